@@ -1,0 +1,15 @@
+//! The extension module that turns a step's own interpreter into a playbook worker.
+//!
+//! It owns the channel to the agent, the conversion of values and the call. `runner.py` does what
+//! only Python code can: importing the user's file and showing a traceback.
+
+mod from_python;
+mod to_python;
+mod worker;
+
+use pyo3::prelude::*;
+
+#[pymodule]
+fn _playbook(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(worker::serve, module)?)
+}

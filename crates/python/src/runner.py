@@ -1,0 +1,203 @@
+"""Imports a whitelisted file and calls its function as `python file.py` would."""
+
+# Only modules that every interpreter has loaded by now: a step should not wait for ours.
+import os
+import sys
+from _frozen_importlib_external import PathFinder, spec_from_file_location
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Awaitable
+    from types import ModuleType, TracebackType
+
+THREAD_GRACE_SECONDS = 5
+
+
+class Runner:
+    def __init__(self, roots: list[str]) -> None:
+        sys.path[:0] = roots
+        self.pid = os.getpid()
+        self.main = sys.modules["__main__"]
+        self.modules: dict[str, ModuleType] = {}
+        self.seen = set(sys.modules)
+        self.unreported: list[str] = []
+        self.streams = sys.stdout, sys.stderr
+
+    def call(self, path: str, name: str, cwd: str, ctx: object) -> "tuple[str | None, object]":
+        """Returns what went wrong, if anything did, and the function's result."""
+        doing = f"importing {os.path.basename(path)}"
+        problem = result = None
+        try:
+            os.chdir(cwd)
+            os.environ["PWD"] = cwd
+            sys.argv = [path]
+            forget_folder_listings()
+            module = self.load(path)
+            # Streams that a file sets up as it is imported are meant for all of its steps.
+            self.streams = sys.stdout, sys.stderr
+            function = getattr(module, name)
+            doing = f"`{name}`"
+            result = function(ctx)
+            if hasattr(type(result), "__await__"):
+                result = run_async(result)
+            elif type(result).__name__ in ("generator", "async_generator"):
+                problem = f"{doing} is a generator, so its body never ran: remove its `yield`"
+        except SystemExit as stop:
+            if os.getpid() != self.pid:
+                raise
+            if stop.code not in (None, 0):
+                problem = f"{doing} {exit_message(stop.code)}"
+            elif path not in self.modules:
+                problem = f"{doing} called sys.exit, so `{name}` never ran"
+        except BaseException as error:
+            problem = f"{doing} raised {show(error)}"
+        if os.getpid() != self.pid:
+            # A forked child that returns from the step must not answer for its parent.
+            sys.exit(1 if problem else 0)
+        return problem, result
+
+    def load(self, path: str) -> "ModuleType":
+        module = self.modules.get(path) or self.import_file(path)
+        self.modules[path] = module
+        self.set_main(module if module.__name__ == "__mp_main__" else self.main)
+        return module
+
+    def import_file(self, path: str) -> "ModuleType":
+        folder, file = os.path.split(path)
+        name = os.path.splitext(file)[0]
+        if getattr(sys.modules.get(name), "__file__", None) == path:
+            return sys.modules[name]
+        found = PathFinder.find_spec(name, [folder])
+        taken = name in sys.modules or name in sys.builtin_module_names
+        if found and found.origin == path and not taken:
+            module = sys.modules[name] = type(sys)(name)
+            module.__spec__ = spec_from_file_location(name, path)
+        else:
+            # A spawned process could not import `os.py` or `a.b.py` by name. It does load the
+            # main module by path, under this name.
+            name = "__mp_main__"
+            module = type(sys)(name)
+            self.set_main(module)
+        module.__file__ = path
+        self.unreported.append(path)
+        try:
+            # From source: a cached .pyc misses an edit made within the same second.
+            with open(path, "rb") as source:
+                code = compile(source.read(), path, "exec", dont_inherit=True)
+            exec(code, module.__dict__)
+        except BaseException:
+            sys.modules.pop(name, None)
+            raise
+        return module
+
+    @staticmethod
+    def set_main(module: "ModuleType") -> None:
+        sys.modules["__main__"] = sys.modules["__mp_main__"] = module
+
+    def settle(self) -> tuple[list[str], bool]:
+        """Ends a step. Returns the files it imported, and whether another step can run here."""
+        reusable = True
+        for stream in (sys.stdout, sys.stderr, *self.streams):
+            try:
+                stream.flush()
+            except Exception:
+                reusable = reusable and stream not in self.streams
+        sys.stdout, sys.stderr = self.streams
+
+        files, self.unreported = self.unreported, []
+        if len(sys.modules) != len(self.seen):
+            modules = sys.modules.copy()
+            files += filter(None, (file_of(modules[name]) for name in modules.keys() - self.seen))
+            self.seen = set(modules)
+        return files, reusable
+
+    def finish(self) -> None:
+        """Lets the interpreter exit as usual, unless a thread would hold it up for ever."""
+        if "threading" not in sys.modules:
+            return
+        import atexit
+        import threading
+
+        def blockers() -> list[str]:
+            main = threading.main_thread()
+            return [t.name for t in threading.enumerate() if not t.daemon and t is not main]
+
+        def give_up() -> None:
+            if names := blockers():
+                print(f"playbook: stopping leftover threads: {', '.join(names)}", file=sys.stderr)
+                atexit._run_exitfuncs()
+                os._exit(0)
+
+        if blockers():
+            timer = threading.Timer(THREAD_GRACE_SECONDS, give_up)
+            timer.daemon = True
+            timer.start()
+
+
+def forget_folder_listings() -> None:
+    """Makes a module that an earlier step wrote importable."""
+    for folder, finder in list(sys.path_importer_cache.items()):
+        if finder is None or not os.path.isabs(folder):
+            del sys.path_importer_cache[folder]
+        elif type(finder).__name__ == "FileFinder":
+            finder.invalidate_caches()  # type: ignore[attr-defined]
+
+
+def file_of(module: object) -> "str | None":
+    try:
+        # Plain attribute access would wake a lazily loaded module.
+        file = object.__getattribute__(module, "__dict__").get("__file__")
+    except AttributeError:
+        return None
+    return file if isinstance(file, str) else None
+
+
+def run_async(awaitable: "Awaitable[object]") -> object:
+    import asyncio
+
+    async def wait() -> object:
+        return await awaitable
+
+    return asyncio.run(wait())
+
+
+def exit_message(code: object) -> str:
+    if isinstance(code, int):
+        return f"ended with exit code {int(code)}"
+    return f"ended with exit code 1: {code}"
+
+
+def show(error: BaseException) -> str:
+    """Prints the traceback without our frames, and returns its last line."""
+    first = error.__traceback__
+    while first and (is_ours(first) or is_event_loop(first)):
+        first = first.tb_next
+    error.__traceback__ = first
+    drop_our_frames(error)
+    try:
+        sys.excepthook(type(error), error, first)
+        detail = str(error).partition("\n")[0][:300]
+    except Exception:
+        detail = ""
+    return f"{type(error).__name__}: {detail}" if detail else type(error).__name__
+
+
+def drop_our_frames(error: "BaseException | None") -> None:
+    """Those of `ctx`'s own methods, which stand at the far end."""
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        entry = error.__traceback__
+        while entry:
+            while entry.tb_next and is_ours(entry.tb_next):
+                entry.tb_next = entry.tb_next.tb_next
+            entry = entry.tb_next
+        error = error.__context__ if error.__cause__ is None else error.__cause__
+
+
+def is_ours(entry: "TracebackType") -> bool:
+    return "__playbook__" in entry.tb_frame.f_globals
+
+
+def is_event_loop(entry: "TracebackType") -> bool:
+    return str(entry.tb_frame.f_globals.get("__name__")).startswith("asyncio.")

@@ -1,0 +1,52 @@
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{Failure, Value};
+
+/// Something that happened to a job.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Event {
+    Log(Level, String),
+    Progress(Progress),
+    /// Its container and interpreter are ready, and the step's own code starts now.
+    Started,
+    /// May still follow `Done`, from a process that the step left running.
+    Output(Stream, Bytes),
+    Done(Outcome),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Level {
+    Debug,
+    Info,
+    Warn,
+    Error,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Stream {
+    Stdout,
+    Stderr,
+}
+
+/// How far a transfer has come, in bytes. The job's next event of another kind ends it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Progress {
+    pub label: String,
+    pub done: u64,
+    pub total: u64,
+}
+
+pub type Outcome = Result<Returned, Failure>;
+
+/// The result of a step that succeeded.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Returned {
+    Data(Value),
+    /// Why it cannot be passed on. Only a step that uses the result fails for that.
+    NotData(String),
+}
+
+impl Returned {
+    pub const NOTHING: Self = Self::Data(Value::Null);
+}

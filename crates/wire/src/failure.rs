@@ -1,0 +1,52 @@
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+/// Why a job did not succeed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Failure {
+    pub fault: Fault,
+    pub message: String,
+    /// What to do about it.
+    pub hints: Vec<String>,
+}
+
+/// Whose fault an error is, which decides the exit code. Of several, the first listed counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Fault {
+    Usage,
+    System,
+    Invalid,
+    Refused,
+    Step,
+}
+
+impl Failure {
+    pub fn new(fault: Fault, message: impl Into<String>) -> Self {
+        Self { fault, message: message.into(), hints: Vec::new() }
+    }
+
+    pub fn system(message: impl Into<String>) -> Self {
+        Self::new(Fault::System, message)
+    }
+
+    pub fn invalid(message: impl Into<String>) -> Self {
+        Self::new(Fault::Invalid, message)
+    }
+
+    pub fn step(message: impl Into<String>) -> Self {
+        Self::new(Fault::Step, message)
+    }
+
+    #[must_use]
+    pub fn hint(mut self, hint: impl Into<String>) -> Self {
+        self.hints.push(hint.into());
+        self
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::system(error.to_string())
+    }
+}

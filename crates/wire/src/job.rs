@@ -1,0 +1,67 @@
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Blob, Container, Context, Plugin};
+
+/// Everything needed to run one step, wherever it is sent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Job {
+    pub action: Action,
+    pub context: Context,
+    pub environment: Environment,
+    pub route: Route,
+}
+
+/// The hops that are still ahead of a job. Each agent takes one off and passes the job on; the
+/// agent that finds none runs it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Route {
+    pub container: Option<Container>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Action {
+    Script {
+        text: String,
+        /// The program and its options, if not the default shell.
+        shell: Option<Vec<String>>,
+    },
+    /// A program and its arguments, run with no shell.
+    Command(Vec<String>),
+    Python(Function),
+    Plugin {
+        plugin: Plugin,
+        action: String,
+    },
+}
+
+/// A marked function of a whitelisted file. Paths are absolute, with symlinks resolved.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Function {
+    pub source: PathBuf,
+    pub name: String,
+    pub sys_path: Vec<PathBuf>,
+}
+
+/// What surrounds a job's processes. Paths are relative to the agent's working directory.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Environment {
+    /// Changes to the agent's own variables, in order. `None` unsets one.
+    pub variables: Vec<(String, Option<String>)>,
+    pub cwd: Option<String>,
+    /// An interpreter, or an environment's folder.
+    pub python: Option<String>,
+    /// Stdout and stderr end up in one place, so one pipe serves both and keeps their order.
+    pub merge_output: bool,
+}
+
+impl Job {
+    pub fn blobs(&mut self) -> impl Iterator<Item = &mut Blob> {
+        let compiled = match &mut self.action {
+            Action::Plugin { plugin, .. } => Some(&mut plugin.compiled),
+            _ => None,
+        };
+        self.context.blobs().chain(compiled)
+    }
+}

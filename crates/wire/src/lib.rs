@@ -1,0 +1,25 @@
+//! What playbook's driver, agents and Python workers say to each other.
+//!
+//! Both ends of a channel are always the same version, so nothing here is a stored format.
+
+mod blob;
+mod container;
+mod context;
+mod event;
+mod failure;
+pub mod frame;
+mod job;
+mod message;
+mod plugin;
+mod value;
+pub mod worker;
+
+pub use blob::{Blob, Digest, KnownBlobs, SentBlobs};
+pub use container::{Container, Port, Pull, Volume, VolumeSource, Workspace};
+pub use context::{Context, Layer};
+pub use event::{Event, Level, Outcome, Progress, Returned, Stream};
+pub use failure::{Failure, Fault};
+pub use job::{Action, Environment, Function, Job, Route};
+pub use message::{JobId, Report, Request, Signal};
+pub use plugin::{Grant, Plugin};
+pub use value::{Entries, MAX_DEPTH, MAX_NODES, Value};

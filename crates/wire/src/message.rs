@@ -1,0 +1,33 @@
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{Digest, Event, Job};
+
+/// Tells the jobs on one channel apart. The sender of the job chooses it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct JobId(pub usize);
+
+/// A message to an agent. Input that ends without `Finish` makes the agent kill all that it
+/// started.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    Blob(Digest, Bytes),
+    Start(JobId, Box<Job>),
+    Signal(JobId, Signal),
+    /// No more jobs follow. Winding down runs as a job of its own, so that it has output, can be
+    /// signalled and ends with `Done`. With a signal, it also stops what steps left running.
+    Finish(JobId, Option<Signal>),
+}
+
+/// A message from an agent.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub job: JobId,
+    pub event: Event,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Signal {
+    Terminate,
+    Kill,
+}

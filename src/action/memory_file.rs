@@ -1,0 +1,34 @@
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::os::fd::{AsRawFd, RawFd};
+use std::path::PathBuf;
+
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+/// A file that other processes can open by a path, and that is on no disk. It needs no writable
+/// folder, and is gone with this process, however that ends.
+pub struct MemoryFile(File);
+
+impl MemoryFile {
+    pub fn new(name: &str, contents: &[u8]) -> io::Result<Self> {
+        let mut file = File::from(memfd_create(name, MFdFlags::MFD_CLOEXEC)?);
+        file.write_all(contents)?;
+        Ok(Self(file))
+    }
+
+    pub fn path(&self) -> PathBuf {
+        format!("/proc/{}/fd/{}", std::process::id(), self.descriptor()).into()
+    }
+
+    pub fn descriptor(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+
+    /// `None` if it holds more than `most` bytes.
+    pub fn read(&mut self, most: u64) -> io::Result<Option<Vec<u8>>> {
+        let mut bytes = Vec::new();
+        self.0.rewind()?;
+        let length = (&self.0).take(most + 1).read_to_end(&mut bytes)?;
+        Ok((length as u64 <= most).then_some(bytes))
+    }
+}

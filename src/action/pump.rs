@@ -1,0 +1,142 @@
+//! Forwards a process's stdout and stderr as events, for as long as anything holds them open.
+
+use std::future::pending;
+use std::io::{self, ErrorKind, PipeWriter};
+
+use bytes::Bytes;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use playbook_wire::{Event, Stream};
+use tokio::net::unix::pipe::Receiver;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::channel::Link;
+
+const CHUNK: usize = 64 << 10;
+
+/// The most that a pipe holds, short of root's say.
+const MAX_PIPE_BYTES: usize = 1 << 20;
+
+pub struct Pump {
+    orders: mpsc::UnboundedSender<Order>,
+}
+
+enum Order {
+    Redirect(Link),
+    Drain(oneshot::Sender<()>),
+}
+
+impl Pump {
+    /// The pump, and the ends that serve as stdout and stderr.
+    pub fn start(link: &Link, merge: bool) -> io::Result<(Self, [PipeWriter; 2])> {
+        let (stdout, stdout_end) = Pipe::new(Stream::Stdout)?;
+        let (stderr, stderr_end) = if merge {
+            (Pipe { reader: None, stream: Stream::Stderr }, stdout_end.try_clone()?)
+        } else {
+            Pipe::new(Stream::Stderr)?
+        };
+        let (orders, received) = mpsc::unbounded_channel();
+        tokio::spawn(forward([stdout, stderr], link.clone(), received));
+        Ok((Self { orders }, [stdout_end, stderr_end]))
+    }
+
+    /// Credits the output from here on to another job.
+    pub fn redirect(&self, link: &Link) {
+        let _ = self.orders.send(Order::Redirect(link.clone()));
+    }
+
+    /// Waits until all that was written before this call has been sent on.
+    pub async fn drain(&self) {
+        let (done, wait) = oneshot::channel();
+        let _ = self.orders.send(Order::Drain(done));
+        let _ = wait.await;
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.orders.is_closed()
+    }
+}
+
+async fn forward(mut pipes: [Pipe; 2], mut link: Link, mut orders: mpsc::UnboundedReceiver<Order>) {
+    let mut buffer = vec![0; CHUNK];
+    while pipes.iter().any(|pipe| pipe.reader.is_some()) {
+        let readable = async {
+            link.room().await;
+            tokio::select! {
+                () = pipes[0].readable() => 0,
+                () = pipes[1].readable() => 1,
+            }
+        };
+        tokio::select! {
+                    biased;
+                    order = orders.recv() => match order {
+                        Some(Order::Redirect(new)) => link = new,
+                        Some(Order::Drain(done)) => {
+                            for pipe in &mut pipes {
+                                pipe.drain(&mut buffer, &link);
+                            }
+                            if pipes.iter().all(|pipe| pipe.reader.is_none()) {
+                                orders.close();
+                            }
+                            let _ = done.send(());
+                        }
+                        None => return,
+                    },
+                    index = readable => {
+         pipes[index].read(&mut buffer, &link);
+         // A busy pipe is always ready, and would keep other tasks from their turn.
+         tokio::task::consume_budget().await;
+        }
+                }
+    }
+}
+
+struct Pipe {
+    /// `None` once every writer has closed it.
+    reader: Option<Receiver>,
+    stream: Stream,
+}
+
+impl Pipe {
+    fn new(stream: Stream) -> io::Result<(Self, PipeWriter)> {
+        let (reader, writer) = io::pipe()?;
+        fcntl(&reader, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        Ok((
+            Self { reader: Some(Receiver::from_owned_fd_unchecked(reader.into())?), stream },
+            writer,
+        ))
+    }
+
+    async fn readable(&self) {
+        match &self.reader {
+            Some(reader) => drop(reader.readable().await),
+            None => pending().await,
+        }
+    }
+
+    /// Bounded, since a child that the step left behind may never stop writing.
+    fn drain(&mut self, buffer: &mut [u8], link: &Link) {
+        let mut total = 0;
+        while total <= MAX_PIPE_BYTES {
+            match self.read(buffer, link) {
+                0 => break,
+                length => total += length,
+            }
+        }
+    }
+
+    /// Asks the system itself: what the runtime knows of readiness may lag behind a write.
+    fn read(&mut self, buffer: &mut [u8], link: &Link) -> usize {
+        let Some(reader) = &self.reader else { return 0 };
+        match nix::unistd::read(reader, buffer) {
+            Ok(length @ 1..) => {
+                link.emit(Event::Output(self.stream, Bytes::copy_from_slice(&buffer[..length])));
+                return length;
+            }
+            Err(nix::Error::EAGAIN) => {
+                let _ = reader.try_io(|| Err::<(), _>(ErrorKind::WouldBlock.into()));
+            }
+            Ok(0) | Err(_) => self.reader = None,
+        }
+        0
+    }
+}

@@ -1,0 +1,156 @@
+//! One interpreter that runs steps, one after another.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::pin::pin;
+use std::time::Duration;
+
+use playbook_wire::worker::{Answer, Call, Request};
+use playbook_wire::{Event, Failure, Level, Outcome, SentBlobs, frame};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::UnixStream;
+
+use super::Setup;
+use super::imports::Imports;
+use crate::action::memory_file::MemoryFile;
+use crate::action::process::{Process, ended_badly};
+use crate::action::surroundings::Surroundings;
+use crate::channel::Link;
+
+const MODULE: &[u8] = include_bytes!(env!("PYTHON_MODULE"));
+const BOOT: &str = include_str!("boot.py");
+
+/// How long an interpreter may take to exit before the user is told what the wait is for.
+const QUIET_WAIT: Duration = Duration::from_secs(2);
+
+pub struct Worker {
+    process: Process,
+    channel: BufReader<UnixStream>,
+    sent: SentBlobs,
+    imports: Imports,
+    reusable: bool,
+}
+
+impl Worker {
+    pub async fn start(
+        setup: &Setup,
+        surroundings: &Surroundings,
+        link: &Link,
+    ) -> Result<Self, Failure> {
+        let python = setup.interpreter.display();
+        let module = MemoryFile::new("_playbook.abi3.so", MODULE)?;
+        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+        ours.set_nonblocking(true)?;
+        let inherited = [module.descriptor(), theirs.as_raw_fd()];
+        let mut command = surroundings.command(&setup.interpreter);
+        command
+            .args(["-u", "-c", BOOT])
+            .args(inherited.map(|descriptor| descriptor.to_string()))
+            .args(&setup.roots);
+        // For the interpreters that a step starts, which do not inherit `-u`.
+        command.env("PYTHONUNBUFFERED", "1");
+        let mut process = Process::spawn(command, &inherited, setup.merge_output, link)
+            .map_err(|error| Failure::system(format!("cannot start {python}: {error}")))?;
+        drop(theirs);
+        link.log(Level::Debug, format!("Started {python}"));
+
+        let mut channel = BufReader::new(UnixStream::from_std(ours)?);
+        let mut greeting = String::new();
+        while_alive(&mut process, link, channel.read_line(&mut greeting)).await;
+        if greeting == "ready\n" {
+            return Ok(Self {
+                process,
+                channel,
+                sent: SentBlobs::default(),
+                imports: Imports::default(),
+                reusable: true,
+            });
+        }
+        let status = process.wait(link).await?;
+        Err(match greeting.trim() {
+            "" => {
+                Failure::system(ended_badly(&format!("{python} did not start: it"), status).message)
+                    .hint("check that it runs where the step does, and can load extension modules")
+            }
+            kind => Failure::system(format!(
+                "{python} is {kind}, and steps need standard CPython 3.9 or later"
+            ))
+            .hint("name another with `python:`, or call this one from a `run` step"),
+        })
+    }
+
+    pub async fn call(&mut self, mut call: Call, link: &Link) -> Outcome {
+        let mut frames = Vec::new();
+        for blob in self.sent.missing(call.context.blobs()) {
+            frames.extend(frame::encode(&Request::Blob(blob.digest, blob.bytes))?);
+        }
+        frames.extend(frame::encode(&Request::Call(call))?);
+
+        self.process.output.redirect(link);
+        link.emit(Event::Started);
+        let started = Imports::now();
+        let Some(answer) =
+            while_alive(&mut self.process, link, exchange(&mut self.channel, &frames)).await
+        else {
+            self.reusable = false;
+            // One that is alive with a broken channel must not wait for another call.
+            if link.signal().is_none() {
+                let _ = self.channel.shutdown().await;
+            }
+            return Err(ended_badly("the Python interpreter", self.process.wait(link).await?));
+        };
+        self.process.output.drain().await;
+        self.imports.record(answer.imported, started);
+        self.reusable = answer.reusable;
+        answer.outcome
+    }
+
+    pub fn is_fit(&mut self, link: &Link) -> bool {
+        if let Some(file) = self.imports.changed() {
+            link.log(
+                Level::Debug,
+                format!("Restarting Python, since {} has changed", file.display()),
+            );
+            return false;
+        }
+        self.reusable && !self.process.has_ended()
+    }
+
+    /// Lets the interpreter exit as after a script: `atexit` handlers run, and files are flushed.
+    pub async fn retire(mut self, link: &Link) {
+        if self.process.has_ended() && !self.process.holds_output() {
+            return;
+        }
+        self.process.output.redirect(link);
+        drop(self.channel);
+        let mut exit = pin!(self.process.wait(link));
+        if tokio::time::timeout(QUIET_WAIT, &mut exit).await.is_err() {
+            link.log(Level::Info, "Waiting for Python to exit");
+            let _ = exit.await;
+        }
+    }
+}
+
+/// `None` if `talk` fails, the process ends or a signal comes. The end of the channel alone would
+/// not tell of a crash, since a forked child holds it open.
+async fn while_alive<T>(
+    process: &mut Process,
+    link: &Link,
+    talk: impl Future<Output = io::Result<T>>,
+) -> Option<T> {
+    tokio::select! {
+        biased;
+        said = talk => said.ok(),
+        () = process.ended() => None,
+        _ = link.signal_after(None) => None,
+    }
+}
+
+async fn exchange(channel: &mut BufReader<UnixStream>, frames: &[u8]) -> io::Result<Answer> {
+    channel.write_all(frames).await?;
+    let mut header = [0; frame::HEADER];
+    channel.read_exact(&mut header).await?;
+    let mut body = vec![0; frame::body_length(header)?];
+    channel.read_exact(&mut body).await?;
+    frame::from_bytes(&body)
+}

@@ -1,0 +1,153 @@
+//! `run` steps.
+
+mod plain;
+mod result;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use playbook_wire::{Context, Event, Failure, Outcome};
+
+use super::lock;
+use super::memory_file::MemoryFile;
+use super::process::{Process, ended_badly};
+use super::surroundings::Surroundings;
+use crate::channel::Link;
+use crate::context::json;
+
+/// Linux takes 128 KiB in one argument.
+const MAX_ARGUMENT: usize = 100 << 10;
+
+pub struct Step<'a> {
+    pub surroundings: &'a Surroundings,
+    pub context: &'a Context,
+    pub leftovers: &'a Mutex<Vec<Process>>,
+    pub link: &'a Link,
+}
+
+impl Step<'_> {
+    pub async fn command(&self, words: &[String]) -> Outcome {
+        let name = words.first().map_or("", String::as_str);
+        let Some(program) = self.find(name) else {
+            return Err(if name.contains('/') && self.surroundings.cwd.join(name).exists() {
+                Failure::step(format!("`{name}` is not executable (exit code 126)"))
+                    .hint("run `chmod +x` on it")
+            } else {
+                Failure::step(format!("there is no program `{name}` (exit code 127)"))
+                    .hint("check the name and PATH; in a list, each argument is an item of its own")
+            });
+        };
+        self.run(&program, words.iter().map(Into::into).collect()).await
+    }
+
+    pub async fn script(&self, text: &str, shell: Option<&[String]>) -> Outcome {
+        if shell.is_none()
+            && let Some((program, words)) = plain::command(text, self.surroundings)
+        {
+            return self.run(&program, words).await;
+        }
+        let (program, mut words) = self.shell(shell)?;
+        let takes_text = words.last().and_then(|word| word.to_str()).is_some_and(is_command_flag);
+        if takes_text || shell.is_none() && text.len() < MAX_ARGUMENT {
+            words.extend((!takes_text).then(|| "-c".into()));
+            words.extend(shell.is_none().then(|| "--".into()));
+            words.push(text.into());
+            return self.run(&program, words).await;
+        }
+        // Every interpreter runs a file, while `-c` makes Perl, Ruby and Node.js only check one.
+        let (on_disk, in_memory);
+        words.push(if let Ok(file) = temporary_file(text) {
+            on_disk = file;
+            on_disk.as_os_str().to_owned()
+        } else {
+            in_memory = MemoryFile::new("script", text.as_bytes())?;
+            in_memory.path().into()
+        });
+        self.run(&program, words).await
+    }
+
+    fn shell(&self, chosen: Option<&[String]>) -> Result<(PathBuf, Vec<OsString>), Failure> {
+        if let Some(words @ [name, ..]) = chosen {
+            let missing = || {
+                Failure::system(format!(
+                    "its `shell`, `{name}`, is not installed where the step runs"
+                ))
+                .hint("install it, or name another")
+            };
+            return Ok((
+                self.find(name).ok_or_else(missing)?,
+                words.iter().map(Into::into).collect(),
+            ));
+        }
+        // A step that sets PATH for its own programs still needs a shell.
+        let find = |name: &str| self.find(name).or_else(|| self.find(&format!("/bin/{name}")));
+        [&["bash", "-eo", "pipefail"][..], &["sh", "-e"]]
+            .into_iter()
+            .find_map(|words| Some((find(words[0])?, words.iter().map(Into::into).collect())))
+            .ok_or_else(|| {
+                Failure::system("there is no shell where the step runs: neither `bash` nor `sh`")
+                    .hint("use an image that has one, or write `run` as a list of words")
+            })
+    }
+
+    fn find(&self, name: &str) -> Option<PathBuf> {
+        self.surroundings.find(name, &self.surroundings.cwd)
+    }
+
+    /// `words` start with the name that the program is called by.
+    async fn run(&self, program: &Path, words: Vec<OsString>) -> Outcome {
+        let Surroundings { base, cwd, merge_output, .. } = self.surroundings;
+        let context =
+            MemoryFile::new("context.json", json::context_to_string(self.context)?.as_bytes())?;
+        let mut output = MemoryFile::new("output", &[])?;
+        let mut command = self.surroundings.command(program);
+        command
+            .arg0(&words[0])
+            .args(&words[1..])
+            .env("PLAYBOOK_CONTEXT", context.path())
+            .env("PLAYBOOK_OUTPUT", output.path());
+        if cwd != base || self.surroundings.variable("PWD").is_none() {
+            command.current_dir(cwd).env("PWD", cwd);
+        }
+        let mut process = Process::spawn(command, &[], *merge_output, self.link)
+            .map_err(|error| cannot_start(program, &error))?;
+        self.link.emit(Event::Started);
+        let status = process.wait(self.link).await?;
+        if process.holds_output() {
+            let mut leftovers = lock(self.leftovers);
+            leftovers.retain(Process::holds_output);
+            leftovers.push(process);
+        }
+        if !status.success() {
+            return Err(ended_badly("the command", status));
+        }
+        Ok(result::read(&mut output)?)
+    }
+}
+
+/// `-c`, alone or ending a cluster such as `-lc`.
+fn is_command_flag(word: &str) -> bool {
+    word.starts_with('-') && !word.starts_with("--") && word.ends_with('c')
+}
+
+fn temporary_file(text: &str) -> io::Result<tempfile::TempPath> {
+    let mut file = tempfile::Builder::new().prefix("playbook-").tempfile()?;
+    file.write_all(text.as_bytes())?;
+    Ok(file.into_temp_path())
+}
+
+fn cannot_start(program: &Path, error: &io::Error) -> Failure {
+    let failure =
+        Failure::step(format!("cannot start {}: {error} (exit code 126)", program.display()));
+    match error.kind() {
+        io::ErrorKind::NotFound => {
+            failure.hint("its `#!` line names a missing interpreter, or ends in CRLF")
+        }
+        io::ErrorKind::ArgumentListTooLong => {
+            failure.hint("keep large values in the context, at $PLAYBOOK_CONTEXT")
+        }
+        _ => failure,
+    }
+}

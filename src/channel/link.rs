@@ -1,0 +1,78 @@
+use std::future::pending;
+
+use playbook_wire::{Event, Failure, JobId, Level, Report, Signal};
+use tokio::sync::watch;
+
+use super::queue;
+
+/// A running job's end of the channel: events go out, signals come in.
+#[derive(Clone)]
+pub struct Link {
+    job: JobId,
+    reports: queue::Sender<Report>,
+    signal: watch::Receiver<Option<Signal>>,
+}
+
+impl Link {
+    pub fn new(
+        job: JobId,
+        reports: queue::Sender<Report>,
+        signal: watch::Receiver<Option<Signal>>,
+    ) -> Self {
+        Self { job, reports, signal }
+    }
+
+    /// A link that no one listens to, and that is never signalled.
+    pub fn detached() -> Self {
+        Self::new(JobId(0), queue::new().0, watch::channel(None).1)
+    }
+
+    pub fn emit(&self, event: Event) {
+        let bytes = match &event {
+            Event::Output(_, bytes) => bytes.len(),
+            Event::Log(_, message) => message.len(),
+            _ => 0,
+        };
+        self.reports.send(Report { job: self.job, event }, bytes);
+    }
+
+    pub fn log(&self, level: Level, message: impl Into<String>) {
+        self.emit(Event::Log(level, message.into()));
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.reports.has_room()
+    }
+
+    /// Waits until the listener has caught up enough to take more output.
+    pub async fn room(&self) {
+        self.reports.room().await;
+    }
+
+    /// The strongest signal so far.
+    pub fn signal(&self) -> Option<Signal> {
+        *self.signal.borrow()
+    }
+
+    /// Waits for a signal that is stronger than `seen`.
+    pub async fn signal_after(&self, seen: Option<Signal>) -> Signal {
+        let mut signal = self.signal.clone();
+        let stronger = signal.wait_for(|signal| *signal > seen).await.map(|signal| *signal);
+        match stronger {
+            Ok(Some(signal)) => signal,
+            _ => pending().await,
+        }
+    }
+
+    /// Runs work that is safe to drop halfway, unless a signal comes first.
+    pub async fn unless_signalled<T>(
+        &self,
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        tokio::select! {
+            biased;
+            _ = self.signal_after(None) => Err(Failure::step("it was stopped")),
+            result = work => result,
+        }
+    }
+}

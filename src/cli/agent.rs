@@ -1,0 +1,15 @@
+//! The hidden subcommand under which the binary resumes inside a container.
+
+use std::{env, io};
+
+use super::{args, block_on};
+use crate::{agent, route};
+
+pub fn run(args: &args::Agent) -> io::Result<()> {
+    if let Some(usual) = &args.home {
+        let home = route::adopt_home(usual);
+        // SAFETY: no other thread has started yet.
+        unsafe { env::set_var("HOME", home) };
+    }
+    block_on(agent::serve())?
+}

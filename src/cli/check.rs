@@ -1,0 +1,12 @@
+//! `playbook check FILE`
+
+use super::Stop;
+use super::args::Input;
+use crate::diagnostic::count;
+use crate::report::Console;
+
+pub async fn run(input: &Input, console: &Console) -> Result<(), Stop> {
+    let plan = input.plan(None, console).await?;
+    console.answer(format!("{}, no errors\n", count(plan.steps.len(), "step")));
+    Ok(())
+}

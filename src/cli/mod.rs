@@ -1,0 +1,76 @@
+//! The command line.
+
+mod agent;
+mod args;
+mod check;
+mod context;
+mod input;
+mod not_built;
+mod run;
+
+use std::io;
+
+use clap::Parser;
+use nix::errno::Errno;
+use nix::sys::signal::Signal;
+use playbook_wire::{Failure, Fault};
+
+use self::args::{Args, Command};
+use crate::report::Console;
+
+/// Why playbook did not succeed. The user has already been told.
+pub enum Stop {
+    Fault(Fault),
+    Signal(Signal),
+}
+
+pub fn main() -> io::Result<Result<(), Stop>> {
+    let args = Args::parse();
+    if let Some(Command::Agent(agent)) = &args.command {
+        return agent::run(agent).map(Ok);
+    }
+    let console = Console::install(args.display.verbosity(), args.display.color())?;
+    block_on(async {
+        let ending = match &args.command {
+            None => return run::run(&args.run, &console).await,
+            Some(Command::Check(input)) => check::run(input, &console).await,
+            Some(Command::Context(args)) => context::run(args, &console).await,
+            Some(Command::NotBuilt(command)) => {
+                Err(refuse(not_built::subcommand(command), &console))
+            }
+            Some(Command::Agent(_)) => Ok(()),
+        };
+        finish(ending, &console).await
+    })
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
+    // One thread: steps are other processes, and every hop between threads would slow each one.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let output = runtime.block_on(work);
+    runtime.shutdown_background();
+    Ok(output)
+}
+
+fn refuse(failure: Failure, console: &Console) -> Stop {
+    let fault = failure.fault;
+    console.diagnostic(&failure.into());
+    Stop::Fault(fault)
+}
+
+/// Waits until all is printed. Output that was lost on the way is no success.
+async fn finish(ending: Result<(), Stop>, console: &Console) -> Result<(), Stop> {
+    console.printer.flush().await;
+    match console.printer.stdout_error() {
+        None => ending,
+        Some(Errno::EPIPE) => ending.and(Err(Stop::Signal(Signal::SIGPIPE))),
+        Some(error) => {
+            let stop = refuse(
+                Failure::system(format!("cannot write to stdout: {}", error.desc())),
+                console,
+            );
+            console.printer.flush().await;
+            Err(stop)
+        }
+    }
+}

@@ -1,0 +1,52 @@
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use indexmap::IndexMap;
+
+use crate::yaml::{Entry, Key};
+
+/// One source of context, such as the top level or a `--vars` file.
+pub struct Layer {
+    entries: IndexMap<Key, Entry>,
+    /// Present if many steps use the layer: it is then encoded once, and sent once.
+    encoded: Option<OnceLock<playbook_wire::Layer>>,
+}
+
+impl Layer {
+    pub fn shared(entries: &[Entry]) -> Arc<Self> {
+        Self::new(entries, Some(OnceLock::new()))
+    }
+
+    pub(super) fn own(entries: &[Entry]) -> Arc<Self> {
+        Self::new(entries, None)
+    }
+
+    fn new(entries: &[Entry], encoded: Option<OnceLock<playbook_wire::Layer>>) -> Arc<Self> {
+        let entries = entries.iter().map(|entry| (entry.identity(), entry.clone())).collect();
+        Arc::new(Self { entries, encoded })
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub(super) fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.entries.keys()
+    }
+
+    pub(super) fn get(&self, key: &Key) -> Option<&Entry> {
+        self.entries.get(key)
+    }
+
+    pub(super) fn to_wire(&self) -> io::Result<playbook_wire::Layer> {
+        let values = || self.entries.values().map(Entry::to_values).collect();
+        let Some(encoded) = &self.encoded else {
+            return Ok(playbook_wire::Layer::Own(values()));
+        };
+        if let Some(layer) = encoded.get() {
+            return Ok(layer.clone());
+        }
+        let layer = playbook_wire::Layer::shared(&values())?;
+        Ok(encoded.get_or_init(|| layer).clone())
+    }
+}

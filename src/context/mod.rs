@@ -1,0 +1,58 @@
+//! A step's context: layers of values, each of which knows where it was written.
+
+pub mod json;
+mod layer;
+mod setting;
+
+use std::io;
+use std::sync::Arc;
+
+pub use layer::Layer;
+pub use setting::Setting;
+
+use crate::diagnostic::Diagnostic;
+use crate::yaml::{Entry, Key};
+
+/// Layers, lowest first. A higher one replaces a key's value whole, and the key keeps its place.
+#[derive(Clone, Default)]
+pub struct Context {
+    layers: Vec<Arc<Layer>>,
+}
+
+impl Context {
+    pub fn push(&mut self, layer: &Arc<Layer>) {
+        if !layer.is_empty() {
+            self.layers.push(Arc::clone(layer));
+        }
+    }
+
+    pub fn push_own(&mut self, entries: &[Entry]) {
+        self.push(&Layer::own(entries));
+    }
+
+    /// Changes one value, which may be nested.
+    pub fn set(&mut self, setting: &Setting) -> Result<(), Diagnostic> {
+        let changed = setting.apply(self.get(&Key::text(setting.name())))?;
+        self.push_own(&[changed]);
+        Ok(())
+    }
+
+    pub fn get(&self, key: &Key) -> Option<&Entry> {
+        self.layers.iter().rev().find_map(|layer| layer.get(key))
+    }
+
+    /// The winning entry of each key. Lazy, so that showing a few costs little.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.layers.iter().enumerate().flat_map(move |(height, layer)| {
+            let is_new = move |key: &&Key| {
+                self.layers[..height].iter().all(|lower| lower.get(key).is_none())
+            };
+            layer.keys().filter(is_new).filter_map(|key| self.get(key))
+        })
+    }
+
+    pub fn to_wire(&self) -> io::Result<playbook_wire::Context> {
+        let layers = self.layers.iter().map(|layer| layer.to_wire()).collect::<io::Result<_>>()?;
+        Ok(playbook_wire::Context { layers })
+    }
+}

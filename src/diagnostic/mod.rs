@@ -1,0 +1,121 @@
+//! Errors and warnings that say where, why and what to do.
+
+mod source;
+mod wording;
+
+use playbook_wire::{Failure, Fault};
+
+pub use source::{Source, Span};
+pub use wording::{count, did_you_mean, escape_controls, one_of, shorten};
+
+#[derive(Clone, Debug)]
+pub struct Diagnostic {
+    /// `None` for a warning.
+    pub fault: Option<Fault>,
+    pub message: String,
+    pub span: Option<Span>,
+    /// Shown under the span: the fix, where a few words can give it.
+    pub label: Option<String>,
+    /// Another place that takes part, and how.
+    pub related: Option<(Span, String)>,
+    pub help: Vec<String>,
+}
+
+impl Diagnostic {
+    pub fn error(span: &Span, message: impl Into<String>) -> Self {
+        Self::from(Failure::invalid(message)).at(span)
+    }
+
+    pub fn warning(span: &Span, message: impl Into<String>) -> Self {
+        Self { fault: None, ..Self::error(span, message) }
+    }
+
+    pub fn at(mut self, span: &Span) -> Self {
+        self.span = Some(span.clone());
+        self
+    }
+
+    pub fn fault(mut self, fault: Fault) -> Self {
+        self.fault = Some(fault);
+        self
+    }
+
+    pub fn label(mut self, label: impl Into<String>) -> Self {
+        self.label = Some(label.into());
+        self
+    }
+
+    pub fn related(mut self, span: &Span, label: impl Into<String>) -> Self {
+        self.related = Some((span.clone(), label.into()));
+        self
+    }
+
+    pub fn help(mut self, help: impl Into<String>) -> Self {
+        self.help.push(help.into());
+        self
+    }
+}
+
+impl From<Failure> for Diagnostic {
+    fn from(failure: Failure) -> Self {
+        Self {
+            fault: Some(failure.fault),
+            message: failure.message,
+            span: None,
+            label: None,
+            related: None,
+            help: failure.hints,
+        }
+    }
+}
+
+/// All that is wrong with the input, gathered so that it can be reported in one go.
+#[derive(Default)]
+pub struct Diagnostics {
+    kept: Vec<Diagnostic>,
+    /// How many more there were than anyone would read.
+    dropped: usize,
+    fault: Option<Fault>,
+}
+
+impl Diagnostics {
+    const MOST: usize = 100;
+
+    pub fn push(&mut self, diagnostic: impl Into<Diagnostic>) {
+        let new = diagnostic.into();
+        self.fault = self.fault.into_iter().chain(new.fault).min();
+        // An anchor brings the same mistake to every place that uses it.
+        let same = |old: &Diagnostic| old.span == new.span && old.message == new.message;
+        if self.kept.iter().any(same) {
+            return;
+        }
+        if self.kept.len() < Self::MOST {
+            return self.kept.push(new);
+        }
+        self.dropped += 1;
+        let warning = self.kept.iter().rposition(|old| old.fault.is_none());
+        if let (Some(index), Some(_)) = (warning, new.fault) {
+            self.kept[index] = new;
+        }
+    }
+
+    /// The value, or `None` with its error kept.
+    pub fn ok<T>(&mut self, result: Result<T, impl Into<Diagnostic>>) -> Option<T> {
+        result.map_err(|error| self.push(error)).ok()
+    }
+
+    /// `None` if there are only warnings.
+    pub fn fault(&self) -> Option<Fault> {
+        self.fault
+    }
+
+    pub fn dropped(&self) -> usize {
+        self.dropped
+    }
+
+    pub fn in_file_order(&self) -> Vec<&Diagnostic> {
+        let mut sorted: Vec<_> = self.kept.iter().collect();
+        sorted.sort_by_key(|diagnostic| diagnostic.span.as_ref().map(Span::position));
+        sorted
+    }
+}

@@ -1,0 +1,83 @@
+//! The Docker CLI's configuration, which says where the engine is and who may pull.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::{env, io};
+
+use anyhow::{Context, Result};
+use playbook_wire::Digest;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+const DEFAULT_HOST: &str = "unix:///var/run/docker.sock";
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CliConfig {
+    pub auths: HashMap<String, StoredAuth>,
+    pub cred_helpers: HashMap<String, String>,
+    pub creds_store: String,
+    current_context: String,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct StoredAuth {
+    /// `user:password` in base64.
+    pub auth: String,
+    pub username: String,
+    pub password: String,
+    pub identitytoken: String,
+}
+
+impl CliConfig {
+    pub fn read() -> Result<Self> {
+        Ok(read_json(Path::new("config.json"))?.unwrap_or_default())
+    }
+}
+
+/// The engine's address, found in the Docker CLI's order.
+pub fn engine_address() -> Result<String> {
+    let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
+    if let Some(host) = variable("DOCKER_HOST") {
+        return Ok(host);
+    }
+    let context = match variable("DOCKER_CONTEXT") {
+        Some(context) => context,
+        None => CliConfig::read()?.current_context,
+    };
+    if matches!(context.as_str(), "" | "default") {
+        return Ok(DEFAULT_HOST.into());
+    }
+    let file = format!("contexts/meta/{}/meta.json", Digest::of(context.as_bytes()));
+    read_json::<serde_json::Value>(Path::new(&file))?
+        .and_then(|meta| Some(meta.pointer("/Endpoints/docker/Host")?.as_str()?.to_owned()))
+        .with_context(|| format!("there is no Docker context called `{context}`"))
+}
+
+fn read_json<T: DeserializeOwned>(file: &Path) -> Result<Option<T>> {
+    let given = env::var_os("DOCKER_CONFIG").filter(|folder| !folder.is_empty());
+    let Some(folder) = given.map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".docker")))
+    else {
+        return Ok(None);
+    };
+    let path = folder.join(file);
+    match fs_err::read_to_string(&path) {
+        Ok(text) if text.trim().is_empty() => Ok(None),
+        // serde's own message may quote a value, and that may be a password.
+        Ok(text) => serde_json::from_str(text.trim_start_matches('\u{FEFF}')).map_err(|error| {
+            anyhow::anyhow!("{}:{}:{} is not valid", path.display(), error.line(), error.column())
+        }),
+        Err(error)
+            if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) =>
+        {
+            Ok(None)
+        }
+        // Under `sudo -E` or `su`, HOME is often someone else's. The Docker CLI goes on, too.
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            tracing::warn!("Going on without Docker's configuration: {error}");
+            Ok(None)
+        }
+        Err(error) => Err(error.into()),
+    }
+}

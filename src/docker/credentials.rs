@@ -1,0 +1,113 @@
+//! A registry's credentials, looked up in the Docker CLI's order: the registry's helper, the
+//! general store, then the file itself.
+
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+use bollard::auth::DockerCredentials;
+use serde::Deserialize;
+use tokio::io::AsyncWriteExt;
+use tokio::process::Command;
+
+use super::cli_config::CliConfig;
+use super::reference::DOCKER_HUB;
+
+/// Long enough for someone to unlock a keychain.
+const HELPER_TIMEOUT: Duration = Duration::from_mins(1);
+
+pub async fn find(registry: &str) -> Result<Option<DockerCredentials>> {
+    let config = CliConfig::read()?;
+    let server = if registry == DOCKER_HUB { "https://index.docker.io/v1/" } else { registry };
+    let helper = config.cred_helpers.get(server).unwrap_or(&config.creds_store);
+    let from_helper = if helper.is_empty() {
+        None
+    } else {
+        let program = format!("docker-credential-{helper}");
+        let answer = tokio::time::timeout(HELPER_TIMEOUT, ask_helper(&program, server)).await;
+        answer
+            .context("it gave no answer")
+            .flatten()
+            .with_context(|| format!("`{program}` failed"))?
+    };
+    let found = match from_helper {
+        Some(found) => Some(found),
+        None => stored(&config, server)?,
+    };
+    Ok(found.map(|found| DockerCredentials { serveraddress: Some(server.into()), ..found }))
+}
+
+async fn ask_helper(program: &str, server: &str) -> Result<Option<DockerCredentials>> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "PascalCase")]
+    struct Answer {
+        username: String,
+        secret: String,
+    }
+
+    let mut helper = Command::new(program)
+        .arg("get")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .kill_on_drop(true)
+        .spawn()?;
+    if let Some(mut stdin) = helper.stdin.take() {
+        // A helper may answer without reading the question.
+        let _ = stdin.write_all(server.as_bytes()).await;
+    }
+    // No error quotes the helper's output, which may hold a secret.
+    let output = helper.wait_with_output().await?;
+    if !output.status.success() {
+        if output.stdout.starts_with(b"credentials not found") {
+            return Ok(None);
+        }
+        bail!("{}", output.status);
+    }
+    let answer: Answer =
+        serde_json::from_slice(&output.stdout).ok().context("its answer is not valid")?;
+    Ok(match answer.username.as_str() {
+        _ if answer.secret.is_empty() => None,
+        "<token>" => Some(token(&answer.secret)),
+        user => Some(password(user, &answer.secret)),
+    })
+}
+
+fn stored(config: &CliConfig, server: &str) -> Result<Option<DockerCredentials>> {
+    let same_host =
+        || config.auths.iter().find(|(key, _)| host(key) == host(server)).map(|(_, auth)| auth);
+    let Some(auth) = config.auths.get(server).or_else(same_host) else { return Ok(None) };
+    if !auth.identitytoken.is_empty() {
+        return Ok(Some(token(&auth.identitytoken)));
+    }
+    if auth.auth.is_empty() {
+        return Ok((!auth.password.is_empty()).then(|| password(&auth.username, &auth.password)));
+    }
+    let decoded = STANDARD.decode(&auth.auth).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+    match decoded.as_deref().and_then(|pair| pair.split_once(':')) {
+        Some((user, secret)) => Ok(Some(password(user, secret))),
+        None => {
+            bail!("the `auth` of {server} in Docker's config.json is not `user:password` in base64")
+        }
+    }
+}
+
+/// Older clients stored a URL where newer ones store the host.
+fn host(server: &str) -> &str {
+    let address = server.split_once("://").map_or(server, |(_, address)| address);
+    address.split('/').next().unwrap_or(address)
+}
+
+fn password(user: &str, secret: &str) -> DockerCredentials {
+    DockerCredentials {
+        username: Some(user.into()),
+        password: Some(secret.into()),
+        ..Default::default()
+    }
+}
+
+fn token(secret: &str) -> DockerCredentials {
+    DockerCredentials { identitytoken: Some(secret.into()), ..Default::default() }
+}

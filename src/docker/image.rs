@@ -1,0 +1,123 @@
+//! Having an image at hand: finding it, pulling it, or making the empty one.
+
+use std::collections::HashMap;
+
+use bollard::query_parameters::CreateImageOptions;
+use futures_util::TryStreamExt;
+use playbook_wire::{Event, Failure, Level, Progress, Pull};
+
+use super::engine::{cannot, is_not_found, reason};
+use super::reference::Reference;
+use super::{Engine, credentials};
+use crate::channel::Link;
+
+/// Docker reserves the name `scratch`, and has no image under it.
+const SCRATCH: &str = "playbook-scratch:latest";
+
+pub struct Image {
+    /// The name or id to start it by.
+    pub name: String,
+    /// Its variables, as `K=V`.
+    pub env: Vec<String>,
+}
+
+impl Engine {
+    pub async fn image(&self, name: &str, pull: Pull, link: &Link) -> Result<Image, Failure> {
+        let (local, pull) = if name == "scratch" { (SCRATCH, Pull::Missing) } else { (name, pull) };
+        if pull != Pull::Always
+            && let Some(image) = self.find(local).await?
+        {
+            return Ok(image);
+        }
+        match pull {
+            Pull::Never => {
+                return Err(Failure::system(format!(
+                    "the image {name} is not on this machine, and `pull` is `never`"
+                ))
+                .hint("build or load the image first, or remove `pull: never`"));
+            }
+            _ if local == SCRATCH => self.make_scratch().await?,
+            _ => self.pull(name, link).await?,
+        }
+        // Some engines report a failed pull in a form that bollard takes for success.
+        let gone =
+            || Failure::system(format!("cannot pull {name}: the engine ended without storing it"));
+        self.find(local).await?.ok_or_else(gone)
+    }
+
+    async fn find(&self, name: &str) -> Result<Option<Image>, Failure> {
+        match self.docker.inspect_image(name).await {
+            Ok(image) => Ok(Some(Image {
+                name: name.to_owned(),
+                env: image.config.and_then(|config| config.env).unwrap_or_default(),
+            })),
+            Err(error) if is_not_found(&error) => Ok(None),
+            Err(error) => Err(cannot(&format!("look up the image {name}"))(error)),
+        }
+    }
+
+    async fn make_scratch(&self) -> Result<(), Failure> {
+        let options = CreateImageOptions {
+            from_src: Some("-".into()),
+            repo: Some(SCRATCH.into()),
+            ..Default::default()
+        };
+        let empty_tar = bollard::body_full(vec![0; 1024].into());
+        let answers = self.docker.create_image(Some(options), Some(empty_tar), None);
+        answers.try_collect::<Vec<_>>().await.map(drop).map_err(cannot("make an empty image"))
+    }
+
+    async fn pull(&self, name: &str, link: &Link) -> Result<(), Failure> {
+        let Reference { registry, repository, version } = Reference::parse(name);
+        // A public image needs none, so a broken helper must not stop the pull.
+        let credentials = credentials::find(registry).await.unwrap_or_else(|error| {
+            link.log(Level::Warn, format!("Pulling without credentials for {registry}: {error:#}"));
+            None
+        });
+        link.log(Level::Info, format!("Pulling {name}"));
+        let options = CreateImageOptions {
+            from_image: Some(repository.into()),
+            tag: Some(version.into()),
+            ..Default::default()
+        };
+        let mut answers = self.docker.create_image(Some(options), None, credentials);
+        let mut layers: HashMap<String, (u64, u64)> = HashMap::new();
+        while let Some(answer) = answers
+            .try_next()
+            .await
+            .map_err(|error| pull_failure(name, registry, &reason(error)))?
+        {
+            let (Some(layer), Some(status)) = (answer.id, answer.status) else { continue };
+            let (done, total) = layers.entry(layer).or_default();
+            match (status.as_str(), answer.progress_detail) {
+                ("Downloading", Some(detail)) => {
+                    let bytes = |number: Option<i64>| {
+                        number.and_then(|number| number.try_into().ok()).unwrap_or(0)
+                    };
+                    *done = bytes(detail.current);
+                    *total = bytes(detail.total).max(*done);
+                }
+                ("Download complete", _) => *done = *total,
+                _ => continue,
+            }
+            let (done, total) =
+                layers.values().fold((0, 0), |sum, layer| (sum.0 + layer.0, sum.1 + layer.1));
+            link.emit(Event::Progress(Progress { label: format!("Pulling {name}"), done, total }));
+        }
+        let size = indicatif::HumanBytes(layers.values().map(|layer| layer.1).sum());
+        link.log(Level::Info, format!("Pulled {name} ({size} downloaded)"));
+        Ok(())
+    }
+}
+
+fn pull_failure(name: &str, registry: &str, reason: &str) -> Failure {
+    let mentions = |words: &[&str]| words.iter().any(|word| reason.to_lowercase().contains(word));
+    let hint = if mentions(&["unauthorized", "denied", "auth credentials"]) {
+        format!("check the name; if the image is private, run `docker login {registry}`")
+    } else if mentions(&["not found", "unknown"]) {
+        "check the name and the tag, or build the image first".into()
+    } else {
+        format!("check that {registry} can be reached, or build or load the image first")
+    };
+    Failure::system(format!("cannot pull the image {name}: {reason}")).hint(hint)
+}

@@ -1,0 +1,13 @@
+//! The Docker Engine. No other module names bollard.
+
+mod cli_config;
+mod container;
+mod credentials;
+mod engine;
+mod image;
+mod reference;
+mod spec;
+
+pub use container::Created;
+pub use engine::Engine;
+pub use spec::{Mount, MountSource, Spec};

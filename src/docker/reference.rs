@@ -1,0 +1,43 @@
+//! The parts of an image's name.
+
+pub const DOCKER_HUB: &str = "docker.io";
+
+#[derive(Debug, PartialEq)]
+pub struct Reference<'a> {
+    pub registry: &'a str,
+    pub repository: &'a str,
+    /// A tag or a digest. Never empty, since the engine would then pull every tag.
+    pub version: &'a str,
+}
+
+impl<'a> Reference<'a> {
+    pub fn parse(image: &'a str) -> Self {
+        let (name, digest) =
+            image.split_once('@').map_or((image, None), |(name, digest)| (name, Some(digest)));
+        let tagged = name.rsplit_once(':').filter(|(_, tag)| !tag.contains('/'));
+        let (repository, tag) = tagged.unwrap_or((name, "latest"));
+        let registry = match repository.split_once('/') {
+            Some(("index.docker.io", _)) => DOCKER_HUB,
+            Some((host, _)) if host.contains(['.', ':']) || host == "localhost" => host,
+            _ => DOCKER_HUB,
+        };
+        Self { registry, repository, version: digest.unwrap_or(tag) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ports_tags_and_digests() {
+        for (image, registry, repository, version) in [
+            ("ubuntu", DOCKER_HUB, "ubuntu", "latest"),
+            ("team/app:3.10", DOCKER_HUB, "team/app", "3.10"),
+            ("localhost:5000/app", "localhost:5000", "localhost:5000/app", "latest"),
+            ("r.example/a/b:1@sha256:ab", "r.example", "r.example/a/b", "sha256:ab"),
+        ] {
+            assert_eq!(Reference::parse(image), Reference { registry, repository, version });
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Which steps run, where, and with what context.
+
+mod overrides;
+mod step;
+
+use std::sync::Arc;
+
+use playbook_wire::{Failure, Fault};
+
+pub use overrides::Overrides;
+pub use step::Step;
+
+use crate::context::{Context, Layer};
+use crate::diagnostic::{Diagnostics, Source, Span, count, did_you_mean};
+use crate::load::{self, Loaded};
+use crate::yaml::{Entry, Node};
+
+pub struct Plan {
+    pub steps: Vec<Step>,
+}
+
+/// Where the steps that ask for a container run.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Placement {
+    AsWritten,
+    /// Here, without `docker.vars`.
+    NoDocker,
+    /// Only the step with this index runs: here, with its container's context.
+    Resume(usize),
+}
+
+impl Plan {
+    /// `path` is the playbook's, as typed.
+    pub fn new(
+        path: &str,
+        loaded: Loaded,
+        overrides: &Overrides,
+        placement: Placement,
+        problems: &mut Diagnostics,
+    ) -> Self {
+        let own = Span::new(&Source::named("built in", ""), 1, 0, 0);
+        let fact = |name, value: &str| Entry {
+            key: Node::new_text(&own, name),
+            value: Node::new_text(&own, value),
+        };
+        let mut top = Context::default();
+        top.push(&Layer::shared(&[&[fact("playbook", path)], &loaded.context[..]].concat()));
+
+        let total = loaded.steps.len();
+        let chosen = |(index, _): &(usize, load::Step)| !matches!(placement, Placement::Resume(only) if only != *index);
+        let mut steps = Vec::with_capacity(total);
+        for (index, step) in loaded.steps.into_iter().enumerate().filter(chosen) {
+            let settings = &step.spec.settings;
+            let mut context = top.clone();
+            context.push_own(&step.spec.context);
+            if settings.container.is_some() && placement != Placement::NoDocker {
+                context.push_own(
+                    &["arg-resume", "docker-step"].map(|name| fact(name, &index.to_string())),
+                );
+                context.push_own(&settings.container_context);
+            }
+            let container = settings
+                .container
+                .as_ref()
+                .filter(|_| placement == Placement::AsWritten)
+                .map(Arc::clone);
+            steps.push(Step::new(index + 1, step, context, container));
+        }
+        overrides.apply(&mut steps, problems);
+
+        if let Placement::Resume(index) = placement
+            && steps.is_empty()
+            && problems.fault().is_none()
+        {
+            let message = format!(
+                "there is no step {index} to resume: the playbook has {}",
+                count(total, "step")
+            );
+            problems.push(Failure::new(Fault::Usage, message).hint("--arg-resume counts from 0"));
+        }
+        Self { steps }
+    }
+
+    /// The step with that id, name or number, tried in this order.
+    pub fn find(&self, wanted: &str) -> Result<&Step, Failure> {
+        let ways: [&dyn Fn(&&Step) -> bool; 3] =
+            [&|step| step.id() == Some(wanted), &|step| step.name() == Some(wanted), &|step| {
+                wanted.parse() == Ok(step.number)
+            }];
+        for way in ways {
+            match self.steps.iter().filter(way).collect::<Vec<_>>()[..] {
+                [] => {}
+                [step] => return Ok(step),
+                [first, second, ..] => {
+                    let message = format!(
+                        "steps {} and {} are both called `{wanted}`",
+                        first.number, second.number
+                    );
+                    return Err(Failure::new(Fault::Usage, message).hint("give the number instead"));
+                }
+            }
+        }
+        let names = self.steps.iter().flat_map(|step| step.id().into_iter().chain(step.name()));
+        let hint = did_you_mean(wanted, names).unwrap_or_else(|| {
+            format!("give an id, a name, or a number from 1 to {}", self.steps.len())
+        });
+        Err(Failure::new(Fault::Usage, format!("there is no step `{wanted}`")).hint(hint))
+    }
+}

@@ -1,0 +1,16 @@
+//! The contract as Rust types. No plugin has this world: each export is bound on its own.
+
+wasmtime::component::bindgen!({
+    path: "wit",
+    inline: "
+        package playbook:embedding;
+
+        world everything {
+            include playbook:plugin/base@1.0.0;
+            export playbook:plugin/action@1.0.0;
+        }
+    ",
+    world: "playbook:embedding/everything",
+    imports: { default: async },
+    exports: { default: async },
+});

@@ -1,0 +1,125 @@
+//! What the host offers a guest during one call.
+
+use playbook_wire::{Level, Plugin, Stream, Value};
+use wasmtime::component::ResourceTable;
+use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
+
+use super::bindings::playbook::plugin::types::Failure;
+use super::bindings::playbook::plugin::{host, process, types};
+use super::limits::Limiter;
+use super::output::Output;
+use crate::channel::Link;
+use crate::context::json;
+use crate::diagnostic::{Diagnostics, shorten};
+use crate::yaml::{self, Kind, Node};
+
+const MAX_HANDLES: usize = 10_000;
+const MAX_RANDOM_BYTES: u64 = 1 << 20;
+const MAX_LOG_LINE: usize = 16 << 10;
+
+pub struct State {
+    wasi: WasiCtx,
+    table: ResourceTable,
+    name: String,
+    config: String,
+    link: Link,
+    outputs: [Output; 2],
+    pub limiter: Limiter,
+}
+
+impl State {
+    pub fn new(plugin: &Plugin, link: &Link) -> Self {
+        let outputs = [Stream::Stdout, Stream::Stderr].map(|stream| Output::new(link, stream));
+        let wasi = WasiCtx::builder()
+            .stdout(outputs[0].clone())
+            .stderr(outputs[1].clone())
+            .allow_tcp(false)
+            .allow_udp(false)
+            .allow_ip_name_lookup(false)
+            .max_random_size(MAX_RANDOM_BYTES)
+            .build();
+        let mut table = ResourceTable::new();
+        table.set_max_capacity(MAX_HANDLES);
+        Self {
+            wasi,
+            table,
+            name: plugin.name.clone(),
+            config: plugin.config.clone(),
+            link: link.clone(),
+            outputs,
+            limiter: Limiter::new(plugin.grant.memory),
+        }
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        self.outputs.iter().for_each(Output::finish);
+    }
+}
+
+impl WasiView for State {
+    fn ctx(&mut self) -> WasiCtxView<'_> {
+        WasiCtxView { ctx: &mut self.wasi, table: &mut self.table }
+    }
+}
+
+impl types::Host for State {}
+
+impl host::Host for State {
+    async fn log(&mut self, level: host::Level, message: String) {
+        let level = match level {
+            host::Level::Debug => Level::Debug,
+            host::Level::Info => Level::Info,
+            host::Level::Warn => Level::Warn,
+            host::Level::Error => Level::Error,
+        };
+        // Every line names the plugin, so that none can pass for playbook's own.
+        for line in message.lines() {
+            self.link.room().await;
+            self.link.log(level, format!("{}: {}", self.name, shorten(line, MAX_LOG_LINE)));
+        }
+    }
+
+    async fn config(&mut self) -> String {
+        self.config.clone()
+    }
+
+    async fn parse_yaml(&mut self, text: String, as_text: bool) -> Result<String, Failure> {
+        let source = yaml::decode("<text>".as_ref(), text.into_bytes());
+        let mut problems = Diagnostics::default();
+        let tree = problems.ok(source).and_then(|source| yaml::parse(&source, &mut problems));
+        if let Some(error) =
+            problems.in_file_order().into_iter().find(|problem| problem.fault.is_some())
+        {
+            let place = error
+                .span
+                .as_ref()
+                .map(|span| format!("line {}, column {}: ", span.line(), span.column() + 1));
+            return Err(Failure {
+                message: place.unwrap_or_default() + &error.message,
+                hint: error.label.clone(),
+            });
+        }
+        let value =
+            tree.map_or(Value::Null, |tree| if as_text { spelled(&tree) } else { tree.to_value() });
+        json::to_string(&value).map_err(|error| Failure { message: error.to_string(), hint: None })
+    }
+}
+
+fn spelled(node: &Node) -> Value {
+    match &node.kind {
+        Kind::Scalar(_) => node.text().map_or(Value::Null, |text| Value::Text(text.into())),
+        Kind::List(items) => Value::List(items.iter().map(spelled).collect()),
+        Kind::Map(entries) => Value::Map(
+            entries.iter().map(|entry| (spelled(&entry.key), spelled(&entry.value))).collect(),
+        ),
+    }
+}
+
+impl process::Host for State {
+    async fn run(&mut self, command: process::Command) -> Result<process::Outcome, Failure> {
+        let message = format!("it is not allowed to start `{}`", shorten(&command.program, 100));
+        Err(Failure { message, hint: None })
+    }
+}

@@ -1,0 +1,67 @@
+use std::fmt::Display;
+use std::io;
+
+use anstyle::Style;
+use playbook_wire::Stream;
+
+use super::printer::Printer;
+use super::{diagnostics, log};
+use crate::diagnostic::{Diagnostic, Diagnostics, count};
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Verbosity {
+    /// Only warnings and errors.
+    Quiet,
+    Normal,
+    /// Also debug lines, whole contexts with their origins, and results.
+    Verbose,
+    /// Also the debug lines of the libraries that playbook uses.
+    Libraries,
+}
+
+/// The user's terminal, or whatever stands in its place.
+#[derive(Clone)]
+pub struct Console {
+    pub printer: Printer,
+    pub(super) verbosity: Verbosity,
+    color: bool,
+}
+
+impl Console {
+    /// Also makes it the place where `tracing` events go.
+    pub fn install(verbosity: Verbosity, color: bool) -> io::Result<Self> {
+        let console = Self { printer: Printer::start()?, verbosity, color };
+        log::install(&console);
+        Ok(console)
+    }
+
+    /// Prints a subcommand's answer.
+    pub fn answer(&self, text: String) {
+        self.printer.output(Stream::Stdout, text.into());
+    }
+
+    pub fn diagnostic(&self, diagnostic: &Diagnostic) {
+        self.printer.lines(diagnostics::render(diagnostic, self.color));
+    }
+
+    pub fn diagnostics(&self, problems: &Diagnostics) {
+        for diagnostic in problems.in_file_order() {
+            self.diagnostic(diagnostic);
+        }
+        if problems.dropped() > 0 {
+            self.printer.lines(format!("... and {}\n", count(problems.dropped(), "more problem")));
+        }
+    }
+
+    pub(super) fn paint(&self, style: Style, text: impl Display) -> String {
+        if self.color { format!("{style}{text}{style:#}") } else { text.to_string() }
+    }
+
+    /// A line such as `== Output ======`.
+    pub(super) fn banner(&self, title: &str) -> String {
+        self.paint(
+            anstyle::AnsiColor::Blue.on_default(),
+            format_args!("{:=<33}", format!("== {title} ")),
+        ) + "\n"
+    }
+}

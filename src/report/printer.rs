@@ -1,0 +1,181 @@
+//! The one thread that writes to stdout and stderr. It keeps everything in order, and a reader
+//! that stalls blocks only it, so that signals are still answered.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::thread;
+
+use bytes::Bytes;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::stat::fstat;
+use playbook_wire::{Progress, Stream};
+use tokio::sync::{oneshot, watch};
+
+use super::progress::Bar;
+use crate::channel::queue;
+
+/// Small pieces for one stream are joined up to this size, to spare system calls.
+const BATCH: usize = 16 << 10;
+
+#[derive(Clone)]
+pub struct Printer {
+    items: queue::Sender<Item>,
+    stdout_error: watch::Receiver<Option<Errno>>,
+    /// Whether stdout and stderr are one terminal, pipe or file.
+    pub merged: bool,
+}
+
+enum Item {
+    Output(Stream, Bytes),
+    /// Playbook's own lines, which start on a fresh one.
+    Lines(String),
+    Progress(Progress),
+    Flush(oneshot::Sender<()>),
+}
+
+impl Printer {
+    pub fn start() -> io::Result<Self> {
+        let identity = |file: BorrowedFd| fstat(file).map(|stat| (stat.st_dev, stat.st_ino));
+        let merged = identity(io::stdout().as_fd())? == identity(io::stderr().as_fd())?;
+        let (items, queued) = queue::new();
+        let (failed, stdout_error) = watch::channel(None);
+        let writer = Writer {
+            merged,
+            failed,
+            batch: Vec::new(),
+            stream: Stream::Stderr,
+            mid_line: false,
+            bar: None,
+        };
+        thread::Builder::new().name("printer".into()).spawn(|| writer.run(queued))?;
+        Ok(Self { items, stdout_error, merged })
+    }
+
+    pub fn output(&self, stream: Stream, bytes: Bytes) {
+        let length = bytes.len();
+        self.items.send(Item::Output(stream, bytes), length);
+    }
+
+    pub fn lines(&self, text: String) {
+        let length = text.len();
+        self.items.send(Item::Lines(text), length);
+    }
+
+    /// Shows a bar until anything else is printed.
+    pub fn progress(&self, progress: Progress) {
+        self.items.send(Item::Progress(progress), 0);
+    }
+
+    pub async fn room(&self) {
+        self.items.room().await;
+    }
+
+    pub async fn flush(&self) {
+        let (done, wait) = oneshot::channel();
+        self.items.send(Item::Flush(done), 0);
+        let _ = wait.await;
+    }
+
+    pub fn stdout_error(&self) -> Option<Errno> {
+        *self.stdout_error.borrow()
+    }
+
+    pub async fn stdout_failed(&self) {
+        let _ = self.stdout_error.clone().wait_for(Option::is_some).await;
+    }
+}
+
+struct Writer {
+    merged: bool,
+    failed: watch::Sender<Option<Errno>>,
+    batch: Vec<u8>,
+    /// Where the batch goes.
+    stream: Stream,
+    /// Whether the last byte that stderr's reader saw did not end a line.
+    mid_line: bool,
+    bar: Option<Bar>,
+}
+
+impl Writer {
+    fn run(mut self, mut items: queue::Receiver<Item>) {
+        while let Some(first) = items.blocking_recv() {
+            for item in std::iter::once(first).chain(std::iter::from_fn(|| items.try_recv())) {
+                self.take(item);
+            }
+            self.flush();
+        }
+    }
+
+    fn take(&mut self, item: Item) {
+        if !matches!(item, Item::Progress(_)) {
+            self.bar = None;
+        }
+        match item {
+            Item::Output(stream, bytes) => self.push(stream, &bytes),
+            Item::Lines(text) => {
+                if self.mid_line {
+                    self.push(Stream::Stderr, b"\n");
+                }
+                self.push(Stream::Stderr, text.as_bytes());
+            }
+            Item::Progress(progress) => {
+                self.flush();
+                self.bar.get_or_insert_with(Bar::new).show(progress);
+            }
+            Item::Flush(done) => {
+                self.flush();
+                let _ = done.send(());
+            }
+        }
+    }
+
+    fn push(&mut self, stream: Stream, bytes: &[u8]) {
+        let Some(&last) = bytes.last() else { return };
+        let stream = if self.merged { Stream::Stdout } else { stream };
+        if self.merged || stream == Stream::Stderr {
+            self.mid_line = last != b'\n';
+        }
+        if stream != self.stream || self.batch.len() + bytes.len() > BATCH {
+            self.flush();
+            self.stream = stream;
+        }
+        if bytes.len() > BATCH {
+            self.write(bytes);
+        } else {
+            self.batch.extend(bytes);
+        }
+    }
+
+    fn flush(&mut self) {
+        self.write(&self.batch);
+        self.batch.clear();
+    }
+
+    fn write(&self, bytes: &[u8]) {
+        if self.stream == Stream::Stderr {
+            // There is nowhere left to report that this failed.
+            let _ = write_all(io::stderr().as_fd(), bytes);
+            return;
+        }
+        let intact = self.failed.borrow().is_none();
+        if intact && let Err(error) = write_all(io::stdout().as_fd(), bytes) {
+            self.failed.send_replace(Some(error));
+        }
+    }
+}
+
+fn write_all(file: BorrowedFd, mut bytes: &[u8]) -> nix::Result<()> {
+    while !bytes.is_empty() {
+        match nix::unistd::write(file, bytes) {
+            Ok(length) => bytes = &bytes[length..],
+            Err(Errno::EINTR) => {}
+            // Whoever shares the pipe or terminal may have made it non-blocking.
+            Err(Errno::EAGAIN) => {
+                let _ = poll(&mut [PollFd::new(file, PollFlags::POLLOUT)], PollTimeout::NONE);
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}

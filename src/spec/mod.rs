@@ -1,0 +1,33 @@
+//! A YAML tree to a typed, validated playbook.
+//!
+//! `keys` and `docker_keys` say what shape each reserved key has, and `check` holds a tree to
+//! that. The readers then take what is well-formed and skip the rest, so that one run finds
+//! every error.
+
+mod check;
+mod docker;
+mod docker_keys;
+mod expression;
+mod keys;
+mod playbook;
+mod plugin;
+mod port;
+mod settings;
+mod shape;
+mod step;
+mod units;
+mod volume;
+
+pub use expression::resolve_text;
+pub use keys::{BUILT_INS, is_reserved};
+pub use playbook::Playbook;
+pub use plugin::PluginDeclaration;
+pub use settings::Whitelisted;
+pub use step::{Step, Work};
+
+use crate::diagnostic::{Diagnostic, Span};
+
+/// The refusal of something that the format names and this version cannot do.
+pub fn not_built(span: &Span, what: &str) -> Diagnostic {
+    Diagnostic::error(span, format!("{what} is not built yet in this version of playbook"))
+}

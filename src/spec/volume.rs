@@ -1,0 +1,109 @@
+//! `SOURCE:TARGET[:options]`.
+
+use std::path::{Component, Path, PathBuf};
+
+use playbook_wire::{Volume, VolumeSource};
+
+use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
+use crate::yaml::Node;
+
+const OPTIONS: [&str; 14] = [
+    "ro",
+    "rw",
+    "z",
+    "Z",
+    "nocopy",
+    "cached",
+    "delegated",
+    "consistent",
+    "shared",
+    "slave",
+    "private",
+    "rshared",
+    "rslave",
+    "rprivate",
+];
+
+pub fn read_all(items: &[Node], problems: &mut Diagnostics) -> Vec<Volume> {
+    let mut volumes: Vec<(Volume, &Span)> = Vec::new();
+    for item in items {
+        let Some(volume) = item.text().and_then(|text| problems.ok(parse(text, &item.span))) else {
+            continue;
+        };
+        if let Some((_, first)) = volumes.iter().find(|(other, _)| other.target == volume.target) {
+            problems.push(
+                Diagnostic::error(
+                    &item.span,
+                    format!("two volumes are mounted at {}", volume.target),
+                )
+                .label("give this one another target")
+                .related(first, "the first"),
+            );
+        }
+        volumes.push((volume, &item.span));
+    }
+    volumes.into_iter().map(|(volume, _)| volume).collect()
+}
+
+fn parse(text: &str, span: &Span) -> Result<Volume, Diagnostic> {
+    // A target is absolute, so the last `:/` starts it, and a source may hold colons.
+    let Some(split) = text.rfind(":/") else {
+        return Err(Diagnostic::error(span, format!("the volume `{text}` has no absolute target"))
+            .label("write `SOURCE:/TARGET`, or `SOURCE:/TARGET:rw` to write to it"));
+    };
+    let (source, rest) = (&text[..split], &text[split + 1..]);
+    let (path, options) = rest.split_once(':').unwrap_or((rest, "ro"));
+    let options: Vec<_> = options.split(',').collect();
+    if let Some(unknown) = options.iter().find(|option| !OPTIONS.contains(option)) {
+        let fix =
+            did_you_mean(unknown, OPTIONS).unwrap_or_else(|| format!("use {}", one_of(OPTIONS)));
+        return Err(
+            Diagnostic::error(span, format!("unknown volume option `{unknown}`")).label(fix)
+        );
+    }
+    if options.contains(&"ro") && options.contains(&"rw") {
+        return Err(
+            Diagnostic::error(span, "a volume cannot be both `ro` and `rw`").label("keep one")
+        );
+    }
+    let others = options.iter().filter(|option| !matches!(**option, "ro" | "rw"));
+    Ok(Volume {
+        source: parse_source(source, span)?,
+        target: target(path, span)?,
+        writable: options.contains(&"rw"),
+        options: others.map(ToString::to_string).collect(),
+    })
+}
+
+fn parse_source(source: &str, span: &Span) -> Result<VolumeSource, Diagnostic> {
+    if source.starts_with(['/', '.', '~']) {
+        return Ok(VolumeSource::Path(source.into()));
+    }
+    let legal = |c: char| c.is_ascii_alphanumeric() || "_.-".contains(c);
+    if source.len() > 1 && source.starts_with(char::is_alphanumeric) && source.chars().all(legal) {
+        return Ok(VolumeSource::Named(source.into()));
+    }
+    let fix = if source.starts_with('$') {
+        "variables are not expanded here: use `.` or `~`".into()
+    } else {
+        format!("for a path, write `./{source}`")
+    };
+    Err(Diagnostic::error(span, format!("`{source}` is neither a path nor a volume's name"))
+        .label(fix))
+}
+
+/// A place in the container to mount something at, without `.`, `..` or extra slashes.
+pub fn target(path: &str, span: &Span) -> Result<String, Diagnostic> {
+    let clean: PathBuf = Path::new(path).components().collect();
+    let fix = if !clean.is_absolute() || clean.components().any(|part| part == Component::ParentDir)
+    {
+        "give an absolute path with no `..`"
+    } else if clean.parent().is_none() {
+        "choose a folder below the root"
+    } else if clean.starts_with("/.playbook") {
+        "playbook keeps its own files there: choose another place"
+    } else {
+        return Ok(clean.display().to_string());
+    };
+    Err(Diagnostic::error(span, format!("nothing can be mounted at `{path}`")).label(fix))
+}
