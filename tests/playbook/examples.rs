@@ -1,0 +1,71 @@
+//! The files in `examples/`, run as the README says.
+
+use crate::support::docker::{PYTHON, engine};
+use crate::support::{Project, repository};
+
+fn checkout() -> Project {
+    let project = Project::new("");
+    let [examples, dist] = ["examples", "plugins/dist"].map(repository);
+    project.shell(&format!(
+        "mkdir plugins; cp -r '{}' .; cp -r '{}' plugins",
+        examples.display(),
+        dist.display()
+    ));
+    project
+}
+
+#[test]
+fn hello() {
+    let out =
+        checkout().run("examples/hello/hello.yml --set who=Ada").code(0).err_lacks("warning").out;
+    let lines: Vec<_> = out.lines().collect();
+    assert!(
+        lines[0].starts_with("Hello from Python 3.") && lines[0].ends_with(" on the host, Ada!"),
+        "{out}"
+    );
+    assert!(lines[1].starts_with("Hello from the shell"), "{out}");
+    assert_eq!(lines[2..], ["Hello from the sandbox, Ada!"]);
+}
+
+#[test]
+fn hello_in_containers() {
+    need!(engine());
+    let project = checkout();
+    let file = "examples/hello/container.yml";
+    // Tests pull from no public registry.
+    let local = project.read(file).replace("python:3.13-slim", PYTHON);
+    assert!(local.contains(PYTHON));
+    project.write(file, local);
+    let out = project.run(file).code(0).err_lacks("warning").out;
+    let lines: Vec<_> = out.lines().collect();
+    assert!(
+        lines[0].ends_with("on the container, world!") && lines[2].ends_with("on the host, world!"),
+        "{out}"
+    );
+    assert_eq!(lines[1], "Hello from the sandbox, world!");
+}
+
+#[test]
+fn training_learns_with_its_layered_settings() {
+    let project = checkout();
+    let out = project.run("examples/train/train.yml").code(0).err_lacks("warning").out;
+    let accuracy = |model: &str| -> f64 {
+        out.split_once(&format!("{model}: accuracy ")).unwrap().1[..4].parse().unwrap()
+    };
+    assert!(accuracy("linear") < 0.75 && accuracy("network") > 0.9, "{out}");
+
+    project
+        .run("examples/train/train.yml --set optimizer.lr=0.01 --vars examples/train/quick.yml")
+        .code(0);
+    let saved: serde_json::Value =
+        serde_json::from_str(&project.read("out/spirals/linear.json")).unwrap();
+    assert_eq!(
+        saved["context"]["optimizer"],
+        serde_json::json!({"lr": 0.01, "momentum": 0, "decay": 0.98})
+    );
+    assert_eq!(saved["context"]["epochs"], 2);
+    project
+        .run("examples/train/train.yml --set epochs=1 --set at_least=1.1")
+        .code(4)
+        .err_has(&["no model reaches"]);
+}

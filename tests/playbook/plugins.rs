@@ -1,0 +1,131 @@
+//! Plugin steps.
+
+use nix::sys::signal::Signal;
+
+use crate::support::docker::engine;
+use crate::support::{Project, prepared, repository};
+
+fn probe(steps: &str) -> Result<Project, String> {
+    let wasm = prepared("plugins/target/wasm32-wasip2/release/test_probe.wasm")?;
+    let playbook =
+        format!("plugins: {{probe: {{src: probe.wasm, config: {{a: [1]}}}}}}\nsteps: [{steps}]");
+    Ok(Project::new(&playbook).file("probe.wasm", std::fs::read(wasm).unwrap()))
+}
+
+#[test]
+fn an_action_gets_its_context_and_config_and_returns_a_result() {
+    need!(probe("{action: probe.context, x: [.inf, 1]}, {action: probe.config}, {action: probe.return, text: '{\"n\": 1}'}"))
+        .run("p.yml -v")
+        .code(0)
+        .out("{\"playbook\":\"p.yml\",\"action\":\"probe.context\",\"x\":[\"Infinity\",1]}\n{\"a\":[1]}\n")
+        .err_has(&["# ctx(context@probe) =", "Result: {\"n\":1}"]);
+}
+
+#[test]
+fn it_runs_in_an_empty_image() {
+    need!(engine());
+    let project = need!(probe(
+        "{action: probe.say, text: host}, {action: probe.say, docker: {image: scratch, vars: {text: inside}}}"
+    ));
+    project.ok().out("host\ninside\n");
+    project.left_nothing();
+}
+
+#[test]
+fn each_call_gets_a_fresh_instance() {
+    need!(probe("{action: probe.count}, {action: probe.count}")).ok().out("1\n1\n");
+}
+
+#[test]
+fn it_has_no_capability() {
+    need!(probe("{action: probe.env, text: PATH}")).ok().out("unset\n");
+    for step in ["read, text: p.yml", "read, text: /etc/passwd", "exec, text: 'true'"] {
+        need!(probe(&format!("{{action: probe.{step}}}")))
+            .fails(4)
+            .out("")
+            .errors(1)
+            .err_has(&["the plugin `probe`"]);
+    }
+}
+
+#[test]
+fn it_can_log_and_read_yaml() {
+    need!(probe("{action: probe.log, text: \"a\\nb\"}, {action: probe.yaml, text: '[3.10, ~]'}, {action: probe.yaml, text: '[3.10, ~]', as_text: true}"))
+        .ok()
+        .out("[3.1,null]\n[\"3.10\",null]\n")
+        .err_has(&["WARN probe: a\n", "WARN probe: b\n"]);
+    need!(probe("{action: probe.yaml, text: '{a: 1, a: 2}'}"))
+        .fails(4)
+        .err_has(&["line 1, column 8: duplicate key"]);
+}
+
+#[test]
+fn its_text_cannot_steer_the_terminal() {
+    need!(probe(r#"{action: probe.say, text: "a\e[2J\r\x9b\té"}, {action: probe.log, text: "\e"}, {action: probe.fail, text: "\e"}"#))
+        .fails(4)
+        .out("a\\u{1b}[2J\\r\\u{9b}\té\n")
+        .err_lacks("\x1b");
+}
+
+#[test]
+fn a_failure_names_the_plugin_and_the_cause() {
+    for (step, said) in [
+        ("fail, text: no luck", &["says: no luck", "help: try the other way"][..]),
+        ("panic, text: oh no", &["oh no", "aborted"]),
+        ("hog", &["memory limit of 256 MiB"]),
+        ("return, text: '{'", &["not JSON"]),
+    ] {
+        need!(probe(&format!("{{action: probe.{step}}}")))
+            .fails(4)
+            .errors(1)
+            .err_has(&["the plugin `probe`"])
+            .err_has(said);
+    }
+}
+
+#[test]
+fn a_signal_stops_a_plugin_that_loops() {
+    let project = need!(probe("{action: probe.spin}"));
+    let mut run = project.start("p.yml");
+    run.sees("spinning");
+    run.signal(Signal::SIGINT);
+    run.wait().code(130);
+}
+
+#[test]
+fn mistakes_are_found_before_any_step() {
+    let greet = std::fs::read(repository("plugins/dist/greet.wasm")).unwrap();
+    for (wasm, action, said) in [
+        (&greet[..], "p.helo", "did you mean `hello`?"),
+        (&greet, "q.hello", "there is no plugin `q`"),
+        (&greet[..5000], "p.hello", "the component is damaged"),
+        (b"text", "p.hello", "not a WebAssembly component"),
+        (b"\0asm\x01\0\0\0", "p.hello", "core WebAssembly module"),
+        (b"\0asm\x0d\0\x01\0", "p.hello", "does not export `playbook:plugin/info`"),
+    ] {
+        let project = Project::new(&format!(
+            "plugins: {{p: p.wasm}}\nsteps: [{{run: touch ran}}, {{action: {action}}}]"
+        ));
+        let project = project.file("p.wasm", wasm);
+        project.fails(3).errors(1).err_has(&[said]);
+        assert!(!project.has("ran"));
+    }
+    Project::new("plugins: {p: absent.wasm}\nsteps: [{action: p.x}]")
+        .fails(3)
+        .errors(1)
+        .err_has(&["absent.wasm", "p.yml:1:14"]);
+}
+
+#[test]
+fn compiled_code_is_cached_while_it_is_whole_and_private() {
+    let project = need!(probe("{action: probe.count}"));
+    project.ok().err_has(&["Compiling"]);
+    project.ok().err_lacks("Compiling");
+    project.shell(
+        "printf XXXX | dd of=$(echo ../cache/playbook/plugins/*) bs=1 seek=50000 conv=notrunc",
+    );
+    project.ok().out("1\n").err_has(&["Compiling"]);
+    project.ok().err_lacks("Compiling");
+    project.shell("chmod 777 ../cache/playbook/plugins");
+    project.ok().out("1\n").err_has(&["Compiling", "mode 0700"]);
+}

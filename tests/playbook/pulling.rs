@@ -1,0 +1,173 @@
+//! Pulling images from a real registry on loopback that wants a password.
+
+use std::net::TcpStream;
+
+use base64::Engine as _;
+use indoc::formatdoc;
+
+use crate::support::docker::{Image, docker, engine};
+use crate::support::{Project, Running, eventually, free_port, installed};
+
+/// In base64 this has characters on which the two alphabets differ.
+const PASSWORD: &str = "s3cret???>>>~~~";
+
+struct Registry {
+    _server: Running,
+    project: Project,
+    address: String,
+    image: String,
+}
+
+impl Registry {
+    /// It holds `app`, which prints "first".
+    fn start() -> Self {
+        let address = format!("127.0.0.1:{}", free_port());
+        let project = Project::new("").env("DOCKER_CONFIG", "docker").file(
+            "registry.yml",
+            formatdoc! {"
+            version: 0.1
+            storage: {{filesystem: {{rootdirectory: ./storage}}}}
+            http: {{addr: '{address}'}}
+            auth: {{htpasswd: {{realm: test, path: ./passwords}}}}
+        "},
+        );
+        project.shell(&format!("htpasswd -Bbc passwords me '{PASSWORD}'"));
+        let mut serve = project.command("docker-registry");
+        serve.args(["serve", "registry.yml"]);
+        let server = Running::start(serve);
+        eventually("the registry", || TcpStream::connect(&address).is_ok());
+        let registry = Self { _server: server, project, image: format!("{address}/app"), address };
+        registry.project.write("pusher/config.json", registry.stored(PASSWORD));
+        registry.push("first", "latest");
+        registry
+    }
+
+    fn stored(&self, password: &str) -> String {
+        let auth = base64::engine::general_purpose::STANDARD.encode(format!("me:{password}"));
+        format!(r#"{{"auths": {{"{}": {{"auth": "{auth}"}}}}}}"#, self.address)
+    }
+
+    /// Leaves the engine's own images as they were.
+    fn push(&self, word: &str, tag: &str) {
+        self.project.shell("rm -rf root");
+        self.project.write("root/word", format!("{word}\n"));
+        let local = Image::shell_with(&self.project, &[]);
+        let (name, image) = (&local.0, &self.image);
+        self.project.shell(&format!(
+            "old=$(docker images -q {image}:{tag}); test -z \"$old\" || docker tag $old {image}:kept
+             docker tag {name} {image}:{tag}; docker --config pusher push {image}:{tag}; docker rmi {image}:{tag}
+             test -z \"$old\" || {{ docker tag $old {image}:{tag}; docker rmi {image}:kept; }}"
+        ));
+    }
+
+    fn step(&self, suffix: &str, pull: &str) -> &Project {
+        let image = &self.image;
+        self.project.write(
+            "p.yml",
+            format!(
+                "steps: [{{run: cat /word, docker: {{image: '{image}{suffix}', pull: {pull}}}}}]"
+            ),
+        );
+        &self.project
+    }
+
+    fn forget(&self) {
+        for id in docker(&["images", "-q", &self.image]).lines() {
+            let _ = self.project.command("docker").args(["rmi", "-f", id]).output();
+        }
+    }
+}
+
+impl Drop for Registry {
+    fn drop(&mut self) {
+        self.forget();
+    }
+}
+
+fn parts() -> Result<(), String> {
+    engine().and(installed("docker-registry")).and(installed("htpasswd"))
+}
+
+#[test]
+fn pull_decides_when_the_registry_is_asked() {
+    need!(parts());
+    let registry = Registry::start();
+    registry.project.write("docker/config.json", registry.stored(PASSWORD));
+    registry.push("other", "other");
+
+    registry.step("", "never").fails(1).err_lacks("Pulling");
+    registry
+        .step("", "missing")
+        .run("p.yml -vv")
+        .code(0)
+        .out("first\n")
+        .err_has(&["Pulling", "Pulled"])
+        .err_lacks("s3cret");
+    assert_eq!(docker(&["images", "--format", "{{.Tag}}", &registry.image]), "latest\n");
+    registry.push("second", "latest");
+    registry.step("", "missing").ok().out("first\n").err_lacks("Pulling");
+    registry.step("", "always").ok().out("second\n");
+    registry
+        .step(":absent", "missing")
+        .fails(1)
+        .errors(1)
+        .err_has(&["app:absent", "check the name and the tag"]);
+    registry.project.left_nothing();
+}
+
+#[test]
+fn credentials_are_found_in_the_docker_clis_order() {
+    need!(parts());
+    let mut registry = Registry::start();
+    let helper = formatdoc! {r#"
+        #!/bin/sh
+        test "$1 $(cat)" = "get {}" && echo '{{"Username": "me", "Secret": "{PASSWORD}"}}'
+    "#, registry.address};
+    let project = std::mem::replace(&mut registry.project, Project::new(""));
+    let path = format!("{}:{}", project.path("").display(), std::env::var("PATH").unwrap());
+    registry.project = project
+        .executable("docker-credential-good", &helper)
+        .executable("docker-credential-leaky", "#!/bin/sh\necho s3cret; exit 1")
+        .env("PATH", path);
+    let project = registry.step("", "always");
+    let wrong = registry.stored("wrong");
+    let with = |keys: &str| {
+        project.write("docker/config.json", wrong.replacen('{', &format!("{{{keys}"), 1));
+    };
+
+    project.fails(1).errors(1).err_has(&[&format!("docker login {}", registry.address)]);
+    with("");
+    project.fails(1).errors(1).err_has(&["unauthorized", "docker login"]);
+    with(r#""credsStore": "leaky","#);
+    project.fails(1).err_has(&["`docker-credential-leaky` failed"]).err_lacks("s3cret");
+    with(r#""credsStore": "good","#);
+    project.ok().out("first\n");
+    with(&format!(r#""credsStore": "leaky", "credHelpers": {{"{}": "good"}},"#, registry.address));
+    project.ok().err_lacks("leaky");
+}
+
+#[test]
+fn a_terminal_gets_a_progress_bar() {
+    need!(parts());
+    let registry = Registry::start();
+    registry.project.write("docker/config.json", registry.stored(PASSWORD));
+    let shown = registry
+        .step("", "missing")
+        .shell("TERM=xterm python3 -c 'import pty, sys; pty.spawn(sys.argv[1:])' $PLAYBOOK p.yml");
+    assert!(
+        shown.contains("/app [") && shown.contains("iB/") && shown.contains("first"),
+        "{shown}"
+    );
+}
+
+#[test]
+fn a_pull_that_fails_halfway_is_an_error() {
+    need!(parts());
+    let registry = Registry::start();
+    registry.project.write("docker/config.json", registry.stored(PASSWORD));
+    // The engine has answered 200 by the time it finds the layer damaged.
+    registry
+        .project
+        .shell("for layer in $(find storage -name data -size +100k); do echo >$layer; done");
+    registry.step("", "missing").fails(1).out("").errors(1).err_has(&["cannot pull"]);
+}

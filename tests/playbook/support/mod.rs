@@ -1,0 +1,79 @@
+pub mod docker;
+mod project;
+mod running;
+
+use std::io::Write;
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+pub use project::{Finished, Project};
+pub use running::Running;
+
+/// Ends the test, loudly, if a real part that it needs is not here. Under CI that is a failure.
+macro_rules! need {
+    ($part:expr) => {
+        match $part {
+            Ok(part) => part,
+            Err(why) => return $crate::support::skip(&why),
+        }
+    };
+}
+
+pub fn skip(why: &str) {
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "{why}");
+    // Past the harness, which hides what a passing test prints.
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    let _ = writeln!(std::io::stderr(), "\n*** NOT TESTED: {test}: {why} ***");
+}
+
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// Something that `scripts/test` installs or builds.
+pub fn prepared(path: &str) -> Result<PathBuf, String> {
+    let path = repository(path);
+    if path.exists() {
+        Ok(path)
+    } else {
+        Err(format!("{} is missing: run scripts/test", path.display()))
+    }
+}
+
+pub fn installed(program: &str) -> Result<(), String> {
+    let found = Command::new("sh").args(["-c", "command -v \"$0\"", program]).output().unwrap();
+    if found.status.success() {
+        Ok(())
+    } else {
+        Err(format!("{program} is not installed: run scripts/test"))
+    }
+}
+
+/// Runs a command that must succeed, and returns its stdout.
+#[track_caller]
+pub fn output(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// Waits for `condition`. The bound only keeps a broken test from hanging.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_mins(2);
+    while !condition() {
+        assert!(Instant::now() < deadline, "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+pub fn is_alive(pid: &str) -> bool {
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", pid.trim()));
+    stat.is_ok_and(|stat| !stat.contains(") Z "))
+}
