@@ -43,8 +43,8 @@ impl<S: Subscriber> Layer<S> for Lines {
             Level::INFO => AnsiColor::Green,
             _ => AnsiColor::Cyan,
         };
-        let time = jiff::ZonedDateTime::now();
-        let time = self.0.paint(Style::new().dimmed(), time.strftime("[%Y-%m-%d %H:%M:%S]"));
+        let time = chrono::Local::now();
+        let time = self.0.paint(Style::new().dimmed(), time.format("[%Y-%m-%d %H:%M:%S]"));
         let level = self.0.paint(color.on_default().bold(), level);
         self.0.printer.lines(format!("{time} {level} {}\n", escape_controls(&message)));
     }
