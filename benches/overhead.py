@@ -1,0 +1,84 @@
+"""Times playbook beside a peer that does the same work. `benches/run` sets it up and calls it."""
+
+import argparse
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import venv
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+WARM_UP_ROUNDS = 3
+
+
+@dataclass
+class Row:
+    work: str
+    playbook: str
+    peer_name: str
+    peer: list[str]
+    target: float
+    files: dict[str, str]
+
+
+def rows(python: str) -> Iterator[Row]:
+    yield Row(
+        work="1 `run` step",
+        playbook="steps: [{run: /bin/true}]",
+        peer_name="`just`",
+        peer=["just"],
+        target=1.0,
+        files={"justfile": "default:\n    /bin/true\n"},
+    )
+    yield Row(
+        work="200 Python steps",
+        playbook=f"python: {python}\nwhitelist: [f.py]\nsteps:\n" + "- action: f\n" * 200,
+        peer_name="`python3 -c pass`",
+        peer=[python, "-c", "pass"],
+        target=4.0,
+        files={"f.py": "#[playbook(f)]\ndef f(ctx):\n    pass\n"},
+    )
+
+
+def seconds(command: list[str], folder: str) -> float:
+    start = time.perf_counter()
+    done = subprocess.run(command, cwd=folder, capture_output=True)
+    took = time.perf_counter() - start
+    if done.returncode:
+        sys.exit(f"{command} failed:\n{done.stderr.decode()}")
+    return took
+
+
+def medians(row: Row, binary: Path, rounds: int) -> list[float]:
+    """Playbook's and the peer's, in milliseconds. The two take turns to go first."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in {"p.yml": row.playbook, **row.files}.items():
+            Path(folder, name).write_text(text)
+        commands = [[str(binary), "p.yml"], row.peer]
+        times: list[list[float]] = [[], []]
+        for number in range(WARM_UP_ROUNDS + rounds):
+            for side in (number % 2, 1 - number % 2):
+                times[side].append(seconds(commands[side], folder))
+    return [1000 * statistics.median(side[WARM_UP_ROUNDS:]) for side in times]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("binary", type=Path)
+    parser.add_argument("--rounds", type=int, default=100)
+    args = parser.parse_args()
+    print("| Work | Beside | playbook | Peer | Ratio | Target |\n|---|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as environment:
+        # A bare interpreter: a shim or installed packages would slow the peer, and flatter us.
+        venv.create(environment, symlinks=True)
+        for row in rows(f"{environment}/bin/python"):
+            ours, theirs = medians(row, args.binary.resolve(), args.rounds)
+            figures = f"{ours:.1f} ms | {theirs:.1f} ms | {ours / theirs:.2f}x | {row.target}x"
+            print(f"| {row.work} | {row.peer_name} | {figures} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
