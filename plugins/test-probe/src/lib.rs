@@ -1,4 +1,5 @@
-//! A plugin for playbook's tests, which behaves or misbehaves on request.
+//! A plugin for playbook's tests, which behaves or misbehaves on request. It is written against
+//! the contract alone, since the SDK would keep it from giving malformed answers.
 
 wit_bindgen::generate!({
     path: "../../wit",
@@ -8,75 +9,107 @@ wit_bindgen::generate!({
         world probe {
             include playbook:plugin/base@1.0.0;
             export playbook:plugin/action@1.0.0;
+            export playbook:plugin/context-transformer@1.0.0;
+            export playbook:plugin/volume-policy@1.0.0;
+            export playbook:plugin/language-runner@1.0.0;
+            export playbook:plugin/importer@1.0.0;
         }
     ",
     world: "test:probe/probe",
     generate_all,
 });
 
-use std::hint::black_box;
-use std::sync::atomic::{AtomicU32, Ordering};
+mod deeds;
 
-use exports::playbook::plugin::action::{self, Failure};
-use exports::playbook::plugin::info;
-use playbook::plugin::{host, process};
+use exports::playbook::plugin::volume_policy::{Mount, Verdict};
+use exports::playbook::plugin::{
+    action, context_transformer, importer, info, language_runner, volume_policy,
+};
+use playbook::plugin::host;
+use playbook::plugin::types::Failure;
 use serde_json::{Value, json};
 
 struct Probe;
 
+fn failure(error: impl std::fmt::Display) -> Failure {
+    Failure { message: error.to_string(), hint: None }
+}
+
+/// Its `config`, once it has done the deed that `do` there names.
+fn config(input: &str) -> Result<Value, Failure> {
+    let config: Value = serde_json::from_str(&host::config()).map_err(failure)?;
+    if let Some(deed) = config["do"].as_str() {
+        deeds::perform(deed, &config, input)?;
+    }
+    Ok(config)
+}
+
 impl info::Guest for Probe {
     fn describe() -> String {
-        json!({"name": "probe", "version": "1.0.0"}).to_string()
+        // What it sees here must be nothing, whatever it is granted.
+        let seen = std::env::vars().count() + usize::from(std::fs::read_dir(".").is_ok());
+        let wants = json!({"read": "to show files", "exec": "to start programs"});
+        let summary = format!("sees {seen} things\u{1b}");
+        json!({"name": "probe", "version": "1.0.0", "summary": summary, "extensions": ["probe"], "wants": wants})
+            .to_string()
     }
 }
 
 impl action::Guest for Probe {
     fn run(name: String, raw: String) -> Result<String, Failure> {
-        static CALLS: AtomicU32 = AtomicU32::new(0);
         let context: Value = serde_json::from_str(&raw).map_err(failure)?;
-        let text = context["text"].as_str().unwrap_or_default();
-        match name.as_str() {
-            "say" => println!("{text}"),
-            "context" => println!("{raw}"),
-            "config" => println!("{}", host::config()),
-            "log" => host::log(host::Level::Warn, text),
-            "yaml" => println!("{}", host::parse_yaml(text, context["as_text"] == true)?),
-            "count" => println!("{}", CALLS.fetch_add(1, Ordering::Relaxed) + 1),
-            "return" => return Ok(text.into()),
-            "fail" => {
-                return Err(Failure {
-                    message: text.into(),
-                    hint: Some("try the other way".into()),
-                });
-            }
-            "panic" => panic!("{text}"),
-            "read" => print!("{}", std::fs::read_to_string(text).map_err(failure)?),
-            "env" => println!("{}", std::env::var(text).as_deref().unwrap_or("unset")),
-            "exec" => {
-                let command = process::Command {
-                    program: text.into(),
-                    args: vec![],
-                    env: vec![],
-                    stdin: None,
-                    input: vec![],
-                };
-                process::run(&command)?;
-            }
-            "hog" => drop(black_box(vec![1_u8; 300 << 20])),
-            "spin" => {
-                println!("spinning");
-                loop {
-                    black_box(());
-                }
-            }
-            _ => return Err(failure(format!("no action {name}"))),
-        }
-        Ok("null".into())
+        Ok(deeds::perform(&name, &context, &raw)?.unwrap_or_else(|| "null".into()))
     }
 }
 
-fn failure(error: impl std::fmt::Display) -> Failure {
-    Failure { message: error.to_string(), hint: None }
+impl context_transformer::Guest for Probe {
+    fn transform(context: String) -> Result<context_transformer::Changes, Failure> {
+        let config = config(&context)?;
+        let set = match &config["set"] {
+            Value::Null => context,
+            set => set.to_string(),
+        };
+        let remove = serde_json::from_value(config["remove"].clone()).unwrap_or_default();
+        Ok(context_transformer::Changes { set, remove })
+    }
+}
+
+impl volume_policy::Guest for Probe {
+    fn review(step: String, mounts: Vec<Mount>) -> Result<Vec<Verdict>, Failure> {
+        let config = config(&format!("{step} {mounts:?}"))?;
+        let target = config["target"].as_str().unwrap_or("/data");
+        let verdict = |mount: &Mount| match config["verdict"].as_str() {
+            Some("none") => None,
+            Some("deny") if mount.target == target => Some(Verdict::Deny("not today".into())),
+            Some("read-only") if mount.target == target => Some(Verdict::ReadOnly),
+            Some(to) if mount.target == target => Some(Verdict::Redirect(to.into())),
+            _ => Some(Verdict::Allow),
+        };
+        Ok(mounts.iter().filter_map(verdict).collect())
+    }
+}
+
+impl language_runner::Guest for Probe {
+    fn run(
+        source: language_runner::Source,
+        function: String,
+        context: String,
+    ) -> Result<String, Failure> {
+        let context: Value = serde_json::from_str(&context).map_err(failure)?;
+        println!("{function} {} {:?} {}", source.path, source.text, context["x"]);
+        Ok("[1]".into())
+    }
+}
+
+/// The file is the answer itself, as YAML. An argument names a deed.
+impl importer::Guest for Probe {
+    fn convert(_path: String, text: String, options: String) -> Result<String, Failure> {
+        let parsed: Value = serde_json::from_str(&options).map_err(failure)?;
+        if let Some(deed) = parsed["args"][0].as_str() {
+            deeds::perform(deed, &json!({"text": parsed["args"][1]}), &options)?;
+        }
+        host::parse_yaml(&text, false)
+    }
 }
 
 export!(Probe);

@@ -1,0 +1,97 @@
+//! The lines of a `.env` file. Errors never quote a line, since it may hold a password.
+
+/// The pairs in order, or a line's number and what is wrong with it.
+pub fn parse(text: &str) -> Result<Vec<(String, String)>, (usize, &'static str)> {
+    let mut pairs = Vec::new();
+    let mut rest = text.trim_start();
+    while !rest.is_empty() {
+        let after = if rest.starts_with('#') {
+            split_line(rest).1
+        } else {
+            let line = || text[..text.len() - rest.len()].matches('\n').count() + 1;
+            let (pair, after) = pair(rest).map_err(|why| (line(), why))?;
+            pairs.push(pair);
+            after
+        };
+        rest = after.trim_start();
+    }
+    Ok(pairs)
+}
+
+fn split_line(text: &str) -> (&str, &str) {
+    text.split_once('\n').unwrap_or((text, ""))
+}
+
+/// The pair that `text` starts with, and what follows it.
+fn pair(text: &str) -> Result<((String, String), &str), &'static str> {
+    let equals = split_line(text).0.find('=').ok_or("this line has no `=`")?;
+    let key = match text[..equals].split_whitespace().collect::<Vec<_>>()[..] {
+        [key] | ["export", key]
+            if key.chars().all(|c| c.is_alphanumeric() || "_.-".contains(c)) =>
+        {
+            key
+        }
+        _ => return Err("a key is made of letters, digits, `_`, `.` and `-`"),
+    };
+    let raw = &text[equals + 1..];
+    let trimmed = raw.trim_start_matches([' ', '\t']);
+    let (value, after) = if let Some(quote @ ('"' | '\'')) = trimmed.chars().next() {
+        quoted(&trimmed[1..], quote)?
+    } else {
+        let (line, after) = split_line(raw);
+        let comment = [" #", "\t#"].iter().filter_map(|start| line.find(start)).min();
+        (line[..comment.unwrap_or(line.len())].trim().to_owned(), after)
+    };
+    Ok(((key.to_owned(), value), after))
+}
+
+fn quoted(text: &str, quote: char) -> Result<(String, &str), &'static str> {
+    let mut value = String::new();
+    let mut characters = text.chars();
+    loop {
+        match characters.next().ok_or("a quote is never closed")? {
+            c if c == quote => break,
+            '\\' if quote == '"' => match characters.next() {
+                Some('n') => value.push('\n'),
+                Some('r') => value.push('\r'),
+                Some('t') => value.push('\t'),
+                Some(c @ ('"' | '\\' | '$')) => value.push(c),
+                other => value.extend(['\\'].into_iter().chain(other)),
+            },
+            c => value.push(c),
+        }
+    }
+    let (tail, after) = split_line(characters.as_str());
+    match tail.trim_start().chars().next() {
+        None | Some('#') => Ok((value, after)),
+        Some(_) => Err("there is more text after the closing quote"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_as_people_write_them() {
+        for (line, value) in [
+            ("A=", ""),
+            ("export A = two words  # note", "two words"),
+            ("A=#fff", "#fff"),
+            ("A= # note", ""),
+            ("A=a=b$C", "a=b$C"),
+            ("A='x\\n # y' # note", "x\\n # y"),
+            ("A=\"x\\n\\\"C:\\dir\"", "x\n\"C:\\dir"),
+            ("  # note\n\nA=\"two\nlines\"\n", "two\nlines"),
+        ] {
+            assert_eq!(parse(line), Ok(vec![("A".into(), value.into())]), "{line}");
+        }
+    }
+
+    #[test]
+    fn errors_give_the_line() {
+        for text in ["A=1\nB", "A=1\nB='x", "A=1\nB='x'y", "\nB C=1", "#\n=1"] {
+            assert_eq!(parse(text).unwrap_err().0, 2, "{text}");
+        }
+    }
+}

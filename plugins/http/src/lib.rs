@@ -1,0 +1,104 @@
+//! `http.request`.
+
+use fluent_uri::{Uri, UriRef};
+use playbook_sdk::host::{self, Level};
+use playbook_sdk::http::{Request, Response};
+use playbook_sdk::{Error, Map, Result, Value, json};
+use serde::Deserialize;
+
+playbook_sdk::export!(include_str!("../plugin.json"), actions: [request]);
+
+const MAX_REDIRECTS: usize = 10;
+
+/// As JSON, the body must fit in a result.
+const MAX_BODY: u64 = 8 << 20;
+
+#[derive(Deserialize)]
+struct Parameters {
+    url: String,
+    method: Option<String>,
+    headers: Option<Map>,
+    /// Text is sent as it is, and anything else as JSON.
+    body: Option<Value>,
+}
+
+fn request(parameters: Parameters) -> Result<Value> {
+    let mut request = first_request(parameters)?;
+    for _ in 0..=MAX_REDIRECTS {
+        let response = request.send()?;
+        match (response.status, response.header("location")) {
+            (301..=303 | 307 | 308, Some(location)) => {
+                redirect(&mut request, response.status, location)?;
+            }
+            _ => return Ok(result(response)),
+        }
+    }
+    Err(Error::new(format!("it was redirected more than {MAX_REDIRECTS} times")))
+}
+
+fn first_request(Parameters { url, method, headers, body }: Parameters) -> Result<Request> {
+    let method = method.unwrap_or_else(|| if body.is_some() { "POST" } else { "GET" }.into());
+    let mut request = Request::new(&method.to_ascii_uppercase(), &url);
+    request.max_response_bytes = MAX_BODY;
+    for (name, value) in headers.unwrap_or_default() {
+        let value = match value {
+            Value::String(text) => text,
+            Value::Number(_) | Value::Bool(_) => value.to_string(),
+            _ => return Err(Error::new(format!("the header `{name}` must be text"))),
+        };
+        request.headers.push((name.to_ascii_lowercase(), value));
+    }
+    let mut default = |name: &str, value: &str| {
+        if request.headers.iter().all(|(given, _)| given != name) {
+            request.headers.push((name.into(), value.into()));
+        }
+    };
+    default("user-agent", "playbook");
+    request.body = match body {
+        None => Vec::new(),
+        Some(Value::String(text)) => text.into_bytes(),
+        Some(data) => {
+            default("content-type", "application/json");
+            data.to_string().into_bytes()
+        }
+    };
+    Ok(request)
+}
+
+fn redirect(request: &mut Request, status: u16, location: &str) -> Result<()> {
+    let base = Uri::parse(request.url.split('#').next().unwrap_or_default())?;
+    let target = UriRef::parse(location).ok().and_then(|to| to.resolve_against(&base).ok());
+    let target = target
+        .ok_or_else(|| Error::new(format!("it was redirected to `{location}`, which is no URL")))?;
+    // Any header may be a credential, and none was meant for another server.
+    if target.scheme() != base.scheme()
+        || target.authority().map(|to| to.as_str()) != base.authority().map(|from| from.as_str())
+    {
+        let harmless = ["accept", "content-type", "user-agent"];
+        request.headers.retain(|(name, _)| harmless.contains(&name.as_str()));
+    }
+    if status == 303 && request.method != "HEAD" || status < 303 && request.method == "POST" {
+        request.method = "GET".into();
+        request.body.clear();
+        request.headers.retain(|(name, _)| name != "content-type");
+    }
+    request.url = target.into_string();
+    Ok(())
+}
+
+fn result(Response { status, headers, body }: Response) -> Value {
+    if status >= 400 {
+        host::log(Level::Warn, format!("the server answered with status {status}"));
+    }
+    let mut joined = Map::new();
+    for (name, value) in headers {
+        let earlier = joined.get(&name).and_then(Value::as_str);
+        let value = earlier.map_or_else(|| value.clone(), |earlier| format!("{earlier}, {value}"));
+        joined.insert(name, value.into());
+    }
+    let body = String::from_utf8(body).unwrap_or_else(|error| {
+        host::log(Level::Warn, "the body is not UTF-8, so some of its bytes were replaced");
+        String::from_utf8_lossy(error.as_bytes()).into()
+    });
+    json!({"status": status, "headers": joined, "body": body})
+}

@@ -1,0 +1,54 @@
+//! The context as Bash's associative array, and `key=value` lines as a result.
+
+use indexmap::IndexMap;
+use playbook_sdk::serde_json::{self, value::RawValue};
+use playbook_sdk::{Error, Map, Result};
+
+pub const BOOT: &str = include_str!("boot/bash.sh");
+
+/// Keys and values, each ended by a NUL, and then an empty key. A list or mapping is there as JSON,
+/// and again item by item, under keys such as `model.layers.0`.
+pub fn context(context: &RawValue) -> Result<String> {
+    let mut fields = String::new();
+    let top = children(context)?;
+    for (key, value) in &top {
+        flatten(key, value, &mut fields)?;
+    }
+    Ok(fields + "\0")
+}
+
+fn flatten(key: &str, value: &RawValue, fields: &mut String) -> Result<()> {
+    let text = match value.get() {
+        "null" => String::new(),
+        json if json.starts_with('"') => serde_json::from_str(json)?,
+        json => json.to_owned(),
+    };
+    if key.is_empty() || key.contains('\0') || text.contains('\0') {
+        return Err(Error::new(format!("Bash cannot hold the context's key `{key}`"))
+            .hint("it has no place for a NUL, or for an empty key"));
+    }
+    fields.extend([key, "\0", &text, "\0"]);
+    for (inner, value) in children(value)? {
+        flatten(&format!("{key}.{inner}"), value, fields)?;
+    }
+    Ok(())
+}
+
+fn children(value: &RawValue) -> Result<IndexMap<String, &RawValue>> {
+    Ok(match value.get().as_bytes().first() {
+        Some(b'{') => serde_json::from_str(value.get())?,
+        Some(b'[') => {
+            let items: Vec<&RawValue> = serde_json::from_str(value.get())?;
+            (0..).map(|index: usize| index.to_string()).zip(items).collect()
+        }
+        _ => IndexMap::new(),
+    })
+}
+
+pub fn pairs(reply: &str) -> Option<Map> {
+    let pair = |line: &str| {
+        let (key, value) = line.split_once('=')?;
+        (!key.is_empty() && !key.contains(['{', '[', '"'])).then(|| (key.into(), value.into()))
+    };
+    reply.lines().filter(|line| !line.trim().is_empty()).map(pair).collect()
+}

@@ -1,0 +1,94 @@
+# For Python 2.7 and 3.0 to 3.8. The arguments are the file and the function.
+import json
+import os
+import sys
+import traceback
+import types
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+class Context(dict):  # type: ignore[type-arg]
+    """A dict whose keys also read as attributes."""
+
+    def __getattr__(self, name):
+        # type: (str) -> Any
+        if name not in self:
+            raise AttributeError("the context has no key " + repr(name))
+        return self[name]
+
+    def __setattr__(self, name, value):
+        # type: (str, object) -> None
+        self[name] = value
+
+    def __deepcopy__(self, memo):
+        # type: (Any) -> Context
+        import copy
+
+        return Context(copy.deepcopy(dict(self), memo))
+
+    def __reduce_ex__(self, protocol):
+        # type: (object) -> Any
+        return dict, (list(self.items()),)
+
+
+def as_data(value):
+    # type: (Any) -> Any
+    if isinstance(value, dict):
+        return dict((key, as_data(item)) for key, item in value.items())
+    if isinstance(value, (list, tuple)):
+        return [as_data(item) for item in value]
+    if isinstance(value, float) and value - value != 0:
+        return json.dumps(value)
+    if hasattr(value, "tolist"):
+        return as_data(value.tolist())
+    return value.__fspath__() if hasattr(value, "__fspath__") else value
+
+
+def call(path, name, ctx):
+    # type: (str, str, Context) -> Any
+    folder, file = os.path.split(path)
+    roots = [root for root in os.environ.get("PLAYBOOK_SYS_PATH", "").split(":") if root]
+    sys.path[:] = [folder] + roots + [entry for entry in sys.path if entry]
+    sys.argv[:] = [path]
+    module = types.ModuleType(os.path.splitext(file)[0])
+    module.__file__ = path
+    sys.modules.setdefault(module.__name__, module)
+    with open(path, "rb") as source:
+        code = compile(source.read(), path, "exec", 0, True)
+    exec(code, module.__dict__)
+    result = getattr(module, name)(ctx)
+    if hasattr(type(result), "__await__"):
+        import asyncio
+
+        return asyncio.get_event_loop().run_until_complete(result)
+    if isinstance(result, types.GeneratorType):
+        sys.exit(name + " is a generator, so its body never ran: remove its `yield`")
+    return result
+
+
+def main(path, name):
+    # type: (str, str) -> None
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    with open(os.environ["PLAYBOOK_CONTEXT"], "rb") as context:
+        ctx = json.loads(context.read().decode("utf-8"), object_pairs_hook=Context)
+    try:
+        result = call(path, name, ctx)
+    except Exception as error:
+        frames = sys.exc_info()[2]
+        while frames and frames.tb_frame.f_globals is globals():
+            frames = frames.tb_next
+        traceback.print_exception(type(error), error, frames)
+        sys.exit(1)
+    try:
+        text = json.dumps(as_data(result))
+    except (TypeError, ValueError, RuntimeError) as error:
+        sys.stderr.write("The result of %s is not data, and is dropped: %s\n" % (name, error))
+        return
+    with open(os.environ["PLAYBOOK_OUTPUT"], "w") as output:
+        output.write(text)
+
+
+main(*sys.argv[1:])

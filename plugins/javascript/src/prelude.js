@@ -1,0 +1,55 @@
+// Adds what scripts expect beside the language itself, and returns the way to call a step.
+(write, sleep) => {
+  const asData = (_, value) => {
+    if (typeof value === "number" && !Number.isFinite(value)) return String(value);
+    if (value instanceof Map) return Object.fromEntries(value);
+    return value instanceof Set || ArrayBuffer.isView(value) ? Array.from(value) : value;
+  };
+  const show = (value) => {
+    if (typeof value !== "object" || value instanceof Error) return String(value);
+    try {
+      return JSON.stringify(value, asData);
+    } catch {
+      return String(value);
+    }
+  };
+  const printer = (toStderr) => (...values) => write(toStderr, values.map(show).join(" "));
+  const [log, error] = [printer(false), printer(true)];
+
+  const timers = new Map();
+  let lastTimer = 0;
+  const module = {exports: {}};
+  Object.assign(globalThis, {
+    console: {log, info: log, debug: log, warn: error, error},
+    module,
+    exports: module.exports,
+    require(name) {
+      throw new Error(`cannot require ${name}: the sandbox runs one file, without Node.js`);
+    },
+    setTimeout(callback, delay, ...values) {
+      timers.set(++lastTimer, {due: Date.now() + (delay || 0), run: () => callback(...values)});
+      return lastTimer;
+    },
+    clearTimeout: (id) => void timers.delete(id),
+    __nextTimer() {
+      const [first] = [...timers].sort((a, b) => a[1].due - b[1].due);
+      if (!first) return false;
+      timers.delete(first[0]);
+      sleep(first[1].due - Date.now());
+      first[1].run();
+      return true;
+    },
+  });
+
+  return (action, context) => {
+    if (typeof action !== "function") throw new Error("the file has no such function at its top level");
+    return Promise.resolve(action(JSON.parse(context))).then((result) => {
+      try {
+        return JSON.stringify(result, asData) ?? "null";
+      } catch (cause) {
+        error(`The result is not data, and is dropped: ${cause.message}`);
+        return "null";
+      }
+    });
+  };
+};

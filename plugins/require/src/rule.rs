@@ -1,0 +1,97 @@
+//! What one key must be.
+
+use playbook_sdk::{Value, json, serde_json};
+use serde::Deserialize;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rule {
+    #[serde(rename = "type")]
+    kind: Kind,
+    /// `Some(Null)` makes the key optional.
+    #[serde(deserialize_with = "present")]
+    pub default: Option<Value>,
+    choices: Option<Vec<Value>>,
+    /// Both ends count. Null leaves one open.
+    range: Option<[Option<f64>; 2]>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    #[default]
+    Any,
+    #[serde(alias = "str", alias = "text")]
+    String,
+    #[serde(alias = "int")]
+    Integer,
+    #[serde(alias = "float")]
+    Number,
+    #[serde(alias = "bool")]
+    Boolean,
+    #[serde(alias = "array")]
+    List,
+    #[serde(alias = "map", alias = "dict", alias = "object")]
+    Mapping,
+}
+
+fn present<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<Value>, D::Error> {
+    Value::deserialize(from).map(Some)
+}
+
+/// The context spells the floats that JSON lacks as text.
+fn number(value: &Value) -> Option<f64> {
+    match value.as_str() {
+        Some(text @ ("Infinity" | "-Infinity" | "NaN")) => text.parse().ok(),
+        _ => value.as_f64(),
+    }
+}
+
+impl Rule {
+    pub fn read(written: Value) -> Result<Self, String> {
+        let rule: Self = match written {
+            Value::Null => Ok(Self::default()),
+            Value::Object(_) => serde_json::from_value(written),
+            kind => serde_json::from_value(json!({"type": kind})),
+        }
+        .map_err(|error| error.to_string())?;
+        if let Some(default) = rule.default.as_ref().filter(|default| !default.is_null()) {
+            rule.check(default).map_err(|why| format!("its default {why}"))?;
+        }
+        Ok(rule)
+    }
+
+    /// Its error follows the key's name.
+    pub fn check(&self, value: &Value) -> Result<(), String> {
+        let must_be = |what: &str| Err(format!("must be {what}, not {:.80}", value.to_string()));
+        let (fits, kind) = match self.kind {
+            Kind::Any => (true, ""),
+            Kind::String => (value.is_string(), "text"),
+            Kind::Integer => (value.is_i64() || value.is_u64(), "a whole number"),
+            Kind::Number => (number(value).is_some(), "a number"),
+            Kind::Boolean => (value.is_boolean(), "true or false"),
+            Kind::List => (value.is_array(), "a list"),
+            Kind::Mapping => (value.is_object(), "a mapping"),
+        };
+        if !fits {
+            return must_be(kind);
+        }
+        let same = |choice: &Value| {
+            choice == value
+                || (choice.is_f64() || value.is_f64()) && number(choice) == number(value)
+        };
+        if let Some(choices) = self.choices.as_ref().filter(|all| !all.iter().any(same)) {
+            let choices: Vec<_> = choices.iter().map(Value::to_string).collect();
+            return must_be(&format!("one of {}", choices.join(", ")));
+        }
+        let Some([low, high]) = self.range else { return Ok(()) };
+        let range = low.unwrap_or(f64::NEG_INFINITY)..=high.unwrap_or(f64::INFINITY);
+        match (number(value), low, high) {
+            (Some(number), ..) if range.contains(&number) => Ok(()),
+            (_, Some(low), Some(high)) => must_be(&format!("from {low} to {high}")),
+            (_, Some(low), None) => must_be(&format!("at least {low}")),
+            (_, None, Some(high)) => must_be(&format!("at most {high}")),
+            (_, None, None) => must_be("a number"),
+        }
+    }
+}

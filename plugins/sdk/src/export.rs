@@ -1,0 +1,108 @@
+/// Makes the crate a plugin. It takes the description, which is JSON as `info.describe` in the
+/// contract has it, and then any of these, in this order:
+///
+/// | Key | Takes |
+/// |---|---|
+/// | `actions` | A list of `fn(C) -> Result<R>`. Each is called by its name. |
+/// | `transformer` | `fn(C) -> Result<Changes>` |
+/// | `volume_policy` | `fn(&Step, &[Mount]) -> Result<Vec<Verdict>>` |
+/// | `runner` | `fn(&Source, function: &str, C) -> Result<R>` |
+/// | `importer` | `fn(path: &str, text: &str, &Options) -> Result<Imported>` |
+///
+/// `C` is read from the step's context, and `R` is its result.
+#[macro_export]
+macro_rules! export {
+    (
+        $description:expr
+        $(, actions: [$($action:ident),+ $(,)?])?
+        $(, transformer: $transformer:path)?
+        $(, volume_policy: $policy:path)?
+        $(, runner: $runner:path)?
+        $(, importer: $importer:path)?
+        $(,)?
+    ) => {
+        const _: () = {
+            use $crate::bindings as __bindings;
+            use $crate::glue as __glue;
+
+            struct __Plugin;
+
+            impl __bindings::base::exports::playbook::plugin::info::Guest for __Plugin {
+                fn describe() -> String {
+                    __glue::describe($description, &[$($(stringify!($action)),+)?])
+                }
+            }
+            $crate::__export!(base, export_info);
+
+            $(
+                impl __bindings::action::exports::playbook::plugin::action::Guest for __Plugin {
+                    fn run(name: String, context: String) -> __glue::Answer<String> {
+                        match name.as_str() {
+                            $(stringify!($action) => __glue::action($action, &context),)+
+                            _ => __glue::no_action(&name),
+                        }
+                    }
+                }
+                $crate::__export!(action, export_action);
+            )?
+            $(
+                use __bindings::context_transformer::exports::playbook::plugin::context_transformer;
+                impl context_transformer::Guest for __Plugin {
+                    fn transform(context: String) -> __glue::Answer<context_transformer::Changes> {
+                        __glue::transform($transformer, &context)
+                    }
+                }
+                $crate::__export!(context_transformer, export_transformer);
+            )?
+            $(
+                use __bindings::volume_policy::exports::playbook::plugin::volume_policy;
+                impl volume_policy::Guest for __Plugin {
+                    fn review(
+                        step: String,
+                        mounts: Vec<$crate::Mount>,
+                    ) -> __glue::Answer<Vec<$crate::Verdict>> {
+                        __glue::review($policy, &step, &mounts)
+                    }
+                }
+                $crate::__export!(volume_policy, export_volume_policy);
+            )?
+            $(
+                use __bindings::language_runner::exports::playbook::plugin::language_runner;
+                impl language_runner::Guest for __Plugin {
+                    fn run(
+                        source: $crate::Source,
+                        function: String,
+                        context: String,
+                    ) -> __glue::Answer<String> {
+                        __glue::run($runner, &source, &function, &context)
+                    }
+                }
+                $crate::__export!(language_runner, export_runner);
+            )?
+            $(
+                impl __bindings::importer::exports::playbook::plugin::importer::Guest for __Plugin {
+                    fn convert(
+                        path: String,
+                        text: String,
+                        options: String,
+                    ) -> __glue::Answer<String> {
+                        __glue::convert($importer, &path, &text, &options)
+                    }
+                }
+                $crate::__export!(importer, export_importer);
+            )?
+        };
+    };
+}
+
+/// A native linker cannot export the contract's names, and unit tests have no use for them.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __export {
+    ($module:ident, $export:ident) => {
+        #[cfg(target_family = "wasm")]
+        $crate::bindings::$module::$export!(__Plugin with_types_in $crate::bindings::$module);
+        #[cfg(not(target_family = "wasm"))]
+        const _: __Plugin = __Plugin;
+    };
+}

@@ -1,0 +1,103 @@
+//! Between the contract's JSON and a plugin's own types. `export!` calls these.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use crate::bindings::base::playbook::plugin::types::Failure;
+use crate::bindings::context_transformer::exports::playbook::plugin::context_transformer;
+use crate::{Changes, Error, Imported, Map, Mount, Options, Result, Source, Step, Value, Verdict};
+
+pub type Answer<T> = std::result::Result<T, Failure>;
+
+/// Its errors name the key that is wrong.
+pub(crate) fn parse<T: DeserializeOwned>(what: &str, json: &str) -> Result<T> {
+    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(json)).map_err(
+        |error| {
+            let cause = error.inner().to_string();
+            // A position in JSON that the user never saw would only mislead.
+            let cause = cause.rsplit_once(" at line ").map_or(&*cause, |(cause, _)| cause);
+            Error::new(match error.path().to_string().as_str() {
+                "." => format!("{what} is not as expected: {cause}"),
+                path => format!("`{path}` in {what} is not as expected: {cause}"),
+            })
+        },
+    )
+}
+
+fn answer<T>(work: impl FnOnce() -> Result<T>) -> Answer<T> {
+    work().map_err(Error::into_host)
+}
+
+/// `description`, with the names of the actions.
+pub fn describe(description: &str, actions: &[&str]) -> String {
+    match serde_json::from_str::<Map>(description) {
+        Ok(mut described) if !actions.is_empty() => {
+            described.insert("actions".into(), actions.into());
+            Value::Object(described).to_string()
+        }
+        _ => description.into(),
+    }
+}
+
+pub fn action<C: DeserializeOwned, R: Serialize>(
+    run: impl FnOnce(C) -> Result<R>,
+    context: &str,
+) -> Answer<String> {
+    answer(|| Ok(serde_json::to_string(&run(parse("the context", context)?)?)?))
+}
+
+pub fn no_action(name: &str) -> Answer<String> {
+    answer(|| Err(Error::new(format!("there is no action `{name}`"))))
+}
+
+pub fn transform<C: DeserializeOwned>(
+    transform: impl FnOnce(C) -> Result<Changes>,
+    context: &str,
+) -> Answer<context_transformer::Changes> {
+    answer(|| {
+        let Changes { set, remove } = transform(parse("the context", context)?)?;
+        Ok(context_transformer::Changes { set: Value::Object(set).to_string(), remove })
+    })
+}
+
+pub fn review(
+    review: impl FnOnce(&Step, &[Mount]) -> Result<Vec<Verdict>>,
+    step: &str,
+    mounts: &[Mount],
+) -> Answer<Vec<Verdict>> {
+    answer(|| review(&parse("the step", step)?, mounts))
+}
+
+pub fn run<C: DeserializeOwned, R: Serialize>(
+    run: impl FnOnce(&Source, &str, C) -> Result<R>,
+    source: &Source,
+    function: &str,
+    context: &str,
+) -> Answer<String> {
+    action(|context| run(source, function, context), context)
+}
+
+pub fn convert(
+    convert: impl FnOnce(&str, &str, &Options) -> Result<Imported>,
+    path: &str,
+    text: &str,
+    options: &str,
+) -> Answer<String> {
+    action(|options| convert(path, text, &options), options)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn a_wrong_type_is_named_by_its_key() {
+        let error = parse::<BTreeMap<String, Vec<u8>>>("the context", r#"{"a": [1, "x"]}"#);
+        assert_eq!(
+            error.unwrap_err().message,
+            "`a[1]` in the context is not as expected: invalid type: string \"x\", expected u8"
+        );
+    }
+}

@@ -1,0 +1,31 @@
+//! What every plugin has, whatever it was granted.
+
+use serde::de::DeserializeOwned;
+
+use crate::bindings::base::playbook::plugin::host;
+pub use crate::bindings::base::playbook::plugin::host::Level;
+use crate::{Error, Result, Value, glue};
+
+/// Adds a line to playbook's log.
+pub fn log(level: Level, message: impl AsRef<str>) {
+    host::log(level, message.as_ref());
+}
+
+/// The plugin's `config` mapping.
+pub fn config<T: DeserializeOwned>() -> Result<T> {
+    glue::parse("`config`", &host::config())
+}
+
+/// Reads YAML as playbook does.
+pub fn parse_yaml(text: &str) -> Result<Value> {
+    yaml(text, false)
+}
+
+/// Reads YAML with every scalar but null as text, spelled as it was written.
+pub fn parse_yaml_as_text(text: &str) -> Result<Value> {
+    yaml(text, true)
+}
+
+fn yaml(text: &str, as_text: bool) -> Result<Value> {
+    glue::parse("the YAML", &host::parse_yaml(text, as_text).map_err(Error::from_host)?)
+}

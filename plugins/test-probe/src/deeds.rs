@@ -1,0 +1,87 @@
+//! What the probe does on request.
+
+use std::hint::black_box;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+use std::{env, fs};
+
+use serde_json::Value;
+use wasip2::filesystem::preopens;
+use wasip2::sockets::{network::IpAddressFamily, tcp_create_socket, udp_create_socket};
+
+use crate::playbook::plugin::{host, process};
+use crate::{Failure, failure};
+
+/// `Some` is an answer to give as it is. `raw` is what the call was given.
+pub fn perform(deed: &str, with: &Value, raw: &str) -> Result<Option<String>, Failure> {
+    static CALLS: AtomicU32 = AtomicU32::new(0);
+    let text = with["text"].as_str().unwrap_or_default();
+    let size = with["size"].as_u64().and_then(|size| size.try_into().ok()).unwrap_or(0);
+    match deed {
+        "nothing" => {}
+        "say" => println!("{text}"),
+        "context" => println!("{raw}"),
+        "config" => println!("{}", host::config()),
+        "log" => host::log(host::Level::Warn, text),
+        "yaml" => println!("{}", host::parse_yaml(text, with["as_text"] == true)?),
+        "count" => println!("{}", CALLS.fetch_add(1, Ordering::Relaxed) + 1),
+        "return" => return Ok(Some(text.repeat(size.max(1)))),
+        "fail" => {
+            return Err(Failure { message: text.into(), hint: Some("try the other way".into()) });
+        }
+        "panic" => panic!("{text}"),
+        "exit" => std::process::exit(1),
+        "read" => print!("{}", fs::read_to_string(text).map_err(failure)?),
+        "write" => fs::write(text, "written\n").map_err(failure)?,
+        "link" => {
+            let (folder, _) = preopens::get_directories().remove(0);
+            folder.symlink_at(text, "link").map_err(failure)?;
+        }
+        "env" => println!("{}", env::var(text).as_deref().unwrap_or("unset")),
+        "exec" => exec(text, with)?,
+        "shrug" => drop(exec(text, with)),
+        "socket" => {
+            let tcp = tcp_create_socket::create_tcp_socket(IpAddressFamily::Ipv4).err();
+            let udp = udp_create_socket::create_udp_socket(IpAddressFamily::Ipv4).err();
+            println!("{:?}", [tcp, udp].map(|error| error.map(|error| error.name())));
+        }
+        _ => misbehave(deed, size)?,
+    }
+    Ok(None)
+}
+
+fn exec(program: &str, with: &Value) -> Result<(), Failure> {
+    let outcome = process::run(&process::Command {
+        program: program.into(),
+        args: serde_json::from_value(with["args"].clone()).unwrap_or_default(),
+        env: serde_json::from_value(with["pairs"].clone()).unwrap_or_default(),
+        stdin: with["stdin"].as_str().map(Into::into),
+        input: b"input".into(),
+    })?;
+    println!("{} {}", outcome.exit_code, String::from_utf8_lossy(&outcome.reply));
+    Ok(())
+}
+
+fn misbehave(deed: &str, size: usize) -> Result<(), Failure> {
+    match deed {
+        "hog" => drop(black_box(vec![1_u8; size << 20])),
+        "spin" => {
+            println!("spinning");
+            loop {
+                black_box(());
+            }
+        }
+        "sleep" => std::thread::sleep(Duration::from_hours(1)),
+        "handles" => loop {
+            std::mem::forget(wasip2::http::types::Fields::new());
+        },
+        "random" => drop(wasip2::random::random::get_random_bytes(100 << 20)),
+        "shout" => host::log(host::Level::Info, &"x".repeat(size << 20)),
+        "flood" => {
+            let line = "x".repeat(1 << 16);
+            (0..size * 16).for_each(|_| println!("{line}"));
+        }
+        _ => return Err(failure(format!("no action {deed}"))),
+    }
+    Ok(())
+}
