@@ -1,11 +1,19 @@
 //! Where things are on this machine.
 
-use std::env;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
+use std::{env, fs};
 
-/// Playbook's own part of the user's cache. `None` if the user has no home.
-pub fn cache() -> Option<PathBuf> {
-    xdg("XDG_CACHE_HOME", ".cache")
+/// As many as Linux follows.
+const MAX_LINKS: usize = 40;
+
+/// Where compiled plugins are kept. `None` if the user has no home.
+pub fn plugin_cache() -> Option<PathBuf> {
+    Some(xdg("XDG_CACHE_HOME", ".cache")?.join("plugins"))
+}
+
+/// Playbook's own part of the user's configuration.
+pub fn configuration() -> Option<PathBuf> {
+    xdg("XDG_CONFIG_HOME", ".config")
 }
 
 fn xdg(variable: &str, default: &str) -> Option<PathBuf> {
@@ -19,5 +27,73 @@ pub fn expand_home(path: &str) -> PathBuf {
     match (Path::new(path).strip_prefix("~"), env::home_dir()) {
         (Ok(rest), Some(home)) => home.join(rest),
         _ => path.into(),
+    }
+}
+
+/// What `written` stands for, seen from `base`.
+pub fn locate(base: &Path, written: &str) -> PathBuf {
+    resolve(&base.join(expand_home(written)))
+}
+
+/// `path` made absolute, with symlinks and `..` resolved. It need not exist.
+pub fn resolve(path: &Path) -> PathBuf {
+    trace(path).path
+}
+
+#[derive(Default)]
+pub struct Trace {
+    pub path: PathBuf,
+    /// Each symlink on the way, and where it leads in the end.
+    pub links: Vec<(PathBuf, PathBuf)>,
+}
+
+pub fn trace(path: &Path) -> Trace {
+    let mut trace = Trace::default();
+    if path.is_relative() {
+        trace.path = env::current_dir().unwrap_or_default();
+    }
+    trace.follow(path, &mut 0);
+    trace
+}
+
+impl Trace {
+    fn follow(&mut self, path: &Path, followed: &mut usize) {
+        for component in path.components() {
+            match component {
+                Component::CurDir => {}
+                Component::ParentDir => drop(self.path.pop()),
+                _ => self.path.push(component),
+            }
+            if *followed < MAX_LINKS
+                && let Ok(target) = fs::read_link(&self.path)
+            {
+                *followed += 1;
+                let link = self.path.clone();
+                self.path.pop();
+                self.follow(&target, followed);
+                self.links.push((link, self.path.clone()));
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn links_are_followed_where_the_end_is_missing() {
+        let folder = tempfile::tempdir().unwrap();
+        let root = folder.path().canonicalize().unwrap();
+        fs::create_dir_all(root.join("a/b")).unwrap();
+        symlink("a/b", root.join("link")).unwrap();
+        symlink("/nowhere", root.join("dangling")).unwrap();
+        symlink("loop", root.join("loop")).unwrap();
+        assert_eq!(locate(&root, "link/../new"), root.join("a/new"));
+        assert_eq!(locate(&root, "missing/../link/new"), root.join("a/b/new"));
+        assert_eq!(locate(&root, "dangling/x"), Path::new("/nowhere/x"));
+        assert_eq!(locate(&root, "loop"), root.join("loop"));
     }
 }

@@ -9,8 +9,10 @@ mod diagnostic;
 mod docker;
 mod folders;
 mod load;
+mod pattern;
 mod plan;
 mod plugin;
+mod policy;
 mod report;
 mod route;
 mod schedule;
@@ -30,7 +32,8 @@ fn main() -> ExitCode {
         Err(Stop::Fault(Fault::System))
     });
     ExitCode::from(match ending {
-        Ok(()) => 0,
+        Ok(()) | Err(Stop::Answered) => 0,
+        Err(Stop::Code(code)) => code,
         Err(Stop::Fault(Fault::System)) => 1,
         Err(Stop::Fault(Fault::Usage)) => 2,
         Err(Stop::Fault(Fault::Invalid)) => 3,

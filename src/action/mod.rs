@@ -1,6 +1,7 @@
 //! What a job does once it has reached the place where it runs.
 
 mod memory_file;
+mod plugin;
 mod process;
 mod pump;
 mod python;
@@ -12,10 +13,10 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use futures_util::future::join_all;
 use playbook_wire::{Action, Job, Outcome};
 
+pub use self::plugin::host_call;
 use self::process::Process;
 use self::surroundings::Surroundings;
 use crate::channel::Link;
-use crate::plugin;
 
 /// Runs jobs here, and holds what outlives one of them.
 #[derive(Default)]
@@ -41,7 +42,14 @@ impl Actions {
                 self.python.call(function, job.context, &surroundings, link).await
             }
             Action::Plugin { plugin, action } => {
-                plugin::run_action(plugin, action, &job.context, link).await
+                plugin::Step { plugin, surroundings, context: &job.context, link }
+                    .action(action)
+                    .await
+            }
+            Action::Runner { plugin, function, text } => {
+                plugin::Step { plugin, surroundings, context: &job.context, link }
+                    .function(function, text)
+                    .await
             }
         }
     }

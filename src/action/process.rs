@@ -3,12 +3,13 @@
 use std::io;
 use std::os::fd::RawFd;
 use std::os::unix::process::ExitStatusExt;
-use std::process::{ExitStatus, Stdio};
+use std::path::Path;
+use std::process::ExitStatus;
 use std::time::Duration;
 
 use nix::sys::signal::{self, killpg};
 use nix::unistd::Pid;
-use playbook_wire::{Failure, Signal};
+use playbook_wire::{Cause, Failure, Signal};
 use tokio::process::{Child, Command};
 
 use super::pump::Pump;
@@ -31,7 +32,7 @@ impl Process {
         link: &Link,
     ) -> io::Result<Self> {
         let (output, [stdout, stderr]) = Pump::start(link, merge_output)?;
-        command.stdin(Stdio::null()).stdout(stdout).stderr(stderr);
+        command.stdout(stdout).stderr(stderr);
         let inherited = inherited.to_vec();
         // SAFETY: the closure makes only system calls, which is all that a forked child may do.
         unsafe {
@@ -60,6 +61,22 @@ impl Process {
             status = self.child.wait() => status,
         };
         self.output.drain().await;
+        status
+    }
+
+    /// Like `wait`, but if the future is dropped, all that the process started is killed.
+    pub async fn wait_or_kill(mut self, link: &Link) -> io::Result<ExitStatus> {
+        struct Kill(Option<Pid>);
+        impl Drop for Kill {
+            fn drop(&mut self) {
+                if let Some(group) = self.0 {
+                    let _ = killpg(group, signal::SIGKILL);
+                }
+            }
+        }
+        let mut kill = Kill(Some(self.group));
+        let status = self.wait(link).await;
+        kill.0.take();
         status
     }
 
@@ -98,20 +115,38 @@ impl Process {
     }
 }
 
+/// As a shell gives it.
+pub fn exit_code(status: ExitStatus) -> u8 {
+    status.code().or(status.signal().map(|number| 128 + number)).unwrap_or(1).to_le_bytes()[0]
+}
+
 /// The failure of `subject`, a process that ended with `status`.
 pub fn ended_badly(subject: &str, status: ExitStatus) -> Failure {
+    let code = exit_code(status);
     let Some(number) = status.signal() else {
-        return Failure::step(format!(
-            "{subject} ended with exit code {}",
-            status.code().unwrap_or_default()
-        ));
+        return Failure::step(format!("{subject} ended with exit code {code}"))
+            .cause(Cause::Exit(code));
     };
     let name = signal::Signal::try_from(number)
         .map_or_else(|_| format!("signal {number}"), |name| name.to_string());
-    let failure =
-        Failure::step(format!("{subject} was killed by {name} (exit code {})", 128 + number));
+    let failure = Failure::step(format!("{subject} was killed by {name} (exit code {code})"))
+        .cause(Cause::Exit(code));
     if number == libc::SIGKILL {
         return failure.hint("if no one killed it, the system may have run out of memory");
     }
     failure
+}
+
+pub fn cannot_start(program: &Path, error: &io::Error) -> Failure {
+    let failure =
+        Failure::step(format!("cannot start {}: {error} (exit code 126)", program.display()));
+    match error.kind() {
+        io::ErrorKind::NotFound => {
+            failure.hint("its `#!` line names a missing interpreter, or ends in CRLF")
+        }
+        io::ErrorKind::ArgumentListTooLong => {
+            failure.hint("keep large values in the context, at $PLAYBOOK_CONTEXT")
+        }
+        _ => failure,
+    }
 }

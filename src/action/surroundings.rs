@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
+use std::process::Stdio;
 
 use playbook_wire::{Environment, Failure};
 use tokio::process::Command;
@@ -94,8 +95,17 @@ impl Surroundings {
             .find(runs)
     }
 
+    pub fn command_in_cwd(&self, program: &Path) -> Command {
+        let mut command = self.command(program);
+        if self.cwd != self.base || self.variable("PWD").is_none() {
+            command.current_dir(&self.cwd).env("PWD", &self.cwd);
+        }
+        command
+    }
+
     pub fn command(&self, program: &Path) -> Command {
         let mut command = Command::new(program);
+        command.stdin(Stdio::null());
         for (name, value) in &self.variables {
             match value {
                 Some(value) => command.env(name, value),

@@ -8,13 +8,13 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use playbook_wire::{Event, Failure, Job, JobId, Outcome, Report, Returned, Signal};
-use tokio::sync::watch;
+use playbook_wire::{Event, Failure, Input, Job, JobId, Outcome, Report, Returned, Signal};
+use tokio::sync::mpsc;
 
 pub use serve::serve;
 
 use crate::action::Actions;
-use crate::channel::{Link, queue};
+use crate::channel::{Controls, Link, queue};
 use crate::route::Containers;
 
 pub struct Agent {
@@ -30,7 +30,7 @@ struct Machine {
 }
 
 struct Running {
-    signal: watch::Sender<Option<Signal>>,
+    controls: Controls,
     task: tokio::task::JoinHandle<()>,
 }
 
@@ -52,8 +52,13 @@ impl Agent {
 
     pub fn signal(&self, id: JobId, signal: Signal) {
         if let Some(running) = self.running.get(&id) {
-            running.signal.send_modify(|sent| *sent = (*sent).max(Some(signal)));
+            running.controls.signal(signal);
         }
+    }
+
+    /// `None` if the job is over.
+    pub fn input(&self, id: JobId) -> Option<mpsc::UnboundedSender<Input>> {
+        self.running.get(&id).map(|running| running.controls.input.clone())
     }
 
     /// Winds down, as the job `id`. Call it once all other jobs are done.
@@ -67,13 +72,13 @@ impl Agent {
     /// Kills all that this agent started, and waits until it is gone.
     async fn abort(mut self) {
         for running in self.running.values() {
-            running.signal.send_replace(Some(Signal::Kill));
+            running.controls.signal(Signal::Kill);
         }
         for running in self.running.values_mut() {
             let _ = (&mut running.task).await;
         }
-        let (_signal, killed) = watch::channel(Some(Signal::Kill));
-        self.machine.actions.finish(&Link::new(JobId(0), queue::new().0, killed)).await;
+        let (killed, _) = Link::new(JobId(0), queue::new().0, Some(Signal::Kill));
+        self.machine.actions.finish(&killed).await;
     }
 
     fn spawn<F>(
@@ -84,8 +89,7 @@ impl Agent {
     ) where
         F: Future<Output = Outcome> + Send + 'static,
     {
-        let (signal, signalled) = watch::channel(signal);
-        let link = Link::new(id, self.reports.clone(), signalled);
+        let (link, controls) = Link::new(id, self.reports.clone(), signal);
         // Whoever waits for `Done` must get it, even after a bug of ours.
         let work = AssertUnwindSafe(Box::pin(work(Arc::clone(&self.machine), link.clone())))
             .catch_unwind();
@@ -95,6 +99,6 @@ impl Agent {
             link.emit(Event::Done(work.await.unwrap_or_else(bug)));
         });
         self.running.retain(|_, running| !running.task.is_finished());
-        self.running.insert(id, Running { signal, task });
+        self.running.insert(id, Running { controls, task });
     }
 }

@@ -37,6 +37,7 @@ pub async fn serve() -> io::Result<()> {
                     agent.start(id, *job);
                 }
                 Request::Signal(id, signal) => agent.signal(id, signal),
+                Request::Input(id, input) => drop(agent.input(id).map(|job| job.send(input))),
                 Request::Finish(id, signal) => agent.finish(id, signal),
             }
         }

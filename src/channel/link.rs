@@ -1,30 +1,48 @@
 use std::future::pending;
+use std::sync::Arc;
 
-use playbook_wire::{Event, Failure, JobId, Level, Report, Signal};
-use tokio::sync::watch;
+use playbook_wire::{Event, Failure, Input, JobId, Level, Mount, Report, Review, Signal};
+use tokio::sync::{Mutex, mpsc, watch};
 
 use super::queue;
 
-/// A running job's end of the channel: events go out, signals come in.
+/// A running job's end of the channel: events go out; signals and input come in.
 #[derive(Clone)]
 pub struct Link {
     job: JobId,
     reports: queue::Sender<Report>,
     signal: watch::Receiver<Option<Signal>>,
+    input: Arc<Mutex<mpsc::UnboundedReceiver<Input>>>,
+}
+
+/// The other end of what comes in.
+pub struct Controls {
+    signal: watch::Sender<Option<Signal>>,
+    pub input: mpsc::UnboundedSender<Input>,
+}
+
+impl Controls {
+    /// A weaker signal never replaces a stronger one.
+    pub fn signal(&self, signal: Signal) {
+        self.signal.send_modify(|sent| *sent = (*sent).max(Some(signal)));
+    }
 }
 
 impl Link {
     pub fn new(
         job: JobId,
         reports: queue::Sender<Report>,
-        signal: watch::Receiver<Option<Signal>>,
-    ) -> Self {
-        Self { job, reports, signal }
+        signal: Option<Signal>,
+    ) -> (Self, Controls) {
+        let (signal, signalled) = watch::channel(signal);
+        let (input, received) = mpsc::unbounded_channel();
+        let link = Self { job, reports, signal: signalled, input: Arc::new(Mutex::new(received)) };
+        (link, Controls { signal, input })
     }
 
     /// A link that no one listens to, and that is never signalled.
     pub fn detached() -> Self {
-        Self::new(JobId(0), queue::new().0, watch::channel(None).1)
+        Self::new(JobId(0), queue::new().0, None).0
     }
 
     pub fn emit(&self, event: Event) {
@@ -38,6 +56,15 @@ impl Link {
 
     pub fn log(&self, level: Level, message: impl Into<String>) {
         self.emit(Event::Log(level, message.into()));
+    }
+
+    /// The mounts as the driver's volume policies allow them.
+    pub async fn review(&self, review: Review) -> Result<Vec<Mount>, Failure> {
+        self.emit(Event::Review(Box::new(review)));
+        match self.input.lock().await.recv().await {
+            Some(Input::Verdict(verdict)) => verdict,
+            None => Err(Failure::system("no verdict came on its mounts")),
+        }
     }
 
     pub fn has_room(&self) -> bool {

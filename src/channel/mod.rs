@@ -6,4 +6,4 @@ mod link;
 pub mod queue;
 
 pub use connection::{Connection, Pipes, greeting};
-pub use link::Link;
+pub use link::{Controls, Link};

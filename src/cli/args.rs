@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 
-use super::not_built;
+use super::{not_built, plugin};
 use crate::report::Verbosity;
 use crate::route::AGENT_COMMAND;
 
@@ -17,6 +17,7 @@ Exit codes:
   2      Wrong usage
   3      The playbook or a plugin file is invalid
   4      A step failed
+  5      A policy refused, or a digest does not match
   128+N  Stopped by signal N";
 
 /// Runs a workflow's steps (Python functions, shell commands, plugins) on the host or in containers
@@ -42,6 +43,11 @@ pub enum Command {
     Check(Input),
     /// Print a step's context, with the place that each value comes from
     Context(Context),
+    /// Print another tool's file as a playbook
+    Import(Input),
+    /// Work with plugins
+    #[command(subcommand)]
+    Plugin(plugin::Command),
     #[command(name = AGENT_COMMAND, hide = true)]
     Agent(Agent),
     #[command(flatten)]
@@ -74,13 +80,24 @@ pub struct Input {
     /// Run container steps on this machine, without docker.vars
     #[arg(long)]
     pub no_docker: bool,
+    /// Narrow what may run with one more operator's policy
+    #[arg(long, value_name = "FILE")]
+    pub policy: Vec<PathBuf>,
+    /// Read FILE through an importer: a bundled one's name, or a .wasm file
+    #[arg(long, value_name = "FORMAT")]
+    pub from: Option<String>,
+    /// Arguments for the importer
+    #[arg(last = true, value_name = "IMPORTER ARGS")]
+    pub importer_args: Vec<String>,
 }
 
 #[derive(clap::Args)]
+#[command(mut_arg("file", |file| file.index(1)), mut_arg("importer_args", |args| args.index(3)))]
 pub struct Context {
     #[command(flatten)]
     pub input: Input,
     /// An id, a name, or a number from 1
+    #[arg(index = 2)]
     pub step: String,
 }
 

@@ -4,8 +4,10 @@ mod agent;
 mod args;
 mod check;
 mod context;
+mod import;
 mod input;
 mod not_built;
+mod plugin;
 mod run;
 
 use std::io;
@@ -18,10 +20,14 @@ use playbook_wire::{Failure, Fault};
 use self::args::{Args, Command};
 use crate::report::Console;
 
-/// Why playbook did not succeed. The user has already been told.
+/// Why playbook ends early. The user has already been told.
 pub enum Stop {
     Fault(Fault),
     Signal(Signal),
+    /// An exit code that the playbook chose.
+    Code(u8),
+    /// There was something to print, and nothing more to do.
+    Answered,
 }
 
 pub fn main() -> io::Result<Result<(), Stop>> {
@@ -35,6 +41,8 @@ pub fn main() -> io::Result<Result<(), Stop>> {
             None => return run::run(&args.run, &console).await,
             Some(Command::Check(input)) => check::run(input, &console).await,
             Some(Command::Context(args)) => context::run(args, &console).await,
+            Some(Command::Import(input)) => import::run(input, &console).await,
+            Some(Command::Plugin(command)) => plugin::run(command, &console).await,
             Some(Command::NotBuilt(command)) => {
                 Err(refuse(not_built::subcommand(command), &console))
             }

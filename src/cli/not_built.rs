@@ -11,10 +11,6 @@ pub enum Command {
     #[command(hide = true)]
     Shell(Anything),
     #[command(hide = true)]
-    Import(Anything),
-    #[command(hide = true)]
-    Plugin(Anything),
-    #[command(hide = true)]
     Schema(Anything),
     #[command(hide = true)]
     Completions(Anything),
@@ -29,16 +25,14 @@ pub struct Anything {
 }
 
 /// A flag's long name, its letter, and whether it takes a value.
-const FLAGS: [(&str, Option<char>, bool); 15] = [
+const FLAGS: [(&str, Option<char>, bool); 13] = [
     ("agent-binary", None, true),
     ("force", None, false),
-    ("from", None, true),
     ("interactive", None, false),
     ("jobs", Some('j'), true),
     ("json", None, true),
     ("keep-going", None, false),
     ("offline", None, false),
-    ("policy", None, true),
     ("profile", Some('p'), true),
     ("report", None, true),
     ("resume", None, false),
@@ -97,15 +91,13 @@ pub fn subcommand(command: &Command) -> Failure {
     failure(match command {
         Command::Plan(_) => "playbook plan",
         Command::Shell(_) => "playbook shell",
-        Command::Import(_) => "playbook import",
-        Command::Plugin(_) => "playbook plugin",
         Command::Schema(_) => "playbook schema",
         Command::Completions(_) => "playbook completions",
         Command::Clean(_) => "playbook clean",
     })
 }
 
-fn failure(what: &str) -> Failure {
+pub fn failure(what: &str) -> Failure {
     Failure::new(Fault::Usage, format!("`{what}` is not built yet in this version of playbook"))
         .hint("`playbook --help` lists what is")
 }

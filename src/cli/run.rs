@@ -4,6 +4,7 @@ use std::future::pending;
 use std::time::Duration;
 
 use super::{Stop, args, finish, refuse};
+use crate::load::Document;
 use crate::plan::Plan;
 use crate::report::{Console, RunDisplay};
 use crate::schedule::{self, Interrupts};
@@ -12,7 +13,7 @@ use crate::schedule::{self, Interrupts};
 const LAST_WRITE: Duration = Duration::from_secs(2);
 
 pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
-    let (plan, mut interrupts) = match prepare(args, console).await {
+    let (plan, document, mut interrupts) = match prepare(args, console).await {
         Ok(prepared) => prepared,
         Err(stop) => return finish(Err(stop), console).await,
     };
@@ -21,7 +22,11 @@ pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
     display.summary(&summary);
 
     if interrupts.cause().is_none() {
-        let ending = summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)));
+        let own_code = summary.records.iter().find_map(|record| record.exit_code);
+        let own_code = own_code.filter(|code| document.pass_exit_code && *code != 0);
+        let ending = summary
+            .fault()
+            .map_or(Ok(()), |fault| Err(own_code.map_or(Stop::Fault(fault), Stop::Code)));
         tokio::select! {
             ending = finish(ending, console) => return ending,
             _ = interrupts.next(pending()) => {}
@@ -32,9 +37,12 @@ pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
 }
 
 /// Until the plan stands there is nothing to clean up, so a signal just ends the process.
-async fn prepare(args: &args::Run, console: &Console) -> Result<(Plan, Interrupts), Stop> {
+async fn prepare(
+    args: &args::Run,
+    console: &Console,
+) -> Result<(Plan, Document, Interrupts), Stop> {
     args.not_built.refuse().map_err(|failure| refuse(failure, console))?;
-    let plan = args.input.plan(args.arg_resume, console).await?;
+    let (plan, document) = args.input.plan(args.arg_resume, console).await?;
     let interrupts = Interrupts::listen().map_err(|error| refuse(error.into(), console))?;
-    Ok((plan, interrupts))
+    Ok((plan, document, interrupts))
 }

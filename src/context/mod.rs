@@ -1,9 +1,11 @@
 //! A step's context: layers of values, each of which knows where it was written.
 
+pub mod facts;
 pub mod json;
 mod layer;
 mod setting;
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 
@@ -28,6 +30,15 @@ impl Context {
 
     pub fn push_own(&mut self, entries: &[Entry]) {
         self.push(&Layer::own(entries));
+    }
+
+    pub fn remove(&mut self, names: &[String]) {
+        if !names.is_empty() {
+            let names: HashSet<_> = names.iter().map(String::as_str).collect();
+            let kept: Vec<_> =
+                self.entries().filter(|entry| !names.contains(entry.name())).cloned().collect();
+            self.layers = vec![Layer::own(&kept)];
+        }
     }
 
     /// Changes one value, which may be nested.

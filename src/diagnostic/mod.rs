@@ -3,10 +3,20 @@
 mod source;
 mod wording;
 
-use playbook_wire::{Failure, Fault};
+use playbook_wire::{Failure, Fault, Level};
 
 pub use source::{Source, Span};
-pub use wording::{count, did_you_mean, escape_controls, one_of, shorten};
+pub use wording::{bytes, count, did_you_mean, escape_controls, one_of, shorten};
+
+/// Logs a line that came from a job.
+pub fn log(level: Level, message: &str) {
+    match level {
+        Level::Debug => tracing::debug!("{message}"),
+        Level::Info => tracing::info!("{message}"),
+        Level::Warn => tracing::warn!("{message}"),
+        Level::Error => tracing::error!("{message}"),
+    }
+}
 
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
@@ -97,6 +107,19 @@ impl Diagnostics {
         if let (Some(index), Some(_)) = (warning, new.fault) {
             self.kept[index] = new;
         }
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        other.kept.iter().for_each(|diagnostic| self.push(diagnostic.clone()));
+        self.dropped += other.dropped;
+    }
+
+    /// The first error, for a step that has already begun.
+    pub fn first_failure(&self) -> Failure {
+        let first = self.kept.iter().find_map(|first| Some((first.fault?, first)));
+        let Some((fault, first)) = first else { return Failure::system("it cannot be prepared") };
+        let hints = first.label.iter().chain(&first.help).cloned().collect();
+        Failure { hints, ..Failure::new(fault, &first.message) }
     }
 
     /// The value, or `None` with its error kept.

@@ -36,6 +36,13 @@ pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// A size as a playbook would spell it, such as "64MiB".
+pub fn bytes(size: u64) -> String {
+    let units = [(30, "GiB"), (20, "MiB"), (10, "KiB")];
+    let exact = units.into_iter().find(|(shift, _)| size > 0 && size.trailing_zeros() >= *shift);
+    exact.map_or_else(|| format!("{size}B"), |(shift, unit)| format!("{}{unit}", size >> shift))
+}
+
 /// The first line of `text`, cut to `most` characters.
 pub fn shorten(text: &str, most: usize) -> Cow<'_, str> {
     let text = text.trim_end_matches('\n');

@@ -38,7 +38,8 @@ impl Engine {
 impl Created {
     pub async fn start(&mut self, spec: Spec, link: &Link) -> Result<Pipes, Failure> {
         let (docker, name) = (&self.engine.docker, self.name.as_str());
-        self.has_network = !spec.ports.is_empty();
+        self.has_network = spec.private_network;
+        let publishes = !spec.ports.is_empty();
         if self.has_network {
             let request = NetworkCreateRequest {
                 name: name.into(),
@@ -69,7 +70,7 @@ impl Created {
             .await
             .map_err(cannot("attach to the container"))?;
         docker.start_container(name, None).await.map_err(start_failure)?;
-        if self.has_network {
+        if publishes {
             self.log_ports(link).await;
         }
         let output = attached.output.map(|frame| {

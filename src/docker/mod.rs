@@ -10,4 +10,5 @@ mod spec;
 
 pub use container::Created;
 pub use engine::Engine;
-pub use spec::{Mount, MountSource, Spec};
+pub use reference::Reference;
+pub use spec::Spec;

@@ -23,6 +23,18 @@ impl<'a> Reference<'a> {
         };
         Self { registry, repository, version: digest.unwrap_or(tag) }
     }
+
+    /// The repository within its registry, as in `library/ubuntu`.
+    pub fn path(&self) -> String {
+        let is_registry = |host: &str| host == self.registry || host == "index.docker.io";
+        let within = self.repository.split_once('/').filter(|(host, _)| is_registry(host));
+        match within.map_or(self.repository, |(_, path)| path) {
+            path if self.registry == DOCKER_HUB && path != "*" && !path.contains('/') => {
+                format!("library/{path}")
+            }
+            path => path.into(),
+        }
+    }
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use bollard::models::{
     self, ContainerCreateBody, HealthConfig, HostConfig, HostConfigLogConfig, MountType,
     PortBinding, PortMap,
 };
-use playbook_wire::Port;
+use playbook_wire::{Mount, MountKind, Port};
 
 pub struct Spec {
     pub image: String,
@@ -22,24 +22,10 @@ pub struct Spec {
     pub mounts: Vec<Mount>,
     /// Target to mount options.
     pub tmpfs: HashMap<String, String>,
-    /// With any, the container gets a private network in place of the host's.
     pub ports: Vec<Port>,
+    /// In place of the host's.
+    pub private_network: bool,
     pub labels: HashMap<String, String>,
-}
-
-#[derive(Clone)]
-pub struct Mount {
-    pub source: MountSource,
-    pub target: String,
-    pub writable: bool,
-    pub options: Vec<String>,
-}
-
-#[derive(Clone)]
-pub enum MountSource {
-    /// Absolute, with symlinks resolved.
-    Bind(String),
-    Volume(String),
 }
 
 impl Spec {
@@ -79,8 +65,8 @@ impl Spec {
                 cap_drop: Some(vec!["ALL".into()]),
                 security_opt: Some(vec!["no-new-privileges".into()]),
                 group_add: Some(self.groups),
-                mounts: Some(plain.into_iter().map(Mount::into_model).collect()),
-                binds: Some(with_options.iter().map(Mount::to_bind).collect()),
+                mounts: Some(plain.into_iter().map(model).collect()),
+                binds: Some(with_options.iter().map(bind_text).collect()),
                 tmpfs: Some(self.tmpfs),
                 network_mode: Some(network.unwrap_or("host").into()),
                 extra_hosts: network.map(|_| vec!["host.docker.internal:host-gateway".into()]),
@@ -94,24 +80,21 @@ impl Spec {
     }
 }
 
-impl Mount {
-    fn into_model(self) -> models::Mount {
-        let (typ, source) = match self.source {
-            MountSource::Bind(path) => (MountType::BIND, path),
-            MountSource::Volume(name) => (MountType::VOLUME, name),
-        };
-        models::Mount {
-            typ: Some(typ),
-            source: Some(source),
-            target: Some(self.target),
-            read_only: Some(!self.writable),
-            ..Default::default()
-        }
+fn model(mount: Mount) -> models::Mount {
+    models::Mount {
+        typ: Some(if mount.kind == MountKind::Volume {
+            MountType::VOLUME
+        } else {
+            MountType::BIND
+        }),
+        source: Some(mount.source),
+        target: Some(mount.target),
+        read_only: Some(!mount.writable),
+        ..Default::default()
     }
+}
 
-    fn to_bind(&self) -> String {
-        let (MountSource::Bind(source) | MountSource::Volume(source)) = &self.source;
-        let access = if self.writable { "rw" } else { "ro" };
-        format!("{source}:{}:{access},{}", self.target, self.options.join(","))
-    }
+fn bind_text(mount: &Mount) -> String {
+    let access = if mount.writable { "rw" } else { "ro" };
+    format!("{}:{}:{access},{}", mount.source, mount.target, mount.options.join(","))
 }

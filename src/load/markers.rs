@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::python_outline::{self, Line};
+use super::outline::{self, Line, Outline};
 use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span};
 
 pub struct Exports {
@@ -13,12 +13,14 @@ pub struct Exports {
     functions: IndexMap<String, String>,
     /// All that the file defines, marked or not.
     definitions: HashMap<String, Span>,
+    comment_sign: Option<&'static str>,
 }
 
 impl Exports {
-    pub fn scan(source: &Arc<Source>, problems: &mut Diagnostics) -> Self {
-        let outline = python_outline::scan(source);
-        let mut exports = Self { functions: IndexMap::new(), definitions: HashMap::new() };
+    pub fn scan(source: &Arc<Source>, extension: &str, problems: &mut Diagnostics) -> Self {
+        let Outline { lines: outline, comment_sign } = outline::scan(source, extension);
+        let mut exports =
+            Self { functions: IndexMap::new(), definitions: HashMap::new(), comment_sign };
         for (line, span) in &outline {
             if let Line::Definition(name) = line {
                 exports.definitions.insert((*name).to_owned(), span.clone());
@@ -28,7 +30,8 @@ impl Exports {
         for (index, (line, span)) in outline.iter().enumerate() {
             let Line::Comment(comment) = line else { continue };
             let Some(name) = marker(comment) else { continue };
-            if !name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c)) || name.is_empty() {
+            if !name.chars().all(|c| c.is_alphanumeric() || "_-$.?!".contains(c)) || name.is_empty()
+            {
                 let warning = Diagnostic::warning(span, "this marker exports nothing");
                 problems
                     .push(warning.label("write `#[playbook(name)]`, with one name and no quotes"));
@@ -38,7 +41,7 @@ impl Exports {
                 .iter()
                 .find(|(line, _)| !matches!(line, Line::Comment(_) | Line::Decorator));
             let function = match below {
-                _ if exports.definitions.contains_key(name) => name,
+                _ if comment_sign.is_none() || exports.definitions.contains_key(name) => name,
                 Some((Line::Definition(function), _)) => function,
                 _ => {
                     let warning = Diagnostic::warning(
@@ -72,6 +75,11 @@ impl Exports {
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.functions.keys().map(String::as_str)
+    }
+
+    /// The marker for `name`, as this file's language spells it.
+    pub fn marker(&self, name: &str) -> String {
+        format!("{}[playbook({name})]", self.comment_sign.unwrap_or("#"))
     }
 
     pub fn definition(&self, name: &str) -> Option<&Span> {

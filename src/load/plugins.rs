@@ -1,72 +1,132 @@
-//! The plugins that a playbook declares, and their actions.
+//! The plugins that a playbook declares, and what each is used for.
+
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use indexmap::IndexMap;
-use playbook_wire::{Action, Failure, Plugin};
+use playbook_wire::{Action, Plugin};
 
 use super::{Callee, Found};
-use crate::context::json;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
-use crate::plugin::{self, Description};
-use crate::spec::PluginDeclaration;
+use crate::folders::expand_home;
+use crate::plugin::{Description, bundled};
+use crate::policy::Policy;
+use crate::spec::{PluginDeclaration, PluginSource};
+
+pub struct Declared {
+    pub plugin: Plugin,
+    pub description: Description,
+    pub declaration: PluginDeclaration,
+}
 
 /// By name. `None` stands for one that did not load.
-pub struct Plugins(IndexMap<String, Option<(Plugin, Description)>>);
+#[derive(Default)]
+pub struct Plugins(IndexMap<String, Option<Arc<Declared>>>);
+
+impl Declared {
+    pub async fn load(
+        declaration: PluginDeclaration,
+        policy: &Policy,
+        problems: &mut Diagnostics,
+    ) -> Option<Self> {
+        let (plugin, description) = policy.load(&declaration, problems).await?;
+        Some(Self { plugin, description, declaration })
+    }
+
+    /// The bundled `interpreters`, granted just `program`. Errors about it point at `span`.
+    pub async fn interpreters(
+        program: &str,
+        span: &Span,
+        policy: &Policy,
+        problems: &mut Diagnostics,
+    ) -> Option<Self> {
+        let source = PluginSource::Bundled(bundled::INTERPRETERS.into());
+        let mut declaration = PluginDeclaration::implied(bundled::INTERPRETERS, source, span);
+        declaration.grant.exec = vec![program.into()];
+        Self::load(declaration, policy, problems).await
+    }
+
+    /// Reports what forbids calling it on the host, outside any step.
+    pub fn check_on_host(&self, policy: &Policy, problems: &mut Diagnostics) {
+        for breach in policy.host_breaches(&self.plugin) {
+            problems.push(breach.in_declaration(&self.declaration));
+        }
+    }
+}
 
 impl Plugins {
-    pub async fn load(declarations: Vec<PluginDeclaration>, problems: &mut Diagnostics) -> Self {
+    pub async fn load(
+        declarations: Vec<PluginDeclaration>,
+        policy: &Policy,
+        problems: &mut Diagnostics,
+    ) -> Self {
+        let grants = declarations.iter().map(|declaration| &declaration.grant);
+        let exposed: Vec<PathBuf> = grants
+            .flat_map(|grant| grant.write.iter().map(|name| grant.base.join(expand_home(name))))
+            .collect();
         let mut plugins = IndexMap::new();
-        for PluginDeclaration { name, source, config, grant } in declarations {
-            let mut loaded = None;
-            if let Some((path, span)) = source {
-                let prepared = plugin::prepare(&path).await.and_then(|(compiled, description)| {
-                    let plugin = Plugin {
-                        name: name.clone(),
-                        compiled,
-                        config: json::to_string(&config)?,
-                        grant,
-                    };
-                    tracing::debug!(
-                        "Plugin {name} is {} {}",
-                        description.name,
-                        description.version
-                    );
-                    Ok((plugin, description))
-                });
-                loaded = problems
-                    .ok(prepared.map_err(|failure: Failure| Diagnostic::from(failure).at(&span)));
-            }
-            plugins.insert(name, loaded);
+        for mut declaration in declarations {
+            declaration.grant.exposed.clone_from(&exposed);
+            let name = declaration.name.clone();
+            plugins.insert(name, Declared::load(declaration, policy, problems).await.map(Arc::new));
         }
         Self(plugins)
     }
 
     /// The action called `PLUGIN.ACTION`.
-    pub fn find(&self, name: &str, span: &Span) -> Found {
+    pub fn action(&self, name: &str, span: &Span) -> Found {
         let (owner, action) = name.split_once('.').unwrap_or((name, ""));
-        let unknown =
-            |why: String| Diagnostic::error(span, format!("unknown action `{name}`: {why}"));
-        let Some(loaded) = self.0.get(owner) else {
-            let fix = did_you_mean(owner, self.0.keys().map(String::as_str))
-                .unwrap_or_else(|| format!("declare it as `plugins: {{{owner}: ./{owner}.wasm}}`"));
-            return Err(unknown(format!("there is no plugin `{owner}`")).label(fix));
+        let unknown = |mut error: Diagnostic| {
+            error.message = format!("unknown action `{name}`: {}", error.message);
+            error
         };
-        let Some((plugin, description)) = loaded else { return Ok(None) };
-        if !description.exports("action") {
-            return Err(unknown(format!("the plugin `{owner}` has no actions"))
-                .label("call another plugin"));
-        }
-        if let Some(actions) =
-            description.actions.as_ref().filter(|known| !known.iter().any(|known| known == action))
-        {
+        let Some(declared) = self.get(owner, span, "action").map_err(unknown)? else {
+            return Ok(None);
+        };
+        let listed = declared.description.actions.as_ref();
+        if let Some(actions) = listed.filter(|known| !known.iter().any(|known| known == action)) {
             let actions = || actions.iter().map(String::as_str);
             let fix = did_you_mean(action, actions())
                 .unwrap_or_else(|| format!("use {}", one_of(actions())));
-            return Err(unknown(format!("the plugin `{owner}` has no `{action}`")).label(fix));
+            let error = Diagnostic::error(span, format!("the plugin `{owner}` has no `{action}`"));
+            return Err(unknown(error.label(fix)));
         }
-        let label = format!("{action}@{owner}");
         Ok(Some(Callee {
-            action: Action::Plugin { plugin: plugin.clone(), action: action.into() },
-            label,
+            action: Action::Plugin { plugin: declared.plugin.clone(), action: action.into() },
+            label: format!("{action}@{owner}"),
+            plugin: Some(declared),
         }))
+    }
+
+    /// The plugin of that name, which must export `interface`. `None` if it did not load.
+    pub fn get(
+        &self,
+        name: &str,
+        span: &Span,
+        interface: &str,
+    ) -> Result<Option<Arc<Declared>>, Diagnostic> {
+        let Some(loaded) = self.0.get(name) else {
+            let is_bundled = bundled::ALL.iter().any(|bundled| bundled.name == name);
+            let source =
+                if is_bundled { format!("\"bundled:{name}\"") } else { format!("./{name}.wasm") };
+            let fix = did_you_mean(name, self.0.keys().map(String::as_str))
+                .unwrap_or_else(|| format!("declare it as `plugins: {{{name}: {source}}}`"));
+            return Err(Diagnostic::error(span, format!("there is no plugin `{name}`")).label(fix));
+        };
+        if loaded.as_ref().is_some_and(|declared| !declared.description.exports(interface)) {
+            let message = format!("the plugin `{name}` does not export `{interface}`");
+            return Err(Diagnostic::error(span, message)
+                .label("`playbook plugin inspect` shows what it can do"));
+        }
+        Ok(loaded.clone())
+    }
+
+    /// In the order of their declarations.
+    pub fn loaded(&self) -> impl Iterator<Item = &Arc<Declared>> {
+        self.0.values().flatten()
+    }
+
+    pub fn all_loaded(&self) -> bool {
+        self.0.values().all(Option::is_some)
     }
 }

@@ -1,11 +1,13 @@
 //! Which steps run, where, and with what context.
 
 mod overrides;
+mod permission;
 mod step;
+mod transform;
 
 use std::sync::Arc;
 
-use playbook_wire::{Failure, Fault};
+use playbook_wire::{Failure, Fault, Plugin};
 
 pub use overrides::Overrides;
 pub use step::Step;
@@ -13,10 +15,14 @@ pub use step::Step;
 use crate::context::{Context, Layer};
 use crate::diagnostic::{Diagnostics, Source, Span, count, did_you_mean};
 use crate::load::{self, Loaded};
+use crate::policy::Policy;
 use crate::yaml::{Entry, Node};
 
 pub struct Plan {
     pub steps: Vec<Step>,
+    pub policy: Arc<Policy>,
+    /// The playbook's own.
+    pub volume_policies: Vec<Plugin>,
 }
 
 /// Where the steps that ask for a container run.
@@ -36,6 +42,7 @@ impl Plan {
         loaded: Loaded,
         overrides: &Overrides,
         placement: Placement,
+        policy: Arc<Policy>,
         problems: &mut Diagnostics,
     ) -> Self {
         let own = Span::new(&Source::named("built in", ""), 1, 0, 0);
@@ -78,7 +85,7 @@ impl Plan {
             );
             problems.push(Failure::new(Fault::Usage, message).hint("--arg-resume counts from 0"));
         }
-        Self { steps }
+        Self { steps, policy, volume_policies: loaded.volume_policies }
     }
 
     /// The step with that id, name or number, tried in this order.

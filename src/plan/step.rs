@@ -16,7 +16,7 @@ pub struct Step {
     pub number: usize,
     pub context: Context,
     container: Option<Arc<Container>>,
-    loaded: load::Step,
+    pub(super) loaded: load::Step,
 }
 
 impl Step {
@@ -62,22 +62,26 @@ impl Step {
         self.container.as_ref().map(|container| container.image.as_str())
     }
 
-    pub fn job(&self, merge_output: bool) -> io::Result<Job> {
-        let load::Step { spec, action, code, .. } = &self.loaded;
-        let container = self
-            .container
-            .as_deref()
-            .map(|container| Container { code: code.clone(), ..container.clone() });
+    pub(super) fn route(&self) -> Route {
+        let with_code = |container: &Container| Container {
+            code: self.loaded.code.clone(),
+            ..container.clone()
+        };
+        Route { container: self.container.as_deref().map(with_code) }
+    }
+
+    pub fn job(&self, context: &Context, merge_output: bool) -> io::Result<Job> {
+        let load::Step { spec, action, .. } = &self.loaded;
         Ok(Job {
             action: action.clone(),
-            context: self.context.to_wire()?,
+            context: context.to_wire()?,
             environment: Environment {
                 variables: spec.settings.env.to_vec(),
                 cwd: spec.cwd.clone(),
                 python: spec.settings.python.as_deref().map(Into::into),
                 merge_output,
             },
-            route: Route { container },
+            route: self.route(),
         })
     }
 }

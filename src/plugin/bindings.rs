@@ -8,6 +8,10 @@ wasmtime::component::bindgen!({
         world everything {
             include playbook:plugin/base@1.0.0;
             export playbook:plugin/action@1.0.0;
+            export playbook:plugin/context-transformer@1.0.0;
+            export playbook:plugin/volume-policy@1.0.0;
+            export playbook:plugin/language-runner@1.0.0;
+            export playbook:plugin/importer@1.0.0;
         }
     ",
     world: "playbook:embedding/everything",

@@ -32,9 +32,8 @@ pub struct Entry {
 
 impl Cache {
     pub fn open() -> io::Result<Self> {
-        let folder = folders::cache()
-            .ok_or_else(|| io::Error::other("there is no home folder"))?
-            .join("plugins");
+        let folder =
+            folders::plugin_cache().ok_or_else(|| io::Error::other("there is no home folder"))?;
         let naming = |error: io::Error| io::Error::other(format!("{}: {error}", folder.display()));
         DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(naming)?;
         let metadata = fs::metadata(&folder).map_err(naming)?;

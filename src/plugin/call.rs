@@ -1,109 +1,178 @@
-//! Calls into a plugin. Each gets a fresh instance, so nothing carries over between two.
+//! The contract's interfaces. Each call gets a sandbox of its own, and its answer is checked.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use playbook_wire::{Blob, Context, Event, Failure, Grant, Outcome, Plugin, Returned};
-use wasmtime::component::InstancePre;
-use wasmtime::{Store, Trap};
+use playbook_wire::{Blob, Entries, Failure, Grant, Mount, MountKind, Plugin, Value};
 
-use super::bindings::exports::playbook::plugin::{action, info};
-use super::host::State;
-use super::runtime::{Runtime, Ticking};
+use super::bindings::exports::playbook::plugin::{
+    action, context_transformer, importer, info, language_runner, volume_policy,
+};
+use super::capability::Place;
+use super::explain::clip;
+use super::limits::MAX_RESULT_BYTES;
+use super::sandbox::{Answer, Sandbox};
 use crate::channel::Link;
 use crate::context::json;
-use crate::diagnostic::shorten;
+use crate::diagnostic::count;
 
-const MAX_RESULT_BYTES: usize = 16 << 20;
-const MAX_MESSAGE: usize = 2000;
 const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub async fn run_action(plugin: &Plugin, name: &str, context: &Context, link: &Link) -> Outcome {
-    let context = json::context_to_string(context)?;
-    let Call { mut store, linked, _ticking } = Call::new(plugin, link)?;
-    link.emit(Event::Started);
-    let call = async {
-        let instance = linked.instantiate_async(&mut store).await?;
-        let guest = action::GuestIndices::new(&linked)?.load(&mut store, &instance)?;
-        guest.call_run(&mut store, name, &context).await
-    };
-    let answer = link.unless_signalled(async { Ok(call.await) }).await?;
-    let failed = |why: &str| {
-        let limit =
-            store.data().limiter.hit.as_ref().map(|limit| format!(", after reaching {limit}"));
-        Failure::step(format!("the plugin `{}` {why}{}", plugin.name, limit.unwrap_or_default()))
-    };
-    match answer {
-        Ok(Ok(result)) if result.len() > MAX_RESULT_BYTES => {
-            Err(failed(&format!("returned more than the limit of {} MiB", MAX_RESULT_BYTES >> 20)))
-        }
-        Ok(Ok(result)) => json::parse(&result)
-            .map(Returned::Data)
-            .map_err(|why| failed(&format!("returned something that is not JSON ({why})"))),
-        Ok(Err(failure)) => {
-            let mut failed = failed(&format!("says: {}", clip(&failure.message)));
-            failed.hints.extend(failure.hint.as_deref().map(clip));
-            Err(failed.hint("a plugin can reach no file, variable, program or address: `allow` is not built yet"))
-        }
-        Err(trap) => Err(failed(&crash(&trap))),
+/// A call that is about to be made.
+pub struct Call<'a> {
+    pub plugin: &'a Plugin,
+    /// With none, it has no variables and starts no programs.
+    pub place: Option<Arc<dyn Place>>,
+    pub link: &'a Link,
+}
+
+pub struct Changes {
+    pub set: Entries,
+    pub remove: Vec<String>,
+}
+
+pub enum Verdict {
+    Allow,
+    ReadOnly,
+    /// A path as the plugin spelled it.
+    Redirect(String),
+    Deny(String),
+}
+
+/// Calls one function of one interface. The generated bindings share no trait to do this with.
+macro_rules! invoke {
+    ($call:expr, $input:expr, $interface:ident.$function:ident($($argument:expr),*), $check:expr) => {{
+        let mut sandbox = Sandbox::new($call.plugin, $call.place, $call.link, $input)?;
+        let interruption = sandbox.interruption();
+        let work = async {
+            let instance = sandbox.instantiate().await?;
+            let indices = $interface::GuestIndices::new(&sandbox.linked)?;
+            let guest = indices.load(&mut sandbox.store, &instance)?;
+            guest.$function(&mut sandbox.store $(, $argument)*).await.map(Fallible::into_result)
+        };
+        let answer: Result<Answer<_>, _> = tokio::select! {
+            biased;
+            ending = interruption => Err(ending),
+            answer = work => Ok(answer),
+        };
+        sandbox.conclude(answer, $check)
+    }};
+}
+
+/// `describe` alone cannot fail.
+trait Fallible<T> {
+    fn into_result(self) -> Result<T, action::Failure>;
+}
+
+impl Fallible<Self> for String {
+    fn into_result(self) -> Result<Self, action::Failure> {
+        Ok(self)
+    }
+}
+
+impl<T> Fallible<T> for Result<T, action::Failure> {
+    fn into_result(self) -> Self {
+        self
+    }
+}
+
+impl Call<'_> {
+    pub async fn action(self, name: &str, context: String) -> Result<Value, Failure> {
+        invoke!(self, context.len(), action.call_run(name, &context), |json: String| value(&json))
+    }
+
+    pub async fn run(
+        self,
+        path: &str,
+        text: &str,
+        function: &str,
+        context: String,
+    ) -> Result<Value, Failure> {
+        let source = language_runner::Source { path: path.into(), text: text.into() };
+        let input = text.len() + context.len();
+        invoke!(
+            self,
+            input,
+            language_runner.call_run(&source, function, &context),
+            |json: String| value(&json)
+        )
+    }
+
+    pub async fn transform(self, context: String) -> Result<Changes, Failure> {
+        let check = |changes: context_transformer::Changes| match value(&changes.set)? {
+            Value::Map(set) => Ok(Changes { set, remove: changes.remove }),
+            _ => Err("answered with a `set` that is not an object".into()),
+        };
+        invoke!(self, context.len(), context_transformer.call_transform(&context), check)
+    }
+
+    pub async fn review(self, step: String, mounts: &[Mount]) -> Result<Vec<Verdict>, Failure> {
+        let mounts: Vec<_> = mounts.iter().map(contract_mount).collect();
+        let check = |verdicts: Vec<volume_policy::Verdict>| {
+            if verdicts.len() != mounts.len() {
+                let (given, asked) =
+                    (count(verdicts.len(), "verdict"), count(mounts.len(), "mount"));
+                return Err(format!("gave {given} for {asked}"));
+            }
+            Ok(verdicts.into_iter().map(Verdict::from).collect())
+        };
+        invoke!(self, step.len(), volume_policy.call_review(&step, &mounts), check)
+    }
+
+    pub async fn convert(self, path: &str, text: &str, options: String) -> Result<Value, Failure> {
+        invoke!(
+            self,
+            text.len(),
+            importer.call_convert(path, text, &options),
+            |json: String| value(&json)
+        )
     }
 }
 
 /// The plugin's description, asked for with no capability.
-pub(super) async fn describe(compiled: &Blob) -> Result<String, Failure> {
+pub(super) async fn describe(name: &str, compiled: &Blob) -> Result<String, String> {
     let plugin = Plugin {
-        name: String::new(),
+        name: name.into(),
+        source: String::new(),
         compiled: compiled.clone(),
         config: "{}".into(),
-        grant: Grant::default(),
+        grant: Grant { timeout: Some(DESCRIBE_TIMEOUT), ..Grant::default() },
+        wants: Vec::new(),
+        roots: None,
     };
-    let Call { mut store, linked, _ticking } = Call::new(&plugin, &Link::detached())?;
-    let call = async {
-        let instance = linked.instantiate_async(&mut store).await?;
-        info::GuestIndices::new(&linked)?
-            .load(&mut store, &instance)?
-            .call_describe(&mut store)
-            .await
-    };
-    match tokio::time::timeout(DESCRIBE_TIMEOUT, call).await {
-        Ok(answer) => {
-            answer.map_err(|trap| Failure::invalid(format!("its `describe` {}", crash(&trap))))
+    let call = Call { plugin: &plugin, place: None, link: &Link::detached() };
+    let described: Result<String, Failure> =
+        async { invoke!(call, 0, info.call_describe(), Ok) }.await;
+    described.map_err(|failure| format!("asked for its description, {}", failure.message))
+}
+
+fn value(json: &str) -> Result<Value, String> {
+    if json.len() > MAX_RESULT_BYTES {
+        return Err(format!("returned more than the limit of {} MiB", MAX_RESULT_BYTES >> 20));
+    }
+    json::parse(json).map_err(|why| format!("returned something that is not JSON data ({why})"))
+}
+
+fn contract_mount(mount: &Mount) -> volume_policy::Mount {
+    volume_policy::Mount {
+        kind: match mount.kind {
+            MountKind::Bind => volume_policy::MountKind::Bind,
+            MountKind::Volume => volume_policy::MountKind::Volume,
+            MountKind::Device => volume_policy::MountKind::Device,
+        },
+        source: mount.source.clone(),
+        target: mount.target.clone(),
+        writable: mount.writable,
+    }
+}
+
+impl From<volume_policy::Verdict> for Verdict {
+    fn from(verdict: volume_policy::Verdict) -> Self {
+        match verdict {
+            volume_policy::Verdict::Allow => Self::Allow,
+            volume_policy::Verdict::ReadOnly => Self::ReadOnly,
+            volume_policy::Verdict::Redirect(source) => Self::Redirect(source),
+            volume_policy::Verdict::Deny(why) => Self::Deny(clip(&why)),
         }
-        Err(_) => {
-            Err(Failure::invalid(format!("its `describe` gave no answer in {DESCRIBE_TIMEOUT:?}")))
-        }
     }
-}
-
-struct Call {
-    store: Store<State>,
-    linked: InstancePre<State>,
-    _ticking: Ticking,
-}
-
-impl Call {
-    fn new(plugin: &Plugin, link: &Link) -> Result<Self, Failure> {
-        let runtime = Runtime::get()?;
-        let linked = (runtime.link(&plugin.compiled)).map_err(|error| {
-            Failure::system(format!("cannot load the plugin `{}`: {error:#}", plugin.name))
-        })?;
-        let mut store = Store::new(&runtime.engine, State::new(plugin, link));
-        store.limiter(|state| &mut state.limiter);
-        store.set_epoch_deadline(1);
-        store.epoch_deadline_async_yield_and_update(1);
-        Ok(Self { store, linked, _ticking: runtime.ticking() })
-    }
-}
-
-/// Completes "the plugin ...".
-fn crash(error: &wasmtime::Error) -> String {
-    match (error.downcast_ref::<wasmtime_wasi::I32Exit>(), error.downcast_ref::<Trap>()) {
-        (Some(exit), _) => format!("exited with code {} before it answered", exit.0),
-        (_, Some(Trap::UnreachableCodeReached)) => "aborted".into(),
-        _ => format!("crashed ({})", clip(&error.root_cause().to_string())),
-    }
-}
-
-fn clip(text: &str) -> String {
-    let lines: Vec<_> = text.lines().take(20).map(|line| shorten(line, MAX_MESSAGE)).collect();
-    lines.join("\n")
 }

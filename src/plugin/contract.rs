@@ -4,7 +4,7 @@ use anyhow::{Result, anyhow, bail};
 use wasmtime::Engine;
 use wasmtime::component::{Component, InstancePre, Linker};
 
-use super::host::State;
+use super::state::State;
 
 const PACKAGE: &str = "playbook:plugin/";
 
@@ -47,12 +47,23 @@ pub fn link(linker: &Linker<State>, component: &Component) -> Result<InstancePre
             .map(|(name, _)| name)
             .find(|name| message.contains(&format!("`{name}`")))
         {
+            Some(import) if version(import).is_some_and(|version| version != "1.0.0") => anyhow!(
+                "it imports `{import}`, from a newer contract than this playbook's 1.0.0; upgrade playbook"
+            ),
             Some(import) => anyhow!(
                 "the component imports `{import}`, which playbook does not provide in that form"
             ),
             None => anyhow!("{message}"),
         }
     })
+}
+
+pub fn imports(component: &Component) -> Vec<String> {
+    let ty = component.component_type();
+    let mut names: Vec<_> =
+        ty.imports(component.engine()).map(|(name, _)| name.to_owned()).collect();
+    names.sort();
+    names
 }
 
 /// The contract's interfaces that `component` exports, by their short names.

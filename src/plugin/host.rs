@@ -1,68 +1,16 @@
-//! What the host offers a guest during one call.
+//! The contract's `host` and `process` interfaces.
 
-use playbook_wire::{Level, Plugin, Stream, Value};
-use wasmtime::component::ResourceTable;
-use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
+use playbook_wire::{Level, Value};
 
 use super::bindings::playbook::plugin::types::Failure;
 use super::bindings::playbook::plugin::{host, process, types};
-use super::limits::Limiter;
-use super::output::Output;
-use crate::channel::Link;
+use super::capability::Command;
+use super::state::State;
 use crate::context::json;
 use crate::diagnostic::{Diagnostics, shorten};
 use crate::yaml::{self, Kind, Node};
 
-const MAX_HANDLES: usize = 10_000;
-const MAX_RANDOM_BYTES: u64 = 1 << 20;
 const MAX_LOG_LINE: usize = 16 << 10;
-
-pub struct State {
-    wasi: WasiCtx,
-    table: ResourceTable,
-    name: String,
-    config: String,
-    link: Link,
-    outputs: [Output; 2],
-    pub limiter: Limiter,
-}
-
-impl State {
-    pub fn new(plugin: &Plugin, link: &Link) -> Self {
-        let outputs = [Stream::Stdout, Stream::Stderr].map(|stream| Output::new(link, stream));
-        let wasi = WasiCtx::builder()
-            .stdout(outputs[0].clone())
-            .stderr(outputs[1].clone())
-            .allow_tcp(false)
-            .allow_udp(false)
-            .allow_ip_name_lookup(false)
-            .max_random_size(MAX_RANDOM_BYTES)
-            .build();
-        let mut table = ResourceTable::new();
-        table.set_max_capacity(MAX_HANDLES);
-        Self {
-            wasi,
-            table,
-            name: plugin.name.clone(),
-            config: plugin.config.clone(),
-            link: link.clone(),
-            outputs,
-            limiter: Limiter::new(plugin.grant.memory),
-        }
-    }
-}
-
-impl Drop for State {
-    fn drop(&mut self) {
-        self.outputs.iter().for_each(Output::finish);
-    }
-}
-
-impl WasiView for State {
-    fn ctx(&mut self) -> WasiCtxView<'_> {
-        WasiCtxView { ctx: &mut self.wasi, table: &mut self.table }
-    }
-}
 
 impl types::Host for State {}
 
@@ -119,7 +67,12 @@ fn spelled(node: &Node) -> Value {
 
 impl process::Host for State {
     async fn run(&mut self, command: process::Command) -> Result<process::Outcome, Failure> {
-        let message = format!("it is not allowed to start `{}`", shorten(&command.program, 100));
-        Err(Failure { message, hint: None })
+        let process::Command { program, args, env, stdin, input } = command;
+        match self.exec.run(Command { program: program.into(), args, env, stdin, input }).await {
+            Ok(exit) => Ok(process::Outcome { exit_code: exit.code, reply: exit.reply }),
+            Err(mut failure) => {
+                Err(Failure { message: failure.message, hint: failure.hints.pop() })
+            }
+        }
     }
 }

@@ -2,16 +2,34 @@
 
 use wasmtime::ResourceLimiter;
 
+use crate::diagnostic::bytes;
+
+pub const MAX_RESULT_BYTES: usize = 16 << 20;
+/// Each may hold a descriptor or a buffer of the host's.
+pub const MAX_HANDLES: usize = 1000;
+pub const MAX_HEADER_BYTES: usize = 64 << 10;
+pub const MAX_RANDOM_BYTES: u64 = 1 << 20;
 const MAX_TABLE_ELEMENTS: usize = 1_000_000;
 const MAX_INSTANCES: usize = 200;
+
+/// How much a guest may hand over in one call: a result, or what it was given in another form.
+pub fn hostcall_bytes(input: usize) -> usize {
+    MAX_RESULT_BYTES + (1 << 20) + 8 * input
+}
+
+/// A limit that a request ran into.
+pub struct Hit {
+    /// With its value.
+    pub limit: String,
+    pub hint: Option<String>,
+}
 
 /// Sums over all of a guest's memories and tables, where wasmtime's own limiter caps each one.
 pub struct Limiter {
     max_memory: usize,
     memory: usize,
     table_elements: usize,
-    /// The limit that a request ran into, with its value.
-    pub hit: Option<String>,
+    pub hit: Option<Hit>,
 }
 
 impl Limiter {
@@ -42,7 +60,13 @@ impl ResourceLimiter for Limiter {
     ) -> wasmtime::Result<bool> {
         let granted = grow(&mut self.memory, desired.saturating_sub(current), self.max_memory);
         if !granted {
-            self.hit = Some(format!("its memory limit of {} MiB", self.max_memory >> 20));
+            self.hit = Some(Hit {
+                limit: format!("its memory limit of {}", bytes(self.max_memory as u64)),
+                hint: Some(format!(
+                    "for more, give it `allow: {{memory: {}}}`",
+                    bytes((self.max_memory as u64).saturating_mul(2))
+                )),
+            });
         }
         Ok(granted)
     }
@@ -56,7 +80,10 @@ impl ResourceLimiter for Limiter {
         let granted =
             grow(&mut self.table_elements, desired.saturating_sub(current), MAX_TABLE_ELEMENTS);
         if !granted {
-            self.hit = Some(format!("the limit of {MAX_TABLE_ELEMENTS} table elements"));
+            self.hit = Some(Hit {
+                limit: format!("the limit of {MAX_TABLE_ELEMENTS} table elements"),
+                hint: None,
+            });
         }
         Ok(granted)
     }

@@ -1,16 +1,24 @@
 //! The sandbox in which plugins run. No other module names wasmtime.
 
 mod bindings;
+pub mod bundled;
 mod cache;
 mod call;
+mod capability;
 mod contract;
 mod description;
+mod explain;
 mod host;
 mod limits;
 mod output;
 mod prepare;
 mod runtime;
+mod sandbox;
+mod state;
+mod wasm;
 
-pub use call::run_action;
-pub use description::Description;
+pub use call::{Call, Changes, Verdict};
+pub use capability::{Command, Exit, Place, granted_folder, trusted_roots};
+pub use description::{Description, Detects};
 pub use prepare::prepare;
+pub use wasm::Wasm;

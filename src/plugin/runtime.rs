@@ -14,7 +14,7 @@ use wasmtime::{Config, Engine};
 
 use super::bindings::Everything;
 use super::contract;
-use super::host::State;
+use super::state::State;
 
 /// How long a guest computes before it lets timeouts and signals have their turn.
 const TIME_SLICE: Duration = Duration::from_millis(10);
@@ -43,6 +43,7 @@ impl Runtime {
         let engine = Engine::new(&config)?;
         let mut linker = Linker::new(&engine);
         wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
+        wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;
         Everything::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)?;
 
         // A thread of its own, since a guest that loops keeps the async runtime from ticking.

@@ -8,7 +8,7 @@ use indicatif::HumanBytes;
 use playbook_wire::{Outcome, Progress, Returned, Stream};
 
 use super::{Console, Verbosity, summary};
-use crate::context::json;
+use crate::context::{Context, json};
 use crate::diagnostic::{Diagnostic, escape_controls, shorten};
 use crate::plan::Step;
 use crate::schedule::{Observer, Record, Status, Summary};
@@ -38,12 +38,12 @@ impl<'a> RunDisplay<'a> {
         }
     }
 
-    fn context_block(&self, step: &Step, callee: &str) -> String {
+    fn context_block(&self, context: &Context, callee: &str) -> String {
         let writer = match self.console.verbosity {
             Verbosity::Normal => Writer::new(false).shortened(CONTEXT_LINES, CONTEXT_WIDTH),
             _ => Writer::new(true),
         };
-        let (yaml, cut) = writer.mapping(step.context.entries());
+        let (yaml, cut) = writer.mapping(context.entries());
         let more = if cut { "# ... and more: -v shows all of it\n" } else { "" };
         let (open, close) = (self.console.banner("Context"), self.console.banner("EOF"));
         format!("{open}# ctx({}) =\n---\n{yaml}{more}{close}", escape_controls(callee))
@@ -73,11 +73,11 @@ impl Observer for RunDisplay<'_> {
         }
     }
 
-    fn started(&mut self, step: &Step) {
+    fn started(&mut self, step: &Step, context: &Context) {
         if let Some(callee) = step.callee().filter(|_| self.console.verbosity > Verbosity::Quiet) {
             self.console
                 .printer
-                .lines(self.context_block(step, callee) + &self.console.banner("Output"));
+                .lines(self.context_block(context, callee) + &self.console.banner("Output"));
             self.in_output_block = true;
         }
     }

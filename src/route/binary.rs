@@ -5,11 +5,10 @@ use std::ffi::{CStr, OsStr, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use playbook_wire::Failure;
+use playbook_wire::{Failure, Mount};
 
 use super::OWN_FOLDER;
 use super::mounts::bind;
-use crate::docker::Mount;
 
 pub struct Binary {
     pub mounts: Vec<Mount>,

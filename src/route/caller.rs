@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use nix::unistd::{self, AccessFlags, Gid, Uid, User};
+use nix::unistd::{self, AccessFlags, Gid, Uid};
+
+use crate::context::facts;
 
 /// A tmpfs that serves as HOME where the image has no folder that the user can write to.
 pub const SPARE_HOME: &str = "/.playbook/home";
@@ -17,16 +19,9 @@ pub struct Caller {
 
 impl Caller {
     pub fn current() -> Self {
-        let uid = unistd::geteuid();
-        let known = User::from_uid(uid).ok().flatten().map(|user| user.name);
-        let fits_a_path =
-            |name: &String| !matches!(name.as_str(), "" | "." | "..") && !name.contains('/');
         Self {
-            name: known
-                .or_else(|| env::var("USER").ok())
-                .filter(fits_a_path)
-                .unwrap_or_else(|| "user".into()),
-            uid,
+            name: facts::user(),
+            uid: unistd::geteuid(),
             gid: unistd::getegid(),
             groups: unistd::getgroups().unwrap_or_default(),
         }

@@ -3,16 +3,18 @@
 use std::collections::HashMap;
 use std::env;
 
-use playbook_wire::{Action, Container, Failure, Job, Outcome};
+use playbook_wire::{Action, Container, Failure, Job, Outcome, Review};
 use tokio::sync::OnceCell;
 
 use super::AGENT_COMMAND;
 use super::binary::Binary;
+use super::cache_shield::cache_shield;
 use super::caller::{Caller, SPARE_HOME};
-use super::mounts::{Mounts, utf8};
+use super::mounts::{Mounts, ready, utf8};
 use super::relay::relay;
 use crate::channel::{Connection, Link};
 use crate::docker::{Created, Engine, Spec};
+use crate::plugin::trusted_roots;
 
 /// Libraries built for the image's libc must not be loaded into the agent, which brings its own.
 const LOADER_VARIABLES: [&str; 2] = ["LD_PRELOAD", "LD_AUDIT"];
@@ -63,13 +65,18 @@ impl Machine {
         let base = env::current_dir()?;
         let Caller { name, uid, gid, groups } = &self.caller;
         let mounts = Mounts::resolve(container, &base, &self.caller.home())?;
+        let user = format!("{uid}:{gid}");
+        let review = Review {
+            image: container.image.clone(),
+            user: user.clone(),
+            mounts: mounts.list.clone(),
+        };
+        let allowed = link.review(review).await?;
+        let shield = cache_shield(&allowed)?;
         let image = self.engine.image(&container.image, container.pull, link).await?;
+        allowed.iter().try_for_each(ready)?;
 
-        if let Action::Python(function) = &mut job.action {
-            for path in function.sys_path.iter_mut().chain([&mut function.source]) {
-                *path = mounts.inside(path);
-            }
-        }
+        move_inside(&mut job.action, &mounts);
         // The step's variables travel over the channel, where `docker inspect` does not see them.
         let mut env = vec![format!("USER={name}"), format!("LOGNAME={name}")];
         let mut variables = Vec::new();
@@ -89,17 +96,35 @@ impl Machine {
             image: image.name,
             command: [&self.binary.command[..], &arguments].concat(),
             env,
-            user: format!("{uid}:{gid}"),
+            user,
             groups: groups.iter().map(ToString::to_string).collect(),
             working_dir: mounts.workspace,
-            mounts: [&self.binary.mounts[..], &mounts.list].concat(),
+            mounts: [&self.binary.mounts[..], &allowed, &shield].concat(),
             tmpfs: HashMap::from([(
                 SPARE_HOME.into(),
                 format!("exec,mode=700,uid={uid},gid={gid}"),
             )]),
             ports: container.ports.clone(),
+            private_network: container.private_network || !container.ports.is_empty(),
             labels: HashMap::from([("playbook.dir".into(), utf8(&base)?.into())]),
         })
+    }
+}
+
+/// Gives `action` the paths that its files have in the container, and what it will lack there.
+fn move_inside(action: &mut Action, mounts: &Mounts) {
+    if let Action::Python(function) | Action::Runner { function, .. } = action {
+        for path in function.sys_path.iter_mut().chain([&mut function.source]) {
+            *path = mounts.inside(path);
+        }
+    }
+    if let Some(plugin) = action.plugin_mut() {
+        for path in plugin.grant.exposed.iter_mut().chain([&mut plugin.grant.base]) {
+            *path = mounts.inside(path);
+        }
+        if !plugin.grant.net.is_empty() {
+            plugin.roots.get_or_insert_with(|| trusted_roots().clone());
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Taking a job one hop further, to the agent that runs it.
 
 mod binary;
+mod cache_shield;
 mod caller;
 mod container;
 mod mounts;

@@ -3,11 +3,10 @@
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use playbook_wire::{Container, Failure, Volume, VolumeSource, Workspace};
+use playbook_wire::{Container, Failure, Fault, Mount, MountKind, Volume, VolumeSource, Workspace};
 
 use super::OWN_FOLDER;
-use crate::docker::{Mount, MountSource};
-use crate::folders::expand_home;
+use crate::folders::{locate, resolve};
 
 pub struct Mounts {
     pub list: Vec<Mount>,
@@ -85,21 +84,14 @@ impl Mounts {
 }
 
 fn resolve_volume(volume: &Volume, base: &Path) -> Result<Mount, Failure> {
-    let source = match &volume.source {
-        VolumeSource::Named(name) => MountSource::Volume(name.clone()),
+    let (kind, source) = match &volume.source {
+        VolumeSource::Named(name) => (MountKind::Volume, name.clone()),
         VolumeSource::Path(path) => {
-            let path = source(path, base, volume.writable)?;
-            if utf8(&path)?.contains(':') && !volume.options.is_empty() {
-                return Err(Failure::invalid(format!(
-                    "Docker takes no mount options for {}",
-                    path.display()
-                ))
-                .hint("its path holds a colon: rename it, or keep only `ro` or `rw`"));
-            }
-            MountSource::Bind(utf8(&path)?.to_owned())
+            (MountKind::Bind, utf8(&source(path, base, volume.writable)?)?.into())
         }
     };
     Ok(Mount {
+        kind,
         source,
         target: volume.target.clone(),
         writable: volume.writable,
@@ -107,25 +99,52 @@ fn resolve_volume(volume: &Volume, base: &Path) -> Result<Mount, Failure> {
     })
 }
 
-/// Created here, if at all, because the engine would make it root's.
-fn source(written: &str, base: &Path, create: bool) -> Result<PathBuf, Failure> {
-    let path: PathBuf = base.join(expand_home(written)).components().collect();
-    if create && !path.exists() {
-        fs_err::create_dir_all(&path)?;
-    }
-    path.canonicalize().map_err(|error| match error.kind() {
-        ErrorKind::NotFound | ErrorKind::NotADirectory => Failure::invalid(format!(
+fn source(written: &str, base: &Path, may_be_missing: bool) -> Result<PathBuf, Failure> {
+    let path = locate(base, written);
+    match path.metadata() {
+        Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            Err(Failure::system(format!(
+                "cannot reach the volume source {}: {error}",
+                path.display()
+            )))
+        }
+        Err(_) if !may_be_missing => Err(Failure::invalid(format!(
             "the volume source {written} does not exist (looked for {})",
             path.display()
         ))
-        .hint("create it first, or add `:rw` to have it created"),
-        _ => Failure::system(format!("cannot reach the volume source {}: {error}", path.display())),
-    })
+        .hint("create it first, or add `:rw` to have it created")),
+        _ => Ok(path),
+    }
+}
+
+/// Readies the source of a mount that the policies have allowed.
+pub fn ready(mount: &Mount) -> Result<(), Failure> {
+    let source = Path::new(&mount.source);
+    if mount.kind != MountKind::Bind {
+        return Ok(());
+    }
+    if mount.source.contains(':') && !mount.options.is_empty() {
+        return Err(Failure::invalid(format!(
+            "Docker takes no mount options for {}",
+            mount.source
+        ))
+        .hint("its path holds a colon: rename it, or keep only `ro` or `rw`"));
+    }
+    if resolve(source) != source {
+        let message = format!("{} became a link after its mount was reviewed", mount.source);
+        return Err(Failure::new(Fault::Refused, message));
+    }
+    // Here, because the engine would make it root's.
+    if !source.exists() {
+        fs_err::create_dir_all(source)?;
+    }
+    Ok(())
 }
 
 pub fn bind(source: &Path, target: &str, writable: bool) -> Result<Mount, Failure> {
     Ok(Mount {
-        source: MountSource::Bind(utf8(source)?.into()),
+        kind: MountKind::Bind,
+        source: utf8(source)?.into(),
         target: target.into(),
         writable,
         options: Vec::new(),

@@ -40,6 +40,8 @@ pub async fn relay(
                     connection.send(Request::Finish(WIND_DOWN, passed_on))?;
                 }
                 Some(Report { event: Event::Done(_), .. }) | None => return Ok(outcome),
+                // What runs in a container starts no other, so it has nothing to be reviewed.
+                Some(Report { event: Event::Review(_), .. }) => {}
                 Some(Report { event, .. }) => {
                     if let Event::Output(_, bytes) = &event {
                         watch(bytes);

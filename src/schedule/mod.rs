@@ -2,18 +2,20 @@
 
 mod interrupts;
 mod observer;
+mod old_python;
 
-use std::io;
 use std::time::{Duration, Instant};
 
-use playbook_wire::{Event, Failure, Fault, JobId, Level, Outcome, Report, Signal};
+use playbook_wire::{Cause, Event, Failure, Fault, JobId, Outcome, Signal};
 
 pub use interrupts::Interrupts;
 pub use observer::Observer;
 
-use crate::agent::Agent;
-use crate::channel::queue;
+use self::old_python::OldPythons;
+use crate::context::Context;
+use crate::diagnostic::log;
 use crate::plan::{Plan, Step};
+use crate::policy::{Gate, Policy};
 
 /// How a run went. Steps with no record never began.
 pub struct Summary<'a> {
@@ -25,6 +27,8 @@ pub struct Summary<'a> {
 pub struct Record<'a> {
     pub step: &'a Step,
     pub status: Status,
+    /// That of its process, if it failed with one.
+    pub exit_code: Option<u8>,
     pub took: Duration,
 }
 
@@ -51,8 +55,14 @@ pub async fn run<'a>(
     interrupts: &mut Interrupts,
 ) -> Summary<'a> {
     let began = Instant::now();
-    let (agent, reports) = Agent::new();
-    let mut run = Run { agent, reports, observer, interrupts };
+    let gate = Gate::new(&plan.policy, &plan.volume_policies);
+    let mut run = Run {
+        gate,
+        policy: &plan.policy,
+        old_pythons: OldPythons::default(),
+        observer,
+        interrupts,
+    };
     let mut records = Vec::new();
     for step in &plan.steps {
         let record = run.step(step).await;
@@ -62,7 +72,7 @@ pub async fn run<'a>(
             break;
         }
     }
-    run.agent.finish(WIND_DOWN, run.interrupts.signal());
+    run.gate.finish(WIND_DOWN, run.interrupts.signal());
     let _ = run.outcome(WIND_DOWN, None).await;
     Summary { records, planned: plan.steps.len(), took: began.elapsed() }
 }
@@ -71,8 +81,9 @@ pub async fn run<'a>(
 const WIND_DOWN: JobId = JobId(0);
 
 struct Run<'a, O> {
-    agent: Agent,
-    reports: queue::Receiver<Report>,
+    gate: Gate,
+    policy: &'a Policy,
+    old_pythons: OldPythons,
     observer: &'a mut O,
     interrupts: &'a mut Interrupts,
 }
@@ -81,28 +92,48 @@ impl<O: Observer> Run<'_, O> {
     async fn step<'s>(&mut self, step: &'s Step) -> Record<'s> {
         let began = Instant::now();
         self.observer.begin(step);
-        let outcome = match self.start(step) {
-            Ok(id) => self.outcome(id, Some(step)).await,
-            Err(error) => Err(error.into()),
+        let outcome = self.perform(step).await;
+        let exit_code = match &outcome {
+            Err(Failure { cause: Some(Cause::Exit(code)), .. }) => Some(*code),
+            _ => None,
         };
         let status = match &outcome {
             _ if self.interrupts.signal().is_some() => Status::Stopped,
             Ok(_) => Status::Ok,
             Err(failure) => Status::Failed(failure.fault),
         };
-        let record = Record { step, status, took: began.elapsed() };
+        let record = Record { step, status, exit_code, took: began.elapsed() };
         self.observer.end(&record, outcome);
         record
     }
 
-    fn start(&mut self, step: &Step) -> io::Result<JobId> {
+    async fn perform(&mut self, step: &Step) -> Outcome {
+        let context = tokio::select! {
+            biased;
+            context = step.transformed(self.policy) => context?,
+            _ = self.interrupts.next(self.observer.closed()) => Err(Failure::step("it was stopped"))?,
+        };
+        match self.attempt(step, &context).await {
+            Err(Failure { cause: Some(Cause::OldPython(program)), message, .. }) => {
+                tracing::info!("Going through the plugin `interpreters`: {message}");
+                self.old_pythons
+                    .learn(step, &step.job(&context, false)?, &program, self.policy)
+                    .await?;
+                self.attempt(step, &context).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn attempt(&mut self, step: &Step, context: &Context) -> Outcome {
         let id = JobId(step.number);
-        self.agent.start(id, step.job(self.observer.merges_output())?);
-        Ok(id)
+        let job = self.old_pythons.reroute(step.job(context, self.observer.merges_output())?);
+        self.gate.start(id, step.label(), job)?;
+        self.outcome(id, Some((step, context))).await
     }
 
     /// Passes events up and signals down, until the job `id` is done.
-    async fn outcome(&mut self, id: JobId, step: Option<&Step>) -> Outcome {
+    async fn outcome(&mut self, id: JobId, step: Option<(&Step, &Context)>) -> Outcome {
         loop {
             // Once we are killing, a stalled reader of our output must not hold us up.
             let patient = self.interrupts.signal() != Some(Signal::Kill);
@@ -110,25 +141,25 @@ impl<O: Observer> Run<'_, O> {
                 if patient {
                     self.observer.room().await;
                 }
-                self.reports.recv().await
+                self.gate.next().await
             };
             let report = tokio::select! {
                 biased;
                 signal = self.interrupts.next(self.observer.closed()) => {
-                    self.agent.signal(id, signal);
+                    self.gate.signal(id, signal);
                     continue;
                 }
                 report = next => report.ok_or_else(|| Failure::system("the agent is gone"))?,
             };
             match report.event {
                 Event::Done(outcome) => return outcome,
-                Event::Started => step.into_iter().for_each(|step| self.observer.started(step)),
+                Event::Started => step
+                    .into_iter()
+                    .for_each(|(step, context)| self.observer.started(step, context)),
                 Event::Output(stream, bytes) => self.observer.output(stream, bytes),
                 Event::Progress(progress) => self.observer.progress(progress),
-                Event::Log(Level::Debug, message) => tracing::debug!("{message}"),
-                Event::Log(Level::Info, message) => tracing::info!("{message}"),
-                Event::Log(Level::Warn, message) => tracing::warn!("{message}"),
-                Event::Log(Level::Error, message) => tracing::error!("{message}"),
+                Event::Log(level, message) => log(level, &message),
+                Event::Review(_) => {}
             }
         }
     }

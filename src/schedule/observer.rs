@@ -2,6 +2,7 @@ use bytes::Bytes;
 use playbook_wire::{Outcome, Progress, Stream};
 
 use super::Record;
+use crate::context::Context;
 use crate::plan::Step;
 
 /// Whoever shows a run.
@@ -10,7 +11,7 @@ pub trait Observer {
     fn begin(&mut self, step: &Step);
     fn progress(&mut self, progress: Progress);
     /// The step's own code starts.
-    fn started(&mut self, step: &Step);
+    fn started(&mut self, step: &Step, context: &Context);
     fn output(&mut self, stream: Stream, bytes: Bytes);
     fn end(&mut self, record: &Record, outcome: Outcome);
 

@@ -42,6 +42,11 @@ pub fn level(node: &Node, level: Level, problems: &mut Diagnostics) -> Vec<Entry
     context
 }
 
+/// Checks a tree that holds no context.
+pub fn whole(node: &Node, shape: &Shape, subject: &str, problems: &mut Diagnostics) {
+    Checker::new(problems).value(node, shape, subject);
+}
+
 fn use_vars(name: &str) -> String {
     format!("for a context variable called `{name}`, put it under `vars:`")
 }

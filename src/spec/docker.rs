@@ -27,6 +27,7 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Option<Container> {
             None => Some(Workspace::default()),
         },
         code: Vec::new(),
+        private_network: false,
         volumes: volume::read_all(docker.get_items("volumes"), problems),
         environment: environment(docker, problems),
         ports: port::read_all(docker.get_items("ports"), problems),

@@ -1,10 +1,11 @@
 //! The reserved keys of a playbook and of a step.
 
 use super::docker_keys::{DOCKER, READY};
+use super::grant::ALLOW;
 use super::shape::Shape::{
-    self, Any, Count, Duration, Either, Flag, List, MapOf, Null, Record, Size, Text, Word,
+    self, Any, Count, Duration, Either, Flag, List, MapOf, Null, Record, Text, Word,
 };
-use super::shape::{Field, TEXT_OR_TEXTS, TEXTS, field};
+use super::shape::{Field, TEXT_OR_TEXTS, field};
 
 /// Keys that start with this are kept for later features.
 pub const RESERVED_PREFIX: &str = "sys_";
@@ -45,7 +46,7 @@ pub const SHARED: &[Field] = &[
     field("remote", Either(&[Text, MapOf(&Any)])).not_built(),
     field("slurm", MapOf(&Any)).not_built(),
     field("resources", Record(&[&[field("gpus", Count).not_built_beyond(&["0"])]])),
-    field("transform", TEXT_OR_TEXTS).not_built(),
+    field("transform", TEXT_OR_TEXTS),
 ];
 
 pub const STEP_ONLY: &[Field] = &[
@@ -72,21 +73,11 @@ const WHITELISTED: Shape =
 const RETRY: Shape = Record(&[&[field("times", Count).required(), field("delay", Duration)]]);
 const BACKGROUND: Shape = Record(&[&[field("ready", READY), field("stop_signal", Text)]]);
 
-const PLUGIN: Shape = Record(&[&[
+pub const PLUGIN: Shape = Record(&[&[
     field("src", Text).required(),
     field("config", MapOf(&Any)),
-    field("sha256", Text).not_built(),
+    field("sha256", Text),
     field("allow", ALLOW),
-]]);
-
-const ALLOW: Shape = Record(&[&[
-    field("read", TEXTS).not_built(),
-    field("write", TEXTS).not_built(),
-    field("env", TEXTS).not_built(),
-    field("net", TEXTS).not_built(),
-    field("exec", TEXTS).not_built(),
-    field("memory", Size).not_built(),
-    field("timeout", Duration).not_built(),
 ]]);
 
 pub fn find(groups: &[&'static [Field]], name: &str) -> Option<&'static Field> {

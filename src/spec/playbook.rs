@@ -2,7 +2,7 @@ use std::collections::HashMap;
 
 use super::check::{self, Level};
 use super::settings::Settings;
-use super::{PluginDeclaration, Step, Whitelisted, resolve_text};
+use super::{PluginDeclaration, Step, resolve_text};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
@@ -11,8 +11,8 @@ const MAX_STEPS: usize = 100_000;
 pub struct Playbook {
     pub context: Vec<Entry>,
     pub plugins: Vec<PluginDeclaration>,
-    /// The top-level one, which is checked even if every step has its own.
-    pub whitelist: Vec<Whitelisted>,
+    /// They are checked even if every step has its own.
+    pub defaults: Settings,
     pub steps: Vec<Step>,
 }
 
@@ -30,8 +30,11 @@ impl Playbook {
         check_ids(&steps, problems);
         Self {
             context,
-            plugins: plugins.iter().map(|entry| PluginDeclaration::read(entry, problems)).collect(),
-            whitelist: defaults.whitelist.to_vec(),
+            plugins: plugins
+                .iter()
+                .map(|entry| PluginDeclaration::read_entry(entry, problems))
+                .collect(),
+            defaults,
             steps,
         }
     }

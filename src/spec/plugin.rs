@@ -1,23 +1,43 @@
-//! An entry of `plugins`.
+//! An entry of `plugins`, or of a policy's `volume_policies`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use playbook_wire::{Grant, Value};
+use playbook_wire::{Digest, Grant, Plugin};
 
-use super::not_built;
+use super::{grant, not_built};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
+use crate::folders::expand_home;
 use crate::yaml::{Entry, Node};
 
+#[derive(Clone)]
 pub struct PluginDeclaration {
     pub name: String,
+    /// As it was written, for errors to point into.
+    pub node: Node,
     /// `None` after an error.
-    pub source: Option<(PathBuf, Span)>,
-    pub config: Value,
+    pub source: Option<PluginSource>,
+    pub pin: Option<Digest>,
     pub grant: Grant,
 }
 
+#[derive(Clone)]
+pub enum PluginSource {
+    Bundled(String),
+    File(PathBuf),
+}
+
+impl PluginSource {
+    /// `None` for a URL. A relative path starts from `folder`.
+    pub fn parse(text: &str, folder: &Path) -> Option<Self> {
+        match text.strip_prefix(Plugin::BUNDLED) {
+            Some(name) => Some(Self::Bundled(name.into())),
+            None => (!text.contains("://")).then(|| Self::File(folder.join(expand_home(text)))),
+        }
+    }
+}
+
 impl PluginDeclaration {
-    pub(super) fn read(entry: &Entry, problems: &mut Diagnostics) -> Self {
+    pub(super) fn read_entry(entry: &Entry, problems: &mut Diagnostics) -> Self {
         let name = entry.name();
         if name.is_empty() || name.contains('.') {
             problems.push(
@@ -28,21 +48,45 @@ impl PluginDeclaration {
                 .label("choose a name with no dot: an action is called as `PLUGIN.ACTION`"),
             );
         }
-        let src = entry.value.get_or_self("src");
+        Self::read(name, &entry.value, problems)
+    }
+
+    pub(super) fn read(name: &str, node: &Node, problems: &mut Diagnostics) -> Self {
+        let source = node.get_or_self("src").and_then(|src| {
+            let source = PluginSource::parse(src.text()?, &src.span.source.folder);
+            problems.ok(source.ok_or_else(|| {
+                not_built(&src.span, "a remote plugin source")
+                    .label("give the path of a `.wasm` file, or `bundled:NAME`")
+            }))
+        });
+        let pinned = node.get("sha256");
+        let pin = pinned.and_then(|pin| problems.ok(digest(pin.text()?, &pin.span)));
         Self {
             name: name.to_owned(),
-            source: src.and_then(|src| problems.ok(source(src))).flatten(),
-            config: entry.value.get("config").map_or(Value::Map(Vec::new()), Node::to_value),
-            grant: Grant::default(),
+            node: node.clone(),
+            source: source.filter(|_| pin.is_some() == pinned.is_some()),
+            pin,
+            grant: grant::read(node.get("allow"), &node.span, problems),
         }
+    }
+
+    /// One that no file declares. Errors about it point at `span`.
+    pub fn implied(name: &str, source: PluginSource, span: &Span) -> Self {
+        let node = Node::new_text(span, name);
+        Self { name: name.into(), node, source: Some(source), pin: None, grant: Grant::default() }
+    }
+
+    /// Where the item of that key of `allow` stands, or else the key, or else the source.
+    pub fn locate(&self, key: &str, item: Option<&str>) -> &Span {
+        let allow = self.node.get("allow").and_then(|allow| allow.get(key));
+        let found = allow.or(self.node.get(key)).or(self.node.get("src")).unwrap_or(&self.node);
+        found.span_of(item)
     }
 }
 
-fn source(src: &Node) -> Result<Option<(PathBuf, Span)>, Diagnostic> {
-    let Some(text) = src.text() else { return Ok(None) };
-    if text.contains("://") || text.starts_with("bundled:") {
-        return Err(not_built(&src.span, "a plugin source other than a file")
-            .label("give the path of a `.wasm` file"));
-    }
-    Ok(Some((src.span.source.folder.join(text), src.span.clone())))
+pub(super) fn digest(text: &str, span: &Span) -> Result<Digest, Diagnostic> {
+    Digest::parse(text.trim_start_matches("sha256:")).ok_or_else(|| {
+        Diagnostic::error(span, "a `sha256` is 64 hexadecimal digits")
+            .label("`playbook plugin inspect FILE` prints them")
+    })
 }

@@ -14,10 +14,14 @@ use crate::yaml::{Entry, Node};
 pub struct Settings {
     pub whitelist: Arc<[Whitelisted]>,
     pub container: Option<Arc<Container>>,
+    /// `docker` as it was written, for errors to point into.
+    pub docker: Option<Node>,
     /// `docker.vars` in all its spellings, lowest first.
     pub container_context: Arc<[Entry]>,
     pub python: Option<Arc<str>>,
     pub shell: Option<Arc<[String]>>,
+    /// The names of plugins.
+    pub transform: Arc<[(String, Span)]>,
     /// In order, so that a step's come after the defaults. `None` unsets a variable.
     pub env: Arc<[(String, Option<String>)]>,
 }
@@ -47,9 +51,14 @@ impl Settings {
                 [waiting, docker.get_entries("docker_overrides"), docker.get_entries("vars")];
             new.container_context = layers.concat().into();
             new.container = docker::read(docker, problems).map(Arc::new);
+            new.docker = Some(docker.clone());
         }
         if let Some(overrides) = node.get("docker_overrides") {
             new.container_context = [&new.container_context, overrides.entries()].concat().into();
+        }
+        if let Some(transform) = given("transform") {
+            let named = |item: &Node| Some((item.text()?.to_owned(), item.span.clone()));
+            new.transform = transform.one_or_many().iter().filter_map(named).collect();
         }
         if let Some(python) = given("python") {
             new.python = python.text().map(Into::into);

@@ -21,7 +21,7 @@ pub use builder::parse;
 pub use encoding::{decode, normalize};
 pub use node::{Entry, Key, Kind, Node};
 pub use scalar::{Scalar, Type};
-pub use write::Writer;
+pub use write::{Writer, flow_text};
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
@@ -31,7 +31,8 @@ pub fn read(path: &Path, problems: &mut Diagnostics) -> Option<Node> {
     parse(&source, problems)
 }
 
-fn read_source(path: &Path) -> Result<Arc<Source>, Diagnostic> {
+/// The text of a file, or of stdin for `-`.
+pub fn read_source(path: &Path) -> Result<Arc<Source>, Diagnostic> {
     let from_stdin = path == Path::new("-");
     let name = if from_stdin { "<stdin>".as_ref() } else { path };
     let bytes = if from_stdin {

@@ -44,6 +44,38 @@ impl Node {
         }
     }
 
+    /// A tree that stands at `span` as a whole.
+    pub fn from_value(span: &Span, value: &Value) -> Self {
+        let scalar = |ty, text: &str| Kind::Scalar(Scalar { text: text.into(), ty });
+        let kind = match value {
+            Value::Null => scalar(Type::Null, "null"),
+            Value::Bool(flag) => scalar(Type::Bool, &flag.to_string()),
+            Value::Int(number) => scalar(Type::Int, &number.to_string()),
+            Value::BigInt(digits) => scalar(Type::Int, digits),
+            Value::Float(number) => scalar(
+                Type::Float,
+                &format!("{number:?}").replace("inf", ".inf").replace("NaN", ".nan"),
+            ),
+            Value::Text(text) => scalar(Type::Text, text),
+            Value::List(items) => {
+                Kind::List(items.iter().map(|item| Self::from_value(span, item)).collect())
+            }
+            Value::Map(entries) => Kind::Map(
+                entries.iter().map(|(key, value)| Entry::from_values(span, key, value)).collect(),
+            ),
+        };
+        Self { span: span.clone(), kind }
+    }
+
+    /// Where the item with that text stands in a list, or else where the node itself does.
+    pub fn span_of(&self, item: Option<&str>) -> &Span {
+        &self.items().iter().find(|node| item.is_some() && node.text() == item).unwrap_or(self).span
+    }
+
+    pub fn is_list(&self) -> bool {
+        matches!(self.kind, Kind::List(_))
+    }
+
     pub fn scalar_type(&self) -> Option<Type> {
         match &self.kind {
             Kind::Scalar(scalar) => Some(scalar.ty),
@@ -143,6 +175,10 @@ impl Node {
 }
 
 impl Entry {
+    pub fn from_values(span: &Span, key: &Value, value: &Value) -> Self {
+        Self { key: Node::from_value(span, key), value: Node::from_value(span, value) }
+    }
+
     /// The key as it is spelled.
     pub fn name(&self) -> &str {
         match &self.key.kind {

@@ -192,6 +192,15 @@ fn text(text: &str, indent: Option<usize>) -> String {
     }
 }
 
+/// `text` on one line, fit to stand inside `[]` or `{}`.
+pub fn flow_text(value: &str) -> String {
+    if value.contains([',', '[', ']', '{', '}', '?']) {
+        double_quoted(value)
+    } else {
+        text(value, None)
+    }
+}
+
 /// Under either version. YAML 1.1 adds booleans, base 60, dates and digits with underscores.
 fn reads_as_another_type(text: &str) -> bool {
     const WORDS: [&str; 8] = ["y", "n", "yes", "no", "on", "off", "<<", "="];

@@ -13,6 +13,14 @@ impl Digest {
     pub fn of(bytes: &[u8]) -> Self {
         Self(Sha256::digest(bytes).into())
     }
+
+    pub fn parse(hexadecimal: &str) -> Option<Self> {
+        let digits: Option<Vec<_>> = hexadecimal.chars().map(|c| c.to_digit(16)).collect();
+        let digits: [u32; 64] = digits?.try_into().ok()?;
+        Some(Self(std::array::from_fn(|at| {
+            (digits[2 * at] << 4 | digits[2 * at + 1]).to_le_bytes()[0]
+        })))
+    }
 }
 
 impl fmt::Display for Digest {

@@ -16,6 +16,8 @@ pub struct Container {
     /// A variable with no value takes the one it has on that machine.
     pub environment: Vec<(String, Option<String>)>,
     pub ports: Vec<Port>,
+    /// Even with no ports.
+    pub private_network: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,13 +1,15 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Failure, Value};
+use crate::{Failure, Review, Value};
 
 /// Something that happened to a job.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Event {
     Log(Level, String),
     Progress(Progress),
+    /// The job waits for an `Input::Verdict`.
+    Review(Box<Review>),
     /// Its container and interpreter are ready, and the step's own code starts now.
     Started,
     /// May still follow `Done`, from a process that the step left running.

@@ -9,6 +9,16 @@ pub struct Failure {
     pub message: String,
     /// What to do about it.
     pub hints: Vec<String>,
+    pub cause: Option<Cause>,
+}
+
+/// What the driver may act on, beside telling the user.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Cause {
+    /// The step's process ended with this code.
+    Exit(u8),
+    /// This interpreter cannot load the built-in Python runner. The step has not begun.
+    OldPython(String),
 }
 
 /// Whose fault an error is, which decides the exit code. Of several, the first listed counts.
@@ -23,7 +33,7 @@ pub enum Fault {
 
 impl Failure {
     pub fn new(fault: Fault, message: impl Into<String>) -> Self {
-        Self { fault, message: message.into(), hints: Vec::new() }
+        Self { fault, message: message.into(), hints: Vec::new(), cause: None }
     }
 
     pub fn system(message: impl Into<String>) -> Self {
@@ -36,6 +46,11 @@ impl Failure {
 
     pub fn step(message: impl Into<String>) -> Self {
         Self::new(Fault::Step, message)
+    }
+
+    #[must_use]
+    pub fn cause(self, cause: Cause) -> Self {
+        Self { cause: Some(cause), ..self }
     }
 
     #[must_use]

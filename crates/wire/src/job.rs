@@ -34,6 +34,29 @@ pub enum Action {
         plugin: Plugin,
         action: String,
     },
+    /// A function that a language runner calls.
+    Runner {
+        plugin: Plugin,
+        function: Function,
+        /// Its file's.
+        text: Blob,
+    },
+}
+
+impl Action {
+    pub fn plugin(&self) -> Option<&Plugin> {
+        match self {
+            Self::Plugin { plugin, .. } | Self::Runner { plugin, .. } => Some(plugin),
+            _ => None,
+        }
+    }
+
+    pub fn plugin_mut(&mut self) -> Option<&mut Plugin> {
+        match self {
+            Self::Plugin { plugin, .. } | Self::Runner { plugin, .. } => Some(plugin),
+            _ => None,
+        }
+    }
 }
 
 /// A marked function of a whitelisted file. Paths are absolute, with symlinks resolved.
@@ -58,10 +81,14 @@ pub struct Environment {
 
 impl Job {
     pub fn blobs(&mut self) -> impl Iterator<Item = &mut Blob> {
-        let compiled = match &mut self.action {
-            Action::Plugin { plugin, .. } => Some(&mut plugin.compiled),
-            _ => None,
+        let (plugin, text) = match &mut self.action {
+            Action::Plugin { plugin, .. } => (Some(plugin), None),
+            Action::Runner { plugin, text, .. } => (Some(plugin), Some(text)),
+            _ => (None, None),
         };
-        self.context.blobs().chain(compiled)
+        let own = plugin
+            .into_iter()
+            .flat_map(|plugin| plugin.roots.iter_mut().chain([&mut plugin.compiled]));
+        self.context.blobs().chain(own).chain(text)
     }
 }

@@ -1,7 +1,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Event, Job};
+use crate::{Digest, Event, Failure, Job, Mount};
 
 /// Tells the jobs on one channel apart. The sender of the job chooses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -14,9 +14,17 @@ pub enum Request {
     Blob(Digest, Bytes),
     Start(JobId, Box<Job>),
     Signal(JobId, Signal),
+    Input(JobId, Input),
     /// No more jobs follow. Winding down runs as a job of its own, so that it has output, can be
     /// signalled and ends with `Done`. With a signal, it also stops what steps left running.
     Finish(JobId, Option<Signal>),
+}
+
+/// Something for a job that is running.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Input {
+    /// The mounts that may be made, in the order of the review.
+    Verdict(Result<Vec<Mount>, Failure>),
 }
 
 /// A message from an agent.

@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use playbook_wire::worker::{Answer, Call, Request};
-use playbook_wire::{Event, Failure, Level, Outcome, SentBlobs, frame};
+use playbook_wire::{Cause, Event, Failure, Level, Outcome, SentBlobs, frame};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 
@@ -72,10 +72,17 @@ impl Worker {
                 Failure::system(ended_badly(&format!("{python} did not start: it"), status).message)
                     .hint("check that it runs where the step does, and can load extension modules")
             }
-            kind => Failure::system(format!(
-                "{python} is {kind}, and steps need standard CPython 3.9 or later"
-            ))
-            .hint("name another with `python:`, or call this one from a `run` step"),
+            kind => {
+                // By its bare name where that finds it, which is how a policy would list it.
+                let name = setup.interpreter.file_name().unwrap_or_default();
+                let on_path =
+                    surroundings.find(name, &surroundings.cwd).as_ref() == Some(&setup.interpreter);
+                let program = if on_path { name.display().to_string() } else { python.to_string() };
+                Failure::system(format!(
+                    "{python} is {kind}, and not standard CPython 3.9 or later"
+                ))
+                .cause(Cause::OldPython(program))
+            }
         })
     }
 

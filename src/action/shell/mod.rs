@@ -12,7 +12,7 @@ use playbook_wire::{Context, Event, Failure, Outcome};
 
 use super::lock;
 use super::memory_file::MemoryFile;
-use super::process::{Process, ended_badly};
+use super::process::{Process, cannot_start, ended_badly};
 use super::surroundings::Surroundings;
 use crate::channel::Link;
 use crate::context::json;
@@ -98,20 +98,16 @@ impl Step<'_> {
 
     /// `words` start with the name that the program is called by.
     async fn run(&self, program: &Path, words: Vec<OsString>) -> Outcome {
-        let Surroundings { base, cwd, merge_output, .. } = self.surroundings;
         let context =
             MemoryFile::new("context.json", json::context_to_string(self.context)?.as_bytes())?;
         let mut output = MemoryFile::new("output", &[])?;
-        let mut command = self.surroundings.command(program);
+        let mut command = self.surroundings.command_in_cwd(program);
         command
             .arg0(&words[0])
             .args(&words[1..])
             .env("PLAYBOOK_CONTEXT", context.path())
             .env("PLAYBOOK_OUTPUT", output.path());
-        if cwd != base || self.surroundings.variable("PWD").is_none() {
-            command.current_dir(cwd).env("PWD", cwd);
-        }
-        let mut process = Process::spawn(command, &[], *merge_output, self.link)
+        let mut process = Process::spawn(command, &[], self.surroundings.merge_output, self.link)
             .map_err(|error| cannot_start(program, &error))?;
         self.link.emit(Event::Started);
         let status = process.wait(self.link).await?;
@@ -136,18 +132,4 @@ fn temporary_file(text: &str) -> io::Result<tempfile::TempPath> {
     let mut file = tempfile::Builder::new().prefix("playbook-").tempfile()?;
     file.write_all(text.as_bytes())?;
     Ok(file.into_temp_path())
-}
-
-fn cannot_start(program: &Path, error: &io::Error) -> Failure {
-    let failure =
-        Failure::step(format!("cannot start {}: {error} (exit code 126)", program.display()));
-    match error.kind() {
-        io::ErrorKind::NotFound => {
-            failure.hint("its `#!` line names a missing interpreter, or ends in CRLF")
-        }
-        io::ErrorKind::ArgumentListTooLong => {
-            failure.hint("keep large values in the context, at $PLAYBOOK_CONTEXT")
-        }
-        _ => failure,
-    }
 }

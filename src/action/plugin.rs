@@ -1,0 +1,107 @@
+//! Plugin steps, and the place that a plugin finds around itself.
+
+use std::collections::BTreeMap;
+use std::env;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use playbook_wire::{
+    Blob, Context, Environment, Event, Failure, Function, Outcome, Plugin, Returned,
+};
+
+use super::memory_file::MemoryFile;
+use super::process::{Process, cannot_start, exit_code};
+use super::surroundings::Surroundings;
+use crate::channel::Link;
+use crate::context::json;
+use crate::plugin::{Call, Command, Exit, Place};
+
+/// It has to fit in a result.
+const MAX_REPLY: u64 = 16 << 20;
+
+pub struct Step<'a> {
+    pub plugin: &'a Plugin,
+    pub surroundings: Surroundings,
+    pub context: &'a Context,
+    pub link: &'a Link,
+}
+
+impl Step<'_> {
+    pub async fn action(self, name: &str) -> Outcome {
+        let context = json::context_to_string(self.context)?;
+        self.link.emit(Event::Started);
+        let call = call(self.plugin, self.surroundings, self.link);
+        call.action(name, context).await.map(Returned::Data)
+    }
+
+    pub async fn function(mut self, function: &Function, text: &Blob) -> Outcome {
+        let context = json::context_to_string(self.context)?;
+        let roots = env::join_paths(&function.sys_path).map_err(|_| {
+            Failure::invalid("a `sys_path` folder has a colon in its path").hint("rename it")
+        })?;
+        self.surroundings.variables.insert("PLAYBOOK_SYS_PATH".into(), Some(roots));
+        let (path, text) =
+            (function.source.to_string_lossy(), String::from_utf8_lossy(&text.bytes));
+        self.link.emit(Event::Started);
+        let call = call(self.plugin, self.surroundings, self.link);
+        call.run(&path, &text, &function.name, context).await.map(Returned::Data)
+    }
+}
+
+/// A call that belongs to no step, in playbook's own surroundings.
+pub fn host_call<'a>(plugin: &'a Plugin, link: &'a Link) -> Result<Call<'a>, Failure> {
+    Ok(call(plugin, Surroundings::resolve(&Environment::default())?, link))
+}
+
+fn call<'a>(plugin: &'a Plugin, surroundings: Surroundings, link: &'a Link) -> Call<'a> {
+    Call { plugin, place: Some(Arc::new(Here { surroundings, link: link.clone() })), link }
+}
+
+struct Here {
+    surroundings: Surroundings,
+    link: Link,
+}
+
+impl Place for Here {
+    fn variables(&self) -> Vec<(String, String)> {
+        let own = env::vars_os()
+            .filter_map(|(name, value)| Some((name.into_string().ok()?, Some(value))));
+        let all: BTreeMap<_, _> = own.chain(self.surroundings.variables.clone()).collect();
+        let set = all.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        set.map(|(name, value)| (name, value.to_string_lossy().into_owned())).collect()
+    }
+
+    fn start(&self, command: Command) -> BoxFuture<'_, Result<Exit, Failure>> {
+        Box::pin(self.run(command))
+    }
+}
+
+impl Here {
+    async fn run(&self, asked: Command) -> Result<Exit, Failure> {
+        let Self { surroundings, link } = self;
+        let name = asked.program.display();
+        let program = surroundings.find(&asked.program, &surroundings.cwd).ok_or_else(|| {
+            Failure::step(format!("there is no program `{name}` where the step runs"))
+                .hint("install it, or use an image that has it")
+        })?;
+        let input = MemoryFile::new("input", &asked.input)?;
+        let mut output = MemoryFile::new("output", &[])?;
+        let mut command = surroundings.command_in_cwd(&program);
+        command
+            .args(asked.args)
+            .envs(asked.env)
+            .env("PLAYBOOK_CONTEXT", input.path())
+            .env("PLAYBOOK_OUTPUT", output.path());
+        if let Some(stdin) = asked.stdin {
+            command.stdin(std::fs::File::open(MemoryFile::new("stdin", &stdin)?.path())?);
+        }
+        let process = Process::spawn(command, &[], surroundings.merge_output, link)
+            .map_err(|error| cannot_start(&program, &error))?;
+        let status = process.wait_or_kill(link).await?;
+        let reply = output.read(MAX_REPLY)?.ok_or_else(|| {
+            let limit = MAX_REPLY >> 20;
+            Failure::step(format!("`{name}` wrote more than {limit} MiB to $PLAYBOOK_OUTPUT"))
+        })?;
+        Ok(Exit { code: exit_code(status).into(), reply })
+    }
+}

@@ -1,0 +1,21 @@
+//! `playbook import FILE`
+
+use playbook_wire::Failure;
+
+use super::args::Input;
+use super::{Stop, refuse};
+use crate::report::Console;
+use crate::yaml::Writer;
+
+pub async fn run(input: &Input, console: &Console) -> Result<(), Stop> {
+    let (_, document) = input.plan(None, console).await?;
+    if !document.imported {
+        let failure = Failure::invalid("this file is a playbook already");
+        return Err(refuse(
+            failure.hint("if it is another tool's, name its importer with --from"),
+            console,
+        ));
+    }
+    console.answer(Writer::new(false).mapping(document.root.entries().iter()).0);
+    Ok(())
+}

@@ -1,0 +1,83 @@
+//! Which bundled importer a file is meant for.
+
+use playbook_wire::Failure;
+
+use crate::diagnostic::one_of;
+use crate::pattern::glob_matches;
+use crate::plugin::{Detects, bundled};
+use crate::yaml::Node;
+
+/// Importers by name, with what marks their files.
+pub struct Detectors(Vec<(&'static str, Detects)>);
+
+type Detected = Result<Option<&'static str>, Failure>;
+
+impl Detectors {
+    pub fn bundled() -> Self {
+        Self(
+            bundled::ALL.iter().map(|plugin| (plugin.name, plugin.description().detects)).collect(),
+        )
+    }
+
+    pub fn by_name(&self, file: &str) -> Detected {
+        self.only(|detects| detects.names.iter().any(|glob| glob_matches(glob, file)))
+    }
+
+    /// A file with a list of `steps` is a playbook, whatever else it holds.
+    pub fn by_keys(&self, root: &Node) -> Detected {
+        if root.get("steps").is_some_and(Node::is_list) {
+            return Ok(None);
+        }
+        self.only(|detects| detects.keys.iter().any(|key| root.entry(key).is_some()))
+    }
+
+    fn only(&self, matches: impl Fn(&Detects) -> bool) -> Detected {
+        let found = self.0.iter().filter(|(_, detects)| matches(detects));
+        match found.map(|(name, _)| *name).collect::<Vec<_>>()[..] {
+            [] => Ok(None),
+            [name] => Ok(Some(name)),
+            ref names => {
+                let names = one_of(names.iter().copied());
+                Err(Failure::invalid(format!("this file could be meant for {names}"))
+                    .hint("choose one with --from NAME"))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use playbook_wire::Fault;
+
+    use super::*;
+    use crate::diagnostic::{Diagnostics, Source};
+
+    fn detectors() -> Detectors {
+        let words = |text: &str| text.split(' ').map(Into::into).collect();
+        let detects = |names, keys| Detects { names: words(names), keys: words(keys) };
+        Detectors(vec![
+            ("a", detects("a.y*ml *.both", "run params")),
+            ("b", detects("*.both", "build steps")),
+        ])
+    }
+
+    fn by_keys(text: &str) -> Result<Option<&'static str>, Fault> {
+        let root = crate::yaml::parse(&Source::named("", text), &mut Diagnostics::default());
+        detectors().by_keys(&root.unwrap()).map_err(|failure| failure.fault)
+    }
+
+    #[test]
+    fn names_and_keys_pick_one_importer() {
+        assert_eq!(detectors().by_name("a.yaml").unwrap(), Some("a"));
+        assert_eq!(detectors().by_name("ba.yml").unwrap(), None);
+        assert_eq!(by_keys("{params: , x: 1}"), Ok(Some("a")));
+        assert_eq!(by_keys("steps: {one: {}}"), Ok(Some("b")));
+        assert_eq!(by_keys("{steps: [], build: 1}"), Ok(None));
+    }
+
+    #[test]
+    fn a_tie_is_an_invalid_file() {
+        assert!(detectors().by_name("x.both").unwrap_err().message.contains("`a` or `b`"));
+        assert_eq!(by_keys("{run: 1, build: 1}"), Err(Fault::Invalid));
+    }
+}

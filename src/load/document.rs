@@ -1,0 +1,64 @@
+//! A file as a playbook's tree: read as it is, or translated by an importer.
+
+use std::path::Path;
+
+use playbook_wire::{Failure, Fault};
+
+use super::detect::Detectors;
+use super::import::import;
+use crate::diagnostic::Diagnostics;
+use crate::policy::Policy;
+use crate::yaml::{self, Node};
+
+/// A file, and how the user says to read it.
+pub struct Origin<'a> {
+    pub path: &'a Path,
+    /// A bundled importer's name, or the path of another.
+    pub from: Option<&'a str>,
+    pub importer_args: &'a [String],
+}
+
+pub enum Read {
+    Playbook(Document),
+    /// What an importer has to say instead.
+    Text(String),
+}
+
+pub struct Document {
+    pub root: Node,
+    pub imported: bool,
+    /// Whether a failed step's own exit code is to be playbook's.
+    pub pass_exit_code: bool,
+}
+
+impl Origin<'_> {
+    pub async fn read(&self, policy: &Policy, problems: &mut Diagnostics) -> Option<Read> {
+        let source = problems.ok(yaml::read_source(self.path))?;
+        let detectors = Detectors::bundled();
+        let name = self.path.file_name().unwrap_or_default().to_string_lossy();
+        let named = match self.from {
+            Some(from) => Some(from),
+            None => problems.ok(detectors.by_name(&name))?,
+        };
+        if let Some(importer) = named {
+            return import(importer, &source, self.importer_args, policy, problems).await;
+        }
+        let mut own = Diagnostics::default();
+        let root = yaml::parse(&source, &mut own);
+        if let Some(root) = &root
+            && let Some(importer) = problems.ok(detectors.by_keys(root))?
+        {
+            return import(importer, &source, self.importer_args, policy, problems).await;
+        }
+        problems.append(&own);
+        if !self.importer_args.is_empty() {
+            let failure = Failure::new(Fault::Usage, "the words after `--` are for an importer");
+            problems.push(
+                failure.hint(
+                    "a playbook takes `--set KEY=VALUE`; for another tool's file, add --from",
+                ),
+            );
+        }
+        Some(Read::Playbook(Document { root: root?, imported: false, pass_exit_code: false }))
+    }
+}

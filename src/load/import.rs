@@ -1,0 +1,111 @@
+//! Has an importer translate another tool's file. Its answer is input like any other.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use playbook_wire::{Failure, Fault, Value};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::{Declared, Document, Read};
+use crate::context::{facts, json};
+use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span, escape_controls, shorten};
+use crate::policy::Policy;
+use crate::spec::{self, PluginDeclaration, PluginSource};
+use crate::yaml::{Entry, Kind, Node};
+
+const MAX_WARNING: usize = 1000;
+
+/// A later contract may add keys.
+#[derive(Deserialize)]
+struct Answer {
+    playbook: Option<Box<RawValue>>,
+    print: Option<String>,
+    warnings: Option<Vec<String>>,
+    lines: Option<Vec<Option<usize>>>,
+    pass_exit_code: Option<bool>,
+}
+
+pub async fn import(
+    from: &str,
+    source: &Arc<Source>,
+    args: &[String],
+    policy: &Policy,
+    problems: &mut Diagnostics,
+) -> Option<Read> {
+    let importer = importer(from, policy, problems).await?;
+    let options = serde_json::json!({"args": args, "facts": facts::all().await}).to_string();
+    let answer = policy.convert(&importer.plugin, &source.name, &source.text, options).await;
+    let invalid = |failure: Failure| Failure {
+        fault: if failure.fault == Fault::Step { Fault::Invalid } else { failure.fault },
+        message: format!("cannot import {}: {}", source.name, failure.message),
+        ..failure
+    };
+    let read = answer.and_then(|answer| {
+        understand(&answer, source, problems).map_err(|why| {
+            Failure::step(format!("the plugin `{from}` gave an answer that is not valid: {why}"))
+        })
+    });
+    problems.ok(read.map_err(invalid))
+}
+
+async fn importer(from: &str, policy: &Policy, problems: &mut Diagnostics) -> Option<Declared> {
+    let span = Span::new(&Source::named("--from", from), 1, 0, Span::REST_OF_LINE);
+    let source = if from.contains(['/', '.', ':']) {
+        let source = PluginSource::parse(from, Path::new(""));
+        problems.ok(source.ok_or_else(|| spec::not_built(&span, "a remote plugin source")))?
+    } else {
+        PluginSource::Bundled(from.into())
+    };
+    let importer =
+        Declared::load(PluginDeclaration::implied(from, source, &span), policy, problems).await?;
+    if !importer.description.exports("importer") {
+        let error = Diagnostic::error(&span, format!("the plugin `{from}` is not an importer"));
+        problems.push(error.label("`playbook plugin inspect` shows what it can do"));
+        return None;
+    }
+    Some(importer)
+}
+
+fn understand(
+    answer: &Value,
+    source: &Arc<Source>,
+    problems: &mut Diagnostics,
+) -> anyhow::Result<Read> {
+    let answer: Answer = serde_json::from_str(&json::to_string(answer)?)?;
+    for warning in answer.warnings.iter().flatten() {
+        let message = format!("{}: {}", source.name, shorten(warning, MAX_WARNING));
+        problems.push(Diagnostic { fault: None, ..Failure::invalid(message).into() });
+    }
+    match (answer.playbook, answer.print) {
+        (None, Some(text)) => Ok(Read::Text(escape_controls(&text).into())),
+        (Some(playbook), None) => {
+            let playbook = json::parse(playbook.get()).map_err(anyhow::Error::msg)?;
+            Ok(Read::Playbook(Document {
+                root: locate(&playbook, source, &answer.lines.unwrap_or_default()),
+                imported: true,
+                pass_exit_code: answer.pass_exit_code.unwrap_or_default(),
+            }))
+        }
+        _ => anyhow::bail!("it must hold either `playbook` or `print`"),
+    }
+}
+
+/// The playbook as a tree whose steps point at their lines in the source, and the rest at its start.
+fn locate(playbook: &Value, source: &Arc<Source>, lines: &[Option<usize>]) -> Node {
+    let last = source.text.lines().count().max(1);
+    let at = |line: usize| Span::new(source, line.clamp(1, last), 0, Span::REST_OF_LINE);
+    let Value::Map(entries) = playbook else { return Node::from_value(&at(1), playbook) };
+    let entry = |(key, value): &(Value, Value)| {
+        let mut entry = Entry::from_values(&at(1), key, value);
+        if let ("steps", Value::List(steps)) = (entry.name(), value) {
+            let line = |index: usize| lines.get(index).copied().flatten().unwrap_or(1);
+            let steps = steps.iter().enumerate();
+            entry.value.kind = Kind::List(
+                steps.map(|(index, step)| Node::from_value(&at(line(index)), step)).collect(),
+            );
+        }
+        entry
+    };
+    Node { span: at(1), kind: Kind::Map(entries.iter().map(entry).collect()) }
+}

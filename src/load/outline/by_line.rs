@@ -1,0 +1,100 @@
+//! Languages in which one line is enough to know a definition by.
+
+use std::sync::Arc;
+
+use super::Line;
+use crate::diagnostic::{Source, Span};
+
+/// The name that a line of code defines.
+pub type Definition = fn(&str) -> Option<&str>;
+
+/// What comments start with, in any language.
+const SIGNS: [char; 8] = ['#', '/', '*', '-', ';', '%', '!', '\''];
+
+pub fn scan(source: &Arc<Source>, definition: Definition) -> Vec<(Line<'_>, Span)> {
+    let lines = source.text.split('\n').zip(1..).filter_map(|(text, number)| {
+        let code = Some(text.trim_start()).filter(|code| !code.is_empty())?;
+        let line = if code.starts_with(SIGNS) {
+            Line::Comment(code.trim_start_matches(|c: char| SIGNS.contains(&c) || c == ' '))
+        } else {
+            definition(code).map_or(Line::Other, Line::Definition)
+        };
+        Some((line, Span::new(source, number, text.len() - code.len(), Span::REST_OF_LINE)))
+    });
+    lines.collect()
+}
+
+/// The name that `code` starts with, and the rest. Beside letters and digits, it may hold `also`.
+fn name<'a>(code: &'a str, also: &str) -> Option<(&'a str, &'a str)> {
+    let end = code.find(|c: char| !c.is_alphanumeric() && !also.contains(c)).unwrap_or(code.len());
+    (end > 0).then(|| (&code[..end], code[end..].trim_start()))
+}
+
+pub fn bash(code: &str) -> Option<&str> {
+    match name(code, "_-:.")? {
+        ("function", rest) => Some(name(rest, "_-:.")?.0),
+        (function, rest) => {
+            rest.strip_prefix('(')?.trim_start().starts_with(')').then_some(function)
+        }
+    }
+}
+
+pub fn javascript(code: &str) -> Option<&str> {
+    match name(code, "_$")? {
+        ("export" | "default" | "async", rest) => javascript(rest),
+        ("module", rest) => javascript(rest.strip_prefix('.')?),
+        ("function", rest) => Some(name(rest, "_$")?.0),
+        ("const" | "let" | "var" | "exports", rest) => {
+            let (variable, rest) = name(rest.trim_start_matches('.'), "_$")?;
+            rest.strip_prefix('=')?.contains(['(', '>']).then_some(variable)
+        }
+        _ => None,
+    }
+}
+
+pub fn ruby(code: &str) -> Option<&str> {
+    match name(code, "_")? {
+        ("def", rest) => {
+            name(rest, "_?!").filter(|(_, rest)| !rest.starts_with('.')).map(|found| found.0)
+        }
+        _ => None,
+    }
+}
+
+pub fn r(code: &str) -> Option<&str> {
+    let (function, rest) = name(code, "_.")?;
+    let value = ["<-", "<<-", "="].iter().find_map(|arrow| rest.strip_prefix(arrow))?.trim_start();
+    (value.starts_with("function") || value.starts_with("\\(")).then_some(function)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn definitions_in_their_usual_spellings() {
+        let cases: [(Definition, &[&str], &[&str]); 4] = [
+            (bash, &["f() {", "f ( )", "function f {", "function f() {"], &["f=(a)", "f (a)", "f"]),
+            (
+                javascript,
+                &[
+                    "function f(c) {",
+                    "export default async function f()",
+                    "const f = c => 1",
+                    "module.exports.f = function () {",
+                ],
+                &["const f = 1", "f()", "function (c) {"],
+            ),
+            (ruby, &["def f", "def f(ctx)", "def f(c) = 1"], &["def self.f", "define f"]),
+            (r, &["f <- function(ctx) {", "f = \\(c) 1"], &["f <- 1", "f(1)"]),
+        ];
+        for (definition, yes, no) in cases {
+            for code in yes {
+                assert_eq!(definition(code), Some("f"), "{code}");
+            }
+            for code in no {
+                assert_eq!(definition(code), None, "{code}");
+            }
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! A step's context as its transformers leave it.
+
+use playbook_wire::Failure;
+
+use super::Step;
+use crate::context::{Context, json};
+use crate::diagnostic::{Source, Span, shorten};
+use crate::plugin::Changes;
+use crate::policy::Policy;
+use crate::spec;
+use crate::yaml::{Entry, Key, Node};
+
+/// Playbook's own facts about a step, which it would be misleading to change.
+const FIXED: [&str; 5] = ["name", "action", "playbook", "arg-resume", "docker-step"];
+
+impl Step {
+    pub async fn transformed(&self, policy: &Policy) -> Result<Context, Failure> {
+        let mut context = self.context.clone();
+        for transformer in &self.loaded.transformers {
+            let plugin = &transformer.plugin;
+            let json = json::context_to_string(&context.to_wire()?)?;
+            let changes = policy.transform(plugin, json).await?;
+            apply(&plugin.name, changes, &mut context)?;
+        }
+        Ok(context)
+    }
+}
+
+fn apply(
+    plugin: &str,
+    Changes { set, remove }: Changes,
+    context: &mut Context,
+) -> Result<(), Failure> {
+    let span = Span::new(&Source::named(format!("transform {plugin}"), ""), 1, 0, 0);
+    let current = |name: &str| context.get(&Key::text(name));
+    let entries = set.iter().map(|(key, value)| Entry::from_values(&span, key, value));
+    // One that hands the whole context back changes only what differs.
+    let differs = |new: &Entry| {
+        let as_json = |node: &Node| json::to_string(&node.to_value()).ok();
+        current(new.name()).is_none_or(|old| as_json(&old.value) != as_json(&new.value))
+    };
+    let set: Vec<_> = entries.filter(differs).collect();
+
+    // A variable with a reserved name, declared under `vars`, is data like any other.
+    let is_off_limits =
+        |name: &&str| FIXED.contains(name) || spec::is_reserved(name) && current(name).is_none();
+    let names = set.iter().map(Entry::name).chain(remove.iter().map(String::as_str));
+    if let Some(name) = names.into_iter().find(is_off_limits) {
+        let name = shorten(name, 100);
+        return Err(Failure::step(format!("the plugin `{plugin}` tried to change the reserved key `{name}`"))
+            .hint("a transformer changes data alone; for a variable of such a name, declare it under `vars`"));
+    }
+    context.remove(&remove);
+    context.push_own(&set);
+    Ok(())
+}

@@ -1,0 +1,26 @@
+//! What `allow` can give. Each capability decides by itself, with no WebAssembly in sight.
+
+mod denials;
+pub mod env;
+mod exec;
+pub mod folders;
+mod http;
+mod net;
+mod tls;
+
+use futures_util::future::BoxFuture;
+use playbook_wire::Failure;
+
+pub use denials::Denials;
+pub use exec::{Command, Exec, Exit};
+pub use folders::granted_folder;
+pub use http::Net;
+pub use tls::trusted_roots;
+
+/// Where a plugin runs, which has its variables and starts its programs.
+pub trait Place: Send + Sync {
+    fn variables(&self) -> Vec<(String, String)>;
+
+    /// Dropping the future kills the program, with all that it started.
+    fn start(&self, command: Command) -> BoxFuture<'_, Result<Exit, Failure>>;
+}

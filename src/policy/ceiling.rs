@@ -1,0 +1,161 @@
+//! Which plugins may run, and how much they may be granted.
+
+use std::path::PathBuf;
+
+use playbook_wire::{Grant, Plugin};
+
+use super::{Breach, Subject};
+use crate::diagnostic::bytes;
+use crate::folders::{self, locate};
+use crate::pattern::{NetRule, glob_covers, glob_matches};
+use crate::plugin::granted_folder;
+use crate::spec::{Max, Rules};
+
+const ASK: &str = "remove it, or ask the operator";
+
+/// The files that a plugin must satisfy.
+#[derive(Clone, Copy)]
+pub struct Ceiling<'a>(pub &'a [Rules]);
+
+impl Ceiling<'_> {
+    pub fn breaches(self, plugin: &Plugin, on_host: bool) -> Vec<Breach> {
+        let mut breaches = if on_host { own_breaches(plugin) } else { Vec::new() };
+        for rules in self.0 {
+            breaches.extend(source(rules, plugin));
+            breaches.extend(lists(rules, plugin));
+            breaches.extend(amounts(rules, plugin));
+            if let (Some(rule), Some(program), true) =
+                (&rules.no_host_steps, plugin.grant.exec.first(), on_host)
+            {
+                let message = format!(
+                    "the plugin `{}` would start `{program}` on the host, \
+                     which the operator's policy forbids",
+                    plugin.name
+                );
+                let subject = Subject::Plugin { key: "exec", item: None };
+                breaches.push(Breach::new(subject, message, "use it in a container only").by(rule));
+            }
+        }
+        breaches
+    }
+
+    /// Lowers the limits that were not asked for to what is allowed.
+    pub fn shrink(self, plugin: &mut Plugin) {
+        for rules in self.0 {
+            let memory = limit(rules, plugin, "memory").and_then(|max| max.grant.memory);
+            let timeout = limit(rules, plugin, "timeout").and_then(|max| max.grant.timeout);
+            let grant = &mut plugin.grant;
+            if let Some(most) = memory {
+                grant.memory = Some(grant.memory.unwrap_or(Grant::DEFAULT_MEMORY).min(most));
+            }
+            grant.timeout = grant.timeout.into_iter().chain(timeout).min();
+        }
+    }
+}
+
+fn is_named(plugin: &Plugin, glob: &str) -> bool {
+    glob_matches(glob, &plugin.source) || glob == format!("sha256:{}", plugin.compiled.digest)
+}
+
+/// The mapping that rules on `key`: the last `max_for` that has it, or else `max`.
+fn limit<'a>(rules: &'a Rules, plugin: &Plugin, key: &str) -> Option<&'a Max> {
+    let mut special = rules.max_for.iter().rev();
+    special
+        .find(|(glob, max)| max.entry.value.get(key).is_some() && is_named(plugin, glob))
+        .map(|(_, max)| max)
+        .or(rules.max.as_ref())
+}
+
+fn above(plugin: &Plugin, key: &'static str, item: Option<&str>, asked: &str, max: &Max) -> Breach {
+    let message = format!(
+        "the plugin `{}` is granted `{key}: {asked}`, which the operator's policy does not allow",
+        plugin.name
+    );
+    let rule = max.entry.value.entry(key).unwrap_or(&max.entry);
+    let subject = Subject::Plugin { key, item: item.map(Into::into) };
+    Breach::new(subject, message, ASK).by(&rule.key.span)
+}
+
+fn source(rules: &Rules, plugin: &Plugin) -> Option<Breach> {
+    let sources = rules.sources.as_ref()?;
+    (!sources.patterns.iter().any(|glob| is_named(plugin, glob))).then(|| {
+        let message = format!(
+            "the plugin `{}` comes from {}, which the operator's policy does not allow",
+            plugin.name, plugin.source
+        );
+        let fix = format!("ask the operator to list sha256:{}", plugin.compiled.digest);
+        Breach::new(Subject::Plugin { key: "src", item: None }, message, &fix).by(&sources.span)
+    })
+}
+
+fn lists(rules: &Rules, plugin: &Plugin) -> Vec<Breach> {
+    let mut breaches = Vec::new();
+    for (key, items) in plugin.grant.lists() {
+        let Some(max) = limit(rules, plugin, key) else { continue };
+        // Whoever may write to a folder may read it.
+        let writable = limit(rules, plugin, "write").filter(|_| key == "read");
+        for item in items {
+            if !covers(&max.grant, key, &plugin.grant, item)
+                && !writable.is_some_and(|max| covers(&max.grant, "write", &plugin.grant, item))
+            {
+                breaches.push(above(plugin, key, Some(item), &format!("[{item}]"), max));
+            }
+        }
+    }
+    breaches
+}
+
+fn covers(max: &Grant, key: &str, grant: &Grant, item: &str) -> bool {
+    let path = |base: &PathBuf, text: &str| locate(base, text).display().to_string();
+    let mut allowed = max.lists().into_iter().filter(|list| list.0 == key).flat_map(|list| list.1);
+    allowed.any(|outer| match key {
+        "read" | "write" => locate(&grant.base, item).starts_with(locate(&max.base, outer)),
+        "net" => matches!(
+            (outer.parse::<NetRule>(), item.parse()),
+            (Ok(outer), Ok(inner)) if outer.covers(&inner)
+        ),
+        "exec" if outer != "*" && item.contains('/') => {
+            outer.contains('/') && glob_covers(&path(&max.base, outer), &path(&grant.base, item))
+        }
+        _ => glob_covers(outer, item),
+    })
+}
+
+fn amounts(rules: &Rules, plugin: &Plugin) -> Vec<Breach> {
+    let memory = limit(rules, plugin, "memory").zip(plugin.grant.memory);
+    let memory = memory
+        .filter(|(max, asked)| *asked > max.grant.memory.unwrap_or(Grant::DEFAULT_MEMORY))
+        .map(|(max, asked)| above(plugin, "memory", None, &bytes(asked), max));
+    let timeout = limit(rules, plugin, "timeout").zip(plugin.grant.timeout);
+    let timeout = timeout
+        .filter(|(max, asked)| max.grant.timeout.is_some_and(|most| *asked > most))
+        .map(|(max, asked)| {
+            above(plugin, "timeout", None, &humantime::format_duration(asked).to_string(), max)
+        });
+    memory.into_iter().chain(timeout).collect()
+}
+
+/// What no policy is needed to forbid: writing to the native code that later runs will load.
+fn own_breaches(plugin: &Plugin) -> Vec<Breach> {
+    let grant = &plugin.grant;
+    let reaches_cache = |item: &&String| {
+        let (Some(cache), Ok(folder)) = (folders::plugin_cache(), granted_folder(grant, item))
+        else {
+            return false;
+        };
+        let cache = folders::trace(&cache);
+        cache.path.starts_with(&folder)
+            || folder.starts_with(&cache.path)
+            || cache.links.iter().any(|(link, _)| link.starts_with(&folder))
+    };
+    let breach = |item: &String| {
+        let message = format!(
+            "the plugin `{}` cannot be granted `write: [{item}]`: \
+             playbook's cache of compiled plugins is there",
+            plugin.name
+        );
+        let subject = Subject::Plugin { key: "write", item: Some(item.clone()) };
+        Breach::new(subject, message, "grant a narrower folder, or move XDG_CACHE_HOME")
+    };
+    grant.write.iter().filter(reaches_cache).map(breach).collect()
+}

@@ -1,0 +1,104 @@
+//! Calls to plugins that belong to no job: transformers, importers and volume policies.
+
+use std::time::Duration;
+
+use playbook_wire::{Event, Failure, JobId, Plugin, Report, Value};
+
+use super::ceiling::Ceiling;
+use super::{Breach, Policy};
+use crate::action::host_call;
+use crate::channel::{Link, queue};
+use crate::diagnostic::log;
+use crate::plugin::Changes;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Past this, a call's output is dropped: the log has no back-pressure.
+const MAX_LOGGED_BYTES: usize = 256 << 10;
+
+impl Policy {
+    pub async fn transform(&self, plugin: &Plugin, context: String) -> Result<Changes, Failure> {
+        let (plugin, link, log) = admit(self.ceiling(), plugin)?;
+        log.during(host_call(&plugin, &link)?.transform(context)).await
+    }
+
+    pub async fn convert(
+        &self,
+        plugin: &Plugin,
+        path: &str,
+        text: &str,
+        options: String,
+    ) -> Result<Value, Failure> {
+        let (plugin, link, log) = admit(self.ceiling(), plugin)?;
+        log.during(host_call(&plugin, &link)?.convert(path, text, options)).await
+    }
+}
+
+/// `plugin` as it may be called right now, with the link to call it on.
+pub(super) fn admit(ceiling: Ceiling, plugin: &Plugin) -> Result<(Plugin, Link, Log), Failure> {
+    Breach::refuse(ceiling.breaches(plugin, true))?;
+    let mut plugin = plugin.clone();
+    plugin.grant.timeout.get_or_insert(DEFAULT_TIMEOUT);
+    ceiling.shrink(&mut plugin);
+    let (sender, reports) = queue::new();
+    let log = Log { name: plugin.name.clone(), reports, line: Vec::new(), bytes: 0 };
+    Ok((plugin, Link::new(JobId(0), sender, None).0, log))
+}
+
+/// Turns all that such a call prints into log lines, since stdout is for steps alone.
+pub(super) struct Log {
+    name: String,
+    reports: queue::Receiver<Report>,
+    line: Vec<u8>,
+    bytes: usize,
+}
+
+impl Log {
+    pub async fn during<T>(mut self, call: impl Future<Output = T>) -> T {
+        let mut call = Box::pin(call);
+        let answer = loop {
+            tokio::select! {
+                answer = &mut call => break answer,
+                Some(report) = self.reports.recv() => self.take(report.event),
+            }
+        };
+        while let Some(report) = self.reports.try_recv() {
+            self.take(report.event);
+        }
+        self.end_line();
+        answer
+    }
+
+    fn take(&mut self, event: Event) {
+        if self.bytes > MAX_LOGGED_BYTES {
+            return;
+        }
+        match event {
+            Event::Log(level, message) => {
+                self.bytes += message.len();
+                log(level, &message);
+            }
+            Event::Output(_, bytes) => {
+                self.bytes += bytes.len();
+                for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
+                    self.line.extend(piece);
+                    if piece.ends_with(b"\n") {
+                        self.end_line();
+                    }
+                }
+            }
+            _ => {}
+        }
+        if self.bytes > MAX_LOGGED_BYTES {
+            let limit = MAX_LOGGED_BYTES >> 10;
+            tracing::warn!("{} printed over {limit} KiB: the rest is dropped", self.name);
+        }
+    }
+
+    fn end_line(&mut self) {
+        let line = std::mem::take(&mut self.line);
+        if !line.trim_ascii().is_empty() {
+            tracing::info!("{}: {}", self.name, String::from_utf8_lossy(&line).trim_end());
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! The operator's rules. No plugin is loaded or called, and no job reaches an agent, except through
+//! this module.
+
+mod breach;
+mod ceiling;
+mod containers;
+mod files;
+mod gate;
+mod host_calls;
+mod loading;
+mod volumes;
+
+use std::path::PathBuf;
+
+use playbook_wire::{Action, Failure, Job, Route};
+use tokio::sync::OnceCell;
+
+pub use breach::{Breach, Subject};
+pub use gate::Gate;
+
+use self::ceiling::Ceiling;
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::spec::Rules;
+
+/// Every file must allow a thing, so one more can only narrow.
+pub struct Policy {
+    files: Vec<Rules>,
+    /// Loaded for the first container, in the order in which they are applied.
+    volume_policies: OnceCell<Result<Vec<volumes::Imposed>, Vec<Diagnostic>>>,
+}
+
+impl Policy {
+    /// The machine's and the user's files, and then `given`. `None` refuses the run.
+    pub fn read(given: &[PathBuf], problems: &mut Diagnostics) -> Option<Self> {
+        Some(Self { files: files::read(given, problems)?, volume_policies: OnceCell::new() })
+    }
+
+    /// All that forbids running `action` at the end of `route`.
+    pub fn breaches(&self, action: &Action, route: &Route) -> Vec<Breach> {
+        // With no `..`, so that a new kind of hop cannot be added without a rule for it.
+        let Route { container } = route;
+        let mut breaches = Vec::new();
+        match action.plugin() {
+            Some(plugin) => breaches.extend(self.ceiling().breaches(plugin, container.is_none())),
+            None if container.is_none() => breaches.extend(self.native_code("this step")),
+            None => {}
+        }
+        if let Some(container) = container {
+            breaches
+                .extend(self.files.iter().flat_map(|rules| containers::breaches(rules, container)));
+        }
+        breaches
+    }
+
+    /// What forbids `what`, which runs native code outside a container.
+    pub fn native_code(&self, what: &str) -> Option<Breach> {
+        let rule = self.files.iter().find_map(|rules| rules.no_host_steps.as_ref())?;
+        let message = format!("{what} runs code on the host, which the operator's policy forbids");
+        Some(
+            Breach::new(Subject::Step, message, "use a container: give the step `docker`").by(rule),
+        )
+    }
+
+    /// `job` with its defaults shrunk to fit, unless it is forbidden.
+    fn admit(&self, mut job: Job) -> Result<Job, Failure> {
+        Breach::refuse(self.breaches(&job.action, &job.route))?;
+        if let Some(plugin) = job.action.plugin_mut() {
+            self.ceiling().shrink(plugin);
+        }
+        if let Some(container) = &mut job.route.container {
+            self.files.iter().for_each(|rules| containers::shrink(rules, container));
+        }
+        Ok(job)
+    }
+
+    fn ceiling(&self) -> Ceiling<'_> {
+        Ceiling(&self.files)
+    }
+}
