@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 WARM_UP_ROUNDS = 3
+GREET = Path(__file__).resolve().parent.parent / "plugins/dist/greet.wasm"
 
 
 @dataclass
@@ -22,6 +23,7 @@ class Row:
     peer: list[str]
     target: float
     files: dict[str, str]
+    slow: bool = False
 
 
 def rows(python: str) -> Iterator[Row]:
@@ -41,6 +43,15 @@ def rows(python: str) -> Iterator[Row]:
         target=4.0,
         files={"f.py": "#[playbook(f)]\ndef f(ctx):\n    pass\n"},
     )
+    yield Row(
+        work="1,000 plugin steps",
+        playbook=f"plugins: {{g: '{GREET}'}}\nwho: you\nsteps:\n" + "- action: g.hello\n" * 1000,
+        peer_name="`make`, 1,000 commands",
+        peer=["make"],
+        target=0.25,
+        files={"Makefile": "all:\n" + "\t/bin/true\n" * 1000},
+        slow=True,
+    )
 
 
 def seconds(command: list[str], folder: str) -> float:
@@ -59,10 +70,18 @@ def medians(row: Row, binary: Path, rounds: int) -> list[float]:
             Path(folder, name).write_text(text)
         commands = [[str(binary), "p.yml"], row.peer]
         times: list[list[float]] = [[], []]
-        for number in range(WARM_UP_ROUNDS + rounds):
+        for number in range(WARM_UP_ROUNDS + (rounds // 5 if row.slow else rounds)):
             for side in (number % 2, 1 - number % 2):
                 times[side].append(seconds(commands[side], folder))
     return [1000 * statistics.median(side[WARM_UP_ROUNDS:]) for side in times]
+
+
+def plugin_load(binary: Path, rounds: int) -> float:
+    """What declaring one more small plugin adds to a run, in milliseconds."""
+    one = f"steps: []\nplugins:\n  a: '{GREET.with_name('runbook.wasm')}'\n"
+    row = Row("", f"{one}  b: '{GREET}'", "", [str(binary), "one.yml"], 0, {"one.yml": one})
+    with_two, with_one = medians(row, binary, rounds)
+    return with_two - with_one
 
 
 def main() -> None:
@@ -78,6 +97,8 @@ def main() -> None:
             ours, theirs = medians(row, args.binary.resolve(), args.rounds)
             figures = f"{ours:.1f} ms | {theirs:.1f} ms | {ours / theirs:.2f}x | {row.target}x"
             print(f"| {row.work} | {row.peer_name} | {figures} |", flush=True)
+    load = plugin_load(args.binary.resolve(), args.rounds)
+    print(f"\nA small plugin loads from the cache in {load:.1f} ms.")
 
 
 if __name__ == "__main__":

@@ -69,3 +69,26 @@ fn training_learns_with_its_layered_settings() {
         .code(4)
         .err_has(&["no model reaches"]);
 }
+
+#[test]
+fn each_kind_of_plugin() {
+    let project = checkout();
+    let expected = "Hello from the sandbox, Ada!\nHooray for Ada!\nHooray for Ada!\n";
+    let under_policy = "examples/plugins/plugins.yml --policy examples/plugins/policy.yml";
+    project.run("examples/plugins/plugins.yml").code(0).out(expected).err_lacks("WARN");
+    project.run(under_policy).code(0).out(expected);
+    project.shell("sed -i 's/.bash.}/[]}/' examples/plugins/policy.yml");
+    project.run(under_policy).code(5).out("");
+
+    let runbook = "examples/plugins/RUNBOOK.md --from plugins/dist/runbook.wasm";
+    project.run(runbook).code(0).out("This is Linux.\n1 2 3\n");
+    project.run(&format!("{runbook} -- --list")).code(0).out("Look around\nCount\n");
+    project.write("p.yml", project.run(&format!("import {runbook}")).code(0).out);
+    project.ok().out("This is Linux.\n1 2 3\n");
+
+    need!(engine());
+    project
+        .run("examples/plugins/guarded.yml")
+        .code(5)
+        .out("Hello from the sandbox, the workspace!\n");
+}

@@ -7,13 +7,14 @@ use std::path::{Path, PathBuf};
 use crate::support::repository;
 
 /// Each module may use only those after it.
-const ORDER: [&str; 17] = [
+const ORDER: [&str; 19] = [
     "main",
     "cli",
     "report",
     "schedule",
     "plan",
     "load",
+    "policy",
     "agent",
     "route",
     "action",
@@ -24,6 +25,7 @@ const ORDER: [&str; 17] = [
     "yaml",
     "diagnostic",
     "channel",
+    "pattern",
     "folders",
 ];
 
@@ -89,6 +91,28 @@ fn each_module_uses_only_those_below_it() {
             "{} must say `crate::`, for this test to see",
             path.display()
         );
+    }
+}
+
+#[test]
+fn nothing_goes_around_the_policy() {
+    let ways = [
+        ("Agent::new", "agent"),
+        ("host_call(", "action"),
+        ("Call {", "action"),
+        ("prepare(wasm", "plugin"),
+    ];
+    for (module, path, code) in sources() {
+        // `inspect` only asks for a description, and is how an operator decides what to allow.
+        let may = |home| {
+            [home, "policy", "plugin"].contains(&module.as_str()) || path.ends_with("inspect.rs")
+        };
+        for (way, home) in ways {
+            assert!(may(home) || !code.contains(way), "{} has {way}", path.display());
+        }
+    }
+    for (way, _) in ways {
+        assert!(sources().iter().any(|(.., code)| code.contains(way)), "{way} is out of date");
     }
 }
 

@@ -3,13 +3,12 @@
 use nix::sys::signal::Signal;
 
 use crate::support::docker::engine;
-use crate::support::{Project, prepared, repository};
+use crate::support::{Project, repository};
 
 fn probe(steps: &str) -> Result<Project, String> {
-    let wasm = prepared("plugins/target/wasm32-wasip2/release/test_probe.wasm")?;
-    let playbook =
-        format!("plugins: {{probe: {{src: probe.wasm, config: {{a: [1]}}}}}}\nsteps: [{steps}]");
-    Ok(Project::new(&playbook).file("probe.wasm", std::fs::read(wasm).unwrap()))
+    let project = Project::with_probe("")?;
+    project.probing("config: {a: [1]}", steps);
+    Ok(project)
 }
 
 #[test]
@@ -37,18 +36,6 @@ fn each_call_gets_a_fresh_instance() {
 }
 
 #[test]
-fn it_has_no_capability() {
-    need!(probe("{action: probe.env, text: PATH}")).ok().out("unset\n");
-    for step in ["read, text: p.yml", "read, text: /etc/passwd", "exec, text: 'true'"] {
-        need!(probe(&format!("{{action: probe.{step}}}")))
-            .fails(4)
-            .out("")
-            .errors(1)
-            .err_has(&["the plugin `probe`"]);
-    }
-}
-
-#[test]
 fn it_can_log_and_read_yaml() {
     need!(probe("{action: probe.log, text: \"a\\nb\"}, {action: probe.yaml, text: '[3.10, ~]'}, {action: probe.yaml, text: '[3.10, ~]', as_text: true}"))
         .ok()
@@ -72,8 +59,6 @@ fn a_failure_names_the_plugin_and_the_cause() {
     for (step, said) in [
         ("fail, text: no luck", &["says: no luck", "help: try the other way"][..]),
         ("panic, text: oh no", &["oh no", "aborted"]),
-        ("hog", &["memory limit of 256 MiB"]),
-        ("return, text: '{'", &["not JSON"]),
     ] {
         need!(probe(&format!("{{action: probe.{step}}}")))
             .fails(4)
@@ -128,4 +113,50 @@ fn compiled_code_is_cached_while_it_is_whole_and_private() {
     project.ok().err_lacks("Compiling");
     project.shell("chmod 777 ../cache/playbook/plugins");
     project.ok().out("1\n").err_has(&["Compiling", "mode 0700"]);
+}
+
+#[test]
+fn inspect_tells_what_a_plugin_is_and_asks_for() {
+    let project = need!(probe("")).env("A", "b");
+    project.write("seen.yml", project.run("plugin inspect probe.wasm").code(0).out);
+    let seen = project.read("seen.yml");
+    for part in [
+        &project.shell("sha256sum probe.wasm")[..64],
+        "summary: \"sees 0 things\\u001B\"",
+        "interfaces: [action, context-transformer, volume-policy, language-runner, importer]",
+        "extensions: [probe]",
+        "  exec: to start programs  # full trust",
+        "- playbook:plugin/process@1.0.0  # ",
+        "# never granted",
+    ] {
+        assert!(seen.contains(part), "{part}:\n{seen}");
+    }
+    project.run("check p.yml --vars seen.yml").code(0);
+    assert!(
+        project
+            .run("plugin inspect bundled:checksum")
+            .code(0)
+            .out
+            .contains("actions: [sha256, verify]")
+    );
+    project.run("plugin inspect p.yml").code(3);
+    project.run("plugin inspect checksum").code(3).err_has(&["write `bundled:checksum`"]);
+}
+
+#[test]
+fn checksum_computes_and_verifies() {
+    let project = Project::new("").file("data/a", "x".repeat(200_000));
+    let digest = project.shell("sha256sum data/a")[..64].to_owned();
+    let run = |step: &str| {
+        let plugins = "plugins: {checksum: {src: 'bundled:checksum', allow: {read: [data]}}}";
+        project.write("p.yml", format!("{plugins}\nsteps: [{{action: checksum.{step}}}]"));
+        project.run("p.yml -v")
+    };
+    run("sha256, path: ./data/a")
+        .code(0)
+        .err_has(&[&format!(r#"Result: {{"sha256":"{digest}"}}"#)]);
+    run(&format!("verify, path: data/a, sha256: {}", digest.to_uppercase())).code(0);
+    run(&format!("verify, path: data/a, sha256: {}", "a".repeat(64))).code(4).err_has(&[&digest]);
+    run("verify, path: data/a, sha256: abc").code(4).err_has(&["not a SHA-256"]);
+    run("sha256, path: p.yml").code(4).err_has(&["it has `allow: {read: [data]}`"]);
 }

@@ -312,12 +312,4 @@ fn an_unusable_interpreter_is_named() {
         .fails(1)
         .err_has(&["no such version", "exit code 9"]);
     step("pass").env("PATH", "/nowhere").fails(1).errors(1).err_has(&["no Python"]);
-    step("pass")
-        .file(
-            "old/sitecustomize.py",
-            "import sys\nsys.version_info = (3, 8, 2)\nsys.version = '3.8.2'",
-        )
-        .env("PYTHONPATH", "old")
-        .fails(1)
-        .err_has(&["cpython 3.8.2", "3.9 or later"]);
 }

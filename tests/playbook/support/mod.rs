@@ -1,4 +1,5 @@
 pub mod docker;
+pub mod plugins;
 mod project;
 mod running;
 

@@ -1,0 +1,84 @@
+//! `--from` and `playbook import`. The probe's answer is the file itself.
+
+use crate::support::Project;
+
+fn answering(answer: &str) -> Result<Project, String> {
+    Ok(Project::with_probe("")?.file("in.txt", answer))
+}
+
+const RUN: &str = "in.txt --from ./probe.wasm";
+
+#[test]
+fn its_playbook_runs_and_prints_as_one_that_does_the_same() {
+    let project = need!(answering(
+        "playbook: {x: '3.10', no: NO, steps: [{run: \"cat $PLAYBOOK_CONTEXT\\necho '$${{'\"}]}\nwarnings: [\"mind\\e\"]"
+    ));
+    let expected = r#""x":"3.10","no":"NO"}${{"#;
+    let ran = project.run(RUN).code(0).err_has(&["warning: in.txt: mind\\u{1b}"]);
+    assert!(ran.out.contains(expected), "{}", ran.out);
+    project.write("p.yml", project.run(&format!("import {RUN}")).code(0).out);
+    assert!(project.ok().out.contains(expected));
+    project.run("import p.yml").code(3).err_has(&["a playbook already"]);
+}
+
+#[test]
+fn it_gets_its_arguments_and_facts_and_nothing_else() {
+    let project = need!(answering("print: \"text\\n\""));
+    project.shell(
+        "git init -qb trunk; git -c user.name=a -c user.email=a@b commit -qm a --allow-empty",
+    );
+    project.run(&format!("{RUN} -- context --flag")).code(0).out("text\n").err_has(&[
+        r#""args":["context","--flag"]"#,
+        r#""os":"linux""#,
+        r#""branch":"trunk""#,
+        r#""count":1"#,
+    ]);
+    project
+        .run(&format!("{RUN} -- read in.txt"))
+        .code(3)
+        .out("")
+        .err_has(&["cannot import in.txt"]);
+    Project::new("steps: []").run("p.yml -- x").code(2).err_has(&["for an importer"]);
+}
+
+#[test]
+fn errors_point_into_the_original_file() {
+    need!(answering(
+        "playbook: {steps: [{run: touch ran}, {run: x, retry: soon}]}\nlines: [1, 3]\n# the third"
+    ))
+    .run(RUN)
+    .code(3)
+    .err_has(&["in.txt:3:1", "# the third", "`retry` must be"]);
+}
+
+#[test]
+fn a_failed_steps_own_code_can_be_passed_on() {
+    for (pass, code) in [(true, 77), (false, 4)] {
+        need!(answering(&format!(
+            "playbook: {{steps: [{{run: exit 77}}]}}\npass_exit_code: {pass}"
+        )))
+        .run(RUN)
+        .code(code);
+    }
+}
+
+#[test]
+fn its_answer_is_checked_and_held_to_the_policy() {
+    let project = need!(answering(""));
+    for answer in [
+        "[1]",
+        "{}",
+        "{playbook: {steps: []}, print: a}",
+        "{playbook: {steps: []}, lines: a}",
+        "playbook: 1",
+    ] {
+        project.write("in.txt", answer);
+        project.run(RUN).code(3).errors(1);
+    }
+    project.write("in.txt", "playbook: {steps: [{run: touch ran}]}");
+    project.write("policy.yml", "host_steps: false");
+    project.run(&format!("{RUN} --policy policy.yml")).code(5);
+    assert!(!project.has("ran"));
+    project.run("in.txt --from http").code(3).err_has(&["not an importer"]);
+    project.run("in.txt --from nothing").code(3).err_has(&["no bundled plugin `nothing`"]);
+}

@@ -1,0 +1,151 @@
+//! The `net` grant and the bundled `http`, against servers of the test's own on loopback.
+
+use crate::support::docker::engine;
+use crate::support::{Project, Running, eventually, installed};
+
+/// Answers with what it was sent, and notes each request in `hits`.
+const SERVER: &str = r#"
+import http.server, ssl, sys, urllib.parse
+class Echo(http.server.BaseHTTPRequestHandler):
+    def answer(self):
+        print(sys.argv[1], file=open("hits", "a"))
+        sent = self.rfile.read(int(self.headers.get("content-length", 0))).decode()
+        query = dict(urllib.parse.parse_qsl(urllib.parse.urlsplit(self.path).query))
+        body = f"{self.command} {self.headers['x-token']} {self.headers['content-type']} {sent}".encode()
+        body *= int(query.get("times", 1))
+        self.send_response(int(query.get("status", 200)))
+        if "to" in query or "loop" in query:
+            self.send_header("Location", query.get("to", self.path))
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+    do_GET = do_POST = do_PUT = answer
+server = http.server.HTTPServer(("127.0.0.1", 0), Echo)
+if sys.argv[1] == "tls":
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain("cert.pem", "key.pem")
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+print(server.server_port, file=open(sys.argv[1] + ".port", "w"), flush=True)
+server.serve_forever()
+"#;
+
+fn serve(project: &Project, name: &str) -> (Running, String) {
+    let mut command = project.command("python3");
+    command.args(["-c", SERVER, name]);
+    let server = Running::start(command);
+    let port = || project.read(&format!("{name}.port"));
+    eventually("a listening server", || port().ends_with('\n'));
+    (server, port().trim().into())
+}
+
+fn request(project: &Project, net: &str, keys: &str) -> crate::support::Finished {
+    let plugins = format!("plugins: {{http: {{src: 'bundled:http', allow: {{net: [{net}]}}}}}}");
+    project.write("p.yml", format!("{plugins}\nsteps: [{{action: http.request, {keys}}}]"));
+    project.run("p.yml -v")
+}
+
+#[test]
+fn a_request_has_its_method_headers_and_body() {
+    let project = Project::new("");
+    let (_server, port) = serve(&project, "a");
+    let send = |query: &str, keys: &str| {
+        request(
+            &project,
+            &format!("127.0.0.1:{port}"),
+            &format!("url: 'http://127.0.0.1:{port}{query}', {keys}"),
+        )
+    };
+    send("", "")
+        .code(0)
+        .err_has(&[r#"{"status":200,"headers":{"server":"#, r#""body":"GET None None ""#]);
+    send("/", "method: put, headers: {X-Token: 7}, body: é").code(0).err_has(&["PUT 7 None é"]);
+    send("/", "body: {a: [1]}").code(0).err_has(&[r#"POST None application/json {\"a\":[1]}"#]);
+    send("/", &format!("body: {}", "x".repeat(300_000))).code(0);
+    send("?status=404", "").code(0).err_has(&[r#""status":404"#, "WARN http: the server answered"]);
+    send("?times=1000000", "").code(4).err_has(&["longer than"]);
+    send("/", r#"headers: {a: "b\r\nc: d"}"#).code(4).err_has(&["the header `a`"]);
+    send("/", "headers: {Host: other}").code(4).err_has(&["the header `host`"]);
+    request(&project, "", "url: 'ftp://a/'").code(4).err_has(&["not an HTTP URL"]);
+    request(&project, "", "method: GET").code(4).err_has(&["missing field `url`"]);
+}
+
+#[test]
+fn an_address_that_was_not_granted_is_never_reached() {
+    let project = Project::new("");
+    let (_server, port) = serve(&project, "a");
+    for net in
+        [String::new(), "127.0.0.1:1".into(), format!("'*:{port}'"), format!("localhost:{port}")]
+    {
+        request(&project, &net, &format!("url: 'http://127.0.0.1:{port}/', body: x"))
+            .code(4)
+            .err_has(&[
+                "the plugin `http`",
+                "denied a request to",
+                &format!("127.0.0.1:{port}\"]}}`"),
+            ]);
+    }
+    // The C library reads this name as 127.0.0.1, with no lookup.
+    let disguised = format!("url: 'http://127.1:{port}/'");
+    request(&project, "'*:*'", &disguised).code(4).err_has(&["the internal 127.0.0.1"]);
+    request(&project, "localhost", &format!("url: 'http://localhost@127.0.0.1:{port}/'")).code(4);
+    assert_eq!(project.read("hits"), "");
+
+    request(&project, "'*:*', 127.0.0.0/8", &disguised).code(0);
+    request(&project, &format!("localhost:{port}"), &format!("url: 'http://localhost:{port}/'"))
+        .code(0);
+}
+
+#[test]
+fn each_redirect_is_checked_and_keeps_credentials_at_home() {
+    let project = Project::new("");
+    let ((_a, a), (_b, b)) = (serve(&project, "a"), serve(&project, "b"));
+    let go = |net: &str, query: &str| {
+        request(
+            &project,
+            net,
+            &format!(
+                "url: 'http://127.0.0.1:{a}/x/y?{query}', headers: {{x-token: t}}, body: sent"
+            ),
+        )
+    };
+    let away = format!("status=307&to=http://127.0.0.1:{b}/");
+    go(&format!("127.0.0.1:{a}"), &away)
+        .code(4)
+        .err_has(&[&format!("denied a request to 127.0.0.1:{b}")]);
+    assert_eq!(project.read("hits"), "a\n");
+    go("127.0.0.1", &away).code(0).err_has(&["POST None None sent"]);
+    go("127.0.0.1", "status=303&to=../z").code(0).err_has(&[r#""GET t None ""#]);
+    go("127.0.0.1", "status=302&loop=1").code(4).err_has(&["more than 10 times"]);
+}
+
+#[test]
+fn tls_trusts_what_this_machine_trusts_also_in_an_empty_image() {
+    need!(installed("openssl"));
+    let project = Project::new("");
+    project.shell(
+        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -keyout key.pem \
+         -out cert.pem -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE",
+    );
+    let (_server, port) = serve(&project, "tls");
+    let url = format!("url: 'https://localhost:{port}/'");
+    request(&project, "localhost", &url).code(4).err_has(&["not trusted", "SSL_CERT_FILE"]);
+
+    let certificate = project.path("cert.pem");
+    let project = project.env("SSL_CERT_FILE", certificate);
+    request(&project, "localhost", &url).code(0);
+    request(&project, "127.0.0.1", &url.replace("localhost", "127.0.0.1"))
+        .code(4)
+        .err_has(&["not valid for"]);
+    need!(engine());
+    request(&project, "localhost", &format!("{url}, docker: {{image: scratch, workspace: none}}"))
+        .code(0);
+}
+
+#[test]
+fn raw_sockets_stay_closed() {
+    let project = need!(Project::with_probe(""));
+    project
+        .allowing("net: [localhost]", "socket")
+        .ok()
+        .out("[Some(\"access-denied\"), Some(\"access-denied\")]\n");
+}

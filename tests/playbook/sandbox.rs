@@ -1,0 +1,214 @@
+//! Plugins that misbehave. Each ends with a clear message, and costs playbook little memory.
+
+use crate::support::{Project, repository};
+
+/// A component whose action executes `body`. `core` and `outer` add to its core module and to the
+/// component itself, and `with` gives that module its imports.
+fn component(core: &str, body: &str, outer: &str, with: &str) -> Vec<u8> {
+    let (imports, core) = if core.starts_with("(import") { (core, "") } else { ("", core) };
+    let text = format!(
+        r#"(component {outer}
+          (core module $m {imports}
+            (memory $own (export "memory") 1) {core}
+            (data (i32.const 0) "\10\00\00\00\1a\00\00\00")
+            (data (i32.const 16) "{{\"name\":\"w\",\"version\":\"1\"}}")
+            (data (i32.const 64) "\00\00\00\00\60\00\00\00\04\00\00\00")
+            (data (i32.const 96) "null")
+            (func (export "realloc") (param i32 i32 i32 i32) (result i32) i32.const 1024)
+            (func (export "describe") (result i32) i32.const 0)
+            (func (export "run") (param i32 i32 i32 i32) (result i32) {body} i32.const 64))
+          (core instance $i (instantiate $m {with}))
+          (type $failure (record (field "message" string) (field "hint" (option string))))
+          (func $describe (result string) (canon lift (core func $i "describe") (memory (core memory $i "memory"))))
+          (func $run (param "name" string) (param "context" string) (result (result string (error $failure)))
+            (canon lift (core func $i "run") (memory (core memory $i "memory")) (realloc (core func $i "realloc"))))
+          (instance $info (export "describe" (func $describe)))
+          (instance $action (export "failure" (type $failure)) (export "run" (func $run)))
+          (export "playbook:plugin/info@1.0.0" (instance $info))
+          (export "playbook:plugin/action@1.0.0" (instance $action)))"#
+    );
+    wat::parse_str(text).unwrap()
+}
+
+fn running(wasm: Vec<u8>) -> Project {
+    Project::new("plugins: {w: {src: w.wasm, allow: {memory: 64MiB}}}\nsteps: [{action: w.x}]")
+        .file("w.wasm", wasm)
+}
+
+/// The exit code, and the peak memory in MiB, of a run whose reader is slow to start.
+fn measured(project: &Project) -> (i32, u64) {
+    let script = "import resource, subprocess, sys, time
+run = subprocess.Popen([sys.argv[1], 'p.yml'], stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+time.sleep(2)
+while run.stdout.read(1 << 20): pass
+print(run.wait(), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss >> 10)";
+    project.write("measure.py", script);
+    let answer = project.shell("python3 measure.py $PLAYBOOK");
+    let (code, peak) = answer.trim().split_once(' ').unwrap();
+    (code.parse().unwrap(), peak.parse().unwrap())
+}
+
+#[test]
+fn a_timeout_ends_a_loop_and_a_sleep() {
+    let project = need!(Project::with_probe(""));
+    for deed in ["spin", "sleep"] {
+        project
+            .allowing("timeout: 300ms", deed)
+            .fails(4)
+            .err_has(&["`probe` ran past its time limit of 300ms"]);
+    }
+    project.shell("mkdir data; mkfifo data/pipe");
+    project.allowing("timeout: 300ms, read: [data]", "read, text: data/pipe").fails(4);
+}
+
+#[test]
+fn a_loop_while_it_is_instantiated_ends_too() {
+    let wasm = component("(func $spin (loop br 0)) (start $spin)", "", "", "");
+    running(wasm).fails(3).err_has(&["w.wasm is not a plugin", "time limit of 10s"]);
+}
+
+#[test]
+fn memory_is_limited_and_summed() {
+    let project = need!(Project::with_probe(""));
+    project.allowing("", "hog, size: 200").ok();
+    project
+        .allowing("", "hog, size: 300")
+        .fails(4)
+        .err_has(&["memory limit of 256MiB", "`allow: {memory: 512MiB}`"]);
+    project.allowing("memory: 512MiB", "hog, size: 300").ok();
+
+    // Each of the two fits in 64 MiB by itself.
+    let grow = |name| {
+        format!(
+            "(if (i32.lt_s (memory.grow {name} (i32.const 600)) (i32.const 0)) (then unreachable))"
+        )
+    };
+    running(component("(memory $more 0)", &grow("$more"), "", "")).ok();
+    running(component("(memory $more 0)", &(grow("$more") + &grow("$own")), "", ""))
+        .fails(4)
+        .err_has(&["limit of 64MiB"]);
+}
+
+#[test]
+fn tables_instances_handles_and_the_stack_are_limited() {
+    running(component("", "", "", "")).ok();
+    let table = "(if (i32.lt_s (table.grow (ref.null func) (i32.const 2000000)) (i32.const 0)) (then unreachable))";
+    running(component("(table 0 funcref)", table, "", ""))
+        .fails(4)
+        .err_has(&["limit of 1000000 table elements"]);
+
+    let many = "(core module $e)".to_owned() + &"(core instance (instantiate $e))".repeat(300);
+    running(component("", "", &many, "")).fails(3).err_has(&["instance count"]);
+
+    running(component("(func $again call $again call $again)", "call $again", "", ""))
+        .fails(4)
+        .err_has(&["ran out of stack"]);
+
+    let resource = r#"(type $r (resource (rep i32))) (core func $new (canon resource.new $r))
+                      (core instance $h (export "new" (func $new)))"#;
+    let import = r#"(import "h" "new" (func $new (param i32) (result i32)))"#;
+    let some = "(loop (br_if 0 (i32.lt_u (call $new (i32.const 0)) (i32.const 5000))))";
+    running(component(import, some, resource, r#"(with "h" (instance $h))"#))
+        .fails(4)
+        .err_has(&["1000 open handles"]);
+    need!(Project::with_probe("")).allowing("", "handles").fails(4).err_has(&["1000 open handles"]);
+}
+
+#[test]
+fn huge_and_malformed_values_are_refused() {
+    let project = need!(Project::with_probe(""));
+    for (step, said) in [
+        ("return, text: ' ', size: 16777217", "more than the limit of 16 MiB"),
+        ("return, text: ' ', size: 100000000", "more than the limit of 16 MiB"),
+        ("shout, size: 100", "more than the limit of 16 MiB"),
+        ("return, text: '[', size: 100000", "not JSON"),
+        (&format!("return, text: '{}{}'", "[".repeat(200), "]".repeat(200)), "limit of depth 128"),
+        ("return, text: '{'", "not JSON"),
+        ("random", "random"),
+        ("exit", "exited with code 1"),
+    ] {
+        project.allowing("", step).fails(4).errors(1).err_has(&["the plugin `probe`", said]);
+    }
+    for (body, said) in [
+        ("(i32.store (i32.const 96) (i32.const -1))", "utf"),
+        ("(i32.store (i32.const 68) (i32.const -8))", "bounds"),
+    ] {
+        let failed =
+            running(component("", body, "", "")).fails(4).errors(1).err_has(&["`w` crashed"]);
+        assert!(failed.err.to_lowercase().contains(said), "{}", failed.err);
+    }
+}
+
+#[test]
+fn a_flood_of_output_takes_no_memory() {
+    let project = need!(Project::with_probe(""));
+    project.allowing("", "nothing").ok();
+    project.allowing("", "flood, size: 300");
+    let (code, peak) = measured(&project);
+    assert!(code == 0 && peak < 100, "exit {code}, {peak} MiB");
+
+    project.probing(
+        "config: {do: flood, size: 300}, allow: {timeout: 10m}",
+        "{run: 'true', transform: probe}",
+    );
+    let (code, peak) = measured(&project);
+    assert!(code == 0 && peak < 100, "exit {code}, {peak} MiB");
+    project.ok().out("").err_has(&["the rest is dropped"]);
+}
+
+#[test]
+fn what_cannot_be_linked_is_explained() {
+    let import = |name: &str| format!(r#"(import "{name}" (instance (export "f" (func))))"#);
+    for (outer, said) in [
+        (
+            import("other:thing/api@1.0.0"),
+            "imports `other:thing/api@1.0.0`, which playbook does not provide",
+        ),
+        (import("playbook:plugin/more@1.3.0"), "newer contract"),
+        (import("playbook:plugin/host@2.0.0"), "version 2.0.0 of the contract"),
+    ] {
+        running(component("", "", &outer, "")).fails(3).errors(1).err_has(&["p.yml:1", said]);
+    }
+}
+
+#[test]
+fn size_and_digest_are_checked_before_compiling() {
+    let project = running(Vec::new());
+    project.shell("truncate -s 129M w.wasm");
+    project.fails(3).err_has(&["limit of 128 MiB"]).err_lacks("Compiling");
+
+    project.write("w.wasm", component("", "", "", ""));
+    let (actual, other) = (project.shell("sha256sum w.wasm")[..64].to_owned(), "1".repeat(64));
+    let pinned = |digest: &str| {
+        project.write(
+            "p.yml",
+            format!("plugins: {{w: {{src: w.wasm, sha256: {digest}}}}}\nsteps: [{{action: w.x}}]"),
+        );
+        project.run("p.yml")
+    };
+    pinned(&other).code(5).err_has(&[&actual, &other]).err_lacks("Compiling");
+    pinned("abc").code(3).err_has(&["64 hexadecimal digits"]);
+    pinned(&format!("sha256:{}", actual.to_uppercase())).code(0).err_has(&["Compiling w.wasm ("]);
+}
+
+#[test]
+fn precompiled_code_is_no_plugin() {
+    let project = running(component("", "", "", ""));
+    project.ok();
+    let entry = project.shell("echo ../cache/playbook/plugins/*");
+    let entry = std::fs::read(project.path(entry.trim())).unwrap();
+    let start = entry.windows(4).position(|bytes| bytes == b"\x7fELF").unwrap();
+    project.file("w.wasm", &entry[start..]).fails(3).err_has(&["precompiled native code"]);
+}
+
+#[test]
+fn a_playbook_with_no_plugin_starts_no_engine() {
+    let threads = "steps: [{run: 'cat /proc/$PPID/task/*/comm; true'}]";
+    let project =
+        Project::new(threads).file("policy.yml", "volume_policies: ['bundled:mount-guard']");
+    assert!(!project.run("p.yml --policy policy.yml").code(0).out.contains("epoch"));
+    assert!(!project.has("../cache/playbook/plugins"));
+    let greet = repository("plugins/dist/greet.wasm");
+    project.write("p.yml", format!("plugins: {{g: '{}'}}\n{threads}", greet.display()));
+    assert!(project.ok().out.contains("epoch"));
+}
