@@ -3,9 +3,11 @@
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use playbook_wire::Fault;
+use playbook_wire::{Failure, Fault, Plugin};
 
-use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::diagnostic::{Diagnostic, Diagnostics, one_of};
+use crate::pattern::glob_matches;
+use crate::plugin::bundled;
 use crate::spec::Rules;
 use crate::{folders, yaml};
 
@@ -14,15 +16,48 @@ const NAME: &str = "policy.yml";
 
 pub fn read(given: &[PathBuf], problems: &mut Diagnostics) -> Option<Vec<Rules>> {
     let standard = [Some(SYSTEM_FOLDER.into()), folders::configuration()];
-    let present = standard.into_iter().flatten().filter(|folder| may_hold_one(folder));
     let mut own = Diagnostics::default();
-    let files = (present.map(|folder| folder.join(NAME)).chain(given.iter().cloned()))
+    for misnamed in standard
+        .iter()
+        .flatten()
+        .map(|folder| folder.join("policy.yaml"))
+        .filter(|path| path.exists())
+    {
+        own.push(
+            Failure::invalid(format!("{} would be ignored", misnamed.display()))
+                .hint(format!("call it {NAME}")),
+        );
+    }
+    let present = standard.into_iter().flatten().filter(|folder| may_hold_one(folder));
+    let files: Vec<_> = (present.map(|folder| folder.join(NAME)).chain(given.iter().cloned()))
         .filter_map(|path| Some(Rules::read(&yaml::read(&path, &mut own)?, &mut own)))
         .collect();
+    for rules in &files {
+        check_bundled_names(rules, &mut own);
+    }
     for problem in own.in_file_order() {
         problems.push(refusal(problem.clone()));
     }
     own.fault().is_none().then_some(files)
+}
+
+/// A misspelt name in `max_for` would lift the limit that was meant.
+fn check_bundled_names(rules: &Rules, problems: &mut Diagnostics) {
+    let sources =
+        rules.sources.iter().flat_map(|list| list.patterns.iter().map(|glob| (glob, &list.span)));
+    let special = rules.max_for.iter().map(|(glob, max)| (glob, &max.entry.key.span));
+    let imposed =
+        rules.volume_policies.iter().map(|declared| (&declared.name, declared.locate("src", None)));
+    let names = || bundled::ALL.iter().map(|bundled| bundled.name);
+    for (source, span) in sources.chain(special).chain(imposed) {
+        if let Some(glob) = source
+            .strip_prefix(Plugin::BUNDLED)
+            .filter(|glob| !names().any(|name| glob_matches(glob, name)))
+        {
+            let error = Diagnostic::error(span, format!("there is no bundled plugin `{glob}`"));
+            problems.push(error.label(format!("use {}", one_of(names()))));
+        }
+    }
 }
 
 /// An error in the policy as the refusal that follows from it.

@@ -66,8 +66,10 @@ fn first_request(Parameters { url, method, headers, body }: Parameters) -> Resul
 }
 
 fn redirect(request: &mut Request, status: u16, location: &str) -> Result<()> {
-    let base = Uri::parse(request.url.split('#').next().unwrap_or_default())?;
-    let target = UriRef::parse(location).ok().and_then(|to| to.resolve_against(&base).ok());
+    let (base, reference) = (strict(&request.url), strict(location));
+    let base = Uri::parse(base.as_str())?;
+    let target =
+        UriRef::parse(reference.as_str()).ok().and_then(|to| to.resolve_against(&base).ok());
     let target = target
         .ok_or_else(|| Error::new(format!("it was redirected to `{location}`, which is no URL")))?;
     // Any header may be a credential, and none was meant for another server.
@@ -84,6 +86,19 @@ fn redirect(request: &mut Request, status: u16, location: &str) -> Result<()> {
     }
     request.url = target.into_string();
     Ok(())
+}
+
+/// `url` without its fragment, and with what servers send unescaped, such as spaces, escaped.
+fn strict(url: &str) -> String {
+    let url = url.split('#').next().unwrap_or_default();
+    let host = url.find("//").map_or(0, |at| at + 2);
+    let path =
+        if host == 0 { 0 } else { url[host..].find(['/', '?']).map_or(url.len(), |at| host + at) };
+    let escaped = url[path..].bytes().map(|byte| match byte {
+        b'!'..=b'~' if !b"\"<>[\\]^`{|}".contains(&byte) => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    });
+    url[..path].to_owned() + &escaped.collect::<String>()
 }
 
 fn result(Response { status, headers, body }: Response) -> Value {

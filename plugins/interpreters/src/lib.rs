@@ -43,7 +43,10 @@ fn run(source: &Source, function: &str, context: Json) -> Result<Json> {
         }
         "py" => {
             let python = host::config::<Config>()?.python.unwrap_or_else(|| "python3".into());
-            Command::new(&python, &["-u", "-c", include_str!("boot/python.py")])
+            let mut command = Command::new(&python, &["-u", "-c", include_str!("boot/python.py")]);
+            // Into a pipe, or with no locale, these would print only ASCII.
+            command.env.push(("PYTHONIOENCODING".into(), "utf-8".into()));
+            command
         }
         other => return Err(Error::new(format!("no interpreter is known for `.{other}` files"))),
     };

@@ -1,6 +1,9 @@
 //! Calls a JavaScript function with an engine of its own, inside the sandbox.
 
+mod rejections;
+
 use std::path::Path;
+use std::rc::Rc;
 use std::time::Duration;
 
 use boa_engine::builtins::promise::PromiseState;
@@ -10,6 +13,8 @@ use boa_engine::{
 };
 use playbook_sdk::serde_json::value::RawValue;
 use playbook_sdk::{Error, Result, Source};
+
+use crate::rejections::Rejections;
 
 playbook_sdk::export!(include_str!("../plugin.json"), runner: run);
 
@@ -23,9 +28,13 @@ fn run(source: &Source, function: &str, context: Box<RawValue>) -> Result<Box<Ra
             "`{function}` cannot be the name of a JavaScript function"
         )));
     }
-    let mut engine = Context::default();
+    let rejections = Rc::new(Rejections::default());
+    let engine = Context::builder().host_hooks(Rc::clone(&rejections)).build();
+    let mut engine = engine.map_err(|error| Error::new(error.to_string()))?;
     engine.runtime_limits_mut().set_recursion_limit(MAX_RECURSION);
-    match call(source, function, context.get(), &mut engine) {
+    match call(source, function, context.get(), &mut engine)
+        .and_then(|json| rejections.check().map(|()| json))
+    {
         Ok(json) => Ok(RawValue::from_string(json)?),
         Err(error) => Err(Error::new(describe(&error))),
     }
@@ -40,7 +49,12 @@ fn call(source: &Source, function: &str, context: &str, engine: &mut Context) ->
     let action = load(source, function, engine)?;
     let promise = invoke(&call, &[action, JsString::from(context).into()], engine)?;
     let promise = JsPromise::from_object(promise.to_object(engine)?)?;
-    Ok(settle(&promise, engine)?.to_string(engine)?.to_std_string_lossy())
+    let json = settle(&promise, engine)?.to_string(engine)?.to_std_string_lossy();
+    // As under Node.js, the step lasts until its timers have run.
+    while next_timer(engine)? {
+        engine.run_jobs()?;
+    }
+    Ok(json)
 }
 
 /// Runs the file, as a script or else as a module, and returns the function.
@@ -75,11 +89,16 @@ fn settle(promise: &JsPromise, engine: &mut Context) -> JsResult<JsValue> {
             PromiseState::Rejected(reason) => return Err(JsError::from_opaque(reason)),
             PromiseState::Pending => {}
         }
-        let next_timer = engine.global_object().get(JsString::from("__nextTimer"), engine)?;
-        if !invoke(&next_timer, &[], engine)?.to_boolean() {
+        if !next_timer(engine)? {
             return Err(thrown("it waits for a promise that nothing can settle"));
         }
     }
+}
+
+/// Waits for the next timer and runs it. False if there is none.
+fn next_timer(engine: &mut Context) -> JsResult<bool> {
+    let function = engine.global_object().get(JsString::from("__nextTimer"), engine)?;
+    Ok(invoke(&function, &[], engine)?.to_boolean())
 }
 
 fn thrown(message: &'static str) -> JsError {

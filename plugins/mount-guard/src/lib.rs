@@ -1,9 +1,8 @@
 //! Denies mounts, or makes them read-only, by their source.
 
-use std::path::Path;
-
-use playbook_sdk::{Mount, MountKind, Result, Step, Verdict, host};
+use playbook_sdk::{Error, Mount, MountKind, Result, Step, Verdict, host};
 use serde::Deserialize;
+use wildmatch::WildMatch;
 
 playbook_sdk::export!(include_str!("../plugin.json"), volume_policy: review);
 
@@ -17,6 +16,18 @@ struct Config {
 
 fn review(step: &Step, mounts: &[Mount]) -> Result<Vec<Verdict>> {
     let config: Config = host::config()?;
+    if config.deny.is_empty() && config.read_only.is_empty() && config.only.is_none() {
+        return Err(Error::new("it has nothing to guard").hint("give it `config: {deny: [PATH]}`"));
+    }
+    if config
+        .deny
+        .iter()
+        .chain(&config.read_only)
+        .chain(config.only.iter().flatten())
+        .any(|entry| entry.contains("**"))
+    {
+        return Err(Error::new("it does not know `**`").hint("write a `*` for each level"));
+    }
     Ok(mounts.iter().map(|mount| config.judge(step, mount)).collect())
 }
 
@@ -29,19 +40,20 @@ enum Relation {
 
 /// Where the mount's source lies, seen from an entry of a list.
 fn relation(step: &Step, mount: &Mount, entry: &str) -> Relation {
+    let matches = |glob: &str, name: &str| WildMatch::new(glob).matches(name);
     if mount.kind == MountKind::Volume {
-        return if mount.source == entry { Relation::Inside } else { Relation::Apart };
+        return if matches(entry, &mount.source) { Relation::Inside } else { Relation::Apart };
     }
     // Sources come resolved: /var/run/docker.sock is /run/docker.sock by now.
-    let path = Path::new(step.paths.get(entry).map_or(entry, String::as_str));
-    let source = Path::new(&mount.source);
-    if source.starts_with(path) {
-        Relation::Inside
-    } else if path.starts_with(source) {
-        Relation::Around
-    } else {
-        Relation::Apart
+    let mut globs = step.paths.get(entry).map_or(entry, String::as_str).split_terminator('/');
+    for name in mount.source.split_terminator('/') {
+        match globs.next() {
+            None => return Relation::Inside,
+            Some(glob) if !matches(glob, name) => return Relation::Apart,
+            Some(_) => {}
+        }
     }
+    if globs.next().is_some() { Relation::Around } else { Relation::Inside }
 }
 
 impl Config {

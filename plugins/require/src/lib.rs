@@ -2,7 +2,7 @@
 
 mod rule;
 
-use playbook_sdk::{Changes, Error, Map, Result, host};
+use playbook_sdk::{Changes, Error, Map, Result, Value, host};
 use serde::Deserialize;
 
 use crate::rule::Rule;
@@ -23,11 +23,24 @@ fn transform(context: Map) -> Result<Changes> {
             Error::new(format!("`keys.{name}` in `config` is wrong: {why}"))
                 .hint("give a type, or a mapping of `type`, `default`, `choices` and `range`")
         })?;
-        match (context.get(&name).filter(|value| !value.is_null()), &rule.default) {
+        let path: Vec<_> =
+            if context.contains_key(&name) { vec![&*name] } else { name.split('.').collect() };
+        let found = path[1..].iter().fold(context.get(path[0]), |outer, key| outer?.get(key));
+        match (found.filter(|value| !value.is_null()), &rule.default) {
             (Some(value), _) => {
                 problems.extend(rule.check(value).err().map(|why| format!("`{name}` {why}")));
             }
-            (None, Some(default)) => drop(changes.set.insert(name, default.clone())),
+            (None, Some(default)) => {
+                let top = changes
+                    .set
+                    .entry(path[0])
+                    .or_insert_with(|| context.get(path[0]).cloned().unwrap_or_default());
+                match slot(top, &path[1..]) {
+                    Some(slot) => slot.clone_from(default),
+                    None => problems
+                        .push(format!("`{name}` cannot be set, since what holds it is no mapping")),
+                }
+            }
             (None, None) => problems.push(format!("`{name}` is missing")),
         }
     }
@@ -35,4 +48,10 @@ fn transform(context: Map) -> Result<Changes> {
         return Ok(changes);
     }
     Err(Error::new(problems.join("; ")).hint("set it in the playbook, or with `--set KEY=VALUE`"))
+}
+
+/// The place at `path`, with the mappings on the way to it made.
+fn slot<'a>(top: &'a mut Value, path: &[&str]) -> Option<&'a mut Value> {
+    path.iter()
+        .try_fold(top, |outer, key| (outer.is_object() || outer.is_null()).then(|| &mut outer[key]))
 }

@@ -9,11 +9,17 @@ IFS= read -r -d '' __text || true
 IFS= read -r -d '' __saved <"$0" || true
 __function=$1 __file=$0
 shift
-# Otherwise a file that guards its main part with `[[ ${BASH_SOURCE[0]} == "$0" ]]` would run it.
-BASH_ARGV0=playbook
+# A file may find its folder by $0, and may run its main part if $0 is spelled as BASH_SOURCE is.
+BASH_ARGV0=${__file%/*}/./${__file##*/}
+# Such a guard often ends the file with status 1, which is no failure.
+trap 'if ((${#BASH_SOURCE[@]} == 0)); then __flags=$-; set +e; fi' RETURN
 # By its path, errors give the file's name and lines. Bash cannot read CRLF, a BOM or UTF-16 so.
 if [[ $__saved == "$__text" ]]; then source "$__file"; else source <(printf %s "$__text"); fi
-unset __key __value __text __saved __file
+__status=$?
+trap - RETURN
+if ((__status > 1)); then exit "$__status"; fi
+if [[ ${__flags:-} == *e* ]]; then set -e; fi
+unset __key __value __text __saved __file __status __flags
 if ! declare -F -- "$__function" >/dev/null; then
   echo "the file defines no function $__function" >&2
   exit 127

@@ -10,11 +10,15 @@
   const isIdentifier = /^[\p{ID_Start}$_][\p{ID_Continue}$]*$/u.test(name);
   const local = isIdentifier ? `typeof ${name} === "function" ? ${name} : undefined` : "undefined";
 
+  if (process.env.PLAYBOOK_SYS_PATH) {
+    process.env.NODE_PATH = [process.env.PLAYBOOK_SYS_PATH, process.env.NODE_PATH || []].flat().join(":");
+    Module._initPaths();
+  }
+
   function fromScript() {
     const script = new Module(file);
     script.filename = file;
-    const roots = (process.env.PLAYBOOK_SYS_PATH || "").split(":").filter(Boolean);
-    script.paths = [...Module._nodeModulePaths(path.dirname(file)), ...roots];
+    script.paths = Module._nodeModulePaths(path.dirname(file));
     Module._cache[file] = script;
     const found = script._compile(`${text}\n;return ${local}`, file);
     script.loaded = true;

@@ -23,6 +23,10 @@ class Context(dict):  # type: ignore[type-arg]
         # type: (str, object) -> None
         self[name] = value
 
+    def __delattr__(self, name):
+        # type: (str) -> None
+        del self[name]
+
     def __deepcopy__(self, memo):
         # type: (Any) -> Context
         import copy

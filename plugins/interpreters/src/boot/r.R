@@ -33,7 +33,13 @@ function(lines) {
   }
   to_json <- function(x) {
     if (is.null(x)) return("null")
-    parts <- if (is.list(x)) vapply(x, to_json, "") else scalars(x)
+    if (inherits(x, c("POSIXlt", "numeric_version"))) x <- format(x)
+    if (length(dim(x)) > 1 && !is.data.frame(x)) {
+      rows <- lapply(asplit(unclass(x), 1), function(row) if (length(dim(row)) > 1) row else as.list(c(row)))
+      return(to_json(structure(rows, dim = NULL, names = rownames(x))))
+    }
+    if (any(names(x) == "") || anyDuplicated(names(x))) stop("some of its names are missing or repeated")
+    parts <- if (is.list(x)) vapply(unclass(x), to_json, "") else scalars(x)
     if (!is.null(names(x))) {
       pairs <- if (length(x)) paste0(quoted(names(x)), ":", parts)
       paste0("{", paste(pairs, collapse = ","), "}")

@@ -1,25 +1,35 @@
 # The arguments are the file and the function. Stdin holds the file's text.
 require "json"
+require "set"
 
 lambda do |file, name|
   $stdout.sync = true
   ARGV.clear
   $LOAD_PATH.unshift(File.dirname(file), *ENV.fetch("PLAYBOOK_SYS_PATH", "").split(":"))
 
-  # A Hash whose keys read as text and as symbols.
+  # Lets a Hash's keys be read as symbols too.
+  by_symbol = Module.new do
+    text = ->(key) { key.is_a?(Symbol) ? key.to_s : key }
+    %i[[] []= fetch dig delete key? has_key? include? member?].each do |method|
+      define_method(method) { |key, *rest, &block| super(text.call(key), *rest, &block) }
+    end
+    %i[slice except values_at fetch_values].each do |method|
+      define_method(method) { |*keys, &block| super(*keys.map(&text), &block) }
+    end
+  end
   indifferent = lambda do |value|
     next value.map(&indifferent) if value.is_a?(Array)
     next value unless value.is_a?(Hash)
 
-    hash = Hash.new { |own, key| own[key.to_s] if key.is_a?(Symbol) }
-    hash.merge!(value.transform_values(&indifferent))
+    value.transform_values(&indifferent).extend(by_symbol)
   end
   as_data = lambda do |value|
     case value
-    when Hash then value.transform_values(&as_data)
-    when Array then value.map(&as_data)
+    when Hash, Struct then value.to_h.transform_values(&as_data)
+    when Array, Set then value.map(&as_data)
     when Float then value.finite? ? value : value.to_s
-    else value
+    when nil, true, false, Numeric, String, Symbol, Time then value
+    else value.respond_to?(:to_path) ? value.to_path : raise(JSON::GeneratorError, "it holds a #{value.class}")
     end
   end
 
@@ -28,6 +38,7 @@ lambda do |file, name|
   begin
     text = $stdin.binmode.read.force_encoding("UTF-8")
     RubyVM::InstructionSequence.compile(text, file, file).eval
+    abort("#{file} defines no #{name} outside a class or module") unless respond_to?(name, true)
     action = TOPLEVEL_BINDING.receiver.method(name)
     result = action.arity.zero? ? action.call : action.call(ctx)
   rescue StandardError, ScriptError => error
