@@ -6,9 +6,14 @@ use std::{env, fs};
 /// As many as Linux follows.
 const MAX_LINKS: usize = 40;
 
-/// Where compiled plugins are kept. `None` if the user has no home.
+/// Playbook's own part of the user's cache. `None` if the user has no home.
+pub fn cache() -> Option<PathBuf> {
+    xdg("XDG_CACHE_HOME", ".cache")
+}
+
+/// Where compiled plugins are kept.
 pub fn plugin_cache() -> Option<PathBuf> {
-    Some(xdg("XDG_CACHE_HOME", ".cache")?.join("plugins"))
+    Some(cache()?.join("plugins"))
 }
 
 /// Playbook's own part of the user's configuration.

@@ -1,18 +1,25 @@
 //! What a job does once it has reached the place where it runs.
 
+mod aftermath;
+mod feeder;
 mod memory_file;
 mod plugin;
+mod port;
 mod process;
 mod pump;
 mod python;
 mod shell;
 mod surroundings;
+mod tether;
 
+use std::collections::hash_map::{Entry, HashMap};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::SystemTime;
 
 use futures_util::future::join_all;
 use playbook_wire::{Action, Job, Outcome};
 
+use self::memory_file::MemoryFile;
 pub use self::plugin::host_call;
 use self::process::Process;
 use self::surroundings::Surroundings;
@@ -22,34 +29,58 @@ use crate::channel::Link;
 #[derive(Default)]
 pub struct Actions {
     python: python::Pool,
-    /// Finished steps whose children still hold their output open.
+    /// Finished steps that have left children behind.
     leftovers: Mutex<Vec<Process>>,
+    /// By their contents. They stay, since a worker or a child may read them later.
+    files: Mutex<HashMap<Vec<u8>, MemoryFile>>,
 }
 
 impl Actions {
-    pub async fn run(&self, job: Job, link: &Link) -> Outcome {
-        let surroundings = Surroundings::resolve(&job.environment)?;
-        let step = shell::Step {
-            surroundings: &surroundings,
-            context: &job.context,
-            leftovers: &self.leftovers,
-            link,
-        };
+    pub async fn run(&self, mut job: Job, link: &Link) -> Outcome {
+        let (hand_over, limit) = (job.environment.hand_over.take(), job.environment.memory_limit);
+        let (began, kills) = (SystemTime::now(), limit.map(|_| aftermath::memory_kills()));
+        let outcome = self.perform(job, link).await;
+        if let Some(to) = hand_over {
+            let _ = tokio::task::spawn_blocking(move || aftermath::hand_over(&to, began)).await;
+        }
+        outcome.map_err(|failure| match limit {
+            Some(limit) if kills < Some(aftermath::memory_kills()) => {
+                aftermath::out_of_memory(&failure, limit)
+            }
+            _ => failure,
+        })
+    }
+
+    async fn perform(&self, job: Job, link: &Link) -> Outcome {
+        let mut surroundings = Surroundings::resolve(&job.environment)?;
+        for (variable, contents) in job.environment.files {
+            let path = match lock(&self.files).entry(contents) {
+                Entry::Occupied(known) => known.get().path(),
+                Entry::Vacant(new) => {
+                    let file = MemoryFile::new(&variable, new.key())?;
+                    new.insert(file).path()
+                }
+            };
+            surroundings.variables.insert(variable, Some(path.into()));
+        }
+        let context = &job.context;
+        let step =
+            shell::Step { surroundings: &surroundings, context, leftovers: &self.leftovers, link };
         match &job.action {
             Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
             Action::Command(words) => step.command(words).await,
+            Action::Shell => step.session().await,
+            Action::AwaitPort { host, port } => {
+                link.unless_signalled(port::await_port(host, *port)).await
+            }
             Action::Python(function) => {
                 self.python.call(function, job.context, &surroundings, link).await
             }
             Action::Plugin { plugin, action } => {
-                plugin::Step { plugin, surroundings, context: &job.context, link }
-                    .action(action)
-                    .await
+                plugin::Step { plugin, surroundings, context, link }.action(action).await
             }
             Action::Runner { plugin, function, text } => {
-                plugin::Step { plugin, surroundings, context: &job.context, link }
-                    .function(function, text)
-                    .await
+                plugin::Step { plugin, surroundings, context, link }.function(function, text).await
             }
         }
     }
@@ -57,7 +88,7 @@ impl Actions {
     /// Lets the Python workers exit. What steps left running stays, unless `link` is signalled.
     pub async fn finish(&self, link: &Link) {
         let mut leftovers = std::mem::take(&mut *lock(&self.leftovers));
-        leftovers.retain(Process::holds_output);
+        leftovers.retain(Process::lingers);
         let leftovers = leftovers.iter_mut().map(|process| process.wait(link));
         tokio::join!(self.python.finish(link), join_all(leftovers));
     }

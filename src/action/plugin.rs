@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use playbook_wire::{
-    Blob, Context, Environment, Event, Failure, Function, Outcome, Plugin, Returned,
+    Blob, Context, Environment, Event, Failure, Function, Outcome, Plugin, Returned, Stdin,
 };
 
 use super::memory_file::MemoryFile;
@@ -92,10 +92,11 @@ impl Here {
             .envs(asked.env)
             .env("PLAYBOOK_CONTEXT", input.path())
             .env("PLAYBOOK_OUTPUT", output.path());
+        let relayed = if asked.stdin.is_some() { Stdin::Empty } else { surroundings.stdin };
         if let Some(stdin) = asked.stdin {
             command.stdin(std::fs::File::open(MemoryFile::new("stdin", &stdin)?.path())?);
         }
-        let process = Process::spawn(command, &[], surroundings.merge_output, link)
+        let process = Process::spawn(command, &[], surroundings.merge_output, relayed, link)
             .map_err(|error| cannot_start(&program, &error))?;
         let status = process.wait_or_kill(link).await?;
         let reply = output.read(MAX_REPLY)?.ok_or_else(|| {

@@ -1,7 +1,7 @@
 //! A step's process, with all that it starts.
 
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{OwnedFd, RawFd};
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::ExitStatus;
@@ -9,10 +9,12 @@ use std::time::Duration;
 
 use nix::sys::signal::{self, killpg};
 use nix::unistd::Pid;
-use playbook_wire::{Cause, Failure, Signal};
+use playbook_wire::{Cause, Failure, Signal, Stdin};
 use tokio::process::{Child, Command};
 
+use super::feeder::{self, Feeder};
 use super::pump::Pump;
+use super::tether::Tether;
 use crate::channel::Link;
 
 const GROUP_POLL: Duration = Duration::from_millis(10);
@@ -20,19 +22,24 @@ const GROUP_POLL: Duration = Duration::from_millis(10);
 pub struct Process {
     child: Child,
     group: Pid,
+    tether: Tether,
+    feeder: Option<Feeder>,
+    is_terminal: bool,
     pub output: Pump,
 }
 
 impl Process {
-    /// `inherited` descriptors stay open in the new process.
+    /// `inherited` descriptors stay open in the new process. With `Stdin::Empty`, the command
+    /// keeps the stdin that it has.
     pub fn spawn(
         mut command: Command,
         inherited: &[RawFd],
         merge_output: bool,
+        stdin: Stdin,
         link: &Link,
     ) -> io::Result<Self> {
-        let (output, [stdout, stderr]) = Pump::start(link, merge_output)?;
-        command.stdout(stdout).stderr(stderr);
+        let (output, feed) = connect(&mut command, merge_output, stdin, link)?;
+        let is_terminal = matches!(stdin, Stdin::Terminal(_));
         let inherited = inherited.to_vec();
         // SAFETY: the closure makes only system calls, which is all that a forked child may do.
         unsafe {
@@ -40,6 +47,10 @@ impl Process {
                 // Its own session lets us signal all that it starts. And a program that asks the
                 // terminal for a password then fails, where in a background group it would hang.
                 nix::unistd::setsid()?;
+                if is_terminal {
+                    nix::errno::Errno::result(libc::ioctl(libc::STDIN_FILENO, libc::TIOCSCTTY, 0))?;
+                }
+                // For the moment until it is tethered.
                 nix::sys::prctl::set_pdeathsig(signal::SIGKILL)?;
                 for &descriptor in &inherited {
                     nix::errno::Errno::result(libc::fcntl(descriptor, libc::F_SETFD, 0))?;
@@ -49,7 +60,9 @@ impl Process {
         }
         let child = command.spawn()?;
         let pid = child.id().and_then(|pid| pid.try_into().ok()).ok_or(io::ErrorKind::NotFound)?;
-        Ok(Self { child, group: Pid::from_raw(pid), output })
+        let group = Pid::from_raw(pid);
+        let feeder = feed.map(|to| Feeder::start(to, is_terminal, link)).transpose()?;
+        Ok(Self { child, group, tether: Tether::new(group)?, feeder, is_terminal, output })
     }
 
     /// Waits for the process and its output, whatever children it leaves. After a signal to
@@ -60,23 +73,16 @@ impl Process {
             signal = link.signal_after(None) => self.stop(signal, link).await,
             status = self.child.wait() => status,
         };
+        self.feeder = None;
         self.output.drain().await;
         status
     }
 
     /// Like `wait`, but if the future is dropped, all that the process started is killed.
     pub async fn wait_or_kill(mut self, link: &Link) -> io::Result<ExitStatus> {
-        struct Kill(Option<Pid>);
-        impl Drop for Kill {
-            fn drop(&mut self) {
-                if let Some(group) = self.0 {
-                    let _ = killpg(group, signal::SIGKILL);
-                }
-            }
-        }
-        let mut kill = Kill(Some(self.group));
+        self.tether.fatal = true;
         let status = self.wait(link).await;
-        kill.0.take();
+        self.tether.fatal = false;
         status
     }
 
@@ -89,14 +95,20 @@ impl Process {
         !matches!(self.child.try_wait(), Ok(None))
     }
 
-    /// Whether it, or a child that it left, can still write to its output.
-    pub fn holds_output(&self) -> bool {
+    /// Whether a process that has been waited for has left children behind.
+    pub fn lingers(&self) -> bool {
+        // A live process with its id is a stranger that was given the number since.
         self.output.is_open()
+            || killpg(self.group, None).is_ok() && signal::kill(self.group, None).is_err()
     }
 
     async fn stop(&mut self, signal: Signal, link: &Link) -> io::Result<ExitStatus> {
         if signal == Signal::Terminate {
             let _ = killpg(self.group, signal::SIGTERM);
+            if self.is_terminal {
+                // An interactive shell ignores TERM, and passes this on to its jobs.
+                let _ = killpg(self.group, signal::SIGHUP);
+            }
             let all_gone = async {
                 let status = self.child.wait().await;
                 // A shell dies at once, while its child may still be saving a checkpoint.
@@ -113,6 +125,28 @@ impl Process {
         let _ = killpg(self.group, signal::SIGKILL);
         self.child.wait().await
     }
+}
+
+/// Gives `command` its streams. Returns the pump, and where its input is to be written.
+fn connect(
+    command: &mut Command,
+    merge: bool,
+    stdin: Stdin,
+    link: &Link,
+) -> io::Result<(Pump, Option<OwnedFd>)> {
+    if let Stdin::Terminal(size) = stdin {
+        let (ours, theirs) = feeder::terminal(size)?;
+        command.stdin(theirs.try_clone()?).stdout(theirs.try_clone()?).stderr(theirs);
+        return Ok((Pump::of_terminal(ours.try_clone()?, link)?, Some(ours)));
+    }
+    let (pump, [stdout, stderr]) = Pump::start(link, merge)?;
+    command.stdout(stdout).stderr(stderr);
+    if stdin == Stdin::Empty {
+        return Ok((pump, None));
+    }
+    let (theirs, ours) = io::pipe()?;
+    command.stdin(theirs);
+    Ok((pump, Some(ours.into())))
 }
 
 /// As a shell gives it.

@@ -2,6 +2,7 @@
 
 use std::future::pending;
 use std::io::{self, ErrorKind, PipeWriter};
+use std::os::fd::OwnedFd;
 
 use bytes::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -34,9 +35,24 @@ impl Pump {
         } else {
             Pipe::new(Stream::Stderr)?
         };
+        Ok((Self::of([stdout, stderr], link), [stdout_end, stderr_end]))
+    }
+
+    /// All that a terminal shows counts as stdout.
+    pub fn of_terminal(terminal: OwnedFd, link: &Link) -> io::Result<Self> {
+        Ok(Self::of(
+            [
+                Pipe::reading(terminal, Stream::Stdout)?,
+                Pipe { reader: None, stream: Stream::Stderr },
+            ],
+            link,
+        ))
+    }
+
+    fn of(pipes: [Pipe; 2], link: &Link) -> Self {
         let (orders, received) = mpsc::unbounded_channel();
-        tokio::spawn(forward([stdout, stderr], link.clone(), received));
-        Ok((Self { orders }, [stdout_end, stderr_end]))
+        tokio::spawn(forward(pipes, link.clone(), received));
+        Self { orders }
     }
 
     /// Credits the output from here on to another job.
@@ -67,26 +83,26 @@ async fn forward(mut pipes: [Pipe; 2], mut link: Link, mut orders: mpsc::Unbound
             }
         };
         tokio::select! {
-                    biased;
-                    order = orders.recv() => match order {
-                        Some(Order::Redirect(new)) => link = new,
-                        Some(Order::Drain(done)) => {
-                            for pipe in &mut pipes {
-                                pipe.drain(&mut buffer, &link);
-                            }
-                            if pipes.iter().all(|pipe| pipe.reader.is_none()) {
-                                orders.close();
-                            }
-                            let _ = done.send(());
-                        }
-                        None => return,
-                    },
-                    index = readable => {
-         pipes[index].read(&mut buffer, &link);
-         // A busy pipe is always ready, and would keep other tasks from their turn.
-         tokio::task::consume_budget().await;
-        }
+            biased;
+            order = orders.recv() => match order {
+                Some(Order::Redirect(new)) => link = new,
+                Some(Order::Drain(done)) => {
+                    for pipe in &mut pipes {
+                        pipe.drain(&mut buffer, &link);
+                    }
+                    if pipes.iter().all(|pipe| pipe.reader.is_none()) {
+                        orders.close();
+                    }
+                    let _ = done.send(());
                 }
+                None => return,
+            },
+            index = readable => {
+                pipes[index].read(&mut buffer, &link);
+                // A busy pipe is always ready, and would keep other tasks from their turn.
+                tokio::task::consume_budget().await;
+            }
+        }
     }
 }
 
@@ -99,11 +115,12 @@ struct Pipe {
 impl Pipe {
     fn new(stream: Stream) -> io::Result<(Self, PipeWriter)> {
         let (reader, writer) = io::pipe()?;
-        fcntl(&reader, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-        Ok((
-            Self { reader: Some(Receiver::from_owned_fd_unchecked(reader.into())?), stream },
-            writer,
-        ))
+        Ok((Self::reading(reader.into(), stream)?, writer))
+    }
+
+    fn reading(from: OwnedFd, stream: Stream) -> io::Result<Self> {
+        fcntl(&from, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        Ok(Self { reader: Some(Receiver::from_owned_fd_unchecked(from)?), stream })
     }
 
     async fn readable(&self) {

@@ -6,7 +6,7 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
-use playbook_wire::{Environment, Failure};
+use playbook_wire::{Environment, Failure, Stdin};
 use tokio::process::Command;
 
 use crate::folders::expand_home;
@@ -23,6 +23,9 @@ pub struct Surroundings {
     /// The interpreter that `python:` names, as a path or as a name to look up.
     pub python: Option<PathBuf>,
     pub merge_output: bool,
+    pub stdin: Stdin,
+    /// Whether it has what no process may keep for a later job: a GPU, or the user's input.
+    pub exclusive: bool,
 }
 
 impl Surroundings {
@@ -42,6 +45,8 @@ impl Surroundings {
             base,
             python: environment.python.as_deref().map(expand_home),
             merge_output: environment.merge_output,
+            stdin: environment.stdin,
+            exclusive: environment.leased || environment.stdin != Stdin::Empty,
         };
         new.activate_python_environment();
         Ok(new)

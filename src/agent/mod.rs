@@ -1,11 +1,13 @@
 //! Takes jobs, and runs each one here or passes it down its route. The driver has an agent in its
 //! own process; in a container, the same binary is one.
 
+mod deadline;
 mod serve;
 
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use playbook_wire::{Event, Failure, Input, Job, JobId, Outcome, Report, Returned, Signal};
@@ -15,6 +17,7 @@ pub use serve::serve;
 
 use crate::action::Actions;
 use crate::channel::{Controls, Link, queue};
+use crate::gpu::{self, Lease};
 use crate::route::Containers;
 
 pub struct Agent {
@@ -42,10 +45,12 @@ impl Agent {
     }
 
     pub fn start(&mut self, id: JobId, mut job: Job) {
-        self.spawn(id, None, |machine, link| async move {
-            match job.route.container.take() {
-                Some(container) => machine.containers.run(&container, job, &link).await,
-                None => machine.actions.run(job, &link).await,
+        self.spawn(id, None, job.timeout.take(), |machine, link| async move {
+            if let Some(container) = job.route.container.take() {
+                machine.containers.run(&container, job, &link).await
+            } else {
+                let _lease = link.unless_signalled(lend_gpus(&mut job, &link)).await?;
+                machine.actions.run(job, &link).await
             }
         });
     }
@@ -63,8 +68,8 @@ impl Agent {
 
     /// Winds down, as the job `id`. Call it once all other jobs are done.
     pub fn finish(&mut self, id: JobId, signal: Option<Signal>) {
-        self.spawn(id, signal, |machine, link| async move {
-            machine.actions.finish(&link).await;
+        self.spawn(id, signal, None, |machine, link| async move {
+            tokio::join!(machine.actions.finish(&link), machine.containers.finish(&link));
             Ok(Returned::NOTHING)
         });
     }
@@ -78,13 +83,14 @@ impl Agent {
             let _ = (&mut running.task).await;
         }
         let (killed, _) = Link::new(JobId(0), queue::new().0, Some(Signal::Kill));
-        self.machine.actions.finish(&killed).await;
+        tokio::join!(self.machine.actions.finish(&killed), self.machine.containers.finish(&killed));
     }
 
     fn spawn<F>(
         &mut self,
         id: JobId,
         signal: Option<Signal>,
+        timeout: Option<Duration>,
         work: impl FnOnce(Arc<Machine>, Link) -> F,
     ) where
         F: Future<Output = Outcome> + Send + 'static,
@@ -93,12 +99,31 @@ impl Agent {
         // Whoever waits for `Done` must get it, even after a bug of ours.
         let work = AssertUnwindSafe(Box::pin(work(Arc::clone(&self.machine), link.clone())))
             .catch_unwind();
+        let own_controls = controls.clone();
         let task = tokio::spawn(async move {
             let bug =
                 |_| Err(Failure::system("playbook hit a bug of its own").hint("please report it"));
-            link.emit(Event::Done(work.await.unwrap_or_else(bug)));
+            let work = work.map(|outcome| outcome.unwrap_or_else(bug));
+            link.emit(Event::Done(deadline::within(timeout, work, &link, &own_controls).await));
         });
         self.running.retain(|_, running| !running.task.is_finished());
         self.running.insert(id, Running { controls, task });
     }
+}
+
+/// Lends a job outside a container the cards that it asks for.
+async fn lend_gpus(job: &mut Job, link: &Link) -> Result<Lease, Failure> {
+    let environment = &mut job.environment;
+    if environment.gpus == 0 {
+        return Ok(Lease::default());
+    }
+    let own = environment.variables.iter().rfind(|(name, _)| name == gpu::VISIBLE);
+    let visible = own.map_or_else(|| std::env::var(gpu::VISIBLE).ok(), |(_, value)| value.clone());
+    let lease =
+        Lease::take(&gpu::pool(visible.as_deref()).await?, environment.gpus as usize, link).await?;
+    // By default CUDA counts the fastest card first, and the driver does not.
+    let variables = [(gpu::VISIBLE, lease.indices()), ("CUDA_DEVICE_ORDER", "PCI_BUS_ID".into())];
+    environment.variables.extend(variables.map(|(name, value)| (name.into(), Some(value))));
+    environment.leased = true;
+    Ok(lease)
 }

@@ -1,12 +1,19 @@
 use std::io;
 use std::pin::Pin;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
-use playbook_wire::{Report, Request, SentBlobs, Stream, frame};
+use playbook_wire::{Failure, Level, Report, Request, SentBlobs, Stream, frame};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
+
+use super::Link;
+
+/// An image's entrypoint may have work to do first, or may never start the agent.
+const GREETING_TIMEOUT: Duration = Duration::from_mins(5);
+const QUIET_WAIT: Duration = Duration::from_secs(10);
 
 const GREETING: &str = "playbook agent ";
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -65,18 +72,64 @@ impl Connection {
         Ok(())
     }
 
+    /// Ends the agent's input.
+    pub fn hang_up(&mut self) {
+        self.frames = mpsc::unbounded_channel().0;
+    }
+
+    /// Waits for the agent's first line. False if the output ends before it.
+    pub async fn greeted(&mut self, link: &Link) -> Result<bool, Failure> {
+        if let Ok(greeted) = tokio::time::timeout(QUIET_WAIT, self.read_greeting()).await {
+            return Ok(greeted?);
+        }
+        link.log(Level::Info, "Waiting for playbook to start in the container");
+        match tokio::time::timeout(GREETING_TIMEOUT, self.read_greeting()).await {
+            Ok(greeted) => Ok(greeted?),
+            Err(_) => Err(Failure::system(format!(
+                "playbook did not start in the container: {}",
+                self.stray_text()
+            ))
+            .hint("an entrypoint must run its arguments, as `exec \"$@\"` does")),
+        }
+    }
+
+    async fn read_greeting(&mut self) -> io::Result<bool> {
+        while !self.find_greeting()? {
+            if !self.receive().await? {
+                let unfinished = self.buffer.split();
+                self.keep_stray(&unfinished);
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// False at the end of the output.
+    async fn receive(&mut self) -> io::Result<bool> {
+        match self.output.next().await.transpose()? {
+            Some((Stream::Stdout, bytes)) => self.buffer.extend_from_slice(&bytes),
+            Some((Stream::Stderr, bytes)) => self.keep_stray(&bytes),
+            None => return Ok(false),
+        }
+        Ok(true)
+    }
+
     /// `None` once the agent is gone. Safe to cancel.
     pub async fn next(&mut self) -> io::Result<Option<Report>> {
         loop {
             if let Some(report) = self.decode()? {
                 return Ok(Some(report));
             }
-            match self.output.next().await.transpose()? {
-                Some((Stream::Stdout, bytes)) => self.buffer.extend_from_slice(&bytes),
-                Some((Stream::Stderr, bytes)) => self.keep_stray(&bytes),
-                None => return Ok(None),
+            if !self.receive().await? {
+                return Ok(None);
             }
         }
+    }
+
+    pub fn take_stray_text(&mut self) -> String {
+        let text = self.stray_text();
+        self.stray.clear();
+        text
     }
 
     /// What was printed outside the conversation, which tells why an agent did not start.
@@ -84,10 +137,10 @@ impl Connection {
         String::from_utf8_lossy(&self.stray).trim().to_owned()
     }
 
-    fn decode(&mut self) -> io::Result<Option<Report>> {
+    fn find_greeting(&mut self) -> io::Result<bool> {
         while !self.greeted {
             let Some(end) = self.buffer.iter().position(|&byte| byte == b'\n') else {
-                return Ok(None);
+                return Ok(false);
             };
             let line = self.buffer.split_to(end + 1);
             match String::from_utf8_lossy(&line).trim_end().rsplit_once(GREETING) {
@@ -99,6 +152,13 @@ impl Connection {
                 }
                 None => self.keep_stray(&line),
             }
+        }
+        Ok(true)
+    }
+
+    fn decode(&mut self) -> io::Result<Option<Report>> {
+        if !self.find_greeting()? {
+            return Ok(None);
         }
         let Some((header, rest)) = self.buffer.split_first_chunk() else { return Ok(None) };
         let length = frame::body_length(*header)?;

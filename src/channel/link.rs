@@ -2,7 +2,7 @@ use std::future::pending;
 use std::sync::Arc;
 
 use playbook_wire::{Event, Failure, Input, JobId, Level, Mount, Report, Review, Signal};
-use tokio::sync::{Mutex, mpsc, watch};
+use tokio::sync::{Mutex, Notify, mpsc, watch};
 
 use super::queue;
 
@@ -13,9 +13,11 @@ pub struct Link {
     reports: queue::Sender<Report>,
     signal: watch::Receiver<Option<Signal>>,
     input: Arc<Mutex<mpsc::UnboundedReceiver<Input>>>,
+    started: Arc<Notify>,
 }
 
 /// The other end of what comes in.
+#[derive(Clone)]
 pub struct Controls {
     signal: watch::Sender<Option<Signal>>,
     pub input: mpsc::UnboundedSender<Input>,
@@ -36,7 +38,13 @@ impl Link {
     ) -> (Self, Controls) {
         let (signal, signalled) = watch::channel(signal);
         let (input, received) = mpsc::unbounded_channel();
-        let link = Self { job, reports, signal: signalled, input: Arc::new(Mutex::new(received)) };
+        let link = Self {
+            job,
+            reports,
+            signal: signalled,
+            input: Arc::new(Mutex::new(received)),
+            started: Arc::default(),
+        };
         (link, Controls { signal, input })
     }
 
@@ -51,6 +59,9 @@ impl Link {
             Event::Log(_, message) => message.len(),
             _ => 0,
         };
+        if matches!(event, Event::Started) {
+            self.started.notify_one();
+        }
         self.reports.send(Report { job: self.job, event }, bytes);
     }
 
@@ -61,10 +72,24 @@ impl Link {
     /// The mounts as the driver's volume policies allow them.
     pub async fn review(&self, review: Review) -> Result<Vec<Mount>, Failure> {
         self.emit(Event::Review(Box::new(review)));
-        match self.input.lock().await.recv().await {
-            Some(Input::Verdict(verdict)) => verdict,
-            None => Err(Failure::system("no verdict came on its mounts")),
+        loop {
+            if let Input::Verdict(verdict) = self.input().await {
+                return verdict;
+            }
         }
+    }
+
+    /// Safe to cancel.
+    pub async fn input(&self) -> Input {
+        match self.input.lock().await.recv().await {
+            Some(input) => input,
+            None => pending().await,
+        }
+    }
+
+    /// Resolves, for one who waits, once the step's own code has started.
+    pub async fn started(&self) {
+        self.started.notified().await;
     }
 
     pub fn has_room(&self) -> bool {

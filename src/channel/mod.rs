@@ -7,3 +7,6 @@ pub mod queue;
 
 pub use connection::{Connection, Pipes, greeting};
 pub use link::{Controls, Link};
+
+/// How long a step gets between TERM and KILL.
+pub const GRACE: std::time::Duration = std::time::Duration::from_secs(10);

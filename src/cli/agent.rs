@@ -6,8 +6,8 @@ use super::{args, block_on};
 use crate::{agent, route};
 
 pub fn run(args: &args::Agent) -> io::Result<()> {
-    if let Some(usual) = &args.home {
-        let home = route::adopt_home(usual);
+    if let Some(arrival) = &args.arrival {
+        let home = route::settle_in(arrival)?;
         // SAFETY: no other thread has started yet.
         unsafe { env::set_var("HOME", home) };
     }

@@ -43,6 +43,10 @@ pub enum Command {
     Check(Input),
     /// Print a step's context, with the place that each value comes from
     Context(Context),
+    /// Open a shell where a step would run, with its variables, mounts and services
+    Shell(Context),
+    /// Remove the containers, networks and volumes that killed runs have left
+    Clean(Clean),
     /// Print another tool's file as a playbook
     Import(Input),
     /// Work with plugins
@@ -61,6 +65,9 @@ pub struct Run {
     /// Run only step N, counted from 0: here, with its container's context
     #[arg(long, value_name = "N", visible_alias = "docker-step", conflicts_with = "no_docker")]
     pub arg_resume: Option<usize>,
+    /// Give each step the terminal and no timeout, as for a debugger
+    #[arg(long)]
+    pub interactive: bool,
     #[command(flatten)]
     pub not_built: not_built::Flags,
 }
@@ -80,6 +87,9 @@ pub struct Input {
     /// Run container steps on this machine, without docker.vars
     #[arg(long)]
     pub no_docker: bool,
+    /// A build of playbook to run in images of another architecture
+    #[arg(long, value_name = "FILE")]
+    pub agent_binary: Option<PathBuf>,
     /// Narrow what may run with one more operator's policy
     #[arg(long, value_name = "FILE")]
     pub policy: Vec<PathBuf>,
@@ -103,9 +113,15 @@ pub struct Context {
 
 #[derive(clap::Args)]
 pub struct Agent {
-    /// The user's usual home folder, in a container
-    #[arg(long)]
-    pub home: Option<PathBuf>,
+    /// What to do first, in a container
+    pub arrival: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Clean {
+    /// The engine to clean, if not the usual one
+    #[arg(long, value_name = "ADDRESS")]
+    pub host: Option<String>,
 }
 
 #[derive(clap::Args)]

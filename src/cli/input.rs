@@ -54,8 +54,11 @@ impl Input {
             }
         };
         let loaded = load::playbook(&document.root, &policy, problems).await;
-        let plan =
+        let mut plan =
             Plan::new(&path.to_string_lossy(), loaded, &overrides, placement, policy, problems);
+        for step in &mut plan.steps {
+            step.agent_binary.clone_from(&self.agent_binary);
+        }
         plan.check_permission(placement, problems).await;
         Some(Ok((plan, document)))
     }

@@ -3,6 +3,7 @@
 mod agent;
 mod args;
 mod check;
+mod clean;
 mod context;
 mod import;
 mod input;
@@ -39,6 +40,8 @@ pub fn main() -> io::Result<Result<(), Stop>> {
     block_on(async {
         let ending = match &args.command {
             None => return run::run(&args.run, &console).await,
+            Some(Command::Shell(args)) => return run::shell(args, &console).await,
+            Some(Command::Clean(args)) => clean::run(args, &console).await,
             Some(Command::Check(input)) => check::run(input, &console).await,
             Some(Command::Context(args)) => context::run(args, &console).await,
             Some(Command::Import(input)) => import::run(input, &console).await,

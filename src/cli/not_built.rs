@@ -9,13 +9,9 @@ pub enum Command {
     #[command(hide = true)]
     Plan(Anything),
     #[command(hide = true)]
-    Shell(Anything),
-    #[command(hide = true)]
     Schema(Anything),
     #[command(hide = true)]
     Completions(Anything),
-    #[command(hide = true)]
-    Clean(Anything),
 }
 
 #[derive(clap::Args)]
@@ -25,10 +21,8 @@ pub struct Anything {
 }
 
 /// A flag's long name, its letter, and whether it takes a value.
-const FLAGS: [(&str, Option<char>, bool); 13] = [
-    ("agent-binary", None, true),
+const FLAGS: [(&str, Option<char>, bool); 11] = [
     ("force", None, false),
-    ("interactive", None, false),
     ("jobs", Some('j'), true),
     ("json", None, true),
     ("keep-going", None, false),
@@ -90,10 +84,8 @@ impl clap::FromArgMatches for Flags {
 pub fn subcommand(command: &Command) -> Failure {
     failure(match command {
         Command::Plan(_) => "playbook plan",
-        Command::Shell(_) => "playbook shell",
         Command::Schema(_) => "playbook schema",
         Command::Completions(_) => "playbook completions",
-        Command::Clean(_) => "playbook clean",
     })
 }
 

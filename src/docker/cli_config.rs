@@ -4,12 +4,9 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::{env, io};
 
-use anyhow::{Context, Result};
-use playbook_wire::Digest;
+use anyhow::Result;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-
-const DEFAULT_HOST: &str = "unix:///var/run/docker.sock";
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -17,7 +14,7 @@ pub struct CliConfig {
     pub auths: HashMap<String, StoredAuth>,
     pub cred_helpers: HashMap<String, String>,
     pub creds_store: String,
-    current_context: String,
+    pub current_context: String,
 }
 
 #[derive(Default, Deserialize)]
@@ -36,31 +33,13 @@ impl CliConfig {
     }
 }
 
-/// The engine's address, found in the Docker CLI's order.
-pub fn engine_address() -> Result<String> {
-    let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
-    if let Some(host) = variable("DOCKER_HOST") {
-        return Ok(host);
-    }
-    let context = match variable("DOCKER_CONTEXT") {
-        Some(context) => context,
-        None => CliConfig::read()?.current_context,
-    };
-    if matches!(context.as_str(), "" | "default") {
-        return Ok(DEFAULT_HOST.into());
-    }
-    let file = format!("contexts/meta/{}/meta.json", Digest::of(context.as_bytes()));
-    read_json::<serde_json::Value>(Path::new(&file))?
-        .and_then(|meta| Some(meta.pointer("/Endpoints/docker/Host")?.as_str()?.to_owned()))
-        .with_context(|| format!("there is no Docker context called `{context}`"))
+pub fn folder() -> Option<PathBuf> {
+    let given = env::var_os("DOCKER_CONFIG").filter(|folder| !folder.is_empty());
+    given.map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".docker")))
 }
 
-fn read_json<T: DeserializeOwned>(file: &Path) -> Result<Option<T>> {
-    let given = env::var_os("DOCKER_CONFIG").filter(|folder| !folder.is_empty());
-    let Some(folder) = given.map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".docker")))
-    else {
-        return Ok(None);
-    };
+pub fn read_json<T: DeserializeOwned>(file: &Path) -> Result<Option<T>> {
+    let Some(folder) = folder() else { return Ok(None) };
     let path = folder.join(file);
     match fs_err::read_to_string(&path) {
         Ok(text) if text.trim().is_empty() => Ok(None),

@@ -1,78 +1,53 @@
-//! A container's life: create, attach, start, remove.
+//! A container that exists: starting it, and asking how it is.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::time::Duration;
 
 use bollard::container::LogOutput;
-use bollard::errors::Error;
-use bollard::models::NetworkCreateRequest;
-use bollard::query_parameters::{
-    AttachContainerOptions, CreateContainerOptions, RemoveContainerOptions,
+use bollard::exec::StartExecResults;
+use bollard::models::{
+    ContainerInspectResponse, EndpointSettings, ExecConfig, HealthStatusEnum, NetworkConnectRequest,
 };
-use futures_util::StreamExt;
-use playbook_wire::{Failure, Level, Stream};
+use bollard::query_parameters::{AttachContainerOptions, StopContainerOptions};
+use futures_util::{StreamExt, TryStreamExt};
+use playbook_wire::{Failure, Mount, MountKind, Stream};
 
+use super::Engine;
 use super::engine::{cannot, is_not_found, reason};
-use super::{Engine, Spec};
-use crate::channel::{Link, Pipes};
+use crate::channel::Pipes;
 
-/// How long a container gets to stop once its output has ended.
-const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a container gets to stop, once its output has ended or it has been asked to.
+const STOP_SECONDS: u8 = 10;
 
-/// A container and its network, named before they exist. `remove` can thus clean up after a
-/// request whose answer never came.
+#[derive(Clone)]
 pub struct Created {
-    engine: Engine,
-    name: String,
-    has_network: bool,
+    pub(super) engine: Engine,
+    pub id: String,
 }
 
-impl Engine {
-    pub fn new_container(&self) -> Created {
-        let name = format!("playbook-{:016x}", RandomState::new().hash_one(std::process::id()));
-        Created { engine: self.clone(), name, has_network: false }
-    }
+pub enum Health {
+    Healthy,
+    /// With what its last check printed.
+    NotYet(String),
+    NoCheck,
 }
 
 impl Created {
-    pub async fn start(&mut self, spec: Spec, link: &Link) -> Result<Pipes, Failure> {
-        let (docker, name) = (&self.engine.docker, self.name.as_str());
-        self.has_network = spec.private_network;
-        let publishes = !spec.ports.is_empty();
-        if self.has_network {
-            let request = NetworkCreateRequest {
-                name: name.into(),
-                labels: Some(spec.labels.clone()),
-                ..Default::default()
-            };
-            docker.create_network(request).await.map_err(cannot("create a network"))?;
-        }
-        let options = CreateContainerOptions { name: Some(name.into()), ..Default::default() };
-        let request = spec.into_request(self.has_network.then_some(name));
-        let created =
-            docker.create_container(Some(options), request).await.map_err(create_failure)?;
-        for warning in created.warnings {
-            link.log(Level::Warn, format!("Docker: {warning}"));
-        }
-        link.log(Level::Debug, format!("Created the container {name}"));
-
+    pub async fn start(&self, with_stdin: bool) -> Result<Pipes, Failure> {
+        let docker = &self.engine.docker;
         // Attached first, so that none of its output is lost.
         let options = AttachContainerOptions {
             stream: true,
-            stdin: true,
+            stdin: with_stdin,
             stdout: true,
             stderr: true,
             ..Default::default()
         };
         let attached = docker
-            .attach_container(name, Some(options))
+            .attach_container(&self.id, Some(options))
             .await
             .map_err(cannot("attach to the container"))?;
-        docker.start_container(name, None).await.map_err(start_failure)?;
-        if publishes {
-            self.log_ports(link).await;
-        }
+        docker.start_container(&self.id, None).await.map_err(start_failure)?;
         let output = attached.output.map(|frame| {
             match frame.map_err(|error| io::Error::other(reason(error)))? {
                 LogOutput::StdOut { message } => Ok((Stream::Stdout, message)),
@@ -82,72 +57,137 @@ impl Created {
         Ok(Pipes { input: attached.input, output: output.boxed() })
     }
 
-    async fn log_ports(&self, link: &Link) {
-        let inspected = self.engine.docker.inspect_container(&self.name, None).await.ok();
+    /// Gives it time to end by itself.
+    pub async fn stop(&self) {
+        let options = StopContainerOptions { t: Some(STOP_SECONDS.into()), signal: None };
+        let _ = self.engine.docker.stop_container(&self.id, Some(options)).await;
+    }
+
+    pub async fn join(&self, network: &str, alias: &str) -> Result<(), Failure> {
+        let endpoint = EndpointSettings { aliases: Some(vec![alias.into()]), ..Default::default() };
+        let request =
+            NetworkConnectRequest { container: self.id.clone(), endpoint_config: Some(endpoint) };
+        self.engine
+            .docker
+            .connect_network(network, request)
+            .await
+            .map_err(cannot(&format!("join the network {network}")))
+    }
+
+    /// Such as "80/tcp at 0.0.0.0:8080".
+    pub async fn published(&self) -> Vec<String> {
         let ports =
-            inspected.and_then(|container| container.network_settings?.ports).unwrap_or_default();
-        let mut published: Vec<_> = (ports.into_iter())
+            self.inspect().await.ok().and_then(|container| container.network_settings?.ports);
+        let mut published: Vec<_> = (ports.into_iter().flatten())
             .filter_map(|(inside, bindings)| {
                 let first = bindings?.into_iter().next()?;
                 Some(format!("{inside} at {}:{}", first.host_ip?, first.host_port?))
             })
             .collect();
         published.sort();
-        link.log(Level::Info, format!("Publishing {}", published.join(", ")));
+        published
+    }
+
+    pub async fn health(&self) -> Result<Health, Failure> {
+        let health = self.inspect().await?.state.and_then(|state| state.health).unwrap_or_default();
+        Ok(match health.status {
+            Some(HealthStatusEnum::HEALTHY) => Health::Healthy,
+            Some(HealthStatusEnum::STARTING | HealthStatusEnum::UNHEALTHY) => {
+                Health::NotYet(health.log.and_then(|mut log| log.pop()?.output).unwrap_or_default())
+            }
+            _ => Health::NoCheck,
+        })
+    }
+
+    /// Runs a command in it. Returns whether that succeeded, and the end of what it printed.
+    pub async fn exec(&self, command: &[String]) -> Result<(bool, String), Failure> {
+        let docker = &self.engine.docker;
+        let run = async {
+            let config = ExecConfig {
+                cmd: Some(command.into()),
+                attach_stdout: Some(true),
+                attach_stderr: Some(true),
+                ..Default::default()
+            };
+            let id = docker.create_exec(&self.id, config).await?.id;
+            let mut last = String::new();
+            if let StartExecResults::Attached { mut output, .. } =
+                docker.start_exec(&id, None).await?
+            {
+                while let Some(frame) = output.try_next().await? {
+                    last = frame.to_string();
+                }
+            }
+            loop {
+                let exec = docker.inspect_exec(&id).await?;
+                if exec.running != Some(true) {
+                    return Ok((exec.exit_code == Some(0), last));
+                }
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        };
+        run.await.map_err(cannot("run a command in the container"))
     }
 
     /// Why the container is no longer there to answer, to follow "the container".
     pub async fn fate(&self) -> String {
         let docker = &self.engine.docker;
-        let _ = tokio::time::timeout(STOP_TIMEOUT, docker.wait_container(&self.name, None).next())
-            .await;
-        match docker
-            .inspect_container(&self.name, None)
-            .await
-            .map(|container| container.state.unwrap_or_default())
-        {
+        let patience = Duration::from_secs(STOP_SECONDS.into());
+        let _ = tokio::time::timeout(patience, docker.wait_container(&self.id, None).next()).await;
+        let Ok(inspected) =
+            tokio::time::timeout(patience, docker.inspect_container(&self.id, None)).await
+        else {
+            return "was lost with the engine".into();
+        };
+        match inspected.map(|container| container.state.unwrap_or_default()) {
             Ok(state) if state.oom_killed == Some(true) => "ran out of memory".into(),
             Ok(state) if state.running == Some(true) => "stopped answering".into(),
+            Ok(state) if state.dead == Some(true) => "was removed from outside".into(),
             Ok(state) => format!("stopped with exit code {}", state.exit_code.unwrap_or_default()),
             Err(error) if is_not_found(&error) => "was removed from outside".into(),
             Err(error) => format!("was lost with the engine ({})", reason(error)),
         }
     }
 
-    pub async fn remove(self, link: &Link) {
-        let (docker, name) = (&self.engine.docker, self.name.as_str());
-        let report = |kind, result: Result<(), Error>| match result {
-            // A conflict says that someone else is already removing it.
-            Ok(()) | Err(Error::DockerResponseServerError { status_code: 404 | 409, .. }) => {}
-            Err(error) => {
-                link.log(
-                    Level::Warn,
-                    format!("Cannot remove the {kind} {name}: {}", reason(error)),
-                );
-            }
-        };
-        let options = RemoveContainerOptions { force: true, v: true, link: false };
-        report("container", docker.remove_container(name, Some(options)).await);
-        if self.has_network {
-            report("network", docker.remove_network(name).await);
-        }
+    async fn inspect(&self) -> Result<ContainerInspectResponse, Failure> {
+        self.engine
+            .docker
+            .inspect_container(&self.id, None)
+            .await
+            .map_err(cannot("inspect the container"))
     }
 }
 
-fn create_failure(error: Error) -> Failure {
-    let failure = cannot("create the container")(error);
-    if failure.message.contains("bind source path does not exist") {
-        return failure
-            .hint("the engine must see this machine's files; others are not supported yet");
+impl Engine {
+    /// The binds and volumes of any container.
+    pub async fn mounts_of(&self, container: &str) -> Result<Vec<Mount>, Failure> {
+        let inspected = self.docker.inspect_container(container, None).await;
+        let inspected = inspected.map_err(cannot(&format!("take the volumes of {container}")))?;
+        let mounts = inspected.mounts.into_iter().flatten().filter_map(|point| {
+            let (kind, source) = match point.typ?.as_str() {
+                "volume" => (MountKind::Volume, point.name?),
+                "bind" => (MountKind::Bind, point.source?),
+                _ => return None,
+            };
+            Some(Mount { kind, ..Mount::bind(&source, &point.destination?, point.rw?) })
+        });
+        Ok(mounts.collect())
     }
-    failure
 }
 
-fn start_failure(error: Error) -> Failure {
+fn start_failure(error: bollard::errors::Error) -> Failure {
     let failure = cannot("start the container")(error);
-    if ["already allocated", "already in use"].iter().any(|words| failure.message.contains(words)) {
-        return failure
-            .hint("stop what listens on that port, or publish another one under `ports`");
+    let says = |words: &[&str]| words.iter().any(|word| failure.message.contains(word));
+    if says(&["already allocated", "already in use"]) {
+        failure.hint("stop what listens on that port, or publish another one under `ports`")
+    } else if says(&[
+        "could not select device driver",
+        "nvidia-container",
+        "CDI device",
+        "GPU vendor",
+    ]) {
+        failure.hint("install the NVIDIA Container Toolkit on the engine's machine, and restart the engine; a GPU step never runs on the CPU instead")
+    } else {
+        failure
     }
-    failure
 }

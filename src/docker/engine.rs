@@ -1,50 +1,139 @@
-//! Reaching the engine.
+//! Reaching the engine, and knowing what kind it is.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, bail, ensure};
 use bollard::errors::Error;
-use bollard::{BollardRequest, ClientVersion, Docker};
+use bollard::models::{SystemInfo, SystemVersion};
+use bollard::{API_DEFAULT_VERSION, BollardRequest, ClientVersion, Docker};
 use playbook_wire::Failure;
+use tokio::sync::OnceCell;
 
-use super::cli_config;
+use super::address::Address;
+use super::ssh;
 
-const FIRST_ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
+const HEARTBEAT: Duration = Duration::from_secs(10);
+
+/// For the headers of any answer. A busy engine can take that long to create a container.
+const REQUEST_SECONDS: u64 = 120;
+
+/// Docker 20.10's.
+const OLDEST: ClientVersion = ClientVersion { major_version: 1, minor_version: 41 };
 
 #[derive(Clone)]
 pub struct Engine {
     pub(super) docker: Docker,
+    pub address: Arc<str>,
+    /// Its major and minor version, if it is Podman.
+    pub podman: Option<(usize, usize)>,
+    info: Arc<OnceCell<SystemInfo>>,
 }
 
 impl Engine {
-    pub async fn connect() -> Result<Self, Failure> {
-        let address = cli_config::engine_address()
+    /// `host` is the playbook's, if it names one.
+    pub async fn connect(host: Option<&str>) -> Result<Self, Failure> {
+        let address = Address::find(host)
             .map_err(|error| Failure::system(format!("cannot tell where Docker is: {error:#}")))?;
-        let docker = negotiate(&address).await.map_err(|error| {
+        let url = &address.url;
+        let (docker, about) = greet(&address).await.map_err(|error| {
             let cause = error.root_cause().to_string();
-            let hint = if cause.contains("Permission denied") {
+            let hint = if cause.contains("Permission denied") && url.starts_with("unix") {
                 "add your user to the `docker` group, or pass --no-docker to run the step here"
             } else {
                 "start Docker, set DOCKER_HOST to where it runs, or pass --no-docker to run the step here"
             };
-            Failure::system(format!("no Docker engine answers at {address}: {cause}")).hint(hint)
+            Failure::system(format!("no Docker engine answers at {url}: {cause}")).hint(hint)
         })?;
-        let version = docker.client_version();
-        Ok(Self { docker: docker.with_request_modifier(move |request| correct(request, version)) })
+        let version = agree(&about).map_err(|error| {
+            Failure::system(format!("the engine at {url} cannot be used: {error}")).hint(
+                "playbook needs an engine for Linux containers: Docker 20.10 or later, or Podman",
+            )
+        })?;
+        let podman = about.components.iter().flatten().find(|part| part.name.contains("Podman"));
+        Ok(Self {
+            docker: docker.with_request_modifier(move |request| correct(request, version)),
+            address: url.as_str().into(),
+            podman: podman.map(|part| two_numbers(&part.version).unwrap_or_default()),
+            info: Arc::default(),
+        })
+    }
+
+    /// Asked for only when needed, since it takes an engine tens of milliseconds.
+    pub(super) async fn info(&self) -> Result<&SystemInfo, Failure> {
+        self.info.get_or_try_init(|| self.docker.info()).await.map_err(cannot("describe itself"))
+    }
+
+    /// Whether root in its containers is the user who started it.
+    pub async fn is_rootless(&self) -> Result<bool, Failure> {
+        Ok(self
+            .info()
+            .await?
+            .security_options
+            .iter()
+            .flatten()
+            .any(|option| option.contains("name=rootless")))
+    }
+
+    /// Resolves once the engine has stopped answering, which a connection does not always show.
+    pub async fn silence(&self) -> Failure {
+        let mut missed = 0;
+        while missed < 2 {
+            tokio::time::sleep(HEARTBEAT).await;
+            let answer = tokio::time::timeout(ANSWER_TIMEOUT, self.docker.ping()).await;
+            missed = if matches!(answer, Ok(Ok(_))) { 0 } else { missed + 1 };
+        }
+        Failure::system(format!("the engine at {} has stopped answering", self.address))
+            .hint("once it is back, `playbook clean` removes what is left")
     }
 }
 
-async fn negotiate(address: &str) -> anyhow::Result<Docker> {
-    let docker = match Docker::connect_with_host(address) {
-        Err(Error::SocketNotFoundError(_)) => anyhow::bail!("there is no such socket"),
-        other => other?,
+async fn greet(Address { url, certificates }: &Address) -> anyhow::Result<(Docker, SystemVersion)> {
+    let (seconds, version) = (REQUEST_SECONDS, API_DEFAULT_VERSION);
+    let docker = match (url.split("://").next(), certificates) {
+        (Some("unix"), _) => match Docker::connect_with_unix(url, seconds, version) {
+            Err(Error::SocketNotFoundError(_)) => bail!("there is no such socket"),
+            other => other?,
+        },
+        (Some("ssh"), _) => ssh::connect(url, seconds, version)?,
+        (Some("tcp" | "https"), Some(folder)) => {
+            let [key, certificate, authority] =
+                ["key.pem", "cert.pem", "ca.pem"].map(|name| folder.join(name));
+            ensure!(authority.exists(), "TLS needs {}, which is missing", authority.display());
+            Docker::connect_with_ssl(url, &key, &certificate, &authority, seconds, version)?
+        }
+        (Some("tcp" | "http"), _) => Docker::connect_with_http(url, seconds, version)?,
+        _ => bail!("an address starts with unix://, tcp:// or ssh://"),
     };
-    let negotiated = tokio::time::timeout(FIRST_ANSWER_TIMEOUT, docker.negotiate_version()).await;
-    Ok(negotiated.ok().context("it accepts a connection, and then stays silent")??)
+    let about = tokio::time::timeout(ANSWER_TIMEOUT, docker.version()).await;
+    Ok((docker, about.ok().context("it accepts a connection, and then stays silent")??))
 }
 
-/// Mends two faults of bollard 0.21. It drops the negotiated version from the path. And it sends
-/// credentials in the wrong base64 alphabet, so that the engine ignores some passwords.
+fn two_numbers(version: &str) -> Option<(usize, usize)> {
+    let mut numbers = version.split('.').map(str::parse);
+    Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
+}
+
+/// The newest version of the API that both sides speak.
+fn agree(about: &SystemVersion) -> anyhow::Result<ClientVersion> {
+    let read = |text: Option<&str>| {
+        text.and_then(two_numbers)
+            .map(|(major_version, minor_version)| ClientVersion { major_version, minor_version })
+    };
+    let system = about.os.as_deref().unwrap_or("linux");
+    ensure!(system == "linux", "it runs {system} containers");
+    let newest = read(about.api_version.as_deref()).context("it gives no API version")?;
+    ensure!(newest >= OLDEST, "its API version, {newest}, is too old");
+    let pinned = read(std::env::var("DOCKER_API_VERSION").ok().as_deref());
+    let common = if newest < *API_DEFAULT_VERSION { newest } else { *API_DEFAULT_VERSION };
+    // An engine that has dropped our version still knows all the fields that we send.
+    let oldest = read(about.min_api_version.as_deref()).filter(|oldest| *oldest > common);
+    Ok(pinned.or(oldest).unwrap_or(common))
+}
+
+/// Mends two faults of bollard 0.21. It drops the version from the path. And it sends credentials
+/// in the wrong base64 alphabet, so that the engine ignores some passwords.
 fn correct(mut request: BollardRequest, version: ClientVersion) -> BollardRequest {
     let uri = request.uri();
     if let (Some(scheme), Some(host), Some(path)) =

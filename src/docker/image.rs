@@ -17,38 +17,70 @@ const SCRATCH: &str = "playbook-scratch:latest";
 pub struct Image {
     /// The name or id to start it by.
     pub name: String,
-    /// Its variables, as `K=V`.
-    pub env: Vec<String>,
+    pub id: String,
+    /// As Go names it, such as `amd64`. Empty for the image that holds nothing.
+    pub architecture: String,
+    /// The one that was asked for.
+    pub platform: Option<String>,
+    /// As `K=V`.
+    env: Vec<String>,
+}
+
+impl Image {
+    pub fn variable(&self, name: &str) -> Option<&str> {
+        self.env.iter().find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+    }
 }
 
 impl Engine {
-    pub async fn image(&self, name: &str, pull: Pull, link: &Link) -> Result<Image, Failure> {
+    pub async fn image(
+        &self,
+        name: &str,
+        pull: Pull,
+        platform: Option<&str>,
+        link: &Link,
+    ) -> Result<Image, Failure> {
         let (local, pull) = if name == "scratch" { (SCRATCH, Pull::Missing) } else { (name, pull) };
+        let platform = platform.filter(|_| local != SCRATCH);
         if pull != Pull::Always
-            && let Some(image) = self.find(local).await?
+            && let Some(image) = self.find(local, platform).await?
         {
             return Ok(image);
         }
         match pull {
             Pull::Never => {
                 return Err(Failure::system(format!(
-                    "the image {name} is not on this machine, and `pull` is `never`"
+                    "the image {name}{} is not on this machine, and `pull` is `never`",
+                    for_platform(platform)
                 ))
                 .hint("build or load the image first, or remove `pull: never`"));
             }
             _ if local == SCRATCH => self.make_scratch().await?,
-            _ => self.pull(name, link).await?,
+            _ => self.pull(name, platform, link).await?,
         }
         // Some engines report a failed pull in a form that bollard takes for success.
-        let gone =
-            || Failure::system(format!("cannot pull {name}: the engine ended without storing it"));
-        self.find(local).await?.ok_or_else(gone)
+        let gone = || {
+            Failure::system(format!(
+                "cannot pull {name}{}: the engine ended without storing it",
+                for_platform(platform)
+            ))
+        };
+        self.find(local, platform).await?.ok_or_else(gone)
     }
 
-    async fn find(&self, name: &str) -> Result<Option<Image>, Failure> {
+    async fn find(&self, name: &str, platform: Option<&str>) -> Result<Option<Image>, Failure> {
         match self.docker.inspect_image(name).await {
+            Ok(image)
+                if platform
+                    .is_some_and(|wanted| !is_for(wanted, image.architecture.as_deref())) =>
+            {
+                Ok(None)
+            }
             Ok(image) => Ok(Some(Image {
                 name: name.to_owned(),
+                id: image.id.unwrap_or_default(),
+                architecture: image.architecture.filter(|_| name != SCRATCH).unwrap_or_default(),
+                platform: platform.map(Into::into),
                 env: image.config.and_then(|config| config.env).unwrap_or_default(),
             })),
             Err(error) if is_not_found(&error) => Ok(None),
@@ -67,7 +99,7 @@ impl Engine {
         answers.try_collect::<Vec<_>>().await.map(drop).map_err(cannot("make an empty image"))
     }
 
-    async fn pull(&self, name: &str, link: &Link) -> Result<(), Failure> {
+    async fn pull(&self, name: &str, platform: Option<&str>, link: &Link) -> Result<(), Failure> {
         let Reference { registry, repository, version } = Reference::parse(name);
         // A public image needs none, so a broken helper must not stop the pull.
         let credentials = credentials::find(registry).await.unwrap_or_else(|error| {
@@ -78,6 +110,7 @@ impl Engine {
         let options = CreateImageOptions {
             from_image: Some(repository.into()),
             tag: Some(version.into()),
+            platform: platform.unwrap_or_default().into(),
             ..Default::default()
         };
         let mut answers = self.docker.create_image(Some(options), None, credentials);
@@ -87,7 +120,12 @@ impl Engine {
             .await
             .map_err(|error| pull_failure(name, registry, &reason(error)))?
         {
-            let (Some(layer), Some(status)) = (answer.id, answer.status) else { continue };
+            // bollard drops a bare `error`, and so leaves a line that says nothing. With an older
+            // image of that name at hand, nothing else would show that the pull has failed.
+            let Some(status) = answer.status else {
+                return Err(pull_failure(name, registry, "the engine reports an error"));
+            };
+            let Some(layer) = answer.id else { continue };
             let (done, total) = layers.entry(layer).or_default();
             match (status.as_str(), answer.progress_detail) {
                 ("Downloading", Some(detail)) => {
@@ -108,6 +146,23 @@ impl Engine {
         link.log(Level::Info, format!("Pulled {name} ({size} downloaded)"));
         Ok(())
     }
+}
+
+/// `platform` is such as `linux/arm64/v8` or `aarch64`.
+fn is_for(platform: &str, architecture: Option<&str>) -> bool {
+    platform.split('/').any(|part| Some(go_architecture(part)) == architecture)
+}
+
+fn go_architecture(name: &str) -> &str {
+    match name {
+        "x86_64" => "amd64",
+        "aarch64" => "arm64",
+        other => other,
+    }
+}
+
+fn for_platform(platform: Option<&str>) -> String {
+    platform.map(|platform| format!(" for {platform}")).unwrap_or_default()
 }
 
 fn pull_failure(name: &str, registry: &str, reason: &str) -> Failure {

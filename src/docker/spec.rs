@@ -3,93 +3,211 @@
 use std::collections::HashMap;
 
 use bollard::models::{
-    self, ContainerCreateBody, HealthConfig, HostConfig, HostConfigLogConfig, MountType,
-    PortBinding, PortMap,
+    self, ContainerCreateBody, DeviceMapping, EndpointSettings, HealthConfig, HostConfig,
+    HostConfigLogConfig, MountType, MountVolumeOptions, NetworkingConfig, PortBinding, PortMap,
+    ResourcesUlimits,
 };
-use playbook_wire::{Mount, MountKind, Port};
+use playbook_wire::{Mount, MountKind, Options, Port};
 
+use super::{GpuRequest, Image};
+
+const NO_NEW_PRIVILEGES: &str = "no-new-privileges";
+
+/// The Docker CLI handles this one itself.
+const UNCONFINED_PATHS: &str = "systempaths=unconfined";
+
+#[derive(Default)]
 pub struct Spec {
     pub image: String,
-    /// Takes the place of the image's entrypoint and command.
-    pub command: Vec<String>,
+    pub platform: Option<String>,
+    pub name: Option<String>,
+    pub program: Program,
     /// As `K=V`. Anyone who can inspect the container can read these.
     pub env: Vec<String>,
-    /// As `uid:gid`.
-    pub user: String,
+    /// `None` keeps the image's, as it does for `working_dir`.
+    pub user: Option<String>,
     pub groups: Vec<String>,
-    /// `None` keeps the image's.
+    pub capabilities: Capabilities,
     pub working_dir: Option<String>,
     pub mounts: Vec<Mount>,
-    /// Target to mount options.
-    pub tmpfs: HashMap<String, String>,
+    pub network: String,
+    /// Its name on that network.
+    pub alias: Option<String>,
     pub ports: Vec<Port>,
-    /// In place of the host's.
-    pub private_network: bool,
-    pub labels: HashMap<String, String>,
+    pub gpus: GpuRequest,
+    pub options: Options,
+}
+
+#[derive(Default)]
+pub enum Program {
+    #[default]
+    OfImage,
+    /// Takes the place of the image's command, after its entrypoint.
+    Command(Vec<String>),
+    Agent {
+        command: Vec<String>,
+        after_entrypoint: bool,
+    },
+}
+
+/// What it has beside those of `cap_add`.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Capabilities {
+    #[default]
+    None,
+    ToCreateUser,
+    Usual,
 }
 
 impl Spec {
-    pub(super) fn into_request(self, network: Option<&str>) -> ContainerCreateBody {
-        let mut ports = PortMap::new();
-        for port in self.ports {
-            let bindings =
-                ports.entry(format!("{}/{}", port.container, port.protocol)).or_default();
-            bindings.get_or_insert_default().push(PortBinding {
-                host_ip: port.address.map(|address| address.to_string()),
-                host_port: port.host.map(|port| port.to_string()),
-            });
+    /// A container that is never started, and serves to reach files.
+    pub fn idle(image: &Image) -> Self {
+        Self {
+            image: image.name.clone(),
+            platform: image.platform.clone(),
+            program: Program::Command(vec!["none".into()]),
+            network: "none".into(),
+            ..Self::default()
         }
-        // `Binds` would create a missing source, and splits at colons. Only it takes `z`, though.
-        let (plain, with_options): (Vec<_>, Vec<_>) =
-            self.mounts.into_iter().partition(|mount| mount.options.is_empty());
+    }
+
+    pub(super) fn into_request(mut self, labels: &HashMap<String, String>) -> ContainerCreateBody {
+        let host_config = self.host_config();
+        self.env.extend(self.gpus.variable);
+        let is_agent = matches!(self.program, Program::Agent { .. });
+        let (entrypoint, cmd) = match self.program {
+            Program::OfImage => (None, None),
+            Program::Agent { command, after_entrypoint: false } => (Some(command), None),
+            Program::Agent { command, .. } | Program::Command(command) => (None, Some(command)),
+        };
+        let endpoint =
+            |alias| EndpointSettings { aliases: Some(vec![alias]), ..Default::default() };
         ContainerCreateBody {
             image: Some(self.image),
-            entrypoint: Some(self.command),
+            entrypoint,
+            cmd,
             env: Some(self.env),
-            user: Some(self.user),
+            user: self.user,
             working_dir: self.working_dir,
-            labels: Some(self.labels),
-            exposed_ports: Some(ports.keys().cloned().collect()),
-            healthcheck: Some(HealthConfig {
-                test: Some(vec!["NONE".into()]),
-                ..Default::default()
-            }),
-            attach_stdin: Some(true),
+            hostname: self.options.hostname,
+            labels: Some(self.options.labels.into_iter().chain(labels.clone()).collect()),
+            exposed_ports: host_config
+                .port_bindings
+                .as_ref()
+                .map(|ports| ports.keys().cloned().collect()),
+            healthcheck: is_agent
+                .then(|| HealthConfig { test: Some(vec!["NONE".into()]), ..Default::default() }),
+            attach_stdin: Some(is_agent),
             attach_stdout: Some(true),
             attach_stderr: Some(true),
-            open_stdin: Some(true),
+            open_stdin: Some(is_agent),
             // If we are killed, the agent sees its input end, and stops the step.
-            stdin_once: Some(true),
-            host_config: Some(HostConfig {
-                init: Some(true),
-                cap_drop: Some(vec!["ALL".into()]),
-                security_opt: Some(vec!["no-new-privileges".into()]),
-                group_add: Some(self.groups),
-                mounts: Some(plain.into_iter().map(model).collect()),
-                binds: Some(with_options.iter().map(bind_text).collect()),
-                tmpfs: Some(self.tmpfs),
-                network_mode: Some(network.unwrap_or("host").into()),
-                extra_hosts: network.map(|_| vec!["host.docker.internal:host-gateway".into()]),
-                port_bindings: Some(ports),
-                // Stdout is the channel. A log driver would write all of it to a disk.
-                log_config: Some(HostConfigLogConfig { typ: Some("none".into()), config: None }),
-                ..Default::default()
+            stdin_once: Some(is_agent),
+            networking_config: self.alias.map(|alias| NetworkingConfig {
+                endpoints_config: Some(HashMap::from([(self.network, endpoint(alias))])),
             }),
+            host_config: Some(host_config),
+            ..Default::default()
+        }
+    }
+
+    fn host_config(&self) -> HostConfig {
+        let options = &self.options;
+        let signed =
+            |number: Option<u64>| number.map(|number| number.try_into().unwrap_or(i64::MAX));
+        let own_shm =
+            options.ipc.as_deref().is_none_or(|ipc| ["private", "shareable"].contains(&ipc));
+        let (devices, mounts): (Vec<_>, Vec<_>) =
+            self.mounts.iter().partition(|mount| mount.kind == MountKind::Device);
+        // `Binds` would create a missing source, and splits at colons. Only it takes `z`, though.
+        let (plain, with_options): (Vec<_>, Vec<_>) = mounts
+            .into_iter()
+            .partition(|mount| mount.options.iter().all(|option| option == "nocopy"));
+        let ulimit = |(name, soft, hard): &(String, i64, i64)| ResourcesUlimits {
+            name: Some(name.clone()),
+            soft: Some(*soft),
+            hard: Some(*hard),
+        };
+        HostConfig {
+            init: matches!(self.program, Program::Agent { .. }).then_some(true),
+            group_add: Some(self.groups.clone()),
+            mounts: Some(plain.into_iter().map(model).collect()),
+            binds: Some(with_options.into_iter().map(bind_text).collect()),
+            devices: Some(devices.into_iter().map(device).collect()),
+            tmpfs: Some(options.tmpfs.iter().cloned().collect()),
+            readonly_rootfs: Some(options.read_only),
+            network_mode: Some(self.network.clone()),
+            port_bindings: Some(port_bindings(&self.ports)),
+            extra_hosts: Some(options.extra_hosts.clone()),
+            dns: Some(options.dns.clone()),
+            dns_search: Some(options.dns_search.clone()),
+            ipc_mode: options.ipc.clone(),
+            runtime: self.gpus.runtime.clone(),
+            device_requests: Some(self.gpus.devices.clone()),
+            shm_size: signed(options.shm_size.or(self.gpus.shm_size.filter(|_| own_shm))),
+            memory: signed(options.memory),
+            // Past its limit a step is to be stopped, and not to crawl on in swap.
+            memory_swap: signed(options.memory),
+            nano_cpus: signed(options.nano_cpus),
+            ulimits: Some(options.ulimits.iter().map(ulimit).collect()),
+            // We read its output ourselves. A log driver would write all of it to a disk.
+            log_config: Some(HostConfigLogConfig { typ: Some("none".into()), config: None }),
+            ..self.privileges()
+        }
+    }
+
+    fn privileges(&self) -> HostConfig {
+        let Options { privileged, security_opt, cap_add, .. } = &self.options;
+        let mut cap_add = cap_add.clone();
+        if self.capabilities == Capabilities::ToCreateUser {
+            cap_add.extend(["CHOWN", "SETGID", "SETUID"].map(Into::into));
+        }
+        let unconfined = security_opt.iter().any(|option| option == UNCONFINED_PATHS);
+        let mut security_opt: Vec<_> =
+            security_opt.iter().filter(|option| *option != UNCONFINED_PATHS).cloned().collect();
+        let is_step = matches!(self.program, Program::Agent { .. });
+        if is_step
+            && !privileged
+            && !security_opt.iter().any(|option| option.starts_with(NO_NEW_PRIVILEGES))
+        {
+            security_opt.push(NO_NEW_PRIVILEGES.into());
+        }
+        let drops = self.capabilities != Capabilities::Usual
+            && !privileged
+            && !cap_add.contains(&"ALL".into());
+        HostConfig {
+            privileged: Some(*privileged),
+            cap_drop: drops.then(|| vec!["ALL".into()]),
+            cap_add: Some(cap_add),
+            security_opt: Some(security_opt),
+            masked_paths: unconfined.then(Vec::new),
+            readonly_paths: unconfined.then(Vec::new),
             ..Default::default()
         }
     }
 }
 
-fn model(mount: Mount) -> models::Mount {
+fn port_bindings(ports: &[Port]) -> PortMap {
+    let mut map = PortMap::new();
+    for port in ports {
+        let bindings = map.entry(format!("{}/{}", port.container, port.protocol)).or_default();
+        bindings.get_or_insert_default().push(PortBinding {
+            host_ip: port.address.map(|address| address.to_string()),
+            host_port: port.host.map(|port| port.to_string()),
+        });
+    }
+    map
+}
+
+fn model(mount: &Mount) -> models::Mount {
+    let is_volume = mount.kind == MountKind::Volume;
     models::Mount {
-        typ: Some(if mount.kind == MountKind::Volume {
-            MountType::VOLUME
-        } else {
-            MountType::BIND
-        }),
-        source: Some(mount.source),
-        target: Some(mount.target),
+        typ: Some(if is_volume { MountType::VOLUME } else { MountType::BIND }),
+        source: Some(mount.source.clone()),
+        target: Some(mount.target.clone()),
         read_only: Some(!mount.writable),
+        volume_options: (is_volume && !mount.options.is_empty())
+            .then(|| MountVolumeOptions { no_copy: Some(true), ..Default::default() }),
         ..Default::default()
     }
 }
@@ -97,4 +215,15 @@ fn model(mount: Mount) -> models::Mount {
 fn bind_text(mount: &Mount) -> String {
     let access = if mount.writable { "rw" } else { "ro" };
     format!("{}:{}:{access},{}", mount.source, mount.target, mount.options.join(","))
+}
+
+/// Its one option is its access, of which a policy may have taken the writing away.
+fn device(mount: &Mount) -> DeviceMapping {
+    let mut access = mount.options.concat();
+    access.retain(|letter| mount.writable || letter != 'w');
+    DeviceMapping {
+        path_on_host: Some(mount.source.clone()),
+        path_in_container: Some(mount.target.clone()),
+        cgroup_permissions: Some(if access.is_empty() { "r".into() } else { access }),
+    }
 }

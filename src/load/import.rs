@@ -10,6 +10,7 @@ use serde_json::value::RawValue;
 use super::{Declared, Document, Read};
 use crate::context::{facts, json};
 use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span, escape_controls, shorten};
+use crate::plugin::bundled;
 use crate::policy::Policy;
 use crate::spec::{self, PluginDeclaration, PluginSource};
 use crate::yaml::{Entry, Kind, Node};
@@ -39,7 +40,9 @@ pub async fn import(
     let invalid = |failure: Failure| Failure {
         fault: if failure.fault == Fault::Step { Fault::Invalid } else { failure.fault },
         message: format!("cannot import {}: {}", source.name, failure.message),
-        ..failure
+        // It can be granted nothing.
+        hints: failure.hints.into_iter().filter(|hint| !hint.contains("`allow")).collect(),
+        cause: None,
     };
     let read = answer.and_then(|answer| {
         understand(&answer, source, problems).map_err(|why| {
@@ -54,6 +57,10 @@ async fn importer(from: &str, policy: &Policy, problems: &mut Diagnostics) -> Op
     let source = if from.contains(['/', '.', ':']) {
         let source = PluginSource::parse(from, Path::new(""));
         problems.ok(source.ok_or_else(|| spec::not_built(&span, "a remote plugin source")))?
+    } else if bundled::ALL.iter().all(|bundled| bundled.name != from) {
+        let error = Diagnostic::error(&span, format!("there is no bundled importer `{from}`"));
+        problems.push(error.label(format!("for one in a file, write `./{from}.wasm`")));
+        return None;
     } else {
         PluginSource::Bundled(from.into())
     };

@@ -96,6 +96,15 @@ impl Loader<'_> {
                 (action, Some(label), plugin)
             }
         };
+        if spec.cwd.is_some()
+            && matches!(&action, Action::Plugin { plugin, .. } if plugin.grant.exec.is_empty())
+        {
+            let error = Diagnostic::error(
+                &spec.span,
+                "a plugin has no working directory, so `cwd` would do nothing",
+            );
+            self.problems.push(error.help("start its paths with the name of a granted folder"));
+        }
         let mut code = Vec::new();
         if settings.container.is_some() {
             code = self.files.folders(&settings.whitelist);

@@ -5,9 +5,11 @@ mod permission;
 mod step;
 mod transform;
 
+use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use playbook_wire::{Failure, Fault, Plugin};
+use playbook_wire::{Container, Failure, Fault, Plugin};
 
 pub use overrides::Overrides;
 pub use step::Step;
@@ -74,6 +76,7 @@ impl Plan {
             steps.push(Step::new(index + 1, step, context, container));
         }
         overrides.apply(&mut steps, problems);
+        pool_code(&mut steps);
 
         if let Placement::Resume(index) = placement
             && steps.is_empty()
@@ -112,5 +115,26 @@ impl Plan {
             format!("give an id, a name, or a number from 1 to {}", self.steps.len())
         });
         Err(Failure::new(Fault::Usage, format!("there is no step `{wanted}`")).hint(hint))
+    }
+}
+
+/// A container that is reused must have the code of all its steps from the start.
+fn pool_code(steps: &mut [Step]) {
+    let mut pools: Vec<(Arc<Container>, BTreeSet<PathBuf>, Vec<&mut Step>)> = Vec::new();
+    for step in steps {
+        let Some(container) = step.container.clone().filter(|container| container.reuse) else {
+            continue;
+        };
+        let index = pools.iter().position(|pool| pool.0 == container).unwrap_or(pools.len());
+        if index == pools.len() {
+            pools.push((container, BTreeSet::new(), Vec::new()));
+        }
+        pools[index].1.extend(step.loaded.code.iter().cloned());
+        pools[index].2.push(step);
+    }
+    for (_, code, steps) in pools {
+        for step in steps {
+            step.loaded.code = code.iter().cloned().collect();
+        }
     }
 }

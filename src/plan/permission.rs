@@ -35,8 +35,12 @@ impl Step {
         let docker = self.loaded.spec.settings.docker.as_ref();
         match (&breach.subject, &self.loaded.plugin, docker) {
             (Subject::Plugin { .. }, Some(plugin), _) => breach.in_declaration(&plugin.declaration),
-            (Subject::Docker { key, item }, _, Some(docker)) => {
-                let span = docker.get(key).unwrap_or(docker).span_of(item.as_deref());
+            (Subject::Docker { service, key, item }, _, Some(docker)) => {
+                let docker = service
+                    .as_ref()
+                    .and_then(|name| docker.get("services")?.get(name))
+                    .unwrap_or(docker);
+                let span = docker.get(key).unwrap_or(docker).span_of(Some(item));
                 breach.at(span)
             }
             _ => breach.at(self.span()),

@@ -1,7 +1,8 @@
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use playbook_wire::{Container, Environment, Job, Route};
+use playbook_wire::{Action, Container, Environment, Gpus, Job, Route, Stdin};
 
 use crate::context::Context;
 use crate::diagnostic::{Span, shorten};
@@ -15,7 +16,8 @@ pub struct Step {
     /// From 1, in the playbook's order.
     pub number: usize,
     pub context: Context,
-    container: Option<Arc<Container>>,
+    pub(super) container: Option<Arc<Container>>,
+    pub agent_binary: Option<PathBuf>,
     pub(super) loaded: load::Step,
 }
 
@@ -26,7 +28,7 @@ impl Step {
         context: Context,
         container: Option<Arc<Container>>,
     ) -> Self {
-        Self { number, context, container, loaded }
+        Self { number, context, container, agent_binary: None, loaded }
     }
 
     pub fn id(&self) -> Option<&str> {
@@ -63,23 +65,56 @@ impl Step {
     }
 
     pub(super) fn route(&self) -> Route {
-        let with_code = |container: &Container| Container {
+        let lent = Some(self.loaded.spec.settings.gpus).filter(|count| *count > 0).map(Gpus::Count);
+        let complete = |container: &Container| Container {
             code: self.loaded.code.clone(),
+            agent_binary: self.agent_binary.clone(),
+            gpus: container.gpus.clone().or(lent),
             ..container.clone()
         };
-        Route { container: self.container.as_deref().map(with_code) }
+        Route { container: self.container.as_deref().map(complete) }
     }
 
-    pub fn job(&self, context: &Context, merge_output: bool) -> io::Result<Job> {
+    pub fn is_interactive(&self) -> bool {
+        self.loaded.spec.settings.interactive
+    }
+
+    /// Makes it a shell for the user, in the same surroundings.
+    pub fn open_shell(&mut self) {
+        self.loaded.action = Action::Shell;
+        (self.loaded.callee, self.loaded.plugin) = (None, None);
+        self.attend();
+    }
+
+    /// Puts it in the user's hands: it gets their input, and all the time that they need.
+    pub fn attend(&mut self) {
+        self.loaded.spec.settings.interactive = true;
+        self.loaded.spec.timeout = None;
+    }
+
+    /// The cards to lend it here, also where --no-docker has taken it out of its container.
+    fn gpus_on_host(&self) -> u32 {
+        let settings = &self.loaded.spec.settings;
+        let of_container = settings.container.as_deref().map_or(0, Container::gpu_count);
+        if self.container.is_some() { 0 } else { settings.gpus.max(of_container) }
+    }
+
+    pub fn job(&self, context: &Context, merge_output: bool, stdin: Stdin) -> io::Result<Job> {
         let load::Step { spec, action, .. } = &self.loaded;
+        let terminal = matches!(stdin, Stdin::Terminal(_))
+            .then(|| ("TERM".into(), std::env::var("TERM").ok()));
         Ok(Job {
+            timeout: spec.timeout,
             action: action.clone(),
             context: context.to_wire()?,
             environment: Environment {
-                variables: spec.settings.env.to_vec(),
+                variables: terminal.into_iter().chain(spec.settings.env.iter().cloned()).collect(),
                 cwd: spec.cwd.clone(),
                 python: spec.settings.python.as_deref().map(Into::into),
                 merge_output,
+                stdin,
+                gpus: self.gpus_on_host(),
+                ..Environment::default()
             },
             route: self.route(),
         })

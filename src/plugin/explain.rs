@@ -40,7 +40,10 @@ pub fn failure(plugin: &Plugin, state: &State, ending: Ending) -> Failure {
         }
         Ending::Malformed(why) => why,
         Ending::Late(limit) => {
-            hints.push("for more time, raise `timeout` in its `allow`".into());
+            hints.push(
+                "for more time, raise `timeout` in its `allow`, as far as the policy lets you"
+                    .into(),
+            );
             format!("ran past its time limit of {}", humantime::format_duration(limit))
         }
         Ending::Stopped => "was stopped".into(),

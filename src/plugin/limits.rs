@@ -63,8 +63,8 @@ impl ResourceLimiter for Limiter {
             self.hit = Some(Hit {
                 limit: format!("its memory limit of {}", bytes(self.max_memory as u64)),
                 hint: Some(format!(
-                    "for more, give it `allow: {{memory: {}}}`",
-                    bytes((self.max_memory as u64).saturating_mul(2))
+                    "for more, give it `allow: {{memory: {}}}`, if the policy lets you",
+                    bytes((self.max_memory as u64).saturating_mul(2).max(16 << 20))
                 )),
             });
         }

@@ -67,15 +67,20 @@ impl Runtime {
         hasher.finish()
     }
 
-    /// Loads and links compiled code, once for each digest.
+    /// Loads and links compiled code, once for each digest. A driver of another build sends the
+    /// component instead.
     pub fn link(&self, compiled: &Blob) -> Result<InstancePre<State>> {
         let mut linked = self.linked.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(known) = linked.get(&compiled.digest) {
             return Ok(known.clone());
         }
-        // SAFETY: the code is this engine's own output. It comes straight from the compiler, from
-        // the user's private and checksummed cache, or from the driver that started this agent.
-        let component = unsafe { Component::deserialize(&self.engine, &compiled.bytes) }?;
+        let component = if Engine::detect_precompiled(&compiled.bytes).is_none() {
+            Component::new(&self.engine, &compiled.bytes)?
+        } else {
+            // SAFETY: the code is this engine's own output. It comes straight from the compiler,
+            // from the user's private and checksummed cache, or from the driver that started us.
+            unsafe { Component::deserialize(&self.engine, &compiled.bytes) }?
+        };
         let instance = contract::link(&self.linker, &component)?;
         Ok(linked.entry(compiled.digest).or_insert(instance).clone())
     }

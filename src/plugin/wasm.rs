@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::io::Read;
 use std::path::Path;
 
-use playbook_wire::{Digest, Failure, Plugin};
+use playbook_wire::{Blob, Digest, Failure, Fault, Plugin};
 
 use super::bundled;
 use crate::diagnostic::{did_you_mean, one_of};
@@ -36,6 +36,24 @@ impl Wasm {
             ),
         };
         Ok(Self { name, source, digest: Digest::of(&bytes), bytes })
+    }
+
+    /// The component itself, for an agent that has to compile it for its own machine.
+    pub fn portable(plugin: &Plugin) -> Result<Blob, Failure> {
+        let source = PluginSource::parse(&plugin.source, Path::new(""));
+        let wasm = source
+            .as_ref()
+            .map(Self::read)
+            .transpose()?
+            .filter(|wasm| wasm.digest == plugin.compiled.digest);
+        let changed = || {
+            Failure::new(
+                Fault::Refused,
+                format!("{} has changed since it was loaded", plugin.source),
+            )
+        };
+        wasm.map(|wasm| Blob { digest: wasm.digest, bytes: wasm.bytes.into_owned().into() })
+            .ok_or_else(changed)
     }
 }
 

@@ -14,7 +14,7 @@ pub struct Breach {
 /// Which part of the playbook asks for it. An item is one of the key's list.
 pub enum Subject {
     Step,
-    Docker { key: &'static str, item: Option<String> },
+    Docker { service: Option<String>, key: &'static str, item: String },
     Plugin { key: &'static str, item: Option<String> },
 }
 

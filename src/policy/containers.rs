@@ -1,37 +1,105 @@
 //! The policy's `docker` keys.
 
-use playbook_wire::Container;
+use playbook_wire::{Container, Gpus, Network, Options};
 
 use super::{Breach, Subject};
+use crate::diagnostic::Span;
 use crate::docker::Reference;
 use crate::pattern::glob_matches;
-use crate::spec::Rules;
+use crate::spec::{Allowed, Rules};
 
+/// Of the container and its services.
 pub fn breaches(rules: &Rules, container: &Container) -> Vec<Breach> {
+    let services =
+        container.services.iter().map(|service| (Some(&service.name), &service.container));
+    let mut breaches = Vec::new();
+    for (service, container) in services.chain([(None, container)]) {
+        let mut refuse = |key: &'static str, item: &str, rule: &Span| {
+            let asked = if item.is_empty() { key.into() } else { format!("{key}: {item}") };
+            let subject = Subject::Docker { service: service.cloned(), key, item: item.into() };
+            let message = format!("the operator's policy does not allow `{asked}`");
+            breaches
+                .push(Breach::new(subject, message, "do without it, or ask the operator").by(rule));
+        };
+        check(rules, container, &mut refuse);
+    }
+    breaches
+}
+
+fn check(rules: &Rules, container: &Container, refuse: &mut impl FnMut(&'static str, &str, &Span)) {
     // With no `..`, so that a new key cannot be added without a thought for the policy. What is
     // mounted is for the volume policies.
+    #[rustfmt::skip]
     let Container {
-        image,
-        pull: _,
-        workspace: _,
-        code: _,
-        volumes: _,
-        environment: _,
-        ports: _,
-        private_network: _,
+        image, host, devices, network, gpus, options,
+        pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, volumes: _,
+        volumes_from: _, environment: _, user: _, ports: _, runtime: _, gui: _, ssh_agent: _,
+        keep_entrypoint: _, reuse: _, services: _,
     } = container;
-    let images = rules.images.iter();
-    let unlisted = images.filter(|list| !list.patterns.iter().any(|glob| names_image(glob, image)));
-    let breach = |list: &crate::spec::Allowed| {
-        let message = format!("the operator's policy does not allow the image {image}");
-        let subject = Subject::Docker { key: "image", item: None };
-        Breach::new(subject, message, "use another, or ask the operator").by(&list.span)
+    #[rustfmt::skip]
+    let Options {
+        cap_add, privileged, security_opt, ipc,
+        hostname: _, dns: _, dns_search: _, extra_hosts: _, labels: _, read_only: _, tmpfs: _,
+        ulimits: _, memory: _, shm_size: _, nano_cpus: _,
+    } = options;
+
+    let mut listed = |key, item: &str, list: Option<&Allowed>, matches: fn(&str, &str) -> bool| {
+        if let Some(list) =
+            list.filter(|list| !list.patterns.iter().any(|pattern| matches(pattern, item)))
+        {
+            refuse(key, item, &list.span);
+        }
     };
-    unlisted.map(breach).collect()
+    listed("image", image, rules.images.as_ref(), names_image);
+    if let Some(host) = host {
+        listed("host", host, rules.hosts.as_ref(), names_engine);
+    }
+    for capability in cap_add {
+        listed("cap_add", capability, rules.cap_add.as_ref(), |listed, asked| {
+            listed == asked || listed == "ALL"
+        });
+    }
+    // It brings every capability.
+    if *privileged && rules.no_privileges.is_none() {
+        listed("privileged", "true", rules.cap_add.as_ref(), |listed, _| listed == "ALL");
+    }
+    if let (Some(rule), Network::Named(name)) = (&rules.no_host_network, network)
+        && may_be_the_hosts(name)
+    {
+        refuse("network", name, rule);
+    }
+    let Some(rule) = &rules.no_privileges else { return };
+    let other_devices = matches!(gpus, Some(Gpus::Ids(ids)) if ids.iter().any(|id| id.contains('=') && !id.starts_with("nvidia.com/gpu=")));
+    let shared_ipc =
+        ipc.as_deref().is_some_and(|ipc| !["private", "shareable", "none"].contains(&ipc));
+    for (key, asked) in [
+        ("privileged", *privileged),
+        ("security_opt", !security_opt.is_empty()),
+        ("devices", !devices.is_empty()),
+        ("gpus", other_devices),
+        ("ipc", shared_ipc),
+    ] {
+        if asked {
+            refuse(key, if key == "ipc" { ipc.as_deref().unwrap_or_default() } else { "" }, rule);
+        }
+    }
 }
 
 pub fn shrink(rules: &Rules, container: &mut Container) {
-    container.private_network |= rules.no_host_network.is_some();
+    if rules.no_host_network.is_some() && container.network == Network::Usual {
+        container.network = Network::Private;
+    }
+}
+
+/// Another container or a namespace may be on it, and the engine takes any start of its id.
+fn may_be_the_hosts(network: &str) -> bool {
+    network == "host" || network.contains(':') || network.chars().all(|c| c.is_ascii_hexdigit())
+}
+
+/// A `*` must not stand for the end of a host's name and the start of a path.
+fn names_engine(glob: &str, address: &str) -> bool {
+    let special = |text: &str| text.chars().filter(|c| "/?#".contains(*c)).count();
+    glob == "*" || glob_matches(glob, address) && special(address) <= special(glob)
 }
 
 /// Part by part, so that a `*` in the registry's name cannot match another registry's folder.

@@ -42,6 +42,13 @@ impl Gate {
         self.agent.signal(id, signal);
     }
 
+    /// Passes on what the user types. A verdict is not the caller's to give.
+    pub fn feed(&self, id: JobId, input: Input) {
+        if let (Some(job), false) = (self.agent.input(id), matches!(input, Input::Verdict(_))) {
+            let _ = job.send(input);
+        }
+    }
+
     /// Winds down, as the job `id`. Call it once all other jobs are done.
     pub fn finish(&mut self, id: JobId, signal: Option<Signal>) {
         self.agent.finish(id, signal);

@@ -23,8 +23,10 @@ pub struct Imposed {
 impl Policy {
     /// Loads the operator's volume policies now, so that a broken one is found before any step.
     pub async fn expect_containers(&self, problems: &mut Diagnostics) {
-        for problem in self.imposed().await.as_ref().err().into_iter().flatten() {
-            problems.push(problem.clone());
+        match self.imposed().await {
+            Err(broken) => broken.iter().for_each(|problem| problems.push(problem.clone())),
+            // Asked about no mounts, one can only object to its own `config`.
+            Ok(_) => drop(problems.ok(self.review(&[], "", Review::default()).await)),
         }
     }
 
@@ -65,6 +67,14 @@ impl Policy {
     ) -> Result<Vec<Mount>, Failure> {
         let imposed =
             self.imposed().await.as_ref().map_err(|_| denial("the policy is broken".into()))?;
+        if let Some(source) =
+            review.unresolved.first().filter(|_| !imposed.is_empty() || !declared.is_empty())
+        {
+            return Err(denial(format!(
+                "no volume policy can review {source}, which is a path on the engine's own machine"
+            ))
+            .hint("use a named volume, or a path that starts with `.` or `~`, which is uploaded"));
+        }
         for plugin in declared {
             apply(self.ceiling(), plugin, step, &mut review).await?;
         }
@@ -101,8 +111,13 @@ async fn apply(
     let (plugin, link, log) = host_calls::admit(ceiling, plugin)?;
     let (image, user) = (&review.image, &review.user);
     let about = json!({"name": step, "image": image, "user": user, "paths": paths(&plugin)});
+    // A plugin that is an action too may be granted folders that only its container has.
+    let mut caller = plugin.clone();
+    for folders in [&mut caller.grant.read, &mut caller.grant.write] {
+        folders.retain(|name| locate(&plugin.grant.base, name).exists());
+    }
     let verdicts =
-        log.during(host_call(&plugin, &link)?.review(about.to_string(), &review.mounts)).await;
+        log.during(host_call(&caller, &link)?.review(about.to_string(), &review.mounts)).await;
     let verdicts = verdicts.map_err(|failure| Failure {
         hints: failure.hints,
         ..denial(format!("its mounts are denied, since {}", failure.message))

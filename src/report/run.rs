@@ -25,15 +25,21 @@ pub struct RunDisplay<'a> {
     console: &'a Console,
     in_output_block: bool,
     last_progress: Instant,
+    /// A shell has no summary, and its exit code is no failure.
+    is_shell: bool,
 }
 
 impl<'a> RunDisplay<'a> {
     pub fn new(console: &'a Console) -> Self {
-        Self { console, in_output_block: false, last_progress: Instant::now() }
+        Self { console, in_output_block: false, last_progress: Instant::now(), is_shell: false }
+    }
+
+    pub fn for_shell(console: &'a Console) -> Self {
+        Self { is_shell: true, ..Self::new(console) }
     }
 
     pub fn summary(&self, summary: &Summary) {
-        if self.console.verbosity > Verbosity::Quiet {
+        if self.console.verbosity > Verbosity::Quiet && !self.is_shell {
             self.console.printer.lines(summary::render(summary, self.console));
         }
     }
@@ -91,7 +97,8 @@ impl Observer for RunDisplay<'_> {
             self.console.printer.lines(self.console.banner("EOF"));
         }
         match outcome {
-            _ if record.status == Status::Stopped => {}
+            _ if record.status == Status::Stopped
+                || self.is_shell && record.exit_code.is_some() => {}
             Ok(Returned::Data(playbook_wire::Value::Null)) => {}
             Ok(Returned::Data(value)) => {
                 tracing::debug!(
@@ -121,6 +128,10 @@ impl Observer for RunDisplay<'_> {
 
     async fn room(&self) {
         self.console.printer.room().await;
+    }
+
+    async fn flush(&self) {
+        self.console.printer.flush().await;
     }
 
     async fn closed(&self) {

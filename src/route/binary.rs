@@ -1,48 +1,163 @@
-//! This very binary, with the loader and libraries that it runs on. Together they run in any
-//! image of the same architecture, an empty one too.
+//! The binary that runs in a container. With the loader and libraries that it runs on, this very
+//! one runs in any image of the same architecture, an empty one too.
 
 use std::ffi::{CStr, OsStr, c_int, c_void};
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use playbook_wire::{Failure, Mount};
+use playbook_wire::{Failure, Level, Mount, MountKind};
 
-use super::OWN_FOLDER;
+use super::machine::Machine;
 use super::mounts::bind;
+use super::transfer::add_file;
+use crate::channel::Link;
+use crate::docker::{Image, Resources, Spec};
 
+/// A folder of its own, since it may be a read-only volume, which can hold no other mount.
+const FOLDER: &str = "/.playbook/bin";
+
+/// ELF's numbers for machines, and the names that images have for them.
+const ARCHITECTURES: [(u16, &str); 7] = [
+    (3, "386"),
+    (21, "ppc64le"),
+    (22, "s390x"),
+    (40, "arm"),
+    (62, "amd64"),
+    (183, "arm64"),
+    (243, "riscv64"),
+];
+
+#[derive(Clone)]
 pub struct Binary {
-    pub mounts: Vec<Mount>,
-    /// Starts the binary inside the container.
+    /// The program first, each with its name in the container.
+    files: Vec<(PathBuf, String)>,
+    architecture: &'static str,
+    /// Starts it inside the container.
     pub command: Vec<String>,
 }
 
 impl Binary {
     /// Call this before anything makes libc load more libraries, such as a user lookup.
-    pub fn locate() -> Result<Self, Failure> {
-        let program = format!("{OWN_FOLDER}/playbook");
-        let mut mounts = vec![mount(&executable()?, &program)?];
-        let mut command = vec![program];
+    pub fn own() -> Result<Self, Failure> {
+        let mut binary = Self::alone(&located(&executable()?)?)?.0;
         for library in loaded_libraries() {
             // By the name that it was asked for, which is often a symlink.
-            let name = library.file_name().unwrap_or_default().to_string_lossy();
-            let target = format!("{OWN_FOLDER}/{name}");
-            if mounts.iter().all(|mount| mount.target != target) {
-                mounts.push(mount(&library, &target)?);
-            }
+            let name = library.file_name().unwrap_or_default().to_string_lossy().into_owned();
             if name.starts_with("ld-") || name.starts_with("ld64.") {
-                command.splice(..0, [target, "--library-path".into(), OWN_FOLDER.into()]);
+                binary.command.splice(
+                    ..0,
+                    [format!("{FOLDER}/{name}"), "--library-path".into(), FOLDER.into()],
+                );
+            }
+            if binary.files.iter().all(|(_, other)| *other != name) {
+                binary.files.push((located(&library)?, name));
             }
         }
-        Ok(Self { mounts, command })
+        Ok(binary)
+    }
+
+    /// The program at `path`, and whether it needs a loader.
+    fn alone(path: &Path) -> Result<(Self, bool), Failure> {
+        let mut start = Vec::new();
+        fs_err::File::open(path)?.take(4096).read_to_end(&mut start)?;
+        let machine = start.get(18..20).filter(|_| start.starts_with(b"\x7fELF"));
+        let known = ARCHITECTURES.iter().find(|(number, _)| {
+            [number.to_le_bytes(), number.to_be_bytes()]
+                .iter()
+                .any(|bytes| Some(&bytes[..]) == machine)
+        });
+        let (_, architecture) = known.ok_or_else(|| {
+            Failure::system(format!("{} is not a Linux program", path.display()))
+                .hint("--agent-binary takes a build of playbook for Linux")
+        })?;
+        let files = vec![(fs_err::canonicalize(path)?, "playbook".into())];
+        // The loader's path stands right after the headers.
+        let is_dynamic = start.windows(4).any(|bytes| bytes == b"/ld-");
+        Ok((Self { files, architecture, command: vec![format!("{FOLDER}/playbook")] }, is_dynamic))
+    }
+
+    /// The one to run in `image`, if that is not `own`. `given` is the user's `--agent-binary`.
+    pub fn for_image(
+        image: &Image,
+        given: Option<&Path>,
+        own: &Self,
+    ) -> Result<Option<Self>, Failure> {
+        let fits = |binary: &Self| {
+            image.architecture.is_empty() || image.architecture == binary.architecture
+        };
+        match given.map(Self::alone).transpose()? {
+            Some((other, true)) if fits(&other) && other.architecture == own.architecture => {
+                Ok(Some(Self {
+                    files: [&other.files[..], &own.files[1..]].concat(),
+                    ..own.clone()
+                }))
+            }
+            Some((other, _)) if fits(&other) => Ok(Some(other)),
+            _ if fits(own) => Ok(None),
+            other => {
+                let (name, wanted) = (&image.name, &image.architecture);
+                let also = other
+                    .map(|(other, _)| format!(", and --agent-binary for {}", other.architecture))
+                    .unwrap_or_default();
+                Err(Failure::system(format!("the image {name} is for {wanted}, but this playbook is built for {}{also}", own.architecture))
+                    .hint(format!("pass --agent-binary with a static build of the same version for linux/{wanted}, or set `platform`")))
+            }
+        }
+    }
+
+    pub fn program(&self) -> &Path {
+        &self.files[0].0
+    }
+
+    /// What makes it appear in a container. An engine that cannot see it gets it once in a run.
+    pub async fn mounts(
+        &self,
+        machine: &Machine,
+        image: &Image,
+        link: &Link,
+    ) -> Result<Vec<Mount>, Failure> {
+        if machine.shares_files {
+            return self
+                .files
+                .iter()
+                .map(|(file, name)| bind(file, &format!("{FOLDER}/{name}"), false))
+                .collect();
+        }
+        let mut shipped = machine.shipped.lock().await;
+        let (resources, volumes) = match &mut *shipped {
+            Some(shipped) => shipped,
+            none => {
+                none.insert((Resources::new(&machine.engine)?, std::collections::HashMap::new()))
+            }
+        };
+        let mount = |volume: &str, writable| Mount {
+            kind: MountKind::Volume,
+            ..Mount::bind(volume, FOLDER, writable)
+        };
+        let key = self.program().display().to_string();
+        if !volumes.contains_key(&key) {
+            link.log(Level::Info, "Uploading playbook itself");
+            let volume = resources.volume().await?;
+            let helper = Spec { mounts: vec![mount(&volume, true)], ..Spec::idle(image) };
+            let files = self.files.clone();
+            let pack = move |archive: &mut _| {
+                files.iter().try_for_each(|(file, name)| {
+                    add_file(archive, &format!("{FOLDER}/{name}"), 0o755, &fs_err::read(file)?)
+                })
+            };
+            resources.container(helper, link).await?.upload(pack).await?;
+            volumes.insert(key.clone(), volume);
+        }
+        Ok(vec![mount(&volumes[&key], false)])
     }
 }
 
-fn mount(file: &Path, target: &str) -> Result<Mount, Failure> {
-    let source = fs_err::canonicalize(file).map_err(|error| {
+fn located(file: &Path) -> Result<PathBuf, Failure> {
+    fs_err::canonicalize(file).map_err(|error| {
         Failure::system(format!("cannot bring playbook into the container: {error}"))
             .hint("if playbook was replaced during this run, run it again")
-    })?;
-    bind(&source, target, false)
+    })
 }
 
 /// The file that holds this code. Under an explicit loader, `/proc/self/exe` is the loader.

@@ -1,17 +1,30 @@
 //! Taking a job one hop further, to the agent that runs it.
 
+mod accounts;
 mod binary;
 mod cache_shield;
-mod caller;
-mod container;
+mod containers;
+mod draft;
+mod identity;
+mod inside;
+mod machine;
 mod mounts;
-mod relay;
+mod network;
+mod peer;
+mod services;
+mod session;
+mod sockets;
+mod transfer;
+mod uploads;
 
-pub use caller::adopt_home;
-pub use container::Containers;
+pub use containers::Containers;
+pub use inside::{Arrival, settle_in};
 
 /// The hidden subcommand that makes this binary an agent.
 pub const AGENT_COMMAND: &str = "__agent";
 
 /// Where playbook's own files are in a container.
 const OWN_FOLDER: &str = "/.playbook";
+
+/// A tmpfs that serves as HOME where the image has no folder that the user can write to.
+const SPARE_HOME: &str = "/.playbook/home";

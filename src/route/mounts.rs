@@ -1,15 +1,27 @@
 //! What a container sees of this machine, and under which names.
 
+use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use playbook_wire::{Container, Failure, Fault, Mount, MountKind, Volume, VolumeSource, Workspace};
+use playbook_wire::{
+    Container, Device, Failure, Fault, Mount, MountKind, Volume, VolumeSource, Workspace,
+};
 
 use super::OWN_FOLDER;
+use super::machine::Machine;
 use crate::folders::{locate, resolve};
 
+#[derive(Default)]
 pub struct Mounts {
     pub list: Vec<Mount>,
+    /// The sources that are paths on an engine's own machine, which we cannot see.
+    pub unresolved: Vec<String>,
+    pub places: Places,
+}
+
+#[derive(Default)]
+pub struct Places {
     /// Where the workspace is in the container, if it has one.
     pub workspace: Option<String>,
     /// Folders of this machine that hold code, and where the container has them.
@@ -17,26 +29,89 @@ pub struct Mounts {
 }
 
 impl Mounts {
-    /// `base` is the working directory, with symlinks resolved.
-    pub fn resolve(container: &Container, base: &Path, home: &str) -> Result<Self, Failure> {
-        let mut mounts = Self { list: Vec::new(), workspace: None, code: Vec::new() };
+    /// `services` has the ids of the step's services, by their names.
+    pub async fn resolve(
+        container: &Container,
+        machine: &Machine,
+        sockets: Vec<Mount>,
+        services: &HashMap<String, String>,
+    ) -> Result<Self, Failure> {
+        let mut mounts = Self { list: sockets, ..Self::default() };
         for volume in &container.volumes {
-            mounts.list.push(resolve_volume(volume, base)?);
+            mounts.add_volume(volume, machine)?;
         }
         if let Some(workspace) = &container.workspace {
-            mounts.add_workspace(workspace, base, home)?;
+            mounts.add_workspace(workspace, &machine.base, &machine.caller.home)?;
         }
-        // Sorted, a folder comes before those inside it, which then need no mount of their own.
-        let mut folders: Vec<_> = container.code.iter().filter(|folder| folder.exists()).collect();
-        folders.sort();
-        for folder in folders {
-            if !mounts.code.iter().any(|(outer, _)| folder.starts_with(outer)) {
-                let target = format!("{OWN_FOLDER}/code{}", utf8(folder)?);
-                mounts.list.push(bind(folder, &target, false)?);
-                mounts.code.push((folder.clone(), target.into()));
+        mounts.add_code(&container.code)?;
+        for device in &container.devices {
+            if let Device::Path { source, target, access } = device {
+                let device = Mount {
+                    kind: MountKind::Device,
+                    options: vec![access.clone()],
+                    ..Mount::bind(source, target, access.contains('w'))
+                };
+                mounts.add_engines(device, machine)?;
+            }
+        }
+        // One by one, and not by the engine's own `VolumesFrom`, so that the policies see each.
+        for (name, writable) in &container.volumes_from {
+            for mut mount in machine.engine.mounts_of(services.get(name).unwrap_or(name)).await? {
+                mount.writable &= writable;
+                if !mount.target.starts_with(OWN_FOLDER)
+                    && mounts.list.iter().all(|own| own.target != mount.target)
+                {
+                    mounts.add_engines(mount, machine)?;
+                }
             }
         }
         Ok(mounts)
+    }
+
+    fn add_volume(&mut self, volume: &Volume, machine: &Machine) -> Result<(), Failure> {
+        let mount = |source: &str| Mount {
+            options: volume.options.clone(),
+            ..Mount::bind(source, &volume.target, volume.writable)
+        };
+        match &volume.source {
+            VolumeSource::Named(name) => {
+                self.list.push(Mount { kind: MountKind::Volume, ..mount(name) });
+            }
+            VolumeSource::Path(path) if path.starts_with('/') && !machine.shares_files => {
+                self.add_engines(mount(path), machine)?;
+            }
+            VolumeSource::Path(path) => {
+                self.list.push(mount(utf8(&source(path, &machine.base, volume.writable)?)?));
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds a mount whose source is the engine's own, wherever that runs.
+    fn add_engines(&mut self, mut mount: Mount, machine: &Machine) -> Result<(), Failure> {
+        match mount.kind {
+            MountKind::Volume => {}
+            _ if machine.shares_files => {
+                mount.source = utf8(&resolve(Path::new(&mount.source)))?.into();
+            }
+            _ => self.unresolved.push(mount.source.clone()),
+        }
+        self.list.push(mount);
+        Ok(())
+    }
+
+    fn add_code(&mut self, folders: &[PathBuf]) -> Result<(), Failure> {
+        // Sorted, a folder comes before those inside it, which then need no mount of their own.
+        let mut folders: Vec<_> = folders.iter().filter(|folder| folder.exists()).collect();
+        folders.sort();
+        for folder in folders {
+            if !self.places.code.iter().any(|(outer, _)| folder.starts_with(outer)) {
+                let target = format!("{OWN_FOLDER}/code{}", utf8(folder)?);
+                self.list.push(bind(folder, &target, false)?);
+                self.places.code.push((folder.clone(), target.into()));
+            }
+        }
+        Ok(())
     }
 
     fn add_workspace(
@@ -66,11 +141,13 @@ impl Mounts {
             self.list.retain(|other| other.target != mount.target);
             self.list.push(mount);
         }
-        self.code.push((base.to_owned(), at.clone().into()));
-        self.workspace = Some(at);
+        self.places.code.push((base.to_owned(), at.clone().into()));
+        self.places.workspace = Some(at);
         Ok(())
     }
+}
 
+impl Places {
     /// Where the container has a file of code. Any other path is taken to be the image's own.
     pub fn inside(&self, path: &Path) -> PathBuf {
         let moved = |(source, target): &(PathBuf, PathBuf)| {
@@ -81,22 +158,6 @@ impl Mounts {
             .find_map(moved)
             .map_or_else(|| path.to_owned(), |path| path.components().collect())
     }
-}
-
-fn resolve_volume(volume: &Volume, base: &Path) -> Result<Mount, Failure> {
-    let (kind, source) = match &volume.source {
-        VolumeSource::Named(name) => (MountKind::Volume, name.clone()),
-        VolumeSource::Path(path) => {
-            (MountKind::Bind, utf8(&source(path, base, volume.writable)?)?.into())
-        }
-    };
-    Ok(Mount {
-        kind,
-        source,
-        target: volume.target.clone(),
-        writable: volume.writable,
-        options: volume.options.clone(),
-    })
 }
 
 fn source(written: &str, base: &Path, may_be_missing: bool) -> Result<PathBuf, Failure> {
@@ -120,9 +181,6 @@ fn source(written: &str, base: &Path, may_be_missing: bool) -> Result<PathBuf, F
 /// Readies the source of a mount that the policies have allowed.
 pub fn ready(mount: &Mount) -> Result<(), Failure> {
     let source = Path::new(&mount.source);
-    if mount.kind != MountKind::Bind {
-        return Ok(());
-    }
     if mount.source.contains(':') && !mount.options.is_empty() {
         return Err(Failure::invalid(format!(
             "Docker takes no mount options for {}",
@@ -142,13 +200,7 @@ pub fn ready(mount: &Mount) -> Result<(), Failure> {
 }
 
 pub fn bind(source: &Path, target: &str, writable: bool) -> Result<Mount, Failure> {
-    Ok(Mount {
-        kind: MountKind::Bind,
-        source: utf8(source)?.into(),
-        target: target.into(),
-        writable,
-        options: Vec::new(),
-    })
+    Ok(Mount::bind(utf8(source)?, target, writable))
 }
 
 pub fn utf8(path: &Path) -> Result<&str, Failure> {

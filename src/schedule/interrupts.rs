@@ -3,14 +3,13 @@
 use std::future::{pending, poll_fn};
 use std::io;
 use std::task::Poll;
-use std::time::Duration;
 
 use nix::sys::signal::{SigHandler, Signal as Unix};
 use playbook_wire::Signal;
 use tokio::signal::unix::{self, SignalKind};
 use tokio::time::Instant;
 
-const GRACE: Duration = Duration::from_secs(10);
+use crate::channel::GRACE;
 
 pub struct Interrupts {
     listeners: Vec<(Unix, unix::Signal)>,

@@ -1,16 +1,18 @@
 //! Runs a plan: hands its steps to the agent, and decides what follows from each outcome.
 
 mod interrupts;
+mod keyboard;
 mod observer;
 mod old_python;
 
 use std::time::{Duration, Instant};
 
-use playbook_wire::{Cause, Event, Failure, Fault, JobId, Outcome, Signal};
+use playbook_wire::{Cause, Event, Failure, Fault, JobId, Outcome, Signal, Stdin};
 
 pub use interrupts::Interrupts;
 pub use observer::Observer;
 
+use self::keyboard::Keyboard;
 use self::old_python::OldPythons;
 use crate::context::Context;
 use crate::diagnostic::log;
@@ -60,6 +62,7 @@ pub async fn run<'a>(
         gate,
         policy: &plan.policy,
         old_pythons: OldPythons::default(),
+        keyboard: Keyboard::default(),
         observer,
         interrupts,
     };
@@ -77,6 +80,10 @@ pub async fn run<'a>(
     Summary { records, planned: plan.steps.len(), took: began.elapsed() }
 }
 
+fn stdin(step: &Step) -> Stdin {
+    if step.is_interactive() { Keyboard::offer() } else { Stdin::Empty }
+}
+
 /// Steps go by their numbers, which start at 1.
 const WIND_DOWN: JobId = JobId(0);
 
@@ -84,6 +91,7 @@ struct Run<'a, O> {
     gate: Gate,
     policy: &'a Policy,
     old_pythons: OldPythons,
+    keyboard: Keyboard,
     observer: &'a mut O,
     interrupts: &'a mut Interrupts,
 }
@@ -117,7 +125,7 @@ impl<O: Observer> Run<'_, O> {
             Err(Failure { cause: Some(Cause::OldPython(program)), message, .. }) => {
                 tracing::info!("Going through the plugin `interpreters`: {message}");
                 self.old_pythons
-                    .learn(step, &step.job(&context, false)?, &program, self.policy)
+                    .learn(step, &step.job(&context, false, stdin(step))?, &program, self.policy)
                     .await?;
                 self.attempt(step, &context).await
             }
@@ -127,9 +135,18 @@ impl<O: Observer> Run<'_, O> {
 
     async fn attempt(&mut self, step: &Step, context: &Context) -> Outcome {
         let id = JobId(step.number);
-        let job = self.old_pythons.reroute(step.job(context, self.observer.merges_output())?);
+        let job = self.old_pythons.reroute(step.job(
+            context,
+            self.observer.merges_output(),
+            stdin(step),
+        )?);
         self.gate.start(id, step.label(), job)?;
-        self.outcome(id, Some((step, context))).await
+        let outcome = self.outcome(id, Some((step, context))).await;
+        if self.keyboard.holds_terminal() {
+            self.observer.flush().await;
+        }
+        self.keyboard.release();
+        outcome
     }
 
     /// Passes events up and signals down, until the job `id` is done.
@@ -149,6 +166,10 @@ impl<O: Observer> Run<'_, O> {
                     self.gate.signal(id, signal);
                     continue;
                 }
+                input = self.keyboard.next() => {
+                    self.gate.feed(id, input);
+                    continue;
+                }
                 report = next => report.ok_or_else(|| Failure::system("the agent is gone"))?,
             };
             match report.event {
@@ -159,7 +180,13 @@ impl<O: Observer> Run<'_, O> {
                 Event::Output(stream, bytes) => self.observer.output(stream, bytes),
                 Event::Progress(progress) => self.observer.progress(progress),
                 Event::Log(level, message) => log(level, &message),
-                Event::Review(_) => {}
+                Event::WantsInput if step.is_some_and(|(step, _)| step.is_interactive()) => {
+                    if !self.keyboard.holds_terminal() {
+                        self.observer.flush().await;
+                    }
+                    self.keyboard.want();
+                }
+                Event::Review(_) | Event::WantsInput => {}
             }
         }
     }

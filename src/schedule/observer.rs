@@ -19,6 +19,8 @@ pub trait Observer {
     fn merges_output(&self) -> bool;
     /// Waits until it can take more output.
     async fn room(&self);
+    /// Waits until all so far has been shown.
+    async fn flush(&self);
     /// Resolves once the steps' output has nowhere to go.
     async fn closed(&self);
 }

@@ -2,10 +2,10 @@
 
 use std::path::{Component, Path};
 
-use playbook_wire::{Container, Pull, Workspace};
+use playbook_wire::{Container, Gpus, Network, Pull, User, Workspace};
 
 use super::settings::variable;
-use super::{not_built, port, units, volume};
+use super::{docker_options, not_built, port, service, units, volume};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::Node;
 
@@ -14,24 +14,143 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Option<Container> {
     if docker.is_null() {
         return None;
     }
+    let container = Container {
+        workspace: match docker.get("workspace") {
+            Some(node) => problems.ok(workspace(node)).flatten(),
+            None => Some(Workspace::default()),
+        },
+        host: docker.get_text("host").map(Into::into),
+        reuse: flag(docker, "reuse"),
+        services: docker
+            .get_entries("services")
+            .iter()
+            .map(|entry| service::read(entry, problems))
+            .collect(),
+        ..common(docker, User::Caller, problems)
+    };
+    problems.ok(check_combination(docker, &container));
+    Some(container)
+}
+
+/// The keys that a service has too. `user` is the default.
+pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Container {
     let image = docker.get_or_self("image").and_then(|image| problems.ok(image_name(image)));
-    Some(Container {
+    let text = |key| docker.get_text(key).map(Into::into);
+    if let (Some(_), Some(other)) = (docker.get("name"), docker.entry("container_name")) {
+        problems.push(
+            Diagnostic::error(&other.key.span, "`container_name` is another spelling of `name`")
+                .label("keep one"),
+        );
+    }
+    Container {
         image: image.unwrap_or_default(),
         pull: match docker.get_text("pull") {
             Some("always") => Pull::Always,
             Some("never") => Pull::Never,
             _ => Pull::Missing,
         },
-        workspace: match docker.get("workspace") {
-            Some(node) => problems.ok(workspace(node)).flatten(),
-            None => Some(Workspace::default()),
-        },
-        code: Vec::new(),
-        private_network: false,
+        platform: text("platform"),
+        name: text("name").or(text("container_name")),
         volumes: volume::read_all(docker.get_items("volumes"), problems),
-        environment: environment(docker, problems),
+        volumes_from: docker
+            .get_items("volumes_from")
+            .iter()
+            .filter_map(|item| problems.ok(volume::borrowed(item)))
+            .collect(),
+        devices: docker
+            .get_items("devices")
+            .iter()
+            .filter_map(|item| problems.ok(volume::device(item)))
+            .collect(),
+        environment: pairs(docker, "environment")
+            .filter_map(|(name, value, item)| problems.ok(variable(name, value, &item.span)))
+            .collect(),
+        user: docker.get_text("impersonate").map_or(user, self::user),
+        network: text("network").map_or(Network::Usual, Network::Named),
         ports: port::read_all(docker.get_items("ports"), problems),
-    })
+        gpus: docker.get("gpus").and_then(gpus),
+        runtime: text("runtime"),
+        gui: flag(docker, "gui"),
+        ssh_agent: flag(docker, "ssh_agent"),
+        keep_entrypoint: docker.get("entrypoint").is_some(),
+        options: docker_options::read(docker, problems),
+        ..Container::default()
+    }
+}
+
+pub fn flag(node: &Node, key: &str) -> bool {
+    node.get_text(key).and_then(units::flag).unwrap_or(false)
+}
+
+/// Of a mapping, or of a list of `K=V` or `K`. Each comes with the node to blame.
+pub fn pairs<'a>(
+    docker: &'a Node,
+    key: &str,
+) -> impl Iterator<Item = (&'a str, Option<&'a str>, &'a Node)> + use<'a> {
+    let mapped =
+        docker.get_entries(key).iter().map(|entry| (entry.name(), entry.value.text(), &entry.key));
+    mapped.chain(docker.get_items(key).iter().filter_map(|item| {
+        let text = item.text()?;
+        Some(
+            text.split_once('=')
+                .map_or((text, None, item), |(name, value)| (name, Some(value), item)),
+        )
+    }))
+}
+
+fn user(text: &str) -> User {
+    match (text, units::flag(text)) {
+        (_, Some(true)) => User::Caller,
+        (_, Some(false)) => User::Image,
+        ("dynamic", _) => User::Dynamic,
+        ("root", _) => User::Root,
+        _ => User::Named(text.into()),
+    }
+}
+
+fn gpus(node: &Node) -> Option<Gpus> {
+    let Some(text) = node.text() else {
+        return (!node.items().is_empty())
+            .then(|| Gpus::Ids(node.texts().map(Into::into).collect()));
+    };
+    match text.parse() {
+        Ok(count) => (count > 0).then_some(Gpus::Count(count)),
+        Err(_) => (units::flag(text) != Some(false)).then_some(Gpus::All),
+    }
+}
+
+/// Keys that the engine would drop without a word, or that rule each other out.
+fn check_combination(docker: &Node, container: &Container) -> Result<(), Diagnostic> {
+    let clash = |key: &str, why: String, fix: &str| {
+        let span = docker.entry(key).map_or(&docker.span, |entry| &entry.key.span);
+        Err(Diagnostic::error(span, why).label(fix))
+    };
+    if container.user == User::Dynamic && container.options.read_only {
+        return clash(
+            "impersonate",
+            "no user can be created in a `read_only` container".into(),
+            "remove it: the caller has a name all the same",
+        );
+    }
+    let Network::Named(network) = &container.network else { return Ok(()) };
+    let is_sealed = network == "none" || network.starts_with("container:");
+    if is_sealed && !container.services.is_empty() {
+        return clash(
+            "services",
+            format!("a service cannot be reached from `network: {network}`"),
+            "remove `network`",
+        );
+    }
+    if (is_sealed || network == "host")
+        && container.with_services().any(|container| !container.ports.is_empty())
+    {
+        return clash(
+            "network",
+            format!("no port can be published on `network: {network}`"),
+            "remove this, or the `ports`",
+        );
+    }
+    Ok(())
 }
 
 fn image_name(image: &Node) -> Result<String, Diagnostic> {
@@ -91,16 +210,4 @@ fn workspace(node: &Node) -> Result<Option<Workspace>, Diagnostic> {
         at: at.transpose()?,
         writable_folders: folders.map(str::to_owned).collect(),
     }))
-}
-
-fn environment(docker: &Node, problems: &mut Diagnostics) -> Vec<(String, Option<String>)> {
-    let mapped = (docker.get_entries("environment").iter())
-        .map(|entry| variable(entry.name(), entry.value.text(), &entry.key.span));
-    let listed = docker.get_items("environment").iter().filter_map(|item| {
-        let text = item.text()?;
-        let (name, value) =
-            text.split_once('=').map_or((text, None), |(name, value)| (name, Some(value)));
-        Some(variable(name, value, &item.span))
-    });
-    mapped.chain(listed).filter_map(|variable| problems.ok(variable)).collect()
 }

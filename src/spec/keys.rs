@@ -45,7 +45,7 @@ pub const SHARED: &[Field] = &[
     field("vars", MapOf(&Any)),
     field("remote", Either(&[Text, MapOf(&Any)])).not_built(),
     field("slurm", MapOf(&Any)).not_built(),
-    field("resources", Record(&[&[field("gpus", Count).not_built_beyond(&["0"])]])),
+    field("resources", Record(&[&[field("gpus", Count)]])),
     field("transform", TEXT_OR_TEXTS),
 ];
 
@@ -60,7 +60,7 @@ pub const STEP_ONLY: &[Field] = &[
     field("tags", TEXT_OR_TEXTS).not_built(),
     field("matrix", MapOf(&Any)).not_built(),
     field("retry", Either(&[Count, RETRY])).not_built_beyond(&["0"]),
-    field("timeout", Duration).not_built(),
+    field("timeout", Duration),
     field("on_failure", Word(&["stop", "continue", "expect"])).not_built_beyond(&["stop"]),
     field("background", Either(&[Flag, BACKGROUND])).not_built(),
     field("sources", TEXT_OR_TEXTS).not_built(),

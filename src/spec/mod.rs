@@ -7,6 +7,7 @@
 mod check;
 mod docker;
 mod docker_keys;
+mod docker_options;
 mod expression;
 mod grant;
 mod keys;
@@ -14,6 +15,7 @@ mod playbook;
 mod plugin;
 mod policy;
 mod port;
+mod service;
 mod settings;
 mod shape;
 mod step;

@@ -6,7 +6,7 @@ use super::grant::{self, ALLOW};
 use super::keys::PLUGIN;
 use super::shape::Shape::{self, Either, Flag, List, MapOf, Record, Text};
 use super::shape::{TEXTS, field};
-use super::{PluginDeclaration, check, plugin, units};
+use super::{PluginDeclaration, check, docker_options, plugin, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::folders;
 use crate::yaml::{Entry, Node};
@@ -39,7 +39,11 @@ pub struct Rules {
     pub max_for: Vec<(String, Max)>,
     pub volume_policies: Vec<PluginDeclaration>,
     pub images: Option<Allowed>,
+    /// Capabilities, in upper case and without `CAP_`.
+    pub cap_add: Option<Allowed>,
+    pub hosts: Option<Allowed>,
     /// Each is the place where that is forbidden.
+    pub no_privileges: Option<Span>,
     pub no_host_network: Option<Span>,
     pub no_host_steps: Option<Span>,
 }
@@ -76,6 +80,9 @@ impl Rules {
                 .map(|entry| (source_glob(&entry.key, problems), Max::read(entry, problems)))
                 .collect(),
             images: allowed(docker, "images", text),
+            cap_add: allowed(docker, "cap_add", |item| docker_options::capability(&text(item))),
+            hosts: allowed(docker, "hosts", text),
+            no_privileges: forbidden(docker, "privileged"),
             no_host_network: forbidden(docker, "host_network"),
             no_host_steps: forbidden(Some(root), "host_steps"),
         }

@@ -20,6 +20,10 @@ pub struct Settings {
     pub container_context: Arc<[Entry]>,
     pub python: Option<Arc<str>>,
     pub shell: Option<Arc<[String]>>,
+    /// `docker.interactive`, which is no part of what makes two containers equal.
+    pub interactive: bool,
+    /// `resources.gpus`.
+    pub gpus: u32,
     /// The names of plugins.
     pub transform: Arc<[(String, Span)]>,
     /// In order, so that a step's come after the defaults. `None` unsets a variable.
@@ -52,9 +56,13 @@ impl Settings {
             new.container_context = layers.concat().into();
             new.container = docker::read(docker, problems).map(Arc::new);
             new.docker = Some(docker.clone());
+            new.interactive = docker::flag(docker, "interactive");
         }
         if let Some(overrides) = node.get("docker_overrides") {
             new.container_context = [&new.container_context, overrides.entries()].concat().into();
+        }
+        if let Some(resources) = given("resources") {
+            new.gpus = resources.get_text("gpus").and_then(|count| count.parse().ok()).unwrap_or(0);
         }
         if let Some(transform) = given("transform") {
             let named = |item: &Node| Some((item.text()?.to_owned(), item.span.clone()));

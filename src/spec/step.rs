@@ -1,5 +1,8 @@
+use std::time::Duration;
+
 use super::check::{self, Level};
 use super::settings::Settings;
+use super::units;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Kind, Node};
 
@@ -9,6 +12,7 @@ pub struct Step {
     pub id: Option<(String, Span)>,
     pub work: Work,
     pub cwd: Option<String>,
+    pub timeout: Option<Duration>,
     pub context: Vec<Entry>,
     /// With the playbook's defaults filled in.
     pub settings: Settings,
@@ -58,6 +62,7 @@ impl Step {
             id: text("id").zip(node.get("id").map(|id| id.span.clone())),
             work,
             cwd: text("cwd"),
+            timeout: node.get_text("timeout").and_then(units::duration),
             context,
             settings,
         })

@@ -2,7 +2,7 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use playbook_wire::{Volume, VolumeSource};
+use playbook_wire::{Device, Volume, VolumeSource};
 
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
 use crate::yaml::Node;
@@ -90,6 +90,42 @@ fn parse_source(source: &str, span: &Span) -> Result<VolumeSource, Diagnostic> {
     };
     Err(Diagnostic::error(span, format!("`{source}` is neither a path nor a volume's name"))
         .label(fix))
+}
+
+/// An item of `volumes_from`: `NAME[:ro|rw]`, read-only by default like any volume.
+pub fn borrowed(item: &Node) -> Result<(String, bool), Diagnostic> {
+    let text = item.text().unwrap_or_default();
+    match text.split_once(':').unwrap_or((text, "ro")) {
+        (name, access @ ("ro" | "rw")) if !name.contains(['/', '?', '#']) => {
+            Ok((name.into(), access == "rw"))
+        }
+        _ => Err(Diagnostic::error(&item.span, format!("`{text}` names no container"))
+            .label("write `NAME` or `NAME:rw`")),
+    }
+}
+
+/// An item of `devices`: `SOURCE[:TARGET][:rwm]`, or a CDI name.
+pub fn device(item: &Node) -> Result<Device, Diagnostic> {
+    let text = item.text().unwrap_or_default();
+    if !text.starts_with('/') && text.contains('/') && text.contains('=') {
+        return Ok(Device::Cdi(text.into()));
+    }
+    let is_access = |(_, letters): &(&str, &str)| {
+        !letters.is_empty() && letters.chars().all(|c| "rwm".contains(c))
+    };
+    let (paths, access) = text.rsplit_once(':').filter(is_access).unwrap_or((text, "rwm"));
+    let (source, inside) =
+        paths.rfind(":/").map_or((paths, paths), |at| (&paths[..at], &paths[at + 1..]));
+    if !source.starts_with('/') {
+        return Err(Diagnostic::error(&item.span, format!("`{text}` is not a device")).label(
+            "write `/dev/NAME[:TARGET][:rwm]`, or a CDI name such as `vendor.com/class=name`",
+        ));
+    }
+    Ok(Device::Path {
+        source: source.into(),
+        target: target(inside, &item.span)?,
+        access: access.into(),
+    })
 }
 
 /// A place in the container to mount something at, without `.`, `..` or extra slashes.

@@ -1,23 +1,66 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 /// A container as the playbook asks for it. Its paths, user and variables are resolved by the
 /// agent on the machine that starts it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[allow(clippy::struct_excessive_bools, reason = "each is a key of the format")]
 pub struct Container {
     pub image: String,
     pub pull: Pull,
+    pub platform: Option<String>,
+    /// An engine's address.
+    pub host: Option<String>,
+    /// Another build of playbook, to run in images that are of its architecture.
+    pub agent_binary: Option<PathBuf>,
+    pub name: Option<String>,
     pub workspace: Option<Workspace>,
     /// Folders of whitelisted code, which the step must be able to read.
     pub code: Vec<PathBuf>,
     pub volumes: Vec<Volume>,
+    /// Other containers or services, and whether their mounts may stay writable.
+    pub volumes_from: Vec<(String, bool)>,
+    pub devices: Vec<Device>,
     /// A variable with no value takes the one it has on that machine.
     pub environment: Vec<(String, Option<String>)>,
+    pub user: User,
+    pub network: Network,
     pub ports: Vec<Port>,
-    /// Even with no ports.
-    pub private_network: bool,
+    pub gpus: Option<Gpus>,
+    pub runtime: Option<String>,
+    pub gui: bool,
+    pub ssh_agent: bool,
+    pub keep_entrypoint: bool,
+    pub reuse: bool,
+    pub services: Vec<Service>,
+    pub options: Options,
+}
+
+/// What goes to the engine as it was written.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Options {
+    pub hostname: Option<String>,
+    pub dns: Vec<String>,
+    pub dns_search: Vec<String>,
+    /// As `NAME:ADDRESS`.
+    pub extra_hosts: Vec<String>,
+    pub labels: Vec<(String, String)>,
+    /// In upper case, without `CAP_`.
+    pub cap_add: Vec<String>,
+    pub privileged: bool,
+    pub security_opt: Vec<String>,
+    pub read_only: bool,
+    pub ipc: Option<String>,
+    /// Targets, with their mount options.
+    pub tmpfs: Vec<(String, String)>,
+    /// Names, with their soft and hard limits.
+    pub ulimits: Vec<(String, i64, i64)>,
+    pub memory: Option<u64>,
+    pub shm_size: Option<u64>,
+    pub nano_cpus: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -26,6 +69,37 @@ pub enum Pull {
     Missing,
     Always,
     Never,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum User {
+    #[default]
+    Caller,
+    /// The caller, who is also created in the container.
+    Dynamic,
+    Root,
+    /// The image's own.
+    Image,
+    /// As Docker takes it: `USER[:GROUP]`.
+    Named(String),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Network {
+    /// The host's, unless there are ports or services.
+    #[default]
+    Usual,
+    Private,
+    /// As Docker takes it: `host`, `none`, `container:NAME` or a network's name.
+    Named(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Gpus {
+    All,
+    /// That many are lent.
+    Count(u32),
+    Ids(Vec<String>),
 }
 
 /// How the working directory appears in the container.
@@ -54,10 +128,52 @@ pub enum VolumeSource {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Device {
+    Path {
+        source: String,
+        target: String,
+        /// Of the letters `rwm`.
+        access: String,
+    },
+    /// A name of the Container Device Interface, such as `vendor.com/class=name`.
+    Cdi(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Port {
     pub address: Option<IpAddr>,
     /// `None` lets the engine pick one.
     pub host: Option<u16>,
     pub container: u16,
     pub protocol: String,
+}
+
+/// Someone else's program, which runs beside a step.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Service {
+    pub name: String,
+    pub container: Container,
+    pub command: Option<Vec<String>>,
+    pub ready: Option<Ready>,
+}
+
+/// How to tell that something has started. All that is given must hold.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ready {
+    pub port: Option<u16>,
+    pub run: Option<Vec<String>>,
+    pub healthcheck: bool,
+    pub timeout: Duration,
+}
+
+impl Container {
+    /// Its services' containers, and then itself.
+    pub fn with_services(&self) -> impl Iterator<Item = &Self> {
+        self.services.iter().map(|service| &service.container).chain([self])
+    }
+
+    /// How many cards it is to be lent.
+    pub fn gpu_count(&self) -> u32 {
+        if let Some(Gpus::Count(count)) = self.gpus { count } else { 0 }
+    }
 }

@@ -12,6 +12,8 @@ pub enum Event {
     Review(Box<Review>),
     /// Its container and interpreter are ready, and the step's own code starts now.
     Started,
+    /// The step is ready for one `Input::Stdin`.
+    WantsInput,
     /// May still follow `Done`, from a process that the step left running.
     Output(Stream, Bytes),
     Done(Outcome),

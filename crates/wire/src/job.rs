@@ -1,4 +1,5 @@
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +12,8 @@ pub struct Job {
     pub context: Context,
     pub environment: Environment,
     pub route: Route,
+    /// The first agent takes it off, and keeps the time.
+    pub timeout: Option<Duration>,
 }
 
 /// The hops that are still ahead of a job. Each agent takes one off and passes the job on; the
@@ -29,6 +32,13 @@ pub enum Action {
     },
     /// A program and its arguments, run with no shell.
     Command(Vec<String>),
+    /// A shell that reads its commands from stdin.
+    Shell,
+    /// Ends once something accepts a connection there.
+    AwaitPort {
+        host: String,
+        port: u16,
+    },
     Python(Function),
     Plugin {
         plugin: Plugin,
@@ -77,9 +87,48 @@ pub struct Environment {
     pub python: Option<String>,
     /// Stdout and stderr end up in one place, so one pipe serves both and keeps their order.
     pub merge_output: bool,
+    pub stdin: Stdin,
+    /// How many cards it is to be lent, outside a container.
+    pub gpus: u32,
+    /// Whether it has been lent cards, so that no process of its may be kept for a later job.
+    pub leased: bool,
+    /// Variables that are to hold the path of a file in memory, with that file's contents.
+    pub files: Vec<(String, Vec<u8>)>,
+    /// That of its container, in bytes.
+    pub memory_limit: Option<u64>,
+    pub hand_over: Option<HandOver>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Stdin {
+    #[default]
+    Empty,
+    Pipe,
+    /// It also takes the place of stdout and stderr.
+    Terminal(TerminalSize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TerminalSize {
+    pub rows: u16,
+    pub columns: u16,
+}
+
+/// Folders in which what root writes is to belong to the caller.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HandOver {
+    pub uid: u32,
+    pub gid: u32,
+    pub folders: Vec<PathBuf>,
 }
 
 impl Job {
+    /// With no context, for whichever agent gets it.
+    pub fn of(action: Action) -> Self {
+        let (context, environment, route) = Default::default();
+        Self { action, context, environment, route, timeout: None }
+    }
+
     pub fn blobs(&mut self) -> impl Iterator<Item = &mut Blob> {
         let (plugin, text) = match &mut self.action {
             Action::Plugin { plugin, .. } => (Some(plugin), None),

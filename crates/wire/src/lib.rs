@@ -16,11 +16,14 @@ mod value;
 pub mod worker;
 
 pub use blob::{Blob, Digest, KnownBlobs, SentBlobs};
-pub use container::{Container, Port, Pull, Volume, VolumeSource, Workspace};
+pub use container::{
+    Container, Device, Gpus, Network, Options, Port, Pull, Ready, Service, User, Volume,
+    VolumeSource, Workspace,
+};
 pub use context::{Context, Layer};
 pub use event::{Event, Level, Outcome, Progress, Returned, Stream};
 pub use failure::{Cause, Failure, Fault};
-pub use job::{Action, Environment, Function, Job, Route};
+pub use job::{Action, Environment, Function, HandOver, Job, Route, Stdin, TerminalSize};
 pub use message::{Input, JobId, Report, Request, Signal};
 pub use mount::{Mount, MountKind, Review};
 pub use plugin::{Grant, Plugin};

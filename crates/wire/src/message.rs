@@ -1,7 +1,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Event, Failure, Job, Mount};
+use crate::{Digest, Event, Failure, Job, Mount, TerminalSize};
 
 /// Tells the jobs on one channel apart. The sender of the job chooses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -25,6 +25,9 @@ pub enum Request {
 pub enum Input {
     /// The mounts that may be made, in the order of the review.
     Verdict(Result<Vec<Mount>, Failure>),
+    /// Empty at the end of the input.
+    Stdin(Bytes),
+    Resize(TerminalSize),
 }
 
 /// A message from an agent.

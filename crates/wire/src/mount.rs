@@ -20,9 +20,23 @@ pub enum MountKind {
 }
 
 /// A container's mounts, put to the driver's volume policies before there is a container.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Review {
     pub image: String,
     pub user: String,
     pub mounts: Vec<Mount>,
+    /// The sources that are on a machine whose symlinks we cannot follow.
+    pub unresolved: Vec<String>,
+}
+
+impl Mount {
+    pub fn bind(source: &str, target: &str, writable: bool) -> Self {
+        Self {
+            kind: MountKind::Bind,
+            source: source.into(),
+            target: target.into(),
+            writable,
+            options: Vec::new(),
+        }
+    }
 }

@@ -50,7 +50,8 @@ impl Pool {
             roots: folder.into_iter().chain(function.sys_path.iter().cloned()).collect(),
             merge_output: surroundings.merge_output,
         };
-        let mut worker = match self.take(&setup, link).await {
+        let warm = if surroundings.exclusive { None } else { self.take(&setup, link).await };
+        let mut worker = match warm {
             Some(worker) => worker,
             None => Worker::start(&setup, surroundings, link).await?,
         };
@@ -61,6 +62,10 @@ impl Pool {
             context,
         };
         let outcome = worker.call(call, link).await;
+        if surroundings.exclusive {
+            worker.retire(link).await;
+            return outcome;
+        }
         let surplus = {
             let mut idle = lock(&self.idle);
             idle.push((setup, worker));

@@ -49,8 +49,9 @@ impl Worker {
             .args(&setup.roots);
         // For the interpreters that a step starts, which do not inherit `-u`.
         command.env("PYTHONUNBUFFERED", "1");
-        let mut process = Process::spawn(command, &inherited, setup.merge_output, link)
-            .map_err(|error| Failure::system(format!("cannot start {python}: {error}")))?;
+        let mut process =
+            Process::spawn(command, &inherited, setup.merge_output, surroundings.stdin, link)
+                .map_err(|error| Failure::system(format!("cannot start {python}: {error}")))?;
         drop(theirs);
         link.log(Level::Debug, format!("Started {python}"));
 
@@ -125,7 +126,7 @@ impl Worker {
 
     /// Lets the interpreter exit as after a script: `atexit` handlers run, and files are flushed.
     pub async fn retire(mut self, link: &Link) {
-        if self.process.has_ended() && !self.process.holds_output() {
+        if self.process.has_ended() && !self.process.lingers() {
             return;
         }
         self.process.output.redirect(link);

@@ -42,6 +42,12 @@ impl Step<'_> {
         self.run(&program, words.iter().map(Into::into).collect()).await
     }
 
+    /// A shell for the user to type into.
+    pub async fn session(&self) -> Outcome {
+        let (program, words) = self.shell(None)?;
+        self.run(&program, words[..1].to_vec()).await
+    }
+
     pub async fn script(&self, text: &str, shell: Option<&[String]>) -> Outcome {
         if shell.is_none()
             && let Some((program, words)) = plain::command(text, self.surroundings)
@@ -107,13 +113,19 @@ impl Step<'_> {
             .args(&words[1..])
             .env("PLAYBOOK_CONTEXT", context.path())
             .env("PLAYBOOK_OUTPUT", output.path());
-        let mut process = Process::spawn(command, &[], self.surroundings.merge_output, self.link)
-            .map_err(|error| cannot_start(program, &error))?;
+        let mut process = Process::spawn(
+            command,
+            &[],
+            self.surroundings.merge_output,
+            self.surroundings.stdin,
+            self.link,
+        )
+        .map_err(|error| cannot_start(program, &error))?;
         self.link.emit(Event::Started);
         let status = process.wait(self.link).await?;
-        if process.holds_output() {
+        if process.lingers() {
             let mut leftovers = lock(self.leftovers);
-            leftovers.retain(Process::holds_output);
+            leftovers.retain(Process::lingers);
             leftovers.push(process);
         }
         if !status.success() {

@@ -46,7 +46,8 @@ pub fn javascript(code: &str) -> Option<&str> {
         ("function", rest) => Some(name(rest, "_$")?.0),
         ("const" | "let" | "var" | "exports", rest) => {
             let (variable, rest) = name(rest.trim_start_matches('.'), "_$")?;
-            rest.strip_prefix('=')?.contains(['(', '>']).then_some(variable)
+            let value = rest.strip_prefix('=')?.trim();
+            (value.is_empty() || value.contains(['(', '>'])).then_some(variable)
         }
         _ => None,
     }
@@ -64,7 +65,8 @@ pub fn ruby(code: &str) -> Option<&str> {
 pub fn r(code: &str) -> Option<&str> {
     let (function, rest) = name(code, "_.")?;
     let value = ["<-", "<<-", "="].iter().find_map(|arrow| rest.strip_prefix(arrow))?.trim_start();
-    (value.starts_with("function") || value.starts_with("\\(")).then_some(function)
+    (value.is_empty() || value.starts_with("function") || value.starts_with("\\("))
+        .then_some(function)
 }
 
 #[cfg(test)]
@@ -81,12 +83,13 @@ mod tests {
                     "function f(c) {",
                     "export default async function f()",
                     "const f = c => 1",
+                    "const f =",
                     "module.exports.f = function () {",
                 ],
                 &["const f = 1", "f()", "function (c) {"],
             ),
             (ruby, &["def f", "def f(ctx)", "def f(c) = 1"], &["def self.f", "define f"]),
-            (r, &["f <- function(ctx) {", "f = \\(c) 1"], &["f <- 1", "f(1)"]),
+            (r, &["f <- function(ctx) {", "f <-", "f = \\(c) 1"], &["f <- 1", "f(1)"]),
         ];
         for (definition, yes, no) in cases {
             for code in yes {

@@ -1,0 +1,20 @@
+//! `playbook clean`
+
+use super::{Stop, args, refuse};
+use crate::diagnostic::count;
+use crate::docker::Engine;
+use crate::report::Console;
+
+pub async fn run(args: &args::Clean, console: &Console) -> Result<(), Stop> {
+    let swept = async { Engine::connect(args.host.as_deref()).await?.sweep().await }.await;
+    let swept = swept.map_err(|failure| refuse(failure, console))?;
+    if !swept.foreign.is_empty() {
+        let foreign = count(swept.foreign.len(), "thing");
+        tracing::info!("Leaving {foreign} of other users or machines, whose runs may be going on");
+        tracing::debug!("They are: {}", swept.foreign.join(", "));
+    }
+    let lines: Vec<_> =
+        swept.removed.iter().map(|thing| format!("Removed the {thing}\n")).collect();
+    console.answer(if lines.is_empty() { "Nothing to remove\n".into() } else { lines.concat() });
+    Ok(())
+}

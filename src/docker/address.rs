@@ -1,0 +1,74 @@
+//! Where the engine is, found in the Docker CLI's order.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use playbook_wire::Digest;
+
+use super::cli_config::{self, CliConfig};
+
+const DEFAULT_SOCKET: &str = "/var/run/docker.sock";
+
+pub struct Address {
+    pub url: String,
+    /// The folder of `ca.pem`, `cert.pem` and `key.pem`, if it is reached over TLS.
+    pub certificates: Option<PathBuf>,
+}
+
+fn variable(name: &str) -> Option<String> {
+    env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+impl Address {
+    /// `given` is the playbook's `host`.
+    pub fn find(given: Option<&str>) -> Result<Self> {
+        if let Some(url) = given.map(Into::into).or_else(|| variable("DOCKER_HOST")) {
+            return Ok(Self::from_url(url));
+        }
+        let context = match variable("DOCKER_CONTEXT") {
+            Some(context) => context,
+            None => CliConfig::read()?.current_context,
+        };
+        if matches!(context.as_str(), "" | "default") {
+            return Ok(Self {
+                url: format!("unix://{}", local_socket().display()),
+                certificates: None,
+            });
+        }
+        let digest = Digest::of(context.as_bytes());
+        let url = cli_config::read_json::<serde_json::Value>(Path::new(&format!(
+            "contexts/meta/{digest}/meta.json"
+        )))?
+        .and_then(|meta| Some(meta.pointer("/Endpoints/docker/Host")?.as_str()?.to_owned()))
+        .with_context(|| format!("there is no Docker context called `{context}`"))?;
+        let certificates =
+            cli_config::folder().map(|folder| folder.join(format!("contexts/tls/{digest}/docker")));
+        Ok(Self { url, certificates: certificates.filter(|folder| folder.exists()) })
+    }
+
+    fn from_url(url: String) -> Self {
+        let url = if url.contains("://") { url } else { format!("tcp://{url}") };
+        let asked =
+            ["DOCKER_TLS_VERIFY", "DOCKER_TLS"].into_iter().any(|name| variable(name).is_some());
+        let tls = url.starts_with("https://") || asked && url.starts_with("tcp://");
+        let folder = || {
+            variable("DOCKER_CERT_PATH")
+                .map(Into::into)
+                .or_else(cli_config::folder)
+                .unwrap_or_default()
+        };
+        Self { certificates: tls.then(folder), url }
+    }
+}
+
+/// Docker's, or else the first that a rootless Docker or Podman has made.
+fn local_socket() -> PathBuf {
+    let own = variable("XDG_RUNTIME_DIR").map(PathBuf::from);
+    let own = own
+        .iter()
+        .flat_map(|folder| ["docker.sock", "podman/podman.sock"].map(|name| folder.join(name)));
+    let mut candidates =
+        [DEFAULT_SOCKET.into()].into_iter().chain(own).chain(["/run/podman/podman.sock".into()]);
+    candidates.find(|socket| socket.exists()).unwrap_or_else(|| DEFAULT_SOCKET.into())
+}

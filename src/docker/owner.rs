@@ -1,0 +1,57 @@
+//! Which run a container, network or volume belongs to, and whether that run is still alive.
+
+use std::sync::OnceLock;
+use std::{fs, io};
+
+use crate::context::facts;
+use crate::lock::MachineLock;
+
+pub const LABEL: &str = "playbook.owner";
+
+pub enum Fate {
+    Running,
+    Over,
+    /// It is another user's, or ran where our locks do not reach.
+    Unknown,
+}
+
+/// This run as the label's value: `HOST/UID/BOOT/NETWORK NAMESPACE/RUN`. From here on, it holds a
+/// lock of that name.
+pub fn own() -> io::Result<String> {
+    static ALIVE: OnceLock<Option<MachineLock>> = OnceLock::new();
+    if ALIVE.get().is_none() {
+        let _ = ALIVE.set(MachineLock::try_take(&lock_name(facts::run_id()))?);
+    }
+    Ok(format!("{}/{}", here().join("/"), facts::run_id()))
+}
+
+pub fn fate(label: &str) -> Fate {
+    let [our_host, our_uid, our_boot, our_namespace] = here();
+    match label.split('/').collect::<Vec<_>>()[..] {
+        [_, uid, ..] if uid != our_uid && our_uid != "0" => Fate::Unknown,
+        [_, _, boot, namespace, run] if boot == our_boot && namespace == our_namespace => {
+            match MachineLock::try_take(&lock_name(run)) {
+                Ok(Some(_)) => Fate::Over,
+                _ => Fate::Running,
+            }
+        }
+        [host, _, boot, _, _] if host == our_host && boot != our_boot => Fate::Over,
+        _ => Fate::Unknown,
+    }
+}
+
+fn lock_name(run: &str) -> String {
+    format!("run/{run}")
+}
+
+fn here() -> [String; 4] {
+    let read = |path| fs::read_to_string(path).unwrap_or_default().trim().replace('/', "");
+    // Two machines may share a name, and two clones an id. The id is not meant to be shown.
+    let machine = read("/proc/sys/kernel/hostname") + &read("/etc/machine-id");
+    [
+        format!("{:.16}", playbook_wire::Digest::of(machine.as_bytes()).to_string()),
+        nix::unistd::geteuid().to_string(),
+        read("/proc/sys/kernel/random/boot_id"),
+        fs::read_link("/proc/self/ns/net").unwrap_or_default().display().to_string(),
+    ]
+}

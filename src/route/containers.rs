@@ -1,0 +1,100 @@
+//! The hop into a container: a fresh one for each job, unless it asks to share.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use playbook_wire::{Container, Failure, Job, Outcome};
+use tokio::sync::{Mutex, OnceCell};
+use tokio::task::JoinSet;
+
+use super::machine::Machine;
+use super::session::Session;
+use crate::channel::Link;
+
+#[derive(Default)]
+pub struct Containers {
+    /// By the playbook's `host`. Each is set up by the first step that needs it.
+    machines: Mutex<HashMap<Option<String>, Arc<Machine>>>,
+    reused: Mutex<Vec<(Container, Arc<OnceCell<Session>>)>>,
+    /// Removing a container takes as long as starting one, and the next step need not wait.
+    removals: Mutex<JoinSet<()>>,
+}
+
+impl Containers {
+    pub async fn run(&self, container: &Container, job: Job, link: &Link) -> Outcome {
+        let machine = self.machine(container.host.as_deref(), link).await?;
+        if container.reuse {
+            return self.run_in_reused(&machine, container, job, link).await;
+        }
+        let session = Box::pin(Session::open(&machine, container, link)).await?;
+        let outcome = session.run(job, link).await;
+        let wound_down = session.wind_down(link).await;
+        // A name or a port must be free for the next step, and a dead agent proves nothing.
+        if wound_down
+            && container.name.is_none()
+            && container.ports.is_empty()
+            && container.services.is_empty()
+        {
+            let link = link.clone();
+            let mut removals = self.removals.lock().await;
+            while removals.try_join_next().is_some() {}
+            removals.spawn(async move { session.close(&link).await });
+        } else {
+            session.close(link).await;
+        }
+        outcome
+    }
+
+    /// Call it once all jobs are done.
+    pub async fn finish(&self, link: &Link) {
+        let reused = std::mem::take(&mut *self.reused.lock().await);
+        let sessions =
+            reused.into_iter().filter_map(|(_, cell)| Arc::into_inner(cell)?.into_inner());
+        join_all(sessions.map(|session| async move {
+            session.wind_down(link).await;
+            session.close(link).await;
+        }))
+        .await;
+        while self.removals.lock().await.join_next().await.is_some() {}
+        for machine in self.machines.lock().await.values() {
+            machine.finish(link).await;
+        }
+    }
+
+    async fn run_in_reused(
+        &self,
+        machine: &Arc<Machine>,
+        container: &Container,
+        job: Job,
+        link: &Link,
+    ) -> Outcome {
+        let cell = {
+            let mut reused = self.reused.lock().await;
+            let index =
+                reused.iter().position(|(other, _)| other == container).unwrap_or_else(|| {
+                    reused.push((container.clone(), Arc::default()));
+                    reused.len() - 1
+                });
+            Arc::clone(&reused[index].1)
+        };
+        cell.get_or_try_init(|| Box::pin(Session::open(machine, container, link)))
+            .await?
+            .run(job, link)
+            .await
+    }
+
+    async fn machine(&self, host: Option<&str>, link: &Link) -> Result<Arc<Machine>, Failure> {
+        link.unless_signalled(async {
+            let mut machines = self.machines.lock().await;
+            let key = host.map(Into::into);
+            if let Some(machine) = machines.get(&key) {
+                return Ok(Arc::clone(machine));
+            }
+            let machine = Arc::new(Box::pin(Machine::connect(host, link)).await?);
+            machines.insert(key, Arc::clone(&machine));
+            Ok(machine)
+        })
+        .await
+    }
+}

@@ -1,0 +1,409 @@
+//! From what the playbook asks for to a container that exists, and is ready to start.
+
+use std::collections::HashMap;
+use std::env;
+use std::io::Write;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::Path;
+
+use playbook_wire::{
+    Action, Container, Device, Failure, Gpus, HandOver, Job, Level, Mount, MountKind, Review,
+    Service, User,
+};
+use tempfile::TempPath;
+
+use super::accounts::{Accounts, FILES};
+use super::binary::Binary;
+use super::cache_shield::cache_shield;
+use super::identity::Identity;
+use super::machine::Machine;
+use super::mounts::{Mounts, Places, bind, ready};
+use super::network::Networking;
+use super::sockets::Sockets;
+use super::uploads::Uploads;
+use super::{AGENT_COMMAND, Arrival, OWN_FOLDER, SPARE_HOME};
+use crate::channel::Link;
+use crate::docker::{Capabilities, Cards, Created, Image, Program, Resources, Spec};
+use crate::gpu::{self, Card};
+use crate::plugin;
+
+/// Libraries built for the image's libc must not be loaded into the agent, which brings its own.
+const LOADER_VARIABLES: [&str; 2] = ["LD_PRELOAD", "LD_AUDIT"];
+
+/// The capabilities that creating a user takes, with their numbers.
+const TO_CREATE_USER: [(&str, u32); 3] = [("CHOWN", 0), ("SETGID", 6), ("SETUID", 7)];
+
+/// Makes the containers of one step.
+pub struct Drafter<'a> {
+    machine: &'a Machine,
+    resources: &'a mut Resources,
+    networking: &'a Networking,
+    /// The lent ones that no container has got yet.
+    cards: &'a [Card],
+    link: &'a Link,
+    /// The ids of the services so far.
+    services: HashMap<String, String>,
+    uploads: Uploads,
+    temporary_files: Vec<TempPath>,
+}
+
+/// What a step's container and a service have in common.
+struct Draft {
+    spec: Spec,
+    image: Image,
+    identity: Identity,
+    places: Places,
+    cookie: Option<Vec<u8>>,
+    /// Files for it alone: their targets and contents.
+    files: Vec<(String, Vec<u8>)>,
+}
+
+/// What a job needs changed, to run in the container.
+pub struct Fitting {
+    places: Places,
+    /// They travel over the channel, where `docker inspect` does not see them.
+    variables: Vec<(String, Option<String>)>,
+    cookie: Option<Vec<u8>>,
+    hand_over: Option<HandOver>,
+    memory: Option<u64>,
+    /// Whether the agent is another build, which cannot run our compiled plugins.
+    foreign: bool,
+}
+
+impl<'a> Drafter<'a> {
+    pub fn new(
+        machine: &'a Machine,
+        resources: &'a mut Resources,
+        networking: &'a Networking,
+        cards: &'a [Card],
+        link: &'a Link,
+    ) -> Self {
+        let (services, uploads, temporary_files) = Default::default();
+        Self { machine, resources, networking, cards, link, services, uploads, temporary_files }
+    }
+
+    /// The files must stay until the containers have started.
+    pub fn finish(self) -> (Uploads, Vec<TempPath>) {
+        (self.uploads, self.temporary_files)
+    }
+
+    pub async fn service(&mut self, service: &Service) -> Result<Created, Failure> {
+        let mut draft = self.draft(&service.container, Some(&service.name)).await?;
+        draft.spec.program = service.command.clone().map_or(Program::OfImage, Program::Command);
+        draft.spec.capabilities = Capabilities::Usual;
+        draft
+            .spec
+            .env
+            .extend(variables(&service.container).map(|(name, value)| format!("{name}={value}")));
+        if let Some(cookie) = draft.cookie.take() {
+            draft.spec.env.push(format!("XAUTHORITY={OWN_FOLDER}/Xauthority"));
+            draft.files.push((format!("{OWN_FOLDER}/Xauthority"), cookie));
+        }
+        let created = self.create(draft.spec, draft.files).await?;
+        if let Some(network) = self.networking.other(service) {
+            created.join(network, &service.name).await?;
+        }
+        self.services.insert(service.name.clone(), created.id.clone());
+        Ok(created)
+    }
+
+    pub async fn step(&mut self, container: &Container) -> Result<(Created, Fitting), Failure> {
+        let Draft { mut spec, image, identity, places, cookie, files } =
+            self.draft(container, None).await?;
+        let other =
+            Binary::for_image(&image, container.agent_binary.as_deref(), &self.machine.binary)?;
+        let binary = other.as_ref().unwrap_or(&self.machine.binary);
+        spec.mounts.extend(
+            self.link.unless_signalled(binary.mounts(self.machine, &image, self.link)).await?,
+        );
+
+        let kept = |name: &str| {
+            container.options.privileged
+                || container.options.cap_add.iter().any(|added| added == name || added == "ALL")
+        };
+        let arrival = Arrival {
+            home: self.machine.caller.home.clone().into(),
+            workspace: places.workspace.clone().map(Into::into),
+            create: identity.ids.clone().filter(|_| identity.create),
+            surrender: TO_CREATE_USER
+                .iter()
+                .filter(|(name, _)| !kept(name))
+                .map(|(_, number)| 1 << number)
+                .sum(),
+        };
+        let command = [&binary.command[..], &[AGENT_COMMAND.into(), arrival.to_word()?]].concat();
+        spec.program = Program::Agent { command, after_entrypoint: container.keep_entrypoint };
+        spec.working_dir.clone_from(&places.workspace);
+        // Podman takes no owner for a tmpfs.
+        let owner = identity
+            .ids
+            .as_ref()
+            .filter(|_| self.machine.engine.podman.is_none())
+            .map(|ids| format!("mode=700,uid={},gid={}", ids.uid, ids.gid()));
+        spec.options
+            .tmpfs
+            .push((SPARE_HOME.into(), format!("exec,{}", owner.as_deref().unwrap_or("mode=777"))));
+
+        let mut own = Vec::new();
+        for name in LOADER_VARIABLES {
+            if let Some(value) = image.variable(name) {
+                spec.env.push(format!("{name}="));
+                own.push((name.to_owned(), value.to_owned()));
+            }
+        }
+        let fitting = Fitting {
+            places,
+            variables: own
+                .into_iter()
+                .chain(variables(container))
+                .map(|(name, value)| (name, Some(value)))
+                .collect(),
+            cookie,
+            hand_over: (container.user == User::Root)
+                .then(|| self.hand_over(&spec.mounts))
+                .flatten(),
+            memory: container.options.memory,
+            foreign: other.is_some(),
+        };
+        Ok((self.create(spec, files).await?, fitting))
+    }
+
+    async fn draft(
+        &mut self,
+        container: &Container,
+        service: Option<&str>,
+    ) -> Result<Draft, Failure> {
+        let Self { machine, link, .. } = *self;
+        let identity = machine.caller.identity(&container.user);
+        let sockets = Sockets::of(container, machine.shares_files)?;
+        let mounts = Mounts::resolve(container, machine, sockets.mounts, &self.services).await?;
+        let review = Review {
+            image: container.image.clone(),
+            user: identity
+                .ids
+                .as_ref()
+                .map(|ids| format!("{}:{}", ids.uid, ids.gid()))
+                .or(identity.user.clone())
+                .unwrap_or_default(),
+            mounts: mounts.list.clone(),
+            unresolved: mounts.unresolved.clone(),
+        };
+        let allowed = link.unless_signalled(link.review(review)).await?;
+        let image = machine.engine.image(
+            &container.image,
+            container.pull,
+            container.platform.as_deref(),
+            link,
+        );
+        let image = link.unless_signalled(image).await?;
+        let cdi = container
+            .devices
+            .iter()
+            .filter_map(
+                |device| {
+                    if let Device::Cdi(name) = device { Some(name.clone()) } else { None }
+                },
+            )
+            .collect();
+        let cards = self.cards_for(container).await?;
+
+        let mut spec = Spec {
+            name: container.name.clone(),
+            env: sockets.env,
+            user: identity.user.clone(),
+            capabilities: identity.capabilities,
+            ports: container.ports.clone(),
+            gpus: machine
+                .engine
+                .gpu_request(cards, container.runtime.as_deref(), cdi, &image)
+                .await?,
+            options: container.options.clone(),
+            ..Spec::idle(&image)
+        };
+        spec.options.security_opt = container
+            .options
+            .security_opt
+            .iter()
+            .map(|option| with_profile(option))
+            .collect::<Result<_, _>>()?;
+        self.networking.place(&mut spec, service, machine.engine.podman.is_some());
+        spec.mounts = self.provide(allowed, &mounts.unresolved, &image).await?;
+        let files = self.name_user(&identity, &image, &mut spec, service.is_none()).await?;
+        Ok(Draft { spec, image, identity, places: mounts.places, cookie: sockets.cookie, files })
+    }
+
+    /// The allowed mounts in a form that the engine can make.
+    async fn provide(
+        &mut self,
+        allowed: Vec<Mount>,
+        unresolved: &[String],
+        image: &Image,
+    ) -> Result<Vec<Mount>, Failure> {
+        let is_ours =
+            |mount: &Mount| mount.kind == MountKind::Bind && !unresolved.contains(&mount.source);
+        let (ours, mut mounts): (Vec<_>, Vec<_>) = allowed.into_iter().partition(is_ours);
+        let shield = cache_shield(&ours)?;
+        ours.iter().try_for_each(ready)?;
+        if self.machine.shares_files {
+            mounts.extend(ours.into_iter().chain(shield));
+        } else {
+            mounts.extend(self.uploads.stage(ours, image, self.resources, self.link).await?);
+        }
+        Ok(mounts)
+    }
+
+    /// Gives the user a name, and returns the files that do so.
+    async fn name_user(
+        &mut self,
+        identity: &Identity,
+        image: &Image,
+        spec: &mut Spec,
+        is_step: bool,
+    ) -> Result<Vec<(String, Vec<u8>)>, Failure> {
+        let Some(ids) = &identity.ids else { return Ok(Vec::new()) };
+        let accounts = Accounts::of(image, self.resources, self.link).await?;
+        let name = accounts.user(ids.uid).unwrap_or(&ids.name);
+        spec.env.extend([format!("USER={name}"), format!("LOGNAME={name}")]);
+        if identity.create {
+            return Ok(Vec::new());
+        }
+        spec.groups = ids.groups.iter().skip(1).map(|(gid, _)| gid.to_string()).collect();
+        let texts = accounts.with(ids, if is_step { SPARE_HOME } else { "/" });
+        let is_free = |file: &str| {
+            !spec.mounts.iter().any(|mount| Path::new(file).starts_with(&mount.target))
+        };
+        let files = FILES.into_iter().zip(texts).filter(|(file, _)| is_free(file));
+        Ok(files.filter_map(|(file, text)| Some((file.into(), text?.into_bytes()))).collect())
+    }
+
+    async fn cards_for(&mut self, container: &Container) -> Result<Option<Cards>, Failure> {
+        let named = |cards: &[Card]| {
+            // Podman's CDI files have the UUIDs only since version 1.15 of NVIDIA's toolkit.
+            let by_index = self.machine.engine.podman.is_some();
+            Cards::These(
+                cards
+                    .iter()
+                    .map(|card| if by_index { &card.index } else { &card.uuid })
+                    .cloned()
+                    .collect(),
+            )
+        };
+        Ok(match (&container.gpus, env::var(gpu::VISIBLE)) {
+            (None, _) => None,
+            (Some(Gpus::Ids(ids)), _) => Some(Cards::These(ids.clone())),
+            (Some(Gpus::Count(count)), _) => {
+                Some(match self.cards.split_at_checked(*count as usize) {
+                    Some((own, rest)) => {
+                        self.cards = rest;
+                        named(own)
+                    }
+                    None => Cards::Any(*count),
+                })
+            }
+            (Some(Gpus::All), Ok(visible)) if self.machine.shares_files => {
+                match &gpu::pool(Some(&visible)).await?[..] {
+                    [] => {
+                        return Err(Failure::system(format!(
+                            "it needs a GPU, and {}={visible} leaves none",
+                            gpu::VISIBLE
+                        )));
+                    }
+                    cards => Some(named(cards)),
+                }
+            }
+            (Some(Gpus::All), _) => Some(Cards::All),
+        })
+    }
+
+    /// The caller's own folders, in which root must leave nothing of its own.
+    fn hand_over(&self, mounts: &[Mount]) -> Option<HandOver> {
+        let ids = Some(&self.machine.caller.ids).filter(|ids| ids.uid != 0)?;
+        let is_callers = |mount: &&Mount| {
+            mount.writable
+                && mount.kind == MountKind::Bind
+                && std::fs::metadata(&mount.source).is_ok_and(|source| source.uid() == ids.uid)
+        };
+        let folders =
+            mounts.iter().filter(is_callers).map(|mount| mount.target.clone().into()).collect();
+        Some(HandOver { uid: ids.uid, gid: ids.gid(), folders })
+    }
+
+    async fn create(
+        &mut self,
+        mut spec: Spec,
+        mut files: Vec<(String, Vec<u8>)>,
+    ) -> Result<Created, Failure> {
+        // The engine uploads nothing to a read-only root. But a mounted file must be readable by
+        // all, so a secret one is uploaded in any case.
+        for (target, contents) in
+            files.extract_if(.., |(target, _)| FILES.contains(&target.as_str())).collect::<Vec<_>>()
+        {
+            match self.machine.shares_files.then(|| readable_file(&contents)) {
+                Some(Ok(file)) => {
+                    spec.mounts.push(bind(&file, &target, false)?);
+                    self.temporary_files.push(file);
+                }
+                _ if spec.options.read_only => self.link.log(
+                    Level::Warn,
+                    format!("The user cannot be added to {target}, which is read-only"),
+                ),
+                _ => files.push((target, contents)),
+            }
+        }
+        let created = self.resources.container(spec, self.link).await?;
+        self.link.unless_signalled(self.uploads.place_files(&created, files, self.link)).await?;
+        Ok(created)
+    }
+}
+
+fn readable_file(contents: &[u8]) -> std::io::Result<TempPath> {
+    let mut file = tempfile::Builder::new().prefix("playbook-").tempfile()?;
+    file.write_all(contents)?;
+    file.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;
+    Ok(file.into_temp_path())
+}
+
+fn variables(container: &Container) -> impl Iterator<Item = (String, String)> {
+    let environment = container.environment.iter();
+    environment.filter_map(|(name, value)| {
+        Some((name.clone(), value.clone().or_else(|| env::var(name).ok())?))
+    })
+}
+
+/// The engine takes a seccomp profile's text, where the Docker CLI takes its path.
+fn with_profile(option: &str) -> Result<String, Failure> {
+    match option.split_once(['=', ':']) {
+        Some(("seccomp", path)) if !["unconfined", "builtin"].contains(&path) => {
+            Ok(format!("seccomp={}", fs_err::read_to_string(path)?))
+        }
+        _ => Ok(option.into()),
+    }
+}
+
+impl Fitting {
+    pub fn fit(&self, job: &mut Job) -> Result<(), Failure> {
+        let environment = &mut job.environment;
+        environment.variables.splice(..0, self.variables.iter().cloned());
+        environment
+            .files
+            .extend(self.cookie.iter().map(|cookie| ("XAUTHORITY".into(), cookie.clone())));
+        environment.hand_over.clone_from(&self.hand_over);
+        environment.memory_limit = self.memory;
+        if let Action::Python(function) | Action::Runner { function, .. } = &mut job.action {
+            for path in function.sys_path.iter_mut().chain([&mut function.source]) {
+                *path = self.places.inside(path);
+            }
+        }
+        let Some(plugin) = job.action.plugin_mut() else { return Ok(()) };
+        for path in plugin.grant.exposed.iter_mut().chain([&mut plugin.grant.base]) {
+            *path = self.places.inside(path);
+        }
+        if !plugin.grant.net.is_empty() {
+            plugin.roots.get_or_insert_with(|| plugin::trusted_roots().clone());
+        }
+        if self.foreign {
+            plugin.compiled = plugin::Wasm::portable(plugin)?;
+        }
+        Ok(())
+    }
+}

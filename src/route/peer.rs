@@ -1,0 +1,151 @@
+//! Has another agent run jobs, and passes their events, input and signals along.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use playbook_wire::{Event, JobId, Outcome, Report, Request, Signal};
+use tokio::sync::{mpsc, oneshot, watch};
+
+use crate::channel::{Connection, Link};
+
+/// How long an agent gets to answer `Kill`, or to end, before it is given up.
+const LAST_CHANCE: Duration = Duration::from_secs(3);
+
+/// How much of the end of a step's output is searched for the cause of its failure.
+const TAIL: usize = 4 << 10;
+
+pub struct Peer {
+    orders: mpsc::UnboundedSender<Order>,
+    jobs: AtomicUsize,
+    /// `Some` once the agent is gone, with whatever tells why.
+    gone: watch::Receiver<Option<String>>,
+}
+
+enum Order {
+    Expect(JobId, Pending),
+    Send(Request),
+    HangUp,
+}
+
+struct Pending {
+    link: Link,
+    done: oneshot::Sender<Outcome>,
+    tail: Vec<u8>,
+}
+
+impl Peer {
+    pub fn new(connection: Connection) -> Self {
+        let (orders, received) = mpsc::unbounded_channel();
+        let (going, gone) = watch::channel(None);
+        tokio::spawn(async move { going.send(Some(dispatch(connection, received).await)) });
+        Self { orders, jobs: AtomicUsize::new(0), gone }
+    }
+
+    /// Sends a request that starts a job. `None` if the agent went away first, or was given up.
+    pub async fn ask(
+        &self,
+        request: impl FnOnce(JobId) -> Request,
+        link: &Link,
+    ) -> Option<Outcome> {
+        let id = JobId(self.jobs.fetch_add(1, SeqCst));
+        let (done, mut outcome) = oneshot::channel();
+        let _ = self
+            .orders
+            .send(Order::Expect(id, Pending { link: link.clone(), done, tail: Vec::new() }));
+        let send = |request| drop(self.orders.send(Order::Send(request)));
+        send(request(id));
+        let mut passed_on = None;
+        while passed_on != Some(Signal::Kill) {
+            tokio::select! {
+                outcome = &mut outcome => return outcome.ok(),
+                input = link.input() => send(Request::Input(id, input)),
+                signal = link.signal_after(passed_on) => {
+                    passed_on = Some(signal);
+                    send(Request::Signal(id, signal));
+                }
+            }
+        }
+        tokio::time::timeout(LAST_CHANCE, outcome).await.ok()?.ok()
+    }
+
+    /// Ends the agent's input. Returns whether the agent then ended.
+    pub async fn hang_up(&self) -> bool {
+        let _ = self.orders.send(Order::HangUp);
+        tokio::time::timeout(LAST_CHANCE, self.gone.clone().wait_for(Option::is_some)).await.is_ok()
+    }
+
+    pub fn last_words(&self) -> String {
+        self.gone.borrow().clone().unwrap_or_default()
+    }
+}
+
+async fn dispatch(
+    mut connection: Connection,
+    mut orders: mpsc::UnboundedReceiver<Order>,
+) -> String {
+    let mut pending: HashMap<JobId, Pending> = HashMap::new();
+    // Output that comes after its job's end goes to the latest job.
+    let mut latest = Link::detached();
+    loop {
+        let next = async {
+            latest.room().await;
+            connection.next().await
+        };
+        let sent = tokio::select! {
+            biased;
+            order = orders.recv() => match order {
+                Some(Order::Expect(id, job)) => {
+                    latest = job.link.clone();
+                    pending.insert(id, job);
+                    Ok(())
+                }
+                Some(Order::Send(request)) => connection.send(request),
+                Some(Order::HangUp) => {
+                    connection.hang_up();
+                    Ok(())
+                }
+                None => return String::new(),
+            },
+            report = next => match report {
+                Ok(None) => return connection.stray_text(),
+                report => report.map(|report| report.into_iter().for_each(|report| deliver(report, &mut pending, &latest))),
+            },
+        };
+        if let Err(error) = sent {
+            return error.to_string();
+        }
+    }
+}
+
+fn deliver(Report { job, event }: Report, pending: &mut HashMap<JobId, Pending>, latest: &Link) {
+    match (event, pending.get_mut(&job)) {
+        (Event::Done(outcome), _) => {
+            if let Some(Pending { done, tail, .. }) = pending.remove(&job) {
+                let _ = done.send(explained(outcome, &tail));
+            }
+        }
+        // What runs in a container starts no other, so it has nothing to be reviewed.
+        (Event::Review(_), _) => {}
+        (event, Some(Pending { link, tail, .. })) => {
+            if let Event::Output(_, bytes) = &event {
+                tail.extend(&bytes[bytes.len().saturating_sub(TAIL)..]);
+                tail.drain(..tail.len().saturating_sub(TAIL));
+            }
+            link.emit(event);
+        }
+        (event @ (Event::Output(..) | Event::Log(..)), None) => latest.emit(event),
+        (_, None) => {}
+    }
+}
+
+fn explained(outcome: Outcome, tail: &[u8]) -> Outcome {
+    const READ_ONLY: &str = "Read-only file system";
+    match outcome {
+        Err(failure) if String::from_utf8_lossy(tail).contains(READ_ONLY) || failure.message.contains(READ_ONLY) => Err(failure.hint(
+            "the workspace and volumes are read-only: set `workspace: rw` or `workspace: {writable: [FOLDER]}` \
+             under `docker`, or add `:rw` to a volume",
+        )),
+        outcome => outcome,
+    }
+}

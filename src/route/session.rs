@@ -1,0 +1,164 @@
+//! A step's container with its agent, services and network, from their making to their removal.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use playbook_wire::{Container, Failure, Job, Level, Outcome, Request};
+
+use super::draft::{Drafter, Fitting};
+use super::machine::Machine;
+use super::network::Networking;
+use super::peer::Peer;
+use super::services::Services;
+use super::uploads::Uploads;
+use crate::channel::{Connection, Link};
+use crate::docker::{Created, Resources};
+use crate::gpu::{self, Card, Lease};
+
+pub struct Session {
+    machine: Arc<Machine>,
+    resources: Resources,
+    parts: Parts,
+}
+
+struct Parts {
+    container: Created,
+    peer: Peer,
+    fitting: Fitting,
+    services: Services,
+    uploads: tokio::sync::Mutex<Uploads>,
+    cards: Vec<Card>,
+    /// It passes to the first job. A later one waits for the same cards, so that an idle container
+    /// keeps no one waiting.
+    lease: Mutex<Option<Lease>>,
+}
+
+impl Session {
+    /// Only waits are cut short by a signal, so that whatever gets created is also removed.
+    pub async fn open(
+        machine: &Arc<Machine>,
+        container: &Container,
+        link: &Link,
+    ) -> Result<Self, Failure> {
+        let mut resources = Resources::new(&machine.engine)?;
+        match Parts::build(machine, container, &mut resources, link).await {
+            Ok(parts) => Ok(Self { machine: Arc::clone(machine), resources, parts }),
+            Err(failure) => {
+                resources.remove(link).await;
+                Err(failure)
+            }
+        }
+    }
+
+    pub async fn run(&self, mut job: Job, link: &Link) -> Outcome {
+        let Parts { container, peer, fitting, services, uploads, cards, lease } = &self.parts;
+        let first = lease.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let _lease = if let Some(lease) = first {
+            lease
+        } else {
+            link.unless_signalled(async { uploads.lock().await.send(link).await }).await?;
+            link.unless_signalled(Lease::take(cards, cards.len(), link)).await?
+        };
+        fitting.fit(&mut job)?;
+        job.environment.leased = !cards.is_empty();
+
+        let answer = tokio::select! {
+            answer = peer.ask(|id| Request::Start(id, Box::new(job)), link) => answer,
+            failure = self.machine.engine.silence() => return Err(failure),
+        };
+        let outcome = match answer {
+            Some(outcome) => outcome,
+            None if link.signal().is_some() => Err(Failure::step("it was stopped")),
+            None => return Err(lost(container, "before the step ended", &peer.last_words()).await),
+        };
+        // Also after a failure, which may have left a checkpoint or a log.
+        let fetched = uploads.lock().await.fetch(link).await;
+        services.account_for(outcome.and_then(|returned| fetched.map(|()| returned)), link).await
+    }
+
+    /// Lets the agent end, and with it all in the container. Returns whether it did.
+    pub async fn wind_down(&self, link: &Link) -> bool {
+        let peer = &self.parts.peer;
+        // Python may still print as it exits, so a step's end waits for this.
+        let finished = async {
+            peer.ask(|id| Request::Finish(id, link.signal()), link).await.is_some()
+                && peer.hang_up().await
+        };
+        tokio::select! {
+            finished = finished => finished,
+            _ = self.machine.engine.silence() => false,
+        }
+    }
+
+    pub async fn close(self, link: &Link) {
+        self.parts.services.stop().await;
+        self.resources.remove(link).await;
+    }
+}
+
+impl Parts {
+    async fn build(
+        machine: &Machine,
+        container: &Container,
+        resources: &mut Resources,
+        link: &Link,
+    ) -> Result<Self, Failure> {
+        let lease = link.unless_signalled(lend(machine, container, link)).await?;
+        let networking = Networking::new(container, resources).await?;
+        let mut drafter = Drafter::new(machine, resources, &networking, &lease.cards, link);
+        let mut services = Services::default();
+        for service in &container.services {
+            services.add(service, drafter.service(service).await?, networking.address(service));
+        }
+        let (created, fitting) = drafter.step(container).await?;
+        let (uploads, _temporary_files) = drafter.finish();
+
+        let mut connection = Connection::new(created.start(true).await?);
+        if !link.unless_signalled(connection.greeted(link)).await? {
+            let failure =
+                lost(&created, "before playbook could start in it", &connection.stray_text()).await;
+            return Err(if container.keep_entrypoint {
+                failure.hint("the image's entrypoint must run its arguments, as `exec \"$@\"` does; else remove `entrypoint: image`")
+            } else {
+                failure
+            });
+        }
+        for line in connection.take_stray_text().lines() {
+            link.log(Level::Info, format!("{}: {line}", container.image));
+        }
+        if !container.ports.is_empty() {
+            link.log(Level::Info, format!("Publishing {}", created.published().await.join(", ")));
+        }
+        let peer = Peer::new(connection);
+        services.start(&peer, link).await?;
+        Ok(Self {
+            container: created,
+            peer,
+            fitting,
+            services,
+            uploads: uploads.into(),
+            cards: lease.cards.clone(),
+            lease: Mutex::new(Some(lease)),
+        })
+    }
+}
+
+/// For the step and its services at once, or they might wait for each other.
+async fn lend(machine: &Machine, container: &Container, link: &Link) -> Result<Lease, Failure> {
+    let wanted = container.with_services().map(|container| container.gpu_count() as usize).sum();
+    if wanted == 0 {
+        return Ok(Lease::default());
+    }
+    if !machine.shares_files && !machine.engine.address.starts_with("unix://") {
+        link.log(
+            Level::Warn,
+            "The GPUs of another machine cannot be lent, so other steps may get the same ones",
+        );
+        return Ok(Lease::default());
+    }
+    Lease::take(&gpu::pool(std::env::var(gpu::VISIBLE).ok().as_deref()).await?, wanted, link).await
+}
+
+async fn lost(container: &Created, when: &str, said: &str) -> Failure {
+    let colon = if said.is_empty() { "" } else { ": " };
+    Failure::system(format!("the container {} {when}{colon}{said}", container.fate().await))
+}

@@ -1,0 +1,175 @@
+//! Stands in for bind mounts on an engine that does not see this machine's files. A folder goes
+//! into a volume, and what a step changed there comes back.
+
+use std::path::PathBuf;
+
+use indicatif::HumanBytes;
+use playbook_wire::{Failure, Level, Mount, MountKind};
+
+use super::transfer::{self, Manifest};
+use crate::channel::Link;
+use crate::docker::{Created, Image, Resources, Spec};
+
+#[derive(Default)]
+pub struct Uploads {
+    sent: Vec<Upload>,
+    /// Single files, which no volume can stand in for. They go into the next container itself.
+    files: Vec<Mount>,
+}
+
+struct Upload {
+    source: PathBuf,
+    writable: bool,
+    /// A container in which it can be written, and its path there.
+    via: Created,
+    inside: String,
+    manifest: Manifest,
+}
+
+impl Uploads {
+    /// Uploads the sources of `binds`, and returns the mounts that take their place.
+    pub async fn stage(
+        &mut self,
+        binds: Vec<Mount>,
+        image: &Image,
+        resources: &mut Resources,
+        link: &Link,
+    ) -> Result<Vec<Mount>, Failure> {
+        let (folders, files): (Vec<_>, Vec<_>) =
+            binds.into_iter().partition(|mount| PathBuf::from(&mount.source).is_dir());
+        self.files.extend(files);
+        let (mut mounts, mut helper) = (Vec::new(), Spec::idle(image));
+        for (index, bind) in folders.iter().enumerate() {
+            let volume = Mount {
+                kind: MountKind::Volume,
+                source: resources.volume().await?,
+                options: vec!["nocopy".into()],
+                ..bind.clone()
+            };
+            helper.mounts.push(Mount {
+                target: format!("/.playbook-{index}"),
+                writable: true,
+                ..volume.clone()
+            });
+            mounts.push(volume);
+        }
+        if !folders.is_empty() {
+            // The engine would refuse to write through the step's own, read-only mount.
+            let targets: Vec<_> = helper.mounts.iter().map(|mount| mount.target.clone()).collect();
+            let via = resources.container(helper, link).await?;
+            for (bind, inside) in folders.into_iter().zip(targets) {
+                self.add(bind, via.clone(), inside, link).await?;
+            }
+        }
+        Ok(mounts)
+    }
+
+    /// Puts the single files into `container`, and `generated` ones, by their targets.
+    pub async fn place_files(
+        &mut self,
+        container: &Created,
+        generated: Vec<(String, Vec<u8>)>,
+        link: &Link,
+    ) -> Result<(), Failure> {
+        for file in std::mem::take(&mut self.files) {
+            let inside = file.target.clone();
+            self.add(file, container.clone(), inside, link).await?;
+        }
+        if !generated.is_empty() {
+            container
+                .upload(move |archive| {
+                    generated.iter().try_for_each(|(target, bytes)| {
+                        transfer::add_file(archive, target, 0o644, bytes)
+                    })
+                })
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn add(
+        &mut self,
+        bind: Mount,
+        via: Created,
+        inside: String,
+        link: &Link,
+    ) -> Result<(), Failure> {
+        let mut upload = Upload {
+            source: bind.source.into(),
+            writable: bind.writable,
+            via,
+            inside,
+            manifest: Manifest::default(),
+        };
+        link.unless_signalled(upload.send(link)).await?;
+        self.sent.push(upload);
+        Ok(())
+    }
+
+    /// Uploads what has changed here since.
+    pub async fn send(&mut self, link: &Link) -> Result<(), Failure> {
+        for upload in &mut self.sent {
+            upload.send(link).await?;
+        }
+        Ok(())
+    }
+
+    /// Brings back what has changed there.
+    pub async fn fetch(&mut self, link: &Link) -> Result<(), Failure> {
+        let writable: Vec<_> = self.sent.iter_mut().filter(|upload| upload.writable).collect();
+        for upload in writable {
+            let (source, mut manifest) =
+                (upload.source.clone(), std::mem::take(&mut upload.manifest));
+            let unpack =
+                move |archive| manifest.unpack(archive, &source).map(|changed| (manifest, changed));
+            let fetched =
+                upload.via.download(&upload.inside, unpack).await.map_err(|mut failure| {
+                    failure.message = format!(
+                        "cannot bring back {}: {}",
+                        upload.source.display(),
+                        failure.message
+                    );
+                    failure
+                })?;
+            let (manifest, changed) = fetched.unwrap_or_default();
+            link.log(
+                Level::Debug,
+                format!("Brought back {changed} changes to {}", upload.source.display()),
+            );
+            upload.manifest = manifest;
+        }
+        Ok(())
+    }
+}
+
+impl Upload {
+    async fn send(&mut self, link: &Link) -> Result<(), Failure> {
+        let (source, inside, mut manifest) =
+            (self.source.clone(), self.inside.clone(), self.manifest.clone());
+        let sent = self
+            .via
+            .upload(move |archive| {
+                manifest.pack(archive, &source, &inside).map(|sent| (manifest, sent))
+            })
+            .await;
+        let (manifest, sent) = sent.map_err(|mut failure| {
+            failure.message =
+                format!("cannot upload {}: {}", self.source.display(), failure.message);
+            failure.hint("`workspace: none` leaves the working directory out")
+        })?;
+        for path in sent.unreadable {
+            link.log(
+                Level::Warn,
+                format!("Not uploading {}, which cannot be read", path.display()),
+            );
+        }
+        if sent.bytes > 0 {
+            link.log(
+                Level::Info,
+                format!("Uploaded {} ({})", self.source.display(), HumanBytes(sent.bytes)),
+            );
+        }
+        self.manifest = manifest;
+        Ok(())
+    }
+}
