@@ -1,6 +1,7 @@
 """Times playbook beside a peer that does the same work. `benches/run` sets it up and calls it."""
 
 import argparse
+import os
 import statistics
 import subprocess
 import sys
@@ -8,10 +9,12 @@ import tempfile
 import time
 import venv
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 WARM_UP_ROUNDS = 3
+IMAGE = "playbook-test/shell"
 GREET = Path(__file__).resolve().parent.parent / "plugins/dist/greet.wasm"
 
 
@@ -23,7 +26,8 @@ class Row:
     peer: list[str]
     target: float
     files: dict[str, str]
-    slow: bool = False
+    # A slow row runs only this fraction of the rounds.
+    share: int = 1
 
 
 def rows(python: str) -> Iterator[Row]:
@@ -50,8 +54,40 @@ def rows(python: str) -> Iterator[Row]:
         peer=["make"],
         target=0.25,
         files={"Makefile": "all:\n" + "\t/bin/true\n" * 1000},
-        slow=True,
+        share=5,
     )
+
+
+def container_rows(running: str) -> Iterator[Row]:
+    """`running` is a container for the peer to execute in."""
+    settings = (
+        f"--init --network host --cap-drop ALL --security-opt no-new-privileges "
+        f"--user {os.getuid()}:{os.getgid()} -v $PWD:/work:ro -w /work --log-driver none"
+    )
+    for work, steps, reuse, name, command, target in [
+        ("fresh containers", 10, False, "`docker run --rm`", f"run --rm {settings} {IMAGE}", 0.8),
+        ("a reused container", 100, True, "`docker exec`", f"exec {running}", 0.1),
+    ]:
+        yield Row(
+            work=f"{steps} steps in {work}",
+            playbook=f"docker: {{image: {IMAGE}, reuse: {reuse}}}\nsteps:\n"
+            + "- run: /bin/true\n" * steps,
+            peer_name=f"{steps} {name}",
+            peer=["sh", "-ec", f"docker {command} /bin/true\n" * steps],
+            target=target,
+            files={},
+            share=20,
+        )
+
+
+@contextmanager
+def idle_container() -> Iterator[str]:
+    start = ["docker", "run", "--detach", "--network", "host", IMAGE, "sleep", "3600"]
+    container = subprocess.check_output(start, text=True).strip()
+    try:
+        yield container
+    finally:
+        subprocess.run(["docker", "rm", "--force", container], capture_output=True)
 
 
 def seconds(command: list[str], folder: str) -> float:
@@ -70,7 +106,7 @@ def medians(row: Row, binary: Path, rounds: int) -> list[float]:
             Path(folder, name).write_text(text)
         commands = [[str(binary), "p.yml"], row.peer]
         times: list[list[float]] = [[], []]
-        for number in range(WARM_UP_ROUNDS + (rounds // 5 if row.slow else rounds)):
+        for number in range(WARM_UP_ROUNDS + max(rounds // row.share, 1)):
             for side in (number % 2, 1 - number % 2):
                 times[side].append(seconds(commands[side], folder))
     return [1000 * statistics.median(side[WARM_UP_ROUNDS:]) for side in times]
@@ -90,10 +126,10 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=100)
     args = parser.parse_args()
     print("| Work | Beside | playbook | Peer | Ratio | Target |\n|---|---|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as environment:
+    with tempfile.TemporaryDirectory() as environment, idle_container() as running:
         # A bare interpreter: a shim or installed packages would slow the peer, and flatter us.
         venv.create(environment, symlinks=True)
-        for row in rows(f"{environment}/bin/python"):
+        for row in [*rows(f"{environment}/bin/python"), *container_rows(running)]:
             ours, theirs = medians(row, args.binary.resolve(), args.rounds)
             figures = f"{ours:.1f} ms | {theirs:.1f} ms | {ours / theirs:.2f}x | {row.target}x"
             print(f"| {row.work} | {row.peer_name} | {figures} |", flush=True)

@@ -72,7 +72,7 @@ fn a_step_holds_no_privilege_and_cannot_write_to_the_workspace() {
     need!(engine());
     let project = inside(
         "",
-        "echo $(grep -e CapBnd -e NoNewPrivs /proc/self/status)\nbasename $PWD\ntouch /.playbook/playbook || touch new",
+        "echo $(grep -e CapBnd -e NoNewPrivs /proc/self/status)\nbasename $PWD\ntouch /.playbook/bin/playbook || touch new",
     );
     project
         .fails(4)

@@ -1,7 +1,7 @@
 //! The files in `examples/`, run as the README says.
 
-use crate::support::docker::{PYTHON, engine};
-use crate::support::{Project, repository};
+use crate::support::docker::{Image, PYTHON, engine};
+use crate::support::{Project, installed, repository};
 
 fn checkout() -> Project {
     let project = Project::new("");
@@ -91,4 +91,35 @@ fn each_kind_of_plugin() {
         .run("examples/plugins/guarded.yml")
         .code(5)
         .out("Hello from the sandbox, the workspace!\n");
+}
+
+#[test]
+fn the_integration_test_passes_against_a_real_redis() {
+    need!(engine().and(installed("redis-server")));
+    let project = checkout();
+    let redis = Image::with_programs(&project, "redis-server redis-cli");
+    let file = "examples/integration/test.yml";
+    project.write(
+        file,
+        project.read(file).replace("python:3.13-slim", PYTHON).replace("redis:7", &redis.0),
+    );
+    assert!(
+        project.shell("cd examples/integration; $PLAYBOOK test.yml 2>&1").contains("Ran 2 tests")
+    );
+}
+
+#[test]
+fn gpu_training_asks_the_engine_for_one_card() {
+    let (project, _proxy) =
+        need!(checkout().executable("bin/nvidia-smi", "#!/bin/sh\necho 0, GPU-example").recorded());
+    project.write(
+        "examples/gpu/train.yml",
+        project.read("examples/gpu/train.yml").replace("pytorch/pytorch", PYTHON),
+    );
+    let said = project.shell("PATH=$PWD/bin:$PATH; cd examples/gpu; ! $PLAYBOOK train.yml 2>&1");
+    assert!(said.contains("Using GPU 0") && !said.contains("warning"), "{said}");
+    assert_eq!(
+        project.last_creation()["HostConfig"]["DeviceRequests"][0]["DeviceIDs"][0],
+        "GPU-example"
+    );
 }

@@ -179,12 +179,12 @@ fn in_a_container_grants_mean_that_containers_things() {
         "read, text: data/a",
         "write, text: /out/b",
         "env, text: A",
-        "exec, text: ls, args: [/.playbook/playbook]",
+        "exec, text: ls, args: [/.playbook/bin/playbook]",
     ]
     .map(|step| format!("{{action: probe.{step}, {docker}}}"));
     project
         .probing("allow: {read: [data], write: [/out], env: [A], exec: [ls]}", &steps.join(", "));
-    let expected = "private\ninside\n/.playbook/playbook\n0 \n";
+    let expected = "private\ninside\n/.playbook/bin/playbook\n0 \n";
     project.ok().out(expected);
     assert_eq!(project.read("out/b"), "written\n");
     assert_eq!(project.shell("mkdir elsewhere; cd elsewhere; $PLAYBOOK ../p.yml"), expected);

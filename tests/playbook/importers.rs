@@ -80,5 +80,5 @@ fn its_answer_is_checked_and_held_to_the_policy() {
     project.run(&format!("{RUN} --policy policy.yml")).code(5);
     assert!(!project.has("ran"));
     project.run("in.txt --from http").code(3).err_has(&["not an importer"]);
-    project.run("in.txt --from nothing").code(3).err_has(&["no bundled plugin `nothing`"]);
+    project.run("in.txt --from nothing").code(3).err_has(&["no bundled importer `nothing`"]);
 }

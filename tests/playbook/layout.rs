@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::support::repository;
 
 /// Each module may use only those after it.
-const ORDER: [&str; 19] = [
+const ORDER: [&str; 21] = [
     "main",
     "cli",
     "report",
@@ -20,12 +20,14 @@ const ORDER: [&str; 19] = [
     "action",
     "plugin",
     "docker",
+    "gpu",
     "context",
     "spec",
     "yaml",
     "diagnostic",
     "channel",
     "pattern",
+    "lock",
     "folders",
 ];
 

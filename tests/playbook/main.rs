@@ -4,9 +4,13 @@
 mod support;
 
 mod command_line;
+mod container_keys;
 mod containers;
 mod context;
+mod desktop;
+mod engines;
 mod examples;
+mod gpus;
 mod grants;
 mod importers;
 mod layout;
@@ -20,8 +24,10 @@ mod reading;
 mod run_steps;
 mod runners;
 mod sandbox;
+mod services;
 mod signals;
 mod transformers;
+mod users;
 mod validation;
 mod volume_policies;
 mod whitelist;

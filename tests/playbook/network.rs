@@ -114,7 +114,7 @@ fn each_redirect_is_checked_and_keeps_credentials_at_home() {
         .err_has(&[&format!("denied a request to 127.0.0.1:{b}")]);
     assert_eq!(project.read("hits"), "a\n");
     go("127.0.0.1", &away).code(0).err_has(&["POST None None sent"]);
-    go("127.0.0.1", "status=303&to=../z").code(0).err_has(&[r#""GET t None ""#]);
+    go("127.0.0.1", "status=303&to=../z%20z&a[]=1").code(0).err_has(&[r#""GET t None ""#]);
     go("127.0.0.1", "status=302&loop=1").code(4).err_has(&["more than 10 times"]);
 }
 

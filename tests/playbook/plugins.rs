@@ -158,5 +158,6 @@ fn checksum_computes_and_verifies() {
     run(&format!("verify, path: data/a, sha256: {}", digest.to_uppercase())).code(0);
     run(&format!("verify, path: data/a, sha256: {}", "a".repeat(64))).code(4).err_has(&[&digest]);
     run("verify, path: data/a, sha256: abc").code(4).err_has(&["not a SHA-256"]);
+    run("sha256, path: a, cwd: data").code(3).err_has(&["no working directory"]);
     run("sha256, path: p.yml").code(4).err_has(&["it has `allow: {read: [data]}`"]);
 }

@@ -129,6 +129,10 @@ fn a_later_files_own_plugins_are_held_to_the_earlier_ones() {
         .code(5)
         .err_has(&["first.yml", "second.yml"]);
     project.under("volume_policies: [absent.wasm]").code(5).err_has(&["absent.wasm"]);
+    project
+        .under("volume_policies: [{src: 'bundled:mount-guard', config: {denny: []}}]")
+        .code(5)
+        .err_has(&["`denny`"]);
     project.under("volume_policies: ['bundled:http']").code(5).err_has(&["not a volume policy"]);
     assert!(!project.has("ran"));
 }
@@ -137,7 +141,8 @@ fn a_later_files_own_plugins_are_held_to_the_earlier_ones() {
 fn the_machines_file_is_read_from_etc() {
     need!(engine());
     // Run inside a container, so that this machine's /etc stays as it is.
-    let inner = "/.playbook/ld-* --library-path /.playbook /.playbook/playbook inner.yml";
+    let inner =
+        "/.playbook/bin/ld-* --library-path /.playbook/bin /.playbook/bin/playbook inner.yml";
     Project::new(&format!(
         "steps: [{{run: '{inner}', docker: {{image: {SHELL}, volumes: [./etc:/etc/playbook]}}}}]"
     ))
@@ -159,6 +164,7 @@ fn it_fails_closed() {
         ("plugins: {sources: ['sha256:abc']}", "64 hexadecimal"),
         ("plugins: {max: {net: [example.com]}}", "add the port"),
         ("host_steps: false\nhost_steps: true", "duplicate key"),
+        ("plugins: {max_for: {'bundled:interpreter': {}}}", "no bundled plugin `interpreter`"),
         ("[a]", "must be a mapping"),
         ("{", "policy.yml"),
     ] {
@@ -172,6 +178,7 @@ fn it_fails_closed() {
     assert!(!project.has("ran"));
     project.shell("rmdir ../config/playbook/policy.yml");
     project.under("# No limits yet.").code(0);
+    project.file("../config/playbook/policy.yaml", "").fails(5).err_has(&["call it policy.yml"]);
 }
 
 #[test]

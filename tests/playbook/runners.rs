@@ -3,7 +3,7 @@
 
 use indoc::indoc;
 
-use crate::support::docker::{PYTHON, engine};
+use crate::support::docker::{Image, PYTHON, engine};
 use crate::support::plugins::built;
 use crate::support::{Project, installed, prepared};
 
@@ -54,6 +54,13 @@ fn bash() {
         if [[ ${BASH_SOURCE[0]} == "$0" ]]; then echo main; fi
     "#};
     calling("f.sh", code).ok().out(&format!("{TEXT} 3 1.5\n"));
+    let idioms = "source \"$(dirname \"$0\")/helper.sh\"\n#[playbook(go)]\ngo() { echo $WORD; false; echo never; }\n[[ ${BASH_SOURCE[0]} == \"$0\" ]] && echo main";
+    calling("f.sh", idioms).file("lib/helper.sh", "WORD=sibling").fails(4).out("sibling\n");
+    for broken in ["if", "false; echo never", "source /dev/null; false; echo never"] {
+        calling("f.sh", &format!("#[playbook(go)]\ngo() {{ echo ran; }}\n{broken}"))
+            .fails(4)
+            .out("");
+    }
     let plain = "#[playbook(go)]\ngo() { absent-program; echo never; }";
     let project = calling("f.sh", "#[playbook(go)]\ngo() { echo k=v >$PLAYBOOK_OUTPUT; }");
     project.run("p.yml -v").code(0).err_has(&[r#"Result: {"k":"v"}"#]);
@@ -92,8 +99,8 @@ fn ruby() {
     let code = indoc! {r#"
         # [playbook(go)]
         def work(ctx)
-          puts [ctx["text"], ctx[:n] + 1, ctx[:m][:list][0]].join(" ")
-          {a: [1, 2.5], b: "é\"\n"}
+          puts [ctx["text"], ctx.fetch(:n, 0) + 1, ctx[:m][:list][0]].join(" ")
+          {a: Set[1, 2.5], b: "é\"\n"}
         end
         puts "main" if __FILE__ == $0
     "#};
@@ -125,6 +132,19 @@ fn r() {
     let project =
         calling("f.R", frame).file("p.yml", "whitelist: [lib/f.R]\nsteps: [{action: f.g}]");
     project.run("p.yml -v").code(0).err_has(&[r#"Result: {"x":[0.1,null],"y":["a","b"]}"#]);
+    for (result, said) in [
+        (
+            "list(m = matrix(1:4, 2), at = strptime('2020-01-02', '%F'))",
+            r#"{"m":[[1,3],[2,4]],"at":"2020-01-02"}"#,
+        ),
+        ("table(c('a', 'b'), c('x', 'x'))", r#"{"a":{"x":1},"b":{"x":1}}"#),
+        ("list(a = 1, 2, 3)", "names are missing"),
+    ] {
+        calling("f.R", &format!("#[playbook(go)]\ngo <- function() {result}"))
+            .run("p.yml -v")
+            .code(0)
+            .err_has(&[said]);
+    }
 }
 
 #[test]
@@ -166,11 +186,7 @@ fn an_interpreter_runs_where_the_step_does() {
         .fails(4)
         .err_has(&["no program `ruby`"]);
     let project = Project::new("").file("f.sh", "#[playbook(go)]\ngo() { echo \"${ctx[docker-step]} ${BASH_SOURCE[0]##/home/*/current-ro}\"; }");
-    project.shell(&format!(
-        "'{}' --add root /bin/bash",
-        crate::support::repository("tests/make-images").display()
-    ));
-    let image = crate::support::docker::Image::shell_with(&project, &[]);
+    let image = Image::with_programs(&project, "bash");
     project.file("p.yml", step("f.sh").replace(PYTHON, &image.0)).ok().out("0 /f.sh\n");
 }
 
@@ -219,6 +235,7 @@ fn javascript_runs_in_an_empty_image_with_no_grant() {
         ("go()", "recursive"),
         ("new Promise(() => {})", "nothing can settle"),
         ("1 +", "SyntaxError"),
+        ("{ setTimeout(() => Promise.reject(new Error('later'))) }", "later"),
     ] {
         run(&format!("//[playbook(go)]\nconst go = () => {body};"), "null")
             .code(4)

@@ -89,3 +89,18 @@ fn a_stalled_reader_holds_back_the_step_but_not_a_signal() {
     assert_eq!(said, "1\n143\n");
     assert!(!project.has("finished"));
 }
+
+#[test]
+fn no_process_outlives_an_interrupt_or_a_kill() {
+    let steps = "steps:\n- run: sleep 600 >/dev/null 2>&1 & echo $! >left\n- run: (sleep 600 & echo $! >deep; echo up; wait) | cat";
+    for signal in [Signal::SIGINT, Signal::SIGKILL] {
+        let project = Project::new(steps);
+        let mut run = project.start("p.yml");
+        run.sees("up");
+        run.signal(signal);
+        run.wait();
+        eventually("the end of all children", || {
+            !is_alive(&project.read("left")) && !is_alive(&project.read("deep"))
+        });
+    }
+}

@@ -118,6 +118,9 @@ fn require_checks_keys_and_fills_in_defaults() {
             r#"`mode` must be one of "a", 2, not "b""#,
             "`note` must be text, not 1",
         ]);
+    bundled("require", "config: {keys: {m.lr: {default: 1}, m.a.b: {default: 2}}}", "m: {lr: 5}")
+        .ok()
+        .out(r#"{"playbook":"p.yml","m":{"lr":5,"a":{"b":2}}}"#);
     for (rule, said) in [
         ("integr", "unknown variant"),
         ("{rnage: [0, 1]}", "unknown field"),

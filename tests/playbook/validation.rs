@@ -89,13 +89,7 @@ fn every_docker_key_is_type_checked() {
 
 #[test]
 fn what_is_not_built_is_refused() {
-    for key in [
-        "gui: yes",
-        "gpus: 1",
-        "runtime: nvidia",
-        "services: {db: {image: a, gpus: 1}}",
-        "workspace: copy",
-    ] {
+    for key in ["commit: a", "services: {db: {image: a, caches: {/a: b}}}", "workspace: copy"] {
         with_docker(key).fails(3).errors(1).err_has(&["p.yml:5", "not built yet"]);
     }
     let step_keys = [
@@ -104,10 +98,8 @@ fn what_is_not_built_is_refused() {
         "tags: [a]",
         "matrix: {a: [1]}",
         "retry: 2",
-        "timeout: 1s",
         "on_failure: continue",
         "background: true",
-        "resources: {gpus: 1}",
         "sources: [a]",
         "generates: [a]",
         "artifacts: [a]",

@@ -112,6 +112,8 @@ fn mount_guard_knows_a_path_by_what_it_leads_to() {
     for volume in ["./data", "./alias/inner", "."] {
         guarded("deny: [alias]", &format!("{volume}:/data")).code(5).err_has(&["alias"]);
     }
+    guarded("deny: ['*/inn?r']", "./alias/inner:/data").code(5);
+    guarded("", "./safe:/data").code(5).err_has(&["nothing to guard"]);
     guarded("deny: [alias]", "./database:/data:rw").code(0);
     guarded("read_only: [data/inner]", "./data:/data:rw").code(4);
     guarded("only: [data]", "./data/inner:/data:rw").code(0);

@@ -48,6 +48,15 @@ impl Image {
         Self(name)
     }
 
+    /// The shell image with more of this machine's programs.
+    pub fn with_programs(project: &Project, names: &str) -> Self {
+        project.shell(&format!(
+            "'{}' --add root $(command -v {names})",
+            repository("tests/make-images").display()
+        ));
+        Self::shell_with(project, &[])
+    }
+
     /// The shell image with what the project has in `root`, and with `changes`.
     pub fn shell_with(project: &Project, changes: &[&str]) -> Self {
         let make_images = repository("tests/make-images");

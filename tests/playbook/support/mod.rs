@@ -1,4 +1,5 @@
 pub mod docker;
+pub mod engines;
 pub mod plugins;
 mod project;
 mod running;

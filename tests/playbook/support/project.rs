@@ -1,6 +1,6 @@
 use std::ffi::{OsStr, OsString};
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -12,6 +12,8 @@ use super::{Running, output};
 pub struct Project {
     root: TempDir,
     env: Vec<(OsString, OsString)>,
+    /// What goes before a command, to run it as another user.
+    prefix: Vec<String>,
 }
 
 impl Project {
@@ -19,7 +21,7 @@ impl Project {
     pub fn new(playbook: &str) -> Self {
         let root = tempfile::Builder::new().prefix("playbook-test-").tempdir().unwrap();
         fs::set_permissions(root.path(), fs::Permissions::from_mode(0o755)).unwrap();
-        Self { root, env: Vec::new() }.file("p.yml", playbook)
+        Self { root, env: Vec::new(), prefix: Vec::new() }.file("p.yml", playbook)
     }
 
     /// With `code` as the whitelisted `f.py`.
@@ -48,6 +50,30 @@ impl Project {
         self
     }
 
+    /// From here on, commands run as a user who is not root, and whom no image knows.
+    #[allow(clippy::wrong_self_convention)]
+    pub fn as_stranger(mut self) -> Self {
+        if nix::unistd::geteuid().is_root() {
+            // The checkout may be in a folder that only root can enter.
+            self.shell("cp $PLAYBOOK ../playbook; chown -R 4321:4321 ..");
+            let engine = fs::metadata("/var/run/docker.sock").map_or(4321, |socket| socket.gid());
+            self.prefix = format!("setpriv --reuid 4321 --regid 4321 --groups {engine}")
+                .split(' ')
+                .map(Into::into)
+                .collect();
+        }
+        let home = self.root.path().to_owned();
+        self.env("HOME", home)
+    }
+
+    fn binary(&self) -> PathBuf {
+        if self.prefix.is_empty() {
+            env!("CARGO_BIN_EXE_playbook").into()
+        } else {
+            self.path("../playbook")
+        }
+    }
+
     /// `name` starts from the working directory, whose parent is the test's too.
     pub fn path(&self, name: &str) -> PathBuf {
         self.root.path().canonicalize().unwrap().join("project").join(name).components().collect()
@@ -68,13 +94,21 @@ impl Project {
     }
 
     pub fn command(&self, program: impl AsRef<Path>) -> Command {
-        let mut command = Command::new(program.as_ref());
+        let mut words = self.prefix.iter().map(OsStr::new).chain([program.as_ref().as_os_str()]);
+        let mut command = Command::new(words.next().unwrap());
+        command.args(words);
         command.current_dir(self.path("")).stdin(Stdio::null());
-        for name in ["NO_COLOR", "PYTHONUNBUFFERED", "PYTHONDONTWRITEBYTECODE", "RUST_BACKTRACE"] {
+        for name in [
+            "NO_COLOR",
+            "PYTHONUNBUFFERED",
+            "PYTHONDONTWRITEBYTECODE",
+            "RUST_BACKTRACE",
+            "CUDA_VISIBLE_DEVICES",
+        ] {
             command.env_remove(name);
         }
         command
-            .env("PLAYBOOK", env!("CARGO_BIN_EXE_playbook"))
+            .env("PLAYBOOK", self.binary())
             .env("XDG_CACHE_HOME", self.root.path().join("cache"))
             .env("XDG_CONFIG_HOME", self.root.path().join("config"))
             .env("XDG_STATE_HOME", self.root.path().join("state"))
@@ -84,7 +118,7 @@ impl Project {
 
     /// `arguments` are split as a shell would.
     pub fn playbook(&self, arguments: &str) -> Command {
-        let mut command = self.command(env!("CARGO_BIN_EXE_playbook"));
+        let mut command = self.command(self.binary());
         command.args(shlex::split(arguments).unwrap());
         command
     }

@@ -49,7 +49,11 @@ impl Running {
         Finished { status: self.child.wait().unwrap().code(), ..self.so_far() }
     }
 
-    fn so_far(&self) -> Finished {
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn so_far(&self) -> Finished {
         let [bytes, err] = [&self.stdout, &self.stderr].map(|file| std::fs::read(file).unwrap());
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         Finished { status: None, out: text(&bytes), err: text(&err), bytes }

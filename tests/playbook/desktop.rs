@@ -1,0 +1,182 @@
+//! What a step can be given of the user's session: display, SSH agent, stdin and terminal.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
+use std::process::Child;
+use std::sync::{Arc, Mutex};
+
+use nix::pty::{Winsize, openpty};
+use nix::sys::termios::tcgetattr;
+
+use crate::support::docker::{Image, PYTHON, SHELL, engine};
+use crate::support::{Project, Running, eventually, installed};
+
+fn guard(path: &str) -> String {
+    format!("volume_policies: [{{src: 'bundled:mount-guard', config: {{deny: ['{path}']}}}}]")
+}
+
+#[test]
+fn gui_lets_a_real_client_in_with_the_cookie_of_that_display_alone() {
+    need!(engine().and(installed("Xvfb")).and(installed("xdpyinfo")));
+    let project = Project::new("");
+    let image = Image::with_programs(&project, "xdpyinfo xauth");
+    let (ours, other) = ("1".repeat(32), "2".repeat(32));
+    project.shell(&format!("touch server; xauth -f server add :0 . {ours}"));
+    let mut command = project.command("Xvfb");
+    command.args(["-displayfd", "1", "-auth", "server", "-nolisten", "tcp"]);
+    let mut server = Running::start(command);
+    server.sees("\n");
+    let display = format!(":{}", server.so_far().out.trim());
+    project.shell(&format!("touch ../cookies; xauth -f ../cookies add :999 . {other}; xauth -f ../cookies add {display} . {ours}"));
+    let cookies = project.path("../cookies");
+    let project = project.env("DISPLAY", &display).env("XAUTHORITY", cookies);
+
+    let step = |keys: &str| {
+        let script =
+            "xdpyinfo | grep -c dimensions; xauth -in list | grep -o [12]*$; ls /tmp/.X11-unix";
+        project.write(
+            "p.yml",
+            format!("steps: [{{run: '{script}', docker: {{image: {}, {keys}}}}}]", image.0),
+        );
+    };
+    step("gui: true, network: none, impersonate: '1234'");
+    project.ok().out(&format!("1\n{ours}\nX{}\n", &display[1..]));
+    project.under(&guard("/tmp/.X11-unix")).code(5);
+    step("environment: [DISPLAY]");
+    project.fails(4).err_has(&["unable to open display"]);
+    step("gui: true");
+    project.env("DISPLAY", "").fails(1).err_has(&["needs an X display"]);
+    server.signal(nix::sys::signal::Signal::SIGTERM);
+    server.wait();
+}
+
+#[test]
+fn ssh_agent_offers_the_callers_keys() {
+    need!(engine().and(installed("ssh-agent")));
+    let project = Project::new("");
+    let image = Image::with_programs(&project, "ssh-add");
+    let socket = project.path("../agent");
+    let mut command = project.command("ssh-agent");
+    command.arg("-D").arg("-a").arg(&socket);
+    let _agent = Running::start(command);
+    eventually("an agent", || socket.exists());
+    let project = project.env("SSH_AUTH_SOCK", &socket);
+    project.shell("ssh-keygen -qt ed25519 -N '' -C the-key -f ../key; ssh-add ../key");
+    project.write(
+        "p.yml",
+        format!("steps: [{{run: ssh-add -l, docker: {{image: {}, ssh_agent: true}}}}]", image.0),
+    );
+    assert!(project.ok().out.contains("the-key"));
+    project.under(&guard("../agent")).code(5);
+    project.env("SSH_AUTH_SOCK", "").fails(1).err_has(&["needs a running agent"]);
+}
+
+#[test]
+fn an_interactive_step_reads_a_pipe() {
+    need!(engine());
+    let project = Project::new(&format!(
+        "steps:\n- {{run: wc -c, docker: {SHELL}}}\n- {{run: 'test ! -t 0; wc -c', docker: {{image: {SHELL}, interactive: true}}}}"
+    ));
+    assert_eq!(project.shell("head -c 5000000 /dev/zero | $PLAYBOOK p.yml"), "0\n5000000\n");
+    project.write("p.yml", "steps: [{run: sleep 0.3; head -n1, timeout: 1ms}]");
+    assert_eq!(project.shell("yes | $PLAYBOOK p.yml --interactive"), "y\n");
+    project.write(
+        "p.yml",
+        format!("steps: [{{run: x}}, {{id: b, run: x, env: {{A: a}}, docker: {SHELL}}}]"),
+    );
+    assert_eq!(
+        project.shell("echo 'echo $A $(ls); exit 9' | $PLAYBOOK shell p.yml b || echo $?"),
+        "a p.yml\n9\n"
+    );
+}
+
+/// Playbook on a terminal that the test types into.
+struct Terminal {
+    child: Child,
+    keys: File,
+    screen: Arc<Mutex<String>>,
+}
+
+impl Terminal {
+    fn start(project: &Project, arguments: &str) -> Self {
+        let pty = openpty(&Winsize { ws_row: 30, ws_col: 100, ws_xpixel: 0, ws_ypixel: 0 }, None)
+            .unwrap();
+        let end = || pty.slave.try_clone().unwrap();
+        let mut command = project.command("setsid");
+        command
+            .args(["-cw", env!("CARGO_BIN_EXE_playbook")])
+            .args(arguments.split(' '))
+            .env("TERM", "vt100");
+        let child = command.stdin(end()).stdout(end()).stderr(end()).spawn().unwrap();
+        let (keys, screen) = (File::from(pty.master), Arc::<Mutex<String>>::default());
+        let (mut from, to) = (keys.try_clone().unwrap(), Arc::clone(&screen));
+        std::thread::spawn(move || {
+            let mut buffer = [0; 4096];
+            while let Ok(length @ 1..) = from.read(&mut buffer) {
+                to.lock().unwrap().push_str(&String::from_utf8_lossy(&buffer[..length]));
+            }
+        });
+        Self { child, keys, screen }
+    }
+
+    /// Types `keys`, and waits until the screen has shown `answer`.
+    #[track_caller]
+    fn ask(&mut self, keys: &str, answer: &str) {
+        self.keys.write_all(keys.as_bytes()).unwrap();
+        eventually(answer, || self.screen.lock().unwrap().contains(answer));
+        self.screen.lock().unwrap().clear();
+    }
+
+    fn end(mut self) -> Option<i32> {
+        eventually("the end of the run", || self.child.try_wait().unwrap().is_some());
+        let flags = tcgetattr(&self.keys).unwrap().local_flags;
+        assert!(flags.contains(nix::sys::termios::LocalFlags::ECHO), "the terminal was left raw");
+        self.child.wait().unwrap().code()
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+    }
+}
+
+#[test]
+fn a_shell_has_a_terminal_that_resizes_and_takes_control_c() {
+    need!(engine());
+    for place in ["null", SHELL] {
+        let project = Project::new(&format!(
+            "steps: [{{run: x, docker: {place}, env: {{PS1: , HISTFILE: /dev/null}}}}]"
+        ));
+        let mut terminal = Terminal::start(&project, "shell p.yml 1");
+        terminal.ask("", "Step 1");
+        terminal.ask("echo $TERM $(stty size)\n", "vt100 30 100");
+        let size = Winsize { ws_row: 40, ws_col: 120, ws_xpixel: 0, ws_ypixel: 0 };
+        // SAFETY: the request takes a pointer to a `winsize`, which outlives the call.
+        unsafe { libc::ioctl(terminal.keys.as_raw_fd(), libc::TIOCSWINSZ, &size) };
+        terminal.ask("until stty size | grep 120; do sleep 0.1; done\n", "40 120");
+        terminal.ask("sh -c 'echo sl\"\"eeping; exec sleep 600'\n", "sleeping");
+        terminal.ask("\x03", "^C");
+        terminal.ask("echo $((6 * 7)); exit 5\n", "42");
+        assert_eq!(terminal.end(), Some(5));
+        project.left_nothing();
+    }
+}
+
+#[test]
+fn a_debugger_works_in_a_python_step() {
+    need!(engine());
+    let code = "#[playbook(f)]\ndef f(ctx):\n    breakpoint()\n    print('went', 'on')";
+    for (keys, flag) in [
+        (String::new(), " --interactive"),
+        (format!("docker: {{image: {PYTHON}, interactive: true}}"), ""),
+    ] {
+        let project = Project::python(code, &format!("n: 21\nsteps: [{{action: f, {keys}}}]"));
+        let mut terminal = Terminal::start(&project, &format!("p.yml{flag}"));
+        terminal.ask("", "(Pdb)");
+        terminal.ask("p ctx.n * 2\n", "42");
+        terminal.ask("c\n", "went on");
+        assert_eq!(terminal.end(), Some(0));
+    }
+}

@@ -1,0 +1,261 @@
+//! Engines of other kinds and in other places, and what happens when one fails.
+
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+
+use crate::support::docker::{SHELL, docker, engine};
+use crate::support::engines::OtherEngine;
+use crate::support::{Project, Running, eventually, free_port, installed};
+
+fn with(keys: &str, script: &str) -> Project {
+    Project::new(&format!("docker: {{image: {SHELL}, {keys}}}\nsteps:\n- run: {script}"))
+}
+
+/// A step that uses the workspace, a writable volume and a service.
+fn ordinary() -> Project {
+    let service = format!(
+        "services: {{web: {{image: {SHELL}, command: 'echo served >/tmp/index.html; httpd -f -h /tmp', ready: {{port: 80}}}}}}"
+    );
+    with(
+        &format!("volumes: ['./out:/out:rw'], {service}"),
+        "cat in >/out/f; touch $HOME/f; wget -qO- web; exit 42",
+    )
+    .file("in", "text")
+}
+
+#[track_caller]
+fn works_on(other: &OtherEngine, project: Project) -> Project {
+    let project = project.env("DOCKER_HOST", other.address());
+    project.fails(4).out("served\n").err_has(&["exit code 42"]).err_lacks("WARN");
+    assert_eq!(project.shell("test -O out/f && cat out/f"), "text");
+    assert_eq!(other.leftovers(), "");
+    project
+}
+
+#[test]
+fn podman() {
+    let other = need!(OtherEngine::start("podman", &[]));
+    let project = works_on(&other, ordinary());
+    project.run("p.yml").err_lacks("uploaded");
+    project
+        .file("p.yml", format!("steps: [{{run: echo cpu, docker: {{image: {SHELL}, gpus: all}}}}]"))
+        .fails(1)
+        .out("");
+}
+
+#[test]
+fn rootless_docker() {
+    let other = need!(OtherEngine::start("rootless", &[]));
+    let project = works_on(&other, ordinary().as_stranger());
+    // Here, because the machine's own engine may lack some of the capabilities to hand out.
+    for (privileged, code) in [(false, 4), (true, 0)] {
+        project.write("p.yml", format!("steps: [{{run: mount -t tmpfs x /tmp, docker: {{image: {SHELL}, privileged: {privileged}}}}}]"));
+        project.run("p.yml").code(code);
+    }
+}
+
+#[test]
+fn an_engine_that_does_not_see_our_files_gets_them_by_upload() {
+    let other = need!(OtherEngine::start("apart", &[]));
+    let project = works_on(&other, ordinary());
+    let project = project
+        .file("a, b: c/kept", "1")
+        .file("gone/f", "")
+        .file("same", "old")
+        .file("single", "one\n")
+        .file("../far/f.sh", "");
+    let steps = format!(
+        "steps:
+- run: cat /single; touch x 2>/dev/null || echo read-only; whoami; ls /engines/passwd
+  docker: {{image: {SHELL}, impersonate: '1234', volumes: [./single:/single, /etc:/engines]}}
+- run: rm -r gone; printf new >same; mkdir -p d/e; ln -s e d/link; echo x >d/run; chmod +x d/run; ln d/run d/hard; echo more >>/single
+  docker: &reused {{image: {SHELL}, workspace: rw, reuse: true, volumes: [./single:/single:rw]}}
+- run: echo later >'a, b:c'
+- run: cat 'a, b:c' same
+  docker: *reused"
+    );
+    project.write("p.yml", steps);
+    let before = project.shell("stat -c %i a*/kept");
+    project
+        .ok()
+        .out("one\nread-only\nuser1234\n/engines/passwd\nlater\nnew")
+        .err_has(&["does not see this machine's files"]);
+    assert_eq!(
+        project.shell(
+            "test ! -e gone -a -x d/run -a -d d/link; cat same d/hard single; stat -c %i a*/kept"
+        ),
+        format!("newx\none\nmore\n{before}")
+    );
+    assert_eq!(other.leftovers(), "");
+
+    project
+        .under("volume_policies: [{src: 'bundled:mount-guard', config: {deny: [/x]}}]")
+        .code(5)
+        .err_has(&["engine's own machine"]);
+    project.write(
+        "p.yml",
+        format!(
+            "steps: [{{run: x, docker: {{image: {SHELL}, volumes: ['{}:/x']}}}}]",
+            project.path("d").display()
+        ),
+    );
+    project.fails(1).err_has(&["files of its own"]);
+}
+
+#[test]
+fn playbook_inside_a_container_drives_the_engine_outside() {
+    need!(engine());
+    let socket = docker(&["context", "inspect", "--format", "{{.Endpoints.docker.Host}}"])
+        .trim()
+        .replace("unix://", "");
+    let inner =
+        "/.playbook/bin/ld-* --library-path /.playbook/bin /.playbook/bin/playbook inner.yml";
+    with(&format!("volumes: ['{socket}:/var/run/docker.sock']"), inner)
+        .file("inner.yml", format!("steps: [{{run: cat in, docker: {SHELL}}}]"))
+        .file("in", "nested")
+        .ok()
+        .out("nested");
+}
+
+#[test]
+fn tls_by_variables_and_by_a_context() {
+    need!(installed("openssl"));
+    let project = with("", "echo secure");
+    project.shell(
+        "mkdir ../tls; cd ../tls; new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes'
+         $new -subj /CN=authority -keyout ca-key.pem -out ca.pem
+         $new -subj /CN=both -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca-key.pem \
+           -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+    );
+    let tls = project.path("../tls").display().to_string();
+    let flags = format!(
+        "--host tcp://127.0.0.1:2376 --tlsverify --tlscacert {tls}/ca.pem --tlscert {tls}/cert.pem --tlskey {tls}/key.pem"
+    );
+    let other = need!(OtherEngine::start("docker", &flags.split(' ').collect::<Vec<_>>()));
+    // It listens on the loopback of its own network.
+    let run = format!("nsenter --net=/proc/{}/ns/net $PLAYBOOK p.yml", other.process.id());
+    let host = "DOCKER_HOST=tcp://127.0.0.1:2376";
+    assert_eq!(
+        project.shell(&format!("{host} DOCKER_TLS_VERIFY=1 DOCKER_CERT_PATH={tls} {run}")),
+        "secure\n"
+    );
+    let context = format!(
+        "docker context create far --docker host=tcp://127.0.0.1:2376,ca={tls}/ca.pem,cert={tls}/cert.pem,key={tls}/key.pem >&2"
+    );
+    assert_eq!(
+        project.shell(&format!(
+            "export DOCKER_CONFIG=$PWD/../docker; {context}; DOCKER_CONTEXT=far {run}"
+        )),
+        "secure\n"
+    );
+    assert!(project.shell(&format!("! {host} {run} 2>&1")).contains("HTTPS"));
+    assert!(
+        project
+            .shell(&format!("! {host} DOCKER_TLS_VERIFY=1 DOCKER_CERT_PATH=/nowhere {run} 2>&1"))
+            .contains("ca.pem")
+    );
+}
+
+#[test]
+fn ssh_through_the_users_own_configuration() {
+    need!(installed("/usr/sbin/sshd"));
+    let other = need!(OtherEngine::start("apart", &[]));
+    let port = free_port();
+    let project =
+        with(&format!("host: 'ssh://far{}/sock'", other.folder.path().display()), "cat in")
+            .file("in", "far away");
+    let here = project.path("..").canonicalize().unwrap().display().to_string();
+    project.shell("mkdir -p /run/sshd; cd ..; for key in host user; do ssh-keygen -qt ed25519 -N '' -f $key; done");
+    let mut command = Command::new("/usr/sbin/sshd");
+    command.args(["-Def", "/dev/null", "-h", &format!("{here}/host")]);
+    for option in [
+        format!("ListenAddress=127.0.0.1:{port}"),
+        format!("AuthorizedKeysFile={here}/user.pub"),
+        "StrictModes=no".into(),
+        "PidFile=none".into(),
+        format!("SetEnv=PATH={}", std::env::var("PATH").unwrap()),
+    ] {
+        command.args(["-o", &option]);
+    }
+    let server = Running::start(command);
+    eventually("a listening sshd", || server.so_far().err.contains("listening"));
+
+    let config = format!(
+        "Host far\nHostName 127.0.0.1\nPort {port}\nIdentityFile {here}/user\nUserKnownHostsFile {here}/known\nBatchMode yes\nStrictHostKeyChecking yes"
+    );
+    let path = format!("{here}/bin:{}", std::env::var("PATH").unwrap());
+    let project = project
+        .file("../ssh_config", config)
+        .executable(
+            "../bin/ssh",
+            &format!("#!/bin/sh\nexec /usr/bin/ssh -F {here}/ssh_config \"$@\""),
+        )
+        .env("PATH", path);
+    project.fails(1).err_has(&["Host key verification failed"]);
+    project.shell(&format!("echo \"[127.0.0.1]:{port} $(cat ../host.pub)\" >../known"));
+    project.ok().out("far away");
+    assert_eq!(other.leftovers(), "");
+}
+
+#[test]
+fn the_api_version_is_one_that_both_sides_speak() {
+    let (project, _proxy) = need!(with("", "'true'").recorded());
+    for (newest, oldest, spoken) in [
+        ("1.41", "1.12", "1.41"),
+        ("1.52", "1.44", "1.52"),
+        ("1.70", "1.44", "1.53"),
+        ("1.70", "1.60", "1.60"),
+    ] {
+        project.write(
+            "../proxy/version.json",
+            format!(r#"{{"ApiVersion": "{newest}", "MinAPIVersion": "{oldest}"}}"#),
+        );
+        project.write("../proxy/requests", "");
+        project.ok();
+        let paths: Vec<_> = project.requests().into_iter().skip(1).map(|(path, _)| path).collect();
+        assert!(
+            paths.len() > 3 && paths.iter().all(|path| path.starts_with(&format!("/v{spoken}/"))),
+            "{paths:?}"
+        );
+    }
+    for (answer, said) in [
+        (r#"{"ApiVersion": "1.40"}"#, "too old"),
+        (r#"{"Os": "windows"}"#, "runs windows containers"),
+    ] {
+        project.write("../proxy/version.json", answer);
+        project.fails(1).err_has(&[said]);
+    }
+}
+
+#[test]
+fn a_pull_that_fails_inside_a_200_is_a_failure() {
+    let (project, _proxy) = need!(with("pull: always", "echo stale").recorded());
+    for error in [
+        r#""errorDetail": {"message": "disk full"}, "error": "disk full""#,
+        r#""error": "disk full""#,
+    ] {
+        project.write("../proxy/pull.txt", format!("{{\"status\": \"Pulling\"}}\n{{{error}}}\n"));
+        project.fails(1).out("").err_has(&["cannot pull"]);
+    }
+}
+
+#[test]
+fn an_engine_that_dies_fails_the_step() {
+    let other = need!(OtherEngine::start("docker", &[]));
+    let project = with("", "echo up; sleep 600").env("DOCKER_HOST", other.address());
+    let mut run = project.start("p.yml");
+    run.sees("up");
+    other.process.signal(Signal::SIGKILL);
+    run.wait().code(1).err_has(&["lost with the engine", "playbook clean"]);
+}
+
+#[test]
+fn a_reused_container_that_is_removed_between_steps_is_not_replaced_in_silence() {
+    need!(engine());
+    let remove = "docker rm -f $(docker ps -q --filter label=playbook.dir=$PWD) >/dev/null";
+    with("reuse: true", &format!("'true'\n- {{docker: null, run: '{remove}'}}\n- run: echo ran"))
+        .fails(1)
+        .out("")
+        .err_has(&["step 3", "removed from outside"]);
+}

@@ -1,0 +1,63 @@
+"""Stands between playbook and the real engine: `recording-proxy.py FOLDER ENGINE_SOCKET`.
+
+It listens at FOLDER/sock, and notes each request in FOLDER/requests as a line of JSON. If FOLDER
+holds `version.json` or `info.json`, their keys are laid over the engine's answer. With `pull.txt`,
+that is the answer to a pull.
+"""
+
+import contextlib
+import json
+import pathlib
+import socket
+import socketserver
+import sys
+import threading
+
+folder = pathlib.Path(sys.argv[1])
+
+
+def connect():
+    engine = socket.socket(socket.AF_UNIX)
+    engine.connect(sys.argv[2])
+    return engine
+
+
+def copy(read, to):
+    with contextlib.suppress(OSError, ValueError):
+        while chunk := read(1 << 16):
+            to.sendall(chunk)
+        to.shutdown(socket.SHUT_WR)
+
+
+class Handler(socketserver.StreamRequestHandler):
+    def handle(self):
+        method, path, _ = self.rfile.readline().decode().split()
+        headers = b"".join(iter(self.rfile.readline, b"\r\n")).decode()
+        _, _, length = headers.lower().partition("content-length: ")
+        body = self.rfile.read(int(length.split()[0])) if length else b""
+        with open(folder / "requests", "a") as log:
+            print(json.dumps([path, json.loads(body) if body[:1] == b"{" else None]), file=log)
+
+        # The real engine may be older than the one that we pretend to be.
+        path = "/" + path.split("/", 2)[2] if path.startswith("/v1.") else path
+        if path.startswith("/images/create") and (folder / "pull.txt").exists():
+            return self.answer((folder / "pull.txt").read_bytes())
+        with connect() as engine:
+            overlay = folder / f"{path[1:]}.json"
+            if path in ("/version", "/info") and overlay.exists():
+                engine.sendall(f"GET {path} HTTP/1.0\r\n\r\n".encode())
+                real = json.loads(engine.makefile("rb").read().partition(b"\r\n\r\n")[2])
+                return self.answer(json.dumps(real | json.loads(overlay.read_text())).encode())
+            close = "" if "upgrade" in headers.lower() else "Connection: close\r\n"
+            engine.sendall(f"{method} {path} HTTP/1.1\r\n{headers}{close}\r\n".encode() + body)
+            sending = threading.Thread(target=copy, args=(self.rfile.read1, engine), daemon=True)
+            sending.start()
+            copy(engine.recv, self.connection)
+            sending.join()
+
+    def answer(self, body):
+        head = f"HTTP/1.1 200 OK\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n"
+        self.wfile.write(head.encode() + body)
+
+
+socketserver.ThreadingUnixStreamServer(str(folder / "sock"), Handler).serve_forever()
