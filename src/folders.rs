@@ -16,6 +16,11 @@ pub fn plugin_cache() -> Option<PathBuf> {
     Some(cache()?.join("plugins"))
 }
 
+/// Where earlier runs are remembered.
+pub fn state() -> Option<PathBuf> {
+    xdg("XDG_STATE_HOME", ".local/state")
+}
+
 /// Playbook's own part of the user's configuration.
 pub fn configuration() -> Option<PathBuf> {
     xdg("XDG_CONFIG_HOME", ".config")

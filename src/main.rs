@@ -7,10 +7,14 @@ mod cli;
 mod context;
 mod diagnostic;
 mod docker;
+mod expression;
 mod folders;
 mod gpu;
+mod http;
+mod journal;
 mod load;
 mod lock;
+mod mask;
 mod pattern;
 mod plan;
 mod plugin;
@@ -33,14 +37,5 @@ fn main() -> ExitCode {
         let _ = writeln!(io::stderr(), "error: {error}");
         Err(Stop::Fault(Fault::System))
     });
-    ExitCode::from(match ending {
-        Ok(()) | Err(Stop::Answered) => 0,
-        Err(Stop::Code(code)) => code,
-        Err(Stop::Fault(Fault::System)) => 1,
-        Err(Stop::Fault(Fault::Usage)) => 2,
-        Err(Stop::Fault(Fault::Invalid)) => 3,
-        Err(Stop::Fault(Fault::Step)) => 4,
-        Err(Stop::Fault(Fault::Refused)) => 5,
-        Err(Stop::Signal(signal)) => 128 + signal as u8,
-    })
+    ExitCode::from(cli::exit_code(&ending))
 }

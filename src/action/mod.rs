@@ -2,12 +2,14 @@
 
 mod aftermath;
 mod feeder;
+mod files;
 mod memory_file;
 mod plugin;
 mod port;
 mod process;
 mod pump;
 mod python;
+mod readiness;
 mod shell;
 mod surroundings;
 mod tether;
@@ -22,6 +24,7 @@ use playbook_wire::{Action, Job, Outcome};
 use self::memory_file::MemoryFile;
 pub use self::plugin::host_call;
 use self::process::Process;
+pub use self::readiness::watch_readiness;
 use self::surroundings::Surroundings;
 use crate::channel::Link;
 
@@ -69,6 +72,8 @@ impl Actions {
         match &job.action {
             Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
             Action::Command(words) => step.command(words).await,
+            Action::Identify => Ok(playbook_wire::Returned::NOTHING),
+            Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
             Action::Shell => step.session().await,
             Action::AwaitPort { host, port } => {
                 link.unless_signalled(port::await_port(host, *port)).await

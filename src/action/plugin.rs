@@ -96,7 +96,7 @@ impl Here {
         if let Some(stdin) = asked.stdin {
             command.stdin(std::fs::File::open(MemoryFile::new("stdin", &stdin)?.path())?);
         }
-        let process = Process::spawn(command, &[], surroundings.merge_output, relayed, link)
+        let process = Process::spawn(command, &[], surroundings, relayed, link)
             .map_err(|error| cannot_start(&program, &error))?;
         let status = process.wait_or_kill(link).await?;
         let reply = output.read(MAX_REPLY)?.ok_or_else(|| {

@@ -14,6 +14,7 @@ use tokio::process::{Child, Command};
 
 use super::feeder::{self, Feeder};
 use super::pump::Pump;
+use super::surroundings::Surroundings;
 use super::tether::Tether;
 use crate::channel::Link;
 
@@ -25,6 +26,7 @@ pub struct Process {
     tether: Tether,
     feeder: Option<Feeder>,
     is_terminal: bool,
+    stop_signal: signal::Signal,
     pub output: Pump,
 }
 
@@ -34,11 +36,11 @@ impl Process {
     pub fn spawn(
         mut command: Command,
         inherited: &[RawFd],
-        merge_output: bool,
+        surroundings: &Surroundings,
         stdin: Stdin,
         link: &Link,
     ) -> io::Result<Self> {
-        let (output, feed) = connect(&mut command, merge_output, stdin, link)?;
+        let (output, feed) = connect(&mut command, surroundings.merge_output, stdin, link)?;
         let is_terminal = matches!(stdin, Stdin::Terminal(_));
         let inherited = inherited.to_vec();
         // SAFETY: the closure makes only system calls, which is all that a forked child may do.
@@ -62,7 +64,15 @@ impl Process {
         let pid = child.id().and_then(|pid| pid.try_into().ok()).ok_or(io::ErrorKind::NotFound)?;
         let group = Pid::from_raw(pid);
         let feeder = feed.map(|to| Feeder::start(to, is_terminal, link)).transpose()?;
-        Ok(Self { child, group, tether: Tether::new(group)?, feeder, is_terminal, output })
+        Ok(Self {
+            child,
+            group,
+            tether: Tether::new(group)?,
+            feeder,
+            is_terminal,
+            stop_signal: surroundings.stop_signal,
+            output,
+        })
     }
 
     /// Waits for the process and its output, whatever children it leaves. After a signal to
@@ -104,7 +114,7 @@ impl Process {
 
     async fn stop(&mut self, signal: Signal, link: &Link) -> io::Result<ExitStatus> {
         if signal == Signal::Terminate {
-            let _ = killpg(self.group, signal::SIGTERM);
+            let _ = killpg(self.group, self.stop_signal);
             if self.is_terminal {
                 // An interactive shell ignores TERM, and passes this on to its jobs.
                 let _ = killpg(self.group, signal::SIGHUP);

@@ -6,6 +6,7 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
+use nix::sys::signal::Signal;
 use playbook_wire::{Environment, Failure, Stdin};
 use tokio::process::Command;
 
@@ -24,8 +25,10 @@ pub struct Surroundings {
     pub python: Option<PathBuf>,
     pub merge_output: bool,
     pub stdin: Stdin,
-    /// Whether it has what no process may keep for a later job: a GPU, or the user's input.
+    /// Whether it has what no process may keep for a later job: a GPU, the user's input, or a
+    /// signal of its own.
     pub exclusive: bool,
+    pub stop_signal: Signal,
 }
 
 impl Surroundings {
@@ -46,7 +49,14 @@ impl Surroundings {
             python: environment.python.as_deref().map(expand_home),
             merge_output: environment.merge_output,
             stdin: environment.stdin,
-            exclusive: environment.leased || environment.stdin != Stdin::Empty,
+            stop_signal: environment
+                .background
+                .as_ref()
+                .and_then(|background| background.stop_signal.try_into().ok())
+                .unwrap_or(Signal::SIGTERM),
+            exclusive: environment.leased
+                || environment.background.is_some()
+                || environment.stdin != Stdin::Empty,
         };
         new.activate_python_environment();
         Ok(new)

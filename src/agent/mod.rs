@@ -7,7 +7,6 @@ mod serve;
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::FutureExt;
 use playbook_wire::{Event, Failure, Input, Job, JobId, Outcome, Report, Returned, Signal};
@@ -15,6 +14,7 @@ use tokio::sync::mpsc;
 
 pub use serve::serve;
 
+use self::deadline::Deadlines;
 use crate::action::Actions;
 use crate::channel::{Controls, Link, queue};
 use crate::gpu::{self, Lease};
@@ -45,7 +45,7 @@ impl Agent {
     }
 
     pub fn start(&mut self, id: JobId, mut job: Job) {
-        self.spawn(id, None, job.timeout.take(), |machine, link| async move {
+        self.spawn(id, None, Deadlines::take_from(&mut job), |machine, link| async move {
             if let Some(container) = job.route.container.take() {
                 machine.containers.run(&container, job, &link).await
             } else {
@@ -68,7 +68,7 @@ impl Agent {
 
     /// Winds down, as the job `id`. Call it once all other jobs are done.
     pub fn finish(&mut self, id: JobId, signal: Option<Signal>) {
-        self.spawn(id, signal, None, |machine, link| async move {
+        self.spawn(id, signal, Deadlines::default(), |machine, link| async move {
             tokio::join!(machine.actions.finish(&link), machine.containers.finish(&link));
             Ok(Returned::NOTHING)
         });
@@ -90,7 +90,7 @@ impl Agent {
         &mut self,
         id: JobId,
         signal: Option<Signal>,
-        timeout: Option<Duration>,
+        deadlines: Deadlines,
         work: impl FnOnce(Arc<Machine>, Link) -> F,
     ) where
         F: Future<Output = Outcome> + Send + 'static,
@@ -104,7 +104,7 @@ impl Agent {
             let bug =
                 |_| Err(Failure::system("playbook hit a bug of its own").hint("please report it"));
             let work = work.map(|outcome| outcome.unwrap_or_else(bug));
-            link.emit(Event::Done(deadline::within(timeout, work, &link, &own_controls).await));
+            link.emit(Event::Done(deadline::within(deadlines, work, &link, &own_controls).await));
         });
         self.running.retain(|_, running| !running.task.is_finished());
         self.running.insert(id, Running { controls, task });

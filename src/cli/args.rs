@@ -2,13 +2,16 @@
 
 use std::env;
 use std::io::{self, IsTerminal};
+use std::num::NonZeroU16;
 use std::path::PathBuf;
 
 use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 
 use super::{not_built, plugin};
+use crate::plan::Selection;
 use crate::report::Verbosity;
 use crate::route::AGENT_COMMAND;
+use crate::schedule::Options;
 
 const EXIT_CODES: &str = "\
 Exit codes:
@@ -42,9 +45,11 @@ pub enum Command {
     /// Report every error and warning, and run nothing
     Check(Input),
     /// Print a step's context, with the place that each value comes from
-    Context(Context),
+    Context(OneStep),
+    /// Print what would run, where and why
+    Plan(Plan),
     /// Open a shell where a step would run, with its variables, mounts and services
-    Shell(Context),
+    Shell(OneStep),
     /// Remove the containers, networks and volumes that killed runs have left
     Clean(Clean),
     /// Print another tool's file as a playbook
@@ -52,16 +57,32 @@ pub enum Command {
     /// Work with plugins
     #[command(subcommand)]
     Plugin(plugin::Command),
+    /// Print the format's JSON Schema, for editors
+    Schema,
+    /// Print the script that completes playbook's commands in a shell
+    Completions { shell: clap_complete::Shell },
     #[command(name = AGENT_COMMAND, hide = true)]
     Agent(Agent),
-    #[command(flatten)]
-    NotBuilt(not_built::Command),
 }
 
 #[derive(clap::Args)]
 pub struct Run {
     #[command(flatten)]
     pub input: Input,
+    #[command(flatten)]
+    pub choice: Choice,
+    /// How many steps may run at once [default: the number of cores]
+    #[arg(short, long, value_name = "N")]
+    pub jobs: Option<NonZeroU16>,
+    /// After a failure, go on with the steps that do not wait for it
+    #[arg(long)]
+    pub keep_going: bool,
+    /// Write the run's events as lines of JSON, to stdout for -
+    #[arg(long, value_name = "FILE")]
+    pub json: Option<PathBuf>,
+    /// Write a page with the run's timeline, output and results
+    #[arg(long, value_name = "FILE.html")]
+    pub report: Option<PathBuf>,
     /// Run only step N, counted from 0: here, with its container's context
     #[arg(long, value_name = "N", visible_alias = "docker-step", conflicts_with = "no_docker")]
     pub arg_resume: Option<usize>,
@@ -70,6 +91,53 @@ pub struct Run {
     pub interactive: bool,
     #[command(flatten)]
     pub not_built: not_built::Flags,
+}
+
+/// Which steps run.
+#[derive(clap::Args, Default)]
+pub struct Choice {
+    /// Run only this step, with the other steps' results from the last run
+    #[arg(long = "step", value_name = "ID")]
+    steps: Vec<String>,
+    /// Run only the steps that have one of these tags
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    tags: Vec<String>,
+    /// Skip the steps that have one of these tags
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    skip_tags: Vec<String>,
+    /// Skip the steps that succeeded in the last run, and have not changed
+    #[arg(long)]
+    resume: bool,
+    /// Run steps even if they are up to date
+    #[arg(long, conflicts_with = "resume")]
+    force: bool,
+}
+
+impl Choice {
+    pub fn selection(&self) -> Selection {
+        Selection {
+            steps: self.steps.clone(),
+            tags: self.tags.clone(),
+            skip_tags: self.skip_tags.clone(),
+            alone: false,
+        }
+    }
+
+    /// For one step at a time.
+    pub fn options(&self, dry: bool) -> Options {
+        Options { jobs: 1, keep_going: dry, resume: self.resume, force: self.force, dry }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Plan {
+    #[command(flatten)]
+    pub input: Input,
+    #[command(flatten)]
+    pub choice: Choice,
+    /// Print the steps' graph in Mermaid's notation
+    #[arg(long)]
+    pub graph: bool,
 }
 
 /// What decides the plan.
@@ -84,6 +152,9 @@ pub struct Input {
     /// Lay a YAML file of context over the playbook's
     #[arg(long, value_name = "FILE")]
     pub vars: Vec<PathBuf>,
+    /// Lay a profile of the playbook over it
+    #[arg(short, long, value_name = "NAME")]
+    pub profile: Vec<String>,
     /// Run container steps on this machine, without docker.vars
     #[arg(long)]
     pub no_docker: bool,
@@ -103,12 +174,18 @@ pub struct Input {
 
 #[derive(clap::Args)]
 #[command(mut_arg("file", |file| file.index(1)), mut_arg("importer_args", |args| args.index(3)))]
-pub struct Context {
+pub struct OneStep {
     #[command(flatten)]
     pub input: Input,
     /// An id, a name, or a number from 1
     #[arg(index = 2)]
     pub step: String,
+}
+
+impl OneStep {
+    pub fn selection(&self) -> Selection {
+        Selection { steps: vec![self.step.clone()], alone: true, ..Selection::default() }
+    }
 }
 
 #[derive(clap::Args)]

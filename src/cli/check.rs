@@ -6,7 +6,7 @@ use crate::diagnostic::count;
 use crate::report::Console;
 
 pub async fn run(input: &Input, console: &Console) -> Result<(), Stop> {
-    let (plan, _) = input.plan(None, console).await?;
+    let (plan, _) = input.whole_plan(console).await?;
     console.answer(format!("{}, no errors\n", count(plan.steps.len(), "step")));
     Ok(())
 }

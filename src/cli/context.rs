@@ -1,15 +1,34 @@
 //! `playbook context FILE STEP`
 
+use playbook_wire::{Failure, Fault};
+
+use super::plan::dry_run;
 use super::{Stop, args, refuse};
+use crate::plan::Manner;
 use crate::report::Console;
 use crate::yaml::Writer;
 
-pub async fn run(args: &args::Context, console: &Console) -> Result<(), Stop> {
-    let (plan, _) = args.input.plan(None, console).await?;
-    let step = plan.find(&args.step).map_err(|failure| refuse(failure, console))?;
-    let context =
-        step.transformed(&plan.policy).await.map_err(|failure| refuse(failure, console))?;
-    let (yaml, _) = Writer::new(true).mapping(context.entries());
-    console.answer(yaml);
+/// For a sweep, each run's context is a document of its own.
+pub async fn run(args: &args::OneStep, console: &Console) -> Result<(), Stop> {
+    // As for a shell, which has the step's context whatever its `when` says.
+    let (plan, _) = args
+        .input
+        .plan(args.selection(), Manner { shell: true, ..Manner::default() }, console)
+        .await?;
+    let number = plan.find(&args.step).map_err(|failure| refuse(failure, console))?.number;
+    let summary = dry_run(&plan, args::Choice::default().options(true), console).await;
+    summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))?;
+    let own = || summary.records.iter().filter(|record| record.run.step == number);
+    let documents: Vec<_> = own()
+        .filter_map(|record| Some(record.context.as_ref()?.write_masked(Writer::new(true)).0))
+        .collect();
+    if documents.is_empty() {
+        let why = own().next().map_or("the run would not reach it", |record| &record.reason);
+        return Err(refuse(
+            Failure::new(Fault::Usage, format!("step {number} has no context yet: {why}")),
+            console,
+        ));
+    }
+    console.answer(documents.join("---\n"));
     Ok(())
 }

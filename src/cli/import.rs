@@ -8,7 +8,7 @@ use crate::report::Console;
 use crate::yaml::Writer;
 
 pub async fn run(input: &Input, console: &Console) -> Result<(), Stop> {
-    let (_, document) = input.plan(None, console).await?;
+    let (_, document) = input.whole_plan(console).await?;
     if !document.imported {
         let failure = Failure::invalid("this file is a playbook already");
         return Err(refuse(

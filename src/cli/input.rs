@@ -6,22 +6,21 @@ use playbook_wire::Fault;
 
 use super::Stop;
 use super::args::Input;
+use crate::context::Overrides;
 use crate::diagnostic::Diagnostics;
-use crate::load::{self, Document, Origin, Read};
-use crate::plan::{Overrides, Placement, Plan};
+use crate::load::{self, Composer, Document, Origin, Read};
+use crate::plan::{Manner, Placement, Plan, Request, Selection};
 use crate::policy::Policy;
 use crate::report::Console;
+
+type Planned = Result<(Plan, Document), Stop>;
 
 impl Input {
     /// Reports all errors and warnings at once. If an importer has text to print in place of a
     /// playbook, that is done, and the command ends with `Stop::Answered`.
-    pub async fn plan(
-        &self,
-        resume: Option<usize>,
-        console: &Console,
-    ) -> Result<(Plan, Document), Stop> {
+    pub async fn plan(&self, selection: Selection, manner: Manner, console: &Console) -> Planned {
         let mut problems = Diagnostics::default();
-        let planned = self.try_plan(resume, console, &mut problems).await;
+        let planned = Box::pin(self.try_plan(selection, manner, console, &mut problems)).await;
         console.diagnostics(&problems);
         match (problems.fault(), planned) {
             (Some(fault), _) => Err(Stop::Fault(fault)),
@@ -30,18 +29,23 @@ impl Input {
         }
     }
 
+    /// All of the playbook, as it is written.
+    pub async fn whole_plan(&self, console: &Console) -> Planned {
+        self.plan(Selection::default(), Manner::default(), console).await
+    }
+
     async fn try_plan(
         &self,
-        resume: Option<usize>,
+        selection: Selection,
+        mut manner: Manner,
         console: &Console,
         problems: &mut Diagnostics,
-    ) -> Option<Result<(Plan, Document), Stop>> {
+    ) -> Option<Planned> {
         let path = self.file.clone().unwrap_or_default();
-        let placement = match resume {
-            Some(index) => Placement::Resume(index),
-            None if self.no_docker => Placement::NoDocker,
-            None => Placement::AsWritten,
-        };
+        if self.no_docker {
+            manner.placement = Placement::NoDocker;
+        }
+        manner.agent_binary.clone_from(&self.agent_binary);
         let policy = Arc::new(Policy::read(&self.policy, problems)?);
         let overrides = Overrides::read(&self.vars, &self.set, problems);
         let origin =
@@ -53,13 +57,10 @@ impl Input {
                 return Some(Err(Stop::Answered));
             }
         };
-        let loaded = load::playbook(&document.root, &policy, problems).await;
-        let mut plan =
-            Plan::new(&path.to_string_lossy(), loaded, &overrides, placement, policy, problems);
-        for step in &mut plan.steps {
-            step.agent_binary.clone_from(&self.agent_binary);
-        }
-        plan.check_permission(placement, problems).await;
-        Some(Ok((plan, document)))
+        let root = Composer::new(&overrides, problems).compose(&document.root, &self.profile).await;
+        let loaded = load::playbook(&root, &policy, problems).await;
+        let request =
+            Request { path: path.to_string_lossy().into(), overrides, selection, manner, policy };
+        Some(Ok((Plan::new(loaded, request, problems).await, document)))
     }
 }

@@ -8,12 +8,13 @@ mod context;
 mod import;
 mod input;
 mod not_built;
+mod plan;
 mod plugin;
 mod run;
 
 use std::io;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use playbook_wire::{Failure, Fault};
@@ -31,6 +32,19 @@ pub enum Stop {
     Answered,
 }
 
+pub fn exit_code(ending: &Result<(), Stop>) -> u8 {
+    match ending {
+        Ok(()) | Err(Stop::Answered) => 0,
+        Err(Stop::Code(code)) => *code,
+        Err(Stop::Fault(Fault::System)) => 1,
+        Err(Stop::Fault(Fault::Usage)) => 2,
+        Err(Stop::Fault(Fault::Invalid)) => 3,
+        Err(Stop::Fault(Fault::Step)) => 4,
+        Err(Stop::Fault(Fault::Refused)) => 5,
+        Err(Stop::Signal(signal)) => 128 + *signal as u8,
+    }
+}
+
 pub fn main() -> io::Result<Result<(), Stop>> {
     let args = Args::parse();
     if let Some(Command::Agent(agent)) = &args.command {
@@ -46,8 +60,16 @@ pub fn main() -> io::Result<Result<(), Stop>> {
             Some(Command::Context(args)) => context::run(args, &console).await,
             Some(Command::Import(input)) => import::run(input, &console).await,
             Some(Command::Plugin(command)) => plugin::run(command, &console).await,
-            Some(Command::NotBuilt(command)) => {
-                Err(refuse(not_built::subcommand(command), &console))
+            Some(Command::Plan(args)) => plan::run(args, &console).await,
+            Some(Command::Schema) => {
+                console.answer(format!("{:#}\n", crate::spec::schema()));
+                Ok(())
+            }
+            Some(Command::Completions { shell }) => {
+                let mut script = Vec::new();
+                clap_complete::generate(*shell, &mut Args::command(), "playbook", &mut script);
+                console.answer(String::from_utf8_lossy(&script).into());
+                Ok(())
             }
             Some(Command::Agent(_)) => Ok(()),
         };

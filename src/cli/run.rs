@@ -3,66 +3,106 @@
 use std::future::pending;
 use std::time::Duration;
 
-use super::{Stop, args, finish, refuse};
-use crate::plan::{Plan, Step};
-use crate::report::{Console, RunDisplay};
-use crate::schedule::{self, Interrupts};
+use super::{Stop, args, exit_code, finish, refuse};
+use crate::plan::{Manner, Placement, Plan};
+use crate::report::{Console, Purpose, Recorder, RunDisplay};
+use crate::schedule::{self, Interrupts, Options, Summary};
 
 /// After a signal, how long a reader of our output may keep us from exiting.
 const LAST_WRITE: Duration = Duration::from_secs(2);
 
+struct Ready {
+    plan: Plan,
+    options: Options,
+    purpose: Purpose,
+    recorder: Recorder,
+    /// Whether a failed step's own exit code is to be ours.
+    pass_exit_code: bool,
+}
+
 pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
-    let prepared = async {
+    let ready = async {
         args.not_built.refuse().map_err(|failure| refuse(failure, console))?;
-        let (mut plan, document) = args.input.plan(args.arg_resume, console).await?;
-        if args.interactive {
-            plan.steps.iter_mut().for_each(Step::attend);
-        }
-        Ok((plan, document.pass_exit_code))
+        let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
+        let manner = Manner { placement, attended: args.interactive, ..Manner::default() };
+        let (plan, document) = args.input.plan(args.choice.selection(), manner, console).await?;
+        let recorder =
+            Recorder::new(args.json.as_deref(), args.report.as_deref(), &plan, &console.printer);
+        // Finding out the cores costs as much as a step, and most playbooks are one line of them.
+        let is_line = plan
+            .steps
+            .iter()
+            .all(|step| step.followers.len() <= 1 && !step.has_matrix() && !step.is_fork())
+            && plan.steps.iter().filter(|step| step.waits.is_empty()).count() <= 1;
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+        let jobs = if args.interactive || is_line {
+            1
+        } else {
+            args.jobs.map_or_else(cores, |jobs| jobs.get().into())
+        };
+        Ok(Ready {
+            options: Options { jobs, keep_going: args.keep_going, ..args.choice.options(false) },
+            plan,
+            purpose: Purpose::Run,
+            recorder: recorder.map_err(|error| refuse(error.into(), console))?,
+            pass_exit_code: document.pass_exit_code,
+        })
     };
-    execute(prepared.await, RunDisplay::new(console), console).await
+    execute(ready.await, console).await
 }
 
 /// `playbook shell FILE STEP`. It ends with the shell's own exit code.
-pub async fn shell(args: &args::Context, console: &Console) -> Result<(), Stop> {
-    let prepared = async {
-        let (mut plan, _) = args.input.plan(None, console).await?;
-        let number = plan.find(&args.step).map_err(|failure| refuse(failure, console))?.number;
-        plan.steps.retain(|step| step.number == number);
-        plan.steps.iter_mut().for_each(Step::open_shell);
-        Ok((plan, true))
-    };
-    execute(prepared.await, RunDisplay::for_shell(console), console).await
+pub async fn shell(args: &args::OneStep, console: &Console) -> Result<(), Stop> {
+    let manner = Manner { attended: true, shell: true, ..Manner::default() };
+    let ready = args.input.plan(args.selection(), manner, console).await.map(|(plan, _)| Ready {
+        plan,
+        options: args::Choice::default().options(false),
+        purpose: Purpose::Shell,
+        recorder: Recorder::inactive(),
+        pass_exit_code: true,
+    });
+    execute(ready, console).await
 }
 
-/// With a plan comes whether a failed step's own exit code is to be ours.
-async fn execute(
-    prepared: Result<(Plan, bool), Stop>,
-    mut display: RunDisplay<'_>,
-    console: &Console,
-) -> Result<(), Stop> {
+async fn execute(ready: Result<Ready, Stop>, console: &Console) -> Result<(), Stop> {
     // Until the plan stands there is nothing to clean up, so a signal just ends the process.
-    let listening = |planned| {
-        Ok((planned, Interrupts::listen().map_err(|error| refuse(error.into(), console))?))
-    };
-    let ((plan, pass_exit_code), mut interrupts) = match prepared.and_then(listening) {
-        Ok(prepared) => prepared,
+    let listening =
+        |ready| Ok((ready, Interrupts::listen().map_err(|error| refuse(error.into(), console))?));
+    let (ready, interrupts) = match ready.and_then(listening) {
+        Ok(ready) => ready,
         Err(stop) => return finish(Err(stop), console).await,
     };
-    let summary = schedule::run(&plan, &mut display, &mut interrupts).await;
-    display.summary(&summary);
+    let display = RunDisplay::new(console, ready.purpose, ready.recorder);
+    let summary = Box::pin(schedule::run(&ready.plan, ready.options, &display, &interrupts)).await;
+    let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));
+    let ending = stop().and(ending(&summary, ready.pass_exit_code));
+    let status = match ending {
+        Ok(()) => "ok",
+        Err(Stop::Signal(_)) => "stopped",
+        Err(_) => "failed",
+    };
+    let recorded = display
+        .close(&summary)
+        .finish(status, exit_code(&ending))
+        .map_err(|failure| refuse(failure, console));
 
     if interrupts.cause().is_none() {
-        let own_code = summary.records.iter().find_map(|record| record.exit_code);
-        let own_code = own_code.filter(|code| pass_exit_code && *code != 0);
-        let ending = summary
-            .fault()
-            .map_or(Ok(()), |fault| Err(own_code.map_or(Stop::Fault(fault), Stop::Code)));
         tokio::select! {
-            ending = finish(ending, console) => return ending,
+            ending = finish(ending.and(recorded), console) => return ending,
             _ = interrupts.next(pending()) => {}
         }
     }
-    let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));
     tokio::time::timeout(LAST_WRITE, finish(stop(), console)).await.unwrap_or_else(|_| stop())
+}
+
+fn ending(summary: &Summary, pass_exit_code: bool) -> Result<(), Stop> {
+    let failed =
+        summary.records.iter().find(|record| matches!(record.status, schedule::Status::Failed(_)));
+    let own_code =
+        failed.and_then(|record| record.exit_code).filter(|code| pass_exit_code && *code != 0);
+    // A `sys_exit` of 0 does not hide a failure.
+    match (summary.exit_code.filter(|code| *code != 0).or(own_code), summary.fault()) {
+        (Some(code), _) => Err(Stop::Code(code)),
+        (None, fault) => fault.map_or(Ok(()), |fault| Err(Stop::Fault(fault))),
+    }
 }

@@ -20,6 +20,10 @@ pub fn to_string(value: &Value) -> io::Result<String> {
     Ok(serde_json::to_string(&Json(value))?)
 }
 
+pub fn to_pretty_string(value: &Value) -> io::Result<String> {
+    Ok(serde_json::to_string_pretty(&Json(value))?)
+}
+
 /// Keeps the order of keys, and integers of any size.
 pub fn parse(text: &str) -> Result<Value, String> {
     let raw = serde_json::from_str(text).map_err(|error| error.to_string())?;

@@ -8,6 +8,8 @@ use crate::yaml::{Entry, Key};
 /// One source of context, such as the top level or a `--vars` file.
 pub struct Layer {
     entries: IndexMap<Key, Entry>,
+    /// The indices of the entries that hold a template.
+    templated: Vec<usize>,
     /// Present if many steps use the layer: it is then encoded once, and sent once.
     encoded: Option<OnceLock<playbook_wire::Layer>>,
 }
@@ -17,13 +19,16 @@ impl Layer {
         Self::new(entries, Some(OnceLock::new()))
     }
 
-    pub(super) fn own(entries: &[Entry]) -> Arc<Self> {
+    pub fn own(entries: &[Entry]) -> Arc<Self> {
         Self::new(entries, None)
     }
 
     fn new(entries: &[Entry], encoded: Option<OnceLock<playbook_wire::Layer>>) -> Arc<Self> {
-        let entries = entries.iter().map(|entry| (entry.identity(), entry.clone())).collect();
-        Arc::new(Self { entries, encoded })
+        let entries: IndexMap<_, _> =
+            entries.iter().map(|entry| (entry.identity(), entry.clone())).collect();
+        let templated =
+            (0..entries.len()).filter(|index| entries[*index].value.has_templates()).collect();
+        Arc::new(Self { entries, templated, encoded })
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -34,8 +39,12 @@ impl Layer {
         self.entries.keys()
     }
 
-    pub(super) fn get(&self, key: &Key) -> Option<&Entry> {
+    pub fn get(&self, key: &Key) -> Option<&Entry> {
         self.entries.get(key)
+    }
+
+    pub(super) fn templated(&self) -> impl Iterator<Item = &Entry> {
+        self.templated.iter().map(|index| &self.entries[*index])
     }
 
     pub(super) fn to_wire(&self) -> io::Result<playbook_wire::Layer> {

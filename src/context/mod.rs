@@ -1,19 +1,22 @@
 //! A step's context: layers of values, each of which knows where it was written.
 
-pub mod facts;
 pub mod json;
 mod layer;
+mod overrides;
 mod setting;
+pub mod this_run;
 
 use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 
 pub use layer::Layer;
-pub use setting::Setting;
+pub use overrides::{Overrides, data_file};
+use setting::Setting;
 
 use crate::diagnostic::Diagnostic;
-use crate::yaml::{Entry, Key};
+use crate::mask;
+use crate::yaml::{Entry, Key, Writer};
 
 /// Layers, lowest first. A higher one replaces a key's value whole, and the key keeps its place.
 #[derive(Clone, Default)]
@@ -29,7 +32,9 @@ impl Context {
     }
 
     pub fn push_own(&mut self, entries: &[Entry]) {
-        self.push(&Layer::own(entries));
+        if !entries.is_empty() {
+            self.push(&Layer::own(entries));
+        }
     }
 
     pub fn remove(&mut self, names: &[String]) {
@@ -60,6 +65,22 @@ impl Context {
             };
             layer.keys().filter(is_new).filter_map(|key| self.get(key))
         })
+    }
+
+    /// The winning entries that hold a template.
+    pub fn templated(&self) -> impl Iterator<Item = &Entry> {
+        let own = self.layers.iter().flat_map(|layer| layer.templated());
+        own.filter(|entry| {
+            self.get(&entry.identity()).is_some_and(|winner| std::ptr::eq(winner, *entry))
+        })
+    }
+
+    /// As YAML, and whether `writer` has left lines out.
+    pub fn write_masked(&self, writer: Writer) -> (String, bool) {
+        if !mask::is_active() {
+            return writer.mapping(self.entries());
+        }
+        writer.mapping(self.entries().map(mask::entry).collect::<Vec<_>>().iter())
     }
 
     pub fn to_wire(&self) -> io::Result<playbook_wire::Context> {

@@ -3,7 +3,7 @@
 use playbook_wire::{Failure, Fault, MAX_DEPTH};
 
 use crate::diagnostic::{Diagnostic, Diagnostics, Source};
-use crate::spec;
+use crate::expression;
 use crate::yaml::{self, Entry, Kind, Node};
 
 pub struct Setting {
@@ -29,7 +29,7 @@ impl Setting {
             // YAML takes `#fff` for a comment, which no one means on a command line.
             let all_comment = value.is_null() && text.trim_start().starts_with('#');
             let value = if all_comment { Node::new_text(&value.span, text) } else { value };
-            spec::resolve_text(&value, &mut own)
+            expression::mark(&value, &mut own)
         });
         for problem in own.in_file_order() {
             let fault = problem.fault.map(|_| Fault::Usage);
@@ -42,6 +42,11 @@ impl Setting {
     /// The top-level key that it changes.
     pub fn name(&self) -> &str {
         &self.path[0]
+    }
+
+    /// Its value, if it sets all of `name`.
+    pub fn whole(&self, name: &str) -> Option<&Node> {
+        (self.path == [name]).then_some(&self.value)
     }
 
     /// The entry that takes the place of `current`.

@@ -114,6 +114,10 @@ impl Diagnostics {
         self.dropped += other.dropped;
     }
 
+    pub fn first_error(&self) -> Option<&Diagnostic> {
+        self.kept.iter().find(|diagnostic| diagnostic.fault.is_some())
+    }
+
     /// The first error, for a step that has already begun.
     pub fn first_failure(&self) -> Failure {
         let first = self.kept.iter().find_map(|first| Some((first.fault?, first)));

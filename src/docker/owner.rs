@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::{fs, io};
 
-use crate::context::facts;
+use crate::context::this_run;
 use crate::lock::MachineLock;
 
 pub const LABEL: &str = "playbook.owner";
@@ -20,9 +20,9 @@ pub enum Fate {
 pub fn own() -> io::Result<String> {
     static ALIVE: OnceLock<Option<MachineLock>> = OnceLock::new();
     if ALIVE.get().is_none() {
-        let _ = ALIVE.set(MachineLock::try_take(&lock_name(facts::run_id()))?);
+        let _ = ALIVE.set(MachineLock::try_take(&lock_name(this_run::id()))?);
     }
-    Ok(format!("{}/{}", here().join("/"), facts::run_id()))
+    Ok(format!("{}/{}", here().join("/"), this_run::id()))
 }
 
 pub fn fate(label: &str) -> Fate {

@@ -7,8 +7,8 @@ use playbook_wire::{Failure, Fault, Value};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{Declared, Document, Read};
-use crate::context::{facts, json};
+use super::{Declared, Document, Read, facts};
+use crate::context::json;
 use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span, escape_controls, shorten};
 use crate::plugin::bundled;
 use crate::policy::Policy;
@@ -35,7 +35,11 @@ pub async fn import(
     problems: &mut Diagnostics,
 ) -> Option<Read> {
     let importer = importer(from, policy, problems).await?;
-    let options = serde_json::json!({"args": args, "facts": facts::all().await}).to_string();
+    let args = Value::List(args.iter().cloned().map(Value::Text).collect());
+    let options = [("args", args), ("facts", facts::all().await)]
+        .map(|(key, value)| (Value::Text(key.into()), value));
+    let options =
+        problems.ok(json::to_string(&Value::Map(options.into())).map_err(Failure::from))?;
     let answer = policy.convert(&importer.plugin, &source.name, &source.text, options).await;
     let invalid = |failure: Failure| Failure {
         fault: if failure.fault == Fault::Step { Fault::Invalid } else { failure.fault },

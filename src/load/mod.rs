@@ -1,39 +1,50 @@
 //! From a path to a playbook whose every action is known to exist.
 
+mod compose;
 mod detect;
 mod document;
+mod facts;
 mod import;
 mod markers;
 mod outline;
 mod plugins;
+mod scope;
 mod whitelist;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use playbook_wire::{Action, Plugin};
+use playbook_wire::Action;
 
+pub use compose::Composer;
 pub use document::{Document, Origin, Read};
 pub use plugins::Declared;
+pub use scope::{BeforeTheRun, History, Scope};
 
 use self::plugins::Plugins;
 use self::whitelist::Files;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
 use crate::policy::Policy;
-use crate::spec::{self, BUILT_INS, Playbook, Work};
-use crate::yaml::{self, Entry, Node};
+use crate::spec::{self, BUILT_INS, Playbook, Secret, SecretSource, Work};
+use crate::yaml::{Entry, Node};
 
-#[derive(Default)]
+const NOT_BUILT: [&str; 3] = ["sys_build", "sys_deploy", "sys_push"];
+
 pub struct Loaded {
     /// The top level's context.
     pub context: Vec<Entry>,
     pub steps: Vec<Step>,
-    pub volume_policies: Vec<Plugin>,
+    /// The index of the first step of `finally`.
+    pub finally: usize,
+    pub secrets: Vec<Secret>,
+    pub volume_policies: Vec<Arc<Declared>>,
+    /// False if there are errors so far, which may have cost steps.
+    pub is_whole: bool,
 }
 
 pub struct Step {
     pub spec: spec::Step,
-    pub action: Action,
+    pub deed: Deed,
     /// What a function or plugin step calls, as `function@file`.
     pub callee: Option<String>,
     /// The plugin that does its work.
@@ -43,27 +54,51 @@ pub struct Step {
     pub code: Vec<PathBuf>,
 }
 
+pub enum Deed {
+    Call(Box<Action>),
+    Run(Node),
+    /// Its name, and the parameters that are its own.
+    BuiltIn(String, Node),
+}
+
+impl Step {
+    /// Whether it is about the run itself, and has no use for a container.
+    pub fn runs_in_driver(&self) -> bool {
+        matches!(&self.deed, Deed::BuiltIn(name, _) if ["sys_exit", "sys_vars", "sys_fork", "sys_ctxdump"].contains(&name.as_str()))
+    }
+}
+
 /// The result is fit to run only if it adds no errors.
 pub async fn playbook(root: &Node, policy: &Policy, problems: &mut Diagnostics) -> Loaded {
-    let playbook = Playbook::read(root, problems);
-    let plugins = Plugins::load(playbook.plugins, policy, problems).await;
+    let Playbook { context, plugins, secrets, defaults, steps: written, finally } =
+        Playbook::read(root, problems);
+    let plugins = Plugins::load(plugins, policy, problems).await;
     let mut loader = Loader { plugins, files: Files::default(), policy, problems };
-    loader.files.read(&playbook.defaults.whitelist, &loader.plugins, policy, loader.problems).await;
-    loader.transformers(&playbook.defaults.transform);
+    loader.files.read(&defaults.whitelist, &loader.plugins, policy, loader.problems).await;
+    loader.transformers(&defaults.transform);
 
-    let mut steps = Vec::with_capacity(playbook.steps.len());
-    for spec in playbook.steps {
-        steps.extend(loader.step(spec).await);
+    let mut steps = Vec::with_capacity(written.len());
+    for (index, spec) in written.into_iter().enumerate() {
+        steps.extend(loader.step(spec, index >= finally).await);
     }
-    let in_use = steps.iter().any(|step: &Step| step.spec.settings.container.is_some());
-    let reviewers =
-        loader.plugins.loaded().filter(|declared| declared.description.exports("volume-policy"));
-    let mut volume_policies = Vec::new();
-    for declared in reviewers.filter(|_| in_use) {
-        declared.check_on_host(policy, loader.problems);
-        volume_policies.push(declared.plugin.clone());
+    let in_use = steps.iter().any(|step: &Step| step.spec.details.node.get("docker").is_some())
+        || secrets.iter().any(|secret| matches!(secret.source, SecretSource::File(_)));
+    let reviewers = loader
+        .plugins
+        .loaded()
+        .filter(|declared| in_use && declared.description.exports("volume-policy"));
+    let volume_policies: Vec<_> = reviewers.cloned().collect();
+    for declared in &volume_policies {
+        declared.check_on_host(policy, problems);
     }
-    Loaded { context: playbook.context, steps, volume_policies }
+    Loaded {
+        context,
+        steps,
+        finally,
+        secrets,
+        volume_policies,
+        is_whole: problems.fault().is_none(),
+    }
 }
 
 struct Loader<'a> {
@@ -74,44 +109,44 @@ struct Loader<'a> {
 }
 
 impl Loader<'_> {
-    async fn step(&mut self, spec: spec::Step) -> Option<Step> {
-        let settings = &spec.settings;
-        self.files.read(&settings.whitelist, &self.plugins, self.policy, self.problems).await;
-        let transformers = self.transformers(&settings.transform);
-        let (action, callee, plugin) = match &spec.work {
-            Work::Script(text) => {
-                let shell = settings.shell.as_deref().map(<[_]>::to_vec);
-                (Action::Script { text: text.clone(), shell }, None, None)
+    async fn step(&mut self, spec: spec::Step, is_final: bool) -> Option<Step> {
+        let whitelist = &spec.settings.whitelist;
+        self.files.read(whitelist, &self.plugins, self.policy, self.problems).await;
+        let transformers = self.transformers(&spec.settings.transform);
+        let (deed, callee, plugin) = match &spec.work {
+            Work::Run(run) => (Deed::Run(run.clone()), None, None),
+            Work::Action(name, span, parameters) if name.starts_with("sys_") => {
+                self.problems.ok(check_built_in(name, span, &spec, is_final))?;
+                (Deed::BuiltIn(name.clone(), parameters.clone()), None, None)
             }
-            Work::Command(words) => (Action::Command(words.clone()), None, None),
-            Work::Action(name, span) => {
-                let found = if name.starts_with("sys_") {
-                    Err(built_in(name, span))
-                } else if name.contains('.') && !self.files.exports(name, &settings.whitelist) {
+            Work::Action(name, span, _) => {
+                let is_plugins = name.contains('.') && !self.files.exports(name, whitelist);
+                let found = if is_plugins {
                     self.plugins.action(name, span)
                 } else {
-                    self.files.find(name, span, &settings.whitelist)
+                    self.files.find(name, span, whitelist)
                 };
                 let Callee { action, label, plugin } = self.problems.ok(found)??;
-                (action, Some(label), plugin)
+                if spec.details.node.get("cwd").is_some()
+                    && matches!(&action, Action::Plugin { plugin, .. } if plugin.grant.exec.is_empty())
+                {
+                    let error = Diagnostic::error(
+                        &spec.span,
+                        "a plugin has no working directory, so `cwd` would do nothing",
+                    );
+                    self.problems
+                        .push(error.help("start its paths with the name of a granted folder"));
+                }
+                (Deed::Call(action.into()), Some(label), plugin)
             }
         };
-        if spec.cwd.is_some()
-            && matches!(&action, Action::Plugin { plugin, .. } if plugin.grant.exec.is_empty())
-        {
-            let error = Diagnostic::error(
-                &spec.span,
-                "a plugin has no working directory, so `cwd` would do nothing",
-            );
-            self.problems.push(error.help("start its paths with the name of a granted folder"));
-        }
         let mut code = Vec::new();
-        if settings.container.is_some() {
-            code = self.files.folders(&settings.whitelist);
-            let grant = action.plugin().map(|plugin| &plugin.grant);
+        if spec.details.node.get("docker").is_some() {
+            code = self.files.folders(whitelist);
+            let grant = plugin.as_ref().map(|declared| &declared.plugin.grant);
             code.extend(grant.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));
         }
-        Some(Step { spec, action, callee, plugin, transformers, code })
+        Some(Step { spec, deed, callee, plugin, transformers, code })
     }
 
     fn transformers(&mut self, names: &[(String, Span)]) -> Vec<Arc<Declared>> {
@@ -125,16 +160,6 @@ impl Loader<'_> {
     }
 }
 
-/// The mapping in a `--vars` file.
-pub fn variables(path: &Path, problems: &mut Diagnostics) -> Vec<Entry> {
-    let Some(root) = yaml::read(path, problems) else { return Vec::new() };
-    if !root.is_map() && !root.is_null() {
-        let message = format!("a file of variables is a mapping, not {}", root.describe());
-        problems.push(Diagnostic::error(&root.span, message).label("write `name: value` lines"));
-    }
-    spec::resolve_text(&root, problems).entries().to_vec()
-}
-
 struct Callee {
     action: Action,
     label: String,
@@ -144,11 +169,29 @@ struct Callee {
 /// `Ok(None)` where an error that is already reported keeps us from telling.
 type Found = Result<Option<Callee>, Diagnostic>;
 
-fn built_in(name: &str, span: &Span) -> Diagnostic {
-    if BUILT_INS.contains(&name) {
-        return spec::not_built(span, &format!("the action `{name}`")).label("use a `run` step");
-    }
-    let fix = did_you_mean(name, BUILT_INS)
-        .unwrap_or_else(|| "names that start with `sys_` are reserved".into());
-    Diagnostic::error(span, format!("unknown action `{name}`")).label(fix)
+fn check_built_in(
+    name: &str,
+    span: &Span,
+    step: &spec::Step,
+    is_final: bool,
+) -> Result<(), Diagnostic> {
+    let steers = ["sys_exit", "sys_vars", "sys_fork"].contains(&name);
+    let needs_a_job =
+        step.matrix.is_some() || step.details.background.is_some() || step.details.tracks_files();
+    Err(if NOT_BUILT.contains(&name) {
+        spec::not_built(span, &format!("the action `{name}`")).label("use a `run` step")
+    } else if !BUILT_INS.contains(&name) {
+        let fix = did_you_mean(name, BUILT_INS)
+            .unwrap_or_else(|| "names that start with `sys_` are reserved".into());
+        Diagnostic::error(span, format!("unknown action `{name}`")).label(fix)
+    } else if name == "sys_fork" && is_final {
+        Diagnostic::error(span, "`finally` runs once, so it cannot fork").label("use `matrix`")
+    } else if steers && needs_a_job {
+        Diagnostic::error(
+            span,
+            format!("`{name}` cannot have `matrix`, `background`, `sources` or `generates`"),
+        )
+    } else {
+        return Ok(());
+    })
 }

@@ -4,10 +4,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
-use playbook_wire::{Action, Plugin};
+use playbook_wire::{Action, Failure, Plugin};
 
 use super::{Callee, Found};
+use crate::context::json;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
+use crate::expression::{Expander, Halt};
 use crate::folders::expand_home;
 use crate::plugin::{Description, bundled};
 use crate::policy::Policy;
@@ -44,6 +46,24 @@ impl Declared {
         let mut declaration = PluginDeclaration::implied(bundled::INTERPRETERS, source, span);
         declaration.grant.exec = vec![program.into()];
         Self::load(declaration, policy, problems).await
+    }
+
+    pub fn has_templates(&self) -> bool {
+        self.declaration.node.has_templates()
+    }
+
+    /// The plugin, with the expressions in its `config` given their values.
+    pub fn configured(&self, expander: &mut Expander) -> Result<Plugin, Halt> {
+        let mut plugin = self.plugin.clone();
+        if let Some(config) =
+            self.declaration.node.get("config").filter(|config| config.has_templates())
+        {
+            let config = Some(expander.expand(config)?)
+                .filter(|config| !config.has_templates())
+                .ok_or(Halt::Unknown)?;
+            plugin.config = json::to_string(&config.to_value()).map_err(Failure::from)?;
+        }
+        Ok(plugin)
     }
 
     /// Reports what forbids calling it on the host, outside any step.

@@ -1,35 +1,65 @@
-//! Which steps run, where, and with what context.
+//! Which steps run, in what order, where, and with what context.
 
-mod overrides;
-mod permission;
+mod built_in;
+mod check;
+mod graph;
+mod prepare;
+mod prepared;
+mod selection;
 mod step;
 mod transform;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use playbook_wire::{Container, Failure, Fault, Plugin};
+use playbook_wire::{Container, Plugin};
 
-pub use overrides::Overrides;
+pub use built_in::Fork;
+pub use prepare::Occasion;
+pub use prepared::{Prepared, Task};
+pub use selection::{Role, Selection};
 pub use step::Step;
 
-use crate::context::{Context, Layer};
-use crate::diagnostic::{Diagnostics, Source, Span, count, did_you_mean};
-use crate::load::{self, Loaded};
+use crate::context::{Context, Layer, Overrides};
+use crate::diagnostic::{Diagnostics, Source, Span};
+use crate::load::{Declared, Loaded};
 use crate::policy::Policy;
+use crate::spec::Secret;
 use crate::yaml::{Entry, Node};
 
 pub struct Plan {
+    /// The playbook's, as typed.
+    pub path: String,
     pub steps: Vec<Step>,
+    /// The index of the first step of `finally`.
+    pub finally: usize,
+    pub secrets: Vec<Secret>,
     pub policy: Arc<Policy>,
     /// The playbook's own.
     pub volume_policies: Vec<Plugin>,
+    pub manner: Manner,
+    /// Steps' indices.
+    ids: HashMap<String, usize>,
+    top: Context,
+    overrides: Overrides,
+}
+
+/// What the command line changes about how steps run.
+#[derive(Default)]
+pub struct Manner {
+    pub placement: Placement,
+    pub agent_binary: Option<PathBuf>,
+    /// Whether steps get the user's input, and all the time that they need.
+    pub attended: bool,
+    /// Whether the chosen step is replaced by a shell.
+    pub shell: bool,
 }
 
 /// Where the steps that ask for a container run.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub enum Placement {
+    #[default]
     AsWritten,
     /// Here, without `docker.vars`.
     NoDocker,
@@ -37,97 +67,93 @@ pub enum Placement {
     Resume(usize),
 }
 
+/// What a plan is made of, beside the playbook.
+pub struct Request {
+    pub path: String,
+    pub overrides: Overrides,
+    pub selection: Selection,
+    pub manner: Manner,
+    pub policy: Arc<Policy>,
+}
+
 impl Plan {
-    /// `path` is the playbook's, as typed.
-    pub fn new(
-        path: &str,
-        loaded: Loaded,
-        overrides: &Overrides,
-        placement: Placement,
-        policy: Arc<Policy>,
-        problems: &mut Diagnostics,
-    ) -> Self {
-        let own = Span::new(&Source::named("built in", ""), 1, 0, 0);
-        let fact = |name, value: &str| Entry {
-            key: Node::new_text(&own, name),
-            value: Node::new_text(&own, value),
-        };
+    /// It is fit to run only if it adds no errors.
+    pub async fn new(loaded: Loaded, request: Request, problems: &mut Diagnostics) -> Self {
+        let Request { path, overrides, selection, manner, policy } = request;
         let mut top = Context::default();
-        top.push(&Layer::shared(&[&[fact("playbook", path)], &loaded.context[..]].concat()));
-
-        let total = loaded.steps.len();
-        let chosen = |(index, _): &(usize, load::Step)| !matches!(placement, Placement::Resume(only) if only != *index);
-        let mut steps = Vec::with_capacity(total);
-        for (index, step) in loaded.steps.into_iter().enumerate().filter(chosen) {
-            let settings = &step.spec.settings;
-            let mut context = top.clone();
-            context.push_own(&step.spec.context);
-            if settings.container.is_some() && placement != Placement::NoDocker {
-                context.push_own(
-                    &["arg-resume", "docker-step"].map(|name| fact(name, &index.to_string())),
-                );
-                context.push_own(&settings.container_context);
-            }
-            let container = settings
-                .container
-                .as_ref()
-                .filter(|_| placement == Placement::AsWritten)
-                .map(Arc::clone);
-            steps.push(Step::new(index + 1, step, context, container));
+        top.push(&Layer::shared(&[&[own_entry("playbook", &path)], &loaded.context[..]].concat()));
+        let steps: Vec<_> = loaded
+            .steps
+            .into_iter()
+            .zip(1..)
+            .map(|(step, number)| Step::new(number, step))
+            .collect();
+        let ids =
+            steps.iter().filter_map(|step| Some((step.id()?.into(), step.number - 1))).collect();
+        let (finally, secrets) = (loaded.finally, loaded.secrets);
+        let mut plan = Self {
+            path,
+            steps,
+            finally,
+            secrets,
+            policy,
+            volume_policies: Vec::new(),
+            manner,
+            ids,
+            top,
+            overrides,
+        };
+        // With a step missing, the graph would have errors that are not the user's.
+        if loaded.is_whole {
+            plan.connect(problems);
+            plan.select(&selection, problems);
+            step::give_keys(&mut plan.steps);
+            pool_code(&mut plan.steps);
+            plan.check(problems).await;
         }
-        overrides.apply(&mut steps, problems);
-        pool_code(&mut steps);
-
-        if let Placement::Resume(index) = placement
-            && steps.is_empty()
-            && problems.fault().is_none()
-        {
-            let message = format!(
-                "there is no step {index} to resume: the playbook has {}",
-                count(total, "step")
-            );
-            problems.push(Failure::new(Fault::Usage, message).hint("--arg-resume counts from 0"));
-        }
-        Self { steps, policy, volume_policies: loaded.volume_policies }
+        plan.configure_volume_policies(&loaded.volume_policies, problems).await;
+        plan
     }
 
-    /// The step with that id, name or number, tried in this order.
-    pub fn find(&self, wanted: &str) -> Result<&Step, Failure> {
-        let ways: [&dyn Fn(&&Step) -> bool; 3] =
-            [&|step| step.id() == Some(wanted), &|step| step.name() == Some(wanted), &|step| {
-                wanted.parse() == Ok(step.number)
-            }];
-        for way in ways {
-            match self.steps.iter().filter(way).collect::<Vec<_>>()[..] {
-                [] => {}
-                [step] => return Ok(step),
-                [first, second, ..] => {
-                    let message = format!(
-                        "steps {} and {} are both called `{wanted}`",
-                        first.number, second.number
-                    );
-                    return Err(Failure::new(Fault::Usage, message).hint("give the number instead"));
-                }
+    pub fn index_of(&self, id: &str) -> Option<usize> {
+        self.ids.get(id).copied()
+    }
+
+    async fn configure_volume_policies(
+        &mut self,
+        declared: &[Arc<Declared>],
+        problems: &mut Diagnostics,
+    ) {
+        let mut context = self.top.clone();
+        let _ = self.overrides.apply(&mut context);
+        let scope = crate::load::Scope::new(&context, &crate::load::BeforeTheRun);
+        for declared in declared {
+            match scope.settle(|expander| declared.configured(expander)).await {
+                Ok(plugin) => self.volume_policies.push(plugin),
+                Err(crate::expression::Halt::Error(error)) => problems.push(*error),
+                Err(_) => {}
             }
         }
-        let names = self.steps.iter().flat_map(|step| step.id().into_iter().chain(step.name()));
-        let hint = did_you_mean(wanted, names).unwrap_or_else(|| {
-            format!("give an id, a name, or a number from 1 to {}", self.steps.len())
-        });
-        Err(Failure::new(Fault::Usage, format!("there is no step `{wanted}`")).hint(hint))
     }
+}
+
+/// A variable that playbook itself adds.
+fn own_entry(name: &str, value: &str) -> Entry {
+    Entry::named(name, Node::new_text(&Span::new(&Source::named("built in", ""), 1, 0, 0), value))
 }
 
 /// A container that is reused must have the code of all its steps from the start.
 fn pool_code(steps: &mut [Step]) {
-    let mut pools: Vec<(Arc<Container>, BTreeSet<PathBuf>, Vec<&mut Step>)> = Vec::new();
+    let mut pools: Vec<(Container, BTreeSet<PathBuf>, Vec<&mut Step>)> = Vec::new();
     for step in steps {
-        let Some(container) = step.container.clone().filter(|container| container.reuse) else {
+        let Some(container) =
+            step.details().container.as_deref().filter(|container| container.reuse)
+        else {
             continue;
         };
-        let index = pools.iter().position(|pool| pool.0 == container).unwrap_or(pools.len());
+        let index = pools.iter().position(|pool| pool.0 == *container).unwrap_or(pools.len());
         if index == pools.len() {
-            pools.push((container, BTreeSet::new(), Vec::new()));
+            pools.push((container.clone(), BTreeSet::new(), Vec::new()));
         }
         pools[index].1.extend(step.loaded.code.iter().cloned());
         pools[index].2.push(step);

@@ -1,52 +1,59 @@
-use std::io;
-use std::path::PathBuf;
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use playbook_wire::{Action, Container, Environment, Gpus, Job, Route, Stdin};
-
-use crate::context::Context;
+use super::Role;
+use crate::context::Layer;
 use crate::diagnostic::{Span, shorten};
 use crate::load;
-use crate::spec::Work;
+use crate::spec::{Details, Work};
 
 const MAX_LABEL: usize = 60;
 
-/// A step as it will run.
+/// A step of the playbook. A matrix or a fork makes several runs of it.
 pub struct Step {
     /// From 1, in the playbook's order.
     pub number: usize,
-    pub context: Context,
-    pub(super) container: Option<Arc<Container>>,
-    pub agent_binary: Option<PathBuf>,
+    pub role: Role,
+    /// The indices of the steps that it waits for directly, and of those that wait for it.
+    pub waits: Vec<usize>,
+    pub followers: Vec<usize>,
+    /// What it is known by from one run to the next, even if steps are added around it.
+    pub key: String,
+    pub(super) context: Arc<Layer>,
     pub(super) loaded: load::Step,
 }
 
 impl Step {
-    pub(super) fn new(
-        number: usize,
-        loaded: load::Step,
-        context: Context,
-        container: Option<Arc<Container>>,
-    ) -> Self {
-        Self { number, context, container, agent_binary: None, loaded }
+    pub(super) fn new(number: usize, mut loaded: load::Step) -> Self {
+        let context = Layer::own(&std::mem::take(&mut loaded.spec.context));
+        Self {
+            number,
+            role: Role::Runs,
+            waits: Vec::new(),
+            followers: Vec::new(),
+            key: String::new(),
+            context,
+            loaded,
+        }
     }
 
     pub fn id(&self) -> Option<&str> {
         self.loaded.spec.id.as_ref().map(|(id, _)| id.as_str())
     }
 
-    pub fn name(&self) -> Option<&str> {
-        self.loaded.spec.name.as_deref()
+    /// As far as they are known before the run.
+    pub fn details(&self) -> &Arc<Details> {
+        &self.loaded.spec.details
     }
 
     /// One line to know it by: its name, else its id, else what it does.
-    pub fn label(&self) -> String {
-        match (self.name().or(self.id()), &self.loaded.spec.work) {
+    pub fn label(&self, details: &Details) -> String {
+        match (details.name.as_deref().or(self.id()), &self.loaded.spec.work) {
             (Some(name), _) => shorten(name, 4 * MAX_LABEL).into(),
-            (None, Work::Action(text, _) | Work::Script(text)) => {
-                shorten(text.trim(), MAX_LABEL).into()
+            (None, Work::Action(name, ..)) => shorten(name, MAX_LABEL).into(),
+            (None, Work::Run(run)) => {
+                shorten(run.texts().collect::<Vec<_>>().join(" ").trim(), MAX_LABEL).into()
             }
-            (None, Work::Command(words)) => shorten(&words.join(" "), MAX_LABEL).into(),
         }
     }
 
@@ -59,64 +66,35 @@ impl Step {
         self.loaded.callee.as_deref()
     }
 
-    /// `None` on the host.
-    pub fn image(&self) -> Option<&str> {
-        self.container.as_ref().map(|container| container.image.as_str())
+    pub fn action(&self) -> Option<&str> {
+        if let Work::Action(name, ..) = &self.loaded.spec.work { Some(name) } else { None }
     }
 
-    pub(super) fn route(&self) -> Route {
-        let lent = Some(self.loaded.spec.settings.gpus).filter(|count| *count > 0).map(Gpus::Count);
-        let complete = |container: &Container| Container {
-            code: self.loaded.code.clone(),
-            agent_binary: self.agent_binary.clone(),
-            gpus: container.gpus.clone().or(lent),
-            ..container.clone()
-        };
-        Route { container: self.container.as_deref().map(complete) }
+    pub fn has_matrix(&self) -> bool {
+        self.loaded.spec.matrix.is_some()
     }
 
-    pub fn is_interactive(&self) -> bool {
-        self.loaded.spec.settings.interactive
+    pub fn is_fork(&self) -> bool {
+        self.action() == Some("sys_fork")
     }
 
-    /// Makes it a shell for the user, in the same surroundings.
-    pub fn open_shell(&mut self) {
-        self.loaded.action = Action::Shell;
-        (self.loaded.callee, self.loaded.plugin) = (None, None);
-        self.attend();
+    /// Whether it changes the context of the steps after it.
+    pub fn sets_state(&self) -> bool {
+        matches!(self.action(), Some("sys_fork" | "sys_vars"))
     }
+}
 
-    /// Puts it in the user's hands: it gets their input, and all the time that they need.
-    pub fn attend(&mut self) {
-        self.loaded.spec.settings.interactive = true;
-        self.loaded.spec.timeout = None;
-    }
-
-    /// The cards to lend it here, also where --no-docker has taken it out of its container.
-    fn gpus_on_host(&self) -> u32 {
-        let settings = &self.loaded.spec.settings;
-        let of_container = settings.container.as_deref().map_or(0, Container::gpu_count);
-        if self.container.is_some() { 0 } else { settings.gpus.max(of_container) }
-    }
-
-    pub fn job(&self, context: &Context, merge_output: bool, stdin: Stdin) -> io::Result<Job> {
-        let load::Step { spec, action, .. } = &self.loaded;
-        let terminal = matches!(stdin, Stdin::Terminal(_))
-            .then(|| ("TERM".into(), std::env::var("TERM").ok()));
-        Ok(Job {
-            timeout: spec.timeout,
-            action: action.clone(),
-            context: context.to_wire()?,
-            environment: Environment {
-                variables: terminal.into_iter().chain(spec.settings.env.iter().cloned()).collect(),
-                cwd: spec.cwd.clone(),
-                python: spec.settings.python.as_deref().map(Into::into),
-                merge_output,
-                stdin,
-                gpus: self.gpus_on_host(),
-                ..Environment::default()
+pub(super) fn give_keys(steps: &mut [Step]) {
+    let mut seen: HashMap<String, usize> = HashMap::new();
+    for step in steps {
+        let label = step.label(step.details());
+        step.key = step.id().map_or_else(
+            || {
+                let count = seen.entry(label.clone()).or_default();
+                *count += 1;
+                format!("{label}#{count}")
             },
-            route: self.route(),
-        })
+            Into::into,
+        );
     }
 }

@@ -2,37 +2,53 @@
 
 use playbook_wire::Failure;
 
-use super::Step;
+use super::Occasion;
 use crate::context::{Context, json};
 use crate::diagnostic::{Source, Span, shorten};
+use crate::expression::Halt;
+use crate::load::{History, Scope};
 use crate::plugin::Changes;
-use crate::policy::Policy;
 use crate::spec;
 use crate::yaml::{Entry, Key, Node};
 
 /// Playbook's own facts about a step, which it would be misleading to change.
 const FIXED: [&str; 5] = ["name", "action", "playbook", "arg-resume", "docker-step"];
 
-impl Step {
-    pub async fn transformed(&self, policy: &Policy) -> Result<Context, Failure> {
-        let mut context = self.context.clone();
-        for transformer in &self.loaded.transformers {
-            let plugin = &transformer.plugin;
-            let json = json::context_to_string(&context.to_wire()?)?;
-            let changes = policy.transform(plugin, json).await?;
-            apply(&plugin.name, changes, &mut context)?;
+impl<H: History> Occasion<'_, H> {
+    /// A transformer sees the values of expressions, with a mask for each secret. One that has no
+    /// value yet may be waiting for what the transformer adds, and stays as it is written.
+    pub(super) async fn transform(&self, context: &mut Context) -> Result<(), Halt> {
+        for transformer in &self.step.loaded.transformers {
+            let scope = Scope { masks_secrets: true, ..self.scope(context) };
+            let plugin = scope.settle(|expander| transformer.configured(expander)).await?;
+            let expanded = scope.settle(|expander| {
+                expander.lenient = true;
+                context
+                    .templated()
+                    .map(|entry| expander.expand_entry(entry))
+                    .collect::<Result<Vec<_>, _>>()
+            });
+            let mut shown = context.clone();
+            shown.push_own(&expanded.await?);
+            let json = shown
+                .to_wire()
+                .and_then(|wire| json::context_to_string(&wire))
+                .map_err(Failure::from)?;
+            let changes = self.plan.policy.transform(&plugin, json).await?;
+            apply(&plugin.name, changes, &shown, context)?;
         }
-        Ok(context)
+        Ok(())
     }
 }
 
 fn apply(
     plugin: &str,
     Changes { set, remove }: Changes,
+    shown: &Context,
     context: &mut Context,
 ) -> Result<(), Failure> {
     let span = Span::new(&Source::named(format!("transform {plugin}"), ""), 1, 0, 0);
-    let current = |name: &str| context.get(&Key::text(name));
+    let current = |name: &str| shown.get(&Key::text(name));
     let entries = set.iter().map(|(key, value)| Entry::from_values(&span, key, value));
     // One that hands the whole context back changes only what differs.
     let differs = |new: &Entry| {

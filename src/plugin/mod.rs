@@ -18,7 +18,7 @@ mod state;
 mod wasm;
 
 pub use call::{Call, Changes, Verdict};
-pub use capability::{Command, Exit, Place, granted_folder, trusted_roots};
+pub use capability::{Command, Exit, Place, granted_folder};
 pub use description::{Description, Detects};
 pub use prepare::prepare;
 pub use wasm::Wasm;

@@ -41,6 +41,7 @@ impl Policy {
         let Route { container } = route;
         let mut breaches = Vec::new();
         match action.plugin() {
+            None if matches!(action, Action::Identify) => {}
             Some(plugin) => breaches.extend(self.ceiling().breaches(plugin, container.is_none())),
             None if container.is_none() => breaches.extend(self.native_code("this step")),
             None => {}

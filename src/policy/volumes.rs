@@ -59,7 +59,7 @@ impl Policy {
     }
 
     /// The mounts as they may be made. Whatever goes wrong on the way denies them.
-    pub(super) async fn review(
+    pub async fn review(
         &self,
         declared: &[Plugin],
         step: &str,

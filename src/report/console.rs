@@ -7,6 +7,7 @@ use playbook_wire::Stream;
 use super::printer::Printer;
 use super::{diagnostics, log};
 use crate::diagnostic::{Diagnostic, Diagnostics, count};
+use crate::mask;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Verbosity {
@@ -41,7 +42,15 @@ impl Console {
     }
 
     pub fn diagnostic(&self, diagnostic: &Diagnostic) {
-        self.printer.lines(diagnostics::render(diagnostic, self.color));
+        // Before it is laid out, which would put a margin into a secret of several lines.
+        let masked = |text: &String| mask::text(text).into_owned();
+        let diagnostic = Diagnostic {
+            message: masked(&diagnostic.message),
+            label: diagnostic.label.as_ref().map(masked),
+            help: diagnostic.help.iter().map(masked).collect(),
+            ..diagnostic.clone()
+        };
+        self.printer.lines(masked(&diagnostics::render(&diagnostic, self.color)));
     }
 
     pub fn diagnostics(&self, problems: &Diagnostics) {

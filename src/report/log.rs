@@ -46,6 +46,8 @@ impl<S: Subscriber> Layer<S> for Lines {
         let time = chrono::Local::now();
         let time = self.0.paint(Style::new().dimmed(), time.format("[%Y-%m-%d %H:%M:%S]"));
         let level = self.0.paint(color.on_default().bold(), level);
-        self.0.printer.lines(format!("{time} {level} {}\n", escape_controls(&message)));
+        self.0
+            .printer
+            .lines(format!("{time} {level} {}\n", escape_controls(&crate::mask::text(&message))));
     }
 }

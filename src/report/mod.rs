@@ -2,11 +2,17 @@
 
 mod console;
 mod diagnostics;
+mod lines;
 mod log;
+mod page;
+pub mod preview;
 mod printer;
 mod progress;
+mod recorder;
 mod run;
 mod summary;
+mod table;
 
 pub use console::{Console, Verbosity};
-pub use run::RunDisplay;
+pub use recorder::Recorder;
+pub use run::{Purpose, RunDisplay};

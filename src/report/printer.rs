@@ -28,6 +28,10 @@ pub struct Printer {
 
 enum Item {
     Output(Stream, Bytes),
+    /// Lines of a step, which start on a fresh one.
+    WholeLines(Stream, Bytes),
+    /// Rows that stay at the foot of the terminal until anything else is printed.
+    Status(String),
     /// Playbook's own lines, which start on a fresh one.
     Lines(String),
     Progress(Progress),
@@ -46,7 +50,9 @@ impl Printer {
             batch: Vec::new(),
             stream: Stream::Stderr,
             mid_line: false,
+            stdout_mid_line: false,
             bar: None,
+            status_rows: 0,
         };
         thread::Builder::new().name("printer".into()).spawn(|| writer.run(queued))?;
         Ok(Self { items, stdout_error, merged })
@@ -55,6 +61,21 @@ impl Printer {
     pub fn output(&self, stream: Stream, bytes: Bytes) {
         let length = bytes.len();
         self.items.send(Item::Output(stream, bytes), length);
+    }
+
+    pub fn whole_lines(&self, stream: Stream, bytes: Bytes) {
+        let length = bytes.len();
+        if length > 0 {
+            self.items.send(Item::WholeLines(stream, bytes), length);
+        }
+    }
+
+    pub fn status(&self, rows: String) {
+        self.items.send(Item::Status(rows), 0);
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.items.has_room()
     }
 
     pub fn lines(&self, text: String) {
@@ -94,7 +115,9 @@ struct Writer {
     stream: Stream,
     /// Whether the last byte that stderr's reader saw did not end a line.
     mid_line: bool,
+    stdout_mid_line: bool,
     bar: Option<Bar>,
+    status_rows: usize,
 }
 
 impl Writer {
@@ -108,10 +131,25 @@ impl Writer {
     }
 
     fn take(&mut self, item: Item) {
-        if !matches!(item, Item::Progress(_)) {
+        if !matches!(item, Item::Progress(_) | Item::Status(_)) {
             self.bar = None;
         }
+        if let Some(up) = std::mem::take(&mut self.status_rows).checked_sub(1) {
+            self.steer(&format!("\r{}\x1b[J", "\x1b[A".repeat(up)));
+        }
         match item {
+            Item::WholeLines(stream, bytes) => {
+                if if stream == Stream::Stdout { self.stdout_mid_line } else { self.mid_line } {
+                    self.push(stream, b"\n");
+                }
+                self.push(stream, &bytes);
+            }
+            Item::Status(rows) if rows.is_empty() || self.mid_line || self.bar.is_some() => {}
+            Item::Status(rows) => {
+                self.status_rows = rows.lines().count();
+                // With no wrapping, the rows can be counted whatever the terminal's width.
+                self.steer(&format!("\x1b[?7l{rows}\x1b[?7h"));
+            }
             Item::Output(stream, bytes) => self.push(stream, &bytes),
             Item::Lines(text) => {
                 if self.mid_line {
@@ -130,11 +168,20 @@ impl Writer {
         }
     }
 
+    /// Writes to the terminal what is no part of any line.
+    fn steer(&mut self, codes: &str) {
+        self.flush();
+        let _ = write_all(io::stderr().as_fd(), codes.as_bytes());
+    }
+
     fn push(&mut self, stream: Stream, bytes: &[u8]) {
         let Some(&last) = bytes.last() else { return };
         let stream = if self.merged { Stream::Stdout } else { stream };
         if self.merged || stream == Stream::Stderr {
             self.mid_line = last != b'\n';
+        }
+        if stream == Stream::Stdout {
+            self.stdout_mid_line = last != b'\n';
         }
         if stream != self.stream || self.batch.len() + bytes.len() > BATCH {
             self.flush();

@@ -1,75 +1,232 @@
 //! A run as it happens: log lines, the Context and Output blocks, and the steps' own output.
 
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, IsTerminal};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use anstyle::AnsiColor;
 use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
 use indicatif::HumanBytes;
-use playbook_wire::{Outcome, Progress, Returned, Stream};
+use playbook_wire::{Progress, Stream};
 
+use super::lines::Lines;
+use super::recorder::Recorder;
 use super::{Console, Verbosity, summary};
 use crate::context::{Context, json};
-use crate::diagnostic::{Diagnostic, escape_controls, shorten};
-use crate::plan::Step;
-use crate::schedule::{Observer, Record, Status, Summary};
+use crate::diagnostic::{Diagnostic, count, escape_controls, log, shorten};
+use crate::mask;
+use crate::schedule::{Note, Observer, Record, Run, Status, Summary};
 use crate::yaml::Writer;
 
 const CONTEXT_LINES: usize = 40;
 const CONTEXT_WIDTH: usize = 200;
 const RESULT_WIDTH: usize = 2000;
+const LIVE_ROWS: usize = 8;
 
 /// How often a transfer is logged where there is no terminal to draw a bar on.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
+const COLORS: [AnsiColor; 5] =
+    [AnsiColor::Cyan, AnsiColor::Magenta, AnsiColor::Green, AnsiColor::Yellow, AnsiColor::Blue];
+
+/// What a display is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Run,
+    /// A shell has no summary, and its exit code is no failure.
+    Shell,
+    /// Only failures are shown.
+    DryRun,
+}
+
 pub struct RunDisplay<'a> {
     console: &'a Console,
-    in_output_block: bool,
-    last_progress: Instant,
-    /// A shell has no summary, and its exit code is no failure.
-    is_shell: bool,
+    purpose: Purpose,
+    recorder: RefCell<Recorder>,
+    /// By their ids.
+    running: RefCell<BTreeMap<usize, Running>>,
+    /// By a run's id, and whether it is its stdout.
+    lines: RefCell<HashMap<(usize, bool), Lines>>,
+    /// The run whose Output block is open.
+    in_block: Cell<Option<usize>>,
+    ended: Cell<usize>,
+    last_progress: Cell<Instant>,
+}
+
+struct Running {
+    run: Rc<Run>,
+    since: Instant,
+    /// Once it has had company, its lines have a prefix to its end.
+    is_prefixed: bool,
 }
 
 impl<'a> RunDisplay<'a> {
-    pub fn new(console: &'a Console) -> Self {
-        Self { console, in_output_block: false, last_progress: Instant::now(), is_shell: false }
-    }
-
-    pub fn for_shell(console: &'a Console) -> Self {
-        Self { is_shell: true, ..Self::new(console) }
-    }
-
-    pub fn summary(&self, summary: &Summary) {
-        if self.console.verbosity > Verbosity::Quiet && !self.is_shell {
-            self.console.printer.lines(summary::render(summary, self.console));
+    pub fn new(console: &'a Console, purpose: Purpose, recorder: Recorder) -> Self {
+        let (running, lines, in_block, ended) = Default::default();
+        Self {
+            console,
+            purpose,
+            recorder: recorder.into(),
+            running,
+            lines,
+            in_block,
+            ended,
+            last_progress: Instant::now().into(),
         }
     }
 
-    fn context_block(&self, context: &Context, callee: &str) -> String {
+    /// Prints the summary, and returns what has recorded the run.
+    pub fn close(self, summary: &Summary) -> Recorder {
+        for ((_, is_stdout), lines) in self.lines.take() {
+            self.console.printer.whole_lines(
+                if is_stdout { Stream::Stdout } else { Stream::Stderr },
+                lines.finish("").into(),
+            );
+        }
+        if self.console.verbosity > Verbosity::Quiet && self.purpose == Purpose::Run {
+            self.console.printer.lines(mask::text(&summary::render(summary, self.console)).into());
+        }
+        self.recorder.into_inner()
+    }
+
+    fn begin(&self, run: &Rc<Run>) {
+        self.close_block();
+        tracing::info!("Step {}: {}{}", run.step, run.label, run.suffix());
+        if let Some(image) = &run.image {
+            tracing::info!("Entering Docker: {image}");
+            self.last_progress.set(Instant::now());
+        }
+        let mut running = self.running.borrow_mut();
+        let is_prefixed = (run.has_company || !running.is_empty()) && !run.is_interactive;
+        // Only one can be without a prefix, and only while it is alone.
+        if let Some(mut alone) =
+            running.first_entry().filter(|alone| !alone.get().run.is_interactive)
+        {
+            alone.get_mut().is_prefixed = true;
+        }
+        running.insert(run.id, Running { run: Rc::clone(run), since: Instant::now(), is_prefixed });
+    }
+
+    /// `None` while its output goes through byte for byte.
+    fn prefix(&self, run: Option<&Run>) -> Option<String> {
+        let (run, running) = (run?, self.running.borrow());
+        // What a step has left running may print on after its end.
+        let is_prefixed = running
+            .get(&run.id)
+            .map_or_else(|| running.values().any(|other| other.is_prefixed), |own| own.is_prefixed);
+        is_prefixed.then(|| {
+            format!("[{}] ", escape_controls(&mask::text(&format!("{}{}", run.tag, run.suffix()))))
+        })
+    }
+
+    fn painted(&self, prefix: &str, run: &Run, stream: Stream) -> String {
+        let is_ours = stream == Stream::Stderr || self.console.printer.merged;
+        if is_ours {
+            self.console.paint(COLORS[run.id % COLORS.len()].on_default(), prefix)
+        } else {
+            prefix.into()
+        }
+    }
+
+    fn output(&self, run: Option<&Run>, stream: Stream, bytes: Bytes) {
+        match run.zip(self.prefix(run)) {
+            Some((run, prefix)) => {
+                let lines = self
+                    .lines
+                    .borrow_mut()
+                    .entry((run.id, stream == Stream::Stdout))
+                    .or_default()
+                    .push(&bytes, &self.painted(&prefix, run, stream));
+                self.console.printer.whole_lines(stream, lines.into());
+            }
+            None => self.console.printer.output(stream, bytes),
+        }
+    }
+
+    fn finish_lines(&self, run: &Run) {
+        for stream in [Stream::Stdout, Stream::Stderr] {
+            if let Some(lines) = self.lines.borrow_mut().remove(&(run.id, stream == Stream::Stdout))
+            {
+                let prefix = self.painted(&self.prefix(Some(run)).unwrap_or_default(), run, stream);
+                self.console.printer.whole_lines(stream, lines.finish(&prefix).into());
+            }
+        }
+        if self.in_block.get() == Some(run.id) {
+            self.close_block();
+        }
+    }
+
+    fn started(&self, run: &Run, context: &Context) {
+        let Some(callee) =
+            run.callee.as_ref().filter(|_| self.console.verbosity > Verbosity::Quiet)
+        else {
+            return;
+        };
+        let is_alone = self.prefix(Some(run)).is_none();
         let writer = match self.console.verbosity {
+            // A sweep's runs differ by their parameters, which their log lines give.
+            Verbosity::Normal if !is_alone && !run.parameters.is_empty() => return,
             Verbosity::Normal => Writer::new(false).shortened(CONTEXT_LINES, CONTEXT_WIDTH),
             _ => Writer::new(true),
         };
-        let (yaml, cut) = writer.mapping(context.entries());
+        let (yaml, cut) = context.write_masked(writer);
         let more = if cut { "# ... and more: -v shows all of it\n" } else { "" };
         let (open, close) = (self.console.banner("Context"), self.console.banner("EOF"));
-        format!("{open}# ctx({}) =\n---\n{yaml}{more}{close}", escape_controls(callee))
-    }
-}
-
-impl Observer for RunDisplay<'_> {
-    fn begin(&mut self, step: &Step) {
-        tracing::info!("Step {}: {}", step.number, step.label());
-        if let Some(image) = step.image() {
-            tracing::info!("Entering Docker: {image}");
-            self.last_progress = Instant::now();
+        let output = if is_alone { self.console.banner("Output") } else { String::new() };
+        self.console.printer.lines(format!(
+            "{open}# ctx({}) =\n---\n{yaml}{more}{close}{output}",
+            escape_controls(callee)
+        ));
+        if is_alone {
+            self.in_block.set(Some(run.id));
         }
     }
 
-    fn progress(&mut self, progress: Progress) {
-        if self.console.verbosity > Verbosity::Quiet && io::stderr().is_terminal() {
+    fn close_block(&self) {
+        if self.in_block.take().is_some() {
+            self.console.printer.lines(self.console.banner("EOF"));
+        }
+    }
+
+    fn end(&self, record: &Record) {
+        let run = &*record.run;
+        self.finish_lines(run);
+        self.running.borrow_mut().remove(&run.id);
+        self.ended.set(self.ended.get() + 1);
+        match (record.status, &record.failure) {
+            (Status::Failed(_) | Status::Tolerated, Some(failure))
+                if self.purpose != Purpose::Shell || record.exit_code.is_none() =>
+            {
+                self.console.diagnostic(&blame(record, failure));
+            }
+            _ if self.purpose == Purpose::DryRun => {}
+            (Status::Skipped | Status::Reused, _) => tracing::info!(
+                "Step {}: {}{} is skipped: {}",
+                run.step,
+                run.label,
+                run.suffix(),
+                record.reason
+            ),
+            _ => {}
+        }
+        if let Some(result) =
+            record.result.as_ref().filter(|_| self.console.verbosity > Verbosity::Normal)
+        {
+            tracing::debug!(
+                "Result: {}",
+                shorten(&json::to_string(&result.to_value()).unwrap_or_default(), RESULT_WIDTH)
+            );
+        }
+    }
+
+    fn progress(&self, progress: Progress) {
+        if self.animates() && self.running.borrow().len() <= 1 {
             self.console.printer.progress(progress);
-        } else if self.last_progress.elapsed() >= PROGRESS_INTERVAL {
-            self.last_progress = Instant::now();
+        } else if self.last_progress.get().elapsed() >= PROGRESS_INTERVAL {
+            self.last_progress.set(Instant::now());
             tracing::info!(
                 "{}: {} of {}",
                 progress.label,
@@ -79,62 +236,92 @@ impl Observer for RunDisplay<'_> {
         }
     }
 
-    fn started(&mut self, step: &Step, context: &Context) {
-        if let Some(callee) = step.callee().filter(|_| self.console.verbosity > Verbosity::Quiet) {
-            self.console
-                .printer
-                .lines(self.context_block(context, callee) + &self.console.banner("Output"));
-            self.in_output_block = true;
+    /// The rows at the foot of the terminal.
+    fn live_rows(&self) -> String {
+        let running = self.running.borrow();
+        if running.is_empty() || running.values().any(|running| running.run.is_interactive) {
+            return String::new();
         }
+        let row = |Running { run, since, .. }: &Running| {
+            let text = format!(
+                "{:>8}  Step {}: {}{}",
+                summary::duration(Duration::from_secs(since.elapsed().as_secs().max(1))),
+                run.step,
+                run.label,
+                run.suffix()
+            );
+            escape_controls(&mask::text(&text)).into_owned()
+        };
+        let totals = format!("{} running, {} done", count(running.len(), "step"), self.ended.get());
+        let rows: Vec<_> = running.values().take(LIVE_ROWS).map(row).chain([totals]).collect();
+        self.console.paint(anstyle::Style::new().dimmed(), rows.join("\n"))
     }
+}
 
-    fn output(&mut self, stream: Stream, bytes: Bytes) {
-        self.console.printer.output(stream, bytes);
+/// The failure, told of its step.
+pub fn blame(record: &Record, failure: &Diagnostic) -> Diagnostic {
+    let run = &record.run;
+    let name = match (run.is_named, run.suffix()) {
+        (true, suffix) => format!(" ({}{suffix})", run.label),
+        (false, suffix) if suffix.is_empty() => suffix,
+        (false, suffix) => format!(" ({})", suffix.trim_start()),
+    };
+    let place = run.image.as_ref().map(|image| format!(" in {image}")).unwrap_or_default();
+    Diagnostic {
+        message: format!("step {}{name} failed{place}: {}", run.step, failure.message),
+        span: failure.span.clone().or_else(|| Some(run.span.clone())),
+        fault: failure.fault.filter(|_| record.status != Status::Tolerated),
+        ..failure.clone()
     }
+}
 
-    fn end(&mut self, record: &Record, outcome: Outcome) {
-        if std::mem::take(&mut self.in_output_block) {
-            self.console.printer.lines(self.console.banner("EOF"));
-        }
-        match outcome {
-            _ if record.status == Status::Stopped
-                || self.is_shell && record.exit_code.is_some() => {}
-            Ok(Returned::Data(playbook_wire::Value::Null)) => {}
-            Ok(Returned::Data(value)) => {
-                tracing::debug!(
-                    "Result: {}",
-                    shorten(&json::to_string(&value).unwrap_or_default(), RESULT_WIDTH)
-                );
+impl Observer for RunDisplay<'_> {
+    fn note(&self, note: Note) {
+        let takes_stdout = {
+            let mut recorder = self.recorder.borrow_mut();
+            recorder.note(&note);
+            recorder.takes_stdout()
+        };
+        match note {
+            Note::Begin(_) if self.purpose == Purpose::DryRun => {}
+            Note::Begin(run) => self.begin(run),
+            Note::Started(run, context) => self.started(run, context),
+            Note::Output(_, Stream::Stdout, _) if takes_stdout => {}
+            Note::Output(run, stream, bytes) => self.output(run, stream, bytes),
+            Note::Log(run, level, message) => {
+                log(level, &(self.prefix(run).unwrap_or_default() + message));
             }
-            Ok(Returned::NotData(why)) => tracing::debug!("Its result is not data: {why}"),
-            Err(mut failure) => {
-                let Step { number, .. } = record.step;
-                let name = record
-                    .step
-                    .name()
-                    .or(record.step.id())
-                    .map(|_| format!(" ({})", record.step.label()));
-                let place = record.step.image().map(|image| format!(" in {image}"));
-                let (name, place) = (name.unwrap_or_default(), place.unwrap_or_default());
-                failure.message = format!("step {number}{name} failed{place}: {}", failure.message);
-                self.console.diagnostic(&Diagnostic::from(failure).at(record.step.span()));
+            Note::Progress(progress) => self.progress(progress),
+            Note::Retry(run, why) => {
+                self.finish_lines(run);
+                tracing::warn!("Step {}{} failed: {why}", run.step, run.suffix());
             }
+            Note::End(record) => self.end(record),
+            Note::Tick => self.console.printer.status(self.live_rows()),
         }
     }
 
     fn merges_output(&self) -> bool {
-        self.console.printer.merged
+        self.console.printer.merged && !self.recorder.borrow().is_active()
     }
 
-    async fn room(&self) {
-        self.console.printer.room().await;
+    fn animates(&self) -> bool {
+        let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
+        self.console.verbosity > Verbosity::Quiet
+            && self.purpose == Purpose::Run
+            && io::stderr().is_terminal()
+            && !is_dumb
     }
 
-    async fn flush(&self) {
-        self.console.printer.flush().await;
+    fn room(&self) -> Option<LocalBoxFuture<'_, ()>> {
+        (!self.console.printer.has_room()).then(|| Box::pin(self.console.printer.room()) as _)
     }
 
-    async fn closed(&self) {
-        self.console.printer.stdout_failed().await;
+    fn flush(&self) -> LocalBoxFuture<'_, ()> {
+        Box::pin(self.console.printer.flush())
+    }
+
+    fn closed(&self) -> LocalBoxFuture<'_, ()> {
+        Box::pin(self.console.printer.stdout_failed())
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use playbook_wire::{Container, Failure, Job, Outcome};
+use playbook_wire::{Action, Container, Event, Failure, Job, Outcome, Returned};
 use tokio::sync::{Mutex, OnceCell};
 use tokio::task::JoinSet;
 
@@ -24,6 +24,9 @@ pub struct Containers {
 impl Containers {
     pub async fn run(&self, container: &Container, job: Job, link: &Link) -> Outcome {
         let machine = self.machine(container.host.as_deref(), link).await?;
+        if matches!(job.action, Action::Identify) {
+            return link.unless_signalled(Box::pin(identify(&machine, container, link))).await;
+        }
         if container.reuse {
             return self.run_in_reused(&machine, container, job, link).await;
         }
@@ -97,4 +100,14 @@ impl Containers {
         })
         .await
     }
+}
+
+/// Tells the ids that `Session::run` would.
+async fn identify(machine: &Machine, container: &Container, link: &Link) -> Outcome {
+    let mut ids = String::new();
+    for Container { image, pull, platform, .. } in container.with_services().collect::<Vec<_>>() {
+        ids += &machine.engine.image(image, *pull, platform.as_deref(), link).await?.id;
+    }
+    link.emit(Event::Images(ids));
+    Ok(Returned::NOTHING)
 }

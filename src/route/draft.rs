@@ -7,8 +7,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use playbook_wire::{
-    Action, Container, Device, Failure, Gpus, HandOver, Job, Level, Mount, MountKind, Review,
-    Service, User,
+    Action, Change, Container, Contents, Device, Failure, FileEdit, Gpus, HandOver, Job, Level,
+    Mount, MountKind, Review, Service, User,
 };
 use tempfile::TempPath;
 
@@ -25,6 +25,7 @@ use super::{AGENT_COMMAND, Arrival, OWN_FOLDER, SPARE_HOME};
 use crate::channel::Link;
 use crate::docker::{Capabilities, Cards, Created, Image, Program, Resources, Spec};
 use crate::gpu::{self, Card};
+use crate::http::tls::trusted_roots;
 use crate::plugin;
 
 /// Libraries built for the image's libc must not be loaded into the agent, which brings its own.
@@ -45,6 +46,8 @@ pub struct Drafter<'a> {
     services: HashMap<String, String>,
     uploads: Uploads,
     temporary_files: Vec<TempPath>,
+    /// The ids of the images so far.
+    images: String,
 }
 
 /// What a step's container and a service have in common.
@@ -68,6 +71,7 @@ pub struct Fitting {
     memory: Option<u64>,
     /// Whether the agent is another build, which cannot run our compiled plugins.
     foreign: bool,
+    pub images: String,
 }
 
 impl<'a> Drafter<'a> {
@@ -78,8 +82,18 @@ impl<'a> Drafter<'a> {
         cards: &'a [Card],
         link: &'a Link,
     ) -> Self {
-        let (services, uploads, temporary_files) = Default::default();
-        Self { machine, resources, networking, cards, link, services, uploads, temporary_files }
+        let (services, uploads, temporary_files, images) = Default::default();
+        Self {
+            machine,
+            resources,
+            networking,
+            cards,
+            link,
+            services,
+            uploads,
+            temporary_files,
+            images,
+        }
     }
 
     /// The files must stay until the containers have started.
@@ -164,6 +178,7 @@ impl<'a> Drafter<'a> {
                 .flatten(),
             memory: container.options.memory,
             foreign: other.is_some(),
+            images: self.images.clone(),
         };
         Ok((self.create(spec, files).await?, fitting))
     }
@@ -196,6 +211,7 @@ impl<'a> Drafter<'a> {
             link,
         );
         let image = link.unless_signalled(image).await?;
+        self.images += &image.id;
         let cdi = container
             .devices
             .iter()
@@ -394,12 +410,19 @@ impl Fitting {
                 *path = self.places.inside(path);
             }
         }
+        if let Action::File(FileEdit {
+            change: Change::Write { contents: Contents::Url(_, roots), .. },
+            ..
+        }) = &mut job.action
+        {
+            *roots = Some(trusted_roots().clone());
+        }
         let Some(plugin) = job.action.plugin_mut() else { return Ok(()) };
         for path in plugin.grant.exposed.iter_mut().chain([&mut plugin.grant.base]) {
             *path = self.places.inside(path);
         }
         if !plugin.grant.net.is_empty() {
-            plugin.roots.get_or_insert_with(|| plugin::trusted_roots().clone());
+            plugin.roots.get_or_insert_with(|| trusted_roots().clone());
         }
         if self.foreign {
             plugin.compiled = plugin::Wasm::portable(plugin)?;

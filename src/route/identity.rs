@@ -3,7 +3,7 @@
 use nix::unistd::{self, Gid, Group};
 use playbook_wire::{Failure, User};
 
-use crate::context::facts;
+use crate::context::this_run;
 use crate::docker::{Capabilities, Engine};
 
 /// The user who runs playbook.
@@ -34,7 +34,7 @@ pub struct Identity {
 
 impl Caller {
     pub async fn current(engine: &Engine) -> Result<Self, Failure> {
-        let (name, uid, gid) = (facts::user(), unistd::geteuid(), unistd::getegid());
+        let (name, uid, gid) = (this_run::user(), unistd::geteuid(), unistd::getegid());
         let home = format!("/home/{name}");
         if !uid.is_root() && engine.is_rootless().await? {
             return Ok(Self { home, ids: Ids::numbered(0, 0) });

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use playbook_wire::{Container, Failure, Job, Level, Outcome, Request};
+use playbook_wire::{Container, Event, Failure, Job, Level, Outcome, Request};
 
 use super::draft::{Drafter, Fitting};
 use super::machine::Machine;
@@ -59,6 +59,7 @@ impl Session {
             link.unless_signalled(Lease::take(cards, cards.len(), link)).await?
         };
         fitting.fit(&mut job)?;
+        link.emit(Event::Images(fitting.images.clone()));
         job.environment.leased = !cards.is_empty();
 
         let answer = tokio::select! {

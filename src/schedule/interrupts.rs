@@ -1,21 +1,23 @@
 //! What stops a run from outside: a signal, or the end of the pipe that it writes to.
 
-use std::future::{pending, poll_fn};
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::io;
 use std::task::Poll;
 
 use nix::sys::signal::{SigHandler, Signal as Unix};
 use playbook_wire::Signal;
 use tokio::signal::unix::{self, SignalKind};
-use tokio::time::Instant;
 
 use crate::channel::GRACE;
 
+/// By default it listens to nothing.
+#[derive(Default)]
 pub struct Interrupts {
-    listeners: Vec<(Unix, unix::Signal)>,
-    /// The first one, and when its grace ends.
-    cause: Option<(Unix, Instant)>,
-    killing: bool,
+    listeners: RefCell<Vec<(Unix, unix::Signal)>>,
+    /// The first one.
+    cause: Cell<Option<Unix>>,
+    is_urgent: Cell<bool>,
 }
 
 impl Interrupts {
@@ -26,47 +28,45 @@ impl Interrupts {
                 listeners.push((signal, unix::signal(SignalKind::from_raw(signal as i32))?));
             }
         }
-        Ok(Self { listeners, cause: None, killing: false })
+        Ok(Self { listeners: listeners.into(), ..Self::default() })
     }
 
     pub fn cause(&self) -> Option<Unix> {
-        self.cause.map(|(signal, _)| signal)
+        self.cause.get()
     }
 
-    /// What running steps have been sent so far.
-    pub fn signal(&self) -> Option<Signal> {
-        self.cause.map(|_| if self.killing { Signal::Kill } else { Signal::Terminate })
+    /// Whether steps have had to be killed.
+    pub fn is_urgent(&self) -> bool {
+        self.is_urgent.get()
     }
 
-    /// Waits until the steps are due another signal. `closed` counts as SIGPIPE. Safe to cancel.
-    pub async fn next(&mut self, closed: impl Future<Output = ()>) -> Signal {
-        match self.cause {
-            _ if self.killing => pending().await,
-            None => {
-                let cause = tokio::select! {
-                    signal = self.received() => signal,
-                    () = closed => Unix::SIGPIPE,
-                };
-                if cause != Unix::SIGPIPE {
-                    tracing::warn!(
-                        "Stopping on {cause}: steps get {GRACE:?} to end, or until the next signal"
-                    );
-                }
-                self.cause = Some((cause, Instant::now() + GRACE));
-                Signal::Terminate
-            }
-            Some((_, deadline)) => {
-                let _ = tokio::time::timeout_at(deadline, self.received()).await;
-                self.killing = true;
-                Signal::Kill
-            }
+    pub fn hurry(&self) {
+        self.is_urgent.set(self.cause().is_some());
+    }
+
+    /// Waits until the steps are due a signal. `closed` counts as SIGPIPE. Safe to cancel.
+    pub async fn next(&self, closed: impl Future<Output = ()>) -> Signal {
+        let received = tokio::select! {
+            signal = self.received() => signal,
+            () = closed, if self.cause().is_none() => Unix::SIGPIPE,
+        };
+        if self.cause().is_some() {
+            self.hurry();
+            return Signal::Kill;
         }
+        if received != Unix::SIGPIPE {
+            tracing::warn!(
+                "Stopping on {received}: steps get {GRACE:?} to end, or until the next signal"
+            );
+        }
+        self.cause.set(Some(received));
+        Signal::Terminate
     }
 
-    async fn received(&mut self) -> Unix {
+    async fn received(&self) -> Unix {
         poll_fn(|context| {
-            let mut listeners = self.listeners.iter_mut();
-            let first = listeners.find_map(|(signal, listener)| {
+            let mut listeners = self.listeners.borrow_mut();
+            let first = listeners.iter_mut().find_map(|(signal, listener)| {
                 listener.poll_recv(context).is_ready().then_some(*signal)
             });
             first.map_or(Poll::Pending, Poll::Ready)

@@ -1,193 +1,194 @@
-//! Runs a plan: hands its steps to the agent, and decides what follows from each outcome.
+//! Runs a plan: starts each step once those before it are done, and decides what follows from each
+//! outcome. All of it is on one thread, so its parts share their state freely.
 
+mod attempt;
+mod branch;
+mod freshness;
+mod graph;
 mod interrupts;
+mod jobs;
 mod keyboard;
 mod observer;
 mod old_python;
+mod perform;
+mod secrets;
 
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use playbook_wire::{Cause, Event, Failure, Fault, JobId, Outcome, Signal, Stdin};
+use futures_util::StreamExt;
+use playbook_wire::{Fault, Signal};
+use tokio::sync::{Semaphore, mpsc, watch};
 
 pub use interrupts::Interrupts;
-pub use observer::Observer;
+pub use observer::{Note, Observer, Record, Run, Status};
 
-use self::keyboard::Keyboard;
+use self::attempt::InBackground;
+use self::branch::Branch;
+use self::jobs::Jobs;
 use self::old_python::OldPythons;
-use crate::context::Context;
-use crate::diagnostic::log;
-use crate::plan::{Plan, Step};
-use crate::policy::{Gate, Policy};
+use self::secrets::Secrets;
+use crate::journal::Journal;
+use crate::plan::{Plan, Role};
+use crate::policy::Gate;
 
-/// How a run went. Steps with no record never began.
-pub struct Summary<'a> {
-    pub records: Vec<Record<'a>>,
-    pub planned: usize,
-    pub took: Duration,
+#[derive(Clone, Copy)]
+#[allow(clippy::struct_excessive_bools, reason = "each is a flag of the command line")]
+pub struct Options {
+    /// How many steps may run at once.
+    pub jobs: usize,
+    pub keep_going: bool,
+    pub resume: bool,
+    /// Whether steps run even if they are up to date.
+    pub force: bool,
+    /// Whether to only find out what would happen.
+    pub dry: bool,
 }
 
-pub struct Record<'a> {
-    pub step: &'a Step,
-    pub status: Status,
-    /// That of its process, if it failed with one.
+/// How a run went.
+pub struct Summary {
+    /// In the order in which they ended.
+    pub records: Vec<Record>,
+    /// How many of the chosen steps never began.
+    pub not_run: usize,
+    /// What `sys_exit` gave.
     pub exit_code: Option<u8>,
     pub took: Duration,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Status {
-    Ok,
-    Failed(Fault),
-    /// By a signal to the run.
-    Stopped,
-}
-
-impl Summary<'_> {
+impl Summary {
     pub fn fault(&self) -> Option<Fault> {
-        self.records.iter().find_map(|record| match record.status {
-            Status::Failed(fault) => Some(fault),
-            _ => None,
+        self.records.iter().find_map(|record| {
+            if let Status::Failed(fault) = record.status { Some(fault) } else { None }
         })
     }
 }
 
-pub async fn run<'a>(
+struct Schedule<'a> {
     plan: &'a Plan,
-    observer: &mut impl Observer,
-    interrupts: &mut Interrupts,
-) -> Summary<'a> {
+    options: Options,
+    observer: &'a dyn Observer,
+    jobs: Jobs<'a>,
+    slots: Semaphore,
+    secrets: Secrets,
+    journal: RefCell<Journal>,
+    old_pythons: RefCell<OldPythons>,
+    background: mpsc::UnboundedSender<InBackground>,
+    /// How many background steps have not been accounted for.
+    in_background: watch::Sender<usize>,
+    records: RefCell<Vec<Record>>,
+    /// How many runs have begun, and how many the sweeps so far have asked for.
+    begun: Cell<usize>,
+    planned: Cell<usize>,
+    /// Whether no more steps are to start.
+    halted: Cell<bool>,
+    has_failed: Cell<bool>,
+    /// Whether the background steps are ending because the playbook is.
+    is_closing: Cell<bool>,
+    in_finally: Cell<bool>,
+    exit_code: Cell<Option<u8>>,
+}
+
+pub async fn run(
+    plan: &Plan,
+    options: Options,
+    observer: &dyn Observer,
+    interrupts: &Interrupts,
+) -> Summary {
     let began = Instant::now();
-    let gate = Gate::new(&plan.policy, &plan.volume_policies);
-    let mut run = Run {
-        gate,
-        policy: &plan.policy,
-        old_pythons: OldPythons::default(),
-        keyboard: Keyboard::default(),
+    let recalls = options.resume || plan.steps.iter().any(|step| step.role == Role::Recalled);
+    let mut journal = Journal::open(&plan.path, recalls);
+    if options.resume && journal.is_empty() {
+        tracing::info!("There is no finished step of an earlier run to resume from");
+    }
+    if !options.dry && !plan.manner.shell {
+        journal.begin();
+    }
+    let (background, mut started) = mpsc::unbounded_channel();
+    let schedule = Schedule {
+        plan,
+        options,
         observer,
-        interrupts,
+        jobs: Jobs::new(Gate::new(&plan.policy, &plan.volume_policies), observer),
+        slots: Semaphore::new(options.jobs),
+        secrets: Secrets::take_from_environment(&plan.secrets),
+        journal: journal.into(),
+        old_pythons: RefCell::default(),
+        background,
+        in_background: watch::Sender::new(0),
+        records: RefCell::default(),
+        begun: Cell::new(0),
+        planned: Cell::new(0),
+        halted: Cell::new(false),
+        has_failed: Cell::new(false),
+        is_closing: Cell::new(false),
+        in_finally: Cell::new(false),
+        exit_code: Cell::new(None),
     };
-    let mut records = Vec::new();
-    for step in &plan.steps {
-        let record = run.step(step).await;
-        let go_on = record.status == Status::Ok && run.interrupts.signal().is_none();
-        records.push(record);
-        if !go_on {
-            break;
-        }
+    let started = futures_util::stream::poll_fn(|context| started.poll_recv(context));
+    tokio::select! {
+        biased;
+        () = schedule.phases(interrupts) => {}
+        () = started.for_each_concurrent(None, |step| schedule.watch_background(step)) => {}
+        never = schedule.jobs.pump(interrupts) => match never {},
     }
-    run.gate.finish(WIND_DOWN, run.interrupts.signal());
-    let _ = run.outcome(WIND_DOWN, None).await;
-    Summary { records, planned: plan.steps.len(), took: began.elapsed() }
+    let records = schedule.records.take();
+    let mut has_begun = vec![false; plan.steps.len() + 1];
+    for record in &records {
+        has_begun[record.run.step] = true;
+    }
+    let not_run = plan
+        .steps
+        .iter()
+        .filter(|step| step.role != Role::Recalled && !has_begun[step.number])
+        .count();
+    Summary { records, not_run, exit_code: schedule.exit_code.get(), took: began.elapsed() }
 }
 
-fn stdin(step: &Step) -> Stdin {
-    if step.is_interactive() { Keyboard::offer() } else { Stdin::Empty }
-}
-
-/// Steps go by their numbers, which start at 1.
-const WIND_DOWN: JobId = JobId(0);
-
-struct Run<'a, O> {
-    gate: Gate,
-    policy: &'a Policy,
-    old_pythons: OldPythons,
-    keyboard: Keyboard,
-    observer: &'a mut O,
-    interrupts: &'a mut Interrupts,
-}
-
-impl<O: Observer> Run<'_, O> {
-    async fn step<'s>(&mut self, step: &'s Step) -> Record<'s> {
-        let began = Instant::now();
-        self.observer.begin(step);
-        let outcome = self.perform(step).await;
-        let exit_code = match &outcome {
-            Err(Failure { cause: Some(Cause::Exit(code)), .. }) => Some(*code),
-            _ => None,
-        };
-        let status = match &outcome {
-            _ if self.interrupts.signal().is_some() => Status::Stopped,
-            Ok(_) => Status::Ok,
-            Err(failure) => Status::Failed(failure.fault),
-        };
-        let record = Record { step, status, exit_code, took: began.elapsed() };
-        self.observer.end(&record, outcome);
-        record
-    }
-
-    async fn perform(&mut self, step: &Step) -> Outcome {
-        let context = tokio::select! {
-            biased;
-            context = step.transformed(self.policy) => context?,
-            _ = self.interrupts.next(self.observer.closed()) => Err(Failure::step("it was stopped"))?,
-        };
-        match self.attempt(step, &context).await {
-            Err(Failure { cause: Some(Cause::OldPython(program)), message, .. }) => {
-                tracing::info!("Going through the plugin `interpreters`: {message}");
-                self.old_pythons
-                    .learn(step, &step.job(&context, false, stdin(step))?, &program, self.policy)
-                    .await?;
-                self.attempt(step, &context).await
-            }
-            outcome => outcome,
+impl Schedule<'_> {
+    async fn phases(&self, interrupts: &Interrupts) {
+        let root = Rc::new(Branch::default());
+        self.run_steps(&root, 0..self.plan.finally).await;
+        if self.jobs.is_stopping() {
+            self.end_background().await;
         }
+        let failed = self.has_failed.get()
+            || interrupts.cause().is_some()
+            || self.exit_code.get().is_some_and(|code| code != 0);
+        root.run_failed.set(Some(failed));
+        self.halted.set(false);
+        self.in_finally.set(true);
+        self.run_steps(&root, self.plan.finally..self.plan.steps.len()).await;
+        self.is_closing.set(!self.jobs.is_stopping());
+        self.end_background().await;
+        self.jobs.finish(interrupts.cause().is_some()).await;
     }
 
-    async fn attempt(&mut self, step: &Step, context: &Context) -> Outcome {
-        let id = JobId(step.number);
-        let job = self.old_pythons.reroute(step.job(
-            context,
-            self.observer.merges_output(),
-            stdin(step),
-        )?);
-        self.gate.start(id, step.label(), job)?;
-        let outcome = self.outcome(id, Some((step, context))).await;
-        if self.keyboard.holds_terminal() {
-            self.observer.flush().await;
+    async fn end_background(&self) {
+        if self.jobs.has_background() {
+            self.jobs.stop(Signal::Terminate);
         }
-        self.keyboard.release();
-        outcome
+        let _ = self.in_background.subscribe().wait_for(|count| *count == 0).await;
+        self.jobs.resume();
     }
 
-    /// Passes events up and signals down, until the job `id` is done.
-    async fn outcome(&mut self, id: JobId, step: Option<(&Step, &Context)>) -> Outcome {
-        loop {
-            // Once we are killing, a stalled reader of our output must not hold us up.
-            let patient = self.interrupts.signal() != Some(Signal::Kill);
-            let next = async {
-                if patient {
-                    self.observer.room().await;
-                }
-                self.gate.next().await
-            };
-            let report = tokio::select! {
-                biased;
-                signal = self.interrupts.next(self.observer.closed()) => {
-                    self.gate.signal(id, signal);
-                    continue;
-                }
-                input = self.keyboard.next() => {
-                    self.gate.feed(id, input);
-                    continue;
-                }
-                report = next => report.ok_or_else(|| Failure::system("the agent is gone"))?,
-            };
-            match report.event {
-                Event::Done(outcome) => return outcome,
-                Event::Started => step
-                    .into_iter()
-                    .for_each(|(step, context)| self.observer.started(step, context)),
-                Event::Output(stream, bytes) => self.observer.output(stream, bytes),
-                Event::Progress(progress) => self.observer.progress(progress),
-                Event::Log(level, message) => log(level, &message),
-                Event::WantsInput if step.is_some_and(|(step, _)| step.is_interactive()) => {
-                    if !self.keyboard.holds_terminal() {
-                        self.observer.flush().await;
-                    }
-                    self.keyboard.want();
-                }
-                Event::Review(_) | Event::WantsInput => {}
+    /// Whether a step may begin.
+    fn goes_on(&self) -> bool {
+        !self.halted.get() && !self.jobs.is_stopping()
+    }
+
+    fn conclude(&self, record: Record) {
+        if let Status::Failed(fault) = record.status {
+            self.has_failed.set(true);
+            // Each step of `finally` gets its turn. A refusal ends even a run that keeps going.
+            if record.run.step <= self.plan.finally
+                && (!self.options.keep_going || fault == Fault::Refused)
+            {
+                self.halted.set(true);
             }
         }
+        self.observer.note(Note::End(&record));
+        self.records.borrow_mut().push(record);
     }
 }

@@ -1,26 +1,103 @@
-use bytes::Bytes;
-use playbook_wire::{Outcome, Progress, Stream};
+use std::rc::Rc;
+use std::time::Duration;
 
-use super::Record;
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+use playbook_wire::{Fault, Level, Progress, Stream};
+
 use crate::context::Context;
-use crate::plan::Step;
+use crate::diagnostic::{Diagnostic, Span};
+use crate::yaml::{Entry, Node};
+
+/// One run of a step.
+pub struct Run {
+    /// From 1, in the order in which runs begin.
+    pub id: usize,
+    /// Its step's number.
+    pub step: usize,
+    pub label: String,
+    /// Whether the label is a name or an id, and not just what it does.
+    pub is_named: bool,
+    /// What stands before its lines: its id, else its label.
+    pub tag: String,
+    /// Its values from forks and from its matrix.
+    pub parameters: Vec<Entry>,
+    pub span: Span,
+    /// `None` on the host.
+    pub image: Option<String>,
+    /// What a function or plugin step calls, as `function@file`.
+    pub callee: Option<String>,
+    /// Whether it is of a sweep whose runs go side by side, or is in the background.
+    pub has_company: bool,
+    pub is_interactive: bool,
+}
+
+pub struct Record {
+    pub run: Rc<Run>,
+    pub status: Status,
+    /// Why it was skipped, or would run.
+    pub reason: String,
+    /// With its secrets masked.
+    pub result: Option<Node>,
+    pub failure: Option<Diagnostic>,
+    /// That of its process, if it failed with one.
+    pub exit_code: Option<u8>,
+    pub took: Duration,
+    /// Kept only in a dry run.
+    pub context: Option<Context>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Status {
+    Ok,
+    Failed(Fault),
+    /// It failed, and has `on_failure: continue`.
+    Tolerated,
+    /// By a signal to the run.
+    Stopped,
+    Skipped,
+    /// It need not run again, and has its earlier result.
+    Reused,
+    /// In a dry run, it would run.
+    Planned,
+}
+
+pub enum Note<'a> {
+    /// It is about to be handed to the agent. A run that is skipped only has its `End`.
+    Begin(&'a Rc<Run>),
+    /// The step's own code starts.
+    Started(&'a Run, &'a Context),
+    /// With its secrets masked. It is of no run as the workers wind down.
+    Output(Option<&'a Run>, Stream, Bytes),
+    Log(Option<&'a Run>, Level, &'a str),
+    Progress(Progress),
+    /// An attempt has failed, and another follows.
+    Retry(&'a Run, &'a str),
+    End(&'a Record),
+    /// Time has passed, for one who `animates`.
+    Tick,
+}
 
 /// Whoever shows a run.
 pub trait Observer {
-    /// The step is handed to the agent.
-    fn begin(&mut self, step: &Step);
-    fn progress(&mut self, progress: Progress);
-    /// The step's own code starts.
-    fn started(&mut self, step: &Step, context: &Context);
-    fn output(&mut self, stream: Stream, bytes: Bytes);
-    fn end(&mut self, record: &Record, outcome: Outcome);
-
+    fn note(&self, note: Note);
     /// Whether stdout and stderr go to one place, and need not be told apart.
     fn merges_output(&self) -> bool;
-    /// Waits until it can take more output.
-    async fn room(&self);
+    fn animates(&self) -> bool;
+    /// Waits until it can take more output. `None` if it can now.
+    fn room(&self) -> Option<LocalBoxFuture<'_, ()>>;
     /// Waits until all so far has been shown.
-    async fn flush(&self);
+    fn flush(&self) -> LocalBoxFuture<'_, ()>;
     /// Resolves once the steps' output has nowhere to go.
-    async fn closed(&self);
+    fn closed(&self) -> LocalBoxFuture<'_, ()>;
+}
+
+impl Run {
+    /// Such as ` lr=0.1 seed=2`.
+    pub fn suffix(&self) -> String {
+        let each = self.parameters.iter().map(|entry| {
+            format!(" {}={}", entry.name(), crate::diagnostic::shorten(&entry.value.spelled(), 40))
+        });
+        each.collect()
+    }
 }

@@ -16,21 +16,19 @@ type Setting = (Option<String>, Option<String>, Vec<(String, Option<String>)>);
 #[derive(Default)]
 pub struct OldPythons(HashMap<Setting, Plugin>);
 
+/// The plugin that runs `step` with `program`.
+pub async fn runner(step: &Step, program: &str, policy: &Policy) -> Result<Plugin, Failure> {
+    let mut problems = Diagnostics::default();
+    let loaded = Declared::interpreters(program, step.span(), policy, &mut problems).await;
+    let mut plugin = loaded.ok_or_else(|| problems.first_failure())?.plugin;
+    plugin.config = serde_json::json!({"python": program}).to_string();
+    Ok(plugin)
+}
+
 impl OldPythons {
-    /// Notes that `job` finds `program`, which is too old.
-    pub async fn learn(
-        &mut self,
-        step: &Step,
-        job: &Job,
-        program: &str,
-        policy: &Policy,
-    ) -> Result<(), Failure> {
-        let mut problems = Diagnostics::default();
-        let loaded = Declared::interpreters(program, step.span(), policy, &mut problems).await;
-        let mut plugin = loaded.ok_or_else(|| problems.first_failure())?.plugin;
-        plugin.config = serde_json::json!({"python": program}).to_string();
-        self.0.insert(setting(job), plugin);
-        Ok(())
+    /// Notes that jobs like `job` need `runner`.
+    pub fn learn(&mut self, job: &Job, runner: Plugin) {
+        self.0.insert(setting(job), runner);
     }
 
     pub fn reroute(&self, mut job: Job) -> Job {

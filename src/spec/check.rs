@@ -110,10 +110,10 @@ impl<'a> Checker<'a> {
         }
         let (errors, outer, help) = (self.errors, self.in_unbuilt, self.help.clone());
         let refused = match field.built {
-            Built::NotBeyond(defaults) => !asks_for_nothing(field, &entry.value, defaults),
+            Built::Not => !asks_for_nothing(field, &entry.value),
             Built::Fully => false,
         };
-        // `gpus: false` turns a feature off as clearly as `gpus: null` does.
+        // `commit: false` turns a feature off as clearly as `commit: null` does.
         if !refused && !matches!(field.built, Built::Fully) && entry.value.text().is_some() {
             return;
         }
@@ -128,6 +128,10 @@ impl<'a> Checker<'a> {
 
     fn value(&mut self, node: &Node, shape: &Shape, subject: &str) {
         let help = self.help.take();
+        // It is checked once it has its value.
+        if node.is_template() {
+            return;
+        }
         let admitted = match shape {
             Shape::Either(shapes) => shapes.iter().find(|shape| shape.admits(node)),
             _ => Some(shape).filter(|shape| shape.admits(node)),
@@ -187,12 +191,8 @@ impl<'a> Checker<'a> {
     }
 }
 
-fn asks_for_nothing(field: &Field, value: &Node, defaults: &[&str]) -> bool {
-    // These two ask for something by being false or empty: to skip the step, and not to wait.
-    let meaningful = matches!(field.name, "when" | "needs");
+fn asks_for_nothing(field: &Field, value: &Node) -> bool {
     match &value.kind {
-        Kind::Scalar(scalar) if defaults.contains(&&*scalar.text) => true,
-        _ if meaningful => false,
         Kind::Scalar(scalar) => units::flag(&scalar.text) == Some(false),
         Kind::List(items) => items.is_empty(),
         Kind::Map(entries) => entries.is_empty() && field.name != "slurm",

@@ -4,7 +4,7 @@ use std::path::{Component, Path};
 
 use playbook_wire::{Container, Gpus, Network, Pull, User, Workspace};
 
-use super::settings::variable;
+use super::details::variable;
 use super::{docker_options, not_built, port, service, units, volume};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::Node;
@@ -55,12 +55,12 @@ pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Containe
         volumes_from: docker
             .get_items("volumes_from")
             .iter()
-            .filter_map(|item| problems.ok(volume::borrowed(item)))
+            .filter_map(|item| problems.ok(volume::borrowed(item.text()?, &item.span)))
             .collect(),
         devices: docker
             .get_items("devices")
             .iter()
-            .filter_map(|item| problems.ok(volume::device(item)))
+            .filter_map(|item| problems.ok(volume::device(item.text()?, &item.span)))
             .collect(),
         environment: pairs(docker, "environment")
             .filter_map(|(name, value, item)| problems.ok(variable(name, value, &item.span)))

@@ -19,6 +19,9 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Options {
             .collect(),
         dns_search: texts("dns_search").map(Into::into).collect(),
         extra_hosts: pairs(docker, "extra_hosts")
+            .filter(|(_, value, _)| {
+                value.is_some() || !docker.get("extra_hosts").is_some_and(Node::is_map)
+            })
             .filter_map(|pair| problems.ok(extra_host(pair)))
             .collect(),
         labels: pairs(docker, "labels").filter_map(|pair| problems.ok(label(pair))).collect(),

@@ -25,49 +25,50 @@ pub const BUILT_INS: [&str; 11] = [
 ];
 
 pub const TOP_ONLY: &[Field] = &[
-    field("steps", List(&Any)),
-    field("plugins", MapOf(&Either(&[Text, PLUGIN]))),
-    field("finally", List(&Any)).not_built(),
-    field("include", TEXT_OR_TEXTS).not_built(),
-    field("profiles", MapOf(&Any)).not_built(),
-    field("hooks", MapOf(&List(&Any))).not_built(),
-    field("secrets", MapOf(&Any)).not_built(),
+    field("steps", List(&Any)).about("What to run"),
+    field("plugins", MapOf(&Either(&[Text, PLUGIN]))).about("WebAssembly plugins, by name"),
+    field("finally", List(&Any)).about("Steps that always run last"),
+    field("include", TEXT_OR_TEXTS).about("Playbooks that are merged beneath this one"),
+    field("profiles", MapOf(&Either(&[MapOf(&Any), Null]))).about("Overlays, chosen with -p"),
+    field("hooks", MapOf(&List(&Any))).about("Steps to put before_ID or after_ID"),
+    field("secrets", MapOf(&SECRET)).about("Values that are masked, and never stored"),
 ];
 
 /// A default at the top, or a step's own.
 pub const SHARED: &[Field] = &[
-    field("whitelist", List(&Either(&[Text, WHITELISTED]))),
-    field("docker", Either(&[Text, DOCKER])),
-    field("docker_overrides", MapOf(&Any)),
-    field("python", Text),
-    field("shell", TEXT_OR_TEXTS),
-    field("env", MapOf(&Either(&[Text, Null]))),
-    field("vars", MapOf(&Any)),
+    field("whitelist", List(&Either(&[Text, WHITELISTED]))).about("Files of marked functions"),
+    field("docker", Either(&[Text, DOCKER])).about("The container, or null for the host"),
+    field("docker_overrides", MapOf(&Any)).about("Context, inside the container only"),
+    field("python", Text).about("An interpreter, or an environment's folder"),
+    field("shell", TEXT_OR_TEXTS).about("What runs a script"),
+    field("env", MapOf(&Either(&[Text, Null]))).about("Environment variables; null unsets one"),
+    field("vars", MapOf(&Any)).about("Context of any name, reserved ones too"),
     field("remote", Either(&[Text, MapOf(&Any)])).not_built(),
     field("slurm", MapOf(&Any)).not_built(),
-    field("resources", Record(&[&[field("gpus", Count)]])),
-    field("transform", TEXT_OR_TEXTS),
+    field("resources", Record(&[&[field("gpus", Count)]])).about("GPUs to lend the step"),
+    field("transform", TEXT_OR_TEXTS).about("Plugins that change the context"),
 ];
 
 pub const STEP_ONLY: &[Field] = &[
-    field("name", Text),
-    field("id", Text),
-    field("action", Text),
-    field("run", TEXT_OR_TEXTS),
-    field("cwd", Text),
-    field("needs", TEXT_OR_TEXTS).not_built(),
-    field("when", Text).not_built_beyond(&["true", "True"]),
-    field("tags", TEXT_OR_TEXTS).not_built(),
-    field("matrix", MapOf(&Any)).not_built(),
-    field("retry", Either(&[Count, RETRY])).not_built_beyond(&["0"]),
-    field("timeout", Duration),
-    field("on_failure", Word(&["stop", "continue", "expect"])).not_built_beyond(&["stop"]),
-    field("background", Either(&[Flag, BACKGROUND])).not_built(),
-    field("sources", TEXT_OR_TEXTS).not_built(),
-    field("generates", TEXT_OR_TEXTS).not_built(),
+    field("name", Text).about("A label"),
+    field("id", Text).about("A name for needs, steps.ID and --step"),
+    field("action", Text).about("A marked function, a built-in, or PLUGIN.ACTION"),
+    field("run", TEXT_OR_TEXTS).about("A script, or a list of words to run with no shell"),
+    field("cwd", Text).about("The working directory"),
+    field("needs", TEXT_OR_TEXTS).about("Ids to wait for; without it, every step above"),
+    field("when", Text).about("An expression that must hold"),
+    field("tags", TEXT_OR_TEXTS).about("Labels for --tags and --skip-tags"),
+    field("matrix", MapOf(&List(&Any))).about("Names with lists: one run for each combination"),
+    field("retry", Either(&[Count, RETRY])).about("Extra attempts"),
+    field("timeout", Duration).about("For each attempt, with its unit"),
+    field("on_failure", Word(&["stop", "continue", "expect"])).about("What a failure means"),
+    field("background", Either(&[Flag, BACKGROUND])).about("Runs on until the playbook ends"),
+    field("sources", TEXT_OR_TEXTS).about("Globs of the files that it reads"),
+    field("generates", TEXT_OR_TEXTS).about("Globs of the files that it makes"),
     field("artifacts", TEXT_OR_TEXTS).not_built(),
 ];
 
+const SECRET: Shape = Record(&[&[field("env", Text), field("file", Text), field("run", Text)]]);
 const WHITELISTED: Shape =
     Record(&[&[field("src", Text).required(), field("sys_path", TEXT_OR_TEXTS)]]);
 const RETRY: Shape = Record(&[&[field("times", Count).required(), field("delay", Duration)]]);

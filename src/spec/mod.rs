@@ -4,17 +4,23 @@
 //! that. The readers then take what is well-formed and skip the rest, so that one run finds
 //! every error.
 
+mod built_in;
 mod check;
+mod details;
 mod docker;
 mod docker_keys;
 mod docker_options;
-mod expression;
 mod grant;
+mod grid;
+mod hooks;
 mod keys;
+pub mod overlay;
 mod playbook;
 mod plugin;
 mod policy;
 mod port;
+mod schema;
+mod secret;
 mod service;
 mod settings;
 mod shape;
@@ -22,15 +28,22 @@ mod step;
 mod units;
 mod volume;
 
-pub use expression::resolve_text;
+pub use built_in::{file_edit, pattern};
+pub use details::{Details, OnFailure};
+pub use grid::Grid;
 pub use keys::{BUILT_INS, is_reserved};
 pub use playbook::Playbook;
 pub use plugin::{PluginDeclaration, PluginSource};
 pub use policy::{Allowed, Max, Rules};
+pub use schema::schema;
+pub use secret::{Secret, SecretSource};
 pub use settings::Whitelisted;
 pub use step::{Step, Work};
 
 use crate::diagnostic::{Diagnostic, Span};
+
+/// After matrices and forks.
+pub const MAX_STEPS: usize = 100_000;
 
 /// The refusal of something that the format names and this version cannot do.
 pub fn not_built(span: &Span, what: &str) -> Diagnostic {

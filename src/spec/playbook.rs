@@ -1,42 +1,72 @@
 use std::collections::HashMap;
 
 use super::check::{self, Level};
+use super::details::Details;
+use super::hooks::Hooks;
 use super::settings::Settings;
-use super::{PluginDeclaration, Step, resolve_text};
+use super::{MAX_STEPS, PluginDeclaration, Secret, Step};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
+use crate::expression;
 use crate::yaml::{Entry, Node};
-
-const MAX_STEPS: usize = 100_000;
 
 pub struct Playbook {
     pub context: Vec<Entry>,
     pub plugins: Vec<PluginDeclaration>,
+    pub secrets: Vec<Secret>,
     /// They are checked even if every step has its own.
     pub defaults: Settings,
+    /// With their hooks, and then those of `finally`.
     pub steps: Vec<Step>,
+    /// The index of the first of `finally`.
+    pub finally: usize,
 }
 
 impl Playbook {
     /// As much of a playbook as `root` holds. It is fit to run only if it adds no errors.
     pub fn read(root: &Node, problems: &mut Diagnostics) -> Self {
-        let root = resolve_text(root, problems);
-        let context = check::level(&root, Level::Top, problems);
-        let defaults = Settings::default().overlaid(&root, problems);
-        let plugins = root.get_entries("plugins");
-        let steps: Vec<_> = step_nodes(&root, problems)
-            .iter()
-            .filter_map(|node| Step::read(node, &defaults, problems))
-            .collect();
+        let context = check::level(root, Level::Top, problems);
+        if let Some(span) =
+            context.iter().find_map(|entry| expression::mentions(&entry.value, "secrets"))
+        {
+            let error = Diagnostic::error(
+                span,
+                "the top-level context cannot hold a secret, since every step would get it",
+            );
+            problems.push(error.label("move it into the steps that need it"));
+        }
+        let defaults = Settings::default().overlaid(root);
+        Details::read(Details::effective(root, &Node::new_map(&root.span, [])), problems);
+
+        let (mut hooks, mut steps) = (Hooks::read(root, problems), Vec::new());
+        let mut read =
+            |node: &Node, problems: &mut Diagnostics| Step::read(node, root, &defaults, problems);
+        hooks.splice(step_nodes(root, problems), &mut steps, &mut read, problems);
+        let finally = steps.len();
+        hooks.splice(root.get_items("finally"), &mut steps, &mut read, problems);
+        hooks.report_unused(&steps, problems);
         check_ids(&steps, problems);
         Self {
             context,
-            plugins: plugins
+            plugins: root
+                .get_entries("plugins")
                 .iter()
                 .map(|entry| PluginDeclaration::read_entry(entry, problems))
                 .collect(),
+            secrets: root
+                .get_entries("secrets")
+                .iter()
+                .filter_map(|entry| problems.ok(Secret::read(entry)))
+                .collect(),
             defaults,
             steps,
+            finally,
         }
+    }
+
+    /// Checks the reserved keys of `root` that `part` has too.
+    pub fn check_keys(root: &Node, part: &Node, problems: &mut Diagnostics) {
+        let own = root.entries().iter().filter(|entry| part.entry(entry.name()).is_some());
+        check::level(&Node::new_map(&root.span, own.cloned()), Level::Top, problems);
     }
 }
 

@@ -63,7 +63,8 @@ pub fn ready(node: &Node) -> Result<Ready, Diagnostic> {
         healthcheck: !node.is_map() || docker::flag(node, "healthcheck"),
         timeout: node.get_text("timeout").and_then(units::duration).unwrap_or(READY_TIMEOUT),
     };
-    if ready.port.is_none() && ready.run.is_none() && !ready.healthcheck {
+    // A null stands where an expression has no value yet.
+    if !ready.healthcheck && node.entry("port").or(node.entry("run")).is_none() {
         return Err(Diagnostic::error(&node.span, "`ready` has nothing to wait for")
             .label("add `port`, `run` or `healthcheck: true`"));
     }

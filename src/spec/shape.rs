@@ -30,20 +30,22 @@ pub struct Field {
     pub shape: Shape,
     pub required: bool,
     pub built: Built,
+    /// What an editor shows of it.
+    pub about: &'static str,
 }
 
 #[derive(Clone, Copy)]
 pub enum Built {
     Fully,
-    /// These spellings ask for what happens anyway, and so do `false` and an empty value.
-    NotBeyond(&'static [&'static str]),
+    /// It is refused, unless it is `false` or empty.
+    Not,
 }
 
 pub const TEXTS: Shape = Shape::List(&Shape::Text);
 pub const TEXT_OR_TEXTS: Shape = Shape::Either(&[Shape::Text, TEXTS]);
 
 pub const fn field(name: &'static str, shape: Shape) -> Field {
-    Field { name, shape, required: false, built: Built::Fully }
+    Field { name, shape, required: false, built: Built::Fully, about: "" }
 }
 
 impl Field {
@@ -52,11 +54,11 @@ impl Field {
     }
 
     pub const fn not_built(self) -> Self {
-        self.not_built_beyond(&[])
+        Self { built: Built::Not, ..self }
     }
 
-    pub const fn not_built_beyond(self, defaults: &'static [&'static str]) -> Self {
-        Self { built: Built::NotBeyond(defaults), ..self }
+    pub const fn about(self, about: &'static str) -> Self {
+        Self { about, ..self }
     }
 }
 

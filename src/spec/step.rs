@@ -1,32 +1,43 @@
-use std::time::Duration;
+use std::sync::Arc;
 
 use super::check::{self, Level};
+use super::details::Details;
 use super::settings::Settings;
-use super::units;
+use super::{built_in, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
-use crate::yaml::{Entry, Kind, Node};
+use crate::yaml::{Entry, Node};
 
 pub struct Step {
     pub span: Span,
-    pub name: Option<String>,
     pub id: Option<(String, Span)>,
     pub work: Work,
-    pub cwd: Option<String>,
-    pub timeout: Option<Duration>,
+    /// `None` waits for every step above.
+    pub needs: Option<Vec<(String, Span)>>,
+    pub tags: Vec<String>,
+    /// A template, unless it was written as true or false.
+    pub when: Option<Node>,
+    pub matrix: Option<Node>,
     pub context: Vec<Entry>,
-    /// With the playbook's defaults filled in.
+    /// With the playbook's defaults filled in, as are the details.
     pub settings: Settings,
+    /// As far as they are known without their expressions.
+    pub details: Arc<Details>,
+    /// The index of the step that it is a hook of.
+    pub hook_of: Option<usize>,
 }
 
 pub enum Work {
-    Action(String, Span),
-    Script(String),
-    Command(Vec<String>),
+    /// With the keys that are its parameters, if it is a built-in that takes only its own.
+    Action(String, Span, Node),
+    /// A script, or a list of words.
+    Run(Node),
 }
 
 impl Step {
+    /// `top` is the playbook.
     pub(super) fn read(
         node: &Node,
+        top: &Node,
         defaults: &Settings,
         problems: &mut Diagnostics,
     ) -> Option<Self> {
@@ -38,39 +49,49 @@ impl Step {
             );
             return None;
         }
-        let context = check::level(node, Level::Step, problems);
-        let settings = defaults.overlaid(node, problems);
-        let work = problems.ok(work(node))??;
-        if let (Some(shell), Work::Command(_)) = (node.get("shell"), &work) {
+        let (node, parameters) = built_in::split(node, problems);
+        let context = check::level(&node, Level::Step, problems);
+        let settings = defaults.overlaid(&node);
+        let details = Arc::new(Details::read(Details::effective(top, &node), problems));
+        let work = problems.ok(work(&node, parameters))??;
+        if let (Some(shell), Work::Run(run)) = (node.get("shell"), &work)
+            && run.is_list()
+        {
             let warning = Diagnostic::warning(
                 &shell.span,
                 "`shell` has no effect: a list of words runs with no shell",
             );
             problems.push(warning.label("remove it, or write `run` as text"));
         }
-        if let (Some(overrides), None) = (node.entry("docker_overrides"), &settings.container) {
+        if let (Some(overrides), None) =
+            (node.entry("docker_overrides"), details.node.get("docker"))
+        {
             let message = "`docker_overrides` has no effect: this step runs on the host";
             problems.push(
                 Diagnostic::warning(&overrides.key.span, message)
                     .label("use `vars`, or add `docker`"),
             );
         }
-        let text = |name| node.get_text(name).map(str::to_owned);
         Some(Self {
             span: node.span.clone(),
-            name: text("name"),
-            id: text("id").zip(node.get("id").map(|id| id.span.clone())),
+            id: node.get("id").and_then(Node::located_text),
             work,
-            cwd: text("cwd"),
-            timeout: node.get_text("timeout").and_then(units::duration),
+            needs: node
+                .get("needs")
+                .map(|needs| needs.one_or_many().iter().filter_map(Node::located_text).collect()),
+            tags: node.get("tags").into_iter().flat_map(Node::texts).map(Into::into).collect(),
+            when: node.get("when").and_then(|when| problems.ok(condition(when))),
+            matrix: node.get("matrix").cloned(),
             context,
             settings,
+            details,
+            hook_of: None,
         })
     }
 }
 
 /// `None` for a wrong type, which the check of shapes reports.
-fn work(step: &Node) -> Result<Option<Work>, Diagnostic> {
+fn work(step: &Node, parameters: Node) -> Result<Option<Work>, Diagnostic> {
     match (step.get("action"), step.get("run")) {
         (Some(action), Some(run)) => {
             Err(Diagnostic::error(&run.span, "a step has `action` or `run`, not both")
@@ -80,15 +101,33 @@ fn work(step: &Node) -> Result<Option<Work>, Diagnostic> {
         (None, None) => Err(Diagnostic::error(&step.span, "this step has nothing to do")
             .label("add `run: COMMAND` or `action: NAME`")),
         (Some(action), None) => {
-            Ok(action.text().map(|name| Work::Action(name.into(), action.span.clone())))
+            Ok(action.located_text().map(|(name, span)| Work::Action(name, span, parameters)))
         }
-        (None, Some(run)) => match &run.kind {
-            Kind::List(words) if words.is_empty() => {
-                Err(Diagnostic::error(&run.span, "`run` names no program")
-                    .label("write `[PROGRAM, ARGUMENT, ...]`"))
-            }
-            Kind::List(_) => Ok(Some(Work::Command(run.texts().map(str::to_owned).collect()))),
-            _ => Ok(run.text().map(|text| Work::Script(text.into()))),
-        },
+        (None, Some(run)) => Ok((!run.is_map()).then(|| Work::Run(run.clone()))),
     }
+}
+
+/// `when` is an expression with or without its braces.
+fn condition(when: &Node) -> Result<Node, Diagnostic> {
+    let text = when.text().unwrap_or("true").trim();
+    if let Some(flag) = units::flag(text) {
+        return Ok(Node::from_value(&when.span, &playbook_wire::Value::Bool(flag)));
+    }
+    let inner = text.strip_prefix("${{").and_then(|rest| rest.strip_suffix("}}")).unwrap_or(text);
+    if inner.contains("${{") {
+        let error = Diagnostic::error(
+            &when.span,
+            "`when` is one expression, and this would be text, which always holds",
+        );
+        return Err(error.label("remove each `${{` and `}}`"));
+    }
+    let mut problems = Diagnostics::default();
+    let marked = crate::expression::mark(
+        &Node::new_text(&when.span, &format!("${{{{ {inner} }}}}")),
+        &mut problems,
+    );
+    problems
+        .in_file_order()
+        .first()
+        .map_or(Ok(marked), |error| Err(Diagnostic { label: None, ..(*error).clone() }))
 }

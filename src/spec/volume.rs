@@ -93,20 +93,18 @@ fn parse_source(source: &str, span: &Span) -> Result<VolumeSource, Diagnostic> {
 }
 
 /// An item of `volumes_from`: `NAME[:ro|rw]`, read-only by default like any volume.
-pub fn borrowed(item: &Node) -> Result<(String, bool), Diagnostic> {
-    let text = item.text().unwrap_or_default();
+pub fn borrowed(text: &str, span: &Span) -> Result<(String, bool), Diagnostic> {
     match text.split_once(':').unwrap_or((text, "ro")) {
         (name, access @ ("ro" | "rw")) if !name.contains(['/', '?', '#']) => {
             Ok((name.into(), access == "rw"))
         }
-        _ => Err(Diagnostic::error(&item.span, format!("`{text}` names no container"))
+        _ => Err(Diagnostic::error(span, format!("`{text}` names no container"))
             .label("write `NAME` or `NAME:rw`")),
     }
 }
 
 /// An item of `devices`: `SOURCE[:TARGET][:rwm]`, or a CDI name.
-pub fn device(item: &Node) -> Result<Device, Diagnostic> {
-    let text = item.text().unwrap_or_default();
+pub fn device(text: &str, span: &Span) -> Result<Device, Diagnostic> {
     if !text.starts_with('/') && text.contains('/') && text.contains('=') {
         return Ok(Device::Cdi(text.into()));
     }
@@ -117,15 +115,11 @@ pub fn device(item: &Node) -> Result<Device, Diagnostic> {
     let (source, inside) =
         paths.rfind(":/").map_or((paths, paths), |at| (&paths[..at], &paths[at + 1..]));
     if !source.starts_with('/') {
-        return Err(Diagnostic::error(&item.span, format!("`{text}` is not a device")).label(
+        return Err(Diagnostic::error(span, format!("`{text}` is not a device")).label(
             "write `/dev/NAME[:TARGET][:rwm]`, or a CDI name such as `vendor.com/class=name`",
         ));
     }
-    Ok(Device::Path {
-        source: source.into(),
-        target: target(inside, &item.span)?,
-        access: access.into(),
-    })
+    Ok(Device::Path { source: source.into(), target: target(inside, span)?, access: access.into() })
 }
 
 /// A place in the container to mount something at, without `.`, `..` or extra slashes.

@@ -2,6 +2,7 @@
 //! writer, which turns such a tree back into text.
 
 mod builder;
+mod edit;
 mod encoding;
 mod node;
 mod scalar;

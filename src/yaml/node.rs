@@ -72,6 +72,40 @@ impl Node {
         &self.items().iter().find(|node| item.is_some() && node.text() == item).unwrap_or(self).span
     }
 
+    pub fn is_template(&self) -> bool {
+        self.scalar_type() == Some(Type::Template)
+    }
+
+    pub fn has_templates(&self) -> bool {
+        self.any_scalar(&|scalar| scalar.ty == Type::Template)
+    }
+
+    /// At any depth, keys included.
+    pub fn any_scalar(&self, test: &impl Fn(&Scalar) -> bool) -> bool {
+        match &self.kind {
+            Kind::Scalar(scalar) => test(scalar),
+            Kind::List(items) => items.iter().any(|item| item.any_scalar(test)),
+            Kind::Map(entries) => entries
+                .iter()
+                .any(|entry| entry.key.any_scalar(test) || entry.value.any_scalar(test)),
+        }
+    }
+
+    pub fn is_number(&self) -> bool {
+        matches!(self.scalar_type(), Some(Type::Int | Type::Float))
+    }
+
+    /// A mapping's value or a list's item, null too.
+    pub fn child(&self, key: &str) -> Option<&Self> {
+        self.entry(key)
+            .map(|entry| &entry.value)
+            .or_else(|| self.items().get(key.parse::<usize>().ok()?))
+    }
+
+    pub fn located_text(&self) -> Option<(String, Span)> {
+        Some((self.text()?.into(), self.span.clone()))
+    }
+
     pub fn is_list(&self) -> bool {
         matches!(self.kind, Kind::List(_))
     }

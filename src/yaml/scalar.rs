@@ -18,6 +18,8 @@ pub enum Type {
     Int,
     Float,
     Text,
+    /// Text with expressions that are still to be given their values.
+    Template,
 }
 
 impl Type {
@@ -41,7 +43,7 @@ impl Scalar {
             Type::Bool => return Value::Bool(text.eq_ignore_ascii_case("true")),
             Type::Int => integer(text),
             Type::Float => float(text).map(Value::Float),
-            Type::Text => None,
+            Type::Text | Type::Template => None,
         };
         number.unwrap_or_else(|| Value::Text(text.to_owned()))
     }

@@ -1,11 +1,12 @@
 //! A tree as text that reads the same under YAML 1.1 and 1.2.
 
 use std::fmt::Write as _;
+use std::sync::Arc;
 
 use playbook_wire::Value;
 
 use super::{Entry, Kind, Node, Scalar, Type};
-use crate::diagnostic::{Span, shorten};
+use crate::diagnostic::{Source, Span, shorten};
 
 /// Longer keys need the explicit `? key` form.
 const MAX_SIMPLE_KEY: usize = 1000;
@@ -17,6 +18,8 @@ pub struct Writer {
     lines_left: usize,
     longest_text: Option<usize>,
     cut: bool,
+    /// The lines of a file whose plain scalars stay as they are.
+    original: Option<(Arc<Source>, Vec<Vec<char>>)>,
 }
 
 impl Writer {
@@ -27,6 +30,7 @@ impl Writer {
             lines_left: usize::MAX,
             longest_text: None,
             cut: false,
+            original: None,
         }
     }
 
@@ -35,6 +39,27 @@ impl Writer {
         self.lines_left = lines;
         self.longest_text = Some(width);
         self
+    }
+
+    /// For rewriting `source`, whose reader may take `yes` or `0755` otherwise than we do.
+    pub fn keeping(mut self, source: &Arc<Source>) -> Self {
+        self.original = Some((
+            Arc::clone(source),
+            source.text.split('\n').map(|line| line.chars().collect()).collect(),
+        ));
+        self
+    }
+
+    /// Its text, if it stands in the original with no quotes.
+    fn as_it_was(&self, node: &Node) -> Option<String> {
+        let (_, lines) =
+            self.original.as_ref().filter(|(source, _)| Arc::ptr_eq(source, &node.span.source))?;
+        let (text, rest) =
+            (node.text()?, lines.get(node.span.line().checked_sub(1)?)?.get(node.span.column()..)?);
+        let is_plain = !text.is_empty()
+            && !text.starts_with(['"', '\'', '|', '>', '&', '!'])
+            && rest.starts_with(&text.chars().collect::<Vec<_>>());
+        is_plain.then(|| text.into())
     }
 
     /// The mapping of `entries`, and whether any lines were left out.
@@ -58,7 +83,9 @@ impl Writer {
                 return;
             }
             let key = match &entry.key.kind {
-                Kind::Scalar(key) => self.scalar(key, None),
+                Kind::Scalar(key) => {
+                    self.as_it_was(&entry.key).unwrap_or_else(|| self.scalar(key, None))
+                }
                 _ => continue,
             };
             if key.len() > MAX_SIMPLE_KEY {
@@ -102,7 +129,9 @@ impl Writer {
 
     fn leaf(&mut self, node: &Node, indent: usize) {
         let text = match &node.kind {
-            Kind::Scalar(scalar) => self.scalar(scalar, Some(indent)),
+            Kind::Scalar(scalar) => {
+                self.as_it_was(node).unwrap_or_else(|| self.scalar(scalar, Some(indent)))
+            }
             Kind::List(_) => "[]".into(),
             Kind::Map(_) => "{}".into(),
         };
@@ -132,11 +161,11 @@ impl Writer {
     /// Text may become a block if it has an `indent` to start from.
     fn scalar(&self, scalar: &Scalar, indent: Option<usize>) -> String {
         match (scalar.ty, self.longest_text) {
-            (Type::Text, Some(width)) => match shorten(&scalar.text, width) {
+            (Type::Text | Type::Template, Some(width)) => match shorten(&scalar.text, width) {
                 short if short.ends_with('…') => text(&short, None),
                 _ => text(&scalar.text, None),
             },
-            (Type::Text, None) => text(&scalar.text, indent),
+            (Type::Text | Type::Template, None) => text(&scalar.text, indent),
             _ => match scalar.value() {
                 Value::Bool(flag) => flag.to_string(),
                 Value::Int(number) => number.to_string(),

@@ -7,11 +7,12 @@ use std::path::{Path, PathBuf};
 use crate::support::repository;
 
 /// Each module may use only those after it.
-const ORDER: [&str; 21] = [
+const ORDER: [&str; 25] = [
     "main",
     "cli",
     "report",
     "schedule",
+    "journal",
     "plan",
     "load",
     "policy",
@@ -21,8 +22,11 @@ const ORDER: [&str; 21] = [
     "plugin",
     "docker",
     "gpu",
+    "http",
     "context",
     "spec",
+    "expression",
+    "mask",
     "yaml",
     "diagnostic",
     "channel",
@@ -126,6 +130,7 @@ fn each_large_library_stays_in_its_module() {
         ("saphyr", "yaml"),
         ("serde_yaml", "yaml"),
         ("clap", "cli"),
+        ("minijinja", "expression"),
     ];
     for (library, home) in homes {
         let users: BTreeSet<_> = sources()

@@ -1,3 +1,5 @@
+use std::path::PathBuf;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +14,13 @@ pub enum Event {
     Review(Box<Review>),
     /// Its container and interpreter are ready, and the step's own code starts now.
     Started,
+    /// A background step has passed its `ready`.
+    Ready,
+    /// The ids of its image and its services'.
+    Images(String),
+    /// The local modules that a Python step has loaded: each the index of one of its function's
+    /// roots, and a path from there.
+    Imported(Vec<(usize, PathBuf)>),
     /// The step is ready for one `Input::Stdin`.
     WantsInput,
     /// May still follow `Done`, from a process that the step left running.

@@ -1,9 +1,9 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Blob, Container, Context, Plugin};
+use crate::{Blob, Change, Container, Contents, Context, FileEdit, Plugin, Ready};
 
 /// Everything needed to run one step, wherever it is sent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,6 +39,9 @@ pub enum Action {
         host: String,
         port: u16,
     },
+    /// Runs nothing, and tells the ids of the images of its route.
+    Identify,
+    File(FileEdit),
     Python(Function),
     Plugin {
         plugin: Plugin,
@@ -77,6 +80,18 @@ pub struct Function {
     pub sys_path: Vec<PathBuf>,
 }
 
+impl Function {
+    /// Where its local modules are: its folder, its `sys_path`, and last `base`.
+    pub fn roots(&self, base: &Path) -> impl Iterator<Item = PathBuf> {
+        self.source
+            .parent()
+            .map(Path::to_owned)
+            .into_iter()
+            .chain(self.sys_path.iter().cloned())
+            .chain([base.to_owned()])
+    }
+}
+
 /// What surrounds a job's processes. Paths are relative to the agent's working directory.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Environment {
@@ -97,6 +112,14 @@ pub struct Environment {
     /// That of its container, in bytes.
     pub memory_limit: Option<u64>,
     pub hand_over: Option<HandOver>,
+    pub background: Option<Background>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Background {
+    pub ready: Option<Ready>,
+    /// Takes the place of TERM.
+    pub stop_signal: i32,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -133,6 +156,10 @@ impl Job {
         let (plugin, text) = match &mut self.action {
             Action::Plugin { plugin, .. } => (Some(plugin), None),
             Action::Runner { plugin, text, .. } => (Some(plugin), Some(text)),
+            Action::File(FileEdit {
+                change: Change::Write { contents: Contents::Url(_, roots), .. },
+                ..
+            }) => (None, roots.as_mut()),
             _ => (None, None),
         };
         let own = plugin

@@ -7,6 +7,7 @@ mod container;
 mod context;
 mod event;
 mod failure;
+mod file;
 pub mod frame;
 mod job;
 mod message;
@@ -23,7 +24,10 @@ pub use container::{
 pub use context::{Context, Layer};
 pub use event::{Event, Level, Outcome, Progress, Returned, Stream};
 pub use failure::{Cause, Failure, Fault};
-pub use job::{Action, Environment, Function, HandOver, Job, Route, Stdin, TerminalSize};
+pub use file::{Change, Contents, FileEdit, Which};
+pub use job::{
+    Action, Background, Environment, Function, HandOver, Job, Route, Stdin, TerminalSize,
+};
 pub use message::{Input, JobId, Report, Request, Signal};
 pub use mount::{Mount, MountKind, Review};
 pub use plugin::{Grant, Plugin};

@@ -40,6 +40,10 @@ impl Imports {
         }
     }
 
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        self.files.iter().map(|(file, _)| file.as_path())
+    }
+
     pub fn changed(&self) -> Option<&Path> {
         let differs = |(file, known): &&(PathBuf, Stamp)| stamp(file).as_ref() != Some(known);
         self.in_doubt.as_deref().or_else(|| Some(&self.files.iter().find(differs)?.0))

@@ -10,7 +10,7 @@ use std::sync::Mutex;
 
 use futures_util::future::join_all;
 use playbook_wire::worker::Call;
-use playbook_wire::{Context, Failure, Function, Outcome};
+use playbook_wire::{Context, Event, Failure, Function, Outcome};
 
 use self::worker::Worker;
 use super::lock;
@@ -62,6 +62,9 @@ impl Pool {
             context,
         };
         let outcome = worker.call(call, link).await;
+        link.emit(Event::Imported(
+            worker.local_imports(&function.roots(&surroundings.base).collect::<Vec<_>>()),
+        ));
         if surroundings.exclusive {
             worker.retire(link).await;
             return outcome;

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::time::Duration;
 
@@ -50,7 +51,7 @@ impl Worker {
         // For the interpreters that a step starts, which do not inherit `-u`.
         command.env("PYTHONUNBUFFERED", "1");
         let mut process =
-            Process::spawn(command, &inherited, setup.merge_output, surroundings.stdin, link)
+            Process::spawn(command, &inherited, surroundings, surroundings.stdin, link)
                 .map_err(|error| Failure::system(format!("cannot start {python}: {error}")))?;
         drop(theirs);
         link.log(Level::Debug, format!("Started {python}"));
@@ -111,6 +112,19 @@ impl Worker {
         self.imports.record(answer.imported, started);
         self.reusable = answer.reusable;
         answer.outcome
+    }
+
+    /// The files that it has imported from under `roots`, other than installed packages.
+    pub fn local_imports(&self, roots: &[PathBuf]) -> Vec<(usize, PathBuf)> {
+        let is_own = |path: &&Path| {
+            !path.iter().any(|part| part == "site-packages" || part == "dist-packages")
+        };
+        let relative = |file: &Path| {
+            roots.iter().enumerate().find_map(|(index, root)| {
+                Some((index, file.strip_prefix(root).ok().filter(is_own)?.to_owned()))
+            })
+        };
+        self.imports.files().filter_map(relative).collect()
     }
 
     pub fn is_fit(&mut self, link: &Link) -> bool {

@@ -113,14 +113,9 @@ impl Step<'_> {
             .args(&words[1..])
             .env("PLAYBOOK_CONTEXT", context.path())
             .env("PLAYBOOK_OUTPUT", output.path());
-        let mut process = Process::spawn(
-            command,
-            &[],
-            self.surroundings.merge_output,
-            self.surroundings.stdin,
-            self.link,
-        )
-        .map_err(|error| cannot_start(program, &error))?;
+        let mut process =
+            Process::spawn(command, &[], self.surroundings, self.surroundings.stdin, self.link)
+                .map_err(|error| cannot_start(program, &error))?;
         self.link.emit(Event::Started);
         let status = process.wait(self.link).await?;
         if process.lingers() {

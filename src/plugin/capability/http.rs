@@ -16,8 +16,9 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 use wasmtime_wasi_http::{Error, RequestOptions, WasiBody, WasiHttpHooks};
 
+use super::Denials;
 use super::net::{Refusal, destinations};
-use super::{Denials, tls};
+use crate::http::{bare, endpoint, tls};
 use crate::pattern::NetRule;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -114,23 +115,6 @@ impl Net {
         self.denials.record(&format!("it could not reach {host}: {cause}"), None);
         code
     }
-}
-
-/// The host, the port, and whether it is HTTPS.
-fn endpoint(uri: &Uri) -> Option<(&str, u16, bool)> {
-    let (authority, secure) = (uri.authority()?, uri.scheme_str() == Some("https"));
-    // Anything but a port beside the host, such as `user@`, only serves to confuse.
-    let port = match authority.as_str().strip_prefix(authority.host())? {
-        "" if secure => 443,
-        "" => 80,
-        port => port.strip_prefix(':')?.parse().ok()?,
-    };
-    Some((authority.host(), port, secure))
-}
-
-/// A URL has an IPv6 address in brackets.
-fn bare(host: &str) -> &str {
-    host.trim_matches(['[', ']'])
 }
 
 async fn exchange(

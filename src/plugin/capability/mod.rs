@@ -6,7 +6,6 @@ mod exec;
 pub mod folders;
 mod http;
 mod net;
-mod tls;
 
 use futures_util::future::BoxFuture;
 use playbook_wire::Failure;
@@ -15,7 +14,6 @@ pub use denials::Denials;
 pub use exec::{Command, Exec, Exit};
 pub use folders::granted_folder;
 pub use http::Net;
-pub use tls::trusted_roots;
 
 /// Where a plugin runs, which has its variables and starts its programs.
 pub trait Place: Send + Sync {

@@ -1,4 +1,4 @@
-//! TLS for plugins' requests, with the certificates that the user's machine trusts.
+//! TLS, with the certificates that the user's machine trusts.
 
 use std::io;
 use std::sync::{Arc, LazyLock, OnceLock};

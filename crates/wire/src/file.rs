@@ -1,0 +1,55 @@
+use serde::{Deserialize, Serialize};
+
+use crate::{Blob, Digest};
+
+/// What a built-in action does to one file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FileEdit {
+    pub path: String,
+    pub change: Change,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Change {
+    Write {
+        contents: Contents,
+        sha256: Option<Digest>,
+        mode: Option<u32>,
+        /// As `USER[:GROUP]`.
+        owner: Option<String>,
+    },
+    Replace {
+        from: String,
+        is_pattern: bool,
+        to: String,
+        which: Which,
+    },
+    /// A mapping as YAML, which keeps the spelling of its scalars.
+    Merge(String),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Contents {
+    Text(String),
+    Path(String),
+    /// With trusted certificates, for a place that may have none.
+    Url(String, Option<Blob>),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Which {
+    First,
+    Last,
+    All,
+}
+
+impl FileEdit {
+    /// The file that it copies, if it does.
+    pub fn copied(&self) -> Option<&str> {
+        if let Change::Write { contents: Contents::Path(path), .. } = &self.change {
+            Some(path)
+        } else {
+            None
+        }
+    }
+}

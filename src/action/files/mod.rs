@@ -1,0 +1,51 @@
+//! `sys_file`, `sys_replace` and `sys_merge`. They need no program, so they work in an empty image.
+
+mod merge;
+mod replace;
+mod replacement;
+mod write;
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use playbook_wire::{Change, Event, Failure, FileEdit, Outcome, Returned};
+
+use self::replacement::Replacement;
+use crate::channel::Link;
+use crate::folders::locate;
+
+/// A symlink stays, and what it leads to is changed.
+pub async fn edit(edit: &FileEdit, cwd: &Path, link: &Link) -> Outcome {
+    link.emit(Event::Started);
+    let path = locate(cwd, &edit.path);
+    let changed = match &edit.change {
+        Change::Write { contents, sha256, mode, owner } => {
+            let written =
+                link.unless_signalled(write::write(&path, contents, *sha256, cwd, link)).await?;
+            let owner = owner.as_deref().map(write::owner).transpose()?;
+            return written
+                .finish(*mode, owner)
+                .map(|()| Returned::NOTHING)
+                .map_err(cannot("write", &path));
+        }
+        Change::Replace { from, is_pattern, to, which } => {
+            let old = std::fs::read(&path).map_err(cannot("read", &path))?;
+            replace::replace(&old, from, *is_pattern, to, *which, &edit.path, link)?
+                .filter(|new| *new != old)
+        }
+        Change::Merge(data) => merge::merge(&path, data, link)?,
+    };
+    if let Some(bytes) = changed {
+        let save = || {
+            let mut new = Replacement::new(&path)?;
+            new.file().write_all(&bytes)?;
+            new.finish(None, None)
+        };
+        save().map_err(cannot("write", &path))?;
+    }
+    Ok(Returned::NOTHING)
+}
+
+fn cannot(verb: &str, path: &Path) -> impl Fn(io::Error) -> Failure {
+    move |error| Failure::step(format!("cannot {verb} {}: {error}", path.display()))
+}

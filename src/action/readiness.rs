@@ -1,0 +1,63 @@
+//! Tells the driver when a background step is ready. It is checked where the step runs, so that
+//! the step's own network and files count.
+
+use std::future::pending;
+use std::process::Stdio;
+use std::time::Duration;
+
+use playbook_wire::{Environment, Event, Failure, Ready};
+
+use super::port::await_port;
+use super::surroundings::Surroundings;
+use crate::channel::Link;
+
+const POLL: Duration = Duration::from_millis(50);
+
+/// Resolves only if it does not get ready.
+pub async fn watch_readiness(environment: &Environment, link: &Link) -> Failure {
+    let Some(ready) =
+        environment.background.as_ref().and_then(|background| background.ready.as_ref())
+    else {
+        return pending().await;
+    };
+    let mut missing = String::new();
+    match tokio::time::timeout(ready.timeout, check(ready, environment, &mut missing)).await {
+        Ok(Ok(())) => link.emit(Event::Ready),
+        Ok(Err(failure)) => return failure,
+        Err(_) => {
+            let message = format!(
+                "it is not ready after {}: {missing}",
+                humantime::format_duration(ready.timeout)
+            );
+            return Failure::step(message).hint("for more time, raise `timeout` under `ready`");
+        }
+    }
+    pending().await
+}
+
+async fn check(
+    ready: &Ready,
+    environment: &Environment,
+    missing: &mut String,
+) -> Result<(), Failure> {
+    if let Some(port) = ready.port {
+        *missing = format!("nothing listens on port {port}");
+        tokio::select! {
+            reached = await_port("127.0.0.1", port) => reached?,
+            reached = await_port("::1", port) => reached?,
+        };
+    }
+    let Some([name, arguments @ ..]) = ready.run.as_deref() else { return Ok(()) };
+    *missing = "its `run` does not succeed".into();
+    let surroundings = Surroundings::resolve(environment)?;
+    let program = surroundings.find(name, &surroundings.cwd);
+    let program = program.ok_or_else(|| {
+        Failure::step(format!("there is no program `{name}` to tell whether it is ready"))
+    })?;
+    let mut command = surroundings.command_in_cwd(&program);
+    command.args(arguments).stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true);
+    while !command.status().await?.success() {
+        tokio::time::sleep(POLL).await;
+    }
+    Ok(())
+}

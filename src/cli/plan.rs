@@ -1,0 +1,23 @@
+//! `playbook plan FILE`
+
+use super::{Stop, args};
+use crate::plan::{Manner, Plan};
+use crate::report::{Console, Purpose, Recorder, RunDisplay, preview};
+use crate::schedule::{self, Interrupts, Options, Summary};
+
+pub async fn run(args: &args::Plan, console: &Console) -> Result<(), Stop> {
+    let (plan, _) = args.input.plan(args.choice.selection(), Manner::default(), console).await?;
+    if args.graph {
+        console.answer(preview::as_mermaid(&plan));
+        return Ok(());
+    }
+    let summary = dry_run(&plan, args.choice.options(true), console).await;
+    console.answer(preview::as_table(&plan, &summary));
+    summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))
+}
+
+/// Goes through the plan as a run would, and starts no step.
+pub async fn dry_run(plan: &Plan, options: Options, console: &Console) -> Summary {
+    let display = RunDisplay::new(console, Purpose::DryRun, Recorder::inactive());
+    Box::pin(schedule::run(plan, options, &display, &Interrupts::default())).await
+}

@@ -1,0 +1,25 @@
+//! Who runs playbook, and which run this is.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
+use std::{env, process};
+
+use nix::unistd::{self, User};
+
+/// The caller's name, fit to be that of a folder.
+pub fn user() -> String {
+    let known = User::from_uid(unistd::geteuid()).ok().flatten().map(|user| user.name);
+    let fits = |name: &String| {
+        !matches!(name.as_str(), "" | "." | "..") && !name.contains(['/', ':', '\n'])
+    };
+    known.or_else(|| env::var("USER").ok()).filter(fits).unwrap_or_else(|| "user".into())
+}
+
+/// It starts with the time, so that ids sort by age.
+pub fn id() -> &'static str {
+    static ID: LazyLock<String> = LazyLock::new(|| {
+        let random = RandomState::new().hash_one(process::id()) >> 32;
+        format!("{}-{random:08x}", chrono::Utc::now().format("%Y%m%d-%H%M%S"))
+    });
+    &ID
+}

@@ -1,0 +1,157 @@
+//! Between our trees and minijinja's values. A list or mapping crosses as a reference, so that an
+//! expression pays only for what it looks at.
+
+use std::fmt;
+use std::sync::{Arc, LazyLock};
+
+use indexmap::IndexMap;
+use minijinja::value::{Enumerator, Object, ObjectRepr, ValueKind};
+use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value};
+use playbook_wire::{MAX_DEPTH, MAX_NODES, Value as Data};
+
+use crate::diagnostic::Span;
+use crate::yaml::{Entry, Kind, Node};
+
+/// minijinja's parser recurses once for each operator.
+const MAX_SOURCE: usize = 4 << 10;
+
+static ENVIRONMENT: LazyLock<Environment> = LazyLock::new(|| {
+    let mut environment = Environment::new();
+    environment.set_undefined_behavior(UndefinedBehavior::Strict);
+    // It has its meaning in a script, where it is seen before anything is evaluated.
+    environment.add_filter("raw", |value: Value| value);
+    environment
+});
+
+pub enum Failed {
+    /// Something that it needs has no value.
+    Undefined,
+    Other(String),
+}
+
+pub fn check_syntax(source: &str) -> Result<(), String> {
+    if source.len() > MAX_SOURCE {
+        return Err(format!("it is over the limit of {MAX_SOURCE} bytes"));
+    }
+    ENVIRONMENT.compile_expression(source).map(drop).map_err(|error| describe(&error))
+}
+
+/// With `as_text`, each scalar comes in as it is spelled.
+pub fn evaluate(
+    source: &str,
+    variables: &IndexMap<&str, Node>,
+    as_text: bool,
+    span: &Span,
+) -> Result<Node, Failed> {
+    let variables: Value =
+        variables.iter().map(|(name, node)| (*name, value(node, as_text))).collect();
+    let evaluated =
+        ENVIRONMENT.compile_expression(source).and_then(|expression| expression.eval(variables));
+    let evaluated = evaluated.map_err(|error| match error.kind() {
+        ErrorKind::UndefinedError => Failed::Undefined,
+        _ => Failed::Other(describe(&error)),
+    })?;
+    node(&evaluated, span, 0, &mut 0)
+}
+
+fn describe(error: &Error) -> String {
+    match (error.kind(), error.detail()) {
+        (ErrorKind::SyntaxError | ErrorKind::InvalidOperation, Some(detail)) => detail.into(),
+        (kind, Some(detail)) => format!("{kind} ({detail})"),
+        (kind, None) => kind.to_string(),
+    }
+}
+
+fn value(node: &Node, as_text: bool) -> Value {
+    let Kind::Scalar(scalar) = &node.kind else {
+        return Value::from_object(Tree(node.clone(), as_text));
+    };
+    match scalar.value() {
+        _ if as_text => Arc::clone(&scalar.text).into(),
+        Data::Null => ().into(),
+        Data::Bool(flag) => flag.into(),
+        Data::Int(number) => number.into(),
+        Data::BigInt(digits) => digits.parse::<i128>().map_or_else(|_| digits.into(), Value::from),
+        Data::Float(number) => number.into(),
+        _ => Arc::clone(&scalar.text).into(),
+    }
+}
+
+fn node(value: &Value, span: &Span, depth: usize, nodes: &mut usize) -> Result<Node, Failed> {
+    *nodes += 1;
+    if depth > MAX_DEPTH || *nodes > MAX_NODES {
+        return Err(Failed::Other(format!(
+            "its value is past the limit of depth {MAX_DEPTH} or of {MAX_NODES} values"
+        )));
+    }
+    if let Some(Tree(tree, _)) = value.downcast_object_ref() {
+        return Ok(tree.clone());
+    }
+    let mut inner = |value: &Value| node(value, span, depth + 1, nodes);
+    let items = || value.try_iter().map_err(|error| Failed::Other(describe(&error)));
+    let scalar = match value.kind() {
+        ValueKind::Undefined => return Err(Failed::Undefined),
+        ValueKind::Seq | ValueKind::Iterable => {
+            return Ok(Node::new_list(
+                span,
+                items()?.map(|item| inner(&item)).collect::<Result<Vec<_>, _>>()?,
+            ));
+        }
+        ValueKind::Map => {
+            let entry = |key: Value| match (
+                inner(&key)?,
+                inner(&value.get_item(&key).unwrap_or_default())?,
+            ) {
+                (key, _) if key.scalar_type().is_none() => {
+                    Err(Failed::Other("a key must be a scalar".into()))
+                }
+                (key, value) => Ok(Entry { key, value }),
+            };
+            return Ok(Node::new_map(span, items()?.map(entry).collect::<Result<Vec<_>, _>>()?));
+        }
+        ValueKind::None => Data::Null,
+        ValueKind::Bool => Data::Bool(value.is_true()),
+        ValueKind::Number if value.is_integer() => Data::integer(&value.to_string()),
+        ValueKind::Number => Data::Float(value.clone().try_into().unwrap_or(f64::NAN)),
+        ValueKind::String => Data::Text(value.to_string()),
+        _ => return Err(Failed::Other(format!("its value, {value}, is not data"))),
+    };
+    Ok(Node::from_value(span, &scalar))
+}
+
+struct Tree(Node, bool);
+
+impl fmt::Debug for Tree {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.spelled())
+    }
+}
+
+impl Object for Tree {
+    fn repr(self: &Arc<Self>) -> ObjectRepr {
+        if self.0.is_map() { ObjectRepr::Map } else { ObjectRepr::Seq }
+    }
+
+    fn get_value(self: &Arc<Self>, key: &Value) -> Option<Value> {
+        let found = match (&self.0.kind, key.as_str()) {
+            (Kind::List(items), _) => items.get(key.as_usize()?),
+            (_, Some(name)) => self.0.child(name),
+            _ => self
+                .0
+                .entries()
+                .iter()
+                .find(|entry| value(&entry.key, false) == *key)
+                .map(|entry| &entry.value),
+        };
+        Some(value(found?, self.1))
+    }
+
+    fn enumerate(self: &Arc<Self>) -> Enumerator {
+        match &self.0.kind {
+            Kind::Map(entries) => {
+                Enumerator::Values(entries.iter().map(|entry| value(&entry.key, false)).collect())
+            }
+            _ => Enumerator::Seq(self.0.items().len()),
+        }
+    }
+}

@@ -1,0 +1,410 @@
+//! Gives templates their values. They may refer to each other in any order.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+use playbook_wire::{MAX_DEPTH, MAX_NODES};
+
+use super::bridge::{self, Failed};
+use super::references::{References, references};
+use super::shell::Word;
+use super::template::{Piece, pieces};
+use crate::diagnostic::{Diagnostic, Span, did_you_mean, one_of, shorten};
+use crate::yaml::{Entry, Kind, Node};
+
+const MAX_TEXT_BYTES: usize = 256 << 20;
+
+/// What expressions see beside the context.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Root {
+    Steps,
+    Status,
+    Env,
+    Secrets,
+    Facts,
+}
+
+const ROOTS: [(&str, Root); 5] = [
+    ("steps", Root::Steps),
+    ("status", Root::Status),
+    ("env", Root::Env),
+    ("secrets", Root::Secrets),
+    ("facts", Root::Facts),
+];
+
+/// Why there is no value.
+pub enum Halt {
+    Error(Box<Diagnostic>),
+    /// It cannot be told before the run. A template that depends on it stays as it is.
+    Unknown,
+    /// It is the result of the step with this id, which was skipped.
+    Skipped(String),
+    /// Get this, and ask again.
+    Need(Need),
+}
+
+pub enum Need {
+    Secret(String),
+    Fact(&'static str),
+}
+
+impl<T: Into<Diagnostic>> From<T> for Halt {
+    fn from(error: T) -> Self {
+        Self::Error(Box::new(error.into()))
+    }
+}
+
+pub trait World {
+    fn variable(&self, name: &str) -> Result<Option<Node>, Halt>;
+    fn variable_names(&self) -> Vec<String>;
+    /// What `root` has under `key`, for the template at `span`.
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt>;
+    fn provided_names(&self, root: Root) -> Vec<String>;
+}
+
+pub struct Expander<'a> {
+    world: &'a dyn World,
+    /// Whether a template that fails stays as it is, instead of being an error.
+    pub lenient: bool,
+    /// Set whenever a value is made of a secret.
+    pub used_secret: bool,
+    /// By the address of a template's text: its value, and whether that holds a secret.
+    known: HashMap<usize, (Node, Node, bool)>,
+    /// The templates that are being worked on.
+    open: Vec<Node>,
+    nodes: usize,
+    text_bytes: usize,
+}
+
+fn address(template: &Node) -> usize {
+    template.text().map_or(0, |text| text.as_ptr() as usize)
+}
+
+impl<'a> Expander<'a> {
+    pub fn new(world: &'a dyn World) -> Self {
+        Self {
+            world,
+            lenient: false,
+            used_secret: false,
+            known: HashMap::new(),
+            open: Vec::new(),
+            nodes: 0,
+            text_bytes: 0,
+        }
+    }
+
+    /// `node` with its templates replaced by their values, as far as those can be known.
+    pub fn expand(&mut self, node: &Node) -> Result<Node, Halt> {
+        if !node.has_templates() {
+            return Ok(node.clone());
+        }
+        let kind = match &node.kind {
+            Kind::Scalar(_) => {
+                return match self.template(node) {
+                    Err(Halt::Unknown) => Ok(node.clone()),
+                    Err(Halt::Error(_) | Halt::Skipped(_)) if self.lenient => Ok(node.clone()),
+                    other => other,
+                };
+            }
+            Kind::List(items) => {
+                Kind::List(items.iter().map(|item| self.expand(item)).collect::<Result<_, _>>()?)
+            }
+            Kind::Map(entries) => Kind::Map(
+                entries.iter().map(|entry| self.expand_entry(entry)).collect::<Result<_, _>>()?,
+            ),
+        };
+        Ok(Node { span: node.span.clone(), kind })
+    }
+
+    pub fn expand_entry(&mut self, entry: &Entry) -> Result<Entry, Halt> {
+        Ok(Entry { key: entry.key.clone(), value: self.expand(&entry.value)? })
+    }
+
+    /// A script's template as its code and its values.
+    pub fn words(&mut self, script: &Node) -> Result<Vec<Word>, Halt> {
+        let mut words = Vec::new();
+        for piece in pieces(script.text().unwrap_or_default()).unwrap_or_default() {
+            let source = match piece {
+                Piece::Expression(source) => source,
+                Piece::Text(text) => {
+                    words.push(Word::Code(text.into()));
+                    continue;
+                }
+            };
+            self.used_secret = false;
+            words.push(match self.evaluate(source, &script.span) {
+                Ok(_) if self.used_secret && references(source).is_raw => {
+                    let error = Diagnostic::error(&script.span, "a secret cannot be `raw`: the script would show it in the list of processes");
+                    return Err(error.label("remove `| raw`").into());
+                }
+                Ok(value) if references(source).is_raw => Word::Code(value.spelled().into()),
+                Ok(value) => Word::Value(Some(value.spelled().into())),
+                Err(Halt::Unknown) if references(source).is_raw => return Err(Halt::Unknown),
+                Err(Halt::Unknown) => Word::Value(None),
+                Err(halt) => return Err(halt),
+            });
+        }
+        Ok(words)
+    }
+
+    fn template(&mut self, template: &Node) -> Result<Node, Halt> {
+        if let Some((_, value, is_secret)) = self.known.get(&address(template)) {
+            self.used_secret |= is_secret;
+            return Ok(value.clone());
+        }
+        self.enter(template)?;
+        let outer = std::mem::take(&mut self.used_secret);
+        let value = self.fill(template);
+        self.open.pop();
+        // The template is kept, so that its address is not given to another.
+        let kept = match &value {
+            Ok(value) => Some(value),
+            Err(Halt::Unknown) => Some(template),
+            Err(_) => {
+                Some(template).filter(|_| self.lenient && !matches!(value, Err(Halt::Need(_))))
+            }
+        };
+        self.known.extend(
+            kept.map(|value| {
+                (address(template), (template.clone(), value.clone(), self.used_secret))
+            }),
+        );
+        self.used_secret |= outer;
+        value
+    }
+
+    fn enter(&mut self, template: &Node) -> Result<(), Diagnostic> {
+        if let Some(start) = self.open.iter().position(|open| address(open) == address(template)) {
+            let mut error = Diagnostic::error(
+                &template.span,
+                "this value refers to itself, in a cycle",
+            )
+            .help(
+                "a value cannot build on the one that it replaces: give one of them another name",
+            );
+            if let Some(last) = self.open[start + 1..].last() {
+                error = error.related(&last.span, "by way of this one");
+            }
+            return Err(error);
+        }
+        if self.open.len() >= MAX_DEPTH {
+            return Err(Diagnostic::error(
+                &template.span,
+                format!("values refer to each other past the limit of {MAX_DEPTH} in a row"),
+            ));
+        }
+        self.open.push(template.clone());
+        Ok(())
+    }
+
+    fn fill(&mut self, template: &Node) -> Result<Node, Halt> {
+        let span = &template.span;
+        let pieces = pieces(template.text().unwrap_or_default()).unwrap_or_default();
+        if let [Piece::Expression(source)] = pieces[..] {
+            return Ok(Node { span: span.clone(), kind: self.evaluate(source, span)?.kind });
+        }
+        let (mut text, mut unknown) = (String::new(), false);
+        for piece in pieces {
+            match piece {
+                Piece::Text(part) => text.push_str(part),
+                Piece::Expression(source) => match self.evaluate(source, span) {
+                    Err(Halt::Unknown) => unknown = true,
+                    value => text.push_str(&value?.spelled()),
+                },
+            }
+        }
+        if unknown { Err(Halt::Unknown) } else { Ok(Node::new_text(span, &text)) }
+    }
+
+    fn evaluate(&mut self, source: &str, span: &Span) -> Result<Node, Halt> {
+        let References { paths, is_path, is_joining, .. } = references(source);
+        let mut variables = IndexMap::new();
+        // All are looked at, so that a mistake is found beside what is unknown.
+        let mut unknown = false;
+        for path in &paths {
+            match self.bring(path, &mut variables, span) {
+                Err(Halt::Unknown) => unknown = true,
+                other => other?,
+            }
+        }
+        if unknown {
+            return Err(Halt::Unknown);
+        }
+        let at = |path: &Vec<String>| {
+            path[1..].iter().try_fold(variables.get(path[0].as_str())?, |node, key| node.child(key))
+        };
+        let value = match paths.first().filter(|_| is_path).and_then(at) {
+            Some(found) => Ok(found.clone()),
+            None => bridge::evaluate(source, &variables, is_joining, span),
+        };
+        let value = value.map_err(|failed| {
+            let missing = paths.iter().find(|path| at(path).is_none());
+            match (failed, missing) {
+                (Failed::Other(why), None) => Diagnostic::error(
+                    span,
+                    format!("cannot evaluate `{}`: {why}", shorten(source, 80)),
+                ),
+                (_, Some(path)) => self.missing(path, &variables, span),
+                (_, None) => {
+                    Diagnostic::error(span, format!("`{}` has no value", shorten(source, 80)))
+                        .label("check its keys and indices, or add `| default(...)`")
+                }
+            }
+        })?;
+        // A number that comes through unchanged keeps its spelling.
+        let same = |other: &&Node| {
+            value.is_number() && other.is_number() && other.to_value() == value.to_value()
+        };
+        let value = paths.iter().filter_map(at).find(same).unwrap_or(&value).clone();
+        self.weigh(&value, 0).ok_or_else(|| {
+            Diagnostic::error(span, format!("the values of expressions are past the limit of {MAX_NODES} values, {} MiB or depth {MAX_DEPTH}", MAX_TEXT_BYTES >> 20))
+        })?;
+        Ok(value)
+    }
+
+    /// Puts what `path` leads to into `variables`, expanded. The rest of that variable stays as it
+    /// is, so that one key of a mapping can refer to another.
+    fn bring<'p>(
+        &mut self,
+        path: &'p [String],
+        variables: &mut IndexMap<&'p str, Node>,
+        span: &Span,
+    ) -> Result<(), Halt> {
+        let name = path[0].as_str();
+        let root = ROOTS.iter().find(|(root, _)| *root == name).map(|(_, root)| *root);
+        // A variable of that name wins, unless it could not have the key that is asked for.
+        let own = match (self.world.variable(name), root) {
+            (Ok(Some(own)), Some(_)) if path.len() > 1 && own.scalar_type().is_some() => None,
+            (Err(Halt::Unknown), Some(_)) if path.len() > 1 => None,
+            (own, _) => own?,
+        };
+        let value = match (own, root) {
+            (Some(own), _) => self.expand_at(variables.get(name).unwrap_or(&own), &path[1..])?,
+            (None, Some(Root::Secrets)) if path.len() == 1 => {
+                return Err(Diagnostic::error(span, "a step gets only the secrets that it names")
+                    .label("write `secrets.NAME`")
+                    .into());
+            }
+            (None, Some(root)) => {
+                let mut entries =
+                    variables.get(name).map_or(Vec::new(), |so_far| so_far.entries().to_vec());
+                for key in path
+                    .get(1)
+                    .map_or_else(|| self.world.provided_names(root), |key| vec![key.clone()])
+                {
+                    let provided = self.world.provided(root, &key, span)?;
+                    entries.retain(|entry| entry.name() != key);
+                    entries.extend(provided.map(|value| Entry::named(&key, value)));
+                }
+                self.used_secret |= root == Root::Secrets;
+                Node::new_map(span, entries)
+            }
+            (None, None) => return Ok(()),
+        };
+        variables.insert(name, value);
+        Ok(())
+    }
+
+    fn expand_at(&mut self, node: &Node, path: &[String]) -> Result<Node, Halt> {
+        let kind = match (path.split_first(), &node.kind) {
+            (Some((key, rest)), Kind::Map(entries)) => {
+                let mut entries = Arc::clone(entries);
+                if let Some(index) = entries
+                    .iter()
+                    .position(|entry| entry.name() == key && entry.value.has_templates())
+                {
+                    Arc::make_mut(&mut entries)[index].value =
+                        self.expand_at(&entries[index].value, rest)?;
+                }
+                Kind::Map(entries)
+            }
+            (Some((key, rest)), Kind::List(items)) => {
+                let mut items = Arc::clone(items);
+                if let Some(index) = key
+                    .parse::<usize>()
+                    .ok()
+                    .filter(|index| items.get(*index).is_some_and(Node::has_templates))
+                {
+                    Arc::make_mut(&mut items)[index] = self.expand_at(&items[index], rest)?;
+                }
+                Kind::List(items)
+            }
+            _ => {
+                return Some(self.expand(node)?)
+                    .filter(|value| !value.has_templates())
+                    .ok_or(Halt::Unknown);
+            }
+        };
+        Ok(Node { span: node.span.clone(), kind })
+    }
+
+    fn missing(
+        &self,
+        path: &[String],
+        variables: &IndexMap<&str, Node>,
+        span: &Span,
+    ) -> Diagnostic {
+        let (mut holder, mut depth) = (variables.get(path[0].as_str()), 1);
+        while let Some(inner) = holder.zip(path.get(depth)).and_then(|(node, key)| node.child(key))
+        {
+            (holder, depth) = (Some(inner), depth + 1);
+        }
+        let root = ROOTS.iter().find(|(name, _)| *name == path[0]).filter(|_| depth == 1);
+        let (message, wanted, names) = match (holder, root) {
+            (None, _) => {
+                let names = self
+                    .world
+                    .variable_names()
+                    .into_iter()
+                    .chain(ROOTS.map(|(name, _)| name.into()));
+                (format!("unknown name `{}`", path[0]), &path[0], names.collect())
+            }
+            (Some(_), Some((name, root))) => (
+                format!("`{name}` has no `{}`", path[1]),
+                &path[1],
+                self.world.provided_names(*root),
+            ),
+            (Some(holder), None) => {
+                let message = format!(
+                    "`{}` is {}, with no `{}` in it",
+                    path[..depth].join("."),
+                    holder.describe(),
+                    path[depth]
+                );
+                (
+                    message,
+                    &path[depth],
+                    holder
+                        .entries()
+                        .iter()
+                        .map(|entry| entry.name().to_owned())
+                        .collect::<Vec<_>>(),
+                )
+            }
+        };
+        let names = || names.iter().map(String::as_str);
+        let hyphenated = names().find(|name| {
+            name.strip_prefix(wanted.as_str()).is_some_and(|rest| rest.starts_with('-'))
+        });
+        let fix = hyphenated.map(|name| format!("`-` subtracts: for `{name}`, write `[\"{name}\"]` after what holds it, or rename it"));
+        let fix = fix.or_else(|| did_you_mean(wanted, names())).unwrap_or_else(|| {
+            match names().count() {
+                1..=8 if holder.is_some() => format!("use {}", one_of(names())),
+                _ => "define it, or add `| default(...)`".into(),
+            }
+        });
+        Diagnostic::error(span, message).label(fix)
+    }
+
+    /// `None` past a limit. A few values that repeat each other could fill any memory.
+    fn weigh(&mut self, node: &Node, depth: usize) -> Option<()> {
+        self.nodes += 1;
+        self.text_bytes += node.text().map_or(0, str::len);
+        (depth <= MAX_DEPTH && self.nodes <= MAX_NODES && self.text_bytes <= MAX_TEXT_BYTES)
+            .then_some(())?;
+        let mut children =
+            node.items().iter().chain(node.entries().iter().map(|entry| &entry.value));
+        children.try_for_each(|child| self.weigh(child, depth + 1))
+    }
+}

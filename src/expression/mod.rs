@@ -1,0 +1,12 @@
+//! `${{ expression }}`: finding it in text, evaluating it, and keeping its value text in a script.
+
+mod bridge;
+mod expander;
+mod references;
+mod shell;
+mod template;
+
+pub use expander::{Expander, Halt, Need, Root, World};
+pub use references::mentions;
+pub use shell::{Script, Word};
+pub use template::{literal, mark};

@@ -1,0 +1,100 @@
+//! Text with expressions in it. Only what a playbook's author wrote is ever marked as such, so a
+//! value from anywhere else stays as it is.
+
+use super::bridge;
+use crate::diagnostic::{Diagnostic, Diagnostics, shorten};
+use crate::yaml::{Entry, Kind, Node};
+
+const OPEN: &str = "${{";
+const ESCAPED: &str = "$${{";
+
+pub enum Piece<'a> {
+    Text(&'a str),
+    Expression(&'a str),
+}
+
+/// `None` if an expression is never closed.
+pub fn pieces(mut text: &str) -> Option<Vec<Piece<'_>>> {
+    let mut pieces = Vec::new();
+    while let Some((before, after)) = text.split_once(OPEN) {
+        if let Some(before) = before.strip_suffix('$') {
+            pieces.extend([Piece::Text(before), Piece::Text(OPEN)]);
+            text = after;
+        } else {
+            let end = end_of_expression(after)?;
+            pieces.extend([Piece::Text(before), Piece::Expression(after[..end].trim())]);
+            text = &after[end + 2..];
+        }
+    }
+    pieces.push(Piece::Text(text));
+    pieces.retain(|piece| !matches!(piece, Piece::Text("")));
+    Some(pieces)
+}
+
+/// Where the `}}` is that stands outside any string or mapping.
+fn end_of_expression(text: &str) -> Option<usize> {
+    let (mut quote, mut braces, mut escaped) = (None, 0_usize, false);
+    for (at, byte) in text.bytes().enumerate() {
+        match (quote, byte) {
+            _ if std::mem::take(&mut escaped) => {}
+            (Some(_), b'\\') => escaped = true,
+            (Some(open), _) => quote = quote.filter(|_| open != byte),
+            (None, b'"' | b'\'') => quote = Some(byte),
+            (None, b'{') => braces += 1,
+            (None, b'}') if braces > 0 => braces -= 1,
+            (None, b'}') if text[at..].starts_with("}}") => return Some(at),
+            _ => {}
+        }
+    }
+    None
+}
+
+/// `text` as a template that stands for just that.
+pub fn literal(text: &str) -> String {
+    text.replace(OPEN, ESCAPED)
+}
+
+/// `node` with each text that holds an expression made a template, and `$${{` in the rest undone.
+pub fn mark(node: &Node, problems: &mut Diagnostics) -> Node {
+    if !node.any_scalar(&|scalar| scalar.text.contains(OPEN)) {
+        return node.clone();
+    }
+    let kind = match &node.kind {
+        Kind::Scalar(scalar) => return mark_text(&scalar.text, node, problems),
+        Kind::List(items) => Kind::List(items.iter().map(|item| mark(item, problems)).collect()),
+        Kind::Map(entries) => {
+            let marked = |entry: &Entry| Entry {
+                key: entry.key.clone(),
+                value: mark(&entry.value, problems),
+            };
+            Kind::Map(entries.iter().map(marked).collect())
+        }
+    };
+    Node { span: node.span.clone(), kind }
+}
+
+fn mark_text(text: &str, node: &Node, problems: &mut Diagnostics) -> Node {
+    let Some(pieces) = pieces(text) else {
+        let error = Diagnostic::error(&node.span, "this `${{` is never closed");
+        problems.push(error.label("end it with `}}`, or write `$${{` for a literal one"));
+        return Node::new_text(&node.span, text);
+    };
+    let mut is_template = false;
+    for piece in pieces {
+        let Piece::Expression(source) = piece else { continue };
+        is_template = true;
+        if let Err(why) = bridge::check_syntax(source) {
+            let error = Diagnostic::error(
+                &node.span,
+                format!("`{}` is not an expression: {why}", shorten(source, 80)),
+            );
+            problems.push(error.label("for a literal `${{`, write `$${{`"));
+            return Node::new_text(&node.span, text);
+        }
+    }
+    if is_template {
+        Node::new_template(&node.span, text)
+    } else {
+        Node::new_text(&node.span, &text.replace(ESCAPED, OPEN))
+    }
+}

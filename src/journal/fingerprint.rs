@@ -1,0 +1,85 @@
+//! What a run of a step was given, in parts, so that a change can be named.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+use playbook_wire::{Action, Digest, Job, frame};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Fingerprint {
+    code: String,
+    context: String,
+    env: String,
+    settings: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub sources: String,
+}
+
+impl Fingerprint {
+    /// `globs` are its `sources` and `generates`.
+    pub fn of(job: &Job, globs: [&[String]; 2]) -> Self {
+        let environment = &job.environment;
+        let file = match &job.action {
+            Action::Python(function) => Some(file_digest(&function.source)),
+            Action::File(edit) => edit.copied().map(|from| {
+                file_digest(&Path::new(environment.cwd.as_deref().unwrap_or(".")).join(from))
+            }),
+            _ => None,
+        };
+        let containers =
+            job.route.container.iter().flat_map(playbook_wire::Container::with_services);
+        let passed = containers
+            .flat_map(|container| &container.environment)
+            .filter(|(_, value)| value.is_none());
+        let passed: Vec<_> = passed.map(|(name, _)| std::env::var(name).ok()).collect();
+        Self {
+            code: digest(&(&job.action, file)),
+            context: digest(&job.context),
+            env: digest(&(&environment.variables, passed)),
+            settings: digest(&(
+                &job.route,
+                &environment.cwd,
+                &environment.python,
+                environment.gpus,
+                globs,
+            )),
+            sources: String::new(),
+        }
+    }
+
+    /// What differs from `old`, as in "its code has changed".
+    pub fn change(&self, old: &Self) -> Option<&'static str> {
+        let parts = [
+            (self.code != old.code, "its code has changed"),
+            (self.context != old.context, "its context has changed"),
+            (self.env != old.env, "its `env` or a value in its script has changed"),
+            (self.settings != old.settings, "its settings have changed"),
+            (self.sources != old.sources, "its `sources` have changed"),
+        ];
+        parts.into_iter().find_map(|(differs, what)| differs.then_some(what))
+    }
+}
+
+pub fn digest(value: &impl Serialize) -> String {
+    short(Digest::of(&frame::to_bytes(value).unwrap_or_default()))
+}
+
+/// For a file that cannot be read, a text that says so.
+pub(super) fn file_digest(path: &Path) -> String {
+    try_file_digest(path).unwrap_or_else(|error| error.kind().to_string())
+}
+
+pub(super) fn try_file_digest(path: &Path) -> io::Result<String> {
+    let mut hasher = Sha256::new();
+    io::copy(&mut File::open(path)?, &mut hasher)?;
+    Ok(short(Digest(hasher.finalize().into())))
+}
+
+/// The first 128 bits.
+fn short(digest: Digest) -> String {
+    format!("{:032x}", u128::from_be_bytes(*digest.0.first_chunk().unwrap_or(&[0; 16])))
+}

@@ -1,0 +1,103 @@
+//! The local modules that a function's file has imported.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use playbook_wire::Function;
+
+use super::fingerprint::file_digest;
+
+/// Each file's digest, by its path.
+pub type Imports = BTreeMap<String, String>;
+
+/// Files that are loaded without being named.
+const IMPLIED: [&str; 2] = ["__init__", "index"];
+
+const MAX_DEPTH: usize = 8;
+
+/// `reported` is what the Python runner saw. `began` is when the step did.
+pub fn record(
+    function: &Function,
+    reported: Option<&[(usize, PathBuf)]>,
+    began: SystemTime,
+) -> Imports {
+    let roots: Vec<_> = function.roots(Path::new("")).collect();
+    let files = match reported {
+        Some(reported) => {
+            reported.iter().filter_map(|(root, path)| Some(roots.get(*root)?.join(path))).collect()
+        }
+        None => mentioned(&function.source, &roots[..roots.len() - 1]),
+    };
+    let digest = |file: &Path| {
+        let digest = file_digest(file);
+        let changed = |now: fs::Metadata| {
+            UNIX_EPOCH
+                + Duration::new(
+                    now.ctime().cast_unsigned(),
+                    now.ctime_nsec().try_into().unwrap_or(0),
+                )
+        };
+        // The step may have run the file as it was before.
+        if fs::metadata(file).is_ok_and(|now| changed(now) > began) {
+            "changed meanwhile".into()
+        } else {
+            digest
+        }
+    };
+    files
+        .iter()
+        .filter(|file| **file != function.source)
+        .map(|file| (file.display().to_string(), digest(file)))
+        .collect()
+}
+
+/// The first that is no longer as it was.
+pub fn changed(imports: &Imports) -> Option<&str> {
+    imports
+        .iter()
+        .find(|(path, digest)| file_digest(Path::new(path)) != **digest)
+        .map(|(path, _)| path.as_str())
+}
+
+/// For a runner that reports nothing: the files of the same language whose names occur in
+/// `source`, and so on in those. That finds `require`, `source` and `import` alike.
+fn mentioned(source: &Path, roots: &[PathBuf]) -> BTreeSet<PathBuf> {
+    let (mut files, mut words) = (BTreeSet::new(), HashSet::from(IMPLIED.map(String::from)));
+    let mut fresh = vec![source.to_owned()];
+    while !fresh.is_empty() {
+        for file in fresh.drain(..) {
+            let text = String::from_utf8_lossy(&fs::read(&file).unwrap_or_default()).into_owned();
+            words.extend(
+                text.split(|c: char| !c.is_alphanumeric() && !"_-".contains(c)).map(String::from),
+            );
+            files.insert(file);
+        }
+        let mut folders: Vec<_> = roots.iter().map(|root| (root.clone(), 0)).collect();
+        while let Some((folder, depth)) = folders.pop() {
+            for path in
+                fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+            {
+                let is_named =
+                    path.file_prefix().is_some_and(|name| words.contains(&*name.to_string_lossy()));
+                if is_named && path.is_dir() && depth < MAX_DEPTH {
+                    folders.push((path, depth + 1));
+                } else if is_named && language(&path) == language(source) && !files.contains(&path)
+                {
+                    fresh.push(path);
+                }
+            }
+        }
+    }
+    files
+}
+
+fn language(path: &Path) -> String {
+    match path.extension().unwrap_or_default().to_string_lossy().to_lowercase().as_str() {
+        "bash" => "sh".into(),
+        "mjs" | "cjs" => "js".into(),
+        other => other.into(),
+    }
+}

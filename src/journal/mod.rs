@@ -1,0 +1,13 @@
+//! What playbook remembers of earlier runs. docs/resume.md has the format.
+
+mod entry;
+mod fingerprint;
+mod globs;
+pub mod imports;
+mod store;
+
+pub use entry::Entry;
+pub use fingerprint::{Fingerprint, digest};
+pub use globs::Files;
+use imports::Imports;
+pub use store::Journal;

@@ -1,0 +1,164 @@
+//! What the built-in actions make of their parameters.
+
+use std::path::Path;
+
+use playbook_wire::{Action, Change, Contents, Digest, FileEdit};
+
+use super::{Occasion, Task};
+use crate::context::Context;
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::expression::{self, Halt};
+use crate::folders::expand_home;
+use crate::load::History;
+use crate::mask;
+use crate::spec::{self, Grid};
+use crate::yaml::{Entry, Key, Node, Writer};
+
+pub struct Fork {
+    pub grid: Grid,
+    /// Names, each with values of which a running branch has one to itself.
+    pub resources: Vec<Entry>,
+}
+
+impl<H: History> Occasion<'_, H> {
+    pub(super) fn built_in(
+        &self,
+        name: &str,
+        parameters: &Node,
+        context: &Context,
+    ) -> Result<Task, Halt> {
+        let span = self.step.span();
+        let get = |key: &str| match context
+            .get(&Key::text(key))
+            .map(|entry| &entry.value)
+            .filter(|value| !value.is_null())
+        {
+            Some(value) if value.is_template() => Err(Halt::Unknown),
+            None if self.unsettled
+                || !self.transforms && !self.step.loaded.transformers.is_empty() =>
+            {
+                Err(Halt::Unknown)
+            }
+            value => Ok(value),
+        };
+        let wrong = |found: Option<&Node>, example: &str| {
+            Halt::from(Diagnostic::error(
+                found.map_or(span, |found| &found.span),
+                format!("`{name}` needs `{example}`"),
+            ))
+        };
+        match name {
+            "sys_exit" => {
+                let code = get("exit_code")?;
+                let parsed = code.map_or(Some(0), |code| code.text()?.parse().ok());
+                parsed.map(Task::Exit).ok_or_else(|| wrong(code, "exit_code: 0 to 255"))
+            }
+            "sys_vars" => {
+                let states = get("states")?;
+                let from = states
+                    .filter(|states| states.entries().len() == 1)
+                    .and_then(|states| states.get("from"));
+                let (from, text) = from
+                    .zip(from.and_then(Node::text))
+                    .ok_or_else(|| wrong(states, "states: {from: FILE}"))?;
+                if from.is_template() {
+                    Err(Halt::Unknown)
+                } else {
+                    Ok(Task::Vars(from.span.source.folder.join(expand_home(text))))
+                }
+            }
+            "sys_ctxdump" => {
+                let folder = get("ctxdump")?;
+                Ok(dump(
+                    folder.and_then(Node::text).ok_or_else(|| wrong(folder, "ctxdump: FOLDER"))?,
+                    context,
+                ))
+            }
+            "sys_fork" => {
+                let (grid, resources) =
+                    (get("grid")?, context.get(&Key::text("resource")).map(|entry| &entry.value));
+                let axes = grid.filter(|grid| {
+                    grid.is_list() && grid.items().iter().all(|axis| axis.entries().len() == 1)
+                });
+                let axes = axes.ok_or_else(|| wrong(grid, "grid: [{NAME: [VALUE, ...]}, ...]"))?;
+                if axes.has_templates() || resources.is_some_and(Node::has_templates) {
+                    return Err(Halt::Unknown);
+                }
+                let is_pool = |pool: &Entry| !pool.value.items().is_empty();
+                if resources.is_some_and(|pools| {
+                    !pools.is_null() && (!pools.is_map() || !pools.entries().iter().all(is_pool))
+                }) {
+                    return Err(wrong(resources, "resource: {NAME: [VALUE, ...]}"));
+                }
+                let grid = Grid::new(
+                    axes.items().iter().flat_map(Node::entries),
+                    |name| self.plan.overrides.chosen(name),
+                    &axes.span,
+                )?;
+                Ok(Task::Fork(Fork {
+                    grid,
+                    resources: resources.map_or(&[][..], Node::entries).to_vec(),
+                }))
+            }
+            _ => {
+                let mut problems = Diagnostics::default();
+                let edit = spec::file_edit(name, parameters, &mut problems);
+                let halt =
+                    || problems.first_error().map_or(Halt::Unknown, |error| error.clone().into());
+                edit.map(|edit| Task::Job(Action::File(edit))).ok_or_else(halt)
+            }
+        }
+    }
+}
+
+impl Fork {
+    /// The same for the same values, from run to run.
+    pub fn uuid(parameters: &[Entry]) -> String {
+        uuid(&Writer::new(false).mapping(parameters.iter()).0)
+    }
+}
+
+fn dump(folder: &str, context: &Context) -> Task {
+    let masked: Vec<_> = context.entries().map(mask::entry).collect();
+    let (text, _) = Writer::new(false).mapping(masked.iter());
+    let path = Path::new(folder).join(format!("ctxdump-{}.yml", uuid(&text))).display().to_string();
+    let change =
+        Change::Write { contents: Contents::Text(text), sha256: None, mode: None, owner: None };
+    Task::Job(Action::File(FileEdit { path, change }))
+}
+
+/// Of version 8, from the SHA-256 of `text`.
+fn uuid(text: &str) -> String {
+    let mut digest = Digest::of(text.as_bytes());
+    digest.0[6] = digest.0[6] & 0x0F | 0x80;
+    digest.0[8] = digest.0[8] & 0x3F | 0x80;
+    let hex = digest.to_string();
+    [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &hex[part]).join("-")
+}
+
+/// The script of `sys_shell`, with its expressions still in it. Its words are joined, and only
+/// those with a space are quoted, so that `|` and `$X` are live.
+pub(super) fn shell_script(raw: &Context) -> Result<Option<Node>, Diagnostic> {
+    let Some(bash) =
+        raw.get(&Key::text("bash")).map(|entry| &entry.value).filter(|bash| !bash.is_null())
+    else {
+        return Ok(None);
+    };
+    if bash.text().is_some() {
+        return Ok(Some(bash.clone()));
+    }
+    let word = |word: &Node| match word.text()? {
+        text if word.is_template() && text.starts_with("${{") && text.ends_with("}}") => {
+            Some(text.into())
+        }
+        text if word.is_template() && text.contains(' ') => Some(format!("\"{text}\"")),
+        text if text.contains(' ') || text.is_empty() => {
+            Some(format!("\"{}\"", expression::literal(&text.replace('"', "\\\""))))
+        }
+        text => Some(if word.is_template() { text.into() } else { expression::literal(text) }),
+    };
+    let words: Option<Vec<String>> = bash.one_or_many().iter().map(word).collect();
+    let words = words
+        .ok_or_else(|| Diagnostic::error(&bash.span, "`sys_shell` needs `bash: [WORD, ...]`"))?;
+    Ok(Some(Node::new_template(&bash.span, &words.join(" "))))
+}

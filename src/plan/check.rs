@@ -1,0 +1,254 @@
+//! Finds before the first step all that can be found then: wrong expressions, results that are not
+//! waited for, sweeps past the limit, and what the operator's policy forbids. The gate holds each
+//! job to the policy again, but cannot point at a line, or keep earlier steps from running.
+
+use std::sync::Arc;
+
+use playbook_wire::{Action, Failure, Route};
+
+use super::{Occasion, Placement, Plan, Prepared, Role, Step, Task};
+use crate::context::Layer;
+use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
+use crate::expression::{Halt, Root};
+use crate::load::{Deed, History};
+use crate::policy::{Breach, Subject};
+use crate::spec::{Grid, MAX_STEPS, SecretSource};
+use crate::yaml::{Entry, Key, Node};
+
+/// So many of a matrix's runs are checked. The rest are as they start.
+const MAX_CHECKED_RUNS: usize = 500;
+
+/// A run of which nothing is known, but for which steps it has.
+struct Foresight<'a>(&'a Plan, &'a Step);
+
+impl History for Foresight<'_> {
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
+        let Self(plan, step) = *self;
+        if root == Root::Secrets {
+            let secret = plan.secret(key, span)?;
+            if let (SecretSource::Run(_), Some(breach)) =
+                (&secret.source, plan.policy.native_code("this secret's `run`"))
+            {
+                return Err(breach.at(&secret.span).into());
+            }
+        } else {
+            plan.visible_step(step, root, key, span)?;
+        }
+        Err(Halt::Unknown)
+    }
+
+    fn names(&self, _: Root) -> Vec<String> {
+        self.0.visible_ids(self.1)
+    }
+
+    async fn fetch_secret(&self, _: &str) -> Result<(), Halt> {
+        Ok(())
+    }
+}
+
+/// What the steps so far make of those to come.
+#[derive(Default)]
+struct Outlook {
+    state: Vec<Arc<Layer>>,
+    unsettled: bool,
+    /// How many times each later step runs, and how many runs there are so far.
+    branches: usize,
+    runs: usize,
+    has_containers: bool,
+}
+
+impl Plan {
+    pub(super) async fn check(&self, problems: &mut Diagnostics) {
+        let is_variable = |name: &str| {
+            let has = |step: &Step| {
+                step.context.get(&Key::text(name)).is_some()
+                    || step
+                        .loaded
+                        .spec
+                        .matrix
+                        .as_ref()
+                        .is_some_and(|matrix| matrix.entry(name).is_some())
+            };
+            self.top.get(&Key::text(name)).is_some() || self.steps.iter().any(has)
+        };
+        self.overrides.check_names(is_variable, problems);
+        let flag = match self.manner.placement {
+            Placement::AsWritten => None,
+            Placement::NoDocker => Some("--no-docker"),
+            Placement::Resume(_) => Some("--arg-resume"),
+        };
+        if let Some(breach) = flag.and_then(|flag| self.policy.native_code(flag)) {
+            return problems
+                .push(Failure { hints: vec!["leave the flag out".into()], ..breach.into() });
+        }
+        let mut outlook = Outlook { branches: 1, ..Outlook::default() };
+        for step in self.steps.iter().filter(|step| step.role == Role::Runs) {
+            if step.number > self.finally {
+                outlook.branches = 1;
+            }
+            match self.check_step(step, &mut outlook, problems).await {
+                Err(Halt::Error(error)) if error.span.is_none() => {
+                    problems.push(error.at(step.span()));
+                }
+                Err(Halt::Error(error)) => problems.push(*error),
+                _ => {}
+            }
+            if outlook.runs > MAX_STEPS {
+                let error = Diagnostic::error(
+                    step.span(),
+                    format!(
+                        "with its sweeps, the playbook is past the limit of {MAX_STEPS} steps here"
+                    ),
+                );
+                return problems.push(error.help("use fewer values, or loop inside one step"));
+            }
+        }
+        if outlook.has_containers {
+            self.policy.expect_containers(problems).await;
+        }
+    }
+
+    async fn check_step(
+        &self,
+        step: &Step,
+        outlook: &mut Outlook,
+        problems: &mut Diagnostics,
+    ) -> Result<(), Halt> {
+        let history = Foresight(self, step);
+        let mut occasion = Occasion {
+            plan: self,
+            step,
+            layers: outlook.state.clone(),
+            history: &history,
+            unsettled: outlook.unsettled,
+            transforms: false,
+        };
+        let grid = match occasion.matrix().await {
+            Err(Halt::Unknown) => {
+                occasion.unsettled = true;
+                Grid::default()
+            }
+            grid => grid?,
+        };
+        outlook.runs = outlook.runs.saturating_add(grid.len().saturating_mul(outlook.branches));
+        for index in 0..grid.len().clamp(1, MAX_CHECKED_RUNS) {
+            occasion.layers =
+                [&[Layer::own(&grid.combination(index))], &outlook.state[..]].concat();
+            let Some(prepared) = occasion.prepare().await? else { continue };
+            self.check_permission(step, &prepared, problems);
+            outlook.has_containers |= prepared.container(self, step).is_some();
+            match &prepared.task {
+                Some(Task::Fork(fork)) => {
+                    let lent = fork.resources.iter().map(|pool| Entry {
+                        key: pool.key.clone(),
+                        value: pool.value.items()[0].clone(),
+                    });
+                    let own =
+                        [super::own_entry("fork_uuid", "00000000-0000-8000-8000-000000000000")];
+                    outlook.state.push(Layer::own(
+                        &fork
+                            .grid
+                            .combination(0)
+                            .into_iter()
+                            .chain(lent)
+                            .chain(own)
+                            .collect::<Vec<_>>(),
+                    ));
+                    outlook.branches = outlook.branches.saturating_mul(fork.grid.len());
+                }
+                _ => outlook.unsettled |= step.sets_state(),
+            }
+        }
+        Ok(())
+    }
+
+    fn check_permission(&self, step: &Step, prepared: &Prepared, problems: &mut Diagnostics) {
+        let native = Action::Command(Vec::new());
+        let action = match (&prepared.task, &step.loaded.deed) {
+            (Some(Task::Job(action)), _) => action,
+            (None, Deed::Call(action)) => action,
+            (None, _) if !step.loaded.runs_in_driver() => &native,
+            _ => return,
+        };
+        // An expression may yet turn out to be a container, or an image that is allowed.
+        let docker = prepared.details.node.get("docker");
+        let route: Route = prepared.route(self, step);
+        let is_open = |breach: &Breach| matches!(&breach.subject, Subject::Docker { key: "image", item, .. } if item.is_empty());
+        if !docker.is_some_and(Node::is_template) {
+            for breach in
+                self.policy.breaches(action, &route).into_iter().filter(|breach| !is_open(breach))
+            {
+                problems.push(locate(breach, step, docker));
+            }
+        }
+    }
+
+    pub fn secret(&self, name: &str, span: &Span) -> Result<&crate::spec::Secret, Diagnostic> {
+        self.secrets.iter().find(|secret| secret.name == name).ok_or_else(|| {
+            let fix = did_you_mean(name, self.secrets.iter().map(|secret| secret.name.as_str()));
+            Diagnostic::error(span, format!("there is no secret `{name}`")).label(
+                fix.unwrap_or_else(|| {
+                    format!("declare it as `secrets: {{{name}: {{env: NAME}}}}`")
+                }),
+            )
+        })
+    }
+
+    /// The index of the step `id`, if `step` may know how it went. `None` for `status.run`.
+    pub fn visible_step(
+        &self,
+        step: &Step,
+        root: Root,
+        id: &str,
+        span: &Span,
+    ) -> Result<Option<usize>, Diagnostic> {
+        let is_final = step.number > self.finally;
+        match self.index_of(id) {
+            _ if root == Root::Status && id == "run" && is_final => Ok(None),
+            None if root == Root::Status && id == "run" => {
+                Err(Diagnostic::error(span, "only a step of `finally` has `status.run`"))
+            }
+            None => Err(self.unknown_id(id, span)),
+            Some(other)
+                if is_final
+                    && other < self.finally
+                    && self.steps[..other].iter().any(Step::is_fork) =>
+            {
+                Err(Diagnostic::error(
+                    span,
+                    format!("`{id}` runs once for each branch of a fork, and `finally` only once"),
+                )
+                .label("use `matrix` instead of `sys_fork`"))
+            }
+            Some(other) if self.waits_for(step.number - 1, other) => Ok(Some(other)),
+            Some(other) => Err(Diagnostic::error(
+                span,
+                format!("this step uses `{id}` without waiting for it"),
+            )
+            .label(format!("add `{id}` to its `needs`, or move it below"))
+            .related(self.steps[other].span(), format!("`{id}`"))),
+        }
+    }
+
+    pub fn visible_ids(&self, step: &Step) -> Vec<String> {
+        let ids = self.steps.iter().filter_map(Step::id);
+        ids.filter(|id| self.visible_step(step, Root::Steps, id, step.span()).is_ok())
+            .map(Into::into)
+            .collect()
+    }
+}
+
+fn locate(breach: Breach, step: &Step, docker: Option<&Node>) -> Diagnostic {
+    match (&breach.subject, &step.loaded.plugin, docker) {
+        (Subject::Plugin { .. }, Some(plugin), _) => breach.in_declaration(&plugin.declaration),
+        (Subject::Docker { service, key, item }, _, Some(docker)) => {
+            let docker = service
+                .as_ref()
+                .and_then(|name| docker.get("services")?.get(name))
+                .unwrap_or(docker);
+            let span = docker.get(key).unwrap_or(docker).span_of(Some(item));
+            breach.at(span)
+        }
+        _ => breach.at(step.span()),
+    }
+}

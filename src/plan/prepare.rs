@@ -1,0 +1,255 @@
+//! Gives one run of a step its context, and the values of its expressions. The same code does that
+//! ahead of the run, to find mistakes, and then leaves what it cannot know.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use playbook_wire::{Action, Value};
+
+use super::{Placement, Plan, Prepared, Step, Task, built_in, own_entry};
+use crate::context::{Context, Layer};
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::expression::{Expander, Halt, Script, Word};
+use crate::load::{Deed, History, Scope};
+use crate::spec::{Details, Grid};
+use crate::yaml::Node;
+
+/// Those whose quoting is the one that values are given.
+const SHELLS: [&str; 7] = ["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"];
+
+/// One run of a step.
+pub struct Occasion<'a, H> {
+    pub plan: &'a Plan,
+    pub step: &'a Step,
+    /// Its matrix values, and then the state from `sys_vars` and `sys_fork`.
+    pub layers: Vec<Arc<Layer>>,
+    pub history: &'a H,
+    /// Whether there is state that cannot be known yet.
+    pub unsettled: bool,
+    /// Whether its transformers may be called.
+    pub transforms: bool,
+}
+
+impl<H: History> Occasion<'_, H> {
+    /// An axis whose values cannot be known yet has one, which is its template.
+    pub async fn matrix(&self) -> Result<Grid, Halt> {
+        let Some(written) = &self.step.loaded.spec.matrix else { return Ok(Grid::default()) };
+        let context = self.layered(None)?;
+        let matrix = self.scope(&context).settle(|expander| public(expander, written)).await?;
+        if matrix.is_template() {
+            return Err(Halt::Unknown);
+        }
+        if !matrix.is_map() {
+            return Err(Diagnostic::error(
+                &written.span,
+                format!("`matrix` must be a mapping, not {}", matrix.describe()),
+            )
+            .into());
+        }
+        if let Some(empty) = written
+            .entries()
+            .iter()
+            .find(|axis| axis.value.is_list() && axis.value.items().is_empty())
+        {
+            return Err(Diagnostic::error(
+                &empty.value.span,
+                "with an empty axis, the step would never run",
+            )
+            .label("add a value, or use `when`")
+            .into());
+        }
+        Ok(Grid::new(matrix.entries(), |name| self.plan.overrides.chosen(name), &written.span)?)
+    }
+
+    /// `None` if its `when` does not hold.
+    pub async fn prepare(&self) -> Result<Option<Prepared>, Halt> {
+        let mut docker = self
+            .step
+            .details()
+            .node
+            .get("docker")
+            .filter(|_| !self.step.loaded.runs_in_driver())
+            .cloned();
+        if let Some(template) = docker.as_ref().filter(|docker| docker.is_template()) {
+            let context = self.layered(None)?;
+            docker = Some(self.scope(&context).settle(|expander| expander.expand(template)).await?)
+                .filter(|docker| !docker.is_null());
+        }
+        let mut context = self.layered(
+            docker.as_ref().filter(|_| self.plan.manner.placement != Placement::NoDocker),
+        )?;
+        if self.transforms && !self.step.loaded.transformers.is_empty() {
+            Box::pin(self.transform(&mut context)).await?;
+        }
+        let mut scope = self.scope(&context);
+        scope.unsettled |= docker.as_ref().is_some_and(Node::is_template)
+            || !self.transforms && !self.step.loaded.transformers.is_empty();
+        scope.settle(|expander| self.fill(expander, &context)).await
+    }
+
+    pub(super) fn scope<'c>(&'c self, context: &'c Context) -> Scope<'c, H> {
+        Scope { unsettled: self.unsettled, ..Scope::new(context, self.history) }
+    }
+
+    fn layered(&self, docker: Option<&Node>) -> Result<Context, Diagnostic> {
+        let mut context = self.plan.top.clone();
+        for layer in [&self.step.context].into_iter().chain(&self.layers) {
+            context.push(layer);
+        }
+        if let Some(docker) = docker {
+            context.push_own(
+                &["arg-resume", "docker-step"]
+                    .map(|name| own_entry(name, &(self.step.number - 1).to_string())),
+            );
+            context.push_own(&self.step.loaded.spec.settings.container_context(docker));
+        }
+        self.plan.overrides.apply(&mut context)?;
+        Ok(context)
+    }
+
+    fn fill(&self, expander: &mut Expander, raw: &Context) -> Result<Option<Prepared>, Halt> {
+        let when =
+            self.step.loaded.spec.when.as_ref().map(|when| expander.expand(when)).transpose()?;
+        let is_shell = self.plan.manner.shell && !self.step.sets_state();
+        if when.as_ref().is_some_and(|when| !holds(when)) && !is_shell {
+            return Ok(None);
+        }
+        let filled: Vec<_> =
+            raw.templated().map(|entry| expander.expand_entry(entry)).collect::<Result<_, _>>()?;
+        let mut context = raw.clone();
+        context.push_own(&filled);
+        let (details, details_known) = self.details(expander)?;
+        let mut values = Vec::new();
+        let task = match &self.step.loaded.deed {
+            _ if is_shell => Ok(Task::Job(Action::Shell)),
+            Deed::Call(action) => self.call(action, expander).map(Task::Job),
+            Deed::Run(run) => script(run, &details, expander, &mut values).map(Task::Job),
+            Deed::BuiltIn(name, _) if name == "sys_shell" => match built_in::shell_script(raw)? {
+                Some(run) => script(&run, &details, expander, &mut values).map(Task::Job),
+                None => Ok(Task::Job(Action::Shell)),
+            },
+            Deed::BuiltIn(name, parameters) => {
+                self.built_in(name, &expander.expand(parameters)?, &context)
+            }
+        };
+        let task = match task {
+            Err(Halt::Unknown) => None,
+            task => Some(task?),
+        };
+        let is_known = task.is_some()
+            && details_known
+            && !when.is_some_and(|when| when.is_template())
+            && !filled.iter().any(|entry| entry.value.has_templates());
+        Ok(Some(Prepared { context, details, task, values, is_known }))
+    }
+
+    /// And whether all of them are known.
+    fn details(&self, expander: &mut Expander) -> Result<(Arc<Details>, bool), Halt> {
+        let written = self.step.details();
+        if !written.node.has_templates() {
+            return Ok((Arc::clone(written), true));
+        }
+        let without = |node: &Node, keys: &[&str]| match node
+            .get("docker")
+            .filter(|docker| docker.is_map())
+        {
+            Some(docker) => node.with("docker", docker.without(keys)),
+            None => node.clone(),
+        };
+        let node = without(&written.node, &["vars", "docker_overrides"]);
+        public(expander, &without(&node, &["environment"]).without(&["env"]))?;
+        let node = expander.expand(&node)?;
+        let mut problems = Diagnostics::default();
+        let details = Details::read_expanded(&node, &mut problems);
+        problems.first_error().map_or(Ok((Arc::new(details), !node.has_templates())), |error| {
+            Err(error.clone().into())
+        })
+    }
+
+    fn call(&self, action: &Action, expander: &mut Expander) -> Result<Action, Halt> {
+        let mut action = action.clone();
+        if let Some((plugin, declared)) = action
+            .plugin_mut()
+            .zip(self.step.loaded.plugin.as_ref().filter(|declared| declared.has_templates()))
+        {
+            *plugin = declared.configured(expander)?;
+        }
+        Ok(action)
+    }
+}
+
+/// Expands what will be seen outside the step: by the engine, in a log or on a command line.
+pub(super) fn public(expander: &mut Expander, node: &Node) -> Result<Node, Halt> {
+    expander.used_secret = false;
+    let filled = expander.expand(node)?;
+    if expander.used_secret {
+        let span = crate::expression::mentions(node, "secrets").unwrap_or(&node.span);
+        let error = Diagnostic::error(
+            span,
+            "a secret cannot be used here, where it would reach a disk or a command line",
+        );
+        return Err(error.help("it can go into a step's context, its `env` or `docker.environment`, or a `run` script").into());
+    }
+    Ok(filled)
+}
+
+/// As in Jinja. What cannot be known yet may hold.
+fn holds(condition: &Node) -> bool {
+    match condition.to_value() {
+        Value::Null | Value::Bool(false) | Value::Int(0) | Value::Float(0.0) => false,
+        Value::Text(text) => !text.is_empty(),
+        Value::List(items) => !items.is_empty(),
+        Value::Map(entries) => !entries.is_empty(),
+        _ => true,
+    }
+}
+
+fn script(
+    run: &Node,
+    details: &Details,
+    expander: &mut Expander,
+    values: &mut Vec<(String, String)>,
+) -> Result<Action, Halt> {
+    let shell = details.shell.clone();
+    if let Some(text) = run.text().filter(|_| !run.is_template()) {
+        return Ok(Action::Script { text: text.into(), shell });
+    }
+    if run.is_list() || expander.expand(run)?.is_list() {
+        let words = public(expander, run)?;
+        let word = |word: &Node| match word.text() {
+            _ if word.has_templates() => Err(Halt::Unknown),
+            Some(text) if !text.contains('\0') => Ok(text.to_owned()),
+            _ => Err(Diagnostic::error(
+                &run.span,
+                format!("each word of `run` must be text, not {}", word.describe()),
+            )
+            .into()),
+        };
+        return match words.items() {
+            [] => Err(Diagnostic::error(&run.span, "`run` names no program")
+                .label("write `[PROGRAM, ARGUMENT, ...]`")
+                .into()),
+            words => words.iter().map(word).collect::<Result<_, _>>().map(Action::Command),
+        };
+    }
+    let words = expander.words(run)?;
+    let is_shell = |word: &String| {
+        Path::new(word).file_name().is_some_and(|name| SHELLS.iter().any(|shell| name == *shell))
+    };
+    if shell.as_ref().is_some_and(|words| !words.iter().any(is_shell))
+        && words.iter().any(|word| matches!(word, Word::Value(_)))
+    {
+        let error = Diagnostic::error(
+            &run.span,
+            "a value can be kept as text only in a shell's script, and this `shell` is none",
+        );
+        return Err(error
+            .label("pass it through `env`, or end the expression with `| raw` if you trust it")
+            .into());
+    }
+    let is_known = !words.iter().any(|word| matches!(word, Word::Value(None)));
+    let script =
+        Script::new(words).map_err(|(why, fix)| Diagnostic::error(&run.span, why).label(fix))?;
+    *values = script.variables;
+    is_known.then_some(Action::Script { text: script.text, shell }).ok_or(Halt::Unknown)
+}

@@ -1,0 +1,82 @@
+//! One run of a step, with all that it takes to make its job.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use playbook_wire::{Action, Container, Environment, Gpus, Job, Route, Stdin};
+
+use super::{Fork, Placement, Plan, Step};
+use crate::context::Context;
+use crate::spec::Details;
+
+pub struct Prepared {
+    pub context: Context,
+    pub details: Arc<Details>,
+    /// `None` only ahead of the run.
+    pub task: Option<Task>,
+    /// The variables that carry values into its script.
+    pub(super) values: Vec<(String, String)>,
+    /// False only ahead of the run.
+    pub is_known: bool,
+}
+
+#[allow(clippy::large_enum_variant, reason = "nearly every task is a job")]
+pub enum Task {
+    Job(Action),
+    Exit(u8),
+    /// A file of variables to load.
+    Vars(PathBuf),
+    Fork(Fork),
+}
+
+impl Prepared {
+    pub fn is_interactive(&self, plan: &Plan) -> bool {
+        let takes_input = plan.manner.attended && self.details.background.is_none();
+        takes_input
+            || self.details.interactive
+            || matches!(self.task, Some(Task::Job(Action::Shell)))
+    }
+
+    /// `None` on the host.
+    pub fn container(&self, plan: &Plan, step: &Step) -> Option<&Container> {
+        let is_placed =
+            plan.manner.placement == Placement::AsWritten && !step.loaded.runs_in_driver();
+        self.details.container.as_deref().filter(|_| is_placed)
+    }
+
+    pub fn route(&self, plan: &Plan, step: &Step) -> Route {
+        let lent = Some(self.details.gpus).filter(|count| *count > 0).map(Gpus::Count);
+        let complete = |container: &Container| Container {
+            code: step.loaded.code.clone(),
+            agent_binary: plan.manner.agent_binary.clone(),
+            gpus: container.gpus.clone().or(lent),
+            ..container.clone()
+        };
+        Route { container: self.container(plan, step).map(complete) }
+    }
+
+    /// With no input, and its two streams apart.
+    pub fn job(&self, action: &Action, plan: &Plan, step: &Step) -> io::Result<Job> {
+        let (details, route) = (&self.details, self.route(plan, step));
+        let values = self.values.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
+        // Also where --no-docker has taken it out of its container.
+        let gpus = details.gpus.max(details.container.as_deref().map_or(0, Container::gpu_count));
+        let on_host = route.container.is_none() && !step.loaded.runs_in_driver();
+        Ok(Job {
+            action: action.clone(),
+            context: self.context.to_wire()?,
+            environment: Environment {
+                variables: details.env.iter().cloned().chain(values).collect(),
+                cwd: details.cwd.clone(),
+                python: details.python.clone(),
+                stdin: Stdin::Empty,
+                gpus: if on_host { gpus } else { 0 },
+                background: details.background.clone().filter(|_| !plan.manner.shell),
+                ..Environment::default()
+            },
+            route,
+            timeout: details.timeout.filter(|_| !plan.manner.attended),
+        })
+    }
+}

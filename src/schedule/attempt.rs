@@ -1,0 +1,182 @@
+//! A run that is a job: whether it is needed, its attempts, and its life in the background.
+
+use std::rc::Rc;
+use std::time::{Instant, SystemTime};
+
+use playbook_wire::{Action, Cause, Failure, Fault, Job, Returned, Signal, Stdin};
+
+use super::freshness::Freshness;
+use super::jobs::{Finish, Ticket};
+use super::keyboard::Keyboard;
+use super::perform::{Ending, Turn};
+use super::{Note, Record, Run, Schedule, Status};
+use crate::plan::Prepared;
+use crate::spec::OnFailure;
+
+/// A step that counts as done, and still runs.
+pub struct InBackground {
+    ticket: Ticket,
+    run: Rc<Run>,
+    began: Instant,
+    on_failure: OnFailure,
+}
+
+impl Schedule<'_> {
+    pub(super) async fn run_job(
+        &self,
+        turn: &Turn<'_>,
+        run: &Rc<Run>,
+        prepared: &Prepared,
+        action: &Action,
+    ) -> Ending {
+        self.try_job(turn, run, prepared, action).await.unwrap_or_else(|ending| ending)
+    }
+
+    async fn try_job(
+        &self,
+        turn: &Turn<'_>,
+        run: &Rc<Run>,
+        prepared: &Prepared,
+        action: &Action,
+    ) -> Result<Ending, Ending> {
+        let mut job = prepared.job(action, self.plan, turn.step).map_err(Failure::from)?;
+        let mut memo = match self.freshness(turn, run, prepared, &job).await? {
+            Freshness::Fresh(returned, why) => return Ok(Ending::Returned(returned, Some(why))),
+            Freshness::Stale(_, why) if self.options.dry => return Ok(Ending::Planned(why)),
+            Freshness::Stale(memo, _) => memo,
+        };
+        job.environment.merge_output = self.observer.merges_output();
+        if run.is_interactive {
+            job.environment.stdin = Keyboard::offer();
+            let is_terminal = matches!(job.environment.stdin, Stdin::Terminal(_));
+            job.environment
+                .variables
+                .splice(..0, is_terminal.then(|| ("TERM".into(), std::env::var("TERM").ok())));
+        }
+        self.journal.borrow_mut().forget(&memo.key, prepared.details.tracks_files());
+        self.observer.note(Note::Begin(run));
+
+        let (retries, delay) =
+            if self.plan.manner.shell { Default::default() } else { prepared.details.retry };
+        let mut attempt = 0;
+        loop {
+            attempt += 1;
+            memo.began = SystemTime::now();
+            let Some((outcome, learned)) = self.attempt(turn, run, prepared, job.clone()).await?
+            else {
+                return Ok(Ending::InBackground);
+            };
+            let failure = match (
+                outcome,
+                prepared.details.on_failure == OnFailure::Expect && !self.plan.manner.shell,
+            ) {
+                // What it did on a signal is not its whole work, whatever it says.
+                _ if self.jobs.is_stopping() => return Err(Failure::step("it was stopped").into()),
+                (Ok(returned), false) => {
+                    return Ok(self.remember(memo, run, prepared, &job, returned, learned).await);
+                }
+                (Err(failure), true) if failure.fault == Fault::Step => {
+                    return Ok(self
+                        .remember(memo, run, prepared, &job, Returned::NOTHING, learned)
+                        .await);
+                }
+                (Ok(_), true) => Failure::step("it succeeded, and `on_failure` expects it to fail"),
+                (Err(failure), _) => failure,
+            };
+            if attempt > retries || !matches!(failure.fault, Fault::Step | Fault::System) {
+                let tries = if attempt > 1 {
+                    format!(", on attempt {attempt} of {}", u64::from(retries) + 1)
+                } else {
+                    String::new()
+                };
+                return Err(Failure { message: failure.message + &tries, ..failure }.into());
+            }
+            let wait = if delay.is_zero() {
+                String::new()
+            } else {
+                format!(" in {}", humantime::format_duration(delay))
+            };
+            self.observer.note(Note::Retry(
+                run,
+                &format!(
+                    "{}; attempt {} of {} follows{wait}",
+                    failure.message,
+                    attempt + 1,
+                    u64::from(retries) + 1
+                ),
+            ));
+            self.jobs.unless_stopped(tokio::time::sleep(delay)).await;
+        }
+    }
+
+    /// `None` once it is ready in the background.
+    async fn attempt(
+        &self,
+        turn: &Turn<'_>,
+        run: &Rc<Run>,
+        prepared: &Prepared,
+        job: Job,
+    ) -> Result<Option<Finish>, Failure> {
+        let is_python = matches!(job.action, Action::Python(_));
+        let again = is_python.then(|| job.clone());
+        let start = |job| {
+            self.jobs.start(self.old_pythons.borrow().reroute(job), run, Some(&prepared.context))
+        };
+        let mut ticket = start(job)?;
+        let mut finish = ticket.next().await;
+        if let (
+            Some((Err(Failure { cause: Some(Cause::OldPython(program)), message, .. }), _)),
+            Some(job),
+        ) = (&finish, again)
+        {
+            tracing::info!("Going through the plugin `interpreters`: {message}");
+            let plugin =
+                Box::pin(super::old_python::runner(turn.step, program, &self.plan.policy)).await?;
+            self.old_pythons.borrow_mut().learn(&job, plugin);
+            ticket = start(job)?;
+            finish = ticket.next().await;
+        }
+        match (&mut finish, &prepared.details.background) {
+            (None, _) => {
+                self.in_background.send_modify(|count| *count += 1);
+                let _ = self.background.send(InBackground {
+                    ticket,
+                    run: Rc::clone(run),
+                    began: turn.began,
+                    on_failure: prepared.details.on_failure,
+                });
+            }
+            (Some((outcome @ Ok(_), _)), Some(background))
+                if background.ready.is_some() && !self.plan.manner.shell =>
+            {
+                *outcome = Err(Failure::step("it ended before it was ready")
+                    .hint("a background step must stay in the foreground of its own script"));
+            }
+            _ => {}
+        }
+        Ok(finish)
+    }
+
+    pub(super) async fn watch_background(
+        &self,
+        InBackground { ticket, run, began, on_failure }: InBackground,
+    ) {
+        let (outcome, _) = ticket.end().await;
+        let mut record = Record::new(&run, began);
+        if let Some(Ending::Failed(mut error, exit_code)) =
+            outcome.err().filter(|_| !self.is_closing.get()).map(Ending::from)
+        {
+            error.message = format!("in the background, {}", error.message);
+            self.blame(&mut record, error, exit_code, on_failure);
+        }
+        // The steps that count on it might wait for ever. Those of `finally` get their turn.
+        let stops = matches!(record.status, Status::Failed(_))
+            && !self.options.keep_going
+            && !self.in_finally.get();
+        self.conclude(record);
+        if stops {
+            self.jobs.stop(Signal::Terminate);
+        }
+        self.in_background.send_modify(|count| *count -= 1);
+    }
+}

@@ -1,0 +1,146 @@
+//! What the steps of one branch of the run have in common: state, and each other's results.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use playbook_wire::{Failure, Fault};
+
+use super::{Run, Schedule};
+use crate::context::Layer;
+use crate::diagnostic::{Diagnostic, Span};
+use crate::expression::{Halt, Root};
+use crate::load::History;
+use crate::plan::Step;
+use crate::yaml::{Entry, Node};
+
+/// The whole run, or the steps after a `sys_fork` with one combination of its grid.
+#[derive(Default)]
+pub struct Branch {
+    pub parent: Option<Rc<Branch>>,
+    /// Its values from this fork and those around it.
+    pub parameters: Vec<Entry>,
+    /// Each with the number of the step that set it.
+    pub state: RefCell<Vec<(usize, Arc<Layer>)>>,
+    /// The first value of each `resource`. Which one a branch happens to be lent is no change.
+    pub first_resources: Vec<Entry>,
+    /// In a dry run, whether there is state that cannot be known.
+    pub unsettled: Cell<bool>,
+    /// By the index of each step that has an id.
+    pub finished: RefCell<HashMap<usize, Finished>>,
+    /// Set once `finally` begins.
+    pub run_failed: Cell<Option<bool>>,
+}
+
+/// What later steps can know of one.
+#[derive(Clone)]
+pub enum Finished {
+    Ok(Node),
+    /// Why its result cannot be passed on.
+    NotData(String),
+    /// With null, or for a matrix with the list of its runs.
+    Failed(Node),
+    Skipped,
+    /// It was not chosen, and the last run has no result of it.
+    Absent,
+    Unknown,
+}
+
+impl Finished {
+    pub fn status(&self) -> Option<&'static str> {
+        match self {
+            Self::Ok(_) | Self::NotData(_) => Some("ok"),
+            Self::Failed(_) => Some("failed"),
+            Self::Skipped | Self::Absent => Some("skipped"),
+            Self::Unknown => None,
+        }
+    }
+}
+
+impl Branch {
+    /// This one, and then those around it.
+    pub fn lineage(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |branch| branch.parent.as_deref())
+    }
+
+    /// Lowest first.
+    pub fn state_for(&self, step: &Step) -> Vec<Arc<Layer>> {
+        let mut layers =
+            self.parent.as_ref().map_or_else(Vec::new, |parent| parent.state_for(step));
+        layers.extend(
+            self.state
+                .borrow()
+                .iter()
+                .filter(|(number, _)| *number < step.number)
+                .map(|(_, layer)| Arc::clone(layer)),
+        );
+        layers
+    }
+}
+
+/// The run so far, as one step may see it.
+pub(super) struct View<'a, 's> {
+    pub schedule: &'a Schedule<'s>,
+    pub branch: &'a Branch,
+    pub step: &'a Step,
+    /// Whom the output of a secret's command is credited to.
+    pub errand: &'a dyn Fn() -> Rc<Run>,
+}
+
+impl History for View<'_, '_> {
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
+        let plan = self.schedule.plan;
+        if root == Root::Secrets {
+            return self
+                .schedule
+                .secrets
+                .value(plan.secret(key, span)?, self.schedule.options.dry)
+                .map(|value| Some(Node::new_text(span, &value)));
+        }
+        let Some(index) = plan.visible_step(self.step, root, key, span)? else {
+            let failed = self
+                .branch
+                .run_failed
+                .get()
+                .filter(|_| !self.schedule.options.dry)
+                .ok_or(Halt::Unknown)?;
+            return Ok(Some(Node::new_text(span, if failed { "failed" } else { "ok" })));
+        };
+        let finished =
+            self.branch.lineage().find_map(|branch| branch.finished.borrow().get(&index).cloned());
+        match (root, finished.unwrap_or(Finished::Skipped)) {
+            (Root::Status, finished) => {
+                Ok(Some(Node::new_text(span, finished.status().ok_or(Halt::Unknown)?)))
+            }
+            (_, Finished::Ok(result) | Finished::Failed(result)) => Ok(Some(result)),
+            (_, Finished::NotData(why)) => Err(Diagnostic::from(Failure::step(format!(
+                "the result of `{key}` is not data: {why}"
+            )))
+            .at(span)
+            .into()),
+            (_, Finished::Skipped) => Err(Halt::Skipped(key.into())),
+            (_, Finished::Absent) if !self.schedule.options.dry => {
+                let failure = Failure::new(
+                    Fault::Usage,
+                    format!("it needs the result of `{key}`, which the last run does not have"),
+                );
+                Err(Diagnostic::from(
+                    failure.hint(format!("run that step too, with `--step {key}`")),
+                )
+                .at(span)
+                .into())
+            }
+            (_, Finished::Absent | Finished::Unknown) => Err(Halt::Unknown),
+        }
+    }
+
+    fn names(&self, _: Root) -> Vec<String> {
+        self.schedule.plan.visible_ids(self.step)
+    }
+
+    async fn fetch_secret(&self, name: &str) -> Result<(), Halt> {
+        let secret = self.schedule.plan.secret(name, self.step.span())?;
+        Ok(self.schedule.secrets.fetch(secret, self.schedule, &(self.errand)()).await?)
+    }
+}

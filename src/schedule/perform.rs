@@ -1,0 +1,371 @@
+//! One run of a step, from its turn to its record.
+
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use playbook_wire::{Cause, Failure, Fault, Returned, Value};
+use tokio::sync::SemaphorePermit;
+
+use super::branch::{Branch, Finished, View};
+use super::{Note, Record, Run, Schedule, Status};
+use crate::context::{self, Layer};
+use crate::diagnostic::{Diagnostic, Diagnostics, shorten};
+use crate::expression::Halt;
+use crate::journal::digest;
+use crate::mask;
+use crate::plan::{Fork, Occasion, Prepared, Role, Step, Task};
+use crate::spec::{Grid, MAX_STEPS, OnFailure};
+use crate::yaml::{Entry, Node};
+
+pub struct Performed {
+    pub finished: Finished,
+    /// Whether those who wait for it may go on.
+    pub passed: bool,
+    pub fork: Option<Fork>,
+}
+
+/// A run while it is being performed.
+pub struct Turn<'a> {
+    pub branch: &'a Branch,
+    pub step: &'a Step,
+    /// Its matrix values.
+    pub own: Vec<Entry>,
+    pub has_company: bool,
+    pub began: Instant,
+}
+
+/// How a run ended.
+pub enum Ending {
+    /// With `Reused`, and why.
+    Returned(Returned, Option<&'static str>),
+    /// It is ready, and its record comes when it ends.
+    InBackground,
+    Skipped(String),
+    /// In a dry run: why it would run.
+    Planned(String),
+    Failed(Diagnostic, Option<u8>),
+}
+
+impl From<Failure> for Ending {
+    fn from(failure: Failure) -> Self {
+        let code = if let Some(Cause::Exit(code)) = failure.cause { Some(code) } else { None };
+        Self::Failed(failure.into(), code)
+    }
+}
+
+impl From<Halt> for Ending {
+    fn from(halt: Halt) -> Self {
+        match halt {
+            // Now that steps have run, it is the step that fails, and not the playbook that is invalid.
+            Halt::Error(error) if error.fault == Some(Fault::Invalid) => {
+                Self::Failed(error.fault(Fault::Step), None)
+            }
+            Halt::Error(error) => Self::Failed(*error, None),
+            Halt::Skipped(id) => {
+                Self::Skipped(format!("it uses the result of `{id}`, which was skipped"))
+            }
+            Halt::Unknown | Halt::Need(_) => {
+                Self::Planned("it depends on what is known only in the run".into())
+            }
+        }
+    }
+}
+
+impl Turn<'_> {
+    /// What it is known by from one run of the playbook to the next.
+    pub fn key(&self) -> String {
+        let parameters: Vec<_> = self
+            .branch
+            .parameters
+            .iter()
+            .chain(&self.own)
+            .map(|entry| (entry.name(), entry.value.spelled()))
+            .collect();
+        digest(&(&self.step.key, parameters))
+    }
+}
+
+impl<'s> Schedule<'s> {
+    pub(super) async fn perform(
+        &self,
+        branch: &Branch,
+        step: &Step,
+        own: Vec<Entry>,
+        has_company: bool,
+    ) -> Performed {
+        let details = step.details();
+        // One that has the terminal runs alone.
+        let alone = details.interactive || step.action() == Some("sys_shell");
+        let slots = if details.background.is_some() {
+            0
+        } else if alone {
+            self.options.jobs
+        } else {
+            1
+        };
+        let slot = self.slots.acquire_many(slots.try_into().unwrap_or(u32::MAX)).await.ok();
+        if !self.goes_on() {
+            return Performed { finished: Finished::Skipped, passed: false, fork: None };
+        }
+        let turn = Turn { branch, step, own, has_company, began: Instant::now() };
+        Box::pin(self.take_turn(turn, slot)).await
+    }
+
+    /// The slot is held until the outcome is recorded, which may halt the run.
+    async fn take_turn(&self, turn: Turn<'_>, _slot: Option<SemaphorePermit<'_>>) -> Performed {
+        let prepared = match turn.step.role {
+            Role::Recalled => return self.recall(&turn),
+            Role::Skipped(flag) => Err(Ending::Skipped(format!("{flag} leaves it out"))),
+            Role::Runs => self.prepare(&turn, &[]).await,
+        };
+        let mut prepared = match prepared {
+            Ok(prepared) => prepared,
+            Err(ending) => return self.end(&turn, &self.describe(&turn, None), None, ending),
+        };
+        let (run, mut fork) = (self.describe(&turn, Some(&prepared)), None);
+        let ending = match &prepared.task {
+            _ if !prepared.is_known => Halt::Unknown.into(),
+            Some(Task::Job(action)) => self.run_job(&turn, &run, &prepared, action).await,
+            _ => {
+                self.observer.note(Note::Begin(&run));
+                let done = match prepared.task.take() {
+                    Some(Task::Fork(own)) => self
+                        .count(own.grid.len() * (self.plan.finally - turn.step.number))
+                        .map(|()| fork = Some(own)),
+                    Some(Task::Vars(path)) => self.load_state(&turn, &path),
+                    Some(Task::Exit(code)) => {
+                        self.exit(code);
+                        Ok(())
+                    }
+                    _ => Ok(()),
+                };
+                done.err().unwrap_or(Ending::Returned(Returned::NOTHING, None))
+            }
+        };
+        Performed { fork, ..self.end(&turn, &run, Some(&prepared), ending) }
+    }
+
+    /// `more` goes on top of its state.
+    pub(super) async fn prepare(
+        &self,
+        turn: &Turn<'_>,
+        more: &[Entry],
+    ) -> Result<Prepared, Ending> {
+        let errand = || self.describe(turn, None);
+        let history =
+            View { schedule: self, branch: turn.branch, step: turn.step, errand: &errand };
+        let occasion = self.occasion(turn, more, &history);
+        let prepared = self
+            .jobs
+            .unless_stopped(occasion.prepare())
+            .await
+            .ok_or_else(|| Failure::step("it was stopped"))?;
+        prepared?.ok_or_else(|| Ending::Skipped("its `when` does not hold".into()))
+    }
+
+    fn occasion<'o>(
+        &'o self,
+        turn: &'o Turn,
+        more: &[Entry],
+        history: &'o View<'o, 's>,
+    ) -> Occasion<'o, View<'o, 's>> {
+        let layers = [Layer::own(&turn.own)]
+            .into_iter()
+            .chain(turn.branch.state_for(turn.step))
+            .chain([Layer::own(more)]);
+        Occasion {
+            plan: self.plan,
+            step: turn.step,
+            layers: layers.collect(),
+            history,
+            unsettled: turn.branch.unsettled.get(),
+            transforms: true,
+        }
+    }
+
+    /// The runs of a step that has a matrix, or else how the step has ended without any.
+    pub(super) async fn matrix(&self, branch: &Branch, step: &Step) -> Result<Grid, Performed> {
+        let turn =
+            Turn { branch, step, own: Vec::new(), has_company: false, began: Instant::now() };
+        let errand = || self.describe(&turn, None);
+        let history = View { schedule: self, branch, step, errand: &errand };
+        let ending = match (step.role, self.occasion(&turn, &[], &history).matrix().await) {
+            (Role::Skipped(flag), _) => Ending::Skipped(format!("{flag} leaves it out")),
+            (_, Ok(grid)) if grid.axes().iter().any(|axis| axis.value.has_templates()) => {
+                Halt::Unknown.into()
+            }
+            (Role::Runs, Ok(grid)) if grid.len() == 0 => {
+                self.end(&turn, &errand(), None, Ending::Skipped("its matrix is empty".into()));
+                return Ok(grid);
+            }
+            (_, Ok(grid)) => match self.count(grid.len()) {
+                Ok(()) => return Ok(grid),
+                Err(ending) => ending,
+            },
+            (_, Err(halt)) => halt.into(),
+        };
+        Err(match step.role {
+            Role::Recalled => Performed { finished: Finished::Absent, passed: true, fork: None },
+            _ => self.end(&turn, &errand(), None, ending),
+        })
+    }
+
+    fn count(&self, runs: usize) -> Result<(), Ending> {
+        self.planned.set(self.planned.get() + runs);
+        // A run in a fork is counted for the fork, and again for its own matrix.
+        if self.planned.get() > 2 * MAX_STEPS {
+            return Err(Failure::invalid(format!(
+                "with its sweeps, the run is past the limit of {MAX_STEPS} steps"
+            ))
+            .into());
+        }
+        Ok(())
+    }
+
+    fn exit(&self, code: u8) {
+        self.exit_code.set(Some(code));
+        self.halted.set(true);
+    }
+
+    fn load_state(&self, turn: &Turn, path: &Path) -> Result<(), Ending> {
+        let mut problems = Diagnostics::default();
+        let variables = context::data_file(path, &mut problems);
+        match problems.first_error() {
+            Some(_) if self.options.dry => {
+                Err(Ending::Planned("its file may be made by an earlier step".into()))
+            }
+            Some(error) => Err(Ending::Failed(error.clone().fault(Fault::Step), None)),
+            None => {
+                turn.branch.state.borrow_mut().push((turn.step.number, Layer::shared(&variables)));
+                Ok(())
+            }
+        }
+    }
+
+    fn recall(&self, turn: &Turn) -> Performed {
+        let returned = self.journal.borrow().recalled(&turn.key()).and_then(|entry| entry.result());
+        Performed {
+            finished: returned.map_or(Finished::Absent, |returned| finished(&returned, turn.step)),
+            passed: true,
+            fork: None,
+        }
+    }
+
+    fn describe(&self, turn: &Turn, prepared: Option<&Prepared>) -> Rc<Run> {
+        let Turn { step, branch, .. } = *turn;
+        let details = prepared.map_or(step.details(), |prepared| &prepared.details);
+        let label = step.label(details);
+        self.begun.set(self.begun.get() + 1);
+        let in_sweep = turn.has_company || !branch.parameters.is_empty();
+        Rc::new(Run {
+            id: self.begun.get(),
+            step: step.number,
+            tag: shorten(step.id().unwrap_or(&label), 30).into(),
+            label,
+            is_named: details.name.is_some() || step.id().is_some(),
+            parameters: branch.parameters.iter().chain(&turn.own).map(mask::entry).collect(),
+            span: step.span().clone(),
+            image: prepared
+                .and_then(|prepared| Some(prepared.container(self.plan, step)?.image.clone())),
+            callee: step.callee().filter(|_| !self.plan.manner.shell).map(Into::into),
+            has_company: in_sweep && self.options.jobs > 1 || details.background.is_some(),
+            is_interactive: prepared.is_some_and(|prepared| prepared.is_interactive(self.plan)),
+        })
+    }
+
+    fn end(
+        &self,
+        turn: &Turn,
+        run: &Rc<Run>,
+        prepared: Option<&Prepared>,
+        ending: Ending,
+    ) -> Performed {
+        let details =
+            Arc::clone(prepared.map_or(turn.step.details(), |prepared| &prepared.details));
+        let null = || Node::from_value(turn.step.span(), &Value::Null);
+        let mut record = Record::new(run, turn.began);
+        record.context =
+            prepared.filter(|_| self.options.dry).map(|prepared| prepared.context.clone());
+        let finished = match ending {
+            Ending::InBackground => {
+                return Performed { finished: Finished::Ok(null()), passed: true, fork: None };
+            }
+            Ending::Returned(returned, reused) => {
+                let finished = finished(&returned, turn.step);
+                (record.status, record.reason) =
+                    reused.map_or((Status::Ok, String::new()), |why| (Status::Reused, why.into()));
+                match &finished {
+                    Finished::Ok(result) => {
+                        record.result = Some(mask::node(result)).filter(|result| !result.is_null());
+                    }
+                    Finished::NotData(why) => tracing::debug!("Its result is not data: {why}"),
+                    _ => {}
+                }
+                finished
+            }
+            Ending::Skipped(why) => {
+                (record.status, record.reason) = (Status::Skipped, why);
+                Finished::Skipped
+            }
+            Ending::Planned(why) => {
+                (record.status, record.reason) = (Status::Planned, why);
+                turn.branch.unsettled.set(turn.branch.unsettled.get() || turn.step.sets_state());
+                Finished::Unknown
+            }
+            Ending::Failed(error, exit_code) => {
+                self.blame(&mut record, error, exit_code, details.on_failure);
+                Finished::Failed(null())
+            }
+        };
+        // Of a step that has several runs, one shell is enough.
+        self.halted.set(
+            self.halted.get()
+                || self.plan.manner.shell && !self.options.dry && !turn.step.sets_state(),
+        );
+        let passed = !matches!(record.status, Status::Failed(_) | Status::Stopped);
+        self.conclude(record);
+        Performed { finished, passed, fork: None }
+    }
+
+    pub(super) fn blame(
+        &self,
+        record: &mut Record,
+        error: Diagnostic,
+        exit_code: Option<u8>,
+        on_failure: OnFailure,
+    ) {
+        record.status = match error.fault.unwrap_or(Fault::Step) {
+            _ if self.jobs.is_stopping() => Status::Stopped,
+            Fault::Step | Fault::System if on_failure == OnFailure::Continue => Status::Tolerated,
+            // What is missing is in the journal, and not on the command line.
+            Fault::Usage => Status::Failed(Fault::Invalid),
+            fault => Status::Failed(fault),
+        };
+        (record.failure, record.exit_code) = (Some(error), exit_code);
+    }
+}
+
+impl Record {
+    pub(super) fn new(run: &Rc<Run>, began: Instant) -> Self {
+        let (reason, result, failure, exit_code, context) = Default::default();
+        Self {
+            run: Rc::clone(run),
+            status: Status::Ok,
+            reason,
+            result,
+            failure,
+            exit_code,
+            took: began.elapsed(),
+            context,
+        }
+    }
+}
+
+fn finished(returned: &Returned, step: &Step) -> Finished {
+    match returned {
+        Returned::Data(value) => Finished::Ok(Node::from_value(step.span(), value)),
+        Returned::NotData(why) => Finished::NotData(why.clone()),
+    }
+}

@@ -1,0 +1,145 @@
+//! The parameters of the built-in actions that work on files. They are the step's own keys, and no
+//! part of its context.
+
+use fancy_regex::{Expander, Regex};
+use playbook_wire::{Change, Contents, FileEdit, Which};
+
+use super::shape::Shape::{self, Any, MapOf, Record, Text, Word};
+use super::shape::field;
+use super::{check, keys, plugin};
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::yaml::{Node, Writer};
+
+pub const PARAMETERS: [(&str, Shape); 3] = [
+    (
+        "sys_file",
+        Record(&[&[
+            field("path", Text).required(),
+            field("contents", Text),
+            field("from", Text),
+            field("sha256", Text),
+            field("mode", Text),
+            field("owner", Text),
+        ]]),
+    ),
+    (
+        "sys_replace",
+        Record(&[&[
+            field("path", Text).required(),
+            field("from", Text),
+            field("pattern", Text),
+            field("to", Text).required(),
+            field("which", Word(&["first", "last", "all"])),
+        ]]),
+    ),
+    (
+        "sys_merge",
+        Record(&[&[field("path", Text).required(), field("data", MapOf(&Any)).required()]]),
+    ),
+];
+
+fn check_shape(action: &str, parameters: &Node, problems: &mut Diagnostics) {
+    for (name, shape) in PARAMETERS.iter().filter(|(name, _)| *name == action) {
+        check::whole(parameters, shape, &format!("`{name}`"), problems);
+    }
+}
+
+/// A step without the parameters of its built-in, and those.
+pub(super) fn split(step: &Node, problems: &mut Diagnostics) -> (Node, Node) {
+    let action = step.get_text("action").unwrap_or_default();
+    if PARAMETERS.iter().all(|(name, _)| *name != action) {
+        return (step.clone(), Node::new_map(&step.span, []));
+    }
+    let (reserved, own): (Vec<_>, Vec<_>) =
+        step.entries().iter().cloned().partition(|entry| keys::is_reserved(entry.name()));
+    let parameters = Node::new_map(&step.span, own);
+    check_shape(action, &parameters, problems);
+    (Node::new_map(&step.span, reserved), parameters)
+}
+
+/// `None` after an error, or while some of it is still a template.
+pub fn file_edit(action: &str, parameters: &Node, problems: &mut Diagnostics) -> Option<FileEdit> {
+    check_shape(action, parameters, problems);
+    let path = parameters
+        .get_text("path")
+        .filter(|_| problems.fault().is_none() && !parameters.has_templates())?;
+    let change = match action {
+        "sys_file" => write(parameters),
+        "sys_replace" => replace(parameters),
+        _ => Ok(Change::Merge(Writer::new(false).mapping(parameters.get_entries("data").iter()).0)),
+    };
+    Some(FileEdit { path: path.into(), change: problems.ok(change)? })
+}
+
+fn one_of_two<'a>(
+    parameters: &'a Node,
+    keys: [&str; 2],
+) -> Result<[Option<&'a str>; 2], Diagnostic> {
+    let texts = keys.map(|key| parameters.get_text(key));
+    if texts[0].is_some() == texts[1].is_some() {
+        let message = format!("this step needs either `{}` or `{}`", keys[0], keys[1]);
+        return Err(Diagnostic::error(&parameters.span, message).label("give exactly one"));
+    }
+    Ok(texts)
+}
+
+fn write(parameters: &Node) -> Result<Change, Diagnostic> {
+    let contents = match one_of_two(parameters, ["contents", "from"])? {
+        [_, Some(from)] if from.starts_with("http://") || from.starts_with("https://") => {
+            Contents::Url(from.into(), None)
+        }
+        [_, Some(from)] => Contents::Path(from.into()),
+        [text, None] => Contents::Text(text.unwrap_or_default().into()),
+    };
+    let mode = parameters.get("mode").map(|mode| {
+        let octal =
+            u32::from_str_radix(mode.text().unwrap_or_default().trim_start_matches("0o"), 8);
+        octal.ok().filter(|mode| *mode <= 0o7777).ok_or_else(|| {
+            Diagnostic::error(&mode.span, "a `mode` is octal").label("write it like `644`")
+        })
+    });
+    let sha256 = parameters.get("sha256").map(|pin| {
+        plugin::digest(pin.text().unwrap_or_default(), &pin.span)
+            .map_err(|error| error.label("`sha256sum FILE` prints them"))
+    });
+    Ok(Change::Write {
+        contents,
+        sha256: sha256.transpose()?,
+        mode: mode.transpose()?,
+        owner: parameters.get_text("owner").map(Into::into),
+    })
+}
+
+fn replace(parameters: &Node) -> Result<Change, Diagnostic> {
+    let [text, regex] = one_of_two(parameters, ["from", "pattern"])?;
+    let to = parameters.get_text("to").unwrap_or_default();
+    let at = |key| &parameters.get(key).unwrap_or(parameters).span;
+    if text == Some("") {
+        return Err(Diagnostic::error(at("from"), "`from` is empty, and would match everywhere"));
+    }
+    if let Some(regex) = regex {
+        let regex = pattern(regex).map_err(|error| {
+            Diagnostic::error(at("pattern"), format!("this is not a regular expression: {error}"))
+        })?;
+        Expander::default().check(to, &regex).map_err(|_| {
+            Diagnostic::error(at("to"), "`to` names a group that `pattern` does not have")
+                .label("write `${1}` for a group, and `$$` for a `$`")
+        })?;
+    }
+    let which = match parameters.get_text("which") {
+        Some("last") => Which::Last,
+        Some("all") => Which::All,
+        _ => Which::First,
+    };
+    Ok(Change::Replace {
+        from: text.or(regex).unwrap_or_default().into(),
+        is_pattern: regex.is_some(),
+        to: to.into(),
+        which,
+    })
+}
+
+/// `^` and `$` match at each line, however it ends.
+pub fn pattern(text: &str) -> Result<Regex, fancy_regex::Error> {
+    Regex::new(&format!("(?mR){text}"))
+}

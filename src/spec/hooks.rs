@@ -1,0 +1,83 @@
+//! `hooks`: steps that are put before or after the one with an id.
+
+use super::Step;
+use crate::diagnostic::{Diagnostic, Diagnostics, did_you_mean};
+use crate::yaml::{Entry, Node};
+
+const MAX_DEPTH: usize = 32;
+
+/// Those that have not found their step yet.
+pub struct Hooks<'a> {
+    waiting: Vec<&'a Entry>,
+    depth: usize,
+}
+
+impl<'a> Hooks<'a> {
+    pub fn read(root: &'a Node, problems: &mut Diagnostics) -> Self {
+        let (waiting, misnamed): (Vec<_>, Vec<_>) =
+            root.get_entries("hooks").iter().partition(|entry| anchor(entry).is_some());
+        for entry in misnamed {
+            problems.push(
+                Diagnostic::error(
+                    &entry.key.span,
+                    format!("`{}` is not the name of a hook", entry.name()),
+                )
+                .label("write `before_ID` or `after_ID`"),
+            );
+        }
+        Self { waiting, depth: 0 }
+    }
+
+    /// Adds the steps of `nodes` to `steps`, each with its hooks around it.
+    pub fn splice(
+        &mut self,
+        nodes: &[Node],
+        steps: &mut Vec<Step>,
+        read: &mut dyn FnMut(&Node, &mut Diagnostics) -> Option<Step>,
+        problems: &mut Diagnostics,
+    ) {
+        for node in nodes {
+            let Some(step) = read(node, problems) else { continue };
+            let id =
+                step.id.as_ref().filter(|_| self.depth < MAX_DEPTH && !self.waiting.is_empty());
+            let [before, after] = ["before", "after"]
+                .map(|side| id.map_or(&[][..], |(id, _)| self.take(&format!("{side}_{id}"))));
+            let first = steps.len();
+            self.depth += 1;
+            self.splice(before, steps, read, problems);
+            let anchor = steps.len();
+            steps.push(step);
+            self.splice(after, steps, read, problems);
+            self.depth -= 1;
+            for index in (first..steps.len()).filter(|index| *index != anchor) {
+                let tags = steps[anchor].tags.clone();
+                steps[index].tags.extend(tags);
+                steps[index].hook_of.get_or_insert(anchor);
+            }
+        }
+    }
+
+    fn take(&mut self, name: &str) -> &'a [Node] {
+        let index = self.waiting.iter().position(|entry| entry.name() == name);
+        index.map_or(&[], |index| self.waiting.remove(index).value.items())
+    }
+
+    pub fn report_unused(self, steps: &[Step], problems: &mut Diagnostics) {
+        for entry in self.waiting {
+            let id = anchor(entry).unwrap_or_default();
+            let ids = steps.iter().filter_map(|step| Some(step.id.as_ref()?.0.as_str()));
+            let fix = did_you_mean(id, ids).unwrap_or_else(|| format!("give a step `id: {id}`"));
+            problems.push(
+                Diagnostic::error(
+                    &entry.key.span,
+                    format!("there is no step with the id `{id}` for this hook"),
+                )
+                .label(fix),
+            );
+        }
+    }
+}
+
+fn anchor(entry: &Entry) -> Option<&str> {
+    entry.name().strip_prefix("before_").or(entry.name().strip_prefix("after_"))
+}

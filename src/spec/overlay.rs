@@ -1,0 +1,57 @@
+//! Lays one playbook over another: a file over those that it includes, or a profile over a file.
+
+use super::keys;
+use crate::yaml::{Entry, Node};
+
+/// Reserved mappings that files share, key by key.
+const JOINED: [&str; 5] = ["env", "vars", "plugins", "secrets", "profiles"];
+
+/// `higher` with `included` beneath it.
+pub fn include(included: &Node, higher: &Node) -> Node {
+    overlay(included, higher, |key, lower, higher| match key {
+        "steps" | "finally" => concatenated(lower, higher),
+        // The first file that exports a name wins.
+        "whitelist" if !higher.is_null() => concatenated(higher, lower),
+        "hooks" => lower.combined(higher, &|_, lower, higher| concatenated(lower, higher)),
+        _ if JOINED.contains(&key) && !higher.is_null() => {
+            lower.combined(higher, &|_, _, higher| higher.clone())
+        }
+        _ => higher.clone(),
+    })
+}
+
+pub fn profile(playbook: &Node, profile: &Node) -> Node {
+    overlay(playbook, profile, |key, lower, higher| match key {
+        "vars" => lower.combined(higher, &|_, _, higher| higher.clone()),
+        "docker" if higher.is_map() && lower.text().is_some() => {
+            Node::new_map(&lower.span, [Entry::named("image", lower.clone())]).merged(higher)
+        }
+        _ if keys::is_reserved(key) => lower.merged(higher),
+        _ => higher.clone(),
+    })
+}
+
+fn overlay(lower: &Node, higher: &Node, both: impl Fn(&str, &Node, &Node) -> Node) -> Node {
+    // `vars` beats only the loose keys beside it, and not those of a higher layer.
+    let is_replaced =
+        |entry: &&Entry| !keys::is_reserved(entry.name()) && higher.entry(entry.name()).is_some();
+    let lower = match lower.get("vars") {
+        Some(vars) if vars.is_map() => lower.with(
+            "vars",
+            Node::new_map(
+                &vars.span,
+                vars.entries().iter().filter(|entry| !is_replaced(entry)).cloned(),
+            ),
+        ),
+        _ => lower.clone(),
+    };
+    lower.combined(higher, &both)
+}
+
+/// What is no list is kept, for the check of shapes to find.
+fn concatenated(first: &Node, second: &Node) -> Node {
+    match [first, second].into_iter().find(|node| !node.is_list() && !node.is_null()) {
+        Some(wrong) => wrong.clone(),
+        None => Node::new_list(&second.span, first.items().iter().chain(second.items()).cloned()),
+    }
+}

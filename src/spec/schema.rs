@@ -1,0 +1,89 @@
+//! The format as JSON Schema, for editors. It is made from the tables that check a playbook.
+
+use serde_json::{Map, Value, json};
+
+use super::built_in::PARAMETERS;
+use super::keys::{BUILT_INS, SHARED, STEP_ONLY, TOP_ONLY};
+use super::shape::{Built, Field, Shape};
+
+pub fn schema() -> Value {
+    let mut top = properties(&[TOP_ONLY, SHARED]);
+    let steps = json!({"type": ["array", "null"], "items": {"$ref": "#/definitions/step"}});
+    for key in ["steps", "finally"] {
+        top[key] = json!({"description": top[key]["description"], "allOf": [steps]});
+    }
+    top["hooks"] = json!({"description": top["hooks"]["description"], "patternProperties": {"^(before|after)_": steps}, "additionalProperties": false});
+
+    let mut step = properties(&[STEP_ONLY, SHARED]);
+    step["action"]["examples"] = json!(BUILT_INS);
+    let parameters = PARAMETERS.map(|(name, shape)| {
+        let mut own = describe(&shape);
+        own["additionalProperties"] = true.into();
+        json!({"if": {"properties": {"action": {"const": name}}, "required": ["action"]}, "then": own})
+    });
+    json!({
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": "playbook",
+        "type": "object",
+        "properties": top,
+        "definitions": {
+            "step": {
+                "type": "object",
+                "properties": step,
+                "oneOf": [{"required": ["action"]}, {"required": ["run"]}],
+                "allOf": parameters,
+            },
+            "expression": {"type": "string", "pattern": "\\$\\{\\{"},
+        },
+    })
+}
+
+fn properties(groups: &[&[Field]]) -> Map<String, Value> {
+    let fields =
+        groups.iter().copied().flatten().filter(|field| matches!(field.built, Built::Fully));
+    let property = |field: &Field| {
+        let mut schema = json!({"anyOf": [or_expression(&field.shape), {"type": "null"}]});
+        if !field.about.is_empty() {
+            schema["description"] = field.about.into();
+        }
+        (field.name.into(), schema)
+    };
+    fields.map(property).collect()
+}
+
+fn or_expression(shape: &Shape) -> Value {
+    match shape {
+        Shape::Any | Shape::Text => describe(shape),
+        _ => json!({"anyOf": [describe(shape), {"$ref": "#/definitions/expression"}]}),
+    }
+}
+
+fn describe(shape: &Shape) -> Value {
+    let spelled = |kind: &str, pattern: &str| json!({"anyOf": [{"type": kind}, {"type": "string", "pattern": pattern}]});
+    match shape {
+        Shape::Any => json!({}),
+        Shape::Null => json!({"type": "null"}),
+        Shape::Text => json!({"type": ["string", "number", "boolean"]}),
+        Shape::Flag => json!({"enum": [true, false, "yes", "no", "on", "off"]}),
+        Shape::Count => json!({"type": "integer", "minimum": 0}),
+        Shape::Number => spelled("number", "^-?[0-9.]+$"),
+        Shape::Duration => json!({"type": "string", "pattern": "^[0-9].*[a-zA-Z]$"}),
+        Shape::Size => spelled("integer", "^[0-9.]+ ?([kKmMgGtT]i?)?[bB]?$"),
+        Shape::Word(words) => json!({"enum": words}),
+        Shape::List(item) => json!({"type": "array", "items": or_expression(item)}),
+        Shape::MapOf(value) => {
+            json!({"type": "object", "additionalProperties": or_expression(value)})
+        }
+        Shape::Record(groups) => {
+            let required: Vec<_> = groups
+                .iter()
+                .copied()
+                .flatten()
+                .filter(|field| field.required)
+                .map(|field| field.name)
+                .collect();
+            json!({"type": "object", "properties": properties(groups), "required": required, "additionalProperties": false})
+        }
+        Shape::Either(shapes) => json!({"anyOf": shapes.iter().map(describe).collect::<Vec<_>>()}),
+    }
+}
