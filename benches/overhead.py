@@ -40,6 +40,26 @@ def rows(python: str) -> Iterator[Row]:
         files={"justfile": "default:\n    /bin/true\n"},
     )
     yield Row(
+        work="20 steps that are up to date",
+        playbook="steps:\n"
+        + "".join(
+            f"- {{run: cat {n}/* >{n}.out, sources: {n}/*, generates: {n}.out}}\n"
+            for n in range(20)
+        ),
+        peer_name="Task",
+        peer=["task"],
+        target=0.25,
+        files={
+            "Taskfile.yml": "version: '3'\ntasks:\n"
+            + f"  default: {{cmds: {[{'task': f't{n}'} for n in range(20)]}}}\n"
+            + "".join(
+                f"  t{n}: {{cmd: cat {n}/* >{n}.out, sources: [{n}/*], generates: [{n}.out]}}\n"
+                for n in range(20)
+            ),
+            **{f"{n // 10}/{n}.c": f"int a{n};\n" * 400 for n in range(200)},
+        },
+    )
+    yield Row(
         work="200 Python steps",
         playbook=f"python: {python}\nwhitelist: [f.py]\nsteps:\n" + "- action: f\n" * 200,
         peer_name="`python3 -c pass`",
@@ -99,17 +119,18 @@ def seconds(command: list[str], folder: str) -> float:
     return took
 
 
-def medians(row: Row, binary: Path, rounds: int) -> list[float]:
+def medians(row: Row, binary: Path, rounds: int, warm_up: int = WARM_UP_ROUNDS) -> list[float]:
     """Playbook's and the peer's, in milliseconds. The two take turns to go first."""
     with tempfile.TemporaryDirectory() as folder:
         for name, text in {"p.yml": row.playbook, **row.files}.items():
+            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
             Path(folder, name).write_text(text)
         commands = [[str(binary), "p.yml"], row.peer]
         times: list[list[float]] = [[], []]
-        for number in range(WARM_UP_ROUNDS + max(rounds // row.share, 1)):
+        for number in range(warm_up + max(rounds // row.share, 1)):
             for side in (number % 2, 1 - number % 2):
                 times[side].append(seconds(commands[side], folder))
-    return [1000 * statistics.median(side[WARM_UP_ROUNDS:]) for side in times]
+    return [1000 * statistics.median(side[warm_up:]) for side in times]
 
 
 def plugin_load(binary: Path, rounds: int) -> float:
@@ -118,6 +139,27 @@ def plugin_load(binary: Path, rounds: int) -> float:
     row = Row("", f"{one}  b: '{GREET}'", "", [str(binary), "one.yml"], 0, {"one.yml": one})
     with_two, with_one = medians(row, binary, rounds)
     return with_two - with_one
+
+
+def scale(binary: Path, rounds: int) -> str:
+    """How a chain of steps, each of which uses the result of the last, grows with its length."""
+
+    def chain(length: int) -> str:
+        step = "- {id: sTHIS, run: 'echo ${{ steps.sLAST + 1 }} >$PLAYBOOK_OUTPUT'}\n"
+        rest = (step.replace("THIS", str(n + 1)).replace("LAST", str(n)) for n in range(length - 1))
+        return "steps:\n- {id: s0, run: echo 0 >$PLAYBOOK_OUTPUT}\n" + "".join(rest)
+
+    # The children's peak is that of the largest, which is playbook.
+    peak = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], stderr=s.DEVNULL); "
+    peak += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    command = [sys.executable, "-c", peak, str(binary), "-"]
+    kilobytes = int(subprocess.check_output(command, input=chain(10_000), text=True))
+    row = Row("", chain(10_000), "", [str(binary), "s.yml"], 0, {"s.yml": chain(1000)}, share=30)
+    long, short = medians(row, binary, rounds, warm_up=0)
+    return (
+        f"10,000 steps take {long / 1000:.1f} s, which is {long / short:.1f} times as long as "
+        f"1,000, in {kilobytes * 1.024 / 1000:.0f} MB."
+    )
 
 
 def main() -> None:
@@ -135,6 +177,7 @@ def main() -> None:
             print(f"| {row.work} | {row.peer_name} | {figures} |", flush=True)
     load = plugin_load(args.binary.resolve(), args.rounds)
     print(f"\nA small plugin loads from the cache in {load:.1f} ms.")
+    print(scale(args.binary.resolve(), args.rounds))
 
 
 if __name__ == "__main__":

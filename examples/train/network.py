@@ -34,6 +34,9 @@ class Network:
     def predict(self, point: Vector) -> int:
         return round(self.activations(point)[-1][0])
 
+    def accuracy(self, examples: list[tuple[Vector, int]]) -> float:
+        return sum(self.predict(point) == label for point, label in examples) / len(examples)
+
     def learn(
         self, point: Vector, label: int, lr: float, momentum: float, velocity: list[Layer]
     ) -> float:

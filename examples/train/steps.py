@@ -22,8 +22,11 @@ def make_data(ctx: Any) -> None:
         ]
         examples.append((point, label))
     split = len(examples) * 3 // 4
-    save(ctx, "data", {"train": examples[:split], "test": examples[split:]})
-    print(f"{split} points to train on, {len(examples) - split} held out")
+    held_out = examples[split:]
+    half = len(held_out) // 2
+    parts = {"train": examples[:split], "validation": held_out[:half], "test": held_out[half:]}
+    save(ctx, "data", parts)
+    print(f"{split} points to train on, {len(held_out)} held out")
 
 
 # [playbook(train)]
@@ -50,10 +53,7 @@ def evaluate(ctx: Any) -> None:
     examples = load(ctx, "data")["test"]
     accuracies = {}
     for model in ctx.models:
-        network = Network(load(ctx, model)["layers"])
-        accuracies[model] = sum(network.predict(point) == label for point, label in examples) / len(
-            examples
-        )
+        accuracies[model] = Network(load(ctx, model)["layers"]).accuracy(examples)
         print(f"{model}: accuracy {accuracies[model]:.2f}")
     if max(accuracies.values()) < ctx.at_least:
         sys.exit(f"no model reaches an accuracy of {ctx.at_least}")

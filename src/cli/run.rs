@@ -3,7 +3,10 @@
 use std::future::pending;
 use std::time::Duration;
 
+use playbook_wire::{Failure, Fault};
+
 use super::{Stop, args, exit_code, finish, refuse};
+use crate::folders;
 use crate::plan::{Manner, Placement, Plan};
 use crate::report::{Console, Purpose, Recorder, RunDisplay};
 use crate::schedule::{self, Interrupts, Options, Summary};
@@ -23,6 +26,7 @@ struct Ready {
 pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
     let ready = async {
         args.not_built.refuse().map_err(|failure| refuse(failure, console))?;
+        spare_the_playbook(args).map_err(|failure| refuse(failure, console))?;
         let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
         let manner = Manner { placement, attended: args.interactive, ..Manner::default() };
         let (plan, document) = args.input.plan(args.choice.selection(), manner, console).await?;
@@ -49,6 +53,18 @@ pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
         })
     };
     execute(ready.await, console).await
+}
+
+/// `--json` is easily taken for a flag with no value.
+fn spare_the_playbook(args: &args::Run) -> Result<(), Failure> {
+    let playbook = args.input.file.as_deref().filter(|path| path.is_file()).map(folders::resolve);
+    for (flag, path) in [("--json", &args.json), ("--report", &args.report)] {
+        if path.is_some() && path.as_deref().map(folders::resolve) == playbook {
+            let message = format!("{flag} would overwrite the playbook itself");
+            return Err(Failure::new(Fault::Usage, message).hint("give it a file of its own"));
+        }
+    }
+    Ok(())
 }
 
 /// `playbook shell FILE STEP`. It ends with the shell's own exit code.

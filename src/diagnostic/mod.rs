@@ -123,7 +123,8 @@ impl Diagnostics {
         let first = self.kept.iter().find_map(|first| Some((first.fault?, first)));
         let Some((fault, first)) = first else { return Failure::system("it cannot be prepared") };
         let hints = first.label.iter().chain(&first.help).cloned().collect();
-        Failure { hints, ..Failure::new(fault, &first.message) }
+        let place = first.span.as_ref().map(|span| format!("{span}: ")).unwrap_or_default();
+        Failure { hints, ..Failure::new(fault, place + &first.message) }
     }
 
     /// The value, or `None` with its error kept.

@@ -134,7 +134,7 @@ impl<'a> Expander<'a> {
             };
             self.used_secret = false;
             words.push(match self.evaluate(source, &script.span) {
-                Ok(_) if self.used_secret && references(source).is_raw => {
+                Ok(_) | Err(Halt::Unknown) if self.used_secret && references(source).is_raw => {
                     let error = Diagnostic::error(&script.span, "a secret cannot be `raw`: the script would show it in the list of processes");
                     return Err(error.label("remove `| raw`").into());
                 }
@@ -287,6 +287,7 @@ impl<'a> Expander<'a> {
                     .into());
             }
             (None, Some(root)) => {
+                self.used_secret |= root == Root::Secrets;
                 let mut entries =
                     variables.get(name).map_or(Vec::new(), |so_far| so_far.entries().to_vec());
                 for key in path
@@ -297,7 +298,6 @@ impl<'a> Expander<'a> {
                     entries.retain(|entry| entry.name() != key);
                     entries.extend(provided.map(|value| Entry::named(&key, value)));
                 }
-                self.used_secret |= root == Root::Secrets;
                 Node::new_map(span, entries)
             }
             (None, None) => return Ok(()),

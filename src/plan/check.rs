@@ -136,7 +136,7 @@ impl Plan {
                 [&[Layer::own(&grid.combination(index))], &outlook.state[..]].concat();
             let Some(prepared) = occasion.prepare().await? else { continue };
             self.check_permission(step, &prepared, problems);
-            outlook.has_containers |= prepared.container(self, step).is_some();
+            outlook.has_containers |= self.container(step, &prepared.details).is_some();
             match &prepared.task {
                 Some(Task::Fork(fork)) => {
                     let lent = fork.resources.iter().map(|pool| Entry {

@@ -25,7 +25,7 @@ use crate::context::{Context, Layer, Overrides};
 use crate::diagnostic::{Diagnostics, Source, Span};
 use crate::load::{Declared, Loaded};
 use crate::policy::Policy;
-use crate::spec::Secret;
+use crate::spec::{Details, Secret};
 use crate::yaml::{Entry, Node};
 
 pub struct Plan {
@@ -117,6 +117,13 @@ impl Plan {
 
     pub fn index_of(&self, id: &str) -> Option<usize> {
         self.ids.get(id).copied()
+    }
+
+    /// `None` on the host.
+    pub fn container<'d>(&self, step: &Step, details: &'d Details) -> Option<&'d Container> {
+        let is_placed =
+            self.manner.placement == Placement::AsWritten && !step.loaded.runs_in_driver();
+        details.container.as_deref().filter(|_| is_placed)
     }
 
     async fn configure_volume_policies(

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use playbook_wire::{Action, Container, Environment, Gpus, Job, Route, Stdin};
 
-use super::{Fork, Placement, Plan, Step};
+use super::{Fork, Plan, Step};
 use crate::context::Context;
 use crate::spec::Details;
 
@@ -38,13 +38,6 @@ impl Prepared {
             || matches!(self.task, Some(Task::Job(Action::Shell)))
     }
 
-    /// `None` on the host.
-    pub fn container(&self, plan: &Plan, step: &Step) -> Option<&Container> {
-        let is_placed =
-            plan.manner.placement == Placement::AsWritten && !step.loaded.runs_in_driver();
-        self.details.container.as_deref().filter(|_| is_placed)
-    }
-
     pub fn route(&self, plan: &Plan, step: &Step) -> Route {
         let lent = Some(self.details.gpus).filter(|count| *count > 0).map(Gpus::Count);
         let complete = |container: &Container| Container {
@@ -53,7 +46,7 @@ impl Prepared {
             gpus: container.gpus.clone().or(lent),
             ..container.clone()
         };
-        Route { container: self.container(plan, step).map(complete) }
+        Route { container: plan.container(step, &self.details).map(complete) }
     }
 
     /// With no input, and its two streams apart.

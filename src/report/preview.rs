@@ -64,15 +64,15 @@ pub fn as_mermaid(plan: &Plan) -> String {
             text += "  subgraph finally\n";
         }
         // Mermaid takes any character by its number, and then none can be markup.
-        let plain = |c: char| c.is_alphanumeric() || " .,-_/=".contains(c);
-        let escaped: String = step
+        let is_safe = |c: char| c.is_alphanumeric() || " .,-_/=".contains(c);
+        let label: String = step
             .label(step.details())
             .chars()
-            .map(|c| if plain(c) { c.into() } else { format!("#{};", u32::from(c)) })
+            .map(|c| if is_safe(c) { c.into() } else { format!("#{};", u32::from(c)) })
             .collect();
         let (open, close) =
             if step.has_matrix() || step.is_fork() { ("[[", "]]") } else { ("[", "]") };
-        let _ = writeln!(text, "  s{0}{open}\"{0}#58; {escaped}\"{close}", step.number);
+        let _ = writeln!(text, "  s{0}{open}\"{0}#58; {label}\"{close}", step.number);
     }
     let has_finally = plan.finally < plan.steps.len();
     if has_finally {

@@ -119,6 +119,10 @@ impl Recorder {
         plan: &Plan,
         printer: &Printer,
     ) -> io::Result<Self> {
+        for folder in events.iter().chain(&page).filter_map(|path| path.parent()) {
+            // If it fails, so does the file, with the better message.
+            let _ = std::fs::create_dir_all(folder);
+        }
         let sink = events.map(|path| match path.to_str() {
             Some("-") => Ok(Sink::Stdout(printer.clone())),
             _ => {

@@ -23,6 +23,8 @@ pub struct Branch {
     pub parameters: Vec<Entry>,
     /// Each with the number of the step that set it.
     pub state: RefCell<Vec<(usize, Arc<Layer>)>>,
+    /// What it has been lent of each `resource`.
+    pub resources: Vec<Entry>,
     /// The first value of each `resource`. Which one a branch happens to be lent is no change.
     pub first_resources: Vec<Entry>,
     /// In a dry run, whether there is state that cannot be known.

@@ -141,11 +141,12 @@ impl Schedule<'_> {
             let uuid = (!own.is_empty()).then(|| {
                 Entry::named("fork_uuid", Node::new_text(step.span(), &Fork::uuid(&parameters)))
             });
-            let state: Vec<_> = own.into_iter().chain(uuid).chain(lend(place)).collect();
+            let state: Vec<_> = own.into_iter().chain(uuid).collect();
             let branch = Branch {
                 parent: Some(Rc::clone(parent)),
                 parameters,
                 state: vec![(step.number, Layer::own(&state))].into(),
+                resources: parent.resources.iter().cloned().chain(lend(place)).collect(),
                 first_resources: parent.first_resources.iter().cloned().chain(lend(0)).collect(),
                 unsettled: parent.unsettled.clone(),
                 ..Branch::default()

@@ -118,7 +118,7 @@ impl<'s> Schedule<'s> {
         let prepared = match turn.step.role {
             Role::Recalled => return self.recall(&turn),
             Role::Skipped(flag) => Err(Ending::Skipped(format!("{flag} leaves it out"))),
-            Role::Runs => self.prepare(&turn, &[]).await,
+            Role::Runs => self.prepare(&turn, &turn.branch.resources).await,
         };
         let mut prepared = match prepared {
             Ok(prepared) => prepared,
@@ -147,16 +147,15 @@ impl<'s> Schedule<'s> {
         Performed { fork, ..self.end(&turn, &run, Some(&prepared), ending) }
     }
 
-    /// `more` goes on top of its state.
     pub(super) async fn prepare(
         &self,
         turn: &Turn<'_>,
-        more: &[Entry],
+        resources: &[Entry],
     ) -> Result<Prepared, Ending> {
         let errand = || self.describe(turn, None);
         let history =
             View { schedule: self, branch: turn.branch, step: turn.step, errand: &errand };
-        let occasion = self.occasion(turn, more, &history);
+        let occasion = self.occasion(turn, resources, &history);
         let prepared = self
             .jobs
             .unless_stopped(occasion.prepare())
@@ -168,13 +167,13 @@ impl<'s> Schedule<'s> {
     fn occasion<'o>(
         &'o self,
         turn: &'o Turn,
-        more: &[Entry],
+        resources: &[Entry],
         history: &'o View<'o, 's>,
     ) -> Occasion<'o, View<'o, 's>> {
         let layers = [Layer::own(&turn.own)]
             .into_iter()
             .chain(turn.branch.state_for(turn.step))
-            .chain([Layer::own(more)]);
+            .chain([Layer::own(resources)]);
         Occasion {
             plan: self.plan,
             step: turn.step,
@@ -191,21 +190,22 @@ impl<'s> Schedule<'s> {
             Turn { branch, step, own: Vec::new(), has_company: false, began: Instant::now() };
         let errand = || self.describe(&turn, None);
         let history = View { schedule: self, branch, step, errand: &errand };
-        let ending = match (step.role, self.occasion(&turn, &[], &history).matrix().await) {
-            (Role::Skipped(flag), _) => Ending::Skipped(format!("{flag} leaves it out")),
-            (_, Ok(grid)) if grid.axes().iter().any(|axis| axis.value.has_templates()) => {
-                Halt::Unknown.into()
-            }
-            (Role::Runs, Ok(grid)) if grid.len() == 0 => {
-                self.end(&turn, &errand(), None, Ending::Skipped("its matrix is empty".into()));
-                return Ok(grid);
-            }
-            (_, Ok(grid)) => match self.count(grid.len()) {
-                Ok(()) => return Ok(grid),
-                Err(ending) => ending,
-            },
-            (_, Err(halt)) => halt.into(),
-        };
+        let ending =
+            match (step.role, self.occasion(&turn, &branch.resources, &history).matrix().await) {
+                (Role::Skipped(flag), _) => Ending::Skipped(format!("{flag} leaves it out")),
+                (_, Ok(grid)) if grid.axes().iter().any(|axis| axis.value.has_templates()) => {
+                    Halt::Unknown.into()
+                }
+                (Role::Runs, Ok(grid)) if grid.len() == 0 => {
+                    self.end(&turn, &errand(), None, Ending::Skipped("its matrix is empty".into()));
+                    return Ok(grid);
+                }
+                (_, Ok(grid)) => match self.count(grid.len()) {
+                    Ok(()) => return Ok(grid),
+                    Err(ending) => ending,
+                },
+                (_, Err(halt)) => halt.into(),
+            };
         Err(match step.role {
             Role::Recalled => Performed { finished: Finished::Absent, passed: true, fork: None },
             _ => self.end(&turn, &errand(), None, ending),
@@ -267,8 +267,7 @@ impl<'s> Schedule<'s> {
             is_named: details.name.is_some() || step.id().is_some(),
             parameters: branch.parameters.iter().chain(&turn.own).map(mask::entry).collect(),
             span: step.span().clone(),
-            image: prepared
-                .and_then(|prepared| Some(prepared.container(self.plan, step)?.image.clone())),
+            image: self.plan.container(step, details).map(|container| container.image.clone()),
             callee: step.callee().filter(|_| !self.plan.manner.shell).map(Into::into),
             has_company: in_sweep && self.options.jobs > 1 || details.background.is_some(),
             is_interactive: prepared.is_some_and(|prepared| prepared.is_interactive(self.plan)),

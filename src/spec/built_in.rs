@@ -121,10 +121,19 @@ fn replace(parameters: &Node) -> Result<Change, Diagnostic> {
         let regex = pattern(regex).map_err(|error| {
             Diagnostic::error(at("pattern"), format!("this is not a regular expression: {error}"))
         })?;
-        Expander::default().check(to, &regex).map_err(|_| {
-            Diagnostic::error(at("to"), "`to` names a group that `pattern` does not have")
-                .label("write `${1}` for a group, and `$$` for a `$`")
-        })?;
+        // The check takes numbers only for a pattern that has no names.
+        let numbered =
+            pattern(&"()".repeat(regex.captures_len() - 1)).unwrap_or_else(|_| regex.clone());
+        let is_known = |part: &str| {
+            [&regex, &numbered]
+                .iter()
+                .any(|regex| Expander::default().check(&format!("${part}"), regex).is_ok())
+        };
+        if !to.replace("$$", " ").split('$').skip(1).all(is_known) {
+            let error =
+                Diagnostic::error(at("to"), "`to` names a group that `pattern` does not have");
+            return Err(error.label("write `${1}` for a group, and `$$` for a `$`"));
+        }
     }
     let which = match parameters.get_text("which") {
         Some("last") => Which::Last,

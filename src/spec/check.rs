@@ -63,7 +63,10 @@ fn loose_key(entry: &Entry, reserved: &[&'static [Field]], level: Level) -> Opti
     } else if name == "run" || name == "action" {
         Diagnostic::error(span, format!("`{name}` belongs in a step"))
             .label("move it into an item of `steps`")
-    } else if name == "name" {
+    } else if name == "name"
+        || name == "resource" && entry.value.is_map() && entry.value.get("gpus").is_none()
+    {
+        // The latter is a parameter of `sys_fork`.
         return None;
     } else if keys::is_reserved(name) {
         Diagnostic::warning(

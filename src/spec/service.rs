@@ -63,8 +63,9 @@ pub fn ready(node: &Node) -> Result<Ready, Diagnostic> {
         healthcheck: !node.is_map() || docker::flag(node, "healthcheck"),
         timeout: node.get_text("timeout").and_then(units::duration).unwrap_or(READY_TIMEOUT),
     };
-    // A null stands where an expression has no value yet.
-    if !ready.healthcheck && node.entry("port").or(node.entry("run")).is_none() {
+    // By its keys, since a null stands where an expression has no value yet.
+    let is_idle = |entry: &Entry| ["timeout", "healthcheck"].contains(&entry.name());
+    if !ready.healthcheck && node.entries().iter().all(is_idle) {
         return Err(Diagnostic::error(&node.span, "`ready` has nothing to wait for")
             .label("add `port`, `run` or `healthcheck: true`"));
     }

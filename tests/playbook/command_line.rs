@@ -132,9 +132,7 @@ fn wrong_usage_is_exit_2_and_an_unreadable_file_is_exit_1() {
     ] {
         project.run(arguments).code(2).out("");
     }
-    for arguments in
-        ["p.yml --resume", "p.yml -j4", "p.yml -p prod", "p.yml --json x", "plan p.yml --graph"]
-    {
+    for arguments in ["p.yml --offline", "plugin push"] {
         project.run(arguments).code(2).out("").err_has(&["not built yet"]);
     }
     project.run("absent.yml").code(1).errors(1).err_has(&["absent.yml"]);

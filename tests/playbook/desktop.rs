@@ -1,16 +1,11 @@
 //! What a step can be given of the user's session: display, SSH agent, stdin and terminal.
 
-use std::fs::File;
-use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
-use std::process::Child;
-use std::sync::{Arc, Mutex};
 
-use nix::pty::{Winsize, openpty};
-use nix::sys::termios::tcgetattr;
+use nix::pty::Winsize;
 
 use crate::support::docker::{Image, PYTHON, SHELL, engine};
-use crate::support::{Project, Running, eventually, installed};
+use crate::support::{Project, Running, Terminal, eventually, installed};
 
 fn guard(path: &str) -> String {
     format!("volume_policies: [{{src: 'bundled:mount-guard', config: {{deny: ['{path}']}}}}]")
@@ -89,57 +84,6 @@ fn an_interactive_step_reads_a_pipe() {
         project.shell("echo 'echo $A $(ls); exit 9' | $PLAYBOOK shell p.yml b || echo $?"),
         "a p.yml\n9\n"
     );
-}
-
-/// Playbook on a terminal that the test types into.
-struct Terminal {
-    child: Child,
-    keys: File,
-    screen: Arc<Mutex<String>>,
-}
-
-impl Terminal {
-    fn start(project: &Project, arguments: &str) -> Self {
-        let pty = openpty(&Winsize { ws_row: 30, ws_col: 100, ws_xpixel: 0, ws_ypixel: 0 }, None)
-            .unwrap();
-        let end = || pty.slave.try_clone().unwrap();
-        let mut command = project.command("setsid");
-        command
-            .args(["-cw", env!("CARGO_BIN_EXE_playbook")])
-            .args(arguments.split(' '))
-            .env("TERM", "vt100");
-        let child = command.stdin(end()).stdout(end()).stderr(end()).spawn().unwrap();
-        let (keys, screen) = (File::from(pty.master), Arc::<Mutex<String>>::default());
-        let (mut from, to) = (keys.try_clone().unwrap(), Arc::clone(&screen));
-        std::thread::spawn(move || {
-            let mut buffer = [0; 4096];
-            while let Ok(length @ 1..) = from.read(&mut buffer) {
-                to.lock().unwrap().push_str(&String::from_utf8_lossy(&buffer[..length]));
-            }
-        });
-        Self { child, keys, screen }
-    }
-
-    /// Types `keys`, and waits until the screen has shown `answer`.
-    #[track_caller]
-    fn ask(&mut self, keys: &str, answer: &str) {
-        self.keys.write_all(keys.as_bytes()).unwrap();
-        eventually(answer, || self.screen.lock().unwrap().contains(answer));
-        self.screen.lock().unwrap().clear();
-    }
-
-    fn end(mut self) -> Option<i32> {
-        eventually("the end of the run", || self.child.try_wait().unwrap().is_some());
-        let flags = tcgetattr(&self.keys).unwrap().local_flags;
-        assert!(flags.contains(nix::sys::termios::LocalFlags::ECHO), "the terminal was left raw");
-        self.child.wait().unwrap().code()
-    }
-}
-
-impl Drop for Terminal {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-    }
 }
 
 #[test]

@@ -1,7 +1,10 @@
 //! The files in `examples/`, run as the README says.
 
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
 use crate::support::docker::{Image, PYTHON, engine};
-use crate::support::{Project, installed, repository};
+use crate::support::{Project, eventually, installed, repository};
 
 fn checkout() -> Project {
     let project = Project::new("");
@@ -57,8 +60,7 @@ fn training_learns_with_its_layered_settings() {
     project
         .run("examples/train/train.yml --set optimizer.lr=0.01 --vars examples/train/quick.yml")
         .code(0);
-    let saved: serde_json::Value =
-        serde_json::from_str(&project.read("out/spirals/linear.json")).unwrap();
+    let saved: Value = serde_json::from_str(&project.read("out/spirals/linear.json")).unwrap();
     assert_eq!(
         saved["context"]["optimizer"],
         serde_json::json!({"lr": 0.01, "momentum": 0, "decay": 0.98})
@@ -68,6 +70,34 @@ fn training_learns_with_its_layered_settings() {
         .run("examples/train/train.yml --set epochs=1 --set at_least=1.1")
         .code(4)
         .err_has(&["no model reaches"]);
+}
+
+#[test]
+fn the_sweep_is_interrupted_and_resumed_without_repeating_a_run() {
+    need!(engine());
+    let project = checkout();
+    let file = "examples/train/sweep.yml";
+    project.write(file, project.read(file).replace("python:3.13-slim", PYTHON));
+    let finished = |events: &str, status: &str| -> Vec<String> {
+        let text = project.read(events);
+        let events = text.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
+        let runs = events.filter(|event| event["label"] == "fit" && event["status"] == status);
+        runs.map(|event| event["result"]["model"].to_string()).collect()
+    };
+    let running = project.start(&format!("{file} -j1 --json first"));
+    eventually("two finished runs", || finished("first", "ok").len() >= 2);
+    running.signal(Signal::SIGINT);
+    running.wait().code(130).err_lacks("warning");
+    project.left_nothing();
+
+    let out = project.run(&format!("{file} -j1 --resume --json second")).code(0).out;
+    let done = finished("first", "ok");
+    assert_eq!(finished("second", "reused"), done);
+    assert_eq!(finished("second", "ok").len(), 6 - done.len());
+    assert!(done.iter().all(|model| !out.contains(&format!("{}: epoch", model.trim_matches('"')))));
+    let report = project.read("out/sweep/report.txt");
+    let accuracy: f64 = report.split_whitespace().last().unwrap().parse().unwrap();
+    assert!(report.starts_with("Best of 6: w") && accuracy > 0.9, "{report}");
 }
 
 #[test]

@@ -8,7 +8,7 @@ use crate::support::engines::OtherEngine;
 use crate::support::{Project, eventually};
 
 /// With a driver that has `cards` cards, whose UUIDs no other test has.
-fn with_cards(cards: usize, playbook: &str) -> Project {
+pub fn with_cards(cards: usize, playbook: &str) -> Project {
     let project = Project::new(playbook);
     let lines: Vec<_> =
         (0..cards).map(|index| format!("echo {index}, {}\n", uuid(&project, index))).collect();

@@ -29,7 +29,7 @@ print(server.server_port, file=open(sys.argv[1] + ".port", "w"), flush=True)
 server.serve_forever()
 "#;
 
-fn serve(project: &Project, name: &str) -> (Running, String) {
+pub fn serve(project: &Project, name: &str) -> (Running, String) {
     let mut command = project.command("python3");
     command.args(["-c", SERVER, name]);
     let server = Running::start(command);

@@ -92,40 +92,14 @@ fn what_is_not_built_is_refused() {
     for key in ["commit: a", "services: {db: {image: a, caches: {/a: b}}}", "workspace: copy"] {
         with_docker(key).fails(3).errors(1).err_has(&["p.yml:5", "not built yet"]);
     }
-    let step_keys = [
-        "needs: []",
-        "when: false",
-        "tags: [a]",
-        "matrix: {a: [1]}",
-        "retry: 2",
-        "on_failure: continue",
-        "background: true",
-        "sources: [a]",
-        "generates: [a]",
-        "artifacts: [a]",
-        "remote: host",
-        "slurm: {}",
-        "x: '${{ y }}'",
-    ];
+    let step_keys = ["artifacts: [a]", "remote: host", "slurm: {}"];
     for key in step_keys {
         Project::new(&format!("steps:\n- run: x\n  {key}\n"))
             .fails(3)
             .errors(1)
             .err_has(&["p.yml:3", "not built yet"]);
     }
-    for key in [
-        "finally: [{run: x}]",
-        "include: [a]",
-        "profiles: {a: {}}",
-        "hooks: {before_a: []}",
-        "secrets: {a: {env: A}}",
-    ] {
-        Project::new(&format!("steps: []\n{key}\n"))
-            .fails(3)
-            .errors(1)
-            .err_has(&["p.yml:2", "not built yet"]);
-    }
-    Project::new("steps: [{action: sys_exit}]").fails(3).err_has(&["`sys_exit` is not built yet"]);
+    Project::new("steps: [{action: sys_push}]").fails(3).err_has(&["`sys_push` is not built yet"]);
 }
 
 #[test]

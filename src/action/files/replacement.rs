@@ -6,6 +6,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::unistd::{AccessFlags, access};
 use tempfile::TempPath;
 
 pub struct Replacement {
@@ -30,7 +31,10 @@ impl Replacement {
         let (file, beside) = match tempfile::Builder::new().prefix(".playbook-").tempfile_in(folder)
         {
             Ok(file) if !is_special => (file.as_file().try_clone()?, Some(file.into_temp_path())),
-            Err(error) if !path.exists() => return Err(io::Error::from(error.kind())),
+            // The error itself would name the temporary file.
+            Err(error) if !path.exists() => {
+                return Err(access(folder, AccessFlags::W_OK).map_or_else(Into::into, |()| error));
+            }
             _ => (memfd_create("contents", MFdFlags::MFD_CLOEXEC)?.into(), None),
         };
         Ok(Self { path: path.into(), file, beside })

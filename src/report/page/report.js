@@ -99,7 +99,7 @@ function graph() {
       svg("text", {x: x + 9, y: y + 18}, name.length > 20 ? `${name.slice(0, 19).join("")}…` : name.join("")),
       svg("text", {x: x + 9, y: y + 35, class: "tick"}, detail.filter(Boolean).join(" · ")));
   });
-  const size = {width: rows.length * (width + gapX) - gapX + 4, height: rows.reduce((a, b) => Math.max(a, b), 1) * (height + gapY)};
+  const size = {width: Math.max(0, rows.length * (width + gapX) - gapX + 4), height: rows.reduce((a, b) => Math.max(a, b), 1) * (height + gapY)};
   return [html("h2", {}, "Graph"), html("div", {class: "scroll"}, svg("svg", {...size, role: "img"}, edges, nodes))];
 }
 
@@ -134,6 +134,7 @@ function table(own, fields) {
 }
 
 // Across: a parameter's values, evenly spaced, as a grid's usually are on some scale. Up: a number.
+// A line joins the runs that differ in that parameter alone.
 function scatter(own, across, up) {
   const [width, height, left, bottom] = [440, 250, 62, 28];
   const points = own.filter((run) => typeof up.of(run) === "number");
@@ -142,6 +143,11 @@ function scatter(own, across, up) {
   const [low, high] = [Math.min, Math.max].map((pick) => points.map(up.of).reduce((a, b) => pick(a, b)));
   const x = (label) => left + ((labels.indexOf(label) + 0.5) * (width - left)) / labels.length;
   const y = (value) => 12 + (height - bottom - 24) * (high > low ? (high - value) / (high - low) : 0.5);
+  const others = (run) => Object.entries(run.parameters).filter(([name]) => name !== across.name).map(([name, value]) => `${name}=${text(value)}`).join(" ");
+  const lines = [...groupBy(points, others)].map(([name, all]) => {
+    const corners = all.map((run) => [x(text(across.of(run))), y(up.of(run))]).sort(([a], [b]) => a - b);
+    return svg("polyline", {points: corners.join(" ")}, svg("title", {}, name));
+  });
   const levels = [...new Set([0, 1, 2, 3, 4].map((part) => low + ((high - low) * part) / 4))];
   return svg("svg", {width, height, role: "img", "aria-label": `${up.name} by ${across.name}`},
     levels.flatMap((level) => [
@@ -149,6 +155,7 @@ function scatter(own, across, up) {
       svg("text", {class: "tick", x: left - 6, y: y(level) + 4, "text-anchor": "end"}, text(+level.toPrecision(4)))]),
     labels.filter((_, index) => index % Math.ceil(labels.length / 6) === 0).map((label) =>
       svg("text", {class: "tick", x: x(label), y: height - 8, "text-anchor": "middle"}, label.slice(0, 10))),
+    lines,
     points.map((run) => svg("a", {class: run.status, href: `#run-${run.run}`},
       svg("circle", {cx: x(text(across.of(run))), cy: y(up.of(run)), r: 5}, svg("title", {}, `${run.title}: ${text(up.of(run))}`)))));
 }
@@ -158,6 +165,7 @@ function plot(own, given, got) {
   const choice = (fields) => html("select", {}, fields.map((field) => html("option", {}, field.name)));
   const [up, across, figure] = [choice(numeric), choice(given), html("div", {})];
   const draw = () => figure.replaceChildren(scatter(own, given[across.selectedIndex], numeric[up.selectedIndex]));
+  across.selectedIndex = given.length - 1;
   up.onchange = across.onchange = draw;
   draw();
   return html("div", {}, html("label", {}, "Plot", up), html("label", {}, "by", across), figure);

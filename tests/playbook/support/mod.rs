@@ -1,8 +1,10 @@
+pub mod browser;
 pub mod docker;
 pub mod engines;
 pub mod plugins;
 mod project;
 mod running;
+mod terminal;
 
 use std::io::Write;
 use std::net::TcpListener;
@@ -12,6 +14,7 @@ use std::time::{Duration, Instant};
 
 pub use project::{Finished, Project};
 pub use running::Running;
+pub use terminal::Terminal;
 
 /// Ends the test, loudly, if a real part that it needs is not here. Under CI that is a failure.
 macro_rules! need {

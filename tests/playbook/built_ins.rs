@@ -1,0 +1,60 @@
+//! The built-ins that read the whole context.
+
+use indoc::indoc;
+
+use crate::support::Project;
+use crate::support::docker::{SHELL, engine};
+
+#[test]
+fn sys_exit_ends_the_run_with_its_code() {
+    let project =
+        Project::new("steps: [{action: sys_exit}, {run: echo never}]\nfinally: [{run: echo end}]");
+    project.ok().out("end\n");
+    project.run("p.yml -s exit_code=7").code(7).out("end\n");
+    project.run("p.yml -s exit_code=256").code(3).out("").err_has(&["0 to 255"]);
+}
+
+#[test]
+fn sys_vars_lies_over_later_steps_and_under_the_command_line() {
+    let project = Project::new("include: [sub/a.yml]").file(
+        "sub/a.yml",
+        indoc! {r"
+        a: top
+        steps:
+        - run: 'echo ${{ a }}; printf ''a: state\nb: $${{ a }}'' >sub/state.yml'
+        - {action: sys_vars, states: {from: state.yml}}
+        - {run: 'echo ${{ a }} ${{ b }}', a: step}
+    "},
+    );
+    project.ok().out("top\nstate ${{ a }}\n");
+    project.run("p.yml -s a=set").code(0).out("set\nset ${{ a }}\n");
+    let project = Project::new("steps: [{action: sys_vars, states: {from: s.yml}}]");
+    project.fails(4).err_has(&["s.yml"]);
+    project.file("s.yml", "a: 1\na: 2").fails(4).err_has(&["s.yml:2"]);
+    Project::new("steps: [{action: sys_vars}]").fails(3).err_has(&["states: {from: FILE}"]);
+}
+
+#[test]
+fn sys_ctxdump_names_its_file_by_its_content() {
+    let project = Project::new("lr: 1e-5\nwhere: NO\nsteps: [{action: sys_ctxdump, ctxdump: a/b}]");
+    project.shell("$PLAYBOOK p.yml; $PLAYBOOK p.yml");
+    let read = "import glob, uuid, yaml
+for name in glob.glob('a/b/*'):
+    uuid.UUID(name.removeprefix('a/b/ctxdump-').removesuffix('.yml'))
+    ctx = yaml.safe_load(open(name)); print(ctx['lr'] * 2, ctx['where'])";
+    project.write("read.py", read);
+    assert_eq!(project.shell("/usr/bin/python3 read.py"), "2e-05 NO\n");
+    assert_eq!(project.shell("$PLAYBOOK p.yml -s lr=1; ls a/b | wc -l"), "2\n");
+}
+
+#[test]
+fn sys_shell_runs_its_words_or_a_shell_and_the_run_goes_on() {
+    need!(engine());
+    let project = Project::new(&format!(
+        "v: '$(a) b'\ndocker: {SHELL}\nsteps: [{{action: sys_shell, bash: [echo, '${{{{ v }}}}', 'c  d', '|', tr, a-d, A-D]}}, {{action: sys_shell}}, {{run: echo later}}]"
+    ));
+    assert_eq!(
+        project.shell("echo 'basename $PWD' | $PLAYBOOK p.yml"),
+        "$(A) B C  D\ncurrent-ro\nlater\n"
+    );
+}

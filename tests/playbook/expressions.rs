@@ -1,0 +1,160 @@
+//! `${{ }}`: what it sees, and what it gives.
+
+use indoc::indoc;
+
+use crate::support::Project;
+
+/// The value of `x` in the context of a step, as JSON.
+#[track_caller]
+fn value(top: &str) -> String {
+    let code = "import json\n#[playbook(f)]\ndef f(ctx): print(json.dumps(ctx.x), end='')";
+    Project::python(code, &format!("{top}\nsteps: [{{action: f}}]")).env("SET", "7").ok().out
+}
+
+#[test]
+fn one_expression_keeps_its_type_and_several_make_text() {
+    for (top, expected) in [
+        ("a: [1, {b: 2.5}]\nx: ${{ a }}", r#"[1, {"b": 2.5}]"#),
+        ("a: 3\nx: ${{ a * 2 }}", "6"),
+        ("a: 3\nx: ${{ a > 2 }}", "true"),
+        ("a: ~\nx: ${{ a }}", "null"),
+        ("a: '3'\nx: ${{ a }}", r#""3""#),
+        ("a: 3\nx: ${{ a }}${{ a }}", r#""33""#),
+        ("a: 3.10\nx: python${{ a }}", r#""python3.10""#),
+        ("a: 3.10\nx: ${{ 'v' ~ a }}", r#""v3.10""#),
+        ("a: 1e-3\nx: lr=${{ a }}", r#""lr=1e-3""#),
+        ("a: [1, b]\nx: is ${{ a }}", r#""is [1,\"b\"]""#),
+        ("x: \"${{ {'a': {'b': '}}'}} }}\"", r#"{"a": {"b": "}}"}}"#),
+        ("x: ${{ range(3) | list }}", "[0, 1, 2]"),
+        ("x: ${{ absent | default(4) }}", "4"),
+        ("x: ${{ env.SET }}", r#""7""#),
+        ("x: ${{ env.UNSET | default('no') }}", r#""no""#),
+        ("x: $${{ a }} ${{ 1 }}", r#""${{ a }} 1""#),
+        ("a: 99999999999999999999\nx: ${{ a + 1 }}", "100000000000000000000"),
+    ] {
+        assert_eq!(value(top), expected, "{top}");
+    }
+}
+
+#[test]
+fn values_refer_to_each_other_in_any_order_and_across_layers() {
+    assert_eq!(
+        value("x: ${{ m.a }}\nm: {a: '${{ m.b }}/a', b: '${{ root }}/b'}\nroot: r"),
+        r#""r/b/a""#
+    );
+    let project = Project::new(indoc! {"
+        out: runs/${{ model }}
+        model: top
+        steps:
+        - run: echo ${{ out }}
+        - {run: 'echo ${{ out }}', model: own}
+    "});
+    project.ok().out("runs/top\nruns/own\n");
+    project.run("p.yml -s model=set").code(0).out("runs/set\nruns/set\n");
+}
+
+#[test]
+fn every_mistake_is_reported_before_the_first_step() {
+    for (keys, said) in [
+        ("run: echo ${{ epoch }}", "did you mean `epochs`?"),
+        ("run: echo ${{ m.c }}", "`m` is a mapping, with no `c` in it"),
+        ("run: echo ${{ 1 + }}", "is not an expression"),
+        ("run: echo ${{ epochs", "never closed"),
+        ("run: echo ${{ epochs | nope }}", "unknown filter"),
+        ("run: echo ${{ epochs + m }}", "cannot evaluate"),
+        ("run: echo ${{ env.UNSET }}", "`env` has no `UNSET`"),
+        ("run: echo ${{ facts.oss }}", "did you mean `os`?"),
+        ("run: echo ${{ steps.frist }}", "did you mean `first`?"),
+        ("run: echo ${{ status.run }}", "only a step of `finally`"),
+        ("run: echo ${{ secrets.a }}", "there is no secret `a`"),
+        ("run: x\n  when: ${{ nope }}", "unknown name `nope`"),
+        ("run: x\n  timeout: ${{ epochs }}", "`timeout`"),
+        ("run: x\n  a: ${{ b }}\n  b: ${{ a }}", "cycle"),
+        ("run: echo ${{ steps.first }}\n  needs: []", "without waiting for it"),
+    ] {
+        let project = Project::new(&format!(
+            "epochs: 3\nm: {{a: 1}}\nsteps:\n- {{id: first, run: touch ran}}\n- {keys}"
+        ));
+        project.fails(3).errors(1).err_has(&["p.yml:", said]);
+        assert!(!project.has("ran"), "{keys}");
+    }
+}
+
+#[test]
+fn values_that_double_each_other_hit_a_limit() {
+    for (first, each) in [("x", "${{ @ }}${{ @ }}"), ("[x]", "${{ [@, @] }}")] {
+        let lines: Vec<_> = (1..60)
+            .map(|n| format!("a{n}: {}", each.replace('@', &format!("a{}", n - 1))))
+            .collect();
+        let playbook = format!("a0: {first}\n{}\nsteps: [{{run: x}}]", lines.join("\n"));
+        Project::new(&playbook).fails(3).errors(1).err_has(&["limit"]);
+    }
+}
+
+#[test]
+fn what_comes_from_outside_is_never_expanded() {
+    let project = Project::new(indoc! {r#"
+        plugins: {dotenv: {src: "bundled:dotenv", config: {file: in/.env}, allow: {read: [in]}}}
+        secrets: {s: {env: S}}
+        steps:
+        - {id: a, run: 'echo "text=$OUTER" >$PLAYBOOK_OUTPUT'}
+        - run: echo ${{ copy }} ${{ env.OUTER }} ${{ FILE }} $(echo ${{ secrets.s }} | rev)
+          copy: ${{ steps.a.text }}
+          transform: dotenv
+    "#})
+    .file("in/.env", "FILE='${{ 2 + 2 }}'")
+    .env("OUTER", "${{ 1 + 1 }}")
+    .env("S", "${{ 3 + 3 }}");
+    project.ok().out("${{ 1 + 1 }} ${{ 1 + 1 }} ${{ 2 + 2 }} }} 3 + 3 {{$\n");
+}
+
+#[test]
+fn facts_tell_of_the_machine_and_of_git() {
+    let project = Project::new(indoc! {"
+        steps:
+        - run: echo ${{ facts.os }} ${{ facts.arch }} ${{ facts.user }} ${{ facts.uid }} ${{ facts.gid }} ${{ facts.docker }}
+        - run: echo ${{ facts.git.commit }} ${{ facts.git.count + 1 }} ${{ facts.git.branch }} ${{ facts.git.dirty }}
+    "})
+    .env("DOCKER_HOST", "unix:///nowhere");
+    project.fails(3).err_has(&["`facts.git` is null"]);
+    let expected = project.shell(
+        "git init -qb trunk; git add .; git -c user.name=a -c user.email=a@example.com commit -qm a
+        echo linux $(uname -m) $(id -un) $(id -u) $(id -g) false; echo -n $(git rev-parse HEAD)",
+    );
+    project.ok().out(&format!("{expected} 2 trunk false\n"));
+    project.shell("echo >>p.yml");
+    project.ok().out(&format!("{expected} 2 trunk true\n"));
+}
+
+#[test]
+fn a_fact_is_found_out_only_on_use() {
+    let project = Project::new(
+        "steps: [{run: 'echo ${{ facts.run_id }}'}, {run: 'echo ${{ facts.run_id }}'}]",
+    )
+    .executable("bin/git", "#!/bin/sh\ntouch asked")
+    .executable("bin/nvidia-smi", "#!/bin/sh\ntouch asked");
+    let [first, second] =
+        [(); 2].map(|()| project.shell("PATH=$PWD/bin:$PATH $PLAYBOOK p.yml | uniq"));
+    assert!(
+        first.lines().count() == 1 && first != second && !project.has("asked"),
+        "{first}{second}"
+    );
+}
+
+#[test]
+fn reserved_keys_take_expressions() {
+    let project = Project::new(indoc! {"
+        folder: sub
+        word: hi
+        limit: 1m
+        steps:
+        - name: Say ${{ word }}
+          cwd: ${{ folder }}
+          env: {WORD: '${{ word | upper }}'}
+          timeout: ${{ limit }}
+          run: echo $WORD $(basename $PWD)
+        - run: [printf, '%s|', '${{ word }} there', '${{ 1 + 1 }}']
+    "})
+    .file("sub/a", "");
+    project.ok().out("HI sub\nhi there|2|").err_has(&["Step 1: Say hi"]);
+}

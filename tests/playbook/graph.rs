@@ -1,0 +1,201 @@
+//! Which steps run, and when.
+
+use indoc::indoc;
+use nix::sys::signal::Signal;
+
+use crate::support::Project;
+
+/// Ends once `N` runs of it are going at the same time.
+pub const MEET: &str = "#!/bin/sh\nmkdir -p met; touch met/$$; until [ $(ls met | wc -l) -ge $1 ]; do sleep 0.02; done";
+
+/// Fails if more than `N` runs of it are going at the same time.
+pub const AT_MOST: &str =
+    "#!/bin/sh\nmkdir -p in; touch in/$$; sleep 0.1; n=$(ls in | wc -l); rm in/$$; [ $n -le $1 ]";
+
+#[test]
+fn steps_run_side_by_side_only_as_needs_and_j_allow() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {id: last, needs: [b, c], run: test -e b -a -e c}
+        - {id: b, needs: [], run: ./meet 3; touch b}
+        - {id: c, needs: [], run: ./meet 3; touch c}
+        - {needs: [], run: ./meet 3; sleep 0.1; touch d}
+        - run: ls d
+    "})
+    .executable("meet", MEET)
+    .executable("at-most", AT_MOST);
+    project.run("p.yml -j3").code(0).out("d\n");
+    project.write("p.yml", format!("steps:\n{}", "- {needs: [], run: ./at-most 2}\n".repeat(6)));
+    project.run("p.yml -j2").code(0);
+    project.run("p.yml -j6").code(4);
+}
+
+#[test]
+fn parallel_lines_never_mix() {
+    let code = indoc! {r#"
+        import os
+        #[playbook(f)]
+        def f(ctx):
+            for n in range(300):
+                for part in (ctx.c * 3000, ctx.c * (n * 20), "\n"):
+                    os.write(1, part.encode())
+            os.write(1, ctx.c.encode())
+    "#};
+    let project = Project::python(code, "steps: [{id: s, action: f, matrix: {c: [a, b, c, d]}}]");
+    let out = project.run("p.yml -j4").code(0).out;
+    assert_eq!(out.lines().count(), 4 * 301);
+    for line in out.lines() {
+        let (prefix, text) = line.split_once("] ").unwrap();
+        assert_eq!(
+            text.trim_matches(prefix.strip_prefix("[s c=").unwrap().parse::<char>().unwrap()),
+            ""
+        );
+    }
+}
+
+#[test]
+fn a_progress_bar_in_parallel_is_a_few_lines_with_its_last_state() {
+    let project = Project::new(
+        r"steps: [{id: s, run: 'printf ''\r%s%%'' $(seq 5000); echo', matrix: {n: [1, 2]}}]",
+    );
+    let out = project.run("p.yml -j2").code(0).out;
+    assert!(
+        out.contains("[s n=1] 5000%\n") && !out.contains('\r') && out.lines().count() < 1000,
+        "{out}"
+    );
+}
+
+#[test]
+fn a_broken_graph_is_refused_with_its_lines() {
+    for (steps, said) in [
+        (
+            "- {id: a, needs: b, run: x}\n- {id: b, needs: a, run: x}",
+            &["cycle", "p.yml:3", "p.yml:4"][..],
+        ),
+        (
+            "- {id: a, needs: b, run: x}\n- {id: b, run: x}",
+            &["cycle", "no `needs` waits for all above"],
+        ),
+        ("- {id: a, needs: a, run: x}", &["cycle", "p.yml:3"]),
+        ("- {id: build, run: x}\n- {needs: biuld, run: x}", &["p.yml:4", "did you mean `build`?"]),
+        ("- {needs: z, run: x}\nfinally: [{id: z, run: x}]", &["p.yml:3", "a step of `finally`"]),
+    ] {
+        let project = Project::new(&format!("steps:\n- run: touch ran\n{steps}"));
+        project.fails(3).errors(1).err_has(said);
+        assert!(!project.has("ran"));
+    }
+}
+
+#[test]
+fn a_skipped_step_skips_only_those_that_use_its_result() {
+    let project = Project::new(indoc! {"
+        n: 1
+        steps:
+        - {id: a, when: n > 1, run: echo a}
+        - {id: b, run: 'echo b ${{ steps.a }}'}
+        - {run: 'echo c ${{ steps.b }}'}
+        - {needs: a, run: 'echo d ${{ status.a }}'}
+        - {when: '${{ status.b == \"skipped\" }}', run: echo e}
+        - {when: false, run: echo f}
+    "});
+    project.run("p.yml -j1 -q").code(0).out("d skipped\ne\n");
+    let out = project.run("p.yml -j1 -s n=2").code(0).err_has(&["its `when` does not hold"]).out;
+    let mut lines: Vec<_> = out.lines().collect();
+    lines.sort_unstable();
+    assert_eq!(lines, ["a", "b null", "c null", "d ok"]);
+}
+
+#[test]
+fn tags_choose_steps_and_finally_stays() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {tags: [fast, unit], run: echo a}
+        - {tags: slow, run: echo b}
+        - run: echo c
+        finally: [{run: echo z}]
+    "});
+    for (flags, out) in [
+        ("--tags fast", "a\nz\n"),
+        ("--tags slow,unit", "a\nb\nz\n"),
+        ("--skip-tags slow", "a\nc\nz\n"),
+        ("--tags fast,slow --skip-tags unit", "b\nz\n"),
+    ] {
+        project.run(&format!("p.yml {flags}")).code(0).out(out);
+    }
+    project.run("p.yml --tags fats").code(2).out("").err_has(&["did you mean `fast`?"]);
+}
+
+#[test]
+fn step_takes_earlier_results_from_the_last_run() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {id: a, run: echo a; echo 41 >$PLAYBOOK_OUTPUT}
+        - {id: b, name: Bee, run: 'echo ${{ steps.a + 1 }}'}
+    "});
+    project.run("p.yml --step b").code(3).err_has(&["the last run does not have", "--step a"]);
+    project.ok().out("a\n42\n");
+    for step in ["b", "Bee", "2"] {
+        project.run(&format!("p.yml --step {step}")).code(0).out("42\n");
+    }
+    project.run("p.yml --step c").code(2).err_has(&["there is no step `c`"]);
+}
+
+#[test]
+fn retry_gives_each_attempt_its_own_timeout_and_result() {
+    let flaky = "echo x >>tries; n=$(wc -l <tries); echo try$n=$n >>$PLAYBOOK_OUTPUT; case $n in 1) exit 9;; 2) sleep 600;; esac";
+    let project = Project::new(&format!(
+        "steps:\n- {{id: a, run: '{flaky}', timeout: 2s, retry: {{times: 5, delay: 10ms}}}}\n- run: echo ${{{{ steps.a | list }}}}"
+    ));
+    project.ok().out("[\"try3\"]\n").err_has(&["attempt 2 of 6 follows in 10ms", "timed out"]);
+    Project::new("steps: [{run: echo x; exit 7, retry: 2}]")
+        .fails(4)
+        .out("x\nx\nx\n")
+        .err_has(&["7, on attempt 3 of 3"]);
+}
+
+#[test]
+fn on_failure_continues_or_expects() {
+    let then = |keys: &str| {
+        Project::new(&format!("steps: [{{id: a, {keys}}}, {{run: 'echo ${{{{ status.a }}}}'}}]"))
+    };
+    then("run: exit 1, on_failure: continue")
+        .ok()
+        .out("failed\n")
+        .errors(0)
+        .err_has(&["warning: step 1"]);
+    then("run: exit 1, on_failure: expect").ok().out("ok\n");
+    then("run: exit 0, on_failure: expect").fails(4).out("").err_has(&["expects it to fail"]);
+}
+
+#[test]
+fn a_failure_lets_running_steps_end_and_keep_going_starts_the_independent() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {id: bad, run: touch failed; exit 1}
+        - {id: slow, needs: [], run: until test -e failed; do sleep 0.02; done; sleep 0.5; touch slow}
+        - {needs: bad, run: touch dependent}
+        - {needs: slow, run: touch independent}
+    "});
+    project.run("p.yml -j2").code(4).err_has(&["1 ok, 1 failed, 2 not run"]);
+    assert!(project.has("slow") && !project.has("independent"));
+    project.run("p.yml -j2 --keep-going").code(4);
+    assert!(project.has("independent") && !project.has("dependent"));
+}
+
+#[test]
+fn finally_runs_whatever_happens_and_knows_what_did() {
+    let project = |step: &str| {
+        Project::new(&format!(
+            "steps: [{{id: a, {step}}}, {{id: b, run: 'true'}}]\nfinally: [{{run: 'echo ${{{{ status.run }}}} ${{{{ status.a }}}} ${{{{ status.b }}}}'}}]"
+        ))
+    };
+    project("run: 'true'").ok().out("ok ok ok\n");
+    project("run: 'false'").fails(4).out("failed failed skipped\n");
+    project("action: sys_exit, exit_code: 42").fails(42).out("failed ok skipped\n");
+    let project = project("run: echo up; sleep 600");
+    let mut running = project.start("p.yml");
+    running.sees("up");
+    running.signal(Signal::SIGTERM);
+    running.wait().code(143).out("up\nfailed failed skipped\n");
+    Project::new("steps: []\nfinally: [{run: 'false'}, {run: echo next}]").fails(4).out("next\n");
+}

@@ -1,0 +1,211 @@
+//! `--resume`, and the journal that it reads.
+
+use indoc::indoc;
+use nix::sys::signal::Signal;
+
+use crate::support::docker::{Image, SHELL, engine};
+use crate::support::{Project, eventually};
+
+#[track_caller]
+fn resume(project: &Project, flags: &str) -> String {
+    project.run(&format!("p.yml --resume -j1 {flags}")).code(0).out
+}
+
+#[test]
+fn it_goes_on_where_the_last_run_failed() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {id: a, run: echo a; echo 5 >$PLAYBOOK_OUTPUT}
+        - {matrix: {n: [1, 2]}, run: 'echo m${{ n }}; test ${{ n }} = 1 -o -e fixed'}
+        - run: echo ${{ steps.a + 1 }}
+        finally: [{run: echo end}]
+    "});
+    project.run("p.yml -j1").code(4).out("a\nm1\nm2\nend\n");
+    project.write("fixed", "");
+    assert_eq!(resume(&project, ""), "m2\n6\nend\n");
+    assert_eq!(resume(&project, ""), "end\n");
+    project.run("p.yml -j1").code(0).out("a\nm1\nm2\n6\nend\n");
+    assert_eq!(
+        project.shell("mkdir other; cd other; touch fixed; $PLAYBOOK ../p.yml --resume | head -n1"),
+        "a\n"
+    );
+}
+
+#[test]
+fn a_step_that_has_changed_in_any_way_runs_again() {
+    let code = indoc! {"
+        import helper
+        #[playbook(f)]
+        def f(ctx):
+            from package import late
+            print('ran')
+    "};
+    let project = Project::python(code, "n: 1\nsteps:\n- {action: f, env: {A: a}, cwd: .}")
+        .file("helper.py", "import deep")
+        .file("deep.py", "")
+        .file("package/late.py", "")
+        .file("unrelated.py", "");
+    project.ok();
+    for (change, why) in [
+        ("echo >>f.py", "its code"),
+        ("echo >>helper.py", "helper.py"),
+        ("echo >>deep.py", "deep.py"),
+        ("echo >>package/late.py", "late.py"),
+        ("sed -i 's/n: 1/n: 1.0/' p.yml", "its context"),
+        ("sed -i 's/A: a/A: b/' p.yml", "its `env`"),
+        ("sed -i 's/cwd: ./cwd: package/' p.yml", "its settings"),
+    ] {
+        assert_eq!(resume(&project, ""), "", "before {change}");
+        project.shell(change);
+        let plan = project.run("plan p.yml --resume").code(0).out;
+        assert!(plan.contains(why), "{plan}");
+        assert_eq!(resume(&project, ""), "ran\n", "{change}");
+    }
+    project.shell("echo >>unrelated.py; sed -i '1i# a comment' p.yml; sed -i '/^steps/a- run: echo new' p.yml");
+    assert_eq!(resume(&project, ""), "new\n");
+    assert_eq!(resume(&project, "-s n=2"), "new\nran\n");
+}
+
+#[test]
+fn a_module_that_an_earlier_step_imported_counts_too() {
+    let code = "#[playbook(f)]\ndef f(ctx):\n    import helper\n    print(ctx.name)";
+    let project = Project::python(code, "steps: [{name: a, action: f}, {name: b, action: f}]")
+        .file("helper.py", "");
+    project.ok();
+    project.write("helper.py", "x = 1");
+    assert_eq!(resume(&project, ""), "a\nb\n");
+}
+
+#[test]
+fn so_do_the_files_of_other_languages_and_a_plugins_config() {
+    let project = need!(Project::with_probe(indoc! {"
+        whitelist: [f.sh]
+        plugins: {probe: {src: probe.wasm, config: {a: 1}}}
+        steps: [{action: f}, {action: probe.say, text: plugin}]
+    "}))
+    .file("f.sh", "source \"$(dirname \"$0\")/lib.sh\"\n#[playbook(f)]\nf() { echo $WORD; }")
+    .file("lib.sh", "WORD=old");
+    project.ok();
+    project.write("lib.sh", "WORD=new");
+    assert_eq!(resume(&project, ""), "new\n");
+    project.shell("sed -i 's/a: 1/a: 2/' p.yml");
+    assert_eq!(resume(&project, ""), "plugin\n");
+}
+
+#[test]
+fn so_does_a_new_image_under_the_same_name_or_a_reused_container() {
+    need!(engine());
+    let project = Project::new("");
+    let image = Image::shell_with(&project, &[]);
+    project.write("p.yml", format!(
+        "steps: [{{run: echo fresh, docker: {}}}, {{run: echo reused, docker: {{image: {SHELL}, reuse: true}}}}]",
+        image.0
+    ));
+    project.ok();
+    assert_eq!(resume(&project, ""), "reused\n");
+    project.shell(&format!("docker rmi {}; rm -r root", image.0));
+    let _rebuilt = Image::shell_with(&project, &["ENV A=1"]);
+    assert_eq!(resume(&project, ""), "fresh\nreused\n");
+}
+
+#[test]
+fn state_and_background_steps_always_run_again() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {action: sys_vars, states: {from: state.yml}}
+        - {run: echo x >>started; touch up; sleep 600, background: {ready: {run: rm up}}}
+        - run: echo ${{ n }} >>used
+    "})
+    .file("state.yml", "n: 1");
+    project.ok();
+    resume(&project, "");
+    project.write("state.yml", "n: 2");
+    resume(&project, "");
+    assert_eq!([project.read("started"), project.read("used")], ["x\nx\nx\n", "1\n2\n"]);
+}
+
+fn counting(steps: usize) -> Project {
+    let steps: Vec<_> = (0..steps).map(|n| format!("- run: echo {n} >>log")).collect();
+    Project::new(&format!("steps:\n{}", steps.join("\n")))
+}
+
+#[test]
+fn a_kill_at_any_moment_costs_at_most_the_running_step() {
+    let (project, mut random, kills) = (counting(400), fastrand::Rng::with_seed(1), 25);
+    for _ in 0..kills {
+        let running = project.start("p.yml --resume");
+        std::thread::sleep(std::time::Duration::from_micros(random.u64(..60_000)));
+        running.signal(Signal::SIGKILL);
+        running.wait().err_lacks("WARN");
+    }
+    project.run("p.yml --resume").code(0).err_lacks("WARN");
+    assert_eq!(project.shell("sort -u log | wc -l"), "400\n");
+    assert!(project.read("log").lines().count() <= 400 + kills);
+}
+
+#[test]
+fn a_run_that_is_still_going_is_not_resumed_from() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {id: a, run: 'echo $WHO; echo who=$WHO >$PLAYBOOK_OUTPUT'}
+        - run: echo from ${{ steps.a.who }}; while test -e hold$WHO; do sleep 0.05; done; test $WHO != old
+    "})
+    .file("holdlive", "");
+    project.shell("! WHO=old $PLAYBOOK p.yml");
+    let project = project.env("WHO", "live");
+    let mut live = project.start("p.yml");
+    live.sees("from live");
+    assert_eq!(project.shell("WHO=new $PLAYBOOK p.yml --resume"), "from old\n");
+    project.shell("rm holdlive");
+    live.wait().code(0);
+}
+
+#[test]
+fn many_runs_at_once_leave_a_bounded_readable_history() {
+    let project = counting(5);
+    project.shell("seq 100 | xargs -P8 -I@ $PLAYBOOK -q p.yml 2>errors");
+    assert_eq!(project.read("errors"), "");
+    project.run("p.yml --resume").code(0).err_has(&["5 reused"]);
+    let kept: usize = project.shell("find ../state -type f | wc -l").trim().parse().unwrap();
+    assert!(kept <= 50, "{kept}");
+}
+
+#[test]
+fn a_damaged_or_newer_journal_only_makes_steps_run() {
+    let newest = "$(ls ../state/playbook/runs/*/*.journal | tail -n1)";
+    for (damage, reused, warns) in [
+        ("truncate -s -9", "2 reused", false),
+        ("sed -i '5s/code/edoc/'", "1 reused", true),
+        ("sed -i '1s/1/999/'", "3 ok", true),
+    ] {
+        let project = counting(3);
+        project.ok();
+        assert_eq!(
+            project.shell(&format!("head -n1 {newest}; {damage} {newest}")),
+            "playbook journal 1\n"
+        );
+        let err = project.run("p.yml --resume").code(0).err_has(&[reused]).err;
+        assert_eq!(err.contains("WARN"), warns, "{err}");
+    }
+}
+
+#[test]
+fn a_step_that_exits_well_on_a_signal_is_not_done() {
+    let project = Project::new(
+        "steps: [{run: 'trap \"exit 0\" TERM; echo x >>log; until test -e go; do sleep 0.05; done'}]",
+    );
+    let running = project.start("p.yml");
+    eventually("its start", || project.has("log"));
+    running.signal(Signal::SIGINT);
+    running.wait().code(130);
+    project.write("go", "");
+    resume(&project, "");
+    assert_eq!(project.read("log"), "x\nx\n");
+}
+
+#[test]
+fn with_nowhere_to_write_the_run_warns_once() {
+    let project = counting(3).file("file", "");
+    let state = project.path("file/state");
+    assert_eq!(project.env("XDG_STATE_HOME", state).ok().err.matches("WARN").count(), 1);
+}

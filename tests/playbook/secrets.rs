@@ -1,0 +1,181 @@
+//! `secrets`: who gets them, and where they never go.
+
+use indoc::{formatdoc, indoc};
+
+use crate::support::Project;
+use crate::support::docker::{SHELL, engine};
+
+const SECRET: &str = "hunter2/é \"q\"+Zk9";
+
+fn with_secret(steps: &str) -> Project {
+    Project::new(&format!("secrets: {{s: {{env: SOURCE}}}}\nsteps:\n{steps}")).env("SOURCE", SECRET)
+}
+
+#[test]
+fn each_source_is_read_once_and_only_on_use() {
+    let project = Project::new(indoc! {"
+        secrets:
+          a: {env: A}
+          b: {file: b.txt}
+          c: {run: echo asked >>asked; echo third-secret}
+          unused: {run: touch never}
+        steps:
+        - matrix: {n: [1, 2, 3]}
+          run: echo ${{ secrets.a }} ${{ secrets.b }} ${{ secrets.c }} >got
+    "})
+    .file("b.txt", "second-secret\r\n")
+    .env("A", "first-secret");
+    for command in ["check", "plan"] {
+        project.run(&format!("{command} p.yml")).code(0);
+    }
+    project.ok().out("");
+    assert_eq!(project.read("got"), "first-secret second-secret third-secret\n");
+    assert!(project.read("asked") == "asked\n" && !project.has("never"));
+}
+
+#[test]
+fn one_that_cannot_be_read_says_so() {
+    for (source, code, said) in [
+        ("env: UNSET", 1, "UNSET is not set"),
+        ("file: absent", 1, "absent"),
+        ("run: exit 3", 4, "3"),
+    ] {
+        Project::new(&format!(
+            "secrets: {{s: {{{source}}}}}\nsteps: [{{run: 'echo ${{{{ secrets.s }}}}'}}]"
+        ))
+        .fails(code)
+        .errors(1)
+        .err_has(&["the secret `s` cannot be read", "p.yml:1", said]);
+    }
+}
+
+#[test]
+fn a_step_gets_only_those_that_it_names() {
+    with_secret("- {run: 'test -n \"$T\" -a -z \"$SOURCE\"', env: {T: '${{ secrets.s }}'}}\n- run: env | cat - $PLAYBOOK_CONTEXT | grep -c hunter || true")
+        .ok()
+        .out("0\n");
+    for (playbook, said) in [
+        ("- run: x\ntop: ${{ secrets.s }}", "top"),
+        ("- run: echo ${{ secrets }}", "only the secrets that it names"),
+        ("- run: echo ${{ secrets['s' ~ ''] }}", "only the secrets that it names"),
+        ("- run: echo ${{ env.SOURCE }}", "SOURCE"),
+    ] {
+        let finished = with_secret(playbook).run("p.yml").err_has(&[said]).out("");
+        assert_ne!(finished.status, Some(0));
+    }
+}
+
+#[test]
+fn it_is_refused_where_it_would_be_on_a_command_line() {
+    for keys in [
+        "run: [echo, '${{ secrets.s }}']",
+        "run: 'echo ${{ secrets.s | raw }}'",
+        "run: x, name: '${{ secrets.s }}'",
+        "run: x, matrix: {a: ['${{ secrets.s }}']}",
+        "run: x, docker: {image: a, labels: {a: '${{ own }}'}}, own: '${{ secrets.s }}'",
+    ] {
+        let project = with_secret(&format!("- run: touch ran\n- {{{keys}}}"));
+        project.fails(3).errors(1).err_has(&["a secret cannot"]).err_lacks("hunter");
+        assert!(!project.has("ran"), "{keys}");
+    }
+}
+
+#[test]
+fn it_is_masked_however_it_is_split_or_encoded() {
+    let code = indoc! {r#"
+        import base64, json, os, time, urllib.parse
+        #[playbook(f)]
+        def f(ctx):
+            raw = ctx.s.encode()
+            for byte in raw + b"\n":
+                os.write(1, bytes([byte]))
+                time.sleep(0.005)
+            print(ctx.s[:9], flush=True)
+            time.sleep(0.05)
+            print(ctx.s[9:])
+            print(base64.b64encode(raw).decode(), urllib.parse.quote(ctx.s), urllib.parse.quote_plus(ctx.s))
+            print(json.dumps(ctx.s), json.dumps(ctx.s, ensure_ascii=False))
+            print(base64.b64encode(b"user:" + raw).decode()[7:-3])
+            raise ValueError(ctx.s)
+    "#};
+    let project =
+        with_secret("- {action: f, s: '${{ secrets.s }}', whitelist: [f.py]}").file("f.py", code);
+    let finished =
+        project.run("p.yml -v").code(4).err_has(&["ValueError: ***"]).err_lacks("hunter");
+    assert!(
+        finished.out.starts_with("***\n***\n***\n*** *** ***\n\"***\" \"***\"\n"),
+        "{}",
+        finished.out
+    );
+}
+
+#[test]
+fn each_line_of_a_key_is_masked_even_behind_a_prefix() {
+    let project = Project::new(indoc! {"
+        secrets: {key: {file: key.pem}}
+        steps: [{id: a, matrix: {n: [1, 2]}, run: 'printf %s ${{ secrets.key }} | sed s/^/-/'}]
+    "})
+    .file("key.pem", "MIIEvQIBADANBgkq\nhkiG9w0BAQEFAASC\n");
+    let out = project.run("p.yml -j2").code(0).out;
+    assert_eq!(out.matches("] -***\n").count(), 4, "{out}");
+}
+
+#[test]
+fn it_reaches_no_disk_and_a_result_that_holds_it_is_not_kept() {
+    let project = with_secret(indoc! {r"
+        - id: login
+          run: echo ${{ secrets.s }}; echo token=${{ secrets.s }} >$PLAYBOOK_OUTPUT
+        - {action: sys_ctxdump, ctxdump: dumps, copy: '${{ steps.login.token }}'}
+        - run: >
+            test -n ${{ secrets.s }};
+            ! cat /proc/[0-9]*/cmdline 2>/dev/null | grep -a 'hunter[2]/'
+          sources: [p.yml]
+    "});
+    project
+        .run("p.yml -vv --json events --report page.html")
+        .code(0)
+        .out("***\n")
+        .err_lacks("hunter2");
+    assert!(project.shell("cat dumps/*").contains("copy: '***'"));
+    assert_eq!(project.shell("grep -rla hunter2 .. || true"), "");
+    project.run("p.yml --resume").code(0).out("***\n");
+}
+
+#[test]
+fn a_transformer_sees_a_mask_and_the_step_the_value() {
+    let project = need!(Project::with_probe(indoc! {"
+        secrets: {s: {env: SOURCE}}
+        plugins: {probe: {src: probe.wasm, config: {do: context}}}
+        steps: [{run: 'echo ${{ own }} >got', own: '${{ secrets.s }}', transform: probe}]
+    "}));
+    let project = project.env("SOURCE", SECRET);
+    project.ok();
+    assert_eq!(project.read("got"), format!("{SECRET}\n"));
+    let require = "{src: 'bundled:require', config: {keys: {own: {choices: ['***']}}}}";
+    project.write(
+        "p.yml",
+        project.read("p.yml").replace("{src: probe.wasm, config: {do: context}}", require),
+    );
+    project.ok();
+}
+
+#[test]
+fn the_engine_never_sees_it() {
+    need!(engine());
+    let project = with_secret(&formatdoc! {"
+        - run: echo $A $B ${{{{ secrets.s }}}}; until test -e go; do sleep 0.05; done
+          env: {{A: '${{{{ secrets.s }}}}'}}
+          docker: {{image: {SHELL}, environment: {{B: '${{{{ secrets.s }}}}'}}}}
+    "});
+    let mut running = project.start("p.yml");
+    running.sees("*** *** ***\n");
+    let id = project.containers("-q").remove(0);
+    assert_eq!(
+        project.shell(&format!(
+            "(docker inspect {id}; docker logs {id}) 2>&1 | grep -c hunter || true"
+        )),
+        "0\n"
+    );
+    project.write("go", "");
+    running.wait().code(0);
+}

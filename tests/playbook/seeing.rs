@@ -1,0 +1,142 @@
+//! `plan`, `context`, `schema`, `completions`, and the display on a terminal.
+
+use indoc::indoc;
+
+use crate::support::{Project, Terminal, installed, repository};
+
+fn pipeline() -> Project {
+    Project::new(indoc! {r#"
+        steps:
+        - {id: data, sources: in, run: echo 2 >$PLAYBOOK_OUTPUT}
+        - {id: fit, matrix: {lr: [1, 2]}, run: 'touch ran${{ lr }}', size: '${{ steps.data }}'}
+        - {name: 'Say "<b>" | x', needs: data, when: false, run: x, docker: some/image}
+        - {id: pick, run: 'echo ${{ steps.fit }}'}
+        finally: [{id: tidy, run: 'true'}]
+    "#})
+    .file("in", "")
+    .env("DOCKER_HOST", "unix:///nowhere")
+}
+
+fn rows(project: &Project, flags: &str) -> Vec<String> {
+    let out = project.run(&format!("plan p.yml {flags}")).code(0).out;
+    out.lines().skip(1).map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
+}
+
+#[test]
+fn plan_says_what_would_run_where_and_why() {
+    let project = pipeline();
+    assert_eq!(
+        rows(&project, ""),
+        [
+            "1 data host run it has not succeeded yet",
+            "2 fit lr=1 host 1 run it depends on what is known only in the run",
+            "2 fit lr=2 host 1 run it depends on what is known only in the run",
+            "3 Say \"<b>\" | x some/image 1 skip its `when` does not hold",
+            "4 pick host 2,3 run it depends on what is known only in the run",
+            "5 tidy host all run it has no `sources` to be up to date with",
+        ]
+    );
+    assert!(!project.has("ran1") && !project.has("../state"));
+    project.ok();
+    assert_eq!(rows(&project, "")[0], "1 data host skip it is up to date");
+    assert_eq!(
+        rows(&project, "--resume")[1],
+        "2 fit lr=1 host 1 skip it succeeded in the last run"
+    );
+    project.write("in", "new");
+    assert_eq!(rows(&project, "")[0], "1 data host run its `sources` have changed");
+}
+
+#[test]
+fn the_graph_is_mermaid_in_which_labels_stay_text() {
+    pipeline().run("plan p.yml --graph").code(0).out(indoc! {r#"
+        flowchart TD
+          s1["1#58; data"]
+          s2[["2#58; fit"]]
+          s3["3#58; Say #34;#60;b#62;#34; #124; x"]
+          s4["4#58; pick"]
+          subgraph finally
+          s5["5#58; tidy"]
+          end
+          s1 --> s2
+          s1 --> s3
+          s2 --> s4
+          s3 --> s4
+          s4 -.-> finally
+    "#});
+}
+
+#[test]
+fn context_shows_each_run_and_results_once_there_are_any() {
+    let project = pipeline();
+    let context = || project.run("context p.yml fit").code(0).out;
+    assert!(
+        context().contains("${{ steps.data }}") && context().contains("---\n"),
+        "{}",
+        context()
+    );
+    project.ok();
+    assert!(
+        context().contains("lr: 2  # p.yml:3") && context().contains("size: 2  # p.yml:3"),
+        "{}",
+        context()
+    );
+}
+
+#[test]
+fn a_real_validator_takes_the_examples_and_finds_mistakes() {
+    let project = Project::new("").file(
+        "valid.py",
+        indoc! {r#"
+        import json, sys, jsonschema, yaml
+        schema = json.load(open("schema.json"))
+        jsonschema.Draft7Validator.check_schema(schema)
+        for name in sys.argv[1:]:
+            print(jsonschema.Draft7Validator(schema).is_valid(yaml.safe_load(open(name))))
+    "#},
+    );
+    project.write("schema.json", project.run("schema").code(0).out);
+    let examples =
+        format!("$(grep -rl --include=*.yml ^steps: '{}')", repository("examples").display());
+    assert_eq!(project.shell(&format!("/usr/bin/python3 valid.py {examples} | sort -u")), "True\n");
+    for (playbook, is_valid) in [
+        ("steps: [{run: a, retry: '${{ n }}', timeout: 5m, mine: 1}]", true),
+        ("steps: [{run: a, retry: often}]", false),
+        ("steps: [{run: a, docker: {imgae: a}}]", false),
+        ("steps: [{name: idle}]", false),
+        ("finally: [{action: sys_file, contents: a}]", false),
+        ("hooks: {during_a: []}", false),
+    ] {
+        project.write("p.yml", playbook);
+        assert_eq!(
+            project.shell("/usr/bin/python3 valid.py p.yml") == "True\n",
+            is_valid,
+            "{playbook}"
+        );
+    }
+}
+
+#[test]
+fn completions_complete_in_real_shells() {
+    let project = Project::new("");
+    let script = "source <($PLAYBOOK completions bash); COMP_WORDS=(playbook --res) COMP_CWORD=1; _playbook playbook --res playbook; echo $COMPREPLY";
+    assert_eq!(project.shell(script), "--resume\n");
+    project.run("completions tcsh").code(2);
+    need!(installed("zsh"));
+    project.shell(
+        "$PLAYBOOK completions zsh >_playbook; zsh -n _playbook; grep -q keep-going _playbook",
+    );
+}
+
+#[test]
+fn a_terminal_shows_the_running_steps_and_a_pipe_gets_none_of_that() {
+    let project = Project::new(
+        "steps: [{id: fit, matrix: {n: [1, 2]}, run: until test -e go; do sleep 0.05; done; sleep 0.5}]",
+    );
+    let mut terminal = Terminal::start(&project, "p.yml -j2");
+    terminal.ask("", "2 steps running, 0 done");
+    project.write("go", "");
+    terminal.ask("", "2 ok in");
+    assert_eq!(terminal.end(), Some(0));
+    project.ok().err_lacks("running").err_lacks("\x1b");
+}
