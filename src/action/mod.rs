@@ -11,6 +11,7 @@ mod pump;
 mod python;
 mod readiness;
 mod shell;
+mod spawn;
 mod surroundings;
 mod tether;
 

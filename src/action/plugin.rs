@@ -87,16 +87,17 @@ impl Here {
         let input = MemoryFile::new("input", &asked.input)?;
         let mut output = MemoryFile::new("output", &[])?;
         let mut command = surroundings.command_in_cwd(&program);
-        command
-            .args(asked.args)
-            .envs(asked.env)
-            .env("PLAYBOOK_CONTEXT", input.path())
-            .env("PLAYBOOK_OUTPUT", output.path());
+        command.words.extend(asked.args.into_iter().map(Into::into));
+        for (name, value) in asked.env {
+            command.env(name, value);
+        }
+        command.env("PLAYBOOK_CONTEXT", input.path()).env("PLAYBOOK_OUTPUT", output.path());
         let relayed = if asked.stdin.is_some() { Stdin::Empty } else { surroundings.stdin };
         if let Some(stdin) = asked.stdin {
-            command.stdin(std::fs::File::open(MemoryFile::new("stdin", &stdin)?.path())?);
+            command.streams[0] =
+                Some(std::fs::File::open(MemoryFile::new("stdin", &stdin)?.path())?.into());
         }
-        let process = Process::spawn(command, &[], surroundings, relayed, link)
+        let process = Process::spawn(command, surroundings, relayed, link)
             .map_err(|error| cannot_start(&program, &error))?;
         let status = process.wait_or_kill(link).await?;
         let reply = output.read(MAX_REPLY)?.ok_or_else(|| {

@@ -1,7 +1,7 @@
 //! A step's process, with all that it starts.
 
 use std::io;
-use std::os::fd::{OwnedFd, RawFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::ExitStatus;
@@ -10,10 +10,10 @@ use std::time::Duration;
 use nix::sys::signal::{self, killpg};
 use nix::unistd::Pid;
 use playbook_wire::{Cause, Failure, Signal, Stdin};
-use tokio::process::{Child, Command};
 
 use super::feeder::{self, Feeder};
 use super::pump::Pump;
+use super::spawn::{Child, Command};
 use super::surroundings::Surroundings;
 use super::tether::Tether;
 use crate::channel::Link;
@@ -31,43 +31,22 @@ pub struct Process {
 }
 
 impl Process {
-    /// `inherited` descriptors stay open in the new process. With `Stdin::Empty`, the command
-    /// keeps the stdin that it has.
+    /// With `Stdin::Empty`, the command keeps the stdin that it has.
     pub fn spawn(
         mut command: Command,
-        inherited: &[RawFd],
         surroundings: &Surroundings,
         stdin: Stdin,
         link: &Link,
     ) -> io::Result<Self> {
         let (output, feed) = connect(&mut command, surroundings.merge_output, stdin, link)?;
-        let is_terminal = matches!(stdin, Stdin::Terminal(_));
-        let inherited = inherited.to_vec();
-        // SAFETY: the closure makes only system calls, which is all that a forked child may do.
-        unsafe {
-            command.pre_exec(move || {
-                // Its own session lets us signal all that it starts. And a program that asks the
-                // terminal for a password then fails, where in a background group it would hang.
-                nix::unistd::setsid()?;
-                if is_terminal {
-                    nix::errno::Errno::result(libc::ioctl(libc::STDIN_FILENO, libc::TIOCSCTTY, 0))?;
-                }
-                // For the moment until it is tethered.
-                nix::sys::prctl::set_pdeathsig(signal::SIGKILL)?;
-                for &descriptor in &inherited {
-                    nix::errno::Errno::result(libc::fcntl(descriptor, libc::F_SETFD, 0))?;
-                }
-                Ok(())
-            });
-        }
+        let is_terminal = command.takes_terminal;
         let child = command.spawn()?;
-        let pid = child.id().and_then(|pid| pid.try_into().ok()).ok_or(io::ErrorKind::NotFound)?;
-        let group = Pid::from_raw(pid);
+        let (group, tether) = (child.pid, Tether::new(child.pid)?);
         let feeder = feed.map(|to| Feeder::start(to, is_terminal, link)).transpose()?;
         Ok(Self {
             child,
             group,
-            tether: Tether::new(group)?,
+            tether,
             feeder,
             is_terminal,
             stop_signal: surroundings.stop_signal,
@@ -146,16 +125,17 @@ fn connect(
 ) -> io::Result<(Pump, Option<OwnedFd>)> {
     if let Stdin::Terminal(size) = stdin {
         let (ours, theirs) = feeder::terminal(size)?;
-        command.stdin(theirs.try_clone()?).stdout(theirs.try_clone()?).stderr(theirs);
+        command.streams = [theirs.try_clone()?, theirs.try_clone()?, theirs].map(Some);
+        command.takes_terminal = true;
         return Ok((Pump::of_terminal(ours.try_clone()?, link)?, Some(ours)));
     }
     let (pump, [stdout, stderr]) = Pump::start(link, merge)?;
-    command.stdout(stdout).stderr(stderr);
+    command.streams = [command.streams[0].take(), Some(stdout.into()), Some(stderr.into())];
     if stdin == Stdin::Empty {
         return Ok((pump, None));
     }
     let (theirs, ours) = io::pipe()?;
-    command.stdin(theirs);
+    command.streams[0] = Some(theirs.into());
     Ok((pump, Some(ours.into())))
 }
 

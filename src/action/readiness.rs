@@ -2,13 +2,13 @@
 //! the step's own network and files count.
 
 use std::future::pending;
-use std::process::Stdio;
 use std::time::Duration;
 
 use playbook_wire::{Environment, Event, Failure, Ready};
 
 use super::port::await_port;
 use super::surroundings::Surroundings;
+use super::tether::Tether;
 use crate::channel::Link;
 
 const POLL: Duration = Duration::from_millis(50);
@@ -54,10 +54,17 @@ async fn check(
     let program = program.ok_or_else(|| {
         Failure::step(format!("there is no program `{name}` to tell whether it is ready"))
     })?;
-    let mut command = surroundings.command_in_cwd(&program);
-    command.args(arguments).stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true);
-    while !command.status().await?.success() {
+    loop {
+        let mut command = surroundings.command_in_cwd(&program);
+        command.words.extend(arguments.iter().map(Into::into));
+        let mut child = command.spawn()?;
+        let mut tether = Tether::new(child.pid)?;
+        // A check that hangs ends with the wait for it.
+        tether.fatal = true;
+        if child.wait().await?.success() {
+            return Ok(());
+        }
+        drop(tether);
         tokio::time::sleep(POLL).await;
     }
-    Ok(())
 }

@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 use playbook_wire::{Environment, Failure, Stdin};
-use tokio::process::Command;
 
+use super::spawn::Command;
 use crate::folders::expand_home;
 
 /// What `execvp` searches when PATH is unset.
@@ -113,21 +112,19 @@ impl Surroundings {
     pub fn command_in_cwd(&self, program: &Path) -> Command {
         let mut command = self.command(program);
         if self.cwd != self.base || self.variable("PWD").is_none() {
-            command.current_dir(&self.cwd).env("PWD", &self.cwd);
+            command.env("PWD", &self.cwd).cwd = Some(self.cwd.clone());
         }
         command
     }
 
     pub fn command(&self, program: &Path) -> Command {
-        let mut command = Command::new(program);
-        command.stdin(Stdio::null());
-        for (name, value) in &self.variables {
-            match value {
-                Some(value) => command.env(name, value),
-                None => command.env_remove(name),
-            };
+        let variables = self.variables.iter().map(|(name, value)| (name.into(), value.clone()));
+        Command {
+            program: program.into(),
+            words: vec![program.into()],
+            variables: variables.collect(),
+            ..Command::default()
         }
-        command
     }
 }
 

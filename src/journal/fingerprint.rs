@@ -6,6 +6,7 @@ use std::path::Path;
 
 use playbook_wire::{Action, Digest, Job, frame};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use sha2::{Digest as _, Sha256};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -37,10 +38,10 @@ impl Fingerprint {
             .filter(|(_, value)| value.is_none());
         let passed: Vec<_> = passed.map(|(name, _)| std::env::var(name).ok()).collect();
         Self {
-            code: digest(&(&job.action, file)),
+            code: lasting_digest(&(&job.action, file)),
             context: digest(&job.context),
             env: digest(&(&environment.variables, passed)),
-            settings: digest(&(
+            settings: lasting_digest(&(
                 &job.route,
                 &environment.cwd,
                 &environment.python,
@@ -66,6 +67,31 @@ impl Fingerprint {
 
 pub fn digest(value: &impl Serialize) -> String {
     short(Digest::of(&frame::to_bytes(value).unwrap_or_default()))
+}
+
+/// It leaves out the fields that are empty, so that a release which adds one repeats no work.
+fn lasting_digest(value: &impl Serialize) -> String {
+    fn prune(value: &mut Value) -> bool {
+        match value {
+            Value::Null | Value::Bool(false) => return false,
+            Value::Array(items) => {
+                for item in &mut *items {
+                    prune(item);
+                }
+                return !items.is_empty();
+            }
+            Value::Object(fields) => {
+                fields.retain(|_, field| prune(field));
+                fields.sort_keys();
+            }
+            _ => {}
+        }
+        true
+    }
+    // A path that is not UTF-8 has no JSON.
+    let Ok(mut json) = serde_json::to_value(value) else { return digest(value) };
+    prune(&mut json);
+    digest(&json.to_string())
 }
 
 /// For a file that cannot be read, a text that says so.

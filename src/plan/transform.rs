@@ -8,8 +8,8 @@ use crate::diagnostic::{Source, Span, shorten};
 use crate::expression::Halt;
 use crate::load::{History, Scope};
 use crate::plugin::Changes;
-use crate::spec;
 use crate::yaml::{Entry, Key, Node};
+use crate::{mask, spec};
 
 /// Playbook's own facts about a step, which it would be misleading to change.
 const FIXED: [&str; 5] = ["name", "action", "playbook", "arg-resume", "docker-step"];
@@ -29,7 +29,8 @@ impl<H: History> Occasion<'_, H> {
                     .collect::<Result<Vec<_>, _>>()
             });
             let mut shown = context.clone();
-            shown.push_own(&expanded.await?);
+            // A result may hold a secret too.
+            shown.push_own(&expanded.await?.iter().map(mask::entry).collect::<Vec<_>>());
             let json = shown
                 .to_wire()
                 .and_then(|wire| json::context_to_string(&wire))

@@ -209,3 +209,20 @@ fn with_nowhere_to_write_the_run_warns_once() {
     let state = project.path("file/state");
     assert_eq!(project.env("XDG_STATE_HOME", state).ok().err.matches("WARN").count(), 1);
 }
+
+/// `tests/stored` holds what earlier versions wrote. It is never made anew.
+#[test]
+fn a_journal_of_version_1_still_spares_its_steps() {
+    let project =
+        Project::new(include_str!("../stored/1.journal.yml")).env("DOCKER_HOST", "unix:///nowhere");
+    project.run("p.yml --step a").code(0);
+    project.write("stored", include_str!("../stored/1.journal"));
+    project.shell("cp stored ../state/playbook/runs/*/*.journal");
+    let plan = project.run("plan p.yml --resume").code(0).out;
+    // The image is the last thing to be compared.
+    assert!(
+        plan.contains("it succeeded in the last run")
+            && plan.contains("its image cannot be checked"),
+        "{plan}"
+    );
+}

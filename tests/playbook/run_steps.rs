@@ -134,3 +134,13 @@ fn playbook_output_holds_the_result() {
             .err_has(&[said]);
     }
 }
+
+#[test]
+fn a_step_inherits_no_signal_setting_or_descriptor_of_our_own() {
+    let commands = "grep -e SigBlk -e SigIgn /proc/self/status; ls /proc/self/fd";
+    let project =
+        Project::new(&format!("steps: [{{run: {}}}]", commands.replace("; ", "}, {run: ")));
+    let both = project.shell(&format!("$PLAYBOOK p.yml; echo =; {commands}"));
+    let (ours, the_shells) = both.split_once("=\n").unwrap();
+    assert_eq!(ours, the_shells);
+}

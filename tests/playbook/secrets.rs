@@ -157,6 +157,10 @@ fn a_transformer_sees_a_mask_and_the_step_the_value() {
         project.read("p.yml").replace("{src: probe.wasm, config: {do: context}}", require),
     );
     project.ok();
+    let by_result = "steps: [{id: a, run: 'echo s=${{ secrets.s }} >$PLAYBOOK_OUTPUT'}, {";
+    let playbook = project.read("p.yml").replace("own: '${{ secrets.s", "own: '${{ steps.a.s");
+    project.write("p.yml", playbook.replace("steps: [{", by_result));
+    project.ok();
 }
 
 #[test]

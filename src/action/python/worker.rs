@@ -44,15 +44,14 @@ impl Worker {
         ours.set_nonblocking(true)?;
         let inherited = [module.descriptor(), theirs.as_raw_fd()];
         let mut command = surroundings.command(&setup.interpreter);
-        command
-            .args(["-u", "-c", BOOT])
-            .args(inherited.map(|descriptor| descriptor.to_string()))
-            .args(&setup.roots);
+        command.words.extend(["-u", "-c", BOOT].map(Into::into));
+        command.words.extend(inherited.map(|descriptor| descriptor.to_string().into()));
+        command.words.extend(setup.roots.iter().map(Into::into));
+        command.inherited = inherited.into();
         // For the interpreters that a step starts, which do not inherit `-u`.
         command.env("PYTHONUNBUFFERED", "1");
-        let mut process =
-            Process::spawn(command, &inherited, surroundings, surroundings.stdin, link)
-                .map_err(|error| Failure::system(format!("cannot start {python}: {error}")))?;
+        let mut process = Process::spawn(command, surroundings, surroundings.stdin, link)
+            .map_err(|error| Failure::system(format!("cannot start {python}: {error}")))?;
         drop(theirs);
         link.log(Level::Debug, format!("Started {python}"));
 

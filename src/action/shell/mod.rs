@@ -108,13 +108,10 @@ impl Step<'_> {
             MemoryFile::new("context.json", json::context_to_string(self.context)?.as_bytes())?;
         let mut output = MemoryFile::new("output", &[])?;
         let mut command = self.surroundings.command_in_cwd(program);
-        command
-            .arg0(&words[0])
-            .args(&words[1..])
-            .env("PLAYBOOK_CONTEXT", context.path())
-            .env("PLAYBOOK_OUTPUT", output.path());
+        command.words = words;
+        command.env("PLAYBOOK_CONTEXT", context.path()).env("PLAYBOOK_OUTPUT", output.path());
         let mut process =
-            Process::spawn(command, &[], self.surroundings, self.surroundings.stdin, self.link)
+            Process::spawn(command, self.surroundings, self.surroundings.stdin, self.link)
                 .map_err(|error| cannot_start(program, &error))?;
         self.link.emit(Event::Started);
         let status = process.wait(self.link).await?;

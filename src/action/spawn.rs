@@ -1,0 +1,188 @@
+//! Starts a program in a session of its own. The standard library would fork for that, which takes
+//! the longer the more memory we hold, so here the child borrows our memory until it execs.
+
+use std::collections::BTreeMap;
+use std::ffi::{CString, OsString, c_char, c_int, c_void};
+use std::fs::File;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
+use std::process::ExitStatus;
+use std::{env, io, mem, ptr};
+
+use nix::errno::Errno;
+use nix::sys::signal::{SigSet, SigmaskHow};
+use nix::unistd::Pid;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+const STACK_BYTES: usize = 64 << 10;
+
+#[derive(Default)]
+pub struct Command {
+    pub program: PathBuf,
+    /// They start with the name that the program is called by.
+    pub words: Vec<OsString>,
+    /// Changes to our own variables. `None` unsets one.
+    pub variables: BTreeMap<OsString, Option<OsString>>,
+    pub cwd: Option<PathBuf>,
+    /// Stdin, stdout and stderr. One that is left out is `/dev/null`.
+    pub streams: [Option<OwnedFd>; 3],
+    /// Descriptors that stay open in it.
+    pub inherited: Vec<RawFd>,
+    /// Whether its stdin becomes its controlling terminal.
+    pub takes_terminal: bool,
+}
+
+pub struct Child {
+    pub pid: Pid,
+    status: Option<ExitStatus>,
+    exits: Signal,
+}
+
+/// All that the child needs, since it may not allocate.
+struct Launch<'a> {
+    command: &'a Command,
+    program: CString,
+    cwd: Option<CString>,
+    words: Vec<*const c_char>,
+    variables: Vec<*const c_char>,
+    streams: [RawFd; 3],
+    error: Option<Errno>,
+}
+
+impl Command {
+    pub fn env(&mut self, name: impl Into<OsString>, value: impl Into<OsString>) -> &mut Self {
+        self.variables.insert(name.into(), Some(value.into()));
+        self
+    }
+
+    pub fn spawn(self) -> io::Result<Child> {
+        let text = |text: OsString| CString::new(text.into_vec());
+        let kept = env::vars_os().filter(|(name, _)| !self.variables.contains_key(name));
+        let own =
+            self.variables.iter().filter_map(|(name, value)| Some((name.clone(), value.clone()?)));
+        let variables = kept.chain(own).map(|(mut pair, value)| {
+            pair.extend(["=".into(), value]);
+            text(pair)
+        });
+        let variables: Vec<_> = variables.collect::<Result<_, _>>()?;
+        let words: Vec<_> = self.words.iter().cloned().map(text).collect::<Result<_, _>>()?;
+        let pointers = |texts: &[CString]| {
+            texts.iter().map(|text| text.as_ptr()).chain([ptr::null()]).collect()
+        };
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        let mut launch = Launch {
+            command: &self,
+            program: text(self.program.clone().into())?,
+            cwd: self.cwd.clone().map(|cwd| text(cwd.into())).transpose()?,
+            words: pointers(&words),
+            variables: pointers(&variables),
+            streams: self
+                .streams
+                .each_ref()
+                .map(|own| own.as_ref().map_or(null.as_raw_fd(), AsRawFd::as_raw_fd)),
+            error: None,
+        };
+        let exits = signal(SignalKind::child())?;
+        let child = Child { pid: launch.clone_process()?, status: None, exits };
+        launch.error.map_or(Ok(child), |error| Err(error.into()))
+    }
+}
+
+impl Launch<'_> {
+    /// Returns once the child has called exec, or has failed.
+    fn clone_process(&mut self) -> nix::Result<Pid> {
+        extern "C" fn child(launch: *mut c_void) -> c_int {
+            // SAFETY: it points to the `Launch` of a thread that waits until we are done with it.
+            let launch = unsafe { &mut *launch.cast::<Launch>() };
+            launch.error = launch.exec().err();
+            127
+        }
+        let mut stack = Box::<[u128]>::new_uninit_slice(STACK_BYTES / size_of::<u128>());
+        let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
+        // None of our handlers may run in the child, on our memory.
+        let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
+        // SAFETY: the child has a stack of its own, and this thread stands still while it uses ours.
+        let pid = Errno::result(unsafe {
+            libc::clone(
+                child,
+                stack.as_mut_ptr_range().end.cast(),
+                flags,
+                ptr::from_mut(self).cast(),
+            )
+        });
+        mask.thread_set_mask()?;
+        pid.map(Pid::from_raw)
+    }
+
+    fn exec(&self) -> nix::Result<()> {
+        // SAFETY: these are all system calls, on descriptors and texts that outlive them.
+        unsafe {
+            for number in 1..=libc::SIGSYS {
+                let mut action: libc::sigaction = mem::zeroed();
+                libc::sigaction(number, ptr::null(), &raw mut action);
+                // Rust ignores PIPE. Any other that is ignored is so by the user's wish, as with nohup.
+                if action.sa_sigaction > libc::SIG_IGN || number == libc::SIGPIPE {
+                    libc::signal(number, libc::SIG_DFL);
+                }
+            }
+            // Its own session lets us signal all that it starts. And a program that asks the
+            // terminal for a password then fails, where in a background group it would hang.
+            nix::unistd::setsid()?;
+            // For the moment until it is tethered.
+            nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL)?;
+            for (to, from) in (0..).zip(self.streams) {
+                Errno::result(libc::dup2(from, to))?;
+            }
+            if self.command.takes_terminal {
+                Errno::result(libc::ioctl(libc::STDIN_FILENO, libc::TIOCSCTTY, 0))?;
+            }
+            for descriptor in &self.command.inherited {
+                Errno::result(libc::fcntl(*descriptor, libc::F_SETFD, 0))?;
+            }
+            if let Some(cwd) = &self.cwd {
+                Errno::result(libc::chdir(cwd.as_ptr()))?;
+            }
+            SigSet::empty().thread_set_mask()?;
+            // Unlike `execve`, it gives a script with no `#!` line to the shell.
+            libc::execvpe(self.program.as_ptr(), self.words.as_ptr(), self.variables.as_ptr());
+        }
+        Err(Errno::last())
+    }
+}
+
+impl Child {
+    /// Safe to cancel.
+    pub async fn wait(&mut self) -> io::Result<ExitStatus> {
+        loop {
+            if let Some(status) = self.try_wait()? {
+                return Ok(status);
+            }
+            self.exits.recv().await;
+        }
+    }
+
+    pub fn try_wait(&mut self) -> io::Result<Option<ExitStatus>> {
+        if self.status.is_none() {
+            self.status = reap(self.pid, libc::WNOHANG)?;
+        }
+        Ok(self.status)
+    }
+}
+
+impl Drop for Child {
+    /// One that outlives us here must not stay a zombie.
+    fn drop(&mut self) {
+        if let (Ok(None), pid) = (self.try_wait(), self.pid) {
+            let _ = std::thread::Builder::new().spawn(move || reap(pid, 0));
+        }
+    }
+}
+
+fn reap(pid: Pid, flags: c_int) -> nix::Result<Option<ExitStatus>> {
+    let mut status = 0;
+    // SAFETY: it writes one integer.
+    let ended = Errno::result(unsafe { libc::waitpid(pid.as_raw(), &raw mut status, flags) })?;
+    Ok((ended != 0).then(|| ExitStatus::from_raw(status)))
+}
