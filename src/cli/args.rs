@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 
-use super::{not_built, plugin};
+use super::plugin;
 use crate::plan::Selection;
 use crate::report::Verbosity;
 use crate::route::AGENT_COMMAND;
@@ -89,8 +89,6 @@ pub struct Run {
     /// Give each step the terminal and no timeout, as for a debugger
     #[arg(long)]
     pub interactive: bool,
-    #[command(flatten)]
-    pub not_built: not_built::Flags,
 }
 
 /// Which steps run.
@@ -164,6 +162,9 @@ pub struct Input {
     /// Narrow what may run with one more operator's policy
     #[arg(long, value_name = "FILE")]
     pub policy: Vec<PathBuf>,
+    /// Take remote plugins from the cache alone
+    #[arg(long)]
+    pub offline: bool,
     /// Read FILE through an importer: a bundled one's name, or a .wasm file
     #[arg(long, value_name = "FORMAT")]
     pub from: Option<String>,

@@ -8,30 +8,77 @@ use super::Stop;
 use super::args::Input;
 use crate::context::Overrides;
 use crate::diagnostic::Diagnostics;
-use crate::load::{self, Composer, Document, Origin, Read};
+use crate::load::{self, Composer, Document, LockFile, Origin, Read};
 use crate::plan::{Manner, Placement, Plan, Request, Selection};
 use crate::policy::Policy;
 use crate::report::Console;
+use crate::yaml::Node;
 
 type Planned = Result<(Plan, Document), Stop>;
 
+pub struct Composed {
+    /// With its includes and profiles.
+    pub root: Node,
+    pub policy: Arc<Policy>,
+    document: Document,
+    overrides: Overrides,
+}
+
 impl Input {
-    /// Reports all errors and warnings at once. If an importer has text to print in place of a
-    /// playbook, that is done, and the command ends with `Stop::Answered`.
+    /// Reports all errors and warnings at once.
     pub async fn plan(&self, selection: Selection, manner: Manner, console: &Console) -> Planned {
         let mut problems = Diagnostics::default();
         let planned = Box::pin(self.try_plan(selection, manner, console, &mut problems)).await;
         console.diagnostics(&problems);
-        match (problems.fault(), planned) {
-            (Some(fault), _) => Err(Stop::Fault(fault)),
-            (None, Some(planned)) => planned,
-            (None, None) => Err(Stop::Fault(Fault::Invalid)),
-        }
+        problems.fault().map_or(planned, |fault| Err(Stop::Fault(fault)))
     }
 
     /// All of the playbook, as it is written.
     pub async fn whole_plan(&self, console: &Console) -> Planned {
         self.plan(Selection::default(), Manner::default(), console).await
+    }
+
+    /// If an importer has text to print in place of a playbook, that is done, and the command ends
+    /// with `Stop::Answered`.
+    pub async fn compose(
+        &self,
+        console: &Console,
+        problems: &mut Diagnostics,
+    ) -> Result<Composed, Stop> {
+        let invalid = || Stop::Fault(Fault::Invalid);
+        let policy =
+            Arc::new(Policy::read(&self.policy, self.offline, problems).ok_or_else(invalid)?);
+        let overrides = Overrides::read(&self.vars, &self.set, problems);
+        let origin = Origin {
+            path: &self.path(),
+            from: self.from.as_deref(),
+            importer_args: &self.importer_args,
+        };
+        let document = match origin.read(&policy, problems).await.ok_or_else(invalid)? {
+            Read::Playbook(document) => document,
+            Read::Text(text) => {
+                console.answer(text);
+                return Err(Stop::Answered);
+            }
+        };
+        let root = Composer::new(&overrides, problems).compose(&document.root, &self.profile).await;
+        Ok(Composed { root, policy, document, overrides })
+    }
+
+    pub fn lock_file(&self) -> LockFile {
+        let vars = self.vars.iter().map(|path| ("--vars", path.display().to_string()));
+        let texts =
+            [("-p", &self.profile[..]), ("--set", &self.set), ("--from", self.from.as_slice())];
+        let texts = texts
+            .into_iter()
+            .flat_map(|(flag, values)| values.iter().map(move |value| (flag, value.clone())));
+        let flags: Vec<_> =
+            vars.chain(texts).flat_map(|(flag, value)| [flag.into(), value]).collect();
+        LockFile::beside(&self.path(), &flags)
+    }
+
+    fn path(&self) -> std::path::PathBuf {
+        self.file.clone().unwrap_or_default()
     }
 
     async fn try_plan(
@@ -40,27 +87,21 @@ impl Input {
         mut manner: Manner,
         console: &Console,
         problems: &mut Diagnostics,
-    ) -> Option<Planned> {
-        let path = self.file.clone().unwrap_or_default();
+    ) -> Planned {
         if self.no_docker {
             manner.placement = Placement::NoDocker;
         }
         manner.agent_binary.clone_from(&self.agent_binary);
-        let policy = Arc::new(Policy::read(&self.policy, problems)?);
-        let overrides = Overrides::read(&self.vars, &self.set, problems);
-        let origin =
-            Origin { path: &path, from: self.from.as_deref(), importer_args: &self.importer_args };
-        let document = match origin.read(&policy, problems).await? {
-            Read::Playbook(document) => document,
-            Read::Text(text) => {
-                console.answer(text);
-                return Some(Err(Stop::Answered));
-            }
+        let Composed { root, policy, document, overrides } =
+            self.compose(console, problems).await?;
+        let loaded = load::playbook(&root, &policy, &self.lock_file(), problems).await;
+        let request = Request {
+            path: self.path().to_string_lossy().into(),
+            overrides,
+            selection,
+            manner,
+            policy,
         };
-        let root = Composer::new(&overrides, problems).compose(&document.root, &self.profile).await;
-        let loaded = load::playbook(&root, &policy, problems).await;
-        let request =
-            Request { path: path.to_string_lossy().into(), overrides, selection, manner, policy };
-        Some(Ok((Plan::new(loaded, request, problems).await, document)))
+        Ok((Plan::new(loaded, request, problems).await, document))
     }
 }

@@ -7,7 +7,6 @@ mod clean;
 mod context;
 mod import;
 mod input;
-mod not_built;
 mod plan;
 mod plugin;
 mod run;

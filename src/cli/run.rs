@@ -25,7 +25,6 @@ struct Ready {
 
 pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
     let ready = async {
-        args.not_built.refuse().map_err(|failure| refuse(failure, console))?;
         spare_the_playbook(args).map_err(|failure| refuse(failure, console))?;
         let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
         let manner = Manner { placement, attended: args.interactive, ..Manner::default() };
@@ -69,7 +68,7 @@ fn spare_the_playbook(args: &args::Run) -> Result<(), Failure> {
 
 /// `playbook shell FILE STEP`. It ends with the shell's own exit code.
 pub async fn shell(args: &args::OneStep, console: &Console) -> Result<(), Stop> {
-    let manner = Manner { attended: true, shell: true, ..Manner::default() };
+    let manner = Manner { attended: true, shell: true, unrecorded: true, ..Manner::default() };
     let ready = args.input.plan(args.selection(), manner, console).await.map(|(plan, _)| Ready {
         plan,
         options: args::Choice::default().options(false),

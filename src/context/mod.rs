@@ -37,6 +37,18 @@ impl Context {
         }
     }
 
+    /// With `new` in the place of `old`, if it has that layer.
+    pub fn replacing(&self, old: &Self, new: &Arc<Layer>) -> Self {
+        let is_old = |layer| old.layers.iter().any(|old| Arc::ptr_eq(old, layer));
+        Self {
+            layers: self
+                .layers
+                .iter()
+                .map(|layer| Arc::clone(if is_old(layer) { new } else { layer }))
+                .collect(),
+        }
+    }
+
     pub fn remove(&mut self, names: &[String]) {
         if !names.is_empty() {
             let names: HashSet<_> = names.iter().map(String::as_str).collect();

@@ -10,6 +10,7 @@ use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{self, Entry, Node};
 use crate::{expression, spec};
 
+#[derive(Default)]
 pub struct Overrides {
     files: Vec<Arc<Layer>>,
     settings: Vec<Setting>,

@@ -18,6 +18,14 @@ pub fn log(level: Level, message: &str) {
     }
 }
 
+/// The target of the events that `progress` makes.
+pub const PROGRESS: &str = concat!(env!("CARGO_CRATE_NAME"), "::progress");
+
+/// Tells of a transfer that belongs to no job, in bytes.
+pub fn progress(label: &str, done: u64, total: u64) {
+    tracing::info!(target: PROGRESS, label, done, total);
+}
+
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
     /// `None` for a warning.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
-use bollard::auth::DockerCredentials;
+pub use bollard::auth::DockerCredentials as Credentials;
 use serde::Deserialize;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
@@ -18,7 +18,7 @@ use super::reference::DOCKER_HUB;
 /// Long enough for someone to unlock a keychain.
 const HELPER_TIMEOUT: Duration = Duration::from_mins(1);
 
-pub async fn find(registry: &str) -> Result<Option<DockerCredentials>> {
+pub async fn find(registry: &str) -> Result<Option<Credentials>> {
     let config = CliConfig::read()?;
     let server = if registry == DOCKER_HUB { "https://index.docker.io/v1/" } else { registry };
     let helper = config.cred_helpers.get(server).unwrap_or(&config.creds_store);
@@ -36,10 +36,10 @@ pub async fn find(registry: &str) -> Result<Option<DockerCredentials>> {
         Some(found) => Some(found),
         None => stored(&config, server)?,
     };
-    Ok(found.map(|found| DockerCredentials { serveraddress: Some(server.into()), ..found }))
+    Ok(found.map(|found| Credentials { serveraddress: Some(server.into()), ..found }))
 }
 
-async fn ask_helper(program: &str, server: &str) -> Result<Option<DockerCredentials>> {
+async fn ask_helper(program: &str, server: &str) -> Result<Option<Credentials>> {
     #[derive(Deserialize)]
     #[serde(rename_all = "PascalCase")]
     struct Answer {
@@ -75,7 +75,7 @@ async fn ask_helper(program: &str, server: &str) -> Result<Option<DockerCredenti
     })
 }
 
-fn stored(config: &CliConfig, server: &str) -> Result<Option<DockerCredentials>> {
+fn stored(config: &CliConfig, server: &str) -> Result<Option<Credentials>> {
     let same_host =
         || config.auths.iter().find(|(key, _)| host(key) == host(server)).map(|(_, auth)| auth);
     let Some(auth) = config.auths.get(server).or_else(same_host) else { return Ok(None) };
@@ -100,14 +100,10 @@ fn host(server: &str) -> &str {
     address.split('/').next().unwrap_or(address)
 }
 
-fn password(user: &str, secret: &str) -> DockerCredentials {
-    DockerCredentials {
-        username: Some(user.into()),
-        password: Some(secret.into()),
-        ..Default::default()
-    }
+fn password(user: &str, secret: &str) -> Credentials {
+    Credentials { username: Some(user.into()), password: Some(secret.into()), ..Default::default() }
 }
 
-fn token(secret: &str) -> DockerCredentials {
-    DockerCredentials { identitytoken: Some(secret.into()), ..Default::default() }
+fn token(secret: &str) -> Credentials {
+    Credentials { identitytoken: Some(secret.into()), ..Default::default() }
 }

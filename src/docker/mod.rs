@@ -3,7 +3,7 @@
 mod address;
 mod cli_config;
 mod container;
-mod credentials;
+pub mod credentials;
 mod engine;
 mod files;
 mod gpus;
@@ -20,6 +20,6 @@ pub use container::{Created, Health};
 pub use engine::Engine;
 pub use gpus::{Cards, GpuRequest};
 pub use image::Image;
-pub use reference::Reference;
+pub use reference::{DOCKER_HUB, Reference};
 pub use resources::Resources;
 pub use spec::{Capabilities, Program, Spec};

@@ -9,6 +9,7 @@ use minijinja::value::{Enumerator, Object, ObjectRepr, ValueKind};
 use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value};
 use playbook_wire::{MAX_DEPTH, MAX_NODES, Value as Data};
 
+use super::references::References;
 use crate::diagnostic::Span;
 use crate::yaml::{Entry, Kind, Node};
 
@@ -34,6 +35,22 @@ pub fn check_syntax(source: &str) -> Result<(), String> {
         return Err(format!("it is over the limit of {MAX_SOURCE} bytes"));
     }
     ENVIRONMENT.compile_expression(source).map(drop).map_err(|error| describe(&error))
+}
+
+/// minijinja looks a filter or test up only as it applies it, which may be hours into the run.
+pub fn check_names(references: &References) -> Result<(), String> {
+    for (sign, name) in &references.applied {
+        let trial = format!("trial {sign} {name}");
+        let tried = ENVIRONMENT
+            .compile_expression(&trial)
+            .and_then(|trial| trial.eval(minijinja::context! { trial => () }));
+        match tried.map_err(|error| error.kind()) {
+            Err(ErrorKind::UnknownFilter) => return Err(format!("there is no filter `{name}`")),
+            Err(ErrorKind::UnknownTest) => return Err(format!("there is no test `{name}`")),
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 /// With `as_text`, each scalar comes in as it is spelled.

@@ -7,10 +7,13 @@ use indexmap::IndexMap;
 use playbook_wire::{MAX_DEPTH, MAX_NODES};
 
 use super::bridge::{self, Failed};
+use super::missing::missing;
 use super::references::{References, references};
 use super::shell::Word;
-use super::template::{Piece, pieces};
-use crate::diagnostic::{Diagnostic, Span, did_you_mean, one_of, shorten};
+use super::spelling;
+use super::template::{Piece, pieces, place};
+use crate::diagnostic::{Diagnostic, Span, shorten};
+use crate::mask;
 use crate::yaml::{Entry, Kind, Node};
 
 const MAX_TEXT_BYTES: usize = 256 << 20;
@@ -25,7 +28,7 @@ pub enum Root {
     Facts,
 }
 
-const ROOTS: [(&str, Root); 5] = [
+pub(super) const ROOTS: [(&str, Root); 5] = [
     ("steps", Root::Steps),
     ("status", Root::Status),
     ("env", Root::Env),
@@ -61,6 +64,8 @@ pub trait World {
     /// What `root` has under `key`, for the template at `span`.
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt>;
     fn provided_names(&self, root: Root) -> Vec<String>;
+    /// What an expression's error leads to. A check keeps it, and goes on to find more.
+    fn failed(&self, error: Diagnostic) -> Halt;
 }
 
 pub struct Expander<'a> {
@@ -69,6 +74,10 @@ pub struct Expander<'a> {
     pub lenient: bool,
     /// Set whenever a value is made of a secret.
     pub used_secret: bool,
+    /// Whether errors go to the caller, who may excuse them, and not to the world.
+    is_trying: bool,
+    /// The variable that the last error was for want of.
+    lacked: Option<String>,
     /// By the address of a template's text: its value, and whether that holds a secret.
     known: HashMap<usize, (Node, Node, bool)>,
     /// The templates that are being worked on.
@@ -87,6 +96,8 @@ impl<'a> Expander<'a> {
             world,
             lenient: false,
             used_secret: false,
+            is_trying: false,
+            lacked: None,
             known: HashMap::new(),
             open: Vec::new(),
             nodes: 0,
@@ -121,6 +132,22 @@ impl<'a> Expander<'a> {
         Ok(Entry { key: entry.key.clone(), value: self.expand(&entry.value)? })
     }
 
+    /// `None` if it needs a variable that is absent, and `may_lack` allows that.
+    pub fn expand_unless_lacking(
+        &mut self,
+        entry: &Entry,
+        may_lack: impl Fn(&str) -> bool,
+    ) -> Result<Option<Entry>, Halt> {
+        (self.is_trying, self.lacked) = (true, None);
+        let tried = self.expand_entry(entry);
+        self.is_trying = false;
+        match tried {
+            Err(Halt::Error(_)) if self.lacked.as_deref().is_some_and(may_lack) => Ok(None),
+            Err(Halt::Error(_)) => self.expand_entry(entry).map(Some),
+            other => other.map(Some),
+        }
+    }
+
     /// A script's template as its code and its values.
     pub fn words(&mut self, script: &Node) -> Result<Vec<Word>, Halt> {
         let mut words = Vec::new();
@@ -133,7 +160,7 @@ impl<'a> Expander<'a> {
                 }
             };
             self.used_secret = false;
-            words.push(match self.evaluate(source, &script.span) {
+            words.push(match self.expression(source, script) {
                 Ok(_) | Err(Halt::Unknown) if self.used_secret && references(source).is_raw => {
                     let error = Diagnostic::error(&script.span, "a secret cannot be `raw`: the script would show it in the list of processes");
                     return Err(error.label("remove `| raw`").into());
@@ -202,13 +229,13 @@ impl<'a> Expander<'a> {
         let span = &template.span;
         let pieces = pieces(template.text().unwrap_or_default()).unwrap_or_default();
         if let [Piece::Expression(source)] = pieces[..] {
-            return Ok(Node { span: span.clone(), kind: self.evaluate(source, span)?.kind });
+            return Ok(Node { span: span.clone(), kind: self.expression(source, template)?.kind });
         }
         let (mut text, mut unknown) = (String::new(), false);
         for piece in pieces {
             match piece {
                 Piece::Text(part) => text.push_str(part),
-                Piece::Expression(source) => match self.evaluate(source, span) {
+                Piece::Expression(source) => match self.expression(source, template) {
                     Err(Halt::Unknown) => unknown = true,
                     value => text.push_str(&value?.spelled()),
                 },
@@ -217,46 +244,74 @@ impl<'a> Expander<'a> {
         if unknown { Err(Halt::Unknown) } else { Ok(Node::new_text(span, &text)) }
     }
 
+    fn expression(&mut self, source: &str, template: &Node) -> Result<Node, Halt> {
+        match self.evaluate(source, &template.span) {
+            Err(Halt::Error(mut error)) => {
+                if error.span.as_ref() == Some(&template.span) {
+                    error.span = Some(place(template, source));
+                }
+                Err(if self.is_trying || self.lenient {
+                    Halt::Error(error)
+                } else {
+                    self.world.failed(*error)
+                })
+            }
+            other => other,
+        }
+    }
+
     fn evaluate(&mut self, source: &str, span: &Span) -> Result<Node, Halt> {
-        let References { paths, is_path, is_joining, .. } = references(source);
+        let references = references(source);
+        let References { paths, is_path, is_guarded, .. } = &references;
         let mut variables = IndexMap::new();
         // All are looked at, so that a mistake is found beside what is unknown.
-        let mut unknown = false;
-        for path in &paths {
+        let (mut unknown, mut skipped) = (false, None);
+        for path in paths {
             match self.bring(path, &mut variables, span) {
                 Err(Halt::Unknown) => unknown = true,
+                Err(Halt::Skipped(id)) if *is_guarded => {
+                    leave_undefined(path, &mut variables, span);
+                    skipped = Some(id);
+                }
                 other => other?,
             }
         }
+        let cannot = |why| {
+            Diagnostic::error(span, format!("cannot evaluate `{}`: {why}", shorten(source, 80)))
+        };
         if unknown {
+            bridge::check_names(&references).map_err(cannot)?;
             return Err(Halt::Unknown);
         }
         let at = |path: &Vec<String>| {
             path[1..].iter().try_fold(variables.get(path[0].as_str())?, |node, key| node.child(key))
         };
-        let value = match paths.first().filter(|_| is_path).and_then(at) {
+        let value = match paths.first().filter(|_| *is_path).and_then(at) {
             Some(found) => Ok(found.clone()),
-            None => bridge::evaluate(source, &variables, is_joining, span),
+            None => bridge::evaluate(source, &variables, false, span).map(|value| {
+                let as_text = || bridge::evaluate(source, &variables, true, span).ok();
+                spelling::restore(value, paths.iter().filter_map(at), &references, span, as_text)
+            }),
         };
+        if let (Err(_), Some(id)) = (&value, skipped) {
+            return Err(Halt::Skipped(id));
+        }
         let value = value.map_err(|failed| {
-            let missing = paths.iter().find(|path| at(path).is_none());
-            match (failed, missing) {
-                (Failed::Other(why), None) => Diagnostic::error(
-                    span,
-                    format!("cannot evaluate `{}`: {why}", shorten(source, 80)),
-                ),
-                (_, Some(path)) => self.missing(path, &variables, span),
+            let absent = paths.iter().find(|path| at(path).is_none());
+            self.lacked = absent
+                .map(|path| path[0].clone())
+                .filter(|name| !variables.contains_key(name.as_str()));
+            match (failed, absent) {
+                (Failed::Other(why), None) => cannot(why),
+                (_, Some(path)) => missing(self.world, path, &variables, span),
                 (_, None) => {
                     Diagnostic::error(span, format!("`{}` has no value", shorten(source, 80)))
                         .label("check its keys and indices, or add `| default(...)`")
                 }
             }
         })?;
-        // A number that comes through unchanged keeps its spelling.
-        let same = |other: &&Node| {
-            value.is_number() && other.is_number() && other.to_value() == value.to_value()
-        };
-        let value = paths.iter().filter_map(at).find(same).unwrap_or(&value).clone();
+        self.used_secret |=
+            paths.iter().any(|path| path[0] == "steps") && mask::holds_secret(&value);
         self.weigh(&value, 0).ok_or_else(|| {
             Diagnostic::error(span, format!("the values of expressions are past the limit of {MAX_NODES} values, {} MiB or depth {MAX_DEPTH}", MAX_TEXT_BYTES >> 20))
         })?;
@@ -339,64 +394,6 @@ impl<'a> Expander<'a> {
         Ok(Node { span: node.span.clone(), kind })
     }
 
-    fn missing(
-        &self,
-        path: &[String],
-        variables: &IndexMap<&str, Node>,
-        span: &Span,
-    ) -> Diagnostic {
-        let (mut holder, mut depth) = (variables.get(path[0].as_str()), 1);
-        while let Some(inner) = holder.zip(path.get(depth)).and_then(|(node, key)| node.child(key))
-        {
-            (holder, depth) = (Some(inner), depth + 1);
-        }
-        let root = ROOTS.iter().find(|(name, _)| *name == path[0]).filter(|_| depth == 1);
-        let (message, wanted, names) = match (holder, root) {
-            (None, _) => {
-                let names = self
-                    .world
-                    .variable_names()
-                    .into_iter()
-                    .chain(ROOTS.map(|(name, _)| name.into()));
-                (format!("unknown name `{}`", path[0]), &path[0], names.collect())
-            }
-            (Some(_), Some((name, root))) => (
-                format!("`{name}` has no `{}`", path[1]),
-                &path[1],
-                self.world.provided_names(*root),
-            ),
-            (Some(holder), None) => {
-                let message = format!(
-                    "`{}` is {}, with no `{}` in it",
-                    path[..depth].join("."),
-                    holder.describe(),
-                    path[depth]
-                );
-                (
-                    message,
-                    &path[depth],
-                    holder
-                        .entries()
-                        .iter()
-                        .map(|entry| entry.name().to_owned())
-                        .collect::<Vec<_>>(),
-                )
-            }
-        };
-        let names = || names.iter().map(String::as_str);
-        let hyphenated = names().find(|name| {
-            name.strip_prefix(wanted.as_str()).is_some_and(|rest| rest.starts_with('-'))
-        });
-        let fix = hyphenated.map(|name| format!("`-` subtracts: for `{name}`, write `[\"{name}\"]` after what holds it, or rename it"));
-        let fix = fix.or_else(|| did_you_mean(wanted, names())).unwrap_or_else(|| {
-            match names().count() {
-                1..=8 if holder.is_some() => format!("use {}", one_of(names())),
-                _ => "define it, or add `| default(...)`".into(),
-            }
-        });
-        Diagnostic::error(span, message).label(fix)
-    }
-
     /// `None` past a limit. A few values that repeat each other could fill any memory.
     fn weigh(&mut self, node: &Node, depth: usize) -> Option<()> {
         self.nodes += 1;
@@ -407,4 +404,13 @@ impl<'a> Expander<'a> {
             node.items().iter().chain(node.entries().iter().map(|entry| &entry.value));
         children.try_for_each(|child| self.weigh(child, depth + 1))
     }
+}
+
+/// Makes all of `path` but its last key exist, which is what `default` and `is defined` ask for.
+fn leave_undefined<'p>(path: &'p [String], variables: &mut IndexMap<&'p str, Node>, span: &Span) {
+    let empty = || Node::new_map(span, []);
+    let holders = path.get(1..path.len() - 1).unwrap_or_default();
+    let nested = holders.iter().rfold(empty(), |inner, key| empty().with(key, inner));
+    let root = variables.entry(&path[0]).or_insert_with(empty);
+    *root = root.merged(&nested);
 }

@@ -11,14 +11,28 @@ const KEYWORDS: [&str; 13] = [
     "and", "or", "not", "in", "is", "if", "else", "true", "false", "none", "True", "False", "None",
 ];
 
-#[derive(Default)]
+/// Filters that give the same text whether a scalar comes to them as a number or as it is spelled.
+const JOINING: [&str; 12] = [
+    "first", "join", "last", "list", "lower", "map", "raw", "replace", "reverse", "string", "trim",
+    "upper",
+];
+const CONVERTING: [&str; 7] = ["abs", "count", "float", "int", "length", "round", "sum"];
+const GUARDING: [&str; 6] = ["d", "default", "defined", "undefined", "if", "status"];
+
+#[allow(clippy::struct_excessive_bools, reason = "each is a property of its own")]
 pub struct References {
     /// Each a name, and the keys and indices that follow it as constants.
     pub paths: Vec<Vec<String>>,
     /// Whether the expression is that one path and nothing else.
     pub is_path: bool,
-    /// Whether it only joins paths and strings with `~`.
-    pub is_joining: bool,
+    /// Whether it only picks values and joins them.
+    pub only_joins: bool,
+    /// Whether it ends in a filter that makes a new number.
+    pub converts: bool,
+    /// Whether it provides for a value that is absent.
+    pub is_guarded: bool,
+    /// The filters and tests that it names, each with the `|` or `is` before it.
+    pub applied: Vec<(&'static str, String)>,
     /// Whether it ends in `| raw`.
     pub is_raw: bool,
 }
@@ -45,11 +59,46 @@ pub fn references(source: &str) -> References {
         };
         others.push(token);
     }
+    let applied: Vec<_> = (0..tokens.len())
+        .filter_map(|at| match tokens[at..] {
+            [Token::Pipe, Token::Ident(name), ..] => Some(("|", name.to_owned())),
+            [Token::Ident("is"), Token::Ident("not"), Token::Ident(name), ..]
+            | [Token::Ident("is"), Token::Ident(name), ..] => Some(("is", name.to_owned())),
+            _ => None,
+        })
+        .collect();
+    let joins = |token: &&Token| {
+        matches!(
+            token,
+            Token::Tilde
+                | Token::Str(_)
+                | Token::String(_)
+                | Token::Int(_)
+                | Token::Minus
+                | Token::Pipe
+                | Token::Dot
+                | Token::Comma
+                | Token::Colon
+                | Token::Assign
+                | Token::Ident("attribute")
+                | Token::ParenOpen
+                | Token::ParenClose
+                | Token::BracketOpen
+                | Token::BracketClose
+        )
+    };
     References {
         is_path: paths.len() == 1 && others.is_empty(),
-        is_joining: others
+        only_joins: others.iter().all(joins)
+            && applied.iter().all(|(_, name)| JOINING.contains(&name.as_str())),
+        converts: applied
             .iter()
-            .all(|token| matches!(token, Token::Tilde | Token::Str(_) | Token::String(_))),
+            .rfind(|(_, name)| name != "raw")
+            .is_some_and(|(_, name)| CONVERTING.contains(&name.as_str())),
+        is_guarded: tokens
+            .iter()
+            .any(|token| matches!(token, Token::Ident(name) if GUARDING.contains(name))),
+        applied,
         is_raw,
         paths,
     }

@@ -2,7 +2,8 @@
 //! value from anywhere else stays as it is.
 
 use super::bridge;
-use crate::diagnostic::{Diagnostic, Diagnostics, shorten};
+use super::references::references;
+use crate::diagnostic::{Diagnostic, Diagnostics, Span, shorten};
 use crate::yaml::{Entry, Kind, Node};
 
 const OPEN: &str = "${{";
@@ -54,6 +55,57 @@ pub fn literal(text: &str) -> String {
     text.replace(OPEN, ESCAPED)
 }
 
+/// A template as one word of a script.
+pub fn in_double_quotes(template: &str) -> String {
+    let quoted = pieces(template).unwrap_or_default().into_iter().map(|piece| match piece {
+        Piece::Text(text) => literal(&text.replace('"', "\\\"")),
+        Piece::Expression(source) => format!("{OPEN} {source} }}}}"),
+    });
+    format!("\"{}\"", quoted.collect::<String>())
+}
+
+/// Where the expression `source` stands in a template of several lines.
+pub fn place(template: &Node, source: &str) -> Span {
+    nth_place(template, source, 0)
+}
+
+/// Where a script's value with that index stands. What is `raw` is no value.
+pub fn place_of_value(script: &Node, index: usize) -> Span {
+    let pieces = pieces(script.text().unwrap_or_default()).unwrap_or_default();
+    let values: Vec<_> = pieces
+        .iter()
+        .filter_map(|piece| match piece {
+            Piece::Expression(source) if !references(source).is_raw => Some(*source),
+            _ => None,
+        })
+        .collect();
+    let Some(source) = values.get(index) else { return script.span.clone() };
+    nth_place(script, source, values[..index].iter().filter(|earlier| *earlier == source).count())
+}
+
+fn nth_place(template: &Node, source: &str, earlier: usize) -> Span {
+    let span = &template.span;
+    let lines = span.source.text.split('\n').zip(1..).skip(span.line().saturating_sub(1));
+    let length = template.text().map_or(0, |text| text.lines().count());
+    let mut found = lines.take(length + 1).flat_map(|(line, number)| {
+        line.match_indices(source)
+            .filter(move |(at, _)| {
+                line[..*at].trim_end().ends_with(OPEN)
+                    && line[at + source.len()..].trim_start().starts_with("}}")
+            })
+            .map(move |(at, _)| {
+                Span::new(&span.source, number, line[..at].chars().count(), source.chars().count())
+            })
+    });
+    let is_block = span
+        .source
+        .line(span.line())
+        .chars()
+        .nth(span.column())
+        .is_some_and(|sign| "|>".contains(sign));
+    found.nth(earlier).filter(|_| is_block).unwrap_or_else(|| span.clone())
+}
+
 /// `node` with each text that holds an expression made a template, and `$${{` in the rest undone.
 pub fn mark(node: &Node, problems: &mut Diagnostics) -> Node {
     if !node.any_scalar(&|scalar| scalar.text.contains(OPEN)) {
@@ -85,7 +137,7 @@ fn mark_text(text: &str, node: &Node, problems: &mut Diagnostics) -> Node {
         is_template = true;
         if let Err(why) = bridge::check_syntax(source) {
             let error = Diagnostic::error(
-                &node.span,
+                &place(node, source),
                 format!("`{}` is not an expression: {why}", shorten(source, 80)),
             );
             problems.push(error.label("for a literal `${{`, write `$${{`"));

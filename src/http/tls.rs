@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use playbook_wire::{Blob, frame};
-use tokio::net::TcpStream;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::pki_types::ServerName;
@@ -23,11 +23,11 @@ pub fn trusted_roots() -> &'static Blob {
     &ROOTS
 }
 
-pub async fn connect(
+pub async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
     roots: Option<&Blob>,
     host: &str,
-    stream: TcpStream,
-) -> io::Result<TlsStream<TcpStream>> {
+    stream: S,
+) -> io::Result<TlsStream<S>> {
     // All jobs of one agent come from one driver, with the same roots.
     static STORE: OnceLock<Arc<RootCertStore>> = OnceLock::new();
     let store = STORE.get_or_init(|| {

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use playbook_wire::{Action, Digest, Job, frame};
+use playbook_wire::{Action, Context, Digest, Job, frame};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sha2::{Digest as _, Sha256};
@@ -18,11 +18,13 @@ pub struct Fingerprint {
     settings: String,
     #[serde(skip_serializing_if = "String::is_empty")]
     pub sources: String,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub expects_failure: bool,
 }
 
 impl Fingerprint {
     /// `globs` are its `sources` and `generates`.
-    pub fn of(job: &Job, globs: [&[String]; 2]) -> Self {
+    pub fn of(job: &Job, context: &Context, globs: [&[String]; 2]) -> Self {
         let environment = &job.environment;
         let file = match &job.action {
             Action::Python(function) => Some(file_digest(&function.source)),
@@ -39,7 +41,7 @@ impl Fingerprint {
         let passed: Vec<_> = passed.map(|(name, _)| std::env::var(name).ok()).collect();
         Self {
             code: lasting_digest(&(&job.action, file)),
-            context: digest(&job.context),
+            context: digest(context),
             env: digest(&(&environment.variables, passed)),
             settings: lasting_digest(&(
                 &job.route,
@@ -48,7 +50,7 @@ impl Fingerprint {
                 environment.gpus,
                 globs,
             )),
-            sources: String::new(),
+            ..Self::default()
         }
     }
 
@@ -58,7 +60,10 @@ impl Fingerprint {
             (self.code != old.code, "its code has changed"),
             (self.context != old.context, "its context has changed"),
             (self.env != old.env, "its `env` or a value in its script has changed"),
-            (self.settings != old.settings, "its settings have changed"),
+            (
+                self.settings != old.settings || self.expects_failure != old.expects_failure,
+                "its settings have changed",
+            ),
             (self.sources != old.sources, "its `sources` have changed"),
         ];
         parts.into_iter().find_map(|(differs, what)| differs.then_some(what))

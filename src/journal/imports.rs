@@ -25,12 +25,13 @@ pub fn record(
     began: SystemTime,
 ) -> Imports {
     let roots: Vec<_> = function.roots(Path::new("")).collect();
-    let files = match reported {
-        Some(reported) => {
-            reported.iter().filter_map(|(root, path)| Some(roots.get(*root)?.join(path))).collect()
-        }
-        None => mentioned(&function.source, &roots[..roots.len() - 1]),
-    };
+    let mut files = mentioned(&function.source, &roots);
+    files.extend(
+        reported
+            .into_iter()
+            .flatten()
+            .filter_map(|(root, path)| Some(roots.get(*root)?.join(path))),
+    );
     let digest = |file: &Path| {
         let digest = file_digest(file);
         let changed = |now: fs::Metadata| {
@@ -62,24 +63,30 @@ pub fn changed(imports: &Imports) -> Option<&str> {
         .map(|(path, _)| path.as_str())
 }
 
-/// For a runner that reports nothing: the files of the same language whose names occur in
-/// `source`, and so on in those. That finds `require`, `source` and `import` alike.
+/// The files of the same language whose names occur in `source`, and so on in those. That finds
+/// `require`, `source` and `import` alike, also where only a child process gets to them.
 fn mentioned(source: &Path, roots: &[PathBuf]) -> BTreeSet<PathBuf> {
     let (mut files, mut words) = (BTreeSet::new(), HashSet::from(IMPLIED.map(String::from)));
     let mut fresh = vec![source.to_owned()];
     while !fresh.is_empty() {
         for file in fresh.drain(..) {
             let text = String::from_utf8_lossy(&fs::read(&file).unwrap_or_default()).into_owned();
-            words.extend(
-                text.split(|c: char| !c.is_alphanumeric() && !"_-".contains(c)).map(String::from),
-            );
+            let is_python = language(source) == "py";
+            let imports =
+                |line: &&str| !is_python || line.split([' ', '\t']).any(|word| word == "import");
+            for line in text.lines().filter(imports) {
+                words.extend(
+                    line.split(|c: char| !c.is_alphanumeric() && !"_-".contains(c))
+                        .map(String::from),
+                );
+            }
             files.insert(file);
         }
         let mut folders: Vec<_> = roots.iter().map(|root| (root.clone(), 0)).collect();
         while let Some((folder, depth)) = folders.pop() {
-            for path in
-                fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
-            {
+            let entries =
+                fs::read_dir(Path::new(".").join(&folder)).into_iter().flatten().flatten();
+            for path in entries.map(|entry| folder.join(entry.file_name())) {
                 let is_named =
                     path.file_prefix().is_some_and(|name| words.contains(&*name.to_string_lossy()));
                 if is_named && path.is_dir() && depth < MAX_DEPTH {

@@ -66,6 +66,12 @@ impl Journal {
         read(&self.stamp_path(key)?)?.remove(key)
     }
 
+    /// Whoever locks it may run the step and stamp it. `None` if this run is not recorded.
+    pub fn lock_file(&self, key: &str) -> Option<File> {
+        self.file.as_ref()?;
+        File::create(self.stamp_path(key)?.with_extension("lock")).ok()
+    }
+
     /// Call it before the step starts, since it may leave its work half done.
     pub fn forget(&mut self, key: &str, is_stamped: bool) {
         if self.last_run.remove(key).is_some() {

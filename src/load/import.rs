@@ -12,7 +12,7 @@ use crate::context::json;
 use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span, escape_controls, shorten};
 use crate::plugin::bundled;
 use crate::policy::Policy;
-use crate::spec::{self, PluginDeclaration, PluginSource};
+use crate::spec::{PluginDeclaration, PluginSource};
 use crate::yaml::{Entry, Kind, Node};
 
 const MAX_WARNING: usize = 1000;
@@ -60,7 +60,7 @@ async fn importer(from: &str, policy: &Policy, problems: &mut Diagnostics) -> Op
     let span = Span::new(&Source::named("--from", from), 1, 0, Span::REST_OF_LINE);
     let source = if from.contains(['/', '.', ':']) {
         let source = PluginSource::parse(from, Path::new(""));
-        problems.ok(source.ok_or_else(|| spec::not_built(&span, "a remote plugin source")))?
+        problems.ok(source.map_err(|failure| Diagnostic::from(failure).at(&span)))?
     } else if bundled::ALL.iter().all(|bundled| bundled.name != from) {
         let error = Diagnostic::error(&span, format!("there is no bundled importer `{from}`"));
         problems.push(error.label(format!("for one in a file, write `./{from}.wasm`")));

@@ -5,6 +5,7 @@ mod detect;
 mod document;
 mod facts;
 mod import;
+mod lock_file;
 mod markers;
 mod outline;
 mod plugins;
@@ -18,6 +19,7 @@ use playbook_wire::Action;
 
 pub use compose::Composer;
 pub use document::{Document, Origin, Read};
+pub use lock_file::{LockFile, Pins};
 pub use plugins::Declared;
 pub use scope::{BeforeTheRun, History, Scope};
 
@@ -69,9 +71,15 @@ impl Step {
 }
 
 /// The result is fit to run only if it adds no errors.
-pub async fn playbook(root: &Node, policy: &Policy, problems: &mut Diagnostics) -> Loaded {
-    let Playbook { context, plugins, secrets, defaults, steps: written, finally } =
+pub async fn playbook(
+    root: &Node,
+    policy: &Policy,
+    lock: &LockFile,
+    problems: &mut Diagnostics,
+) -> Loaded {
+    let Playbook { context, mut plugins, secrets, defaults, steps: written, finally } =
         Playbook::read(root, problems);
+    lock.apply(&mut plugins, problems);
     let plugins = Plugins::load(plugins, policy, problems).await;
     let mut loader = Loader { plugins, files: Files::default(), policy, problems };
     loader.files.read(&defaults.whitelist, &loader.plugins, policy, loader.problems).await;

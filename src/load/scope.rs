@@ -15,6 +15,11 @@ pub trait History {
     fn names(&self, root: Root) -> Vec<String>;
     /// Reads a secret that `provided` has asked for.
     async fn fetch_secret(&self, name: &str) -> Result<(), Halt>;
+
+    /// As in `World`.
+    fn failed(&self, error: Diagnostic) -> Halt {
+        error.into()
+    }
 }
 
 pub struct Scope<'a, H> {
@@ -84,6 +89,10 @@ impl<H: History> World for Scope<'_, H> {
             Root::Facts => facts::NAMES.map(Into::into).into(),
             _ => self.history.names(root),
         }
+    }
+
+    fn failed(&self, error: Diagnostic) -> Halt {
+        self.history.failed(error)
     }
 }
 

@@ -18,6 +18,15 @@ pub fn of(secret: &str) -> Vec<Vec<u8>> {
     let json = serde_json::to_string(secret).unwrap_or_default();
     let json = &json[1..json.len() - 1];
     whole.extend([json.into(), json.replace('/', "\\/"), ascii(json)]);
+    // As Go's JSON and `| tojson` keep it out of HTML.
+    for special in ["<>&", "<>&'"] {
+        whole.push(special.chars().fold(json.into(), |json: String, sign| {
+            json.replace(sign, &format!("\\u{:04x}", u32::from(sign)))
+        }));
+    }
+    // As Python's `repr` quotes it.
+    let repr = json.replace("\\\"", "\"");
+    whole.extend([repr.replace('\'', "\\'"), repr]);
     // As `set -x` quotes it.
     whole.push(secret.replace('\'', "'\\''"));
     for engine in [BASE64_STANDARD, BASE64_URL_SAFE] {

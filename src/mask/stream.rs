@@ -11,6 +11,9 @@ const HARMLESS: usize = 3;
 /// Line breaks alone must not make us hold output without end.
 const MAX_HELD: usize = 1 << 20;
 
+/// Where playbook has shortened a text, perhaps in a container that knows no secrets.
+const CUT: &str = "…";
+
 #[derive(Default)]
 pub struct Stream {
     /// The end of the output, as far as it may be the start of a secret.
@@ -47,8 +50,16 @@ impl Stream {
                 self.hidden[*at] = true;
             }
         }
-        let begun =
-            secrets.patterns.iter().map(|pattern| begun(&joined, pattern)).max().unwrap_or(0);
+        let begun_before = |end: usize| {
+            secrets.patterns.iter().map(|pattern| begun(&joined[..end], pattern)).max().unwrap_or(0)
+        };
+        for cut in memchr::memmem::find_iter(&joined, CUT) {
+            let length = Some(begun_before(cut)).filter(|length| *length > HARMLESS).unwrap_or(0);
+            for at in &places[cut - length..cut] {
+                self.hidden[*at] = true;
+            }
+        }
+        let begun = begun_before(joined.len());
         let kept = places
             .get(joined.len() - begun)
             .copied()

@@ -2,9 +2,25 @@
 
 mod net;
 
+use url::{Host, Url};
 use wildmatch::WildMatch;
 
 pub use net::{NetRule, is_internal};
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
+    }
+}
+
+/// For a URL, the host is matched by itself, so that a `*` in it cannot reach into the path.
+pub fn source_matches(glob: &str, source: &str) -> bool {
+    let host = |text: &'_ str| Some(text.split_once("://")?.1.split('/').next()?.to_lowercase());
+    glob_matches(glob, source)
+        && host(glob).is_none_or(|glob| host(source).is_some_and(|host| glob_matches(&glob, &host)))
+}
 
 /// `*` stands for any text, and `?` for one character.
 pub fn glob_matches(glob: &str, text: &str) -> bool {

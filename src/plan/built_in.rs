@@ -151,7 +151,9 @@ pub(super) fn shell_script(raw: &Context) -> Result<Option<Node>, Diagnostic> {
         text if word.is_template() && text.starts_with("${{") && text.ends_with("}}") => {
             Some(text.into())
         }
-        text if word.is_template() && text.contains(' ') => Some(format!("\"{text}\"")),
+        text if word.is_template() && text.contains(' ') => {
+            Some(expression::in_double_quotes(text))
+        }
         text if text.contains(' ') || text.is_empty() => {
             Some(format!("\"{}\"", expression::literal(&text.replace('"', "\\\""))))
         }

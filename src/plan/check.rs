@@ -2,6 +2,7 @@
 //! waited for, sweeps past the limit, and what the operator's policy forbids. The gate holds each
 //! job to the policy again, but cannot point at a line, or keep earlier steps from running.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use playbook_wire::{Action, Failure, Route};
@@ -19,11 +20,15 @@ use crate::yaml::{Entry, Key, Node};
 const MAX_CHECKED_RUNS: usize = 500;
 
 /// A run of which nothing is known, but for which steps it has.
-struct Foresight<'a>(&'a Plan, &'a Step);
+struct Foresight<'a> {
+    plan: &'a Plan,
+    step: &'a Step,
+    errors: RefCell<Diagnostics>,
+}
 
 impl History for Foresight<'_> {
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
-        let Self(plan, step) = *self;
+        let Self { plan, step, .. } = *self;
         if root == Root::Secrets {
             let secret = plan.secret(key, span)?;
             if let (SecretSource::Run(_), Some(breach)) =
@@ -38,7 +43,18 @@ impl History for Foresight<'_> {
     }
 
     fn names(&self, _: Root) -> Vec<String> {
-        self.0.visible_ids(self.1)
+        self.plan.visible_ids(self.step)
+    }
+
+    fn failed(&self, error: Diagnostic) -> Halt {
+        let is_elsewhere =
+            error.span.as_ref().is_some_and(|span| span.position() < self.step.span().position());
+        self.errors.borrow_mut().push(if is_elsewhere && error.related.is_none() {
+            error.related(self.step.span(), "for this step")
+        } else {
+            error
+        });
+        Halt::Unknown
     }
 
     async fn fetch_secret(&self, _: &str) -> Result<(), Halt> {
@@ -60,16 +76,8 @@ struct Outlook {
 impl Plan {
     pub(super) async fn check(&self, problems: &mut Diagnostics) {
         let is_variable = |name: &str| {
-            let has = |step: &Step| {
-                step.context.get(&Key::text(name)).is_some()
-                    || step
-                        .loaded
-                        .spec
-                        .matrix
-                        .as_ref()
-                        .is_some_and(|matrix| matrix.entry(name).is_some())
-            };
-            self.top.get(&Key::text(name)).is_some() || self.steps.iter().any(has)
+            self.top.get(&Key::text(name)).is_some()
+                || self.steps.iter().any(|step| step.defines(name))
         };
         self.overrides.check_names(is_variable, problems);
         let flag = match self.manner.placement {
@@ -86,7 +94,10 @@ impl Plan {
             if step.number > self.finally {
                 outlook.branches = 1;
             }
-            match self.check_step(step, &mut outlook, problems).await {
+            let history = Foresight { plan: self, step, errors: RefCell::default() };
+            let checked = self.check_step(&history, &mut outlook, problems).await;
+            problems.append(&history.errors.borrow());
+            match checked {
                 Err(Halt::Error(error)) if error.span.is_none() => {
                     problems.push(error.at(step.span()));
                 }
@@ -110,16 +121,16 @@ impl Plan {
 
     async fn check_step(
         &self,
-        step: &Step,
+        history: &Foresight<'_>,
         outlook: &mut Outlook,
         problems: &mut Diagnostics,
     ) -> Result<(), Halt> {
-        let history = Foresight(self, step);
+        let step = history.step;
         let mut occasion = Occasion {
             plan: self,
             step,
             layers: outlook.state.clone(),
-            history: &history,
+            history,
             unsettled: outlook.unsettled,
             transforms: false,
         };

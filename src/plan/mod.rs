@@ -42,6 +42,8 @@ pub struct Plan {
     /// Steps' indices.
     ids: HashMap<String, usize>,
     top: Context,
+    /// The top level as if `path` were the bare file name, where it is not.
+    top_by_name: Option<Arc<Layer>>,
     overrides: Overrides,
 }
 
@@ -54,6 +56,8 @@ pub struct Manner {
     pub attended: bool,
     /// Whether the chosen step is replaced by a shell.
     pub shell: bool,
+    /// Whether it leaves no journal.
+    pub unrecorded: bool,
 }
 
 /// Where the steps that ask for a container run.
@@ -81,7 +85,10 @@ impl Plan {
     pub async fn new(loaded: Loaded, request: Request, problems: &mut Diagnostics) -> Self {
         let Request { path, overrides, selection, manner, policy } = request;
         let mut top = Context::default();
-        top.push(&Layer::shared(&[&[own_entry("playbook", &path)], &loaded.context[..]].concat()));
+        let layer =
+            |path| Layer::shared(&[&[own_entry("playbook", path)], &loaded.context[..]].concat());
+        top.push(&layer(&path));
+        let top_by_name = path.rsplit_once('/').map(|(_, name)| layer(name));
         let steps: Vec<_> = loaded
             .steps
             .into_iter()
@@ -101,6 +108,7 @@ impl Plan {
             manner,
             ids,
             top,
+            top_by_name,
             overrides,
         };
         // With a step missing, the graph would have errors that are not the user's.
@@ -117,6 +125,11 @@ impl Plan {
 
     pub fn index_of(&self, id: &str) -> Option<usize> {
         self.ids.get(id).copied()
+    }
+
+    /// `context`, but the same however the playbook's path was typed. `None` if it is already.
+    pub fn comparable(&self, context: &Context) -> Option<Context> {
+        Some(context.replacing(&self.top, self.top_by_name.as_ref()?))
     }
 
     /// `None` on the host.

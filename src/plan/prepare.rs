@@ -9,10 +9,10 @@ use playbook_wire::{Action, Value};
 use super::{Placement, Plan, Prepared, Step, Task, built_in, own_entry};
 use crate::context::{Context, Layer};
 use crate::diagnostic::{Diagnostic, Diagnostics};
-use crate::expression::{Expander, Halt, Script, Word};
+use crate::expression::{Expander, Halt, Script, Word, place_of_value};
 use crate::load::{Deed, History, Scope};
 use crate::spec::{Details, Grid};
-use crate::yaml::Node;
+use crate::yaml::{Node, Type};
 
 /// Those whose quoting is the one that values are given.
 const SHELLS: [&str; 7] = ["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"];
@@ -114,10 +114,34 @@ impl<H: History> Occasion<'_, H> {
         if when.as_ref().is_some_and(|when| !holds(when)) && !is_shell {
             return Ok(None);
         }
-        let filled: Vec<_> =
-            raw.templated().map(|entry| expander.expand_entry(entry)).collect::<Result<_, _>>()?;
+        if let Some(word) = when
+            .as_ref()
+            .filter(|when| self.transforms && when.scalar_type() == Some(Type::Text))
+            .and_then(Node::text)
+            .filter(|word| word.eq_ignore_ascii_case("false") || *word == "0")
+        {
+            tracing::warn!(
+                "The `when` of step {} is the text `{word}`, which holds as all text does: compare it with `==`",
+                self.step.number
+            );
+        }
+        let (mut filled, mut left_out) = (Vec::new(), Vec::new());
+        for entry in raw.templated() {
+            let is_top = self
+                .plan
+                .top
+                .get(&entry.identity())
+                .is_some_and(|top| top.value.span == entry.value.span);
+            match expander
+                .expand_unless_lacking(entry, |name| is_top && self.is_for_others(name))?
+            {
+                Some(entry) => filled.push(entry),
+                None => left_out.push(entry.name().to_owned()),
+            }
+        }
         let mut context = raw.clone();
         context.push_own(&filled);
+        context.remove(&left_out);
         let (details, details_known) = self.details(expander)?;
         let mut values = Vec::new();
         let task = match &self.step.loaded.deed {
@@ -141,6 +165,17 @@ impl<H: History> Occasion<'_, H> {
             && !when.is_some_and(|when| when.is_template())
             && !filled.iter().any(|entry| entry.value.has_templates());
         Ok(Some(Prepared { context, details, task, values, is_known }))
+    }
+
+    /// Whether other steps have, or may get, a variable that this one lacks. A top-level value that
+    /// is made of it is meant for them.
+    fn is_for_others(&self, name: &str) -> bool {
+        let is_final = self.step.number > self.plan.finally;
+        self.plan.steps.iter().any(|other| {
+            other.defines(name)
+                || other.sets_state()
+                    && (other.number >= self.step.number || is_final && other.is_fork())
+        })
     }
 
     /// And whether all of them are known.
@@ -248,8 +283,9 @@ fn script(
             .into());
     }
     let is_known = !words.iter().any(|word| matches!(word, Word::Value(None)));
-    let script =
-        Script::new(words).map_err(|(why, fix)| Diagnostic::error(&run.span, why).label(fix))?;
+    let script = Script::new(words).map_err(|(index, (why, fix))| {
+        Diagnostic::error(&place_of_value(run, index), why).label(fix)
+    })?;
     *values = script.variables;
     is_known.then_some(Action::Script { text: script.text, shell }).ok_or(Halt::Unknown)
 }

@@ -6,6 +6,7 @@ use crate::context::Layer;
 use crate::diagnostic::{Span, shorten};
 use crate::load;
 use crate::spec::{Details, Work};
+use crate::yaml::Key;
 
 const MAX_LABEL: usize = 60;
 
@@ -72,6 +73,13 @@ impl Step {
 
     pub fn has_matrix(&self) -> bool {
         self.loaded.spec.matrix.is_some()
+    }
+
+    /// Whether it has a variable of that name, of its own or from its matrix.
+    pub fn defines(&self, name: &str) -> bool {
+        let matrix = self.loaded.spec.matrix.as_ref();
+        self.context.get(&Key::text(name)).is_some()
+            || matrix.is_some_and(|matrix| matrix.entry(name).is_some())
     }
 
     pub fn is_fork(&self) -> bool {

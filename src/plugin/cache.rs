@@ -1,8 +1,8 @@
-//! Compiled plugins, kept between runs.
+//! Compiled plugins and downloaded ones, kept between runs.
 //!
-//! An entry is native code that runs unchecked. So the folder must be the user's alone, and an
+//! A compiled entry is native code that runs unchecked. So the folder must be the user's alone, and an
 //! entry is written whole by a rename and used only if its checksum holds. Its bytes are `MAGIC`,
-//! the CRC-32 of the rest, the description's length, the description and the code; the two
+//! the CRC-32 of the rest, the description's length, the description and the plugin; the two
 //! numbers are 32 bits, little-endian.
 
 use std::fs::{self, DirBuilder};
@@ -26,12 +26,20 @@ pub struct Cache {
 }
 
 pub struct Entry {
+    /// What the plugin says of itself, or the address that it was downloaded from.
     pub description: String,
-    pub compiled: Bytes,
+    pub bytes: Bytes,
 }
 
 impl Cache {
-    pub fn open() -> io::Result<Self> {
+    /// Inside the other, so that all that guards that guards this.
+    pub fn downloads() -> io::Result<Self> {
+        let folder = Self::compiled()?.folder.join("downloads");
+        fs_err::create_dir_all(&folder)?;
+        Ok(Self { folder })
+    }
+
+    pub fn compiled() -> io::Result<Self> {
         let folder =
             folders::plugin_cache().ok_or_else(|| io::Error::other("there is no home folder"))?;
         let naming = |error: io::Error| io::Error::other(format!("{}: {error}", folder.display()));
@@ -50,17 +58,17 @@ impl Cache {
             return None;
         }
         let (length, rest) = rest.split_first_chunk()?;
-        let (description, compiled) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+        let (description, plugin) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
         Some(Entry {
             description: str::from_utf8(description).ok()?.into(),
-            compiled: bytes.slice_ref(compiled),
+            bytes: bytes.slice_ref(plugin),
         })
     }
 
     pub fn put(&self, key: &str, entry: &Entry) -> io::Result<()> {
         let length =
             u32::try_from(entry.description.len()).map_err(io::Error::other)?.to_le_bytes();
-        let parts = [&length, entry.description.as_bytes(), &entry.compiled];
+        let parts = [&length, entry.description.as_bytes(), &entry.bytes];
         let mut checksum = crc32fast::Hasher::new();
         for part in parts {
             checksum.update(part);

@@ -66,6 +66,10 @@ pub fn imports(component: &Component) -> Vec<String> {
     names
 }
 
+pub fn all_exports(component: &Component) -> Vec<String> {
+    component.component_type().exports(component.engine()).map(|(name, _)| name.into()).collect()
+}
+
 /// The contract's interfaces that `component` exports, by their short names.
 pub fn exports(component: &Component) -> impl Iterator<Item = String> {
     let ty = component.component_type();

@@ -22,8 +22,11 @@ pub struct Description {
     /// What the component really exports, whatever it says.
     #[serde(skip)]
     pub interfaces: Vec<String>,
+    /// These two by their full names.
     #[serde(skip)]
     pub imports: Vec<String>,
+    #[serde(skip)]
+    pub exports: Vec<String>,
 }
 
 /// What marks the files of an importer.

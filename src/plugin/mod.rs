@@ -1,5 +1,6 @@
 //! The sandbox in which plugins run. No other module names wasmtime.
 
+mod artifact;
 mod bindings;
 pub mod bundled;
 mod cache;
@@ -7,6 +8,7 @@ mod call;
 mod capability;
 mod contract;
 mod description;
+mod download;
 mod explain;
 mod host;
 mod limits;
@@ -17,8 +19,10 @@ mod sandbox;
 mod state;
 mod wasm;
 
+pub use artifact::push;
 pub use call::{Call, Changes, Verdict};
 pub use capability::{Command, Exit, Place, granted_folder};
 pub use description::{Description, Detects};
-pub use prepare::prepare;
+pub use download::download;
+pub use prepare::{describe, prepare};
 pub use wasm::Wasm;

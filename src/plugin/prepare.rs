@@ -21,10 +21,10 @@ pub async fn prepare(wasm: Wasm) -> Result<(Blob, Description), Failure> {
 
     let runtime = Runtime::get()?;
     let key = format!("{digest}-{:016x}", runtime.compatibility());
-    let cache = Cache::open();
+    let cache = Cache::compiled();
     let cached = cache.as_ref().ok().and_then(|cache| cache.get(&key));
     let bytes = match &cached {
-        Some(entry) => entry.compiled.clone(),
+        Some(entry) => entry.bytes.clone(),
         None => compile(runtime, wasm).await.map_err(not_a_plugin)?,
     };
     // Named by its source's digest, which spares hashing the far larger code.
@@ -37,13 +37,19 @@ pub async fn prepare(wasm: Wasm) -> Result<(Blob, Description), Failure> {
     let description = Description {
         interfaces: contract::exports(linked.component()).collect(),
         imports: contract::imports(linked.component()),
+        exports: contract::all_exports(linked.component()),
         ..Description::parse(&json).map_err(not_a_plugin)?
     };
     if cached.is_none() {
-        let entry = Entry { description: json, compiled: compiled.bytes.clone() };
+        let entry = Entry { description: json, bytes: compiled.bytes.clone() };
         Cache::warn_once(cache.and_then(|cache| cache.put(&key, &entry)));
     }
     Ok((compiled, description))
+}
+
+/// It runs nothing but `describe`, with no capability, so it needs no policy's leave.
+pub async fn describe(wasm: Wasm) -> Result<Description, Failure> {
+    Ok(prepare(wasm).await?.1)
 }
 
 async fn compile(runtime: &'static Runtime, wasm: Wasm) -> anyhow::Result<Bytes> {

@@ -6,13 +6,14 @@ use std::path::Path;
 
 use playbook_wire::{Blob, Digest, Failure, Fault, Plugin};
 
-use super::bundled;
+use super::{bundled, download};
 use crate::diagnostic::{did_you_mean, one_of};
 use crate::folders;
-use crate::spec::PluginSource;
+use crate::spec::{Address, PluginSource};
 
-const MAX_BYTES: u64 = 128 << 20;
+pub(super) const MAX_BYTES: u64 = 128 << 20;
 
+#[derive(Clone)]
 pub struct Wasm {
     /// How messages refer to it.
     pub name: String,
@@ -23,11 +24,15 @@ pub struct Wasm {
 }
 
 impl Wasm {
+    /// A remote one is for `download` to get.
     pub fn read(source: &PluginSource) -> Result<Self, Failure> {
         let (name, source, bytes) = match source {
             PluginSource::Bundled(name) => {
                 let source = format!("{}{name}", Plugin::BUNDLED);
                 (source.clone(), source, Cow::Borrowed(find_bundled(name)?))
+            }
+            PluginSource::Remote(address) => {
+                return Err(Failure::system(format!("{address} is not in the cache")));
             }
             PluginSource::File(path) => (
                 path.display().to_string(),
@@ -38,14 +43,26 @@ impl Wasm {
         Ok(Self { name, source, digest: Digest::of(&bytes), bytes })
     }
 
+    pub(super) fn remote(address: &Address, bytes: Vec<u8>) -> Self {
+        Self {
+            name: address.to_string(),
+            source: address.to_string(),
+            digest: Digest::of(&bytes),
+            bytes: bytes.into(),
+        }
+    }
+
     /// The component itself, for an agent that has to compile it for its own machine.
     pub fn portable(plugin: &Plugin) -> Result<Blob, Failure> {
-        let source = PluginSource::parse(&plugin.source, Path::new(""));
-        let wasm = source
-            .as_ref()
-            .map(Self::read)
-            .transpose()?
-            .filter(|wasm| wasm.digest == plugin.compiled.digest);
+        let (source, digest) =
+            (PluginSource::parse(&plugin.source, Path::new(""))?, plugin.compiled.digest);
+        let kept = if let PluginSource::Remote(address) = &source {
+            download::kept(address, Some(digest))
+        } else {
+            None
+        };
+        let wasm = Some(kept.map_or_else(|| Self::read(&source), Ok)?)
+            .filter(|wasm| wasm.digest == digest);
         let changed = || {
             Failure::new(
                 Fault::Refused,

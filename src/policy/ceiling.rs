@@ -2,14 +2,14 @@
 
 use std::path::PathBuf;
 
-use playbook_wire::{Grant, Plugin};
+use playbook_wire::{Digest, Grant, Plugin};
 
 use super::{Breach, Subject};
 use crate::diagnostic::bytes;
 use crate::folders::{self, locate};
-use crate::pattern::{NetRule, glob_covers, glob_matches};
+use crate::pattern::{NetRule, glob_covers, source_matches};
 use crate::plugin::granted_folder;
-use crate::spec::{Max, Rules};
+use crate::spec::{Allowed, Max, Rules};
 
 const ASK: &str = "remove it, or ask the operator";
 
@@ -20,8 +20,12 @@ pub struct Ceiling<'a>(pub &'a [Rules]);
 impl Ceiling<'_> {
     pub fn breaches(self, plugin: &Plugin, on_host: bool) -> Vec<Breach> {
         let mut breaches = if on_host { own_breaches(plugin) } else { Vec::new() };
+        breaches.extend(self.source_breaches(
+            &plugin.name,
+            &plugin.source,
+            Some(plugin.compiled.digest),
+        ));
         for rules in self.0 {
-            breaches.extend(source(rules, plugin));
             breaches.extend(lists(rules, plugin));
             breaches.extend(amounts(rules, plugin));
             if let (Some(rule), Some(program), true) =
@@ -39,6 +43,24 @@ impl Ceiling<'_> {
         breaches
     }
 
+    /// A remote plugin's digest is not known before its download, unless it is pinned.
+    pub fn source_breaches(self, name: &str, source: &str, digest: Option<Digest>) -> Vec<Breach> {
+        let lists = self.0.iter().filter_map(|rules| rules.sources.as_ref());
+        let forbidding =
+            lists.filter(|list| !list.patterns.iter().any(|glob| is_named(source, digest, glob)));
+        let breach = |list: &Allowed| {
+            let message = format!(
+                "the plugin `{name}` comes from {source}, which the operator's policy does not allow"
+            );
+            let fix = digest.map_or_else(
+                || "ask the operator to list it; if its digest is listed, give that as its `sha256`".into(),
+                |digest| format!("ask the operator to list sha256:{digest}"),
+            );
+            Breach::new(Subject::Plugin { key: "src", item: None }, message, &fix).by(&list.span)
+        };
+        forbidding.map(breach).collect()
+    }
+
     /// Lowers the limits that were not asked for to what is allowed.
     pub fn shrink(self, plugin: &mut Plugin) {
         for rules in self.0 {
@@ -53,15 +75,18 @@ impl Ceiling<'_> {
     }
 }
 
-fn is_named(plugin: &Plugin, glob: &str) -> bool {
-    glob_matches(glob, &plugin.source) || glob == format!("sha256:{}", plugin.compiled.digest)
+fn is_named(source: &str, digest: Option<Digest>, glob: &str) -> bool {
+    source_matches(glob, source) || digest.is_some_and(|digest| glob == format!("sha256:{digest}"))
 }
 
 /// The mapping that rules on `key`: the last `max_for` that has it, or else `max`.
 fn limit<'a>(rules: &'a Rules, plugin: &Plugin, key: &str) -> Option<&'a Max> {
     let mut special = rules.max_for.iter().rev();
     special
-        .find(|(glob, max)| max.entry.value.get(key).is_some() && is_named(plugin, glob))
+        .find(|(glob, max)| {
+            max.entry.value.get(key).is_some()
+                && is_named(&plugin.source, Some(plugin.compiled.digest), glob)
+        })
         .map(|(_, max)| max)
         .or(rules.max.as_ref())
 }
@@ -74,18 +99,6 @@ fn above(plugin: &Plugin, key: &'static str, item: Option<&str>, asked: &str, ma
     let rule = max.entry.value.entry(key).unwrap_or(&max.entry);
     let subject = Subject::Plugin { key, item: item.map(Into::into) };
     Breach::new(subject, message, ASK).by(&rule.key.span)
-}
-
-fn source(rules: &Rules, plugin: &Plugin) -> Option<Breach> {
-    let sources = rules.sources.as_ref()?;
-    (!sources.patterns.iter().any(|glob| is_named(plugin, glob))).then(|| {
-        let message = format!(
-            "the plugin `{}` comes from {}, which the operator's policy does not allow",
-            plugin.name, plugin.source
-        );
-        let fix = format!("ask the operator to list sha256:{}", plugin.compiled.digest);
-        Breach::new(Subject::Plugin { key: "src", item: None }, message, &fix).by(&sources.span)
-    })
 }
 
 fn lists(rules: &Rules, plugin: &Plugin) -> Vec<Breach> {

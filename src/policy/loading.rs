@@ -1,4 +1,4 @@
-//! From a declaration to a plugin. What is forbidden is not even compiled.
+//! From a declaration to a plugin. What is forbidden is not even downloaded, or compiled.
 
 use bytes::Bytes;
 use playbook_wire::{Blob, Failure, Fault, Plugin};
@@ -8,7 +8,7 @@ use super::{Breach, Policy, Subject};
 use crate::context::json;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::plugin::{self, Description, Wasm};
-use crate::spec::PluginDeclaration;
+use crate::spec::{PluginDeclaration, PluginSource};
 
 impl Policy {
     /// A bundled plugin is held to the policy only where it is used.
@@ -17,12 +17,69 @@ impl Policy {
         declaration: &PluginDeclaration,
         problems: &mut Diagnostics,
     ) -> Option<(Plugin, Description)> {
-        load(self.ceiling(), declaration, problems).await
+        self.load_under(self.ceiling(), declaration, problems).await
+    }
+
+    /// Like `load`, but it takes a remote plugin that is not pinned, in order to pin it.
+    pub async fn fetch(
+        &self,
+        declaration: &PluginDeclaration,
+        problems: &mut Diagnostics,
+    ) -> Option<(Plugin, Description)> {
+        let wasm = self.wasm(declaration, problems).await?;
+        prepare(self.ceiling(), declaration, wasm, problems).await
+    }
+
+    /// The bytes alone, pinned or not. The policy has a say only in whether they are downloaded.
+    pub async fn wasm(
+        &self,
+        declaration: &PluginDeclaration,
+        problems: &mut Diagnostics,
+    ) -> Option<Wasm> {
+        may_download(self.ceiling(), declaration, problems)?;
+        problems.ok(self.read_verified(declaration.source.as_ref()?, declaration).await)
     }
 
     /// All that forbids calling `plugin` on the host, outside any step.
     pub fn host_breaches(&self, plugin: &Plugin) -> Vec<Breach> {
         self.ceiling().breaches(plugin, true)
+    }
+
+    pub(super) async fn load_under(
+        &self,
+        ceiling: Ceiling<'_>,
+        declaration: &PluginDeclaration,
+        problems: &mut Diagnostics,
+    ) -> Option<(Plugin, Description)> {
+        may_download(ceiling, declaration, problems)?;
+        problems.ok(require_pin(declaration))?;
+        let wasm =
+            problems.ok(self.read_verified(declaration.source.as_ref()?, declaration).await)?;
+        prepare(ceiling, declaration, wasm, problems).await
+    }
+
+    async fn read_verified(
+        &self,
+        source: &PluginSource,
+        declaration: &PluginDeclaration,
+    ) -> Result<Wasm, Diagnostic> {
+        let wasm = match source {
+            PluginSource::Remote(address) => {
+                Box::pin(plugin::download(address, declaration.pin, self.offline)).await
+            }
+            local => Wasm::read(local),
+        };
+        let wasm = wasm.map_err(|failure| at_source(failure, declaration))?;
+        let Some(pin) = declaration.pin.filter(|pin| *pin != wasm.digest) else { return Ok(wasm) };
+        let fix = match &declaration.fetch_command {
+            Some(command) => format!("run `{command} --update={}`", declaration.name),
+            None => "pin its digest instead".into(),
+        };
+        let message = format!("{} is not the plugin that was pinned", wasm.name);
+        Err(Diagnostic::error(declaration.locate("sha256", None), message)
+            .fault(Fault::Refused)
+            .help(format!("pinned: {pin}\nfound:  {}", wasm.digest))
+            .help(format!("if you trust the new file, {fix}")))
     }
 }
 
@@ -36,15 +93,57 @@ impl Breach {
     }
 }
 
-pub(super) async fn load(
-    ceiling: Ceiling<'_>,
+fn at_source(failure: Failure, declaration: &PluginDeclaration) -> Diagnostic {
+    Diagnostic::from(failure).at(declaration.locate("src", None))
+}
+
+fn report(
+    breaches: Vec<Breach>,
     declaration: &PluginDeclaration,
     problems: &mut Diagnostics,
+) -> Option<()> {
+    let is_allowed = breaches.is_empty();
+    for breach in breaches {
+        problems.push(breach.in_declaration(declaration));
+    }
+    is_allowed.then_some(())
+}
+
+fn may_download(
+    ceiling: Ceiling,
+    declaration: &PluginDeclaration,
+    problems: &mut Diagnostics,
+) -> Option<()> {
+    let breaches = declaration.address().map(|address| {
+        ceiling.source_breaches(&declaration.name, &address.to_string(), declaration.pin)
+    });
+    report(breaches.unwrap_or_default(), declaration, problems)
+}
+
+fn require_pin(declaration: &PluginDeclaration) -> Result<(), Diagnostic> {
+    let Some(address) =
+        declaration.address().filter(|address| declaration.pin.is_none() && !address.is_fixed())
+    else {
+        return Ok(());
+    };
+    let fix = match &declaration.fetch_command {
+        Some(command) => format!("to pin it, run `{command}`"),
+        None => format!(
+            "pin it with `@sha256:DIGEST` after an `oci://` name, or with the `sha256` that `playbook plugin inspect {address}` prints"
+        ),
+    };
+    Err(at_source(
+        Failure::invalid(format!("{address} is not pinned, so it does not run")).hint(fix),
+        declaration,
+    ))
+}
+
+async fn prepare(
+    ceiling: Ceiling<'_>,
+    declaration: &PluginDeclaration,
+    wasm: Wasm,
+    problems: &mut Diagnostics,
 ) -> Option<(Plugin, Description)> {
-    let at_source =
-        |failure: Failure| Diagnostic::from(failure).at(declaration.locate("src", None));
-    let wasm = problems.ok(Wasm::read(declaration.source.as_ref()?).map_err(at_source))?;
-    problems.ok(check_pin(declaration, &wasm))?;
     let config = declaration.node.get("config").map(|config| json::to_string(&config.to_value()));
     let mut plugin = Plugin {
         name: declaration.name.clone(),
@@ -56,24 +155,11 @@ pub(super) async fn load(
         roots: None,
     };
     let breaches = if plugin.is_bundled() { Vec::new() } else { ceiling.breaches(&plugin, false) };
-    if !breaches.is_empty() {
-        for breach in breaches {
-            problems.push(breach.in_declaration(declaration));
-        }
-        return None;
-    }
-    let (compiled, description) = problems.ok(plugin::prepare(wasm).await.map_err(at_source))?;
+    report(breaches, declaration, problems)?;
+    let prepared = plugin::prepare(wasm).await.map_err(|failure| at_source(failure, declaration));
+    let (compiled, description) = problems.ok(prepared)?;
     tracing::debug!("Plugin {} is {} {}", plugin.name, description.name, description.version);
     plugin.compiled = compiled;
     plugin.wants = description.wants.clone().into_iter().collect();
     Some((plugin, description))
-}
-
-fn check_pin(declaration: &PluginDeclaration, wasm: &Wasm) -> Result<(), Diagnostic> {
-    let Some(pin) = declaration.pin.filter(|pin| *pin != wasm.digest) else { return Ok(()) };
-    let message = format!("{} is not the plugin that was pinned", wasm.name);
-    Err(Diagnostic::error(declaration.locate("sha256", None), message)
-        .fault(Fault::Refused)
-        .help(format!("pinned: {pin}\nfound:  {}", wasm.digest))
-        .help("if you trust the new file, pin its digest instead"))
 }

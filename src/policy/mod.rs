@@ -25,14 +25,20 @@ use crate::spec::Rules;
 /// Every file must allow a thing, so one more can only narrow.
 pub struct Policy {
     files: Vec<Rules>,
+    /// Whether remote plugins may come only from the cache.
+    offline: bool,
     /// Loaded for the first container, in the order in which they are applied.
     volume_policies: OnceCell<Result<Vec<volumes::Imposed>, Vec<Diagnostic>>>,
 }
 
 impl Policy {
     /// The machine's and the user's files, and then `given`. `None` refuses the run.
-    pub fn read(given: &[PathBuf], problems: &mut Diagnostics) -> Option<Self> {
-        Some(Self { files: files::read(given, problems)?, volume_policies: OnceCell::new() })
+    pub fn read(given: &[PathBuf], offline: bool, problems: &mut Diagnostics) -> Option<Self> {
+        Some(Self {
+            files: files::read(given, problems)?,
+            offline,
+            volume_policies: OnceCell::new(),
+        })
     }
 
     /// All that forbids running `action` at the end of `route`.

@@ -6,7 +6,7 @@ use playbook_wire::{Failure, Fault, Mount, MountKind, Plugin, Review};
 use serde_json::{Value, json};
 
 use super::ceiling::Ceiling;
-use super::{Policy, files, host_calls, loading};
+use super::{Policy, files, host_calls};
 use crate::action::host_call;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, shorten};
 use crate::folders::locate;
@@ -40,7 +40,7 @@ impl Policy {
         for (file, rules) in self.files.iter().enumerate().rev() {
             for declaration in &rules.volume_policies {
                 let ceiling = Ceiling(&self.files[..file]);
-                let loaded = loading::load(ceiling, declaration, &mut problems).await;
+                let loaded = self.load_under(ceiling, declaration, &mut problems).await;
                 let Some((plugin, description)) = loaded else { continue };
                 let span = declaration.locate("src", None).clone();
                 if !description.exports("volume-policy") {

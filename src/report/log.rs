@@ -3,14 +3,15 @@
 use std::fmt::{Debug, Write as _};
 
 use anstyle::{AnsiColor, Style};
-use tracing::field::Field;
+use playbook_wire::Progress;
+use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use super::{Console, Verbosity};
-use crate::diagnostic::escape_controls;
+use crate::diagnostic::{PROGRESS, escape_controls};
 
 pub fn install(console: &Console) {
     let (own, libraries) = match console.verbosity {
@@ -25,10 +26,29 @@ pub fn install(console: &Console) {
     let _ = tracing::subscriber::set_global_default(subscriber);
 }
 
+struct Transfer(Progress);
+
+impl Visit for Transfer {
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        *if field.name() == "done" { &mut self.0.done } else { &mut self.0.total } = value;
+    }
+
+    fn record_str(&mut self, _: &Field, label: &str) {
+        self.0.label = label.into();
+    }
+
+    fn record_debug(&mut self, _: &Field, _: &dyn Debug) {}
+}
+
 struct Lines(Console);
 
 impl<S: Subscriber> Layer<S> for Lines {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        if event.metadata().target() == PROGRESS {
+            let mut transfer = Transfer(Progress { label: String::new(), done: 0, total: 0 });
+            event.record(&mut transfer);
+            return self.0.progress(transfer.0, true);
+        }
         let mut message = String::new();
         event.record(&mut |field: &Field, value: &dyn Debug| {
             let _ = match field.name() {
@@ -36,7 +56,12 @@ impl<S: Subscriber> Layer<S> for Lines {
                 name => write!(message, " {name}={value:?}"),
             };
         });
-        let level = *event.metadata().level();
+        self.0.log(*event.metadata().level(), &message);
+    }
+}
+
+impl Console {
+    pub(super) fn log(&self, level: Level, message: &str) {
         let color = match level {
             Level::ERROR => AnsiColor::Red,
             Level::WARN => AnsiColor::Yellow,
@@ -44,10 +69,9 @@ impl<S: Subscriber> Layer<S> for Lines {
             _ => AnsiColor::Cyan,
         };
         let time = chrono::Local::now();
-        let time = self.0.paint(Style::new().dimmed(), time.format("[%Y-%m-%d %H:%M:%S]"));
-        let level = self.0.paint(color.on_default().bold(), level);
-        self.0
-            .printer
-            .lines(format!("{time} {level} {}\n", escape_controls(&crate::mask::text(&message))));
+        let time = self.paint(Style::new().dimmed(), time.format("[%Y-%m-%d %H:%M:%S]"));
+        let level = self.paint(color.on_default().bold(), level);
+        self.printer
+            .lines(format!("{time} {level} {}\n", escape_controls(&crate::mask::text(message))));
     }
 }

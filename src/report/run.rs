@@ -2,15 +2,13 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
-use std::io::{self, IsTerminal};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use anstyle::AnsiColor;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use indicatif::HumanBytes;
-use playbook_wire::{Progress, Stream};
+use playbook_wire::Stream;
 
 use super::lines::Lines;
 use super::recorder::Recorder;
@@ -25,9 +23,6 @@ const CONTEXT_LINES: usize = 40;
 const CONTEXT_WIDTH: usize = 200;
 const RESULT_WIDTH: usize = 2000;
 const LIVE_ROWS: usize = 8;
-
-/// How often a transfer is logged where there is no terminal to draw a bar on.
-const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
 const COLORS: [AnsiColor; 5] =
     [AnsiColor::Cyan, AnsiColor::Magenta, AnsiColor::Green, AnsiColor::Yellow, AnsiColor::Blue];
@@ -53,7 +48,6 @@ pub struct RunDisplay<'a> {
     /// The run whose Output block is open.
     in_block: Cell<Option<usize>>,
     ended: Cell<usize>,
-    last_progress: Cell<Instant>,
 }
 
 struct Running {
@@ -66,16 +60,7 @@ struct Running {
 impl<'a> RunDisplay<'a> {
     pub fn new(console: &'a Console, purpose: Purpose, recorder: Recorder) -> Self {
         let (running, lines, in_block, ended) = Default::default();
-        Self {
-            console,
-            purpose,
-            recorder: recorder.into(),
-            running,
-            lines,
-            in_block,
-            ended,
-            last_progress: Instant::now().into(),
-        }
+        Self { console, purpose, recorder: recorder.into(), running, lines, in_block, ended }
     }
 
     /// Prints the summary, and returns what has recorded the run.
@@ -97,7 +82,6 @@ impl<'a> RunDisplay<'a> {
         tracing::info!("Step {}: {}{}", run.step, run.label, run.suffix());
         if let Some(image) = &run.image {
             tracing::info!("Entering Docker: {image}");
-            self.last_progress.set(Instant::now());
         }
         let mut running = self.running.borrow_mut();
         let is_prefixed = (run.has_company || !running.is_empty()) && !run.is_interactive;
@@ -222,20 +206,6 @@ impl<'a> RunDisplay<'a> {
         }
     }
 
-    fn progress(&self, progress: Progress) {
-        if self.animates() && self.running.borrow().len() <= 1 {
-            self.console.printer.progress(progress);
-        } else if self.last_progress.get().elapsed() >= PROGRESS_INTERVAL {
-            self.last_progress.set(Instant::now());
-            tracing::info!(
-                "{}: {} of {}",
-                progress.label,
-                HumanBytes(progress.done),
-                HumanBytes(progress.total)
-            );
-        }
-    }
-
     /// The rows at the foot of the terminal.
     fn live_rows(&self) -> String {
         let running = self.running.borrow();
@@ -291,7 +261,9 @@ impl Observer for RunDisplay<'_> {
             Note::Log(run, level, message) => {
                 log(level, &(self.prefix(run).unwrap_or_default() + message));
             }
-            Note::Progress(progress) => self.progress(progress),
+            Note::Progress(progress) => {
+                self.console.progress(progress, self.running.borrow().len() <= 1);
+            }
             Note::Retry(run, why) => {
                 self.finish_lines(run);
                 tracing::warn!("Step {}{} failed: {why}", run.step, run.suffix());
@@ -306,11 +278,7 @@ impl Observer for RunDisplay<'_> {
     }
 
     fn animates(&self) -> bool {
-        let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
-        self.console.verbosity > Verbosity::Quiet
-            && self.purpose == Purpose::Run
-            && io::stderr().is_terminal()
-            && !is_dumb
+        self.purpose == Purpose::Run && self.console.animates()
     }
 
     fn room(&self) -> Option<LocalBoxFuture<'_, ()>> {

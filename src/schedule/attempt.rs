@@ -1,11 +1,13 @@
 //! A run that is a job: whether it is needed, its attempts, and its life in the background.
 
+use std::cell::RefCell;
+use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::{Instant, SystemTime};
 
 use playbook_wire::{Action, Cause, Failure, Fault, Job, Returned, Signal, Stdin};
 
-use super::freshness::Freshness;
+use super::freshness::{Freshness, edited_file};
 use super::jobs::{Finish, Ticket};
 use super::keyboard::Keyboard;
 use super::perform::{Ending, Turn};
@@ -19,6 +21,8 @@ pub struct InBackground {
     run: Rc<Run>,
     began: Instant,
     on_failure: OnFailure,
+    /// Its branch's.
+    failed: Rc<RefCell<HashSet<usize>>>,
 }
 
 impl Schedule<'_> {
@@ -40,7 +44,12 @@ impl Schedule<'_> {
         action: &Action,
     ) -> Result<Ending, Ending> {
         let mut job = prepared.job(action, self.plan, turn.step).map_err(Failure::from)?;
-        let mut memo = match self.freshness(turn, run, prepared, &job).await? {
+        let _alone = self.wait_for_other_runs(turn, run, prepared).await?;
+        let freshness = self.freshness(turn, run, prepared, &job).await?;
+        if let (Freshness::Stale(..), Some(path)) = (&freshness, edited_file(&job, true)) {
+            self.rewritten.borrow_mut().insert(path);
+        }
+        let mut memo = match freshness {
             Freshness::Fresh(returned, why) => return Ok(Ending::Returned(returned, Some(why))),
             Freshness::Stale(_, why) if self.options.dry => return Ok(Ending::Planned(why)),
             Freshness::Stale(memo, _) => memo,
@@ -139,11 +148,13 @@ impl Schedule<'_> {
         match (&mut finish, &prepared.details.background) {
             (None, _) => {
                 self.in_background.send_modify(|count| *count += 1);
+                self.last_in_background.set(Some(Instant::now()));
                 let _ = self.background.send(InBackground {
                     ticket,
                     run: Rc::clone(run),
                     began: turn.began,
                     on_failure: prepared.details.on_failure,
+                    failed: Rc::clone(&turn.branch.failed_since),
                 });
             }
             (Some((outcome @ Ok(_), _)), Some(background))
@@ -159,7 +170,7 @@ impl Schedule<'_> {
 
     pub(super) async fn watch_background(
         &self,
-        InBackground { ticket, run, began, on_failure }: InBackground,
+        InBackground { ticket, run, began, on_failure, failed }: InBackground,
     ) {
         let (outcome, _) = ticket.end().await;
         let mut record = Record::new(&run, began);
@@ -167,6 +178,7 @@ impl Schedule<'_> {
             outcome.err().filter(|_| !self.is_closing.get()).map(Ending::from)
         {
             error.message = format!("in the background, {}", error.message);
+            failed.borrow_mut().insert(run.step - 1);
             self.blame(&mut record, error, exit_code, on_failure);
         }
         // The steps that count on it might wait for ever. Those of `finally` get their turn.

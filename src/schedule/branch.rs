@@ -1,7 +1,7 @@
 //! What the steps of one branch of the run have in common: state, and each other's results.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -21,6 +21,8 @@ pub struct Branch {
     pub parent: Option<Rc<Branch>>,
     /// Its values from this fork and those around it.
     pub parameters: Vec<Entry>,
+    /// For each of them, how often its axis has had that value before.
+    pub repeats: Vec<usize>,
     /// Each with the number of the step that set it.
     pub state: RefCell<Vec<(usize, Arc<Layer>)>>,
     /// What it has been lent of each `resource`.
@@ -31,6 +33,8 @@ pub struct Branch {
     pub unsettled: Cell<bool>,
     /// By the index of each step that has an id.
     pub finished: RefCell<HashMap<usize, Finished>>,
+    /// The indices of the background steps that have failed since they counted as done.
+    pub failed_since: Rc<RefCell<HashSet<usize>>>,
     /// Set once `finally` begins.
     pub run_failed: Cell<Option<bool>>,
 }
@@ -112,6 +116,14 @@ impl History for View<'_, '_> {
         let finished =
             self.branch.lineage().find_map(|branch| branch.finished.borrow().get(&index).cloned());
         match (root, finished.unwrap_or(Finished::Skipped)) {
+            (Root::Status, _)
+                if self
+                    .branch
+                    .lineage()
+                    .any(|branch| branch.failed_since.borrow().contains(&index)) =>
+            {
+                Ok(Some(Node::new_text(span, "failed")))
+            }
             (Root::Status, finished) => {
                 Ok(Some(Node::new_text(span, finished.status().ok_or(Halt::Unknown)?)))
             }

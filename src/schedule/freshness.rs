@@ -1,17 +1,22 @@
 //! Whether a step has to run, or has done just this work before.
 
+use std::fs::{File, TryLockError};
+use std::path::PathBuf;
 use std::rc::Rc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use playbook_wire::{Action, Failure, Job, Pull, Returned};
+use playbook_wire::{Action, Change, Failure, Job, Level, Pull, Returned};
 
 use super::jobs::Learned;
 use super::perform::{Ending, Turn};
 use super::{Note, Run, Schedule};
 use crate::journal::{Entry, Files, Fingerprint, imports};
-use crate::mask;
 use crate::plan::{Prepared, Task};
+use crate::spec::OnFailure;
 use crate::yaml::Node;
+use crate::{folders, mask};
+
+const LOCK_POLL: Duration = Duration::from_millis(50);
 
 pub enum Freshness {
     /// With its earlier result, and why that counts.
@@ -36,7 +41,50 @@ struct Tracked {
     unmatched: [Option<String>; 2],
 }
 
+/// The file that `job` writes anew, or without `anew` the one that it edits.
+pub fn edited_file(job: &Job, anew: bool) -> Option<PathBuf> {
+    let Action::File(edit) = &job.action else { return None };
+    let cwd = folders::locate(".".as_ref(), job.environment.cwd.as_deref().unwrap_or("."));
+    (matches!(edit.change, Change::Write { .. }) == anew).then(|| folders::locate(&cwd, &edit.path))
+}
+
 impl Schedule<'_> {
+    /// Two runs that made the same files at once could each stamp the other's as its own.
+    pub(super) async fn wait_for_other_runs(
+        &self,
+        turn: &Turn<'_>,
+        run: &Run,
+        prepared: &Prepared,
+    ) -> Result<Option<File>, Failure> {
+        let is_stamped = prepared.details.tracks_files() && prepared.details.background.is_none();
+        let Some(file) = is_stamped.then(|| self.journal.borrow().lock_file(&turn.key())).flatten()
+        else {
+            return Ok(None);
+        };
+        let is_taken = || matches!(file.try_lock(), Err(TryLockError::WouldBlock));
+        if is_taken() {
+            let why = format!("Step {} waits for another run, which is at the same step", run.step);
+            self.observer.note(Note::Log(Some(run), Level::Info, &why));
+            let wait = async {
+                while is_taken() {
+                    tokio::time::sleep(LOCK_POLL).await;
+                }
+            };
+            self.jobs.unless_stopped(wait).await.ok_or_else(|| Failure::step("it was stopped"))?;
+        }
+        Ok(Some(file))
+    }
+
+    fn fingerprint(&self, prepared: &Prepared, job: &Job) -> Result<Fingerprint, Failure> {
+        let details = &prepared.details;
+        let globs = [&details.sources[..], &details.generates];
+        let context =
+            self.plan.comparable(&prepared.context).map(|context| context.to_wire()).transpose()?;
+        let mut fingerprint = Fingerprint::of(job, context.as_ref().unwrap_or(&job.context), globs);
+        fingerprint.expects_failure = details.on_failure == OnFailure::Expect;
+        Ok(fingerprint)
+    }
+
     pub(super) async fn freshness(
         &self,
         turn: &Turn<'_>,
@@ -49,22 +97,23 @@ impl Schedule<'_> {
         if self.plan.manner.shell || job.environment.background.is_some() {
             return Ok(Freshness::Stale(memo, "it is in the background".into()));
         }
-        let globs = [&details.sources[..], &details.generates];
-        let mut fingerprint = Fingerprint::of(job, globs);
+        let mut fingerprint = self.fingerprint(prepared, job)?;
         if !turn.branch.first_resources.is_empty()
             && let Ok(other) = Box::pin(self.prepare(turn, &turn.branch.first_resources)).await
             && let Some(Task::Job(action)) = &other.task
         {
-            fingerprint = Fingerprint::of(
+            fingerprint = self.fingerprint(
+                &other,
                 &other.job(action, self.plan, turn.step).map_err(Failure::from)?,
-                globs,
-            );
+            )?;
         }
         let tracked = if details.tracks_files() { Some(self.track(prepared).await?) } else { None };
         fingerprint.sources =
             tracked.as_ref().map(|tracked| tracked.sources.clone()).unwrap_or_default();
         if let Some(glob) = tracked.as_ref().and_then(|tracked| tracked.unmatched[0].as_ref()) {
-            let why = format!("`{glob}` of its `sources` matches nothing");
+            let aside =
+                if details.cwd.is_some() { " (globs do not start from its `cwd`)" } else { "" };
+            let why = format!("`{glob}` of its `sources` matches nothing{aside}");
             if !self.options.dry {
                 self.warn(run, &why);
             }
@@ -88,6 +137,11 @@ impl Schedule<'_> {
             }
             _ if self.options.force => "--force is given".into(),
             _ if is_reused && tracked.is_none() => "it is in a reused container".into(),
+            _ if edited_file(job, false)
+                .is_some_and(|path| self.rewritten.borrow().contains(&path)) =>
+            {
+                "an earlier step writes its file anew".into()
+            }
             None if tracked.is_some() => "it has not succeeded yet".into(),
             None => "it did not succeed in the last run".into(),
             Some(earlier) => match (
@@ -222,7 +276,7 @@ impl Schedule<'_> {
     fn warn(&self, run: &Run, why: &str) {
         self.observer.note(Note::Log(
             Some(run),
-            playbook_wire::Level::Warn,
+            Level::Warn,
             &format!("Step {} is never up to date: {why}", run.step),
         ));
     }

@@ -57,7 +57,7 @@ impl Schedule<'_> {
         let Performed { finished, passed, fork } = if step.has_matrix() {
             Box::pin(self.run_matrix(branch, step)).await
         } else {
-            self.perform(branch, step, Vec::new(), false).await
+            self.perform(branch, step, &Grid::default(), 0).await
         };
         if step.id().is_some() {
             branch.finished.borrow_mut().insert(step.number - 1, finished);
@@ -79,9 +79,9 @@ impl Schedule<'_> {
             Ok(grid) => grid,
             Err(performed) => return performed,
         };
-        let (has_company, span) = (grid.len() > 1, step.span());
+        let span = step.span();
         let run = |index| {
-            let performing = self.perform(branch, step, grid.combination(index), has_company);
+            let performing = self.perform(branch, step, &grid, index);
             async move { (index, performing.await) }
         };
         let mut runs: Vec<_> = stream::iter(0..grid.len())
@@ -145,6 +145,7 @@ impl Schedule<'_> {
             let branch = Branch {
                 parent: Some(Rc::clone(parent)),
                 parameters,
+                repeats: [&parent.repeats[..], &grid.repeats(index)].concat(),
                 state: vec![(step.number, Layer::own(&state))].into(),
                 resources: parent.resources.iter().cloned().chain(lend(place)).collect(),
                 first_resources: parent.first_resources.iter().cloned().chain(lend(0)).collect(),

@@ -54,8 +54,9 @@ struct Active {
 pub struct Learned {
     pub images: String,
     pub imports: Option<Vec<(usize, PathBuf)>>,
-    /// Its stdout, if that was to be kept and not shown.
+    /// Its stdout and stderr, if they were to be kept and not shown.
     pub captured: Vec<u8>,
+    pub remarks: Vec<u8>,
 }
 
 pub type Finish = (Outcome, Learned);
@@ -86,7 +87,7 @@ impl<'a> Jobs<'a> {
         Self { gate: gate.into(), observer, active, owners, masks, signal, kill_at }
     }
 
-    /// With no `context` to show, it is no step but playbook's own errand, whose stdout is kept.
+    /// With no `context` to show, it is no step but playbook's own errand, whose output is kept.
     pub fn start(
         &self,
         job: Job,
@@ -228,8 +229,9 @@ impl<'a> Jobs<'a> {
         let owner = self.owners.borrow().get(job.0).cloned().flatten();
         let mut active = self.active.borrow_mut();
         match (event, active.get_mut(&job)) {
-            (Event::Output(Stream::Stdout, bytes), Some(active)) if active.captures => {
-                let captured = &mut active.learned.captured;
+            (Event::Output(stream, bytes), Some(active)) if active.captures => {
+                let Learned { captured, remarks, .. } = &mut active.learned;
+                let captured = if stream == Stream::Stdout { captured } else { remarks };
                 captured
                     .extend(bytes.iter().take((MAX_CAPTURED + 1).saturating_sub(captured.len())));
             }

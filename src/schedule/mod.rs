@@ -14,6 +14,8 @@ mod perform;
 mod secrets;
 
 use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -32,6 +34,9 @@ use self::secrets::Secrets;
 use crate::journal::Journal;
 use crate::plan::{Plan, Role};
 use crate::policy::Gate;
+
+/// How long a background step runs at least, so that one which cannot even start is seen to fail.
+const PROBATION: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy)]
 #[allow(clippy::struct_excessive_bools, reason = "each is a flag of the command line")]
@@ -77,6 +82,9 @@ struct Schedule<'a> {
     background: mpsc::UnboundedSender<InBackground>,
     /// How many background steps have not been accounted for.
     in_background: watch::Sender<usize>,
+    last_in_background: Cell<Option<Instant>>,
+    /// The files that `sys_file` has written in this run, whose earlier edits are gone.
+    rewritten: RefCell<HashSet<PathBuf>>,
     records: RefCell<Vec<Record>>,
     /// How many runs have begun, and how many the sweeps so far have asked for.
     begun: Cell<usize>,
@@ -97,12 +105,12 @@ pub async fn run(
     interrupts: &Interrupts,
 ) -> Summary {
     let began = Instant::now();
-    let recalls = options.resume || plan.steps.iter().any(|step| step.role == Role::Recalled);
+    let recalls = options.resume || plan.steps.iter().any(|step| step.role != Role::Runs);
     let mut journal = Journal::open(&plan.path, recalls);
     if options.resume && journal.is_empty() {
         tracing::info!("There is no finished step of an earlier run to resume from");
     }
-    if !options.dry && !plan.manner.shell {
+    if !options.dry && !plan.manner.unrecorded {
         journal.begin();
     }
     let (background, mut started) = mpsc::unbounded_channel();
@@ -117,6 +125,8 @@ pub async fn run(
         old_pythons: RefCell::default(),
         background,
         in_background: watch::Sender::new(0),
+        last_in_background: Cell::new(None),
+        rewritten: RefCell::default(),
         records: RefCell::default(),
         begun: Cell::new(0),
         planned: Cell::new(0),
@@ -150,6 +160,7 @@ impl Schedule<'_> {
     async fn phases(&self, interrupts: &Interrupts) {
         let root = Rc::new(Branch::default());
         self.run_steps(&root, 0..self.plan.finally).await;
+        self.await_probation().await;
         if self.jobs.is_stopping() {
             self.end_background().await;
         }
@@ -160,9 +171,20 @@ impl Schedule<'_> {
         self.halted.set(false);
         self.in_finally.set(true);
         self.run_steps(&root, self.plan.finally..self.plan.steps.len()).await;
+        self.await_probation().await;
         self.is_closing.set(!self.jobs.is_stopping());
         self.end_background().await;
         self.jobs.finish(interrupts.cause().is_some()).await;
+    }
+
+    async fn await_probation(&self) {
+        if let Some(started) = self.last_in_background.take() {
+            let mut count = self.in_background.subscribe();
+            let ended = async { drop(count.wait_for(|count| *count == 0).await) };
+            self.jobs
+                .unless_stopped(tokio::time::timeout_at((started + PROBATION).into(), ended))
+                .await;
+        }
     }
 
     async fn end_background(&self) {

@@ -32,6 +32,8 @@ pub struct Turn<'a> {
     pub step: &'a Step,
     /// Its matrix values.
     pub own: Vec<Entry>,
+    /// For each of them, how often its axis has had that value before.
+    pub repeats: Vec<usize>,
     pub has_company: bool,
     pub began: Instant,
 }
@@ -83,6 +85,10 @@ impl Turn<'_> {
             .chain(&self.own)
             .map(|entry| (entry.name(), entry.value.spelled()))
             .collect();
+        let repeats = [&self.branch.repeats[..], &self.repeats].concat();
+        if repeats.iter().any(|count| *count > 0) {
+            return digest(&(&self.step.key, parameters, repeats));
+        }
         digest(&(&self.step.key, parameters))
     }
 }
@@ -92,8 +98,8 @@ impl<'s> Schedule<'s> {
         &self,
         branch: &Branch,
         step: &Step,
-        own: Vec<Entry>,
-        has_company: bool,
+        grid: &Grid,
+        index: usize,
     ) -> Performed {
         let details = step.details();
         // One that has the terminal runs alone.
@@ -109,7 +115,9 @@ impl<'s> Schedule<'s> {
         if !self.goes_on() {
             return Performed { finished: Finished::Skipped, passed: false, fork: None };
         }
-        let turn = Turn { branch, step, own, has_company, began: Instant::now() };
+        let (own, repeats) = (grid.combination(index), grid.repeats(index));
+        let turn =
+            Turn { branch, step, own, repeats, has_company: grid.len() > 1, began: Instant::now() };
         Box::pin(self.take_turn(turn, slot)).await
     }
 
@@ -186,8 +194,14 @@ impl<'s> Schedule<'s> {
 
     /// The runs of a step that has a matrix, or else how the step has ended without any.
     pub(super) async fn matrix(&self, branch: &Branch, step: &Step) -> Result<Grid, Performed> {
-        let turn =
-            Turn { branch, step, own: Vec::new(), has_company: false, began: Instant::now() };
+        let turn = Turn {
+            branch,
+            step,
+            own: Vec::new(),
+            repeats: Vec::new(),
+            has_company: false,
+            began: Instant::now(),
+        };
         let errand = || self.describe(&turn, None);
         let history = View { schedule: self, branch, step, errand: &errand };
         let ending =
@@ -226,7 +240,8 @@ impl<'s> Schedule<'s> {
 
     fn exit(&self, code: u8) {
         self.exit_code.set(Some(code));
-        self.halted.set(true);
+        // Each step of `finally` gets its turn.
+        self.halted.set(!self.in_finally.get());
     }
 
     fn load_state(&self, turn: &Turn, path: &Path) -> Result<(), Ending> {

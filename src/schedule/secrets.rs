@@ -6,10 +6,10 @@ use std::env;
 use std::io::Read;
 use std::rc::Rc;
 
-use playbook_wire::{Action, Failure, Job, Mount, Review};
+use playbook_wire::{Action, Failure, Job, Mount, Review, Stream};
 use tokio::sync::Mutex;
 
-use super::{Run, Schedule};
+use super::{Note, Run, Schedule};
 use crate::diagnostic::Diagnostic;
 use crate::expression::{Halt, Need};
 use crate::spec::{Secret, SecretSource};
@@ -94,6 +94,10 @@ async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result
                 .start(Job::of(Action::Script { text: text.clone(), shell: None }), run, None)?
                 .end()
                 .await;
+            // What it says may hold the secret, as under `set -x`.
+            mask::add(&String::from_utf8_lossy(&learned.captured));
+            let remarks = mask::Stream::default().pass(learned.remarks.into(), true);
+            schedule.observer.note(Note::Output(Some(run), Stream::Stderr, remarks));
             outcome.map(|_| learned.captured)?
         }
         SecretSource::File(path) => {

@@ -63,6 +63,11 @@ pub fn file_edit(action: &str, parameters: &Node, problems: &mut Diagnostics) ->
     let path = parameters
         .get_text("path")
         .filter(|_| problems.fault().is_none() && !parameters.has_templates())?;
+    if path.ends_with('/') {
+        let error = Diagnostic::error(&parameters.get("path")?.span, "`path` names a folder");
+        problems.push(error.label("add the file's name"));
+        return None;
+    }
     let change = match action {
         "sys_file" => write(parameters),
         "sys_replace" => replace(parameters),

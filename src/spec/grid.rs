@@ -1,12 +1,18 @@
 //! The axes of a `matrix` or of `sys_fork`, and their combinations.
 
+use std::collections::HashMap;
+
 use super::MAX_STEPS;
 use crate::diagnostic::{Diagnostic, Span};
 use crate::yaml::{Entry, Node};
 
 /// Each axis is a name and a list. With none, there is one combination, of nothing.
 #[derive(Default)]
-pub struct Grid(Vec<Entry>);
+pub struct Grid {
+    axes: Vec<Entry>,
+    /// For each value of each axis, how often it stands there before.
+    repeats: Vec<Vec<usize>>,
+}
 
 impl Grid {
     /// An axis that is still a template counts as one value. `chosen` gives the one value that the
@@ -31,13 +37,21 @@ impl Grid {
                     return Err(error.label(format!("write it like `{name}: [1, 2]`")));
                 }
             };
-            if grid.0.iter().any(|axis| axis.name() == name) {
+            if grid.axes.iter().any(|axis| axis.name() == name) {
                 return Err(Diagnostic::error(
                     &key.span,
                     format!("there are two axes called `{name}`"),
                 ));
             }
-            grid.0.push(Entry { key: key.clone(), value: values });
+            let mut seen = HashMap::new();
+            let earlier = values.items().iter().map(|value| {
+                *seen
+                    .entry(value.spelled().into_owned())
+                    .and_modify(|count| *count += 1)
+                    .or_insert(0)
+            });
+            grid.repeats.push(earlier.collect());
+            grid.axes.push(Entry { key: key.clone(), value: values });
         }
         if grid.len() > MAX_STEPS {
             let error = Diagnostic::error(
@@ -50,23 +64,37 @@ impl Grid {
     }
 
     pub fn len(&self) -> usize {
-        self.0.iter().fold(1, |product, axis| product.saturating_mul(axis.value.items().len()))
+        self.axes.iter().fold(1, |product, axis| product.saturating_mul(axis.value.items().len()))
     }
 
     pub fn axes(&self) -> &[Entry] {
-        &self.0
+        &self.axes
     }
 
-    /// The last axis changes fastest.
-    pub fn combination(&self, mut index: usize) -> Vec<Entry> {
-        let pick = |axis: &Entry| {
-            let values = axis.value.items();
-            let value = values.get(index.checked_rem(values.len())?)?.clone();
-            index /= values.len();
-            Some(Entry { key: axis.key.clone(), value })
+    pub fn combination(&self, index: usize) -> Vec<Entry> {
+        let pick = |(axis, place): (&Entry, usize)| Entry {
+            key: axis.key.clone(),
+            value: axis.value.items()[place].clone(),
         };
-        let mut combination: Vec<_> = self.0.iter().rev().filter_map(pick).collect();
-        combination.reverse();
-        combination
+        self.axes.iter().zip(self.places(index)).map(pick).collect()
+    }
+
+    /// What tells combinations of equal values apart.
+    pub fn repeats(&self, index: usize) -> Vec<usize> {
+        self.repeats.iter().zip(self.places(index)).map(|(axis, place)| axis[place]).collect()
+    }
+
+    /// On each axis, or none if one is empty. The last changes fastest.
+    fn places(&self, mut index: usize) -> Vec<usize> {
+        let pick = |axis: &Entry| {
+            let length = axis.value.items().len();
+            let place = index.checked_rem(length)?;
+            index /= length;
+            Some(place)
+        };
+        let mut places: Vec<_> =
+            self.axes.iter().rev().map(pick).collect::<Option<_>>().unwrap_or_default();
+        places.reverse();
+        places
     }
 }

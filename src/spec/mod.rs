@@ -4,7 +4,9 @@
 //! that. The readers then take what is well-formed and skip the rest, so that one run finds
 //! every error.
 
+mod address;
 mod built_in;
+mod case;
 mod check;
 mod details;
 mod docker;
@@ -28,12 +30,14 @@ mod step;
 mod units;
 mod volume;
 
+pub use address::{Address, OciAddress};
 pub use built_in::{file_edit, pattern};
+pub use case::{CallKind, Case};
 pub use details::{Details, OnFailure};
 pub use grid::Grid;
 pub use keys::{BUILT_INS, is_reserved};
 pub use playbook::Playbook;
-pub use plugin::{PluginDeclaration, PluginSource};
+pub use plugin::{PluginDeclaration, PluginSource, digest};
 pub use policy::{Allowed, Max, Rules};
 pub use schema::schema;
 pub use secret::{Secret, SecretSource};

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use playbook_wire::{Digest, Grant, Plugin};
+use playbook_wire::{Digest, Failure, Grant, Plugin};
 
-use super::{grant, not_built};
+use super::{Address, grant};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::folders::expand_home;
 use crate::yaml::{Entry, Node};
@@ -17,6 +17,8 @@ pub struct PluginDeclaration {
     /// `None` after an error.
     pub source: Option<PluginSource>,
     pub pin: Option<Digest>,
+    /// The command that pins it, if its pin is the lock file's to give.
+    pub fetch_command: Option<String>,
     pub grant: Grant,
 }
 
@@ -24,14 +26,16 @@ pub struct PluginDeclaration {
 pub enum PluginSource {
     Bundled(String),
     File(PathBuf),
+    Remote(Box<Address>),
 }
 
 impl PluginSource {
-    /// `None` for a URL. A relative path starts from `folder`.
-    pub fn parse(text: &str, folder: &Path) -> Option<Self> {
+    /// A relative path starts from `folder`.
+    pub fn parse(text: &str, folder: &Path) -> Result<Self, Failure> {
         match text.strip_prefix(Plugin::BUNDLED) {
-            Some(name) => Some(Self::Bundled(name.into())),
-            None => (!text.contains("://")).then(|| Self::File(folder.join(expand_home(text)))),
+            Some(name) => Ok(Self::Bundled(name.into())),
+            None if text.contains("://") => Ok(Self::Remote(Address::parse(text)?.into())),
+            None => Ok(Self::File(folder.join(expand_home(text)))),
         }
     }
 }
@@ -51,13 +55,10 @@ impl PluginDeclaration {
         Self::read(name, &entry.value, problems)
     }
 
-    pub(super) fn read(name: &str, node: &Node, problems: &mut Diagnostics) -> Self {
+    pub fn read(name: &str, node: &Node, problems: &mut Diagnostics) -> Self {
         let source = node.get_or_self("src").and_then(|src| {
             let source = PluginSource::parse(src.text()?, &src.span.source.folder);
-            problems.ok(source.ok_or_else(|| {
-                not_built(&src.span, "a remote plugin source")
-                    .label("give the path of a `.wasm` file, or `bundled:NAME`")
-            }))
+            problems.ok(source.map_err(|failure| Diagnostic::from(failure).at(&src.span)))
         });
         let pinned = node.get("sha256");
         let pin = pinned.and_then(|pin| problems.ok(digest(pin.text()?, &pin.span)));
@@ -66,6 +67,7 @@ impl PluginDeclaration {
             node: node.clone(),
             source: source.filter(|_| pin.is_some() == pinned.is_some()),
             pin,
+            fetch_command: None,
             grant: grant::read(node.get("allow"), &node.span, problems),
         }
     }
@@ -73,7 +75,24 @@ impl PluginDeclaration {
     /// One that no file declares. Errors about it point at `span`.
     pub fn implied(name: &str, source: PluginSource, span: &Span) -> Self {
         let node = Node::new_text(span, name);
-        Self { name: name.into(), node, source: Some(source), pin: None, grant: Grant::default() }
+        Self {
+            name: name.into(),
+            node,
+            source: Some(source),
+            pin: None,
+            fetch_command: None,
+            grant: Grant::default(),
+        }
+    }
+
+    pub fn address(&self) -> Option<&Address> {
+        if let Some(PluginSource::Remote(address)) = &self.source { Some(address) } else { None }
+    }
+
+    /// Whether it is remote, and nothing in the playbook pins it.
+    pub fn is_for_the_lock(&self) -> bool {
+        self.address().is_some_and(|address| !address.is_fixed())
+            && self.node.get("sha256").is_none()
     }
 
     /// Where the item of that key of `allow` stands, or else the key, or else the source.
@@ -84,7 +103,7 @@ impl PluginDeclaration {
     }
 }
 
-pub(super) fn digest(text: &str, span: &Span) -> Result<Digest, Diagnostic> {
+pub fn digest(text: &str, span: &Span) -> Result<Digest, Diagnostic> {
     Digest::parse(text.trim_start_matches("sha256:")).ok_or_else(|| {
         Diagnostic::error(span, "a `sha256` is 64 hexadecimal digits")
             .label("`playbook plugin inspect FILE` prints them")

@@ -32,7 +32,7 @@ const DOCKER: Shape = Record(&[&[
 
 /// `None` stands for no limit.
 pub struct Rules {
-    /// Globs over `bundled:NAME`, `sha256:DIGEST` and absolute paths.
+    /// Globs over `bundled:NAME`, `sha256:DIGEST`, URLs and absolute paths.
     pub sources: Option<Allowed>,
     pub max: Option<Max>,
     /// By a glob as in `sources`.

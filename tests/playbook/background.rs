@@ -63,3 +63,15 @@ fn failing_early_or_never_getting_ready_fails_the_run() {
         .err_has(&[said]);
     }
 }
+
+#[test]
+fn its_status_turns_to_failed() {
+    Project::new(indoc! {"
+        steps:
+        - {id: a, run: until test -e go; do sleep 0.02; done; exit 3, background: true}
+        - run: touch go; sleep 600
+        finally: [{run: 'echo ${{ status.a }}'}]
+    "})
+    .fails(4)
+    .out("failed\n");
+}

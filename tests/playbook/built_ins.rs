@@ -58,3 +58,19 @@ fn sys_shell_runs_its_words_or_a_shell_and_the_run_goes_on() {
         "$(A) B C  D\ncurrent-ro\nlater\n"
     );
 }
+
+#[test]
+fn an_exit_in_finally_leaves_the_rest_of_it_its_turn() {
+    Project::new(
+        "steps: [{run: 'true'}]\nfinally: [{action: sys_exit, exit_code: 7}, {run: echo last}]",
+    )
+    .fails(7)
+    .out("last\n");
+}
+
+#[test]
+fn a_word_with_an_expression_keeps_its_quotes() {
+    Project::new(r#"steps: [{action: sys_shell, bash: [echo, 'say "${{ "a" }}"']}]"#)
+        .ok()
+        .out("say \"a\"\n");
+}

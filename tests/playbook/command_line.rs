@@ -126,14 +126,12 @@ fn wrong_usage_is_exit_2_and_an_unreadable_file_is_exit_1() {
         "",
         "--no-such-flag p.yml",
         "p.yml extra",
+        "plugin push",
         "p.yml -q -v",
         "p.yml --arg-resume=x",
         "p.yml --arg-resume=2",
     ] {
         project.run(arguments).code(2).out("");
-    }
-    for arguments in ["p.yml --offline", "plugin push"] {
-        project.run(arguments).code(2).out("").err_has(&["not built yet"]);
     }
     project.run("absent.yml").code(1).errors(1).err_has(&["absent.yml"]);
     project.run(".").code(1).errors(1).err_has(&["directory"]);

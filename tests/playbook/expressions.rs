@@ -22,6 +22,16 @@ fn one_expression_keeps_its_type_and_several_make_text() {
         ("a: 3\nx: ${{ a }}${{ a }}", r#""33""#),
         ("a: 3.10\nx: python${{ a }}", r#""python3.10""#),
         ("a: 3.10\nx: ${{ 'v' ~ a }}", r#""v3.10""#),
+        (
+            "a: [3.1, 3.10]\nx: v${{ a[-1] }} v${{ a | first }} ${{ a | join('+') }}",
+            r#""v3.10 v3.1 3.1+3.10""#,
+        ),
+        (
+            "a: [{v: 3.10, n: 9}, {v: 3.9, n: 10}]\nx: v${{ (a | sort(attribute='n') | first).v }}",
+            r#""v3.10""#,
+        ),
+        ("a: [3.10, 3.9]\nb: ${{ a | reverse }}\nx: v${{ b[1] }}", r#""v3.10""#),
+        ("a: [02, 01]\nx: n${{ a | length }} ${{ a[0] - 2 }}", r#""n2 0""#),
         ("a: 1e-3\nx: lr=${{ a }}", r#""lr=1e-3""#),
         ("a: [1, b]\nx: is ${{ a }}", r#""is [1,\"b\"]""#),
         ("x: \"${{ {'a': {'b': '}}'}} }}\"", r#"{"a": {"b": "}}"}}"#),
@@ -157,4 +167,59 @@ fn reserved_keys_take_expressions() {
     "})
     .file("sub/a", "");
     project.ok().out("HI sub\nhi there|2|").err_has(&["Step 1: Say hi"]);
+}
+
+#[test]
+fn a_top_level_value_is_left_out_of_the_steps_that_lack_its_names() {
+    let project = Project::new(indoc! {"
+        out: runs/${{ lr }}
+        steps:
+        - run: grep -c runs/ $PLAYBOOK_CONTEXT || true
+        - {matrix: {lr: [1]}, run: 'echo ${{ out }}'}
+    "});
+    project.ok().out("0\nruns/1\n");
+    project.shell("echo '- run: echo ${{ out }}' >>p.yml");
+    project.fails(3).errors(1).err_has(&["unknown name `lr`", "p.yml:1", "for this step"]);
+    Project::new("out: ${{ typo }}\nsteps: [{run: a}, {run: b}]").fails(3).errors(1);
+}
+
+#[test]
+fn all_mistakes_of_a_script_are_shown_before_the_run_each_on_its_line() {
+    let script = |lines: &str| {
+        Project::new(&format!(
+            "n: 1\nsteps:\n- {{id: a, run: echo ran}}\n- run: |\n    true\n{lines}"
+        ))
+        .fails(3)
+        .out("")
+    };
+    script("    echo ${{ one }}\n    echo ${{ two }}\n")
+        .errors(2)
+        .err_has(&["p.yml:6:14", "p.yml:7:14"]);
+    script("    echo ${{ n }}\n    echo $((${{ n }}))\n")
+        .errors(1)
+        .err_has(&["p.yml:7", "| int | raw"]);
+    script("    echo ${{ steps.a | lenght }}\n").err_has(&["p.yml:6", "no filter `lenght`"]);
+    script("    echo ${{ steps.a is not odds }}\n").err_has(&["no test `odds`"]);
+}
+
+#[test]
+fn a_skipped_result_skips_only_the_steps_that_cannot_do_without_it() {
+    Project::new(indoc! {"
+        steps:
+        - {id: a, when: false, run: echo no}
+        - run: echo ${{ steps.a | default(1) }} ${{ steps.a.x.y | default(2) }} ${{ steps.a is defined }}
+        - run: echo ${{ steps.a.x if status.a == 'ok' else 3 }}
+        - run: echo no ${{ steps.a.x if true else 4 }}
+        - run: echo no ${{ steps.a }}
+    "}).ok().out("1 2 false\n3\n");
+}
+
+#[test]
+fn a_condition_that_is_the_text_false_draws_a_warning() {
+    Project::new(
+        "steps: [{id: a, run: echo go=false >$PLAYBOOK_OUTPUT}, {when: steps.a.go, run: echo ran}]",
+    )
+    .ok()
+    .out("ran\n")
+    .err_has(&["WARN", "the text `false`"]);
 }

@@ -147,3 +147,10 @@ fn they_work_in_an_empty_container() {
     project.left_nothing();
     act(&project, "file, path: new, contents: a, docker: scratch").code(4).err_has(&["workspace"]);
 }
+
+#[test]
+fn a_path_that_names_a_folder_is_refused() {
+    let project = Project::new("steps: [{action: sys_file, path: new/, contents: a}]");
+    project.fails(3).err_has(&["names a folder"]);
+    assert!(!project.has("new"));
+}

@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use crate::support::repository;
 
 /// Each module may use only those after it.
-const ORDER: [&str; 25] = [
+const ORDER: [&str; 27] = [
     "main",
     "cli",
+    "kit",
     "report",
     "schedule",
     "journal",
@@ -20,6 +21,7 @@ const ORDER: [&str; 25] = [
     "route",
     "action",
     "plugin",
+    "registry",
     "docker",
     "gpu",
     "http",
@@ -107,12 +109,10 @@ fn nothing_goes_around_the_policy() {
         ("host_call(", "action"),
         ("Call {", "action"),
         ("prepare(wasm", "plugin"),
+        ("download(address", "plugin"),
     ];
     for (module, path, code) in sources() {
-        // `inspect` only asks for a description, and is how an operator decides what to allow.
-        let may = |home| {
-            [home, "policy", "plugin"].contains(&module.as_str()) || path.ends_with("inspect.rs")
-        };
+        let may = |home| [home, "policy", "plugin"].contains(&module.as_str());
         for (way, home) in ways {
             assert!(may(home) || !code.contains(way), "{} has {way}", path.display());
         }

@@ -1,50 +1,30 @@
 //! Pulling images from a real registry on loopback that wants a password.
 
-use std::net::TcpStream;
-
-use base64::Engine as _;
 use indoc::formatdoc;
 
+use crate::support::Project;
 use crate::support::docker::{Image, docker, engine};
-use crate::support::{Project, Running, eventually, free_port, installed};
+use crate::support::registry::{PASSWORD, Registry, stored_login};
 
-/// In base64 this has characters on which the two alphabets differ.
-const PASSWORD: &str = "s3cret???>>>~~~";
-
-struct Registry {
-    _server: Running,
+/// A registry that holds `app`, which prints "first".
+struct Stocked {
+    server: Registry,
     project: Project,
-    address: String,
     image: String,
 }
 
-impl Registry {
-    /// It holds `app`, which prints "first".
-    fn start() -> Self {
-        let address = format!("127.0.0.1:{}", free_port());
-        let project = Project::new("").env("DOCKER_CONFIG", "docker").file(
-            "registry.yml",
-            formatdoc! {"
-            version: 0.1
-            storage: {{filesystem: {{rootdirectory: ./storage}}}}
-            http: {{addr: '{address}'}}
-            auth: {{htpasswd: {{realm: test, path: ./passwords}}}}
-        "},
-        );
-        project.shell(&format!("htpasswd -Bbc passwords me '{PASSWORD}'"));
-        let mut serve = project.command("docker-registry");
-        serve.args(["serve", "registry.yml"]);
-        let server = Running::start(serve);
-        eventually("the registry", || TcpStream::connect(&address).is_ok());
-        let registry = Self { _server: server, project, image: format!("{address}/app"), address };
+impl Stocked {
+    fn start() -> Result<Self, String> {
+        let server = engine().and_then(|()| Registry::start())?;
+        let project = Project::new("").env("DOCKER_CONFIG", "docker");
+        let registry = Self { project, image: format!("{}/app", server.address), server };
         registry.project.write("pusher/config.json", registry.stored(PASSWORD));
         registry.push("first", "latest");
-        registry
+        Ok(registry)
     }
 
     fn stored(&self, password: &str) -> String {
-        let auth = base64::engine::general_purpose::STANDARD.encode(format!("me:{password}"));
-        format!(r#"{{"auths": {{"{}": {{"auth": "{auth}"}}}}}}"#, self.address)
+        stored_login(&self.server.address, password)
     }
 
     /// Leaves the engine's own images as they were.
@@ -78,20 +58,15 @@ impl Registry {
     }
 }
 
-impl Drop for Registry {
+impl Drop for Stocked {
     fn drop(&mut self) {
         self.forget();
     }
 }
 
-fn parts() -> Result<(), String> {
-    engine().and(installed("docker-registry")).and(installed("htpasswd"))
-}
-
 #[test]
 fn pull_decides_when_the_registry_is_asked() {
-    need!(parts());
-    let registry = Registry::start();
+    let registry = need!(Stocked::start());
     registry.project.write("docker/config.json", registry.stored(PASSWORD));
     registry.push("other", "other");
 
@@ -117,12 +92,11 @@ fn pull_decides_when_the_registry_is_asked() {
 
 #[test]
 fn credentials_are_found_in_the_docker_clis_order() {
-    need!(parts());
-    let mut registry = Registry::start();
+    let mut registry = need!(Stocked::start());
     let helper = formatdoc! {r#"
         #!/bin/sh
         test "$1 $(cat)" = "get {}" && echo '{{"Username": "me", "Secret": "{PASSWORD}"}}'
-    "#, registry.address};
+    "#, registry.server.address};
     let project = std::mem::replace(&mut registry.project, Project::new(""));
     let path = format!("{}:{}", project.path("").display(), std::env::var("PATH").unwrap());
     registry.project = project
@@ -135,21 +109,23 @@ fn credentials_are_found_in_the_docker_clis_order() {
         project.write("docker/config.json", wrong.replacen('{', &format!("{{{keys}"), 1));
     };
 
-    project.fails(1).errors(1).err_has(&[&format!("docker login {}", registry.address)]);
+    project.fails(1).errors(1).err_has(&[&format!("docker login {}", registry.server.address)]);
     with("");
     project.fails(1).errors(1).err_has(&["unauthorized", "docker login"]);
     with(r#""credsStore": "leaky","#);
     project.fails(1).err_has(&["`docker-credential-leaky` failed"]).err_lacks("s3cret");
     with(r#""credsStore": "good","#);
     project.ok().out("first\n");
-    with(&format!(r#""credsStore": "leaky", "credHelpers": {{"{}": "good"}},"#, registry.address));
+    with(&format!(
+        r#""credsStore": "leaky", "credHelpers": {{"{}": "good"}},"#,
+        registry.server.address
+    ));
     project.ok().err_lacks("leaky");
 }
 
 #[test]
 fn a_terminal_gets_a_progress_bar() {
-    need!(parts());
-    let registry = Registry::start();
+    let registry = need!(Stocked::start());
     registry.project.write("docker/config.json", registry.stored(PASSWORD));
     let shown = registry
         .step("", "missing")
@@ -162,12 +138,12 @@ fn a_terminal_gets_a_progress_bar() {
 
 #[test]
 fn a_pull_that_fails_halfway_is_an_error() {
-    need!(parts());
-    let registry = Registry::start();
+    let registry = need!(Stocked::start());
     registry.project.write("docker/config.json", registry.stored(PASSWORD));
     // The engine has answered 200 by the time it finds the layer damaged.
     registry
-        .project
+        .server
+        .home
         .shell("for layer in $(find storage -name data -size +100k); do echo >$layer; done");
     registry.step("", "missing").fails(1).out("").errors(1).err_has(&["cannot pull"]);
 }

@@ -186,3 +186,24 @@ fn a_value_is_on_no_command_line() {
     let out = with_value("marker", ": @; tr '\\0' ' ' </proc/$$/cmdline").ok().out;
     assert!(out.contains("bash") && !out.contains("marker"), "{out}");
 }
+
+#[test]
+fn a_value_is_refused_where_bash_would_run_it_later() {
+    for script in [
+        "declare -i n; n=V",
+        "declare -i n=0; n+=V",
+        "X=1 let n=V",
+        "builtin let V",
+        "trap 'echo V' EXIT",
+        "trap -- \"echo V\" EXIT",
+    ] {
+        let script = script.replace('V', "${{ v }}");
+        let project = Project::new(&format!("v: a[$(touch ran)]\nsteps:\n- run: |\n    {script}"));
+        project.fails(3).errors(1).err_has(&["p.yml:4"]);
+    }
+    Project::new(
+        "v: 2\nsteps:\n- run: declare -i n; n=${{ v }}; m=${{ 'a' }}; echo trap ${{ v }} $n $m",
+    )
+    .ok()
+    .out("trap 2 2 a\n");
+}

@@ -210,6 +210,72 @@ fn with_nowhere_to_write_the_run_warns_once() {
     assert_eq!(project.env("XDG_STATE_HOME", state).ok().err.matches("WARN").count(), 1);
 }
 
+#[test]
+fn modules_count_that_only_a_child_or_the_working_directory_has() {
+    let code = indoc! {"
+        import os
+        #[playbook(f)]
+        def f(ctx):
+            if not os.fork():
+                import in_child
+                os._exit(0)
+            os.wait()
+            print('f')  # unrelated
+    "};
+    let project = Project::new("whitelist: [f.py, code/g.sh]\nsteps: [{action: f}, {action: g}]")
+        .file("f.py", code)
+        .file("in_child.py", "")
+        .file("code/g.sh", "source ./lib/x.sh\n#[playbook(g)]\ng() { echo g; }")
+        .file("lib/x.sh", "")
+        .file("unrelated.py", "");
+    project.ok();
+    for (file, expected) in [("unrelated.py", ""), ("in_child.py", "f\n"), ("lib/x.sh", "g\n")] {
+        project.write(file, "# changed");
+        assert_eq!(resume(&project, ""), expected, "{file}");
+    }
+}
+
+#[test]
+fn an_expected_failure_is_no_success_once_it_is_not_expected() {
+    let project = Project::new("steps: [{run: exit 1, on_failure: expect}]");
+    project.ok();
+    project.shell("sed -i s/expect/stop/ p.yml");
+    project.run("p.yml --resume").code(4);
+}
+
+#[test]
+fn a_file_that_is_written_anew_is_edited_anew() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {action: sys_file, path: f, contents: a1}
+        - {action: sys_replace, path: ./f, from: a, to: aa}
+    "});
+    project.ok();
+    resume(&project, "");
+    assert_eq!(project.read("f"), "aa1");
+    project.shell("sed -i s/a1/a2/ p.yml");
+    resume(&project, "");
+    assert_eq!(project.read("f"), "aa2");
+}
+
+#[test]
+fn neither_the_paths_spelling_nor_a_run_with_tags_costs_a_result() {
+    let project = Project::new("steps: [{run: echo a, tags: a}, {run: echo b}]");
+    project.ok();
+    project.run("./p.yml --tags a").code(0).out("a\n");
+    project.run("../project/p.yml --resume").code(0).out("");
+}
+
+#[test]
+fn equal_values_of_a_sweep_are_runs_of_their_own() {
+    for sweep in ["{matrix: {n: [1, 1]}, ", "{action: sys_fork, grid: [{n: [1, 1]}]}, {"] {
+        let project = Project::new(&format!("steps: [{sweep}run: 'echo ran; mkdir once'}}]"));
+        project.run("p.yml -j1").code(4).out("ran\nran\n");
+        project.shell("rmdir once");
+        assert_eq!(resume(&project, ""), "ran\n");
+    }
+}
+
 /// `tests/stored` holds what earlier versions wrote. It is never made anew.
 #[test]
 fn a_journal_of_version_1_still_spares_its_steps() {

@@ -137,9 +137,10 @@ fn playbook_output_holds_the_result() {
 
 #[test]
 fn a_step_inherits_no_signal_setting_or_descriptor_of_our_own() {
-    let commands = "grep -e SigBlk -e SigIgn /proc/self/status; ls /proc/self/fd";
+    // The last digits are the signals below those that the C library keeps for itself.
+    let commands = "grep -e SigBlk -e SigIgn /proc/self/status | cut -c1-6,18-; ls /proc/self/fd";
     let project =
-        Project::new(&format!("steps: [{{run: {}}}]", commands.replace("; ", "}, {run: ")));
+        Project::new(&format!("steps: [{{run: '{}'}}]", commands.replace("; ", "'}, {run: '")));
     let both = project.shell(&format!("$PLAYBOOK p.yml; echo =; {commands}"));
     let (ours, the_shells) = both.split_once("=\n").unwrap();
     assert_eq!(ours, the_shells);

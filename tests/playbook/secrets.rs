@@ -183,3 +183,37 @@ fn the_engine_never_sees_it() {
     project.write("go", "");
     running.wait().code(0);
 }
+
+#[test]
+fn one_that_is_shortened_or_escaped_is_masked_too() {
+    let project = with_secret(indoc! {r#"
+        - {action: sys_replace, path: p.yml, from: '${{ "x" * 190 }}${{ secrets.s }}', to: ''}
+        - run: echo ${{ secrets.s | tojson }}
+        - run: python3 -c 'import os; print([os.environ["S"]])'
+          env: {S: '${{ secrets.s }}'}
+    "#})
+    .env("SOURCE", "hunter2<&>'\"\\ and more");
+    project.ok().out("\"***\"\n['***']\n").err_has(&["xx***…"]).err_lacks("hunter");
+    Project::new(
+        "secrets: {s: {run: set -x; echo hunter$((2))}}\nsteps: [{run: ': ${{ secrets.s }}'}]",
+    )
+    .ok()
+    .err_has(&["+ echo ***"])
+    .err_lacks("hunter2");
+}
+
+#[test]
+fn a_result_does_not_take_one_to_a_command_line() {
+    let first = "- {id: a, run: 'printf \"s=%s\\nuser=me\" ${{ secrets.s }} >$PLAYBOOK_OUTPUT'}";
+    for keys in [
+        "run: [echo, '${{ steps.a.s }}']",
+        "run: 'echo ${{ steps.a.s | raw }}'",
+        "run: a, docker: {image: a, labels: {a: '${{ steps.a.s }}'}}",
+    ] {
+        with_secret(&format!("{first}\n- {{{keys}}}"))
+            .fails(4)
+            .out("")
+            .err_has(&["a secret cannot be"]);
+    }
+    with_secret(&format!("{first}\n- run: [echo, '${{{{ steps.a.user }}}}']")).ok().out("me\n");
+}

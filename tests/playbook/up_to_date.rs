@@ -73,3 +73,17 @@ fn each_run_of_a_matrix_is_up_to_date_by_itself() {
     project.write("b", "new");
     project.run("p.yml -j1").code(0).out("b\n");
 }
+
+#[test]
+fn two_runs_take_turns_at_a_step() {
+    let project = Project::new("steps: [{sources: in, generates: out, run: 'echo ran; until test -e go; do sleep 0.02; done; cp in out'}]").file("in", "");
+    let mut first = project.start("p.yml");
+    first.sees("ran");
+    let second = project.start("p.yml");
+    crate::support::eventually("the wait", || {
+        second.so_far().err.contains("waits for another run")
+    });
+    project.write("go", "");
+    first.wait().code(0);
+    second.wait().code(0).out("").err_has(&["up to date"]);
+}

@@ -176,7 +176,8 @@ def show(error: BaseException) -> str:
     drop_our_frames(error)
     try:
         sys.excepthook(type(error), error, first)
-        detail = str(error).partition("\n")[0][:300]
+        detail = str(error).partition("\n")[0]
+        detail = detail if len(detail) <= 300 else detail[:300] + "…"
     except Exception:
         detail = ""
     return f"{type(error).__name__}: {detail}" if detail else type(error).__name__

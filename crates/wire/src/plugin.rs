@@ -10,7 +10,7 @@ use crate::Blob;
 pub struct Plugin {
     /// Its key under `plugins`.
     pub name: String,
-    /// `bundled:NAME`, or an absolute path with symlinks resolved.
+    /// `bundled:NAME`, a URL, or an absolute path with symlinks resolved.
     pub source: String,
     /// Native code for a baseline CPU. Its digest is that of the component.
     pub compiled: Blob,

@@ -5,6 +5,7 @@ pub mod base {
     wit_bindgen::generate!({
         path: "../../wit",
         world: "base",
+        additional_derives: [PartialEq],
         pub_export_macro: true,
         export_macro_name: "export_info",
     });
@@ -18,6 +19,7 @@ macro_rules! interface {
                 inline: $wit,
                 with: { "playbook:plugin/types@1.0.0": crate::bindings::base::playbook::plugin::types },
                 generate_all,
+                additional_derives: [PartialEq],
                 pub_export_macro: true,
                 export_macro_name: $export,
             });

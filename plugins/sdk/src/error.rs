@@ -2,21 +2,25 @@ use std::fmt;
 
 use crate::bindings::base::playbook::plugin::types::Failure;
 
+/// What a plugin's functions return.
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// Why a call failed. `?` makes one of any other error.
 #[derive(Debug, PartialEq)]
 pub struct Error {
+    /// What went wrong.
     pub message: String,
     /// What the user can do about it.
     pub hint: Option<String>,
 }
 
 impl Error {
+    /// One with no hint.
     pub fn new(message: impl Into<String>) -> Self {
         Self { message: message.into(), hint: None }
     }
 
+    /// Adds what the user can do about it.
     #[must_use]
     pub fn hint(self, hint: impl Into<String>) -> Self {
         Self { hint: Some(hint.into()), ..self }
@@ -28,6 +32,33 @@ impl Error {
 
     pub(crate) fn into_host(self) -> Failure {
         Failure { message: self.message, hint: self.hint }
+    }
+}
+
+/// Says what was being done when an error came.
+///
+/// ```
+/// use playbook_sdk::Explain;
+///
+/// let error = "x".parse::<u32>().explain("`port` is no number").unwrap_err();
+/// assert_eq!(error.message, "`port` is no number: invalid digit found in string");
+/// assert_eq!(None::<u32>.explain("no port").unwrap_err().message, "no port");
+/// ```
+pub trait Explain<T> {
+    /// Puts `what` before the error's own message.
+    fn explain(self, what: impl fmt::Display) -> Result<T>;
+}
+
+impl<T, E: Into<Error>> Explain<T> for std::result::Result<T, E> {
+    fn explain(self, what: impl fmt::Display) -> Result<T> {
+        self.map_err(Into::into)
+            .map_err(|error| Error { message: format!("{what}: {error}"), ..error })
+    }
+}
+
+impl<T> Explain<T> for Option<T> {
+    fn explain(self, what: impl fmt::Display) -> Result<T> {
+        self.ok_or_else(|| Error::new(what.to_string()))
     }
 }
 

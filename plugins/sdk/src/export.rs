@@ -10,6 +10,25 @@
 /// | `importer` | `fn(path: &str, text: &str, &Options) -> Result<Imported>` |
 ///
 /// `C` is read from the step's context, and `R` is its result.
+///
+/// ```
+/// use playbook_sdk::{Changes, Map, Mount, Result, Step, Verdict};
+///
+/// fn forget_debug(_context: Map) -> Result<Changes> {
+///     Ok(Changes { remove: vec!["debug".into()], ..Changes::default() })
+/// }
+///
+/// fn never_write(_step: &Step, mounts: &[Mount]) -> Result<Vec<Verdict>> {
+///     Ok(mounts.iter().map(|_| Verdict::ReadOnly).collect())
+/// }
+///
+/// playbook_sdk::export!(
+///     r#"{"name": "strict", "version": "1.0.0"}"#,
+///     transformer: forget_debug,
+///     volume_policy: never_write,
+/// );
+/// # assert_eq!(forget_debug(Map::new()).unwrap().remove, ["debug"]);
+/// ```
 #[macro_export]
 macro_rules! export {
     (

@@ -2,11 +2,14 @@
 
 use serde::de::DeserializeOwned;
 
+#[cfg(target_family = "wasm")]
 use crate::bindings::base::playbook::plugin::host;
 pub use crate::bindings::base::playbook::plugin::host::Level;
+#[cfg(not(target_family = "wasm"))]
+use crate::testing::host;
 use crate::{Error, Result, Value, glue};
 
-/// Adds a line to playbook's log.
+/// Adds a line to playbook's log. [`info!`](crate::info) and its like also format it.
 pub fn log(level: Level, message: impl AsRef<str>) {
     host::log(level, message.as_ref());
 }

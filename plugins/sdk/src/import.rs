@@ -8,15 +8,18 @@ use crate::{Map, Value};
 pub struct Options {
     /// The words after `--`.
     pub args: Vec<String>,
+    /// As `facts` in an expression.
     pub facts: Map,
 }
 
 /// An importer's answer. It holds either `playbook` or `print`.
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Imported {
+    /// It is checked like one that was written by hand.
     pub playbook: Option<Value>,
     /// Text to write instead of running anything.
     pub print: Option<String>,
+    /// Shown before the run.
     pub warnings: Vec<String>,
     /// Each step's line in the file, from 1.
     pub lines: Vec<usize>,

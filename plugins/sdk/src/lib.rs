@@ -16,7 +16,21 @@
 //! }
 //!
 //! playbook_sdk::export!(r#"{"name": "greet", "version": "1.0.0"}"#, actions: [hello]);
+//!
+//! assert_eq!(hello(Context { who: "Ada".into() }), Ok("Hello, Ada!".into()));
 //! ```
+//!
+//! | For | Use |
+//! |---|---|
+//! | Errors | `?` on any error, [`bail!`], [`Explain`], [`Error::hint`] |
+//! | Output and the log | `println!`, [`info!`], [`warn!`], [`debug!`] |
+//! | The plugin's `config` | [`host::config`] |
+//! | Granted folders and variables | `std::fs`, [`fs::open`], `std::env` |
+//! | The network | `http`, with the feature of that name |
+//! | Programs | [`process`] |
+//! | Unit tests | [`testing`] |
+
+#![warn(missing_docs)]
 
 #[doc(hidden)]
 pub mod bindings;
@@ -30,12 +44,15 @@ pub mod host;
 #[cfg(feature = "http")]
 pub mod http;
 mod import;
+mod macros;
 pub mod process;
 mod review;
+#[cfg(not(target_family = "wasm"))]
+pub mod testing;
 
 pub use bindings::language_runner::exports::playbook::plugin::language_runner::Source;
 pub use changes::Changes;
-pub use error::{Error, Result};
+pub use error::{Error, Explain, Result};
 pub use import::{Imported, Options};
 pub use review::{Mount, MountKind, Step, Verdict};
 pub use serde_json::{self, Value, json};

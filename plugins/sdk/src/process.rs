@@ -1,10 +1,23 @@
 //! Starting programs where the step runs. It takes an `exec` grant.
+//!
+//! ```
+//! use playbook_sdk::process::{Command, Outcome};
+//! use playbook_sdk::{Result, testing};
+//!
+//! fn is_clean() -> Result<bool> {
+//!     Ok(Command::new("git", &["diff", "--quiet"]).run()?.exit_code == 0)
+//! }
+//!
+//! assert!(is_clean().is_err());
+//! testing::on_command(|_| Ok(Outcome { exit_code: 1, reply: Vec::new() }));
+//! assert_eq!(is_clean(), Ok(false));
+//! ```
 
-use crate::bindings::base::playbook::plugin::process;
+use crate::Result;
 pub use crate::bindings::base::playbook::plugin::process::{Command, Outcome};
-use crate::{Error, Result};
 
 impl Command {
+    /// One that adds no variables, and has no input.
     pub fn new(program: &str, args: &[&str]) -> Self {
         Self {
             program: program.into(),
@@ -17,6 +30,10 @@ impl Command {
 
     /// Waits for the program. Its output goes to the step's own.
     pub fn run(&self) -> Result<Outcome> {
-        process::run(self).map_err(Error::from_host)
+        #[cfg(target_family = "wasm")]
+        return crate::bindings::base::playbook::plugin::process::run(self)
+            .map_err(crate::Error::from_host);
+        #[cfg(not(target_family = "wasm"))]
+        crate::testing::run(self)
     }
 }

@@ -11,7 +11,7 @@ use super::cannot;
 use super::replacement::{Owner, Replacement};
 use crate::channel::Link;
 use crate::folders::locate;
-use crate::http::Download;
+use crate::http::{Method, Request};
 
 pub async fn write(
     path: &Path,
@@ -31,7 +31,13 @@ pub async fn write(
         }
         Contents::Url(url, roots) => {
             let failed = |error| Failure::step(format!("cannot download {url}: {error}"));
-            let mut download = Download::start(url, roots.as_ref()).await.map_err(failed)?;
+            let request =
+                Request::new(Method::GET, url.parse().map_err(io::Error::other).map_err(failed)?);
+            let request = Request { allows_plain: true, roots: roots.clone(), ..request };
+            let mut download = request.send().await.map_err(failed)?;
+            if !download.status.is_success() {
+                return Err(failed(io::Error::other(download.refusal())));
+            }
             let mut done = 0;
             while let Some(chunk) = download.chunk().await.map_err(failed)? {
                 file.write_all(&chunk).map_err(cannot("write", path))?;

@@ -1,14 +1,17 @@
 //! `playbook plugin inspect SOURCE`
 
 use std::fmt::Write as _;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
-use playbook_wire::Failure;
+use playbook_wire::{Failure, Fault};
 
-use crate::cli::not_built;
+use crate::cli::{Stop, refuse};
+use crate::diagnostic::{Diagnostics, Source, Span};
 use crate::plugin::{self, Description, Wasm};
-use crate::spec::PluginSource;
+use crate::policy::Policy;
+use crate::report::Console;
+use crate::spec::{PluginDeclaration, PluginSource};
 use crate::yaml::flow_text;
 
 const FULL_TRUST: &str = "full trust: a program runs outside the sandbox, with the step's rights";
@@ -22,14 +25,46 @@ const IMPORTS: [(&str, &str); 5] = [
     ("playbook:plugin/process", "only the programs of `exec`, which is full trust"),
 ];
 
+#[derive(clap::Args)]
+pub struct Args {
+    /// A .wasm file, bundled:NAME, or an address
+    source: String,
+    /// One more operator's policy, which limits the addresses
+    #[arg(long, value_name = "FILE")]
+    policy: Vec<PathBuf>,
+}
+
+pub async fn run(args: &Args, console: &Console) -> Result<String, Stop> {
+    let source = PluginSource::parse(&args.source, Path::new(""))
+        .map_err(|failure| refuse(failure, console))?;
+    let wasm = match source {
+        PluginSource::Remote(_) => download(args, source, console).await?,
+        // With no policy, since this is how an operator decides what to allow.
+        local => Wasm::read(&local).map_err(|failure| refuse(failure, console))?,
+    };
+    render(wasm).await.map_err(|failure| refuse(failure, console))
+}
+
+async fn download(args: &Args, source: PluginSource, console: &Console) -> Result<Wasm, Stop> {
+    let mut problems = Diagnostics::default();
+    let span = Span::new(&Source::named("the address", &args.source), 1, 0, Span::REST_OF_LINE);
+    let wasm = match Policy::read(&args.policy, false, &mut problems) {
+        Some(policy) => {
+            policy
+                .wasm(&PluginDeclaration::implied(&args.source, source, &span), &mut problems)
+                .await
+        }
+        None => None,
+    };
+    console.diagnostics(&problems);
+    wasm.ok_or(Stop::Fault(problems.fault().unwrap_or(Fault::System)))
+}
+
 /// As YAML, for people and scripts alike.
-pub async fn run(source: &str) -> Result<String, Failure> {
-    let source = PluginSource::parse(source, Path::new(""));
-    let wasm =
-        Wasm::read(&source.ok_or_else(|| not_built::failure("playbook plugin inspect URL"))?)?;
+async fn render(wasm: Wasm) -> Result<String, Failure> {
     let facts =
         format!("sha256: \"{}\"\nsize: {}\n", wasm.digest, HumanBytes(wasm.bytes.len() as u64));
-    let (_, description) = plugin::prepare(wasm).await?;
+    let description = plugin::describe(wasm).await?;
     let Description { name, version, summary, actions, extensions, wants, detects, .. } =
         &description;
 

@@ -1,31 +1,71 @@
 //! `playbook plugin ...`
 
+mod fetch;
 mod inspect;
+mod new;
+mod push;
+
+use std::path::PathBuf;
 
 use clap::Subcommand;
 
-use super::not_built::{self, Anything};
 use super::{Stop, refuse};
+use crate::kit::{self, Project};
 use crate::report::Console;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Print a plugin's digest, what it can do, and what it asks for
-    Inspect {
-        /// A .wasm file, or bundled:NAME
-        source: String,
+    /// Make the folder of a new plugin, which builds and passes its tests
+    New(new::Args),
+    /// Build a plugin's folder into NAME.wasm
+    Build {
+        #[arg(default_value = ".")]
+        folder: PathBuf,
     },
-    #[command(hide = true, aliases = ["build", "test", "fetch", "push"])]
-    New(Anything),
+    /// Build a plugin, and run its tests/cases.yml in the sandbox
+    Test(Test),
+    /// Print a plugin's digest, what it can do, and what it asks for
+    Inspect(inspect::Args),
+    /// Publish a plugin in a registry, and print the lines that declare it
+    Push(push::Args),
+    /// Download a playbook's remote plugins, and pin them in playbook.lock
+    Fetch(fetch::Args),
+}
+
+#[derive(clap::Args)]
+pub struct Test {
+    #[arg(default_value = ".")]
+    folder: PathBuf,
+    /// Run only the cases whose names hold this
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    only: String,
+    /// Test the .wasm file that is there
+    #[arg(long)]
+    no_build: bool,
 }
 
 pub async fn run(command: &Command, console: &Console) -> Result<(), Stop> {
     let answer = match command {
-        Command::Inspect { source } => inspect::run(source).await,
-        Command::New(_) => {
-            Err(not_built::failure("playbook plugin new, build, test, fetch or push"))
+        Command::New(args) => new::run(args),
+        Command::Build { folder } => {
+            build(folder).await.map(|file| format!("{}\n", file.display()))
         }
+        Command::Test(args) => return test(args, console).await,
+        Command::Inspect(args) => Ok(inspect::run(args, console).await?),
+        Command::Push(args) => push::run(args).await,
+        Command::Fetch(args) => return fetch::run(args, console).await,
     };
     console.answer(answer.map_err(|failure| refuse(failure, console))?);
     Ok(())
+}
+
+async fn build(folder: &std::path::Path) -> Result<PathBuf, playbook_wire::Failure> {
+    Project::open(folder)?.build().await
+}
+
+async fn test(args: &Test, console: &Console) -> Result<(), Stop> {
+    let project = Project::open(&args.folder).map_err(|failure| refuse(failure, console))?;
+    let built = if args.no_build { project.built() } else { project.build().await };
+    built.map_err(|failure| refuse(failure, console))?;
+    kit::test(&project, &args.only, console).await.map_err(Stop::Fault)
 }

@@ -3,6 +3,7 @@ pub mod docker;
 pub mod engines;
 pub mod plugins;
 mod project;
+pub mod registry;
 mod running;
 mod terminal;
 

@@ -1,4 +1,4 @@
-//! HTTP and HTTPS requests. They take a `net` grant.
+//! A request over `wasi:http`.
 
 use std::io::Read;
 
@@ -6,42 +6,14 @@ use wasip2::http::outgoing_handler;
 use wasip2::http::types::{ErrorCode, Fields, Method, OutgoingBody, OutgoingRequest, Scheme};
 use wasip2::io::streams::StreamError;
 
+use super::{Request, Response};
 use crate::{Error, Result};
 
 /// The most that `blocking-write-and-flush` takes.
 const CHUNK: usize = 4096;
 
-#[derive(Clone, Debug)]
-pub struct Request {
-    pub method: String,
-    pub url: String,
-    pub headers: Vec<(String, String)>,
-    pub body: Vec<u8>,
-    /// A longer answer is an error.
-    pub max_response_bytes: u64,
-}
-
-#[derive(Debug)]
-pub struct Response {
-    pub status: u16,
-    /// With their names in lower case.
-    pub headers: Vec<(String, String)>,
-    pub body: Vec<u8>,
-}
-
 impl Request {
-    pub fn new(method: &str, url: &str) -> Self {
-        Self {
-            method: method.into(),
-            url: url.into(),
-            headers: Vec::new(),
-            body: Vec::new(),
-            max_response_bytes: 64 << 20,
-        }
-    }
-
-    /// Sends this one request. A redirect is a response like any other.
-    pub fn send(&self) -> Result<Response> {
+    pub(super) fn exchange(&self) -> Result<Response> {
         let request = self.outgoing()?;
         let body = request.body().map_err(|()| Error::new("the request has no body"))?;
         let future = outgoing_handler::handle(request, None).map_err(failed)?;
@@ -101,13 +73,6 @@ impl Request {
     fn write(&self, body: &OutgoingBody) -> std::result::Result<(), StreamError> {
         let stream = body.write().map_err(|()| StreamError::Closed)?;
         self.body.chunks(CHUNK).try_for_each(|chunk| stream.blocking_write_and_flush(chunk))
-    }
-}
-
-impl Response {
-    /// The first value of the header with that name, in lower case.
-    pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|(other, _)| other == name).map(|(_, value)| value.as_str())
     }
 }
 

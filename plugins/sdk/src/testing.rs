@@ -1,0 +1,112 @@
+//! Stands in for playbook in a plain `cargo test`. Each test's thread has a stand-in of its own,
+//! which starts with an empty `config` and no grants.
+//!
+//! ```
+//! use playbook_sdk::{Result, host, info, json, testing};
+//!
+//! fn limit() -> Result<u32> {
+//!     #[derive(serde::Deserialize)]
+//!     struct Config {
+//!         limit: u32,
+//!     }
+//!     let Config { limit } = host::config()?;
+//!     info!("the limit is {limit}");
+//!     Ok(limit)
+//! }
+//!
+//! assert!(limit().unwrap_err().message.contains("missing field `limit`"));
+//! testing::set_config(json!({"limit": 3}));
+//! assert_eq!(limit(), Ok(3));
+//! assert_eq!(testing::take_log(), ["the limit is 3"]);
+//! ```
+
+use std::cell::RefCell;
+
+#[cfg(feature = "http")]
+use crate::http::{Request, Response};
+use crate::process::{Command, Outcome};
+use crate::{Error, Result, Value};
+
+type Handler<Q, A> = RefCell<Option<Box<dyn FnMut(&Q) -> Result<A>>>>;
+
+thread_local! {
+    static CONFIG: RefCell<String> = RefCell::new("{}".into());
+    static LOG: RefCell<Vec<String>> = RefCell::default();
+    static COMMANDS: Handler<Command, Outcome> = RefCell::default();
+    #[cfg(feature = "http")]
+    static REQUESTS: Handler<Request, Response> = RefCell::default();
+}
+
+/// Sets what [`host::config`](crate::host::config) gives.
+pub fn set_config(config: Value) {
+    CONFIG.set(config.to_string());
+}
+
+/// The messages that have been logged since the last call.
+pub fn take_log() -> Vec<String> {
+    LOG.take()
+}
+
+/// Has `answer` take the place of each program that is started.
+pub fn on_command(answer: impl FnMut(&Command) -> Result<Outcome> + 'static) {
+    COMMANDS.set(Some(Box::new(answer)));
+}
+
+/// Has `answer` take the place of the network.
+#[cfg(feature = "http")]
+pub fn on_request(answer: impl FnMut(&Request) -> Result<Response> + 'static) {
+    REQUESTS.set(Some(Box::new(answer)));
+}
+
+pub(crate) fn run(command: &Command) -> Result<Outcome> {
+    COMMANDS.with(|handler| ask(handler, command, "on_command"))
+}
+
+#[cfg(feature = "http")]
+pub(crate) fn send(request: &Request) -> Result<Response> {
+    REQUESTS.with(|handler| ask(handler, request, "on_request"))
+}
+
+fn ask<Q, A>(handler: &Handler<Q, A>, question: &Q, setter: &str) -> Result<A> {
+    match &mut *handler.borrow_mut() {
+        Some(answer) => answer(question),
+        None => {
+            Err(Error::new("it is not allowed").hint(format!("call `testing::{setter}` first")))
+        }
+    }
+}
+
+/// The contract's `host` interface.
+pub(crate) mod host {
+    use crate::glue::Failure;
+    use crate::host::Level;
+
+    pub fn log(level: Level, message: &str) {
+        eprintln!("{level:?}: {message}");
+        super::LOG.with_borrow_mut(|log| log.push(message.into()));
+    }
+
+    pub fn config() -> String {
+        super::CONFIG.with_borrow(Clone::clone)
+    }
+
+    pub fn parse_yaml(text: &str, as_text: bool) -> Result<String, Failure> {
+        match serde_json::from_str(text) {
+            Ok(value) => Ok(if as_text { spelled(value) } else { value }.to_string()),
+            Err(error) => Err(Failure {
+                message: format!("outside playbook, YAML must be written as JSON: {error}"),
+                hint: Some("test other YAML with `playbook plugin test`".into()),
+            }),
+        }
+    }
+
+    fn spelled(value: crate::Value) -> crate::Value {
+        use crate::Value::{Array, Null, Object, String};
+        match value {
+            Array(items) => items.into_iter().map(spelled).collect(),
+            Object(map) => map.into_iter().map(|(key, value)| (key, spelled(value))).collect(),
+            Null | String(_) => value,
+            scalar => scalar.to_string().into(),
+        }
+    }
+}

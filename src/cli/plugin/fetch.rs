@@ -1,0 +1,105 @@
+//! `playbook plugin fetch FILE`
+
+use playbook_wire::{Failure, Fault};
+
+use crate::cli::Stop;
+use crate::cli::args::Input;
+use crate::cli::input::Composed;
+use crate::diagnostic::{Diagnostics, one_of};
+use crate::load::Pins;
+use crate::report::Console;
+use crate::spec::{Playbook, PluginDeclaration};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    input: Input,
+    /// Pin what the tag or URL holds now, for all plugins or for those named
+    #[arg(long, value_name = "NAME", num_args = 0.., require_equals = true, value_delimiter = ',', conflicts_with = "offline")]
+    update: Option<Vec<String>>,
+}
+
+pub async fn run(args: &Args, console: &Console) -> Result<(), Stop> {
+    let mut problems = Diagnostics::default();
+    let composed = args.input.compose(console, &mut problems).await;
+    if let Ok(composed) = &composed {
+        fetch(args, composed, console, &mut problems).await;
+    }
+    console.diagnostics(&problems);
+    problems.fault().map_or(composed.map(drop), |fault| Err(Stop::Fault(fault)))
+}
+
+async fn fetch(
+    args: &Args,
+    Composed { root, policy, .. }: &Composed,
+    console: &Console,
+    problems: &mut Diagnostics,
+) {
+    let lock = args.input.lock_file();
+    let mut declarations = Playbook::read(root, problems).plugins;
+    declarations.retain(|declaration| declaration.address().is_some());
+    lock.apply(&mut declarations, problems);
+    check_names(args.update.iter().flatten(), &declarations, problems);
+    if problems.fault().is_some() {
+        return;
+    }
+    if declarations.is_empty() {
+        tracing::info!("The playbook has no remote plugin");
+    }
+    let (mut new, mut lines) = (Pins::new(), Vec::new());
+    for mut declaration in declarations {
+        let (old, address) =
+            (declaration.pin, declaration.address().map(ToString::to_string).unwrap_or_default());
+        let is_chosen = args
+            .update
+            .as_ref()
+            .is_some_and(|names| names.is_empty() || names.contains(&declaration.name));
+        if is_chosen && declaration.is_for_the_lock() {
+            declaration.pin = new.get(&address).copied();
+        }
+        let Some((plugin, description)) = policy.fetch(&declaration, problems).await else {
+            continue;
+        };
+        let digest = plugin.compiled.digest;
+        let state = match old {
+            _ if !declaration.is_for_the_lock() => "is pinned by the playbook itself".into(),
+            Some(old) if old == digest => "is unchanged".into(),
+            Some(old) => format!("is updated from sha256:{old}"),
+            None => format!("is pinned in {}", lock.path.display()),
+        };
+        lines.push(format!(
+            "{} {} (sha256:{digest}) {state}\n",
+            declaration.name, description.version
+        ));
+        if declaration.is_for_the_lock() && old != Some(digest) {
+            new.insert(address, digest);
+        }
+    }
+    // The operator's own are needed offline too.
+    policy.expect_containers(problems).await;
+    if problems.fault().is_none() && !new.is_empty() {
+        lock.add(new, problems);
+    }
+    if problems.fault().is_none() {
+        console.answer(crate::diagnostic::escape_controls(&lines.concat()).into());
+    }
+}
+
+fn check_names<'a>(
+    names: impl Iterator<Item = &'a String>,
+    declarations: &[PluginDeclaration],
+    problems: &mut Diagnostics,
+) {
+    let known = || {
+        declarations
+            .iter()
+            .filter(|declaration| declaration.is_for_the_lock())
+            .map(|declaration| declaration.name.as_str())
+    };
+    for name in names.filter(|name| !known().any(|known| known == *name)) {
+        let message = format!("`{name}` is no remote plugin that the lock file pins");
+        problems.push(
+            Failure::new(Fault::Usage, message).hint(format!("there is {}", one_of(known()))),
+        );
+    }
+}

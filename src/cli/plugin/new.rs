@@ -1,0 +1,42 @@
+//! `playbook plugin new NAME`
+
+use std::path::PathBuf;
+
+use clap::builder::{PossibleValue, PossibleValuesParser};
+use playbook_wire::Failure;
+
+use crate::kit::{self, KINDS, Language};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Its folder, whose last part is its name
+    #[arg(value_name = "NAME")]
+    folder: PathBuf,
+    /// The interface that it exports
+    #[arg(long, default_value = "action", value_parser = kinds())]
+    kind: String,
+    /// The language that it is written in
+    #[arg(long, default_value = "rust", value_parser = ["rust", "python"])]
+    lang: String,
+}
+
+/// Each also goes by its last word.
+fn kinds() -> PossibleValuesParser {
+    KINDS
+        .map(|kind| {
+            PossibleValue::new(kind.name).aliases(kind.name.split_once('-').map(|(_, last)| last))
+        })
+        .into()
+}
+
+pub fn run(Args { folder, kind, lang }: &Args) -> Result<String, Failure> {
+    let language = if lang == "rust" { Language::Rust } else { Language::Python };
+    let kind = KINDS.iter().find(|known| known.name.ends_with(kind)).unwrap_or(&KINDS[0]);
+    kit::scaffold(folder, kind, language)?;
+    let folder = folder.to_string_lossy();
+    let quoted = shlex::try_quote(&folder).unwrap_or_default();
+    Ok(format!(
+        "Made {folder}. Its code is in {}. Next:\n\n  cd {quoted}\n  playbook plugin test\n",
+        language.main_file()
+    ))
+}

@@ -1,0 +1,52 @@
+//! `playbook plugin push [FILE] ADDRESS`
+
+use std::path::Path;
+
+use playbook_wire::{Failure, Fault};
+
+use crate::kit::Project;
+use crate::plugin::{self, Wasm};
+use crate::spec::{Address, PluginSource};
+use crate::yaml::flow_text;
+
+#[derive(clap::Args)]
+#[command(allow_missing_positional = true)]
+pub struct Args {
+    /// A .wasm file, or the folder of a plugin that is built
+    #[arg(default_value = ".")]
+    file: std::path::PathBuf,
+    /// Such as oci://registry.example/team/name:1.0
+    #[allow(clippy::doc_markdown, reason = "it is shown as plain text")]
+    address: String,
+}
+
+/// Returns the lines that declare it.
+pub async fn run(Args { file, address }: &Args) -> Result<String, Failure> {
+    let usage = |failure| Failure { fault: Fault::Usage, ..failure };
+    let parsed = address
+        .starts_with("oci://")
+        .then(|| Address::parse(address))
+        .transpose()
+        .map_err(usage)?;
+    let Some(whole @ Address::Oci(address)) = parsed.as_ref().filter(|address| !address.is_fixed())
+    else {
+        return Err(Failure::new(Fault::Usage, "a plugin is pushed to a tag in a registry")
+            .hint("write `playbook plugin push [FILE] oci://REGISTRY/NAME:TAG`"));
+    };
+    let wasm = Wasm::read(&PluginSource::File(built(file)?))?;
+    let (bytes, digest) = (wasm.bytes.to_vec(), wasm.digest);
+    let description = plugin::describe(wasm).await?;
+    let manifest =
+        plugin::push(address, bytes.into(), &description).await.map_err(|failure| Failure {
+            message: format!("cannot push to {whole}: {}", failure.message),
+            fault: Fault::System,
+            ..failure
+        })?;
+    tracing::info!("Pushed {whole}@sha256:{manifest}");
+    let name = flow_text(&description.name.replace('.', "-"));
+    Ok(format!("plugins:\n  {name}:\n    src: {whole}\n    sha256: \"{digest}\"\n"))
+}
+
+fn built(path: &Path) -> Result<std::path::PathBuf, Failure> {
+    if path.is_dir() { Project::open(path)?.built() } else { Ok(path.into()) }
+}

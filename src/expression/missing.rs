@@ -1,0 +1,57 @@
+//! The error for a path that leads nowhere.
+
+use indexmap::IndexMap;
+
+use super::expander::{ROOTS, World};
+use crate::diagnostic::{Diagnostic, Span, did_you_mean, one_of};
+use crate::yaml::Node;
+
+pub fn missing(
+    world: &dyn World,
+    path: &[String],
+    variables: &IndexMap<&str, Node>,
+    span: &Span,
+) -> Diagnostic {
+    let (mut holder, mut depth) = (variables.get(path[0].as_str()), 1);
+    while let Some(inner) = holder.zip(path.get(depth)).and_then(|(node, key)| node.child(key)) {
+        (holder, depth) = (Some(inner), depth + 1);
+    }
+    let root = ROOTS.iter().find(|(name, _)| *name == path[0]).filter(|_| depth == 1);
+    let (message, wanted, names) = match (holder, root) {
+        (None, _) => {
+            let names =
+                world.variable_names().into_iter().chain(ROOTS.map(|(name, _)| name.into()));
+            (format!("unknown name `{}`", path[0]), &path[0], names.collect())
+        }
+        (Some(_), Some((name, root))) => {
+            (format!("`{name}` has no `{}`", path[1]), &path[1], world.provided_names(*root))
+        }
+        (Some(holder), None) => {
+            let message = format!(
+                "`{}` is {}, with no `{}` in it",
+                path[..depth].join("."),
+                holder.describe(),
+                path[depth]
+            );
+            (
+                message,
+                &path[depth],
+                holder.entries().iter().map(|entry| entry.name().to_owned()).collect::<Vec<_>>(),
+            )
+        }
+    };
+    let names = || names.iter().map(String::as_str);
+    let hyphenated = names()
+        .find(|name| name.strip_prefix(wanted.as_str()).is_some_and(|rest| rest.starts_with('-')));
+    let fix = hyphenated.map(|name| {
+        format!(
+            "`-` subtracts: for `{name}`, write `[\"{name}\"]` after what holds it, or rename it"
+        )
+    });
+    let fix =
+        fix.or_else(|| did_you_mean(wanted, names())).unwrap_or_else(|| match names().count() {
+            1..=8 if holder.is_some() => format!("use {}", one_of(names())),
+            _ => "define it, or add `| default(...)`".into(),
+        });
+    Diagnostic::error(span, message).label(fix)
+}

@@ -1,0 +1,119 @@
+"""A registry, web server and proxy that misbehaves as the first word of each name asks.
+
+It serves greet.wasm on three ports of loopback: its own, another that stands for a second host,
+and one with TLS if there is a cert.pem. Each request is noted in `requests`.
+"""
+
+import base64
+import hashlib
+import json
+import os
+import socket
+import ssl
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import parse_qs, urlsplit
+
+WASM = Path("greet.wasm").read_bytes()
+LAYER = {"mediaType": "application/wasm", "digest": "sha256:" + hashlib.sha256(WASM).hexdigest()}
+MANIFEST = json.dumps({"schemaVersion": 2, "layers": [LAYER]}).encode()
+BASIC = "Basic " + base64.b64encode(f"me:{sys.argv[1]}".encode()).decode()
+seen = set()
+
+
+class Handler(BaseHTTPRequestHandler):
+    def handle(self):
+        # As any plain server does, it turns a TLS greeting away.
+        if self.server is secure or self.request.recv(1, socket.MSG_PEEK) != b"\x16":
+            super().handle()
+
+    def note(self):
+        host = "other" if self.server is other else "own"
+        with open("requests", "a") as log:
+            print(host, self.command, self.path, self.headers["authorization"], file=log)
+
+    def answer(self, status, body=b"", headers=()):
+        self.send_response(status)
+        for name, value in {"Content-Length": len(body), **dict(headers)}.items():
+            if value is not None:
+                self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
+
+    def do_CONNECT(self):
+        self.note()
+        self.answer(200)
+        with socket.create_connection(secure.server_address) as far:
+            threading.Thread(target=relay, args=(self.request, far), daemon=True).start()
+            relay(far, self.request)
+
+    def do_POST(self):
+        self.note()
+        form = parse_qs(self.rfile.read(int(self.headers["content-length"])).decode())
+        good = form["grant_type"] + form["refresh_token"] == ["refresh_token", "lasting"]
+        self.answer(200 if good else 401, b'{"access_token": "ticket"}')
+
+    def do_GET(self):
+        self.note()
+        fault = urlsplit(self.path).path.removeprefix("/v2").split("/")[1]
+        given = self.headers["authorization"]
+        elsewhere = f"http://127.0.0.1:{other.server_port}"
+        realm = f'Bearer realm="http://{self.headers["host"]}/token",service="the service"'
+        if fault == "token":
+            self.answer(200 if given == BASIC else 401, b'{"token": "ticket"}')
+        elif fault in ("private", "lured") and given != "Bearer ticket":
+            self.answer(401, headers={"WWW-Authenticate": realm})
+        elif "/manifests/" in self.path:
+            self.answer(200, MANIFEST)
+        elif fault in ("private", "moved"):
+            self.answer(307, headers={"Location": f"{elsewhere}/good"})
+        elif fault == "lured":
+            self.answer(307, headers={"Location": f"{elsewhere}/private"})
+        else:
+            self.send_file(fault)
+
+    def send_file(self, fault):
+        is_first = self.path not in seen
+        seen.add(self.path)
+        if fault == "busy" and is_first:
+            self.answer(429, headers={"Retry-After": 2})
+        elif fault in ("swamped", "closed"):
+            self.answer(429, headers={"Retry-After": 0 if fault == "swamped" else 3600})
+        elif fault == "circle":
+            self.answer(302, headers={"Location": self.path})
+        elif fault == "absent":
+            self.answer(404)
+        elif fault == "page":
+            self.answer(200, b"<html>Sign in</html>")
+        elif fault == "huge":
+            self.answer(200, headers={"Content-Length": 1 << 40})
+        elif fault == "endless":
+            self.answer(200, WASM, {"Content-Length": None})
+            while True:
+                self.wfile.write(bytes(1 << 20))
+        elif fault == "unmeasured":
+            self.answer(200, WASM[:999], {"Content-Length": None})
+        elif fault in ("cut", "stalled"):
+            self.answer(200, WASM[:999], {"Content-Length": len(WASM)})
+            if fault == "stalled":
+                self.rfile.read()
+        else:
+            self.answer(200, WASM)
+
+
+def relay(source, target):
+    while data := source.recv(65536):
+        target.sendall(data)
+
+
+own, other, secure = servers = [ThreadingHTTPServer(("127.0.0.1", 0), Handler) for _ in range(3)]
+if os.path.exists("cert.pem"):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain("cert.pem", "key.pem")
+    secure.socket = context.wrap_socket(secure.socket, server_side=True)
+for server in servers:
+    threading.Thread(target=server.serve_forever).start()
+print(own.server_port, secure.server_port, "ready", flush=True)
+threading.Event().wait()
