@@ -49,6 +49,13 @@ class Handler(BaseHTTPRequestHandler):
             threading.Thread(target=relay, args=(self.request, far), daemon=True).start()
             relay(far, self.request)
 
+    def do_HEAD(self):
+        self.answer(200)
+
+    def do_PUT(self):
+        self.rfile.read(int(self.headers["content-length"]))
+        self.answer(200, b"<html>Sign in</html>")
+
     def do_POST(self):
         self.note()
         form = parse_qs(self.rfile.read(int(self.headers["content-length"])).decode())

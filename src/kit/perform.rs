@@ -125,6 +125,9 @@ impl Performer<'_> {
         let declared = declared
             .filter(|_| problems.fault().is_none())
             .ok_or_else(|| problems.first_failure())?;
+        if !declared.description.exports("volume-policy") {
+            return Err(Failure::invalid("the plugin does not export `volume-policy`").into());
+        }
         let of_step = |key, default| {
             self.case.node.get("step").and_then(|step| step.get_text(key)).unwrap_or(default)
         };

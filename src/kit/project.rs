@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use playbook_wire::{Failure, Fault};
 
 use crate::diagnostic::Diagnostics;
-use crate::yaml;
+use crate::journal::Files;
+use crate::{folders, yaml};
 
 #[derive(Clone, Copy)]
 pub enum Language {
@@ -55,6 +56,17 @@ impl Project {
             Failure::invalid(format!("there is no {} yet", self.wasm().display()))
                 .hint("run `playbook plugin build`")
         })
+    }
+
+    /// Like `built`, but it must be newer than its code.
+    pub fn freshly_built(&self) -> Result<PathBuf, Failure> {
+        let (wasm, modified) = (self.built()?, |path: &Path| path.metadata().and_then(|metadata| metadata.modified()).ok());
+        let code = ["plugin.json", "Cargo.toml", "*.py", "src"].map(|glob| format!("{}/{glob}", globset::escape(&folders::resolve(&self.folder).to_string_lossy())));
+        match Files::find(&code)?.paths.iter().find(|path| modified(path) > modified(&wasm)) {
+            Some(newer) => Err(Failure::invalid(format!("{} is older than {}", wasm.display(), newer.display()))
+                .hint("run `playbook plugin test`, or name the .wasm file to push it as it is")),
+            None => Ok(wasm),
+        }
     }
 }
 

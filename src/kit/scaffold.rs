@@ -62,7 +62,8 @@ const RUST_SDK: Files = files!(
 );
 
 pub fn scaffold(folder: &Path, kind: &Kind, language: Language) -> Result<(), Failure> {
-    let name = folder.file_name().unwrap_or_default().to_string_lossy();
+    let whole = std::path::absolute(folder).unwrap_or_default();
+    let name = whole.file_name().unwrap_or_default().to_string_lossy();
     check_name(&name).map_err(|failure| Failure { fault: Fault::Usage, ..failure })?;
     match std::fs::read_dir(folder).map(|mut entries| entries.next().is_none()) {
         Ok(true) => {}

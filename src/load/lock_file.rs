@@ -16,6 +16,9 @@ use crate::yaml::{self, Node, flow_text};
 
 const VERSION: &str = "1";
 
+/// YAML takes a longer one only after a `?`.
+const MAX_PLAIN_KEY: usize = 1000;
+
 /// By address.
 pub type Pins = BTreeMap<String, Digest>;
 
@@ -80,7 +83,11 @@ impl LockFile {
             "# Written by `playbook plugin fetch`. Commit it.\nversion: {VERSION}\nplugins:\n"
         );
         for (address, digest) in pins {
-            let _ = writeln!(text, "  {}:\n    sha256: \"{digest}\"", flow_text(&address));
+            let mut key = flow_text(&address).to_string();
+            if key.len() > MAX_PLAIN_KEY {
+                key = format!("? {key}\n  ");
+            }
+            let _ = writeln!(text, "  {key}:\n    sha256: \"{digest}\"");
         }
         let write = || {
             let mut file = tempfile::Builder::new()

@@ -100,7 +100,7 @@ pub async fn push(
     let mut repository = Repository::open(&address.registry, &address.repository, true).await?;
     repository.put_blob(wasm, Some(format!("Pushing {}", address.repository))).await?;
     repository.put_blob(config.into(), None).await?;
-    repository.put_manifest(&address.version(), manifest.into()).await?;
+    repository.put_manifest(&address.version(), MANIFEST, manifest.into()).await?;
     Ok(digest)
 }
 

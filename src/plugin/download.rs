@@ -10,10 +10,12 @@ use crate::http::{Method, Request, StatusCode};
 use crate::registry::unreachable;
 use crate::spec::Address;
 
-/// The caller must still compare its digest with `pin`.
+/// The caller must still compare its digest with `pin`. A pin that `outlasts_tag` is asked for
+/// by itself, wherever the tag has moved.
 pub async fn download(
     address: &Address,
     pin: Option<Digest>,
+    outlasts_tag: bool,
     offline: bool,
 ) -> Result<Wasm, Failure> {
     if let Some(wasm) = kept(address, pin) {
@@ -27,7 +29,7 @@ pub async fn download(
     }
     tracing::info!("Downloading {address}");
     let bytes = match address {
-        Address::Oci(address) => artifact::pull(address, pin, "Downloading").await,
+        Address::Oci(address) => artifact::pull(address, pin.filter(|_| outlasts_tag), "Downloading").await,
         Address::Web(url) => from_web(Request::new(Method::GET, url.clone())).await,
     };
     let failed = |failure: Failure| Failure {

@@ -87,13 +87,21 @@ impl Repository {
         place.query_pairs_mut().append_pair("digest", &digest);
         let request =
             Request::new(Method::PUT, place).header(CONTENT_TYPE, "application/octet-stream");
-        self.send(Request { body: blob, label, ..request }).await.map(drop)
+        self.store(Request { body: blob, label, ..request }).await
     }
 
-    pub async fn put_manifest(&mut self, tag: &str, manifest: Bytes) -> Result<(), Failure> {
+    pub async fn put_manifest(&mut self, tag: &str, media_type: &str, manifest: Bytes) -> Result<(), Failure> {
         let request =
-            self.request(Method::PUT, &format!("manifests/{tag}"))?.header(CONTENT_TYPE, MANIFEST);
-        self.send(Request { body: manifest, ..request }).await.map(drop)
+            self.request(Method::PUT, &format!("manifests/{tag}"))?.header(CONTENT_TYPE, media_type);
+        self.store(Request { body: manifest, ..request }).await
+    }
+
+    /// A sign-in page before the registry answers 200 to anything.
+    async fn store(&mut self, request: Request) -> Result<(), Failure> {
+        match self.send(request).await? {
+            response if response.status == StatusCode::CREATED => Ok(()),
+            other => Err(Failure::system(format!("{}, where a registry that stored it would say 201", other.refusal()))),
+        }
     }
 
     fn request(&self, method: Method, path: &str) -> io::Result<Request> {

@@ -77,6 +77,8 @@ fn a_playbook_can_pin_by_itself_and_other_bytes_are_refused() {
         .fails(5)
         .out("")
         .err_has(&[&right, &wrong]);
+    project.run(&format!("plugin push two.wasm {address}.1")).code(0);
+    using(&project, &format!("{{src: '{address}.1', sha256: '{right}'}}")).fails(5);
     project.shell("rm -r ../cache");
     registry.home.shell(&format!(
         "f=$(find storage -path '*blobs*/{right}/data'); printf X | dd of=$f conv=notrunc"
@@ -84,6 +86,26 @@ fn a_playbook_can_pin_by_itself_and_other_bytes_are_refused() {
     using(&project, &format!("{{src: '{address}', sha256: '{right}'}}"))
         .fails(5)
         .err_has(&[&right, "found:"]);
+}
+
+#[test]
+fn a_folder_is_pushed_only_while_its_build_is_up_to_date() {
+    let registry = need!(Registry::start());
+    let (project, address) = published(&registry);
+    project.shell("echo 'name: one' >plugin.json; touch -d yesterday plugin.json");
+    project.run(&format!("plugin push {address}")).code(0).err_has(&["Pushed greet 1.0.0"]);
+    project.shell("mkdir src; touch -d tomorrow src/lib.rs");
+    project.run(&format!("plugin push {address}")).code(3).err_has(&["older than", "src/lib.rs"]);
+}
+
+#[test]
+fn an_update_tells_of_every_plugin_that_it_changes() {
+    let registry = need!(Registry::start());
+    let (project, address) = published(&registry);
+    project.write("p.yml", format!("plugins: {{a: '{address}', b: '{address}'}}\nsteps: []"));
+    project.run("plugin fetch p.yml").code(0);
+    project.run(&format!("plugin push two.wasm {address}")).code(0);
+    assert_eq!(project.run("plugin fetch p.yml --update=b").code(0).out.matches("is updated").count(), 2);
 }
 
 #[test]

@@ -188,3 +188,16 @@ fn an_address_that_cannot_be_one_is_refused_with_its_line() {
             .err_has(&["p.yml:1", said]);
     }
 }
+
+#[test]
+fn an_address_of_any_length_is_pinned() {
+    let server = Server::start(Project::new(""));
+    server.fetch_from("http", &format!("good?signature={}", "a".repeat(1100))).code(0);
+    server.project.ok();
+}
+
+#[test]
+fn a_page_that_answers_everything_has_not_stored_a_push() {
+    let server = Server::start(Project::new(""));
+    server.project.run(&format!("plugin push greet.wasm oci://{}/page:1", server.plain)).code(1).err_has(&["would say 201"]);
+}

@@ -119,6 +119,28 @@ fn the_rust_sdk_has_config_logs_and_http_in_the_sandbox_and_natively() {
 }
 
 #[test]
+fn the_python_sdk_has_config_logs_and_what_the_standard_library_loads_late() {
+    let project = need!(workshop());
+    project.run("plugin new late --lang python").code(0);
+    project.write("late/plugin.py", indoc! {r#"
+        import datetime
+        from playbook_sdk import action, config, log
+        @action
+        def year(context):
+            log(5)
+            return datetime.datetime.strptime(config()["day"].encode("cp1252").decode(), "%Y-%m").year
+        @action
+        def late(context):
+            import wave
+    "#});
+    project.write("late/tests/cases.yml", indoc! {"
+        - {name: year, action: year, config: {day: 2020-01}, output: 'late: 5', result: 2020}
+        - {name: late, action: late, error: only that is built in}
+    "});
+    assert!(project.shell("playbook plugin test late").ends_with("2 passed, 0 failed\n"));
+}
+
+#[test]
 fn a_case_that_does_not_hold_fails_and_says_how() {
     let probe = need!(crate::support::plugins::built("test_probe"));
     let project = Project::new("").file("plugin.json", r#"{"name": "probe"}"#);

@@ -112,7 +112,7 @@ def config() -> Mapping:
 
 def log(message: str, level: Literal["debug", "info", "warn", "error"] = "info") -> None:
     if sys.platform == "wasi":
-        host.log(host.Level[level.upper()], message)
+        host.log(host.Level[level.upper()], str(message))
     else:
         print(f"{level}: {message}", file=sys.stderr)
 

@@ -25,6 +25,10 @@ INTERFACES = {
 
 # All of this runs while the plugin is built, when its folder can be read.
 importlib.import_module("plugin")
+# The standard library imports these only on first use, when there are no files to import.
+for codec in ["ascii", "cp1252", "idna", "latin_1", "unicode_escape", "utf_8_sig", "utf_16"]:
+    importlib.import_module(f"encodings.{codec}")
+importlib.import_module("_strptime")
 DESCRIPTION = json.loads(Path(__file__).parents[1].joinpath("plugin.json").read_text("utf-8-sig"))
 for interface, name in INTERFACES.items():
     line = f"`export playbook:plugin/{interface}@1.0.0;`"
@@ -47,6 +51,8 @@ def call() -> Iterator[None]:
     except Exception as error:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
         places = [f"at {Path(f.filename).name}:{f.lineno}, in {f.name}" for f in frames]
+        if isinstance(error, ImportError) or type(error) is LookupError:
+            places.append("import it, or `encodings.NAME`, at the top: only that is built in")
         message = f"{type(error).__name__}: {error}"
         raise Err(types.Failure(message, "\n".join(places) or None)) from None
     finally:

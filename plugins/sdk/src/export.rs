@@ -48,7 +48,7 @@ macro_rules! export {
 
             impl __bindings::base::exports::playbook::plugin::info::Guest for __Plugin {
                 fn describe() -> String {
-                    __glue::describe($description, &[$($(stringify!($action)),+)?])
+                    __glue::describe($description, &[$($(stringify!($action).trim_start_matches("r#")),+)?])
                 }
             }
             $crate::__export!(base, export_info);
@@ -57,7 +57,7 @@ macro_rules! export {
                 impl __bindings::action::exports::playbook::plugin::action::Guest for __Plugin {
                     fn run(name: String, context: String) -> __glue::Answer<String> {
                         match name.as_str() {
-                            $(stringify!($action) => __glue::action($action, &context),)+
+                            $(own if own == stringify!($action).trim_start_matches("r#") => __glue::action($action, &context),)+
                             _ => __glue::no_action(&name),
                         }
                     }

@@ -46,15 +46,14 @@ async fn fetch(
     if declarations.is_empty() {
         tracing::info!("The playbook has no remote plugin");
     }
+    // Plugins of one address share their pin.
+    let is_named = |declaration: &&PluginDeclaration| args.update.as_ref().is_some_and(|names| names.is_empty() || names.contains(&declaration.name));
+    let chosen: Vec<_> = declarations.iter().filter(is_named).filter_map(PluginDeclaration::address).map(ToString::to_string).collect();
     let (mut new, mut lines) = (Pins::new(), Vec::new());
     for mut declaration in declarations {
         let (old, address) =
             (declaration.pin, declaration.address().map(ToString::to_string).unwrap_or_default());
-        let is_chosen = args
-            .update
-            .as_ref()
-            .is_some_and(|names| names.is_empty() || names.contains(&declaration.name));
-        if is_chosen && declaration.is_for_the_lock() {
+        if chosen.contains(&address) && declaration.is_for_the_lock() {
             declaration.pin = new.get(&address).copied();
         }
         let Some((plugin, description)) = policy.fetch(&declaration, problems).await else {

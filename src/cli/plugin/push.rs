@@ -42,11 +42,11 @@ pub async fn run(Args { file, address }: &Args) -> Result<String, Failure> {
             fault: Fault::System,
             ..failure
         })?;
-    tracing::info!("Pushed {whole}@sha256:{manifest}");
+    tracing::info!("Pushed {} {} as {whole}@sha256:{manifest}", description.name, description.version);
     let name = flow_text(&description.name.replace('.', "-"));
     Ok(format!("plugins:\n  {name}:\n    src: {whole}\n    sha256: \"{digest}\"\n"))
 }
 
 fn built(path: &Path) -> Result<std::path::PathBuf, Failure> {
-    if path.is_dir() { Project::open(path)?.built() } else { Ok(path.into()) }
+    if path.is_dir() { Project::open(path)?.freshly_built() } else { Ok(path.into()) }
 }
