@@ -11,6 +11,15 @@ pub struct MachineLock {
 }
 
 impl MachineLock {
+    pub async fn take(name: &str) -> io::Result<Self> {
+        loop {
+            if let Some(lock) = Self::try_take(name)? {
+                return Ok(lock);
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+        }
+    }
+
     /// `None` if someone holds it.
     pub fn try_take(name: &str) -> io::Result<Option<Self>> {
         match UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!("playbook/{name}"))?)

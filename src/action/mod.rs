@@ -1,6 +1,7 @@
 //! What a job does once it has reached the place where it runs.
 
 mod aftermath;
+mod artifacts;
 mod feeder;
 mod files;
 mod memory_file;
@@ -20,7 +21,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
 use futures_util::future::join_all;
-use playbook_wire::{Action, Job, Outcome};
+use playbook_wire::{Action, Event, Job, Outcome};
 
 use self::memory_file::MemoryFile;
 pub use self::plugin::host_call;
@@ -43,7 +44,15 @@ impl Actions {
     pub async fn run(&self, mut job: Job, link: &Link) -> Outcome {
         let (hand_over, limit) = (job.environment.hand_over.take(), job.environment.memory_limit);
         let (began, kills) = (SystemTime::now(), limit.map(|_| aftermath::memory_kills()));
-        let outcome = self.perform(job, link).await;
+        let (keep, cwd) = (std::mem::take(&mut job.keep), job.environment.cwd.clone());
+        let mut outcome = self.perform(job, link).await;
+        if keep.artifacts.is_some() || keep.commit.is_some() {
+            link.emit(Event::Ended);
+        }
+        if let Some(artifacts) = keep.artifacts {
+            let cwd = crate::folders::locate(".".as_ref(), cwd.as_deref().unwrap_or("."));
+            outcome = Box::pin(artifacts::collect(&artifacts, &cwd, outcome, link)).await;
+        }
         if let Some(to) = hand_over {
             let _ = tokio::task::spawn_blocking(move || aftermath::hand_over(&to, began)).await;
         }
@@ -73,7 +82,8 @@ impl Actions {
         match &job.action {
             Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
             Action::Command(words) => step.command(words).await,
-            Action::Identify => Ok(playbook_wire::Returned::NOTHING),
+            // Only the agent that has the engine is asked these.
+            Action::Identify | Action::Deliver { .. } => Ok(playbook_wire::Returned::NOTHING),
             Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
             Action::Shell => step.session().await,
             Action::AwaitPort { host, port } => {

@@ -33,7 +33,9 @@ impl Deadlines {
         link.started().await;
         let late = async {
             let Some(timeout) = self.timeout else { return pending().await };
-            tokio::time::sleep(timeout).await;
+            if tokio::time::timeout(timeout, link.ended()).await.is_ok() {
+                return pending().await;
+            }
             Failure::step(format!("it timed out after {}", humantime::format_duration(timeout)))
                 .hint("for more time, raise its `timeout`")
         };

@@ -9,7 +9,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use playbook_wire::{Event, Failure, Input, Job, JobId, Outcome, Report, Returned, Signal};
+use playbook_wire::{Action, Event, Failure, Input, Job, JobId, Outcome, Report, Returned, Signal};
 use tokio::sync::mpsc;
 
 pub use serve::serve;
@@ -17,6 +17,7 @@ pub use serve::serve;
 use self::deadline::Deadlines;
 use crate::action::Actions;
 use crate::channel::{Controls, Link, queue};
+use crate::delivery;
 use crate::gpu::{self, Lease};
 use crate::route::Containers;
 
@@ -48,6 +49,8 @@ impl Agent {
         self.spawn(id, None, Deadlines::take_from(&mut job), |machine, link| async move {
             if let Some(container) = job.route.container.take() {
                 machine.containers.run(&container, job, &link).await
+            } else if let Action::Deliver { work, only_identify } = &job.action {
+                Box::pin(delivery::run(work, *only_identify, &machine.containers, &link)).await
             } else {
                 let _lease = link.unless_signalled(lend_gpus(&mut job, &link)).await?;
                 machine.actions.run(job, &link).await

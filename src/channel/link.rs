@@ -1,7 +1,7 @@
 use std::future::pending;
 use std::sync::Arc;
 
-use playbook_wire::{Event, Failure, Input, JobId, Level, Mount, Report, Review, Signal};
+use playbook_wire::{Event, Failure, Input, JobId, Level, Mount, Piece, Report, Review, Signal};
 use tokio::sync::{Mutex, Notify, mpsc, watch};
 
 use super::queue;
@@ -14,6 +14,9 @@ pub struct Link {
     signal: watch::Receiver<Option<Signal>>,
     input: Arc<Mutex<mpsc::UnboundedReceiver<Input>>>,
     started: Arc<Notify>,
+    ended: Arc<Notify>,
+    /// The strongest signal that it takes no notice of.
+    ignores: Option<Signal>,
 }
 
 /// The other end of what comes in.
@@ -44,6 +47,8 @@ impl Link {
             signal: signalled,
             input: Arc::new(Mutex::new(received)),
             started: Arc::default(),
+            ended: Arc::default(),
+            ignores: None,
         };
         (link, Controls { signal, input })
     }
@@ -55,12 +60,14 @@ impl Link {
 
     pub fn emit(&self, event: Event) {
         let bytes = match &event {
-            Event::Output(_, bytes) => bytes.len(),
+            Event::Output(_, bytes) | Event::Artifact(Piece::Data(bytes)) => bytes.len(),
             Event::Log(_, message) => message.len(),
             _ => 0,
         };
-        if matches!(event, Event::Started) {
-            self.started.notify_one();
+        match event {
+            Event::Started => self.started.notify_one(),
+            Event::Ended => self.ended.notify_one(),
+            _ => {}
         }
         self.reports.send(Report { job: self.job, event }, bytes);
     }
@@ -92,6 +99,15 @@ impl Link {
         self.started.notified().await;
     }
 
+    pub async fn ended(&self) {
+        self.ended.notified().await;
+    }
+
+    /// For work that puts things right after a first signal.
+    pub fn until_killed(&self) -> Self {
+        Self { ignores: Some(Signal::Terminate), ..self.clone() }
+    }
+
     pub fn has_room(&self) -> bool {
         self.reports.has_room()
     }
@@ -103,13 +119,14 @@ impl Link {
 
     /// The strongest signal so far.
     pub fn signal(&self) -> Option<Signal> {
-        *self.signal.borrow()
+        self.signal.borrow().filter(|signal| Some(*signal) > self.ignores)
     }
 
     /// Waits for a signal that is stronger than `seen`.
     pub async fn signal_after(&self, seen: Option<Signal>) -> Signal {
         let mut signal = self.signal.clone();
-        let stronger = signal.wait_for(|signal| *signal > seen).await.map(|signal| *signal);
+        let stronger =
+            signal.wait_for(|signal| *signal > seen.max(self.ignores)).await.map(|signal| *signal);
         match stronger {
             Ok(Some(signal)) => signal,
             _ => pending().await,

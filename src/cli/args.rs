@@ -50,7 +50,7 @@ pub enum Command {
     Plan(Plan),
     /// Open a shell where a step would run, with its variables, mounts and services
     Shell(OneStep),
-    /// Remove the containers, networks and volumes that killed runs have left
+    /// Remove the containers, networks and volumes that killed runs have left, and this folder's caches
     Clean(Clean),
     /// Print another tool's file as a playbook
     Import(Input),
@@ -200,6 +200,9 @@ pub struct Clean {
     /// The engine to clean, if not the usual one
     #[arg(long, value_name = "ADDRESS")]
     pub host: Option<String>,
+    /// Remove only the caches that have not been used for 30 days
+    #[arg(long)]
+    pub keep_caches: bool,
 }
 
 #[derive(clap::Args)]

@@ -1,11 +1,23 @@
 //! `playbook clean`
 
+use indicatif::HumanBytes;
+
 use super::{Stop, args, refuse};
 use crate::diagnostic::count;
 use crate::docker::Engine;
 use crate::report::Console;
+use crate::route::CacheStore;
 
 pub async fn run(args: &args::Clean, console: &Console) -> Result<(), Stop> {
+    let pruned = CacheStore::here().map_or(Ok(Vec::new()), |store| store.prune(!args.keep_caches));
+    let pruned = pruned.map_err(|error| refuse(error.into(), console))?;
+    if !pruned.is_empty() {
+        console.answer(format!(
+            "Removed {} ({})\n",
+            count(pruned.len(), "cache"),
+            HumanBytes(pruned.iter().sum())
+        ));
+    }
     let swept = async { Engine::connect(args.host.as_deref()).await?.sweep().await }.await;
     let swept = swept.map_err(|failure| refuse(failure, console))?;
     if !swept.foreign.is_empty() {
@@ -15,6 +27,10 @@ pub async fn run(args: &args::Clean, console: &Console) -> Result<(), Stop> {
     }
     let lines: Vec<_> =
         swept.removed.iter().map(|thing| format!("Removed the {thing}\n")).collect();
-    console.answer(if lines.is_empty() { "Nothing to remove\n".into() } else { lines.concat() });
+    console.answer(if lines.is_empty() && pruned.is_empty() {
+        "Nothing to remove\n".into()
+    } else {
+        lines.concat()
+    });
     Ok(())
 }

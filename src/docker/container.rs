@@ -149,7 +149,7 @@ impl Created {
         }
     }
 
-    async fn inspect(&self) -> Result<ContainerInspectResponse, Failure> {
+    pub(super) async fn inspect(&self) -> Result<ContainerInspectResponse, Failure> {
         self.engine
             .docker
             .inspect_container(&self.id, None)
@@ -175,7 +175,7 @@ impl Engine {
     }
 }
 
-fn start_failure(error: bollard::errors::Error) -> Failure {
+pub(super) fn start_failure(error: bollard::errors::Error) -> Failure {
     let failure = cannot("start the container")(error);
     let says = |words: &[&str]| words.iter().any(|word| failure.message.contains(word));
     if says(&["already allocated", "already in use"]) {

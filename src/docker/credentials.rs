@@ -8,19 +8,31 @@ use anyhow::{Context, Result, bail};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 pub use bollard::auth::DockerCredentials as Credentials;
+use playbook_wire::Level;
 use serde::Deserialize;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
 use super::cli_config::CliConfig;
 use super::reference::DOCKER_HUB;
+use crate::channel::Link;
 
 /// Long enough for someone to unlock a keychain.
 const HELPER_TIMEOUT: Duration = Duration::from_mins(1);
 
+pub const DOCKER_HUB_SERVER: &str = "https://index.docker.io/v1/";
+
+/// A public image needs none, so a broken helper must not stop the work.
+pub async fn find_or_warn(registry: &str, link: &Link) -> Option<Credentials> {
+    find(registry).await.unwrap_or_else(|error| {
+        link.log(Level::Warn, format!("Going on without credentials for {registry}: {error:#}"));
+        None
+    })
+}
+
 pub async fn find(registry: &str) -> Result<Option<Credentials>> {
     let config = CliConfig::read()?;
-    let server = if registry == DOCKER_HUB { "https://index.docker.io/v1/" } else { registry };
+    let server = if registry == DOCKER_HUB { DOCKER_HUB_SERVER } else { registry };
     let helper = config.cred_helpers.get(server).unwrap_or(&config.creds_store);
     let from_helper = if helper.is_empty() {
         None

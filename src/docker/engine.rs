@@ -1,5 +1,6 @@
 //! Reaching the engine, and knowing what kind it is.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,6 +30,9 @@ pub struct Engine {
     /// Its major and minor version, if it is Podman.
     pub podman: Option<(usize, usize)>,
     info: Arc<OnceCell<SystemInfo>>,
+    version: ClientVersion,
+    /// The folder of its TLS files, if it has any.
+    pub(super) certificates: Option<Arc<Path>>,
 }
 
 impl Engine {
@@ -57,6 +61,27 @@ impl Engine {
             address: url.as_str().into(),
             podman: podman.map(|part| two_numbers(&part.version).unwrap_or_default()),
             info: Arc::default(),
+            version,
+            certificates: address.certificates.as_deref().map(Into::into),
+        })
+    }
+
+    /// For requests that are answered only once much has been copied.
+    pub(super) fn patient(&self) -> Docker {
+        self.docker.clone().with_timeout(Duration::from_hours(24))
+    }
+
+    /// Its requests have `query` in place of the one that bollard makes.
+    pub(super) fn with_query(&self, query: String) -> Docker {
+        let version = self.version;
+        self.patient().with_request_modifier(move |mut request| {
+            let whole = request.uri().to_string();
+            if let Ok(uri) =
+                format!("{}?{query}", whole.split('?').next().unwrap_or_default()).parse()
+            {
+                *request.uri_mut() = uri;
+            }
+            correct(request, version)
         })
     }
 
@@ -143,11 +168,13 @@ fn correct(mut request: BollardRequest, version: ClientVersion) -> BollardReques
     {
         *request.uri_mut() = versioned;
     }
-    if let Some(header) = request.headers_mut().get_mut("X-Registry-Auth")
-        && let Ok(text) = header.to_str()
-        && let Ok(url_safe) = text.replace('+', "-").replace('/', "_").parse()
-    {
-        *header = url_safe;
+    for name in ["X-Registry-Auth", "X-Registry-Config"] {
+        if let Some(header) = request.headers_mut().get_mut(name)
+            && let Ok(text) = header.to_str()
+            && let Ok(url_safe) = text.replace('+', "-").replace('/', "_").parse()
+        {
+            *header = url_safe;
+        }
     }
     request
 }

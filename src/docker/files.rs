@@ -1,31 +1,31 @@
 //! Files into and out of a container, which need not be running.
 
+use std::fs::File;
 use std::io::{self, Read};
 
 use bollard::query_parameters::{DownloadFromContainerOptions, UploadToContainerOptions};
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 use playbook_wire::Failure;
+use tokio::io::DuplexStream;
 use tokio::sync::mpsc;
 use tokio_util::io::{ReaderStream, StreamReader, SyncIoBridge};
 
 use super::Created;
 use super::engine::{cannot, is_not_found};
 
-const CHUNK: usize = 256 << 10;
+pub(super) const CHUNK: usize = 256 << 10;
 const MAX_SMALL_FILE: u64 = 16 << 20;
 
-/// An upload is answered only once it is whole.
-const UPLOAD_TIMEOUT: std::time::Duration = std::time::Duration::from_hours(24);
+pub type Archive = tar::Builder<io::BufWriter<SyncIoBridge<DuplexStream>>>;
 
-pub type Archive = tar::Builder<io::BufWriter<SyncIoBridge<tokio::io::DuplexStream>>>;
+/// An archive that streams from a thread of its own.
+pub(super) struct Packing<T>(tokio::task::JoinHandle<io::Result<T>>);
 
-impl Created {
-    /// Unpacks at its root what `pack` adds, which streams from a thread of its own.
-    pub async fn upload<T: Send + 'static>(
-        &self,
+impl<T: Send + 'static> Packing<T> {
+    pub fn start(
         pack: impl FnOnce(&mut Archive) -> io::Result<T> + Send + 'static,
-    ) -> Result<T, Failure> {
+    ) -> (Self, ReaderStream<DuplexStream>) {
         let (writer, reader) = tokio::io::duplex(CHUNK);
         let mut archive =
             tar::Builder::new(io::BufWriter::with_capacity(CHUNK, SyncIoBridge::new(writer)));
@@ -33,17 +33,76 @@ impl Created {
             let packed = pack(&mut archive)?;
             io::Write::flush(&mut archive.into_inner()?).map(|()| packed)
         });
-        let options = UploadToContainerOptions { path: "/".into(), ..Default::default() };
-        let body = bollard::body_try_stream(ReaderStream::with_capacity(reader, CHUNK));
-        let docker = self.engine.docker.clone().with_timeout(UPLOAD_TIMEOUT);
-        let sent = docker
-            .upload_to_container(&self.id, Some(options), body)
-            .await
-            .map_err(cannot("take the files"));
-        match packing.await.map_err(io::Error::other)? {
+        (Self(packing), ReaderStream::with_capacity(reader, CHUNK))
+    }
+
+    /// `sent` is how the request went. A file that could not be read is the first cause.
+    pub async fn finish(self, sent: Result<(), Failure>) -> Result<T, Failure> {
+        match self.0.await.map_err(io::Error::other)? {
             Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
             packed => sent.and(packed.map_err(Into::into)),
         }
+    }
+}
+
+pub async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> Result<T, Failure> {
+    Ok(tokio::task::spawn_blocking(work).await.map_err(io::Error::other)??)
+}
+
+pub fn add_file(
+    archive: &mut tar::Builder<impl io::Write>,
+    target: &str,
+    mode: u32,
+    bytes: &[u8],
+) -> io::Result<()> {
+    let mut header = tar::Header::new_gnu();
+    header.set_mode(mode);
+    header.set_size(bytes.len() as u64);
+    header.set_uid(0);
+    header.set_gid(0);
+    archive.append_data(&mut header, target.trim_start_matches('/'), bytes)
+}
+
+impl Created {
+    /// Unpacks at its root what `pack` adds.
+    pub async fn upload<T: Send + 'static>(
+        &self,
+        pack: impl FnOnce(&mut Archive) -> io::Result<T> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let (packing, archive) = Packing::start(pack);
+        packing.finish(self.unpack("/", archive).await).await
+    }
+
+    /// Unpacks the archive `file` in `folder`.
+    pub async fn upload_from(&self, folder: &str, file: File) -> Result<(), Failure> {
+        self.unpack(folder, ReaderStream::with_capacity(tokio::fs::File::from_std(file), CHUNK))
+            .await
+    }
+
+    async fn unpack(
+        &self,
+        folder: &str,
+        archive: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
+    ) -> Result<(), Failure> {
+        let options = UploadToContainerOptions { path: folder.into(), ..Default::default() };
+        let body = bollard::body_try_stream(archive);
+        self.engine
+            .patient()
+            .upload_to_container(&self.id, Some(options), body)
+            .await
+            .map_err(cannot("take the files"))
+    }
+
+    /// Writes the archive of `path` to `file`.
+    pub async fn download_to(&self, path: &str, file: File) -> Result<File, Failure> {
+        let options = DownloadFromContainerOptions { path: path.into() };
+        super::spool::write_to(
+            file,
+            self.engine.docker.download_from_container(&self.id, Some(options)),
+        )
+        .await
     }
 
     /// Has `unpack` read the archive of `path`, on a thread of its own. `None` if there is no such
@@ -86,7 +145,7 @@ impl Created {
     }
 }
 
-async fn pass_on<E>(
+pub(super) async fn pass_on<E>(
     from: impl Stream<Item = Result<Bytes, E>>,
     to: mpsc::Sender<Bytes>,
 ) -> Result<(), E> {

@@ -1,13 +1,16 @@
 //! Having an image at hand: finding it, pulling it, or making the empty one.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
+use bollard::models::{ImageConfig, ImageInspect};
 use bollard::query_parameters::CreateImageOptions;
 use futures_util::TryStreamExt;
 use playbook_wire::{Event, Failure, Level, Progress, Pull};
 
 use super::engine::{cannot, is_not_found, reason};
 use super::reference::Reference;
+use super::resources::Kind;
 use super::{Engine, credentials};
 use crate::channel::Link;
 
@@ -22,13 +25,51 @@ pub struct Image {
     pub architecture: String,
     /// The one that was asked for.
     pub platform: Option<String>,
-    /// As `K=V`.
-    env: Vec<String>,
+    pub inspected: Arc<ImageInspect>,
 }
 
 impl Image {
     pub fn variable(&self, name: &str) -> Option<&str> {
-        self.env.iter().find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+        let env = self.inspected.config.as_ref()?.env.as_ref()?;
+        env.iter().find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+    }
+
+    pub(super) fn settings(&self) -> ImageConfig {
+        self.inspected.config.clone().unwrap_or_default()
+    }
+
+    /// As `USER[:GROUP]`, or empty.
+    pub fn user(&self) -> String {
+        self.settings().user.unwrap_or_default()
+    }
+
+    pub fn has_health_check(&self) -> bool {
+        let test = self.settings().healthcheck.and_then(|check| check.test).unwrap_or_default();
+        test.first().is_some_and(|kind| kind != "NONE")
+    }
+
+    pub(super) fn layers(&self) -> usize {
+        self.inspected.root_fs.as_ref().and_then(|root| root.layers.as_ref()).map_or(0, Vec::len)
+    }
+
+    /// Its system, its architecture, and any variant of that.
+    pub fn own_platform(&self) -> Vec<&str> {
+        let ImageInspect { os, architecture, variant, .. } = &*self.inspected;
+        [os, architecture, variant]
+            .into_iter()
+            .filter_map(|part| part.as_deref())
+            .filter(|part| !part.is_empty())
+            .collect()
+    }
+
+    /// Its configuration as a file has it, but for its layers.
+    pub(super) fn description(&self) -> serde_json::Value {
+        let mut description =
+            serde_json::json!({"created": self.inspected.created, "config": self.settings()});
+        for (key, part) in ["os", "architecture", "variant"].into_iter().zip(self.own_platform()) {
+            description[key] = part.into();
+        }
+        description
     }
 }
 
@@ -68,7 +109,19 @@ impl Engine {
         self.find(local, platform).await?.ok_or_else(gone)
     }
 
-    async fn find(&self, name: &str, platform: Option<&str>) -> Result<Option<Image>, Failure> {
+    /// One that the engine has just told of.
+    pub async fn present(&self, id: &str) -> Result<Image, Failure> {
+        let found = self.find(id, None).await?;
+        found.ok_or_else(|| Failure::system(format!("the image {id} was removed from outside")))
+    }
+
+    pub(super) async fn remove_image(&self, id: &str, link: &Link) {
+        if let Err(failure) = self.remove(Kind::Image, id).await {
+            link.log(Level::Warn, format!("{}; `playbook clean` will remove it", failure.message));
+        }
+    }
+
+    pub async fn find(&self, name: &str, platform: Option<&str>) -> Result<Option<Image>, Failure> {
         match self.docker.inspect_image(name).await {
             Ok(image)
                 if platform
@@ -78,10 +131,14 @@ impl Engine {
             }
             Ok(image) => Ok(Some(Image {
                 name: name.to_owned(),
-                id: image.id.unwrap_or_default(),
-                architecture: image.architecture.filter(|_| name != SCRATCH).unwrap_or_default(),
+                id: image.id.clone().unwrap_or_default(),
+                architecture: image
+                    .architecture
+                    .clone()
+                    .filter(|_| name != SCRATCH)
+                    .unwrap_or_default(),
                 platform: platform.map(Into::into),
-                env: image.config.and_then(|config| config.env).unwrap_or_default(),
+                inspected: image.into(),
             })),
             Err(error) if is_not_found(&error) => Ok(None),
             Err(error) => Err(cannot(&format!("look up the image {name}"))(error)),
@@ -101,11 +158,7 @@ impl Engine {
 
     async fn pull(&self, name: &str, platform: Option<&str>, link: &Link) -> Result<(), Failure> {
         let Reference { registry, repository, version } = Reference::parse(name);
-        // A public image needs none, so a broken helper must not stop the pull.
-        let credentials = credentials::find(registry).await.unwrap_or_else(|error| {
-            link.log(Level::Warn, format!("Pulling without credentials for {registry}: {error:#}"));
-            None
-        });
+        let credentials = credentials::find_or_warn(registry, link).await;
         link.log(Level::Info, format!("Pulling {name}"));
         let options = CreateImageOptions {
             from_image: Some(repository.into()),

@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use bollard::query_parameters::{ListContainersOptions, ListNetworksOptions, ListVolumesOptions};
+use bollard::query_parameters::{
+    ListContainersOptions, ListImagesOptions, ListNetworksOptions, ListVolumesOptions,
+};
 use playbook_wire::Failure;
 
 use super::Engine;
@@ -57,6 +59,15 @@ impl Engine {
             .volumes;
         let volumes =
             volumes.into_iter().flatten().map(|found| (Kind::Volume, found.name, found.labels));
-        Ok(containers.chain(networks).chain(volumes).collect())
+        // The drafts of commits. One that has a name is someone's own `docker commit`.
+        let images = self
+            .docker
+            .list_images(Some(ListImagesOptions { filters: filters(), ..Default::default() }))
+            .await?;
+        let images = images
+            .into_iter()
+            .filter(|found| found.repo_tags.iter().all(|tag| tag.starts_with('<')));
+        let images = images.map(|found| (Kind::Image, found.id, found.labels));
+        Ok(containers.chain(networks).chain(volumes).chain(images).collect())
     }
 }

@@ -1,5 +1,6 @@
 //! Which run a container, network or volume belongs to, and whether that run is still alive.
 
+use std::collections::HashMap;
 use std::sync::OnceLock;
 use std::{fs, io};
 
@@ -23,6 +24,10 @@ pub fn own() -> io::Result<String> {
         let _ = ALIVE.set(MachineLock::try_take(&lock_name(this_run::id()))?);
     }
     Ok(format!("{}/{}", here().join("/"), this_run::id()))
+}
+
+pub fn fate_of(labels: &HashMap<String, String>) -> Fate {
+    labels.get(LABEL).map_or(Fate::Unknown, |label| fate(label))
 }
 
 pub fn fate(label: &str) -> Fate {

@@ -37,6 +37,13 @@ impl<'a> Reference<'a> {
     }
 }
 
+/// In full, so that two spellings of one name are equal.
+impl std::fmt::Display for Reference<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}/{}:{}", self.registry, self.path(), self.version)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

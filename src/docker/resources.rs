@@ -8,7 +8,7 @@ use std::time::Duration;
 use bollard::errors::Error;
 use bollard::models::{NetworkCreateRequest, VolumeCreateRequest};
 use bollard::query_parameters::{
-    CreateContainerOptions, RemoveContainerOptions, RemoveVolumeOptions,
+    CreateContainerOptions, RemoveContainerOptions, RemoveImageOptions, RemoveVolumeOptions,
 };
 use futures_util::future::join_all;
 use playbook_wire::{Failure, Level};
@@ -24,6 +24,7 @@ pub enum Kind {
     Container,
     Network,
     Volume,
+    Image,
 }
 
 /// Each is noted before it exists, so that `remove` also cleans up after a request whose answer
@@ -68,19 +69,22 @@ impl Resources {
     pub async fn container(&mut self, spec: Spec, link: &Link) -> Result<Created, Failure> {
         // A name of the user's may be another container's, so that one is noted only by its id.
         let name = spec.name.clone().unwrap_or_else(|| self.note(Kind::Container));
-        let is_named = spec.name.is_some();
+        let is_ours = spec.name.is_some() && spec.lasting.is_none();
+        let mut labels = self.labels.clone();
+        // With no owner, `clean` leaves it.
+        labels.retain(|name, _| name != owner::LABEL || spec.lasting.is_none());
         let options = CreateContainerOptions {
             name: Some(name.clone()),
             platform: spec.platform.clone().unwrap_or_default(),
         };
-        let request = spec.into_request(&self.labels);
+        let request = spec.into_request(&labels);
         let created = self
             .engine
             .docker
             .create_container(Some(options), request)
             .await
             .map_err(create_failure)?;
-        if is_named {
+        if is_ours {
             self.made.push((Kind::Container, created.id.clone()));
         }
         for warning in created.warnings {
@@ -121,6 +125,10 @@ impl Engine {
                     self.docker.remove_container(name, Some(options)).await
                 }
                 Kind::Network => self.docker.remove_network(name).await,
+                Kind::Image => {
+                    let options = RemoveImageOptions { noprune: true, ..Default::default() };
+                    self.docker.remove_image(name, Some(options), None).await.map(drop)
+                }
                 Kind::Volume => self.docker.remove_volume(name, None::<RemoveVolumeOptions>).await,
             }
         };
@@ -146,6 +154,7 @@ impl fmt::Display for Kind {
             Self::Container => "container",
             Self::Network => "network",
             Self::Volume => "volume",
+            Self::Image => "image",
         })
     }
 }

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use bollard::models::{
     self, ContainerCreateBody, DeviceMapping, EndpointSettings, HealthConfig, HostConfig,
     HostConfigLogConfig, MountType, MountVolumeOptions, NetworkingConfig, PortBinding, PortMap,
-    ResourcesUlimits,
+    ResourcesUlimits, RestartPolicy,
 };
-use playbook_wire::{Mount, MountKind, Options, Port};
+use playbook_wire::{Lasting, Mount, MountKind, Options, Port};
 
 use super::{GpuRequest, Image};
 
@@ -36,6 +36,7 @@ pub struct Spec {
     pub ports: Vec<Port>,
     pub gpus: GpuRequest,
     pub options: Options,
+    pub lasting: Option<Lasting>,
 }
 
 #[derive(Default)]
@@ -106,6 +107,9 @@ impl Spec {
             networking_config: self.alias.map(|alias| NetworkingConfig {
                 endpoints_config: Some(HashMap::from([(self.network, endpoint(alias))])),
             }),
+            stop_timeout: self
+                .lasting
+                .and_then(|lasting| lasting.stop_timeout?.as_secs().try_into().ok()),
             host_config: Some(host_config),
             ..Default::default()
         }
@@ -150,8 +154,20 @@ impl Spec {
             memory_swap: signed(options.memory),
             nano_cpus: signed(options.nano_cpus),
             ulimits: Some(options.ulimits.iter().map(ulimit).collect()),
-            // We read its output ourselves. A log driver would write all of it to a disk.
-            log_config: Some(HostConfigLogConfig { typ: Some("none".into()), config: None }),
+            log_config: Some(match &self.lasting {
+                Some(lasting) => HostConfigLogConfig {
+                    typ: lasting.log_driver.clone(),
+                    config: Some(lasting.log_options.iter().cloned().collect()),
+                },
+                // We read its output ourselves. A log driver would write all of it to a disk.
+                None => HostConfigLogConfig { typ: Some("none".into()), config: None },
+            }),
+            restart_policy: self.lasting.as_ref().map(
+                |Lasting { restart: (policy, tries), .. }| RestartPolicy {
+                    name: policy.parse().ok(),
+                    maximum_retry_count: tries.map(Into::into),
+                },
+            ),
             ..self.privileges()
         }
     }

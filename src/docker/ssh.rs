@@ -34,7 +34,7 @@ struct Transport {
     connections: Mutex<Vec<Sender>>,
 }
 
-pub fn connect(url: &str, timeout: u64, version: &ClientVersion) -> anyhow::Result<Docker> {
+pub fn arguments(url: &str) -> anyhow::Result<Vec<String>> {
     let uri: Uri = url.parse().ok().context("write it like `ssh://USER@HOST:PORT`")?;
     let authority = uri.authority().context("it names no host")?;
     let mut arguments = vec!["-T".to_owned(), "-o".into(), "ConnectTimeout=15".into()];
@@ -47,8 +47,12 @@ pub fn connect(url: &str, timeout: u64, version: &ClientVersion) -> anyhow::Resu
         arguments.push(shlex::try_quote(&format!("--host=unix://{}", uri.path()))?.into());
     }
     arguments.extend(["system", "dial-stdio"].map(Into::into));
+    Ok(arguments)
+}
 
-    let transport = Arc::new(Transport { arguments, connections: Mutex::default() });
+pub fn connect(url: &str, timeout: u64, version: &ClientVersion) -> anyhow::Result<Docker> {
+    let transport =
+        Arc::new(Transport { arguments: arguments(url)?, connections: Mutex::default() });
     let send = move |request| Arc::clone(&transport).send(request);
     Ok(Docker::connect_with_custom_transport(send, Some("http://docker"), timeout, version)?)
 }
@@ -85,29 +89,29 @@ impl Transport {
         Some(connections.swap_remove(index))
     }
 
-    /// `ssh` ends by itself once the connection is dropped.
     async fn dial(&self) -> Result<(Sender, Child), Error> {
-        let (ours, theirs) = UnixStream::pair()?;
-        ours.set_nonblocking(true)?;
-        let mut command = Command::new("ssh");
-        command
-            .args(&self.arguments)
-            .stdin(OwnedFd::from(theirs.try_clone()?))
-            .stdout(OwnedFd::from(theirs));
-        // SAFETY: ignoring a signal is one system call, which a forked child may make.
-        unsafe {
-            // Ctrl-C must leave us the connection over which the container is stopped.
-            command.pre_exec(|| {
-                libc::signal(libc::SIGINT, libc::SIG_IGN);
-                Ok(())
-            });
-        }
-        let ssh = command.stderr(Stdio::piped()).spawn();
-        let ssh = ssh.map_err(|error| io::Error::other(format!("cannot start `ssh`: {error}")))?;
-        drop(command);
-        let (sender, connection) =
-            http1::handshake(TokioIo::new(tokio::net::UnixStream::from_std(ours)?)).await?;
+        let (stream, ssh) = dial(&self.arguments)?;
+        let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection.with_upgrades().map(drop));
         Ok((sender, ssh))
     }
+}
+
+/// `ssh` ends by itself once the connection is dropped.
+pub fn dial(arguments: &[String]) -> io::Result<(tokio::net::UnixStream, Child)> {
+    let (ours, theirs) = UnixStream::pair()?;
+    ours.set_nonblocking(true)?;
+    let mut command = Command::new("ssh");
+    command.args(arguments).stdin(OwnedFd::from(theirs.try_clone()?)).stdout(OwnedFd::from(theirs));
+    // SAFETY: ignoring a signal is one system call, which a forked child may make.
+    unsafe {
+        // Ctrl-C must leave us the connection over which the container is stopped.
+        command.pre_exec(|| {
+            libc::signal(libc::SIGINT, libc::SIG_IGN);
+            Ok(())
+        });
+    }
+    let ssh = command.stderr(Stdio::piped()).spawn();
+    let ssh = ssh.map_err(|error| io::Error::other(format!("cannot start `ssh`: {error}")))?;
+    Ok((tokio::net::UnixStream::from_std(ours)?, ssh))
 }

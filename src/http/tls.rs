@@ -7,8 +7,9 @@ use playbook_wire::{Blob, frame};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
-use tokio_rustls::rustls::pki_types::ServerName;
-use tokio_rustls::rustls::{self, ClientConfig, RootCertStore};
+use tokio_rustls::rustls::client::WantsClientCert;
+use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
+use tokio_rustls::rustls::{self, ClientConfig, ConfigBuilder, RootCertStore};
 
 /// This machine's, to go with a job to a place that may have none.
 pub fn trusted_roots() -> &'static Blob {
@@ -33,18 +34,35 @@ pub async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
     let store = STORE.get_or_init(|| {
         let bytes = &roots.unwrap_or_else(|| trusted_roots()).bytes;
         let certificates: Vec<Vec<u8>> = frame::from_bytes(bytes).unwrap_or_default();
-        let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(certificates.into_iter().map(Into::into));
-        Arc::new(store)
+        store(certificates.into_iter().map(Into::into))
     });
+    connect_with(trusting(Arc::clone(store))?.with_no_client_auth(), host, stream).await
+}
+
+pub fn store(
+    certificates: impl IntoIterator<Item = CertificateDer<'static>>,
+) -> Arc<RootCertStore> {
+    let mut store = RootCertStore::empty();
+    store.add_parsable_certificates(certificates);
+    Arc::new(store)
+}
+
+pub fn trusting(
+    store: Arc<RootCertStore>,
+) -> io::Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
     // It lacks post-quantum key exchange, but is the provider that bollard brings.
     #[allow(deprecated)]
     let provider = rustls::crypto::ring::default_provider();
-    let config = ClientConfig::builder_with_provider(provider.into())
-        .with_safe_default_protocol_versions()
-        .map_err(io::Error::other)?
-        .with_root_certificates(Arc::clone(store))
-        .with_no_client_auth();
+    let builder =
+        ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();
+    Ok(builder.map_err(io::Error::other)?.with_root_certificates(store))
+}
+
+pub async fn connect_with<S: AsyncRead + AsyncWrite + Unpin>(
+    config: ClientConfig,
+    host: &str,
+    stream: S,
+) -> io::Result<TlsStream<S>> {
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
     TlsConnector::from(Arc::new(config)).connect(name, stream).await
 }

@@ -20,6 +20,9 @@ pub struct Fingerprint {
     pub sources: String,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub expects_failure: bool,
+    /// Its `artifacts` and `commit`.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    keep: String,
 }
 
 impl Fingerprint {
@@ -50,6 +53,11 @@ impl Fingerprint {
                 environment.gpus,
                 globs,
             )),
+            keep: if job.keep.artifacts.is_some() || job.keep.commit.is_some() {
+                lasting_digest(&job.keep)
+            } else {
+                String::new()
+            },
             ..Self::default()
         }
     }
@@ -64,6 +72,7 @@ impl Fingerprint {
                 self.settings != old.settings || self.expects_failure != old.expects_failure,
                 "its settings have changed",
             ),
+            (self.keep != old.keep, "its `artifacts` or `commit` have changed"),
             (self.sources != old.sources, "its `sources` have changed"),
         ];
         parts.into_iter().find_map(|(differs, what)| differs.then_some(what))

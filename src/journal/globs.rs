@@ -1,14 +1,11 @@
 //! The files that `sources` or `generates` match.
 
 use std::collections::BTreeSet;
-use std::os::unix::fs::MetadataExt;
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
-
-use globset::{GlobBuilder, GlobMatcher};
 
 use super::fingerprint::{digest, try_file_digest};
-use crate::folders::expand_home;
+use crate::pattern::Search;
 
 #[derive(Default)]
 pub struct Files {
@@ -22,34 +19,11 @@ impl Files {
     pub fn find(globs: &[String]) -> io::Result<Self> {
         let mut files = Self::default();
         for glob in globs {
-            let whole: PathBuf = expand_home(glob)
-                .components()
-                .filter(|part| *part != std::path::Component::CurDir)
-                .collect();
-            let is_literal = |part: &&std::ffi::OsStr| {
-                !part.to_string_lossy().contains(['*', '?', '[', '{', '\\'])
-            };
-            let start: PathBuf = if whole.exists() {
-                whole.clone()
-            } else {
-                whole.iter().take_while(is_literal).collect()
-            };
-            let matcher = GlobBuilder::new(&whole.to_string_lossy())
-                .literal_separator(true)
-                .build()
-                .map_err(io::Error::other)?;
-            let depth = if glob.contains("**") {
-                usize::MAX
-            } else {
-                whole.iter().count() - start.iter().count()
-            };
-            let mut search =
-                Search { matcher: matcher.compile_matcher(), found: Vec::new(), above: Vec::new() };
-            search.visit(&start, start == whole, depth, None)?;
-            if search.found.is_empty() {
+            let found = Search::files(Path::new("."), glob)?;
+            if found.is_empty() {
                 files.unmatched.push(glob.clone());
             }
-            files.paths.extend(search.found);
+            files.paths.extend(found);
         }
         Ok(files)
     }
@@ -63,50 +37,5 @@ impl Files {
             Ok((path.as_os_str().as_encoded_bytes(), contents))
         });
         Ok(digest(&each.collect::<io::Result<Vec<_>>>()?))
-    }
-}
-
-struct Search {
-    matcher: GlobMatcher,
-    found: Vec<PathBuf>,
-    /// The folders that we are in, which a symlink may lead back to.
-    above: Vec<(u64, u64)>,
-}
-
-impl Search {
-    /// `depth` is how much further down a match can be.
-    fn visit(
-        &mut self,
-        path: &Path,
-        mut matched: bool,
-        depth: usize,
-        kind: Option<fs::FileType>,
-    ) -> io::Result<()> {
-        matched = matched || self.matcher.is_match(path);
-        let real = if path.as_os_str().is_empty() { Path::new(".") } else { path };
-        let metadata =
-            (!kind.as_ref().is_some_and(fs::FileType::is_file)).then(|| fs::metadata(real).ok());
-        match metadata {
-            Some(Some(folder))
-                if folder.is_dir()
-                    && (matched || depth > 0)
-                    && !self.above.contains(&(folder.dev(), folder.ino())) =>
-            {
-                self.above.push((folder.dev(), folder.ino()));
-                for entry in fs_err::read_dir(real)? {
-                    let entry = entry?;
-                    self.visit(
-                        &path.join(entry.file_name()),
-                        matched,
-                        depth.saturating_sub(1),
-                        entry.file_type().ok(),
-                    )?;
-                }
-                self.above.pop();
-            }
-            Some(other) if !other.as_ref().is_some_and(fs::Metadata::is_file) => {}
-            _ => self.found.extend(matched.then(|| path.to_owned())),
-        }
-        Ok(())
     }
 }

@@ -135,7 +135,7 @@ impl Performer<'_> {
             image: of_step("image", "scratch").into(),
             user: of_step("user", "1000:1000").into(),
             mounts: self.case.mounts.clone(),
-            unresolved: Vec::new(),
+            ..Review::default()
         };
         let mounts = self
             .policy

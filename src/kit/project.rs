@@ -60,11 +60,19 @@ impl Project {
 
     /// Like `built`, but it must be newer than its code.
     pub fn freshly_built(&self) -> Result<PathBuf, Failure> {
-        let (wasm, modified) = (self.built()?, |path: &Path| path.metadata().and_then(|metadata| metadata.modified()).ok());
-        let code = ["plugin.json", "Cargo.toml", "*.py", "src"].map(|glob| format!("{}/{glob}", globset::escape(&folders::resolve(&self.folder).to_string_lossy())));
+        let (wasm, modified) = (self.built()?, |path: &Path| {
+            path.metadata().and_then(|metadata| metadata.modified()).ok()
+        });
+        let code = ["plugin.json", "Cargo.toml", "*.py", "src"].map(|glob| {
+            format!("{}/{glob}", globset::escape(&folders::resolve(&self.folder).to_string_lossy()))
+        });
         match Files::find(&code)?.paths.iter().find(|path| modified(path) > modified(&wasm)) {
-            Some(newer) => Err(Failure::invalid(format!("{} is older than {}", wasm.display(), newer.display()))
-                .hint("run `playbook plugin test`, or name the .wasm file to push it as it is")),
+            Some(newer) => Err(Failure::invalid(format!(
+                "{} is older than {}",
+                wasm.display(),
+                newer.display()
+            ))
+            .hint("run `playbook plugin test`, or name the .wasm file to push it as it is")),
             None => Ok(wasm),
         }
     }

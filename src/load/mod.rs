@@ -27,10 +27,8 @@ use self::plugins::Plugins;
 use self::whitelist::Files;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
 use crate::policy::Policy;
-use crate::spec::{self, BUILT_INS, Playbook, Secret, SecretSource, Work};
+use crate::spec::{self, BUILT_INS, DELIVERIES, Playbook, Secret, SecretSource, Work};
 use crate::yaml::{Entry, Node};
-
-const NOT_BUILT: [&str; 3] = ["sys_build", "sys_deploy", "sys_push"];
 
 pub struct Loaded {
     /// The top level's context.
@@ -64,9 +62,15 @@ pub enum Deed {
 }
 
 impl Step {
-    /// Whether it is about the run itself, and has no use for a container.
+    /// Whether it works on an engine's images or containers.
+    pub fn is_delivery(&self) -> bool {
+        matches!(&self.deed, Deed::BuiltIn(name, _) if DELIVERIES.contains(&name.as_str()))
+    }
+
+    /// Whether it is about the run itself or about an engine, and has no use for a container.
     pub fn runs_in_driver(&self) -> bool {
-        matches!(&self.deed, Deed::BuiltIn(name, _) if ["sys_exit", "sys_vars", "sys_fork", "sys_ctxdump"].contains(&name.as_str()))
+        self.is_delivery()
+            || matches!(&self.deed, Deed::BuiltIn(name, _) if ["sys_exit", "sys_vars", "sys_fork", "sys_ctxdump"].contains(&name.as_str()))
     }
 }
 
@@ -89,8 +93,10 @@ pub async fn playbook(
     for (index, spec) in written.into_iter().enumerate() {
         steps.extend(loader.step(spec, index >= finally).await);
     }
-    let in_use = steps.iter().any(|step: &Step| step.spec.details.node.get("docker").is_some())
-        || secrets.iter().any(|secret| matches!(secret.source, SecretSource::File(_)));
+    let in_use = steps.iter().any(|step: &Step| {
+        step.is_delivery()
+            || ["docker", "artifacts"].iter().any(|key| step.spec.details.node.get(key).is_some())
+    }) || secrets.iter().any(|secret| matches!(secret.source, SecretSource::File(_)));
     let reviewers = loader
         .plugins
         .loaded()
@@ -184,10 +190,17 @@ fn check_built_in(
     is_final: bool,
 ) -> Result<(), Diagnostic> {
     let steers = ["sys_exit", "sys_vars", "sys_fork"].contains(&name);
+    let keys: &[&str] = match name {
+        _ if DELIVERIES.contains(&name) => &["artifacts", "background", "cwd"],
+        _ if steers => &["artifacts"],
+        _ => &[],
+    };
+    let useless = keys.iter().find_map(|key| step.details.node.get(key));
     let needs_a_job =
         step.matrix.is_some() || step.details.background.is_some() || step.details.tracks_files();
-    Err(if NOT_BUILT.contains(&name) {
-        spec::not_built(span, &format!("the action `{name}`")).label("use a `run` step")
+    Err(if let Some(key) = useless {
+        Diagnostic::error(&key.span, format!("`{name}` runs no program, so this would do nothing"))
+            .label("remove it")
     } else if !BUILT_INS.contains(&name) {
         let fix = did_you_mean(name, BUILT_INS)
             .unwrap_or_else(|| "names that start with `sys_` are reserved".into());

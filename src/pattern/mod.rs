@@ -1,11 +1,15 @@
-//! The patterns that grants and policies are written in.
+//! The patterns that grants, policies and lists of files are written in.
 
+mod ignore;
 mod net;
+mod search;
 
 use url::{Host, Url};
 use wildmatch::WildMatch;
 
+pub use ignore::Ignore;
 pub use net::{NetRule, is_internal};
+pub use search::{Search, is_glob};
 
 pub fn is_loopback(url: &Url) -> bool {
     match url.host() {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use playbook_wire::{Action, Change, Contents, Digest, FileEdit};
+use playbook_wire::{Action, Change, Contents, Delivery, Digest, FileEdit};
 
 use super::{Occasion, Task};
 use crate::context::Context;
@@ -11,7 +11,7 @@ use crate::expression::{self, Halt};
 use crate::folders::expand_home;
 use crate::load::History;
 use crate::mask;
-use crate::spec::{self, Grid};
+use crate::spec::{self, Details, Grid};
 use crate::yaml::{Entry, Key, Node, Writer};
 
 pub struct Fork {
@@ -21,6 +21,27 @@ pub struct Fork {
 }
 
 impl<H: History> Occasion<'_, H> {
+    pub(super) fn delivery(
+        &self,
+        name: &str,
+        parameters: &Node,
+        details: &Details,
+    ) -> Result<Task, Halt> {
+        let mut problems = Diagnostics::default();
+        let host = details.container.as_ref().and_then(|container| container.host.as_deref());
+        let read = spec::delivery_work(name, parameters, host, &mut problems);
+        let mut work = read.ok_or_else(|| {
+            problems.first_error().map_or(Halt::Unknown, |error| error.clone().into())
+        })?;
+        if let Delivery::Build(build) = &mut work {
+            build.has_sources = !details.sources.is_empty();
+        }
+        if let Some(container) = work.container() {
+            container.agent_binary.clone_from(&self.plan.manner.agent_binary);
+        }
+        Ok(Task::Job(Action::Deliver { work, only_identify: false }))
+    }
+
     pub(super) fn built_in(
         &self,
         name: &str,

@@ -147,7 +147,8 @@ impl Plan {
                 [&[Layer::own(&grid.combination(index))], &outlook.state[..]].concat();
             let Some(prepared) = occasion.prepare().await? else { continue };
             self.check_permission(step, &prepared, problems);
-            outlook.has_containers |= self.container(step, &prepared.details).is_some();
+            outlook.has_containers |=
+                step.loaded.is_delivery() || self.container(step, &prepared.details).is_some();
             match &prepared.task {
                 Some(Task::Fork(fork)) => {
                     let lent = fork.resources.iter().map(|pool| Entry {
@@ -250,6 +251,12 @@ impl Plan {
 }
 
 fn locate(breach: Breach, step: &Step, docker: Option<&Node>) -> Diagnostic {
+    let docker = match &step.loaded.deed {
+        Deed::BuiltIn(_, parameters) if step.loaded.is_delivery() => {
+            Some(parameters.get("container").unwrap_or(parameters))
+        }
+        _ => docker,
+    };
     match (&breach.subject, &step.loaded.plugin, docker) {
         (Subject::Plugin { .. }, Some(plugin), _) => breach.in_declaration(&plugin.declaration),
         (Subject::Docker { service, key, item }, _, Some(docker)) => {

@@ -143,7 +143,7 @@ impl<H: History> Occasion<'_, H> {
         context.push_own(&filled);
         context.remove(&left_out);
         let (details, details_known) = self.details(expander)?;
-        let mut values = Vec::new();
+        let (mut values, mut secrets_known) = (Vec::new(), true);
         let task = match &self.step.loaded.deed {
             _ if is_shell => Ok(Task::Job(Action::Shell)),
             Deed::Call(action) => self.call(action, expander).map(Task::Job),
@@ -152,6 +152,12 @@ impl<H: History> Occasion<'_, H> {
                 Some(run) => script(&run, &details, expander, &mut values).map(Task::Job),
                 None => Ok(Task::Job(Action::Shell)),
             },
+            Deed::BuiltIn(name, parameters) if self.step.loaded.is_delivery() => {
+                public(expander, &parameters.without(&["build_secrets"]))?;
+                let parameters = expander.expand(parameters)?;
+                secrets_known = !parameters.has_templates();
+                self.delivery(name, &parameters, &details)
+            }
             Deed::BuiltIn(name, parameters) => {
                 self.built_in(name, &expander.expand(parameters)?, &context)
             }
@@ -162,6 +168,7 @@ impl<H: History> Occasion<'_, H> {
         };
         let is_known = task.is_some()
             && details_known
+            && secrets_known
             && !when.is_some_and(|when| when.is_template())
             && !filled.iter().any(|entry| entry.value.has_templates());
         Ok(Some(Prepared { context, details, task, values, is_known }))

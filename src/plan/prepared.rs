@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use playbook_wire::{Action, Container, Environment, Gpus, Job, Route, Stdin};
+use playbook_wire::{Action, Container, Environment, Gpus, Job, Keep, Route, Stdin};
 
 use super::{Fork, Plan, Step};
 use crate::context::Context;
@@ -56,7 +56,23 @@ impl Prepared {
         // Also where --no-docker has taken it out of its container.
         let gpus = details.gpus.max(details.container.as_deref().map_or(0, Container::gpu_count));
         let on_host = route.container.is_none() && !step.loaded.runs_in_driver();
+        let is_own_work = !plan.manner.shell;
+        let keep = Keep {
+            artifacts: details.keep.artifacts.clone().filter(|_| is_own_work),
+            commit: details
+                .keep
+                .commit
+                .clone()
+                .filter(|_| is_own_work && !step.loaded.runs_in_driver()),
+        };
+        if let Some(commit) = keep.commit.as_ref().filter(|_| route.container.is_none()) {
+            return Err(io::Error::other(format!(
+                "it has no container to save as {}: leave --no-docker out",
+                commit.image
+            )));
+        }
         Ok(Job {
+            keep,
             action: action.clone(),
             context: self.context.to_wire()?,
             environment: Environment {

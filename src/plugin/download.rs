@@ -29,7 +29,9 @@ pub async fn download(
     }
     tracing::info!("Downloading {address}");
     let bytes = match address {
-        Address::Oci(address) => artifact::pull(address, pin.filter(|_| outlasts_tag), "Downloading").await,
+        Address::Oci(address) => {
+            artifact::pull(address, pin.filter(|_| outlasts_tag), "Downloading").await
+        }
         Address::Web(url) => from_web(Request::new(Method::GET, url.clone())).await,
     };
     let failed = |failure: Failure| Failure {

@@ -8,25 +8,73 @@ use crate::docker::Reference;
 use crate::pattern::glob_matches;
 use crate::spec::{Allowed, Rules};
 
+/// Holds what is asked for to one file's rules, and gathers the breaches.
+pub struct Asked<'a> {
+    rules: &'a Rules,
+    /// The one that asks, if it is not the step's own container.
+    service: Option<&'a String>,
+    pub breaches: Vec<Breach>,
+}
+
+impl<'a> Asked<'a> {
+    pub fn new(rules: &'a Rules) -> Self {
+        Self { rules, service: None, breaches: Vec::new() }
+    }
+
+    pub fn image(&mut self, image: &str) {
+        self.listed("image", image, self.rules.images.as_ref(), names_image);
+    }
+
+    pub fn host(&mut self, host: Option<&str>) {
+        if let Some(host) = host {
+            self.listed("host", host, self.rules.hosts.as_ref(), names_engine);
+        }
+    }
+
+    pub fn network(&mut self, network: &Network) {
+        if let (Some(rule), Network::Named(name)) = (&self.rules.no_host_network, network)
+            && may_be_the_hosts(name)
+        {
+            self.refuse("network", name, rule);
+        }
+    }
+
+    fn listed(
+        &mut self,
+        key: &'static str,
+        item: &str,
+        list: Option<&Allowed>,
+        matches: fn(&str, &str) -> bool,
+    ) {
+        if let Some(list) =
+            list.filter(|list| !list.patterns.iter().any(|pattern| matches(pattern, item)))
+        {
+            self.refuse(key, item, &list.span);
+        }
+    }
+
+    fn refuse(&mut self, key: &'static str, item: &str, rule: &Span) {
+        let asked = if item.is_empty() { key.into() } else { format!("{key}: {item}") };
+        let subject = Subject::Docker { service: self.service.cloned(), key, item: item.into() };
+        let message = format!("the operator's policy does not allow `{asked}`");
+        self.breaches
+            .push(Breach::new(subject, message, "do without it, or ask the operator").by(rule));
+    }
+}
+
 /// Of the container and its services.
 pub fn breaches(rules: &Rules, container: &Container) -> Vec<Breach> {
     let services =
         container.services.iter().map(|service| (Some(&service.name), &service.container));
-    let mut breaches = Vec::new();
+    let mut asked = Asked::new(rules);
     for (service, container) in services.chain([(None, container)]) {
-        let mut refuse = |key: &'static str, item: &str, rule: &Span| {
-            let asked = if item.is_empty() { key.into() } else { format!("{key}: {item}") };
-            let subject = Subject::Docker { service: service.cloned(), key, item: item.into() };
-            let message = format!("the operator's policy does not allow `{asked}`");
-            breaches
-                .push(Breach::new(subject, message, "do without it, or ask the operator").by(rule));
-        };
-        check(rules, container, &mut refuse);
+        asked.service = service;
+        check(rules, container, &mut asked);
     }
-    breaches
+    asked.breaches
 }
 
-fn check(rules: &Rules, container: &Container, refuse: &mut impl FnMut(&'static str, &str, &Span)) {
+fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
     // With no `..`, so that a new key cannot be added without a thought for the policy. What is
     // mounted is for the volume policies.
     #[rustfmt::skip]
@@ -34,7 +82,7 @@ fn check(rules: &Rules, container: &Container, refuse: &mut impl FnMut(&'static 
         image, host, devices, network, gpus, options,
         pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, volumes: _,
         volumes_from: _, environment: _, user: _, ports: _, runtime: _, gui: _, ssh_agent: _,
-        keep_entrypoint: _, reuse: _, services: _,
+        keep_entrypoint: _, reuse: _, services: _, caches: _,
     } = container;
     #[rustfmt::skip]
     let Options {
@@ -43,44 +91,35 @@ fn check(rules: &Rules, container: &Container, refuse: &mut impl FnMut(&'static 
         ulimits: _, memory: _, shm_size: _, nano_cpus: _,
     } = options;
 
-    let mut listed = |key, item: &str, list: Option<&Allowed>, matches: fn(&str, &str) -> bool| {
-        if let Some(list) =
-            list.filter(|list| !list.patterns.iter().any(|pattern| matches(pattern, item)))
-        {
-            refuse(key, item, &list.span);
-        }
-    };
-    listed("image", image, rules.images.as_ref(), names_image);
-    if let Some(host) = host {
-        listed("host", host, rules.hosts.as_ref(), names_engine);
-    }
+    asked.image(image);
+    asked.host(host.as_deref());
     for capability in cap_add {
-        listed("cap_add", capability, rules.cap_add.as_ref(), |listed, asked| {
-            listed == asked || listed == "ALL"
+        asked.listed("cap_add", capability, rules.cap_add.as_ref(), |listed, added| {
+            listed == added || listed == "ALL"
         });
     }
     // It brings every capability.
     if *privileged && rules.no_privileges.is_none() {
-        listed("privileged", "true", rules.cap_add.as_ref(), |listed, _| listed == "ALL");
+        asked.listed("privileged", "true", rules.cap_add.as_ref(), |listed, _| listed == "ALL");
     }
-    if let (Some(rule), Network::Named(name)) = (&rules.no_host_network, network)
-        && may_be_the_hosts(name)
-    {
-        refuse("network", name, rule);
-    }
+    asked.network(network);
     let Some(rule) = &rules.no_privileges else { return };
     let other_devices = matches!(gpus, Some(Gpus::Ids(ids)) if ids.iter().any(|id| id.contains('=') && !id.starts_with("nvidia.com/gpu=")));
     let shared_ipc =
         ipc.as_deref().is_some_and(|ipc| !["private", "shareable", "none"].contains(&ipc));
-    for (key, asked) in [
+    for (key, is_asked) in [
         ("privileged", *privileged),
         ("security_opt", !security_opt.is_empty()),
         ("devices", !devices.is_empty()),
         ("gpus", other_devices),
         ("ipc", shared_ipc),
     ] {
-        if asked {
-            refuse(key, if key == "ipc" { ipc.as_deref().unwrap_or_default() } else { "" }, rule);
+        if is_asked {
+            asked.refuse(
+                key,
+                if key == "ipc" { ipc.as_deref().unwrap_or_default() } else { "" },
+                rule,
+            );
         }
     }
 }
@@ -106,8 +145,10 @@ fn names_engine(glob: &str, address: &str) -> bool {
 fn names_image(glob: &str, image: &str) -> bool {
     let (pattern, image) = (Reference::parse(glob), Reference::parse(image));
     let has_version = glob.ends_with(pattern.version) && glob != pattern.repository;
+    // What a Dockerfile's variable stands for could be anything.
     glob == "*"
-        || glob_matches(pattern.registry, image.registry)
+        || !image.to_string().contains(['$', '\\'])
+            && glob_matches(pattern.registry, image.registry)
             && glob_matches(&pattern.path(), &image.path())
             && (!has_version || glob_matches(pattern.version, image.version))
 }

@@ -65,7 +65,13 @@ impl Policy {
     ) -> Result<Wasm, Diagnostic> {
         let wasm = match source {
             PluginSource::Remote(address) => {
-                Box::pin(plugin::download(address, declaration.pin, declaration.is_for_the_lock(), self.offline)).await
+                Box::pin(plugin::download(
+                    address,
+                    declaration.pin,
+                    declaration.is_for_the_lock(),
+                    self.offline,
+                ))
+                .await
             }
             local => Wasm::read(local),
         };

@@ -4,6 +4,7 @@
 mod breach;
 mod ceiling;
 mod containers;
+mod delivery;
 mod files;
 mod gate;
 mod host_calls;
@@ -46,6 +47,9 @@ impl Policy {
         // With no `..`, so that a new kind of hop cannot be added without a rule for it.
         let Route { container } = route;
         let mut breaches = Vec::new();
+        if let Action::Deliver { work, .. } = action {
+            return self.files.iter().flat_map(|rules| delivery::breaches(rules, work)).collect();
+        }
         match action.plugin() {
             None if matches!(action, Action::Identify) => {}
             Some(plugin) => breaches.extend(self.ceiling().breaches(plugin, container.is_none())),
@@ -74,7 +78,12 @@ impl Policy {
         if let Some(plugin) = job.action.plugin_mut() {
             self.ceiling().shrink(plugin);
         }
-        if let Some(container) = &mut job.route.container {
+        let deployed = if let Action::Deliver { work, .. } = &mut job.action {
+            work.container()
+        } else {
+            None
+        };
+        if let Some(container) = job.route.container.as_mut().or(deployed) {
             self.files.iter().for_each(|rules| containers::shrink(rules, container));
         }
         Ok(job)

@@ -6,7 +6,8 @@ use playbook_wire::{Failure, Fault, Mount, MountKind, Plugin, Review};
 use serde_json::{Value, json};
 
 use super::ceiling::Ceiling;
-use super::{Policy, files, host_calls};
+use super::containers::Asked;
+use super::{Breach, Policy, files, host_calls};
 use crate::action::host_call;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, shorten};
 use crate::folders::locate;
@@ -65,6 +66,14 @@ impl Policy {
         step: &str,
         mut review: Review,
     ) -> Result<Vec<Mount>, Failure> {
+        for rules in &self.files {
+            let mut asked = Asked::new(rules);
+            review.images.iter().for_each(|image| asked.image(image));
+            Breach::refuse(asked.breaches)?;
+        }
+        if review.mounts.is_empty() && !review.images.is_empty() {
+            return Ok(Vec::new());
+        }
         let imposed =
             self.imposed().await.as_ref().map_err(|_| denial("the policy is broken".into()))?;
         if let Some(source) =

@@ -90,9 +90,15 @@ impl Repository {
         self.store(Request { body: blob, label, ..request }).await
     }
 
-    pub async fn put_manifest(&mut self, tag: &str, media_type: &str, manifest: Bytes) -> Result<(), Failure> {
-        let request =
-            self.request(Method::PUT, &format!("manifests/{tag}"))?.header(CONTENT_TYPE, media_type);
+    pub async fn put_manifest(
+        &mut self,
+        tag: &str,
+        media_type: &str,
+        manifest: Bytes,
+    ) -> Result<(), Failure> {
+        let request = self
+            .request(Method::PUT, &format!("manifests/{tag}"))?
+            .header(CONTENT_TYPE, media_type);
         self.store(Request { body: manifest, ..request }).await
     }
 
@@ -100,7 +106,10 @@ impl Repository {
     async fn store(&mut self, request: Request) -> Result<(), Failure> {
         match self.send(request).await? {
             response if response.status == StatusCode::CREATED => Ok(()),
-            other => Err(Failure::system(format!("{}, where a registry that stored it would say 201", other.refusal()))),
+            other => Err(Failure::system(format!(
+                "{}, where a registry that stored it would say 201",
+                other.refusal()
+            ))),
         }
     }
 

@@ -66,6 +66,22 @@ impl Accounts {
         name_of(&self.0[0], uid)
     }
 
+    /// The ids that `USER[:GROUP]` stands for. Nothing stands for root.
+    pub fn owner(&self, text: &str) -> Option<(u32, u32)> {
+        let (user, group) = text.split_once(':').unwrap_or((text, ""));
+        let user = if user.is_empty() { "0" } else { user };
+        let field = |file: usize, name: &str, index: usize| {
+            let mut lines = self.0[file].lines().map(|line| line.split(':').collect::<Vec<_>>());
+            lines
+                .find(|fields| fields[0] == name || fields.get(2) == Some(&name))?
+                .get(index)?
+                .parse()
+                .ok()
+        };
+        let gid = group.parse().ok().or_else(|| field(1, group, 2).or(field(0, user, 3)));
+        Some((user.parse().ok().or(field(0, user, 2))?, gid.unwrap_or(0)))
+    }
+
     /// Each file's new text, unless it knows all of `ids` already.
     pub fn with(&self, ids: &Ids, home: &str) -> [Option<String>; 2] {
         let [passwd, group] = &self.0;

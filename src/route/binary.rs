@@ -10,9 +10,8 @@ use playbook_wire::{Failure, Level, Mount, MountKind};
 
 use super::machine::Machine;
 use super::mounts::bind;
-use super::transfer::add_file;
 use crate::channel::Link;
-use crate::docker::{Image, Resources, Spec};
+use crate::docker::{Image, Resources, Spec, add_file};
 
 /// A folder of its own, since it may be a read-only volume, which can hold no other mount.
 const FOLDER: &str = "/.playbook/bin";

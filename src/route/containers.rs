@@ -1,21 +1,25 @@
 //! The hop into a container: a fresh one for each job, unless it asks to share.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use playbook_wire::{Action, Container, Event, Failure, Job, Outcome, Returned};
+use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Outcome, Returned};
 use tokio::sync::{Mutex, OnceCell};
 use tokio::task::JoinSet;
 
 use super::machine::Machine;
+use super::made::Made;
 use super::session::Session;
 use crate::channel::Link;
+use crate::docker::Engine;
 
 #[derive(Default)]
 pub struct Containers {
     /// By the playbook's `host`. Each is set up by the first step that needs it.
     machines: Mutex<HashMap<Option<String>, Arc<Machine>>>,
+    engines: Mutex<HashMap<Option<String>, Engine>>,
+    pub made: Made,
     reused: Mutex<Vec<(Container, Arc<OnceCell<Session>>)>>,
     /// Removing a container takes as long as starting one, and the next step need not wait.
     removals: Mutex<JoinSet<()>>,
@@ -24,8 +28,16 @@ pub struct Containers {
 impl Containers {
     pub async fn run(&self, container: &Container, job: Job, link: &Link) -> Outcome {
         let machine = self.machine(container.host.as_deref(), link).await?;
+        let commit = job.keep.commit.clone();
         if matches!(job.action, Action::Identify) {
-            return link.unless_signalled(Box::pin(identify(&machine, container, link))).await;
+            return link
+                .unless_signalled(Box::pin(self.identify(
+                    &machine,
+                    container,
+                    commit.as_deref(),
+                    link,
+                )))
+                .await;
         }
         if container.reuse {
             return self.run_in_reused(&machine, container, job, link).await;
@@ -33,6 +45,7 @@ impl Containers {
         let session = Box::pin(Session::open(&machine, container, link)).await?;
         let outcome = session.run(job, link).await;
         let wound_down = session.wind_down(link).await;
+        let outcome = self.keep(&session, commit.as_deref(), outcome, link).await;
         // A name or a port must be free for the next step, and a dead agent proves nothing.
         if wound_down
             && container.name.is_none()
@@ -81,33 +94,71 @@ impl Containers {
                 });
             Arc::clone(&reused[index].1)
         };
-        cell.get_or_try_init(|| Box::pin(Session::open(machine, container, link)))
-            .await?
-            .run(job, link)
-            .await
+        let session =
+            cell.get_or_try_init(|| Box::pin(Session::open(machine, container, link))).await?;
+        let commit = job.keep.commit.clone();
+        self.keep(session, commit.as_deref(), session.run(job, link).await, link).await
     }
 
-    async fn machine(&self, host: Option<&str>, link: &Link) -> Result<Arc<Machine>, Failure> {
+    async fn keep(
+        &self,
+        session: &Session,
+        commit: Option<&Commit>,
+        outcome: Outcome,
+        link: &Link,
+    ) -> Outcome {
+        if outcome.is_ok() && (commit.is_some() || session.has_caches()) {
+            Box::pin(session.keep(commit, &self.made, link)).await?;
+        }
+        outcome
+    }
+
+    /// Tells the ids that a success would.
+    async fn identify(
+        &self,
+        machine: &Machine,
+        container: &Container,
+        commit: Option<&Commit>,
+        link: &Link,
+    ) -> Outcome {
+        let (engine, mut ids) = (&machine.engine, String::new());
+        for Container { image, pull, platform, .. } in container.with_services().collect::<Vec<_>>()
+        {
+            ids += &engine.image(image, *pull, platform.as_deref(), link).await?.id;
+        }
+        if let Some(commit) = commit
+            && let Some(image) = engine.find(&commit.image, None).await?
+        {
+            self.made.note(&commit.image, engine, &image.id);
+            ids += &image.id;
+        }
+        link.emit(Event::Images(ids));
+        Ok(Returned::NOTHING)
+    }
+
+    /// For work that starts no step's container, and so needs no `Machine`.
+    pub async fn engine(&self, host: Option<&str>, link: &Link) -> Result<Engine, Failure> {
+        link.unless_signalled(async {
+            Ok(match self.engines.lock().await.entry(host.map(Into::into)) {
+                Entry::Occupied(known) => known.get().clone(),
+                Entry::Vacant(new) => new.insert(Box::pin(Engine::connect(host)).await?).clone(),
+            })
+        })
+        .await
+    }
+
+    pub async fn machine(&self, host: Option<&str>, link: &Link) -> Result<Arc<Machine>, Failure> {
         link.unless_signalled(async {
             let mut machines = self.machines.lock().await;
             let key = host.map(Into::into);
             if let Some(machine) = machines.get(&key) {
                 return Ok(Arc::clone(machine));
             }
-            let machine = Arc::new(Box::pin(Machine::connect(host, link)).await?);
+            let machine =
+                Arc::new(Box::pin(Machine::on(self.engine(host, link).await?, link)).await?);
             machines.insert(key, Arc::clone(&machine));
             Ok(machine)
         })
         .await
     }
-}
-
-/// Tells the ids that `Session::run` would.
-async fn identify(machine: &Machine, container: &Container, link: &Link) -> Outcome {
-    let mut ids = String::new();
-    for Container { image, pull, platform, .. } in container.with_services().collect::<Vec<_>>() {
-        ids += &machine.engine.image(image, *pull, platform.as_deref(), link).await?.id;
-    }
-    link.emit(Event::Images(ids));
-    Ok(Returned::NOTHING)
 }

@@ -7,26 +7,28 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use playbook_wire::{
-    Action, Change, Container, Contents, Device, Failure, FileEdit, Gpus, HandOver, Job, Level,
-    Mount, MountKind, Review, Service, User,
+    Container, Device, Failure, Gpus, HandOver, Lasting, Level, Mount, MountKind, Review, Service,
+    User,
 };
 use tempfile::TempPath;
 
 use super::accounts::{Accounts, FILES};
 use super::binary::Binary;
 use super::cache_shield::cache_shield;
+use super::caches::Caches;
+use super::fitting::Fitting;
 use super::identity::Identity;
 use super::machine::Machine;
 use super::mounts::{Mounts, Places, bind, ready};
 use super::network::Networking;
 use super::sockets::Sockets;
+use super::transfer::{Owner, Snapshot};
 use super::uploads::Uploads;
 use super::{AGENT_COMMAND, Arrival, OWN_FOLDER, SPARE_HOME};
 use crate::channel::Link;
 use crate::docker::{Capabilities, Cards, Created, Image, Program, Resources, Spec};
 use crate::gpu::{self, Card};
-use crate::http::tls::trusted_roots;
-use crate::plugin;
+use crate::pattern::Ignore;
 
 /// Libraries built for the image's libc must not be loaded into the agent, which brings its own.
 const LOADER_VARIABLES: [&str; 2] = ["LD_PRELOAD", "LD_AUDIT"];
@@ -48,6 +50,9 @@ pub struct Drafter<'a> {
     temporary_files: Vec<TempPath>,
     /// The ids of the images so far.
     images: String,
+    caches: Caches,
+    /// Set for a container that outlasts the run.
+    pub lasting: Option<&'a Lasting>,
 }
 
 /// What a step's container and a service have in common.
@@ -61,19 +66,6 @@ struct Draft {
     files: Vec<(String, Vec<u8>)>,
 }
 
-/// What a job needs changed, to run in the container.
-pub struct Fitting {
-    places: Places,
-    /// They travel over the channel, where `docker inspect` does not see them.
-    variables: Vec<(String, Option<String>)>,
-    cookie: Option<Vec<u8>>,
-    hand_over: Option<HandOver>,
-    memory: Option<u64>,
-    /// Whether the agent is another build, which cannot run our compiled plugins.
-    foreign: bool,
-    pub images: String,
-}
-
 impl<'a> Drafter<'a> {
     pub fn new(
         machine: &'a Machine,
@@ -82,7 +74,7 @@ impl<'a> Drafter<'a> {
         cards: &'a [Card],
         link: &'a Link,
     ) -> Self {
-        let (services, uploads, temporary_files, images) = Default::default();
+        let (services, uploads, temporary_files, images, caches) = Default::default();
         Self {
             machine,
             resources,
@@ -93,18 +85,21 @@ impl<'a> Drafter<'a> {
             uploads,
             temporary_files,
             images,
+            caches,
+            lasting: None,
         }
     }
 
     /// The files must stay until the containers have started.
-    pub fn finish(self) -> (Uploads, Vec<TempPath>) {
-        (self.uploads, self.temporary_files)
+    pub fn finish(self) -> (Uploads, Caches, Vec<TempPath>) {
+        (self.uploads, self.caches, self.temporary_files)
     }
 
     pub async fn service(&mut self, service: &Service) -> Result<Created, Failure> {
         let mut draft = self.draft(&service.container, Some(&service.name)).await?;
         draft.spec.program = service.command.clone().map_or(Program::OfImage, Program::Command);
         draft.spec.capabilities = Capabilities::Usual;
+        draft.spec.lasting = self.lasting.cloned();
         draft
             .spec
             .env
@@ -165,7 +160,22 @@ impl<'a> Drafter<'a> {
                 own.push((name.to_owned(), value.to_owned()));
             }
         }
+        let mounted = spec
+            .mounts
+            .iter()
+            .map(|mount| &mount.target)
+            .chain(spec.options.tmpfs.iter().map(|(target, _)| target));
+        let created =
+            identity.ids.as_ref().filter(|ids| identity.create && ids.uid != 0).map(|_| FILES);
+        let ours = mounted
+            .chain(files.iter().map(|(target, _)| target))
+            .map(String::as_str)
+            .chain(created.into_iter().flatten())
+            .chain([OWN_FOLDER]);
+        let mut ours: Vec<_> = ours.map(Into::into).collect();
+        ours.extend(self.uploads.file_targets());
         let fitting = Fitting {
+            ours,
             places,
             variables: own
                 .into_iter()
@@ -179,6 +189,7 @@ impl<'a> Drafter<'a> {
             memory: container.options.memory,
             foreign: other.is_some(),
             images: self.images.clone(),
+            image,
         };
         Ok((self.create(spec, files).await?, fitting))
     }
@@ -202,8 +213,9 @@ impl<'a> Drafter<'a> {
                 .unwrap_or_default(),
             mounts: mounts.list.clone(),
             unresolved: mounts.unresolved.clone(),
+            images: Vec::new(),
         };
-        let allowed = link.unless_signalled(link.review(review)).await?;
+        let mut allowed = link.unless_signalled(link.review(review)).await?;
         let image = machine.engine.image(
             &container.image,
             container.pull,
@@ -243,9 +255,45 @@ impl<'a> Drafter<'a> {
             .map(|option| with_profile(option))
             .collect::<Result<_, _>>()?;
         self.networking.place(&mut spec, service, machine.engine.podman.is_some());
+        let copied = container.workspace.as_ref().filter(|workspace| workspace.is_copy);
+        if copied.is_some() || !container.caches.is_empty() {
+            let owner = self.owner(&identity, &image).await?;
+            self.caches
+                .restore(&container.caches, &mut allowed, &image, owner, self.resources, link)
+                .await?;
+            let original = allowed
+                .iter_mut()
+                .find(|mount| Some(&mount.target) == mounts.places.workspace.as_ref());
+            if let Some((workspace, mount)) = copied.zip(original) {
+                ready(mount)?;
+                let ignore = Ignore::new(workspace.ignore.iter().map(String::as_str))
+                    .map_err(|(_, why)| Failure::invalid(why))?;
+                *mount = Uploads::copy(
+                    mount.clone(),
+                    Snapshot { owner, ignore },
+                    &image,
+                    self.resources,
+                    link,
+                )
+                .await?;
+            }
+        }
         spec.mounts = self.provide(allowed, &mounts.unresolved, &image).await?;
         let files = self.name_user(&identity, &image, &mut spec, service.is_none()).await?;
         Ok(Draft { spec, image, identity, places: mounts.places, cookie: sockets.cookie, files })
+    }
+
+    /// Whom the container's program runs as, if the image tells.
+    async fn owner(
+        &mut self,
+        identity: &Identity,
+        image: &Image,
+    ) -> Result<Option<Owner>, Failure> {
+        if let Some(ids) = &identity.ids {
+            return Ok(Some((ids.uid, ids.gid())));
+        }
+        let user = identity.user.clone().unwrap_or_else(|| image.user());
+        Ok(Accounts::of(image, self.resources, self.link).await?.owner(&user))
     }
 
     /// The allowed mounts in a form that the engine can make.
@@ -262,6 +310,9 @@ impl<'a> Drafter<'a> {
         ours.iter().try_for_each(ready)?;
         if self.machine.shares_files {
             mounts.extend(ours.into_iter().chain(shield));
+        } else if let Some(mount) = ours.first().filter(|_| self.lasting.is_some()) {
+            return Err(Failure::invalid(format!("this engine does not see {}, and an upload would not outlast the run", mount.source))
+                .hint("put the files into the image, or use a named volume or an absolute path on the engine's machine"));
         } else {
             mounts.extend(self.uploads.stage(ours, image, self.resources, self.link).await?);
         }
@@ -280,7 +331,8 @@ impl<'a> Drafter<'a> {
         let accounts = Accounts::of(image, self.resources, self.link).await?;
         let name = accounts.user(ids.uid).unwrap_or(&ids.name);
         spec.env.extend([format!("USER={name}"), format!("LOGNAME={name}")]);
-        if identity.create {
+        // Root may want to change the files, as `adduser` does, and a mount would forbid that.
+        if identity.create || ids.uid == 0 && accounts.user(0).is_some() && ids.groups.len() == 1 {
             return Ok(Vec::new());
         }
         spec.groups = ids.groups.iter().skip(1).map(|(gid, _)| gid.to_string()).collect();
@@ -354,7 +406,9 @@ impl<'a> Drafter<'a> {
         for (target, contents) in
             files.extract_if(.., |(target, _)| FILES.contains(&target.as_str())).collect::<Vec<_>>()
         {
-            match self.machine.shares_files.then(|| readable_file(&contents)) {
+            match (self.machine.shares_files && self.lasting.is_none())
+                .then(|| readable_file(&contents))
+            {
                 Some(Ok(file)) => {
                     spec.mounts.push(bind(&file, &target, false)?);
                     self.temporary_files.push(file);
@@ -393,40 +447,5 @@ fn with_profile(option: &str) -> Result<String, Failure> {
             Ok(format!("seccomp={}", fs_err::read_to_string(path)?))
         }
         _ => Ok(option.into()),
-    }
-}
-
-impl Fitting {
-    pub fn fit(&self, job: &mut Job) -> Result<(), Failure> {
-        let environment = &mut job.environment;
-        environment.variables.splice(..0, self.variables.iter().cloned());
-        environment
-            .files
-            .extend(self.cookie.iter().map(|cookie| ("XAUTHORITY".into(), cookie.clone())));
-        environment.hand_over.clone_from(&self.hand_over);
-        environment.memory_limit = self.memory;
-        if let Action::Python(function) | Action::Runner { function, .. } = &mut job.action {
-            for path in function.sys_path.iter_mut().chain([&mut function.source]) {
-                *path = self.places.inside(path);
-            }
-        }
-        if let Action::File(FileEdit {
-            change: Change::Write { contents: Contents::Url(_, roots), .. },
-            ..
-        }) = &mut job.action
-        {
-            *roots = Some(trusted_roots().clone());
-        }
-        let Some(plugin) = job.action.plugin_mut() else { return Ok(()) };
-        for path in plugin.grant.exposed.iter_mut().chain([&mut plugin.grant.base]) {
-            *path = self.places.inside(path);
-        }
-        if !plugin.grant.net.is_empty() {
-            plugin.roots.get_or_insert_with(|| trusted_roots().clone());
-        }
-        if self.foreign {
-            plugin.compiled = plugin::Wasm::portable(plugin)?;
-        }
-        Ok(())
     }
 }

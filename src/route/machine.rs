@@ -25,9 +25,9 @@ pub struct Machine {
 }
 
 impl Machine {
-    pub async fn connect(host: Option<&str>, link: &Link) -> Result<Self, Failure> {
+    pub async fn on(engine: Engine, link: &Link) -> Result<Self, Failure> {
         let binary = Binary::own()?;
-        let (engine, base) = (Engine::connect(host).await?, env::current_dir()?);
+        let base = env::current_dir()?;
         let needed = [base.as_path(), binary.program()];
         let (shares_files, caller) =
             tokio::join!(engine.shares_files(&needed, link), Caller::current(&engine));

@@ -3,11 +3,16 @@
 mod accounts;
 mod binary;
 mod cache_shield;
+mod cache_store;
+mod caches;
 mod containers;
 mod draft;
+mod fitting;
 mod identity;
 mod inside;
+mod lasting;
 mod machine;
+mod made;
 mod mounts;
 mod network;
 mod peer;
@@ -17,8 +22,15 @@ mod sockets;
 mod transfer;
 mod uploads;
 
+pub use cache_store::CacheStore;
 pub use containers::Containers;
 pub use inside::{Arrival, settle_in};
+pub use lasting::create_lasting;
+pub use machine::Machine;
+pub use mounts::utf8;
+pub use services::{await_checks, describe_log};
+pub use session::Session;
+pub use sockets::ssh_agent_socket;
 
 /// The hidden subcommand that makes this binary an agent.
 pub const AGENT_COMMAND: &str = "__agent";

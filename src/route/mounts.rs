@@ -8,8 +8,8 @@ use playbook_wire::{
     Container, Device, Failure, Fault, Mount, MountKind, Volume, VolumeSource, Workspace,
 };
 
-use super::OWN_FOLDER;
 use super::machine::Machine;
+use super::{OWN_FOLDER, caches};
 use crate::folders::{locate, resolve};
 
 #[derive(Default)]
@@ -42,6 +42,16 @@ impl Mounts {
         }
         if let Some(workspace) = &container.workspace {
             mounts.add_workspace(workspace, &machine.base, &machine.caller.home)?;
+        }
+        for cache in &container.caches {
+            if mounts.list.iter().any(|other| other.target == cache.target) {
+                return Err(Failure::invalid(format!(
+                    "something else is mounted at {}, where a cache is",
+                    cache.target
+                ))
+                .hint("choose another place"));
+            }
+            mounts.list.push(caches::mount(cache));
         }
         mounts.add_code(&container.code)?;
         for device in &container.devices {

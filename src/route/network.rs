@@ -34,6 +34,16 @@ impl Networking {
         Ok(Self { name, on_host })
     }
 
+    /// For a container that outlasts the run, and so any network of the run's.
+    pub fn lasting(container: &Container) -> Self {
+        let name = match &container.network {
+            Network::Named(name) => name,
+            Network::Usual if container.ports.is_empty() => HOST,
+            _ => "bridge",
+        };
+        Self { name: name.into(), on_host: Vec::new() }
+    }
+
     /// Where the step's agent finds `service`.
     pub fn address(&self, service: &Service) -> String {
         if self.name == HOST { "localhost".into() } else { service.name.clone() }
@@ -43,8 +53,10 @@ impl Networking {
     pub fn place(&self, spec: &mut Spec, service: Option<&str>, is_podman: bool) {
         let on_host =
             self.name == HOST || self.on_host.iter().any(|name| Some(name.as_str()) == service);
+        let has_names =
+            !["bridge", "none"].contains(&&*self.name) && !self.name.starts_with("container:");
         spec.network = if on_host { HOST.into() } else { self.name.clone() };
-        spec.alias = service.filter(|_| !on_host).map(Into::into);
+        spec.alias = service.filter(|_| !on_host && has_names).map(Into::into);
         let hosts = &mut spec.options.extra_hosts;
         let mut name = |name: &str, address| {
             if !hosts.iter().any(|host| host.split(':').next() == Some(name)) {

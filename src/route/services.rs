@@ -142,43 +142,54 @@ impl Running {
             let gone = || Failure::system("the step's container ended while its services started");
             peer.ask(|id| Request::Start(id, job), &Link::detached()).await.ok_or_else(gone)??;
         }
-        *missing = "its check has not ended".into();
-        while let Some(command) = &ready.run {
-            match self.container.exec(command).await? {
-                (true, _) => break,
-                (false, said) => *missing = format!("its `run` fails{}", quoted(&said)),
-            }
-            tokio::time::sleep(POLL).await;
-        }
-        if !ready.healthcheck {
-            return Ok(());
-        }
-        loop {
-            match self.container.health().await? {
-                Health::Healthy => return Ok(()),
-                Health::NotYet(said) => {
-                    *missing = format!("its health check does not pass{}", quoted(&said));
-                }
-                Health::NoCheck => {
-                    return Err(Failure::invalid(format!(
-                        "the image of the service `{}` has no health check",
-                        self.service.name
-                    ))
-                    .hint("wait with `ready: {port: N}` or `ready: {run: COMMAND}`"));
-                }
-            }
-            tokio::time::sleep(POLL).await;
-        }
+        let whose = format!("the image of the service `{}`", self.service.name);
+        await_checks(&self.container, ready, &whose, missing).await
     }
 
     fn log(&self) -> String {
         let mut log = self.log.lock().unwrap_or_else(PoisonError::into_inner);
-        let text = String::from_utf8_lossy(log.make_contiguous());
-        let lines: Vec<_> = text.lines().collect();
-        match &lines[lines.len().saturating_sub(LOG_LINES)..] {
-            [] => "it printed nothing".into(),
-            last => format!("its log ends:\n{}", last.join("\n")),
+        describe_log(&String::from_utf8_lossy(log.make_contiguous()))
+    }
+}
+
+pub fn describe_log(text: &str) -> String {
+    let lines: Vec<_> = text.lines().collect();
+    match &lines[lines.len().saturating_sub(LOG_LINES)..] {
+        [] => "it printed nothing".into(),
+        last => format!("its log ends:\n{}", last.join("\n")),
+    }
+}
+
+/// Waits for the `run` and the health check of `ready`, and keeps in `missing` what it is waiting for.
+pub async fn await_checks(
+    container: &Created,
+    ready: &Ready,
+    image: &str,
+    missing: &mut String,
+) -> Result<(), Failure> {
+    *missing = "its check has not ended".into();
+    while let Some(command) = &ready.run {
+        match container.exec(command).await? {
+            (true, _) => break,
+            (false, said) => *missing = format!("its `run` fails{}", quoted(&said)),
         }
+        tokio::time::sleep(POLL).await;
+    }
+    if !ready.healthcheck {
+        return Ok(());
+    }
+    loop {
+        match container.health().await? {
+            Health::Healthy => return Ok(()),
+            Health::NotYet(said) => {
+                *missing = format!("its health check does not pass{}", quoted(&said));
+            }
+            Health::NoCheck => {
+                return Err(Failure::invalid(format!("{image} has no health check"))
+                    .hint("wait with `ready: {port: N}` or `ready: {run: COMMAND}`"));
+            }
+        }
+        tokio::time::sleep(POLL).await;
     }
 }
 

@@ -2,10 +2,13 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use playbook_wire::{Container, Event, Failure, Job, Level, Outcome, Request};
+use playbook_wire::{Commit, Container, Event, Failure, Job, Level, Outcome, Request};
 
-use super::draft::{Drafter, Fitting};
+use super::caches::Caches;
+use super::draft::Drafter;
+use super::fitting::Fitting;
 use super::machine::Machine;
+use super::made::Made;
 use super::network::Networking;
 use super::peer::Peer;
 use super::services::Services;
@@ -26,6 +29,7 @@ struct Parts {
     fitting: Fitting,
     services: Services,
     uploads: tokio::sync::Mutex<Uploads>,
+    caches: Caches,
     cards: Vec<Card>,
     /// It passes to the first job. A later one waits for the same cards, so that an idle container
     /// keeps no one waiting.
@@ -50,7 +54,7 @@ impl Session {
     }
 
     pub async fn run(&self, mut job: Job, link: &Link) -> Outcome {
-        let Parts { container, peer, fitting, services, uploads, cards, lease } = &self.parts;
+        let Parts { container, peer, fitting, services, uploads, cards, lease, .. } = &self.parts;
         let first = lease.lock().unwrap_or_else(PoisonError::into_inner).take();
         let _lease = if let Some(lease) = first {
             lease
@@ -74,6 +78,31 @@ impl Session {
         // Also after a failure, which may have left a checkpoint or a log.
         let fetched = uploads.lock().await.fetch(link).await;
         services.account_for(outcome.and_then(|returned| fetched.map(|()| returned)), link).await
+    }
+
+    /// Saves what a success leaves: its caches, and its container as an image.
+    pub async fn keep(
+        &self,
+        commit: Option<&Commit>,
+        made: &Made,
+        link: &Link,
+    ) -> Result<(), Failure> {
+        let Parts { container, fitting, caches, .. } = &self.parts;
+        link.emit(Event::Ended);
+        // A step that was stopped may say that all is well, and have done half of its work.
+        link.unless_signalled(async { Ok(()) }).await?;
+        caches.save(link).await;
+        let Some(commit) = commit else { return Ok(()) };
+        link.log(Level::Info, format!("Saving the container as {}", commit.image));
+        let id = container.commit(&fitting.image, commit, fitting.ours.clone(), link).await?;
+        link.unless_signalled(self.machine.engine.tag(&id, &commit.image)).await?;
+        made.note(&commit.image, &self.machine.engine, &id);
+        link.emit(Event::Images(fitting.images.clone() + &id));
+        Ok(())
+    }
+
+    pub fn has_caches(&self) -> bool {
+        !self.parts.caches.is_empty()
     }
 
     /// Lets the agent end, and with it all in the container. Returns whether it did.
@@ -111,7 +140,7 @@ impl Parts {
             services.add(service, drafter.service(service).await?, networking.address(service));
         }
         let (created, fitting) = drafter.step(container).await?;
-        let (uploads, _temporary_files) = drafter.finish();
+        let (uploads, caches, _temporary_files) = drafter.finish();
 
         let mut connection = Connection::new(created.start(true).await?);
         if !link.unless_signalled(connection.greeted(link)).await? {
@@ -137,6 +166,7 @@ impl Parts {
             fitting,
             services,
             uploads: uploads.into(),
+            caches,
             cards: lease.cards.clone(),
             lease: Mutex::new(Some(lease)),
         })

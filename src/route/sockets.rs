@@ -35,12 +35,7 @@ impl Sockets {
             sockets.add_display()?;
         }
         if container.ssh_agent {
-            let socket =
-                env::var_os("SSH_AUTH_SOCK").map(PathBuf::from).filter(|socket| socket.exists());
-            let socket = socket.ok_or_else(|| {
-                Failure::system("`ssh_agent` needs a running agent, and SSH_AUTH_SOCK names none")
-                    .hint("start one with `eval $(ssh-agent)`, and add a key with `ssh-add`")
-            })?;
+            let socket = ssh_agent_socket()?;
             let target = format!("{OWN_FOLDER}/ssh-agent.sock");
             sockets.mounts.push(bind(&resolve(&socket), &target, false)?);
             sockets.env.push(format!("SSH_AUTH_SOCK={target}"));
@@ -76,6 +71,14 @@ impl Sockets {
             std::fs::read(file).ok().and_then(|file| cookie(&file, machine.trim(), number));
         Ok(())
     }
+}
+
+pub fn ssh_agent_socket() -> Result<PathBuf, Failure> {
+    let socket = env::var_os("SSH_AUTH_SOCK").map(PathBuf::from).filter(|socket| socket.exists());
+    socket.ok_or_else(|| {
+        Failure::system("`ssh_agent` needs a running agent, and SSH_AUTH_SOCK names none")
+            .hint("start one with `eval $(ssh-agent)`, and add a key with `ssh-add`")
+    })
 }
 
 /// The entry of an Xauthority file for one display, made valid under any host name. An entry is

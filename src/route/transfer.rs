@@ -11,6 +11,17 @@ use sha2::{Digest, Sha256};
 use tar::{Archive, Builder, EntryType, Header};
 
 use crate::folders;
+use crate::pattern::Ignore;
+
+/// A uid and a gid.
+pub type Owner = (u32, u32);
+
+/// How a private copy differs from its original.
+#[derive(Clone, Default)]
+pub struct Snapshot {
+    pub owner: Option<Owner>,
+    pub ignore: Ignore,
+}
 
 /// What the far side has, by its path within the tree.
 #[derive(Clone, Default)]
@@ -48,20 +59,6 @@ fn within(root: &Path, relative: &Path) -> PathBuf {
     root.join(relative).components().collect()
 }
 
-pub fn add_file(
-    archive: &mut Builder<impl Write>,
-    target: &str,
-    mode: u32,
-    bytes: &[u8],
-) -> io::Result<()> {
-    let mut header = Header::new_gnu();
-    header.set_mode(mode);
-    header.set_size(bytes.len() as u64);
-    header.set_uid(0);
-    header.set_gid(0);
-    archive.append_data(&mut header, target.trim_start_matches('/'), bytes)
-}
-
 impl Manifest {
     /// Adds what is new or changed under `root`, to land at `target`. Sockets and devices stay.
     pub fn pack(
@@ -69,10 +66,15 @@ impl Manifest {
         archive: &mut Builder<impl Write>,
         root: &Path,
         target: &str,
+        Snapshot { owner, ignore }: &Snapshot,
     ) -> io::Result<Packed> {
         let mut packed = Packed::default();
         let mut pending = vec![PathBuf::new()];
         while let Some(relative) = pending.pop() {
+            let is_excluded = ignore.excludes(&relative);
+            if is_excluded && !ignore.may_spare_within(&relative) {
+                continue;
+            }
             let path = within(root, &relative);
             let name = within(Path::new(target.trim_start_matches('/')), &relative);
             let added = fs::symlink_metadata(&path).and_then(|metadata| {
@@ -83,8 +85,9 @@ impl Manifest {
                             .map(|entry| relative.join(entry.file_name())),
                     );
                 }
-                if self.0.get(&relative).is_none_or(|sent| sent.stamp != stamp(&metadata))
-                    && let Some(content) = append(archive, &path, &name, &metadata)?
+                if (!is_excluded || metadata.is_dir())
+                    && self.0.get(&relative).is_none_or(|sent| sent.stamp != stamp(&metadata))
+                    && let Some(content) = append(archive, &path, &name, &metadata, *owner)?
                 {
                     packed.bytes += if metadata.is_file() { metadata.len() } else { 0 };
                     self.0.insert(relative, Sent { stamp: stamp(&metadata), content });
@@ -152,9 +155,14 @@ fn append(
     path: &Path,
     name: &Path,
     metadata: &Metadata,
+    owner: Option<Owner>,
 ) -> io::Result<Option<Content>> {
     let mut header = Header::new_gnu();
     header.set_metadata(metadata);
+    if let Some((uid, gid)) = owner {
+        header.set_uid(uid.into());
+        header.set_gid(gid.into());
+    }
     if metadata.is_symlink() {
         let target = fs::read_link(path)?;
         archive.append_link(&mut header, name, &target)?;

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use indicatif::HumanBytes;
 use playbook_wire::{Failure, Level, Mount, MountKind};
 
-use super::transfer::{self, Manifest};
+use super::transfer::{Manifest, Snapshot};
 use crate::channel::Link;
-use crate::docker::{Created, Image, Resources, Spec};
+use crate::docker::{Created, Image, Resources, Spec, add_file};
 
 #[derive(Default)]
 pub struct Uploads {
@@ -24,6 +24,7 @@ struct Upload {
     via: Created,
     inside: String,
     manifest: Manifest,
+    snapshot: Snapshot,
 }
 
 impl Uploads {
@@ -64,6 +65,43 @@ impl Uploads {
         Ok(mounts)
     }
 
+    /// Returns the mount of a private copy of a folder, which is sent once and never comes back.
+    pub async fn copy(
+        bind: Mount,
+        snapshot: Snapshot,
+        image: &Image,
+        resources: &mut Resources,
+        link: &Link,
+    ) -> Result<Mount, Failure> {
+        let source = bind.source.as_str().into();
+        let volume = Mount {
+            kind: MountKind::Volume,
+            source: resources.volume().await?,
+            writable: true,
+            options: vec!["nocopy".into()],
+            ..bind
+        };
+        let inside = String::from("/.playbook-copy");
+        let helper = Spec {
+            mounts: vec![Mount { target: inside.clone(), ..volume.clone() }],
+            ..Spec::idle(image)
+        };
+        let via = resources.container(helper, link).await?;
+        let mut upload = Upload {
+            source,
+            writable: false,
+            via,
+            inside,
+            manifest: Manifest::default(),
+            snapshot,
+        };
+        link.unless_signalled(upload.send(link)).await.map(|()| volume)
+    }
+
+    pub fn file_targets(&self) -> impl Iterator<Item = PathBuf> {
+        self.files.iter().map(|file| file.target.as_str().into())
+    }
+
     /// Puts the single files into `container`, and `generated` ones, by their targets.
     pub async fn place_files(
         &mut self,
@@ -78,9 +116,9 @@ impl Uploads {
         if !generated.is_empty() {
             container
                 .upload(move |archive| {
-                    generated.iter().try_for_each(|(target, bytes)| {
-                        transfer::add_file(archive, target, 0o644, bytes)
-                    })
+                    generated
+                        .iter()
+                        .try_for_each(|(target, bytes)| add_file(archive, target, 0o644, bytes))
                 })
                 .await?;
         }
@@ -100,6 +138,7 @@ impl Uploads {
             via,
             inside,
             manifest: Manifest::default(),
+            snapshot: Snapshot::default(),
         };
         link.unless_signalled(upload.send(link)).await?;
         self.sent.push(upload);
@@ -146,10 +185,11 @@ impl Upload {
     async fn send(&mut self, link: &Link) -> Result<(), Failure> {
         let (source, inside, mut manifest) =
             (self.source.clone(), self.inside.clone(), self.manifest.clone());
+        let snapshot = self.snapshot.clone();
         let sent = self
             .via
             .upload(move |archive| {
-                manifest.pack(archive, &source, &inside).map(|sent| (manifest, sent))
+                manifest.pack(archive, &source, &inside, &snapshot).map(|sent| (manifest, sent))
             })
             .await;
         let (manifest, sent) = sent.map_err(|mut failure| {

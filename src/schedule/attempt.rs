@@ -7,7 +7,7 @@ use std::time::{Instant, SystemTime};
 
 use playbook_wire::{Action, Cause, Failure, Fault, Job, Returned, Signal, Stdin};
 
-use super::freshness::{Freshness, edited_file};
+use super::freshness::{Freshness, edited_file, made_image};
 use super::jobs::{Finish, Ticket};
 use super::keyboard::Keyboard;
 use super::perform::{Ending, Turn};
@@ -44,10 +44,14 @@ impl Schedule<'_> {
         action: &Action,
     ) -> Result<Ending, Ending> {
         let mut job = prepared.job(action, self.plan, turn.step).map_err(Failure::from)?;
+        if let Some(artifacts) = &mut job.keep.artifacts {
+            Box::pin(self.place_artifacts(artifacts, turn, run)).await?;
+        }
         let _alone = self.wait_for_other_runs(turn, run, prepared).await?;
         let freshness = self.freshness(turn, run, prepared, &job).await?;
-        if let (Freshness::Stale(..), Some(path)) = (&freshness, edited_file(&job, true)) {
-            self.rewritten.borrow_mut().insert(path);
+        if let Freshness::Stale(..) = freshness {
+            self.rewritten.borrow_mut().extend(edited_file(&job, true));
+            self.remade.borrow_mut().extend(made_image(&job).filter(|_| self.options.dry));
         }
         let mut memo = match freshness {
             Freshness::Fresh(returned, why) => return Ok(Ending::Returned(returned, Some(why))),

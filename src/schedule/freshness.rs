@@ -5,11 +5,12 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
-use playbook_wire::{Action, Change, Failure, Job, Level, Pull, Returned};
+use playbook_wire::{Action, Change, Delivery, Failure, Job, Keep, Level, Pull, Returned};
 
 use super::jobs::Learned;
 use super::perform::{Ending, Turn};
 use super::{Note, Run, Schedule};
+use crate::docker::Reference;
 use crate::journal::{Entry, Files, Fingerprint, imports};
 use crate::plan::{Prepared, Task};
 use crate::spec::OnFailure;
@@ -46,6 +47,35 @@ pub fn edited_file(job: &Job, anew: bool) -> Option<PathBuf> {
     let Action::File(edit) = &job.action else { return None };
     let cwd = folders::locate(".".as_ref(), job.environment.cwd.as_deref().unwrap_or("."));
     (matches!(edit.change, Change::Write { .. }) == anew).then(|| folders::locate(&cwd, &edit.path))
+}
+
+/// The name in full of the image that `job` makes.
+pub fn made_image(job: &Job) -> Option<String> {
+    let name = match &job.action {
+        Action::Deliver { work: Delivery::Build(build), .. } => build.image.as_ref(),
+        _ => job.keep.commit.as_ref().map(|commit| &commit.image),
+    };
+    Some(Reference::parse(name?).to_string())
+}
+
+fn used_images(job: &Job) -> Vec<String> {
+    let mut names: Vec<_> = job
+        .route
+        .container
+        .iter()
+        .flat_map(|container| container.with_services())
+        .map(|container| container.image.clone())
+        .collect();
+    if let Action::Deliver { work, .. } = &job.action {
+        names.extend(match work {
+            Delivery::Build(build) => crate::docker::Dockerfile::bases(build),
+            Delivery::Push(push) => push.images.clone(),
+            Delivery::Deploy(deploy) => {
+                deploy.service.iter().map(|service| service.container.image.clone()).collect()
+            }
+        });
+    }
+    names
 }
 
 impl Schedule<'_> {
@@ -185,9 +215,33 @@ impl Schedule<'_> {
             }
             _ => {}
         }
-        let mut question = Job { route: job.route.clone(), ..Job::of(Action::Identify) };
-        let container = question.route.container.as_mut()?;
-        if self.options.dry {
+        if job
+            .keep
+            .artifacts
+            .as_ref()
+            .is_some_and(|artifacts| !std::path::Path::new(&artifacts.folder).exists())
+        {
+            return Some("its `artifacts` are gone".into());
+        }
+        let is_remade =
+            |name: &String| self.remade.borrow().contains(&Reference::parse(name).to_string());
+        if let Some(name) =
+            self.options.dry.then(|| used_images(job)).into_iter().flatten().find(is_remade)
+        {
+            return Some(format!("an earlier step may change {name}"));
+        }
+        let (action, why) = match &job.action {
+            Action::Deliver { work, .. } => (
+                Action::Deliver { work: work.clone(), only_identify: true },
+                "its images or files have changed",
+            ),
+            _ => {
+                job.route.container.as_ref().map(|_| (Action::Identify, "its image has changed"))?
+            }
+        };
+        let keep = Keep { artifacts: None, commit: job.keep.commit.clone() };
+        let mut question = Job { route: job.route.clone(), keep, ..Job::of(action) };
+        if let Some(container) = question.route.container.as_mut().filter(|_| self.options.dry) {
             container.services.iter_mut().for_each(|service| service.container.pull = Pull::Never);
             container.pull = Pull::Never;
         }
@@ -197,9 +251,7 @@ impl Schedule<'_> {
         };
         match answer {
             (Err(failure), _) => Some(format!("its image cannot be checked: {}", failure.message)),
-            (_, learned) => {
-                (learned.images != earlier.images).then(|| "its image has changed".into())
-            }
+            (_, learned) => (learned.images != earlier.images).then(|| why.into()),
         }
     }
 

@@ -9,10 +9,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use playbook_wire::{Event, Failure, Job, JobId, Outcome, Report, Signal, Stdin, Stream};
+use playbook_wire::{Event, Failure, Job, JobId, Level, Outcome, Report, Signal, Stdin, Stream};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
+use super::artifacts::Collector;
 use super::keyboard::Keyboard;
 use super::{Interrupts, Note, Observer, Run};
 use crate::channel::GRACE;
@@ -46,6 +47,7 @@ struct Active {
     ready_at_once: bool,
     is_background: bool,
     captures: bool,
+    collector: Option<Collector>,
     learned: Learned,
 }
 
@@ -100,7 +102,8 @@ impl<'a> Jobs<'a> {
         let (stdin, background) = (job.environment.stdin, job.environment.background.as_ref());
         let (is_background, ready_at_once) =
             (background.is_some(), background.is_some_and(|background| background.ready.is_none()));
-        let id = self.next_id(Some(run));
+        let (id, collector) =
+            (self.next_id(Some(run)), job.keep.artifacts.as_ref().map(Collector::new));
         self.gate.borrow_mut().start(id, run.label.clone(), job)?;
         let (news, ticket) = mpsc::unbounded_channel();
         let active = Active {
@@ -110,6 +113,7 @@ impl<'a> Jobs<'a> {
             ready_at_once,
             is_background,
             captures: context.is_none(),
+            collector,
             learned: Learned::default(),
         };
         self.active.borrow_mut().insert(id, active);
@@ -127,6 +131,7 @@ impl<'a> Jobs<'a> {
             ready_at_once: false,
             is_background: false,
             captures: false,
+            collector: None,
             learned: Learned::default(),
         };
         self.active.borrow_mut().insert(id, active);
@@ -252,12 +257,21 @@ impl<'a> Jobs<'a> {
                 }
                 let _ = active.ready_at_once.then(|| active.news.send(None));
             }
+            (Event::Artifact(piece), Some(Active { collector: Some(collector), .. })) => {
+                for warning in collector.take(piece) {
+                    self.observer.note(Note::Log(owner.as_deref(), Level::Warn, &warning));
+                }
+            }
             (Event::Ready, Some(active)) => drop(active.news.send(None)),
             (Event::Images(ids), Some(active)) => active.learned.images = ids,
             (Event::Imported(files), Some(active)) => active.learned.imports = Some(files),
             (Event::Done(outcome), _) => {
                 self.flush_output(job);
-                if let Some(Active { news, learned, .. }) = active.remove(&job) {
+                if let Some(Active { news, learned, collector, .. }) = active.remove(&job) {
+                    let outcome = match collector {
+                        Some(collector) => collector.account_for(outcome),
+                        None => outcome,
+                    };
                     let is_whole = learned.captured.len() <= MAX_CAPTURED;
                     let outcome = if is_whole {
                         outcome

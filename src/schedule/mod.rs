@@ -1,6 +1,7 @@
 //! Runs a plan: starts each step once those before it are done, and decides what follows from each
 //! outcome. All of it is on one thread, so its parts share their state freely.
 
+mod artifacts;
 mod attempt;
 mod branch;
 mod freshness;
@@ -85,6 +86,8 @@ struct Schedule<'a> {
     last_in_background: Cell<Option<Instant>>,
     /// The files that `sys_file` has written in this run, whose earlier edits are gone.
     rewritten: RefCell<HashSet<PathBuf>>,
+    /// In a dry run, the images that would be made anew, by their names in full.
+    remade: RefCell<HashSet<String>>,
     records: RefCell<Vec<Record>>,
     /// How many runs have begun, and how many the sweeps so far have asked for.
     begun: Cell<usize>,
@@ -127,6 +130,7 @@ pub async fn run(
         in_background: watch::Sender::new(0),
         last_in_background: Cell::new(None),
         rewritten: RefCell::default(),
+        remade: RefCell::default(),
         records: RefCell::default(),
         begun: Cell::new(0),
         planned: Cell::new(0),

@@ -1,16 +1,19 @@
-//! The parameters of the built-in actions that work on files. They are the step's own keys, and no
+//! The parameters of the built-in actions that work on files and images. They are the step's own keys, and no
 //! part of its context.
 
 use fancy_regex::{Expander, Regex};
-use playbook_wire::{Change, Contents, FileEdit, Which};
+use playbook_wire::{Change, Contents, Delivery, FileEdit, Which};
 
 use super::shape::Shape::{self, Any, MapOf, Record, Text, Word};
 use super::shape::field;
-use super::{check, keys, plugin};
+use super::{check, delivery, keys, plugin};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Node, Writer};
 
-pub const PARAMETERS: [(&str, Shape); 3] = [
+pub const PARAMETERS: [(&str, Shape); 6] = [
+    ("sys_build", delivery::BUILD),
+    ("sys_push", delivery::PUSH),
+    ("sys_deploy", delivery::DEPLOY),
     (
         "sys_file",
         Record(&[&[
@@ -55,6 +58,21 @@ pub(super) fn split(step: &Node, problems: &mut Diagnostics) -> (Node, Node) {
     let parameters = Node::new_map(&step.span, own);
     check_shape(action, &parameters, problems);
     (Node::new_map(&step.span, reserved), parameters)
+}
+
+/// `None` after an error, or while some of it is still a template. `host` is that of `docker`.
+pub fn delivery_work(
+    action: &str,
+    parameters: &Node,
+    host: Option<&str>,
+    problems: &mut Diagnostics,
+) -> Option<Delivery> {
+    check_shape(action, parameters, problems);
+    // No other key depends on a secret, whose value a check never has.
+    let is_known = !parameters.without(&["build_secrets"]).has_templates();
+    let read = (is_known && problems.fault().is_none())
+        .then(|| delivery::read(action, parameters, host, problems));
+    read.filter(|_| problems.fault().is_none())
 }
 
 /// `None` after an error, or while some of it is still a template.

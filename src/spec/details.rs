@@ -3,17 +3,26 @@
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use playbook_wire::{Background, Container};
+use playbook_wire::{Background, Container, Keep};
 
 use super::check::{self, Level};
-use super::{docker, service, units};
+use super::{docker, keep, service, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
 /// Those that the playbook can give a default.
 const INHERITED: [&str; 4] = ["docker", "python", "shell", "resources"];
-const OWN: [&str; 8] =
-    ["name", "cwd", "timeout", "retry", "on_failure", "background", "sources", "generates"];
+const OWN: [&str; 9] = [
+    "name",
+    "cwd",
+    "timeout",
+    "retry",
+    "on_failure",
+    "background",
+    "sources",
+    "generates",
+    "artifacts",
+];
 
 pub struct Details {
     /// The keys as written, with the defaults among them.
@@ -36,6 +45,8 @@ pub struct Details {
     pub background: Option<Background>,
     pub sources: Vec<String>,
     pub generates: Vec<String>,
+    /// Like `interactive`, `docker.commit` is no part of the container.
+    pub keep: Keep,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -134,6 +145,12 @@ impl Details {
                 .flatten(),
             sources: globs("sources", problems),
             generates: globs("generates", problems),
+            keep: Keep {
+                artifacts: node.get("artifacts").and_then(|node| keep::artifacts(node, problems)),
+                commit: docker
+                    .and_then(|docker| keep::commit(docker.get("commit")?, problems))
+                    .map(Box::new),
+            },
             node: written,
         };
         problems.ok(details.check_background());
@@ -145,11 +162,13 @@ impl Details {
     }
 
     fn check_background(&self) -> Result<(), Diagnostic> {
-        let clashes =
-            self.tracks_files() || self.interactive || self.on_failure == OnFailure::Expect;
+        let clashes = self.tracks_files()
+            || self.interactive
+            || self.keep.commit.is_some()
+            || self.on_failure == OnFailure::Expect;
         match self.node.entry("background") {
             Some(entry) if clashes && self.background.is_some() => {
-                let message = "a background step cannot have `sources`, `generates`, `interactive` or `on_failure: expect`";
+                let message = "a background step cannot have `sources`, `generates`, `interactive`, `commit` or `on_failure: expect`";
                 Err(Diagnostic::error(&entry.key.span, message)
                     .label("it runs until the playbook ends"))
             }
@@ -185,7 +204,7 @@ fn background(node: &Node) -> Result<Option<Background>, Diagnostic> {
     }))
 }
 
-fn glob(text: &str, span: &Span) -> Result<String, Diagnostic> {
+pub(super) fn glob(text: &str, span: &Span) -> Result<String, Diagnostic> {
     let why = match globset::Glob::new(text) {
         Ok(_) if !text.is_empty() => return Ok(text.into()),
         Ok(_) => "it is empty".into(),

@@ -5,8 +5,9 @@ use std::path::{Component, Path};
 use playbook_wire::{Container, Gpus, Network, Pull, User, Workspace};
 
 use super::details::variable;
-use super::{docker_options, not_built, port, service, units, volume};
+use super::{docker_options, keep, port, service, units, volume};
 use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::pattern::Ignore;
 use crate::yaml::Node;
 
 /// `None` stands for the host.
@@ -44,11 +45,8 @@ pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Containe
     }
     Container {
         image: image.unwrap_or_default(),
-        pull: match docker.get_text("pull") {
-            Some("always") => Pull::Always,
-            Some("never") => Pull::Never,
-            _ => Pull::Missing,
-        },
+        pull: pull(docker),
+        caches: keep::caches(docker, problems),
         platform: text("platform"),
         name: text("name").or(text("container_name")),
         volumes: volume::read_all(docker.get_items("volumes"), problems),
@@ -75,6 +73,14 @@ pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Containe
         keep_entrypoint: docker.get("entrypoint").is_some(),
         options: docker_options::read(docker, problems),
         ..Container::default()
+    }
+}
+
+pub fn pull(docker: &Node) -> Pull {
+    match docker.get_text("pull") {
+        Some("always") => Pull::Always,
+        Some("never") => Pull::Never,
+        _ => Pull::Missing,
     }
 }
 
@@ -120,7 +126,7 @@ fn gpus(node: &Node) -> Option<Gpus> {
 }
 
 /// Keys that the engine would drop without a word, or that rule each other out.
-fn check_combination(docker: &Node, container: &Container) -> Result<(), Diagnostic> {
+pub fn check_combination(docker: &Node, container: &Container) -> Result<(), Diagnostic> {
     let clash = |key: &str, why: String, fix: &str| {
         let span = docker.entry(key).map_or(&docker.span, |entry| &entry.key.span);
         Err(Diagnostic::error(span, why).label(fix))
@@ -153,7 +159,23 @@ fn check_combination(docker: &Node, container: &Container) -> Result<(), Diagnos
     Ok(())
 }
 
-fn image_name(image: &Node) -> Result<String, Diagnostic> {
+/// One that an image is to get.
+pub fn new_image_name(image: &Node) -> Result<String, Diagnostic> {
+    let name = image_name(image)?;
+    let tag =
+        name.rsplit('/').next().and_then(|last| Some(last.split_once(':')?.1)).unwrap_or("latest");
+    let is_tag = tag.len() <= 128 && !tag.starts_with(['.', '-']) && !tag.contains([':', '[', ']']);
+    if name.contains('@') || name == "scratch" || name.starts_with("sha256:") || !is_tag {
+        return Err(Diagnostic::error(
+            &image.span,
+            format!("no image can be given the name `{name}`"),
+        )
+        .label("write it like `team/name:tag`"));
+    }
+    Ok(name)
+}
+
+pub fn image_name(image: &Node) -> Result<String, Diagnostic> {
     let Some(name) = image.text() else { return Ok(String::new()) };
     let invalid = |fix| {
         Err(Diagnostic::error(&image.span, format!("`{name}` is not an image name")).label(fix))
@@ -179,10 +201,15 @@ fn image_name(image: &Node) -> Result<String, Diagnostic> {
 
 fn workspace(node: &Node) -> Result<Option<Workspace>, Diagnostic> {
     let mode = node.get_or_self("mode");
+    let is_copy = mode.and_then(Node::text) == Some("copy");
+    let ignore = node.get_items("ignore");
+    if let Some(first) = ignore.first().filter(|_| !is_copy) {
+        return Err(Diagnostic::error(&first.span, "only a copy can leave files out")
+            .label("add `mode: copy`"));
+    }
+    Ignore::new(ignore.iter().map(|line| line.text().unwrap_or_default()))
+        .map_err(|(index, why)| Diagnostic::error(&ignore[index].span, why))?;
     let writable = match mode.and_then(|mode| Some((mode.text()?, &mode.span))) {
-        Some(("copy", span)) => {
-            return Err(not_built(span, "`workspace: copy`").label("use `ro`, `rw` or `none`"));
-        }
         Some(("none", span)) if node.get("at").or(node.get("writable")).is_some() => {
             return Err(Diagnostic::error(
                 span,
@@ -209,5 +236,7 @@ fn workspace(node: &Node) -> Result<Option<Workspace>, Diagnostic> {
         writable,
         at: at.transpose()?,
         writable_folders: folders.map(str::to_owned).collect(),
+        is_copy,
+        ignore: ignore.iter().filter_map(Node::text).map(Into::into).collect(),
     }))
 }

@@ -18,17 +18,20 @@ pub const READY: Shape = Either(&[
 ]);
 
 /// As a mapping, or as a list of `K=V` or `K`.
-const PAIRS: Shape = Either(&[MapOf(&Either(&[Text, Null])), TEXTS]);
+pub const PAIRS: Shape = Either(&[MapOf(&Either(&[Text, Null])), TEXTS]);
 
-/// What a step's container and a service have in common.
-const CONTAINER: &[Field] = &[
+pub const PULL: Shape = Word(&["missing", "always", "never"]);
+pub const HOSTS: Shape = Either(&[MapOf(&Text), TEXTS]);
+
+/// What all containers have in common.
+pub const CONTAINER: &[Field] = &[
     field("image", Text).required(),
-    field("pull", Word(&["missing", "always", "never"])),
+    field("pull", PULL),
     field("volumes", TEXTS),
     field("environment", PAIRS),
     field("ports", TEXTS),
     field("platform", Text),
-    field("caches", MapOf(&TEXT_OR_TEXTS)).not_built(),
+    field("caches", MapOf(&TEXT_OR_TEXTS)),
     field("impersonate", Text),
     field("network", Text),
     field("ipc", Text),
@@ -42,7 +45,7 @@ const CONTAINER: &[Field] = &[
     field("hostname", Text),
     field("dns", TEXT_OR_TEXTS),
     field("dns_search", TEXT_OR_TEXTS),
-    field("extra_hosts", Either(&[MapOf(&Text), TEXTS])),
+    field("extra_hosts", HOSTS),
     field("labels", PAIRS),
     field("devices", TEXTS),
     field("cap_add", TEXTS),
@@ -64,13 +67,17 @@ const STEP_CONTAINER: &[Field] = &[
     field("interactive", Flag),
     field("services", MapOf(&Either(&[Text, SERVICE]))),
     field("reuse", Flag),
-    field("commit", Either(&[Text, COMMIT])).not_built(),
+    field("commit", Either(&[Text, COMMIT])),
     field("host", Text),
 ];
 
 const WORKSPACE_MODE: Shape = Word(&["ro", "rw", "copy", "none"]);
-const WORKSPACE: Shape =
-    Record(&[&[field("mode", WORKSPACE_MODE), field("at", Text), field("writable", TEXTS)]]);
+const WORKSPACE: Shape = Record(&[&[
+    field("mode", WORKSPACE_MODE),
+    field("at", Text),
+    field("writable", TEXTS),
+    field("ignore", TEXTS),
+]]);
 
 const LIMITS: Shape =
     Record(&[&[field("soft", Number).required(), field("hard", Number).required()]]);
@@ -83,5 +90,7 @@ const COMMIT: Shape = Record(&[&[
     field("entrypoint", TEXT_OR_TEXTS),
     field("env", PAIRS),
     field("labels", PAIRS),
-    field("expose", TEXTS),
+    field("expose", TEXT_OR_TEXTS),
+    field("user", Text),
+    field("workdir", Text),
 ]]);

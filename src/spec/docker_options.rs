@@ -72,7 +72,9 @@ fn extra_host((name, value, node): (&str, Option<&str>, &Node)) -> Result<String
     ))
 }
 
-fn label((name, value, node): (&str, Option<&str>, &Node)) -> Result<(String, String), Diagnostic> {
+pub fn label(
+    (name, value, node): (&str, Option<&str>, &Node),
+) -> Result<(String, String), Diagnostic> {
     if name.starts_with("playbook.") {
         return Err(Diagnostic::error(
             &node.span,

@@ -5,7 +5,7 @@ use super::grant::ALLOW;
 use super::shape::Shape::{
     self, Any, Count, Duration, Either, Flag, List, MapOf, Null, Record, Text, Word,
 };
-use super::shape::{Field, TEXT_OR_TEXTS, field};
+use super::shape::{Field, TEXT_OR_TEXTS, TEXTS, field};
 
 /// Keys that start with this are kept for later features.
 pub const RESERVED_PREFIX: &str = "sys_";
@@ -65,9 +65,14 @@ pub const STEP_ONLY: &[Field] = &[
     field("background", Either(&[Flag, BACKGROUND])).about("Runs on until the playbook ends"),
     field("sources", TEXT_OR_TEXTS).about("Globs of the files that it reads"),
     field("generates", TEXT_OR_TEXTS).about("Globs of the files that it makes"),
-    field("artifacts", TEXT_OR_TEXTS).not_built(),
+    field("artifacts", Either(&[Text, TEXTS, ARTIFACTS])).about("Files to copy from where it ran"),
 ];
 
+const ARTIFACTS: Shape = Record(&[&[
+    field("paths", TEXT_OR_TEXTS).required(),
+    field("to", Text),
+    field("flatten", Flag),
+]]);
 const SECRET: Shape = Record(&[&[field("env", Text), field("file", Text), field("run", Text)]]);
 const WHITELISTED: Shape =
     Record(&[&[field("src", Text).required(), field("sys_path", TEXT_OR_TEXTS)]]);

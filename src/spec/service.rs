@@ -17,9 +17,7 @@ pub fn read(entry: &Entry, problems: &mut Diagnostics) -> Service {
         let span = &node.entry(key).unwrap_or(entry).key.span;
         problems.push(Diagnostic::error(span, why).label(fix));
     };
-    if !name.starts_with(char::is_alphanumeric)
-        || !name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-    {
+    if !is_host_name(name) {
         refuse("", "a service's name must be fit for a host", "use letters, digits and `-`");
     }
     if container.user == User::Dynamic {
@@ -44,6 +42,11 @@ pub fn read(entry: &Entry, problems: &mut Diagnostics) -> Service {
     }
     let ready = node.get("ready").and_then(|node| problems.ok(ready(node)));
     Service { name: name.into(), container, command: node.get("command").map(command), ready }
+}
+
+pub fn is_host_name(name: &str) -> bool {
+    name.starts_with(char::is_alphanumeric)
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
 }
 
 /// Text goes to `sh -c`.

@@ -105,7 +105,10 @@ fn an_update_tells_of_every_plugin_that_it_changes() {
     project.write("p.yml", format!("plugins: {{a: '{address}', b: '{address}'}}\nsteps: []"));
     project.run("plugin fetch p.yml").code(0);
     project.run(&format!("plugin push two.wasm {address}")).code(0);
-    assert_eq!(project.run("plugin fetch p.yml --update=b").code(0).out.matches("is updated").count(), 2);
+    assert_eq!(
+        project.run("plugin fetch p.yml --update=b").code(0).out.matches("is updated").count(),
+        2
+    );
 }
 
 #[test]

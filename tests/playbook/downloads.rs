@@ -199,5 +199,9 @@ fn an_address_of_any_length_is_pinned() {
 #[test]
 fn a_page_that_answers_everything_has_not_stored_a_push() {
     let server = Server::start(Project::new(""));
-    server.project.run(&format!("plugin push greet.wasm oci://{}/page:1", server.plain)).code(1).err_has(&["would say 201"]);
+    server
+        .project
+        .run(&format!("plugin push greet.wasm oci://{}/page:1", server.plain))
+        .code(1)
+        .err_has(&["would say 201"]);
 }

@@ -133,10 +133,13 @@ fn the_python_sdk_has_config_logs_and_what_the_standard_library_loads_late() {
         def late(context):
             import wave
     "#});
-    project.write("late/tests/cases.yml", indoc! {"
+    project.write(
+        "late/tests/cases.yml",
+        indoc! {"
         - {name: year, action: year, config: {day: 2020-01}, output: 'late: 5', result: 2020}
         - {name: late, action: late, error: only that is built in}
-    "});
+    "},
+    );
     assert!(project.shell("playbook plugin test late").ends_with("2 passed, 0 failed\n"));
 }
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::support::repository;
 
 /// Each module may use only those after it.
-const ORDER: [&str; 27] = [
+const ORDER: [&str; 29] = [
     "main",
     "cli",
     "kit",
@@ -18,6 +18,7 @@ const ORDER: [&str; 27] = [
     "load",
     "policy",
     "agent",
+    "delivery",
     "route",
     "action",
     "plugin",
@@ -34,6 +35,7 @@ const ORDER: [&str; 27] = [
     "channel",
     "pattern",
     "lock",
+    "inbox",
     "folders",
 ];
 

@@ -23,6 +23,7 @@ pub struct Container {
     pub volumes: Vec<Volume>,
     /// Other containers or services, and whether their mounts may stay writable.
     pub volumes_from: Vec<(String, bool)>,
+    pub caches: Vec<Cache>,
     pub devices: Vec<Device>,
     /// A variable with no value takes the one it has on that machine.
     pub environment: Vec<(String, Option<String>)>,
@@ -109,6 +110,17 @@ pub struct Workspace {
     pub at: Option<String>,
     /// Folders inside it that are writable even if the rest is not.
     pub writable_folders: Vec<String>,
+    /// Whether the step gets a private snapshot, without what these patterns exclude.
+    pub is_copy: bool,
+    pub ignore: Vec<String>,
+}
+
+/// A folder that is kept between runs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Cache {
+    pub target: String,
+    /// Prefixes to look for, in order. It is saved under the first.
+    pub keys: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Failure, Review, Value};
+use crate::{Failure, Piece, Review, Value};
 
 /// Something that happened to a job.
 #[derive(Debug, Serialize, Deserialize)]
@@ -14,6 +14,9 @@ pub enum Event {
     Review(Box<Review>),
     /// Its container and interpreter are ready, and the step's own code starts now.
     Started,
+    /// The step's own code has ended, and its `timeout` with it.
+    Ended,
+    Artifact(Piece),
     /// A background step has passed its `ready`.
     Ready,
     /// The ids of its image and its services'.

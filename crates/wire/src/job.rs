@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Blob, Change, Container, Contents, Context, FileEdit, Plugin, Ready};
+use crate::{Blob, Change, Container, Contents, Context, Delivery, FileEdit, Keep, Plugin, Ready};
 
 /// Everything needed to run one step, wherever it is sent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -12,6 +12,7 @@ pub struct Job {
     pub context: Context,
     pub environment: Environment,
     pub route: Route,
+    pub keep: Keep,
     /// The first agent takes it off, and keeps the time.
     pub timeout: Option<Duration>,
 }
@@ -39,9 +40,14 @@ pub enum Action {
         host: String,
         port: u16,
     },
-    /// Runs nothing, and tells the ids of the images of its route.
+    /// Runs nothing, and tells the ids of the images of its route, and of its commit.
     Identify,
     File(FileEdit),
+    Deliver {
+        work: Delivery,
+        /// Whether it only tells of its images, as `Identify` does.
+        only_identify: bool,
+    },
     Python(Function),
     Plugin {
         plugin: Plugin,
@@ -148,8 +154,8 @@ pub struct HandOver {
 impl Job {
     /// With no context, for whichever agent gets it.
     pub fn of(action: Action) -> Self {
-        let (context, environment, route) = Default::default();
-        Self { action, context, environment, route, timeout: None }
+        let (context, environment, route, keep) = Default::default();
+        Self { action, context, environment, route, keep, timeout: None }
     }
 
     pub fn blobs(&mut self) -> impl Iterator<Item = &mut Blob> {

@@ -5,11 +5,13 @@
 mod blob;
 mod container;
 mod context;
+mod delivery;
 mod event;
 mod failure;
 mod file;
 pub mod frame;
 mod job;
+mod keep;
 mod message;
 mod mount;
 mod plugin;
@@ -18,16 +20,18 @@ pub mod worker;
 
 pub use blob::{Blob, Digest, KnownBlobs, SentBlobs};
 pub use container::{
-    Container, Device, Gpus, Network, Options, Port, Pull, Ready, Service, User, Volume,
+    Cache, Container, Device, Gpus, Network, Options, Port, Pull, Ready, Service, User, Volume,
     VolumeSource, Workspace,
 };
 pub use context::{Context, Layer};
+pub use delivery::{Build, Delivery, Deploy, Lasting, Push, Recipe};
 pub use event::{Event, Level, Outcome, Progress, Returned, Stream};
 pub use failure::{Cause, Failure, Fault};
 pub use file::{Change, Contents, FileEdit, Which};
 pub use job::{
     Action, Background, Environment, Function, HandOver, Job, Route, Stdin, TerminalSize,
 };
+pub use keep::{Artifacts, Commit, Keep, Piece};
 pub use message::{Input, JobId, Report, Request, Signal};
 pub use mount::{Mount, MountKind, Review};
 pub use plugin::{Grant, Plugin};

@@ -27,6 +27,8 @@ pub struct Review {
     pub mounts: Vec<Mount>,
     /// The sources that are on a machine whose symlinks we cannot follow.
     pub unresolved: Vec<String>,
+    /// Those that a build uses, which only its Dockerfile tells.
+    pub images: Vec<String>,
 }
 
 impl Mount {

@@ -47,8 +47,17 @@ async fn fetch(
         tracing::info!("The playbook has no remote plugin");
     }
     // Plugins of one address share their pin.
-    let is_named = |declaration: &&PluginDeclaration| args.update.as_ref().is_some_and(|names| names.is_empty() || names.contains(&declaration.name));
-    let chosen: Vec<_> = declarations.iter().filter(is_named).filter_map(PluginDeclaration::address).map(ToString::to_string).collect();
+    let is_named = |declaration: &&PluginDeclaration| {
+        args.update
+            .as_ref()
+            .is_some_and(|names| names.is_empty() || names.contains(&declaration.name))
+    };
+    let chosen: Vec<_> = declarations
+        .iter()
+        .filter(is_named)
+        .filter_map(PluginDeclaration::address)
+        .map(ToString::to_string)
+        .collect();
     let (mut new, mut lines) = (Pins::new(), Vec::new());
     for mut declaration in declarations {
         let (old, address) =

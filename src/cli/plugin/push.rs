@@ -42,7 +42,11 @@ pub async fn run(Args { file, address }: &Args) -> Result<String, Failure> {
             fault: Fault::System,
             ..failure
         })?;
-    tracing::info!("Pushed {} {} as {whole}@sha256:{manifest}", description.name, description.version);
+    tracing::info!(
+        "Pushed {} {} as {whole}@sha256:{manifest}",
+        description.name,
+        description.version
+    );
     let name = flow_text(&description.name.replace('.', "-"));
     Ok(format!("plugins:\n  {name}:\n    src: {whole}\n    sha256: \"{digest}\"\n"))
 }

@@ -1,0 +1,65 @@
+//! What is kept of a step beside its result.
+
+use std::ffi::OsString;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Keep {
+    pub artifacts: Option<Artifacts>,
+    pub commit: Option<Box<Commit>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Artifacts {
+    /// Paths or globs, where the step runs.
+    pub paths: Vec<String>,
+    /// Whether each match keeps only its own name.
+    pub flatten: bool,
+    /// The driver's folder for them.
+    pub folder: String,
+    /// Whether the user has chosen that folder, which may then hold other things.
+    pub is_shared: bool,
+}
+
+/// The image to save a container as. What is left out stays as in the container's own image.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Commit {
+    pub image: String,
+    pub cmd: Option<Vec<String>>,
+    pub entrypoint: Option<Vec<String>>,
+    /// A variable with no value takes the one it has on that machine.
+    pub env: Vec<(String, Option<String>)>,
+    pub labels: Vec<(String, String)>,
+    /// As `PORT/PROTOCOL`.
+    pub expose: Vec<String>,
+    pub user: Option<String>,
+    pub workdir: Option<String>,
+}
+
+/// A part of a tree of files that is on its way. Its paths are relative, and not to be trusted.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Piece {
+    Folder {
+        path: OsString,
+        mode: u32,
+    },
+    File {
+        path: OsString,
+        mode: u32,
+    },
+    /// More of the last file.
+    Data(Bytes),
+    Link {
+        path: OsString,
+        target: OsString,
+    },
+    /// The tree is whole.
+    End,
+}
+
+impl Artifacts {
+    /// Below the working directory, it holds a folder for each step.
+    pub const FOLDER: &str = "artifacts";
+}

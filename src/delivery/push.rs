@@ -1,0 +1,67 @@
+//! `sys_push`.
+
+use playbook_wire::{Failure, Level, Push, Value};
+
+use super::{Done, index, mapping, watched};
+use crate::channel::Link;
+use crate::docker::{Engine, Image};
+use crate::route::Containers;
+
+pub async fn run(push: &Push, containers: &Containers, link: &Link) -> Done {
+    let engine = &containers.engine(push.host.as_deref(), link).await?;
+    let images = images(push, engine, containers, link).await?;
+    let mut digests = Vec::new();
+    for name in &push.to {
+        let digest = match &images[..] {
+            [image] if !push.as_index => {
+                let digest = watched(engine, link, engine.push(&image.id, name, link)).await?;
+                containers.made.note(name, engine, &image.id);
+                digest
+            }
+            _ => watched(engine, link, index::publish(engine, &images, name, link)).await?,
+        };
+        link.log(Level::Info, format!("Pushed {name}@{digest}"));
+        digests.push((name.as_str(), Value::Text(digest)));
+    }
+    Ok((ids(&images), mapping([("digests", mapping(digests))])))
+}
+
+pub async fn identify(
+    push: &Push,
+    containers: &Containers,
+    link: &Link,
+) -> Result<String, Failure> {
+    let engine = containers.engine(push.host.as_deref(), link).await?;
+    Ok(ids(&images(push, &engine, containers, link).await?))
+}
+
+fn ids(images: &[Image]) -> String {
+    images.iter().map(|image| image.id.as_str()).collect()
+}
+
+/// What this run has made counts, whatever its name stands for by now.
+async fn images(
+    push: &Push,
+    engine: &Engine,
+    containers: &Containers,
+    link: &Link,
+) -> Result<Vec<Image>, Failure> {
+    let mut images = Vec::new();
+    for name in &push.images {
+        let made = containers.made.fetch(name, engine, link).await?;
+        let found = engine.find(name, None).await?;
+        if made.as_ref().is_some_and(|made| found.as_ref().is_none_or(|found| found.id != made.id))
+        {
+            link.log(
+                Level::Warn,
+                format!("{name} is another image by now: taking the one that this run has made"),
+            );
+        }
+        let missing = || {
+            Failure::step(format!("the engine has no image {name}"))
+                .hint("build it first, with `sys_build` or `docker.commit`")
+        };
+        images.push(Image { name: name.clone(), ..made.or(found).ok_or_else(missing)? });
+    }
+    Ok(images)
+}

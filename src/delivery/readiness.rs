@@ -1,0 +1,127 @@
+//! Waits until a deployed container is ready.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use playbook_wire::{Action, Container, Failure, Job, Network, Ready, User};
+use serde_json::{Value, json};
+
+use crate::channel::Link;
+use crate::docker::Created;
+use crate::route::{Machine, Session, await_checks, describe_log};
+
+const POLL: Duration = Duration::from_millis(100);
+
+pub struct Readiness {
+    pub ready: Option<Ready>,
+    pub settle: Duration,
+}
+
+impl Readiness {
+    /// It is kept with the container, so that a later deploy can bring that back. docs/deploying.md
+    /// has the format.
+    pub fn to_label(&self) -> String {
+        let mut label = json!({"version": 1, "settle": self.settle.as_secs_f64()});
+        if let Some(Ready { port, run, healthcheck, timeout }) = &self.ready {
+            label["ready"] = json!({"port": port, "run": run, "healthcheck": healthcheck, "timeout": timeout.as_secs_f64()});
+        }
+        label.to_string()
+    }
+
+    pub fn from_label(label: &str) -> Self {
+        let label: Value = serde_json::from_str(label).unwrap_or_default();
+        let time = |seconds: &Value| Duration::try_from_secs_f64(seconds.as_f64()?).ok();
+        let ready = &label["ready"];
+        Self {
+            ready: time(&ready["timeout"]).map(|timeout| Ready {
+                port: serde_json::from_value(ready["port"].clone()).ok(),
+                run: serde_json::from_value(ready["run"].clone()).ok(),
+                healthcheck: ready["healthcheck"] == true,
+                timeout,
+            }),
+            settle: time(&label["settle"]).unwrap_or_default(),
+        }
+    }
+
+    /// `probe` is what the container that tries the port starts from. The error completes "it ...".
+    pub async fn wait(
+        &self,
+        container: &Created,
+        machine: &Arc<Machine>,
+        probe: &Container,
+        link: &Link,
+    ) -> Result<(), Failure> {
+        // Tried from its own network: an engine answers on a published port before anything listens.
+        let mut session = None;
+        let waited = async {
+            if self.ready.as_ref().is_some_and(|ready| ready.port.is_some()) {
+                let network = Network::Named(format!("container:{}", container.id));
+                let probe = Container {
+                    image: "scratch".into(),
+                    user: User::Image,
+                    network,
+                    ..probe.clone()
+                };
+                session = Some(Box::pin(Session::open(machine, &probe, link)).await?);
+            }
+            link.unless_signalled(self.watch(container, session.as_ref())).await
+        };
+        let waited = waited.await;
+        if let Some(session) = session {
+            session.close(link).await;
+        }
+        let failure = match container.breakdown().await? {
+            Some(how) => Failure::step(format!("it {how}")),
+            None => match waited {
+                Ok(()) => return Ok(()),
+                Err(failure) => failure,
+            },
+        };
+        Err(failure.hint(describe_log(&container.log_tail().await)))
+    }
+
+    async fn watch(&self, container: &Created, probe: Option<&Session>) -> Result<(), Failure> {
+        let checks = async {
+            if let Some(ready) = &self.ready {
+                let mut missing = String::new();
+                let checked = tokio::time::timeout(
+                    ready.timeout,
+                    check(ready, container, probe, &mut missing),
+                )
+                .await;
+                checked.map_err(|_| {
+                    Failure::step(format!(
+                        "it is not ready after {}: {missing}",
+                        humantime::format_duration(ready.timeout)
+                    ))
+                })??;
+            }
+            tokio::time::sleep(self.settle).await;
+            Ok(())
+        };
+        let breaks = async {
+            while container.breakdown().await?.is_none() {
+                tokio::time::sleep(POLL).await;
+            }
+            Err(Failure::step("it stopped"))
+        };
+        tokio::select! {
+            checked = checks => checked,
+            broken = breaks => broken,
+        }
+    }
+}
+
+async fn check(
+    ready: &Ready,
+    container: &Created,
+    probe: Option<&Session>,
+    missing: &mut String,
+) -> Result<(), Failure> {
+    if let Some((port, probe)) = ready.port.zip(probe) {
+        let host = container.ip_address().await?.unwrap_or("localhost".into());
+        *missing = format!("nothing listens on port {port} of {host}");
+        probe.run(Job::of(Action::AwaitPort { host, port }), &Link::detached()).await?;
+    }
+    await_checks(container, ready, "its image", missing).await
+}

@@ -1,0 +1,61 @@
+//! What the agent in a container must be told about each job.
+
+use std::path::PathBuf;
+
+use playbook_wire::{Action, Change, Contents, Failure, FileEdit, HandOver, Job};
+
+use super::mounts::Places;
+use crate::docker::Image;
+use crate::http::tls::trusted_roots;
+use crate::plugin;
+
+/// What a job needs changed, to run in the container.
+pub struct Fitting {
+    pub places: Places,
+    /// They travel over the channel, where `docker inspect` does not see them.
+    pub variables: Vec<(String, Option<String>)>,
+    pub cookie: Option<Vec<u8>>,
+    pub hand_over: Option<HandOver>,
+    pub memory: Option<u64>,
+    /// Whether the agent is another build, which cannot run our compiled plugins.
+    pub foreign: bool,
+    pub images: String,
+    pub image: Image,
+    /// The paths in the container that are our doing, and not the step's.
+    pub ours: Vec<PathBuf>,
+}
+
+impl Fitting {
+    pub fn fit(&self, job: &mut Job) -> Result<(), Failure> {
+        let environment = &mut job.environment;
+        environment.variables.splice(..0, self.variables.iter().cloned());
+        environment
+            .files
+            .extend(self.cookie.iter().map(|cookie| ("XAUTHORITY".into(), cookie.clone())));
+        environment.hand_over.clone_from(&self.hand_over);
+        environment.memory_limit = self.memory;
+        if let Action::Python(function) | Action::Runner { function, .. } = &mut job.action {
+            for path in function.sys_path.iter_mut().chain([&mut function.source]) {
+                *path = self.places.inside(path);
+            }
+        }
+        if let Action::File(FileEdit {
+            change: Change::Write { contents: Contents::Url(_, roots), .. },
+            ..
+        }) = &mut job.action
+        {
+            *roots = Some(trusted_roots().clone());
+        }
+        let Some(plugin) = job.action.plugin_mut() else { return Ok(()) };
+        for path in plugin.grant.exposed.iter_mut().chain([&mut plugin.grant.base]) {
+            *path = self.places.inside(path);
+        }
+        if !plugin.grant.net.is_empty() {
+            plugin.roots.get_or_insert_with(|| trusted_roots().clone());
+        }
+        if self.foreign {
+            plugin.compiled = plugin::Wasm::portable(plugin)?;
+        }
+        Ok(())
+    }
+}
