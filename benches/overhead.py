@@ -15,6 +15,7 @@ from pathlib import Path
 
 WARM_UP_ROUNDS = 3
 IMAGE = "playbook-test/shell"
+BUILT = "playbook-test/benchmark"
 GREET = Path(__file__).resolve().parent.parent / "plugins/dist/greet.wasm"
 
 
@@ -100,6 +101,44 @@ def container_rows(running: str) -> Iterator[Row]:
         )
 
 
+def build_row() -> Row:
+    # Debian's own client has BuildKit built in. Newer ones need the buildx plugin for it.
+    docker = os.environ.get("DOCKER", "/usr/bin/docker")
+    return Row(
+        work="A cached build of 1,000 files",
+        playbook=f"steps: [{{action: sys_build, image: {BUILT}, context: app}}]",
+        peer_name="`docker build`",
+        peer=["env", "DOCKER_BUILDKIT=1", docker, "build", "-t", BUILT, "app"],
+        target=1.0,
+        files={
+            "app/Dockerfile": f"FROM {IMAGE}\nCOPY . /src\nRUN cat /src/*/* >/all\n",
+            **{f"app/{n // 50}/{n}.c": f"int a{n};\n" * 400 for n in range(1000)},
+        },
+        share=2,
+    )
+
+
+def megabytes(binary: Path, playbook: str, folder: str = ".") -> str:
+    """The peak memory of a run. That of its children is the largest one's, which is playbook."""
+    peak = "import resource as r, subprocess as s, sys; "
+    peak += "s.run(sys.argv[1:], stderr=s.DEVNULL, check=True); "
+    peak += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    command = [sys.executable, "-c", peak, str(binary), "-"]
+    kilobytes = int(subprocess.check_output(command, input=playbook, text=True, cwd=folder))
+    return f"{kilobytes * 1.024 / 1000:.0f} MB"
+
+
+def large_files(binary: Path) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        with open(Path(folder, "large"), "wb") as file:
+            file.truncate(10**9)
+        inline = f"FROM {IMAGE}\\nRUN --mount=target=/c cat /c/large >/dev/null"
+        context = megabytes(binary, f'steps: [{{action: sys_build, inline: "{inline}"}}]', folder)
+        step = f"{{run: 'true', docker: {IMAGE}, artifacts: large}}"
+        artifact = megabytes(binary, f"steps: [{step}]", folder)
+    return f"A context of 1 GB takes {context}, and an artifact of 1 GB {artifact}."
+
+
 @contextmanager
 def idle_container() -> Iterator[str]:
     start = ["docker", "run", "--detach", "--network", "host", IMAGE, "sleep", "3600"]
@@ -149,16 +188,11 @@ def scale(binary: Path, rounds: int) -> str:
         rest = (step.replace("THIS", str(n + 1)).replace("LAST", str(n)) for n in range(length - 1))
         return "steps:\n- {id: s0, run: echo 0 >$PLAYBOOK_OUTPUT}\n" + "".join(rest)
 
-    # The children's peak is that of the largest, which is playbook.
-    peak = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], stderr=s.DEVNULL); "
-    peak += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
-    command = [sys.executable, "-c", peak, str(binary), "-"]
-    kilobytes = int(subprocess.check_output(command, input=chain(10_000), text=True))
     row = Row("", chain(10_000), "", [str(binary), "s.yml"], 0, {"s.yml": chain(1000)}, share=30)
     long, short = medians(row, binary, rounds, warm_up=0)
     return (
         f"10,000 steps take {long / 1000:.1f} s, which is {long / short:.1f} times as long as "
-        f"1,000, in {kilobytes * 1.024 / 1000:.0f} MB."
+        f"1,000, in {megabytes(binary, chain(10_000))}."
     )
 
 
@@ -171,13 +205,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as environment, idle_container() as running:
         # A bare interpreter: a shim or installed packages would slow the peer, and flatter us.
         venv.create(environment, symlinks=True)
-        for row in [*rows(f"{environment}/bin/python"), *container_rows(running)]:
+        for row in [*rows(f"{environment}/bin/python"), *container_rows(running), build_row()]:
             ours, theirs = medians(row, args.binary.resolve(), args.rounds)
             figures = f"{ours:.1f} ms | {theirs:.1f} ms | {ours / theirs:.2f}x | {row.target}x"
             print(f"| {row.work} | {row.peer_name} | {figures} |", flush=True)
     load = plugin_load(args.binary.resolve(), args.rounds)
     print(f"\nA small plugin loads from the cache in {load:.1f} ms.")
     print(scale(args.binary.resolve(), args.rounds))
+    print(large_files(args.binary.resolve()))
+    subprocess.run(["docker", "rmi", BUILT], capture_output=True)
 
 
 if __name__ == "__main__":

@@ -22,8 +22,11 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    /// The tree's root, which may be a file, is to become `target`.
+    /// The tree's root, which may be a file, is to become `target`. No link may have got into its path.
     pub fn new(target: &Path) -> io::Result<Self> {
+        if let Some(link) = target.ancestors().skip(1).find(|folder| folder.is_symlink()) {
+            return Err(io::Error::other(format!("{} has become a link", link.display())));
+        }
         // A folder that is there may be a mount, or be the only one that we can write to.
         let is_folder = target.symlink_metadata().is_ok_and(|metadata| metadata.is_dir());
         let near = if is_folder { target } else { target.parent().unwrap_or(target) };
@@ -163,7 +166,7 @@ mod tests {
     #[test]
     fn nothing_is_written_or_points_outside() {
         let outer = tempfile::tempdir().unwrap();
-        let target = outer.path().join("target");
+        let target = outer.path().canonicalize().unwrap().join("target");
         let mut inbox = Inbox::new(&target).unwrap();
         let file = |path: &str| Piece::File { path: path.into(), mode: 0o4755 };
         for path in ["../escaped", "/escaped", "a/../../../escaped"] {

@@ -17,11 +17,12 @@ mod surroundings;
 mod tether;
 
 use std::collections::hash_map::{Entry, HashMap};
+use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
 use futures_util::future::join_all;
-use playbook_wire::{Action, Event, Job, Outcome};
+use playbook_wire::{Action, Event, Job, Outcome, Returned, Value};
 
 use self::memory_file::MemoryFile;
 pub use self::plugin::host_call;
@@ -29,6 +30,7 @@ use self::process::Process;
 pub use self::readiness::watch_readiness;
 use self::surroundings::Surroundings;
 use crate::channel::Link;
+use crate::folders;
 
 /// Runs jobs here, and holds what outlives one of them.
 #[derive(Default)]
@@ -50,7 +52,7 @@ impl Actions {
             link.emit(Event::Ended);
         }
         if let Some(artifacts) = keep.artifacts {
-            let cwd = crate::folders::locate(".".as_ref(), cwd.as_deref().unwrap_or("."));
+            let cwd = folders::locate(".".as_ref(), cwd.as_deref().unwrap_or("."));
             outcome = Box::pin(artifacts::collect(&artifacts, &cwd, outcome, link)).await;
         }
         if let Some(to) = hand_over {
@@ -83,8 +85,12 @@ impl Actions {
             Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
             Action::Command(words) => step.command(words).await,
             // Only the agent that has the engine is asked these.
-            Action::Identify | Action::Deliver { .. } => Ok(playbook_wire::Returned::NOTHING),
+            Action::Identify | Action::Deliver { .. } => Ok(Returned::NOTHING),
             Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
+            Action::Resolve(paths) => {
+                let resolved = |path| Value::Text(folders::resolve(path).display().to_string());
+                Ok(Returned::Data(Value::List(paths.iter().map(PathBuf::as_path).map(resolved).collect())))
+            }
             Action::Shell => step.session().await,
             Action::AwaitPort { host, port } => {
                 link.unless_signalled(port::await_port(host, *port)).await

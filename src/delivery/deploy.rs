@@ -240,6 +240,10 @@ impl Site<'_> {
                     self.deploy.name
                 ),
             );
+            if let Some(old) = old {
+ // The engine may still be stopping it, and would not start it again.
+ old.container.halt().await?;
+ }
             if let Err(failure) = self.go_back(&new.container, old).await {
                 // The deploy that follows may well be the cure.
                 self.link

@@ -54,17 +54,19 @@ impl CacheStore {
         Some((key.clone(), file))
     }
 
-    /// Whether all of its entries are there, and the end of the archive after them.
-    pub fn is_whole(mut file: &File) -> bool {
+    /// The path of its first entry. `None` unless all entries are there, and the archive's end.
+    pub fn root_of(mut file: &File) -> Option<PathBuf> {
         let mut check = || {
-            let mut end = None;
+            let (mut root, mut end) = (None, 0);
             for entry in tar::Archive::new(file).entries_with_seek()? {
-                end = Some(entry.map(|entry| entry.raw_file_position() + entry.size())?);
+                let entry = entry?;
+ root.get_or_insert(entry.path()?.into_owned());
+ end = entry.raw_file_position() + entry.size();
             }
             let length = file.metadata()?.len();
-            file.rewind().map(|()| end.is_some_and(|end| end + 1024 <= length))
+            file.rewind().map(|()| root.filter(|_| end + 1024 <= length))
         };
-        check().unwrap_or(false)
+        check().ok().flatten()
     }
 
     /// It is locked while it is open, which keeps `prune` from it.
@@ -76,7 +78,7 @@ impl CacheStore {
     }
 
     pub fn publish(&self, file: &File, draft: TempPath, key: &str) -> io::Result<()> {
-        if !Self::is_whole(&File::open(&draft)?) {
+        if Self::root_of(&File::open(&draft)?).is_none() {
             return Err(io::Error::other("its archive broke off"));
         }
         file.sync_data()?;

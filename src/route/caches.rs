@@ -102,13 +102,15 @@ async fn fill(
     link: &Link,
 ) -> Result<(), Failure> {
     let target = &cache.target;
-    let mut found = CacheStore::here().ok().and_then(|store| store.find(&cache.keys));
-    if let Some((key, _)) = found.take_if(|(_, file)| !CacheStore::is_whole(file)) {
-        link.log(Level::Warn, format!("The cache {key} is damaged, so {target} starts empty"));
-    }
-    if let Some((key, file)) = found {
-        via.upload_from(folder, file).await?;
-        link.log(Level::Info, format!("Restored {target} from the cache {key}"));
+    if let Some((key, file)) = CacheStore::here().ok().and_then(|store| store.find(&cache.keys)) {
+        if let Some(root) = CacheStore::root_of(&file) {
+            // Podman leaves the name of a volume's root out of its archive.
+            let within = if root.starts_with(ROOT) { "" } else { ROOT };
+            via.upload_from(&format!("{folder}/{within}"), file).await?;
+            link.log(Level::Info, format!("Restored {target} from the cache {key}"));
+        } else {
+            link.log(Level::Warn, format!("The cache {key} is damaged, so {target} starts empty"));
+        }
     }
     // Whoever the step runs as can write to it.
     let (path, (uid, gid)) = (format!("{}/{ROOT}", &folder[1..]), owner.unwrap_or_default());

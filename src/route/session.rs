@@ -1,8 +1,9 @@
 //! A step's container with its agent, services and network, from their making to their removal.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use playbook_wire::{Commit, Container, Event, Failure, Job, Level, Outcome, Request};
+use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Level, Outcome, Request, Returned, Value};
 
 use super::caches::Caches;
 use super::draft::Drafter;
@@ -21,6 +22,8 @@ pub struct Session {
     machine: Arc<Machine>,
     resources: Resources,
     parts: Parts,
+    /// Where our mounts really are, which differs if the image has a link on the way.
+    mount_points: OnceLock<Vec<PathBuf>>,
 }
 
 struct Parts {
@@ -45,7 +48,7 @@ impl Session {
     ) -> Result<Self, Failure> {
         let mut resources = Resources::new(&machine.engine)?;
         match Parts::build(machine, container, &mut resources, link).await {
-            Ok(parts) => Ok(Self { machine: Arc::clone(machine), resources, parts }),
+            Ok(parts) => Ok(Self { machine: Arc::clone(machine), resources, parts, mount_points: OnceLock::new() }),
             Err(failure) => {
                 resources.remove(link).await;
                 Err(failure)
@@ -62,6 +65,13 @@ impl Session {
             link.unless_signalled(async { uploads.lock().await.send(link).await }).await?;
             link.unless_signalled(Lease::take(cards, cards.len(), link)).await?
         };
+        if job.keep.commit.is_some() {
+            let question = Box::new(Job::of(Action::Resolve(fitting.ours.clone())));
+            if let Some(Ok(Returned::Data(Value::List(paths)))) = peer.ask(|id| Request::Start(id, question), link).await {
+                let path = |path| if let Value::Text(path) = path { Some(path.into()) } else { None };
+                let _ = self.mount_points.set(paths.into_iter().filter_map(path).collect());
+            }
+        }
         fitting.fit(&mut job)?;
         link.emit(Event::Images(fitting.images.clone()));
         job.environment.leased = !cards.is_empty();
@@ -94,7 +104,8 @@ impl Session {
         caches.save(link).await;
         let Some(commit) = commit else { return Ok(()) };
         link.log(Level::Info, format!("Saving the container as {}", commit.image));
-        let id = container.commit(&fitting.image, commit, fitting.ours.clone(), link).await?;
+        let ours = self.mount_points.get().unwrap_or(&fitting.ours).clone();
+        let id = container.commit(&fitting.image, commit, ours, link).await?;
         link.unless_signalled(self.machine.engine.tag(&id, &commit.image)).await?;
         made.note(&commit.image, &self.machine.engine, &id);
         link.emit(Event::Images(fitting.images.clone() + &id));

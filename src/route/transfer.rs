@@ -180,9 +180,10 @@ fn append(
     }
 }
 
-/// A path of the archive, without the name of the folder that was asked for.
+/// A path of the archive, without the name of the folder that was asked for. Podman
+/// calls a volume's root `/`.
 fn inner(path: &Path) -> io::Result<PathBuf> {
-    if path.components().any(|part| !matches!(part, Component::Normal(_) | Component::CurDir)) {
+    if path.components().any(|part| part == Component::ParentDir) {
         return Err(io::Error::other(format!("{} leads out of its folder", path.display())));
     }
     Ok(path.components().skip(1).collect())

@@ -28,7 +28,10 @@ impl Schedule<'_> {
             self.allowed_folder(&artifacts.folder, run).await?
         } else {
             let own = turn.step.id().map_or_else(|| turn.step.number.to_string(), file_name);
-            folders::resolve(Artifacts::FOLDER.as_ref()).join(own)
+            let usual = Path::new(Artifacts::FOLDER);
+            // A step may have made that link.
+            let all = if usual.is_symlink() { self.allowed_folder(Artifacts::FOLDER, run).await? } else { folders::resolve(usual) };
+            all.join(own)
         };
         let pairs: Vec<_> = run
             .parameters

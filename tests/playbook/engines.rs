@@ -8,6 +8,9 @@ use crate::support::docker::{SHELL, docker, engine};
 use crate::support::engines::OtherEngine;
 use crate::support::{Project, Running, eventually, free_port, installed};
 
+/// BuildKit's session takes a connection of its own.
+const BUILD: &str = r#"steps: [{action: sys_build, inline: "FROM scratch\nCOPY p.yml /", extract: {/p.yml: got}}]"#;
+
 fn with(keys: &str, script: &str) -> Project {
     Project::new(&format!("docker: {{image: {SHELL}, {keys}}}\nsteps:\n- run: {script}"))
 }
@@ -31,6 +34,37 @@ fn works_on(other: &OtherEngine, project: Project) -> Project {
     assert_eq!(project.shell("test -O out/f && cat out/f"), "text");
     assert_eq!(other.leftovers(), "");
     project
+}
+
+/// A build, a commit with a copy and a cache, a squash, an artifact and a deploy.
+fn delivers_on(other: &OtherEngine, project: &Project) {
+    project.write("deliver.yml", format!(
+        "steps:
+- {{action: sys_build, image: built, network: none, inline: \"FROM {SHELL}\\nCOPY in /in\\nRUN cp /in /tmp/a\", extract: {{/tmp/a: got}}}}
+- run: cat /tmp/a /c/* >/tmp/b || true; cp /tmp/b /c; cp /tmp/b b
+  artifacts: b
+  docker: {{image: built, commit: saved, workspace: copy, caches: {{/c: key}}}}
+- {{action: sys_build, image: flat, network: none, inline: FROM saved, squash: true}}
+- {{action: sys_deploy, service: web, container: {{image: flat, network: none, stop_timeout: 0s, command: httpd -f}}, ready: {{port: 80}}, settle: 0s}}"
+    ));
+    project.write("in", "x");
+    project.run("deliver.yml").code(0);
+    project.run("deliver.yml").code(0);
+    assert_eq!([project.read("got"), project.read("artifacts/2/b")], ["x", "xx"]);
+    let docker = |words: &str| project.shell(&format!("docker -H {} {words}", other.address()));
+    assert_eq!(docker("exec web sh -c 'cat /tmp/b; ls -d /.playbook /home /c 2>/dev/null || true'"), "xx");
+    project.write("deliver.yml", "steps: [{action: sys_deploy, service: web, state: absent}]");
+    project.run("deliver.yml").code(0);
+    assert_eq!(other.leftovers(), "");
+}
+
+#[test]
+fn images_are_delivered_on_every_kind_of_engine() {
+    for kind in ["podman", "rootless", "apart"] {
+        let other = need!(OtherEngine::start(kind, &[]));
+        let project = if kind == "rootless" { Project::new("").as_stranger() } else { Project::new("") };
+        delivers_on(&other, &project.env("DOCKER_HOST", other.address()));
+    }
 }
 
 #[test]
@@ -140,6 +174,8 @@ fn tls_by_variables_and_by_a_context() {
         project.shell(&format!("{host} DOCKER_TLS_VERIFY=1 DOCKER_CERT_PATH={tls} {run}")),
         "secure\n"
     );
+    project.write("build.yml", BUILD);
+    project.shell(&format!("{host} DOCKER_TLS_VERIFY=1 DOCKER_CERT_PATH={tls} {}; cmp got p.yml", run.replace("p.yml", "build.yml")));
     let context = format!(
         "docker context create far --docker host=tcp://127.0.0.1:2376,ca={tls}/ca.pem,cert={tls}/cert.pem,key={tls}/key.pem >&2"
     );
@@ -195,6 +231,8 @@ fn ssh_through_the_users_own_configuration() {
     project.fails(1).err_has(&["Host key verification failed"]);
     project.shell(&format!("echo \"[127.0.0.1]:{port} $(cat ../host.pub)\" >../known"));
     project.ok().out("far away");
+    project.write("build.yml", BUILD);
+    project.shell(&format!("DOCKER_HOST=ssh://far{}/sock $PLAYBOOK build.yml; cmp got p.yml", other.folder.path().display()));
     assert_eq!(other.leftovers(), "");
 }
 

@@ -3,14 +3,19 @@
 #[macro_use]
 mod support;
 
+mod artifacts;
 mod background;
+mod building;
 mod built_ins;
 mod command_line;
+mod committing;
 mod composition;
 mod container_keys;
 mod containers;
 mod context;
 mod contract;
+mod delivery_policy;
+mod deploying;
 mod desktop;
 mod distribution;
 mod downloads;
@@ -29,6 +34,7 @@ mod plugins;
 mod policy;
 mod portability;
 mod pulling;
+mod pushing;
 mod python;
 mod quoting;
 mod reading;

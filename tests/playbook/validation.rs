@@ -89,17 +89,13 @@ fn every_docker_key_is_type_checked() {
 
 #[test]
 fn what_is_not_built_is_refused() {
-    for key in ["commit: a", "services: {db: {image: a, caches: {/a: b}}}", "workspace: copy"] {
-        with_docker(key).fails(3).errors(1).err_has(&["p.yml:5", "not built yet"]);
-    }
-    let step_keys = ["artifacts: [a]", "remote: host", "slurm: {}"];
+    let step_keys = ["remote: host", "slurm: {}"];
     for key in step_keys {
         Project::new(&format!("steps:\n- run: x\n  {key}\n"))
             .fails(3)
             .errors(1)
             .err_has(&["p.yml:3", "not built yet"]);
     }
-    Project::new("steps: [{action: sys_push}]").fails(3).err_has(&["`sys_push` is not built yet"]);
 }
 
 #[test]

@@ -42,6 +42,8 @@ pub enum Action {
     },
     /// Runs nothing, and tells the ids of the images of its route, and of its commit.
     Identify,
+    /// Its result is these paths with their symlinks resolved.
+    Resolve(Vec<PathBuf>),
     File(FileEdit),
     Deliver {
         work: Delivery,

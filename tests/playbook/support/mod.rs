@@ -6,6 +6,7 @@ mod project;
 pub mod registry;
 mod running;
 mod terminal;
+pub mod yard;
 
 use std::io::Write;
 use std::net::TcpListener;

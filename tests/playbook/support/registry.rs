@@ -10,7 +10,7 @@ pub const PASSWORD: &str = "s3cret???>>>~~~";
 
 /// A real registry on loopback that wants a password. It stops when it is dropped.
 pub struct Registry {
-    _server: Running,
+    server: Option<Running>,
     /// It holds `storage`.
     pub home: Project,
     pub address: String,
@@ -28,11 +28,20 @@ impl Registry {
         "};
         let home = Project::new("").file("registry.yml", settings);
         home.shell(&format!("htpasswd -Bbc passwords me '{PASSWORD}'"));
-        let mut serve = home.command("docker-registry");
+        let mut registry = Self { server: None, home, address };
+        registry.serve();
+        Ok(registry)
+    }
+
+    pub fn serve(&mut self) {
+        let mut serve = self.home.command("docker-registry");
         serve.args(["serve", "registry.yml"]);
-        let server = Running::start(serve);
-        eventually("the registry", || TcpStream::connect(&address).is_ok());
-        Ok(Self { _server: server, home, address })
+        self.server = Some(Running::start(serve));
+        eventually("the registry", || TcpStream::connect(&self.address).is_ok());
+    }
+
+    pub fn stop(&mut self) {
+        self.server = None;
     }
 }
 
