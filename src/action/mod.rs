@@ -89,7 +89,9 @@ impl Actions {
             Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
             Action::Resolve(paths) => {
                 let resolved = |path| Value::Text(folders::resolve(path).display().to_string());
-                Ok(Returned::Data(Value::List(paths.iter().map(PathBuf::as_path).map(resolved).collect())))
+                Ok(Returned::Data(Value::List(
+                    paths.iter().map(PathBuf::as_path).map(resolved).collect(),
+                )))
             }
             Action::Shell => step.session().await,
             Action::AwaitPort { host, port } => {

@@ -13,7 +13,10 @@ pub async fn run(build: &Build, containers: &Containers, link: &Link) -> Done {
     let inputs = link.unless_signalled(gather(build, link)).await?;
     let stamp = stamp(build, &inputs);
     let Inputs { ingredients, bases, archive, extract } = inputs;
-    for base in bases.iter().filter(|base| build.pull == Pull::Never && *base != "scratch") {
+    for base in bases
+        .iter()
+        .filter(|base| build.pull == Pull::Never && *base != "scratch" && !base.contains('$'))
+    {
         engine.image(base, Pull::Never, None, link).await?;
     }
     let id = match archive {

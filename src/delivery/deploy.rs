@@ -14,10 +14,11 @@ use super::readiness::Readiness;
 use super::turn::Turn;
 use super::{Done, mapping};
 use crate::channel::Link;
-use crate::docker::{Created, Found};
+use crate::docker::{Created, Engine, Found};
 use crate::route::{Containers, Machine, create_lasting};
 
 const SERVICE: &str = "playbook.service";
+const NAME: &str = "playbook.name";
 const READINESS: &str = "playbook.readiness";
 const NEW: &str = ".playbook-new";
 const READY: &str = ".playbook-ready";
@@ -62,7 +63,7 @@ pub async fn identify(
     let mut identity = String::new();
     for host in &deploy.hosts {
         let engine = containers.engine(host.as_deref(), link).await?;
-        for found in engine.containers_with("label", &format!("{SERVICE}={}", deploy.name)).await? {
+        for found in containers_of(&deploy.name, &engine).await? {
             identity += &format!("{}:{};", found.container.id, found.is_running);
         }
         let Some(Service { container, .. }) = &deploy.service else { continue };
@@ -75,6 +76,16 @@ pub async fn identify(
         };
     }
     Ok(identity)
+}
+
+/// Labels pass from a container to an image of it and on to that one's containers, and names do not.
+async fn containers_of(service: &str, engine: &Engine) -> Result<Vec<Found>, Failure> {
+    let mut found = engine.containers_with("label", &format!("{SERVICE}={service}")).await?;
+    found.retain(|found| {
+        let rest = found.labels.get(NAME).and_then(|name| found.name.strip_prefix(name));
+        rest.is_some_and(|rest| ["", NEW, READY].contains(&rest))
+    });
+    Ok(found)
 }
 
 /// A service on one engine, while it is our turn.
@@ -177,6 +188,7 @@ impl Site<'_> {
         (container.name, container.pull) = (Some(format!("{name}{NEW}")), Pull::Never);
         container.options.labels.extend([
             (SERVICE.into(), deploy.name.clone()),
+            (NAME.into(), name.into()),
             (READINESS.into(), readiness.to_label()),
         ]);
         Ok((Box::pin(create_lasting(machine, &service, &deploy.lasting, link)).await?, readiness))
@@ -196,6 +208,7 @@ impl Site<'_> {
         }
         goes_on().await?;
         self.link.log(Level::Info, format!("Starting the new {}", self.deploy.name));
+        readiness.expect_free_port(new, self.machine).await?;
         new.launch().await?;
         readiness.wait(new, self.machine, &self.probe(), self.link).await
     }
@@ -219,8 +232,7 @@ impl Site<'_> {
 
     /// Ends what is half done, in one way or the other. Returns the container that stands for the service.
     async fn recover(&self) -> Result<Option<Found>, Failure> {
-        let label = format!("{SERVICE}={}", self.deploy.name);
-        let list = async || self.machine.engine.containers_with("label", &label).await;
+        let list = async || containers_of(&self.deploy.name, &self.machine.engine).await;
         let is_settled =
             |found: &&Found| !found.name.ends_with(NEW) && !found.name.ends_with(READY);
         let found = list().await?;
@@ -241,9 +253,9 @@ impl Site<'_> {
                 ),
             );
             if let Some(old) = old {
- // The engine may still be stopping it, and would not start it again.
- old.container.halt().await?;
- }
+                // The engine may still be stopping it, and would not start it again.
+                old.container.halt().await?;
+            }
             if let Err(failure) = self.go_back(&new.container, old).await {
                 // The deploy that follows may well be the cure.
                 self.link

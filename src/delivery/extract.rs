@@ -6,10 +6,8 @@ use std::path::{Path, PathBuf};
 use playbook_wire::{Failure, Level};
 
 use crate::channel::Link;
-use crate::docker::{Created, Engine, Image, Resources, Spec, from_root};
+use crate::docker::{Created, Engine, Image, Resources, Spec};
 use crate::inbox::Inbox;
-
-const MAX_LINKS: usize = 10;
 
 pub async fn extract(
     engine: &Engine,
@@ -42,19 +40,7 @@ async fn extract_one(
     link: &Link,
 ) -> Result<(), Failure> {
     let missing = || Failure::step("the image has no such file").hint("give its path from `/`");
-    let mut path = inside.to_owned();
-    // A link that is named stands for what it leads to.
-    for _ in 0..MAX_LINKS {
-        let first = container.download(&path, |mut archive| {
-            let first = archive.entries()?.next().transpose()?;
-            Ok(first
-                .map(|entry| entry.link_name().map(|link| link.map(PathBuf::from)))
-                .transpose()?
-                .flatten())
-        });
-        let Some(target) = first.await?.ok_or_else(missing)? else { break };
-        path = from_root(&Path::new(&path).with_file_name(target)).display().to_string();
-    }
+    let path = container.resolve(inside).await;
     let mut inbox = Inbox::new(place)?;
     let taken = container.download(&path, move |mut archive| {
         inbox.take_archive(&mut archive)?;
@@ -64,7 +50,7 @@ async fn extract_one(
     for path in taken.await?.ok_or_else(missing)?.deliver(false)? {
         link.log(
             Level::Warn,
-            format!("Leaving out the link {}, which leads out of its folder", path.display()),
+            format!("Leaving out the link {}, which may lead out of its folder", path.display()),
         );
     }
     link.log(Level::Info, format!("Extracted {inside} to {}", place.display()));

@@ -43,6 +43,23 @@ impl Readiness {
         }
     }
 
+    /// On the host's network, any program's answer would pass for the container's.
+    pub async fn expect_free_port(
+        &self,
+        container: &Created,
+        machine: &Machine,
+    ) -> Result<(), Failure> {
+        let Some(port) = self.ready.as_ref().and_then(|ready| ready.port) else { return Ok(()) };
+        if machine.shares_files
+            && container.is_on_host_network().await?
+            && tokio::net::TcpStream::connect(("localhost", port)).await.is_ok()
+        {
+            return Err(Failure::step(format!("something else listens on port {port}"))
+                .hint("stop it, or choose another port"));
+        }
+        Ok(())
+    }
+
     /// `probe` is what the container that tries the port starts from. The error completes "it ...".
     pub async fn wait(
         &self,

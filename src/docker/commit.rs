@@ -36,13 +36,21 @@ const OF_THE_ENGINE: [&str; 15] = [
     "/usr/sbin/docker-init",
 ];
 
+/// What is in a container by our doing, and not the step's.
+#[derive(Clone)]
+pub struct Traces {
+    pub paths: Vec<PathBuf>,
+    /// That of a user whom we have created. It stays only if the step has put something there.
+    pub home: Option<PathBuf>,
+}
+
 impl Created {
-    /// Returns the new image's id. `base` is the container's own, and `ours` what must not stay.
+    /// Returns the new image's id. `base` is the container's own, and `ours` must not stay.
     pub async fn commit(
         &self,
         base: &Image,
         commit: &Commit,
-        ours: Vec<PathBuf>,
+        ours: Traces,
         link: &Link,
     ) -> Result<String, Failure> {
         let engine = &self.engine;
@@ -81,7 +89,7 @@ impl Engine {
                     let members = files
                         .members()?
                         .into_iter()
-                        .filter(|member| member.path != Path::new("/etc"));
+                        .filter(|member| !member.is_plain || member.path != Path::new("/etc"));
                     let layer = Layer::of(members.filter(|member| !is_the_engines(member)));
                     layer.diff_id().map(|diff_id| (layer, diff_id))
                 })
@@ -132,7 +140,7 @@ fn remake(
     saved: &Region,
     depth: usize,
     settings: &Value,
-    ours: &[PathBuf],
+    ours: &Traces,
 ) -> io::Result<(Value, Vec<Region>, Layer)> {
     let members = saved.members()?;
     let find = |name: &Value| {
@@ -176,15 +184,20 @@ fn remake(
 }
 
 /// Also without the folders that are there only to hold what is dropped.
-fn without(changes: Vec<Member>, ours: &[PathBuf]) -> impl Iterator<Item = Member> {
+fn without(changes: Vec<Member>, ours: &Traces) -> impl Iterator<Item = Member> {
     let is_ours = |member: &Member| {
-        is_the_engines(member) || ours.iter().any(|path| member.path.starts_with(path))
+        is_the_engines(member) || ours.paths.iter().any(|path| member.path.starts_with(path))
     };
     let (dropped, mut kept): (Vec<_>, Vec<_>) = changes.into_iter().partition(is_ours);
     let above = |members: &mut dyn Iterator<Item = &Member>| -> HashSet<PathBuf> {
         members.flat_map(|member| member.path.ancestors().skip(1)).map(Into::into).collect()
     };
-    let holders = above(&mut dropped.iter());
+    let mut holders = above(&mut dropped.iter());
+    for changed in
+        kept.iter().filter(|member| !member.is_plain && Some(&member.path) != ours.home.as_ref())
+    {
+        holders.remove(&changed.path);
+    }
     // Some storage drivers mark every new folder as one that hides what is below it.
     let is_filler = |member: &Member| {
         let is_marker = member

@@ -3,7 +3,9 @@
 use std::fs::File;
 use std::io::{self, Read};
 
-use bollard::query_parameters::{DownloadFromContainerOptions, UploadToContainerOptions};
+use bollard::query_parameters::{
+    ContainerArchiveInfoOptions, DownloadFromContainerOptions, UploadToContainerOptions,
+};
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 use playbook_wire::Failure;
@@ -93,6 +95,17 @@ impl Created {
             .upload_to_container(&self.id, Some(options), body)
             .await
             .map_err(cannot("take the files"))
+    }
+
+    /// What `path` leads to, if it is a link.
+    pub async fn resolve(&self, path: &str) -> String {
+        let options = ContainerArchiveInfoOptions { path: path.into() };
+        let about = self.engine.docker.get_container_archive_info(&self.id, Some(options)).await;
+        about
+            .ok()
+            .map(|about| about.link_target)
+            .filter(|target| target.starts_with('/'))
+            .unwrap_or(path.into())
     }
 
     /// Writes the archive of `path` to `file`.

@@ -98,6 +98,15 @@ impl Created {
         })
     }
 
+    pub async fn is_on_host_network(&self) -> Result<bool, Failure> {
+        Ok(self
+            .inspect()
+            .await?
+            .host_config
+            .and_then(|config| config.network_mode)
+            .is_some_and(|mode| mode == "host"))
+    }
+
     /// `None` where it has none of its own.
     pub async fn ip_address(&self) -> Result<Option<String>, Failure> {
         let networks =

@@ -24,6 +24,7 @@ mod spool;
 mod ssh;
 
 pub use build::{Context, Dockerfile, Ingredients};
+pub use commit::Traces;
 pub use container::{Created, Health};
 pub use engine::Engine;
 pub use files::{add_file, blocking};
@@ -34,4 +35,3 @@ pub use owner::{Fate, fate_of};
 pub use reference::{DOCKER_HUB, Reference};
 pub use resources::Resources;
 pub use spec::{Capabilities, Program, Spec};
-pub use spool::from_root;

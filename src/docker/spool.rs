@@ -31,6 +31,8 @@ pub struct Member {
     /// From `/`.
     pub path: PathBuf,
     pub link: Option<PathBuf>,
+    /// Whether it has the owner and mode of a folder that an engine makes.
+    pub is_plain: bool,
     pub data: Region,
     /// With all of its headers, and its padding.
     pub whole: Region,
@@ -86,10 +88,14 @@ impl Region {
             let entry = entry?;
             let (at, size) = (entry.raw_file_position(), entry.size());
             let end = at + size.next_multiple_of(BLOCK);
+            let header = entry.header();
+            let is_plain = header.mode().is_ok_and(|mode| mode & 0o7777 == 0o755)
+                && [header.uid(), header.gid()].iter().all(|id| matches!(id, Ok(0)));
             let link = entry.link_name()?.map(Into::into);
             members.push(Member {
                 path: from_root(&entry.path()?),
                 link,
+                is_plain,
                 data: self.part(at, size),
                 whole: self.part(start, end - start),
             });
@@ -103,7 +109,7 @@ impl Region {
     }
 }
 
-pub fn from_root(path: &Path) -> PathBuf {
+pub(super) fn from_root(path: &Path) -> PathBuf {
     let mut whole = PathBuf::from("/");
     for part in path.components() {
         match part {

@@ -60,8 +60,8 @@ impl CacheStore {
             let (mut root, mut end) = (None, 0);
             for entry in tar::Archive::new(file).entries_with_seek()? {
                 let entry = entry?;
- root.get_or_insert(entry.path()?.into_owned());
- end = entry.raw_file_position() + entry.size();
+                root.get_or_insert(entry.path()?.into_owned());
+                end = entry.raw_file_position() + entry.size();
             }
             let length = file.metadata()?.len();
             file.rewind().map(|()| root.filter(|_| end + 1024 <= length))

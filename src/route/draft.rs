@@ -26,7 +26,7 @@ use super::transfer::{Owner, Snapshot};
 use super::uploads::Uploads;
 use super::{AGENT_COMMAND, Arrival, OWN_FOLDER, SPARE_HOME};
 use crate::channel::Link;
-use crate::docker::{Capabilities, Cards, Created, Image, Program, Resources, Spec};
+use crate::docker::{Capabilities, Cards, Created, Image, Program, Resources, Spec, Traces};
 use crate::gpu::{self, Card};
 use crate::pattern::Ignore;
 
@@ -175,7 +175,7 @@ impl<'a> Drafter<'a> {
         let mut ours: Vec<_> = ours.map(Into::into).collect();
         ours.extend(self.uploads.file_targets());
         let fitting = Fitting {
-            ours,
+            traces: Traces { paths: ours, home: identity.create.then_some(arrival.home) },
             places,
             variables: own
                 .into_iter()

@@ -1,11 +1,9 @@
 //! What the agent in a container must be told about each job.
 
-use std::path::PathBuf;
-
 use playbook_wire::{Action, Change, Contents, Failure, FileEdit, HandOver, Job};
 
 use super::mounts::Places;
-use crate::docker::Image;
+use crate::docker::{Image, Traces};
 use crate::http::tls::trusted_roots;
 use crate::plugin;
 
@@ -21,8 +19,7 @@ pub struct Fitting {
     pub foreign: bool,
     pub images: String,
     pub image: Image,
-    /// The paths in the container that are our doing, and not the step's.
-    pub ours: Vec<PathBuf>,
+    pub traces: Traces,
 }
 
 impl Fitting {

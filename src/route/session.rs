@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Level, Outcome, Request, Returned, Value};
+use playbook_wire::{
+    Action, Commit, Container, Event, Failure, Job, Level, Outcome, Request, Returned, Value,
+};
 
 use super::caches::Caches;
 use super::draft::Drafter;
@@ -48,7 +50,12 @@ impl Session {
     ) -> Result<Self, Failure> {
         let mut resources = Resources::new(&machine.engine)?;
         match Parts::build(machine, container, &mut resources, link).await {
-            Ok(parts) => Ok(Self { machine: Arc::clone(machine), resources, parts, mount_points: OnceLock::new() }),
+            Ok(parts) => Ok(Self {
+                machine: Arc::clone(machine),
+                resources,
+                parts,
+                mount_points: OnceLock::new(),
+            }),
             Err(failure) => {
                 resources.remove(link).await;
                 Err(failure)
@@ -66,9 +73,12 @@ impl Session {
             link.unless_signalled(Lease::take(cards, cards.len(), link)).await?
         };
         if job.keep.commit.is_some() {
-            let question = Box::new(Job::of(Action::Resolve(fitting.ours.clone())));
-            if let Some(Ok(Returned::Data(Value::List(paths)))) = peer.ask(|id| Request::Start(id, question), link).await {
-                let path = |path| if let Value::Text(path) = path { Some(path.into()) } else { None };
+            let question = Box::new(Job::of(Action::Resolve(fitting.traces.paths.clone())));
+            if let Some(Ok(Returned::Data(Value::List(paths)))) =
+                peer.ask(|id| Request::Start(id, question), link).await
+            {
+                let path =
+                    |path| if let Value::Text(path) = path { Some(path.into()) } else { None };
                 let _ = self.mount_points.set(paths.into_iter().filter_map(path).collect());
             }
         }
@@ -104,7 +114,8 @@ impl Session {
         caches.save(link).await;
         let Some(commit) = commit else { return Ok(()) };
         link.log(Level::Info, format!("Saving the container as {}", commit.image));
-        let ours = self.mount_points.get().unwrap_or(&fitting.ours).clone();
+        let mut ours = fitting.traces.clone();
+        ours.paths.extend(self.mount_points.get().into_iter().flatten().cloned());
         let id = container.commit(&fitting.image, commit, ours, link).await?;
         link.unless_signalled(self.machine.engine.tag(&id, &commit.image)).await?;
         made.note(&commit.image, &self.machine.engine, &id);

@@ -30,7 +30,11 @@ impl Schedule<'_> {
             let own = turn.step.id().map_or_else(|| turn.step.number.to_string(), file_name);
             let usual = Path::new(Artifacts::FOLDER);
             // A step may have made that link.
-            let all = if usual.is_symlink() { self.allowed_folder(Artifacts::FOLDER, run).await? } else { folders::resolve(usual) };
+            let all = if usual.is_symlink() {
+                self.allowed_folder(Artifacts::FOLDER, run).await?
+            } else {
+                folders::resolve(usual)
+            };
             all.join(own)
         };
         let pairs: Vec<_> = run
@@ -105,7 +109,7 @@ impl Collector {
         left_out
             .iter()
             .map(|link| {
-                format!("Leaving out the link {}, which leads out of its folder", link.display())
+                format!("Leaving out the link {}, which may lead out of its folder", link.display())
             })
             .collect()
     }

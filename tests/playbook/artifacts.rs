@@ -9,7 +9,11 @@ const LIST: &str = "find artifacts -not -type d -printf '%P %y %m\\n' | sort";
 
 #[test]
 fn they_keep_their_paths_and_modes_here_and_in_a_container_also_after_a_failure() {
-    for place in ["null", "{image: BASE, workspace: copy}", "{image: BASE, workspace: copy, impersonate: root}"] {
+    for place in [
+        "null",
+        "{image: BASE, workspace: copy}",
+        "{image: BASE, workspace: copy, impersonate: root}",
+    ] {
         let yard = need!(Yard::new()).with(Project::as_stranger);
         yard.steps(&format!(
             "- id: a
@@ -18,8 +22,17 @@ fn they_keep_their_paths_and_modes_here_and_in_a_container_also_after_a_failure(
   docker: {place}"
         ));
         for _ in 0..2 {
-            yard.fails(4).errors(1).err_has(&["exit code 3", "out/abs", "out/up", "`*.none`", "`absent` is missing"]);
-            assert_eq!(yard.sh(LIST), "a/a.log f 644\na/out/d/f f 644\na/out/in l 777\na/out/run f 750\n");
+            yard.fails(4).errors(1).err_has(&[
+                "exit code 3",
+                "out/abs",
+                "out/up",
+                "`*.none`",
+                "`absent` is missing",
+            ]);
+            assert_eq!(
+                yard.sh(LIST),
+                "a/a.log f 644\na/out/d/f f 644\na/out/in l 777\na/out/run f 750\n"
+            );
             yard.sh("test -O artifacts/a/out/run; touch artifacts/a/stale");
         }
         assert_eq!(yard.has("out"), place == "null");
@@ -33,7 +46,9 @@ fn each_run_has_a_folder_of_its_own() {
         - {id: ../fit, matrix: {lr: [0.1, a/../b], seed: [2]}, run: touch f, artifacts: f}
         - {run: touch g, cwd: sub, artifacts: [g, ../f]}
         - {run: 'true', artifacts: {paths: [sub/g], to: results, flatten: true}}
-    "}).file("sub/.keep", "").file("results/mine", "");
+    "})
+    .file("sub/.keep", "")
+    .file("results/mine", "");
     project.ok();
     assert_eq!(
         project.shell("find artifacts results -type f | LC_ALL=C sort"),
@@ -43,8 +58,13 @@ fn each_run_has_a_folder_of_its_own() {
 
 #[test]
 fn a_missing_one_fails_a_success_and_a_timeout_loses_none() {
-    Project::new("steps: [{run: 'true', artifacts: absent}]").fails(4).err_has(&["`absent` is missing"]);
-    Project::new("steps: [{run: touch f, artifacts: f}]").file("artifacts", "").fails(1).err_has(&["cannot be saved"]);
+    Project::new("steps: [{run: 'true', artifacts: absent}]")
+        .fails(4)
+        .err_has(&["`absent` is missing"]);
+    Project::new("steps: [{run: touch f, artifacts: f}]")
+        .file("artifacts", "")
+        .fails(1)
+        .err_has(&["cannot be saved"]);
     let yard = need!(Yard::new());
     yard.step("run: head -c 9999999 /dev/zero >/tmp/log; sleep 600, timeout: 3s, artifacts: /tmp/log, docker: BASE", 4).err_has(&["timed out"]);
     assert_eq!(yard.sh("wc -c <artifacts/1/tmp/log"), "9999999\n");
@@ -64,7 +84,9 @@ fn a_copy_is_private_and_writable_by_whoever_the_step_is() {
     for user in ["true", "false", "'1234'", "root"] {
         let yard = need!(Yard::new());
         yard.put("d/f", "old\n").put("big/x", "").put("big/kept", "");
-        let docker = format!("docker: {{image: BASE, impersonate: {user}, workspace: {{mode: copy, ignore: [big, '!big/kept'], writable: [out]}}}}");
+        let docker = format!(
+            "docker: {{image: BASE, impersonate: {user}, workspace: {{mode: copy, ignore: [big, '!big/kept'], writable: [out]}}}}"
+        );
         yard.sh("mkdir -m 777 out");
         yard.steps(&format!("- {{run: 'echo new >>d/f; touch new out/f; cat d/f; ls big', {docker}}}\n- {{run: ls, {docker}}}"));
         yard.ok().out("old\nnew\nkept\nbig\nd\nout\np.yml\n");
@@ -97,7 +119,9 @@ fn a_cache_is_found_by_its_key_or_the_newest_prefix_and_saved_only_by_a_success(
 
 #[test]
 fn a_link_that_a_step_puts_in_their_place_is_not_followed() {
-    let project = Project::new("steps: [{id: a, run: 'touch f; ln -s elsewhere artifacts', artifacts: f}]").file("elsewhere/a/mine", "");
+    let project =
+        Project::new("steps: [{id: a, run: 'touch f; ln -s elsewhere artifacts', artifacts: f}]")
+            .file("elsewhere/a/mine", "");
     project.fails(1).err_has(&["has become a link"]);
     assert_eq!(project.shell("ls elsewhere/a"), "mine\n");
 }

@@ -1,4 +1,4 @@
-//! `sys_build`, with BuildKit and with the classic builder.
+//! `sys_build`, with `BuildKit` and with the classic builder.
 
 use indoc::indoc;
 use nix::sys::signal::Signal;
@@ -20,7 +20,12 @@ fn with_each_builder(test: impl Fn(&Yard)) {
 fn its_parameters_reach_the_builder_and_its_result_names_the_image() {
     with_each_builder(|yard| {
         yard.put("other/Buildfile", "\u{FEFF}FROM BASE AS one\r\nARG V\r\nARG HOME\r\nCOPY . /c\r\nRUN echo $V $HOME $(grep -c 192.0.2.1 /etc/hosts) >/v\r\nFROM one\r\nRUN false\r\n");
-        yard.put("app/a", "old").put("app/kept", "").put("x/a", "new").put("x/1.h", "").put("x/2.h", "").put("x/tree/deep/f", "");
+        yard.put("app/a", "old")
+            .put("app/kept", "")
+            .put("x/a", "new")
+            .put("x/1.h", "")
+            .put("x/2.h", "")
+            .put("x/tree/deep/f", "");
         yard.steps(indoc! {"
             - id: b
               action: sys_build
@@ -37,8 +42,14 @@ fn its_parameters_reach_the_builder_and_its_result_names_the_image() {
             - run: echo ${{ steps.b.id }}
         "});
         let out = yard.ok().err_has(&["RUN echo"]).out;
-        let (home, id) = (std::env::var("HOME").unwrap(), yard.sh("docker inspect -f '{{.Id}}' NAME:1"));
-        assert_eq!(out, format!("3.10 {home} 1\nnew./a\n./include/1.h\n./include/2.h\n./kept\n./renamed/deep/f\n{id}"));
+        let (home, id) =
+            (std::env::var("HOME").unwrap(), yard.sh("docker inspect -f '{{.Id}}' NAME:1"));
+        assert_eq!(
+            out,
+            format!(
+                "3.10 {home} 1\nnew./a\n./include/1.h\n./include/2.h\n./kept\n./renamed/deep/f\n{id}"
+            )
+        );
         assert_eq!(yard.sh("docker inspect -f '{{.Config.Labels.a}}' NAME:1"), "b & c\n");
         assert!(yard.run("p.yml -q").code(0).err.is_empty());
         assert_eq!(yard.sh("docker inspect -f '{{.Id}}' NAME:1"), id);
@@ -63,14 +74,17 @@ fn the_context_is_the_one_that_docker_would_send() {
             yard.write("c/.dockerignore", rules);
             yard.step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 0);
             yard.sh("cp Dockerfile c/Dockerfile; DOCKER_BUILDKIT=0 docker build -qt NAME:peer c; rm c/Dockerfile");
-            let list = |image| yard.sh(&format!("docker run --rm --network none {image} find /c -exec stat -c '%A %u %N' {{}} + | grep -v 'Dockerfile\\|dockerignore' | sort"));
+            let list = |image| {
+                yard.sh(&format!("docker run --rm --network none {image} find /c -exec stat -c '%A %u %N' {{}} + | grep -v 'Dockerfile\\|dockerignore' | sort"))
+            };
             assert_eq!(list("NAME"), list("NAME:peer"), "{rules}");
         }
         yard.put("Dockerfile.dockerignore", "*\n!t1");
         yard.step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 0);
         assert_eq!(yard.sh("docker run --rm --network none NAME ls -A /c"), "t1\n");
         yard.put("Dockerfile.dockerignore", "ok\n[a");
-        yard.step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 3).err_has(&["Dockerfile.dockerignore:2"]);
+        yard.step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 3)
+            .err_has(&["Dockerfile.dockerignore:2"]);
     });
 }
 
@@ -78,8 +92,14 @@ fn the_context_is_the_one_that_docker_would_send() {
 fn a_file_is_copied_through_a_link_and_by_a_glob() {
     with_each_builder(|yard| {
         yard.sh("mkdir -p real/in other; echo 1 >real/in/f; echo 2 >other/g.txt; ln -s real link");
-        for (source, text) in [("link/in/f", "1\n"), ("oth*/*.txt", "2\n"), ("./real/in/f", "1\n")] {
-            yard.step(&format!("{BUILD}, inline: \"FROM scratch\\nCOPY {source} /got\", extract: {{/got: got}}"), 0);
+        for (source, text) in [("link/in/f", "1\n"), ("oth*/*.txt", "2\n"), ("./real/in/f", "1\n")]
+        {
+            yard.step(
+                &format!(
+                    "{BUILD}, inline: \"FROM scratch\\nCOPY {source} /got\", extract: {{/got: got}}"
+                ),
+                0,
+            );
             assert_eq!(yard.read("got"), text);
         }
     });
@@ -88,9 +108,15 @@ fn a_file_is_copied_through_a_link_and_by_a_glob() {
 #[test]
 fn its_log_is_live_and_an_interrupt_or_a_timeout_ends_the_build() {
     with_each_builder(|yard| {
-        yard.step(&format!("{BUILD}, inline: \"FROM BASE\\nRUN echo the-$((1))st reason; exit 7\""), 4).errors(1).err_has(&["the-1st reason", "its log ends", "7"]);
+        yard.step(
+            &format!("{BUILD}, inline: \"FROM BASE\\nRUN echo the-$((1))st reason; exit 7\""),
+            4,
+        )
+        .errors(1)
+        .err_has(&["the-1st reason", "its log ends", "7"]);
         yard.step(&format!("{BUILD}, inline: FORM BASE"), 4).err_has(&["FORM"]);
-        let slow = format!("{BUILD}, inline: \"FROM BASE\\nRUN echo up-$((2)); yes NAME | sleep 600\"");
+        let slow =
+            format!("{BUILD}, inline: \"FROM BASE\\nRUN echo up-$((2)); yes NAME | sleep 600\"");
         let running = yard.steps(&format!("- {{{slow}}}")).start("p.yml");
         eventually("a live log", || running.so_far().err.contains("up-2"));
         running.signal(Signal::SIGINT);
@@ -110,11 +136,22 @@ fn secrets_and_the_ssh_agent_leave_no_trace() {
     command.arg("-D").arg("-a").arg(&socket);
     let _agent = Running::start(command);
     eventually("an agent", || socket.exists());
-    let yard = yard.with(|project| project.env("SSH_AUTH_SOCK", &socket).env("TOKEN", "never-in-a-layer"));
+    let yard =
+        yard.with(|project| project.env("SSH_AUTH_SOCK", &socket).env("TOKEN", "never-in-a-layer"));
     yard.sh("ssh-keygen -qt ed25519 -N '' -C the-key -f ../key; ssh-add ../key");
     yard.put("Dockerfile", &format!("FROM {}\nRUN --mount=type=secret,id=t --mount=type=ssh echo got $(cat /run/secrets/t) $(ssh-add -l)", base.0));
-    let playbook = |keys: &str| yard.put("p.yml", &format!("secrets: {{t: {{env: TOKEN}}}}\nsteps: [{{{BUILD}, no_cache: true, {keys}}}]"));
-    playbook("ssh_agent: true, build_secrets: {t: '${{ secrets.t }}'}").ok().err_has(&["got ***", "the-key"]).err_lacks("never-in");
+    let playbook = |keys: &str| {
+        yard.put(
+            "p.yml",
+            &format!(
+                "secrets: {{t: {{env: TOKEN}}}}\nsteps: [{{{BUILD}, no_cache: true, {keys}}}]"
+            ),
+        )
+    };
+    playbook("ssh_agent: true, build_secrets: {t: '${{ secrets.t }}'}")
+        .ok()
+        .err_has(&["got ***", "the-key"])
+        .err_lacks("never-in");
     assert_eq!(yard.sh("(docker save NAME; docker history --no-trunc NAME; cat ../state/*/*/*/*) | grep -ac 'never-in-a\\|ssh_agent[.]0' || true"), "0\n");
     assert!(yard.sh("! DOCKER_BUILDKIT=0 $PLAYBOOK p.yml 2>&1").contains("need BuildKit"));
     playbook("args: {A: '${{ secrets.t }}'}").fails(3).err_has(&["a secret cannot be used here"]);
@@ -125,19 +162,24 @@ fn extract_needs_no_shell_keeps_modes_and_stays_inside() {
     let yard = need!(Yard::new());
     yard.put("Dockerfile", indoc! {"
         FROM BASE AS made
-        RUN mkdir -p /o/d/sub; cd /o/d; echo x >run; chmod 4751 run; ln run hard; chmod 750 sub; ln -s ../run sub/in; ln -s /etc/passwd out; ln -s d/run ../link
+        RUN mkdir -p /o/d/sub; cd /o/d; echo x >run; chmod 4751 run; ln run hard; chmod 750 sub; ln -s ../run sub/in; ln -s /etc/passwd out; ln -s d/sub ../via; ln -s via/in ../link
         FROM scratch
         COPY --from=made /o /
     "});
     yard.sh("mkdir -p tree outside; touch tree/mine; ln -s ../outside tree/sub");
     for _ in 0..2 {
-        yard.step("action: sys_build, network: none, extract: {/d: tree, /link: new/file, /d/run: into/}", 0).err_has(&["Leaving out the link", "tree/out"]);
+        yard.step(
+            "action: sys_build, network: none, extract: {/d: tree, /link: new/file, /d/run: into/, /via/in: new/far}",
+            0,
+        )
+        .err_has(&["Leaving out the link", "tree/out"]);
     }
     assert_eq!(
         yard.sh("find tree new into outside -mindepth 1 -printf '%p %y %m\\n' | grep -v mine | sort; cat tree/mine tree/sub/in"),
-        "into/run f 751\nnew/file f 751\ntree/hard f 751\ntree/run f 751\ntree/sub d 750\ntree/sub/in l 777\nx\n"
+        "into/run f 751\nnew/far f 751\nnew/file f 751\ntree/hard f 751\ntree/run f 751\ntree/sub d 750\ntree/sub/in l 777\nx\n"
     );
-    yard.step(&format!("{BUILD}, extract: {{/absent: x}}"), 4).err_has(&["/absent", "no such file"]);
+    yard.step(&format!("{BUILD}, extract: {{/absent: x}}"), 4)
+        .err_has(&["/absent", "no such file"]);
     yard.left_nothing();
 }
 
@@ -161,8 +203,12 @@ fn squash_drops_deleted_files_and_keeps_the_configuration() {
         ENTRYPOINT ["stat", "-c"]
         CMD ["%u:%g %a", "f"]
     "#});
-    yard.steps(&format!("- {{{BUILD}, squash: true}}\n- {{action: sys_build, image: 'NAME:whole'}}")).ok();
-    let traces = |image| yard.sh(&format!("docker save {image} | grep -ac deleted-1-later || true"));
+    yard.steps(&format!(
+        "- {{{BUILD}, squash: true}}\n- {{action: sys_build, image: 'NAME:whole'}}"
+    ))
+    .ok();
+    let traces =
+        |image| yard.sh(&format!("docker save {image} | grep -ac deleted-1-later || true"));
     assert_eq!([traces("NAME:latest"), traces("NAME:whole")], ["0\n", "1\n"]);
     let inspect = |image, format| yard.sh(&format!("docker inspect -f '{{{{{format}}}}}' {image}"));
     assert_eq!(inspect("NAME", "json .Config"), inspect("NAME:whole", "json .Config"));
@@ -171,7 +217,7 @@ fn squash_drops_deleted_files_and_keeps_the_configuration() {
     assert_eq!(yard.sh("docker run --rm --network none NAME"), "7:8 4750\n");
     let id = inspect("NAME", ".Id");
     yard.ok();
- yard.left_nothing();
+    yard.left_nothing();
     assert_eq!(inspect("NAME", ".Id"), id);
 }
 
@@ -179,9 +225,15 @@ fn squash_drops_deleted_files_and_keeps_the_configuration() {
 fn it_imports_a_saved_image_or_a_file_system() {
     let yard = need!(Yard::new());
     yard.sh("docker save BASE >saved.tar; gzip -k saved.tar; id=$(docker create BASE x); docker export $id >root.tar; docker rm $id; gzip -k root.tar");
-    for (file, label) in [("saved.tar", "1"), ("root.tar", "0"), ("saved.tar.gz", "1"), ("root.tar.gz", "0")] {
+    for (file, label) in
+        [("saved.tar", "1"), ("root.tar", "0"), ("saved.tar.gz", "1"), ("root.tar.gz", "0")]
+    {
         yard.steps(&format!("- {{action: sys_build, image: NAME, import: {file}}}\n- {{run: echo ran, docker: NAME}}")).ok().out("ran\n");
-        assert_eq!(yard.sh("docker inspect -f '{{len .Config.Labels}}' NAME; docker rmi NAME >/dev/null").trim(), label);
+        assert_eq!(
+            yard.sh("docker inspect -f '{{len .Config.Labels}}' NAME; docker rmi NAME >/dev/null")
+                .trim(),
+            label
+        );
     }
     yard.step("action: sys_build, image: NAME, import: p.yml", 1).err_has(&["cannot import"]);
 }
@@ -191,15 +243,25 @@ fn a_private_base_and_a_cache_come_from_a_registry() {
     let registry = need!(Registry::start());
     with_each_builder(|yard| {
         let base = format!("{}/NAME", registry.address);
-        yard.write("../docker/config.json", crate::support::registry::stored_login(&registry.address, crate::support::registry::PASSWORD));
+        yard.write(
+            "../docker/config.json",
+            crate::support::registry::stored_login(
+                &registry.address,
+                crate::support::registry::PASSWORD,
+            ),
+        );
         yard.steps(&format!(
             "- {{action: sys_build, image: '{base}', inline: \"FROM BASE\\nRUN echo NAME >/f\", args: {{BUILDKIT_INLINE_CACHE: 1}}}}\n- {{action: sys_push, image: '{base}'}}"
         ));
         yard.sh(&format!("DOCKER_CONFIG=../docker $PLAYBOOK p.yml; docker rmi {base}"));
-        let build = format!("{BUILD}, inline: \"FROM {base}\\nRUN cat /f\", cache_from: ['{base}']");
+        let build =
+            format!("{BUILD}, inline: \"FROM {base}\\nRUN cat /f\", cache_from: ['{base}']");
         yard.step(&format!("{build}, pull: never"), 1).err_has(&["`pull` is `never`"]);
         yard.step(&format!("{build}, pull: always"), 4);
-        assert!(yard.sh("DOCKER_CONFIG=../docker $PLAYBOOK p.yml 2>&1").contains(&format!(" {}\n", yard.name)));
+        assert!(
+            yard.sh("DOCKER_CONFIG=../docker $PLAYBOOK p.yml 2>&1")
+                .contains(&format!(" {}\n", yard.name))
+        );
     });
 }
 
@@ -207,7 +269,11 @@ fn a_private_base_and_a_cache_come_from_a_registry() {
 fn limits_take_the_classic_builder_and_hold() {
     let yard = need!(Yard::new());
     yard.put("Dockerfile", "FROM BASE\nRUN cat /sys/fs/cgroup/memory.max /sys/fs/cgroup/memory/memory.limit_in_bytes; nproc");
-    yard.step(&format!("{BUILD}, no_cache: true, memory: 3GiB, cpuset: '0'"), 0).err_has(&["classic builder", "3221225472", "INFO 1\n"]);
+    yard.step(&format!("{BUILD}, no_cache: true, memory: 3GiB, cpuset: '0'"), 0).err_has(&[
+        "classic builder",
+        "3221225472",
+        "INFO 1\n",
+    ]);
 }
 
 #[test]
@@ -222,7 +288,10 @@ fn a_step_that_uses_a_rebuilt_image_runs_again() {
     yard.ok().out("1\n");
     yard.run("p.yml --resume").code(0).out("").err_lacks("Built");
     yard.put("app/f", "2\n");
-    assert_eq!(yard.run("plan p.yml --resume").code(0).out.matches("an earlier step may change").count(), 2);
+    assert_eq!(
+        yard.run("plan p.yml --resume").code(0).out.matches("an earlier step may change").count(),
+        2
+    );
     yard.run("p.yml --resume").code(0).out("2\n");
     yard.sh("docker rmi NAME:2");
     yard.ok().out("");
@@ -250,9 +319,17 @@ fn a_wrong_parameter_is_refused_before_any_step() {
         ("run: a, docker: {image: a, caches: {/a: k, /b: k}}", "two caches"),
         ("run: a, docker: {image: a, workspace: {ignore: [a]}}", "mode: copy"),
     ] {
-        yard.steps(&format!("- run: echo ran\n- {{{keys}}}")).fails(3).out("").errors(1).err_has(&["p.yml:3", said]);
+        yard.steps(&format!("- run: echo ran\n- {{{keys}}}"))
+            .fails(3)
+            .out("")
+            .errors(1)
+            .err_has(&["p.yml:3", said]);
     }
-    for (keys, said) in [("context: absent", "is no folder"), ("context: .", "no Dockerfile"), ("inline: FROM a, inject: {'*.no': .}", "matches nothing")] {
+    for (keys, said) in [
+        ("context: absent", "is no folder"),
+        ("context: .", "no Dockerfile"),
+        ("inline: FROM a, inject: {'*.no': .}", "matches nothing"),
+    ] {
         yard.step(&format!("{BUILD}, {keys}"), 3).err_has(&[said]);
     }
 }

@@ -26,7 +26,10 @@ impl Site {
     /// With `one` deployed.
     fn new() -> Result<Self, String> {
         let site = Self(Yard::new()?, free_port());
-        site.0.put("p.yml", &PLAYBOOK.replace("PORT", &site.1.to_string())).put("one", "").put("two", "");
+        site.0
+            .put("p.yml", &PLAYBOOK.replace("PORT", &site.1.to_string()))
+            .put("one", "")
+            .put("two", "");
         site.start("one").wait().code(0);
         Ok(site)
     }
@@ -42,7 +45,10 @@ impl Site {
     #[track_caller]
     fn serves_only(&self, word: &str) {
         assert_eq!(self.page(), format!("{word}\n"));
-        assert_eq!(self.0.sh("docker ps -a --filter name=NAME --format '{{.Names}}'").trim(), self.0.name);
+        assert_eq!(
+            self.0.sh("docker ps -a --filter name=NAME --format '{{.Names}}'").trim(),
+            self.0.name
+        );
     }
 }
 
@@ -52,13 +58,20 @@ fn a_version_that_does_not_get_ready_gives_way_to_the_last() {
     site.serves_only("one");
     site.start("two").wait().code(0);
     site.serves_only("two");
-    site.start("broken").wait().code(4).errors(1).err_has(&["I am broken", "the previous one is running again"]);
+    site.start("broken")
+        .wait()
+        .code(4)
+        .errors(1)
+        .err_has(&["I am broken", "the previous one is running again"]);
     site.serves_only("two");
     site.start("slow -s patience=1s").wait().code(4).err_has(&["not ready after 1s", "I am slow"]);
     site.serves_only("two");
     site.0.run("clean").code(0);
     site.serves_only("two");
-    assert_eq!(site.0.sh("docker inspect -f '{{.HostConfig.RestartPolicy.Name}}' NAME"), "unless-stopped\n");
+    assert_eq!(
+        site.0.sh("docker inspect -f '{{.HostConfig.RestartPolicy.Name}}' NAME"),
+        "unless-stopped\n"
+    );
     for said in ["is removed", "is not there"] {
         site.0.step("action: sys_deploy, service: NAME, state: absent", 0).err_has(&[said]);
     }
@@ -70,7 +83,9 @@ fn an_interrupt_goes_back_and_after_a_kill_the_next_run_does() {
     let site = need!(Site::new());
     for signal in [Signal::SIGINT, Signal::SIGKILL] {
         let running = site.start("slow");
-        eventually("the new one", || site.0.sh("docker logs NAME.playbook-new 2>&1 || true").contains("I am slow"));
+        eventually("the new one", || {
+            site.0.sh("docker logs NAME.playbook-new 2>&1 || true").contains("I am slow")
+        });
         running.signal(signal);
         let ended = running.wait();
         if signal == Signal::SIGINT {
@@ -105,7 +120,7 @@ fn a_kill_at_any_moment_leaves_a_version_that_the_next_run_serves() {
 #[test]
 fn a_deploy_that_was_decided_is_completed() {
     let site = need!(Site::new());
-    site.0.sh("docker rename NAME NAME.playbook-ready; docker create --name NAME --label playbook.service=NAME BASE false");
+    site.0.sh("docker rename NAME NAME.playbook-ready; docker create --name NAME -l playbook.service=NAME -l playbook.name=NAME BASE false");
     site.start("broken").wait().code(4);
     site.serves_only("one");
 }
@@ -130,7 +145,9 @@ fn nothing_is_stopped_for_a_missing_image_or_taken_from_a_stranger() {
     let before = since();
     site.0.step("action: sys_deploy, service: NAME, container: {image: NAME, pull: never}", 1);
     assert_eq!(since(), before);
-    site.0.step("action: sys_deploy, service: NAME-2, container: {image: BASE, name: NAME}", 4).err_has(&["not this service's"]);
+    site.0
+        .step("action: sys_deploy, service: NAME-2, container: {image: BASE, name: NAME}", 4)
+        .err_has(&["not this service's"]);
     site.0.step("action: sys_deploy, service: NAME-2, state: absent", 0);
     site.serves_only("one");
 }
@@ -141,11 +158,13 @@ fn without_ready_it_must_pass_its_health_check_or_at_least_keep_running() {
     let deploy = |image: &str, script: &str, keys: &str, code| {
         yard.step(&format!("action: sys_deploy, service: NAME, container: {{image: {image}, stop_timeout: 0s, restart: no, command: '{script}'}}, {keys}"), code)
     };
-    deploy("BASE", "exit 0", "settle: 1m", 4).err_has(&["exit code 0", "no running one to go back to"]);
+    deploy("BASE", "exit 0", "settle: 1m", 4)
+        .err_has(&["exit code 0", "no running one to go back to"]);
     yard.step("action: sys_build, image: NAME, inline: \"FROM BASE\\nHEALTHCHECK --interval=100ms CMD test -e /up\"", 0);
     deploy("NAME", "sleep 1; touch /up; sleep 600", "settle: 0s", 0);
     yard.sh("docker exec NAME test -e /up");
-    deploy("NAME", "sleep 600", "ready: {run: 'false', timeout: 1s}", 4).err_has(&["its `run` fails", "running again"]);
+    deploy("NAME", "sleep 600", "ready: {run: 'false', timeout: 1s}", 4)
+        .err_has(&["its `run` fails", "running again"]);
     assert_eq!(yard.sh("docker inspect -f '{{.State.Health.Status}}' NAME"), "healthy\n");
 }
 
@@ -153,7 +172,8 @@ fn without_ready_it_must_pass_its_health_check_or_at_least_keep_running() {
 fn several_engines_get_what_was_built_one_after_the_other() {
     let other = need!(OtherEngine::start("apart", &[]));
     let yard = need!(Yard::new());
-    let (here, there) = (yard.sh("docker context inspect -f '{{.Endpoints.docker.Host}}'"), other.address());
+    let (here, there) =
+        (yard.sh("docker context inspect -f '{{.Endpoints.docker.Host}}'"), other.address());
     let deploy = |version: &str, code| {
         yard.steps(&format!(
             "- {{action: sys_build, image: NAME, inline: \"FROM BASE\\nENV V={version}\"}}
@@ -169,7 +189,12 @@ fn several_engines_get_what_was_built_one_after_the_other() {
     };
     deploy("1", 0).err_has(&["Copying"]);
     deploy("2", 4).err_has(&[&format!("on {there}")]);
-    assert_eq!(yard.sh(&format!("docker exec NAME sh -c 'echo $V'; docker -H {there} exec NAME sh -c 'echo $V'")), "1\n1\n");
+    assert_eq!(
+        yard.sh(&format!(
+            "docker exec NAME sh -c 'echo $V'; docker -H {there} exec NAME sh -c 'echo $V'"
+        )),
+        "1\n1\n"
+    );
     yard.step(&format!("action: sys_deploy, service: NAME, hosts: {there}, container: {{image: NAME, volumes: [.:/x]}}"), 3).err_has(&["would not outlast"]);
 }
 
@@ -178,7 +203,27 @@ fn several_engines_get_what_was_built_one_after_the_other() {
 fn the_readiness_of_version_1_is_waited_for() {
     let yard = need!(Yard::new());
     let label = r#"{"version":1,"settle":0.0,"ready":{"port":null,"run":["sh","-c","touch /asked"],"healthcheck":false,"timeout":60.0}}"#;
-    yard.sh(&format!("docker run -d --network none --stop-timeout 0 --name NAME -l playbook.dir=$PWD -l playbook.service=NAME -l playbook.readiness='{label}' BASE sleep 600"));
-    yard.step("action: sys_deploy, service: NAME, container: {image: BASE, command: 'false'}, settle: 1m", 4);
+    yard.sh(&format!("docker run -d --network none --stop-timeout 0 --name NAME -l playbook.dir=$PWD -l playbook.service=NAME -l playbook.name=NAME -l playbook.readiness='{label}' BASE sleep 600"));
+    yard.step(
+        "action: sys_deploy, service: NAME, container: {image: BASE, command: 'false'}, settle: 1m",
+        4,
+    );
     yard.sh("docker exec NAME test -e /asked");
+}
+
+#[test]
+fn a_copy_of_the_service_is_left_alone() {
+    let site = need!(Site::new());
+    site.0.sh("docker commit NAME NAME:copy; docker run -d --network none --name NAME-debug NAME:copy sleep 600");
+    site.start("two").wait().code(0);
+    site.0.sh("docker exec NAME-debug true; docker rm -f NAME-debug");
+    site.serves_only("two");
+}
+
+#[test]
+fn another_programs_port_does_not_count() {
+    let (yard, other) = (need!(Yard::new()), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let port = other.local_addr().unwrap().port();
+    yard.step(&format!("action: sys_deploy, service: NAME, container: {{image: BASE, command: sleep 600}}, ready: {{port: {port}}}"), 4).err_has(&["something else listens"]);
+    yard.left_nothing();
 }

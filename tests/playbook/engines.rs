@@ -8,8 +8,9 @@ use crate::support::docker::{SHELL, docker, engine};
 use crate::support::engines::OtherEngine;
 use crate::support::{Project, Running, eventually, free_port, installed};
 
-/// BuildKit's session takes a connection of its own.
-const BUILD: &str = r#"steps: [{action: sys_build, inline: "FROM scratch\nCOPY p.yml /", extract: {/p.yml: got}}]"#;
+/// `BuildKit`'s session takes a connection of its own.
+const BUILD: &str =
+    r#"steps: [{action: sys_build, inline: "FROM scratch\nCOPY p.yml /", extract: {/p.yml: got}}]"#;
 
 fn with(keys: &str, script: &str) -> Project {
     Project::new(&format!("docker: {{image: {SHELL}, {keys}}}\nsteps:\n- run: {script}"))
@@ -52,7 +53,10 @@ fn delivers_on(other: &OtherEngine, project: &Project) {
     project.run("deliver.yml").code(0);
     assert_eq!([project.read("got"), project.read("artifacts/2/b")], ["x", "xx"]);
     let docker = |words: &str| project.shell(&format!("docker -H {} {words}", other.address()));
-    assert_eq!(docker("exec web sh -c 'cat /tmp/b; ls -d /.playbook /home /c 2>/dev/null || true'"), "xx");
+    assert_eq!(
+        docker("exec web sh -c 'cat /tmp/b; ls -d /.playbook /home /c 2>/dev/null || true'"),
+        "xx"
+    );
     project.write("deliver.yml", "steps: [{action: sys_deploy, service: web, state: absent}]");
     project.run("deliver.yml").code(0);
     assert_eq!(other.leftovers(), "");
@@ -62,7 +66,8 @@ fn delivers_on(other: &OtherEngine, project: &Project) {
 fn images_are_delivered_on_every_kind_of_engine() {
     for kind in ["podman", "rootless", "apart"] {
         let other = need!(OtherEngine::start(kind, &[]));
-        let project = if kind == "rootless" { Project::new("").as_stranger() } else { Project::new("") };
+        let project =
+            if kind == "rootless" { Project::new("").as_stranger() } else { Project::new("") };
         delivers_on(&other, &project.env("DOCKER_HOST", other.address()));
     }
 }
@@ -175,7 +180,10 @@ fn tls_by_variables_and_by_a_context() {
         "secure\n"
     );
     project.write("build.yml", BUILD);
-    project.shell(&format!("{host} DOCKER_TLS_VERIFY=1 DOCKER_CERT_PATH={tls} {}; cmp got p.yml", run.replace("p.yml", "build.yml")));
+    project.shell(&format!(
+        "{host} DOCKER_TLS_VERIFY=1 DOCKER_CERT_PATH={tls} {}; cmp got p.yml",
+        run.replace("p.yml", "build.yml")
+    ));
     let context = format!(
         "docker context create far --docker host=tcp://127.0.0.1:2376,ca={tls}/ca.pem,cert={tls}/cert.pem,key={tls}/key.pem >&2"
     );
@@ -232,7 +240,10 @@ fn ssh_through_the_users_own_configuration() {
     project.shell(&format!("echo \"[127.0.0.1]:{port} $(cat ../host.pub)\" >../known"));
     project.ok().out("far away");
     project.write("build.yml", BUILD);
-    project.shell(&format!("DOCKER_HOST=ssh://far{}/sock $PLAYBOOK build.yml; cmp got p.yml", other.folder.path().display()));
+    project.shell(&format!(
+        "DOCKER_HOST=ssh://far{}/sock $PLAYBOOK build.yml; cmp got p.yml",
+        other.folder.path().display()
+    ));
     assert_eq!(other.leftovers(), "");
 }
 

@@ -161,21 +161,35 @@ fn the_pipeline_delivers_and_a_broken_version_leaves_the_old_one_answering() {
     let registry = need!(Registry::start());
     let yard = need!(Yard::new()).with(|project| project.logged_in(&registry.address));
     // A builder image of this machine's own compiler.
-    yard.sh(r#"mkdir root; own=$(dirname $(cc -print-libgcc-file-name)); libs=$(dirname $(realpath $(cc -print-file-name=libc.a)))
-        cp -aL --parents /usr/include/{*.h,sys,net*,linux,asm*,*-linux-gnu} $own/{include,*.o,libgcc*.a,liblto*} $libs/{crt*.o,libc.a} root 2>/dev/null || true"#);
+    yard.sh(r"mkdir root; own=$(dirname $(cc -print-libgcc-file-name)); libs=$(dirname $(realpath $(cc -print-file-name=libc.a)))
+        cp -aL --parents /usr/include/{*.h,sys,net*,linux,asm*,*-linux-gnu} $own/{include,*.o,libgcc*.a,liblto*} $libs/{crt*.o,libc.a} root 2>/dev/null || true");
     let builder = Image::with_programs(&yard, "cc as ld $(cc -print-prog-name=cc1)");
-    let example = |file: &str| std::fs::read_to_string(repository("examples/delivery").join(file)).unwrap();
-    let playbook = example("deliver.yml").replace("gcc:14", &builder.0).replace("busybox:1.37", "BASE").replace("service: greeter", "service: NAME");
+    let example =
+        |file: &str| std::fs::read_to_string(repository("examples/delivery").join(file)).unwrap();
+    let playbook = example("deliver.yml")
+        .replace("gcc:14", &builder.0)
+        .replace("busybox:1.37", "BASE")
+        .replace("service: greeter", "service: NAME");
     yard.put("p.yml", &playbook).put("greeter.c", &example("greeter.c"));
     let port = free_port();
-    let deliver = |flags: &str| yard.run(&format!("p.yml -s registry={}/{} -s port={port} {flags}", registry.address, yard.name));
+    let deliver = |flags: &str| {
+        yard.run(&format!(
+            "p.yml -s registry={}/{} -s port={port} {flags}",
+            registry.address, yard.name
+        ))
+    };
     let page = || yard.sh(&format!("curl -sS http://127.0.0.1:{port}/"));
 
     deliver("").code(0).out("Hello from version 1.0\n").err_lacks("warning");
     assert_eq!(page(), "Hello from version 1.0\n");
-    assert_eq!(registry.home.shell("ls storage/docker/registry/v2/repositories/*/greeter/_manifests/tags"), "1.0\n");
+    assert_eq!(
+        registry.home.shell("ls storage/docker/registry/v2/repositories/*/greeter/_manifests/tags"),
+        "1.0\n"
+    );
     yard.sh("sed -i 's/int main(void) {/& return 3;/' greeter.c");
     deliver("-s version=1.1").code(4).err_has(&["the service `greeter`"]).err_lacks("Pushing");
-    deliver("-s version=1.1 --skip-tags test").code(4).err_has(&["the previous one is running again"]);
+    deliver("-s version=1.1 --skip-tags test")
+        .code(4)
+        .err_has(&["the previous one is running again"]);
     assert_eq!(page(), "Hello from version 1.0\n");
 }

@@ -16,8 +16,14 @@ fn parts() -> Result<(Registry, Yard), String> {
 /// The manifest, and its digest.
 fn stored(registry: &Registry, yard: &Yard, tag: &str) -> (Value, String) {
     let accept = "application/vnd.docker.distribution.manifest.v2+json, application/vnd.docker.distribution.manifest.list.v2+json";
-    let text = yard.sh(&format!("curl -sSf -u 'me:{PASSWORD}' -H 'Accept: {accept}' http://{}/v2/NAME/manifests/{tag}", registry.address));
-    (serde_json::from_str(&text).unwrap(), format!("sha256:{}", playbook_wire::Digest::of(text.as_bytes())))
+    let text = yard.sh(&format!(
+        "curl -sSf -u 'me:{PASSWORD}' -H 'Accept: {accept}' http://{}/v2/NAME/manifests/{tag}",
+        registry.address
+    ));
+    (
+        serde_json::from_str(&text).unwrap(),
+        format!("sha256:{}", playbook_wire::Digest::of(text.as_bytes())),
+    )
 }
 
 #[test]
@@ -30,7 +36,8 @@ fn it_pushes_what_this_run_built_to_each_name_even_if_the_tag_has_moved() {
 - {{id: p, action: sys_push, image: NAME, to: ['{to}:1', '{to}']}}
 - run: echo ${{{{ steps.p.digests['{to}:1'] }}}}"
     ));
-    let out = yard.run("p.yml -v").code(0).err_has(&["another image by now"]).err_lacks("s3cret").out;
+    let out =
+        yard.run("p.yml -v").code(0).err_has(&["another image by now"]).err_lacks("s3cret").out;
     for tag in ["1", "latest"] {
         let (manifest, digest) = stored(&registry, &yard, tag);
         assert_eq!(out, format!("{}\n{digest}\n", manifest["config"]["digest"].as_str().unwrap()));
@@ -51,14 +58,19 @@ fn several_platforms_become_an_index() {
 - action: sys_push
   image: ${{{{ steps.b | map(attribute='result.image') }}}}
   to: {to}"
-    )).ok();
+    ))
+    .ok();
     let (index, _) = stored(&registry, &yard, "all");
     assert_eq!(index["manifests"].as_array().unwrap().len(), 2);
     for arch in ["arm64", "amd64"] {
         let pulled = yard.sh(&format!("docker pull -q --platform linux/{arch} {to} >&2; docker inspect -f '{{{{.Architecture}}}} {{{{.Id}}}}' {to}"));
-        assert_eq!(pulled, format!("{arch} {}", yard.sh(&format!("docker inspect -f '{{{{.Id}}}}' NAME:{arch}"))));
+        assert_eq!(
+            pulled,
+            format!("{arch} {}", yard.sh(&format!("docker inspect -f '{{{{.Id}}}}' NAME:{arch}")))
+        );
     }
-    yard.step(&format!("action: sys_push, image: ['NAME:arm64', 'NAME:arm64'], to: '{to}'"), 4).err_has(&["both for linux/arm64"]);
+    yard.step(&format!("action: sys_push, image: ['NAME:arm64', 'NAME:arm64'], to: '{to}'"), 4)
+        .err_has(&["both for linux/arm64"]);
 }
 
 #[test]
@@ -67,12 +79,17 @@ fn a_refusal_is_final_and_a_helper_is_asked() {
     let to = format!("{}/NAME", registry.address);
     yard.step(&format!("action: sys_push, image: NAME, to: '{to}'"), 4).err_has(&["has no image"]);
     yard.write("docker/config.json", "{}");
-    yard.steps(&format!("{BUILD}\n- {{action: sys_push, image: NAME, to: '{to}'}}")).fails(4).err_has(&["docker login"]).err_lacks("tried again");
+    yard.steps(&format!("{BUILD}\n- {{action: sys_push, image: NAME, to: '{to}'}}"))
+        .fails(4)
+        .err_has(&["docker login"])
+        .err_lacks("tried again");
     let path = format!("{}:{}", yard.path("").display(), std::env::var("PATH").unwrap());
     let helper = format!("#!/bin/sh\necho '{{\"Username\": \"me\", \"Secret\": \"{PASSWORD}\"}}'");
-    let yard = yard.with(|project| project.executable("docker-credential-good", &helper).env("PATH", path));
+    let yard = yard
+        .with(|project| project.executable("docker-credential-good", &helper).env("PATH", path));
     yard.write("docker/config.json", r#"{"credsStore": "good"}"#);
-    let screen = yard.sh("TERM=xterm python3 -c 'import pty, sys; pty.spawn(sys.argv[1:])' $PLAYBOOK p.yml");
+    let screen =
+        yard.sh("TERM=xterm python3 -c 'import pty, sys; pty.spawn(sys.argv[1:])' $PLAYBOOK p.yml");
     assert!(screen.contains("Pushed") && screen.contains("B/"), "{screen}");
 }
 
@@ -80,7 +97,12 @@ fn a_refusal_is_final_and_a_helper_is_asked() {
 fn a_registry_that_is_down_for_a_moment_is_tried_again() {
     let (mut registry, yard) = need!(parts());
     registry.stop();
-    let running = yard.steps(&format!("{BUILD}\n- {{action: sys_push, image: NAME, to: '{}/NAME'}}", registry.address)).start("p.yml");
+    let running = yard
+        .steps(&format!(
+            "{BUILD}\n- {{action: sys_push, image: NAME, to: '{}/NAME'}}",
+            registry.address
+        ))
+        .start("p.yml");
     crate::support::eventually("a first failure", || running.so_far().err.contains("tried again"));
     registry.serve();
     running.wait().code(0);
