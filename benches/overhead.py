@@ -13,6 +13,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import far
+
 WARM_UP_ROUNDS = 3
 IMAGE = "playbook-test/shell"
 BUILT = "playbook-test/benchmark"
@@ -101,6 +103,18 @@ def container_rows(running: str) -> Iterator[Row]:
         )
 
 
+def remote_row() -> Row:
+    return Row(
+        work="100 steps over SSH",
+        playbook="remote: far\nsteps:\n" + "- run: /bin/true\n" * 100,
+        peer_name="100 `ssh far true`",
+        peer=["sh", "-ec", "ssh far true\n" * 100],
+        target=0.2,
+        files={},
+        share=33,
+    )
+
+
 def build_row() -> Row:
     # Debian's own client has BuildKit built in. Newer ones need the buildx plugin for it.
     docker = os.environ.get("DOCKER", "/usr/bin/docker")
@@ -158,8 +172,9 @@ def seconds(command: list[str], folder: str) -> float:
     return took
 
 
-def medians(row: Row, binary: Path, rounds: int, warm_up: int = WARM_UP_ROUNDS) -> list[float]:
+def medians(row: Row, binary: Path, rounds: int) -> list[float]:
     """Playbook's and the peer's, in milliseconds. The two take turns to go first."""
+    warm_up = max(WARM_UP_ROUNDS // row.share, 1)
     with tempfile.TemporaryDirectory() as folder:
         for name, text in {"p.yml": row.playbook, **row.files}.items():
             Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
@@ -189,7 +204,7 @@ def scale(binary: Path, rounds: int) -> str:
         return "steps:\n- {id: s0, run: echo 0 >$PLAYBOOK_OUTPUT}\n" + "".join(rest)
 
     row = Row("", chain(10_000), "", [str(binary), "s.yml"], 0, {"s.yml": chain(1000)}, share=30)
-    long, short = medians(row, binary, rounds, warm_up=0)
+    long, short = medians(row, binary, rounds)
     return (
         f"10,000 steps take {long / 1000:.1f} s, which is {long / short:.1f} times as long as "
         f"1,000, in {megabytes(binary, chain(10_000))}."
@@ -202,10 +217,11 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=100)
     args = parser.parse_args()
     print("| Work | Beside | playbook | Peer | Ratio | Target |\n|---|---|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as environment, idle_container() as running:
+with tempfile.TemporaryDirectory() as environment, idle_container() as running, far.machine():
         # A bare interpreter: a shim or installed packages would slow the peer, and flatter us.
         venv.create(environment, symlinks=True)
-        for row in [*rows(f"{environment}/bin/python"), *container_rows(running), build_row()]:
+        local = [*rows(f"{environment}/bin/python"), *container_rows(running), build_row()]
+        for row in [*local, remote_row()]:
             ours, theirs = medians(row, args.binary.resolve(), args.rounds)
             figures = f"{ours:.1f} ms | {theirs:.1f} ms | {ours / theirs:.2f}x | {row.target}x"
             print(f"| {row.work} | {row.peer_name} | {figures} |", flush=True)
@@ -213,6 +229,7 @@ def main() -> None:
     print(f"\nA small plugin loads from the cache in {load:.1f} ms.")
     print(scale(args.binary.resolve(), args.rounds))
     print(large_files(args.binary.resolve()))
+    print(far.sweep(args.binary.resolve()))
     subprocess.run(["docker", "rmi", BUILT], capture_output=True)
 
 

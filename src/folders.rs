@@ -32,6 +32,19 @@ fn xdg(variable: &str, default: &str) -> Option<PathBuf> {
     Some(given.or_else(|| Some(env::home_dir()?.join(default)))?.join("playbook"))
 }
 
+/// Removes what in `folder` has not changed for `most`.
+pub fn remove_old(folder: &Path, most: std::time::Duration) {
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        if entry
+            .metadata()
+            .and_then(|metadata| metadata.modified())
+            .is_ok_and(|time| time.elapsed().is_ok_and(|age| age > most))
+        {
+            let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
+        }
+    }
+}
+
 /// `path` with a leading `~` taken as the home folder.
 pub fn expand_home(path: &str) -> PathBuf {
     match (Path::new(path).strip_prefix("~"), env::home_dir()) {

@@ -4,10 +4,13 @@
 #   playbook examples/train/sweep.yml --report out/sweep.html
 #   playbook examples/train/sweep.yml --resume       after a Ctrl-C, or with more values to try
 #   playbook examples/train/sweep.yml -p here        with no Docker
+#   playbook examples/train/sweep.yml -p ssh --set machine=HOST
+#   playbook examples/train/sweep.yml -p slurm       on a cluster's login node
 whitelist: [steps.py, sweep.py]
 
 out: out/sweep
 seed: 7
+machine: far
 
 docker:
   image: python:3.13-slim
@@ -16,6 +19,8 @@ docker:
 
 profiles:
   here: {docker: null}
+  ssh: {remote: "${{ machine }}"}
+  slurm: {docker: null, slurm: {cpus: 1, memory: 500m, time: 10m}}
 
 steps:
 - id: data
@@ -42,6 +47,8 @@ steps:
 
 - name: Report
   docker: null
+  remote: null
+  slurm: null
   run: |
     tee ${{ out }}/report.txt <<END
     Best of ${{ steps.fit | length }}: ${{ steps.test.model }}, with a test accuracy of ${{ steps.test.accuracy }}

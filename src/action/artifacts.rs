@@ -57,18 +57,15 @@ impl Sender<'_> {
             }
             match (matches.is_empty(), is_glob(glob)) {
                 (true, true) => {
-                    self.link.log(Level::Warn, format!("`{glob}` of `artifacts` matches nothing"))
+                    self.link.log(Level::Warn, format!("`{glob}` of `artifacts` matches nothing"));
                 }
                 (true, false) => self.troubles.push(format!("its artifact `{glob}` is missing")),
                 _ => {}
             }
             for path in matches {
                 let parts = path.components().filter(|part| matches!(part, Component::Normal(_)));
-                let name: PathBuf = if artifacts.flatten {
-                    parts.last().into_iter().collect()
-                } else {
-                    parts.collect()
-                };
+                let name: PathBuf =
+                    if artifacts.flatten { parts.rev().take(1).collect() } else { parts.collect() };
                 let path = cwd.join(path);
                 if let Some(other) =
                     found.insert(name.clone(), path.clone()).filter(|other| *other != path)

@@ -5,6 +5,7 @@ mod artifacts;
 mod feeder;
 mod files;
 mod memory_file;
+mod mirror;
 mod plugin;
 mod port;
 mod process;
@@ -18,13 +19,14 @@ mod tether;
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::path::PathBuf;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
 use futures_util::future::join_all;
 use playbook_wire::{Action, Event, Job, Outcome, Returned, Value};
 
 use self::memory_file::MemoryFile;
+pub use self::mirror::TREE as MIRROR_TREE;
 pub use self::plugin::host_call;
 use self::process::Process;
 pub use self::readiness::watch_readiness;
@@ -36,6 +38,7 @@ use crate::folders;
 #[derive(Default)]
 pub struct Actions {
     python: python::Pool,
+    mirrors: Arc<Mutex<mirror::Mirrors>>,
     /// Finished steps that have left children behind.
     leftovers: Mutex<Vec<Process>>,
     /// By their contents. They stay, since a worker or a child may read them later.
@@ -92,6 +95,12 @@ impl Actions {
                 Ok(Returned::Data(Value::List(
                     paths.iter().map(PathBuf::as_path).map(resolved).collect(),
                 )))
+            }
+            Action::Mirror(work) => {
+                let (mirrors, work) = (Arc::clone(&self.mirrors), work.clone());
+                Ok(Returned::Data(
+                    crate::docker::blocking(move || lock(&mirrors).work(work)).await?,
+                ))
             }
             Action::Shell => step.session().await,
             Action::AwaitPort { host, port } => {

@@ -23,8 +23,7 @@ impl Deadlines {
             .background
             .as_ref()
             .is_some_and(|background| background.ready.is_some());
-        let readiness =
-            (has_check && job.route.container.is_none()).then(|| job.environment.clone().into());
+        let readiness = (has_check && job.route.is_empty()).then(|| job.environment.clone().into());
         Self { timeout: job.timeout.take(), readiness }
     }
 

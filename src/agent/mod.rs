@@ -1,5 +1,5 @@
 //! Takes jobs, and runs each one here or passes it down its route. The driver has an agent in its
-//! own process; in a container, the same binary is one.
+//! own process; in a container or on another machine, the same binary is one.
 
 mod deadline;
 mod serve;
@@ -12,14 +12,14 @@ use futures_util::FutureExt;
 use playbook_wire::{Action, Event, Failure, Input, Job, JobId, Outcome, Report, Returned, Signal};
 use tokio::sync::mpsc;
 
-pub use serve::serve;
+pub use serve::{Post, serve};
 
 use self::deadline::Deadlines;
 use crate::action::Actions;
 use crate::channel::{Controls, Link, queue};
 use crate::delivery;
 use crate::gpu::{self, Lease};
-use crate::route::Containers;
+use crate::route::{Cluster, Containers, Remotes};
 
 pub struct Agent {
     machine: Arc<Machine>,
@@ -31,6 +31,8 @@ pub struct Agent {
 struct Machine {
     actions: Actions,
     containers: Containers,
+    remotes: Remotes,
+    cluster: Cluster,
 }
 
 struct Running {
@@ -47,13 +49,9 @@ impl Agent {
 
     pub fn start(&mut self, id: JobId, mut job: Job) {
         self.spawn(id, None, Deadlines::take_from(&mut job), |machine, link| async move {
-            if let Some(container) = job.route.container.take() {
-                machine.containers.run(&container, job, &link).await
-            } else if let Action::Deliver { work, only_identify } = &job.action {
-                Box::pin(delivery::run(work, *only_identify, &machine.containers, &link)).await
-            } else {
-                let _lease = link.unless_signalled(lend_gpus(&mut job, &link)).await?;
-                machine.actions.run(job, &link).await
+            match job.route.remote.take() {
+                Some(remote) => Box::pin(machine.remotes.run(&remote, job, &link)).await,
+                None => machine.remotes.beside(Box::pin(machine.run(job, &link))).await,
             }
         });
     }
@@ -72,7 +70,7 @@ impl Agent {
     /// Winds down, as the job `id`. Call it once all other jobs are done.
     pub fn finish(&mut self, id: JobId, signal: Option<Signal>) {
         self.spawn(id, signal, Deadlines::default(), |machine, link| async move {
-            tokio::join!(machine.actions.finish(&link), machine.containers.finish(&link));
+            machine.finish(&link).await;
             Ok(Returned::NOTHING)
         });
     }
@@ -86,7 +84,7 @@ impl Agent {
             let _ = (&mut running.task).await;
         }
         let (killed, _) = Link::new(JobId(0), queue::new().0, Some(Signal::Kill));
-        tokio::join!(self.machine.actions.finish(&killed), self.machine.containers.finish(&killed));
+        self.machine.finish(&killed).await;
     }
 
     fn spawn<F>(
@@ -111,6 +109,32 @@ impl Agent {
         });
         self.running.retain(|_, running| !running.task.is_finished());
         self.running.insert(id, Running { controls, task });
+    }
+}
+
+impl Machine {
+    async fn run(&self, mut job: Job, link: &Link) -> Outcome {
+        if let Some(slurm) = job.route.slurm.take() {
+            Box::pin(self.cluster.run(&slurm, job, link)).await
+        } else if let Some(container) = job.route.container.take() {
+            Box::pin(self.containers.run(&container, job, link)).await
+        } else if let Action::Deliver { work, only_identify } = &job.action {
+            let outcome =
+                Box::pin(delivery::run(work, *only_identify, &self.containers, link)).await;
+            self.cluster.forget_images().await;
+            outcome
+        } else {
+            let _lease = link.unless_signalled(lend_gpus(&mut job, link)).await?;
+            self.actions.run(job, link).await
+        }
+    }
+
+    async fn finish(&self, link: &Link) {
+        tokio::join!(
+            self.actions.finish(link),
+            self.containers.finish(link),
+            self.remotes.finish(link)
+        );
     }
 }
 

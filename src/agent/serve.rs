@@ -1,25 +1,38 @@
 //! An agent that takes its requests on stdin, and reports on stdout.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::future::pending;
+use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use playbook_wire::{KnownBlobs, Report, Request, frame};
+use playbook_wire::{Event, JobId, KnownBlobs, Report, Request, Signal, frame};
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
 use super::Agent;
-use crate::channel::{greeting, queue};
+use crate::channel::{GRACE, MISSED_PULSES, PULSE, greeting, queue};
+
+#[derive(Clone, Copy)]
+pub struct Post {
+    /// Whether it is on a machine of its own, which a signal must leave clean.
+    pub is_far: bool,
+    /// Whether it gives up on a driver that it does not hear from.
+    pub pulses: bool,
+}
 
 /// Returns once the input has ended, and all that was started here is gone.
-pub async fn serve() -> io::Result<()> {
+pub async fn serve(post: Post) -> io::Result<()> {
     let (mut agent, reports) = Agent::new();
+    let mut signalled = Box::pin(listen(post.is_far)?);
     // Threads, because these may be pipes, sockets or files, and are shared with our parent.
     let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     thread::Builder::new().spawn(|| write_reports(stdout, reports))?;
-    let (sender, mut requests) = mpsc::unbounded_channel();
+    let ((sender, mut requests), heard) = (mpsc::unbounded_channel(), Arc::<AtomicBool>::default());
+    let mut stdin = BufReader::new(Heard(Arc::clone(&heard)));
     thread::Builder::new().spawn(move || {
-        let mut stdin = io::stdin().lock();
         while let Some(request) = frame::read(&mut stdin).transpose() {
             if sender.send(request).is_err() {
                 break;
@@ -27,25 +40,84 @@ pub async fn serve() -> io::Result<()> {
         }
     })?;
 
-    let mut blobs = KnownBlobs::default();
+    let (mut blobs, mut missed) = (KnownBlobs::default(), 0);
+    let mut pulse = tokio::time::interval(PULSE);
+    pulse.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let served = async {
-        while let Some(request) = requests.recv().await {
-            match request? {
-                Request::Blob(digest, bytes) => blobs.insert(digest, bytes),
-                Request::Start(id, mut job) => {
-                    blobs.fill(job.blobs())?;
-                    agent.start(id, *job);
+        while missed < MISSED_PULSES {
+            tokio::select! {
+                request = requests.recv() => match request {
+                    Some(request) => agent.take(request?, &mut blobs)?,
+                    None => return Ok(()),
+                },
+                _ = pulse.tick(), if post.pulses => {
+                    missed = if heard.swap(false, Relaxed) { 0 } else { missed + 1 };
+                    agent.reports.send(Report { job: JobId(usize::MAX), event: Event::Pulse }, 0);
                 }
-                Request::Signal(id, signal) => agent.signal(id, signal),
-                Request::Input(id, input) => drop(agent.input(id).map(|job| job.send(input))),
-                Request::Finish(id, signal) => agent.finish(id, signal),
+                () = &mut signalled => {
+                    agent.wind_up().await;
+                    return Err(io::Error::other("playbook was stopped by a signal"));
+                }
             }
         }
-        Ok(())
+        Err(io::Error::other("the driver has gone silent"))
     };
     let result = served.await;
-    agent.abort().await;
+    // With no one to read their output, some jobs might never end.
+    let _ = tokio::time::timeout(GRACE * 6, agent.abort()).await;
     result
+}
+
+impl Agent {
+    fn take(&mut self, request: Request, blobs: &mut KnownBlobs) -> io::Result<()> {
+        match request {
+            Request::Blob(digest, bytes) => blobs.insert(digest, bytes),
+            Request::Start(id, mut job) => {
+                blobs.fill(job.blobs())?;
+                self.start(id, *job);
+            }
+            Request::Signal(id, signal) => self.signal(id, signal),
+            Request::Input(id, input) => drop(self.input(id).map(|job| job.send(input))),
+            Request::Finish(id, signal) => self.finish(id, signal),
+            Request::Pulse => {}
+        }
+        Ok(())
+    }
+
+    /// Gives the jobs their time to end, as an interrupt of the driver would.
+    async fn wind_up(&mut self) {
+        self.running.values().for_each(|running| running.controls.signal(Signal::Terminate));
+        let ended = async {
+            while self.running.values().any(|running| !running.task.is_finished()) {
+                tokio::time::sleep(GRACE / 200).await;
+            }
+        };
+        let _ = tokio::time::timeout(GRACE, ended).await;
+    }
+}
+
+fn listen(is_far: bool) -> io::Result<impl Future<Output = ()>> {
+    let kinds = [SignalKind::terminate(), SignalKind::hangup(), SignalKind::interrupt()];
+    let mut listeners =
+        kinds.into_iter().filter(|_| is_far).map(signal).collect::<io::Result<Vec<_>>>()?;
+    Ok(async move {
+        if listeners.is_empty() {
+            return pending().await;
+        }
+        futures_util::future::select_all(
+            listeners.iter_mut().map(|listener| Box::pin(listener.recv())),
+        )
+        .await;
+    })
+}
+
+/// Stdin, which notes that bytes have come. A large message may take longer than many pulses.
+struct Heard(Arc<AtomicBool>);
+
+impl Read for Heard {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        io::stdin().read(buffer).inspect(|_| self.0.store(true, Relaxed))
+    }
 }
 
 fn write_reports(stdout: File, mut reports: queue::Receiver<Report>) -> io::Result<()> {

@@ -37,6 +37,8 @@ pub struct Connection {
     output: BoxStream<'static, io::Result<(Stream, Bytes)>>,
     buffer: BytesMut,
     greeted: bool,
+    /// Set whenever bytes come.
+    pub has_heard: bool,
     stray: Vec<u8>,
     sent: SentBlobs,
 }
@@ -57,6 +59,7 @@ impl Connection {
             output,
             buffer: BytesMut::new(),
             greeted: false,
+            has_heard: true,
             stray: Vec::new(),
             sent: SentBlobs::default(),
         }
@@ -82,18 +85,18 @@ impl Connection {
         if let Ok(greeted) = tokio::time::timeout(QUIET_WAIT, self.read_greeting()).await {
             return Ok(greeted?);
         }
-        link.log(Level::Info, "Waiting for playbook to start in the container");
+        link.log(Level::Info, "Waiting for playbook to start");
         match tokio::time::timeout(GREETING_TIMEOUT, self.read_greeting()).await {
             Ok(greeted) => Ok(greeted?),
-            Err(_) => Err(Failure::system(format!(
-                "playbook did not start in the container: {}",
-                self.stray_text()
-            ))
-            .hint("an entrypoint must run its arguments, as `exec \"$@\"` does")),
+            Err(_) => {
+                Err(Failure::system(format!("playbook did not start: {}", self.stray_text()))
+                    .hint("an entrypoint must run its arguments, as `exec \"$@\"` does"))
+            }
         }
     }
 
-    async fn read_greeting(&mut self) -> io::Result<bool> {
+    /// Like `greeted`, for one that may take any time.
+    pub async fn read_greeting(&mut self) -> io::Result<bool> {
         while !self.find_greeting()? {
             if !self.receive().await? {
                 let unfinished = self.buffer.split();
@@ -111,6 +114,7 @@ impl Connection {
             Some((Stream::Stderr, bytes)) => self.keep_stray(&bytes),
             None => return Ok(false),
         }
+        self.has_heard = true;
         Ok(true)
     }
 

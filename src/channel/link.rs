@@ -1,5 +1,5 @@
 use std::future::pending;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use playbook_wire::{Event, Failure, Input, JobId, Level, Mount, Piece, Report, Review, Signal};
 use tokio::sync::{Mutex, Notify, mpsc, watch};
@@ -15,6 +15,7 @@ pub struct Link {
     input: Arc<Mutex<mpsc::UnboundedReceiver<Input>>>,
     started: Arc<Notify>,
     ended: Arc<Notify>,
+    images: Arc<OnceLock<String>>,
     /// The strongest signal that it takes no notice of.
     ignores: Option<Signal>,
 }
@@ -48,6 +49,7 @@ impl Link {
             input: Arc::new(Mutex::new(received)),
             started: Arc::default(),
             ended: Arc::default(),
+            images: Arc::default(),
             ignores: None,
         };
         (link, Controls { signal, input })
@@ -64,7 +66,8 @@ impl Link {
             Event::Log(_, message) => message.len(),
             _ => 0,
         };
-        match event {
+        match &event {
+            Event::Images(ids) => drop(self.images.set(ids.clone())),
             Event::Started => self.started.notify_one(),
             Event::Ended => self.ended.notify_one(),
             _ => {}
@@ -99,6 +102,11 @@ impl Link {
         self.started.notified().await;
     }
 
+    /// The first ids that it has told of.
+    pub fn images(&self) -> String {
+        self.images.get().cloned().unwrap_or_default()
+    }
+
     pub async fn ended(&self) {
         self.ended.notified().await;
     }
@@ -106,6 +114,10 @@ impl Link {
     /// For work that puts things right after a first signal.
     pub fn until_killed(&self) -> Self {
         Self { ignores: Some(Signal::Terminate), ..self.clone() }
+    }
+
+    pub fn is_heard(&self) -> bool {
+        !self.reports.is_closed()
     }
 
     pub fn has_room(&self) -> bool {

@@ -41,6 +41,10 @@ impl<T> Sender<T> {
         let _ = self.items.send((item, bytes + OVERHEAD));
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.items.is_closed()
+    }
+
     pub fn has_room(&self) -> bool {
         self.backlog.bytes.load(SeqCst) < MAX_BACKLOG || self.items.is_closed()
     }

@@ -1,4 +1,4 @@
-//! The hidden subcommand under which the binary resumes inside a container.
+//! The hidden subcommand under which the binary resumes in a container, or on another machine.
 
 use std::{env, io};
 
@@ -11,5 +11,5 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
         // SAFETY: no other thread has started yet.
         unsafe { env::set_var("HOME", home) };
     }
-    block_on(agent::serve())?
+    block_on(agent::serve(agent::Post { is_far: args.far, pulses: args.pulse }))?
 }

@@ -123,7 +123,14 @@ impl Choice {
 
     /// For one step at a time.
     pub fn options(&self, dry: bool) -> Options {
-        Options { jobs: 1, keep_going: dry, resume: self.resume, force: self.force, dry }
+        Options {
+            jobs: 1,
+            queued: None,
+            keep_going: dry,
+            resume: self.resume,
+            force: self.force,
+            dry,
+        }
     }
 }
 
@@ -193,6 +200,10 @@ impl OneStep {
 pub struct Agent {
     /// What to do first, in a container
     pub arrival: Option<String>,
+    #[arg(long)]
+    pub far: bool,
+    #[arg(long)]
+    pub pulse: bool,
 }
 
 #[derive(clap::Args)]

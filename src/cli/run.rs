@@ -7,12 +7,15 @@ use playbook_wire::{Failure, Fault};
 
 use super::{Stop, args, exit_code, finish, refuse};
 use crate::folders;
-use crate::plan::{Manner, Placement, Plan};
+use crate::plan::{Manner, Placement, Plan, Step};
 use crate::report::{Console, Purpose, Recorder, RunDisplay};
 use crate::schedule::{self, Interrupts, Options, Summary};
 
 /// After a signal, how long a reader of our output may keep us from exiting.
 const LAST_WRITE: Duration = Duration::from_secs(2);
+
+/// How many jobs may be in Slurm's queue, unless -j says.
+const QUEUED: usize = 64;
 
 struct Ready {
     plan: Plan,
@@ -43,8 +46,18 @@ pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
         } else {
             args.jobs.map_or_else(cores, |jobs| jobs.get().into())
         };
+        let queued = (args.jobs.is_none()
+            && !args.interactive
+            && !is_line
+            && plan.steps.iter().any(Step::is_queued))
+        .then_some(QUEUED);
         Ok(Ready {
-            options: Options { jobs, keep_going: args.keep_going, ..args.choice.options(false) },
+            options: Options {
+                jobs,
+                queued,
+                keep_going: args.keep_going,
+                ..args.choice.options(false)
+            },
             plan,
             purpose: Purpose::Run,
             recorder: recorder.map_err(|error| refuse(error.into(), console))?,

@@ -64,7 +64,7 @@ pub async fn identify(
     for host in &deploy.hosts {
         let engine = containers.engine(host.as_deref(), link).await?;
         for found in containers_of(&deploy.name, &engine).await? {
-            identity += &format!("{}:{};", found.container.id, found.is_running);
+            identity.extend([found.container.id, found.is_running.to_string()]);
         }
         let Some(Service { container, .. }) = &deploy.service else { continue };
         identity += &match containers.made.id_of(&container.image) {

@@ -51,13 +51,15 @@ fn mapping<'a>(entries: impl IntoIterator<Item = (&'a str, Value)>) -> Value {
 }
 
 /// For work that is safe to drop halfway, and that would wait for ever on an engine that hangs.
-async fn watched<T>(
+fn watched<T>(
     engine: &Engine,
     link: &Link,
     work: impl Future<Output = Result<T, Failure>>,
-) -> Result<T, Failure> {
-    tokio::select! {
-        done = link.unless_signalled(work) => done,
-        failure = engine.silence() => Err(failure),
-    }
+) -> impl Future<Output = Result<T, Failure>> {
+    Box::pin(async {
+        tokio::select! {
+            done = link.unless_signalled(work) => done,
+            failure = engine.silence() => Err(failure),
+        }
+    })
 }

@@ -81,7 +81,7 @@ impl Readiness {
                 };
                 session = Some(Box::pin(Session::open(machine, &probe, link)).await?);
             }
-            link.unless_signalled(self.watch(container, session.as_ref())).await
+            link.unless_signalled(Box::pin(self.watch(container, session.as_ref()))).await
         };
         let waited = waited.await;
         if let Some(session) = session {

@@ -206,10 +206,12 @@ fn is_for(platform: &str, architecture: Option<&str>) -> bool {
     platform.split('/').any(|part| Some(go_architecture(part)) == architecture)
 }
 
-fn go_architecture(name: &str) -> &str {
+pub fn go_architecture(name: &str) -> &str {
     match name {
         "x86_64" => "amd64",
         "aarch64" => "arm64",
+        "i686" => "386",
+        "armv7l" => "arm",
         other => other,
     }
 }

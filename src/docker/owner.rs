@@ -45,6 +45,11 @@ pub fn fate(label: &str) -> Fate {
     }
 }
 
+/// Tells this user of this machine from all others.
+pub fn this_user() -> String {
+    here()[..2].join("/")
+}
+
 fn lock_name(run: &str) -> String {
     format!("run/{run}")
 }

@@ -42,12 +42,15 @@ impl Fingerprint {
             .flat_map(|container| &container.environment)
             .filter(|(_, value)| value.is_none());
         let passed: Vec<_> = passed.map(|(name, _)| std::env::var(name).ok()).collect();
+        // A job's name has its step's number, which is no part of its work.
+        let mut route = job.route.clone();
+        route.slurm.iter_mut().for_each(|slurm| slurm.name.clear());
         Self {
             code: lasting_digest(&(&job.action, file)),
             context: digest(context),
             env: digest(&(&environment.variables, passed)),
             settings: lasting_digest(&(
-                &job.route,
+                &route,
                 &environment.cwd,
                 &environment.python,
                 environment.gpus,

@@ -179,7 +179,7 @@ fn create(folder: &Path, carried: &HashMap<String, Entry>) -> io::Result<File> {
             .mode(0o700)
             .create(folder)
             .map_err(|error| io::Error::other(format!("{}: {error}", folder.display())))?;
-        folder.parent().into_iter().for_each(remove_old);
+        folder.parent().into_iter().for_each(|all| folders::remove_old(all, MAX_AGE));
     }
     // A run that is killed at once must not cost the results of the one before.
     let text: String = [HEADER.into()]
@@ -199,7 +199,7 @@ fn create(folder: &Path, carried: &HashMap<String, Entry>) -> io::Result<File> {
         for (_, path) in older.iter().rev().skip(MAX_JOURNALS).filter(|(_, path)| is_over(path)) {
             let _ = fs::remove_file(path);
         }
-        remove_old(folder);
+        folders::remove_old(folder, MAX_AGE);
     }
     Ok(file)
 }
@@ -211,16 +211,4 @@ fn publish(path: &Path, text: &str) -> io::Result<File> {
     let _ = file.as_file().try_lock();
     file.write_all(text.as_bytes())?;
     Ok(file.persist(path)?)
-}
-
-fn remove_old(folder: &Path) {
-    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-        if entry
-            .metadata()
-            .and_then(|metadata| metadata.modified())
-            .is_ok_and(|time| time.elapsed().is_ok_and(|age| age > MAX_AGE))
-        {
-            let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
-        }
-    }
 }

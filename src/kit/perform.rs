@@ -90,7 +90,8 @@ impl Performer<'_> {
                 [Entry::named("plugins", plugins), Entry::named("steps", steps)],
             ))
             .await?;
-        let options = Options { jobs: 1, keep_going: false, resume: false, force: false, dry };
+        let options =
+            Options { jobs: 1, queued: None, keep_going: false, resume: false, force: false, dry };
         let capture = Capture::default();
         let mut summary =
             Box::pin(schedule::run(&plan, options, &capture, &Interrupts::default())).await;

@@ -83,7 +83,7 @@ impl LockFile {
             "# Written by `playbook plugin fetch`. Commit it.\nversion: {VERSION}\nplugins:\n"
         );
         for (address, digest) in pins {
-            let mut key = flow_text(&address).to_string();
+            let mut key = flow_text(&address);
             if key.len() > MAX_PLAIN_KEY {
                 key = format!("? {key}\n  ");
             }

@@ -50,7 +50,7 @@ pub struct Step {
     /// The plugin that does its work.
     pub plugin: Option<Arc<Declared>>,
     pub transformers: Vec<Arc<Declared>>,
-    /// The folders that a container must have for it: those of its code, and of a relative grant.
+    /// The folders that a container or another machine must have for it: those of its code, and of a relative grant.
     pub code: Vec<PathBuf>,
 }
 
@@ -95,7 +95,9 @@ pub async fn playbook(
     }
     let in_use = steps.iter().any(|step: &Step| {
         step.is_delivery()
-            || ["docker", "artifacts"].iter().any(|key| step.spec.details.node.get(key).is_some())
+            || ["docker", "artifacts", "remote"]
+                .iter()
+                .any(|key| step.spec.details.node.get(key).is_some())
     }) || secrets.iter().any(|secret| matches!(secret.source, SecretSource::File(_)));
     let reviewers = loader
         .plugins
@@ -155,7 +157,7 @@ impl Loader<'_> {
             }
         };
         let mut code = Vec::new();
-        if spec.details.node.get("docker").is_some() {
+        if ["docker", "remote"].iter().any(|key| spec.details.node.get(key).is_some()) {
             code = self.files.folders(whitelist);
             let grant = plugin.as_ref().map(|declared| &declared.plugin.grant);
             code.extend(grant.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));

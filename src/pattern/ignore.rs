@@ -93,7 +93,9 @@ fn translated(pattern: &str) -> Option<String> {
                 loop {
                     match rest.next()? {
                         ']' => break regex.push(']'),
-                        '\\' => regex += &format!("\\x{{{:x}}}", u32::from(rest.next()?)),
+                        '\\' => {
+                            regex.extend(["\\x{", &format!("{:x}", u32::from(rest.next()?)), "}"]);
+                        }
                         sign @ ('[' | '&' | '~') => regex.extend(['\\', sign]),
                         other => regex.push(other),
                     }

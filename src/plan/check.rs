@@ -267,6 +267,10 @@ fn locate(breach: Breach, step: &Step, docker: Option<&Node>) -> Diagnostic {
             let span = docker.get(key).unwrap_or(docker).span_of(Some(item));
             breach.at(span)
         }
+        (Subject::Key(key), ..) => {
+            let span = step.details().node.get(key).map_or(step.span(), |node| &node.span);
+            breach.at(span)
+        }
         _ => breach.at(step.span()),
     }
 }

@@ -13,7 +13,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use playbook_wire::{Container, Plugin};
+use playbook_wire::{Container, Plugin, Remote, Slurm};
 
 pub use built_in::Fork;
 pub use prepare::Occasion;
@@ -130,6 +130,21 @@ impl Plan {
     /// `context`, but the same however the playbook's path was typed. `None` if it is already.
     pub fn comparable(&self, context: &Context) -> Option<Context> {
         Some(context.replacing(&self.top, self.top_by_name.as_ref()?))
+    }
+
+    /// `None` on this machine.
+    pub fn remote<'d>(&self, step: &Step, details: &'d Details) -> Option<&'d Remote> {
+        let goes = !step.loaded.runs_in_driver() || step.loaded.is_delivery();
+        details
+            .remote
+            .as_deref()
+            .filter(|_| goes && !matches!(self.manner.placement, Placement::Resume(_)))
+    }
+
+    pub fn slurm<'d>(&self, step: &Step, details: &'d Details) -> Option<&'d Slurm> {
+        details.slurm.as_deref().filter(|_| {
+            !step.loaded.runs_in_driver() && !matches!(self.manner.placement, Placement::Resume(_))
+        })
     }
 
     /// `None` on the host.

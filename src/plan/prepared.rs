@@ -4,11 +4,12 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use playbook_wire::{Action, Container, Environment, Gpus, Job, Keep, Route, Stdin};
+use playbook_wire::{Action, Container, Environment, Gpus, Job, Keep, Remote, Route, Slurm, Stdin};
 
 use super::{Fork, Plan, Step};
 use crate::context::Context;
-use crate::spec::Details;
+use crate::folders;
+use crate::spec::{Details, SecretSource};
 
 pub struct Prepared {
     pub context: Context,
@@ -39,23 +40,55 @@ impl Prepared {
     }
 
     pub fn route(&self, plan: &Plan, step: &Step) -> Route {
-        let lent = Some(self.details.gpus).filter(|count| *count > 0).map(Gpus::Count);
+        let details = &self.details;
+        let slurm = plan.slurm(step, details).map(|slurm| Slurm {
+            name: step.id().map_or_else(|| format!("playbook-{}", step.number), Into::into),
+            gpus: slurm
+                .gpus
+                .clone()
+                .or(Some(self.gpus()).filter(|count| *count > 0).map(|count| count.to_string())),
+            ..slurm.clone()
+        });
+        let of_job =
+            slurm.as_ref().and_then(|slurm| slurm.gpus.as_ref()?.rsplit(':').next()?.parse().ok());
+        let secret_files = plan.secrets.iter().filter_map(|secret| match &secret.source {
+            SecretSource::File(path) => Some(folders::locate(".".as_ref(), path)),
+            _ => None,
+        });
+        let remote = plan.remote(step, details).map(|remote| Remote {
+            agent_binary: plan.manner.agent_binary.clone(),
+            code: step.loaded.code.clone(),
+            sources: details.sources.clone(),
+            generates: details.generates.clone(),
+            withheld: secret_files.collect(),
+            ..remote.clone()
+        });
+        let lent = of_job.or(Some(details.gpus)).filter(|count| *count > 0).map(Gpus::Count);
         let complete = |container: &Container| Container {
             code: step.loaded.code.clone(),
             agent_binary: plan.manner.agent_binary.clone(),
             gpus: container.gpus.clone().or(lent),
             ..container.clone()
         };
-        Route { container: plan.container(step, &self.details).map(complete) }
+        Route {
+            remote: remote.map(Box::new),
+            slurm: slurm.map(Box::new),
+            container: plan.container(step, details).map(complete),
+        }
+    }
+
+    /// Also where --no-docker has taken it out of its container.
+    fn gpus(&self) -> u32 {
+        self.details.gpus.max(self.details.container.as_deref().map_or(0, Container::gpu_count))
     }
 
     /// With no input, and its two streams apart.
     pub fn job(&self, action: &Action, plan: &Plan, step: &Step) -> io::Result<Job> {
         let (details, route) = (&self.details, self.route(plan, step));
         let values = self.values.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
-        // Also where --no-docker has taken it out of its container.
-        let gpus = details.gpus.max(details.container.as_deref().map_or(0, Container::gpu_count));
-        let on_host = route.container.is_none() && !step.loaded.runs_in_driver();
+        // In a job, Slurm has chosen the cards.
+        let on_host =
+            route.container.is_none() && route.slurm.is_none() && !step.loaded.runs_in_driver();
         let is_own_work = !plan.manner.shell;
         let keep = Keep {
             artifacts: details.keep.artifacts.clone().filter(|_| is_own_work),
@@ -80,7 +113,7 @@ impl Prepared {
                 cwd: details.cwd.clone(),
                 python: details.python.clone(),
                 stdin: Stdin::Empty,
-                gpus: if on_host { gpus } else { 0 },
+                gpus: if on_host { self.gpus() } else { 0 },
                 background: details.background.clone().filter(|_| !plan.manner.shell),
                 ..Environment::default()
             },

@@ -6,7 +6,7 @@ use crate::context::Layer;
 use crate::diagnostic::{Span, shorten};
 use crate::load;
 use crate::spec::{Details, Work};
-use crate::yaml::Key;
+use crate::yaml::{Key, Node};
 
 const MAX_LABEL: usize = 60;
 
@@ -69,6 +69,13 @@ impl Step {
 
     pub fn action(&self) -> Option<&str> {
         if let Work::Action(name, ..) = &self.loaded.spec.work { Some(name) } else { None }
+    }
+
+    /// Whether its runs are jobs of Slurm's.
+    pub fn is_queued(&self) -> bool {
+        let details = self.details();
+        !self.loaded.runs_in_driver()
+            && (details.slurm.is_some() || details.node.get("slurm").is_some_and(Node::is_template))
     }
 
     pub fn has_matrix(&self) -> bool {

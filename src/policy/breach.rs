@@ -14,8 +14,17 @@ pub struct Breach {
 /// Which part of the playbook asks for it. An item is one of the key's list.
 pub enum Subject {
     Step,
-    Docker { service: Option<String>, key: &'static str, item: String },
-    Plugin { key: &'static str, item: Option<String> },
+    /// One of the step's own.
+    Key(&'static str),
+    Docker {
+        service: Option<String>,
+        key: &'static str,
+        item: String,
+    },
+    Plugin {
+        key: &'static str,
+        item: Option<String>,
+    },
 }
 
 impl Breach {

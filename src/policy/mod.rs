@@ -5,6 +5,7 @@ mod breach;
 mod ceiling;
 mod containers;
 mod delivery;
+mod far;
 mod files;
 mod gate;
 mod host_calls;
@@ -45,10 +46,11 @@ impl Policy {
     /// All that forbids running `action` at the end of `route`.
     pub fn breaches(&self, action: &Action, route: &Route) -> Vec<Breach> {
         // With no `..`, so that a new kind of hop cannot be added without a rule for it.
-        let Route { container } = route;
-        let mut breaches = Vec::new();
+        let Route { remote, slurm, container } = route;
+        let mut breaches = self.far_breaches(remote.as_deref(), slurm.as_deref());
         if let Action::Deliver { work, .. } = action {
-            return self.files.iter().flat_map(|rules| delivery::breaches(rules, work)).collect();
+            breaches.extend(self.files.iter().flat_map(|rules| delivery::breaches(rules, work)));
+            return breaches;
         }
         match action.plugin() {
             None if matches!(action, Action::Identify) => {}

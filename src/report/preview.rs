@@ -32,7 +32,10 @@ pub fn as_table(plan: &Plan, summary: &Summary) -> String {
         rows.push(vec![
             run.step.to_string(),
             format!("{}{}", run.label, run.suffix()),
-            place.into(),
+            match (run.machine(), &run.image) {
+                (Some(machine), Some(_)) => format!("{place} on {machine}"),
+                (machine, _) => machine.unwrap_or(place.into()),
+            },
             after,
             verb.into(),
             reason,

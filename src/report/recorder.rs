@@ -37,6 +37,8 @@ enum Event<'a> {
         label: &'a str,
         parameters: Box<RawValue>,
         image: Option<&'a str>,
+        remote: Option<&'a str>,
+        slurm: bool,
     },
     Output {
         run: Option<usize>,
@@ -174,7 +176,12 @@ impl Recorder {
                     label: &label,
                     parameters: parameters(run),
                     image,
+                    remote: run.host.as_deref(),
+                    slurm: run.is_queued,
                 });
+            }
+            Note::Situation(run, text) => {
+                self.note(&Note::Log(Some(run), playbook_wire::Level::Info, text));
             }
             Note::Started(run, context) => {
                 self.page.iter_mut().for_each(|page| page.context(run.id, context));

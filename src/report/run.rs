@@ -55,6 +55,7 @@ struct Running {
     since: Instant,
     /// Once it has had company, its lines have a prefix to its end.
     is_prefixed: bool,
+    situation: Option<String>,
 }
 
 impl<'a> RunDisplay<'a> {
@@ -79,7 +80,8 @@ impl<'a> RunDisplay<'a> {
 
     fn begin(&self, run: &Rc<Run>) {
         self.close_block();
-        tracing::info!("Step {}: {}{}", run.step, run.label, run.suffix());
+        let machine = run.machine().map(|machine| format!(" (on {machine})")).unwrap_or_default();
+        tracing::info!("Step {}: {}{}{machine}", run.step, run.label, run.suffix());
         if let Some(image) = &run.image {
             tracing::info!("Entering Docker: {image}");
         }
@@ -91,7 +93,15 @@ impl<'a> RunDisplay<'a> {
         {
             alone.get_mut().is_prefixed = true;
         }
-        running.insert(run.id, Running { run: Rc::clone(run), since: Instant::now(), is_prefixed });
+        running.insert(
+            run.id,
+            Running {
+                run: Rc::clone(run),
+                since: Instant::now(),
+                is_prefixed,
+                situation: run.machine(),
+            },
+        );
     }
 
     /// `None` while its output goes through byte for byte.
@@ -212,9 +222,11 @@ impl<'a> RunDisplay<'a> {
         if running.is_empty() || running.values().any(|running| running.run.is_interactive) {
             return String::new();
         }
-        let row = |Running { run, since, .. }: &Running| {
+        let row = |Running { run, since, situation, .. }: &Running| {
+            let situation =
+                situation.as_ref().map(|text| format!("  ({text})")).unwrap_or_default();
             let text = format!(
-                "{:>8}  Step {}: {}{}",
+                "{:>8}  Step {}: {}{}{situation}",
                 summary::duration(Duration::from_secs(since.elapsed().as_secs().max(1))),
                 run.step,
                 run.label,
@@ -236,7 +248,11 @@ pub fn blame(record: &Record, failure: &Diagnostic) -> Diagnostic {
         (false, suffix) if suffix.is_empty() => suffix,
         (false, suffix) => format!(" ({})", suffix.trim_start()),
     };
-    let place = run.image.as_ref().map(|image| format!(" in {image}")).unwrap_or_default();
+    let places = [
+        run.image.as_ref().map(|image| format!(" in {image}")),
+        run.machine().map(|machine| format!(" on {machine}")),
+    ];
+    let place: String = places.into_iter().flatten().collect();
     Diagnostic {
         message: format!("step {}{name} failed{place}: {}", run.step, failure.message),
         span: failure.span.clone().or_else(|| Some(run.span.clone())),
@@ -260,6 +276,13 @@ impl Observer for RunDisplay<'_> {
             Note::Output(run, stream, bytes) => self.output(run, stream, bytes),
             Note::Log(run, level, message) => {
                 log(level, &(self.prefix(run).unwrap_or_default() + message));
+            }
+            Note::Situation(run, text) => {
+                tracing::info!("{}{text}", self.prefix(Some(run)).unwrap_or_default());
+                self.running
+                    .borrow_mut()
+                    .entry(run.id)
+                    .and_modify(|running| running.situation = Some(text.into()));
             }
             Note::Progress(progress) => {
                 self.console.progress(progress, self.running.borrow().len() <= 1);

@@ -1,20 +1,29 @@
-//! The binary that runs in a container. With the loader and libraries that it runs on, this very
-//! one runs in any image of the same architecture, an empty one too.
+//! The binary that runs elsewhere. With the loader and libraries that it runs on, this very one runs
+//! on any machine and in any image of the same architecture, an empty one too.
 
 use std::ffi::{CStr, OsStr, c_int, c_void};
-use std::io::Read;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
-use playbook_wire::{Failure, Level, Mount, MountKind};
+use playbook_wire::{Digest, Failure, Level, Mount, MountKind};
+use sha2::{Digest as _, Sha256};
 
+use super::AGENT_COMMAND;
 use super::machine::Machine;
-use super::mounts::bind;
+use super::mounts::{bind, utf8};
 use crate::channel::Link;
 use crate::docker::{Image, Resources, Spec, add_file};
+use crate::folders;
 
 /// A folder of its own, since it may be a read-only volume, which can hold no other mount.
 const FOLDER: &str = "/.playbook/bin";
+
+/// In a machine's cache, it holds a folder for each binary, by its digest.
+pub const KEPT_FOLDER: &str = "bin";
+const MAX_UNUSED: Duration = Duration::from_hours(30 * 24);
 
 /// ELF's numbers for machines, and the names that images have for them.
 const ARCHITECTURES: [(u16, &str); 7] = [
@@ -30,7 +39,7 @@ const ARCHITECTURES: [(u16, &str); 7] = [
 #[derive(Clone)]
 pub struct Binary {
     /// The program first, each with its name in the container.
-    files: Vec<(PathBuf, String)>,
+    pub files: Vec<(PathBuf, String)>,
     architecture: &'static str,
     /// Starts it inside the container.
     pub command: Vec<String>,
@@ -82,10 +91,25 @@ impl Binary {
         given: Option<&Path>,
         own: &Self,
     ) -> Result<Option<Self>, Failure> {
-        let fits = |binary: &Self| {
-            image.architecture.is_empty() || image.architecture == binary.architecture
+        Self::for_architecture(&image.architecture, given, own).map_err(|mismatch| Failure {
+            message: format!("the image {} {}", image.name, mismatch.message),
+            hints: vec![mismatch.hints.concat() + ", or set `platform`"],
+            ..mismatch
+        })
+    }
+
+    /// Any will do for an empty `wanted`. An error completes "it ...".
+    pub fn for_architecture(
+        wanted: &str,
+        given: Option<&Path>,
+        own: &Self,
+    ) -> Result<Option<Self>, Failure> {
+        let fits = |binary: &Self| wanted.is_empty() || wanted == binary.architecture;
+        let cannot = |failure: Failure| Failure {
+            message: format!("cannot be given --agent-binary: {}", failure.message),
+            ..failure
         };
-        match given.map(Self::alone).transpose()? {
+        match given.map(Self::alone).transpose().map_err(cannot)? {
             Some((other, true)) if fits(&other) && other.architecture == own.architecture => {
                 Ok(Some(Self {
                     files: [&other.files[..], &own.files[1..]].concat(),
@@ -95,14 +119,66 @@ impl Binary {
             Some((other, _)) if fits(&other) => Ok(Some(other)),
             _ if fits(own) => Ok(None),
             other => {
-                let (name, wanted) = (&image.name, &image.architecture);
                 let also = other
                     .map(|(other, _)| format!(", and --agent-binary for {}", other.architecture))
                     .unwrap_or_default();
-                Err(Failure::system(format!("the image {name} is for {wanted}, but this playbook is built for {}{also}", own.architecture))
-                    .hint(format!("pass --agent-binary with a static build of the same version for linux/{wanted}, or set `platform`")))
+                Err(Failure::system(format!(
+                    "is for {wanted}, but this playbook is built for {}{also}",
+                    own.architecture
+                ))
+                .hint(format!(
+                    "pass --agent-binary with a static build of the same version for linux/{wanted}"
+                )))
             }
         }
+    }
+
+    pub fn digest(&self) -> io::Result<String> {
+        let mut hasher = Sha256::new();
+        for (file, name) in &self.files {
+            hasher.update(name);
+            io::copy(&mut fs_err::File::open(file)?, &mut hasher)?;
+        }
+        Ok(format!("{:.32}", Digest(hasher.finalize().into()).to_string()))
+    }
+
+    /// Copies it into this machine's cache, which a cluster's nodes share. Returns its folder.
+    pub fn keep(&self) -> Result<PathBuf, Failure> {
+        let all = folders::cache()
+            .ok_or_else(|| {
+                Failure::system("there is no home folder for the nodes to find playbook in")
+                    .hint("set XDG_CACHE_HOME")
+            })?
+            .join(KEPT_FOLDER);
+        let folder = all.join(self.digest()?);
+        if !folder.exists() {
+            std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&all)?;
+            let draft = tempfile::Builder::new().prefix(".draft-").tempdir_in(&all)?;
+            for (file, name) in &self.files {
+                fs_err::copy(file, draft.path().join(name))?;
+            }
+            // Another run may have been quicker.
+            fs_err::rename(draft.path(), &folder)
+                .or_else(|error| if folder.exists() { Ok(()) } else { Err(error) })?;
+            folders::remove_old(&all, MAX_UNUSED);
+        }
+        let _ =
+            std::fs::File::open(&folder).and_then(|folder| folder.set_modified(SystemTime::now()));
+        Ok(folder)
+    }
+
+    /// The shell command that makes its copy in `folder` an agent. The machine's own libraries come
+    /// first, since only those know its users.
+    pub fn launch(&self, folder: &Path, flags: &str) -> Result<String, Failure> {
+        let folder = utf8(folder)?;
+        let line = |words: &[String]| {
+            let words: Vec<_> = words.iter().map(|word| word.replacen(FOLDER, folder, 1)).collect();
+            shlex::try_join(words.iter().map(String::as_str)).map_err(io::Error::other)
+        };
+        let (alone, whole) = (line(&self.command[self.command.len() - 1..])?, line(&self.command)?);
+        Ok(format!(
+            "{alone} --version >/dev/null 2>&1 </dev/null && exec {alone} {AGENT_COMMAND} {flags}; exec {whole} {AGENT_COMMAND} {flags}"
+        ))
     }
 
     pub fn program(&self) -> &Path {

@@ -98,9 +98,10 @@ impl CacheStore {
                     .max(metadata.modified()?)
                     .elapsed()
                     .is_ok_and(|age| age > MAX_UNUSED);
-                let goes = match path.extension().is_some_and(|extension| extension == "tar") {
-                    true => is_old || all_here && folder == self.0,
-                    false => File::open(&path).is_ok_and(|draft| draft.try_lock().is_ok()),
+                let goes = if path.extension().is_some_and(|extension| extension == "tar") {
+                    is_old || all_here && folder == self.0
+                } else {
+                    File::open(&path).is_ok_and(|draft| draft.try_lock().is_ok())
                 };
                 if goes {
                     fs_err::remove_file(&path)?;

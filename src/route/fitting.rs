@@ -31,11 +31,7 @@ impl Fitting {
             .extend(self.cookie.iter().map(|cookie| ("XAUTHORITY".into(), cookie.clone())));
         environment.hand_over.clone_from(&self.hand_over);
         environment.memory_limit = self.memory;
-        if let Action::Python(function) | Action::Runner { function, .. } = &mut job.action {
-            for path in function.sys_path.iter_mut().chain([&mut function.source]) {
-                *path = self.places.inside(path);
-            }
-        }
+        job.action.paths().for_each(|path| *path = self.places.inside(path));
         if let Action::File(FileEdit {
             change: Change::Write { contents: Contents::Url(_, roots), .. },
             ..
@@ -44,9 +40,6 @@ impl Fitting {
             *roots = Some(trusted_roots().clone());
         }
         let Some(plugin) = job.action.plugin_mut() else { return Ok(()) };
-        for path in plugin.grant.exposed.iter_mut().chain([&mut plugin.grant.base]) {
-            *path = self.places.inside(path);
-        }
         if !plugin.grant.net.is_empty() {
             plugin.roots.get_or_insert_with(|| trusted_roots().clone());
         }

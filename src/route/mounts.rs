@@ -215,7 +215,7 @@ pub fn bind(source: &Path, target: &str, writable: bool) -> Result<Mount, Failur
 
 pub fn utf8(path: &Path) -> Result<&str, Failure> {
     path.to_str().ok_or_else(|| {
-        Failure::system(format!("Docker cannot mount {}: its name is not UTF-8", path.display()))
+        Failure::system(format!("{} cannot be taken along: its name is not UTF-8", path.display()))
             .hint("rename it")
     })
 }

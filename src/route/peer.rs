@@ -7,7 +7,7 @@ use std::time::Duration;
 use playbook_wire::{Event, JobId, Outcome, Report, Request, Signal};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::channel::{Connection, Link};
+use crate::channel::{Connection, Link, MISSED_PULSES, PULSE};
 
 /// How long an agent gets to answer `Kill`, or to end, before it is given up.
 const LAST_CHANCE: Duration = Duration::from_secs(3);
@@ -18,8 +18,20 @@ const TAIL: usize = 4 << 10;
 pub struct Peer {
     orders: mpsc::UnboundedSender<Order>,
     jobs: AtomicUsize,
+    distance: Distance,
     /// `Some` once the agent is gone, with whatever tells why.
     gone: watch::Receiver<Option<String>>,
+}
+
+/// Where the agent is.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Distance {
+    /// It starts no other, so it has nothing to be reviewed.
+    Container,
+    /// Slurm watches over it, and may suspend it for any time.
+    Cluster,
+    /// The way there can break without a sign.
+    Network,
 }
 
 enum Order {
@@ -31,15 +43,18 @@ enum Order {
 struct Pending {
     link: Link,
     done: oneshot::Sender<Outcome>,
-    tail: Vec<u8>,
+    /// Kept only for a container.
+    tail: Option<Vec<u8>>,
 }
 
 impl Peer {
-    pub fn new(connection: Connection) -> Self {
+    pub fn new(connection: Connection, distance: Distance) -> Self {
         let (orders, received) = mpsc::unbounded_channel();
         let (going, gone) = watch::channel(None);
-        tokio::spawn(async move { going.send(Some(dispatch(connection, received).await)) });
-        Self { orders, jobs: AtomicUsize::new(0), gone }
+        tokio::spawn(
+            async move { going.send(Some(dispatch(connection, distance, received).await)) },
+        );
+        Self { orders, jobs: AtomicUsize::new(0), distance, gone }
     }
 
     /// Sends a request that starts a job. `None` if the agent went away first, or was given up.
@@ -50,9 +65,14 @@ impl Peer {
     ) -> Option<Outcome> {
         let id = JobId(self.jobs.fetch_add(1, SeqCst));
         let (done, mut outcome) = oneshot::channel();
-        let _ = self
-            .orders
-            .send(Order::Expect(id, Pending { link: link.clone(), done, tail: Vec::new() }));
+        let _ = self.orders.send(Order::Expect(
+            id,
+            Pending {
+                link: link.clone(),
+                done,
+                tail: (self.distance == Distance::Container).then(Vec::new),
+            },
+        ));
         let send = |request| drop(self.orders.send(Order::Send(request)));
         send(request(id));
         let mut passed_on = None;
@@ -75,6 +95,10 @@ impl Peer {
         tokio::time::timeout(LAST_CHANCE, self.gone.clone().wait_for(Option::is_some)).await.is_ok()
     }
 
+    pub fn is_gone(&self) -> bool {
+        self.orders.is_closed()
+    }
+
     pub fn last_words(&self) -> String {
         self.gone.borrow().clone().unwrap_or_default()
     }
@@ -82,36 +106,58 @@ impl Peer {
 
 async fn dispatch(
     mut connection: Connection,
+    distance: Distance,
     mut orders: mpsc::UnboundedReceiver<Order>,
 ) -> String {
     let mut pending: HashMap<JobId, Pending> = HashMap::new();
     // Output that comes after its job's end goes to the latest job.
     let mut latest = Link::detached();
+    let (mut pulse, mut missed) = (tokio::time::interval(PULSE), 0);
+    pulse.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let next = async {
-            latest.room().await;
+            // Some jobs are listened to by another than the rest.
+            for link in pending
+                .values()
+                .map(|job| &job.link)
+                .chain([&latest])
+                .filter(|link| !link.has_room())
+            {
+                link.room().await;
+            }
             connection.next().await
         };
         let sent = tokio::select! {
-            biased;
-            order = orders.recv() => match order {
-                Some(Order::Expect(id, job)) => {
-                    latest = job.link.clone();
-                    pending.insert(id, job);
-                    Ok(())
-                }
-                Some(Order::Send(request)) => connection.send(request),
-                Some(Order::HangUp) => {
-                    connection.hang_up();
-                    Ok(())
-                }
-                None => return String::new(),
-            },
-            report = next => match report {
-                Ok(None) => return connection.stray_text(),
-                report => report.map(|report| report.into_iter().for_each(|report| deliver(report, &mut pending, &latest))),
-            },
-        };
+                   biased;
+                   order = orders.recv() => match order {
+                       Some(Order::Expect(id, job)) => {
+                           if job.link.is_heard() {
+        latest = job.link.clone();
+        }
+                           pending.insert(id, job);
+                           Ok(())
+                       }
+                       Some(Order::Send(request)) => connection.send(request),
+                       Some(Order::HangUp) => {
+                           connection.hang_up();
+                           Ok(())
+                       }
+                       None => return String::new(),
+                   },
+                   _ = pulse.tick(), if distance == Distance::Network => {
+                       // While we do not read, its silence is ours.
+                       missed = if std::mem::take(&mut connection.has_heard) || !latest.has_room() || pending.values().any(|job| !job.link.has_room()) { 0 } else { missed + 1 };
+                       if missed == MISSED_PULSES {
+                           return format!("it has been silent for {}", humantime::format_duration(PULSE * missed));
+                       }
+                       connection.send(Request::Pulse)
+                   }
+                   report = next => match report {
+                       Ok(Some(Report { event: Event::Review(_), .. })) if distance == Distance::Container => Ok(()),
+                       Ok(None) => return connection.stray_text(),
+                       report => report.map(|report| report.into_iter().for_each(|report| deliver(report, &mut pending, &latest))),
+                   },
+               };
         if let Err(error) = sent {
             return error.to_string();
         }
@@ -122,13 +168,14 @@ fn deliver(Report { job, event }: Report, pending: &mut HashMap<JobId, Pending>,
     match (event, pending.get_mut(&job)) {
         (Event::Done(outcome), _) => {
             if let Some(Pending { done, tail, .. }) = pending.remove(&job) {
-                let _ = done.send(explained(outcome, &tail));
+                let _ = done.send(match tail {
+                    Some(tail) => explained(outcome, &tail),
+                    None => outcome,
+                });
             }
         }
-        // What runs in a container starts no other, so it has nothing to be reviewed.
-        (Event::Review(_), _) => {}
         (event, Some(Pending { link, tail, .. })) => {
-            if let Event::Output(_, bytes) = &event {
+            if let (Event::Output(_, bytes), Some(tail)) = (&event, tail) {
                 tail.extend(&bytes[bytes.len().saturating_sub(TAIL)..]);
                 tail.drain(..tail.len().saturating_sub(TAIL));
             }

@@ -13,7 +13,7 @@ use super::fitting::Fitting;
 use super::machine::Machine;
 use super::made::Made;
 use super::network::Networking;
-use super::peer::Peer;
+use super::peer::{Distance, Peer};
 use super::services::Services;
 use super::uploads::Uploads;
 use crate::channel::{Connection, Link};
@@ -180,7 +180,7 @@ impl Parts {
         if !container.ports.is_empty() {
             link.log(Level::Info, format!("Publishing {}", created.published().await.join(", ")));
         }
-        let peer = Peer::new(connection);
+        let peer = Peer::new(connection, Distance::Container);
         services.start(&peer, link).await?;
         Ok(Self {
             container: created,

@@ -63,7 +63,7 @@ fn used_images(job: &Job) -> Vec<String> {
         .route
         .container
         .iter()
-        .flat_map(|container| container.with_services())
+        .flat_map(playbook_wire::Container::with_services)
         .map(|container| container.image.clone())
         .collect();
     if let Action::Deliver { work, .. } = &job.action {
@@ -239,6 +239,9 @@ impl Schedule<'_> {
                 job.route.container.as_ref().map(|_| (Action::Identify, "its image has changed"))?
             }
         };
+        if self.options.dry && !(job.route.remote.is_none() && job.route.slurm.is_none()) {
+            return Some("its image is checked only in the run".into());
+        }
         let keep = Keep { artifacts: None, commit: job.keep.commit.clone() };
         let mut question = Job { route: job.route.clone(), keep, ..Job::of(action) };
         if let Some(container) = question.route.container.as_mut().filter(|_| self.options.dry) {

@@ -86,7 +86,7 @@ impl Schedule<'_> {
         };
         let mut runs: Vec<_> = stream::iter(0..grid.len())
             .map(run)
-            .buffer_unordered(self.options.jobs)
+            .buffer_unordered(self.slots_for(step).1)
             .collect()
             .await;
         runs.sort_by_key(|(index, _)| *index);
@@ -125,7 +125,7 @@ impl Schedule<'_> {
         let width = resources
             .iter()
             .map(|pool| pool.value.items().len())
-            .fold(self.options.jobs, usize::min);
+            .fold(self.options.jobs.max(self.options.queued.unwrap_or(0)), usize::min);
         let free = RefCell::new((0..width.min(grid.len())).rev().collect::<Vec<_>>());
         let lend = |place: usize| {
             resources.iter().map(move |pool| Entry {

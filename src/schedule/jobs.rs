@@ -250,6 +250,11 @@ impl<'a> Jobs<'a> {
             (Event::Log(level, message), _) => {
                 self.observer.note(Note::Log(owner.as_deref(), level, &message));
             }
+            (Event::Situation(text), _) => {
+                if let Some(run) = &owner {
+                    self.observer.note(Note::Situation(run, &text));
+                }
+            }
             (Event::Progress(progress), _) => self.observer.note(Note::Progress(progress)),
             (Event::Started, Some(active)) => {
                 if let Some((run, context)) = owner.zip(active.context.take()) {

@@ -33,7 +33,7 @@ use self::jobs::Jobs;
 use self::old_python::OldPythons;
 use self::secrets::Secrets;
 use crate::journal::Journal;
-use crate::plan::{Plan, Role};
+use crate::plan::{Plan, Role, Step};
 use crate::policy::Gate;
 
 /// How long a background step runs at least, so that one which cannot even start is seen to fail.
@@ -44,6 +44,8 @@ const PROBATION: Duration = Duration::from_millis(250);
 pub struct Options {
     /// How many steps may run at once.
     pub jobs: usize,
+    /// How many jobs may be in Slurm's queue beside those. With `None`, they count among them.
+    pub queued: Option<usize>,
     pub keep_going: bool,
     pub resume: bool,
     /// Whether steps run even if they are up to date.
@@ -77,6 +79,7 @@ struct Schedule<'a> {
     observer: &'a dyn Observer,
     jobs: Jobs<'a>,
     slots: Semaphore,
+    queue_slots: Semaphore,
     secrets: Secrets,
     journal: RefCell<Journal>,
     old_pythons: RefCell<OldPythons>,
@@ -123,6 +126,7 @@ pub async fn run(
         observer,
         jobs: Jobs::new(Gate::new(&plan.policy, &plan.volume_policies), observer),
         slots: Semaphore::new(options.jobs),
+        queue_slots: Semaphore::new(options.queued.unwrap_or(0)),
         secrets: Secrets::take_from_environment(&plan.secrets),
         journal: journal.into(),
         old_pythons: RefCell::default(),
@@ -197,6 +201,14 @@ impl Schedule<'_> {
         }
         let _ = self.in_background.subscribe().wait_for(|count| *count == 0).await;
         self.jobs.resume();
+    }
+
+    /// What the runs of `step` wait for, and how many of them may go at once.
+    fn slots_for(&self, step: &Step) -> (&Semaphore, usize) {
+        match self.options.queued.filter(|_| step.is_queued()) {
+            Some(width) => (&self.queue_slots, width),
+            None => (&self.slots, self.options.jobs),
+        }
     }
 
     /// Whether a step may begin.

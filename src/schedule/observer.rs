@@ -10,6 +10,7 @@ use crate::diagnostic::{Diagnostic, Span};
 use crate::yaml::{Entry, Node};
 
 /// One run of a step.
+#[allow(clippy::struct_excessive_bools, reason = "each is a property of its own")]
 pub struct Run {
     /// From 1, in the order in which runs begin.
     pub id: usize,
@@ -25,6 +26,10 @@ pub struct Run {
     pub span: Span,
     /// `None` on the host.
     pub image: Option<String>,
+    /// `None` on this machine.
+    pub host: Option<String>,
+    /// Whether it is a job of Slurm's.
+    pub is_queued: bool,
     /// What a function or plugin step calls, as `function@file`.
     pub callee: Option<String>,
     /// Whether it is of a sweep whose runs go side by side, or is in the background.
@@ -71,6 +76,8 @@ pub enum Note<'a> {
     Output(Option<&'a Run>, Stream, Bytes),
     Log(Option<&'a Run>, Level, &'a str),
     Progress(Progress),
+    /// Where it is, or why it waits.
+    Situation(&'a Run, &'a str),
     /// An attempt has failed, and another follows.
     Retry(&'a Run, &'a str),
     End(&'a Record),
@@ -93,6 +100,17 @@ pub trait Observer {
 }
 
 impl Run {
+    /// Such as `Slurm at login.example`. `None` on this machine.
+    pub fn machine(&self) -> Option<String> {
+        let host =
+            self.host.as_deref().map(|host| if host.is_empty() { "another machine" } else { host });
+        match (host, self.is_queued) {
+            (Some(host), true) => Some(format!("Slurm at {host}")),
+            (None, true) => Some("Slurm".into()),
+            (host, false) => host.map(Into::into),
+        }
+    }
+
     /// Such as ` lr=0.1 seed=2`.
     pub fn suffix(&self) -> String {
         let each = self.parameters.iter().map(|entry| {

@@ -10,8 +10,8 @@ use crate::load::Declared;
 use crate::plan::Step;
 use crate::policy::Policy;
 
-/// What decides which interpreter a step gets: its image, its `python` and its variables.
-type Setting = (Option<String>, Option<String>, Vec<(String, Option<String>)>);
+/// What decides which interpreter a step gets: its machine, `setup`, image and `python`, and its variables.
+type Setting = ([Option<String>; 4], Vec<(String, Option<String>)>);
 
 #[derive(Default)]
 pub struct OldPythons(HashMap<Setting, Plugin>);
@@ -47,5 +47,7 @@ impl OldPythons {
 
 fn setting(job: &Job) -> Setting {
     let image = job.route.container.as_ref().map(|container| container.image.clone());
-    (image, job.environment.python.clone(), job.environment.variables.clone())
+    let host = job.route.remote.as_ref().map(|remote| remote.host.clone());
+    let setup = job.route.slurm.as_ref().map(|slurm| slurm.setup.clone().unwrap_or_default());
+    ([host, setup, image, job.environment.python.clone()], job.environment.variables.clone())
 }

@@ -104,14 +104,15 @@ impl<'s> Schedule<'s> {
         let details = step.details();
         // One that has the terminal runs alone.
         let alone = details.interactive || step.action() == Some("sys_shell");
+        let (pool, width) = self.slots_for(step);
         let slots = if details.background.is_some() {
             0
         } else if alone {
-            self.options.jobs
+            width
         } else {
             1
         };
-        let slot = self.slots.acquire_many(slots.try_into().unwrap_or(u32::MAX)).await.ok();
+        let slot = pool.acquire_many(slots.try_into().unwrap_or(u32::MAX)).await.ok();
         if !self.goes_on() {
             return Performed { finished: Finished::Skipped, passed: false, fork: None };
         }
@@ -283,8 +284,10 @@ impl<'s> Schedule<'s> {
             parameters: branch.parameters.iter().chain(&turn.own).map(mask::entry).collect(),
             span: step.span().clone(),
             image: self.plan.container(step, details).map(|container| container.image.clone()),
+            host: self.plan.remote(step, details).map(|remote| remote.host.clone()),
+            is_queued: self.plan.slurm(step, details).is_some(),
             callee: step.callee().filter(|_| !self.plan.manner.shell).map(Into::into),
-            has_company: in_sweep && self.options.jobs > 1 || details.background.is_some(),
+            has_company: in_sweep && self.slots_for(step).1 > 1 || details.background.is_some(),
             is_interactive: prepared.is_some_and(|prepared| prepared.is_interactive(self.plan)),
         })
     }

@@ -1,8 +1,7 @@
 //! Holds a tree to the shapes of the reserved keys.
 
 use super::keys::{self, RESERVED_PREFIX, SHARED, STEP_ONLY, TOP_ONLY};
-use super::shape::{Built, Field, Shape};
-use super::{not_built, units};
+use super::shape::{Field, Shape};
 use crate::diagnostic::{Diagnostic, Diagnostics, did_you_mean, one_of};
 use crate::yaml::{Entry, Kind, Node};
 
@@ -91,41 +90,21 @@ struct Checker<'a> {
     problems: &'a mut Diagnostics,
     /// Goes with an error about the outermost key itself.
     help: Option<String>,
-    errors: usize,
-    /// Inside something that is refused whole, its parts need no refusal of their own.
-    in_unbuilt: bool,
 }
 
 impl<'a> Checker<'a> {
     fn new(problems: &'a mut Diagnostics) -> Self {
-        Self { problems, help: None, errors: 0, in_unbuilt: false }
+        Self { problems, help: None }
     }
 
     fn report(&mut self, mut error: Diagnostic, help: Option<String>) {
         error.help.extend(help);
-        self.errors += 1;
         self.problems.push(error);
     }
 
     fn field(&mut self, field: &Field, entry: &Entry) {
-        if entry.value.is_null() {
-            return;
-        }
-        let (errors, outer, help) = (self.errors, self.in_unbuilt, self.help.clone());
-        let refused = match field.built {
-            Built::Not => !asks_for_nothing(field, &entry.value),
-            Built::Fully => false,
-        };
-        // `commit: false` turns a feature off as clearly as `commit: null` does.
-        if !refused && !matches!(field.built, Built::Fully) && entry.value.text().is_some() {
-            return;
-        }
-        self.in_unbuilt |= refused;
-        self.value(&entry.value, &field.shape, &format!("`{}`", field.name));
-        self.in_unbuilt = outer;
-        if refused && !outer && self.errors == errors {
-            let error = not_built(&entry.key.span, &format!("`{}`", field.name));
-            self.report(error.label("remove it"), help);
+        if !entry.value.is_null() {
+            self.value(&entry.value, &field.shape, &format!("`{}`", field.name));
         }
     }
 
@@ -191,14 +170,6 @@ impl<'a> Checker<'a> {
                 self.report(error.label(format!("add `{name}: {}`", field.shape.example())), None);
             }
         }
-    }
-}
-
-fn asks_for_nothing(field: &Field, value: &Node) -> bool {
-    match &value.kind {
-        Kind::Scalar(scalar) => units::flag(&scalar.text) == Some(false),
-        Kind::List(items) => items.is_empty(),
-        Kind::Map(entries) => entries.is_empty() && field.name != "slurm",
     }
 }
 

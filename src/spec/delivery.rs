@@ -11,7 +11,7 @@ use super::shape::Shape::{self, Count, Either, Flag, MapOf, Record, Size, Text, 
 use super::shape::{TEXT_OR_TEXTS, field};
 use super::{docker_options, service, units};
 use crate::diagnostic::{Diagnostic, Diagnostics};
-use crate::yaml::Node;
+use crate::yaml::{Entry, Node};
 
 pub const ACTIONS: [&str; 3] = ["sys_build", "sys_push", "sys_deploy"];
 
@@ -155,7 +155,7 @@ fn build(node: &Node, problems: &mut Diagnostics) -> Build {
 
 fn check_build(node: &Node) -> Result<(), Diagnostic> {
     let has = |key: &str| node.get(key).is_some();
-    let mut given = node.entries().iter().map(|entry| entry.name()).filter(|key| has(key));
+    let mut given = node.entries().iter().map(Entry::name).filter(|key| has(key));
     let goes_with_import = ["import", "image", "platform", "squash", "extract", "host"];
     if let Some(key) = given.find(|key| has("import") && !goes_with_import.contains(key)) {
         return Err(refuse(

@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use playbook_wire::{Background, Container, Keep};
+use playbook_wire::{Background, Container, Keep, Remote, Slurm};
 
 use super::check::{self, Level};
-use super::{docker, keep, service, units};
+use super::{docker, far, keep, service, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
 /// Those that the playbook can give a default.
-const INHERITED: [&str; 4] = ["docker", "python", "shell", "resources"];
+const INHERITED: [&str; 6] = ["remote", "slurm", "docker", "python", "shell", "resources"];
 const OWN: [&str; 9] = [
     "name",
     "cwd",
@@ -28,6 +28,8 @@ pub struct Details {
     /// The keys as written, with the defaults among them.
     pub node: Node,
     pub name: Option<String>,
+    pub remote: Option<Box<Remote>>,
+    pub slurm: Option<Box<Slurm>>,
     pub container: Option<Box<Container>>,
     /// `docker.interactive`, which is no part of what makes two containers equal.
     pub interactive: bool,
@@ -105,8 +107,23 @@ impl Details {
             .iter()
             .filter(|entry| !["=", "=="].contains(&entry.name()) || entry.value.text().is_some());
         let retry = node.get("retry");
+        // With a word missing, the rest of a list of options would be misread.
+        let known = |key, options| match written
+            .get(key)?
+            .get(options)
+            .filter(|options| options.has_templates())
+        {
+            Some(_) => Some(node.get(key)?.without(&[options])),
+            None => node.get(key).cloned(),
+        };
         let details = Self {
             name: written.get_text("name").map(Into::into),
+            remote: known("remote", "ssh_options")
+                .and_then(|node| problems.ok(far::remote(&node))?)
+                .map(Box::new),
+            slurm: known("slurm", "options")
+                .and_then(|node| problems.ok(far::slurm(&node))?)
+                .map(Box::new),
             container: docker.and_then(|docker| docker::read(docker, problems)).map(Box::new),
             interactive: docker.is_some_and(|docker| docker::flag(docker, "interactive")),
             gpus: node
@@ -154,6 +171,13 @@ impl Details {
             node: written,
         };
         problems.ok(details.check_background());
+        let reuse = details.node.get("docker").and_then(|docker| docker.entry("reuse"));
+        if let Some(reuse) = reuse.filter(|_| {
+            details.slurm.is_some()
+                && details.container.as_ref().is_some_and(|container| container.reuse)
+        }) {
+            problems.push(Diagnostic::error(&reuse.key.span, "a container cannot be reused under `slurm`, where each step is a job of its own").label("remove one"));
+        }
         details
     }
 

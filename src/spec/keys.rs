@@ -1,6 +1,7 @@
 //! The reserved keys of a playbook and of a step.
 
 use super::docker_keys::{DOCKER, READY};
+use super::far::{REMOTE, SLURM};
 use super::grant::ALLOW;
 use super::shape::Shape::{
     self, Any, Count, Duration, Either, Flag, List, MapOf, Null, Record, Text, Word,
@@ -43,8 +44,8 @@ pub const SHARED: &[Field] = &[
     field("shell", TEXT_OR_TEXTS).about("What runs a script"),
     field("env", MapOf(&Either(&[Text, Null]))).about("Environment variables; null unsets one"),
     field("vars", MapOf(&Any)).about("Context of any name, reserved ones too"),
-    field("remote", Either(&[Text, MapOf(&Any)])).not_built(),
-    field("slurm", MapOf(&Any)).not_built(),
+    field("remote", REMOTE).about("The machine to run on, through ssh"),
+    field("slurm", SLURM).about("Runs each step as a job of Slurm's"),
     field("resources", Record(&[&[field("gpus", Count)]])).about("GPUs to lend the step"),
     field("transform", TEXT_OR_TEXTS).about("Plugins that change the context"),
 ];

@@ -13,6 +13,7 @@ mod details;
 mod docker;
 mod docker_keys;
 mod docker_options;
+mod far;
 mod grant;
 mod grid;
 mod hooks;
@@ -47,12 +48,5 @@ pub use secret::{Secret, SecretSource};
 pub use settings::Whitelisted;
 pub use step::{Step, Work};
 
-use crate::diagnostic::{Diagnostic, Span};
-
 /// After matrices and forks.
 pub const MAX_STEPS: usize = 100_000;
-
-/// The refusal of something that the format names and this version cannot do.
-pub fn not_built(span: &Span, what: &str) -> Diagnostic {
-    Diagnostic::error(span, format!("{what} is not built yet in this version of playbook"))
-}

@@ -26,6 +26,9 @@ pub fn profile(playbook: &Node, profile: &Node) -> Node {
         "docker" if higher.is_map() && lower.text().is_some() => {
             Node::new_map(&lower.span, [Entry::named("image", lower.clone())]).merged(higher)
         }
+        "remote" if higher.is_map() && lower.text().is_some() => {
+            Node::new_map(&lower.span, [Entry::named("host", lower.clone())]).merged(higher)
+        }
         _ if keys::is_reserved(key) => lower.merged(higher),
         _ => higher.clone(),
     })

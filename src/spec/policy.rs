@@ -42,6 +42,7 @@ pub struct Rules {
     /// Capabilities, in upper case and without `CAP_`.
     pub cap_add: Option<Allowed>,
     pub hosts: Option<Allowed>,
+    pub remote_hosts: Option<Allowed>,
     /// Each is the place where that is forbidden.
     pub no_privileges: Option<Span>,
     pub no_host_network: Option<Span>,
@@ -82,6 +83,7 @@ impl Rules {
             images: allowed(docker, "images", text),
             cap_add: allowed(docker, "cap_add", |item| docker_options::capability(&text(item))),
             hosts: allowed(docker, "hosts", text),
+            remote_hosts: allowed(Some(root), "remote_hosts", text),
             no_privileges: forbidden(docker, "privileged"),
             no_host_network: forbidden(docker, "host_network"),
             no_host_steps: forbidden(Some(root), "host_steps"),

@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::built_in::PARAMETERS;
 use super::keys::{BUILT_INS, SHARED, STEP_ONLY, TOP_ONLY};
-use super::shape::{Built, Field, Shape};
+use super::shape::{Field, Shape};
 
 pub fn schema() -> Value {
     let mut top = properties(&[TOP_ONLY, SHARED]);
@@ -39,8 +39,7 @@ pub fn schema() -> Value {
 }
 
 fn properties(groups: &[&[Field]]) -> Map<String, Value> {
-    let fields =
-        groups.iter().copied().flatten().filter(|field| matches!(field.built, Built::Fully));
+    let fields = groups.iter().copied().flatten();
     let property = |field: &Field| {
         let mut schema = json!({"anyOf": [or_expression(&field.shape), {"type": "null"}]});
         if !field.about.is_empty() {

@@ -29,32 +29,20 @@ pub struct Field {
     pub name: &'static str,
     pub shape: Shape,
     pub required: bool,
-    pub built: Built,
     /// What an editor shows of it.
     pub about: &'static str,
-}
-
-#[derive(Clone, Copy)]
-pub enum Built {
-    Fully,
-    /// It is refused, unless it is `false` or empty.
-    Not,
 }
 
 pub const TEXTS: Shape = Shape::List(&Shape::Text);
 pub const TEXT_OR_TEXTS: Shape = Shape::Either(&[Shape::Text, TEXTS]);
 
 pub const fn field(name: &'static str, shape: Shape) -> Field {
-    Field { name, shape, required: false, built: Built::Fully, about: "" }
+    Field { name, shape, required: false, about: "" }
 }
 
 impl Field {
     pub const fn required(self) -> Self {
         Self { required: true, ..self }
-    }
-
-    pub const fn not_built(self) -> Self {
-        Self { built: Built::Not, ..self }
     }
 
     pub const fn about(self, about: &'static str) -> Self {

@@ -4,6 +4,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::support::docker::{Image, PYTHON, engine};
+use crate::support::far::{Cluster, Machine};
 use crate::support::registry::Registry;
 use crate::support::yard::Yard;
 use crate::support::{Project, eventually, free_port, installed, repository};
@@ -192,4 +193,36 @@ fn the_pipeline_delivers_and_a_broken_version_leaves_the_old_one_answering() {
         .code(4)
         .err_has(&["the previous one is running again"]);
     assert_eq!(page(), "Hello from version 1.0\n");
+}
+
+#[test]
+fn the_sweep_gives_the_same_results_here_over_ssh_and_on_slurm() {
+    need!(engine());
+    let machine = need!(Machine::start());
+    let cluster = need!(Cluster::start(None));
+    let file = "examples/train/sweep.yml";
+    let results = [("-p here", ""), ("-p ssh", "Connecting to far"), ("-p slurm", "runs on node")]
+        .map(|(profile, said)| {
+            let project = machine.serve(cluster.serve(checkout()));
+            project.write(file, project.read(file).replace("python:3.13-slim", PYTHON));
+            project
+                .run(&format!("{file} {profile} -s epochs=5"))
+                .code(0)
+                .err_has(&[said])
+                .err_lacks("warning");
+            let weights = project
+                .shell("ls out/sweep/w*.json")
+                .lines()
+                .map(|file| {
+                    serde_json::from_str::<Value>(&project.read(file)).unwrap()["layers"].take()
+                })
+                .collect::<Vec<_>>();
+            (project.read("out/sweep/report.txt"), weights)
+        });
+    let (report, weights) = &results[0];
+    assert!(
+        report.starts_with("Best of 6")
+            && weights.iter().filter(|layers| layers.is_array()).count() == 6
+    );
+    assert_eq!([&results[1], &results[2]], [&results[0]; 2]);
 }

@@ -1,4 +1,4 @@
-//! The reserved keys: their types, their places, and those that are not built yet.
+//! The reserved keys: their types and their places.
 
 use indoc::indoc;
 
@@ -84,17 +84,6 @@ fn every_docker_key_is_type_checked() {
             .fails(3)
             .errors(1)
             .err_has(&[said]);
-    }
-}
-
-#[test]
-fn what_is_not_built_is_refused() {
-    let step_keys = ["remote: host", "slurm: {}"];
-    for key in step_keys {
-        Project::new(&format!("steps:\n- run: x\n  {key}\n"))
-            .fails(3)
-            .errors(1)
-            .err_has(&["p.yml:3", "not built yet"]);
     }
 }
 

@@ -17,6 +17,10 @@ pub enum Event {
     /// The step's own code has ended, and its `timeout` with it.
     Ended,
     Artifact(Piece),
+    /// Where it is, or why it waits.
+    Situation(String),
+    /// The agent is still there. It is of no job.
+    Pulse,
     /// A background step has passed its `ready`.
     Ready,
     /// The ids of its image and its services'.

@@ -3,7 +3,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Blob, Change, Container, Contents, Context, Delivery, FileEdit, Keep, Plugin, Ready};
+use crate::{
+    Blob, Change, Container, Contents, Context, Delivery, FileEdit, Keep, Mirror, Plugin, Ready,
+    Remote, Slurm,
+};
 
 /// Everything needed to run one step, wherever it is sent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -21,7 +24,15 @@ pub struct Job {
 /// agent that finds none runs it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Route {
+    pub remote: Option<Box<Remote>>,
+    pub slurm: Option<Box<Slurm>>,
     pub container: Option<Container>,
+}
+
+impl Route {
+    pub fn is_empty(&self) -> bool {
+        self.remote.is_none() && self.slurm.is_none() && self.container.is_none()
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,6 +55,7 @@ pub enum Action {
     Identify,
     /// Its result is these paths with their symlinks resolved.
     Resolve(Vec<PathBuf>),
+    Mirror(Mirror),
     File(FileEdit),
     Deliver {
         work: Delivery,
@@ -65,6 +77,24 @@ pub enum Action {
 }
 
 impl Action {
+    /// Those of the driver's machine, which a hop must lead to their places beyond it.
+    pub fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let (function, plugin) = match self {
+            Self::Python(function) => (Some(function), None),
+            Self::Plugin { plugin, .. } => (None, Some(plugin)),
+            Self::Runner { plugin, function, .. } => (Some(function), Some(plugin)),
+            _ => (None, None),
+        };
+        let of_function = function
+            .into_iter()
+            .flat_map(|function| function.sys_path.iter_mut().chain([&mut function.source]));
+        of_function.chain(
+            plugin
+                .into_iter()
+                .flat_map(|plugin| plugin.grant.exposed.iter_mut().chain([&mut plugin.grant.base])),
+        )
+    }
+
     pub fn plugin(&self) -> Option<&Plugin> {
         match self {
             Self::Plugin { plugin, .. } | Self::Runner { plugin, .. } => Some(plugin),

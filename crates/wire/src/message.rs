@@ -18,6 +18,8 @@ pub enum Request {
     /// No more jobs follow. Winding down runs as a job of its own, so that it has output, can be
     /// signalled and ends with `Done`. With a signal, it also stops what steps left running.
     Finish(JobId, Option<Signal>),
+    /// The sender is still there.
+    Pulse,
 }
 
 /// Something for a job that is running.

@@ -120,11 +120,11 @@ impl Part {
             if piece.ends_with(b"\n") || piece.ends_with(b"\r") || self.unfinished.len() > MAX_LINE
             {
                 let bytes = std::mem::take(&mut self.unfinished);
-                let line =
+                let text =
                     anstream::adapter::strip_str(&String::from_utf8_lossy(&bytes)).to_string();
-                if !line.trim().is_empty() {
-                    link.log(Level::Info, format!("{}{}", self.prefix, line.trim_end()));
-                    self.tail.push_back(line.trim_end().into());
+                if !text.trim().is_empty() {
+                    link.log(Level::Info, format!("{}{}", self.prefix, text.trim_end()));
+                    self.tail.push_back(text.trim_end().into());
                     self.tail.drain(..self.tail.len().saturating_sub(TAIL));
                 }
             }

@@ -74,10 +74,10 @@ impl Engine {
         }
         let name = context.with_dockerfile(&dockerfile.text);
         let (packing, archive) = Packing::start(move |archive| context.pack(archive));
-        let built =
+        let answer =
             self.request_build(build, &[("dockerfile", name)], archive, Some(logins), link).await;
         let mut id = String::new();
-        packing.finish(built.map(|built| id = built)).await?;
+        packing.finish(answer.map(|made| id = made)).await?;
         Ok(id)
     }
 

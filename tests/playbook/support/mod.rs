@@ -1,6 +1,7 @@
 pub mod browser;
 pub mod docker;
 pub mod engines;
+pub mod far;
 pub mod plugins;
 mod project;
 pub mod registry;

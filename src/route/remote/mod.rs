@@ -1,0 +1,245 @@
+//! The hop to another machine: one `ssh` and one agent for all of its steps.
+
+mod listing;
+mod login;
+mod workspace;
+
+use std::collections::HashMap;
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use playbook_wire::{
+    Action, Event, Failure, Fault, Job, Level, Mount, Outcome, Remote, Request, Review,
+};
+use tokio::sync::Mutex;
+
+use self::listing::Needs;
+use self::login::{Login, log_in};
+use self::workspace::Workspace;
+use super::child::Carrier;
+use super::peer::{Distance, Peer};
+use super::utf8;
+use crate::action::MIRROR_TREE;
+use crate::channel::Link;
+use crate::pattern::is_glob;
+use crate::{folders, plugin};
+
+/// `None` until it is reached.
+type Slot = Arc<Mutex<Option<Arc<Station>>>>;
+
+#[derive(Default)]
+pub struct Remotes {
+    /// By their hosts and options.
+    stations: Mutex<HashMap<(String, Vec<String>), Slot>>,
+    /// How many jobs are changing files here, and how many have. Without any, there is nothing new to send.
+    at_work: AtomicUsize,
+    work_done: AtomicUsize,
+}
+
+/// A machine that we are logged in to.
+struct Station {
+    host: String,
+    ssh: Mutex<Carrier>,
+    peer: Peer,
+    root: PathBuf,
+    is_foreign: bool,
+    workspace: Mutex<Workspace>,
+}
+
+impl Remotes {
+    /// Runs a job that may change this machine's files.
+    pub async fn beside<T>(&self, work: impl Future<Output = T>) -> T {
+        self.at_work.fetch_add(1, SeqCst);
+        let done = work.await;
+        self.work_done.fetch_add(1, SeqCst);
+        self.at_work.fetch_sub(1, SeqCst);
+        done
+    }
+
+    pub async fn run(&self, remote: &Remote, mut job: Job, link: &Link) -> Outcome {
+        let base = std::env::current_dir()?;
+        let needs = needs(remote, &job, &base);
+        let is_inside = |glob: &&String| {
+            !glob.starts_with('~')
+                && Path::new(glob)
+                    .components()
+                    .all(|part| matches!(part, Component::Normal(_) | Component::CurDir))
+        };
+        let generates: Vec<_> = remote.generates.iter().filter(is_inside).cloned().collect();
+        let prepare = async {
+            review(&needs, &generates, link).await?;
+            let station = self.station(remote, &base, link).await?;
+            let mut workspace = station.workspace.lock().await;
+            let work_done = (self.at_work.load(SeqCst) == 0).then(|| self.work_done.load(SeqCst));
+            workspace.send(&station, needs.clone(), work_done, link).await?;
+            drop(workspace);
+            Ok(station)
+        };
+        let station = link.unless_signalled(Box::pin(prepare)).await?;
+        station.fit(&mut job, &needs.roots)?;
+        let only_asks =
+            matches!(job.action, Action::Identify | Action::Deliver { only_identify: true, .. });
+        let (has_artifacts, generates) = (
+            job.keep.artifacts.is_some(),
+            Some(generates).filter(|globs| !globs.is_empty() && !only_asks),
+        );
+        let outcome = station.ask(job, link).await;
+        if let Some(globs) = generates.filter(|_| outcome.is_ok()) {
+            link.emit(Event::Ended);
+            self.beside(link.unless_signalled(Box::pin(station.fetch(globs, &base))))
+                .await
+                .map_err(|failure| Failure {
+                    message: format!(
+                        "what it `generates` cannot be brought back: {}",
+                        failure.message
+                    ),
+                    ..failure
+                })?;
+        }
+        self.work_done.fetch_add(has_artifacts.into(), SeqCst);
+        outcome
+    }
+
+    /// One whose connection is lost is reached anew.
+    async fn station(
+        &self,
+        remote: &Remote,
+        base: &Path,
+        link: &Link,
+    ) -> Result<Arc<Station>, Failure> {
+        let key = (remote.host.clone(), remote.ssh_options.clone());
+        let slot = Arc::clone(self.stations.lock().await.entry(key).or_default());
+        let mut slot = slot.lock().await;
+        if let Some(station) = slot.as_ref().filter(|station| !station.is_lost()) {
+            return Ok(Arc::clone(station));
+        }
+        link.log(Level::Info, format!("Connecting to {}", remote.host));
+        let Login { ssh, connection, root, is_foreign } = log_in(remote, base, link).await?;
+        let (host, peer) = (remote.host.clone(), Peer::new(connection, Distance::Network));
+        Ok(Arc::clone(slot.insert(Arc::new(Station {
+            host,
+            ssh: ssh.into(),
+            peer,
+            root,
+            is_foreign,
+            workspace: Mutex::default(),
+        }))))
+    }
+
+    /// Call it once all jobs are done.
+    pub async fn finish(&self, link: &Link) {
+        let slots = std::mem::take(&mut *self.stations.lock().await);
+        join_all(slots.into_values().map(|slot| async move {
+            let Some(station) = slot.lock().await.take() else { return };
+            station.peer.ask(|id| Request::Finish(id, link.signal()), link).await;
+            if station.peer.hang_up().await {
+                let _ = tokio::time::timeout(
+                    Duration::from_secs(1),
+                    station.ssh.lock().await.child.wait(),
+                )
+                .await;
+            }
+        }))
+        .await;
+    }
+}
+
+impl Station {
+    fn is_lost(&self) -> bool {
+        self.peer.is_gone()
+    }
+
+    async fn ask(&self, job: Job, link: &Link) -> Outcome {
+        match self.peer.ask(|id| Request::Start(id, Box::new(job)), link).await {
+            Some(outcome) => outcome,
+            None if link.signal().is_some() => Err(Failure::step("it was stopped")),
+            None => {
+                let mut ssh = self.ssh.lock().await;
+                let said = [self.peer.last_words(), ssh.last_words().await];
+                // The far side then sees the end of its input, if anything still gets through.
+                let _ = ssh.child.start_kill();
+                let why = said
+                    .iter()
+                    .find_map(|said| said.lines().last())
+                    .map(|why| format!(": {why}"))
+                    .unwrap_or_default();
+                Err(Failure::system(format!("the connection to {} is lost{why}", self.host))
+                    .hint("its work there stops by itself; `--resume` goes on from this step"))
+            }
+        }
+    }
+
+    /// Leads the paths of `job` into the copy. Those outside `roots` are taken to be the far side's own.
+    fn fit(&self, job: &mut Job, roots: &[PathBuf]) -> Result<(), Failure> {
+        let lead = |path: &mut PathBuf| {
+            if let Some(rest) = path
+                .strip_prefix("/")
+                .ok()
+                .filter(|_| roots.iter().any(|root| path.starts_with(root)))
+            {
+                *path = self.root.join(MIRROR_TREE).join(rest);
+            }
+        };
+        job.action.paths().for_each(lead);
+        let deployed = if let Action::Deliver { work, .. } = &mut job.action {
+            work.container()
+        } else {
+            None
+        };
+        if let Some(container) = job.route.container.as_mut().or(deployed) {
+            container.code.iter_mut().for_each(lead);
+            container.agent_binary = None;
+        }
+        if let Some(plugin) = job.action.plugin_mut().filter(|_| self.is_foreign) {
+            plugin.compiled = plugin::Wasm::portable(plugin)?;
+        }
+        Ok(())
+    }
+}
+
+fn needs(remote: &Remote, job: &Job, base: &Path) -> Needs {
+    let mut roots = vec![base.to_owned()];
+    let mut code = remote.code.clone();
+    code.sort();
+    for folder in code.into_iter().filter(|folder| folder.exists()) {
+        if !roots.iter().any(|root| folder.starts_with(root)) {
+            roots.push(folder);
+        }
+    }
+    let function = match &job.action {
+        Action::Python(function) | Action::Runner { function, .. } => Some(function.source.clone()),
+        _ => None,
+    };
+    Needs { roots, sources: remote.sources.clone(), function, withheld: remote.withheld.clone() }
+}
+
+/// What is copied there is as good as mounted, and what comes back as good as mounted writable.
+async fn review(needs: &Needs, generates: &[String], link: &Link) -> Result<(), Failure> {
+    let start = |glob: &String| {
+        folders::resolve(
+            &Path::new(glob)
+                .iter()
+                .take_while(|part| !is_glob(&part.to_string_lossy()))
+                .collect::<PathBuf>(),
+        )
+    };
+    let paths = needs
+        .roots
+        .iter()
+        .map(|root| (root.clone(), false))
+        .chain(generates.iter().map(|glob| (start(glob), true)));
+    let mounts = paths
+        .map(|(path, writable)| utf8(&path).map(|path| Mount::bind(path, path, writable)))
+        .collect::<Result<Vec<_>, _>>()?;
+    let allowed = link.review(Review { mounts: mounts.clone(), ..Review::default() }).await?;
+    match mounts.iter().zip(&allowed).find(|(asked, allowed)| asked != allowed) {
+        Some((asked, _)) => Err(Failure::new(
+            Fault::Refused,
+            format!("a volume policy does not let {} be copied as it is", asked.source),
+        )),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,216 @@
+//! The hop into a job of Slurm's. Slurm queues and places it; we only wait, and tell what happens.
+
+mod queue;
+mod srun;
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use playbook_wire::{Action, Event, Failure, Job, Outcome, Request, Returned, Slurm};
+use tokio::sync::{Mutex, OnceCell, watch};
+use tokio::time::Instant;
+
+use self::queue::Queue;
+use self::srun::{Ending, Srun, Whereabouts};
+use super::binary::Binary;
+use super::peer::{Distance, Peer};
+use crate::channel::{Connection, Link};
+use crate::docker::blocking;
+
+/// Most jobs start at once, and are never asked about.
+const FIRST_LOOK: Duration = Duration::from_secs(2);
+const NEXT_LOOK: Duration = Duration::from_mins(1);
+
+/// Why Slurm ends a job: its state, words of what `srun` says then, our words, and what to do.
+const CAUSES: [(&str, &[&str], &str, &str); 5] = [
+    ("TIMEOUT", &["DUE TO TIME LIMIT"], "reached its time limit", "raise `time` under `slurm`"),
+    (
+        "OUT_OF_MEMORY",
+        &["Out Of Memory", "oom-kill", "oom_kill", "memory limit"],
+        "ran out of memory",
+        "raise `memory` under `slurm`",
+    ),
+    ("PREEMPTED", &["DUE TO PREEMPTION"], "was preempted", "with `retry`, it is queued again"),
+    (
+        "NODE_FAIL",
+        &["DUE TO NODE FAILURE", "Node failure"],
+        "lost its node",
+        "with `retry`, it is queued again",
+    ),
+    ("CANCELLED", &[], "was cancelled", "`--resume` queues it again"),
+];
+
+#[derive(Default)]
+pub struct Cluster {
+    launch: OnceCell<String>,
+    queue: Queue,
+    /// The ids of images by their names, which takes a job to find out.
+    images: Mutex<HashMap<Vec<String>, String>>,
+}
+
+impl Cluster {
+    pub async fn run(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
+        let commits = job.keep.commit.is_some();
+        let outcome = match &job.action {
+            Action::Identify if !commits => self.identify(slurm, job, link).await,
+            _ => self.submit(slurm, job, link).await,
+        };
+        if commits {
+            self.forget_images().await;
+        }
+        outcome
+    }
+
+    /// Call it when a step may have changed one.
+    pub async fn forget_images(&self) {
+        self.images.lock().await.clear();
+    }
+
+    /// Once for all runs of a sweep.
+    async fn identify(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
+        let containers =
+            job.route.container.iter().flat_map(playbook_wire::Container::with_services);
+        let names: Vec<_> = containers
+            .map(|container| {
+                format!("{:?}", (&container.image, &container.platform, &container.host))
+            })
+            .collect();
+        let mut images = self.images.lock().await;
+        if !images.contains_key(&names) {
+            self.submit(slurm, job, link).await?;
+            images.insert(names.clone(), link.images());
+        }
+        link.emit(Event::Images(images[&names].clone()));
+        Ok(Returned::NOTHING)
+    }
+
+    async fn submit(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
+        let install =
+            || blocking(|| Ok(Binary::own().and_then(|own| own.launch(&own.keep()?, "--far"))));
+        let launch =
+            link.unless_signalled(self.launch.get_or_try_init(async || install().await?)).await?;
+        let (srun, streams) = Srun::start(slurm, launch, link)?;
+        let mut connection = Connection::new(streams.into());
+        let arrived = tokio::select! {
+            biased;
+            arrived = link.unless_signalled(async { Ok(connection.read_greeting().await?) }) => arrived,
+            never = self.watch(srun.whereabouts.clone(), link) => match never {},
+        };
+        let Whereabouts { id, node } = srun.whereabouts.borrow().clone();
+        let outcome = match arrived {
+            Ok(true) => {
+                let peer = Peer::new(connection, Distance::Cluster);
+                let mut whereabouts = srun.whereabouts.clone();
+                // It is said on another stream than the greeting, and so may be later.
+                let told = tokio::time::timeout(
+                    FIRST_LOOK,
+                    whereabouts.wait_for(|known| known.node.is_some()),
+                )
+                .await;
+                let Whereabouts { id, node } = told
+                    .ok()
+                    .and_then(Result::ok)
+                    .map_or(Whereabouts { id, node }, |known| known.clone());
+                link.emit(Event::Situation(format!(
+                    "Job {} runs on {}",
+                    id.unwrap_or_default(),
+                    node.unwrap_or_default()
+                )));
+                let outcome = peer.ask(|id| Request::Start(id, Box::new(job)), link).await;
+                link.emit(Event::Ended);
+                peer.ask(|id| Request::Finish(id, link.signal()), link).await;
+                if !peer.hang_up().await {
+                    srun.cancel();
+                }
+                outcome
+            }
+            Ok(false) => None,
+            Err(failure) => {
+                srun.cancel();
+                Some(Err(failure))
+            }
+        };
+        let whereabouts = srun.whereabouts.clone();
+        let ending = srun.end().await;
+        let id = whereabouts.borrow().id.clone();
+        match outcome {
+            _ if link.signal().is_some() => Err(Failure::step("it was stopped")),
+            Some(outcome) if ending.succeeded => outcome,
+            outcome => Err(link
+                .unless_signalled(async { Ok(self.explain(id, &ending, outcome).await) })
+                .await?),
+        }
+    }
+
+    /// Tells why it waits, for as long as it does.
+    async fn watch(
+        &self,
+        mut whereabouts: watch::Receiver<Whereabouts>,
+        link: &Link,
+    ) -> Infallible {
+        let known =
+            whereabouts.wait_for(|known| known.id.is_some()).await.map(|known| known.clone());
+        if let Ok(Whereabouts { id: Some(id), node: None }) = known {
+            link.emit(Event::Situation(format!("Job {id} is queued")));
+            let (mut told, mut since, mut pause) = (String::new(), Instant::now(), FIRST_LOOK);
+            loop {
+                tokio::time::sleep(pause).await;
+                if whereabouts.borrow().node.is_some() {
+                    break;
+                }
+                // Another job's question may have answered for this one.
+                let state = self.queue.state(&id, since + pause / 2).await;
+                if let Some(state) = state.filter(|state| {
+                    state.name == "PENDING" && state.reason != "None" && state.reason != told
+                }) {
+                    link.emit(Event::Situation(format!("Job {id} waits: {}", state.reason)));
+                    told = state.reason;
+                }
+                (since, pause) = (Instant::now(), NEXT_LOOK.min(pause * 4));
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// `outcome` is what its agent reported, if anything. A step may well end cleanly on Slurm's TERM.
+    async fn explain(
+        &self,
+        id: Option<String>,
+        ending: &Ending,
+        outcome: Option<Outcome>,
+    ) -> Failure {
+        let said = &ending.said;
+        let Some(id) = id else {
+            return Failure::system(format!(
+                "Slurm does not take the job: {}",
+                said.replace("srun: error: ", "").replace('\n', "; ")
+            ))
+            .hint("check the keys under `slurm`");
+        };
+        let mut cause =
+            CAUSES.iter().find(|(_, words, ..)| words.iter().any(|word| said.contains(word)));
+        if cause.is_none() && ending.in_setup && !said.contains("CANCELLED") {
+            return Failure::step(format!("the `setup` of job {id} failed")).hint(said);
+        }
+        if cause.is_none() {
+            let state = self
+                .queue
+                .state(&id, Instant::now())
+                .await
+                .map(|state| state.name)
+                .unwrap_or_default();
+            let state = if state == "COMPLETING" && said.contains("CANCELLED") {
+                "CANCELLED"
+            } else {
+                &state
+            };
+            cause = CAUSES.iter().find(|(name, ..)| *name == state);
+        }
+        match (cause, outcome) {
+            (Some((.., what, fix)), _) => Failure::step(format!("job {id} {what}")).hint(*fix),
+            (None, Some(Err(failure))) => failure.hint(said),
+            (None, _) => Failure::system(format!("job {id} ended before its step did")).hint(said).hint("the nodes must see the working directory, and playbook's folder under XDG_CACHE_HOME"),
+        }
+    }
+}

@@ -1,0 +1,262 @@
+//! Steps on another machine, through a real `ssh` and `sshd`.
+
+use nix::sys::signal::Signal;
+
+use crate::support::docker::{PYTHON, SHELL, engine};
+use crate::support::far::Machine;
+use crate::support::{Project, eventually, repository};
+
+fn far(steps: &str) -> Result<(Machine, Project), String> {
+    let machine = Machine::start()?;
+    let project = machine.serve(Project::new(&format!("remote: far\n{steps}")));
+    Ok((machine, project))
+}
+
+const DOUBLE: &str = "import os\n#[playbook(double)]\ndef double(ctx):\n    print(os.getuid())\n    return {'n': ctx.n * 2}\n";
+
+#[test]
+fn every_kind_of_step_goes_over_one_connection() {
+    let (machine, project) = need!(far(r"
+whitelist: [../code/f.py]
+plugins: {g: ../greet.wasm}
+steps:
+- {id: a, action: double, n: 21}
+- {action: g.hello, who: 'No. ${{ steps.a.n }}'}
+- {id: b, run: 'cat in; echo [1, 2.5] >$PLAYBOOK_OUTPUT', matrix: {i: [1, 2]}}
+- {remote: false, run: 'echo $UID ${{ steps.b[1].result[1] * 2 }}'}
+- {run: '! ls ${{ here }} && ! ls ${{ checkout }}/src && exit 7'}"));
+    project.write("in", "sent\n");
+    project.write("../code/f.py", DOUBLE);
+    let checkout = repository("");
+    std::fs::copy(checkout.join("plugins/dist/greet.wasm"), project.path("../greet.wasm")).unwrap();
+    let command = format!(
+        "p.yml -j1 -s here={} -s checkout={}",
+        project.path("").display(),
+        checkout.display()
+    );
+    let first = project.run(&command).code(4).err_has(&["Sending playbook itself", "code 7"]);
+    assert_eq!(
+        first.out.replace("Hello from the sandbox, ", ""),
+        format!("{}\nNo. 42!\nsent\nsent\n0 5.0\n", machine.uid)
+    );
+    assert_eq!(machine.calls().len(), 1);
+    project.run(&command).code(4).out(&first.out).err_lacks("Sending").err_lacks("Sent");
+    assert_eq!(
+        machine.shell("stat -c %a .cache/playbook/bin; ls .cache/playbook/bin | wc -l"),
+        "700\n1\n"
+    );
+    machine.comes_to_rest();
+}
+
+#[test]
+fn only_changes_travel_and_nothing_that_git_ignores() {
+    let (_machine, project) =
+        need!(far("steps: [{run: 'find . ! -type d -printf \"%P %y %m\\n\" | sort; cat a'}]"));
+    project.shell(
+        "umask 022; git init -q; printf '*.log\\nbig/\\n' >.gitignore; mkdir big sub; echo 1 >a; chmod 644 p.yml
+         touch x.log kept.log big/file 'sub/b c'; chmod 755 'sub/b c'; ln -s a link; git add -f kept.log",
+    );
+    let all = ".gitignore f 644\na f 644\nkept.log f 644\nlink l 777\np.yml f 644\nsub/b c f 755\n";
+    project.ok().out(&format!("{all}1\n")).err_has(&["Sent 5 files"]);
+    project.ok().err_lacks("Sent");
+    project.shell("cp -p a ../old; echo 2 >a; touch -r ../old a; rm -r sub");
+    project
+        .ok()
+        .out(&format!("{}2\n", all.replace("sub/b c f 755\n", "")))
+        .err_has(&["Sent 1 file to far (2 B)"]);
+
+    project.write(
+        "p.yml",
+        "remote: far
+steps:
+- run: echo spoiled >a; echo made >there
+- {remote: false, run: echo new >here}
+- {run: cat here there big/file, sources: big/*}",
+    );
+    project.ok().out("new\nmade\n");
+    assert!(!project.has("there"));
+    project.write("p.yml", "remote: far\nsteps: [{run: cat a}]");
+    project.ok().out("2\n");
+}
+
+#[test]
+fn output_is_live_and_files_come_back() {
+    let (machine, project) = need!(far("
+steps:
+- run: echo waiting; until test -e ~/go; do sleep 0.05; done; mkdir out; head -c 9000000 /dev/urandom >out/big; md5sum out/big >sum
+  generates: [out/*, sum]
+- {remote: false, run: md5sum -c sum}
+- {id: last, run: echo why >log; false, artifacts: log}"));
+    let mut running = project.start("p.yml");
+    running.sees("waiting");
+    machine.shell("touch go");
+    running.wait().code(4).out("waiting\nout/big: OK\n");
+    assert_eq!(project.shell("find . -name log -exec cat {} +"), "why\n");
+    project.fails(4).out("out/big: OK\n").err_has(&["up to date"]).err_lacks("MiB");
+}
+
+#[test]
+fn containers_and_cards_are_those_of_the_far_machine() {
+    need!(engine());
+    let (machine, project) = need!(far(&format!(
+        "whitelist: [f.py]
+steps:
+- {{action: double, n: 1, docker: {PYTHON}}}
+- {{run: cat in /data/own, docker: {{image: {SHELL}, volumes: ['~/data:/data']}}}}
+- {{run: echo $CUDA_VISIBLE_DEVICES, resources: {{gpus: 2}}}}"
+    )));
+    project.write("f.py", DOUBLE);
+    project.write("in", "sent\n");
+    let uid = machine.uid;
+    machine.shell(&format!(
+        "mkdir bin data; echo theirs >data/own; printf '#!/bin/sh\\necho 0, GPU-a{uid}; echo 1, GPU-b{uid}' >bin/nvidia-smi; chmod +x bin/*"
+    ));
+    machine.profile("PATH=~/bin:$PATH");
+    project.ok().out(&format!("{uid}\nsent\ntheirs\n0,1\n"));
+    assert_eq!(machine.containers(), 0);
+
+    let guard = |deny: &str| {
+        format!("volume_policies: [{{src: 'bundled:mount-guard', config: {{deny: ['{deny}']}}}}]")
+    };
+    let theirs = machine.path("home/data").display().to_string();
+    project.under(&guard(&theirs)).code(5).out(&format!("{uid}\n")).err_has(&[&theirs]);
+    let calls = machine.calls();
+    project.under(&guard(&project.path("").display().to_string())).code(5).out("");
+    assert_eq!(machine.calls(), calls);
+}
+
+#[test]
+fn a_secret_is_in_no_file_and_no_command_line() {
+    let (machine, project) = need!(far("
+secrets: {token: {file: token}}
+steps:
+- run: echo $T ${#T}; until test -e ~/go; do sleep 0.05; done
+  env: {T: '${{ secrets.token }}'}"));
+    project.write("token", "hush-hush-far");
+    let mut running = project.start("p.yml");
+    running.sees(" 13");
+    assert!(!machine.shell("ps -eww -o args").contains("hush-hush-far"));
+    assert_eq!(machine.shell("grep -rl hush-hush-far . || true; touch go"), "");
+    running.wait().code(0).out("*** 13\n");
+}
+
+const STUCK: &str = "echo waiting; test -e again || exec sleep 1000";
+
+/// Starts a step on the far host and one in a container, and breaks the connection with `signal`.
+fn loses_connection(signal: Signal) {
+    need!(engine());
+    let (machine, project) = need!(far(&format!(
+        "steps:
+- {{id: first, run: echo once}}
+- {{id: a, run: '{STUCK}', needs: first}}
+- {{id: b, run: '{STUCK}', needs: first, docker: {{image: {SHELL}, services: {{db: {{image: {SHELL}, command: sleep 1000}}}}}}}}"
+    )));
+    let running = project.start("p.yml -j2");
+    eventually("both steps", || running.so_far().out.matches("waiting").count() == 2);
+    assert!(machine.containers() >= 2);
+    machine.signal_ssh(signal);
+    if signal == Signal::SIGSTOP {
+        // So that the far side has only the silence to go by.
+        running.signal(Signal::SIGSTOP);
+        machine.comes_to_rest();
+        running.signal(Signal::SIGCONT);
+    }
+    running.wait().code(1).err_has(&["the connection to far is lost", "--resume"]);
+    machine.comes_to_rest();
+    assert_eq!(machine.containers(), 0);
+
+    project.write("again", "");
+    let out = project.run("p.yml --resume").code(0).out;
+    assert!(!out.contains("once") && out.matches("waiting").count() == 2, "{out}");
+}
+
+#[test]
+fn a_cut_connection_leaves_nothing_and_is_resumed() {
+    loses_connection(Signal::SIGKILL);
+}
+
+#[test]
+fn so_does_one_that_falls_silent() {
+    loses_connection(Signal::SIGSTOP);
+}
+
+#[test]
+fn a_retry_connects_anew() {
+    let (machine, project) = need!(far(&format!("steps: [{{run: '{STUCK}', retry: 1}}]")));
+    let mut running = project.start("p.yml");
+    running.sees("waiting");
+    project.write("again", "");
+    machine.signal_ssh(Signal::SIGKILL);
+    running.wait().code(0).out("waiting\nwaiting\n");
+    assert_eq!(machine.calls().len(), 2);
+}
+
+#[test]
+fn an_interrupt_reaches_the_step_and_leaves_the_connection_for_finally() {
+    let (machine, project) = need!(far(
+        "steps: [{run: 'trap \"echo caught; exit 1\" TERM; echo waiting; sleep 1000 & wait'}]\nfinally: [{run: echo tidy}]"
+    ));
+    let mut running = project.start("p.yml");
+    running.sees("waiting");
+    // A terminal sends it to both.
+    machine.signal_ssh(Signal::SIGINT);
+    running.signal(Signal::SIGINT);
+    running.wait().code(130).out("waiting\ncaught\ntidy\n");
+    assert_eq!(machine.calls().len(), 1);
+    machine.comes_to_rest();
+}
+
+#[test]
+fn the_users_ssh_has_its_say() {
+    let (machine, project) = need!(far("steps: [{run: echo $PROOF}]"));
+    let known = std::fs::read(machine.path("known")).unwrap();
+    std::fs::write(machine.path("known"), "").unwrap();
+    project.fails(1).err_has(&["cannot work on far", "Host key verification failed"]);
+    std::fs::write(machine.path("other"), known).unwrap();
+    let option = format!("UserKnownHostsFile={}", machine.path("other").display());
+    project.write(
+        "p.yml",
+        format!("remote: {{host: far, ssh_options: [{option}]}}\nsteps: [{{run: whoami}}]"),
+    );
+    project.ok().out("far\n");
+}
+
+#[test]
+fn a_host_is_never_an_option_and_the_policy_holds() {
+    let (machine, project) = need!(far(""));
+    let step = |remote: &str| {
+        project.write(
+            "p.yml",
+            format!("steps:\n- {{id: a, run: 'echo host=$H >$PLAYBOOK_OUTPUT', env: {{H: '${{{{ h }}}}'}}}}\n- {{run: echo ran, remote: {remote}}}\nh: far"),
+        );
+    };
+    for (remote, said) in [
+        ("'-oProxyCommand=touch made'", "no machine's name"),
+        ("me@-v", "no machine's name"),
+        ("'far;ls'", "no machine's name"),
+        ("'far:22'", "[-p, PORT]"),
+        ("{host: far, ssh_options: [other]}", "no option of `ssh`"),
+        ("{host: far, ssh_options: [-p]}", "lacks its value"),
+        ("{host: far, ssh_options: [-vN]}", "no way to run"),
+    ] {
+        step(remote);
+        project.fails(3).errors(1).err_has(&["p.yml:3", said]);
+    }
+    step("far");
+    project
+        .under("remote_hosts: ['*.lab.example']")
+        .code(5)
+        .err_has(&["`remote: far`", "policy.yml:1"]);
+    step("'${{ steps.a.host }}'");
+    project.under("remote_hosts: ['*.lab.example']").code(5).err_has(&["`remote: far`"]);
+    project.run("p.yml -s h=-Fx").code(4).err_has(&["no machine's name"]);
+    project.write(
+        "p.yml",
+        format!("remote: {{host: far, ssh_options: [-4]}}\nsteps: [{{run: x, docker: {SHELL}}}]"),
+    );
+    project.under("host_steps: false").code(5).err_has(&["`ssh_options`"]);
+    project.write("p.yml", "remote: far@FAR\nsteps: [{run: echo ran}]");
+    project.under("host_steps: false").code(5);
+    assert_eq!(machine.calls(), [0; 0]);
+    project.under("remote_hosts: ['f*']").code(0).out("ran\n");
+}

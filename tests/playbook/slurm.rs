@@ -1,0 +1,153 @@
+//! Steps as jobs of a real Slurm.
+
+use nix::sys::signal::Signal;
+
+use crate::support::docker::{SHELL, engine};
+use crate::support::far::{Cluster, Machine};
+use crate::support::{Project, Running, eventually};
+
+fn queued(playbook: &str) -> Result<(Cluster, Project), String> {
+    let cluster = Cluster::start(None)?;
+    let project = cluster.serve(Project::new(playbook));
+    Ok((cluster, project))
+}
+
+/// Starts `p.yml`, and returns the job in which it says "waiting".
+fn under_way(cluster: &Cluster, project: &Project) -> (Running, String) {
+    let mut running = project.start("p.yml");
+    running.sees("waiting");
+    (running, cluster.jobs("running").pop().unwrap())
+}
+
+const STUCK: &str = "slurm: {cpus: 8}\nsteps: [{run: 'echo waiting; test -e again || sleep 1000'}]";
+
+#[test]
+fn a_job_has_its_resources_and_setup() {
+    need!(engine());
+    let (cluster, project) = need!(queued(&format!(
+        r#"
+whitelist: [f.py]
+secrets: {{token: {{env: TOKEN}}}}
+slurm: {{setup: 'echo loaded; cat; cd /; export TOOL=1.2'}}
+steps:
+- id: shell
+  slurm: {{partition: urgent, cpus: 3, memory: 300m, gpus: 2, time: 1h, options: [--comment=a b]}}
+  run: echo ${{TOOL-none}} $CUDA_VISIBLE_DEVICES $T; squeue -hj $SLURM_JOB_ID -o '%j %P %C %m %l %k'
+  env: {{T: '${{{{ secrets.token }}}}'}}
+- {{id: python, action: f}}
+- {{run: 'echo ${{{{ steps.python[1] }}}}; cat in', docker: {SHELL}}}
+- {{run: 'echo ${{SLURM_JOB_ID-here}}', slurm: false}}"#
+    )));
+    let project = project
+        .file("f.py", "import os\n#[playbook(f)]\ndef f(ctx):\n    return [1, os.environ['TOOL']]")
+        .file("in", "shared\n")
+        .env("TOKEN", "hush-hush");
+    project
+        .ok()
+        .out("none 0,1 ***\nshell urgent 3 300M 1:00:00 a b\n1.2\nshared\nhere\n")
+        .err_has(&["loaded", "runs on node"]);
+    assert!(!cluster.shell("scontrol show job").contains("hush-hush"));
+    assert_eq!(cluster.jobs("all"), cluster.jobs("completed,completing"));
+    project.left_nothing();
+}
+
+#[test]
+fn what_goes_wrong_before_the_step_is_told_apart_from_its_failure() {
+    let (_cluster, project) = need!(queued(""));
+    for (slurm, code, said) in [
+        ("{partition: nowhere}", 1, "Slurm does not take the job: invalid partition"),
+        ("{setup: 'ls /nowhere; echo on'}", 4, "the `setup` of job"),
+        ("true", 4, "code 9"),
+        ("{time: soon}", 3, "no time limit"),
+        ("{gpus: many}", 3, "no number of GPUs"),
+        ("{options: [--pty]}", 3, "a step is one task"),
+        ("{options: [ls]}", 3, "no option of `srun`"),
+    ] {
+        project.write("p.yml", format!("steps: [{{run: exit 9, slurm: {slurm}}}]"));
+        project.fails(code).err_has(&[said]);
+    }
+    project.write("p.yml", format!("steps: [{{run: x, docker: {SHELL}, slurm: {{setup: x}}}}]"));
+    project.under("host_steps: false").code(5).err_has(&["`setup`"]);
+}
+
+#[test]
+fn the_queue_is_bounded_and_spared_and_an_interrupt_empties_it() {
+    let (cluster, project) = need!(queued(
+        "slurm: {cpus: 4}\nsteps: [{run: echo waiting; sleep 1000, matrix: {n: '${{ range(12) | list }}'}}]"
+    ));
+    let path = format!("{}:{}", project.path("bin").display(), std::env::var("PATH").unwrap());
+    let project = project
+        .executable("bin/squeue", "#!/bin/sh\necho >>asked\nexec /usr/bin/squeue \"$@\"")
+        .env("PATH", path);
+    for (flags, waiting, signal) in [("-j5", 3, Signal::SIGINT), ("", 10, Signal::SIGKILL)] {
+        project.write("asked", "");
+        let running = project.start(&format!("p.yml {flags}"));
+        eventually("a reason for each", || {
+            running.so_far().err.matches(" waits: ").count() >= waiting
+        });
+        let pending = cluster.jobs("pending");
+        assert_eq!((pending.len(), cluster.jobs("running").len()), (waiting, 2));
+        let err = running.so_far().err_has(&["waits: Resources"]).err;
+        assert!(pending.iter().all(|id| err.contains(&format!("Job {id} waits"))), "{err}");
+        assert!(project.read("asked").len() < waiting, "{} questions", project.read("asked").len());
+        running.signal(signal);
+        assert_eq!(running.wait().status, (signal == Signal::SIGINT).then_some(130));
+        cluster.comes_to_rest();
+    }
+}
+
+#[test]
+fn a_cancelled_job_is_named_and_leaves_nothing() {
+    need!(engine());
+    let (cluster, project) = need!(queued(&format!("docker: {SHELL}\n{STUCK}")));
+    let (running, id) = under_way(&cluster, &project);
+    cluster.shell(&format!("scancel {id}"));
+    running.wait().code(4).err_has(&[&format!("job {id} was cancelled")]);
+    cluster.comes_to_rest();
+    project.left_nothing();
+}
+
+#[test]
+fn the_time_limit_is_named() {
+    let (cluster, project) = need!(queued(&STUCK.replace("cpus: 8", "time: 10m")));
+    let (running, id) = under_way(&cluster, &project);
+    cluster.shell(&format!("sleep 1; scontrol update jobid={id} endtime=now"));
+    running.wait().code(4).err_has(&[&format!("job {id} reached its time limit"), "raise `time`"]);
+}
+
+#[test]
+fn so_are_memory_and_a_lost_node() {
+    let (cluster, project) = need!(queued(
+        "slurm: {memory: 100m}\nsteps: [{run: 'head -c 1G /dev/zero | tail -n1 >/dev/null'}]"
+    ));
+    project.fails(4).err_has(&["ran out of memory", "raise `memory`"]);
+    project.write("p.yml", STUCK);
+    let (running, id) = under_way(&cluster, &project);
+    cluster.shell("scontrol update nodename=node state=down reason=test");
+    running.wait().code(4).err_has(&[&format!("job {id} lost its node")]);
+}
+
+#[test]
+fn a_preempted_job_is_retried() {
+    let (cluster, project) = need!(queued(&STUCK.replace("{run", "{retry: 1, run")));
+    let (running, id) = under_way(&cluster, &project);
+    project.write("again", "");
+    cluster.shell("srun -p urgent -c 8 true");
+    running.wait().code(0).out("waiting\nwaiting\n").err_has(&[&format!("job {id} was preempted")]);
+}
+
+#[test]
+fn a_cut_connection_to_the_login_node_cancels_the_jobs() {
+    let machine = need!(Machine::start());
+    let cluster = need!(Cluster::start(Some(&machine)));
+    let steps = STUCK.replace("'}]", "; whoami', matrix: {n: [1, 2]}}]");
+    let project = machine.serve(Project::new(&format!("remote: far\n{steps}")));
+    let (running, _) = under_way(&cluster, &project);
+    eventually("a reason", || running.so_far().err.contains("waits: Resources"));
+    machine.signal_ssh(Signal::SIGKILL);
+    running.wait().code(1).err_has(&["the connection to far is lost"]);
+    cluster.comes_to_rest();
+    machine.comes_to_rest();
+    project.write("again", "");
+    assert_eq!(project.run("p.yml --resume").code(0).out.matches("far\n").count(), 2);
+}
