@@ -217,7 +217,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=100)
     args = parser.parse_args()
     print("| Work | Beside | playbook | Peer | Ratio | Target |\n|---|---|---|---|---|---|")
-with tempfile.TemporaryDirectory() as environment, idle_container() as running, far.machine():
+    with tempfile.TemporaryDirectory() as environment, idle_container() as running, far.machine():
         # A bare interpreter: a shim or installed packages would slow the peer, and flatter us.
         venv.create(environment, symlinks=True)
         local = [*rows(f"{environment}/bin/python"), *container_rows(running), build_row()]

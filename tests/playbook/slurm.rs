@@ -25,7 +25,7 @@ const STUCK: &str = "slurm: {cpus: 8}\nsteps: [{run: 'echo waiting; test -e agai
 fn a_job_has_its_resources_and_setup() {
     need!(engine());
     let (cluster, project) = need!(queued(&format!(
-        r#"
+        r"
 whitelist: [f.py]
 secrets: {{token: {{env: TOKEN}}}}
 slurm: {{setup: 'echo loaded; cat; cd /; export TOOL=1.2'}}
@@ -36,7 +36,7 @@ steps:
   env: {{T: '${{{{ secrets.token }}}}'}}
 - {{id: python, action: f}}
 - {{run: 'echo ${{{{ steps.python[1] }}}}; cat in', docker: {SHELL}}}
-- {{run: 'echo ${{SLURM_JOB_ID-here}}', slurm: false}}"#
+- {{run: 'echo ${{SLURM_JOB_ID-here}}', slurm: false}}"
     )));
     let project = project
         .file("f.py", "import os\n#[playbook(f)]\ndef f(ctx):\n    return [1, os.environ['TOOL']]")
