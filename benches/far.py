@@ -14,6 +14,8 @@ from unittest.mock import patch
 TESTS = Path(__file__).resolve().parent.parent / "tests"
 RUNS = 200
 QUEUED = 64
+# What `squeue` asks for root, and for others.
+LISTINGS = ("REQUEST_JOB_INFO", "REQUEST_JOB_USER_INFO")
 
 
 def free_port() -> str:
@@ -83,7 +85,7 @@ def sweep(binary: Path) -> str:
             raise SystemExit("the sweep on Slurm failed")
         took, after = time.perf_counter() - start, requests()
     listings = sum(
-        n - before.get(kind, 0) for kind, n in after.items() if kind.endswith("JOB_USER_INFO")
+        n - before.get(kind, 0) for kind, n in after.items() if kind in LISTINGS
     )
     each = (sum(after.values()) - sum(before.values())) / RUNS
     return (

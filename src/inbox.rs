@@ -13,6 +13,9 @@ use tempfile::TempDir;
 
 use crate::folders;
 
+/// How the name of a folder starts whose files are still arriving.
+pub const STAGING: &str = ".playbook-inbox-";
+
 pub struct Inbox {
     target: PathBuf,
     /// Beside the target. It holds no link until the end, so no path in it can lead out.
@@ -31,7 +34,7 @@ impl Inbox {
         let is_folder = target.symlink_metadata().is_ok_and(|metadata| metadata.is_dir());
         let near = if is_folder { target } else { target.parent().unwrap_or(target) };
         fs::create_dir_all(near)?;
-        let staging = tempfile::Builder::new().prefix(".playbook-").tempdir_in(near)?;
+        let staging = tempfile::Builder::new().prefix(STAGING).tempdir_in(near)?;
         Ok(Self { target: target.into(), staging, file: None, links: Vec::new() })
     }
 

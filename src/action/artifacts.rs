@@ -88,7 +88,7 @@ impl Sender<'_> {
         while let Some((path, name)) =
             pending.pop().filter(|_| self.link.signal() != Some(Signal::Kill))
         {
-            match self.send(&path, &name).await {
+            match send(&path, &name, self.link).await {
                 Ok(inner) => {
                     let inner = inner.into_iter().filter(|inner| *inner != self.own);
                     pending.extend(inner.map(|inner| {
@@ -99,33 +99,33 @@ impl Sender<'_> {
             }
         }
     }
+}
 
-    /// Returns what is in it, if it is a folder. Sockets and devices stay behind.
-    async fn send(&self, path: &Path, name: &Path) -> io::Result<Vec<PathBuf>> {
-        let metadata = fs_err::symlink_metadata(path)?;
-        let (emit, name, mode) =
-            (|piece| self.link.emit(Event::Artifact(piece)), name.into(), metadata.mode());
-        self.link.room().await;
-        if metadata.is_dir() {
-            emit(Piece::Folder { path: name, mode });
-            return fs_err::read_dir(path)?.map(|entry| Ok(entry?.path())).collect();
-        } else if metadata.is_symlink() {
-            emit(Piece::Link { path: name, target: fs_err::read_link(path)?.into() });
-        } else if metadata.is_file() {
-            // No more than it has now, since something may still be writing to it.
-            let mut file =
-                tokio::fs::File::from_std(fs_err::File::open(path)?.into()).take(metadata.len());
-            emit(Piece::File { path: name, mode });
-            while file.limit() > 0 && self.link.signal() != Some(Signal::Kill) {
-                let mut chunk =
-                    BytesMut::with_capacity(CHUNK.min(file.limit().try_into().unwrap_or(CHUNK)));
-                if file.read_buf(&mut chunk).await? == 0 {
-                    break;
-                }
-                emit(Piece::Data(chunk.freeze()));
-                self.link.room().await;
+/// Returns what is in it, if it is a folder. Sockets and devices stay behind.
+pub async fn send(path: &Path, name: &Path, link: &Link) -> io::Result<Vec<PathBuf>> {
+    let metadata = fs_err::symlink_metadata(path)?;
+    let (emit, name, mode) =
+        (|piece| link.emit(Event::Artifact(piece)), name.into(), metadata.mode());
+    link.room().await;
+    if metadata.is_dir() {
+        emit(Piece::Folder { path: name, mode });
+        return fs_err::read_dir(path)?.map(|entry| Ok(entry?.path())).collect();
+    } else if metadata.is_symlink() {
+        emit(Piece::Link { path: name, target: fs_err::read_link(path)?.into() });
+    } else if metadata.is_file() {
+        // No more than it has now, since something may still be writing to it.
+        let mut file =
+            tokio::fs::File::from_std(fs_err::File::open(path)?.into()).take(metadata.len());
+        emit(Piece::File { path: name, mode });
+        while file.limit() > 0 && link.signal() != Some(Signal::Kill) {
+            let mut chunk =
+                BytesMut::with_capacity(CHUNK.min(file.limit().try_into().unwrap_or(CHUNK)));
+            if file.read_buf(&mut chunk).await? == 0 {
+                break;
             }
+            emit(Piece::Data(chunk.freeze()));
+            link.room().await;
         }
-        Ok(Vec::new())
     }
+    Ok(Vec::new())
 }

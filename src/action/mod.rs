@@ -96,12 +96,7 @@ impl Actions {
                     paths.iter().map(PathBuf::as_path).map(resolved).collect(),
                 )))
             }
-            Action::Mirror(work) => {
-                let (mirrors, work) = (Arc::clone(&self.mirrors), work.clone());
-                Ok(Returned::Data(
-                    crate::docker::blocking(move || lock(&mirrors).work(work)).await?,
-                ))
-            }
+            Action::Mirror(work) => Box::pin(mirror::run(&self.mirrors, work, link)).await,
             Action::Shell => step.session().await,
             Action::AwaitPort { host, port } => {
                 link.unless_signalled(port::await_port(host, *port)).await

@@ -45,8 +45,13 @@ impl<T> Sender<T> {
         self.items.is_closed()
     }
 
+    /// The bytes that wait.
+    pub fn backlog(&self) -> usize {
+        self.backlog.bytes.load(SeqCst)
+    }
+
     pub fn has_room(&self) -> bool {
-        self.backlog.bytes.load(SeqCst) < MAX_BACKLOG || self.items.is_closed()
+        self.backlog() < MAX_BACKLOG || self.items.is_closed()
     }
 
     pub async fn room(&self) {

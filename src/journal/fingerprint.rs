@@ -42,9 +42,10 @@ impl Fingerprint {
             .flat_map(|container| &container.environment)
             .filter(|(_, value)| value.is_none());
         let passed: Vec<_> = passed.map(|(name, _)| std::env::var(name).ok()).collect();
-        // A job's name has its step's number, which is no part of its work.
+        // A job's name has its step's number, which is no part of its work. Nor is `--resume`.
         let mut route = job.route.clone();
         route.slurm.iter_mut().for_each(|slurm| slurm.name.clear());
+        route.remote.iter_mut().for_each(|remote| remote.continues = false);
         Self {
             code: lasting_digest(&(&job.action, file)),
             context: digest(context),

@@ -9,7 +9,7 @@ pub const MAX_RESULT_BYTES: usize = 16 << 20;
 pub const MAX_HANDLES: usize = 1000;
 pub const MAX_HEADER_BYTES: usize = 64 << 10;
 pub const MAX_RANDOM_BYTES: u64 = 1 << 20;
-const MAX_TABLE_ELEMENTS: usize = 1_000_000;
+pub const MAX_TABLE_ELEMENTS: usize = 1_000_000;
 const MAX_INSTANCES: usize = 200;
 
 /// How much a guest may hand over in one call: a result, or what it was given in another form.

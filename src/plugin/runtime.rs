@@ -1,45 +1,82 @@
-//! The one wasmtime engine of this process. It starts on first use.
+//! The wasmtime engine of this process, which starts on first use. A run of many calls gets a second
+//! one, which wipes one instance's memory between them: mapping it anew takes a third of a short call.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
 use anyhow::Result;
-use playbook_wire::{Blob, Digest, Failure};
+use playbook_wire::{Blob, Digest, Failure, Plugin};
 use wasmtime::component::{Component, HasSelf, InstancePre, Linker};
-use wasmtime::{Config, Engine};
+use wasmtime::{Config, Enabled, Engine, InstanceAllocationStrategy, PoolingAllocationConfig};
 
 use super::bindings::Everything;
 use super::contract;
+use super::limits::MAX_TABLE_ELEMENTS;
 use super::state::State;
 
 /// How long a guest computes before it lets timeouts and signals have their turn.
 const TIME_SLICE: Duration = Duration::from_millis(10);
 
+/// The calls after which the second engine repays its start.
+const CALLS_BEFORE_POOL: usize = 20;
+/// The most that a guest there can have.
+const POOL_MEMORY: u64 = 4 << 30;
+
 static RUNNING_CALLS: AtomicUsize = AtomicUsize::new(0);
+static POOL_IS_TAKEN: AtomicBool = AtomicBool::new(false);
 
 pub struct Runtime {
     pub engine: Engine,
     linker: Linker<State>,
     linked: Mutex<HashMap<Digest, InstancePre<State>>>,
+    /// What does not fit into its pool.
+    unfit: Mutex<HashSet<Digest>>,
     ticker: Thread,
 }
 
 impl Runtime {
     pub fn get() -> Result<&'static Self, Failure> {
-        static RUNTIME: LazyLock<Result<Runtime>> = LazyLock::new(Runtime::new);
+        static RUNTIME: LazyLock<Result<Runtime>> =
+            LazyLock::new(|| Runtime::new(InstanceAllocationStrategy::OnDemand));
         RUNTIME
             .as_ref()
             .map_err(|error| Failure::system(format!("cannot start the plugin sandbox: {error:#}")))
     }
 
-    fn new() -> Result<Self> {
+    /// Where a call of `plugin` is to run. The guard must outlive its instance.
+    pub fn for_call(&'static self, plugin: &Plugin) -> Result<(InstancePre<State>, Ticking)> {
+        static CALLS: AtomicUsize = AtomicUsize::new(0);
+        static POOLED: LazyLock<Result<Runtime>> = LazyLock::new(|| Runtime::new(pool().into()));
+        let Plugin { compiled, grant, .. } = plugin;
+        if CALLS.fetch_add(1, SeqCst) >= CALLS_BEFORE_POOL
+            && grant.memory.is_none_or(|bytes| bytes < POOL_MEMORY)
+            && let Ok(pooled) = &*POOLED
+            && let Some(linked) = pooled.link_if_fit(compiled)
+            && !POOL_IS_TAKEN.swap(true, SeqCst)
+        {
+            return Ok((linked, pooled.ticking(true)));
+        }
+        Ok((self.link(compiled)?, self.ticking(false)))
+    }
+
+    fn link_if_fit(&self, compiled: &Blob) -> Option<InstancePre<State>> {
+        let mut unfit = self.unfit.lock().unwrap_or_else(PoisonError::into_inner);
+        // Compiling it a second time would never pay.
+        if unfit.contains(&compiled.digest) || Engine::detect_precompiled(&compiled.bytes).is_none()
+        {
+            return None;
+        }
+        self.link(compiled).inspect_err(|_| unfit.extend([compiled.digest])).ok()
+    }
+
+    fn new(allocation: InstanceAllocationStrategy) -> Result<Self> {
         let mut config = Config::new();
         // Naming the target turns off this CPU's extras, so that any agent can run the code.
-        config.target(env!("TARGET"))?.epoch_interruption(true);
+        config.target(env!("TARGET"))?.epoch_interruption(true).allocation_strategy(allocation);
         let engine = Engine::new(&config)?;
         let mut linker = Linker::new(&engine);
         wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
@@ -57,7 +94,13 @@ impl Runtime {
                 }
             }
         })?;
-        Ok(Self { engine, linker, linked: Mutex::default(), ticker: ticker.thread().clone() })
+        Ok(Self {
+            engine,
+            linker,
+            linked: Mutex::default(),
+            unfit: Mutex::default(),
+            ticker: ticker.thread().clone(),
+        })
     }
 
     /// Tells apart engines that cannot run each other's compiled code.
@@ -86,17 +129,34 @@ impl Runtime {
     }
 
     /// Keeps the epoch moving while the guard lives.
-    pub fn ticking(&self) -> Ticking {
+    fn ticking(&self, holds_pool: bool) -> Ticking {
         RUNNING_CALLS.fetch_add(1, SeqCst);
         self.ticker.unpark();
-        Ticking(())
+        Ticking { holds_pool }
     }
 }
 
-pub struct Ticking(());
+/// Room for one instance of a usual plugin. Any other is refused as it is linked.
+fn pool() -> PoolingAllocationConfig {
+    let (modules, tables) = (32, 8);
+    let mut pool = PoolingAllocationConfig::new();
+    pool.total_component_instances(1).total_stacks(2);
+    pool.max_core_instances_per_component(modules).total_core_instances(modules);
+    pool.max_tables_per_component(tables).total_tables(tables).table_elements(MAX_TABLE_ELEMENTS);
+    pool.max_memories_per_component(1).total_memories(1);
+    pool.linear_memory_keep_resident(2 << 20)
+        .table_keep_resident(16 << 10)
+        .pagemap_scan(Enabled::Auto);
+    pool
+}
+
+pub struct Ticking {
+    holds_pool: bool,
+}
 
 impl Drop for Ticking {
     fn drop(&mut self) {
         RUNNING_CALLS.fetch_sub(1, SeqCst);
+        POOL_IS_TAKEN.fetch_and(!self.holds_pool, SeqCst);
     }
 }

@@ -22,6 +22,7 @@ pub struct Sandbox<'a> {
     plugin: &'a Plugin,
     pub store: Store<State>,
     pub linked: InstancePre<State>,
+    /// Dropped after the store.
     _ticking: Ticking,
 }
 
@@ -33,21 +34,20 @@ impl<'a> Sandbox<'a> {
         link: &Link,
         input: usize,
     ) -> Result<Self, Failure> {
-        let runtime = Runtime::get()?;
-        let linked = runtime.link(&plugin.compiled).map_err(|error| {
+        let (linked, ticking) = Runtime::get()?.for_call(plugin).map_err(|error| {
             Failure::system(format!("cannot load the plugin `{}`: {error:#}", plugin.name))
         })?;
         let state = State::new(plugin, place, link).map_err(|mut failure| {
             failure.message = format!("the plugin `{}` {}", plugin.name, failure.message);
             failure
         })?;
-        let mut store = Store::new(&runtime.engine, state);
+        let mut store = Store::new(linked.engine(), state);
         store.limiter(|state| &mut state.limiter);
         store.set_hostcall_fuel(hostcall_bytes(input));
         store.set_max_component_handles(MAX_HANDLES);
         store.set_epoch_deadline(1);
         store.epoch_deadline_async_yield_and_update(1);
-        Ok(Self { plugin, store, linked, _ticking: runtime.ticking() })
+        Ok(Self { plugin, store, linked, _ticking: ticking })
     }
 
     pub async fn instantiate(&mut self) -> wasmtime::Result<Instance> {

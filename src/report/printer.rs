@@ -3,7 +3,8 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::thread;
+use std::thread::{self, Thread};
+use std::time::Duration;
 
 use bytes::Bytes;
 use nix::errno::Errno;
@@ -18,9 +19,14 @@ use crate::channel::queue;
 /// Small pieces for one stream are joined up to this size, to spare system calls.
 const BATCH: usize = 16 << 10;
 
+/// After a write, small pieces gather for this long. Waking the thread for each costs a quick step
+/// more than its own work does.
+const LINGER: Duration = Duration::from_millis(2);
+
 #[derive(Clone)]
 pub struct Printer {
     items: queue::Sender<Item>,
+    writer: Thread,
     stdout_error: watch::Receiver<Option<Errno>>,
     /// Whether stdout and stderr are one terminal, pipe or file.
     pub merged: bool,
@@ -54,19 +60,19 @@ impl Printer {
             bar: None,
             status_rows: 0,
         };
-        thread::Builder::new().name("printer".into()).spawn(|| writer.run(queued))?;
-        Ok(Self { items, stdout_error, merged })
+        let writer = thread::Builder::new().name("printer".into()).spawn(|| writer.run(queued))?;
+        Ok(Self { items, writer: writer.thread().clone(), stdout_error, merged })
     }
 
     pub fn output(&self, stream: Stream, bytes: Bytes) {
         let length = bytes.len();
-        self.items.send(Item::Output(stream, bytes), length);
+        self.send(Item::Output(stream, bytes), length);
     }
 
     pub fn whole_lines(&self, stream: Stream, bytes: Bytes) {
         let length = bytes.len();
         if length > 0 {
-            self.items.send(Item::WholeLines(stream, bytes), length);
+            self.send(Item::WholeLines(stream, bytes), length);
         }
     }
 
@@ -80,7 +86,14 @@ impl Printer {
 
     pub fn lines(&self, text: String) {
         let length = text.len();
-        self.items.send(Item::Lines(text), length);
+        self.send(Item::Lines(text), length);
+    }
+
+    fn send(&self, item: Item, length: usize) {
+        self.items.send(item, length);
+        if self.items.backlog() > BATCH {
+            self.writer.unpark();
+        }
     }
 
     /// Shows a bar until anything else is printed.
@@ -95,6 +108,7 @@ impl Printer {
     pub async fn flush(&self) {
         let (done, wait) = oneshot::channel();
         self.items.send(Item::Flush(done), 0);
+        self.writer.unpark();
         let _ = wait.await;
     }
 
@@ -127,6 +141,7 @@ impl Writer {
                 self.take(item);
             }
             self.flush();
+            thread::park_timeout(LINGER);
         }
     }
 

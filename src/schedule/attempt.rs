@@ -59,6 +59,9 @@ impl Schedule<'_> {
             Freshness::Stale(memo, _) => memo,
         };
         job.environment.merge_output = self.observer.merges_output();
+        if let Some(remote) = &mut job.route.remote {
+            remote.continues = self.recalls;
+        }
         if run.is_interactive {
             job.environment.stdin = Keyboard::offer();
             let is_terminal = matches!(job.environment.stdin, Stdin::Terminal(_));

@@ -78,6 +78,8 @@ struct Schedule<'a> {
     options: Options,
     observer: &'a dyn Observer,
     jobs: Jobs<'a>,
+    /// Whether it builds on steps of an earlier run.
+    recalls: bool,
     slots: Semaphore,
     queue_slots: Semaphore,
     secrets: Secrets,
@@ -125,6 +127,7 @@ pub async fn run(
         options,
         observer,
         jobs: Jobs::new(Gate::new(&plan.policy, &plan.volume_policies), observer),
+        recalls,
         slots: Semaphore::new(options.jobs),
         queue_slots: Semaphore::new(options.queued.unwrap_or(0)),
         secrets: Secrets::take_from_environment(&plan.secrets),

@@ -31,24 +31,11 @@ const SSH_WITH_VALUE: &str = "BbcDEeFIiJLlmOoPpQRSWw";
 const SSH_UNFIT: &str = "fGNnOQsVW";
 
 /// Those of `srun` that would change its streams, or start more than one agent.
-const SRUN_UNFIT: [&str; 16] = [
-    "--pty",
-    "--label",
-    "-l",
-    "--output",
-    "-o",
-    "--input",
-    "-i",
-    "--error",
-    "-e",
-    "--ntasks",
-    "-n",
-    "--nodes",
-    "-N",
-    "--multi-prog",
-    "--quiet",
-    "-Q",
-];
+const SRUN_UNFIT: [&str; 9] =
+    ["pty", "label", "output", "input", "error", "ntasks", "nodes", "multi-prog", "quiet"];
+
+/// Its short options that take a value and do no such thing.
+const SRUN_SHORT: &str = "ABCGJLMSWcdmpqtwx";
 
 fn is_off(node: &Node) -> bool {
     node.text().and_then(units::flag) == Some(false)
@@ -150,11 +137,15 @@ pub fn slurm(node: &Node) -> Result<Option<Slurm>, Diagnostic> {
     }) {
         return Err(wrong("gpus", "this is no number of GPUs", "write it like `2` or `a100:2`"));
     }
+    let memory = node.get_text("memory").and_then(units::size);
+    if memory.is_some_and(|bytes| (1..1 << 20).contains(&bytes)) {
+        return Err(wrong("memory", "this is less than a megabyte", "give its unit, like `500m`"));
+    }
     Ok(Some(Slurm {
         name: String::new(),
         partition: text("partition"),
         cpus: text("cpus").and_then(|cpus| cpus.parse().ok()),
-        memory: node.get_text("memory").and_then(units::size),
+        memory,
         gpus,
         time: time.transpose()?,
         setup: text("setup"),
@@ -168,17 +159,23 @@ fn srun_options(node: &Node) -> Result<Vec<String>, Diagnostic> {
         (name, Some(value)) => format!("--{name}={value}"),
     };
     let options = words(node, pair)?;
-    for (index, word) in options.iter().enumerate() {
-        let name = if word.starts_with("--") { word.split('=').next() } else { word.get(..2) };
-        let is_value = index.checked_sub(1).is_some_and(|before| {
-            options[before].starts_with('-') && !options[before].contains('=')
-        });
-        let why = match name {
-            Some(name) if SRUN_UNFIT.contains(&name) => {
+    let mut rest = options.iter();
+    while let Some(word) = rest.next() {
+        let long = word.strip_prefix("--").and_then(|rest| rest.split('=').next());
+        let short = word.strip_prefix('-').and_then(|rest| rest.chars().next());
+        let why = match (long, short) {
+            // `srun` takes any start of a name for the whole.
+            (Some(name), _) if SRUN_UNFIT.iter().any(|unfit| unfit.starts_with(name)) => {
                 "cannot be given: a step is one task, whose streams playbook needs"
             }
-            _ if word == "--" || !word.starts_with('-') && !is_value => "is no option of `srun`",
-            _ => continue,
+            (Some(_), _) => continue,
+            (None, Some(letter))
+                if SRUN_SHORT.contains(letter) && (word.len() > 2 || rest.next().is_some()) =>
+            {
+                continue;
+            }
+            (None, Some(_)) => "must be given by its long name",
+            (None, None) => "is no option of `srun`",
         };
         return Err(Diagnostic::error(node.span_of(Some(word)), format!("`{word}` {why}"))
             .label("write options like `--account=NAME`"));

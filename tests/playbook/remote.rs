@@ -96,6 +96,51 @@ steps:
 }
 
 #[test]
+fn only_what_a_step_has_changed_comes_back() {
+    let (_machine, project) = need!(far(""));
+    let step = |script: &str| {
+        let generates = format!("[out, way/x, disk, {}]", project.path("whole").display());
+        project.write("p.yml", format!("remote: far\nsteps: [{{run: 'mkdir -p out disk; touch way/x whole; {script}', generates: {generates}}}]"));
+        project.run("p.yml")
+    };
+    project.shell("printf 'out\\ndisk\\n' >.gitignore; mkdir real ../disk; ln -s real way; ln -s ../disk disk");
+    step("echo 1 >out/a; mkdir out/empty; echo 2 >disk/b; ln -s a out/near; ln -s /etc out/away")
+        .code(0)
+        .err_has(&["The link out/away stays on far"]);
+    let check =
+        "test -L way -a -L disk -a -f real/x -a -f whole -a -d out/empty; cat out/near ../disk/b";
+    assert_eq!(project.shell(check), "1\n2\n");
+
+    project.write("out/a", "edited\n");
+    step("test ! -e out/a; echo 3 >out/c").code(0);
+    assert_eq!(project.shell("cat out/a out/c"), "edited\n3\n");
+    step("echo 4 >out/d; chmod 0 out/d").code(1).err_has(&["cannot be brought back", "out/d"]);
+}
+
+#[test]
+fn runs_that_fill_one_folder_side_by_side_lose_nothing() {
+    let (_machine, project) = need!(far("
+steps:
+- matrix: {n: '${{ range(24) | list }}'}
+  run: mkdir -p out; for i in $(seq 10); do echo $i; sleep 0.0$((RANDOM % 4)); done >out/${{ n }}
+  generates: out"));
+    assert_eq!(project.run("p.yml -j6").code(0).err.matches("Sent ").count(), 1);
+    assert_eq!(project.shell("cat out/* | wc -l"), "240\n");
+}
+
+#[test]
+fn the_copy_keeps_what_a_resumed_run_builds_on_and_nothing_stale() {
+    let (_machine, project) = need!(far("
+steps:
+- run: echo trained >state; chmod 555 d
+- run: cat state; ls d; test -e d/ok"));
+    project.shell("mkdir d; echo initial >state; touch d/data d/$'\\xff'");
+    project.fails(4);
+    project.shell("echo data >.gitignore; echo new >d/data; rm d/$'\\xff'; touch d/ok");
+    project.run("p.yml --resume").code(0).out("trained\nok\n");
+}
+
+#[test]
 fn containers_and_cards_are_those_of_the_far_machine() {
     need!(engine());
     let (machine, project) = need!(far(&format!(

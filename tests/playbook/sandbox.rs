@@ -212,3 +212,38 @@ fn a_playbook_with_no_plugin_starts_no_engine() {
     project.write("p.yml", format!("plugins: {{g: '{}'}}\n{threads}", greet.display()));
     assert!(project.ok().out.contains("epoch"));
 }
+
+#[test]
+fn no_call_of_many_finds_what_an_earlier_one_left() {
+    let must = |condition: &str| format!("(if (i32.eqz {condition}) (then unreachable))");
+    let is_clean = |at: u32| {
+        must(&format!("(i32.eqz (i32.load (i32.const {at})))"))
+            + &format!("(i32.store (i32.const {at}) (i32.const 1))")
+    };
+    let body = [
+        must("(i32.eq (memory.grow (i32.const 100)) (i32.const 1))"),
+        must("(i32.eq (table.grow (ref.null func) (i32.const 100000)) (i32.const 1))"),
+        must("(ref.is_null (table.get (i32.const 0)))"),
+        "(table.set (i32.const 0) (ref.func $f))".into(),
+        [200, 30_000, 1 << 20, 5 << 20].map(is_clean).concat(),
+    ];
+    let core = "(table 1 funcref) (func $f) (elem declare func $f)";
+    let steps = "steps: [{action: w.x, matrix: {n: '${{ range(60) | list }}'}}]";
+    for more in ["", "(memory $more 1)"] {
+        let project = running(component(&format!("{core} {more}"), &body.concat(), "", ""));
+        project.write("p.yml", format!("plugins: {{w: w.wasm}}\n{steps}"));
+        project.run("p.yml -j1").code(0).err_has(&["60 ok"]);
+        project.run("p.yml -j4").code(0).err_has(&["60 ok"]);
+    }
+}
+
+#[test]
+fn limits_still_hold_after_many_calls() {
+    let project = need!(Project::with_probe(""));
+    let many = "{action: probe.hog, size: 1},".repeat(30);
+    for (last, said) in [("spin", "time limit of 3s"), ("hog, size: 300", "memory limit of 256MiB")]
+    {
+        let steps = format!("{many} {{action: probe.{last}}}");
+        project.probing("allow: {timeout: 3s}", &steps).fails(4).err_has(&[said, "30 ok"]);
+    }
+}

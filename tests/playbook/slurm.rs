@@ -61,7 +61,11 @@ fn what_goes_wrong_before_the_step_is_told_apart_from_its_failure() {
         ("{time: soon}", 3, "no time limit"),
         ("{gpus: many}", 3, "no number of GPUs"),
         ("{options: [--pty]}", 3, "a step is one task"),
-        ("{options: [ls]}", 3, "no option of `srun`"),
+        ("{options: [--out=log]}", 3, "a step is one task"),
+        ("{options: [-vl]}", 3, "its long name"),
+        ("{options: [--exclusive, ls]}", 3, "no option of `srun`"),
+        ("{options: [-J, own, -c2]}", 4, "code 9"),
+        ("{memory: 500}", 3, "give its unit"),
     ] {
         project.write("p.yml", format!("steps: [{{run: exit 9, slurm: {slurm}}}]"));
         project.fails(code).err_has(&[said]);
@@ -78,6 +82,7 @@ fn the_queue_is_bounded_and_spared_and_an_interrupt_empties_it() {
     let path = format!("{}:{}", project.path("bin").display(), std::env::var("PATH").unwrap());
     let project = project
         .executable("bin/squeue", "#!/bin/sh\necho >>asked\nexec /usr/bin/squeue \"$@\"")
+        .env("SQUEUE_PARTITION", "urgent")
         .env("PATH", path);
     for (flags, waiting, signal) in [("-j5", 3, Signal::SIGINT), ("", 10, Signal::SIGKILL)] {
         project.write("asked", "");

@@ -20,6 +20,8 @@ pub struct Remote {
     pub generates: Vec<String>,
     /// The files of secrets, which never go there.
     pub withheld: Vec<PathBuf>,
+    /// Whether the run builds on an earlier one, whose changes to the copy must then stay.
+    pub continues: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -41,6 +43,9 @@ pub struct Slurm {
 /// Stands for one file as it is at one time, with its path.
 pub type Stamp = [u8; 16];
 
+/// A copy's mode, and unless it is a folder its size and time.
+pub type Looks = (u32, u64, i64, i64);
+
 /// Work on the copy in `root`. Paths are those of the originals.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Mirror {
@@ -50,13 +55,28 @@ pub struct Mirror {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum MirrorWork {
-    /// Its result is the indices of the stamps that the copy lacks, and the paths that it has beside them.
     Offer {
         stamps: Vec<Stamp>,
         /// Whether a file that has been changed in the copy counts as lacking.
         repairs: bool,
     },
     Apply(Vec<(OsString, Update)>),
+    /// Sends, as artifacts are sent, what steps have changed of that which `globs` match in `base`.
+    Collect {
+        base: PathBuf,
+        globs: Vec<String>,
+    },
+}
+
+/// The result of `MirrorWork`, as JSON.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct MirrorAnswer {
+    /// The indices of the offered stamps that the copy lacks.
+    pub lacking: Vec<usize>,
+    /// What it has beside those.
+    pub others: Vec<(OsString, Stamp)>,
+    /// What was collected, and how each looked before it was read.
+    pub collected: Vec<(OsString, Looks)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -72,6 +92,6 @@ pub enum Update {
     Folder(Stamp),
     Link(Stamp, OsString),
     /// The original has come from the copy.
-    Adopt(Stamp),
+    Adopt(Stamp, Looks),
     Remove,
 }

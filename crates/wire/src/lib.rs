@@ -28,7 +28,7 @@ pub use context::{Context, Layer};
 pub use delivery::{Build, Delivery, Deploy, Lasting, Push, Recipe};
 pub use event::{Event, Level, Outcome, Progress, Returned, Stream};
 pub use failure::{Cause, Failure, Fault};
-pub use far::{Mirror, MirrorWork, Remote, Slurm, Stamp, Update};
+pub use far::{Looks, Mirror, MirrorAnswer, MirrorWork, Remote, Slurm, Stamp, Update};
 pub use file::{Change, Contents, FileEdit, Which};
 pub use job::{
     Action, Background, Environment, Function, HandOver, Job, Route, Stdin, TerminalSize,

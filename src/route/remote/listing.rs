@@ -13,6 +13,7 @@ use ignore::WalkBuilder;
 use playbook_wire::{Digest, Stamp, frame};
 
 use crate::folders::resolve;
+use crate::inbox::STAGING;
 use crate::pattern::Search;
 
 /// By their paths. Sockets and devices are left out.
@@ -71,7 +72,11 @@ impl Listing {
             .parents(in_repository)
             .require_git(in_repository)
             .current_dir(root);
-        for entry in walk.filter_entry(|entry| entry.file_name() != ".git").build() {
+        walk.filter_entry(|entry| {
+            entry.file_name() != ".git"
+                && !entry.file_name().as_bytes().starts_with(STAGING.as_bytes())
+        });
+        for entry in walk.build() {
             match entry {
                 Ok(entry) => self.add(entry.into_path()),
                 Err(error) => self.troubles.push(error.to_string()),

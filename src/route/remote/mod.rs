@@ -1,5 +1,6 @@
 //! The hop to another machine: one `ssh` and one agent for all of its steps.
 
+mod fetch;
 mod listing;
 mod login;
 mod workspace;
@@ -62,15 +63,15 @@ impl Remotes {
     pub async fn run(&self, remote: &Remote, mut job: Job, link: &Link) -> Outcome {
         let base = std::env::current_dir()?;
         let needs = needs(remote, &job, &base);
-        let is_inside = |glob: &&String| {
-            !glob.starts_with('~')
-                && Path::new(glob)
-                    .components()
-                    .all(|part| matches!(part, Component::Normal(_) | Component::CurDir))
-        };
-        let generates: Vec<_> = remote.generates.iter().filter(is_inside).cloned().collect();
+        let generates: Vec<_> =
+            remote.generates.iter().filter_map(|glob| inside(glob, &base)).collect();
         let prepare = async {
-            review(&needs, &generates, link).await?;
+            let copied = needs.roots.iter().map(|root| (root.clone(), false));
+            review(
+                copied.chain(generates.iter().map(|glob| (start(glob), true))).collect::<Vec<_>>(),
+                link,
+            )
+            .await?;
             let station = self.station(remote, &base, link).await?;
             let mut workspace = station.workspace.lock().await;
             let work_done = (self.at_work.load(SeqCst) == 0).then(|| self.work_done.load(SeqCst));
@@ -89,15 +90,12 @@ impl Remotes {
         let outcome = station.ask(job, link).await;
         if let Some(globs) = generates.filter(|_| outcome.is_ok()) {
             link.emit(Event::Ended);
-            self.beside(link.unless_signalled(Box::pin(station.fetch(globs, &base))))
+            self.beside(link.unless_signalled(Box::pin(station.fetch(globs, &base, link))))
                 .await
                 .map_err(|failure| Failure {
-                    message: format!(
-                        "what it `generates` cannot be brought back: {}",
-                        failure.message
-                    ),
-                    ..failure
-                })?;
+                message: format!("what it `generates` cannot be brought back: {}", failure.message),
+                ..failure
+            })?;
         }
         self.work_done.fetch_add(has_artifacts.into(), SeqCst);
         outcome
@@ -118,6 +116,7 @@ impl Remotes {
         }
         link.log(Level::Info, format!("Connecting to {}", remote.host));
         let Login { ssh, connection, root, is_foreign } = log_in(remote, base, link).await?;
+        let workspace = Workspace::new(!remote.continues && slot.is_none());
         let (host, peer) = (remote.host.clone(), Peer::new(connection, Distance::Network));
         Ok(Arc::clone(slot.insert(Arc::new(Station {
             host,
@@ -125,7 +124,7 @@ impl Remotes {
             peer,
             root,
             is_foreign,
-            workspace: Mutex::default(),
+            workspace: workspace.into(),
         }))))
     }
 
@@ -184,6 +183,11 @@ impl Station {
             }
         };
         job.action.paths().for_each(lead);
+        if let Some(cwd) = job.environment.cwd.as_mut().filter(|_| job.route.container.is_none()) {
+            let mut path = PathBuf::from(&*cwd);
+            lead(&mut path);
+            *cwd = utf8(&path)?.into();
+        }
         let deployed = if let Action::Deliver { work, .. } = &mut job.action {
             work.container()
         } else {
@@ -216,22 +220,27 @@ fn needs(remote: &Remote, job: &Job, base: &Path) -> Needs {
     Needs { roots, sources: remote.sources.clone(), function, withheld: remote.withheld.clone() }
 }
 
+/// `glob` as it goes from `base`, unless it leads elsewhere.
+fn inside(glob: &str, base: &Path) -> Option<String> {
+    let path = Path::new(glob).strip_prefix(base).unwrap_or(glob.as_ref());
+    let stays =
+        path.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
+    path.to_str().filter(|_| stays && !glob.starts_with('~')).map(Into::into)
+}
+
+/// Where the matches of `glob` are.
+fn start(glob: &str) -> PathBuf {
+    let plain = Path::new(glob).iter().take_while(|part| !is_glob(&part.to_string_lossy()));
+    folders::resolve(&plain.collect::<PathBuf>())
+}
+
 /// What is copied there is as good as mounted, and what comes back as good as mounted writable.
-async fn review(needs: &Needs, generates: &[String], link: &Link) -> Result<(), Failure> {
-    let start = |glob: &String| {
-        folders::resolve(
-            &Path::new(glob)
-                .iter()
-                .take_while(|part| !is_glob(&part.to_string_lossy()))
-                .collect::<PathBuf>(),
-        )
-    };
-    let paths = needs
-        .roots
-        .iter()
-        .map(|root| (root.clone(), false))
-        .chain(generates.iter().map(|glob| (start(glob), true)));
+async fn review(
+    paths: impl IntoIterator<Item = (PathBuf, bool)>,
+    link: &Link,
+) -> Result<(), Failure> {
     let mounts = paths
+        .into_iter()
         .map(|(path, writable)| utf8(&path).map(|path| Mount::bind(path, path, writable)))
         .collect::<Result<Vec<_>, _>>()?;
     let allowed = link.review(Review { mounts: mounts.clone(), ..Review::default() }).await?;

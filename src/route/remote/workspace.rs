@@ -1,33 +1,32 @@
-//! Brings the far side's copy of our files up to date, and what a step generates back.
+//! Brings the far side's copy of our files up to date.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs::Metadata;
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use indicatif::HumanBytes;
 use playbook_wire::{
-    Action, Artifacts, Event, Failure, Job, JobId, Level, Mirror, MirrorWork, Piece, Progress,
-    Returned, Stamp, Update, Value,
+    Action, Event, Failure, Job, Level, Mirror, MirrorAnswer, MirrorWork, Progress, Returned,
+    Stamp, Update, Value,
 };
 
 use super::Station;
 use super::listing::{Listing, Needs, stamp};
-use crate::channel::{Link, queue};
+use crate::channel::Link;
 use crate::diagnostic::count;
 use crate::docker::blocking;
-use crate::inbox::Inbox;
 
 /// So much is sent before we wait for an answer.
 const BATCH: usize = 4 << 20;
 const PART: u64 = 1 << 20;
 
-#[derive(Default)]
 pub struct Workspace {
-    /// What the far side has confirmed over this connection.
-    offered: HashSet<Stamp>,
+    /// Whether what an earlier run has changed over there is still to be reset.
+    repairs: bool,
+    is_first: bool,
     /// How much work this machine had done when each was last listed.
     listed: HashMap<Needs, usize>,
 }
@@ -39,6 +38,10 @@ struct Batch<'a> {
 }
 
 impl Workspace {
+    pub fn new(repairs: bool) -> Self {
+        Self { repairs, is_first: true, listed: HashMap::new() }
+    }
+
     /// `work_done` is `None` while something here may be changing files.
     pub async fn send(
         &mut self,
@@ -52,24 +55,27 @@ impl Workspace {
         }
         let asked = needs.clone();
         let Listing { files, troubles } = blocking(move || Listing::of(&asked)).await?;
-        let files: Vec<_> =
-            files.into_iter().map(|(path, about)| (stamp(&path, &about), path, about)).collect();
-        let is_first = self.offered.is_empty();
-        for trouble in troubles.iter().filter(|_| is_first) {
+        let stamped: Vec<_> =
+            files.iter().map(|(path, about)| (stamp(path, about), path, about)).collect();
+        for trouble in troubles.iter().filter(|_| self.is_first) {
             link.log(Level::Warn, format!("Not all is sent to {}: {trouble}", station.host));
         }
-        let stamps: Vec<_> = files.iter().map(|(stamp, ..)| *stamp).collect();
-        let (lacking, others) = parted(
-            station.mirror(MirrorWork::Offer { stamps: stamps.clone(), repairs: is_first }).await?,
-        );
+        let stamps = stamped.iter().map(|(stamp, ..)| *stamp).collect();
+        let MirrorAnswer { lacking, others, .. } =
+            station.update(MirrorWork::Offer { stamps, repairs: self.repairs }).await?;
 
         let mut batch = Batch { station, updates: Vec::new(), weight: 0 };
-        let is_gone =
-            |path: &&PathBuf| path.symlink_metadata().is_err() || needs.withheld.contains(path);
-        for path in others.iter().rev().filter(is_gone) {
-            batch.add(path, Update::Remove).await?;
+        // One that is not listed may be another step's source, or have come from there.
+        for (path, then) in others.iter().rev().map(|(path, then)| (Path::new(path), then)) {
+            let is_current =
+                path.symlink_metadata().is_ok_and(|about| stamp(path, &about) == *then);
+            if !files.contains_key(path)
+                && (!is_current || needs.withheld.iter().any(|secret| secret == path))
+            {
+                batch.add(path, Update::Remove).await?;
+            }
         }
-        let lacking: Vec<_> = lacking.iter().filter_map(|index| files.get(*index)).collect();
+        let lacking: Vec<_> = lacking.iter().filter_map(|index| stamped.get(*index)).collect();
         let sizes =
             || lacking.iter().filter(|(.., about)| about.is_file()).map(|(.., about)| about.len());
         let mut progress = Progress {
@@ -92,23 +98,10 @@ impl Workspace {
                 ),
             );
         }
-        self.offered.extend(stamps);
+        (self.is_first, self.repairs) = (false, false);
         self.listed.extend(work_done.map(|done| (needs, done)));
         Ok(())
     }
-}
-
-fn parted(answer: Value) -> (Vec<usize>, Vec<PathBuf>) {
-    let (mut lacking, mut others) = (Vec::new(), Vec::new());
-    let items = |list| if let Value::List(items) = list { items } else { Vec::new() };
-    for item in items(answer).into_iter().flat_map(items) {
-        match item {
-            Value::Int(index) => lacking.extend(usize::try_from(index)),
-            Value::Text(path) => others.push(path.into()),
-            _ => {}
-        }
-    }
-    (lacking, others)
 }
 
 impl Batch<'_> {
@@ -164,68 +157,31 @@ impl Batch<'_> {
     async fn flush(&mut self) -> Result<(), Failure> {
         self.weight = 0;
         if !self.updates.is_empty() {
-            self.station.mirror(MirrorWork::Apply(std::mem::take(&mut self.updates))).await?;
+            self.station.update(MirrorWork::Apply(std::mem::take(&mut self.updates))).await?;
         }
         Ok(())
     }
 }
 
 impl Station {
-    async fn mirror(&self, work: MirrorWork) -> Result<Value, Failure> {
+    pub(super) async fn mirror(
+        &self,
+        work: MirrorWork,
+        link: &Link,
+    ) -> Result<MirrorAnswer, Failure> {
         let job = Job::of(Action::Mirror(Mirror { root: self.root.clone(), work }));
-        match self.ask(job, &Link::detached()).await {
-            Ok(Returned::Data(answer)) => Ok(answer),
-            Ok(Returned::NotData(why)) => Err(Failure::system(why)),
-            Err(failure) => Err(Failure {
-                message: format!("the workspace cannot be sent: {}", failure.message),
-                ..failure
-            }),
+        match self.ask(job, link).await? {
+            Returned::Data(Value::Text(answer)) => {
+                Ok(serde_json::from_str(&answer).map_err(io::Error::other)?)
+            }
+            _ => Err(Failure::system("its agent gives no answer")),
         }
     }
 
-    /// Lays what `globs` match there over `base`.
-    pub(super) async fn fetch(&self, globs: Vec<String>, base: &Path) -> Result<(), Failure> {
-        let mut job = Job::of(Action::Identify);
-        job.keep.artifacts = Some(Artifacts {
-            paths: globs,
-            flatten: false,
-            folder: String::new(),
-            is_shared: true,
-        });
-        let (reports, mut pieces) = queue::new();
-        let (own, _controls) = Link::new(JobId(0), reports, None);
-        let (mut inbox, mut paths) = (Inbox::new(base)?, Vec::new());
-        let receive = async {
-            while let Some(report) = pieces.recv().await {
-                match report.event {
-                    Event::Artifact(Piece::End) => break,
-                    Event::Artifact(piece) => {
-                        if let Piece::File { path, .. } = &piece {
-                            paths.push(base.join(path));
-                        }
-                        inbox.take(piece)?;
-                    }
-                    _ => {}
-                }
-            }
-            Ok::<_, Failure>(())
-        };
-        // That a file is missing is told where `generates` is checked.
-        let send = async {
-            self.ask(job, &own)
-                .await
-                .map(drop)
-                .or_else(|failure| if self.is_lost() { Err(failure) } else { Ok(()) })
-        };
-        let fetched = tokio::try_join!(receive, send);
-        drop(pieces);
-        fetched?;
-        inbox.deliver(false)?;
-        let adopt = |path: PathBuf| {
-            Some((path.clone().into(), Update::Adopt(stamp(&path, &path.symlink_metadata().ok()?))))
-        };
-        self.mirror(MirrorWork::Apply(paths.into_iter().filter_map(adopt).collect()))
-            .await
-            .map(drop)
+    async fn update(&self, work: MirrorWork) -> Result<MirrorAnswer, Failure> {
+        self.mirror(work, &Link::detached()).await.map_err(|failure| Failure {
+            message: format!("the workspace cannot be sent: {}", failure.message),
+            ..failure
+        })
     }
 }

@@ -180,7 +180,7 @@ impl Cluster {
         ending: &Ending,
         outcome: Option<Outcome>,
     ) -> Failure {
-        let said = &ending.said;
+        let said = if ending.said.is_empty() { "`srun` says nothing" } else { &ending.said };
         let Some(id) = id else {
             return Failure::system(format!(
                 "Slurm does not take the job: {}",

@@ -40,10 +40,17 @@ async fn ask() -> HashMap<String, State> {
     let mut squeue = Command::new("squeue");
     squeue.args([
         "--noheader",
+        "--all",
         "--states=all",
         "--format=%A|%T|%r",
         &format!("--user={}", nix::unistd::getuid()),
     ]);
+    // These would hide some of our jobs.
+    for (name, _) in
+        std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"SQUEUE_"))
+    {
+        squeue.env_remove(name);
+    }
     let answer = tokio::time::timeout(
         Duration::from_secs(30),
         squeue.stdin(Stdio::null()).kill_on_drop(true).output(),
