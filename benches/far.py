@@ -84,9 +84,7 @@ def sweep(binary: Path) -> str:
         if run.returncode:
             raise SystemExit("the sweep on Slurm failed")
         took, after = time.perf_counter() - start, requests()
-    listings = sum(
-        n - before.get(kind, 0) for kind, n in after.items() if kind in LISTINGS
-    )
+    listings = sum(n - before.get(kind, 0) for kind, n in after.items() if kind in LISTINGS)
     each = (sum(after.values()) - sum(before.values())) / RUNS
     return (
         f"{RUNS} jobs of one second, {QUEUED} queued at a time, take {took:.0f} s, {peak[0]} "
