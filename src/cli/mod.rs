@@ -1,6 +1,7 @@
 //! The command line.
 
 mod agent;
+mod alias;
 mod args;
 mod check;
 mod clean;
@@ -45,7 +46,16 @@ pub fn exit_code(ending: &Result<(), Stop>) -> u8 {
 }
 
 pub fn main() -> io::Result<Result<(), Stop>> {
-    let args = Args::parse();
+    let words: Vec<_> = std::env::args_os().collect();
+    let Some(words) = alias::translate(&words) else { return perform(&Args::parse_from(words)) };
+    // Other tools have one code for all of their own failures.
+    Ok(perform(&Args::parse_from(words))?.map_err(|stop| match stop {
+        Stop::Fault(Fault::Usage | Fault::Invalid | Fault::Step) => Stop::Fault(Fault::System),
+        other => other,
+    }))
+}
+
+fn perform(args: &Args) -> io::Result<Result<(), Stop>> {
     if let Some(Command::Agent(agent)) = &args.command {
         return agent::run(agent).map(Ok);
     }

@@ -23,9 +23,9 @@ impl Detectors {
         self.only(|detects| detects.names.iter().any(|glob| glob_matches(glob, file)))
     }
 
-    /// A file with a list of `steps` is a playbook, whatever else it holds.
+    /// A file with a list of `steps`, or one that may `include` them, is a playbook, whatever else it holds.
     pub fn by_keys(&self, root: &Node) -> Detected {
-        if root.get("steps").is_some_and(Node::is_list) {
+        if root.get("steps").is_some_and(Node::is_list) || root.get("include").is_some() {
             return Ok(None);
         }
         self.only(|detects| detects.keys.iter().any(|key| root.entry(key).is_some()))

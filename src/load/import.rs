@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use playbook_wire::{Failure, Fault, Value};
+use playbook_wire::{Failure, Fault, Grant, Value};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -34,7 +34,7 @@ pub async fn import(
     policy: &Policy,
     problems: &mut Diagnostics,
 ) -> Option<Read> {
-    let importer = importer(from, policy, problems).await?;
+    let importer = importer(from, source, policy, problems).await?;
     let args = Value::List(args.iter().cloned().map(Value::Text).collect());
     let options = [("args", args), ("facts", facts::all().await)]
         .map(|(key, value)| (Value::Text(key.into()), value));
@@ -56,7 +56,12 @@ pub async fn import(
     problems.ok(read.map_err(invalid))
 }
 
-async fn importer(from: &str, policy: &Policy, problems: &mut Diagnostics) -> Option<Declared> {
+async fn importer(
+    from: &str,
+    file: &Source,
+    policy: &Policy,
+    problems: &mut Diagnostics,
+) -> Option<Declared> {
     let span = Span::new(&Source::named("--from", from), 1, 0, Span::REST_OF_LINE);
     let source = if from.contains(['/', '.', ':']) {
         let source = PluginSource::parse(from, Path::new(""));
@@ -68,14 +73,24 @@ async fn importer(from: &str, policy: &Policy, problems: &mut Diagnostics) -> Op
     } else {
         PluginSource::Bundled(from.into())
     };
-    let importer =
-        Declared::load(PluginDeclaration::implied(from, source, &span), policy, problems).await?;
+    let mut declaration = PluginDeclaration::implied(from, source, &span);
+    if matches!(declaration.source, Some(PluginSource::Bundled(_))) {
+        declaration.grant = bundled_grant(file);
+    }
+    let importer = Declared::load(declaration, policy, problems).await?;
     if !importer.description.exports("importer") {
         let error = Diagnostic::error(&span, format!("the plugin `{from}` is not an importer"));
         problems.push(error.label("`playbook plugin inspect` shows what it can do"));
         return None;
     }
     Some(importer)
+}
+
+/// What the other tools read too: the environment, and files beside the one that they are given.
+fn bundled_grant(file: &Source) -> Grant {
+    let own = file.folder.to_str().filter(|folder| !["", ".", "/dev"].contains(folder));
+    let read = ["."].into_iter().chain(own).map(Into::into).collect();
+    Grant { read, env: vec!["*".into()], ..Grant::default() }
 }
 
 fn understand(
@@ -85,7 +100,13 @@ fn understand(
 ) -> anyhow::Result<Read> {
     let answer: Answer = serde_json::from_str(&json::to_string(answer)?)?;
     for warning in answer.warnings.iter().flatten() {
-        let message = format!("{}: {}", source.name, shorten(warning, MAX_WARNING));
+        let warning = shorten(warning, MAX_WARNING);
+        let prefix = format!("{}:", source.name);
+        let message = if warning.starts_with(&prefix) {
+            warning.to_string()
+        } else {
+            format!("{prefix} {warning}")
+        };
         problems.push(Diagnostic { fault: None, ..Failure::invalid(message).into() });
     }
     match (answer.playbook, answer.print) {

@@ -19,7 +19,7 @@ macro_rules! bundle {
 }
 
 pub const ALL: &[Bundled] =
-    bundle!("checksum", "dotenv", "http", "interpreters", "mount-guard", "require");
+    bundle!("checksum", "dotenv", "http", "interpreters", "mount-guard", "pups", "require");
 
 /// The one that is active without being declared.
 pub const INTERPRETERS: &str = "interpreters";

@@ -34,6 +34,7 @@ mod plugins;
 mod policy;
 mod portability;
 mod pulling;
+mod pups;
 mod pushing;
 mod python;
 mod quoting;

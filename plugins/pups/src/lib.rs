@@ -1,0 +1,58 @@
+//! Imports the files of pups. docs/pups.md says where it differs from that.
+
+mod commands;
+mod config;
+mod docker;
+mod flags;
+mod order;
+mod replace;
+mod shell;
+mod yaml;
+
+use playbook_sdk::{Imported, Options, Result, Value, json};
+
+use self::commands::Steps;
+use self::config::Config;
+use self::flags::{Flags, HELP};
+
+playbook_sdk::export!(include_str!("../plugin.json"), importer: convert);
+
+fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
+    let mut imported = Imported { pass_exit_code: true, ..Imported::default() };
+    let flags = Flags::parse(&options.args)?;
+    if flags.help {
+        return Ok(Imported { print: Some(HELP.into()), ..imported });
+    }
+    let config = Config::read(path, text, &flags, &mut imported.warnings)?;
+    if flags.only_arguments {
+        return Ok(Imported { print: Some(docker::run_arguments(&config)?), ..imported });
+    }
+    let mut steps = Steps::new(&config.params, &mut imported.warnings);
+    for item in order::items(&config.root, &flags, steps.warnings)? {
+        steps.add(&item)?;
+    }
+    let (mut steps, lines) = (steps.made, steps.lines);
+    let mut playbook = json!({});
+    if let Some(image) = &flags.image {
+        playbook["docker"] = docker::container(&config, image, &mut imported.warnings)?;
+        steps.extend(
+            flags.commit.as_ref().map(|name| docker::commit(&config, &playbook["docker"], name)),
+        );
+    }
+    if !config.env.is_empty() {
+        playbook["env"] = config.env.iter().cloned().collect();
+    }
+    playbook["steps"] = steps.into();
+    keep_literal(&mut playbook);
+    Ok(Imported { playbook: Some(playbook), lines, ..imported })
+}
+
+/// The file's text must not turn into playbook's expressions.
+fn keep_literal(value: &mut Value) {
+    match value {
+        Value::String(text) => *text = text.replace("${{", "$${{"),
+        Value::Array(items) => items.iter_mut().for_each(keep_literal),
+        Value::Object(entries) => entries.values_mut().for_each(keep_literal),
+        _ => {}
+    }
+}
