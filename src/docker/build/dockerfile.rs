@@ -219,7 +219,8 @@ mod tests {
                 "ARG A=a GIVEN=no\nARG B=\"${A}b\"\nFROM $B:${GIVEN}${NONE:-1}\nARG A=late\nFROM $A",
                 "a ab:g1",
             ),
-            ("FROM ${GIVEN}a${TARGETARCH}\nFROM b${A#c}", "b${A#c} ga${TARGETARCH}"),
+            // One that no `ARG` declares is empty, even if it is given.
+            ("FROM ${GIVEN}a${TARGETARCH}\nFROM b${A#c}", "a${TARGETARCH} b${A#c}"),
             (
                 "# syntax = a/b:1\n# escape=`\nFR`\n# comment\nOM `\n c\r\nRUN \\\nFROM d",
                 "a/b:1 c d",
