@@ -56,6 +56,7 @@ impl Sender<'_> {
                 matches.retain(|path| !path.starts_with(Artifacts::FOLDER));
             }
             match (matches.is_empty(), is_glob(glob)) {
+                _ if artifacts.are_optional => {}
                 (true, true) => {
                     self.link.log(Level::Warn, format!("`{glob}` of `artifacts` matches nothing"));
                 }

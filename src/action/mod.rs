@@ -12,6 +12,7 @@ mod process;
 mod pump;
 mod python;
 mod readiness;
+mod serve;
 mod shell;
 mod spawn;
 mod surroundings;
@@ -88,8 +89,9 @@ impl Actions {
             Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
             Action::Command(words) => step.command(words).await,
             // Only the agent that has the engine is asked these.
-            Action::Identify | Action::Deliver { .. } => Ok(Returned::NOTHING),
+            Action::Identify | Action::Deliver { .. } | Action::OfImage => Ok(Returned::NOTHING),
             Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
+            Action::Serve(site) => Box::pin(serve::serve(site, link)).await,
             Action::Resolve(paths) => {
                 let resolved = |path| Value::Text(folders::resolve(path).display().to_string());
                 Ok(Returned::Data(Value::List(

@@ -40,7 +40,7 @@ async fn check(
     environment: &Environment,
     missing: &mut String,
 ) -> Result<(), Failure> {
-    if let Some(port) = ready.port {
+    for &port in &ready.ports {
         *missing = format!("nothing listens on port {port}");
         tokio::select! {
             reached = await_port("127.0.0.1", port) => reached?,

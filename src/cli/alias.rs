@@ -1,41 +1,86 @@
 //! Called by the name of a bundled importer, as through a link, playbook takes that tool's command line.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use crate::plugin::{CommandLine, bundled};
+use crate::plugin::{CommandLine, ExitCodes, Tool, bundled, flag_values};
+
+/// Stands for the file where there is none. The importer then prints its help, or says what it lacks.
+const NO_FILE: &str = "/dev/null";
 
 /// The arguments that say the same to playbook, unless `words` are meant for that already.
-pub fn translate(words: &[OsString]) -> Option<Vec<OsString>> {
+pub fn translate(words: &[OsString]) -> Option<(Vec<OsString>, ExitCodes)> {
     let (program, words) = words.split_first()?;
-    let name = Path::new(program).file_name()?;
-    let CommandLine { stdin, quiet, help, with_value } =
-        bundled::ALL.iter().find(|bundled| name == bundled.name)?.description().command?;
+    let called = Path::new(program).file_name().filter(|name| *name != "playbook")?;
+    let (name, command, reads, exit_codes) = bundled::ALL.iter().find_map(|bundled| {
+        let Tool { command, reads, exit_codes } = bundled.tool();
+        let command =
+            command.filter(|command| called == command.name.as_deref().unwrap_or(bundled.name))?;
+        Some((bundled.name, command, reads, exit_codes))
+    })?;
+    let has = |flag: &Option<String>| {
+        flag.iter().any(|flag| words.iter().any(|word| word == flag.as_str()))
+    };
+    let (file, flags) = if command.default_files.is_empty() {
+        last_plain_word(words, &command, has(&command.stdin))
+    } else {
+        let folder = flag_values(words, &[reads.folder_flags, reads.chdir_flags].concat())
+            .pop()
+            .unwrap_or_default();
+        (named_or_usual(words, &command, folder.as_ref()), words.to_vec())
+    };
+    let mut own: Vec<OsString> = vec!["playbook".into(), "--from".into(), name.into()];
+    own.extend(has(&command.quiet).then(|| "-q".into()));
+    // Never the name of a subcommand, nor a flag.
+    own.push(match file {
+        Some(file) if file != Path::new("-") => Path::new(".").join(file).into(),
+        Some(file) => file.into(),
+        None => NO_FILE.into(),
+    });
+    own.push("--".into());
+    own.extend(flags);
+    Some((own, exit_codes))
+}
+
+/// And the other words.
+fn last_plain_word(
+    words: &[OsString],
+    command: &CommandLine,
+    is_on_stdin: bool,
+) -> (Option<PathBuf>, Vec<OsString>) {
     let (mut flags, mut files, mut rest) = (Vec::new(), Vec::new(), words.iter().cloned());
     while let Some(word) = rest.next() {
         if word == "--" {
             files.extend(rest.by_ref());
         } else if word.as_encoded_bytes().starts_with(b"-") {
-            let takes_value = with_value.iter().any(|flag| word == **flag);
+            let takes_value =
+                command.with_value.iter().any(|flag| ends_in(&word.to_string_lossy(), flag));
             flags.push(word);
             flags.extend(rest.by_ref().take(takes_value.into()));
         } else {
             files.push(word);
         }
     }
-    let has = |flag: &str| flags.iter().any(|word| word == flag);
-    let file = if has(&stdin) { Some("-".into()) } else { files.pop() };
-    let mut own: Vec<OsString> = vec!["playbook".into(), "--from".into(), name.into()];
-    own.extend(has(&quiet).then(|| "-q".into()));
-    // Never the name of a subcommand, nor a flag.
-    own.push(match &file {
-        Some(file) if file != "-" && !Path::new(file).has_root() => {
-            Path::new(".").join(file).into()
-        }
-        Some(file) => file.clone(),
-        None => "/dev/null".into(),
-    });
-    own.push("--".into());
-    own.extend(flags.into_iter().chain(file.is_none().then(|| help.into())));
-    Some(own)
+    let file = if is_on_stdin { Some("-".into()) } else { files.pop() };
+    flags.extend(command.help.iter().filter(|_| file.is_none()).map(Into::into));
+    (file.map(Into::into), flags)
+}
+
+/// Whether `word` is `flag`, or a cluster of short flags whose last it is.
+fn ends_in(word: &str, flag: &str) -> bool {
+    let letter = flag.strip_prefix('-').filter(|letter| letter.len() == 1);
+    word == flag
+        || !word.starts_with("--")
+            && letter.is_some_and(|letter| word.find(letter) == Some(word.len() - 1))
+}
+
+fn named_or_usual(words: &[OsString], command: &CommandLine, folder: &Path) -> Option<PathBuf> {
+    let Some(named) = flag_values(words, &command.file_flags).pop() else {
+        return command
+            .default_files
+            .iter()
+            .map(|name| folder.join(name))
+            .find(|path| path.exists());
+    };
+    Some(Some(folder.join(&named)).filter(|path| path.exists()).unwrap_or(named.into()))
 }

@@ -1,5 +1,7 @@
 //! `playbook import FILE`
 
+use std::collections::BTreeSet;
+
 use playbook_wire::Failure;
 
 use super::args::Input;
@@ -15,6 +17,13 @@ pub async fn run(input: &Input, console: &Console) -> Result<(), Stop> {
             failure.hint("if it is another tool's, name its importer with --from"),
             console,
         ));
+    }
+    let unprinted: BTreeSet<_> = document.variables.keys().map(String::as_str).collect();
+    if !unprinted.is_empty() {
+        let names = Vec::from_iter(unprinted).join(", ");
+        tracing::warn!(
+            "The file holds secrets, which are not printed: to run this playbook, set {names}"
+        );
     }
     console.answer(Writer::new(false).mapping(document.root.entries().iter()).0);
     Ok(())

@@ -8,6 +8,7 @@ use super::Stop;
 use super::args::Input;
 use crate::context::Overrides;
 use crate::diagnostic::Diagnostics;
+use crate::folders;
 use crate::load::{self, Composer, Document, LockFile, Origin, Read};
 use crate::plan::{Manner, Placement, Plan, Request, Selection};
 use crate::policy::Policy;
@@ -91,9 +92,11 @@ impl Input {
         if self.no_docker {
             manner.placement = Placement::NoDocker;
         }
-        manner.agent_binary.clone_from(&self.agent_binary);
+        // An importer may change the working directory.
+        manner.agent_binary = self.agent_binary.as_deref().map(folders::resolve);
         let Composed { root, policy, document, overrides } =
             self.compose(console, problems).await?;
+        manner.variables.clone_from(&document.variables);
         let loaded = load::playbook(&root, &policy, &self.lock_file(), problems).await;
         let request = Request {
             path: self.path().to_string_lossy().into(),

@@ -6,6 +6,7 @@ mod args;
 mod check;
 mod clean;
 mod context;
+mod exit;
 mod import;
 mod input;
 mod plan;
@@ -17,42 +18,18 @@ use std::io;
 use clap::{CommandFactory, Parser};
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
-use playbook_wire::{Failure, Fault};
+use playbook_wire::Failure;
 
 use self::args::{Args, Command};
+pub use self::exit::{Stop, exit_code};
 use crate::report::Console;
-
-/// Why playbook ends early. The user has already been told.
-pub enum Stop {
-    Fault(Fault),
-    Signal(Signal),
-    /// An exit code that the playbook chose.
-    Code(u8),
-    /// There was something to print, and nothing more to do.
-    Answered,
-}
-
-pub fn exit_code(ending: &Result<(), Stop>) -> u8 {
-    match ending {
-        Ok(()) | Err(Stop::Answered) => 0,
-        Err(Stop::Code(code)) => *code,
-        Err(Stop::Fault(Fault::System)) => 1,
-        Err(Stop::Fault(Fault::Usage)) => 2,
-        Err(Stop::Fault(Fault::Invalid)) => 3,
-        Err(Stop::Fault(Fault::Step)) => 4,
-        Err(Stop::Fault(Fault::Refused)) => 5,
-        Err(Stop::Signal(signal)) => 128 + *signal as u8,
-    }
-}
 
 pub fn main() -> io::Result<Result<(), Stop>> {
     let words: Vec<_> = std::env::args_os().collect();
-    let Some(words) = alias::translate(&words) else { return perform(&Args::parse_from(words)) };
-    // Other tools have one code for all of their own failures.
-    Ok(perform(&Args::parse_from(words))?.map_err(|stop| match stop {
-        Stop::Fault(Fault::Usage | Fault::Invalid | Fault::Step) => Stop::Fault(Fault::System),
-        other => other,
-    }))
+    let Some((words, codes)) = alias::translate(&words) else {
+        return perform(&Args::parse_from(words));
+    };
+    Ok(perform(&Args::parse_from(words))?.map_err(|stop| stop.as_other_tool(codes)))
 }
 
 fn perform(args: &Args) -> io::Result<Result<(), Stop>> {

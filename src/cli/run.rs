@@ -1,15 +1,17 @@
 //! `playbook FILE`, and `playbook shell`, which is a run of one step.
 
 use std::future::pending;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use playbook_wire::{Failure, Fault};
 
-use super::{Stop, args, exit_code, finish, refuse};
+use super::{Stop, args, exit, exit_code, finish, refuse};
 use crate::folders;
+use crate::load::StepExit;
 use crate::plan::{Manner, Placement, Plan, Step};
 use crate::report::{Console, Purpose, Recorder, RunDisplay};
-use crate::schedule::{self, Interrupts, Options, Summary};
+use crate::schedule::{self, Interrupts, Options};
 
 /// After a signal, how long a reader of our output may keep us from exiting.
 const LAST_WRITE: Duration = Duration::from_secs(2);
@@ -22,18 +24,26 @@ struct Ready {
     options: Options,
     purpose: Purpose,
     recorder: Recorder,
-    /// Whether a failed step's own exit code is to be ours.
-    pass_exit_code: bool,
+    step_exit: StepExit,
 }
 
 pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
     let ready = async {
         spare_the_playbook(args).map_err(|failure| refuse(failure, console))?;
+        // An importer may change the working directory.
+        let from_here = |path: &PathBuf| {
+            if path == Path::new("-") {
+                path.clone()
+            } else {
+                std::path::absolute(path).unwrap_or(path.clone())
+            }
+        };
+        let (json, report) =
+            (args.json.as_ref().map(from_here), args.report.as_ref().map(from_here));
         let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
         let manner = Manner { placement, attended: args.interactive, ..Manner::default() };
         let (plan, document) = args.input.plan(args.choice.selection(), manner, console).await?;
-        let recorder =
-            Recorder::new(args.json.as_deref(), args.report.as_deref(), &plan, &console.printer);
+        let recorder = Recorder::new(json.as_deref(), report.as_deref(), &plan, &console.printer);
         // Finding out the cores costs as much as a step, and most playbooks are one line of them.
         let is_line = plan
             .steps
@@ -61,7 +71,7 @@ pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
             plan,
             purpose: Purpose::Run,
             recorder: recorder.map_err(|error| refuse(error.into(), console))?,
-            pass_exit_code: document.pass_exit_code,
+            step_exit: document.step_exit,
         })
     };
     execute(ready.await, console).await
@@ -87,7 +97,7 @@ pub async fn shell(args: &args::OneStep, console: &Console) -> Result<(), Stop> 
         options: args::Choice::default().options(false),
         purpose: Purpose::Shell,
         recorder: Recorder::inactive(),
-        pass_exit_code: true,
+        step_exit: StepExit::Own,
     });
     execute(ready, console).await
 }
@@ -103,7 +113,7 @@ async fn execute(ready: Result<Ready, Stop>, console: &Console) -> Result<(), St
     let display = RunDisplay::new(console, ready.purpose, ready.recorder);
     let summary = Box::pin(schedule::run(&ready.plan, ready.options, &display, &interrupts)).await;
     let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));
-    let ending = stop().and(ending(&summary, ready.pass_exit_code));
+    let ending = stop().and(exit::of_run(&summary, ready.step_exit));
     let status = match ending {
         Ok(()) => "ok",
         Err(Stop::Signal(_)) => "stopped",
@@ -121,16 +131,4 @@ async fn execute(ready: Result<Ready, Stop>, console: &Console) -> Result<(), St
         }
     }
     tokio::time::timeout(LAST_WRITE, finish(stop(), console)).await.unwrap_or_else(|_| stop())
-}
-
-fn ending(summary: &Summary, pass_exit_code: bool) -> Result<(), Stop> {
-    let failed =
-        summary.records.iter().find(|record| matches!(record.status, schedule::Status::Failed(_)));
-    let own_code =
-        failed.and_then(|record| record.exit_code).filter(|code| pass_exit_code && *code != 0);
-    // A `sys_exit` of 0 does not hide a failure.
-    match (summary.exit_code.filter(|code| *code != 0).or(own_code), summary.fault()) {
-        (Some(code), _) => Err(Stop::Code(code)),
-        (None, fault) => fault.map_or(Ok(()), |fault| Err(Stop::Fault(fault))),
-    }
 }

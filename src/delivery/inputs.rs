@@ -7,7 +7,7 @@ use playbook_wire::{Build, Failure, Fault, Level, Mount, Recipe, Review};
 use crate::channel::Link;
 use crate::docker::{Context, Dockerfile, Ingredients, blocking};
 use crate::folders::{locate, resolve};
-use crate::pattern::{Ignore, Search, is_glob};
+use crate::pattern::{Ignore, Search};
 use crate::route::{ssh_agent_socket, utf8};
 
 pub struct Inputs {
@@ -110,9 +110,10 @@ fn asked_for(build: &Build) -> Result<Paths, Failure> {
         if matches.is_empty() {
             return Err(missing("inject", &format!("`{glob}` matches nothing")));
         }
+        let are_many = matches.len() > 1;
         for path in matches {
             let name: PathBuf =
-                placed(place, &path, is_glob(glob)).iter().filter(|part| *part != ".").collect();
+                placed(place, &path, are_many).iter().filter(|part| *part != ".").collect();
             paths.add(&Path::new(".").join(path), &format!("/context/{}", utf8(&name)?), false)?;
         }
     }

@@ -1,10 +1,12 @@
 //! Waits until a deployed container is ready.
 
+use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
 use playbook_wire::{Action, Container, Failure, Job, Network, Ready, User};
 use serde_json::{Value, json};
+use tokio::net::TcpStream;
 
 use crate::channel::Link;
 use crate::docker::Created;
@@ -15,15 +17,17 @@ const POLL: Duration = Duration::from_millis(100);
 pub struct Readiness {
     pub ready: Option<Ready>,
     pub settle: Duration,
+    pub may_exit: bool,
 }
 
 impl Readiness {
     /// It is kept with the container, so that a later deploy can bring that back. docs/deploying.md
     /// has the format.
     pub fn to_label(&self) -> String {
-        let mut label = json!({"version": 1, "settle": self.settle.as_secs_f64()});
-        if let Some(Ready { port, run, healthcheck, timeout }) = &self.ready {
-            label["ready"] = json!({"port": port, "run": run, "healthcheck": healthcheck, "timeout": timeout.as_secs_f64()});
+        let mut label =
+            json!({"version": 1, "settle": self.settle.as_secs_f64(), "may_exit": self.may_exit});
+        if let Some(Ready { ports, run, healthcheck, timeout }) = &self.ready {
+            label["ready"] = json!({"ports": ports, "run": run, "healthcheck": healthcheck, "timeout": timeout.as_secs_f64()});
         }
         label.to_string()
     }
@@ -34,28 +38,34 @@ impl Readiness {
         let ready = &label["ready"];
         Self {
             ready: time(&ready["timeout"]).map(|timeout| Ready {
-                port: serde_json::from_value(ready["port"].clone()).ok(),
+                ports: serde_json::from_value(ready["ports"].clone()).unwrap_or_default(),
                 run: serde_json::from_value(ready["run"].clone()).ok(),
                 healthcheck: ready["healthcheck"] == true,
                 timeout,
             }),
             settle: time(&label["settle"]).unwrap_or_default(),
+            may_exit: label["may_exit"] == true,
         }
     }
 
+    fn ports(&self) -> &[u16] {
+        self.ready.as_ref().map_or(&[], |ready| &ready.ports)
+    }
+
     /// On the host's network, any program's answer would pass for the container's.
-    pub async fn expect_free_port(
+    pub async fn expect_free_ports(
         &self,
         container: &Created,
         machine: &Machine,
     ) -> Result<(), Failure> {
-        let Some(port) = self.ready.as_ref().and_then(|ready| ready.port) else { return Ok(()) };
-        if machine.shares_files
-            && container.is_on_host_network().await?
-            && tokio::net::TcpStream::connect(("localhost", port)).await.is_ok()
-        {
-            return Err(Failure::step(format!("something else listens on port {port}"))
-                .hint("stop it, or choose another port"));
+        for &port in self.ports() {
+            if machine.shares_files
+                && container.is_on_host_network().await?
+                && TcpStream::connect(("localhost", port)).await.is_ok()
+            {
+                return Err(Failure::step(format!("something else listens on port {port}"))
+                    .hint("stop it, or choose another port"));
+            }
         }
         Ok(())
     }
@@ -71,7 +81,7 @@ impl Readiness {
         // Tried from its own network: an engine answers on a published port before anything listens.
         let mut session = None;
         let waited = async {
-            if self.ready.as_ref().is_some_and(|ready| ready.port.is_some()) {
+            if !self.ports().is_empty() {
                 let network = Network::Named(format!("container:{}", container.id));
                 let probe = Container {
                     image: "scratch".into(),
@@ -87,7 +97,7 @@ impl Readiness {
         if let Some(session) = session {
             session.close(link).await;
         }
-        let failure = match container.breakdown().await? {
+        let failure = match container.breakdown(self.may_exit).await? {
             Some(how) => Failure::step(format!("it {how}")),
             None => match waited {
                 Ok(()) => return Ok(()),
@@ -113,11 +123,14 @@ impl Readiness {
                     ))
                 })??;
             }
-            tokio::time::sleep(self.settle).await;
+            let exited = async {
+                if self.may_exit { drop(container.exit_code().await) } else { pending().await }
+            };
+            let _ = tokio::time::timeout(self.settle, exited).await;
             Ok(())
         };
         let breaks = async {
-            while container.breakdown().await?.is_none() {
+            while container.breakdown(self.may_exit).await?.is_none() {
                 tokio::time::sleep(POLL).await;
             }
             Err(Failure::step("it stopped"))
@@ -135,7 +148,8 @@ async fn check(
     probe: Option<&Session>,
     missing: &mut String,
 ) -> Result<(), Failure> {
-    if let Some((port, probe)) = ready.port.zip(probe) {
+    for &port in &ready.ports {
+        let Some(probe) = probe else { break };
         let host = container.ip_address().await?.unwrap_or("localhost".into());
         *missing = format!("nothing listens on port {port} of {host}");
         probe.run(Job::of(Action::AwaitPort { host, port }), &Link::detached()).await?;

@@ -3,17 +3,30 @@
 use std::env;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use playbook_wire::Digest;
 
 use super::cli_config::{self, CliConfig};
+use crate::folders::expand_home;
 
 const DEFAULT_SOCKET: &str = "/var/run/docker.sock";
 
 pub struct Address {
     pub url: String,
-    /// The folder of `ca.pem`, `cert.pem` and `key.pem`, if it is reached over TLS.
-    pub certificates: Option<PathBuf>,
+    pub security: Option<Security>,
+}
+
+/// How an engine is reached over TLS.
+pub struct Security {
+    /// That of `ca.pem`, `cert.pem` and `key.pem`.
+    pub folder: Option<PathBuf>,
+    pub verifies: bool,
+}
+
+/// A socket's path may hold a `?` of its own.
+pub fn without_options(address: &str) -> &str {
+    let is_tcp = ["https://", "tcp://"].iter().any(|scheme| address.starts_with(scheme));
+    address.split_once('?').filter(|_| is_tcp).map_or(address, |(engine, _)| engine)
 }
 
 fn variable(name: &str) -> Option<String> {
@@ -24,7 +37,7 @@ impl Address {
     /// `given` is the playbook's `host`.
     pub fn find(given: Option<&str>) -> Result<Self> {
         if let Some(url) = given.map(Into::into).or_else(|| variable("DOCKER_HOST")) {
-            return Ok(Self::from_url(url));
+            return Self::from_url(url);
         }
         let context = match variable("DOCKER_CONTEXT") {
             Some(context) => context,
@@ -33,7 +46,7 @@ impl Address {
         if matches!(context.as_str(), "" | "default") {
             return Ok(Self {
                 url: format!("unix://{}", local_socket().display()),
-                certificates: None,
+                security: None,
             });
         }
         let digest = Digest::of(context.as_bytes());
@@ -44,11 +57,18 @@ impl Address {
         .with_context(|| format!("there is no Docker context called `{context}`"))?;
         let certificates =
             cli_config::folder().map(|folder| folder.join(format!("contexts/tls/{digest}/docker")));
-        Ok(Self { url, certificates: certificates.filter(|folder| folder.exists()) })
+        Ok(Self { url, security: certificates.filter(|folder| folder.exists()).map(Security::of) })
     }
 
-    fn from_url(url: String) -> Self {
+    fn from_url(url: String) -> Result<Self> {
         let url = if url.contains("://") { url } else { format!("tcp://{url}") };
+        let engine = without_options(&url);
+        if let Some(options) = url[engine.len()..].strip_prefix('?') {
+            return Ok(Self {
+                url: engine.into(),
+                security: Some(Security::from_options(options)?),
+            });
+        }
         let asked =
             ["DOCKER_TLS_VERIFY", "DOCKER_TLS"].into_iter().any(|name| variable(name).is_some());
         let tls = url.starts_with("https://") || asked && url.starts_with("tcp://");
@@ -58,7 +78,27 @@ impl Address {
                 .or_else(cli_config::folder)
                 .unwrap_or_default()
         };
-        Self { certificates: tls.then(folder), url }
+        Ok(Self { security: tls.then(folder).map(Security::of), url })
+    }
+}
+
+impl Security {
+    fn of(folder: PathBuf) -> Self {
+        Self { folder: Some(folder), verifies: true }
+    }
+
+    fn from_options(options: &str) -> Result<Self> {
+        let mut security = Self { folder: None, verifies: true };
+        for (name, value) in url::form_urlencoded::parse(options.as_bytes()) {
+            match (&*name, value.parse()) {
+                ("certs", _) => security.folder = Some(expand_home(&value)),
+                ("verify", Ok(verifies)) => security.verifies = verifies,
+                _ => bail!(
+                    "an address takes `certs=FOLDER` and `verify=false`, and not `{name}={value}`"
+                ),
+            }
+        }
+        Ok(security)
     }
 }
 

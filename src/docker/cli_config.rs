@@ -31,6 +31,13 @@ impl CliConfig {
     pub fn read() -> Result<Self> {
         Ok(read_json(Path::new("config.json"))?.unwrap_or_default())
     }
+
+    /// `~/.dockercfg`, which holds only logins. Like the CLI, we pass over it with `DOCKER_CONFIG`.
+    pub fn oldest() -> Result<Self> {
+        let home = env::home_dir().filter(|_| env::var_os("DOCKER_CONFIG").is_none());
+        let auths = home.map(|home| read_json(&home.join(".dockercfg"))).transpose()?;
+        Ok(Self { auths: auths.flatten().unwrap_or_default(), ..Self::default() })
+    }
 }
 
 pub fn folder() -> Option<PathBuf> {

@@ -73,6 +73,39 @@ impl Created {
         engine.remove_image(&draft, link).await;
         remade
     }
+
+    /// Like `commit`, for a container that is no step's, and whose own settings are to stay.
+    pub async fn save(&self, name: &str, link: &Link) -> Result<String, Failure> {
+        let inspected = self.inspect().await?;
+        let base = self.engine.present(&inspected.image.unwrap_or_default()).await?;
+        let own = inspected.config.unwrap_or_default();
+        let variable = |pair: &String| {
+            pair.split_once('=').map(|(name, value)| (name.into(), Some(value.into())))
+        };
+        let commit = Commit {
+            image: name.into(),
+            cmd: own.cmd,
+            entrypoint: own.entrypoint,
+            env: own.env.iter().flatten().filter_map(variable).collect(),
+            labels: own
+                .labels
+                .into_iter()
+                .flatten()
+                .filter(|(name, _)| !name.starts_with("playbook."))
+                .collect(),
+            expose: own.exposed_ports.unwrap_or_default(),
+            user: own.user,
+            workdir: own.working_dir,
+        };
+        let mounted = inspected.mounts.into_iter().flatten().filter_map(|mount| mount.destination);
+        self.commit(
+            &base,
+            &commit,
+            Traces { paths: mounted.map(Into::into).collect(), home: None },
+            link,
+        )
+        .await
+    }
 }
 
 impl Engine {

@@ -50,11 +50,23 @@ impl Created {
         docker.start_container(&self.id, None).await.map_err(start_failure)?;
         let output = attached.output.map(|frame| {
             match frame.map_err(|error| io::Error::other(reason(error)))? {
-                LogOutput::StdOut { message } => Ok((Stream::Stdout, message)),
+                LogOutput::StdOut { message } | LogOutput::Console { message } => {
+                    Ok((Stream::Stdout, message))
+                }
                 other => Ok((Stream::Stderr, other.into_bytes())),
             }
         });
         Ok(Pipes { input: attached.input, output: output.boxed() })
+    }
+
+    /// Waits for its end.
+    pub async fn exit_code(&self) -> Result<i64, Failure> {
+        // A code above 0 comes as an error, and any other error shows below.
+        let _ = self.engine.patient().wait_container(&self.id, None).next().await;
+        let state = self.inspect().await?.state.filter(|state| state.running != Some(true));
+        state
+            .and_then(|state| state.exit_code)
+            .ok_or_else(|| Failure::system("the engine has lost track of the container"))
     }
 
     /// Gives it time to end by itself.
@@ -159,6 +171,13 @@ impl Created {
 }
 
 impl Engine {
+    /// By its name or id.
+    pub async fn container(&self, name: &str) -> Result<Created, Failure> {
+        let inspected = self.docker.inspect_container(name, None).await;
+        let id = inspected.map_err(cannot(&format!("find the container {name}")))?.id;
+        Ok(Created { engine: self.clone(), id: id.unwrap_or_default() })
+    }
+
     /// The binds and volumes of any container.
     pub async fn mounts_of(&self, container: &str) -> Result<Vec<Mount>, Failure> {
         let inspected = self.docker.inspect_container(container, None).await;

@@ -1,14 +1,16 @@
 //! A registry's credentials, looked up in the Docker CLI's order: the registry's helper, the
-//! general store, then the file itself.
+//! general store, then the file itself. Those of `sys_login` come before all.
 
+use std::collections::BTreeMap;
 use std::process::Stdio;
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 pub use bollard::auth::DockerCredentials as Credentials;
-use playbook_wire::Level;
+use playbook_wire::{Level, Login};
 use serde::Deserialize;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
@@ -22,6 +24,8 @@ const HELPER_TIMEOUT: Duration = Duration::from_mins(1);
 
 pub const DOCKER_HUB_SERVER: &str = "https://index.docker.io/v1/";
 
+static LOGINS: Mutex<BTreeMap<String, Credentials>> = Mutex::new(BTreeMap::new());
+
 /// A public image needs none, so a broken helper must not stop the work.
 pub async fn find_or_warn(registry: &str, link: &Link) -> Option<Credentials> {
     find(registry).await.unwrap_or_else(|error| {
@@ -31,8 +35,34 @@ pub async fn find_or_warn(registry: &str, link: &Link) -> Option<Credentials> {
 }
 
 pub async fn find(registry: &str) -> Result<Option<Credentials>> {
+    let server = server(registry);
+    let found = LOGINS.lock().unwrap_or_else(PoisonError::into_inner).get(server).cloned();
+    let found = match found {
+        Some(found) => Some(found),
+        None => configured(server).await?,
+    };
+    Ok(found.map(|found| Credentials { serveraddress: Some(server.into()), ..found }))
+}
+
+/// For the rest of this run, in memory alone.
+pub fn remember(Login { registry, user, password: secret }: &Login) {
+    LOGINS
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .insert(server(registry).into(), password(user, secret));
+}
+
+fn server(registry: &str) -> &str {
+    let registry = host(registry);
+    if [DOCKER_HUB, host(DOCKER_HUB_SERVER)].contains(&registry) {
+        DOCKER_HUB_SERVER
+    } else {
+        registry
+    }
+}
+
+async fn configured(server: &str) -> Result<Option<Credentials>> {
     let config = CliConfig::read()?;
-    let server = if registry == DOCKER_HUB { DOCKER_HUB_SERVER } else { registry };
     let helper = config.cred_helpers.get(server).unwrap_or(&config.creds_store);
     let from_helper = if helper.is_empty() {
         None
@@ -44,11 +74,11 @@ pub async fn find(registry: &str) -> Result<Option<Credentials>> {
             .flatten()
             .with_context(|| format!("`{program}` failed"))?
     };
-    let found = match from_helper {
-        Some(found) => Some(found),
-        None => stored(&config, server)?,
-    };
-    Ok(found.map(|found| Credentials { serveraddress: Some(server.into()), ..found }))
+    match from_helper {
+        Some(found) => Ok(Some(found)),
+        None => stored(&config, server)?
+            .map_or_else(|| stored(&CliConfig::oldest()?, server), |found| Ok(Some(found))),
+    }
 }
 
 async fn ask_helper(program: &str, server: &str) -> Result<Option<Credentials>> {

@@ -1,69 +1,106 @@
-//! A connection to the engine that changes protocol, for which bollard has no public way.
+//! A connection of our own to the engine, for what bollard has no way to do.
 
-use std::path::Path;
+use std::io;
+use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
 use http_body_util::Empty;
+use hyper::header::HeaderValue;
 use hyper::upgrade::Upgraded;
 use hyper::{Request, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
+use playbook_wire::Tls;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::process::Child;
 
-use super::{Engine, ssh};
+use super::address::{Address, Security};
+use super::ssh;
 use crate::http::{bare, tls};
 
-impl Engine {
-    pub(super) async fn upgrade(&self, request: Request<Empty<Bytes>>) -> anyhow::Result<Upgraded> {
-        if let Some(path) = self.address.strip_prefix("unix://") {
-            return ask(UnixStream::connect(path).await?, request).await;
-        }
-        if self.address.starts_with("ssh://") {
-            return ask(ssh::dial(&ssh::arguments(&self.address)?)?.0, request).await;
-        }
-        let uri: Uri = self.address.parse()?;
-        let host = bare(uri.host().context("its address names no host")?);
-        let certificates =
-            self.certificates.as_deref().filter(|_| uri.scheme_str() != Some("http"));
-        let port = uri.port_u16().unwrap_or(if certificates.is_some() { 443 } else { 80 });
-        let stream = TcpStream::connect((host, port)).await?;
-        match certificates {
-            Some(folder) => ask(secure(folder, host, stream).await?, request).await,
-            None => ask(stream, request).await,
-        }
+pub enum Dialer {
+    Unix(PathBuf),
+    /// With the arguments of `ssh`.
+    Ssh(Vec<String>),
+    Tcp {
+        host: String,
+        port: u16,
+        tls: Option<Tls>,
+    },
+}
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+impl Dialer {
+    pub fn new(Address { url, security }: &Address) -> anyhow::Result<Self> {
+        let scheme = match url.split_once("://") {
+            Some(("unix", path)) => return Ok(Self::Unix(path.into())),
+            Some(("ssh", _)) => return Ok(Self::Ssh(ssh::arguments(url)?)),
+            Some((scheme @ ("tcp" | "http" | "https"), _)) => scheme,
+            _ => bail!("an address starts with unix://, tcp:// or ssh://"),
+        };
+        let settings = |Security { folder, verifies }: &Security| {
+            if !verifies {
+                tracing::warn!("The certificate of {url} is not verified");
+            }
+            tls::settings(folder.as_deref(), *verifies)
+        };
+        let tls = security.as_ref().filter(|_| scheme != "http").map(settings).transpose()?;
+        let uri: Uri = url.parse()?;
+        let host = uri.host().context("its address names no host")?.into();
+        Ok(Self::Tcp {
+            host,
+            port: uri.port_u16().unwrap_or(if tls.is_some() { 443 } else { 80 }),
+            tls,
+        })
     }
-}
 
-async fn secure(
-    folder: &Path,
-    host: &str,
-    stream: TcpStream,
-) -> anyhow::Result<tokio_rustls::client::TlsStream<TcpStream>> {
-    let read =
-        |name| CertificateDer::pem_file_iter(folder.join(name))?.collect::<Result<Vec<_>, _>>();
-    let builder = tls::trusting(tls::store(read("ca.pem")?))?;
-    let config = match PrivateKeyDer::from_pem_file(folder.join("key.pem")) {
-        Ok(key) => builder.with_client_auth_cert(read("cert.pem")?, key)?,
-        Err(_) => builder.with_no_client_auth(),
-    };
-    Ok(tls::connect_with(config, host, stream).await?)
-}
+    /// With the `ssh` that carries it, if one does.
+    pub async fn dial(&self) -> io::Result<(Box<dyn Duplex>, Option<Child>)> {
+        Ok(match self {
+            Self::Unix(path) => (Box::new(UnixStream::connect(path).await?), None),
+            Self::Ssh(arguments) => {
+                let (stream, ssh) = ssh::dial(arguments)?;
+                (Box::new(stream), Some(ssh))
+            }
+            Self::Tcp { host, port, tls } => {
+                let stream = TcpStream::connect((bare(host), *port)).await?;
+                stream.set_nodelay(true)?;
+                match tls {
+                    Some(own) => {
+                        (Box::new(tls::connect(None, Some(own), bare(host), stream).await?), None)
+                    }
+                    None => (Box::new(stream), None),
+                }
+            }
+        })
+    }
 
-async fn ask(
-    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    request: Request<Empty<Bytes>>,
-) -> anyhow::Result<Upgraded> {
-    let (mut sender, connection) =
-        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection.with_upgrades());
-    let response = sender.send_request(request).await?;
-    ensure!(
-        response.status() == StatusCode::SWITCHING_PROTOCOLS,
-        "it answers {}",
-        response.status()
-    );
-    Ok(hyper::upgrade::on(response).await?)
+    /// A proxy before the engine may go by it.
+    pub fn host_header(&self) -> HeaderValue {
+        let named = if let Self::Tcp { host, port, .. } = self {
+            format!("{host}:{port}").parse().ok()
+        } else {
+            None
+        };
+        named.unwrap_or(HeaderValue::from_static("docker"))
+    }
+
+    /// Sends a request after which the connection changes protocol.
+    pub async fn upgrade(&self, request: Request<Empty<Bytes>>) -> anyhow::Result<Upgraded> {
+        let (stream, _ssh) = self.dial().await?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection.with_upgrades());
+        let response = sender.send_request(request).await?;
+        ensure!(
+            response.status() == StatusCode::SWITCHING_PROTOCOLS,
+            "it answers {}",
+            response.status()
+        );
+        Ok(hyper::upgrade::on(response).await?)
+    }
 }

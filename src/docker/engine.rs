@@ -1,6 +1,5 @@
 //! Reaching the engine, and knowing what kind it is.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +11,8 @@ use playbook_wire::Failure;
 use tokio::sync::OnceCell;
 
 use super::address::Address;
-use super::ssh;
+use super::dial::Dialer;
+use super::transport;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -31,8 +31,7 @@ pub struct Engine {
     pub podman: Option<(usize, usize)>,
     info: Arc<OnceCell<SystemInfo>>,
     version: ClientVersion,
-    /// The folder of its TLS files, if it has any.
-    pub(super) certificates: Option<Arc<Path>>,
+    pub(super) dialer: Arc<Dialer>,
 }
 
 impl Engine {
@@ -41,7 +40,7 @@ impl Engine {
         let address = Address::find(host)
             .map_err(|error| Failure::system(format!("cannot tell where Docker is: {error:#}")))?;
         let url = &address.url;
-        let (docker, about) = greet(&address).await.map_err(|error| {
+        let (docker, dialer, about) = greet(&address).await.map_err(|error| {
             let cause = error.root_cause().to_string();
             let hint = if cause.contains("Permission denied") && url.starts_with("unix") {
                 "add your user to the `docker` group, or pass --no-docker to run the step here"
@@ -62,7 +61,7 @@ impl Engine {
             podman: podman.map(|part| two_numbers(&part.version).unwrap_or_default()),
             info: Arc::default(),
             version,
-            certificates: address.certificates.as_deref().map(Into::into),
+            dialer,
         })
     }
 
@@ -114,25 +113,19 @@ impl Engine {
     }
 }
 
-async fn greet(Address { url, certificates }: &Address) -> anyhow::Result<(Docker, SystemVersion)> {
-    let (seconds, version) = (REQUEST_SECONDS, API_DEFAULT_VERSION);
-    let docker = match (url.split("://").next(), certificates) {
-        (Some("unix"), _) => match Docker::connect_with_unix(url, seconds, version) {
+async fn greet(address: &Address) -> anyhow::Result<(Docker, Arc<Dialer>, SystemVersion)> {
+    let (url, seconds, version) = (&address.url, REQUEST_SECONDS, API_DEFAULT_VERSION);
+    let dialer = Arc::new(Dialer::new(address)?);
+    let docker = match &*dialer {
+        Dialer::Unix(_) => match Docker::connect_with_unix(url, seconds, version) {
             Err(Error::SocketNotFoundError(_)) => bail!("there is no such socket"),
             other => other?,
         },
-        (Some("ssh"), _) => ssh::connect(url, seconds, version)?,
-        (Some("tcp" | "https"), Some(folder)) => {
-            let [key, certificate, authority] =
-                ["key.pem", "cert.pem", "ca.pem"].map(|name| folder.join(name));
-            ensure!(authority.exists(), "TLS needs {}, which is missing", authority.display());
-            Docker::connect_with_ssl(url, &key, &certificate, &authority, seconds, version)?
-        }
-        (Some("tcp" | "http"), _) => Docker::connect_with_http(url, seconds, version)?,
-        _ => bail!("an address starts with unix://, tcp:// or ssh://"),
+        Dialer::Tcp { tls: None, .. } => Docker::connect_with_http(url, seconds, version)?,
+        _ => transport::connect(&dialer, seconds, version)?,
     };
     let about = tokio::time::timeout(ANSWER_TIMEOUT, docker.version()).await;
-    Ok((docker, about.ok().context("it accepts a connection, and then stays silent")??))
+    Ok((docker, dialer, about.ok().context("it accepts a connection, and then stays silent")??))
 }
 
 fn two_numbers(version: &str) -> Option<(usize, usize)> {

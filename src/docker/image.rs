@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bollard::models::{ImageConfig, ImageInspect};
 use bollard::query_parameters::CreateImageOptions;
 use futures_util::TryStreamExt;
-use playbook_wire::{Event, Failure, Level, Progress, Pull};
+use playbook_wire::{Cause, Event, Failure, Level, Progress, Pull};
 
 use super::engine::{cannot, is_not_found, reason};
 use super::reference::Reference;
@@ -41,6 +41,11 @@ impl Image {
     /// As `USER[:GROUP]`, or empty.
     pub fn user(&self) -> String {
         self.settings().user.unwrap_or_default()
+    }
+
+    pub fn command(&self, with_entrypoint: bool) -> Vec<String> {
+        let ImageConfig { entrypoint, cmd, .. } = self.settings();
+        entrypoint.filter(|_| with_entrypoint).into_iter().chain(cmd).flatten().collect()
     }
 
     pub fn has_health_check(&self) -> bool {
@@ -94,7 +99,8 @@ impl Engine {
                     "the image {name}{} is not on this machine, and `pull` is `never`",
                     for_platform(platform)
                 ))
-                .hint("build or load the image first, or remove `pull: never`"));
+                .hint("build or load the image first, or remove `pull: never`")
+                .cause(Cause::NoImage));
             }
             _ if local == SCRATCH => self.make_scratch().await?,
             _ => self.pull(name, platform, link).await?,
@@ -229,5 +235,7 @@ fn pull_failure(name: &str, registry: &str, reason: &str) -> Failure {
     } else {
         format!("check that {registry} can be reached, or build or load the image first")
     };
-    Failure::system(format!("cannot pull the image {name}: {reason}")).hint(hint)
+    Failure::system(format!("cannot pull the image {name}: {reason}"))
+        .hint(hint)
+        .cause(Cause::NoImage)
 }

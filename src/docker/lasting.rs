@@ -24,7 +24,13 @@ pub struct Found {
 impl Engine {
     /// `kind` is `label` or `name`.
     pub async fn containers_with(&self, kind: &str, value: &str) -> Result<Vec<Found>, Failure> {
-        let filters = Some(HashMap::from([(kind.into(), vec![value.into()])]));
+        self.containers(Some(HashMap::from([(kind.into(), vec![value.into()])]))).await
+    }
+
+    pub async fn containers(
+        &self,
+        filters: Option<HashMap<String, Vec<String>>>,
+    ) -> Result<Vec<Found>, Failure> {
         let options = ListContainersOptions { all: true, filters, ..Default::default() };
         let listed = self
             .docker
@@ -34,7 +40,13 @@ impl Engine {
         let found = listed.into_iter().filter_map(|listed| {
             Some(Found {
                 container: Created { engine: self.clone(), id: listed.id? },
-                name: listed.names?.first()?.trim_start_matches('/').into(),
+                // It has one more for each link to it.
+                name: listed
+                    .names?
+                    .iter()
+                    .map(|name| name.trim_start_matches('/'))
+                    .find(|name| !name.contains('/'))?
+                    .into(),
                 labels: listed.labels.unwrap_or_default(),
                 is_running: listed
                     .state
@@ -82,12 +94,14 @@ impl Created {
         }
     }
 
-    /// `None` as long as it has run without a break since it was started.
-    pub async fn breakdown(&self) -> Result<Option<String>, Failure> {
+    /// `None` as long as it has run without a break since it was started, or if it `may_exit` and
+    /// has ended well.
+    pub async fn breakdown(&self, may_exit: bool) -> Result<Option<String>, Failure> {
         let inspected = self.inspect().await?;
         let state = inspected.state.unwrap_or_default();
         Ok(match state.exit_code.unwrap_or_default() {
             _ if state.oom_killed == Some(true) => Some("ran out of memory".into()),
+            0 if may_exit => None,
             code if state.running != Some(true) || state.restarting == Some(true) => {
                 Some(format!("stopped with exit code {code}"))
             }

@@ -22,8 +22,12 @@ mod sharing;
 mod spec;
 mod spool;
 mod ssh;
+mod tags;
+mod transport;
 
+pub use address::without_options;
 pub use build::{Context, Dockerfile, Ingredients};
+pub use cli_config::folder as configuration_folder;
 pub use commit::Traces;
 pub use container::{Created, Health};
 pub use engine::Engine;
@@ -35,3 +39,4 @@ pub use owner::{Fate, fate_of, this_user};
 pub use reference::{DOCKER_HUB, Reference};
 pub use resources::Resources;
 pub use spec::{Capabilities, Program, Spec};
+pub use tags::Untagged;

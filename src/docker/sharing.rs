@@ -29,6 +29,11 @@ impl Engine {
         }
     }
 
+    /// Whether the engine is sure that its own machine has no such path.
+    pub async fn lacks(&self, path: &str) -> bool {
+        self.try_binds(&[path]).await == Some(false)
+    }
+
     /// Whether the engine finds all of `sources`. `None` if its answer does not tell.
     async fn try_binds(&self, sources: &[impl AsRef<Path>]) -> Option<bool> {
         let bind = |(index, source): (usize, &Path)| Mount {

@@ -33,7 +33,13 @@ pub struct Spec {
     pub network: String,
     /// Its name on that network.
     pub alias: Option<String>,
+    /// As `ID:ALIAS`.
+    pub links: Vec<String>,
     pub ports: Vec<Port>,
+    /// Whether it may gain privileges, as through `sudo`.
+    pub is_lenient: bool,
+    /// Whether its program must be process 1.
+    pub has_own_init: bool,
     pub gpus: GpuRequest,
     pub options: Options,
     pub lasting: Option<Lasting>,
@@ -77,31 +83,41 @@ impl Spec {
         self.env.extend(self.gpus.variable);
         let is_agent = matches!(self.program, Program::Agent { .. });
         let (entrypoint, cmd) = match self.program {
-            Program::OfImage => (None, None),
+            Program::OfImage => (self.options.entrypoint, None),
+            Program::Command(command) => (self.options.entrypoint, Some(command)),
             Program::Agent { command, after_entrypoint: false } => (Some(command), None),
-            Program::Agent { command, .. } | Program::Command(command) => (None, Some(command)),
+            Program::Agent { command, .. } => (None, Some(command)),
         };
-        let endpoint =
-            |alias| EndpointSettings { aliases: Some(vec![alias]), ..Default::default() };
+        let endpoint = |alias| EndpointSettings {
+            aliases: Some([vec![alias], self.options.aliases].concat()),
+            ..Default::default()
+        };
         ContainerCreateBody {
             image: Some(self.image),
             entrypoint,
             cmd,
             env: Some(self.env),
             user: self.user,
-            working_dir: self.working_dir,
+            working_dir: self.working_dir.or(self.options.workdir),
+            domainname: self.options.domainname,
+            tty: Some(self.options.tty),
             hostname: self.options.hostname,
             labels: Some(self.options.labels.into_iter().chain(labels.clone()).collect()),
-            exposed_ports: host_config
-                .port_bindings
-                .as_ref()
-                .map(|ports| ports.keys().cloned().collect()),
+            exposed_ports: Some(
+                host_config
+                    .port_bindings
+                    .iter()
+                    .flat_map(PortMap::keys)
+                    .cloned()
+                    .chain(self.options.expose)
+                    .collect(),
+            ),
             healthcheck: is_agent
                 .then(|| HealthConfig { test: Some(vec!["NONE".into()]), ..Default::default() }),
             attach_stdin: Some(is_agent),
             attach_stdout: Some(true),
             attach_stderr: Some(true),
-            open_stdin: Some(is_agent),
+            open_stdin: Some(is_agent || self.options.stdin_open),
             // If we are killed, the agent sees its input end, and stops the step.
             stdin_once: Some(is_agent),
             networking_config: self.alias.map(|alias| NetworkingConfig {
@@ -133,7 +149,12 @@ impl Spec {
             hard: Some(*hard),
         };
         HostConfig {
-            init: matches!(self.program, Program::Agent { .. }).then_some(true),
+            init: matches!(self.program, Program::Agent { .. }).then_some(!self.has_own_init),
+            links: Some(self.links.clone()).filter(|links| !links.is_empty()),
+            publish_all_ports: Some(options.publish_all),
+            cpu_shares: options.cpu_shares.map(Into::into),
+            cgroupns_mode: options.cgroup.as_ref().and_then(|mode| mode.parse().ok()),
+            cgroup_parent: options.cgroup_parent.clone(),
             group_add: Some(self.groups.clone()),
             mounts: Some(plain.into_iter().map(model).collect()),
             binds: Some(with_options.into_iter().map(bind_text).collect()),
@@ -151,7 +172,7 @@ impl Spec {
             shm_size: signed(options.shm_size.or(self.gpus.shm_size.filter(|_| own_shm))),
             memory: signed(options.memory),
             // Past its limit a step is to be stopped, and not to crawl on in swap.
-            memory_swap: signed(options.memory),
+            memory_swap: options.memory_swap.or(signed(options.memory)),
             nano_cpus: signed(options.nano_cpus),
             ulimits: Some(options.ulimits.iter().map(ulimit).collect()),
             log_config: Some(match &self.lasting {
@@ -184,6 +205,7 @@ impl Spec {
         let is_step = matches!(self.program, Program::Agent { .. });
         if is_step
             && !privileged
+            && !self.is_lenient
             && !security_opt.iter().any(|option| option.starts_with(NO_NEW_PRIVILEGES))
         {
             security_opt.push(NO_NEW_PRIVILEGES.into());
@@ -193,7 +215,7 @@ impl Spec {
             && !cap_add.contains(&"ALL".into());
         HostConfig {
             privileged: Some(*privileged),
-            cap_drop: drops.then(|| vec!["ALL".into()]),
+            cap_drop: Some(if drops { vec!["ALL".into()] } else { self.options.cap_drop.clone() }),
             cap_add: Some(cap_add),
             security_opt: Some(security_opt),
             masked_paths: unconfined.then(Vec::new),
@@ -219,7 +241,7 @@ fn model(mount: &Mount) -> models::Mount {
     let is_volume = mount.kind == MountKind::Volume;
     models::Mount {
         typ: Some(if is_volume { MountType::VOLUME } else { MountType::BIND }),
-        source: Some(mount.source.clone()),
+        source: Some(mount.source.clone()).filter(|source| !source.is_empty()),
         target: Some(mount.target.clone()),
         read_only: Some(!mount.writable),
         volume_options: (is_volume && !mount.options.is_empty())

@@ -36,7 +36,7 @@ pub async fn exchange(
     let Some(proxy) = proxy else {
         let stream = TcpStream::connect((bare(host), port)).await?;
         return if secure {
-            send(tls::connect(roots, bare(host), stream).await?, request).await
+            send(tls::connect(roots, None, bare(host), stream).await?, request).await
         } else {
             send(stream, request).await
         };
@@ -49,7 +49,7 @@ pub async fn exchange(
             return Err(io::Error::other(format!("the proxy answers {}", answer.status())));
         }
         let tunnel = hyper::upgrade::on(answer).await.map_err(io::Error::other)?;
-        send(tls::connect(roots, bare(host), TokioIo::new(tunnel)).await?, request).await
+        send(tls::connect(roots, None, bare(host), TokioIo::new(tunnel)).await?, request).await
     } else {
         *request.uri_mut() = uri;
         ask(&proxy, request).await

@@ -1,5 +1,6 @@
 //! A small HTTP client, for downloads and registries.
 
+mod any_server;
 mod connection;
 mod request;
 mod response;

@@ -1,15 +1,18 @@
 //! TLS, with the certificates that the user's machine trusts.
 
 use std::io;
+use std::path::Path;
 use std::sync::{Arc, LazyLock, OnceLock};
 
-use playbook_wire::{Blob, frame};
+use playbook_wire::{Blob, Tls, frame};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
-use tokio_rustls::rustls::client::WantsClientCert;
-use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
-use tokio_rustls::rustls::{self, ClientConfig, ConfigBuilder, RootCertStore};
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use tokio_rustls::rustls::{self, ClientConfig, RootCertStore};
+
+use super::any_server::AnyServer;
 
 /// This machine's, to go with a job to a place that may have none.
 pub fn trusted_roots() -> &'static Blob {
@@ -24,47 +27,80 @@ pub fn trusted_roots() -> &'static Blob {
     &ROOTS
 }
 
+/// With `own`, its settings come before the `roots`.
 pub async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
     roots: Option<&Blob>,
+    own: Option<&Tls>,
     host: &str,
     stream: S,
 ) -> io::Result<TlsStream<S>> {
+    let config = configure(roots, own.unwrap_or(&Tls::default())).map_err(io::Error::other)?;
+    let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+    TlsConnector::from(Arc::new(config)).connect(name, stream).await
+}
+
+/// `folder` holds any of `ca.pem`, and `cert.pem` with `key.pem`.
+pub fn settings(folder: Option<&Path>, verifies: bool) -> io::Result<Tls> {
+    let read = |name| {
+        folder
+            .map(|folder| folder.join(name))
+            .filter(|path| path.exists())
+            .map(fs_err::read_to_string)
+            .transpose()
+    };
+    let tls = Tls {
+        authority: read("ca.pem")?,
+        certificate: read("cert.pem")?,
+        key: read("key.pem")?,
+        trusts_any_server: !verifies,
+    };
+    match folder.filter(|_| tls.authority.is_none() && tls.key.is_none()) {
+        Some(folder) => Err(io::Error::other(format!(
+            "TLS needs {}, which is missing",
+            folder.join("ca.pem").display()
+        ))),
+        None => Ok(tls),
+    }
+}
+
+fn configure(roots: Option<&Blob>, own: &Tls) -> anyhow::Result<ClientConfig> {
+    // It lacks post-quantum key exchange, but is the provider that bollard brings.
+    #[allow(deprecated)]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
+        .with_safe_default_protocol_versions()?;
+    let parse =
+        |pem: &str| CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
+    let builder = match &own.authority {
+        _ if own.trusts_any_server => {
+            builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyServer(provider)))
+        }
+        Some(authority) => builder.with_root_certificates(store(parse(authority)?)),
+        None => builder.with_root_certificates(usual_store(roots)),
+    };
+    Ok(match own.certificate.as_ref().zip(own.key.as_ref()) {
+        Some((certificate, key)) => builder.with_client_auth_cert(
+            parse(certificate)?,
+            PrivateKeyDer::from_pem_slice(key.as_bytes())?,
+        )?,
+        None => builder.with_no_client_auth(),
+    })
+}
+
+fn usual_store(roots: Option<&Blob>) -> Arc<RootCertStore> {
     // All jobs of one agent come from one driver, with the same roots.
     static STORE: OnceLock<Arc<RootCertStore>> = OnceLock::new();
-    let store = STORE.get_or_init(|| {
+    Arc::clone(STORE.get_or_init(|| {
         let bytes = &roots.unwrap_or_else(|| trusted_roots()).bytes;
         let certificates: Vec<Vec<u8>> = frame::from_bytes(bytes).unwrap_or_default();
         store(certificates.into_iter().map(Into::into))
-    });
-    connect_with(trusting(Arc::clone(store))?.with_no_client_auth(), host, stream).await
+    }))
 }
 
-pub fn store(
-    certificates: impl IntoIterator<Item = CertificateDer<'static>>,
-) -> Arc<RootCertStore> {
+fn store(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Arc<RootCertStore> {
     let mut store = RootCertStore::empty();
     store.add_parsable_certificates(certificates);
     Arc::new(store)
-}
-
-pub fn trusting(
-    store: Arc<RootCertStore>,
-) -> io::Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
-    // It lacks post-quantum key exchange, but is the provider that bollard brings.
-    #[allow(deprecated)]
-    let provider = rustls::crypto::ring::default_provider();
-    let builder =
-        ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();
-    Ok(builder.map_err(io::Error::other)?.with_root_certificates(store))
-}
-
-pub async fn connect_with<S: AsyncRead + AsyncWrite + Unpin>(
-    config: ClientConfig,
-    host: &str,
-    stream: S,
-) -> io::Result<TlsStream<S>> {
-    let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-    TlsConnector::from(Arc::new(config)).connect(name, stream).await
 }
 
 pub fn is_untrusted(error: &io::Error) -> bool {

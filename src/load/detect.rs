@@ -31,6 +31,30 @@ impl Detectors {
         self.only(|detects| detects.keys.iter().any(|key| root.entry(key).is_some()))
     }
 
+    /// For a template, which becomes YAML only in its tool's hands.
+    pub fn by_lines(&self, text: &str) -> Detected {
+        if !text.contains("{%") && !text.replace("${{", "").contains("{{") {
+            return Ok(None);
+        }
+        let lines: Vec<_> = text
+            .lines()
+            .filter(|line| !line.trim().is_empty() && !line.trim_start().starts_with(['#', '{']))
+            .collect();
+        let place = |key: &str| {
+            lines
+                .iter()
+                .position(|line| line.strip_prefix(key).is_some_and(|rest| rest.starts_with(':')))
+        };
+        let is_list = |at: usize| {
+            lines[at].contains('[')
+                || lines.get(at + 1).is_some_and(|next| next.trim_start().starts_with('-'))
+        };
+        if place("steps").is_some_and(is_list) || place("include").is_some() {
+            return Ok(None);
+        }
+        self.only(|detects| detects.keys.iter().any(|key| place(key).is_some()))
+    }
+
     fn only(&self, matches: impl Fn(&Detects) -> bool) -> Detected {
         let found = self.0.iter().filter(|(_, detects)| matches(detects));
         match found.map(|(name, _)| *name).collect::<Vec<_>>()[..] {
@@ -73,6 +97,14 @@ mod tests {
         assert_eq!(by_keys("{params: , x: 1}"), Ok(Some("a")));
         assert_eq!(by_keys("steps: {one: {}}"), Ok(Some("b")));
         assert_eq!(by_keys("{steps: [], build: 1}"), Ok(None));
+    }
+
+    #[test]
+    fn a_template_is_known_by_its_lines() {
+        let by_lines = |text| detectors().by_lines(text).unwrap();
+        assert_eq!(by_lines("{% set a = 1 %}\nsteps:\n  {% if a %}\n  one: {{ a }}/b"), Some("b"));
+        assert_eq!(by_lines("steps:\n# one\n- run: {{ a }}/b"), None);
+        assert_eq!(by_lines("steps:\n  one: ${{ a }} ["), None);
     }
 
     #[test]

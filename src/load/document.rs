@@ -1,5 +1,6 @@
 //! A file as a playbook's tree: read as it is, or translated by an importer.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use playbook_wire::{Failure, Fault};
@@ -27,8 +28,18 @@ pub enum Read {
 pub struct Document {
     pub root: Node,
     pub imported: bool,
-    /// Whether a failed step's own exit code is to be playbook's.
-    pub pass_exit_code: bool,
+    pub step_exit: StepExit,
+    /// From an importer, for the secrets that name them.
+    pub variables: HashMap<String, String>,
+}
+
+/// What playbook's exit code is after a step has failed.
+#[derive(Clone, Copy)]
+pub enum StepExit {
+    Usual,
+    /// The step's.
+    Own,
+    Fixed(u8),
 }
 
 impl Origin<'_> {
@@ -45,9 +56,14 @@ impl Origin<'_> {
         }
         let mut own = Diagnostics::default();
         let root = yaml::parse(&source, &mut own);
-        if let Some(root) = &root
-            && let Some(importer) = problems.ok(detectors.by_keys(root))?
-        {
+        let detected = match &root {
+            Some(root) if own.fault().is_none() => detectors.by_keys(root),
+            _ => detectors.by_lines(&source.text).and_then(|found| match (found, &root) {
+                (None, Some(root)) => detectors.by_keys(root),
+                _ => Ok(found),
+            }),
+        };
+        if let Some(importer) = problems.ok(detected)? {
             return import(importer, &source, self.importer_args, policy, problems).await;
         }
         problems.append(&own);
@@ -59,6 +75,11 @@ impl Origin<'_> {
                 ),
             );
         }
-        Some(Read::Playbook(Document { root: root?, imported: false, pass_exit_code: false }))
+        Some(Read::Playbook(Document {
+            root: root?,
+            imported: false,
+            step_exit: StepExit::Usual,
+            variables: HashMap::new(),
+        }))
     }
 }

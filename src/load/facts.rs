@@ -2,18 +2,23 @@
 
 use std::collections::BTreeMap;
 use std::env;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::process::Stdio;
 use std::sync::{Mutex, PoisonError};
 
-use nix::unistd;
+use nix::unistd::{self, Group};
 use playbook_wire::Value;
 
 use crate::context::this_run;
 use crate::docker::Engine;
 use crate::gpu;
 
-pub const NAMES: [&str; 9] =
-    ["os", "arch", "user", "uid", "gid", "run_id", "docker", "gpus", "git"];
+pub const NAMES: [&str; 11] =
+    ["os", "arch", "user", "group", "uid", "gid", "run_id", "utc_offset", "docker", "gpus", "git"];
+
+/// Those that take another program to find out.
+const COSTLY: [&str; 3] = ["docker", "gpus", "git"];
 
 static KNOWN: Mutex<BTreeMap<&str, Value>> = Mutex::new(BTreeMap::new());
 
@@ -27,6 +32,11 @@ pub async fn find_out(name: &'static str) -> Value {
         (_, "os") => text(env::consts::OS),
         (_, "arch") => text(env::consts::ARCH),
         (_, "user") => text(&this_run::user()),
+        (_, "group") => Group::from_gid(unistd::getegid())
+            .ok()
+            .flatten()
+            .map_or(Value::Null, |group| Value::Text(group.name)),
+        (_, "utc_offset") => Value::Int(chrono::Local::now().offset().local_minus_utc().into()),
         (_, "uid") => Value::Int(unistd::geteuid().as_raw().into()),
         (_, "gid") => Value::Int(unistd::getegid().as_raw().into()),
         (_, "run_id") => text(this_run::id()),
@@ -41,8 +51,13 @@ pub async fn find_out(name: &'static str) -> Value {
     value
 }
 
-pub async fn all() -> Value {
-    let found = NAMES.map(async |name| (text(name), find_out(name).await));
+/// With `costly`, only those of the costly ones.
+pub async fn all(costly: Option<&[String]>) -> Value {
+    let is_wanted = |name: &&str| {
+        !COSTLY.contains(name) || costly.is_none_or(|wanted| wanted.iter().any(|own| own == name))
+    };
+    let found =
+        NAMES.into_iter().filter(is_wanted).map(async |name| (text(name), find_out(name).await));
     Value::Map(futures_util::future::join_all(found).await)
 }
 
@@ -61,19 +76,31 @@ async fn git() -> Value {
             .output()
             .await;
         let answer = answer.ok().filter(|answer| answer.status.success())?;
-        Some(String::from_utf8_lossy(&answer.stdout).trim().to_owned())
+        Some(String::from_utf8_lossy(&answer.stdout).trim_end().to_owned())
     };
     let Some(commit) = ask("rev-parse --verify HEAD").await else { return Value::Null };
-    let (count, branch, changes) = tokio::join!(
+    let (count, branch, changes, top, origin) = tokio::join!(
         ask("rev-list --count HEAD"),
         ask("symbolic-ref --short HEAD"),
-        ask("status --porcelain --untracked-files=no")
+        ask("status --porcelain --untracked-files=no --no-renames -z"),
+        ask("rev-parse --show-toplevel"),
+        ask("config remote.origin.url")
     );
+    let modified = changes.as_ref().zip(top.as_ref()).map(|(changes, top)| {
+        let paths =
+            changes.split('\0').filter_map(|line| Some(Path::new(top).join(line.get(3..)?)));
+        paths.filter_map(|path| Some(path.metadata().ok()?.mtime())).max().unwrap_or(0)
+    });
+    let name = origin.or(top).and_then(|place| {
+        Some(text(place.trim_end_matches('/').rsplit(['/', ':']).next()?.trim_end_matches(".git")))
+    });
     let facts = [
         ("commit", Some(Value::Text(commit))),
         ("count", count.map(|count| Value::integer(&count))),
         ("branch", branch.map(Value::Text)),
         ("dirty", changes.map(|changes| Value::Bool(!changes.is_empty()))),
+        ("modified", modified.map(Value::Int)),
+        ("name", name),
     ];
     Value::Map(facts.map(|(name, value)| (text(name), value.unwrap_or(Value::Null))).into())
 }

@@ -1,21 +1,27 @@
 //! Has an importer translate another tool's file. Its answer is input like any other.
 
+use std::collections::HashMap;
+use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
-use playbook_wire::{Failure, Fault, Grant, Value};
+use playbook_wire::{Failure, Fault, Grant, Plugin, Value};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{Declared, Document, Read, facts};
+use super::import_access::{self, Wants};
+use super::{Declared, Document, Read, StepExit, facts};
 use crate::context::json;
 use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span, escape_controls, shorten};
-use crate::plugin::bundled;
+use crate::plugin::bundled::{self, Bundled};
 use crate::policy::Policy;
 use crate::spec::{PluginDeclaration, PluginSource};
 use crate::yaml::{Entry, Kind, Node};
 
 const MAX_WARNING: usize = 1000;
+
+/// How often an importer may ask for more.
+const MAX_ROUNDS: usize = 16;
 
 /// A later contract may add keys.
 #[derive(Deserialize)]
@@ -25,6 +31,8 @@ struct Answer {
     warnings: Option<Vec<String>>,
     lines: Option<Vec<Option<usize>>>,
     pass_exit_code: Option<bool>,
+    variables: Option<HashMap<String, String>>,
+    wants: Option<Wants>,
 }
 
 pub async fn import(
@@ -34,13 +42,23 @@ pub async fn import(
     policy: &Policy,
     problems: &mut Diagnostics,
 ) -> Option<Read> {
-    let importer = importer(from, source, policy, problems).await?;
-    let args = Value::List(args.iter().cloned().map(Value::Text).collect());
-    let options = [("args", args), ("facts", facts::all().await)]
-        .map(|(key, value)| (Value::Text(key.into()), value));
-    let options =
-        problems.ok(json::to_string(&Value::Map(options.into())).map_err(Failure::from))?;
-    let answer = policy.convert(&importer.plugin, &source.name, &source.text, options).await;
+    let tool = bundled::find(from).map(Bundled::tool);
+    let reads = tool.as_ref().map(|tool| &tool.reads);
+    let source = &problems.ok(
+        reads.map_or(Ok(Arc::clone(source)), |reads| import_access::enter(source, reads, args))
+    )?;
+    let grant = reads.map(|reads| import_access::grant(source, reads, args));
+    let plugin = importer(from, grant.unwrap_or_default(), policy, problems).await?.plugin;
+    let files = reads.map(|reads| import_access::files(reads, args)).unwrap_or_default();
+    problems.ok(policy.may_be_handed(&plugin, &files))?;
+    let directory = problems.ok(std::env::current_dir().map_err(Failure::from))?;
+    let options = [
+        ("args", Value::List(args.iter().cloned().map(Value::Text).collect())),
+        ("facts", facts::all(reads.map(|reads| &reads.facts[..])).await),
+        ("directory", Value::Text(directory.display().to_string())),
+        ("files", problems.ok(import_access::texts(&files))?),
+    ];
+    let answer = converse(plugin, source, &options, policy).await;
     let invalid = |failure: Failure| Failure {
         fault: if failure.fault == Fault::Step { Fault::Invalid } else { failure.fault },
         message: format!("cannot import {}: {}", source.name, failure.message),
@@ -48,17 +66,47 @@ pub async fn import(
         hints: failure.hints.into_iter().filter(|hint| !hint.contains("`allow")).collect(),
         cause: None,
     };
+    let failed_step = tool.and_then(|tool| tool.exit_codes.step);
     let read = answer.and_then(|answer| {
-        understand(&answer, source, problems).map_err(|why| {
-            Failure::step(format!("the plugin `{from}` gave an answer that is not valid: {why}"))
-        })
+        understand(answer, source, failed_step, problems).map_err(|why| not_valid(from, why))
     });
     problems.ok(read.map_err(invalid))
 }
 
+/// A bundled importer is called again with what it wants, as far as the policy allows.
+async fn converse(
+    mut plugin: Plugin,
+    source: &Source,
+    options: &[(&str, Value)],
+    policy: &Policy,
+) -> Result<Answer, Failure> {
+    let mut granted = Wants::default();
+    for _ in 0..MAX_ROUNDS {
+        let options = options.iter().cloned().chain([("granted", granted.to_value())]);
+        let options = json::to_string(&Value::Map(
+            options.map(|(key, value)| (Value::Text(key.into()), value)).collect(),
+        ))?;
+        let answer = policy.convert(&plugin, &source.name, &source.text, options).await?;
+        let mut answer: Answer = serde_json::from_str(&json::to_string(&answer)?)
+            .map_err(|why| not_valid(&plugin.name, why))?;
+        let Some(wants) = answer.wants.take().filter(|_| plugin.is_bundled()) else {
+            return Ok(answer);
+        };
+        granted.extend(wants, &mut plugin.grant);
+        if let Some(host) = plugin.grant.net.first().filter(|_| policy.is_offline()) {
+            return Err(Failure::system(format!("it needs {host}")).hint("leave --offline out"));
+        }
+    }
+    Err(Failure::invalid("it leads to ever more files or hosts"))
+}
+
+fn not_valid(importer: &str, why: impl Display) -> Failure {
+    Failure::step(format!("the plugin `{importer}` gave an answer that is not valid: {why}"))
+}
+
 async fn importer(
     from: &str,
-    file: &Source,
+    grant: Grant,
     policy: &Policy,
     problems: &mut Diagnostics,
 ) -> Option<Declared> {
@@ -66,7 +114,7 @@ async fn importer(
     let source = if from.contains(['/', '.', ':']) {
         let source = PluginSource::parse(from, Path::new(""));
         problems.ok(source.map_err(|failure| Diagnostic::from(failure).at(&span)))?
-    } else if bundled::ALL.iter().all(|bundled| bundled.name != from) {
+    } else if bundled::find(from).is_none() {
         let error = Diagnostic::error(&span, format!("there is no bundled importer `{from}`"));
         problems.push(error.label(format!("for one in a file, write `./{from}.wasm`")));
         return None;
@@ -74,9 +122,7 @@ async fn importer(
         PluginSource::Bundled(from.into())
     };
     let mut declaration = PluginDeclaration::implied(from, source, &span);
-    if matches!(declaration.source, Some(PluginSource::Bundled(_))) {
-        declaration.grant = bundled_grant(file);
-    }
+    declaration.grant = grant;
     let importer = Declared::load(declaration, policy, problems).await?;
     if !importer.description.exports("importer") {
         let error = Diagnostic::error(&span, format!("the plugin `{from}` is not an importer"));
@@ -86,19 +132,12 @@ async fn importer(
     Some(importer)
 }
 
-/// What the other tools read too: the environment, and files beside the one that they are given.
-fn bundled_grant(file: &Source) -> Grant {
-    let own = file.folder.to_str().filter(|folder| !["", ".", "/dev"].contains(folder));
-    let read = ["."].into_iter().chain(own).map(Into::into).collect();
-    Grant { read, env: vec!["*".into()], ..Grant::default() }
-}
-
 fn understand(
-    answer: &Value,
+    answer: Answer,
     source: &Arc<Source>,
+    failed_step: Option<u8>,
     problems: &mut Diagnostics,
 ) -> anyhow::Result<Read> {
-    let answer: Answer = serde_json::from_str(&json::to_string(answer)?)?;
     for warning in answer.warnings.iter().flatten() {
         let warning = shorten(warning, MAX_WARNING);
         let prefix = format!("{}:", source.name);
@@ -116,7 +155,11 @@ fn understand(
             Ok(Read::Playbook(Document {
                 root: locate(&playbook, source, &answer.lines.unwrap_or_default()),
                 imported: true,
-                pass_exit_code: answer.pass_exit_code.unwrap_or_default(),
+                variables: answer.variables.unwrap_or_default(),
+                step_exit: match answer.pass_exit_code {
+                    Some(true) => StepExit::Own,
+                    _ => failed_step.map_or(StepExit::Usual, StepExit::Fixed),
+                },
             }))
         }
         _ => anyhow::bail!("it must hold either `playbook` or `print`"),

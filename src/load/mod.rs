@@ -5,6 +5,7 @@ mod detect;
 mod document;
 mod facts;
 mod import;
+mod import_access;
 mod lock_file;
 mod markers;
 mod outline;
@@ -18,7 +19,7 @@ use std::sync::Arc;
 use playbook_wire::Action;
 
 pub use compose::Composer;
-pub use document::{Document, Origin, Read};
+pub use document::{Document, Origin, Read, StepExit};
 pub use lock_file::{LockFile, Pins};
 pub use plugins::Declared;
 pub use scope::{BeforeTheRun, History, Scope};
@@ -98,7 +99,9 @@ pub async fn playbook(
             || ["docker", "artifacts", "remote"]
                 .iter()
                 .any(|key| step.spec.details.node.get(key).is_some())
-    }) || secrets.iter().any(|secret| matches!(secret.source, SecretSource::File(_)));
+    }) || secrets
+        .iter()
+        .any(|secret| matches!(secret.source, SecretSource::File(..) | SecretSource::Login(_)));
     let reviewers = loader
         .plugins
         .loaded()

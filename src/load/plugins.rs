@@ -126,7 +126,7 @@ impl Plugins {
         interface: &str,
     ) -> Result<Option<Arc<Declared>>, Diagnostic> {
         let Some(loaded) = self.0.get(name) else {
-            let is_bundled = bundled::ALL.iter().any(|bundled| bundled.name == name);
+            let is_bundled = bundled::find(name).is_some();
             let source =
                 if is_bundled { format!("\"bundled:{name}\"") } else { format!("./{name}.wasm") };
             let fix = did_you_mean(name, self.0.keys().map(String::as_str))

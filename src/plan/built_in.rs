@@ -36,10 +36,23 @@ impl<H: History> Occasion<'_, H> {
         if let Delivery::Build(build) = &mut work {
             build.has_sources = !details.sources.is_empty();
         }
-        if let Some(container) = work.container() {
+        for container in work.containers() {
             container.agent_binary.clone_from(&self.plan.manner.agent_binary);
         }
         Ok(Task::Job(Action::Deliver { work, only_identify: false }))
+    }
+
+    pub(super) fn image_command(&self, details: &Details) -> Result<Task, Halt> {
+        if details.node.get("docker").is_some_and(Node::is_template) {
+            return Err(Halt::Unknown);
+        } else if self.plan.container(self.step, details).is_none() {
+            let error = Diagnostic::error(
+                self.step.span(),
+                "`sys_command` runs the command of an image, and has none",
+            );
+            return Err(error.label("give the step `docker`, and leave --no-docker out").into());
+        }
+        Ok(Task::Job(Action::OfImage))
     }
 
     pub(super) fn built_in(
@@ -123,10 +136,14 @@ impl<H: History> Occasion<'_, H> {
             }
             _ => {
                 let mut problems = Diagnostics::default();
-                let edit = spec::file_edit(name, parameters, &mut problems);
+                let action = if name == "sys_serve" {
+                    spec::served(parameters, &mut problems).map(Action::Serve)
+                } else {
+                    spec::file_edit(name, parameters, &mut problems).map(Action::File)
+                };
                 let halt =
                     || problems.first_error().map_or(Halt::Unknown, |error| error.clone().into());
-                edit.map(|edit| Task::Job(Action::File(edit))).ok_or_else(halt)
+                action.map(Task::Job).ok_or_else(halt)
             }
         }
     }

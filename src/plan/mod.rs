@@ -58,6 +58,8 @@ pub struct Manner {
     pub shell: bool,
     /// Whether it leaves no journal.
     pub unrecorded: bool,
+    /// From an importer, for the secrets that name them.
+    pub variables: HashMap<String, String>,
 }
 
 /// Where the steps that ask for a container run.

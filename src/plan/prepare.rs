@@ -11,8 +11,8 @@ use crate::context::{Context, Layer};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::expression::{Expander, Halt, Script, Word, place_of_value};
 use crate::load::{Deed, History, Scope};
-use crate::spec::{Details, Grid};
-use crate::yaml::{Node, Type};
+use crate::spec::{self, Details, Grid};
+use crate::yaml::{Entry, Node, Type};
 
 /// Those whose quoting is the one that values are given.
 const SHELLS: [&str; 7] = ["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"];
@@ -152,8 +152,9 @@ impl<H: History> Occasion<'_, H> {
                 Some(run) => script(&run, &details, expander, &mut values).map(Task::Job),
                 None => Ok(Task::Job(Action::Shell)),
             },
+            Deed::BuiltIn(name, _) if name == "sys_command" => self.image_command(&details),
             Deed::BuiltIn(name, parameters) if self.step.loaded.is_delivery() => {
-                public(expander, &parameters.without(&["build_secrets"]))?;
+                public(expander, &spec::public_part(name, parameters))?;
                 let parameters = expander.expand(parameters)?;
                 secrets_known = !parameters.has_templates();
                 self.delivery(name, &parameters, &details)
@@ -191,15 +192,9 @@ impl<H: History> Occasion<'_, H> {
         if !written.node.has_templates() {
             return Ok((Arc::clone(written), true));
         }
-        let without = |node: &Node, keys: &[&str]| match node
-            .get("docker")
-            .filter(|docker| docker.is_map())
-        {
-            Some(docker) => node.with("docker", docker.without(keys)),
-            None => node.clone(),
-        };
-        let node = without(&written.node, &["vars", "docker_overrides"]);
-        public(expander, &without(&node, &["environment"]).without(&["env"]))?;
+        let node =
+            with_docker(&written.node, |docker| docker.without(&["vars", "docker_overrides"]));
+        public(expander, &with_docker(&node, public_keys).without(&["env"]))?;
         let node = expander.expand(&node)?;
         let mut problems = Diagnostics::default();
         let details = Details::read_expanded(&node, &mut problems);
@@ -218,6 +213,26 @@ impl<H: History> Occasion<'_, H> {
         }
         Ok(action)
     }
+}
+
+fn with_docker(details: &Node, change: impl Fn(&Node) -> Node) -> Node {
+    match details.get("docker").filter(|docker| docker.is_map()) {
+        Some(docker) => details.with("docker", change(docker)),
+        None => details.clone(),
+    }
+}
+
+/// Those of `docker` that the engine sees.
+fn public_keys(docker: &Node) -> Node {
+    let public = docker.without(&["environment", "ssh_agent"]);
+    let Some(services) = docker.get("services").filter(|services| services.is_map()) else {
+        return public;
+    };
+    let service = |Entry { key, value }: &Entry| Entry {
+        key: key.clone(),
+        value: if value.is_map() { value.without(&["ssh_agent"]) } else { value.clone() },
+    };
+    public.with("services", Node::new_map(&services.span, services.entries().iter().map(service)))
 }
 
 /// Expands what will be seen outside the step: by the engine, in a log or on a command line.

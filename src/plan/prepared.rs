@@ -52,7 +52,9 @@ impl Prepared {
         let of_job =
             slurm.as_ref().and_then(|slurm| slurm.gpus.as_ref()?.rsplit(':').next()?.parse().ok());
         let secret_files = plan.secrets.iter().filter_map(|secret| match &secret.source {
-            SecretSource::File(path) => Some(folders::locate(".".as_ref(), path)),
+            SecretSource::File(path, keys) if keys.is_empty() => {
+                Some(folders::locate(".".as_ref(), path))
+            }
             _ => None,
         });
         let remote = plan.remote(step, details).map(|remote| Remote {

@@ -1,6 +1,6 @@
 //! The plugins that are built into this binary.
 
-use super::Description;
+use super::{Description, Tool};
 
 pub struct Bundled {
     pub name: &'static str,
@@ -18,16 +18,35 @@ macro_rules! bundle {
     };
 }
 
-pub const ALL: &[Bundled] =
-    bundle!("checksum", "dotenv", "http", "interpreters", "mount-guard", "pups", "require");
+pub const ALL: &[Bundled] = bundle!(
+    "buildrunner",
+    "checksum",
+    "dotenv",
+    "freight-forwarder",
+    "habitus",
+    "http",
+    "interpreters",
+    "mount-guard",
+    "pups",
+    "pyats",
+    "require"
+);
 
 /// The one that is active without being declared.
 pub const INTERPRETERS: &str = "interpreters";
+
+pub fn find(name: &str) -> Option<&'static Bundled> {
+    ALL.iter().find(|bundled| bundled.name == name)
+}
 
 impl Bundled {
     /// What it says of itself, at hand without starting the sandbox.
     pub fn description(&self) -> Description {
         Description::parse(self.description).unwrap_or_default()
+    }
+
+    pub fn tool(&self) -> Tool {
+        serde_json::from_str(self.description).unwrap_or_default()
     }
 }
 
@@ -51,6 +70,7 @@ mod tests {
         for bundled in ALL {
             let description = bundled.description();
             assert_eq!(description.name, bundled.name);
+            serde_json::from_str::<Tool>(bundled.description).unwrap();
             for extension in description.extensions {
                 assert!(interpreter_for(&extension).is_some(), "{extension}");
             }

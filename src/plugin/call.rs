@@ -139,6 +139,7 @@ pub(super) async fn describe(name: &str, compiled: &Blob) -> Result<String, Stri
         grant: Grant { timeout: Some(DESCRIBE_TIMEOUT), ..Grant::default() },
         wants: Vec::new(),
         roots: None,
+        tls: None,
     };
     let call = Call { plugin: &plugin, place: None, link: &Link::detached() };
     let described: Result<String, Failure> =

@@ -19,9 +19,6 @@ pub struct Description {
     pub wants: IndexMap<String, String>,
     #[serde(default, deserialize_with = "or_default")]
     pub detects: Detects,
-    /// Only that of a bundled importer counts, so another's is not held to a form.
-    #[serde(default, deserialize_with = "if_valid")]
-    pub command: Option<CommandLine>,
     /// What the component really exports, whatever it says.
     #[serde(skip)]
     pub interfaces: Vec<String>,
@@ -40,21 +37,6 @@ pub struct Detects {
     pub names: Vec<String>,
     /// Top-level keys, any one of which is enough.
     pub keys: Vec<String>,
-}
-
-/// What playbook must know of the command line of an importer's tool, to stand in for that.
-#[derive(Clone, Deserialize)]
-pub struct CommandLine {
-    /// These three are flags.
-    pub stdin: String,
-    pub quiet: String,
-    pub help: String,
-    /// The flags after which a word is no file.
-    pub with_value: Vec<String>,
-}
-
-fn if_valid<'de, D: Deserializer<'de>>(from: D) -> Result<Option<CommandLine>, D::Error> {
-    Ok(serde_json::from_value(Deserialize::deserialize(from)?).ok())
 }
 
 /// Takes null for a key that is left out.

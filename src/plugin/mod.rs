@@ -17,12 +17,14 @@ mod prepare;
 mod runtime;
 mod sandbox;
 mod state;
+mod tool;
 mod wasm;
 
 pub use artifact::push;
 pub use call::{Call, Changes, Verdict};
 pub use capability::{Command, Exit, Place, granted_folder};
-pub use description::{CommandLine, Description, Detects};
+pub use description::{Description, Detects};
 pub use download::download;
 pub use prepare::{describe, prepare};
+pub use tool::{CommandLine, ExitCodes, Reads, Tool, flag_values};
 pub use wasm::Wasm;

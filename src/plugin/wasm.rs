@@ -75,8 +75,7 @@ impl Wasm {
 }
 
 fn find_bundled(name: &str) -> Result<&'static [u8], Failure> {
-    let found = bundled::ALL.iter().find(|bundled| bundled.name == name);
-    found.map(|bundled| bundled.wasm).ok_or_else(|| {
+    bundled::find(name).map(|bundled| bundled.wasm).ok_or_else(|| {
         let names = || bundled::ALL.iter().map(|bundled| bundled.name);
         Failure::invalid(format!("there is no bundled plugin `{name}`"))
             .hint(did_you_mean(name, names()).unwrap_or_else(|| format!("use {}", one_of(names()))))

@@ -1,10 +1,12 @@
 //! The policy's `docker` keys.
 
+use std::sync::Once;
+
 use playbook_wire::{Container, Gpus, Network, Options};
 
 use super::{Breach, Subject};
 use crate::diagnostic::Span;
-use crate::docker::Reference;
+use crate::docker::{Reference, without_options};
 use crate::pattern::glob_matches;
 use crate::spec::{Allowed, Rules};
 
@@ -27,6 +29,7 @@ impl<'a> Asked<'a> {
 
     pub fn host(&mut self, host: Option<&str>) {
         if let Some(host) = host {
+            let host = without_options(host);
             self.listed("host", host, self.rules.hosts.as_ref(), names_engine);
         }
     }
@@ -82,13 +85,16 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
         image, host, devices, network, gpus, options,
         pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, volumes: _,
         volumes_from: _, environment: _, user: _, ports: _, runtime: _, gui: _, ssh_agent: _,
-        keep_entrypoint: _, reuse: _, services: _, caches: _,
+        keep_entrypoint: _, reuse: _, services: _, caches: _, cache_folder: _, links: _,
+        ssh_keys: _, engine_socket: _, init: _, is_lenient: _,
     } = container;
     #[rustfmt::skip]
     let Options {
-        cap_add, privileged, security_opt, ipc,
+        cap_add, privileged, security_opt, ipc, cgroup, cgroup_parent,
         hostname: _, dns: _, dns_search: _, extra_hosts: _, labels: _, read_only: _, tmpfs: _,
-        ulimits: _, memory: _, shm_size: _, nano_cpus: _,
+        ulimits: _, memory: _, shm_size: _, nano_cpus: _, cpu_shares: _, memory_swap: _,
+        cap_drop: _, domainname: _, entrypoint: _, workdir: _, aliases: _, expose: _,
+        publish_all: _, tty: _, stdin_open: _,
     } = options;
 
     asked.image(image);
@@ -113,6 +119,8 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
         ("devices", !devices.is_empty()),
         ("gpus", other_devices),
         ("ipc", shared_ipc),
+        ("cgroup", cgroup.as_deref() == Some("host")),
+        ("cgroup_parent", cgroup_parent.is_some()),
     ] {
         if is_asked {
             asked.refuse(
@@ -127,6 +135,25 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
 pub fn shrink(rules: &Rules, container: &mut Container) {
     if rules.no_host_network.is_some() && container.network == Network::Usual {
         container.network = Network::Private;
+    }
+    if rules.no_privileges.is_some() && container.is_lenient {
+        container.options.security_opt.push("no-new-privileges".into());
+    }
+    // Through the socket, a container could do all that these forbid.
+    let lists =
+        [&rules.images, &rules.cap_add, &rules.hosts].into_iter().flatten().map(|list| &list.span);
+    let bans =
+        [&rules.no_privileges, &rules.no_host_network, &rules.no_host_steps].into_iter().flatten();
+    let Some(rule) = bans.chain(lists).next() else { return };
+    let of_services =
+        container.services.iter_mut().map(|service| &mut service.container.engine_socket);
+    if of_services.chain([&mut container.engine_socket]).filter_map(Option::take).count() > 0 {
+        static TOLD: Once = Once::new();
+        TOLD.call_once(|| {
+            tracing::warn!(
+                "The Docker socket is left out, since the operator's policy sets limits ({rule})"
+            )
+        });
     }
 }
 

@@ -1,4 +1,4 @@
-//! The policy's `docker` keys, for builds, pushes and deploys.
+//! The policy's `docker` keys, for the work on an engine.
 
 use playbook_wire::{Delivery, Network};
 
@@ -26,15 +26,36 @@ pub fn breaches(rules: &Rules, delivery: &Delivery) -> Vec<Breach> {
             asked.host(push.host.as_deref());
             push.images.iter().for_each(|image| asked.image(image));
         }
+        Delivery::Remove(removal) => {
+            asked.host(removal.host.as_deref());
+            let labelled = removal.label.as_ref().map(|_| "scratch");
+            removal
+                .images
+                .iter()
+                .map(String::as_str)
+                .chain(labelled)
+                .for_each(|image| asked.image(image));
+        }
         Delivery::Deploy(deploy) => {
             deploy.hosts.iter().for_each(|host| asked.host(host.as_deref()));
             asked.breaches.extend(
-                deploy
-                    .service
-                    .iter()
-                    .flat_map(|service| containers::breaches(rules, &service.container)),
+                deploy.containers().flat_map(|container| containers::breaches(rules, container)),
             );
         }
+        Delivery::Run(one_off) => {
+            asked.host(one_off.host.as_deref());
+            asked.breaches.extend(containers::breaches(rules, &one_off.service.container));
+        }
+        Delivery::Tag(tag) => {
+            asked.host(tag.host.as_deref());
+            asked.image(&tag.image);
+        }
+        // Like an import, it may hold anything.
+        Delivery::Save(saving) => {
+            asked.host(saving.host.as_deref());
+            asked.image("scratch");
+        }
+        Delivery::Login(_) => {}
     }
     asked.breaches
 }

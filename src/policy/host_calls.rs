@@ -22,6 +22,13 @@ impl Policy {
         log.during(host_call(&plugin, &link)?.transform(context)).await
     }
 
+    /// Being handed the texts of `files` counts as reading them.
+    pub fn may_be_handed(&self, plugin: &Plugin, files: &[String]) -> Result<(), Failure> {
+        let mut reader = plugin.clone();
+        reader.grant.read.extend_from_slice(files);
+        Breach::refuse(self.ceiling().breaches(&reader, true))
+    }
+
     pub async fn convert(
         &self,
         plugin: &Plugin,

@@ -1,12 +1,13 @@
 //! From a declaration to a plugin. What is forbidden is not even downloaded, or compiled.
 
 use bytes::Bytes;
-use playbook_wire::{Blob, Failure, Fault, Plugin};
+use playbook_wire::{Blob, Failure, Fault, Plugin, Tls};
 
 use super::ceiling::Ceiling;
 use super::{Breach, Policy, Subject};
 use crate::context::json;
 use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::http::tls;
 use crate::plugin::{self, Description, Wasm};
 use crate::spec::{PluginDeclaration, PluginSource};
 
@@ -144,6 +145,12 @@ fn require_pin(declaration: &PluginDeclaration) -> Result<(), Diagnostic> {
     ))
 }
 
+fn tls_of(declaration: &PluginDeclaration) -> Result<Option<Tls>, Diagnostic> {
+    let Some((folder, verifies)) = declaration.tls() else { return Ok(None) };
+    let blame = |error| Diagnostic::from(Failure::from(error)).at(declaration.locate("tls", None));
+    tls::settings(folder.as_deref(), verifies).map(Some).map_err(blame)
+}
+
 async fn prepare(
     ceiling: Ceiling<'_>,
     declaration: &PluginDeclaration,
@@ -159,6 +166,7 @@ async fn prepare(
         grant: declaration.grant.clone(),
         wants: Vec::new(),
         roots: None,
+        tls: problems.ok(tls_of(declaration))?,
     };
     let breaches = if plugin.is_bundled() { Vec::new() } else { ceiling.breaches(&plugin, false) };
     report(breaches, declaration, problems)?;

@@ -43,6 +43,10 @@ impl Policy {
         })
     }
 
+    pub fn is_offline(&self) -> bool {
+        self.offline
+    }
+
     /// All that forbids running `action` at the end of `route`.
     pub fn breaches(&self, action: &Action, route: &Route) -> Vec<Breach> {
         // With no `..`, so that a new kind of hop cannot be added without a rule for it.
@@ -80,12 +84,7 @@ impl Policy {
         if let Some(plugin) = job.action.plugin_mut() {
             self.ceiling().shrink(plugin);
         }
-        let deployed = if let Action::Deliver { work, .. } = &mut job.action {
-            work.container()
-        } else {
-            None
-        };
-        if let Some(container) = job.route.container.as_mut().or(deployed) {
+        for container in job.route.container.iter_mut().chain(job.action.containers()) {
             self.files.iter().for_each(|rules| containers::shrink(rules, container));
         }
         Ok(job)

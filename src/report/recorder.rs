@@ -239,7 +239,7 @@ impl Recorder {
             reason: Some(record.reason.as_str()).filter(|reason| !reason.is_empty()),
             result: record.result.as_ref().map(raw),
             error: error.as_deref(),
-            exit_code: record.exit_code,
+            exit_code: record.exit_code(),
         });
     }
 

@@ -192,7 +192,7 @@ impl<'a> RunDisplay<'a> {
         self.ended.set(self.ended.get() + 1);
         match (record.status, &record.failure) {
             (Status::Failed(_) | Status::Tolerated, Some(failure))
-                if self.purpose != Purpose::Shell || record.exit_code.is_none() =>
+                if self.purpose != Purpose::Shell || record.exit_code().is_none() =>
             {
                 self.console.diagnostic(&blame(record, failure));
             }

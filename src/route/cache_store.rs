@@ -16,9 +16,14 @@ use crate::folders;
 const FOLDER: &str = "caches-1";
 const MAX_UNUSED: Duration = Duration::from_hours(30 * 24);
 
+#[derive(Clone)]
 pub struct CacheStore(PathBuf);
 
 impl CacheStore {
+    pub fn at(folder: PathBuf) -> Self {
+        Self(folder)
+    }
+
     /// That of the working directory.
     pub fn here() -> io::Result<Self> {
         let cache = folders::cache().ok_or_else(|| io::Error::other("there is no home folder"))?;

@@ -1,11 +1,13 @@
 //! `caches`: each is a volume that is filled from an archive, and saved as one after a success.
 
-use playbook_wire::{Cache, Failure, Level, Mount, MountKind};
+use playbook_wire::{Cache, Container, Failure, Fault, Level, Mount, MountKind, Review};
 
 use super::cache_store::CacheStore;
 use super::transfer::Owner;
+use super::utf8;
 use crate::channel::Link;
 use crate::docker::{Created, Image, Resources, Spec};
+use crate::folders::locate;
 
 /// What the source of a cache's mount starts with, for the volume policies. No volume's name can.
 const MARK: &str = "cache:";
@@ -18,6 +20,8 @@ pub struct Caches(Vec<Mounted>);
 
 struct Mounted {
     key: String,
+    /// `None` where there is no home folder.
+    store: Option<CacheStore>,
     /// A container that has the volume at `folder/ROOT`.
     via: Created,
     folder: String,
@@ -36,7 +40,7 @@ impl Caches {
     /// Gives each cache among `mounts` a volume that holds what was saved.
     pub async fn restore(
         &mut self,
-        caches: &[Cache],
+        container: &Container,
         mounts: &mut [Mount],
         image: &Image,
         owner: Option<Owner>,
@@ -45,7 +49,8 @@ impl Caches {
     ) -> Result<(), Failure> {
         let (mut helper, mut wanted) = (Spec::idle(image), Vec::new());
         for mount in mounts.iter_mut().filter(|mount| mount.source.starts_with(MARK)) {
-            let Some(cache) = caches.iter().find(|cache| cache.target == mount.target) else {
+            let Some(cache) = container.caches.iter().find(|cache| cache.target == mount.target)
+            else {
                 continue;
             };
             let folder = format!("/.playbook-{}", wanted.len());
@@ -60,11 +65,13 @@ impl Caches {
         if wanted.is_empty() {
             return Ok(());
         }
-        let via = resources.container(helper, link).await?;
+        let (via, store) =
+            (resources.container(helper, link).await?, store_of(container, link).await?);
         for (cache, folder, writable) in wanted {
-            link.unless_signalled(fill(cache, &via, &folder, owner, link)).await?;
+            link.unless_signalled(fill(cache, store.as_ref(), &via, &folder, owner, link)).await?;
             self.0.extend(cache.keys.first().filter(|_| writable).map(|key| Mounted {
                 key: key.clone(),
+                store: store.clone(),
                 via: via.clone(),
                 folder,
             }));
@@ -78,9 +85,10 @@ impl Caches {
 
     /// A cache only saves time, so one that cannot be saved fails no step.
     pub async fn save(&self, link: &Link) {
-        for Mounted { key, via, folder } in &self.0 {
+        for Mounted { key, store, via, folder } in &self.0 {
             let save = async {
-                let store = CacheStore::here()?;
+                let store =
+                    store.as_ref().ok_or_else(|| Failure::system("there is no home folder"))?;
                 let (file, draft) = store.draft()?;
                 let file = via.download_to(&format!("{folder}/{ROOT}"), file).await?;
                 Ok(store.publish(&file, draft, key)?)
@@ -94,15 +102,30 @@ impl Caches {
     }
 }
 
+/// A folder of the user's choice is as good as a writable mount.
+async fn store_of(container: &Container, link: &Link) -> Result<Option<CacheStore>, Failure> {
+    let Some(written) = &container.cache_folder else { return Ok(CacheStore::here().ok()) };
+    let mounts = vec![Mount::bind(utf8(&locate(".".as_ref(), written))?, "/caches", true)];
+    let review = Review { image: container.image.clone(), mounts, ..Review::default() };
+    match link.unless_signalled(link.review(review)).await?.pop().filter(|mount| mount.writable) {
+        Some(mount) => Ok(Some(CacheStore::at(mount.source.into()))),
+        None => Err(Failure::new(
+            Fault::Refused,
+            format!("a volume policy allows no writing to {written}"),
+        )),
+    }
+}
+
 async fn fill(
     cache: &Cache,
+    store: Option<&CacheStore>,
     via: &Created,
     folder: &str,
     owner: Option<Owner>,
     link: &Link,
 ) -> Result<(), Failure> {
     let target = &cache.target;
-    if let Some((key, file)) = CacheStore::here().ok().and_then(|store| store.find(&cache.keys)) {
+    if let Some((key, file)) = store.and_then(|store| store.find(&cache.keys)) {
         if let Some(root) = CacheStore::root_of(&file) {
             // Podman leaves the name of a volume's root out of its archive.
             let within = if root.starts_with(ROOT) { "" } else { ROOT };

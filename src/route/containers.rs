@@ -4,15 +4,17 @@ use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Outcome, Returned};
+use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Outcome, Returned, Service};
 use tokio::sync::{Mutex, OnceCell};
 use tokio::task::JoinSet;
 
+use super::draft::{Belongings, Drafter};
 use super::machine::Machine;
 use super::made::Made;
+use super::network::Networking;
 use super::session::Session;
 use crate::channel::Link;
-use crate::docker::Engine;
+use crate::docker::{Created, Engine, Resources};
 
 #[derive(Default)]
 pub struct Containers {
@@ -23,6 +25,8 @@ pub struct Containers {
     reused: Mutex<Vec<(Container, Arc<OnceCell<Session>>)>>,
     /// Removing a container takes as long as starting one, and the next step need not wait.
     removals: Mutex<JoinSet<()>>,
+    /// Those of `sys_run`, whose volumes a later step may want.
+    one_offs: Mutex<Vec<(Resources, Belongings)>>,
 }
 
 impl Containers {
@@ -51,6 +55,7 @@ impl Containers {
             && container.name.is_none()
             && container.ports.is_empty()
             && container.services.is_empty()
+            && container.engine_socket.as_ref().is_none_or(|socket| socket.remove.is_empty())
         {
             let link = link.clone();
             let mut removals = self.removals.lock().await;
@@ -73,9 +78,27 @@ impl Containers {
         }))
         .await;
         while self.removals.lock().await.join_next().await.is_some() {}
+        for (resources, _) in std::mem::take(&mut *self.one_offs.lock().await) {
+            resources.remove(link).await;
+        }
         for machine in self.machines.lock().await.values() {
             machine.finish(link).await;
         }
+    }
+
+    /// It is not started yet, and stays until the run ends.
+    pub async fn create_for_the_run(
+        &self,
+        machine: &Machine,
+        service: &Service,
+        link: &Link,
+    ) -> Result<Created, Failure> {
+        let (mut resources, networking) =
+            (Resources::new(&machine.engine)?, Networking::lasting(&service.container));
+        let mut drafter = Drafter::new(machine, &mut resources, &networking, &[], link);
+        let (created, belongings) = (Box::pin(drafter.service(service)).await, drafter.finish());
+        self.one_offs.lock().await.push((resources, belongings));
+        created
     }
 
     async fn run_in_reused(

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use playbook_wire::{
     Container, Device, Failure, Gpus, HandOver, Lasting, Level, Mount, MountKind, Review, Service,
-    User,
+    User, Workspace,
 };
 use tempfile::TempPath;
 
@@ -18,13 +18,14 @@ use super::cache_shield::cache_shield;
 use super::caches::Caches;
 use super::fitting::Fitting;
 use super::identity::Identity;
+use super::key_agent::KeyAgent;
 use super::machine::Machine;
 use super::mounts::{Mounts, Places, bind, ready};
 use super::network::Networking;
-use super::sockets::Sockets;
+use super::sockets::{Sockets, ssh_agent_mount};
 use super::transfer::{Owner, Snapshot};
 use super::uploads::Uploads;
-use super::{AGENT_COMMAND, Arrival, OWN_FOLDER, SPARE_HOME};
+use super::{AGENT_COMMAND, Arrival, OWN_FOLDER, SPARE_HOME, engine_socket};
 use crate::channel::Link;
 use crate::docker::{Capabilities, Cards, Created, Image, Program, Resources, Spec, Traces};
 use crate::gpu::{self, Card};
@@ -46,13 +47,26 @@ pub struct Drafter<'a> {
     link: &'a Link,
     /// The ids of the services so far.
     services: HashMap<String, String>,
-    uploads: Uploads,
-    temporary_files: Vec<TempPath>,
+    belongings: Belongings,
+    /// The step's, whose user owns a copy of the workspace.
+    pub principal: Option<&'a Container>,
+    workspace_copy: Option<Mount>,
     /// The ids of the images so far.
     images: String,
-    caches: Caches,
     /// Set for a container that outlasts the run.
     pub lasting: Option<&'a Lasting>,
+}
+
+/// What the containers need beside themselves.
+#[derive(Default)]
+pub struct Belongings {
+    pub uploads: Uploads,
+    pub caches: Caches,
+    /// They must stay until the containers have started.
+    pub temporary_files: Vec<TempPath>,
+    pub key_agents: Vec<KeyAgent>,
+    /// The `remove` of each `engine_socket`.
+    pub offspring: Vec<String>,
 }
 
 /// What a step's container and a service have in common.
@@ -74,7 +88,7 @@ impl<'a> Drafter<'a> {
         cards: &'a [Card],
         link: &'a Link,
     ) -> Self {
-        let (services, uploads, temporary_files, images, caches) = Default::default();
+        let (services, belongings, principal, workspace_copy, images, lasting) = Default::default();
         Self {
             machine,
             resources,
@@ -82,17 +96,16 @@ impl<'a> Drafter<'a> {
             cards,
             link,
             services,
-            uploads,
-            temporary_files,
+            belongings,
+            principal,
+            workspace_copy,
             images,
-            caches,
-            lasting: None,
+            lasting,
         }
     }
 
-    /// The files must stay until the containers have started.
-    pub fn finish(self) -> (Uploads, Caches, Vec<TempPath>) {
-        (self.uploads, self.caches, self.temporary_files)
+    pub fn finish(self) -> Belongings {
+        self.belongings
     }
 
     pub async fn service(&mut self, service: &Service) -> Result<Created, Failure> {
@@ -128,11 +141,13 @@ impl<'a> Drafter<'a> {
 
         let kept = |name: &str| {
             container.options.privileged
+                || container.is_lenient
                 || container.options.cap_add.iter().any(|added| added == name || added == "ALL")
         };
         let arrival = Arrival {
             home: self.machine.caller.home.clone().into(),
             workspace: places.workspace.clone().map(Into::into),
+            init: container.init.clone(),
             create: identity.ids.clone().filter(|_| identity.create),
             surrender: TO_CREATE_USER
                 .iter()
@@ -143,6 +158,10 @@ impl<'a> Drafter<'a> {
         let command = [&binary.command[..], &[AGENT_COMMAND.into(), arrival.to_word()?]].concat();
         spec.program = Program::Agent { command, after_entrypoint: container.keep_entrypoint };
         spec.working_dir.clone_from(&places.workspace);
+        (spec.is_lenient, spec.has_own_init) = (container.is_lenient, !container.init.is_empty());
+        if container.is_lenient {
+            spec.capabilities = Capabilities::Usual;
+        }
         // Podman takes no owner for a tmpfs.
         let owner = identity
             .ids
@@ -173,7 +192,7 @@ impl<'a> Drafter<'a> {
             .chain(created.into_iter().flatten())
             .chain([OWN_FOLDER]);
         let mut ours: Vec<_> = ours.map(Into::into).collect();
-        ours.extend(self.uploads.file_targets());
+        ours.extend(self.belongings.uploads.file_targets());
         let fitting = Fitting {
             traces: Traces { paths: ours, home: identity.create.then_some(arrival.home) },
             places,
@@ -188,6 +207,7 @@ impl<'a> Drafter<'a> {
                 .flatten(),
             memory: container.options.memory,
             foreign: other.is_some(),
+            keeps_entrypoint: container.keep_entrypoint,
             images: self.images.clone(),
             image,
         };
@@ -255,32 +275,88 @@ impl<'a> Drafter<'a> {
             .map(|option| with_profile(option))
             .collect::<Result<_, _>>()?;
         self.networking.place(&mut spec, service, machine.engine.podman.is_some());
-        let copied = container.workspace.as_ref().filter(|workspace| workspace.is_copy);
-        if copied.is_some() || !container.caches.is_empty() {
+        if !container.caches.is_empty() {
             let owner = self.owner(&identity, &image).await?;
-            self.caches
-                .restore(&container.caches, &mut allowed, &image, owner, self.resources, link)
+            self.belongings
+                .caches
+                .restore(container, &mut allowed, &image, owner, self.resources, link)
                 .await?;
-            let original = allowed
-                .iter_mut()
-                .find(|mount| Some(&mount.target) == mounts.places.workspace.as_ref());
-            if let Some((workspace, mount)) = copied.zip(original) {
-                ready(mount)?;
-                let ignore = Ignore::new(workspace.ignore.iter().map(String::as_str))
-                    .map_err(|(_, why)| Failure::invalid(why))?;
-                *mount = Uploads::copy(
-                    mount.clone(),
-                    Snapshot { owner, ignore },
-                    &image,
-                    self.resources,
-                    link,
-                )
+        }
+        let workspace = allowed
+            .iter_mut()
+            .find(|mount| Some(&mount.target) == mounts.places.workspace.as_ref());
+        if let Some((workspace, mount)) =
+            container.workspace.as_ref().filter(|workspace| workspace.is_copy).zip(workspace)
+        {
+            *mount = self
+                .copy(workspace, mount, service.and(self.principal), (&identity, &image))
                 .await?;
-            }
         }
         spec.mounts = self.provide(allowed, &mounts.unresolved, &image).await?;
         let files = self.name_user(&identity, &image, &mut spec, service.is_none()).await?;
+        self.connect(container, &mut spec).await?;
         Ok(Draft { spec, image, identity, places: mounts.places, cookie: sockets.cookie, files })
+    }
+
+    /// The private copy of the workspace, which the step and its services share. `step` is given
+    /// while one of those asks.
+    async fn copy(
+        &mut self,
+        workspace: &Workspace,
+        original: &Mount,
+        step: Option<&Container>,
+        (identity, image): (&Identity, &Image),
+    ) -> Result<Mount, Failure> {
+        if let Some(copy) = &self.workspace_copy {
+            return Ok(copy.clone());
+        }
+        let Self { machine, link, .. } = *self;
+        let owner = match step {
+            Some(step) => {
+                let image =
+                    machine.engine.image(&step.image, step.pull, step.platform.as_deref(), link);
+                self.owner(
+                    &machine.caller.identity(&step.user),
+                    &link.unless_signalled(image).await?,
+                )
+                .await?
+            }
+            None => self.owner(identity, image).await?,
+        };
+        ready(original)?;
+        let ignore = Ignore::new(workspace.ignore.iter().map(String::as_str))
+            .map_err(|(_, why)| Failure::invalid(why))?;
+        let copy = Uploads::copy(
+            original.clone(),
+            Snapshot { owner, ignore },
+            image,
+            self.resources,
+            link,
+        )
+        .await?;
+        Ok(self.workspace_copy.insert(copy).clone())
+    }
+
+    /// Gives it its links, an SSH agent of its own and the engine's socket.
+    async fn connect(&mut self, container: &Container, spec: &mut Spec) -> Result<(), Failure> {
+        let Self { machine, link, .. } = *self;
+        for (other, alias) in &container.links {
+            let other = machine.engine.container(self.services.get(other).unwrap_or(other)).await?;
+            spec.links.push(format!("{}:{alias}", other.id));
+        }
+        if !container.ssh_keys.is_empty() {
+            let agent = link.unless_signalled(KeyAgent::start(&container.ssh_keys, link)).await?;
+            let (mount, variable) = ssh_agent_mount(&agent.socket())?;
+            spec.mounts.push(mount);
+            spec.env.push(variable);
+            self.belongings.key_agents.push(agent);
+        }
+        if let Some(socket) = &container.engine_socket
+            && engine_socket::grant(socket, spec, machine, link).await?
+        {
+            self.belongings.offspring.extend_from_slice(&socket.remove);
+        }
+        Ok(())
     }
 
     /// Whom the container's program runs as, if the image tells.
@@ -314,7 +390,9 @@ impl<'a> Drafter<'a> {
             return Err(Failure::invalid(format!("this engine does not see {}, and an upload would not outlast the run", mount.source))
                 .hint("put the files into the image, or use a named volume or an absolute path on the engine's machine"));
         } else {
-            mounts.extend(self.uploads.stage(ours, image, self.resources, self.link).await?);
+            mounts.extend(
+                self.belongings.uploads.stage(ours, image, self.resources, self.link).await?,
+            );
         }
         Ok(mounts)
     }
@@ -411,7 +489,7 @@ impl<'a> Drafter<'a> {
             {
                 Some(Ok(file)) => {
                     spec.mounts.push(bind(&file, &target, false)?);
-                    self.temporary_files.push(file);
+                    self.belongings.temporary_files.push(file);
                 }
                 _ if spec.options.read_only => self.link.log(
                     Level::Warn,
@@ -421,7 +499,9 @@ impl<'a> Drafter<'a> {
             }
         }
         let created = self.resources.container(spec, self.link).await?;
-        self.link.unless_signalled(self.uploads.place_files(&created, files, self.link)).await?;
+        self.link
+            .unless_signalled(self.belongings.uploads.place_files(&created, files, self.link))
+            .await?;
         Ok(created)
     }
 }

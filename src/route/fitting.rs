@@ -17,6 +17,7 @@ pub struct Fitting {
     pub memory: Option<u64>,
     /// Whether the agent is another build, which cannot run our compiled plugins.
     pub foreign: bool,
+    pub keeps_entrypoint: bool,
     pub images: String,
     pub image: Image,
     pub traces: Traces,
@@ -31,6 +32,13 @@ impl Fitting {
             .extend(self.cookie.iter().map(|cookie| ("XAUTHORITY".into(), cookie.clone())));
         environment.hand_over.clone_from(&self.hand_over);
         environment.memory_limit = self.memory;
+        if let Action::OfImage = job.action {
+            let words = self.image.command(!self.keeps_entrypoint);
+            if words.is_empty() {
+                return Err(Failure::step("its image has no command").hint("give the step a `run`"));
+            }
+            job.action = Action::Command(words);
+        }
         job.action.paths().for_each(|path| *path = self.places.inside(path));
         if let Action::File(FileEdit {
             change: Change::Write { contents: Contents::Url(_, roots), .. },

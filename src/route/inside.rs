@@ -1,7 +1,11 @@
 //! What the agent does first, inside a container: it becomes the user, and finds a home.
 
+use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::{env, fs, io};
+use std::process::{Command, Stdio};
+use std::{env, fs};
 
 use nix::unistd::{self, AccessFlags, Gid, Uid};
 
@@ -17,6 +21,8 @@ pub struct Arrival {
     pub home: PathBuf,
     /// An entrypoint may have left it.
     pub workspace: Option<PathBuf>,
+    /// A program that takes our place as process 1.
+    pub init: Vec<String>,
     pub create: Option<Ids>,
     /// The bits of the capabilities that were held only to create the user.
     pub surrender: u32,
@@ -42,6 +48,9 @@ impl Arrival {
 /// Returns the HOME to use. Call it while this process has one thread.
 pub fn settle_in(word: &str) -> io::Result<PathBuf> {
     let arrival = Arrival::from_word(word)?;
+    if let [program, words @ ..] = &arrival.init[..] {
+        step_aside(program, words)?;
+    }
     if let Some(ids) = &arrival.create {
         create_user(ids, &arrival.home).and_then(|()| surrender(arrival.surrender)).map_err(
             |error| io::Error::other(format!("cannot create the user {}: {error}", ids.name)),
@@ -53,6 +62,38 @@ pub fn settle_in(word: &str) -> io::Result<PathBuf> {
     }
     let of_image = env::var_os("HOME").map(PathBuf::from).filter(|_| arrival.create.is_none());
     Ok(adopt_home(of_image, &arrival.home))
+}
+
+/// Returns in a child of ours, while this process becomes `program`.
+fn step_aside(program: &str, words: &[String]) -> io::Result<()> {
+    extern "C" fn stop_init() {
+        // The second is the one that ends systemd.
+        for signal in [libc::SIGTERM, libc::SIGRTMIN() + 3] {
+            // SAFETY: it is one system call.
+            unsafe { libc::kill(1, signal) };
+        }
+    }
+    // Closed by the exec. The step must not start before that.
+    let (mut failure, held) = io::pipe()?;
+    // SAFETY: this process has one thread.
+    if unsafe { unistd::fork() }?.is_parent() {
+        let mut init = Command::new(program);
+        let said = io::stderr().as_fd().try_clone_to_owned()?;
+        let error = init
+            .args(words)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .exec();
+        writeln!(fs::File::from(said), "cannot start its `init`, {program}: {error}")?;
+        std::process::exit(1);
+    }
+    drop(held);
+    failure.read_to_end(&mut Vec::new())?;
+    unistd::setsid()?;
+    // SAFETY: the handler only sends signals. Without it, the container would outlive a killed driver.
+    unsafe { libc::atexit(stop_init) };
+    Ok(())
 }
 
 fn create_user(ids: &Ids, home: &Path) -> io::Result<()> {

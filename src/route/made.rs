@@ -18,6 +18,14 @@ impl Made {
         made.insert(Reference::parse(name).to_string(), (engine.clone(), id.into()));
     }
 
+    pub fn forget(&self, name: &str, engine: &Engine) {
+        let (mut made, name) = (
+            self.0.lock().unwrap_or_else(PoisonError::into_inner),
+            Reference::parse(name).to_string(),
+        );
+        made.retain(|own, (maker, _)| *own != name || maker.address != engine.address);
+    }
+
     fn get(&self, name: &str) -> Option<(Engine, String)> {
         self.0
             .lock()

@@ -38,7 +38,9 @@ impl Mounts {
     ) -> Result<Self, Failure> {
         let mut mounts = Self { list: sockets, ..Self::default() };
         for volume in &container.volumes {
-            mounts.add_volume(volume, machine)?;
+            if !(volume.is_optional && is_missing(volume, machine).await) {
+                mounts.add_volume(volume, machine)?;
+            }
         }
         if let Some(workspace) = &container.workspace {
             mounts.add_workspace(workspace, &machine.base, &machine.caller.home)?;
@@ -88,7 +90,12 @@ impl Mounts {
                 self.list.push(Mount { kind: MountKind::Volume, ..mount(name) });
             }
             VolumeSource::Path(path) if path.starts_with('/') && !machine.shares_files => {
-                self.add_engines(mount(path), machine)?;
+                let mut mount = mount(path);
+                if volume.writable && mount.options.is_empty() && !path.contains(':') {
+                    // The default, but with any option the engine creates a source that is missing.
+                    mount.options.push("rprivate".into());
+                }
+                self.add_engines(mount, machine)?;
             }
             VolumeSource::Path(path) => {
                 self.list.push(mount(utf8(&source(path, &machine.base, volume.writable)?)?));
@@ -167,6 +174,16 @@ impl Places {
             .iter()
             .find_map(moved)
             .map_or_else(|| path.to_owned(), |path| path.components().collect())
+    }
+}
+
+async fn is_missing(volume: &Volume, machine: &Machine) -> bool {
+    match &volume.source {
+        VolumeSource::Path(path) if path.starts_with('/') && !machine.shares_files => {
+            machine.engine.lacks(path).await
+        }
+        VolumeSource::Path(path) => !locate(&machine.base, path).exists(),
+        VolumeSource::Named(_) => false,
     }
 }
 

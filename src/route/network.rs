@@ -21,7 +21,10 @@ impl Networking {
     pub async fn new(container: &Container, resources: &mut Resources) -> Result<Self, Failure> {
         let alone = container.services.is_empty();
         let name = match &container.network {
-            Network::Usual if alone && container.ports.is_empty() => HOST.into(),
+            Network::Usual if alone && !needs_own_network(container) => HOST.into(),
+            Network::Usual | Network::Private if alone && !container.links.is_empty() => {
+                "bridge".into()
+            }
             // On Docker's default bridge, containers do not know each other's names.
             Network::Named(name) if alone || name != "bridge" => name.clone(),
             _ => resources.network().await?,
@@ -38,7 +41,7 @@ impl Networking {
     pub fn lasting(container: &Container) -> Self {
         let name = match &container.network {
             Network::Named(name) => name,
-            Network::Usual if container.ports.is_empty() => HOST,
+            Network::Usual if !needs_own_network(container) => HOST,
             _ => "bridge",
         };
         Self { name: name.into(), on_host: Vec::new() }
@@ -56,7 +59,8 @@ impl Networking {
         let has_names =
             !["bridge", "none"].contains(&&*self.name) && !self.name.starts_with("container:");
         spec.network = if on_host { HOST.into() } else { self.name.clone() };
-        spec.alias = service.filter(|_| !on_host && has_names).map(Into::into);
+        spec.alias =
+            service.filter(|name| !on_host && has_names && !name.is_empty()).map(Into::into);
         let hosts = &mut spec.options.extra_hosts;
         let mut name = |name: &str, address| {
             if !hosts.iter().any(|host| host.split(':').next() == Some(name)) {
@@ -86,4 +90,8 @@ impl Networking {
             _ => None,
         }
     }
+}
+
+fn needs_own_network(container: &Container) -> bool {
+    !container.ports.is_empty() || !container.links.is_empty() || container.options.publish_all
 }

@@ -136,7 +136,7 @@ impl Running {
 
     /// Keeps in `missing` what it is waiting for.
     async fn check(&self, ready: &Ready, peer: &Peer, missing: &mut String) -> Result<(), Failure> {
-        if let Some(port) = ready.port {
+        for &port in &ready.ports {
             *missing = format!("nothing listens on port {port} of its network address");
             let job = Box::new(Job::of(Action::AwaitPort { host: self.address.clone(), port }));
             let gone = || Failure::system("the step's container ended while its services started");

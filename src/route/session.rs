@@ -8,8 +8,10 @@ use playbook_wire::{
 };
 
 use super::caches::Caches;
-use super::draft::Drafter;
+use super::draft::{Belongings, Drafter};
+use super::engine_socket;
 use super::fitting::Fitting;
+use super::key_agent::KeyAgent;
 use super::machine::Machine;
 use super::made::Made;
 use super::network::Networking;
@@ -35,6 +37,9 @@ struct Parts {
     services: Services,
     uploads: tokio::sync::Mutex<Uploads>,
     caches: Caches,
+    _key_agents: Vec<KeyAgent>,
+    /// What they may have started through the engine's socket.
+    offspring: Vec<String>,
     cards: Vec<Card>,
     /// It passes to the first job. A later one waits for the same cards, so that an idle container
     /// keeps no one waiting.
@@ -143,6 +148,11 @@ impl Session {
 
     pub async fn close(self, link: &Link) {
         self.parts.services.stop().await;
+        for name in &self.parts.offspring {
+            if let Err(failure) = engine_socket::remove(name, &self.machine.engine).await {
+                link.log(Level::Warn, format!("{name} stays: {}", failure.message));
+            }
+        }
         self.resources.remove(link).await;
     }
 }
@@ -157,12 +167,14 @@ impl Parts {
         let lease = link.unless_signalled(lend(machine, container, link)).await?;
         let networking = Networking::new(container, resources).await?;
         let mut drafter = Drafter::new(machine, resources, &networking, &lease.cards, link);
+        drafter.principal = Some(container);
         let mut services = Services::default();
         for service in &container.services {
             services.add(service, drafter.service(service).await?, networking.address(service));
         }
         let (created, fitting) = drafter.step(container).await?;
-        let (uploads, caches, _temporary_files) = drafter.finish();
+        let Belongings { uploads, caches, temporary_files: _until_started, key_agents, offspring } =
+            drafter.finish();
 
         let mut connection = Connection::new(created.start(true).await?);
         if !link.unless_signalled(connection.greeted(link)).await? {
@@ -189,6 +201,8 @@ impl Parts {
             services,
             uploads: uploads.into(),
             caches,
+            _key_agents: key_agents,
+            offspring,
             cards: lease.cards.clone(),
             lease: Mutex::new(Some(lease)),
         })

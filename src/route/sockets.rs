@@ -25,7 +25,8 @@ pub struct Sockets {
 impl Sockets {
     pub fn of(container: &Container, shares_files: bool) -> Result<Self, Failure> {
         let mut sockets = Self::default();
-        if (container.gui || container.ssh_agent) && !shares_files {
+        if (container.gui || container.ssh_agent || !container.ssh_keys.is_empty()) && !shares_files
+        {
             return Err(Failure::system(
                 "`gui` and `ssh_agent` need an engine that sees this machine's sockets",
             )
@@ -35,10 +36,9 @@ impl Sockets {
             sockets.add_display()?;
         }
         if container.ssh_agent {
-            let socket = ssh_agent_socket()?;
-            let target = format!("{OWN_FOLDER}/ssh-agent.sock");
-            sockets.mounts.push(bind(&resolve(&socket), &target, false)?);
-            sockets.env.push(format!("SSH_AUTH_SOCK={target}"));
+            let (mount, variable) = ssh_agent_mount(&ssh_agent_socket()?)?;
+            sockets.mounts.push(mount);
+            sockets.env.push(variable);
         }
         Ok(sockets)
     }
@@ -71,6 +71,12 @@ impl Sockets {
             std::fs::read(file).ok().and_then(|file| cookie(&file, machine.trim(), number));
         Ok(())
     }
+}
+
+/// With the variable that leads to it.
+pub fn ssh_agent_mount(socket: &Path) -> Result<(Mount, String), Failure> {
+    let target = format!("{OWN_FOLDER}/ssh-agent.sock");
+    Ok((bind(&resolve(socket), &target, false)?, format!("SSH_AUTH_SOCK={target}")))
 }
 
 pub fn ssh_agent_socket() -> Result<PathBuf, Failure> {

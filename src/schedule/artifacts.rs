@@ -1,5 +1,6 @@
 //! Where a step's `artifacts` go, and their arrival there.
 
+use std::collections::BTreeMap;
 use std::fmt::Write as _;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -88,6 +89,8 @@ fn file_name(text: &str) -> String {
 pub struct Collector {
     folder: PathBuf,
     replaces: bool,
+    /// The name of the list of modes, and that list so far.
+    modes: Option<(String, BTreeMap<String, u32>)>,
     inbox: Option<Inbox>,
     error: Option<io::Error>,
 }
@@ -97,6 +100,7 @@ impl Collector {
         Self {
             folder: Path::new(&artifacts.folder).into(),
             replaces: !artifacts.is_shared,
+            modes: artifacts.modes.clone().map(|name| (name, BTreeMap::new())),
             inbox: None,
             error: None,
         }
@@ -116,7 +120,16 @@ impl Collector {
 
     fn try_take(&mut self, piece: Piece) -> io::Result<Vec<PathBuf>> {
         let mut inbox = self.inbox.take().map_or_else(|| Inbox::new(&self.folder), Ok)?;
+        if let (Some((_, modes)), Piece::File { path, mode } | Piece::Folder { path, mode }) =
+            (&mut self.modes, &piece)
+        {
+            modes.insert(path.to_string_lossy().into(), mode & 0o777);
+        }
         if let Piece::End = piece {
+            if let Some((name, modes)) = self.modes.take() {
+                inbox.take(Piece::File { path: name.into(), mode: 0o644 })?;
+                inbox.take(Piece::Data(serde_json::to_vec(&modes)?.into()))?;
+            }
             inbox.take(Piece::Folder { path: "".into(), mode: 0o755 })?;
             return inbox.deliver(self.replaces);
         }

@@ -181,12 +181,12 @@ impl Schedule<'_> {
     ) {
         let (outcome, _) = ticket.end().await;
         let mut record = Record::new(&run, began);
-        if let Some(Ending::Failed(mut error, exit_code)) =
+        if let Some(Ending::Failed(mut error, cause)) =
             outcome.err().filter(|_| !self.is_closing.get()).map(Ending::from)
         {
             error.message = format!("in the background, {}", error.message);
             failed.borrow_mut().insert(run.step - 1);
-            self.blame(&mut record, error, exit_code, on_failure);
+            self.blame(&mut record, error, cause, on_failure);
         }
         // The steps that count on it might wait for ever. Those of `finally` get their turn.
         let stops = matches!(record.status, Status::Failed(_))

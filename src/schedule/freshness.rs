@@ -70,9 +70,13 @@ fn used_images(job: &Job) -> Vec<String> {
         names.extend(match work {
             Delivery::Build(build) => crate::docker::Dockerfile::bases(build),
             Delivery::Push(push) => push.images.clone(),
+            Delivery::Remove(removal) => removal.images.clone(),
+            Delivery::Tag(tag) => vec![tag.image.clone()],
+            Delivery::Run(one_off) => vec![one_off.service.container.image.clone()],
             Delivery::Deploy(deploy) => {
-                deploy.service.iter().map(|service| service.container.image.clone()).collect()
+                deploy.containers().map(|container| container.image.clone()).collect()
             }
+            Delivery::Save(_) | Delivery::Login(_) => Vec::new(),
         });
     }
     names

@@ -130,7 +130,7 @@ pub async fn run(
         recalls,
         slots: Semaphore::new(options.jobs),
         queue_slots: Semaphore::new(options.queued.unwrap_or(0)),
-        secrets: Secrets::take_from_environment(&plan.secrets),
+        secrets: Secrets::take_from_environment(&plan.secrets, &plan.manner.variables),
         journal: journal.into(),
         old_pythons: RefCell::default(),
         background,

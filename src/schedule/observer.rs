@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use playbook_wire::{Fault, Level, Progress, Stream};
+use playbook_wire::{Cause, Fault, Level, Progress, Stream};
 
 use crate::context::Context;
 use crate::diagnostic::{Diagnostic, Span};
@@ -45,8 +45,7 @@ pub struct Record {
     /// With its secrets masked.
     pub result: Option<Node>,
     pub failure: Option<Diagnostic>,
-    /// That of its process, if it failed with one.
-    pub exit_code: Option<u8>,
+    pub cause: Option<Cause>,
     pub took: Duration,
     /// Kept only in a dry run.
     pub context: Option<Context>,
@@ -97,6 +96,13 @@ pub trait Observer {
     fn flush(&self) -> LocalBoxFuture<'_, ()>;
     /// Resolves once the steps' output has nowhere to go.
     fn closed(&self) -> LocalBoxFuture<'_, ()>;
+}
+
+impl Record {
+    /// That of its process, if it failed with one.
+    pub fn exit_code(&self) -> Option<u8> {
+        if let Some(Cause::Exit(code)) = self.cause { Some(code) } else { None }
+    }
 }
 
 impl Run {

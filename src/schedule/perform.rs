@@ -47,13 +47,13 @@ pub enum Ending {
     Skipped(String),
     /// In a dry run: why it would run.
     Planned(String),
-    Failed(Diagnostic, Option<u8>),
+    Failed(Diagnostic, Option<Cause>),
 }
 
 impl From<Failure> for Ending {
     fn from(failure: Failure) -> Self {
-        let code = if let Some(Cause::Exit(code)) = failure.cause { Some(code) } else { None };
-        Self::Failed(failure.into(), code)
+        let cause = failure.cause.clone();
+        Self::Failed(failure.into(), cause)
     }
 }
 
@@ -331,8 +331,8 @@ impl<'s> Schedule<'s> {
                 turn.branch.unsettled.set(turn.branch.unsettled.get() || turn.step.sets_state());
                 Finished::Unknown
             }
-            Ending::Failed(error, exit_code) => {
-                self.blame(&mut record, error, exit_code, details.on_failure);
+            Ending::Failed(error, cause) => {
+                self.blame(&mut record, error, cause, details.on_failure);
                 Finished::Failed(null())
             }
         };
@@ -350,7 +350,7 @@ impl<'s> Schedule<'s> {
         &self,
         record: &mut Record,
         error: Diagnostic,
-        exit_code: Option<u8>,
+        cause: Option<Cause>,
         on_failure: OnFailure,
     ) {
         record.status = match error.fault.unwrap_or(Fault::Step) {
@@ -360,20 +360,20 @@ impl<'s> Schedule<'s> {
             Fault::Usage => Status::Failed(Fault::Invalid),
             fault => Status::Failed(fault),
         };
-        (record.failure, record.exit_code) = (Some(error), exit_code);
+        (record.failure, record.cause) = (Some(error), cause);
     }
 }
 
 impl Record {
     pub(super) fn new(run: &Rc<Run>, began: Instant) -> Self {
-        let (reason, result, failure, exit_code, context) = Default::default();
+        let (reason, result, failure, cause, context) = Default::default();
         Self {
             run: Rc::clone(run),
             status: Status::Ok,
             reason,
             result,
             failure,
-            exit_code,
+            cause,
             took: began.elapsed(),
             context,
         }

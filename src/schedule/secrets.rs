@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::env;
 use std::io::Read;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use playbook_wire::{Action, Failure, Job, Mount, Review, Stream};
@@ -13,7 +14,8 @@ use super::{Note, Run, Schedule};
 use crate::diagnostic::Diagnostic;
 use crate::expression::{Halt, Need};
 use crate::spec::{Secret, SecretSource};
-use crate::{folders, mask};
+use crate::yaml::{self, Node};
+use crate::{docker, folders, mask};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -26,7 +28,8 @@ pub struct Secrets {
 
 impl Secrets {
     /// Moves the variables out of our own environment, so that no step or plugin inherits them.
-    pub fn take_from_environment(declared: &[Secret]) -> Self {
+    /// `given` are values from an importer, which come first.
+    pub fn take_from_environment(declared: &[Secret], given: &HashMap<String, String>) -> Self {
         let secrets = Self::default();
         let variables = || {
             declared.iter().filter_map(|secret| {
@@ -38,7 +41,7 @@ impl Secrets {
             })
         };
         for (secret, name) in variables() {
-            if let Some(value) = env::var_os(name) {
+            if let Some(value) = given.get(name).map(Into::into).or_else(|| env::var_os(name)) {
                 secrets.keep(secret, value.to_string_lossy().into());
             }
         }
@@ -100,22 +103,28 @@ async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result
             schedule.observer.note(Note::Output(Some(run), Stream::Stderr, remarks));
             outcome.map(|_| learned.captured)?
         }
-        SecretSource::File(path) => {
-            let path = folders::locate(".".as_ref(), path).display().to_string();
-            let review = Review {
-                mounts: vec![Mount::bind(&path, &format!("/run/secrets/{}", secret.name), false)],
-                ..Review::default()
-            };
-            let allowed = schedule
-                .plan
-                .policy
-                .review(&schedule.plan.volume_policies, &run.label, review)
-                .await?;
-            let mut bytes = Vec::new();
-            for mount in allowed {
-                fs_err::File::open(mount.source)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+        SecretSource::File(path, keys) => {
+            let path = allowed(&folders::locate(".".as_ref(), path), secret, schedule, run).await?;
+            if !keys.is_empty() {
+                return value_in(&path, keys);
             }
+            let mut bytes = Vec::new();
+            fs_err::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
             bytes
+        }
+        SecretSource::Login(registry) => {
+            let folder = folders::resolve(&docker::configuration_folder().unwrap_or_default());
+            allowed(&folder, secret, schedule, run).await?;
+            let found = docker::credentials::find(registry)
+                .await
+                .map_err(|error| Failure::system(format!("{error:#}")))?;
+            let (user, password) =
+                found.and_then(|found| found.username.zip(found.password)).unzip();
+            password.iter().for_each(|password| mask::add(password));
+            return Ok(user
+                .zip(password)
+                .map(|(user, password)| format!("{user}:{password}"))
+                .unwrap_or_default());
         }
     };
     if bytes.len() as u64 > MAX_BYTES {
@@ -126,4 +135,28 @@ async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result
     // An editor ends a password with a line break. A key of several lines may need its own.
     let line = text.trim_start_matches('\u{FEFF}').trim_end_matches(['\n', '\r']);
     Ok(if line.contains('\n') { text } else { line.into() })
+}
+
+/// Reading it is as good as mounting it.
+async fn allowed(
+    path: &Path,
+    secret: &Secret,
+    schedule: &Schedule<'_>,
+    run: &Run,
+) -> Result<PathBuf, Failure> {
+    let mount =
+        Mount::bind(&path.display().to_string(), &format!("/run/secrets/{}", secret.name), false);
+    let (plan, review) = (schedule.plan, Review { mounts: vec![mount], ..Review::default() });
+    let mut allowed = plan.policy.review(&plan.volume_policies, &run.label, review).await?;
+    Ok(allowed.pop().map(|mount| mount.source.into()).unwrap_or_default())
+}
+
+/// No error shows a line of the file, which may hold other secrets.
+fn value_in(path: &Path, keys: &[String]) -> Result<String, Failure> {
+    let root = yaml::read_leniently(path)
+        .ok_or_else(|| Failure::system(format!("{} is no YAML file", path.display())))?;
+    let found = keys.iter().try_fold(&root, |node, key| node.child(key)).and_then(Node::text);
+    found.map(Into::into).ok_or_else(|| {
+        Failure::system(format!("{} has no text at `{}`", path.display(), keys.join(".")))
+    })
 }

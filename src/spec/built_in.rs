@@ -2,18 +2,26 @@
 //! part of its context.
 
 use fancy_regex::{Expander, Regex};
-use playbook_wire::{Change, Contents, Delivery, FileEdit, Which};
+use playbook_wire::{Change, Contents, Delivery, FileEdit, Site, Which};
 
+use super::delivery::{self, build, deploy, images};
 use super::shape::Shape::{self, Any, MapOf, Record, Text, Word};
 use super::shape::field;
-use super::{check, delivery, keys, plugin};
+use super::{check, keys, plugin, site};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Node, Writer};
 
-pub const PARAMETERS: [(&str, Shape); 6] = [
-    ("sys_build", delivery::BUILD),
-    ("sys_push", delivery::PUSH),
-    ("sys_deploy", delivery::DEPLOY),
+pub const PARAMETERS: [(&str, Shape); 13] = [
+    ("sys_build", build::BUILD),
+    ("sys_push", images::PUSH),
+    ("sys_rmi", images::REMOVAL),
+    ("sys_tag", images::TAG),
+    ("sys_commit", images::SAVING),
+    ("sys_login", images::LOGIN),
+    ("sys_deploy", deploy::DEPLOY),
+    ("sys_run", deploy::ONE_OFF),
+    ("sys_command", Record(&[])),
+    ("sys_serve", site::SITE),
     (
         "sys_file",
         Record(&[&[
@@ -69,7 +77,7 @@ pub fn delivery_work(
 ) -> Option<Delivery> {
     check_shape(action, parameters, problems);
     // No other key depends on a secret, whose value a check never has.
-    let is_known = !parameters.without(&["build_secrets"]).has_templates();
+    let is_known = !delivery::public_part(action, parameters).has_templates();
     let read = (is_known && problems.fault().is_none())
         .then(|| delivery::read(action, parameters, host, problems));
     read.filter(|_| problems.fault().is_none())
@@ -92,6 +100,13 @@ pub fn file_edit(action: &str, parameters: &Node, problems: &mut Diagnostics) ->
         _ => Ok(Change::Merge(Writer::new(false).mapping(parameters.get_entries("data").iter()).0)),
     };
     Some(FileEdit { path: path.into(), change: problems.ok(change)? })
+}
+
+/// `None` after an error, or while some of it is still a template.
+pub fn served(parameters: &Node, problems: &mut Diagnostics) -> Option<Site> {
+    check_shape("sys_serve", parameters, problems);
+    let is_known = problems.fault().is_none() && !parameters.has_templates();
+    problems.ok(is_known.then(|| site::read(parameters))?)
 }
 
 fn one_of_two<'a>(

@@ -5,7 +5,7 @@ use std::path::{Component, Path};
 use playbook_wire::{Container, Gpus, Network, Pull, User, Workspace};
 
 use super::details::variable;
-use super::{docker_options, keep, port, service, units, volume};
+use super::{docker_options, keep, port, service, sockets, units, volume};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::pattern::Ignore;
 use crate::yaml::Node;
@@ -15,18 +15,21 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Option<Container> {
     if docker.is_null() {
         return None;
     }
+    let workspace = match docker.get("workspace") {
+        Some(node) => problems.ok(workspace(node)).flatten(),
+        None => Some(Workspace::default()),
+    };
     let container = Container {
-        workspace: match docker.get("workspace") {
-            Some(node) => problems.ok(workspace(node)).flatten(),
-            None => Some(Workspace::default()),
-        },
+        init: docker.get("init").into_iter().flat_map(Node::texts).map(Into::into).collect(),
+        is_lenient: docker.get_text("hardened").and_then(units::flag) == Some(false),
         host: docker.get_text("host").map(Into::into),
         reuse: flag(docker, "reuse"),
         services: docker
             .get_entries("services")
             .iter()
-            .map(|entry| service::read(entry, problems))
+            .map(|entry| service::read(entry, workspace.as_ref(), problems))
             .collect(),
+        workspace,
         ..common(docker, User::Caller, problems)
     };
     problems.ok(check_combination(docker, &container));
@@ -47,9 +50,15 @@ pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Containe
         image: image.unwrap_or_default(),
         pull: pull(docker),
         caches: keep::caches(docker, problems),
+        cache_folder: text("cache_folder"),
+        links: docker.get_items("links").iter().filter_map(Node::text).map(link).collect(),
+        ssh_keys: sockets::ssh_keys(docker, problems),
+        engine_socket: docker
+            .get("engine_socket")
+            .and_then(|node| problems.ok(sockets::engine(node))?),
         platform: text("platform"),
         name: text("name").or(text("container_name")),
-        volumes: volume::read_all(docker.get_items("volumes"), problems),
+        volumes: volume::read_all(docker.get_items("volumes"), user == User::Image, problems),
         volumes_from: docker
             .get_items("volumes_from")
             .iter()
@@ -70,7 +79,7 @@ pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Containe
         runtime: text("runtime"),
         gui: flag(docker, "gui"),
         ssh_agent: flag(docker, "ssh_agent"),
-        keep_entrypoint: docker.get("entrypoint").is_some(),
+        keep_entrypoint: docker.get_text("entrypoint").is_some(),
         options: docker_options::read(docker, problems),
         ..Container::default()
     }
@@ -102,6 +111,11 @@ pub fn pairs<'a>(
                 .map_or((text, None, item), |(name, value)| (name, Some(value), item)),
         )
     }))
+}
+
+fn link(text: &str) -> (String, String) {
+    let (container, alias) = text.split_once(':').unwrap_or((text, text));
+    (container.into(), alias.into())
 }
 
 fn user(text: &str) -> User {
@@ -136,6 +150,13 @@ pub fn check_combination(docker: &Node, container: &Container) -> Result<(), Dia
             "impersonate",
             "no user can be created in a `read_only` container".into(),
             "remove it: the caller has a name all the same",
+        );
+    }
+    if container.options.memory_swap.is_some() && container.options.memory.is_none() {
+        return clash(
+            "memory_swap",
+            "`memory_swap` is a limit only beside `memory`".into(),
+            "add that, or remove this",
         );
     }
     let Network::Named(network) = &container.network else { return Ok(()) };

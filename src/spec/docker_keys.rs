@@ -10,7 +10,7 @@ pub const DOCKER: Shape = Record(&[CONTAINER, STEP_CONTAINER]);
 pub const READY: Shape = Either(&[
     Word(&["healthcheck"]),
     Record(&[&[
-        field("port", Count),
+        field("port", Either(&[Count, List(&Count)])),
         field("run", TEXT_OR_TEXTS),
         field("healthcheck", Flag),
         field("timeout", Duration),
@@ -39,7 +39,6 @@ pub const CONTAINER: &[Field] = &[
     field("runtime", Text),
     field("shm_size", Size),
     field("gui", Flag),
-    field("entrypoint", Word(&["image"])),
     field("name", Text),
     field("container_name", Text),
     field("hostname", Text),
@@ -57,8 +56,36 @@ pub const CONTAINER: &[Field] = &[
     field("memory", Size),
     field("cpus", Number),
     field("volumes_from", List(&Text)),
-    field("ssh_agent", Flag),
+    field("ssh_agent", Either(&[Flag, Record(&[&[field("keys", List(&SSH_KEY)).required()]])])),
+    field("engine_socket", Either(&[Flag, ENGINE_SOCKET])),
+    field("cache_folder", Text),
+    field("links", TEXTS),
+    field("cap_drop", TEXTS),
+    field("cpu_shares", Count),
+    field("memory_swap", Either(&[Size, Word(&["-1"])])),
+    field("cgroup", Word(&["host", "private"])),
+    field("cgroup_parent", Text),
+    field("domainname", Text),
 ];
+
+/// Those of a container whose program is someone else's.
+pub const PROGRAM: &[Field] = &[
+    field("command", TEXT_OR_TEXTS),
+    field("entrypoint", Either(&[Word(&["image"]), TEXTS])),
+    field("workdir", Text),
+    field("expose", TEXT_OR_TEXTS),
+    field("publish_all", Flag),
+    field("tty", Flag),
+    field("stdin_open", Flag),
+];
+
+const SSH_KEY: Shape = Record(&[&[
+    field("file", Text),
+    field("key", Text),
+    field("passphrase", Text),
+    field("ask", Flag),
+]]);
+const ENGINE_SOCKET: Shape = Record(&[&[field("at", Text), field("remove", TEXTS)]]);
 
 const STEP_CONTAINER: &[Field] = &[
     field("vars", MapOf(&Any)),
@@ -66,6 +93,9 @@ const STEP_CONTAINER: &[Field] = &[
     field("workspace", Either(&[WORKSPACE_MODE, WORKSPACE])),
     field("interactive", Flag),
     field("services", MapOf(&Either(&[Text, SERVICE]))),
+    field("entrypoint", Word(&["image"])),
+    field("init", TEXTS),
+    field("hardened", Flag),
     field("reuse", Flag),
     field("commit", Either(&[Text, COMMIT])),
     field("host", Text),
@@ -81,8 +111,11 @@ const WORKSPACE: Shape = Record(&[&[
 
 const LIMITS: Shape =
     Record(&[&[field("soft", Number).required(), field("hard", Number).required()]]);
-const SERVICE: Shape =
-    Record(&[CONTAINER, &[field("command", TEXT_OR_TEXTS), field("ready", READY)]]);
+const SERVICE: Shape = Record(&[
+    CONTAINER,
+    PROGRAM,
+    &[field("ready", READY), field("aliases", TEXTS), field("workspace", Flag)],
+]);
 
 const COMMIT: Shape = Record(&[&[
     field("image", Text).required(),

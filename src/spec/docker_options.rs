@@ -5,15 +5,16 @@ use std::net::IpAddr;
 use playbook_wire::Options;
 
 use super::docker::{flag, pairs};
-use super::{units, volume};
+use super::{keep, units, volume};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Entry, Node};
 
 pub fn read(docker: &Node, problems: &mut Diagnostics) -> Options {
     let texts = |key| docker.get(key).into_iter().flat_map(Node::texts);
+    let text = |key| docker.get_text(key).map(String::from);
     let size = |key| docker.get_text(key).and_then(units::size);
     Options {
-        hostname: docker.get_text("hostname").map(Into::into),
+        hostname: text("hostname"),
         dns: each(docker, "dns")
             .filter_map(|item| problems.ok(address(item.text()?, item)))
             .collect(),
@@ -29,7 +30,7 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Options {
         privileged: flag(docker, "privileged"),
         security_opt: texts("security_opt").map(Into::into).collect(),
         read_only: flag(docker, "read_only"),
-        ipc: docker.get_text("ipc").map(Into::into),
+        ipc: text("ipc"),
         tmpfs: tmpfs(docker, problems),
         ulimits: docker
             .get_entries("ulimits")
@@ -39,6 +40,24 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Options {
         memory: size("memory"),
         shm_size: size("shm_size"),
         nano_cpus: docker.get("cpus").and_then(|cpus| problems.ok(nano_cpus(cpus))),
+        cpu_shares: docker.get_text("cpu_shares").and_then(|shares| shares.parse().ok()),
+        memory_swap: docker
+            .get("memory_swap")
+            .map(|_| size("memory_swap").map_or(-1, |bytes| bytes.try_into().unwrap_or(i64::MAX))),
+        cap_drop: texts("cap_drop").map(capability).collect(),
+        cgroup: text("cgroup"),
+        cgroup_parent: text("cgroup_parent"),
+        domainname: text("domainname"),
+        entrypoint: docker
+            .get("entrypoint")
+            .filter(|words| words.is_list())
+            .map(|_| texts("entrypoint").map(Into::into).collect()),
+        workdir: text("workdir"),
+        aliases: texts("aliases").map(Into::into).collect(),
+        expose: keep::exposed(docker, problems),
+        publish_all: flag(docker, "publish_all"),
+        tty: flag(docker, "tty"),
+        stdin_open: flag(docker, "stdin_open"),
     }
 }
 

@@ -20,6 +20,8 @@ pub fn artifacts(node: &Node, problems: &mut Diagnostics) -> Option<Artifacts> {
     (!is_off).then(|| Artifacts {
         paths,
         flatten: flag(node, "flatten"),
+        are_optional: flag(node, "optional"),
+        modes: node.get_text("modes").map(Into::into),
         folder: to.unwrap_or_default().into(),
         is_shared: to.is_some(),
     })
@@ -46,18 +48,18 @@ pub fn commit(node: &Node, problems: &mut Diagnostics) -> Option<Commit> {
         labels: pairs(node, "labels")
             .filter_map(|pair| problems.ok(docker_options::label(pair)))
             .collect(),
-        expose: node
-            .get("expose")
-            .into_iter()
-            .flat_map(Node::one_or_many)
-            .filter_map(|port| problems.ok(exposed(port.text()?, port)))
-            .collect(),
+        expose: exposed(node, problems),
         user: node.get_text("user").map(Into::into),
         workdir: node.get_text("workdir").map(Into::into),
     })
 }
 
-fn exposed(text: &str, node: &Node) -> Result<String, Diagnostic> {
+pub fn exposed(keys: &Node, problems: &mut Diagnostics) -> Vec<String> {
+    let ports = keys.get("expose").into_iter().flat_map(Node::one_or_many);
+    ports.filter_map(|item| problems.ok(port(item.text()?, item))).collect()
+}
+
+fn port(text: &str, node: &Node) -> Result<String, Diagnostic> {
     match text.split_once('/').unwrap_or((text, "tcp")) {
         (port, protocol @ ("tcp" | "udp" | "sctp"))
             if port.parse::<u16>().is_ok_and(|port| port > 0) =>

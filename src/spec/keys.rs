@@ -11,17 +11,24 @@ use super::shape::{Field, TEXT_OR_TEXTS, TEXTS, field};
 /// Keys that start with this are kept for later features.
 pub const RESERVED_PREFIX: &str = "sys_";
 
-pub const BUILT_INS: [&str; 11] = [
+pub const BUILT_INS: [&str; 18] = [
     "sys_build",
+    "sys_command",
+    "sys_commit",
     "sys_ctxdump",
     "sys_deploy",
     "sys_exit",
     "sys_file",
     "sys_fork",
+    "sys_login",
     "sys_merge",
     "sys_push",
     "sys_replace",
+    "sys_rmi",
+    "sys_run",
+    "sys_serve",
     "sys_shell",
+    "sys_tag",
     "sys_vars",
 ];
 
@@ -73,8 +80,16 @@ const ARTIFACTS: Shape = Record(&[&[
     field("paths", TEXT_OR_TEXTS).required(),
     field("to", Text),
     field("flatten", Flag),
+    field("optional", Flag),
+    field("modes", Text),
 ]]);
-const SECRET: Shape = Record(&[&[field("env", Text), field("file", Text), field("run", Text)]]);
+const SECRET: Shape = Record(&[&[
+    field("env", Text),
+    field("file", Text),
+    field("key", TEXT_OR_TEXTS),
+    field("run", Text),
+    field("login", Text),
+]]);
 const WHITELISTED: Shape =
     Record(&[&[field("src", Text).required(), field("sys_path", TEXT_OR_TEXTS)]]);
 const RETRY: Shape = Record(&[&[field("times", Count).required(), field("delay", Duration)]]);
@@ -85,6 +100,7 @@ pub const PLUGIN: Shape = Record(&[&[
     field("config", MapOf(&Any)),
     field("sha256", Text),
     field("allow", ALLOW),
+    field("tls", Record(&[&[field("certs", Text), field("verify", Flag)]])),
 ]]);
 
 pub fn find(groups: &[&'static [Field]], name: &str) -> Option<&'static Field> {

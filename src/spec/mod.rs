@@ -29,14 +29,16 @@ mod secret;
 mod service;
 mod settings;
 mod shape;
+mod site;
+mod sockets;
 mod step;
 mod units;
 mod volume;
 
 pub use address::{Address, OciAddress};
-pub use built_in::{delivery_work, file_edit, pattern};
+pub use built_in::{delivery_work, file_edit, pattern, served};
 pub use case::{CallKind, Case};
-pub use delivery::ACTIONS as DELIVERIES;
+pub use delivery::{ACTIONS as DELIVERIES, public_part};
 pub use details::{Details, OnFailure};
 pub use grid::Grid;
 pub use keys::{BUILT_INS, is_reserved};

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use playbook_wire::{Digest, Failure, Grant, Plugin};
 
-use super::{Address, grant};
+use super::{Address, grant, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::folders::expand_home;
 use crate::yaml::{Entry, Node};
@@ -83,6 +83,14 @@ impl PluginDeclaration {
             fetch_command: None,
             grant: Grant::default(),
         }
+    }
+
+    /// Its folder of certificates, and whether servers are verified.
+    pub fn tls(&self) -> Option<(Option<PathBuf>, bool)> {
+        let tls = self.node.get("tls")?;
+        let folder =
+            tls.get_text("certs").map(|folder| tls.span.source.folder.join(expand_home(folder)));
+        Some((folder, tls.get_text("verify").and_then(units::flag) != Some(false)))
     }
 
     pub fn address(&self) -> Option<&Address> {

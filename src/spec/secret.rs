@@ -1,7 +1,7 @@
 //! An entry of `secrets`.
 
 use crate::diagnostic::{Diagnostic, Span};
-use crate::yaml::Entry;
+use crate::yaml::{Entry, Node};
 
 pub struct Secret {
     pub name: String,
@@ -11,26 +11,38 @@ pub struct Secret {
 
 pub enum SecretSource {
     Env(String),
-    File(String),
+    /// With the keys that lead to it, if it is one value of a YAML file.
+    File(String, Vec<String>),
     Run(String),
+    /// The user's login for that registry.
+    Login(String),
 }
 
 impl Secret {
     pub(super) fn read(entry: &Entry) -> Result<Self, Diagnostic> {
-        let source = match ["env", "file", "run"]
+        let keys: Vec<_> =
+            entry.value.get("key").into_iter().flat_map(Node::texts).map(String::from).collect();
+        let wrong = |why: &str| {
+            Diagnostic::error(&entry.key.span, format!("the secret `{}` {why}", entry.name()))
+        };
+        let source = match ["env", "file", "run", "login"]
             .map(|key| entry.value.get_text(key).map(str::to_owned))
         {
-            [Some(name), None, None] if !name.is_empty() && !name.contains(['=', '\0']) => {
+            [None, Some(path), None, None] => SecretSource::File(path, keys),
+            _ if !keys.is_empty() => {
+                return Err(
+                    wrong("has a `key`, which is a place in a `file`").label("keep only those two")
+                );
+            }
+            [Some(name), None, None, None] if !name.is_empty() && !name.contains(['=', '\0']) => {
                 SecretSource::Env(name)
             }
-            [None, Some(path), None] => SecretSource::File(path),
-            [None, None, Some(script)] => SecretSource::Run(script),
+            [None, None, Some(script), None] => SecretSource::Run(script),
+            [None, None, None, Some(registry)] => SecretSource::Login(registry),
             _ => {
-                let error = Diagnostic::error(
-                    &entry.key.span,
-                    format!("the secret `{}` needs one source", entry.name()),
-                );
-                return Err(error.label("write `{env: NAME}`, `{file: PATH}` or `{run: COMMAND}`"));
+                let fix =
+                    "write `{env: NAME}`, `{file: PATH}`, `{run: COMMAND}` or `{login: REGISTRY}`";
+                return Err(wrong("needs one source").label(fix));
             }
         };
         Ok(Self { name: entry.name().into(), span: entry.key.span.clone(), source })

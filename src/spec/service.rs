@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use playbook_wire::{Network, Ready, Service, User};
+use playbook_wire::{Network, Ready, Service, User, Workspace};
 
 use super::{docker, units};
 use crate::diagnostic::{Diagnostic, Diagnostics};
@@ -10,15 +10,24 @@ use crate::yaml::{Entry, Node};
 
 const READY_TIMEOUT: Duration = Duration::from_mins(1);
 
-pub fn read(entry: &Entry, problems: &mut Diagnostics) -> Service {
+/// `workspace` is the step's.
+pub fn read(entry: &Entry, workspace: Option<&Workspace>, problems: &mut Diagnostics) -> Service {
     let (name, node) = (entry.name(), &entry.value);
-    let container = docker::common(node, User::Image, problems);
+    let mut container = docker::common(node, User::Image, problems);
+    container.workspace = workspace.filter(|_| docker::flag(node, "workspace")).cloned();
     let mut refuse = |key: &str, why: &str, fix: &str| {
         let span = &node.entry(key).unwrap_or(entry).key.span;
         problems.push(Diagnostic::error(span, why).label(fix));
     };
     if !is_host_name(name) {
         refuse("", "a service's name must be fit for a host", "use letters, digits and `-`");
+    }
+    if docker::flag(node, "workspace") && workspace.is_none() {
+        refuse(
+            "workspace",
+            "the step has no workspace to share",
+            "remove this, or `workspace: none`",
+        );
     }
     if container.user == User::Dynamic {
         refuse(
@@ -56,12 +65,19 @@ pub fn command(node: &Node) -> Vec<String> {
 }
 
 pub fn ready(node: &Node) -> Result<Ready, Diagnostic> {
-    let port = node.get("port").map(|port| {
-        let number = port.text().and_then(|text| text.parse().ok()).filter(|number| *number > 0);
-        number.ok_or_else(|| Diagnostic::error(&port.span, "a port is a number from 1 to 65535"))
-    });
+    let ports = node
+        .get("port")
+        .into_iter()
+        .flat_map(Node::one_or_many)
+        .filter(|port| !port.is_null())
+        .map(|port| {
+            let number =
+                port.text().and_then(|text| text.parse().ok()).filter(|number| *number > 0);
+            number
+                .ok_or_else(|| Diagnostic::error(&port.span, "a port is a number from 1 to 65535"))
+        });
     let ready = Ready {
-        port: port.transpose()?,
+        ports: ports.collect::<Result<_, _>>()?,
         run: node.get("run").map(command),
         healthcheck: !node.is_map() || docker::flag(node, "healthcheck"),
         timeout: node.get_text("timeout").and_then(units::duration).unwrap_or(READY_TIMEOUT),

@@ -7,9 +7,10 @@ use playbook_wire::{Device, Volume, VolumeSource};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
 use crate::yaml::Node;
 
-const OPTIONS: [&str; 14] = [
+const OPTIONS: [&str; 15] = [
     "ro",
     "rw",
+    "optional",
     "z",
     "Z",
     "nocopy",
@@ -24,10 +25,18 @@ const OPTIONS: [&str; 14] = [
     "rprivate",
 ];
 
-pub fn read_all(items: &[Node], problems: &mut Diagnostics) -> Vec<Volume> {
+/// `keeps_data` says that the container has a life of its own, and so a use for a volume with no name.
+pub fn read_all(items: &[Node], keeps_data: bool, problems: &mut Diagnostics) -> Vec<Volume> {
     let mut volumes: Vec<(Volume, &Span)> = Vec::new();
     for item in items {
-        let Some(volume) = item.text().and_then(|text| problems.ok(parse(text, &item.span))) else {
+        let read = |text: &str| {
+            if keeps_data && text.starts_with('/') && !text.contains(':') {
+                anonymous(text, &item.span)
+            } else {
+                parse(text, &item.span)
+            }
+        };
+        let Some(volume) = item.text().and_then(|text| problems.ok(read(text))) else {
             continue;
         };
         if let Some((_, first)) = volumes.iter().find(|(other, _)| other.target == volume.target) {
@@ -43,6 +52,17 @@ pub fn read_all(items: &[Node], problems: &mut Diagnostics) -> Vec<Volume> {
         volumes.push((volume, &item.span));
     }
     volumes.into_iter().map(|(volume, _)| volume).collect()
+}
+
+fn anonymous(path: &str, span: &Span) -> Result<Volume, Diagnostic> {
+    let source = VolumeSource::Named(String::new());
+    Ok(Volume {
+        source,
+        target: target(path, span)?,
+        writable: true,
+        is_optional: false,
+        options: Vec::new(),
+    })
 }
 
 fn parse(text: &str, span: &Span) -> Result<Volume, Diagnostic> {
@@ -66,11 +86,12 @@ fn parse(text: &str, span: &Span) -> Result<Volume, Diagnostic> {
             Diagnostic::error(span, "a volume cannot be both `ro` and `rw`").label("keep one")
         );
     }
-    let others = options.iter().filter(|option| !matches!(**option, "ro" | "rw"));
+    let others = options.iter().filter(|option| !matches!(**option, "ro" | "rw" | "optional"));
     Ok(Volume {
         source: parse_source(source, span)?,
         target: target(path, span)?,
         writable: options.contains(&"rw"),
+        is_optional: options.contains(&"optional"),
         options: others.map(ToString::to_string).collect(),
     })
 }

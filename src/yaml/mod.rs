@@ -32,6 +32,11 @@ pub fn read(path: &Path, problems: &mut Diagnostics) -> Option<Node> {
     parse(&source, problems)
 }
 
+/// As much as can be read of a file that is another tool's, with no word about the rest.
+pub fn read_leniently(path: &Path) -> Option<Node> {
+    read(path, &mut Diagnostics::default())
+}
+
 /// The text of a file, or of stdin for `-`.
 pub fn read_source(path: &Path) -> Result<Arc<Source>, Diagnostic> {
     let from_stdin = path == Path::new("-");

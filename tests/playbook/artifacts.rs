@@ -125,3 +125,23 @@ fn a_link_that_a_step_puts_in_their_place_is_not_followed() {
     project.fails(1).err_has(&["has become a link"]);
     assert_eq!(project.shell("ls elsewhere/a"), "mine\n");
 }
+
+#[test]
+fn they_can_be_optional_and_list_their_modes() {
+    let project = Project::new(
+        "steps: [{id: a, run: 'mkdir -m 750 d; touch d/f; chmod 604 d/f', artifacts: {paths: [d, none, '*.no'], optional: true, modes: m.json}}]",
+    );
+    project.ok().err_lacks("WARN");
+    assert_eq!(project.read("artifacts/a/m.json"), format!(r#"{{"d":{},"d/f":{}}}"#, 0o750, 0o604));
+}
+
+#[test]
+fn a_cache_folder_serves_every_working_directory() {
+    let yard = need!(Yard::new());
+    yard.step(&format!("run: 'echo x >>/c/f; cat /c/f', docker: {{image: BASE, caches: {{/c: k}}, cache_folder: {}}}", yard.path("../kept").display()), 0).out("x\n");
+    assert_eq!(
+        yard.sh("mkdir other; cd other; $PLAYBOOK ../p.yml; ls ../../kept"),
+        "x\nx\nk.tar\n"
+    );
+    yard.under(&crate::support::plugins::guard("../kept")).code(5);
+}

@@ -333,3 +333,42 @@ fn a_wrong_parameter_is_refused_before_any_step() {
         yard.step(&format!("{BUILD}, {keys}"), 3).err_has(&[said]);
     }
 }
+
+#[test]
+fn images_are_removed_by_name_and_the_newest_can_be_kept() {
+    let yard = need!(Yard::new());
+    yard.steps(
+        "- {action: sys_build, image: 'NAME:v1', inline: \"FROM BASE\\nLABEL n=NAME1\"}\n\
+         - {action: sys_build, image: 'NAME:v2', inline: \"FROM BASE\\nRUN echo NAME 2\"}\n\
+         - {action: sys_build, image: 'NAME:v3', inline: \"FROM BASE\\nRUN echo NAME 3\"}",
+    )
+    .ok();
+    yard.sh("docker tag NAME:v3 NAME:v4; docker tag NAME:v3 NAME:other; docker tag NAME:v3 NAME-near:v0");
+    let tags = || yard.sh("docker images --format '{{.Tag}}' NAME | sort | xargs");
+    yard.step("action: sys_rmi, image: 'NAME:v*', keep: 2", 0);
+    assert_eq!(tags(), "other v2 v3 v4\n");
+    let user = yard.sh("docker create NAME:v2 true");
+    let run = yard.steps("- {id: r, action: sys_rmi, image: ['NAME:v*', NAME-absent]}\n- run: echo ${{ steps.r.removed | length }}").run("p.yml");
+    yard.sh(&format!("docker rm {user}"));
+    run.code(0).out("2\n").err_has(&[":v2 stays"]);
+    assert_eq!(tags(), "other v2\n");
+    assert_eq!(yard.sh("docker images -q NAME-near | wc -l"), "1\n");
+    yard.step("action: sys_rmi, image: '*'", 3).err_has(&["not an image name"]);
+}
+
+#[test]
+fn only_a_proxys_argument_may_hold_a_secret() {
+    let yard = need!(Yard::new()).with(|project| project.env("S", "hush-hush"));
+    let with = |name: &str| {
+        let step = format!(
+            "action: sys_build, image: NAME, args: {{{name}: '${{{{ secrets.s }}}}'}}, inline: \"FROM BASE\\nRUN : NAME; echo ${{#https_proxy}} >/n\""
+        );
+        yard.put("p.yml", &format!("secrets: {{s: {{env: S}}}}\nsteps: [{{{step}}}]"))
+    };
+    with("other").fails(3).err_has(&["a secret cannot be used here"]);
+    with("https_proxy").ok();
+    assert_eq!(
+        yard.sh("docker run --rm NAME cat /n; docker save NAME | grep -c hush-hush || true"),
+        "9\n0\n"
+    );
+}

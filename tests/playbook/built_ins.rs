@@ -74,3 +74,22 @@ fn a_word_with_an_expression_keeps_its_quotes() {
         .ok()
         .out("say \"a\"\n");
 }
+
+#[test]
+fn texts_are_served_to_those_who_know_the_login() {
+    let port = crate::support::free_port();
+    let get = format!("curl -s --noproxy '*' -w ' %{{http_code}}\\n' 127.0.0.1:{port}");
+    let project = Project::new(&format!(
+        "secrets: {{s: {{env: S}}}}\nsteps:\n\
+         - {{action: sys_serve, background: true, port: {port}, login: 'u:p', routes: {{/a: 'é', /s: '${{{{ secrets.s }}}}'}}}}\n\
+         - run: |\n    {get}/a -u u:p; {get}/s -u u:p; {get}/a; {get}/b -u u:p; {get}/a -u u:p -d x"
+    ));
+    let out = project.env("S", "hush-hush").ok().out;
+    let answers: Vec<_> = out.lines().filter_map(|line| Some(line.split_once("] ")?.1)).collect();
+    assert_eq!(answers, ["é 200", "*** 200", " 401", " 404", " 405"]);
+    for (keys, words) in
+        [("port: 0, routes: {}", "no port"), ("port: 1, routes: {a: b}", "starts with `/`")]
+    {
+        Project::new(&format!("steps: [{{action: sys_serve, {keys}}}]")).fails(3).err_has(&[words]);
+    }
+}

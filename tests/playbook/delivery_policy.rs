@@ -20,6 +20,8 @@ fn what_it_forbids_is_refused_before_any_step() {
         "action: sys_build, network: host",
         "action: sys_build, host: 'unix:///nowhere'",
         "action: sys_push, image: other, to: BASE",
+        "action: sys_rmi, image: 'other:*'",
+        "action: sys_rmi, image: BASE, host: 'https://127.0.0.1:1?certs=.'",
         "action: sys_deploy, service: NAME, container: other",
         "action: sys_deploy, service: NAME, container: {image: BASE, privileged: true}",
         "action: sys_deploy, service: NAME, state: absent, hosts: ['unix:///nowhere']",

@@ -5,11 +5,8 @@ use std::os::fd::AsRawFd;
 use nix::pty::Winsize;
 
 use crate::support::docker::{Image, PYTHON, SHELL, engine};
+use crate::support::plugins::guard;
 use crate::support::{Project, Running, Terminal, eventually, installed};
-
-fn guard(path: &str) -> String {
-    format!("volume_policies: [{{src: 'bundled:mount-guard', config: {{deny: ['{path}']}}}}]")
-}
 
 #[test]
 fn gui_lets_a_real_client_in_with_the_cookie_of_that_display_alone() {

@@ -193,6 +193,11 @@ fn tls_by_variables_and_by_a_context() {
         )),
         "secure\n"
     );
+    project.shell("mkdir ../client; cp ../tls/cert.pem ../tls/key.pem ../client");
+    let at = |options: &str| format!("DOCKER_HOST='https://127.0.0.1:2376?{options}' {run}");
+    assert_eq!(project.shell(&at("certs=../tls")), "secure\n");
+    assert_eq!(project.shell(&at("certs=../client&verify=false")), "secure\n");
+    assert!(project.shell(&format!("! {} 2>&1", at("certs=../client"))).contains("certificate"));
     assert!(project.shell(&format!("! {host} {run} 2>&1")).contains("HTTPS"));
     assert!(
         project

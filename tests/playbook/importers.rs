@@ -32,6 +32,7 @@ fn it_gets_its_arguments_and_facts_and_nothing_else() {
         r#""os":"linux""#,
         r#""branch":"trunk""#,
         r#""count":1"#,
+        r#""modified":0,"name":"project""#,
     ]);
     project
         .run(&format!("{RUN} -- read in.txt"))
@@ -81,4 +82,23 @@ fn its_answer_is_checked_and_held_to_the_policy() {
     assert!(!project.has("ran"));
     project.run("in.txt --from http").code(3).err_has(&["not an importer"]);
     project.run("in.txt --from nothing").code(3).err_has(&["no bundled importer `nothing`"]);
+}
+
+#[test]
+fn its_variables_are_secrets_and_are_not_printed() {
+    let project = need!(answering(
+        "playbook: {secrets: {s: {env: S}}, steps: [{run: 'echo ${{ secrets.s }} | tee got'}]}\nvariables: {S: hush-hush}"
+    ));
+    project.run(RUN).code(0).out("***\n");
+    assert_eq!(project.read("got"), "hush-hush\n");
+    let printed = project.run(&format!("import {RUN}")).code(0).err_has(&["set S"]).out;
+    assert!(!printed.contains("hush"), "{printed}");
+}
+
+#[test]
+fn one_that_is_not_bundled_gets_nothing_by_wanting_it() {
+    need!(answering("wants: {read: [.]}"))
+        .run(RUN)
+        .code(3)
+        .err_has(&["either `playbook` or `print`"]);
 }

@@ -130,6 +130,16 @@ fn tls_trusts_what_this_machine_trusts_also_in_an_empty_image() {
     let url = format!("url: 'https://localhost:{port}/'");
     request(&project, "localhost", &url).code(4).err_has(&["not trusted", "SSL_CERT_FILE"]);
 
+    project.shell("mkdir own; cp cert.pem own/ca.pem");
+    for tls in ["{certs: own}", "{verify: false}"] {
+        let plugin = format!("{{src: 'bundled:http', allow: {{net: [localhost]}}, tls: {tls}}}");
+        project.write(
+            "p.yml",
+            format!("plugins: {{h: {plugin}}}\nsteps: [{{action: h.request, {url}}}]"),
+        );
+        project.ok();
+    }
+
     let certificate = project.path("cert.pem");
     let project = project.env("SSL_CERT_FILE", certificate);
     request(&project, "localhost", &url).code(0);

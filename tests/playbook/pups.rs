@@ -165,7 +165,7 @@ volumes: [volume: {host: /h, guest: /g}]",
         .run("containers/web.yml -- --gen-docker-run-args")
         .code(0)
         .out("--env LANG=en_US.UTF-8 --env A=x\\ y --env B=\\é\\$'\n' --expose 90 --publish 80:80 --expose 80520 --label name=web --label none='' --link db:data --volume /h:/g")
-        .err_has(&["web.yml:4: to pups, `22:22` is the number 80520"]);
+        .err_has(&["web.yml:4: to Ruby, `22:22` is the number 80520"]);
     project.run("containers/web.yml").code(1).err_has(&["containers/web.yml:1"]);
     project.write("templates/a.yml", "\nrun: [copy: x]");
     project

@@ -108,3 +108,25 @@ fn a_registry_that_is_down_for_a_moment_is_tried_again() {
     running.wait().code(0);
     assert_eq!(stored(&registry, &yard, "latest").0["schemaVersion"], 2);
 }
+
+#[test]
+fn a_login_lasts_for_the_run_and_a_tag_can_pull() {
+    let registry = need!(Registry::start());
+    let yard = need!(Yard::new())
+        .with(|project| project.env("P", PASSWORD).env("DOCKER_CONFIG", "/nowhere"));
+    let there = format!("{}/NAME", registry.address);
+    let login = format!(
+        "- {{action: sys_login, registry: '{}', user: me, password: '${{{{ secrets.p }}}}'}}",
+        registry.address
+    );
+    let steps = format!(
+        "- {{action: sys_tag, image: BASE, to: ['{there}']}}\n- {{action: sys_push, image: '{there}'}}\n- {{action: sys_rmi, image: '{there}'}}\n\
+         - {{action: sys_tag, image: '{there}', pull: always, to: NAME}}\n- {{run: echo ran, docker: NAME}}"
+    );
+    yard.steps(&steps).fails(4).err_has(&["docker login"]);
+    yard.put("p.yml", &format!("secrets: {{p: {{env: P}}}}\nsteps:\n{login}\n{steps}"))
+        .ok()
+        .out("ran\n")
+        .err_has(&["Pulling"]);
+    yard.step("action: sys_tag, image: NAME-absent, to: NAME", 1).err_has(&["not on this machine"]);
+}

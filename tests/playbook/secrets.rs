@@ -217,3 +217,23 @@ fn a_result_does_not_take_one_to_a_command_line() {
     }
     with_secret(&format!("{first}\n- run: [echo, '${{{{ steps.a.user }}}}']")).ok().out("me\n");
 }
+
+#[test]
+fn one_can_be_a_value_of_a_yaml_file_or_a_stored_login() {
+    let project = Project::new(
+        "secrets: {a: {file: v.yml, key: [list, 1, pin]}, b: {login: r.test}, c: {login: other.test}}
+steps: [{run: 'echo ${{ secrets.a }} ${{ secrets.b }} [${{ secrets.c }}] | tee got'}]",
+    );
+    let home = project.path("..");
+    let project = project
+        .file("v.yml", "base: &b {pin: 00112233}\nlist: [x, {<<: *b}]")
+        .file("../.dockercfg", r#"{"https://r.test/v1/": {"auth": "bWU6aHVzaC1odXNo"}}"#)
+        .env("HOME", home);
+    project.ok().out("*** *** []\n");
+    assert_eq!(project.read("got"), "00112233 me:hush-hush []\n");
+    project
+        .file("v.yml", "list: [near-secret]")
+        .fails(1)
+        .err_has(&["no text at `list.1.pin`"])
+        .err_lacks("near-secret");
+}

@@ -23,7 +23,11 @@ pub struct Container {
     pub volumes: Vec<Volume>,
     /// Other containers or services, and whether their mounts may stay writable.
     pub volumes_from: Vec<(String, bool)>,
+    /// Other containers, each with the host name that it has in this one.
+    pub links: Vec<(String, String)>,
     pub caches: Vec<Cache>,
+    /// Where the caches are kept, if not in the usual place.
+    pub cache_folder: Option<String>,
     pub devices: Vec<Device>,
     /// A variable with no value takes the one it has on that machine.
     pub environment: Vec<(String, Option<String>)>,
@@ -34,7 +38,14 @@ pub struct Container {
     pub runtime: Option<String>,
     pub gui: bool,
     pub ssh_agent: bool,
+    /// Those of an SSH agent of its own.
+    pub ssh_keys: Vec<SshKey>,
+    pub engine_socket: Option<EngineSocket>,
     pub keep_entrypoint: bool,
+    /// A program to be process 1, beside the agent.
+    pub init: Vec<String>,
+    /// `hardened: false`.
+    pub is_lenient: bool,
     pub reuse: bool,
     pub services: Vec<Service>,
     pub options: Options,
@@ -62,6 +73,44 @@ pub struct Options {
     pub memory: Option<u64>,
     pub shm_size: Option<u64>,
     pub nano_cpus: Option<u64>,
+    pub cpu_shares: Option<u32>,
+    /// Memory and swap together, or -1 for no limit.
+    pub memory_swap: Option<i64>,
+    pub cap_drop: Vec<String>,
+    pub cgroup: Option<String>,
+    pub cgroup_parent: Option<String>,
+    pub domainname: Option<String>,
+    /// The rest are only for someone else's program.
+    pub entrypoint: Option<Vec<String>>,
+    pub workdir: Option<String>,
+    pub aliases: Vec<String>,
+    /// As `PORT/PROTOCOL`.
+    pub expose: Vec<String>,
+    pub publish_all: bool,
+    pub tty: bool,
+    pub stdin_open: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SshKey {
+    pub source: KeySource,
+    pub passphrase: Option<String>,
+    /// Whether the passphrase is asked for on the terminal.
+    pub ask: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum KeySource {
+    File(String),
+    Text(String),
+}
+
+/// The engine's own socket, for a container that starts others.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct EngineSocket {
+    pub at: String,
+    /// Names or labels of the containers that it may leave behind.
+    pub remove: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -128,6 +177,8 @@ pub struct Volume {
     pub source: VolumeSource,
     pub target: String,
     pub writable: bool,
+    /// Whether it is left out if its source is missing.
+    pub is_optional: bool,
     /// Docker's other options, such as `z`.
     pub options: Vec<String>,
 }
@@ -136,6 +187,7 @@ pub struct Volume {
 pub enum VolumeSource {
     /// As written: absolute, or starting with `.` or `~`.
     Path(String),
+    /// Empty for one that the engine names.
     Named(String),
 }
 
@@ -172,7 +224,7 @@ pub struct Service {
 /// How to tell that something has started. All that is given must hold.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Ready {
-    pub port: Option<u16>,
+    pub ports: Vec<u16>,
     pub run: Option<Vec<String>>,
     pub healthcheck: bool,
     pub timeout: Duration,

@@ -11,6 +11,11 @@ pub enum Delivery {
     Build(Box<Build>),
     Push(Push),
     Deploy(Box<Deploy>),
+    Remove(Removal),
+    Tag(Tag),
+    Save(Saving),
+    Run(Box<OneOff>),
+    Login(Login),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -66,15 +71,76 @@ pub struct Push {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Removal {
+    pub host: Option<String>,
+    /// A `*` may stand in a tag.
+    pub images: Vec<String>,
+    /// As `K=V`: images with no name that have it go too.
+    pub label: Option<String>,
+    /// How many of the newest images stay.
+    pub keep: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tag {
+    pub host: Option<String>,
+    pub image: String,
+    pub pull: Pull,
+    pub to: Vec<String>,
+}
+
+/// Makes an image of a container that is no step's.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Saving {
+    pub host: Option<String>,
+    pub container: String,
+    pub image: String,
+}
+
+/// Someone else's program, run to its end.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OneOff {
+    pub host: Option<String>,
+    pub service: Service,
+    /// Whether its stdout is only for the result.
+    pub is_quiet: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Login {
+    pub registry: String,
+    pub user: String,
+    pub password: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Deploy {
-    pub name: String,
     /// `None` stands for the usual engine.
     pub hosts: Vec<Option<String>>,
-    /// `None` removes it.
+    /// On each engine, all of them are deployed or none is.
+    pub members: Vec<Member>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    pub state: State,
     pub service: Option<Service>,
     pub lasting: Lasting,
     /// How long it must keep running once it is ready.
     pub settle: Duration,
+    /// Whether it may also end, with exit code 0.
+    pub may_exit: bool,
+    /// A glob for the names of containers from elsewhere, which count as its previous version.
+    pub replaces: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum State {
+    Running,
+    /// A container that is there is left as it is.
+    Present,
+    Absent,
 }
 
 /// What only a container that outlasts the run has.
@@ -88,9 +154,20 @@ pub struct Lasting {
 }
 
 impl Delivery {
-    /// The one that it deploys.
-    pub fn container(&mut self) -> Option<&mut Container> {
-        let Self::Deploy(deploy) = self else { return None };
-        Some(&mut deploy.service.as_mut()?.container)
+    pub fn containers(&mut self) -> Vec<&mut Container> {
+        let services: Vec<_> = match self {
+            Self::Deploy(deploy) => {
+                deploy.members.iter_mut().flat_map(|member| &mut member.service).collect()
+            }
+            Self::Run(one_off) => vec![&mut one_off.service],
+            _ => Vec::new(),
+        };
+        services.into_iter().map(|service| &mut service.container).collect()
+    }
+}
+
+impl Deploy {
+    pub fn containers(&self) -> impl Iterator<Item = &Container> {
+        self.members.iter().flat_map(|member| &member.service).map(|service| &service.container)
     }
 }

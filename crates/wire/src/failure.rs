@@ -19,6 +19,8 @@ pub enum Cause {
     Exit(u8),
     /// This interpreter cannot load the built-in Python runner. The step has not begun.
     OldPython(String),
+    /// An image is not there, and was not to be had.
+    NoImage,
 }
 
 /// Whose fault an error is, which decides the exit code. Of several, the first listed counts.

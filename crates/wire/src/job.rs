@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Blob, Change, Container, Contents, Context, Delivery, FileEdit, Keep, Mirror, Plugin, Ready,
-    Remote, Slurm,
+    Remote, Site, Slurm,
 };
 
 /// Everything needed to run one step, wherever it is sent.
@@ -44,6 +44,8 @@ pub enum Action {
     },
     /// A program and its arguments, run with no shell.
     Command(Vec<String>),
+    /// The entrypoint and command of its container's image.
+    OfImage,
     /// A shell that reads its commands from stdin.
     Shell,
     /// Ends once something accepts a connection there.
@@ -57,6 +59,7 @@ pub enum Action {
     Resolve(Vec<PathBuf>),
     Mirror(Mirror),
     File(FileEdit),
+    Serve(Site),
     Deliver {
         work: Delivery,
         /// Whether it only tells of its images, as `Identify` does.
@@ -93,6 +96,11 @@ impl Action {
                 .into_iter()
                 .flat_map(|plugin| plugin.grant.exposed.iter_mut().chain([&mut plugin.grant.base])),
         )
+    }
+
+    /// Those that it deploys or runs by itself.
+    pub fn containers(&mut self) -> Vec<&mut Container> {
+        if let Self::Deliver { work, .. } = self { work.containers() } else { Vec::new() }
     }
 
     pub fn plugin(&self) -> Option<&Plugin> {

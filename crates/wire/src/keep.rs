@@ -17,6 +17,10 @@ pub struct Artifacts {
     pub paths: Vec<String>,
     /// Whether each match keeps only its own name.
     pub flatten: bool,
+    /// Whether a path that matches nothing is fine.
+    pub are_optional: bool,
+    /// The name of a file among them that is to list their modes.
+    pub modes: Option<String>,
     /// The driver's folder for them.
     pub folder: String,
     /// Whether the user has chosen that folder, which may then hold other things.

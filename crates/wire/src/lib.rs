@@ -16,16 +16,20 @@ mod keep;
 mod message;
 mod mount;
 mod plugin;
+mod site;
 mod value;
 pub mod worker;
 
 pub use blob::{Blob, Digest, KnownBlobs, SentBlobs};
 pub use container::{
-    Cache, Container, Device, Gpus, Network, Options, Port, Pull, Ready, Service, User, Volume,
-    VolumeSource, Workspace,
+    Cache, Container, Device, EngineSocket, Gpus, KeySource, Network, Options, Port, Pull, Ready,
+    Service, SshKey, User, Volume, VolumeSource, Workspace,
 };
 pub use context::{Context, Layer};
-pub use delivery::{Build, Delivery, Deploy, Lasting, Push, Recipe};
+pub use delivery::{
+    Build, Delivery, Deploy, Lasting, Login, Member, OneOff, Push, Recipe, Removal, Saving, State,
+    Tag,
+};
 pub use event::{Event, Level, Outcome, Progress, Returned, Stream};
 pub use failure::{Cause, Failure, Fault};
 pub use far::{Looks, Mirror, MirrorAnswer, MirrorWork, Remote, Slurm, Stamp, Update};
@@ -36,5 +40,6 @@ pub use job::{
 pub use keep::{Artifacts, Commit, Keep, Piece};
 pub use message::{Input, JobId, Report, Request, Signal};
 pub use mount::{Mount, MountKind, Review};
-pub use plugin::{Grant, Plugin};
+pub use plugin::{Grant, Plugin, Tls};
+pub use site::Site;
 pub use value::{Entries, MAX_DEPTH, MAX_NODES, Value};

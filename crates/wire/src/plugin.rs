@@ -21,6 +21,17 @@ pub struct Plugin {
     pub wants: Vec<(String, String)>,
     /// Trusted certificates, for a place that may have none.
     pub roots: Option<Blob>,
+    pub tls: Option<Tls>,
+}
+
+/// How to secure a connection, where this machine's trusted certificates will not do.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Tls {
+    /// These three are PEM. Without an authority, the usual ones are trusted.
+    pub authority: Option<String>,
+    pub certificate: Option<String>,
+    pub key: Option<String>,
+    pub trusts_any_server: bool,
 }
 
 /// What a plugin may do: its `allow`, with each item as it was written.

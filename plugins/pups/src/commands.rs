@@ -1,10 +1,11 @@
 //! The steps that do what `exec`, `file`, `replace` and `merge` do.
 
+use importing::yaml::{Kind, Node, Place};
 use playbook_sdk::{Result, Value, json};
 
 use crate::config::Params;
 use crate::order::Item;
-use crate::yaml::{Kind, Node, Place};
+use crate::ruby::Ruby;
 use crate::{replace, shell};
 
 /// The keys of each command, beside `hook` and `tag`.

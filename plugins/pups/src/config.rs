@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
+use importing::yaml::{self, Kind, Node, Place, set};
 use playbook_sdk::Result;
 
 use crate::flags::Flags;
-use crate::yaml::{self, Kind, Node, Place, set};
+use crate::ruby::Ruby;
 
 /// So spelled.
 const SEPARATOR: &str = "_FILE_SEPERATOR_";
@@ -157,7 +158,7 @@ fn documents(path: &str, text: &str, warnings: &mut Vec<String>) -> Result<Node>
 }
 
 fn document(text: &str, place: &Place, warnings: &mut Vec<String>) -> Result<Node> {
-    let root = yaml::parse(text, place, warnings)?;
+    let root = yaml::parse(text, place, yaml::Dialect::Ruby, warnings)?;
     match root.kind {
         Kind::Null | Kind::Map(_) => Ok(root),
         _ => Err(root.place.error("this is no mapping", "a file of pups has keys such as `run`")),

@@ -3,6 +3,7 @@
 use playbook_sdk::{Result, Value, json};
 
 use crate::config::{Config, Pairs};
+use crate::ruby::Ruby;
 
 pub fn run_arguments(config: &Config) -> Result<String> {
     let flagged = |flag: &str, values: Vec<String>| {

@@ -6,10 +6,10 @@ mod docker;
 mod flags;
 mod order;
 mod replace;
+mod ruby;
 mod shell;
-mod yaml;
 
-use playbook_sdk::{Imported, Options, Result, Value, json};
+use playbook_sdk::{Imported, Options, Result, json};
 
 use self::commands::Steps;
 use self::config::Config;
@@ -43,16 +43,6 @@ fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
         playbook["env"] = config.env.iter().cloned().collect();
     }
     playbook["steps"] = steps.into();
-    keep_literal(&mut playbook);
+    importing::keep_literal(&mut playbook);
     Ok(Imported { playbook: Some(playbook), lines, ..imported })
-}
-
-/// The file's text must not turn into playbook's expressions.
-fn keep_literal(value: &mut Value) {
-    match value {
-        Value::String(text) => *text = text.replace("${{", "$${{"),
-        Value::Array(items) => items.iter_mut().for_each(keep_literal),
-        Value::Object(entries) => entries.values_mut().for_each(keep_literal),
-        _ => {}
-    }
 }

@@ -1,9 +1,9 @@
 //! Which items of `run` are left after the tags, and where the hooks go.
 
+use importing::yaml::Node;
 use playbook_sdk::Result;
 
 use crate::flags::Flags;
-use crate::yaml::Node;
 
 pub struct Item<'a> {
     pub node: &'a Node,

@@ -1,9 +1,10 @@
 //! `replace`, with Ruby's patterns and replacements in the terms of `sys_replace`.
 
+use importing::yaml::Node;
 use playbook_sdk::{Result, Value, json};
 
 use crate::config::Params;
-use crate::yaml::Node;
+use crate::ruby::Ruby;
 
 pub fn step(command: &Node, params: &Params) -> Result<Value> {
     let (from, to) = (command.required("from")?, params.fill(command.required("to")?));

@@ -11,7 +11,7 @@ pub fn step(command: &str, folder: Option<&str>, input: Option<&str>) -> Value {
     let mut script =
         folder.map_or_else(|| command.into(), |folder| format!("cd {folder} && {command}"));
     if let Some(input) = input {
-        script = format!("printf %s '{}' | {{\n{script}\n}}", input.replace('\'', r"'\''"));
+        script = format!("printf %s {} | {{\n{script}\n}}", importing::quoted(input));
     }
     let words: Vec<_> = script.split([' ', '\t']).filter(|word| !word.is_empty()).collect();
     let is_program =

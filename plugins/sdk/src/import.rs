@@ -1,3 +1,5 @@
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Map, Value};
@@ -10,6 +12,12 @@ pub struct Options {
     pub args: Vec<String>,
     /// As `facts` in an expression.
     pub facts: Map,
+    /// The working directory, as an absolute path.
+    pub directory: String,
+    /// For a bundled importer, the texts of its tool's own configuration files, by their names.
+    pub files: BTreeMap<String, String>,
+    /// All that its earlier answers wanted. What it then cannot find is really missing.
+    pub granted: Wants,
 }
 
 /// An importer's answer. It holds either `playbook` or `print`.
@@ -25,4 +33,17 @@ pub struct Imported {
     pub lines: Vec<usize>,
     /// Whether a failed step's own exit code becomes playbook's.
     pub pass_exit_code: bool,
+    /// Values for the playbook's `secrets` that have an `env`. `playbook import` does not print them.
+    pub variables: BTreeMap<String, String>,
+    /// In place of `playbook` and `print`: a bundled importer is called again with these grants.
+    pub wants: Option<Wants>,
+}
+
+/// What a file has turned out to need.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Wants {
+    /// Folders, or files that stand for their folders.
+    pub read: Vec<String>,
+    /// As `HOST:PORT`.
+    pub net: Vec<String>,
 }

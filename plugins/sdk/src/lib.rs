@@ -53,7 +53,7 @@ pub mod testing;
 pub use bindings::language_runner::exports::playbook::plugin::language_runner::Source;
 pub use changes::Changes;
 pub use error::{Error, Explain, Result};
-pub use import::{Imported, Options};
+pub use import::{Imported, Options, Wants};
 pub use review::{Mount, MountKind, Step, Verdict};
 pub use serde_json::{self, Value, json};
 

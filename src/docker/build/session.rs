@@ -71,7 +71,7 @@ impl Session {
             request.header("X-Docker-Expose-Session-Grpc-Method", *method)
         });
         let connection =
-            async { engine.upgrade(request.body(http_body_util::Empty::new())?).await };
+            async { engine.dialer.upgrade(request.body(http_body_util::Empty::new())?).await };
         let connection = connection.await.map_err(|error| {
             Failure::system(format!("Docker cannot start a BuildKit session: {error:#}"))
                 .hint("set DOCKER_BUILDKIT=0 for the classic builder")

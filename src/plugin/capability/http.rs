@@ -10,7 +10,7 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
 use hyper::{Request, Response, Uri};
 use hyper_util::rt::TokioIo;
-use playbook_wire::{Blob, Plugin};
+use playbook_wire::{Blob, Plugin, Tls};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
@@ -34,6 +34,7 @@ type Sent = (Response<WasiBody>, Work<()>);
 pub struct Net {
     rules: Arc<[NetRule]>,
     roots: Option<Blob>,
+    tls: Option<Tls>,
     denials: Denials,
 }
 
@@ -57,6 +58,7 @@ impl Net {
         Self {
             rules: plugin.grant.net.iter().filter_map(|rule| rule.parse().ok()).collect(),
             roots: plugin.roots.clone(),
+            tls: plugin.tls.clone(),
             denials: denials.clone(),
         }
     }
@@ -76,7 +78,7 @@ impl Net {
         if !secure {
             return exchange(stream, request, options).await;
         }
-        let handshake = tls::connect(self.roots.as_ref(), bare(host), stream);
+        let handshake = tls::connect(self.roots.as_ref(), self.tls.as_ref(), bare(host), stream);
         let stream = timeout(patience, handshake).await.map_err(late)?.map_err(|error| {
             if tls::is_untrusted(&error) {
                 let why = format!("{error}; SSL_CERT_FILE can name other trusted certificates");

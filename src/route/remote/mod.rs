@@ -188,12 +188,7 @@ impl Station {
             lead(&mut path);
             *cwd = utf8(&path)?.into();
         }
-        let deployed = if let Action::Deliver { work, .. } = &mut job.action {
-            work.container()
-        } else {
-            None
-        };
-        if let Some(container) = job.route.container.as_mut().or(deployed) {
+        for container in job.route.container.iter_mut().chain(job.action.containers()) {
             container.code.iter_mut().for_each(lead);
             container.agent_binary = None;
         }

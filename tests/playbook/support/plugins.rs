@@ -34,3 +34,8 @@ impl Project {
         self.run("p.yml --policy policy.yml")
     }
 }
+
+/// A policy that denies `path` to containers.
+pub fn guard(path: &str) -> String {
+    format!("volume_policies: [{{src: 'bundled:mount-guard', config: {{deny: ['{path}']}}}}]")
+}

@@ -1,0 +1,13 @@
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+/// Texts to serve over HTTP.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Site {
+    pub address: SocketAddr,
+    /// As `USER:PASSWORD`.
+    pub login: Option<String>,
+    /// Paths, each with its text.
+    pub routes: Vec<(String, String)>,
+}

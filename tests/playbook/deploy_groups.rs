@@ -1,0 +1,114 @@
+//! `sys_deploy` of several services at once, and of containers that something else has made.
+
+use crate::support::yard::Yard;
+
+/// `front` is linked to `back`, and ends at once if `back` says `broken`.
+const PAIR: &str = "- action: sys_deploy
+  services:
+  - service: NAME-data
+    state: present
+    may_exit: true
+    container: {image: BASE, volumes: [/data], command: 'echo ${{ word }} >/data/first'}
+  - service: NAME-back
+    container: {image: BASE, network: bridge, stop_timeout: 0s, command: 'echo ${{ word }} >/tmp/index.html; httpd -p 81 -h /tmp; exec httpd -f -h /tmp'}
+    ready: {port: [80, 81]}
+    settle: 0s
+  - service: NAME-front
+    container:
+      image: BASE
+      stop_timeout: 0s
+      links: ['NAME-back:back']
+      volumes_from: [NAME-data]
+      entrypoint: [sh, -c]
+      command: ['wget -qO /tmp/seen back; ! grep broken /tmp/seen && exec sleep 600']
+    ready: {run: grep -qv broken /tmp/seen}
+    settle: 0s";
+
+fn names(yard: &Yard) -> String {
+    yard.sh("docker ps -a --filter name=NAME --format '{{.Names}} {{.State}}' | sort | xargs")
+        .replace(&yard.name, "")
+}
+
+#[test]
+fn linked_services_are_deployed_all_or_not_at_all() {
+    let yard = need!(Yard::new());
+    let seen = || {
+        yard.sh("docker exec NAME-front sh -c 'cat /data/first /tmp/seen; wget -qO- back' | xargs")
+    };
+    yard.steps(PAIR).run("p.yml -s word=one").code(0);
+    yard.run("p.yml -s word=two").code(0);
+    assert_eq!(seen(), "one two two\n");
+    yard.run("p.yml -s word=broken").code(4).err_has(&["-front is not deployed", "running again"]);
+    assert_eq!(seen(), "one two two\n");
+    assert_eq!(names(&yard), "-back running -data exited -front running\n");
+}
+
+#[test]
+fn a_container_from_elsewhere_counts_as_the_previous_version() {
+    let yard = need!(Yard::new());
+    yard.sh("for n in 01 02 x; do docker run -d --stop-timeout 0 --label playbook.dir=$PWD --name NAME-$n BASE sleep 600; done");
+    let deploy = |keys: &str, code| {
+        let container = format!("container: {{image: BASE, name: NAME-01, {keys}}}");
+        yard.step(
+            &format!("action: sys_deploy, service: NAME, replaces: 'NAME-[0-9]*', {container}"),
+            code,
+        )
+    };
+    deploy("command: exit 3", 4).err_has(&["running again"]);
+    assert_eq!(names(&yard), "-01 running -02 running -x running\n");
+    deploy("command: [sleep, 601]", 0);
+    assert_eq!(names(&yard), "-01 running -x running\n");
+    assert_eq!(yard.sh("docker inspect -f '{{.Args}}' NAME-01"), "[601]\n");
+}
+
+#[test]
+fn keys_of_a_program_reach_the_engine_and_a_commit_keeps_its_work() {
+    let yard = need!(Yard::new());
+    yard.steps(
+        "- action: sys_deploy
+  service: NAME
+  may_exit: true
+  settle: 1m
+  container:
+    image: BASE
+    command: pwd >/made
+    workdir: /tmp
+    environment: [A=b]
+    labels: {own: x}
+    expose: [70]
+    cap_drop: [chown]
+    cpu_shares: 512
+    memory: 64m
+    memory_swap: -1
+    domainname: a.test
+    tty: true
+    stdin_open: true
+    publish_all: true
+    volumes: ['/no/such/NAME:/x:rw,optional', './p.yml:/p:optional']
+- {action: sys_commit, container: NAME, image: NAME-saved}
+- {run: 'cat /made; echo $A', docker: NAME-saved}",
+    )
+    .ok()
+    .out("/tmp\nb\n");
+    let format = "{{with .HostConfig}}{{.CapDrop}} {{.CpuShares}} {{.PublishAllPorts}} {{.NetworkMode}} {{end}}\
+                  {{with .Config}}{{.Domainname}} {{.Tty}} {{.OpenStdin}} {{range $port, $_ := .ExposedPorts}}{{$port}}{{end}} {{end}}{{len .Mounts}}";
+    assert_eq!(
+        yard.sh(&format!("docker inspect -f '{format}' NAME")),
+        "[CHOWN] 512 true bridge a.test true true 70/tcp 1\n"
+    );
+    let labels = yard.sh("docker inspect -f '{{.Config.Labels}}' NAME-saved");
+    assert!(labels.contains("own:x") && !labels.contains("playbook."), "{labels}");
+}
+
+#[test]
+fn mistakes_in_a_group_are_found_before_the_run() {
+    let yard = need!(Yard::new());
+    for (keys, words) in [
+        ("services: [{service: a, container: a}, {service: a, container: b}]", "listed twice"),
+        ("services: [{container: a}]", "needs `service`"),
+        ("service: a, services: []", "of no service"),
+        ("service: a, container: {image: a, memory_swap: 1g}", "only beside `memory`"),
+    ] {
+        yard.step(&format!("action: sys_deploy, {keys}"), 3).err_has(&[words]);
+    }
+}
