@@ -1,0 +1,2 @@
+index: Field notes
+about: Build {{ BUILDRUNNER_BUILD_NUMBER }}

@@ -1,0 +1,123 @@
+//! Values as Python shows them, and their methods.
+
+use minijinja::value::{ValueKind, from_args};
+use minijinja::{Environment, Error, State, Value};
+use minijinja_contrib::pycompat;
+
+use super::failure;
+use super::mutable::entries;
+
+/// A list that holds itself is shown no deeper.
+const MAX_DEPTH: usize = 64;
+
+pub fn add_to(environment: &mut Environment) {
+    environment.set_formatter(|output, _, value| Ok(output.write_str(&text(value))?));
+    environment.add_filter("string", |value: &Value| text(value));
+    environment.add_filter("int", |value: &Value, default: Option<Value>| {
+        integer(value).or(default).unwrap_or(0.into())
+    });
+    environment.set_unknown_method_callback(method);
+}
+
+/// What `str` gives.
+pub fn python_text(value: &playbook_sdk::Value) -> String {
+    text(&from_json(value))
+}
+
+pub fn from_json(value: &playbook_sdk::Value) -> Value {
+    Value::from_serialize(value)
+}
+
+fn text(value: &Value) -> String {
+    if matches!(value.kind(), ValueKind::Seq | ValueKind::Iterable | ValueKind::Map) {
+        literal(value, 0)
+    } else {
+        value.to_string()
+    }
+}
+
+/// What `repr` gives.
+fn literal(value: &Value, depth: usize) -> String {
+    let inner = |value: &Value| literal(value, depth + 1);
+    match value.kind() {
+        _ if depth > MAX_DEPTH => "...".into(),
+        ValueKind::String => {
+            let text = value.to_string();
+            let quote = if text.contains('\'') && !text.contains('"') { '"' } else { '\'' };
+            let escaped = text
+                .replace('\\', r"\\")
+                .replace('\n', r"\n")
+                .replace('\r', r"\r")
+                .replace('\t', r"\t");
+            format!("{quote}{}{quote}", escaped.replace(quote, &format!("\\{quote}")))
+        }
+        ValueKind::Seq | ValueKind::Iterable => {
+            let items: Vec<_> =
+                value.try_iter().into_iter().flatten().map(|item| inner(&item)).collect();
+            format!("[{}]", items.join(", "))
+        }
+        ValueKind::Map => {
+            let pairs: Vec<_> = entries(value)
+                .iter()
+                .map(|(key, value)| format!("{}: {}", inner(key), inner(value)))
+                .collect();
+            format!("{{{}}}", pairs.join(", "))
+        }
+        _ => value.to_string(),
+    }
+}
+
+/// Jinja2's `int` never fails.
+fn integer(value: &Value) -> Option<Value> {
+    if value.kind() == ValueKind::Bool {
+        return Some(u8::from(value.is_true()).into());
+    }
+    let text = value.to_string();
+    let (whole, fraction) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
+    whole
+        .parse::<i64>()
+        .ok()
+        .filter(|_| fraction.bytes().all(|byte| byte.is_ascii_digit()))
+        .map(Into::into)
+}
+
+/// Those of text that `pycompat` lacks, and then the rest.
+fn method(state: &State, value: &Value, name: &str, args: &[Value]) -> Result<Value, Error> {
+    let Some(text) = value.as_str() else {
+        return pycompat::unknown_method_callback(state, value, name, args);
+    };
+    let word = || from_args(args).map(|(word,): (&str,)| word);
+    Ok(match name {
+        "removeprefix" => text.strip_prefix(word()?).unwrap_or(text).into(),
+        "removesuffix" => text.strip_suffix(word()?).unwrap_or(text).into(),
+        "partition" => {
+            let word = word()?;
+            text.split_once(word)
+                .map_or([text, "", ""], |(left, right)| [left, word, right])
+                .into_iter()
+                .collect()
+        }
+        "rpartition" => {
+            let word = word()?;
+            text.rsplit_once(word)
+                .map_or(["", "", text], |(left, right)| [left, word, right])
+                .into_iter()
+                .collect()
+        }
+        "rsplit" if args.len() == 2 => {
+            let (word, most): (&str, usize) = from_args(args)?;
+            let parts: Vec<_> = text.rsplitn(most.saturating_add(1), word).collect();
+            parts.into_iter().rev().collect()
+        }
+        "rsplit" => return pycompat::unknown_method_callback(state, value, "split", args),
+        "index" => {
+            let start = text.find(word()?).ok_or_else(|| failure("the text has no such part"))?;
+            text[..start].chars().count().into()
+        }
+        "zfill" => {
+            let (width,): (u16,) = from_args(args)?;
+            format!("{text:0>0$}", usize::from(width)).into()
+        }
+        _ => return pycompat::unknown_method_callback(state, value, name, args),
+    })
+}
