@@ -1,0 +1,3 @@
+FROM busybox
+COPY stage /www/cgi-bin/
+CMD ["true"]

@@ -1,0 +1,2 @@
+FROM busybox
+CMD trap exit TERM; httpd -f -h /www & wait

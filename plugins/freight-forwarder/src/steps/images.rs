@@ -1,0 +1,173 @@
+//! The steps that build, pull and remove images.
+
+use playbook_sdk::{Result, Value, json};
+
+use super::Shipment;
+use crate::flags::Action;
+use crate::service::{Pulled, Recipe, Service, Source};
+
+/// By this label, a built image is still known as the service's once it has lost its name.
+const BUILT_AS: &str = "com.freight-forwarder.image";
+
+const KEPT_IMAGES: usize = 2;
+
+pub struct Image {
+    pub name: String,
+    /// Whether the step that uses it is to pull it.
+    pub is_remote: bool,
+}
+
+impl<'a> Shipment<'a> {
+    /// Adds what gives the service its image.
+    pub fn obtain(&mut self, service: &'a Service<'a>) -> Result<Image> {
+        if !self.touched.contains(&service) {
+            self.touched.push(service);
+        }
+        let is_injected = self.order.configs && service == self.target;
+        let image = match service.source()? {
+            Source::Built(recipe) if self.order.action == Action::Deploy => {
+                let message = format!(
+                    "`{}` would have to be built, which `deploy` does not do",
+                    service.name
+                );
+                return Err(recipe.place.error(message, "give it an `image` under `deploy`"));
+            }
+            Source::Built(recipe) => {
+                // `test` has no flag for it, and is run again and again.
+                let use_cache = self.order.use_cache || self.order.action == Action::Test;
+                self.build(service.name, service.own_image(), &recipe, use_cache)
+            }
+            Source::Pulled(pulled) => self.pull(service, pulled, is_injected)?,
+        };
+        if is_injected {
+            self.inject(&image.name)?;
+        }
+        Ok(image)
+    }
+
+    pub fn build_test(&mut self, service: &Service, recipe: &Recipe) -> Result<Image> {
+        let name = local_name(service)? + "-test";
+        let image = self.build(&format!("the test of {}", service.name), name, recipe, false);
+        let title = format!("Remove the old tests of {}", service.name);
+        for step in self.sweeps(&title, std::slice::from_ref(&image.name), Some(1)) {
+            self.add(&recipe.place, step);
+        }
+        Ok(image)
+    }
+
+    /// Leaves each service of this run its newest images.
+    pub fn expire_images(&mut self) -> Result<()> {
+        for service in self.touched.clone() {
+            let title = format!("Remove the old images of {}", service.name);
+            for step in self.sweeps(&title, &repositories(service)?, Some(KEPT_IMAGES)) {
+                self.add(&service.keys.place, step);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn offload_images(&mut self, service: &Service) -> Result<()> {
+        let test = service.recipe("test")?.and(Some(local_name(service)? + "-test"));
+        let tests = test.iter().map(|test| ("tests", vec![test.clone()]));
+        for (what, repositories) in tests.chain([("images", repositories(service)?)]) {
+            let title = format!("Remove the {what} of {}", service.name);
+            for step in self.sweeps(&title, &repositories, None) {
+                self.add(&service.keys.place, step);
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes the images of this run as it ends, however it does.
+    pub fn discard_images(&mut self) {
+        // A test's image is built on its service's.
+        self.images.reverse();
+        for step in self.image_removals(&self.images) {
+            self.script.finally(step);
+        }
+    }
+
+    pub fn image_removals(&self, names: &[String]) -> Vec<Value> {
+        let name = "Remove the new images";
+        self.on_each_host(&json!({"name": name, "when": null, "action": "sys_rmi", "image": names}))
+    }
+
+    fn build(&mut self, what: &str, name: String, recipe: &Recipe, use_cache: bool) -> Image {
+        let step = json!({
+            "name": format!("Build {what}"),
+            "action": "sys_build",
+            "image": name,
+            "context": recipe.context,
+            "dockerfile": recipe.dockerfile,
+            "no_cache": !use_cache,
+            "labels": {BUILT_AS: name},
+            "host": self.host(),
+        });
+        self.add(&recipe.place, step);
+        self.images.push(name.clone());
+        Image { name, is_remote: false }
+    }
+
+    fn pull(&mut self, service: &Service, mut pulled: Pulled, is_injected: bool) -> Result<Image> {
+        let is_deployed = self.order.action == Action::Deploy && service == self.target;
+        if let Some(tag) = self.order.tags.last().filter(|tag| is_deployed && !tag.is_empty()) {
+            pulled.version = format!(":{tag}");
+        }
+        self.script.log_in(&pulled.registry);
+        self.images.push(pulled.name());
+        // A test's Dockerfile starts from the name without the registry and the tag.
+        let local = (is_injected || self.test_of(service)?.is_some()).then(|| pulled.path.clone());
+        if local.is_none() && !self.order.no_validation {
+            return Ok(Image { name: pulled.name(), is_remote: true });
+        }
+        let step = json!({
+            "name": format!("Pull {}", service.name),
+            "action": "sys_tag",
+            "image": pulled.name(),
+            "pull": "always",
+            "to": local,
+            "host": self.host(),
+        });
+        self.add(&service.keys.place, step);
+        self.images.extend(local.clone());
+        Ok(Image { name: local.unwrap_or_else(|| pulled.name()), is_remote: false })
+    }
+
+    /// The steps that remove all images of `repositories`, of which the first is the one built as.
+    fn sweeps(&self, name: &str, repositories: &[String], keep: Option<usize>) -> Vec<Value> {
+        let tags: Vec<_> = repositories.iter().map(|name| format!("{name}:*")).collect();
+        let label = repositories.first().map(|name| format!("{BUILT_AS}={name}"));
+        self.on_each_host(
+            &json!({"name": name, "action": "sys_rmi", "image": tags, "label": label, "keep": keep}),
+        )
+    }
+
+    fn on_each_host(&self, step: &Value) -> Vec<Value> {
+        let mut steps = vec![step.clone(); self.hosts.len().max(1)];
+        for (step, host) in steps.iter_mut().zip(self.hosts) {
+            step["host"] = host.as_str().into();
+        }
+        steps
+    }
+}
+
+/// The name of its image, without a registry or a tag.
+fn local_name(service: &Service) -> Result<String> {
+    Ok(match service.source()? {
+        Source::Built(_) => service.own_image(),
+        Source::Pulled(pulled) => pulled.path,
+    })
+}
+
+/// The names under which an engine may have images of the service.
+fn repositories(service: &Service) -> Result<Vec<String>> {
+    let mut names = vec![local_name(service)?];
+    names.extend(match service.source()? {
+        Source::Built(_) => None,
+        Source::Pulled(pulled) => Some(pulled.repository()),
+    });
+    names.push(service.exported_image()?);
+    let mut seen = std::collections::BTreeSet::new();
+    names.retain(|name| seen.insert(name.clone()));
+    Ok(names)
+}

@@ -1,0 +1,60 @@
+"""Stands in for a Registry Rubber and for two kinds of registry, on a port of loopback.
+
+servers.py PORT PASSWORDS [CERTIFICATES]
+"""
+
+import json
+import ssl
+import subprocess
+import sys
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import parse_qsl, urlsplit
+
+PORT, PASSWORDS, *CERTIFICATES = sys.argv[1:]
+CHALLENGE = f'Bearer realm="http://127.0.0.1:{PORT}/token",service="depot",scope="a:b:pull,push"'
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self) -> None:
+        url = urlsplit(self.path)
+        query = dict(parse_qsl(url.query))
+        match url.path:
+            case "/dregister_users/add":
+                self.htpasswd("-Bb", query["user"], query["passwd"])
+            case "/dregister_users/delete":
+                self.htpasswd("-D", query["user"])
+            case "/token" if query == {"service": "depot", "scope": "a:b:pull,push"}:
+                self.answer(200, {"token": "granted"})
+            case "/v2/paged/app/tags/list" if self.headers["Authorization"] != "Bearer granted":
+                self.answer(401, {}, {"WWW-Authenticate": CHALLENGE})
+            case "/v2/paged/app/tags/list" if query:
+                self.answer(200, {"tags": ["2"]})
+            case "/v2/paged/app/tags/list":
+                self.answer(200, {"tags": ["1"]}, {"Link": f'<{url.path}?last=1>; rel="next"'})
+            case "/v1/search":
+                self.answer(200, {"results": [{"name": "old/" + query["q"]}]})
+            case "/v1/repositories/old/app/tags":
+                self.answer(200, {"stable": "5cdfd05a"})
+            case _:
+                self.answer(404, {})
+
+    def htpasswd(self, flags: str, *words: str) -> None:
+        subprocess.run(["htpasswd", flags, PASSWORDS, *words], check=True)
+        self.answer(200, {})
+
+    def answer(self, status: int, body: object, headers: dict[str, str] | None = None) -> None:
+        data = json.dumps(body).encode()
+        self.send_response(status)
+        for name, value in {"Content-Length": str(len(data)), **(headers or {})}.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(data)
+
+
+server = HTTPServer(("127.0.0.1", int(PORT)), Handler)
+for folder in CERTIFICATES:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=f"{folder}/ca.pem")
+    context.load_cert_chain(f"{folder}/cert.pem", f"{folder}/key.pem")
+    context.verify_mode = ssl.CERT_REQUIRED
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+server.serve_forever()
