@@ -24,6 +24,8 @@ Usage: buildrunner [FLAGS]
   --container-labels K=V,K=V         Label every container
   --print-generated-files            Print what Jinja makes of the file, and run nothing
   --log-generated-files              Log that, and go on
+  --no-color, --disable-timestamps   Leave those out of the log
+  -x, --debug                        Log the variables, and more
   --version, -h, --help              Print the version of the format, or this
 ";
 
@@ -49,8 +51,10 @@ pub struct Flags {
     pub print_generated_files: bool,
     pub log_generated_files: bool,
     pub security_scan: Option<bool>,
-    /// What to say of those that have no effect.
-    pub remarks: Vec<String>,
+    pub timeout: Option<u32>,
+    pub debug: bool,
+    pub no_color: bool,
+    pub no_timestamps: bool,
 }
 
 impl Flags {
@@ -90,7 +94,8 @@ impl Flags {
                 Long("security-scan-enabled") => {
                     flags.security_scan = Some(parser.value()?.parse()?);
                 }
-                // Playbook itself sees to the first two. The others tune a scan, which is refused if it is on.
+                // Playbook itself sees to the first two. The others tune a scan, which is
+                // refused if it is on.
                 Short('f' | 'd')
                 | Long(
                     "file"
@@ -103,15 +108,11 @@ impl Flags {
                 // It asks for what is done anyway.
                 Long("keep-images") => {}
                 Short('t') | Long("docker-timeout") => {
-                    parser.value()?.parse::<u32>()?;
-                    flags.remarks.push("`--docker-timeout` has no effect: playbook waits for as long as the engine answers".into());
+                    flags.timeout = Some(parser.value()?.parse()?);
                 }
-                Short('x') | Long("debug") => {
-                    flags.remarks.push("`--debug` has no effect: give playbook `-v`".into());
-                }
-                Long(name @ ("no-color" | "disable-timestamps")) => {
-                    flags.remarks.push(format!("`--{name}` has no effect: the log is playbook's"));
-                }
+                Short('x') | Long("debug") => flags.debug = true,
+                Long("no-color") => flags.no_color = true,
+                Long("disable-timestamps") => flags.no_timestamps = true,
                 _ => return Err(flag.unexpected()),
             }
         }

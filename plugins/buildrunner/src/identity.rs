@@ -3,7 +3,7 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use importing::yaml::set;
-use playbook_sdk::{Error, Explain, Map, Result, Value, json};
+use playbook_sdk::{Error, Explain, Map, Result, Value, info, json};
 use serde::Deserialize;
 
 use crate::config::Global;
@@ -67,8 +67,9 @@ impl Identity {
     /// Asked last, so that a file's own faults can be found anywhere.
     pub fn require_revision(&self) -> Result<()> {
         if self.revision.commit.is_empty() {
-            return Err(Error::new("a build is named after its commit, and this is no git repository that has one")
-                .hint("commit the files, or set VCSINFO_ID, VCSINFO_NAME, VCSINFO_BRANCH and VCSINFO_NUMBER"));
+            let why = "a build is named after its commit, and this is no git repository with one";
+            let hint = "commit the files, or set VCSINFO_ID, VCSINFO_BRANCH and VCSINFO_NUMBER";
+            return Err(Error::new(why).hint(hint));
         }
         Ok(())
     }
@@ -123,6 +124,13 @@ impl Identity {
         let inherited: Vec<_> = environment().filter(|(name, _)| is_inherited(name)).collect();
         own.retain(|(name, _)| inherited.iter().all(|(other, _)| other != name));
         Variables { own, inherited }
+    }
+}
+
+impl Variables {
+    pub fn log(&self) {
+        self.own.iter().for_each(|(name, value)| info!("{name} is {value}"));
+        self.inherited.iter().for_each(|(name, _)| info!("{name} is passed on"));
     }
 }
 

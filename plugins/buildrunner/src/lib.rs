@@ -49,6 +49,9 @@ fn translate(path: &str, text: &str, options: &Options, access: &Access) -> Resu
     let mut loader = Loader::new(access, identity.clock);
     let global = loader.global(&options.files, flags.global_config.as_deref())?;
     let variables = identity.variables(&flags, &global);
+    if flags.debug {
+        variables.log();
+    }
     let root = loader.file(path, text, &global, &variables);
     // Before any error, which they may explain.
     let generated = loader.generated();

@@ -28,6 +28,7 @@ fn files_are_flattened_and_folders_packed_even_after_a_failure() {
     build.go("").code(1).err_has(&["`/etc/passwd` is not collected"]);
     let loose = json!({"format": "uncompressed"});
     let expected = json!({
+        "build.log": {"type": "log"},
         "make/a.txt": null,
         "make/c.txt": {"rename": {"old": "out/a.txt", "new": "c.txt"}, "type": "notes"},
         "make/lib.tar.gz": {"kind": "packed", "buildrunner.compressed.directory": "true"},
@@ -36,7 +37,7 @@ fn files_are_flattened_and_folders_packed_even_after_a_failure() {
     assert_eq!(build.manifest(), expected);
     assert_eq!(
         build.shell("cd buildrunner.results; ls -A . make | xargs; stat -c %a make/tool; tar tvf make/lib.tar.gz | awk '{print $1, $6, $8}'"),
-        ".: artifacts.json make make: a.txt c.txt lib.tar.gz out tool\n750\ndrwxr-xr-x lib/ \nlrwxrwxrwx lib/link tool\n-rwxr-x--- lib/tool \n"
+        ".: artifacts.json build.log make make: a.txt c.txt lib.tar.gz out tool\n750\ndrwxr-xr-x lib/ \nlrwxrwxrwx lib/link tool\n-rwxr-x--- lib/tool \n"
     );
 }
 
@@ -73,8 +74,12 @@ fn results_are_emptied_first_unless_they_are_to_be_kept() {
           two: {run: {image: @base, cmd: cat /artifacts/one/a >b, artifacts: {b: }}}
     "}));
     build.go("-b ../out -s one").code(0);
-    build.go("-b ../out -s two --keep-step-artifacts").code(0);
-    assert_eq!(build.read("../out/artifacts.json"), "{\n  \"one/a\": null,\n  \"two/b\": null\n}");
+    build.go("-b ../out -s two --keep-step-artifacts --disable-timestamps").code(0);
+    assert!(
+        build.read("../out/artifacts.json").ends_with("\"one/a\": null,\n  \"two/b\": null\n}")
+    );
+    let log = build.read("../out/build.log");
+    assert!(log.contains("\n+ cat /artifacts/one/a\n") && !log.contains("] INFO"), "{log}");
     build.go("-b ../out -s two").code(1);
     assert!(!build.has("../out/one"));
 }

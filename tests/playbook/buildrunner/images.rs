@@ -7,7 +7,7 @@ use crate::support::registry::Registry;
 
 #[test]
 fn a_context_is_put_together_from_a_path_and_injected_files() {
-    let build = need!(Build::of(indoc! {r#"
+    let build = need!(Build::of(indoc! {"
         use-legacy-builder: false
         steps:
           short:
@@ -27,7 +27,7 @@ fn a_context_is_put_together_from_a_path_and_injected_files() {
                 RUN --mount=type=secret,id=file --mount=type=secret,id=variable echo $FLAG $(cat /run/secrets/* | wc -c) >/said
                 FROM @base
             run: {cmd: cat /said; find /context -type f | sort}
-    "#}));
+    "}));
     let build = build.with(|project| project.env("TOKEN", "hunter2"));
     build
         .add("app/Dockerfile", "FROM @base\nARG DOCKER_REGISTRY\nRUN echo $DOCKER_REGISTRY >/said");
@@ -78,7 +78,7 @@ fn the_last_image_of_a_step_gets_its_tags() {
         build.sh("docker run --rm NAME/post:1; docker run --rm NAME/failed:1 cat /made"),
         "ran\nagain\n1 /source\nbuilt\n"
     );
-    assert_eq!(build.manifest(), serde_json::json!({}));
+    assert_eq!(build.manifest(), serde_json::json!({"build.log": {"type": "log"}}));
 }
 
 #[test]

@@ -113,6 +113,7 @@ fn the_example_is_built_tested_and_pushed_also_as_a_playbook() {
         &build.shell(&format!("docker inspect -f '{{{{.Id}}}}' {site}:{tag}"))[7..]
     );
     let expected = serde_json::json!({
+        "build.log": {"type": "log"},
         "pages/site.tar.gz": {"buildrunner.compressed.directory": "true"},
         format!("image/{id}"): {"type": "docker-image", "docker:image": id, "docker:repository": site, "docker:tags": [tag]},
         "test/report.txt": {"type": "smoke-test-results"},

@@ -19,7 +19,7 @@ fn rendered(project: &Project, flags: &str) -> String {
 }
 
 fn names(playbook: &Value) -> Vec<&str> {
-    playbook["steps"].as_array().unwrap()[1..]
+    playbook["steps"].as_array().unwrap()[2..]
         .iter()
         .map(|step| step["name"].as_str().unwrap())
         .collect()
@@ -34,6 +34,8 @@ fn templates_are_those_of_jinja2() {
         {% do table.update({"b": None}, c=True) %}
         - {{ all }} {{ table }} {{ total.n }} {{ all.pop() }} {{ all | length }} [{{ unknown }}]
         - {{ "%s-%03d" % ("a", 7) }} {{ "<%s>" % all[0].upper() }} {{ 7 % 4 }} {{ "x" | int }} {{ "a.b.c".rsplit(".", 1) }}
+        {% set form = "%d%%" %}{% set bag = namespace(items=[]) %}{% do bag.items.append(2 * 7 % 4) %}
+        - {{ form % 5 }} {{ bag.items }} {{ unknown | length }} {{ "aaa" | replace("a", "b", 1) }} {{ "abcdefghijklmn" | truncate(3, True, "") }}
         - {{ lib.twice("ab") }} {{ env.get("OUTER") }} {{ CONFIG_FILE.replace(CONFIG_DIR, "") }} {{ DOCKER_REGISTRY }}
         - {{ "a1b22" | re_sub("(?<=[a-z])(\\d+)", "<\\1>") }} {{ "aAa" | re_sub("a", "-", count=2, flags=2) }} {{ "a1b" | re_split("(\\d)") }}
         - {{ "hi" | base64encode }} {{ "aGk=" | base64decode }} {{ strftime("%Y/%j %H", 86400) }}
@@ -47,6 +49,7 @@ fn templates_are_those_of_jinja2() {
     let expected = indoc! {"
         - ['x', 'y'] {'a': [1, 2], 'b': None, 'c': True} 2 y 1 []
         - a-007 <X> 3 0 ['a.b', 'c']
+        - 5% [2] 0 baa abc
         - abab out /buildrunner.yaml docker.io
         - a<1>b<22> --a ['a', '1', 'b']
         - aGk= hi 1970/002 02
@@ -87,7 +90,7 @@ fn global_files_merge_and_the_machine_has_the_last_word() {
     assert_eq!(rendered(&project, ""), "home project+home mirror.example t0ken");
     assert_eq!(rendered(&project, "-c ../chosen.yaml"), "home chosen mirror.example t0ken");
     project.write("buildrunner.yaml", PLAIN);
-    assert_eq!(imported(&project, "")["steps"][1]["docker"]["environment"], json!(["PACKAGER_C"]));
+    assert_eq!(imported(&project, "")["steps"][2]["docker"]["environment"], json!(["PACKAGER_C"]));
     assert!(!project.read("native.yml").contains("t0ken"));
     project.write(".buildrunner.yaml", "\ncache-root: x");
     buildrunner(&project, "")
@@ -122,6 +125,15 @@ fn depends_orders_the_steps_from_version_two_on() {
 }
 
 #[test]
+fn brackets_and_quotes_may_close_at_any_indent() {
+    let project = source("").file(
+        "ci.yml",
+        "steps:\n  one:\n    run:\n      image: a\n      cmds: [\n        'b\n      c',\n      ]\n",
+    );
+    assert!(project.run("import ci.yml").code(0).out.contains("run: b c\n"));
+}
+
+#[test]
 fn errors_point_at_the_line_of_the_template() {
     let project = source("").file("part.j2", "\n{{ 1 | nothing }}");
     let start = "version: 2.0\nsteps:\n{% for n in range(5) %}\n  s{{ n }}:\n    build: .\n{% endfor %}\n  last:\n";
@@ -145,6 +157,7 @@ fn errors_point_at_the_line_of_the_template() {
             "yaml:8: a security scan",
         ),
         ("run: {image: a, files: {..: /up}}", "yaml:8: `..` of `files` leads out"),
+        ("run: {image: a, files: {mvn: '/m:rw'}}", "yaml:8: `mvn` of `files` is neither an alias"),
         ("run: {image: a, ssh-keys: [git]}", "yaml:8: no SSH key has the alias `git`"),
         ("run: {image: a, volumes_from: [db]}", "yaml:8: `db` of `volumes_from` is no service"),
         ("run: {image: a, artifacts: {'*': {rename: b}}}", "yaml:8: `rename` needs one file"),
@@ -211,9 +224,9 @@ fn settings_that_no_test_can_run_reach_the_container() {
             build: {dockerfile: \"FROM a\\nLABEL BUILDRUNNER_SYSTEMD=1\"}
             run: {cmd: a, systemd_cgroup2: true, mem-limit: 64m, cpu-quota: 50000, cpu-shares: 2, ports: {80: 8080, 81: }}
     "});
-    assert_eq!(imported(&project, "")["steps"][2]["docker"]["ports"], Value::Null);
+    assert_eq!(imported(&project, "")["steps"][3]["docker"]["ports"], Value::Null);
     let docker =
-        &imported(&project, "--publish-ports --platform linux/arm64")["steps"][2]["docker"];
+        &imported(&project, "--publish-ports --platform linux/arm64")["steps"][3]["docker"];
     let expected = json!({
         "init": ["/usr/sbin/init"], "cgroup": "host", "memory": "64m", "cpus": 0.5, "cpu_shares": 2,
         "ports": ["8080:80", "81"], "platform": "linux/arm64",

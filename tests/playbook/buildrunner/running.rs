@@ -23,6 +23,8 @@ fn commands_share_a_container_and_a_fresh_copy_of_the_source() {
             run: {image: @base, xfail: true, cmds: [exit 3, echo never]}
           misconfigured:
             run: {image: @base, xfail: true, files: {..: /up}, cmd: echo never}
+          unknown alias:
+            run: {image: @base, xfail: true, files: {maven.settings: /m}, cmd: echo never}
           image:
             build: {dockerfile: "FROM @base\nENTRYPOINT [\"echo\", \"own\"]\nCMD [\"command\"]"}
             run: {}

@@ -41,7 +41,7 @@ fn a_file_is_fetched_from_github_with_the_users_token() {
     let (address, requests) = serve(vec![(200, contents), (404, "Not Found".into())]);
     let project = source("redirect: github://work/team/shared/ci/build.yaml");
     project.write("../home/.buildrunner.yaml", format!("github: {{work: {{endpoint: '{address}/api', version: v3, username: me, app_token: t0ken}}}}"));
-    assert_eq!(imported(&project, "")["steps"][1]["name"], "far2: build");
+    assert_eq!(imported(&project, "")["steps"][2]["name"], "far2: build");
     buildrunner(&project, "")
         .code(78)
         .err_has(&["buildrunner.yaml:1: cannot fetch", "404"])

@@ -10,5 +10,5 @@ mod upload;
 pub use self::archive::{Archive, Packing};
 pub use self::collect::{INCOMING, MODES, Rule, collect};
 pub use self::pypirc::Section;
-pub use self::results::{clean_caches, prepare, record_image};
+pub use self::results::{LOG, clean_caches, prepare, record_image};
 pub use self::upload::{basic_login, upload};

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use super::INCOMING;
 
 const MANIFEST: &str = "artifacts.json";
+pub const LOG: &str = "build.log";
 
 #[derive(Deserialize)]
 pub struct Preparation {
@@ -26,7 +27,7 @@ pub fn prepare(Preparation { results, folders, keep }: Preparation) -> Result<()
         fs::create_dir_all(results.join(&folder))
             .explain(format!("cannot make {folder} in {}", results.display()))?;
     }
-    list(&results, Map::new())
+    list(&results, Map::from_iter([(LOG.into(), json!({"type": "log"}))]))
 }
 
 #[derive(Deserialize)]
@@ -57,7 +58,10 @@ pub fn record_image(
     TaggedImage { results, folder, image, platforms, repository, image_tags }: TaggedImage,
 ) -> Result<()> {
     let short = |id: &str| format!("{:.12}", id.trim_start_matches("sha256:"));
-    let mut properties = json!({"type": "docker-image", "docker:image": short(&image), "docker:repository": repository, "docker:tags": image_tags});
+    let mut properties = json!({
+        "type": "docker-image", "docker:image": short(&image), "docker:repository": repository,
+        "docker:tags": image_tags,
+    });
     let name = if platforms.is_empty() {
         format!("{folder}/{}", short(&image))
     } else {

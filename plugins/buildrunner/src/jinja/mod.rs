@@ -1,5 +1,6 @@
 //! Renders a file as Buildrunner's Jinja2 does, and reads the YAML that comes of it.
 
+mod filters;
 mod functions;
 mod lines;
 mod mutable;
@@ -10,7 +11,7 @@ mod rewrite;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use importing::yaml::{Node, Place};
-use minijinja::{AutoEscape, Environment, ErrorKind, State, Value};
+use minijinja::{AutoEscape, Environment, ErrorKind, Value};
 use playbook_sdk::{Error, Map, Result};
 
 use self::lines::Rendered;
@@ -63,10 +64,14 @@ impl Jinja {
         environment.set_auto_escape_callback(|_| AutoEscape::None);
         minijinja_contrib::add_to_environment(&mut environment);
         python::add_to(&mut environment);
+        filters::add_to(&mut environment);
         functions::add_to(&mut environment, &self.access, self.clock);
         environment.add_filter("re_sub", patterns::substitute);
         environment.add_filter("re_split", patterns::split);
         environment.add_filter(mutable::FILTER, mutable::thaw);
+        environment.add_function("namespace", |given: Option<Value>| {
+            minijinja::functions::namespace(given.map(mutable::thaw))
+        });
         environment.add_global("env", identity::environment().collect::<Value>());
 
         let access = self.access.clone();
@@ -76,7 +81,7 @@ impl Jinja {
             Ok(text.as_deref().map(rewrite::for_minijinja))
         });
         let (inner, context) = (Self { depth: self.depth + 1, ..self.clone() }, context.clone());
-        environment.add_function("read_yaml_file", move |_: &State, path: &str| {
+        environment.add_function("read_yaml_file", move |path: &str| {
             inner.read_yaml_file(path, &context).map_err(failure)
         });
         environment

@@ -12,10 +12,6 @@ const MAX_DEPTH: usize = 64;
 
 pub fn add_to(environment: &mut Environment) {
     environment.set_formatter(|output, _, value| Ok(output.write_str(&text(value))?));
-    environment.add_filter("string", |value: &Value| text(value));
-    environment.add_filter("int", |value: &Value, default: Option<Value>| {
-        integer(value).or(default).unwrap_or(0.into())
-    });
     environment.set_unknown_method_callback(method);
 }
 
@@ -28,7 +24,7 @@ pub fn from_json(value: &playbook_sdk::Value) -> Value {
     Value::from_serialize(value)
 }
 
-fn text(value: &Value) -> String {
+pub fn text(value: &Value) -> String {
     if matches!(value.kind(), ValueKind::Seq | ValueKind::Iterable | ValueKind::Map) {
         literal(value, 0)
     } else {
@@ -67,26 +63,13 @@ fn literal(value: &Value, depth: usize) -> String {
     }
 }
 
-/// Jinja2's `int` never fails.
-fn integer(value: &Value) -> Option<Value> {
-    if value.kind() == ValueKind::Bool {
-        return Some(u8::from(value.is_true()).into());
-    }
-    let text = value.to_string();
-    let (whole, fraction) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
-    whole
-        .parse::<i64>()
-        .ok()
-        .filter(|_| fraction.bytes().all(|byte| byte.is_ascii_digit()))
-        .map(Into::into)
-}
-
 /// Those of text that `pycompat` lacks, and then the rest.
 fn method(state: &State, value: &Value, name: &str, args: &[Value]) -> Result<Value, Error> {
     let Some(text) = value.as_str() else {
         return pycompat::unknown_method_callback(state, value, name, args);
     };
     let word = || from_args(args).map(|(word,): (&str,)| word);
+    let width = || from_args(args).map(|(width,): (u16,)| usize::from(width));
     Ok(match name {
         "removeprefix" => text.strip_prefix(word()?).unwrap_or(text).into(),
         "removesuffix" => text.strip_suffix(word()?).unwrap_or(text).into(),
@@ -114,10 +97,9 @@ fn method(state: &State, value: &Value, name: &str, args: &[Value]) -> Result<Va
             let start = text.find(word()?).ok_or_else(|| failure("the text has no such part"))?;
             text[..start].chars().count().into()
         }
-        "zfill" => {
-            let (width,): (u16,) = from_args(args)?;
-            format!("{text:0>0$}", usize::from(width)).into()
-        }
+        "zfill" => format!("{text:0>0$}", width()?).into(),
+        "ljust" => format!("{text:<0$}", width()?).into(),
+        "rjust" => format!("{text:>0$}", width()?).into(),
         _ => return pycompat::unknown_method_callback(state, value, name, args),
     })
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use minijinja::machinery::{Span, Token, WhitespaceConfig, tokenize};
 use minijinja::syntax::SyntaxConfig;
 
-use super::mutable;
+use super::{filters, mutable};
 
 type Tokens<'a> = [(Token<'a>, Span)];
 
@@ -24,7 +24,12 @@ pub fn for_minijinja(template: &str) -> String {
             .iter()
             .position(|(token, _)| matches!(token, Token::BlockStart | Token::VariableStart));
         let tag = &tag[start.unwrap_or(tag.len())..];
-        edits.extend((0..tag.len()).filter_map(|index| percent_format(&tag[index..])).flatten());
+        let multiplies = tag.iter().any(|(token, _)| {
+            matches!(token, Token::Mul | Token::Div | Token::FloorDiv | Token::Pow)
+        });
+        edits.extend(
+            (0..tag.len()).filter_map(|index| percent_format(&tag[index..], multiplies)).flatten(),
+        );
         if let [(Token::BlockStart, _), statement @ ..] = tag {
             edits.extend(closing_colon(statement));
             edits.extend(assignment(statement).into_iter().flatten());
@@ -64,16 +69,19 @@ fn assignment(statement: &Tokens) -> Option<[Edit; 2]> {
     Some([after(sign, "("), after(last, &format!(")|{}", mutable::FILTER))])
 }
 
-/// `"%s-%s" % (a, b)`.
-fn percent_format(tokens: &Tokens) -> Option<[Edit; 3]> {
-    let [(Token::Str(_) | Token::String(_), _), (Token::Mod, sign), rest @ ..] = tokens else {
+/// `"%s-%s" % (a, b)`. It becomes a filter, which binds more tightly. So in a tag that `multiplies`,
+/// it does only after a literal text.
+fn percent_format(tokens: &Tokens, multiplies: bool) -> Option<[Edit; 3]> {
+    let [(left, _), (Token::Mod, sign), rest @ ..] = tokens else { return None };
+    let is_text = matches!(left, Token::Str(_) | Token::String(_));
+    if multiplies && !is_text || matches!(rest, [(Token::Minus, _), ..]) {
         return None;
-    };
+    }
     let operand = &rest[..operand_length(rest)];
     let ((first, start), (_, end)) = (operand.first()?, operand.last()?);
     let is_tuple = matches!(first, Token::ParenOpen) && group_length(operand) == operand.len();
     let (open, close) = if is_tuple { ("", "") } else { ("(", ")") };
-    Some([(range(sign), "|format".into()), before(start, open), after(end, close)])
+    Some([(range(sign), format!("|{}", filters::PERCENT)), before(start, open), after(end, close)])
 }
 
 /// Of a value with its attributes, subscripts, calls and filters.

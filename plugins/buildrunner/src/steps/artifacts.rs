@@ -34,7 +34,10 @@ impl Translator<'_> {
             format!("{root}/{}", rule.pattern.replace('{', "[{]").replace('}', "[}]"))
         };
         let paths: Vec<_> = rules.iter().map(path).collect();
-        let key = json!({"paths": paths, "to": format!("{}/{INCOMING}", self.results), "optional": true, "modes": MODES});
+        let key = json!({
+            "paths": paths, "to": format!("{}/{INCOMING}", self.results), "optional": true,
+            "modes": MODES,
+        });
         Ok((!rules.is_empty()).then_some(Artifacts { key, root, rules }))
     }
 
@@ -101,7 +104,8 @@ impl Translator<'_> {
         for (key, values) in misplaced {
             if properties.spelling(key).ok().flatten().is_some_and(|value| values.contains(&value))
             {
-                self.draft.warn(&properties.place, format!("this `{key}` is only a property; to pack a folder so, put it under `archive`"));
+                let why = format!("this `{key}` packs nothing unless it is under `archive`");
+                self.draft.warn(&properties.place, why);
             }
         }
         let Some(node) = properties.get("archive") else { return Ok(Archive::default()) };
@@ -139,8 +143,10 @@ impl Translator<'_> {
     ) -> String {
         let id = self.draft.id("artifacts", name);
         let step = json!({
-            "name": format!("{name}: artifacts"), "action": "buildrunner.collect", "results": self.results,
-            "folder": name, "root": artifacts.root.trim_start_matches('/'), "rules": artifacts.rules,
+            "name": format!("{name}: artifacts"), "action": "buildrunner.collect",
+            "results": self.results,
+            "folder": name, "root": artifacts.root.trim_start_matches('/'),
+            "rules": artifacts.rules,
         });
         if let Some(stopping) = stopping {
             self.draft.add_finally(joined(

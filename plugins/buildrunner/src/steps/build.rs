@@ -2,14 +2,13 @@
 
 use std::path::Path;
 
-use importing::yaml::{Kind, Node, Place};
+use importing::yaml::Place;
 use playbook_sdk::{Map, Result, Value, json};
 
-use super::Translator;
 use super::draft::{expression, joined};
 use super::publish::Image;
-use crate::config::{Build, at};
-use crate::identity;
+use super::{Setting, Translator};
+use crate::config::{Build, Entry, at};
 
 impl Translator<'_> {
     /// Builds for each of its platforms.
@@ -24,7 +23,7 @@ impl Translator<'_> {
                 .place
                 .error(format!("a build cannot have both `platforms` and `{key}`"), "remove one"));
         }
-        let super::Setting { flags, global, identity, .. } = self.setting;
+        let Setting { flags, global, identity, .. } = self.setting;
         for (key, node) in [
             ("platform-builders", &global.platform_builders),
             ("build-registry", &global.build_registry),
@@ -89,7 +88,9 @@ impl Translator<'_> {
     fn add_build(&mut self, role: &str, name: &str, place: &Place, keys: Value) -> String {
         let id = self.draft.id(&role.replace('-', "_"), name);
         let image = self.setting.flags.cleanup_images.then(|| self.draft.scratch_image(&id));
-        let step = json!({"id": id, "name": format!("{name}: {role}"), "action": "sys_build", "image": image});
+        let step = json!({
+            "id": id, "name": format!("{name}: {role}"), "action": "sys_build", "image": image,
+        });
         self.draft.add(place, joined(step, keys));
         id
     }
@@ -131,7 +132,8 @@ impl Translator<'_> {
         args.insert("DOCKER_REGISTRY".into(), self.setting.global.registry().into());
         let text = self.dockerfile_text(build).unwrap_or_default();
         Ok(json!({
-            "context": context, "dockerfile": file, "inline": inline, "inject": self.injected(build),
+            "context": context, "dockerfile": file, "inline": inline,
+            "inject": self.injected(build),
             "args": args, "target": build.target, "platform": platform,
             "pull": self.pull(build.pull, bases(&text)), "no_cache": build.no_cache,
             "cache_from": self.cache_images(build), "build_secrets": self.build_secrets(build)?,
@@ -162,7 +164,7 @@ impl Translator<'_> {
     }
 
     fn injected(&self, build: &Build) -> Map {
-        let entry = |entry: &crate::config::Entry<Option<String>>| {
+        let entry = |entry: &Entry<Option<String>>| {
             let (source, place) = (
                 self.setting.access.plain(&entry.name),
                 entry.value.as_deref().unwrap_or_default(),
@@ -178,79 +180,11 @@ impl Translator<'_> {
         };
         build.inject.iter().map(entry).collect()
     }
-
-    /// Other caches only save time, so the build can do without them.
-    fn cache_images(&mut self, build: &Build) -> Vec<String> {
-        let uses_buildx = !self.setting.uses_legacy_builder || !build.platforms.is_empty();
-        let global = self.setting.global.docker_build_cache.as_ref().filter(|_| uses_buildx);
-        if let Some(node) = build.cache_to.as_ref().or_else(|| global?.get("to")) {
-            self.draft.warn(&node.place, "no cache is exported: the engine keeps its own");
-        }
-        let usual =
-            global.and_then(|cache| cache.get("from")).filter(|_| build.cache_from.is_empty());
-        let mut images = Vec::new();
-        for node in build.cache_from.iter().chain(usual) {
-            match cache_image(node) {
-                Some(image) => images.push(image),
-                None => {
-                    self.draft
-                        .warn(&node.place, "this cache is not used: only an image can be one");
-                }
-            }
-        }
-        images
-    }
-
-    fn build_secrets(&mut self, build: &Build) -> Result<Map> {
-        let mut secrets = Map::new();
-        for written in &build.secrets {
-            let id = option(written, "id").ok_or_else(|| {
-                build.place.error(
-                    format!("the secret `{written}` has no id"),
-                    "write `id=NAME,src=FILE` or `id=NAME,env=VARIABLE`",
-                )
-            })?;
-            let source = option(written, "src").or(option(written, "source"));
-            let is_variable = option(written, "type")
-                .map_or(source.is_none() && std::env::var_os(id).is_some(), |kind| kind == "env");
-            let variable = option(written, "env").or(is_variable.then(|| source.unwrap_or(id)));
-            let value = match variable.map(|name| (name, std::env::var(name))) {
-                None => self.draft.secret("secret", id, json!({"file": source.unwrap_or(id)})),
-                Some((name, Ok(value))) if identity::is_inherited(name) => {
-                    self.draft.conceal("secret", id, &value)
-                }
-                Some((name, Ok(_))) => self.draft.secret("secret", id, json!({"env": name})),
-                Some((name, Err(_))) => {
-                    self.draft.warn(
-                        &build.place,
-                        format!("{name} is not set, so the secret `{id}` is empty"),
-                    );
-                    String::new()
-                }
-            };
-            secrets.insert(id.into(), value.into());
-        }
-        Ok(secrets)
-    }
 }
 
 /// The expression for the image of the build step with that id.
 pub fn image_of(id: &str) -> String {
     expression(format!("steps.{id}.id"))
-}
-
-/// From a list such as `id=a,src=b`.
-fn option<'a>(options: &'a str, key: &str) -> Option<&'a str> {
-    options.split(',').find_map(|option| option.trim().strip_prefix(key)?.strip_prefix('='))
-}
-
-fn cache_image(node: &Node) -> Option<String> {
-    let (kind, image) = match &node.kind {
-        Kind::Scalar(text, _) if !text.contains('=') => (None, Some(text.as_str())),
-        Kind::Scalar(text, _) => (option(text, "type"), option(text, "ref")),
-        _ => (node.spelling("type").ok()?, node.spelling("ref").ok()?),
-    };
-    image.filter(|_| kind.is_none_or(|kind| kind == "registry")).map(Into::into)
 }
 
 fn bases(dockerfile: &str) -> impl Iterator<Item = &str> {

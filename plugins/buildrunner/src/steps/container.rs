@@ -64,6 +64,8 @@ impl Translator<'_> {
         // One that names a service is an alias of that.
         let hosts =
             container.extra_hosts.iter().filter(|host| !earlier.contains(&host.value.as_str()));
+        let hosts: Map =
+            hosts.map(|host| (host.name.clone(), host.value.as_str().into())).collect();
         let domains: Vec<_> = container
             .dns_search
             .iter()
@@ -71,17 +73,19 @@ impl Translator<'_> {
             .map(str::trim)
             .collect();
         let period = container.cpu_period.filter(|period| *period > 0).unwrap_or(CPU_PERIOD);
+        let quota = container.cpu_quota.filter(|quota| *quota > 0);
         let is_cgroup2 = systemd == Systemd::Cgroup2;
         Ok(json!({
             "image": image, "pull": pull,
             "impersonate": container.user.as_deref().map_or(json!(false), Value::from),
             "volumes": volumes, "volumes_from": volumes_from(container, earlier)?,
             "engine_socket": joined(json!({"at": SOCKET}), json!({"remove": container.containers})),
-            "hostname": container.hostname, "dns": container.dns, "dns_search": domains, "ports": ports,
-            "extra_hosts": hosts.map(|host| (host.name.clone(), host.value.as_str().into())).collect::<Map>(),
+            "hostname": container.hostname, "dns": container.dns, "dns_search": domains,
+            "ports": ports,
+            "extra_hosts": hosts,
             "labels": self.setting.flags.labels,
             "memory": container.mem_limit, "cpu_shares": container.cpu_shares,
-            "cpus": container.cpu_quota.filter(|quota| *quota > 0).map(|quota| f64::from(quota) / f64::from(period)),
+            "cpus": quota.map(|quota| f64::from(quota) / f64::from(period)),
             "security_opt": (systemd != Systemd::Off).then_some(["seccomp=unconfined"]),
             "cgroup": is_cgroup2.then_some("host"), "tmpfs": is_cgroup2.then_some("/run"),
         }))

@@ -24,7 +24,7 @@ pub fn patterns(access: &Access, results: &str, warnings: &mut Vec<String>) -> R
             || line != line.trim()
             || line.split('/').any(|part| ["", ".", ".."].contains(&part))
         {
-            let why = "it must match a whole path, which has no `/` at either end, and there are no exceptions";
+            let why = "write a whole path, with no `!` before it and no `/` at either end";
             warnings.push(format!("{FILE}:{}: `{line}` matches nothing: {why}", index + 1));
         } else {
             patterns.push(translated(line));

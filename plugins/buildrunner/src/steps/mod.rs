@@ -2,6 +2,7 @@
 
 mod artifacts;
 mod build;
+mod buildx;
 mod container;
 mod draft;
 mod ignore;
@@ -14,12 +15,14 @@ mod script;
 mod services;
 mod ssh;
 
+use importing::yaml::Place;
 use playbook_sdk::{Error, Imported, Map, Result, Value, json};
 
 use self::draft::Draft;
 use self::publish::{Image, Pushes};
 pub use self::pypi::PYPIRC;
 use crate::access::Access;
+use crate::actions::LOG;
 use crate::config::{Entry, File, Global, Step, choices};
 use crate::flags::Flags;
 use crate::identity::{Identity, Variables};
@@ -46,10 +49,12 @@ struct Translator<'a> {
     /// The names that the steps so far give to images, each with its tag.
     committed: Vec<String>,
     pushes: Pushes,
+    /// Whether a step so far may write to the source, through `files`.
+    changes_source: bool,
 }
 
 pub fn translate(file: &File, setting: &Setting, mut warnings: Vec<String>) -> Result<Imported> {
-    let Setting { access, flags, global, .. } = setting;
+    let Setting { access, flags, .. } = setting;
     let steps = chosen(file, &flags.steps)?;
     let results = access.plain(flags.results.as_deref().unwrap_or("buildrunner.results"));
     if access.holds_working_directory(&results) {
@@ -58,23 +63,13 @@ pub fn translate(file: &File, setting: &Setting, mut warnings: Vec<String>) -> R
         ))
         .hint("give `-b` a folder of its own"));
     }
-    warnings.extend(flags.remarks.iter().cloned());
+    if flags.timeout.is_some() {
+        warnings.push("`--docker-timeout` has no effect: playbook sets the engine no limit".into());
+    }
     let ignored = ignore::patterns(access, &results, &mut warnings)?;
 
     let mut draft = Draft::new(warnings);
-    draft.writes(&results);
-    let folders: Vec<_> = steps.iter().map(|step| &step.name).collect();
-    let prepare = json!({
-        "name": "prepare the results", "action": "buildrunner.prepare",
-        "results": results, "folders": folders, "keep": flags.keep_step_artifacts,
-    });
-    draft.add(&file.place, prepare);
-    if flags.clean_cache {
-        let folder = access.plain(global.caches());
-        draft.writes(&folder);
-        draft.add(&file.place, json!({"name": "clean the caches", "action": "buildrunner.clean_caches", "folder": folder}));
-    }
-
+    setting.prepare(&mut draft, &file.place, &results, &steps);
     let mut translator = Translator {
         setting,
         draft,
@@ -82,6 +77,7 @@ pub fn translate(file: &File, setting: &Setting, mut warnings: Vec<String>) -> R
         ignored,
         committed: Vec::new(),
         pushes: Pushes::default(),
+        changes_source: false,
     };
     for step in steps {
         translator.step(step)?;
@@ -108,6 +104,34 @@ fn chosen<'a>(file: &'a File, wanted: &[String]) -> Result<Vec<&'a Entry<Step>>>
 }
 
 impl Setting<'_> {
+    /// Adds the steps that come before the file's own.
+    fn prepare(&self, draft: &mut Draft, place: &Place, results: &str, steps: &[&Entry<Step>]) {
+        let folders: Vec<_> = steps.iter().map(|step| &step.name).collect();
+        draft.writes(results);
+        draft.add(
+            place,
+            json!({
+                "name": "prepare the results", "action": "buildrunner.prepare",
+                "results": results, "folders": folders, "keep": self.flags.keep_step_artifacts,
+            }),
+        );
+        draft.add(
+            place,
+            json!({
+                "name": "start the log", "action": "sys_log", "path": format!("{results}/{LOG}"),
+                "color": self.flags.no_color.then_some(false),
+                "timestamps": self.flags.no_timestamps.then_some(false),
+            }),
+        );
+        if self.flags.clean_cache {
+            let folder = self.access.plain(self.global.caches());
+            draft.writes(&folder);
+            draft.add(place, json!({
+                "name": "clean the caches", "action": "buildrunner.clean_caches", "folder": folder,
+            }));
+        }
+    }
+
     /// Those that every container gets.
     fn shared_variables(&self) -> Map {
         let text = |value: &Value| (!value.is_null()).then(|| python_text(value));
@@ -141,7 +165,9 @@ impl Translator<'_> {
             let keeps_built =
                 built.is_some() && !self.setting.uses_legacy_builder && run.post_build.is_none();
             if is_tagged && keeps_built {
-                self.draft.warn(place, "with `use-legacy-builder: false`, the built image is tagged, without what `run` changes");
+                let why = "with `use-legacy-builder: false`, the tags go to the built image, \
+                           without what `run` changes";
+                self.draft.warn(place, why);
             }
             let ran = self.run(name, run, built, is_tagged && !keeps_built)?;
             collections.extend(ran.collection);

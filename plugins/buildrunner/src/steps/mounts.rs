@@ -1,6 +1,7 @@
 //! `files`, `volumes_from` and `caches`.
 
 use std::io::ErrorKind;
+use std::path::Path;
 use std::{env, fs};
 
 use importing::yaml::{Kind, Node};
@@ -39,21 +40,23 @@ pub fn with_variables(path: &str) -> String {
 impl Translator<'_> {
     /// Only the global configuration may name files outside the source.
     pub(super) fn check_files(&self, container: &Container) -> Result<()> {
-        // The sandbox refuses to follow a link out of the working directory.
-        let stays_inside = |path| {
-            fs::metadata(path)
-                .map_or_else(|error| error.kind() != ErrorKind::PermissionDenied, |_| true)
-        };
-        let strays = |file: &&Entry<String>| {
-            self.setting.global.local_files.get(&file.name).is_none()
-                && !self.setting.access.inside(&file.name).is_some_and(stays_inside)
-        };
-        container.files.iter().find(strays).map_or(Ok(()), |file| {
-            let why = format!("`{}` of `files` leads out of the source", file.name);
-            Err(file
-                .place
-                .error(why, "give it an alias under `local-files` in the global configuration"))
-        })
+        let aliases = &self.setting.global.local_files;
+        for Entry { name, place, .. } in
+            container.files.iter().filter(|file| aliases.get(&file.name).is_none())
+        {
+            let path = self.setting.access.inside(name);
+            let may_appear = self.changes_source
+                || path.as_ref().is_some_and(|path| Path::new(path).starts_with(&self.results));
+            let why = match path.map(|path| fs::metadata(path).map_err(|error| error.kind())) {
+                // The sandbox refuses to follow a link out of the working directory.
+                None | Some(Err(ErrorKind::PermissionDenied)) => "leads out of the source",
+                Some(Err(_)) if !may_appear => "is neither an alias nor a file of the source",
+                _ => continue,
+            };
+            let hint = "give it an alias under `local-files` in the global configuration";
+            return Err(place.error(format!("`{name}` of `files` {why}"), hint));
+        }
+        Ok(())
     }
 
     pub(super) fn file_volume(&mut self, file: &Entry<String>) -> String {
@@ -63,6 +66,7 @@ impl Translator<'_> {
             Some(value) if is_path(value, access) => source(access, &with_variables(value)),
             Some(contents) => self.temporary_file(file, contents),
         };
+        self.changes_source |= file.value.ends_with(":rw");
         format!("{source}:{}", file.value)
     }
 
@@ -76,7 +80,10 @@ impl Translator<'_> {
         );
         let path = format!("{folder}/{}", of_this_run(&self.draft.id("file", &file.name)));
         let contents = self.draft.conceal("contents", &file.name, contents);
-        let step = json!({"name": format!("write {}", file.name), "action": "sys_file", "path": path, "mode": "600", "contents": contents});
+        let step = json!({
+            "name": format!("write {}", file.name), "action": "sys_file", "path": path,
+            "mode": "600", "contents": contents,
+        });
         self.draft.add(&file.place, step);
         self.draft.add_finally(
             json!({"name": format!("remove {}", file.name), "run": ["rm", "-f", "--", path]}),

@@ -53,7 +53,9 @@ impl Pushes {
         for Push { place, step, image, names } in
             self.images.into_iter().filter(|push| !push.names.is_empty())
         {
-            draft.add(&place, json!({"name": format!("{step}: push"), "action": "sys_push", "image": image, "to": names}));
+            draft.add(&place, json!({
+                "name": format!("{step}: push"), "action": "sys_push", "image": image, "to": names,
+            }));
         }
         for (place, step) in self.packages {
             draft.add(&place, step);
@@ -69,11 +71,17 @@ impl Translator<'_> {
         })?;
         let (id, names) =
             (self.draft.id("tag", name), self.names(step.push.iter().chain(&step.commit))?);
-        let tag = json!({"id": id, "name": format!("{name}: tag"), "action": "sys_tag", "image": image.reference(), "to": names});
+        let tag = json!({
+            "id": id, "name": format!("{name}: tag"), "action": "sys_tag",
+            "image": image.reference(), "to": names,
+        });
         self.draft.add(&first.place, tag);
         if self.setting.flags.cleanup_images {
             let when = format!("status.{id} == 'ok'");
-            self.draft.add_finally(json!({"name": format!("{name}: remove"), "when": when, "action": "sys_rmi", "image": names}));
+            self.draft.add_finally(json!({
+                "name": format!("{name}: remove"), "when": when, "action": "sys_rmi",
+                "image": names,
+            }));
         }
         self.committed.extend(names);
 
@@ -89,8 +97,10 @@ impl Translator<'_> {
             self.refuse_scan(target)?;
             let (repository, tags) = self.tags(target)?;
             let record = json!({
-                "name": format!("{name}: list {repository}"), "action": "buildrunner.record_image", "results": self.results,
-                "folder": name, "image": tagged, "platforms": platforms, "repository": repository, "image_tags": tags,
+                "name": format!("{name}: list {repository}"), "action": "buildrunner.record_image",
+                "results": self.results,
+                "folder": name, "image": tagged, "platforms": platforms, "repository": repository,
+                "image_tags": tags,
             });
             self.draft.add(&target.place, record);
         }

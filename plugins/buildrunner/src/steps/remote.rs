@@ -29,7 +29,8 @@ impl Translator<'_> {
             [" --exclude=".into(), quoted(&format!("./{}", pattern.replace("**/*", "*")))]
         });
         let script = format!(
-            "rm -rf {COPY}\nmkdir {COPY}\ntar -c{} . | tar -x -C {COPY}\ncd {COPY}\nexec \"${{SHELL:-/bin/sh}}\" -c {}\n",
+            "rm -rf {COPY}\nmkdir {COPY}\ntar -cf -{} . | tar -xf - -C {COPY}\n\
+             cd {COPY}\nexec \"${{SHELL:-/bin/sh}}\" -c {}\n",
             excludes.collect::<String>(),
             quoted(&remote.cmd),
         );

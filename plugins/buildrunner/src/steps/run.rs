@@ -3,11 +3,11 @@
 use playbook_sdk::{Map, Result, Value, json};
 use uuid::Uuid;
 
-use super::Translator;
 use super::build::image_of;
 use super::container::{Member, Systemd, own_variables};
 use super::draft::{joined, of_this_run};
 use super::script::{INIT, Script};
+use super::{Setting, Translator};
 use crate::config::{Build, Run};
 
 pub const SOURCE: &str = "/source";
@@ -54,7 +54,10 @@ impl Translator<'_> {
             ("BUILDRUNNER_STEP_NAME".into(), name.into()),
             ("BUILDRUNNER_STEP_ID".into(), Uuid::new_v4().to_string().into()),
         ]);
-        let own = json!({"name": of_this_run(&id), "commit": saved.as_ref().map(|image| commit(image, run, &script))});
+        let own = json!({
+            "name": of_this_run(&id),
+            "commit": saved.as_ref().map(|image| commit(image, run, &script)),
+        });
         let docker = joined(self.docker(name, run, &script, built, &env)?, own);
         for role in ["BUILD", "SOURCE"] {
             env.insert(format!("BUILDRUNNER_{role}_CONTAINER"), docker["name"].clone());
@@ -64,7 +67,8 @@ impl Translator<'_> {
         let artifacts = self.artifacts(&run.artifacts, SOURCE)?;
         let step = joined(json!({"id": id, "name": format!("{name}: run")}), script.for_step());
         let more = json!({
-            "cwd": container.cwd, "on_failure": may_fail.then_some("continue"), "env": env, "docker": docker,
+            "cwd": container.cwd, "on_failure": may_fail.then_some("continue"), "env": env,
+            "docker": docker,
             "artifacts": artifacts.as_ref().map(|artifacts| &artifacts.key),
         });
         self.draft.add(&run.place, joined(step, more));
@@ -83,7 +87,7 @@ impl Translator<'_> {
         built: Option<Built>,
         of_step: &Map,
     ) -> Result<Value> {
-        let super::Setting { flags, global, variables, .. } = self.setting;
+        let Setting { flags, global, variables, .. } = self.setting;
         let (agent, caches) = (self.ssh_agent(run)?, self.caches(&run.container.caches)?);
         let services = self.services(name, run, of_step, agent.as_ref())?;
         let systemd = self.systemd(&run.container, built.map(|(build, _)| build));
@@ -99,9 +103,12 @@ impl Translator<'_> {
         let own = json!({
             "platform": flags.platform.as_ref().or(run.platform.as_ref()),
             "workspace": joined(json!({"mode": "copy", "at": SOURCE}), json!({"ignore": self.ignored})),
-            "network": "bridge", "hardened": false, "cap_add": run.cap_add, "privileged": run.privileged,
-            "init": (systemd != Systemd::Off).then_some([INIT]), "environment": inherited, "ssh_agent": agent,
-            "cache_folder": (!caches.is_empty()).then(|| global.caches()), "caches": caches, "services": services,
+            "network": "bridge", "hardened": false, "cap_add": run.cap_add,
+            "privileged": run.privileged,
+            "init": (systemd != Systemd::Off).then_some([INIT]), "environment": inherited,
+            "ssh_agent": agent,
+            "cache_folder": (!caches.is_empty()).then(|| global.caches()), "caches": caches,
+            "services": services,
         });
         Ok(joined(common, own))
     }
@@ -117,7 +124,9 @@ impl Translator<'_> {
     ) -> Result<String> {
         let may_fail = run.xfail == Some(true);
         let succeeded = |id: &str| format!("status.{id} == 'ok'");
-        let excuse = json!({"when": may_fail.then(|| succeeded(id)), "on_failure": may_fail.then_some("continue")});
+        let excuse = json!({
+            "when": may_fail.then(|| succeeded(id)), "on_failure": may_fail.then_some("continue"),
+        });
         let post_build = run
             .post_build
             .as_ref()
@@ -129,10 +138,16 @@ impl Translator<'_> {
         // One name for whichever it is, since an expression cannot hold another.
         let last = post_build.as_deref().unwrap_or(id);
         if let Some(id) = &post_build {
-            let step = json!({"name": format!("{name}: keep the result"), "action": "sys_tag", "image": image_of(id), "to": saved, "when": succeeded(id)});
+            let step = json!({
+                "name": format!("{name}: keep the result"), "action": "sys_tag",
+                "image": image_of(id), "to": saved, "when": succeeded(id),
+            });
             self.draft.add(&run.place, step);
         }
-        let step = json!({"name": format!("{name}: keep the built image"), "action": "sys_tag", "image": built, "to": saved, "when": format!("not {}", succeeded(last))});
+        let step = json!({
+            "name": format!("{name}: keep the built image"), "action": "sys_tag", "image": built,
+            "to": saved, "when": format!("not {}", succeeded(last)),
+        });
         self.draft.add(&run.place, step);
         Ok(saved)
     }
@@ -144,7 +159,8 @@ fn commit(image: &str, run: &Run, script: &Script) -> Value {
     let mut env = own_variables(&run.container);
     env.retain(|_, value| !value.is_null());
     let settings = json!({
-        "cmd": (!script.is_empty()).then(|| [script.shell()]), "env": env, "user": run.container.user,
+        "cmd": (!script.is_empty()).then(|| [script.shell()]), "env": env,
+        "user": run.container.user,
         "workdir": run.container.cwd.as_deref().unwrap_or(SOURCE),
     });
     joined(json!({"image": image}), settings)

@@ -81,7 +81,10 @@ impl<'a> Script<'a> {
                 json!({"shell": format!("{} -xc", word(self.shell)), "run": command})
             }
             _ => {
-                json!({"shell": format!("{} -ec", word(self.shell)), "run": self.provisioning() + &self.traced("\n")})
+                json!({
+                    "shell": format!("{} -ec", word(self.shell)),
+                    "run": self.provisioning() + &self.traced("\n"),
+                })
             }
         }
     }

@@ -48,13 +48,18 @@ impl Translator<'_> {
                 systemd,
                 publishes_ports: true,
             })?;
+            let platform = self.setting.flags.platform.as_ref().or(run.platform.as_ref());
             let own = json!({
-                "platform": self.setting.flags.platform.as_ref().or(run.platform.as_ref()).filter(|_| service.build.is_none()),
-                "hostname": container.hostname.as_ref().unwrap_or(name), "aliases": aliases(run, name, service),
-                "workspace": true, "workdir": container.cwd, "command": script.for_service(systemd != Systemd::Off),
+                "platform": platform.filter(|_| service.build.is_none()),
+                "hostname": container.hostname.as_ref().unwrap_or(name),
+                "aliases": aliases(run, name, service),
+                "workspace": true, "workdir": container.cwd,
+                "command": script.for_service(systemd != Systemd::Off),
                 // An image whose own command is a shell would end at once without these.
-                "tty": script.is_empty().then_some(true), "stdin_open": script.is_empty().then_some(true),
-                "ready": ready(service, &script), "ssh_agent": agent.filter(|_| service.inject_ssh_agent == Some(true)),
+                "tty": script.is_empty().then_some(true),
+                "stdin_open": script.is_empty().then_some(true),
+                "ready": ready(service, &script),
+                "ssh_agent": agent.filter(|_| service.inject_ssh_agent == Some(true)),
                 "environment": self.service_variables(service, of_step),
             });
             services.insert(name.clone(), joined(common, own));
