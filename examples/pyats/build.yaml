@@ -4,7 +4,7 @@
 #   export SCRIPTS_URL=https://git.example/network/scripts.git GIT_USER=... GIT_TOKEN=...
 #   export INDEX_URL=https://USER:PASSWORD@pypi.example/simple
 #   playbook build.yaml
-#   docker run --rm network-tests:1.0 pyats run manifest smoke/smoke_job.tem
+#   docker run --rm network-tests:1.0 pyats run job smoke/smoke_job.py --testbed-file smoke/testbed.yaml
 tag: network-tests:1.0
 python: 3.12
 
@@ -24,7 +24,7 @@ files:
 - smoke
 
 packages:
-- pyats
+- pyats[library]
 
 pip-config:
   global:

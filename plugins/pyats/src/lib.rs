@@ -37,7 +37,7 @@ fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
         return Ok(Imported { print: Some(HELP.into()), ..Imported::default() });
     }
     let root = file::parse(text, &Place { file: path.into(), line: 1, named_at: None })?;
-    if let Some(snapshot) = file::snapshot::out_of_reach(&root, &options.directory) {
+    if let Some(snapshot) = file::snapshot::out_of_reach(&root, options) {
         let wants = Wants { read: vec![snapshot], ..Wants::default() };
         return Ok(Imported { wants: Some(wants), ..Imported::default() });
     }

@@ -12,14 +12,15 @@ fn jobs_are_found_by_name_glob_path_and_marker() {
         "mkdir -p s/{jobs,a/deep,a-b}; cd s
          touch my_job.py job.pyc a-b/job.py a/job.py jobs/{one,two,three}.py a/deep/{run,old_run,x}.sh
          { seq 9; echo '<PYATS_JOBFILE>'; } | tee marked.txt >marked.py
-         { seq 10; echo '<PYATS_JOBFILE>'; } >late.py",
+         { seq 10; echo '<PYATS_JOBFILE>'; } >late.py
+         ln -s /opt/run.py a/linked_job.py; ln -s .. a/jobs.py; mkdir old; touch old/$'caf\\xe9'",
     );
     let finds = |names: &str| {
         let paths: Vec<_> = names.split(' ').map(|name| format!("/pyats/s/{name}")).collect();
         assert_eq!(listed(&project, "jobfiles.txt"), json!({"jobs": paths}));
     };
-    assemble(&project).code(0);
-    finds("a/job.py a-b/job.py marked.py my_job.py");
+    assemble(&project).code(0).err_has(&["not all of /pyats/s/old was searched"]);
+    finds("a/job.py a/linked_job.py a-b/job.py marked.py my_job.py");
     assert!(
         !project.has("out/installation/manifest.json")
             && !project.has("out/installation/repos.json")

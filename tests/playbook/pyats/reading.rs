@@ -78,7 +78,7 @@ fn mistakes_are_reported_at_their_lines() {
         ("jobfiles: {match: ['(job']}", "is no regular expression"),
         ("jobfiles: {glob: ['[job']}", "is no glob"),
         ("snapshot: gone.yaml", "cannot read gone.yaml"),
-        ("snapshot: ../gone.yaml", "cannot read ../gone.yaml"),
+        ("snapshot: ../no/gone.yaml", "cannot read ../no/gone.yaml"),
         (
             "env: {INDEX: 'https://me:%ENV{TOKEN}@127.0.0.1'}",
             "would put a credential into the image",
@@ -140,7 +140,7 @@ fn the_context_is_private_and_goes_unless_it_is_kept() {
     project.run("p.yml -- -np ./made/here/").code(0);
     project.run("p.yml -- -np made/here").code(1).err_has(&["installation", "exists"]);
     assert_eq!(project.read("made/here/locked/a"), "a");
-    project.shell("chmod -R u+w ..");
+    project.shell("chmod -R u+w locked made ../tmp");
 }
 
 #[test]

@@ -93,14 +93,15 @@ struct Contents {
 
 impl Contents {
     fn of(Folder(root): &Folder) -> Self {
-        let mut contents = Self::default();
+        let (mut contents, mut last) = (Self::default(), PathBuf::new());
         let mut walk = WalkDir::new(root).min_depth(1).sort_by_file_name().into_iter();
         while let Some(entry) = walk.next() {
-            let Ok(entry) = entry.inspect_err(|error| warn!("not all was searched: {error}"))
-            else {
-                continue;
-            };
+            // A folder's errors come right after it, and name no path.
+            let incomplete =
+                |error: &_| warn!("not all of {} was searched: {error}", in_image(&last));
+            let Ok(entry) = entry.inspect_err(incomplete) else { continue };
             let path = entry.path().strip_prefix(root).unwrap_or(entry.path());
+            last = path.into();
             let is_git = entry.file_name() == ".git";
             if is_git {
                 contents.checkouts.extend(path.parent().map(Into::into));
