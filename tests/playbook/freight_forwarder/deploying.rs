@@ -116,17 +116,23 @@ fn a_dependency_is_built_and_its_other_dependents_started_only_if_it_is_missing(
     harbor.does("quality-control", "--service api").code(0);
     assert_eq!(harbor.fleet(), "api-01 running,db-01 running");
     assert!(!harbor.images().contains("team/db"));
+
+    harbor.sh("docker create --name team-NAME-web-01 BASE true");
+    harbor.does("quality-control", "--service api --clean true").code(0);
+    assert_eq!(harbor.fleet(), "web-01 created");
+    harbor.does("quality-control", "--service api --clean true --use-cache").code(0);
+    assert_eq!(harbor.fleet(), "");
 }
 
 #[test]
 fn attach_shows_the_output_and_clean_leaves_nothing() {
     let harbor = need!(Harbor::new());
     harbor.put("Dockerfile", &format!("FROM BASE\nCMD {IDLE}"));
-    harbor.define(indoc! {r#"
+    harbor.define(indoc! {"
         db: {build: .}
         api: {build: ., links: [db], cmd: sh -c 'grep -cw db /etc/hosts; exit $CODE'}
         web: {build: nowhere, links: [api]}
-    "#});
+    "});
     harbor.does("quality-control", "--service api --attach true -e CODE=0").code(0).out("1\n");
     assert_eq!(harbor.fleet(), "db-01 running");
     harbor.does("quality-control", "--service api --attach --clean -e CODE=3").code(4).out("1\n");

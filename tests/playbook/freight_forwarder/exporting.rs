@@ -36,7 +36,7 @@ fn nothing_is_pushed_unless_it_starts_and_passes_its_test() {
 }
 
 #[test]
-fn what_a_command_does_to_a_pulled_image_is_exported() {
+fn what_a_command_does_is_exported() {
     let harbor = need!(Harbor::new());
     harbor.publish("base:1", "");
     harbor.define(
@@ -44,6 +44,11 @@ fn what_a_command_does_to_a_pulled_image_is_exported() {
     );
     harbor.does("export", "--service api").code(0);
     assert_eq!(harbor.in_export("ls /made; echo $STAGE"), "/made\ndev\n");
+
+    harbor.put("Dockerfile", "FROM BASE\nLABEL of=NAME-built");
+    harbor.define("api: {build: ., cmd: touch /made}");
+    harbor.does("export", "--service api --clean true").code(0);
+    assert_eq!(harbor.sh("docker images -aq --filter label=of=NAME-built"), "");
 }
 
 #[test]

@@ -29,6 +29,7 @@ fn a_mistake_in_a_service_is_shown_at_its_line() {
 fn all_of_the_file_is_checked_even_with_no_command() {
     for (text, message) in [
         ("", ":1: `environments` is missing"),
+        ("project: web shop", ":5: the project `web shop` cannot be part of a container's name"),
         ("registrys: {a: b}", ":5: `registrys` is taken for a service"),
         ("environments: {qa: {local: }}", ":5: `qa` is no environment, service or host"),
         ("environments: {dev: [local]}", ":5: `dev` is no mapping"),

@@ -71,6 +71,12 @@ fn capitals_hyphens_and_underscores_do_not_matter() {
 }
 
 #[test]
+fn a_project_with_capitals_can_deploy_what_it_pulls() {
+    let project = file(&format!("project: Shop\napi: {{image: a/b}}\n{ONE_DATA_CENTER}"));
+    assert_eq!(deployed(&project, WHERE)["name"], "team-Shop-api-01");
+}
+
+#[test]
 fn json_has_its_keys_in_snake_case() {
     let text = "{\n\t\"team\": \"t\", \"project\": \"p\", \"repository\": \"r\",\n\t\"myApi\": {\"image\": \"a\\/b\", \"envVars\": [\"A=1\"]},\n\t\"environments\": {\"dev\": {\"local\": {}}}\n}";
     let project = with_shared_cache(Project::new("")).file("freight-forwarder.json", text);
@@ -152,6 +158,28 @@ fn hosts_are_the_services_own_or_else_the_default() {
     assert_eq!(hosts(&project, flags), Value::Null);
     let project = project.env("DOCKER_HOST", "tcp://127.0.0.1:6").env("DOCKER_CERT_PATH", "/c");
     assert_eq!(hosts(&project, flags), json!(["https://127.0.0.1:6?certs=/c"]));
+}
+
+#[test]
+fn each_host_is_asked_for_its_own_dependencies() {
+    let project = file(indoc! {"
+        db: {image: a/db}
+        api: {image: a/api, links: [db]}
+        jobs: {image: a/jobs, links: [db]}
+        environments:
+          dev:
+            local:
+              hosts: {default: [{address: 'http://127.0.0.1:1'}, {address: 'http://127.0.0.1:2'}]}
+    "});
+    let playbook = imported(&project, &format!("deploy {WHERE} --service api"));
+    assert_eq!(
+        names(&playbook),
+        ["Look for db", "Provide db", "Start api", "Start jobs"].repeat(2)
+    );
+    let deploys = steps(&playbook, "sys_deploy");
+    let (look, jobs) = (deploys[4], deploys[7]);
+    assert_eq!([&look["hosts"], &jobs["hosts"]], [&json!(["http://127.0.0.1:2"]); 2]);
+    assert_eq!(jobs["when"], format!("not steps.{}.containers", look["id"].as_str().unwrap()));
 }
 
 #[test]

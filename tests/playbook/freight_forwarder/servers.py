@@ -3,6 +3,8 @@
 servers.py PORT PASSWORDS [CERTIFICATES]
 """
 
+from __future__ import annotations
+
 import json
 import ssl
 import subprocess
@@ -11,6 +13,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
 PORT, PASSWORDS, *CERTIFICATES = sys.argv[1:]
+PAGED = "/v2/paged/app/tags/list"
 CHALLENGE = f'Bearer realm="http://127.0.0.1:{PORT}/token",service="depot",scope="a:b:pull,push"'
 
 
@@ -18,25 +21,24 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         url = urlsplit(self.path)
         query = dict(parse_qsl(url.query))
-        match url.path:
-            case "/dregister_users/add":
-                self.htpasswd("-Bb", query["user"], query["passwd"])
-            case "/dregister_users/delete":
-                self.htpasswd("-D", query["user"])
-            case "/token" if query == {"service": "depot", "scope": "a:b:pull,push"}:
-                self.answer(200, {"token": "granted"})
-            case "/v2/paged/app/tags/list" if self.headers["Authorization"] != "Bearer granted":
-                self.answer(401, {}, {"WWW-Authenticate": CHALLENGE})
-            case "/v2/paged/app/tags/list" if query:
-                self.answer(200, {"tags": ["2"]})
-            case "/v2/paged/app/tags/list":
-                self.answer(200, {"tags": ["1"]}, {"Link": f'<{url.path}?last=1>; rel="next"'})
-            case "/v1/search":
-                self.answer(200, {"results": [{"name": "old/" + query["q"]}]})
-            case "/v1/repositories/old/app/tags":
-                self.answer(200, {"stable": "5cdfd05a"})
-            case _:
-                self.answer(404, {})
+        if url.path == "/dregister_users/add":
+            self.htpasswd("-Bb", query["user"], query["passwd"])
+        elif url.path == "/dregister_users/delete":
+            self.htpasswd("-D", query["user"])
+        elif url.path == "/token" and query == {"service": "depot", "scope": "a:b:pull,push"}:
+            self.answer(200, {"token": "granted"})
+        elif url.path == PAGED and self.headers["Authorization"] != "Bearer granted":
+            self.answer(401, {}, {"WWW-Authenticate": CHALLENGE})
+        elif url.path == PAGED and query:
+            self.answer(200, {"tags": ["2"]})
+        elif url.path == PAGED:
+            self.answer(200, {"tags": ["1"]}, {"Link": f'<{PAGED}?last=1>; rel="next"'})
+        elif url.path == "/v1/search":
+            self.answer(200, {"results": [{"name": "old/" + query["q"]}]})
+        elif url.path == "/v1/repositories/old/app/tags":
+            self.answer(200, {"stable": "5cdfd05a"})
+        else:
+            self.answer(404, {})
 
     def htpasswd(self, flags: str, *words: str) -> None:
         subprocess.run(["htpasswd", flags, PASSWORDS, *words], check=True)

@@ -36,7 +36,7 @@ impl File {
         let is_json = Path::new(path).extension().is_some_and(|extension| extension == "json");
         names::respell_keys(&mut root, if is_json { names::snake_case } else { str::to_lowercase });
         root.place = start;
-        let (team, project) = (root.required("team")?, root.required("project")?);
+        let (team, project) = (name_part(&root, "team")?, name_part(&root, "project")?);
         root.required("repository")?;
         let missing = || root.place.error("`environments` is missing", "add it");
         let mut services = Vec::new();
@@ -63,6 +63,18 @@ impl File {
     fn is_service(&self, name: &str) -> bool {
         names::find(&self.services, name).is_some()
     }
+}
+
+/// The text at `key`, which goes into the names of containers and images.
+fn name_part<'a>(root: &'a Node, key: &str) -> Result<&'a str> {
+    let text = root.required(key)?;
+    let is_letter = |letter: char| letter.is_ascii_alphanumeric();
+    if text.starts_with(is_letter) && text.chars().all(|one| is_letter(one) || "_.-".contains(one))
+    {
+        return Ok(text);
+    }
+    let message = format!("the {key} `{text}` cannot be part of a container's name");
+    Err(root.get(key).unwrap_or(root).place.error(message, "use letters, digits, `_`, `.` and `-`"))
 }
 
 fn check_service(name: &str, node: &Node, earlier: &[(String, Node)]) -> Result<()> {

@@ -31,17 +31,21 @@ impl Shipment<'_> {
     }
 
     fn quality_control(&mut self) -> Result<()> {
+        let mut services = if self.order.attach {
+            vec![self.target]
+        } else {
+            self.graph.with_dependents(self.target)
+        };
+        let missing = self.provide_dependencies(&services)?;
         if self.order.attach {
-            self.provide_dependencies(&[self.target])?;
             self.attach()?;
         } else {
-            let services = self.graph.with_dependents(self.target);
-            let missing = self.provide_dependencies(&services)?;
             self.replace(&services)?;
             self.reconnect(&missing)?;
         }
         if self.order.clean {
-            let removal = self.container_removal(&self.touched);
+            services.extend(self.graph.dependencies(&services));
+            let removal = self.container_removal(&services);
             self.script.finally(removal);
             self.discard_images();
             return Ok(());

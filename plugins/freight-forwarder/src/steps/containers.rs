@@ -52,12 +52,16 @@ impl<'a> Shipment<'a> {
                 continue;
             }
             self.condition = Some(conditions.join(" or "));
-            for dependency in self.graph.dependencies(&[service]) {
-                if !settled.contains(&dependency) {
-                    self.provide(dependency)?;
-                }
-            }
+            let mut started = self.graph.dependencies(&[service]);
+            started.retain(|dependency| !settled.contains(dependency));
+            started.iter().try_for_each(|dependency| self.provide(dependency))?;
             self.replace(&[service])?;
+            if self.order.clean {
+                started.push(service);
+                let mut removal = self.container_removal(&started);
+                removal["when"] = self.condition.clone().into();
+                self.script.finally(removal);
+            }
             self.condition = None;
         }
         Ok(())

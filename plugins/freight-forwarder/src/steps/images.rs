@@ -59,7 +59,7 @@ impl<'a> Shipment<'a> {
     pub fn expire_images(&mut self) -> Result<()> {
         for service in self.touched.clone() {
             let title = format!("Remove the old images of {}", service.name);
-            for step in self.sweeps(&title, &repositories(service)?, Some(KEPT_IMAGES)) {
+            for step in self.sweeps(&title, &self.repositories(service)?, Some(KEPT_IMAGES)) {
                 self.add(&service.keys.place, step);
             }
         }
@@ -69,7 +69,7 @@ impl<'a> Shipment<'a> {
     pub fn offload_images(&mut self, service: &Service) -> Result<()> {
         let test = service.recipe("test")?.and(Some(local_name(service)? + "-test"));
         let tests = test.iter().map(|test| ("tests", vec![test.clone()]));
-        for (what, repositories) in tests.chain([("images", repositories(service)?)]) {
+        for (what, repositories) in tests.chain([("images", self.repositories(service)?)]) {
             let title = format!("Remove the {what} of {}", service.name);
             for step in self.sweeps(&title, &repositories, None) {
                 self.add(&service.keys.place, step);
@@ -82,7 +82,9 @@ impl<'a> Shipment<'a> {
     pub fn discard_images(&mut self) {
         // A test's image is built on its service's.
         self.images.reverse();
-        for step in self.image_removals(&self.images) {
+        for mut step in self.image_removals(&self.images) {
+            // An injection or a commit has taken the name of what was built.
+            step["label"] = format!("{BUILT_AS}={}", self.target.own_image()).into();
             self.script.finally(step);
         }
     }
@@ -133,6 +135,21 @@ impl<'a> Shipment<'a> {
         Ok(Image { name: local.unwrap_or_else(|| pulled.name()), is_remote: false })
     }
 
+    /// The names under which an engine may have images of the service.
+    fn repositories(&self, service: &Service) -> Result<Vec<String>> {
+        let is_exported = self.order.action == Action::Export && service == self.target;
+        let mut names = vec![local_name(service)?];
+        match service.source()? {
+            Source::Built(_) => names.push(service.exported_image()?),
+            Source::Pulled(pulled) if is_exported => {
+                names.extend([pulled.repository(), service.exported_image()?]);
+            }
+            Source::Pulled(pulled) => names.push(pulled.repository()),
+        }
+        names.dedup();
+        Ok(names)
+    }
+
     /// The steps that remove all images of `repositories`, of which the first is the one built as.
     fn sweeps(&self, name: &str, repositories: &[String], keep: Option<usize>) -> Vec<Value> {
         let tags: Vec<_> = repositories.iter().map(|name| format!("{name}:*")).collect();
@@ -157,17 +174,4 @@ fn local_name(service: &Service) -> Result<String> {
         Source::Built(_) => service.own_image(),
         Source::Pulled(pulled) => pulled.path,
     })
-}
-
-/// The names under which an engine may have images of the service.
-fn repositories(service: &Service) -> Result<Vec<String>> {
-    let mut names = vec![local_name(service)?];
-    names.extend(match service.source()? {
-        Source::Built(_) => None,
-        Source::Pulled(pulled) => Some(pulled.repository()),
-    });
-    names.push(service.exported_image()?);
-    let mut seen = std::collections::BTreeSet::new();
-    names.retain(|name| seen.insert(name.clone()));
-    Ok(names)
 }
