@@ -6,6 +6,7 @@ use indoc::{formatdoc, indoc};
 
 use crate::support::Project;
 use crate::support::docker::{PYTHON, SHELL, engine};
+use crate::support::engines::OtherEngine;
 use crate::support::yard::Yard;
 
 const CALLS_F: &str = "#[playbook(f)]\ndef f(ctx): print('called')";
@@ -620,4 +621,17 @@ fn a_built_image_has_no_label_of_the_run_and_is_deployed_as_it_is() {
         yard.sh(&format!("docker exec NAME sh -c 'id -u; {status}'")),
         yard.sh(&format!("echo 77; docker run --rm --network none BASE {status}"))
     );
+}
+
+#[test]
+fn clean_leaves_a_named_volume_that_a_run_made() {
+    let other = need!(OtherEngine::start("docker", &[]));
+    let project = Project::new(&formatdoc! {"
+        docker: {{image: {SHELL}, volumes: ['kept:/v:rw']}}
+        steps: [{{run: echo x >>/v/f; cat /v/f}}]
+    "})
+    .env("DOCKER_HOST", other.address());
+    project.ok().out("x\n");
+    project.run("clean").code(0).out("Nothing to remove\n");
+    project.ok().out("x\nx\n");
 }
