@@ -127,10 +127,10 @@ fn depends_orders_the_steps_from_version_two_on() {
 #[test]
 fn brackets_and_quotes_may_close_at_any_indent() {
     let project = source("").file(
-        "ci.yml",
+        "buildrunner.yaml",
         "steps:\n  one:\n    run:\n      image: a\n      cmds: [\n        'b\n      c',\n      ]\n",
     );
-    assert!(project.run("import ci.yml").code(0).out.contains("run: b c\n"));
+    assert!(project.run("import buildrunner.yaml").code(0).out.contains("run: b c\n"));
 }
 
 #[test]

@@ -18,7 +18,7 @@ fn commands_share_a_container_and_a_fresh_copy_of_the_source() {
               cmds: [cd /tmp; export GONE=1, 'echo $PWD $GONE $(cat /tmp/made)', "find . -type f -not -path './.git/*' | sort"]
               cmd: echo $BUILDRUNNER_STEP_NAME $(hostname) $FLAG $VERSION "$LITERAL" $ARTIFACTORY_KEY; rm a.txt; chown 9 /tmp/made
           second:
-            run: {image: @base, user: '7:8', cwd: /tmp, cmd: 'echo $(id -u) $(id -g) $PWD; cat /source/a.txt; ! touch /artifacts/x'}
+            run: {image: @base, user: '7:8', cwd: /tmp/new, cmd: 'echo $(id -u) $(id -g) $PWD; cat /source/a.txt; ! touch /artifacts/x'}
           tolerated:
             run: {image: @base, xfail: true, cmds: [exit 3, echo never]}
           misconfigured:
@@ -44,7 +44,7 @@ fn commands_share_a_container_and_a_fresh_copy_of_the_source() {
         .go("--cleanup-images")
         .code(1)
         .err_has(&[".buildignore:4: `logs/` matches nothing", "+ exit 9"]);
-    let expected = "first step box True 3.10 ${{ 1 }} passed\n/source it's\n./logs/kept\n./sub/set up.sh\n7 8 /tmp\nA\nown command\n";
+    let expected = "first step box True 3.10 ${{ 1 }} passed\n/source it's\n./logs/kept\n./sub/set up.sh\n7 8 /tmp/new\nA\nown command\n";
     assert_eq!(run.out, expected, "{}", run.err);
     build.left_nothing();
 }

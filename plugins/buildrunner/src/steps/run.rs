@@ -65,10 +65,12 @@ impl Translator<'_> {
         env.extend(own_variables(container));
 
         let artifacts = self.artifacts(&run.artifacts, SOURCE)?;
-        let step = joined(json!({"id": id, "name": format!("{name}: run")}), script.for_step());
+        let step = joined(
+            json!({"id": id, "name": format!("{name}: run")}),
+            script.for_step(container.cwd.as_deref()),
+        );
         let more = json!({
-            "cwd": container.cwd, "on_failure": may_fail.then_some("continue"), "env": env,
-            "docker": docker,
+            "on_failure": may_fail.then_some("continue"), "env": env, "docker": docker,
             "artifacts": artifacts.as_ref().map(|artifacts| &artifacts.key),
         });
         self.draft.add(&run.place, joined(step, more));

@@ -73,18 +73,20 @@ impl<'a> Script<'a> {
             .map(|file| format!("{}:{PROVISIONER}", super::mounts::source(access, file)))
     }
 
-    /// The keys of a step that runs it.
-    pub fn for_step(&self) -> Value {
+    /// The keys of a step that runs it. Docker makes a `cwd` that is missing, so the script does.
+    pub fn for_step(&self, cwd: Option<&str>) -> Value {
+        let shell = word(self.shell);
         match self.commands[..] {
-            _ if self.is_empty() => json!({"action": "sys_command"}),
-            [command] if !self.provisions() => {
-                json!({"shell": format!("{} -xc", word(self.shell)), "run": command})
+            _ if self.is_empty() => json!({"action": "sys_command", "cwd": cwd}),
+            [command] if !self.provisions() && cwd.is_none() => {
+                json!({"shell": format!("{shell} -xc"), "run": command})
             }
             _ => {
-                json!({
-                    "shell": format!("{} -ec", word(self.shell)),
-                    "run": self.provisioning() + &self.traced("\n"),
-                })
+                let entering =
+                    cwd.map(word).map(|cwd| format!("[ -d {cwd} ] || mkdir -p {cwd}\ncd {cwd}\n"));
+                let script =
+                    entering.unwrap_or_default() + &self.provisioning() + &self.traced("\n");
+                json!({"shell": format!("{shell} -ec"), "run": script})
             }
         }
     }
