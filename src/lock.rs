@@ -1,11 +1,17 @@
-//! A lock that all users of this machine share, and that ends with its process.
+//! What the kernel knows of other processes: who holds a name, and who has a file open.
 
+use nix::errno::Errno;
+use std::fs::File;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
-/// An abstract socket's name. Unlike a lock file, it has no owner, no permissions and no folder
-/// that someone could clear.
+/// Missing from the libc crate on some targets. It is the same on all that Rust runs Linux on.
+pub const F_SETSIG: libc::c_int = 10;
+
+/// One that all users of this machine share, and that ends with its process: an abstract socket's
+/// name. Unlike a lock file, it has no owner, no permissions and no folder that someone could clear.
 pub struct MachineLock {
     _socket: UnixDatagram,
 }
@@ -28,5 +34,30 @@ impl MachineLock {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => Ok(None),
             Err(error) => Err(error),
         }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Openers {
+    Any,
+    /// Also those who have it mapped into their memory.
+    Writers,
+}
+
+/// Asks for a lease, and gives it back. `None` for another user's file, and on some file systems.
+pub fn is_open_elsewhere(file: &File, by: Openers) -> Option<bool> {
+    let set = |command, value: libc::c_int| {
+        // SAFETY: each of these commands takes one integer, and the descriptor is open.
+        Errno::result(unsafe { libc::fcntl(file.as_raw_fd(), command, value) })
+    };
+    // If someone opens it meanwhile, we get a signal. The usual one would end us.
+    set(F_SETSIG, libc::SIGURG).ok()?;
+    let kind = match by {
+        Openers::Any => libc::F_WRLCK,
+        Openers::Writers => libc::F_RDLCK,
+    };
+    match set(libc::F_SETLEASE, kind) {
+        Ok(_) => set(libc::F_SETLEASE, libc::F_UNLCK).ok().map(|_| false),
+        Err(error) => (error == Errno::EAGAIN).then_some(true),
     }
 }

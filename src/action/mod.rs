@@ -42,6 +42,7 @@ pub struct Actions {
     mirrors: Arc<Mutex<mirror::Mirrors>>,
     /// Finished steps that have left children behind.
     leftovers: Mutex<Vec<Process>>,
+    context_files: shell::ContextFiles,
     /// By their contents. They stay, since a worker or a child may read them later.
     files: Mutex<HashMap<Vec<u8>, MemoryFile>>,
 }
@@ -83,13 +84,20 @@ impl Actions {
             surroundings.variables.insert(variable, Some(path.into()));
         }
         let context = &job.context;
-        let step =
-            shell::Step { surroundings: &surroundings, context, leftovers: &self.leftovers, link };
+        let step = shell::Step {
+            surroundings: &surroundings,
+            context,
+            leftovers: &self.leftovers,
+            context_files: &self.context_files,
+            link,
+        };
         match &job.action {
             Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
             Action::Command(words) => step.command(words).await,
             // Only the agent that has the engine is asked these.
-            Action::Identify | Action::Deliver { .. } | Action::OfImage => Ok(Returned::NOTHING),
+            Action::Identify | Action::Deliver { .. } | Action::OfImage { .. } => {
+                Ok(Returned::NOTHING)
+            }
             Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
             Action::Serve(site) => Box::pin(serve::serve(site, link)).await,
             Action::Resolve(paths) => {

@@ -31,7 +31,7 @@ pub struct Process {
 }
 
 impl Process {
-    /// With `Stdin::Empty`, the command keeps the stdin that it has.
+    /// With `Stdin::Empty`, the command keeps the stdin and stdout that it has.
     pub fn spawn(
         mut command: Command,
         surroundings: &Surroundings,
@@ -130,7 +130,8 @@ fn connect(
         return Ok((Pump::of_terminal(ours.try_clone()?, link)?, Some(ours)));
     }
     let (pump, [stdout, stderr]) = Pump::start(link, merge)?;
-    command.streams = [command.streams[0].take(), Some(stdout.into()), Some(stderr.into())];
+    command.streams[1].get_or_insert(stdout.into());
+    command.streams[2] = Some(stderr.into());
     if stdin == Stdin::Empty {
         return Ok((pump, None));
     }

@@ -1,21 +1,30 @@
 //! Forwards a process's stdout and stderr as events, for as long as anything holds them open.
 
+use std::cell::RefCell;
 use std::future::pending;
 use std::io::{self, ErrorKind, PipeWriter};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use bytes::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use playbook_wire::{Event, Stream};
 use tokio::net::unix::pipe::Receiver;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc, oneshot};
 
 use crate::channel::Link;
+use crate::channel::spool::{self, MAX_PIPE_BYTES};
 
 const CHUNK: usize = 64 << 10;
 
-/// The most that a pipe holds, short of root's say.
-const MAX_PIPE_BYTES: usize = 1 << 20;
+/// After so much, a pipe is widened and spooled instead of read. What a program passes on straight
+/// from a file is then no snapshot until it is read, just as in a shell's pipeline.
+const BULK: usize = 16 << 20;
+
+/// Less is cheaper to copy.
+const MIN_SPOOL: usize = 32 << 10;
+
+/// All of a user's pipes share one allowance of memory.
+static WIDE_PIPES: Semaphore = Semaphore::const_new(4);
 
 pub struct Pump {
     orders: mpsc::UnboundedSender<Order>,
@@ -31,7 +40,7 @@ impl Pump {
     pub fn start(link: &Link, merge: bool) -> io::Result<(Self, [PipeWriter; 2])> {
         let (stdout, stdout_end) = Pipe::new(Stream::Stdout)?;
         let (stderr, stderr_end) = if merge {
-            (Pipe { reader: None, stream: Stream::Stderr }, stdout_end.try_clone()?)
+            (Pipe::closed(), stdout_end.try_clone()?)
         } else {
             Pipe::new(Stream::Stderr)?
         };
@@ -40,13 +49,7 @@ impl Pump {
 
     /// All that a terminal shows counts as stdout.
     pub fn of_terminal(terminal: OwnedFd, link: &Link) -> io::Result<Self> {
-        Ok(Self::of(
-            [
-                Pipe::reading(terminal, Stream::Stdout)?,
-                Pipe { reader: None, stream: Stream::Stderr },
-            ],
-            link,
-        ))
+        Ok(Self::of([Pipe::reading(terminal, Stream::Stdout)?, Pipe::closed()], link))
     }
 
     fn of(pipes: [Pipe; 2], link: &Link) -> Self {
@@ -73,7 +76,6 @@ impl Pump {
 }
 
 async fn forward(mut pipes: [Pipe; 2], mut link: Link, mut orders: mpsc::UnboundedReceiver<Order>) {
-    let mut buffer = vec![0; CHUNK];
     while pipes.iter().any(|pipe| pipe.reader.is_some()) {
         let readable = async {
             link.room().await;
@@ -88,7 +90,7 @@ async fn forward(mut pipes: [Pipe; 2], mut link: Link, mut orders: mpsc::Unbound
                 Some(Order::Redirect(new)) => link = new,
                 Some(Order::Drain(done)) => {
                     for pipe in &mut pipes {
-                        pipe.drain(&mut buffer, &link);
+                        pipe.drain(&link);
                     }
                     if pipes.iter().all(|pipe| pipe.reader.is_none()) {
                         orders.close();
@@ -98,7 +100,7 @@ async fn forward(mut pipes: [Pipe; 2], mut link: Link, mut orders: mpsc::Unbound
                 None => return,
             },
             index = readable => {
-                pipes[index].read(&mut buffer, &link);
+                pipes[index].read(&link);
                 // A busy pipe is always ready, and would keep other tasks from their turn.
                 tokio::task::consume_budget().await;
             }
@@ -110,9 +112,16 @@ struct Pipe {
     /// `None` once every writer has closed it.
     reader: Option<Receiver>,
     stream: Stream,
+    /// How many bytes have been read.
+    total: usize,
+    wide: Option<SemaphorePermit<'static>>,
 }
 
 impl Pipe {
+    fn closed() -> Self {
+        Self { reader: None, stream: Stream::Stderr, total: 0, wide: None }
+    }
+
     fn new(stream: Stream) -> io::Result<(Self, PipeWriter)> {
         let (reader, writer) = io::pipe()?;
         Ok((Self::reading(reader.into(), stream)?, writer))
@@ -120,7 +129,12 @@ impl Pipe {
 
     fn reading(from: OwnedFd, stream: Stream) -> io::Result<Self> {
         fcntl(&from, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-        Ok(Self { reader: Some(Receiver::from_owned_fd_unchecked(from)?), stream })
+        Ok(Self {
+            reader: Some(Receiver::from_owned_fd_unchecked(from)?),
+            stream,
+            total: 0,
+            wide: None,
+        })
     }
 
     async fn readable(&self) {
@@ -131,10 +145,10 @@ impl Pipe {
     }
 
     /// Bounded, since a child that the step left behind may never stop writing.
-    fn drain(&mut self, buffer: &mut [u8], link: &Link) {
+    fn drain(&mut self, link: &Link) {
         let mut total = 0;
         while total <= MAX_PIPE_BYTES {
-            match self.read(buffer, link) {
+            match self.read(link) {
                 0 => break,
                 length => total += length,
             }
@@ -142,18 +156,45 @@ impl Pipe {
     }
 
     /// Asks the system itself: what the runtime knows of readiness may lag behind a write.
-    fn read(&mut self, buffer: &mut [u8], link: &Link) -> usize {
+    fn read(&mut self, link: &Link) -> usize {
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = vec![0; CHUNK].into());
         let Some(reader) = &self.reader else { return 0 };
-        match nix::unistd::read(reader, buffer) {
-            Ok(length @ 1..) => {
-                link.emit(Event::Output(self.stream, Bytes::copy_from_slice(&buffer[..length])));
+        if self.wide.is_some()
+            && link.takes_spools
+            && waiting(reader) >= MIN_SPOOL
+            && let Some(spool) = spool::take(reader.as_fd())
+        {
+            let length = spool.length;
+            link.emit(Event::Spooled(self.stream, spool));
+            return length;
+        }
+        let read = BUFFER.with_borrow_mut(|buffer| {
+            nix::unistd::read(reader, buffer)
+                .map(|length| Bytes::copy_from_slice(&buffer[..length]))
+        });
+        match read {
+            Ok(bytes) if !bytes.is_empty() => {
+                let length = bytes.len();
+                self.total = self.total.saturating_add(length);
+                if self.total >= BULK && self.wide.is_none() {
+                    self.wide = WIDE_PIPES.try_acquire().ok().inspect(|_| spool::widen(reader));
+                }
+                link.emit(Event::Output(self.stream, bytes));
                 return length;
             }
             Err(nix::Error::EAGAIN) => {
                 let _ = reader.try_io(|| Err::<(), _>(ErrorKind::WouldBlock.into()));
             }
-            Ok(0) | Err(_) => self.reader = None,
+            Ok(_) | Err(_) => self.reader = None,
         }
         0
     }
+}
+
+/// How many bytes it holds.
+fn waiting(pipe: &Receiver) -> usize {
+    let mut length: libc::c_int = 0;
+    // SAFETY: it writes one integer.
+    unsafe { libc::ioctl(pipe.as_raw_fd(), libc::FIONREAD, &raw mut length) };
+    length.try_into().unwrap_or(0)
 }

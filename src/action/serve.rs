@@ -33,7 +33,9 @@ pub async fn serve(site: &Site, link: &Link) -> Outcome {
     link.unless_signalled(async {
         loop {
             tokio::select! {
-                accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => connections.push(converse(accepted?.0, site, link)),
+                accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => {
+                    connections.push(converse(accepted?.0, site, link));
+                }
                 Some(()) = connections.next() => {}
             }
         }

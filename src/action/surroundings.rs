@@ -23,6 +23,7 @@ pub struct Surroundings {
     /// The interpreter that `python:` names, as a path or as a name to look up.
     pub python: Option<PathBuf>,
     pub merge_output: bool,
+    pub captures: bool,
     pub stdin: Stdin,
     /// Whether it has what no process may keep for a later job: a GPU, the user's input, or a
     /// signal of its own.
@@ -47,6 +48,7 @@ impl Surroundings {
             base,
             python: environment.python.as_deref().map(expand_home),
             merge_output: environment.merge_output,
+            captures: environment.captures,
             stdin: environment.stdin,
             stop_signal: environment
                 .background

@@ -7,8 +7,7 @@ use std::os::unix::net::UnixStream;
 use nix::errno::Errno;
 use nix::unistd::Pid;
 
-/// Missing from the libc crate on some targets. It is the same on all that Rust runs Linux on.
-const F_SETSIG: libc::c_int = 10;
+use crate::lock::F_SETSIG;
 
 /// A socket can signal a process group when its peer closes. We hold both ends, each set to send
 /// KILL, so whichever the kernel closes first sets off the other. `PR_SET_PDEATHSIG` would reach

@@ -96,7 +96,8 @@ impl Agent {
     ) where
         F: Future<Output = Outcome> + Send + 'static,
     {
-        let (link, controls) = Link::new(id, self.reports.clone(), signal);
+        let (mut link, controls) = Link::new(id, self.reports.clone(), signal);
+        link.takes_spools = true;
         // Whoever waits for `Done` must get it, even after a bug of ours.
         let work = AssertUnwindSafe(Box::pin(work(Arc::clone(&self.machine), link.clone())))
             .catch_unwind();

@@ -201,6 +201,36 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn any_output_comes_back_however_it_is_framed_and_split() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..100 {
+            let sent: Vec<Bytes> = (0..10)
+                .map(|power| vec![random.u8(..); random.usize(..1 << (2 * power))].into())
+                .collect();
+            let mut all = greeting().into_bytes();
+            for (job, bytes) in sent.iter().enumerate() {
+                let report =
+                    |bytes| Report { job: JobId(job), event: Event::Output(Stream::Stderr, bytes) };
+                let whole = frame::encode(&report(bytes.clone())).unwrap();
+                let start = frame::encode_start(&report(Bytes::new()), bytes.len()).unwrap();
+                assert_eq!([&start[..], bytes].concat(), whole);
+                all.extend(whole);
+            }
+            let pieces = all
+                .chunks(random.usize(100..5000))
+                .map(|piece| Ok((Stream::Stdout, piece.to_vec().into())));
+            let output = futures_util::stream::iter(pieces.collect::<Vec<_>>()).boxed();
+            let mut connection =
+                Connection::new(Pipes { input: Box::pin(tokio::io::sink()), output });
+            for expected in sent {
+                let event = connection.next().await.unwrap().unwrap().event;
+                assert!(matches!(event, Event::Output(Stream::Stderr, bytes) if bytes == expected));
+            }
+            assert!(connection.next().await.unwrap().is_none());
+        }
+    }
+
+    #[tokio::test]
     async fn another_version_is_refused() {
         let error = hearing(b"playbook agent 99.0.0\n".to_vec()).next().await.unwrap_err();
         assert!(error.to_string().contains("99.0.0"));

@@ -4,6 +4,7 @@
 mod connection;
 mod link;
 pub mod queue;
+pub mod spool;
 
 pub use connection::{Connection, Pipes, greeting};
 pub use link::{Controls, Link};

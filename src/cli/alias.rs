@@ -31,6 +31,7 @@ pub fn translate(words: &[OsString]) -> Option<(Vec<OsString>, ExitCodes)> {
     };
     let mut own: Vec<OsString> = vec!["playbook".into(), "--from".into(), name.into()];
     own.extend(has(&command.quiet).then(|| "-q".into()));
+    own.extend(has(&command.verbose).then(|| "-v".into()));
     // Never the name of a subcommand, nor a flag.
     own.push(match file {
         Some(file) if file != Path::new("-") => Path::new(".").join(file).into(),

@@ -23,7 +23,7 @@ Exit codes:
   5      A policy refused, or a digest does not match
   128+N  Stopped by signal N";
 
-/// Runs a workflow's steps (Python functions, shell commands, plugins) on the host or in containers
+/// Runs a workflow's steps (functions, shell commands, plugins) on the host or in containers
 #[derive(Parser)]
 #[command(version, after_help = EXIT_CODES, arg_required_else_help = true)]
 #[command(
@@ -61,6 +61,9 @@ pub enum Command {
     Schema,
     /// Print the script that completes playbook's commands in a shell
     Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    #[command(name = "__man", hide = true)]
+    Man { folder: PathBuf },
     #[command(name = AGENT_COMMAND, hide = true)]
     Agent(Agent),
 }

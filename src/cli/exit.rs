@@ -34,7 +34,7 @@ pub fn exit_code(ending: &Result<(), Stop>) -> u8 {
 
 impl Stop {
     /// A refusal by the policy keeps its code, since no other tool has one for that.
-    pub fn as_other_tool(self, codes: ExitCodes) -> Self {
+    pub fn for_other_tool(self, codes: ExitCodes) -> Self {
         let own = match self {
             Self::Fault(Fault::Step) => codes.step,
             Self::Fault(Fault::Invalid) => codes.invalid,

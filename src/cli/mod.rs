@@ -29,7 +29,7 @@ pub fn main() -> io::Result<Result<(), Stop>> {
     let Some((words, codes)) = alias::translate(&words) else {
         return perform(&Args::parse_from(words));
     };
-    Ok(perform(&Args::parse_from(words))?.map_err(|stop| stop.as_other_tool(codes)))
+    Ok(perform(&Args::parse_from(words))?.map_err(|stop| stop.for_other_tool(codes)))
 }
 
 fn perform(args: &Args) -> io::Result<Result<(), Stop>> {
@@ -57,6 +57,8 @@ fn perform(args: &Args) -> io::Result<Result<(), Stop>> {
                 console.answer(String::from_utf8_lossy(&script).into());
                 Ok(())
             }
+            Some(Command::Man { folder }) => clap_mangen::generate_to(Args::command(), folder)
+                .map_err(|error| refuse(error.into(), &console)),
             Some(Command::Agent(_)) => Ok(()),
         };
         finish(ending, &console).await

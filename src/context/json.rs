@@ -5,15 +5,12 @@ use std::borrow::Cow;
 use std::io;
 
 use indexmap::IndexMap;
-use playbook_wire::{Context, Layer, MAX_DEPTH, MAX_NODES, Value};
+use playbook_wire::{Context, MAX_DEPTH, MAX_NODES, Value};
 use serde::ser::{Error as _, Serialize, Serializer};
 use serde_json::value::RawValue;
 
 pub fn context_to_string(context: &Context) -> io::Result<String> {
-    let layers = context.layers.iter().map(Layer::entries).collect::<io::Result<Vec<_>>>()?;
-    let entries = layers.iter().flat_map(|layer| layer.iter());
-    let merged: IndexMap<_, _> = entries.map(|(key, value)| (key_text(key), Json(value))).collect();
-    Ok(serde_json::to_string(&merged)?)
+    String::from_utf8(super::pieces(context)?.concat()).map_err(io::Error::other)
 }
 
 pub fn to_string(value: &Value) -> io::Result<String> {
@@ -60,7 +57,7 @@ fn convert(raw: &RawValue, depth: usize, nodes: &mut usize) -> serde_json::Resul
     })
 }
 
-struct Json<'a>(&'a Value);
+pub(super) struct Json<'a>(pub &'a Value);
 
 impl Serialize for Json<'_> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
@@ -81,7 +78,7 @@ impl Serialize for Json<'_> {
     }
 }
 
-fn key_text(scalar: &Value) -> Cow<'_, str> {
+pub(super) fn key_text(scalar: &Value) -> Cow<'_, str> {
     match scalar {
         Value::Text(text) | Value::BigInt(text) => text.into(),
         Value::Bool(flag) => flag.to_string().into(),

@@ -3,6 +3,7 @@
 pub mod json;
 mod layer;
 mod overrides;
+mod pieces;
 mod setting;
 pub mod this_run;
 
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 pub use layer::Layer;
 pub use overrides::{Overrides, data_file};
+pub use pieces::pieces;
 use setting::Setting;
 
 use crate::diagnostic::Diagnostic;

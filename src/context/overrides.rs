@@ -22,12 +22,12 @@ impl Overrides {
             files: files
                 .iter()
                 .map(|path| {
-                    Layer::shared(
-                        mapping(path, problems)
-                            .map(|root| expression::mark(&root, problems))
-                            .as_ref()
-                            .map_or(&[], Node::entries),
-                    )
+                    let root =
+                        mapping(path, problems).map(|root| expression::mark(&root, problems));
+                    if let Some(root) = &root {
+                        expression::refuse_secrets(root, "a file of variables", problems);
+                    }
+                    Layer::shared(root.as_ref().map_or(&[], Node::entries))
                 })
                 .collect(),
             settings: settings
@@ -66,7 +66,10 @@ impl Overrides {
                     Fault::Usage,
                     format!("--set changes context, and `{name}` is a reserved key"),
                 );
-                problems.push(failure.hint(format!("change it in the playbook or in a profile; for a variable called `{name}`, declare it under `vars:`")));
+                problems.push(failure.hint(format!(
+                    "change it in the playbook or in a profile; \
+                    for a variable called `{name}`, declare it under `vars:`"
+                )));
             }
         }
     }

@@ -36,7 +36,9 @@ impl Setting {
             let help = format!("the value is read as YAML: for text, write --set \"{key}='...'\"");
             problems.push(Diagnostic { fault, ..problem.clone() }.help(help));
         }
-        Some(Self { path: key.split('.').map(str::to_owned).collect(), value: value? })
+        let value = value?;
+        expression::refuse_secrets(&value, "--set", problems);
+        Some(Self { path: key.split('.').map(str::to_owned).collect(), value })
     }
 
     /// The top-level key that it changes.

@@ -64,7 +64,12 @@ async fn put(
             .zip(platform)
             .map(|(key, value)| ((*key).into(), (*value).into()))
             .collect();
-        manifests.push(json!({"mediaType": parsed["mediaType"].as_str().unwrap_or(MANIFEST), "digest": digest, "size": manifest.len(), "platform": platform}));
+        manifests.push(json!({
+            "mediaType": parsed["mediaType"].as_str().unwrap_or(MANIFEST),
+            "digest": digest,
+            "size": manifest.len(),
+            "platform": platform,
+        }));
     }
     let kind = if manifests.iter().any(|manifest| manifest["mediaType"] == MANIFEST) {
         INDEX

@@ -60,6 +60,13 @@ pub async fn gather(build: &Build, link: &Link) -> Result<Inputs, Failure> {
     });
     let file = replacement.map(|(path, _)| path.clone()).or(paths.only("/Dockerfile"));
     let dockerfile = Dockerfile::read(build, file.as_deref())?;
+    if let Some(name) = build.secret_args.iter().find(|name| dockerfile.declares(name)) {
+        let message = format!(
+            "`{name}` holds a secret, \
+             which the Dockerfile's `ARG {name}` would put into the image's history"
+        );
+        return Err(Failure::invalid(message).hint("remove that line: a proxy needs none"));
+    }
     let bases = Vec::from_iter(dockerfile.images(build));
     link.review(Review { images: [&bases[..], &build.cache_from].concat(), ..Review::default() })
         .await?;

@@ -43,7 +43,7 @@ pub async fn run(
                         .await?;
                     Ok(found.map(|image| image.id).unwrap_or_default())
                 }
-                // These cost little, or leave what lasts only as long as the run. So they are never skipped.
+                // Nothing tells whether the work of these still stands, so they are never skipped.
                 Delivery::Tag(_) | Delivery::Run(_) | Delivery::Login(_) => {
                     Ok(this_run::id().into())
                 }

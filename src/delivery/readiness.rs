@@ -1,6 +1,5 @@
 //! Waits until a deployed container is ready.
 
-use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,7 +26,12 @@ impl Readiness {
         let mut label =
             json!({"version": 1, "settle": self.settle.as_secs_f64(), "may_exit": self.may_exit});
         if let Some(Ready { ports, run, healthcheck, timeout }) = &self.ready {
-            label["ready"] = json!({"ports": ports, "run": run, "healthcheck": healthcheck, "timeout": timeout.as_secs_f64()});
+            label["ready"] = json!({
+                "ports": ports,
+                "run": run,
+                "healthcheck": healthcheck,
+                "timeout": timeout.as_secs_f64(),
+            });
         }
         label.to_string()
     }
@@ -99,6 +103,7 @@ impl Readiness {
         }
         let failure = match container.breakdown(self.may_exit).await? {
             Some(how) => Failure::step(format!("it {how}")),
+            None if self.may_exit && container.has_exited().await? => return Ok(()),
             None => match waited {
                 Ok(()) => return Ok(()),
                 Err(failure) => failure,
@@ -123,14 +128,11 @@ impl Readiness {
                     ))
                 })??;
             }
-            let exited = async {
-                if self.may_exit { drop(container.exit_code().await) } else { pending().await }
-            };
-            let _ = tokio::time::timeout(self.settle, exited).await;
+            tokio::time::sleep(self.settle).await;
             Ok(())
         };
         let breaks = async {
-            while container.breakdown(self.may_exit).await?.is_none() {
+            while container.breakdown(false).await?.is_none() {
                 tokio::time::sleep(POLL).await;
             }
             Err(Failure::step("it stopped"))

@@ -12,13 +12,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use globset::Glob;
-use playbook_wire::{Container, Deploy, Failure, Level, Member, Ready, Service, State};
+use playbook_wire::{Container, Deploy, Failure, Level, Member, Ready, Review, Service, State};
 
 use super::readiness::Readiness;
 use super::settle_image;
 use crate::channel::Link;
-use crate::docker::{Created, Engine, Found};
-use crate::route::{Containers, Machine, create_lasting};
+use crate::docker::{Created, Engine, Found, Resources};
+use crate::route::{Containers, Machine, create_alone, describe_log};
 
 const SERVICE: &str = "playbook.service";
 const NAME: &str = "playbook.name";
@@ -35,7 +35,10 @@ pub async fn versions(member: &Member, engine: &Engine) -> Result<Vec<Found>, Fa
     if let Some(names) = member.replaces.as_deref().and_then(|glob| Glob::new(glob).ok()) {
         let (names, all) = (names.compile_matcher(), engine.containers(None).await?);
         let is_replaced = |other: &Found| {
-            !is_deployed(other) && !other.name.contains(".playbook-") && names.is_match(&other.name)
+            !is_deployed(other)
+                && !other.is_of_a_run()
+                && !other.name.contains(".playbook-")
+                && names.is_match(&other.name)
         };
         found.extend(all.into_iter().filter(is_replaced));
     }
@@ -70,6 +73,7 @@ struct Change<'a> {
 impl<'a> Site<'a> {
     /// Returns the ids of the containers that now stand for the services.
     pub async fn deploy(self) -> Result<Vec<String>, Failure> {
+        self.review_strangers().await?;
         self.recover().await?;
         let (mut changes, mut ids) = (Vec::new(), Vec::new());
         if let Err(failure) = self.prepare(&mut changes, &mut ids).await {
@@ -79,7 +83,9 @@ impl<'a> Site<'a> {
             return Err(failure);
         }
         for (index, change) in changes.iter().enumerate() {
-            let Err(mut failure) = self.switch(change).await else { continue };
+            let switched =
+                async { self.switch(change).await.and(still_run(&changes[..index]).await) };
+            let Err(mut failure) = switched.await else { continue };
             failure.message =
                 format!("the new {} is not deployed: {}", change.member.name, failure.message);
             let stopped = changes[..=index]
@@ -108,6 +114,24 @@ impl<'a> Site<'a> {
             self.remove(member).await?;
         }
         Ok(ids)
+    }
+
+    /// The policy allows us to stop only what it would allow us to start.
+    async fn review_strangers(self) -> Result<(), Failure> {
+        for member in self.deploy.members.iter().filter(|member| member.replaces.is_some()) {
+            let found = versions(member, &self.machine.engine).await?;
+            let images: Vec<_> = found
+                .into_iter()
+                .filter(|found| !is_deployed(found))
+                .map(|found| found.image)
+                .collect();
+            if !images.is_empty() {
+                self.link
+                    .unless_signalled(self.link.review(Review { images, ..Review::default() }))
+                    .await?;
+            }
+        }
+        Ok(())
     }
 
     /// All that can fail without a cost, such as a pull, happens here.
@@ -192,7 +216,12 @@ impl<'a> Site<'a> {
             (NAME.into(), name.into()),
             (READINESS.into(), readiness.to_label()),
         ]);
-        Ok((Box::pin(create_lasting(machine, &service, &member.lasting, link)).await?, readiness))
+        let mut resources = Resources::new(&machine.engine)?;
+        let created =
+            Box::pin(create_alone(machine, &service, Some(&member.lasting), &mut resources, link))
+                .await;
+        resources.remove(link).await;
+        Ok((created?.0, readiness))
     }
 
     async fn switch(
@@ -272,7 +301,15 @@ impl<'a> Site<'a> {
             Level::Warn,
             format!("An earlier deploy of {} was cut off, and is undone first", first.member.name),
         );
-        let old: Vec<_> = changes.iter().flat_map(Change::old_ones).collect();
+        // Which of several ran is not known any more, so the likeliest of each is started.
+        let old: Vec<_> = changes
+            .iter()
+            .filter_map(|change| {
+                change
+                    .old_ones()
+                    .max_by_key(|(_, old)| (is_deployed(old), old.is_running, &old.name))
+            })
+            .collect();
         for (_, old) in &old {
             // The engine may still be stopping it, and would not start it again.
             old.container.halt().await?;
@@ -299,6 +336,17 @@ impl Change<'_> {
     fn old_ones(&self) -> impl Iterator<Item = (&Member, &Found)> {
         self.old.iter().map(|old| (self.member, old))
     }
+}
+
+/// One may break only once a later one uses it.
+async fn still_run(earlier: &[Change<'_>]) -> Result<(), Failure> {
+    for Change { member, new, .. } in earlier {
+        if let Some(how) = new.breakdown(member.may_exit).await? {
+            return Err(Failure::step(format!("meanwhile, {} {how}", member.name))
+                .hint(describe_log(&new.log_tail().await)));
+        }
+    }
+    Ok(())
 }
 
 fn readiness_of(found: &Found) -> Readiness {

@@ -15,6 +15,8 @@ pub struct CliConfig {
     pub cred_helpers: HashMap<String, String>,
     pub creds_store: String,
     pub current_context: String,
+    /// By an engine's address, or `default`.
+    proxies: HashMap<String, HashMap<String, String>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -30,6 +32,20 @@ pub struct StoredAuth {
 impl CliConfig {
     pub fn read() -> Result<Self> {
         Ok(read_json(Path::new("config.json"))?.unwrap_or_default())
+    }
+
+    /// The build arguments that lead to the proxies for that engine.
+    pub fn proxy_arguments(&self, engine: &str) -> Vec<(String, String)> {
+        let proxies = self.proxies.get(engine).or(self.proxies.get("default"));
+        let named = proxies
+            .into_iter()
+            .flatten()
+            .filter_map(|(key, value)| Some((key.strip_suffix("Proxy")?, value)));
+        let both_cases = |(kind, value): (&str, &String)| {
+            [format!("{kind}_proxy"), format!("{}_PROXY", kind.to_uppercase())]
+                .map(|name| (name, value.clone()))
+        };
+        named.filter(|(_, value)| !value.is_empty()).flat_map(both_cases).collect()
     }
 
     /// `~/.dockercfg`, which holds only logins. Like the CLI, we pass over it with `DOCKER_CONFIG`.

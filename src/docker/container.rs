@@ -205,7 +205,10 @@ pub(super) fn start_failure(error: bollard::errors::Error) -> Failure {
         "CDI device",
         "GPU vendor",
     ]) {
-        failure.hint("install the NVIDIA Container Toolkit on the engine's machine, and restart the engine; a GPU step never runs on the CPU instead")
+        failure.hint(
+            "install the NVIDIA Container Toolkit on the engine's machine, \
+            and restart the engine; a GPU step never runs on the CPU instead",
+        )
     } else {
         failure
     }

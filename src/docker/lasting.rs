@@ -10,7 +10,7 @@ use playbook_wire::Failure;
 
 use super::container::start_failure;
 use super::engine::{cannot, is_not_found};
-use super::{Created, Engine};
+use super::{Created, Engine, owner};
 
 const LOG_LINES: usize = 40;
 
@@ -18,7 +18,16 @@ pub struct Found {
     pub container: Created,
     pub name: String,
     pub labels: HashMap<String, String>,
+    /// By the name that it was started by.
+    pub image: String,
     pub is_running: bool,
+}
+
+impl Found {
+    /// Whether it is a step's or a service's, of any run of playbook.
+    pub fn is_of_a_run(&self) -> bool {
+        self.labels.contains_key(owner::LABEL)
+    }
 }
 
 impl Engine {
@@ -47,6 +56,7 @@ impl Engine {
                     .map(|name| name.trim_start_matches('/'))
                     .find(|name| !name.contains('/'))?
                     .into(),
+                image: listed.image.unwrap_or_default(),
                 labels: listed.labels.unwrap_or_default(),
                 is_running: listed
                     .state
@@ -101,7 +111,7 @@ impl Created {
         let state = inspected.state.unwrap_or_default();
         Ok(match state.exit_code.unwrap_or_default() {
             _ if state.oom_killed == Some(true) => Some("ran out of memory".into()),
-            0 if may_exit => None,
+            0 if may_exit && state.running != Some(true) => None,
             code if state.running != Some(true) || state.restarting == Some(true) => {
                 Some(format!("stopped with exit code {code}"))
             }
@@ -110,6 +120,10 @@ impl Created {
                 .is_some_and(|count| count > 0)
                 .then(|| "stopped, and was started again".into()),
         })
+    }
+
+    pub async fn has_exited(&self) -> Result<bool, Failure> {
+        Ok(self.inspect().await?.state.is_some_and(|state| state.running != Some(true)))
     }
 
     pub async fn is_on_host_network(&self) -> Result<bool, Failure> {

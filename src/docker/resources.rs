@@ -162,9 +162,15 @@ impl fmt::Display for Kind {
 fn create_failure(error: Error) -> Failure {
     let failure = cannot("create the container")(error);
     if failure.message.contains("bind source path does not exist") {
-        failure.hint("this engine has files of its own: an absolute source is a path there, and one that starts with `.` or `~` is uploaded from here")
+        failure.hint(
+            "this engine has files of its own: an absolute source is a path there, \
+            and one that starts with `.` or `~` is uploaded from here",
+        )
     } else if failure.message.contains("already in use") {
-        failure.hint("choose another `name`, or remove that container; if a killed run left it, `playbook clean` does")
+        failure.hint(
+            "choose another `name`, or remove that container; \
+            if a killed run left it, `playbook clean` does",
+        )
     } else {
         failure
     }

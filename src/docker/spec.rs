@@ -88,10 +88,13 @@ impl Spec {
             Program::Agent { command, after_entrypoint: false } => (Some(command), None),
             Program::Agent { command, .. } => (None, Some(command)),
         };
-        let endpoint = |alias| EndpointSettings {
-            aliases: Some([vec![alias], self.options.aliases].concat()),
-            ..Default::default()
-        };
+        // On any network but the default bridge, the engine takes links only from here.
+        let endpoint = (self.alias.is_some() || !self.links.is_empty() && self.network != "bridge")
+            .then(|| EndpointSettings {
+                aliases: self.alias.map(|alias| [vec![alias], self.options.aliases].concat()),
+                links: Some(self.links).filter(|links| !links.is_empty()),
+                ..Default::default()
+            });
         ContainerCreateBody {
             image: Some(self.image),
             entrypoint,
@@ -120,8 +123,8 @@ impl Spec {
             open_stdin: Some(is_agent || self.options.stdin_open),
             // If we are killed, the agent sees its input end, and stops the step.
             stdin_once: Some(is_agent),
-            networking_config: self.alias.map(|alias| NetworkingConfig {
-                endpoints_config: Some(HashMap::from([(self.network, endpoint(alias))])),
+            networking_config: endpoint.map(|endpoint| NetworkingConfig {
+                endpoints_config: Some(HashMap::from([(self.network, endpoint)])),
             }),
             stop_timeout: self
                 .lasting

@@ -12,61 +12,12 @@ use super::references::{References, references};
 use super::shell::Word;
 use super::spelling;
 use super::template::{Piece, pieces, place};
+use super::world::{Halt, ROOTS, Root, World};
 use crate::diagnostic::{Diagnostic, Span, shorten};
 use crate::mask;
 use crate::yaml::{Entry, Kind, Node};
 
 const MAX_TEXT_BYTES: usize = 256 << 20;
-
-/// What expressions see beside the context.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Root {
-    Steps,
-    Status,
-    Env,
-    Secrets,
-    Facts,
-}
-
-pub(super) const ROOTS: [(&str, Root); 5] = [
-    ("steps", Root::Steps),
-    ("status", Root::Status),
-    ("env", Root::Env),
-    ("secrets", Root::Secrets),
-    ("facts", Root::Facts),
-];
-
-/// Why there is no value.
-pub enum Halt {
-    Error(Box<Diagnostic>),
-    /// It cannot be told before the run. A template that depends on it stays as it is.
-    Unknown,
-    /// It is the result of the step with this id, which was skipped.
-    Skipped(String),
-    /// Get this, and ask again.
-    Need(Need),
-}
-
-pub enum Need {
-    Secret(String),
-    Fact(&'static str),
-}
-
-impl<T: Into<Diagnostic>> From<T> for Halt {
-    fn from(error: T) -> Self {
-        Self::Error(Box::new(error.into()))
-    }
-}
-
-pub trait World {
-    fn variable(&self, name: &str) -> Result<Option<Node>, Halt>;
-    fn variable_names(&self) -> Vec<String>;
-    /// What `root` has under `key`, for the template at `span`.
-    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt>;
-    fn provided_names(&self, root: Root) -> Vec<String>;
-    /// What an expression's error leads to. A check keeps it, and goes on to find more.
-    fn failed(&self, error: Diagnostic) -> Halt;
-}
 
 pub struct Expander<'a> {
     world: &'a dyn World,
@@ -162,7 +113,11 @@ impl<'a> Expander<'a> {
             self.used_secret = false;
             words.push(match self.expression(source, script) {
                 Ok(_) | Err(Halt::Unknown) if self.used_secret && references(source).is_raw => {
-                    let error = Diagnostic::error(&script.span, "a secret cannot be `raw`: the script would show it in the list of processes");
+                    let error = Diagnostic::error(
+                        &script.span,
+                        "a secret cannot be `raw`: \
+                        the script would show it in the list of processes",
+                    );
                     return Err(error.label("remove `| raw`").into());
                 }
                 Ok(value) if references(source).is_raw => Word::Code(value.spelled().into()),
@@ -313,7 +268,14 @@ impl<'a> Expander<'a> {
         self.used_secret |=
             paths.iter().any(|path| path[0] == "steps") && mask::holds_secret(&value);
         self.weigh(&value, 0).ok_or_else(|| {
-            Diagnostic::error(span, format!("the values of expressions are past the limit of {MAX_NODES} values, {} MiB or depth {MAX_DEPTH}", MAX_TEXT_BYTES >> 20))
+            Diagnostic::error(
+                span,
+                format!(
+                    "the values of expressions are past the limit of {MAX_NODES} values, \
+                {} MiB or depth {MAX_DEPTH}",
+                    MAX_TEXT_BYTES >> 20
+                ),
+            )
         })?;
         Ok(value)
     }

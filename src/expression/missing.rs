@@ -2,7 +2,7 @@
 
 use indexmap::IndexMap;
 
-use super::expander::{ROOTS, World};
+use super::world::{ROOTS, World};
 use crate::diagnostic::{Diagnostic, Span, did_you_mean, one_of};
 use crate::yaml::Node;
 
@@ -43,10 +43,9 @@ pub fn missing(
     let names = || names.iter().map(String::as_str);
     let hyphenated = names()
         .find(|name| name.strip_prefix(wanted.as_str()).is_some_and(|rest| rest.starts_with('-')));
-    let fix = hyphenated.map(|name| {
-        format!(
-            "`-` subtracts: for `{name}`, write `[\"{name}\"]` after what holds it, or rename it"
-        )
+    let fix = hyphenated.map(|name| match holder {
+        Some(_) => format!("`-` subtracts: write `[\"{name}\"]` after what holds it, or rename it"),
+        None => format!("`-` subtracts: rename `{name}`, or read it from the step's context"),
     });
     let fix =
         fix.or_else(|| did_you_mean(wanted, names())).unwrap_or_else(|| match names().count() {

@@ -8,8 +8,10 @@ mod references;
 mod shell;
 mod spelling;
 mod template;
+mod world;
 
-pub use expander::{Expander, Halt, Need, Root, World};
-pub use references::mentions;
+pub use expander::Expander;
+pub use references::{mentions, refuse_secrets};
 pub use shell::{Script, Word};
-pub use template::{in_double_quotes, literal, mark, place_of_value};
+pub use template::{in_double_quotes, is_whole, literal, mark, place_of_value};
+pub use world::{Halt, Need, Root, World};

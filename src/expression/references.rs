@@ -4,7 +4,7 @@ use minijinja::machinery::{Token, WhitespaceConfig, tokenize};
 use minijinja::syntax::SyntaxConfig;
 
 use super::template::{Piece, pieces};
-use crate::diagnostic::Span;
+use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Kind, Node};
 
 const KEYWORDS: [&str; 13] = [
@@ -142,6 +142,15 @@ pub fn mentions<'a>(node: &'a Node, root: &str) -> Option<&'a Span> {
         Kind::Scalar(_) => None,
         Kind::List(items) => items.iter().find_map(|item| mentions(item, root)),
         Kind::Map(entries) => entries.iter().find_map(|entry| mentions(&entry.value, root)),
+    }
+}
+
+/// For `node`, which is part of `holder`, a layer that all steps get.
+pub fn refuse_secrets(node: &Node, holder: &str, problems: &mut Diagnostics) {
+    if let Some(span) = mentions(node, "secrets") {
+        let message = format!("{holder} cannot hold a secret, since every step would get it");
+        problems
+            .push(Diagnostic::error(span, message).label("move it into the steps that need it"));
     }
 }
 

@@ -14,6 +14,11 @@ pub enum Piece<'a> {
     Expression(&'a str),
 }
 
+/// Whether `text` is one expression and no more, so that its value may have any type.
+pub fn is_whole(text: &str) -> bool {
+    matches!(pieces(text).as_deref(), Some([Piece::Expression(_)]))
+}
+
 /// `None` if an expression is never closed.
 pub fn pieces(mut text: &str) -> Option<Vec<Piece<'_>>> {
     let mut pieces = Vec::new();

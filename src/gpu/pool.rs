@@ -30,8 +30,10 @@ pub async fn pool(visible: Option<&str>) -> Result<Vec<Card>, Failure> {
 
 async fn ask_driver() -> Result<Vec<Card>, Failure> {
     let failed = |why: String| {
-        Failure::system(format!("it needs a GPU, and {why}"))
-            .hint("install NVIDIA's driver, or run it on a machine that has one; a GPU step never runs on the CPU instead")
+        Failure::system(format!("it needs a GPU, and {why}")).hint(
+            "install NVIDIA's driver, or run it on a machine that has one; \
+                a GPU step never runs on the CPU instead",
+        )
     };
     let asking = tokio::process::Command::new("nvidia-smi")
         .args(["--query-gpu=index,uuid", "--format=csv,noheader"])

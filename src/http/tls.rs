@@ -54,10 +54,16 @@ pub fn settings(folder: Option<&Path>, verifies: bool) -> io::Result<Tls> {
         key: read("key.pem")?,
         trusts_any_server: !verifies,
     };
-    match folder.filter(|_| tls.authority.is_none() && tls.key.is_none()) {
-        Some(folder) => Err(io::Error::other(format!(
+    let missing = match (&tls.authority, &tls.certificate, &tls.key) {
+        (_, Some(_), None) => Some("key.pem"),
+        (_, None, Some(_)) => Some("cert.pem"),
+        (None, None, None) => Some("ca.pem"),
+        _ => None,
+    };
+    match folder.zip(missing) {
+        Some((folder, name)) => Err(io::Error::other(format!(
             "TLS needs {}, which is missing",
-            folder.join("ca.pem").display()
+            folder.join(name).display()
         ))),
         None => Ok(tls),
     }

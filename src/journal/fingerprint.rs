@@ -84,7 +84,7 @@ impl Fingerprint {
 }
 
 pub fn digest(value: &impl Serialize) -> String {
-    short(Digest::of(&frame::to_bytes(value).unwrap_or_default()))
+    hexadecimal(first_half(Digest::of(&frame::to_bytes(value).unwrap_or_default())))
 }
 
 /// It leaves out the fields that are empty, so that a release which adds one repeats no work.
@@ -114,16 +114,21 @@ fn lasting_digest(value: &impl Serialize) -> String {
 
 /// For a file that cannot be read, a text that says so.
 pub(super) fn file_digest(path: &Path) -> String {
-    try_file_digest(path).unwrap_or_else(|error| error.kind().to_string())
+    let read = File::open(path).and_then(|file| digest_of_contents(&file));
+    read.map_or_else(|error| error.kind().to_string(), |(digest, _)| hexadecimal(digest))
 }
 
-pub(super) fn try_file_digest(path: &Path) -> io::Result<String> {
+/// With their length.
+pub(super) fn digest_of_contents(mut file: &File) -> io::Result<([u8; 16], u64)> {
     let mut hasher = Sha256::new();
-    io::copy(&mut File::open(path)?, &mut hasher)?;
-    Ok(short(Digest(hasher.finalize().into())))
+    let length = io::copy(&mut file, &mut hasher)?;
+    Ok((first_half(Digest(hasher.finalize().into())), length))
 }
 
-/// The first 128 bits.
-fn short(digest: Digest) -> String {
-    format!("{:032x}", u128::from_be_bytes(*digest.0.first_chunk().unwrap_or(&[0; 16])))
+pub(super) fn first_half(digest: Digest) -> [u8; 16] {
+    *digest.0.first_chunk().unwrap_or(&[0; 16])
+}
+
+pub(super) fn hexadecimal(digest: [u8; 16]) -> String {
+    format!("{:032x}", u128::from_be_bytes(digest))
 }

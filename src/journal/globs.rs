@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::fingerprint::{digest, try_file_digest};
+use super::Known;
+use super::fingerprint::{digest, hexadecimal};
 use crate::pattern::Search;
 
 #[derive(Default)]
@@ -29,9 +30,9 @@ impl Files {
     }
 
     /// Of their names and contents.
-    pub fn digest(&self) -> io::Result<String> {
+    pub fn digest(&self, known: &mut Known) -> io::Result<String> {
         let each = self.paths.iter().map(|path| {
-            let contents = try_file_digest(path).map_err(|error| {
+            let contents = known.digest(path).map(hexadecimal).map_err(|error| {
                 io::Error::other(format!("cannot read {}: {error}", path.display()))
             })?;
             Ok((path.as_os_str().as_encoded_bytes(), contents))

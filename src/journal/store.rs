@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -63,7 +63,17 @@ impl Journal {
     }
 
     pub fn stamp(&self, key: &str) -> Option<Entry> {
-        read(&self.stamp_path(key)?)?.remove(key)
+        let path = self.stamp_path(key)?;
+        let stamp = read(&path);
+        if stamp.is_none() && is_newer(&path) {
+            tracing::warn!("{} is from a newer playbook, so its step runs", path.display());
+        }
+        stamp?.remove(key)
+    }
+
+    /// Where the digests of the step's files are kept.
+    pub fn digests_path(&self, key: &str) -> Option<PathBuf> {
+        Some(self.stamp_path(key)?.with_extension("digests"))
     }
 
     /// Whoever locks it may run the step and stamp it. `None` if this run is not recorded.
@@ -77,7 +87,7 @@ impl Journal {
         if self.last_run.remove(key).is_some() {
             self.append(&line(key, None));
         }
-        let removed = self.stamp_path(key).filter(|_| is_stamped).map(fs_err::remove_file);
+        let removed = self.own_stamp(key, is_stamped).map(fs_err::remove_file);
         self.unless_failed(
             removed
                 .filter(|removed| {
@@ -90,9 +100,14 @@ impl Journal {
     pub fn record(&mut self, key: &str, entry: Entry, is_stamped: bool) {
         let line = line(key, Some(entry));
         self.append(&line);
-        if let Some(path) = self.stamp_path(key).filter(|_| is_stamped && self.file.is_some()) {
+        if let Some(path) = self.own_stamp(key, is_stamped && self.file.is_some()) {
             self.unless_failed(publish(&path, &[HEADER, &line].concat()));
         }
+    }
+
+    /// Unless it is not ours to change.
+    fn own_stamp(&self, key: &str, is_stamped: bool) -> Option<PathBuf> {
+        is_stamped.then(|| self.stamp_path(key)).flatten().filter(|path| !is_newer(path))
     }
 
     fn stamp_path(&self, key: &str) -> Option<PathBuf> {
@@ -155,6 +170,14 @@ fn journals(folder: &Path) -> Vec<(u128, PathBuf)> {
     journals
 }
 
+fn is_newer(path: &Path) -> bool {
+    let mut start = Vec::new();
+    let _ = File::open(path).and_then(|file| file.take(64).read_to_end(&mut start));
+    let start = String::from_utf8_lossy(&start);
+    let version = start.lines().next().and_then(|line| line.strip_prefix("playbook journal "));
+    version.is_some_and(|version| version.parse().is_ok_and(|version: u32| version > 1))
+}
+
 fn is_over(journal: &Path) -> bool {
     File::open(journal)
         .is_ok_and(|file| !matches!(file.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
@@ -163,10 +186,8 @@ fn is_over(journal: &Path) -> bool {
 fn last_run(folder: &Path) -> Option<HashMap<String, Entry>> {
     let (_, path) = journals(folder).into_iter().rfind(|(_, path)| is_over(path))?;
     read(&path).or_else(|| {
-        tracing::warn!(
-            "{} is damaged, or from a newer playbook, so it is not used",
-            path.display()
-        );
+        let why = if is_newer(&path) { "from a newer playbook" } else { "damaged" };
+        tracing::warn!("{} is {why}, so it is not used", path.display());
         None
     })
 }
@@ -196,7 +217,12 @@ fn create(folder: &Path, carried: &HashMap<String, Entry>) -> io::Result<File> {
     )?;
     // In batches, so that most runs remove nothing.
     if older.len() >= 2 * MAX_JOURNALS {
-        for (_, path) in older.iter().rev().skip(MAX_JOURNALS).filter(|(_, path)| is_over(path)) {
+        for (_, path) in older
+            .iter()
+            .rev()
+            .skip(MAX_JOURNALS)
+            .filter(|(_, path)| is_over(path) && !is_newer(path))
+        {
             let _ = fs::remove_file(path);
         }
         folders::remove_old(folder, MAX_AGE);

@@ -3,6 +3,7 @@ use std::future::{pending, ready};
 
 use futures_util::future::LocalBoxFuture;
 
+use crate::plan::Logging;
 use crate::schedule::{Note, Observer};
 
 /// Keeps what a run prints and logs, in place of showing it.
@@ -18,11 +19,16 @@ impl Capture {
 impl Observer for Capture {
     fn note(&self, note: Note) {
         match note {
+            Note::Spooled(run, stream, spool) => {
+                self.note(Note::Output(run, stream, spool.into_bytes()));
+            }
             Note::Output(_, _, bytes) => self.0.borrow_mut().extend(bytes),
             Note::Log(_, _, message) => self.0.borrow_mut().extend(message.bytes().chain(*b"\n")),
             _ => {}
         }
     }
+
+    fn change_log(&self, _: &Logging, _: Option<fs_err::File>) {}
 
     fn merges_output(&self) -> bool {
         true

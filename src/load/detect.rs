@@ -25,7 +25,9 @@ impl Detectors {
 
     /// A file with a list of `steps`, or one that may `include` them, is a playbook, whatever else it holds.
     pub fn by_keys(&self, root: &Node) -> Detected {
-        if root.get("steps").is_some_and(Node::is_list) || root.get("include").is_some() {
+        if root.entry("steps").is_some_and(|steps| are_ours(&steps.value))
+            || root.get("include").is_some()
+        {
             return Ok(None);
         }
         self.only(|detects| detects.keys.iter().any(|key| root.entry(key).is_some()))
@@ -69,6 +71,12 @@ impl Detectors {
     }
 }
 
+/// Also one step that lacks its dash, so that its author is told of that.
+fn are_ours(steps: &Node) -> bool {
+    let is_deed = |key| steps.get(key).is_some_and(|deed| !deed.is_map());
+    !steps.is_map() || is_deed("run") || is_deed("action")
+}
+
 #[cfg(test)]
 mod tests {
     use playbook_wire::Fault;
@@ -97,6 +105,7 @@ mod tests {
         assert_eq!(by_keys("{params: , x: 1}"), Ok(Some("a")));
         assert_eq!(by_keys("steps: {one: {}}"), Ok(Some("b")));
         assert_eq!(by_keys("{steps: [], build: 1}"), Ok(None));
+        assert_eq!(by_keys("steps: {name: a, run: b}"), Ok(None));
     }
 
     #[test]

@@ -63,7 +63,11 @@ pub async fn import(
         fault: if failure.fault == Fault::Step { Fault::Invalid } else { failure.fault },
         message: format!("cannot import {}: {}", source.name, failure.message),
         // It can be granted nothing.
-        hints: failure.hints.into_iter().filter(|hint| !hint.contains("`allow")).collect(),
+        hints: failure
+            .hints
+            .into_iter()
+            .filter(|hint| !hint.contains("`allow") && !hint.starts_with("it wants `"))
+            .collect(),
         cause: None,
     };
     let failed_step = tool.and_then(|tool| tool.exit_codes.step);

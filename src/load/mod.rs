@@ -62,6 +62,9 @@ pub enum Deed {
     BuiltIn(String, Node),
 }
 
+/// The built-ins that change the run itself.
+const STEERING: [&str; 4] = ["sys_exit", "sys_fork", "sys_log", "sys_vars"];
+
 impl Step {
     /// Whether it works on an engine's images or containers.
     pub fn is_delivery(&self) -> bool {
@@ -71,7 +74,8 @@ impl Step {
     /// Whether it is about the run itself or about an engine, and has no use for a container.
     pub fn runs_in_driver(&self) -> bool {
         self.is_delivery()
-            || matches!(&self.deed, Deed::BuiltIn(name, _) if ["sys_exit", "sys_vars", "sys_fork", "sys_ctxdump"].contains(&name.as_str()))
+            || matches!(&self.deed, Deed::BuiltIn(name, _)
+                if STEERING.contains(&name.as_str()) || name == "sys_ctxdump")
     }
 }
 
@@ -96,6 +100,7 @@ pub async fn playbook(
     }
     let in_use = steps.iter().any(|step: &Step| {
         step.is_delivery()
+            || matches!(&step.deed, Deed::BuiltIn(name, _) if name == "sys_log")
             || ["docker", "artifacts", "remote"]
                 .iter()
                 .any(|key| step.spec.details.node.get(key).is_some())
@@ -194,10 +199,10 @@ fn check_built_in(
     step: &spec::Step,
     is_final: bool,
 ) -> Result<(), Diagnostic> {
-    let steers = ["sys_exit", "sys_vars", "sys_fork"].contains(&name);
+    let steers = STEERING.contains(&name);
     let keys: &[&str] = match name {
         _ if DELIVERIES.contains(&name) => &["artifacts", "background", "cwd"],
-        _ if steers => &["artifacts"],
+        _ if steers => &["artifacts", "cwd"],
         _ => &[],
     };
     let useless = keys.iter().find_map(|key| step.details.node.get(key));

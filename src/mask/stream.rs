@@ -127,6 +127,27 @@ mod tests {
     }
 
     #[test]
+    fn no_secret_shows_in_any_output_and_nothing_else_changes() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..1000 {
+            let mut word = |letters: &str, length| -> String {
+                (0..length)
+                    .filter_map(|_| random.choice(letters.chars().collect::<Vec<_>>()))
+                    .collect()
+            };
+            let (secret, other) = (word("abé", 8), word("xy \n", 20));
+            let text = [&*word("abé", 5), &secret, &other, &secret, &word("abé", 5)].concat();
+            let (whole, chunk) = (masked(&secret, &text, text.len()), random.usize(1..12));
+            assert_eq!(masked(&secret, &text, chunk), whole, "{secret} {text:?} {chunk}");
+            assert!(
+                !whole.contains(&secret) && whole.contains(&format!("***{other}***")),
+                "{whole:?}"
+            );
+            assert_eq!(masked(&secret, &other, chunk), other);
+        }
+    }
+
+    #[test]
     fn a_line_that_only_ends_like_a_secrets_start_is_not_late() {
         let (secrets, mut stream) =
             (Secrets::new(forms::of("secret-value")).unwrap(), Stream::default());

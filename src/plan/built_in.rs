@@ -4,7 +4,7 @@ use std::path::Path;
 
 use playbook_wire::{Action, Change, Contents, Delivery, Digest, FileEdit};
 
-use super::{Occasion, Task};
+use super::{Logging, Occasion, Task};
 use crate::context::Context;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::expression::{self, Halt};
@@ -35,6 +35,8 @@ impl<H: History> Occasion<'_, H> {
         })?;
         if let Delivery::Build(build) = &mut work {
             build.has_sources = !details.sources.is_empty();
+            let secret = build.args.iter().filter(|(_, value)| mask::text(value) != *value);
+            build.secret_args = secret.map(|(name, _)| name.clone()).collect();
         }
         for container in work.containers() {
             container.agent_binary.clone_from(&self.plan.manner.agent_binary);
@@ -42,8 +44,8 @@ impl<H: History> Occasion<'_, H> {
         Ok(Task::Job(Action::Deliver { work, only_identify: false }))
     }
 
-    pub(super) fn image_command(&self, details: &Details) -> Result<Task, Halt> {
-        if details.node.get("docker").is_some_and(Node::is_template) {
+    pub(super) fn image_command(&self, parameters: &Node, details: &Details) -> Result<Task, Halt> {
+        if parameters.has_templates() || details.node.get("docker").is_some_and(Node::is_template) {
             return Err(Halt::Unknown);
         } else if self.plan.container(self.step, details).is_none() {
             let error = Diagnostic::error(
@@ -52,7 +54,7 @@ impl<H: History> Occasion<'_, H> {
             );
             return Err(error.label("give the step `docker`, and leave --no-docker out").into());
         }
-        Ok(Task::Job(Action::OfImage))
+        Ok(Task::Job(Action::OfImage { captures: spec::flag(parameters, "capture") }))
     }
 
     pub(super) fn built_in(
@@ -100,6 +102,16 @@ impl<H: History> Occasion<'_, H> {
                 } else {
                     Ok(Task::Vars(from.span.source.folder.join(expand_home(text))))
                 }
+            }
+            "sys_log" if parameters.has_templates() => Err(Halt::Unknown),
+            "sys_log" => {
+                let flag = |key| parameters.get(key).map(|_| spec::flag(parameters, key));
+                let path = parameters.get_text("path").map(Into::into);
+                Ok(Task::Log(Logging {
+                    path,
+                    shows_time: flag("timestamps"),
+                    shows_color: flag("color"),
+                }))
             }
             "sys_ctxdump" => {
                 let folder = get("ctxdump")?;

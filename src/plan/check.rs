@@ -185,7 +185,10 @@ impl Plan {
         // An expression may yet turn out to be a container, or an image that is allowed.
         let docker = prepared.details.node.get("docker");
         let route: Route = prepared.route(self, step);
-        let is_open = |breach: &Breach| matches!(&breach.subject, Subject::Docker { key: "image", item, .. } if item.is_empty());
+        let is_open = |breach: &Breach| match &breach.subject {
+            Subject::Docker { key: "image", item, .. } => item.is_empty(),
+            _ => false,
+        };
         if !docker.is_some_and(Node::is_template) {
             for breach in
                 self.policy.breaches(action, &route).into_iter().filter(|breach| !is_open(breach))

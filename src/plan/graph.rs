@@ -136,7 +136,10 @@ impl Plan {
             error = error.related(next.span(), "it waits for this one");
         }
         if steps().any(|step| step.loaded.spec.needs.is_none() || step.sets_state()) {
-            error = error.help("a step with no `needs` waits for all above it, and all below wait for a `sys_vars` or `sys_fork`");
+            error = error.help(
+                "a step with no `needs` waits for all above it, \
+                and all below wait for a `sys_vars` or `sys_fork`",
+            );
         }
         Err(error)
     }

@@ -5,6 +5,7 @@ mod check;
 mod graph;
 mod prepare;
 mod prepared;
+mod script;
 mod selection;
 mod step;
 mod transform;
@@ -17,7 +18,7 @@ use playbook_wire::{Container, Plugin, Remote, Slurm};
 
 pub use built_in::Fork;
 pub use prepare::Occasion;
-pub use prepared::{Prepared, Task};
+pub use prepared::{Logging, Prepared, Task};
 pub use selection::{Role, Selection};
 pub use step::Step;
 

@@ -1,21 +1,18 @@
 //! Gives one run of a step its context, and the values of its expressions. The same code does that
 //! ahead of the run, to find mistakes, and then leaves what it cannot know.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use playbook_wire::{Action, Value};
 
+use super::script::script;
 use super::{Placement, Plan, Prepared, Step, Task, built_in, own_entry};
 use crate::context::{Context, Layer};
 use crate::diagnostic::{Diagnostic, Diagnostics};
-use crate::expression::{Expander, Halt, Script, Word, place_of_value};
+use crate::expression::{Expander, Halt};
 use crate::load::{Deed, History, Scope};
 use crate::spec::{self, Details, Grid};
-use crate::yaml::{Entry, Node, Type};
-
-/// Those whose quoting is the one that values are given.
-const SHELLS: [&str; 7] = ["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"];
+use crate::yaml::{Entry, Key, Node, Type};
 
 /// One run of a step.
 pub struct Occasion<'a, H> {
@@ -72,8 +69,13 @@ impl<H: History> Occasion<'_, H> {
             .cloned();
         if let Some(template) = docker.as_ref().filter(|docker| docker.is_template()) {
             let context = self.layered(None)?;
-            docker = Some(self.scope(&context).settle(|expander| expander.expand(template)).await?)
-                .filter(|docker| !docker.is_null());
+            docker = match self.scope(&context).settle(|expander| expander.expand(template)).await {
+                // A transformer may supply the image's name. If none does, `fill` says so.
+                Err(Halt::Error(_)) if !self.step.loaded.transformers.is_empty() => {
+                    Some(Node::new_map(&template.span, []))
+                }
+                expanded => Some(expanded?).filter(|docker| !docker.is_null()),
+            };
         }
         let mut context = self.layered(
             docker.as_ref().filter(|_| self.plan.manner.placement != Placement::NoDocker),
@@ -121,7 +123,8 @@ impl<H: History> Occasion<'_, H> {
             .filter(|word| word.eq_ignore_ascii_case("false") || *word == "0")
         {
             tracing::warn!(
-                "The `when` of step {} is the text `{word}`, which holds as all text does: compare it with `==`",
+                "The `when` of step {} is the text `{word}`, \
+                 which holds as all text does: compare it with `==`",
                 self.step.number
             );
         }
@@ -152,7 +155,9 @@ impl<H: History> Occasion<'_, H> {
                 Some(run) => script(&run, &details, expander, &mut values).map(Task::Job),
                 None => Ok(Task::Job(Action::Shell)),
             },
-            Deed::BuiltIn(name, _) if name == "sys_command" => self.image_command(&details),
+            Deed::BuiltIn(name, parameters) if name == "sys_command" => {
+                self.image_command(&expander.expand(parameters)?, &details)
+            }
             Deed::BuiltIn(name, parameters) if self.step.loaded.is_delivery() => {
                 public(expander, &spec::public_part(name, parameters))?;
                 let parameters = expander.expand(parameters)?;
@@ -160,6 +165,12 @@ impl<H: History> Occasion<'_, H> {
                 self.delivery(name, &parameters, &details)
             }
             Deed::BuiltIn(name, parameters) => {
+                if self.step.is_fork() {
+                    // Every later step gets these.
+                    for key in ["grid", "resource"].map(Key::text) {
+                        raw.get(&key).map(|entry| public(expander, &entry.value)).transpose()?;
+                    }
+                }
                 self.built_in(name, &expander.expand(parameters)?, &context)
             }
         };
@@ -245,7 +256,12 @@ pub(super) fn public(expander: &mut Expander, node: &Node) -> Result<Node, Halt>
             span,
             "a secret cannot be used here, where it would reach a disk or a command line",
         );
-        return Err(error.help("it can go into a step's context, its `env` or `docker.environment`, or a `run` script").into());
+        return Err(error
+            .help(
+                "it can go into a step's context, \
+            its `env` or `docker.environment`, or a `run` script",
+            )
+            .into());
     }
     Ok(filled)
 }
@@ -259,55 +275,4 @@ fn holds(condition: &Node) -> bool {
         Value::Map(entries) => !entries.is_empty(),
         _ => true,
     }
-}
-
-fn script(
-    run: &Node,
-    details: &Details,
-    expander: &mut Expander,
-    values: &mut Vec<(String, String)>,
-) -> Result<Action, Halt> {
-    let shell = details.shell.clone();
-    if let Some(text) = run.text().filter(|_| !run.is_template()) {
-        return Ok(Action::Script { text: text.into(), shell });
-    }
-    if run.is_list() || expander.expand(run)?.is_list() {
-        let words = public(expander, run)?;
-        let word = |word: &Node| match word.text() {
-            _ if word.has_templates() => Err(Halt::Unknown),
-            Some(text) if !text.contains('\0') => Ok(text.to_owned()),
-            _ => Err(Diagnostic::error(
-                &run.span,
-                format!("each word of `run` must be text, not {}", word.describe()),
-            )
-            .into()),
-        };
-        return match words.items() {
-            [] => Err(Diagnostic::error(&run.span, "`run` names no program")
-                .label("write `[PROGRAM, ARGUMENT, ...]`")
-                .into()),
-            words => words.iter().map(word).collect::<Result<_, _>>().map(Action::Command),
-        };
-    }
-    let words = expander.words(run)?;
-    let is_shell = |word: &String| {
-        Path::new(word).file_name().is_some_and(|name| SHELLS.iter().any(|shell| name == *shell))
-    };
-    if shell.as_ref().is_some_and(|words| !words.iter().any(is_shell))
-        && words.iter().any(|word| matches!(word, Word::Value(_)))
-    {
-        let error = Diagnostic::error(
-            &run.span,
-            "a value can be kept as text only in a shell's script, and this `shell` is none",
-        );
-        return Err(error
-            .label("pass it through `env`, or end the expression with `| raw` if you trust it")
-            .into());
-    }
-    let is_known = !words.iter().any(|word| matches!(word, Word::Value(None)));
-    let script = Script::new(words).map_err(|(index, (why, fix))| {
-        Diagnostic::error(&place_of_value(run, index), why).label(fix)
-    })?;
-    *values = script.variables;
-    is_known.then_some(Action::Script { text: script.text, shell }).ok_or(Halt::Unknown)
 }

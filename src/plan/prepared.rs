@@ -29,6 +29,15 @@ pub enum Task {
     /// A file of variables to load.
     Vars(PathBuf),
     Fork(Fork),
+    Log(Logging),
+}
+
+/// What `sys_log` asks for.
+pub struct Logging {
+    /// A file that is to get a copy of all output.
+    pub path: Option<String>,
+    pub shows_time: Option<bool>,
+    pub shows_color: Option<bool>,
 }
 
 impl Prepared {
@@ -52,9 +61,7 @@ impl Prepared {
         let of_job =
             slurm.as_ref().and_then(|slurm| slurm.gpus.as_ref()?.rsplit(':').next()?.parse().ok());
         let secret_files = plan.secrets.iter().filter_map(|secret| match &secret.source {
-            SecretSource::File(path, keys) if keys.is_empty() => {
-                Some(folders::locate(".".as_ref(), path))
-            }
+            SecretSource::File(path, _) => Some(folders::locate(".".as_ref(), path)),
             _ => None,
         });
         let remote = plan.remote(step, details).map(|remote| Remote {

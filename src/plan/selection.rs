@@ -49,7 +49,7 @@ impl Plan {
         for (index, step) in self.steps.iter_mut().enumerate() {
             let has = |tags: &[String]| step.loaded.spec.tags.iter().any(|tag| tags.contains(tag));
             // What sets the context of the chosen steps is a part of them.
-            let prepares = step.sets_state() && last.is_none_or(|last| step.number < last);
+            let prepares = step.prepares_others() && last.is_none_or(|last| step.number < last);
             let is_final = index >= self.finally && !alone;
             step.role = if chosen.contains(&step.number) {
                 Role::Runs

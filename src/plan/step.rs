@@ -93,6 +93,11 @@ impl Step {
         self.action() == Some("sys_fork")
     }
 
+    /// Whether the steps after it may count on it, whichever of them are chosen.
+    pub fn prepares_others(&self) -> bool {
+        self.sets_state() || matches!(self.action(), Some("sys_log" | "sys_login"))
+    }
+
     /// Whether it changes the context of the steps after it.
     pub fn sets_state(&self) -> bool {
         matches!(self.action(), Some("sys_fork" | "sys_vars"))

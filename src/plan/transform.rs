@@ -64,8 +64,13 @@ fn apply(
     let names = set.iter().map(Entry::name).chain(remove.iter().map(String::as_str));
     if let Some(name) = names.into_iter().find(is_off_limits) {
         let name = shorten(name, 100);
-        return Err(Failure::step(format!("the plugin `{plugin}` tried to change the reserved key `{name}`"))
-            .hint("a transformer changes data alone; for a variable of such a name, declare it under `vars`"));
+        return Err(Failure::step(format!(
+            "the plugin `{plugin}` tried to change the reserved key `{name}`"
+        ))
+        .hint(
+            "a transformer changes data alone; \
+                for a variable of such a name, declare it under `vars`",
+        ));
     }
     context.remove(&remove);
     context.push_own(&set);

@@ -19,7 +19,8 @@ pub fn check_header(bytes: &[u8]) -> Result<()> {
         }
         _ if Engine::detect_precompiled(bytes).is_some() => {
             bail!(
-                "it is precompiled native code, which no sandbox can hold; give the component it was made from"
+                "it is precompiled native code, which no sandbox can hold; \
+                 give the component it was made from"
             )
         }
         _ => bail!("it is not a WebAssembly component"),
@@ -32,7 +33,8 @@ pub fn link(linker: &Linker<State>, component: &Component) -> Result<InstancePre
     let version = |name: &'_ str| Some(name.strip_prefix(PACKAGE)?.split_once('@')?.1.to_owned());
     if let Some(other) = names().filter_map(version).find(|version| !version.starts_with("1.")) {
         bail!(
-            "it was built for version {other} of the contract, and this playbook has 1.0.0; upgrade playbook"
+            "it was built for version {other} of the contract, \
+             and this playbook has 1.0.0; upgrade playbook"
         );
     }
     if !exports(component).any(|name| name == "info") {

@@ -30,7 +30,8 @@ pub fn failure(plugin: &Plugin, state: &State, ending: Ending) -> Failure {
     let mut may_lack_a_grant = false;
     let mut why = match ending {
         Ending::Failed(failure) => {
-            may_lack_a_grant = true;
+            // One of ours that has advice of its own knows the cause.
+            may_lack_a_grant = !plugin.is_bundled() || failure.hint.is_none();
             hints.extend(failure.hint.as_deref().map(clip));
             format!("says: {}", clip(&failure.message))
         }

@@ -19,9 +19,10 @@ pub struct Tool {
 pub struct CommandLine {
     /// That of its program, if it is not the importer's.
     pub name: Option<String>,
-    /// These three are flags.
+    /// These four are flags.
     pub stdin: Option<String>,
     pub quiet: Option<String>,
+    pub verbose: Option<String>,
     pub help: Option<String>,
     /// The flags after which a word is no file.
     pub with_value: Vec<String>,

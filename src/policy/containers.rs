@@ -65,14 +65,25 @@ impl<'a> Asked<'a> {
     }
 }
 
-/// Of the container and its services.
-pub fn breaches(rules: &Rules, container: &Container) -> Vec<Breach> {
+/// Of the container and its services. `companions` are those that the same step deploys.
+pub fn breaches(rules: &Rules, container: &Container, companions: &[&str]) -> Vec<Breach> {
+    let is_own = |name: &str| {
+        companions.contains(&name) || container.services.iter().any(|service| service.name == name)
+    };
     let services =
         container.services.iter().map(|service| (Some(&service.name), &service.container));
     let mut asked = Asked::new(rules);
     for (service, container) in services.chain([(None, container)]) {
         asked.service = service;
         check(rules, container, &mut asked);
+        // A link shows the other container's variables, and may lead onto its network.
+        if let Some(rule) = rules.no_privileges.as_ref().or(rules.no_host_network.as_ref()) {
+            container
+                .links
+                .iter()
+                .filter(|(other, _)| !is_own(other))
+                .for_each(|(other, _)| asked.refuse("links", other, rule));
+        }
     }
     asked.breaches
 }
@@ -110,7 +121,8 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
     }
     asked.network(network);
     let Some(rule) = &rules.no_privileges else { return };
-    let other_devices = matches!(gpus, Some(Gpus::Ids(ids)) if ids.iter().any(|id| id.contains('=') && !id.starts_with("nvidia.com/gpu=")));
+    let is_no_gpu = |id: &String| id.contains('=') && !id.starts_with("nvidia.com/gpu=");
+    let other_devices = matches!(gpus, Some(Gpus::Ids(ids)) if ids.iter().any(is_no_gpu));
     let shared_ipc =
         ipc.as_deref().is_some_and(|ipc| !["private", "shareable", "none"].contains(&ipc));
     for (key, is_asked) in [
@@ -152,7 +164,7 @@ pub fn shrink(rules: &Rules, container: &mut Container) {
         TOLD.call_once(|| {
             tracing::warn!(
                 "The Docker socket is left out, since the operator's policy sets limits ({rule})"
-            )
+            );
         });
     }
 }

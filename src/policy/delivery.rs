@@ -37,14 +37,20 @@ pub fn breaches(rules: &Rules, delivery: &Delivery) -> Vec<Breach> {
                 .for_each(|image| asked.image(image));
         }
         Delivery::Deploy(deploy) => {
+            let services = deploy.members.iter().flat_map(|member| &member.service);
+            let names: Vec<_> = services
+                .map(|service| service.container.name.as_deref().unwrap_or(&service.name))
+                .collect();
             deploy.hosts.iter().for_each(|host| asked.host(host.as_deref()));
             asked.breaches.extend(
-                deploy.containers().flat_map(|container| containers::breaches(rules, container)),
+                deploy
+                    .containers()
+                    .flat_map(|container| containers::breaches(rules, container, &names)),
             );
         }
         Delivery::Run(one_off) => {
             asked.host(one_off.host.as_deref());
-            asked.breaches.extend(containers::breaches(rules, &one_off.service.container));
+            asked.breaches.extend(containers::breaches(rules, &one_off.service.container, &[]));
         }
         Delivery::Tag(tag) => {
             asked.host(tag.host.as_deref());

@@ -1,12 +1,13 @@
 //! From a declaration to a plugin. What is forbidden is not even downloaded, or compiled.
 
 use bytes::Bytes;
-use playbook_wire::{Blob, Failure, Fault, Plugin, Tls};
+use playbook_wire::{Blob, Failure, Fault, Grant, Plugin, Tls};
 
 use super::ceiling::Ceiling;
 use super::{Breach, Policy, Subject};
 use crate::context::json;
 use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::folders::resolve;
 use crate::http::tls;
 use crate::plugin::{self, Description, Wasm};
 use crate::spec::{PluginDeclaration, PluginSource};
@@ -136,7 +137,8 @@ fn require_pin(declaration: &PluginDeclaration) -> Result<(), Diagnostic> {
     let fix = match &declaration.fetch_command {
         Some(command) => format!("to pin it, run `{command}`"),
         None => format!(
-            "pin it with `@sha256:DIGEST` after an `oci://` name, or with the `sha256` that `playbook plugin inspect {address}` prints"
+            "pin it with `@sha256:DIGEST` after an `oci://` name, \
+             or with the `sha256` that `playbook plugin inspect {address}` prints"
         ),
     };
     Err(at_source(
@@ -170,6 +172,16 @@ async fn prepare(
     };
     let breaches = if plugin.is_bundled() { Vec::new() } else { ceiling.breaches(&plugin, false) };
     report(breaches, declaration, problems)?;
+    if let Some((Some(folder), _)) = declaration.tls() {
+        // Using the key in there is as good as reading it.
+        let grant =
+            Grant { read: vec![resolve(&folder).display().to_string()], ..Grant::default() };
+        report(
+            ceiling.breaches(&Plugin { grant, ..plugin.clone() }, false),
+            declaration,
+            problems,
+        )?;
+    }
     let prepared = plugin::prepare(wasm).await.map_err(|failure| at_source(failure, declaration));
     let (compiled, description) = problems.ok(prepared)?;
     tracing::debug!("Plugin {} is {} {}", plugin.name, description.name, description.version);

@@ -63,8 +63,9 @@ impl Policy {
             None => {}
         }
         if let Some(container) = container {
-            breaches
-                .extend(self.files.iter().flat_map(|rules| containers::breaches(rules, container)));
+            breaches.extend(
+                self.files.iter().flat_map(|rules| containers::breaches(rules, container, &[])),
+            );
         }
         breaches
     }
@@ -76,6 +77,14 @@ impl Policy {
         Some(
             Breach::new(Subject::Step, message, "use a container: give the step `docker`").by(rule),
         )
+    }
+
+    /// What forbids `what`, which writes a file on the host.
+    pub fn host_file(&self, what: &str) -> Option<Breach> {
+        let rule = self.files.iter().find_map(|rules| rules.no_host_steps.as_ref())?;
+        let message =
+            format!("{what} writes a file on the host, which the operator's policy forbids");
+        Some(Breach::new(Subject::Step, message, "remove its `path`").by(rule))
     }
 
     /// `job` with its defaults shrunk to fit, unless it is forbidden.

@@ -1,5 +1,7 @@
 use std::fmt::Display;
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anstyle::Style;
 use playbook_wire::Stream;
@@ -25,13 +27,20 @@ pub enum Verbosity {
 pub struct Console {
     pub printer: Printer,
     pub(super) verbosity: Verbosity,
-    color: bool,
+    style: Arc<Looks>,
+}
+
+/// A step may change these.
+struct Looks {
+    color: AtomicBool,
+    time: AtomicBool,
 }
 
 impl Console {
     /// Also makes it the place where `tracing` events go.
     pub fn install(verbosity: Verbosity, color: bool) -> io::Result<Self> {
-        let console = Self { printer: Printer::start()?, verbosity, color };
+        let style = Arc::new(Looks { color: color.into(), time: true.into() });
+        let console = Self { printer: Printer::start()?, verbosity, style };
         log::install(&console);
         Ok(console)
     }
@@ -50,7 +59,8 @@ impl Console {
             help: diagnostic.help.iter().map(masked).collect(),
             ..diagnostic.clone()
         };
-        self.printer.lines(masked(&diagnostics::render(&diagnostic, self.color)));
+        self.printer
+            .lines(masked(&diagnostics::render(&diagnostic, self.style.color.load(Relaxed))));
     }
 
     pub fn diagnostics(&self, problems: &Diagnostics) {
@@ -62,8 +72,22 @@ impl Console {
         }
     }
 
+    pub(super) fn restyle(&self, time: Option<bool>, color: Option<bool>) {
+        for (setting, value) in [(&self.style.time, time), (&self.style.color, color)] {
+            setting.store(value.unwrap_or(setting.load(Relaxed)), Relaxed);
+        }
+    }
+
+    pub(super) fn shows_time(&self) -> bool {
+        self.style.time.load(Relaxed)
+    }
+
     pub(super) fn paint(&self, style: Style, text: impl Display) -> String {
-        if self.color { format!("{style}{text}{style:#}") } else { text.to_string() }
+        if self.style.color.load(Relaxed) {
+            format!("{style}{text}{style:#}")
+        } else {
+            text.to_string()
+        }
     }
 
     /// A line such as `== Output ======`.

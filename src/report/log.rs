@@ -1,8 +1,10 @@
 //! `tracing` events as lines such as `[2026-01-31 10:51:15] INFO Step 1: Train`.
 
 use std::fmt::{Debug, Write as _};
+use std::sync::{Mutex, PoisonError};
 
 use anstyle::{AnsiColor, Style};
+use chrono::{Local, Utc};
 use playbook_wire::Progress;
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
@@ -68,10 +70,24 @@ impl Console {
             Level::INFO => AnsiColor::Green,
             _ => AnsiColor::Cyan,
         };
-        let time = chrono::Local::now();
-        let time = self.paint(Style::new().dimmed(), time.format("[%Y-%m-%d %H:%M:%S]"));
+        let time = if self.shows_time() {
+            self.paint(Style::new().dimmed(), now()) + " "
+        } else {
+            String::new()
+        };
         let level = self.paint(color.on_default().bold(), level);
         self.printer
-            .lines(format!("{time} {level} {}\n", escape_controls(&crate::mask::text(message))));
+            .lines(format!("{time}{level} {}\n", escape_controls(&crate::mask::text(message))));
     }
+}
+
+/// Made once a second, since that costs a quick step much of its time.
+fn now() -> String {
+    static LAST: Mutex<(i64, String)> = Mutex::new((i64::MIN, String::new()));
+    let (now, mut last) = (Utc::now(), LAST.lock().unwrap_or_else(PoisonError::into_inner));
+    if last.0 != now.timestamp() {
+        *last =
+            (now.timestamp(), now.with_timezone(&Local).format("[%Y-%m-%d %H:%M:%S]").to_string());
+    }
+    last.1.clone()
 }

@@ -1,20 +1,21 @@
 //! The one thread that writes to stdout and stderr. It keeps everything in order, and a reader
 //! that stalls blocks only it, so that signals are still answered.
 
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
+use anstream::adapter::StripBytes;
 use bytes::Bytes;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::stat::fstat;
-use playbook_wire::{Progress, Stream};
+use playbook_wire::{Progress, Spool, Stream};
 use tokio::sync::{oneshot, watch};
 
 use super::progress::Bar;
-use crate::channel::queue;
+use crate::channel::{queue, spool};
 
 /// Small pieces for one stream are joined up to this size, to spare system calls.
 const BATCH: usize = 16 << 10;
@@ -34,6 +35,9 @@ pub struct Printer {
 
 enum Item {
     Output(Stream, Bytes),
+    Spooled(Stream, Spool),
+    /// From here on, that file gets all text too.
+    CopyTo(fs_err::File),
     /// Lines of a step, which start on a fresh one.
     WholeLines(Stream, Bytes),
     /// Rows that stay at the foot of the terminal until anything else is printed.
@@ -59,6 +63,7 @@ impl Printer {
             stdout_mid_line: false,
             bar: None,
             status_rows: 0,
+            copy: None,
         };
         let writer = thread::Builder::new().name("printer".into()).spawn(|| writer.run(queued))?;
         Ok(Self { items, writer: writer.thread().clone(), stdout_error, merged })
@@ -67,6 +72,15 @@ impl Printer {
     pub fn output(&self, stream: Stream, bytes: Bytes) {
         let length = bytes.len();
         self.send(Item::Output(stream, bytes), length);
+    }
+
+    pub fn spooled(&self, stream: Stream, spool: Spool) {
+        let length = spool.length;
+        self.send(Item::Spooled(stream, spool), length);
+    }
+
+    pub fn copy_to(&self, file: fs_err::File) {
+        self.items.send(Item::CopyTo(file), 0);
     }
 
     pub fn whole_lines(&self, stream: Stream, bytes: Bytes) {
@@ -132,6 +146,7 @@ struct Writer {
     stdout_mid_line: bool,
     bar: Option<Bar>,
     status_rows: usize,
+    copy: Option<(fs_err::File, StripBytes)>,
 }
 
 impl Writer {
@@ -166,6 +181,21 @@ impl Writer {
                 self.steer(&format!("\x1b[?7l{rows}\x1b[?7h"));
             }
             Item::Output(stream, bytes) => self.push(stream, &bytes),
+            Item::Spooled(stream, mut spool) => {
+                if self.copy.is_none() && self.failed.borrow().is_none() {
+                    self.flush();
+                    let (stdout, stderr) = (io::stdout(), io::stderr());
+                    let to = if self.merged || stream == Stream::Stdout {
+                        stdout.as_fd()
+                    } else {
+                        stderr.as_fd()
+                    };
+                    // Its last byte tells whether a line is open.
+                    spool::pass_on(&mut spool, to, 1);
+                }
+                self.push(stream, &spool.into_bytes());
+            }
+            Item::CopyTo(file) => self.copy = Some((file, StripBytes::new())),
             Item::Lines(text) => {
                 if self.mid_line {
                     self.push(Stream::Stderr, b"\n");
@@ -191,6 +221,15 @@ impl Writer {
 
     fn push(&mut self, stream: Stream, bytes: &[u8]) {
         let Some(&last) = bytes.last() else { return };
+        if let Some((file, strip)) = &mut self.copy
+            && let Err(error) = file.write_all(&without_codes(bytes, strip))
+        {
+            self.copy = None;
+            self.push(
+                Stream::Stderr,
+                format!("warning: the copy of the log ends here: {error}\n").as_bytes(),
+            );
+        }
         let stream = if self.merged { Stream::Stdout } else { stream };
         if self.merged || stream == Stream::Stderr {
             self.mid_line = last != b'\n';
@@ -225,6 +264,19 @@ impl Writer {
             self.failed.send_replace(Some(error));
         }
     }
+}
+
+/// A code that is never closed ends with its line.
+fn without_codes(bytes: &[u8], strip: &mut StripBytes) -> Vec<u8> {
+    let mut plain = Vec::with_capacity(bytes.len());
+    for line in bytes.split_inclusive(|byte| *byte == b'\n') {
+        plain.extend(strip.strip_next(line.strip_suffix(b"\n").unwrap_or(line)).flatten());
+        if line.ends_with(b"\n") {
+            plain.push(b'\n');
+            *strip = StripBytes::new();
+        }
+    }
+    plain
 }
 
 fn write_all(file: BorrowedFd, mut bytes: &[u8]) -> nix::Result<()> {

@@ -16,6 +16,7 @@ use super::{Console, Verbosity, summary};
 use crate::context::{Context, json};
 use crate::diagnostic::{Diagnostic, count, escape_controls, log, shorten};
 use crate::mask;
+use crate::plan::Logging;
 use crate::schedule::{Note, Observer, Record, Run, Status, Summary};
 use crate::yaml::Writer;
 
@@ -274,6 +275,12 @@ impl Observer for RunDisplay<'_> {
             Note::Started(run, context) => self.started(run, context),
             Note::Output(_, Stream::Stdout, _) if takes_stdout => {}
             Note::Output(run, stream, bytes) => self.output(run, stream, bytes),
+            Note::Spooled(run, stream, spool)
+                if self.recorder.borrow().is_active() || self.prefix(run).is_some() =>
+            {
+                self.note(Note::Output(run, stream, spool.into_bytes()));
+            }
+            Note::Spooled(_, stream, spool) => self.console.printer.spooled(stream, spool),
             Note::Log(run, level, message) => {
                 log(level, &(self.prefix(run).unwrap_or_default() + message));
             }
@@ -293,6 +300,13 @@ impl Observer for RunDisplay<'_> {
             }
             Note::End(record) => self.end(record),
             Note::Tick => self.console.printer.status(self.live_rows()),
+        }
+    }
+
+    fn change_log(&self, logging: &Logging, copy: Option<fs_err::File>) {
+        self.console.restyle(logging.shows_time, logging.shows_color);
+        if let Some(file) = copy {
+            self.console.printer.copy_to(file);
         }
     }
 

@@ -177,7 +177,8 @@ impl Binary {
         };
         let (alone, whole) = (line(&self.command[self.command.len() - 1..])?, line(&self.command)?);
         Ok(format!(
-            "{alone} --version >/dev/null 2>&1 </dev/null && exec {alone} {AGENT_COMMAND} {flags}; exec {whole} {AGENT_COMMAND} {flags}"
+            "{alone} --version >/dev/null 2>&1 </dev/null && exec {alone} {AGENT_COMMAND} {flags}; \
+             exec {whole} {AGENT_COMMAND} {flags}"
         ))
     }
 

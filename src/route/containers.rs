@@ -4,17 +4,15 @@ use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Outcome, Returned, Service};
+use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Outcome, Returned};
 use tokio::sync::{Mutex, OnceCell};
 use tokio::task::JoinSet;
 
-use super::draft::{Belongings, Drafter};
 use super::machine::Machine;
 use super::made::Made;
-use super::network::Networking;
 use super::session::Session;
 use crate::channel::Link;
-use crate::docker::{Created, Engine, Resources};
+use crate::docker::Engine;
 
 #[derive(Default)]
 pub struct Containers {
@@ -25,8 +23,6 @@ pub struct Containers {
     reused: Mutex<Vec<(Container, Arc<OnceCell<Session>>)>>,
     /// Removing a container takes as long as starting one, and the next step need not wait.
     removals: Mutex<JoinSet<()>>,
-    /// Those of `sys_run`, whose volumes a later step may want.
-    one_offs: Mutex<Vec<(Resources, Belongings)>>,
 }
 
 impl Containers {
@@ -78,27 +74,9 @@ impl Containers {
         }))
         .await;
         while self.removals.lock().await.join_next().await.is_some() {}
-        for (resources, _) in std::mem::take(&mut *self.one_offs.lock().await) {
-            resources.remove(link).await;
-        }
         for machine in self.machines.lock().await.values() {
             machine.finish(link).await;
         }
-    }
-
-    /// It is not started yet, and stays until the run ends.
-    pub async fn create_for_the_run(
-        &self,
-        machine: &Machine,
-        service: &Service,
-        link: &Link,
-    ) -> Result<Created, Failure> {
-        let (mut resources, networking) =
-            (Resources::new(&machine.engine)?, Networking::lasting(&service.container));
-        let mut drafter = Drafter::new(machine, &mut resources, &networking, &[], link);
-        let (created, belongings) = (Box::pin(drafter.service(service)).await, drafter.finish());
-        self.one_offs.lock().await.push((resources, belongings));
-        created
     }
 
     async fn run_in_reused(

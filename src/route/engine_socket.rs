@@ -45,11 +45,12 @@ pub async fn grant(
     };
     if let Some(why) = refusal {
         TOLD[0].call_once(|| {
-            link.log(Level::Warn, format!("The Docker socket is left out, since {why}"))
+            link.log(Level::Warn, format!("The Docker socket is left out, since {why}"));
         });
         return Ok(false);
     }
-    let warning = "The Docker socket is mounted, which makes the container as good as root on the engine's machine";
+    let warning = "The Docker socket is mounted, \
+        which makes the container as good as root on the engine's machine";
     TOLD[1].call_once(|| link.log(Level::Warn, warning));
     let group = path
         .metadata()

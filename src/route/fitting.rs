@@ -32,7 +32,8 @@ impl Fitting {
             .extend(self.cookie.iter().map(|cookie| ("XAUTHORITY".into(), cookie.clone())));
         environment.hand_over.clone_from(&self.hand_over);
         environment.memory_limit = self.memory;
-        if let Action::OfImage = job.action {
+        if let Action::OfImage { captures } = job.action {
+            job.environment.captures = captures;
             let words = self.image.command(!self.keeps_entrypoint);
             if words.is_empty() {
                 return Err(Failure::step("its image has no command").hint("give the step a `run`"));

@@ -1,6 +1,7 @@
 //! Taking a job one hop further, to the agent that runs it.
 
 mod accounts;
+mod alone;
 mod binary;
 mod cache_shield;
 mod cache_store;
@@ -13,7 +14,6 @@ mod fitting;
 mod identity;
 mod inside;
 mod key_agent;
-mod lasting;
 mod machine;
 mod made;
 mod mounts;
@@ -27,10 +27,10 @@ mod sockets;
 mod transfer;
 mod uploads;
 
+pub use alone::create_alone;
 pub use cache_store::CacheStore;
 pub use containers::Containers;
 pub use inside::{Arrival, settle_in};
-pub use lasting::create_lasting;
 pub use machine::Machine;
 pub use mounts::utf8;
 pub use remote::Remotes;

@@ -37,8 +37,8 @@ impl Networking {
         Ok(Self { name, on_host })
     }
 
-    /// For a container that outlasts the run, and so any network of the run's.
-    pub fn lasting(container: &Container) -> Self {
+    /// For a container that may outlast the run, and so any network of the run's.
+    pub fn alone(container: &Container) -> Self {
         let name = match &container.network {
             Network::Named(name) => name,
             Network::Usual if !needs_own_network(container) => HOST,

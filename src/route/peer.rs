@@ -128,36 +128,45 @@ async fn dispatch(
             connection.next().await
         };
         let sent = tokio::select! {
-                   biased;
-                   order = orders.recv() => match order {
-                       Some(Order::Expect(id, job)) => {
-                           if job.link.is_heard() {
-        latest = job.link.clone();
-        }
-                           pending.insert(id, job);
-                           Ok(())
-                       }
-                       Some(Order::Send(request)) => connection.send(request),
-                       Some(Order::HangUp) => {
-                           connection.hang_up();
-                           Ok(())
-                       }
-                       None => return String::new(),
-                   },
-                   _ = pulse.tick(), if distance == Distance::Network => {
-                       // While we do not read, its silence is ours.
-                       missed = if std::mem::take(&mut connection.has_heard) || !latest.has_room() || pending.values().any(|job| !job.link.has_room()) { 0 } else { missed + 1 };
-                       if missed == MISSED_PULSES {
-                           return format!("it has been silent for {}", humantime::format_duration(PULSE * missed));
-                       }
-                       connection.send(Request::Pulse)
-                   }
-                   report = next => match report {
-                       Ok(Some(Report { event: Event::Review(_), .. })) if distance == Distance::Container => Ok(()),
-                       Ok(None) => return connection.stray_text(),
-                       report => report.map(|report| report.into_iter().for_each(|report| deliver(report, &mut pending, &latest))),
-                   },
-               };
+            biased;
+            order = orders.recv() => match order {
+                Some(Order::Expect(id, job)) => {
+                    if job.link.is_heard() {
+                        latest = job.link.clone();
+                    }
+                    pending.insert(id, job);
+                    Ok(())
+                }
+                Some(Order::Send(request)) => connection.send(request),
+                Some(Order::HangUp) => {
+                    connection.hang_up();
+                    Ok(())
+                }
+                None => return String::new(),
+            },
+            _ = pulse.tick(), if distance == Distance::Network => {
+                // While we do not read, its silence is ours.
+                let is_held =
+                    !latest.has_room() || pending.values().any(|job| !job.link.has_room());
+                let has_heard = std::mem::take(&mut connection.has_heard);
+                missed = if has_heard || is_held { 0 } else { missed + 1 };
+                if missed == MISSED_PULSES {
+                    let silence = humantime::format_duration(PULSE * missed);
+                    return format!("it has been silent for {silence}");
+                }
+                connection.send(Request::Pulse)
+            }
+            report = next => match report {
+                Ok(Some(Report { event: Event::Review(_), .. }))
+                    if distance == Distance::Container => Ok(()),
+                Ok(Some(report)) => {
+                    deliver(report, &mut pending, &latest);
+                    Ok(())
+                }
+                Ok(None) => return connection.stray_text(),
+                Err(error) => Err(error),
+            },
+        };
         if let Err(error) = sent {
             return error.to_string();
         }
@@ -188,11 +197,11 @@ fn deliver(Report { job, event }: Report, pending: &mut HashMap<JobId, Pending>,
 
 fn explained(outcome: Outcome, tail: &[u8]) -> Outcome {
     const READ_ONLY: &str = "Read-only file system";
+    const FIX: &str = "the workspace and volumes are read-only: set `workspace: rw` or \
+                       `workspace: {writable: [FOLDER]}` under `docker`, or add `:rw` to a volume";
+    let is_said = || String::from_utf8_lossy(tail).contains(READ_ONLY);
     match outcome {
-        Err(failure) if String::from_utf8_lossy(tail).contains(READ_ONLY) || failure.message.contains(READ_ONLY) => Err(failure.hint(
-            "the workspace and volumes are read-only: set `workspace: rw` or `workspace: {writable: [FOLDER]}` \
-             under `docker`, or add `:rw` to a volume",
-        )),
+        Err(failure) if is_said() || failure.message.contains(READ_ONLY) => Err(failure.hint(FIX)),
         outcome => outcome,
     }
 }

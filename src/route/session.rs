@@ -181,7 +181,10 @@ impl Parts {
             let failure =
                 lost(&created, "before playbook could start in it", &connection.stray_text()).await;
             return Err(if container.keep_entrypoint {
-                failure.hint("the image's entrypoint must run its arguments, as `exec \"$@\"` does; else remove `entrypoint: image`")
+                failure.hint(
+                    "the image's entrypoint must run its arguments, \
+                    as `exec \"$@\"` does; else remove `entrypoint: image`",
+                )
             } else {
                 failure
             });

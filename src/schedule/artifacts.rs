@@ -26,13 +26,13 @@ impl Schedule<'_> {
         run: &Run,
     ) -> Result<(), Failure> {
         let mut folder = if artifacts.is_shared {
-            self.allowed_folder(&artifacts.folder, run).await?
+            self.allowed_for_writing(&artifacts.folder, run).await?
         } else {
             let own = turn.step.id().map_or_else(|| turn.step.number.to_string(), file_name);
             let usual = Path::new(Artifacts::FOLDER);
             // A step may have made that link.
             let all = if usual.is_symlink() {
-                self.allowed_folder(Artifacts::FOLDER, run).await?
+                self.allowed_for_writing(Artifacts::FOLDER, run).await?
             } else {
                 folders::resolve(usual)
             };
@@ -58,7 +58,11 @@ impl Schedule<'_> {
     }
 
     /// It is as good as a writable mount.
-    async fn allowed_folder(&self, written: &str, run: &Run) -> Result<PathBuf, Failure> {
+    pub(super) async fn allowed_for_writing(
+        &self,
+        written: &str,
+        run: &Run,
+    ) -> Result<PathBuf, Failure> {
         let folder = folders::locate(".".as_ref(), written).display().to_string();
         let review =
             Review { mounts: vec![Mount::bind(&folder, "/artifacts", true)], ..Review::default() };

@@ -21,7 +21,9 @@ pub struct Branch {
     pub parent: Option<Rc<Branch>>,
     /// Its values from this fork and those around it.
     pub parameters: Vec<Entry>,
-    /// For each of them, how often its axis has had that value before.
+    /// Whether other branches may run beside it.
+    pub has_company: bool,
+    /// For each of its values, how often its axis has had that value before.
     pub repeats: Vec<usize>,
     /// Each with the number of the step that set it.
     pub state: RefCell<Vec<(usize, Arc<Layer>)>>,

@@ -11,7 +11,7 @@ use super::jobs::Learned;
 use super::perform::{Ending, Turn};
 use super::{Note, Run, Schedule};
 use crate::docker::Reference;
-use crate::journal::{Entry, Files, Fingerprint, imports};
+use crate::journal::{Entry, Files, Fingerprint, Known, imports};
 use crate::plan::{Prepared, Task};
 use crate::spec::OnFailure;
 use crate::yaml::Node;
@@ -141,7 +141,11 @@ impl Schedule<'_> {
                 &other.job(action, self.plan, turn.step).map_err(Failure::from)?,
             )?;
         }
-        let tracked = if details.tracks_files() { Some(self.track(prepared).await?) } else { None };
+        let tracked = if details.tracks_files() {
+            Some(self.track(prepared, &memo.key).await?)
+        } else {
+            None
+        };
         fingerprint.sources =
             tracked.as_ref().map(|tracked| tracked.sources.clone()).unwrap_or_default();
         if let Some(glob) = tracked.as_ref().and_then(|tracked| tracked.unmatched[0].as_ref()) {
@@ -262,14 +266,22 @@ impl Schedule<'_> {
         }
     }
 
-    async fn track(&self, prepared: &Prepared) -> Result<Tracked, Failure> {
+    async fn track(&self, prepared: &Prepared, key: &str) -> Result<Tracked, Failure> {
         let (sources, generates) =
             (prepared.details.sources.clone(), prepared.details.generates.clone());
+        let digests = self.journal.borrow().digests_path(key);
         self.blocking(move || {
+            let mut known = Known::open(digests);
             let (mut read, made) = (Files::find(&sources)?, Files::find(&generates)?);
             read.paths.retain(|path| !made.paths.contains(path));
             let unmatched = [&read, &made].map(|files| files.unmatched.first().cloned());
-            Ok(Tracked { sources: read.digest()?, generated: made.digest()?, unmatched })
+            let tracked = Tracked {
+                sources: read.digest(&mut known)?,
+                generated: made.digest(&mut known)?,
+                unmatched,
+            };
+            known.save();
+            Ok(tracked)
         })
         .await
     }
@@ -315,7 +327,9 @@ impl Schedule<'_> {
             let generates = prepared.details.generates.clone();
             match self
                 .blocking(move || {
-                    Files::find(&generates).and_then(|files| Ok((files.digest()?, files.unmatched)))
+                    Files::find(&generates).and_then(|files| {
+                        Ok((files.digest(&mut Known::default())?, files.unmatched))
+                    })
                 })
                 .await
             {

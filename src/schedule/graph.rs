@@ -145,6 +145,7 @@ impl Schedule<'_> {
             let branch = Branch {
                 parent: Some(Rc::clone(parent)),
                 parameters,
+                has_company: parent.has_company || width.min(grid.len()) > 1,
                 repeats: [&parent.repeats[..], &grid.repeats(index)].concat(),
                 state: vec![(step.number, Layer::own(&state))].into(),
                 resources: parent.resources.iter().cloned().chain(lend(place)).collect(),

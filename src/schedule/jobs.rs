@@ -2,13 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
-use std::future::{pending, poll_fn};
+use std::future::poll_fn;
 use std::path::PathBuf;
 use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use playbook_wire::{Event, Failure, Job, JobId, Level, Outcome, Report, Signal, Stdin, Stream};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
@@ -202,18 +203,24 @@ impl<'a> Jobs<'a> {
                 poll_fn(|context| pin!(self.gate.borrow_mut().next()).poll(context)).await
             };
             let kill_at = self.kill_at.get();
+            let kill = OptionFuture::from(kill_at.map(tokio::time::sleep_until));
+            let next_tick = OptionFuture::from(tick.as_mut().map(tokio::time::Interval::tick));
             tokio::select! {
                 biased;
                 signal = interrupts.next(closed.as_mut()) => self.stop(signal),
-                () = async { tokio::time::sleep_until(kill_at.unwrap_or_else(Instant::now)).await }, if kill_at.is_some() => {
+                Some(()) = kill => {
                     interrupts.hurry();
                     self.stop(Signal::Kill);
                 }
                 _ = stops.changed() => {}
-                input = keyboard.next() => typing.into_iter().zip([input]).for_each(|(id, input)| self.gate.borrow().feed(id, input)),
-                _ = async { if let Some(tick) = &mut tick { tick.tick().await } else { pending().await } } => self.observer.note(Note::Tick),
+                input = keyboard.next() => {
+                    if let Some(id) = typing {
+                        self.gate.borrow().feed(id, input);
+                    }
+                }
+                Some(_) = next_tick => self.observer.note(Note::Tick),
                 Some(report) = next => {
-                    let wants = matches!(report.event, Event::WantsInput) && self.active.borrow().get(&report.job).is_some_and(|active| active.stdin != Stdin::Empty);
+                    let wants = matches!(report.event, Event::WantsInput) && self.has_stdin(report.job);
                     let ends = matches!(report.event, Event::Done(_)) && typing == Some(report.job);
                     if wants != keyboard.holds_terminal() && (wants || ends) {
                         self.observer.flush().await;
@@ -230,10 +237,25 @@ impl<'a> Jobs<'a> {
         }
     }
 
+    fn has_stdin(&self, job: JobId) -> bool {
+        self.active.borrow().get(&job).is_some_and(|active| active.stdin != Stdin::Empty)
+    }
+
     fn deliver(&self, Report { job, event }: Report) {
         let owner = self.owners.borrow().get(job.0).cloned().flatten();
         let mut active = self.active.borrow_mut();
+        let event = match event {
+            Event::Spooled(stream, spool)
+                if mask::is_active() || active.get(&job).is_some_and(|active| active.captures) =>
+            {
+                Event::Output(stream, spool.into_bytes())
+            }
+            event => event,
+        };
         match (event, active.get_mut(&job)) {
+            (Event::Spooled(stream, spool), _) => {
+                self.observer.note(Note::Spooled(owner.as_deref(), stream, spool));
+            }
             (Event::Output(stream, bytes), Some(active)) if active.captures => {
                 let Learned { captured, remarks, .. } = &mut active.learned;
                 let captured = if stream == Stream::Stdout { captured } else { remarks };

@@ -12,7 +12,9 @@ mod keyboard;
 mod observer;
 mod old_python;
 mod perform;
+mod recording;
 mod secrets;
+mod steering;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;

@@ -3,10 +3,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use playbook_wire::{Cause, Fault, Level, Progress, Stream};
+use playbook_wire::{Cause, Fault, Level, Progress, Spool, Stream};
 
 use crate::context::Context;
 use crate::diagnostic::{Diagnostic, Span};
+use crate::plan::Logging;
 use crate::yaml::{Entry, Node};
 
 /// One run of a step.
@@ -73,6 +74,8 @@ pub enum Note<'a> {
     Started(&'a Run, &'a Context),
     /// With its secrets masked. It is of no run as the workers wind down.
     Output(Option<&'a Run>, Stream, Bytes),
+    /// Like `Output`, while no secret is known.
+    Spooled(Option<&'a Run>, Stream, Spool),
     Log(Option<&'a Run>, Level, &'a str),
     Progress(Progress),
     /// Where it is, or why it waits.
@@ -87,6 +90,8 @@ pub enum Note<'a> {
 /// Whoever shows a run.
 pub trait Observer {
     fn note(&self, note: Note);
+    /// `copy` is the file at its `path`.
+    fn change_log(&self, logging: &Logging, copy: Option<fs_err::File>);
     /// Whether stdout and stderr go to one place, and need not be told apart.
     fn merges_output(&self) -> bool;
     fn animates(&self) -> bool;

@@ -120,7 +120,9 @@ async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result
                 .map_err(|error| Failure::system(format!("{error:#}")))?;
             let (user, password) =
                 found.and_then(|found| found.username.zip(found.password)).unzip();
-            password.iter().for_each(|password| mask::add(password));
+            if let Some(password) = &password {
+                mask::add(password);
+            }
             return Ok(user
                 .zip(password)
                 .map(|(user, password)| format!("{user}:{password}"))

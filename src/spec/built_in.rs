@@ -5,13 +5,13 @@ use fancy_regex::{Expander, Regex};
 use playbook_wire::{Change, Contents, Delivery, FileEdit, Site, Which};
 
 use super::delivery::{self, build, deploy, images};
-use super::shape::Shape::{self, Any, MapOf, Record, Text, Word};
+use super::shape::Shape::{self, Any, Flag, MapOf, Record, Text, Word};
 use super::shape::field;
 use super::{check, keys, plugin, site};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Node, Writer};
 
-pub const PARAMETERS: [(&str, Shape); 13] = [
+pub const PARAMETERS: [(&str, Shape); 14] = [
     ("sys_build", build::BUILD),
     ("sys_push", images::PUSH),
     ("sys_rmi", images::REMOVAL),
@@ -20,7 +20,8 @@ pub const PARAMETERS: [(&str, Shape); 13] = [
     ("sys_login", images::LOGIN),
     ("sys_deploy", deploy::DEPLOY),
     ("sys_run", deploy::ONE_OFF),
-    ("sys_command", Record(&[])),
+    ("sys_command", Record(&[&[field("capture", Flag)]])),
+    ("sys_log", Record(&[&[field("path", Text), field("timestamps", Flag), field("color", Flag)]])),
     ("sys_serve", site::SITE),
     (
         "sys_file",
@@ -60,6 +61,10 @@ pub(super) fn split(step: &Node, problems: &mut Diagnostics) -> (Node, Node) {
     let action = step.get_text("action").unwrap_or_default();
     if PARAMETERS.iter().all(|(name, _)| *name != action) {
         return (step.clone(), Node::new_map(&step.span, []));
+    }
+    if let Some(env) = step.entry("env").filter(|_| ["sys_run", "sys_deploy"].contains(&action)) {
+        let error = Diagnostic::error(&env.key.span, "`env` does not reach this container");
+        problems.push(error.label("write `environment` under `container`"));
     }
     let (reserved, own): (Vec<_>, Vec<_>) =
         step.entries().iter().cloned().partition(|entry| keys::is_reserved(entry.name()));

@@ -176,7 +176,14 @@ impl Details {
             details.slurm.is_some()
                 && details.container.as_ref().is_some_and(|container| container.reuse)
         }) {
-            problems.push(Diagnostic::error(&reuse.key.span, "a container cannot be reused under `slurm`, where each step is a job of its own").label("remove one"));
+            problems.push(
+                Diagnostic::error(
+                    &reuse.key.span,
+                    "a container cannot be reused under `slurm`, \
+                where each step is a job of its own",
+                )
+                .label("remove one"),
+            );
         }
         details
     }
@@ -192,7 +199,8 @@ impl Details {
             || self.on_failure == OnFailure::Expect;
         match self.node.entry("background") {
             Some(entry) if clashes && self.background.is_some() => {
-                let message = "a background step cannot have `sources`, `generates`, `interactive`, `commit` or `on_failure: expect`";
+                let message = "a background step cannot have `sources`, `generates`, \
+                    `interactive`, `commit` or `on_failure: expect`";
                 Err(Diagnostic::error(&entry.key.span, message)
                     .label("it runs until the playbook ends"))
             }

@@ -161,6 +161,9 @@ pub fn check_combination(docker: &Node, container: &Container) -> Result<(), Dia
     }
     let Network::Named(network) = &container.network else { return Ok(()) };
     let is_sealed = network == "none" || network.starts_with("container:");
+    if (is_sealed || network == "host") && !container.links.is_empty() {
+        return clash("links", format!("there are no links on `network: {network}`"), "remove one");
+    }
     if is_sealed && !container.services.is_empty() {
         return clash(
             "services",

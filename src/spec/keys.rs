@@ -11,7 +11,7 @@ use super::shape::{Field, TEXT_OR_TEXTS, TEXTS, field};
 /// Keys that start with this are kept for later features.
 pub const RESERVED_PREFIX: &str = "sys_";
 
-pub const BUILT_INS: [&str; 18] = [
+pub const BUILT_INS: [&str; 19] = [
     "sys_build",
     "sys_command",
     "sys_commit",
@@ -20,6 +20,7 @@ pub const BUILT_INS: [&str; 18] = [
     "sys_exit",
     "sys_file",
     "sys_fork",
+    "sys_log",
     "sys_login",
     "sys_merge",
     "sys_push",

@@ -40,6 +40,7 @@ pub use built_in::{delivery_work, file_edit, pattern, served};
 pub use case::{CallKind, Case};
 pub use delivery::{ACTIONS as DELIVERIES, public_part};
 pub use details::{Details, OnFailure};
+pub use docker::flag;
 pub use grid::Grid;
 pub use keys::{BUILT_INS, is_reserved};
 pub use playbook::Playbook;

@@ -1,7 +1,8 @@
 //! Lays one playbook over another: a file over those that it includes, or a profile over a file.
 
 use super::keys;
-use crate::yaml::{Entry, Node};
+use crate::expression;
+use crate::yaml::{Entry, Node, Type};
 
 /// Reserved mappings that files share, key by key.
 const JOINED: [&str; 5] = ["env", "vars", "plugins", "secrets", "profiles"];
@@ -23,15 +24,28 @@ pub fn include(included: &Node, higher: &Node) -> Node {
 pub fn profile(playbook: &Node, profile: &Node) -> Node {
     overlay(playbook, profile, |key, lower, higher| match key {
         "vars" => lower.combined(higher, &|_, _, higher| higher.clone()),
-        "docker" if higher.is_map() && lower.text().is_some() => {
-            Node::new_map(&lower.span, [Entry::named("image", lower.clone())]).merged(higher)
-        }
-        "remote" if higher.is_map() && lower.text().is_some() => {
-            Node::new_map(&lower.span, [Entry::named("host", lower.clone())]).merged(higher)
-        }
+        "docker" => with_short_forms(lower, higher, "image"),
+        "remote" => with_short_forms(lower, higher, "host"),
         _ if keys::is_reserved(key) => lower.merged(higher),
         _ => higher.clone(),
     })
+}
+
+/// Merges two values of a key whose text is short for a mapping of `main` alone.
+fn with_short_forms(lower: &Node, higher: &Node, main: &str) -> Node {
+    let long = |short: &Node| Node::new_map(&short.span, [Entry::named(main, short.clone())]);
+    // A whole expression may yield a mapping, or null.
+    let is_short = |node: &Node| match node.scalar_type() {
+        Some(Type::Template) => !node.text().is_some_and(expression::is_whole),
+        other => other == Some(Type::Text),
+    };
+    if higher.is_map() && lower.text().is_some() {
+        long(lower).merged(higher)
+    } else if lower.is_map() && is_short(higher) {
+        lower.merged(&long(higher))
+    } else {
+        lower.merged(higher)
+    }
 }
 
 fn overlay(lower: &Node, higher: &Node, both: impl Fn(&str, &Node, &Node) -> Node) -> Node {

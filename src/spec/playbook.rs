@@ -25,14 +25,8 @@ impl Playbook {
     /// As much of a playbook as `root` holds. It is fit to run only if it adds no errors.
     pub fn read(root: &Node, problems: &mut Diagnostics) -> Self {
         let context = check::level(root, Level::Top, problems);
-        if let Some(span) =
-            context.iter().find_map(|entry| expression::mentions(&entry.value, "secrets"))
-        {
-            let error = Diagnostic::error(
-                span,
-                "the top-level context cannot hold a secret, since every step would get it",
-            );
-            problems.push(error.label("move it into the steps that need it"));
+        for entry in &context {
+            expression::refuse_secrets(&entry.value, "the top-level context", problems);
         }
         let defaults = Settings::default().overlaid(root);
         Details::read(Details::effective(root, &Node::new_map(&root.span, [])), problems);

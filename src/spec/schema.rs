@@ -12,7 +12,11 @@ pub fn schema() -> Value {
     for key in ["steps", "finally"] {
         top[key] = json!({"description": top[key]["description"], "allOf": [steps]});
     }
-    top["hooks"] = json!({"description": top["hooks"]["description"], "patternProperties": {"^(before|after)_": steps}, "additionalProperties": false});
+    top["hooks"] = json!({
+        "description": top["hooks"]["description"],
+        "patternProperties": {"^(before|after)_": steps},
+        "additionalProperties": false,
+    });
 
     let mut step = properties(&[STEP_ONLY, SHARED]);
     step["action"]["examples"] = json!(BUILT_INS);
@@ -58,7 +62,10 @@ fn or_expression(shape: &Shape) -> Value {
 }
 
 fn describe(shape: &Shape) -> Value {
-    let spelled = |kind: &str, pattern: &str| json!({"anyOf": [{"type": kind}, {"type": "string", "pattern": pattern}]});
+    let spelled = |kind: &str, pattern: &str| {
+        let text = json!({"type": "string", "pattern": pattern});
+        json!({"anyOf": [{"type": kind}, text]})
+    };
     match shape {
         Shape::Any => json!({}),
         Shape::Null => json!({"type": "null"}),
@@ -81,7 +88,12 @@ fn describe(shape: &Shape) -> Value {
                 .filter(|field| field.required)
                 .map(|field| field.name)
                 .collect();
-            json!({"type": "object", "properties": properties(groups), "required": required, "additionalProperties": false})
+            json!({
+                "type": "object",
+                "properties": properties(groups),
+                "required": required,
+                "additionalProperties": false,
+            })
         }
         Shape::Either(shapes) => json!({"anyOf": shapes.iter().map(describe).collect::<Vec<_>>()}),
     }

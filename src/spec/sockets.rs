@@ -21,6 +21,14 @@ pub fn engine(node: &Node) -> Result<Option<EngineSocket>, Diagnostic> {
 
 pub fn ssh_keys(docker: &Node, problems: &mut Diagnostics) -> Vec<SshKey> {
     let keys = docker.get("ssh_agent").map_or(&[][..], |agent| agent.get_items("keys"));
+    if let Some(agent) =
+        docker.get("ssh_agent").filter(|agent| agent.get("keys").is_some() && keys.is_empty())
+    {
+        problems.push(
+            Diagnostic::error(&agent.span, "this agent would have no key")
+                .label("add one, or write `true` for your own"),
+        );
+    }
     keys.iter().filter_map(|key| problems.ok(ssh_key(key))).collect()
 }
 

@@ -366,9 +366,16 @@ fn only_a_proxys_argument_may_hold_a_secret() {
         yard.put("p.yml", &format!("secrets: {{s: {{env: S}}}}\nsteps: [{{{step}}}]"))
     };
     with("other").fails(3).err_has(&["a secret cannot be used here"]);
+    let declared =
+        with("https_proxy").read("p.yml").replace("\\nRUN", "\\narg a \\\\\\n https_proxy\\nRUN");
+    yard.put("p.yml", &declared).fails(3).err_has(&["the image's history"]);
     with("https_proxy").ok();
     assert_eq!(
         yard.sh("docker run --rm NAME cat /n; docker save NAME | grep -c hush-hush || true"),
         "9\n0\n"
     );
+    let folder = yard.path("docker");
+    let yard = yard.with(|project| project.env("DOCKER_CONFIG", folder));
+    yard.put("docker/config.json", r#"{"proxies": {"default": {"noProxy": "a.test"}}}"#);
+    yard.step("action: sys_build, inline: \"FROM BASE\\nRUN : NAME; test $NO_PROXY$no_proxy = a.testa.test\", image: NAME", 0);
 }

@@ -93,3 +93,23 @@ fn texts_are_served_to_those_who_know_the_login() {
         Project::new(&format!("steps: [{{action: sys_serve, {keys}}}]")).fails(3).err_has(&[words]);
     }
 }
+
+#[test]
+fn the_log_can_be_copied_to_a_file_and_lose_its_times() {
+    let project = Project::new(
+        "secrets: {s: {env: S}}\nsteps:\n- run: echo before\n- {action: sys_log, path: logs/all, timestamps: false}\n\
+         - {name: say, run: 'echo ${{ secrets.s }} é; printf \"\\033]open\\n\" >&2; sleep 0.1; echo aside >&2; exit 3'}",
+    );
+    let project = project.env("S", "hush-hush");
+    project.run("p.yml --color always").code(4).out("before\n*** é\n");
+    let copy = project.read("logs/all");
+    assert!(
+        copy.starts_with("INFO Step 3: say\n*** é\n\naside\nerror: step 3")
+            && !copy.contains('\x1b'),
+        "{copy}"
+    );
+    project.under(&crate::support::plugins::guard("logs")).code(5);
+    let project = Project::new("steps: [{action: sys_log, path: copy}]");
+    project.under("host_steps: false").code(0).err_has(&["The log is not copied"]);
+    assert!(!project.path("copy").exists());
+}

@@ -17,6 +17,11 @@ fn each_key_has_its_effect() {
     let capabilities = "grep -e CapBnd -e NoNewPrivs /proc/self/status | cut -f2 | xargs";
     for (keys, script, expected) in [
         ("hostname: box", "hostname", "box"),
+        (
+            "cgroup_parent: /playbook-test, cgroup: host",
+            "grep -m1 -o /playbook-test/ /proc/self/cgroup",
+            "/playbook-test/",
+        ),
         ("network: none", "ls /sys/class/net | grep -c eth || true", "0"),
         (
             "network: bridge, dns: 127.0.0.9, dns_search: [a.test]",

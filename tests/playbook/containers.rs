@@ -317,3 +317,10 @@ fn a_container_killed_from_outside_is_no_success() {
     run.wait().code(1).errors(1).err_has(&["stopped with exit code 137"]);
     project.left_nothing();
 }
+
+#[test]
+fn much_output_crosses_the_channel_whole() {
+    need!(engine());
+    let project = Project::new(&format!("steps: [{{run: dd if=data bs=1M, docker: {SHELL}}}]"));
+    project.shell("head -c 30000000 /dev/urandom >data; $PLAYBOOK p.yml | cmp - data");
+}

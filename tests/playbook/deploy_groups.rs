@@ -105,10 +105,70 @@ fn mistakes_in_a_group_are_found_before_the_run() {
     let yard = need!(Yard::new());
     for (keys, words) in [
         ("services: [{service: a, container: a}, {service: a, container: b}]", "listed twice"),
+        ("services: []", "nothing would be deployed"),
+        ("service: a, container: a, env: {A: b}", "does not reach"),
         ("services: [{container: a}]", "needs `service`"),
         ("service: a, services: []", "of no service"),
         ("service: a, container: {image: a, memory_swap: 1g}", "only beside `memory`"),
     ] {
         yard.step(&format!("action: sys_deploy, {keys}"), 3).err_has(&[words]);
     }
+}
+
+#[test]
+fn one_that_breaks_while_a_later_one_starts_fails_them_all() {
+    let yard = need!(Yard::new());
+    yard.steps(
+        "- action: sys_deploy
+  services:
+  - {service: NAME-a, settle: 0s, container: {image: BASE, restart: no, volumes: [/v], command: 'until test -e /v/f; do sleep 0.05; done; echo dying; touch /v/g'}}
+  - {service: NAME-b, container: {image: BASE, stop_timeout: 0s, volumes_from: ['NAME-a:rw'], command: 'touch /v/f; sleep 600'}, ready: {run: test -e /v/g}}",
+    )
+    .fails(4)
+    .err_has(&["-a stopped with exit code 0", "dying"]);
+    assert_eq!(names(&yard), "\n");
+    yard.step("action: sys_deploy, service: NAME, may_exit: true, ready: {port: 80}, container: {image: BASE, network: bridge, command: 'true'}", 0);
+}
+
+#[test]
+fn a_killed_deploy_of_a_group_is_undone_by_the_next() {
+    let yard = need!(Yard::new());
+    yard.steps(
+        &PAIR
+            .replace("! grep broken /tmp/seen &&", "")
+            .replace("grep -qv broken", "grep -qv stuck"),
+    )
+    .run("p.yml -s word=one")
+    .code(0);
+    let running = yard.start("p.yml -s word=stuck");
+    crate::support::eventually("the last new one", || {
+        names(&yard).contains("-front.playbook-new running")
+    });
+    running.signal(nix::sys::signal::Signal::SIGKILL);
+    running.wait();
+    yard.step("action: sys_deploy, services: [{service: NAME-back, state: present}, {service: NAME-front, state: present}]", 0).err_has(&["was cut off"]);
+    assert_eq!(names(&yard), "-back running -data exited -front running\n");
+    assert_eq!(yard.sh("docker exec NAME-front wget -qO- back"), "one\n");
+}
+
+#[test]
+fn the_policy_keeps_a_deploy_and_a_link_from_other_containers() {
+    let yard = need!(Yard::new());
+    yard.sh(
+        "docker run -d --stop-timeout 0 --label playbook.dir=$PWD --name NAME-other BASE sleep 600",
+    );
+    yard.steps("- {action: sys_deploy, service: NAME, state: absent, replaces: 'NAME-*'}")
+        .under("docker: {images: [scratch]}")
+        .code(5);
+    yard.steps("- {run: env, docker: {image: BASE, links: [NAME-other]}}")
+        .under("docker: {privileged: false}")
+        .code(5);
+    assert_eq!(names(&yard), "-other running\n");
+    let services = "services: {db: {image: BASE, command: 'echo hi >/tmp/index.html; httpd -fh /tmp', ready: {port: 80}}}";
+    yard.steps(&format!(
+        "- {{run: wget -qO- alias, docker: {{image: BASE, links: ['db:alias'], {services}}}}}"
+    ))
+    .under("docker: {privileged: false}")
+    .code(0)
+    .out("hi\n");
 }

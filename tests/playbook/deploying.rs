@@ -202,7 +202,7 @@ fn several_engines_get_what_was_built_one_after_the_other() {
 #[test]
 fn the_readiness_of_version_1_is_waited_for() {
     let yard = need!(Yard::new());
-    let label = r#"{"version":1,"settle":0.0,"ready":{"port":null,"run":["sh","-c","touch /asked"],"healthcheck":false,"timeout":60.0}}"#;
+    let label = r#"{"version":1,"settle":0.0,"ready":{"ports":[],"run":["sh","-c","touch /asked"],"healthcheck":false,"timeout":60.0}}"#;
     yard.sh(&format!("docker run -d --network none --stop-timeout 0 --name NAME -l playbook.dir=$PWD -l playbook.service=NAME -l playbook.name=NAME -l playbook.readiness='{label}' BASE sleep 600"));
     yard.step(
         "action: sys_deploy, service: NAME, container: {image: BASE, command: 'false'}, settle: 1m",

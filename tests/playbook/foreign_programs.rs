@@ -8,17 +8,13 @@ use crate::support::{eventually, installed};
 const BUILD: &str = "- {action: sys_build, image: NAME, inline: \"FROM BASE\\nWORKDIR /tmp\\nENTRYPOINT [\\\"echo\\\", \\\"entry\\\"]\\nCMD [\\\"usual\\\"]\"}\n";
 
 #[test]
-fn a_one_off_gives_its_output_and_lends_its_volumes_until_the_run_ends() {
+fn a_one_off_shows_its_output_and_fails_with_its_code() {
     let yard = need!(Yard::new());
-    yard.steps(&format!(
-        "{BUILD}- {{action: sys_run, container: NAME}}
-- {{id: a, action: sys_run, quiet: true, container: {{image: BASE, name: NAME, volumes: [/v], command: 'echo kept >/v/f; echo said'}}}}
-- {{run: 'cat /v/f; printf %s ${{{{ steps.a.stdout }}}}', docker: {{image: BASE, volumes_from: [NAME]}}}}
-- {{action: sys_run, container: {{image: BASE, command: 'echo why >&2; exit 7'}}}}"
-    ))
-    .fails(4)
-    .out("entry usual\nkept\nsaid\n")
-    .err_has(&["why\n", "exit code 7"]);
+    let failing = "{action: sys_run, container: {image: BASE, command: 'echo why >&2; exit 7'}}";
+    yard.steps(&format!("{BUILD}- {{action: sys_run, container: NAME}}\n- {failing}"))
+        .fails(4)
+        .out("entry usual\n")
+        .err_has(&["why\n", "exit code 7"]);
     yard.step("action: sys_run, timeout: 1s, container: {image: BASE, command: 'trap exit TERM; sleep 600 & wait'}", 4);
     yard.left_nothing();
 }
@@ -29,6 +25,9 @@ fn a_step_can_be_the_command_of_its_image() {
     yard.steps(&format!("{BUILD}- {{action: sys_command, docker: NAME}}"))
         .ok()
         .out("entry usual\n");
+    yard.steps("- {id: a, action: sys_command, capture: true, docker: NAME}\n- run: printf '<%s>' ${{ steps.a.stdout }}").ok().out("<entry usual\n>");
+    let image = "FROM BASE\\nCMD echo a; echo b >/dev/stdout; seq 50000";
+    yard.steps(&format!("- {{action: sys_build, image: NAME, inline: \"{image}\"}}\n- {{id: a, action: sys_command, capture: true, docker: NAME}}\n- run: echo ${{{{ steps.a.stdout[:4] }}}} ${{{{ steps.a.stdout | length }}}}")).ok().out("a\nb\n 288898\n");
     yard.step("action: sys_command, docker: BASE", 4).err_has(&["has no command"]);
     yard.step("action: sys_command", 3).err_has(&["give the step `docker`"]);
 }

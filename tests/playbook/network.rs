@@ -138,6 +138,8 @@ fn tls_trusts_what_this_machine_trusts_also_in_an_empty_image() {
             format!("plugins: {{h: {plugin}}}\nsteps: [{{action: h.request, {url}}}]"),
         );
         project.ok();
+        let code = if tls.contains("certs") { 5 } else { 0 };
+        project.under("plugins: {max: {net: [localhost]}}").code(code);
     }
 
     let certificate = project.path("cert.pem");

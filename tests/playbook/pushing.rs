@@ -128,5 +128,6 @@ fn a_login_lasts_for_the_run_and_a_tag_can_pull() {
         .ok()
         .out("ran\n")
         .err_has(&["Pulling"]);
+    yard.run("p.yml --step 5").code(0).err_has(&["Pulled"]);
     yard.step("action: sys_tag, image: NAME-absent, to: NAME", 1).err_has(&["not on this machine"]);
 }

@@ -39,13 +39,13 @@ fn events_have_their_documented_form() {
                 {"step": 2, "id": null, "label": "Never", "needs": [1], "finally": false},
                 {"step": 3, "id": "c", "label": "c", "needs": [2], "finally": false},
             ]}),
-            json!({"type": "step_start", "run": 1, "step": 1, "label": "a", "parameters": {"n": 1}, "image": null}),
+            json!({"type": "step_start", "run": 1, "step": 1, "label": "a", "parameters": {"n": 1}, "image": null, "remote": null, "slurm": false}),
             json!({"type": "output", "run": 1, "stream": "stdout", "text": "é\u{FFFD}!"}),
             json!({"type": "step_end", "run": 1, "step": 1, "label": "a", "parameters": {"n": 1}, "status": "ok",
             "duration": "...", "reason": null, "result": [1], "error": null, "exit_code": null}),
             json!({"type": "step_end", "run": 2, "step": 2, "label": "Never", "parameters": {}, "status": "skipped",
             "duration": "...", "reason": "its `when` does not hold", "result": null, "error": null, "exit_code": null}),
-            json!({"type": "step_start", "run": 3, "step": 3, "label": "c", "parameters": {}, "image": null}),
+            json!({"type": "step_start", "run": 3, "step": 3, "label": "c", "parameters": {}, "image": null, "remote": null, "slurm": false}),
             json!({"type": "step_retry", "run": 3, "message": "..."}),
             json!({"type": "step_end", "run": 3, "step": 3, "label": "c", "parameters": {}, "status": "failed",
             "duration": "...", "reason": null, "result": null, "error": "...", "exit_code": 7}),
@@ -132,4 +132,31 @@ fn a_page_keeps_both_ends_of_a_long_output_and_may_have_no_steps() {
     );
     let mut page = need!(Browser::open(&project, "empty.html"));
     assert_eq!((page.texts("h1"), &page.incidents), (vec!["empty.yml".into()], &vec![]));
+}
+
+/// A reader of the stored events must find in today's all that it relies on.
+#[test]
+fn events_still_have_all_that_version_1_had() {
+    let project = Project::new(include_str!("../stored/1.events.yml"));
+    project.run("p.yml --json events").code(4);
+    let (stored, today) =
+        (events(include_str!("../stored/1.events")), events(&project.read("events")));
+    let mut today =
+        today.iter().filter(|event| stored.iter().any(|old| old["type"] == event["type"]));
+    for old in &stored {
+        let new = today.next().unwrap();
+        for (key, value) in old.as_object().unwrap() {
+            if ["time", "duration", "run_id", "started", "error", "message", "reason"]
+                .contains(&key.as_str())
+            {
+                assert_eq!(
+                    std::mem::discriminant(&new[key]),
+                    std::mem::discriminant(value),
+                    "{key} of {new}"
+                );
+            } else {
+                assert_eq!(new.get(key), Some(value), "{key} of {new}");
+            }
+        }
+    }
 }

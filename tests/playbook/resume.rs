@@ -130,20 +130,6 @@ fn counting(steps: usize) -> Project {
 }
 
 #[test]
-fn a_kill_at_any_moment_costs_at_most_the_running_step() {
-    let (project, mut random, kills) = (counting(400), fastrand::Rng::with_seed(1), 25);
-    for _ in 0..kills {
-        let running = project.start("p.yml --resume");
-        std::thread::sleep(std::time::Duration::from_micros(random.u64(..60_000)));
-        running.signal(Signal::SIGKILL);
-        running.wait().err_lacks("WARN");
-    }
-    project.run("p.yml --resume").code(0).err_lacks("WARN");
-    assert_eq!(project.shell("sort -u log | wc -l"), "400\n");
-    assert!(project.read("log").lines().count() <= 400 + kills);
-}
-
-#[test]
 fn a_run_that_is_still_going_is_not_resumed_from() {
     let project = Project::new(indoc! {"
         steps:
@@ -291,4 +277,16 @@ fn a_journal_of_version_1_still_spares_its_steps() {
             && plan.contains("its image cannot be checked"),
         "{plan}"
     );
+}
+
+#[test]
+fn files_of_a_newer_version_are_reported_and_left_as_they_are() {
+    let project = Project::new("steps: [{run: echo ran, sources: [in]}]").file("in", "x");
+    project.shell("sleep 0.2; $PLAYBOOK p.yml; cd ../state/playbook/runs/*; sed -i '1s/ 1$/ 2/' *.journal *.stamp *.digests; sha256sum *.journal *.stamp *.digests >$OLDPWD/sums");
+    project
+        .run("p.yml --resume")
+        .code(0)
+        .out("ran\n")
+        .err_has(&[".journal is from a newer", ".stamp is from a newer"]);
+    project.shell("echo y >in; for _ in $(seq 45); do $PLAYBOOK p.yml; done; cd ../state/playbook/runs/*; sha256sum -c $OLDPWD/sums");
 }

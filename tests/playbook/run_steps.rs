@@ -145,3 +145,37 @@ fn a_step_inherits_no_signal_setting_or_descriptor_of_our_own() {
     let (ours, the_shells) = both.split_once("=\n").unwrap();
     assert_eq!(ours, the_shells);
 }
+
+#[test]
+fn a_large_context_is_right_for_each_step_whatever_the_last_did_to_its_file() {
+    let check = r#"python3 -c 'import json, os; c = json.load(open(os.environ[\"PLAYBOOK_CONTEXT\"])); print(len(str(c[\"a\"])), len(c[\"big\"]), c[\"z\"], *list(c)[4:])'"#;
+    let (big, long) = ("x".repeat(200_000), "y".repeat(5000));
+    let daemon = "exec 7<$PLAYBOOK_CONTEXT; setsid sh -c 'until test -e go; do sleep 0.05; done; tail -c 9 <&7 >seen' >&- 2>&- &";
+    Project::new(&format!(
+        "a: 1\nbig: {big}\nz: top\nsteps:
+- {{run: \"{check}\", own: {long}}}
+- {{run: \"{check}\", a: 12345, z: mine}}
+- {{run: \"{check}\", a: {long}}}
+- run: printf broken | dd of=$PLAYBOOK_CONTEXT bs=1 seek=9000 conv=notrunc
+- {{run: \"{check}; grep -c broken $PLAYBOOK_CONTEXT || true\"}}
+- {{run: \"{check}\", big: small}}
+- {{run: \"{daemon} sleep 0.3\", z: old}}
+- {{run: 'touch go; until test -s seen; do sleep 0.05; done; cat seen', z: new}}"
+    ))
+    .ok()
+    .out(
+        "1 200000 top own\n5 200000 mine\n5000 200000 top\n1 200000 top\n0\n1 5 top\nz\":\"old\"}",
+    );
+}
+
+#[test]
+fn much_output_arrives_whole_wherever_it_goes() {
+    let project = Project::new("steps: [{run: 'printf a; cat data; printf z'}, {run: cat data}]");
+    project.shell("head -c 20000000 /dev/urandom >data; { printf a; cat data; printf z; cat data; } >expected");
+    for way in ["| cat >got", ">got", ">>got", "2>&1 -q | cat >got", "--report r.html >got"] {
+        project.shell(&format!("rm -f got; $PLAYBOOK p.yml {way}; cmp got expected"));
+    }
+    project.write("p.yml", "secrets: {s: {env: S}}\nsteps: [{run: cat data}]");
+    let masked = "yes hush-hush | head -n 1000000 >data; S=hush-hush $PLAYBOOK p.yml | uniq -c | xargs -d '\\n' | tr -s ' '";
+    assert_eq!(project.shell(masked).trim(), "1000000 ***");
+}

@@ -87,3 +87,31 @@ fn two_runs_take_turns_at_a_step() {
     first.wait().code(0);
     second.wait().code(0).out("").err_has(&["up to date"]);
 }
+
+#[test]
+fn a_change_is_seen_however_it_hides_from_the_times() {
+    let project = Project::new("steps: [{run: cat in, sources: [in]}]").file("in", "one");
+    // Long enough for its digest to be kept.
+    let settle = || {
+        project.shell("sleep 0.2");
+        project.ok().out("");
+    };
+    project.ok().out("one");
+    settle();
+    project.shell("cp -p in old; printf two >in; touch -r old in");
+    project.ok().out("two");
+    settle();
+    project.shell("printf six >new; touch -r in new; mv new in");
+    project.ok().out("six");
+    let mapped = "import mmap, os, time
+map = mmap.mmap(os.open('in', os.O_RDWR), 0)
+for word in b'ten', b'all':
+    map[:] = word
+    time.sleep(0.2)
+    os.system('$PLAYBOOK p.yml')";
+    project.write("m.py", mapped);
+    assert_eq!(project.shell("python3 m.py"), "tenall");
+    settle();
+    project.shell("for file in ../state/playbook/runs/*/*.digests; do printf x | dd of=$file bs=1 seek=45 conv=notrunc; done");
+    project.ok().out("");
+}

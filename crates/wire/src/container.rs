@@ -53,6 +53,7 @@ pub struct Container {
 
 /// What goes to the engine as it was written.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[allow(clippy::struct_excessive_bools, reason = "each is a key of its own")]
 pub struct Options {
     pub hostname: Option<String>,
     pub dns: Vec<String>,

@@ -30,6 +30,8 @@ pub struct Build {
     /// Globs, each with its place in the context.
     pub inject: Vec<(String, String)>,
     pub args: Vec<(String, String)>,
+    /// The names of those that hold a secret.
+    pub secret_args: Vec<String>,
     pub target: Option<String>,
     pub labels: Vec<(String, String)>,
     pub platform: Option<String>,
@@ -102,8 +104,6 @@ pub struct Saving {
 pub struct OneOff {
     pub host: Option<String>,
     pub service: Service,
-    /// Whether its stdout is only for the result.
-    pub is_quiet: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

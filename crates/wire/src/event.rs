@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Failure, Piece, Review, Value};
+use crate::{Failure, Piece, Review, Spool, Value};
 
 /// Something that happened to a job.
 #[derive(Debug, Serialize, Deserialize)]
@@ -33,6 +33,9 @@ pub enum Event {
     /// May still follow `Done`, from a process that the step left running.
     Output(Stream, Bytes),
     Done(Outcome),
+    /// Much `Output`. It crosses a channel as that, so it must stay the last of these.
+    #[serde(skip)]
+    Spooled(Stream, Spool),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -45,7 +45,9 @@ pub enum Action {
     /// A program and its arguments, run with no shell.
     Command(Vec<String>),
     /// The entrypoint and command of its container's image.
-    OfImage,
+    OfImage {
+        captures: bool,
+    },
     /// A shell that reads its commands from stdin.
     Shell,
     /// Ends once something accepts a connection there.
@@ -148,6 +150,8 @@ pub struct Environment {
     pub python: Option<String>,
     /// Stdout and stderr end up in one place, so one pipe serves both and keeps their order.
     pub merge_output: bool,
+    /// Whether a command's stdout is its result, and is not shown.
+    pub captures: bool,
     pub stdin: Stdin,
     /// How many cards it is to be lent, outside a container.
     pub gpus: u32,

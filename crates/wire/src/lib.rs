@@ -17,6 +17,7 @@ mod message;
 mod mount;
 mod plugin;
 mod site;
+mod spool;
 mod value;
 pub mod worker;
 
@@ -42,4 +43,5 @@ pub use message::{Input, JobId, Report, Request, Signal};
 pub use mount::{Mount, MountKind, Review};
 pub use plugin::{Grant, Plugin, Tls};
 pub use site::Site;
+pub use spool::Spool;
 pub use value::{Entries, MAX_DEPTH, MAX_NODES, Value};

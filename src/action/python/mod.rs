@@ -104,11 +104,13 @@ fn interpreter(surroundings: &Surroundings) -> Result<PathBuf, Failure> {
     match &surroundings.python {
         Some(python) => find(python.as_os_str()).ok_or_else(|| {
             let python = python.display();
-            Failure::system(format!("`python: {python}` is neither a program nor an environment where the step runs"))
+            Failure::system(format!("`python: {python}` is neither a program \
+                nor an environment where the step runs"))
                 .hint("name an interpreter, or a folder that holds bin/python")
         }),
         None => find("python3".as_ref()).or_else(|| find("python".as_ref())).ok_or_else(|| {
-            Failure::system("there is no Python where the step runs: neither `python3` nor `python` is on PATH")
+            Failure::system("there is no Python where the step runs: \
+                neither `python3` nor `python` is on PATH")
                 .hint("use an image or a machine that has Python 3.9 or later, or name one with `python:`")
         }),
     }

@@ -1,5 +1,7 @@
 //! `run` steps.
 
+mod capture;
+mod context_file;
 mod plain;
 mod result;
 
@@ -8,14 +10,15 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use playbook_wire::{Context, Event, Failure, Outcome};
+use playbook_wire::{Context, Event, Failure, Outcome, Stdin};
 
+use self::capture::Capture;
+pub use self::context_file::ContextFiles;
 use super::lock;
 use super::memory_file::MemoryFile;
 use super::process::{Process, cannot_start, ended_badly};
 use super::surroundings::Surroundings;
 use crate::channel::Link;
-use crate::context::json;
 
 /// Linux takes 128 KiB in one argument.
 const MAX_ARGUMENT: usize = 100 << 10;
@@ -24,6 +27,7 @@ pub struct Step<'a> {
     pub surroundings: &'a Surroundings,
     pub context: &'a Context,
     pub leftovers: &'a Mutex<Vec<Process>>,
+    pub context_files: &'a ContextFiles,
     pub link: &'a Link,
 }
 
@@ -104,26 +108,33 @@ impl Step<'_> {
 
     /// `words` start with the name that the program is called by.
     async fn run(&self, program: &Path, words: Vec<OsString>) -> Outcome {
-        let context =
-            MemoryFile::new("context.json", json::context_to_string(self.context)?.as_bytes())?;
+        let context = self.context_files.write(self.context)?;
         let mut output = MemoryFile::new("output", &[])?;
         let mut command = self.surroundings.command_in_cwd(program);
         command.words = words;
         command.env("PLAYBOOK_CONTEXT", context.path()).env("PLAYBOOK_OUTPUT", output.path());
-        let mut process =
-            Process::spawn(command, self.surroundings, self.surroundings.stdin, self.link)
-                .map_err(|error| cannot_start(program, &error))?;
+        let (mut capture, stdout) =
+            self.surroundings.captures.then(Capture::new).transpose()?.unzip();
+        command.streams[1] = stdout.map(Into::into);
+        let stdin = if capture.is_some() { Stdin::Empty } else { self.surroundings.stdin };
+        let mut process = Process::spawn(command, self.surroundings, stdin, self.link)
+            .map_err(|error| cannot_start(program, &error))?;
         self.link.emit(Event::Started);
-        let status = process.wait(self.link).await?;
+        let status = match &mut capture {
+            Some(capture) => Box::pin(capture.during(process.wait(self.link))).await?,
+            None => process.wait(self.link).await?,
+        };
         if process.lingers() {
             let mut leftovers = lock(self.leftovers);
             leftovers.retain(Process::lingers);
             leftovers.push(process);
+        } else {
+            self.context_files.give_back(context);
         }
         if !status.success() {
             return Err(ended_badly("the command", status));
         }
-        Ok(result::read(&mut output)?)
+        Ok(capture.map_or_else(|| result::read(&mut output), |capture| Ok(capture.result()))?)
     }
 }
 

@@ -8,7 +8,7 @@ use playbook_wire::{Returned, Value};
 use crate::action::memory_file::MemoryFile;
 use crate::context::json;
 
-const MAX_BYTES: u64 = 64 << 20;
+pub const MAX_BYTES: u64 = 64 << 20;
 
 pub fn read(output: &mut MemoryFile) -> io::Result<Returned> {
     let parsed = match output.read(MAX_BYTES)?.map(String::from_utf8) {

@@ -15,7 +15,8 @@ pub struct Args {
     #[command(flatten)]
     input: Input,
     /// Pin what the tag or URL holds now, for all plugins or for those named
-    #[arg(long, value_name = "NAME", num_args = 0.., require_equals = true, value_delimiter = ',', conflicts_with = "offline")]
+    #[arg(long, value_name = "NAME", num_args = 0.., require_equals = true)]
+    #[arg(value_delimiter = ',', conflicts_with = "offline")]
     update: Option<Vec<String>>,
 }
 

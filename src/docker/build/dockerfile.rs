@@ -13,6 +13,21 @@ pub struct Dockerfile {
 }
 
 impl Dockerfile {
+    /// In doubt, it does.
+    pub fn declares(&self, argument: &str) -> bool {
+        let mut goes_on = false;
+        self.text
+            .lines()
+            .map(str::trim)
+            .filter(|line| !line.is_empty() && !line.starts_with('#'))
+            .any(|line| {
+                let words: Vec<_> = line.split([' ', '\t', '=', '"', '\'', '\\', '`']).collect();
+                let is_declaration = goes_on || words[0].eq_ignore_ascii_case("ARG");
+                goes_on = is_declaration && line.ends_with(['\\', '`']);
+                is_declaration && words.contains(&argument)
+            })
+    }
+
     /// `None` if it has no file.
     pub fn path(build: &Build) -> Option<PathBuf> {
         let context = locate(".".as_ref(), build.context.as_deref().unwrap_or("."));

@@ -19,6 +19,7 @@ pub use dockerfile::Dockerfile;
 
 use self::log::Log;
 use self::session::Session;
+use super::cli_config::CliConfig;
 use super::engine::reason;
 use super::files::Packing;
 use super::{DOCKER_HUB, Engine, Reference, credentials};
@@ -104,8 +105,11 @@ impl Engine {
         logins: Option<HashMap<String, credentials::Credentials>>,
         link: &Link,
     ) -> Result<String, Failure> {
+        let mut args = CliConfig::read().unwrap_or_default().proxy_arguments(&self.address);
+        args.retain(|(name, _)| !build.args.iter().any(|(own, _)| own.eq_ignore_ascii_case(name)));
+        args.extend_from_slice(&build.args);
         // bollard's own options cannot hold a limit of 2 GiB, or a session that is not its own.
-        let docker = self.with_query(query(build, own));
+        let docker = self.with_query(query(build, &args, own));
         let mut answers = docker.build_image(
             BuildImageOptions::default(),
             logins,
@@ -123,7 +127,7 @@ impl Engine {
     }
 }
 
-fn query(build: &Build, own: &[(&str, &str)]) -> String {
+fn query(build: &Build, args: &[(String, String)], own: &[(&str, &str)]) -> String {
     let object = |pairs: &[(String, String)]| {
         json!(pairs.iter().cloned().collect::<HashMap<_, _>>()).to_string()
     };
@@ -145,7 +149,7 @@ fn query(build: &Build, own: &[(&str, &str)]) -> String {
         .extend_pairs(own)
         .extend_pairs(flags.into_iter().filter_map(|(name, is_set)| is_set.then_some((name, "1"))))
         .extend_pairs(texts.into_iter().filter_map(|(name, text)| Some((name, text?))))
-        .extend_pairs([("buildargs", object(&build.args)), ("labels", object(&build.labels))])
+        .extend_pairs([("buildargs", object(args)), ("labels", object(&build.labels))])
         .extend_pairs(cache_from)
         .extend_pairs(build.extra_hosts.iter().map(|host| ("extrahosts", host)))
         .extend_pairs(&build.limits)

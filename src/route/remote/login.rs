@@ -113,7 +113,11 @@ impl Shell {
         let origin = format!("{}/{}", this_user(), base.display());
         let key = format!("{:.32}", Digest::of(origin.as_bytes()).to_string());
         let folders = format!(
-            r#"case $XDG_CACHE_HOME in /*) ;; *) XDG_CACHE_HOME=$HOME/.cache ;; esac; top=$XDG_CACHE_HOME/playbook; mkdir -p "$top" && cd "$top" && mkdir -p {KEPT_FOLDER} {WORKSPACES}/{key} && test -O {KEPT_FOLDER} && test -O {WORKSPACES} && chmod 700 {KEPT_FOLDER} {WORKSPACES} && pwd -P"#
+            "case $XDG_CACHE_HOME in /*) ;; *) XDG_CACHE_HOME=$HOME/.cache ;; esac; \
+             top=$XDG_CACHE_HOME/playbook; mkdir -p \"$top\" && cd \"$top\" && \
+             mkdir -p {KEPT_FOLDER} {WORKSPACES}/{key} && \
+             test -O {KEPT_FOLDER} && test -O {WORKSPACES} && \
+             chmod 700 {KEPT_FOLDER} {WORKSPACES} && pwd -P"
         );
         let top = PathBuf::from(self.ask(&folders).await?);
         if !top.is_absolute() {
@@ -145,7 +149,11 @@ impl Shell {
             let (bytes, target) =
                 (fs_err::read(file)?, format!("{draft}/{}", quoted(name.as_ref())?));
             let size = bytes.len();
-            self.say(&format!("echo {MARK}go; head -c {size} >{target} && chmod 700 {target} || exit; echo {MARK}$(wc -c <{target})")).await?;
+            self.say(&format!(
+                "echo {MARK}go; head -c {size} >{target} && chmod 700 {target} || exit; \
+                echo {MARK}$(wc -c <{target})"
+            ))
+            .await?;
             self.answer().await?;
             self.0.input.write_all(&bytes).await?;
             if self.answer().await? != size.to_string() {

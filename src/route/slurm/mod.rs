@@ -210,7 +210,12 @@ impl Cluster {
         match (cause, outcome) {
             (Some((.., what, fix)), _) => Failure::step(format!("job {id} {what}")).hint(*fix),
             (None, Some(Err(failure))) => failure.hint(said),
-            (None, _) => Failure::system(format!("job {id} ended before its step did")).hint(said).hint("the nodes must see the working directory, and playbook's folder under XDG_CACHE_HOME"),
+            (None, _) => {
+                Failure::system(format!("job {id} ended before its step did")).hint(said).hint(
+                    "the nodes must see the working directory, \
+                and playbook's folder under XDG_CACHE_HOME",
+                )
+            }
         }
     }
 }

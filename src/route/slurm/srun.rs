@@ -139,7 +139,8 @@ fn command(slurm: &Slurm, launch: &str) -> Command {
 /// `setup` must neither read the channel nor write to it.
 fn script(slurm: &Slurm, launch: &str) -> String {
     // Only a login shell has `module`, unless it was exported.
-    let profile = "command -v module >/dev/null || { own=$PATH; . /etc/profile >/dev/null 2>&1 </dev/null; PATH=$own:$PATH; }";
+    let profile = "command -v module >/dev/null || { own=$PATH; \
+        . /etc/profile >/dev/null 2>&1 </dev/null; PATH=$own:$PATH; }";
     let setup = slurm.setup.as_ref().map(|setup| {
         format!(
             "{profile}\nstart=$PWD; set -e; {{ :\n{setup}\n}} </dev/null >&2; set +e; cd \"$start\""

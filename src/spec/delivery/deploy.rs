@@ -21,7 +21,6 @@ pub const DEPLOY: Shape = Record(&[
 
 pub const ONE_OFF: Shape = Record(&[&[
     field("container", Either(&[Text, Record(&[CONTAINER, PROGRAM])])).required(),
-    field("quiet", Flag),
     field("host", Text),
 ]]);
 
@@ -65,6 +64,14 @@ pub fn read(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> De
             "move it into one",
         ));
     }
+    if written.is_empty() {
+        problems.push(refuse(
+            node,
+            "services",
+            "nothing would be deployed",
+            "add a service, or use `when`",
+        ));
+    }
     let mut members: Vec<Member> = Vec::new();
     for keys in written {
         let new = member(keys, problems);
@@ -78,7 +85,7 @@ pub fn read(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> De
 
 pub fn one_off(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> OneOff {
     let service = deployed("", node.get("container").unwrap_or(node), None, problems);
-    OneOff { host, service, is_quiet: flag(node, "quiet") }
+    OneOff { host, service }
 }
 
 fn member(node: &Node, problems: &mut Diagnostics) -> Member {
@@ -135,6 +142,7 @@ fn deployed(
     let container = docker::common(keys, User::Image, problems);
     let of_a_run = [
         ("caches", !container.caches.is_empty()),
+        ("cache_folder", container.cache_folder.is_some()),
         ("gui", container.gui),
         ("ssh_agent", container.ssh_agent || !container.ssh_keys.is_empty()),
         ("engine_socket", container.engine_socket.is_some()),

@@ -1,5 +1,6 @@
 //! Engines of a test's own, and a proxy that shows what the machine's engine is asked.
 
+use std::ffi::OsString;
 use std::process::Command;
 
 use serde_json::Value;
@@ -12,6 +13,7 @@ use super::{Project, Running, eventually, installed, output, repository};
 pub struct OtherEngine {
     pub process: Running,
     pub folder: TempDir,
+    command: Vec<OsString>,
 }
 
 impl OtherEngine {
@@ -27,18 +29,10 @@ impl OtherEngine {
             return Err("only root can start another engine".into());
         }
         let folder = tempfile::Builder::new().prefix("playbook-").tempdir_in("/var/tmp").unwrap();
-        let mut command = Command::new(repository("tests/other-engine"));
-        command.arg(kind).arg(folder.path()).args(flags);
-        let other = Self { process: Running::start(command), folder };
-        let answers = || {
-            Command::new("docker")
-                .args(["-H", &other.address(), "version"])
-                .output()
-                .unwrap()
-                .status
-                .success()
-        };
-        eventually("an engine that answers", answers);
+        let mut command = vec![kind.into(), folder.path().into()];
+        command.extend(flags.iter().map(Into::into));
+        let other = Self { process: launch(&command), folder, command };
+        eventually("an engine that answers", || other.answers());
         output(Command::new("sh").args([
             "-c",
             "docker save $0 | docker -H $1 load",
@@ -46,6 +40,27 @@ impl OtherEngine {
             &other.address(),
         ]));
         Ok(other)
+    }
+
+    /// Kills it, and starts it again on the same files.
+    pub fn restart(&mut self) {
+        self.process.signal(nix::sys::signal::Signal::SIGKILL);
+        eventually("its end", || !self.answers());
+        // Its own id is the same in each namespace, and would pass for a running engine's.
+        for leftover in ["pid", "exec/containerd/containerd.pid"] {
+            let _ = std::fs::remove_file(self.folder.path().join(leftover));
+        }
+        self.process = launch(&self.command);
+        eventually("an engine that answers", || self.answers());
+    }
+
+    fn answers(&self) -> bool {
+        Command::new("docker")
+            .args(["-H", &self.address(), "version"])
+            .output()
+            .unwrap()
+            .status
+            .success()
     }
 
     pub fn address(&self) -> String {
@@ -62,6 +77,12 @@ impl OtherEngine {
         };
         list(&["ps", "-a"]) + &list(&["network", "ls"]) + &list(&["volume", "ls"])
     }
+}
+
+fn launch(arguments: &[OsString]) -> Running {
+    let mut command = Command::new(repository("tests/other-engine"));
+    command.args(arguments);
+    Running::start(command)
 }
 
 pub struct Proxy(#[allow(dead_code)] Running);

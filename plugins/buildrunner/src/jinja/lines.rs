@@ -3,10 +3,8 @@
 use std::borrow::Cow;
 use std::io;
 
-use importing::yaml::{Kind, Node, Place};
+use importing::yaml::{self, Dialect, Kind, Node, Place};
 use playbook_sdk::{Error, Result};
-
-use super::lenient;
 
 /// Takes a template's output. The engine writes plain text as slices of the source, so their
 /// addresses say where they stand in it. What an expression or another file gives is laid to the
@@ -40,7 +38,7 @@ impl<'a> Rendered<'a> {
     }
 
     pub fn parse(&self, start: &Place, warnings: &mut Vec<String>) -> Result<Node> {
-        let parsed = lenient::parse(&self.text(), start, warnings);
+        let parsed = yaml::parse(&self.text(), start, Dialect::Python, warnings);
         let mut root = parsed.map_err(|error| self.relocated(error, start))?;
         if matches!(root.kind, Kind::Null) {
             root.place = start.clone();
@@ -63,7 +61,7 @@ impl<'a> Rendered<'a> {
     }
 
     fn relocated(&self, error: Error, start: &Place) -> Error {
-        match lenient::line_and_reason(&error, start) {
+        match yaml::line_and_reason(&error, start) {
             Some((line, why)) => Place { line: self.origin(line), ..start.clone() }
                 .error(why, "mend the YAML; `--print-generated-files` shows it as Jinja leaves it"),
             None => error,

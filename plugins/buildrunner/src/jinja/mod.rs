@@ -2,7 +2,7 @@
 
 mod filters;
 mod functions;
-mod lenient;
+
 mod lines;
 mod mutable;
 mod patterns;

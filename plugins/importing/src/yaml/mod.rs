@@ -1,6 +1,7 @@
 //! YAML as the other tools read it: with the types of 1.1, and the last of two equal keys. The
 //! host's parser would give neither those nor lines.
 
+mod lenient;
 mod reader;
 mod scalar;
 
@@ -9,7 +10,7 @@ use std::rc::Rc;
 
 use playbook_sdk::{Error, Result, Value};
 
-pub use self::reader::parse;
+pub use self::lenient::{line_and_reason, parse};
 pub use self::scalar::Dialect;
 
 /// Where a text is.

@@ -12,8 +12,7 @@ const MAX_DEPTH: usize = 100;
 /// With aliases written out. More would not fit in a plugin's memory.
 const MAX_NODES: usize = 500_000;
 
-/// `start` is where `text` starts.
-pub fn parse(
+pub fn read(
     text: &str,
     start: &Place,
     dialect: Dialect,

@@ -1,35 +1,32 @@
 //! From what the playbook asks for to a container that exists, and is ready to start.
 
+mod cards;
+mod storage;
+mod user;
+
 use std::collections::HashMap;
 use std::env;
 use std::io::Write;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::Path;
+use std::os::unix::fs::PermissionsExt;
 
-use playbook_wire::{
-    Container, Device, Failure, Gpus, HandOver, Lasting, Level, Mount, MountKind, Review, Service,
-    User, Workspace,
-};
+use playbook_wire::{Container, Device, Failure, Lasting, Level, Mount, Review, Service, User};
 use tempfile::TempPath;
 
-use super::accounts::{Accounts, FILES};
+use super::accounts::FILES;
 use super::binary::Binary;
-use super::cache_shield::cache_shield;
 use super::caches::Caches;
 use super::fitting::Fitting;
 use super::identity::Identity;
 use super::key_agent::KeyAgent;
 use super::machine::Machine;
-use super::mounts::{Mounts, Places, bind, ready};
+use super::mounts::{Mounts, Places, bind};
 use super::network::Networking;
 use super::sockets::{Sockets, ssh_agent_mount};
-use super::transfer::{Owner, Snapshot};
 use super::uploads::Uploads;
 use super::{AGENT_COMMAND, Arrival, OWN_FOLDER, SPARE_HOME, engine_socket};
 use crate::channel::Link;
-use crate::docker::{Capabilities, Cards, Created, Image, Program, Resources, Spec, Traces};
-use crate::gpu::{self, Card};
-use crate::pattern::Ignore;
+use crate::docker::{Capabilities, Created, Image, Program, Resources, Spec, Traces};
+use crate::gpu::Card;
 
 /// Libraries built for the image's libc must not be loaded into the agent, which brings its own.
 const LOADER_VARIABLES: [&str; 2] = ["LD_PRELOAD", "LD_AUDIT"];
@@ -298,45 +295,6 @@ impl<'a> Drafter<'a> {
         Ok(Draft { spec, image, identity, places: mounts.places, cookie: sockets.cookie, files })
     }
 
-    /// The private copy of the workspace, which the step and its services share. `step` is given
-    /// while one of those asks.
-    async fn copy(
-        &mut self,
-        workspace: &Workspace,
-        original: &Mount,
-        step: Option<&Container>,
-        (identity, image): (&Identity, &Image),
-    ) -> Result<Mount, Failure> {
-        if let Some(copy) = &self.workspace_copy {
-            return Ok(copy.clone());
-        }
-        let Self { machine, link, .. } = *self;
-        let owner = match step {
-            Some(step) => {
-                let image =
-                    machine.engine.image(&step.image, step.pull, step.platform.as_deref(), link);
-                self.owner(
-                    &machine.caller.identity(&step.user),
-                    &link.unless_signalled(image).await?,
-                )
-                .await?
-            }
-            None => self.owner(identity, image).await?,
-        };
-        ready(original)?;
-        let ignore = Ignore::new(workspace.ignore.iter().map(String::as_str))
-            .map_err(|(_, why)| Failure::invalid(why))?;
-        let copy = Uploads::copy(
-            original.clone(),
-            Snapshot { owner, ignore },
-            image,
-            self.resources,
-            link,
-        )
-        .await?;
-        Ok(self.workspace_copy.insert(copy).clone())
-    }
-
     /// Gives it its links, an SSH agent of its own and the engine's socket.
     async fn connect(&mut self, container: &Container, spec: &mut Spec) -> Result<(), Failure> {
         let Self { machine, link, .. } = *self;
@@ -357,121 +315,6 @@ impl<'a> Drafter<'a> {
             self.belongings.offspring.extend_from_slice(&socket.remove);
         }
         Ok(())
-    }
-
-    /// Whom the container's program runs as, if the image tells.
-    async fn owner(
-        &mut self,
-        identity: &Identity,
-        image: &Image,
-    ) -> Result<Option<Owner>, Failure> {
-        if let Some(ids) = &identity.ids {
-            return Ok(Some((ids.uid, ids.gid())));
-        }
-        let user = identity.user.clone().unwrap_or_else(|| image.user());
-        Ok(Accounts::of(image, self.resources, self.link).await?.owner(&user))
-    }
-
-    /// The allowed mounts in a form that the engine can make.
-    async fn provide(
-        &mut self,
-        allowed: Vec<Mount>,
-        unresolved: &[String],
-        image: &Image,
-    ) -> Result<Vec<Mount>, Failure> {
-        let is_ours =
-            |mount: &Mount| mount.kind == MountKind::Bind && !unresolved.contains(&mount.source);
-        let (ours, mut mounts): (Vec<_>, Vec<_>) = allowed.into_iter().partition(is_ours);
-        let shield = cache_shield(&ours)?;
-        ours.iter().try_for_each(ready)?;
-        if self.machine.shares_files {
-            mounts.extend(ours.into_iter().chain(shield));
-        } else if let Some(mount) = ours.first().filter(|_| self.lasting.is_some()) {
-            return Err(Failure::invalid(format!("this engine does not see {}, and an upload would not outlast the run", mount.source))
-                .hint("put the files into the image, or use a named volume or an absolute path on the engine's machine"));
-        } else {
-            mounts.extend(
-                self.belongings.uploads.stage(ours, image, self.resources, self.link).await?,
-            );
-        }
-        Ok(mounts)
-    }
-
-    /// Gives the user a name, and returns the files that do so.
-    async fn name_user(
-        &mut self,
-        identity: &Identity,
-        image: &Image,
-        spec: &mut Spec,
-        is_step: bool,
-    ) -> Result<Vec<(String, Vec<u8>)>, Failure> {
-        let Some(ids) = &identity.ids else { return Ok(Vec::new()) };
-        let accounts = Accounts::of(image, self.resources, self.link).await?;
-        let name = accounts.user(ids.uid).unwrap_or(&ids.name);
-        spec.env.extend([format!("USER={name}"), format!("LOGNAME={name}")]);
-        // Root may want to change the files, as `adduser` does, and a mount would forbid that.
-        if identity.create || ids.uid == 0 && accounts.user(0).is_some() && ids.groups.len() == 1 {
-            return Ok(Vec::new());
-        }
-        spec.groups = ids.groups.iter().skip(1).map(|(gid, _)| gid.to_string()).collect();
-        let texts = accounts.with(ids, if is_step { SPARE_HOME } else { "/" });
-        let is_free = |file: &str| {
-            !spec.mounts.iter().any(|mount| Path::new(file).starts_with(&mount.target))
-        };
-        let files = FILES.into_iter().zip(texts).filter(|(file, _)| is_free(file));
-        Ok(files.filter_map(|(file, text)| Some((file.into(), text?.into_bytes()))).collect())
-    }
-
-    async fn cards_for(&mut self, container: &Container) -> Result<Option<Cards>, Failure> {
-        let named = |cards: &[Card]| {
-            // Podman's CDI files have the UUIDs only since version 1.15 of NVIDIA's toolkit.
-            let by_index = self.machine.engine.podman.is_some();
-            Cards::These(
-                cards
-                    .iter()
-                    .map(|card| if by_index { &card.index } else { &card.uuid })
-                    .cloned()
-                    .collect(),
-            )
-        };
-        Ok(match (&container.gpus, env::var(gpu::VISIBLE)) {
-            (None, _) => None,
-            (Some(Gpus::Ids(ids)), _) => Some(Cards::These(ids.clone())),
-            (Some(Gpus::Count(count)), _) => {
-                Some(match self.cards.split_at_checked(*count as usize) {
-                    Some((own, rest)) => {
-                        self.cards = rest;
-                        named(own)
-                    }
-                    None => Cards::Any(*count),
-                })
-            }
-            (Some(Gpus::All), Ok(visible)) if self.machine.shares_files => {
-                match &gpu::pool(Some(&visible)).await?[..] {
-                    [] => {
-                        return Err(Failure::system(format!(
-                            "it needs a GPU, and {}={visible} leaves none",
-                            gpu::VISIBLE
-                        )));
-                    }
-                    cards => Some(named(cards)),
-                }
-            }
-            (Some(Gpus::All), _) => Some(Cards::All),
-        })
-    }
-
-    /// The caller's own folders, in which root must leave nothing of its own.
-    fn hand_over(&self, mounts: &[Mount]) -> Option<HandOver> {
-        let ids = Some(&self.machine.caller.ids).filter(|ids| ids.uid != 0)?;
-        let is_callers = |mount: &&Mount| {
-            mount.writable
-                && mount.kind == MountKind::Bind
-                && std::fs::metadata(&mount.source).is_ok_and(|source| source.uid() == ids.uid)
-        };
-        let folders =
-            mounts.iter().filter(is_callers).map(|mount| mount.target.clone().into()).collect();
-        Some(HandOver { uid: ids.uid, gid: ids.gid(), folders })
     }
 
     async fn create(

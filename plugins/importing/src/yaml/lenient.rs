@@ -1,28 +1,38 @@
-//! Reads YAML as leniently as Python does. There, a line between brackets or quotes may have any
+//! Reads YAML as leniently as the other tools do. There, a line between brackets or quotes may have any
 //! indent, and files often close a list under its key.
 
-use importing::yaml::{self, Dialect, Node, Place};
 use playbook_sdk::{Error, Result};
+
+use super::{Dialect, Node, Place, reader};
 
 /// In spaces. It changes nothing between brackets or quotes.
 const DEEP: usize = 200;
 
-/// Indents each line that the parser finds too far to the left.
-pub fn parse(text: &str, start: &Place, warnings: &mut Vec<String>) -> Result<Node> {
-    let first = match yaml::parse(text, start, Dialect::Python, warnings) {
+/// Each costs a reading of the whole text.
+const MAX_MENDED_LINES: usize = 500;
+
+/// `start` is where `text` starts. Each line that the parser finds too far to the left is indented.
+pub fn parse(
+    text: &str,
+    start: &Place,
+    dialect: Dialect,
+    warnings: &mut Vec<String>,
+) -> Result<Node> {
+    let first = match reader::read(text, start, dialect, warnings) {
         Ok(root) => return Ok(root),
         Err(error) => error,
     };
     let (mut lines, indent) =
         (text.split('\n').map(String::from).collect::<Vec<_>>(), " ".repeat(DEEP));
     let mut culprit = too_far_left(&first, start);
-    while let Some(index) = culprit {
+    for _ in 0..MAX_MENDED_LINES {
+        let Some(index) = culprit else { break };
         let Some(line) = lines.iter_mut().skip(index).find(|line| !line.starts_with(&indent))
         else {
             break;
         };
         line.insert_str(0, &indent);
-        match yaml::parse(&lines.join("\n"), start, Dialect::Python, warnings) {
+        match reader::read(&lines.join("\n"), start, dialect, warnings) {
             Ok(root) => return Ok(root),
             Err(error) => culprit = too_far_left(&error, start),
         }
@@ -33,6 +43,7 @@ pub fn parse(text: &str, start: &Place, warnings: &mut Vec<String>) -> Result<No
 /// The index of the first line that the error may be about.
 fn too_far_left(error: &Error, start: &Place) -> Option<usize> {
     let (line, why) = line_and_reason(error, start)?;
+    let line = (line + 1).checked_sub(start.line)?;
     match why.strip_prefix("invalid indentation")? {
         // It names the line that opens the quote.
         " in quoted scalar" => Some(line),

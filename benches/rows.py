@@ -1,0 +1,155 @@
+"""The work that playbook and its peers are given."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from measure import Peer, Row
+
+IMAGE = "playbook-test/shell"
+BUILT = "playbook-test/benchmark"
+GREET = Path(__file__).resolve().parent.parent / "plugins/dist/greet.wasm"
+GIGABYTE = 10**9
+
+# What playbook gives a step's container by default.
+SETTINGS = (
+    f"--init --network host --cap-drop ALL --security-opt no-new-privileges "
+    f"--user {os.getuid()}:{os.getgid()} -v $PWD:/work:ro -w /work --log-driver none"
+)
+
+
+def commands(count: int) -> str:
+    return "steps:\n" + "- run: /bin/true\n" * count
+
+
+def for_runners(count: int) -> dict[str, str]:
+    return {
+        "justfile": "default:\n" + "    /bin/true\n" * count,
+        "Makefile": "all:\n" + "\t/bin/true\n" * count,
+        "Taskfile.yml": f"version: '3'\ntasks:\n  default: {{cmds: {['/bin/true'] * count}}}\n",
+    }
+
+
+def source_files(folder: str) -> dict[str, str]:
+    return {f"{folder}/{n // 50}/{n}.c": f"int a{n};\n" * 400 for n in range(1000)}
+
+
+def on_the_host(python: str) -> Iterator[Row]:
+    yield Row("1 command", commands(1), [Peer("just", [["just"]], 1.0)], for_runners(1))
+    peers = [Peer("just", [["just"]], 0.55), Peer("Task", [["task"]], 0.55)]
+    peers.append(Peer("make", [["make"]], 1.25))
+    yield Row("200 commands", commands(200), peers, for_runners(200), share=2)
+    if pups := os.environ.get("PUPS"):
+        peer = Peer("pups", [["ruby", f"{pups}/bin/pups", "p.yml"]], 0.55)
+        playbook = "run:\n" + "- exec: /bin/true\n" * 200
+        yield Row("A pups file of 200 commands", playbook, [peer], share=2)
+    yield Row(
+        "200 Python steps",
+        f"python: {python}\nwhitelist: [f.py]\nsteps:\n" + "- action: f\n" * 200,
+        [Peer("one `python3 -c pass`", [[python, "-c", "pass"]], 4.0)],
+        {"f.py": "#[playbook(f)]\ndef f(ctx):\n    pass\n"},
+    )
+    yield Row(
+        "1,000 steps of a small Rust plugin",
+        f"plugins: {{g: '{GREET}'}}\nwho: you\nsteps:\n" + "- action: g.hello\n" * 1000,
+        [Peer("make, 1,000 commands", [["make"]], 0.25)],
+        for_runners(1000),
+        share=5,
+    )
+    script, files = "cat src/*/* >out", "sources: ['src/**/*.c'], generates: [out]"
+    yield Row(
+        "Nothing to do, over 1,000 source files",
+        f"steps: [{{run: {script}, {files}}}]",
+        [Peer("Task", [["task"]], 0.25)],
+        {"Taskfile.yml": f"version: '3'\ntasks:\n  default: {{cmd: {script}, {files}}}\n"}
+        | source_files("src"),
+        share=2,
+    )
+
+
+def in_containers(running: str) -> Iterator[Row]:
+    """`running` is a container for the peer to execute in."""
+    for work, steps, reuse, name, command, target in [
+        ("fresh containers", 10, False, "`docker run --rm`", f"run --rm {SETTINGS} {IMAGE}", 0.8),
+        ("a reused container", 100, True, "`docker exec`", f"exec {running}", 0.1),
+    ]:
+        peer = ["sh", "-ec", f"docker {command} /bin/true\n" * steps]
+        playbook = f"docker: {{image: {IMAGE}, reuse: {reuse}}}\n{commands(steps)}"
+        yield Row(
+            f"{steps} steps in {work}",
+            playbook,
+            [Peer(f"{steps} {name}", [peer], target)],
+            share=14,
+        )
+
+
+def output() -> Iterator[Row]:
+    words = ["dd", "if=/dev/zero", "bs=125000", f"count={GIGABYTE // 125_000}"]
+    in_docker = ["sh", "-c", f"exec docker run --rm {SETTINGS} {IMAGE} {' '.join(words)}"]
+    for place, docker, peer in [
+        ("on the host", "null", Peer("the bare command", [words], 1.3)),
+        ("in a container", IMAGE, Peer("`docker run`", [in_docker], 1.2)),
+    ]:
+        playbook = f"steps: [{{run: {words}, docker: {docker}}}]"
+        yield Row(
+            f"1 GB of output, {place}",
+            playbook,
+            [peer],
+            share=10,
+            most_megabytes=60,
+            output=GIGABYTE,
+        )
+
+
+def at_scale(binary: str) -> Iterator[Row]:
+    def chain(length: int) -> str:
+        """Each step uses the result of the last."""
+        step = "- {id: sTHIS, run: 'echo ${{ steps.sLAST + 1 }} >$PLAYBOOK_OUTPUT'}\n"
+        rest = (step.replace("THIS", str(n + 1)).replace("LAST", str(n)) for n in range(length - 1))
+        return "steps:\n- {id: s0, run: echo 0 >$PLAYBOOK_OUTPUT}\n" + "".join(rest)
+
+    for work, steps, share in [
+        ("10,000 steps", commands, 20),
+        ("10,000 steps that pass results", chain, 33),
+    ]:
+        peer = Peer("our own 1,000", [[binary, "short.yml"]], 11)
+        yield Row(
+            work, steps(10_000), [peer], {"short.yml": steps(1000)}, share, most_megabytes=150
+        )
+
+    records = [{"id": n, "path": f"images/{n:08}.png", "label": n % 10} for n in range(82_000)]
+    context = "rate: 1\ndata:\n" + "".join(f"- {json.dumps(record)}\n" for record in records)
+    own = "".join(f"- {{run: /bin/true, name: s{n}, rate: {n}}}\n" for n in range(1000))
+    parts = [[binary, "load.yml"], [binary, "steps.yml"]]
+    yield Row(
+        f"1,000 steps with a {len(context) / 1e6:.0f} MB context",
+        f"{context}steps:\n{own}",
+        [Peer("loading it, plus the steps without it", parts, 2)],
+        {"load.yml": f"{context}steps: []", "steps.yml": f"rate: 1\nsteps:\n{own}"},
+        share=10,
+    )
+
+
+def build() -> Row:
+    # Debian's own client has BuildKit built in. Newer ones need the buildx plugin for it.
+    docker = os.environ.get("DOCKER", "/usr/bin/docker")
+    return Row(
+        "A cached build of 1,000 files",
+        f"steps: [{{action: sys_build, image: {BUILT}, context: app}}]",
+        [
+            Peer(
+                "`docker build`",
+                [["env", "DOCKER_BUILDKIT=1", docker, "build", "-t", BUILT, "app"]],
+                1.0,
+            )
+        ],
+        {"app/Dockerfile": f"FROM {IMAGE}\nCOPY . /src\nRUN cat /src/*/* >/all\n"}
+        | source_files("app"),
+        share=4,
+    )
+
+
+def remote() -> Row:
+    peer = Peer("100 `ssh far true`", [["sh", "-ec", "ssh far true\n" * 100]], 0.2)
+    return Row("100 steps over SSH", f"remote: far\n{commands(100)}", [peer], share=33)

@@ -1,0 +1,54 @@
+//! What expressions can ask for, and why an answer may be lacking.
+
+use crate::diagnostic::{Diagnostic, Span};
+use crate::yaml::Node;
+
+/// What expressions see beside the context.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Root {
+    Steps,
+    Status,
+    Env,
+    Secrets,
+    Facts,
+}
+
+pub(super) const ROOTS: [(&str, Root); 5] = [
+    ("steps", Root::Steps),
+    ("status", Root::Status),
+    ("env", Root::Env),
+    ("secrets", Root::Secrets),
+    ("facts", Root::Facts),
+];
+
+/// Why there is no value.
+pub enum Halt {
+    Error(Box<Diagnostic>),
+    /// It cannot be told before the run. A template that depends on it stays as it is.
+    Unknown,
+    /// It is the result of the step with this id, which was skipped.
+    Skipped(String),
+    /// Get this, and ask again.
+    Need(Need),
+}
+
+pub enum Need {
+    Secret(String),
+    Fact(&'static str),
+}
+
+pub trait World {
+    fn variable(&self, name: &str) -> Result<Option<Node>, Halt>;
+    fn variable_names(&self) -> Vec<String>;
+    /// What `root` has under `key`, for the template at `span`.
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt>;
+    fn provided_names(&self, root: Root) -> Vec<String>;
+    /// What an expression's error leads to. A check keeps it, and goes on to find more.
+    fn failed(&self, error: Diagnostic) -> Halt;
+}
+
+impl<T: Into<Diagnostic>> From<T> for Halt {
+    fn from(error: T) -> Self {
+        Self::Error(Box::new(error.into()))
+    }
+}

@@ -1,0 +1,23 @@
+//! A container that is beside no step.
+
+use playbook_wire::{Failure, Lasting, Service};
+
+use super::draft::{Belongings, Drafter};
+use super::machine::Machine;
+use super::network::Networking;
+use crate::channel::Link;
+use crate::docker::{Created, Resources};
+
+/// It is not started yet. With `lasting` it outlasts the run, and is not among the `resources`.
+pub async fn create_alone(
+    machine: &Machine,
+    service: &Service,
+    lasting: Option<&Lasting>,
+    resources: &mut Resources,
+    link: &Link,
+) -> Result<(Created, Belongings), Failure> {
+    let networking = Networking::alone(&service.container);
+    let mut drafter = Drafter::new(machine, resources, &networking, &[], link);
+    drafter.lasting = lasting;
+    Ok((drafter.service(service).await?, drafter.finish()))
+}

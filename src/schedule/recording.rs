@@ -1,0 +1,144 @@
+//! What is told and kept of a run of a step.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use playbook_wire::{Cause, Fault, Returned, Value};
+
+use super::branch::Finished;
+use super::perform::{Ending, Performed, Turn};
+use super::{Record, Run, Schedule, Status};
+use crate::diagnostic::{Diagnostic, shorten};
+use crate::mask;
+use crate::plan::{Prepared, Step};
+use crate::spec::OnFailure;
+use crate::yaml::Node;
+
+impl Schedule<'_> {
+    pub(super) fn recall(&self, turn: &Turn) -> Performed {
+        let returned = self.journal.borrow().recalled(&turn.key()).and_then(|entry| entry.result());
+        Performed {
+            finished: returned.map_or(Finished::Absent, |returned| finished(&returned, turn.step)),
+            passed: true,
+            fork: None,
+        }
+    }
+
+    pub(super) fn describe(&self, turn: &Turn, prepared: Option<&Prepared>) -> Rc<Run> {
+        let Turn { step, branch, .. } = *turn;
+        let details = prepared.map_or(step.details(), |prepared| &prepared.details);
+        let label = step.label(details);
+        self.begun.set(self.begun.get() + 1);
+        let in_sweep = turn.has_company || branch.has_company;
+        Rc::new(Run {
+            id: self.begun.get(),
+            step: step.number,
+            tag: shorten(step.id().unwrap_or(&label), 30).into(),
+            label,
+            is_named: details.name.is_some() || step.id().is_some(),
+            parameters: branch.parameters.iter().chain(&turn.own).map(mask::entry).collect(),
+            span: step.span().clone(),
+            image: self.plan.container(step, details).map(|container| container.image.clone()),
+            host: self.plan.remote(step, details).map(|remote| remote.host.clone()),
+            is_queued: self.plan.slurm(step, details).is_some(),
+            callee: step.callee().filter(|_| !self.plan.manner.shell).map(Into::into),
+            has_company: in_sweep && self.slots_for(step).1 > 1 || details.background.is_some(),
+            is_interactive: prepared.is_some_and(|prepared| prepared.is_interactive(self.plan)),
+        })
+    }
+
+    pub(super) fn end(
+        &self,
+        turn: &Turn,
+        run: &Rc<Run>,
+        prepared: Option<&Prepared>,
+        ending: Ending,
+    ) -> Performed {
+        let details =
+            Arc::clone(prepared.map_or(turn.step.details(), |prepared| &prepared.details));
+        let null = || Node::from_value(turn.step.span(), &Value::Null);
+        let mut record = Record::new(run, turn.began);
+        record.context =
+            prepared.filter(|_| self.options.dry).map(|prepared| prepared.context.clone());
+        let finished = match ending {
+            Ending::InBackground => {
+                return Performed { finished: Finished::Ok(null()), passed: true, fork: None };
+            }
+            Ending::Returned(returned, reused) => {
+                let finished = finished(&returned, turn.step);
+                (record.status, record.reason) =
+                    reused.map_or((Status::Ok, String::new()), |why| (Status::Reused, why.into()));
+                match &finished {
+                    Finished::Ok(result) => {
+                        record.result = Some(mask::node(result)).filter(|result| !result.is_null());
+                    }
+                    Finished::NotData(why) => tracing::debug!("Its result is not data: {why}"),
+                    _ => {}
+                }
+                finished
+            }
+            Ending::Skipped(why) => {
+                (record.status, record.reason) = (Status::Skipped, why);
+                Finished::Skipped
+            }
+            Ending::Planned(why) => {
+                (record.status, record.reason) = (Status::Planned, why);
+                turn.branch.unsettled.set(turn.branch.unsettled.get() || turn.step.sets_state());
+                Finished::Unknown
+            }
+            Ending::Failed(error, cause) => {
+                self.blame(&mut record, error, cause, details.on_failure);
+                Finished::Failed(null())
+            }
+        };
+        // Of a step that has several runs, one shell is enough.
+        self.halted.set(
+            self.halted.get()
+                || self.plan.manner.shell && !self.options.dry && !turn.step.sets_state(),
+        );
+        let passed = !matches!(record.status, Status::Failed(_) | Status::Stopped);
+        self.conclude(record);
+        Performed { finished, passed, fork: None }
+    }
+
+    pub(super) fn blame(
+        &self,
+        record: &mut Record,
+        error: Diagnostic,
+        cause: Option<Cause>,
+        on_failure: OnFailure,
+    ) {
+        record.status = match error.fault.unwrap_or(Fault::Step) {
+            _ if self.jobs.is_stopping() => Status::Stopped,
+            Fault::Step | Fault::System if on_failure == OnFailure::Continue => Status::Tolerated,
+            // What is missing is in the journal, and not on the command line.
+            Fault::Usage => Status::Failed(Fault::Invalid),
+            fault => Status::Failed(fault),
+        };
+        (record.failure, record.cause) = (Some(error), cause);
+    }
+}
+
+impl Record {
+    pub(super) fn new(run: &Rc<Run>, began: Instant) -> Self {
+        let (reason, result, failure, cause, context) = Default::default();
+        Self {
+            run: Rc::clone(run),
+            status: Status::Ok,
+            reason,
+            result,
+            failure,
+            cause,
+            took: began.elapsed(),
+            context,
+        }
+    }
+}
+
+fn finished(returned: &Returned, step: &Step) -> Finished {
+    match returned {
+        Returned::Data(value) => Finished::Ok(Node::from_value(step.span(), value)),
+        Returned::NotData(why) => Finished::NotData(why.clone()),
+    }
+}
