@@ -93,7 +93,7 @@ def medians(
 
 
 def megabytes(command: Command, folder: Path) -> float:
-    """The peak resident size of its largest process. Python's own would count for a child of ours."""
+    """The peak of its largest process. For a direct child, Python's own size would count."""
     with tempfile.NamedTemporaryFile("r") as report:
         seconds(["time", "--format=%M", f"--output={report.name}", *command], folder)
         return int(report.read()) * 1024 / 1e6

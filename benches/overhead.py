@@ -26,7 +26,8 @@ def compare(row: Row, binary: str, rounds: int) -> Iterator[str]:
         holds = own / theirs <= peer.target and memory <= (row.most_megabytes or memory)
         target = f"{peer.target:g}x" + (f", {row.most_megabytes} MB" if row.most_megabytes else "")
         times = f"{milliseconds(own)} | {milliseconds(theirs)} | {own / theirs:.2f}x"
-        yield f"| {row.work} | {peer.name} | {times} | {memory:.0f} MB | {target}{'' if holds else ' (missed)'} |"
+        target += "" if holds else " (missed)"
+        yield f"| {row.work} | {peer.name} | {times} | {memory:.0f} MB | {target} |"
 
 
 def milliseconds(value: float) -> str:
@@ -49,7 +50,7 @@ def large_files(binary: str) -> str:
         with (folder / "large").open("wb") as file:
             file.truncate(GIGABYTE)
         context, artifact = (megabytes([binary, name], folder) for name in ["p.yml", "a.yml"])
-    return f"A build context of 1 GB takes {context:.0f} MB, and an artifact of 1 GB {artifact:.0f} MB."
+    return f"A build context of 1 GB takes {context:.0f} MB, and an artifact {artifact:.0f} MB."
 
 
 @contextmanager

@@ -15,9 +15,9 @@ RULE = "=" * 79
 
 PREFACE = """playbook holds the work of others, under the licences below.
 
-It also holds Rust's standard library (MIT OR Apache-2.0, https://github.com/rust-lang/rust), and its
-plugins hold wasi-libc (Apache-2.0 WITH LLVM-exception OR Apache-2.0 OR MIT, with parts under MIT,
-BSD-2-Clause and CC0-1.0, https://github.com/WebAssembly/wasi-libc).
+It also holds Rust's standard library (MIT OR Apache-2.0, https://github.com/rust-lang/rust).
+Its plugins hold wasi-libc (Apache-2.0 WITH LLVM-exception OR Apache-2.0 OR MIT, with parts under
+MIT, BSD-2-Clause and CC0-1.0, https://github.com/WebAssembly/wasi-libc).
 """
 
 
@@ -29,7 +29,9 @@ def crates(folder: Path, packages: list[str], target: str) -> Iterator[dict[str,
     """Those of others that are linked into `packages`."""
     chosen = [f"--package={name}" for name in packages]
     flags = ["--edges=normal,no-proc-macro", "--prefix=none", f"--target={target}"]
-    linked = {tuple(line.split()[:2]) for line in cargo(folder, "tree", *chosen, *flags).splitlines()}
+    linked = {
+        tuple(line.split()[:2]) for line in cargo(folder, "tree", *chosen, *flags).splitlines()
+    }
     metadata = cargo(folder, "metadata", "--format-version=1", f"--filter-platform={target}")
     for crate in json.loads(metadata)["packages"]:
         if crate["source"] and (crate["name"], f"v{crate['version']}") in linked:

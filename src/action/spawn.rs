@@ -1,15 +1,18 @@
 //! Starts a program in a session of its own. The standard library would fork for that, which takes
 //! the longer the more memory we hold, so here the child borrows our memory until it execs.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::ffi::{CString, OsString, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, OsStr, OsString, c_char, c_int, c_void};
 use std::fs::File;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::ExitStatus;
-use std::{env, io, mem, ptr};
+use std::sync::OnceLock;
+use std::{io, mem, ptr};
 
 use nix::errno::Errno;
 use nix::sys::signal::{SigSet, SigmaskHow};
@@ -59,35 +62,57 @@ impl Command {
 
     pub fn spawn(self) -> io::Result<Child> {
         let text = |text: OsString| CString::new(text.into_vec());
-        let kept = env::vars_os().filter(|(name, _)| !self.variables.contains_key(name));
-        let own =
-            self.variables.iter().filter_map(|(name, value)| Some((name.clone(), value.clone()?)));
-        let variables = kept.chain(own).map(|(mut pair, value)| {
-            pair.extend(["=".into(), value]);
-            text(pair)
-        });
-        let variables: Vec<_> = variables.collect::<Result<_, _>>()?;
-        let words: Vec<_> = self.words.iter().cloned().map(text).collect::<Result<_, _>>()?;
-        let pointers = |texts: &[CString]| {
-            texts.iter().map(|text| text.as_ptr()).chain([ptr::null()]).collect()
+        let pair = |(name, value): (&OsString, &Option<OsString>)| {
+            Some(text([name.as_os_str(), value.as_ref()?].join("=".as_ref())))
         };
-        let null = File::options().read(true).write(true).open("/dev/null")?;
+        let variables: Vec<_> = self.variables.iter().filter_map(pair).collect::<Result<_, _>>()?;
+        let words: Vec<_> = self.words.iter().cloned().map(text).collect::<Result<_, _>>()?;
+        let pointers = |first: Vec<_>, texts: &[CString]| {
+            let rest = texts.iter().map(|text| text.as_ptr());
+            first.into_iter().chain(rest).chain([ptr::null()]).collect()
+        };
+        let null = null()?;
         let mut launch = Launch {
             command: &self,
             program: text(self.program.clone().into())?,
             cwd: self.cwd.clone().map(|cwd| text(cwd.into())).transpose()?,
-            words: pointers(&words),
-            variables: pointers(&variables),
+            words: pointers(Vec::new(), &words),
+            variables: pointers(self.inherited_variables(), &variables),
             streams: self
                 .streams
                 .each_ref()
-                .map(|own| own.as_ref().map_or(null.as_raw_fd(), AsRawFd::as_raw_fd)),
+                .map(|own| own.as_ref().map_or(null, AsRawFd::as_raw_fd)),
             error: None,
         };
         let exits = signal(SignalKind::child())?;
         let child = Child { pid: launch.clone_process()?, status: None, exits };
         launch.error.map_or(Ok(child), |error| Err(error.into()))
     }
+
+    /// Those that it leaves as they are. Copying them would be much of a quick step's cost.
+    fn inherited_variables(&self) -> Vec<*const c_char> {
+        unsafe extern "C" {
+            static environ: *const *const c_char;
+        }
+        // SAFETY: it is a list of C strings that ends with a null, and is not changed once steps run.
+        let all = (0..).map(|index| unsafe { *environ.add(index) });
+        let is_kept = |pair: &*const c_char| {
+            // SAFETY: as above.
+            let pair = unsafe { CStr::from_ptr(*pair) }.to_bytes();
+            let name = pair.split(|byte| *byte == b'=').next().unwrap_or(pair);
+            !self.variables.contains_key(OsStr::from_bytes(name))
+        };
+        all.take_while(|pair| !pair.is_null()).filter(is_kept).collect()
+    }
+}
+
+fn null() -> io::Result<RawFd> {
+    static NULL: OnceLock<File> = OnceLock::new();
+    if let Some(file) = NULL.get() {
+        return Ok(file.as_raw_fd());
+    }
+    let file = File::options().read(true).write(true).open("/dev/null")?;
+    Ok(NULL.get_or_init(|| file).as_raw_fd())
 }
 
 impl Launch<'_> {
@@ -99,7 +124,10 @@ impl Launch<'_> {
             launch.error = launch.exec().err();
             127
         }
-        let mut stack = Box::<[u128]>::new_uninit_slice(STACK_BYTES / size_of::<u128>());
+        // Kept, since so large a request makes the allocator tidy up all of its free lists.
+        thread_local!(static STACK: Cell<Option<Box<[MaybeUninit<u128>]>>> = const { Cell::new(None) });
+        let mut stack =
+            STACK.take().unwrap_or_else(|| Box::new_uninit_slice(STACK_BYTES / size_of::<u128>()));
         let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
         // None of our handlers may run in the child, on our memory.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
@@ -112,6 +140,7 @@ impl Launch<'_> {
                 ptr::from_mut(self).cast(),
             )
         });
+        STACK.set(Some(stack));
         mask.thread_set_mask()?;
         pid.map(Pid::from_raw)
     }

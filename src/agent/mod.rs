@@ -9,7 +9,9 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use playbook_wire::{Action, Event, Failure, Input, Job, JobId, Outcome, Report, Returned, Signal};
+use playbook_wire::{
+    Action, Event, Failure, Input, Job, JobId, Outcome, Report, Returned, Signal, Value,
+};
 use tokio::sync::mpsc;
 
 pub use serve::{Post, serve};
@@ -71,7 +73,7 @@ impl Agent {
     pub fn finish(&mut self, id: JobId, signal: Option<Signal>) {
         self.spawn(id, signal, Deadlines::default(), |machine, link| async move {
             machine.finish(&link).await;
-            Ok(Returned::NOTHING)
+            Ok(Returned::Data(Value::Bool(is_alone())))
         });
     }
 
@@ -137,6 +139,18 @@ impl Machine {
             self.remotes.finish(link)
         );
     }
+}
+
+/// Whether this is the only process in its container, beside the init that has started it.
+fn is_alone() -> bool {
+    let own = std::process::id();
+    let is_other = |entry: std::io::Result<std::fs::DirEntry>| {
+        let Ok(entry) = entry else { return true };
+        let number = entry.file_name().to_str().and_then(|name| name.parse::<u32>().ok());
+        number.is_some_and(|number| number != 1 && number != own)
+    };
+    nix::unistd::getppid().as_raw() <= 1
+        && std::fs::read_dir("/proc").is_ok_and(|mut entries| !entries.any(is_other))
 }
 
 /// Lends a job outside a container the cards that it asks for.

@@ -1,14 +1,17 @@
 //! The local modules that a function's file has imported.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::fs;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{fs, io};
 
 use playbook_wire::Function;
 
 use super::fingerprint::file_digest;
+use super::known::{Short, is_trusted, looks, settled_for};
 
 /// Each file's digest, by its path.
 pub type Imports = BTreeMap<String, String>;
@@ -84,21 +87,39 @@ fn mentioned(source: &Path, roots: &[PathBuf]) -> BTreeSet<PathBuf> {
         }
         let mut folders: Vec<_> = roots.iter().map(|root| (root.clone(), 0)).collect();
         while let Some((folder, depth)) = folders.pop() {
-            let entries =
-                fs::read_dir(Path::new(".").join(&folder)).into_iter().flatten().flatten();
-            for path in entries.map(|entry| folder.join(entry.file_name())) {
-                let is_named =
-                    path.file_prefix().is_some_and(|name| words.contains(&*name.to_string_lossy()));
-                if is_named && path.is_dir() && depth < MAX_DEPTH {
+            let is_named = |name: &&PathBuf| {
+                name.file_prefix().is_some_and(|name| words.contains(&*name.to_string_lossy()))
+            };
+            let names = names(&Path::new(".").join(&folder)).unwrap_or_default();
+            for path in names.iter().filter(is_named).map(|name| folder.join(name)) {
+                if path.is_dir() && depth < MAX_DEPTH {
                     folders.push((path, depth + 1));
-                } else if is_named && language(&path) == language(source) && !files.contains(&path)
-                {
+                } else if language(&path) == language(source) && !files.contains(&path) {
                     fresh.push(path);
                 }
             }
         }
     }
     files
+}
+
+/// Every step asks again, and a folder of code may hold much data too.
+fn names(folder: &Path) -> io::Result<Rc<[PathBuf]>> {
+    type Listing = (Short, Rc<[PathBuf]>);
+    thread_local!(static LISTED: RefCell<HashMap<u64, Listing>> = RefCell::default());
+    let before = fs::metadata(folder)?;
+    let (inode, now) = (before.ino(), looks(&before));
+    let earlier = LISTED.with_borrow(|listed| listed.get(&inode).cloned());
+    if let Some((_, names)) = earlier.filter(|(then, _)| *then == now) {
+        return Ok(names);
+    }
+    let is_at_rest = settled_for(&before).is_some() && is_trusted(&fs::File::open(folder)?);
+    let entries = fs::read_dir(folder)?.flatten();
+    let names: Rc<[_]> = entries.map(|entry| entry.file_name().into()).collect();
+    if is_at_rest {
+        LISTED.with_borrow_mut(|listed| listed.insert(inode, (now, Rc::clone(&names))));
+    }
+    Ok(names)
 }
 
 fn language(path: &Path) -> String {

@@ -39,7 +39,7 @@ const TRUSTED: [FsType; 6] = [
 const XFS: FsType = FsType(0x5846_5342);
 const ZFS: FsType = FsType(0x2FC1_2FC1);
 
-type Short = [u8; 16];
+pub type Short = [u8; 16];
 
 #[derive(Default)]
 pub struct Known {
@@ -99,7 +99,7 @@ impl Known {
     }
 }
 
-fn looks(file: &Metadata) -> Short {
+pub fn looks(file: &Metadata) -> Short {
     let times =
         [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()].map(i64::cast_unsigned);
     let numbers = [&[file.dev(), file.ino(), file.len()][..], &times].concat();
@@ -107,8 +107,8 @@ fn looks(file: &Metadata) -> Short {
     first_half(Digest::of(&bytes))
 }
 
-/// Whether any change from now on will show in its times.
-fn is_at_rest(file: &File, metadata: &Metadata) -> bool {
+/// How long ago it changed. `None` if a change now might get the same time.
+pub fn settled_for(metadata: &Metadata) -> Option<Duration> {
     let changed = Duration::new(
         metadata.ctime().cast_unsigned(),
         metadata.ctime_nsec().try_into().unwrap_or(0),
@@ -116,8 +116,16 @@ fn is_at_rest(file: &File, metadata: &Metadata) -> bool {
     let age =
         SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().saturating_sub(changed);
     let tick = if metadata.ctime_nsec() % 10_000_000 == 0 { COARSE_TICK } else { FINE_TICK };
-    let is_trusted = fstatfs(file).is_ok_and(|system| TRUSTED.contains(&system.filesystem_type()));
-    age > tick
-        && is_trusted
+    (age > tick).then_some(age)
+}
+
+/// Whether any change from now on will show in its times.
+fn is_at_rest(file: &File, metadata: &Metadata) -> bool {
+    let Some(age) = settled_for(metadata) else { return false };
+    is_trusted(file)
         && is_open_elsewhere(file, Openers::Writers).map_or(age > WRITE_BACK, |is_open| !is_open)
+}
+
+pub fn is_trusted(file: &File) -> bool {
+    fstatfs(file).is_ok_and(|system| TRUSTED.contains(&system.filesystem_type()))
 }

@@ -18,7 +18,7 @@ macro_rules! bundle {
     };
 }
 
-pub const ALL: &[Bundled] = bundle!(
+pub static ALL: &[Bundled] = bundle!(
     "buildrunner",
     "checksum",
     "dotenv",

@@ -44,15 +44,16 @@ impl Containers {
         }
         let session = Box::pin(Session::open(&machine, container, link)).await?;
         let outcome = session.run(job, link).await;
-        let wound_down = session.wind_down(link).await;
-        let outcome = self.keep(&session, commit.as_deref(), outcome, link).await;
-        // A name or a port must be free for the next step, and a dead agent proves nothing.
-        if wound_down
-            && container.name.is_none()
+        // A name or a port must be free for the next step.
+        let may_linger = container.name.is_none()
             && container.ports.is_empty()
             && container.services.is_empty()
-            && container.engine_socket.as_ref().is_none_or(|socket| socket.remove.is_empty())
-        {
+            && container.engine_socket.as_ref().is_none_or(|socket| socket.remove.is_empty());
+        let is_plain = commit.is_none() && container.init.is_empty() && !container.keep_entrypoint;
+        let wound_down = session.wind_down(may_linger && is_plain, link).await;
+        let outcome = self.keep(&session, commit.as_deref(), outcome, link).await;
+        // A dead agent proves nothing.
+        if wound_down && may_linger {
             let link = link.clone();
             let mut removals = self.removals.lock().await;
             while removals.try_join_next().is_some() {}
@@ -69,7 +70,7 @@ impl Containers {
         let sessions =
             reused.into_iter().filter_map(|(_, cell)| Arc::into_inner(cell)?.into_inner());
         join_all(sessions.map(|session| async move {
-            session.wind_down(link).await;
+            session.wind_down(false, link).await;
             session.close(link).await;
         }))
         .await;

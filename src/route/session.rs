@@ -132,13 +132,18 @@ impl Session {
         !self.parts.caches.is_empty()
     }
 
-    /// Lets the agent end, and with it all in the container. Returns whether it did.
-    pub async fn wind_down(&self, link: &Link) -> bool {
+    /// Lets the agent end, and with it all in the container. Returns whether no more can happen
+    /// there. With `may_linger`, an idle agent is left for `close` to end.
+    pub async fn wind_down(&self, may_linger: bool, link: &Link) -> bool {
         let peer = &self.parts.peer;
         // Python may still print as it exits, so a step's end waits for this.
         let finished = async {
-            peer.ask(|id| Request::Finish(id, link.signal()), link).await.is_some()
-                && peer.hang_up().await
+            match peer.ask(|id| Request::Finish(id, link.signal()), link).await {
+                // The engine takes long to see an end, which then need not be awaited.
+                Some(Ok(Returned::Data(Value::Bool(true)))) if may_linger => true,
+                Some(_) => peer.hang_up().await,
+                None => false,
+            }
         };
         tokio::select! {
             finished = finished => finished,

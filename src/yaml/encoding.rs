@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use playbook_wire::Failure;
 
-use crate::diagnostic::{Diagnostic, Source, Span};
+use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span};
 
 const SAVE_AS_UTF8: &str = "save the file as UTF-8";
 
@@ -63,4 +63,11 @@ pub fn normalize(mut text: String) -> String {
         text = text.replace("\r\n", "\n").replace('\r', "\n");
     }
     text
+}
+
+/// A file as people save it: in UTF-8 or UTF-16, and with any line breaks.
+pub fn read_text(path: &Path) -> Result<String, Failure> {
+    let mut problems = Diagnostics::default();
+    let source = problems.ok(decode(path, fs_err::read(path)?));
+    Ok(source.ok_or_else(|| problems.first_failure())?.text.clone())
 }

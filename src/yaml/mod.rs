@@ -19,7 +19,7 @@ use playbook_wire::Failure;
 use crate::diagnostic::{Diagnostic, Diagnostics, Source};
 
 pub use builder::parse;
-pub use encoding::{decode, normalize};
+pub use encoding::{decode, normalize, read_text};
 pub use node::{Entry, Key, Kind, Node};
 pub use scalar::{Scalar, Type};
 pub use write::{Writer, flow_text};

@@ -45,12 +45,34 @@ pub fn explain(source: &Arc<Source>, error: &ScanError) -> Diagnostic {
                 .label("indent with spaces");
         }
     }
+    if let Some(pasted) = pasted(source, marker.line()) {
+        return pasted;
+    }
     let fix = match FIXES.iter().find(|(phrase, _)| info.contains(phrase)) {
         Some((_, fix)) => fix,
         None if info.contains("indent") || info.contains("block") => LINE_UP,
         None => QUOTE_IT,
     };
     Diagnostic::error(&span, format!("invalid YAML: {info}")).label(fix)
+}
+
+/// What comes along with text that is copied from a page, at or just above the line to blame.
+fn pasted(source: &Arc<Source>, blamed: usize) -> Option<Diagnostic> {
+    (blamed.saturating_sub(1).max(1)..=blamed).find_map(|number| {
+        let line = source.line(number);
+        if line.starts_with("```") {
+            let fence = Span::new(source, number, 0, 3);
+            let error = Diagnostic::error(&fence, "this is Markdown's fence, and no YAML");
+            return Some(error.label("remove this line, and the one that closes the block"));
+        }
+        let before = line.split_once('\u{a0}')?.0;
+        let is_syntax = matches!(before.trim(), "" | "-") || before.ends_with(':');
+        let space = Span::new(source, number, before.chars().count(), 1);
+        is_syntax.then(|| {
+            Diagnostic::error(&space, "this is a no-break space, which YAML takes for text")
+                .label("type a plain space in its place")
+        })
+    })
 }
 
 fn is_json(source: &Source) -> bool {

@@ -324,3 +324,15 @@ fn much_output_crosses_the_channel_whole() {
     let project = Project::new(&format!("steps: [{{run: dd if=data bs=1M, docker: {SHELL}}}]"));
     project.shell("head -c 30000000 /dev/urandom >data; $PLAYBOOK p.yml | cmp - data");
 }
+
+#[test]
+fn what_a_step_leaves_running_is_gone_before_the_next_one() {
+    need!(engine());
+    let project = Project::new(&formatdoc! {"
+        steps:
+        - run: setsid sh -c 'while :; do echo >>count; done' >/dev/null 2>&1 & until [ -s count ]; do :; done
+          docker: {{image: {SHELL}, workspace: rw}}
+        - run: cp count before; sleep 0.3; cmp count before
+    "});
+    project.ok();
+}

@@ -186,3 +186,14 @@ fn written_yaml_reads_the_same_under_both_versions() {
     project.write("p.yml", format!("{SHOW}{written}"));
     project.ok().out(&original);
 }
+
+#[test]
+fn what_comes_along_from_a_web_page_is_named() {
+    for (text, place, cause) in [
+        ("```yaml\nsteps: []\n```", "p.yml:1:1", "Markdown"),
+        ("a:\u{a0}1\nsteps: []", "p.yml:1:3", "no-break space"),
+        ("b: 1\na:\u{a0}1\nsteps: []", "p.yml:2:3", "no-break space"),
+    ] {
+        Project::new(text).run("p.yml").code(3).err_has(&[place, cause]);
+    }
+}

@@ -290,3 +290,19 @@ fn files_of_a_newer_version_are_reported_and_left_as_they_are() {
         .err_has(&[".journal is from a newer", ".stamp is from a newer"]);
     project.shell("echo y >in; for _ in $(seq 45); do $PLAYBOOK p.yml; done; cd ../state/playbook/runs/*; sha256sum -c $OLDPWD/sums");
 }
+
+#[test]
+fn a_file_that_appears_between_two_calls_counts_for_the_second() {
+    let project = Project::new(indoc! {"
+        whitelist: [f.sh]
+        steps:
+        - run: sleep 0.2
+        - action: f
+        - run: echo WORD=old >lib.sh; sleep 0.2
+        - {action: f, name: second}
+    "})
+    .file("f.sh", "#[playbook(f)]\nf() { [ ! -e lib.sh ] || source ./lib.sh; echo ${WORD-none}; }");
+    project.ok().out("none\nold\n");
+    project.write("lib.sh", "WORD=new");
+    assert_eq!(resume(&project, ""), "new\n");
+}

@@ -16,7 +16,8 @@ pub enum Request {
     Signal(JobId, Signal),
     Input(JobId, Input),
     /// No more jobs follow. Winding down runs as a job of its own, so that it has output, can be
-    /// signalled and ends with `Done`. With a signal, it also stops what steps left running.
+    /// signalled and ends with `Done`. With a signal, it also stops what steps left running. Its
+    /// result is whether no other process is left in the container.
     Finish(JobId, Option<Signal>),
     /// The sender is still there.
     Pulse,

@@ -18,7 +18,7 @@ use crate::action::process::{Process, ended_badly};
 use crate::action::surroundings::Surroundings;
 use crate::channel::Link;
 
-const MODULE: &[u8] = include_bytes!(env!("PYTHON_MODULE"));
+static MODULE: &[u8] = include_bytes!(env!("PYTHON_MODULE"));
 const BOOT: &str = include_str!("boot.py");
 
 /// How long an interpreter may take to exit before the user is told what the wait is for.

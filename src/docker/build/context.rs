@@ -10,7 +10,6 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use playbook_wire::{Digest, Failure};
 use tar::{EntryType, Header};
 
-use crate::diagnostic::Diagnostics;
 use crate::pattern::Ignore;
 use crate::yaml;
 
@@ -193,15 +192,8 @@ impl Item {
     }
 }
 
-/// A file as people save it: in UTF-8 or UTF-16, and with any line breaks.
-pub(super) fn read_text(path: &Path) -> Result<String, Failure> {
-    let mut problems = Diagnostics::default();
-    let source = problems.ok(yaml::decode(path, fs_err::read(path)?));
-    Ok(source.ok_or_else(|| problems.first_failure())?.text.clone())
-}
-
 fn read_rules(file: &Path) -> Result<Ignore, Failure> {
-    Ignore::new(read_text(file)?.lines()).map_err(|(index, why)| {
+    Ignore::new(yaml::read_text(file)?.lines()).map_err(|(index, why)| {
         Failure::invalid(format!("{}:{}: {why}", file.display(), index + 1))
             .hint("close each `[`, and put a pattern after a `!`")
     })

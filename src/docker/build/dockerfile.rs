@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use playbook_wire::{Build, Failure, Recipe};
 
-use super::context::read_text;
 use crate::folders::locate;
+use crate::yaml::read_text;
 
 pub struct Dockerfile {
     pub text: String,

@@ -1,0 +1,141 @@
+//! Each gives any bytes to one family of parsers. None may panic, hang or use much memory.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use importing::yaml::{Dialect, Place};
+use playbook_wire::{Build, Report, Request, frame};
+
+use crate::context::{Overrides, json};
+use crate::diagnostic::{Diagnostic, Diagnostics, Span};
+use crate::dockerfile::Dockerfile;
+use crate::expression::{self, Expander, Halt, Root, Script, World};
+use crate::markers::Exports;
+use crate::pattern::{self, Ignore, NetRule};
+use crate::reference::Reference;
+use crate::spec::{Playbook, Rules};
+use crate::yaml::{self, Node, Writer};
+
+pub type Target = fn(&[u8]);
+
+pub const ALL: &[(&str, Target)] = &[
+    ("yaml", reader),
+    ("playbook", playbook),
+    ("expression", expressions),
+    ("markers", markers),
+    ("dockerfile", dockerfile),
+    ("patterns", patterns),
+    ("frames", frames),
+    ("imported", imported),
+];
+
+fn tree(bytes: &[u8]) -> Option<Node> {
+    let (source, mut problems) =
+        (yaml::decode("p.yml".as_ref(), bytes.into()).ok()?, Diagnostics::default());
+    yaml::parse(&source, &mut problems).filter(|_| problems.first_error().is_none())
+}
+
+/// What the writer makes of a mapping must read back as the same.
+fn reader(bytes: &[u8]) {
+    let Some(root) = tree(bytes).filter(|root| !root.entries().is_empty()) else { return };
+    let (written, _) = Writer::new(false).mapping(root.entries().iter());
+    let [first, again] = [Some(root), tree(written.as_bytes())]
+        .map(|root| format!("{:?}", root.map(|root| root.to_value())));
+    assert_eq!(first, again, "written as {written:?}");
+}
+
+/// Every key's own syntax too: volumes, ports, sizes, addresses and grants.
+fn playbook(bytes: &[u8]) {
+    let Some(root) = tree(bytes).filter(Node::is_map) else { return };
+    let problems = &mut Diagnostics::default();
+    Playbook::read(&expression::mark(&root, problems), problems);
+    Rules::read(&root, problems);
+}
+
+struct Variables(HashMap<String, Node>);
+
+impl World for Variables {
+    fn variable(&self, name: &str) -> Result<Option<Node>, Halt> {
+        Ok(self.0.get(name).cloned())
+    }
+
+    fn variable_names(&self) -> Vec<String> {
+        self.0.keys().cloned().collect()
+    }
+
+    fn provided(&self, _: Root, key: &str, _: &Span) -> Result<Option<Node>, Halt> {
+        self.variable(key)
+    }
+
+    fn provided_names(&self, _: Root) -> Vec<String> {
+        self.variable_names()
+    }
+
+    fn failed(&self, error: Diagnostic) -> Halt {
+        error.into()
+    }
+}
+
+/// The text is a value, and then a script.
+fn expressions(bytes: &[u8]) {
+    let Some(root) = tree(b"{a: 1, b: [x, 2.5, null], c: {d: 'it''s'}}") else { return };
+    let (text, mut problems) = (String::from_utf8_lossy(bytes), Diagnostics::default());
+    let template = expression::mark(&Node::new_text(&root.span, &text), &mut problems);
+    if problems.first_error().is_some() {
+        return;
+    }
+    let given = root.entries().iter().map(|entry| (entry.name().into(), entry.value.clone()));
+    let world = Variables(given.chain([("own".into(), template.clone())]).collect());
+    let _ = Expander::new(&world).expand(&template);
+    let _ = Expander::new(&world).words(&template).map(Script::new);
+}
+
+fn markers(bytes: &[u8]) {
+    let Ok(source) = yaml::decode("steps".as_ref(), bytes.into()) else { return };
+    for extension in ["py", "sh", "js", "rb", "r", "other"] {
+        Exports::scan(&source, extension, &mut Diagnostics::default());
+    }
+}
+
+fn dockerfile(bytes: &[u8]) {
+    let dockerfile = Dockerfile { text: String::from_utf8_lossy(bytes).into() };
+    dockerfile.declares("A");
+    for image in dockerfile.images(&Build::default()) {
+        Reference::parse(&image).path();
+    }
+}
+
+/// Each line is a pattern of each kind, which is tried on all of the text.
+fn patterns(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    if let Ok(ignore) = Ignore::new(text.lines()) {
+        ignore.excludes(Path::new(&*text));
+        ignore.may_spare_within(Path::new(&*text));
+    }
+    for line in text.lines() {
+        pattern::source_matches(line, &text);
+        pattern::glob_covers(line, &text);
+        if let Ok(rule) = line.parse::<NetRule>() {
+            assert!(rule.covers(&rule), "{line}");
+        }
+    }
+}
+
+/// What a container or a step can send.
+fn frames(bytes: &[u8]) {
+    let _ = frame::read::<Report>(&mut &*bytes);
+    let _ = frame::from_bytes::<Report>(bytes);
+    let _ = frame::from_bytes::<Request>(bytes);
+    let _ = json::parse(&String::from_utf8_lossy(bytes)).map(|value| json::to_string(&value));
+}
+
+/// Other tools' YAML, `.env` files and `--set`.
+fn imported(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let start = Place { file: "other.yml".into(), line: 1, named_at: None };
+    for dialect in [Dialect::Python, Dialect::Ruby] {
+        let _ = importing::yaml::parse(&text, &start, dialect, &mut Vec::new());
+    }
+    let _ = crate::dotenv::parse(&text);
+    Overrides::read(&[], &[text.into()], &mut Diagnostics::default());
+}
