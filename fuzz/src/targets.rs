@@ -81,7 +81,7 @@ fn expressions(bytes: &[u8]) {
     let Some(root) = tree(b"{a: 1, b: [x, 2.5, null], c: {d: 'it''s'}}") else { return };
     let (text, mut problems) = (String::from_utf8_lossy(bytes), Diagnostics::default());
     let template = expression::mark(&Node::new_text(&root.span, &text), &mut problems);
-    if problems.first_error().is_some() {
+    if !template.is_template() {
         return;
     }
     let given = root.entries().iter().map(|entry| (entry.name().into(), entry.value.clone()));

@@ -39,7 +39,9 @@ pub struct References {
 
 pub fn references(source: &str) -> References {
     let tokens = tokenize(source, true, SyntaxConfig, WhitespaceConfig::default());
-    let tokens: Vec<_> = tokens.map_while(Result::ok).map(|(token, _)| token).collect();
+    let tokens = tokens.map_while(Result::ok).map(|(token, _)| token);
+    // The lexer panics if it is asked for more after an end.
+    let tokens: Vec<_> = tokens.take_while(|token| !matches!(token, Token::VariableEnd)).collect();
     let is_raw = matches!(tokens[..], [.., Token::Pipe, Token::Ident("raw")]);
     let mut rest = &tokens[..tokens.len() - if is_raw { 2 } else { 0 }];
     let (mut paths, mut others) = (Vec::new(), Vec::new());

@@ -69,13 +69,15 @@ impl<H: History> Occasion<'_, H> {
             .cloned();
         if let Some(template) = docker.as_ref().filter(|docker| docker.is_template()) {
             let context = self.layered(None)?;
-            docker = match self.scope(&context).settle(|expander| expander.expand(template)).await {
-                // A transformer may supply the image's name. If none does, `fill` says so.
-                Err(Halt::Error(_)) if !self.step.loaded.transformers.is_empty() => {
-                    Some(Node::new_map(&template.span, []))
-                }
-                expanded => Some(expanded?).filter(|docker| !docker.is_null()),
-            };
+            let entry = Entry::named("docker", template.clone());
+            // A transformer may supply the image's name. If none does, `fill` says so.
+            let may_lack = |_: &str| !self.step.loaded.transformers.is_empty();
+            let scope = self.scope(&context);
+            let early =
+                scope.settle(|expander| expander.expand_unless_lacking(&entry, may_lack)).await?;
+            docker =
+                Some(early.map_or_else(|| Node::new_map(&template.span, []), |early| early.value))
+                    .filter(|docker| !docker.is_null());
         }
         let mut context = self.layered(
             docker.as_ref().filter(|_| self.plan.manner.placement != Placement::NoDocker),

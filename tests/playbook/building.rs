@@ -314,7 +314,7 @@ fn a_wrong_parameter_is_refused_before_any_step() {
         ("action: sys_deploy, service: a", "needs a `container`"),
         ("action: sys_deploy, service: a/b, container: a", "container's name"),
         ("action: sys_deploy, service: a, container: {image: a, restart: often}", "unless-stopped"),
-        ("action: sys_deploy, service: a, container: {image: a, gui: true}", "as long as a run"),
+        ("action: sys_deploy, service: a, container: {image: a, gui: true}", "only for a step"),
         ("run: a, docker: {image: a, commit: {image: b, expose: [http]}}", "not a port"),
         ("run: a, docker: {image: a, caches: {/a: k, /b: k}}", "two caches"),
         ("run: a, docker: {image: a, workspace: {ignore: [a]}}", "mode: copy"),

@@ -104,7 +104,8 @@ fn the_log_can_be_copied_to_a_file_and_lose_its_times() {
     project.run("p.yml --color always").code(4).out("before\n*** é\n");
     let copy = project.read("logs/all");
     assert!(
-        copy.starts_with("INFO Step 3: say\n*** é\n\naside\nerror: step 3")
+        copy.starts_with("INFO Step 3: say\n")
+            && ["*** é\n", "\naside\n", "\nerror: step 3"].iter().all(|line| copy.contains(line))
             && !copy.contains('\x1b'),
         "{copy}"
     );

@@ -147,6 +147,8 @@ fn a_killed_deploy_of_a_group_is_undone_by_the_next() {
     running.signal(nix::sys::signal::Signal::SIGKILL);
     running.wait();
     yard.step("action: sys_deploy, services: [{service: NAME-back, state: present}, {service: NAME-front, state: present}]", 0).err_has(&["was cut off"]);
+    // The lock of the service that this deploy did not name is a leftover like any other.
+    yard.run("clean").code(0);
     assert_eq!(names(&yard), "-back running -data exited -front running\n");
     assert_eq!(yard.sh("docker exec NAME-front wget -qO- back"), "one\n");
 }

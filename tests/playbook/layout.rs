@@ -111,7 +111,7 @@ fn nothing_goes_around_the_policy() {
         ("host_call(", "action"),
         ("Call {", "action"),
         ("prepare(wasm", "plugin"),
-        ("download(address", "plugin"),
+        ("plugin::download(", "plugin"),
     ];
     for (module, path, code) in sources() {
         let may = |home| [home, "policy", "plugin"].contains(&module.as_str());

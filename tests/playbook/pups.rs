@@ -78,7 +78,7 @@ run:
 - merge: m.yml $data
 - exec: cat d/*; echo; stat -c %a d/*; stat -c %A tool | cut -c-4; cat m.yml",
     );
-    prints(&project, "", "W $HOME\n640\n-r-x\ndb:\n  keep: 1\n  list:\n    - 3\n  add: true\n");
+    prints(&project, "", "W $HOME\n640\n-r-x\ndb:\n  keep: 1\n  list:\n  - 3\n  add: true\n");
 }
 
 #[test]

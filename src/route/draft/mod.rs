@@ -300,7 +300,8 @@ impl<'a> Drafter<'a> {
         let Self { machine, link, .. } = *self;
         for (other, alias) in &container.links {
             let other = machine.engine.container(self.services.get(other).unwrap_or(other)).await?;
-            spec.links.push(format!("{}:{alias}", other.id));
+            // A network knows a container only by the short form of its id.
+            spec.links.push(format!("{:.12}:{alias}", other.id));
         }
         if !container.ssh_keys.is_empty() {
             let agent = link.unless_signalled(KeyAgent::start(&container.ssh_keys, link)).await?;
