@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import far
+import growth
 import rows
 from measure import Row, laid_out, medians, megabytes
 from rows import BUILT, GIGABYTE, GREET, IMAGE
@@ -66,7 +67,7 @@ def idle_container() -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
-    parser.add_argument("--rounds", type=int, default=100)
+    parser.add_argument("--rounds", type=int, default=60)
     parser.add_argument("--only", action="append", help="just the rows that have this text")
     args = parser.parse_args()
     binary = str(args.binary.resolve())
@@ -79,7 +80,13 @@ def main() -> None:
             if any(text in row.work for text in args.only or [""]):
                 print(*compare(row, binary, args.rounds), sep="\n", flush=True)
     if not args.only:
-        print("", plugin_load(binary, args.rounds), large_files(binary), sep="\n")
+        print(
+            "",
+            plugin_load(binary, args.rounds),
+            large_files(binary),
+            growth.report(binary),
+            sep="\n",
+        )
         print(far.sweep(Path(binary)))
     subprocess.run(["docker", "rmi", BUILT], capture_output=True)
 

@@ -111,7 +111,7 @@ def at_scale(binary: str) -> Iterator[Row]:
 
     for work, steps, share in [
         ("10,000 steps", commands, 20),
-        ("10,000 steps that pass results", chain, 33),
+        ("10,000 steps that pass results", chain, 20),
     ]:
         peer = Peer("our own 1,000", [[binary, "short.yml"]], 11)
         yield Row(

@@ -22,7 +22,7 @@ const BATCH: usize = 16 << 10;
 
 /// After a write, small pieces gather for this long. Waking the thread for each costs a quick step
 /// more than its own work does.
-const LINGER: Duration = Duration::from_millis(2);
+const LINGER: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
 pub struct Printer {

@@ -1,0 +1,41 @@
+"""What ten times the input costs, for each way in which a playbook can be large."""
+
+from collections.abc import Callable
+
+from measure import Row, laid_out, medians
+
+SMALL = 2000
+FIRST = "steps:\n- {id: s0, run: a}\n"
+STEP = "steps: [{run: 'true'}]\n"
+
+
+def lines(line: str, count: int) -> str:
+    return "".join(
+        line.replace("THIS", str(n + 1)).replace("LAST", str(n)) + "\n" for n in range(count)
+    )
+
+
+SHAPES: dict[str, Callable[[int], str]] = {
+    "steps": lambda n: "steps:\n" + lines("- run: echo THIS", n),
+    "needs": lambda n: FIRST + lines("- {id: sTHIS, run: a, needs: sLAST}", n),
+    "results": lambda n: FIRST + lines("- {id: sTHIS, run: 'a ${{ steps.sLAST }}'}", n),
+    "matrix values": lambda n: "steps:\n- run: a\n  matrix:\n    n:\n" + lines("    - THIS", n),
+    "keys": lambda n: STEP + lines("keyTHIS: THIS", n),
+    "nested keys": lambda n: STEP + "a:\n" + lines("  keyTHIS: THIS", n),
+    "anchors": lambda n: STEP + "a:\n" + lines("- [&aTHIS {b: 1}, {<<: *aTHIS}]", n),
+    "expressions": lambda n: STEP + "a: 1\n" + lines("keyTHIS: ${{ a + THIS }}", n),
+    "values in a script": lambda n: "a: 1\nsteps:\n- run: |\n" + lines("    echo ${{ a }}", n),
+    "variables": lambda n: STEP + "env:\n" + lines("  ATHIS: b", n),
+    "secrets": lambda n: STEP + "secrets:\n" + lines("  sTHIS: {env: ATHIS}", n),
+}
+
+
+def report(binary: str) -> str:
+    """`plan` does all that a run does, short of starting the steps."""
+    ratios = []
+    for name, shape in SHAPES.items():
+        with laid_out(Row(name, shape(SMALL), [], {"large.yml": shape(10 * SMALL)})) as folder:
+            commands = [[binary, "plan", file] for file in ["p.yml", "large.yml"]]
+            small, large = medians(commands, folder, rounds=9, share=3)
+        ratios.append(f"{name} {large / small:.0f}x")
+    return f"Planning {10 * SMALL:,} in place of {SMALL:,} costs: {', '.join(ratios)}."
