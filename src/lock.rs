@@ -1,11 +1,13 @@
-//! What the kernel knows of other processes: who holds a name, and who has a file open.
+//! What the kernel knows of other processes: who holds a name or a file, and who has one open.
 
-use nix::errno::Errno;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
 
 /// Missing from the libc crate on some targets. It is the same on all that Rust runs Linux on.
 pub const F_SETSIG: libc::c_int = 10;
@@ -35,6 +37,23 @@ impl MachineLock {
             Err(error) => Err(error),
         }
     }
+}
+
+/// Holds `file` until this process closes it or ends. An `flock` would last longer: a child shares
+/// it until its exec, and may outlive us by a moment.
+pub fn hold(file: &File) -> io::Result<()> {
+    Ok(fcntl(file, FcntlArg::F_SETLK(&whole_file())).map(drop)?)
+}
+
+pub fn is_held_elsewhere(file: &File) -> bool {
+    let mut lock = whole_file();
+    fcntl(file, FcntlArg::F_GETLK(&mut lock)).is_ok() && i32::from(lock.l_type) != libc::F_UNLCK
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "the constant is a small number")]
+fn whole_file() -> libc::flock {
+    // SAFETY: it holds only integers. A length of 0 reaches to the end.
+    libc::flock { l_type: libc::F_WRLCK as _, ..unsafe { std::mem::zeroed() } }
 }
 
 #[derive(Clone, Copy)]

@@ -51,6 +51,7 @@ struct Launch<'a> {
     words: Vec<*const c_char>,
     variables: Vec<*const c_char>,
     streams: [RawFd; 3],
+    parent: Pid,
     error: Option<Errno>,
 }
 
@@ -82,6 +83,7 @@ impl Command {
                 .streams
                 .each_ref()
                 .map(|own| own.as_ref().map_or(null, AsRawFd::as_raw_fd)),
+            parent: Pid::this(),
             error: None,
         };
         let exits = signal(SignalKind::child())?;
@@ -161,6 +163,10 @@ impl Launch<'_> {
             nix::unistd::setsid()?;
             // For the moment until it is tethered.
             nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL)?;
+            // That does nothing if we have been killed already.
+            if Pid::parent() != self.parent {
+                return Err(Errno::ESRCH);
+            }
             for (to, from) in (0..).zip(self.streams) {
                 Errno::result(libc::dup2(from, to))?;
             }

@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, digest};
-use crate::folders;
+use crate::{folders, lock};
 
 const HEADER: &str = "playbook journal 1\n";
 const MAX_JOURNALS: usize = 20;
@@ -179,8 +179,7 @@ fn is_newer(path: &Path) -> bool {
 }
 
 fn is_over(journal: &Path) -> bool {
-    File::open(journal)
-        .is_ok_and(|file| !matches!(file.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
+    File::open(journal).is_ok_and(|file| !lock::is_held_elsewhere(&file))
 }
 
 fn last_run(folder: &Path) -> Option<HashMap<String, Entry>> {
@@ -234,7 +233,7 @@ fn create(folder: &Path, carried: &HashMap<String, Entry>) -> io::Result<File> {
 fn publish(path: &Path, text: &str) -> io::Result<File> {
     let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
     // Not every file system has locks. Without, a run that is going on counts as over.
-    let _ = file.as_file().try_lock();
+    let _ = lock::hold(file.as_file());
     file.write_all(text.as_bytes())?;
     Ok(file.persist(path)?)
 }

@@ -146,6 +146,32 @@ fn a_run_that_is_still_going_is_not_resumed_from() {
     live.wait().code(0);
 }
 
+/// A step that is being started has all of playbook's descriptors, until its exec.
+#[test]
+fn a_killed_run_is_over_even_if_a_child_still_has_its_journal_open() {
+    let project = Project::new("steps: [{run: echo a}, {run: test -e fixed || sleep 60}]").file(
+        "child.py",
+        indoc! {"
+            import ctypes, os, select, sys, time
+            PIDFD_GETFD, pid = 438, int(sys.argv[1])
+            folder, process = f'/proc/{pid}/fd/', os.pidfd_open(pid)
+            while not os.popen(f'pgrep -P {pid} -f sleep').read():
+                time.sleep(0.01)
+            [journal] = [n for n in os.listdir(folder) if os.readlink(folder + n).endswith('.journal')]
+            if ctypes.CDLL(None).syscall(PIDFD_GETFD, process, int(journal), 0) < 0:
+                sys.exit(print('refused'))
+            os.kill(pid, 9)
+            select.select([process], [], [])
+            os.system('touch fixed; $PLAYBOOK p.yml --resume; echo exit $?')
+        "},
+    );
+    let mut running = project.start("p.yml");
+    running.sees("a\n");
+    let said = project.shell(&format!("python3 child.py {}", running.id()));
+    need!((said != "refused\n").then_some(()).ok_or("the kernel lends no descriptors".to_owned()));
+    assert_eq!(said, "exit 0\n");
+}
+
 #[test]
 fn many_runs_at_once_leave_a_bounded_readable_history() {
     let project = counting(5);
