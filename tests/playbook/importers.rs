@@ -53,6 +53,20 @@ fn errors_point_into_the_original_file() {
 }
 
 #[test]
+fn the_bundled_ones_name_what_came_along_from_a_page() {
+    for tool in ["pups", "habitus", "buildrunner", "pyats", "freight-forwarder"] {
+        for (text, cause) in [
+            ("```yaml\na: 1\n```\n", "in.yml:1: this is Markdown's fence"),
+            ("a:\n  b:\u{a0}1\n  c: 2\n", "in.yml:2: this line has a no-break space"),
+        ] {
+            let project = Project::new("").file("in.yml", text).env("VCSINFO_ID", "a");
+            let project = project.env("VCSINFO_BRANCH", "main").env("VCSINFO_NUMBER", "1");
+            project.run(&format!("import in.yml --from {tool}")).code(3).err_has(&[cause]);
+        }
+    }
+}
+
+#[test]
 fn a_failed_steps_own_code_can_be_passed_on() {
     for (pass, code) in [(true, 77), (false, 4)] {
         need!(answering(&format!(

@@ -37,7 +37,26 @@ pub fn parse(
             Err(error) => culprit = too_far_left(&error, start),
         }
     }
-    Err(first)
+    Err(pasted(&first, text, start).unwrap_or(first))
+}
+
+/// What comes along with text that is copied from a page, at or just above the line to blame.
+fn pasted(error: &Error, text: &str, start: &Place) -> Option<Error> {
+    let (blamed, _) = line_and_reason(error, start)?;
+    let mut near =
+        (start.line..=blamed).zip(text.lines()).filter(|(number, _)| number + 1 >= blamed);
+    near.find_map(|(number, line)| {
+        let place = Place { line: number, ..start.clone() };
+        if line.starts_with("```") {
+            let fix = "remove this line, and the one that closes the block";
+            return Some(place.error("this is Markdown's fence, and no YAML", fix));
+        }
+        let (before, _) = line.split_once('\u{a0}')?;
+        (matches!(before.trim(), "" | "-") || before.ends_with(':')).then(|| {
+            let why = "this line has a no-break space, which YAML takes for text";
+            place.error(why, "type a plain space in its place")
+        })
+    })
 }
 
 /// The index of the first line that the error may be about.
