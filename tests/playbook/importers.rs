@@ -55,13 +55,16 @@ fn errors_point_into_the_original_file() {
 #[test]
 fn the_bundled_ones_name_what_came_along_from_a_page() {
     for tool in ["pups", "habitus", "buildrunner", "pyats", "freight-forwarder"] {
-        for (text, cause) in [
-            ("```yaml\na: 1\n```\n", "in.yml:1: this is Markdown's fence"),
-            ("a:\n  b:\u{a0}1\n  c: 2\n", "in.yml:2: this line has a no-break space"),
+        for (text, line, cause) in [
+            ("```yaml\na: 1\n```\n", 1, "this is Markdown's fence"),
+            ("a:\n  b:\u{a0}1\n  c: 2\n", 2, "a no-break space"),
         ] {
+            // Habitus files go through the host's reader, which counts columns too.
+            let place =
+                if tool == "habitus" { format!("line {line},") } else { format!("in.yml:{line}:") };
             let project = Project::new("").file("in.yml", text).env("VCSINFO_ID", "a");
             let project = project.env("VCSINFO_BRANCH", "main").env("VCSINFO_NUMBER", "1");
-            project.run(&format!("import in.yml --from {tool}")).code(3).err_has(&[cause]);
+            project.run(&format!("import in.yml --from {tool}")).code(3).err_has(&[&place, cause]);
         }
     }
 }
