@@ -10,14 +10,19 @@ use pyo3::types::{PyDict, PyString};
 
 use crate::{from_python, to_python};
 
-/// Answers calls on the descriptor `channel` until the agent closes it. `roots` lead `sys.path`.
+/// Answers calls until the agent closes `requests`. `roots` lead `sys.path`.
 #[pyfunction]
-pub fn serve(py: Python<'_>, channel: RawFd, roots: &Bound<'_, PyAny>) -> PyResult<()> {
-    // SAFETY: the agent opened this descriptor for us alone.
-    let channel = unsafe { File::from_raw_fd(channel) };
+pub fn serve(
+    py: Python<'_>,
+    requests: RawFd,
+    answers: RawFd,
+    roots: &Bound<'_, PyAny>,
+) -> PyResult<()> {
+    // SAFETY: the agent opened these descriptors for us alone.
+    let [requests, mut answers] = [requests, answers].map(|fd| unsafe { File::from_raw_fd(fd) });
     let context_type = define(py, include_str!("context.py"), "Context")?;
     let runner = define(py, include_str!("runner.py"), "Runner")?.call1((roots,))?;
-    let mut requests = BufReader::new(&channel);
+    let mut requests = BufReader::new(requests);
     let mut blobs = KnownBlobs::default();
 
     // Threads that a step left behind keep running while we wait.
@@ -27,7 +32,7 @@ pub fn serve(py: Python<'_>, channel: RawFd, roots: &Bound<'_, PyAny>) -> PyResu
             Request::Call(mut call) => {
                 blobs.fill(call.context.blobs())?;
                 let answer = answer(&runner, &context_type, &call)?;
-                (&channel).write_all(&frame::encode(&answer)?)?;
+                answers.write_all(&frame::encode(&answer)?)?;
             }
         }
     }

@@ -2,24 +2,24 @@
 import os
 import sys
 
-module_fd, channel = int(sys.argv[1]), int(sys.argv[2])
+module_fd, requests, answers = map(int, sys.argv[1:4])
 if sys.path[:1] == [""]:
     del sys.path[0]
 kind = sys.implementation.name if hasattr(sys, "implementation") else "cpython"
 if "t" in getattr(sys, "abiflags", ""):
     kind = "free-threaded " + kind
 if kind != "cpython" or tuple(sys.version_info) < (3, 9):
-    os.write(channel, (kind + " " + sys.version.split()[0] + "\n").encode())
+    os.write(answers, (kind + " " + sys.version.split()[0] + "\n").encode())
     sys.exit()
 
 from _frozen_importlib import ModuleSpec  # noqa: E402
 from _frozen_importlib_external import ExtensionFileLoader  # noqa: E402
 
-os.set_inheritable(module_fd, False)
-os.set_inheritable(channel, False)
+for descriptor in (module_fd, requests, answers):
+    os.set_inheritable(descriptor, False)
 path = "/proc/self/fd/" + str(module_fd)
 loader = ExtensionFileLoader("_playbook", path)
 module = loader.create_module(ModuleSpec("_playbook", loader, origin=path))
 loader.exec_module(module)
-os.write(channel, b"ready\n")
-module.serve(channel, sys.argv[3:])
+os.write(answers, b"ready\n")
+module.serve(requests, answers, sys.argv[4:])

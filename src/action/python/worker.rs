@@ -9,7 +9,7 @@ use std::time::Duration;
 use playbook_wire::worker::{Answer, Call, Request};
 use playbook_wire::{Cause, Event, Failure, Level, Outcome, SentBlobs, frame};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::UnixStream;
+use tokio::net::unix::pipe::{Receiver, Sender};
 
 use super::Setup;
 use super::imports::Imports;
@@ -26,7 +26,9 @@ const QUIET_WAIT: Duration = Duration::from_secs(2);
 
 pub struct Worker {
     process: Process,
-    channel: BufReader<UnixStream>,
+    /// A pipe for each way: on one socket, every read would wake the other side in vain.
+    requests: Option<Sender>,
+    answers: BufReader<Receiver>,
     sent: SentBlobs,
     imports: Imports,
     reusable: bool,
@@ -40,9 +42,10 @@ impl Worker {
     ) -> Result<Self, Failure> {
         let python = setup.interpreter.display();
         let module = MemoryFile::new("_playbook.abi3.so", MODULE)?;
-        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
-        ours.set_nonblocking(true)?;
-        let inherited = [module.descriptor(), theirs.as_raw_fd()];
+        let ((it_reads, requests), (answers, it_writes)) = (io::pipe()?, io::pipe()?);
+        let requests = Some(Sender::from_owned_fd(requests.into())?);
+        let mut answers = BufReader::new(Receiver::from_owned_fd(answers.into())?);
+        let inherited = [module.descriptor(), it_reads.as_raw_fd(), it_writes.as_raw_fd()];
         let mut command = surroundings.command(&setup.interpreter);
         command.words.extend(["-u", "-c", BOOT].map(Into::into));
         command.words.extend(inherited.map(|descriptor| descriptor.to_string().into()));
@@ -52,16 +55,16 @@ impl Worker {
         command.env("PYTHONUNBUFFERED", "1");
         let mut process = Process::spawn(command, surroundings, surroundings.stdin, link)
             .map_err(|error| Failure::system(format!("cannot start {python}: {error}")))?;
-        drop(theirs);
+        drop((it_reads, it_writes));
         link.log(Level::Debug, format!("Started {python}"));
 
-        let mut channel = BufReader::new(UnixStream::from_std(ours)?);
         let mut greeting = String::new();
-        while_alive(&mut process, link, channel.read_line(&mut greeting)).await;
+        while_alive(&mut process, link, answers.read_line(&mut greeting)).await;
         if greeting == "ready\n" {
             return Ok(Self {
                 process,
-                channel,
+                requests,
+                answers,
                 sent: SentBlobs::default(),
                 imports: Imports::default(),
                 reusable: true,
@@ -97,13 +100,12 @@ impl Worker {
         self.process.output.redirect(link);
         link.emit(Event::Started);
         let started = Imports::now();
-        let Some(answer) =
-            while_alive(&mut self.process, link, exchange(&mut self.channel, &frames)).await
-        else {
+        let talk = exchange(self.requests.as_mut(), &mut self.answers, &frames);
+        let Some(answer) = while_alive(&mut self.process, link, talk).await else {
             self.reusable = false;
             // One that is alive with a broken channel must not wait for another call.
             if link.signal().is_none() {
-                let _ = self.channel.shutdown().await;
+                self.requests = None;
             }
             return Err(ended_badly("the Python interpreter", self.process.wait(link).await?));
         };
@@ -143,7 +145,7 @@ impl Worker {
             return;
         }
         self.process.output.redirect(link);
-        drop(self.channel);
+        drop((self.requests, self.answers));
         let mut exit = pin!(self.process.wait(link));
         if tokio::time::timeout(QUIET_WAIT, &mut exit).await.is_err() {
             link.log(Level::Info, "Waiting for Python to exit");
@@ -167,11 +169,15 @@ async fn while_alive<T>(
     }
 }
 
-async fn exchange(channel: &mut BufReader<UnixStream>, frames: &[u8]) -> io::Result<Answer> {
-    channel.write_all(frames).await?;
+async fn exchange(
+    requests: Option<&mut Sender>,
+    answers: &mut BufReader<Receiver>,
+    frames: &[u8],
+) -> io::Result<Answer> {
+    requests.ok_or(io::ErrorKind::BrokenPipe)?.write_all(frames).await?;
     let mut header = [0; frame::HEADER];
-    channel.read_exact(&mut header).await?;
+    answers.read_exact(&mut header).await?;
     let mut body = vec![0; frame::body_length(header)?];
-    channel.read_exact(&mut body).await?;
+    answers.read_exact(&mut body).await?;
     frame::from_bytes(&body)
 }
