@@ -117,6 +117,10 @@ impl Agent {
 
 impl Machine {
     async fn run(&self, mut job: Job, link: &Link) -> Outcome {
+        // It would keep this job from removing its image.
+        if job.route.container.as_ref().is_none_or(|container| container.reuse) {
+            self.containers.spare.discard(link).await;
+        }
         if let Some(slurm) = job.route.slurm.take() {
             Box::pin(self.cluster.run(&slurm, job, link)).await
         } else if let Some(container) = job.route.container.take() {

@@ -93,7 +93,7 @@ impl Readiness {
                     network,
                     ..probe.clone()
                 };
-                session = Some(Box::pin(Session::open(machine, &probe, link)).await?);
+                session = Some(Box::pin(Session::open(machine, &probe, None, link)).await?);
             }
             link.unless_signalled(Box::pin(self.watch(container, session.as_ref()))).await
         };

@@ -6,14 +6,15 @@ use std::time::Duration;
 use bollard::container::LogOutput;
 use bollard::exec::StartExecResults;
 use bollard::models::{
-    ContainerInspectResponse, EndpointSettings, ExecConfig, HealthStatusEnum, NetworkConnectRequest,
+    ContainerInspectResponse, ContainerStateStatusEnum, EndpointSettings, ExecConfig,
+    HealthStatusEnum, NetworkConnectRequest,
 };
 use bollard::query_parameters::{AttachContainerOptions, StopContainerOptions};
 use futures_util::{StreamExt, TryStreamExt};
 use playbook_wire::{Failure, Mount, MountKind, Stream};
 
-use super::Engine;
 use super::engine::{cannot, is_not_found, reason};
+use super::{Engine, Image};
 use crate::channel::Pipes;
 
 /// How long a container gets to stop, once its output has ended or it has been asked to.
@@ -57,6 +58,14 @@ impl Created {
             }
         });
         Ok(Pipes { input: attached.input, output: output.boxed() })
+    }
+
+    pub async fn is_unstarted_of(&self, image: &Image) -> bool {
+        self.inspect().await.is_ok_and(|found| {
+            found.image.as_ref() == Some(&image.id)
+                && found.state.and_then(|state| state.status)
+                    == Some(ContainerStateStatusEnum::CREATED)
+        })
     }
 
     /// Waits for its end.

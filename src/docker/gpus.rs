@@ -15,7 +15,7 @@ const PODMAN_WITH_CDI: (usize, usize) = (5, 4);
 
 const MIN_SHARED_MEMORY: u64 = 1 << 30;
 
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct GpuRequest {
     pub(super) runtime: Option<String>,
     pub(super) devices: Vec<DeviceRequest>,

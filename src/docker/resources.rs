@@ -94,6 +94,11 @@ impl Resources {
         Ok(Created { engine: self.engine.clone(), id: created.id })
     }
 
+    /// `other` must be of the same engine.
+    pub fn adopt(&mut self, other: Self) {
+        self.made.extend(other.made);
+    }
+
     fn note(&mut self, kind: Kind) -> String {
         let name = format!("playbook-{:016x}", RandomState::new().hash_one(std::process::id()));
         self.made.push((kind, name.clone()));

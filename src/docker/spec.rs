@@ -16,7 +16,7 @@ const NO_NEW_PRIVILEGES: &str = "no-new-privileges";
 /// The Docker CLI handles this one itself.
 const UNCONFINED_PATHS: &str = "systempaths=unconfined";
 
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Spec {
     pub image: String,
     pub platform: Option<String>,
@@ -45,7 +45,7 @@ pub struct Spec {
     pub lasting: Option<Lasting>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub enum Program {
     #[default]
     OfImage,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use playbook_wire::{Action, Container, Environment, Gpus, Job, Keep, Remote, Route, Slurm, Stdin};
 
-use super::{Fork, Plan, Step};
+use super::{Fork, Plan, Role, Step};
 use crate::context::Context;
 use crate::folders;
 use crate::spec::{Details, SecretSource};
@@ -126,8 +126,20 @@ impl Prepared {
                 background: details.background.clone().filter(|_| !plan.manner.shell),
                 ..Environment::default()
             },
+            has_twin: route.slurm.is_none() && has_twin(plan, step),
             route,
             timeout: details.timeout.filter(|_| !plan.manner.attended),
         })
     }
+}
+
+/// Whether a step that is sure to run waits for this one, with a container that is written the same.
+fn has_twin(plan: &Plan, step: &Step) -> bool {
+    let Some(own) = plan.container(step, step.details()) else { return false };
+    step.followers.iter().map(|index| &plan.steps[*index]).any(|next| {
+        matches!(next.role, Role::Runs)
+            && next.loaded.spec.when.is_none()
+            && !next.details().tracks_files()
+            && plan.container(next, next.details()) == Some(own)
+    })
 }

@@ -11,6 +11,7 @@ use tokio::task::JoinSet;
 use super::machine::Machine;
 use super::made::Made;
 use super::session::Session;
+use super::spare::{Spare, Succession};
 use crate::channel::Link;
 use crate::docker::Engine;
 
@@ -20,6 +21,7 @@ pub struct Containers {
     machines: Mutex<HashMap<Option<String>, Arc<Machine>>>,
     engines: Mutex<HashMap<Option<String>, Engine>>,
     pub made: Made,
+    pub spare: Spare,
     reused: Mutex<Vec<(Container, Arc<OnceCell<Session>>)>>,
     /// Removing a container takes as long as starting one, and the next step need not wait.
     removals: Mutex<JoinSet<()>>,
@@ -42,7 +44,8 @@ impl Containers {
         if container.reuse {
             return self.run_in_reused(&machine, container, job, link).await;
         }
-        let session = Box::pin(Session::open(&machine, container, link)).await?;
+        let succession = Succession { spare: &self.spare, has_twin: job.has_twin };
+        let session = Box::pin(Session::open(&machine, container, Some(succession), link)).await?;
         let outcome = session.run(job, link).await;
         // A name or a port must be free for the next step.
         let may_linger = container.name.is_none()
@@ -74,6 +77,7 @@ impl Containers {
             session.close(link).await;
         }))
         .await;
+        self.spare.discard(link).await;
         while self.removals.lock().await.join_next().await.is_some() {}
         for machine in self.machines.lock().await.values() {
             machine.finish(link).await;
@@ -96,8 +100,9 @@ impl Containers {
                 });
             Arc::clone(&reused[index].1)
         };
-        let session =
-            cell.get_or_try_init(|| Box::pin(Session::open(machine, container, link))).await?;
+        let session = cell
+            .get_or_try_init(|| Box::pin(Session::open(machine, container, None, link)))
+            .await?;
         let commit = job.keep.commit.clone();
         self.keep(session, commit.as_deref(), session.run(job, link).await, link).await
     }

@@ -18,12 +18,14 @@ mod machine;
 mod made;
 mod mounts;
 mod network;
+mod order;
 mod peer;
 mod remote;
 mod services;
 mod session;
 mod slurm;
 mod sockets;
+mod spare;
 mod transfer;
 mod uploads;
 

@@ -17,6 +17,7 @@ use super::made::Made;
 use super::network::Networking;
 use super::peer::{Distance, Peer};
 use super::services::Services;
+use super::spare::Succession;
 use super::uploads::Uploads;
 use crate::channel::{Connection, Link};
 use crate::docker::{Created, Resources};
@@ -51,10 +52,11 @@ impl Session {
     pub async fn open(
         machine: &Arc<Machine>,
         container: &Container,
+        succession: Option<Succession<'_>>,
         link: &Link,
     ) -> Result<Self, Failure> {
         let mut resources = Resources::new(&machine.engine)?;
-        match Parts::build(machine, container, &mut resources, link).await {
+        match Box::pin(Parts::build(machine, container, succession, &mut resources, link)).await {
             Ok(parts) => Ok(Self {
                 machine: Arc::clone(machine),
                 resources,
@@ -166,6 +168,7 @@ impl Parts {
     async fn build(
         machine: &Machine,
         container: &Container,
+        succession: Option<Succession<'_>>,
         resources: &mut Resources,
         link: &Link,
     ) -> Result<Self, Failure> {
@@ -177,7 +180,7 @@ impl Parts {
         for service in &container.services {
             services.add(service, drafter.service(service).await?, networking.address(service));
         }
-        let (created, fitting) = drafter.step(container).await?;
+        let (created, fitting) = drafter.step(container, succession).await?;
         let Belongings { uploads, caches, temporary_files: _until_started, key_agents, offspring } =
             drafter.finish();
 

@@ -62,6 +62,7 @@ mod seeing;
 mod services;
 mod signals;
 mod slurm;
+mod spare_containers;
 mod sweeps;
 mod transformers;
 mod up_to_date;

@@ -144,7 +144,7 @@ pub enum State {
 }
 
 /// What only a container that outlasts the run has.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Lasting {
     /// As Docker takes it: a policy, and for `on-failure` perhaps a number of tries.
     pub restart: (String, Option<u32>),

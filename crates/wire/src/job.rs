@@ -18,6 +18,8 @@ pub struct Job {
     pub keep: Keep,
     /// The first agent takes it off, and keeps the time.
     pub timeout: Option<Duration>,
+    /// Whether the next job is likely to ask for just the same container.
+    pub has_twin: bool,
 }
 
 /// The hops that are still ahead of a job. Each agent takes one off and passes the job on; the
@@ -199,7 +201,7 @@ impl Job {
     /// With no context, for whichever agent gets it.
     pub fn of(action: Action) -> Self {
         let (context, environment, route, keep) = Default::default();
-        Self { action, context, environment, route, keep, timeout: None }
+        Self { action, context, environment, route, keep, timeout: None, has_twin: false }
     }
 
     pub fn blobs(&mut self) -> impl Iterator<Item = &mut Blob> {

@@ -6,10 +6,8 @@ mod user;
 
 use std::collections::HashMap;
 use std::env;
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
 
-use playbook_wire::{Container, Device, Failure, Lasting, Level, Mount, Review, Service, User};
+use playbook_wire::{Container, Device, Failure, Lasting, Mount, Review, Service, User};
 use tempfile::TempPath;
 
 use super::accounts::FILES;
@@ -19,9 +17,11 @@ use super::fitting::Fitting;
 use super::identity::Identity;
 use super::key_agent::KeyAgent;
 use super::machine::Machine;
-use super::mounts::{Mounts, Places, bind};
+use super::mounts::{Mounts, Places};
 use super::network::Networking;
+use super::order::{Order, Unstarted};
 use super::sockets::{Sockets, ssh_agent_mount};
+use super::spare::{Spare, Succession};
 use super::uploads::Uploads;
 use super::{AGENT_COMMAND, Arrival, OWN_FOLDER, SPARE_HOME, engine_socket};
 use crate::channel::Link;
@@ -118,7 +118,7 @@ impl<'a> Drafter<'a> {
             draft.spec.env.push(format!("XAUTHORITY={OWN_FOLDER}/Xauthority"));
             draft.files.push((format!("{OWN_FOLDER}/Xauthority"), cookie));
         }
-        let created = self.create(draft.spec, draft.files).await?;
+        let created = self.create(self.order(draft.spec, draft.files)).await?;
         if let Some(network) = self.networking.other(service) {
             created.join(network, &service.name).await?;
         }
@@ -126,7 +126,11 @@ impl<'a> Drafter<'a> {
         Ok(created)
     }
 
-    pub async fn step(&mut self, container: &Container) -> Result<(Created, Fitting), Failure> {
+    pub async fn step(
+        &mut self,
+        container: &Container,
+        succession: Option<Succession<'_>>,
+    ) -> Result<(Created, Fitting), Failure> {
         let Draft { mut spec, image, identity, places, cookie, files } =
             self.draft(container, None).await?;
         let other =
@@ -208,7 +212,8 @@ impl<'a> Drafter<'a> {
             images: self.images.clone(),
             image,
         };
-        Ok((self.create(spec, files).await?, fitting))
+        let order = self.order(spec, files);
+        Ok((self.create_for_step(container, order, &fitting.image, succession).await?, fitting))
     }
 
     async fn draft(
@@ -318,43 +323,43 @@ impl<'a> Drafter<'a> {
         Ok(())
     }
 
-    async fn create(
+    fn order(&self, spec: Spec, files: Vec<(String, Vec<u8>)>) -> Order {
+        Order { spec, files, may_mount_files: self.machine.shares_files && self.lasting.is_none() }
+    }
+
+    async fn create(&mut self, order: Order) -> Result<Created, Failure> {
+        let unstarted = order.create(self.resources, self.link).await?;
+        self.furnish(unstarted).await
+    }
+
+    async fn create_for_step(
         &mut self,
-        mut spec: Spec,
-        mut files: Vec<(String, Vec<u8>)>,
+        container: &Container,
+        order: Order,
+        image: &Image,
+        succession: Option<Succession<'_>>,
     ) -> Result<Created, Failure> {
-        // The engine uploads nothing to a read-only root. But a mounted file must be readable by
-        // all, so a secret one is uploaded in any case.
-        for (target, contents) in
-            files.extract_if(.., |(target, _)| FILES.contains(&target.as_str())).collect::<Vec<_>>()
-        {
-            match (self.machine.shares_files && self.lasting.is_none())
-                .then(|| readable_file(&contents))
-            {
-                Some(Ok(file)) => {
-                    spec.mounts.push(bind(&file, &target, false)?);
-                    self.belongings.temporary_files.push(file);
-                }
-                _ if spec.options.read_only => self.link.log(
-                    Level::Warn,
-                    format!("The user cannot be added to {target}, which is read-only"),
-                ),
-                _ => files.push((target, contents)),
-            }
+        let engine = &self.machine.engine;
+        let Some(Succession { spare, has_twin }) = succession else {
+            return self.create(order).await;
+        };
+        let unstarted = match spare.take(engine, (&order, image), self.resources, self.link).await {
+            Some(unstarted) => unstarted,
+            None => order.clone().create(self.resources, self.link).await?,
+        };
+        if has_twin && Spare::suits(container, &order) {
+            spare.prepare(engine, order)?;
         }
-        let created = self.resources.container(spec, self.link).await?;
-        self.link
-            .unless_signalled(self.belongings.uploads.place_files(&created, files, self.link))
-            .await?;
+        self.furnish(unstarted).await
+    }
+
+    async fn furnish(&mut self, unstarted: Unstarted) -> Result<Created, Failure> {
+        let Unstarted { created, files_to_upload, temporary_files } = unstarted;
+        self.belongings.temporary_files.extend(temporary_files);
+        let placed = self.belongings.uploads.place_files(&created, files_to_upload, self.link);
+        self.link.unless_signalled(placed).await?;
         Ok(created)
     }
-}
-
-fn readable_file(contents: &[u8]) -> std::io::Result<TempPath> {
-    let mut file = tempfile::Builder::new().prefix("playbook-").tempfile()?;
-    file.write_all(contents)?;
-    file.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;
-    Ok(file.into_temp_path())
 }
 
 fn variables(container: &Container) -> impl Iterator<Item = (String, String)> {
