@@ -26,6 +26,9 @@ jobs:
           sudo apt-get install -y busybox-static python3-venv
       - name: Build the packages, and try each
         run: scripts/check-install
+        env:
+          # Not in the profile, where each test binary would pay for it too.
+          CARGO_PROFILE_RELEASE_LTO: fat
       - name: Check that the tag is the version
         run: test "$(target/release/playbook --version)" = "playbook ${GITHUB_REF_NAME#v}"
       - uses: actions/upload-artifact@v4
