@@ -56,26 +56,16 @@ fn whole_file() -> libc::flock {
     libc::flock { l_type: libc::F_WRLCK as _, ..unsafe { std::mem::zeroed() } }
 }
 
-#[derive(Clone, Copy)]
-pub enum Openers {
-    Any,
-    /// Also those who have it mapped into their memory.
-    Writers,
-}
-
-/// Asks for a lease, and gives it back. `None` for another user's file, and on some file systems.
-pub fn is_open_elsewhere(file: &File, by: Openers) -> Option<bool> {
+/// Whether another process has `file` open for writing, or mapped into its memory. This asks for a
+/// lease and gives it back, so it is `None` for another user's file and on some file systems.
+pub fn is_written_elsewhere(file: &File) -> Option<bool> {
     let set = |command, value: libc::c_int| {
         // SAFETY: each of these commands takes one integer, and the descriptor is open.
         Errno::result(unsafe { libc::fcntl(file.as_raw_fd(), command, value) })
     };
     // If someone opens it meanwhile, we get a signal. The usual one would end us.
     set(F_SETSIG, libc::SIGURG).ok()?;
-    let kind = match by {
-        Openers::Any => libc::F_WRLCK,
-        Openers::Writers => libc::F_RDLCK,
-    };
-    match set(libc::F_SETLEASE, kind) {
+    match set(libc::F_SETLEASE, libc::F_RDLCK) {
         Ok(_) => set(libc::F_SETLEASE, libc::F_UNLCK).ok().map(|_| false),
         Err(error) => (error == Errno::EAGAIN).then_some(true),
     }

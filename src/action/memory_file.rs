@@ -20,15 +20,6 @@ impl MemoryFile {
         format!("/proc/{}/fd/{}", std::process::id(), self.descriptor()).into()
     }
 
-    /// The kernel counts who has a file open, but not the one who made it in memory.
-    pub fn reopened(self) -> io::Result<Self> {
-        File::options().read(true).write(true).open(self.path()).map(Self)
-    }
-
-    pub fn file(&self) -> &File {
-        &self.0
-    }
-
     pub fn descriptor(&self) -> RawFd {
         self.0.as_raw_fd()
     }

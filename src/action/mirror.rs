@@ -12,8 +12,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use fs_err as fs;
 use playbook_wire::{
-    Event, Looks, Mirror, MirrorAnswer, MirrorWork, Outcome, Piece, Returned, Stamp, Update, Value,
-    frame,
+    Event, Looks, Mirror, MirrorAnswer, MirrorWork, Outcome, Piece, Stamp, Update, Value, frame,
 };
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
@@ -73,7 +72,7 @@ pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &Link) ->
         }
         link.emit(Event::Artifact(Piece::End));
     }
-    Ok(Returned::Data(Value::Text(serde_json::to_string(&answer).map_err(io::Error::other)?)))
+    Ok(Value::Text(serde_json::to_string(&answer).map_err(io::Error::other)?))
 }
 
 impl Mirrors {

@@ -2,8 +2,10 @@
 
 mod aftermath;
 mod artifacts;
+mod child;
 mod feeder;
 mod files;
+mod leftovers;
 mod memory_file;
 mod mirror;
 mod plugin;
@@ -23,13 +25,12 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
-use futures_util::future::join_all;
-use playbook_wire::{Action, Event, Job, Outcome, Returned, Value};
+use playbook_wire::{Action, Event, Job, Outcome, Value};
 
+use self::leftovers::Leftovers;
 use self::memory_file::MemoryFile;
 pub use self::mirror::TREE as MIRROR_TREE;
 pub use self::plugin::host_call;
-use self::process::Process;
 pub use self::readiness::watch_readiness;
 use self::surroundings::Surroundings;
 use crate::channel::Link;
@@ -40,9 +41,7 @@ use crate::folders;
 pub struct Actions {
     python: python::Pool,
     mirrors: Arc<Mutex<mirror::Mirrors>>,
-    /// Finished steps that have left children behind.
-    leftovers: Mutex<Vec<Process>>,
-    context_files: shell::ContextFiles,
+    leftovers: Leftovers,
     /// By their contents. They stay, since a worker or a child may read them later.
     files: Mutex<HashMap<Vec<u8>, MemoryFile>>,
 }
@@ -84,27 +83,18 @@ impl Actions {
             surroundings.variables.insert(variable, Some(path.into()));
         }
         let context = &job.context;
-        let step = shell::Step {
-            surroundings: &surroundings,
-            context,
-            leftovers: &self.leftovers,
-            context_files: &self.context_files,
-            link,
-        };
+        let step =
+            shell::Step { surroundings: &surroundings, context, leftovers: &self.leftovers, link };
         match &job.action {
             Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
             Action::Command(words) => step.command(words).await,
             // Only the agent that has the engine is asked these.
-            Action::Identify | Action::Deliver { .. } | Action::OfImage { .. } => {
-                Ok(Returned::NOTHING)
-            }
+            Action::Identify | Action::Deliver { .. } | Action::OfImage { .. } => Ok(Value::Null),
             Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
             Action::Serve(site) => Box::pin(serve::serve(site, link)).await,
             Action::Resolve(paths) => {
                 let resolved = |path| Value::Text(folders::resolve(path).display().to_string());
-                Ok(Returned::Data(Value::List(
-                    paths.iter().map(PathBuf::as_path).map(resolved).collect(),
-                )))
+                Ok(Value::List(paths.iter().map(PathBuf::as_path).map(resolved).collect()))
             }
             Action::Mirror(work) => Box::pin(mirror::run(&self.mirrors, work, link)).await,
             Action::Shell => step.session().await,
@@ -112,7 +102,14 @@ impl Actions {
                 link.unless_signalled(port::await_port(host, *port)).await
             }
             Action::Python(function) => {
-                self.python.call(function, job.context, &surroundings, link).await
+                Box::pin(self.python.call(
+                    function,
+                    job.context,
+                    &surroundings,
+                    &self.leftovers,
+                    link,
+                ))
+                .await
             }
             Action::Plugin { plugin, action } => {
                 plugin::Step { plugin, surroundings, context, link }.action(action).await
@@ -125,10 +122,7 @@ impl Actions {
 
     /// Lets the Python workers exit. What steps left running stays, unless `link` is signalled.
     pub async fn finish(&self, link: &Link) {
-        let mut leftovers = std::mem::take(&mut *lock(&self.leftovers));
-        leftovers.retain(Process::lingers);
-        let leftovers = leftovers.iter_mut().map(|process| process.wait(link));
-        tokio::join!(self.python.finish(link), join_all(leftovers));
+        tokio::join!(self.python.finish(link), self.leftovers.finish(link));
     }
 }
 

@@ -5,15 +5,13 @@ use std::env;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use playbook_wire::{
-    Blob, Context, Environment, Event, Failure, Function, Outcome, Plugin, Returned, Stdin,
-};
+use playbook_wire::{Blob, Context, Environment, Event, Failure, Function, Outcome, Plugin, Stdin};
 
 use super::memory_file::MemoryFile;
 use super::process::{Process, cannot_start, exit_code};
 use super::surroundings::Surroundings;
 use crate::channel::Link;
-use crate::context::json;
+use crate::context::{json, output};
 use crate::plugin::{Call, Command, Exit, Place};
 
 /// It has to fit in a result.
@@ -31,7 +29,7 @@ impl Step<'_> {
         let context = json::context_to_string(self.context)?;
         self.link.emit(Event::Started);
         let call = call(self.plugin, self.surroundings, self.link);
-        call.action(name, context).await.map(Returned::Data)
+        call.action(name, context).await.map(output::resolve_markers)
     }
 
     pub async fn function(mut self, function: &Function, text: &Blob) -> Outcome {
@@ -44,7 +42,7 @@ impl Step<'_> {
             (function.source.to_string_lossy(), String::from_utf8_lossy(&text.bytes));
         self.link.emit(Event::Started);
         let call = call(self.plugin, self.surroundings, self.link);
-        call.run(&path, &text, &function.name, context).await.map(Returned::Data)
+        call.run(&path, &text, &function.name, context).await.map(output::resolve_markers)
     }
 }
 

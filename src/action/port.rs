@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use playbook_wire::{Failure, Outcome, Returned};
+use playbook_wire::{Failure, Outcome, Value};
 
 pub async fn await_port(host: &str, port: u16) -> Outcome {
     let began = Instant::now();
@@ -24,5 +24,5 @@ pub async fn await_port(host: &str, port: u16) -> Outcome {
     while !matches!(attempt().await, Ok(Ok(_))) {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
-    Ok(Returned::NOTHING)
+    Ok(Value::Null)
 }

@@ -11,9 +11,10 @@ use nix::sys::signal::{self, killpg};
 use nix::unistd::Pid;
 use playbook_wire::{Cause, Failure, Signal, Stdin};
 
+use super::child::Child;
 use super::feeder::{self, Feeder};
 use super::pump::Pump;
-use super::spawn::{Child, Command};
+use super::spawn::Command;
 use super::surroundings::Surroundings;
 use super::tether::Tether;
 use crate::channel::Link;
@@ -27,6 +28,8 @@ pub struct Process {
     feeder: Option<Feeder>,
     is_terminal: bool,
     stop_signal: signal::Signal,
+    /// Whether Ctrl-C reaches the process as INT. Most programs expect TERM from a supervisor.
+    pub takes_interrupt: bool,
     pub output: Pump,
 }
 
@@ -40,18 +43,29 @@ impl Process {
     ) -> io::Result<Self> {
         let (output, feed) = connect(&mut command, surroundings.merge_output, stdin, link)?;
         let is_terminal = command.takes_terminal;
-        let child = command.spawn()?;
-        let (group, tether) = (child.pid, Tether::new(child.pid)?);
-        let feeder = feed.map(|to| Feeder::start(to, is_terminal, link)).transpose()?;
+        let mut process = Self::of(command.spawn()?, output)?;
+        process.feeder = feed.map(|to| Feeder::start(to, is_terminal, link)).transpose()?;
+        process.is_terminal = is_terminal;
+        process.stop_signal = surroundings.stop_signal;
+        Ok(process)
+    }
+
+    /// `child` leads a session of its own, and has no input.
+    pub fn of(child: Child, output: Pump) -> io::Result<Self> {
         Ok(Self {
+            group: child.pid,
+            tether: Tether::new(child.pid)?,
             child,
-            group,
-            tether,
-            feeder,
-            is_terminal,
-            stop_signal: surroundings.stop_signal,
+            feeder: None,
+            is_terminal: false,
+            stop_signal: signal::SIGTERM,
+            takes_interrupt: false,
             output,
         })
+    }
+
+    pub fn pid(&self) -> Pid {
+        self.group
     }
 
     /// Waits for the process and its output, whatever children it leaves. After a signal to
@@ -92,14 +106,21 @@ impl Process {
     }
 
     async fn stop(&mut self, signal: Signal, link: &Link) -> io::Result<ExitStatus> {
-        if signal == Signal::Terminate {
-            let _ = killpg(self.group, self.stop_signal);
+        if signal != Signal::Kill {
+            let interrupts = signal == Signal::Interrupt
+                && self.takes_interrupt
+                && self.stop_signal == signal::SIGTERM;
+            let _ = killpg(self.group, if interrupts { signal::SIGINT } else { self.stop_signal });
             if self.is_terminal {
                 // An interactive shell ignores TERM, and passes this on to its jobs.
                 let _ = killpg(self.group, signal::SIGHUP);
             }
             let all_gone = async {
                 let status = self.child.wait().await;
+                if interrupts {
+                    // A command that a shell has put in the background ignores INT.
+                    let _ = killpg(self.group, signal::SIGTERM);
+                }
                 // A shell dies at once, while its child may still be saving a checkpoint.
                 while killpg(self.group, None).is_ok() {
                     tokio::time::sleep(GROUP_POLL).await;
@@ -108,7 +129,7 @@ impl Process {
             };
             tokio::select! {
                 status = all_gone => return status,
-                _ = link.signal_after(Some(signal)) => {}
+                _ = link.signal_after(Some(Signal::Terminate)) => {}
             }
         }
         let _ = killpg(self.group, signal::SIGKILL);

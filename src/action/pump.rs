@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::future::pending;
 use std::io::{self, ErrorKind, PipeWriter};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 
 use bytes::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -12,16 +12,14 @@ use tokio::net::unix::pipe::Receiver;
 use tokio::sync::{Semaphore, SemaphorePermit, mpsc, oneshot};
 
 use crate::channel::Link;
-use crate::channel::spool::{self, MAX_PIPE_BYTES};
 
 const CHUNK: usize = 64 << 10;
 
-/// After so much, a pipe is widened and spooled instead of read. What a program passes on straight
-/// from a file is then no snapshot until it is read, just as in a shell's pipeline.
-const BULK: usize = 16 << 20;
+/// The most that a pipe holds, unless root has raised the limit.
+pub const MAX_PIPE_BYTES: usize = 1 << 20;
 
-/// Less is cheaper to copy.
-const MIN_SPOOL: usize = 32 << 10;
+/// After this much output a pipe is widened, so that its writer waits less often.
+const BULK: usize = 16 << 20;
 
 /// All of a user's pipes share one allowance of memory.
 static WIDE_PIPES: Semaphore = Semaphore::const_new(4);
@@ -159,15 +157,6 @@ impl Pipe {
     fn read(&mut self, link: &Link) -> usize {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = vec![0; CHUNK].into());
         let Some(reader) = &self.reader else { return 0 };
-        if self.wide.is_some()
-            && link.takes_spools
-            && waiting(reader) >= MIN_SPOOL
-            && let Some(spool) = spool::take(reader.as_fd())
-        {
-            let length = spool.length;
-            link.emit(Event::Spooled(self.stream, spool));
-            return length;
-        }
         let read = BUFFER.with_borrow_mut(|buffer| {
             nix::unistd::read(reader, buffer)
                 .map(|length| Bytes::copy_from_slice(&buffer[..length]))
@@ -177,7 +166,7 @@ impl Pipe {
                 let length = bytes.len();
                 self.total = self.total.saturating_add(length);
                 if self.total >= BULK && self.wide.is_none() {
-                    self.wide = WIDE_PIPES.try_acquire().ok().inspect(|_| spool::widen(reader));
+                    self.wide = WIDE_PIPES.try_acquire().ok().inspect(|_| widen(reader));
                 }
                 link.emit(Event::Output(self.stream, bytes));
                 return length;
@@ -191,10 +180,7 @@ impl Pipe {
     }
 }
 
-/// How many bytes it holds.
-fn waiting(pipe: &Receiver) -> usize {
-    let mut length: libc::c_int = 0;
-    // SAFETY: it writes one integer.
-    unsafe { libc::ioctl(pipe.as_raw_fd(), libc::FIONREAD, &raw mut length) };
-    length.try_into().unwrap_or(0)
+/// A pipe that cannot grow just takes less at a time.
+fn widen(pipe: &Receiver) {
+    let _ = fcntl(pipe, FcntlArg::F_SETPIPE_SZ(MAX_PIPE_BYTES.try_into().unwrap_or_default()));
 }

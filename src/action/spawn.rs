@@ -8,16 +8,16 @@ use std::fs::File;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::process::ExitStatus;
 use std::sync::OnceLock;
 use std::{io, mem, ptr};
 
 use nix::errno::Errno;
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::unistd::Pid;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::child::Child;
 
 const STACK_BYTES: usize = 64 << 10;
 
@@ -35,12 +35,6 @@ pub struct Command {
     pub inherited: Vec<RawFd>,
     /// Whether its stdin becomes its controlling terminal.
     pub takes_terminal: bool,
-}
-
-pub struct Child {
-    pub pid: Pid,
-    status: Option<ExitStatus>,
-    exits: Signal,
 }
 
 /// All that the child needs, since it may not allocate.
@@ -87,7 +81,7 @@ impl Command {
             error: None,
         };
         let exits = signal(SignalKind::child())?;
-        let child = Child { pid: launch.clone_process()?, status: None, exits };
+        let child = Child::own(launch.clone_process()?, exits);
         launch.error.map_or(Ok(child), |error| Err(error.into()))
     }
 
@@ -185,39 +179,4 @@ impl Launch<'_> {
         }
         Err(Errno::last())
     }
-}
-
-impl Child {
-    /// Safe to cancel.
-    pub async fn wait(&mut self) -> io::Result<ExitStatus> {
-        loop {
-            if let Some(status) = self.try_wait()? {
-                return Ok(status);
-            }
-            self.exits.recv().await;
-        }
-    }
-
-    pub fn try_wait(&mut self) -> io::Result<Option<ExitStatus>> {
-        if self.status.is_none() {
-            self.status = reap(self.pid, libc::WNOHANG)?;
-        }
-        Ok(self.status)
-    }
-}
-
-impl Drop for Child {
-    /// One that outlives us here must not stay a zombie.
-    fn drop(&mut self) {
-        if let (Ok(None), pid) = (self.try_wait(), self.pid) {
-            let _ = std::thread::Builder::new().spawn(move || reap(pid, 0));
-        }
-    }
-}
-
-fn reap(pid: Pid, flags: c_int) -> nix::Result<Option<ExitStatus>> {
-    let mut status = 0;
-    // SAFETY: it writes one integer.
-    let ended = Errno::result(unsafe { libc::waitpid(pid.as_raw(), &raw mut status, flags) })?;
-    Ok((ended != 0).then(|| ExitStatus::from_raw(status)))
 }

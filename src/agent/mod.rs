@@ -9,9 +9,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use playbook_wire::{
-    Action, Event, Failure, Input, Job, JobId, Outcome, Report, Returned, Signal, Value,
-};
+use playbook_wire::{Action, Event, Failure, Input, Job, JobId, Outcome, Report, Signal, Value};
 use tokio::sync::mpsc;
 
 pub use serve::{Post, serve};
@@ -73,7 +71,7 @@ impl Agent {
     pub fn finish(&mut self, id: JobId, signal: Option<Signal>) {
         self.spawn(id, signal, Deadlines::default(), |machine, link| async move {
             machine.finish(&link).await;
-            Ok(Returned::Data(Value::Bool(is_alone())))
+            Ok(Value::Bool(is_alone()))
         });
     }
 
@@ -98,8 +96,7 @@ impl Agent {
     ) where
         F: Future<Output = Outcome> + Send + 'static,
     {
-        let (mut link, controls) = Link::new(id, self.reports.clone(), signal);
-        link.takes_spools = true;
+        let (link, controls) = Link::new(id, self.reports.clone(), signal);
         // Whoever waits for `Done` must get it, even after a bug of ours.
         let work = AssertUnwindSafe(Box::pin(work(Arc::clone(&self.machine), link.clone())))
             .catch_unwind();

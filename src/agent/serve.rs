@@ -8,13 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use bytes::Bytes;
 use playbook_wire::{Event, JobId, KnownBlobs, Report, Request, Signal, frame};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
 use super::Agent;
-use crate::channel::{GRACE, MISSED_PULSES, PULSE, greeting, queue, spool};
+use crate::channel::{GRACE, MISSED_PULSES, PULSE, greeting, queue};
 
 #[derive(Clone, Copy)]
 pub struct Post {
@@ -128,15 +127,7 @@ fn write_reports(stdout: File, mut reports: queue::Receiver<Report>) -> io::Resu
         stdout.flush()?;
         let Some(first) = reports.blocking_recv() else { return Ok(()) };
         for report in std::iter::once(first).chain(std::iter::from_fn(|| reports.try_recv())) {
-            let Event::Spooled(stream, mut output) = report.event else {
-                stdout.write_all(&frame::encode(&report)?)?;
-                continue;
-            };
-            let empty = Report { job: report.job, event: Event::Output(stream, Bytes::new()) };
-            stdout.write_all(&frame::encode_start(&empty, output.length)?)?;
-            stdout.flush()?;
-            spool::pass_on(&mut output, stdout.get_ref().as_fd(), 0);
-            stdout.write_all(&output.into_bytes())?;
+            stdout.write_all(&frame::encode(&report)?)?;
         }
     }
 }

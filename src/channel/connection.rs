@@ -211,10 +211,7 @@ mod tests {
             for (job, bytes) in sent.iter().enumerate() {
                 let report =
                     |bytes| Report { job: JobId(job), event: Event::Output(Stream::Stderr, bytes) };
-                let whole = frame::encode(&report(bytes.clone())).unwrap();
-                let start = frame::encode_start(&report(Bytes::new()), bytes.len()).unwrap();
-                assert_eq!([&start[..], bytes].concat(), whole);
-                all.extend(whole);
+                all.extend(frame::encode(&report(bytes.clone())).unwrap());
             }
             let pieces = all
                 .chunks(random.usize(100..5000))

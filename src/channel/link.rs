@@ -18,8 +18,6 @@ pub struct Link {
     images: Arc<OnceLock<String>>,
     /// The strongest signal that it takes no notice of.
     ignores: Option<Signal>,
-    /// Whether the listener knows `Event::Spooled`.
-    pub takes_spools: bool,
 }
 
 /// The other end of what comes in.
@@ -53,7 +51,6 @@ impl Link {
             ended: Arc::default(),
             images: Arc::default(),
             ignores: None,
-            takes_spools: false,
         };
         (link, Controls { signal, input })
     }
@@ -66,7 +63,6 @@ impl Link {
     pub fn emit(&self, event: Event) {
         let bytes = match &event {
             Event::Output(_, bytes) | Event::Artifact(Piece::Data(bytes)) => bytes.len(),
-            Event::Spooled(_, spool) => spool.length,
             Event::Log(_, message) => message.len(),
             _ => 0,
         };

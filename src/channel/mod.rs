@@ -4,7 +4,6 @@
 mod connection;
 mod link;
 pub mod queue;
-pub mod spool;
 
 pub use connection::{Connection, Pipes, greeting};
 pub use link::{Controls, Link};

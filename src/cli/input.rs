@@ -9,7 +9,7 @@ use super::args::Input;
 use crate::context::Overrides;
 use crate::diagnostic::Diagnostics;
 use crate::folders;
-use crate::load::{self, Composer, Document, LockFile, Origin, Read};
+use crate::load::{self, Composer, Composition, Document, LockFile, Origin, Read};
 use crate::plan::{Manner, Placement, Plan, Request, Selection};
 use crate::policy::Policy;
 use crate::report::Console;
@@ -23,6 +23,7 @@ pub struct Composed {
     pub policy: Arc<Policy>,
     document: Document,
     overrides: Overrides,
+    composition: Composition,
 }
 
 impl Input {
@@ -62,8 +63,9 @@ impl Input {
                 return Err(Stop::Answered);
             }
         };
-        let root = Composer::new(&overrides, problems).compose(&document.root, &self.profile).await;
-        Ok(Composed { root, policy, document, overrides })
+        let (root, composition) =
+            Composer::new(&overrides, problems).compose(&document.root, &self.profile).await;
+        Ok(Composed { root, policy, document, overrides, composition })
     }
 
     pub fn lock_file(&self) -> LockFile {
@@ -94,13 +96,14 @@ impl Input {
         }
         // An importer may change the working directory.
         manner.agent_binary = self.agent_binary.as_deref().map(folders::resolve);
-        let Composed { root, policy, document, overrides } =
+        let Composed { root, policy, document, overrides, composition } =
             self.compose(console, problems).await?;
         manner.variables.clone_from(&document.variables);
         let loaded = load::playbook(&root, &policy, &self.lock_file(), problems).await;
         let request = Request {
             path: self.path().to_string_lossy().into(),
             overrides,
+            composition,
             selection,
             manner,
             policy,

@@ -9,6 +9,9 @@ use playbook_wire::{Context, MAX_DEPTH, MAX_NODES, Value};
 use serde::ser::{Error as _, Serialize, Serializer};
 use serde_json::value::RawValue;
 
+/// NaN as a JSON number that no program writes.
+const NAN: &str = "0.0E-09999";
+
 pub fn context_to_string(context: &Context) -> io::Result<String> {
     String::from_utf8(super::pieces(context)?.concat()).map_err(io::Error::other)
 }
@@ -25,6 +28,28 @@ pub fn to_pretty_string(value: &Value) -> io::Result<String> {
 pub fn parse(text: &str) -> Result<Value, String> {
     let raw = serde_json::from_str(text).map_err(|error| error.to_string())?;
     convert(raw, 0, &mut 0).map_err(|error| error.to_string())
+}
+
+/// Like `parse`, but it also takes NaN and infinity as Python's `json` and `print` write them.
+pub fn parse_with_nan(text: &str) -> Result<Value, String> {
+    let numbers = [("NaN", NAN), ("nan", NAN), ("Infinity", "1e999"), ("inf", "1e999")];
+    let mut strict = String::with_capacity(text.len());
+    let (mut in_string, mut escaped) = (false, false);
+    let mut rest = text;
+    while let Some(next) = rest.chars().next() {
+        if let Some((word, number)) =
+            numbers.iter().find(|(word, _)| !in_string && rest.starts_with(word))
+        {
+            strict += number;
+            rest = &rest[word.len()..];
+            continue;
+        }
+        in_string ^= next == '"' && !escaped;
+        escaped = next == '\\' && !escaped;
+        strict.push(next);
+        rest = &rest[next.len_utf8()..];
+    }
+    parse(&strict)
 }
 
 fn convert(raw: &RawValue, depth: usize, nodes: &mut usize) -> serde_json::Result<Value> {
@@ -50,6 +75,7 @@ fn convert(raw: &RawValue, depth: usize, nodes: &mut usize) -> serde_json::Resul
         Some(b'"') => Value::Text(serde_json::from_str(text)?),
         Some(b't' | b'f') => Value::Bool(text == "true"),
         Some(b'n') => Value::Null,
+        _ if text.trim_start_matches('-') == NAN => Value::Float(f64::NAN),
         _ if text.contains(['.', 'e', 'E']) => {
             Value::Float(text.parse().map_err(serde_json::Error::custom)?)
         }
@@ -62,7 +88,7 @@ pub(super) struct Json<'a>(pub &'a Value);
 impl Serialize for Json<'_> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         match self.0 {
-            Value::Null => to.serialize_unit(),
+            Value::Null | Value::NotData(_) => to.serialize_unit(),
             Value::Bool(flag) => to.serialize_bool(*flag),
             Value::Int(number) => to.serialize_i64(*number),
             Value::BigInt(digits) => {
@@ -84,7 +110,7 @@ pub(super) fn key_text(scalar: &Value) -> Cow<'_, str> {
         Value::Bool(flag) => flag.to_string().into(),
         Value::Int(number) => number.to_string().into(),
         Value::Float(number) => format!("{number:?}").replace("inf", "Infinity").into(),
-        Value::Null | Value::List(_) | Value::Map(_) => "null".into(),
+        Value::Null | Value::NotData(_) | Value::List(_) | Value::Map(_) => "null".into(),
     }
 }
 

@@ -2,10 +2,12 @@
 
 pub mod json;
 mod layer;
+pub mod output;
 mod overrides;
 mod pieces;
 mod setting;
 pub mod this_run;
+mod typing;
 
 use std::collections::HashSet;
 use std::io;
@@ -14,7 +16,7 @@ use std::sync::Arc;
 pub use layer::Layer;
 pub use overrides::{Overrides, data_file};
 pub use pieces::pieces;
-use setting::Setting;
+pub use setting::Setting;
 
 use crate::diagnostic::Diagnostic;
 use crate::mask;
@@ -62,7 +64,10 @@ impl Context {
 
     /// Changes one value, which may be nested.
     pub fn set(&mut self, setting: &Setting) -> Result<(), Diagnostic> {
-        let changed = setting.apply(self.get(&Key::text(setting.name())))?;
+        let current = self.get(&Key::text(setting.name()));
+        let evaluated =
+            current.filter(|_| setting.path.len() == 1).map(|entry| typing::evaluated(entry, self));
+        let changed = setting.apply(evaluated.as_ref().or(current))?;
         self.push_own(&[changed]);
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use playbook_wire::{Failure, Fault};
 
-use super::{Context, Layer, Setting};
+use super::{Context, Layer, Setting, setting};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{self, Entry, Node};
 use crate::{expression, spec};
@@ -37,21 +37,63 @@ impl Overrides {
         }
     }
 
-    pub fn apply(&self, context: &mut Context) -> Result<(), Diagnostic> {
+    /// An axis among `labels` that was narrowed has its value already, and keeps it.
+    pub fn apply(&self, context: &mut Context, labels: &[Entry]) -> Result<(), Diagnostic> {
+        let narrowed: Vec<_> =
+            labels.iter().filter(|label| self.replaces(label.name())).cloned().collect();
         self.files.iter().for_each(|layer| context.push(layer));
-        self.settings.iter().try_for_each(|setting| context.set(setting))
+        context.push_own(&narrowed);
+        let mut others = self
+            .settings
+            .iter()
+            .filter(|setting| narrowed.iter().all(|label| label.name() != setting.name()));
+        others.try_for_each(|setting| context.set(setting))
     }
 
-    /// The value that they give `name` whole, which narrows an axis of that name.
-    pub fn chosen(&self, name: &str) -> Option<Node> {
-        let set = self.settings.iter().rev().find_map(|setting| setting.whole(name));
-        set.or_else(|| {
-            self.files
-                .iter()
-                .rev()
-                .find_map(|layer| Some(&layer.get(&yaml::Key::text(name))?.value))
-        })
-        .cloned()
+    /// Whether they give `name` a whole new value.
+    pub fn replaces(&self, name: &str) -> bool {
+        self.in_files(name).is_some() || self.settings.iter().any(|setting| setting.path == [name])
+    }
+
+    /// `axis` with the values that they leave of it.
+    pub fn narrow(&self, axis: &Entry) -> Result<Entry, Diagnostic> {
+        let name = axis.name();
+        let whole = self.settings.iter().rposition(|setting| setting.path == [name]);
+        let chosen = match (whole, self.in_files(name)) {
+            (Some(index), _) => self.settings[index].narrowing(&axis.value)?,
+            (None, Some(value)) => {
+                setting::narrowed(value, &axis.value, true).map_err(|wanted| {
+                    Diagnostic::error(
+                        &value.span,
+                        format!("`{name}` must be {wanted}, not {}", value.describe()),
+                    )
+                    .related(&axis.value.span, "it takes the kind of this axis")
+                })?
+            }
+            (None, None) => return Ok(axis.clone()),
+        };
+        let later = self.settings[whole.map_or(0, |index| index + 1)..]
+            .iter()
+            .filter(|setting| setting.name() == name);
+        let changed = |value: &Node| {
+            let entry = Entry { key: axis.key.clone(), value: value.clone() };
+            Ok(later.clone().try_fold(entry, |entry, setting| setting.apply(Some(&entry)))?.value)
+        };
+        let values = chosen.items().iter().map(changed).collect::<Result<Vec<_>, Diagnostic>>()?;
+        Ok(Entry { key: axis.key.clone(), value: Node::new_list(&chosen.span, values) })
+    }
+
+    pub fn settings(&self) -> &[Setting] {
+        &self.settings
+    }
+
+    /// The entries of all the `--vars` files.
+    pub fn file_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.files.iter().flat_map(|layer| layer.entries())
+    }
+
+    fn in_files(&self, name: &str) -> Option<&Node> {
+        self.files.iter().rev().find_map(|layer| Some(&layer.get(&yaml::Key::text(name))?.value))
     }
 
     /// `--set docker.image=x` would otherwise make a variable, and look as if it had worked.
@@ -60,7 +102,7 @@ impl Overrides {
             if spec::is_reserved(name)
                 && name != "name"
                 && !is_variable(name)
-                && self.files.iter().all(|layer| layer.get(&yaml::Key::text(name)).is_none())
+                && self.in_files(name).is_none()
             {
                 let failure = Failure::new(
                     Fault::Usage,

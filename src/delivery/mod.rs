@@ -13,7 +13,7 @@ mod remove;
 mod site;
 mod turn;
 
-use playbook_wire::{Container, Delivery, Event, Failure, Outcome, Pull, Returned, Value};
+use playbook_wire::{Container, Delivery, Event, Failure, Outcome, Pull, Value};
 
 use crate::channel::Link;
 use crate::context::this_run;
@@ -50,7 +50,7 @@ pub async fn run(
             }
         };
         link.emit(Event::Images(link.unless_signalled(Box::pin(identify)).await?));
-        return Ok(Returned::NOTHING);
+        return Ok(Value::Null);
     }
     link.emit(Event::Started);
     let (images, result) = match delivery {
@@ -67,7 +67,7 @@ pub async fn run(
         }
     };
     link.emit(Event::Images(images));
-    Ok(Returned::Data(result))
+    Ok(result)
 }
 
 /// What `identify` would say afterwards, and the step's result.

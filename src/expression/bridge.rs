@@ -2,27 +2,35 @@
 //! expression pays only for what it looks at.
 
 use std::fmt;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use indexmap::IndexMap;
+use minijinja::machinery::parse_expr;
 use minijinja::value::{Enumerator, Object, ObjectRepr, ValueKind};
-use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value};
+use minijinja::{Error, ErrorKind, Value};
 use playbook_wire::{MAX_DEPTH, MAX_NODES, Value as Data};
 
+use super::compare::{self, invalid, require};
+use super::filters::ENVIRONMENT;
+use super::interpreter::Interpreter;
+use super::number::Number;
 use super::references::References;
+use super::tally::Tally;
 use crate::diagnostic::Span;
 use crate::yaml::{Entry, Kind, Node};
 
 /// minijinja's parser recurses once for each operator.
 const MAX_SOURCE: usize = 4 << 10;
 
-static ENVIRONMENT: LazyLock<Environment> = LazyLock::new(|| {
-    let mut environment = Environment::new();
-    environment.set_undefined_behavior(UndefinedBehavior::Strict);
-    // It has its meaning in a script, where it is seen before anything is evaluated.
-    environment.add_filter("raw", |value: Value| value);
-    environment
-});
+/// What an expression is evaluated for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Value,
+    /// Each scalar comes in as it is spelled, so that the spelling of the value can be told.
+    Spelling,
+    /// The value is whether the expression holds.
+    Condition,
+}
 
 pub enum Failed {
     /// Something that it needs has no value.
@@ -34,7 +42,7 @@ pub fn check_syntax(source: &str) -> Result<(), String> {
     if source.len() > MAX_SOURCE {
         return Err(format!("it is over the limit of {MAX_SOURCE} bytes"));
     }
-    ENVIRONMENT.compile_expression(source).map(drop).map_err(|error| describe(&error))
+    parse_expr(source).map(drop).map_err(|error| describe(&error))
 }
 
 /// minijinja looks a filter or test up only as it applies it, which may be hours into the run.
@@ -53,22 +61,47 @@ pub fn check_names(references: &References) -> Result<(), String> {
     Ok(())
 }
 
-/// With `as_text`, each scalar comes in as it is spelled.
+/// The value, and the warnings that came up on the way.
 pub fn evaluate(
     source: &str,
     variables: &IndexMap<&str, Node>,
-    as_text: bool,
+    purpose: Purpose,
     span: &Span,
-) -> Result<Node, Failed> {
-    let variables: Value =
-        variables.iter().map(|(name, node)| (*name, value(node, as_text))).collect();
-    let evaluated =
-        ENVIRONMENT.compile_expression(source).and_then(|expression| expression.eval(variables));
-    let evaluated = evaluated.map_err(|error| match error.kind() {
-        ErrorKind::UndefinedError => Failed::Undefined,
-        _ => Failed::Other(describe(&error)),
-    })?;
-    node(&evaluated, span, 0, &mut 0)
+) -> Result<(Node, Vec<String>), Failed> {
+    let as_text = purpose == Purpose::Spelling;
+    let variables = variables.iter().map(|(name, node)| (*name, value(node, as_text))).collect();
+    let state = ENVIRONMENT.empty_state();
+    let interpreter = Interpreter { state: &state, variables };
+    let expression = parse_expr(source)?;
+    let evaluated = match purpose {
+        Purpose::Condition => interpreter.condition(&expression)?.into(),
+        _ => interpreter.value(&expression)?,
+    };
+    Ok((node(&evaluated, span, 0, &mut 0)?, Tally::of(&state).take_warnings()))
+}
+
+/// Whether a value counts as true. A template, which is not known yet, may hold.
+pub fn holds(condition: &Node) -> bool {
+    compare::holds(&value(condition, false))
+}
+
+/// The value of `key` in a mapping as it was written, which tells `3.1` from `3.10`.
+pub fn spelled(mapping: &Value, key: &Value) -> String {
+    let written =
+        mapping.downcast_object_ref().and_then(|Tree(tree, _)| tree.child(&key.to_string()));
+    written.map_or_else(
+        || mapping.get_item(key).unwrap_or_default().to_string(),
+        |node| node.spelled().into(),
+    )
+}
+
+impl From<Error> for Failed {
+    fn from(error: Error) -> Self {
+        match error.kind() {
+            ErrorKind::UndefinedError => Self::Undefined,
+            _ => Self::Other(describe(&error)),
+        }
+    }
 }
 
 fn describe(error: &Error) -> String {
@@ -84,11 +117,14 @@ fn value(node: &Node, as_text: bool) -> Value {
         return Value::from_object(Tree(node.clone(), as_text));
     };
     match scalar.value() {
+        Data::NotData(why) => invalid(format!("a part of a result is not data: {why}")).into(),
         _ if as_text => Arc::clone(&scalar.text).into(),
         Data::Null => ().into(),
         Data::Bool(flag) => flag.into(),
         Data::Int(number) => number.into(),
-        Data::BigInt(digits) => digits.parse::<i128>().map_or_else(|_| digits.into(), Value::from),
+        Data::BigInt(digits) => {
+            Number::parse(&digits).map(|number| number.to_value()).unwrap_or_default()
+        }
         Data::Float(number) => number.into(),
         _ => Arc::clone(&scalar.text).into(),
     }
@@ -105,9 +141,8 @@ fn node(value: &Value, span: &Span, depth: usize, nodes: &mut usize) -> Result<N
         return Ok(tree.clone());
     }
     let mut inner = |value: &Value| node(value, span, depth + 1, nodes);
-    let items = || value.try_iter().map_err(|error| Failed::Other(describe(&error)));
-    let scalar = match value.kind() {
-        ValueKind::Undefined => return Err(Failed::Undefined),
+    let items = || value.try_iter();
+    let scalar = match require(value)?.kind() {
         ValueKind::Seq | ValueKind::Iterable => {
             return Ok(Node::new_list(
                 span,

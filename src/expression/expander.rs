@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
-use playbook_wire::{MAX_DEPTH, MAX_NODES};
+use playbook_wire::{MAX_DEPTH, MAX_NODES, Value};
 
-use super::bridge::{self, Failed};
-use super::missing::missing;
+use super::bridge::{self, Failed, Purpose};
+use super::missing::{missing, not_data};
 use super::references::{References, references};
 use super::shell::Word;
 use super::spelling;
@@ -99,6 +99,16 @@ impl<'a> Expander<'a> {
         }
     }
 
+    /// The value that decides a `when`. One that cannot be known yet stays a template.
+    pub fn condition(&mut self, when: &Node) -> Result<Node, Halt> {
+        let pieces = when.text().filter(|_| when.is_template()).and_then(pieces);
+        let Some([Piece::Expression(source)]) = pieces.as_deref() else { return Ok(when.clone()) };
+        match self.expression(source, when, Purpose::Condition) {
+            Err(Halt::Unknown) => Ok(when.clone()),
+            known => known,
+        }
+    }
+
     /// A script's template as its code and its values.
     pub fn words(&mut self, script: &Node) -> Result<Vec<Word>, Halt> {
         let mut words = Vec::new();
@@ -111,7 +121,7 @@ impl<'a> Expander<'a> {
                 }
             };
             self.used_secret = false;
-            words.push(match self.expression(source, script) {
+            words.push(match self.expression(source, script, Purpose::Value) {
                 Ok(_) | Err(Halt::Unknown) if self.used_secret && references(source).is_raw => {
                     let error = Diagnostic::error(
                         &script.span,
@@ -184,23 +194,33 @@ impl<'a> Expander<'a> {
         let span = &template.span;
         let pieces = pieces(template.text().unwrap_or_default()).unwrap_or_default();
         if let [Piece::Expression(source)] = pieces[..] {
-            return Ok(Node { span: span.clone(), kind: self.expression(source, template)?.kind });
+            return Ok(Node {
+                span: span.clone(),
+                kind: self.expression(source, template, Purpose::Value)?.kind,
+            });
         }
         let (mut text, mut unknown) = (String::new(), false);
         for piece in pieces {
             match piece {
                 Piece::Text(part) => text.push_str(part),
-                Piece::Expression(source) => match self.expression(source, template) {
-                    Err(Halt::Unknown) => unknown = true,
-                    value => text.push_str(&value?.spelled()),
-                },
+                Piece::Expression(source) => {
+                    match self.expression(source, template, Purpose::Value) {
+                        Err(Halt::Unknown) => unknown = true,
+                        value => text.push_str(&value?.spelled()),
+                    }
+                }
             }
         }
         if unknown { Err(Halt::Unknown) } else { Ok(Node::new_text(span, &text)) }
     }
 
-    fn expression(&mut self, source: &str, template: &Node) -> Result<Node, Halt> {
-        match self.evaluate(source, &template.span) {
+    fn expression(
+        &mut self,
+        source: &str,
+        template: &Node,
+        purpose: Purpose,
+    ) -> Result<Node, Halt> {
+        match self.evaluate_or_excuse(source, &template.span, purpose) {
             Err(Halt::Error(mut error)) => {
                 if error.span.as_ref() == Some(&template.span) {
                     error.span = Some(place(template, source));
@@ -215,17 +235,51 @@ impl<'a> Expander<'a> {
         }
     }
 
-    fn evaluate(&mut self, source: &str, span: &Span) -> Result<Node, Halt> {
+    /// In `finally`, a result that was never made is null, and so is what cannot do without it.
+    fn evaluate_or_excuse(
+        &mut self,
+        source: &str,
+        span: &Span,
+        purpose: Purpose,
+    ) -> Result<Node, Halt> {
         let references = references(source);
-        let References { paths, is_path, is_guarded, .. } = &references;
+        let is_excused = |path: &Vec<String>| is_excused(self.world, path);
+        let may_be_excused = references.paths.iter().any(is_excused);
+        let mut value = self.evaluate(source, &references, span, purpose, false);
+        if may_be_excused && matches!(value, Err(Halt::Error(_) | Halt::Skipped(_))) {
+            value = match self.evaluate(source, &references, span, purpose, true) {
+                Err(Halt::Error(_) | Halt::Skipped(_)) => Ok(Node::from_value(span, &Value::Null)),
+                second => second,
+            };
+        }
+        value
+    }
+
+    fn evaluate(
+        &mut self,
+        source: &str,
+        references: &References,
+        span: &Span,
+        purpose: Purpose,
+        nulls_excused: bool,
+    ) -> Result<Node, Halt> {
+        let References { paths, is_path, is_guarded, .. } = references;
         let mut variables = IndexMap::new();
         // All are looked at, so that a mistake is found beside what is unknown.
         let (mut unknown, mut skipped) = (false, None);
         for path in paths {
             match self.bring(path, &mut variables, span) {
+                _ if nulls_excused && is_excused(self.world, path) => {
+                    insert_at(path, Node::from_value(span, &Value::Null), &mut variables);
+                }
                 Err(Halt::Unknown) => unknown = true,
                 Err(Halt::Skipped(id)) if *is_guarded => {
-                    leave_undefined(path, &mut variables, span);
+                    // `default` and `is defined` ask that all but the last key exist.
+                    insert_at(
+                        &path[..(path.len() - 1).max(1)],
+                        Node::new_map(span, []),
+                        &mut variables,
+                    );
                     skipped = Some(id);
                 }
                 other => other?,
@@ -235,17 +289,24 @@ impl<'a> Expander<'a> {
             Diagnostic::error(span, format!("cannot evaluate `{}`: {why}", shorten(source, 80)))
         };
         if unknown {
-            bridge::check_names(&references).map_err(cannot)?;
+            bridge::check_names(references).map_err(cannot)?;
             return Err(Halt::Unknown);
         }
         let at = |path: &Vec<String>| {
             path[1..].iter().try_fold(variables.get(path[0].as_str())?, |node, key| node.child(key))
         };
+        if let Some(error) = paths.iter().find_map(|path| not_data(path, &variables, span)) {
+            return Err(error.into());
+        }
         let value = match paths.first().filter(|_| *is_path).and_then(at) {
             Some(found) => Ok(found.clone()),
-            None => bridge::evaluate(source, &variables, false, span).map(|value| {
-                let as_text = || bridge::evaluate(source, &variables, true, span).ok();
-                spelling::restore(value, paths.iter().filter_map(at), &references, span, as_text)
+            None => bridge::evaluate(source, &variables, purpose, span).map(|(value, warnings)| {
+                for warning in warnings {
+                    self.world.warn(warning, span);
+                }
+                let as_text =
+                    || Some(bridge::evaluate(source, &variables, Purpose::Spelling, span).ok()?.0);
+                spelling::restore(value, paths.iter().filter_map(at), references, span, as_text)
             }),
         };
         if let (Err(_), Some(id)) = (&value, skipped) {
@@ -368,11 +429,14 @@ impl<'a> Expander<'a> {
     }
 }
 
-/// Makes all of `path` but its last key exist, which is what `default` and `is defined` ask for.
-fn leave_undefined<'p>(path: &'p [String], variables: &mut IndexMap<&'p str, Node>, span: &Span) {
-    let empty = || Node::new_map(span, []);
-    let holders = path.get(1..path.len() - 1).unwrap_or_default();
-    let nested = holders.iter().rfold(empty(), |inner, key| empty().with(key, inner));
-    let root = variables.entry(&path[0]).or_insert_with(empty);
+fn is_excused(world: &dyn World, path: &[String]) -> bool {
+    matches!(path, [root, id, ..] if root == "steps" && world.excuses(id))
+}
+
+/// Merges `value` into `variables` at `path`, with the mappings on the way to it.
+fn insert_at<'p>(path: &'p [String], value: Node, variables: &mut IndexMap<&'p str, Node>) {
+    let empty = Node::new_map(&value.span, []);
+    let nested = path[1..].iter().rfold(value, |inner, key| empty.with(key, inner));
+    let root = variables.entry(&path[0]).or_insert(empty);
     *root = root.merged(&nested);
 }

@@ -1,4 +1,4 @@
-//! The error for a path that leads nowhere.
+//! The errors for a path that leads to no usable value.
 
 use indexmap::IndexMap;
 
@@ -53,4 +53,26 @@ pub fn missing(
             _ => "define it, or add `| default(...)`".into(),
         });
     Diagnostic::error(span, message).label(fix)
+}
+
+/// The error for a path that leads to or through a part of a result that is not data.
+pub fn not_data(
+    path: &[String],
+    variables: &IndexMap<&str, Node>,
+    span: &Span,
+) -> Option<Diagnostic> {
+    let mut node = variables.get(path[0].as_str())?;
+    for depth in 1..=path.len() {
+        if let Some(why) = node.why_not_data() {
+            let error = Diagnostic::error(
+                span,
+                format!("`{}` is not data: {why}", path[..depth].join(".")),
+            );
+            return Some(
+                error.label("have the step save it to a file, and return the file's path"),
+            );
+        }
+        node = node.child(path.get(depth)?)?;
+    }
+    None
 }

@@ -1,17 +1,28 @@
 //! `${{ expression }}`: finding it in text, evaluating it, and keeping its value text in a script.
 
+mod arithmetic;
+mod best;
 mod bridge;
+mod compare;
 mod expander;
+mod filters;
+mod interpreter;
 mod missing;
+mod number;
 mod places;
 mod references;
 mod shell;
+mod sorting;
 mod spelling;
+mod tally;
 mod template;
 mod world;
 
+pub use bridge::holds;
 pub use expander::Expander;
-pub use references::{mentions, refuse_secrets};
+pub use references::{mentions, paths_in, plain_references, refuse_secrets};
 pub use shell::{Script, Word};
-pub use template::{in_double_quotes, is_whole, literal, mark, place_of_value};
+pub use template::{
+    in_double_quotes, is_whole, literal, literal_parts, map_literal_text, mark, place_of_value,
+};
 pub use world::{Halt, Need, Root, World};

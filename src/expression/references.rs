@@ -147,6 +147,33 @@ pub fn mentions<'a>(node: &'a Node, root: &str) -> Option<&'a Span> {
     }
 }
 
+/// The paths that the expressions in `node` refer to.
+pub fn paths_in(node: &Node, paths: &mut Vec<Vec<String>>) {
+    match &node.kind {
+        Kind::Scalar(scalar) if node.is_template() => {
+            for piece in pieces(&scalar.text).unwrap_or_default() {
+                if let Piece::Expression(source) = piece {
+                    paths.extend(references(source).paths);
+                }
+            }
+        }
+        Kind::Scalar(_) => {}
+        Kind::List(items) => items.iter().for_each(|item| paths_in(item, paths)),
+        Kind::Map(entries) => entries.iter().for_each(|entry| paths_in(&entry.value, paths)),
+    }
+}
+
+/// The paths whose values go into `template` unchanged.
+pub fn plain_references(template: &Node) -> Vec<Vec<String>> {
+    let pieces =
+        template.text().filter(|_| template.is_template()).and_then(pieces).unwrap_or_default();
+    let plain = pieces.into_iter().filter_map(|piece| match piece {
+        Piece::Expression(source) => Some(references(source)).filter(|found| found.is_path),
+        Piece::Text(_) => None,
+    });
+    plain.flat_map(|found| found.paths).collect()
+}
+
 /// For `node`, which is part of `holder`, a layer that all steps get.
 pub fn refuse_secrets(node: &Node, holder: &str, problems: &mut Diagnostics) {
     if let Some(span) = mentions(node, "secrets") {

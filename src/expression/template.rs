@@ -60,13 +60,27 @@ pub fn literal(text: &str) -> String {
     text.replace(OPEN, ESCAPED)
 }
 
-/// A template as one word of a script.
-pub fn in_double_quotes(template: &str) -> String {
-    let quoted = pieces(template).unwrap_or_default().into_iter().map(|piece| match piece {
-        Piece::Text(text) => literal(&text.replace('"', "\\\"")),
+/// The text of `template` that stands outside its expressions.
+pub fn literal_parts(template: &str) -> impl Iterator<Item = &str> {
+    pieces(template).unwrap_or_default().into_iter().filter_map(|piece| match piece {
+        Piece::Text(text) => Some(text),
+        Piece::Expression(_) => None,
+    })
+}
+
+/// `template` with `change` made to the text outside its expressions.
+pub fn map_literal_text(template: &str, mut change: impl FnMut(&str) -> String) -> String {
+    let changed = pieces(template).unwrap_or_default().into_iter().map(|piece| match piece {
+        Piece::Text(OPEN) => ESCAPED.into(),
+        Piece::Text(text) => change(text),
         Piece::Expression(source) => format!("{OPEN} {source} }}}}"),
     });
-    format!("\"{}\"", quoted.collect::<String>())
+    changed.collect()
+}
+
+/// A template as one word of a script.
+pub fn in_double_quotes(template: &str) -> String {
+    format!("\"{}\"", map_literal_text(template, |text| text.replace('"', "\\\"")))
 }
 
 /// Where the expression `source` stands in a template of several lines.

@@ -45,6 +45,14 @@ pub trait World {
     fn provided_names(&self, root: Root) -> Vec<String>;
     /// What an expression's error leads to. A check keeps it, and goes on to find more.
     fn failed(&self, error: Diagnostic) -> Halt;
+
+    /// Whether the step `id` made no whole result, and what is missing of it counts as null.
+    fn excuses(&self, _id: &str) -> bool {
+        false
+    }
+
+    /// Called each time that an expression has a warning, so the same one may come again.
+    fn warn(&self, _warning: String, _span: &Span) {}
 }
 
 impl<T: Into<Diagnostic>> From<T> for Halt {

@@ -1,6 +1,6 @@
 use std::collections::BTreeMap;
 
-use playbook_wire::Returned;
+use playbook_wire::Value;
 use serde::{Deserialize, Serialize};
 
 use super::{Fingerprint, Imports};
@@ -23,26 +23,39 @@ pub struct Entry {
     /// A YAML mapping of `data` or of `not_data`. JSON would lose types.
     #[serde(skip_serializing_if = "String::is_empty")]
     result: String,
+    /// The parts of `data` that are null since they are not data: the positions that lead to each, and why.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    parts_not_data: Vec<(Vec<usize>, String)>,
 }
 
 impl Entry {
-    pub fn set_result(&mut self, returned: &Returned, span: &Span) {
-        let pair = match returned {
-            Returned::Data(playbook_wire::Value::Null) => return,
-            Returned::Data(value) => Pair::named("data", Node::from_value(span, value)),
-            Returned::NotData(why) => Pair::named("not_data", Node::new_text(span, why)),
+    pub fn set_result(&mut self, result: &Value, span: &Span) {
+        let pair = match result {
+            Value::Null => return,
+            Value::NotData(why) => Pair::named("not_data", Node::new_text(span, why)),
+            data => {
+                let parts = data.parts_not_data().into_iter();
+                self.parts_not_data = parts.map(|(path, why)| (path, why.into())).collect();
+                Pair::named("data", Node::from_value(span, data))
+            }
         };
         self.result = Writer::new(false).mapping([pair].iter()).0;
     }
 
     /// `None` if it cannot be read back.
-    pub fn result(&self) -> Option<Returned> {
+    pub fn result(&self) -> Option<Value> {
         let mut problems = Diagnostics::default();
         let root = yaml::parse(&Source::named("journal", &self.result), &mut problems)
             .filter(|_| problems.fault().is_none())?;
-        Some(match (root.get("data"), root.get_text("not_data")) {
-            (_, Some(why)) => Returned::NotData(why.into()),
-            (data, None) => data.map_or(Returned::NOTHING, |data| Returned::Data(data.to_value())),
-        })
+        if let Some(why) = root.get_text("not_data") {
+            return Some(Value::NotData(why.into()));
+        }
+        let mut result = root.get("data").map_or(Value::Null, Node::to_value);
+        for (path, why) in &self.parts_not_data {
+            let part =
+                path.iter().try_fold(&mut result, |outer, position| outer.child_mut(*position))?;
+            *part = Value::NotData(why.clone());
+        }
+        Some(result)
     }
 }

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fs, io};
 
-use playbook_wire::Function;
+use playbook_wire::{Function, Module};
 
 use super::fingerprint::file_digest;
 use super::known::{Short, is_trusted, looks, settled_for};
@@ -22,18 +22,14 @@ const IMPLIED: [&str; 2] = ["__init__", "index"];
 const MAX_DEPTH: usize = 8;
 
 /// `reported` is what the Python runner saw. `began` is when the step did.
-pub fn record(
-    function: &Function,
-    reported: Option<&[(usize, PathBuf)]>,
-    began: SystemTime,
-) -> Imports {
+pub fn record(function: &Function, reported: Option<&[Module]>, began: SystemTime) -> Imports {
     let roots: Vec<_> = function.roots(Path::new("")).collect();
     let mut files = mentioned(&function.source, &roots);
     files.extend(
         reported
             .into_iter()
             .flatten()
-            .filter_map(|(root, path)| Some(roots.get(*root)?.join(path))),
+            .filter_map(|module| Some(roots.get(module.root)?.join(&module.path))),
     );
     let digest = |file: &Path| {
         let digest = file_digest(file);
@@ -68,7 +64,7 @@ pub fn changed(imports: &Imports) -> Option<&str> {
 
 /// The files of the same language whose names occur in `source`, and so on in those. That finds
 /// `require`, `source` and `import` alike, also where only a child process gets to them.
-fn mentioned(source: &Path, roots: &[PathBuf]) -> BTreeSet<PathBuf> {
+pub fn mentioned(source: &Path, roots: &[PathBuf]) -> BTreeSet<PathBuf> {
     let (mut files, mut words) = (BTreeSet::new(), HashSet::from(IMPLIED.map(String::from)));
     let mut fresh = vec![source.to_owned()];
     while !fresh.is_empty() {

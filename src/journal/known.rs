@@ -15,7 +15,7 @@ use nix::sys::statfs::{self, FsType, fstatfs};
 use playbook_wire::Digest;
 
 use super::fingerprint::{digest_of_contents, first_half};
-use crate::lock::{Openers, is_open_elsewhere};
+use crate::lock::is_written_elsewhere;
 
 const HEADER: &[u8] = b"playbook digests 1\n";
 
@@ -122,8 +122,7 @@ pub fn settled_for(metadata: &Metadata) -> Option<Duration> {
 /// Whether any change from now on will show in its times.
 fn is_at_rest(file: &File, metadata: &Metadata) -> bool {
     let Some(age) = settled_for(metadata) else { return false };
-    is_trusted(file)
-        && is_open_elsewhere(file, Openers::Writers).map_or(age > WRITE_BACK, |is_open| !is_open)
+    is_trusted(file) && is_written_elsewhere(file).map_or(age > WRITE_BACK, |is_open| !is_open)
 }
 
 pub fn is_trusted(file: &File) -> bool {

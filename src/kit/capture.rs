@@ -19,9 +19,6 @@ impl Capture {
 impl Observer for Capture {
     fn note(&self, note: Note) {
         match note {
-            Note::Spooled(run, stream, spool) => {
-                self.note(Note::Output(run, stream, spool.into_bytes()));
-            }
             Note::Output(_, _, bytes) => self.0.borrow_mut().extend(bytes),
             Note::Log(_, _, message) => self.0.borrow_mut().extend(message.bytes().chain(*b"\n")),
             _ => {}

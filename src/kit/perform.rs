@@ -102,13 +102,14 @@ impl Performer<'_> {
     async fn plan(&self, root: &Node) -> Result<Plan, Diagnostic> {
         let (mut problems, overrides) = (Diagnostics::default(), Overrides::default());
         let path = self.case.node.span.source.name.clone();
-        let root = Composer::new(&overrides, &mut problems).compose(root, &[]).await;
+        let (root, composition) = Composer::new(&overrides, &mut problems).compose(root, &[]).await;
         let lock = LockFile::beside(path.as_ref(), &[]);
         let loaded = load::playbook(&root, self.policy, &lock, &mut problems).await;
         let manner = Manner { unrecorded: true, ..Manner::default() };
         let request = Request {
             path,
             overrides,
+            composition,
             selection: Selection::default(),
             manner,
             policy: Arc::clone(self.policy),

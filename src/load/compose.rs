@@ -6,12 +6,13 @@ use std::path::PathBuf;
 
 use playbook_wire::{Failure, Fault};
 
+use super::clashes::Clash;
 use super::scope::{BeforeTheRun, Scope};
 use crate::context::{Context, Overrides};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
 use crate::expression::{self, Halt};
 use crate::folders::{expand_home, resolve};
-use crate::spec::{self, Playbook, overlay};
+use crate::spec::{self, Playbook, dollars, indentation, overlay};
 use crate::yaml::{self, Entry, Node};
 
 const MAX_DEPTH: usize = 64;
@@ -24,14 +25,27 @@ pub struct Composer<'a> {
     problems: &'a mut Diagnostics,
     /// A file that two others include counts once.
     seen: HashSet<PathBuf>,
+    composition: Composition,
+}
+
+/// What composing has learned, and the plan needs to find keys that nothing reads.
+#[derive(Default)]
+pub struct Composition {
+    /// The paths that expressions refer to outside the steps, or in keys that are filled in early.
+    pub references: Vec<Vec<String>>,
+    /// The top level's own keys, without those under `vars`.
+    pub loose: Vec<Entry>,
+    /// The context of the profiles, chosen or not.
+    pub of_profiles: Vec<Entry>,
+    pub clashes: Vec<Clash>,
 }
 
 impl<'a> Composer<'a> {
     pub fn new(overrides: &'a Overrides, problems: &'a mut Diagnostics) -> Self {
-        Self { overrides, problems, seen: HashSet::new() }
+        Self { overrides, problems, seen: HashSet::new(), composition: Composition::default() }
     }
 
-    pub async fn compose(mut self, root: &Node, profiles: &[String]) -> Node {
+    pub async fn compose(mut self, root: &Node, profiles: &[String]) -> (Node, Composition) {
         let own = (resolve(root.span.source.name.as_ref()), root.span.clone());
         let mut root = self.with_includes(root, &mut vec![own]).await;
         for profile in root.get_entries("profiles") {
@@ -44,15 +58,30 @@ impl<'a> Composer<'a> {
                 None => self.problems.push(no_profile(name, &root)),
             }
         }
-        self.fill_early_keys(root).await
+        dollars::check(&root, self.problems);
+        let composition = &mut self.composition;
+        composition.clashes.retain(|clash| clash.stands_in(&root));
+        composition.loose = root.entries().to_vec();
+        for profile in root.get_entries("profiles") {
+            composition
+                .of_profiles
+                .extend(context_of(&profile.value, &Context::default()).entries().cloned());
+        }
+        expression::paths_in(
+            &root.without(&["steps", "finally", "hooks"]),
+            &mut composition.references,
+        );
+        (self.fill_early_keys(root).await, self.composition)
     }
 
     /// `chain` holds the files that led here, each with the line that includes it.
     async fn with_includes(&mut self, file: &Node, chain: &mut Vec<(PathBuf, Span)>) -> Node {
+        indentation::check(file, self.problems);
         let file = expression::mark(file, self.problems);
         let Some(list) = file.get("include") else { return file };
         let list = self.fill(list, &context_of(&file, &Context::default())).await;
         let mut beneath = Node::new_map(&file.span, []);
+        let mut siblings = Vec::new();
         for (text, span) in list
             .one_or_many()
             .iter()
@@ -87,6 +116,10 @@ impl<'a> Composer<'a> {
                 let included = Box::pin(self.with_includes(&included, chain)).await;
                 chain.pop();
                 beneath = overlay::include(&beneath, &included);
+                self.composition
+                    .clashes
+                    .extend(siblings.iter().flat_map(|earlier| Clash::between(earlier, &included)));
+                siblings.push(included);
             }
         }
         overlay::include(&beneath, &file)
@@ -220,9 +253,10 @@ impl<'a> Composer<'a> {
         if !node.has_templates() {
             return node.clone();
         }
+        expression::paths_in(node, &mut self.composition.references);
         let mut context = context.clone();
         // A setting that does not fit is reported for the step that it does not fit.
-        let _ = self.overrides.apply(&mut context);
+        let _ = self.overrides.apply(&mut context, &[]);
         match Scope::new(&context, &BeforeTheRun).settle(|expander| expander.expand(node)).await {
             Ok(filled) => filled,
             Err(halt) => {

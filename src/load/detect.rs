@@ -71,10 +71,16 @@ impl Detectors {
     }
 }
 
-/// Also one step that lacks its dash, so that its author is told of that.
+/// A mapping of steps is Buildrunner's only if a step has one of its keys in the form that it takes.
+/// Any other is a playbook with a mistake, whose author is told of that.
 fn are_ours(steps: &Node) -> bool {
-    let is_deed = |key| steps.get(key).is_some_and(|deed| !deed.is_map());
-    !steps.is_map() || is_deed("run") || is_deed("action")
+    let is_buildrunners = |step: &Node| {
+        ["run", "remote"].iter().any(|key| step.get(key).is_some_and(Node::is_map))
+            || ["build", "push", "commit", "pypi-push", "depends"]
+                .iter()
+                .any(|key| step.entry(key).is_some())
+    };
+    !steps.entries().iter().any(|step| is_buildrunners(&step.value))
 }
 
 #[cfg(test)]
@@ -103,7 +109,8 @@ mod tests {
         assert_eq!(detectors().by_name("a.yaml").unwrap(), Some("a"));
         assert_eq!(detectors().by_name("ba.yml").unwrap(), None);
         assert_eq!(by_keys("{params: , x: 1}"), Ok(Some("a")));
-        assert_eq!(by_keys("steps: {one: {}}"), Ok(Some("b")));
+        assert_eq!(by_keys("steps: {one: {run: {image: a}}}"), Ok(Some("b")));
+        assert_eq!(by_keys("steps: {one: {run: a}}"), Ok(None));
         assert_eq!(by_keys("{steps: [], build: 1}"), Ok(None));
         assert_eq!(by_keys("steps: {name: a, run: b}"), Ok(None));
     }

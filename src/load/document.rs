@@ -9,6 +9,7 @@ use super::detect::Detectors;
 use super::import::import;
 use crate::diagnostic::Diagnostics;
 use crate::policy::Policy;
+use crate::spec::foreign;
 use crate::yaml::{self, Node};
 
 /// A file, and how the user says to read it.
@@ -56,6 +57,10 @@ impl Origin<'_> {
         }
         let mut own = Diagnostics::default();
         let root = yaml::parse(&source, &mut own);
+        if let Some(error) = root.as_ref().and_then(foreign::file) {
+            problems.push(error);
+            return None;
+        }
         let detected = match &root {
             Some(root) if own.fault().is_none() => detectors.by_keys(root),
             _ => detectors.by_lines(&source.text).and_then(|found| match (found, &root) {

@@ -15,7 +15,7 @@ use crate::context::json;
 use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span, escape_controls, shorten};
 use crate::plugin::bundled::{self, Bundled};
 use crate::policy::Policy;
-use crate::spec::{PluginDeclaration, PluginSource};
+use crate::spec::{PluginDeclaration, PluginSource, dollars};
 use crate::yaml::{Entry, Kind, Node};
 
 const MAX_WARNING: usize = 1000;
@@ -157,7 +157,11 @@ fn understand(
         (Some(playbook), None) => {
             let playbook = json::parse(playbook.get()).map_err(anyhow::Error::msg)?;
             Ok(Read::Playbook(Document {
-                root: locate(&playbook, source, &answer.lines.unwrap_or_default()),
+                root: dollars::escape(&locate(
+                    &playbook,
+                    source,
+                    &answer.lines.unwrap_or_default(),
+                )),
                 imported: true,
                 variables: answer.variables.unwrap_or_default(),
                 step_exit: match answer.pass_exit_code {

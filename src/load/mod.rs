@@ -1,5 +1,6 @@
 //! From a path to a playbook whose every action is known to exist.
 
+mod clashes;
 mod compose;
 mod detect;
 mod document;
@@ -10,6 +11,7 @@ mod lock_file;
 mod markers;
 mod outline;
 mod plugins;
+mod reads;
 mod scope;
 mod whitelist;
 
@@ -18,10 +20,12 @@ use std::sync::Arc;
 
 use playbook_wire::Action;
 
-pub use compose::Composer;
+pub use clashes::Place as ClashPlace;
+pub use compose::{Composer, Composition};
 pub use document::{Document, Origin, Read, StepExit};
 pub use lock_file::{LockFile, Pins};
 pub use plugins::Declared;
+pub use reads::Reads;
 pub use scope::{BeforeTheRun, History, Scope};
 
 use self::plugins::Plugins;

@@ -20,6 +20,14 @@ pub trait History {
     fn failed(&self, error: Diagnostic) -> Halt {
         error.into()
     }
+
+    /// As in `World`.
+    fn excuses(&self, _id: &str) -> bool {
+        false
+    }
+
+    /// As in `World`.
+    fn warn(&self, _warning: String, _span: &Span) {}
 }
 
 pub struct Scope<'a, H> {
@@ -93,6 +101,14 @@ impl<H: History> World for Scope<'_, H> {
 
     fn failed(&self, error: Diagnostic) -> Halt {
         self.history.failed(error)
+    }
+
+    fn excuses(&self, id: &str) -> bool {
+        self.history.excuses(id)
+    }
+
+    fn warn(&self, warning: String, span: &Span) {
+        self.history.warn(warning, span);
     }
 }
 

@@ -148,7 +148,12 @@ impl File {
 
     fn callee(&self, entry: &Whitelisted, name: &str) -> Callee {
         let sys_path = entry.sys_path.iter().map(|path| resolve(path)).collect();
-        let function = Function { source: self.path.clone(), name: name.into(), sys_path };
+        let function = Function {
+            source: self.path.clone(),
+            name: name.into(),
+            sys_path,
+            shares_worker: false,
+        };
         Callee {
             label: format!("{name}@{}", entry.name),
             plugin: self.runner.as_ref().map(|(runner, _)| Arc::clone(runner)),

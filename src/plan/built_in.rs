@@ -7,7 +7,7 @@ use playbook_wire::{Action, Change, Contents, Delivery, Digest, FileEdit};
 use super::{Logging, Occasion, Task};
 use crate::context::Context;
 use crate::diagnostic::{Diagnostic, Diagnostics};
-use crate::expression::{self, Halt};
+use crate::expression::{self, Expander, Halt};
 use crate::folders::expand_home;
 use crate::load::History;
 use crate::mask;
@@ -62,6 +62,7 @@ impl<H: History> Occasion<'_, H> {
         name: &str,
         parameters: &Node,
         context: &Context,
+        expander: &mut Expander,
     ) -> Result<Task, Halt> {
         let span = self.step.span();
         let get = |key: &str| match context
@@ -136,11 +137,9 @@ impl<H: History> Occasion<'_, H> {
                 }) {
                     return Err(wrong(resources, "resource: {NAME: [VALUE, ...]}"));
                 }
-                let grid = Grid::new(
-                    axes.items().iter().flat_map(Node::entries),
-                    |name| self.plan.overrides.chosen(name),
-                    &axes.span,
-                )?;
+                let entries: Vec<_> =
+                    axes.items().iter().flat_map(Node::entries).cloned().collect();
+                let grid = self.grid(&entries, &axes.span, expander)?;
                 Ok(Task::Fork(Fork {
                     grid,
                     resources: resources.map_or(&[][..], Node::entries).to_vec(),

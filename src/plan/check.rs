@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use playbook_wire::{Action, Failure, Route};
 
-use super::{Occasion, Placement, Plan, Prepared, Role, Step, Task};
+use super::{Fork, Occasion, Outputs, Placement, Plan, Prepared, Role, Step, Task};
 use crate::context::Layer;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
 use crate::expression::{Halt, Root};
@@ -65,12 +65,34 @@ impl History for Foresight<'_> {
 /// What the steps so far make of those to come.
 #[derive(Default)]
 struct Outlook {
-    state: Vec<Arc<Layer>>,
+    /// The first branches of the forks so far. With no fork, there is one.
+    forks: Vec<Branch>,
     unsettled: bool,
     /// How many times each later step runs, and how many runs there are so far.
     branches: usize,
     runs: usize,
     has_containers: bool,
+}
+
+#[derive(Clone, Default)]
+struct Branch {
+    state: Vec<Arc<Layer>>,
+    labels: Vec<Entry>,
+}
+
+impl Branch {
+    /// The branch that `fork` makes of this one, for the combination with that index.
+    fn forked(&self, fork: &Fork, index: usize) -> Self {
+        let own = fork.grid.combination(index);
+        let labels = [&self.labels[..], &own].concat();
+        let lent = fork.resources.iter().map(|pool| {
+            let values = pool.value.items();
+            Entry { key: pool.key.clone(), value: values[index % values.len()].clone() }
+        });
+        let uuid = super::own_entry("fork_uuid", &Fork::uuid(&labels));
+        let layer = Layer::own(&own.into_iter().chain(lent).chain([uuid]).collect::<Vec<_>>());
+        Self { state: [&self.state[..], &[layer]].concat(), labels }
+    }
 }
 
 impl Plan {
@@ -80,6 +102,7 @@ impl Plan {
                 || self.steps.iter().any(|step| step.defines(name))
         };
         self.overrides.check_names(is_variable, problems);
+        self.check_unread(problems);
         let flag = match self.manner.placement {
             Placement::AsWritten => None,
             Placement::NoDocker => Some("--no-docker"),
@@ -89,10 +112,13 @@ impl Plan {
             return problems
                 .push(Failure { hints: vec!["leave the flag out".into()], ..breach.into() });
         }
-        let mut outlook = Outlook { branches: 1, ..Outlook::default() };
+        let mut outlook =
+            Outlook { branches: 1, forks: vec![Branch::default()], ..Outlook::default() };
         for step in self.steps.iter().filter(|step| step.role == Role::Runs) {
             if step.number > self.finally {
                 outlook.branches = 1;
+                outlook.forks.truncate(1);
+                outlook.forks[0].labels.clear();
             }
             let history = Foresight { plan: self, step, errors: RefCell::default() };
             let checked = self.check_step(&history, &mut outlook, problems).await;
@@ -126,50 +152,65 @@ impl Plan {
         problems: &mut Diagnostics,
     ) -> Result<(), Halt> {
         let step = history.step;
-        let mut occasion = Occasion {
-            plan: self,
-            step,
-            layers: outlook.state.clone(),
-            history,
-            unsettled: outlook.unsettled,
-            transforms: false,
-        };
-        let grid = match occasion.matrix().await {
-            Err(Halt::Unknown) => {
-                occasion.unsettled = true;
-                Grid::default()
-            }
-            grid => grid?,
-        };
-        outlook.runs = outlook.runs.saturating_add(grid.len().saturating_mul(outlook.branches));
-        for index in 0..grid.len().clamp(1, MAX_CHECKED_RUNS) {
-            occasion.layers =
-                [&[Layer::own(&grid.combination(index))], &outlook.state[..]].concat();
-            let Some(prepared) = occasion.prepare().await? else { continue };
-            self.check_permission(step, &prepared, problems);
-            outlook.has_containers |=
-                step.loaded.is_delivery() || self.container(step, &prepared.details).is_some();
-            match &prepared.task {
-                Some(Task::Fork(fork)) => {
-                    let lent = fork.resources.iter().map(|pool| Entry {
-                        key: pool.key.clone(),
-                        value: pool.value.items()[0].clone(),
-                    });
-                    let own =
-                        [super::own_entry("fork_uuid", "00000000-0000-8000-8000-000000000000")];
-                    outlook.state.push(Layer::own(
-                        &fork
-                            .grid
-                            .combination(0)
-                            .into_iter()
-                            .chain(lent)
-                            .chain(own)
-                            .collect::<Vec<_>>(),
-                    ));
-                    outlook.branches = outlook.branches.saturating_mul(fork.grid.len());
+        // Most mistakes are the same in every branch, so the first stands for all.
+        let differs = step.is_fork() || step.details().node.get("generates").is_some();
+        let branches = outlook.forks[..if differs { outlook.forks.len() } else { 1 }].to_vec();
+        let (mut outputs, mut forks, mut checked) = (Outputs::default(), Vec::new(), 0);
+        for (number, branch) in branches.iter().enumerate() {
+            let mut occasion = Occasion {
+                plan: self,
+                step,
+                layers: branch.state.clone(),
+                labels: branch.labels.clone(),
+                history,
+                unsettled: outlook.unsettled,
+                transforms: false,
+            };
+            let grid = match occasion.matrix().await {
+                Err(Halt::Unknown) => {
+                    occasion.unsettled = true;
+                    Grid::default()
                 }
-                _ => outlook.unsettled |= step.sets_state(),
+                grid => grid?,
+            };
+            if number == 0 {
+                outlook.runs =
+                    outlook.runs.saturating_add(grid.len().saturating_mul(outlook.branches));
             }
+            // A matrix that is empty has no values for the expressions that name its axes.
+            occasion.unsettled |= grid.len() == 0;
+            for index in 0..grid.len().max(1).min(MAX_CHECKED_RUNS - checked) {
+                checked += 1;
+                let own = grid.combination(index);
+                occasion.layers = [&[Layer::own(&own)], &branch.state[..]].concat();
+                occasion.labels = [&branch.labels[..], &own].concat();
+                let Some(prepared) = occasion.prepare().await? else { continue };
+                self.check_permission(step, &prepared, problems);
+                outlook.has_containers |=
+                    step.loaded.is_delivery() || self.container(step, &prepared.details).is_some();
+                if prepared.is_certain {
+                    let at = prepared
+                        .details
+                        .node
+                        .get("generates")
+                        .map_or(step.span(), |paths| &paths.span);
+                    outputs
+                        .claim(&prepared.details.generates, &occasion.labels)
+                        .map_err(|clash| Diagnostic::from(clash).at(at))?;
+                }
+                if let Some(Task::Fork(fork)) = &prepared.task {
+                    let count = fork.grid.len().max(1).min(MAX_CHECKED_RUNS - forks.len());
+                    forks.extend((0..count).map(|index| branch.forked(fork, index)));
+                    if number == 0 {
+                        outlook.branches = outlook.branches.saturating_mul(fork.grid.len());
+                    }
+                } else {
+                    outlook.unsettled |= step.sets_state();
+                }
+            }
+        }
+        if !forks.is_empty() {
+            outlook.forks = forks;
         }
         Ok(())
     }

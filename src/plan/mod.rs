@@ -3,12 +3,15 @@
 mod built_in;
 mod check;
 mod graph;
+mod matrix;
+mod outputs;
 mod prepare;
 mod prepared;
 mod script;
 mod selection;
 mod step;
 mod transform;
+mod unread;
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
@@ -17,6 +20,7 @@ use std::sync::Arc;
 use playbook_wire::{Container, Plugin, Remote, Slurm};
 
 pub use built_in::Fork;
+pub use outputs::{Outputs, plain_paths};
 pub use prepare::Occasion;
 pub use prepared::{Logging, Prepared, Task};
 pub use selection::{Role, Selection};
@@ -24,7 +28,7 @@ pub use step::Step;
 
 use crate::context::{Context, Layer, Overrides};
 use crate::diagnostic::{Diagnostics, Source, Span};
-use crate::load::{Declared, Loaded};
+use crate::load::{Composition, Declared, Loaded};
 use crate::policy::Policy;
 use crate::spec::{Details, Secret};
 use crate::yaml::{Entry, Node};
@@ -46,6 +50,7 @@ pub struct Plan {
     /// The top level as if `path` were the bare file name, where it is not.
     top_by_name: Option<Arc<Layer>>,
     overrides: Overrides,
+    composition: Composition,
 }
 
 /// What the command line changes about how steps run.
@@ -78,6 +83,7 @@ pub enum Placement {
 pub struct Request {
     pub path: String,
     pub overrides: Overrides,
+    pub composition: Composition,
     pub selection: Selection,
     pub manner: Manner,
     pub policy: Arc<Policy>,
@@ -86,7 +92,7 @@ pub struct Request {
 impl Plan {
     /// It is fit to run only if it adds no errors.
     pub async fn new(loaded: Loaded, request: Request, problems: &mut Diagnostics) -> Self {
-        let Request { path, overrides, selection, manner, policy } = request;
+        let Request { path, overrides, composition, selection, manner, policy } = request;
         let mut top = Context::default();
         let layer =
             |path| Layer::shared(&[&[own_entry("playbook", path)], &loaded.context[..]].concat());
@@ -113,6 +119,7 @@ impl Plan {
             top,
             top_by_name,
             overrides,
+            composition,
         };
         // With a step missing, the graph would have errors that are not the user's.
         if loaded.is_whole {
@@ -163,7 +170,7 @@ impl Plan {
         problems: &mut Diagnostics,
     ) {
         let mut context = self.top.clone();
-        let _ = self.overrides.apply(&mut context);
+        let _ = self.overrides.apply(&mut context, &[]);
         let scope = crate::load::Scope::new(&context, &crate::load::BeforeTheRun);
         for declared in declared {
             match scope.settle(|expander| declared.configured(expander)).await {

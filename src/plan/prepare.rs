@@ -3,16 +3,16 @@
 
 use std::sync::Arc;
 
-use playbook_wire::{Action, Value};
+use playbook_wire::Action;
 
 use super::script::script;
 use super::{Placement, Plan, Prepared, Step, Task, built_in, own_entry};
 use crate::context::{Context, Layer};
 use crate::diagnostic::{Diagnostic, Diagnostics};
-use crate::expression::{Expander, Halt};
+use crate::expression::{Expander, Halt, holds};
 use crate::load::{Deed, History, Scope};
-use crate::spec::{self, Details, Grid};
-use crate::yaml::{Entry, Key, Node, Type};
+use crate::spec::{self, Details};
+use crate::yaml::{Entry, Key, Node};
 
 /// One run of a step.
 pub struct Occasion<'a, H> {
@@ -20,6 +20,8 @@ pub struct Occasion<'a, H> {
     pub step: &'a Step,
     /// Its matrix values, and then the state from `sys_vars` and `sys_fork`.
     pub layers: Vec<Arc<Layer>>,
+    /// The values from forks and from its matrix, by which its results are labelled.
+    pub labels: Vec<Entry>,
     pub history: &'a H,
     /// Whether there is state that cannot be known yet.
     pub unsettled: bool,
@@ -28,36 +30,6 @@ pub struct Occasion<'a, H> {
 }
 
 impl<H: History> Occasion<'_, H> {
-    /// An axis whose values cannot be known yet has one, which is its template.
-    pub async fn matrix(&self) -> Result<Grid, Halt> {
-        let Some(written) = &self.step.loaded.spec.matrix else { return Ok(Grid::default()) };
-        let context = self.layered(None)?;
-        let matrix = self.scope(&context).settle(|expander| public(expander, written)).await?;
-        if matrix.is_template() {
-            return Err(Halt::Unknown);
-        }
-        if !matrix.is_map() {
-            return Err(Diagnostic::error(
-                &written.span,
-                format!("`matrix` must be a mapping, not {}", matrix.describe()),
-            )
-            .into());
-        }
-        if let Some(empty) = written
-            .entries()
-            .iter()
-            .find(|axis| axis.value.is_list() && axis.value.items().is_empty())
-        {
-            return Err(Diagnostic::error(
-                &empty.value.span,
-                "with an empty axis, the step would never run",
-            )
-            .label("add a value, or use `when`")
-            .into());
-        }
-        Ok(Grid::new(matrix.entries(), |name| self.plan.overrides.chosen(name), &written.span)?)
-    }
-
     /// `None` if its `when` does not hold.
     pub async fn prepare(&self) -> Result<Option<Prepared>, Halt> {
         let mut docker = self
@@ -85,6 +57,7 @@ impl<H: History> Occasion<'_, H> {
         if self.transforms && !self.step.loaded.transformers.is_empty() {
             Box::pin(self.transform(&mut context)).await?;
         }
+        self.check_labels(&context)?;
         let mut scope = self.scope(&context);
         scope.unsettled |= docker.as_ref().is_some_and(Node::is_template)
             || !self.transforms && !self.step.loaded.transformers.is_empty();
@@ -95,11 +68,16 @@ impl<H: History> Occasion<'_, H> {
         Scope { unsettled: self.unsettled, ..Scope::new(context, self.history) }
     }
 
-    fn layered(&self, docker: Option<&Node>) -> Result<Context, Diagnostic> {
+    pub(super) fn below_overrides(&self) -> Context {
         let mut context = self.plan.top.clone();
         for layer in [&self.step.context].into_iter().chain(&self.layers) {
             context.push(layer);
         }
+        context
+    }
+
+    fn layered(&self, docker: Option<&Node>) -> Result<Context, Diagnostic> {
+        let mut context = self.below_overrides();
         if let Some(docker) = docker {
             context.push_own(
                 &["arg-resume", "docker-step"]
@@ -107,28 +85,16 @@ impl<H: History> Occasion<'_, H> {
             );
             context.push_own(&self.step.loaded.spec.settings.container_context(docker));
         }
-        self.plan.overrides.apply(&mut context)?;
+        self.plan.overrides.apply(&mut context, &self.labels)?;
         Ok(context)
     }
 
     fn fill(&self, expander: &mut Expander, raw: &Context) -> Result<Option<Prepared>, Halt> {
         let when =
-            self.step.loaded.spec.when.as_ref().map(|when| expander.expand(when)).transpose()?;
+            self.step.loaded.spec.when.as_ref().map(|when| expander.condition(when)).transpose()?;
         let is_shell = self.plan.manner.shell && !self.step.sets_state();
         if when.as_ref().is_some_and(|when| !holds(when)) && !is_shell {
             return Ok(None);
-        }
-        if let Some(word) = when
-            .as_ref()
-            .filter(|when| self.transforms && when.scalar_type() == Some(Type::Text))
-            .and_then(Node::text)
-            .filter(|word| word.eq_ignore_ascii_case("false") || *word == "0")
-        {
-            tracing::warn!(
-                "The `when` of step {} is the text `{word}`, \
-                 which holds as all text does: compare it with `==`",
-                self.step.number
-            );
         }
         let (mut filled, mut left_out) = (Vec::new(), Vec::new());
         for entry in raw.templated() {
@@ -173,19 +139,20 @@ impl<H: History> Occasion<'_, H> {
                         raw.get(&key).map(|entry| public(expander, &entry.value)).transpose()?;
                     }
                 }
-                self.built_in(name, &expander.expand(parameters)?, &context)
+                self.built_in(name, &expander.expand(parameters)?, &context, expander)
             }
         };
         let task = match task {
             Err(Halt::Unknown) => None,
             task => Some(task?),
         };
+        let is_certain = !when.is_some_and(|when| when.is_template());
         let is_known = task.is_some()
             && details_known
             && secrets_known
-            && !when.is_some_and(|when| when.is_template())
+            && is_certain
             && !filled.iter().any(|entry| entry.value.has_templates());
-        Ok(Some(Prepared { context, details, task, values, is_known }))
+        Ok(Some(Prepared { context, details, task, values, is_known, is_certain }))
     }
 
     /// Whether other steps have, or may get, a variable that this one lacks. A top-level value that
@@ -266,15 +233,4 @@ pub(super) fn public(expander: &mut Expander, node: &Node) -> Result<Node, Halt>
             .into());
     }
     Ok(filled)
-}
-
-/// As in Jinja. What cannot be known yet may hold.
-fn holds(condition: &Node) -> bool {
-    match condition.to_value() {
-        Value::Null | Value::Bool(false) | Value::Int(0) | Value::Float(0.0) => false,
-        Value::Text(text) => !text.is_empty(),
-        Value::List(items) => !items.is_empty(),
-        Value::Map(entries) => !entries.is_empty(),
-        _ => true,
-    }
 }

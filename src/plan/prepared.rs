@@ -20,6 +20,8 @@ pub struct Prepared {
     pub(super) values: Vec<(String, String)>,
     /// False only ahead of the run.
     pub is_known: bool,
+    /// Whether its `when` is known to hold. That too is false only ahead of the run.
+    pub(super) is_certain: bool,
 }
 
 #[allow(clippy::large_enum_variant, reason = "nearly every task is a job")]
@@ -113,9 +115,13 @@ impl Prepared {
                 commit.image
             )));
         }
+        let mut action = action.clone();
+        if let Action::Python(function) = &mut action {
+            function.shares_worker = details.shares_worker;
+        }
         Ok(Job {
             keep,
-            action: action.clone(),
+            action,
             context: self.context.to_wire()?,
             environment: Environment {
                 variables: details.env.iter().cloned().chain(values).collect(),

@@ -1,17 +1,12 @@
 //! Makes a step's `run` into a script or a command, in which values stay text.
 
-use std::path::Path;
-
 use playbook_wire::Action;
 
 use super::prepare::public;
 use crate::diagnostic::Diagnostic;
 use crate::expression::{Expander, Halt, Script, Word, place_of_value};
-use crate::spec::Details;
+use crate::spec::{Details, is_shell};
 use crate::yaml::Node;
-
-/// Those whose quoting is the one that values are given.
-const SHELLS: [&str; 7] = ["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"];
 
 pub(super) fn script(
     run: &Node,
@@ -42,10 +37,7 @@ pub(super) fn script(
         };
     }
     let words = expander.words(run)?;
-    let is_shell = |word: &String| {
-        Path::new(word).file_name().is_some_and(|name| SHELLS.iter().any(|shell| name == *shell))
-    };
-    if shell.as_ref().is_some_and(|words| !words.iter().any(is_shell))
+    if shell.as_ref().is_some_and(|words| !words.iter().any(|word| is_shell(word)))
         && words.iter().any(|word| matches!(word, Word::Value(_)))
     {
         let error = Diagnostic::error(

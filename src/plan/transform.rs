@@ -53,10 +53,13 @@ fn apply(
     let entries = set.iter().map(|(key, value)| Entry::from_values(&span, key, value));
     // One that hands the whole context back changes only what differs.
     let differs = |new: &Entry| {
-        let as_json = |node: &Node| json::to_string(&node.to_value()).ok();
         current(new.name()).is_none_or(|old| as_json(&old.value) != as_json(&new.value))
     };
-    let set: Vec<_> = entries.filter(differs).collect();
+    let restored = |new: Entry| match current(new.name()) {
+        Some(old) => Entry { value: keep_unchanged(&old.value, new.value), ..new },
+        None => new,
+    };
+    let set: Vec<_> = entries.filter(differs).map(restored).collect();
 
     // A variable with a reserved name, declared under `vars`, is data like any other.
     let is_off_limits =
@@ -75,4 +78,26 @@ fn apply(
     context.remove(&remove);
     context.push_own(&set);
     Ok(())
+}
+
+fn as_json(node: &Node) -> Option<String> {
+    json::to_string(&node.to_value()).ok()
+}
+
+/// `new`, with the parts of `old` that it only hands back. JSON would make text of their `.inf`,
+/// their numeric keys and their spellings.
+fn keep_unchanged(old: &Node, new: Node) -> Node {
+    let has_value_only_as_shown =
+        old.has_templates() || old.any_scalar(&|scalar| scalar.text.contains(mask::MASK));
+    if !has_value_only_as_shown && as_json(old) == as_json(&new) {
+        return old.clone();
+    }
+    let entry = |entry: &Entry| match old.entry(entry.name()) {
+        Some(before) => Entry {
+            key: before.key.clone(),
+            value: keep_unchanged(&before.value, entry.value.clone()),
+        },
+        None => entry.clone(),
+    };
+    if new.is_map() { Node::new_map(&new.span, new.entries().iter().map(entry)) } else { new }
 }

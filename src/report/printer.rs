@@ -11,11 +11,11 @@ use bytes::Bytes;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::stat::fstat;
-use playbook_wire::{Progress, Spool, Stream};
+use playbook_wire::{Progress, Stream};
 use tokio::sync::{oneshot, watch};
 
 use super::progress::Bar;
-use crate::channel::{queue, spool};
+use crate::channel::queue;
 
 /// Small pieces for one stream are joined up to this size, to spare system calls.
 const BATCH: usize = 16 << 10;
@@ -35,7 +35,6 @@ pub struct Printer {
 
 enum Item {
     Output(Stream, Bytes),
-    Spooled(Stream, Spool),
     /// From here on, that file gets all text too.
     CopyTo(fs_err::File),
     /// Lines of a step, which start on a fresh one.
@@ -72,11 +71,6 @@ impl Printer {
     pub fn output(&self, stream: Stream, bytes: Bytes) {
         let length = bytes.len();
         self.send(Item::Output(stream, bytes), length);
-    }
-
-    pub fn spooled(&self, stream: Stream, spool: Spool) {
-        let length = spool.length;
-        self.send(Item::Spooled(stream, spool), length);
     }
 
     pub fn copy_to(&self, file: fs_err::File) {
@@ -181,20 +175,6 @@ impl Writer {
                 self.steer(&format!("\x1b[?7l{rows}\x1b[?7h"));
             }
             Item::Output(stream, bytes) => self.push(stream, &bytes),
-            Item::Spooled(stream, mut spool) => {
-                if self.copy.is_none() && self.failed.borrow().is_none() {
-                    self.flush();
-                    let (stdout, stderr) = (io::stdout(), io::stderr());
-                    let to = if self.merged || stream == Stream::Stdout {
-                        stdout.as_fd()
-                    } else {
-                        stderr.as_fd()
-                    };
-                    // Its last byte tells whether a line is open.
-                    spool::pass_on(&mut spool, to, 1);
-                }
-                self.push(stream, &spool.into_bytes());
-            }
             Item::CopyTo(file) => self.copy = Some((file, StripBytes::new())),
             Item::Lines(text) => {
                 if self.mid_line {

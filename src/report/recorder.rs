@@ -201,7 +201,7 @@ impl Recorder {
                 self.emit(Event::StepRetry { run: run.id, message: &mask::text(message) });
             }
             Note::End(record) => self.end(record),
-            Note::Progress(_) | Note::Spooled(..) | Note::Tick => {}
+            Note::Progress(_) | Note::Tick => {}
         }
     }
 

@@ -275,12 +275,6 @@ impl Observer for RunDisplay<'_> {
             Note::Started(run, context) => self.started(run, context),
             Note::Output(_, Stream::Stdout, _) if takes_stdout => {}
             Note::Output(run, stream, bytes) => self.output(run, stream, bytes),
-            Note::Spooled(run, stream, spool)
-                if self.recorder.borrow().is_active() || self.prefix(run).is_some() =>
-            {
-                self.note(Note::Output(run, stream, spool.into_bytes()));
-            }
-            Note::Spooled(_, stream, spool) => self.console.printer.spooled(stream, spool),
             Note::Log(run, level, message) => {
                 log(level, &(self.prefix(run).unwrap_or_default() + message));
             }

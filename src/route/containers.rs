@@ -4,7 +4,7 @@ use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Outcome, Returned};
+use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Outcome, Value};
 use tokio::sync::{Mutex, OnceCell};
 use tokio::task::JoinSet;
 
@@ -140,7 +140,7 @@ impl Containers {
             ids += &image.id;
         }
         link.emit(Event::Images(ids));
-        Ok(Returned::NOTHING)
+        Ok(Value::Null)
     }
 
     /// For work that starts no step's container, and so needs no `Machine`.

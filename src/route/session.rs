@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use playbook_wire::{
-    Action, Commit, Container, Event, Failure, Job, Level, Outcome, Request, Returned, Value,
+    Action, Commit, Container, Event, Failure, Job, Level, Outcome, Request, Value,
 };
 
 use super::caches::Caches;
@@ -81,7 +81,7 @@ impl Session {
         };
         if job.keep.commit.is_some() {
             let question = Box::new(Job::of(Action::Resolve(fitting.traces.paths.clone())));
-            if let Some(Ok(Returned::Data(Value::List(paths)))) =
+            if let Some(Ok(Value::List(paths))) =
                 peer.ask(|id| Request::Start(id, question), link).await
             {
                 let path =
@@ -142,7 +142,7 @@ impl Session {
         let finished = async {
             match peer.ask(|id| Request::Finish(id, link.signal()), link).await {
                 // The engine takes long to see an end, which then need not be awaited.
-                Some(Ok(Returned::Data(Value::Bool(true)))) if may_linger => true,
+                Some(Ok(Value::Bool(true))) if may_linger => true,
                 Some(_) => peer.hang_up().await,
                 None => false,
             }

@@ -3,17 +3,21 @@
 use std::cell::RefCell;
 use std::collections::HashSet;
 use std::rc::Rc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use playbook_wire::{Action, Cause, Failure, Fault, Job, Returned, Signal, Stdin};
+use playbook_wire::{Action, Cause, Failure, Fault, Job, Signal, Stdin, Value};
 
 use super::freshness::{Freshness, edited_file, made_image};
 use super::jobs::{Finish, Ticket};
 use super::keyboard::Keyboard;
 use super::perform::{Ending, Turn};
 use super::{Note, Record, Run, Schedule, Status};
-use crate::plan::Prepared;
+use crate::folders;
+use crate::plan::{Prepared, plain_paths};
 use crate::spec::OnFailure;
+
+/// How long NFS may go on saying that a file is missing after another machine has made it.
+const SHARED_FOLDER_LAG: Duration = Duration::from_mins(1);
 
 /// A step that counts as done, and still runs.
 pub struct InBackground {
@@ -47,6 +51,7 @@ impl Schedule<'_> {
         if let Some(artifacts) = &mut job.keep.artifacts {
             Box::pin(self.place_artifacts(artifacts, turn, run)).await?;
         }
+        self.sweeps.borrow_mut().claim_outputs(run, &prepared.details.generates)?;
         let _alone = self.wait_for_other_runs(turn, run, prepared).await?;
         let freshness = self.freshness(turn, run, prepared, &job).await?;
         if let Freshness::Stale(..) = freshness {
@@ -58,6 +63,7 @@ impl Schedule<'_> {
             Freshness::Stale(_, why) if self.options.dry => return Ok(Ending::Planned(why)),
             Freshness::Stale(memo, _) => memo,
         };
+        self.sweeps.borrow_mut().check_code(run, action)?;
         job.environment.merge_output = self.observer.merges_output();
         if let Some(remote) = &mut job.route.remote {
             remote.continues = self.recalls;
@@ -82,10 +88,17 @@ impl Schedule<'_> {
             else {
                 return Ok(Ending::InBackground);
             };
-            let failure = match (
-                outcome,
-                prepared.details.on_failure == OnFailure::Expect && !self.plan.manner.shell,
-            ) {
+            let modules = learned.imports.as_deref().unwrap_or_default();
+            self.sweeps.borrow_mut().check_loaded(run, action, modules)?;
+            let expects_failure =
+                prepared.details.on_failure == OnFailure::Expect && !self.plan.manner.shell;
+            let outcome = match outcome {
+                Ok(result) if !expects_failure && !self.plan.manner.shell => {
+                    self.check_generated(run, prepared).await.map(|()| result)
+                }
+                other => other,
+            };
+            let failure = match (outcome, expects_failure) {
                 // What it did on a signal is not its whole work, whatever it says.
                 _ if self.jobs.is_stopping() => return Err(Failure::step("it was stopped").into()),
                 (Ok(returned), false) => {
@@ -93,7 +106,7 @@ impl Schedule<'_> {
                 }
                 (Err(failure), true) if failure.fault == Fault::Step => {
                     return Ok(self
-                        .remember(memo, run, prepared, &job, Returned::NOTHING, learned)
+                        .remember(memo, run, prepared, &job, Value::Null, learned)
                         .await);
                 }
                 (Ok(_), true) => Failure::step("it succeeded, and `on_failure` expects it to fail"),
@@ -123,6 +136,27 @@ impl Schedule<'_> {
             ));
             self.jobs.unless_stopped(tokio::time::sleep(delay)).await;
         }
+    }
+
+    /// Fails if a plain path in the step's `generates` is not there.
+    async fn check_generated(&self, run: &Run, prepared: &Prepared) -> Result<(), Failure> {
+        let details = &prepared.details;
+        let missing = || {
+            plain_paths(&details.generates)
+                .find(|path| !folders::locate(".".as_ref(), path).exists())
+        };
+        let deadline =
+            Instant::now() + if run.is_queued { SHARED_FOLDER_LAG } else { Duration::ZERO };
+        while missing().is_some() && Instant::now() < deadline && !self.jobs.is_stopping() {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        let Some(path) = missing() else { return Ok(()) };
+        let hint = if details.cwd.is_some() {
+            "a path in `generates` starts from playbook's working directory, and not from the step's `cwd`"
+        } else {
+            "check the name; for a file that the step makes only sometimes, write a glob"
+        };
+        Err(Failure::step(format!("it did not make {path}, which it `generates`")).hint(hint))
     }
 
     /// `None` once it is ready in the background.

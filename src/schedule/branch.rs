@@ -45,8 +45,6 @@ pub struct Branch {
 #[derive(Clone)]
 pub enum Finished {
     Ok(Node),
-    /// Why its result cannot be passed on.
-    NotData(String),
     /// With null, or for a matrix with the list of its runs.
     Failed(Node),
     Skipped,
@@ -58,7 +56,7 @@ pub enum Finished {
 impl Finished {
     pub fn status(&self) -> Option<&'static str> {
         match self {
-            Self::Ok(_) | Self::NotData(_) => Some("ok"),
+            Self::Ok(_) => Some("ok"),
             Self::Failed(_) => Some("failed"),
             Self::Skipped | Self::Absent => Some("skipped"),
             Self::Unknown => None,
@@ -70,6 +68,13 @@ impl Branch {
     /// This one, and then those around it.
     pub fn lineage(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |branch| branch.parent.as_deref())
+    }
+
+    /// How the step with that index ended. One that never began counts as skipped.
+    fn outcome_of(&self, index: usize) -> Finished {
+        let finished =
+            self.lineage().find_map(|branch| branch.finished.borrow().get(&index).cloned());
+        finished.unwrap_or(Finished::Skipped)
     }
 
     /// Lowest first.
@@ -115,9 +120,7 @@ impl History for View<'_, '_> {
                 .ok_or(Halt::Unknown)?;
             return Ok(Some(Node::new_text(span, if failed { "failed" } else { "ok" })));
         };
-        let finished =
-            self.branch.lineage().find_map(|branch| branch.finished.borrow().get(&index).cloned());
-        match (root, finished.unwrap_or(Finished::Skipped)) {
+        match (root, self.branch.outcome_of(index)) {
             (Root::Status, _)
                 if self
                     .branch
@@ -130,11 +133,6 @@ impl History for View<'_, '_> {
                 Ok(Some(Node::new_text(span, finished.status().ok_or(Halt::Unknown)?)))
             }
             (_, Finished::Ok(result) | Finished::Failed(result)) => Ok(Some(result)),
-            (_, Finished::NotData(why)) => Err(Diagnostic::from(Failure::step(format!(
-                "the result of `{key}` is not data: {why}"
-            )))
-            .at(span)
-            .into()),
             (_, Finished::Skipped) => Err(Halt::Skipped(key.into())),
             (_, Finished::Absent) if !self.schedule.options.dry => {
                 let failure = Failure::new(
@@ -153,6 +151,20 @@ impl History for View<'_, '_> {
 
     fn names(&self, _: Root) -> Vec<String> {
         self.schedule.plan.visible_ids(self.step)
+    }
+
+    fn excuses(&self, id: &str) -> bool {
+        let plan = self.schedule.plan;
+        let made_no_result =
+            |index| matches!(self.branch.outcome_of(index).status(), Some("failed" | "skipped"));
+        self.step.number > plan.finally && plan.index_of(id).is_some_and(made_no_result)
+    }
+
+    fn warn(&self, warning: String, span: &Span) {
+        let warning = format!("{span}: {warning}");
+        if self.schedule.warned.borrow_mut().insert(warning.clone()) {
+            tracing::warn!("{warning}");
+        }
     }
 
     async fn fetch_secret(&self, name: &str) -> Result<(), Halt> {

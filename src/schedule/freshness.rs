@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
-use playbook_wire::{Action, Change, Delivery, Failure, Job, Keep, Level, Pull, Returned};
+use playbook_wire::{Action, Change, Delivery, Failure, Job, Keep, Level, Pull, Value};
 
 use super::jobs::Learned;
 use super::perform::{Ending, Turn};
@@ -21,7 +21,7 @@ const LOCK_POLL: Duration = Duration::from_millis(50);
 
 pub enum Freshness {
     /// With its earlier result, and why that counts.
-    Fresh(Returned, &'static str),
+    Fresh(Value, &'static str),
     /// With why it runs.
     Stale(Memo, String),
 }
@@ -305,15 +305,11 @@ impl Schedule<'_> {
         run: &Run,
         prepared: &Prepared,
         job: &Job,
-        returned: Returned,
+        returned: Value,
         learned: Learned,
     ) -> Ending {
-        let holds_secret = match &returned {
-            Returned::Data(value) => {
-                mask::is_active() && mask::holds_secret(&Node::from_value(&run.span, value))
-            }
-            Returned::NotData(why) => mask::text(why) != *why,
-        };
+        let holds_secret =
+            mask::is_active() && mask::holds_secret(&Node::from_value(&run.span, &returned));
         let Some(fingerprint) = memo.fingerprint.filter(|_| !holds_secret) else {
             return Ending::Returned(returned, None);
         };

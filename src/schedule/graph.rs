@@ -107,17 +107,16 @@ impl Schedule<'_> {
             Node::new_map(span, fields.map(|(name, value)| Entry::named(name, value)))
         };
         let list = || Node::new_list(span, runs.iter().filter(|_| step.id().is_some()).map(item));
-        let finished =
-            match each().find(|run| matches!(run, Finished::Unknown | Finished::NotData(_))) {
-                Some(unusable) => unusable.clone(),
-                None if each().any(|run| matches!(run, Finished::Failed(_))) => {
-                    Finished::Failed(list())
-                }
-                None if runs.is_empty() || each().any(|run| matches!(run, Finished::Ok(_))) => {
-                    Finished::Ok(list())
-                }
-                None => runs[0].1.finished.clone(),
-            };
+        let finished = match each().find(|run| matches!(run, Finished::Unknown)) {
+            Some(unusable) => unusable.clone(),
+            None if each().any(|run| matches!(run, Finished::Failed(_))) => {
+                Finished::Failed(list())
+            }
+            None if runs.is_empty() || each().any(|run| matches!(run, Finished::Ok(_))) => {
+                Finished::Ok(list())
+            }
+            None => runs[0].1.finished.clone(),
+        };
         Performed { finished, passed: runs.iter().all(|(_, run)| run.passed), fork: None }
     }
 

@@ -60,7 +60,7 @@ impl Interrupts {
             );
         }
         self.cause.set(Some(received));
-        Signal::Terminate
+        if received == Unix::SIGINT { Signal::Interrupt } else { Signal::Terminate }
     }
 
     async fn received(&self) -> Unix {

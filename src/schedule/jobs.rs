@@ -3,14 +3,15 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::future::poll_fn;
-use std::path::PathBuf;
 use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
-use playbook_wire::{Event, Failure, Job, JobId, Level, Outcome, Report, Signal, Stdin, Stream};
+use playbook_wire::{
+    Event, Failure, Job, JobId, Level, Module, Outcome, Report, Signal, Stdin, Stream,
+};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
@@ -56,7 +57,7 @@ struct Active {
 #[derive(Default)]
 pub struct Learned {
     pub images: String,
-    pub imports: Option<Vec<(usize, PathBuf)>>,
+    pub imports: Option<Vec<Module>>,
     /// Its stdout and stderr, if they were to be kept and not shown.
     pub captured: Vec<u8>,
     pub remarks: Vec<u8>,
@@ -155,8 +156,7 @@ impl<'a> Jobs<'a> {
     /// Signals all jobs, and starts no more until `resume`.
     pub fn stop(&self, signal: Signal) {
         self.kill_at.set(
-            (signal == Signal::Terminate)
-                .then(|| self.kill_at.get().unwrap_or(Instant::now() + GRACE)),
+            (signal != Signal::Kill).then(|| self.kill_at.get().unwrap_or(Instant::now() + GRACE)),
         );
         self.active.borrow().keys().for_each(|id| self.gate.borrow().signal(*id, signal));
         self.signal.send_modify(|sent| *sent = (*sent).max(Some(signal)));
@@ -244,18 +244,7 @@ impl<'a> Jobs<'a> {
     fn deliver(&self, Report { job, event }: Report) {
         let owner = self.owners.borrow().get(job.0).cloned().flatten();
         let mut active = self.active.borrow_mut();
-        let event = match event {
-            Event::Spooled(stream, spool)
-                if mask::is_active() || active.get(&job).is_some_and(|active| active.captures) =>
-            {
-                Event::Output(stream, spool.into_bytes())
-            }
-            event => event,
-        };
         match (event, active.get_mut(&job)) {
-            (Event::Spooled(stream, spool), _) => {
-                self.observer.note(Note::Spooled(owner.as_deref(), stream, spool));
-            }
             (Event::Output(stream, bytes), Some(active)) if active.captures => {
                 let Learned { captured, remarks, .. } = &mut active.learned;
                 let captured = if stream == Stream::Stdout { captured } else { remarks };

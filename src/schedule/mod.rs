@@ -15,6 +15,7 @@ mod perform;
 mod recording;
 mod secrets;
 mod steering;
+mod sweeps;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
@@ -34,6 +35,7 @@ use self::branch::Branch;
 use self::jobs::Jobs;
 use self::old_python::OldPythons;
 use self::secrets::Secrets;
+use self::sweeps::Sweeps;
 use crate::journal::Journal;
 use crate::plan::{Plan, Role, Step};
 use crate::policy::Gate;
@@ -95,6 +97,9 @@ struct Schedule<'a> {
     rewritten: RefCell<HashSet<PathBuf>>,
     /// In a dry run, the images that would be made anew, by their names in full.
     remade: RefCell<HashSet<String>>,
+    /// The warnings that expressions have given. One expression may be evaluated many times.
+    warned: RefCell<HashSet<String>>,
+    sweeps: RefCell<Sweeps>,
     records: RefCell<Vec<Record>>,
     /// How many runs have begun, and how many the sweeps so far have asked for.
     begun: Cell<usize>,
@@ -140,6 +145,8 @@ pub async fn run(
         last_in_background: Cell::new(None),
         rewritten: RefCell::default(),
         remade: RefCell::default(),
+        warned: RefCell::default(),
+        sweeps: RefCell::default(),
         records: RefCell::default(),
         begun: Cell::new(0),
         planned: Cell::new(0),

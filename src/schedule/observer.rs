@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use playbook_wire::{Cause, Fault, Level, Progress, Spool, Stream};
+use playbook_wire::{Cause, Fault, Level, Progress, Stream};
 
 use crate::context::Context;
 use crate::diagnostic::{Diagnostic, Span};
@@ -74,8 +74,6 @@ pub enum Note<'a> {
     Started(&'a Run, &'a Context),
     /// With its secrets masked. It is of no run as the workers wind down.
     Output(Option<&'a Run>, Stream, Bytes),
-    /// Like `Output`, while no secret is known.
-    Spooled(Option<&'a Run>, Stream, Spool),
     Log(Option<&'a Run>, Level, &'a str),
     Progress(Progress),
     /// Where it is, or why it waits.

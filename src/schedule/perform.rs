@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use playbook_wire::{Cause, Failure, Fault, Returned};
+use playbook_wire::{Cause, Failure, Fault, Value};
 use tokio::sync::SemaphorePermit;
 
 use super::branch::{Branch, Finished, View};
@@ -37,7 +37,7 @@ pub struct Turn<'a> {
 /// How a run ended.
 pub enum Ending {
     /// With `Reused`, and why.
-    Returned(Returned, Option<&'static str>),
+    Returned(Value, Option<&'static str>),
     /// It is ready, and its record comes when it ends.
     InBackground,
     Skipped(String),
@@ -149,7 +149,7 @@ impl<'s> Schedule<'s> {
                     }
                     _ => Ok(()),
                 };
-                done.err().unwrap_or(Ending::Returned(Returned::NOTHING, None))
+                done.err().unwrap_or(Ending::Returned(Value::Null, None))
             }
         };
         Performed { fork, ..self.end(&turn, &run, Some(&prepared), ending) }
@@ -186,6 +186,7 @@ impl<'s> Schedule<'s> {
             plan: self.plan,
             step: turn.step,
             layers: layers.collect(),
+            labels: [&turn.branch.parameters[..], &turn.own].concat(),
             history,
             unsettled: turn.branch.unsettled.get(),
             transforms: true,

@@ -4,14 +4,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use playbook_wire::{Cause, Fault, Returned, Value};
+use playbook_wire::{Cause, Fault, Level, Value};
 
 use super::branch::Finished;
 use super::perform::{Ending, Performed, Turn};
-use super::{Record, Run, Schedule, Status};
-use crate::diagnostic::{Diagnostic, shorten};
+use super::{Note, Record, Run, Schedule, Status};
+use crate::diagnostic::{Diagnostic, count, shorten};
 use crate::mask;
-use crate::plan::{Prepared, Step};
+use crate::plan::Prepared;
 use crate::spec::OnFailure;
 use crate::yaml::Node;
 
@@ -19,7 +19,9 @@ impl Schedule<'_> {
     pub(super) fn recall(&self, turn: &Turn) -> Performed {
         let returned = self.journal.borrow().recalled(&turn.key()).and_then(|entry| entry.result());
         Performed {
-            finished: returned.map_or(Finished::Absent, |returned| finished(&returned, turn.step)),
+            finished: returned.map_or(Finished::Absent, |returned| {
+                Finished::Ok(Node::from_value(turn.step.span(), &returned))
+            }),
             passed: true,
             fork: None,
         }
@@ -66,17 +68,16 @@ impl Schedule<'_> {
                 return Performed { finished: Finished::Ok(null()), passed: true, fork: None };
             }
             Ending::Returned(returned, reused) => {
-                let finished = finished(&returned, turn.step);
+                let result = Node::from_value(turn.step.span(), &returned);
                 (record.status, record.reason) =
                     reused.map_or((Status::Ok, String::new()), |why| (Status::Reused, why.into()));
-                match &finished {
-                    Finished::Ok(result) => {
-                        record.result = Some(mask::node(result)).filter(|result| !result.is_null());
-                    }
-                    Finished::NotData(why) => tracing::debug!("Its result is not data: {why}"),
-                    _ => {}
+                let is_nothing =
+                    |result: &Node| result.is_null() || result.why_not_data().is_some();
+                record.result = Some(mask::node(&result)).filter(|result| !is_nothing(result));
+                if let Some(warning) = not_data_warning(run, &returned, &result) {
+                    self.observer.note(Note::Log(Some(run), Level::Warn, &warning));
                 }
-                finished
+                Finished::Ok(result)
             }
             Ending::Skipped(why) => {
                 (record.status, record.reason) = (Status::Skipped, why);
@@ -136,9 +137,29 @@ impl Record {
     }
 }
 
-fn finished(returned: &Returned, step: &Step) -> Finished {
-    match returned {
-        Returned::Data(value) => Finished::Ok(Node::from_value(step.span(), value)),
-        Returned::NotData(why) => Finished::NotData(why.clone()),
+/// Names the first part of a result that is not data. `tree` is `result` as a tree.
+fn not_data_warning(run: &Run, result: &Value, tree: &Node) -> Option<String> {
+    let parts = result.parts_not_data();
+    let (positions, why) = parts.first()?;
+    let mut keys = Vec::new();
+    let mut node = tree;
+    for position in positions {
+        let entry = node.entries().get(*position);
+        keys.push(entry.map_or_else(|| position.to_string(), |entry| entry.name().into()));
+        node = entry.map(|entry| &entry.value).or_else(|| node.items().get(*position))?;
     }
+    let subject = if keys.is_empty() {
+        "The result".into()
+    } else {
+        format!("`{}` in the result", keys.join("."))
+    };
+    let others = match parts.len() - 1 {
+        0 => String::new(),
+        more => format!(" (and {} like it)", count(more, "more part")),
+    };
+    Some(format!(
+        "{subject} of step {}{} is not data, so no step can use it: {why}{others}",
+        run.step,
+        run.suffix()
+    ))
 }

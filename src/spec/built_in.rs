@@ -42,6 +42,7 @@ pub const PARAMETERS: [(&str, Shape); 14] = [
             field("pattern", Text),
             field("to", Text).required(),
             field("which", Word(&["first", "last", "all"])),
+            field("optional", Flag),
         ]]),
     ),
     (
@@ -188,6 +189,7 @@ fn replace(parameters: &Node) -> Result<Change, Diagnostic> {
         is_pattern: regex.is_some(),
         to: to.into(),
         which,
+        optional: super::flag(parameters, "optional"),
     })
 }
 

@@ -1,5 +1,6 @@
 //! Holds a tree to the shapes of the reserved keys.
 
+use super::foreign::{self, use_vars};
 use super::keys::{self, RESERVED_PREFIX, SHARED, STEP_ONLY, TOP_ONLY};
 use super::shape::{Field, Shape};
 use crate::diagnostic::{Diagnostic, Diagnostics, did_you_mean, one_of};
@@ -21,7 +22,7 @@ pub fn level(node: &Node, level: Level, problems: &mut Diagnostics) -> Vec<Entry
     let mut context = Vec::new();
     for entry in node.entries() {
         let Some(field) = keys::find(reserved, entry.name()) else {
-            if let Some(problem) = loose_key(entry, reserved, level) {
+            if let Some(problem) = loose_key(entry, level) {
                 problems.push(problem);
             }
             context.push(entry.clone());
@@ -46,11 +47,7 @@ pub fn whole(node: &Node, shape: &Shape, subject: &str, problems: &mut Diagnosti
     Checker::new(problems).value(node, shape, subject);
 }
 
-fn use_vars(name: &str) -> String {
-    format!("for a context variable called `{name}`, put it under `vars:`")
-}
-
-fn loose_key(entry: &Entry, reserved: &[&'static [Field]], level: Level) -> Option<Diagnostic> {
+fn loose_key(entry: &Entry, level: Level) -> Option<Diagnostic> {
     let (name, span) = (entry.name(), &entry.key.span);
     let problem = if name.starts_with(RESERVED_PREFIX) {
         Diagnostic::error(span, format!("keys that start with `{RESERVED_PREFIX}` are reserved"))
@@ -62,26 +59,8 @@ fn loose_key(entry: &Entry, reserved: &[&'static [Field]], level: Level) -> Opti
     } else if name == "run" || name == "action" {
         Diagnostic::error(span, format!("`{name}` belongs in a step"))
             .label("move it into an item of `steps`")
-    } else if name == "name"
-        || name == "resource" && entry.value.is_map() && entry.value.get("gpus").is_none()
-    {
-        // The latter is a parameter of `sys_fork`.
-        return None;
-    } else if keys::is_reserved(name) {
-        Diagnostic::warning(
-            span,
-            format!("`{name}` only takes effect in a step; here it is context"),
-        )
     } else {
-        let lower = name.to_lowercase();
-        let one_typo = |key: &&str| {
-            key.len().abs_diff(lower.len()) <= 1
-                && lower.len() > 2
-                && strsim::osa_distance(key, &lower) <= 1
-        };
-        let meant = keys::names(reserved).find(one_typo)?;
-        Diagnostic::warning(span, format!("`{name}` is not a reserved key, so it is context"))
-            .label(format!("did you mean `{meant}`?"))
+        return foreign::always(entry);
     };
     Some(problem.help(use_vars(name)))
 }
@@ -185,6 +164,9 @@ fn wrong_type(node: &Node, shape: &Shape, subject: &str) -> Diagnostic {
         }
         (Kind::Scalar(scalar), Shape::Duration) if scalar.text.parse::<u32>().is_ok() => {
             format!("did you mean `{}s`?", scalar.text)
+        }
+        (Kind::Map(_), Shape::List(_)) => {
+            "start each item of the list with `- `; a step's name goes under `id` or `name`".into()
         }
         (Kind::Map(_) | Kind::List(_), _) if takes_text => {
             "if this is text, quote it: YAML reads `: ` and brackets as structure".into()

@@ -36,6 +36,8 @@ pub struct Details {
     /// `resources.gpus`.
     pub gpus: u32,
     pub python: Option<String>,
+    /// Whether `python.worker` is `shared`.
+    pub shares_worker: bool,
     pub shell: Option<Vec<String>>,
     /// `None` unsets a variable.
     pub env: Vec<(String, Option<String>)>,
@@ -130,7 +132,12 @@ impl Details {
                 .get("resources")
                 .and_then(|resources| resources.get_text("gpus")?.parse().ok())
                 .unwrap_or(0),
-            python: text("python"),
+            python: node
+                .get("python")
+                .and_then(|python| python.get_or_self("path")?.text())
+                .map(Into::into),
+            shares_worker: node.get("python").and_then(|python| python.get_text("worker"))
+                == Some("shared"),
             shell: node
                 .get("shell")
                 .filter(|_| !written.get("shell").is_some_and(Node::has_templates))
@@ -271,4 +278,10 @@ pub(super) fn variable(
             .label("a name is not empty, and holds no `=`"));
     }
     Ok((name.to_owned(), value.map(str::to_owned)))
+}
+
+/// Whether `program` is a shell that reads the language of `sh`.
+pub fn is_shell(program: &str) -> bool {
+    let name = program.rsplit('/').next().unwrap_or(program);
+    ["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"].contains(&name)
 }

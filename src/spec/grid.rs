@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use super::MAX_STEPS;
-use crate::diagnostic::{Diagnostic, Span};
-use crate::yaml::{Entry, Node};
+use crate::diagnostic::{Diagnostic, Span, did_you_mean, one_of};
+use crate::yaml::{Entry, Node, Type};
 
 /// Each axis is a name and a list. With none, there is one combination, of nothing.
 #[derive(Default)]
@@ -12,31 +12,24 @@ pub struct Grid {
     axes: Vec<Entry>,
     /// For each value of each axis, how often it stands there before.
     repeats: Vec<Vec<usize>>,
+    /// The indices of the combinations that `exclude` leaves, if there is one.
+    kept: Option<Vec<usize>>,
 }
 
 impl Grid {
-    /// An axis that is still a template counts as one value. `chosen` gives the one value that the
-    /// command line leaves of an axis.
-    pub fn new<'a>(
-        axes: impl IntoIterator<Item = &'a Entry>,
-        chosen: impl Fn(&str) -> Option<Node>,
-        span: &Span,
-    ) -> Result<Self, Diagnostic> {
+    /// An axis that is still a template counts as one value.
+    pub fn new(axes: &[Entry], span: &Span) -> Result<Self, Diagnostic> {
         let mut grid = Self::default();
         for Entry { key, value } in axes {
             let name = key.text().unwrap_or_default();
-            let values = match chosen(name) {
-                Some(one) => Node::new_list(&value.span, [one]),
-                None if value.is_template() => Node::new_list(&value.span, [value.clone()]),
-                None if value.is_list() => value.clone(),
-                None => {
-                    let error = Diagnostic::error(
-                        &value.span,
-                        format!("the axis `{name}` must be a list, not {}", value.describe()),
-                    );
-                    return Err(error.label(format!("write it like `{name}: [1, 2]`")));
-                }
-            };
+            if !value.is_list() && !value.is_template() {
+                let error = Diagnostic::error(
+                    &value.span,
+                    format!("the axis `{name}` must be a list, not {}", value.describe()),
+                );
+                return Err(error.label(format!("write it like `{name}: [1, 2]`")));
+            }
+            let values = Node::new_list(&value.span, value.one_or_many().iter().cloned());
             if grid.axes.iter().any(|axis| axis.name() == name) {
                 return Err(Diagnostic::error(
                     &key.span,
@@ -63,7 +56,26 @@ impl Grid {
         Ok(grid)
     }
 
+    /// The grid without the combinations that match all the keys of one of `rules`.
+    pub fn excluding(mut self, rules: &[Node]) -> Self {
+        if !rules.is_empty() {
+            let masks: Vec<Vec<_>> = rules
+                .iter()
+                .map(|rule| self.axes.iter().map(|axis| matching_values(rule, axis)).collect())
+                .collect();
+            let is_kept = |index: &usize| {
+                let places = self.places(*index);
+                !masks.iter().any(|mask| mask.iter().zip(&places).all(|(axis, place)| axis[*place]))
+            };
+            self.kept = Some((0..self.len()).filter(is_kept).collect());
+        }
+        self
+    }
+
     pub fn len(&self) -> usize {
+        if let Some(kept) = &self.kept {
+            return kept.len();
+        }
         self.axes.iter().fold(1, |product, axis| product.saturating_mul(axis.value.items().len()))
     }
 
@@ -85,7 +97,12 @@ impl Grid {
     }
 
     /// On each axis, or none if one is empty. The last changes fastest.
-    fn places(&self, mut index: usize) -> Vec<usize> {
+    fn places(&self, index: usize) -> Vec<usize> {
+        let Some(mut index) =
+            self.kept.as_ref().map_or(Some(index), |kept| kept.get(index).copied())
+        else {
+            return Vec::new();
+        };
         let pick = |axis: &Entry| {
             let length = axis.value.items().len();
             let place = index.checked_rem(length)?;
@@ -97,4 +114,64 @@ impl Grid {
         places.reverse();
         places
     }
+}
+
+/// The items of a matrix's `exclude`, if those name its other axes. Otherwise it is an axis itself.
+pub fn exclusions(matrix: &Node) -> Result<Option<&[Node]>, Diagnostic> {
+    let Some(rules) =
+        matrix.get("exclude").filter(|rules| rules.is_list() && matrix.entries().len() > 1)
+    else {
+        return Ok(None);
+    };
+    let axes = || matrix.entries().iter().map(Entry::name).filter(|name| *name != "exclude");
+    let (known, unknown): (Vec<_>, Vec<_>) = rules
+        .items()
+        .iter()
+        .flat_map(Node::entries)
+        .partition(|entry| axes().any(|axis| axis == entry.name()));
+    let wrong = rules.items().iter().find(|rule| rule.entries().is_empty() && !rule.is_template());
+    match (unknown.first(), wrong) {
+        _ if known.is_empty() && !rules.items().is_empty() => Ok(None),
+        (Some(entry), _) => {
+            let name = entry.name();
+            let fix =
+                did_you_mean(name, axes()).unwrap_or_else(|| format!("use {}", one_of(axes())));
+            Err(Diagnostic::error(
+                &entry.key.span,
+                format!("`exclude` names `{name}`, which is no axis"),
+            )
+            .label(fix))
+        }
+        (None, Some(rule)) => Err(Diagnostic::error(
+            &rule.span,
+            "each item of `exclude` is a mapping of axes to values",
+        )),
+        (None, None) => Ok(Some(rules.items())),
+    }
+}
+
+/// For each value of `axis`, whether `rule` matches it. `3.10` matches `3.1` only for want of itself.
+fn matching_values(rule: &Node, axis: &Entry) -> Vec<bool> {
+    let values = axis.value.items();
+    let Some(wanted) = rule.child(axis.name()) else { return vec![true; values.len()] };
+    let exact: Vec<_> = values.iter().map(|value| value.spelled() == wanted.spelled()).collect();
+    if exact.contains(&true) && !wanted.is_map() {
+        return exact;
+    }
+    values.iter().map(|value| is_match(wanted, value)).collect()
+}
+
+/// A mapping matches one that has all its keys, as in GitHub Actions.
+fn is_match(wanted: &Node, value: &Node) -> bool {
+    if wanted.is_map() {
+        let has = |entry: &Entry| {
+            value.child(entry.name()).is_some_and(|own| is_match(&entry.value, own))
+        };
+        return value.is_map() && wanted.entries().iter().all(has);
+    }
+    let float = |node: &Node| node.text().filter(|_| node.is_number())?.parse::<f64>().ok();
+    let is_float = [wanted, value].iter().any(|node| node.scalar_type() == Some(Type::Float));
+    wanted.spelled() == value.spelled()
+        || wanted.to_value() == value.to_value()
+        || is_float && float(wanted).is_some() && float(wanted) == float(value)
 }

@@ -48,7 +48,7 @@ pub const SHARED: &[Field] = &[
     field("whitelist", List(&Either(&[Text, WHITELISTED]))).about("Files of marked functions"),
     field("docker", Either(&[Text, DOCKER])).about("The container, or null for the host"),
     field("docker_overrides", MapOf(&Any)).about("Context, inside the container only"),
-    field("python", Text).about("An interpreter, or an environment's folder"),
+    field("python", Either(&[Text, PYTHON])).about("An interpreter, or an environment's folder"),
     field("shell", TEXT_OR_TEXTS).about("What runs a script"),
     field("env", MapOf(&Either(&[Text, Null]))).about("Environment variables; null unsets one"),
     field("vars", MapOf(&Any)).about("Context of any name, reserved ones too"),
@@ -93,6 +93,8 @@ const SECRET: Shape = Record(&[&[
 ]]);
 const WHITELISTED: Shape =
     Record(&[&[field("src", Text).required(), field("sys_path", TEXT_OR_TEXTS)]]);
+const PYTHON: Shape =
+    Record(&[&[field("path", Text), field("worker", Word(&["fresh", "shared"]))]]);
 const RETRY: Shape = Record(&[&[field("times", Count).required(), field("delay", Duration)]]);
 const BACKGROUND: Shape = Record(&[&[field("ready", READY), field("stop_signal", Text)]]);
 

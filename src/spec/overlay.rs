@@ -25,6 +25,7 @@ pub fn profile(playbook: &Node, profile: &Node) -> Node {
     overlay(playbook, profile, |key, lower, higher| match key {
         "vars" => lower.combined(higher, &|_, _, higher| higher.clone()),
         "docker" => with_short_forms(lower, higher, "image"),
+        "python" => with_short_forms(lower, higher, "path"),
         "remote" => with_short_forms(lower, higher, "host"),
         _ if keys::is_reserved(key) => lower.merged(higher),
         _ => higher.clone(),

@@ -9,6 +9,8 @@ use crate::yaml::{Entry, Node};
 
 pub struct Step {
     pub span: Span,
+    /// The step as it is written, with the parameters of its built-in.
+    pub written: Node,
     pub id: Option<(String, Span)>,
     pub work: Work,
     /// `None` waits for every step above.
@@ -49,6 +51,7 @@ impl Step {
             );
             return None;
         }
+        let written = node.clone();
         let (node, parameters) = built_in::split(node, problems);
         let context = check::level(&node, Level::Step, problems);
         let settings = defaults.overlaid(&node);
@@ -74,6 +77,7 @@ impl Step {
         }
         Some(Self {
             span: node.span.clone(),
+            written,
             id: node.get("id").and_then(Node::located_text),
             work,
             needs: node
@@ -130,4 +134,10 @@ fn condition(when: &Node) -> Result<Node, Diagnostic> {
         .in_file_order()
         .first()
         .map_or(Ok(marked), |error| Err(Diagnostic { label: None, ..(*error).clone() }))
+}
+
+/// The steps of a file or a profile, with those of its hooks and of `finally`.
+pub fn each_step(top: &Node) -> impl Iterator<Item = &Node> {
+    let hooks = top.get_entries("hooks").iter().flat_map(|hook| hook.value.items());
+    top.get_items("steps").iter().chain(top.get_items("finally")).chain(hooks)
 }

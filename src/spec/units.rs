@@ -2,14 +2,7 @@
 
 use std::time::Duration;
 
-pub fn flag(text: &str) -> Option<bool> {
-    let is_any = |words: [&str; 3]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
-    if is_any(["true", "yes", "on"]) {
-        Some(true)
-    } else {
-        is_any(["false", "no", "off"]).then_some(false)
-    }
-}
+pub use crate::yaml::flag;
 
 /// Such as `30s`, `1.5h` or `1h 30m`. A bare number is not one.
 pub fn duration(text: &str) -> Option<Duration> {

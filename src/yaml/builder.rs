@@ -100,6 +100,11 @@ impl<'a> Builder<'a> {
 
         let (kind, anchor) = match event {
             Event::Scalar(text, style, anchor, tag) => {
+                if let Some(error) =
+                    syntax::no_break_space(&text, &span).filter(|_| style == ScalarStyle::Plain)
+                {
+                    self.problems.push(error);
+                }
                 let ty = self.scalar_type(&text, style, tag.as_deref(), &span);
                 let text = text.as_ref().into();
                 (Kind::Scalar(Scalar { text, ty }), anchor)

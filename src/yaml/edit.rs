@@ -91,7 +91,7 @@ impl Node {
     pub fn spelled(&self) -> Cow<'_, str> {
         let quoted = |text: &str| serde_json::to_string(text).unwrap_or_default();
         let inner = |node: &Self| match node.scalar_type().map(|_| node.to_value()) {
-            None | Some(Value::Null) => node.spelled().into_owned(),
+            None | Some(Value::Null | Value::NotData(_)) => node.spelled().into_owned(),
             Some(Value::Bool(flag)) => flag.to_string(),
             Some(Value::Int(number)) => number.to_string(),
             Some(Value::BigInt(digits)) => digits,

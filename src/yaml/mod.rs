@@ -21,7 +21,7 @@ use crate::diagnostic::{Diagnostic, Diagnostics, Source};
 pub use builder::parse;
 pub use encoding::{decode, normalize, read_text};
 pub use node::{Entry, Key, Kind, Node};
-pub use scalar::{Scalar, Type};
+pub use scalar::{Scalar, Type, flag};
 pub use write::{Writer, flow_text};
 
 const MAX_FILE_BYTES: u64 = 64 << 20;

@@ -57,6 +57,7 @@ impl Node {
                 &format!("{number:?}").replace("inf", ".inf").replace("NaN", ".nan"),
             ),
             Value::Text(text) => scalar(Type::Text, text),
+            Value::NotData(why) => scalar(Type::NotData, why),
             Value::List(items) => {
                 Kind::List(items.iter().map(|item| Self::from_value(span, item)).collect())
             }
@@ -124,7 +125,16 @@ impl Node {
     /// Any scalar but null, spelled as it was written.
     pub fn text(&self) -> Option<&str> {
         match &self.kind {
-            Kind::Scalar(scalar) if scalar.ty != Type::Null => Some(&scalar.text),
+            Kind::Scalar(scalar) if !matches!(scalar.ty, Type::Null | Type::NotData) => {
+                Some(&scalar.text)
+            }
+            _ => None,
+        }
+    }
+
+    pub fn why_not_data(&self) -> Option<&str> {
+        match &self.kind {
+            Kind::Scalar(scalar) if scalar.ty == Type::NotData => Some(&scalar.text),
             _ => None,
         }
     }
@@ -200,6 +210,7 @@ impl Node {
     pub fn describe(&self) -> String {
         match &self.kind {
             Kind::Scalar(scalar) if scalar.ty == Type::Null => "null".into(),
+            Kind::Scalar(scalar) if scalar.ty == Type::NotData => "a value that is not data".into(),
             Kind::Scalar(scalar) if scalar.text.is_empty() => "empty text".into(),
             Kind::Scalar(scalar) => format!("`{}`", shorten(&scalar.text, 40)),
             Kind::List(_) => "a list".into(),

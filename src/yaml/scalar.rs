@@ -20,6 +20,8 @@ pub enum Type {
     Text,
     /// Text with expressions that are still to be given their values.
     Template,
+    /// A part of a result that cannot be passed on. Its text says why, and it is written as null.
+    NotData,
 }
 
 impl Type {
@@ -41,11 +43,22 @@ impl Scalar {
         let number = match self.ty {
             Type::Null => return Value::Null,
             Type::Bool => return Value::Bool(text.eq_ignore_ascii_case("true")),
+            Type::NotData => return Value::NotData(text.into()),
             Type::Int => integer(text),
             Type::Float => float(text).map(Value::Float),
             Type::Text | Type::Template => None,
         };
         number.unwrap_or_else(|| Value::Text(text.to_owned()))
+    }
+}
+
+/// The boolean that a word stands for where one is expected, as in YAML 1.1 but in any letter case.
+pub fn flag(text: &str) -> Option<bool> {
+    let is_any = |words: [&str; 3]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
+    if is_any(["true", "yes", "on"]) {
+        Some(true)
+    } else {
+        is_any(["false", "no", "off"]).then_some(false)
     }
 }
 
@@ -74,7 +87,10 @@ fn float(text: &str) -> Option<f64> {
         ".inf" | ".Inf" | ".INF" => Some(f64::INFINITY),
         ".nan" | ".NaN" | ".NAN" if text.starts_with('.') => Some(f64::NAN),
         // Apart from the words `inf` and `nan`, Rust's grammar for floats is the core schema's.
-        rest if rest.starts_with(|c: char| c.is_ascii_digit() || c == '.') => text.parse().ok(),
+        rest if rest.starts_with(|c: char| c.is_ascii_digit() || c == '.') => {
+            // A text such as `12e4567` is a commit, and no one means infinity by it.
+            text.parse().ok().filter(|number: &f64| number.is_finite())
+        }
         _ => None,
     }
 }
@@ -90,7 +106,10 @@ mod tests {
             (Type::Bool, "true True TRUE false False FALSE"),
             (Type::Int, "0 -1 +1 0755 0o17 0xFf 123456789012345678901234567890"),
             (Type::Float, "1. .5 -.5e3 1e-6 1E+6 3.10 .inf -.INF .NaN"),
-            (Type::Text, "NO on y nULL tRue 22:22 1_000 0b1 0x 0x+1 -0x1 1e . inf nan -.nan +-1 é"),
+            (
+                Type::Text,
+                "NO on y nULL tRue 22:22 1_000 0b1 0x 0x+1 -0x1 1e 12e4567 . inf nan -.nan +-1 é",
+            ),
         ];
         for (ty, words) in cases {
             for word in words.split(' ') {

@@ -84,6 +84,16 @@ pub fn too_deep(span: &Span) -> Diagnostic {
     Diagnostic::error(span, message).label("flatten the structure")
 }
 
+/// `key:` with a no-break space after it is one text to YAML, so the key would be lost in silence.
+pub fn no_break_space(text: &str, span: &Span) -> Option<Diagnostic> {
+    let (key, _) =
+        text.split_once(":\u{a0}").filter(|(key, _)| !key.contains(char::is_whitespace))?;
+    let before: String = span.source.line(span.line()).chars().take(span.column()).collect();
+    let message = format!("`{key}:` is followed by a no-break space, which YAML takes for text");
+    let is_a_value = before.trim_end().ends_with(':');
+    (!is_a_value).then(|| Diagnostic::error(span, message).label("type a plain space in its place"))
+}
+
 pub fn complex_key(key: &Node) -> Diagnostic {
     let message = format!("a key must be a scalar, not {}", key.describe());
     Diagnostic::error(&key.span, message)
@@ -98,7 +108,7 @@ pub fn unknown_tag(tag: &Tag, span: &Span) -> Diagnostic {
     };
     if name == "!" {
         // Valid YAML, but `run: ! grep x file` would lose its negation without a word.
-        Diagnostic::warning(span, "YAML reads the `!` before this value as a tag, and drops it")
+        Diagnostic::error(span, "YAML reads the `!` before this value as a tag, and drops it")
             .label("to keep the `!`, quote it together with the value")
     } else {
         Diagnostic::error(span, format!("the tag `{name}` is not supported here"))

@@ -1,9 +1,21 @@
 """The type of `ctx`, and of every mapping in it."""
 
+import sys
+
 # Importing `typing` would take longer than starting the rest of the worker.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
+
+    # The worker puts this file's own text here.
+    SOURCE = ""
+
+# Makes an empty Context in a process that may not have the class yet. A spawned child cannot
+# import this file, so its text travels in the pickle.
+REBUILD = """
+(hasattr(sys := __import__("sys"), "_playbook_context") or exec(SOURCE, globals()),
+ sys._playbook_context())[1]
+"""
 
 
 class Context(dict["Any", "Any"]):
@@ -40,5 +52,22 @@ class Context(dict["Any", "Any"]):
         return twin
 
     def __reduce_ex__(self, protocol: object) -> "Any":
+        if is_pickled_for_a_child():
+            names = {"SOURCE": SOURCE, "__name__": "playbook", "__playbook__": True}
+            return eval, (REBUILD, names), None, None, iter(self.items())
         # A checkpoint that holds the context must load where playbook is not.
         return dict, (), None, None, iter(self.items())
+
+
+def is_pickled_for_a_child() -> bool:
+    """multiprocessing, and loky after it, pickle in a module that is called `reduction`."""
+    frame: Any = sys._getframe()
+    while frame:
+        if str(frame.f_globals.get("__name__")).endswith(PICKLERS):
+            return True
+        frame = frame.f_back
+    return False
+
+
+PICKLERS = ("multiprocessing.reduction", "multiprocess.reduction", "loky.backend.reduction")
+sys._playbook_context = Context  # type: ignore[attr-defined]

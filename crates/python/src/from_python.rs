@@ -1,34 +1,74 @@
 //! What a step returned, as data.
 
-use playbook_wire::{MAX_DEPTH, MAX_NODES, Returned, Value};
+use playbook_wire::{MAX_DEPTH, MAX_NODES, Value};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString, PyTuple};
 
 const MAX_BYTES: usize = 64 << 20;
 
-pub fn result(object: &Bound<PyAny>) -> Returned {
-    match Budget::default().value(object, 0) {
-        Ok(value) => Returned::Data(value),
-        Err(error) => Returned::NotData(error.value(object.py()).to_string()),
-    }
+/// Each key that passes a limit costs the time to reach that limit.
+const MAX_OVERSIZED_KEYS: usize = 4;
+
+/// `simplify` makes a plainer object of one that is not data as it stands.
+pub fn result(object: &Bound<PyAny>, simplify: &Bound<PyAny>) -> Value {
+    let mut converter =
+        Converter { simplify, nodes: 0, bytes: 0, oversized_keys: 0, parents: Vec::new() };
+    let value = converter.part(object);
+    converter.excess().map_or(value, Value::NotData)
 }
 
-#[derive(Default)]
-struct Budget {
+struct Converter<'a, 'py> {
+    simplify: &'a Bound<'py, PyAny>,
     nodes: usize,
     bytes: usize,
+    oversized_keys: usize,
+    /// The addresses of the objects that hold the one in hand.
+    parents: Vec<usize>,
 }
 
-impl Budget {
-    fn value(&mut self, object: &Bound<PyAny>, depth: usize) -> PyResult<Value> {
+impl<'py> Converter<'_, 'py> {
+    /// A part that is not data costs only its own place.
+    fn part(&mut self, object: &Bound<'py, PyAny>) -> Value {
+        let address = object.as_ptr() as usize;
         self.nodes += 1;
+        if self.parents.contains(&address) {
+            return Value::NotData("it holds itself".into());
+        } else if self.parents.len() > MAX_DEPTH {
+            return Value::NotData(format!("it is nested more than {MAX_DEPTH} deep"));
+        }
+        let before = (self.nodes, self.bytes);
+        self.parents.push(address);
+        let value = self.value(object);
+        self.parents.pop();
+        value.unwrap_or_else(|error| {
+            // What is left out of a top-level key makes room for the keys after it.
+            if self.parents.len() == 1
+                && self.oversized_keys < MAX_OVERSIZED_KEYS
+                && self.excess().is_some()
+            {
+                self.oversized_keys += 1;
+                (self.nodes, self.bytes) = before;
+            }
+            Value::NotData(error.value(object.py()).to_string())
+        })
+    }
+
+    /// The limit that the result has passed, if any.
+    fn excess(&self) -> Option<String> {
         if self.nodes > MAX_NODES {
-            return not_data(format!("it holds more than {MAX_NODES} values"));
+            return Some(format!("it holds more than {MAX_NODES} values"));
         }
-        if depth > MAX_DEPTH {
-            return not_data(format!("it holds itself, or is nested more than {MAX_DEPTH} deep"));
-        }
+        (self.bytes > MAX_BYTES).then(|| format!("it is larger than {} MiB", MAX_BYTES >> 20))
+    }
+
+    /// Like `part`, but a limit that is passed ends the work on whatever holds `object` too.
+    fn child(&mut self, object: &Bound<'py, PyAny>) -> PyResult<Value> {
+        let value = self.part(object);
+        self.excess().map_or(Ok(value), not_data)
+    }
+
+    fn value(&mut self, object: &Bound<'py, PyAny>) -> PyResult<Value> {
         if object.is_none() {
             Ok(Value::Null)
         } else if let Ok(flag) = object.cast::<PyBool>() {
@@ -39,45 +79,32 @@ impl Budget {
             Ok(Value::Float(number.value()))
         } else if let Ok(text) = object.cast::<PyString>() {
             let text = text.to_cow()?;
-            self.spend(text.len())?;
-            Ok(Value::Text(text.into_owned()))
-        } else if object.is_instance_of::<PyList>() || object.is_instance_of::<PyTuple>() {
-            let items = object.try_iter()?.map(|item| self.value(&item?, depth + 1));
+            self.bytes += text.len();
+            self.excess().map_or_else(|| Ok(Value::Text(text.into_owned())), not_data)
+        } else if object.is_instance_of::<PyList>()
+            || object.is_instance_of::<PyTuple>() && !object.hasattr("_fields")?
+        {
+            let items = object.try_iter()?.map(|item| self.child(&item?));
             items.collect::<PyResult<_>>().map(Value::List)
         } else if object.is_instance_of::<PyDict>() {
-            self.mapping(object, depth)
-        } else if object.hasattr("__fspath__")? {
-            self.value(&object.call_method0("__fspath__")?, depth + 1)
-        } else if object.hasattr("tolist")? {
-            // As a list, an array takes many times its own memory: look before converting.
-            let size = object.getattr("nbytes").and_then(|size| size.extract());
-            self.spend(size.unwrap_or(0))?;
-            self.value(&object.call_method0("tolist")?, depth + 1)
+            self.mapping(object)
         } else {
-            not_data(format!("it holds an object of type `{}`", object.get_type().name()?))
+            self.child(&self.simplify.call1((object,))?)
         }
     }
 
-    fn mapping(&mut self, dict: &Bound<PyAny>, depth: usize) -> PyResult<Value> {
+    fn mapping(&mut self, dict: &Bound<'py, PyAny>) -> PyResult<Value> {
         let mut entries = Vec::new();
         // Through `items()`, since a subclass may keep an order of its own.
         for item in dict.call_method0("items")?.try_iter()? {
             let (key, value): (Bound<PyAny>, Bound<PyAny>) = item?.extract()?;
-            let key = self.value(&key, depth + 1)?;
-            if matches!(key, Value::List(_) | Value::Map(_)) {
-                return not_data("it holds a dict with a tuple for a key".into());
+            let key = self.child(&key)?;
+            if matches!(key, Value::List(_) | Value::Map(_) | Value::NotData(_)) {
+                return not_data("it has a key that is neither text nor a number".into());
             }
-            entries.push((key, self.value(&value, depth + 1)?));
+            entries.push((key, self.child(&value)?));
         }
         Ok(Value::Map(entries))
-    }
-
-    fn spend(&mut self, bytes: usize) -> PyResult<()> {
-        self.bytes = self.bytes.saturating_add(bytes);
-        if self.bytes > MAX_BYTES {
-            return not_data(format!("it is larger than {} MiB", MAX_BYTES >> 20));
-        }
-        Ok(())
     }
 }
 

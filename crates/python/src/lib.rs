@@ -1,7 +1,7 @@
 //! The extension module that turns a step's own interpreter into a playbook worker.
 //!
-//! It owns the channel to the agent, the conversion of values and the call. `runner.py` does what
-//! only Python code can: importing the user's file and showing a traceback.
+//! It owns the channel to the agent, the conversion of values and the call. The Python files do
+//! what only Python code can, such as importing the user's file, forking and showing a traceback.
 
 mod from_python;
 mod to_python;

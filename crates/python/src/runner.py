@@ -1,16 +1,29 @@
 """Imports a whitelisted file and calls its function as `python file.py` would."""
 
 # Only modules that every interpreter has loaded by now: a step should not wait for ours.
+import _signal  # type: ignore[import-not-found]
 import os
 import sys
-from _frozen_importlib_external import PathFinder, spec_from_file_location
+import time
+from _frozen_importlib_external import PathFinder, SourceFileLoader, spec_from_file_location
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Awaitable
-    from types import ModuleType, TracebackType
+    from types import CodeType, ModuleType, TracebackType
 
 THREAD_GRACE_SECONDS = 5
+
+# A .pyc knows its source's time only in seconds, so it misses a second edit that comes this soon.
+PYC_BLIND_SECONDS = 2
+
+STANDARD_LIBRARY = os.path.join(os.path.dirname(getattr(os, "__file__", "/nowhere/os.py")), "")
+
+NO_TERMINAL = "reached a breakpoint, and has no terminal: run playbook with --interactive"
+
+
+class Terminated(SystemExit):
+    """Unwinds a step that got TERM, so that its `with` and `finally` blocks run."""
 
 
 class Runner:
@@ -22,15 +35,54 @@ class Runner:
         self.seen = set(sys.modules)
         self.unreported: list[str] = []
         self.streams = sys.stdout, sys.stderr
+        # The text of each of the user's own files, at the moment that it was loaded.
+        self.sources: list[tuple[str, bytes]] = []
+        # What one of the file's leading imports raised, if those were made ahead of the file.
+        self.failed_import: BaseException | None = None
+        self.was_stopped = False
+        self.waits_for_threads = False
+        self.handles_signals = False
+        self.watch_sources()
+
+    @staticmethod
+    def is_installed(path: str) -> bool:
+        return path.startswith(STANDARD_LIBRARY) or any(
+            f"/{folder}/" in path + "/" for folder in ("site-packages", "dist-packages")
+        )
+
+    def watch_sources(self) -> None:
+        get_code = SourceFileLoader.get_code
+
+        def watched(loader: SourceFileLoader, name: str) -> "CodeType | None":
+            path = loader.get_filename(name)
+            if self.is_installed(path) or not os.path.isfile(path):
+                return get_code(loader, name)
+            text = loader.get_data(path)
+            self.sources.append((path, text))
+            if time.time() - os.stat(path).st_ctime < PYC_BLIND_SECONDS:
+                return loader.source_to_code(text, path)
+            return get_code(loader, name)
+
+        SourceFileLoader.get_code = watched  # type: ignore[method-assign, assignment]
+
+    @staticmethod
+    def enter(path: str, cwd: str) -> None:
+        os.chdir(cwd)
+        os.environ["PWD"] = cwd
+        sys.argv = [path]
 
     def call(self, path: str, name: str, cwd: str, ctx: object) -> "tuple[str | None, object]":
         """Returns what went wrong, if anything did, and the function's result."""
         doing = f"importing {os.path.basename(path)}"
         problem = result = None
+        self.pid = os.getpid()
         try:
-            os.chdir(cwd)
-            os.environ["PWD"] = cwd
-            sys.argv = [path]
+            if not self.handles_signals:
+                self.handles_signals = True
+                unwind_on_signals()
+            if self.failed_import:
+                raise self.failed_import
+            self.enter(path, cwd)
             forget_folder_listings()
             module = self.load(path)
             # Streams that a file sets up as it is imported are meant for all of its steps.
@@ -45,12 +97,18 @@ class Runner:
         except SystemExit as stop:
             if os.getpid() != self.pid:
                 raise
-            if stop.code not in (None, 0):
+            if isinstance(stop, Terminated):
+                self.was_stopped = True
+                problem = f"{doing} was stopped by SIGTERM"
+            elif stop.code not in (None, 0):
                 problem = f"{doing} {exit_message(stop.code)}"
             elif path not in self.modules:
                 problem = f"{doing} called sys.exit, so `{name}` never ran"
         except BaseException as error:
+            self.was_stopped = isinstance(error, KeyboardInterrupt)
             problem = f"{doing} raised {show(error)}"
+            if type(error).__name__ == "BdbQuit" and not os.isatty(0):
+                problem = f"{doing} {NO_TERMINAL}"
         if os.getpid() != self.pid:
             # A forked child that returns from the step must not answer for its parent.
             sys.exit(1 if problem else 0)
@@ -83,8 +141,9 @@ class Runner:
         try:
             # From source: a cached .pyc misses an edit made within the same second.
             with open(path, "rb") as source:
-                code = compile(source.read(), path, "exec", dont_inherit=True)
-            exec(code, module.__dict__)
+                text = source.read()
+            self.sources.append((path, text))
+            exec(compile(text, path, "exec", dont_inherit=True), module.__dict__)
         except BaseException:
             sys.modules.pop(name, None)
             raise
@@ -94,8 +153,9 @@ class Runner:
     def set_main(module: "ModuleType") -> None:
         sys.modules["__main__"] = sys.modules["__mp_main__"] = module
 
-    def settle(self) -> tuple[list[str], bool]:
-        """Ends a step. Returns the files it imported, and whether another step can run here."""
+    def settle(self, is_last: bool) -> tuple[list[str], list[tuple[str, bytes]], bool]:
+        """Ends a step. Returns its imports, its sources, and whether another step can run here."""
+        self.waits_for_threads = is_last and not self.was_stopped
         reusable = True
         for stream in (sys.stdout, sys.stderr, *self.streams):
             try:
@@ -104,15 +164,20 @@ class Runner:
                 reusable = reusable and stream not in self.streams
         sys.stdout, sys.stderr = self.streams
 
+        sources, self.sources = self.sources, []
+        return self.new_imports(), sources, reusable
+
+    def new_imports(self) -> list[str]:
+        """The files of the modules that were imported since the last time that this was asked."""
         files, self.unreported = self.unreported, []
         if len(sys.modules) != len(self.seen):
             modules = sys.modules.copy()
             files += filter(None, (file_of(modules[name]) for name in modules.keys() - self.seen))
             self.seen = set(modules)
-        return files, reusable
+        return files
 
     def finish(self) -> None:
-        """Lets the interpreter exit as usual, unless a thread would hold it up for ever."""
+        """Lets the interpreter exit as usual. Only a step's own threads may hold that up for long."""
         if "threading" not in sys.modules:
             return
         import atexit
@@ -123,8 +188,11 @@ class Runner:
             return [t.name for t in threading.enumerate() if not t.daemon and t is not main]
 
         def give_up() -> None:
-            if names := blockers():
-                print(f"playbook: stopping leftover threads: {', '.join(names)}", file=sys.stderr)
+            names = ", ".join(blockers())
+            if names and self.waits_for_threads:
+                print(f"playbook: the step waits for its threads: {names}", file=sys.stderr)
+            elif names:
+                print(f"playbook: stopping leftover threads: {names}", file=sys.stderr)
                 atexit._run_exitfuncs()
                 os._exit(0)
 
@@ -132,6 +200,34 @@ class Runner:
             timer = threading.Timer(THREAD_GRACE_SECONDS, give_up)
             timer.daemon = True
             timer.start()
+
+
+def unwind_on_signals() -> None:
+    """Makes INT and TERM exceptions in this process. A forked child still dies of TERM."""
+    terminate = _signal.SIGTERM
+    masks = []
+
+    def unwind(*_: object) -> None:
+        raise Terminated(128 + terminate)
+
+    def block() -> None:
+        # Python forgets a signal that comes to a child before that has run its first line.
+        masks.append(_signal.pthread_sigmask(_signal.SIG_BLOCK, [terminate]))
+
+    def unblock() -> None:
+        if terminate not in masks.pop():
+            _signal.pthread_sigmask(_signal.SIG_UNBLOCK, [terminate])
+
+    def restore_default() -> None:
+        if _signal.getsignal(terminate) is unwind:
+            _signal.signal(terminate, _signal.SIG_DFL)
+        unblock()
+
+    if _signal.getsignal(_signal.SIGINT) == _signal.SIG_IGN:
+        _signal.signal(_signal.SIGINT, _signal.default_int_handler)
+    if not callable(_signal.getsignal(terminate)):
+        _signal.signal(terminate, unwind)
+        os.register_at_fork(before=block, after_in_parent=unblock, after_in_child=restore_default)
 
 
 def forget_folder_listings() -> None:

@@ -27,7 +27,7 @@ fn fill<'py>(
 fn object<'py>(class: &Bound<'py, PyAny>, value: &Value) -> PyResult<Bound<'py, PyAny>> {
     let py = class.py();
     match value {
-        Value::Null => Ok(py.None().into_bound(py)),
+        Value::Null | Value::NotData(_) => Ok(py.None().into_bound(py)),
         Value::Bool(flag) => flag.into_bound_py_any(py),
         Value::Int(number) => number.into_bound_py_any(py),
         Value::BigInt(digits) => py.get_type::<PyInt>().call1((digits,)),

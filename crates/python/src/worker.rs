@@ -1,42 +1,80 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{BufReader, Write};
-use std::os::fd::{FromRawFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 
-use playbook_wire::worker::{Answer, Call, Request};
-use playbook_wire::{Failure, KnownBlobs, Outcome, frame};
+use playbook_wire::worker::{Answer, Call, Request, Warmed};
+use playbook_wire::{Digest, Failure, KnownBlobs, Outcome, frame};
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyString};
+use pyo3::types::{PyBytes, PyDict, PyString, PyTuple};
 
 use crate::{from_python, to_python};
 
-/// Answers calls until the agent closes `requests`. `roots` lead `sys.path`.
+/// Answers calls until the agent closes `requests`. `roots` lead `sys.path`. With `serving`, this
+/// process is a fork server if it can be one, and its children answer the calls.
 #[pyfunction]
 pub fn serve(
     py: Python<'_>,
     requests: RawFd,
     answers: RawFd,
     roots: &Bound<'_, PyAny>,
+    serving: Option<Bound<'_, PyTuple>>,
 ) -> PyResult<()> {
     // SAFETY: the agent opened these descriptors for us alone.
-    let [requests, mut answers] = [requests, answers].map(|fd| unsafe { File::from_raw_fd(fd) });
-    let context_type = define(py, include_str!("context.py"), "Context")?;
-    let runner = define(py, include_str!("runner.py"), "Runner")?.call1((roots,))?;
-    let mut requests = BufReader::new(requests);
-    let mut blobs = KnownBlobs::default();
+    let [mut requests, mut answers] =
+        [requests, answers].map(|fd| unsafe { File::from_raw_fd(fd) });
+    let tools = Tools {
+        context_type: define(py, include_str!("context.py"), "Context")?,
+        runner: define(py, include_str!("runner.py"), "Runner")?.call1((roots,))?,
+        simplify: define(py, include_str!("simplify.py"), "simplify")?,
+    };
+    if let Some(serving) = serving {
+        let session: Option<i32> = frame::read(&mut requests)?;
+        let warm_up = define(py, include_str!("warm_up.py"), "WarmUp")?;
+        let warm_up = warm_up.call1((&tools.runner, serving.get_item(1)?, serving.get_item(2)?))?;
+        let server = define(py, include_str!("fork_server.py"), "ForkServer")?
+            .call1((serving.get_item(0)?,))?;
+        let (obstacle, imported): (Option<String>, _) =
+            warm_up.call_method1("run", (session,))?.extract()?;
+        let can_fork = obstacle.is_none();
+        flush_c_streams();
+        answers.write_all(&frame::encode(&Warmed { obstacle, imported })?)?;
+        if can_fork {
+            let own = (requests.as_raw_fd(), answers.as_raw_fd());
+            // Only a child returns from this, with its own channel in the place of ours.
+            server.call_method1("serve", own)?;
+            warm_up.call_method0("reseed")?;
+        }
+        server.call_method0("close")?;
+    }
+    answer_calls(&tools, BufReader::new(requests), answers)?;
+    tools.runner.call_method0("finish").map(drop)
+}
 
+/// The parts of the worker that are written in Python.
+struct Tools<'py> {
+    context_type: Bound<'py, PyAny>,
+    runner: Bound<'py, PyAny>,
+    simplify: Bound<'py, PyAny>,
+}
+
+fn answer_calls(tools: &Tools, mut requests: BufReader<File>, mut answers: File) -> PyResult<()> {
+    let mut blobs = KnownBlobs::default();
     // Threads that a step left behind keep running while we wait.
-    while let Some(request) = py.detach(|| frame::read(&mut requests))? {
+    while let Some(request) = tools.runner.py().detach(|| frame::read(&mut requests))? {
         match request {
             Request::Blob(digest, bytes) => blobs.insert(digest, bytes),
             Request::Call(mut call) => {
                 blobs.fill(call.context.blobs())?;
-                let answer = answer(&runner, &context_type, &call)?;
-                answers.write_all(&frame::encode(&answer)?)?;
+                let answer = frame::encode(&answer(tools, &call)?)?;
+                // An agent that has signalled the step no longer listens.
+                if answers.write_all(&answer).is_err() || call.is_last {
+                    break;
+                }
             }
         }
     }
-    runner.call_method0("finish").map(drop)
+    Ok(())
 }
 
 /// Runs `source` outside `sys.modules`, and returns what it defines as `name`.
@@ -46,27 +84,35 @@ fn define<'py>(py: Python<'py>, source: &str, name: &str) -> PyResult<Bound<'py,
     globals.set_item("__name__", "playbook")?;
     // Marks the frames to leave out of tracebacks.
     globals.set_item("__playbook__", true)?;
+    globals.set_item("SOURCE", source)?;
     builtins.call_method1("exec", (source, &globals))?;
     globals.as_any().get_item(name)
 }
 
-fn answer(runner: &Bound<PyAny>, context_type: &Bound<PyAny>, call: &Call) -> PyResult<Answer> {
-    let outcome = match to_python::context(context_type, &call.context) {
-        Ok(context) => run(runner, call, context)?,
+fn answer(tools: &Tools, call: &Call) -> PyResult<Answer> {
+    let outcome = match to_python::context(&tools.context_type, &call.context) {
+        Ok(context) => run(tools, call, context)?,
         Err(error) => Err(Failure::step(format!("its context cannot be given to Python: {error}"))),
     };
-    let (imported, reusable): (Vec<OsString>, bool) = runner.call_method0("settle")?.extract()?;
-    // SAFETY: a null stream asks for all of C's output buffers to be flushed.
-    unsafe { libc::fflush(std::ptr::null_mut()) };
-    Ok(Answer { outcome, imported, reusable })
+    let (imported, sources, reusable): (_, Vec<(OsString, Bound<PyBytes>)>, _) =
+        tools.runner.call_method1("settle", (call.is_last,))?.extract()?;
+    let sources =
+        sources.into_iter().map(|(path, text)| (path, Digest::of(text.as_bytes()))).collect();
+    flush_c_streams();
+    Ok(Answer { outcome, imported, sources, reusable })
 }
 
-fn run(runner: &Bound<PyAny>, call: &Call, context: Bound<PyAny>) -> PyResult<Outcome> {
+fn run(tools: &Tools, call: &Call, context: Bound<PyAny>) -> PyResult<Outcome> {
     let arguments = (&call.source, &call.function, &call.cwd, context);
     let (problem, value): (Option<Bound<PyString>>, Bound<PyAny>) =
-        runner.call_method1("call", arguments)?.extract()?;
+        tools.runner.call_method1("call", arguments)?.extract()?;
     Ok(match problem {
         Some(problem) => Err(Failure::step(problem.to_string_lossy())),
-        None => Ok(from_python::result(&value)),
+        None => Ok(from_python::result(&value, &tools.simplify)),
     })
+}
+
+fn flush_c_streams() {
+    // SAFETY: a null stream asks for all of C's output buffers to be flushed.
+    unsafe { libc::fflush(std::ptr::null_mut()) };
 }

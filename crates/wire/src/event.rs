@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Failure, Piece, Review, Spool, Value};
+use crate::{Digest, Failure, Piece, Review, Value};
 
 /// Something that happened to a job.
 #[derive(Debug, Serialize, Deserialize)]
@@ -25,17 +25,13 @@ pub enum Event {
     Ready,
     /// The ids of its image and its services'.
     Images(String),
-    /// The local modules that a Python step has loaded: each the index of one of its function's
-    /// roots, and a path from there.
-    Imported(Vec<(usize, PathBuf)>),
+    /// The local modules that a Python step has loaded.
+    Imported(Vec<Module>),
     /// The step is ready for one `Input::Stdin`.
     WantsInput,
     /// May still follow `Done`, from a process that the step left running.
     Output(Stream, Bytes),
     Done(Outcome),
-    /// Much `Output`. It crosses a channel as that, so it must stay the last of these.
-    #[serde(skip)]
-    Spooled(Stream, Spool),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -52,6 +48,17 @@ pub enum Stream {
     Stderr,
 }
 
+/// A file of the user's own that Python has loaded.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Module {
+    /// The index of the function's root that holds the file.
+    pub root: usize,
+    /// The path from that root.
+    pub path: PathBuf,
+    /// The digest of the source at the moment it was loaded. A compiled module has none.
+    pub digest: Option<Digest>,
+}
+
 /// How far a transfer has come, in bytes. The job's next event of another kind ends it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Progress {
@@ -60,16 +67,5 @@ pub struct Progress {
     pub total: u64,
 }
 
-pub type Outcome = Result<Returned, Failure>;
-
-/// The result of a step that succeeded.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub enum Returned {
-    Data(Value),
-    /// Why it cannot be passed on. Only a step that uses the result fails for that.
-    NotData(String),
-}
-
-impl Returned {
-    pub const NOTHING: Self = Self::Data(Value::Null);
-}
+/// The result of a step that succeeded, or why it did not.
+pub type Outcome = Result<Value, Failure>;

@@ -23,6 +23,8 @@ pub enum Change {
         is_pattern: bool,
         to: String,
         which: Which,
+        /// Whether the step succeeds even if nothing matches.
+        optional: bool,
     },
     /// A mapping as YAML, which keeps the spelling of its scalars.
     Merge(String),

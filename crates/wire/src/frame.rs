@@ -28,15 +28,6 @@ pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
     Ok(frame)
 }
 
-/// For a `message` whose last part is empty bytes: the start of its frame, if `length` bytes were there.
-pub fn encode_start(message: &impl Serialize, length: usize) -> io::Result<Vec<u8>> {
-    let mut body = to_bytes(message)?;
-    body.pop();
-    body.extend(to_bytes(&length)?);
-    let header = u32::try_from(body.len() + length).map_err(garbled)?.to_le_bytes();
-    Ok([&header[..], &body].concat())
-}
-
 pub fn body_length(header: [u8; HEADER]) -> io::Result<usize> {
     match u32::from_le_bytes(header) {
         length @ ..=MAX_LENGTH => Ok(length as usize),

@@ -128,6 +128,8 @@ pub struct Function {
     pub source: PathBuf,
     pub name: String,
     pub sys_path: Vec<PathBuf>,
+    /// Whether it runs in an interpreter that other steps use too, as `python.worker` can ask.
+    pub shares_worker: bool,
 }
 
 impl Function {

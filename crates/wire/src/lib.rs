@@ -17,7 +17,6 @@ mod message;
 mod mount;
 mod plugin;
 mod site;
-mod spool;
 mod value;
 pub mod worker;
 
@@ -31,7 +30,7 @@ pub use delivery::{
     Build, Delivery, Deploy, Lasting, Login, Member, OneOff, Push, Recipe, Removal, Saving, State,
     Tag,
 };
-pub use event::{Event, Level, Outcome, Progress, Returned, Stream};
+pub use event::{Event, Level, Module, Outcome, Progress, Stream};
 pub use failure::{Cause, Failure, Fault};
 pub use far::{Looks, Mirror, MirrorAnswer, MirrorWork, Remote, Slurm, Stamp, Update};
 pub use file::{Change, Contents, FileEdit, Which};
@@ -43,5 +42,4 @@ pub use message::{Input, JobId, Report, Request, Signal};
 pub use mount::{Mount, MountKind, Review};
 pub use plugin::{Grant, Plugin, Tls};
 pub use site::Site;
-pub use spool::Spool;
 pub use value::{Entries, MAX_DEPTH, MAX_NODES, Value};

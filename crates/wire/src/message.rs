@@ -42,6 +42,8 @@ pub struct Report {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Signal {
+    /// The user pressed Ctrl-C. A Python step gets INT, and any other is stopped as by `Terminate`.
+    Interrupt,
     Terminate,
     Kill,
 }

@@ -23,9 +23,38 @@ pub enum Value {
     Text(String),
     List(#[serde(deserialize_with = "nested")] Vec<Value>),
     Map(#[serde(deserialize_with = "nested")] Entries),
+    /// Why this part of a result cannot be passed on. A step that gets it inside a mapping sees null.
+    NotData(String),
 }
 
 impl Value {
+    /// Each part that is not data: the positions that lead to it, and why.
+    pub fn parts_not_data(&self) -> Vec<(Vec<usize>, &str)> {
+        let children: Vec<&Self> = match self {
+            Self::NotData(why) => return vec![(Vec::new(), why)],
+            Self::List(items) => items.iter().collect(),
+            Self::Map(entries) => entries.iter().map(|(_, value)| value).collect(),
+            _ => return Vec::new(),
+        };
+        let mut parts = Vec::new();
+        for (position, child) in children.into_iter().enumerate() {
+            for (mut path, why) in child.parts_not_data() {
+                path.insert(0, position);
+                parts.push((path, why));
+            }
+        }
+        parts
+    }
+
+    /// The item of a list, or the value in a mapping, at that position.
+    pub fn child_mut(&mut self, position: usize) -> Option<&mut Self> {
+        match self {
+            Self::List(items) => items.get_mut(position),
+            Self::Map(entries) => entries.get_mut(position).map(|(_, value)| value),
+            _ => None,
+        }
+    }
+
     /// The integer that `digits`, decimal with an optional sign, stand for.
     pub fn integer(digits: &str) -> Self {
         digits.parse().map_or_else(

@@ -19,6 +19,8 @@ pub struct Call {
     pub function: String,
     pub cwd: OsString,
     pub context: Context,
+    /// Whether the interpreter exits after this call, which then lasts until its threads have ended.
+    pub is_last: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -26,6 +28,17 @@ pub struct Answer {
     pub outcome: Outcome,
     /// The files of the modules that this call imported.
     pub imported: Vec<OsString>,
+    /// The digests of the user's own source files, as they were when this call loaded them.
+    pub sources: Vec<(OsString, Digest)>,
     /// Whether the interpreter is fit to run another step.
     pub reusable: bool,
+}
+
+/// What an interpreter that was asked to be a fork server says once it has made its imports.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Warmed {
+    /// Why it cannot fork. It then goes on as a worker for one step.
+    pub obstacle: Option<String>,
+    /// The files and folders that its imports depend on.
+    pub imported: Vec<OsString>,
 }

@@ -1,12 +1,15 @@
 //! Adds the keys of a `.env` file to the context, as text.
 
 mod encoding;
+mod expansion;
 mod syntax;
 
 use std::io::Read;
 
-use playbook_sdk::{Changes, Error, Map, Result, fs, host};
+use playbook_sdk::{Changes, Error, Map, Result, Value, fs, host};
 use serde::Deserialize;
+
+use crate::syntax::Assignment;
 
 playbook_sdk::export!(include_str!("../plugin.json"), transformer: transform);
 
@@ -29,9 +32,33 @@ fn transform(context: Map) -> Result<Changes> {
     let text = encoding::decode(&bytes).ok_or_else(|| {
         Error::new(format!("{file} is not in UTF-8 or UTF-16")).hint("save it as UTF-8")
     })?;
-    let pairs = syntax::parse(&text).map_err(|(line, why)| {
+    let assignments = syntax::parse(&text).map_err(|(line, why)| {
         Error::new(format!("{file}:{line}: {why}")).hint("write each line as KEY=VALUE")
     })?;
-    let set = pairs.into_iter().filter(|(key, _)| config.overrides || !context.contains_key(key));
-    Ok(Changes { set: set.map(|(key, value)| (key, value.into())).collect(), remove: Vec::new() })
+    let mut set = Map::new();
+    // A reference sees the value that steps will see, which is the context's where that wins.
+    let mut winners = Map::new();
+    for Assignment { line, key, value } in assignments {
+        let lookup =
+            |name: &str| std::env::var(name).ok().or_else(|| winners.get(name).map(as_text));
+        if let Some(own) = context.get(&key).filter(|_| !config.overrides) {
+            winners.insert(key, own.clone());
+            continue;
+        }
+        let value = expansion::expand(&value, &lookup).map_err(|why| {
+            Error::new(format!("{file}:{line}: {why}"))
+                .hint("give a default as in ${NAME:-default}; for a literal `$`, write `$$` or use single quotes")
+        })?;
+        winners.insert(key.clone(), value.clone().into());
+        set.insert(key, value.into());
+    }
+    Ok(Changes { set, remove: Vec::new() })
+}
+
+fn as_text(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
 }

@@ -1,21 +1,32 @@
 //! The lines of a `.env` file. Errors never quote a line, since it may hold a password.
 
-/// The pairs in order, or a line's number and what is wrong with it.
-pub fn parse(text: &str) -> Result<Vec<(String, String)>, (usize, &'static str)> {
-    let mut pairs = Vec::new();
-    let mut rest = text.trim_start();
+/// One `KEY=VALUE`.
+#[derive(Debug)]
+pub struct Assignment {
+    pub line: usize,
+    pub key: String,
+    /// Its references are not yet expanded, and `$$` stands for a literal `$`.
+    pub value: String,
+}
+
+/// The assignments in order, or a line's number and what is wrong with it.
+pub fn parse(text: &str) -> Result<Vec<Assignment>, (usize, &'static str)> {
+    let mut assignments = Vec::new();
+    let mut line = 1;
+    let mut rest = text;
     while !rest.is_empty() {
-        let after = if rest.starts_with('#') {
-            split_line(rest).1
+        let (first, after_first) = split_line(rest);
+        let after = if matches!(first.trim_start().chars().next(), None | Some('#')) {
+            after_first
         } else {
-            let line = || text[..text.len() - rest.len()].matches('\n').count() + 1;
-            let (pair, after) = pair(rest).map_err(|why| (line(), why))?;
-            pairs.push(pair);
+            let ((key, value), after) = pair(rest).map_err(|why| (line, why))?;
+            assignments.push(Assignment { line, key, value });
             after
         };
-        rest = after.trim_start();
+        line += rest[..rest.len() - after.len()].matches('\n').count();
+        rest = after;
     }
-    Ok(pairs)
+    Ok(assignments)
 }
 
 fn split_line(text: &str) -> (&str, &str) {
@@ -55,9 +66,11 @@ fn quoted(text: &str, quote: char) -> Result<(String, &str), &'static str> {
                 Some('n') => value.push('\n'),
                 Some('r') => value.push('\r'),
                 Some('t') => value.push('\t'),
-                Some(c @ ('"' | '\\' | '$')) => value.push(c),
+                Some('$') => value.push_str("$$"),
+                Some(c @ ('"' | '\\')) => value.push(c),
                 other => value.extend(['\\'].into_iter().chain(other)),
             },
+            '$' if quote == '\'' => value.push_str("$$"),
             c => value.push(c),
         }
     }
@@ -84,7 +97,8 @@ mod tests {
             ("A=\"x\\n\\\"C:\\dir\"", "x\n\"C:\\dir"),
             ("  # note\n\nA=\"two\nlines\"\n", "two\nlines"),
         ] {
-            assert_eq!(parse(line), Ok(vec![("A".into(), value.into())]), "{line}");
+            let [only] = &parse(line).unwrap()[..] else { panic!("{line}") };
+            assert_eq!((&*only.key, &*only.value), ("A", value), "{line}");
         }
     }
 

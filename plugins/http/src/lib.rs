@@ -1,10 +1,13 @@
 //! `http.request`.
 
+mod accept;
+
 use fluent_uri::{Uri, UriRef};
-use playbook_sdk::host::{self, Level};
 use playbook_sdk::http::{Request, Response};
-use playbook_sdk::{Error, Map, Result, Value, json};
+use playbook_sdk::{Error, Map, Result, Value, json, results};
 use serde::Deserialize;
+
+use crate::accept::Accept;
 
 playbook_sdk::export!(include_str!("../plugin.json"), actions: [request]);
 
@@ -13,6 +16,9 @@ const MAX_REDIRECTS: usize = 10;
 /// As JSON, the body must fit in a result.
 const MAX_BODY: u64 = 8 << 20;
 
+const STANDARD_METHODS: [&str; 9] =
+    ["CONNECT", "DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT", "TRACE"];
+
 #[derive(Deserialize)]
 struct Parameters {
     url: String,
@@ -20,9 +26,13 @@ struct Parameters {
     headers: Option<Map>,
     /// Text is sent as it is, and anything else as JSON.
     body: Option<Value>,
+    /// The statuses from 400 on that do not fail the step.
+    #[serde(default)]
+    accept: Value,
 }
 
 fn request(parameters: Parameters) -> Result<Value> {
+    let accept = Accept::read(&parameters.accept)?;
     let mut request = first_request(parameters)?;
     for _ in 0..=MAX_REDIRECTS {
         let response = request.send()?;
@@ -30,15 +40,16 @@ fn request(parameters: Parameters) -> Result<Value> {
             (301..=303 | 307 | 308, Some(location)) => {
                 redirect(&mut request, response.status, location)?;
             }
+            (400.., _) if !accept.includes(response.status) => return Err(refusal(&response)),
             _ => return Ok(result(response)),
         }
     }
     Err(Error::new(format!("it was redirected more than {MAX_REDIRECTS} times")))
 }
 
-fn first_request(Parameters { url, method, headers, body }: Parameters) -> Result<Request> {
+fn first_request(Parameters { url, method, headers, body, .. }: Parameters) -> Result<Request> {
     let method = method.unwrap_or_else(|| if body.is_some() { "POST" } else { "GET" }.into());
-    let mut request = Request::new(&method.to_ascii_uppercase(), &url);
+    let mut request = Request::new(&verb(&method)?, &url);
     request.max_response_bytes = MAX_BODY;
     for (name, value) in headers.unwrap_or_default() {
         let value = match value {
@@ -63,6 +74,26 @@ fn first_request(Parameters { url, method, headers, body }: Parameters) -> Resul
         }
     };
     Ok(request)
+}
+
+/// `method` is an ordinary word, so the context may hold one that was never meant for this step.
+fn verb(method: &str) -> Result<String> {
+    let capitals = method.to_ascii_uppercase();
+    if STANDARD_METHODS.contains(&&*capitals) || capitals == method {
+        return Ok(capitals);
+    }
+    Err(Error::new(format!("`{method}` is not a standard HTTP method")).hint(format!(
+        "give this step a `method` of its own, such as GET; to send this one, write `{capitals}`"
+    )))
+}
+
+fn refusal(response: &Response) -> Error {
+    let status = response.status;
+    let text = response.text();
+    let start = text.split_whitespace().take(50).collect::<Vec<_>>().join(" ");
+    let detail = if start.is_empty() { start } else { format!(": {start:.200}") };
+    Error::new(format!("the server answered with status {status}{detail}"))
+        .hint(format!("if that is expected, add `accept: [{status}]`"))
 }
 
 fn redirect(request: &mut Request, status: u16, location: &str) -> Result<()> {
@@ -102,18 +133,15 @@ fn strict(url: &str) -> String {
 }
 
 fn result(Response { status, headers, body }: Response) -> Value {
-    if status >= 400 {
-        host::log(Level::Warn, format!("the server answered with status {status}"));
-    }
     let mut joined = Map::new();
     for (name, value) in headers {
         let earlier = joined.get(&name).and_then(Value::as_str);
         let value = earlier.map_or_else(|| value.clone(), |earlier| format!("{earlier}, {value}"));
         joined.insert(name, value.into());
     }
-    let body = String::from_utf8(body).unwrap_or_else(|error| {
-        host::log(Level::Warn, "the body is not UTF-8, so some of its bytes were replaced");
-        String::from_utf8_lossy(error.as_bytes()).into()
-    });
+    let body = String::from_utf8(body).map_or_else(
+        |_| results::not_data("it is not UTF-8; to download a file, use `sys_file` with `from`"),
+        Value::from,
+    );
     json!({"status": status, "headers": joined, "body": body})
 }

@@ -1,8 +1,8 @@
-//! The context as Bash's associative array, and `key=value` lines as a result.
+//! The context as Bash's associative array.
 
 use indexmap::IndexMap;
 use playbook_sdk::serde_json::{self, value::RawValue};
-use playbook_sdk::{Error, Map, Result};
+use playbook_sdk::{Error, Result};
 
 pub const BOOT: &str = include_str!("boot/bash.sh");
 
@@ -43,12 +43,4 @@ fn children(value: &RawValue) -> Result<IndexMap<String, &RawValue>> {
         }
         _ => IndexMap::new(),
     })
-}
-
-pub fn pairs(reply: &str) -> Option<Map> {
-    let pair = |line: &str| {
-        let (key, value) = line.split_once('=')?;
-        (!key.is_empty() && !key.contains(['{', '[', '"'])).then(|| (key.into(), value.into()))
-    };
-    reply.lines().filter(|line| !line.trim().is_empty()).map(pair).collect()
 }

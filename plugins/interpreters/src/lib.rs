@@ -11,13 +11,24 @@ use std::path::Path;
 
 use playbook_sdk::process::Command;
 use playbook_sdk::serde_json::value::RawValue;
-use playbook_sdk::{Error, Result, Source, host, serde_json};
+use playbook_sdk::{Error, Result, Source, host, results, serde_json};
 use serde::Deserialize;
 
 playbook_sdk::export!(include_str!("../plugin.json"), runner: run);
 
 /// Raw, so that numbers pass through with all their digits.
 type Json = Box<RawValue>;
+
+/// The block keeps our name from the user's file.
+const NODE_BOOT: &str = concat!(
+    "{const toJson =\n",
+    include_str!("boot/to-json.js"),
+    ";\n",
+    include_str!("boot/node.js"),
+    "}"
+);
+
+const PYTHON_BOOT: &str = concat!(include_str!("boot/simplify.py"), include_str!("boot/python.py"));
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,15 +46,19 @@ fn run(source: &Source, function: &str, context: Json) -> Result<Json> {
             stdin = bash::context(&context)?;
             Command::new("bash", &["-eo", "pipefail", "-c", bash::BOOT])
         }
-        "js" | "mjs" | "cjs" => Command::new("node", &["-e", include_str!("boot/node.js"), "--"]),
+        "js" | "mjs" | "cjs" => {
+            results::require_exact_floats(&context, "JavaScript")?;
+            Command::new("node", &["-e", NODE_BOOT, "--"])
+        }
         "rb" => Command::new("ruby", &["-e", include_str!("boot/ruby.rb"), "--"]),
         "r" => {
+            results::require_exact_floats(&context, "R")?;
             stdin = r::preamble(&context)?;
             Command::new("Rscript", &["-e", r::BOOT])
         }
         "py" => {
             let python = host::config::<Config>()?.python.unwrap_or_else(|| "python3".into());
-            let mut command = Command::new(&python, &["-u", "-c", include_str!("boot/python.py")]);
+            let mut command = Command::new(&python, &["-u", "-c", PYTHON_BOOT]);
             // Into a pipe, or with no locale, these would print only ASCII.
             command.env.push(("PYTHONIOENCODING".into(), "utf-8".into()));
             command
@@ -58,18 +73,12 @@ fn run(source: &Source, function: &str, context: Json) -> Result<Json> {
     if outcome.exit_code != 0 {
         return Err(Error::new(format!("`{function}` ended with exit code {}", outcome.exit_code)));
     }
-    let reply = String::from_utf8_lossy(&outcome.reply);
-    let json = match serde_json::from_str(&reply) {
-        Ok(json) => return Ok(json),
-        Err(_) if reply.trim().is_empty() => None,
-        Err(error) => bash::pairs(&reply).or_else(|| {
-            let why = format!("is neither `key=value` lines nor JSON ({error})");
-            host::log(
-                host::Level::Warn,
-                format!("the result of `{function}` {why}, and is dropped"),
-            );
-            None
-        }),
+    let result = match str::from_utf8(&outcome.reply) {
+        Ok(text) => match serde_json::from_str(text) {
+            Ok(json) => return Ok(json),
+            Err(_) => results::output(text),
+        },
+        Err(_) => results::not_data("$PLAYBOOK_OUTPUT is not UTF-8"),
     };
-    Ok(serde_json::value::to_raw_value(&json)?)
+    Ok(serde_json::value::to_raw_value(&result)?)
 }

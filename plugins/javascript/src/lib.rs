@@ -12,7 +12,7 @@ use boa_engine::{
     Context, JsArgs, JsError, JsResult, JsString, JsValue, Module, NativeFunction, Script,
 };
 use playbook_sdk::serde_json::value::RawValue;
-use playbook_sdk::{Error, Result, Source};
+use playbook_sdk::{Error, Result, Source, results};
 
 use crate::rejections::Rejections;
 
@@ -28,6 +28,7 @@ fn run(source: &Source, function: &str, context: Box<RawValue>) -> Result<Box<Ra
             "`{function}` cannot be the name of a JavaScript function"
         )));
     }
+    results::require_exact_floats(&context, "JavaScript")?;
     let rejections = Rc::new(Rejections::default());
     let engine = Context::builder().host_hooks(Rc::clone(&rejections)).build();
     let mut engine = engine.map_err(|error| Error::new(error.to_string()))?;
@@ -44,7 +45,8 @@ fn call(source: &Source, function: &str, context: &str, engine: &mut Context) ->
     let natives = [NativeFunction::from_fn_ptr(write), NativeFunction::from_fn_ptr(sleep)];
     let natives = natives.map(|native| native.to_js_function(engine.realm()).into());
     let prelude = engine.eval(boa_engine::Source::from_bytes(include_str!("prelude.js")))?;
-    let call = invoke(&prelude, &natives, engine)?;
+    let to_json = engine.eval(boa_engine::Source::from_bytes(include_str!("to-json.js")))?;
+    let call = invoke(&prelude, &[&natives[..], &[to_json]].concat(), engine)?;
 
     let action = load(source, function, engine)?;
     let promise = invoke(&call, &[action, JsString::from(context).into()], engine)?;

@@ -1,18 +1,6 @@
 // Adds what scripts expect beside the language itself, and returns the way to call a step.
-(write, sleep) => {
-  const asData = (_, value) => {
-    if (typeof value === "number" && !Number.isFinite(value)) return String(value);
-    if (value instanceof Map) return Object.fromEntries(value);
-    return value instanceof Set || ArrayBuffer.isView(value) ? Array.from(value) : value;
-  };
-  const show = (value) => {
-    if (typeof value !== "object" || value instanceof Error) return String(value);
-    try {
-      return JSON.stringify(value, asData);
-    } catch {
-      return String(value);
-    }
-  };
+(write, sleep, toJson) => {
+  const show = (value) => (typeof value !== "object" || value instanceof Error ? String(value) : toJson(value));
   const printer = (toStderr) => (...values) => write(toStderr, values.map(show).join(" "));
   const [log, error] = [printer(false), printer(true)];
 
@@ -43,13 +31,6 @@
 
   return (action, context) => {
     if (typeof action !== "function") throw new Error("the file has no such function at its top level");
-    return Promise.resolve(action(JSON.parse(context))).then((result) => {
-      try {
-        return JSON.stringify(result, asData) ?? "null";
-      } catch (cause) {
-        error(`The result is not data, and is dropped: ${cause.message}`);
-        return "null";
-      }
-    });
+    return Promise.resolve(action(JSON.parse(context))).then(toJson);
   };
 };

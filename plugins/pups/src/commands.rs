@@ -89,6 +89,9 @@ impl<'a> Steps<'a> {
             let mut step =
                 shell::step(&text, folder.as_deref(), input.as_deref().filter(|_| !in_background));
             if in_background {
+                if let Some(check) = shell::program_check(&step).filter(|_| !goes_on) {
+                    self.push(&script.place, check);
+                }
                 step["background"] =
                     json!({"stop_signal": command.spelling("stop_signal")?.unwrap_or("TERM")});
             } else if goes_on {
@@ -143,10 +146,24 @@ impl<'a> Steps<'a> {
             .params
             .mapping(name)
             .ok_or_else(|| wrong(format!("the param `{name}` is no mapping")))?;
+        let path = self.params.fill(path);
+        if let Some(unknown) = first_param(&path) {
+            let why = format!("there is no param `{unknown}`, which this `merge` has in its path");
+            return Err(command.place.error(why, "declare it under `params`"));
+        }
         self.push(
             &command.place,
-            json!({"action": "sys_merge", "path": self.params.fill(path), "data": data.data()}),
+            json!({"action": "sys_merge", "path": path, "data": data.data()}),
         );
         Ok(())
     }
+}
+
+/// The name of the first `$name` that is left in `path`.
+fn first_param(path: &str) -> Option<&str> {
+    let is_outside_a_name = |c: char| !c.is_alphanumeric() && c != '_';
+    path.split('$')
+        .skip(1)
+        .filter_map(|rest| rest.split(is_outside_a_name).next())
+        .find(|name| !name.is_empty())
 }

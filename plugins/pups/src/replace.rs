@@ -9,6 +9,8 @@ use crate::ruby::Ruby;
 pub fn step(command: &Node, params: &Params) -> Result<Value> {
     let (from, to) = (command.required("from")?, params.fill(command.required("to")?));
     let mut step = json!({"action": "sys_replace", "path": command.required("filename")?});
+    // pups goes on when nothing matches.
+    step["optional"] = true.into();
     let refuse =
         |what: &str| command.place.error(format!("{what} is not supported"), "write the text out");
     let literal = from.strip_prefix('/').and_then(|rest| rest.trim_end().rsplit_once('/'));

@@ -25,3 +25,12 @@ pub fn step(command: &str, folder: Option<&str>, input: Option<&str>) -> Value {
     }
     step
 }
+
+/// A step that exits 1 if the program that `step` starts directly is missing. Ruby raises an error
+/// then, while any later failure of a background command is ignored.
+pub fn program_check(step: &Value) -> Option<Value> {
+    const CHECK: &str = "path=$(command -v \"$0\") && { [ \"$path\" = \"${path#*/}\" ] || [ -x \"$path\" ]; } \
+        || { echo \"there is no program $0\" >&2; exit 1; }";
+    let program = step["run"].get(0)?.as_str()?;
+    Some(json!({"name": format!("Find {program}"), "run": ["/bin/sh", "-c", CHECK, program]}))
+}

@@ -1,6 +1,6 @@
 //! What one key must be.
 
-use playbook_sdk::{Value, json, serde_json};
+use playbook_sdk::{Value, json};
 use serde::Deserialize;
 
 #[derive(Default, Deserialize)]
@@ -47,14 +47,24 @@ fn number(value: &Value) -> Option<f64> {
     }
 }
 
+fn is_whole(value: &Value) -> bool {
+    value.as_number().is_some_and(|number| !number.as_str().contains(['.', 'e', 'E']))
+}
+
+/// Whole numbers are compared by their digits, since a float would round a large one.
+fn are_equal(left: &Value, right: &Value) -> bool {
+    let has_float = [left, right].iter().any(|value| value.is_number() && !is_whole(value));
+    left == right || has_float && number(left) == number(right)
+}
+
 impl Rule {
     pub fn read(written: Value) -> Result<Self, String> {
-        let rule: Self = match written {
-            Value::Null => Ok(Self::default()),
-            Value::Object(_) => serde_json::from_value(written),
-            kind => serde_json::from_value(json!({"type": kind})),
-        }
-        .map_err(|error| error.to_string())?;
+        let written = match written {
+            Value::Null => json!({}),
+            Value::Object(_) => written,
+            kind => json!({"type": kind}),
+        };
+        let rule: Self = serde_json::from_value(written).map_err(|error| error.to_string())?;
         if let Some(default) = rule.default.as_ref().filter(|default| !default.is_null()) {
             rule.check(default).map_err(|why| format!("its default {why}"))?;
         }
@@ -67,7 +77,7 @@ impl Rule {
         let (fits, kind) = match self.kind {
             Kind::Any => (true, ""),
             Kind::String => (value.is_string(), "text"),
-            Kind::Integer => (value.is_i64() || value.is_u64(), "a whole number"),
+            Kind::Integer => (is_whole(value), "a whole number"),
             Kind::Number => (number(value).is_some(), "a number"),
             Kind::Boolean => (value.is_boolean(), "true or false"),
             Kind::List => (value.is_array(), "a list"),
@@ -76,10 +86,7 @@ impl Rule {
         if !fits {
             return must_be(kind);
         }
-        let same = |choice: &Value| {
-            choice == value
-                || (choice.is_f64() || value.is_f64()) && number(choice) == number(value)
-        };
+        let same = |choice| are_equal(choice, value);
         if let Some(choices) = self.choices.as_ref().filter(|all| !all.iter().any(same)) {
             let choices: Vec<_> = choices.iter().map(Value::to_string).collect();
             return must_be(&format!("one of {}", choices.join(", ")));

@@ -28,6 +28,7 @@
 //! | Granted folders and variables | `std::fs`, [`fs::open`], `std::env` |
 //! | The network | `http`, with the feature of that name |
 //! | Programs | [`process`] |
+//! | A part of a result that is not data | [`results`] |
 //! | Unit tests | [`testing`] |
 
 #![warn(missing_docs)]
@@ -46,6 +47,7 @@ pub mod http;
 mod import;
 mod macros;
 pub mod process;
+pub mod results;
 mod review;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;

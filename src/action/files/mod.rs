@@ -8,10 +8,11 @@ mod write;
 use std::io::{self, Write};
 use std::path::Path;
 
-use playbook_wire::{Change, Event, Failure, FileEdit, Outcome, Returned};
+use playbook_wire::{Change, Event, Failure, FileEdit, Outcome, Value};
 
 use self::replacement::Replacement;
 use crate::channel::Link;
+use crate::diagnostic::shorten;
 use crate::folders::locate;
 
 /// A symlink stays, and what it leads to is changed.
@@ -25,13 +26,18 @@ pub async fn edit(edit: &FileEdit, cwd: &Path, link: &Link) -> Outcome {
             let owner = owner.as_deref().map(write::owner).transpose()?;
             return written
                 .finish(*mode, owner)
-                .map(|()| Returned::NOTHING)
+                .map(|()| Value::Null)
                 .map_err(cannot("write", &path));
         }
-        Change::Replace { from, is_pattern, to, which } => {
+        Change::Replace { from, is_pattern, to, which, optional } => {
             let old = std::fs::read(&path).map_err(cannot("read", &path))?;
-            replace::replace(&old, from, *is_pattern, to, *which, &edit.path, link)?
-                .filter(|new| *new != old)
+            let new = replace::replace(&old, from, *is_pattern, to, *which, &edit.path)?;
+            if new.is_none() && !optional {
+                let message = format!("nothing in {} matches `{}`", edit.path, shorten(from, 200));
+                return Err(Failure::step(message)
+                    .hint("if that may happen, as in a second run, add `optional: true`"));
+            }
+            new.filter(|new| *new != old)
         }
         Change::Merge(data) => merge::merge(&path, data, link)?,
     };
@@ -43,7 +49,7 @@ pub async fn edit(edit: &FileEdit, cwd: &Path, link: &Link) -> Outcome {
         };
         save().map_err(cannot("write", &path))?;
     }
-    Ok(Returned::NOTHING)
+    Ok(Value::Null)
 }
 
 fn cannot(verb: &str, path: &Path) -> impl Fn(io::Error) -> Failure {

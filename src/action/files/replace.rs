@@ -3,10 +3,8 @@
 use std::ops::Range;
 
 use fancy_regex::Expander;
-use playbook_wire::{Failure, Level, Which};
+use playbook_wire::{Failure, Which};
 
-use crate::channel::Link;
-use crate::diagnostic::shorten;
 use crate::spec;
 
 /// The new contents, or `None` if nothing matches. `name` is the file's.
@@ -17,7 +15,6 @@ pub fn replace(
     to: &str,
     which: Which,
     name: &str,
-    link: &Link,
 ) -> Result<Option<Vec<u8>>, Failure> {
     // A file with CRLF is matched, and stays, in its own line breaks.
     let is_crlf =
@@ -36,7 +33,6 @@ pub fn replace(
         Which::All => {}
     }
     if found.is_empty() {
-        link.log(Level::Warn, format!("Nothing in {name} matches `{}`", shorten(from, 200)));
         return Ok(None);
     }
     let (mut new, mut kept) = (Vec::new(), 0);

@@ -2,7 +2,8 @@
 import os
 import sys
 
-module_fd, requests, answers = map(int, sys.argv[1:4])
+module_fd, requests, answers, control = map(int, sys.argv[1:5])
+source, cwd = sys.argv[5:7]
 if sys.path[:1] == [""]:
     del sys.path[0]
 kind = sys.implementation.name if hasattr(sys, "implementation") else "cpython"
@@ -22,4 +23,4 @@ loader = ExtensionFileLoader("_playbook", path)
 module = loader.create_module(ModuleSpec("_playbook", loader, origin=path))
 loader.exec_module(module)
 os.write(answers, b"ready\n")
-module.serve(requests, answers, sys.argv[4:])
+module.serve(requests, answers, sys.argv[7:], (control, source, cwd) if source else None)

@@ -1,26 +1,30 @@
-//! Python steps, run by workers that stay warm between them.
+//! Python steps. Each gets an interpreter that no other step has touched: a fork of one that has
+//! made the file's heavy imports, or else a new process. Only `worker: shared` reuses one.
 
+mod fork_server;
 mod imports;
 mod worker;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use futures_util::future::join_all;
 use playbook_wire::worker::Call;
 use playbook_wire::{Context, Event, Failure, Function, Outcome};
 
+use self::fork_server::ForkServer;
 use self::worker::Worker;
-use super::lock;
 use super::surroundings::Surroundings;
+use super::{Leftovers, lock};
 use crate::channel::Link;
 
-const MAX_IDLE_WORKERS: usize = 4;
+/// Each idle interpreter may hold hundreds of megabytes of imports.
+const MAX_IDLE: usize = 4;
 
-/// What an interpreter reads once, as it starts. Steps share a worker only if this is equal.
-#[derive(PartialEq)]
+/// What an interpreter reads once, as it starts. Steps share one only if this is equal.
+#[derive(Clone, PartialEq)]
 struct Setup {
     interpreter: PathBuf,
     variables: BTreeMap<String, Option<OsString>>,
@@ -29,10 +33,14 @@ struct Setup {
     merge_output: bool,
 }
 
+/// A fork server has made the imports of one file, in one working directory.
+type ServerKey = (Setup, PathBuf, PathBuf);
+
+/// In both lists, the one that was used longest ago comes first.
 #[derive(Default)]
 pub struct Pool {
-    /// The one that was used longest ago comes first.
-    idle: Mutex<Vec<(Setup, Worker)>>,
+    shared: Mutex<Vec<(Setup, Worker)>>,
+    servers: Mutex<Vec<(ServerKey, Arc<ForkServer>)>>,
 }
 
 impl Pool {
@@ -41,6 +49,7 @@ impl Pool {
         function: &Function,
         context: Context,
         surroundings: &Surroundings,
+        leftovers: &Leftovers,
         link: &Link,
     ) -> Outcome {
         let folder = function.source.parent().map(PathBuf::from);
@@ -50,44 +59,64 @@ impl Pool {
             roots: folder.into_iter().chain(function.sys_path.iter().cloned()).collect(),
             merge_output: surroundings.merge_output,
         };
-        let warm = if surroundings.exclusive { None } else { self.take(&setup, link).await };
-        let mut worker = match warm {
-            Some(worker) => worker,
-            None => Worker::start(&setup, surroundings, link).await?,
+        let is_shared = function.shares_worker && !surroundings.exclusive;
+        // The server must outlive the worker, since only it can tell how its child ends.
+        let server = (!is_shared && !surroundings.exclusive).then(|| {
+            self.server((setup.clone(), function.source.clone(), surroundings.cwd.clone()))
+        });
+        let mut worker = if let Some(server) = &server {
+            server.worker(&setup, &function.source, surroundings, link).await?
+        } else {
+            let warm = if is_shared { self.take_shared(&setup, link).await } else { None };
+            let worker = match warm {
+                Some(worker) => worker,
+                None => Worker::start(&setup, None, surroundings, link).await?,
+            };
+            link.emit(Event::Started);
+            worker
         };
         let call = Call {
             source: function.source.clone().into(),
             function: function.name.clone(),
             cwd: surroundings.cwd.clone().into(),
             context,
+            is_last: !is_shared,
         };
         let outcome = worker.call(call, link).await;
-        link.emit(Event::Imported(
-            worker.local_imports(&function.roots(&surroundings.base).collect::<Vec<_>>()),
-        ));
-        if surroundings.exclusive {
-            worker.retire(link).await;
+        let roots: Vec<_> = function.roots(&surroundings.base).collect();
+        link.emit(Event::Imported(worker.imports.local(&roots)));
+        if is_shared {
+            self.keep_shared(setup, worker, link).await;
             return outcome;
         }
-        let surplus = {
-            let mut idle = lock(&self.idle);
-            idle.push((setup, worker));
-            (idle.len() > MAX_IDLE_WORKERS).then(|| idle.remove(0))
-        };
-        if let Some((_, worker)) = surplus {
-            worker.retire(link).await;
-        }
-        outcome
+        let exit = worker.exit(leftovers, link).await;
+        outcome.and_then(|result| exit.map(|()| result))
     }
 
     pub async fn finish(&self, link: &Link) {
-        let idle = std::mem::take(&mut *lock(&self.idle));
-        join_all(idle.into_iter().map(|(_, worker)| worker.retire(link))).await;
+        let shared = std::mem::take(&mut *lock(&self.shared));
+        let servers = std::mem::take(&mut *lock(&self.servers));
+        tokio::join!(
+            join_all(shared.into_iter().map(|(_, worker)| worker.retire(link))),
+            join_all(servers.iter().map(|(_, server)| server.stop(link))),
+        );
     }
 
-    async fn take(&self, setup: &Setup, link: &Link) -> Option<Worker> {
+    fn server(&self, key: ServerKey) -> Arc<ForkServer> {
+        let mut servers = lock(&self.servers);
+        let known = servers.extract_if(.., |(other, _)| *other == key).next();
+        let server = known.map_or_else(Arc::default, |(_, server)| server);
+        servers.push((key, Arc::clone(&server)));
+        let is_idle = |(_, server): &(ServerKey, Arc<ForkServer>)| Arc::strong_count(server) == 1;
+        if servers.iter().filter(|entry| is_idle(entry)).count() > MAX_IDLE {
+            servers.extract_if(.., |entry| is_idle(entry)).next();
+        }
+        server
+    }
+
+    async fn take_shared(&self, setup: &Setup, link: &Link) -> Option<Worker> {
         let mut worker = {
-            let mut idle = lock(&self.idle);
+            let mut idle = lock(&self.shared);
             let index = idle.iter().rposition(|(other, _)| other == setup)?;
             idle.remove(index).1
         };
@@ -96,6 +125,17 @@ impl Pool {
         }
         worker.retire(link).await;
         None
+    }
+
+    async fn keep_shared(&self, setup: Setup, worker: Worker, link: &Link) {
+        let surplus = {
+            let mut idle = lock(&self.shared);
+            idle.push((setup, worker));
+            (idle.len() > MAX_IDLE).then(|| idle.remove(0))
+        };
+        if let Some((_, worker)) = surplus {
+            worker.retire(link).await;
+        }
     }
 }
 

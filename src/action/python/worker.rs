@@ -1,18 +1,20 @@
-//! One interpreter that runs steps, one after another.
+//! One interpreter that answers calls: a single one, or one after another if it is shared.
 
 use std::io;
-use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::path::Path;
 use std::pin::pin;
 use std::time::Duration;
 
-use playbook_wire::worker::{Answer, Call, Request};
-use playbook_wire::{Cause, Event, Failure, Level, Outcome, SentBlobs, frame};
+use playbook_wire::worker::{Answer, Call, Request, Warmed};
+use playbook_wire::{Cause, Failure, Level, Outcome, SentBlobs, frame};
+use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::unix::pipe::{Receiver, Sender};
 
 use super::Setup;
 use super::imports::Imports;
+use crate::action::Leftovers;
 use crate::action::memory_file::MemoryFile;
 use crate::action::process::{Process, ended_badly};
 use crate::action::surroundings::Surroundings;
@@ -25,51 +27,77 @@ const BOOT: &str = include_str!("boot.py");
 const QUIET_WAIT: Duration = Duration::from_secs(2);
 
 pub struct Worker {
-    process: Process,
-    /// A pipe for each way: on one socket, every read would wake the other side in vain.
-    requests: Option<Sender>,
-    answers: BufReader<Receiver>,
+    pub process: Process,
+    /// `None` once it is closed, which tells the interpreter to exit.
+    channel: Option<Channel>,
     sent: SentBlobs,
-    imports: Imports,
+    pub imports: Imports,
     reusable: bool,
 }
 
+/// A pipe for each way: on one socket, every read would wake the other side in vain.
+pub struct Channel {
+    requests: Sender,
+    answers: BufReader<Receiver>,
+}
+
+impl Channel {
+    /// The channel, and the ends from which the interpreter reads and to which it writes.
+    pub fn new() -> io::Result<(Self, [OwnedFd; 2])> {
+        let ((it_reads, requests), (answers, it_writes)) = (io::pipe()?, io::pipe()?);
+        let requests = Sender::from_owned_fd(requests.into())?;
+        let answers = BufReader::new(Receiver::from_owned_fd(answers.into())?);
+        Ok((Self { requests, answers }, [it_reads.into(), it_writes.into()]))
+    }
+
+    async fn exchange<T: DeserializeOwned>(&mut self, frames: &[u8]) -> io::Result<T> {
+        self.requests.write_all(frames).await?;
+        let mut header = [0; frame::HEADER];
+        self.answers.read_exact(&mut header).await?;
+        let mut body = vec![0; frame::body_length(header)?];
+        self.answers.read_exact(&mut body).await?;
+        frame::from_bytes(&body)
+    }
+}
+
 impl Worker {
+    pub fn new(mut process: Process, channel: Channel) -> Self {
+        process.takes_interrupt = true;
+        let (sent, imports) = Default::default();
+        Self { process, channel: Some(channel), sent, imports, reusable: true }
+    }
+
+    /// With `serving`, a socket and a file, the interpreter is to be the fork server for that file.
     pub async fn start(
         setup: &Setup,
+        serving: Option<(RawFd, &Path)>,
         surroundings: &Surroundings,
         link: &Link,
     ) -> Result<Self, Failure> {
         let python = setup.interpreter.display();
         let module = MemoryFile::new("_playbook.abi3.so", MODULE)?;
-        let ((it_reads, requests), (answers, it_writes)) = (io::pipe()?, io::pipe()?);
-        let requests = Some(Sender::from_owned_fd(requests.into())?);
-        let mut answers = BufReader::new(Receiver::from_owned_fd(answers.into())?);
-        let inherited = [module.descriptor(), it_reads.as_raw_fd(), it_writes.as_raw_fd()];
+        let (mut channel, ends) = Channel::new()?;
+        let (control, source) = serving.unwrap_or((-1, Path::new("")));
+        let inherited = [module.descriptor(), ends[0].as_raw_fd(), ends[1].as_raw_fd(), control];
         let mut command = surroundings.command(&setup.interpreter);
         command.words.extend(["-u", "-c", BOOT].map(Into::into));
         command.words.extend(inherited.map(|descriptor| descriptor.to_string().into()));
+        command.words.extend([source, &surroundings.cwd].map(Into::into));
         command.words.extend(setup.roots.iter().map(Into::into));
-        command.inherited = inherited.into();
+        command.inherited = inherited.into_iter().filter(|descriptor| *descriptor >= 0).collect();
         // For the interpreters that a step starts, which do not inherit `-u`.
         command.env("PYTHONUNBUFFERED", "1");
         let mut process = Process::spawn(command, surroundings, surroundings.stdin, link)
             .map_err(|error| Failure::system(format!("cannot start {python}: {error}")))?;
-        drop((it_reads, it_writes));
+        drop(ends);
         link.log(Level::Debug, format!("Started {python}"));
 
         let mut greeting = String::new();
-        while_alive(&mut process, link, answers.read_line(&mut greeting)).await;
+        while_alive(&mut process, link, channel.answers.read_line(&mut greeting)).await;
         if greeting == "ready\n" {
-            return Ok(Self {
-                process,
-                requests,
-                answers,
-                sent: SentBlobs::default(),
-                imports: Imports::default(),
-                reusable: true,
-            });
+            return Ok(Self::new(process, channel));
         }
+        drop(channel);
         let status = process.wait(link).await?;
         Err(match greeting.trim() {
             "" => {
@@ -90,6 +118,17 @@ impl Worker {
         })
     }
 
+    /// Waits for a fork server's imports. Returns those, and why it cannot fork, if it cannot.
+    pub async fn warmed(&mut self, link: &Link) -> Result<(Imports, Option<String>), Failure> {
+        let started = Imports::now();
+        // In a namespace of its own, the ids of its children would be other processes' here.
+        let session = frame::encode(&self.process.pid().as_raw())?;
+        let warmed: Warmed = self.ask(&session, link).await?;
+        let mut imports = Imports::default();
+        imports.record(warmed.imported, Vec::new(), started);
+        Ok((imports, warmed.obstacle))
+    }
+
     pub async fn call(&mut self, mut call: Call, link: &Link) -> Outcome {
         let mut frames = Vec::new();
         for blob in self.sent.missing(call.context.blobs()) {
@@ -98,54 +137,54 @@ impl Worker {
         frames.extend(frame::encode(&Request::Call(call))?);
 
         self.process.output.redirect(link);
-        link.emit(Event::Started);
         let started = Imports::now();
-        let talk = exchange(self.requests.as_mut(), &mut self.answers, &frames);
-        let Some(answer) = while_alive(&mut self.process, link, talk).await else {
-            self.reusable = false;
-            // One that is alive with a broken channel must not wait for another call.
-            if link.signal().is_none() {
-                self.requests = None;
-            }
-            return Err(ended_badly("the Python interpreter", self.process.wait(link).await?));
-        };
-        self.process.output.drain().await;
-        self.imports.record(answer.imported, started);
+        let answer: Answer = self.ask(&frames, link).await?;
+        self.imports.record(answer.imported, answer.sources, started);
         self.reusable = answer.reusable;
         answer.outcome
     }
 
-    /// The files that it has imported from under `roots`, other than installed packages.
-    pub fn local_imports(&self, roots: &[PathBuf]) -> Vec<(usize, PathBuf)> {
-        let is_own = |path: &&Path| {
-            !path.iter().any(|part| part == "site-packages" || part == "dist-packages")
+    async fn ask<T: DeserializeOwned>(&mut self, frames: &[u8], link: &Link) -> Result<T, Failure> {
+        let answer = match &mut self.channel {
+            Some(channel) => while_alive(&mut self.process, link, channel.exchange(frames)).await,
+            None => None,
         };
-        let relative = |file: &Path| {
-            roots.iter().enumerate().find_map(|(index, root)| {
-                Some((index, file.strip_prefix(root).ok().filter(is_own)?.to_owned()))
-            })
+        let Some(answer) = answer else {
+            self.reusable = false;
+            self.channel = None;
+            return Err(ended_badly("the Python interpreter", self.process.wait(link).await?));
         };
-        self.imports.files().filter_map(relative).collect()
+        self.process.output.drain().await;
+        Ok(answer)
     }
 
     pub fn is_fit(&mut self, link: &Link) -> bool {
-        if let Some(file) = self.imports.changed() {
-            link.log(
-                Level::Debug,
-                format!("Restarting Python, since {} has changed", file.display()),
-            );
-            return false;
-        }
-        self.reusable && !self.process.has_ended()
+        self.imports.is_current(link) && self.reusable && !self.process.has_ended()
     }
 
-    /// Lets the interpreter exit as after a script: `atexit` handlers run, and files are flushed.
+    /// Ends the step as a script ends: its threads finish, `atexit` handlers run, and files are flushed.
+    pub async fn exit(mut self, leftovers: &Leftovers, link: &Link) -> Result<(), Failure> {
+        // Without a channel, the interpreter has been waited for already.
+        let status = match self.channel.take() {
+            Some(channel) => {
+                drop(channel);
+                Some(self.process.wait(link).await?)
+            }
+            None => None,
+        };
+        leftovers.adopt(self.process);
+        status.filter(|status| !status.success()).map_or(Ok(()), |status| {
+            Err(ended_badly("after the function had returned, the Python interpreter", status))
+        })
+    }
+
+    /// Lets a shared interpreter exit. Its steps have ended, so how it exits fails none of them.
     pub async fn retire(mut self, link: &Link) {
         if self.process.has_ended() && !self.process.lingers() {
             return;
         }
         self.process.output.redirect(link);
-        drop((self.requests, self.answers));
+        self.channel = None;
         let mut exit = pin!(self.process.wait(link));
         if tokio::time::timeout(QUIET_WAIT, &mut exit).await.is_err() {
             link.log(Level::Info, "Waiting for Python to exit");
@@ -167,17 +206,4 @@ async fn while_alive<T>(
         () = process.ended() => None,
         _ = link.signal_after(None) => None,
     }
-}
-
-async fn exchange(
-    requests: Option<&mut Sender>,
-    answers: &mut BufReader<Receiver>,
-    frames: &[u8],
-) -> io::Result<Answer> {
-    requests.ok_or(io::ErrorKind::BrokenPipe)?.write_all(frames).await?;
-    let mut header = [0; frame::HEADER];
-    answers.read_exact(&mut header).await?;
-    let mut body = vec![0; frame::body_length(header)?];
-    answers.read_exact(&mut body).await?;
-    frame::from_bytes(&body)
 }

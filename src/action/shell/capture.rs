@@ -3,11 +3,11 @@
 use std::future::pending;
 use std::io::{self, PipeWriter};
 
-use playbook_wire::{Returned, Value};
+use playbook_wire::Value;
 use tokio::net::unix::pipe::Receiver;
 
-use super::result::MAX_BYTES;
-use crate::channel::spool::MAX_PIPE_BYTES;
+use crate::action::pump::MAX_PIPE_BYTES;
+use crate::context::output::MAX_BYTES;
 
 pub struct Capture {
     pipe: Receiver,
@@ -49,11 +49,12 @@ impl Capture {
         }
     }
 
-    pub fn result(self) -> Returned {
+    pub fn result(self) -> Value {
         if self.bytes.len() as u64 > MAX_BYTES {
-            return Returned::NotData(format!("its stdout is larger than {} MiB", MAX_BYTES >> 20));
+            return Value::NotData(format!("its stdout is larger than {} MiB", MAX_BYTES >> 20));
         }
-        let text = Value::Text(String::from_utf8_lossy(&self.bytes).into());
-        Returned::Data(Value::Map(vec![(Value::Text("stdout".into()), text)]))
+        let text = String::from_utf8(self.bytes)
+            .map_or_else(|_| Value::NotData("it is not UTF-8".into()), Value::Text);
+        Value::Map(vec![(Value::Text("stdout".into()), text)])
     }
 }

@@ -1,24 +1,22 @@
 //! `run` steps.
 
 mod capture;
-mod context_file;
 mod plain;
-mod result;
+mod strict;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 
 use playbook_wire::{Context, Event, Failure, Outcome, Stdin};
 
 use self::capture::Capture;
-pub use self::context_file::ContextFiles;
-use super::lock;
+use super::Leftovers;
 use super::memory_file::MemoryFile;
 use super::process::{Process, cannot_start, ended_badly};
 use super::surroundings::Surroundings;
 use crate::channel::Link;
+use crate::context::{self, output};
 
 /// Linux takes 128 KiB in one argument.
 const MAX_ARGUMENT: usize = 100 << 10;
@@ -26,8 +24,7 @@ const MAX_ARGUMENT: usize = 100 << 10;
 pub struct Step<'a> {
     pub surroundings: &'a Surroundings,
     pub context: &'a Context,
-    pub leftovers: &'a Mutex<Vec<Process>>,
-    pub context_files: &'a ContextFiles,
+    pub leftovers: &'a Leftovers,
     pub link: &'a Link,
 }
 
@@ -60,6 +57,8 @@ impl Step<'_> {
         }
         let (program, mut words) = self.shell(shell)?;
         let takes_text = words.last().and_then(|word| word.to_str()).is_some_and(is_command_flag);
+        // A `shell` that ends in `-c` gets the script just as it is written.
+        let text = &if takes_text { text.into() } else { strict::script(text, &words) };
         if takes_text || shell.is_none() && text.len() < MAX_ARGUMENT {
             words.extend((!takes_text).then(|| "-c".into()));
             words.extend(shell.is_none().then(|| "--".into()));
@@ -108,7 +107,7 @@ impl Step<'_> {
 
     /// `words` start with the name that the program is called by.
     async fn run(&self, program: &Path, words: Vec<OsString>) -> Outcome {
-        let context = self.context_files.write(self.context)?;
+        let context = MemoryFile::new("context.json", &context::pieces(self.context)?.concat())?;
         let mut output = MemoryFile::new("output", &[])?;
         let mut command = self.surroundings.command_in_cwd(program);
         command.words = words;
@@ -124,17 +123,14 @@ impl Step<'_> {
             Some(capture) => Box::pin(capture.during(process.wait(self.link))).await?,
             None => process.wait(self.link).await?,
         };
-        if process.lingers() {
-            let mut leftovers = lock(self.leftovers);
-            leftovers.retain(Process::lingers);
-            leftovers.push(process);
-        } else {
-            self.context_files.give_back(context);
-        }
+        self.leftovers.adopt(process);
         if !status.success() {
             return Err(ended_badly("the command", status));
         }
-        Ok(capture.map_or_else(|| result::read(&mut output), |capture| Ok(capture.result()))?)
+        Ok(match capture {
+            Some(capture) => capture.result(),
+            None => output::read(output.read(output::MAX_BYTES)?),
+        })
     }
 }
 

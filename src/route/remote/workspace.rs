@@ -9,8 +9,8 @@ use std::path::Path;
 
 use indicatif::HumanBytes;
 use playbook_wire::{
-    Action, Event, Failure, Job, Level, Mirror, MirrorAnswer, MirrorWork, Progress, Returned,
-    Stamp, Update, Value,
+    Action, Event, Failure, Job, Level, Mirror, MirrorAnswer, MirrorWork, Progress, Stamp, Update,
+    Value,
 };
 
 use super::Station;
@@ -171,9 +171,7 @@ impl Station {
     ) -> Result<MirrorAnswer, Failure> {
         let job = Job::of(Action::Mirror(Mirror { root: self.root.clone(), work }));
         match self.ask(job, link).await? {
-            Returned::Data(Value::Text(answer)) => {
-                Ok(serde_json::from_str(&answer).map_err(io::Error::other)?)
-            }
+            Value::Text(answer) => Ok(serde_json::from_str(&answer).map_err(io::Error::other)?),
             _ => Err(Failure::system("its agent gives no answer")),
         }
     }

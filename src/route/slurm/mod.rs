@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use playbook_wire::{Action, Event, Failure, Job, Outcome, Request, Returned, Slurm};
+use playbook_wire::{Action, Event, Failure, Job, Outcome, Request, Slurm, Value};
 use tokio::sync::{Mutex, OnceCell, watch};
 use tokio::time::Instant;
 
@@ -82,7 +82,7 @@ impl Cluster {
             images.insert(names.clone(), link.images());
         }
         link.emit(Event::Images(images[&names].clone()));
-        Ok(Returned::NOTHING)
+        Ok(Value::Null)
     }
 
     async fn submit(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {

@@ -64,6 +64,7 @@ impl Reader<'_> {
             Event::SequenceEnd | Event::MappingEnd | Event::StreamEnd => return Ok(None),
             Event::Alias(_) => (0, aliased.map(|(kind, _)| kind.clone()).unwrap_or_default()),
             Event::Scalar(text, ScalarStyle::Plain, anchor, None) => {
+                refuse_no_break_space(&text, &place)?;
                 (anchor, self.plain(&text, &place))
             }
             Event::Scalar(text, _, anchor, _) => {
@@ -130,4 +131,14 @@ impl Reader<'_> {
         }
         if value == Value::Null { Kind::Null } else { Kind::Scalar(text.into(), value) }
     }
+}
+
+/// `key:` with a no-break space after it is one text to YAML, so the key would be lost in silence.
+fn refuse_no_break_space(text: &str, place: &Place) -> Result<()> {
+    let Some((key, _)) = text.split_once(":\u{a0}") else { return Ok(()) };
+    if key.contains(char::is_whitespace) {
+        return Ok(());
+    }
+    let why = format!("`{key}:` is followed by a no-break space, which YAML takes for text");
+    Err(place.error(why, "type a plain space in its place"))
 }

@@ -1,6 +1,6 @@
 //! What a plain scalar means.
 
-use playbook_sdk::Value;
+use playbook_sdk::{Value, serde_json};
 
 /// Whose reading of YAML 1.1 it is.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,7 +43,8 @@ impl Dialect {
         match (body.strip_prefix("0x"), body.strip_prefix("0b"), body.split_once('.')) {
             (Some(digits), ..) => whole(digits, 16),
             (_, Some(digits), _) => whole(digits, 2),
-            (.., None) => whole(&body, if body.starts_with('0') { 8 } else { 10 }),
+            (.., None) if body.starts_with('0') => whole(&body, 8),
+            (.., None) => decimal(&body, sign),
             // An exponent needs its sign.
             (.., Some((_, rest))) if rest.contains(['e', 'E']) && !rest.contains(['+', '-']) => {
                 None
@@ -76,6 +77,16 @@ impl Dialect {
         };
         Some(number.into())
     }
+}
+
+/// A whole number of any size. `None` leaves it as text where JSON's numbers would round it.
+fn decimal(digits: &str, sign: i64) -> Option<Value> {
+    if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let spelling = format!("{}{digits}", if sign < 0 { "-" } else { "" });
+    let number: Value = serde_json::from_str(&spelling).ok()?;
+    (serde_json::to_string(&number).ok()? == spelling).then_some(number)
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-// The arguments are the file and the function. Stdin holds the file's text.
+// The arguments are the file and the function. Stdin holds the file's text. `toJson` is defined above.
 (async () => {
   const fs = require("fs");
   const Module = require("module");
@@ -59,18 +59,7 @@
   const result = await action(ctx);
   process.off("beforeExit", stranded);
 
-  const asData = (_, value) => {
-    if (typeof value === "number" && !Number.isFinite(value)) return String(value);
-    if (value instanceof Map) return Object.fromEntries(value);
-    return value instanceof Set || ArrayBuffer.isView(value) ? Array.from(value) : value;
-  };
-  let json;
-  try {
-    json = JSON.stringify(result, asData);
-  } catch (error) {
-    console.error(`The result of ${name} is not data, and is dropped: ${error.message}`);
-  }
-  fs.writeFileSync(process.env.PLAYBOOK_OUTPUT, json || "null");
+  fs.writeFileSync(process.env.PLAYBOOK_OUTPUT, toJson(result));
 })().catch((error) => {
   if (error && typeof error.stack === "string") {
     const isOurs = (line) => /^\s+at .*(\[eval\]|node:(internal|vm))/.test(line);

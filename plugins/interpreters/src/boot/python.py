@@ -1,13 +1,17 @@
 # For Python 2.7 and 3.0 to 3.8. The arguments are the file and the function.
+# The text of simplify.py runs ahead of this file's.
 import json
 import os
 import sys
 import traceback
 import types
+from collections import OrderedDict
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
+
+    from simplify import simplify
 
 
 class Context(dict):  # type: ignore[type-arg]
@@ -38,17 +42,30 @@ class Context(dict):  # type: ignore[type-arg]
         return dict, (list(self.items()),)
 
 
+def not_data(why):
+    # type: (object) -> Any
+    return {"$playbook.not_data": str(why)}
+
+
 def as_data(value):
     # type: (Any) -> Any
     if isinstance(value, dict):
-        return dict((key, as_data(item)) for key, item in value.items())
-    if isinstance(value, (list, tuple)):
+        keys = [as_data(key) for key in value]
+        if any(isinstance(key, (dict, list)) for key in keys):
+            return not_data("it has a key that is neither text nor a number")
+        return OrderedDict(zip(keys, map(as_data, value.values())))
+    if isinstance(value, (list, tuple)) and not hasattr(value, "_fields"):
         return [as_data(item) for item in value]
     if isinstance(value, float) and value - value != 0:
         return json.dumps(value)
-    if hasattr(value, "tolist"):
-        return as_data(value.tolist())
-    return value.__fspath__() if hasattr(value, "__fspath__") else value
+    # In Python 2, the last two are `unicode` and `long`.
+    if value is None or isinstance(value, (str, int, float, type(b"".decode()), type(1 << 64))):
+        return value
+    try:
+        plainer = simplify(value)
+    except Exception as error:
+        return not_data(error)
+    return as_data(plainer)
 
 
 def call(path, name, ctx):
@@ -89,8 +106,7 @@ def main(path, name):
     try:
         text = json.dumps(as_data(result))
     except (TypeError, ValueError, RuntimeError) as error:
-        sys.stderr.write("The result of %s is not data, and is dropped: %s\n" % (name, error))
-        return
+        text = json.dumps(not_data(error))
     with open(os.environ["PLAYBOOK_OUTPUT"], "w") as output:
         output.write(text)
 

@@ -22,7 +22,7 @@ function(lines) {
         ifelse(suppressWarnings(as.numeric(short)) == x, short, sprintf("%.17g", x))
       },
       character = quoted(x),
-      stop("it holds a value of type ", typeof(x))
+      stop("it is a value of type ", typeof(x))
     )
     json[is.na(x)] <- "null"
     if (is.double(x)) {
@@ -31,7 +31,13 @@ function(lines) {
     }
     json[seq_along(x)]
   }
+  # A part that is not data is marked as such, and costs only its own name.
   to_json <- function(x) {
+    tryCatch(data_to_json(x), error = function(error) {
+      paste0("{\"$playbook.not_data\":", quoted(conditionMessage(error)), "}")
+    })
+  }
+  data_to_json <- function(x) {
     if (is.null(x)) return("null")
     if (inherits(x, c("POSIXlt", "numeric_version"))) x <- format(x)
     if (length(dim(x)) > 1 && !is.data.frame(x)) {
@@ -65,9 +71,5 @@ function(lines) {
     }
     quit(status = 1)
   })
-  json <- tryCatch(to_json(result), error = function(error) {
-    message("The result of ", name, " is not data, and is dropped: ", conditionMessage(error))
-    "null"
-  })
-  cat(json, file = Sys.getenv("PLAYBOOK_OUTPUT"))
+  cat(to_json(result), file = Sys.getenv("PLAYBOOK_OUTPUT"))
 }

@@ -23,13 +23,14 @@ lambda do |file, name|
 
     value.transform_values(&indifferent).extend(by_symbol)
   end
+  not_data = ->(why) { { "$playbook.not_data" => why } }
   as_data = lambda do |value|
     case value
     when Hash, Struct then value.to_h.transform_values(&as_data)
     when Array, Set then value.map(&as_data)
     when Float then value.finite? ? value : value.to_s
     when nil, true, false, Numeric, String, Symbol, Time then value
-    else value.respond_to?(:to_path) ? value.to_path : raise(JSON::GeneratorError, "it holds a #{value.class}")
+    else value.respond_to?(:to_path) ? value.to_path : not_data.call("it is an object of type `#{value.class}`")
     end
   end
 
@@ -48,6 +49,6 @@ lambda do |file, name|
   begin
     File.write(ENV.fetch("PLAYBOOK_OUTPUT"), JSON.generate(as_data.call(result), max_nesting: 128))
   rescue JSON::JSONError, SystemStackError => error
-    warn("The result of #{name} is not data, and is dropped: #{error.message}")
+    File.write(ENV.fetch("PLAYBOOK_OUTPUT"), JSON.generate(not_data.call(error.message.scrub)))
   end
 end.call(*ARGV)

@@ -1,0 +1,1 @@
+../../interpreters/src/boot/to-json.js

@@ -1,0 +1,210 @@
+//! `$NAME` where no shell will expand it: in a path, a volume, or a variable such as PATH.
+
+use std::ops::Range;
+
+use super::step::each_step;
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::expression::{literal_parts, map_literal_text, plain_references};
+use crate::yaml::{Entry, Kind, Node};
+
+/// The keys that hold paths, at any depth below them. `*` stands for any key.
+const PATHS: [&str; 21] = [
+    "cwd",
+    "sources",
+    "generates",
+    "artifacts",
+    "python",
+    "include",
+    "whitelist",
+    "docker.volumes",
+    "docker.devices",
+    "docker.workspace",
+    "docker.caches",
+    "docker.cache_folder",
+    "docker.tmpfs",
+    "docker.ssh_agent.keys",
+    "docker.services.*.volumes",
+    "docker.services.*.workdir",
+    "plugins.*.src",
+    "plugins.*.allow.read",
+    "plugins.*.allow.write",
+    "plugins.*.tls.certs",
+    "secrets.*.file",
+];
+
+/// The same for the parameters of built-in actions.
+const PARAMETERS: [(&str, &[&str]); 9] = [
+    ("sys_file", &["path", "from"]),
+    ("sys_replace", &["path"]),
+    ("sys_merge", &["path"]),
+    ("sys_log", &["path"]),
+    ("sys_ctxdump", &["ctxdump"]),
+    ("sys_vars", &["states.from"]),
+    ("sys_build", &["context", "dockerfile", "extract"]),
+    ("sys_run", &["container.volumes", "container.workdir"]),
+    ("sys_deploy", &["container.volumes", "container.workdir", "services.*.container.volumes"]),
+];
+
+/// The mappings of variables.
+const VARIABLES: [&str; 4] =
+    ["env", "docker.environment", "docker.services.*.environment", "container.environment"];
+
+/// How many values that only refer to each other are followed.
+const MAX_REFERENCES: usize = 8;
+
+/// Reports each such `$NAME` in a playbook, and in the context values that go into its paths.
+pub fn check(root: &Node, problems: &mut Diagnostics) {
+    for holder in each_step(root).chain([root]) {
+        rewrite(holder, &mut |value| {
+            check_value(value, [holder, root], MAX_REFERENCES, problems);
+            value.clone()
+        });
+    }
+}
+
+/// An imported playbook with each such `$NAME` made literal, as it is in the other tool's file.
+pub fn escape(root: &Node) -> Node {
+    let escape = &mut |value: &Node| match value.text() {
+        Some(text) if literal_parts(text).any(|part| variable(part).is_some()) => Node::new_text(
+            &value.span,
+            &map_literal_text(text, |part| part.replace('$', "${{ '$' }}")),
+        ),
+        _ => value.clone(),
+    };
+    let mut root = rewrite(root, escape);
+    for key in ["steps", "finally"] {
+        if let Some(steps) = root.get(key).filter(|steps| steps.is_list()) {
+            root = root.with(
+                key,
+                Node::new_list(&steps.span, steps.items().iter().map(|step| rewrite(step, escape))),
+            );
+        }
+    }
+    root
+}
+
+fn check_value(value: &Node, scopes: [&Node; 2], depth: usize, problems: &mut Diagnostics) {
+    let Some(text) = value.text().filter(|text| text.contains('$')) else { return };
+    let parts: Vec<_> =
+        if value.is_template() { literal_parts(text).collect() } else { vec![text] };
+    if let Some((written, name)) =
+        parts.into_iter().find_map(|part| variable(part).map(|(at, name)| (&part[at], name)))
+    {
+        let error = Diagnostic::error(
+            &value.span,
+            format!("`{written}` is not expanded here, since no shell reads this value"),
+        );
+        let error = error.label(format!("write `${{{{ env.{name} }}}}`"));
+        problems.push(error.help("for a literal `$`, write `${{ '$' }}`"));
+    }
+    for path in plain_references(value).into_iter().filter(|_| depth > 0) {
+        let top = scopes.iter().find_map(|scope| {
+            scope.get("vars").and_then(|vars| vars.get(&path[0])).or(scope.get(&path[0]))
+        });
+        let target = top
+            .filter(|_| path[0] != "env")
+            .and_then(|top| path[1..].iter().try_fold(top, |node, key| node.child(key)));
+        for item in target.into_iter().flat_map(Node::one_or_many) {
+            check_value(item, scopes, depth - 1, problems);
+        }
+    }
+}
+
+/// Where the first `$NAME` or `${NAME}` stands in `text`, and its name.
+fn variable(text: &str) -> Option<(Range<usize>, &str)> {
+    text.match_indices('$').find_map(|(at, _)| {
+        let start = at + 1 + usize::from(text[at + 1..].starts_with('{'));
+        let rest = &text[start..];
+        let name = &rest
+            [..rest.find(|c: char| !c.is_ascii_alphanumeric() && c != '_').unwrap_or(rest.len())];
+        let end = start + name.len();
+        let end = if start > at + 1 {
+            text[end..].find('}').map_or(end, |brace| end + brace + 1)
+        } else {
+            end
+        };
+        name.starts_with(|c: char| !c.is_ascii_digit()).then_some((at..end, name))
+    })
+}
+
+/// Whether a variable holds a path, to go by its name, or by how its value begins or builds on it.
+fn holds_a_path(entry: &Entry) -> bool {
+    let text = entry.value.text().unwrap_or_default();
+    let name = entry.name();
+    ["PATH", "_DIR", "_DIRS", "HOME", "_ROOT", "TMPDIR"].iter().any(|ending| name.ends_with(ending))
+        || variable(text).is_some_and(|(at, own)| {
+            own == name || at.start == 0 && text[at.end..].starts_with('/')
+        })
+}
+
+/// A step or a top level with `change` made to each scalar that is a path.
+fn rewrite(holder: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
+    let mut holder = holder.clone();
+    if !holder.any_scalar(&|scalar| scalar.text.contains('$')) {
+        return holder;
+    }
+    let action = holder.get_text("action").unwrap_or_default();
+    let parameters =
+        PARAMETERS.iter().find(|(name, _)| *name == action).map_or(&[][..], |(_, keys)| keys);
+    for pattern in PATHS.iter().chain(parameters) {
+        holder = at(&holder, pattern, &mut |node| each_scalar(node, change));
+    }
+    for pattern in VARIABLES
+        .iter()
+        .filter(|pattern| !pattern.starts_with("container") || !parameters.is_empty())
+    {
+        holder = at(&holder, pattern, &mut |variables| {
+            let is_path = |item: &Node| {
+                let pair = item.text().and_then(|text| text.split_once('='));
+                pair.is_some_and(|(name, value)| {
+                    holds_a_path(&Entry::named(name, Node::new_text(&item.span, value)))
+                })
+            };
+            match &variables.kind {
+                Kind::Map(_) => with_values(variables, &mut |entry| {
+                    if holds_a_path(entry) { change(&entry.value) } else { entry.value.clone() }
+                }),
+                Kind::List(items) => Node::new_list(
+                    &variables.span,
+                    items
+                        .iter()
+                        .map(|item| if is_path(item) { change(item) } else { item.clone() }),
+                ),
+                Kind::Scalar(_) => variables.clone(),
+            }
+        });
+    }
+    holder
+}
+
+fn at(node: &Node, pattern: &str, change: &mut dyn FnMut(&Node) -> Node) -> Node {
+    let (key, rest) = pattern.split_once('.').unwrap_or((pattern, ""));
+    if node.entry(key).is_none() && key != "*" {
+        return node.clone();
+    }
+    with_values(node, &mut |entry| match rest {
+        _ if key != "*" && key != entry.name() => entry.value.clone(),
+        "" => change(&entry.value),
+        _ => at(&entry.value, rest, change),
+    })
+}
+
+fn each_scalar(node: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
+    match &node.kind {
+        Kind::Scalar(_) => change(node),
+        Kind::List(items) => {
+            Node::new_list(&node.span, items.iter().map(|item| each_scalar(item, change)))
+        }
+        Kind::Map(_) => with_values(node, &mut |entry| each_scalar(&entry.value, change)),
+    }
+}
+
+fn with_values(node: &Node, value: &mut dyn FnMut(&Entry) -> Node) -> Node {
+    if !node.is_map() {
+        return node.clone();
+    }
+    Node::new_map(
+        &node.span,
+        node.entries().iter().map(|entry| Entry { key: entry.key.clone(), value: value(entry) }),
+    )
+}
