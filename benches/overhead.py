@@ -14,6 +14,8 @@ import rows
 from measure import Row, laid_out, medians, megabytes
 from rows import BUILT, GIGABYTE, GREET, IMAGE
 
+LEARNING = Path(__file__).resolve().parent.parent / "target/test-tools/learning/bin/python"
+
 
 def compare(row: Row, binary: str, rounds: int) -> Iterator[str]:
     """A line of the table for each peer."""
@@ -75,7 +77,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as environment, idle_container() as running, far.machine():
         # A bare interpreter: a shim or installed packages would slow the peer, and flatter us.
         venv.create(environment, symlinks=True)
-        local = [*rows.on_the_host(f"{environment}/bin/python"), *rows.in_containers(running)]
+        on_the_host = rows.on_the_host(f"{environment}/bin/python", str(LEARNING))
+        local = [*on_the_host, *rows.in_containers(running)]
         for row in [*local, *rows.output(), *rows.at_scale(binary), rows.build(), rows.remote()]:
             if any(text in row.work for text in args.only or [""]):
                 print(*compare(row, binary, args.rounds), sep="\n", flush=True)

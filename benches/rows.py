@@ -18,6 +18,15 @@ SETTINGS = (
     f"--user {os.getuid()}:{os.getgid()} -v $PWD:/work:ro -w /work --log-driver none"
 )
 
+# Each child exits as a script does, since a step must.
+FORK_LOOP = """
+import os, sys, f
+for _ in range(int(sys.argv[1])):
+    if not os.fork():
+        sys.exit(f.f({}))
+    os.wait()
+"""
+
 
 def commands(count: int) -> str:
     return "steps:\n" + "- run: /bin/true\n" * count
@@ -35,7 +44,18 @@ def source_files(folder: str) -> dict[str, str]:
     return {f"{folder}/{n // 50}/{n}.c": f"int a{n};\n" * 400 for n in range(1000)}
 
 
-def on_the_host(python: str) -> Iterator[Row]:
+def python_steps(work: str, python: str, imports: str, count: int, share: int) -> Row:
+    return Row(
+        work,
+        f"python: {python}\nwhitelist: [f.py]\nsteps:\n" + "- action: f\n" * count,
+        [Peer("a bare fork loop", [[python, "loop.py", str(count)]], 1.5)],
+        {"f.py": f"{imports}#[playbook(f)]\ndef f(ctx):\n    pass\n", "loop.py": FORK_LOOP},
+        share,
+    )
+
+
+def on_the_host(python: str, learning: str) -> Iterator[Row]:
+    """`python` is a bare interpreter, and `learning` one with scikit-learn and pandas."""
     yield Row("1 command", commands(1), [Peer("just", [["just"]], 1.0)], for_runners(1))
     peers = [Peer("just", [["just"]], 0.55), Peer("Task", [["task"]], 0.55)]
     peers.append(Peer("make", [["make"]], 1.25))
@@ -44,12 +64,9 @@ def on_the_host(python: str) -> Iterator[Row]:
         peer = Peer("pups", [["ruby", f"{pups}/bin/pups", "p.yml"]], 0.55)
         playbook = "run:\n" + "- exec: /bin/true\n" * 200
         yield Row("A pups file of 200 commands", playbook, [peer], share=2)
-    yield Row(
-        "200 Python steps",
-        f"python: {python}\nwhitelist: [f.py]\nsteps:\n" + "- action: f\n" * 200,
-        [Peer("one `python3 -c pass`", [[python, "-c", "pass"]], 4.0)],
-        {"f.py": "#[playbook(f)]\ndef f(ctx):\n    pass\n"},
-    )
+    yield python_steps("200 Python steps", python, "", 200, share=6)
+    imports = "import pandas\nimport sklearn.ensemble\n"
+    yield python_steps("50 Python steps with scikit-learn and pandas", learning, imports, 50, 12)
     yield Row(
         "1,000 steps of a small Rust plugin",
         f"plugins: {{g: '{GREET}'}}\nwho: you\nsteps:\n" + "- action: g.hello\n" * 1000,

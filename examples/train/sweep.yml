@@ -43,7 +43,7 @@ steps:
 
 - id: test
   action: test
-  best: ${{ steps.fit | sort(attribute="result.accuracy") | last }}
+  best: ${{ steps.fit | best("accuracy") }}
 
 - name: Report
   docker: null

@@ -12,6 +12,8 @@ mod diagnostic;
 mod dockerfile;
 #[path = "../../plugins/dotenv/src/syntax.rs"]
 mod dotenv;
+#[path = "../../plugins/dotenv/src/expansion.rs"]
+mod dotenv_expansion;
 #[path = "../../src/expression/mod.rs"]
 mod expression;
 #[path = "../../src/folders.rs"]

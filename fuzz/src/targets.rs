@@ -137,5 +137,7 @@ fn imported(bytes: &[u8]) {
         let _ = importing::yaml::parse(&text, &start, dialect, &mut Vec::new());
     }
     let _ = crate::dotenv::parse(&text);
+    let _ = crate::dotenv_expansion::expand(&text, &|name| name.strip_prefix('A').map(Into::into));
+    crate::context::output::read(Some(bytes.into()));
     Overrides::read(&[], &[text.into()], &mut Diagnostics::default());
 }

@@ -1,5 +1,5 @@
 use std::fs::File;
-use std::io::{self, Read, Seek, Write};
+use std::io::{self, BufWriter, Read, Seek, Write};
 use std::os::fd::{AsRawFd, RawFd};
 use std::path::PathBuf;
 
@@ -11,9 +11,13 @@ pub struct MemoryFile(File);
 
 impl MemoryFile {
     pub fn new(name: &str, contents: &[u8]) -> io::Result<Self> {
-        let mut file = File::from(memfd_create(name, MFdFlags::MFD_CLOEXEC)?);
-        file.write_all(contents)?;
-        Ok(Self(file))
+        Self::of_pieces(name, &[contents])
+    }
+
+    pub fn of_pieces(name: &str, pieces: &[impl AsRef<[u8]>]) -> io::Result<Self> {
+        let mut file = BufWriter::new(File::from(memfd_create(name, MFdFlags::MFD_CLOEXEC)?));
+        pieces.iter().try_for_each(|piece| file.write_all(piece.as_ref()))?;
+        Ok(Self(file.into_inner()?))
     }
 
     pub fn path(&self) -> PathBuf {

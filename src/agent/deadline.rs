@@ -59,7 +59,7 @@ pub async fn within(
     let watch = async {
         missed = Some(deadlines.missed(link).await).filter(|_| link.signal().is_none());
         controls.signal(Signal::Terminate);
-        tokio::time::sleep(GRACE).await;
+        tokio::time::sleep(*GRACE).await;
         controls.signal(Signal::Kill);
         pending().await
     };

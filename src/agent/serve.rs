@@ -7,6 +7,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
+use std::time::Duration;
 
 use playbook_wire::{Event, JobId, KnownBlobs, Report, Request, Signal, frame};
 use tokio::signal::unix::{SignalKind, signal};
@@ -19,8 +20,8 @@ use crate::channel::{GRACE, MISSED_PULSES, PULSE, greeting, queue};
 pub struct Post {
     /// Whether it is on a machine of its own, which a signal must leave clean.
     pub is_far: bool,
-    /// Whether it gives up on a driver that it does not hear from.
-    pub pulses: bool,
+    /// How often the driver pulses, if this agent is to give up on one that it does not hear from.
+    pub pulse: Option<Duration>,
 }
 
 /// Returns once the input has ended, and all that was started here is gone.
@@ -41,7 +42,7 @@ pub async fn serve(post: Post) -> io::Result<()> {
     })?;
 
     let (mut blobs, mut missed) = (KnownBlobs::default(), 0);
-    let mut pulse = tokio::time::interval(PULSE);
+    let mut pulse = tokio::time::interval(post.pulse.unwrap_or(*PULSE));
     pulse.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let served = async {
         while missed < MISSED_PULSES {
@@ -50,7 +51,7 @@ pub async fn serve(post: Post) -> io::Result<()> {
                     Some(request) => agent.take(request?, &mut blobs)?,
                     None => return Ok(()),
                 },
-                _ = pulse.tick(), if post.pulses => {
+                _ = pulse.tick(), if post.pulse.is_some() => {
                     missed = if heard.swap(false, Relaxed) { 0 } else { missed + 1 };
                     agent.reports.send(Report { job: JobId(usize::MAX), event: Event::Pulse }, 0);
                 }
@@ -64,7 +65,7 @@ pub async fn serve(post: Post) -> io::Result<()> {
     };
     let result = served.await;
     // With no one to read their output, some jobs might never end.
-    let _ = tokio::time::timeout(GRACE * 6, agent.abort()).await;
+    let _ = tokio::time::timeout(Duration::from_mins(1), agent.abort()).await;
     result
 }
 
@@ -89,10 +90,10 @@ impl Agent {
         self.running.values().for_each(|running| running.controls.signal(Signal::Terminate));
         let ended = async {
             while self.running.values().any(|running| !running.task.is_finished()) {
-                tokio::time::sleep(GRACE / 200).await;
+                tokio::time::sleep(Duration::from_millis(50)).await;
             }
         };
-        let _ = tokio::time::timeout(GRACE, ended).await;
+        let _ = tokio::time::timeout(*GRACE, ended).await;
     }
 }
 

@@ -11,5 +11,5 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
         // SAFETY: no other thread has started yet.
         unsafe { env::set_var("HOME", home) };
     }
-    block_on(agent::serve(agent::Post { is_far: args.far, pulses: args.pulse }))?
+    block_on(agent::serve(agent::Post { is_far: args.far, pulse: args.pulse }))?
 }

@@ -154,7 +154,7 @@ pub struct Input {
     /// The playbook, or - for stdin
     #[arg(required = true)]
     pub file: Option<PathBuf>,
-    /// Set one context value; KEY may be nested, as in a.b, and VALUE is YAML
+    /// Set one context value; KEY may be nested, as in a.b, and VALUE takes the kind of what it replaces
     #[arg(short, long, value_name = "KEY=VALUE")]
     pub set: Vec<String>,
     /// Lay a YAML file of context over the playbook's
@@ -205,8 +205,8 @@ pub struct Agent {
     pub arrival: Option<String>,
     #[arg(long)]
     pub far: bool,
-    #[arg(long)]
-    pub pulse: bool,
+    #[arg(long, value_parser = humantime::parse_duration)]
+    pub pulse: Option<std::time::Duration>,
 }
 
 #[derive(clap::Args)]

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use playbook_wire::{Build, Failure, Fault, Level, Mount, Recipe, Review};
+use playbook_wire::{Build, Failure, Fault, Mount, Recipe, Review};
 
 use crate::channel::Link;
 use crate::docker::{Context, Dockerfile, Ingredients, blocking};
@@ -74,11 +74,10 @@ pub async fn gather(build: &Build, link: &Link) -> Result<Inputs, Failure> {
     let root = paths.only("/context");
     let rules = file.map(|file| file.with_added_extension("dockerignore"));
     let context = blocking(move || Ok(list(root.as_deref(), rules, &injected))).await??;
-    for folder in &context.unreadable {
-        link.log(
-            Level::Warn,
-            format!("The context lacks what is in {}, which cannot be read", folder.display()),
-        );
+    if let Some(folder) = context.unreadable.first() {
+        let failure =
+            Failure::system(format!("{} of the build's context cannot be read", folder.display()));
+        return Err(failure.hint("make it readable, or list it in .dockerignore"));
     }
     Ok(Inputs {
         ingredients: Ingredients { dockerfile, context, ssh_agent: paths.only("/ssh-agent") },

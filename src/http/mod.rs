@@ -18,13 +18,8 @@ pub use response::Response;
 const PATIENCE_VARIABLE: &str = "PLAYBOOK_HTTP_TIMEOUT";
 
 /// How long a server may stay silent.
-static PATIENCE: LazyLock<Duration> = LazyLock::new(|| {
-    let given = std::env::var(PATIENCE_VARIABLE).ok().and_then(|text| {
-        let warn = |error: &_| tracing::warn!("{PATIENCE_VARIABLE} is ignored: {error}");
-        humantime::parse_duration(&text).inspect_err(warn).ok()
-    });
-    given.unwrap_or(Duration::from_mins(1))
-});
+static PATIENCE: LazyLock<Duration> =
+    LazyLock::new(|| crate::channel::timers::setting(PATIENCE_VARIABLE, Duration::from_mins(1)));
 
 async fn patiently<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
     tokio::time::timeout(*PATIENCE, work).await.unwrap_or_else(|_| Err(stalled()))

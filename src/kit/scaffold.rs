@@ -56,7 +56,7 @@ const PYTHON: Files = files!("templates/python"; "wit/world.wit.in", "README.md"
 const PYTHON_SDK: Files =
     files!("python-sdk"; "playbook_sdk/__init__.py", "playbook_sdk/exports.py");
 const RUST_SDK: Files = files!(
-    "sdk"; "Cargo.toml", "src/bindings.rs", "src/changes.rs", "src/error.rs", "src/export.rs",
+    "sdk"; "Cargo.toml", "src/bindings.rs", "src/changes.rs", "src/error.rs", "src/export.rs", "src/results.rs",
     "src/fs.rs", "src/glue.rs", "src/host.rs", "src/http/mod.rs", "src/http/wasi.rs", "src/import.rs",
     "src/lib.rs", "src/macros.rs", "src/process.rs", "src/review.rs", "src/testing.rs"
 );

@@ -129,6 +129,12 @@ impl Search<'_> {
 
     fn setting(&self, setting: &Setting) -> Result<(), Failure> {
         let defined = self.defined();
+        // `Overrides::check_names` has a better message for a reserved key.
+        if spec::is_reserved(setting.name())
+            && defined.iter().all(|entry| entry.name() != setting.name())
+        {
+            return Ok(());
+        }
         let references =
             || self.shared.iter().chain(self.readers.iter().flat_map(Reader::references));
         let mut siblings: Vec<&Entry> = defined.iter().collect();
@@ -144,9 +150,7 @@ impl Search<'_> {
                 continue;
             }
             let is_named = references().any(|path| path.starts_with(own))
-                || depth == 0
-                    && (spec::is_reserved(key)
-                        || self.readers.iter().any(|reader| reader.code().names(key)));
+                || depth == 0 && self.readers.iter().any(|reader| reader.code().names(key));
             if is_named && depth + 1 < setting.path.len() && values.is_empty() {
                 siblings.clear();
                 continue;

@@ -112,7 +112,7 @@ async fn dispatch(
     let mut pending: HashMap<JobId, Pending> = HashMap::new();
     // Output that comes after its job's end goes to the latest job.
     let mut latest = Link::detached();
-    let (mut pulse, mut missed) = (tokio::time::interval(PULSE), 0);
+    let (mut pulse, mut missed) = (tokio::time::interval(*PULSE), 0);
     pulse.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let next = async {
@@ -151,7 +151,7 @@ async fn dispatch(
                 let has_heard = std::mem::take(&mut connection.has_heard);
                 missed = if has_heard || is_held { 0 } else { missed + 1 };
                 if missed == MISSED_PULSES {
-                    let silence = humantime::format_duration(PULSE * missed);
+                    let silence = humantime::format_duration(*PULSE * missed);
                     return format!("it has been silent for {silence}");
                 }
                 connection.send(Request::Pulse)

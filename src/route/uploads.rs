@@ -197,11 +197,10 @@ impl Upload {
                 format!("cannot upload {}: {}", self.source.display(), failure.message);
             failure.hint("`workspace: none` leaves the working directory out")
         })?;
-        for path in sent.unreadable {
-            link.log(
-                Level::Warn,
-                format!("Not uploading {}, which cannot be read", path.display()),
-            );
+        if let Some(path) = sent.unreadable.first() {
+            let failure =
+                Failure::system(format!("cannot upload {}, which cannot be read", path.display()));
+            return Err(failure.hint("make it readable, or list it under `workspace.ignore`"));
         }
         if sent.bytes > 0 {
             link.log(

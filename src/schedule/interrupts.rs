@@ -56,7 +56,8 @@ impl Interrupts {
         }
         if received != Unix::SIGPIPE {
             tracing::warn!(
-                "Stopping on {received}: steps get {GRACE:?} to end, or until the next signal"
+                "Stopping on {received}: steps get {} to end, or until the next signal",
+                humantime::format_duration(*GRACE)
             );
         }
         self.cause.set(Some(received));

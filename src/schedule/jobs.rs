@@ -156,7 +156,7 @@ impl<'a> Jobs<'a> {
     /// Signals all jobs, and starts no more until `resume`.
     pub fn stop(&self, signal: Signal) {
         self.kill_at.set(
-            (signal != Signal::Kill).then(|| self.kill_at.get().unwrap_or(Instant::now() + GRACE)),
+            (signal != Signal::Kill).then(|| self.kill_at.get().unwrap_or(Instant::now() + *GRACE)),
         );
         self.active.borrow().keys().for_each(|id| self.gate.borrow().signal(*id, signal));
         self.signal.send_modify(|sent| *sent = (*sent).max(Some(signal)));

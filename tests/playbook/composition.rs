@@ -13,7 +13,7 @@ fn an_included_file_lies_beneath_and_keeps_its_own_paths() {
         steps: [{action: f}, {run: echo $A $B}]
         finally: [{run: echo main-end}]
     "})
-    .file("lib/base.yml", "include: [common.yml]\nwhitelist: [f.py]\na: base\nb: base\nenv: {A: base, B: base}\nsteps: [{action: f}]")
+    .file("lib/base.yml", "include: [common.yml]\nwhitelist: [f.py]\na: base\nenv: {A: base, B: base}\nsteps: [{action: f}]")
     .file("lib/other.yml", "include: [./common.yml]\nb: other\nfinally: [{run: echo other-end}]")
     .file("lib/common.yml", "steps: [{run: echo once}]")
     .file("lib/f.py", "#[playbook(f)]\ndef f(ctx): print(ctx.a, ctx.b)");

@@ -45,7 +45,7 @@ fn each_key_has_its_effect() {
         ),
         (
             "cpus: 0.5",
-            "cat /sys/fs/cgroup/cpu.max /sys/fs/cgroup/cpu/cpu.cfs_quota_us 2>/dev/null | cut -d' ' -f1",
+            "cat /sys/fs/cgroup/cpu.max /sys/fs/cgroup/cpu/cpu.cfs_quota_us 2>/dev/null | cut -d' ' -f1 || true",
             "50000",
         ),
         ("platform: linux/amd64, pull: never", "echo ran", "ran"),
@@ -134,6 +134,7 @@ fn equal_settings_share_a_reused_container_and_its_worker() {
     let code = "calls = []\n#[playbook(f)]\ndef f(c): calls.append(1); print(len(calls))";
     let playbook = format!(
         "docker: {{image: {PYTHON}, reuse: true}}
+python: {{worker: shared}}
 steps:
 - run: touch /tmp/mark
 - {{action: f, whitelist: [../far/f.py]}}
@@ -192,6 +193,7 @@ fn a_timeout_gives_the_step_its_grace_and_fails_it() {
         project.left_nothing();
     }
     Project::new("steps: [{run: \"trap '' TERM; sleep 600\", timeout: 100ms}]")
+        .env("PLAYBOOK_GRACE", "1s")
         .fails(4)
         .err_has(&["timed out"]);
     need!(Project::with_probe(""))

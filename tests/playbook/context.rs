@@ -111,7 +111,7 @@ fn a_bad_override_stops_the_run() {
     for (arguments, code, said) in [
         ("-s n", 2, "KEY=VALUE"),
         ("-s a..b=1", 2, "KEY=VALUE"),
-        ("-s 'n=[1'", 2, "read as YAML"),
+        ("-s 'n=[1'", 2, "must be a number"),
         ("-s n.deep=1", 2, "`n` is `1`"),
         ("-s list.5=1", 2, "`list` is a list"),
         ("-s docker.image=x", 2, "reserved key"),

@@ -213,13 +213,3 @@ fn a_skipped_result_skips_only_the_steps_that_cannot_do_without_it() {
         - run: echo no ${{ steps.a }}
     "}).ok().out("1 2 false\n3\n");
 }
-
-#[test]
-fn a_condition_that_is_the_text_false_draws_a_warning() {
-    Project::new(
-        "steps: [{id: a, run: echo go=false >$PLAYBOOK_OUTPUT}, {when: steps.a.go, run: echo ran}]",
-    )
-    .ok()
-    .out("ran\n")
-    .err_has(&["WARN", "the text `false`"]);
-}

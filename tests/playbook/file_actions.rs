@@ -76,7 +76,12 @@ fn sys_replace_takes_text_or_a_pattern() {
         act(&project, &format!("replace, path: f, {keys}")).code(0).err_lacks("WARN");
         assert_eq!(project.read("f"), new, "{keys}");
     }
-    act(&project, "replace, path: f, from: needle, to: b").code(0).err_has(&["WARN", "`needle`"]);
+    act(&project, "replace, path: f, from: needle, to: b")
+        .code(4)
+        .err_has(&["`needle`", "optional"]);
+    act(&project, "replace, path: f, from: needle, to: b, optional: true")
+        .code(0)
+        .err_lacks("WARN");
     act(&project, "replace, path: absent, from: a, to: b").code(4).err_has(&["absent"]);
 }
 

@@ -145,7 +145,7 @@ fn each_layer_of_context_beats_all_those_below_it() {
         (first..='j').map(|key| format!("{key}: {layer}")).collect::<Vec<_>>().join(", ")
     };
     let (top, profile, step) = (from('b', "top"), from('c', "profile"), from('d', "step"));
-    let (matrix, docker) = (from('e', "[matrix]"), from('g', "docker"));
+    let (matrix, docker) = ("e: [matrix], h: [matrix], j: [matrix]", from('g', "docker"));
     let show = ('a'..='j').map(|key| format!("${{{{ {key} }}}}")).collect::<Vec<_>>().join(" ");
     let project = Project::new(&formatdoc! {"
         <<: {{{top}}}
@@ -184,11 +184,11 @@ fn vars_beat_only_the_loose_keys_beside_them() {
 }
 
 #[test]
-fn a_forks_values_beat_the_step_and_its_matrix() {
+fn a_forks_values_beat_the_step() {
     Project::new(indoc! {"
         steps:
         - {action: sys_fork, grid: [{a: [fork]}, {b: [fork]}, {c: [fork]}]}
-        - {run: 'echo ${{ a }} ${{ b }} ${{ c }}', a: step, matrix: {b: [matrix]}}
+        - {run: 'echo ${{ a }} ${{ b }} ${{ c }}', a: step, vars: {b: step}}
     "})
     .run("p.yml -j1 -s c=set")
     .code(0)
@@ -266,7 +266,7 @@ fn a_profile_that_names_only_an_image_keeps_the_other_keys() {
 #[test]
 fn without_bash_a_script_runs_under_sh_and_stops_at_a_failure() {
     let yard = need!(Yard::new());
-    yard.step("run: false | true; echo piped; false; echo never, docker: BASE", 4).out("piped\n");
+    yard.step("run: echo piped | cat; false; echo never, docker: BASE", 4).out("piped\n");
 }
 
 #[test]

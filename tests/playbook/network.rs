@@ -61,7 +61,16 @@ fn a_request_has_its_method_headers_and_body() {
     send("/", "method: put, headers: {X-Token: 7}, body: é").code(0).err_has(&["PUT 7 None é"]);
     send("/", "body: {a: [1]}").code(0).err_has(&[r#"POST None application/json {\"a\":[1]}"#]);
     send("/", &format!("body: {}", "x".repeat(300_000))).code(0);
-    send("?status=404", "").code(0).err_has(&[r#""status":404"#, "WARN http: the server answered"]);
+    send("?status=404", "").code(4).err_has(&["status 404", "`accept: [404]`"]);
+    send("?status=404", "accept: [410, 5xx]").code(4);
+    send("?status=404", "accept: [410, 404]")
+        .code(0)
+        .err_has(&[r#""status":404"#])
+        .err_lacks("WARN");
+    send("?status=503", "accept: 5xx").code(0);
+    send("/", "accept: text/html").code(4).err_has(&["not an HTTP status"]);
+    send("/", "method: lora").code(4).err_has(&["not a standard HTTP method", "`LORA`"]);
+    send("/", "method: LORA, accept: 501").code(0);
     send("?times=1000000", "").code(4).err_has(&["longer than"]);
     send("/", r#"headers: {a: "b\r\nc: d"}"#).code(4).err_has(&["the header `a`"]);
     send("/", "headers: {Host: other}").code(4).err_has(&["the header `host`"]);

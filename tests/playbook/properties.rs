@@ -18,8 +18,11 @@ fn the_highest_layer_gives_the_value_and_the_lowest_the_place() {
             random.shuffle(&mut keys);
             keys.into_iter().map(|key| (key, name.into())).collect()
         };
-        let layers =
+        let mut layers =
             ["base", "top", "profile", "step", "matrix", "state", "vars", "set"].map(&mut layer);
+        // State may not replace an axis.
+        let axes = layers[4].clone();
+        layers[5].retain(|(key, _)| axes.iter().all(|(axis, _)| axis != key));
         let [base, top, profile, step, matrix, state, vars, set] = &layers;
         let flow = |layer: &[(char, String)], (open, close)| {
             layer.iter().fold(String::new(), |text, (key, value)| {

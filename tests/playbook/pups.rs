@@ -216,3 +216,28 @@ fn the_example_is_provisioned_saved_and_migrated_later() {
     assert_eq!(stage("--image NAME --tags migrate"), "<h1>Field notes</h1>\napp is migrated\n");
     yard.left_nothing();
 }
+
+#[test]
+fn what_pups_raises_an_error_for_stops_the_run() {
+    let refused = |file: &str, code, said: &str| {
+        let project = Project::new(file);
+        project.fails(code).err_has(&[said]);
+        assert!(!project.has("ran") && !project.has("$home"), "{file}");
+    };
+    refused("params: {a: {b: 1}}\nrun:\n- merge: $home/db.yml $a", 3, "no param `home`");
+    refused(
+        "run:\n- exec: {cmd: /no/such/server, background: true}\n- exec: touch ran",
+        1,
+        "no program /no/such/server",
+    );
+    refused("run:\n- exec:\u{a0}touch ran", 3, "no-break space");
+}
+
+#[test]
+fn a_path_with_a_dollar_and_a_replace_with_no_match_work_as_in_pups() {
+    let project = Project::new(
+        "run:\n- file: {path: $odd, contents: a}\n- replace: {filename: $odd, from: b, to: c}",
+    );
+    project.ok();
+    assert_eq!(project.read("$odd"), "a");
+}

@@ -58,19 +58,19 @@ fn keys_that_python_would_merge_are_an_error() {
 }
 
 #[test]
-fn the_worker_stays_warm_while_its_setup_is_the_same() {
-    Project::python(COUNTER, "steps: [{action: f}, {run: 'true'}, {action: f, cwd: ..}, {action: f, env: {A: b}}, {action: f}]")
+fn a_shared_worker_stays_warm_while_its_setup_is_the_same() {
+    Project::python(COUNTER, "python: {worker: shared}\nsteps: [{action: f}, {run: 'true'}, {action: f, cwd: ..}, {action: f, env: {A: b}}, {action: f}]")
         .file("helper.py", "WORD = 'w'")
         .ok()
         .out("1 w\n2 w\n1 w\n3 w\n");
 }
 
 #[test]
-fn a_changed_import_gets_a_new_worker() {
+fn a_changed_import_gets_a_new_shared_worker() {
     for change in ["echo \"WORD = 'newer'\" >helper.py", "sed -i s/helper.WORD/\\'newer\\'/ f.py"] {
         Project::python(
             COUNTER,
-            &format!("steps:\n- action: f\n- run: {change}\n- action: f\n- action: f"),
+            &format!("python: {{worker: shared, path: python3}}\nsteps:\n- action: f\n- run: {change}\n- action: f\n- action: f"),
         )
         .file("helper.py", "WORD = 'old'")
         .ok()
@@ -96,10 +96,12 @@ fn a_module_that_an_earlier_step_wrote_can_be_imported() {
 }
 
 #[test]
-fn idle_workers_are_capped() {
+fn idle_shared_workers_are_capped() {
     let steps =
         (0..6).map(|n| format!("{{action: f, env: {{N: {n}}}}}, ")).collect::<Vec<_>>().concat();
-    let playbook = format!("whitelist: [f.py]\nsteps: [{steps}{{run: echo last}}]");
+    let playbook = format!(
+        "whitelist: [f.py]\npython: {{worker: shared}}\nsteps: [{steps}{{run: echo last}}]"
+    );
     let out = step("import atexit\natexit.register(print, 'exit', os.environ['N'])")
         .file("p.yml", playbook)
         .ok()
@@ -199,7 +201,7 @@ fn multiprocessing_works_by_every_method_and_with_any_file_name() {
         import multiprocessing
         def scale(job):
             ctx, number = job
-            return ctx["by"] * number
+            return ctx.by * number
         #[playbook(f)]
         def f(ctx):
             with multiprocessing.get_context(ctx.method).Pool(2) as pool:
@@ -225,23 +227,26 @@ fn a_forked_child_does_not_answer_for_its_parent() {
 }
 
 #[test]
-fn whitelisted_files_share_one_import() {
-    Project::new("whitelist: [a.py, b.py]\nsteps: [{action: a}, {action: b}]")
-        .file("a.py", "import b\n#[playbook(a)]\ndef a(ctx): b.seen.append(1)\n")
-        .file("b.py", "seen = []\n#[playbook(b)]\ndef b(ctx): print(seen, __name__)\n")
-        .ok()
-        .out("[1] b\n");
+fn in_a_shared_worker_whitelisted_files_share_one_import() {
+    Project::new(
+        "whitelist: [a.py, b.py]\npython: {worker: shared}\nsteps: [{action: a}, {action: b}]",
+    )
+    .file("a.py", "import b\n#[playbook(a)]\ndef a(ctx): b.seen.append(1)\n")
+    .file("b.py", "seen = []\n#[playbook(b)]\ndef b(ctx): print(seen, __name__)\n")
+    .ok()
+    .out("[1] b\n");
 }
 
 #[test]
-fn the_interpreter_exits_as_after_a_script() {
+fn a_shared_interpreter_exits_as_after_a_script() {
     let project = step(indoc! {"
         import atexit, threading, time
         global log
         log = open('log', 'w'); log.write('flushed')
         atexit.register(print, 'at exit')
         if ctx.stuck: threading.Thread(target=time.sleep, args=[600], name='sleeper').start()
-    "});
+    "})
+    .file("p.yml", "whitelist: [f.py]\npython: {worker: shared}\nsteps: [{action: f}]");
     project.run("p.yml -s stuck=false").code(0).out("at exit\n");
     assert_eq!(project.read("log"), "flushed");
     project
@@ -262,10 +267,16 @@ fn results_are_converted_and_other_objects_fail_nothing() {
             "[pathlib.Path('a/b'), float('nan'), array.array('i', [1, 2])]",
             r#"Result: ["a/b","NaN",[1,2]]"#,
         ),
-        ("[object()]", "not data: it holds an object of type `object`"),
-        ("(loop := [], loop.append(loop))", "not data: it holds itself"),
+        (
+            "[dataclasses.make_dataclass('A', 'a')({2, 1}), collections.namedtuple('B', 'b')(datetime.date(2020, 1, 2))]",
+            r#"Result: [{"a":[1,2]},{"b":"2020-01-02"}]"#,
+        ),
+        ("[1, object()]", "Result: [1,null]"),
+        ("[object()]", "it is an object of type `object`"),
+        ("{'a': 1, 'big': [[0] * 10**4] * 10**4, 'c': 2}", r#"Result: {"a":1,"big":null,"c":2}"#),
+        ("(loop := [], loop.append(loop))", "it holds itself"),
     ] {
-        step(&format!("import array, pathlib\nreturn {value}"))
+        step(&format!("import array, collections, dataclasses, datetime, pathlib\nreturn {value}"))
             .run("p.yml -v")
             .code(0)
             .err_has(&[said]);

@@ -122,14 +122,6 @@ fn broken_yaml_gets_its_place_and_a_fix() {
 }
 
 #[test]
-fn a_negation_that_yaml_would_drop_draws_a_warning() {
-    Project::new("steps:\n- run: ! echo\n")
-        .run("check p.yml")
-        .code(0)
-        .err_has(&["warning", "p.yml:2", "`!`"]);
-}
-
-#[test]
 fn limits_are_refused_within_bounded_memory() {
     let nested = |depth: usize| format!("x: {}{}", "[".repeat(depth), "]".repeat(depth));
     let doubling = |first: &str, times: usize| {

@@ -123,7 +123,7 @@ fn runs_that_fill_one_folder_side_by_side_lose_nothing() {
 steps:
 - matrix: {n: '${{ range(24) | list }}'}
   run: mkdir -p out; for i in $(seq 10); do echo $i; sleep 0.0$((RANDOM % 4)); done >out/${{ n }}
-  generates: out"));
+  generates: out/*"));
     assert_eq!(project.run("p.yml -j6").code(0).err.matches("Sent ").count(), 1);
     assert_eq!(project.shell("cat out/* | wc -l"), "240\n");
 }
@@ -196,6 +196,7 @@ fn loses_connection(signal: Signal) {
 - {{id: a, run: '{STUCK}', needs: first}}
 - {{id: b, run: '{STUCK}', needs: first, docker: {{image: {SHELL}, services: {{db: {{image: {SHELL}, command: sleep 1000}}}}}}}}"
     )));
+    let project = project.env("PLAYBOOK_PULSE", "2s");
     let running = project.start("p.yml -j2");
     eventually("both steps", || running.so_far().out.matches("waiting").count() == 2);
     assert!(machine.containers() >= 2);
@@ -221,7 +222,7 @@ fn a_cut_connection_leaves_nothing_and_is_resumed() {
 }
 
 #[test]
-fn so_does_one_that_falls_silent() {
+fn a_silent_connection_leaves_nothing_and_is_resumed() {
     loses_connection(Signal::SIGSTOP);
 }
 

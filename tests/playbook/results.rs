@@ -88,7 +88,7 @@ fn a_result_that_is_not_data_fails_only_the_step_that_uses_it() {
     returning("object()", "run: echo ${{ status.a }}").ok().out("ok\n");
     returning("object()", "run: echo ${{ steps.a }}")
         .fails(4)
-        .err_has(&["step 2", "`a` is not data"]);
+        .err_has(&["step 2", "`steps.a` is not data"]);
 }
 
 #[test]

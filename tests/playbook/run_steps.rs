@@ -126,7 +126,7 @@ fn playbook_output_holds_the_result() {
     for (written, said) in [
         (r#"{"n": 1, "list": [true]}"#, r#"Result: {"n":1,"list":[true]}"#),
         (r"a=1\nb=x=y\n\na=2\n", r#"Result: {"a":"2","b":"x=y"}"#),
-        ("just words", "not data: $PLAYBOOK_OUTPUT is neither"),
+        ("just words", "can use it: $PLAYBOOK_OUTPUT is neither"),
     ] {
         script(&format!("printf '{written}' >>\"$PLAYBOOK_OUTPUT\""))
             .run("p.yml -v")

@@ -4,7 +4,6 @@
 use indoc::indoc;
 
 use crate::support::docker::{Image, PYTHON, engine};
-use crate::support::plugins::built;
 use crate::support::{Project, installed, prepared};
 
 /// Text that breaks any program into which it is pasted.
@@ -213,7 +212,10 @@ fn a_third_party_runner_gets_the_source_and_the_markers_name() {
 #[test]
 fn javascript_runs_in_an_empty_image_with_no_grant() {
     let project = Project::new("")
-        .file("js.wasm", need!(built("javascript")))
+        .file(
+            "js.wasm",
+            std::fs::read(crate::support::repository("plugins/dist/javascript.wasm")).unwrap(),
+        )
         .file("policy.yml", "host_steps: false\nplugins: {max: {}}");
     let run = |code: &str, place: &str| {
         project.write("f.js", code);

@@ -187,7 +187,7 @@ fn the_engine_never_sees_it() {
 #[test]
 fn one_that_is_shortened_or_escaped_is_masked_too() {
     let project = with_secret(indoc! {r#"
-        - {action: sys_replace, path: p.yml, from: '${{ "x" * 190 }}${{ secrets.s }}', to: ''}
+        - {action: sys_replace, path: p.yml, from: '${{ "x" * 190 }}${{ secrets.s }}', to: '', on_failure: continue}
         - run: echo ${{ secrets.s | tojson }}
         - run: python3 -c 'import os; print([os.environ["S"]])'
           env: {S: '${{ secrets.s }}'}

@@ -80,7 +80,7 @@ fn one_that_fails_fails_its_step() {
 
 #[test]
 fn dotenv_adds_keys_however_the_file_was_saved() {
-    let text = "# note\nexport A=1\nB=\"é ${{ x }}\"\nkept=file\n";
+    let text = "# note\nexport A=1\nB='é ${{ x }}'\nkept=file\n";
     let utf16: Vec<u8> =
         format!("\u{FEFF}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let project =

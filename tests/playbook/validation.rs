@@ -123,13 +123,13 @@ fn an_error_about_a_reserved_key_mentions_vars() {
 }
 
 #[test]
-fn a_near_miss_of_a_reserved_key_draws_a_warning() {
+fn a_near_miss_of_a_reserved_key_is_an_error() {
     Project::new(
         "dokcer: a\ntimeout: 5\nname: mine\nsteps: [{run: echo ok, evn: 1, lr: 1, vars: {cdw: 1}}]",
     )
     .run("p.yml -q")
-    .code(0)
-    .out("ok\n")
+    .code(3)
+    .out("")
     .err_has(&[
         "did you mean `docker`?",
         "did you mean `env`?",

@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-# The imports whose random bytes a child may share, or gets anew in `reseed`.
-HARMLESS_ENTROPY = ("multiprocessing.", "numpy.random")
+# The imports whose random bytes do no harm. The first makes a key that children share anyway, the
+# second is renewed by `reseed`, and the third draws examples for its docstrings.
+HARMLESS_ENTROPY = ("multiprocessing.", "numpy.random", "scipy.stats.")
 
 # This allocator's thread only returns memory, and it prepares for a fork.
 HARMLESS_THREADS = ("jemalloc_bg_thd",)

@@ -68,7 +68,7 @@ fn answer_calls(tools: &Tools, mut requests: BufReader<File>, mut answers: File)
                 blobs.fill(call.context.blobs())?;
                 let answer = frame::encode(&answer(tools, &call)?)?;
                 // An agent that has signalled the step no longer listens.
-                if answers.write_all(&answer).is_err() || call.is_last {
+                if answers.write_all(&answer).is_err() {
                     break;
                 }
             }

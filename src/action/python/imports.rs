@@ -45,7 +45,9 @@ impl Imports {
         self.digests.extend(digests);
         for file in files.into_iter().map(PathBuf::from) {
             let Some(stamp) = stamp(&file) else { continue };
-            if (started..=time(ClockId::CLOCK_REALTIME)).contains(&stamp.changed) {
+            // An import itself changes a folder, by making `__pycache__` in it.
+            if (started..=time(ClockId::CLOCK_REALTIME)).contains(&stamp.changed) && !file.is_dir()
+            {
                 self.in_doubt = Some(file.clone());
             }
             self.files.push((file, stamp));

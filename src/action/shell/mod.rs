@@ -107,7 +107,7 @@ impl Step<'_> {
 
     /// `words` start with the name that the program is called by.
     async fn run(&self, program: &Path, words: Vec<OsString>) -> Outcome {
-        let context = MemoryFile::new("context.json", &context::pieces(self.context)?.concat())?;
+        let context = MemoryFile::of_pieces("context.json", &context::pieces(self.context)?)?;
         let mut output = MemoryFile::new("output", &[])?;
         let mut command = self.surroundings.command_in_cwd(program);
         command.words = words;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::Metadata;
 use std::io;
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -79,6 +80,10 @@ impl Listing {
         for entry in walk.build() {
             match entry {
                 Ok(entry) => self.add(entry.into_path()),
+                // A file that has just gone is not missed, and git passes over a bad pattern too.
+                Err(error)
+                    if error.io_error().is_none_or(|cause| cause.kind() == ErrorKind::NotFound) => {
+                }
                 Err(error) => self.troubles.push(error.to_string()),
             }
         }

@@ -13,7 +13,7 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 use tokio::process::Command;
 
 use crate::action::MIRROR_TREE;
-use crate::channel::{Connection, Link};
+use crate::channel::{Connection, Link, PULSE};
 use crate::docker::{go_architecture, this_user};
 use crate::route::binary::{Binary, KEPT_FOLDER};
 use crate::route::child::{Carrier, Streams};
@@ -135,7 +135,7 @@ impl Shell {
         // Below that level, each bash of a step would take itself for the login's, and run `.bashrc`.
         self.say(&format!(
             "mkdir -p {folder} && cd {folder} || exit; export SHLVL=2; {}",
-            binary.launch(&bin, "--far --pulse")?
+            binary.launch(&bin, &format!("--far --pulse {}ms", PULSE.as_millis()))?
         ))
         .await?;
         Ok((Connection::new(self.0.into()), root, other.is_some()))

@@ -26,7 +26,6 @@ const PART: u64 = 1 << 20;
 pub struct Workspace {
     /// Whether what an earlier run has changed over there is still to be reset.
     repairs: bool,
-    is_first: bool,
     /// How much work this machine had done when each was last listed.
     listed: HashMap<Needs, usize>,
 }
@@ -39,7 +38,7 @@ struct Batch<'a> {
 
 impl Workspace {
     pub fn new(repairs: bool) -> Self {
-        Self { repairs, is_first: true, listed: HashMap::new() }
+        Self { repairs, listed: HashMap::new() }
     }
 
     /// `work_done` is `None` while something here may be changing files.
@@ -57,8 +56,8 @@ impl Workspace {
         let Listing { files, troubles } = blocking(move || Listing::of(&asked)).await?;
         let stamped: Vec<_> =
             files.iter().map(|(path, about)| (stamp(path, about), path, about)).collect();
-        for trouble in troubles.iter().filter(|_| self.is_first) {
-            link.log(Level::Warn, format!("Not all is sent to {}: {trouble}", station.host));
+        if let Some(trouble) = troubles.first() {
+            return Err(unsent(station, trouble));
         }
         let stamps = stamped.iter().map(|(stamp, ..)| *stamp).collect();
         let MirrorAnswer { lacking, others, .. } =
@@ -98,7 +97,7 @@ impl Workspace {
                 ),
             );
         }
-        (self.is_first, self.repairs) = (false, false);
+        self.repairs = false;
         self.listed.extend(work_done.map(|done| (needs, done)));
         Ok(())
     }
@@ -121,10 +120,7 @@ impl Batch<'_> {
         let mut file = match fs_err::File::open(path) {
             Ok(file) => file.take(about.len()),
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-            Err(error) => {
-                link.log(Level::Warn, format!("Not all is sent to {}: {error}", self.station.host));
-                return Ok(());
-            }
+            Err(error) => return Err(unsent(self.station, &error)),
         };
         loop {
             let mut part = Vec::new();
@@ -182,4 +178,10 @@ impl Station {
             ..failure
         })
     }
+}
+
+/// A step that lacked some of its files could give a wrong result, and no error.
+fn unsent(station: &Station, why: &dyn std::fmt::Display) -> Failure {
+    Failure::system(format!("not all files can be sent to {}: {why}", station.host))
+        .hint("make the file readable, or list it in .gitignore")
 }

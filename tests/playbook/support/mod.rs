@@ -2,6 +2,7 @@ pub mod browser;
 pub mod docker;
 pub mod engines;
 pub mod far;
+mod inherited;
 pub mod plugins;
 mod project;
 pub mod registry;

@@ -19,6 +19,7 @@ pub struct Project {
 impl Project {
     /// With `playbook` as `p.yml`.
     pub fn new(playbook: &str) -> Self {
+        super::inherited::reset();
         let root = tempfile::Builder::new().prefix("playbook-test-").tempdir().unwrap();
         fs::set_permissions(root.path(), fs::Permissions::from_mode(0o755)).unwrap();
         Self { root, env: Vec::new(), prefix: Vec::new() }.file("p.yml", playbook)

@@ -1,0 +1,30 @@
+//! Undoes what the suite inherits from whoever started it, so that no test depends on that.
+
+use std::sync::Once;
+
+use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::sys::stat::{Mode, umask};
+
+/// A shell ignores INT and QUIT in a background job, and `nohup` ignores HUP.
+pub fn reset() {
+    static ONCE: Once = Once::new();
+    extern "C" fn ignore(_: libc::c_int) {}
+
+    SigSet::empty().thread_set_mask().unwrap();
+    ONCE.call_once(|| {
+        let ignored = std::fs::read_to_string("/proc/self/status").unwrap();
+        let ignored = ignored.lines().find_map(|line| line.strip_prefix("SigIgn:")).unwrap();
+        let ignored = u64::from_str_radix(ignored.trim(), 16).unwrap();
+        for kind in Signal::iterator().filter(|kind| ignored >> (*kind as i32 - 1) & 1 == 1) {
+            // SAFETY: the handler does nothing. Unlike ignoring, a handler is not passed on to children.
+            unsafe { signal(kind, SigHandler::Handler(ignore)) }.unwrap();
+        }
+        for entry in std::fs::read_dir("/proc/self/fd").unwrap().flatten() {
+            if let Ok(descriptor @ 3..) = entry.file_name().to_string_lossy().parse() {
+                // SAFETY: this only sets a flag, and fails harmlessly if the descriptor has closed.
+                unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) };
+            }
+        }
+        umask(Mode::from_bits_truncate(0o022));
+    });
+}
