@@ -143,6 +143,8 @@ fn generators_with_no_seed_draw_differently_in_each_step() {
     };
     assert_eq!(draws("", "random.random()"), 3);
     assert_eq!(draws("", "numpy.random.rand()"), 3);
+    let heavy = "import pandas, sklearn.ensemble";
+    assert_eq!(draws(heavy, "numpy.random.default_rng().random()"), 3);
     assert_eq!(draws("numpy.random.seed(0)", "numpy.random.rand()"), 1);
     let own = with_package(
         "import random\nget = random.Random().random",

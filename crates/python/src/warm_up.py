@@ -34,6 +34,10 @@ class WarmUp:
         self.files: list[str] = []
         # The instances of `random.Random` that the imports made with no seed.
         self.generators: list[Any] = []
+        # The same for numpy's bit generators.
+        self.bit_generators: list[Any] = []
+        # The random bytes that the imports drew, as numbers, each with the module that drew them.
+        self.entropy: dict[int, str] = {}
         self.random_state: object = None
         self.undo: list[Callable[[], None]] = []
 
@@ -117,9 +121,10 @@ class WarmUp:
 
         def watched_urandom(size: int) -> bytes:
             # A module keeps this function if it imports it by name, so it must work later too.
+            drawn = urandom(size)
             if self.undo and not (name := importing_module()).startswith(HARMLESS_ENTROPY):
-                self.obstacles.append(f"importing {name} draws random bytes")
-            return urandom(size)
+                self.entropy[int.from_bytes(drawn, "big")] = name
+            return drawn
 
         self.replace(os, "urandom", watched_urandom)
         if self.own_file("random"):
@@ -155,15 +160,32 @@ class WarmUp:
             # A seed that torch takes from the system has 64 bits.
             if "torch" in modules and modules["torch"].default_generator.initial_seed() < 1 << 32:
                 self.obstacles.append("an import seeded torch")
+            if self.entropy and "numpy.random" in modules:
+                self.find_bit_generators()
         except AttributeError as error:
             self.obstacles.append(f"a random generator is of an unknown kind: {error}")
+        self.obstacles += [f"importing {name} draws random bytes" for name in self.entropy.values()]
         if getattr(modules.get("tempfile"), "_name_sequence", None):
             self.obstacles.append("an import made a temporary file")
+
+    def find_bit_generators(self) -> None:
+        """Accounts for the random bytes that seeded one of numpy's generators, which a child renews."""
+        import gc
+
+        kind = sys.modules["numpy.random"].BitGenerator
+        for generator in (item for item in gc.get_objects() if issubclass(type(item), kind)):
+            seed = getattr(generator._seed_seq, "entropy", None)
+            if isinstance(seed, int) and seed in self.entropy:
+                self.bit_generators.append(generator)
+        for generator in self.bit_generators:
+            self.entropy.pop(generator._seed_seq.entropy, None)
 
     def reseed(self) -> None:
         """Runs in each child. `random` reseeds its main generator by itself."""
         for generator in self.generators:
             generator.seed()
+        for generator in self.bit_generators:
+            generator.state = type(generator)().state
         if "numpy.random" in sys.modules:
             sys.modules["numpy.random"].seed()
         if "torch" in sys.modules:
