@@ -32,7 +32,7 @@ impl From<Value> for Operand {
 
 pub fn apply(
     state: &State,
-    operator: &BinOpKind,
+    operator: BinOpKind,
     left: &Operand,
     right: &Operand,
 ) -> Result<Value, Error> {
@@ -60,7 +60,7 @@ pub fn apply(
     }
 }
 
-pub fn calculate(operator: &BinOpKind, left: &Number, right: &Number) -> Result<Value, Error> {
+pub fn calculate(operator: BinOpKind, left: &Number, right: &Number) -> Result<Value, Error> {
     let (a, b) = (left.float(), right.float());
     if b == 0.0 && matches!(operator, BinOpKind::Div | BinOpKind::FloorDiv | BinOpKind::Rem) {
         return Err(invalid("it divides by zero"));
@@ -109,7 +109,7 @@ fn repeat(state: &State, value: &Value, times: &Number) -> Result<Value, Error> 
     }
 }
 
-fn sign(operator: &BinOpKind) -> &'static str {
+fn sign(operator: BinOpKind) -> &'static str {
     match operator {
         BinOpKind::Add => "+",
         BinOpKind::Sub => "-",

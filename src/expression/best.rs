@@ -45,7 +45,11 @@ pub fn best(
     })?;
     if !left_out.is_empty() {
         let (left, all) = (runs.len() - scored.len(), count(runs.len(), "run"));
-        Tally::of(state).warn(format!("`{call}` leaves out {left} of {all}: {reasons}"));
+        let basis = attribute(&winner, "runs")
+            .len()
+            .map(|size| format!("; the winning mean is of {}", count(size, "run")))
+            .unwrap_or_default();
+        Tally::of(state).warn(format!("`{call}` leaves out {left} of {all}: {reasons}{basis}"));
     }
     Ok(winner)
 }

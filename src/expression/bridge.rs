@@ -61,17 +61,18 @@ pub fn check_names(references: &References) -> Result<(), String> {
     Ok(())
 }
 
-/// The value, and the warnings that came up on the way.
+/// The value, and the warnings that came up on the way. `excuses` is as in `Interpreter`.
 pub fn evaluate(
     source: &str,
     variables: &IndexMap<&str, Node>,
     purpose: Purpose,
+    excuses: bool,
     span: &Span,
 ) -> Result<(Node, Vec<String>), Failed> {
     let as_text = purpose == Purpose::Spelling;
     let variables = variables.iter().map(|(name, node)| (*name, value(node, as_text))).collect();
     let state = ENVIRONMENT.empty_state();
-    let interpreter = Interpreter { state: &state, variables };
+    let interpreter = Interpreter { state: &state, variables, excuses };
     let expression = parse_expr(source)?;
     let evaluated = match purpose {
         Purpose::Condition => interpreter.condition(&expression)?.into(),

@@ -6,7 +6,7 @@ use minijinja::value::ValueKind;
 use minijinja::{Error, ErrorKind, Value};
 
 use super::number::Number;
-use crate::diagnostic::shorten;
+use crate::diagnostic::{did_you_mean, shorten};
 use crate::yaml::flag;
 
 pub fn invalid(message: impl Into<String>) -> Error {
@@ -81,8 +81,10 @@ pub fn equal(left: &Value, right: &Value) -> bool {
 
 /// `None` if either is NaN, which passes no ordering test.
 pub fn order(left: &Value, right: &Value) -> Result<Option<Ordering>, Error> {
-    if let Some((left, right)) = Number::of(left).zip(Number::of(right)) {
-        return Ok(left.compare(&right));
+    match (Number::of(left), Number::of(right)) {
+        (Some(left), Some(right)) => return Ok(left.compare(&right)),
+        (None, None) => {}
+        _ => return Err(unordered(left, right)),
     }
     match (left.kind(), right.kind()) {
         (ValueKind::String, ValueKind::String) | (ValueKind::Bool, ValueKind::Bool) => {
@@ -152,4 +154,23 @@ pub fn attributes(items: &[Value], path: &str) -> Result<Vec<Value>, Error> {
         return Err(invalid(format!("no item has `{path}`")));
     }
     Ok(values)
+}
+
+/// Like `attributes`, for a key that only some runs set. It fails only for a near miss of another key.
+pub fn optional_attributes(items: &[Value], path: &str) -> Result<Vec<Value>, Error> {
+    attributes(items, path).or_else(|_| {
+        let (parent, key) = path.rsplit_once('.').unwrap_or(("", path));
+        let parents = items
+            .iter()
+            .map(|item| if parent.is_empty() { item.clone() } else { attribute(item, parent) });
+        let names: Vec<_> = parents
+            .filter(|parent| parent.kind() == ValueKind::Map)
+            .flat_map(|parent| self::items(&parent))
+            .map(|name| name.to_string())
+            .collect();
+        match did_you_mean(key, names.iter().map(String::as_str)) {
+            Some(fix) => Err(invalid(format!("no item has `{path}`; {fix}"))),
+            None => Ok(vec![Value::UNDEFINED; items.len()]),
+        }
+    })
 }

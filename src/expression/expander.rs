@@ -243,16 +243,26 @@ impl<'a> Expander<'a> {
         purpose: Purpose,
     ) -> Result<Node, Halt> {
         let references = references(source);
-        let is_excused = |path: &Vec<String>| is_excused(self.world, path);
-        let may_be_excused = references.paths.iter().any(is_excused);
-        let mut value = self.evaluate(source, &references, span, purpose, false);
-        if may_be_excused && matches!(value, Err(Halt::Error(_) | Halt::Skipped(_))) {
-            value = match self.evaluate(source, &references, span, purpose, true) {
-                Err(Halt::Error(_) | Halt::Skipped(_)) => Ok(Node::from_value(span, &Value::Null)),
-                second => second,
-            };
+        let excuses = references.paths.iter().any(|path| is_excused(self.world, path));
+        self.check_statuses(&references, span)?;
+        match self.evaluate(source, &references, span, purpose, excuses) {
+            Err(Halt::Error(_) | Halt::Skipped(_)) if excuses => {
+                Ok(Node::from_value(span, &Value::Null))
+            }
+            value => value,
         }
-        value
+    }
+
+    /// A test such as `status.fit != "failure"` would hold whatever happened.
+    fn check_statuses(&self, references: &References, span: &Span) -> Result<(), Diagnostic> {
+        let is_impossible = |text: &&String| !["ok", "failed", "skipped"].contains(&text.as_str());
+        match references.statuses.iter().find(is_impossible) {
+            Some(text) if !self.world.variable_names().iter().any(|name| name == "status") => {
+                Err(Diagnostic::error(span, format!("a status is never `{text}`"))
+                    .label("compare it with `ok`, `failed` or `skipped`"))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn evaluate(
@@ -261,7 +271,7 @@ impl<'a> Expander<'a> {
         references: &References,
         span: &Span,
         purpose: Purpose,
-        nulls_excused: bool,
+        excuses: bool,
     ) -> Result<Node, Halt> {
         let References { paths, is_path, is_guarded, .. } = references;
         let mut variables = IndexMap::new();
@@ -269,8 +279,8 @@ impl<'a> Expander<'a> {
         let (mut unknown, mut skipped) = (false, None);
         for path in paths {
             match self.bring(path, &mut variables, span) {
-                _ if nulls_excused && is_excused(self.world, path) => {
-                    insert_at(path, Node::from_value(span, &Value::Null), &mut variables);
+                Err(Halt::Skipped(_)) if is_excused(self.world, path) => {
+                    insert_at(&path[..1], Node::new_map(span, []), &mut variables);
                 }
                 Err(Halt::Unknown) => unknown = true,
                 Err(Halt::Skipped(id)) if *is_guarded => {
@@ -300,14 +310,21 @@ impl<'a> Expander<'a> {
         }
         let value = match paths.first().filter(|_| *is_path).and_then(at) {
             Some(found) => Ok(found.clone()),
-            None => bridge::evaluate(source, &variables, purpose, span).map(|(value, warnings)| {
-                for warning in warnings {
-                    self.world.warn(warning, span);
-                }
-                let as_text =
-                    || Some(bridge::evaluate(source, &variables, Purpose::Spelling, span).ok()?.0);
-                spelling::restore(value, paths.iter().filter_map(at), references, span, as_text)
-            }),
+            None => bridge::evaluate(source, &variables, purpose, excuses, span).map(
+                |(value, warnings)| {
+                    for warning in warnings {
+                        self.world.warn(warning, span);
+                    }
+                    let as_text = || {
+                        Some(
+                            bridge::evaluate(source, &variables, Purpose::Spelling, excuses, span)
+                                .ok()?
+                                .0,
+                        )
+                    };
+                    spelling::restore(value, paths.iter().filter_map(at), references, span, as_text)
+                },
+            ),
         };
         if let (Err(_), Some(id)) = (&value, skipped) {
             return Err(Halt::Skipped(id));

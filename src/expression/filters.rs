@@ -133,7 +133,7 @@ fn add_numeric(environment: &mut Environment) {
         }
         options.assert_all_used()?;
         items.iter().try_fold(Value::from(0), |total, item| {
-            arithmetic::calculate(&BinOpKind::Add, &number("sum", &total)?, &number("sum", item)?)
+            arithmetic::calculate(BinOpKind::Add, &number("sum", &total)?, &number("sum", item)?)
         })
     });
     for name in ["odd", "even", "divisibleby"] {
@@ -156,6 +156,22 @@ fn add_selecting(environment: &mut Environment) {
             select(state, name, &list, &arguments)
         });
     }
+    environment.add_filter("unique", |arguments: Rest<Value>| {
+        require_attribute("unique", &arguments)?;
+        stock("unique", &arguments)
+    });
+}
+
+/// Fails if the filter is given an `attribute` that no item has, and no `default`.
+fn require_attribute(filter: &str, arguments: &[Value]) -> Result<(), Error> {
+    let [list, .., options] = arguments else { return Ok(()) };
+    let named = |name| {
+        options.get_attr(name).ok().filter(|value| options.is_kwargs() && !value.is_undefined())
+    };
+    match (named("attribute"), named("default")) {
+        (Some(path), None) => attributes(&items_for(filter, list)?, &path.to_string()).map(drop),
+        _ => Ok(()),
+    }
 }
 
 fn select(
@@ -171,9 +187,10 @@ fn select(
         None => return Err(invalid(format!("`{name}` needs the name of an attribute"))),
     };
     let test = arguments.first().map(Value::to_string);
-    let may_be_absent = matches!(test.as_deref(), None | Some("defined" | "undefined"));
+    let may_be_absent = matches!(test.as_deref(), Some("defined" | "undefined"));
     let values = match path {
         None => items.clone(),
+        Some(path) if test.is_none() => compare::optional_attributes(&items, &path)?,
         Some(path) if may_be_absent => items.iter().map(|item| attribute(item, &path)).collect(),
         Some(path) => attributes(&items, &path)?,
     };
@@ -199,7 +216,10 @@ fn add_growing(environment: &mut Environment) {
         environment.add_filter(name, move |state: &State, arguments: Rest<Value>| {
             let (count, bytes) = growth(name, &arguments)?;
             Tally::of(state).spend(count, bytes)?;
-            stock(name, &arguments)
+            match name {
+                "format" => stock(name, &with_numbers(arguments.0)),
+                _ => stock(name, &arguments),
+            }
         });
     }
     environment.add_filter("map", |state: &State, list: Value, arguments: Rest<Value>| {
@@ -241,6 +261,23 @@ fn growth(filter: &str, arguments: &[Value]) -> Result<(usize, usize), Error> {
         }
         _ => (widest_field(&text(&input)?)?, arguments.len()),
     })
+}
+
+/// The arguments of `format`, with a number for each text that a field such as `%.2f` takes.
+fn with_numbers(mut arguments: Vec<Value>) -> Vec<Value> {
+    let pattern = arguments.first().map(Value::to_string).unwrap_or_default().replace("%%", "");
+    let conversions = pattern
+        .split('%')
+        .skip(1)
+        .map(|field| field.chars().find(|c| c.is_alphabetic() || *c == '('));
+    for (argument, conversion) in arguments.iter_mut().skip(1).zip(conversions) {
+        if let Some(number) = Number::of(argument)
+            && conversion.is_some_and(|letter| "dieEfFgGoxX".contains(letter))
+        {
+            *argument = number.to_value();
+        }
+    }
+    arguments
 }
 
 /// The largest width or precision in a text for `format`.

@@ -18,6 +18,8 @@ use super::number::Number;
 pub struct Interpreter<'a> {
     pub state: &'a State<'a, 'a>,
     pub variables: IndexMap<&'a str, Value>,
+    /// Whether a part that cannot be computed counts as null, and leaves the rest of the expression whole.
+    pub excuses: bool,
 }
 
 impl Interpreter<'_> {
@@ -37,25 +39,40 @@ impl Interpreter<'_> {
 
     /// The value may be undefined, for `default` and `is defined` to see.
     pub fn value(&self, expression: &Expr) -> Result<Value, Error> {
+        let value = self.unsigned(expression).and_then(|value| {
+            (0..misplaced_signs(expression)).try_fold(value, |value, _| self.negated(&value))
+        });
+        if self.excuses { Ok(value.unwrap_or_default()) } else { value }
+    }
+
+    /// The container in `container.key` or `container[key]`, without a sign before it.
+    fn container(&self, expression: &Expr) -> Result<Value, Error> {
+        match expression {
+            Expr::UnaryOp(unary) if matches!(unary.op, UnaryOpKind::Neg) => {
+                self.container(&unary.expr)
+            }
+            other => self.unsigned(other),
+        }
+    }
+
+    fn negated(&self, value: &Value) -> Result<Value, Error> {
+        let operand = Operand::from(require(value)?.clone());
+        arithmetic::apply(self.state, BinOpKind::Sub, &Value::from(0).into(), &operand)
+            .map_err(|_| invalid(format!("`-` does not work on {}", show(value))))
+    }
+
+    fn unsigned(&self, expression: &Expr) -> Result<Value, Error> {
         let value = match expression {
             Expr::Var(variable) => self.variables.get(variable.id).cloned().unwrap_or_default(),
             Expr::Const(constant) => constant.value.clone(),
-            Expr::GetAttr(get) => self.value(&get.expr)?.get_attr(get.name)?,
+            Expr::GetAttr(get) => self.container(&get.expr)?.get_attr(get.name)?,
             Expr::GetItem(get) => {
-                item(&self.value(&get.expr)?, &self.defined(&get.subscript_expr)?)?
+                item(&self.container(&get.expr)?, &self.defined(&get.subscript_expr)?)?
             }
             Expr::Slice(slice) => self.slice(slice)?,
             Expr::UnaryOp(unary) => match unary.op {
                 UnaryOpKind::Not => (!self.condition(&unary.expr)?).into(),
-                UnaryOpKind::Neg => {
-                    let operand = self.defined(&unary.expr)?.into();
-                    arithmetic::apply(
-                        self.state,
-                        &BinOpKind::Sub,
-                        &Value::from(0).into(),
-                        &operand,
-                    )?
-                }
+                UnaryOpKind::Neg => self.negated(&self.value(&unary.expr)?)?,
             },
             Expr::BinOp(binary) => self.binary(binary)?,
             Expr::Compare(chain) => self.chain(chain)?.into(),
@@ -68,6 +85,9 @@ impl Interpreter<'_> {
             Expr::Filter(filter) => {
                 let arguments = self.arguments(filter.expr.as_ref(), &filter.args)?;
                 self.state.apply_filter(filter.name, &arguments)?
+            }
+            Expr::Test(test) if self.excuses && test.name == "none" => {
+                self.defined(&test.expr)?.is_none().into()
             }
             Expr::Test(test) => self
                 .state
@@ -92,7 +112,10 @@ impl Interpreter<'_> {
     }
 
     fn defined(&self, expression: &Expr) -> Result<Value, Error> {
-        require(&self.value(expression)?).cloned()
+        match self.value(expression)? {
+            missing if self.excuses && missing.is_undefined() => Ok(().into()),
+            value => require(&value).cloned(),
+        }
     }
 
     fn binary(&self, ast::BinOp { op, left, right }: &ast::BinOp) -> Result<Value, Error> {
@@ -106,7 +129,11 @@ impl Interpreter<'_> {
                 return if decides { Ok(first) } else { self.value(right) };
             }
             BinOpKind::Concat => {
-                let [left, right] = [left, right].map(|side| filters::text(&self.value(side)?));
+                let [left, right] =
+                    [left, right].map(|side| match filters::text(&self.value(side)?) {
+                        Err(_) if self.excuses => Ok("null".into()),
+                        text => text,
+                    });
                 return Ok((left? + &right?).into());
             }
             BinOpKind::Eq => CompareOpKind::Eq,
@@ -119,13 +146,13 @@ impl Interpreter<'_> {
             _ => {
                 return arithmetic::apply(
                     self.state,
-                    op,
+                    *op,
                     &self.operand(left)?,
                     &self.operand(right)?,
                 );
             }
         };
-        Ok(passes(&comparison, &self.defined(left)?, &self.defined(right)?)?.into())
+        Ok(passes(comparison, &self.defined(left)?, &self.defined(right)?)?.into())
     }
 
     fn operand(&self, expression: &Expr) -> Result<Operand, Error> {
@@ -141,7 +168,7 @@ impl Interpreter<'_> {
         let mut left = self.defined(&chain.expr)?;
         for link in &chain.ops {
             let right = self.defined(&link.expr)?;
-            if !passes(&link.op, &left, &right)? {
+            if !passes(link.op, &left, &right)? {
                 return Ok(false);
             }
             left = right;
@@ -163,7 +190,7 @@ impl Interpreter<'_> {
             CallType::Method(object, name) => {
                 self.defined(object)?.call_method(self.state, name, &arguments)
             }
-            _ => Err(invalid("only a function can be called")),
+            CallType::Object(_) => Err(invalid("only a function can be called")),
         }
     }
 
@@ -201,21 +228,38 @@ impl Interpreter<'_> {
             _ => Ok(None),
         };
         let whole = self.defined(&slice.expr)?;
-        let (start, stop, step) = (bound(&slice.start)?, bound(&slice.stop)?, bound(&slice.step)?);
+        let (start, end, step) = (bound(&slice.start)?, bound(&slice.stop)?, bound(&slice.step)?);
         match (whole.as_str(), step.unwrap_or(1)) {
             (_, 0) => Err(invalid("the step of a slice cannot be 0")),
             (Some(text), step) => {
-                Ok(String::from_iter(cut(text.chars().collect(), start, stop, step)).into())
+                Ok(String::from_iter(cut(text.chars().collect(), start, end, step)).into())
             }
             (None, step) if is_list(&whole) => {
-                Ok(cut(compare::items(&whole), start, stop, step).into())
+                Ok(cut(compare::items(&whole), start, end, step).into())
             }
             _ => Err(invalid(format!("{} cannot be sliced", show(&whole)))),
         }
     }
 }
 
-fn passes(comparison: &CompareOpKind, left: &Value, right: &Value) -> Result<bool, Error> {
+/// minijinja reads `-a.b` as `(-a).b`. This counts the signs that belong before the whole path.
+fn misplaced_signs(expression: &Expr) -> usize {
+    let mut container = match expression {
+        Expr::GetAttr(get) => &get.expr,
+        Expr::GetItem(get) => &get.expr,
+        _ => return 0,
+    };
+    let mut signs = 0;
+    while let Expr::UnaryOp(unary) = container
+        && matches!(unary.op, UnaryOpKind::Neg)
+    {
+        signs += 1;
+        container = &unary.expr;
+    }
+    signs + misplaced_signs(container)
+}
+
+fn passes(comparison: CompareOpKind, left: &Value, right: &Value) -> Result<bool, Error> {
     let ordered =
         |accepts: fn(Ordering) -> bool| Ok(compare::order(left, right)?.is_some_and(accepts));
     match comparison {
@@ -241,7 +285,7 @@ fn item(container: &Value, key: &Value) -> Result<Value, Error> {
     container.get_item(&if is_list(container) { as_index(key) } else { key.clone() })
 }
 
-fn cut<T>(mut items: Vec<T>, start: Option<i64>, stop: Option<i64>, step: i64) -> Vec<T> {
+fn cut<T>(mut items: Vec<T>, start: Option<i64>, end: Option<i64>, step: i64) -> Vec<T> {
     let length = items.len();
     // A negative step counts from the end, so the list is reversed and the bounds are mirrored.
     let place = |bound: i64| {
@@ -252,7 +296,7 @@ fn cut<T>(mut items: Vec<T>, start: Option<i64>, stop: Option<i64>, step: i64) -
     if step < 0 {
         items.reverse();
     }
-    items.truncate(stop.map_or(length, place));
+    items.truncate(end.map_or(length, place));
     let stride = usize::try_from(step.unsigned_abs()).unwrap_or(usize::MAX);
     items.into_iter().skip(start.map_or(0, place)).step_by(stride).collect()
 }

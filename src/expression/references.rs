@@ -35,6 +35,8 @@ pub struct References {
     pub applied: Vec<(&'static str, String)>,
     /// Whether it ends in `| raw`.
     pub is_raw: bool,
+    /// The texts in quotes that it compares a `status.ID` with.
+    pub statuses: Vec<String>,
 }
 
 pub fn references(source: &str) -> References {
@@ -44,7 +46,7 @@ pub fn references(source: &str) -> References {
     let tokens: Vec<_> = tokens.take_while(|token| !matches!(token, Token::VariableEnd)).collect();
     let is_raw = matches!(tokens[..], [.., Token::Pipe, Token::Ident("raw")]);
     let mut rest = &tokens[..tokens.len() - if is_raw { 2 } else { 0 }];
-    let (mut paths, mut others) = (Vec::new(), Vec::new());
+    let (mut paths, mut others, mut statuses) = (Vec::new(), Vec::new(), Vec::new());
     while let [token, after @ ..] = rest {
         rest = match rest {
             // The names of attributes, filters, tests, arguments and functions.
@@ -54,6 +56,9 @@ pub fn references(source: &str) -> References {
             [Token::Ident(name), ..] if !KEYWORDS.contains(name) => {
                 let mut path = vec![(*name).to_owned()];
                 rest = follow(after, &mut path);
+                if *name == "status" && path.len() == 2 {
+                    statuses.extend(compared_texts(rest));
+                }
                 paths.push(path);
                 continue;
             }
@@ -103,6 +108,22 @@ pub fn references(source: &str) -> References {
         applied,
         is_raw,
         paths,
+        statuses,
+    }
+}
+
+/// The texts in a comparison that `tokens` start with, such as `== "a"` or `in ["a", "b"]`.
+fn compared_texts(tokens: &[Token]) -> Vec<String> {
+    let text =
+        |token: &Token| if let Token::Str(text) = token { Some((*text).to_owned()) } else { None };
+    match tokens {
+        [Token::Eq | Token::Ne, _, Token::Pipe | Token::Tilde | Token::Plus, ..] => Vec::new(),
+        [Token::Eq | Token::Ne, other, ..] => text(other).into_iter().collect(),
+        [Token::Ident("not"), rest @ ..] => compared_texts(rest),
+        [Token::Ident("in"), Token::BracketOpen | Token::ParenOpen, items @ ..] => {
+            items.iter().filter(|item| !matches!(item, Token::Comma)).map_while(text).collect()
+        }
+        _ => Vec::new(),
     }
 }
 

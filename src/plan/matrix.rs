@@ -44,7 +44,16 @@ impl<H: History> Occasion<'_, H> {
             .scope(&context)
             .settle(|expander| self.grid(axes.entries(), &written.span, expander))
             .await?;
-        Ok(grid.excluding(rules.unwrap_or_default()))
+        let is_narrowed = grid.len() > 0
+            && axes.entries().iter().any(|axis| self.plan.overrides.replaces(axis.name()));
+        let grid = grid.excluding(rules.unwrap_or_default());
+        if is_narrowed && grid.len() == 0 {
+            let message = "`exclude` leaves out every run that --set or --vars asks for";
+            return Err(Diagnostic::error(&written.span, message)
+                .label("choose other values")
+                .into());
+        }
+        Ok(grid)
     }
 
     /// The grid of `axes`, narrowed as the command line asks.

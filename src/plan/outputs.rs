@@ -19,7 +19,10 @@ impl Outputs {
             .iter()
             .map(|entry| format!("{}={}", entry.name(), shorten(&entry.value.spelled(), 40)));
         let task = values.collect::<Vec<_>>().join(" ");
-        let paths: Vec<PathBuf> = plain_paths(globs)
+        // A glob such as `model.p[t]` names its files just as a plain path does.
+        let paths: Vec<PathBuf> = globs
+            .iter()
+            .filter(|glob| !glob.contains(['*', '?']) && !has_class(glob))
             .map(|path| {
                 Path::new(path).components().filter(|part| *part != Component::CurDir).collect()
             })
@@ -40,4 +43,9 @@ impl Outputs {
 /// The globs that have no wildcard, and so name one file or folder.
 pub fn plain_paths(globs: &[String]) -> impl Iterator<Item = &str> {
     globs.iter().map(String::as_str).filter(|glob| !glob.contains(['*', '?', '[', '{', '\\']))
+}
+
+/// Whether `glob` has brackets with a choice of letters in them.
+fn has_class(glob: &str) -> bool {
+    glob.split('[').skip(1).any(|rest| rest.chars().nth(1) != Some(']'))
 }

@@ -74,9 +74,10 @@ impl Plan {
             || self.steps.iter().flat_map(|step| &step.loaded.spec.tags).map(String::as_str);
         for (tags, fault) in [(&selection.tags, Some(Fault::Usage)), (&selection.skip_tags, None)] {
             for tag in tags.iter().filter(|tag| !known().any(|known| known == *tag)) {
-                let hints = did_you_mean(tag, known()).into_iter().collect();
+                let hints: Vec<_> = did_you_mean(tag, known()).into_iter().collect();
                 problems.push(Diagnostic {
-                    fault,
+                    // A misspelt tag would run the very step that was to be skipped.
+                    fault: if hints.is_empty() { fault } else { Some(Fault::Usage) },
                     ..Failure { hints, ..Failure::invalid(format!("no step has the tag `{tag}`")) }
                         .into()
                 });

@@ -2,6 +2,7 @@
 //! the value of an included file that its sibling replaces.
 
 use std::cell::OnceCell;
+use std::collections::HashSet;
 
 use playbook_wire::{Failure, Fault};
 
@@ -12,6 +13,9 @@ use crate::expression::paths_in;
 use crate::load::{ClashPlace, Deed, Reads};
 use crate::spec::{self, foreign};
 use crate::yaml::{Entry, Key, Node};
+
+/// Each key of an overlay is compared with each of the top level, so only this many are.
+const MAX_OVERLAY_KEYS: usize = 200;
 
 type Path = Vec<String>;
 
@@ -61,6 +65,8 @@ impl Plan {
             Search { plan: self, readers: self.steps.iter().map(reader).collect(), shared };
         search.keys(problems);
         search.clashes(problems);
+        search.overlay(&self.overrides.file_entries().collect::<Vec<_>>(), problems);
+        search.overlay(&self.composition.of_profiles.iter().collect::<Vec<_>>(), problems);
         for setting in self.overrides.settings().iter().filter(|setting| !setting.is_forced) {
             problems.ok(search.setting(setting));
         }
@@ -123,6 +129,26 @@ impl Search<'_> {
             };
             if let Some(reader) = self.readers.iter().find(is_affected) {
                 problems.push(clash.error(reader.step.span()));
+            }
+        }
+    }
+
+    /// A misspelt key in a `--vars` file or a profile would leave the value that it was to replace.
+    fn overlay(&self, entries: &[&Entry], problems: &mut Diagnostics) {
+        let names: HashSet<_> = entries.iter().map(|entry| entry.name()).collect();
+        let is_replaceable = |name: &&str| name.len() > 3 && !names.contains(name);
+        for entry in entries.iter().take(MAX_OVERLAY_KEYS) {
+            let (name, top) = (entry.name(), self.plan.top.entries().map(Entry::name));
+            let is_one_typo = |other: &&str| strsim::osa_distance(name, other) == 1;
+            let Some(meant) = top.take(MAX_OVERLAY_KEYS).filter(is_replaceable).find(is_one_typo)
+            else {
+                continue;
+            };
+            let is_read =
+                |key| self.is_shared(key) || self.readers.iter().any(|reader| reader.may_read(key));
+            if !is_read(name) && is_read(meant) {
+                let error = Diagnostic::error(&entry.key.span, format!("no step reads `{name}`"));
+                problems.push(error.label(format!("did you mean `{meant}`?")));
             }
         }
     }

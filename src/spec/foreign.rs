@@ -52,6 +52,12 @@ const IF_UNREAD_IN_STEP: Table = &[
     (&["script", "cmd", "cmds", "command", "commands"], "write `run`"),
     (&["ports", "entrypoint", "privileged", "shm_size"], "move it under `docker`"),
     (&["attempts"], "write `retry`"),
+    (&["user", "become_user"], "write `docker: {image: IMAGE, impersonate: USER}`"),
+    (&["platforms"], "write `when`, with `facts.os` or `facts.arch`"),
+    (&["directory"], "write `cwd`"),
+    (&["creates", "outputs", "status"], "write `sources` and `generates`"),
+    (&["failed_when"], "let the step's command fail, or check its result in a later step"),
+    (&["args"], "write them in `run`"),
     (&["defer"], "write a step under `finally`"),
 ];
 

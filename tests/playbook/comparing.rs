@@ -37,6 +37,9 @@ fn text_that_spells_a_number_counts_as_that_number() {
         ("([{'n': ten}, {'n': nine}] | min(attribute='n')).n", "9"),
         ("{'b': {}, 'a': {}} | items | sort | map('first') | join", "ab"),
         ("nine * 2", "18"),
+        ("[-{'a': [nine]}.a[0], 1 < -[2][0], - -[2][0]]", "[-9,false,2]"),
+        ("'%s %.1f%% %d' | format('3.10', low, nine)", "3.10 0.1% 9"),
+        ("[{'loss': 1}] | selectattr('diverged') | list", "[]"),
         ("'0' * 3", "000"),
         ("low | round(1)", "0.1"),
         ("ten is even", "true"),
@@ -57,6 +60,9 @@ fn text_that_spells_a_number_counts_as_that_number() {
 fn what_has_no_right_answer_is_an_error() {
     for (expression, said) in [
         ("word > 0.9", r#"between the text "abc" and 0.9"#),
+        ("word > low", r#"between the text "abc" and the text "0.12""#),
+        ("[{'diverged': true}] | rejectattr('divergd') | list", "did you mean `diverged`"),
+        ("[{'a': 1}] | unique(attribute='b') | list", "no item has `b`"),
         ("nothing < 1", "between null and 1"),
         ("[1, word] | max", r#"between 1 and the text "abc""#),
         ("[0.5, nothing] | sort", "best"),
@@ -149,7 +155,7 @@ impl Model {
     fn order(&self, other: &Self) -> Option<Option<Ordering>> {
         match (self, other, self.number().zip(other.number())) {
             (.., Some((left, right))) => Some(left.partial_cmp(&right)),
-            (Self::Text(left, _), Self::Text(right, _), _) => Some(Some(left.cmp(right))),
+            (Self::Text(left, None), Self::Text(right, None), _) => Some(Some(left.cmp(right))),
             (Self::Flag(left), Self::Flag(right), _) => Some(Some(left.cmp(right))),
             _ => None,
         }
@@ -284,4 +290,31 @@ fn in_finally_a_result_that_was_never_made_is_null() {
     .fails(4)
     .errors(1)
     .out("null null null\nnone null\n");
+}
+
+#[test]
+fn in_finally_a_missing_result_voids_only_its_own_part_of_an_expression() {
+    Project::new(indoc! {r#"
+        steps:
+        - {id: failed, run: exit 1}
+        - {id: skipped, run: 'true'}
+        finally:
+        - {when: steps.failed.loss < 1 or status.run == "failed", run: echo notice}
+        - {when: steps.failed.loss is none and steps.skipped.loss is none, run: echo none}
+        - run: echo ${{ "good" if steps.skipped.loss < 1 else "bad" }}
+        - run: echo ${{ status.run ~ "/" ~ (steps.failed.loss | round(2)) }}
+    "#})
+    .fails(4)
+    .out("notice\nnone\nbad\nfailed/null\n");
+}
+
+#[test]
+fn a_status_cannot_be_compared_with_a_text_that_it_never_has() {
+    let with = |when| {
+        Project::new(&format!("steps:\n- {{id: a, run: echo a}}\n- run: echo b\n  when: {when}"))
+    };
+    for when in ["status.a != 'failure'", "status.a not in ['ok', 'cancelled']"] {
+        with(when).fails(3).out("").err_has(&["a status is never"]);
+    }
+    with("status.a in ['ok', 'skipped']").ok().out("a\nb\n");
 }

@@ -260,3 +260,28 @@ fn two_runs_of_a_sweep_cannot_generate_one_path() {
     .err_has(&said);
     with_key("matrix: {seed: [0, 1]}\n  generates: ran\n  when: seed == 0").ok();
 }
+
+#[test]
+fn a_misspelt_key_in_a_profile_or_a_file_of_variables_is_an_error() {
+    let project = Project::new("epochs: 1\nsteps: [{run: 'echo ${{ epochs }}'}]")
+        .file("typo.yml", "epoch: 9")
+        .file("other.yml", "seed: 9");
+    project.run("p.yml --vars typo.yml").code(3).err_has(&["typo.yml:1", "did you mean `epochs`"]);
+    project.run("p.yml --vars other.yml").code(0).out("1\n");
+    project.write("p.yml", project.read("p.yml") + "\nprofiles: {big: {epoch: 9}}");
+    project.run("p.yml -p big").code(3).err_has(&["did you mean `epochs`"]);
+}
+
+#[test]
+fn a_misspelt_tag_to_skip_runs_nothing() {
+    let project = Project::new("steps: [{tags: deploy, run: echo deployed}]");
+    project.run("p.yml --skip-tags deplyo").code(2).out("").err_has(&["`deploy`"]);
+}
+
+#[test]
+fn narrowing_a_sweep_to_what_it_excludes_is_an_error() {
+    Project::new("steps: [{matrix: {n: [1, 2], exclude: [{n: 1}]}, run: 'echo ${{ n }}'}]")
+        .run("p.yml --set n=1")
+        .code(3)
+        .err_has(&["leaves out every run"]);
+}

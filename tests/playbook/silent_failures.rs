@@ -192,3 +192,21 @@ fn a_build_context_that_cannot_be_read_fails_the_build() {
     project.shell("chmod 0 app/private");
     project.fails(1).err_has(&["private", "cannot be read", ".dockerignore"]);
 }
+
+#[test]
+fn an_option_of_a_shell_does_not_hide_a_failure() {
+    let with = |shell| Project::new(&format!("steps: [{{shell: {shell}, run: 'false; true'}}]"));
+    with("bash -x").fails(4);
+    with("bash +e").ok();
+    Project::new("steps: [{run: yes | head -1}]").fails(4).err_has(&["SIGPIPE"]);
+}
+
+#[test]
+fn a_request_whose_body_has_another_name_is_not_sent() {
+    Project::new(
+        "plugins: {http: {src: 'bundled:http', allow: {net: ['127.0.0.1:9']}}}
+steps: [{action: http.request, url: 'http://127.0.0.1:9', method: POST, json: {a: 1}}]",
+    )
+    .fails(4)
+    .err_has(&["`json` is not sent"]);
+}

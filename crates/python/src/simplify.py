@@ -87,7 +87,9 @@ def from_series(series):
     if series.nbytes > MAX_BYTES:
         raise ValueError("it is larger than " + str(MAX_BYTES >> 20) + " MiB")
     if index.name is None and index.dtype.kind == "i":
-        if not index.is_unique or index.tolist() == list(range(len(index))):
+        # Labels that merely happen to be 0 to n, as of `value_counts`, are no RangeIndex.
+        is_counted = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+        if not index.is_unique or (is_counted and series.name not in ("count", "proportion")):
             return series.tolist()
     if not index.is_unique:
         raise ValueError("its index repeats a label; call `reset_index()` on it")

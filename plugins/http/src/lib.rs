@@ -29,10 +29,14 @@ struct Parameters {
     /// The statuses from 400 on that do not fail the step.
     #[serde(default)]
     accept: Value,
+    /// The rest of the step's context.
+    #[serde(flatten)]
+    others: Map,
 }
 
 fn request(parameters: Parameters) -> Result<Value> {
     let accept = Accept::read(&parameters.accept)?;
+    refuse_misnamed_body(&parameters)?;
     let mut request = first_request(parameters)?;
     for _ in 0..=MAX_REDIRECTS {
         let response = request.send()?;
@@ -45,6 +49,20 @@ fn request(parameters: Parameters) -> Result<Value> {
         }
     }
     Err(Error::new(format!("it was redirected more than {MAX_REDIRECTS} times")))
+}
+
+/// Other clients call the body `json` or `data`. Here it would be context, and nothing would be sent.
+fn refuse_misnamed_body(Parameters { method, body, others, .. }: &Parameters) -> Result<()> {
+    let takes_body = |method: &String| ["POST", "PUT", "PATCH"].contains(&&*method.to_uppercase());
+    let is_due = body.is_none() && method.as_ref().is_some_and(takes_body);
+    match ["json", "data", "payload"].into_iter().find(|name| is_due && others.contains_key(*name))
+    {
+        Some(name) => {
+            Err(Error::new(format!("`{name}` is not sent, and the request has no `body`"))
+                .hint("call it `body`, or write `body: ''` to send nothing"))
+        }
+        None => Ok(()),
+    }
 }
 
 fn first_request(Parameters { url, method, headers, body, .. }: Parameters) -> Result<Request> {

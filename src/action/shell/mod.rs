@@ -13,13 +13,16 @@ use playbook_wire::{Context, Event, Failure, Outcome, Stdin};
 use self::capture::Capture;
 use super::Leftovers;
 use super::memory_file::MemoryFile;
-use super::process::{Process, cannot_start, ended_badly};
+use super::process::{Process, cannot_start, ended_badly, exit_code};
 use super::surroundings::Surroundings;
 use crate::channel::Link;
 use crate::context::{self, output};
 
 /// Linux takes 128 KiB in one argument.
 const MAX_ARGUMENT: usize = 100 << 10;
+
+/// The exit code that a shell gives for SIGPIPE.
+const BROKEN_PIPE: u8 = 141;
 
 pub struct Step<'a> {
     pub surroundings: &'a Surroundings,
@@ -124,7 +127,12 @@ impl Step<'_> {
             None => process.wait(self.link).await?,
         };
         self.leftovers.adopt(process);
-        if !status.success() {
+        if exit_code(status) == BROKEN_PIPE {
+            return Err(ended_badly("the command", status).hint(
+                "a command got SIGPIPE, as the one before `| head` does, and `pipefail` counts that; \
+                write `(COMMAND || true) | head`",
+            ));
+        } else if !status.success() {
             return Err(ended_badly("the command", status));
         }
         Ok(match capture {

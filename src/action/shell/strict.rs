@@ -19,7 +19,8 @@ pub fn script(text: &str, words: &[OsString]) -> String {
         shell if shell.ends_with("zsh") => "set -o pipefail; ",
         _ => PIPEFAIL_IF_ANY,
     };
-    // Whoever gives the shell options has chosen for or against `-e`.
-    let errexit = if options.is_empty() { "set -e; " } else { "" };
+    let turns_it_off =
+        |option: &&str| option.starts_with('+') && option.contains('e') || *option == "errexit";
+    let errexit = if options.iter().any(turns_it_off) { "" } else { "set -e; " };
     format!("{errexit}{pipefail}{text}")
 }
