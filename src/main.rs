@@ -22,6 +22,7 @@ mod pattern;
 mod plan;
 mod plugin;
 mod policy;
+mod protected;
 mod registry;
 mod report;
 mod route;

@@ -1,11 +1,8 @@
-//! What follows a job in a container.
+//! Tells when a job in a container was killed for its use of memory.
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, lchown};
-use std::path::Path;
-use std::time::{SystemTime, UNIX_EPOCH};
 
-use playbook_wire::{Failure, HandOver};
+use playbook_wire::Failure;
 
 use crate::diagnostic::bytes;
 
@@ -27,35 +24,4 @@ pub fn out_of_memory(failure: &Failure, limit: u64) -> Failure {
         failure.message
     );
     Failure { message, hints: vec!["raise `memory` under `docker`".into()], ..failure.clone() }
-}
-
-/// Gives the caller what root has made or changed since `began`.
-pub fn hand_over(to: &HandOver, began: SystemTime) {
-    // Files are stamped by a coarser clock.
-    let since = began.duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs().cast_signed()) - 1;
-    for folder in &to.folders {
-        if let Ok(top) = fs::metadata(folder) {
-            walk(folder, top.dev(), since, to);
-        }
-    }
-}
-
-fn walk(top: &Path, device: u64, since: i64, to: &HandOver) {
-    let mut pending = vec![top.to_owned()];
-    while let Some(path) = pending.pop() {
-        let Some(metadata) =
-            fs::symlink_metadata(&path).ok().filter(|metadata| metadata.dev() == device)
-        else {
-            continue;
-        };
-        if metadata.is_dir() {
-            pending.extend(
-                fs::read_dir(&path).into_iter().flatten().flatten().map(|entry| entry.path()),
-            );
-        }
-        if metadata.uid() == 0 && metadata.ctime() >= since {
-            // It fails only on a read-only mount within, where nothing was written.
-            let _ = lchown(&path, Some(to.uid), Some(to.gid));
-        }
-    }
 }

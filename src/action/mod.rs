@@ -8,6 +8,7 @@ mod files;
 mod leftovers;
 mod memory_file;
 mod mirror;
+mod ownership;
 mod plugin;
 mod port;
 mod process;
@@ -18,21 +19,24 @@ mod serve;
 mod shell;
 mod spawn;
 mod surroundings;
-mod tether;
+mod tree;
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::SystemTime;
 
-use playbook_wire::{Action, Event, Job, Outcome, Value};
+use playbook_wire::{Action, Environment, Event, Job, Outcome, Value};
 
-use self::leftovers::Leftovers;
+use self::artifacts::Collection;
+pub use self::artifacts::readable_folders;
+use self::leftovers::{Leftovers, Remains};
 use self::memory_file::MemoryFile;
 pub use self::mirror::TREE as MIRROR_TREE;
+pub use self::ownership::walk as find_strays;
 pub use self::plugin::host_call;
 pub use self::readiness::watch_readiness;
 use self::surroundings::Surroundings;
+pub use self::tree::Guardian;
 use crate::channel::Link;
 use crate::folders;
 
@@ -48,19 +52,29 @@ pub struct Actions {
 
 impl Actions {
     pub async fn run(&self, mut job: Job, link: &Link) -> Outcome {
-        let (hand_over, limit) = (job.environment.hand_over.take(), job.environment.memory_limit);
-        let (began, kills) = (SystemTime::now(), limit.map(|_| aftermath::memory_kills()));
-        let (keep, cwd) = (std::mem::take(&mut job.keep), job.environment.cwd.clone());
-        let mut outcome = self.perform(job, link).await;
-        if keep.artifacts.is_some() || keep.commit.is_some() {
+        let Environment { memory_limit: limit, retried_task, .. } = job.environment;
+        if let Some(task) = retried_task {
+            self.leftovers.stop_earlier_attempts(task, link).await;
+        }
+        let hand_over = job.environment.hand_over.take();
+        let kills = limit.map(|_| aftermath::memory_kills());
+        let artifacts =
+            job.keep.artifacts.take().map(|artifacts| Box::new(Collection::of(artifacts, &job)));
+        let has_more_to_do = artifacts.is_some() || job.keep.commit.is_some();
+        let remains = Arc::<Remains>::default();
+        let mut outcome = self.perform(job, &remains, link).await;
+        if has_more_to_do || outcome.is_err() {
             link.emit(Event::Ended);
         }
-        if let Some(artifacts) = keep.artifacts {
-            let cwd = folders::locate(".".as_ref(), cwd.as_deref().unwrap_or("."));
-            outcome = Box::pin(artifacts::collect(&artifacts, &cwd, outcome, link)).await;
+        if outcome.is_err() {
+            Box::pin(remains.stop(link)).await;
         }
-        if let Some(to) = hand_over {
-            let _ = tokio::task::spawn_blocking(move || aftermath::hand_over(&to, began)).await;
+        if let Some(artifacts) = artifacts {
+            outcome = Box::pin(artifacts.send(outcome, link)).await;
+        }
+        self.leftovers.adopt(&remains, retried_task);
+        if let Some(order) = hand_over {
+            let _ = tokio::task::spawn_blocking(move || ownership::hand_over(&order)).await;
         }
         outcome.map_err(|failure| match limit {
             Some(limit) if kills < Some(aftermath::memory_kills()) => {
@@ -70,7 +84,7 @@ impl Actions {
         })
     }
 
-    async fn perform(&self, job: Job, link: &Link) -> Outcome {
+    async fn perform(&self, job: Job, remains: &Arc<Remains>, link: &Link) -> Outcome {
         let mut surroundings = Surroundings::resolve(&job.environment)?;
         for (variable, contents) in job.environment.files {
             let path = match lock(&self.files).entry(contents) {
@@ -83,13 +97,14 @@ impl Actions {
             surroundings.variables.insert(variable, Some(path.into()));
         }
         let context = &job.context;
-        let step =
-            shell::Step { surroundings: &surroundings, context, leftovers: &self.leftovers, link };
+        let step = shell::Step { surroundings: &surroundings, context, remains, link };
         match &job.action {
             Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
             Action::Command(words) => step.command(words).await,
             // Only the agent that has the engine is asked these.
-            Action::Identify | Action::Deliver { .. } | Action::OfImage { .. } => Ok(Value::Null),
+            Action::Identify | Action::Sweep | Action::Deliver { .. } | Action::OfImage { .. } => {
+                Ok(Value::Null)
+            }
             Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
             Action::Serve(site) => Box::pin(serve::serve(site, link)).await,
             Action::Resolve(paths) => {
@@ -102,20 +117,18 @@ impl Actions {
                 link.unless_signalled(port::await_port(host, *port)).await
             }
             Action::Python(function) => {
-                Box::pin(self.python.call(
-                    function,
-                    job.context,
-                    &surroundings,
-                    &self.leftovers,
-                    link,
-                ))
-                .await
+                Box::pin(self.python.call(function, job.context, &surroundings, remains, link))
+                    .await
             }
             Action::Plugin { plugin, action } => {
-                plugin::Step { plugin, surroundings, context, link }.action(action).await
+                plugin::Step { plugin, surroundings, context, remains: Arc::clone(remains), link }
+                    .action(action)
+                    .await
             }
             Action::Runner { plugin, function, text } => {
-                plugin::Step { plugin, surroundings, context, link }.function(function, text).await
+                plugin::Step { plugin, surroundings, context, remains: Arc::clone(remains), link }
+                    .function(function, text)
+                    .await
             }
         }
     }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use playbook_wire::{Blob, Context, Environment, Event, Failure, Function, Outcome, Plugin, Stdin};
 
+use super::Remains;
 use super::memory_file::MemoryFile;
 use super::process::{Process, cannot_start, exit_code};
 use super::surroundings::Surroundings;
@@ -21,6 +22,7 @@ pub struct Step<'a> {
     pub plugin: &'a Plugin,
     pub surroundings: Surroundings,
     pub context: &'a Context,
+    pub remains: Arc<Remains>,
     pub link: &'a Link,
 }
 
@@ -28,7 +30,7 @@ impl Step<'_> {
     pub async fn action(self, name: &str) -> Outcome {
         let context = json::context_to_string(self.context)?;
         self.link.emit(Event::Started);
-        let call = call(self.plugin, self.surroundings, self.link);
+        let call = call(self.plugin, self.surroundings, self.remains, self.link);
         call.action(name, context).await.map(output::resolve_markers)
     }
 
@@ -41,22 +43,28 @@ impl Step<'_> {
         let (path, text) =
             (function.source.to_string_lossy(), String::from_utf8_lossy(&text.bytes));
         self.link.emit(Event::Started);
-        let call = call(self.plugin, self.surroundings, self.link);
+        let call = call(self.plugin, self.surroundings, self.remains, self.link);
         call.run(&path, &text, &function.name, context).await.map(output::resolve_markers)
     }
 }
 
 /// A call that belongs to no step, in playbook's own surroundings.
 pub fn host_call<'a>(plugin: &'a Plugin, link: &'a Link) -> Result<Call<'a>, Failure> {
-    Ok(call(plugin, Surroundings::resolve(&Environment::default())?, link))
+    Ok(call(plugin, Surroundings::resolve(&Environment::default())?, Arc::default(), link))
 }
 
-fn call<'a>(plugin: &'a Plugin, surroundings: Surroundings, link: &'a Link) -> Call<'a> {
-    Call { plugin, place: Some(Arc::new(Here { surroundings, link: link.clone() })), link }
+fn call<'a>(
+    plugin: &'a Plugin,
+    surroundings: Surroundings,
+    remains: Arc<Remains>,
+    link: &'a Link,
+) -> Call<'a> {
+    Call { plugin, place: Some(Arc::new(Here { surroundings, remains, link: link.clone() })), link }
 }
 
 struct Here {
     surroundings: Surroundings,
+    remains: Arc<Remains>,
     link: Link,
 }
 
@@ -76,7 +84,7 @@ impl Place for Here {
 
 impl Here {
     async fn run(&self, asked: Command) -> Result<Exit, Failure> {
-        let Self { surroundings, link } = self;
+        let Self { surroundings, remains, link } = self;
         let name = asked.program.display();
         let program = surroundings.find(&asked.program, &surroundings.cwd).ok_or_else(|| {
             Failure::step(format!("there is no program `{name}` where the step runs"))
@@ -95,9 +103,10 @@ impl Here {
             command.streams[0] =
                 Some(std::fs::File::open(MemoryFile::new("stdin", &stdin)?.path())?.into());
         }
-        let process = Process::spawn(command, surroundings, relayed, link)
+        let mut process = Process::spawn(command, surroundings, relayed, link)
             .map_err(|error| cannot_start(&program, &error))?;
         let status = process.wait_or_kill(link).await?;
+        remains.add(process);
         let reply = output.read(MAX_REPLY)?.ok_or_else(|| {
             let limit = MAX_REPLY >> 20;
             Failure::step(format!("`{name}` wrote more than {limit} MiB to $PLAYBOOK_OUTPUT"))

@@ -5,7 +5,6 @@ use std::os::fd::OwnedFd;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::ExitStatus;
-use std::time::Duration;
 
 use nix::sys::signal::{self, killpg};
 use nix::unistd::Pid;
@@ -16,15 +15,12 @@ use super::feeder::{self, Feeder};
 use super::pump::Pump;
 use super::spawn::Command;
 use super::surroundings::Surroundings;
-use super::tether::Tether;
+use super::tree::{Tree, within_grace};
 use crate::channel::Link;
-
-const GROUP_POLL: Duration = Duration::from_millis(10);
 
 pub struct Process {
     child: Child,
-    group: Pid,
-    tether: Tether,
+    pub tree: Tree,
     feeder: Option<Feeder>,
     is_terminal: bool,
     stop_signal: signal::Signal,
@@ -43,7 +39,8 @@ impl Process {
     ) -> io::Result<Self> {
         let (output, feed) = connect(&mut command, surroundings.merge_output, stdin, link)?;
         let is_terminal = command.takes_terminal;
-        let mut process = Self::of(command.spawn()?, output)?;
+        let (child, tree) = command.spawn()?;
+        let mut process = Self::of(child, tree, output);
         process.feeder = feed.map(|to| Feeder::start(to, is_terminal, link)).transpose()?;
         process.is_terminal = is_terminal;
         process.stop_signal = surroundings.stop_signal;
@@ -51,21 +48,20 @@ impl Process {
     }
 
     /// `child` leads a session of its own, and has no input.
-    pub fn of(child: Child, output: Pump) -> io::Result<Self> {
-        Ok(Self {
-            group: child.pid,
-            tether: Tether::new(child.pid)?,
+    pub fn of(child: Child, tree: Tree, output: Pump) -> Self {
+        Self {
             child,
+            tree,
             feeder: None,
             is_terminal: false,
             stop_signal: signal::SIGTERM,
             takes_interrupt: false,
             output,
-        })
+        }
     }
 
     pub fn pid(&self) -> Pid {
-        self.group
+        self.child.pid
     }
 
     /// Waits for the process and its output, whatever children it leaves. After a signal to
@@ -81,11 +77,11 @@ impl Process {
         status
     }
 
-    /// Like `wait`, but if the future is dropped, all that the process started is killed.
-    pub async fn wait_or_kill(mut self, link: &Link) -> io::Result<ExitStatus> {
-        self.tether.fatal = true;
+    /// Like `wait`, but if the process is dropped meanwhile, all that it started is killed.
+    pub async fn wait_or_kill(&mut self, link: &Link) -> io::Result<ExitStatus> {
+        self.tree.set_fatal(true);
         let status = self.wait(link).await;
-        self.tether.fatal = false;
+        self.tree.set_fatal(false);
         status
     }
 
@@ -102,7 +98,18 @@ impl Process {
     pub fn lingers(&self) -> bool {
         // A live process with its id is a stranger that was given the number since.
         self.output.is_open()
-            || killpg(self.group, None).is_ok() && signal::kill(self.group, None).is_err()
+            || killpg(self.pid(), None).is_ok() && signal::kill(self.pid(), None).is_err()
+    }
+
+    /// Stops all that a failed step has left running: with TERM, and after the grace time with KILL.
+    pub async fn stop_descendants(&mut self, link: &Link) {
+        if !self.has_ended() || self.tree.has_descendants() {
+            self.tree.signal(signal::SIGTERM);
+            if !within_grace(self.tree.gone(), link).await {
+                self.tree.kill().await;
+            }
+            self.output.drain().await;
+        }
     }
 
     async fn stop(&mut self, signal: Signal, link: &Link) -> io::Result<ExitStatus> {
@@ -110,21 +117,19 @@ impl Process {
             let interrupts = signal == Signal::Interrupt
                 && self.takes_interrupt
                 && self.stop_signal == signal::SIGTERM;
-            let _ = killpg(self.group, if interrupts { signal::SIGINT } else { self.stop_signal });
+            self.tree.signal(if interrupts { signal::SIGINT } else { self.stop_signal });
             if self.is_terminal {
                 // An interactive shell ignores TERM, and passes this on to its jobs.
-                let _ = killpg(self.group, signal::SIGHUP);
+                let _ = killpg(self.pid(), signal::SIGHUP);
             }
             let all_gone = async {
                 let status = self.child.wait().await;
                 if interrupts {
                     // A command that a shell has put in the background ignores INT.
-                    let _ = killpg(self.group, signal::SIGTERM);
+                    self.tree.signal(signal::SIGTERM);
                 }
                 // A shell dies at once, while its child may still be saving a checkpoint.
-                while killpg(self.group, None).is_ok() {
-                    tokio::time::sleep(GROUP_POLL).await;
-                }
+                self.tree.gone().await;
                 status
             };
             tokio::select! {
@@ -132,7 +137,7 @@ impl Process {
                 _ = link.signal_after(Some(Signal::Terminate)) => {}
             }
         }
-        let _ = killpg(self.group, signal::SIGKILL);
+        self.tree.kill().await;
         self.child.wait().await
     }
 }

@@ -8,7 +8,6 @@ use playbook_wire::{Environment, Event, Failure, Ready};
 
 use super::port::await_port;
 use super::surroundings::Surroundings;
-use super::tether::Tether;
 use crate::channel::Link;
 
 const POLL: Duration = Duration::from_millis(50);
@@ -57,14 +56,13 @@ async fn check(
     loop {
         let mut command = surroundings.command_in_cwd(&program);
         command.words.extend(arguments.iter().map(Into::into));
-        let mut child = command.spawn()?;
-        let mut tether = Tether::new(child.pid)?;
+        let (mut child, mut tree) = command.spawn()?;
         // A check that hangs ends with the wait for it.
-        tether.fatal = true;
+        tree.set_fatal(true);
         if child.wait().await?.success() {
             return Ok(());
         }
-        drop(tether);
+        drop(tree);
         tokio::time::sleep(POLL).await;
     }
 }

@@ -18,6 +18,7 @@ use nix::unistd::Pid;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::child::Child;
+use super::tree::{Mark, Tree};
 
 const STACK_BYTES: usize = 64 << 10;
 
@@ -46,6 +47,7 @@ struct Launch<'a> {
     variables: Vec<*const c_char>,
     streams: [RawFd; 3],
     parent: Pid,
+    mark: Mark,
     error: Option<Errno>,
 }
 
@@ -55,7 +57,7 @@ impl Command {
         self
     }
 
-    pub fn spawn(self) -> io::Result<Child> {
+    pub fn spawn(self) -> io::Result<(Child, Tree)> {
         let text = |text: OsString| CString::new(text.into_vec());
         let pair = |(name, value): (&OsString, &Option<OsString>)| {
             Some(text([name.as_os_str(), value.as_ref()?].join("=".as_ref())))
@@ -78,11 +80,13 @@ impl Command {
                 .each_ref()
                 .map(|own| own.as_ref().map_or(null, AsRawFd::as_raw_fd)),
             parent: Pid::this(),
+            mark: Mark::guarded(),
             error: None,
         };
         let exits = signal(SignalKind::child())?;
         let child = Child::own(launch.clone_process()?, exits);
-        launch.error.map_or(Ok(child), |error| Err(error.into()))
+        let tree = Tree::new(child.pid, launch.mark);
+        launch.error.map_or_else(|| Ok((child, tree?)), |error| Err(error.into()))
     }
 
     /// Those that it leaves as they are. Copying them would be much of a quick step's cost.
@@ -155,6 +159,7 @@ impl Launch<'_> {
             // Its own session lets us signal all that it starts. And a program that asks the
             // terminal for a password then fails, where in a background group it would hang.
             nix::unistd::setsid()?;
+            self.mark.put_on(Pid::from_raw(0));
             // For the moment until it is tethered.
             nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL)?;
             // That does nothing if we have been killed already.

@@ -3,6 +3,7 @@
 
 mod deadline;
 mod serve;
+mod warden;
 
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
@@ -13,6 +14,7 @@ use playbook_wire::{Action, Event, Failure, Input, Job, JobId, Outcome, Report, 
 use tokio::sync::mpsc;
 
 pub use serve::{Post, serve};
+pub use warden::Warden;
 
 use self::deadline::Deadlines;
 use crate::action::Actions;
@@ -122,6 +124,9 @@ impl Machine {
             Box::pin(self.cluster.run(&slurm, job, link)).await
         } else if let Some(container) = job.route.container.take() {
             Box::pin(self.containers.run(&container, job, link)).await
+        } else if let Action::Sweep = job.action {
+            self.containers.sweep(&self.containers.engine(None, link).await?, link).await;
+            Ok(Value::Null)
         } else if let Action::Deliver { work, only_identify } = &job.action {
             let outcome =
                 Box::pin(delivery::run(work, *only_identify, &self.containers, link)).await;

@@ -9,19 +9,21 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use playbook_wire::{Event, JobId, KnownBlobs, Report, Request, Signal, frame};
+use playbook_wire::{Event, Input, JobId, KnownBlobs, Report, Request, Signal, frame};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
-use super::Agent;
+use super::warden::OpenReviews;
+use super::{Agent, Warden};
 use crate::channel::{GRACE, MISSED_PULSES, PULSE, greeting, queue};
 
-#[derive(Clone, Copy)]
 pub struct Post {
     /// Whether it is on a machine of its own, which a signal must leave clean.
     pub is_far: bool,
     /// How often the driver pulses, if this agent is to give up on one that it does not hear from.
     pub pulse: Option<Duration>,
+    /// The policy of the agent's machine. An agent in a container has none.
+    pub warden: Option<Arc<dyn Warden>>,
 }
 
 /// Returns once the input has ended, and all that was started here is gone.
@@ -30,7 +32,9 @@ pub async fn serve(post: Post) -> io::Result<()> {
     let mut signalled = Box::pin(listen(post.is_far)?);
     // Threads, because these may be pipes, sockets or files, and are shared with our parent.
     let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    thread::Builder::new().spawn(|| write_reports(stdout, reports))?;
+    let reviews = OpenReviews::default();
+    let noted = reviews.clone();
+    thread::Builder::new().spawn(move || write_reports(stdout, reports, &noted))?;
     let ((sender, mut requests), heard) = (mpsc::unbounded_channel(), Arc::<AtomicBool>::default());
     let mut stdin = BufReader::new(Heard(Arc::clone(&heard)));
     thread::Builder::new().spawn(move || {
@@ -48,7 +52,7 @@ pub async fn serve(post: Post) -> io::Result<()> {
         while missed < MISSED_PULSES {
             tokio::select! {
                 request = requests.recv() => match request {
-                    Some(request) => agent.take(request?, &mut blobs)?,
+                    Some(request) => agent.take(request?, &mut blobs, post.warden.as_ref(), &reviews)?,
                     None => return Ok(()),
                 },
                 _ = pulse.tick(), if post.pulse.is_some() => {
@@ -70,12 +74,36 @@ pub async fn serve(post: Post) -> io::Result<()> {
 }
 
 impl Agent {
-    fn take(&mut self, request: Request, blobs: &mut KnownBlobs) -> io::Result<()> {
+    fn take(
+        &mut self,
+        request: Request,
+        blobs: &mut KnownBlobs,
+        warden: Option<&Arc<dyn Warden>>,
+        reviews: &OpenReviews,
+    ) -> io::Result<()> {
         match request {
             Request::Blob(digest, bytes) => blobs.insert(digest, bytes),
             Request::Start(id, mut job) => {
                 blobs.fill(job.blobs())?;
-                self.start(id, *job);
+                let admitted = match warden {
+                    Some(warden) => warden.admit(*job),
+                    None => Ok(*job),
+                };
+                match admitted {
+                    Ok(job) => self.start(id, job),
+                    Err(refusal) => {
+                        self.reports.send(Report { job: id, event: Event::Done(Err(refusal)) }, 0)
+                    }
+                }
+            }
+            Request::Input(id, Input::Verdict(Ok(allowed)))
+                if let Some(warden) = warden.cloned() =>
+            {
+                let (asked, job) = (reviews.take(id), self.input(id));
+                tokio::spawn(async move {
+                    let verdict = Input::Verdict(warden.review(asked, allowed).await);
+                    job.map(|job| job.send(verdict).is_ok())
+                });
             }
             Request::Signal(id, signal) => self.signal(id, signal),
             Request::Input(id, input) => drop(self.input(id).map(|job| job.send(input))),
@@ -121,13 +149,18 @@ impl Read for Heard {
     }
 }
 
-fn write_reports(stdout: File, mut reports: queue::Receiver<Report>) -> io::Result<()> {
+fn write_reports(
+    stdout: File,
+    mut reports: queue::Receiver<Report>,
+    reviews: &OpenReviews,
+) -> io::Result<()> {
     let mut stdout = BufWriter::new(stdout);
     stdout.write_all(greeting().as_bytes())?;
     loop {
         stdout.flush()?;
         let Some(first) = reports.blocking_recv() else { return Ok(()) };
         for report in std::iter::once(first).chain(std::iter::from_fn(|| reports.try_recv())) {
+            reviews.note(&report);
             stdout.write_all(&frame::encode(&report)?)?;
         }
     }

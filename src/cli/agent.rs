@@ -1,15 +1,27 @@
 //! The hidden subcommand under which the binary resumes in a container, or on another machine.
 
+use std::sync::Arc;
 use std::{env, io};
 
 use super::{args, block_on};
-use crate::{agent, route};
+use crate::action::Guardian;
+use crate::agent::{self, Post};
+use crate::policy::LocalPolicy;
+use crate::{inbox, route};
 
 pub fn run(args: &args::Agent) -> io::Result<()> {
-    if let Some(arrival) = &args.arrival {
+    let mut post = Post { is_far: args.far, pulse: args.pulse, warden: None };
+    // A container ends with its agent, and was judged by the policy of the machine that made it.
+    let _guardian = if let Some(arrival) = &args.arrival {
         let home = route::settle_in(arrival)?;
         // SAFETY: no other thread has started yet.
         unsafe { env::set_var("HOME", home) };
-    }
-    block_on(agent::serve(agent::Post { is_far: args.far, pulse: args.pulse }))?
+        None
+    } else {
+        let guardian = Guardian::start()?;
+        inbox::remove_abandoned();
+        post.warden = Some(Arc::new(LocalPolicy::read()));
+        Some(guardian)
+    };
+    block_on(agent::serve(post))?
 }

@@ -39,7 +39,7 @@ pub fn translate(words: &[OsString]) -> Option<(Vec<OsString>, ExitCodes)> {
         None => NO_FILE.into(),
     });
     own.push("--".into());
-    own.extend(flags);
+    own.extend(command.implied.iter().map(Into::into).chain(flags));
     Some((own, exit_codes))
 }
 

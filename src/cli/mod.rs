@@ -22,6 +22,8 @@ use playbook_wire::Failure;
 
 use self::args::{Args, Command};
 pub use self::exit::{Stop, exit_code};
+use crate::action::Guardian;
+use crate::context::this_run;
 use crate::report::Console;
 
 pub fn main() -> io::Result<Result<(), Stop>> {
@@ -36,6 +38,13 @@ fn perform(args: &Args) -> io::Result<Result<(), Stop>> {
     if let Some(Command::Agent(agent)) = &args.command {
         return agent::run(agent).map(Ok);
     }
+    let _guardian = match &args.command {
+        None | Some(Command::Shell(_) | Command::Plugin(_)) => Some(Guardian::start()?),
+        _ => {
+            this_run::set_only_inspects();
+            None
+        }
+    };
     let console = Console::install(args.display.verbosity(), args.display.color())?;
     block_on(async {
         let ending = match &args.command {

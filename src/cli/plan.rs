@@ -3,7 +3,7 @@
 use super::{Stop, args};
 use crate::plan::{Manner, Plan};
 use crate::report::{Console, Purpose, Recorder, RunDisplay, preview};
-use crate::schedule::{self, Interrupts, Options, Summary};
+use crate::schedule::{self, Interrupts, Options, Secrets, Summary};
 
 pub async fn run(args: &args::Plan, console: &Console) -> Result<(), Stop> {
     let (plan, _) = args.input.plan(args.choice.selection(), Manner::default(), console).await?;
@@ -19,5 +19,6 @@ pub async fn run(args: &args::Plan, console: &Console) -> Result<(), Stop> {
 /// Goes through the plan as a run would, and starts no step.
 pub async fn dry_run(plan: &Plan, options: Options, console: &Console) -> Summary {
     let display = RunDisplay::new(console, Purpose::DryRun, Recorder::inactive());
-    Box::pin(schedule::run(plan, options, &display, &Interrupts::default())).await
+    let secrets = Secrets::take_from_environment(plan);
+    Box::pin(schedule::run(plan, options, secrets, &display, &Interrupts::default())).await
 }

@@ -7,11 +7,12 @@ use std::time::Duration;
 use playbook_wire::{Failure, Fault};
 
 use super::{Stop, args, exit, exit_code, finish, refuse};
+use crate::diagnostic::Diagnostics;
 use crate::folders;
 use crate::load::StepExit;
 use crate::plan::{Manner, Placement, Plan, Step};
 use crate::report::{Console, Purpose, Recorder, RunDisplay};
-use crate::schedule::{self, Interrupts, Options};
+use crate::schedule::{self, Interrupts, Options, Secrets};
 
 /// After a signal, how long a reader of our output may keep us from exiting.
 const LAST_WRITE: Duration = Duration::from_secs(2);
@@ -22,6 +23,7 @@ const QUEUED: usize = 64;
 struct Ready {
     plan: Plan,
     options: Options,
+    secrets: Secrets,
     purpose: Purpose,
     recorder: Recorder,
     step_exit: StepExit,
@@ -43,6 +45,7 @@ pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
         let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
         let manner = Manner { placement, attended: args.interactive, ..Manner::default() };
         let (plan, document) = args.input.plan(args.choice.selection(), manner, console).await?;
+        let secrets = secrets_of(&plan, console).await?;
         let recorder = Recorder::new(json.as_deref(), report.as_deref(), &plan, &console.printer);
         // Finding out the cores costs as much as a step, and most playbooks are one line of them.
         let is_line = plan
@@ -69,12 +72,20 @@ pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
                 ..args.choice.options(false)
             },
             plan,
+            secrets,
             purpose: Purpose::Run,
             recorder: recorder.map_err(|error| refuse(error.into(), console))?,
             step_exit: document.step_exit,
         })
     };
     execute(ready.await, console).await
+}
+
+async fn secrets_of(plan: &Plan, console: &Console) -> Result<Secrets, Stop> {
+    let (secrets, mut problems) = (Secrets::take_from_environment(plan), Diagnostics::default());
+    Box::pin(secrets.read_ahead(plan, &mut problems)).await;
+    console.diagnostics(&problems);
+    problems.fault().map_or(Ok(secrets), |fault| Err(Stop::Fault(fault)))
 }
 
 /// `--json` is easily taken for a flag with no value.
@@ -93,6 +104,7 @@ fn spare_the_playbook(args: &args::Run) -> Result<(), Failure> {
 pub async fn shell(args: &args::OneStep, console: &Console) -> Result<(), Stop> {
     let manner = Manner { attended: true, shell: true, unrecorded: true, ..Manner::default() };
     let ready = args.input.plan(args.selection(), manner, console).await.map(|(plan, _)| Ready {
+        secrets: Secrets::take_from_environment(&plan),
         plan,
         options: args::Choice::default().options(false),
         purpose: Purpose::Shell,
@@ -111,7 +123,9 @@ async fn execute(ready: Result<Ready, Stop>, console: &Console) -> Result<(), St
         Err(stop) => return finish(Err(stop), console).await,
     };
     let display = RunDisplay::new(console, ready.purpose, ready.recorder);
-    let summary = Box::pin(schedule::run(&ready.plan, ready.options, &display, &interrupts)).await;
+    let summary =
+        Box::pin(schedule::run(&ready.plan, ready.options, ready.secrets, &display, &interrupts))
+            .await;
     let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));
     let ending = stop().and(exit::of_run(&summary, ready.step_exit));
     let status = match ending {

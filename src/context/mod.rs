@@ -26,6 +26,8 @@ use crate::yaml::{Entry, Key, Writer};
 #[derive(Clone, Default)]
 pub struct Context {
     layers: Vec<Arc<Layer>>,
+    /// Whether a transformer has added private values. Without, no one need look for them.
+    pub has_private_values: bool,
 }
 
 impl Context {
@@ -50,6 +52,7 @@ impl Context {
                 .iter()
                 .map(|layer| Arc::clone(if is_old(layer) { new } else { layer }))
                 .collect(),
+            ..*self
         }
     }
 
@@ -100,6 +103,16 @@ impl Context {
             return writer.mapping(self.entries());
         }
         writer.mapping(self.entries().map(mask::entry).collect::<Vec<_>>().iter())
+    }
+
+    /// Like `write_masked`, for what a run shows unasked. That leaves out private values too.
+    pub fn write_for_display(&self, writer: Writer) -> (String, bool) {
+        if !self.has_private_values && !mask::is_active() {
+            return writer.mapping(self.entries());
+        }
+        let shown: Vec<_> =
+            self.entries().map(|entry| mask::entry(&mask::without_private(entry))).collect();
+        writer.mapping(shown.iter())
     }
 
     pub fn to_wire(&self) -> io::Result<playbook_wire::Context> {

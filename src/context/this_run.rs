@@ -2,6 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{env, process};
 
 use nix::unistd::{self, User};
@@ -22,4 +23,16 @@ pub fn id() -> &'static str {
         format!("{}-{random:08x}", chrono::Utc::now().format("%Y%m%d-%H%M%S"))
     });
     &ID
+}
+
+static ONLY_INSPECTS: AtomicBool = AtomicBool::new(false);
+
+/// Marks the command as one such as `check`, which is safe on a playbook that no one has read yet.
+pub fn set_only_inspects() {
+    ONLY_INSPECTS.store(true, Relaxed);
+}
+
+/// Whether no program may start that the playbook or its folder chooses.
+pub fn only_inspects() -> bool {
+    ONLY_INSPECTS.load(Relaxed)
 }

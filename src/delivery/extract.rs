@@ -47,7 +47,7 @@ async fn extract_one(
         // An archive that broke off between two entries looks like one of fewer files.
         archive.into_inner().read_exact(&mut [0]).map(|()| inbox)
     });
-    for path in taken.await?.ok_or_else(missing)?.deliver(false)? {
+    for path in taken.await?.ok_or_else(missing)?.deliver()? {
         link.log(
             Level::Warn,
             format!("Leaving out the link {}, which may lead out of its folder", path.display()),

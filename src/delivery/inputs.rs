@@ -7,6 +7,7 @@ use playbook_wire::{Build, Failure, Fault, Mount, Recipe, Review};
 use crate::channel::Link;
 use crate::docker::{Context, Dockerfile, Ingredients, blocking};
 use crate::folders::{locate, resolve};
+use crate::inbox::check_writable;
 use crate::pattern::{Ignore, Search};
 use crate::route::{ssh_agent_socket, utf8};
 
@@ -53,6 +54,11 @@ pub async fn gather(build: &Build, link: &Link) -> Result<Inputs, Failure> {
             format!("a volume policy allows no writing to {}", mount.source),
         ));
     }
+    for (place, _) in paths.under("/extract/") {
+        let folder = if place.is_dir() { &place } else { place.parent().unwrap_or(&place) };
+        check_writable(folder)
+            .map_err(|error| Failure::system(format!("its `extract` has no place: {error}")))?;
+    }
     let injected: Vec<_> =
         paths.under("/context/").map(|(path, name)| (path, PathBuf::from(name))).collect();
     let replacement = injected.iter().rfind(|(_, name)| {
@@ -73,7 +79,8 @@ pub async fn gather(build: &Build, link: &Link) -> Result<Inputs, Failure> {
 
     let root = paths.only("/context");
     let rules = file.map(|file| file.with_added_extension("dockerignore"));
-    let context = blocking(move || Ok(list(root.as_deref(), rules, &injected))).await??;
+    let mut context = blocking(move || Ok(list(root.as_deref(), rules, &injected))).await??;
+    context.leave_out(&build.withheld);
     if let Some(folder) = context.unreadable.first() {
         let failure =
             Failure::system(format!("{} of the build's context cannot be read", folder.display()));

@@ -53,6 +53,17 @@ pub async fn run(
         return Ok(Value::Null);
     }
     link.emit(Event::Started);
+    let hosts = match delivery {
+        Delivery::Deploy(deploy) => &deploy.hosts[..],
+        Delivery::Run(one_off) => std::slice::from_ref(&one_off.host),
+        _ => &[],
+    };
+    for host in hosts {
+        // An engine that cannot be reached is reported by the work itself.
+        if let Ok(engine) = containers.engine(host.as_deref(), link).await {
+            containers.sweep(&engine, link).await;
+        }
+    }
     let (images, result) = match delivery {
         Delivery::Build(work) => Box::pin(build::run(work, containers, link)).await?,
         Delivery::Push(work) => Box::pin(push::run(work, containers, link)).await?,

@@ -6,16 +6,18 @@ use playbook_wire::{Cause, Event, Failure, OneOff, Value};
 use super::{Done, settle_image, watched};
 use crate::channel::Link;
 use crate::docker::{Created, Resources};
-use crate::route::{Containers, create_alone};
+use crate::route::{Containers, Ownership, create_alone};
 
 pub async fn run(one_off: &OneOff, containers: &Containers, link: &Link) -> Done {
     let machine = containers.machine(one_off.host.as_deref(), link).await?;
     let mut service = one_off.service.clone();
     settle_image(&mut service.container, &machine.engine, containers, link).await?;
     let mut resources = Resources::new(&machine.engine)?;
+    let mut ownership = Ownership::default();
     let ended = async {
         let (container, mut belongings) =
-            Box::pin(create_alone(&machine, &service, None, &mut resources, link)).await?;
+            Box::pin(create_alone(&machine, &service, None, &mut resources, &mut ownership, link))
+                .await?;
         let ended = watched(&machine.engine, link, follow(&container, link)).await;
         if link.signal().is_some() {
             let _ = link.until_killed().unless_signalled(container.halt()).await;
@@ -24,6 +26,7 @@ pub async fn run(one_off: &OneOff, containers: &Containers, link: &Link) -> Done
     };
     let ended = ended.await;
     resources.remove(link).await;
+    ownership.restore(&machine, link).await;
     match ended? {
         0 => Ok((String::new(), Value::Null)),
         code => {

@@ -18,7 +18,7 @@ use super::readiness::Readiness;
 use super::settle_image;
 use crate::channel::Link;
 use crate::docker::{Created, Engine, Found, Resources};
-use crate::route::{Containers, Machine, create_alone, describe_log};
+use crate::route::{Containers, Machine, Ownership, create_alone, describe_log};
 
 const SERVICE: &str = "playbook.service";
 const NAME: &str = "playbook.name";
@@ -217,9 +217,15 @@ impl<'a> Site<'a> {
             (READINESS.into(), readiness.to_label()),
         ]);
         let mut resources = Resources::new(&machine.engine)?;
-        let created =
-            Box::pin(create_alone(machine, &service, Some(&member.lasting), &mut resources, link))
-                .await;
+        let created = Box::pin(create_alone(
+            machine,
+            &service,
+            Some(&member.lasting),
+            &mut resources,
+            &mut Ownership::default(),
+            link,
+        ))
+        .await;
         resources.remove(link).await;
         Ok((created?.0, readiness))
     }

@@ -47,6 +47,8 @@ pub struct Span {
     line: u32,
     column: u32,
     width: u32,
+    /// Whether the value that stands here is left out of the contexts that a run shows.
+    pub is_private: bool,
 }
 
 impl Span {
@@ -60,6 +62,7 @@ impl Span {
             line: narrow(line),
             column: narrow(column),
             width: narrow(width),
+            is_private: false,
         }
     }
 
@@ -68,6 +71,11 @@ impl Span {
         let before = &source.text[..offset];
         let column = before.chars().rev().take_while(|&c| c != '\n').count();
         Self::new(source, before.matches('\n').count() + 1, column, 1)
+    }
+
+    pub fn private_if(mut self, is_private: bool) -> Self {
+        self.is_private |= is_private;
+        self
     }
 
     pub fn line(&self) -> usize {

@@ -187,6 +187,13 @@ impl Engine {
         Ok(Created { engine: self.clone(), id: id.unwrap_or_default() })
     }
 
+    pub async fn has_volume(&self, name: &str) -> Result<bool, Failure> {
+        match self.docker.inspect_volume(name).await {
+            Err(error) if super::engine::is_not_found(&error) => Ok(false),
+            found => found.map(|_| true).map_err(cannot(&format!("look for the volume {name}"))),
+        }
+    }
+
     /// The binds and volumes of any container.
     pub async fn mounts_of(&self, container: &str) -> Result<Vec<Mount>, Failure> {
         let inspected = self.docker.inspect_container(container, None).await;

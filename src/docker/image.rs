@@ -17,6 +17,7 @@ use crate::channel::Link;
 /// Docker reserves the name `scratch`, and has no image under it.
 const SCRATCH: &str = "playbook-scratch:latest";
 
+#[derive(Clone)]
 pub struct Image {
     /// The name or id to start it by.
     pub name: String,

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use bollard::errors::Error;
 use bollard::query_parameters::{
     ListContainersOptions, ListImagesOptions, ListNetworksOptions, ListVolumesOptions,
 };
@@ -9,7 +10,7 @@ use playbook_wire::Failure;
 
 use super::Engine;
 use super::engine::cannot;
-use super::owner::{self, Fate, LABEL};
+use super::owner::{self, FOLDER_LABEL, Fate, LABEL};
 use super::resources::Kind;
 
 /// Each as "KIND NAME".
@@ -20,10 +21,27 @@ pub struct Swept {
     pub foreign: Vec<String>,
 }
 
+type Labelled = Vec<(Kind, String, HashMap<String, String>)>;
+
 impl Engine {
     pub async fn sweep(&self) -> Result<Swept, Failure> {
+        let labels = [LABEL.into()];
+        let found = tokio::try_join!(self.labelled(&labels), self.drafts());
+        let (found, drafts) = found.map_err(cannot("list what is left"))?;
+        self.remove_dead([found, drafts].concat()).await
+    }
+
+    /// Removes what dead runs of the working directory have left, and returns its names.
+    pub async fn sweep_own_folder(&self) -> Result<Vec<String>, Failure> {
+        let labels =
+            [LABEL.into(), format!("{FOLDER_LABEL}={}", std::env::current_dir()?.display())];
+        let found = self.labelled(&labels).await.map_err(cannot("list what is left"))?;
+        Ok(self.remove_dead(found).await?.removed)
+    }
+
+    async fn remove_dead(&self, found: Labelled) -> Result<Swept, Failure> {
         let mut swept = Swept::default();
-        for (kind, name, labels) in self.labelled().await.map_err(cannot("list what is left"))? {
+        for (kind, name, labels) in found {
             match labels.get(LABEL).map(|owner| owner::fate(owner)) {
                 Some(Fate::Over) => {
                     self.remove(kind, &name).await?;
@@ -36,38 +54,49 @@ impl Engine {
         Ok(swept)
     }
 
-    /// Containers first, since they hold on to the rest.
-    async fn labelled(
-        &self,
-    ) -> Result<Vec<(Kind, String, HashMap<String, String>)>, bollard::errors::Error> {
-        let filters = || Some(HashMap::from([("label".into(), vec![LABEL.into()])]));
-        let options = ListContainersOptions { all: true, filters: filters(), ..Default::default() };
-        let containers =
-            self.docker.list_containers(Some(options)).await?.into_iter().filter_map(|found| {
-                let name = found.names?.first()?.trim_start_matches('/').to_owned();
-                Some((Kind::Container, name, found.labels?))
-            });
-        let networks =
-            self.docker.list_networks(Some(ListNetworksOptions { filters: filters() })).await?;
+    /// What has all of `labels`. Containers come first, since they hold on to the rest.
+    async fn labelled(&self, labels: &[String]) -> Result<Labelled, Error> {
+        let options = ListContainersOptions {
+            all: true,
+            filters: Some(filters(labels)),
+            ..Default::default()
+        };
+        let (containers, networks, volumes) = tokio::try_join!(
+            self.docker.list_containers(Some(options)),
+            self.docker.list_networks(Some(ListNetworksOptions { filters: Some(filters(labels)) })),
+            self.docker.list_volumes(Some(ListVolumesOptions { filters: Some(filters(labels)) })),
+        )?;
+        let containers = containers.into_iter().filter_map(|found| {
+            let name = found.names?.first()?.trim_start_matches('/').to_owned();
+            Some((Kind::Container, name, found.labels?))
+        });
         let networks = networks
             .into_iter()
             .filter_map(|found| Some((Kind::Network, found.name?, found.labels?)));
-        let volumes = self
-            .docker
-            .list_volumes(Some(ListVolumesOptions { filters: filters() }))
-            .await?
-            .volumes;
-        let volumes =
-            volumes.into_iter().flatten().map(|found| (Kind::Volume, found.name, found.labels));
-        // The drafts of commits. One that has a name is someone's own `docker commit`.
-        let images = self
-            .docker
-            .list_images(Some(ListImagesOptions { filters: filters(), ..Default::default() }))
-            .await?;
-        let images = images
+        let volumes = volumes
+            .volumes
             .into_iter()
-            .filter(|found| found.repo_tags.iter().all(|tag| tag.starts_with('<')));
-        let images = images.map(|found| (Kind::Image, found.id, found.labels));
-        Ok(containers.chain(networks).chain(volumes).chain(images).collect())
+            .flatten()
+            .map(|found| (Kind::Volume, found.name, found.labels));
+        // Podman lists the volumes that have any one of the labels.
+        let has_all = |(.., own): &(_, _, HashMap<String, String>)| {
+            let mut pairs = labels.iter().filter_map(|label| label.split_once('='));
+            pairs.all(|(name, value)| own.get(name).is_some_and(|own| own == value))
+        };
+        Ok(containers.chain(networks).chain(volumes).filter(has_all).collect())
     }
+
+    /// The drafts of commits. An image that has a name is someone's own `docker commit`.
+    async fn drafts(&self) -> Result<Labelled, Error> {
+        let options =
+            ListImagesOptions { filters: Some(filters(&[LABEL.into()])), ..Default::default() };
+        let images = self.docker.list_images(Some(options)).await?.into_iter();
+        let nameless =
+            images.filter(|found| found.repo_tags.iter().all(|tag| tag.starts_with('<')));
+        Ok(nameless.map(|found| (Kind::Image, found.id, found.labels)).collect())
+    }
+}
+
+fn filters(labels: &[String]) -> HashMap<String, Vec<String>> {
+    HashMap::from([("label".into(), labels.to_vec())])
 }

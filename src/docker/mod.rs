@@ -39,4 +39,5 @@ pub use owner::{Fate, fate_of, this_user};
 pub use reference::{DOCKER_HUB, Reference};
 pub use resources::Resources;
 pub use spec::{Capabilities, Program, Spec};
+pub use ssh::login as ssh_login;
 pub use tags::Untagged;

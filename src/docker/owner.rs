@@ -9,6 +9,9 @@ use crate::lock::MachineLock;
 
 pub const LABEL: &str = "playbook.owner";
 
+/// The label whose value is the working directory of the run.
+pub const FOLDER_LABEL: &str = "playbook.dir";
+
 pub enum Fate {
     Running,
     Over,

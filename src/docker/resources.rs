@@ -38,7 +38,7 @@ pub struct Resources {
 impl Resources {
     pub fn new(engine: &Engine) -> Result<Self, Failure> {
         let labels = HashMap::from([
-            ("playbook.dir".into(), std::env::current_dir()?.display().to_string()),
+            (owner::FOLDER_LABEL.into(), std::env::current_dir()?.display().to_string()),
             (owner::LABEL.into(), owner::own()?),
         ]);
         Ok(Self { engine: engine.clone(), labels, made: Vec::new() })
@@ -174,7 +174,7 @@ fn create_failure(error: Error) -> Failure {
     } else if failure.message.contains("already in use") {
         failure.hint(
             "choose another `name`, or remove that container; \
-            if a killed run left it, `playbook clean` does",
+            if a killed run of another folder left it, `playbook clean` does",
         )
     } else {
         failure

@@ -1,6 +1,7 @@
 //! A container with everything resolved, and the request that creates it.
 
 use std::collections::HashMap;
+use std::net::Ipv4Addr;
 
 use bollard::models::{
     self, ContainerCreateBody, DeviceMapping, EndpointSettings, HealthConfig, HostConfig,
@@ -63,6 +64,7 @@ pub enum Capabilities {
     #[default]
     None,
     ToCreateUser,
+    ToChangeOwners,
     Usual,
 }
 
@@ -75,6 +77,32 @@ impl Spec {
             program: Program::Command(vec!["none".into()]),
             network: "none".into(),
             ..Self::default()
+        }
+    }
+
+    /// Binds to loopback each port that has no address, also those of `publish_all`.
+    pub fn keep_ports_local(&mut self, image: &Image) {
+        if std::mem::take(&mut self.options.publish_all) {
+            let exposed = image.settings().exposed_ports.unwrap_or_default();
+            for text in exposed.iter().chain(&self.options.expose) {
+                let (number, protocol) = text.split_once('/').unwrap_or((text, "tcp"));
+                let Ok(container) = number.parse() else { continue };
+                if !self
+                    .ports
+                    .iter()
+                    .any(|port| port.container == container && port.protocol == protocol)
+                {
+                    self.ports.push(Port {
+                        address: None,
+                        host: None,
+                        container,
+                        protocol: protocol.into(),
+                    });
+                }
+            }
+        }
+        for port in &mut self.ports {
+            port.address.get_or_insert(Ipv4Addr::LOCALHOST.into());
         }
     }
 
@@ -199,9 +227,12 @@ impl Spec {
     fn privileges(&self) -> HostConfig {
         let Options { privileged, security_opt, cap_add, .. } = &self.options;
         let mut cap_add = cap_add.clone();
-        if self.capabilities == Capabilities::ToCreateUser {
-            cap_add.extend(["CHOWN", "SETGID", "SETUID"].map(Into::into));
-        }
+        let needed: &[&str] = match self.capabilities {
+            Capabilities::ToCreateUser => &["CHOWN", "SETGID", "SETUID"],
+            Capabilities::ToChangeOwners => &["CHOWN", "DAC_OVERRIDE"],
+            Capabilities::None | Capabilities::Usual => &[],
+        };
+        cap_add.extend(needed.iter().copied().map(Into::into));
         let unconfined = security_opt.iter().any(|option| option == UNCONFINED_PATHS);
         let mut security_opt: Vec<_> =
             security_opt.iter().filter(|option| *option != UNCONFINED_PATHS).cloned().collect();

@@ -10,6 +10,14 @@ use anyhow::Context;
 use hyper::Uri;
 use tokio::process::{Child, Command};
 
+/// The `[USER@]HOST` that an engine's address logs in to, if it is one of SSH.
+pub fn login(url: &str) -> Option<String> {
+    let uri = url.parse::<Uri>().ok().filter(|uri| uri.scheme_str() == Some("ssh"))?;
+    let authority = uri.authority()?;
+    let user = authority.as_str().rsplit_once('@').map(|(user, _)| format!("{user}@"));
+    Some(user.unwrap_or_default() + authority.host().trim_matches(['[', ']']))
+}
+
 pub fn arguments(url: &str) -> anyhow::Result<Vec<String>> {
     let uri: Uri = url.parse().ok().context("write it like `ssh://USER@HOST:PORT`")?;
     let authority = uri.authority().context("it names no host")?;

@@ -10,9 +10,9 @@ use super::bridge::{self, Failed, Purpose};
 use super::missing::{missing, not_data};
 use super::references::{References, references};
 use super::shell::Word;
-use super::spelling;
 use super::template::{Piece, pieces, place};
 use super::world::{Halt, ROOTS, Root, World};
+use super::{secrecy, spelling};
 use crate::diagnostic::{Diagnostic, Span, shorten};
 use crate::mask;
 use crate::yaml::{Entry, Kind, Node};
@@ -194,24 +194,33 @@ impl<'a> Expander<'a> {
         let span = &template.span;
         let pieces = pieces(template.text().unwrap_or_default()).unwrap_or_default();
         if let [Piece::Expression(source)] = pieces[..] {
+            let value = self.expression(source, template, Purpose::Value)?;
             return Ok(Node {
-                span: span.clone(),
-                kind: self.expression(source, template, Purpose::Value)?.kind,
+                span: span.clone().private_if(value.span.is_private),
+                kind: value.kind,
             });
         }
-        let (mut text, mut unknown) = (String::new(), false);
+        let (mut text, mut unknown, mut is_private) = (String::new(), false, false);
         for piece in pieces {
             match piece {
                 Piece::Text(part) => text.push_str(part),
                 Piece::Expression(source) => {
                     match self.expression(source, template, Purpose::Value) {
                         Err(Halt::Unknown) => unknown = true,
-                        value => text.push_str(&value?.spelled()),
+                        Err(halt) => return Err(halt),
+                        Ok(value) => {
+                            is_private |= value.span.is_private;
+                            text.push_str(&value.spelled());
+                        }
                     }
                 }
             }
         }
-        if unknown { Err(Halt::Unknown) } else { Ok(Node::new_text(span, &text)) }
+        if unknown {
+            Err(Halt::Unknown)
+        } else {
+            Ok(Node::new_text(&span.clone().private_if(is_private), &text))
+        }
     }
 
     fn expression(
@@ -220,7 +229,10 @@ impl<'a> Expander<'a> {
         template: &Node,
         purpose: Purpose,
     ) -> Result<Node, Halt> {
-        match self.evaluate_or_excuse(source, &template.span, purpose) {
+        let earlier = std::mem::take(&mut self.used_secret);
+        let value = self.evaluate_or_excuse(source, &template.span, purpose);
+        self.used_secret |= earlier;
+        match value {
             Err(Halt::Error(mut error)) => {
                 if error.span.as_ref() == Some(&template.span) {
                     error.span = Some(place(template, source));
@@ -308,6 +320,13 @@ impl<'a> Expander<'a> {
         if let Some(error) = paths.iter().find_map(|path| not_data(path, &variables, span)) {
             return Err(error.into());
         }
+        // A result that holds a secret taints what is computed from it, but not its other values.
+        let is_tainted = self.used_secret
+            || paths
+                .iter()
+                .filter(|path| path[0] == "steps")
+                .filter_map(at)
+                .any(mask::holds_secret);
         let value = match paths.first().filter(|_| *is_path).and_then(at) {
             Some(found) => Ok(found.clone()),
             None => bridge::evaluate(source, &variables, purpose, excuses, span).map(
@@ -329,12 +348,13 @@ impl<'a> Expander<'a> {
         if let (Err(_), Some(id)) = (&value, skipped) {
             return Err(Halt::Skipped(id));
         }
-        let value = value.map_err(|failed| {
+        let mut value = value.map_err(|failed| {
             let absent = paths.iter().find(|path| at(path).is_none());
             self.lacked = absent
                 .map(|path| path[0].clone())
                 .filter(|name| !variables.contains_key(name.as_str()));
             match (failed, absent) {
+                (Failed::Other(why), None) if is_tainted => cannot(secrecy::without_values(&why)),
                 (Failed::Other(why), None) => cannot(why),
                 (_, Some(path)) => missing(self.world, path, &variables, span),
                 (_, None) => {
@@ -343,8 +363,18 @@ impl<'a> Expander<'a> {
                 }
             }
         })?;
-        self.used_secret |=
-            paths.iter().any(|path| path[0] == "steps") && mask::holds_secret(&value);
+        if is_tainted {
+            let has_short_part =
+                secrecy::mask_computed(&value, source, paths.iter().filter_map(at));
+            value.span.is_private |= has_short_part;
+            self.used_secret |= mask::holds_secret(&value);
+        }
+        let is_private = |path: &Vec<String>| {
+            variables
+                .get(path[0].as_str())
+                .is_some_and(|root| secrecy::reaches_private(root, &path[1..]))
+        };
+        value.span.is_private |= self.world.has_private_values() && paths.iter().any(is_private);
         self.weigh(&value, 0).ok_or_else(|| {
             Diagnostic::error(
                 span,

@@ -11,6 +11,7 @@ mod missing;
 mod number;
 mod places;
 mod references;
+mod secrecy;
 mod shell;
 mod sorting;
 mod spelling;

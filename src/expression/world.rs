@@ -46,6 +46,11 @@ pub trait World {
     /// What an expression's error leads to. A check keeps it, and goes on to find more.
     fn failed(&self, error: Diagnostic) -> Halt;
 
+    /// Whether any variable holds a private value.
+    fn has_private_values(&self) -> bool {
+        false
+    }
+
     /// Whether the step `id` made no whole result, and what is missing of it counts as null.
     fn excuses(&self, _id: &str) -> bool {
         false

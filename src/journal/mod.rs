@@ -1,5 +1,6 @@
 //! What playbook remembers of earlier runs. docs/resume.md has the format.
 
+pub mod deliveries;
 mod entry;
 mod fingerprint;
 mod globs;

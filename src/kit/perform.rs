@@ -14,7 +14,7 @@ use crate::folders;
 use crate::load::{self, Composer, Declared, LockFile, Origin, Read};
 use crate::plan::{Manner, Plan, Request, Selection};
 use crate::policy::Policy;
-use crate::schedule::{self, Interrupts, Options, Record};
+use crate::schedule::{self, Interrupts, Options, Record, Secrets};
 use crate::spec::{CallKind, Case, PluginDeclaration};
 use crate::yaml::{Entry, Node};
 
@@ -93,8 +93,14 @@ impl Performer<'_> {
         let options =
             Options { jobs: 1, queued: None, keep_going: false, resume: false, force: false, dry };
         let capture = Capture::default();
-        let mut summary =
-            Box::pin(schedule::run(&plan, options, &capture, &Interrupts::default())).await;
+        let mut summary = Box::pin(schedule::run(
+            &plan,
+            options,
+            Secrets::take_from_environment(&plan),
+            &capture,
+            &Interrupts::default(),
+        ))
+        .await;
         self.output = capture.text();
         Ok(summary.records.pop().ok_or_else(|| Failure::system("its step did not run"))?)
     }

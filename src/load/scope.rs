@@ -103,6 +103,10 @@ impl<H: History> World for Scope<'_, H> {
         self.history.failed(error)
     }
 
+    fn has_private_values(&self) -> bool {
+        self.context.has_private_values
+    }
+
     fn excuses(&self, id: &str) -> bool {
         self.history.excuses(id)
     }

@@ -37,9 +37,15 @@ impl Secrets {
 }
 
 pub fn add(secret: &str) {
+    add_all(&[secret]);
+}
+
+pub fn add_all(new: &[&str]) {
     let mut secrets = SECRETS.write().unwrap_or_else(PoisonError::into_inner);
     let known = secrets.iter().flat_map(|known| known.patterns.clone());
-    if let Some(more) = Secrets::new(known.chain(forms::of(secret)).collect()) {
+    if let Some(more) =
+        Secrets::new(known.chain(new.iter().flat_map(|secret| forms::of(secret))).collect())
+    {
         *secrets = Some(Arc::new(more));
     }
 }
@@ -74,4 +80,26 @@ pub fn node(tree: &Node) -> Node {
 
 pub fn entry(entry: &Entry) -> Entry {
     Entry { key: node(&entry.key), value: node(&entry.value) }
+}
+
+pub fn has_private_part(tree: &Node) -> bool {
+    let mut children = tree.items().iter().chain(tree.entries().iter().map(|entry| &entry.value));
+    tree.span.is_private || children.any(has_private_part)
+}
+
+/// `entry` with a mask in the place of each private value.
+pub fn without_private(entry: &Entry) -> Entry {
+    fn hidden(tree: &Node) -> Node {
+        match &tree.kind {
+            _ if tree.span.is_private => Node::new_text(&tree.span, MASK),
+            Kind::List(items) if has_private_part(tree) => {
+                Node::new_list(&tree.span, items.iter().map(hidden))
+            }
+            Kind::Map(entries) if has_private_part(tree) => {
+                Node::new_map(&tree.span, entries.iter().map(without_private))
+            }
+            _ => tree.clone(),
+        }
+    }
+    Entry { key: entry.key.clone(), value: hidden(&entry.value) }
 }

@@ -173,7 +173,7 @@ fn dump(folder: &str, context: &Context) -> Task {
     let path = Path::new(folder).join(format!("ctxdump-{}.yml", uuid(&text))).display().to_string();
     let change =
         Change::Write { contents: Contents::Text(text), sha256: None, mode: None, owner: None };
-    Task::Job(Action::File(FileEdit { path, change }))
+    Task::Job(Action::File(FileEdit { path, change, is_secret: false }))
 }
 
 /// Of version 8, from the SHA-256 of `text`.

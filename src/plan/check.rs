@@ -3,17 +3,18 @@
 //! job to the policy again, but cannot point at a line, or keep earlier steps from running.
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use playbook_wire::{Action, Failure, Route};
+use playbook_wire::{Action, Failure};
 
-use super::{Fork, Occasion, Outputs, Placement, Plan, Prepared, Role, Step, Task};
+use super::{Fork, Occasion, Outputs, Placement, Plan, Prepared, Role, SecretUse, Step, Task};
 use crate::context::Layer;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
 use crate::expression::{Halt, Root};
 use crate::load::{Deed, History};
 use crate::policy::{Breach, Subject};
-use crate::spec::{Grid, MAX_STEPS, SecretSource};
+use crate::spec::{Grid, MAX_STEPS, OnFailure, SecretSource};
 use crate::yaml::{Entry, Key, Node};
 
 /// So many of a matrix's runs are checked. The rest are as they start.
@@ -24,6 +25,10 @@ struct Foresight<'a> {
     plan: &'a Plan,
     step: &'a Step,
     errors: RefCell<Diagnostics>,
+    /// The names of the secrets that the step has asked for.
+    secrets: RefCell<Vec<String>>,
+    /// The indices of the steps whose results it has asked for.
+    results: RefCell<Vec<usize>>,
 }
 
 impl History for Foresight<'_> {
@@ -36,8 +41,10 @@ impl History for Foresight<'_> {
             {
                 return Err(breach.at(&secret.span).into());
             }
+            self.secrets.borrow_mut().push(key.into());
         } else {
-            plan.visible_step(step, root, key, span)?;
+            let other = plan.visible_step(step, root, key, span)?;
+            self.results.borrow_mut().extend(other.filter(|_| root == Root::Steps));
         }
         Err(Halt::Unknown)
     }
@@ -72,6 +79,33 @@ struct Outlook {
     branches: usize,
     runs: usize,
     has_containers: bool,
+    /// The indices of the steps that are sure to run.
+    certain: HashSet<usize>,
+    secret_uses: Vec<SecretUse>,
+}
+
+impl Outlook {
+    /// Notes the secrets that `history` has seen one task ask for. `prepared` is `None` if it is skipped.
+    fn note_secrets(&mut self, history: &Foresight, prepared: Option<&Prepared>) {
+        let (names, results) = (history.secrets.take(), history.results.take());
+        let Some(prepared) = prepared else { return };
+        // A step is skipped if it uses the result of one that was.
+        let has_result = |index: &usize| {
+            self.certain.contains(index) || history.plan.steps[*index].role == Role::Recalled
+        };
+        let runs = prepared.is_certain && results.iter().all(has_result);
+        self.certain.extend(runs.then_some(history.step.number - 1));
+        let is_certain = runs && prepared.details.on_failure != OnFailure::Continue;
+        for name in names {
+            match self.secret_uses.iter_mut().find(|known| known.name == name) {
+                Some(known) if known.is_certain || !is_certain => {}
+                Some(known) => *known = SecretUse { name, step: history.step.number, is_certain },
+                None => {
+                    self.secret_uses.push(SecretUse { name, step: history.step.number, is_certain })
+                }
+            }
+        }
+    }
 }
 
 #[derive(Clone, Default)]
@@ -96,7 +130,8 @@ impl Branch {
 }
 
 impl Plan {
-    pub(super) async fn check(&self, problems: &mut Diagnostics) {
+    /// Returns the uses of secrets that it has come across.
+    pub(super) async fn check(&self, problems: &mut Diagnostics) -> Vec<SecretUse> {
         let is_variable = |name: &str| {
             self.top.get(&Key::text(name)).is_some()
                 || self.steps.iter().any(|step| step.defines(name))
@@ -109,8 +144,8 @@ impl Plan {
             Placement::Resume(_) => Some("--arg-resume"),
         };
         if let Some(breach) = flag.and_then(|flag| self.policy.native_code(flag)) {
-            return problems
-                .push(Failure { hints: vec!["leave the flag out".into()], ..breach.into() });
+            problems.push(Failure { hints: vec!["leave the flag out".into()], ..breach.into() });
+            return Vec::new();
         }
         let mut outlook =
             Outlook { branches: 1, forks: vec![Branch::default()], ..Outlook::default() };
@@ -120,7 +155,8 @@ impl Plan {
                 outlook.forks.truncate(1);
                 outlook.forks[0].labels.clear();
             }
-            let history = Foresight { plan: self, step, errors: RefCell::default() };
+            let (errors, secrets, results) = Default::default();
+            let history = Foresight { plan: self, step, errors, secrets, results };
             let checked = self.check_step(&history, &mut outlook, problems).await;
             problems.append(&history.errors.borrow());
             match checked {
@@ -137,12 +173,14 @@ impl Plan {
                         "with its sweeps, the playbook is past the limit of {MAX_STEPS} steps here"
                     ),
                 );
-                return problems.push(error.help("use fewer values, or loop inside one step"));
+                problems.push(error.help("use fewer values, or loop inside one step"));
+                return Vec::new();
             }
         }
         if outlook.has_containers {
             self.policy.expect_containers(problems).await;
         }
+        outlook.secret_uses
     }
 
     async fn check_step(
@@ -184,7 +222,9 @@ impl Plan {
                 let own = grid.combination(index);
                 occasion.layers = [&[Layer::own(&own)], &branch.state[..]].concat();
                 occasion.labels = [&branch.labels[..], &own].concat();
-                let Some(prepared) = occasion.prepare().await? else { continue };
+                let prepared = occasion.prepare().await?;
+                outlook.note_secrets(history, prepared.as_ref());
+                let Some(prepared) = prepared else { continue };
                 self.check_permission(step, &prepared, problems);
                 outlook.has_containers |=
                     step.loaded.is_delivery() || self.container(step, &prepared.details).is_some();
@@ -225,15 +265,13 @@ impl Plan {
         };
         // An expression may yet turn out to be a container, or an image that is allowed.
         let docker = prepared.details.node.get("docker");
-        let route: Route = prepared.route(self, step);
+        let job = prepared.job_without_context(action, self, step);
         let is_open = |breach: &Breach| match &breach.subject {
             Subject::Docker { key: "image", item, .. } => item.is_empty(),
             _ => false,
         };
         if !docker.is_some_and(Node::is_template) {
-            for breach in
-                self.policy.breaches(action, &route).into_iter().filter(|breach| !is_open(breach))
-            {
+            for breach in self.policy.breaches(&job).into_iter().filter(|breach| !is_open(breach)) {
                 problems.push(locate(breach, step, docker));
             }
         }

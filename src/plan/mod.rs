@@ -8,6 +8,7 @@ mod outputs;
 mod prepare;
 mod prepared;
 mod script;
+mod secret_use;
 mod selection;
 mod step;
 mod transform;
@@ -23,6 +24,7 @@ pub use built_in::Fork;
 pub use outputs::{Outputs, plain_paths};
 pub use prepare::Occasion;
 pub use prepared::{Logging, Prepared, Task};
+pub use secret_use::SecretUse;
 pub use selection::{Role, Selection};
 pub use step::Step;
 
@@ -40,6 +42,8 @@ pub struct Plan {
     /// The index of the first step of `finally`.
     pub finally: usize,
     pub secrets: Vec<Secret>,
+    /// The uses of secrets that the check has come across.
+    pub secret_uses: Vec<SecretUse>,
     pub policy: Arc<Policy>,
     /// The playbook's own.
     pub volume_policies: Vec<Plugin>,
@@ -112,6 +116,7 @@ impl Plan {
             steps,
             finally,
             secrets,
+            secret_uses: Vec::new(),
             policy,
             volume_policies: Vec::new(),
             manner,
@@ -127,7 +132,7 @@ impl Plan {
             plan.select(&selection, problems);
             step::give_keys(&mut plan.steps);
             pool_code(&mut plan.steps);
-            plan.check(problems).await;
+            plan.secret_uses = plan.check(problems).await;
         }
         plan.configure_volume_policies(&loaded.volume_policies, problems).await;
         plan
@@ -162,6 +167,18 @@ impl Plan {
         let is_placed =
             self.manner.placement == Placement::AsWritten && !step.loaded.runs_in_driver();
         details.container.as_deref().filter(|_| is_placed)
+    }
+
+    /// Whether `step` is sure to start a container on this machine's usual engine.
+    pub fn uses_usual_engine(&self, step: &Step) -> bool {
+        let details = step.details();
+        let is_on_usual = |container: &Container| container.host.is_none();
+        let starts_one = self.container(step, details).is_some_and(is_on_usual)
+            || matches!(step.action(), Some("sys_run" | "sys_deploy"));
+        let names_another =
+            ["host", "hosts"].iter().any(|key| step.loaded.spec.written.get(key).is_some())
+                || ["remote", "slurm"].iter().any(|key| details.node.get(key).is_some());
+        starts_one && !names_another && step.loaded.spec.when.is_none()
     }
 
     async fn configure_volume_policies(

@@ -11,6 +11,7 @@ use crate::context::{Context, Layer};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::expression::{Expander, Halt, holds};
 use crate::load::{Deed, History, Scope};
+use crate::mask;
 use crate::spec::{self, Details};
 use crate::yaml::{Entry, Key, Node};
 
@@ -114,6 +115,7 @@ impl<H: History> Occasion<'_, H> {
         context.push_own(&filled);
         context.remove(&left_out);
         let (details, details_known) = self.details(expander)?;
+        self.step.loaded.spec.check_network(&details)?;
         let (mut values, mut secrets_known) = (Vec::new(), true);
         let task = match &self.step.loaded.deed {
             _ if is_shell => Ok(Task::Job(Action::Shell)),
@@ -139,7 +141,11 @@ impl<H: History> Occasion<'_, H> {
                         raw.get(&key).map(|entry| public(expander, &entry.value)).transpose()?;
                     }
                 }
-                self.built_in(name, &expander.expand(parameters)?, &context, expander)
+                expander.used_secret = false;
+                let parameters = expander.expand(parameters)?;
+                let holds_secret = expander.used_secret || mask::holds_secret(&parameters);
+                self.built_in(name, &parameters, &context, expander)
+                    .map(|task| task.guarding(holds_secret))
             }
         };
         let task = match task {

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use playbook_wire::{Action, Container, Environment, Gpus, Job, Keep, Remote, Route, Slurm, Stdin};
 
-use super::{Fork, Plan, Role, Step};
+use super::{Fork, Plan, Role, Step, plain_paths};
 use crate::context::Context;
 use crate::folders;
-use crate::spec::{Details, SecretSource};
+use crate::spec::Details;
 
 pub struct Prepared {
     pub context: Context,
@@ -34,6 +34,18 @@ pub enum Task {
     Log(Logging),
 }
 
+impl Task {
+    /// Keeps what the task writes or serves from other users, if that `holds_secret`.
+    pub(super) fn guarding(mut self, holds_secret: bool) -> Self {
+        match &mut self {
+            Self::Job(Action::File(edit)) => edit.is_secret = holds_secret,
+            Self::Job(Action::Serve(site)) => site.is_public |= !holds_secret,
+            _ => {}
+        }
+        self
+    }
+}
+
 /// What `sys_log` asks for.
 pub struct Logging {
     /// A file that is to get a copy of all output.
@@ -50,7 +62,7 @@ impl Prepared {
             || matches!(self.task, Some(Task::Job(Action::Shell)))
     }
 
-    pub fn route(&self, plan: &Plan, step: &Step) -> Route {
+    fn route(&self, plan: &Plan, step: &Step) -> Route {
         let details = &self.details;
         let slurm = plan.slurm(step, details).map(|slurm| Slurm {
             name: step.id().map_or_else(|| format!("playbook-{}", step.number), Into::into),
@@ -62,16 +74,12 @@ impl Prepared {
         });
         let of_job =
             slurm.as_ref().and_then(|slurm| slurm.gpus.as_ref()?.rsplit(':').next()?.parse().ok());
-        let secret_files = plan.secrets.iter().filter_map(|secret| match &secret.source {
-            SecretSource::File(path, _) => Some(folders::locate(".".as_ref(), path)),
-            _ => None,
-        });
         let remote = plan.remote(step, details).map(|remote| Remote {
             agent_binary: plan.manner.agent_binary.clone(),
             code: step.loaded.code.clone(),
             sources: details.sources.clone(),
             generates: details.generates.clone(),
-            withheld: secret_files.collect(),
+            withheld: plan.secret_files().collect(),
             ..remote.clone()
         });
         let lent = of_job.or(Some(details.gpus)).filter(|count| *count > 0).map(Gpus::Count);
@@ -95,6 +103,18 @@ impl Prepared {
 
     /// With no input, and its two streams apart.
     pub fn job(&self, action: &Action, plan: &Plan, step: &Step) -> io::Result<Job> {
+        let job = self.job_without_context(action, plan, step);
+        if let Some(commit) = job.keep.commit.as_ref().filter(|_| job.route.container.is_none()) {
+            return Err(io::Error::other(format!(
+                "it has no container to save as {}: leave --no-docker out",
+                commit.image
+            )));
+        }
+        Ok(Job { context: self.context.to_wire()?, ..job })
+    }
+
+    /// All that the policy judges.
+    pub(super) fn job_without_context(&self, action: &Action, plan: &Plan, step: &Step) -> Job {
         let (details, route) = (&self.details, self.route(plan, step));
         let values = self.values.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
         // In a job, Slurm has chosen the cards.
@@ -109,20 +129,14 @@ impl Prepared {
                 .clone()
                 .filter(|_| is_own_work && !step.loaded.runs_in_driver()),
         };
-        if let Some(commit) = keep.commit.as_ref().filter(|_| route.container.is_none()) {
-            return Err(io::Error::other(format!(
-                "it has no container to save as {}: leave --no-docker out",
-                commit.image
-            )));
-        }
         let mut action = action.clone();
         if let Action::Python(function) = &mut action {
             function.shares_worker = details.shares_worker;
         }
-        Ok(Job {
+        let mut job = Job {
             keep,
             action,
-            context: self.context.to_wire()?,
+            context: playbook_wire::Context::default(),
             environment: Environment {
                 variables: details.env.iter().cloned().chain(values).collect(),
                 cwd: details.cwd.clone(),
@@ -135,7 +149,38 @@ impl Prepared {
             has_twin: route.slurm.is_none() && has_twin(plan, step),
             route,
             timeout: details.timeout.filter(|_| !plan.manner.attended),
-        })
+            policy_files: Vec::new(),
+        };
+        self.withhold_secrets(&mut job, plan);
+        job
+    }
+
+    /// Keeps the files of secrets from the job, except from a step that `generates` one.
+    fn withhold_secrets(&self, job: &mut Job, plan: &Plan) {
+        let mut files: Vec<_> = plan.secret_files().collect();
+        if files.is_empty() {
+            return;
+        }
+        let cwd = folders::locate(".".as_ref(), self.details.cwd.as_deref().unwrap_or("."));
+        if let Action::File(edit) = &mut job.action {
+            edit.is_secret |=
+                edit.copied().is_some_and(|from| files.contains(&folders::locate(&cwd, from)));
+        }
+        // The steps that share a container must ask for the same one.
+        let is_reused = job.route.container.as_ref().is_some_and(|container| container.reuse);
+        let sharing = plan
+            .steps
+            .iter()
+            .map(Step::details)
+            .filter(|other| is_reused && other.container == self.details.container);
+        for path in
+            sharing.chain([&self.details]).flat_map(|details| plain_paths(&details.generates))
+        {
+            files.retain(|file| *file != folders::locate(".".as_ref(), path));
+        }
+        for list in job.withheld() {
+            list.clone_from(&files);
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use playbook_wire::Failure;
 
 use super::Occasion;
-use crate::context::{Context, json};
+use crate::context::{Context, json, this_run};
 use crate::diagnostic::{Source, Span, shorten};
 use crate::expression::Halt;
 use crate::load::{History, Scope};
@@ -19,6 +19,9 @@ impl<H: History> Occasion<'_, H> {
     /// value yet may be waiting for what the transformer adds, and stays as it is written.
     pub(super) async fn transform(&self, context: &mut Context) -> Result<(), Halt> {
         for transformer in &self.step.loaded.transformers {
+            if !transformer.plugin.grant.exec.is_empty() && this_run::only_inspects() {
+                return Err(Halt::Unknown);
+            }
             let scope = Scope { masks_secrets: true, ..self.scope(context) };
             let plugin = scope.settle(|expander| transformer.configured(expander)).await?;
             let expanded = scope.settle(|expander| {
@@ -36,7 +39,9 @@ impl<H: History> Occasion<'_, H> {
                 .and_then(|wire| json::context_to_string(&wire))
                 .map_err(Failure::from)?;
             let changes = self.plan.policy.transform(&plugin, json).await?;
-            apply(&plugin.name, changes, &shown, context)?;
+            let is_private = transformer.description.is_private;
+            context.has_private_values |= is_private;
+            apply(&plugin.name, is_private, changes, &shown, context)?;
         }
         Ok(())
     }
@@ -44,11 +49,13 @@ impl<H: History> Occasion<'_, H> {
 
 fn apply(
     plugin: &str,
+    is_private: bool,
     Changes { set, remove }: Changes,
     shown: &Context,
     context: &mut Context,
 ) -> Result<(), Failure> {
-    let span = Span::new(&Source::named(format!("transform {plugin}"), ""), 1, 0, 0);
+    let span = Span::new(&Source::named(format!("transform {plugin}"), ""), 1, 0, 0)
+        .private_if(is_private);
     let current = |name: &str| shown.get(&Key::text(name));
     let entries = set.iter().map(|(key, value)| Entry::from_values(&span, key, value));
     // One that hands the whole context back changes only what differs.

@@ -19,6 +19,9 @@ pub struct Description {
     pub wants: IndexMap<String, String>,
     #[serde(default, deserialize_with = "or_default")]
     pub detects: Detects,
+    /// Whether the values that it adds as a transformer are left out of the contexts that a run shows.
+    #[serde(default, rename = "private", deserialize_with = "or_default")]
+    pub is_private: bool,
     /// What the component really exports, whatever it says.
     #[serde(skip)]
     pub interfaces: Vec<String>,

@@ -24,6 +24,8 @@ pub struct CommandLine {
     pub quiet: Option<String>,
     pub verbose: Option<String>,
     pub help: Option<String>,
+    /// The importer's flags that make it act as the tool does, which the tool's name stands for.
+    pub implied: Vec<String>,
     /// The flags after which a word is no file.
     pub with_value: Vec<String>,
     /// If there are any, the file is one of these or follows one of `file_flags`. Otherwise it is

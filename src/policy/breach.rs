@@ -36,6 +36,10 @@ impl Breach {
         Self { rule: Some(rule.clone()), ..self }
     }
 
+    pub(super) fn about(self, subject: Subject) -> Self {
+        Self { subject, ..self }
+    }
+
     /// With the lines of both files.
     pub fn at(self, span: &Span) -> Diagnostic {
         let error = Diagnostic::error(span, self.message).fault(Fault::Refused).label(self.fix);

@@ -6,9 +6,10 @@ use playbook_wire::{Digest, Grant, Plugin};
 
 use super::{Breach, Subject};
 use crate::diagnostic::bytes;
-use crate::folders::{self, locate};
+use crate::folders::locate;
 use crate::pattern::{NetRule, glob_covers, source_matches};
 use crate::plugin::granted_folder;
+use crate::protected::{self, Kind};
 use crate::spec::{Allowed, Max, Rules};
 
 const ASK: &str = "remove it, or ask the operator";
@@ -148,27 +149,22 @@ fn amounts(rules: &Rules, plugin: &Plugin) -> Vec<Breach> {
     memory.into_iter().chain(timeout).collect()
 }
 
-/// What no policy is needed to forbid: writing to the native code that later runs will load.
+/// What no rule is needed to forbid: writing to a policy, or to the native code that later runs load.
 fn own_breaches(plugin: &Plugin) -> Vec<Breach> {
     let grant = &plugin.grant;
-    let reaches_cache = |item: &&String| {
-        let (Some(cache), Ok(folder)) = (folders::plugin_cache(), granted_folder(grant, item))
-        else {
-            return false;
-        };
-        let cache = folders::trace(&cache);
-        cache.path.starts_with(&folder)
-            || folder.starts_with(&cache.path)
-            || cache.links.iter().any(|(link, _)| link.starts_with(&folder))
-    };
     let breach = |item: &String| {
+        let folder = granted_folder(grant, item).ok()?;
+        let place = protected::all().into_iter().find(|place| place.is_reachable_from(&folder))?;
         let message = format!(
-            "the plugin `{}` cannot be granted `write: [{item}]`: \
-             playbook's cache of compiled plugins is there",
-            plugin.name
+            "the plugin `{}` cannot be granted `write: [{item}]`: {} is there",
+            plugin.name,
+            place.describe()
         );
-        let subject = Subject::Plugin { key: "write", item: Some(item.clone()) };
-        Breach::new(subject, message, "grant a narrower folder, or move XDG_CACHE_HOME")
+        let fix = match place.kind {
+            Kind::PluginCache => "grant a narrower folder, or move XDG_CACHE_HOME",
+            Kind::Policy => "grant a narrower folder, or move the policy",
+        };
+        Some(Breach::new(Subject::Plugin { key: "write", item: Some(item.clone()) }, message, fix))
     };
-    grant.write.iter().filter(reaches_cache).map(breach).collect()
+    grant.write.iter().filter_map(breach).collect()
 }

@@ -4,9 +4,9 @@ use std::sync::Once;
 
 use playbook_wire::{Container, Gpus, Network, Options};
 
-use super::{Breach, Subject};
+use super::{Breach, Subject, far};
 use crate::diagnostic::Span;
-use crate::docker::{Reference, without_options};
+use crate::docker::{Reference, ssh_login, without_options};
 use crate::pattern::glob_matches;
 use crate::spec::{Allowed, Rules};
 
@@ -31,6 +31,11 @@ impl<'a> Asked<'a> {
         if let Some(host) = host {
             let host = without_options(host);
             self.listed("host", host, self.rules.hosts.as_ref(), names_engine);
+            if let Some(rule) =
+                ssh_login(host).and_then(|login| far::forbidding(self.rules, &login))
+            {
+                self.refuse("host", host, rule);
+            }
         }
     }
 
@@ -94,7 +99,7 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
     #[rustfmt::skip]
     let Container {
         image, host, devices, network, gpus, options,
-        pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, volumes: _,
+        pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, withheld: _, volumes: _,
         volumes_from: _, environment: _, user: _, ports: _, runtime: _, gui: _, ssh_agent: _,
         keep_entrypoint: _, reuse: _, services: _, caches: _, cache_folder: _, links: _,
         ssh_keys: _, engine_socket: _, init: _, is_lenient: _,

@@ -3,7 +3,9 @@
 use playbook_wire::{Remote, Slurm};
 
 use super::{Breach, Policy, Subject};
+use crate::diagnostic::Span;
 use crate::pattern::glob_matches;
+use crate::spec::Rules;
 
 impl Policy {
     pub(super) fn far_breaches(
@@ -11,31 +13,22 @@ impl Policy {
         remote: Option<&Remote>,
         slurm: Option<&Slurm>,
     ) -> Vec<Breach> {
-        let mut breaches = Vec::new();
         // An expression with no value yet is judged as its step starts.
-        if let Some(Remote { host, .. }) = remote.filter(|remote| !remote.host.is_empty()) {
-            let machine = host.rsplit('@').next().unwrap_or(host).to_lowercase();
-            let allows = |glob: &String| {
-                glob_matches(&glob.to_lowercase(), &machine)
-                    || glob.contains('@') && glob_matches(glob, host)
-            };
-            for list in self
-                .files
-                .iter()
-                .filter_map(|rules| rules.remote_hosts.as_ref())
-                .filter(|list| !list.patterns.iter().any(allows))
-            {
+        let hosts = remote.map(|remote| &remote.host).into_iter().filter(|host| !host.is_empty());
+        let lists = hosts.flat_map(|host| {
+            self.files.iter().filter_map(move |rules| Some((host, forbidding(rules, host)?)))
+        });
+        let mut breaches: Vec<_> = lists
+            .map(|(host, rule)| {
                 let message = format!("the operator's policy does not allow `remote: {host}`");
-                breaches.push(
-                    Breach::new(
-                        Subject::Key("remote"),
-                        message,
-                        "choose another machine, or ask the operator",
-                    )
-                    .by(&list.span),
-                );
-            }
-        }
+                Breach::new(
+                    Subject::Key("remote"),
+                    message,
+                    "choose another machine, or ask the operator",
+                )
+                .by(rule)
+            })
+            .collect();
         // Each of these can name a program to run.
         let native = [
             (
@@ -46,7 +39,7 @@ impl Policy {
             ("slurm", "`setup`", slurm.is_some_and(|slurm| slurm.setup.is_some())),
             ("slurm", "`options`", slurm.is_some_and(|slurm| !slurm.options.is_empty())),
         ];
-        let forbidden = self.files.iter().find_map(|rules| rules.no_host_steps.as_ref());
+        let forbidden = self.no_host_steps();
         for ((key, what, _), rule) in
             native.into_iter().filter(|(.., is_asked)| *is_asked).zip(forbidden.into_iter().cycle())
         {
@@ -57,4 +50,18 @@ impl Policy {
         }
         breaches
     }
+}
+
+/// The `remote_hosts` of `rules`, if they do not allow a login to `[USER@]HOST`.
+pub(super) fn forbidding<'a>(rules: &'a Rules, login: &str) -> Option<&'a Span> {
+    let machine = login.rsplit('@').next().unwrap_or(login).to_lowercase();
+    let allows = |glob: &String| {
+        glob_matches(&glob.to_lowercase(), &machine)
+            || glob.contains('@') && glob_matches(glob, login)
+    };
+    rules
+        .remote_hosts
+        .as_ref()
+        .filter(|list| !list.patterns.iter().any(allows))
+        .map(|list| &list.span)
 }

@@ -8,8 +8,8 @@ use playbook_wire::{Failure, Fault, Plugin};
 use crate::diagnostic::{Diagnostic, Diagnostics, one_of};
 use crate::pattern::glob_matches;
 use crate::plugin::bundled;
-use crate::spec::Rules;
-use crate::{folders, yaml};
+use crate::spec::{PluginSource, Rules};
+use crate::{folders, protected, yaml};
 
 const SYSTEM_FOLDER: &str = "/etc/playbook";
 const NAME: &str = "policy.yml";
@@ -28,10 +28,28 @@ pub fn read(given: &[PathBuf], problems: &mut Diagnostics) -> Option<Vec<Rules>>
                 .hint(format!("call it {NAME}")),
         );
     }
-    let present = standard.into_iter().flatten().filter(|folder| may_hold_one(folder));
-    let files: Vec<_> = (present.map(|folder| folder.join(NAME)).chain(given.iter().cloned()))
-        .filter_map(|path| Some(Rules::read(&yaml::read(&path, &mut own)?, &mut own)))
-        .collect();
+    let present = standard.iter().flatten().filter(|folder| may_hold_one(folder));
+    let paths: Vec<_> =
+        present.map(|folder| folder.join(NAME)).chain(given.iter().cloned()).collect();
+    let files: Vec<_> = paths.iter().filter_map(|path| read_one(path, &mut own)).collect();
+    if !files.is_empty() {
+        let plugins =
+            files.iter().flat_map(|rules| &rules.volume_policies).filter_map(|declared| {
+                match &declared.source {
+                    Some(PluginSource::File(path)) => Some(path),
+                    _ => None,
+                }
+            });
+        // A new file in a standard folder could bring a volume policy that runs any program.
+        let places = paths
+            .iter()
+            .chain(plugins)
+            .filter(|path| path.is_file())
+            .chain(standard.iter().flatten());
+        protected::add_policy(
+            &places.filter_map(|path| std::path::absolute(path).ok()).collect::<Vec<_>>(),
+        );
+    }
     for rules in &files {
         check_bundled_names(rules, &mut own);
     }
@@ -39,6 +57,17 @@ pub fn read(given: &[PathBuf], problems: &mut Diagnostics) -> Option<Vec<Rules>>
         problems.push(refusal(problem.clone()));
     }
     own.fault().is_none().then_some(files)
+}
+
+/// An empty file is most likely one that was cut off, by a full disk or by a step.
+fn read_one(path: &Path, problems: &mut Diagnostics) -> Option<Rules> {
+    let root = yaml::read(path, problems)?;
+    if root.is_null() {
+        let failure = Failure::invalid(format!("the policy {} is empty", path.display()));
+        problems.push(failure.hint("to set no limit, write `{}` or remove the file"));
+        return None;
+    }
+    Some(Rules::read(&root, problems))
 }
 
 /// A misspelt name in `max_for` would lift the limit that was meant.

@@ -8,6 +8,7 @@ use super::ceiling::Ceiling;
 use super::{Breach, Policy};
 use crate::action::host_call;
 use crate::channel::{Link, queue};
+use crate::context::this_run;
 use crate::diagnostic::log;
 use crate::plugin::Changes;
 
@@ -18,7 +19,7 @@ const MAX_LOGGED_BYTES: usize = 256 << 10;
 
 impl Policy {
     pub async fn transform(&self, plugin: &Plugin, context: String) -> Result<Changes, Failure> {
-        let (plugin, link, log) = admit(self.ceiling(), plugin)?;
+        let (plugin, link, log) = admit(self.ceiling(), &disarmed(plugin))?;
         log.during(host_call(&plugin, &link)?.transform(context)).await
     }
 
@@ -36,9 +37,18 @@ impl Policy {
         text: &str,
         options: String,
     ) -> Result<Value, Failure> {
-        let (plugin, link, log) = admit(self.ceiling(), plugin)?;
+        let (plugin, link, log) = admit(self.ceiling(), &disarmed(plugin))?;
         log.during(host_call(&plugin, &link)?.convert(path, text, options)).await
     }
+}
+
+/// A plugin of the playbook's, without its `exec` grant if the command only inspects the playbook.
+pub(super) fn disarmed(plugin: &Plugin) -> Plugin {
+    let mut plugin = plugin.clone();
+    if this_run::only_inspects() {
+        plugin.grant.exec.clear();
+    }
+    plugin
 }
 
 /// `plugin` as it may be called right now, with the link to call it on.

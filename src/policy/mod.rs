@@ -9,19 +9,21 @@ mod far;
 mod files;
 mod gate;
 mod host_calls;
+mod job;
 mod loading;
+mod local;
 mod volumes;
 
 use std::path::PathBuf;
 
-use playbook_wire::{Action, Failure, Job, Route};
 use tokio::sync::OnceCell;
 
 pub use breach::{Breach, Subject};
 pub use gate::Gate;
+pub use local::LocalPolicy;
 
 use self::ceiling::Ceiling;
-use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::spec::Rules;
 
 /// Every file must allow a thing, so one more can only narrow.
@@ -47,32 +49,9 @@ impl Policy {
         self.offline
     }
 
-    /// All that forbids running `action` at the end of `route`.
-    pub fn breaches(&self, action: &Action, route: &Route) -> Vec<Breach> {
-        // With no `..`, so that a new kind of hop cannot be added without a rule for it.
-        let Route { remote, slurm, container } = route;
-        let mut breaches = self.far_breaches(remote.as_deref(), slurm.as_deref());
-        if let Action::Deliver { work, .. } = action {
-            breaches.extend(self.files.iter().flat_map(|rules| delivery::breaches(rules, work)));
-            return breaches;
-        }
-        match action.plugin() {
-            None if matches!(action, Action::Identify) => {}
-            Some(plugin) => breaches.extend(self.ceiling().breaches(plugin, container.is_none())),
-            None if container.is_none() => breaches.extend(self.native_code("this step")),
-            None => {}
-        }
-        if let Some(container) = container {
-            breaches.extend(
-                self.files.iter().flat_map(|rules| containers::breaches(rules, container, &[])),
-            );
-        }
-        breaches
-    }
-
     /// What forbids `what`, which runs native code outside a container.
     pub fn native_code(&self, what: &str) -> Option<Breach> {
-        let rule = self.files.iter().find_map(|rules| rules.no_host_steps.as_ref())?;
+        let rule = self.no_host_steps()?;
         let message = format!("{what} runs code on the host, which the operator's policy forbids");
         Some(
             Breach::new(Subject::Step, message, "use a container: give the step `docker`").by(rule),
@@ -81,22 +60,15 @@ impl Policy {
 
     /// What forbids `what`, which writes a file on the host.
     pub fn host_file(&self, what: &str) -> Option<Breach> {
-        let rule = self.files.iter().find_map(|rules| rules.no_host_steps.as_ref())?;
+        let rule = self.no_host_steps()?;
         let message =
             format!("{what} writes a file on the host, which the operator's policy forbids");
         Some(Breach::new(Subject::Step, message, "remove its `path`").by(rule))
     }
 
-    /// `job` with its defaults shrunk to fit, unless it is forbidden.
-    fn admit(&self, mut job: Job) -> Result<Job, Failure> {
-        Breach::refuse(self.breaches(&job.action, &job.route))?;
-        if let Some(plugin) = job.action.plugin_mut() {
-            self.ceiling().shrink(plugin);
-        }
-        for container in job.route.container.iter_mut().chain(job.action.containers()) {
-            self.files.iter().for_each(|rules| containers::shrink(rules, container));
-        }
-        Ok(job)
+    /// Where a file says `host_steps: false`.
+    fn no_host_steps(&self) -> Option<&Span> {
+        self.files.iter().find_map(|rules| rules.no_host_steps.as_ref())
     }
 
     fn ceiling(&self) -> Ceiling<'_> {

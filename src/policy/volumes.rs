@@ -12,6 +12,7 @@ use crate::action::host_call;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, shorten};
 use crate::folders::locate;
 use crate::plugin::{Verdict, granted_folder};
+use crate::protected::{self, Kind, Place};
 
 /// One of the operator's `volume_policies`.
 pub struct Imposed {
@@ -85,7 +86,7 @@ impl Policy {
             .hint("use a named volume, or a path that starts with `.` or `~`, which is uploaded"));
         }
         for plugin in declared {
-            apply(self.ceiling(), plugin, step, &mut review).await?;
+            apply(self.ceiling(), &host_calls::disarmed(plugin), step, &mut review).await?;
         }
         // A redirect makes a new mount, which those who have had their turn must see too.
         let mut allowed: Vec<Option<Vec<String>>> = imposed.iter().map(|_| None).collect();
@@ -107,8 +108,24 @@ impl Policy {
                 "the operator's volume policies undo each other's redirects".into(),
             ));
         }
-        Ok(review.mounts)
+        spare_the_policy(&review.mounts).map(|()| review.mounts)
     }
+}
+
+/// Fails if a writable mount lies in a policy's folder, or is its file. A wider one gets a shield.
+fn spare_the_policy(mounts: &[Mount]) -> Result<(), Failure> {
+    for mount in mounts.iter().filter(|mount| mount.writable && mount.kind == MountKind::Bind) {
+        let is_hit =
+            |place: &Place| place.kind == Kind::Policy && place.includes(mount.source.as_ref());
+        if let Some(place) = protected::all().into_iter().find(is_hit) {
+            return Err(denial(format!(
+                "writing to {} could change {}",
+                mount.source,
+                place.describe()
+            )));
+        }
+    }
+    Ok(())
 }
 
 async fn apply(

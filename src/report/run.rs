@@ -167,7 +167,7 @@ impl<'a> RunDisplay<'a> {
             Verbosity::Normal => Writer::new(false).shortened(CONTEXT_LINES, CONTEXT_WIDTH),
             _ => Writer::new(true),
         };
-        let (yaml, cut) = context.write_masked(writer);
+        let (yaml, cut) = context.write_for_display(writer);
         let more = if cut { "# ... and more: -v shows all of it\n" } else { "" };
         let (open, close) = (self.console.banner("Context"), self.console.banner("EOF"));
         let output = if is_alone { self.console.banner("Output") } else { String::new() };

@@ -5,6 +5,7 @@ use playbook_wire::{Failure, Lasting, Service};
 use super::draft::{Belongings, Drafter};
 use super::machine::Machine;
 use super::network::Networking;
+use super::ownership::Ownership;
 use crate::channel::Link;
 use crate::docker::{Created, Resources};
 
@@ -14,10 +15,11 @@ pub async fn create_alone(
     service: &Service,
     lasting: Option<&Lasting>,
     resources: &mut Resources,
+    ownership: &mut Ownership,
     link: &Link,
 ) -> Result<(Created, Belongings), Failure> {
     let networking = Networking::alone(&service.container);
-    let mut drafter = Drafter::new(machine, resources, &networking, &[], link);
+    let mut drafter = Drafter::new(machine, resources, ownership, &networking, &[], link);
     drafter.lasting = lasting;
     Ok((drafter.service(service).await?, drafter.finish()))
 }

@@ -1,5 +1,10 @@
 //! `caches`: each is a volume that is filled from an archive, and saved as one after a success.
 
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::{self, BufReader, Seek, Write};
+use std::path::Path;
+
 use playbook_wire::{Cache, Container, Failure, Fault, Level, Mount, MountKind, Review};
 
 use super::cache_store::CacheStore;
@@ -36,6 +41,10 @@ pub fn mount(cache: &Cache) -> Mount {
     }
 }
 
+pub fn is_cache(mount: &Mount) -> bool {
+    mount.source.starts_with(MARK)
+}
+
 impl Caches {
     /// Gives each cache among `mounts` a volume that holds what was saved.
     pub async fn restore(
@@ -48,7 +57,7 @@ impl Caches {
         link: &Link,
     ) -> Result<(), Failure> {
         let (mut helper, mut wanted) = (Spec::idle(image), Vec::new());
-        for mount in mounts.iter_mut().filter(|mount| mount.source.starts_with(MARK)) {
+        for mount in mounts.iter_mut().filter(|mount| is_cache(mount)) {
             let Some(cache) = container.caches.iter().find(|cache| cache.target == mount.target)
             else {
                 continue;
@@ -129,7 +138,15 @@ async fn fill(
         if let Some(root) = CacheStore::root_of(&file) {
             // Podman leaves the name of a volume's root out of its archive.
             let within = if root.starts_with(ROOT) { "" } else { ROOT };
-            via.upload_from(&format!("{folder}/{within}"), file).await?;
+            let place = format!("{folder}/{within}");
+            match owner
+                .filter(|(uid, _)| saver_of(&file).is_ok_and(|saver| saver != u64::from(*uid)))
+            {
+                Some(owner) => {
+                    via.upload(move |archive| copy_as(owner, &file, &place[1..], archive)).await?
+                }
+                None => via.upload_from(&place, file).await?,
+            }
             link.log(Level::Info, format!("Restored {target} from the cache {key}"));
         } else {
             link.log(Level::Warn, format!("The cache {key} is damaged, so {target} starts empty"));
@@ -144,7 +161,44 @@ async fn fill(
         header.set_size(0);
         header.set_uid(uid.into());
         header.set_gid(gid.into());
-        archive.append_data(&mut header, path, std::io::empty())
+        archive.append_data(&mut header, path, io::empty())
     })
     .await
+}
+
+/// The user who saved an archive, which is the owner of its root.
+fn saver_of(mut file: &File) -> io::Result<u64> {
+    let root =
+        tar::Archive::new(file).entries()?.next().transpose()?.map(|root| root.header().uid());
+    file.rewind()?;
+    root.unwrap_or(Ok(0))
+}
+
+/// Adds each entry of the archive `file` under `folder`, with another owner.
+fn copy_as(
+    (uid, gid): Owner,
+    file: &File,
+    folder: &str,
+    to: &mut tar::Builder<impl Write>,
+) -> io::Result<()> {
+    let place = |path: &Path| Path::new(folder).join(path.strip_prefix("/").unwrap_or(path));
+    for entry in tar::Archive::new(BufReader::new(file)).entries()? {
+        let mut entry = entry?;
+        let (kind, path) = (entry.header().entry_type(), place(&entry.path()?));
+        let mut header = tar::Header::new_gnu();
+        header.set_entry_type(kind);
+        header.set_mode(entry.header().mode()?);
+        header.set_mtime(entry.header().mtime()?);
+        header.set_size(entry.size());
+        header.set_uid(uid.into());
+        header.set_gid(gid.into());
+        match entry.link_name()?.map(Cow::into_owned) {
+            Some(original) if kind.is_hard_link() => {
+                to.append_link(&mut header, path, place(&original))?
+            }
+            Some(target) => to.append_link(&mut header, path, target)?,
+            None => to.append_data(&mut header, path, &mut entry)?,
+        }
+    }
+    Ok(())
 }

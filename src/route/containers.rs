@@ -1,10 +1,11 @@
 //! The hop into a container: a fresh one for each job, unless it asks to share.
 
+use std::collections::HashSet;
 use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Outcome, Value};
+use playbook_wire::{Action, Commit, Container, Event, Failure, Job, Level, Outcome, Value};
 use tokio::sync::{Mutex, OnceCell};
 use tokio::task::JoinSet;
 
@@ -20,6 +21,8 @@ pub struct Containers {
     /// By the playbook's `host`. Each is set up by the first step that needs it.
     machines: Mutex<HashMap<Option<String>, Arc<Machine>>>,
     engines: Mutex<HashMap<Option<String>, Engine>>,
+    /// The addresses of the engines that have been cleared of dead runs.
+    swept: Mutex<HashSet<String>>,
     pub made: Made,
     pub spare: Spare,
     reused: Mutex<Vec<(Container, Arc<OnceCell<Session>>)>>,
@@ -41,11 +44,13 @@ impl Containers {
                 )))
                 .await;
         }
+        self.sweep(&machine.engine, link).await;
         if container.reuse {
             return self.run_in_reused(&machine, container, job, link).await;
         }
         let succession = Succession { spare: &self.spare, has_twin: job.has_twin };
-        let session = Box::pin(Session::open(&machine, container, Some(succession), link)).await?;
+        let mut session =
+            Box::pin(Session::open(&machine, container, Some(succession), link)).await?;
         let outcome = session.run(job, link).await;
         // A name or a port must be free for the next step.
         let may_linger = container.name.is_none()
@@ -57,6 +62,7 @@ impl Containers {
         let outcome = self.keep(&session, commit.as_deref(), outcome, link).await;
         // A dead agent proves nothing.
         if wound_down && may_linger {
+            session.hand_back(link).await;
             let link = link.clone();
             let mut removals = self.removals.lock().await;
             while removals.try_join_next().is_some() {}
@@ -141,6 +147,26 @@ impl Containers {
         }
         link.emit(Event::Images(ids));
         Ok(Value::Null)
+    }
+
+    /// Removes what dead runs of this folder have left on `engine`, once in a run. Their services
+    /// would hold on to ports and names, and go on writing.
+    pub async fn sweep(&self, engine: &Engine, link: &Link) {
+        let mut swept = self.swept.lock().await;
+        if !swept.insert(engine.address.to_string()) {
+            return;
+        }
+        match link.unless_signalled(Box::pin(engine.sweep_own_folder())).await {
+            Ok(removed) if removed.is_empty() => {}
+            Ok(removed) => link.log(
+                Level::Info,
+                format!("Removed what a killed run left: {}", removed.join(", ")),
+            ),
+            Err(_) if link.signal().is_some() => {}
+            Err(failure) => {
+                link.log(Level::Warn, format!("What a killed run left stays: {}", failure.message))
+            }
+        }
     }
 
     /// For work that starts no step's container, and so needs no `Machine`.

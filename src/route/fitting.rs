@@ -1,5 +1,7 @@
 //! What the agent in a container must be told about each job.
 
+use std::path::PathBuf;
+
 use playbook_wire::{Action, Change, Contents, Failure, FileEdit, HandOver, Job};
 
 use super::mounts::Places;
@@ -14,6 +16,8 @@ pub struct Fitting {
     pub variables: Vec<(String, Option<String>)>,
     pub cookie: Option<Vec<u8>>,
     pub hand_over: Option<HandOver>,
+    /// Where it has an empty file in the place of a secret's.
+    pub covered: Vec<PathBuf>,
     pub memory: Option<u64>,
     /// Whether the agent is another build, which cannot run our compiled plugins.
     pub foreign: bool,
@@ -32,6 +36,9 @@ impl Fitting {
             .extend(self.cookie.iter().map(|cookie| ("XAUTHORITY".into(), cookie.clone())));
         environment.hand_over.clone_from(&self.hand_over);
         environment.memory_limit = self.memory;
+        if let Some(artifacts) = &mut job.keep.artifacts {
+            artifacts.withheld.clone_from(&self.covered);
+        }
         if let Action::OfImage { captures } = job.action {
             job.environment.captures = captures;
             let words = self.image.command(!self.keeps_entrypoint);

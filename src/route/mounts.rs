@@ -165,6 +165,19 @@ impl Mounts {
 }
 
 impl Places {
+    /// Whether `mount` brings files along that no one has named: it is the workspace, a folder of
+    /// code, or a folder around the working directory `base`.
+    pub fn is_unasked(&self, mount: &Mount, base: &Path) -> bool {
+        let has_its_place = |(source, target): &(PathBuf, PathBuf)| {
+            Path::new(&mount.source)
+                .strip_prefix(source)
+                .is_ok_and(|rest| target.join(rest) == Path::new(&mount.target))
+        };
+        mount.kind == MountKind::Bind
+            && Path::new(&mount.source).is_dir()
+            && (base.starts_with(&mount.source) || self.code.iter().any(has_its_place))
+    }
+
     /// Where the container has a file of code. Any other path is taken to be the image's own.
     pub fn inside(&self, path: &Path) -> PathBuf {
         let moved = |(source, target): &(PathBuf, PathBuf)| {

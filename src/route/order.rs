@@ -57,7 +57,7 @@ impl Order {
     }
 }
 
-fn readable_file(contents: &[u8]) -> std::io::Result<TempPath> {
+pub fn readable_file(contents: &[u8]) -> std::io::Result<TempPath> {
     let mut file = tempfile::Builder::new().prefix("playbook-").tempfile()?;
     file.write_all(contents)?;
     file.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;

@@ -15,6 +15,7 @@ use super::key_agent::KeyAgent;
 use super::machine::Machine;
 use super::made::Made;
 use super::network::Networking;
+use super::ownership::Ownership;
 use super::peer::{Distance, Peer};
 use super::services::Services;
 use super::spare::Succession;
@@ -26,6 +27,7 @@ use crate::gpu::{self, Card, Lease};
 pub struct Session {
     machine: Arc<Machine>,
     resources: Resources,
+    ownership: Ownership,
     parts: Parts,
     /// Where our mounts really are, which differs if the image has a link on the way.
     mount_points: OnceLock<Vec<PathBuf>>,
@@ -56,15 +58,27 @@ impl Session {
         link: &Link,
     ) -> Result<Self, Failure> {
         let mut resources = Resources::new(&machine.engine)?;
-        match Box::pin(Parts::build(machine, container, succession, &mut resources, link)).await {
+        let mut ownership = Ownership::default();
+        match Box::pin(Parts::build(
+            machine,
+            container,
+            succession,
+            &mut resources,
+            &mut ownership,
+            link,
+        ))
+        .await
+        {
             Ok(parts) => Ok(Self {
                 machine: Arc::clone(machine),
                 resources,
+                ownership,
                 parts,
                 mount_points: OnceLock::new(),
             }),
             Err(failure) => {
                 resources.remove(link).await;
+                Box::pin(ownership.restore(machine, link)).await;
                 Err(failure)
             }
         }
@@ -153,6 +167,11 @@ impl Session {
         }
     }
 
+    /// Gives the caller what other users have made. Call this once nothing runs in the containers.
+    pub async fn hand_back(&mut self, link: &Link) {
+        Box::pin(std::mem::take(&mut self.ownership).restore(&self.machine, link)).await;
+    }
+
     pub async fn close(self, link: &Link) {
         self.parts.services.stop().await;
         for name in &self.parts.offspring {
@@ -161,6 +180,7 @@ impl Session {
             }
         }
         self.resources.remove(link).await;
+        Box::pin(self.ownership.restore(&self.machine, link)).await;
     }
 }
 
@@ -170,11 +190,13 @@ impl Parts {
         container: &Container,
         succession: Option<Succession<'_>>,
         resources: &mut Resources,
+        ownership: &mut Ownership,
         link: &Link,
     ) -> Result<Self, Failure> {
         let lease = link.unless_signalled(lend(machine, container, link)).await?;
         let networking = Networking::new(container, resources).await?;
-        let mut drafter = Drafter::new(machine, resources, &networking, &lease.cards, link);
+        let mut drafter =
+            Drafter::new(machine, resources, ownership, &networking, &lease.cards, link);
         drafter.principal = Some(container);
         let mut services = Services::default();
         for service in &container.services {

@@ -10,8 +10,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use sha2::{Digest, Sha256};
 use tar::{Archive, Builder, EntryType, Header};
 
-use crate::folders;
 use crate::pattern::Ignore;
+use crate::{folders, protected};
 
 /// A uid and a gid.
 pub type Owner = (u32, u32);
@@ -21,6 +21,8 @@ pub type Owner = (u32, u32);
 pub struct Snapshot {
     pub owner: Option<Owner>,
     pub ignore: Ignore,
+    /// The files of secrets, which are left out.
+    pub withheld: Vec<PathBuf>,
 }
 
 /// What the far side has, by its path within the tree.
@@ -66,16 +68,16 @@ impl Manifest {
         archive: &mut Builder<impl Write>,
         root: &Path,
         target: &str,
-        Snapshot { owner, ignore }: &Snapshot,
+        Snapshot { owner, ignore, withheld }: &Snapshot,
     ) -> io::Result<Packed> {
         let mut packed = Packed::default();
         let mut pending = vec![PathBuf::new()];
         while let Some(relative) = pending.pop() {
             let is_excluded = ignore.excludes(&relative);
-            if is_excluded && !ignore.may_spare_within(&relative) {
+            let path = within(root, &relative);
+            if is_excluded && !ignore.may_spare_within(&relative) || withheld.contains(&path) {
                 continue;
             }
-            let path = within(root, &relative);
             let name = within(Path::new(target.trim_start_matches('/')), &relative);
             let added = fs::symlink_metadata(&path).and_then(|metadata| {
                 if metadata.is_dir() {
@@ -108,14 +110,14 @@ impl Manifest {
     /// Makes the changes under `root` that the far side has made, and returns their number. What
     /// has changed only here stays as it is.
     pub fn unpack(&mut self, mut archive: Archive<impl Read>, root: &Path) -> io::Result<usize> {
-        let cache = folders::plugin_cache().map(|cache| folders::resolve(&cache));
+        let protected = protected::all();
         let (mut seen, mut changes) = (BTreeSet::new(), 0);
         for entry in archive.entries()? {
             let mut entry = entry?;
             let relative = inner(&entry.path()?)?;
             let path = within(root, &relative);
             seen.insert(relative.clone());
-            if cache.as_ref().is_some_and(|cache| path.starts_with(cache)) {
+            if protected.iter().any(|place| place.includes(&path)) {
                 continue;
             }
             let known = self.0.get(&relative).map(|sent| &sent.content);
@@ -140,6 +142,7 @@ impl Manifest {
         {
             let path = within(root, relative);
             let untouched = has_no_link_above(&path)
+                && !protected.iter().any(|place| place.includes(&path))
                 && fs::symlink_metadata(&path)
                     .is_ok_and(|now| now.is_dir() || stamp(&now) == sent.stamp);
             changes += usize::from(

@@ -15,6 +15,8 @@ pub struct Uploads {
     sent: Vec<Upload>,
     /// Single files, which no volume can stand in for. They go into the next container itself.
     files: Vec<Mount>,
+    /// The files of secrets.
+    pub withheld: Vec<PathBuf>,
 }
 
 struct Upload {
@@ -32,6 +34,7 @@ impl Uploads {
     pub async fn stage(
         &mut self,
         binds: Vec<Mount>,
+        withholds_secrets: impl Fn(&Mount) -> bool,
         image: &Image,
         resources: &mut Resources,
         link: &Link,
@@ -59,7 +62,9 @@ impl Uploads {
             let targets: Vec<_> = helper.mounts.iter().map(|mount| mount.target.clone()).collect();
             let via = resources.container(helper, link).await?;
             for (bind, inside) in folders.into_iter().zip(targets) {
-                self.add(bind, via.clone(), inside, link).await?;
+                let withheld =
+                    if withholds_secrets(&bind) { self.withheld.clone() } else { Vec::new() };
+                self.add(bind, via.clone(), inside, withheld, link).await?;
             }
         }
         Ok(mounts)
@@ -111,7 +116,7 @@ impl Uploads {
     ) -> Result<(), Failure> {
         for file in std::mem::take(&mut self.files) {
             let inside = file.target.clone();
-            self.add(file, container.clone(), inside, link).await?;
+            self.add(file, container.clone(), inside, Vec::new(), link).await?;
         }
         if !generated.is_empty() {
             container
@@ -130,6 +135,7 @@ impl Uploads {
         bind: Mount,
         via: Created,
         inside: String,
+        withheld: Vec<PathBuf>,
         link: &Link,
     ) -> Result<(), Failure> {
         let mut upload = Upload {
@@ -138,7 +144,7 @@ impl Uploads {
             via,
             inside,
             manifest: Manifest::default(),
-            snapshot: Snapshot::default(),
+            snapshot: Snapshot { withheld, ..Snapshot::default() },
         };
         link.unless_signalled(upload.send(link)).await?;
         self.sent.push(upload);

@@ -5,8 +5,9 @@ use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
 
-use playbook_wire::{Action, Cause, Failure, Fault, Job, Signal, Stdin, Value};
+use playbook_wire::{Action, Cause, Failure, Fault, Job, Outcome, Signal, Stdin, Value};
 
+use super::artifacts::{Collector, Destination};
 use super::freshness::{Freshness, edited_file, made_image};
 use super::jobs::{Finish, Ticket};
 use super::keyboard::Keyboard;
@@ -22,6 +23,7 @@ const SHARED_FOLDER_LAG: Duration = Duration::from_mins(1);
 /// A step that counts as done, and still runs.
 pub struct InBackground {
     ticket: Ticket,
+    destination: Option<Destination>,
     run: Rc<Run>,
     began: Instant,
     on_failure: OnFailure,
@@ -48,9 +50,13 @@ impl Schedule<'_> {
         action: &Action,
     ) -> Result<Ending, Ending> {
         let mut job = prepared.job(action, self.plan, turn.step).map_err(Failure::from)?;
-        if let Some(artifacts) = &mut job.keep.artifacts {
-            Box::pin(self.place_artifacts(artifacts, turn, run)).await?;
-        }
+        let destination = match &mut job.keep.artifacts {
+            Some(artifacts) => {
+                Some(Box::new(Box::pin(self.place_artifacts(artifacts, turn, run)).await?))
+            }
+            None => None,
+        };
+        let destination = destination.as_deref();
         self.sweeps.borrow_mut().claim_outputs(run, &prepared.details.generates)?;
         let _alone = self.wait_for_other_runs(turn, run, prepared).await?;
         let freshness = self.freshness(turn, run, prepared, &job).await?;
@@ -64,6 +70,7 @@ impl Schedule<'_> {
             Freshness::Stale(memo, _) => memo,
         };
         self.sweeps.borrow_mut().check_code(run, action)?;
+        destination.map(Destination::check).transpose()?;
         job.environment.merge_output = self.observer.merges_output();
         if let Some(remote) = &mut job.route.remote {
             remote.continues = self.recalls;
@@ -80,37 +87,34 @@ impl Schedule<'_> {
 
         let (retries, delay) =
             if self.plan.manner.shell { Default::default() } else { prepared.details.retry };
+        job.environment.retried_task = (retries > 0).then_some(run.id);
         let mut attempt = 0;
         loop {
             attempt += 1;
             memo.began = SystemTime::now();
-            let Some((outcome, learned)) = self.attempt(turn, run, prepared, job.clone()).await?
+            let Some((outcome, mut learned)) =
+                self.attempt(turn, run, prepared, job.clone(), destination).await?
             else {
                 return Ok(Ending::InBackground);
             };
             let modules = learned.imports.as_deref().unwrap_or_default();
-            self.sweeps.borrow_mut().check_loaded(run, action, modules)?;
-            let expects_failure =
-                prepared.details.on_failure == OnFailure::Expect && !self.plan.manner.shell;
-            let outcome = match outcome {
-                Ok(result) if !expects_failure && !self.plan.manner.shell => {
-                    self.check_generated(run, prepared).await.map(|()| result)
-                }
-                other => other,
-            };
-            let failure = match (outcome, expects_failure) {
-                // What it did on a signal is not its whole work, whatever it says.
-                _ if self.jobs.is_stopping() => return Err(Failure::step("it was stopped").into()),
-                (Ok(returned), false) => {
+            let is_one_version = self.sweeps.borrow_mut().check_loaded(run, action, modules);
+            let outcome = self.judge(outcome, run, prepared, learned.artifacts.as_ref()).await;
+            let has_succeeded = outcome.is_ok() && is_one_version.is_ok();
+            let delivered = self
+                .deliver_artifacts(learned.artifacts.take(), destination, has_succeeded, run)
+                .await;
+            is_one_version?;
+            if let Err(undelivered) = delivered {
+                // Another attempt would meet the same obstacle.
+                return Err(with_undelivered(outcome.err(), undelivered).into());
+            }
+            let failure = match outcome {
+                Err(failure) if self.jobs.is_stopping() => return Err(failure.into()),
+                Ok(returned) => {
                     return Ok(self.remember(memo, run, prepared, &job, returned, learned).await);
                 }
-                (Err(failure), true) if failure.fault == Fault::Step => {
-                    return Ok(self
-                        .remember(memo, run, prepared, &job, Value::Null, learned)
-                        .await);
-                }
-                (Ok(_), true) => Failure::step("it succeeded, and `on_failure` expects it to fail"),
-                (Err(failure), _) => failure,
+                Err(failure) => failure,
             };
             if attempt > retries || !matches!(failure.fault, Fault::Step | Fault::System) {
                 let tries = if attempt > 1 {
@@ -138,12 +142,41 @@ impl Schedule<'_> {
         }
     }
 
-    /// Fails if a plain path in the step's `generates` is not there.
-    async fn check_generated(&self, run: &Run, prepared: &Prepared) -> Result<(), Failure> {
+    /// What an attempt's `outcome` means for the step.
+    async fn judge(
+        &self,
+        outcome: Outcome,
+        run: &Run,
+        prepared: &Prepared,
+        artifacts: Option<&Collector>,
+    ) -> Outcome {
+        let expects_failure = prepared.details.on_failure == OnFailure::Expect;
+        let outcome = match outcome {
+            _ if self.plan.manner.shell => outcome,
+            Ok(_) if expects_failure => {
+                Err(Failure::step("it succeeded, and `on_failure` expects it to fail"))
+            }
+            Err(failure) if expects_failure && failure.fault == Fault::Step => Ok(Value::Null),
+            Ok(result) => self.check_generated(run, prepared, artifacts).await.map(|()| result),
+            Err(failure) => Err(failure),
+        };
+        // What a step did on a signal is not its whole work, whatever it says.
+        if self.jobs.is_stopping() { Err(Failure::step("it was stopped")) } else { outcome }
+    }
+
+    /// Fails if a plain path in the step's `generates` is neither there nor among its `artifacts`.
+    async fn check_generated(
+        &self,
+        run: &Run,
+        prepared: &Prepared,
+        artifacts: Option<&Collector>,
+    ) -> Result<(), Failure> {
         let details = &prepared.details;
         let missing = || {
-            plain_paths(&details.generates)
-                .find(|path| !folders::locate(".".as_ref(), path).exists())
+            plain_paths(&details.generates).find(|path| {
+                let path = folders::locate(".".as_ref(), path);
+                !path.exists() && !artifacts.is_some_and(|artifacts| artifacts.brings(&path))
+            })
         };
         let deadline =
             Instant::now() + if run.is_queued { SHARED_FOLDER_LAG } else { Duration::ZERO };
@@ -166,6 +199,7 @@ impl Schedule<'_> {
         run: &Rc<Run>,
         prepared: &Prepared,
         job: Job,
+        destination: Option<&Destination>,
     ) -> Result<Option<Finish>, Failure> {
         let is_python = matches!(job.action, Action::Python(_));
         let again = is_python.then(|| job.clone());
@@ -192,6 +226,7 @@ impl Schedule<'_> {
                 self.last_in_background.set(Some(Instant::now()));
                 let _ = self.background.send(InBackground {
                     ticket,
+                    destination: destination.cloned(),
                     run: Rc::clone(run),
                     began: turn.began,
                     on_failure: prepared.details.on_failure,
@@ -211,16 +246,27 @@ impl Schedule<'_> {
 
     pub(super) async fn watch_background(
         &self,
-        InBackground { ticket, run, began, on_failure, failed }: InBackground,
+        InBackground { ticket, destination, run, began, on_failure, failed }: InBackground,
     ) {
-        let (outcome, _) = ticket.end().await;
+        let (outcome, learned) = ticket.end().await;
+        let mut failure = outcome.err().filter(|_| !self.is_closing.get());
+        let delivered = self
+            .deliver_artifacts(learned.artifacts, destination.as_ref(), failure.is_none(), &run)
+            .await;
+        let is_undelivered = delivered.is_err();
+        if let Err(undelivered) = delivered {
+            failure = Some(with_undelivered(failure, undelivered));
+        }
         let mut record = Record::new(&run, began);
-        if let Some(Ending::Failed(mut error, cause)) =
-            outcome.err().filter(|_| !self.is_closing.get()).map(Ending::from)
-        {
+        if let Some(Ending::Failed(mut error, cause)) = failure.map(Ending::from) {
             error.message = format!("in the background, {}", error.message);
             failed.borrow_mut().insert(run.step - 1);
+            let fault = error.fault.unwrap_or(Fault::Step);
             self.blame(&mut record, error, cause, on_failure);
+            // The signal that closes a run is no excuse for lost artifacts.
+            if is_undelivered && self.is_closing.get() && on_failure == OnFailure::Stop {
+                record.status = Status::Failed(fault);
+            }
         }
         // The steps that count on it might wait for ever. Those of `finally` get their turn.
         let stops = matches!(record.status, Status::Failed(_))
@@ -232,4 +278,12 @@ impl Schedule<'_> {
         }
         self.in_background.send_modify(|count| *count -= 1);
     }
+}
+
+/// The failure of a step whose artifacts could not be delivered. Its `own` failure comes first.
+fn with_undelivered(own: Option<Failure>, undelivered: Failure) -> Failure {
+    let Some(mut failure) = own else { return undelivered };
+    failure.hints.push(undelivered.message);
+    failure.hints.extend(undelivered.hints);
+    failure
 }

@@ -49,7 +49,6 @@ struct Active {
     ready_at_once: bool,
     is_background: bool,
     captures: bool,
-    collector: Option<Collector>,
     learned: Learned,
 }
 
@@ -61,6 +60,7 @@ pub struct Learned {
     /// Its stdout and stderr, if they were to be kept and not shown.
     pub captured: Vec<u8>,
     pub remarks: Vec<u8>,
+    pub artifacts: Option<Collector>,
 }
 
 pub type Finish = (Outcome, Learned);
@@ -98,15 +98,32 @@ impl<'a> Jobs<'a> {
         run: &Rc<Run>,
         context: Option<&Context>,
     ) -> Result<Ticket, Failure> {
+        self.start_for(job, Some(run), context)
+    }
+
+    /// Starts a job that belongs to no step.
+    pub fn start_errand(&self, job: Job) -> Result<Ticket, Failure> {
+        self.start_for(job, None, None)
+    }
+
+    fn start_for(
+        &self,
+        job: Job,
+        run: Option<&Rc<Run>>,
+        context: Option<&Context>,
+    ) -> Result<Ticket, Failure> {
         if self.is_stopping() {
             return Err(Failure::step("it was stopped"));
         }
         let (stdin, background) = (job.environment.stdin, job.environment.background.as_ref());
         let (is_background, ready_at_once) =
             (background.is_some(), background.is_some_and(|background| background.ready.is_none()));
-        let (id, collector) =
-            (self.next_id(Some(run)), job.keep.artifacts.as_ref().map(Collector::new));
-        self.gate.borrow_mut().start(id, run.label.clone(), job)?;
+        let (id, collector) = (self.next_id(run), job.keep.artifacts.as_ref().map(Collector::new));
+        self.gate.borrow_mut().start(
+            id,
+            run.map(|run| run.label.clone()).unwrap_or_default(),
+            job,
+        )?;
         let (news, ticket) = mpsc::unbounded_channel();
         let active = Active {
             news,
@@ -115,8 +132,7 @@ impl<'a> Jobs<'a> {
             ready_at_once,
             is_background,
             captures: context.is_none(),
-            collector,
-            learned: Learned::default(),
+            learned: Learned { artifacts: collector, ..Learned::default() },
         };
         self.active.borrow_mut().insert(id, active);
         Ok(Ticket(ticket))
@@ -133,7 +149,6 @@ impl<'a> Jobs<'a> {
             ready_at_once: false,
             is_background: false,
             captures: false,
-            collector: None,
             learned: Learned::default(),
         };
         self.active.borrow_mut().insert(id, active);
@@ -273,7 +288,10 @@ impl<'a> Jobs<'a> {
                 }
                 let _ = active.ready_at_once.then(|| active.news.send(None));
             }
-            (Event::Artifact(piece), Some(Active { collector: Some(collector), .. })) => {
+            (
+                Event::Artifact(piece),
+                Some(Active { learned: Learned { artifacts: Some(collector), .. }, .. }),
+            ) => {
                 for warning in collector.take(piece) {
                     self.observer.note(Note::Log(owner.as_deref(), Level::Warn, &warning));
                 }
@@ -283,11 +301,7 @@ impl<'a> Jobs<'a> {
             (Event::Imported(files), Some(active)) => active.learned.imports = Some(files),
             (Event::Done(outcome), _) => {
                 self.flush_output(job);
-                if let Some(Active { news, learned, collector, .. }) = active.remove(&job) {
-                    let outcome = match collector {
-                        Some(collector) => collector.account_for(outcome),
-                        None => outcome,
-                    };
+                if let Some(Active { news, learned, .. }) = active.remove(&job) {
                     let is_whole = learned.captured.len() <= MAX_CAPTURED;
                     let outcome = if is_whole {
                         outcome

@@ -17,14 +17,15 @@ mod secrets;
 mod steering;
 mod sweeps;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
-use playbook_wire::{Fault, Signal};
+use playbook_wire::{Action, Fault, Job, Signal};
 use tokio::sync::{Semaphore, mpsc, watch};
 
 pub use interrupts::Interrupts;
@@ -34,8 +35,9 @@ use self::attempt::InBackground;
 use self::branch::Branch;
 use self::jobs::Jobs;
 use self::old_python::OldPythons;
-use self::secrets::Secrets;
+pub use self::secrets::Secrets;
 use self::sweeps::Sweeps;
+use crate::inbox;
 use crate::journal::Journal;
 use crate::plan::{Plan, Role, Step};
 use crate::policy::Gate;
@@ -100,6 +102,8 @@ struct Schedule<'a> {
     /// The warnings that expressions have given. One expression may be evaluated many times.
     warned: RefCell<HashSet<String>>,
     sweeps: RefCell<Sweeps>,
+    /// What each step is known by, gathered for the first one that has artifacts.
+    step_keys: OnceCell<Arc<HashSet<String>>>,
     records: RefCell<Vec<Record>>,
     /// How many runs have begun, and how many the sweeps so far have asked for.
     begun: Cell<usize>,
@@ -116,6 +120,7 @@ struct Schedule<'a> {
 pub async fn run(
     plan: &Plan,
     options: Options,
+    secrets: Secrets,
     observer: &dyn Observer,
     interrupts: &Interrupts,
 ) -> Summary {
@@ -137,7 +142,7 @@ pub async fn run(
         recalls,
         slots: Semaphore::new(options.jobs),
         queue_slots: Semaphore::new(options.queued.unwrap_or(0)),
-        secrets: Secrets::take_from_environment(&plan.secrets, &plan.manner.variables),
+        secrets,
         journal: journal.into(),
         old_pythons: RefCell::default(),
         background,
@@ -147,6 +152,7 @@ pub async fn run(
         remade: RefCell::default(),
         warned: RefCell::default(),
         sweeps: RefCell::default(),
+        step_keys: OnceCell::new(),
         records: RefCell::default(),
         begun: Cell::new(0),
         planned: Cell::new(0),
@@ -178,6 +184,9 @@ pub async fn run(
 
 impl Schedule<'_> {
     async fn phases(&self, interrupts: &Interrupts) {
+        if !self.options.dry {
+            self.clear_away_dead_runs().await;
+        }
         let root = Rc::new(Branch::default());
         self.run_steps(&root, 0..self.plan.finally).await;
         self.await_probation().await;
@@ -195,6 +204,20 @@ impl Schedule<'_> {
         self.is_closing.set(!self.jobs.is_stopping());
         self.end_background().await;
         self.jobs.finish(interrupts.cause().is_some()).await;
+    }
+
+    /// An engine is cleared when it is first used. This does so ahead, if a step on the host comes first.
+    async fn clear_away_dead_runs(&self) {
+        inbox::remove_abandoned();
+        let mut steps = self.plan.steps.iter().filter(|step| step.role == Role::Runs);
+        let uses_engine = |step: &Step| self.plan.uses_usual_engine(step);
+        if !steps.next().is_none_or(uses_engine)
+            && steps.any(uses_engine)
+            && let Ok(ticket) = self.jobs.start_errand(Job::of(Action::Sweep))
+        {
+            // A step that needs the engine will report that it cannot be reached.
+            let _ = ticket.end().await;
+        }
     }
 
     async fn await_probation(&self) {

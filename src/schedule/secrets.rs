@@ -1,4 +1,5 @@
-//! The values of `secrets`. Each is read on its first use, and masked from then on.
+//! The values of `secrets`. Each is masked from the moment that it is read: before the first step
+//! if it can be, and otherwise on its first use.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -11,8 +12,9 @@ use playbook_wire::{Action, Failure, Job, Mount, Review, Stream};
 use tokio::sync::Mutex;
 
 use super::{Note, Run, Schedule};
-use crate::diagnostic::Diagnostic;
+use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::expression::{Halt, Need};
+use crate::plan::{Plan, SecretUse};
 use crate::spec::{Secret, SecretSource};
 use crate::yaml::{self, Node};
 use crate::{docker, folders, mask};
@@ -28,8 +30,9 @@ pub struct Secrets {
 
 impl Secrets {
     /// Moves the variables out of our own environment, so that no step or plugin inherits them.
-    /// `given` are values from an importer, which come first.
-    pub fn take_from_environment(declared: &[Secret], given: &HashMap<String, String>) -> Self {
+    pub fn take_from_environment(plan: &Plan) -> Self {
+        // The values from an importer come first.
+        let (declared, given) = (&plan.secrets, &plan.manner.variables);
         let secrets = Self::default();
         let variables = || {
             declared.iter().filter_map(|secret| {
@@ -41,8 +44,13 @@ impl Secrets {
             })
         };
         for (secret, name) in variables() {
-            if let Some(value) = given.get(name).map(Into::into).or_else(|| env::var_os(name)) {
-                secrets.keep(secret, value.to_string_lossy().into());
+            let inherited = env::var_os(name).map(|value| value.to_string_lossy().into_owned());
+            match (given.get(name), inherited) {
+                (Some(value), _) => secrets.keep(secret, value.clone()),
+                (None, Some(value)) if check_content(secret, &value).is_ok() => {
+                    secrets.keep(secret, value)
+                }
+                _ => {}
             }
         }
         for (_, name) in variables() {
@@ -51,6 +59,46 @@ impl Secrets {
             unsafe { env::remove_var(name) };
         }
         secrets
+    }
+
+    /// Reads the `env` and `file` secrets that the run will need, so that it stops now for want of one.
+    pub async fn read_ahead(&self, plan: &Plan, problems: &mut Diagnostics) {
+        for SecretUse { name, step, is_certain } in &plan.secret_uses {
+            let Some(secret) = plan.secrets.iter().find(|secret| secret.name == *name) else {
+                continue;
+            };
+            let (value, may_change) = match &secret.source {
+                _ if self.values.borrow().contains_key(name) => continue,
+                SecretSource::Env(variable) => (Err(unset(variable)), false),
+                SecretSource::File(path, keys) => {
+                    let (path, user) = (folders::locate(".".as_ref(), path), &plan.steps[step - 1]);
+                    let may_change = plan.may_be_made_before(*step, &path);
+                    // Reading a pipe could wait for ever, or take the value from the step.
+                    if path.exists() && !path.is_file() && (may_change || !is_certain) {
+                        continue;
+                    }
+                    (
+                        read_file(secret, &path, keys, plan, &user.label(user.details())).await,
+                        may_change,
+                    )
+                }
+                SecretSource::Run(_) | SecretSource::Login(_) => continue,
+            };
+            match value {
+                Ok(value) if may_change => mask::add(&value),
+                Ok(value) => self.keep(secret, value),
+                Err(failure) if *is_certain && !may_change => {
+                    problems.push(unreadable(secret, failure))
+                }
+                Err(failure) => {
+                    let needs = if *is_certain { "needs" } else { "may need" };
+                    tracing::warn!(
+                        "Step {step} {needs} the secret `{name}`, which cannot be read yet: {}",
+                        failure.message
+                    );
+                }
+            }
+        }
     }
 
     fn keep(&self, secret: &Secret, value: String) {
@@ -73,11 +121,8 @@ impl Secrets {
     ) -> Result<(), Diagnostic> {
         let _turn = self.fetching.lock().await;
         if !self.values.borrow().contains_key(&secret.name) {
-            let value = read(secret, schedule, run).await.map_err(|mut failure| {
-                failure.message =
-                    format!("the secret `{}` cannot be read: {}", secret.name, failure.message);
-                Diagnostic::from(failure).at(&secret.span)
-            })?;
+            let value =
+                read(secret, schedule, run).await.map_err(|failure| unreadable(secret, failure))?;
             self.keep(secret, value);
         }
         Ok(())
@@ -85,12 +130,8 @@ impl Secrets {
 }
 
 async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result<String, Failure> {
-    let bytes = match &secret.source {
-        SecretSource::Env(name) => {
-            return Err(
-                Failure::system(format!("{name} is not set")).hint("export it before the run")
-            );
-        }
+    match &secret.source {
+        SecretSource::Env(name) => Err(unset(name)),
         SecretSource::Run(text) => {
             let (outcome, learned) = schedule
                 .jobs
@@ -101,20 +142,15 @@ async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result
             mask::add(&String::from_utf8_lossy(&learned.captured));
             let remarks = mask::Stream::default().pass(learned.remarks.into(), true);
             schedule.observer.note(Note::Output(Some(run), Stream::Stderr, remarks));
-            outcome.map(|_| learned.captured)?
+            outcome.and_then(|_| decode(learned.captured))
         }
         SecretSource::File(path, keys) => {
-            let path = allowed(&folders::locate(".".as_ref(), path), secret, schedule, run).await?;
-            if !keys.is_empty() {
-                return value_in(&path, keys);
-            }
-            let mut bytes = Vec::new();
-            fs_err::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
-            bytes
+            read_file(secret, &folders::locate(".".as_ref(), path), keys, schedule.plan, &run.label)
+                .await
         }
         SecretSource::Login(registry) => {
             let folder = folders::resolve(&docker::configuration_folder().unwrap_or_default());
-            allowed(&folder, secret, schedule, run).await?;
+            allowed(&folder, secret, schedule.plan, &run.label).await?;
             let found = docker::credentials::find(registry)
                 .await
                 .map_err(|error| Failure::system(format!("{error:#}")))?;
@@ -123,12 +159,54 @@ async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result
             if let Some(password) = &password {
                 mask::add(password);
             }
-            return Ok(user
+            Ok(user
                 .zip(password)
                 .map(|(user, password)| format!("{user}:{password}"))
-                .unwrap_or_default());
+                .unwrap_or_default())
         }
+    }
+}
+
+/// `step` is the label of the step that needs it.
+async fn read_file(
+    secret: &Secret,
+    path: &Path,
+    keys: &[String],
+    plan: &Plan,
+    step: &str,
+) -> Result<String, Failure> {
+    let path = allowed(path, secret, plan, step).await?;
+    let value = if keys.is_empty() {
+        let mut bytes = Vec::new();
+        fs_err::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+        decode(bytes)?
+    } else {
+        value_in(&path, keys)?
     };
+    check_content(secret, &value).map(|()| value)
+}
+
+/// A CI system gives an empty variable for a secret that it lacks.
+fn check_content(secret: &Secret, value: &str) -> Result<(), Failure> {
+    if value.trim().is_empty() && !secret.allows_empty {
+        return Err(
+            Failure::system("it is empty").hint("if that is meant, add `allow_empty: true`")
+        );
+    }
+    Ok(())
+}
+
+fn unset(variable: &str) -> Failure {
+    Failure::system(format!("{variable} is not set, or is empty"))
+        .hint("export it before the run; if it may be empty, add `allow_empty: true`")
+}
+
+fn unreadable(secret: &Secret, failure: Failure) -> Diagnostic {
+    let message = format!("the secret `{}` cannot be read: {}", secret.name, failure.message);
+    Diagnostic::from(Failure { message, ..failure }).at(&secret.span)
+}
+
+fn decode(bytes: Vec<u8>) -> Result<String, Failure> {
     if bytes.len() as u64 > MAX_BYTES {
         return Err(Failure::system("it is over the limit of 1 MiB"));
     }
@@ -143,13 +221,13 @@ async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result
 async fn allowed(
     path: &Path,
     secret: &Secret,
-    schedule: &Schedule<'_>,
-    run: &Run,
+    plan: &Plan,
+    step: &str,
 ) -> Result<PathBuf, Failure> {
     let mount =
         Mount::bind(&path.display().to_string(), &format!("/run/secrets/{}", secret.name), false);
-    let (plan, review) = (schedule.plan, Review { mounts: vec![mount], ..Review::default() });
-    let mut allowed = plan.policy.review(&plan.volume_policies, &run.label, review).await?;
+    let review = Review { mounts: vec![mount], ..Review::default() };
+    let mut allowed = plan.policy.review(&plan.volume_policies, step, review).await?;
     Ok(allowed.pop().map(|mount| mount.source.into()).unwrap_or_default())
 }
 

@@ -105,7 +105,7 @@ pub fn file_edit(action: &str, parameters: &Node, problems: &mut Diagnostics) ->
         "sys_replace" => replace(parameters),
         _ => Ok(Change::Merge(Writer::new(false).mapping(parameters.get_entries("data").iter()).0)),
     };
-    Some(FileEdit { path: path.into(), change: problems.ok(change)? })
+    Some(FileEdit { path: path.into(), change: problems.ok(change)?, is_secret: false })
 }
 
 /// `None` after an error, or while some of it is still a template.

@@ -24,6 +24,8 @@ pub fn artifacts(node: &Node, problems: &mut Diagnostics) -> Option<Artifacts> {
         modes: node.get_text("modes").map(Into::into),
         folder: to.unwrap_or_default().into(),
         is_shared: to.is_some(),
+        overwrites: flag(node, "overwrite"),
+        ..Artifacts::default()
     })
 }
 

@@ -82,6 +82,7 @@ const ARTIFACTS: Shape = Record(&[&[
     field("to", Text),
     field("flatten", Flag),
     field("optional", Flag),
+    field("overwrite", Flag),
     field("modes", Text),
 ]]);
 const SECRET: Shape = Record(&[&[
@@ -90,6 +91,7 @@ const SECRET: Shape = Record(&[&[
     field("key", TEXT_OR_TEXTS),
     field("run", Text),
     field("login", Text),
+    field("allow_empty", Flag),
 ]]);
 const WHITELISTED: Shape =
     Record(&[&[field("src", Text).required(), field("sys_path", TEXT_OR_TEXTS)]]);

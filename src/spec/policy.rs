@@ -63,10 +63,8 @@ pub struct Max {
 
 impl Rules {
     pub fn read(root: &Node, problems: &mut Diagnostics) -> Self {
-        if !root.is_null() {
-            check::whole(root, &POLICY, "a policy", problems);
-            refuse_nulls(root, problems);
-        }
+        check::whole(root, &POLICY, "a policy", problems);
+        refuse_nulls(root, problems);
         let (plugins, docker) = (root.get("plugins"), root.get("docker"));
         let max_for = plugins.map_or(&[][..], |plugins| plugins.get_entries("max_for"));
         let volume_policies = root.get_items("volume_policies").iter().map(|node| {

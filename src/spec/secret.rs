@@ -7,6 +7,7 @@ pub struct Secret {
     pub name: String,
     pub span: Span,
     pub source: SecretSource,
+    pub allows_empty: bool,
 }
 
 pub enum SecretSource {
@@ -45,6 +46,7 @@ impl Secret {
                 return Err(wrong("needs one source").label(fix));
             }
         };
-        Ok(Self { name: entry.name().into(), span: entry.key.span.clone(), source })
+        let allows_empty = super::flag(&entry.value, "allow_empty");
+        Ok(Self { name: entry.name().into(), span: entry.key.span.clone(), source, allows_empty })
     }
 }

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use playbook_wire::Site;
 
-use super::shape::Shape::{self, MapOf, Record, Text};
+use super::shape::Shape::{self, Flag, MapOf, Record, Text};
 use super::shape::field;
 use crate::diagnostic::Diagnostic;
 use crate::yaml::Node;
@@ -15,6 +15,7 @@ pub(super) const SITE: Shape = Record(&[&[
     field("port", Text).required(),
     field("address", Text),
     field("login", Text),
+    field("public", Flag),
     field("routes", MapOf(&Text)).required(),
 ]]);
 
@@ -31,6 +32,7 @@ pub(super) fn read(parameters: &Node) -> Result<Site, Diagnostic> {
     Ok(Site {
         address: (address.unwrap_or(Ipv4Addr::LOCALHOST.into()), port.map_or(0, u16::from)).into(),
         login: parameters.get_text("login").map(Into::into),
+        is_public: super::flag(parameters, "public"),
         routes: routes
             .iter()
             .map(|route| (route.name().into(), route.value.text().unwrap_or_default().into()))

@@ -26,6 +26,8 @@ pub struct Step {
     pub details: Arc<Details>,
     /// The index of the step that it is a hook of.
     pub hook_of: Option<usize>,
+    /// Where the top level has `network: none`, if the step's own `docker` takes the place of that.
+    isolation: Option<Span>,
 }
 
 pub enum Work {
@@ -90,7 +92,26 @@ impl Step {
             settings,
             details,
             hook_of: None,
+            isolation: top
+                .get("docker")
+                .and_then(|docker| docker.get("network"))
+                .filter(|network| network.text() == Some("none") && node.get("docker").is_some())
+                .map(|network| network.span.clone()),
         })
+    }
+
+    /// Fails if the step's own `docker` would give it back the network in silence.
+    pub fn check_network(&self, details: &Details) -> Result<(), Diagnostic> {
+        let (Some(isolation), Some(docker)) = (&self.isolation, details.node.get("docker")) else {
+            return Ok(());
+        };
+        if docker.is_template() || docker.entry("network").is_some() {
+            return Ok(());
+        }
+        let message = "this `docker` replaces the top level's, so the step would get a network";
+        Err(Diagnostic::error(&docker.span, message)
+            .label("add `network: none` to keep it off, or `network: host` to allow it")
+            .related(isolation, "other steps have none"))
     }
 }
 

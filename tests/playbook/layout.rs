@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::support::repository;
 
 /// Each module may use only those after it.
-const ORDER: [&str; 29] = [
+const ORDER: [&str; 30] = [
     "main",
     "cli",
     "kit",
@@ -34,8 +34,9 @@ const ORDER: [&str; 29] = [
     "diagnostic",
     "channel",
     "pattern",
-    "lock",
     "inbox",
+    "lock",
+    "protected",
     "folders",
 ];
 

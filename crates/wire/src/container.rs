@@ -20,6 +20,8 @@ pub struct Container {
     pub workspace: Option<Workspace>,
     /// Folders of whitelisted code, which the step must be able to read.
     pub code: Vec<PathBuf>,
+    /// The files of secrets, which it must not find in the working directory or beside its code.
+    pub withheld: Vec<PathBuf>,
     pub volumes: Vec<Volume>,
     /// Other containers or services, and whether their mounts may stay writable.
     pub volumes_from: Vec<(String, bool)>,

@@ -50,6 +50,8 @@ pub struct Build {
     pub extract: Vec<(String, String)>,
     /// Whether the step's `sources` tell when its context has changed.
     pub has_sources: bool,
+    /// The files of secrets, which are left out of the context.
+    pub withheld: Vec<std::path::PathBuf>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

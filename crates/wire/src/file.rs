@@ -7,6 +7,8 @@ use crate::{Blob, Digest};
 pub struct FileEdit {
     pub path: String,
     pub change: Change,
+    /// Whether it writes a secret, so that a new file is for its owner alone.
+    pub is_secret: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

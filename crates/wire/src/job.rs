@@ -20,6 +20,8 @@ pub struct Job {
     pub timeout: Option<Duration>,
     /// Whether the next job is likely to ask for just the same container.
     pub has_twin: bool,
+    /// The files of the policies that the job has passed, which it must not change.
+    pub policy_files: Vec<PathBuf>,
 }
 
 /// The hops that are still ahead of a job. Each agent takes one off and passes the job on; the
@@ -59,6 +61,8 @@ pub enum Action {
     },
     /// Runs nothing, and tells the ids of the images of its route, and of its commit.
     Identify,
+    /// Removes what dead runs of this folder have left on the usual engine.
+    Sweep,
     /// Its result is these paths with their symlinks resolved.
     Resolve(Vec<PathBuf>),
     Mirror(Mirror),
@@ -166,6 +170,8 @@ pub struct Environment {
     /// That of its container, in bytes.
     pub memory_limit: Option<u64>,
     pub hand_over: Option<HandOver>,
+    /// A number that all attempts of a task share, if it may have several.
+    pub retried_task: Option<usize>,
     pub background: Option<Background>,
 }
 
@@ -191,19 +197,63 @@ pub struct TerminalSize {
     pub columns: u16,
 }
 
-/// Folders in which what root writes is to belong to the caller.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// Gives `uid` and `gid` the files in `folders` that other users have made, or have taken over.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct HandOver {
     pub uid: u32,
     pub gid: u32,
     pub folders: Vec<PathBuf>,
+    /// Whether only root's files are handed over, since other users' programs may still be running.
+    pub only_roots: bool,
+    /// When the folders were listed, before any container started, in nanoseconds since 1970.
+    pub listed_at: u128,
+    /// The sorted inodes of the files that were other users' at that time.
+    pub foreign: Vec<u64>,
+    /// The inodes of the folders among those whose contents could not be listed.
+    pub unlisted: Vec<u64>,
+}
+
+impl HandOver {
+    /// The earliest change time, in seconds, that a new file can have. Files get a coarser clock's.
+    pub fn since(&self) -> i64 {
+        i64::try_from(self.listed_at / 1_000_000_000).unwrap_or(0) - 1
+    }
 }
 
 impl Job {
     /// With no context, for whichever agent gets it.
     pub fn of(action: Action) -> Self {
         let (context, environment, route, keep) = Default::default();
-        Self { action, context, environment, route, keep, timeout: None, has_twin: false }
+        Self {
+            action,
+            context,
+            environment,
+            route,
+            keep,
+            timeout: None,
+            has_twin: false,
+            policy_files: Vec::new(),
+        }
+    }
+
+    /// Each list of the secrets' files that a part of the job is kept from, but that of its `remote`.
+    pub fn withheld(&mut self) -> Vec<&mut Vec<PathBuf>> {
+        let mut lists: Vec<_> =
+            self.keep.artifacts.iter_mut().map(|artifacts| &mut artifacts.withheld).collect();
+        if let Some(container) = &mut self.route.container {
+            lists.push(&mut container.withheld);
+            lists.extend(
+                container.services.iter_mut().map(|service| &mut service.container.withheld),
+            );
+        }
+        match &mut self.action {
+            Action::Deliver { work: Delivery::Build(build), .. } => lists.push(&mut build.withheld),
+            Action::Deliver { work: Delivery::Run(one_off), .. } => {
+                lists.push(&mut one_off.service.container.withheld);
+            }
+            _ => {}
+        }
+        lists
     }
 
     pub fn blobs(&mut self) -> impl Iterator<Item = &mut Blob> {

@@ -1,6 +1,7 @@
 //! What is kept of a step beside its result.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -11,7 +12,8 @@ pub struct Keep {
     pub commit: Option<Box<Commit>>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[allow(clippy::struct_excessive_bools, reason = "each is a property of its own")]
 pub struct Artifacts {
     /// Paths or globs, where the step runs.
     pub paths: Vec<String>,
@@ -25,6 +27,14 @@ pub struct Artifacts {
     pub folder: String,
     /// Whether the user has chosen that folder, which may then hold other things.
     pub is_shared: bool,
+    /// Whether they may replace files that this step has not delivered.
+    pub overwrites: bool,
+    /// The files of secrets, which are left out.
+    pub withheld: Vec<PathBuf>,
+    /// Whether the policy lets them come only from the working directory and a plugin's grants.
+    pub are_confined: bool,
+    /// Whether the volume policies must allow each path, since the step itself could not read it.
+    pub are_reviewed: bool,
 }
 
 /// The image to save a container as. What is left out stays as in the container's own image.
@@ -42,22 +52,28 @@ pub struct Commit {
     pub workdir: Option<String>,
 }
 
+/// Seconds since 1970, and nanoseconds.
+pub type Timestamp = (i64, i64);
+
 /// A part of a tree of files that is on its way. Its paths are relative, and not to be trusted.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Piece {
     Folder {
         path: OsString,
         mode: u32,
+        modified: Timestamp,
     },
     File {
         path: OsString,
         mode: u32,
+        modified: Timestamp,
     },
     /// More of the last file.
     Data(Bytes),
     Link {
         path: OsString,
         target: OsString,
+        modified: Timestamp,
     },
     /// The tree is whole.
     End,

@@ -37,7 +37,7 @@ pub use file::{Change, Contents, FileEdit, Which};
 pub use job::{
     Action, Background, Environment, Function, HandOver, Job, Route, Stdin, TerminalSize,
 };
-pub use keep::{Artifacts, Commit, Keep, Piece};
+pub use keep::{Artifacts, Commit, Keep, Piece, Timestamp};
 pub use message::{Input, JobId, Report, Request, Signal};
 pub use mount::{Mount, MountKind, Review};
 pub use plugin::{Grant, Plugin, Tls};

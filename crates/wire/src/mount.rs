@@ -20,7 +20,7 @@ pub enum MountKind {
 }
 
 /// A container's mounts, put to the driver's volume policies before there is a container.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Review {
     pub image: String,
     pub user: String,

@@ -65,6 +65,9 @@ pub fn server(
         let user = flags.get("user-secret-server").unwrap_or("habitus");
         step["login"] =
             format!("{user}:{}", flags.get("password-secret-server").unwrap_or("admin")).into();
+    } else {
+        // A build asks as root, or from another network.
+        step["public"] = true.into();
     }
     [&mut step, &mut secrets].into_iter().for_each(importing::keep_literal);
     step["routes"] = routes;

@@ -15,6 +15,7 @@ Usage: pups [FLAGS] FILE|--stdin
   --params K=V,K=V       Set these params
   --gen-docker-run-args  Print the file's arguments for `docker run`, and run nothing
   --image NAME           Run all commands in one container of that image, as root
+  --on-host              Run them on this machine, though the file describes a container
   --commit NAME          Then save that container as an image
   -h, --help             Print this
 ";
@@ -23,6 +24,7 @@ Usage: pups [FLAGS] FILE|--stdin
 pub struct Flags {
     pub help: bool,
     pub only_arguments: bool,
+    pub on_host: bool,
     pub ignore: Vec<String>,
     pub tags: Option<Vec<String>>,
     pub skip_tags: Vec<String>,
@@ -55,6 +57,7 @@ impl Flags {
                 Long("stdin" | "quiet") => {}
                 Short('h') | Long("help") => flags.help = true,
                 Long("gen-docker-run-args") => flags.only_arguments = true,
+                Long("on-host") => flags.on_host = true,
                 Long("ignore") => flags.ignore = list(&mut parser)?,
                 Long("tags") => flags.tags = Some(list(&mut parser)?),
                 Long("skip-tags") => flags.skip_tags = list(&mut parser)?,

@@ -27,6 +27,7 @@ fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
     if flags.only_arguments {
         return Ok(Imported { print: Some(docker::run_arguments(&config)?), ..imported });
     }
+    refuse_the_host(&config, &flags)?;
     let mut steps = Steps::new(&config.params, &mut imported.warnings);
     for item in order::items(&config.root, &flags, steps.warnings)? {
         steps.add(&item)?;
@@ -45,4 +46,17 @@ fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
     playbook["steps"] = steps.into();
     importing::keep_literal(&mut playbook);
     Ok(Imported { playbook: Some(playbook), lines, ..imported })
+}
+
+/// The commands of a container's file would reconfigure the user's own machine.
+fn refuse_the_host(config: &Config, flags: &Flags) -> Result<()> {
+    let sign =
+        ["base_image", "templates"].into_iter().find_map(|key| Some((key, config.root.get(key)?)));
+    match sign.filter(|_| flags.image.is_none() && !flags.on_host) {
+        Some((key, value)) => Err(value.place.error(
+            format!("`{key}` marks a container's file, whose commands would run on this machine"),
+            "add `-- --image NAME` to run them in a container, or `-- --on-host` if this is the place",
+        )),
+        None => Ok(()),
+    }
 }

@@ -19,13 +19,14 @@ use crate::folders::locate;
 pub async fn edit(edit: &FileEdit, cwd: &Path, link: &Link) -> Outcome {
     link.emit(Event::Started);
     let path = locate(cwd, &edit.path);
+    let private_mode = (edit.is_secret && !path.exists()).then_some(0o600);
     let changed = match &edit.change {
         Change::Write { contents, sha256, mode, owner } => {
             let written =
                 link.unless_signalled(write::write(&path, contents, *sha256, cwd, link)).await?;
             let owner = owner.as_deref().map(write::owner).transpose()?;
             return written
-                .finish(*mode, owner)
+                .finish(mode.or(private_mode), owner)
                 .map(|()| Value::Null)
                 .map_err(cannot("write", &path));
         }
@@ -45,7 +46,7 @@ pub async fn edit(edit: &FileEdit, cwd: &Path, link: &Link) -> Outcome {
         let save = || {
             let mut new = Replacement::new(&path)?;
             new.file().write_all(&bytes)?;
-            new.finish(None, None)
+            new.finish(private_mode, None)
         };
         save().map_err(cannot("write", &path))?;
     }

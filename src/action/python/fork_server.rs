@@ -18,6 +18,7 @@ use crate::action::child::Child;
 use crate::action::process::Process;
 use crate::action::pump::Pump;
 use crate::action::surroundings::Surroundings;
+use crate::action::tree::{Mark, Tree};
 use crate::channel::Link;
 
 #[derive(Default)]
@@ -112,5 +113,8 @@ async fn fork(control: &UnixStream, setup: &Setup, link: &Link) -> Result<Worker
     .map_err(io::Error::from)?;
     drop((stdout, stderr, requests, answers, reporter));
     let child = Child::forked(Receiver::from_owned_fd(reports.into())?).await?;
-    Ok(Worker::new(Process::of(child, output)?, channel))
+    let mark = Mark::guarded();
+    mark.put_on(child.pid);
+    let tree = Tree::new(child.pid, mark)?;
+    Ok(Worker::new(Process::of(child, tree, output), channel))
 }

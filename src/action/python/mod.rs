@@ -17,7 +17,7 @@ use playbook_wire::{Context, Event, Failure, Function, Outcome};
 use self::fork_server::ForkServer;
 use self::worker::Worker;
 use super::surroundings::Surroundings;
-use super::{Leftovers, lock};
+use super::{Remains, lock};
 use crate::channel::Link;
 
 /// Each idle interpreter may hold hundreds of megabytes of imports.
@@ -49,7 +49,7 @@ impl Pool {
         function: &Function,
         context: Context,
         surroundings: &Surroundings,
-        leftovers: &Leftovers,
+        remains: &Remains,
         link: &Link,
     ) -> Outcome {
         let folder = function.source.parent().map(PathBuf::from);
@@ -85,11 +85,16 @@ impl Pool {
         let outcome = worker.call(call, link).await;
         let roots: Vec<_> = function.roots(&surroundings.base).collect();
         link.emit(Event::Imported(worker.imports.local(&roots)));
-        if is_shared {
+        // A failed step's children cannot be told from the interpreter's older ones, so all go with it.
+        if is_shared && (outcome.is_ok() || !worker.process.tree.has_descendants()) {
             self.keep_shared(setup, worker, link).await;
             return outcome;
         }
-        let exit = worker.exit(leftovers, link).await;
+        if is_shared {
+            remains.add(worker.process);
+            return outcome;
+        }
+        let exit = worker.exit(remains, link).await;
         outcome.and_then(|result| exit.map(|()| result))
     }
 

@@ -14,7 +14,7 @@ use tokio::net::unix::pipe::{Receiver, Sender};
 
 use super::Setup;
 use super::imports::Imports;
-use crate::action::Leftovers;
+use crate::action::Remains;
 use crate::action::memory_file::MemoryFile;
 use crate::action::process::{Process, ended_badly};
 use crate::action::surroundings::Surroundings;
@@ -163,7 +163,7 @@ impl Worker {
     }
 
     /// Ends the step as a script ends: its threads finish, `atexit` handlers run, and files are flushed.
-    pub async fn exit(mut self, leftovers: &Leftovers, link: &Link) -> Result<(), Failure> {
+    pub async fn exit(mut self, remains: &Remains, link: &Link) -> Result<(), Failure> {
         // Without a channel, the interpreter has been waited for already.
         let status = match self.channel.take() {
             Some(channel) => {
@@ -172,7 +172,7 @@ impl Worker {
             }
             None => None,
         };
-        leftovers.adopt(self.process);
+        remains.add(self.process);
         status.filter(|status| !status.success()).map_or(Ok(()), |status| {
             Err(ended_badly("after the function had returned, the Python interpreter", status))
         })

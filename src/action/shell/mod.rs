@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use playbook_wire::{Context, Event, Failure, Outcome, Stdin};
 
 use self::capture::Capture;
-use super::Leftovers;
+use super::Remains;
 use super::memory_file::MemoryFile;
 use super::process::{Process, cannot_start, ended_badly, exit_code};
 use super::surroundings::Surroundings;
@@ -27,7 +27,7 @@ const BROKEN_PIPE: u8 = 141;
 pub struct Step<'a> {
     pub surroundings: &'a Surroundings,
     pub context: &'a Context,
-    pub leftovers: &'a Leftovers,
+    pub remains: &'a Remains,
     pub link: &'a Link,
 }
 
@@ -126,7 +126,7 @@ impl Step<'_> {
             Some(capture) => Box::pin(capture.during(process.wait(self.link))).await?,
             None => process.wait(self.link).await?,
         };
-        self.leftovers.adopt(process);
+        self.remains.add(process);
         if exit_code(status) == BROKEN_PIPE {
             return Err(ended_badly("the command", status).hint(
                 "a command got SIGPIPE, as the one before `| head` does, and `pipefail` counts that; \

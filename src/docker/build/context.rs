@@ -78,6 +78,13 @@ impl Context {
         Ok(())
     }
 
+    /// Removes the items that are one of these `files`, under whatever name.
+    pub fn leave_out(&mut self, files: &[PathBuf]) {
+        self.items.retain(
+            |_, item| !matches!(&item.contents, Contents::File(path) if files.contains(path)),
+        );
+    }
+
     pub(super) fn insert(&mut self, name: PathBuf, item: Item) {
         let is_folder = |item: &Item| matches!(item.contents, Contents::Folder);
         for folder in name.ancestors().skip(1).filter(|folder| *folder != Path::new("")) {

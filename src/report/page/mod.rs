@@ -59,7 +59,7 @@ impl Page {
 
     pub fn context(&mut self, run: usize, context: &Context) {
         let (yaml, cut) =
-            context.write_masked(Writer::new(false).shortened(self.scale(CONTEXT_LINES), 500));
+            context.write_for_display(Writer::new(false).shortened(self.scale(CONTEXT_LINES), 500));
         self.bytes += yaml.len();
         self.runs.entry(run).or_default().context =
             yaml + if cut { "# ... and more\n" } else { "" };

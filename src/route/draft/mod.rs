@@ -6,10 +6,12 @@ mod user;
 
 use std::collections::HashMap;
 use std::env;
+use std::path::PathBuf;
 
-use playbook_wire::{Container, Device, Failure, Lasting, Mount, Review, Service, User};
+use playbook_wire::{Container, Device, Failure, HandOver, Lasting, Mount, Review, Service, User};
 use tempfile::TempPath;
 
+use self::user::NewVolumes;
 use super::accounts::FILES;
 use super::binary::Binary;
 use super::caches::Caches;
@@ -20,6 +22,7 @@ use super::machine::Machine;
 use super::mounts::{Mounts, Places};
 use super::network::Networking;
 use super::order::{Order, Unstarted};
+use super::ownership::{Helper, Ownership};
 use super::sockets::{Sockets, ssh_agent_mount};
 use super::spare::{Spare, Succession};
 use super::uploads::Uploads;
@@ -38,6 +41,7 @@ const TO_CREATE_USER: [(&str, u32); 3] = [("CHOWN", 0), ("SETGID", 6), ("SETUID"
 pub struct Drafter<'a> {
     machine: &'a Machine,
     resources: &'a mut Resources,
+    ownership: &'a mut Ownership,
     networking: &'a Networking,
     /// The lent ones that no container has got yet.
     cards: &'a [Card],
@@ -48,6 +52,8 @@ pub struct Drafter<'a> {
     /// The step's, whose user owns a copy of the workspace.
     pub principal: Option<&'a Container>,
     workspace_copy: Option<Mount>,
+    /// Where the last container has an empty file in the place of a secret's.
+    covered: Vec<PathBuf>,
     /// The ids of the images so far.
     images: String,
     /// Set for a container that outlasts the run.
@@ -75,12 +81,14 @@ struct Draft {
     cookie: Option<Vec<u8>>,
     /// Files for it alone: their targets and contents.
     files: Vec<(String, Vec<u8>)>,
+    new_volumes: Option<NewVolumes>,
 }
 
 impl<'a> Drafter<'a> {
     pub fn new(
         machine: &'a Machine,
         resources: &'a mut Resources,
+        ownership: &'a mut Ownership,
         networking: &'a Networking,
         cards: &'a [Card],
         link: &'a Link,
@@ -89,6 +97,7 @@ impl<'a> Drafter<'a> {
         Self {
             machine,
             resources,
+            ownership,
             networking,
             cards,
             link,
@@ -96,6 +105,7 @@ impl<'a> Drafter<'a> {
             belongings,
             principal,
             workspace_copy,
+            covered: Vec::new(),
             images,
             lasting,
         }
@@ -119,6 +129,9 @@ impl<'a> Drafter<'a> {
             draft.files.push((format!("{OWN_FOLDER}/Xauthority"), cookie));
         }
         let created = self.create(self.order(draft.spec, draft.files)).await?;
+        if let Some(new) = draft.new_volumes {
+            Box::pin(self.give_volumes(new, &created)).await?;
+        }
         if let Some(network) = self.networking.other(service) {
             created.join(network, &service.name).await?;
         }
@@ -131,7 +144,7 @@ impl<'a> Drafter<'a> {
         container: &Container,
         succession: Option<Succession<'_>>,
     ) -> Result<(Created, Fitting), Failure> {
-        let Draft { mut spec, image, identity, places, cookie, files } =
+        let Draft { mut spec, image, identity, places, cookie, files, new_volumes } =
             self.draft(container, None).await?;
         let other =
             Binary::for_image(&image, container.agent_binary.as_deref(), &self.machine.binary)?;
@@ -203,9 +216,15 @@ impl<'a> Drafter<'a> {
                 .map(|(name, value)| (name, Some(value)))
                 .collect(),
             cookie,
-            hand_over: (container.user == User::Root)
-                .then(|| self.hand_over(&spec.mounts))
-                .flatten(),
+            hand_over: self
+                .ownership
+                .order(&spec.mounts, self.machine)
+                .filter(|_| container.user == User::Root)
+                .map(|order| HandOver {
+                    only_roots: container.reuse || !container.services.is_empty(),
+                    ..order
+                }),
+            covered: self.covered.clone(),
             memory: container.options.memory,
             foreign: other.is_some(),
             keeps_entrypoint: container.keep_entrypoint,
@@ -213,7 +232,11 @@ impl<'a> Drafter<'a> {
             image,
         };
         let order = self.order(spec, files);
-        Ok((self.create_for_step(container, order, &fitting.image, succession).await?, fitting))
+        let created = self.create_for_step(container, order, &fitting.image, succession).await?;
+        if let Some(new) = new_volumes {
+            Box::pin(self.give_volumes(new, &created)).await?;
+        }
+        Ok((created, fitting))
     }
 
     async fn draft(
@@ -237,7 +260,7 @@ impl<'a> Drafter<'a> {
             unresolved: mounts.unresolved.clone(),
             images: Vec::new(),
         };
-        let mut allowed = link.unless_signalled(link.review(review)).await?;
+        let allowed = link.unless_signalled(link.review(review)).await?;
         let image = machine.engine.image(
             &container.image,
             container.pull,
@@ -277,27 +300,34 @@ impl<'a> Drafter<'a> {
             .map(|option| with_profile(option))
             .collect::<Result<_, _>>()?;
         self.networking.place(&mut spec, service, machine.engine.podman.is_some());
-        if !container.caches.is_empty() {
-            let owner = self.owner(&identity, &image).await?;
-            self.belongings
-                .caches
-                .restore(container, &mut allowed, &image, owner, self.resources, link)
-                .await?;
+        if self.lasting.is_none() {
+            spec.keep_ports_local(&image);
         }
-        let workspace = allowed
-            .iter_mut()
-            .find(|mount| Some(&mount.target) == mounts.places.workspace.as_ref());
-        if let Some((workspace, mount)) =
-            container.workspace.as_ref().filter(|workspace| workspace.is_copy).zip(workspace)
+        let helper = Helper {
+            image: image.clone(),
+            agent_binary: self.principal.unwrap_or(container).agent_binary.clone(),
+        };
+        let new_volumes = self.new_volumes(&allowed, &identity, &helper).await?;
+        let step = service.and(self.principal);
+        spec.mounts =
+            Box::pin(self.storage(container, step, allowed, &mounts, (&identity, &image))).await?;
+        if self.lasting.is_none()
+            && machine.shares_files
+            && may_be_another_user(container, service.is_some())
         {
-            *mount = self
-                .copy(workspace, mount, service.and(self.principal), (&identity, &image))
-                .await?;
+            self.ownership.watch(&spec.mounts, helper).await?;
         }
-        spec.mounts = self.provide(allowed, &mounts.unresolved, &image).await?;
         let files = self.name_user(&identity, &image, &mut spec, service.is_none()).await?;
         self.connect(container, &mut spec).await?;
-        Ok(Draft { spec, image, identity, places: mounts.places, cookie: sockets.cookie, files })
+        Ok(Draft {
+            spec,
+            image,
+            identity,
+            places: mounts.places,
+            cookie: sockets.cookie,
+            files,
+            new_volumes,
+        })
     }
 
     /// Gives it its links, an SSH agent of its own and the engine's socket.
@@ -360,6 +390,13 @@ impl<'a> Drafter<'a> {
         self.link.unless_signalled(placed).await?;
         Ok(created)
     }
+}
+
+/// Whether the container's processes can make files that are not the caller's.
+fn may_be_another_user(container: &Container, is_service: bool) -> bool {
+    let Container { user, options, is_lenient, .. } = container;
+    let can_switch = is_service || *is_lenient || options.privileged || !options.cap_add.is_empty();
+    can_switch || !matches!(user, User::Caller | User::Dynamic)
 }
 
 fn variables(container: &Container) -> impl Iterator<Item = (String, String)> {

@@ -5,16 +5,69 @@ use playbook_wire::{Container, Failure, Mount, MountKind, Workspace};
 use super::Drafter;
 use crate::docker::Image;
 use crate::pattern::Ignore;
-use crate::route::cache_shield::cache_shield;
 use crate::route::identity::Identity;
-use crate::route::mounts::ready;
+use crate::route::mounts::{Mounts, Places, bind, ready, utf8};
+use crate::route::order::readable_file;
+use crate::route::shield::{shield, visible_at};
 use crate::route::transfer::Snapshot;
 use crate::route::uploads::Uploads;
 
 impl Drafter<'_> {
+    /// The container's mounts, made of those that are `allowed`. `step` is given for a service.
+    pub(super) async fn storage(
+        &mut self,
+        container: &Container,
+        step: Option<&Container>,
+        mut allowed: Vec<Mount>,
+        asked: &Mounts,
+        (identity, image): (&Identity, &Image),
+    ) -> Result<Vec<Mount>, Failure> {
+        if !container.caches.is_empty() {
+            let owner = self.owner(identity, image).await?;
+            self.belongings
+                .caches
+                .restore(container, &mut allowed, image, owner, self.resources, self.link)
+                .await?;
+        }
+        self.belongings.uploads.withheld.clone_from(&container.withheld);
+        let workspace =
+            allowed.iter_mut().find(|mount| Some(&mount.target) == asked.places.workspace.as_ref());
+        if let Some((workspace, mount)) =
+            container.workspace.as_ref().filter(|workspace| workspace.is_copy).zip(workspace)
+        {
+            *mount = self.copy(workspace, mount, step, (identity, image)).await?;
+        }
+        let covers = self.cover_secrets(container, &allowed, &asked.places)?;
+        let mounts = self.provide(allowed, asked, image).await?;
+        Ok([mounts, covers].concat())
+    }
+
+    /// Mounts of an empty file over each secret's file that the container would see unasked.
+    fn cover_secrets(
+        &mut self,
+        container: &Container,
+        mounts: &[Mount],
+        places: &Places,
+    ) -> Result<Vec<Mount>, Failure> {
+        let files =
+            container.withheld.iter().filter(|file| self.machine.shares_files && file.is_file());
+        let unasked = || mounts.iter().filter(|mount| places.is_unasked(mount, &self.machine.base));
+        let targets: Vec<_> = files
+            .flat_map(|file| unasked().filter_map(|mount| visible_at(file, mount, mounts)))
+            .collect();
+        self.covered.clone_from(&targets);
+        if targets.is_empty() {
+            return Ok(Vec::new());
+        }
+        let empty = readable_file(&[])?;
+        let covers = targets.iter().map(|target| bind(&empty, utf8(target)?, false)).collect();
+        self.belongings.temporary_files.push(empty);
+        covers
+    }
+
     /// The private copy of the workspace, which the step and its services share. `step` is given
     /// while one of those asks.
-    pub(super) async fn copy(
+    async fn copy(
         &mut self,
         workspace: &Workspace,
         original: &Mount,
@@ -42,7 +95,7 @@ impl Drafter<'_> {
             .map_err(|(_, why)| Failure::invalid(why))?;
         let copy = Uploads::copy(
             original.clone(),
-            Snapshot { owner, ignore },
+            Snapshot { owner, ignore, withheld: self.belongings.uploads.withheld.clone() },
             image,
             self.resources,
             link,
@@ -52,16 +105,17 @@ impl Drafter<'_> {
     }
 
     /// The allowed mounts in a form that the engine can make.
-    pub(super) async fn provide(
+    async fn provide(
         &mut self,
         allowed: Vec<Mount>,
-        unresolved: &[String],
+        asked: &Mounts,
         image: &Image,
     ) -> Result<Vec<Mount>, Failure> {
-        let is_ours =
-            |mount: &Mount| mount.kind == MountKind::Bind && !unresolved.contains(&mount.source);
+        let is_ours = |mount: &Mount| {
+            mount.kind == MountKind::Bind && !asked.unresolved.contains(&mount.source)
+        };
         let (ours, mut mounts): (Vec<_>, Vec<_>) = allowed.into_iter().partition(is_ours);
-        let shield = cache_shield(&ours)?;
+        let shield = shield(&ours)?;
         ours.iter().try_for_each(ready)?;
         if self.machine.shares_files {
             mounts.extend(ours.into_iter().chain(shield));
@@ -75,8 +129,12 @@ impl Drafter<'_> {
                     or use a named volume or an absolute path on the engine's machine",
             ));
         } else {
+            let is_unasked = |mount: &Mount| asked.places.is_unasked(mount, &self.machine.base);
             mounts.extend(
-                self.belongings.uploads.stage(ours, image, self.resources, self.link).await?,
+                self.belongings
+                    .uploads
+                    .stage(ours, is_unasked, image, self.resources, self.link)
+                    .await?,
             );
         }
         Ok(mounts)

@@ -1,16 +1,25 @@
 //! Who a container's user is to the image, and what it owns.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use playbook_wire::{Failure, HandOver, Mount, MountKind};
+use playbook_wire::{Failure, Mount, MountKind};
 
 use super::Drafter;
-use crate::docker::{Image, Spec};
-use crate::route::SPARE_HOME;
+use crate::docker::{Created, Image, Spec};
+use crate::lock::MachineLock;
 use crate::route::accounts::{Accounts, FILES};
 use crate::route::identity::Identity;
+use crate::route::ownership::Helper;
 use crate::route::transfer::Owner;
+use crate::route::{SPARE_HOME, caches};
+
+pub(super) struct NewVolumes {
+    targets: Vec<String>,
+    owner: Owner,
+    helper: Helper,
+    /// Another step must not find the volumes, and use them, before they have their owner.
+    _turn: MachineLock,
+}
 
 impl Drafter<'_> {
     /// Whom the container's program runs as, if the image tells.
@@ -51,16 +60,54 @@ impl Drafter<'_> {
         Ok(files.filter_map(|(file, text)| Some((file.into(), text?.into_bytes()))).collect())
     }
 
-    /// The caller's own folders, in which root must leave nothing of its own.
-    pub(super) fn hand_over(&self, mounts: &[Mount]) -> Option<HandOver> {
-        let ids = Some(&self.machine.caller.ids).filter(|ids| ids.uid != 0)?;
-        let is_callers = |mount: &&Mount| {
-            mount.writable
-                && mount.kind == MountKind::Bind
-                && std::fs::metadata(&mount.source).is_ok_and(|source| source.uid() == ids.uid)
+    /// Makes the container's user the owner of the volumes that came to be with `created`.
+    pub(super) async fn give_volumes(
+        &self,
+        new: NewVolumes,
+        created: &Created,
+    ) -> Result<(), Failure> {
+        let NewVolumes { targets, owner, helper, _turn } = new;
+        let mut volumes = self.machine.engine.mounts_of(&created.id).await?;
+        volumes
+            .retain(|volume| volume.kind == MountKind::Volume && targets.contains(&volume.target));
+        helper.give(volumes, owner, self.machine).await.map_err(|failure| Failure {
+            message: format!("its new volume cannot be made writable: {}", failure.message),
+            ..failure
+        })
+    }
+
+    /// The writable volumes among `mounts` that the engine has yet to create, and would give to root.
+    pub(super) async fn new_volumes(
+        &mut self,
+        mounts: &[Mount],
+        identity: &Identity,
+        helper: &Helper,
+    ) -> Result<Option<NewVolumes>, Failure> {
+        let is_volume = |mount: &&Mount| {
+            mount.kind == MountKind::Volume && mount.writable && !caches::is_cache(mount)
         };
-        let folders =
-            mounts.iter().filter(is_callers).map(|mount| mount.target.clone().into()).collect();
-        Some(HandOver { uid: ids.uid, gid: ids.gid(), folders })
+        if self.lasting.is_some() || !mounts.iter().any(|mount| is_volume(&mount)) {
+            return Ok(None);
+        }
+        let Some(owner) = self.owner(identity, &helper.image).await?.filter(|(uid, _)| *uid != 0)
+        else {
+            return Ok(None);
+        };
+        let turn = self
+            .link
+            .unless_signalled(async { Ok(MachineLock::take("new-volumes").await?) })
+            .await?;
+        let mut targets = Vec::new();
+        for volume in mounts.iter().filter(is_volume) {
+            if volume.source.is_empty() || !self.machine.engine.has_volume(&volume.source).await? {
+                targets.push(volume.target.clone());
+            }
+        }
+        Ok((!targets.is_empty()).then(|| NewVolumes {
+            targets,
+            owner,
+            helper: helper.clone(),
+            _turn: turn,
+        }))
     }
 }

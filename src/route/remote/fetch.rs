@@ -46,8 +46,8 @@ impl Station {
         };
         let collect = self.mirror(MirrorWork::Collect { base: base.into(), globs }, &own);
         let ((), answer) = tokio::try_join!(receive, collect)?;
-        for inbox in arrivals.inboxes.into_values() {
-            for path in inbox.deliver(false)? {
+        for mut inbox in arrivals.inboxes.into_values() {
+            for path in inbox.deliver()? {
                 let name = path.strip_prefix(base).unwrap_or(&path).display();
                 link.log(
                     Level::Warn,

@@ -183,6 +183,9 @@ impl Station {
             }
         };
         job.action.paths().for_each(lead);
+        job.withheld().into_iter().flatten().for_each(lead);
+        // The machine's agent protects its own policy, and has no file of ours.
+        job.policy_files.clear();
         if let Some(cwd) = job.environment.cwd.as_mut().filter(|_| job.route.container.is_none()) {
             let mut path = PathBuf::from(&*cwd);
             lead(&mut path);

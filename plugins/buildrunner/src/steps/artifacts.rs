@@ -36,7 +36,7 @@ impl Translator<'_> {
         let paths: Vec<_> = rules.iter().map(path).collect();
         let key = json!({
             "paths": paths, "to": format!("{}/{INCOMING}", self.results), "optional": true,
-            "modes": MODES,
+            "modes": MODES, "overwrite": true,
         });
         Ok((!rules.is_empty()).then_some(Artifacts { key, root, rules }))
     }

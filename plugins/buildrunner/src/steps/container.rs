@@ -58,7 +58,9 @@ impl Translator<'_> {
         });
         let ports: Vec<_> = (container.ports.iter().filter(|_| publishes_ports))
             .map(|port| {
-                port.value.map_or_else(|| port.name.clone(), |host| format!("{host}:{}", port.name))
+                // Buildrunner publishes on every address.
+                let host = port.value.map(|host| host.to_string()).unwrap_or_default();
+                format!("0.0.0.0:{host}:{}", port.name)
             })
             .collect();
         // One that names a service is an alias of that.

@@ -8,7 +8,7 @@ use std::{io, mem};
 use nix::errno::Errno;
 use nix::unistd::Pid;
 
-use super::lock;
+use crate::action::lock;
 use crate::lock::F_SETSIG;
 
 /// A socket can signal a process group when its peer closes. We hold both ends, each set to send

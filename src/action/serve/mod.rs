@@ -1,5 +1,7 @@
 //! `sys_serve`.
 
+mod peer;
+
 use std::convert::Infallible;
 use std::time::Duration;
 
@@ -44,8 +46,15 @@ pub async fn serve(site: &Site, link: &Link) -> Outcome {
 }
 
 async fn converse(stream: TcpStream, site: &Site, link: &Link) {
+    let is_welcome = site.is_public || site.login.is_some() || peer::is_same_user(&stream);
+    if !is_welcome {
+        link.log(
+            Level::Warn,
+            "A secret is served only to this user: for others, add `login` or `public: true`",
+        );
+    }
     let service = service_fn(|request: Request<Incoming>| {
-        let response = answer(&request, site);
+        let response = answer(&request, site, is_welcome);
         let level = if response.status().is_success() { Level::Debug } else { Level::Warn };
         link.log(
             level,
@@ -59,7 +68,7 @@ async fn converse(stream: TcpStream, site: &Site, link: &Link) {
     let _ = tokio::time::timeout(PATIENCE, connection).await;
 }
 
-fn answer(request: &Request<Incoming>, site: &Site) -> Response<Full<Bytes>> {
+fn answer(request: &Request<Incoming>, site: &Site, is_welcome: bool) -> Response<Full<Bytes>> {
     // By digest, so that the time taken tells nothing.
     let is_known = |login: &String| {
         let given = request.headers().get(AUTHORIZATION).map(|value| Digest::of(value.as_bytes()));
@@ -67,6 +76,7 @@ fn answer(request: &Request<Incoming>, site: &Site) -> Response<Full<Bytes>> {
     };
     let found = site.routes.iter().find(|(path, _)| path == request.uri().path());
     let (status, text) = match found {
+        _ if !is_welcome => (StatusCode::FORBIDDEN, ""),
         _ if !site.login.as_ref().is_none_or(is_known) => (StatusCode::UNAUTHORIZED, ""),
         _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
             (StatusCode::METHOD_NOT_ALLOWED, "")

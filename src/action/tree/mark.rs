@@ -1,0 +1,63 @@
+//! A number that a process passes on to all its descendants, and that `/proc` shows.
+//!
+//! The number stands in the soft limit on file locks, which Linux has not enforced since 2.4.25.
+//! Unlike a variable or a descriptor, a limit survives `env -i`, `setsid` and a daemon's clean-up.
+
+use std::hash::{BuildHasher, RandomState};
+use std::ptr;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use nix::unistd::Pid;
+
+/// The low bits of a mark count this run's processes. The others are chosen once, at random.
+const SERIAL_BITS: u32 = 24;
+pub(super) const SERIALS: usize = 1 << SERIAL_BITS;
+
+/// This bit keeps every mark far from any limit that someone would set.
+const HIGH_BIT: u64 = 1 << 62;
+
+pub(super) static RUN: LazyLock<u64> =
+    LazyLock::new(|| (RandomState::new().hash_one(0) >> 2 | HIGH_BIT) >> SERIAL_BITS);
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Mark(u64);
+
+impl Mark {
+    /// A guardian carries this, so that an outer playbook leaves it to finish its own work.
+    pub(super) const GUARDIAN: Self = Self(HIGH_BIT - 1);
+
+    /// A new mark, whose carriers the guardian kills until it is released.
+    pub fn guarded() -> Self {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        let mark = Self(*RUN << SERIAL_BITS | (NEXT.fetch_add(1, Relaxed) % SERIALS) as u64);
+        super::guardian::guard(mark);
+        mark
+    }
+
+    /// Marks the process, or the caller if `pid` is 0. This makes only system calls, so a child may
+    /// do it before its exec. Under a hard limit it does nothing, and kinship alone then tells.
+    pub fn put_on(self, pid: Pid) {
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: each call reads or writes the one structure that it is given.
+        unsafe {
+            if libc::prlimit(pid.as_raw(), libc::RLIMIT_LOCKS, ptr::null(), &raw mut limit) == 0 {
+                limit.rlim_cur = self.0;
+                libc::prlimit(pid.as_raw(), libc::RLIMIT_LOCKS, &raw const limit, ptr::null_mut());
+            }
+        }
+    }
+
+    /// The mark of any user's process, if it has one.
+    pub(super) fn of(pid: Pid) -> Option<Self> {
+        let limits = std::fs::read_to_string(format!("/proc/{pid}/limits")).ok()?;
+        let (_, values) = limits.split_once("Max file locks")?;
+        values.split_whitespace().next()?.parse().ok().map(Self)
+    }
+
+    /// Which of this run's marks it is. `None` for another run's.
+    pub(super) fn serial(self) -> Option<usize> {
+        let serial = usize::try_from(self.0 % (1 << SERIAL_BITS)).ok();
+        serial.filter(|_| self.0 >> SERIAL_BITS == *RUN)
+    }
+}

@@ -1,0 +1,153 @@
+//! The folders that one task's artifacts go to, and the rules for putting them there.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use playbook_wire::{Failure, Fault};
+
+use super::shelf::{Claimant, Listing, Shelf, Survey, list};
+use super::shown;
+use crate::diagnostic::count;
+use crate::inbox::Inbox;
+
+#[derive(Clone)]
+pub struct Destination {
+    pub folder: PathBuf,
+    /// Whether the user has chosen the folder. Files from earlier runs then stay in it.
+    pub is_shared: bool,
+    pub overwrites: bool,
+    pub claimant: Claimant,
+    /// `artifacts/ID`, whose name the folders for files that are set aside start with.
+    pub usual: PathBuf,
+    /// The subfolder for a task of a sweep, or else an empty path.
+    pub subfolder: PathBuf,
+}
+
+impl Destination {
+    /// Delivers a sealed `inbox`. Returns what to tell the user. If that cannot be done, the files are
+    /// set aside, since they may be the only copy.
+    pub fn deliver(&self, mut inbox: Inbox, has_succeeded: bool) -> Result<Vec<String>, Failure> {
+        if let Err(error) = inbox.spare_protected_places() {
+            return Err(Failure::new(
+                Fault::Refused,
+                format!("its artifacts cannot be saved: {error}"),
+            ));
+        }
+        self.try_to_deliver(&mut inbox, has_succeeded).map_err(|failure| {
+            match self.set_aside(&inbox) {
+                Ok(place) => failure.hint(format!("the new artifacts are in {}", shown(&place))),
+                Err(error) => failure.hint(format!("the new artifacts are lost: {error}")),
+            }
+        })
+    }
+
+    fn try_to_deliver(
+        &self,
+        inbox: &mut Inbox,
+        has_succeeded: bool,
+    ) -> Result<Vec<String>, Failure> {
+        let incoming = list(&inbox.tree()).map_err(unsaved)?;
+        let mut shelf = Shelf::open(&self.folder, &self.claimant).map_err(unsaved)?;
+        let survey = shelf.survey(&incoming, self.overwrites).map_err(unsaved)?;
+        refuse_obstacles(&self.folder, &survey)?;
+        let mut notes = Vec::new();
+        if !has_succeeded
+            && let Some(success) = shelf.endangered_success(&survey).map_err(unsaved)?
+        {
+            notes.push(format!(
+                "The artifacts of the last success are kept in {}",
+                shown(&self.keep(&success)?)
+            ));
+            shelf.set_last_success(&Listing::new());
+        }
+        shelf.fill(inbox, &incoming, &survey).map_err(unsaved)?;
+        if has_succeeded {
+            shelf.set_last_success(&incoming);
+            if !self.is_shared {
+                shelf.remove_all_but(&incoming).map_err(unsaved)?;
+            }
+            self.discard_kept_success().map_err(unsaved)?;
+        }
+        notes.extend(shelf.unrecorded.map(|error| {
+            format!("The delivery is not recorded, so the next run cannot replace these artifacts: {error}")
+        }));
+        Ok(notes)
+    }
+
+    /// Copies the files of the last success to their own folder, and returns that.
+    fn keep(&self, success: &Listing) -> Result<PathBuf, Failure> {
+        let folder = self.beside(".last-ok");
+        let mut copy = copy_of(&self.folder, success, &folder).map_err(unsaved)?;
+        let mut shelf = Shelf::open(&folder, &self.claimant).map_err(unsaved)?;
+        let survey = shelf.survey(success, self.overwrites).map_err(unsaved)?;
+        refuse_obstacles(&folder, &survey)?;
+        shelf
+            .fill(&mut copy, success, &survey)
+            .and_then(|()| shelf.remove_all_but(success))
+            .map_err(unsaved)?;
+        Ok(folder)
+    }
+
+    /// A newer success has taken the place of the one that was kept.
+    fn discard_kept_success(&self) -> io::Result<()> {
+        let folder = self.beside(".last-ok");
+        if folder.is_dir() && crate::folders::resolve(&folder) == folder {
+            Shelf::open(&folder, &self.claimant)?.remove_all_but(&Listing::new())?;
+            // Each stays if it holds someone else's files.
+            for empty in folder.ancestors().take(1 + self.subfolder.iter().count()) {
+                let _ = std::fs::remove_dir(empty);
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts what is left in `inbox` into a new folder, and returns that.
+    fn set_aside(&self, inbox: &Inbox) -> io::Result<PathBuf> {
+        let suffixes = (1..u32::MAX)
+            .map(|number| if number == 1 { ".new".into() } else { format!(".new-{number}") });
+        let mut folders = suffixes.map(|suffix| self.beside(&suffix));
+        let folder = folders.find(|folder| folder.symlink_metadata().is_err()).unwrap_or_default();
+        // Making an inbox checks the way to the folder.
+        Inbox::new(&folder)?;
+        if std::fs::rename(inbox.tree(), &folder).is_err() {
+            copy_of(&inbox.tree(), &list(&inbox.tree())?, &folder)?.deliver()?;
+        }
+        Ok(folder)
+    }
+
+    fn beside(&self, suffix: &str) -> PathBuf {
+        let mut folder = self.usual.clone().into_os_string();
+        folder.push(suffix);
+        Path::new(&folder).iter().chain(&self.subfolder).collect()
+    }
+}
+
+/// A sealed inbox for `target`, with a copy of the `files` under `root`.
+fn copy_of(root: &Path, files: &Listing, target: &Path) -> io::Result<Inbox> {
+    let mut inbox = Inbox::new(target)?;
+    files.keys().try_for_each(|path| inbox.take_copy(root, path))?;
+    inbox.seal();
+    Ok(inbox)
+}
+
+fn refuse_obstacles(folder: &Path, survey: &Survey) -> Result<(), Failure> {
+    let [(path, origin), others @ ..] = &survey.obstacles[..] else { return Ok(()) };
+    let more = if others.is_empty() {
+        String::new()
+    } else {
+        format!(" (and {})", count(others.len(), "more file"))
+    };
+    let message = format!(
+        "its artifact `{}` would replace {}, which {origin}{more}",
+        path.display(),
+        shown(&folder.join(path))
+    );
+    Err(Failure::step(message).hint(
+        "move that file away, choose another `to`, or add `overwrite: true` under `artifacts`",
+    ))
+}
+
+#[expect(clippy::needless_pass_by_value, reason = "`map_err` calls it")]
+pub(super) fn unsaved(error: io::Error) -> Failure {
+    Failure::system(format!("its artifacts cannot be saved: {error}"))
+}
