@@ -104,7 +104,7 @@ impl Running {
             drop(pipes.input);
             ended.send_replace(true);
         });
-        if !self.service.container.ports.is_empty() {
+        if !self.service.container.ports.is_empty() || self.service.container.options.publish_all {
             link.log(
                 Level::Info,
                 format!("Publishing {}", self.container.published().await.join(", ")),

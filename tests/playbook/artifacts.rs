@@ -33,7 +33,7 @@ fn they_keep_their_paths_and_modes_here_and_in_a_container_also_after_a_failure(
                 yard.sh(LIST),
                 "a/a.log f 644\na/out/d/f f 644\na/out/in l 777\na/out/run f 750\n"
             );
-            yard.sh("test -O artifacts/a/out/run; touch artifacts/a/stale");
+            yard.sh("test -O artifacts/a/out/run");
         }
         assert_eq!(yard.has("out"), place == "null");
     }

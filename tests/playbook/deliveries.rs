@@ -1,0 +1,161 @@
+//! Artifacts never destroy a file that is not the step's own.
+
+use nix::sys::signal::Signal;
+
+use crate::support::yard::Yard;
+use crate::support::{Project, eventually};
+
+/// Its step delivers each file of `out`, and fails if there is a file `broken`.
+fn fit(artifacts: &str) -> Project {
+    Project::new(&format!(
+        "steps: [{{id: fit, run: test ! -e ../broken, cwd: out, artifacts: {artifacts}}}]"
+    ))
+}
+
+fn files(project: &Project) -> String {
+    project.shell("cd artifacts; grep -r '' . | LC_ALL=C sort")
+}
+
+#[test]
+fn a_step_replaces_and_removes_only_its_own_unchanged_files() {
+    let project = fit("'*'").file("artifacts/fit/sub/mine", "mine");
+    project.shell("mkdir -p out/sub out/gone; cd out; echo 1 | tee model sub/old gone/old edited");
+    project.ok();
+    project
+        .shell("cd out; rm -r sub gone edited; echo 2 >model; echo notes >../artifacts/fit/edited");
+    project.ok();
+    assert_eq!(files(&project), "./fit/edited:notes\n./fit/model:2\n./fit/sub/mine:mine\n");
+    assert!(!project.has("artifacts/fit/gone"));
+}
+
+#[test]
+fn any_other_file_in_the_way_fails_the_step_and_nothing_is_lost() {
+    let project = fit("[log, model]").file("out/log", "log").file("out/model", "new");
+    project.write("artifacts/fit/model", "mine");
+    project.fails(4).err_has(&["`model` would replace artifacts/fit/model", "artifacts/fit.new"]);
+    assert_eq!(files(&project), "./fit.new/log:log\n./fit.new/model:new\n./fit/model:mine\n");
+
+    // An equal file is not in the way, and stays the user's.
+    project.shell("rm -r artifacts/fit.new; printf mine >out/model");
+    project.ok();
+    project.write("out/model", "new");
+    project.fails(4).err_has(&["this step has not delivered"]);
+
+    project.write(
+        "p.yml",
+        project.read("p.yml").replace("[log, model]", "{paths: model, overwrite: true}"),
+    );
+    project.ok();
+    assert_eq!(project.read("artifacts/fit/model"), "new");
+}
+
+#[test]
+fn the_error_names_the_step_that_delivered_the_file() {
+    let step = |id| {
+        format!("{{id: {id}, run: echo {id} >f, artifacts: {{paths: f, to: results}}, retry: 2}}")
+    };
+    let project = Project::new(&format!("steps: [{}]", step("first")));
+    project.write("other.yml", format!("steps: [{}]", step("second")));
+    project.ok();
+    project
+        .run("other.yml")
+        .code(4)
+        .err_has(&["results/f", "(`first`) of p.yml"])
+        .err_lacks("attempt");
+    assert_eq!(project.read("results/f"), "first\n");
+}
+
+#[test]
+fn a_step_without_an_id_keeps_its_files_through_an_edit() {
+    let project = Project::new("steps: [{run: echo 1 >f, artifacts: f}]");
+    project.ok();
+    project.write("p.yml", "steps: [{run: echo 2 >f, artifacts: f}]");
+    project.ok();
+    assert_eq!(files(&project), "./1/f:2\n");
+    // A step that takes another's number does not take its files.
+    project
+        .write("p.yml", "steps: [{run: echo 3 >f, artifacts: f}, {run: echo 2 >f, artifacts: f}]");
+    project.fails(4);
+    assert_eq!(project.read("artifacts/1/f"), "2\n");
+}
+
+#[test]
+fn a_file_and_a_folder_can_take_each_others_place() {
+    let project = fit("x").file("out/x/inner", "1");
+    project.ok();
+    project.shell("rm -r out/x; echo 2 >out/x");
+    project.ok();
+    assert_eq!(files(&project), "./fit/x:2\n");
+    project.shell("rm out/x; mkdir out/x; echo 3 >out/x/inner");
+    project.ok();
+    project.shell("rm -r out/x; echo 4 >out/x; echo mine >artifacts/fit/x/mine");
+    project.fails(4).err_has(&["x/mine"]);
+}
+
+#[test]
+fn a_failure_keeps_the_whole_last_success_until_the_next_one() {
+    let project = fit("'*'").file("out/model", "good").file("out/log", "good");
+    project.ok();
+    project.shell("touch broken; rm out/model");
+    for log in ["bad", "worse"] {
+        project.write("out/log", log);
+        project.fails(4);
+        let kept = "./fit.last-ok/log:good\n./fit.last-ok/model:good\n";
+        assert_eq!(files(&project), format!("{kept}./fit/log:{log}\n./fit/model:good\n"));
+    }
+    project.shell("rm broken; echo new >out/log");
+    project.ok();
+    assert_eq!(files(&project), "./fit/log:new\n");
+    assert!(!project.has("artifacts/fit.last-ok"));
+}
+
+#[test]
+fn two_runs_at_once_leave_the_whole_set_of_one() {
+    let project = Project::new(
+        "steps:
+- id: fit
+  run: mkdir -p ${{ me }}; cd ${{ me }}; for n in $(seq 200); do echo ${{ me }} | tee $n >${{ me }}$n; done; touch ../${{ me }}.up; until test -e ../x.up -a -e ../y.up; do :; done
+  artifacts: {paths: '${{ me }}/*', flatten: true}",
+    );
+    for _ in 0..4 {
+        project.shell("rm -f *.up");
+        for run in ["x", "y"].map(|me| project.start(&format!("p.yml --set me={me}"))) {
+            run.wait().code(0);
+        }
+        assert_eq!(project.shell("cat artifacts/fit/* | uniq -c | awk '{print $1}'"), "400\n");
+    }
+}
+
+#[test]
+fn the_next_run_removes_the_staging_folder_of_a_killed_one() {
+    let project = Project::new("steps: [{run: truncate -s 20G big, artifacts: big}]");
+    let staged = || project.shell("find . -name '.playbook-inbox-*'");
+    let run = project.start("p.yml");
+    eventually("a staging folder", || !staged().is_empty());
+    run.signal(Signal::SIGKILL);
+    run.wait();
+    project.write("p.yml", "steps: [{run: 'true'}]");
+    project.ok();
+    assert_eq!(staged(), "");
+}
+
+#[test]
+fn a_folder_that_cannot_be_written_is_found_before_the_step() {
+    let project =
+        Project::new("steps: [{run: echo ran, artifacts: {paths: p.yml, to: locked/sub}}]")
+            .as_stranger();
+    project.shell("mkdir -m 500 locked");
+    project.fails(1).out("").err_has(&["cannot write to", "locked"]);
+}
+
+#[test]
+fn artifacts_and_extracted_files_keep_their_times() {
+    let yard = need!(Yard::new());
+    let make = "mkdir /tmp/d; touch -d @1000 /tmp/d/f; touch -d @2000 /tmp/d";
+    yard.steps(&format!(
+        "- {{run: '{make}', artifacts: /tmp/d, docker: {{image: BASE, commit: NAME}}}}
+- {{action: sys_build, inline: FROM NAME, pull: never, extract: {{/tmp/d: got}}}}"
+    ));
+    yard.ok();
+    assert_eq!(yard.sh("stat -c %Y artifacts/1/tmp/d{/f,} got{/f,}"), "1000\n2000\n1000\n2000\n");
+}

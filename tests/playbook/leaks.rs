@@ -1,0 +1,227 @@
+//! Secrets stay out of images, containers, artifacts, logs and other users' reach.
+
+use indoc::indoc;
+
+use crate::support::engines::OtherEngine;
+use crate::support::yard::Yard;
+use crate::support::{Project, free_port};
+
+const SECRET: &str = "hunter2hunter2";
+const DECLARED: &str = "secrets: {token: {file: keys/token}}";
+
+fn with_token(steps: &str) -> Result<Yard, String> {
+    let yard = Yard::new()?;
+    yard.put("keys/token", SECRET).put("keys/other", "public\n");
+    yard.put("p.yml", &format!("{DECLARED}\nsteps:\n{steps}"));
+    Ok(yard)
+}
+
+#[test]
+fn a_container_sees_the_file_of_a_secret_only_through_a_volume_that_names_it() {
+    for (docker, folder) in [
+        ("workspace: ro", "keys"),
+        ("workspace: rw", "keys"),
+        ("workspace: copy", "keys"),
+        ("workspace: {writable: [keys]}", "keys"),
+        ("volumes: ['.:/src']", "/src/keys"),
+    ] {
+        let yard = need!(with_token(&format!(
+            "- {{run: cat {folder}/*, artifacts: {folder}, docker: {{image: BASE, {docker}}}}}"
+        )));
+        yard.ok().out("public\n");
+        assert_eq!(yard.sh("find artifacts -type f -printf '%f\\n'"), "other\n", "{docker}");
+        assert_eq!(yard.read("keys/token"), SECRET);
+    }
+    let yard = need!(with_token(
+        "- {run: cat /keys/token, docker: {image: BASE, volumes: ['./keys:/keys']}}"
+    ));
+    yard.ok().out(SECRET);
+}
+
+#[test]
+fn the_file_of_a_secret_is_not_uploaded_to_another_engine() {
+    let other = need!(OtherEngine::start("apart", &[]));
+    let docker = format!("{{image: BASE, workspace: rw, host: '{}'}}", other.address());
+    let yard = need!(with_token(&format!("- {{run: ls keys, docker: {docker}}}")));
+    yard.ok().out("other\n").err_has(&["uploaded"]);
+    assert_eq!(yard.read("keys/token"), SECRET);
+}
+
+#[test]
+fn a_step_that_generates_the_file_of_a_secret_can_write_it() {
+    let yard = need!(with_token(
+        "- {run: echo renewed >keys/token, generates: keys/token, docker: {image: BASE, workspace: rw}}
+- run: test ${{ secrets.token }} = renewed"
+    ));
+    yard.ok();
+}
+
+#[test]
+fn the_file_of_a_secret_stays_out_of_an_image_and_of_artifacts() {
+    let yard = need!(with_token(
+        "- {action: sys_build, image: NAME, context: ., inline: \"FROM scratch\\nCOPY . /\", inject: {'keys/*': more/}}
+- {run: ln -s keys/token alias, artifacts: ['*', keys]}"
+    ));
+    yard.ok();
+    let files = yard.files_of("NAME") + &yard.sh("find artifacts");
+    assert!(files.contains("more/other") && files.contains("2/keys/other"), "{files}");
+    assert!(!files.contains("token") && !files.contains("alias"), "{files}");
+}
+
+#[test]
+fn what_is_computed_from_a_secret_is_a_secret() {
+    let project = Project::python(
+        "#[playbook(f)]\ndef f(ctx): print(ctx.upper, ctx.part, ctx.kind, ctx.host)",
+        indoc! {r#"
+            secrets: {login: {env: LOGIN}}
+            steps:
+            - {id: got, run: 'echo login=${{ secrets.login }} >$PLAYBOOK_OUTPUT'}
+            - action: f
+              upper: ${{ steps.got.login | upper }}
+              part: ${{ (secrets.login | split(":"))[1] }}
+              short: x${{ secrets.login[4:7] }}
+              kind: ${{ "private" if secrets.login else "open" }}
+              name: shown
+              server: db.example
+              host: ${{ [secrets.login, server] | last }}
+        "#},
+    )
+    .env("LOGIN", format!("ada:{SECRET}"));
+    project
+        .run("p.yml -v --report page.html")
+        .code(0)
+        .out("*** *** private db.example\n")
+        .err_lacks("HUNTER")
+        .err_lacks("hun");
+    assert!(!project.read("page.html").to_lowercase().contains("hunter"));
+    project.write(
+        "p.yml",
+        "secrets: {login: {env: LOGIN}}\nsteps: [{run: 'echo ${{ secrets.login | upper > 1 }}'}]",
+    );
+    project.fails(4).err_has(&["no order"]).err_lacks("HUNTER");
+}
+
+#[test]
+fn values_of_a_dotenv_file_are_left_out_of_contexts_but_not_of_output() {
+    let project = Project::python(
+        "#[playbook(f)]\ndef f(ctx): print(ctx.get('show') and ctx.url)",
+        "plugins: {dotenv: {src: 'bundled:dotenv', allow: {read: [.]}}}
+transform: dotenv
+steps: [{action: f, url: 'db://${{ KEY }}@host', copy: {of: '${{ KEY | upper }}'}, epochs: 37}]",
+    )
+    .file(".env", "KEY=wombat");
+    let finished = project.run("p.yml -v --report page.html --json events").code(0);
+    let shown = finished.err + &project.read("page.html") + &project.read("events");
+    assert!(
+        shown.contains("epochs: 37") && !shown.to_lowercase().contains("wombat"),
+        "{shown:.3000}"
+    );
+    project.run("p.yml --set show=yes").code(0).out("db://wombat@host\n");
+}
+
+#[test]
+fn a_new_file_that_holds_a_secret_is_private() {
+    let project = Project::new(&format!(
+        "{DECLARED}
+steps:
+- {{action: sys_file, path: text, contents: 'a ${{{{ secrets.token | length }}}}'}}
+- {{action: sys_file, path: copy, from: keys/token}}
+- {{action: sys_merge, path: merged, data: {{a: '${{{{ secrets.token }}}}'}}}}
+- {{action: sys_file, path: chosen, contents: '${{{{ secrets.token }}}}', mode: 640}}
+- {{action: sys_file, path: plain, contents: a}}"
+    ))
+    .file("keys/token", SECRET);
+    assert_eq!(
+        project.shell(
+            "umask 22; $PLAYBOOK -q p.yml; stat -c %a text copy merged chosen plain | xargs"
+        ),
+        "600 600 600 640 644\n"
+    );
+}
+
+#[test]
+fn a_secret_is_served_only_to_the_same_user() {
+    need!(
+        nix::unistd::geteuid().is_root().then_some(()).ok_or("only root can ask as another user")
+    );
+    for (keys, statuses) in [
+        ("routes: {/: '${{ secrets.token }}'}", "200 403 "),
+        ("routes: {/: '${{ secrets.token }}'}, public: true", "200 200 "),
+        ("routes: {/: open}", "200 200 "),
+    ] {
+        let port = free_port();
+        let ask =
+            format!("curl -s --noproxy '*' -o /dev/null -w '%{{http_code}} ' 127.0.0.1:{port}");
+        let project = Project::new(&format!(
+            "{DECLARED}
+steps:
+- {{action: sys_serve, port: {port}, background: true, {keys}}}
+- run: ({ask}; setpriv --reuid 4321 {ask}) >statuses"
+        ))
+        .file("keys/token", SECRET);
+        project.ok();
+        assert_eq!(project.read("statuses"), statuses);
+    }
+}
+
+#[test]
+fn a_secret_that_is_missing_or_empty_stops_the_run_before_its_first_step() {
+    let using = |source: &str, first: &str, keys: &str| {
+        let second = format!("{{run: 'echo ${{{{ secrets.s | length }}}}', {keys}}}");
+        Project::new(&format!(
+            "secrets: {{s: {{{source}}}}}\nsteps: [{{id: a, run: {first}}}, {second}]"
+        ))
+        .env("EMPTY", "")
+        .file("empty", "\n")
+        .file("renew", "printf new >s; printf renewed >empty")
+    };
+    for source in ["env: UNSET", "env: EMPTY", "file: s", "file: empty"] {
+        using(source, "echo first", "")
+            .fails(1)
+            .out("")
+            .err_has(&["the secret `s` cannot be read"]);
+        using(source, "echo first", "when: false").ok().err_lacks("the secret");
+        using(source, "echo first", "when: status.a == 'failed'")
+            .ok()
+            .err_has(&["may need the secret"]);
+    }
+    using("env: EMPTY, allow_empty: true", "echo first", "").ok().out("first\n0\n");
+    using("file: s", "sh renew", "").ok().out("3\n");
+    using("file: empty", "sh renew", "").file("empty", "stale").ok().out("7\n");
+}
+
+#[test]
+fn ports_without_an_address_are_on_loopback() {
+    let yard = need!(Yard::new());
+    let service = "image: BASE, command: sleep 600";
+    let finished = yard.step(
+        &format!("run: 'true', docker: {{image: BASE, ports: ['81', '0.0.0.0::82'], services: {{a: {{{service}, ports: ['83']}}, b: {{{service}, expose: 84, publish_all: true}}}}}}"),
+        0,
+    );
+    let published = finished.err.lines().filter_map(|line| line.split_once("Publishing "));
+    let open: Vec<_> = published
+        .flat_map(|(_, list)| list.split(", "))
+        .map(|port| port.contains("127.0.0.1"))
+        .collect();
+    assert_eq!(
+        (open.len(), open.iter().filter(|is_local| **is_local).count()),
+        (4, 3),
+        "{}",
+        finished.err
+    );
+}
+
+#[test]
+fn a_steps_own_docker_does_not_undo_network_none_in_silence() {
+    let with = |docker: &str| {
+        let top = "docker: {image: a, network: none}\nother: b";
+        Project::new(&format!("{top}\nsteps: [{{run: 'true', docker: {docker}}}]"))
+            .run("check p.yml")
+    };
+    for docker in ["b", "{image: b}", "'${{ other }}'"] {
+        with(docker).code(3).err_has(&["would get a network", "`network: none`", "p.yml:1"]);
+    }
+    for docker in ["{image: b, network: none}", "{image: b, network: host}", "null"] {
+        with(docker).code(0);
+    }
+}

@@ -1,0 +1,143 @@
+//! A step owns all its descendants, whatever groups and sessions they make.
+
+use nix::sys::signal::Signal;
+
+use crate::support::docker::{SHELL, engine};
+use crate::support::far::Machine;
+use crate::support::{Project, eventually, free_port, is_alive};
+
+/// Starts three processes that leave the step's group. The last is an orphan with no variables.
+const ESCAPE: &str = r#"note='echo $$ >>pids; exec sleep 600'
+timeout 3600 sh -c "$note" &
+(set -m; sh -c "$note" &)
+(env -i setsid sh -c "$note" >/dev/null 2>&1 &)
+until [ "$(wc -l <pids)" = 3 ]; do sleep 0.02; done
+echo up"#;
+
+const IN_PYTHON: &str = "import subprocess, time
+#[playbook(f)]
+def f(ctx):
+    subprocess.run(['bash', 'escape'], start_new_session=True)
+    if ctx.get('fails'): raise SystemExit(1)
+    time.sleep(600)
+";
+
+fn escaping(step: &str) -> Project {
+    Project::python(IN_PYTHON, &format!("steps: [{{{step}}}]"))
+        .file("escape", ESCAPE)
+        .file("pids", "")
+}
+
+fn survivors(project: &Project) -> usize {
+    assert_eq!(project.read("pids").lines().count(), 3);
+    project.read("pids").lines().filter(|pid| is_alive(pid)).count()
+}
+
+#[test]
+fn a_signal_to_the_run_stops_the_whole_tree() {
+    for step in ["run: bash escape; sleep 600", "action: f"] {
+        for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGKILL] {
+            let project = escaping(step).as_stranger();
+            let mut run = project.start("p.yml");
+            run.sees("up");
+            run.signal(signal);
+            run.wait();
+            if signal == Signal::SIGKILL {
+                eventually("the end of the tree", || survivors(&project) == 0);
+            }
+            assert_eq!(survivors(&project), 0, "{step} {signal}");
+        }
+    }
+}
+
+#[test]
+fn a_timeout_or_a_failure_stops_the_whole_tree() {
+    for step in [
+        "run: bash escape; sleep 600, timeout: 3s",
+        "run: bash escape; exit 1",
+        "action: f, fails: true",
+        "action: f, fails: true, python: {worker: shared}",
+    ] {
+        let project = escaping(step);
+        project.fails(4).out("up\n");
+        assert_eq!(survivors(&project), 0, "{step}");
+    }
+}
+
+#[test]
+fn an_attempt_starts_only_when_the_last_one_is_gone() {
+    // The child holds a lock, and takes its time to end.
+    let script = r#"flock -n lock echo free; rm -f up
+(setsid flock -F lock sh -c 'trap "sleep 0.3; exit" TERM; touch up; for i in $(seq 100); do sleep 0.05; done' &)
+until test -e up; do sleep 0.02; done"#;
+    for keys in ["run: bash -e script; exit 1", "run: bash -e script, generates: never"] {
+        let project =
+            Project::new(&format!("steps: [{{{keys}, retry: 2}}]")).file("script", script);
+        project.fails(4).out("free\nfree\nfree\n");
+    }
+}
+
+#[test]
+fn a_daemon_of_a_step_that_ended_well_outlives_later_failures() {
+    let project = Project::new(
+        "steps:
+- run: setsid sh -c 'echo $$ >pid; exec sleep 60' >/dev/null 2>&1 & until test -s pid; do :; done
+- {run: sleep 600, timeout: 100ms, on_failure: continue}
+- run: kill -KILL $PPID",
+    );
+    assert_eq!(project.run("p.yml").status, None);
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    assert!(is_alive(&project.read("pid")));
+    project.shell("kill $(cat pid)");
+}
+
+#[test]
+fn a_timeout_stops_the_whole_tree_in_a_reused_container() {
+    need!(engine());
+    Project::new(&format!(
+        "docker: {{image: {SHELL}, reuse: true, workspace: rw}}
+steps:
+- {{run: sh escape; sleep 600, timeout: 5s, on_failure: continue}}
+- run: for pid in $(cat pids); do grep -s 'State.*sleeping' /proc/$pid/status || echo gone; done"
+    ))
+    .file("escape", ESCAPE)
+    .file("pids", "")
+    .ok()
+    .out("up\ngone\ngone\ngone\n");
+}
+
+#[test]
+fn a_dropped_connection_stops_the_whole_tree_on_the_remote_machine() {
+    let machine = need!(Machine::start());
+    let project = machine.serve(escaping("remote: far, run: bash escape; sleep 600"));
+    let mut run = project.start("p.yml");
+    run.sees("up");
+    machine.signal_ssh(Signal::SIGKILL);
+    run.wait().code(1);
+    machine.comes_to_rest();
+}
+
+#[test]
+fn a_run_first_removes_what_a_killed_run_of_its_folder_left() {
+    need!(engine());
+    let port = free_port();
+    let playbook = format!(
+        "steps:
+- run: docker ps -q --filter label=playbook.dir=$PWD | wc -l
+- run: echo up; test -e go || sleep 600
+  docker:
+    image: {SHELL}
+    services: {{web: {{image: {SHELL}, command: httpd -f, ports: ['{port}:80']}}}}"
+    );
+    let project = Project::new(&playbook);
+    let mut run = project.start("p.yml");
+    run.sees("up");
+    run.signal(Signal::SIGKILL);
+    run.wait();
+
+    Project::new(&format!("steps: [{{run: 'true', docker: {SHELL}}}]")).ok();
+    assert!(!project.containers("-q").is_empty(), "a run of another folder removed the service");
+    project.write("go", "");
+    project.ok().out("0\nup\n").err_has(&["Removed what a killed run left"]);
+    project.left_nothing();
+}
