@@ -25,6 +25,7 @@ mod policy;
 mod protected;
 mod registry;
 mod report;
+mod reuse;
 mod route;
 mod schedule;
 mod spec;

@@ -1,7 +1,9 @@
-use std::fs::File;
+use std::fs::{File, FileTimes};
 use std::io::{self, BufWriter, Read, Seek, Write};
 use std::os::fd::{AsRawFd, RawFd};
 use std::path::PathBuf;
+use std::sync::LazyLock;
+use std::time::UNIX_EPOCH;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
@@ -26,6 +28,27 @@ impl MemoryFile {
 
     pub fn descriptor(&self) -> RawFd {
         self.0.as_raw_fd()
+    }
+
+    /// Sets the time of the last access back, so that `was_read` can tell of a later one.
+    pub fn watch(&self) -> io::Result<()> {
+        self.0.set_times(FileTimes::new().set_accessed(UNIX_EPOCH))
+    }
+
+    /// Whether any process has read the file since `watch`. True also where the kernel does not tell.
+    pub fn was_read(&self) -> bool {
+        static KERNEL_TELLS: LazyLock<bool> = LazyLock::new(|| {
+            let trial = MemoryFile::new("trial", b"x");
+            trial.is_ok_and(|file| {
+                file.watch().and_then(|()| std::fs::read(file.path())).is_ok()
+                    && file.was_accessed()
+            })
+        });
+        self.was_accessed() || !*KERNEL_TELLS
+    }
+
+    fn was_accessed(&self) -> bool {
+        !self.0.metadata().and_then(|file| file.accessed()).is_ok_and(|time| time == UNIX_EPOCH)
     }
 
     /// `None` if it holds more than `most` bytes.

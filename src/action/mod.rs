@@ -11,6 +11,7 @@ mod mirror;
 mod ownership;
 mod plugin;
 mod port;
+mod probe;
 mod process;
 mod pump;
 mod python;
@@ -34,6 +35,7 @@ use self::memory_file::MemoryFile;
 pub use self::mirror::TREE as MIRROR_TREE;
 pub use self::ownership::walk as find_strays;
 pub use self::plugin::host_call;
+pub use self::probe::{digest_of_contents, digest_of_file, probe};
 pub use self::readiness::watch_readiness;
 use self::surroundings::Surroundings;
 pub use self::tree::Guardian;
@@ -104,6 +106,12 @@ impl Actions {
             // Only the agent that has the engine is asked these.
             Action::Identify | Action::Sweep | Action::Deliver { .. } | Action::OfImage { .. } => {
                 Ok(Value::Null)
+            }
+            Action::Probe(subjects) => {
+                let found = probe::look_up(subjects, &surroundings, &digest_of_file).into_iter();
+                Ok(Value::Map(
+                    found.map(|(name, value)| (Value::Text(name), Value::Text(value))).collect(),
+                ))
             }
             Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
             Action::Serve(site) => Box::pin(serve::serve(site, link)).await,

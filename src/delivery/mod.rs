@@ -53,14 +53,10 @@ pub async fn run(
         return Ok(Value::Null);
     }
     link.emit(Event::Started);
-    let hosts = match delivery {
-        Delivery::Deploy(deploy) => &deploy.hosts[..],
-        Delivery::Run(one_off) => std::slice::from_ref(&one_off.host),
-        _ => &[],
-    };
-    for host in hosts {
+    let starts_containers = matches!(delivery, Delivery::Deploy(_) | Delivery::Run(_));
+    for host in delivery.hosts().into_iter().filter(|_| starts_containers) {
         // An engine that cannot be reached is reported by the work itself.
-        if let Ok(engine) = containers.engine(host.as_deref(), link).await {
+        if let Ok(engine) = containers.engine(host, link).await {
             containers.sweep(&engine, link).await;
         }
     }

@@ -49,6 +49,8 @@ pub struct Span {
     width: u32,
     /// Whether the value that stands here is left out of the contexts that a run shows.
     pub is_private: bool,
+    /// Whether the value was made of a secret or an inherited variable, so that only its digest is stored.
+    pub is_sensitive: bool,
 }
 
 impl Span {
@@ -63,6 +65,7 @@ impl Span {
             column: narrow(column),
             width: narrow(width),
             is_private: false,
+            is_sensitive: false,
         }
     }
 
@@ -73,8 +76,10 @@ impl Span {
         Self::new(source, before.matches('\n').count() + 1, column, 1)
     }
 
-    pub fn private_if(mut self, is_private: bool) -> Self {
-        self.is_private |= is_private;
+    /// This place, for a value that is made of the one at `origin`, and is as confidential.
+    pub fn guarded_like(mut self, origin: &Self) -> Self {
+        self.is_private |= origin.is_private;
+        self.is_sensitive |= origin.is_sensitive;
         self
     }
 

@@ -25,6 +25,10 @@ pub struct Expander<'a> {
     pub lenient: bool,
     /// Set whenever a value is made of a secret.
     pub used_secret: bool,
+    /// Set whenever a value is made of an inherited variable.
+    used_variable: bool,
+    /// While this is set, it gets the value of each expression, by its source.
+    pub evaluated: Option<IndexMap<String, Node>>,
     /// Whether errors go to the caller, who may excuse them, and not to the world.
     is_trying: bool,
     /// The variable that the last error was for want of.
@@ -47,6 +51,8 @@ impl<'a> Expander<'a> {
             world,
             lenient: false,
             used_secret: false,
+            used_variable: false,
+            evaluated: None,
             is_trying: false,
             lacked: None,
             known: HashMap::new(),
@@ -143,6 +149,7 @@ impl<'a> Expander<'a> {
     fn template(&mut self, template: &Node) -> Result<Node, Halt> {
         if let Some((_, value, is_secret)) = self.known.get(&address(template)) {
             self.used_secret |= is_secret;
+            self.used_variable |= value.span.is_sensitive;
             return Ok(value.clone());
         }
         self.enter(template)?;
@@ -195,12 +202,9 @@ impl<'a> Expander<'a> {
         let pieces = pieces(template.text().unwrap_or_default()).unwrap_or_default();
         if let [Piece::Expression(source)] = pieces[..] {
             let value = self.expression(source, template, Purpose::Value)?;
-            return Ok(Node {
-                span: span.clone().private_if(value.span.is_private),
-                kind: value.kind,
-            });
+            return Ok(Node { span: span.clone().guarded_like(&value.span), kind: value.kind });
         }
-        let (mut text, mut unknown, mut is_private) = (String::new(), false, false);
+        let (mut text, mut unknown, mut span) = (String::new(), false, span.clone());
         for piece in pieces {
             match piece {
                 Piece::Text(part) => text.push_str(part),
@@ -209,18 +213,14 @@ impl<'a> Expander<'a> {
                         Err(Halt::Unknown) => unknown = true,
                         Err(halt) => return Err(halt),
                         Ok(value) => {
-                            is_private |= value.span.is_private;
+                            span = span.guarded_like(&value.span);
                             text.push_str(&value.spelled());
                         }
                     }
                 }
             }
         }
-        if unknown {
-            Err(Halt::Unknown)
-        } else {
-            Ok(Node::new_text(&span.clone().private_if(is_private), &text))
-        }
+        if unknown { Err(Halt::Unknown) } else { Ok(Node::new_text(&span, &text)) }
     }
 
     fn expression(
@@ -229,9 +229,17 @@ impl<'a> Expander<'a> {
         template: &Node,
         purpose: Purpose,
     ) -> Result<Node, Halt> {
-        let earlier = std::mem::take(&mut self.used_secret);
-        let value = self.evaluate_or_excuse(source, &template.span, purpose);
-        self.used_secret |= earlier;
+        let had_secret = std::mem::take(&mut self.used_secret);
+        let had_variable = std::mem::take(&mut self.used_variable);
+        let mut value = self.evaluate_or_excuse(source, &template.span, purpose);
+        if let Ok(value) = &mut value {
+            value.span.is_sensitive |= self.used_secret || self.used_variable;
+            if let Some(evaluated) = &mut self.evaluated {
+                evaluated.insert(source.trim().into(), value.clone());
+            }
+        }
+        self.used_secret |= had_secret;
+        self.used_variable |= had_variable;
         match value {
             Err(Halt::Error(mut error)) => {
                 if error.span.as_ref() == Some(&template.span) {
@@ -413,6 +421,7 @@ impl<'a> Expander<'a> {
             }
             (None, Some(root)) => {
                 self.used_secret |= root == Root::Secrets;
+                self.used_variable |= root == Root::Env;
                 let mut entries =
                     variables.get(name).map_or(Vec::new(), |so_far| so_far.entries().to_vec());
                 for key in path

@@ -11,9 +11,9 @@ use std::path::{Path, PathBuf};
 
 use playbook_wire::{Digest, frame};
 use serde::{Deserialize, Serialize};
-use sha2::{Digest as _, Sha256};
 
-use super::digest;
+use super::short_name;
+use crate::action::digest_of_contents;
 use crate::folders;
 
 const HEADER: &[u8] = b"playbook deliveries 1\n";
@@ -67,9 +67,7 @@ impl Contents {
         } else if kind.is_symlink() {
             Self::Link(fs_err::read_link(path)?.into())
         } else if kind.is_file() {
-            let mut hasher = Sha256::new();
-            io::copy(&mut fs_err::File::open(path)?, &mut hasher)?;
-            Self::File(Digest(hasher.finalize().into()))
+            Self::File(digest_of_contents(fs_err::File::open(path)?.file())?.0)
         } else {
             Self::Special
         }))
@@ -95,5 +93,9 @@ pub fn write(folder: &Path, deliveries: &[Delivery]) -> io::Result<()> {
 }
 
 fn record_of(folder: &Path) -> Option<PathBuf> {
-    Some(folders::state()?.join("deliveries").join(digest(&folder.as_os_str().as_encoded_bytes())))
+    Some(
+        folders::state()?
+            .join("deliveries")
+            .join(short_name(&folder.as_os_str().as_encoded_bytes())),
+    )
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use playbook_wire::{Failure, Fault};
 
 use crate::diagnostic::Diagnostics;
-use crate::journal::Files;
+use crate::pattern::Search;
 use crate::{folders, yaml};
 
 #[derive(Clone, Copy)]
@@ -66,7 +66,11 @@ impl Project {
         let code = ["plugin.json", "Cargo.toml", "*.py", "src"].map(|glob| {
             format!("{}/{glob}", globset::escape(&folders::resolve(&self.folder).to_string_lossy()))
         });
-        match Files::find(&code)?.paths.iter().find(|path| modified(path) > modified(&wasm)) {
+        let files = code
+            .iter()
+            .map(|glob| Search::files(".".as_ref(), glob))
+            .collect::<Result<Vec<_>, _>>()?;
+        match files.iter().flatten().find(|path| modified(path) > modified(&wasm)) {
             Some(newer) => Err(Failure::invalid(format!(
                 "{} is older than {}",
                 wasm.display(),

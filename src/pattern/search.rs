@@ -15,6 +15,8 @@ pub struct Search<'a> {
     matcher: GlobMatcher,
     /// Whether a folder that matches stands for the files in it.
     only_files: bool,
+    /// Whether a path is left out, with all that is in it.
+    skips: &'a dyn Fn(&Path) -> bool,
     found: Vec<PathBuf>,
     /// The folders that we are in, which a symlink may lead back to.
     above: Vec<(u64, u64)>,
@@ -27,18 +29,32 @@ pub fn is_glob(text: &str) -> bool {
 impl<'a> Search<'a> {
     /// The files that match, and those in the folders that do.
     pub fn files(base: &'a Path, glob: &str) -> io::Result<Vec<PathBuf>> {
-        Self::run(base, glob, true)
+        Self::run(base, glob, true, &|_| false)
+    }
+
+    /// Like `files`, without what `skips` accepts. That is not asked about a path that the glob spells out.
+    pub fn files_but(
+        base: &'a Path,
+        glob: &str,
+        skips: &'a dyn Fn(&Path) -> bool,
+    ) -> io::Result<Vec<PathBuf>> {
+        Self::run(base, glob, true, skips)
     }
 
     /// The files and folders that match, in order, without what is in those folders.
     pub fn matches(base: &'a Path, glob: &str) -> io::Result<Vec<PathBuf>> {
-        Self::run(base, glob, false).map(|mut found| {
+        Self::run(base, glob, false, &|_| false).map(|mut found| {
             found.sort();
             found
         })
     }
 
-    fn run(base: &'a Path, glob: &str, only_files: bool) -> io::Result<Vec<PathBuf>> {
+    fn run(
+        base: &'a Path,
+        glob: &str,
+        only_files: bool,
+        skips: &'a dyn Fn(&Path) -> bool,
+    ) -> io::Result<Vec<PathBuf>> {
         let whole: PathBuf =
             expand_home(glob).components().filter(|part| *part != Component::CurDir).collect();
         let is_literal = |part: &&OsStr| !is_glob(&part.to_string_lossy());
@@ -54,7 +70,8 @@ impl<'a> Search<'a> {
         } else {
             whole.iter().count() - start.iter().count()
         };
-        let mut search = Self { base, matcher, only_files, found: Vec::new(), above: Vec::new() };
+        let mut search =
+            Self { base, matcher, only_files, skips, found: Vec::new(), above: Vec::new() };
         search.visit(&start, start == whole, depth, None)?;
         Ok(search.found)
     }
@@ -78,15 +95,26 @@ impl<'a> Search<'a> {
                     && (matched || depth > 0)
                     && !self.above.contains(&(folder.dev(), folder.ino())) =>
             {
+                // A wildcard passes over a folder that it may not read, as a shell's does.
+                let is_needed = matched || self.above.is_empty();
+                let entries = match fs_err::read_dir(real) {
+                    Err(error) if error.kind() == io::ErrorKind::PermissionDenied && !is_needed => {
+                        return Ok(());
+                    }
+                    entries => entries?,
+                };
                 self.above.push((folder.dev(), folder.ino()));
-                for entry in fs_err::read_dir(real)? {
+                for entry in entries {
                     let entry = entry?;
-                    self.visit(
-                        &path.join(entry.file_name()),
-                        matched,
-                        depth.saturating_sub(1),
-                        entry.file_type().ok(),
-                    )?;
+                    let path = path.join(entry.file_name());
+                    if !(self.skips)(&path) {
+                        self.visit(
+                            &path,
+                            matched,
+                            depth.saturating_sub(1),
+                            entry.file_type().ok(),
+                        )?;
+                    }
                 }
                 self.above.pop();
             }

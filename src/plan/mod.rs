@@ -2,6 +2,7 @@
 
 mod built_in;
 mod check;
+mod dependencies;
 mod graph;
 mod matrix;
 mod outputs;

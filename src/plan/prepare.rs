@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use indexmap::IndexMap;
 use playbook_wire::Action;
 
 use super::script::script;
@@ -117,6 +118,8 @@ impl<H: History> Occasion<'_, H> {
         let (details, details_known) = self.details(expander)?;
         self.step.loaded.spec.check_network(&details)?;
         let (mut values, mut secrets_known) = (Vec::new(), true);
+        let mut expanded_parameters = None;
+        expander.evaluated = Some(IndexMap::new());
         let task = match &self.step.loaded.deed {
             _ if is_shell => Ok(Task::Job(Action::Shell)),
             Deed::Call(action) => self.call(action, expander).map(Task::Job),
@@ -125,14 +128,13 @@ impl<H: History> Occasion<'_, H> {
                 Some(run) => script(&run, &details, expander, &mut values).map(Task::Job),
                 None => Ok(Task::Job(Action::Shell)),
             },
-            Deed::BuiltIn(name, parameters) if name == "sys_command" => {
-                self.image_command(&expander.expand(parameters)?, &details)
-            }
+            Deed::BuiltIn(name, parameters) if name == "sys_command" => self
+                .image_command(expanded_parameters.insert(expander.expand(parameters)?), &details),
             Deed::BuiltIn(name, parameters) if self.step.loaded.is_delivery() => {
                 public(expander, &spec::public_part(name, parameters))?;
-                let parameters = expander.expand(parameters)?;
+                let parameters = expanded_parameters.insert(expander.expand(parameters)?);
                 secrets_known = !parameters.has_templates();
-                self.delivery(name, &parameters, &details)
+                self.delivery(name, parameters, &details)
             }
             Deed::BuiltIn(name, parameters) => {
                 if self.step.is_fork() {
@@ -142,9 +144,9 @@ impl<H: History> Occasion<'_, H> {
                     }
                 }
                 expander.used_secret = false;
-                let parameters = expander.expand(parameters)?;
-                let holds_secret = expander.used_secret || mask::holds_secret(&parameters);
-                self.built_in(name, &parameters, &context, expander)
+                let parameters = expanded_parameters.insert(expander.expand(parameters)?);
+                let holds_secret = expander.used_secret || mask::holds_secret(parameters);
+                self.built_in(name, parameters, &context, expander)
                     .map(|task| task.guarding(holds_secret))
             }
         };
@@ -158,7 +160,17 @@ impl<H: History> Occasion<'_, H> {
             && secrets_known
             && is_certain
             && !filled.iter().any(|entry| entry.value.has_templates());
-        Ok(Some(Prepared { context, details, task, values, is_known, is_certain }))
+        let evaluated = expander.evaluated.take().unwrap_or_default();
+        Ok(Some(Prepared {
+            context,
+            details,
+            task,
+            parameters: expanded_parameters,
+            evaluated,
+            values,
+            is_known,
+            is_certain,
+        }))
     }
 
     /// Whether other steps have, or may get, a variable that this one lacks. A top-level value that

@@ -4,20 +4,26 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use indexmap::IndexMap;
 use playbook_wire::{Action, Container, Environment, Gpus, Job, Keep, Remote, Route, Slurm, Stdin};
 
 use super::{Fork, Plan, Role, Step, plain_paths};
 use crate::context::Context;
 use crate::folders;
 use crate::spec::Details;
+use crate::yaml::Node;
 
 pub struct Prepared {
     pub context: Context,
     pub details: Arc<Details>,
     /// `None` only ahead of the run.
     pub task: Option<Task>,
+    /// The parameters of a built-in, with their values.
+    pub parameters: Option<Node>,
+    /// The value of each expression in its script, its parameters or its plugin's `config`.
+    pub evaluated: IndexMap<String, Node>,
     /// The variables that carry values into its script.
-    pub(super) values: Vec<(String, String)>,
+    pub values: Vec<(String, String)>,
     /// False only ahead of the run.
     pub is_known: bool,
     /// Whether its `when` is known to hold. That too is false only ahead of the run.

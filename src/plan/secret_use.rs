@@ -46,7 +46,8 @@ impl Plan {
     fn may_make(&self, step: &Step, path: &Path) -> bool {
         let (details, written) = (step.details(), &step.loaded.spec.written);
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        if written.any_scalar(&|scalar| scalar.text.contains(&*name))
+        let is_separator = |c: char| c.is_whitespace() || "/'\"<>=;&|".contains(c);
+        if written.any_scalar(&|scalar| scalar.text.split(is_separator).any(|word| word == name))
             || !details.generates.is_empty()
             || details.keep.artifacts.is_some()
             || details.node.has_templates()

@@ -54,8 +54,8 @@ fn apply(
     shown: &Context,
     context: &mut Context,
 ) -> Result<(), Failure> {
-    let span = Span::new(&Source::named(format!("transform {plugin}"), ""), 1, 0, 0)
-        .private_if(is_private);
+    let mut span = Span::new(&Source::named(format!("transform {plugin}"), ""), 1, 0, 0);
+    span.is_private = is_private;
     let current = |name: &str| shown.get(&Key::text(name));
     let entries = set.iter().map(|(key, value)| Entry::from_values(&span, key, value));
     // One that hands the whole context back changes only what differs.

@@ -70,7 +70,7 @@ impl Policy {
             | Action::Runner { plugin, function: _, text: _ } => {
                 self.ceiling().breaches(plugin, on_host)
             }
-            Action::Identify | Action::Sweep => Vec::new(),
+            Action::Identify | Action::Probe(_) | Action::Sweep => Vec::new(),
             Action::Script { text: _, shell: _ }
             | Action::Command(_)
             | Action::OfImage { captures: _ }

@@ -12,12 +12,13 @@ pub fn as_table(plan: &Plan, summary: &Summary) -> String {
     records.sort_by_key(|record| (record.run.step, record.run.id));
     let mut rows =
         vec![["", "Step", "Where", "After", "Would", "Because"].map(String::from).to_vec()];
-    // Whether it, or any step that it waits for, would run.
+    // Whether it, or any step that it waits for, would run and does not say which files it makes.
     let mut stirs = vec![false; plan.steps.len()];
     for record in records {
         let (run, step) = (&record.run, &plan.steps[record.run.step - 1]);
         let follows_a_run = step.waits.iter().any(|other| stirs[*other]);
-        stirs[run.step - 1] |= follows_a_run || record.status == Status::Planned;
+        let is_opaque = record.status == Status::Planned && !step.details().declares_outputs();
+        stirs[run.step - 1] |= follows_a_run || is_opaque;
         let (verb, reason) = verdict(record, step, follows_a_run);
         let after: Vec<_> = step.waits.iter().map(|other| (other + 1).to_string()).collect();
         let after = if run.step > plan.finally && after.is_empty() {
@@ -46,7 +47,8 @@ pub fn as_table(plan: &Plan, summary: &Summary) -> String {
 
 fn verdict(record: &Record, step: &Step, follows_a_run: bool) -> (&'static str, String) {
     match record.status {
-        Status::Reused if follows_a_run && step.details().tracks_files() => {
+        Status::Planned if record.is_unsure => ("may run", record.reason.clone()),
+        Status::Reused if follows_a_run && !step.details().sources.is_empty() => {
             ("skip", format!("{}, unless an earlier step changes its files", record.reason))
         }
         Status::Reused | Status::Skipped => ("skip", record.reason.clone()),

@@ -23,6 +23,7 @@ use crate::yaml::Writer;
 const CONTEXT_LINES: usize = 40;
 const CONTEXT_WIDTH: usize = 200;
 const RESULT_WIDTH: usize = 2000;
+const MAX_LOGGED_REUSE: usize = 3;
 const LIVE_ROWS: usize = 8;
 
 const COLORS: [AnsiColor; 5] =
@@ -49,6 +50,7 @@ pub struct RunDisplay<'a> {
     /// The run whose Output block is open.
     in_block: Cell<Option<usize>>,
     ended: Cell<usize>,
+    reused: Cell<usize>,
 }
 
 struct Running {
@@ -61,8 +63,17 @@ struct Running {
 
 impl<'a> RunDisplay<'a> {
     pub fn new(console: &'a Console, purpose: Purpose, recorder: Recorder) -> Self {
-        let (running, lines, in_block, ended) = Default::default();
-        Self { console, purpose, recorder: recorder.into(), running, lines, in_block, ended }
+        let (running, lines, in_block, ended, reused) = Default::default();
+        Self {
+            console,
+            purpose,
+            recorder: recorder.into(),
+            running,
+            lines,
+            in_block,
+            ended,
+            reused,
+        }
     }
 
     /// Prints the summary, and returns what has recorded the run.
@@ -198,6 +209,7 @@ impl<'a> RunDisplay<'a> {
                 self.console.diagnostic(&blame(record, failure));
             }
             _ if self.purpose == Purpose::DryRun => {}
+            (Status::Reused, _) if self.has_logged_enough_reuse() => {}
             (Status::Skipped | Status::Reused, _) => tracing::info!(
                 "Step {}: {}{} is skipped: {}",
                 run.step,
@@ -215,6 +227,12 @@ impl<'a> RunDisplay<'a> {
                 shorten(&json::to_string(&result.to_value()).unwrap_or_default(), RESULT_WIDTH)
             );
         }
+    }
+
+    /// Counts one more reused task. The summary has their number, and -v lists them all.
+    fn has_logged_enough_reuse(&self) -> bool {
+        self.reused.set(self.reused.get() + 1);
+        self.reused.get() > MAX_LOGGED_REUSE && self.console.verbosity <= Verbosity::Normal
     }
 
     /// The rows at the foot of the terminal.

@@ -15,6 +15,7 @@ use crate::yaml::{Node, Type};
 /// In a longer run, only the steps that went wrong get a row.
 const MAX_ROWS: usize = 20;
 const MAX_SWEEP_ROWS: usize = 100;
+const MAX_REUSED_ROWS: usize = 8;
 const MAX_RESULT_COLUMNS: usize = 6;
 
 pub fn render(summary: &Summary, console: &Console) -> String {
@@ -24,7 +25,12 @@ pub fn render(summary: &Summary, console: &Console) -> String {
         .records
         .iter()
         .for_each(|record| steps.entry(record.run.step).or_default().push(record));
-    let is_short = steps.len() <= MAX_ROWS;
+    let reused = summary.records.iter().filter(|record| record.status == Status::Reused).count();
+    let has_worked = summary
+        .records
+        .iter()
+        .any(|record| !matches!(record.status, Status::Reused | Status::Skipped));
+    let is_short = steps.len() <= MAX_ROWS && (has_worked || reused <= MAX_REUSED_ROWS);
     for (number, mut records) in steps
         .into_iter()
         .filter(|(_, records)| is_short || records.iter().any(|record| went_wrong(record)))
@@ -67,9 +73,17 @@ fn went_wrong(record: &Record) -> bool {
 
 /// A table of its runs' parameters and results.
 fn sweep(all: &[&Record], console: &Console) -> String {
+    // A reused task has a row only to be compared with those that have run.
+    let has_news = all.iter().any(|record| record.status != Status::Reused);
+    let is_telling = |record: &Record| {
+        record.status != Status::Reused
+            || all.len() <= MAX_REUSED_ROWS
+            || has_news && record.result.is_some()
+    };
+    let telling = all.iter().filter(|record| is_telling(record)).count();
     let shown: Vec<_> = all
         .iter()
-        .filter(|record| all.len() <= MAX_SWEEP_ROWS || went_wrong(record))
+        .filter(|record| telling <= MAX_SWEEP_ROWS && is_telling(record) || went_wrong(record))
         .take(MAX_SWEEP_ROWS)
         .collect();
     let parameters: IndexSet<_> = shown

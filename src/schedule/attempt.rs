@@ -3,15 +3,15 @@
 use std::cell::RefCell;
 use std::collections::HashSet;
 use std::rc::Rc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use playbook_wire::{Action, Cause, Failure, Fault, Job, Outcome, Signal, Stdin, Value};
 
 use super::artifacts::{Collector, Destination};
-use super::freshness::{Freshness, edited_file, made_image};
 use super::jobs::{Finish, Ticket};
 use super::keyboard::Keyboard;
 use super::perform::{Ending, Turn};
+use super::reuse::{Inputs, Passing, Succeeded};
 use super::{Note, Record, Run, Schedule, Status};
 use crate::folders;
 use crate::plan::{Prepared, plain_paths};
@@ -56,20 +56,42 @@ impl Schedule<'_> {
             }
             None => None,
         };
-        let destination = destination.as_deref();
         self.sweeps.borrow_mut().claim_outputs(run, &prepared.details.generates)?;
-        let _alone = self.wait_for_other_runs(turn, run, prepared).await?;
-        let freshness = self.freshness(turn, run, prepared, &job).await?;
-        if let Freshness::Stale(..) = freshness {
-            self.rewritten.borrow_mut().extend(edited_file(&job, true));
-            self.remade.borrow_mut().extend(made_image(&job).filter(|_| self.options.dry));
+        let due = Box::pin(self.decide(turn, run, prepared, &job)).await?;
+        match Box::pin(self.attempts(
+            turn,
+            run,
+            prepared,
+            &mut job,
+            &due.inputs,
+            destination.as_deref(),
+        ))
+        .await
+        {
+            Ok(Some(attempt)) => {
+                let passing =
+                    Box::pin(self.remember(due.inputs, &attempt, prepared, &job, run)).await;
+                turn.passing.set(Some(passing));
+                Ok(Ending::Returned(attempt.result, None))
+            }
+            unfinished => {
+                turn.passing.set(Some(Passing::of(self.unfinished_digest(&due.inputs, &job))));
+                unfinished.map(|_| Ending::InBackground).map_err(Ending::from)
+            }
         }
-        let mut memo = match freshness {
-            Freshness::Fresh(returned, why) => return Ok(Ending::Returned(returned, Some(why))),
-            Freshness::Stale(_, why) if self.options.dry => return Ok(Ending::Planned(why)),
-            Freshness::Stale(memo, _) => memo,
-        };
-        self.sweeps.borrow_mut().check_code(run, action)?;
+    }
+
+    /// Returns the attempt that has succeeded, or `None` once the task is ready in the background.
+    async fn attempts(
+        &self,
+        turn: &Turn<'_>,
+        run: &Rc<Run>,
+        prepared: &Prepared,
+        job: &mut Job,
+        inputs: &Inputs,
+        destination: Option<&Destination>,
+    ) -> Result<Option<Succeeded>, Failure> {
+        self.sweeps.borrow_mut().check_code(run, &job.action, &inputs.code)?;
         destination.map(Destination::check).transpose()?;
         job.environment.merge_output = self.observer.merges_output();
         if let Some(remote) = &mut job.route.remote {
@@ -82,7 +104,7 @@ impl Schedule<'_> {
                 .variables
                 .splice(..0, is_terminal.then(|| ("TERM".into(), std::env::var("TERM").ok())));
         }
-        self.journal.borrow_mut().forget(&memo.key, prepared.details.tracks_files());
+        self.take_back_dependents(turn.step, &prepared.details)?;
         self.observer.note(Note::Begin(run));
 
         let (retries, delay) =
@@ -91,30 +113,30 @@ impl Schedule<'_> {
         let mut attempt = 0;
         loop {
             attempt += 1;
-            memo.began = SystemTime::now();
+            let began = self.journal.borrow_mut().start_attempt(&inputs.task.id)?;
             let Some((outcome, mut learned)) =
                 self.attempt(turn, run, prepared, job.clone(), destination).await?
             else {
-                return Ok(Ending::InBackground);
+                return Ok(None);
             };
-            let modules = learned.imports.as_deref().unwrap_or_default();
-            let is_one_version = self.sweeps.borrow_mut().check_loaded(run, action, modules);
+            let modules = learned.usage.as_ref().map_or(&[][..], |usage| &usage.modules);
+            let is_one_version = self.sweeps.borrow_mut().check_loaded(run, &job.action, modules);
             let outcome = self.judge(outcome, run, prepared, learned.artifacts.as_ref()).await;
             let has_succeeded = outcome.is_ok() && is_one_version.is_ok();
             let delivered = self
                 .deliver_artifacts(learned.artifacts.take(), destination, has_succeeded, run)
                 .await;
             is_one_version?;
-            if let Err(undelivered) = delivered {
+            let failure = match (outcome, delivered) {
                 // Another attempt would meet the same obstacle.
-                return Err(with_undelivered(outcome.err(), undelivered).into());
-            }
-            let failure = match outcome {
-                Err(failure) if self.jobs.is_stopping() => return Err(failure.into()),
-                Ok(returned) => {
-                    return Ok(self.remember(memo, run, prepared, &job, returned, learned).await);
+                (outcome, Err(undelivered)) => {
+                    return Err(with_undelivered(outcome.err(), undelivered));
                 }
-                Err(failure) => failure,
+                (Ok(result), Ok(artifacts)) => {
+                    return Ok(Some(Succeeded { began, result, learned, artifacts }));
+                }
+                (Err(failure), _) if self.jobs.is_stopping() => return Err(failure),
+                (Err(failure), _) => failure,
             };
             if attempt > retries || !matches!(failure.fault, Fault::Step | Fault::System) {
                 let tries = if attempt > 1 {
@@ -122,7 +144,7 @@ impl Schedule<'_> {
                 } else {
                     String::new()
                 };
-                return Err(Failure { message: failure.message + &tries, ..failure }.into());
+                return Err(Failure { message: failure.message + &tries, ..failure });
             }
             let wait = if delay.is_zero() {
                 String::new()

@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use playbook_wire::{Failure, Fault};
 
+use super::reuse::Lineage;
 use super::{Run, Schedule};
 use crate::context::Layer;
 use crate::diagnostic::{Diagnostic, Span};
 use crate::expression::{Halt, Root};
 use crate::load::History;
-use crate::plan::Step;
+use crate::plan::{Role, Step};
 use crate::yaml::{Entry, Node};
 
 /// The whole run, or the steps after a `sys_fork` with one combination of its grid.
@@ -35,6 +36,8 @@ pub struct Branch {
     pub unsettled: Cell<bool>,
     /// By the index of each step that has an id.
     pub finished: RefCell<HashMap<usize, Finished>>,
+    /// What each step that is done has passed on, by its index.
+    pub lineages: RefCell<HashMap<usize, Lineage>>,
     /// The indices of the background steps that have failed since they counted as done.
     pub failed_since: Rc<RefCell<HashSet<usize>>>,
     /// Set once `finally` begins.
@@ -66,14 +69,14 @@ impl Finished {
 
 impl Branch {
     /// This one, and then those around it.
-    pub fn lineage(&self) -> impl Iterator<Item = &Self> {
+    pub fn with_parents(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |branch| branch.parent.as_deref())
     }
 
     /// How the step with that index ended. One that never began counts as skipped.
     fn outcome_of(&self, index: usize) -> Finished {
         let finished =
-            self.lineage().find_map(|branch| branch.finished.borrow().get(&index).cloned());
+            self.with_parents().find_map(|branch| branch.finished.borrow().get(&index).cloned());
         finished.unwrap_or(Finished::Skipped)
     }
 
@@ -108,7 +111,10 @@ impl History for View<'_, '_> {
             return self
                 .schedule
                 .secrets
-                .value(plan.secret(key, span)?, self.schedule.options.dry)
+                .value(
+                    plan.secret(key, span)?,
+                    self.schedule.options.dry || self.step.role == Role::Recalled,
+                )
                 .map(|value| Some(Node::new_text(span, &value)));
         }
         let Some(index) = plan.visible_step(self.step, root, key, span)? else {
@@ -124,7 +130,7 @@ impl History for View<'_, '_> {
             (Root::Status, _)
                 if self
                     .branch
-                    .lineage()
+                    .with_parents()
                     .any(|branch| branch.failed_since.borrow().contains(&index)) =>
             {
                 Ok(Some(Node::new_text(span, "failed")))
@@ -132,12 +138,22 @@ impl History for View<'_, '_> {
             (Root::Status, finished) => {
                 Ok(Some(Node::new_text(span, finished.status().ok_or(Halt::Unknown)?)))
             }
-            (_, Finished::Ok(result) | Finished::Failed(result)) => Ok(Some(result)),
+            (_, Finished::Ok(result) | Finished::Failed(result)) => {
+                let outdated =
+                    self.branch.lineage_of(index).and_then(|lineage| lineage.own.outdated);
+                if let Some(why) = outdated.filter(|_| self.step.role == Role::Runs) {
+                    let warning = format!(
+                        "the result of `{key}` is out of date: {why}; add `--step {key}` to make it anew"
+                    );
+                    self.warn(warning, self.step.span());
+                }
+                Ok(Some(result))
+            }
             (_, Finished::Skipped) => Err(Halt::Skipped(key.into())),
             (_, Finished::Absent) if !self.schedule.options.dry => {
                 let failure = Failure::new(
                     Fault::Usage,
-                    format!("it needs the result of `{key}`, which the last run does not have"),
+                    format!("it needs the result of `{key}`, which no earlier run has left"),
                 );
                 Err(Diagnostic::from(
                     failure.hint(format!("run that step too, with `--step {key}`")),

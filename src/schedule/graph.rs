@@ -10,7 +10,8 @@ use playbook_wire::Value;
 
 use super::Schedule;
 use super::branch::{Branch, Finished};
-use super::perform::Performed;
+use super::perform::{Performed, Turn};
+use super::reuse::Passing;
 use crate::context::Layer;
 use crate::plan::{Fork, Step};
 use crate::spec::Grid;
@@ -54,11 +55,12 @@ impl Schedule<'_> {
 
     /// Returns whether those who wait for it may go on.
     async fn run_step(&self, branch: &Rc<Branch>, step: &Step) -> bool {
-        let Performed { finished, passed, fork } = if step.has_matrix() {
+        let Performed { finished, passed, fork, passing } = if step.has_matrix() {
             Box::pin(self.run_matrix(branch, step)).await
         } else {
             self.perform(branch, step, &Grid::default(), 0).await
         };
+        branch.pass_on(step, passing);
         if step.id().is_some() {
             branch.finished.borrow_mut().insert(step.number - 1, finished);
         }
@@ -117,7 +119,16 @@ impl Schedule<'_> {
             }
             None => runs[0].1.finished.clone(),
         };
-        Performed { finished, passed: runs.iter().all(|(_, run)| run.passed), fork: None }
+        let passing: Vec<_> = runs
+            .iter()
+            .map(|(index, run)| (Turn::new(branch, step, &grid, *index).item(), &run.passing))
+            .collect();
+        Performed {
+            finished,
+            passed: runs.iter().all(|(_, run)| run.passed),
+            fork: None,
+            passing: Passing::of_all(&passing),
+        }
     }
 
     async fn run_fork(&self, parent: &Rc<Branch>, step: &Step, Fork { grid, resources }: Fork) {

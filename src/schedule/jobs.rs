@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use playbook_wire::{
-    Event, Failure, Job, JobId, Level, Module, Outcome, Report, Signal, Stdin, Stream,
+    Event, Failure, Job, JobId, Level, Outcome, Report, Signal, Stdin, Stream, Usage,
 };
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
@@ -56,7 +56,7 @@ struct Active {
 #[derive(Default)]
 pub struct Learned {
     pub images: String,
-    pub imports: Option<Vec<Module>>,
+    pub usage: Option<Box<Usage>>,
     /// Its stdout and stderr, if they were to be kept and not shown.
     pub captured: Vec<u8>,
     pub remarks: Vec<u8>,
@@ -298,7 +298,7 @@ impl<'a> Jobs<'a> {
             }
             (Event::Ready, Some(active)) => drop(active.news.send(None)),
             (Event::Images(ids), Some(active)) => active.learned.images = ids,
-            (Event::Imported(files), Some(active)) => active.learned.imports = Some(files),
+            (Event::Used(usage), Some(active)) => active.learned.usage = Some(usage),
             (Event::Done(outcome), _) => {
                 self.flush_output(job);
                 if let Some(Active { news, learned, .. }) = active.remove(&job) {

@@ -4,7 +4,6 @@
 mod artifacts;
 mod attempt;
 mod branch;
-mod freshness;
 mod graph;
 mod interrupts;
 mod jobs;
@@ -13,12 +12,13 @@ mod observer;
 mod old_python;
 mod perform;
 mod recording;
+mod reuse;
 mod secrets;
 mod steering;
 mod sweeps;
 
 use std::cell::{Cell, OnceCell, RefCell};
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -38,9 +38,10 @@ use self::old_python::OldPythons;
 pub use self::secrets::Secrets;
 use self::sweeps::Sweeps;
 use crate::inbox;
-use crate::journal::Journal;
+use crate::journal::{Digests, Journal, Success};
 use crate::plan::{Plan, Role, Step};
 use crate::policy::Gate;
+use crate::reuse::Values;
 
 /// How long a background step runs at least, so that one which cannot even start is seen to fail.
 const PROBATION: Duration = Duration::from_millis(250);
@@ -90,6 +91,20 @@ struct Schedule<'a> {
     queue_slots: Semaphore,
     secrets: Secrets,
     journal: RefCell<Journal>,
+    digests: Arc<Digests>,
+    values: Values,
+    /// The successes that a renamed step may take over, by their items. Found on first use.
+    orphans: RefCell<Option<HashMap<String, Vec<Rc<Success>>>>>,
+    /// Whether `--step` or `--tags` has left a step out.
+    is_partial: bool,
+    /// Whether any step has `artifacts`, so that their folder is playbook's own.
+    has_artifacts: bool,
+    /// The highest index of a step whose result a chosen step uses.
+    last_borrowed: Option<usize>,
+    /// The numbers of the steps whose dependents have lost their successes in this run.
+    has_taken_back: RefCell<HashSet<usize>>,
+    /// In a dry run, the files and folders that would be made, each with the index of its step.
+    planned_outputs: RefCell<HashMap<PathBuf, usize>>,
     old_pythons: RefCell<OldPythons>,
     background: mpsc::UnboundedSender<InBackground>,
     /// How many background steps have not been accounted for.
@@ -126,13 +141,13 @@ pub async fn run(
 ) -> Summary {
     let began = Instant::now();
     let recalls = options.resume || plan.steps.iter().any(|step| step.role != Role::Runs);
-    let mut journal = Journal::open(&plan.path, recalls);
-    if options.resume && journal.is_empty() {
+    let keys = plan.steps.iter().map(|step| step.key.clone()).collect();
+    let mut journal = Journal::open(&plan.path, keys, !options.dry && !plan.manner.unrecorded);
+    if options.resume && journal.history().is_empty() {
         tracing::info!("There is no finished step of an earlier run to resume from");
     }
-    if !options.dry && !plan.manner.unrecorded {
-        journal.begin();
-    }
+    let is_partial = plan.is_partial();
+    let borrowers = plan.steps.iter().filter(|step| is_partial && step.role == Role::Runs);
     let (background, mut started) = mpsc::unbounded_channel();
     let schedule = Schedule {
         plan,
@@ -143,7 +158,15 @@ pub async fn run(
         slots: Semaphore::new(options.jobs),
         queue_slots: Semaphore::new(options.queued.unwrap_or(0)),
         secrets,
+        digests: Arc::new(Digests::new(journal.digests_path())),
         journal: journal.into(),
+        values: Values::default(),
+        orphans: RefCell::default(),
+        is_partial,
+        has_artifacts: plan.steps.iter().any(|step| step.details().node.get("artifacts").is_some()),
+        last_borrowed: borrowers.flat_map(|step| plan.results_used_by(step)).max(),
+        has_taken_back: RefCell::default(),
+        planned_outputs: RefCell::default(),
         old_pythons: RefCell::default(),
         background,
         in_background: watch::Sender::new(0),
@@ -170,6 +193,11 @@ pub async fn run(
         never = schedule.jobs.pump(interrupts) => match never {},
     }
     let records = schedule.records.take();
+    if !options.dry {
+        schedule.digests.save();
+    }
+    let exit_code = schedule.exit_code.get();
+    schedule.journal.into_inner().close();
     let mut has_begun = vec![false; plan.steps.len() + 1];
     for record in &records {
         has_begun[record.run.step] = true;
@@ -179,7 +207,7 @@ pub async fn run(
         .iter()
         .filter(|step| step.role != Role::Recalled && !has_begun[step.number])
         .count();
-    Summary { records, not_run, exit_code: schedule.exit_code.get(), took: began.elapsed() }
+    Summary { records, not_run, exit_code, took: began.elapsed() }
 }
 
 impl Schedule<'_> {
@@ -188,6 +216,9 @@ impl Schedule<'_> {
             self.clear_away_dead_runs().await;
         }
         let root = Rc::new(Branch::default());
+        if self.options.force && !self.options.dry {
+            Box::pin(self.take_back_forced(&root)).await;
+        }
         self.run_steps(&root, 0..self.plan.finally).await;
         self.await_probation().await;
         if self.jobs.is_stopping() {

@@ -43,6 +43,8 @@ pub struct Record {
     pub status: Status,
     /// Why it was skipped, or would run.
     pub reason: String,
+    /// In a dry run: whether it only may run.
+    pub is_unsure: bool,
     /// With its secrets masked.
     pub result: Option<Node>,
     pub failure: Option<Diagnostic>,

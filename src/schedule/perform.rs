@@ -1,16 +1,18 @@
 //! One run of a step, from its turn to its record.
 
+use std::cell::Cell;
 use std::time::Instant;
 
 use playbook_wire::{Cause, Failure, Fault, Value};
 use tokio::sync::SemaphorePermit;
 
 use super::branch::{Branch, Finished, View};
+use super::reuse::Passing;
 use super::{Note, Schedule};
 use crate::context::Layer;
 use crate::diagnostic::Diagnostic;
 use crate::expression::Halt;
-use crate::journal::digest;
+use crate::journal::{self, short_name};
 use crate::plan::{Fork, Occasion, Prepared, Role, Step, Task};
 use crate::spec::{Grid, MAX_STEPS};
 use crate::yaml::Entry;
@@ -20,6 +22,7 @@ pub struct Performed {
     /// Whether those who wait for it may go on.
     pub passed: bool,
     pub fork: Option<Fork>,
+    pub passing: Passing,
 }
 
 /// A run while it is being performed.
@@ -32,6 +35,8 @@ pub struct Turn<'a> {
     pub repeats: Vec<usize>,
     pub has_company: bool,
     pub began: Instant,
+    /// What it passes on, once it has a key.
+    pub passing: Cell<Option<Passing>>,
 }
 
 /// How a run ended.
@@ -43,6 +48,8 @@ pub enum Ending {
     Skipped(String),
     /// In a dry run: why it would run.
     Planned(String),
+    /// In a dry run: why it may run.
+    Unsure(String),
     Failed(Diagnostic, Option<Cause>),
 }
 
@@ -65,27 +72,59 @@ impl From<Halt> for Ending {
                 Self::Skipped(format!("it uses the result of `{id}`, which was skipped"))
             }
             Halt::Unknown | Halt::Need(_) => {
-                Self::Planned("it depends on what is known only in the run".into())
+                Self::Unsure("it depends on what is known only in the run".into())
             }
         }
     }
 }
 
-impl Turn<'_> {
+impl<'a> Turn<'a> {
+    /// For the combination of `grid` with that index.
+    pub fn new(branch: &'a Branch, step: &'a Step, grid: &Grid, index: usize) -> Self {
+        let (own, repeats) = (grid.combination(index), grid.repeats(index));
+        Self {
+            branch,
+            step,
+            own,
+            repeats,
+            has_company: grid.len() > 1,
+            began: Instant::now(),
+            passing: Cell::new(None),
+        }
+    }
+
     /// What it is known by from one run of the playbook to the next.
     pub fn key(&self) -> String {
-        let parameters: Vec<_> = self
-            .branch
-            .parameters
-            .iter()
-            .chain(&self.own)
-            .map(|entry| (entry.name(), entry.value.spelled()))
-            .collect();
+        self.name_with(&self.step.key)
+    }
+
+    /// Stands for its values alone.
+    pub fn item(&self) -> String {
+        if self.own.is_empty() && self.branch.parameters.is_empty() {
+            String::new()
+        } else {
+            self.name_with("")
+        }
+    }
+
+    pub fn task(&self) -> journal::Task {
+        journal::Task {
+            id: self.key(),
+            step: self.step.key.clone(),
+            number: self.step.number,
+            item: self.item(),
+        }
+    }
+
+    fn name_with(&self, step: &str) -> String {
+        let values = self.branch.parameters.iter().chain(&self.own);
+        let parameters: Vec<_> =
+            values.map(|entry| (entry.name(), entry.value.spelled())).collect();
         let repeats = [&self.branch.repeats[..], &self.repeats].concat();
         if repeats.iter().any(|count| *count > 0) {
-            return digest(&(&self.step.key, parameters, repeats));
+            return short_name(&(step, parameters, repeats));
         }
-        digest(&(&self.step.key, parameters))
+        short_name(&(step, parameters))
     }
 }
 
@@ -110,19 +149,26 @@ impl<'s> Schedule<'s> {
         };
         let slot = pool.acquire_many(slots.try_into().unwrap_or(u32::MAX)).await.ok();
         if !self.goes_on() {
-            return Performed { finished: Finished::Skipped, passed: false, fork: None };
+            return Performed {
+                finished: Finished::Skipped,
+                passed: false,
+                fork: None,
+                passing: Passing::default(),
+            };
         }
-        let (own, repeats) = (grid.combination(index), grid.repeats(index));
-        let turn =
-            Turn { branch, step, own, repeats, has_company: grid.len() > 1, began: Instant::now() };
-        Box::pin(self.take_turn(turn, slot)).await
+        Box::pin(self.take_turn(Turn::new(branch, step, grid, index), slot)).await
     }
 
     /// The slot is held until the outcome is recorded, which may halt the run.
     async fn take_turn(&self, turn: Turn<'_>, _slot: Option<SemaphorePermit<'_>>) -> Performed {
         let prepared = match turn.step.role {
-            Role::Recalled => return self.recall(&turn),
-            Role::Skipped(flag) => Err(Ending::Skipped(format!("{flag} leaves it out"))),
+            Role::Recalled => return Box::pin(self.recall(&turn)).await,
+            Role::Skipped(flag) => {
+                // What it made the last time is still there.
+                turn.passing
+                    .set(self.standing_success(&turn).map(|last| Passing::of(last.passes_on())));
+                Err(Ending::Skipped(format!("{flag} leaves it out")))
+            }
             Role::Runs => self.prepare(&turn, &turn.branch.resources).await,
         };
         let mut prepared = match prepared {
@@ -195,14 +241,7 @@ impl<'s> Schedule<'s> {
 
     /// The runs of a step that has a matrix, or else how the step has ended without any.
     pub(super) async fn matrix(&self, branch: &Branch, step: &Step) -> Result<Grid, Performed> {
-        let turn = Turn {
-            branch,
-            step,
-            own: Vec::new(),
-            repeats: Vec::new(),
-            has_company: false,
-            began: Instant::now(),
-        };
+        let turn = Turn::new(branch, step, &Grid::default(), 0);
         let errand = || self.describe(&turn, None);
         let history = View { schedule: self, branch, step, errand: &errand };
         let ending =
@@ -222,9 +261,23 @@ impl<'s> Schedule<'s> {
                 (_, Err(halt)) => halt.into(),
             };
         Err(match step.role {
-            Role::Recalled => Performed { finished: Finished::Absent, passed: true, fork: None },
+            Role::Recalled => Performed {
+                finished: Finished::Absent,
+                passed: true,
+                fork: None,
+                passing: Passing::word("absent"),
+            },
             _ => self.end(&turn, &errand(), None, ending),
         })
+    }
+
+    /// The runs of a step that has a matrix, if they can be told before its turn.
+    pub(super) async fn foreseen_grid(&self, branch: &Branch, step: &Step) -> Option<Grid> {
+        let turn = Turn::new(branch, step, &Grid::default(), 0);
+        let errand = || self.describe(&turn, None);
+        let history = View { schedule: self, branch, step, errand: &errand };
+        let grid = self.occasion(&turn, &[], &history).matrix().await.ok();
+        grid.filter(|grid| !grid.axes().iter().any(|axis| axis.value.has_templates()))
     }
 
     fn count(&self, runs: usize) -> Result<(), Ending> {

@@ -8,6 +8,7 @@ use playbook_wire::{Cause, Fault, Level, Value};
 
 use super::branch::Finished;
 use super::perform::{Ending, Performed, Turn};
+use super::reuse::Passing;
 use super::{Note, Record, Run, Schedule, Status};
 use crate::diagnostic::{Diagnostic, count, shorten};
 use crate::mask;
@@ -16,17 +17,6 @@ use crate::spec::OnFailure;
 use crate::yaml::Node;
 
 impl Schedule<'_> {
-    pub(super) fn recall(&self, turn: &Turn) -> Performed {
-        let returned = self.journal.borrow().recalled(&turn.key()).and_then(|entry| entry.result());
-        Performed {
-            finished: returned.map_or(Finished::Absent, |returned| {
-                Finished::Ok(Node::from_value(turn.step.span(), &returned))
-            }),
-            passed: true,
-            fork: None,
-        }
-    }
-
     pub(super) fn describe(&self, turn: &Turn, prepared: Option<&Prepared>) -> Rc<Run> {
         let Turn { step, branch, .. } = *turn;
         let details = prepared.map_or(step.details(), |prepared| &prepared.details);
@@ -63,9 +53,23 @@ impl Schedule<'_> {
         let mut record = Record::new(run, turn.began);
         record.context =
             prepared.filter(|_| self.options.dry).map(|prepared| prepared.context.clone());
+        let passing = turn.passing.take().unwrap_or_else(|| match ending {
+            Ending::Returned(..) | Ending::InBackground => Passing::word("ok"),
+            Ending::Skipped(_) => Passing::word("skipped"),
+            Ending::Failed(..) => Passing::word("failed"),
+            Ending::Planned(_) | Ending::Unsure(_) => Passing::default(),
+        });
+        // A step with no `sources` runs without --resume, whatever it turns out to get.
+        let may_be_reused = (details.tracks_files() || self.options.resume) && !self.options.force;
+        record.is_unsure = matches!(ending, Ending::Unsure(_)) && may_be_reused;
         let finished = match ending {
             Ending::InBackground => {
-                return Performed { finished: Finished::Ok(null()), passed: true, fork: None };
+                return Performed {
+                    finished: Finished::Ok(null()),
+                    passed: true,
+                    fork: None,
+                    passing,
+                };
             }
             Ending::Returned(returned, reused) => {
                 let result = Node::from_value(turn.step.span(), &returned);
@@ -83,7 +87,7 @@ impl Schedule<'_> {
                 (record.status, record.reason) = (Status::Skipped, why);
                 Finished::Skipped
             }
-            Ending::Planned(why) => {
+            Ending::Planned(why) | Ending::Unsure(why) => {
                 (record.status, record.reason) = (Status::Planned, why);
                 turn.branch.unsettled.set(turn.branch.unsettled.get() || turn.step.sets_state());
                 Finished::Unknown
@@ -100,7 +104,7 @@ impl Schedule<'_> {
         );
         let passed = !matches!(record.status, Status::Failed(_) | Status::Stopped);
         self.conclude(record);
-        Performed { finished, passed, fork: None }
+        Performed { finished, passed, fork: None, passing }
     }
 
     pub(super) fn blame(
@@ -128,6 +132,7 @@ impl Record {
             run: Rc::clone(run),
             status: Status::Ok,
             reason,
+            is_unsure: false,
             result,
             failure,
             cause,

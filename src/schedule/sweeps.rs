@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use playbook_wire::{Action, Digest, Failure, Function, Module};
 
 use super::Run;
-use crate::journal::imports;
 use crate::plan::Outputs;
+use crate::reuse::Code;
 
 /// By each step's number.
 #[derive(Default)]
@@ -33,18 +33,23 @@ impl Sweeps {
     }
 
     /// Call this before a task starts. It fails if the step's code has changed since its first task.
-    pub fn check_code(&mut self, run: &Run, action: &Action) -> Result<(), Failure> {
-        let Some(function) = function_of(run, action) else { return Ok(()) };
+    pub fn check_code(&mut self, run: &Run, action: &Action, code: &Code) -> Result<(), Failure> {
+        if run.parameters.is_empty() || matches!(action, Action::File(_)) {
+            return Ok(());
+        }
         let sweep = self.0.entry(run.step).or_default();
-        if sweep.versions.is_empty() {
-            let roots: Vec<_> = function.roots(Path::new("")).collect();
-            let files = imports::mentioned(&function.source, &roots);
-            sweep.versions =
-                files.into_iter().filter_map(|file| Some((file.clone(), digest(&file)?))).collect();
-            match action {
-                Action::Python(_) => sweep.loaded.extend([function.source.clone()]),
-                // Only Python reports the files that it loads.
-                _ => sweep.loaded.extend(sweep.versions.keys().cloned()),
+        for (file, text) in &code.mentioned {
+            sweep
+                .versions
+                .entry(file.clone())
+                .or_insert_with(|| digest(file).unwrap_or(Digest::of(text.as_bytes())));
+        }
+        let executed = code.files.iter().filter(|(file, _)| !code.maybe_made.contains(*file));
+        for (file, now) in
+            executed.filter_map(|(file, item)| Some((file, Digest::parse(item.get(..64)?)?)))
+        {
+            if *sweep.versions.entry(file.clone()).or_insert(now) != now {
+                return Err(edited(file));
             }
         }
         let differs = |file: &&PathBuf| {
@@ -62,10 +67,11 @@ impl Sweeps {
     ) -> Result<(), Failure> {
         let Some(function) = function_of(run, action) else { return Ok(()) };
         let sweep = self.0.entry(run.step).or_default();
-        let roots: Vec<_> = function.roots(Path::new("")).collect();
+        let roots: Vec<_> = function.roots(&crate::folders::resolve(".".as_ref())).collect();
         for module in modules {
-            let Some((root, digest)) = roots.get(module.root).zip(module.digest) else { continue };
-            let file = root.join(&module.path);
+            let file =
+                module.within.as_ref().and_then(|(root, path)| Some(roots.get(*root)?.join(path)));
+            let Some((file, digest)) = file.zip(module.digest) else { continue };
             if *sweep.versions.entry(file.clone()).or_insert(digest) != digest {
                 return Err(edited(&file));
             }

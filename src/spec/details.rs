@@ -49,6 +49,9 @@ pub struct Details {
     pub background: Option<Background>,
     pub sources: Vec<String>,
     pub generates: Vec<String>,
+    /// The globs of `sources` and of `generates` that start with `!`, without that sign.
+    pub not_sources: Vec<String>,
+    pub not_generated: Vec<String>,
     /// Like `interactive`, `docker.commit` is no part of the container.
     pub keep: Keep,
 }
@@ -99,10 +102,8 @@ impl Details {
     pub(super) fn read(written: Node, problems: &mut Diagnostics) -> Self {
         let node = written.without_templates();
         let text = |key| node.get_text(key).map(str::to_owned);
-        let globs = |key, problems: &mut Diagnostics| {
-            let items = node.get(key).into_iter().flat_map(Node::one_or_many);
-            items.filter_map(|item| problems.ok(glob(item.text()?, &item.span))).collect()
-        };
+        let (sources, not_sources) = globs(&node, "sources", &written, problems);
+        let (generates, not_generated) = globs(&node, "generates", &written, problems);
         let docker = node.get("docker");
         let env = node
             .get_entries("env")
@@ -167,8 +168,10 @@ impl Details {
                 .get("background")
                 .and_then(|node| problems.ok(background(node)))
                 .flatten(),
-            sources: globs("sources", problems),
-            generates: globs("generates", problems),
+            sources,
+            generates,
+            not_sources,
+            not_generated,
             keep: Keep {
                 artifacts: node.get("artifacts").and_then(|node| keep::artifacts(node, problems)),
                 commit: docker
@@ -199,6 +202,11 @@ impl Details {
         !self.sources.is_empty() || !self.generates.is_empty()
     }
 
+    /// Whether it says which files it makes, even if it says that it makes none.
+    pub fn declares_outputs(&self) -> bool {
+        self.node.get("generates").is_some() || self.keep.artifacts.is_some()
+    }
+
     fn check_background(&self) -> Result<(), Diagnostic> {
         let clashes = self.tracks_files()
             || self.interactive
@@ -214,6 +222,32 @@ impl Details {
             _ => Ok(()),
         }
     }
+}
+
+/// The globs under `key` that add files, and those that take files away.
+fn globs(
+    known: &Node,
+    key: &str,
+    written: &Node,
+    problems: &mut Diagnostics,
+) -> (Vec<String>, Vec<String>) {
+    let (mut included, mut excluded) = (Vec::new(), Vec::new());
+    for item in known.get(key).into_iter().flat_map(Node::one_or_many) {
+        let Some(text) = item.text() else { continue };
+        match text.strip_prefix('!') {
+            Some(rest) => excluded.extend(problems.ok(glob(rest, &item.span))),
+            None => included.extend(problems.ok(glob(text, &item.span))),
+        }
+    }
+    if let Some(list) = written
+        .get(key)
+        .filter(|list| included.is_empty() && !excluded.is_empty() && !list.has_templates())
+    {
+        let error =
+            Diagnostic::error(&list.span, format!("`{key}` only excludes files, so it has none"));
+        problems.push(error.label("add what to exclude them from, such as `.`"));
+    }
+    (included, excluded)
 }
 
 fn background(node: &Node) -> Result<Option<Background>, Diagnostic> {

@@ -7,12 +7,13 @@ use std::path::{Path, PathBuf};
 use crate::support::repository;
 
 /// Each module may use only those after it.
-const ORDER: [&str; 30] = [
+const ORDER: [&str; 31] = [
     "main",
     "cli",
     "kit",
     "report",
     "schedule",
+    "reuse",
     "journal",
     "plan",
     "load",

@@ -6,8 +6,13 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyInt, PyList};
 
-pub fn context<'py>(class: &Bound<'py, PyAny>, context: &Context) -> PyResult<Bound<'py, PyAny>> {
-    let dict = class.call0()?.cast_into::<PyDict>()?;
+/// The context is of the type `outer`, and each mapping in it of `class`.
+pub fn context<'py>(
+    outer: &Bound<'py, PyAny>,
+    class: &Bound<'py, PyAny>,
+    context: &Context,
+) -> PyResult<Bound<'py, PyAny>> {
+    let dict = outer.call0()?.cast_into::<PyDict>()?;
     for layer in &context.layers {
         fill(class, &dict, layer.entries()?.as_ref())?;
     }

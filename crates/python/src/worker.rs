@@ -23,9 +23,13 @@ pub fn serve(
     // SAFETY: the agent opened these descriptors for us alone.
     let [mut requests, mut answers] =
         [requests, answers].map(|fd| unsafe { File::from_raw_fd(fd) });
+    let context_type = define(py, include_str!("context.py"), "Context")?;
+    let runner = define(py, include_str!("runner.py"), "Runner")?.call1((roots,))?;
+    let watcher = define(py, include_str!("watcher.py"), "Watcher")?;
     let tools = Tools {
-        context_type: define(py, include_str!("context.py"), "Context")?,
-        runner: define(py, include_str!("runner.py"), "Runner")?.call1((roots,))?,
+        watcher: watcher.call1((&context_type, runner.getattr("is_installed")?))?,
+        context_type,
+        runner,
         simplify: define(py, include_str!("simplify.py"), "simplify")?,
     };
     if let Some(serving) = serving {
@@ -47,6 +51,8 @@ pub fn serve(
         }
         server.call_method0("close")?;
     }
+    // The fork that has made this process is not the step's.
+    tools.watcher.setattr("has_forked", false)?;
     answer_calls(&tools, BufReader::new(requests), answers)?;
     tools.runner.call_method0("finish").map(drop)
 }
@@ -56,6 +62,7 @@ struct Tools<'py> {
     context_type: Bound<'py, PyAny>,
     runner: Bound<'py, PyAny>,
     simplify: Bound<'py, PyAny>,
+    watcher: Bound<'py, PyAny>,
 }
 
 fn answer_calls(tools: &Tools, mut requests: BufReader<File>, mut answers: File) -> PyResult<()> {
@@ -90,26 +97,38 @@ fn define<'py>(py: Python<'py>, source: &str, name: &str) -> PyResult<Bound<'py,
 }
 
 fn answer(tools: &Tools, call: &Call) -> PyResult<Answer> {
-    let outcome = match to_python::context(&tools.context_type, &call.context) {
-        Ok(context) => run(tools, call, context)?,
-        Err(error) => Err(Failure::step(format!("its context cannot be given to Python: {error}"))),
+    let outer = tools.watcher.getattr("context_type")?;
+    let (outcome, is_kept) = match to_python::context(&outer, &tools.context_type, &call.context) {
+        Ok(context) => run(tools, call, &context)?,
+        Err(error) => {
+            (Err(Failure::step(format!("its context cannot be given to Python: {error}"))), true)
+        }
     };
+    let (keys, variables, has_children) =
+        tools.watcher.call_method1("report", (is_kept,))?.extract()?;
     let (imported, sources, reusable): (_, Vec<(OsString, Bound<PyBytes>)>, _) =
         tools.runner.call_method1("settle", (call.is_last,))?.extract()?;
     let sources =
         sources.into_iter().map(|(path, text)| (path, Digest::of(text.as_bytes()))).collect();
     flush_c_streams();
-    Ok(Answer { outcome, imported, sources, reusable })
+    Ok(Answer { outcome, imported, sources, keys, variables, has_children, reusable })
 }
 
-fn run(tools: &Tools, call: &Call, context: Bound<PyAny>) -> PyResult<Outcome> {
+/// Also returns whether anything still holds the context: the result, a global or a thread.
+fn run(tools: &Tools, call: &Call, context: &Bound<PyAny>) -> PyResult<(Outcome, bool)> {
     let arguments = (&call.source, &call.function, &call.cwd, context);
     let (problem, value): (Option<Bound<PyString>>, Bound<PyAny>) =
         tools.runner.call_method1("call", arguments)?.extract()?;
-    Ok(match problem {
-        Some(problem) => Err(Failure::step(problem.to_string_lossy())),
-        None => Ok(from_python::result(&value, &tools.simplify)),
-    })
+    if let Some(problem) = problem {
+        return Ok((Err(Failure::step(problem.to_string_lossy())), true));
+    }
+    // SAFETY: the pointer is that of a live object, and we hold the interpreter's lock.
+    let is_kept = || unsafe { pyo3::ffi::Py_REFCNT(context.as_ptr()) } > 1;
+    if is_kept() {
+        // SAFETY: we hold the interpreter's lock. What holds the context may be garbage in a cycle.
+        unsafe { pyo3::ffi::PyGC_Collect() };
+    }
+    Ok((Ok(from_python::result(&value, &tools.simplify)), is_kept()))
 }
 
 fn flush_c_streams() {

@@ -166,6 +166,21 @@ impl Delivery {
         };
         services.into_iter().map(|service| &mut service.container).collect()
     }
+
+    /// The addresses of the engines that it works on. `None` is the usual one.
+    pub fn hosts(&self) -> Vec<Option<&str>> {
+        let host = match self {
+            Self::Deploy(deploy) => return deploy.hosts.iter().map(Option::as_deref).collect(),
+            Self::Login(_) => return Vec::new(),
+            Self::Build(build) => &build.host,
+            Self::Push(push) => &push.host,
+            Self::Remove(removal) => &removal.host,
+            Self::Run(one_off) => &one_off.host,
+            Self::Save(saving) => &saving.host,
+            Self::Tag(tag) => &tag.host,
+        };
+        vec![host.as_deref()]
+    }
 }
 
 impl Deploy {

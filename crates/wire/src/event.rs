@@ -25,8 +25,8 @@ pub enum Event {
     Ready,
     /// The ids of its image and its services'.
     Images(String),
-    /// The local modules that a Python step has loaded.
-    Imported(Vec<Module>),
+    /// What the step's code has been seen to read and load.
+    Used(Box<Usage>),
     /// The step is ready for one `Input::Stdin`.
     WantsInput,
     /// May still follow `Done`, from a process that the step left running.
@@ -48,13 +48,26 @@ pub enum Stream {
     Stderr,
 }
 
-/// A file of the user's own that Python has loaded.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Usage {
+    /// The keys of the context that it has read, absent ones too. `None` stands for all of them.
+    pub keys: Option<Vec<String>>,
+    /// The variables that the project's own Python code has read. `None` stands for all of them.
+    pub variables: Option<Vec<String>>,
+    pub modules: Vec<Module>,
+    /// The distributions that it has loaded, each as its `site-packages` folder and then its name.
+    pub packages: Vec<PathBuf>,
+    /// Whether other Python processes have run its code, and may have loaded more.
+    pub has_children: bool,
+}
+
+/// A file that Python has loaded from outside `site-packages` and the standard library.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Module {
-    /// The index of the function's root that holds the file.
-    pub root: usize,
-    /// The path from that root.
+    /// The absolute path where the step has run.
     pub path: PathBuf,
+    /// The index of the function's root that holds the file, if one does, and the path from there.
+    pub within: Option<(usize, PathBuf)>,
     /// The digest of the source at the moment it was loaded. A compiled module has none.
     pub digest: Option<Digest>,
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Blob, Change, Container, Contents, Context, Delivery, FileEdit, Keep, Mirror, Plugin, Ready,
-    Remote, Site, Slurm,
+    Remote, Site, Slurm, Subject,
 };
 
 /// Everything needed to run one step, wherever it is sent.
@@ -63,6 +63,8 @@ pub enum Action {
     Identify,
     /// Removes what dead runs of this folder have left on the usual engine.
     Sweep,
+    /// Its result maps the text of each subject to what it is now.
+    Probe(Vec<Subject>),
     /// Its result is these paths with their symlinks resolved.
     Resolve(Vec<PathBuf>),
     Mirror(Mirror),

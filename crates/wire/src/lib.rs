@@ -16,6 +16,7 @@ mod keep;
 mod message;
 mod mount;
 mod plugin;
+mod probe;
 mod site;
 mod value;
 pub mod worker;
@@ -30,7 +31,7 @@ pub use delivery::{
     Build, Delivery, Deploy, Lasting, Login, Member, OneOff, Push, Recipe, Removal, Saving, State,
     Tag,
 };
-pub use event::{Event, Level, Module, Outcome, Progress, Stream};
+pub use event::{Event, Level, Module, Outcome, Progress, Stream, Usage};
 pub use failure::{Cause, Failure, Fault};
 pub use far::{Looks, Mirror, MirrorAnswer, MirrorWork, Remote, Slurm, Stamp, Update};
 pub use file::{Change, Contents, FileEdit, Which};
@@ -41,5 +42,6 @@ pub use keep::{Artifacts, Commit, Keep, Piece, Timestamp};
 pub use message::{Input, JobId, Report, Request, Signal};
 pub use mount::{Mount, MountKind, Review};
 pub use plugin::{Grant, Plugin, Tls};
+pub use probe::Subject;
 pub use site::Site;
 pub use value::{Entries, MAX_DEPTH, MAX_NODES, Value};

@@ -4,7 +4,7 @@
 use std::io::{self, IoSlice};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use playbook_wire::{Event, Failure, Level};
@@ -28,6 +28,8 @@ pub struct ForkServer(Mutex<Option<Warm>>);
 struct Warm {
     /// Once one of these changes, the imports are made again.
     imports: Imports,
+    /// The distributions that those belong to.
+    packages: Vec<PathBuf>,
     /// `None` if forking is unsafe after those imports.
     server: Option<(Process, UnixStream)>,
 }
@@ -57,11 +59,16 @@ impl ForkServer {
             let (imports, obstacle) = first.warmed(link).await?;
             if let Some(why) = obstacle {
                 link.log(Level::Debug, format!("Each step gets a new Python process, since {why}"));
-                *state = Some(Warm { imports, server: None });
+                *state = Some(Warm { imports, packages: Vec::new(), server: None });
                 return Ok(first);
             }
-            state.insert(Warm { imports, server: Some((first.process, ours)) })
+            state.insert(Warm {
+                packages: imports.packages(),
+                imports,
+                server: Some((first.process, ours)),
+            })
         };
+        let packages = warm.packages.clone();
         let forked = match &warm.server {
             Some((_, control)) => Some(link.unless_signalled(fork(control, setup, link)).await),
             None => None,
@@ -72,7 +79,10 @@ impl ForkServer {
         }
         drop(state);
         let worker = match forked {
-            Some(Ok(worker)) => worker,
+            Some(Ok(mut worker)) => {
+                worker.usage.packages = packages;
+                worker
+            }
             _ => Worker::start(setup, None, surroundings, link).await?,
         };
         if !is_started {

@@ -1,6 +1,6 @@
 //! Notices when a file that a worker has imported changes, so that no step runs stale code.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use nix::time::{ClockId, clock_gettime};
 use playbook_wire::{Digest, Level, Module};
 
+use super::packages;
 use crate::channel::Link;
 
 /// Seconds and nanoseconds.
@@ -54,18 +55,48 @@ impl Imports {
         }
     }
 
-    /// The files from under `roots`, other than installed packages.
-    pub fn local(&self, roots: &[PathBuf]) -> Vec<Module> {
-        let is_own = |path: &&Path| {
-            !path.iter().any(|part| part == "site-packages" || part == "dist-packages")
+    /// The distributions that the files belong to, as in `Usage`.
+    pub fn packages(&self) -> Vec<PathBuf> {
+        let mut tops = BTreeMap::<_, BTreeSet<_>>::new();
+        for (folder, top) in self.files.iter().filter_map(|(file, _)| packages::split(file)) {
+            tops.entry(folder).or_default().insert(top);
+        }
+        let of_folder = |(folder, tops): (&Path, BTreeSet<&str>)| {
+            packages::owning(folder, tops.into_iter())
+                .iter()
+                .map(|name| folder.join(name))
+                .collect::<Vec<_>>()
         };
-        let module = |(file, _): &(PathBuf, Stamp)| {
-            roots.iter().enumerate().find_map(|(root, folder)| {
-                let path = file.strip_prefix(folder).ok().filter(is_own)?.to_owned();
-                Some(Module { root, path, digest: self.digests.get(file.as_os_str()).copied() })
-            })
+        tops.into_iter().flat_map(of_folder).collect()
+    }
+
+    /// The files from outside `site-packages` and the standard library.
+    pub fn modules(&self, roots: &[PathBuf]) -> Vec<Module> {
+        let is_standard = |file: &Path| {
+            let is_library = |folder: &Path| {
+                folder.parent().is_some_and(|lib| lib.ends_with("lib") || lib.ends_with("lib64"))
+            };
+            let is_pythons = |folder: &Path| {
+                folder
+                    .file_name()
+                    .is_some_and(|name| name.as_encoded_bytes().starts_with(b"python3"))
+            };
+            !self.digests.contains_key(file.as_os_str())
+                && file.ancestors().any(|folder| is_pythons(folder) && is_library(folder))
         };
-        self.files.iter().filter_map(module).collect()
+        let module = |file: &PathBuf| Module {
+            within: roots
+                .iter()
+                .enumerate()
+                .find_map(|(root, folder)| Some((root, file.strip_prefix(folder).ok()?.into()))),
+            digest: self.digests.get(file.as_os_str()).copied(),
+            path: file.clone(),
+        };
+        let files = self.files.iter().map(|(file, _)| file);
+        files
+            .filter(|file| packages::split(file).is_none() && !is_standard(file))
+            .map(module)
+            .collect()
     }
 
     /// Whether all the files are still as they were imported.

@@ -3,6 +3,7 @@
 
 mod fork_server;
 mod imports;
+pub mod packages;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -12,7 +13,7 @@ use std::sync::{Arc, Mutex};
 
 use futures_util::future::join_all;
 use playbook_wire::worker::Call;
-use playbook_wire::{Context, Event, Failure, Function, Outcome};
+use playbook_wire::{Context, Event, Failure, Function, Outcome, Usage};
 
 use self::fork_server::ForkServer;
 use self::worker::Worker;
@@ -84,7 +85,11 @@ impl Pool {
         };
         let outcome = worker.call(call, link).await;
         let roots: Vec<_> = function.roots(&surroundings.base).collect();
-        link.emit(Event::Imported(worker.imports.local(&roots)));
+        let packages = [worker.usage.packages.clone(), worker.imports.packages()].concat();
+        link.emit(Event::Used(
+            Usage { modules: worker.imports.modules(&roots), packages, ..worker.usage.clone() }
+                .into(),
+        ));
         // A failed step's children cannot be told from the interpreter's older ones, so all go with it.
         if is_shared && (outcome.is_ok() || !worker.process.tree.has_descendants()) {
             self.keep_shared(setup, worker, link).await;
@@ -144,7 +149,7 @@ impl Pool {
     }
 }
 
-fn interpreter(surroundings: &Surroundings) -> Result<PathBuf, Failure> {
+pub fn interpreter(surroundings: &Surroundings) -> Result<PathBuf, Failure> {
     let find = |program| surroundings.find(program, &surroundings.base);
     match &surroundings.python {
         Some(python) => find(python.as_os_str()).ok_or_else(|| {

@@ -7,7 +7,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use playbook_wire::worker::{Answer, Call, Request, Warmed};
-use playbook_wire::{Cause, Failure, Level, Outcome, SentBlobs, frame};
+use playbook_wire::{Cause, Failure, Level, Outcome, SentBlobs, Usage, frame};
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::unix::pipe::{Receiver, Sender};
@@ -32,6 +32,8 @@ pub struct Worker {
     channel: Option<Channel>,
     sent: SentBlobs,
     pub imports: Imports,
+    /// What its last call has used. Of the packages, this has only those that its fork server loaded.
+    pub usage: Usage,
     reusable: bool,
 }
 
@@ -63,8 +65,8 @@ impl Channel {
 impl Worker {
     pub fn new(mut process: Process, channel: Channel) -> Self {
         process.takes_interrupt = true;
-        let (sent, imports) = Default::default();
-        Self { process, channel: Some(channel), sent, imports, reusable: true }
+        let (sent, imports, usage) = Default::default();
+        Self { process, channel: Some(channel), sent, imports, usage, reusable: true }
     }
 
     /// With `serving`, a socket and a file, the interpreter is to be the fork server for that file.
@@ -140,6 +142,9 @@ impl Worker {
         let started = Imports::now();
         let answer: Answer = self.ask(&frames, link).await?;
         self.imports.record(answer.imported, answer.sources, started);
+        self.usage.keys = answer.keys;
+        self.usage.variables = answer.variables;
+        self.usage.has_children = answer.has_children;
         self.reusable = answer.reusable;
         answer.outcome
     }

@@ -8,7 +8,7 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use playbook_wire::{Context, Event, Failure, Outcome, Stdin};
+use playbook_wire::{Context, Event, Failure, Outcome, Stdin, Usage};
 
 use self::capture::Capture;
 use super::Remains;
@@ -111,6 +111,7 @@ impl Step<'_> {
     /// `words` start with the name that the program is called by.
     async fn run(&self, program: &Path, words: Vec<OsString>) -> Outcome {
         let context = MemoryFile::of_pieces("context.json", &context::pieces(self.context)?)?;
+        context.watch()?;
         let mut output = MemoryFile::new("output", &[])?;
         let mut command = self.surroundings.command_in_cwd(program);
         command.words = words;
@@ -127,6 +128,10 @@ impl Step<'_> {
             None => process.wait(self.link).await?,
         };
         self.remains.add(process);
+        let keys = (!context.was_read()).then(Vec::new);
+        self.link.emit(Event::Used(
+            Usage { keys, variables: Some(Vec::new()), ..Usage::default() }.into(),
+        ));
         if exit_code(status) == BROKEN_PIPE {
             return Err(ended_badly("the command", status).hint(
                 "a command got SIGPIPE, as the one before `| head` does, and `pipefail` counts that; \

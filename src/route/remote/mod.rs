@@ -81,8 +81,10 @@ impl Remotes {
         };
         let station = link.unless_signalled(Box::pin(prepare)).await?;
         station.fit(&mut job, &needs.roots)?;
-        let only_asks =
-            matches!(job.action, Action::Identify | Action::Deliver { only_identify: true, .. });
+        let only_asks = matches!(
+            job.action,
+            Action::Identify | Action::Probe(_) | Action::Deliver { only_identify: true, .. }
+        );
         let (has_artifacts, generates) = (
             job.keep.artifacts.is_some(),
             Some(generates).filter(|globs| !globs.is_empty() && !only_asks),

@@ -9,6 +9,7 @@ use super::shelf::{Claimant, Listing, Shelf, Survey, list};
 use super::shown;
 use crate::diagnostic::count;
 use crate::inbox::Inbox;
+use crate::journal::deliveries::Contents;
 
 #[derive(Clone)]
 pub struct Destination {
@@ -23,10 +24,16 @@ pub struct Destination {
     pub subfolder: PathBuf,
 }
 
+pub struct Delivered {
+    /// From the working directory, if they lie in it.
+    pub files: Vec<PathBuf>,
+    pub warnings: Vec<String>,
+}
+
 impl Destination {
-    /// Delivers a sealed `inbox`. Returns what to tell the user. If that cannot be done, the files are
+    /// Delivers a sealed `inbox`. If that cannot be done, the files are
     /// set aside, since they may be the only copy.
-    pub fn deliver(&self, mut inbox: Inbox, has_succeeded: bool) -> Result<Vec<String>, Failure> {
+    pub fn deliver(&self, mut inbox: Inbox, has_succeeded: bool) -> Result<Delivered, Failure> {
         if let Err(error) = inbox.spare_protected_places() {
             return Err(Failure::new(
                 Fault::Refused,
@@ -41,20 +48,16 @@ impl Destination {
         })
     }
 
-    fn try_to_deliver(
-        &self,
-        inbox: &mut Inbox,
-        has_succeeded: bool,
-    ) -> Result<Vec<String>, Failure> {
+    fn try_to_deliver(&self, inbox: &mut Inbox, has_succeeded: bool) -> Result<Delivered, Failure> {
         let incoming = list(&inbox.tree()).map_err(unsaved)?;
         let mut shelf = Shelf::open(&self.folder, &self.claimant).map_err(unsaved)?;
         let survey = shelf.survey(&incoming, self.overwrites).map_err(unsaved)?;
         refuse_obstacles(&self.folder, &survey)?;
-        let mut notes = Vec::new();
+        let mut warnings = Vec::new();
         if !has_succeeded
             && let Some(success) = shelf.endangered_success(&survey).map_err(unsaved)?
         {
-            notes.push(format!(
+            warnings.push(format!(
                 "The artifacts of the last success are kept in {}",
                 shown(&self.keep(&success)?)
             ));
@@ -68,10 +71,13 @@ impl Destination {
             }
             self.discard_kept_success().map_err(unsaved)?;
         }
-        notes.extend(shelf.unrecorded.map(|error| {
+        warnings.extend(shelf.unrecorded.map(|error| {
             format!("The delivery is not recorded, so the next run cannot replace these artifacts: {error}")
         }));
-        Ok(notes)
+        let base = crate::folders::resolve(".".as_ref());
+        let folder = self.folder.strip_prefix(base).unwrap_or(&self.folder);
+        let files = incoming.iter().filter(|(_, contents)| **contents != Contents::Folder);
+        Ok(Delivered { files: files.map(|(path, _)| folder.join(path)).collect(), warnings })
     }
 
     /// Copies the files of the last success to their own folder, and returns that.

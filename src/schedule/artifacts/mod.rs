@@ -13,12 +13,12 @@ use playbook_wire::{Artifacts, Failure, Fault, Level, Mount, Review};
 
 pub use self::collector::Collector;
 pub use self::destination::Destination;
-use self::destination::unsaved;
+use self::destination::{Delivered, unsaved};
 use self::shelf::Claimant;
 use super::perform::Turn;
 use super::{Note, Run, Schedule};
 use crate::journal::deliveries::Sender;
-use crate::journal::digest;
+use crate::journal::short_name;
 use crate::{folders, inbox, mask};
 
 /// A file's name may have 255 bytes.
@@ -59,24 +59,26 @@ impl Schedule<'_> {
         Ok(Destination { folder, is_shared, overwrites, claimant, usual, subfolder })
     }
 
-    /// No signal cuts this short, since a stopped step's artifacts may be its checkpoint.
+    /// No signal cuts this short, since a stopped step's artifacts may be its checkpoint. Returns the
+    /// delivered files.
     pub(super) async fn deliver_artifacts(
         &self,
         collector: Option<Collector>,
         destination: Option<&Destination>,
         has_succeeded: bool,
         run: &Run,
-    ) -> Result<(), Failure> {
+    ) -> Result<Vec<PathBuf>, Failure> {
         let Some((collector, destination)) = collector.zip(destination.cloned()) else {
-            return Ok(());
+            return Ok(Vec::new());
         };
-        let Some(inbox) = collector.finish().map_err(unsaved)? else { return Ok(()) };
+        let Some(inbox) = collector.finish().map_err(unsaved)? else { return Ok(Vec::new()) };
         let delivery =
             tokio::task::spawn_blocking(move || destination.deliver(inbox, has_succeeded));
-        for note in delivery.await.map_err(io::Error::other)?? {
-            self.observer.note(Note::Log(Some(run), Level::Warn, &note));
+        let Delivered { files, warnings } = delivery.await.map_err(io::Error::other)??;
+        for warning in warnings {
+            self.observer.note(Note::Log(Some(run), Level::Warn, &warning));
         }
-        Ok(())
+        Ok(files)
     }
 
     /// It is as good as a writable mount.
@@ -137,7 +139,7 @@ fn file_name(text: &str) -> String {
     let mut name = String::new();
     for (index, c) in text.char_indices() {
         if name.len() > MAX_NAME {
-            return format!("{name}-{:.8}", digest(&text));
+            return format!("{name}-{:.8}", short_name(&text));
         } else if "/%".contains(c) || c.is_control() || c == '.' && index == 0 {
             let _ = write!(name, "%{:02X}", u32::from(c));
         } else {

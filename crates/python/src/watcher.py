@@ -1,0 +1,112 @@
+"""Notes which keys of its context and which variables a step reads. Only those count for reuse."""
+
+import os
+import sys
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator
+    from typing import Any
+
+# A step that asks for more names than this counts as having read all.
+MAX_NAMES = 1000
+
+BY_KEY = ("__getitem__", "__contains__", "__delitem__", "get", "pop", "setdefault")
+
+# Overriding `__iter__` also sends `**ctx` and `dict(ctx)` through `keys`, and not past it.
+WHOLE = (
+    "__iter__ __reversed__ __len__ __eq__ __ne__ __or__ __ror__ __repr__ __copy__ "
+    "copy items keys popitem values"
+)
+
+# The modules through which code reaches `os.environ`.
+GO_BETWEENS = ("os", "posixpath", "collections.abc", "_collections_abc")
+
+# One of these is loaded once another interpreter has been started for the step's code.
+LAUNCHERS = (
+    "multiprocessing.popen_spawn_posix",
+    "multiprocessing.popen_forkserver",
+    "joblib.externals.loky.backend.popen_loky_posix",
+    "loky.backend.popen_loky_posix",
+)
+
+
+class Names:
+    def __init__(self) -> None:
+        self.names: set[str] = set()
+        self.is_all = False
+
+    def add(self, name: object) -> None:
+        if isinstance(name, str) and name.isprintable() and len(self.names) < MAX_NAMES:
+            self.names.add(name)
+        else:
+            self.is_all = True
+
+    def report(self) -> "list[str] | None":
+        return None if self.is_all else sorted(self.names)
+
+
+class Watcher:
+    def __init__(self, context_type: "Any", is_installed: "Callable[[str], bool]") -> None:
+        self.keys = Names()
+        # A shared interpreter imports a module once, so what that read counts for all later steps.
+        self.variables = Names()
+        self.has_forked = False
+        self.is_installed = is_installed
+        self.context_type = self.watched(context_type)
+        self.watch_variables()
+        os.register_at_fork(before=self.note_fork)
+
+    def watched(self, base: "Any") -> type:
+        """The type of the top-level mapping. A key that is read counts with all that is below it."""
+
+        def by_key(method: "Any") -> "Any":
+            def noted(ctx: object, key: object, /, *more: object) -> object:
+                self.keys.add(key)
+                return method(ctx, key, *more)
+
+            return noted
+
+        def whole(method: "Any") -> "Any":
+            def noted(ctx: object, /, *more: object) -> object:
+                self.keys.is_all = True
+                return method(ctx, *more)
+
+            return noted
+
+        members = {name: by_key(getattr(base, name)) for name in BY_KEY}
+        members.update({name: whole(getattr(base, name)) for name in WHOLE.split()})
+        members.update(__slots__=(), __hash__=None, __bool__=lambda ctx: dict.__len__(ctx) > 0)
+        return type(base.__name__, (base,), members)
+
+    def watch_variables(self) -> None:
+        kind: Any = type(os.environ)
+        get, iterate = kind.__getitem__, kind.__iter__
+
+        def noted_get(environ: object, name: object) -> object:
+            if isinstance(name, (str, bytes)) and self.is_asked_by_the_project():
+                self.variables.add(os.fsdecode(name))
+            return get(environ, name)
+
+        def noted_iterate(environ: object) -> "Iterator[object]":
+            self.variables.is_all |= self.is_asked_by_the_project()
+            return iterate(environ)  # type: ignore[no-any-return]
+
+        kind.__getitem__, kind.__iter__ = noted_get, noted_iterate
+
+    def is_asked_by_the_project(self) -> bool:
+        frame: Any = sys._getframe(1).f_back
+        while frame and frame.f_globals.get("__name__") in GO_BETWEENS:
+            frame = frame.f_back
+        path = frame.f_code.co_filename if frame else "<none>"
+        return not path.startswith("<") and not self.is_installed(path)
+
+    def note_fork(self) -> None:
+        self.has_forked = True
+
+    def report(self, is_kept: bool) -> "tuple[list[str] | None, list[str] | None, bool]":
+        """Ends a step. A context that `is_kept` by anything may be read in ways that we cannot see."""
+        keys, self.keys = self.keys, Names()
+        keys.is_all |= is_kept or self.has_forked
+        has_children = self.has_forked or any(name in sys.modules for name in LAUNCHERS)
+        return keys.report(), self.variables.report(), has_children
