@@ -110,8 +110,13 @@ impl History {
         self.successes.values().filter_map(|successes| successes.last())
     }
 
+    /// When the task's last attempt began.
+    pub fn last_attempt(&self, task: &str) -> Option<u64> {
+        self.attempts.get(task).copied()
+    }
+
     pub fn has_attempt_since(&self, task: &str, time: u64) -> bool {
-        self.attempts.get(task).is_some_and(|latest| *latest > time)
+        self.last_attempt(task) > Some(time)
     }
 
     /// Whether no other attempt of the task can have written to its files since `success` began.

@@ -74,6 +74,20 @@ impl Plan {
         self.steps.iter().any(|step| matches!(step.role, Role::Recalled | Role::Skipped("--tags")))
     }
 
+    /// The indices of the steps that a step waits for which is chosen to run. Empty if all are chosen.
+    pub fn before_chosen(&self) -> BTreeSet<usize> {
+        let is_partial = self.is_partial();
+        let chosen = self.steps.iter().filter(|step| is_partial && step.role == Role::Runs);
+        let mut pending: Vec<_> = chosen.flat_map(|step| step.waits.clone()).collect();
+        let mut before = BTreeSet::new();
+        while let Some(index) = pending.pop() {
+            if before.insert(index) {
+                pending.extend(&self.steps[index].waits);
+            }
+        }
+        before
+    }
+
     /// Whether the command line gives an axis of the step's `matrix` other values.
     pub fn narrows(&self, step: &Step) -> bool {
         let mut axes = step.loaded.spec.matrix.iter().flat_map(crate::yaml::Node::entries);

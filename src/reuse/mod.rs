@@ -8,7 +8,6 @@ mod imports;
 mod place;
 mod reasons;
 mod settings;
-mod shell_words;
 mod usage;
 mod values;
 

@@ -7,6 +7,7 @@ use playbook_wire::{Action, Job, Subject, Usage};
 
 use super::Place;
 use super::code::{Code, variable, variables_in};
+use super::commands::Scan;
 use super::imports::text_of;
 use crate::journal::Items;
 
@@ -70,6 +71,7 @@ impl Subjects {
             None => self.where_it_runs(place, [Subject::Variables]),
         }
         let roots: Vec<_> = function.roots(&place.base).collect();
+        let mut scan = Scan::new(place, &job.environment.variables);
         for module in &usage.modules {
             let in_root =
                 module.within.as_ref().and_then(|(root, path)| Some(roots.get(*root)?.join(path)));
@@ -77,7 +79,10 @@ impl Subjects {
             let text = here
                 .as_ref()
                 .map(|path| code.mentioned.get(path).cloned().unwrap_or_else(|| text_of(path)));
-            self.reads_unseen |= text.is_some_and(|text| has_opaque_call(&text));
+            if let Some(text) = text {
+                self.reads_unseen |= has_opaque_call(&text);
+                scan.launched(&text, here.as_deref().and_then(Path::parent));
+            }
             let subject = self.add_path(here, &module.path, Subject::File, place);
             self.loaded.extend(
                 subject
@@ -85,6 +90,11 @@ impl Subjects {
                     .map(|(subject, digest)| (subject.to_string(), digest.to_string())),
             );
         }
+        self.local.extend(scan.found.files.iter().map(|path| Subject::File(place.relative(path))));
+        self.where_it_runs(
+            place,
+            scan.found.texts.iter().flat_map(|text| variables_in(text, place)),
+        );
         for package in &usage.packages {
             self.reads_unseen |= OPAQUE_READERS.iter().any(|name| package.ends_with(name));
             self.add_path(None, package, Subject::Package, place);

@@ -18,7 +18,7 @@ mod steering;
 mod sweeps;
 
 use std::cell::{Cell, OnceCell, RefCell};
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -101,6 +101,8 @@ struct Schedule<'a> {
     has_artifacts: bool,
     /// The highest index of a step whose result a chosen step uses.
     last_borrowed: Option<usize>,
+    /// When only some steps are chosen, the indices of those that they wait for.
+    before_chosen: BTreeSet<usize>,
     /// The numbers of the steps whose dependents have lost their successes in this run.
     has_taken_back: RefCell<HashSet<usize>>,
     /// In a dry run, the files and folders that would be made, each with the index of its step.
@@ -165,6 +167,7 @@ pub async fn run(
         is_partial,
         has_artifacts: plan.steps.iter().any(|step| step.details().node.get("artifacts").is_some()),
         last_borrowed: borrowers.flat_map(|step| plan.results_used_by(step)).max(),
+        before_chosen: plan.before_chosen(),
         has_taken_back: RefCell::default(),
         planned_outputs: RefCell::default(),
         old_pythons: RefCell::default(),

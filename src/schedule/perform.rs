@@ -164,9 +164,7 @@ impl<'s> Schedule<'s> {
         let prepared = match turn.step.role {
             Role::Recalled => return Box::pin(self.recall(&turn)).await,
             Role::Skipped(flag) => {
-                // What it made the last time is still there.
-                turn.passing
-                    .set(self.standing_success(&turn).map(|last| Passing::of(last.passes_on())));
+                turn.passing.set(Some(Box::pin(self.left_behind(&turn)).await));
                 Err(Ending::Skipped(format!("{flag} leaves it out")))
             }
             Role::Runs => self.prepare(&turn, &turn.branch.resources).await,

@@ -119,13 +119,13 @@ fn volumes_from_is_read_only_unless_asked_and_passes_the_policies() {
         project.under(policy)
     };
     let guard = "volume_policies: [{src: 'bundled:mount-guard', config: {deny: [data]}}]";
-    let runs = [borrow("", ""), borrow(":rw", ""), borrow("", guard)];
+    let runs = [borrow("", "{}"), borrow(":rw", "{}"), borrow("", guard)];
     docker(&["rm", &name]);
     assert_eq!(
         runs.map(|run| (run.status.unwrap(), run.out)),
         [(4, "lent\n".into()), (0, "lent\n".into()), (5, String::new())]
     );
-    borrow("", "").code(1).err_has(&["volumes of"]);
+    borrow("", "{}").code(1).err_has(&["volumes of"]);
 }
 
 #[test]

@@ -331,7 +331,7 @@ fn a_step_left_out_by_its_tag_skips_those_that_use_its_result() {
 
 #[test]
 fn a_step_with_sources_is_out_of_date_once_its_imports_context_or_env_change() {
-    let code = "import helper\n#[playbook(f)]\ndef f(ctx): print('ran')";
+    let code = "import helper\n#[playbook(f)]\ndef f(ctx): print('ran' if ctx.n else '')";
     let project = Project::python(code, "n: 1\nsteps: [{action: f, sources: in, env: {A: a}}]")
         .file("helper.py", "")
         .file("in", "");

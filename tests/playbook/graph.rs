@@ -132,7 +132,7 @@ fn step_takes_earlier_results_from_the_last_run() {
         - {id: a, run: echo a; echo 41 >$PLAYBOOK_OUTPUT}
         - {id: b, name: Bee, run: 'echo ${{ steps.a + 1 }}'}
     "});
-    project.run("p.yml --step b").code(3).err_has(&["the last run does not have", "--step a"]);
+    project.run("p.yml --step b").code(3).err_has(&["no earlier run has left", "--step a"]);
     project.ok().out("a\n42\n");
     for step in ["b", "Bee", "2"] {
         project.run(&format!("p.yml --step {step}")).code(0).out("42\n");

@@ -177,7 +177,7 @@ fn it_fails_closed() {
     project.fails(5);
     assert!(!project.has("ran"));
     project.shell("rmdir ../config/playbook/policy.yml");
-    project.under("# No limits yet.").code(0);
+    project.under("{} # No limits yet.").code(0);
     project.file("../config/playbook/policy.yaml", "").fails(5).err_has(&["call it policy.yml"]);
 }
 

@@ -166,10 +166,10 @@ volumes: [volume: {host: /h, guest: /g}]",
         .code(0)
         .out("--env LANG=en_US.UTF-8 --env A=x\\ y --env B=\\é\\$'\n' --expose 90 --publish 80:80 --expose 80520 --label name=web --label none='' --link db:data --volume /h:/g")
         .err_has(&["web.yml:4: to Ruby, `22:22` is the number 80520"]);
-    project.run("containers/web.yml").code(1).err_has(&["containers/web.yml:1"]);
+    project.run("containers/web.yml -- --on-host").code(1).err_has(&["containers/web.yml:1"]);
     project.write("templates/a.yml", "\nrun: [copy: x]");
     project
-        .run("containers/web.yml")
+        .run("containers/web.yml -- --on-host")
         .code(3)
         .err_has(&["templates/a.yml:2: there is no command `copy`"]);
 }

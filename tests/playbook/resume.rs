@@ -38,7 +38,7 @@ fn a_step_that_has_changed_in_any_way_runs_again() {
         #[playbook(f)]
         def f(ctx):
             from package import late
-            print('ran')
+            print('ran' if ctx.n else '')
     "};
     let project = Project::python(code, "n: 1\nsteps:\n- {action: f, env: {A: a}, cwd: .}")
         .file("helper.py", "import deep")
@@ -47,13 +47,13 @@ fn a_step_that_has_changed_in_any_way_runs_again() {
         .file("unrelated.py", "");
     project.ok();
     for (change, why) in [
-        ("echo >>f.py", "its code"),
+        ("echo >>f.py", "f.py has changed"),
         ("echo >>helper.py", "helper.py"),
         ("echo >>deep.py", "deep.py"),
         ("echo >>package/late.py", "late.py"),
-        ("sed -i 's/n: 1/n: 1.0/' p.yml", "its context"),
-        ("sed -i 's/A: a/A: b/' p.yml", "its `env`"),
-        ("sed -i 's/cwd: ./cwd: package/' p.yml", "its settings"),
+        ("sed -i 's/n: 1/n: 1.0/' p.yml", "`n` has changed from 1 to 1.0"),
+        ("sed -i 's/A: a/A: b/' p.yml", r#"`env.A` has changed from "a" to "b""#),
+        ("sed -i 's/cwd: ./cwd: package/' p.yml", "`cwd` has changed"),
     ] {
         assert_eq!(resume(&project, ""), "", "before {change}");
         project.shell(change);
@@ -61,9 +61,9 @@ fn a_step_that_has_changed_in_any_way_runs_again() {
         assert!(plan.contains(why), "{plan}");
         assert_eq!(resume(&project, ""), "ran\n", "{change}");
     }
-    project.shell("echo >>unrelated.py; sed -i '1i# a comment' p.yml; sed -i '/^steps/a- run: echo new' p.yml");
+    project.shell("echo >>unrelated.py; sed -i '1i# a comment' p.yml; echo >>p.yml; echo '- run: echo new' >>p.yml");
     assert_eq!(resume(&project, ""), "new\n");
-    assert_eq!(resume(&project, "-s n=2"), "new\nran\n");
+    assert_eq!(resume(&project, "-s n=2"), "ran\nnew\n");
 }
 
 #[test]
@@ -81,7 +81,7 @@ fn so_do_the_files_of_other_languages_and_a_plugins_config() {
     let project = need!(Project::with_probe(indoc! {"
         whitelist: [f.sh]
         plugins: {probe: {src: probe.wasm, config: {a: 1}}}
-        steps: [{action: f}, {action: probe.say, text: plugin}]
+        steps: [{action: f, generates: []}, {action: probe.say, text: plugin}]
     "}))
     .file("f.sh", "source \"$(dirname \"$0\")/lib.sh\"\n#[playbook(f)]\nf() { echo $WORD; }")
     .file("lib.sh", "WORD=old");
@@ -130,19 +130,16 @@ fn counting(steps: usize) -> Project {
 }
 
 #[test]
-fn a_run_that_is_still_going_is_not_resumed_from() {
-    let project = Project::new(indoc! {"
-        steps:
-        - {id: a, run: 'echo $WHO; echo who=$WHO >$PLAYBOOK_OUTPUT'}
-        - run: echo from ${{ steps.a.who }}; while test -e hold$WHO; do sleep 0.05; done; test $WHO != old
-    "})
-    .file("holdlive", "");
-    project.shell("! WHO=old $PLAYBOOK p.yml");
-    let project = project.env("WHO", "live");
-    let mut live = project.start("p.yml");
-    live.sees("from live");
-    assert_eq!(project.shell("WHO=new $PLAYBOOK p.yml --resume"), "from old\n");
-    project.shell("rm holdlive");
+fn a_success_is_not_reused_while_another_run_attempts_that_task() {
+    let project = Project::new(
+        "steps: [{run: 'echo ran; ! rm hold || until test -e go; do sleep 0.05; done'}]",
+    );
+    project.ok();
+    project.write("hold", "");
+    let live = project.start("p.yml");
+    eventually("its start", || !project.has("hold"));
+    assert_eq!(resume(&project, ""), "ran\n");
+    project.write("go", "");
     live.wait().code(0);
 }
 
@@ -177,6 +174,8 @@ fn many_runs_at_once_leave_a_bounded_readable_history() {
     let project = counting(5);
     project.shell("seq 100 | xargs -P8 -I@ $PLAYBOOK -q p.yml 2>errors");
     assert_eq!(project.read("errors"), "");
+    // Of two attempts that overlap, neither can be trusted.
+    project.run("p.yml --resume").code(0).err_lacks("WARN");
     project.run("p.yml --resume").code(0).err_has(&["5 reused"]);
     let kept: usize = project.shell("find ../state -type f | wc -l").trim().parse().unwrap();
     assert!(kept <= 50, "{kept}");
@@ -187,14 +186,15 @@ fn a_damaged_or_newer_journal_only_makes_steps_run() {
     let newest = "$(ls ../state/playbook/runs/*/*.journal | tail -n1)";
     for (damage, reused, warns) in [
         ("truncate -s -9", "2 reused", false),
-        ("sed -i '5s/code/edoc/'", "1 reused", true),
-        ("sed -i '1s/1/999/'", "3 ok", true),
+        ("sed -i '$s/code/edoc/'", "3 ok", true),
+        ("sed -i '4s/code/edoc/'", "2 reused", true),
+        ("sed -i '1s/2/999/'", "3 ok", true),
     ] {
         let project = counting(3);
         project.ok();
         assert_eq!(
             project.shell(&format!("head -n1 {newest}; {damage} {newest}")),
-            "playbook journal 1\n"
+            "playbook journal 2\n"
         );
         let err = project.run("p.yml --resume").code(0).err_has(&[reused]).err;
         assert_eq!(err.contains("WARN"), warns, "{err}");
@@ -234,12 +234,14 @@ fn modules_count_that_only_a_child_or_the_working_directory_has() {
             os.wait()
             print('f')  # unrelated
     "};
-    let project = Project::new("whitelist: [f.py, code/g.sh]\nsteps: [{action: f}, {action: g}]")
-        .file("f.py", code)
-        .file("in_child.py", "")
-        .file("code/g.sh", "source ./lib/x.sh\n#[playbook(g)]\ng() { echo g; }")
-        .file("lib/x.sh", "")
-        .file("unrelated.py", "");
+    let project = Project::new(
+        "whitelist: [f.py, code/g.sh]\nsteps: [{action: f, generates: []}, {action: g}]",
+    )
+    .file("f.py", code)
+    .file("in_child.py", "")
+    .file("code/g.sh", "source ./lib/x.sh\n#[playbook(g)]\ng() { echo g; }")
+    .file("lib/x.sh", "")
+    .file("unrelated.py", "");
     project.ok();
     for (file, expected) in [("unrelated.py", ""), ("in_child.py", "f\n"), ("lib/x.sh", "g\n")] {
         project.write(file, "# changed");
@@ -272,7 +274,7 @@ fn a_file_that_is_written_anew_is_edited_anew() {
 
 #[test]
 fn neither_the_paths_spelling_nor_a_run_with_tags_costs_a_result() {
-    let project = Project::new("steps: [{run: echo a, tags: a}, {run: echo b}]");
+    let project = Project::new("steps: [{run: echo a, tags: a, generates: []}, {run: echo b}]");
     project.ok();
     project.run("./p.yml --tags a").code(0).out("a\n");
     project.run("../project/p.yml --resume").code(0).out("");
@@ -290,31 +292,35 @@ fn equal_values_of_a_sweep_are_runs_of_their_own() {
 
 /// `tests/stored` holds what earlier versions wrote. It is never made anew.
 #[test]
-fn a_journal_of_version_1_still_spares_its_steps() {
-    let project =
-        Project::new(include_str!("../stored/1.journal.yml")).env("DOCKER_HOST", "unix:///nowhere");
-    project.run("p.yml --step a").code(0);
-    project.write("stored", include_str!("../stored/1.journal"));
-    project.shell("cp stored ../state/playbook/runs/*/*.journal");
-    let plan = project.run("plan p.yml --resume").code(0).out;
-    // The image is the last thing to be compared.
-    assert!(
-        plan.contains("it succeeded in the last run")
-            && plan.contains("its image cannot be checked"),
-        "{plan}"
-    );
+fn journals_and_stamps_of_version_1_lend_their_results_and_justify_no_skip() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {id: a, matrix: {m: [1.5]}, run: 'echo a; echo [8] >$PLAYBOOK_OUTPUT'}
+        - {id: stamped, sources: p.yml, run: 'echo stamped; echo accuracy=1 >$PLAYBOOK_OUTPUT'}
+        - {id: use, run: 'echo ${{ steps.a[0].result[0] }} ${{ steps.stamped.accuracy }}'}
+        - {id: other, run: 'true'}
+    "})
+    .file("1.journal", include_str!("../stored/1.journal"))
+    .file("b57e2ad520766d11b34eea3378b8aa51.stamp", include_str!("../stored/1.stamp"));
+    project.shell("$PLAYBOOK p.yml --step other; cp 1.journal *.stamp ../state/playbook/runs/*");
+    // Enough runs for the journals to be condensed.
+    for _ in 0..5 {
+        project
+            .run("p.yml --step use")
+            .code(0)
+            .out("7 0.5\n")
+            .err_has(&["an older playbook made it"]);
+    }
+    assert_eq!(resume(&project, ""), "a\nstamped\n8 1\n");
+    project.shell("cmp 1.journal ../state/playbook/runs/*/version-1/1.journal");
 }
 
 #[test]
 fn files_of_a_newer_version_are_reported_and_left_as_they_are() {
     let project = Project::new("steps: [{run: echo ran, sources: [in]}]").file("in", "x");
-    project.shell("sleep 0.2; $PLAYBOOK p.yml; cd ../state/playbook/runs/*; sed -i '1s/ 1$/ 2/' *.journal *.stamp *.digests; sha256sum *.journal *.stamp *.digests >$OLDPWD/sums");
-    project
-        .run("p.yml --resume")
-        .code(0)
-        .out("ran\n")
-        .err_has(&[".journal is from a newer", ".stamp is from a newer"]);
-    project.shell("echo y >in; for _ in $(seq 45); do $PLAYBOOK p.yml; done; cd ../state/playbook/runs/*; sha256sum -c $OLDPWD/sums");
+    project.shell("sleep 0.2; $PLAYBOOK p.yml; cd ../state/playbook/runs/*; sed -i '1s/ 2$/ 3/' *.journal digests; sha256sum *.journal digests >$OLDPWD/sums");
+    project.run("p.yml --resume").code(0).out("ran\n").err_has(&[".journal is from a newer"]);
+    project.shell("for n in $(seq 20); do echo $n >in; $PLAYBOOK p.yml; done; cd ../state/playbook/runs/*; sha256sum -c $OLDPWD/sums");
 }
 
 #[test]
@@ -323,12 +329,12 @@ fn a_file_that_appears_between_two_calls_counts_for_the_second() {
         whitelist: [f.sh]
         steps:
         - run: sleep 0.2
-        - action: f
+        - {action: f, generates: []}
         - run: echo WORD=old >lib.sh; sleep 0.2
         - {action: f, name: second}
     "})
     .file("f.sh", "#[playbook(f)]\nf() { [ ! -e lib.sh ] || source ./lib.sh; echo ${WORD-none}; }");
     project.ok().out("none\nold\n");
     project.write("lib.sh", "WORD=new");
-    assert_eq!(resume(&project, ""), "new\n");
+    assert_eq!(resume(&project, ""), "new\nnew\n");
 }

@@ -193,7 +193,7 @@ fn one_that_is_shortened_or_escaped_is_masked_too() {
           env: {S: '${{ secrets.s }}'}
     "#})
     .env("SOURCE", "hunter2<&>'\"\\ and more");
-    project.ok().out("\"***\"\n['***']\n").err_has(&["xx***…"]).err_lacks("hunter");
+    project.ok().out("***\n['***']\n").err_has(&["xx***…"]).err_lacks("hunter");
     Project::new(
         "secrets: {s: {run: set -x; echo hunter$((2))}}\nsteps: [{run: ': ${{ secrets.s }}'}]",
     )

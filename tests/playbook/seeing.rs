@@ -33,7 +33,7 @@ fn plan_says_what_would_run_where_and_why() {
             "2 fit lr=2 host 1 run it depends on what is known only in the run",
             "3 Say \"<b>\" | x some/image 1 skip its `when` does not hold",
             "4 pick host 2,3 run it depends on what is known only in the run",
-            "5 tidy host all run it has no `sources` to be up to date with",
+            "5 tidy host all run it is a step of `finally`",
         ]
     );
     assert!(!project.has("ran1") && !project.has("../state"));
@@ -41,10 +41,10 @@ fn plan_says_what_would_run_where_and_why() {
     assert_eq!(rows(&project, "")[0], "1 data host skip it is up to date");
     assert_eq!(
         rows(&project, "--resume")[1],
-        "2 fit lr=1 host 1 skip it succeeded in the last run"
+        "2 fit lr=1 host 1 skip it succeeded in an earlier run"
     );
     project.write("in", "new");
-    assert_eq!(rows(&project, "")[0], "1 data host run its `sources` have changed");
+    assert_eq!(rows(&project, "")[0], "1 data host run its source in has changed");
 }
 
 #[test]

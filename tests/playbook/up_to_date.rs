@@ -23,7 +23,7 @@ fn a_step_is_skipped_while_its_files_hold_what_they_held() {
         "echo >src/deep/er/b.h",
         "touch src/.new.c",
         "mv src/.new.c src/renamed.c",
-        "rm src/renamed.c",
+        "rm src/deep/er/b.h",
         "echo >flag1.a",
         "rm out/a",
         "echo edited >out/a",
@@ -112,6 +112,6 @@ for word in b'ten', b'all':
     project.write("m.py", mapped);
     assert_eq!(project.shell("python3 m.py"), "tenall");
     settle();
-    project.shell("for file in ../state/playbook/runs/*/*.digests; do printf x | dd of=$file bs=1 seek=45 conv=notrunc; done");
+    project.shell("for file in ../state/playbook/runs/*/digests; do printf x | dd of=$file bs=1 seek=45 conv=notrunc; done");
     project.ok().out("");
 }

@@ -77,5 +77,5 @@ fn a_secrets_file_is_reviewed_like_a_mount() {
         format!("volume_policies: [{{src: 'bundled:mount-guard', config: {{deny: [{path}]}}}}]")
     };
     project.under(&denying("other")).code(0).out("started\n***\n");
-    project.under(&denying("private")).code(5).out("started\n").err_has(&["the secret `s`"]);
+    project.under(&denying("private")).code(5).out("").err_has(&["the secret `s`"]);
 }

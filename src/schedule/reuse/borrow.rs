@@ -1,12 +1,15 @@
-//! The results that `--step` borrows from steps that it does not run.
+//! What the steps that `--step` or `--tags` leaves out give to the others: results, and files.
 
+use std::path::PathBuf;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use playbook_wire::Value;
 
 use super::lineage::{Passing, name_of};
-use crate::journal::Success;
+use crate::journal::{Outputs, Part, Success};
 use crate::plan::Task;
+use crate::reuse::describe_files;
 use crate::schedule::Schedule;
 use crate::schedule::branch::Finished;
 use crate::schedule::perform::{Ending, Performed, Turn};
@@ -14,45 +17,60 @@ use crate::yaml::Node;
 
 impl Schedule<'_> {
     pub(in crate::schedule) async fn recall(&self, turn: &Turn<'_>) -> Performed {
-        let (result, passing) = match self.standing_success(turn) {
-            Some(success) => {
-                // Comparing costs time, and matters only on the way to a result that is used.
-                let may_be_used = self.last_borrowed.is_some_and(|last| {
-                    turn.step.number - 1 <= last || self.plan.waits_for(last, turn.step.number - 1)
-                });
-                let outdated = if may_be_used {
-                    Box::pin(self.why_outdated(turn, &success)).await
-                } else {
-                    None
-                };
-                (
-                    success.result.value(),
-                    Passing {
-                        outdated: outdated.map(Into::into),
-                        ..Passing::of(success.passes_on())
-                    },
-                )
-            }
-            None => {
-                let result = self
-                    .journal
-                    .borrow_mut()
-                    .result_of_version_1(&turn.key())
-                    .and_then(|stored| stored.value());
-                let outdated = result
-                    .as_ref()
-                    .map(|_| "an older playbook made it, so it cannot be checked".into());
-                (result, Passing { outdated, ..Passing::word("absent") })
-            }
+        let (result, outdated) = if let Some(success) = self.standing_success(turn) {
+            let index = turn.step.number - 1;
+            // Comparing costs time, and matters only on the way to a result that is used.
+            let may_be_used = self
+                .last_borrowed
+                .is_some_and(|last| index <= last || self.plan.waits_for(last, index));
+            let outdated =
+                if may_be_used { Box::pin(self.why_outdated(turn, &success)).await } else { None };
+            (success.result.value(), outdated)
+        } else {
+            let stored = self.journal.borrow_mut().result_of_version_1(&turn.key());
+            let why = stored
+                .as_ref()
+                .map(|_| "an older playbook made it, so it cannot be checked".into());
+            (stored.and_then(|stored| stored.value()), why)
         };
+        let passing =
+            Passing { outdated: outdated.map(Into::into), ..self.left_behind(turn).await };
         let finished = result.map_or(Finished::Absent, |result: Value| {
             Finished::Ok(Node::from_value(turn.step.span(), &result))
         });
         Performed { finished, passed: true, fork: None, passing }
     }
 
+    /// What a task passes on that is left out. The later steps find its files as they are now, which
+    /// may not be as its last success made them.
+    pub(in crate::schedule) async fn left_behind(&self, turn: &Turn<'_>) -> Passing {
+        let Some(success) = self.standing_success(turn) else {
+            let attempt = self.journal.borrow_mut().history().last_attempt(&turn.key());
+            return Passing::word(&format!("left out after {attempt:?}"));
+        };
+        let Some(made) = success
+            .outputs
+            .as_ref()
+            .filter(|_| self.before_chosen.contains(&(turn.step.number - 1)))
+        else {
+            return Passing::of(success.passes_on());
+        };
+        let paths = [&made.generated, &made.artifacts].map(|part| {
+            self.items_of(part).unwrap_or_default().keys().map(PathBuf::from).collect::<Vec<_>>()
+        });
+        let (digests, step) = (Arc::clone(&self.digests), turn.step.number);
+        let described = self.blocking(move || {
+            Ok(paths.map(|paths| {
+                Part::from(describe_files(&paths, &digests, step).unwrap_or_default())
+            }))
+        });
+        let [generated, artifacts] = described.await.unwrap_or_default();
+        let outputs = Some(Outputs { generated, artifacts, images: made.images.clone() });
+        Passing::of(Success { outputs, ..Success::clone(&success) }.passes_on())
+    }
+
     /// The task's last success, unless an attempt has started since.
-    pub(in crate::schedule) fn standing_success(&self, turn: &Turn<'_>) -> Option<Rc<Success>> {
+    fn standing_success(&self, turn: &Turn<'_>) -> Option<Rc<Success>> {
         let (mut journal, task) = (self.journal.borrow_mut(), turn.key());
         let history = journal.history();
         history

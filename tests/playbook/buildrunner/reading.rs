@@ -229,7 +229,7 @@ fn settings_that_no_test_can_run_reach_the_container() {
         &imported(&project, "--publish-ports --platform linux/arm64")["steps"][3]["docker"];
     let expected = json!({
         "init": ["/usr/sbin/init"], "cgroup": "host", "memory": "64m", "cpus": 0.5, "cpu_shares": 2,
-        "ports": ["8080:80", "81"], "platform": "linux/arm64",
+        "ports": ["0.0.0.0:8080:80", "0.0.0.0::81"], "platform": "linux/arm64",
     });
     for (key, value) in expected.as_object().unwrap() {
         assert_eq!(docker[key], *value, "{key}");

@@ -1,23 +1,20 @@
 //! Finds the project's files that a command executes: a program, a sourced file or an interpreter's
 //! script, each with its local imports. Any other argument, and any redirection, is data.
 
+mod spellings;
+mod words;
+
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::env;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use self::spellings::UNKNOWN;
+use self::words::{Command, commands};
 use super::Place;
 use super::imports::{self, Language, text_of};
-use super::shell_words::{Command, Piece, Word, commands};
 use crate::folders::resolve;
-use crate::pattern::{Search, is_glob};
 
-/// A word has at most this many spellings, such as one for each item of a `for`.
-const MAX_SPELLINGS: usize = 256;
 const MAX_DEPTH: usize = 16;
-
-/// Stands in a spelling for what only running the script could tell.
-const UNKNOWN: char = '\0';
 
 const KEYWORDS: [&str; 10] =
     ["!", "{", "do", "elif", "else", "eval", "if", "then", "until", "while"];
@@ -27,6 +24,19 @@ const DECLARING: [&str; 4] = ["declare", "export", "local", "readonly"];
 const WRAPPERS: &str = "accelerate bundle command conda coverage deepspeed env exec flock hatch horovodrun \
     ionice mamba micromamba mpiexec mpirun nice nohup npx numactl parallel pdm pipenv pixi poetry pytest \
     setsid srun stdbuf streamlit sudo taskset time timeout torchrun uv xargs xvfb-run";
+
+/// Code that has none of these words starts no program.
+const LAUNCHERS: [&str; 9] = [
+    "subprocess",
+    "system(",
+    "system2(",
+    "popen",
+    "os.exec",
+    "spawn",
+    "runpy",
+    "child_process",
+    "Open3",
+];
 
 /// What a scan has found.
 #[derive(Default)]
@@ -142,10 +152,42 @@ impl<'a> Scan<'a> {
         let roots: Vec<_> = roots.iter().cloned().chain(listed).collect();
         for (file, text) in imports::mentioned(&text, language, &roots) {
             if self.found.files.insert(resolve(&file)) {
+                self.launched(&text, file.parent());
                 self.found.texts.push(text);
             }
         }
+        self.launched(&text, roots.first().map(PathBuf::as_path));
         self.found.texts.push(text);
+    }
+
+    /// If `text` can start a program, adds each script that it names. It is code from `folder`, in
+    /// any language but the shell's.
+    pub fn launched(&mut self, text: &str, folder: Option<&Path>) {
+        if self.depth >= MAX_DEPTH || !LAUNCHERS.iter().any(|call| text.contains(call)) {
+            return;
+        }
+        self.depth += 1;
+        self.add_folders(Vec::from_iter(folder.map(PathBuf::from)));
+        let lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
+        let quoted = lines.flat_map(|line| line.split(['"', '\'', '`']).skip(1));
+        let words = quoted
+            .flat_map(|text| text.split(|c: char| c.is_whitespace() || ";&|(){}".contains(c)));
+        let names: BTreeSet<_> = words
+            .filter(|word| word.contains(['.', '/']) && !word.contains(['*', '?', '[']))
+            .collect();
+        for name in names {
+            let is_script = |path: &PathBuf| {
+                path.is_file()
+                    && (Language::of_file(path, "").is_some()
+                        || is_runnable(path) && name.starts_with("./"))
+            };
+            for path in self.paths(name).into_iter().filter(is_script).collect::<Vec<_>>() {
+                // The code may write that script before it starts it.
+                self.found.maybe_made.insert(resolve(&path));
+                self.file(&path, None, &[]);
+            }
+        }
+        self.depth -= 1;
     }
 
     fn command(&mut self, command: &Command) {
@@ -237,17 +279,13 @@ impl<'a> Scan<'a> {
         for (index, spellings) in arguments.iter().enumerate() {
             let word = spellings.first().map_or("", String::as_str);
             let language = Language::of_file(word.as_ref(), "");
-            let is_runnable = |path: &PathBuf| {
-                path.metadata()
-                    .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-            };
             let is_own = word.starts_with(|c: char| c == '-' || c == UNKNOWN || c.is_ascii_digit())
                 || ["run", "launch", "exec"].contains(&word);
             if language == Some(Language::Python) && !word.starts_with('-') {
                 self.found.interpreters.insert(("python3".into(), Language::Python));
                 return self.execute(spellings, language, &[]);
             } else if Language::of_program(word).is_some()
-                || word.contains('/') && self.paths(word).iter().any(is_runnable)
+                || word.contains('/') && self.paths(word).iter().any(|path| is_runnable(path))
             {
                 return self.program(&arguments[index..], input);
             } else if word.contains('=') {
@@ -338,66 +376,10 @@ impl<'a> Scan<'a> {
             }
         }
     }
+}
 
-    /// The paths on this machine that `spelling` may stand for.
-    fn paths(&self, spelling: &str) -> Vec<PathBuf> {
-        // An unknown start is mostly the script's own folder, as in `$(dirname "$0")/lib.sh`.
-        let spelling =
-            spelling.rsplit_once(&format!("{UNKNOWN}/")).map_or(spelling, |(_, rest)| rest);
-        if spelling.trim_matches(UNKNOWN).is_empty() {
-            return Vec::new();
-        }
-        let glob = spelling.replace(UNKNOWN, "*");
-        let starts = self.folders.iter().map(|folder| Some(folder.as_path())).chain([None]);
-        let paths: BTreeSet<_> =
-            starts.filter_map(|folder| self.place.file(folder, &glob)).collect();
-        if !is_glob(&glob) || glob.contains("**") {
-            return paths.into_iter().collect();
-        }
-        let matches =
-            paths.iter().filter_map(|path| Search::matches("/".as_ref(), path.to_str()?).ok());
-        matches.flatten().take(MAX_SPELLINGS).collect()
-    }
-
-    fn spellings(&self, word: &Word) -> Vec<String> {
-        word.iter().fold(vec![String::new()], |starts, piece| {
-            let mut ends = match piece {
-                Piece::Text(text) => vec![text.clone()],
-                Piece::Variable(name, fallback) => Some(self.values(name))
-                    .filter(|values| !values.is_empty())
-                    .unwrap_or(Vec::from_iter(fallback.clone())),
-                Piece::Unknown => Vec::new(),
-            };
-            ends.extend(ends.is_empty().then(|| UNKNOWN.into()));
-            let all =
-                starts.iter().flat_map(|start| ends.iter().map(move |end| format!("{start}{end}")));
-            all.filter(|text| text.len() < 1 << 17).take(MAX_SPELLINGS).collect()
-        })
-    }
-
-    fn values(&self, name: &str) -> Vec<String> {
-        match self.variables.get(name) {
-            Some(values) => values.clone(),
-            None if name == "PWD" => vec![".".into()],
-            None => Vec::from_iter(env::var(name).ok().filter(|_| self.place.is_here())),
-        }
-    }
-
-    /// Either branch of an `if` may have run, so a variable keeps its earlier values too.
-    fn assign(&mut self, name: &str, values: impl Iterator<Item = String>) {
-        let known = self.variables.entry(name.into()).or_default();
-        known.splice(..0, values);
-        known.truncate(MAX_SPELLINGS);
-    }
-
-    fn add_folders(&mut self, folders: Vec<PathBuf>) {
-        for folder in folders.iter().map(|folder| resolve(folder)) {
-            if folder.is_dir() && !self.folders.contains(&folder) && self.folders.len() < MAX_DEPTH
-            {
-                self.folders.push(folder);
-            }
-        }
-    }
+fn is_runnable(path: &Path) -> bool {
+    path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
 }
 
 fn is_name(text: &str) -> bool {
