@@ -73,6 +73,9 @@ impl Actions {
         }
         if let Some(artifacts) = artifacts {
             outcome = Box::pin(artifacts.send(outcome, link)).await;
+            if outcome.is_err() {
+                Box::pin(remains.stop(link)).await;
+            }
         }
         self.leftovers.adopt(&remains, retried_task);
         if let Some(order) = hand_over {

@@ -57,7 +57,9 @@ impl Command {
         self
     }
 
-    pub fn spawn(self) -> io::Result<(Child, Tree)> {
+    pub fn spawn(mut self) -> io::Result<(Child, Tree)> {
+        let mark = Mark::guarded();
+        self.variables.entry(Mark::VARIABLE.into()).or_insert_with(|| Some(mark.listed().into()));
         let text = |text: OsString| CString::new(text.into_vec());
         let pair = |(name, value): (&OsString, &Option<OsString>)| {
             Some(text([name.as_os_str(), value.as_ref()?].join("=".as_ref())))
@@ -80,7 +82,7 @@ impl Command {
                 .each_ref()
                 .map(|own| own.as_ref().map_or(null, AsRawFd::as_raw_fd)),
             parent: Pid::this(),
-            mark: Mark::guarded(),
+            mark,
             error: None,
         };
         let exits = signal(SignalKind::child())?;

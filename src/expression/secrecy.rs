@@ -28,8 +28,11 @@ pub fn mask_computed<'a>(
             && !text.contains(mask::MASK)
             && mask::text(text) != mask::MASK
     });
-    let (long, short): (Vec<_>, Vec<_>) =
+    let (mut long, short): (Vec<_>, Vec<_>) =
         made.into_iter().partition(|text| text.trim().len() >= MIN_MASKED);
+    // Short parts give the secret away when they stand together, as in a list of its characters.
+    let whole = value.spelled();
+    long.extend((short.concat().len() >= MIN_MASKED).then_some(&*whole));
     if !long.is_empty() {
         mask::add_all(&long);
     }

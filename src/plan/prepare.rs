@@ -116,7 +116,7 @@ impl<H: History> Occasion<'_, H> {
         context.push_own(&filled);
         context.remove(&left_out);
         let (details, details_known) = self.details(expander)?;
-        self.step.loaded.spec.check_network(&details)?;
+        self.step.loaded.spec.check_network(&details, |network| expander.expand(network).ok())?;
         let (mut values, mut secrets_known) = (Vec::new(), true);
         let mut expanded_parameters = None;
         expander.evaluated = Some(IndexMap::new());

@@ -16,8 +16,8 @@ pub struct Fitting {
     pub variables: Vec<(String, Option<String>)>,
     pub cookie: Option<Vec<u8>>,
     pub hand_over: Option<HandOver>,
-    /// Where it has an empty file in the place of a secret's.
-    pub covered: Vec<PathBuf>,
+    /// Where its mounts would show the files of secrets.
+    pub withheld: Vec<PathBuf>,
     pub memory: Option<u64>,
     /// Whether the agent is another build, which cannot run our compiled plugins.
     pub foreign: bool,
@@ -37,7 +37,7 @@ impl Fitting {
         environment.hand_over.clone_from(&self.hand_over);
         environment.memory_limit = self.memory;
         if let Some(artifacts) = &mut job.keep.artifacts {
-            artifacts.withheld.clone_from(&self.covered);
+            artifacts.withheld.clone_from(&self.withheld);
         }
         if let Action::OfImage { captures } = job.action {
             job.environment.captures = captures;

@@ -109,7 +109,9 @@ impl Schedule<'_> {
 
         let (retries, delay) =
             if self.plan.manner.shell { Default::default() } else { prepared.details.retry };
-        job.environment.retried_task = (retries > 0).then_some(run.id);
+        let may_fail_late =
+            prepared.details.declares_outputs() || prepared.details.on_failure == OnFailure::Expect;
+        job.environment.retried_task = (retries > 0 || may_fail_late).then_some(run.id);
         let mut attempt = 0;
         loop {
             attempt += 1;
@@ -121,11 +123,15 @@ impl Schedule<'_> {
             };
             let modules = learned.usage.as_ref().map_or(&[][..], |usage| &usage.modules);
             let is_one_version = self.sweeps.borrow_mut().check_loaded(run, &job.action, modules);
+            let has_ended_well = outcome.is_ok();
             let outcome = self.judge(outcome, run, prepared, learned.artifacts.as_ref()).await;
             let has_succeeded = outcome.is_ok() && is_one_version.is_ok();
             let delivered = self
                 .deliver_artifacts(learned.artifacts.take(), destination, has_succeeded, run)
                 .await;
+            if has_ended_well && !(has_succeeded && delivered.is_ok()) {
+                self.stop_descendants(job, run).await;
+            }
             is_one_version?;
             let failure = match (outcome, delivered) {
                 // Another attempt would meet the same obstacle.
@@ -161,6 +167,21 @@ impl Schedule<'_> {
                 ),
             ));
             self.jobs.unless_stopped(tokio::time::sleep(delay)).await;
+        }
+    }
+
+    /// Call this after an attempt that its agent took for a success, and that has failed since.
+    async fn stop_descendants(&self, job: &Job, run: &Rc<Run>) {
+        // A fresh container and a job of Slurm's have ended with all that was in them.
+        let outlasts = job.route.slurm.is_none()
+            && job.route.container.as_ref().is_none_or(|container| container.reuse);
+        let mut errand = Job { route: job.route.clone(), ..Job::of(Action::Resolve(Vec::new())) };
+        errand.environment.retried_task = job.environment.retried_task;
+        if outlasts
+            && !self.jobs.is_stopping()
+            && let Ok(ticket) = self.jobs.start(errand, run, None)
+        {
+            let _ = ticket.end().await;
         }
     }
 

@@ -26,8 +26,8 @@ pub struct Step {
     pub details: Arc<Details>,
     /// The index of the step that it is a hook of.
     pub hook_of: Option<usize>,
-    /// Where the top level has `network: none`, if the step's own `docker` takes the place of that.
-    isolation: Option<Span>,
+    /// The top level's `network`, if the step's own `docker` takes the place of that.
+    top_network: Option<Node>,
 }
 
 pub enum Work {
@@ -92,26 +92,35 @@ impl Step {
             settings,
             details,
             hook_of: None,
-            isolation: top
+            top_network: top
                 .get("docker")
                 .and_then(|docker| docker.get("network"))
-                .filter(|network| network.text() == Some("none") && node.get("docker").is_some())
-                .map(|network| network.span.clone()),
+                .filter(|_| node.get("docker").is_some())
+                .cloned(),
         })
     }
 
     /// Fails if the step's own `docker` would give it back the network in silence.
-    pub fn check_network(&self, details: &Details) -> Result<(), Diagnostic> {
-        let (Some(isolation), Some(docker)) = (&self.isolation, details.node.get("docker")) else {
+    /// `expand` gives the value of a template, if that can be told.
+    pub fn check_network(
+        &self,
+        details: &Details,
+        expand: impl FnOnce(&Node) -> Option<Node>,
+    ) -> Result<(), Diagnostic> {
+        let (Some(top), Some(docker)) = (&self.top_network, details.node.get("docker")) else {
             return Ok(());
         };
-        if docker.is_template() || docker.entry("network").is_some() {
+        let names_network = docker.get("network").is_some_and(|network| !network.is_null());
+        if docker.is_template()
+            || names_network
+            || expand(top).is_none_or(|network| network.text() != Some("none"))
+        {
             return Ok(());
         }
         let message = "this `docker` replaces the top level's, so the step would get a network";
         Err(Diagnostic::error(&docker.span, message)
             .label("add `network: none` to keep it off, or `network: host` to allow it")
-            .related(isolation, "other steps have none"))
+            .related(&top.span, "other steps have none"))
     }
 }
 

@@ -80,6 +80,26 @@ fn a_step_without_an_id_keeps_its_files_through_an_edit() {
 }
 
 #[test]
+fn a_step_in_the_place_of_one_that_is_gone_removes_none_of_its_files() {
+    let project = Project::new("steps: [{name: train, run: echo 1 >model, artifacts: model}]");
+    project.ok();
+    project.write("p.yml", "steps: [{name: lint, run: echo 2 >report, artifacts: report}]");
+    project.ok();
+    project.ok();
+    assert_eq!(files(&project), "./1/model:1\n./1/report:2\n");
+}
+
+#[test]
+fn a_failure_keeps_a_copy_of_what_it_may_overwrite() {
+    let project = fit("{paths: [a], overwrite: true}")
+        .file("artifacts/fit/a/model", "good")
+        .file("out/a/model", "bad")
+        .file("broken", "");
+    project.fails(4);
+    assert_eq!(files(&project), "./fit.last-ok/a/model:good\n./fit/a/model:bad\n");
+}
+
+#[test]
 fn a_file_and_a_folder_can_take_each_others_place() {
     let project = fit("x").file("out/x/inner", "1");
     project.ok();

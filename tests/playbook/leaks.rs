@@ -69,6 +69,25 @@ fn the_file_of_a_secret_stays_out_of_an_image_and_of_artifacts() {
 }
 
 #[test]
+fn the_file_of_a_secret_is_no_artifact_where_a_volume_shows_it() {
+    let yard = need!(with_token(
+        "- {id: a, run: test -s /keys/token, artifacts: /keys, docker: {image: BASE, volumes: ['./keys:/keys']}}"
+    ));
+    yard.ok();
+    assert_eq!(yard.shell("ls artifacts/a/keys"), "other\n");
+}
+
+#[test]
+fn the_short_parts_of_a_secret_are_masked_where_they_stand_together() {
+    let steps =
+        "- run: echo ${{ secrets.s | split('-') }}\n- run: echo ${{ secrets.s | list }}";
+    Project::new(&format!("secrets: {{s: {{env: S}}}}\nsteps:\n{steps}"))
+        .env("S", "ab1-cd2-ef3")
+        .ok()
+        .out("***\n***\n");
+}
+
+#[test]
 fn what_is_computed_from_a_secret_is_a_secret() {
     let project = Project::python(
         "#[playbook(f)]\ndef f(ctx): print(ctx.upper, ctx.part, ctx.kind, ctx.host)",
@@ -213,12 +232,15 @@ fn ports_without_an_address_are_on_loopback() {
 
 #[test]
 fn a_steps_own_docker_does_not_undo_network_none_in_silence() {
-    let with = |docker: &str| {
-        let top = "docker: {image: a, network: none}\nother: b";
+    let under = |network: &str, docker: &str| {
+        let top = format!("docker: {{image: a, network: {network}}}\nother: b\nnet: none");
         Project::new(&format!("{top}\nsteps: [{{run: 'true', docker: {docker}}}]"))
             .run("check p.yml")
     };
-    for docker in ["b", "{image: b}", "'${{ other }}'"] {
+    let with = |docker: &str| under("none", docker);
+    under("'${{ net }}'", "b").code(3).err_has(&["would get a network"]);
+    under("'${{ other }}'", "b").code(0);
+    for docker in ["b", "{image: b}", "{image: b, network: null}", "'${{ other }}'"] {
         with(docker).code(3).err_has(&["would get a network", "`network: none`", "p.yml:1"]);
     }
     for docker in ["{image: b, network: none}", "{image: b, network: host}", "null"] {

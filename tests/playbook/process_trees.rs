@@ -55,11 +55,29 @@ fn a_timeout_or_a_failure_stops_the_whole_tree() {
     for step in [
         "run: bash escape; sleep 600, timeout: 3s",
         "run: bash escape; exit 1",
+        "run: bash escape, generates: missing",
+        "run: bash escape, artifacts: missing",
+        "run: bash escape, on_failure: expect",
         "action: f, fails: true",
         "action: f, fails: true, python: {worker: shared}",
     ] {
         let project = escaping(step);
         project.fails(4).out("up\n");
+        assert_eq!(survivors(&project), 0, "{step}");
+    }
+}
+
+/// `su` resets the limits in the same way.
+#[test]
+fn an_orphan_that_has_lost_its_limits_is_found_too() {
+    let orphans = "for _ in 1 2 3; do (ulimit -Sx unlimited; setsid sh -c 'echo $$ >>pids; exec sleep 600' >/dev/null 2>&1 &); done
+until [ $(wc -l <pids) = 3 ]; do sleep 0.02; done";
+    for step in
+        ["run: bash escape; exit 1", "action: f, fails: true", "run: $PLAYBOOK inner.yml; exit 1"]
+    {
+        let project =
+            escaping(step).file("escape", orphans).file("inner.yml", "steps: [{run: bash escape}]");
+        project.fails(4);
         assert_eq!(survivors(&project), 0, "{step}");
     }
 }

@@ -97,6 +97,8 @@ fn define<'py>(py: Python<'py>, source: &str, name: &str) -> PyResult<Bound<'py,
 }
 
 fn answer(tools: &Tools, call: &Call) -> PyResult<Answer> {
+    let (name, value) = &call.variable;
+    tools.runner.py().import("os")?.getattr("environ")?.set_item(name, value)?;
     let outer = tools.watcher.getattr("context_type")?;
     let (outcome, is_kept) = match to_python::context(&outer, &tools.context_type, &call.context) {
         Ok(context) => run(tools, call, &context)?,

@@ -172,7 +172,8 @@ pub struct Environment {
     /// That of its container, in bytes.
     pub memory_limit: Option<u64>,
     pub hand_over: Option<HandOver>,
-    /// A number that all attempts of a task share, if it may have several.
+    /// A number that all jobs of a task share, if the driver may fail one that has ended well. Each
+    /// such job first stops what the earlier ones left running.
     pub retried_task: Option<usize>,
     pub background: Option<Background>,
 }

@@ -19,6 +19,8 @@ pub struct Call {
     pub function: String,
     pub cwd: OsString,
     pub context: Context,
+    /// The name and value of the variable that marks the step's descendants.
+    pub variable: (String, String),
     /// Whether the interpreter exits after this call, which then lasts until its threads have ended.
     pub is_last: bool,
 }

@@ -18,6 +18,7 @@ use playbook_wire::{Context, Event, Failure, Function, Outcome, Usage};
 use self::fork_server::ForkServer;
 use self::worker::Worker;
 use super::surroundings::Surroundings;
+use super::tree::Mark;
 use super::{Remains, lock};
 use crate::channel::Link;
 
@@ -81,6 +82,7 @@ impl Pool {
             function: function.name.clone(),
             cwd: surroundings.cwd.clone().into(),
             context,
+            variable: (Mark::VARIABLE.into(), worker.process.tree.mark().listed()),
             is_last: !is_shared,
         };
         let outcome = worker.call(call, link).await;

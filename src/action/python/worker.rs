@@ -18,6 +18,7 @@ use crate::action::Remains;
 use crate::action::memory_file::MemoryFile;
 use crate::action::process::{Process, ended_badly};
 use crate::action::surroundings::Surroundings;
+use crate::action::tree::Mark;
 use crate::channel::Link;
 
 static MODULE: &[u8] = include_bytes!(env!("PYTHON_MODULE"));
@@ -89,6 +90,8 @@ impl Worker {
         command.inherited = inherited.into_iter().filter(|descriptor| *descriptor >= 0).collect();
         // For the interpreters that a step starts, which do not inherit `-u`.
         command.env("PYTHONUNBUFFERED", "1");
+        // A fork server's mark must not pass to its forks, so each call brings its own.
+        command.env(Mark::VARIABLE, Mark::inherited());
         let mut process = Process::spawn(command, surroundings, surroundings.stdin, link)
             .map_err(|error| Failure::system(format!("cannot start {python}: {error}")))?;
         drop(ends);

@@ -39,7 +39,7 @@ impl Member {
 }
 
 /// The processes that carry a mark which `is_own` accepts, or are in `session` or `group`. Their
-/// children and the rest of their sessions count too, since `su` resets a mark. A process that we
+/// children and the rest of their sessions count too, since `su -` clears all marks. A process that we
 /// may not signal is left out.
 pub fn take(
     is_own: impl Fn(Mark) -> bool,
@@ -47,8 +47,8 @@ pub fn take(
     group: Option<Pid>,
 ) -> Vec<Member> {
     let mut others = candidates();
-    let is_seed = |(process, mark): &mut (Member, Option<Mark>)| {
-        mark.is_some_and(&is_own)
+    let is_seed = |(process, marks): &mut (Member, Vec<Mark>)| {
+        marks.iter().copied().any(&is_own)
             || Some(process.session) == session
             || Some(process.group) == group
     };
@@ -86,8 +86,8 @@ pub fn kill(census: impl Fn() -> Vec<Member>) -> Vec<Member> {
     }
 }
 
-/// The processes outside our own session, each with its mark.
-fn candidates() -> Vec<(Member, Option<Mark>)> {
+/// The processes outside our own session, each with its marks.
+fn candidates() -> Vec<(Member, Vec<Mark>)> {
     // The `/proc` of another namespace would give ids that mean other processes to us.
     let is_ours =
         fs::read_link("/proc/self").is_ok_and(|own| own.as_os_str() == &*Pid::this().to_string());
@@ -97,9 +97,9 @@ fn candidates() -> Vec<(Member, Option<Mark>)> {
     ids.filter_map(|id| Member::read(Pid::from_raw(id)))
         .filter(|process| process.session != us.session)
         .map(|process| {
-            let mark = Mark::of(process.pid);
-            (process, mark)
+            let marks = Mark::all_of(process.pid);
+            (process, marks)
         })
-        .filter(|(_, mark)| *mark != Some(Mark::GUARDIAN))
+        .filter(|(_, marks)| !marks.contains(&Mark::GUARDIAN))
         .collect()
 }

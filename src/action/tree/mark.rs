@@ -1,7 +1,8 @@
 //! A number that a process passes on to all its descendants, and that `/proc` shows.
 //!
 //! The number stands in the soft limit on file locks, which Linux has not enforced since 2.4.25.
-//! Unlike a variable or a descriptor, a limit survives `env -i`, `setsid` and a daemon's clean-up.
+//! Unlike a variable or a descriptor, a limit survives `env -i`, `setsid` and a daemon's clean-up. But
+//! `su` and an inner playbook set the limit anew, so a variable lists the marks too.
 
 use std::hash::{BuildHasher, RandomState};
 use std::ptr;
@@ -24,6 +25,8 @@ pub(super) static RUN: LazyLock<u64> =
 pub struct Mark(u64);
 
 impl Mark {
+    pub const VARIABLE: &str = "PLAYBOOK_STEP_MARKS";
+
     /// A guardian carries this, so that an outer playbook leaves it to finish its own work.
     pub(super) const GUARDIAN: Self = Self(HIGH_BIT - 1);
 
@@ -48,11 +51,34 @@ impl Mark {
         }
     }
 
-    /// The mark of any user's process, if it has one.
-    pub(super) fn of(pid: Pid) -> Option<Self> {
-        let limits = std::fs::read_to_string(format!("/proc/{pid}/limits")).ok()?;
-        let (_, values) = limits.split_once("Max file locks")?;
-        values.split_whitespace().next()?.parse().ok().map(Self)
+    /// The value of `VARIABLE` for a process with this mark. It keeps those of outer playbooks.
+    pub fn listed(self) -> String {
+        format!("{}{} ", Self::inherited(), self.0)
+    }
+
+    /// The value of `VARIABLE` that we were started with.
+    pub fn inherited() -> &'static str {
+        static LIST: LazyLock<String> =
+            LazyLock::new(|| std::env::var(Mark::VARIABLE).unwrap_or_default());
+        &LIST
+    }
+
+    /// The marks of a process. Its variables show only to its own user and to root.
+    pub(super) fn all_of(pid: Pid) -> Vec<Self> {
+        let [limits, variables] = ["limits", "environ"].map(|name| {
+            String::from_utf8_lossy(
+                &std::fs::read(format!("/proc/{pid}/{name}")).unwrap_or_default(),
+            )
+            .into_owned()
+        });
+        let limit = limits
+            .split_once("Max file locks")
+            .and_then(|(_, values)| values.split_whitespace().next());
+        let list = variables
+            .split('\0')
+            .find_map(|pair| pair.strip_prefix(Self::VARIABLE)?.strip_prefix('='));
+        let words = limit.into_iter().chain(list.unwrap_or_default().split_whitespace());
+        words.filter_map(|word| word.parse().ok()).map(Self).collect()
     }
 
     /// Which of this run's marks it is. `None` for another run's.

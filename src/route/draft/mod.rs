@@ -52,8 +52,8 @@ pub struct Drafter<'a> {
     /// The step's, whose user owns a copy of the workspace.
     pub principal: Option<&'a Container>,
     workspace_copy: Option<Mount>,
-    /// Where the last container has an empty file in the place of a secret's.
-    covered: Vec<PathBuf>,
+    /// Where the mounts of the last container would show the files of secrets.
+    withheld: Vec<PathBuf>,
     /// The ids of the images so far.
     images: String,
     /// Set for a container that outlasts the run.
@@ -105,7 +105,7 @@ impl<'a> Drafter<'a> {
             belongings,
             principal,
             workspace_copy,
-            covered: Vec::new(),
+            withheld: Vec::new(),
             images,
             lasting,
         }
@@ -224,7 +224,7 @@ impl<'a> Drafter<'a> {
                     only_roots: container.reuse || !container.services.is_empty(),
                     ..order
                 }),
-            covered: self.covered.clone(),
+            withheld: self.withheld.clone(),
             memory: container.options.memory,
             foreign: other.is_some(),
             keeps_entrypoint: container.keep_entrypoint,

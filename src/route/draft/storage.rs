@@ -1,5 +1,7 @@
 //! The files that a container sees: mounts, uploads and the copy of the workspace.
 
+use std::path::PathBuf;
+
 use playbook_wire::{Container, Failure, Mount, MountKind, Workspace};
 
 use super::Drafter;
@@ -55,7 +57,11 @@ impl Drafter<'_> {
         let targets: Vec<_> = files
             .flat_map(|file| unasked().filter_map(|mount| visible_at(file, mount, mounts)))
             .collect();
-        self.covered.clone_from(&targets);
+        // A volume may show such a file to the step, but it is no artifact there either.
+        let places_of =
+            |file| mounts.iter().filter_map(move |mount| visible_at(file, mount, mounts));
+        self.withheld =
+            container.withheld.iter().map(PathBuf::as_path).flat_map(places_of).collect();
         if targets.is_empty() {
             return Ok(Vec::new());
         }

@@ -50,7 +50,7 @@ impl Destination {
 
     fn try_to_deliver(&self, inbox: &mut Inbox, has_succeeded: bool) -> Result<Delivered, Failure> {
         let incoming = list(&inbox.tree()).map_err(unsaved)?;
-        let mut shelf = Shelf::open(&self.folder, &self.claimant).map_err(unsaved)?;
+        let mut shelf = Shelf::open(&self.folder, &self.claimant, &incoming).map_err(unsaved)?;
         let survey = shelf.survey(&incoming, self.overwrites).map_err(unsaved)?;
         refuse_obstacles(&self.folder, &survey)?;
         let mut warnings = Vec::new();
@@ -69,7 +69,7 @@ impl Destination {
             if !self.is_shared {
                 shelf.remove_all_but(&incoming).map_err(unsaved)?;
             }
-            self.discard_kept_success().map_err(unsaved)?;
+            self.discard_kept_success(&incoming).map_err(unsaved)?;
         }
         warnings.extend(shelf.unrecorded.map(|error| {
             format!("The delivery is not recorded, so the next run cannot replace these artifacts: {error}")
@@ -84,7 +84,7 @@ impl Destination {
     fn keep(&self, success: &Listing) -> Result<PathBuf, Failure> {
         let folder = self.beside(".last-ok");
         let mut copy = copy_of(&self.folder, success, &folder).map_err(unsaved)?;
-        let mut shelf = Shelf::open(&folder, &self.claimant).map_err(unsaved)?;
+        let mut shelf = Shelf::open(&folder, &self.claimant, success).map_err(unsaved)?;
         let survey = shelf.survey(success, self.overwrites).map_err(unsaved)?;
         refuse_obstacles(&folder, &survey)?;
         shelf
@@ -95,10 +95,10 @@ impl Destination {
     }
 
     /// A newer success has taken the place of the one that was kept.
-    fn discard_kept_success(&self) -> io::Result<()> {
+    fn discard_kept_success(&self, incoming: &Listing) -> io::Result<()> {
         let folder = self.beside(".last-ok");
         if folder.is_dir() && crate::folders::resolve(&folder) == folder {
-            Shelf::open(&folder, &self.claimant)?.remove_all_but(&Listing::new())?;
+            Shelf::open(&folder, &self.claimant, incoming)?.remove_all_but(&Listing::new())?;
             // Each stays if it holds someone else's files.
             for empty in folder.ancestors().take(1 + self.subfolder.iter().count()) {
                 let _ = std::fs::remove_dir(empty);

@@ -2,6 +2,7 @@
 //! itself, and that are unchanged since.
 
 use std::collections::{BTreeMap, HashSet};
+use std::ffi::OsString;
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -48,25 +49,43 @@ pub struct Survey {
 }
 
 impl Claimant {
-    fn has_sent(&self, Sender { playbook, step, number }: &Sender) -> bool {
-        // Editing the command of a step without an id changes what it is known by, but not its place.
-        let was_edited = *number == self.sender.number && !self.steps.contains(step);
-        *playbook == self.sender.playbook && (*step == self.sender.step || was_edited)
+    fn is(&self, sender: &Sender) -> bool {
+        sender.playbook == self.sender.playbook && sender.step == self.sender.step
+    }
+
+    /// Editing the command of a step without an id changes what it is known by, but not its place.
+    /// So does putting another step in that place.
+    fn may_have_been(&self, Sender { playbook, step, number }: &Sender) -> bool {
+        *playbook == self.sender.playbook
+            && *number == self.sender.number
+            && !self.steps.contains(step)
     }
 }
 
 impl Shelf {
-    pub fn open(folder: &Path, claimant: &Claimant) -> io::Result<Self> {
+    /// Of a step that the claimant only may have been, it takes over just the paths that are `incoming`.
+    pub fn open(folder: &Path, claimant: &Claimant, incoming: &Listing) -> io::Result<Self> {
         fs::create_dir_all(folder)?;
         let turn = File::open(folder)?;
         // Not every file system has locks.
         let _ = turn.lock();
         let mut deliveries = deliveries::read(folder);
         let mut own = Delivery { sender: claimant.sender.clone(), ..Delivery::default() };
-        for earlier in deliveries.extract_if(.., |delivery| claimant.has_sent(&delivery.sender)) {
+        for earlier in deliveries.extract_if(.., |delivery| claimant.is(&delivery.sender)) {
             own.files.extend(earlier.files);
             own.last_success.extend(earlier.last_success);
         }
+        let comes_again =
+            |path: &OsString| Path::new(path).ancestors().any(|path| incoming.contains_key(path));
+        for earlier in
+            deliveries.iter_mut().filter(|delivery| claimant.may_have_been(&delivery.sender))
+        {
+            own.files.extend(earlier.files.extract_if(.., |path, _| comes_again(path)));
+            if earlier.last_success.keys().any(comes_again) {
+                own.last_success.append(&mut earlier.last_success);
+            }
+        }
+        deliveries.retain(|delivery| !delivery.files.is_empty());
         deliveries.push(own);
         Ok(Self { folder: folder.into(), deliveries, unrecorded: None, _turn: turn })
     }
@@ -108,14 +127,22 @@ impl Shelf {
         Ok(())
     }
 
-    /// The intact files of the last success, if `survey` would replace one of them.
+    /// The intact files of the last success, if `survey` would replace one of them. A file of unknown
+    /// origin that `overwrite` gives up may be from one too.
     pub fn endangered_success(&self, survey: &Survey) -> io::Result<Option<Listing>> {
-        let success = &self.own().last_success;
+        let mut success = self.own().last_success.clone();
+        for path in
+            survey.replaced.iter().filter(|path| !self.own().files.contains_key(path.as_os_str()))
+        {
+            for path in path.ancestors().filter(|path| !path.as_os_str().is_empty()) {
+                success.extend(self.present(path)?.map(|contents| (path.into(), contents)));
+            }
+        }
         if !survey.replaced.iter().any(|path| success.contains_key(path.as_os_str())) {
             return Ok(None);
         }
         let mut intact = Listing::new();
-        for (path, contents) in success {
+        for (path, contents) in &success {
             if self.present(path.as_ref())?.as_ref() == Some(contents) {
                 intact.insert(path.into(), contents.clone());
             }
