@@ -35,7 +35,7 @@ use self::memory_file::MemoryFile;
 pub use self::mirror::TREE as MIRROR_TREE;
 pub use self::ownership::walk as find_strays;
 pub use self::plugin::host_call;
-pub use self::probe::{digest_of_contents, digest_of_file, probe};
+pub use self::probe::{digest_of_contents, digest_of_file, editable_folders, probe};
 pub use self::readiness::watch_readiness;
 use self::surroundings::Surroundings;
 pub use self::tree::Guardian;

@@ -47,6 +47,15 @@ pub fn probe(subjects: &[Subject], environment: &Environment, hash: Hash) -> Fin
     surroundings.map(|surroundings| look_up(subjects, &surroundings, hash)).unwrap_or_default()
 }
 
+/// The folders outside `site-packages` from which the Python of this name imports, on this machine.
+pub fn editable_folders(python: &str, environment: &Environment) -> Vec<PathBuf> {
+    let program = Surroundings::resolve(environment)
+        .ok()
+        .and_then(|surroundings| surroundings.find(python, &surroundings.cwd));
+    let folders = program.into_iter().flat_map(|program| packages::folders_of(&program));
+    folders.flat_map(|folder| packages::editable_folders(&folder)).collect()
+}
+
 pub(super) fn look_up(subjects: &[Subject], surroundings: &Surroundings, hash: Hash) -> Findings {
     let (mut findings, mut pending) = (Findings::new(), subjects.to_vec());
     let mut installed = BTreeMap::new();
@@ -66,7 +75,11 @@ pub(super) fn look_up(subjects: &[Subject], surroundings: &Surroundings, hash: H
                 surroundings.find(name, &surroundings.cwd).map(|program| describe(&program, base))
             }
             Subject::Packages(name) => {
-                let program = surroundings.find(name, &surroundings.cwd);
+                let program = if name.is_empty() {
+                    python::interpreter(surroundings).ok()
+                } else {
+                    surroundings.find(name, &surroundings.cwd)
+                };
                 for folder in program.iter().flat_map(|program| packages::folders_of(program)) {
                     let versions = installed
                         .entry(folder.clone())

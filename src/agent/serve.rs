@@ -92,7 +92,7 @@ impl Agent {
                 match admitted {
                     Ok(job) => self.start(id, job),
                     Err(refusal) => {
-                        self.reports.send(Report { job: id, event: Event::Done(Err(refusal)) }, 0)
+                        self.reports.send(Report { job: id, event: Event::Done(Err(refusal)) }, 0);
                     }
                 }
             }

@@ -97,7 +97,7 @@ pub struct Run {
 /// Which steps run.
 #[derive(clap::Args, Default)]
 pub struct Choice {
-    /// Run only this step, with the other steps' results from the last run
+    /// Run only this step, with the other steps' last results
     #[arg(long = "step", value_name = "ID")]
     steps: Vec<String>,
     /// Run only the steps that have one of these tags
@@ -106,7 +106,7 @@ pub struct Choice {
     /// Skip the steps that have one of these tags
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     skip_tags: Vec<String>,
-    /// Skip the steps that succeeded in the last run, and have not changed
+    /// Skip the steps that have succeeded before, and have not changed
     #[arg(long)]
     resume: bool,
     /// Run steps even if they are up to date

@@ -19,6 +19,7 @@ use crate::yaml::{Entry, Kind, Node};
 
 const MAX_TEXT_BYTES: usize = 256 << 20;
 
+#[expect(clippy::struct_excessive_bools, reason = "they are independent")]
 pub struct Expander<'a> {
     world: &'a dyn World,
     /// Whether a template that fails stays as it is, instead of being an error.

@@ -193,7 +193,7 @@ impl Inbox {
 pub fn check_writable(target: &Path) -> io::Result<()> {
     let nearest = target.ancestors().find(|path| path.symlink_metadata().is_ok()).unwrap_or(target);
     let checked = if nearest.is_dir() {
-        access(nearest, AccessFlags::W_OK | AccessFlags::X_OK).map_err(|error| error.desc())
+        access(nearest, AccessFlags::W_OK | AccessFlags::X_OK).map_err(nix::errno::Errno::desc)
     } else {
         Err("it is no folder")
     };

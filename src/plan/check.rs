@@ -101,7 +101,11 @@ impl Outlook {
                 Some(known) if known.is_certain || !is_certain => {}
                 Some(known) => *known = SecretUse { name, step: history.step.number, is_certain },
                 None => {
-                    self.secret_uses.push(SecretUse { name, step: history.step.number, is_certain })
+                    self.secret_uses.push(SecretUse {
+                        name,
+                        step: history.step.number,
+                        is_certain,
+                    });
                 }
             }
         }

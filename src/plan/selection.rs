@@ -20,7 +20,7 @@ pub enum Role {
     Runs,
     /// With the flag that says so.
     Skipped(&'static str),
-    /// It was not chosen, and its result is the one from the last run.
+    /// It was not chosen, and its result is the last that it had.
     Recalled,
 }
 

@@ -11,11 +11,12 @@ use playbook_wire::{Action, Container, Digest, Function, Job, Plugin, Subject};
 use super::Place;
 use super::commands::Scan;
 use super::imports::{self, Language};
+use crate::action::editable_folders;
 use crate::journal::{Digests, Items};
 use crate::pattern::glob_matches;
 
-/// No more variables than this are asked of another machine.
-const MAX_REMOTE_VARIABLES: usize = 200;
+/// No more words of one text than this are looked up as variables.
+const MAX_LIKELY_VARIABLES: usize = 200;
 
 #[derive(Default)]
 pub struct Code {
@@ -86,6 +87,15 @@ impl Code {
             }
             _ => {}
         }
+        let pythons = scan
+            .found
+            .interpreters
+            .iter()
+            .filter(|(_, language)| *language == Language::Python && place.is_here());
+        let editable: Vec<_> =
+            pythons.flat_map(|(name, _)| editable_folders(name, &job.environment)).collect();
+        scan.import_from(&editable);
+        code.subjects.extend(scan.found.programs());
         for path in scan.found.files {
             let is_executable = path.metadata().is_ok_and(|file| file.mode() & 0o100 != 0);
             let digest = digests
@@ -97,11 +107,6 @@ impl Code {
         code.has_gaps = scan.found.has_gaps;
         code.names_context = scan.found.texts.iter().any(|text| text.contains("PLAYBOOK_CONTEXT"));
         code.subjects.extend(scan.found.texts.iter().flat_map(|text| variables_in(text, place)));
-        for (name, language) in scan.found.interpreters {
-            code.subjects
-                .extend((language == Language::Python).then(|| Subject::Packages(name.clone())));
-            code.subjects.insert(Subject::Program(name));
-        }
         code.passed_variables = passed_variables(job);
         code
     }
@@ -158,20 +163,26 @@ static INHERITED: LazyLock<HashSet<String>> =
     LazyLock::new(|| env::vars_os().filter_map(|(name, _)| name.into_string().ok()).collect());
 
 /// The inherited variables that `text` may name, in any language.
-pub fn variables_in<'a>(text: &'a str, place: &'a Place) -> impl Iterator<Item = Subject> {
-    let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
-    // Another machine's variables are unknown, so each word in capitals may be one.
-    let looks_like_one = |word: &str| {
+pub fn variables_in(text: &str, place: &Place) -> Vec<Subject> {
+    // Another machine's variables are unknown.
+    if place.is_remote {
+        return likely_variables(text).collect();
+    }
+    let named: BTreeSet<_> = words_of(text).filter(|word| INHERITED.contains(*word)).collect();
+    named.into_iter().filter_map(variable).collect()
+}
+
+/// Each word of `text` that is in capitals, whether or not there is such a variable now.
+pub fn likely_variables(text: &str) -> impl Iterator<Item = Subject> {
+    let looks_like_one = |word: &&str| {
         word.starts_with(|c: char| c.is_ascii_uppercase()) && !word.contains(char::is_lowercase)
     };
-    let named = words.filter(move |word| {
-        if place.is_remote { looks_like_one(word) } else { INHERITED.contains(*word) }
-    });
-    let distinct: BTreeSet<_> = named.collect();
-    distinct
-        .into_iter()
-        .take(if place.is_remote { MAX_REMOTE_VARIABLES } else { usize::MAX })
-        .filter_map(variable)
+    let named: BTreeSet<_> = words_of(text).filter(looks_like_one).collect();
+    named.into_iter().take(MAX_LIKELY_VARIABLES).filter_map(variable)
+}
+
+fn words_of(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
 }
 
 /// `None` for one of playbook's own, and for those that a shell sets by itself.

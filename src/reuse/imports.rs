@@ -13,6 +13,9 @@ use crate::spec::is_shell;
 /// Files that are loaded without being named.
 const IMPLIED: [&str; 2] = ["__init__", "index"];
 
+/// Code with one of these calls may import any module beside it, or of a package that it names.
+const COMPUTED_IMPORTS: [&str; 2] = ["import_module(", "__import__("];
+
 const MAX_DEPTH: usize = 8;
 
 /// So much of a file is searched for what it names.
@@ -131,9 +134,11 @@ pub fn text_of(path: &Path) -> String {
 pub fn mentioned(text: &str, language: Language, roots: &[PathBuf]) -> BTreeMap<PathBuf, String> {
     let (mut files, mut words) = (BTreeMap::new(), HashSet::from(IMPLIED.map(String::from)));
     let (mut fresh, mut roots) = (vec![text.to_owned()], roots.to_vec());
+    let mut is_computed = false;
     while !fresh.is_empty() {
         for text in fresh.drain(..) {
             gather_words(&text, language, &mut words);
+            is_computed |= COMPUTED_IMPORTS.iter().any(|call| text.contains(call));
             // A script may import from the folder above its own, by a path or by changing `sys.path`.
             if text.contains("../") || text.contains("sys.path") {
                 let above = roots
@@ -147,6 +152,7 @@ pub fn mentioned(text: &str, language: Language, roots: &[PathBuf]) -> BTreeMap<
         while let Some((folder, depth)) = folders.pop() {
             let is_named = |name: &&PathBuf| {
                 name.file_prefix().is_some_and(|name| words.contains(&*name.to_string_lossy()))
+                    || is_computed && name.extension().is_some_and(|extension| extension == "py")
             };
             for path in names(&folder)
                 .unwrap_or_default()
@@ -176,6 +182,8 @@ fn gather_words(text: &str, language: Language, words: &mut HashSet<String>) {
         if language != Language::Python
             || goes_on
             || code.contains("import")
+            || code.contains("\"-m\"")
+            || code.contains("'-m'")
             || code.contains("sys.path")
         {
             let line = if language == Language::Python { code } else { line };

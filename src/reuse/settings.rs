@@ -33,19 +33,22 @@ pub fn settings(prepared: &Prepared, job: &Job) -> Items {
     let (details, mut items) = (&prepared.details, Items::new());
     let route = &job.route;
     let mut add = |name: &str, node: Option<&Node>| {
-        node.into_iter().for_each(|node| flatten(name, node, &mut items))
+        if let Some(node) = node {
+            flatten(name, node, &mut items);
+        }
     };
     for key in ["env", "cwd", "generates", "artifacts"] {
         add(key, details.node.get(key));
     }
     // These two may stand at the top for other steps' sake.
-    match job.action {
-        Action::Python(_) => add("python", details.node.get("python")),
-        Action::Script { .. } => {
-            ["shell", "python"].into_iter().for_each(|key| add(key, details.node.get(key)))
-        }
-        Action::Command(_) | Action::Runner { .. } => add("python", details.node.get("python")),
-        _ => {}
+    if matches!(job.action, Action::Script { .. }) {
+        add("shell", details.node.get("shell"));
+    }
+    if matches!(
+        job.action,
+        Action::Script { .. } | Action::Python(_) | Action::Command(_) | Action::Runner { .. }
+    ) {
+        add("python", details.node.get("python"));
     }
     add(
         "resources.gpus",
@@ -78,7 +81,8 @@ pub fn settings(prepared: &Prepared, job: &Job) -> Items {
         let options = Some(Node::new_list(&slurm.span, options.cloned()))
             .filter(|options| !options.items().is_empty());
         add("slurm.options", options.as_ref());
-        ["setup", "gpus"].into_iter().for_each(|key| add(&format!("slurm.{key}"), slurm.get(key)));
+        add("slurm.setup", slurm.get("setup"));
+        add("slurm.gpus", slurm.get("gpus"));
     }
     if let Some(parameters) = &prepared.parameters {
         let is_build = matches!(job.action, Action::Deliver { work: Delivery::Build(_), .. });

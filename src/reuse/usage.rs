@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use playbook_wire::{Action, Job, Subject, Usage};
 
 use super::Place;
-use super::code::{Code, variable, variables_in};
+use super::code::{Code, likely_variables, variable, variables_in};
 use super::commands::Scan;
 use super::imports::text_of;
 use crate::journal::Items;
@@ -24,6 +24,10 @@ const OPAQUE_CALLS: [&str; 8] = [
     "exec(",
     "marshal.",
 ];
+
+/// Code with one of these words may do without a package that is missing, and use it once it is there.
+const OPTIONAL_IMPORTS: [&str; 3] =
+    ["except ImportError", "except ModuleNotFoundError", "find_spec("];
 
 /// The subjects on this machine, and those on the step's `remote` one.
 #[derive(Default)]
@@ -66,12 +70,16 @@ impl Subjects {
         let Some(usage) = usage else { return };
         match &usage.variables {
             Some(names) => {
-                self.where_it_runs(place, names.iter().filter_map(|name| variable(name)))
+                self.where_it_runs(place, names.iter().filter_map(|name| variable(name)));
             }
             None => self.where_it_runs(place, [Subject::Variables]),
         }
         let roots: Vec<_> = function.roots(&place.base).collect();
         let mut scan = Scan::new(place, &job.environment.variables);
+        for command in &usage.commands {
+            scan.script(command, &[]);
+        }
+        let mut may_miss_a_package = false;
         for module in &usage.modules {
             let in_root =
                 module.within.as_ref().and_then(|(root, path)| Some(roots.get(*root)?.join(path)));
@@ -81,7 +89,11 @@ impl Subjects {
                 .map(|path| code.mentioned.get(path).cloned().unwrap_or_else(|| text_of(path)));
             if let Some(text) = text {
                 self.reads_unseen |= has_opaque_call(&text);
-                scan.launched(&text, here.as_deref().and_then(Path::parent));
+                may_miss_a_package |= OPTIONAL_IMPORTS.iter().any(|word| text.contains(word));
+                // What a child process starts cannot be seen.
+                if usage.has_children {
+                    scan.launched(&text, here.as_deref().and_then(Path::parent));
+                }
             }
             let subject = self.add_path(here, &module.path, Subject::File, place);
             self.loaded.extend(
@@ -90,6 +102,10 @@ impl Subjects {
                     .map(|(subject, digest)| (subject.to_string(), digest.to_string())),
             );
         }
+        self.where_it_runs(place, may_miss_a_package.then(|| Subject::Packages(String::new())));
+        self.where_it_runs(place, scan.found.programs());
+        // These texts are not scanned again when the key is checked, so an unset variable must be in it.
+        self.where_it_runs(place, scan.found.texts.iter().flat_map(|text| likely_variables(text)));
         self.local.extend(scan.found.files.iter().map(|path| Subject::File(place.relative(path))));
         self.where_it_runs(
             place,

@@ -143,7 +143,7 @@ async fn fill(
                 .filter(|(uid, _)| saver_of(&file).is_ok_and(|saver| saver != u64::from(*uid)))
             {
                 Some(owner) => {
-                    via.upload(move |archive| copy_as(owner, &file, &place[1..], archive)).await?
+                    via.upload(move |archive| copy_as(owner, &file, &place[1..], archive)).await?;
                 }
                 None => via.upload_from(&place, file).await?,
             }
@@ -194,7 +194,7 @@ fn copy_as(
         header.set_gid(gid.into());
         match entry.link_name()?.map(Cow::into_owned) {
             Some(original) if kind.is_hard_link() => {
-                to.append_link(&mut header, path, place(&original))?
+                to.append_link(&mut header, path, place(&original))?;
             }
             Some(target) => to.append_link(&mut header, path, target)?,
             None => to.append_data(&mut header, path, &mut entry)?,

@@ -164,7 +164,7 @@ impl Containers {
             ),
             Err(_) if link.signal().is_some() => {}
             Err(failure) => {
-                link.log(Level::Warn, format!("What a killed run left stays: {}", failure.message))
+                link.log(Level::Warn, format!("What a killed run left stays: {}", failure.message));
             }
         }
     }

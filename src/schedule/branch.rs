@@ -51,7 +51,7 @@ pub enum Finished {
     /// With null, or for a matrix with the list of its runs.
     Failed(Node),
     Skipped,
-    /// It was not chosen, and the last run has no result of it.
+    /// It was not chosen, and no earlier run has left a result of it.
     Absent,
     Unknown,
 }

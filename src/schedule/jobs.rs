@@ -286,7 +286,9 @@ impl<'a> Jobs<'a> {
                 if let Some((run, context)) = owner.zip(active.context.take()) {
                     self.observer.note(Note::Started(&run, &context));
                 }
-                let _ = active.ready_at_once.then(|| active.news.send(None));
+                if active.ready_at_once {
+                    let _ = active.news.send(None);
+                }
             }
             (
                 Event::Artifact(piece),

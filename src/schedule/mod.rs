@@ -146,7 +146,7 @@ pub async fn run(
     let keys = plan.steps.iter().map(|step| step.key.clone()).collect();
     let mut journal = Journal::open(&plan.path, keys, !options.dry && !plan.manner.unrecorded);
     if options.resume && journal.history().is_empty() {
-        tracing::info!("There is no finished step of an earlier run to resume from");
+        tracing::info!("No earlier run of this version has left a finished step to resume from");
     }
     let is_partial = plan.is_partial();
     let borrowers = plan.steps.iter().filter(|step| is_partial && step.role == Role::Runs);

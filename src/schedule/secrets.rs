@@ -48,7 +48,7 @@ impl Secrets {
             match (given.get(name), inherited) {
                 (Some(value), _) => secrets.keep(secret, value.clone()),
                 (None, Some(value)) if check_content(secret, &value).is_ok() => {
-                    secrets.keep(secret, value)
+                    secrets.keep(secret, value);
                 }
                 _ => {}
             }
@@ -88,7 +88,7 @@ impl Secrets {
                 Ok(value) if may_change => mask::add(&value),
                 Ok(value) => self.keep(secret, value),
                 Err(failure) if *is_certain && !may_change => {
-                    problems.push(unreadable(secret, failure))
+                    problems.push(unreadable(secret, failure));
                 }
                 Err(failure) => {
                     let needs = if *is_certain { "needs" } else { "may need" };

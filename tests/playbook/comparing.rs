@@ -214,11 +214,11 @@ fn any_list_is_sorted_as_one_kind_or_not_at_all() {
         match (numbers, texts) {
             (Some(numbers), _) if numbers.iter().any(|number| number.is_nan()) => expected.clear(),
             (Some(numbers), _) => {
-                expected.sort_by(|a, b| numbers[*a].partial_cmp(&numbers[*b]).unwrap())
+                expected.sort_by(|a, b| numbers[*a].partial_cmp(&numbers[*b]).unwrap());
             }
             (_, Some(texts)) => expected.sort_by_key(|at| texts[*at]),
             _ if models.iter().all(|model| matches!(model, Model::Flag(_))) => {
-                expected.sort_by_key(|at| &written[*at])
+                expected.sort_by_key(|at| &written[*at]);
             }
             _ => expected.clear(),
         }

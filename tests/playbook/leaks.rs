@@ -79,8 +79,7 @@ fn the_file_of_a_secret_is_no_artifact_where_a_volume_shows_it() {
 
 #[test]
 fn the_short_parts_of_a_secret_are_masked_where_they_stand_together() {
-    let steps =
-        "- run: echo ${{ secrets.s | split('-') }}\n- run: echo ${{ secrets.s | list }}";
+    let steps = "- run: echo ${{ secrets.s | split('-') }}\n- run: echo ${{ secrets.s | list }}";
     Project::new(&format!("secrets: {{s: {{env: S}}}}\nsteps:\n{steps}"))
         .env("S", "ab1-cd2-ef3")
         .ok()

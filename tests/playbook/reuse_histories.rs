@@ -28,6 +28,7 @@ enum Outputs {
     Nothing,
 }
 
+#[expect(clippy::struct_excessive_bools, reason = "they are independent")]
 struct Step {
     outputs: Outputs,
     has_sources: bool,

@@ -152,6 +152,12 @@ fn a_file_counts_as_code_only_where_a_command_executes_it() {
         ("cd tools && python3 -m fit", "tools/model.py", true),
         ("for f in tools/f*.py; do python3 $f; done", "tools/fit.py", true),
         ("bash -c './tool.sh'", "tool.sh", true),
+        ("flock lock ./tool.sh", "tool.sh", true),
+        ("find lib.sh -exec ./tool.sh {} +", "tool.sh", true),
+        ("trap ./tool.sh EXIT", "tool.sh", true),
+        ("f() { \"$@\"; }; f ./tool.sh", "tool.sh", true),
+        ("env -C tools python3 fit.py", "tools/fit.py", true),
+        ("cd tools; python3 -c '__import__(\"un\" + \"used\")'", "tools/unused.py", true),
         ("python3 tools/fit.py", "tools/unused.py", false),
         ("python3 tools/fit.py tool.sh", "tool.sh", false),
         ("wc tool.sh", "tool.sh", false),
@@ -184,6 +190,45 @@ fn a_script_that_code_starts_counts_too() {
         project.write("tool.sh", "echo new");
         assert_eq!(resume(&project, ""), "new\n", "{step}");
     }
+}
+
+#[test]
+fn a_command_that_a_function_has_put_together_counts_with_its_variables() {
+    let code = "import subprocess\n#[playbook(f)]\ndef f(ctx):\n    subprocess.run(f'sh {ctx.script} $WORD', shell=True, cwd='sub')";
+    let project =
+        Project::python(code, "script: it\nsteps: [{action: f}]").file("sub/it", "echo old $1");
+    project.ok().out("old\n");
+    assert_eq!(resume(&project, ""), "");
+    project.write("sub/it", "echo new $1");
+    assert_eq!(resume(&project, ""), "new\n");
+    assert_eq!(resume(&project.env("WORD", "word"), ""), "new word\n");
+}
+
+#[test]
+fn an_editable_package_and_one_that_was_missed_count() {
+    let code = "#[playbook(f)]\ndef f(ctx):\n    try: import extra\n    except ImportError: print('without')";
+    let project = Project::python(
+        code,
+        "python: venv\nsteps: [{action: f, generates: []}, {run: python -c 'import own'}]",
+    )
+    .file("src/own.py", "print('old')");
+    project.shell("python3 -m venv --without-pip venv; ln -s venv/lib/*/site-packages site; echo $PWD/src >site/own.pth");
+    project.ok().out("without\nold\n");
+    project.write("src/own.py", "print('newer')");
+    assert_eq!(resume(&project, ""), "newer\n");
+    project.shell("echo 'print(1)' >site/extra.py; mkdir site/extra-1.dist-info");
+    assert_eq!(resume(&project, ""), "1\nnewer\n");
+}
+
+#[test]
+fn a_source_that_changed_while_the_step_ran_is_not_trusted_once_it_is_put_back() {
+    let project = Project::new("steps: [{run: 'cat next >in; cat in', sources: in}]")
+        .file("in", "1")
+        .file("next", "2");
+    project.ok().out("2");
+    project.shell("printf 1 | tee in >next");
+    project.ok().out("1");
+    project.ok().out("");
 }
 
 #[test]

@@ -177,7 +177,7 @@ fn output_sent_straight_from_a_file_is_what_the_file_held() {
     "},
     );
     let expected: Vec<u8> =
-        (b'A'..=b'Z').cycle().take(600).flat_map(|letter| [letter; 40_000]).collect();
+        (b'A'..=b'Z').cycle().take(600).flat_map(|letter| vec![letter; 40_000]).collect();
     assert!(project.ok().bytes == expected);
 }
 

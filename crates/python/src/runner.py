@@ -9,7 +9,7 @@ from _frozen_importlib_external import PathFinder, SourceFileLoader, spec_from_f
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Awaitable
+    from collections.abc import Awaitable, Callable
     from types import CodeType, ModuleType, TracebackType
 
 THREAD_GRACE_SECONDS = 5
@@ -37,6 +37,7 @@ class Runner:
         self.streams = sys.stdout, sys.stderr
         # The text of each of the user's own files, at the moment that it was loaded.
         self.sources: list[tuple[str, bytes]] = []
+        self.on_source: Callable[[bytes], None] = lambda _: None
         # What one of the file's leading imports raised, if those were made ahead of the file.
         self.failed_import: BaseException | None = None
         self.was_stopped = False
@@ -50,6 +51,10 @@ class Runner:
             f"/{folder}/" in path + "/" for folder in ("site-packages", "dist-packages")
         )
 
+    def note_source(self, path: str, text: bytes) -> None:
+        self.sources.append((path, text))
+        self.on_source(text)
+
     def watch_sources(self) -> None:
         get_code = SourceFileLoader.get_code
 
@@ -58,7 +63,7 @@ class Runner:
             if self.is_installed(path) or not os.path.isfile(path):
                 return get_code(loader, name)
             text = loader.get_data(path)
-            self.sources.append((path, text))
+            self.note_source(path, text)
             if time.time() - os.stat(path).st_ctime < PYC_BLIND_SECONDS:
                 return loader.source_to_code(text, path)
             return get_code(loader, name)
@@ -142,7 +147,7 @@ class Runner:
             # From source: a cached .pyc misses an edit made within the same second.
             with open(path, "rb") as source:
                 text = source.read()
-            self.sources.append((path, text))
+            self.note_source(path, text)
             exec(compile(text, path, "exec", dont_inherit=True), module.__dict__)
         except BaseException:
             sys.modules.pop(name, None)

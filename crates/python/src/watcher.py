@@ -1,4 +1,4 @@
-"""Notes which keys of its context and which variables a step reads. Only those count for reuse."""
+"""Notes the keys and variables that a step reads, and the commands that it starts, for reuse."""
 
 import os
 import sys
@@ -20,7 +20,7 @@ WHOLE = (
 )
 
 # The modules through which code reaches `os.environ`.
-GO_BETWEENS = ("os", "posixpath", "collections.abc", "_collections_abc")
+GO_BETWEENS = ("os", "posixpath", "string", "collections", "collections.abc", "_collections_abc")
 
 # One of these is loaded once another interpreter has been started for the step's code.
 LAUNCHERS = (
@@ -29,6 +29,10 @@ LAUNCHERS = (
     "joblib.externals.loky.backend.popen_loky_posix",
     "loky.backend.popen_loky_posix",
 )
+
+
+# Code that has none of these words starts no program, and is spared the cost of an audit hook.
+STARTERS = (b"subprocess", b"system", b"popen")
 
 
 class Names:
@@ -52,6 +56,8 @@ class Watcher:
         # A shared interpreter imports a module once, so what that read counts for all later steps.
         self.variables = Names()
         self.has_forked = False
+        # The commands that it has started, as lines for a shell. `None` until they are watched.
+        self.commands: set[str] | None = None
         self.is_installed = is_installed
         self.context_type = self.watched(context_type)
         self.watch_variables()
@@ -101,12 +107,34 @@ class Watcher:
         path = frame.f_code.co_filename if frame else "<none>"
         return not path.startswith("<") and not self.is_installed(path)
 
+    def note_source(self, text: bytes) -> None:
+        if self.commands is None and any(word in text for word in STARTERS):
+            commands = self.commands = set()
+
+            def note_command(event: str, details: "tuple[Any, ...]") -> None:
+                if event == "os.system" and len(commands) < MAX_NAMES:
+                    commands.add(as_text(details[0]))
+                elif event == "subprocess.Popen" and len(commands) < MAX_NAMES:
+                    _, words, cwd, _ = details
+                    commands.add(f"cd {quoted(cwd or '.')}; " + " ".join(map(quoted, words)))
+
+            sys.addaudithook(note_command)
+
     def note_fork(self) -> None:
         self.has_forked = True
 
-    def report(self, is_kept: bool) -> "tuple[list[str] | None, list[str] | None, bool]":
+    def report(self, is_kept: bool) -> "tuple[list[str] | None, list[str] | None, list[str], bool]":
         """Ends a step. A context that `is_kept` by anything may be read in ways that we cannot see."""
         keys, self.keys = self.keys, Names()
         keys.is_all |= is_kept or self.has_forked
         has_children = self.has_forked or any(name in sys.modules for name in LAUNCHERS)
-        return keys.report(), self.variables.report(), has_children
+        return keys.report(), self.variables.report(), sorted(self.commands or ()), has_children
+
+
+def as_text(word: "Any") -> str:
+    is_path = isinstance(word, (str, bytes, os.PathLike))
+    return os.fsencode(word).decode(errors="replace") if is_path else ""
+
+
+def quoted(word: "Any") -> str:
+    return "'" + as_text(word).replace("'", "'\\''") + "'"

@@ -32,6 +32,7 @@ pub fn serve(
         runner,
         simplify: define(py, include_str!("simplify.py"), "simplify")?,
     };
+    tools.runner.setattr("on_source", tools.watcher.getattr("note_source")?)?;
     if let Some(serving) = serving {
         let session: Option<i32> = frame::read(&mut requests)?;
         let warm_up = define(py, include_str!("warm_up.py"), "WarmUp")?;
@@ -106,14 +107,14 @@ fn answer(tools: &Tools, call: &Call) -> PyResult<Answer> {
             (Err(Failure::step(format!("its context cannot be given to Python: {error}"))), true)
         }
     };
-    let (keys, variables, has_children) =
+    let (keys, variables, commands, has_children) =
         tools.watcher.call_method1("report", (is_kept,))?.extract()?;
     let (imported, sources, reusable): (_, Vec<(OsString, Bound<PyBytes>)>, _) =
         tools.runner.call_method1("settle", (call.is_last,))?.extract()?;
     let sources =
         sources.into_iter().map(|(path, text)| (path, Digest::of(text.as_bytes()))).collect();
     flush_c_streams();
-    Ok(Answer { outcome, imported, sources, keys, variables, has_children, reusable })
+    Ok(Answer { outcome, imported, sources, keys, variables, commands, has_children, reusable })
 }
 
 /// Also returns whether anything still holds the context: the result, a global or a thread.

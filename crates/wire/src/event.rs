@@ -54,6 +54,8 @@ pub struct Usage {
     pub keys: Option<Vec<String>>,
     /// The variables that the project's own Python code has read. `None` stands for all of them.
     pub variables: Option<Vec<String>>,
+    /// The commands that it has started, each as a line for a shell.
+    pub commands: Vec<String>,
     pub modules: Vec<Module>,
     /// The distributions that it has loaded, each as its `site-packages` folder and then its name.
     pub packages: Vec<PathBuf>,

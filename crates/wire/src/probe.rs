@@ -13,7 +13,7 @@ pub enum Subject {
     Python,
     /// An interpreter that a script starts, by the name or path that it has there.
     Program(String),
-    /// Every distribution that the Python of this name has.
+    /// Every distribution that the Python of this name has. No name stands for a Python step's.
     Packages(String),
     /// One distribution, as its `site-packages` folder and then its name.
     Package(PathBuf),

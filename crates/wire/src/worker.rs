@@ -32,9 +32,10 @@ pub struct Answer {
     pub imported: Vec<OsString>,
     /// The digests of the user's own source files, as they were when this call loaded them.
     pub sources: Vec<(OsString, Digest)>,
-    /// These three are as in `Usage`.
+    /// These four are as in `Usage`.
     pub keys: Option<Vec<String>>,
     pub variables: Option<Vec<String>>,
+    pub commands: Vec<String>,
     pub has_children: bool,
     /// Whether the interpreter is fit to run another step.
     pub reusable: bool,

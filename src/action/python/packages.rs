@@ -26,10 +26,7 @@ pub fn versions(folder: &Path) -> BTreeMap<String, String> {
     let mut versions = BTreeMap::<_, String>::new();
     for (name, version, _) in metadata_folders(folder) {
         // An upgrade that was cut short leaves two.
-        versions
-            .entry(name)
-            .and_modify(|known| *known += &format!(" {version}"))
-            .or_insert(version);
+        versions.entry(name).and_modify(|known| known.extend([" ", &version])).or_insert(version);
     }
     versions
 }
@@ -78,6 +75,28 @@ fn metadata_folders(folder: &Path) -> Vec<(String, String, PathBuf)> {
     let mut found: Vec<_> =
         fs::read_dir(folder).into_iter().flatten().flatten().filter_map(describe).collect();
     found.sort();
+    found
+}
+
+/// Where the packages of `folder` lie that were installed with `pip install -e`. A `.pth` file lists
+/// such folders, and a finder that setuptools has written maps each package to its path.
+pub fn editable_folders(folder: &Path) -> Vec<PathBuf> {
+    let mut found = Vec::new();
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        let text = || fs::read_to_string(entry.path()).unwrap_or_default();
+        if entry.path().extension().is_some_and(|extension| extension == "pth") {
+            let text = text();
+            found
+                .extend(text.lines().filter(|line| !line.is_empty()).map(|line| folder.join(line)));
+        } else if entry.file_name().as_encoded_bytes().starts_with(b"__editable__") {
+            let text = text();
+            let mapping = text.lines().filter(|line| line.starts_with("MAPPING"));
+            let paths =
+                mapping.flat_map(|line| line.split('\'')).filter(|word| word.starts_with('/'));
+            found.extend(paths.filter_map(|path| Some(Path::new(path).parent()?.into())));
+        }
+    }
+    found.retain(|path| path.is_dir() && split(&resolve(path)).is_none());
     found
 }
 

@@ -147,6 +147,7 @@ impl Worker {
         self.imports.record(answer.imported, answer.sources, started);
         self.usage.keys = answer.keys;
         self.usage.variables = answer.variables;
+        self.usage.commands = answer.commands;
         self.usage.has_children = answer.has_children;
         self.reusable = answer.reusable;
         answer.outcome

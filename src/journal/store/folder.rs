@@ -92,7 +92,7 @@ impl Folder {
         let lines = history.condensed(now, live.keys().next().map(|(time, _)| *time));
         let replaced =
             || over.keys().zip(&versions).filter(|(_, version)| **version <= format::VERSION);
-        let Some(((newest, _), _)) = replaced().last() else { return Ok(()) };
+        let Some(((newest, _), _)) = replaced().next_back() else { return Ok(()) };
         // A reader that misses one of the old files starts again, and then finds this one.
         let condensed = self.journal(newest + 1);
         let text: String =

@@ -8,6 +8,8 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use playbook_wire::Subject;
+
 use self::spellings::UNKNOWN;
 use self::words::{Command, commands};
 use super::Place;
@@ -15,13 +17,14 @@ use super::imports::{self, Language, text_of};
 use crate::folders::resolve;
 
 const MAX_DEPTH: usize = 16;
+const MAX_FOLDER_NAMES: usize = 256;
 
 const KEYWORDS: [&str; 10] =
     ["!", "{", "do", "elif", "else", "eval", "if", "then", "until", "while"];
 const DECLARING: [&str; 4] = ["declare", "export", "local", "readonly"];
 
 /// Programs that run the command in their arguments.
-const WRAPPERS: &str = "accelerate bundle command conda coverage deepspeed env exec flock hatch horovodrun \
+const WRAPPERS: &str = "accelerate bundle busybox command conda coverage deepspeed env exec flock hatch horovodrun \
     ionice mamba micromamba mpiexec mpirun nice nohup npx numactl parallel pdm pipenv pixi poetry pytest \
     setsid srun stdbuf streamlit sudo taskset time timeout torchrun uv xargs xvfb-run";
 
@@ -51,6 +54,16 @@ pub struct Found {
     pub interpreters: BTreeSet<(String, Language)>,
     /// All the text that it executes.
     pub texts: Vec<String>,
+}
+
+impl Found {
+    /// The interpreters, each with its packages.
+    pub fn programs(&self) -> impl Iterator<Item = Subject> {
+        self.interpreters.iter().flat_map(|(name, language)| {
+            let packages = (*language == Language::Python).then(|| Subject::Packages(name.clone()));
+            packages.into_iter().chain([Subject::Program(name.clone())])
+        })
+    }
 }
 
 pub struct Scan<'a> {
@@ -118,7 +131,7 @@ impl<'a> Scan<'a> {
         match language.or_else(|| Language::of_file(&path, &text)) {
             Some(Language::Shell) => {
                 // A script often finds its neighbours from its own place.
-                self.add_folders(folder);
+                self.add_folders(&folder);
                 self.shell(&text);
             }
             Some(language) => self.imports(text, language, &[&folder, roots].concat()),
@@ -127,11 +140,20 @@ impl<'a> Scan<'a> {
         }
     }
 
+    /// Adds the Python modules under `roots` that the code so far imports.
+    pub fn import_from(&mut self, roots: &[PathBuf]) {
+        if !roots.is_empty() {
+            self.imports(self.found.texts.join("\n"), Language::Python, roots);
+        }
+    }
+
     fn shell(&mut self, text: &str) {
         self.found.texts.push(text.into());
         if self.depth < MAX_DEPTH {
             self.depth += 1;
-            commands(text).iter().for_each(|command| self.command(command));
+            for command in commands(text) {
+                self.command(&command);
+            }
             self.depth -= 1;
         }
     }
@@ -167,7 +189,7 @@ impl<'a> Scan<'a> {
             return;
         }
         self.depth += 1;
-        self.add_folders(Vec::from_iter(folder.map(PathBuf::from)));
+        self.add_folders(&Vec::from_iter(folder.map(PathBuf::from)));
         let lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
         let quoted = lines.flat_map(|line| line.split(['"', '\'', '`']).skip(1));
         let words = quoted
@@ -175,6 +197,16 @@ impl<'a> Scan<'a> {
         let names: BTreeSet<_> = words
             .filter(|word| word.contains(['.', '/']) && !word.contains(['*', '?', '[']))
             .collect();
+        // A path may be joined from a folder and a name that are quoted apart.
+        let quoted_names =
+            text.split(['"', '\'']).filter(|word| is_name(word)).collect::<BTreeSet<_>>();
+        self.add_folders(
+            &quoted_names
+                .iter()
+                .take(MAX_FOLDER_NAMES)
+                .flat_map(|name| self.paths(name))
+                .collect::<Vec<_>>(),
+        );
         for name in names {
             let is_script = |path: &PathBuf| {
                 path.is_file()
@@ -192,6 +224,9 @@ impl<'a> Scan<'a> {
 
     fn command(&mut self, command: &Command) {
         let words: Vec<_> = command.words.iter().map(|word| self.spellings(word)).collect();
+        if command.input.contains("$(") {
+            self.shell(&format!(": \"{}\"", command.input.replace('"', "")));
+        }
         self.program(&words, &command.input);
         self.named.extend(words.into_iter().skip(1).flatten());
         for target in
@@ -216,13 +251,23 @@ impl<'a> Scan<'a> {
         match (first, rest) {
             _ if KEYWORDS.contains(&first) => self.program(rest, input),
             _ if DECLARING.contains(&first) => {
-                rest.chunks(1).for_each(|word| self.program(word, ""))
+                rest.chunks(1).for_each(|word| self.program(word, ""));
             }
             ("for", [name, _, items @ ..]) => {
-                self.assign(&name.concat(), items.concat().into_iter())
+                self.assign(&name.concat(), items.concat().into_iter());
             }
             ("cd" | "pushd", [.., folder]) => {
-                self.add_folders(folder.iter().flat_map(|text| self.paths(text)).collect())
+                self.add_folders(
+                    &folder.iter().flat_map(|text| self.paths(text)).collect::<Vec<_>>(),
+                );
+            }
+            ("trap", [code, ..]) => code.iter().for_each(|code| self.shell(code)),
+            ("flock", [lock, command @ ..]) if !lock.concat().starts_with('-') => {
+                self.wrapped(command, input);
+            }
+            ("find", _) => {
+                let is_exec = |word: &Vec<String>| word.concat().starts_with("-exec");
+                rest.split(is_exec).skip(1).for_each(|command| self.program(command, ""));
             }
             ("source" | ".", [file, ..]) => self.execute(file, Some(Language::Shell), &[]),
             _ => spellings.iter().for_each(|spelling| self.start(spelling, rest, input)),
@@ -243,6 +288,11 @@ impl<'a> Scan<'a> {
             }
             self.interpreter(language, arguments, input);
         } else if name.starts_with(UNKNOWN)
+            || self
+                .found
+                .texts
+                .iter()
+                .any(|text| text.contains("$@") && text.contains(&format!("{name}()")))
             || WRAPPERS.split_whitespace().any(|wrapper| wrapper == name)
         {
             self.wrapped(arguments, input);
@@ -260,7 +310,9 @@ impl<'a> Scan<'a> {
         } else {
             let search_path = self.values("PATH");
             let is_own = |folder: &&str| {
-                !folder.starts_with('/') || Path::new(folder).starts_with(&self.place.base)
+                !folder.starts_with('/')
+                    || self.place.is_in_container()
+                    || Path::new(folder).starts_with(&self.place.base)
             };
             let folders = search_path.iter().flat_map(|list| list.split(':')).filter(is_own);
             self.execute(
@@ -288,6 +340,8 @@ impl<'a> Scan<'a> {
                 || word.contains('/') && self.paths(word).iter().any(|path| is_runnable(path))
             {
                 return self.program(&arguments[index..], input);
+            } else if index > 0 && arguments[index - 1] == ["-C"] {
+                self.add_folders(&self.paths(word));
             } else if word.contains('=') {
                 self.program(&arguments[index..=index], "");
             } else if word == "-m" {
@@ -310,9 +364,9 @@ impl<'a> Scan<'a> {
                     return value.iter().for_each(|code| self.inline(code, language));
                 }
                 imports::Argument::Module => {
-                    value.iter().for_each(|module| {
-                        self.inline(&format!("import {module}, __main__"), language)
-                    });
+                    for module in value {
+                        self.inline(&format!("import {module}, __main__"), language);
+                    }
                     // A module such as `cProfile` or `torch.distributed.run` runs a script in its turn.
                     let scripts = after
                         .iter()

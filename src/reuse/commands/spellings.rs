@@ -67,7 +67,7 @@ impl Scan<'_> {
         known.truncate(MAX_SPELLINGS);
     }
 
-    pub(super) fn add_folders(&mut self, folders: Vec<PathBuf>) {
+    pub(super) fn add_folders(&mut self, folders: &[PathBuf]) {
         for folder in folders.iter().map(|folder| resolve(folder)) {
             if folder.is_dir() && !self.folders.contains(&folder) && self.folders.len() < MAX_DEPTH
             {

@@ -119,7 +119,7 @@ impl Parser<'_> {
             match c {
                 '"' => is_quoted = !is_quoted,
                 '\'' if !is_quoted => {
-                    self.rest.by_ref().take_while(|c| *c != '\'').for_each(|c| push(&mut word, c))
+                    self.rest.by_ref().take_while(|c| *c != '\'').for_each(|c| push(&mut word, c));
                 }
                 '\\' => self
                     .rest

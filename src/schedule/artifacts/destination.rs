@@ -50,28 +50,28 @@ impl Destination {
 
     fn try_to_deliver(&self, inbox: &mut Inbox, has_succeeded: bool) -> Result<Delivered, Failure> {
         let incoming = list(&inbox.tree()).map_err(unsaved)?;
-        let mut shelf = Shelf::open(&self.folder, &self.claimant, &incoming).map_err(unsaved)?;
-        let survey = shelf.survey(&incoming, self.overwrites).map_err(unsaved)?;
+        let mut target = Shelf::open(&self.folder, &self.claimant, &incoming).map_err(unsaved)?;
+        let survey = target.survey(&incoming, self.overwrites).map_err(unsaved)?;
         refuse_obstacles(&self.folder, &survey)?;
         let mut warnings = Vec::new();
         if !has_succeeded
-            && let Some(success) = shelf.endangered_success(&survey).map_err(unsaved)?
+            && let Some(success) = target.endangered_success(&survey).map_err(unsaved)?
         {
             warnings.push(format!(
                 "The artifacts of the last success are kept in {}",
                 shown(&self.keep(&success)?)
             ));
-            shelf.set_last_success(&Listing::new());
+            target.set_last_success(&Listing::new());
         }
-        shelf.fill(inbox, &incoming, &survey).map_err(unsaved)?;
+        target.fill(inbox, &incoming, &survey).map_err(unsaved)?;
         if has_succeeded {
-            shelf.set_last_success(&incoming);
+            target.set_last_success(&incoming);
             if !self.is_shared {
-                shelf.remove_all_but(&incoming).map_err(unsaved)?;
+                target.remove_all_but(&incoming).map_err(unsaved)?;
             }
             self.discard_kept_success(&incoming).map_err(unsaved)?;
         }
-        warnings.extend(shelf.unrecorded.map(|error| {
+        warnings.extend(target.unrecorded.map(|error| {
             format!("The delivery is not recorded, so the next run cannot replace these artifacts: {error}")
         }));
         let base = crate::folders::resolve(".".as_ref());
@@ -84,12 +84,12 @@ impl Destination {
     fn keep(&self, success: &Listing) -> Result<PathBuf, Failure> {
         let folder = self.beside(".last-ok");
         let mut copy = copy_of(&self.folder, success, &folder).map_err(unsaved)?;
-        let mut shelf = Shelf::open(&folder, &self.claimant, success).map_err(unsaved)?;
-        let survey = shelf.survey(success, self.overwrites).map_err(unsaved)?;
+        let mut target = Shelf::open(&folder, &self.claimant, success).map_err(unsaved)?;
+        let survey = target.survey(success, self.overwrites).map_err(unsaved)?;
         refuse_obstacles(&folder, &survey)?;
-        shelf
+        target
             .fill(&mut copy, success, &survey)
-            .and_then(|()| shelf.remove_all_but(success))
+            .and_then(|()| target.remove_all_but(success))
             .map_err(unsaved)?;
         Ok(folder)
     }

@@ -49,11 +49,13 @@ impl Schedule<'_> {
         let (action, why) = match &job.action {
             Action::Deliver { work, .. } => (
                 Action::Deliver { work: work.clone(), only_identify: true },
-                "its images or files have changed",
+                "its images or files have changed".into(),
             ),
-            _ => {
-                job.route.container.as_ref().map(|_| (Action::Identify, "its image has changed"))?
-            }
+            _ if job.route.container.is_none() => return None,
+            _ => (
+                Action::Identify,
+                format!("its image {} has changed", used_images(job).join(" or ")),
+            ),
         };
         let keep = Keep { artifacts: None, commit: job.keep.commit.clone() };
         let mut question = Job { route: job.route.clone(), keep, ..Job::of(action) };
@@ -65,9 +67,7 @@ impl Schedule<'_> {
             (Err(failure), _) => {
                 Some(Obstacle::Unsure(format!("its image cannot be checked: {}", failure.message)))
             }
-            (_, learned) => {
-                (learned.images != observed.images).then(|| Obstacle::Changed(why.into()))
-            }
+            (_, learned) => (learned.images != observed.images).then_some(Obstacle::Changed(why)),
         }
     }
 

@@ -19,6 +19,8 @@ use crate::schedule::jobs::Learned;
 use crate::schedule::{Run, Schedule};
 use crate::yaml::Node;
 
+const CHANGED: &str = "changed while it ran";
+
 /// An attempt that has succeeded.
 pub struct Succeeded {
     pub began: u64,
@@ -48,6 +50,7 @@ impl Schedule<'_> {
             inputs.declared.code = inputs.code.items(&inputs.place).into();
         }
         let completed = async {
+            self.note_changed_sources(&mut inputs, run).await?;
             let observed = self.observe(&inputs, attempt, job, run).await?;
             Ok::<_, Failure>((observed, self.outputs(attempt, prepared, job, run).await?))
         };
@@ -68,12 +71,32 @@ impl Schedule<'_> {
         };
         let mut journal = self.journal.borrow_mut();
         let passed = success.passes_on();
-        let earlier = journal.last_known_success(&success.task.id).map(|last| last.passes_on());
+        let earlier = journal.last_known_success(&success.task.id).map(Success::passes_on);
         if !(mask::is_active() && mask::holds_secret(&Node::from_value(&run.span, &attempt.result)))
         {
             journal.record(success, false);
         }
         Passing { has_changed: earlier != Some(passed), ..Passing::of(passed) }
+    }
+
+    /// The task may have read either version of such a file, so its key must equal no other.
+    async fn note_changed_sources(&self, inputs: &mut Inputs, run: &Run) -> Result<(), Failure> {
+        let Some(before) = inputs.declared.sources.items().filter(|items| !items.is_empty()) else {
+            return Ok(());
+        };
+        let (paths, digests, step) =
+            (inputs.sources.paths.clone(), Arc::clone(&self.digests), run.step);
+        let now = self.blocking(move || describe_files(&paths, &digests, step)).await?;
+        if now != *before {
+            let checked = before.iter().map(|(path, digest)| {
+                (
+                    path.clone(),
+                    if now.get(path) == Some(digest) { digest.clone() } else { CHANGED.into() },
+                )
+            });
+            inputs.declared.sources = checked.collect::<Items>().into();
+        }
+        Ok(())
     }
 
     async fn observe(
@@ -97,7 +120,7 @@ impl Schedule<'_> {
                 && fs::metadata(path)
                     .is_ok_and(|file| FileStat::of(&file).changed_at() > attempt.began)
             {
-                local.insert(subject.to_string(), "changed while it ran".into());
+                local.insert(subject.to_string(), CHANGED.into());
             }
         }
         for (name, digest) in &subjects.loaded {
