@@ -25,9 +25,18 @@ seen = set()
 
 class Handler(BaseHTTPRequestHandler):
     def handle(self):
-        # As any plain server does, it turns a TLS greeting away.
-        if self.server is secure or self.request.recv(1, socket.MSG_PEEK) != b"\x16":
+        first = None if self.server is secure else self.request.recv(1, socket.MSG_PEEK)
+        if first == b"\x05":
+            self.serve_socks()
+        elif first != b"\x16":  # As any plain server does, it turns a TLS greeting away.
             super().handle()
+
+    def serve_socks(self):
+        self.request.recv(256)
+        self.request.sendall(b"\x05\x00")
+        Path("requests").write_bytes(b"own SOCKS " + self.request.recv(512)[5:-2] + b"\n")
+        self.request.sendall(b"\x05\x00\x00\x01" + bytes(6))
+        self.tunnel()
 
     def note(self):
         host = "other" if self.server is other else "own"
@@ -45,6 +54,9 @@ class Handler(BaseHTTPRequestHandler):
     def do_CONNECT(self):
         self.note()
         self.answer(200)
+        self.tunnel()
+
+    def tunnel(self):
         with socket.create_connection(secure.server_address) as far:
             threading.Thread(target=relay, args=(self.request, far), daemon=True).start()
             relay(far, self.request)
@@ -86,6 +98,8 @@ class Handler(BaseHTTPRequestHandler):
         seen.add(self.path)
         if fault == "busy" and is_first:
             self.answer(429, headers={"Retry-After": 2})
+        elif fault == "gateway" and is_first:
+            self.answer(502)
         elif fault in ("swamped", "closed"):
             self.answer(429, headers={"Retry-After": 0 if fault == "swamped" else 3600})
         elif fault == "circle":

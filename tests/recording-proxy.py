@@ -2,7 +2,8 @@
 
 It listens at FOLDER/sock, and notes each request in FOLDER/requests as a line of JSON. If FOLDER
 holds `version.json` or `info.json`, their keys are laid over the engine's answer. With `pull.txt`,
-that is the answer to a pull.
+that is the answer to a pull. With `get.sed`, each answer to a GET goes through that script. With a
+file `grpc`, it is an engine that takes gRPC over HTTP/2 and has no `/session`.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import json
 import pathlib
 import socket
 import socketserver
+import subprocess
 import sys
 import threading
 
@@ -32,6 +34,8 @@ def copy(read, to):
 class Handler(socketserver.StreamRequestHandler):
     def handle(self):
         method, path, _ = self.rfile.readline().decode().split()
+        if method == "PRI":
+            return self.pass_on_grpc() if (folder / "grpc").exists() else None
         headers = b"".join(iter(self.rfile.readline, b"\r\n")).decode()
         _, _, length = headers.lower().partition("content-length: ")
         body = self.rfile.read(int(length.split()[0])) if length else b""
@@ -42,7 +46,14 @@ class Handler(socketserver.StreamRequestHandler):
         path = "/" + path.split("/", 2)[2] if path.startswith("/v1.") else path
         if path.startswith("/images/create") and (folder / "pull.txt").exists():
             return self.answer((folder / "pull.txt").read_bytes())
+        if path == "/session" and (folder / "grpc").exists():
+            return self.answer(b"", "404 Not Found")
         with connect() as engine:
+            if method == "GET" and "/json" in path and (folder / "get.sed").exists():
+                engine.sendall(f"GET {path} HTTP/1.0\r\n\r\n".encode())
+                head, _, real = engine.makefile("rb").read().partition(b"\r\n\r\n")
+                edited = subprocess.check_output(["sed", "-Ef", folder / "get.sed"], input=real)
+                return self.answer(edited, head.split()[1].decode() + " Status")
             overlay = folder / f"{path[1:]}.json"
             if path in ("/version", "/info") and overlay.exists():
                 engine.sendall(f"GET {path} HTTP/1.0\r\n\r\n".encode())
@@ -55,8 +66,19 @@ class Handler(socketserver.StreamRequestHandler):
             copy(engine.recv, self.connection)
             sending.join()
 
-    def answer(self, body):
-        head = f"HTTP/1.1 200 OK\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n"
+    def pass_on_grpc(self):
+        """An older engine has the same service, behind a request that changes the protocol."""
+        with connect() as engine:
+            upgrade = "Host: docker\r\nConnection: Upgrade\r\nUpgrade: h2c"
+            engine.sendall(f"POST /grpc HTTP/1.1\r\n{upgrade}\r\n\r\n".encode())
+            answers = engine.makefile("rb")
+            list(iter(answers.readline, b"\r\n"))
+            engine.sendall(b"PRI * HTTP/2.0\r\n")
+            threading.Thread(target=copy, args=(self.rfile.read1, engine), daemon=True).start()
+            copy(answers.read1, self.connection)
+
+    def answer(self, body, status="200 OK"):
+        head = f"HTTP/1.1 {status}\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n"
         self.wfile.write(head.encode() + body)
 
 

@@ -2,6 +2,7 @@
 
 mod aftermath;
 mod artifacts;
+mod changes;
 mod child;
 mod feeder;
 mod files;
@@ -48,6 +49,7 @@ pub struct Actions {
     python: python::Pool,
     mirrors: Arc<Mutex<mirror::Mirrors>>,
     leftovers: Leftovers,
+    root: changes::Root,
     /// By their contents. They stay, since a worker or a child may read them later.
     files: Mutex<HashMap<Vec<u8>, MemoryFile>>,
 }
@@ -122,6 +124,8 @@ impl Actions {
                 let resolved = |path| Value::Text(folders::resolve(path).display().to_string());
                 Ok(Value::List(paths.iter().map(PathBuf::as_path).map(resolved).collect()))
             }
+            Action::ListRoot(skips_closed) => Box::pin(self.root.list(*skips_closed)).await,
+            Action::SendChanges => Box::pin(self.root.send_changes(link)).await,
             Action::Mirror(work) => Box::pin(mirror::run(&self.mirrors, work, link)).await,
             Action::Shell => step.session().await,
             Action::AwaitPort { host, port } => {

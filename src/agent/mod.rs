@@ -20,7 +20,7 @@ use self::deadline::Deadlines;
 use crate::action::Actions;
 use crate::channel::{Controls, Link, queue};
 use crate::delivery;
-use crate::gpu::{self, Lease};
+use crate::gpu::{Lease, Visibility};
 use crate::route::{Cluster, Containers, Remotes};
 
 pub struct Agent {
@@ -165,13 +165,9 @@ async fn lend_gpus(job: &mut Job, link: &Link) -> Result<Lease, Failure> {
     if environment.gpus == 0 {
         return Ok(Lease::default());
     }
-    let own = environment.variables.iter().rfind(|(name, _)| name == gpu::VISIBLE);
-    let visible = own.map_or_else(|| std::env::var(gpu::VISIBLE).ok(), |(_, value)| value.clone());
-    let lease =
-        Lease::take(&gpu::pool(visible.as_deref()).await?, environment.gpus as usize, link).await?;
-    // By default CUDA counts the fastest card first, and the driver does not.
-    let variables = [(gpu::VISIBLE, lease.indices()), ("CUDA_DEVICE_ORDER", "PCI_BUS_ID".into())];
-    environment.variables.extend(variables.map(|(name, value)| (name.into(), Some(value))));
+    let pool = Visibility::with(&environment.variables).pool().await?;
+    let lease = Lease::take(&pool, environment.gpus as usize, link).await?;
+    environment.variables.extend(lease.variables());
     environment.leased = true;
     Ok(lease)
 }

@@ -37,19 +37,23 @@ pub async fn publish(
             format!("{}:{}-{}", reference.repository, reference.version, platform.join("-"));
         digests.push(engine.push(&image.id, &tagged, link).await?);
     }
-    put(&reference, &digests, &platforms).await.map_err(|failure| Failure {
-        message: format!("cannot push the index {name}: {}", failure.message),
-        fault: Fault::Step,
-        ..failure
-    })
+    put(&reference, &digests, &platforms, engine.is_insecure(reference.registry).await?)
+        .await
+        .map_err(|failure| Failure {
+            message: format!("cannot push the index {name}: {}", failure.message),
+            fault: Fault::Step,
+            ..failure
+        })
 }
 
 async fn put(
     reference: &Reference<'_>,
     digests: &[String],
     platforms: &[Vec<&str>],
+    is_insecure: bool,
 ) -> Result<String, Failure> {
-    let mut repository = Repository::open(reference.registry, &reference.path(), true).await?;
+    let mut repository =
+        Repository::open(reference.registry, &reference.path(), true, is_insecure).await?;
     let mut manifests = Vec::new();
     for (digest, platform) in digests.iter().zip(platforms) {
         let manifest = repository.manifest(digest).await?;

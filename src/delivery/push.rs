@@ -61,7 +61,9 @@ async fn images(
             Failure::step(format!("the engine has no image {name}"))
                 .hint("build it first, with `sys_build` or `docker.commit`")
         };
-        images.push(Image { name: name.clone(), ..made.or(found).ok_or_else(missing)? });
+        let mut image = made.or(found).ok_or_else(missing)?;
+        image.name.clone_from(name);
+        images.push(image);
     }
     Ok(images)
 }

@@ -49,7 +49,7 @@ async fn doomed(removal: &Removal, engine: &Engine) -> Result<Vec<String>, Failu
     if let Some(label) = &removal.label {
         images.extend(engine.nameless_with(label).await?);
     }
-    images.sort_by_key(|image| Reverse(image.inspected.created));
+    images.sort_by_key(|image| Reverse(image.created()));
     let mut kept: IndexSet<_> = images.iter().map(|image| &image.id).collect();
     kept.truncate(removal.keep);
     Ok(images

@@ -18,7 +18,7 @@ use super::readiness::Readiness;
 use super::settle_image;
 use crate::channel::Link;
 use crate::docker::{Created, Engine, Found, Resources};
-use crate::route::{Containers, Machine, Ownership, create_alone, describe_log};
+use crate::route::{Containers, Machine, Ownership, create_alone, describe_log, misses_the_host};
 
 const SERVICE: &str = "playbook.service";
 const NAME: &str = "playbook.name";
@@ -33,7 +33,7 @@ pub async fn versions(member: &Member, engine: &Engine) -> Result<Vec<Found>, Fa
     let mut found = engine.containers_with("label", &format!("{SERVICE}={}", member.name)).await?;
     found.retain(is_deployed);
     if let Some(names) = member.replaces.as_deref().and_then(|glob| Glob::new(glob).ok()) {
-        let (names, all) = (names.compile_matcher(), engine.containers(None).await?);
+        let (names, all) = (names.compile_matcher(), engine.containers().await?);
         let is_replaced = |other: &Found| {
             !is_deployed(other)
                 && !other.is_of_a_run()
@@ -134,6 +134,23 @@ impl<'a> Site<'a> {
         Ok(())
     }
 
+    /// The check of a port would pass in a network that no one else can reach.
+    async fn expect_reachable(self, name: &str, service: &Service) -> Result<(), Failure> {
+        if !misses_the_host(&service.container, &self.machine.engine).await {
+            return Ok(());
+        }
+        let why = format!(
+            "the host could not reach {name}, since this engine is rootless or in a virtual machine"
+        );
+        if let Some(port) = service.ready.as_ref().and_then(|ready| ready.ports.first()) {
+            return Err(Failure::step(why).hint(format!(
+                "add `ports: ['{port}:{port}']`, or `network: host` if only containers need it"
+            )));
+        }
+        self.link.log(Level::Warn, format!("Without `ports`, {why}"));
+        Ok(())
+    }
+
     /// All that can fail without a cost, such as a pull, happens here.
     async fn prepare(
         self,
@@ -165,6 +182,7 @@ impl<'a> Site<'a> {
                 }
                 (None, Some((service, name))) => {
                     self.expect_free(name, &old).await?;
+                    self.expect_reachable(name, service).await?;
                     let (new, readiness) =
                         self.create(member, service.clone(), name, &peers).await?;
                     let id = new.id.clone();

@@ -34,8 +34,22 @@ impl CliConfig {
         Ok(read_json(Path::new("config.json"))?.unwrap_or_default())
     }
 
-    /// The build arguments that lead to the proxies for that engine.
-    pub fn proxy_arguments(&self, engine: &str) -> Vec<(String, String)> {
+    /// The logins that GitLab's CI, among others, hands out.
+    pub fn from_variable() -> Result<Self> {
+        match env::var("DOCKER_AUTH_CONFIG") {
+            Ok(text) if !text.trim().is_empty() => serde_json::from_str(&text).map_err(|error| {
+                anyhow::anyhow!(
+                    "DOCKER_AUTH_CONFIG is not valid JSON at {}:{}",
+                    error.line(),
+                    error.column()
+                )
+            }),
+            _ => Ok(Self::default()),
+        }
+    }
+
+    /// The variables that lead to the proxies for that engine.
+    pub fn proxy_variables(&self, engine: &str) -> Vec<(String, String)> {
         let proxies = self.proxies.get(engine).or(self.proxies.get("default"));
         let named = proxies
             .into_iter()

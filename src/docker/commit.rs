@@ -45,7 +45,8 @@ pub struct Traces {
 }
 
 impl Created {
-    /// Returns the new image's id. `base` is the container's own, and `ours` must not stay.
+    /// Returns the new image's id. `base` is the container's own, and `ours` must not stay. This has the
+    /// engine hand out the whole image, so `add_layer` is better where the changes are known.
     pub async fn commit(
         &self,
         base: &Image,
@@ -62,12 +63,12 @@ impl Created {
         let draft = engine.patient().commit_container(options, ContainerConfig::default()).await;
         let draft = draft.map_err(cannot("save the container"))?.id;
         let settings = json!(changed(base.settings(), commit));
-        let depth = base.layers();
+        let depth = base.layers().len();
         let remade = async {
             let saved = Region::spool(engine.patient().export_image(&draft)).await?;
             let (config, below, top) =
                 blocking(move || remake(&saved, depth, &settings, &ours)).await?;
-            engine.assemble(&config, below, top).await
+            engine.assemble(&config, below.into_iter().map(Some).collect(), top).await
         };
         let remade = link.unless_signalled(remade).await;
         engine.remove_image(&draft, link).await;
@@ -77,8 +78,8 @@ impl Created {
     /// Like `commit`, for a container that is no step's, and whose own settings are to stay.
     pub async fn save(&self, name: &str, link: &Link) -> Result<String, Failure> {
         let inspected = self.inspect().await?;
-        let base = self.engine.present(&inspected.image.unwrap_or_default()).await?;
-        let own = inspected.config.unwrap_or_default();
+        let base = self.engine.present(&inspected.image).await?;
+        let own = inspected.config;
         let variable = |pair: &String| {
             pair.split_once('=').map(|(name, value)| (name.into(), Some(value.into())))
         };
@@ -86,18 +87,17 @@ impl Created {
             image: name.into(),
             cmd: own.cmd,
             entrypoint: own.entrypoint,
-            env: own.env.iter().flatten().filter_map(variable).collect(),
+            env: own.env.iter().filter_map(variable).collect(),
             labels: own
                 .labels
                 .into_iter()
-                .flatten()
                 .filter(|(name, _)| !name.starts_with("playbook."))
                 .collect(),
-            expose: own.exposed_ports.unwrap_or_default(),
+            expose: own.exposed_ports.into_keys().collect(),
             user: own.user,
             workdir: own.working_dir,
         };
-        let mounted = inspected.mounts.into_iter().flatten().filter_map(|mount| mount.destination);
+        let mounted = inspected.mounts.into_iter().map(|mount| mount.destination);
         self.commit(
             &base,
             &commit,
@@ -144,7 +144,7 @@ fn is_the_engines(member: &Member) -> bool {
     member.data.length == 0 && OF_THE_ENGINE.iter().any(|path| member.path == Path::new(path))
 }
 
-fn changed(mut settings: ImageConfig, commit: &Commit) -> ImageConfig {
+pub(super) fn changed(mut settings: ImageConfig, commit: &Commit) -> ImageConfig {
     if let Some(entrypoint) = &commit.entrypoint {
         // As in a Dockerfile, the command was meant for the old one.
         (settings.entrypoint, settings.cmd) = (Some(entrypoint.clone()), None);
@@ -217,7 +217,7 @@ fn remake(
 }
 
 /// Also without the folders that are there only to hold what is dropped.
-fn without(changes: Vec<Member>, ours: &Traces) -> impl Iterator<Item = Member> {
+pub(super) fn without(changes: Vec<Member>, ours: &Traces) -> impl Iterator<Item = Member> {
     let is_ours = |member: &Member| {
         is_the_engines(member) || ours.paths.iter().any(|path| member.path.starts_with(path))
     };

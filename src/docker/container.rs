@@ -5,16 +5,13 @@ use std::time::Duration;
 
 use bollard::container::LogOutput;
 use bollard::exec::StartExecResults;
-use bollard::models::{
-    ContainerInspectResponse, ContainerStateStatusEnum, EndpointSettings, ExecConfig,
-    HealthStatusEnum, NetworkConnectRequest,
-};
+use bollard::models::{EndpointSettings, ExecConfig, NetworkConnectRequest};
 use bollard::query_parameters::{AttachContainerOptions, StopContainerOptions};
 use futures_util::{StreamExt, TryStreamExt};
 use playbook_wire::{Failure, Mount, MountKind, Stream};
 
 use super::engine::{cannot, is_not_found, reason};
-use super::{Engine, Image};
+use super::{Engine, Image, replies};
 use crate::channel::Pipes;
 
 /// How long a container gets to stop, once its output has ended or it has been asked to.
@@ -61,20 +58,19 @@ impl Created {
     }
 
     pub async fn is_unstarted_of(&self, image: &Image) -> bool {
-        self.inspect().await.is_ok_and(|found| {
-            found.image.as_ref() == Some(&image.id)
-                && found.state.and_then(|state| state.status)
-                    == Some(ContainerStateStatusEnum::CREATED)
-        })
+        self.inspect()
+            .await
+            .is_ok_and(|found| found.image == image.id && found.state.status == "created")
     }
 
     /// Waits for its end.
     pub async fn exit_code(&self) -> Result<i64, Failure> {
         // A code above 0 comes as an error, and any other error shows below.
         let _ = self.engine.patient().wait_container(&self.id, None).next().await;
-        let state = self.inspect().await?.state.filter(|state| state.running != Some(true));
+        let state = self.inspect().await?.state;
         state
-            .and_then(|state| state.exit_code)
+            .exit_code
+            .filter(|_| !state.running)
             .ok_or_else(|| Failure::system("the engine has lost track of the container"))
     }
 
@@ -97,12 +93,12 @@ impl Created {
 
     /// Such as "80/tcp at 0.0.0.0:8080".
     pub async fn published(&self) -> Vec<String> {
-        let ports =
-            self.inspect().await.ok().and_then(|container| container.network_settings?.ports);
-        let mut published: Vec<_> = (ports.into_iter().flatten())
+        let ports = self.inspect().await.unwrap_or_default().network_settings.ports;
+        let mut published: Vec<_> = ports
+            .into_iter()
             .filter_map(|(inside, bindings)| {
-                let first = bindings?.into_iter().next()?;
-                Some(format!("{inside} at {}:{}", first.host_ip?, first.host_port?))
+                let first = bindings.first()?;
+                Some(format!("{inside} at {}:{}", first.host_ip, first.host_port))
             })
             .collect();
         published.sort();
@@ -110,12 +106,10 @@ impl Created {
     }
 
     pub async fn health(&self) -> Result<Health, Failure> {
-        let health = self.inspect().await?.state.and_then(|state| state.health).unwrap_or_default();
-        Ok(match health.status {
-            Some(HealthStatusEnum::HEALTHY) => Health::Healthy,
-            Some(HealthStatusEnum::STARTING | HealthStatusEnum::UNHEALTHY) => {
-                Health::NotYet(health.log.and_then(|mut log| log.pop()?.output).unwrap_or_default())
-            }
+        let mut health = self.inspect().await?.state.health;
+        Ok(match health.status.as_str() {
+            "healthy" => Health::Healthy,
+            "starting" | "unhealthy" => Health::NotYet(health.log.pop().unwrap_or_default().output),
             _ => Health::NoCheck,
         })
     }
@@ -155,36 +149,31 @@ impl Created {
         let docker = &self.engine.docker;
         let patience = Duration::from_secs(STOP_SECONDS.into());
         let _ = tokio::time::timeout(patience, docker.wait_container(&self.id, None).next()).await;
-        let Ok(inspected) =
-            tokio::time::timeout(patience, docker.inspect_container(&self.id, None)).await
+        let Ok(inspected) = tokio::time::timeout(patience, self.engine.inspect(&self.id)).await
         else {
             return "was lost with the engine".into();
         };
-        match inspected.map(|container| container.state.unwrap_or_default()) {
-            Ok(state) if state.oom_killed == Some(true) => "ran out of memory".into(),
-            Ok(state) if state.running == Some(true) => "stopped answering".into(),
-            Ok(state) if state.dead == Some(true) => "was removed from outside".into(),
+        match inspected.map(|container| container.state) {
+            Ok(state) if state.oom_killed => "ran out of memory".into(),
+            Ok(state) if state.running => "stopped answering".into(),
+            Ok(state) if state.dead => "was removed from outside".into(),
             Ok(state) => format!("stopped with exit code {}", state.exit_code.unwrap_or_default()),
             Err(error) if is_not_found(&error) => "was removed from outside".into(),
             Err(error) => format!("was lost with the engine ({})", reason(error)),
         }
     }
 
-    pub(super) async fn inspect(&self) -> Result<ContainerInspectResponse, Failure> {
-        self.engine
-            .docker
-            .inspect_container(&self.id, None)
-            .await
-            .map_err(cannot("inspect the container"))
+    pub(super) async fn inspect(&self) -> Result<replies::Container, Failure> {
+        self.engine.inspect(&self.id).await.map_err(cannot("inspect the container"))
     }
 }
 
 impl Engine {
     /// By its name or id.
     pub async fn container(&self, name: &str) -> Result<Created, Failure> {
-        let inspected = self.docker.inspect_container(name, None).await;
+        let inspected = self.inspect(name).await;
         let id = inspected.map_err(cannot(&format!("find the container {name}")))?.id;
-        Ok(Created { engine: self.clone(), id: id.unwrap_or_default() })
+        Ok(Created { engine: self.clone(), id })
     }
 
     pub async fn has_volume(&self, name: &str) -> Result<bool, Failure> {
@@ -196,15 +185,15 @@ impl Engine {
 
     /// The binds and volumes of any container.
     pub async fn mounts_of(&self, container: &str) -> Result<Vec<Mount>, Failure> {
-        let inspected = self.docker.inspect_container(container, None).await;
+        let inspected = self.inspect(container).await;
         let inspected = inspected.map_err(cannot(&format!("take the volumes of {container}")))?;
-        let mounts = inspected.mounts.into_iter().flatten().filter_map(|point| {
-            let (kind, source) = match point.typ?.as_str() {
-                "volume" => (MountKind::Volume, point.name?),
-                "bind" => (MountKind::Bind, point.source?),
+        let mounts = inspected.mounts.into_iter().filter_map(|point| {
+            let (kind, source) = match point.kind.as_str() {
+                "volume" => (MountKind::Volume, point.name),
+                "bind" => (MountKind::Bind, point.source),
                 _ => return None,
             };
-            Some(Mount { kind, ..Mount::bind(&source, &point.destination?, point.rw?) })
+            Some(Mount { kind, ..Mount::bind(&source, &point.destination, point.writable) })
         });
         Ok(mounts.collect())
     }
@@ -222,7 +211,7 @@ pub(super) fn start_failure(error: bollard::errors::Error) -> Failure {
         "GPU vendor",
     ]) {
         failure.hint(
-            "install the NVIDIA Container Toolkit on the engine's machine, \
+            "install NVIDIA's or AMD's Container Toolkit on the engine's machine, \
             and restart the engine; a GPU step never runs on the CPU instead",
         )
     } else {

@@ -1,5 +1,5 @@
-//! A registry's credentials, looked up in the Docker CLI's order: the registry's helper, the
-//! general store, then the file itself. Those of `sys_login` come before all.
+//! A registry's credentials, looked up in the Docker CLI's order: `DOCKER_AUTH_CONFIG`, the
+//! registry's helper, the general store, then the file itself. Those of `sys_login` come first.
 
 use std::collections::BTreeMap;
 use std::process::Stdio;
@@ -62,6 +62,9 @@ fn server(registry: &str) -> &str {
 }
 
 async fn configured(server: &str) -> Result<Option<Credentials>> {
+    if let Some(found) = stored(&CliConfig::from_variable()?, server)? {
+        return Ok(Some(found));
+    }
     let config = CliConfig::read()?;
     let helper = config.cred_helpers.get(server).unwrap_or(&config.creds_store);
     let from_helper = if helper.is_empty() {
@@ -131,7 +134,9 @@ fn stored(config: &CliConfig, server: &str) -> Result<Option<Credentials>> {
     match decoded.as_deref().and_then(|pair| pair.split_once(':')) {
         Some((user, secret)) => Ok(Some(password(user, secret))),
         None => {
-            bail!("the `auth` of {server} in Docker's config.json is not `user:password` in base64")
+            bail!(
+                "the `auth` of {server} in Docker's configuration is not `user:password` in base64"
+            )
         }
     }
 }

@@ -51,15 +51,17 @@ impl Dialer {
         let tls = security.as_ref().filter(|_| scheme != "http").map(settings).transpose()?;
         let uri: Uri = url.parse()?;
         let host = uri.host().context("its address names no host")?.into();
-        Ok(Self::Tcp {
-            host,
-            port: uri.port_u16().unwrap_or(if tls.is_some() { 443 } else { 80 }),
-            tls,
-        })
+        let usual_port = match (scheme, &tls) {
+            ("http", _) => 80,
+            ("https", _) => 443,
+            (_, None) => 2375,
+            (_, Some(_)) => 2376,
+        };
+        Ok(Self::Tcp { host, port: uri.port_u16().unwrap_or(usual_port), tls })
     }
 
-    /// With the `ssh` that carries it, if one does.
-    pub async fn dial(&self) -> io::Result<(Box<dyn Duplex>, Option<Child>)> {
+    /// With the `ssh` that carries it, if one does. `protocols` are offered in a TLS handshake.
+    pub async fn dial(&self, protocols: &[&str]) -> io::Result<(Box<dyn Duplex>, Option<Child>)> {
         Ok(match self {
             Self::Unix(path) => (Box::new(UnixStream::connect(path).await?), None),
             Self::Ssh(arguments) => {
@@ -71,7 +73,10 @@ impl Dialer {
                 stream.set_nodelay(true)?;
                 match tls {
                     Some(own) => {
-                        (Box::new(tls::connect(None, Some(own), bare(host), stream).await?), None)
+                        let mut config = tls::configure(None, own).map_err(io::Error::other)?;
+                        config.alpn_protocols =
+                            protocols.iter().map(|name| (*name).into()).collect();
+                        (Box::new(tls::handshake(config, bare(host), stream).await?), None)
                     }
                     None => (Box::new(stream), None),
                 }
@@ -91,7 +96,7 @@ impl Dialer {
 
     /// Sends a request after which the connection changes protocol.
     pub async fn upgrade(&self, request: Request<Empty<Bytes>>) -> anyhow::Result<Upgraded> {
-        let (stream, _ssh) = self.dial().await?;
+        let (stream, _ssh) = self.dial(&[]).await?;
         let (mut sender, connection) =
             hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection.with_upgrades());

@@ -5,20 +5,22 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use bollard::errors::Error;
-use bollard::models::{SystemInfo, SystemVersion};
+use bollard::models::SystemVersion;
 use bollard::{API_DEFAULT_VERSION, BollardRequest, ClientVersion, Docker};
 use playbook_wire::Failure;
 use tokio::sync::OnceCell;
 
 use super::address::Address;
+use super::cli_config::CliConfig;
 use super::dial::Dialer;
-use super::transport;
+use super::replies::Info;
+use super::transport::Transport;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 const HEARTBEAT: Duration = Duration::from_secs(10);
 
 /// For the headers of any answer. A busy engine can take that long to create a container.
-const REQUEST_SECONDS: u64 = 120;
+pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_mins(2);
 
 /// Docker 20.10's.
 const OLDEST: ClientVersion = ClientVersion { major_version: 1, minor_version: 41 };
@@ -29,9 +31,10 @@ pub struct Engine {
     pub address: Arc<str>,
     /// Its major and minor version, if it is Podman.
     pub podman: Option<(usize, usize)>,
-    info: Arc<OnceCell<SystemInfo>>,
-    version: ClientVersion,
-    pub(super) dialer: Arc<Dialer>,
+    info: Arc<OnceCell<Info>>,
+    /// The version of the API that we speak with it.
+    pub(super) version: ClientVersion,
+    pub(super) transport: Arc<Transport>,
 }
 
 impl Engine {
@@ -40,7 +43,7 @@ impl Engine {
         let address = Address::find(host)
             .map_err(|error| Failure::system(format!("cannot tell where Docker is: {error:#}")))?;
         let url = &address.url;
-        let (docker, dialer, about) = greet(&address).await.map_err(|error| {
+        let (docker, transport, about) = greet(&address).await.map_err(|error| {
             let cause = error.root_cause().to_string();
             let hint = if cause.contains("Permission denied") && url.starts_with("unix") {
                 "add your user to the `docker` group, or pass --no-docker to run the step here"
@@ -61,7 +64,7 @@ impl Engine {
             podman: podman.map(|part| two_numbers(&part.version).unwrap_or_default()),
             info: Arc::default(),
             version,
-            dialer,
+            transport,
         })
     }
 
@@ -85,8 +88,17 @@ impl Engine {
     }
 
     /// Asked for only when needed, since it takes an engine tens of milliseconds.
-    pub(super) async fn info(&self) -> Result<&SystemInfo, Failure> {
-        self.info.get_or_try_init(|| self.docker.info()).await.map_err(cannot("describe itself"))
+    pub(super) async fn info(&self) -> Result<&Info, Failure> {
+        self.info
+            .get_or_try_init(|| self.get("/info", &[]))
+            .await
+            .map_err(cannot("describe itself"))
+    }
+
+    /// Whether it is Docker, and speaks at least the version `1.minor` of the API with us.
+    pub(super) fn is_docker_since(&self, minor: usize) -> bool {
+        self.podman.is_none()
+            && self.version >= ClientVersion { major_version: 1, minor_version: minor }
     }
 
     /// Whether root in its containers is the user who started it.
@@ -96,8 +108,48 @@ impl Engine {
             .await?
             .security_options
             .iter()
-            .flatten()
             .any(|option| option.contains("name=rootless")))
+    }
+
+    /// Whether the network that it calls `host` is a namespace or a virtual machine of its own.
+    pub async fn has_own_host_network(&self) -> Result<bool, Failure> {
+        let is_desktop = self.info().await?.operating_system.contains("Docker Desktop");
+        Ok(is_desktop || self.podman.is_none() && self.is_rootless().await?)
+    }
+
+    pub(super) async fn has_containerd_store(&self) -> Result<bool, Failure> {
+        Ok(self
+            .info()
+            .await?
+            .driver_status
+            .iter()
+            .flatten()
+            .any(|word| word.starts_with("io.containerd.snapshotter")))
+    }
+
+    /// Whether it is set to reach `registry` without valid TLS. Loopback has rules of its own.
+    pub async fn is_insecure(&self, registry: &str) -> Result<bool, Failure> {
+        let known = &self.info().await?.registry_config;
+        if let Some(named) = known.named.get(registry) {
+            return Ok(named.secure == Some(false));
+        }
+        let networks: Vec<ipnet::IpNet> =
+            known.insecure_networks.iter().filter_map(|network| network.parse().ok()).collect();
+        let with_port =
+            if registry.contains(':') { registry.into() } else { format!("{registry}:443") };
+        let mut addresses = tokio::net::lookup_host(with_port)
+            .await
+            .into_iter()
+            .flatten()
+            .map(|address| address.ip());
+        Ok(addresses.any(|address| {
+            !address.is_loopback() && networks.iter().any(|network| network.contains(&address))
+        }))
+    }
+
+    /// What the Docker CLI would give its containers and builds, from `proxies` of its configuration.
+    pub fn proxy_variables(&self) -> Vec<(String, String)> {
+        CliConfig::read().unwrap_or_default().proxy_variables(&self.address)
     }
 
     /// Resolves once the engine has stopped answering, which a connection does not always show.
@@ -113,19 +165,21 @@ impl Engine {
     }
 }
 
-async fn greet(address: &Address) -> anyhow::Result<(Docker, Arc<Dialer>, SystemVersion)> {
-    let (url, seconds, version) = (&address.url, REQUEST_SECONDS, API_DEFAULT_VERSION);
-    let dialer = Arc::new(Dialer::new(address)?);
-    let docker = match &*dialer {
+async fn greet(address: &Address) -> anyhow::Result<(Docker, Arc<Transport>, SystemVersion)> {
+    let (url, seconds, version) = (&address.url, REQUEST_TIMEOUT.as_secs(), API_DEFAULT_VERSION);
+    let transport = Transport::new(Dialer::new(address)?);
+    let docker = match &transport.dialer {
         Dialer::Unix(_) => match Docker::connect_with_unix(url, seconds, version) {
             Err(Error::SocketNotFoundError(_)) => bail!("there is no such socket"),
             other => other?,
         },
-        Dialer::Tcp { tls: None, .. } => Docker::connect_with_http(url, seconds, version)?,
-        _ => transport::connect(&dialer, seconds, version)?,
+        Dialer::Tcp { host, port, tls: None } => {
+            Docker::connect_with_http(&format!("tcp://{host}:{port}"), seconds, version)?
+        }
+        _ => transport.for_bollard(seconds, version)?,
     };
     let about = tokio::time::timeout(ANSWER_TIMEOUT, docker.version()).await;
-    Ok((docker, dialer, about.ok().context("it accepts a connection, and then stays silent")??))
+    Ok((docker, transport, about.ok().context("it accepts a connection, and then stays silent")??))
 }
 
 fn two_numbers(version: &str) -> Option<(usize, usize)> {

@@ -77,6 +77,20 @@ impl Created {
         packing.finish(self.unpack("/", archive).await).await
     }
 
+    /// Unpacks in the volume at `folder` what `pack` adds below the name that it is given.
+    pub async fn upload_to_volume<T: Send + 'static>(
+        &self,
+        folder: &str,
+        pack: impl FnOnce(&mut Archive, &str) -> io::Result<T> + Send + 'static,
+    ) -> Result<T, Failure> {
+        // Podman writes to no mount below the place where it unpacks. Docker gives that place no owner.
+        let (place, name) =
+            if self.engine.podman.is_some() { (folder, ".") } else { ("/", folder) };
+        let name = name.to_owned();
+        let (packing, archive) = Packing::start(move |archive| pack(archive, &name));
+        packing.finish(self.unpack(place, archive).await).await
+    }
+
     /// Unpacks the archive `file` in `folder`.
     pub async fn upload_from(&self, folder: &str, file: File) -> Result<(), Failure> {
         self.unpack(folder, ReaderStream::with_capacity(tokio::fs::File::from_std(file), CHUNK))

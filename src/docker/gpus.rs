@@ -1,13 +1,15 @@
 //! Asking an engine for GPUs, in the way that it understands. One that is asked in another way
 //! would start the step on the CPU.
 
-use bollard::models::{DeviceRequest, SystemInfo};
-use playbook_wire::Failure;
+use bollard::models::DeviceRequest;
+use playbook_wire::{Device, Failure};
 
+use super::replies::Info;
 use super::{Engine, Image};
 
 const NVIDIA: &str = "nvidia";
-const CDI_KIND: &str = "nvidia.com/gpu=";
+const NVIDIA_KIND: &str = "nvidia.com/gpu=";
+const AMD_KIND: &str = "amd.com/gpu=";
 const VISIBLE: &str = "NVIDIA_VISIBLE_DEVICES";
 
 /// The first Podman whose Docker API passes devices on.
@@ -32,6 +34,8 @@ pub enum Cards {
     Any(u32),
     /// Indices, UUIDs or CDI names.
     These(Vec<String>),
+    /// The same, of cards that are known to be AMD's.
+    OfAmd(Vec<String>),
 }
 
 impl Engine {
@@ -48,6 +52,9 @@ impl Engine {
             Some(cards) => translate(cards, runtime, self.info().await?, self.podman.is_some()),
             None => GpuRequest { runtime: runtime.map(Into::into), ..GpuRequest::default() },
         };
+        if cdi.iter().any(|name| Device::names_a_gpu(name)) {
+            request.shm_size = Some(shared_memory(self.info().await?));
+        }
         request.devices.extend((!cdi.is_empty()).then(|| by_cdi(cdi)));
         if !request.devices.is_empty()
             && self.podman.is_some_and(|version| version < PODMAN_WITH_CDI)
@@ -61,6 +68,10 @@ impl Engine {
     }
 }
 
+fn shared_memory(info: &Info) -> u64 {
+    MIN_SHARED_MEMORY.max(info.mem_total / 2)
+}
+
 fn chosen_by(image: &Image) -> Cards {
     match image.variable(VISIBLE) {
         None | Some("" | "all" | "void" | "none") => Cards::All,
@@ -68,31 +79,27 @@ fn chosen_by(image: &Image) -> Cards {
     }
 }
 
-fn translate(
-    cards: Cards,
-    runtime: Option<&str>,
-    info: &SystemInfo,
-    is_podman: bool,
-) -> GpuRequest {
-    let half = info.mem_total.and_then(|total| u64::try_from(total / 2).ok()).unwrap_or(0);
+fn translate(cards: Cards, runtime: Option<&str>, info: &Info, is_podman: bool) -> GpuRequest {
     let mut request = GpuRequest {
         runtime: runtime.filter(|name| *name != NVIDIA).map(Into::into),
-        shm_size: Some(half.max(MIN_SHARED_MEMORY)),
+        shm_size: Some(shared_memory(info)),
         ..GpuRequest::default()
     };
     let ids = match &cards {
         Cards::All => vec!["all".to_owned()],
         Cards::Any(count) => (0..*count).map(|index| index.to_string()).collect(),
-        Cards::These(ids) => ids.clone(),
+        Cards::These(ids) | Cards::OfAmd(ids) => ids.clone(),
     };
-    let has_runtime = info.runtimes.as_ref().is_some_and(|runtimes| runtimes.contains_key(NVIDIA));
+    let has_runtime = info.runtimes.contains_key(NVIDIA);
+    let discovered =
+        |name: &String| info.discovered_devices.iter().any(|device| device.id == *name);
+    let is_amd = matches!(cards, Cards::OfAmd(_))
+        || !discovered(&format!("{NVIDIA_KIND}all")) && discovered(&format!("{AMD_KIND}all"));
+    let kind = if is_amd { AMD_KIND } else { NVIDIA_KIND };
     let cdi_names: Vec<_> = ids
         .iter()
-        .map(|id| if id.contains('=') { id.clone() } else { format!("{CDI_KIND}{id}") })
+        .map(|id| if id.contains('=') { id.clone() } else { format!("{kind}{id}") })
         .collect();
-    let discovered = |name: &String| {
-        info.discovered_devices.iter().flatten().any(|device| device.id.as_ref() == Some(name))
-    };
     let only_cdi = is_podman || ids.iter().any(|id| id.contains('='));
 
     if runtime == Some(NVIDIA) && has_runtime && !only_cdi {
@@ -105,9 +112,11 @@ fn translate(
         let (count, device_ids) = match cards {
             Cards::All => (Some(-1), None),
             Cards::Any(count) => (Some(count.into()), None),
-            Cards::These(ids) => (None, Some(ids)),
+            Cards::These(ids) | Cards::OfAmd(ids) => (None, Some(ids)),
         };
-        let capabilities = Some(vec![vec!["gpu".into()]]);
+        let capabilities = Some(vec![
+            std::iter::once("gpu").chain(is_amd.then_some("amd")).map(Into::into).collect(),
+        ]);
         request.devices.push(DeviceRequest {
             count,
             device_ids,

@@ -3,19 +3,23 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bollard::models::{ImageConfig, ImageInspect};
+use bollard::models::ImageConfig;
 use bollard::query_parameters::CreateImageOptions;
 use futures_util::TryStreamExt;
 use playbook_wire::{Cause, Event, Failure, Level, Progress, Pull};
 
 use super::engine::{cannot, is_not_found, reason};
 use super::reference::Reference;
+use super::replies::ImageDetails;
 use super::resources::Kind;
 use super::{Engine, credentials};
 use crate::channel::Link;
 
 /// Docker reserves the name `scratch`, and has no image under it.
 const SCRATCH: &str = "playbook-scratch:latest";
+
+/// The first minor version of the API in which an inspection can name a platform.
+const INSPECTS_PLATFORMS: usize = 49;
 
 #[derive(Clone)]
 pub struct Image {
@@ -26,17 +30,17 @@ pub struct Image {
     pub architecture: String,
     /// The one that was asked for.
     pub platform: Option<String>,
-    pub inspected: Arc<ImageInspect>,
+    pub(super) inspected: Arc<ImageDetails>,
 }
 
 impl Image {
     pub fn variable(&self, name: &str) -> Option<&str> {
-        let env = self.inspected.config.as_ref()?.env.as_ref()?;
+        let env = self.inspected.config.env.as_ref()?;
         env.iter().find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
     }
 
     pub(super) fn settings(&self) -> ImageConfig {
-        self.inspected.config.clone().unwrap_or_default()
+        self.inspected.config.clone()
     }
 
     /// As `USER[:GROUP]`, or empty.
@@ -54,16 +58,20 @@ impl Image {
         test.first().is_some_and(|kind| kind != "NONE")
     }
 
-    pub(super) fn layers(&self) -> usize {
-        self.inspected.root_fs.as_ref().and_then(|root| root.layers.as_ref()).map_or(0, Vec::len)
+    pub(super) fn layers(&self) -> &[String] {
+        &self.inspected.root.layers
+    }
+
+    pub fn created(&self) -> Option<chrono::DateTime<chrono::FixedOffset>> {
+        chrono::DateTime::parse_from_rfc3339(self.inspected.created.as_ref()?).ok()
     }
 
     /// Its system, its architecture, and any variant of that.
     pub fn own_platform(&self) -> Vec<&str> {
-        let ImageInspect { os, architecture, variant, .. } = &*self.inspected;
+        let ImageDetails { os, architecture, variant, .. } = &*self.inspected;
         [os, architecture, variant]
             .into_iter()
-            .filter_map(|part| part.as_deref())
+            .map(String::as_str)
             .filter(|part| !part.is_empty())
             .collect()
     }
@@ -129,26 +137,35 @@ impl Engine {
     }
 
     pub async fn find(&self, name: &str, platform: Option<&str>) -> Result<Option<Image>, Failure> {
-        match self.docker.inspect_image(name).await {
-            Ok(image)
-                if platform
-                    .is_some_and(|wanted| !is_for(wanted, image.architecture.as_deref())) =>
-            {
-                Ok(None)
+        let Some(mut image) = self.inspect_image(name, &[]).await? else { return Ok(None) };
+        if let Some(wanted) = platform.filter(|wanted| !is_for(wanted, &image.architecture)) {
+            // The containerd store holds several platforms under one name, and tells of its own unless asked.
+            if !self.is_docker_since(INSPECTS_PLATFORMS) || !self.has_containerd_store().await? {
+                return Ok(None);
             }
-            Ok(image) => Ok(Some(Image {
-                name: name.to_owned(),
-                id: image.id.clone().unwrap_or_default(),
-                architecture: image
-                    .architecture
-                    .clone()
-                    .filter(|_| name != SCRATCH)
-                    .unwrap_or_default(),
-                platform: platform.map(Into::into),
-                inspected: image.into(),
-            })),
+            let other = self.inspect_image(name, &[("platform", &as_json(wanted))]).await?;
+            let Some(other) = other.filter(|other| is_for(wanted, &other.architecture)) else {
+                return Ok(None);
+            };
+            image = ImageDetails { id: image.id, ..other };
+        }
+        Ok(Some(Image {
+            name: name.to_owned(),
+            id: image.id.clone(),
+            architecture: if name == SCRATCH { String::new() } else { image.architecture.clone() },
+            platform: platform.map(Into::into),
+            inspected: image.into(),
+        }))
+    }
+
+    async fn inspect_image(
+        &self,
+        name: &str,
+        query: &[(&str, &str)],
+    ) -> Result<Option<ImageDetails>, Failure> {
+        match self.get(&format!("/images/{name}/json"), query).await {
             Err(error) if is_not_found(&error) => Ok(None),
-            Err(error) => Err(cannot(&format!("look up the image {name}"))(error)),
+            found => found.map(Some).map_err(cannot(&format!("look up the image {name}"))),
         }
     }
 
@@ -209,8 +226,14 @@ impl Engine {
 }
 
 /// `platform` is such as `linux/arm64/v8` or `aarch64`.
-fn is_for(platform: &str, architecture: Option<&str>) -> bool {
-    platform.split('/').any(|part| Some(go_architecture(part)) == architecture)
+fn is_for(platform: &str, architecture: &str) -> bool {
+    platform.split('/').any(|part| go_architecture(part) == architecture)
+}
+
+fn as_json(platform: &str) -> String {
+    let mut parts = platform.strip_prefix("linux/").unwrap_or(platform).split('/');
+    let (architecture, variant) = (parts.next().map(go_architecture), parts.next());
+    serde_json::json!({"os": "linux", "architecture": architecture, "variant": variant}).to_string()
 }
 
 pub fn go_architecture(name: &str) -> &str {
@@ -229,7 +252,11 @@ fn for_platform(platform: Option<&str>) -> String {
 
 fn pull_failure(name: &str, registry: &str, reason: &str) -> Failure {
     let mentions = |words: &[&str]| words.iter().any(|word| reason.to_lowercase().contains(word));
-    let hint = if mentions(&["unauthorized", "denied", "auth credentials"]) {
+    let hint = if mentions(&["toomanyrequests", "too many requests", "rate limit"]) {
+        format!(
+            "{registry} limits pulls: wait, or run `docker login {registry}` for a higher limit"
+        )
+    } else if mentions(&["unauthorized", "denied", "auth credentials"]) {
         format!("check the name; if the image is private, run `docker login {registry}`")
     } else if mentions(&["not found", "unknown"]) {
         "check the name and the tag, or build the image first".into()

@@ -2,11 +2,10 @@
 
 use std::collections::HashMap;
 
-use bollard::query_parameters::{
-    ListContainersOptions, LogsOptions, RemoveContainerOptions, RenameContainerOptions,
-};
+use bollard::query_parameters::{LogsOptions, RemoveContainerOptions, RenameContainerOptions};
 use futures_util::StreamExt;
 use playbook_wire::Failure;
+use serde_json::{Value, json};
 
 use super::container::start_failure;
 use super::engine::{cannot, is_not_found};
@@ -33,34 +32,24 @@ impl Found {
 impl Engine {
     /// `kind` is `label` or `name`.
     pub async fn containers_with(&self, kind: &str, value: &str) -> Result<Vec<Found>, Failure> {
-        self.containers(Some(HashMap::from([(kind.into(), vec![value.into()])]))).await
+        self.containers_by(&json!({kind: [value]})).await
     }
 
-    pub async fn containers(
-        &self,
-        filters: Option<HashMap<String, Vec<String>>>,
-    ) -> Result<Vec<Found>, Failure> {
-        let options = ListContainersOptions { all: true, filters, ..Default::default() };
-        let listed = self
-            .docker
-            .list_containers(Some(options))
-            .await
-            .map_err(cannot("list its containers"))?;
+    pub async fn containers(&self) -> Result<Vec<Found>, Failure> {
+        self.containers_by(&json!({})).await
+    }
+
+    async fn containers_by(&self, filters: &Value) -> Result<Vec<Found>, Failure> {
+        let listed = self.list_containers(filters).await.map_err(cannot("list its containers"))?;
         let found = listed.into_iter().filter_map(|listed| {
+            // It has one more name for each link to it.
+            let mut names = listed.names.iter().map(|name| name.trim_start_matches('/'));
             Some(Found {
-                container: Created { engine: self.clone(), id: listed.id? },
-                // It has one more for each link to it.
-                name: listed
-                    .names?
-                    .iter()
-                    .map(|name| name.trim_start_matches('/'))
-                    .find(|name| !name.contains('/'))?
-                    .into(),
-                image: listed.image.unwrap_or_default(),
-                labels: listed.labels.unwrap_or_default(),
-                is_running: listed
-                    .state
-                    .is_some_and(|state| ["running", "restarting"].contains(&state.as_ref())),
+                container: Created { engine: self.clone(), id: listed.id },
+                name: names.find(|name| !name.contains('/'))?.into(),
+                image: listed.image,
+                labels: listed.labels,
+                is_running: ["running", "restarting"].contains(&listed.state.as_str()),
             })
         });
         Ok(found.collect())
@@ -108,41 +97,31 @@ impl Created {
     /// has ended well.
     pub async fn breakdown(&self, may_exit: bool) -> Result<Option<String>, Failure> {
         let inspected = self.inspect().await?;
-        let state = inspected.state.unwrap_or_default();
+        let state = inspected.state;
         Ok(match state.exit_code.unwrap_or_default() {
-            _ if state.oom_killed == Some(true) => Some("ran out of memory".into()),
-            0 if may_exit && state.running != Some(true) => None,
-            code if state.running != Some(true) || state.restarting == Some(true) => {
+            _ if state.oom_killed => Some("ran out of memory".into()),
+            0 if may_exit && !state.running => None,
+            code if !state.running || state.restarting => {
                 Some(format!("stopped with exit code {code}"))
             }
-            _ => inspected
-                .restart_count
-                .is_some_and(|count| count > 0)
-                .then(|| "stopped, and was started again".into()),
+            _ => (inspected.restart_count > 0).then(|| "stopped, and was started again".into()),
         })
     }
 
     pub async fn has_exited(&self) -> Result<bool, Failure> {
-        Ok(self.inspect().await?.state.is_some_and(|state| state.running != Some(true)))
+        Ok(!self.inspect().await?.state.running)
     }
 
     pub async fn is_on_host_network(&self) -> Result<bool, Failure> {
-        Ok(self
-            .inspect()
-            .await?
-            .host_config
-            .and_then(|config| config.network_mode)
-            .is_some_and(|mode| mode == "host"))
+        Ok(self.inspect().await?.host_config.network_mode == "host")
     }
 
     /// `None` where it has none of its own.
     pub async fn ip_address(&self) -> Result<Option<String>, Failure> {
-        let networks =
-            self.inspect().await?.network_settings.and_then(|settings| settings.networks);
+        let networks = self.inspect().await?.network_settings.networks;
         Ok(networks
-            .into_iter()
-            .flatten()
-            .filter_map(|(_, network)| network.ip_address)
+            .into_values()
+            .map(|network| network.address)
             .find(|address| !address.is_empty()))
     }
 

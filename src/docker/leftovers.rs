@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 
 use bollard::errors::Error;
-use bollard::query_parameters::{
-    ListContainersOptions, ListImagesOptions, ListNetworksOptions, ListVolumesOptions,
-};
+use bollard::query_parameters::{ListNetworksOptions, ListVolumesOptions};
 use playbook_wire::Failure;
+use serde_json::json;
 
 use super::Engine;
 use super::engine::cannot;
@@ -26,9 +25,9 @@ type Labelled = Vec<(Kind, String, HashMap<String, String>)>;
 impl Engine {
     pub async fn sweep(&self) -> Result<Swept, Failure> {
         let labels = [LABEL.into()];
-        let found = tokio::try_join!(self.labelled(&labels), self.drafts());
-        let (found, drafts) = found.map_err(cannot("list what is left"))?;
-        self.remove_dead([found, drafts].concat()).await
+        let found = tokio::try_join!(self.labelled(&labels), self.drafts(), self.unlabelled());
+        let (found, drafts, unlabelled) = found.map_err(cannot("list what is left"))?;
+        self.remove_dead([found, drafts, unlabelled].concat()).await
     }
 
     /// Removes what dead runs of the working directory have left, and returns its names.
@@ -56,19 +55,15 @@ impl Engine {
 
     /// What has all of `labels`. Containers come first, since they hold on to the rest.
     async fn labelled(&self, labels: &[String]) -> Result<Labelled, Error> {
-        let options = ListContainersOptions {
-            all: true,
-            filters: Some(filters(labels)),
-            ..Default::default()
-        };
+        let by_label = json!({"label": labels});
         let (containers, networks, volumes) = tokio::try_join!(
-            self.docker.list_containers(Some(options)),
+            self.list_containers(&by_label),
             self.docker.list_networks(Some(ListNetworksOptions { filters: Some(filters(labels)) })),
             self.docker.list_volumes(Some(ListVolumesOptions { filters: Some(filters(labels)) })),
         )?;
         let containers = containers.into_iter().filter_map(|found| {
-            let name = found.names?.first()?.trim_start_matches('/').to_owned();
-            Some((Kind::Container, name, found.labels?))
+            let name = found.names.first()?.trim_start_matches('/').to_owned();
+            Some((Kind::Container, name, found.labels))
         });
         let networks = networks
             .into_iter()
@@ -86,11 +81,24 @@ impl Engine {
         Ok(containers.chain(networks).chain(volumes).filter(has_all).collect())
     }
 
+    /// The containers that have their owner in their name.
+    async fn unlabelled(&self) -> Result<Labelled, Error> {
+        let listed = self.list_containers(&json!({"name": [owner::NAME_START]})).await?;
+        let names =
+            listed.iter().flat_map(|found| &found.names).map(|name| name.trim_start_matches('/'));
+        let labelled = |name: &str| {
+            Some((
+                Kind::Container,
+                name.into(),
+                HashMap::from([(LABEL.into(), owner::in_name(name)?)]),
+            ))
+        };
+        Ok(names.filter_map(labelled).collect())
+    }
+
     /// The drafts of commits. An image that has a name is someone's own `docker commit`.
     async fn drafts(&self) -> Result<Labelled, Error> {
-        let options =
-            ListImagesOptions { filters: Some(filters(&[LABEL.into()])), ..Default::default() };
-        let images = self.docker.list_images(Some(options)).await?.into_iter();
+        let images = self.list_images(&json!({"label": [LABEL]})).await?.into_iter();
         let nameless =
             images.filter(|found| found.repo_tags.iter().all(|tag| tag.starts_with('<')));
         Ok(nameless.map(|found| (Kind::Image, found.id, found.labels)).collect())

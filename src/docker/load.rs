@@ -5,6 +5,8 @@ use std::path::Path;
 
 use bollard::query_parameters::{CreateImageOptions, ImportImageOptions};
 use bytes::Bytes;
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use futures_util::{Stream, TryStreamExt};
 use playbook_wire::{Digest, Failure};
 use serde_json::{Value, json};
@@ -14,7 +16,7 @@ use tokio_util::io::ReaderStream;
 use super::Engine;
 use super::engine::cannot;
 use super::files::{Archive, CHUNK, Packing, blocking};
-use super::spool::{Member, Region};
+use super::spool::{Member, Region, unnamed_file};
 
 /// The two empty blocks that end a tar archive.
 const END: u64 = 1024;
@@ -28,7 +30,15 @@ impl Layer {
         Self(members.map(|member| member.whole).collect())
     }
 
-    fn reader(&self) -> impl Read + use<> {
+    /// The containerd store pushes a layer as it was loaded, so there it must come compressed.
+    fn zipped(&self) -> io::Result<Region> {
+        let mut zipper =
+            GzEncoder::new(io::BufWriter::new(unnamed_file()?), Compression::default());
+        io::copy(&mut self.reader(), &mut zipper)?;
+        Region::of(zipper.finish()?.into_inner()?)
+    }
+
+    pub fn reader(&self) -> impl Read + use<> {
         Joined(self.0.iter().rev().cloned().collect()).chain(io::repeat(0).take(END))
     }
 
@@ -55,21 +65,28 @@ impl Read for Joined {
 }
 
 impl Engine {
-    /// Returns the id of the image that has `config`, and `top` over the layers `below`.
+    /// Returns the id of the image that has `config`, and `top` over the layers `below`. One that is
+    /// `None` must be in a classic store.
     pub(super) async fn assemble(
         &self,
         config: &Value,
-        below: Vec<Region>,
+        below: Vec<Option<Region>>,
         top: Layer,
     ) -> Result<String, Failure> {
-        // Docker does not look for layers that it has. Other stores want them all the same.
+        let has_containerd = self.has_containerd_store().await?;
+        let plain = top.clone();
+        let zipped =
+            if has_containerd { Some(blocking(move || plain.zipped()).await?) } else { None };
+        // Docker's classic store does not look for layers that it has. Others want them all the same.
         let mut last = Err(Failure::system("there is nothing to load"));
-        for sends_all in
-            [false, true].into_iter().skip(usize::from(below.is_empty() || self.podman.is_some()))
+        for sends_all in [false, true]
+            .into_iter()
+            .skip(usize::from(below.is_empty() || has_containerd || self.podman.is_some()))
         {
-            let (config, below, top) = (config.to_string(), below.clone(), top.clone());
+            let below = below.iter().map(|layer| layer.clone().filter(|_| sends_all)).collect();
+            let (config, top, zipped) = (config.to_string(), top.clone(), zipped.clone());
             let (packing, archive) =
-                Packing::start(move |archive| pack(archive, &config, below, &top, sends_all));
+                Packing::start(move |archive| pack(archive, &config, below, &top, zipped));
             let mut id = String::new();
             last = packing
                 .finish(self.load(archive).await.map(|loaded| id = loaded))
@@ -84,21 +101,19 @@ impl Engine {
 
     /// Returns the id of the image in a file of `docker save`, or of one made of a root file system.
     pub async fn import(&self, path: &Path, platform: Option<&str>) -> Result<String, Failure> {
-        let (file, copy) =
-            (fs_err::File::open(path)?.into_parts().0, fs_err::File::open(path)?.into_parts().0);
-        let is_saved = blocking(move || {
-            // The engine knows more kinds of compression. What we cannot read is left to it.
-            let members = Region::of(copy)?.unzipped()?.members().unwrap_or_default();
-            let manifest =
-                members.into_iter().find(|member| member.path == Path::new("/manifest.json"));
-            let manifest: Option<Value> =
-                manifest.and_then(|member| serde_json::from_reader(member.data).ok());
-            Ok(manifest.is_some_and(|manifest| manifest[0]["Layers"].is_array()))
-        });
-        let archive = ReaderStream::with_capacity(tokio::fs::File::from_std(file), CHUNK);
-        if is_saved.await? {
-            return self.load(archive).await;
+        let open = || io::Result::Ok(fs_err::File::open(path)?.into_parts().0);
+        let read = || {
+            io::Result::Ok(ReaderStream::with_capacity(tokio::fs::File::from_std(open()?), CHUNK))
+        };
+        let file = open()?;
+        let is_saved = blocking(move || is_saved_image(Region::of(file)?)).await?;
+        if is_saved != Some(false) {
+            let loaded = self.load(read()?).await;
+            if loaded.is_ok() || is_saved.is_some() {
+                return loaded;
+            }
         }
+        let archive = read()?;
         let options = CreateImageOptions {
             from_src: Some("-".into()),
             platform: platform.unwrap_or_default().into(),
@@ -147,12 +162,27 @@ impl Engine {
     }
 }
 
+/// `None` if we cannot read the archive. The engine knows more kinds of compression.
+fn is_saved_image(archive: Region) -> io::Result<Option<bool>> {
+    let Ok(members) = archive.unzipped()?.members() else { return Ok(None) };
+    let json = |name: &str| {
+        let member = members.iter().find(|member| member.path == Path::new(name));
+        member
+            .and_then(|member| serde_json::from_reader(member.data.clone()).ok())
+            .unwrap_or(Value::Null)
+    };
+    Ok(Some(
+        json("/manifest.json")[0]["Layers"].is_array()
+            || json("/oci-layout")["imageLayoutVersion"].is_string(),
+    ))
+}
+
 fn pack(
     archive: &mut Archive,
     config: &str,
-    below: Vec<Region>,
+    below: Vec<Option<Region>>,
     top: &Layer,
-    sends_all: bool,
+    zipped: Option<Region>,
 ) -> io::Result<()> {
     let mut add = |name: &str, size: u64, contents: &mut dyn Read| {
         let mut header = tar::Header::new_gnu();
@@ -168,12 +198,15 @@ fn pack(
     for (name, text) in [("manifest.json", manifest.as_str()), (&config_name, config)] {
         add(name, text.len() as u64, &mut text.as_bytes())?;
     }
-    add(
-        &names[below.len()],
-        top.0.iter().map(|region| region.length).sum::<u64>() + END,
-        &mut top.reader(),
-    )?;
-    for (name, mut layer) in names.iter().zip(below).filter(|_| sends_all) {
+    let (name, length) =
+        (&names[below.len()], top.0.iter().map(|region| region.length).sum::<u64>());
+    match zipped {
+        Some(mut zipped) => add(name, zipped.length, &mut zipped)?,
+        None => add(name, length + END, &mut top.reader())?,
+    }
+    for (name, mut layer) in
+        names.iter().zip(below).filter_map(|(name, layer)| Some((name, layer?)))
+    {
         add(name, layer.length, &mut layer)?;
     }
     Ok(())

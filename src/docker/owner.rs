@@ -1,8 +1,12 @@
 //! Which run a container, network or volume belongs to, and whether that run is still alive.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::OnceLock;
 use std::{fs, io};
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use crate::context::this_run;
 use crate::lock::MachineLock;
@@ -11,6 +15,8 @@ pub const LABEL: &str = "playbook.owner";
 
 /// The label whose value is the working directory of the run.
 pub const FOLDER_LABEL: &str = "playbook.dir";
+
+pub const NAME_START: &str = "playbook-commit-";
 
 pub enum Fate {
     Running,
@@ -27,6 +33,21 @@ pub fn own() -> io::Result<String> {
         let _ = ALIVE.set(MachineLock::try_take(&lock_name(this_run::id()))?);
     }
     Ok(format!("{}/{}", here().join("/"), this_run::id()))
+}
+
+/// A new name for a container that can have no label, since an image of it would keep that.
+pub fn as_name() -> io::Result<String> {
+    Ok(format!(
+        "{NAME_START}{:x}.{}",
+        RandomState::new().hash_one(0),
+        URL_SAFE_NO_PAD.encode(own()?)
+    ))
+}
+
+/// The value that the label of the container with that name would have.
+pub fn in_name(name: &str) -> Option<String> {
+    let (_, owner) = name.strip_prefix(NAME_START)?.split_once('.')?;
+    String::from_utf8(URL_SAFE_NO_PAD.decode(owner).ok()?).ok()
 }
 
 pub fn fate_of(labels: &HashMap<String, String>) -> Fate {

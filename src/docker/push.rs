@@ -15,10 +15,10 @@ use crate::lock::MachineLock;
 const ATTEMPTS: u32 = 4;
 
 /// Words of the refusals that another attempt would not mend.
-const NOT_ALLOWED: [&str; 4] =
-    ["unauthorized", "denied", "auth credentials", "authentication required"];
+const NOT_ALLOWED: [&str; 5] =
+    ["unauthorized", "forbidden", "denied", "auth credentials", "authentication required"];
 const HOPELESS: [&str; 5] =
-    ["invalid", "x509", "HTTP response to HTTPS", "no such host", "immutable"];
+    ["invalid", "x509", "http response to https", "no such host", "immutable"];
 
 impl Engine {
     pub async fn tag(&self, id: &str, name: &str) -> Result<(), Failure> {
@@ -54,7 +54,7 @@ impl Engine {
                 Ok(digest) => return Ok(digest),
                 Err(why) => why,
             };
-            let says = |words: &[&str]| words.iter().any(|word| why.contains(word));
+            let says = |words: &[&str]| words.iter().any(|word| why.to_lowercase().contains(word));
             let failure = Failure::step(format!("cannot push {name}: {why}"));
             if says(&NOT_ALLOWED) {
                 return Err(

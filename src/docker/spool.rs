@@ -39,7 +39,7 @@ pub struct Member {
 }
 
 /// In the cache, since /tmp is often memory.
-fn unnamed_file() -> io::Result<File> {
+pub fn unnamed_file() -> io::Result<File> {
     let in_cache = folders::cache().and_then(|cache| {
         std::fs::create_dir_all(&cache).and_then(|()| tempfile::tempfile_in(cache)).ok()
     });

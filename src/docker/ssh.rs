@@ -21,7 +21,10 @@ pub fn login(url: &str) -> Option<String> {
 pub fn arguments(url: &str) -> anyhow::Result<Vec<String>> {
     let uri: Uri = url.parse().ok().context("write it like `ssh://USER@HOST:PORT`")?;
     let authority = uri.authority().context("it names no host")?;
-    let mut arguments = vec!["-T".to_owned(), "-o".into(), "ConnectTimeout=15".into()];
+    // As for `scp`, a command or a forwarding in the user's configuration is meant for other logins.
+    let options = ["ConnectTimeout=15", "RemoteCommand=none", "ClearAllForwardings=yes"];
+    let options = options.into_iter().flat_map(|option| ["-o", option]);
+    let mut arguments: Vec<_> = std::iter::once("-T").chain(options).map(String::from).collect();
     if let Some((user, _)) = authority.as_str().rsplit_once('@') {
         arguments.extend(["-l".into(), user.into()]);
     }

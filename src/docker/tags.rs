@@ -1,13 +1,11 @@
 //! Listing the names of images, and taking them away.
 
-use std::collections::HashMap;
-
 use bollard::errors::Error;
-use bollard::models::ImageSummary;
-use bollard::query_parameters::{ListImagesOptions, RemoveImageOptions};
+use bollard::query_parameters::RemoveImageOptions;
 use playbook_wire::Failure;
 
 use super::engine::{cannot, is_not_found, reason};
+use super::replies::ListedImage;
 use super::{Engine, Image, Reference};
 use crate::pattern::glob_matches;
 
@@ -31,7 +29,7 @@ impl Engine {
                     && glob_matches(wanted.version, own.version)
             })
         };
-        let names = |image: ImageSummary| {
+        let names = |image: ListedImage| {
             if is_named(&image) {
                 image.repo_tags.into_iter().filter(matches).collect()
             } else {
@@ -49,13 +47,11 @@ impl Engine {
     async fn listed(
         &self,
         label: Option<&str>,
-        names: impl Fn(ImageSummary) -> Vec<String>,
+        names: impl Fn(ListedImage) -> Vec<String>,
     ) -> Result<Vec<Image>, Failure> {
-        let filters = label.map(|label| HashMap::from([("label".into(), vec![label.into()])]));
-        let listed = self
-            .docker
-            .list_images(Some(ListImagesOptions { filters, ..Default::default() }))
-            .await;
+        let filters =
+            label.map_or(serde_json::json!({}), |label| serde_json::json!({"label": [label]}));
+        let listed = self.list_images(&filters).await;
         let names: Vec<_> =
             listed.map_err(cannot("list its images"))?.into_iter().flat_map(names).collect();
         let mut images = Vec::new();
@@ -78,6 +74,6 @@ impl Engine {
     }
 }
 
-fn is_named(image: &ImageSummary) -> bool {
+fn is_named(image: &ListedImage) -> bool {
     image.repo_tags.iter().any(|name| !name.starts_with("<none>"))
 }

@@ -3,7 +3,8 @@ use std::time::Duration;
 
 use playbook_wire::{Failure, Level};
 
-use super::{Card, VISIBLE};
+use super::pool::{ORDER, VISIBLE_TO_HIP, VISIBLE_TO_ROCR};
+use super::{Card, VISIBLE, Vendor};
 use crate::channel::Link;
 use crate::diagnostic::count;
 use crate::lock::MachineLock;
@@ -58,7 +59,19 @@ impl Lease {
         }
     }
 
-    pub fn indices(&self) -> String {
+    /// The variables that show a process just these cards. `None` unsets one.
+    pub fn variables(&self) -> Vec<(String, Option<String>)> {
+        let variables = if self.cards.iter().any(|card| card.vendor == Vendor::Amd) {
+            // The other two would count within the first.
+            let uuids: Vec<_> = self.cards.iter().map(|card| card.uuid.as_str()).collect();
+            vec![(VISIBLE_TO_ROCR, Some(uuids.join(","))), (VISIBLE_TO_HIP, None), (VISIBLE, None)]
+        } else {
+            vec![(VISIBLE, Some(self.indices())), (ORDER, Some("PCI_BUS_ID".into()))]
+        };
+        variables.into_iter().map(|(name, value)| (name.into(), value)).collect()
+    }
+
+    fn indices(&self) -> String {
         self.cards.iter().map(|card| card.index.as_str()).collect::<Vec<_>>().join(",")
     }
 }

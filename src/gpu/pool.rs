@@ -1,77 +1,101 @@
-//! The cards that the driver knows, and that this process may use.
-
-use std::process::Stdio;
-use std::time::Duration;
+//! The cards that a process may use, as its variables say.
 
 use playbook_wire::Failure;
-use tokio::sync::OnceCell;
 
-use crate::diagnostic::shorten;
+use super::drivers::{self, Card, Vendor};
 
 pub const VISIBLE: &str = "CUDA_VISIBLE_DEVICES";
+pub(super) const ORDER: &str = "CUDA_DEVICE_ORDER";
+pub(super) const VISIBLE_TO_ROCR: &str = "ROCR_VISIBLE_DEVICES";
+pub(super) const VISIBLE_TO_HIP: &str = "HIP_VISIBLE_DEVICES";
 
-/// With a card in a bad state, it can hang for good.
-const DRIVER_TIMEOUT: Duration = Duration::from_mins(1);
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Card {
-    /// As this process counts them, in the order of their PCI buses.
-    pub index: String,
-    /// The same for everyone on the machine.
-    pub uuid: String,
+/// The values of the variables that narrow the cards.
+pub struct Visibility {
+    cuda: Option<String>,
+    rocr: Option<String>,
+    hip: Option<String>,
+    /// Whether an index counts the cards as the driver does. By default CUDA counts the fastest first.
+    counts_by_bus: bool,
 }
 
-/// `visible` is the value of `CUDA_VISIBLE_DEVICES`.
-pub async fn pool(visible: Option<&str>) -> Result<Vec<Card>, Failure> {
-    static CARDS: OnceCell<Vec<Card>> = OnceCell::const_new();
-    let cards = CARDS.get_or_try_init(ask_driver).await?;
-    Ok(visible.map_or_else(|| cards.clone(), |visible| select(cards, visible)))
-}
+impl Visibility {
+    /// The variables that a step inherits, and that could give it another job's cards.
+    pub const VARIABLES: [&str; 4] =
+        [VISIBLE, VISIBLE_TO_ROCR, VISIBLE_TO_HIP, "GPU_DEVICE_ORDINAL"];
 
-async fn ask_driver() -> Result<Vec<Card>, Failure> {
-    let failed = |why: String| {
-        Failure::system(format!("it needs a GPU, and {why}")).hint(
-            "install NVIDIA's driver, or run it on a machine that has one; \
-                a GPU step never runs on the CPU instead",
-        )
-    };
-    let asking = tokio::process::Command::new("nvidia-smi")
-        .args(["--query-gpu=index,uuid", "--format=csv,noheader"])
-        .stdin(Stdio::null())
-        .kill_on_drop(true)
-        .output();
-    let answer = tokio::time::timeout(DRIVER_TIMEOUT, asking).await;
-    let answer = answer.map_err(|_| failed("`nvidia-smi` does not answer".into()))?;
-    let answer =
-        answer.map_err(|error| failed(format!("`nvidia-smi` cannot be started: {error}")))?;
-    let text = String::from_utf8_lossy(&answer.stdout);
-    if !answer.status.success() {
-        let said = format!("{text}{}", String::from_utf8_lossy(&answer.stderr));
-        return Err(failed(format!("`nvidia-smi` fails: {}", shorten(said.trim(), 300))));
-    }
-    Ok(text.lines().filter_map(card).collect())
-}
-
-fn card(line: &str) -> Option<Card> {
-    let words = || line.split([' ', ',', ':', '(', ')']);
-    let index = words().find(|word| word.parse::<u32>().is_ok())?;
-    let uuid = words().find(|word| word.starts_with("GPU-")).unwrap_or(index);
-    Some(Card { index: index.into(), uuid: uuid.into() })
-}
-
-/// As CUDA reads the variable: by index or by the start of a UUID, up to the first wrong entry.
-fn select(cards: &[Card], visible: &str) -> Vec<Card> {
-    let mut selected = Vec::new();
-    for entry in visible.split(',').map(str::trim) {
-        let named = |card: &&Card| {
-            card.index == entry || entry.starts_with("GPU-") && card.uuid.starts_with(entry)
+    /// For a process with our variables and these `changes`, of which the last counts.
+    pub fn with(changes: &[(String, Option<String>)]) -> Self {
+        let variable = |name: &str| {
+            let changed = changes.iter().rfind(|(other, _)| other == name);
+            changed.map_or_else(|| std::env::var(name).ok(), |(_, value)| value.clone())
         };
-        let slice =
-            entry.starts_with("MIG-").then(|| Card { index: entry.into(), uuid: entry.into() });
-        match cards.iter().find(named).cloned().or(slice) {
-            Some(card) if !selected.contains(&card) => selected.push(card),
-            _ => break,
+        Self {
+            cuda: variable(VISIBLE),
+            rocr: variable(VISIBLE_TO_ROCR),
+            hip: variable(VISIBLE_TO_HIP),
+            counts_by_bus: variable(ORDER).is_some_and(|order| order == "PCI_BUS_ID")
+                || variable("SLURM_JOB_ID").is_some(),
         }
+    }
+
+    pub fn is_narrowed(&self) -> bool {
+        [&self.cuda, &self.rocr, &self.hip].into_iter().any(Option::is_some)
+    }
+
+    /// Whether it is narrowed to no card, which takes no driver to tell.
+    pub fn is_empty(&self) -> bool {
+        let mut lists = [&self.cuda, &self.rocr, &self.hip].into_iter().flatten();
+        self.is_narrowed() && lists.all(|list| ["", "NoDevFiles"].contains(&list.as_str()))
+    }
+
+    pub async fn pool(&self) -> Result<Vec<Card>, Failure> {
+        let cards = drivers::cards().await?;
+        let is_amd = cards.iter().any(|card| card.vendor == Vendor::Amd);
+        let list = if is_amd {
+            self.rocr.as_ref().or(self.hip.as_ref()).or(self.cuda.as_ref())
+        } else {
+            self.cuda.as_ref()
+        };
+        let Some(list) = list else { return Ok(cards.into()) };
+        let selected = select(cards, list);
+        let mut models = cards.iter().map(|card| &card.model).filter(|model| !model.is_empty());
+        let is_mixed = models.next().is_some_and(|first| models.any(|other| other != first));
+        let has_index = list.split(',').any(|entry| entry.trim().parse::<u32>().is_ok());
+        if is_mixed && has_index && !self.counts_by_bus && selected.len() < cards.len() {
+            return Err(Failure::system(format!("{VISIBLE}={list} may mean other cards to CUDA than to `nvidia-smi`, since their models differ"))
+                .hint(format!("set {ORDER}=PCI_BUS_ID, or name the cards by UUID")));
+        }
+        Ok(selected)
+    }
+}
+
+/// As CUDA reads a list: by index or by the start of a UUID, up to the first wrong entry. A card that
+/// has slices stands for them all.
+pub fn select(cards: &[Card], list: &str) -> Vec<Card> {
+    let mut selected = Vec::new();
+    for entry in list.split(',').map(str::trim) {
+        let is_named = |index: &str, uuid: &str| {
+            index == entry || entry.contains('-') && uuid.starts_with(entry)
+        };
+        let matches = |card: &&Card| {
+            is_named(&card.index, &card.uuid)
+                || card.parent.as_ref().is_some_and(|(index, uuid)| is_named(index, uuid))
+        };
+        let mut named: Vec<_> = cards.iter().filter(matches).cloned().collect();
+        // Older drivers name a slice by its place, which their listing lacks.
+        if named.is_empty() && entry.starts_with("MIG-") {
+            named.push(Card {
+                vendor: Vendor::Nvidia,
+                index: entry.into(),
+                uuid: entry.into(),
+                model: String::new(),
+                parent: None,
+            });
+        }
+        if named.is_empty() || named.iter().any(|card| selected.contains(card)) {
+            break;
+        }
+        selected.extend(named);
     }
     selected
 }
@@ -82,8 +106,10 @@ mod tests {
 
     #[test]
     fn the_variable_narrows_the_pool_as_it_does_for_cuda() {
-        let cards: Vec<_> =
-            ["0, GPU-aa", "1, GPU-bb", "2, GPU-cc"].into_iter().filter_map(card).collect();
+        let cards = drivers::of_nvidia(
+            "GPU 0: A (UUID: GPU-aa)\nGPU 1: A (UUID: GPU-bb)\nGPU 2: A (UUID: GPU-cc)\nGPU 3: A (UUID: GPU-dd)
+              MIG 1g.5gb Device 0: (UUID: MIG-p)\n  MIG 1g.5gb Device 1: (UUID: MIG-q)",
+        );
         for (visible, indices) in [
             ("2, 0", "2 0"),
             ("GPU-b", "1"),
@@ -92,6 +118,8 @@ mod tests {
             ("1,1", "1"),
             ("7", ""),
             ("MIG-x", "MIG-x"),
+            ("MIG-q", "MIG-q"),
+            ("3", "MIG-p MIG-q"),
         ] {
             let selected: Vec<_> =
                 select(&cards, visible).into_iter().map(|card| card.index).collect();

@@ -1,10 +1,10 @@
-//! A small HTTP client, for downloads and registries.
+//! Requests for downloads and registries, with our rules for redirects, retries and trust.
 
-mod any_server;
-mod connection;
+mod client;
 mod request;
 mod response;
 pub mod tls;
+mod verifier;
 
 use std::io;
 use std::sync::LazyLock;

@@ -7,15 +7,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, StreamBody};
+use http_body_util::StreamBody;
 use hyper::body::Frame;
-use hyper::header::{AUTHORIZATION, CONTENT_LENGTH, HeaderName, LOCATION, RETRY_AFTER, USER_AGENT};
+use hyper::header::{AUTHORIZATION, CONTENT_LENGTH, HeaderName, LOCATION, RETRY_AFTER};
 use hyper::{Method, StatusCode};
-use playbook_wire::Blob;
+use playbook_wire::{Blob, Tls};
+use reqwest::Body;
 use url::Url;
 
-use super::connection::{Body, exchange};
-use super::{Response, patiently};
+use super::{Response, client, patiently};
 use crate::diagnostic::progress;
 use crate::pattern::is_loopback;
 
@@ -24,6 +24,14 @@ const MAX_RETRIES: u32 = 4;
 /// A server that asks for a longer wait gets no retry.
 const MAX_WAIT: Duration = Duration::from_mins(2);
 const CHUNK: usize = 64 << 10;
+
+/// The answers that may be different a moment later.
+const BUSY: [StatusCode; 4] = [
+    StatusCode::TOO_MANY_REQUESTS,
+    StatusCode::BAD_GATEWAY,
+    StatusCode::SERVICE_UNAVAILABLE,
+    StatusCode::GATEWAY_TIMEOUT,
+];
 
 #[derive(Clone)]
 pub struct Request {
@@ -39,12 +47,14 @@ pub struct Request {
     pub allows_plain: bool,
     /// The certificates to trust, if not this machine's.
     pub roots: Option<Blob>,
+    /// More trust, and a certificate of our own, for this host alone.
+    pub tls: Tls,
 }
 
 impl Request {
     pub fn new(method: Method, url: Url) -> Self {
-        let (headers, body, is_body_secret, label, allows_plain, roots) = Default::default();
-        Self { method, url, headers, body, is_body_secret, label, allows_plain, roots }
+        let (headers, body, is_body_secret, label, allows_plain, roots, tls) = Default::default();
+        Self { method, url, headers, body, is_body_secret, label, allows_plain, roots, tls }
     }
 
     pub fn header(mut self, name: HeaderName, value: impl Into<String>) -> Self {
@@ -86,6 +96,7 @@ impl Request {
                 return Err(io::Error::other("it redirects your credentials to another host"));
             }
             self.headers.retain(|(name, _)| name != AUTHORIZATION);
+            self.tls = Tls::default();
         }
         self.url = next;
         Ok(())
@@ -101,8 +112,11 @@ impl Request {
                 "it leads to {place}, and plain HTTP is for loopback only"
             )));
         }
-        let mut request =
-            hyper::Request::builder().method(&self.method).header(USER_AGENT, "playbook");
+        if !url.username().is_empty() || url.password().is_some() {
+            return Err(io::Error::other("a URL cannot hold a user or password"));
+        }
+        let client = client::for_url(url, self.roots.as_ref(), &self.tls)?;
+        let mut request = client.request(self.method.clone(), url.clone());
         for (name, value) in &self.headers {
             request = request.header(name, value);
         }
@@ -110,22 +124,21 @@ impl Request {
             request = request.header(CONTENT_LENGTH, self.body.len());
         }
         let sent = Arc::default();
-        let request = request.body(self.outgoing(Arc::clone(&sent))).map_err(io::Error::other)?;
-        let mut exchange = pin!(exchange(url, request, self.roots.as_ref()));
+        if !self.body.is_empty() {
+            request = request.body(self.outgoing(Arc::clone(&sent)));
+        }
+        let mut exchange = pin!(request.send());
         loop {
             // An upload may take any time, as long as it moves.
             let before = sent.load(Ordering::Relaxed);
             match patiently(async { Ok(exchange.as_mut().await) }).await {
                 Err(_) if sent.load(Ordering::Relaxed) > before => {}
-                answer => return Ok(Response::new(url.clone(), answer??)),
+                answer => return Ok(Response::new(answer?.map_err(client::cause)?)),
             }
         }
     }
 
     fn outgoing(&self, sent: Arc<AtomicUsize>) -> Body {
-        if self.body.is_empty() {
-            return Body::default();
-        }
         let (body, label) = (self.body.clone(), self.label.clone());
         let chunks = (0..body.len()).step_by(CHUNK).map(move |start| {
             let end = body.len().min(start + CHUNK);
@@ -133,9 +146,9 @@ impl Request {
             if let Some(label) = &label {
                 progress(label, end as u64, body.len() as u64);
             }
-            Ok(Frame::data(body.slice(start..end)))
+            io::Result::Ok(Frame::data(body.slice(start..end)))
         });
-        StreamBody::new(futures_util::stream::iter(chunks)).boxed()
+        Body::wrap(StreamBody::new(futures_util::stream::iter(chunks)))
     }
 }
 
@@ -147,8 +160,7 @@ fn pause(response: &Response, retries: u32) -> Option<Duration> {
         };
         text.parse().ok().or_else(|| httpdate::parse_http_date(text).ok().map(until))
     });
-    let is_busy =
-        [StatusCode::TOO_MANY_REQUESTS, StatusCode::SERVICE_UNAVAILABLE].contains(&response.status);
+    let is_busy = BUSY.contains(&response.status);
     Some(Duration::from_secs(asked.unwrap_or(1 << retries)))
         .filter(|wait| is_busy && retries < MAX_RETRIES && *wait <= MAX_WAIT)
 }

@@ -1,8 +1,6 @@
 use std::io;
 
 use bytes::Bytes;
-use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
 use hyper::header::{HeaderName, RETRY_AFTER};
 use hyper::{HeaderMap, StatusCode};
 use url::Url;
@@ -17,17 +15,17 @@ pub struct Response {
     pub headers: HeaderMap,
     /// In bytes, if the server says.
     pub size: Option<u64>,
-    body: Incoming,
+    body: reqwest::Response,
 }
 
 impl Response {
-    pub(super) fn new(url: Url, response: hyper::Response<Incoming>) -> Self {
-        let (head, body) = response.into_parts();
+    pub(super) fn new(mut body: reqwest::Response) -> Self {
+        let headers = std::mem::take(body.headers_mut());
         Self {
-            url,
-            status: head.status,
-            headers: head.headers,
-            size: body.size_hint().exact(),
+            url: body.url().clone(),
+            status: body.status(),
+            headers,
+            size: body.content_length(),
             body,
         }
     }
@@ -44,8 +42,7 @@ impl Response {
 
     pub async fn chunk(&mut self) -> io::Result<Option<Bytes>> {
         let cut = |_| io::Error::other("the connection broke off before the end");
-        let frame = patiently(async { self.body.frame().await.transpose().map_err(cut) }).await?;
-        Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+        patiently(async { self.body.chunk().await.map_err(cut) }).await
     }
 
     /// All of the body. With a `label`, it has a progress bar.

@@ -10,9 +10,9 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use tokio_rustls::rustls::{self, ClientConfig, RootCertStore};
+use tokio_rustls::rustls::{self, ClientConfig};
 
-use super::any_server::AnyServer;
+use super::verifier::{Authorities, Verifier};
 
 /// This machine's, to go with a job to a place that may have none.
 pub fn trusted_roots() -> &'static Blob {
@@ -35,6 +35,14 @@ pub async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
     stream: S,
 ) -> io::Result<TlsStream<S>> {
     let config = configure(roots, own.unwrap_or(&Tls::default())).map_err(io::Error::other)?;
+    handshake(config, host, stream).await
+}
+
+pub async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
+    config: ClientConfig,
+    host: &str,
+    stream: S,
+) -> io::Result<TlsStream<S>> {
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
     TlsConnector::from(Arc::new(config)).connect(name, stream).await
 }
@@ -53,6 +61,7 @@ pub fn settings(folder: Option<&Path>, verifies: bool) -> io::Result<Tls> {
         certificate: read("cert.pem")?,
         key: read("key.pem")?,
         trusts_any_server: !verifies,
+        adds_to_roots: false,
     };
     let missing = match (&tls.authority, &tls.certificate, &tls.key) {
         (_, Some(_), None) => Some("key.pem"),
@@ -69,7 +78,7 @@ pub fn settings(folder: Option<&Path>, verifies: bool) -> io::Result<Tls> {
     }
 }
 
-fn configure(roots: Option<&Blob>, own: &Tls) -> anyhow::Result<ClientConfig> {
+pub fn configure(roots: Option<&Blob>, own: &Tls) -> anyhow::Result<ClientConfig> {
     // It lacks post-quantum key exchange, but is the provider that bollard brings.
     #[allow(deprecated)]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
@@ -77,13 +86,16 @@ fn configure(roots: Option<&Blob>, own: &Tls) -> anyhow::Result<ClientConfig> {
         .with_safe_default_protocol_versions()?;
     let parse =
         |pem: &str| CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
-    let builder = match &own.authority {
-        _ if own.trusts_any_server => {
-            builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyServer(provider)))
-        }
-        Some(authority) => builder.with_root_certificates(store(parse(authority)?)),
-        None => builder.with_root_certificates(usual_store(roots)),
+    let authorities = match &own.authority {
+        _ if own.trusts_any_server => None,
+        Some(authority) if own.adds_to_roots => Some(Authorities::of(
+            [parse(authority)?, usual_authorities(roots).certificates.clone()].concat(),
+        )),
+        Some(authority) => Some(Authorities::of(parse(authority)?)),
+        None => Some(usual_authorities(roots)),
     };
+    let verifier = Verifier { authorities, algorithms: provider.signature_verification_algorithms };
+    let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
     Ok(match own.certificate.as_ref().zip(own.key.as_ref()) {
         Some((certificate, key)) => builder.with_client_auth_cert(
             parse(certificate)?,
@@ -93,20 +105,14 @@ fn configure(roots: Option<&Blob>, own: &Tls) -> anyhow::Result<ClientConfig> {
     })
 }
 
-fn usual_store(roots: Option<&Blob>) -> Arc<RootCertStore> {
+fn usual_authorities(roots: Option<&Blob>) -> Arc<Authorities> {
     // All jobs of one agent come from one driver, with the same roots.
-    static STORE: OnceLock<Arc<RootCertStore>> = OnceLock::new();
-    Arc::clone(STORE.get_or_init(|| {
+    static USUAL: OnceLock<Arc<Authorities>> = OnceLock::new();
+    Arc::clone(USUAL.get_or_init(|| {
         let bytes = &roots.unwrap_or_else(|| trusted_roots()).bytes;
         let certificates: Vec<Vec<u8>> = frame::from_bytes(bytes).unwrap_or_default();
-        store(certificates.into_iter().map(Into::into))
+        Authorities::of(certificates.into_iter().map(Into::into).collect())
     }))
-}
-
-fn store(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Arc<RootCertStore> {
-    let mut store = RootCertStore::empty();
-    store.add_parsable_certificates(certificates);
-    Arc::new(store)
 }
 
 pub fn is_untrusted(error: &io::Error) -> bool {

@@ -39,7 +39,7 @@ pub async fn find_out(name: &'static str) -> Value {
         (_, "run_id") => text(this_run::id()),
         (_, "docker") => Value::Bool(Box::pin(Engine::connect(None)).await.is_ok()),
         (_, "gpus") => {
-            let pool = gpu::pool(env::var(gpu::VISIBLE).ok().as_deref()).await;
+            let pool = gpu::Visibility::with(&[]).pool().await;
             Value::integer(&pool.map_or(0, |pool| pool.len()).to_string())
         }
         _ => Box::pin(super::git::facts()).await,

@@ -70,16 +70,19 @@ impl Prepared {
 
     fn route(&self, plan: &Plan, step: &Step) -> Route {
         let details = &self.details;
+        let with_services = details
+            .container
+            .iter()
+            .flat_map(|own| own.with_services())
+            .map(Container::gpu_count)
+            .sum();
         let slurm = plan.slurm(step, details).map(|slurm| Slurm {
             name: step.id().map_or_else(|| format!("playbook-{}", step.number), Into::into),
-            gpus: slurm
-                .gpus
-                .clone()
-                .or(Some(self.gpus()).filter(|count| *count > 0).map(|count| count.to_string())),
+            gpus: slurm.gpus.clone().or(Some(self.gpus().max(with_services))
+                .filter(|count| *count > 0 && !slurm.asks_for_gpus())
+                .map(|count| count.to_string())),
             ..slurm.clone()
         });
-        let of_job =
-            slurm.as_ref().and_then(|slurm| slurm.gpus.as_ref()?.rsplit(':').next()?.parse().ok());
         let remote = plan.remote(step, details).map(|remote| Remote {
             agent_binary: plan.manner.agent_binary.clone(),
             code: step.loaded.code.clone(),
@@ -88,18 +91,18 @@ impl Prepared {
             withheld: plan.secret_files().collect(),
             ..remote.clone()
         });
-        let lent = of_job.or(Some(details.gpus)).filter(|count| *count > 0).map(Gpus::Count);
+        // In a job, a container that names no GPUs gets all of the job's.
+        let lent =
+            Some(details.gpus).filter(|count| *count > 0 && slurm.is_none()).map(Gpus::Count);
         let complete = |container: &Container| Container {
             code: step.loaded.code.clone(),
             agent_binary: plan.manner.agent_binary.clone(),
             gpus: container.gpus.clone().or(lent),
+            is_in_job: slurm.is_some(),
             ..container.clone()
         };
-        Route {
-            remote: remote.map(Box::new),
-            slurm: slurm.map(Box::new),
-            container: plan.container(step, details).map(complete),
-        }
+        let container = plan.container(step, details).map(complete);
+        Route { remote: remote.map(Box::new), slurm: slurm.map(Box::new), container }
     }
 
     /// Also where --no-docker has taken it out of its container.

@@ -33,7 +33,8 @@ pub async fn pull(
     pin: Option<Digest>,
     label: &str,
 ) -> Result<Vec<u8>, Failure> {
-    let mut repository = Repository::open(&address.registry, &address.repository, false).await?;
+    let mut repository =
+        Repository::open(&address.registry, &address.repository, false, false).await?;
     if let Some(pin) = pin.filter(|_| address.digest.is_none()) {
         match repository.blob(pin, MAX_BYTES, label).await {
             Err(failure) if failure.fault == Fault::Invalid => {}
@@ -97,7 +98,8 @@ pub async fn push(
     .to_string();
     let digest = Digest::of(manifest.as_bytes());
 
-    let mut repository = Repository::open(&address.registry, &address.repository, true).await?;
+    let mut repository =
+        Repository::open(&address.registry, &address.repository, true, false).await?;
     repository.put_blob(wasm, Some(format!("Pushing {}", address.repository))).await?;
     repository.put_blob(config.into(), None).await?;
     repository.put_manifest(&address.version(), MANIFEST, manifest.into()).await?;

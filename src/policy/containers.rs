@@ -99,7 +99,7 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
     #[rustfmt::skip]
     let Container {
         image, host, devices, network, gpus, options,
-        pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, withheld: _, volumes: _,
+        pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, withheld: _, is_in_job: _, volumes: _,
         volumes_from: _, environment: _, user: _, ports: _, runtime: _, gui: _, ssh_agent: _,
         keep_entrypoint: _, reuse: _, services: _, caches: _, cache_folder: _, links: _,
         ssh_keys: _, engine_socket: _, init: _, is_lenient: _,

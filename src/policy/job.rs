@@ -77,6 +77,8 @@ impl Policy {
             | Action::Shell
             | Action::AwaitPort { host: _, port: _ }
             | Action::Resolve(_)
+            | Action::ListRoot(_)
+            | Action::SendChanges
             | Action::Mirror(_)
             | Action::File(_)
             | Action::Serve(_)

@@ -33,8 +33,12 @@ impl Login {
         self.authorization.as_deref()
     }
 
-    /// Returns whether there is now something to try again with.
-    pub async fn answer(&mut self, response: &Response) -> Result<bool, Failure> {
+    /// Returns whether there is now something to try again with. `refused` is what `response` answers.
+    pub async fn answer(
+        &mut self,
+        response: &Response,
+        refused: &Request,
+    ) -> Result<bool, Failure> {
         let headers = response.headers.get_all(WWW_AUTHENTICATE).iter();
         let challenges: Vec<_> = headers
             .filter_map(|value| http_auth::parse_challenges(value.to_str().ok()?).ok())
@@ -45,7 +49,7 @@ impl Login {
         };
         self.authorization = match (of("bearer"), of("basic")) {
             (Some(challenge), _) => {
-                Some(format!("Bearer {}", self.token(challenge, &response.url).await?))
+                Some(format!("Bearer {}", self.token(challenge, refused).await?))
             }
             (None, Some(_)) => self.credentials().await.and_then(basic),
             (None, None) => None,
@@ -74,7 +78,11 @@ impl Login {
         self.credentials.get_or_init(find).await.as_ref()
     }
 
-    async fn token(&self, challenge: &ChallengeRef<'_>, registry: &Url) -> Result<String, Failure> {
+    async fn token(
+        &self,
+        challenge: &ChallengeRef<'_>,
+        refused: &Request,
+    ) -> Result<String, Failure> {
         #[derive(Deserialize)]
         struct Answer {
             token: Option<String>,
@@ -82,9 +90,12 @@ impl Login {
         }
         let request = self.token_request(challenge).await;
         let request = request
-            .filter(|request| request.url.scheme() == "https" || registry.scheme() == "http");
-        let request = request
+            .filter(|request| request.url.scheme() == "https" || refused.url.scheme() == "http");
+        let mut request = request
             .ok_or_else(|| Failure::system("the registry names no token service that has HTTPS"))?;
+        if request.url.host() == refused.url.host() {
+            (request.tls, request.allows_plain) = (refused.tls.clone(), refused.allows_plain);
+        }
         let mut response = request.send().await.map_err(unreachable)?;
         let message = format!("asked for a token, {}", response.refusal());
         match response.status.as_u16() {

@@ -1,11 +1,12 @@
 //! One repository of a registry, as the OCI distribution specification has it.
 
 mod auth;
+mod certificates;
 
 use std::io;
 
 use bytes::Bytes;
-use playbook_wire::{Digest, Failure, Fault};
+use playbook_wire::{Digest, Failure, Fault, Tls};
 use serde::Deserialize;
 use url::Url;
 
@@ -29,21 +30,34 @@ pub struct Repository {
     /// Up to and with `/v2/NAME/`.
     base: Url,
     login: Login,
+    /// What is trusted of the registry's own host.
+    tls: Tls,
 }
 
 impl Repository {
-    pub async fn open(registry: &str, name: &str, writes: bool) -> Result<Self, Failure> {
+    /// `is_insecure` is whether the engine lists the registry among those that need no valid TLS.
+    pub async fn open(
+        registry: &str,
+        name: &str,
+        writes: bool,
+        is_insecure: bool,
+    ) -> Result<Self, Failure> {
         let host = if registry == DOCKER_HUB { "registry-1.docker.io" } else { registry };
         let url = |text: String| Url::parse(&text).map_err(io::Error::other);
-        let ping = Request::new(Method::GET, url(format!("https://{host}/v2/"))?);
+        let tls = Tls { trusts_any_server: is_insecure, ..certificates::of(registry)? };
+        let ping = Request {
+            tls: tls.clone(),
+            ..Request::new(Method::GET, url(format!("https://{host}/v2/"))?)
+        };
         // As for Docker, a registry on this machine need not have TLS.
-        let is_plain = crate::pattern::is_loopback(&ping.url)
+        let is_plain = (is_insecure || crate::pattern::is_loopback(&ping.url))
             && ping.send().await.is_err_and(|error| !tls::is_untrusted(&error));
         let scheme = if is_plain { "http" } else { "https" };
         let scope = format!("repository:{name}:{}", if writes { "pull,push" } else { "pull" });
         Ok(Self {
             base: url(format!("{scheme}://{host}/v2/{name}/"))?,
             login: Login::new(registry, scope),
+            tls,
         })
     }
 
@@ -134,8 +148,11 @@ impl Repository {
     }
 
     /// Only the registry's own host gets credentials, and only its challenges are answered.
-    async fn authorized(&mut self, request: Request) -> Result<Response, Failure> {
+    async fn authorized(&mut self, mut request: Request) -> Result<Response, Failure> {
         let is_own = self.is_own(&request.url);
+        if is_own {
+            (request.tls, request.allows_plain) = (self.tls.clone(), self.tls.trusts_any_server);
+        }
         let signed = |login: &Login| match login.authorization().filter(|_| is_own) {
             Some(value) => request.clone().header(AUTHORIZATION, value),
             None => request.clone(),
@@ -143,7 +160,7 @@ impl Repository {
         let response = signed(&self.login).send().await.map_err(unreachable)?;
         let is_challenge =
             response.status == StatusCode::UNAUTHORIZED && self.is_own(&response.url);
-        if is_challenge && self.login.answer(&response).await? {
+        if is_challenge && self.login.answer(&response, &request).await? {
             return signed(&self.login).send().await.map_err(unreachable);
         }
         Ok(response)

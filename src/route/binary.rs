@@ -217,12 +217,12 @@ impl Binary {
             let volume = resources.volume().await?;
             let helper = Spec { mounts: vec![mount(&volume, true)], ..Spec::idle(image) };
             let files = self.files.clone();
-            let pack = move |archive: &mut _| {
+            let pack = move |archive: &mut _, folder: &str| {
                 files.iter().try_for_each(|(file, name)| {
-                    add_file(archive, &format!("{FOLDER}/{name}"), 0o755, &fs_err::read(file)?)
+                    add_file(archive, &format!("{folder}/{name}"), 0o755, &fs_err::read(file)?)
                 })
             };
-            resources.container(helper, link).await?.upload(pack).await?;
+            resources.container(helper, link).await?.upload_to_volume(FOLDER, pack).await?;
             volumes.insert(key.clone(), volume);
         }
         Ok(vec![mount(&volumes[&key], false)])

@@ -11,10 +11,14 @@ use tokio::task::JoinSet;
 
 use super::machine::Machine;
 use super::made::Made;
+use super::network::misses_the_host;
 use super::session::Session;
 use super::spare::{Spare, Succession};
 use crate::channel::Link;
 use crate::docker::Engine;
+
+const OWN_HOST_NETWORK: &str = "this engine is rootless or in a virtual machine, so `localhost` is not this machine: \
+    to reach a server, make it one of the step's `services`";
 
 #[derive(Default)]
 pub struct Containers {
@@ -51,15 +55,32 @@ impl Containers {
         let succession = Succession { spare: &self.spare, has_twin: job.has_twin };
         let mut session =
             Box::pin(Session::open(&machine, container, Some(succession), link)).await?;
-        let outcome = session.run(job, link).await;
+        // An entrypoint or an init may change files before the agent starts.
+        let is_agent_first = container.init.is_empty() && !container.keep_entrypoint;
+        let follows_changes = commit.is_some() && is_agent_first && machine.engine.can_add_layers();
+        if follows_changes {
+            session.list_files(container, link).await;
+        }
+        let mut outcome = session.run(job, link).await;
+        if let Err(failure) = &mut outcome
+            && link.signal().is_none()
+            && misses_the_host(container, &machine.engine).await
+        {
+            failure.hints.push(OWN_HOST_NETWORK.into());
+        }
+        let changes = if follows_changes && outcome.is_ok() {
+            session.take_changes(link).await
+        } else {
+            None
+        };
         // A name or a port must be free for the next step.
         let may_linger = container.name.is_none()
             && container.ports.is_empty()
             && container.services.is_empty()
             && container.engine_socket.as_ref().is_none_or(|socket| socket.remove.is_empty());
-        let is_plain = commit.is_none() && container.init.is_empty() && !container.keep_entrypoint;
+        let is_plain = is_agent_first && (commit.is_none() || changes.is_some());
         let wound_down = session.wind_down(may_linger && is_plain, link).await;
-        let outcome = self.keep(&session, commit.as_deref(), outcome, link).await;
+        let outcome = self.keep(&session, commit.as_deref(), changes, outcome, link).await;
         // A dead agent proves nothing.
         if wound_down && may_linger {
             session.hand_back(link).await;
@@ -110,18 +131,19 @@ impl Containers {
             .get_or_try_init(|| Box::pin(Session::open(machine, container, None, link)))
             .await?;
         let commit = job.keep.commit.clone();
-        self.keep(session, commit.as_deref(), session.run(job, link).await, link).await
+        self.keep(session, commit.as_deref(), None, session.run(job, link).await, link).await
     }
 
     async fn keep(
         &self,
         session: &Session,
         commit: Option<&Commit>,
+        changes: Option<std::fs::File>,
         outcome: Outcome,
         link: &Link,
     ) -> Outcome {
         if outcome.is_ok() && (commit.is_some() || session.has_caches()) {
-            Box::pin(session.keep(commit, &self.made, link)).await?;
+            Box::pin(session.keep(commit, changes, &self.made, link)).await?;
         }
         outcome
     }

@@ -18,6 +18,7 @@ pub struct Fitting {
     pub hand_over: Option<HandOver>,
     /// Where its mounts would show the files of secrets.
     pub withheld: Vec<PathBuf>,
+    pub links: super::links::Links,
     pub memory: Option<u64>,
     /// Whether the agent is another build, which cannot run our compiled plugins.
     pub foreign: bool,

@@ -2,7 +2,7 @@
 
 use playbook_wire::{Container, Failure, Network, Service};
 
-use crate::docker::{Resources, Spec};
+use crate::docker::{Engine, Resources, Spec};
 
 const HOST: &str = "host";
 const HOST_NAME: &str = "host.docker.internal";
@@ -90,6 +90,14 @@ impl Networking {
             _ => None,
         }
     }
+}
+
+/// Whether `container` is on the host's network only by default, and that is not this machine's.
+pub async fn misses_the_host(container: &Container, engine: &Engine) -> bool {
+    container.network == Network::Usual
+        && container.services.is_empty()
+        && !needs_own_network(container)
+        && engine.has_own_host_network().await.unwrap_or(false)
 }
 
 fn needs_own_network(container: &Container) -> bool {

@@ -1,13 +1,16 @@
 //! Has another agent run jobs, and passes their events, input and signals along.
 
 use std::collections::HashMap;
+use std::fs::File;
+use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use playbook_wire::{Event, JobId, Outcome, Report, Request, Signal};
+use playbook_wire::{Event, Failure, Job, JobId, Outcome, Report, Request, Signal};
+use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::channel::{Connection, Link, MISSED_PULSES, PULSE};
+use crate::channel::{Connection, Link, MISSED_PULSES, PULSE, queue};
 
 /// How long an agent gets to answer `Kill`, or to end, before it is given up.
 const LAST_CHANCE: Duration = Duration::from_secs(3);
@@ -87,6 +90,31 @@ impl Peer {
             }
         }
         tokio::time::timeout(LAST_CHANCE, outcome).await.ok()?.ok()
+    }
+
+    /// Runs `job`, and returns `file` with all that the job has printed.
+    pub async fn save_output(&self, job: Job, file: File) -> Result<File, Failure> {
+        let (sender, mut reports) = queue::new();
+        let (link, _controls) = Link::new(JobId(0), sender, None);
+        let mut file = tokio::fs::File::from_std(file);
+        let mut outcome = pin!(self.ask(|id| Request::Start(id, Box::new(job)), &link));
+        loop {
+            // All output is in the queue by the time that the job has ended.
+            tokio::select! {
+                biased;
+                Some(report) = reports.recv() => if let Event::Output(_, bytes) = report.event {
+                    file.write_all(&bytes).await?;
+                },
+                outcome = &mut outcome => {
+                    outcome.ok_or_else(|| Failure::system("the agent has ended"))??;
+                    while let Some(Report { event: Event::Output(_, bytes), .. }) = reports.try_recv() {
+                        file.write_all(&bytes).await?;
+                    }
+                    file.flush().await?;
+                    return Ok(file.into_std().await);
+                }
+            }
+        }
     }
 
     /// Ends the agent's input. Returns whether the agent then ended.

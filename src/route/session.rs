@@ -1,5 +1,6 @@
 //! A step's container with its agent, services and network, from their making to their removal.
 
+use std::fs::File;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
@@ -21,8 +22,8 @@ use super::services::Services;
 use super::spare::Succession;
 use super::uploads::Uploads;
 use crate::channel::{Connection, Link};
-use crate::docker::{Created, Resources};
-use crate::gpu::{self, Card, Lease};
+use crate::docker::{Created, Resources, unnamed_file};
+use crate::gpu::{Card, Lease, Visibility};
 
 pub struct Session {
     machine: Arc<Machine>,
@@ -118,13 +119,46 @@ impl Session {
         };
         // Also after a failure, which may have left a checkpoint or a log.
         let fetched = uploads.lock().await.fetch(link).await;
+        let outcome = outcome.map_err(|failure| {
+            if link.signal().is_none() { fitting.links.explain(failure) } else { failure }
+        });
         services.account_for(outcome.and_then(|returned| fetched.map(|()| returned)), link).await
     }
 
-    /// Saves what a success leaves: its caches, and its container as an image.
+    /// Has the agent note the container's files, so that `take_changes` can tell what the step does.
+    pub async fn list_files(&self, container: &Container, link: &Link) {
+        let question = Box::new(Job::of(Action::ListRoot(!container.can_gain_rights())));
+        self.parts.peer.ask(|id| Request::Start(id, question), link).await;
+    }
+
+    /// The layer of all that has changed since `list_files`. `None` if the agent cannot be sure of that.
+    /// Call this after the last job.
+    pub async fn take_changes(&self, link: &Link) -> Option<File> {
+        let peer = &self.parts.peer;
+        link.emit(Event::Ended);
+        // Any other process might still write.
+        let is_alone = peer.ask(|id| Request::Finish(id, link.signal()), link).await;
+        matches!(is_alone, Some(Ok(Value::Bool(true)))).then_some(())?;
+        let taken = link
+            .unless_signalled(Box::pin(
+                peer.save_output(Job::of(Action::SendChanges), unnamed_file().ok()?),
+            ))
+            .await;
+        taken
+            .inspect_err(|failure| {
+                link.log(
+                    Level::Debug,
+                    format!("The engine must tell the changes: {}", failure.message),
+                )
+            })
+            .ok()
+    }
+
+    /// Saves what a success leaves: its caches, and its container as an image. `changes` are those of `take_changes`.
     pub async fn keep(
         &self,
         commit: Option<&Commit>,
+        changes: Option<File>,
         made: &Made,
         link: &Link,
     ) -> Result<(), Failure> {
@@ -137,7 +171,12 @@ impl Session {
         link.log(Level::Info, format!("Saving the container as {}", commit.image));
         let mut ours = fitting.traces.clone();
         ours.paths.extend(self.mount_points.get().into_iter().flatten().cloned());
-        let id = container.commit(&fitting.image, commit, ours, link).await?;
+        let id = match changes {
+            Some(changes) => {
+                self.machine.engine.add_layer(&fitting.image, changes, commit, ours).await?
+            }
+            None => container.commit(&fitting.image, commit, ours, link).await?,
+        };
         link.unless_signalled(self.machine.engine.tag(&id, &commit.image)).await?;
         made.note(&commit.image, &self.machine.engine, &id);
         link.emit(Event::Images(fitting.images.clone() + &id));
@@ -255,7 +294,7 @@ async fn lend(machine: &Machine, container: &Container, link: &Link) -> Result<L
         );
         return Ok(Lease::default());
     }
-    Lease::take(&gpu::pool(std::env::var(gpu::VISIBLE).ok().as_deref()).await?, wanted, link).await
+    Lease::take(&Visibility::with(&[]).pool().await?, wanted, link).await
 }
 
 async fn lost(container: &Created, when: &str, said: &str) -> Failure {

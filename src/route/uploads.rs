@@ -192,12 +192,14 @@ impl Upload {
         let (source, inside, mut manifest) =
             (self.source.clone(), self.inside.clone(), self.manifest.clone());
         let snapshot = self.snapshot.clone();
-        let sent = self
-            .via
-            .upload(move |archive| {
-                manifest.pack(archive, &source, &inside, &snapshot).map(|sent| (manifest, sent))
-            })
-            .await;
+        let pack = move |archive: &mut _, name: &str| {
+            manifest.pack(archive, &source, name, &snapshot).map(|sent| (manifest, sent))
+        };
+        let sent = if self.source.is_dir() {
+            self.via.upload_to_volume(&inside, pack).await
+        } else {
+            self.via.upload(move |archive| pack(archive, &inside)).await
+        };
         let (manifest, sent) = sent.map_err(|mut failure| {
             failure.message =
                 format!("cannot upload {}: {}", self.source.display(), failure.message);

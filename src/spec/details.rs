@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use playbook_wire::{Background, Container, Keep, Remote, Slurm};
+use playbook_wire::{Background, Container, Device, Keep, Remote, Slurm};
 
 use super::check::{self, Level};
 use super::{docker, far, keep, service, units};
@@ -64,6 +64,27 @@ pub enum OnFailure {
 }
 
 impl Details {
+    /// Fails if the step's container would take GPUs that Slurm has not given to its job.
+    pub fn check_gpus_of_job(&self) -> Result<(), Diagnostic> {
+        let (Some(slurm), Some(docker)) = (&self.slurm, self.node.get("docker")) else {
+            return Ok(());
+        };
+        let containers = || self.container.iter().flat_map(|own| own.with_services());
+        let is_exclusive = slurm.options.iter().any(|option| option == "--exclusive");
+        let has_some = slurm.asks_for_gpus() || is_exclusive || self.gpus > 0;
+        let is_gpu =
+            |device: &Device| matches!(device, Device::Cdi(name) if Device::names_a_gpu(name));
+        let (key, fix) = if containers().flat_map(|container| &container.devices).any(is_gpu) {
+            ("devices", "remove them here, and set `gpus` under `slurm`")
+        } else if !has_some && containers().any(Container::takes_gpus_by_name) {
+            ("gpus", "write a number here, or set `gpus` under `slurm`")
+        } else {
+            return Ok(());
+        };
+        let message = "this would take GPUs that Slurm has not given to the step's job";
+        Err(Diagnostic::error(&docker.get(key).unwrap_or(docker).span, message).label(fix))
+    }
+
     /// The keys that count for `step`, of the playbook `top`.
     pub(super) fn effective(top: &Node, step: &Node) -> Node {
         let inherited =

@@ -47,6 +47,7 @@ pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Containe
         );
     }
     Container {
+        is_in_job: false,
         image: image.unwrap_or_default(),
         pull: pull(docker),
         caches: keep::caches(docker, problems),

@@ -31,8 +31,18 @@ const SSH_WITH_VALUE: &str = "BbcDEeFIiJLlmOoPpQRSWw";
 const SSH_UNFIT: &str = "fGNnOQsVW";
 
 /// Those of `srun` that would change its streams, or start more than one agent.
-const SRUN_UNFIT: [&str; 9] =
-    ["pty", "label", "output", "input", "error", "ntasks", "nodes", "multi-prog", "quiet"];
+const SRUN_UNFIT: [&str; 10] = [
+    "tasks-per-node",
+    "pty",
+    "label",
+    "output",
+    "input",
+    "error",
+    "ntasks",
+    "nodes",
+    "multi-prog",
+    "quiet",
+];
 
 /// Its short options that take a value and do no such thing.
 const SRUN_SHORT: &str = "ABCGJLMSWcdmpqtwx";
@@ -165,7 +175,10 @@ fn srun_options(node: &Node) -> Result<Vec<String>, Diagnostic> {
         let short = word.strip_prefix('-').and_then(|rest| rest.chars().next());
         let why = match (long, short) {
             // `srun` takes any start of a name for the whole.
-            (Some(name), _) if SRUN_UNFIT.iter().any(|unfit| unfit.starts_with(name)) => {
+            (Some(name), _)
+                if SRUN_UNFIT.iter().any(|unfit| unfit.starts_with(name))
+                    || name.starts_with("ntasks") =>
+            {
                 "cannot be given: a step is one task, whose streams playbook needs"
             }
             (Some(_), _) => continue,

@@ -116,3 +116,44 @@ fn a_change_to_a_folder_above_a_mount_point_stays() {
         "/etc\n"
     );
 }
+
+#[test]
+fn the_image_has_just_the_files_that_the_container_had() {
+    let yard = need!(Yard::new());
+    let before = "mkdir -p /a/deep/er /b /c /d /e /keep; cd /; for f in a/deep/er/same b/1 b/2 c/1 d/1 e/1 file gone; do echo old >$f; done; touch -t 202001010000 a/deep/er/same";
+    let change = "cd /; echo new >a/deep/er/same; touch -t 202001010000 a/deep/er/same; rm -r b gone file e; mkdir b file; echo 3 >b/3; echo e >e
+mv c swap; mv d c; mv swap d; chmod 700 keep; mkfifo pipe; ln -s b/3 soft; ln b/3 hard; chmod 4711 hard; echo x >\"b/$(printf %0120d 7) and more\"";
+    yard.put("before.sh", before).put("change.sh", change);
+    yard.steps("- {run: sh before.sh, docker: {image: BASE, impersonate: root, commit: 'NAME:1'}}\n- {run: sh change.sh, docker: {image: 'NAME:1', impersonate: root, commit: 'NAME:2'}}");
+    yard.run("p.yml -v").code(0).err_lacks("The engine must tell");
+    let describe = "find a b c d e file keep pipe soft hard | sort | xargs -I@ stat -c '%N %F %a %u' @; grep -r . a b c d e | sort; test hard -ef b/3; ls gone 2>&1 || true";
+    yard.put("describe.sh", describe);
+    let run = "docker run --pull never --rm --network none -v $PWD:/w";
+    assert_eq!(
+        yard.sh(&format!("{run} NAME:2 sh -e /w/describe.sh")),
+        yard.sh(&format!("{run} BASE sh -ec '. /w/before.sh; . /w/change.sh; . /w/describe.sh'"))
+    );
+}
+
+#[test]
+fn the_base_image_is_not_handed_out_unless_the_step_leaves_a_change_in_doubt() {
+    let mut proxy = None;
+    let yard = need!(Yard::new()).with(|project| {
+        let (project, own) = project.recorded().unwrap();
+        proxy = Some(own);
+        project
+    });
+    for (run, is_exported) in [
+        ("true", false),
+        ("sleep 600 >/dev/null 2>&1 &", true),
+        ("touch /tmp/closed; chmod 0 /tmp/closed", true),
+    ] {
+        yard.write("../proxy/requests", "");
+        yard.step(&format!("run: 'echo x >/tmp/made; {run}', docker: {{image: BASE, impersonate: '1234', commit: NAME}}"), 0);
+        assert_eq!(yard.read("../proxy/requests").contains("/get"), is_exported, "{run}");
+        assert_eq!(
+            yard.sh("docker run --pull never --rm --network none NAME cat /tmp/made"),
+            "x\n"
+        );
+    }
+}

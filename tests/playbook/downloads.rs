@@ -77,6 +77,12 @@ fn a_busy_server_is_asked_again_when_it_says() {
 }
 
 #[test]
+fn so_is_a_gateway_that_has_failed_once() {
+    let server = Server::start(Project::new(""));
+    server.fetch_from("http", "gateway").code(0).err_has(&["502", "trying again"]);
+}
+
+#[test]
 fn a_token_is_asked_for_and_no_credential_follows_a_redirect() {
     let server = Server::start(Project::new(""));
     server.fetch_from("oci", "private/greet:1").code(0).err_lacks("s3cret").err_lacks("ticket");
@@ -106,13 +112,18 @@ fn https_needs_a_trusted_certificate_and_goes_through_a_proxy() {
     let project = Project::new("");
     project.shell(
         "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -keyout key.pem \
-         -out cert.pem -addext subjectAltName=IP:127.0.0.1,DNS:plugins.invalid -addext basicConstraints=CA:FALSE",
+         -out cert.pem -addext subjectAltName=IP:127.0.0.1,DNS:plugins.invalid",
     );
     let mut server = Server::start(project);
     let addresses = ["https", "oci"].map(|scheme| format!("{scheme}://{}/good", server.secure));
     for address in &addresses {
         server.fetch(address).code(1).err_has(&["not trusted", "SSL_CERT_FILE"]);
     }
+    server.project.shell(&format!(
+        "mkdir -p docker/certs.d/{0}; cp cert.pem docker/certs.d/{0}/ca.crt",
+        server.secure
+    ));
+    server.fetch(&addresses[1]).code(0);
     let proxy = format!("http://{}", server.plain);
     server.project = server
         .project
@@ -129,6 +140,12 @@ fn https_needs_a_trusted_certificate_and_goes_through_a_proxy() {
         .err_has(&["redirects from HTTPS"]);
     server.fetch("https://plugins.invalid/good").code(0);
     assert!(server.requests().starts_with("own CONNECT plugins.invalid:443"));
+    server.fetch("https://other.invalid/good").code(1).err_has(&["not trusted"]);
+    let socks = format!("socks5h://{}", server.plain);
+    server.project =
+        server.project.env("HTTPS_PROXY", "").env("https_proxy", "").env("ALL_PROXY", socks);
+    server.fetch("https://plugins.invalid/good").code(0);
+    assert!(server.requests().starts_with("own SOCKS plugins.invalid"));
 }
 
 #[test]

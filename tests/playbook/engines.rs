@@ -77,6 +77,10 @@ fn podman() {
     let other = need!(OtherEngine::start("podman", &[]));
     let project = works_on(&other, ordinary());
     project.run("p.yml").err_lacks("uploaded");
+    project.write("p.yml", format!("steps: [{{run: cat in; touch new, docker: {{image: {SHELL}, workspace: copy, impersonate: '1234'}}}}]"));
+    project.ok().out("text");
+    project.write("p.yml", format!("steps: [{{matrix: {{n: [1, 2, 3]}}, action: sys_run, container: {{image: {SHELL}, network: none, command: 'true'}}}}]"));
+    project.run("p.yml -j1").code(0);
     project
         .file("p.yml", format!("steps: [{{run: echo cpu, docker: {{image: {SHELL}, gpus: all}}}}]"))
         .fails(1)
@@ -244,6 +248,9 @@ fn ssh_through_the_users_own_configuration() {
     project.fails(1).err_has(&["Host key verification failed"]);
     project.shell(&format!("echo \"[127.0.0.1]:{port} $(cat ../host.pub)\" >../known"));
     project.ok().out("far away");
+    // sshd turns logins away once ten are under way.
+    project.write("many.yml", project.read("p.yml") + "\n  matrix: {n: '${{ range(20) }}'}");
+    project.run("many.yml -j20").code(0).err_lacks("WARN");
     project.write("build.yml", BUILD);
     project.shell(&format!(
         "DOCKER_HOST=ssh://far{}/sock $PLAYBOOK build.yml; cmp got p.yml",

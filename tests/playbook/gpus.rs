@@ -18,7 +18,7 @@ pub fn with_cards(cards: usize, playbook: &str) -> Project {
         .env("PATH", path)
 }
 
-fn uuid(project: &Project, index: usize) -> String {
+pub fn uuid(project: &Project, index: usize) -> String {
     format!(
         "GPU-{index}{}",
         &project.path("..").canonicalize().unwrap().file_name().unwrap().to_string_lossy()[13..]
@@ -75,6 +75,74 @@ fn the_pool_is_what_the_variable_leaves_and_never_the_cpu() {
         project.executable("bin/nvidia-smi", "#!/bin/sh\necho 'no driver is loaded'; exit 9");
     project.fails(1).out("").err_has(&["no driver is loaded"]);
     project.env("PATH", "/nowhere").fails(1).err_has(&["nvidia-smi"]);
+}
+
+#[test]
+fn each_mig_slice_is_lent_like_a_card() {
+    let meet = "touch at${{ n }}; until [ -e at1 -a -e at2 -a -e at3 ]; do sleep 0.02; done; echo $CUDA_VISIBLE_DEVICES >got${{ n }}";
+    let project = with_cards(
+        0,
+        &format!(
+            "steps: [{{matrix: {{n: [1, 2, 3]}}, resources: {{gpus: 1}}, timeout: 60s, run: '{meet}'}}]"
+        ),
+    );
+    let (whole, parted) = (uuid(&project, 0), uuid(&project, 1));
+    let listing = format!(
+        "GPU 0: NVIDIA A100 (UUID: {whole})\nGPU 1: NVIDIA A100 (UUID: {parted})
+  MIG 3g.40gb     Device  0: (UUID: MIG-a{parted})\n  MIG 3g.40gb     Device  1: (UUID: MIG-b{parted})"
+    );
+    let project = project.executable("bin/nvidia-smi", &format!("#!/bin/sh\necho '{listing}'"));
+    project.run("p.yml -j3").code(0);
+    assert_eq!(project.shell("cat got? | sort"), format!("0\nMIG-a{parted}\nMIG-b{parted}\n"));
+}
+
+#[test]
+fn an_index_among_cards_of_different_models_must_be_counted_by_bus() {
+    let project = with_cards(0, "steps: [{resources: {gpus: 1}, run: echo $CUDA_VISIBLE_DEVICES}]");
+    let listing = format!(
+        "GPU 0: Tesla T4 (UUID: {})\nGPU 1: NVIDIA A100 (UUID: {})",
+        uuid(&project, 0),
+        uuid(&project, 1)
+    );
+    let project = project
+        .executable("bin/nvidia-smi", &format!("#!/bin/sh\necho '{listing}'"))
+        .env("CUDA_VISIBLE_DEVICES", "0");
+    project.fails(1).err_has(&["CUDA_DEVICE_ORDER=PCI_BUS_ID"]);
+    project.env("CUDA_DEVICE_ORDER", "PCI_BUS_ID").ok().out("0\n");
+}
+
+#[test]
+fn amds_cards_are_lent_too() {
+    let id = format!("{:016x}", crate::support::free_port());
+    let listing = format!(
+        "=== Unique ID ===\nGPU[0]\t\t: Unique ID: 0x1{}\nGPU[1]\t\t: Unique ID: 0x{}",
+        &id[1..],
+        id.trim_start_matches('0')
+    );
+    let project = Project::new("steps: [{resources: {gpus: 1}, run: 'echo $ROCR_VISIBLE_DEVICES ${HIP_VISIBLE_DEVICES-unset}'}]")
+        .executable("bin/rocm-smi", &format!("#!/bin/sh\necho '{listing}'"));
+    let path = format!("{}:{}", project.path("bin").display(), std::env::var("PATH").unwrap());
+    let (project, _proxy) =
+        need!(project.env("PATH", path).env("HIP_VISIBLE_DEVICES", "1").recorded());
+    project.ok().out(&format!("GPU-{id} unset\n"));
+    let asked = |keys: &str| {
+        project.write(
+            "p.yml",
+            format!("steps: [{{run: echo cpu, docker: {{image: {SHELL}, {keys}}}}}]"),
+        );
+        project.fails(1).out("");
+        project.last_creation()["HostConfig"].take()
+    };
+    assert_eq!(
+        asked("gpus: 1")["DeviceRequests"],
+        json!([{"DeviceIDs": ["1"], "Capabilities": [["gpu", "amd"]]}])
+    );
+    assert!(asked("devices: [amd.com/gpu=0]")["ShmSize"].as_u64() >= Some(1 << 30));
+    project.write("../proxy/info.json", r#"{"DiscoveredDevices": [{"ID": "amd.com/gpu=1"}]}"#);
+    assert_eq!(
+        asked("gpus: 1")["DeviceRequests"],
+        json!([{"Driver": "cdi", "DeviceIDs": ["amd.com/gpu=1"]}])
+    );
 }
 
 #[test]

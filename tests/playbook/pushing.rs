@@ -15,7 +15,7 @@ fn parts() -> Result<(Registry, Yard), String> {
 
 /// The manifest, and its digest.
 fn stored(registry: &Registry, yard: &Yard, tag: &str) -> (Value, String) {
-    let accept = "application/vnd.docker.distribution.manifest.v2+json, application/vnd.docker.distribution.manifest.list.v2+json";
+    let accept = "application/vnd.docker.distribution.manifest.v2+json, application/vnd.docker.distribution.manifest.list.v2+json, application/vnd.oci.image.manifest.v1+json, application/vnd.oci.image.index.v1+json";
     let text = yard.sh(&format!(
         "curl -sSf -u 'me:{PASSWORD}' -H 'Accept: {accept}' http://{}/v2/NAME/manifests/{tag}",
         registry.address
@@ -130,4 +130,24 @@ fn a_login_lasts_for_the_run_and_a_tag_can_pull() {
         .err_has(&["Pulling"]);
     yard.run("p.yml --step 5").code(0).err_has(&["Pulled"]);
     yard.step("action: sys_tag, image: NAME-absent, to: NAME", 1).err_has(&["not on this machine"]);
+}
+
+#[test]
+fn a_committed_or_squashed_layer_is_pushed_compressed() {
+    let (registry, yard) = need!(parts());
+    let to = format!("{}/NAME", registry.address);
+    yard.steps(&format!(
+        "- {{run: head -c 20000000 /dev/zero >/tmp/zeros, docker: {{image: BASE, commit: NAME}}}}
+- {{action: sys_build, image: 'NAME:flat', inline: FROM NAME, squash: true}}
+- {{action: sys_push, image: NAME, to: '{to}:committed'}}
+- {{action: sys_push, image: 'NAME:flat', to: '{to}:flat'}}"
+    ))
+    .ok();
+    for tag in ["committed", "flat"] {
+        let size =
+            stored(&registry, &yard, tag).0["layers"].as_array().unwrap().last().unwrap()["size"]
+                .as_u64()
+                .unwrap();
+        assert!(size < 10_000_000, "{tag}: {size}");
+    }
 }

@@ -302,3 +302,27 @@ fn a_scikit_learn_sweep_picks_the_right_winner_at_any_width() {
     });
     assert!(serial.starts_with("0.01 -") && serial == parallel, "{serial}{parallel}");
 }
+
+#[test]
+fn an_async_function_runs() {
+    let code = "import asyncio\n#[playbook(f)]\nasync def f(ctx):\n    await asyncio.sleep(0)\n    print('ran')";
+    Project::python(code, "steps: [{action: f}]").ok().out("ran\n");
+}
+
+#[test]
+fn children_of_a_fork_server_have_their_own_steps_variables_in_a_shared_worker_too() {
+    let code = "import multiprocessing, os
+#[playbook(f)]
+def f(ctx):
+    os.environ['SEED'] = str(ctx.seed)
+    with multiprocessing.get_context('forkserver').Pool(1) as pool:
+        print(pool.apply(os.getenv, ['SEED']))";
+    for python in ["", "python: {worker: shared}"] {
+        Project::python(
+            code,
+            &format!("{python}\nsteps: [{{action: f, seed: 1}}, {{action: f, seed: 2}}]"),
+        )
+        .ok()
+        .out("1\n2\n");
+    }
+}

@@ -306,3 +306,33 @@ fn a_host_is_never_an_option_and_the_policy_holds() {
     assert_eq!(machine.calls(), [0; 0]);
     project.under("remote_hosts: ['f*']").code(0).out("ran\n");
 }
+
+#[test]
+fn a_step_has_the_variables_of_a_login_whatever_else_the_profile_does() {
+    let (machine, project) = need!(far("steps: [{run: 'python3; early; printenv SITE'}]"));
+    machine.shell(
+        "mkdir conda early; echo 'echo conda' >conda/python3; echo 'echo early' >early/early; chmod +x conda/* early/*
+        printf '%s\\n' 'echo Hello; PATH=$HOME/conda:$PATH; export SITE=\"a  b\"' >.bash_profile",
+    );
+    machine.profile("PATH=$HOME/early:$PATH");
+    project.ok().out("conda\nearly\na  b\n");
+}
+
+#[test]
+fn a_configuration_for_interactive_logins_is_no_obstacle() {
+    let (machine, project) = need!(far("steps: [{run: echo there}]"));
+    // The server itself listens on that port.
+    let busy = format!("LocalForward 127.0.0.1:{} 127.0.0.1:1", machine.uid);
+    machine.shell(&format!(
+        "printf '%s\\n' 'RemoteCommand tmux' 'ExitOnForwardFailure yes' '{busy}' >>../ssh_config"
+    ));
+    project.ok().out("there\n");
+}
+
+#[test]
+fn a_cache_folder_that_allows_no_programs_is_named() {
+    let (machine, project) = need!(far("steps: [{run: echo there}]"));
+    project.ok();
+    machine.shell("chmod a-x .cache/playbook/bin/*/*");
+    project.fails(1).err_has(&["XDG_CACHE_HOME"]);
+}

@@ -169,6 +169,10 @@ class Runner:
                 reusable = reusable and stream not in self.streams
         sys.stdout, sys.stderr = self.streams
 
+        # The children of multiprocessing's fork server would get this step's variables in the next.
+        server = getattr(sys.modules.get("multiprocessing.forkserver"), "_forkserver", None)
+        reusable = reusable and getattr(server, "_forkserver_pid", None) is None
+
         sources, self.sources = self.sources, []
         return self.new_imports(), sources, reusable
 

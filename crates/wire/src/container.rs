@@ -22,6 +22,8 @@ pub struct Container {
     pub code: Vec<PathBuf>,
     /// The files of secrets, which it must not find in the working directory or beside its code.
     pub withheld: Vec<PathBuf>,
+    /// Whether a job of Slurm's starts it. It then gets the GPUs of that job, and no others.
+    pub is_in_job: bool,
     pub volumes: Vec<Volume>,
     /// Other containers or services, and whether their mounts may stay writable.
     pub volumes_from: Vec<(String, bool)>,
@@ -233,10 +235,31 @@ pub struct Ready {
     pub timeout: Duration,
 }
 
+impl Device {
+    /// `name` is a CDI device's, such as `amd.com/gpu=0`.
+    pub fn names_a_gpu(name: &str) -> bool {
+        name.contains("/gpu=")
+    }
+}
+
 impl Container {
     /// Its services' containers, and then itself.
     pub fn with_services(&self) -> impl Iterator<Item = &Self> {
         self.services.iter().map(|service| &service.container).chain([self])
+    }
+
+    /// Whether a process in it may get more rights than the step starts with, as through `sudo`.
+    pub fn can_gain_rights(&self) -> bool {
+        self.is_lenient || self.options.privileged || !self.options.cap_add.is_empty()
+    }
+
+    /// Whether it asks for all GPUs or for certain ones, and not for a number of them.
+    pub fn takes_gpus_by_name(&self) -> bool {
+        match self.gpus {
+            Some(Gpus::Count(_)) => false,
+            Some(_) => true,
+            None => self.runtime.as_deref() == Some("nvidia"),
+        }
     }
 
     /// How many cards it is to be lent.

@@ -40,6 +40,33 @@ pub struct Slurm {
     pub options: Vec<String>,
 }
 
+impl Slurm {
+    /// Whether `gpus` or one of the options gives the job GPUs.
+    pub fn asks_for_gpus(&self) -> bool {
+        let asks = |option: &String| {
+            ["--gpus", "-G"].iter().any(|start| option.starts_with(start))
+                || ["--gres", "--tres-per"].iter().any(|start| option.starts_with(start))
+                    && option.contains("gpu")
+        };
+        self.gpus.is_some() || self.options.iter().any(asks)
+    }
+
+    /// The value of the option that has this long or this short name.
+    pub fn option(&self, long: &str, short: &str) -> Option<&str> {
+        self.options.iter().enumerate().rev().find_map(|(index, option)| {
+            let joined = option
+                .strip_prefix(long)
+                .and_then(|rest| rest.strip_prefix('='))
+                .or(option.strip_prefix(short))?;
+            if joined.is_empty() {
+                self.options.get(index + 1).map(String::as_str)
+            } else {
+                Some(joined)
+            }
+        })
+    }
+}
+
 /// Stands for one file as it is at one time, with its path.
 pub type Stamp = [u8; 16];
 

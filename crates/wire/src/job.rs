@@ -67,6 +67,11 @@ pub enum Action {
     Probe(Vec<Subject>),
     /// Its result is these paths with their symlinks resolved.
     Resolve(Vec<PathBuf>),
+    /// Notes what the root folder holds, for `SendChanges`. With `true`, a folder that cannot be entered
+    /// is taken to stay as it is.
+    ListRoot(bool),
+    /// Its stdout is a layer of all that has changed under the root folder since `ListRoot`.
+    SendChanges,
     Mirror(Mirror),
     File(FileEdit),
     Serve(Site),

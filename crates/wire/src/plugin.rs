@@ -25,13 +25,15 @@ pub struct Plugin {
 }
 
 /// How to secure a connection, where this machine's trusted certificates will not do.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Tls {
     /// These three are PEM. Without an authority, the usual ones are trusted.
     pub authority: Option<String>,
     pub certificate: Option<String>,
     pub key: Option<String>,
     pub trusts_any_server: bool,
+    /// Whether the usual authorities are trusted beside its own.
+    pub adds_to_roots: bool,
 }
 
 /// What a plugin may do: its `allow`, with each item as it was written.

@@ -5,6 +5,7 @@ mod dockerfile;
 mod file_sync;
 mod log;
 mod session;
+mod tunnel;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -19,7 +20,6 @@ pub use dockerfile::Dockerfile;
 
 use self::log::Log;
 use self::session::Session;
-use super::cli_config::CliConfig;
 use super::engine::reason;
 use super::files::Packing;
 use super::{DOCKER_HUB, Engine, Reference, credentials};
@@ -105,7 +105,7 @@ impl Engine {
         logins: Option<HashMap<String, credentials::Credentials>>,
         link: &Link,
     ) -> Result<String, Failure> {
-        let mut args = CliConfig::read().unwrap_or_default().proxy_arguments(&self.address);
+        let mut args = self.proxy_variables();
         args.retain(|(name, _)| !build.args.iter().any(|(own, _)| own.eq_ignore_ascii_case(name)));
         args.extend_from_slice(&build.args);
         // bollard's own options cannot hold a limit of 2 GiB, or a session that is not its own.

@@ -15,7 +15,7 @@ use bollard_buildkit_proto::moby::filesync::v1::{self as auth, auth_server, file
 use bollard_buildkit_proto::moby::sshforward::v1::{self as ssh, ssh_server};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
-use hyper_util::rt::TokioExecutor;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::service::TowerToHyperService;
 use playbook_wire::{Build, Digest, Failure};
 use tokio::io::AsyncWriteExt;
@@ -23,8 +23,8 @@ use tokio_util::io::ReaderStream;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::Ingredients;
 use super::file_sync::Folders;
+use super::{Ingredients, tunnel};
 use crate::docker::{DOCKER_HUB, Engine, credentials};
 
 const METHODS: [&str; 6] = [
@@ -60,18 +60,14 @@ impl Session {
         let id = format!("playbook{:016x}", RandomState::new().hash_one(0));
         // The engine keeps the files that it got under this key, for the next build.
         let key = Digest::of(context.root.as_os_str().as_encoded_bytes()).to_string();
-        let request = hyper::Request::post("/session")
-            .header("Host", "docker")
-            .header("Connection", "Upgrade")
-            .header("Upgrade", "h2c")
-            .header("X-Docker-Expose-Session-Uuid", &id)
-            .header("X-Docker-Expose-Session-Name", "playbook")
-            .header("X-Docker-Expose-Session-Sharedkey", key);
-        let request = METHODS.iter().fold(request, |request, method| {
-            request.header("X-Docker-Expose-Session-Grpc-Method", *method)
-        });
-        let connection =
-            async { engine.dialer.upgrade(request.body(http_body_util::Empty::new())?).await };
+        let methods = METHODS.map(|method| ("x-docker-expose-session-grpc-method", method));
+        let about = [
+            ("x-docker-expose-session-uuid", id.as_str()),
+            ("x-docker-expose-session-name", "playbook"),
+            ("x-docker-expose-session-sharedkey", &key),
+        ];
+        let headers = [&about[..], &methods].concat();
+        let connection = Box::pin(tunnel::open(engine, &headers));
         let connection = connection.await.map_err(|error| {
             Failure::system(format!("Docker cannot start a BuildKit session: {error:#}"))
                 .hint("set DOCKER_BUILDKIT=0 for the classic builder")
@@ -87,7 +83,7 @@ impl Session {
         .add_service(secrets_server::SecretsServer::new(offer.clone()))
         .add_service(ssh_server::SshServer::new(offer));
         let server = hyper::server::conn::http2::Builder::new(TokioExecutor::new())
-            .serve_connection(connection, TowerToHyperService::new(routes));
+            .serve_connection(TokioIo::new(connection), TowerToHyperService::new(routes));
         Ok(Self { id, server: tokio::spawn(server).abort_handle() })
     }
 }

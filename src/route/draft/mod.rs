@@ -18,6 +18,7 @@ use super::caches::Caches;
 use super::fitting::Fitting;
 use super::identity::Identity;
 use super::key_agent::KeyAgent;
+use super::links::{self, Links};
 use super::machine::Machine;
 use super::mounts::{Mounts, Places};
 use super::network::Networking;
@@ -82,6 +83,7 @@ struct Draft {
     /// Files for it alone: their targets and contents.
     files: Vec<(String, Vec<u8>)>,
     new_volumes: Option<NewVolumes>,
+    links: Links,
 }
 
 impl<'a> Drafter<'a> {
@@ -120,10 +122,8 @@ impl<'a> Drafter<'a> {
         draft.spec.program = service.command.clone().map_or(Program::OfImage, Program::Command);
         draft.spec.capabilities = Capabilities::Usual;
         draft.spec.lasting = self.lasting.cloned();
-        draft
-            .spec
-            .env
-            .extend(variables(&service.container).map(|(name, value)| format!("{name}={value}")));
+        let variables = self.variables(&service.container).into_iter();
+        draft.spec.env.extend(variables.map(|(name, value)| format!("{name}={value}")));
         if let Some(cookie) = draft.cookie.take() {
             draft.spec.env.push(format!("XAUTHORITY={OWN_FOLDER}/Xauthority"));
             draft.files.push((format!("{OWN_FOLDER}/Xauthority"), cookie));
@@ -144,7 +144,7 @@ impl<'a> Drafter<'a> {
         container: &Container,
         succession: Option<Succession<'_>>,
     ) -> Result<(Created, Fitting), Failure> {
-        let Draft { mut spec, image, identity, places, cookie, files, new_volumes } =
+        let Draft { mut spec, image, identity, places, cookie, files, new_volumes, links } =
             self.draft(container, None).await?;
         let other =
             Binary::for_image(&image, container.agent_binary.as_deref(), &self.machine.binary)?;
@@ -212,7 +212,7 @@ impl<'a> Drafter<'a> {
             places,
             variables: own
                 .into_iter()
-                .chain(variables(container))
+                .chain(self.variables(container))
                 .map(|(name, value)| (name, Some(value)))
                 .collect(),
             cookie,
@@ -225,6 +225,7 @@ impl<'a> Drafter<'a> {
                     ..order
                 }),
             withheld: self.withheld.clone(),
+            links,
             memory: container.options.memory,
             foreign: other.is_some(),
             keeps_entrypoint: container.keep_entrypoint,
@@ -278,7 +279,7 @@ impl<'a> Drafter<'a> {
                 },
             )
             .collect();
-        let cards = self.cards_for(container).await?;
+        let cards = self.cards_for(container, service.is_some()).await?;
 
         let mut spec = Spec {
             name: container.name.clone(),
@@ -317,6 +318,10 @@ impl<'a> Drafter<'a> {
         {
             self.ownership.watch(&spec.mounts, helper).await?;
         }
+        let links = match &mounts.places.workspace {
+            Some(at) => links::mount_for_inner(&machine.base, at, &mut spec.mounts).await?,
+            None => Links::default(),
+        };
         let files = self.name_user(&identity, &image, &mut spec, service.is_none()).await?;
         self.connect(container, &mut spec).await?;
         Ok(Draft {
@@ -327,6 +332,7 @@ impl<'a> Drafter<'a> {
             cookie: sockets.cookie,
             files,
             new_volumes,
+            links,
         })
     }
 
@@ -337,6 +343,9 @@ impl<'a> Drafter<'a> {
             let other = machine.engine.container(self.services.get(other).unwrap_or(other)).await?;
             // A network knows a container only by the short form of its id.
             spec.links.push(format!("{:.12}:{alias}", other.id));
+            if spec.network == "bridge" {
+                spec.env.extend(other.link_variables(alias).await?);
+            }
         }
         if !container.ssh_keys.is_empty() {
             let agent = link.unless_signalled(KeyAgent::start(&container.ssh_keys, link)).await?;
@@ -351,6 +360,18 @@ impl<'a> Drafter<'a> {
             self.belongings.offspring.extend_from_slice(&socket.remove);
         }
         Ok(())
+    }
+
+    /// Its `environment`, over the proxies that `docker run` would give it.
+    fn variables(&self, container: &Container) -> Vec<(String, String)> {
+        let own = container.environment.iter().filter_map(|(name, value)| {
+            Some((name.clone(), value.clone().or_else(|| env::var(name).ok())?))
+        });
+        let mut proxies = self.machine.engine.proxy_variables();
+        proxies.retain(|(name, _)| {
+            !container.environment.iter().any(|(own, _)| own.eq_ignore_ascii_case(name))
+        });
+        proxies.into_iter().chain(own).collect()
     }
 
     fn order(&self, spec: Spec, files: Vec<(String, Vec<u8>)>) -> Order {
@@ -394,16 +415,9 @@ impl<'a> Drafter<'a> {
 
 /// Whether the container's processes can make files that are not the caller's.
 fn may_be_another_user(container: &Container, is_service: bool) -> bool {
-    let Container { user, options, is_lenient, .. } = container;
-    let can_switch = is_service || *is_lenient || options.privileged || !options.cap_add.is_empty();
-    can_switch || !matches!(user, User::Caller | User::Dynamic)
-}
-
-fn variables(container: &Container) -> impl Iterator<Item = (String, String)> {
-    let environment = container.environment.iter();
-    environment.filter_map(|(name, value)| {
-        Some((name.clone(), value.clone().or_else(|| env::var(name).ok())?))
-    })
+    is_service
+        || container.can_gain_rights()
+        || !matches!(container.user, User::Caller | User::Dynamic)
 }
 
 /// The engine takes a seccomp profile's text, where the Docker CLI takes its path.

@@ -27,6 +27,16 @@ const PATIENCE: Duration = Duration::from_mins(5);
 /// It ends in the version of the format.
 const WORKSPACES: &str = "workspaces-1";
 
+/// Gives the shell the variables of a login, such as a PATH with conda's Python. The user's own shell
+/// reads the profile and writes them to a file, so that it can neither read our channel nor hold it open.
+/// What was on PATH before stays, and comes first unless it is the system's or the login has it too.
+const TAKE_LOGIN_VARIABLES: &str = r#"if PLAYBOOK_LOGIN=$(mktemp); then before=$PATH; \
+    echo "/bin/sh -c 'export -p >\"\$PLAYBOOK_LOGIN\"'" | PLAYBOOK_LOGIN=$PLAYBOOK_LOGIN "${SHELL:-sh}" -l >/dev/null 2>&1; \
+    command . "$PLAYBOOK_LOGIN" 2>/dev/null; first= last=; IFS=:; set -f; for folder in $before; do \
+    case :$PATH: in *:"$folder":*) ;; *) case $folder in /bin | /sbin | /usr/*bin | /usr/*games | /snap/bin) last=$last:$folder ;; \
+    *) first=$first$folder: ;; esac ;; esac; done; set +f; unset IFS; PATH=$first$PATH$last; \
+    rm -f "$PLAYBOOK_LOGIN"; unset PLAYBOOK_LOGIN; fi"#;
+
 pub struct Login {
     pub ssh: Carrier,
     pub connection: Connection,
@@ -53,6 +63,7 @@ pub async fn log_in(remote: &Remote, base: &Path, link: &Link) -> Result<Login, 
         Failure::system(format!("cannot start `ssh`: {error}")).hint("install OpenSSH's client")
     })?;
     let started = Shell(streams).start_agent(remote, &own, base, link).await;
+    let has_logged_in = started.is_ok();
     let why = match started {
         Ok((mut connection, root, is_foreign)) => {
             if connection.greeted(link).await? {
@@ -66,14 +77,24 @@ pub async fn log_in(remote: &Remote, base: &Path, link: &Link) -> Result<Login, 
     };
     let said = ssh.last_words().await;
     let why = said.lines().last().map_or(why.clone(), |last| format!("{why}: {last}"));
-    Err(Failure::system(format!("cannot work on {}: {why}", remote.host))
-        .hint(format!("check that `ssh {} sh` works", remote.host)))
+    let hint = if has_logged_in && why.contains("Permission denied") {
+        "its cache folder allows no programs: in your profile there, set XDG_CACHE_HOME to one that does".into()
+    } else {
+        format!("check that `ssh {} sh` works", remote.host)
+    };
+    Err(Failure::system(format!("cannot work on {}: {why}", remote.host)).hint(hint))
 }
 
 fn command(remote: &Remote) -> Command {
     let mut command = Command::new("ssh");
     // Of two values for one option the first counts, so the user's win.
-    let own = ["ConnectTimeout=20", "ServerAliveInterval=10", "ServerAliveCountMax=4"];
+    let own = [
+        "ConnectTimeout=20",
+        "ServerAliveInterval=10",
+        "ServerAliveCountMax=4",
+        "RemoteCommand=none",
+        "ExitOnForwardFailure=no",
+    ];
     command.args(&remote.ssh_options).args(own.iter().flat_map(|option| ["-o", option]));
     // A login shell of any kind can read this much.
     command.args(["-T", "--", &remote.host, "exec sh"]).kill_on_drop(true);
@@ -102,6 +123,7 @@ impl Shell {
         let Some(("Linux", machine)) = system.split_once(' ') else {
             return Err(Failure::system(format!("it runs {system}, and not Linux")));
         };
+        self.say(TAKE_LOGIN_VARIABLES).await?;
         let other =
             Binary::for_architecture(go_architecture(machine), remote.agent_binary.as_deref(), own)
                 .map_err(|mismatch| {

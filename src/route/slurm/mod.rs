@@ -2,17 +2,20 @@
 
 mod queue;
 mod srun;
+mod throttle;
 
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use playbook_wire::{Action, Event, Failure, Job, Outcome, Request, Slurm, Value};
 use tokio::sync::{Mutex, OnceCell, watch};
 use tokio::time::Instant;
 
 use self::queue::Queue;
 use self::srun::{Ending, Srun, Whereabouts};
+use self::throttle::{Entry, Throttle, passing_obstacle};
 use super::binary::Binary;
 use super::peer::{Distance, Peer};
 use crate::channel::{Connection, Link};
@@ -45,6 +48,7 @@ const CAUSES: [(&str, &[&str], &str, &str); 5] = [
 pub struct Cluster {
     launch: OnceCell<String>,
     queue: Queue,
+    throttle: Throttle,
     /// The ids of images by their names, which takes a job to find out.
     images: Mutex<HashMap<Vec<String>, String>>,
 }
@@ -90,16 +94,44 @@ impl Cluster {
             || blocking(|| Ok(Binary::own().and_then(|own| own.launch(&own.keep()?, "--far"))));
         let launch =
             link.unless_signalled(self.launch.get_or_try_init(async || install().await?)).await?;
-        let (srun, streams) = Srun::start(slurm, launch, link)?;
-        let mut connection = Connection::new(streams.into());
-        let arrived = tokio::select! {
-            biased;
-            arrived = link.unless_signalled(async { Ok(connection.read_greeting().await?) }) => arrived,
-            never = self.watch(srun.whereabouts.clone(), link) => match never {},
+        let mut entry = link.unless_signalled(async { Ok(self.throttle.enter().await) }).await?;
+        let (srun, connection, arrived) = loop {
+            let (mut srun, streams) = Srun::start(slurm, launch, link)?;
+            let mut connection = Connection::new(streams.into());
+            let arrived = tokio::select! {
+                biased;
+                arrived = link.unless_signalled(async { Ok(connection.read_greeting().await?) }) => arrived,
+                never = self.watch(slurm, srun.whereabouts.clone(), &mut entry, link) => match never {},
+            };
+            if !matches!(arrived, Ok(false)) {
+                break (srun, connection, arrived);
+            }
+            let (ending, id) = (srun.end().await, srun.whereabouts.borrow().id.clone());
+            let Some(why) = passing_obstacle(&ending.said).filter(|_| !ending.in_setup) else {
+                drop(entry);
+                return Err(link
+                    .unless_signalled(async { Ok(self.explain(slurm, id, &ending, None).await) })
+                    .await?);
+            };
+            link.emit(Event::Situation(format!("It waits to be submitted: {why}")));
+            link.unless_signalled(entry.wait().map(Ok)).await?;
         };
+        drop(entry);
+        self.attend(slurm, (srun, connection), arrived.map(drop), job, link).await
+    }
+
+    /// Runs `job` by the agent that has `arrived`, and waits for the end of its `srun`.
+    async fn attend(
+        &self,
+        slurm: &Slurm,
+        (mut srun, connection): (Srun, Connection),
+        arrived: Result<(), Failure>,
+        job: Job,
+        link: &Link,
+    ) -> Outcome {
         let Whereabouts { id, node } = srun.whereabouts.borrow().clone();
         let outcome = match arrived {
-            Ok(true) => {
+            Ok(()) => {
                 let peer = Peer::new(connection, Distance::Cluster);
                 let mut whereabouts = srun.whereabouts.clone();
                 // It is said on another stream than the greeting, and so may be later.
@@ -125,20 +157,18 @@ impl Cluster {
                 }
                 outcome
             }
-            Ok(false) => None,
             Err(failure) => {
                 srun.cancel();
                 Some(Err(failure))
             }
         };
-        let whereabouts = srun.whereabouts.clone();
-        let ending = srun.end().await;
-        let id = whereabouts.borrow().id.clone();
+        let (ending, id) = (srun.end().await, srun.whereabouts.borrow().id.clone());
+        self.throttle.note_end();
         match outcome {
             _ if link.signal().is_some() => Err(Failure::step("it was stopped")),
             Some(outcome) if ending.succeeded => outcome,
             outcome => Err(link
-                .unless_signalled(async { Ok(self.explain(id, &ending, outcome).await) })
+                .unless_signalled(async { Ok(self.explain(slurm, id, &ending, outcome).await) })
                 .await?),
         }
     }
@@ -146,11 +176,16 @@ impl Cluster {
     /// Tells why it waits, for as long as it does.
     async fn watch(
         &self,
+        slurm: &Slurm,
         mut whereabouts: watch::Receiver<Whereabouts>,
+        entry: &mut Entry<'_>,
         link: &Link,
     ) -> Infallible {
         let known =
             whereabouts.wait_for(|known| known.id.is_some()).await.map(|known| known.clone());
+        if known.is_ok() {
+            entry.make_way();
+        }
         if let Ok(Whereabouts { id: Some(id), node: None }) = known {
             link.emit(Event::Situation(format!("Job {id} is queued")));
             let (mut told, mut since, mut pause) = (String::new(), Instant::now(), FIRST_LOOK);
@@ -160,7 +195,7 @@ impl Cluster {
                     break;
                 }
                 // Another job's question may have answered for this one.
-                let state = self.queue.state(&id, since + pause / 2).await;
+                let state = self.queue.state(slurm, &id, since + pause / 2).await;
                 if let Some(state) = state.filter(|state| {
                     state.name == "PENDING" && state.reason != "None" && state.reason != told
                 }) {
@@ -176,6 +211,7 @@ impl Cluster {
     /// `outcome` is what its agent reported, if anything. A step may well end cleanly on Slurm's TERM.
     async fn explain(
         &self,
+        slurm: &Slurm,
         id: Option<String>,
         ending: &Ending,
         outcome: Option<Outcome>,
@@ -186,7 +222,9 @@ impl Cluster {
                 "Slurm does not take the job: {}",
                 said.replace("srun: error: ", "").replace('\n', "; ")
             ))
-            .hint("check the keys under `slurm`");
+            .hint(srun::allocation(slurm).map_or("check the keys under `slurm`".into(), |id| {
+                format!("it must fit into job {id}, which playbook runs in; for jobs of their own, unset SLURM_JOB_ID")
+            }));
         };
         let mut cause =
             CAUSES.iter().find(|(_, words, ..)| words.iter().any(|word| said.contains(word)));
@@ -196,7 +234,7 @@ impl Cluster {
         if cause.is_none() {
             let state = self
                 .queue
-                .state(&id, Instant::now())
+                .state(slurm, &id, Instant::now())
                 .await
                 .map(|state| state.name)
                 .unwrap_or_default();

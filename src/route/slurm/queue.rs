@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::process::Stdio;
 use std::time::Duration;
 
+use playbook_wire::Slurm;
 use tokio::process::Command;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
@@ -12,7 +13,10 @@ use tokio::time::Instant;
 const PAUSE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub struct Queue(Mutex<Option<(Instant, HashMap<String, State>)>>);
+pub struct Queue(Mutex<HashMap<Option<String>, Answer>>);
+
+/// When a cluster was last asked, and its jobs by their ids.
+type Answer = (Instant, HashMap<String, State>);
 
 #[derive(Clone)]
 pub struct State {
@@ -22,21 +26,25 @@ pub struct State {
 }
 
 impl Queue {
-    /// That of the job `id`, as it was at `since` or later.
-    pub async fn state(&self, id: &str, since: Instant) -> Option<State> {
-        let mut known = self.0.lock().await;
-        let asked = known.as_ref().map(|(asked, _)| *asked);
+    /// That of the job `id`, as it was at `since` or later. `slurm` is what it was submitted with.
+    pub async fn state(&self, slurm: &Slurm, id: &str, since: Instant) -> Option<State> {
+        let (mut known, clusters) =
+            (self.0.lock().await, slurm.option("--clusters", "-M").map(String::from));
+        let asked = known.get(&clusters).map(|(asked, _)| *asked);
         if asked.is_none_or(|asked| asked < since) {
             tokio::time::sleep_until(asked.map_or(since, |asked| asked + PAUSE)).await;
             // Noted first, so that a question counts even if its asker gives up.
-            let (_, states) = known.insert((Instant::now(), HashMap::new()));
-            *states = ask().await;
+            let (_, states) = known
+                .entry(clusters.clone())
+                .insert_entry((Instant::now(), HashMap::new()))
+                .into_mut();
+            *states = ask(clusters.as_deref()).await;
         }
-        known.as_ref()?.1.get(id).cloned()
+        known.get(&clusters)?.1.get(id).cloned()
     }
 }
 
-async fn ask() -> HashMap<String, State> {
+async fn ask(clusters: Option<&str>) -> HashMap<String, State> {
     let mut squeue = Command::new("squeue");
     squeue.args([
         "--noheader",
@@ -45,6 +53,7 @@ async fn ask() -> HashMap<String, State> {
         "--format=%A|%T|%r",
         &format!("--user={}", nix::unistd::getuid()),
     ]);
+    squeue.args(clusters.map(|names| format!("--clusters={names}")));
     // These would hide some of our jobs.
     for (name, _) in
         std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"SQUEUE_"))

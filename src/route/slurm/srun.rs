@@ -11,6 +11,7 @@ use tokio::process::Command;
 use tokio::sync::watch;
 
 use crate::channel::Link;
+use crate::gpu::Visibility;
 use crate::route::child::{Carrier, Streams};
 
 /// What our script says first on the node, before the job's id and the node's name.
@@ -20,6 +21,11 @@ const SET_UP: &str = "playbook-job is set up";
 /// Of Slurm's own variables, those that say nothing of a job that we may be in, or of its streams.
 const HARMLESS: [&str; 8] =
     ["CONF", "CLUSTERS", "JWT", "ACCOUNT", "PARTITION", "QOS", "RESERVATION", "CONSTRAINT"];
+
+const STREAM_VARIABLES: [&str; 3] = ["SRUN_INPUT", "SRUN_OUTPUT", "SRUN_ERROR"];
+
+/// The ids from here on are those of a batch script and of the shell of `salloc`, which hold no resources.
+const SPECIAL_STEPS: u32 = 0xFFFF_FFF0;
 
 /// How long `srun` gets to end by itself, and again after TERM.
 const PATIENCE: Duration = Duration::from_secs(40);
@@ -83,7 +89,7 @@ impl Srun {
         }
     }
 
-    pub async fn end(mut self) -> Ending {
+    pub async fn end(&mut self) -> Ending {
         let mut status = tokio::time::timeout(PATIENCE, self.carrier.child.wait()).await;
         if status.is_err() {
             self.cancel();
@@ -96,6 +102,41 @@ impl Srun {
             in_setup: self.whereabouts.borrow().node.is_some() && !self.is_set_up.load(Relaxed),
         }
     }
+}
+
+/// The job that we run in, unless `slurm` names another partition or cluster than that has.
+pub fn allocation(slurm: &Slurm) -> Option<String> {
+    let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+    let fits = |wanted: Option<&str>, name| {
+        wanted.zip(variable(name)).is_none_or(|(list, own)| list.split(',').any(|item| item == own))
+    };
+    let partition = slurm.option("--partition", "-p").or(slurm.partition.as_deref());
+    variable("SLURM_JOB_ID").filter(|_| {
+        fits(partition, "SLURM_JOB_PARTITION")
+            && fits(slurm.option("--clusters", "-M"), "SLURM_CLUSTER_NAME")
+    })
+}
+
+/// By default a step takes all of its job's CPUs, memory and GPUs, and so would run alone.
+fn step_options(job: &str, slurm: &Slurm) -> Vec<String> {
+    let has = |start: &str| slurm.options.iter().any(|option| option.starts_with(start));
+    let own_step = std::env::var("SLURM_STEP_ID").ok().and_then(|id| id.parse::<u32>().ok());
+    let options = [
+        (true, "--exact"),
+        (slurm.cpus.is_none() && !has("--cpus-per") && !has("-c"), "--cpus-per-task=1"),
+        (
+            slurm.memory.is_none()
+                && !has("--mem")
+                && std::env::var_os("SLURM_MEM_PER_NODE").is_some(),
+            "--mem=0",
+        ),
+        (!slurm.asks_for_gpus() && !has("--gres"), "--gres=none"),
+        // Started by `srun` itself, we hold what the step would wait for.
+        (own_step.is_some_and(|id| id < SPECIAL_STEPS), "--overlap"),
+    ];
+    let given =
+        options.into_iter().filter(|(applies, _)| *applies).map(|(_, option)| option.into());
+    given.chain([format!("--jobid={job}")]).collect()
 }
 
 fn command(slurm: &Slurm, launch: &str) -> Command {
@@ -111,18 +152,22 @@ fn command(slurm: &Slurm, launch: &str) -> Command {
     command.args(
         resources.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?))),
     );
+    command.args(allocation(slurm).map(|id| step_options(&id, slurm)).unwrap_or_default());
     command.args(&slurm.options).args(["--nodes=1", "--ntasks=1", "--unbuffered", "/bin/sh", "-c"]);
     command.args([
         r#"command -v bash >/dev/null && exec bash -c "$0"; eval "$0""#,
         &script(slurm, launch),
     ]);
-    // Inside a job, `srun` would add a step to that, and not make a job of its own.
+    // The variables of a job that we are in would pass for options, and for the new one's GPUs.
     let is_in_job = std::env::var_os("SLURM_JOB_ID").is_some();
     for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
-        let Some(rest) = name.strip_prefix("SLURM_") else { continue };
-        if rest == "LABELIO"
-            || rest.starts_with("STD")
-            || is_in_job && !HARMLESS.iter().any(|start| rest.starts_with(start))
+        let misleads = name.strip_prefix("SLURM_").is_some_and(|rest| {
+            rest == "LABELIO"
+                || rest.starts_with("STD")
+                || is_in_job && !HARMLESS.iter().any(|start| rest.starts_with(start))
+        });
+        if misleads
+            || STREAM_VARIABLES.iter().chain(&Visibility::VARIABLES).any(|other| *other == name)
         {
             command.env_remove(&name);
         }

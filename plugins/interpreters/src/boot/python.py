@@ -84,7 +84,9 @@ def call(path, name, ctx):
     if hasattr(type(result), "__await__"):
         import asyncio
 
-        return asyncio.get_event_loop().run_until_complete(result)
+        loop = asyncio.new_event_loop()
+        asyncio.set_event_loop(loop)
+        return loop.run_until_complete(result)
     if isinstance(result, types.GeneratorType):
         sys.exit(name + " is a generator, so its body never ran: remove its `yield`")
     return result

@@ -1,0 +1,68 @@
+//! Holds jobs back while the cluster takes no more of ours. They then go in one by one, as others end.
+
+use std::time::Duration;
+
+use tokio::sync::{Mutex, MutexGuard, watch};
+
+/// Jobs of other runs end too, which we do not hear of.
+const FIRST_PAUSE: Duration = Duration::from_secs(2);
+const LAST_PAUSE: Duration = Duration::from_mins(1);
+
+#[derive(Default)]
+pub struct Throttle {
+    /// The job that is to go in next holds this.
+    front: Mutex<()>,
+    ends: watch::Sender<()>,
+}
+
+/// One job's way into the queue.
+pub struct Entry<'a> {
+    throttle: &'a Throttle,
+    front: Option<MutexGuard<'a, ()>>,
+    ends: watch::Receiver<()>,
+    pause: Duration,
+}
+
+impl Throttle {
+    /// Resolves once no job that was turned away is waiting.
+    pub async fn enter(&self) -> Entry<'_> {
+        let front = match self.front.try_lock() {
+            Ok(_) => None,
+            Err(_) => Some(self.front.lock().await),
+        };
+        Entry { throttle: self, front, ends: self.ends.subscribe(), pause: FIRST_PAUSE }
+    }
+
+    /// Call this when a job has left the queue.
+    pub fn note_end(&self) {
+        self.ends.send_replace(());
+    }
+}
+
+impl Entry<'_> {
+    /// Call this once Slurm has taken the job, so that the next may try.
+    pub fn make_way(&mut self) {
+        self.front = None;
+    }
+
+    /// Resolves when another try is worth it.
+    pub async fn wait(&mut self) {
+        if self.front.is_none() {
+            self.front = Some(self.throttle.front.lock().await);
+        }
+        let _ = tokio::time::timeout(self.pause, self.ends.changed()).await;
+        self.pause = LAST_PAUSE.min(self.pause * 2);
+    }
+}
+
+/// Why `srun` was turned away, if waiting will mend that. Slurm's usual sentence about a policy also
+/// names limits on size and time, so only the name of the limit tells.
+pub fn passing_obstacle(said: &str) -> Option<&'static str> {
+    if said.split_whitespace().any(|word| word.contains("Submit") && word.contains("Limit")) {
+        Some("the limit on submitted jobs is reached")
+    } else if said.contains("all ports in range") {
+        Some("all ports of SrunPortRange are in use")
+    } else {
+        None
+    }
+}
