@@ -12,6 +12,8 @@ use serde_json::Value;
 
 use super::Engine;
 
+const LISTING_RETRIES: u32 = 5;
+
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 pub struct Container {
@@ -232,7 +234,18 @@ impl Engine {
     }
 
     pub(super) async fn list_images(&self, filters: &Value) -> Result<Vec<ListedImage>, Error> {
-        self.get("/images/json", &[("filters", &filters.to_string())]).await
+        let (filters, mut retries) = (filters.to_string(), 0);
+        loop {
+            match self.get("/images/json", &[("filters", &filters)]).await {
+                // The containerd store fails a listing during which anyone removes an image.
+                Err(error)
+                    if retries < LISTING_RETRIES && error.to_string().contains("not found") =>
+                {
+                    retries += 1
+                }
+                listed => return listed,
+            }
+        }
     }
 }
 

@@ -15,6 +15,8 @@ pub struct Uploads {
     sent: Vec<Upload>,
     /// Single files, which no volume can stand in for. They go into the next container itself.
     files: Vec<Mount>,
+    /// The volumes that have been filled since `take_new_volumes`, each as a writable mount.
+    new_volumes: Vec<Mount>,
     /// The files of secrets.
     pub withheld: Vec<PathBuf>,
 }
@@ -60,6 +62,7 @@ impl Uploads {
         if !folders.is_empty() {
             // The engine would refuse to write through the step's own, read-only mount.
             let targets: Vec<_> = helper.mounts.iter().map(|mount| mount.target.clone()).collect();
+            self.new_volumes.extend_from_slice(&helper.mounts);
             let via = resources.container(helper, link).await?;
             for (bind, inside) in folders.into_iter().zip(targets) {
                 let withheld =
@@ -101,6 +104,10 @@ impl Uploads {
             snapshot,
         };
         link.unless_signalled(upload.send(link)).await.map(|()| volume)
+    }
+
+    pub fn take_new_volumes(&mut self) -> Vec<Mount> {
+        std::mem::take(&mut self.new_volumes)
     }
 
     pub fn file_targets(&self) -> impl Iterator<Item = PathBuf> {

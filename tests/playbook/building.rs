@@ -207,8 +207,7 @@ fn squash_drops_deleted_files_and_keeps_the_configuration() {
         "- {{{BUILD}, squash: true}}\n- {{action: sys_build, image: 'NAME:whole'}}"
     ))
     .ok();
-    let traces =
-        |image| yard.sh(&format!("docker save {image} | grep -ac deleted-1-later || true"));
+    let traces = |image| yard.traces_in(image, "deleted-1-later");
     assert_eq!([traces("NAME:latest"), traces("NAME:whole")], ["0\n", "1\n"]);
     let inspect = |image, format| yard.sh(&format!("docker inspect -f '{{{{{format}}}}}' {image}"));
     assert_eq!(inspect("NAME", "json .Config"), inspect("NAME:whole", "json .Config"));

@@ -43,7 +43,13 @@ steps:
             yard.sh("docker run --rm --network none NAME cat /tmp/made /etc/passwd"),
             "made\nroot:x:0:0:root:/root:/bin/sh\n"
         );
-        assert_eq!(yard.sh("docker save NAME | grep -ac 'never-in-a\\|[.]playbook\\|playbook[.]\\|current-ro\\|docker-init' || true"), "0\n");
+        assert_eq!(
+            yard.traces_in(
+                "NAME",
+                "never-in-a\\|[.]playbook\\|playbook[.]\\|current-ro\\|docker-init"
+            ),
+            "0\n"
+        );
         assert_eq!(yard.sh("docker images -aq --filter label=playbook.dir=$PWD"), "");
         yard.left_nothing();
     }

@@ -207,10 +207,8 @@ fn another_architecture_needs_an_agent_binary() {
     need!(engine());
     let project = Project::new("");
     let image = Image::import(&project, "tar -c p.yml", &[]);
-    project.shell(&format!(
-        "docker save {0} | (mkdir saved; tar -xC saved); cd saved; chmod -R u+w .; grep -rl amd64 . | xargs sed -i s/amd64/s390x/; tar -c . | docker load",
-        image.0
-    ));
+    project.write("p.yml", format!(r#"steps: [{{action: sys_build, image: {}, platform: linux/s390x, inline: "FROM scratch\nCOPY p.yml /"}}]"#, image.0));
+    project.ok();
     project.write("p.yml", format!("steps: [{{run: 'true', docker: {}}}]", image.0));
     project.fails(1).err_has(&["is for s390x", "--agent-binary"]);
     project

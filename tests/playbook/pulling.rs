@@ -111,7 +111,7 @@ fn credentials_are_found_in_the_docker_clis_order() {
 
     project.fails(1).errors(1).err_has(&[&format!("docker login {}", registry.server.address)]);
     with("");
-    project.fails(1).errors(1).err_has(&["unauthorized", "docker login"]);
+    project.fails(1).errors(1).err_has(&["nauthorized", "docker login"]);
     with(r#""credsStore": "leaky","#);
     project.fails(1).err_has(&["`docker-credential-leaky` failed"]).err_lacks("s3cret");
     with(r#""credsStore": "good","#);

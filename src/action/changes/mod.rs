@@ -25,7 +25,7 @@ use crate::channel::Link;
 pub struct Root(Mutex<Option<Listing>>);
 
 struct Listing {
-    /// When it was made, by the clock that files get their times from.
+    /// When it was made, in seconds and nanoseconds.
     time: (i64, i64),
     /// The inode of each folder that can be read, and the names in it.
     folders: HashMap<PathBuf, (u64, HashSet<OsString>)>,
@@ -61,7 +61,7 @@ impl Root {
 
 impl Listing {
     fn new(skips_closed: bool) -> io::Result<Self> {
-        let now = clock_gettime(ClockId::CLOCK_REALTIME_COARSE)?;
+        let now = clock_gettime(ClockId::CLOCK_REALTIME)?;
         let (mount_points, mut folders, mut closed) =
             (mount_points()?, HashMap::new(), HashSet::new());
         let mut pending = vec![PathBuf::from("/")];
@@ -80,6 +80,10 @@ impl Listing {
             }
             let inode = folder.symlink_metadata()?.ino();
             folders.insert(folder, (inode, names));
+        }
+        // Files get their times from a clock that lags by up to a tick.
+        while clock_gettime(ClockId::CLOCK_REALTIME_COARSE)? <= now {
+            std::thread::sleep(std::time::Duration::from_millis(1));
         }
         Ok(Self {
             time: (now.tv_sec(), now.tv_nsec()),

@@ -10,8 +10,9 @@ use crate::pattern::Ignore;
 use crate::route::identity::Identity;
 use crate::route::mounts::{Mounts, Places, bind, ready, utf8};
 use crate::route::order::readable_file;
+use crate::route::ownership::Helper;
 use crate::route::shield::{shield, visible_at};
-use crate::route::transfer::Snapshot;
+use crate::route::transfer::{Owner, Snapshot};
 use crate::route::uploads::Uploads;
 
 impl Drafter<'_> {
@@ -41,6 +42,11 @@ impl Drafter<'_> {
         }
         let covers = self.cover_secrets(container, &allowed, &asked.places)?;
         let mounts = self.provide(allowed, asked, image).await?;
+        let uploaded = self.belongings.uploads.take_new_volumes();
+        if self.machine.engine.podman.is_some() && !uploaded.is_empty() {
+            let owner = self.owner(identity, image).await?;
+            self.give_uploads(uploaded, owner, image).await?;
+        }
         Ok([mounts, covers].concat())
     }
 
@@ -107,7 +113,25 @@ impl Drafter<'_> {
             link,
         )
         .await?;
+        self.give_uploads(vec![copy.clone()], owner, image).await?;
         Ok(self.workspace_copy.insert(copy).clone())
+    }
+
+    /// Podman makes root the owner of what is uploaded to a volume.
+    async fn give_uploads(
+        &self,
+        volumes: Vec<Mount>,
+        owner: Option<Owner>,
+        image: &Image,
+    ) -> Result<(), Failure> {
+        let Some(owner) =
+            owner.filter(|(uid, _)| *uid != 0 && self.machine.engine.podman.is_some())
+        else {
+            return Ok(());
+        };
+        let agent_binary = self.principal.and_then(|step| step.agent_binary.clone());
+        Box::pin(Helper { image: image.clone(), agent_binary }.give(volumes, owner, self.machine))
+            .await
     }
 
     /// The allowed mounts in a form that the engine can make.

@@ -49,6 +49,14 @@ impl Yard {
         self.shell(&self.fill(script))
     }
 
+    /// How many lines of the image's layers and configuration match the `pattern` of `grep`.
+    pub fn traces_in(&self, image: &str, pattern: &str) -> String {
+        self.sh(&format!(
+            "rm -rf ../saved; mkdir ../saved; docker save {image} | tar xC ../saved
+            find ../saved -type f | xargs zcat -f | grep -ac '{pattern}' || true"
+        ))
+    }
+
     /// Those of the image, each with a `/` if it is a folder.
     pub fn files_of(&self, image: &str) -> String {
         self.sh(&format!("id=$(docker create {image} x); docker export $id | tar t | sort; docker rm $id >/dev/null"))
