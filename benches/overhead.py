@@ -1,6 +1,7 @@
 """Prints the figures of docs/speed.md. `benches/run` sets it up and calls it."""
 
 import argparse
+import os
 import subprocess
 import tempfile
 import venv
@@ -12,7 +13,7 @@ import far
 import growth
 import rows
 from measure import Row, laid_out, medians, megabytes
-from rows import BUILT, GIGABYTE, GREET, IMAGE
+from rows import BUILT, GIGABYTE, GREET, IMAGE, LARGE
 
 LEARNING = Path(__file__).resolve().parent.parent / "target/test-tools/learning/bin/python"
 
@@ -66,6 +67,31 @@ def idle_container() -> Iterator[str]:
         subprocess.run(["docker", "rm", "--force", container], capture_output=True)
 
 
+@contextmanager
+def large_image() -> Iterator[None]:
+    """Has 1 GB in 10,000 files. It goes with all that is committed on it."""
+    with tempfile.TemporaryDirectory() as name:
+        Path(name, "Dockerfile").write_text(f"FROM {IMAGE}\nCOPY . /data")
+        for number in range(10_000):
+            path = Path(name, str(number // 20), str(number))
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(os.urandom(GIGABYTE // 10_000))
+        Path(name).chmod(0o755)
+        subprocess.run(["docker", "build", "-qt", LARGE, name], check=True, capture_output=True)
+    try:
+        yield
+    finally:
+        listing = ["docker", "images", "--quiet", "--filter", f"since={LARGE}"]
+        ids = subprocess.check_output(listing, text=True).split()
+        ours = [image for image in ids if layers(image)[: len(layers(LARGE))] == layers(LARGE)]
+        subprocess.run(["docker", "rmi", "--force", *ours, LARGE], capture_output=True)
+
+
+def layers(image: str) -> list[str]:
+    inspect = ["docker", "inspect", "--format", '{{join .RootFS.Layers " "}}', image]
+    return subprocess.check_output(inspect, text=True).split()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
@@ -82,6 +108,9 @@ def main() -> None:
         for row in [*local, *rows.output(), *rows.at_scale(binary), rows.build(), rows.remote()]:
             if any(text in row.work for text in args.only or [""]):
                 print(*compare(row, binary, args.rounds), sep="\n", flush=True)
+    if any(text in rows.commit().work for text in args.only or [""]):
+        with large_image():
+            print(*compare(rows.commit(), binary, args.rounds), flush=True)
     if not args.only:
         print(
             "",

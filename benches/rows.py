@@ -9,6 +9,7 @@ from measure import Peer, Row
 
 IMAGE = "playbook-test/shell"
 BUILT = "playbook-test/benchmark"
+LARGE = "playbook-test/large"
 GREET = Path(__file__).resolve().parent.parent / "plugins/dist/greet.wasm"
 GIGABYTE = 10**9
 
@@ -164,6 +165,19 @@ def build() -> Row:
         {"app/Dockerfile": f"FROM {IMAGE}\nCOPY . /src\nRUN cat /src/*/* >/all\n"}
         | source_files("app"),
         share=4,
+    )
+
+
+def commit() -> Row:
+    """The image `LARGE` must exist."""
+    change = "head -c 10000000 /dev/zero >/tmp/made"
+    run = f"docker run --pull never --cidfile id {SETTINGS} {LARGE} sh -c '{change}'"
+    peer = f"rm -f id; {run}; docker commit $(cat id) {BUILT}; docker rm $(cat id)"
+    return Row(
+        "A commit of 10 MB on an image of 1 GB",
+        f"steps: [{{run: {change}, docker: {{image: {LARGE}, commit: {BUILT}}}}}]",
+        [Peer("`docker run` and `docker commit`", [["sh", "-ec", peer]], 1.3)],
+        share=6,
     )
 
 

@@ -241,7 +241,7 @@ impl Engine {
                 Err(error)
                     if retries < LISTING_RETRIES && error.to_string().contains("not found") =>
                 {
-                    retries += 1
+                    retries += 1;
                 }
                 listed => return listed,
             }

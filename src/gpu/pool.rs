@@ -26,8 +26,8 @@ impl Visibility {
     /// For a process with our variables and these `changes`, of which the last counts.
     pub fn with(changes: &[(String, Option<String>)]) -> Self {
         let variable = |name: &str| {
-            let changed = changes.iter().rfind(|(other, _)| other == name);
-            changed.map_or_else(|| std::env::var(name).ok(), |(_, value)| value.clone())
+            let last = changes.iter().rfind(|(other, _)| other == name);
+            last.map_or_else(|| std::env::var(name).ok(), |(_, value)| value.clone())
         };
         Self {
             cuda: variable(VISIBLE),

@@ -149,7 +149,7 @@ impl Session {
                 link.log(
                     Level::Debug,
                     format!("The engine must tell the changes: {}", failure.message),
-                )
+                );
             })
             .ok()
     }

@@ -105,6 +105,8 @@ class Runner:
             if isinstance(stop, Terminated):
                 self.was_stopped = True
                 problem = f"{doing} was stopped by SIGTERM"
+            elif is_from_pdb(stop) and not os.isatty(0):
+                problem = f"{doing} {NO_TERMINAL}"
             elif stop.code not in (None, 0):
                 problem = f"{doing} {exit_message(stop.code)}"
             elif path not in self.modules:
@@ -264,6 +266,14 @@ def run_async(awaitable: "Awaitable[object]") -> object:
         return await awaitable
 
     return asyncio.run(wait())
+
+
+def is_from_pdb(stop: SystemExit) -> bool:
+    """From Python 3.14 on, the debugger exits when its input ends."""
+    last = stop.__traceback__
+    while last and last.tb_next:
+        last = last.tb_next
+    return last is not None and last.tb_frame.f_globals.get("__name__") == "pdb"
 
 
 def exit_message(code: object) -> str:

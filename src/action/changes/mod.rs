@@ -122,7 +122,8 @@ impl Listing {
                 let (path, is_old) = (entry.path(), gone.remove(&entry.file_name()));
                 if self.mount_points.contains(&path) {
                     continue;
-                } else if entry.file_type()?.is_dir() {
+                }
+                if entry.file_type()?.is_dir() {
                     pending.push((path, is_new || !is_old));
                 } else if is_new
                     || !is_old

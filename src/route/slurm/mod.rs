@@ -57,8 +57,8 @@ impl Cluster {
     pub async fn run(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
         let commits = job.keep.commit.is_some();
         let outcome = match &job.action {
-            Action::Identify if !commits => self.identify(slurm, job, link).await,
-            _ => self.submit(slurm, job, link).await,
+            Action::Identify if !commits => Box::pin(self.identify(slurm, job, link)).await,
+            _ => Box::pin(self.submit(slurm, job, link)).await,
         };
         if commits {
             self.forget_images().await;
