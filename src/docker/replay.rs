@@ -35,7 +35,16 @@ impl Engine {
                 .upload(move |archive| io::copy(&mut layer.reader(), archive.get_mut()))
                 .await?;
             let ImageConfig {
-                cmd, entrypoint, env, labels, exposed_ports, user, working_dir, ..
+                cmd,
+                entrypoint,
+                env,
+                labels,
+                exposed_ports,
+                user,
+                working_dir,
+                shell,
+                on_build,
+                ..
             } = changed(base.settings(), commit);
             let entrypoint = entrypoint.or((!has_command).then(Vec::new));
             let config = ContainerConfig {
@@ -46,6 +55,8 @@ impl Engine {
                 exposed_ports,
                 user,
                 working_dir,
+                shell,
+                on_build,
                 ..Default::default()
             };
             let options =

@@ -21,7 +21,9 @@ pub fn of(registry: &str) -> io::Result<Tls> {
         let path = entry?.path();
         match path.extension().and_then(|extension| extension.to_str()) {
             Some("crt") => {
-                tls.authority.get_or_insert_default().extend([&fs_err::read_to_string(path)?, "\n"]);
+                tls.authority
+                    .get_or_insert_default()
+                    .extend([&fs_err::read_to_string(path)?, "\n"]);
             }
             Some("cert") if tls.certificate.is_none() => {
                 // The key may be for the engine's user alone.

@@ -163,3 +163,29 @@ fn the_base_image_is_not_handed_out_unless_the_step_leaves_a_change_in_doubt() {
         );
     }
 }
+
+#[test]
+fn every_setting_of_the_base_image_stays_and_so_does_a_date_before_1970() {
+    let yard = need!(Yard::new());
+    yard.put(
+        "Dockerfile",
+        indoc! {r#"
+        FROM BASE
+        SHELL ["/bin/ash", "-eo", "pipefail", "-c"]
+        ONBUILD RUN true
+        HEALTHCHECK --interval=7s CMD true
+        STOPSIGNAL SIGINT
+        ENTRYPOINT ["env"]
+    "#},
+    );
+    for run in ["touch /tmp/f", "touch -d 1960-01-01 /tmp/f"] {
+        yard.steps(&format!("- {{action: sys_build, image: 'NAME:base'}}\n- {{run: {run}, docker: {{image: 'NAME:base', commit: NAME}}}}")).ok();
+        let settings = |image| {
+            let fields = ["Shell", "OnBuild", "Healthcheck", "StopSignal", "Entrypoint"];
+            fields.map(|field| {
+                yard.sh(&format!("docker inspect -f '{{{{json .Config.{field}}}}}' {image}"))
+            })
+        };
+        assert_eq!(settings("NAME:latest"), settings("NAME:base"), "{run}");
+    }
+}

@@ -312,10 +312,15 @@ fn a_step_has_the_variables_of_a_login_whatever_else_the_profile_does() {
     let (machine, project) = need!(far("steps: [{run: 'python3; early; printenv SITE'}]"));
     machine.shell(
         "mkdir conda early; echo 'echo conda' >conda/python3; echo 'echo early' >early/early; chmod +x conda/* early/*
-        printf '%s\\n' 'echo Hello; PATH=$HOME/conda:$PATH; export SITE=\"a  b\"' >.bash_profile",
+        printf '%s\\n' 'echo Hello; read answer; case $- in *i*) PATH=$HOME/conda:$PATH ;; esac; export SITE=\"a  b\"' >.bash_profile",
     );
     machine.profile("PATH=$HOME/early:$PATH");
-    project.ok().out("conda\nearly\na  b\n");
+    project.ok().out("conda\nearly\na  b\n").err_lacks("WARN");
+    machine.shell("echo 'export SITE=other; exec sh' >.bash_profile");
+    project.write("p.yml", "steps: [{remote: far, run: 'echo ${SITE-unset}'}]");
+    project.ok().out("other\n");
+    machine.shell("echo exit >.bash_profile");
+    project.ok().out("unset\n").err_has(&["lack the PATH and variables of a login"]);
 }
 
 #[test]

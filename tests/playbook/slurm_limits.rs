@@ -65,6 +65,13 @@ fn inside_an_allocation_steps_share_it_and_run_side_by_side() {
             "{start}"
         );
     }
+    project.write(
+        "p.yml",
+        "steps: [{slurm: true, run: 'scancel $SLURM_JOB_ID.$SLURM_STEP_ID; sleep 60'}]",
+    );
+    project.shell("salloc -c1 $PLAYBOOK p.yml 2>err || code=$?; test $code = 4 && grep 'was cancelled' err || { cat err >&2; false; }");
+    project.write("p.yml", "steps: [{matrix: {n: [1, 2]}, slurm: {gpus: 1}, run: 'mkdir on$CUDA_VISIBLE_DEVICES; sleep 1; rmdir on$CUDA_VISIBLE_DEVICES'}]");
+    project.shell("srun -c2 --gres=gpu:2 $PLAYBOOK p.yml");
     project.write("p.yml", "steps: [{slurm: {cpus: 4}, run: 'true'}]");
     project.shell("! salloc -c1 $PLAYBOOK p.yml 2>err; grep 'must fit into job' err || { cat err >&2; false; }");
     project.write("p.yml", "steps: [{slurm: {partition: urgent}, run: echo $SLURM_JOB_PARTITION}]");

@@ -30,10 +30,13 @@ pub fn send(changes: &Changes, link: Link) -> io::Result<()> {
         if file.file_type().is_socket() {
             continue;
         }
+        if file.mtime() < 0 {
+            return Err(io::Error::other(format!("{} is dated before 1970", path.display())));
+        }
         let mut header = Header::new_gnu();
         header.set_metadata(&file);
         header.set_mode(file.mode() & 0o7777);
-        let first = if file.is_file() && file.nlink() > 1 {
+        let first = if !file.is_dir() && file.nlink() > 1 {
             *first_names.entry(file.ino()).or_insert(name)
         } else {
             name

@@ -27,15 +27,8 @@ const PATIENCE: Duration = Duration::from_mins(5);
 /// It ends in the version of the format.
 const WORKSPACES: &str = "workspaces-1";
 
-/// Gives the shell the variables of a login, such as a PATH with conda's Python. The user's own shell
-/// reads the profile and writes them to a file, so that it can neither read our channel nor hold it open.
-/// What was on PATH before stays, and comes first unless it is the system's or the login has it too.
-const TAKE_LOGIN_VARIABLES: &str = r#"if PLAYBOOK_LOGIN=$(mktemp); then before=$PATH; \
-    echo "/bin/sh -c 'export -p >\"\$PLAYBOOK_LOGIN\"'" | PLAYBOOK_LOGIN=$PLAYBOOK_LOGIN "${SHELL:-sh}" -l >/dev/null 2>&1; \
-    command . "$PLAYBOOK_LOGIN" 2>/dev/null; first= last=; IFS=:; set -f; for folder in $before; do \
-    case :$PATH: in *:"$folder":*) ;; *) case $folder in /bin | /sbin | /usr/*bin | /usr/*games | /snap/bin) last=$last:$folder ;; \
-    *) first=$first$folder: ;; esac ;; esac; done; set +f; unset IFS; PATH=$first$PATH$last; \
-    rm -f "$PLAYBOOK_LOGIN"; unset PLAYBOOK_LOGIN; fi"#;
+/// Gives the shell the variables of a login, such as a PATH with conda's Python.
+const TAKE_LOGIN_VARIABLES: &str = include_str!("take_variables.sh");
 
 pub struct Login {
     pub ssh: Carrier,
@@ -124,6 +117,16 @@ impl Shell {
             return Err(Failure::system(format!("it runs {system}, and not Linux")));
         };
         self.say(TAKE_LOGIN_VARIABLES).await?;
+        if self.ask("echo $has_variables").await?.is_empty() {
+            let why = "its profile ends the shell, as `exit` or `exec tmux` do";
+            link.log(
+                Level::Warn,
+                format!(
+                    "Steps on {} lack the PATH and variables of a login, since {why}",
+                    remote.host
+                ),
+            );
+        }
         let other =
             Binary::for_architecture(go_architecture(machine), remote.agent_binary.as_deref(), own)
                 .map_err(|mismatch| {

@@ -49,6 +49,8 @@ pub struct Cluster {
     launch: OnceCell<String>,
     queue: Queue,
     throttle: Throttle,
+    /// Slurm gives steps that overlap the same GPUs, so those take turns by this.
+    overlapping: Mutex<()>,
     /// The ids of images by their names, which takes a job to find out.
     images: Mutex<HashMap<Vec<String>, String>>,
 }
@@ -94,6 +96,11 @@ impl Cluster {
             || blocking(|| Ok(Binary::own().and_then(|own| own.launch(&own.keep()?, "--far"))));
         let launch =
             link.unless_signalled(self.launch.get_or_try_init(async || install().await?)).await?;
+        let shares_gpus =
+            slurm.asks_for_gpus() && srun::is_in_a_step() && srun::allocation(slurm).is_some();
+        let turn =
+            async { Ok(if shares_gpus { Some(self.overlapping.lock().await) } else { None }) };
+        let _turn = link.unless_signalled(turn).await?;
         let mut entry = link.unless_signalled(async { Ok(self.throttle.enter().await) }).await?;
         let (srun, connection, arrived) = loop {
             let (mut srun, streams) = Srun::start(slurm, launch, link)?;
@@ -181,6 +188,14 @@ impl Cluster {
         entry: &mut Entry<'_>,
         link: &Link,
     ) -> Infallible {
+        if let Some(id) = srun::allocation(slurm) {
+            tokio::time::sleep(FIRST_LOOK).await;
+            if whereabouts.borrow().node.is_none() {
+                link.emit(Event::Situation(format!(
+                    "It waits until job {id} has room for what it asks for"
+                )));
+            }
+        }
         let known =
             whereabouts.wait_for(|known| known.id.is_some()).await.map(|known| known.clone());
         if known.is_ok() {
@@ -238,15 +253,19 @@ impl Cluster {
                 .await
                 .map(|state| state.name)
                 .unwrap_or_default();
-            let state = if state == "COMPLETING" && said.contains("CANCELLED") {
-                "CANCELLED"
-            } else {
-                &state
-            };
+            let state =
+                if ["COMPLETING", "RUNNING"].contains(&&*state) && said.contains("CANCELLED") {
+                    "CANCELLED"
+                } else {
+                    &state
+                };
             cause = CAUSES.iter().find(|(name, ..)| *name == state);
         }
         match (cause, outcome) {
-            (Some((.., what, fix)), _) => Failure::step(format!("job {id} {what}")).hint(*fix),
+            (Some((.., what, fix)), _) => {
+                let part = if srun::allocation(slurm).is_some() { "its part of " } else { "" };
+                Failure::step(format!("{part}job {id} {what}")).hint(*fix)
+            }
             (None, Some(Err(failure))) => failure.hint(said),
             (None, _) => {
                 Failure::system(format!("job {id} ended before its step did")).hint(said).hint(

@@ -117,10 +117,15 @@ pub fn allocation(slurm: &Slurm) -> Option<String> {
     })
 }
 
+/// Started by `srun` itself, we hold what our steps would wait for, so they must overlap with us.
+pub fn is_in_a_step() -> bool {
+    let own_step = std::env::var("SLURM_STEP_ID").ok().and_then(|id| id.parse::<u32>().ok());
+    own_step.is_some_and(|id| id < SPECIAL_STEPS)
+}
+
 /// By default a step takes all of its job's CPUs, memory and GPUs, and so would run alone.
 fn step_options(job: &str, slurm: &Slurm) -> Vec<String> {
     let has = |start: &str| slurm.options.iter().any(|option| option.starts_with(start));
-    let own_step = std::env::var("SLURM_STEP_ID").ok().and_then(|id| id.parse::<u32>().ok());
     let options = [
         (true, "--exact"),
         (slurm.cpus.is_none() && !has("--cpus-per") && !has("-c"), "--cpus-per-task=1"),
@@ -131,8 +136,7 @@ fn step_options(job: &str, slurm: &Slurm) -> Vec<String> {
             "--mem=0",
         ),
         (!slurm.asks_for_gpus() && !has("--gres"), "--gres=none"),
-        // Started by `srun` itself, we hold what the step would wait for.
-        (own_step.is_some_and(|id| id < SPECIAL_STEPS), "--overlap"),
+        (is_in_a_step(), "--overlap"),
     ];
     let given =
         options.into_iter().filter(|(applies, _)| *applies).map(|(_, option)| option.into());
