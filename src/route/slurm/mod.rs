@@ -253,12 +253,11 @@ impl Cluster {
                 .await
                 .map(|state| state.name)
                 .unwrap_or_default();
-            let state =
-                if ["COMPLETING", "RUNNING"].contains(&&*state) && said.contains("CANCELLED") {
-                    "CANCELLED"
-                } else {
-                    &state
-                };
+            // A job runs on when only one of its steps is cancelled.
+            let is_cancelled = ["COMPLETING", "RUNNING"].contains(&&*state)
+                && said.contains("CANCELLED")
+                || state == "RUNNING" && said.contains("Job step aborted");
+            let state = if is_cancelled { "CANCELLED" } else { &state };
             cause = CAUSES.iter().find(|(name, ..)| *name == state);
         }
         match (cause, outcome) {
