@@ -188,7 +188,7 @@ class Runner:
         return files
 
     def finish(self) -> None:
-        """Lets the interpreter exit as usual. Only a step's own threads may hold that up for long."""
+        """Lets the interpreter exit as usual. Only a step's own threads may delay it for long."""
         if "threading" not in sys.modules:
             return
         import atexit

@@ -72,7 +72,7 @@ def from_array(value):
     if getattr(dtype, "kind", None) == "M":
         return value.astype(str).tolist()
     if getattr(dtype, "kind", None) == "m":
-        return (value / dtype.type(1, "s")).tolist()
+        return (value / value.dtype.type(1, "s")).tolist()
     return value.tolist()
 
 
@@ -106,7 +106,7 @@ def from_data_frame(frame):
     return OrderedDict((name, frame[name]) for name in frame.columns.unique(level=0))
 
 
-# The first class that the object is an instance of decides. They are named, so that none is imported.
+# The object's first matching class decides. Classes are given by name, so that none is imported.
 CONVERSIONS = [
     ("pandas", "DataFrame", from_data_frame),
     ("pandas", "Series", from_series),

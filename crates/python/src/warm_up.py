@@ -74,7 +74,7 @@ class WarmUp:
         return bool(self.runner.is_installed(path))
 
     def import_ahead(self, path: str) -> None:
-        """Stops at the first statement that is anything else, since that may affect later imports."""
+        """Runs a file's leading imports. Any other statement may affect later imports."""
         self.files.append(path)
         try:
             with open(path, "rb") as source:
@@ -114,7 +114,7 @@ class WarmUp:
         return next((place for place in places if not self.owns(place)), None)
 
     def watch_entropy(self) -> None:
-        """Notes the imports that draw random bytes, which all children would then have in common."""
+        """Notes the imports that draw random bytes, which all children would then share."""
         if self.undo:
             return
         urandom = os.urandom
@@ -150,7 +150,7 @@ class WarmUp:
         self.undo.append(lambda: setattr(owner, name, original))
 
     def check_state(self) -> None:
-        """Looks for a seed that `reseed` would undo, and for files that the first child would remove."""
+        """Looks for a seed that `reseed` would undo, and for files that a child would remove."""
         modules = sys.modules
         try:
             if self.random_state and modules["random"].getstate() != self.random_state:
@@ -169,7 +169,7 @@ class WarmUp:
             self.obstacles.append("an import made a temporary file")
 
     def find_bit_generators(self) -> None:
-        """Accounts for the random bytes that seeded one of numpy's generators, which a child renews."""
+        """Accounts for the random bytes that seeded a numpy generator, which a child renews."""
         import gc
 
         kind = sys.modules["numpy.random"].BitGenerator
@@ -211,7 +211,7 @@ def open_files() -> set[tuple[str, str]]:
 
 
 def has_threads() -> bool:
-    """Whether a thread outlasts a fork. OpenBLAS stops its own at one, and starts them on demand."""
+    """Whether a thread outlasts a fork. OpenBLAS stops its threads at a fork."""
     if not other_threads():
         return False
     child = os.fork()

@@ -64,7 +64,7 @@ class Watcher:
         os.register_at_fork(before=self.note_fork)
 
     def watched(self, base: "Any") -> type:
-        """The type of the top-level mapping. A key that is read counts with all that is below it."""
+        """The type of the top-level mapping. Reading a key counts as reading its whole value."""
 
         def by_key(method: "Any") -> "Any":
             def noted(ctx: object, key: object, /, *more: object) -> object:
@@ -124,7 +124,7 @@ class Watcher:
         self.has_forked = True
 
     def report(self, is_kept: bool) -> "tuple[list[str] | None, list[str] | None, list[str], bool]":
-        """Ends a step. A context that `is_kept` by anything may be read in ways that we cannot see."""
+        """Ends a step. A context that `is_kept` by anything may still be read unobserved."""
         keys, self.keys = self.keys, Names()
         keys.is_all |= is_kept or self.has_forked
         has_children = self.has_forked or any(name in sys.modules for name in LAUNCHERS)
