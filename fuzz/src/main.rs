@@ -10,9 +10,9 @@ mod context;
 mod diagnostic;
 #[path = "../../src/docker/build/dockerfile.rs"]
 mod dockerfile;
-#[path = "../../plugins/dotenv/src/syntax.rs"]
+#[path = "../../plugins/bundled/dotenv/src/syntax.rs"]
 mod dotenv;
-#[path = "../../plugins/dotenv/src/expansion.rs"]
+#[path = "../../plugins/bundled/dotenv/src/expansion.rs"]
 mod dotenv_expansion;
 #[path = "../../src/expression/mod.rs"]
 mod expression;

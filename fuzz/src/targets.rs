@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use importing::yaml::{Dialect, Place};
-use playbook_wire::{Build, Report, Request, frame};
+use importer_common::yaml::{Dialect, Place};
+use playbook_protocol::{Build, Report, Request, frame};
 
 use crate::context::{Overrides, json};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
@@ -134,7 +134,7 @@ fn imported(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let start = Place { file: "other.yml".into(), line: 1, named_at: None };
     for dialect in [Dialect::Python, Dialect::Ruby] {
-        let _ = importing::yaml::parse(&text, &start, dialect, &mut Vec::new());
+        let _ = importer_common::yaml::parse(&text, &start, dialect, &mut Vec::new());
     }
     let _ = crate::dotenv::parse(&text);
     let _ = crate::dotenv_expansion::expand(&text, &|name| name.strip_prefix('A').map(Into::into));

@@ -3,25 +3,27 @@
 use std::sync::Arc;
 use std::{env, io};
 
+use playbook_agent::Post;
+use playbook_docker::container;
+use playbook_driver::policy::LocalPolicy;
+use playbook_system::file_tree;
+use playbook_system::process::tree::Guardian;
+
 use super::{args, block_on};
-use crate::action::Guardian;
-use crate::agent::{self, Post};
-use crate::policy::LocalPolicy;
-use crate::{inbox, route};
 
 pub fn run(args: &args::Agent) -> io::Result<()> {
     let mut post = Post { is_far: args.far, pulse: args.pulse, warden: None };
     // A container ends with its agent, and was judged by the policy of the machine that made it.
     let _guardian = if let Some(arrival) = &args.arrival {
-        let home = route::settle_in(arrival)?;
+        let home = container::settle_in(arrival)?;
         // SAFETY: no other thread has started yet.
         unsafe { env::set_var("HOME", home) };
         None
     } else {
         let guardian = Guardian::start()?;
-        inbox::remove_abandoned();
+        file_tree::remove_abandoned();
         post.warden = Some(Arc::new(LocalPolicy::read()));
         Some(guardian)
     };
-    block_on(agent::serve(post))?
+    block_on(playbook_agent::serve(post))?
 }

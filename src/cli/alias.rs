@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use crate::plugin::{CommandLine, ExitCodes, Tool, bundled, flag_values};
+use playbook_sandbox::{CommandLine, ExitCodes, Tool, bundled, flag_values};
 
 /// Stands for the file where there is none. The importer then prints its help, or says what it lacks.
 const NO_FILE: &str = "/dev/null";

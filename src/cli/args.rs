@@ -1,17 +1,17 @@
 //! The flags, as typed.
 
-use std::env;
-use std::io::{self, IsTerminal};
+use std::io::IsTerminal;
 use std::num::NonZeroU16;
 use std::path::PathBuf;
+use std::{env, io};
 
 use clap::{ArgAction, ColorChoice, Parser, Subcommand};
+use playbook_agent::AGENT_COMMAND;
+use playbook_driver::plan::Selection;
+use playbook_driver::schedule::Options;
 
 use super::plugin;
-use crate::plan::Selection;
-use crate::report::Verbosity;
-use crate::route::AGENT_COMMAND;
-use crate::schedule::Options;
+use crate::display::Verbosity;
 
 const EXIT_CODES: &str = "\
 Exit codes:

@@ -1,9 +1,10 @@
 //! `playbook check FILE`
 
+use playbook_format::diagnostic::count;
+
 use super::Stop;
 use super::args::Input;
-use crate::diagnostic::count;
-use crate::report::Console;
+use crate::display::Console;
 
 pub async fn run(input: &Input, console: &Console) -> Result<(), Stop> {
     let (plan, _) = input.whole_plan(console).await?;

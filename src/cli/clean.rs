@@ -1,12 +1,12 @@
 //! `playbook clean`
 
 use indicatif::HumanBytes;
+use playbook_docker::api::Engine;
+use playbook_docker::container::CacheStore;
+use playbook_format::diagnostic::count;
 
 use super::{Stop, args, refuse};
-use crate::diagnostic::count;
-use crate::docker::Engine;
-use crate::report::Console;
-use crate::route::CacheStore;
+use crate::display::Console;
 
 pub async fn run(args: &args::Clean, console: &Console) -> Result<(), Stop> {
     let pruned = CacheStore::here().map_or(Ok(Vec::new()), |store| store.prune(!args.keep_caches));

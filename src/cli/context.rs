@@ -1,12 +1,12 @@
 //! `playbook context FILE STEP`
 
-use playbook_wire::{Failure, Fault};
+use playbook_driver::plan::Manner;
+use playbook_format::yaml::Writer;
+use playbook_protocol::{Failure, Fault};
 
 use super::plan::dry_run;
 use super::{Stop, args, refuse};
-use crate::plan::Manner;
-use crate::report::Console;
-use crate::yaml::Writer;
+use crate::display::Console;
 
 /// For a sweep, each run's context is a document of its own.
 pub async fn run(args: &args::OneStep, console: &Console) -> Result<(), Stop> {

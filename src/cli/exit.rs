@@ -1,11 +1,10 @@
 //! How a command ends, and the exit code for that.
 
 use nix::sys::signal::Signal;
-use playbook_wire::{Cause, Fault};
-
-use crate::load::StepExit;
-use crate::plugin::ExitCodes;
-use crate::schedule::{Status, Summary};
+use playbook_driver::load::StepExit;
+use playbook_driver::schedule::{Status, Summary};
+use playbook_protocol::{Cause, Fault};
+use playbook_sandbox::ExitCodes;
 
 /// Why playbook ends early. The user has already been told.
 pub enum Stop {

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use playbook_wire::Failure;
+use playbook_format::yaml::Writer;
+use playbook_protocol::Failure;
 
 use super::args::Input;
 use super::{Stop, refuse};
-use crate::report::Console;
-use crate::yaml::Writer;
+use crate::display::Console;
 
 pub async fn run(input: &Input, console: &Console) -> Result<(), Stop> {
     let (_, document) = input.whole_plan(console).await?;

@@ -2,18 +2,19 @@
 
 use std::sync::Arc;
 
-use playbook_wire::Fault;
+use playbook_driver::load;
+use playbook_driver::load::{Composer, Composition, Document, LockFile, Origin, Read};
+use playbook_driver::plan::{Manner, Placement, Plan, Request, Selection};
+use playbook_driver::policy::Policy;
+use playbook_format::context::Overrides;
+use playbook_format::diagnostic::Diagnostics;
+use playbook_format::paths;
+use playbook_format::yaml::Node;
+use playbook_protocol::Fault;
 
 use super::Stop;
 use super::args::Input;
-use crate::context::Overrides;
-use crate::diagnostic::Diagnostics;
-use crate::folders;
-use crate::load::{self, Composer, Composition, Document, LockFile, Origin, Read};
-use crate::plan::{Manner, Placement, Plan, Request, Selection};
-use crate::policy::Policy;
-use crate::report::Console;
-use crate::yaml::Node;
+use crate::display::Console;
 
 type Planned = Result<(Plan, Document), Stop>;
 
@@ -95,7 +96,7 @@ impl Input {
             manner.placement = Placement::NoDocker;
         }
         // An importer may change the working directory.
-        manner.agent_binary = self.agent_binary.as_deref().map(folders::resolve);
+        manner.agent_binary = self.agent_binary.as_deref().map(paths::resolve);
         let Composed { root, policy, document, overrides, composition } =
             self.compose(console, problems).await?;
         manner.variables.clone_from(&document.variables);

@@ -18,13 +18,13 @@ use std::io;
 use clap::{CommandFactory, Parser};
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
-use playbook_wire::Failure;
+use playbook_protocol::Failure;
+use playbook_system::process::tree::Guardian;
+use playbook_system::this_run;
 
 use self::args::{Args, Command};
 pub use self::exit::{Stop, exit_code};
-use crate::action::Guardian;
-use crate::context::this_run;
-use crate::report::Console;
+use crate::display::Console;
 
 pub fn main() -> io::Result<Result<(), Stop>> {
     let words: Vec<_> = std::env::args_os().collect();
@@ -57,7 +57,7 @@ fn perform(args: &Args) -> io::Result<Result<(), Stop>> {
             Some(Command::Plugin(command)) => plugin::run(command, &console).await,
             Some(Command::Plan(args)) => plan::run(args, &console).await,
             Some(Command::Schema) => {
-                console.answer(format!("{:#}\n", crate::spec::schema()));
+                console.answer(format!("{:#}\n", playbook_format::spec::schema()));
                 Ok(())
             }
             Some(Command::Completions { shell }) => {

@@ -1,9 +1,11 @@
 //! `playbook plan FILE`
 
+use playbook_driver::plan::{Manner, Plan};
+use playbook_driver::schedule;
+use playbook_driver::schedule::{Interrupts, Options, Secrets, Summary};
+
 use super::{Stop, args};
-use crate::plan::{Manner, Plan};
-use crate::report::{Console, Purpose, Recorder, RunDisplay, preview};
-use crate::schedule::{self, Interrupts, Options, Secrets, Summary};
+use crate::display::{Console, Purpose, Recorder, RunDisplay, preview};
 
 pub async fn run(args: &args::Plan, console: &Console) -> Result<(), Stop> {
     let (plan, _) = args.input.plan(args.choice.selection(), Manner::default(), console).await?;

@@ -4,15 +4,16 @@ use std::future::pending;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use playbook_wire::{Failure, Fault};
+use playbook_driver::load::StepExit;
+use playbook_driver::plan::{Manner, Placement, Plan, Step};
+use playbook_driver::schedule;
+use playbook_driver::schedule::{Interrupts, Options, Secrets};
+use playbook_format::diagnostic::Diagnostics;
+use playbook_format::paths;
+use playbook_protocol::{Failure, Fault};
 
 use super::{Stop, args, exit, exit_code, finish, refuse};
-use crate::diagnostic::Diagnostics;
-use crate::folders;
-use crate::load::StepExit;
-use crate::plan::{Manner, Placement, Plan, Step};
-use crate::report::{Console, Purpose, Recorder, RunDisplay};
-use crate::schedule::{self, Interrupts, Options, Secrets};
+use crate::display::{Console, Purpose, Recorder, RunDisplay};
 
 /// After a signal, how long a reader of our output may keep us from exiting.
 const LAST_WRITE: Duration = Duration::from_secs(2);
@@ -90,9 +91,9 @@ async fn secrets_of(plan: &Plan, console: &Console) -> Result<Secrets, Stop> {
 
 /// `--json` is easily taken for a flag with no value.
 fn spare_the_playbook(args: &args::Run) -> Result<(), Failure> {
-    let playbook = args.input.file.as_deref().filter(|path| path.is_file()).map(folders::resolve);
+    let playbook = args.input.file.as_deref().filter(|path| path.is_file()).map(paths::resolve);
     for (flag, path) in [("--json", &args.json), ("--report", &args.report)] {
-        if path.is_some() && path.as_deref().map(folders::resolve) == playbook {
+        if path.is_some() && path.as_deref().map(paths::resolve) == playbook {
             let message = format!("{flag} would overwrite the playbook itself");
             return Err(Failure::new(Fault::Usage, message).hint("give it a file of its own"));
         }

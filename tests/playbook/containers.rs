@@ -247,7 +247,8 @@ fn what_an_image_lacks_is_named() {
 #[test]
 fn no_engine_is_named_with_its_address() {
     let project = inside("", "echo here");
-    let meta = format!("docker/contexts/meta/{}/meta.json", playbook_wire::Digest::of(b"other"));
+    let meta =
+        format!("docker/contexts/meta/{}/meta.json", playbook_protocol::Digest::of(b"other"));
     let project = project
         .file("docker/config.json", r#"{"currentContext": "other"}"#)
         .file(&meta, r#"{"Endpoints": {"docker": {"Host": "unix:///nowhere/context.sock"}}}"#)

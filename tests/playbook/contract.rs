@@ -1,6 +1,6 @@
 //! The promise to plugins' authors: what was built against the contract 1.0.0 keeps working.
 
-use playbook_wire::Digest;
+use playbook_protocol::Digest;
 
 use crate::support::Project;
 

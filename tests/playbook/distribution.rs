@@ -1,6 +1,6 @@
 //! `plugin push`, `plugin fetch` and the lock file, against a real registry.
 
-use playbook_wire::Digest;
+use playbook_protocol::Digest;
 use serde_json::Value;
 
 use crate::support::registry::{PASSWORD, Registry, stored_login};

@@ -1,6 +1,6 @@
 //! Remote plugins from a server that challenges, redirects and breaks down.
 
-use playbook_wire::Digest;
+use playbook_protocol::Digest;
 
 use crate::distribution::{GREET, using};
 use crate::support::registry::{PASSWORD, stored_login};

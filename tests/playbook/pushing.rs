@@ -22,7 +22,7 @@ fn stored(registry: &Registry, yard: &Yard, tag: &str) -> (Value, String) {
     ));
     (
         serde_json::from_str(&text).unwrap(),
-        format!("sha256:{}", playbook_wire::Digest::of(text.as_bytes())),
+        format!("sha256:{}", playbook_protocol::Digest::of(text.as_bytes())),
     )
 }
 

@@ -7,7 +7,8 @@ use std::{env, fs};
 
 use serde_json::Value;
 use wasip2::filesystem::preopens;
-use wasip2::sockets::{network::IpAddressFamily, tcp_create_socket, udp_create_socket};
+use wasip2::sockets::network::IpAddressFamily;
+use wasip2::sockets::{tcp_create_socket, udp_create_socket};
 
 use crate::playbook::plugin::{host, process};
 use crate::{Failure, failure};

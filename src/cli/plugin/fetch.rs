@@ -1,14 +1,14 @@
 //! `playbook plugin fetch FILE`
 
-use playbook_wire::{Failure, Fault};
+use playbook_driver::load::Pins;
+use playbook_format::diagnostic::{Diagnostics, one_of};
+use playbook_format::spec::{Playbook, PluginDeclaration};
+use playbook_protocol::{Failure, Fault};
 
 use crate::cli::Stop;
 use crate::cli::args::Input;
 use crate::cli::input::Composed;
-use crate::diagnostic::{Diagnostics, one_of};
-use crate::load::Pins;
-use crate::report::Console;
-use crate::spec::{Playbook, PluginDeclaration};
+use crate::display::Console;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -90,7 +90,7 @@ async fn fetch(
         lock.add(new, problems);
     }
     if problems.fault().is_none() {
-        console.answer(crate::diagnostic::escape_controls(&lines.concat()).into());
+        console.answer(playbook_format::diagnostic::escape_controls(&lines.concat()).into());
     }
 }
 

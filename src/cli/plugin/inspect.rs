@@ -4,15 +4,15 @@ use std::fmt::Write as _;
 use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
-use playbook_wire::{Failure, Fault};
+use playbook_driver::policy::Policy;
+use playbook_format::diagnostic::{Diagnostics, Source, Span};
+use playbook_format::spec::{PluginDeclaration, PluginSource};
+use playbook_format::yaml::flow_text;
+use playbook_protocol::{Failure, Fault};
+use playbook_sandbox::{Description, Wasm};
 
 use crate::cli::{Stop, refuse};
-use crate::diagnostic::{Diagnostics, Source, Span};
-use crate::plugin::{self, Description, Wasm};
-use crate::policy::Policy;
-use crate::report::Console;
-use crate::spec::{PluginDeclaration, PluginSource};
-use crate::yaml::flow_text;
+use crate::display::Console;
 
 const FULL_TRUST: &str = "full trust: a program runs outside the sandbox, with the step's rights";
 
@@ -64,7 +64,7 @@ async fn download(args: &Args, source: PluginSource, console: &Console) -> Resul
 async fn render(wasm: Wasm) -> Result<String, Failure> {
     let facts =
         format!("sha256: \"{}\"\nsize: {}\n", wasm.digest, HumanBytes(wasm.bytes.len() as u64));
-    let description = plugin::describe(wasm).await?;
+    let description = playbook_sandbox::describe(wasm).await?;
     let Description { name, version, summary, actions, extensions, wants, detects, .. } =
         &description;
 

@@ -10,8 +10,9 @@ use std::path::PathBuf;
 use clap::Subcommand;
 
 use super::{Stop, refuse};
-use crate::kit::{self, Project};
-use crate::report::Console;
+use crate::authoring;
+use crate::authoring::Project;
+use crate::display::Console;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -59,7 +60,7 @@ pub async fn run(command: &Command, console: &Console) -> Result<(), Stop> {
     Ok(())
 }
 
-async fn build(folder: &std::path::Path) -> Result<PathBuf, playbook_wire::Failure> {
+async fn build(folder: &std::path::Path) -> Result<PathBuf, playbook_protocol::Failure> {
     Project::open(folder)?.build().await
 }
 
@@ -67,5 +68,5 @@ async fn test(args: &Test, console: &Console) -> Result<(), Stop> {
     let project = Project::open(&args.folder).map_err(|failure| refuse(failure, console))?;
     let built = if args.no_build { project.built() } else { project.build().await };
     built.map_err(|failure| refuse(failure, console))?;
-    kit::test(&project, &args.only, console).await.map_err(Stop::Fault)
+    authoring::test(&project, &args.only, console).await.map_err(Stop::Fault)
 }

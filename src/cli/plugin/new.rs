@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use clap::builder::{PossibleValue, PossibleValuesParser};
-use playbook_wire::Failure;
+use playbook_protocol::Failure;
 
-use crate::kit::{self, KINDS, Language};
+use crate::authoring;
+use crate::authoring::{KINDS, Language};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -32,7 +33,7 @@ fn kinds() -> PossibleValuesParser {
 pub fn run(Args { folder, kind, lang }: &Args) -> Result<String, Failure> {
     let language = if lang == "rust" { Language::Rust } else { Language::Python };
     let kind = KINDS.iter().find(|known| known.name.ends_with(kind)).unwrap_or(&KINDS[0]);
-    kit::scaffold(folder, kind, language)?;
+    authoring::scaffold(folder, kind, language)?;
     let folder = folder.to_string_lossy();
     let quoted = shlex::try_quote(&folder).unwrap_or_default();
     Ok(format!(

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use playbook_wire::{Failure, Fault};
+use playbook_format::spec::{Address, PluginSource};
+use playbook_format::yaml::flow_text;
+use playbook_protocol::{Failure, Fault};
+use playbook_sandbox::Wasm;
 
-use crate::kit::Project;
-use crate::plugin::{self, Wasm};
-use crate::spec::{Address, PluginSource};
-use crate::yaml::flow_text;
+use crate::authoring::Project;
 
 #[derive(clap::Args)]
 #[command(allow_missing_positional = true)]
@@ -35,12 +35,14 @@ pub async fn run(Args { file, address }: &Args) -> Result<String, Failure> {
     };
     let wasm = Wasm::read(&PluginSource::File(built(file)?))?;
     let (bytes, digest) = (wasm.bytes.to_vec(), wasm.digest);
-    let description = plugin::describe(wasm).await?;
+    let description = playbook_sandbox::describe(wasm).await?;
     let manifest =
-        plugin::push(address, bytes.into(), &description).await.map_err(|failure| Failure {
-            message: format!("cannot push to {whole}: {}", failure.message),
-            fault: Fault::System,
-            ..failure
+        playbook_sandbox::push(address, bytes.into(), &description).await.map_err(|failure| {
+            Failure {
+                message: format!("cannot push to {whole}: {}", failure.message),
+                fault: Fault::System,
+                ..failure
+            }
         })?;
     tracing::info!(
         "Pushed {} {} as {whole}@sha256:{manifest}",

@@ -1,0 +1,90 @@
+//! A file's new contents, which take its place whole or not at all.
+
+use std::fs::{File, Permissions};
+use std::io::{ErrorKind, Seek};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::unistd::{AccessFlags, access};
+use tempfile::TempPath;
+
+pub struct Replacement {
+    path: PathBuf,
+    file: File,
+    /// `None` if its folder takes no new file, and the contents wait in memory.
+    beside: Option<TempPath>,
+}
+
+/// A uid and a gid, either of which may stay.
+pub type Owner = (Option<u32>, Option<u32>);
+
+impl Replacement {
+    pub fn new(path: &Path) -> io::Result<Self> {
+        let folder = path.parent().unwrap_or(path);
+        fs::create_dir_all(folder)?;
+        if path.is_dir() {
+            return Err(ErrorKind::IsADirectory.into());
+        }
+        let is_special = path.exists() && !path.is_file();
+        // Private until it has its own mode.
+        let (file, beside) = match tempfile::Builder::new().prefix(".playbook-").tempfile_in(folder)
+        {
+            Ok(file) if !is_special => (file.as_file().try_clone()?, Some(file.into_temp_path())),
+            // The error itself would name the temporary file.
+            Err(error) if !path.exists() => {
+                return Err(access(folder, AccessFlags::W_OK).map_or_else(Into::into, |()| error));
+            }
+            _ => (memfd_create("contents", MFdFlags::MFD_CLOEXEC)?.into(), None),
+        };
+        Ok(Self { path: path.into(), file, beside })
+    }
+
+    pub fn file(&mut self) -> &mut File {
+        &mut self.file
+    }
+
+    /// What is not given stays as the old file has it.
+    pub fn finish(mut self, mode: Option<u32>, owner: Option<Owner>) -> io::Result<()> {
+        let old = fs::metadata(&self.path).ok();
+        let (uid, gid) = owner.unwrap_or_default();
+        if let Some(beside) = self.beside.take() {
+            let kept = fchown(
+                &self.file,
+                uid.or(old.as_ref().map(MetadataExt::uid)),
+                gid.or(old.as_ref().map(MetadataExt::gid)),
+            );
+            let mode =
+                mode.or(old.as_ref().map(MetadataExt::mode)).unwrap_or_else(|| 0o666 & !umask());
+            self.file.set_permissions(Permissions::from_mode(mode & 0o7777))?;
+            match kept.and_then(|()| beside.persist(&self.path).map_err(|error| error.error)) {
+                // A file that is a mount point, or whose owner we could not keep, is written in place.
+                Err(error)
+                    if old.is_some()
+                        && owner.is_none()
+                        && matches!(
+                            error.kind(),
+                            ErrorKind::ResourceBusy | ErrorKind::PermissionDenied
+                        ) => {}
+                done => return done,
+            }
+        }
+        let mut target = File::options().write(true).truncate(true).open(&self.path)?;
+        if owner.is_some() {
+            fchown(&target, uid, gid)?;
+        }
+        mode.map_or(Ok(()), |mode| target.set_permissions(Permissions::from_mode(mode)))?;
+        self.file.rewind()?;
+        io::copy(&mut self.file, &mut target).map(drop)
+    }
+}
+
+/// Read, since the call that tells it also changes it, for all threads.
+fn umask() -> u32 {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    status
+        .lines()
+        .find_map(|line| u32::from_str_radix(line.strip_prefix("Umask:")?.trim(), 8).ok())
+        .unwrap_or(0o022)
+}

@@ -1,0 +1,87 @@
+//! `sys_file`.
+
+use std::io;
+use std::io::{Seek, Write};
+use std::path::Path;
+
+use nix::unistd::{Group, User};
+use playbook_format::paths::locate;
+use playbook_net::http::{Method, Request};
+use playbook_protocol::{Contents, Digest, Event, Failure, Fault, Progress};
+use playbook_system::channel::Link;
+use sha2::{Digest as _, Sha256};
+
+use super::cannot;
+use super::replacement::{Owner, Replacement};
+
+pub async fn write(
+    path: &Path,
+    contents: &Contents,
+    pin: Option<Digest>,
+    cwd: &Path,
+    link: &Link,
+) -> Result<Replacement, Failure> {
+    let mut new = Replacement::new(path).map_err(cannot("write", path))?;
+    let file = new.file();
+    match contents {
+        Contents::Text(text) => file.write_all(text.as_bytes()).map_err(cannot("write", path))?,
+        Contents::Path(from) => {
+            let from = locate(cwd, from);
+            let mut source = std::fs::File::open(&from).map_err(cannot("read", &from))?;
+            io::copy(&mut source, file).map_err(cannot("copy", &from))?;
+        }
+        Contents::Url(url, roots) => {
+            let failed = |error| Failure::step(format!("cannot download {url}: {error}"));
+            let request =
+                Request::new(Method::GET, url.parse().map_err(io::Error::other).map_err(failed)?);
+            let request = Request { allows_plain: true, roots: roots.clone(), ..request };
+            let mut download = request.send().await.map_err(failed)?;
+            if !download.status.is_success() {
+                return Err(failed(io::Error::other(download.refusal())));
+            }
+            let mut done = 0;
+            while let Some(chunk) = download.chunk().await.map_err(failed)? {
+                file.write_all(&chunk).map_err(cannot("write", path))?;
+                done += chunk.len() as u64;
+                link.room().await;
+                link.emit(Event::Progress(Progress {
+                    label: "Downloading".into(),
+                    done,
+                    total: download.size.unwrap_or(done),
+                }));
+            }
+        }
+    }
+    if let Some(pin) = pin {
+        let mut hasher = Sha256::new();
+        file.rewind().and_then(|()| io::copy(file, &mut hasher))?;
+        let found = Digest(hasher.finalize().into());
+        if found != pin {
+            let message = format!(
+                "{} was not written: its contents are not those of `sha256`",
+                path.display()
+            );
+            return Err(Failure::new(Fault::Refused, message)
+                .hint(format!("wanted: {pin}\nfound:  {found}")));
+        }
+    }
+    Ok(new)
+}
+
+/// `USER[:GROUP]`, by name or by number, as they are known where the step runs.
+pub fn owner(text: &str) -> Result<Owner, Failure> {
+    let (user, group) = text.split_once(':').unwrap_or((text, ""));
+    let id = |kind: &str, name: &str, find: fn(&str) -> Option<u32>| {
+        let unknown = || {
+            Failure::step(format!("there is no {kind} `{name}` where the step runs"))
+                .hint("give its number instead")
+        };
+        (!name.is_empty())
+            .then(|| name.parse().ok().or_else(|| find(name)).ok_or_else(unknown))
+            .transpose()
+    };
+    Ok((
+        id("user", user, |name| Some(User::from_name(name).ok()??.uid.as_raw()))?,
+        id("group", group, |name| Some(Group::from_name(name).ok()??.gid.as_raw()))?,
+    ))
+}

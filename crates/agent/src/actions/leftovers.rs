@@ -1,0 +1,67 @@
+//! What becomes of the processes that a step has started, once the step has ended.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use futures_util::future::join_all;
+use playbook_system::channel::Link;
+use playbook_system::process::tree::{Mark, stop_marked};
+use playbook_system::sync::lock;
+
+use super::process::Process;
+
+/// The processes of one job that have been waited for. Their descendants may still run.
+#[derive(Default)]
+pub struct Remains(Mutex<Vec<Process>>);
+
+impl Remains {
+    pub fn add(&self, process: Process) {
+        lock(&self.0).push(process);
+    }
+
+    /// Stops all their descendants, as is due after a failure.
+    pub async fn stop(&self, link: &Link) {
+        let mut processes = std::mem::take(&mut *lock(&self.0));
+        join_all(processes.iter_mut().map(|process| process.stop_descendants(link))).await;
+    }
+}
+
+/// What finished steps have left running. A signal to the run must still reach it.
+#[derive(Default)]
+pub struct Leftovers {
+    processes: Mutex<Vec<Process>>,
+    /// The marks of each task that may get another attempt, since the driver can still fail it.
+    attempts: Mutex<HashMap<usize, Vec<Mark>>>,
+}
+
+impl Leftovers {
+    /// Lets the descendants of a job's processes run on. `task` is given if the job may be retried.
+    pub fn adopt(&self, remains: &Remains, task: Option<usize>) {
+        for mut process in lock(&remains.0).drain(..) {
+            process.tree.spare_daemons();
+            if let Some(task) = task {
+                lock(&self.attempts).entry(task).or_default().push(process.tree.mark());
+            }
+            if process.lingers() {
+                let mut processes = lock(&self.processes);
+                processes.retain(Process::lingers);
+                processes.push(process);
+            }
+        }
+    }
+
+    /// Returns once all that earlier attempts of `task` started is gone.
+    pub async fn stop_earlier_attempts(&self, task: usize, link: &Link) {
+        let marks = lock(&self.attempts).remove(&task);
+        if let Some(marks) = marks {
+            stop_marked(&marks, link).await;
+        }
+    }
+
+    /// The children stay, unless `link` is signalled.
+    pub async fn finish(&self, link: &Link) {
+        let mut processes = std::mem::take(&mut *lock(&self.processes));
+        processes.retain(Process::lingers);
+        join_all(processes.iter_mut().map(|process| process.wait(link))).await;
+    }
+}

@@ -1,0 +1,148 @@
+//! What a job does once it has reached the place where it runs.
+
+mod artifacts;
+mod changes;
+mod chown;
+mod feeder;
+mod files;
+mod leftovers;
+mod mirror;
+mod oom;
+mod plugin;
+mod port;
+mod probe;
+mod process;
+mod process_env;
+mod pump;
+mod python;
+mod readiness;
+mod serve;
+mod shell;
+
+use std::collections::hash_map::{Entry, HashMap};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use playbook_format::paths;
+use playbook_protocol::{Action, Environment, Event, Job, Outcome, Value};
+use playbook_system::channel::Link;
+use playbook_system::process::memory_file::MemoryFile;
+
+use self::artifacts::Collection;
+pub use self::artifacts::readable_folders;
+pub use self::chown::walk as find_strays;
+use self::leftovers::{Leftovers, Remains};
+pub use self::mirror::TREE as MIRROR_TREE;
+pub use self::plugin::host_call;
+pub use self::probe::{digest_of_contents, digest_of_file, editable_folders, probe};
+use self::process_env::Surroundings;
+pub use self::readiness::watch_readiness;
+
+/// Runs jobs here, and holds what outlives one of them.
+#[derive(Default)]
+pub struct Actions {
+    python: python::Pool,
+    mirrors: Arc<Mutex<mirror::Mirrors>>,
+    leftovers: Leftovers,
+    root: changes::Root,
+    /// By their contents. They stay, since a worker or a child may read them later.
+    files: Mutex<HashMap<Vec<u8>, MemoryFile>>,
+}
+
+impl Actions {
+    pub async fn run(&self, mut job: Job, link: &Link) -> Outcome {
+        let Environment { memory_limit: limit, retried_task, .. } = job.environment;
+        if let Some(task) = retried_task {
+            self.leftovers.stop_earlier_attempts(task, link).await;
+        }
+        let hand_over = job.environment.hand_over.take();
+        let kills = limit.map(|_| oom::memory_kills());
+        let artifacts =
+            job.keep.artifacts.take().map(|artifacts| Box::new(Collection::of(artifacts, &job)));
+        let has_more_to_do = artifacts.is_some() || job.keep.commit.is_some();
+        let remains = Arc::<Remains>::default();
+        let mut outcome = self.perform(job, &remains, link).await;
+        if has_more_to_do || outcome.is_err() {
+            link.emit(Event::Ended);
+        }
+        if outcome.is_err() {
+            Box::pin(remains.stop(link)).await;
+        }
+        if let Some(artifacts) = artifacts {
+            outcome = Box::pin(artifacts.send(outcome, link)).await;
+            if outcome.is_err() {
+                Box::pin(remains.stop(link)).await;
+            }
+        }
+        self.leftovers.adopt(&remains, retried_task);
+        if let Some(order) = hand_over {
+            let _ = tokio::task::spawn_blocking(move || chown::hand_over(&order)).await;
+        }
+        outcome.map_err(|failure| match limit {
+            Some(limit) if kills < Some(oom::memory_kills()) => oom::out_of_memory(&failure, limit),
+            _ => failure,
+        })
+    }
+
+    async fn perform(&self, job: Job, remains: &Arc<Remains>, link: &Link) -> Outcome {
+        let mut surroundings = Surroundings::resolve(&job.environment)?;
+        for (variable, contents) in job.environment.files {
+            let path = match lock(&self.files).entry(contents) {
+                Entry::Occupied(known) => known.get().path(),
+                Entry::Vacant(new) => {
+                    let file = MemoryFile::new(&variable, new.key())?;
+                    new.insert(file).path()
+                }
+            };
+            surroundings.variables.insert(variable, Some(path.into()));
+        }
+        let context = &job.context;
+        let step = shell::Step { surroundings: &surroundings, context, remains, link };
+        match &job.action {
+            Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
+            Action::Command(words) => step.command(words).await,
+            // Only the agent that has the engine is asked these.
+            Action::Identify | Action::Sweep | Action::Deliver { .. } | Action::OfImage { .. } => {
+                Ok(Value::Null)
+            }
+            Action::Probe(subjects) => {
+                let found = probe::look_up(subjects, &surroundings, &digest_of_file).into_iter();
+                Ok(Value::Map(
+                    found.map(|(name, value)| (Value::Text(name), Value::Text(value))).collect(),
+                ))
+            }
+            Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
+            Action::Serve(site) => Box::pin(serve::serve(site, link)).await,
+            Action::Resolve(paths) => {
+                let resolved = |path| Value::Text(paths::resolve(path).display().to_string());
+                Ok(Value::List(paths.iter().map(PathBuf::as_path).map(resolved).collect()))
+            }
+            Action::ListRoot(skips_closed) => Box::pin(self.root.list(*skips_closed)).await,
+            Action::SendChanges => Box::pin(self.root.send_changes(link)).await,
+            Action::Mirror(work) => Box::pin(mirror::run(&self.mirrors, work, link)).await,
+            Action::Shell => step.session().await,
+            Action::AwaitPort { host, port } => {
+                link.unless_signalled(port::await_port(host, *port)).await
+            }
+            Action::Python(function) => {
+                Box::pin(self.python.call(function, job.context, &surroundings, remains, link))
+                    .await
+            }
+            Action::Plugin { plugin, action } => {
+                plugin::Step { plugin, surroundings, context, remains: Arc::clone(remains), link }
+                    .action(action)
+                    .await
+            }
+            Action::Runner { plugin, function, text } => {
+                plugin::Step { plugin, surroundings, context, remains: Arc::clone(remains), link }
+                    .function(function, text)
+                    .await
+            }
+        }
+    }
+
+    /// Lets the Python workers exit. What steps left running stays, unless `link` is signalled.
+    pub async fn finish(&self, link: &Link) {
+        tokio::join!(self.python.finish(link), self.leftovers.finish(link));
+    }
+}

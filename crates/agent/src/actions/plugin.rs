@@ -1,0 +1,118 @@
+//! Plugin steps, and the place that a plugin finds around itself.
+
+use std::collections::BTreeMap;
+use std::env;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use playbook_format::context::{json, output};
+use playbook_protocol::{
+    Blob, Context, Environment, Event, Failure, Function, Outcome, Plugin, Stdin,
+};
+use playbook_sandbox::{Call, Command, Exit, Place};
+use playbook_system::channel::Link;
+use playbook_system::process::memory_file::MemoryFile;
+
+use super::Remains;
+use super::process::{Process, cannot_start, exit_code};
+use super::process_env::Surroundings;
+
+/// It has to fit in a result.
+const MAX_REPLY: u64 = 16 << 20;
+
+pub struct Step<'a> {
+    pub plugin: &'a Plugin,
+    pub surroundings: Surroundings,
+    pub context: &'a Context,
+    pub remains: Arc<Remains>,
+    pub link: &'a Link,
+}
+
+impl Step<'_> {
+    pub async fn action(self, name: &str) -> Outcome {
+        let context = json::context_to_string(self.context)?;
+        self.link.emit(Event::Started);
+        let call = call(self.plugin, self.surroundings, self.remains, self.link);
+        call.action(name, context).await.map(output::resolve_markers)
+    }
+
+    pub async fn function(mut self, function: &Function, text: &Blob) -> Outcome {
+        let context = json::context_to_string(self.context)?;
+        let roots = env::join_paths(&function.sys_path).map_err(|_| {
+            Failure::invalid("a `sys_path` folder has a colon in its path").hint("rename it")
+        })?;
+        self.surroundings.variables.insert("PLAYBOOK_SYS_PATH".into(), Some(roots));
+        let (path, text) =
+            (function.source.to_string_lossy(), String::from_utf8_lossy(&text.bytes));
+        self.link.emit(Event::Started);
+        let call = call(self.plugin, self.surroundings, self.remains, self.link);
+        call.run(&path, &text, &function.name, context).await.map(output::resolve_markers)
+    }
+}
+
+/// A call that belongs to no step, in playbook's own surroundings.
+pub fn host_call<'a>(plugin: &'a Plugin, link: &'a Link) -> Result<Call<'a>, Failure> {
+    Ok(call(plugin, Surroundings::resolve(&Environment::default())?, Arc::default(), link))
+}
+
+fn call<'a>(
+    plugin: &'a Plugin,
+    surroundings: Surroundings,
+    remains: Arc<Remains>,
+    link: &'a Link,
+) -> Call<'a> {
+    Call { plugin, place: Some(Arc::new(Here { surroundings, remains, link: link.clone() })), link }
+}
+
+struct Here {
+    surroundings: Surroundings,
+    remains: Arc<Remains>,
+    link: Link,
+}
+
+impl Place for Here {
+    fn variables(&self) -> Vec<(String, String)> {
+        let own = env::vars_os()
+            .filter_map(|(name, value)| Some((name.into_string().ok()?, Some(value))));
+        let all: BTreeMap<_, _> = own.chain(self.surroundings.variables.clone()).collect();
+        let set = all.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        set.map(|(name, value)| (name, value.to_string_lossy().into_owned())).collect()
+    }
+
+    fn start(&self, command: Command) -> BoxFuture<'_, Result<Exit, Failure>> {
+        Box::pin(self.run(command))
+    }
+}
+
+impl Here {
+    async fn run(&self, asked: Command) -> Result<Exit, Failure> {
+        let Self { surroundings, remains, link } = self;
+        let name = asked.program.display();
+        let program = surroundings.find(&asked.program, &surroundings.cwd).ok_or_else(|| {
+            Failure::step(format!("there is no program `{name}` where the step runs"))
+                .hint("install it, or use an image that has it")
+        })?;
+        let input = MemoryFile::new("input", &asked.input)?;
+        let mut output = MemoryFile::new("output", &[])?;
+        let mut command = surroundings.command_in_cwd(&program);
+        command.words.extend(asked.args.into_iter().map(Into::into));
+        for (name, value) in asked.env {
+            command.env(name, value);
+        }
+        command.env("PLAYBOOK_CONTEXT", input.path()).env("PLAYBOOK_OUTPUT", output.path());
+        let relayed = if asked.stdin.is_some() { Stdin::Empty } else { surroundings.stdin };
+        if let Some(stdin) = asked.stdin {
+            command.streams[0] =
+                Some(std::fs::File::open(MemoryFile::new("stdin", &stdin)?.path())?.into());
+        }
+        let mut process = Process::spawn(command, surroundings, relayed, link)
+            .map_err(|error| cannot_start(&program, &error))?;
+        let status = process.wait_or_kill(link).await?;
+        remains.add(process);
+        let reply = output.read(MAX_REPLY)?.ok_or_else(|| {
+            let limit = MAX_REPLY >> 20;
+            Failure::step(format!("`{name}` wrote more than {limit} MiB to $PLAYBOOK_OUTPUT"))
+        })?;
+        Ok(Exit { code: exit_code(status).into(), reply })
+    }
+}

@@ -1,0 +1,161 @@
+//! Looks up what a task depends on where it runs: its interpreter, packages, modules and variables.
+//! It reads files, and starts no program.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::{env, io};
+
+use playbook_format::paths::resolve;
+use playbook_protocol::{Digest, Environment, Subject};
+use sha2::{Digest as _, Sha256};
+
+use super::process_env::Surroundings;
+use super::python;
+use super::python::packages;
+
+/// The value of a file, a package or a variable that is not there.
+const NONE: &str = "none";
+
+/// These choose a Python, where it finds modules, or what it computes.
+const PYTHON_VARIABLES: [&str; 6] = [
+    "PYENV_VERSION",
+    "PYTHONHASHSEED",
+    "PYTHONHOME",
+    "PYTHONNOUSERSITE",
+    "PYTHONOPTIMIZE",
+    "PYTHONPATH",
+];
+
+/// The shell that starts playbook changes these by itself.
+const VOLATILE: [&str; 3] = ["_", "OLDPWD", "SHLVL"];
+
+/// What each subject is now, by its text. One subject may bring others.
+pub type Findings = BTreeMap<String, String>;
+
+type Hash<'a> = &'a dyn Fn(&Path) -> io::Result<Digest>;
+
+/// For a job that runs on this machine.
+pub fn probe(subjects: &[Subject], environment: &Environment, hash: Hash) -> Findings {
+    if subjects.is_empty() {
+        return Findings::new();
+    }
+    // The step's `cwd` may be one that only its container has.
+    let in_base = || Surroundings::resolve(&Environment { cwd: None, ..environment.clone() });
+    let surroundings = Surroundings::resolve(environment).or_else(|_| in_base());
+    surroundings.map(|surroundings| look_up(subjects, &surroundings, hash)).unwrap_or_default()
+}
+
+/// The folders outside `site-packages` from which the Python of this name imports, on this machine.
+pub fn editable_folders(python: &str, environment: &Environment) -> Vec<PathBuf> {
+    let program = Surroundings::resolve(environment)
+        .ok()
+        .and_then(|surroundings| surroundings.find(python, &surroundings.cwd));
+    let folders = program.into_iter().flat_map(|program| packages::folders_of(&program));
+    folders.flat_map(|folder| packages::editable_folders(&folder)).collect()
+}
+
+pub(super) fn look_up(subjects: &[Subject], surroundings: &Surroundings, hash: Hash) -> Findings {
+    let (mut findings, mut pending) = (Findings::new(), subjects.to_vec());
+    let mut installed = BTreeMap::new();
+    let base = &surroundings.base;
+    while let Some(subject) = pending.pop() {
+        let name = subject.to_string();
+        if findings.contains_key(&name) {
+            continue;
+        }
+        let value = match &subject {
+            Subject::Platform => Some(format!("{}-{}", env::consts::OS, env::consts::ARCH)),
+            Subject::Python => {
+                pending.extend(python_settings());
+                python::interpreter(surroundings).ok().map(|program| describe(&program, base))
+            }
+            Subject::Program(name) => {
+                surroundings.find(name, &surroundings.cwd).map(|program| describe(&program, base))
+            }
+            Subject::Packages(name) => {
+                let program = if name.is_empty() {
+                    python::interpreter(surroundings).ok()
+                } else {
+                    surroundings.find(name, &surroundings.cwd)
+                };
+                for folder in program.iter().flat_map(|program| packages::folders_of(program)) {
+                    let versions = installed
+                        .entry(folder.clone())
+                        .or_insert_with(|| packages::versions(&folder));
+                    let folder = folder.strip_prefix(base).unwrap_or(&folder);
+                    pending.extend(versions.keys().map(|name| Subject::Package(folder.join(name))));
+                }
+                pending.extend(python_settings());
+                Some("all".into())
+            }
+            Subject::Package(path) => {
+                path.parent().zip(path.file_name()).and_then(|(folder, name)| {
+                    let versions = installed
+                        .entry(base.join(folder))
+                        .or_insert_with(|| packages::versions(&base.join(folder)));
+                    versions.get(&*name.to_string_lossy()).cloned()
+                })
+            }
+            Subject::File(path) => {
+                Some(base.join(path)).filter(|path| path.is_file()).map(|path| {
+                    hash(&path)
+                        .map_or_else(|error| error.kind().to_string(), |digest| digest.to_string())
+                })
+            }
+            Subject::Variable(name) => {
+                surroundings.variable(name).map(|value| digest_of_value(&value, base))
+            }
+            Subject::Variables => {
+                let names = env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+                let counts = |name: &String| {
+                    !name.starts_with("PLAYBOOK_") && !VOLATILE.contains(&name.as_str())
+                };
+                pending.extend(names.filter(counts).map(Subject::Variable));
+                Some("all".into())
+            }
+        };
+        findings.insert(name, value.unwrap_or_else(|| NONE.into()));
+    }
+    findings
+}
+
+fn python_settings() -> impl Iterator<Item = Subject> {
+    let variables = PYTHON_VARIABLES.map(|name| Subject::Variable(name.into()));
+    variables.into_iter().chain([Subject::File(".python-version".into())])
+}
+
+/// The path tells an environment, and the size and time of the file that it leads to tell a version.
+fn describe(program: &Path, base: &Path) -> String {
+    let program: PathBuf = program.components().collect();
+    let (real, settings) = (resolve(&program), packages::environment_settings(&program));
+    let build = real.metadata().map(|file| (file.len(), file.mtime())).unwrap_or_default();
+    let build = Digest::of(format!("{build:?} {settings}").as_bytes()).to_string();
+    let name = real.file_name().unwrap_or_default().display();
+    format!(
+        "{} ({name}, build {build:.8})",
+        program.strip_prefix(base).unwrap_or(&program).display()
+    )
+}
+
+/// A variable may hold a password, so only its digest is kept. The project's own path is no part of it.
+fn digest_of_value(value: &OsStr, base: &Path) -> String {
+    match value.to_str().zip(base.to_str().filter(|base| *base != "/")) {
+        Some((value, base)) => Digest::of(value.replace(base, "\0").as_bytes()),
+        None => Digest::of(value.as_encoded_bytes()),
+    }
+    .to_string()
+}
+
+pub fn digest_of_file(path: &Path) -> io::Result<Digest> {
+    digest_of_contents(&File::open(path)?).map(|(digest, _)| digest)
+}
+
+/// With the length that was read.
+pub fn digest_of_contents(mut file: &File) -> io::Result<(Digest, u64)> {
+    let mut hasher = Sha256::new();
+    let length = io::copy(&mut file, &mut hasher)?;
+    Ok((Digest(hasher.finalize().into()), length))
+}

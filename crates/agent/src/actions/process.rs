@@ -1,0 +1,205 @@
+//! A step's process, with all that it starts.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::ExitStatus;
+
+use nix::sys::signal;
+use nix::sys::signal::killpg;
+use nix::unistd::Pid;
+use playbook_protocol::{Cause, Failure, Signal, Stdin};
+use playbook_system::channel::Link;
+use playbook_system::process::child::Child;
+use playbook_system::process::spawn::Command;
+use playbook_system::process::tree::{Tree, within_grace};
+
+use super::feeder;
+use super::feeder::Feeder;
+use super::process_env::Surroundings;
+use super::pump::Pump;
+
+pub struct Process {
+    child: Child,
+    pub tree: Tree,
+    feeder: Option<Feeder>,
+    is_terminal: bool,
+    stop_signal: signal::Signal,
+    /// Whether Ctrl-C reaches the process as INT. Most programs expect TERM from a supervisor.
+    pub takes_interrupt: bool,
+    pub output: Pump,
+}
+
+impl Process {
+    /// With `Stdin::Empty`, the command keeps the stdin and stdout that it has.
+    pub fn spawn(
+        mut command: Command,
+        surroundings: &Surroundings,
+        stdin: Stdin,
+        link: &Link,
+    ) -> io::Result<Self> {
+        let (output, feed) = connect(&mut command, surroundings.merge_output, stdin, link)?;
+        let is_terminal = command.takes_terminal;
+        let (child, tree) = command.spawn()?;
+        let mut process = Self::of(child, tree, output);
+        process.feeder = feed.map(|to| Feeder::start(to, is_terminal, link)).transpose()?;
+        process.is_terminal = is_terminal;
+        process.stop_signal = surroundings.stop_signal;
+        Ok(process)
+    }
+
+    /// `child` leads a session of its own, and has no input.
+    pub fn of(child: Child, tree: Tree, output: Pump) -> Self {
+        Self {
+            child,
+            tree,
+            feeder: None,
+            is_terminal: false,
+            stop_signal: signal::SIGTERM,
+            takes_interrupt: false,
+            output,
+        }
+    }
+
+    pub fn pid(&self) -> Pid {
+        self.child.pid
+    }
+
+    /// Waits for the process and its output, whatever children it leaves. After a signal to
+    /// `link`, it passes that on and waits for the children too.
+    pub async fn wait(&mut self, link: &Link) -> io::Result<ExitStatus> {
+        let status = tokio::select! {
+            biased;
+            signal = link.signal_after(None) => self.stop(signal, link).await,
+            status = self.child.wait() => status,
+        };
+        self.feeder = None;
+        self.output.drain().await;
+        status
+    }
+
+    /// Like `wait`, but if the process is dropped meanwhile, all that it started is killed.
+    pub async fn wait_or_kill(&mut self, link: &Link) -> io::Result<ExitStatus> {
+        self.tree.set_fatal(true);
+        let status = self.wait(link).await;
+        self.tree.set_fatal(false);
+        status
+    }
+
+    /// Resolves once the process itself has ended. Safe to cancel.
+    pub async fn ended(&mut self) {
+        let _ = self.child.wait().await;
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        !matches!(self.child.try_wait(), Ok(None))
+    }
+
+    /// Whether a process that has been waited for has left children behind.
+    pub fn lingers(&self) -> bool {
+        // A live process with its id is a stranger that was given the number since.
+        self.output.is_open()
+            || killpg(self.pid(), None).is_ok() && signal::kill(self.pid(), None).is_err()
+    }
+
+    /// Stops all that a failed step has left running: with TERM, and after the grace time with KILL.
+    pub async fn stop_descendants(&mut self, link: &Link) {
+        if !self.has_ended() || self.tree.has_descendants() {
+            self.tree.signal(signal::SIGTERM);
+            if !within_grace(self.tree.gone(), link).await {
+                self.tree.kill().await;
+            }
+            self.output.drain().await;
+        }
+    }
+
+    async fn stop(&mut self, signal: Signal, link: &Link) -> io::Result<ExitStatus> {
+        if signal != Signal::Kill {
+            let interrupts = signal == Signal::Interrupt
+                && self.takes_interrupt
+                && self.stop_signal == signal::SIGTERM;
+            self.tree.signal(if interrupts { signal::SIGINT } else { self.stop_signal });
+            if self.is_terminal {
+                // An interactive shell ignores TERM, and passes this on to its jobs.
+                let _ = killpg(self.pid(), signal::SIGHUP);
+            }
+            let all_gone = async {
+                let status = self.child.wait().await;
+                if interrupts {
+                    // A command that a shell has put in the background ignores INT.
+                    self.tree.signal(signal::SIGTERM);
+                }
+                // A shell dies at once, while its child may still be saving a checkpoint.
+                self.tree.gone().await;
+                status
+            };
+            tokio::select! {
+                status = all_gone => return status,
+                _ = link.signal_after(Some(Signal::Terminate)) => {}
+            }
+        }
+        self.tree.kill().await;
+        self.child.wait().await
+    }
+}
+
+/// Gives `command` its streams. Returns the pump, and where its input is to be written.
+fn connect(
+    command: &mut Command,
+    merge: bool,
+    stdin: Stdin,
+    link: &Link,
+) -> io::Result<(Pump, Option<OwnedFd>)> {
+    if let Stdin::Terminal(size) = stdin {
+        let (ours, theirs) = feeder::terminal(size)?;
+        command.streams = [theirs.try_clone()?, theirs.try_clone()?, theirs].map(Some);
+        command.takes_terminal = true;
+        return Ok((Pump::of_terminal(ours.try_clone()?, link)?, Some(ours)));
+    }
+    let (pump, [stdout, stderr]) = Pump::start(link, merge)?;
+    command.streams[1].get_or_insert(stdout.into());
+    command.streams[2] = Some(stderr.into());
+    if stdin == Stdin::Empty {
+        return Ok((pump, None));
+    }
+    let (theirs, ours) = io::pipe()?;
+    command.streams[0] = Some(theirs.into());
+    Ok((pump, Some(ours.into())))
+}
+
+/// As a shell gives it.
+pub fn exit_code(status: ExitStatus) -> u8 {
+    status.code().or(status.signal().map(|number| 128 + number)).unwrap_or(1).to_le_bytes()[0]
+}
+
+/// The failure of `subject`, a process that ended with `status`.
+pub fn ended_badly(subject: &str, status: ExitStatus) -> Failure {
+    let code = exit_code(status);
+    let Some(number) = status.signal() else {
+        return Failure::step(format!("{subject} ended with exit code {code}"))
+            .cause(Cause::Exit(code));
+    };
+    let name = signal::Signal::try_from(number)
+        .map_or_else(|_| format!("signal {number}"), |name| name.to_string());
+    let failure = Failure::step(format!("{subject} was killed by {name} (exit code {code})"))
+        .cause(Cause::Exit(code));
+    if number == libc::SIGKILL {
+        return failure.hint("if no one killed it, the system may have run out of memory");
+    }
+    failure
+}
+
+pub fn cannot_start(program: &Path, error: &io::Error) -> Failure {
+    let failure =
+        Failure::step(format!("cannot start {}: {error} (exit code 126)", program.display()));
+    match error.kind() {
+        io::ErrorKind::NotFound => {
+            failure.hint("its `#!` line names a missing interpreter, or ends in CRLF")
+        }
+        io::ErrorKind::ArgumentListTooLong => {
+            failure.hint("keep large values in the context, at $PLAYBOOK_CONTEXT")
+        }
+        _ => failure,
+    }
+}

@@ -1,0 +1,139 @@
+//! A job's environment, resolved on the machine where it runs.
+
+use std::collections::BTreeMap;
+use std::env;
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
+
+use nix::sys::signal::Signal;
+use playbook_format::paths::expand_home;
+use playbook_protocol::{Environment, Failure, Stdin};
+use playbook_system::process::spawn::Command;
+
+/// What `execvp` searches when PATH is unset.
+const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
+
+pub struct Surroundings {
+    /// Changes to our own variables. `None` unsets one.
+    pub variables: BTreeMap<String, Option<OsString>>,
+    /// The agent's working directory.
+    pub base: PathBuf,
+    pub cwd: PathBuf,
+    /// The interpreter that `python:` names, as a path or as a name to look up.
+    pub python: Option<PathBuf>,
+    pub merge_output: bool,
+    pub captures: bool,
+    pub stdin: Stdin,
+    /// Whether it has what no process may keep for a later job: a GPU, the user's input, or a
+    /// signal of its own.
+    pub exclusive: bool,
+    pub stop_signal: Signal,
+}
+
+impl Surroundings {
+    pub fn resolve(environment: &Environment) -> Result<Self, Failure> {
+        let base = env::current_dir()
+            .map_err(|error| Failure::system(format!("the working directory is gone: {error}")))?;
+        let variables = environment
+            .variables
+            .iter()
+            .map(|(name, value)| (name.clone(), value.clone().map(Into::into)));
+        let mut new = Self {
+            variables: variables.collect(),
+            cwd: match &environment.cwd {
+                Some(cwd) => folder(&base, cwd)?,
+                None => base.clone(),
+            },
+            base,
+            python: environment.python.as_deref().map(expand_home),
+            merge_output: environment.merge_output,
+            captures: environment.captures,
+            stdin: environment.stdin,
+            stop_signal: environment
+                .background
+                .as_ref()
+                .and_then(|background| background.stop_signal.try_into().ok())
+                .unwrap_or(Signal::SIGTERM),
+            exclusive: environment.leased
+                || environment.background.is_some()
+                || environment.stdin != Stdin::Empty,
+        };
+        new.activate_python_environment();
+        Ok(new)
+    }
+
+    /// Does what `activate` would, if `python:` names an environment's folder.
+    fn activate_python_environment(&mut self) {
+        let Some(folder) = self
+            .python
+            .as_ref()
+            .and_then(|python| std::path::absolute(self.base.join(python)).ok())
+        else {
+            return;
+        };
+        let bin = folder.join("bin");
+        let Some(python) =
+            ["python3", "python"].map(|name| bin.join(name)).into_iter().find(|path| path.exists())
+        else {
+            return;
+        };
+        let mut path = bin.into_os_string();
+        path.extend([OsStr::new(":"), &self.search_path()]);
+        self.variables.insert("PATH".into(), Some(path));
+        for (marker, variable) in [("pyvenv.cfg", "VIRTUAL_ENV"), ("conda-meta", "CONDA_PREFIX")] {
+            if folder.join(marker).exists() {
+                self.variables.insert(variable.into(), Some(folder.clone().into()));
+            }
+        }
+        self.python = Some(python);
+    }
+
+    pub fn variable(&self, name: &str) -> Option<OsString> {
+        self.variables.get(name).cloned().unwrap_or_else(|| env::var_os(name))
+    }
+
+    pub fn search_path(&self) -> OsString {
+        self.variable("PATH").unwrap_or_else(|| DEFAULT_PATH.into())
+    }
+
+    /// The file that `program` stands for, on the step's PATH or relative to `from`.
+    pub fn find(&self, program: impl AsRef<OsStr>, from: &Path) -> Option<PathBuf> {
+        let program = Path::new(&program);
+        let runs = |path: &PathBuf| {
+            path.is_file() && nix::unistd::access(path, nix::unistd::AccessFlags::X_OK).is_ok()
+        };
+        if program.as_os_str().as_encoded_bytes().contains(&b'/') {
+            return Some(from.join(program)).filter(runs);
+        }
+        env::split_paths(&self.search_path())
+            .map(|folder| from.join(folder).join(program))
+            .find(runs)
+    }
+
+    pub fn command_in_cwd(&self, program: &Path) -> Command {
+        let mut command = self.command(program);
+        if self.cwd != self.base || self.variable("PWD").is_none() {
+            command.env("PWD", &self.cwd).cwd = Some(self.cwd.clone());
+        }
+        command
+    }
+
+    pub fn command(&self, program: &Path) -> Command {
+        let variables = self.variables.iter().map(|(name, value)| (name.into(), value.clone()));
+        Command {
+            program: program.into(),
+            words: vec![program.into()],
+            variables: variables.collect(),
+            ..Command::default()
+        }
+    }
+}
+
+fn folder(base: &Path, cwd: &str) -> Result<PathBuf, Failure> {
+    let wanted = base.join(expand_home(cwd));
+    // The `.` makes the system check that it is a folder, and one that we may enter.
+    std::fs::metadata(wanted.join(".")).and_then(|_| wanted.canonicalize()).map_err(|error| {
+        Failure::step(format!("cannot enter its `cwd`, {}: {error}", wanted.display()))
+            .hint("create the folder in an earlier step; a relative path starts from the working directory")
+    })
+}

@@ -1,0 +1,186 @@
+//! Forwards a process's stdout and stderr as events, for as long as anything holds them open.
+
+use std::cell::RefCell;
+use std::future::pending;
+use std::io;
+use std::io::{ErrorKind, PipeWriter};
+use std::os::fd::OwnedFd;
+
+use bytes::Bytes;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use playbook_protocol::{Event, Stream};
+use playbook_system::channel::Link;
+use tokio::net::unix::pipe::Receiver;
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc, oneshot};
+
+const CHUNK: usize = 64 << 10;
+
+/// The most that a pipe holds, unless root has raised the limit.
+pub const MAX_PIPE_BYTES: usize = 1 << 20;
+
+/// After this much output a pipe is widened, so that its writer waits less often.
+const BULK: usize = 16 << 20;
+
+/// All of a user's pipes share one allowance of memory.
+static WIDE_PIPES: Semaphore = Semaphore::const_new(4);
+
+pub struct Pump {
+    orders: mpsc::UnboundedSender<Order>,
+}
+
+enum Order {
+    Redirect(Link),
+    Drain(oneshot::Sender<()>),
+}
+
+impl Pump {
+    /// The pump, and the ends that serve as stdout and stderr.
+    pub fn start(link: &Link, merge: bool) -> io::Result<(Self, [PipeWriter; 2])> {
+        let (stdout, stdout_end) = Pipe::new(Stream::Stdout)?;
+        let (stderr, stderr_end) = if merge {
+            (Pipe::closed(), stdout_end.try_clone()?)
+        } else {
+            Pipe::new(Stream::Stderr)?
+        };
+        Ok((Self::of([stdout, stderr], link), [stdout_end, stderr_end]))
+    }
+
+    /// All that a terminal shows counts as stdout.
+    pub fn of_terminal(terminal: OwnedFd, link: &Link) -> io::Result<Self> {
+        Ok(Self::of([Pipe::reading(terminal, Stream::Stdout)?, Pipe::closed()], link))
+    }
+
+    fn of(pipes: [Pipe; 2], link: &Link) -> Self {
+        let (orders, received) = mpsc::unbounded_channel();
+        tokio::spawn(forward(pipes, link.clone(), received));
+        Self { orders }
+    }
+
+    /// Credits the output from here on to another job.
+    pub fn redirect(&self, link: &Link) {
+        let _ = self.orders.send(Order::Redirect(link.clone()));
+    }
+
+    /// Waits until all that was written before this call has been sent on.
+    pub async fn drain(&self) {
+        let (done, wait) = oneshot::channel();
+        let _ = self.orders.send(Order::Drain(done));
+        let _ = wait.await;
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.orders.is_closed()
+    }
+}
+
+async fn forward(mut pipes: [Pipe; 2], mut link: Link, mut orders: mpsc::UnboundedReceiver<Order>) {
+    while pipes.iter().any(|pipe| pipe.reader.is_some()) {
+        let readable = async {
+            link.room().await;
+            tokio::select! {
+                () = pipes[0].readable() => 0,
+                () = pipes[1].readable() => 1,
+            }
+        };
+        tokio::select! {
+            biased;
+            order = orders.recv() => match order {
+                Some(Order::Redirect(new)) => link = new,
+                Some(Order::Drain(done)) => {
+                    for pipe in &mut pipes {
+                        pipe.drain(&link);
+                    }
+                    if pipes.iter().all(|pipe| pipe.reader.is_none()) {
+                        orders.close();
+                    }
+                    let _ = done.send(());
+                }
+                None => return,
+            },
+            index = readable => {
+                pipes[index].read(&link);
+                // A busy pipe is always ready, and would keep other tasks from their turn.
+                tokio::task::consume_budget().await;
+            }
+        }
+    }
+}
+
+struct Pipe {
+    /// `None` once every writer has closed it.
+    reader: Option<Receiver>,
+    stream: Stream,
+    /// How many bytes have been read.
+    total: usize,
+    wide: Option<SemaphorePermit<'static>>,
+}
+
+impl Pipe {
+    fn closed() -> Self {
+        Self { reader: None, stream: Stream::Stderr, total: 0, wide: None }
+    }
+
+    fn new(stream: Stream) -> io::Result<(Self, PipeWriter)> {
+        let (reader, writer) = io::pipe()?;
+        Ok((Self::reading(reader.into(), stream)?, writer))
+    }
+
+    fn reading(from: OwnedFd, stream: Stream) -> io::Result<Self> {
+        fcntl(&from, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        Ok(Self {
+            reader: Some(Receiver::from_owned_fd_unchecked(from)?),
+            stream,
+            total: 0,
+            wide: None,
+        })
+    }
+
+    async fn readable(&self) {
+        match &self.reader {
+            Some(reader) => drop(reader.readable().await),
+            None => pending().await,
+        }
+    }
+
+    /// Bounded, since a child that the step left behind may never stop writing.
+    fn drain(&mut self, link: &Link) {
+        let mut total = 0;
+        while total <= MAX_PIPE_BYTES {
+            match self.read(link) {
+                0 => break,
+                length => total += length,
+            }
+        }
+    }
+
+    /// Asks the system itself: what the runtime knows of readiness may lag behind a write.
+    fn read(&mut self, link: &Link) -> usize {
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = vec![0; CHUNK].into());
+        let Some(reader) = &self.reader else { return 0 };
+        let read = BUFFER.with_borrow_mut(|buffer| {
+            nix::unistd::read(reader, buffer)
+                .map(|length| Bytes::copy_from_slice(&buffer[..length]))
+        });
+        match read {
+            Ok(bytes) if !bytes.is_empty() => {
+                let length = bytes.len();
+                self.total = self.total.saturating_add(length);
+                if self.total >= BULK && self.wide.is_none() {
+                    self.wide = WIDE_PIPES.try_acquire().ok().inspect(|_| widen(reader));
+                }
+                link.emit(Event::Output(self.stream, bytes));
+                return length;
+            }
+            Err(nix::Error::EAGAIN) => {
+                let _ = reader.try_io(|| Err::<(), _>(ErrorKind::WouldBlock.into()));
+            }
+            Ok(_) | Err(_) => self.reader = None,
+        }
+        0
+    }
+}
+
+/// A pipe that cannot grow just takes less at a time.
+fn widen(pipe: &Receiver) {
+    let _ = fcntl(pipe, FcntlArg::F_SETPIPE_SZ(MAX_PIPE_BYTES.try_into().unwrap_or_default()));
+}

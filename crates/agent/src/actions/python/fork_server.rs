@@ -1,0 +1,131 @@
+//! An interpreter that has made a file's leading imports, and forks a worker for each step.
+//! `crates/python/src/fork_server.py` is its other end.
+
+use std::io;
+use std::io::IoSlice;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use playbook_protocol::{Event, Failure, Level};
+use playbook_system::channel::Link;
+use playbook_system::process::child::Child;
+use playbook_system::process::tree::{Mark, Tree};
+use tokio::net::unix::pipe::Receiver;
+use tokio::sync::Mutex;
+
+use super::Setup;
+use super::imports::Imports;
+use super::worker::{Channel, Worker};
+use crate::actions::process::Process;
+use crate::actions::process_env::Surroundings;
+use crate::actions::pump::Pump;
+
+#[derive(Default)]
+pub struct ForkServer(Mutex<Option<Warm>>);
+
+/// What came of making the imports.
+struct Warm {
+    /// Once one of these changes, the imports are made again.
+    imports: Imports,
+    /// The distributions that those belong to.
+    packages: Vec<PathBuf>,
+    /// `None` if forking is unsafe after those imports.
+    server: Option<(Process, UnixStream)>,
+}
+
+impl ForkServer {
+    /// A worker that no step has used. This sends `Event::Started`.
+    pub async fn worker(
+        &self,
+        setup: &Setup,
+        source: &Path,
+        surroundings: &Surroundings,
+        link: &Link,
+    ) -> Result<Worker, Failure> {
+        let mut state = link.unless_signalled(async { Ok(self.0.lock().await) }).await?;
+        let current = state.take().filter(|warm| warm.imports.is_current(link));
+        let is_started = current.is_none();
+        let warm = if let Some(warm) = current {
+            state.insert(warm)
+        } else {
+            let (ours, theirs) = UnixStream::pair()?;
+            let mut first =
+                Worker::start(setup, Some((theirs.as_raw_fd(), source)), surroundings, link)
+                    .await?;
+            drop(theirs);
+            // The imports are the step's own code, so its `timeout` covers them.
+            link.emit(Event::Started);
+            let (imports, obstacle) = first.warmed(link).await?;
+            if let Some(why) = obstacle {
+                link.log(Level::Debug, format!("Each step gets a new Python process, since {why}"));
+                *state = Some(Warm { imports, packages: Vec::new(), server: None });
+                return Ok(first);
+            }
+            state.insert(Warm {
+                packages: imports.packages(),
+                imports,
+                server: Some((first.process, ours)),
+            })
+        };
+        let packages = warm.packages.clone();
+        let forked = match &warm.server {
+            Some((_, control)) => Some(link.unless_signalled(fork(control, setup, link)).await),
+            None => None,
+        };
+        if let Some(Err(failure)) = &forked {
+            link.log(Level::Debug, format!("Python did not fork: {}", failure.message));
+            *state = None;
+        }
+        drop(state);
+        let worker = match forked {
+            Some(Ok(mut worker)) => {
+                worker.usage.packages = packages;
+                worker
+            }
+            _ => Worker::start(setup, None, surroundings, link).await?,
+        };
+        if !is_started {
+            link.emit(Event::Started);
+        }
+        Ok(worker)
+    }
+
+    /// The server exits once its socket is closed and its children have ended.
+    pub async fn stop(&self, link: &Link) {
+        let server = self.0.lock().await.take().and_then(|warm| warm.server);
+        if let Some((mut process, control)) = server {
+            drop(control);
+            let _ = process.wait(link).await;
+        }
+    }
+}
+
+async fn fork(control: &UnixStream, setup: &Setup, link: &Link) -> Result<Worker, Failure> {
+    let (output, [stdout, stderr]) = Pump::start(link, setup.merge_output)?;
+    let (channel, [requests, answers]) = Channel::new()?;
+    let (reports, reporter) = io::pipe()?;
+    let descriptors: [RawFd; 5] = [
+        stdout.as_raw_fd(),
+        stderr.as_raw_fd(),
+        requests.as_raw_fd(),
+        answers.as_raw_fd(),
+        reporter.as_raw_fd(),
+    ];
+    let rights = [ControlMessage::ScmRights(&descriptors)];
+    sendmsg::<()>(
+        control.as_raw_fd(),
+        &[IoSlice::new(b"f")],
+        &rights,
+        MsgFlags::MSG_NOSIGNAL,
+        None,
+    )
+    .map_err(io::Error::from)?;
+    drop((stdout, stderr, requests, answers, reporter));
+    let child = Child::forked(Receiver::from_owned_fd(reports.into())?).await?;
+    let mark = Mark::guarded();
+    mark.put_on(child.pid);
+    let tree = Tree::new(child.pid, mark)?;
+    Ok(Worker::new(Process::of(child, tree, output), channel))
+}

@@ -1,0 +1,68 @@
+//! Tells the driver when a background step is ready. It is checked where the step runs, so that
+//! the step's own network and files count.
+
+use std::future::pending;
+use std::time::Duration;
+
+use playbook_protocol::{Environment, Event, Failure, Ready};
+use playbook_system::channel::Link;
+
+use super::port::await_port;
+use super::process_env::Surroundings;
+
+const POLL: Duration = Duration::from_millis(50);
+
+/// Resolves only if it does not get ready.
+pub async fn watch_readiness(environment: &Environment, link: &Link) -> Failure {
+    let Some(ready) =
+        environment.background.as_ref().and_then(|background| background.ready.as_ref())
+    else {
+        return pending().await;
+    };
+    let mut missing = String::new();
+    match tokio::time::timeout(ready.timeout, check(ready, environment, &mut missing)).await {
+        Ok(Ok(())) => link.emit(Event::Ready),
+        Ok(Err(failure)) => return failure,
+        Err(_) => {
+            let message = format!(
+                "it is not ready after {}: {missing}",
+                humantime::format_duration(ready.timeout)
+            );
+            return Failure::step(message).hint("for more time, raise `timeout` under `ready`");
+        }
+    }
+    pending().await
+}
+
+async fn check(
+    ready: &Ready,
+    environment: &Environment,
+    missing: &mut String,
+) -> Result<(), Failure> {
+    for &port in &ready.ports {
+        *missing = format!("nothing listens on port {port}");
+        tokio::select! {
+            reached = await_port("127.0.0.1", port) => reached?,
+            reached = await_port("::1", port) => reached?,
+        };
+    }
+    let Some([name, arguments @ ..]) = ready.run.as_deref() else { return Ok(()) };
+    *missing = "its `run` does not succeed".into();
+    let surroundings = Surroundings::resolve(environment)?;
+    let program = surroundings.find(name, &surroundings.cwd);
+    let program = program.ok_or_else(|| {
+        Failure::step(format!("there is no program `{name}` to tell whether it is ready"))
+    })?;
+    loop {
+        let mut command = surroundings.command_in_cwd(&program);
+        command.words.extend(arguments.iter().map(Into::into));
+        let (mut child, mut tree) = command.spawn()?;
+        // A check that hangs ends with the wait for it.
+        tree.set_fatal(true);
+        if child.wait().await?.success() {
+            return Ok(());
+        }
+        drop(tree);
+        tokio::time::sleep(POLL).await;
+    }
+}

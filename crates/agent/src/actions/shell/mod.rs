@@ -1,0 +1,161 @@
+//! `run` steps.
+
+mod capture;
+mod plain;
+mod strict;
+
+use std::ffi::OsString;
+use std::io;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use playbook_format::context;
+use playbook_format::context::output;
+use playbook_protocol::{Context, Event, Failure, Outcome, Stdin, Usage};
+use playbook_system::channel::Link;
+use playbook_system::process::memory_file::MemoryFile;
+
+use self::capture::Capture;
+use super::Remains;
+use super::process::{Process, cannot_start, ended_badly, exit_code};
+use super::process_env::Surroundings;
+
+/// Linux takes 128 KiB in one argument.
+const MAX_ARGUMENT: usize = 100 << 10;
+
+/// The exit code that a shell gives for SIGPIPE.
+const BROKEN_PIPE: u8 = 141;
+
+pub struct Step<'a> {
+    pub surroundings: &'a Surroundings,
+    pub context: &'a Context,
+    pub remains: &'a Remains,
+    pub link: &'a Link,
+}
+
+impl Step<'_> {
+    pub async fn command(&self, words: &[String]) -> Outcome {
+        let name = words.first().map_or("", String::as_str);
+        let Some(program) = self.find(name) else {
+            return Err(if name.contains('/') && self.surroundings.cwd.join(name).exists() {
+                Failure::step(format!("`{name}` is not executable (exit code 126)"))
+                    .hint("run `chmod +x` on it")
+            } else {
+                Failure::step(format!("there is no program `{name}` (exit code 127)"))
+                    .hint("check the name and PATH; in a list, each argument is an item of its own")
+            });
+        };
+        self.run(&program, words.iter().map(Into::into).collect()).await
+    }
+
+    /// A shell for the user to type into.
+    pub async fn session(&self) -> Outcome {
+        let (program, words) = self.shell(None)?;
+        self.run(&program, words[..1].to_vec()).await
+    }
+
+    pub async fn script(&self, text: &str, shell: Option<&[String]>) -> Outcome {
+        if shell.is_none()
+            && let Some((program, words)) = plain::command(text, self.surroundings)
+        {
+            return self.run(&program, words).await;
+        }
+        let (program, mut words) = self.shell(shell)?;
+        let takes_text = words.last().and_then(|word| word.to_str()).is_some_and(is_command_flag);
+        // A `shell` that ends in `-c` gets the script just as it is written.
+        let text = &if takes_text { text.into() } else { strict::script(text, &words) };
+        if takes_text || shell.is_none() && text.len() < MAX_ARGUMENT {
+            words.extend((!takes_text).then(|| "-c".into()));
+            words.extend(shell.is_none().then(|| "--".into()));
+            words.push(text.into());
+            return self.run(&program, words).await;
+        }
+        // Every interpreter runs a file, while `-c` makes Perl, Ruby and Node.js only check one.
+        let (on_disk, in_memory);
+        words.push(if let Ok(file) = temporary_file(text) {
+            on_disk = file;
+            on_disk.as_os_str().to_owned()
+        } else {
+            in_memory = MemoryFile::new("script", text.as_bytes())?;
+            in_memory.path().into()
+        });
+        self.run(&program, words).await
+    }
+
+    fn shell(&self, chosen: Option<&[String]>) -> Result<(PathBuf, Vec<OsString>), Failure> {
+        if let Some(words @ [name, ..]) = chosen {
+            let missing = || {
+                Failure::system(format!(
+                    "its `shell`, `{name}`, is not installed where the step runs"
+                ))
+                .hint("install it, or name another")
+            };
+            return Ok((
+                self.find(name).ok_or_else(missing)?,
+                words.iter().map(Into::into).collect(),
+            ));
+        }
+        // A step that sets PATH for its own programs still needs a shell.
+        let find = |name: &str| self.find(name).or_else(|| self.find(&format!("/bin/{name}")));
+        [&["bash", "-eo", "pipefail"][..], &["sh", "-e"]]
+            .into_iter()
+            .find_map(|words| Some((find(words[0])?, words.iter().map(Into::into).collect())))
+            .ok_or_else(|| {
+                Failure::system("there is no shell where the step runs: neither `bash` nor `sh`")
+                    .hint("use an image that has one, or write `run` as a list of words")
+            })
+    }
+
+    fn find(&self, name: &str) -> Option<PathBuf> {
+        self.surroundings.find(name, &self.surroundings.cwd)
+    }
+
+    /// `words` start with the name that the program is called by.
+    async fn run(&self, program: &Path, words: Vec<OsString>) -> Outcome {
+        let context = MemoryFile::of_pieces("context.json", &context::pieces(self.context)?)?;
+        context.watch()?;
+        let mut output = MemoryFile::new("output", &[])?;
+        let mut command = self.surroundings.command_in_cwd(program);
+        command.words = words;
+        command.env("PLAYBOOK_CONTEXT", context.path()).env("PLAYBOOK_OUTPUT", output.path());
+        let (mut capture, stdout) =
+            self.surroundings.captures.then(Capture::new).transpose()?.unzip();
+        command.streams[1] = stdout.map(Into::into);
+        let stdin = if capture.is_some() { Stdin::Empty } else { self.surroundings.stdin };
+        let mut process = Process::spawn(command, self.surroundings, stdin, self.link)
+            .map_err(|error| cannot_start(program, &error))?;
+        self.link.emit(Event::Started);
+        let status = match &mut capture {
+            Some(capture) => Box::pin(capture.during(process.wait(self.link))).await?,
+            None => process.wait(self.link).await?,
+        };
+        self.remains.add(process);
+        let keys = (!context.was_read()).then(Vec::new);
+        self.link.emit(Event::Used(
+            Usage { keys, variables: Some(Vec::new()), ..Usage::default() }.into(),
+        ));
+        if exit_code(status) == BROKEN_PIPE {
+            return Err(ended_badly("the command", status).hint(
+                "a command got SIGPIPE, as the one before `| head` does, and `pipefail` counts that; \
+                write `(COMMAND || true) | head`",
+            ));
+        } else if !status.success() {
+            return Err(ended_badly("the command", status));
+        }
+        Ok(match capture {
+            Some(capture) => capture.result(),
+            None => output::read(output.read(output::MAX_BYTES)?),
+        })
+    }
+}
+
+/// `-c`, alone or ending a cluster such as `-lc`.
+fn is_command_flag(word: &str) -> bool {
+    word.starts_with('-') && !word.starts_with("--") && word.ends_with('c')
+}
+
+fn temporary_file(text: &str) -> io::Result<tempfile::TempPath> {
+    let mut file = tempfile::Builder::new().prefix("playbook-").tempfile()?;
+    file.write_all(text.as_bytes())?;
+    Ok(file.into_temp_path())
+}

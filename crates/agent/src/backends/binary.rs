@@ -1,0 +1,275 @@
+//! The binary that runs elsewhere. With the loader and libraries that it runs on, this very one runs
+//! on any machine and in any image of the same architecture, an empty one too.
+
+use std::ffi::{CStr, OsStr, c_int, c_void};
+use std::io;
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use playbook_docker::api::{Image, Resources, Spec, add_file};
+use playbook_docker::container::host::Machine;
+use playbook_docker::container::mounts::bind;
+use playbook_protocol::{Digest, Failure, Level, Mount, MountKind};
+use playbook_system::channel::Link;
+use playbook_system::folders;
+use playbook_system::folders::utf8;
+use sha2::{Digest as _, Sha256};
+
+use crate::AGENT_COMMAND;
+
+/// A folder of its own, since it may be a read-only volume, which can hold no other mount.
+const FOLDER: &str = "/.playbook/bin";
+
+/// In a machine's cache, it holds a folder for each binary, by its digest.
+pub const KEPT_FOLDER: &str = "bin";
+const MAX_UNUSED: Duration = Duration::from_hours(30 * 24);
+
+/// ELF's numbers for machines, and the names that images have for them.
+const ARCHITECTURES: [(u16, &str); 7] = [
+    (3, "386"),
+    (21, "ppc64le"),
+    (22, "s390x"),
+    (40, "arm"),
+    (62, "amd64"),
+    (183, "arm64"),
+    (243, "riscv64"),
+];
+
+#[derive(Clone)]
+pub struct Binary {
+    /// The program first, each with its name in the container.
+    pub files: Vec<(PathBuf, String)>,
+    architecture: &'static str,
+    /// Starts it inside the container.
+    pub command: Vec<String>,
+}
+
+impl Binary {
+    /// Call this before anything makes libc load more libraries, such as a user lookup.
+    pub fn own() -> Result<Self, Failure> {
+        let mut binary = Self::alone(&located(&executable()?)?)?.0;
+        for library in loaded_libraries() {
+            // By the name that it was asked for, which is often a symlink.
+            let name = library.file_name().unwrap_or_default().to_string_lossy().into_owned();
+            if name.starts_with("ld-") || name.starts_with("ld64.") {
+                binary.command.splice(
+                    ..0,
+                    [format!("{FOLDER}/{name}"), "--library-path".into(), FOLDER.into()],
+                );
+            }
+            if binary.files.iter().all(|(_, other)| *other != name) {
+                binary.files.push((located(&library)?, name));
+            }
+        }
+        Ok(binary)
+    }
+
+    /// The program at `path`, and whether it needs a loader.
+    fn alone(path: &Path) -> Result<(Self, bool), Failure> {
+        let mut start = Vec::new();
+        fs_err::File::open(path)?.take(4096).read_to_end(&mut start)?;
+        let machine = start.get(18..20).filter(|_| start.starts_with(b"\x7fELF"));
+        let known = ARCHITECTURES.iter().find(|(number, _)| {
+            [number.to_le_bytes(), number.to_be_bytes()]
+                .iter()
+                .any(|bytes| Some(&bytes[..]) == machine)
+        });
+        let (_, architecture) = known.ok_or_else(|| {
+            Failure::system(format!("{} is not a Linux program", path.display()))
+                .hint("--agent-binary takes a build of playbook for Linux")
+        })?;
+        let files = vec![(fs_err::canonicalize(path)?, "playbook".into())];
+        // The loader's path stands right after the headers.
+        let is_dynamic = start.windows(4).any(|bytes| bytes == b"/ld-");
+        Ok((Self { files, architecture, command: vec![format!("{FOLDER}/playbook")] }, is_dynamic))
+    }
+
+    /// The one to run in `image`, if that is not `own`. `given` is the user's `--agent-binary`.
+    pub fn for_image(
+        image: &Image,
+        given: Option<&Path>,
+        own: &Self,
+    ) -> Result<Option<Self>, Failure> {
+        Self::for_architecture(&image.architecture, given, own).map_err(|mismatch| Failure {
+            message: format!("the image {} {}", image.name, mismatch.message),
+            hints: vec![mismatch.hints.concat() + ", or set `platform`"],
+            ..mismatch
+        })
+    }
+
+    /// Any will do for an empty `wanted`. An error completes "it ...".
+    pub fn for_architecture(
+        wanted: &str,
+        given: Option<&Path>,
+        own: &Self,
+    ) -> Result<Option<Self>, Failure> {
+        let fits = |binary: &Self| wanted.is_empty() || wanted == binary.architecture;
+        let cannot = |failure: Failure| Failure {
+            message: format!("cannot be given --agent-binary: {}", failure.message),
+            ..failure
+        };
+        match given.map(Self::alone).transpose().map_err(cannot)? {
+            Some((other, true)) if fits(&other) && other.architecture == own.architecture => {
+                Ok(Some(Self {
+                    files: [&other.files[..], &own.files[1..]].concat(),
+                    ..own.clone()
+                }))
+            }
+            Some((other, _)) if fits(&other) => Ok(Some(other)),
+            _ if fits(own) => Ok(None),
+            other => {
+                let also = other
+                    .map(|(other, _)| format!(", and --agent-binary for {}", other.architecture))
+                    .unwrap_or_default();
+                Err(Failure::system(format!(
+                    "is for {wanted}, but this playbook is built for {}{also}",
+                    own.architecture
+                ))
+                .hint(format!(
+                    "pass --agent-binary with a static build of the same version for linux/{wanted}"
+                )))
+            }
+        }
+    }
+
+    pub fn digest(&self) -> io::Result<String> {
+        let mut hasher = Sha256::new();
+        for (file, name) in &self.files {
+            hasher.update(name);
+            io::copy(&mut fs_err::File::open(file)?, &mut hasher)?;
+        }
+        Ok(format!("{:.32}", Digest(hasher.finalize().into()).to_string()))
+    }
+
+    /// Copies it into this machine's cache, which a cluster's nodes share. Returns its folder.
+    pub fn keep(&self) -> Result<PathBuf, Failure> {
+        let all = folders::cache()
+            .ok_or_else(|| {
+                Failure::system("there is no home folder for the nodes to find playbook in")
+                    .hint("set XDG_CACHE_HOME")
+            })?
+            .join(KEPT_FOLDER);
+        let folder = all.join(self.digest()?);
+        if !folder.exists() {
+            std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&all)?;
+            let draft = tempfile::Builder::new().prefix(".draft-").tempdir_in(&all)?;
+            for (file, name) in &self.files {
+                fs_err::copy(file, draft.path().join(name))?;
+            }
+            // Another run may have been quicker.
+            fs_err::rename(draft.path(), &folder)
+                .or_else(|error| if folder.exists() { Ok(()) } else { Err(error) })?;
+            folders::remove_old(&all, MAX_UNUSED);
+        }
+        let _ =
+            std::fs::File::open(&folder).and_then(|folder| folder.set_modified(SystemTime::now()));
+        Ok(folder)
+    }
+
+    /// The shell command that makes its copy in `folder` an agent. The machine's own libraries come
+    /// first, since only those know its users.
+    pub fn launch(&self, folder: &Path, flags: &str) -> Result<String, Failure> {
+        let folder = utf8(folder)?;
+        let line = |words: &[String]| {
+            let words: Vec<_> = words.iter().map(|word| word.replacen(FOLDER, folder, 1)).collect();
+            shlex::try_join(words.iter().map(String::as_str)).map_err(io::Error::other)
+        };
+        let (alone, whole) = (line(&self.command[self.command.len() - 1..])?, line(&self.command)?);
+        Ok(format!(
+            "{alone} --version >/dev/null 2>&1 </dev/null && exec {alone} {AGENT_COMMAND} {flags}; \
+             exec {whole} {AGENT_COMMAND} {flags}"
+        ))
+    }
+
+    pub fn program(&self) -> &Path {
+        &self.files[0].0
+    }
+
+    /// What makes it appear in a container. An engine that cannot see it gets it once in a run.
+    pub async fn mounts(
+        &self,
+        machine: &Machine,
+        image: &Image,
+        link: &Link,
+    ) -> Result<Vec<Mount>, Failure> {
+        if machine.shares_files {
+            return self
+                .files
+                .iter()
+                .map(|(file, name)| bind(file, &format!("{FOLDER}/{name}"), false))
+                .collect();
+        }
+        let mut shipped = machine.shipped.lock().await;
+        let (resources, volumes) = match &mut *shipped {
+            Some(shipped) => shipped,
+            none => {
+                none.insert((Resources::new(&machine.engine)?, std::collections::HashMap::new()))
+            }
+        };
+        let mount = |volume: &str, writable| Mount {
+            kind: MountKind::Volume,
+            ..Mount::bind(volume, FOLDER, writable)
+        };
+        let key = self.program().display().to_string();
+        if !volumes.contains_key(&key) {
+            link.log(Level::Info, "Uploading playbook itself");
+            let volume = resources.volume().await?;
+            let helper = Spec { mounts: vec![mount(&volume, true)], ..Spec::idle(image) };
+            let files = self.files.clone();
+            let pack = move |archive: &mut _, folder: &str| {
+                files.iter().try_for_each(|(file, name)| {
+                    add_file(archive, &format!("{folder}/{name}"), 0o755, &fs_err::read(file)?)
+                })
+            };
+            resources.container(helper, link).await?.upload_to_volume(FOLDER, pack).await?;
+            volumes.insert(key.clone(), volume);
+        }
+        Ok(vec![mount(&volumes[&key], false)])
+    }
+}
+
+fn located(file: &Path) -> Result<PathBuf, Failure> {
+    fs_err::canonicalize(file).map_err(|error| {
+        Failure::system(format!("cannot bring playbook into the container: {error}"))
+            .hint("if playbook was replaced during this run, run it again")
+    })
+}
+
+/// The file that holds this code. Under an explicit loader, `/proc/self/exe` is the loader.
+fn executable() -> Result<PathBuf, Failure> {
+    let address = executable as *const () as usize;
+    let maps = fs_err::read("/proc/self/maps")?;
+    let holder = maps.split(|&byte| byte == b'\n').find_map(|line| {
+        let range = line.split(|&byte| byte == b' ').next()?;
+        let (start, end) = str::from_utf8(range).ok()?.split_once('-')?;
+        let range = usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?;
+        let path = &line[line.iter().position(|&byte| byte == b'/')?..];
+        range.contains(&address).then(|| OsStr::from_bytes(path).into())
+    });
+    holder.ok_or_else(|| Failure::system("cannot find playbook's own binary in /proc/self/maps"))
+}
+
+fn loaded_libraries() -> Vec<PathBuf> {
+    unsafe extern "C" fn visit(
+        object: *mut libc::dl_phdr_info,
+        _: usize,
+        found: *mut c_void,
+    ) -> c_int {
+        // SAFETY: the loader passes a valid object with a C string for a name, and `found` is
+        // the vector below.
+        let (name, found) =
+            unsafe { (CStr::from_ptr((*object).dlpi_name), &mut *found.cast::<Vec<PathBuf>>()) };
+        found.push(OsStr::from_bytes(name.to_bytes()).into());
+        0
+    }
+
+    let mut found: Vec<PathBuf> = Vec::new();
+    // SAFETY: `visit` has the signature asked for, and `found` outlives the call.
+    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut found).cast()) };
+    // The first is the program itself, and the kernel's vDSO has a name but no folder.
+    let is_file = |path: &PathBuf| path.components().count() > 1;
+    found.into_iter().skip(1).filter(is_file).collect()
+}

@@ -1,0 +1,277 @@
+//! The hop into a job of Slurm's. Slurm queues and places it; we only wait, and tell what happens.
+
+mod queue;
+mod srun;
+mod throttle;
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use playbook_protocol::{Action, Event, Failure, Job, Outcome, Request, Slurm, Value};
+use playbook_system::channel::{Connection, Link};
+use playbook_system::sync::blocking;
+use tokio::sync::{Mutex, OnceCell, watch};
+use tokio::time::Instant;
+
+use self::queue::Queue;
+use self::srun::{Ending, Srun, Whereabouts};
+use self::throttle::{Entry, Throttle, passing_obstacle};
+use super::binary::Binary;
+use super::peer::{Distance, Peer};
+
+/// Most jobs start at once, and are never asked about.
+const FIRST_LOOK: Duration = Duration::from_secs(2);
+const NEXT_LOOK: Duration = Duration::from_mins(1);
+
+/// Why Slurm ends a job: its state, words of what `srun` says then, our words, and what to do.
+const CAUSES: [(&str, &[&str], &str, &str); 5] = [
+    ("TIMEOUT", &["DUE TO TIME LIMIT"], "reached its time limit", "raise `time` under `slurm`"),
+    (
+        "OUT_OF_MEMORY",
+        &["Out Of Memory", "oom-kill", "oom_kill", "memory limit"],
+        "ran out of memory",
+        "raise `memory` under `slurm`",
+    ),
+    ("PREEMPTED", &["DUE TO PREEMPTION"], "was preempted", "with `retry`, it is queued again"),
+    (
+        "NODE_FAIL",
+        &["DUE TO NODE FAILURE", "Node failure"],
+        "lost its node",
+        "with `retry`, it is queued again",
+    ),
+    ("CANCELLED", &[], "was cancelled", "`--resume` queues it again"),
+];
+
+#[derive(Default)]
+pub struct Cluster {
+    launch: OnceCell<String>,
+    queue: Queue,
+    throttle: Throttle,
+    /// Slurm gives steps that overlap the same GPUs, so those take turns by this.
+    overlapping: Mutex<()>,
+    /// The ids of images by their names, which takes a job to find out.
+    images: Mutex<HashMap<Vec<String>, String>>,
+}
+
+impl Cluster {
+    pub async fn run(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
+        let commits = job.keep.commit.is_some();
+        let outcome = match &job.action {
+            Action::Identify if !commits => Box::pin(self.identify(slurm, job, link)).await,
+            _ => Box::pin(self.submit(slurm, job, link)).await,
+        };
+        if commits {
+            self.forget_images().await;
+        }
+        outcome
+    }
+
+    /// Call it when a step may have changed one.
+    pub async fn forget_images(&self) {
+        self.images.lock().await.clear();
+    }
+
+    /// Once for all runs of a sweep.
+    async fn identify(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
+        let containers =
+            job.route.container.iter().flat_map(playbook_protocol::Container::with_services);
+        let names: Vec<_> = containers
+            .map(|container| {
+                format!("{:?}", (&container.image, &container.platform, &container.host))
+            })
+            .collect();
+        let mut images = self.images.lock().await;
+        if !images.contains_key(&names) {
+            self.submit(slurm, job, link).await?;
+            images.insert(names.clone(), link.images());
+        }
+        link.emit(Event::Images(images[&names].clone()));
+        Ok(Value::Null)
+    }
+
+    async fn submit(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
+        let install =
+            || blocking(|| Ok(Binary::own().and_then(|own| own.launch(&own.keep()?, "--far"))));
+        let launch =
+            link.unless_signalled(self.launch.get_or_try_init(async || install().await?)).await?;
+        let shares_gpus =
+            slurm.asks_for_gpus() && srun::is_in_a_step() && srun::allocation(slurm).is_some();
+        let turn =
+            async { Ok(if shares_gpus { Some(self.overlapping.lock().await) } else { None }) };
+        let _turn = link.unless_signalled(turn).await?;
+        let mut entry = link.unless_signalled(async { Ok(self.throttle.enter().await) }).await?;
+        let (srun, connection, arrived) = loop {
+            let (mut srun, streams) = Srun::start(slurm, launch, link)?;
+            let mut connection = Connection::new(streams.into());
+            let arrived = tokio::select! {
+                biased;
+                arrived = link.unless_signalled(async { Ok(connection.read_greeting().await?) }) => arrived,
+                never = self.watch(slurm, srun.whereabouts.clone(), &mut entry, link) => match never {},
+            };
+            if !matches!(arrived, Ok(false)) {
+                break (srun, connection, arrived);
+            }
+            let (ending, id) = (srun.end().await, srun.whereabouts.borrow().id.clone());
+            let Some(why) = passing_obstacle(&ending.said).filter(|_| !ending.in_setup) else {
+                drop(entry);
+                return Err(link
+                    .unless_signalled(async { Ok(self.explain(slurm, id, &ending, None).await) })
+                    .await?);
+            };
+            link.emit(Event::Situation(format!("It waits to be submitted: {why}")));
+            link.unless_signalled(entry.wait().map(Ok)).await?;
+        };
+        drop(entry);
+        self.attend(slurm, (srun, connection), arrived.map(drop), job, link).await
+    }
+
+    /// Runs `job` by the agent that has `arrived`, and waits for the end of its `srun`.
+    async fn attend(
+        &self,
+        slurm: &Slurm,
+        (mut srun, connection): (Srun, Connection),
+        arrived: Result<(), Failure>,
+        job: Job,
+        link: &Link,
+    ) -> Outcome {
+        let Whereabouts { id, node } = srun.whereabouts.borrow().clone();
+        let outcome = match arrived {
+            Ok(()) => {
+                let peer = Peer::new(connection, Distance::Cluster);
+                let mut whereabouts = srun.whereabouts.clone();
+                // It is said on another stream than the greeting, and so may be later.
+                let told = tokio::time::timeout(
+                    FIRST_LOOK,
+                    whereabouts.wait_for(|known| known.node.is_some()),
+                )
+                .await;
+                let Whereabouts { id, node } = told
+                    .ok()
+                    .and_then(Result::ok)
+                    .map_or(Whereabouts { id, node }, |known| known.clone());
+                link.emit(Event::Situation(format!(
+                    "Job {} runs on {}",
+                    id.unwrap_or_default(),
+                    node.unwrap_or_default()
+                )));
+                let outcome = peer.ask(|id| Request::Start(id, Box::new(job)), link).await;
+                link.emit(Event::Ended);
+                peer.ask(|id| Request::Finish(id, link.signal()), link).await;
+                if !peer.hang_up().await {
+                    srun.cancel();
+                }
+                outcome
+            }
+            Err(failure) => {
+                srun.cancel();
+                Some(Err(failure))
+            }
+        };
+        let (ending, id) = (srun.end().await, srun.whereabouts.borrow().id.clone());
+        self.throttle.note_end();
+        match outcome {
+            _ if link.signal().is_some() => Err(Failure::step("it was stopped")),
+            Some(outcome) if ending.succeeded => outcome,
+            outcome => Err(link
+                .unless_signalled(async { Ok(self.explain(slurm, id, &ending, outcome).await) })
+                .await?),
+        }
+    }
+
+    /// Tells why it waits, for as long as it does.
+    async fn watch(
+        &self,
+        slurm: &Slurm,
+        mut whereabouts: watch::Receiver<Whereabouts>,
+        entry: &mut Entry<'_>,
+        link: &Link,
+    ) -> Infallible {
+        if let Some(id) = srun::allocation(slurm) {
+            tokio::time::sleep(FIRST_LOOK).await;
+            if whereabouts.borrow().node.is_none() {
+                link.emit(Event::Situation(format!(
+                    "It waits until job {id} has room for what it asks for"
+                )));
+            }
+        }
+        let known =
+            whereabouts.wait_for(|known| known.id.is_some()).await.map(|known| known.clone());
+        if known.is_ok() {
+            entry.make_way();
+        }
+        if let Ok(Whereabouts { id: Some(id), node: None }) = known {
+            link.emit(Event::Situation(format!("Job {id} is queued")));
+            let (mut told, mut since, mut pause) = (String::new(), Instant::now(), FIRST_LOOK);
+            loop {
+                tokio::time::sleep(pause).await;
+                if whereabouts.borrow().node.is_some() {
+                    break;
+                }
+                // Another job's question may have answered for this one.
+                let state = self.queue.state(slurm, &id, since + pause / 2).await;
+                if let Some(state) = state.filter(|state| {
+                    state.name == "PENDING" && state.reason != "None" && state.reason != told
+                }) {
+                    link.emit(Event::Situation(format!("Job {id} waits: {}", state.reason)));
+                    told = state.reason;
+                }
+                (since, pause) = (Instant::now(), NEXT_LOOK.min(pause * 4));
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// `outcome` is what its agent reported, if anything. A step may well end cleanly on Slurm's TERM.
+    async fn explain(
+        &self,
+        slurm: &Slurm,
+        id: Option<String>,
+        ending: &Ending,
+        outcome: Option<Outcome>,
+    ) -> Failure {
+        let said = if ending.said.is_empty() { "`srun` says nothing" } else { &ending.said };
+        let Some(id) = id else {
+            return Failure::system(format!(
+                "Slurm does not take the job: {}",
+                said.replace("srun: error: ", "").replace('\n', "; ")
+            ))
+            .hint(srun::allocation(slurm).map_or("check the keys under `slurm`".into(), |id| {
+                format!("it must fit into job {id}, which playbook runs in; for jobs of their own, unset SLURM_JOB_ID")
+            }));
+        };
+        let mut cause =
+            CAUSES.iter().find(|(_, words, ..)| words.iter().any(|word| said.contains(word)));
+        if cause.is_none() && ending.in_setup && !said.contains("CANCELLED") {
+            return Failure::step(format!("the `setup` of job {id} failed")).hint(said);
+        }
+        if cause.is_none() {
+            let state = self
+                .queue
+                .state(slurm, &id, Instant::now())
+                .await
+                .map(|state| state.name)
+                .unwrap_or_default();
+            // A job runs on when only one of its steps is cancelled.
+            let is_cancelled = ["COMPLETING", "RUNNING"].contains(&&*state)
+                && said.contains("CANCELLED")
+                || state == "RUNNING" && said.contains("Job step aborted");
+            let state = if is_cancelled { "CANCELLED" } else { &state };
+            cause = CAUSES.iter().find(|(name, ..)| *name == state);
+        }
+        match (cause, outcome) {
+            (Some((.., what, fix)), _) => {
+                let part = if srun::allocation(slurm).is_some() { "its part of " } else { "" };
+                Failure::step(format!("{part}job {id} {what}")).hint(*fix)
+            }
+            (None, Some(Err(failure))) => failure.hint(said),
+            (None, _) => {
+                Failure::system(format!("job {id} ended before its step did")).hint(said).hint(
+                    "the nodes must see the working directory, \
+                and playbook's folder under XDG_CACHE_HOME",
+                )
+            }
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Brings back what a remote step `generates`.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::path::{Component, Path, PathBuf};
+
+use playbook_format::paths::resolve;
+use playbook_protocol::{Event, Failure, JobId, Level, MirrorWork, Piece, Update};
+use playbook_system::channel::{Link, queue};
+use playbook_system::file_tree::Inbox;
+
+use super::listing::stamp;
+use super::{Station, review};
+
+/// Lays files over the working directory, and follows the links to folders that its user has made.
+struct Arrivals<'a> {
+    base: &'a Path,
+    link: &'a Link,
+    /// One for the working directory, and one for where each such link leads.
+    inboxes: HashMap<PathBuf, Inbox>,
+    /// That of the file which is arriving.
+    current: PathBuf,
+}
+
+impl Station {
+    pub(super) async fn fetch(
+        &self,
+        globs: Vec<String>,
+        base: &Path,
+        link: &Link,
+    ) -> Result<(), Failure> {
+        // What arrives must not be taken for news of ours, and sent over a file that is still growing.
+        let _turn = self.workspace.lock().await;
+        let (reports, mut pieces) = queue::new();
+        let (own, _controls) = Link::new(JobId(0), reports, None);
+        let mut arrivals = Arrivals { base, link, inboxes: HashMap::new(), current: base.into() };
+        let receive = async {
+            while let Some(report) = pieces.recv().await {
+                match report.event {
+                    Event::Artifact(Piece::End) => break,
+                    Event::Artifact(piece) => arrivals.take(piece).await?,
+                    _ => {}
+                }
+            }
+            Ok(())
+        };
+        let collect = self.mirror(MirrorWork::Collect { base: base.into(), globs }, &own);
+        let ((), answer) = tokio::try_join!(receive, collect)?;
+        for mut inbox in arrivals.inboxes.into_values() {
+            for path in inbox.deliver()? {
+                let name = path.strip_prefix(base).unwrap_or(&path).display();
+                link.log(
+                    Level::Warn,
+                    format!("The link {name} stays on {}, since it leads outside", self.host),
+                );
+            }
+        }
+        let adopted = answer.collected.into_iter().filter_map(|(name, looks)| {
+            let path = base.join(name);
+            let stamp = stamp(&path, &path.symlink_metadata().ok()?);
+            Some((path.into(), Update::Adopt(stamp, looks)))
+        });
+        self.mirror(MirrorWork::Apply(adopted.collect()), &own).await.map(drop)
+    }
+}
+
+impl Arrivals<'_> {
+    async fn take(&mut self, mut piece: Piece) -> Result<(), Failure> {
+        let is_folder = matches!(piece, Piece::Folder { .. });
+        if let Piece::Folder { path, .. } | Piece::File { path, .. } | Piece::Link { path, .. } =
+            &mut piece
+        {
+            let name = PathBuf::from(&*path);
+            let is_way = |above: &&Path| {
+                above.components().all(|part| matches!(part, Component::Normal(_)))
+                    && self.base.join(above).is_symlink()
+                    && self.base.join(above).is_dir()
+            };
+            let way =
+                name.ancestors().skip((!is_folder).into()).find(is_way).unwrap_or("".as_ref());
+            self.current = resolve(&self.base.join(way));
+            *path = name.strip_prefix(way).unwrap_or(&name).into();
+        }
+        let inbox = match self.inboxes.entry(self.current.clone()) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => {
+                if self.current != self.base {
+                    review([(self.current.clone(), true)], self.link).await?;
+                }
+                place.insert(Inbox::new(&self.current)?)
+            }
+        };
+        Ok(inbox.take(piece)?)
+    }
+}

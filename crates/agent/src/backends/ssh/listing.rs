@@ -1,0 +1,129 @@
+//! The files of this machine that a remote step gets.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs::Metadata;
+use std::io;
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use ignore::WalkBuilder;
+use playbook_format::paths::resolve;
+use playbook_format::pattern::Search;
+use playbook_protocol::{Digest, Stamp, frame};
+use playbook_system::file_tree::STAGING;
+
+/// By their paths. Sockets and devices are left out.
+#[derive(Default)]
+pub struct Listing {
+    pub files: BTreeMap<PathBuf, Metadata>,
+    /// What could not be looked into.
+    pub troubles: Vec<String>,
+}
+
+/// What a step needs of this machine.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Needs {
+    /// The workspace, and the folders of code outside it.
+    pub roots: Vec<PathBuf>,
+    /// Globs, whose files go there whatever git says.
+    pub sources: Vec<String>,
+    /// The file of its function, likewise.
+    pub function: Option<PathBuf>,
+    pub withheld: Vec<PathBuf>,
+}
+
+impl Listing {
+    pub fn of(needs: &Needs) -> io::Result<Self> {
+        let mut listing = Self::default();
+        for root in needs.roots.iter().filter(|root| root.exists()) {
+            listing.add_unignored(root);
+        }
+        for glob in &needs.sources {
+            // One that is reached through a link goes where the link leads.
+            let found = Search::files(&needs.roots[0], glob)?
+                .into_iter()
+                .map(|path| resolve(&needs.roots[0].join(path)));
+            found
+                .filter(|path| needs.roots.iter().any(|root| path.starts_with(root)))
+                .for_each(|path| listing.add(path));
+        }
+        needs.function.iter().for_each(|path| listing.add(path.clone()));
+        listing.files.retain(|path, _| !needs.withheld.contains(path));
+        Ok(listing)
+    }
+
+    fn add(&mut self, path: PathBuf) {
+        let metadata = path
+            .symlink_metadata()
+            .ok()
+            .filter(|about| about.is_file() || about.is_dir() || about.is_symlink());
+        self.files.extend(metadata.map(|metadata| (path, metadata)));
+    }
+
+    fn add_unignored(&mut self, root: &Path) {
+        let in_repository = root.ancestors().any(|folder| folder.join(".git").exists());
+        let mut walk = WalkBuilder::new(root);
+        walk.hidden(false)
+            .ignore(false)
+            .parents(in_repository)
+            .require_git(in_repository)
+            .current_dir(root);
+        walk.filter_entry(|entry| {
+            entry.file_name() != ".git"
+                && !entry.file_name().as_bytes().starts_with(STAGING.as_bytes())
+        });
+        for entry in walk.build() {
+            match entry {
+                Ok(entry) => self.add(entry.into_path()),
+                // A file that has just gone is not missed, and git passes over a bad pattern too.
+                Err(error)
+                    if error.io_error().is_none_or(|cause| cause.kind() == ErrorKind::NotFound) => {
+                }
+                Err(error) => self.troubles.push(error.to_string()),
+            }
+        }
+        if in_repository {
+            // Git ignores no file that it tracks.
+            let mut git = Command::new("git");
+            git.args([
+                "-c",
+                "core.fsmonitor=false",
+                "ls-files",
+                "-z",
+                "--cached",
+                "--ignored",
+                "--exclude-standard",
+            ]);
+            let names = git
+                .current_dir(root)
+                .stdin(Stdio::null())
+                .output()
+                .map(|output| output.stdout)
+                .unwrap_or_default();
+            names
+                .split(|byte| *byte == 0)
+                .filter(|name| !name.is_empty())
+                .for_each(|name| self.add(root.join(OsStr::from_bytes(name))));
+        }
+    }
+}
+
+/// It has the time of the last change of any kind, which no program can set back.
+pub fn stamp(path: &Path, about: &Metadata) -> Stamp {
+    let state = (!about.is_dir()).then(|| {
+        (
+            about.ino(),
+            about.size(),
+            about.ctime(),
+            about.ctime_nsec(),
+            about.mtime(),
+            about.mtime_nsec(),
+        )
+    });
+    let digest = Digest::of(&frame::to_bytes(&(path.as_os_str(), state)).unwrap_or_default());
+    std::array::from_fn(|index| digest.0[index])
+}

@@ -1,0 +1,188 @@
+//! Brings the far side's copy of our files up to date.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::fs::Metadata;
+use std::io;
+use std::io::Read;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use indicatif::HumanBytes;
+use playbook_format::diagnostic::count;
+use playbook_protocol::{
+    Action, Event, Failure, Job, Level, Mirror, MirrorAnswer, MirrorWork, Progress, Stamp, Update,
+    Value,
+};
+use playbook_system::channel::Link;
+use playbook_system::sync::blocking;
+
+use super::Station;
+use super::listing::{Listing, Needs, stamp};
+
+/// So much is sent before we wait for an answer.
+const BATCH: usize = 4 << 20;
+const PART: u64 = 1 << 20;
+
+pub struct Workspace {
+    /// Whether what an earlier run has changed over there is still to be reset.
+    repairs: bool,
+    /// How much work this machine had done when each was last listed.
+    listed: HashMap<Needs, usize>,
+}
+
+struct Batch<'a> {
+    station: &'a Station,
+    updates: Vec<(OsString, Update)>,
+    weight: usize,
+}
+
+impl Workspace {
+    pub fn new(repairs: bool) -> Self {
+        Self { repairs, listed: HashMap::new() }
+    }
+
+    /// `work_done` is `None` while something here may be changing files.
+    pub async fn send(
+        &mut self,
+        station: &Station,
+        needs: Needs,
+        work_done: Option<usize>,
+        link: &Link,
+    ) -> Result<(), Failure> {
+        if work_done.is_some() && self.listed.get(&needs) == work_done.as_ref() {
+            return Ok(());
+        }
+        let asked = needs.clone();
+        let Listing { files, troubles } = blocking(move || Listing::of(&asked)).await?;
+        let stamped: Vec<_> =
+            files.iter().map(|(path, about)| (stamp(path, about), path, about)).collect();
+        if let Some(trouble) = troubles.first() {
+            return Err(unsent(station, trouble));
+        }
+        let stamps = stamped.iter().map(|(stamp, ..)| *stamp).collect();
+        let MirrorAnswer { lacking, others, .. } =
+            station.update(MirrorWork::Offer { stamps, repairs: self.repairs }).await?;
+
+        let mut batch = Batch { station, updates: Vec::new(), weight: 0 };
+        // One that is not listed may be another step's source, or have come from there.
+        for (path, then) in others.iter().rev().map(|(path, then)| (Path::new(path), then)) {
+            let is_current =
+                path.symlink_metadata().is_ok_and(|about| stamp(path, &about) == *then);
+            if !files.contains_key(path)
+                && (!is_current || needs.withheld.iter().any(|secret| secret == path))
+            {
+                batch.add(path, Update::Remove).await?;
+            }
+        }
+        let lacking: Vec<_> = lacking.iter().filter_map(|index| stamped.get(*index)).collect();
+        let sizes =
+            || lacking.iter().filter(|(.., about)| about.is_file()).map(|(.., about)| about.len());
+        let mut progress = Progress {
+            label: format!("Sending to {}", station.host),
+            done: 0,
+            total: sizes().sum(),
+        };
+        for (stamp, path, about) in &lacking {
+            batch.add_file(path, about, *stamp, &mut progress, link).await?;
+        }
+        batch.flush().await?;
+        if sizes().next().is_some() {
+            link.log(
+                Level::Info,
+                format!(
+                    "Sent {} to {} ({})",
+                    count(sizes().count(), "file"),
+                    station.host,
+                    HumanBytes(progress.done)
+                ),
+            );
+        }
+        self.repairs = false;
+        self.listed.extend(work_done.map(|done| (needs, done)));
+        Ok(())
+    }
+}
+
+impl Batch<'_> {
+    async fn add_file(
+        &mut self,
+        path: &Path,
+        about: &Metadata,
+        stamp: Stamp,
+        progress: &mut Progress,
+        link: &Link,
+    ) -> Result<(), Failure> {
+        if about.is_dir() {
+            return self.add(path, Update::Folder(stamp)).await;
+        } else if let Ok(target) = std::fs::read_link(path) {
+            return self.add(path, Update::Link(stamp, target.into())).await;
+        }
+        let mut file = match fs_err::File::open(path) {
+            Ok(file) => file.take(about.len()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+            Err(error) => return Err(unsent(self.station, &error)),
+        };
+        loop {
+            let mut part = Vec::new();
+            match (&mut file).take(PART).read_to_end(&mut part)? {
+                0 => break,
+                length => progress.done += length as u64,
+            }
+            self.add(path, Update::Part(part.into())).await?;
+            if self.updates.is_empty() {
+                link.emit(Event::Progress(progress.clone()));
+            }
+        }
+        self.add(
+            path,
+            Update::File {
+                stamp,
+                mode: about.mode(),
+                modified: (about.mtime(), about.mtime_nsec()),
+            },
+        )
+        .await
+    }
+
+    async fn add(&mut self, path: &Path, update: Update) -> Result<(), Failure> {
+        self.weight += 1024 + if let Update::Part(bytes) = &update { bytes.len() } else { 0 };
+        self.updates.push((path.into(), update));
+        if self.weight >= BATCH { self.flush().await } else { Ok(()) }
+    }
+
+    async fn flush(&mut self) -> Result<(), Failure> {
+        self.weight = 0;
+        if !self.updates.is_empty() {
+            self.station.update(MirrorWork::Apply(std::mem::take(&mut self.updates))).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Station {
+    pub(super) async fn mirror(
+        &self,
+        work: MirrorWork,
+        link: &Link,
+    ) -> Result<MirrorAnswer, Failure> {
+        let job = Job::of(Action::Mirror(Mirror { root: self.root.clone(), work }));
+        match self.ask(job, link).await? {
+            Value::Text(answer) => Ok(serde_json::from_str(&answer).map_err(io::Error::other)?),
+            _ => Err(Failure::system("its agent gives no answer")),
+        }
+    }
+
+    async fn update(&self, work: MirrorWork) -> Result<MirrorAnswer, Failure> {
+        self.mirror(work, &Link::detached()).await.map_err(|failure| Failure {
+            message: format!("the workspace cannot be sent: {}", failure.message),
+            ..failure
+        })
+    }
+}
+
+/// A step that lacked some of its files could give a wrong result, and no error.
+fn unsent(station: &Station, why: &dyn std::fmt::Display) -> Failure {
+    Failure::system(format!("not all files can be sent to {}: {why}", station.host))
+        .hint("make the file readable, or list it in .gitignore")
+}

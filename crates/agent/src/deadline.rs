@@ -1,0 +1,72 @@
+//! Stops a step that runs past its `timeout`, or never gets ready.
+
+use std::future::pending;
+use std::time::Duration;
+
+use playbook_protocol::{Environment, Failure, Job, Outcome, Signal};
+use playbook_system::channel::{Controls, GRACE, Link};
+
+use crate::actions;
+
+/// What this agent is to watch over.
+#[derive(Default)]
+pub struct Deadlines {
+    timeout: Option<Duration>,
+    /// That of a background step that runs here, and has a `ready`.
+    readiness: Option<Box<Environment>>,
+}
+
+impl Deadlines {
+    pub fn take_from(job: &mut Job) -> Self {
+        let has_check = job
+            .environment
+            .background
+            .as_ref()
+            .is_some_and(|background| background.ready.is_some());
+        let readiness = (has_check && job.route.is_empty()).then(|| job.environment.clone().into());
+        Self { timeout: job.timeout.take(), readiness }
+    }
+
+    /// Counts from the start of the step's own code: a pull or a wait for a GPU is not its doing.
+    async fn missed(&self, link: &Link) -> Failure {
+        link.started().await;
+        let late = async {
+            let Some(timeout) = self.timeout else { return pending().await };
+            if tokio::time::timeout(timeout, link.ended()).await.is_ok() {
+                return pending().await;
+            }
+            Failure::step(format!("it timed out after {}", humantime::format_duration(timeout)))
+                .hint("for more time, raise its `timeout`")
+        };
+        let Some(environment) = &self.readiness else { return late.await };
+        tokio::select! {
+            failure = late => failure,
+            failure = Box::pin(actions::watch_readiness(environment, link)) => failure,
+        }
+    }
+}
+
+pub async fn within(
+    deadlines: Deadlines,
+    work: impl Future<Output = Outcome>,
+    link: &Link,
+    controls: &Controls,
+) -> Outcome {
+    if deadlines.timeout.is_none() && deadlines.readiness.is_none() {
+        return work.await;
+    }
+    let mut missed = None;
+    let watch = async {
+        missed = Some(deadlines.missed(link).await).filter(|_| link.signal().is_none());
+        controls.signal(Signal::Terminate);
+        tokio::time::sleep(*GRACE).await;
+        controls.signal(Signal::Kill);
+        pending().await
+    };
+    let outcome = tokio::select! {
+        biased;
+        outcome = work => outcome,
+        never = watch => never,
+    };
+    missed.map_or(outcome, Err)
+}

@@ -1,0 +1,179 @@
+//! Takes jobs, and runs each one here or passes it down its route. The driver has an agent in its
+//! own process; in a container or on another machine, the same binary is one.
+
+pub mod actions;
+pub mod backends;
+mod deadline;
+mod serve;
+mod warden;
+
+use std::collections::HashMap;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use playbook_docker::built_ins;
+use playbook_docker::container::{Cluster, Containers, Remotes};
+use playbook_protocol::{
+    Action, Event, Failure, Input, Job, JobId, Outcome, Report, Signal, Value,
+};
+use playbook_system::channel::{Controls, Link, queue};
+use playbook_system::gpu::{Lease, Visibility};
+pub use serve::{Post, serve};
+use tokio::sync::mpsc;
+pub use warden::Warden;
+
+use self::deadline::Deadlines;
+use crate::actions::Actions;
+
+/// The hidden subcommand that makes this binary an agent.
+pub const AGENT_COMMAND: &str = "__agent";
+
+pub struct Agent {
+    machine: Arc<Machine>,
+    reports: queue::Sender<Report>,
+    running: HashMap<JobId, Running>,
+}
+
+#[derive(Default)]
+struct Machine {
+    actions: Actions,
+    containers: Containers,
+    remotes: Remotes,
+    cluster: Cluster,
+}
+
+struct Running {
+    controls: Controls,
+    task: tokio::task::JoinHandle<()>,
+}
+
+impl Agent {
+    /// The agent, and where the events of all its jobs arrive.
+    pub fn new() -> (Self, queue::Receiver<Report>) {
+        let (reports, receiver) = queue::new();
+        (Self { machine: Arc::default(), reports, running: HashMap::new() }, receiver)
+    }
+
+    pub fn start(&mut self, id: JobId, mut job: Job) {
+        self.spawn(id, None, Deadlines::take_from(&mut job), |machine, link| async move {
+            match job.route.remote.take() {
+                Some(remote) => Box::pin(machine.remotes.run(&remote, job, &link)).await,
+                None => machine.remotes.beside(Box::pin(machine.run(job, &link))).await,
+            }
+        });
+    }
+
+    pub fn signal(&self, id: JobId, signal: Signal) {
+        if let Some(running) = self.running.get(&id) {
+            running.controls.signal(signal);
+        }
+    }
+
+    /// `None` if the job is over.
+    pub fn input(&self, id: JobId) -> Option<mpsc::UnboundedSender<Input>> {
+        self.running.get(&id).map(|running| running.controls.input.clone())
+    }
+
+    /// Winds down, as the job `id`. Call it once all other jobs are done.
+    pub fn finish(&mut self, id: JobId, signal: Option<Signal>) {
+        self.spawn(id, signal, Deadlines::default(), |machine, link| async move {
+            machine.finish(&link).await;
+            Ok(Value::Bool(is_alone()))
+        });
+    }
+
+    /// Kills all that this agent started, and waits until it is gone.
+    async fn abort(mut self) {
+        for running in self.running.values() {
+            running.controls.signal(Signal::Kill);
+        }
+        for running in self.running.values_mut() {
+            let _ = (&mut running.task).await;
+        }
+        let (killed, _) = Link::new(JobId(0), queue::new().0, Some(Signal::Kill));
+        self.machine.finish(&killed).await;
+    }
+
+    fn spawn<F>(
+        &mut self,
+        id: JobId,
+        signal: Option<Signal>,
+        deadlines: Deadlines,
+        work: impl FnOnce(Arc<Machine>, Link) -> F,
+    ) where
+        F: Future<Output = Outcome> + Send + 'static,
+    {
+        let (link, controls) = Link::new(id, self.reports.clone(), signal);
+        // Whoever waits for `Done` must get it, even after a bug of ours.
+        let work = AssertUnwindSafe(Box::pin(work(Arc::clone(&self.machine), link.clone())))
+            .catch_unwind();
+        let own_controls = controls.clone();
+        let task = tokio::spawn(async move {
+            let bug =
+                |_| Err(Failure::system("playbook hit a bug of its own").hint("please report it"));
+            let work = work.map(|outcome| outcome.unwrap_or_else(bug));
+            link.emit(Event::Done(deadline::within(deadlines, work, &link, &own_controls).await));
+        });
+        self.running.retain(|_, running| !running.task.is_finished());
+        self.running.insert(id, Running { controls, task });
+    }
+}
+
+impl Machine {
+    async fn run(&self, mut job: Job, link: &Link) -> Outcome {
+        // It would keep this job from removing its image.
+        if job.route.container.as_ref().is_none_or(|container| container.reuse) {
+            self.containers.spare.discard(link).await;
+        }
+        if let Some(slurm) = job.route.slurm.take() {
+            Box::pin(self.cluster.run(&slurm, job, link)).await
+        } else if let Some(container) = job.route.container.take() {
+            Box::pin(self.containers.run(&container, job, link)).await
+        } else if let Action::Sweep = job.action {
+            self.containers.sweep(&self.containers.engine(None, link).await?, link).await;
+            Ok(Value::Null)
+        } else if let Action::Deliver { work, only_identify } = &job.action {
+            let outcome =
+                Box::pin(built_ins::run(work, *only_identify, &self.containers, link)).await;
+            self.cluster.forget_images().await;
+            outcome
+        } else {
+            let _lease = link.unless_signalled(lend_gpus(&mut job, link)).await?;
+            self.actions.run(job, link).await
+        }
+    }
+
+    async fn finish(&self, link: &Link) {
+        tokio::join!(
+            self.actions.finish(link),
+            self.containers.finish(link),
+            self.remotes.finish(link)
+        );
+    }
+}
+
+/// Whether this is the only process in its container, beside the init that has started it.
+fn is_alone() -> bool {
+    let own = std::process::id();
+    let is_other = |entry: std::io::Result<std::fs::DirEntry>| {
+        let Ok(entry) = entry else { return true };
+        let number = entry.file_name().to_str().and_then(|name| name.parse::<u32>().ok());
+        number.is_some_and(|number| number != 1 && number != own)
+    };
+    nix::unistd::getppid().as_raw() <= 1
+        && std::fs::read_dir("/proc").is_ok_and(|mut entries| !entries.any(is_other))
+}
+
+/// Lends a job outside a container the cards that it asks for.
+async fn lend_gpus(job: &mut Job, link: &Link) -> Result<Lease, Failure> {
+    let environment = &mut job.environment;
+    if environment.gpus == 0 {
+        return Ok(Lease::default());
+    }
+    let pool = Visibility::with(&environment.variables).pool().await?;
+    let lease = Lease::take(&pool, environment.gpus as usize, link).await?;
+    environment.variables.extend(lease.variables());
+    environment.leased = true;
+    Ok(lease)
+}

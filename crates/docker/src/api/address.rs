@@ -1,0 +1,109 @@
+//! Where the engine is, found in the Docker CLI's order.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use playbook_format::paths::expand_home;
+use playbook_net::docker_config;
+use playbook_net::docker_config::CliConfig;
+use playbook_net::engine_address::without_options;
+use playbook_protocol::Digest;
+
+const DEFAULT_SOCKET: &str = "/var/run/docker.sock";
+
+pub struct Address {
+    pub url: String,
+    pub security: Option<Security>,
+}
+
+/// How an engine is reached over TLS.
+pub struct Security {
+    /// That of `ca.pem`, `cert.pem` and `key.pem`.
+    pub folder: Option<PathBuf>,
+    pub verifies: bool,
+}
+
+fn variable(name: &str) -> Option<String> {
+    env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+impl Address {
+    /// `given` is the playbook's `host`.
+    pub fn find(given: Option<&str>) -> Result<Self> {
+        if let Some(url) = given.map(Into::into).or_else(|| variable("DOCKER_HOST")) {
+            return Self::from_url(url);
+        }
+        let context = match variable("DOCKER_CONTEXT") {
+            Some(context) => context,
+            None => CliConfig::read()?.current_context,
+        };
+        if matches!(context.as_str(), "" | "default") {
+            return Ok(Self {
+                url: format!("unix://{}", local_socket().display()),
+                security: None,
+            });
+        }
+        let digest = Digest::of(context.as_bytes());
+        let url = docker_config::read_json::<serde_json::Value>(Path::new(&format!(
+            "contexts/meta/{digest}/meta.json"
+        )))?
+        .and_then(|meta| Some(meta.pointer("/Endpoints/docker/Host")?.as_str()?.to_owned()))
+        .with_context(|| format!("there is no Docker context called `{context}`"))?;
+        let certificates = docker_config::folder()
+            .map(|folder| folder.join(format!("contexts/tls/{digest}/docker")));
+        Ok(Self { url, security: certificates.filter(|folder| folder.exists()).map(Security::of) })
+    }
+
+    fn from_url(url: String) -> Result<Self> {
+        let url = if url.contains("://") { url } else { format!("tcp://{url}") };
+        let engine = without_options(&url);
+        if let Some(options) = url[engine.len()..].strip_prefix('?') {
+            return Ok(Self {
+                url: engine.into(),
+                security: Some(Security::from_options(options)?),
+            });
+        }
+        let asked =
+            ["DOCKER_TLS_VERIFY", "DOCKER_TLS"].into_iter().any(|name| variable(name).is_some());
+        let tls = url.starts_with("https://") || asked && url.starts_with("tcp://");
+        let folder = || {
+            variable("DOCKER_CERT_PATH")
+                .map(Into::into)
+                .or_else(docker_config::folder)
+                .unwrap_or_default()
+        };
+        Ok(Self { security: tls.then(folder).map(Security::of), url })
+    }
+}
+
+impl Security {
+    fn of(folder: PathBuf) -> Self {
+        Self { folder: Some(folder), verifies: true }
+    }
+
+    fn from_options(options: &str) -> Result<Self> {
+        let mut security = Self { folder: None, verifies: true };
+        for (name, value) in url::form_urlencoded::parse(options.as_bytes()) {
+            match (&*name, value.parse()) {
+                ("certs", _) => security.folder = Some(expand_home(&value)),
+                ("verify", Ok(verifies)) => security.verifies = verifies,
+                _ => bail!(
+                    "an address takes `certs=FOLDER` and `verify=false`, and not `{name}={value}`"
+                ),
+            }
+        }
+        Ok(security)
+    }
+}
+
+/// Docker's, or else the first that a rootless Docker or Podman has made.
+fn local_socket() -> PathBuf {
+    let own = variable("XDG_RUNTIME_DIR").map(PathBuf::from);
+    let own = own
+        .iter()
+        .flat_map(|folder| ["docker.sock", "podman/podman.sock"].map(|name| folder.join(name)));
+    let mut candidates =
+        [DEFAULT_SOCKET.into()].into_iter().chain(own).chain(["/run/podman/podman.sock".into()]);
+    candidates.find(|socket| socket.exists()).unwrap_or_else(|| DEFAULT_SOCKET.into())
+}

@@ -1,0 +1,157 @@
+//! Builds an image with BuildKit, or with the classic builder.
+
+mod context;
+mod file_sync;
+mod log;
+mod session;
+mod tunnel;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use bollard::query_parameters::BuildImageOptions;
+pub use context::Context;
+use futures_util::StreamExt;
+use playbook_net::credentials;
+pub use playbook_net::dockerfile::Dockerfile;
+use playbook_net::image_name::{DOCKER_HUB, Reference};
+use playbook_protocol::{Build, Failure, Level, Pull};
+use playbook_system::channel::Link;
+use serde_json::json;
+
+use self::log::Log;
+use self::session::Session;
+use super::Engine;
+use super::engine::reason;
+use super::files::Packing;
+
+/// What a build is made of, as the policies have allowed it.
+pub struct Ingredients {
+    pub dockerfile: Dockerfile,
+    pub context: Context,
+    pub ssh_agent: Option<PathBuf>,
+}
+
+impl Engine {
+    /// Returns the id of the image, which has no name yet. Dropping this cancels the build.
+    pub async fn build(
+        &self,
+        build: &Build,
+        ingredients: Ingredients,
+        link: &Link,
+    ) -> Result<String, Failure> {
+        let Some(why) = self.classic_because(build) else {
+            let session = Session::open(self, build, ingredients).await?;
+            let own = [
+                ("version", "2"),
+                ("remote", "client-session"),
+                ("session", &session.id),
+                ("dockerfile", file_sync::DOCKERFILE),
+            ];
+            return self
+                .request_build(build, &own, futures_util::stream::empty(), None, link)
+                .await;
+        };
+        if !build.secrets.is_empty() || build.ssh_agent {
+            return Err(Failure::system(format!(
+                "`build_secrets` and `ssh_agent` need BuildKit, but {why}"
+            ))
+            .hint(
+                "the classic builder could only take a secret in a way that leaves it in the image",
+            ));
+        }
+        link.log(Level::Info, format!("Using the classic builder, since {why}"));
+        let Ingredients { dockerfile, mut context, .. } = ingredients;
+        let mut logins = HashMap::new();
+        for image in dockerfile.images(build) {
+            let registry = Reference::parse(&image).registry;
+            let server =
+                if registry == DOCKER_HUB { credentials::DOCKER_HUB_SERVER } else { registry };
+            logins.extend(
+                credentials::find_or_warn(registry, link)
+                    .await
+                    .map(|found| (server.to_owned(), found)),
+            );
+        }
+        let name = context.with_dockerfile(&dockerfile.text);
+        let (packing, archive) = Packing::start(move |archive| context.pack(archive));
+        let answer =
+            self.request_build(build, &[("dockerfile", name)], archive, Some(logins), link).await;
+        let mut id = String::new();
+        packing.finish(answer.map(|made| id = made)).await?;
+        Ok(id)
+    }
+
+    fn classic_because(&self, build: &Build) -> Option<&'static str> {
+        let is_usual = |network: &str| ["default", "bridge", "host", "none"].contains(&network);
+        let reasons = [
+            (self.podman.is_some(), "Podman has no BuildKit"),
+            (
+                std::env::var("DOCKER_BUILDKIT")
+                    .is_ok_and(|value| ["0", "false"].contains(&&*value)),
+                "DOCKER_BUILDKIT turns BuildKit off",
+            ),
+            (!build.network.as_deref().is_none_or(is_usual), "BuildKit cannot join this `network`"),
+            (!build.limits.is_empty(), "BuildKit ignores limits on memory and CPUs"),
+        ];
+        reasons.into_iter().find_map(|(holds, why)| holds.then_some(why))
+    }
+
+    async fn request_build(
+        &self,
+        build: &Build,
+        own: &[(&str, &str)],
+        archive: impl futures_util::Stream<Item = std::io::Result<bytes::Bytes>> + Send + 'static,
+        logins: Option<HashMap<String, credentials::Credentials>>,
+        link: &Link,
+    ) -> Result<String, Failure> {
+        let mut args = self.proxy_variables();
+        args.retain(|(name, _)| !build.args.iter().any(|(own, _)| own.eq_ignore_ascii_case(name)));
+        args.extend_from_slice(&build.args);
+        // bollard's own options cannot hold a limit of 2 GiB, or a session that is not its own.
+        let docker = self.with_query(query(build, &args, own));
+        let mut answers = docker.build_image(
+            BuildImageOptions::default(),
+            logins,
+            Some(bollard::body_try_stream(archive)),
+        );
+        let mut log = Log::new(link);
+        while let Some(answer) = answers.next().await {
+            match answer {
+                Ok(answer) => log.take(answer),
+                Err(error) => return Err(log.failure(&reason(error))),
+            }
+            link.room().await;
+        }
+        log.image()
+    }
+}
+
+fn query(build: &Build, args: &[(String, String)], own: &[(&str, &str)]) -> String {
+    let object = |pairs: &[(String, String)]| {
+        json!(pairs.iter().cloned().collect::<HashMap<_, _>>()).to_string()
+    };
+    let flags = [
+        ("rm", true),
+        ("forcerm", true),
+        ("nocache", build.no_cache),
+        ("pull", build.pull == Pull::Always),
+    ];
+    let network = build.network.clone().filter(|network| network != "bridge");
+    let texts = [
+        ("target", build.target.clone()),
+        ("platform", build.platform.clone()),
+        ("networkmode", network),
+    ];
+    let cache_from =
+        (!build.cache_from.is_empty()).then(|| ("cachefrom", json!(build.cache_from).to_string()));
+    url::form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(own)
+        .extend_pairs(flags.into_iter().filter_map(|(name, is_set)| is_set.then_some((name, "1"))))
+        .extend_pairs(texts.into_iter().filter_map(|(name, text)| Some((name, text?))))
+        .extend_pairs([("buildargs", object(args)), ("labels", object(&build.labels))])
+        .extend_pairs(cache_from)
+        .extend_pairs(build.extra_hosts.iter().map(|host| ("extrahosts", host)))
+        .extend_pairs(&build.limits)
+        .finish()
+}

@@ -1,0 +1,216 @@
+//! What BuildKit may ask of us while it builds: files, secrets, logins and the SSH agent. It calls
+//! us by gRPC, over a connection that we open. bollard's own session holds all of a context in memory.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::path::PathBuf;
+
+use bollard_buildkit_proto::health::health_check_response::ServingStatus;
+use bollard_buildkit_proto::health::health_server::{Health, HealthServer};
+use bollard_buildkit_proto::health::{
+    HealthCheckRequest, HealthCheckResponse, HealthListRequest, HealthListResponse,
+};
+use bollard_buildkit_proto::moby::buildkit::secrets::v1 as secrets;
+use bollard_buildkit_proto::moby::buildkit::secrets::v1::secrets_server;
+use bollard_buildkit_proto::moby::filesync::v1 as auth;
+use bollard_buildkit_proto::moby::filesync::v1::{auth_server, file_sync_server};
+use bollard_buildkit_proto::moby::sshforward::v1 as ssh;
+use bollard_buildkit_proto::moby::sshforward::v1::ssh_server;
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::service::TowerToHyperService;
+use playbook_net::credentials;
+use playbook_net::image_name::DOCKER_HUB;
+use playbook_protocol::{Build, Digest, Failure};
+use tokio::io::AsyncWriteExt;
+use tokio_util::io::ReaderStream;
+use tonic::service::Routes;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::file_sync::Folders;
+use super::{Ingredients, tunnel};
+use crate::api::Engine;
+
+const METHODS: [&str; 6] = [
+    "/grpc.health.v1.Health/Check",
+    "/moby.filesync.v1.FileSync/DiffCopy",
+    "/moby.filesync.v1.Auth/Credentials",
+    "/moby.buildkit.secrets.v1.Secrets/GetSecret",
+    "/moby.sshforward.v1.SSH/CheckAgent",
+    "/moby.sshforward.v1.SSH/ForwardAgent",
+];
+
+/// It ends when it is dropped.
+pub struct Session {
+    pub id: String,
+    server: tokio::task::AbortHandle,
+}
+
+#[derive(Clone)]
+struct Offer {
+    secrets: HashMap<String, String>,
+    ssh_agent: Option<PathBuf>,
+}
+
+type Answer<T> = Result<Response<T>, Status>;
+
+impl Session {
+    pub async fn open(
+        engine: &Engine,
+        build: &Build,
+        ingredients: Ingredients,
+    ) -> Result<Self, Failure> {
+        let Ingredients { dockerfile, context, ssh_agent } = ingredients;
+        let id = format!("playbook{:016x}", RandomState::new().hash_one(0));
+        // The engine keeps the files that it got under this key, for the next build.
+        let key = Digest::of(context.root.as_os_str().as_encoded_bytes()).to_string();
+        let methods = METHODS.map(|method| ("x-docker-expose-session-grpc-method", method));
+        let about = [
+            ("x-docker-expose-session-uuid", id.as_str()),
+            ("x-docker-expose-session-name", "playbook"),
+            ("x-docker-expose-session-sharedkey", &key),
+        ];
+        let headers = [&about[..], &methods].concat();
+        let connection = Box::pin(tunnel::open(engine, &headers));
+        let connection = connection.await.map_err(|error| {
+            Failure::system(format!("Docker cannot start a BuildKit session: {error:#}"))
+                .hint("set DOCKER_BUILDKIT=0 for the classic builder")
+        })?;
+
+        let offer = Offer { secrets: build.secrets.iter().cloned().collect(), ssh_agent };
+        let routes = Routes::new(file_sync_server::FileSyncServer::new(Folders::new(
+            context,
+            dockerfile.text,
+        )))
+        .add_service(HealthServer::new(offer.clone()))
+        .add_service(auth_server::AuthServer::new(offer.clone()))
+        .add_service(secrets_server::SecretsServer::new(offer.clone()))
+        .add_service(ssh_server::SshServer::new(offer));
+        let server = hyper::server::conn::http2::Builder::new(TokioExecutor::new())
+            .serve_connection(TokioIo::new(connection), TowerToHyperService::new(routes));
+        Ok(Self { id, server: tokio::spawn(server).abort_handle() })
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.server.abort();
+    }
+}
+
+fn not_offered<T>() -> Answer<T> {
+    Err(Status::unimplemented("playbook does not offer it"))
+}
+
+#[tonic::async_trait]
+impl Health for Offer {
+    type WatchStream = BoxStream<'static, Result<HealthCheckResponse, Status>>;
+
+    async fn check(&self, _: Request<HealthCheckRequest>) -> Answer<HealthCheckResponse> {
+        Ok(Response::new(HealthCheckResponse { status: ServingStatus::Serving.into() }))
+    }
+
+    async fn list(&self, _: Request<HealthListRequest>) -> Answer<HealthListResponse> {
+        not_offered()
+    }
+
+    async fn watch(&self, _: Request<HealthCheckRequest>) -> Answer<Self::WatchStream> {
+        not_offered()
+    }
+}
+
+#[tonic::async_trait]
+impl secrets_server::Secrets for Offer {
+    async fn get_secret(
+        &self,
+        request: Request<secrets::GetSecretRequest>,
+    ) -> Answer<secrets::GetSecretResponse> {
+        let id = request.into_inner().id;
+        let secret = self
+            .secrets
+            .get(&id)
+            .ok_or_else(|| Status::not_found(format!("`build_secrets` has no `{id}`")))?;
+        Ok(Response::new(secrets::GetSecretResponse { data: secret.clone().into() }))
+    }
+}
+
+/// Without the rest, the engine gets its tokens by itself.
+#[tonic::async_trait]
+impl auth_server::Auth for Offer {
+    async fn credentials(
+        &self,
+        request: Request<auth::CredentialsRequest>,
+    ) -> Answer<auth::CredentialsResponse> {
+        let host = request.into_inner().host;
+        let registry = if host == "registry-1.docker.io" { DOCKER_HUB } else { &host };
+        let found = credentials::find(registry).await.unwrap_or_else(|error| {
+            tracing::warn!("Going on without credentials for {registry}: {error:#}");
+            None
+        });
+        let found = found.unwrap_or_default();
+        let secret = found.identitytoken.or(found.password).unwrap_or_default();
+        Ok(Response::new(auth::CredentialsResponse {
+            username: found.username.unwrap_or_default(),
+            secret,
+        }))
+    }
+
+    async fn fetch_token(
+        &self,
+        _: Request<auth::FetchTokenRequest>,
+    ) -> Answer<auth::FetchTokenResponse> {
+        not_offered()
+    }
+
+    async fn get_token_authority(
+        &self,
+        _: Request<auth::GetTokenAuthorityRequest>,
+    ) -> Answer<auth::GetTokenAuthorityResponse> {
+        not_offered()
+    }
+
+    async fn verify_token_authority(
+        &self,
+        _: Request<auth::VerifyTokenAuthorityRequest>,
+    ) -> Answer<auth::VerifyTokenAuthorityResponse> {
+        not_offered()
+    }
+}
+
+impl Offer {
+    fn agent(&self) -> Result<&PathBuf, Status> {
+        self.ssh_agent.as_ref().ok_or_else(|| Status::not_found("the step lacks `ssh_agent: true`"))
+    }
+}
+
+#[tonic::async_trait]
+impl ssh_server::Ssh for Offer {
+    type ForwardAgentStream = BoxStream<'static, Result<ssh::BytesMessage, Status>>;
+
+    async fn check_agent(
+        &self,
+        _: Request<ssh::CheckAgentRequest>,
+    ) -> Answer<ssh::CheckAgentResponse> {
+        self.agent().map(|_| Response::new(ssh::CheckAgentResponse {}))
+    }
+
+    async fn forward_agent(
+        &self,
+        request: Request<Streaming<ssh::BytesMessage>>,
+    ) -> Answer<Self::ForwardAgentStream> {
+        let (answers, mut agent) =
+            tokio::net::UnixStream::connect(self.agent()?).await?.into_split();
+        let mut questions = request.into_inner();
+        tokio::spawn(async move {
+            while let Ok(Some(question)) = questions.message().await {
+                if agent.write_all(&question.data).await.is_err() {
+                    break;
+                }
+            }
+        });
+        let answers =
+            ReaderStream::new(answers).map_ok(|data| ssh::BytesMessage { data: data.into() });
+        Ok(Response::new(answers.map_err(Status::from).boxed()))
+    }
+}

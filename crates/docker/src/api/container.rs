@@ -1,0 +1,220 @@
+//! A container that exists: starting it, and asking how it is.
+
+use std::io;
+use std::time::Duration;
+
+use bollard::container::LogOutput;
+use bollard::exec::StartExecResults;
+use bollard::models::{EndpointSettings, ExecConfig, NetworkConnectRequest};
+use bollard::query_parameters::{AttachContainerOptions, StopContainerOptions};
+use futures_util::{StreamExt, TryStreamExt};
+use playbook_protocol::{Failure, Mount, MountKind, Stream};
+use playbook_system::channel::Pipes;
+
+use super::engine::{cannot, is_not_found, reason};
+use super::{Engine, Image, replies};
+
+/// How long a container gets to stop, once its output has ended or it has been asked to.
+const STOP_SECONDS: u8 = 10;
+
+#[derive(Clone)]
+pub struct Created {
+    pub(super) engine: Engine,
+    pub id: String,
+}
+
+pub enum Health {
+    Healthy,
+    /// With what its last check printed.
+    NotYet(String),
+    NoCheck,
+}
+
+impl Created {
+    pub async fn start(&self, with_stdin: bool) -> Result<Pipes, Failure> {
+        let docker = &self.engine.docker;
+        // Attached first, so that none of its output is lost.
+        let options = AttachContainerOptions {
+            stream: true,
+            stdin: with_stdin,
+            stdout: true,
+            stderr: true,
+            ..Default::default()
+        };
+        let attached = docker
+            .attach_container(&self.id, Some(options))
+            .await
+            .map_err(cannot("attach to the container"))?;
+        docker.start_container(&self.id, None).await.map_err(start_failure)?;
+        let output = attached.output.map(|frame| {
+            match frame.map_err(|error| io::Error::other(reason(error)))? {
+                LogOutput::StdOut { message } | LogOutput::Console { message } => {
+                    Ok((Stream::Stdout, message))
+                }
+                other => Ok((Stream::Stderr, other.into_bytes())),
+            }
+        });
+        Ok(Pipes { input: attached.input, output: output.boxed() })
+    }
+
+    pub async fn is_unstarted_of(&self, image: &Image) -> bool {
+        self.inspect()
+            .await
+            .is_ok_and(|found| found.image == image.id && found.state.status == "created")
+    }
+
+    /// Waits for its end.
+    pub async fn exit_code(&self) -> Result<i64, Failure> {
+        // A code above 0 comes as an error, and any other error shows below.
+        let _ = self.engine.patient().wait_container(&self.id, None).next().await;
+        let state = self.inspect().await?.state;
+        state
+            .exit_code
+            .filter(|_| !state.running)
+            .ok_or_else(|| Failure::system("the engine has lost track of the container"))
+    }
+
+    /// Gives it time to end by itself.
+    pub async fn stop(&self) {
+        let options = StopContainerOptions { t: Some(STOP_SECONDS.into()), signal: None };
+        let _ = self.engine.docker.stop_container(&self.id, Some(options)).await;
+    }
+
+    pub async fn join(&self, network: &str, alias: &str) -> Result<(), Failure> {
+        let endpoint = EndpointSettings { aliases: Some(vec![alias.into()]), ..Default::default() };
+        let request =
+            NetworkConnectRequest { container: self.id.clone(), endpoint_config: Some(endpoint) };
+        self.engine
+            .docker
+            .connect_network(network, request)
+            .await
+            .map_err(cannot(&format!("join the network {network}")))
+    }
+
+    /// Such as "80/tcp at 0.0.0.0:8080".
+    pub async fn published(&self) -> Vec<String> {
+        let ports = self.inspect().await.unwrap_or_default().network_settings.ports;
+        let mut published: Vec<_> = ports
+            .into_iter()
+            .filter_map(|(inside, bindings)| {
+                let first = bindings.first()?;
+                Some(format!("{inside} at {}:{}", first.host_ip, first.host_port))
+            })
+            .collect();
+        published.sort();
+        published
+    }
+
+    pub async fn health(&self) -> Result<Health, Failure> {
+        let mut health = self.inspect().await?.state.health;
+        Ok(match health.status.as_str() {
+            "healthy" => Health::Healthy,
+            "starting" | "unhealthy" => Health::NotYet(health.log.pop().unwrap_or_default().output),
+            _ => Health::NoCheck,
+        })
+    }
+
+    /// Runs a command in it. Returns whether that succeeded, and the end of what it printed.
+    pub async fn exec(&self, command: &[String]) -> Result<(bool, String), Failure> {
+        let docker = &self.engine.docker;
+        let run = async {
+            let config = ExecConfig {
+                cmd: Some(command.into()),
+                attach_stdout: Some(true),
+                attach_stderr: Some(true),
+                ..Default::default()
+            };
+            let id = docker.create_exec(&self.id, config).await?.id;
+            let mut last = String::new();
+            if let StartExecResults::Attached { mut output, .. } =
+                docker.start_exec(&id, None).await?
+            {
+                while let Some(frame) = output.try_next().await? {
+                    last = frame.to_string();
+                }
+            }
+            loop {
+                let exec = docker.inspect_exec(&id).await?;
+                if exec.running != Some(true) {
+                    return Ok((exec.exit_code == Some(0), last));
+                }
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        };
+        run.await.map_err(cannot("run a command in the container"))
+    }
+
+    /// Why the container is no longer there to answer, to follow "the container".
+    pub async fn fate(&self) -> String {
+        let docker = &self.engine.docker;
+        let patience = Duration::from_secs(STOP_SECONDS.into());
+        let _ = tokio::time::timeout(patience, docker.wait_container(&self.id, None).next()).await;
+        let Ok(inspected) = tokio::time::timeout(patience, self.engine.inspect(&self.id)).await
+        else {
+            return "was lost with the engine".into();
+        };
+        match inspected.map(|container| container.state) {
+            Ok(state) if state.oom_killed => "ran out of memory".into(),
+            Ok(state) if state.running => "stopped answering".into(),
+            Ok(state) if state.dead => "was removed from outside".into(),
+            Ok(state) => format!("stopped with exit code {}", state.exit_code.unwrap_or_default()),
+            Err(error) if is_not_found(&error) => "was removed from outside".into(),
+            Err(error) => format!("was lost with the engine ({})", reason(error)),
+        }
+    }
+
+    pub(super) async fn inspect(&self) -> Result<replies::Container, Failure> {
+        self.engine.inspect(&self.id).await.map_err(cannot("inspect the container"))
+    }
+}
+
+impl Engine {
+    /// By its name or id.
+    pub async fn container(&self, name: &str) -> Result<Created, Failure> {
+        let inspected = self.inspect(name).await;
+        let id = inspected.map_err(cannot(&format!("find the container {name}")))?.id;
+        Ok(Created { engine: self.clone(), id })
+    }
+
+    pub async fn has_volume(&self, name: &str) -> Result<bool, Failure> {
+        match self.docker.inspect_volume(name).await {
+            Err(error) if super::engine::is_not_found(&error) => Ok(false),
+            found => found.map(|_| true).map_err(cannot(&format!("look for the volume {name}"))),
+        }
+    }
+
+    /// The binds and volumes of any container.
+    pub async fn mounts_of(&self, container: &str) -> Result<Vec<Mount>, Failure> {
+        let inspected = self.inspect(container).await;
+        let inspected = inspected.map_err(cannot(&format!("take the volumes of {container}")))?;
+        let mounts = inspected.mounts.into_iter().filter_map(|point| {
+            let (kind, source) = match point.kind.as_str() {
+                "volume" => (MountKind::Volume, point.name),
+                "bind" => (MountKind::Bind, point.source),
+                _ => return None,
+            };
+            Some(Mount { kind, ..Mount::bind(&source, &point.destination, point.writable) })
+        });
+        Ok(mounts.collect())
+    }
+}
+
+pub(super) fn start_failure(error: bollard::errors::Error) -> Failure {
+    let failure = cannot("start the container")(error);
+    let says = |words: &[&str]| words.iter().any(|word| failure.message.contains(word));
+    if says(&["already allocated", "already in use"]) {
+        failure.hint("stop what listens on that port, or publish another one under `ports`")
+    } else if says(&[
+        "could not select device driver",
+        "nvidia-container",
+        "CDI device",
+        "GPU vendor",
+    ]) {
+        failure.hint(
+            "install NVIDIA's or AMD's Container Toolkit on the engine's machine, \
+            and restart the engine; a GPU step never runs on the CPU instead",
+        )
+    } else {
+        failure
+    }
+}

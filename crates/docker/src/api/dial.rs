@@ -1,0 +1,111 @@
+//! A connection of our own to the engine, for what bollard has no way to do.
+
+use std::io;
+use std::path::PathBuf;
+
+use anyhow::{Context, bail, ensure};
+use bytes::Bytes;
+use http_body_util::Empty;
+use hyper::header::HeaderValue;
+use hyper::upgrade::Upgraded;
+use hyper::{Request, StatusCode, Uri};
+use hyper_util::rt::TokioIo;
+use playbook_net::http::{bare, tls};
+use playbook_protocol::Tls;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+use tokio::process::Child;
+
+use super::address::{Address, Security};
+use super::ssh;
+
+pub enum Dialer {
+    Unix(PathBuf),
+    /// With the arguments of `ssh`.
+    Ssh(Vec<String>),
+    Tcp {
+        host: String,
+        port: u16,
+        tls: Option<Tls>,
+    },
+}
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+impl Dialer {
+    pub fn new(Address { url, security }: &Address) -> anyhow::Result<Self> {
+        let scheme = match url.split_once("://") {
+            Some(("unix", path)) => return Ok(Self::Unix(path.into())),
+            Some(("ssh", _)) => return Ok(Self::Ssh(ssh::arguments(url)?)),
+            Some((scheme @ ("tcp" | "http" | "https"), _)) => scheme,
+            _ => bail!("an address starts with unix://, tcp:// or ssh://"),
+        };
+        let settings = |Security { folder, verifies }: &Security| {
+            if !verifies {
+                tracing::warn!("The certificate of {url} is not verified");
+            }
+            tls::settings(folder.as_deref(), *verifies)
+        };
+        let tls = security.as_ref().filter(|_| scheme != "http").map(settings).transpose()?;
+        let uri: Uri = url.parse()?;
+        let host = uri.host().context("its address names no host")?.into();
+        let usual_port = match (scheme, &tls) {
+            ("http", _) => 80,
+            ("https", _) => 443,
+            (_, None) => 2375,
+            (_, Some(_)) => 2376,
+        };
+        Ok(Self::Tcp { host, port: uri.port_u16().unwrap_or(usual_port), tls })
+    }
+
+    /// With the `ssh` that carries it, if one does. `protocols` are offered in a TLS handshake.
+    pub async fn dial(&self, protocols: &[&str]) -> io::Result<(Box<dyn Duplex>, Option<Child>)> {
+        Ok(match self {
+            Self::Unix(path) => (Box::new(UnixStream::connect(path).await?), None),
+            Self::Ssh(arguments) => {
+                let (stream, ssh) = ssh::dial(arguments)?;
+                (Box::new(stream), Some(ssh))
+            }
+            Self::Tcp { host, port, tls } => {
+                let stream = TcpStream::connect((bare(host), *port)).await?;
+                stream.set_nodelay(true)?;
+                match tls {
+                    Some(own) => {
+                        let mut config = tls::configure(None, own).map_err(io::Error::other)?;
+                        config.alpn_protocols =
+                            protocols.iter().map(|name| (*name).into()).collect();
+                        (Box::new(tls::handshake(config, bare(host), stream).await?), None)
+                    }
+                    None => (Box::new(stream), None),
+                }
+            }
+        })
+    }
+
+    /// A proxy before the engine may go by it.
+    pub fn host_header(&self) -> HeaderValue {
+        let named = if let Self::Tcp { host, port, .. } = self {
+            format!("{host}:{port}").parse().ok()
+        } else {
+            None
+        };
+        named.unwrap_or(HeaderValue::from_static("docker"))
+    }
+
+    /// Sends a request after which the connection changes protocol.
+    pub async fn upgrade(&self, request: Request<Empty<Bytes>>) -> anyhow::Result<Upgraded> {
+        let (stream, _ssh) = self.dial(&[]).await?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection.with_upgrades());
+        let response = sender.send_request(request).await?;
+        ensure!(
+            response.status() == StatusCode::SWITCHING_PROTOCOLS,
+            "it answers {}",
+            response.status()
+        );
+        Ok(hyper::upgrade::on(response).await?)
+    }
+}

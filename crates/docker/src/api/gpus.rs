@@ -1,0 +1,132 @@
+//! Asking an engine for GPUs, in the way that it understands. One that is asked in another way
+//! would start the step on the CPU.
+
+use bollard::models::DeviceRequest;
+use playbook_protocol::{Device, Failure};
+
+use super::replies::Info;
+use super::{Engine, Image};
+
+const NVIDIA: &str = "nvidia";
+const NVIDIA_KIND: &str = "nvidia.com/gpu=";
+const AMD_KIND: &str = "amd.com/gpu=";
+const VISIBLE: &str = "NVIDIA_VISIBLE_DEVICES";
+
+/// The first Podman whose Docker API passes devices on.
+const PODMAN_WITH_CDI: (usize, usize) = (5, 4);
+
+const MIN_SHARED_MEMORY: u64 = 1 << 30;
+
+#[derive(Clone, Default, PartialEq)]
+pub struct GpuRequest {
+    pub(super) runtime: Option<String>,
+    pub(super) devices: Vec<DeviceRequest>,
+    pub(super) variable: Option<String>,
+    /// Data loaders pass tensors through `/dev/shm`, which is 64 MiB by default.
+    pub(super) shm_size: Option<u64>,
+}
+
+/// Which cards a container gets.
+#[derive(Debug, PartialEq)]
+pub enum Cards {
+    All,
+    /// Any that many, on an engine whose cards we cannot lend.
+    Any(u32),
+    /// Indices, UUIDs or CDI names.
+    These(Vec<String>),
+    /// The same, of cards that are known to be AMD's.
+    OfAmd(Vec<String>),
+}
+
+impl Engine {
+    /// `cdi` are the names of other devices.
+    pub async fn gpu_request(
+        &self,
+        cards: Option<Cards>,
+        runtime: Option<&str>,
+        cdi: Vec<String>,
+        image: &Image,
+    ) -> Result<GpuRequest, Failure> {
+        let cards = cards.or_else(|| (runtime == Some(NVIDIA)).then(|| chosen_by(image)));
+        let mut request = match cards {
+            Some(cards) => translate(cards, runtime, self.info().await?, self.podman.is_some()),
+            None => GpuRequest { runtime: runtime.map(Into::into), ..GpuRequest::default() },
+        };
+        if cdi.iter().any(|name| Device::names_a_gpu(name)) {
+            request.shm_size = Some(shared_memory(self.info().await?));
+        }
+        request.devices.extend((!cdi.is_empty()).then(|| by_cdi(cdi)));
+        if !request.devices.is_empty()
+            && self.podman.is_some_and(|version| version < PODMAN_WITH_CDI)
+        {
+            return Err(Failure::system(
+                "this Podman would ignore the request for GPUs or CDI devices",
+            )
+            .hint("use Podman 5.4 or later, or Docker"));
+        }
+        Ok(request)
+    }
+}
+
+fn shared_memory(info: &Info) -> u64 {
+    MIN_SHARED_MEMORY.max(info.mem_total / 2)
+}
+
+fn chosen_by(image: &Image) -> Cards {
+    match image.variable(VISIBLE) {
+        None | Some("" | "all" | "void" | "none") => Cards::All,
+        Some(ids) => Cards::These(ids.split(',').map(Into::into).collect()),
+    }
+}
+
+fn translate(cards: Cards, runtime: Option<&str>, info: &Info, is_podman: bool) -> GpuRequest {
+    let mut request = GpuRequest {
+        runtime: runtime.filter(|name| *name != NVIDIA).map(Into::into),
+        shm_size: Some(shared_memory(info)),
+        ..GpuRequest::default()
+    };
+    let ids = match &cards {
+        Cards::All => vec!["all".to_owned()],
+        Cards::Any(count) => (0..*count).map(|index| index.to_string()).collect(),
+        Cards::These(ids) | Cards::OfAmd(ids) => ids.clone(),
+    };
+    let has_runtime = info.runtimes.contains_key(NVIDIA);
+    let discovered =
+        |name: &String| info.discovered_devices.iter().any(|device| device.id == *name);
+    let is_amd = matches!(cards, Cards::OfAmd(_))
+        || !discovered(&format!("{NVIDIA_KIND}all")) && discovered(&format!("{AMD_KIND}all"));
+    let kind = if is_amd { AMD_KIND } else { NVIDIA_KIND };
+    let cdi_names: Vec<_> = ids
+        .iter()
+        .map(|id| if id.contains('=') { id.clone() } else { format!("{kind}{id}") })
+        .collect();
+    let only_cdi = is_podman || ids.iter().any(|id| id.contains('='));
+
+    if runtime == Some(NVIDIA) && has_runtime && !only_cdi {
+        // The one way that a Jetson takes.
+        request.runtime = Some(NVIDIA.into());
+        request.variable = Some(format!("{VISIBLE}={}", ids.join(",")));
+    } else if only_cdi || cdi_names.iter().all(discovered) {
+        request.devices.push(by_cdi(cdi_names));
+    } else {
+        let (count, device_ids) = match cards {
+            Cards::All => (Some(-1), None),
+            Cards::Any(count) => (Some(count.into()), None),
+            Cards::These(ids) | Cards::OfAmd(ids) => (None, Some(ids)),
+        };
+        let capabilities = Some(vec![
+            std::iter::once("gpu").chain(is_amd.then_some("amd")).map(Into::into).collect(),
+        ]);
+        request.devices.push(DeviceRequest {
+            count,
+            device_ids,
+            capabilities,
+            ..Default::default()
+        });
+    }
+    request
+}
+
+fn by_cdi(names: Vec<String>) -> DeviceRequest {
+    DeviceRequest { driver: Some("cdi".into()), device_ids: Some(names), ..Default::default() }
+}

@@ -1,0 +1,75 @@
+//! Makes an image of another and a layer of changes, at a cost that follows the size of the changes.
+
+use std::fs::File;
+
+use chrono::{DateTime, Utc};
+use playbook_protocol::{Commit, Failure};
+use playbook_system::sync::blocking;
+use serde_json::{Value, json};
+
+use super::commit::{changed, without};
+use super::engine::cannot;
+use super::load::Layer;
+use super::replies::HistoryEntry;
+use super::spool::Region;
+use super::{Engine, Image, Traces};
+
+/// The instructions of a Dockerfile that make a layer, even an empty one.
+const WRITERS: [&str; 4] = ["ADD", "COPY", "RUN", "/bin/sh -c"];
+
+impl Engine {
+    /// Podman loads an image only with all of its layers.
+    pub fn can_add_layers(&self) -> bool {
+        self.podman.is_none()
+    }
+
+    /// Returns the new image's id. `changes` is a layer's archive, of which `ours` must not stay.
+    pub async fn add_layer(
+        &self,
+        base: &Image,
+        changes: File,
+        commit: &Commit,
+        ours: Traces,
+    ) -> Result<String, Failure> {
+        let top = blocking(move || Ok(Layer::of(without(Region::of(changes)?.members()?, &ours))))
+            .await?;
+        if self.has_containerd_store().await? {
+            return Box::pin(self.replay(base, top, commit)).await;
+        }
+        let (hashed, path) = (top.clone(), format!("/images/{}/history", base.id));
+        let (diff_id, entries) =
+            tokio::join!(blocking(move || hashed.diff_id()), self.get(&path, &[]));
+        let mut config = base.description();
+        config["created"] = Utc::now().to_rfc3339().into();
+        config["config"] = json!(changed(base.settings(), commit));
+        config["rootfs"] =
+            json!({"type": "layers", "diff_ids": ([base.layers(), &[diff_id?]].concat())});
+        let mut history =
+            history(entries.map_err(cannot("tell the image's history"))?, base.layers().len());
+        history.push(json!({"created": config["created"]}));
+        config["history"] = history.into();
+        self.assemble(&config, vec![None; base.layers().len()], top).await
+    }
+}
+
+/// The history as an image's configuration has it, with one entry that is not empty for each of its
+/// `layers`. The engine's `entries` come newest first, and do not tell an empty layer from none.
+fn history(mut entries: Vec<HistoryEntry>, layers: usize) -> Vec<Value> {
+    entries.reverse();
+    entries.resize_with(entries.len().max(layers), HistoryEntry::default);
+    let writes =
+        |text: &str| !text.contains("#(nop)") && WRITERS.iter().any(|word| text.starts_with(word));
+    let mut likeliest: Vec<_> = (0..entries.len()).collect();
+    likeliest
+        .sort_by_key(|index| (entries[*index].size == 0, !writes(&entries[*index].created_by)));
+    likeliest.truncate(layers);
+    let described = entries.iter().enumerate().map(|(index, entry)| {
+        json!({
+            "created": DateTime::from_timestamp(entry.created, 0).unwrap_or_default().to_rfc3339(),
+            "created_by": entry.created_by,
+            "comment": entry.comment,
+            "empty_layer": !likeliest.contains(&index),
+        })
+    });
+    described.collect()
+}

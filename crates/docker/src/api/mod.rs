@@ -1,0 +1,41 @@
+//! The Docker Engine. No other module names bollard.
+
+mod address;
+mod build;
+mod commit;
+mod container;
+mod dial;
+mod engine;
+mod files;
+mod gpus;
+mod image;
+mod lasting;
+mod layering;
+mod leftovers;
+mod links;
+mod load;
+mod owner;
+mod push;
+mod replay;
+mod replies;
+mod resources;
+mod sharing;
+mod spec;
+mod spool;
+mod ssh;
+mod tags;
+mod transport;
+
+pub use build::{Context, Ingredients};
+pub use commit::Traces;
+pub use container::{Created, Health};
+pub use engine::Engine;
+pub use files::add_file;
+pub use gpus::{Cards, GpuRequest};
+pub use image::Image;
+pub use lasting::Found;
+pub use owner::{Fate, fate_of};
+pub use resources::Resources;
+pub use spec::{Capabilities, Program, Spec};
+pub use spool::unnamed_file;
+pub use tags::Untagged;

@@ -1,0 +1,49 @@
+//! An engine at `ssh://`, reached as the Docker CLI does: through the user's own `ssh`, which runs
+//! `docker system dial-stdio` on the far side.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::process::Stdio;
+
+use anyhow::Context;
+use hyper::Uri;
+use tokio::process::{Child, Command};
+
+pub fn arguments(url: &str) -> anyhow::Result<Vec<String>> {
+    let uri: Uri = url.parse().ok().context("write it like `ssh://USER@HOST:PORT`")?;
+    let authority = uri.authority().context("it names no host")?;
+    // As for `scp`, a command or a forwarding in the user's configuration is meant for other logins.
+    let options = ["ConnectTimeout=15", "RemoteCommand=none", "ClearAllForwardings=yes"];
+    let options = options.into_iter().flat_map(|option| ["-o", option]);
+    let mut arguments: Vec<_> = std::iter::once("-T").chain(options).map(String::from).collect();
+    if let Some((user, _)) = authority.as_str().rsplit_once('@') {
+        arguments.extend(["-l".into(), user.into()]);
+    }
+    arguments.extend(authority.port().into_iter().flat_map(|port| ["-p".into(), port.to_string()]));
+    arguments.extend(["--", authority.host().trim_matches(['[', ']']), "docker"].map(Into::into));
+    if uri.path() != "/" {
+        arguments.push(shlex::try_quote(&format!("--host=unix://{}", uri.path()))?.into());
+    }
+    arguments.extend(["system", "dial-stdio"].map(Into::into));
+    Ok(arguments)
+}
+
+/// `ssh` ends by itself once the connection is dropped.
+pub fn dial(arguments: &[String]) -> io::Result<(tokio::net::UnixStream, Child)> {
+    let (ours, theirs) = UnixStream::pair()?;
+    ours.set_nonblocking(true)?;
+    let mut command = Command::new("ssh");
+    command.args(arguments).stdin(OwnedFd::from(theirs.try_clone()?)).stdout(OwnedFd::from(theirs));
+    // SAFETY: ignoring a signal is one system call, which a forked child may make.
+    unsafe {
+        // Ctrl-C must leave us the connection over which the container is stopped.
+        command.pre_exec(|| {
+            libc::signal(libc::SIGINT, libc::SIG_IGN);
+            Ok(())
+        });
+    }
+    let ssh = command.stderr(Stdio::piped()).spawn();
+    let ssh = ssh.map_err(|error| io::Error::other(format!("cannot start `ssh`: {error}")))?;
+    Ok((tokio::net::UnixStream::from_std(ours)?, ssh))
+}

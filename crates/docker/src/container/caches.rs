@@ -1,0 +1,205 @@
+//! `caches`: each is a volume that is filled from an archive, and saved as one after a success.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io;
+use std::io::{BufReader, Seek, Write};
+use std::path::Path;
+
+use playbook_format::paths::locate;
+use playbook_protocol::{Cache, Container, Failure, Fault, Level, Mount, MountKind, Review};
+use playbook_system::channel::Link;
+use playbook_system::folders::utf8;
+
+use super::cache_store::CacheStore;
+use super::transfer::Owner;
+use crate::api::{Created, Image, Resources, Spec};
+
+/// What the source of a cache's mount starts with, for the volume policies. No volume's name can.
+const MARK: &str = "cache:";
+
+/// The root of every archive, so that a key serves any target.
+const ROOT: &str = "cache";
+
+#[derive(Default)]
+pub struct Caches(Vec<Mounted>);
+
+struct Mounted {
+    key: String,
+    /// `None` where there is no home folder.
+    store: Option<CacheStore>,
+    /// A container that has the volume at `folder/ROOT`.
+    via: Created,
+    folder: String,
+}
+
+pub fn mount(cache: &Cache) -> Mount {
+    let source = format!("{MARK}{}", cache.keys.first().map_or("", String::as_str));
+    Mount {
+        kind: MountKind::Volume,
+        options: vec!["nocopy".into()],
+        ..Mount::bind(&source, &cache.target, true)
+    }
+}
+
+pub fn is_cache(mount: &Mount) -> bool {
+    mount.source.starts_with(MARK)
+}
+
+impl Caches {
+    /// Gives each cache among `mounts` a volume that holds what was saved.
+    pub async fn restore(
+        &mut self,
+        container: &Container,
+        mounts: &mut [Mount],
+        image: &Image,
+        owner: Option<Owner>,
+        resources: &mut Resources,
+        link: &Link,
+    ) -> Result<(), Failure> {
+        let (mut helper, mut wanted) = (Spec::idle(image), Vec::new());
+        for mount in mounts.iter_mut().filter(|mount| is_cache(mount)) {
+            let Some(cache) = container.caches.iter().find(|cache| cache.target == mount.target)
+            else {
+                continue;
+            };
+            let folder = format!("/.playbook-{}", wanted.len());
+            mount.source = resources.volume().await?;
+            helper.mounts.push(Mount {
+                target: format!("{folder}/{ROOT}"),
+                writable: true,
+                ..mount.clone()
+            });
+            wanted.push((cache, folder, mount.writable));
+        }
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let (via, store) =
+            (resources.container(helper, link).await?, store_of(container, link).await?);
+        for (cache, folder, writable) in wanted {
+            link.unless_signalled(fill(cache, store.as_ref(), &via, &folder, owner, link)).await?;
+            self.0.extend(cache.keys.first().filter(|_| writable).map(|key| Mounted {
+                key: key.clone(),
+                store: store.clone(),
+                via: via.clone(),
+                folder,
+            }));
+        }
+        Ok(())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// A cache only saves time, so one that cannot be saved fails no step.
+    pub async fn save(&self, link: &Link) {
+        for Mounted { key, store, via, folder } in &self.0 {
+            let save = async {
+                let store =
+                    store.as_ref().ok_or_else(|| Failure::system("there is no home folder"))?;
+                let (file, draft) = store.draft()?;
+                let file = via.download_to(&format!("{folder}/{ROOT}"), file).await?;
+                Ok(store.publish(&file, draft, key)?)
+            };
+            match link.unless_signalled(save).await {
+                Ok(()) => link.log(Level::Debug, format!("Saved the cache {key}")),
+                Err(failure) => link
+                    .log(Level::Warn, format!("The cache {key} is not saved: {}", failure.message)),
+            }
+        }
+    }
+}
+
+/// A folder of the user's choice is as good as a writable mount.
+async fn store_of(container: &Container, link: &Link) -> Result<Option<CacheStore>, Failure> {
+    let Some(written) = &container.cache_folder else { return Ok(CacheStore::here().ok()) };
+    let mounts = vec![Mount::bind(utf8(&locate(".".as_ref(), written))?, "/caches", true)];
+    let review = Review { image: container.image.clone(), mounts, ..Review::default() };
+    match link.unless_signalled(link.review(review)).await?.pop().filter(|mount| mount.writable) {
+        Some(mount) => Ok(Some(CacheStore::at(mount.source.into()))),
+        None => Err(Failure::new(
+            Fault::Refused,
+            format!("a volume policy allows no writing to {written}"),
+        )),
+    }
+}
+
+async fn fill(
+    cache: &Cache,
+    store: Option<&CacheStore>,
+    via: &Created,
+    folder: &str,
+    owner: Option<Owner>,
+    link: &Link,
+) -> Result<(), Failure> {
+    let target = &cache.target;
+    if let Some((key, file)) = store.and_then(|store| store.find(&cache.keys)) {
+        if let Some(root) = CacheStore::root_of(&file) {
+            // Podman leaves the name of a volume's root out of its archive.
+            let within = if root.starts_with(ROOT) { "" } else { ROOT };
+            let place = format!("{folder}/{within}");
+            match owner
+                .filter(|(uid, _)| saver_of(&file).is_ok_and(|saver| saver != u64::from(*uid)))
+            {
+                Some(owner) => {
+                    via.upload(move |archive| copy_as(owner, &file, &place[1..], archive)).await?;
+                }
+                None => via.upload_from(&place, file).await?,
+            }
+            link.log(Level::Info, format!("Restored {target} from the cache {key}"));
+        } else {
+            link.log(Level::Warn, format!("The cache {key} is damaged, so {target} starts empty"));
+        }
+    }
+    // Whoever the step runs as can write to it.
+    let (path, (uid, gid)) = (format!("{}/{ROOT}", &folder[1..]), owner.unwrap_or_default());
+    via.upload(move |archive| {
+        let mut header = tar::Header::new_gnu();
+        header.set_entry_type(tar::EntryType::Directory);
+        header.set_mode(0o755);
+        header.set_size(0);
+        header.set_uid(uid.into());
+        header.set_gid(gid.into());
+        archive.append_data(&mut header, path, io::empty())
+    })
+    .await
+}
+
+/// The user who saved an archive, which is the owner of its root.
+fn saver_of(mut file: &File) -> io::Result<u64> {
+    let root =
+        tar::Archive::new(file).entries()?.next().transpose()?.map(|root| root.header().uid());
+    file.rewind()?;
+    root.unwrap_or(Ok(0))
+}
+
+/// Adds each entry of the archive `file` under `folder`, with another owner.
+fn copy_as(
+    (uid, gid): Owner,
+    file: &File,
+    folder: &str,
+    to: &mut tar::Builder<impl Write>,
+) -> io::Result<()> {
+    let place = |path: &Path| Path::new(folder).join(path.strip_prefix("/").unwrap_or(path));
+    for entry in tar::Archive::new(BufReader::new(file)).entries()? {
+        let mut entry = entry?;
+        let (kind, path) = (entry.header().entry_type(), place(&entry.path()?));
+        let mut header = tar::Header::new_gnu();
+        header.set_entry_type(kind);
+        header.set_mode(entry.header().mode()?);
+        header.set_mtime(entry.header().mtime()?);
+        header.set_size(entry.size());
+        header.set_uid(uid.into());
+        header.set_gid(gid.into());
+        match entry.link_name()?.map(Cow::into_owned) {
+            Some(original) if kind.is_hard_link() => {
+                to.append_link(&mut header, path, place(&original))?;
+            }
+            Some(target) => to.append_link(&mut header, path, target)?,
+            None => to.append_data(&mut header, path, &mut entry)?,
+        }
+    }
+    Ok(())
+}

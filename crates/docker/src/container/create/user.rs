@@ -1,0 +1,113 @@
+//! Who a container's user is to the image, and what it owns.
+
+use std::path::Path;
+
+use playbook_protocol::{Failure, Mount, MountKind};
+use playbook_system::lock::MachineLock;
+
+use super::Drafter;
+use crate::api::{Created, Image, Spec};
+use crate::container::accounts::{Accounts, FILES};
+use crate::container::identity::Identity;
+use crate::container::ownership::Helper;
+use crate::container::transfer::Owner;
+use crate::container::{SPARE_HOME, caches};
+
+pub(super) struct NewVolumes {
+    targets: Vec<String>,
+    owner: Owner,
+    helper: Helper,
+    /// Another step must not find the volumes, and use them, before they have their owner.
+    _turn: MachineLock,
+}
+
+impl Drafter<'_> {
+    /// Whom the container's program runs as, if the image tells.
+    pub(super) async fn owner(
+        &mut self,
+        identity: &Identity,
+        image: &Image,
+    ) -> Result<Option<Owner>, Failure> {
+        if let Some(ids) = &identity.ids {
+            return Ok(Some((ids.uid, ids.gid())));
+        }
+        let user = identity.user.clone().unwrap_or_else(|| image.user());
+        Ok(Accounts::of(image, self.resources, self.link).await?.owner(&user))
+    }
+
+    /// Gives the user a name, and returns the files that do so.
+    pub(super) async fn name_user(
+        &mut self,
+        identity: &Identity,
+        image: &Image,
+        spec: &mut Spec,
+        is_step: bool,
+    ) -> Result<Vec<(String, Vec<u8>)>, Failure> {
+        let Some(ids) = &identity.ids else { return Ok(Vec::new()) };
+        let accounts = Accounts::of(image, self.resources, self.link).await?;
+        let name = accounts.user(ids.uid).unwrap_or(&ids.name);
+        spec.env.extend([format!("USER={name}"), format!("LOGNAME={name}")]);
+        // Root may want to change the files, as `adduser` does, and a mount would forbid that.
+        if identity.create || ids.uid == 0 && accounts.user(0).is_some() && ids.groups.len() == 1 {
+            return Ok(Vec::new());
+        }
+        spec.groups = ids.groups.iter().skip(1).map(|(gid, _)| gid.to_string()).collect();
+        let texts = accounts.with(ids, if is_step { SPARE_HOME } else { "/" });
+        let is_free = |file: &str| {
+            !spec.mounts.iter().any(|mount| Path::new(file).starts_with(&mount.target))
+        };
+        let files = FILES.into_iter().zip(texts).filter(|(file, _)| is_free(file));
+        Ok(files.filter_map(|(file, text)| Some((file.into(), text?.into_bytes()))).collect())
+    }
+
+    /// Makes the container's user the owner of the volumes that came to be with `created`.
+    pub(super) async fn give_volumes(
+        &self,
+        new: NewVolumes,
+        created: &Created,
+    ) -> Result<(), Failure> {
+        let NewVolumes { targets, owner, helper, _turn } = new;
+        let mut volumes = self.machine.engine.mounts_of(&created.id).await?;
+        volumes
+            .retain(|volume| volume.kind == MountKind::Volume && targets.contains(&volume.target));
+        helper.give(volumes, owner, self.machine).await.map_err(|failure| Failure {
+            message: format!("its new volume cannot be made writable: {}", failure.message),
+            ..failure
+        })
+    }
+
+    /// The writable volumes among `mounts` that the engine has yet to create, and would give to root.
+    pub(super) async fn new_volumes(
+        &mut self,
+        mounts: &[Mount],
+        identity: &Identity,
+        helper: &Helper,
+    ) -> Result<Option<NewVolumes>, Failure> {
+        let is_volume = |mount: &&Mount| {
+            mount.kind == MountKind::Volume && mount.writable && !caches::is_cache(mount)
+        };
+        if self.lasting.is_some() || !mounts.iter().any(|mount| is_volume(&mount)) {
+            return Ok(None);
+        }
+        let Some(owner) = self.owner(identity, &helper.image).await?.filter(|(uid, _)| *uid != 0)
+        else {
+            return Ok(None);
+        };
+        let turn = self
+            .link
+            .unless_signalled(async { Ok(MachineLock::take("new-volumes").await?) })
+            .await?;
+        let mut targets = Vec::new();
+        for volume in mounts.iter().filter(is_volume) {
+            if volume.source.is_empty() || !self.machine.engine.has_volume(&volume.source).await? {
+                targets.push(volume.target.clone());
+            }
+        }
+        Ok((!targets.is_empty()).then(|| NewVolumes {
+            targets,
+            owner,
+            helper: helper.clone(),
+            _turn: turn,
+        }))
+    }
+}

@@ -1,0 +1,65 @@
+//! All that the engine is told about a container.
+
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+
+use playbook_protocol::{Failure, Level};
+use playbook_system::channel::Link;
+use tempfile::TempPath;
+
+use super::accounts::FILES;
+use super::mounts::bind;
+use crate::api::{Created, Resources, Spec};
+
+#[derive(Clone, PartialEq)]
+pub struct Order {
+    pub spec: Spec,
+    /// Files for it alone: their targets and contents.
+    pub files: Vec<(String, Vec<u8>)>,
+    /// Whether those may be mounted from temporary files of this machine.
+    pub may_mount_files: bool,
+}
+
+pub struct Unstarted {
+    pub created: Created,
+    pub files_to_upload: Vec<(String, Vec<u8>)>,
+    /// They must stay until it has started.
+    pub temporary_files: Vec<TempPath>,
+}
+
+impl Order {
+    pub async fn create(
+        self,
+        resources: &mut Resources,
+        link: &Link,
+    ) -> Result<Unstarted, Failure> {
+        let Self { mut spec, files, may_mount_files } = self;
+        // The engine uploads nothing to a read-only root. But a mounted file must be readable by
+        // all, so a secret one is uploaded in any case.
+        let (public, mut files_to_upload): (Vec<_>, Vec<_>) =
+            files.into_iter().partition(|(target, _)| FILES.contains(&target.as_str()));
+        let mut temporary_files = Vec::new();
+        for (target, contents) in public {
+            match may_mount_files.then(|| readable_file(&contents)) {
+                Some(Ok(file)) => {
+                    spec.mounts.push(bind(&file, &target, false)?);
+                    temporary_files.push(file);
+                }
+                _ if spec.options.read_only => link.log(
+                    Level::Warn,
+                    format!("The user cannot be added to {target}, which is read-only"),
+                ),
+                _ => files_to_upload.push((target, contents)),
+            }
+        }
+        let created = resources.container(spec, link).await?;
+        Ok(Unstarted { created, files_to_upload, temporary_files })
+    }
+}
+
+pub fn readable_file(contents: &[u8]) -> std::io::Result<TempPath> {
+    let mut file = tempfile::Builder::new().prefix("playbook-").tempfile()?;
+    file.write_all(contents)?;
+    file.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;
+    Ok(file.into_temp_path())
+}

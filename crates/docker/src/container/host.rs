@@ -1,0 +1,52 @@
+//! An engine, with all that the containers on it have in common.
+
+use std::collections::HashMap;
+use std::env;
+use std::path::PathBuf;
+
+use playbook_agent::backends::binary::Binary;
+use playbook_protocol::{Failure, Level};
+use playbook_system::channel::Link;
+use tokio::sync::Mutex;
+
+use super::identity::Caller;
+use crate::api::{Engine, Resources};
+
+pub struct Machine {
+    pub engine: Engine,
+    pub binary: Binary,
+    pub caller: Caller,
+    /// The working directory, with symlinks resolved.
+    pub base: PathBuf,
+    /// Whether the engine sees this machine's files.
+    pub shares_files: bool,
+    /// If not, the volume that each agent binary has been uploaded to. They last until the run ends.
+    pub shipped: Mutex<Option<(Resources, HashMap<String, String>)>>,
+}
+
+impl Machine {
+    pub async fn on(engine: Engine, link: &Link) -> Result<Self, Failure> {
+        let binary = Binary::own()?;
+        let base = env::current_dir()?;
+        let needed = [base.as_path(), binary.program()];
+        let (shares_files, caller) =
+            tokio::join!(engine.shares_files(&needed, link), Caller::current(&engine));
+        let shares_files = shares_files?;
+        if !shares_files {
+            link.log(
+                Level::Info,
+                format!(
+                    "The engine at {} does not see this machine's files, so they are uploaded",
+                    engine.address
+                ),
+            );
+        }
+        Ok(Self { engine, binary, caller: caller?, base, shares_files, shipped: Mutex::default() })
+    }
+
+    pub async fn finish(&self, link: &Link) {
+        if let Some((resources, _)) = self.shipped.lock().await.take() {
+            resources.remove(link).await;
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What the agent in a container must be told about each job.
+
+use std::path::PathBuf;
+
+use playbook_net::http::tls::trusted_roots;
+use playbook_protocol::{Action, Change, Contents, Failure, FileEdit, HandOver, Job};
+
+use super::mounts::Places;
+use crate::api::{Image, Traces};
+
+/// What a job needs changed, to run in the container.
+pub struct Fitting {
+    pub places: Places,
+    /// They travel over the channel, where `docker inspect` does not see them.
+    pub variables: Vec<(String, Option<String>)>,
+    pub cookie: Option<Vec<u8>>,
+    pub hand_over: Option<HandOver>,
+    /// Where its mounts would show the files of secrets.
+    pub withheld: Vec<PathBuf>,
+    pub links: super::links::Links,
+    pub memory: Option<u64>,
+    /// Whether the agent is another build, which cannot run our compiled plugins.
+    pub foreign: bool,
+    pub keeps_entrypoint: bool,
+    pub images: String,
+    pub image: Image,
+    pub traces: Traces,
+}
+
+impl Fitting {
+    pub fn fit(&self, job: &mut Job) -> Result<(), Failure> {
+        let environment = &mut job.environment;
+        environment.variables.splice(..0, self.variables.iter().cloned());
+        environment
+            .files
+            .extend(self.cookie.iter().map(|cookie| ("XAUTHORITY".into(), cookie.clone())));
+        environment.hand_over.clone_from(&self.hand_over);
+        environment.memory_limit = self.memory;
+        if let Some(artifacts) = &mut job.keep.artifacts {
+            artifacts.withheld.clone_from(&self.withheld);
+        }
+        if let Action::OfImage { captures } = job.action {
+            job.environment.captures = captures;
+            let words = self.image.command(!self.keeps_entrypoint);
+            if words.is_empty() {
+                return Err(Failure::step("its image has no command").hint("give the step a `run`"));
+            }
+            job.action = Action::Command(words);
+        }
+        job.action.paths().for_each(|path| *path = self.places.inside(path));
+        if let Action::File(FileEdit {
+            change: Change::Write { contents: Contents::Url(_, roots), .. },
+            ..
+        }) = &mut job.action
+        {
+            *roots = Some(trusted_roots().clone());
+        }
+        let Some(plugin) = job.action.plugin_mut() else { return Ok(()) };
+        if !plugin.grant.net.is_empty() {
+            plugin.roots.get_or_insert_with(|| trusted_roots().clone());
+        }
+        if self.foreign {
+            plugin.compiled = playbook_sandbox::Wasm::portable(plugin)?;
+        }
+        Ok(())
+    }
+}

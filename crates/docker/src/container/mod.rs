@@ -1,0 +1,44 @@
+//! Taking a job one hop further, to the agent that runs it.
+
+mod accounts;
+mod built_images;
+mod cache_store;
+mod caches;
+mod create;
+mod create_request;
+mod engine_socket;
+mod host;
+mod identity;
+mod job_adapter;
+mod key_agent;
+mod links;
+mod mounts;
+mod network;
+mod ownership;
+mod precreated;
+mod runner;
+mod services;
+mod session;
+mod shield;
+mod sockets;
+mod standalone;
+mod startup;
+mod transfer;
+mod uploads;
+
+pub use cache_store::CacheStore;
+pub use host::Machine;
+pub use network::misses_the_host;
+pub use ownership::Ownership;
+pub use runner::Containers;
+pub use services::{await_checks, describe_log};
+pub use session::Session;
+pub use sockets::ssh_agent_socket;
+pub use standalone::create_alone;
+pub use startup::{Arrival, settle_in};
+
+/// Where playbook's own files are in a container.
+const OWN_FOLDER: &str = "/.playbook";
+
+/// A tmpfs that serves as HOME where the image has no folder that the user can write to.
+const SPARE_HOME: &str = "/.playbook/home";

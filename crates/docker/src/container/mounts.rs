@@ -1,0 +1,244 @@
+//! What a container sees of this machine, and under which names.
+
+use std::collections::HashMap;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use playbook_format::paths::{locate, resolve};
+use playbook_protocol::{
+    Container, Device, Failure, Fault, Mount, MountKind, Volume, VolumeSource, Workspace,
+};
+
+use super::host::Machine;
+use super::{OWN_FOLDER, caches};
+
+#[derive(Default)]
+pub struct Mounts {
+    pub list: Vec<Mount>,
+    /// The sources that are paths on an engine's own machine, which we cannot see.
+    pub unresolved: Vec<String>,
+    pub places: Places,
+}
+
+#[derive(Default)]
+pub struct Places {
+    /// Where the workspace is in the container, if it has one.
+    pub workspace: Option<String>,
+    /// Folders of this machine that hold code, and where the container has them.
+    code: Vec<(PathBuf, PathBuf)>,
+}
+
+impl Mounts {
+    /// `services` has the ids of the step's services, by their names.
+    pub async fn resolve(
+        container: &Container,
+        machine: &Machine,
+        sockets: Vec<Mount>,
+        services: &HashMap<String, String>,
+    ) -> Result<Self, Failure> {
+        let mut mounts = Self { list: sockets, ..Self::default() };
+        for volume in &container.volumes {
+            if !(volume.is_optional && is_missing(volume, machine).await) {
+                mounts.add_volume(volume, machine)?;
+            }
+        }
+        if let Some(workspace) = &container.workspace {
+            mounts.add_workspace(workspace, &machine.base, &machine.caller.home)?;
+        }
+        for cache in &container.caches {
+            if mounts.list.iter().any(|other| other.target == cache.target) {
+                return Err(Failure::invalid(format!(
+                    "something else is mounted at {}, where a cache is",
+                    cache.target
+                ))
+                .hint("choose another place"));
+            }
+            mounts.list.push(caches::mount(cache));
+        }
+        mounts.add_code(&container.code)?;
+        for device in &container.devices {
+            if let Device::Path { source, target, access } = device {
+                let device = Mount {
+                    kind: MountKind::Device,
+                    options: vec![access.clone()],
+                    ..Mount::bind(source, target, access.contains('w'))
+                };
+                mounts.add_engines(device, machine)?;
+            }
+        }
+        // One by one, and not by the engine's own `VolumesFrom`, so that the policies see each.
+        for (name, writable) in &container.volumes_from {
+            for mut mount in machine.engine.mounts_of(services.get(name).unwrap_or(name)).await? {
+                mount.writable &= writable;
+                if !mount.target.starts_with(OWN_FOLDER)
+                    && mounts.list.iter().all(|own| own.target != mount.target)
+                {
+                    mounts.add_engines(mount, machine)?;
+                }
+            }
+        }
+        Ok(mounts)
+    }
+
+    fn add_volume(&mut self, volume: &Volume, machine: &Machine) -> Result<(), Failure> {
+        let mount = |source: &str| Mount {
+            options: volume.options.clone(),
+            ..Mount::bind(source, &volume.target, volume.writable)
+        };
+        match &volume.source {
+            VolumeSource::Named(name) => {
+                self.list.push(Mount { kind: MountKind::Volume, ..mount(name) });
+            }
+            VolumeSource::Path(path) if path.starts_with('/') && !machine.shares_files => {
+                let mut mount = mount(path);
+                if volume.writable && mount.options.is_empty() && !path.contains(':') {
+                    // The default, but with any option the engine creates a source that is missing.
+                    mount.options.push("rprivate".into());
+                }
+                self.add_engines(mount, machine)?;
+            }
+            VolumeSource::Path(path) => {
+                self.list.push(mount(utf8(&source(path, &machine.base, volume.writable)?)?));
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds a mount whose source is the engine's own, wherever that runs.
+    fn add_engines(&mut self, mut mount: Mount, machine: &Machine) -> Result<(), Failure> {
+        match mount.kind {
+            MountKind::Volume => {}
+            _ if machine.shares_files => {
+                mount.source = utf8(&resolve(Path::new(&mount.source)))?.into();
+            }
+            _ => self.unresolved.push(mount.source.clone()),
+        }
+        self.list.push(mount);
+        Ok(())
+    }
+
+    fn add_code(&mut self, folders: &[PathBuf]) -> Result<(), Failure> {
+        // Sorted, a folder comes before those inside it, which then need no mount of their own.
+        let mut folders: Vec<_> = folders.iter().filter(|folder| folder.exists()).collect();
+        folders.sort();
+        for folder in folders {
+            if !self.places.code.iter().any(|(outer, _)| folder.starts_with(outer)) {
+                let target = format!("{OWN_FOLDER}/code{}", utf8(folder)?);
+                self.list.push(bind(folder, &target, false)?);
+                self.places.code.push((folder.clone(), target.into()));
+            }
+        }
+        Ok(())
+    }
+
+    fn add_workspace(
+        &mut self,
+        workspace: &Workspace,
+        base: &Path,
+        home: &str,
+    ) -> Result<(), Failure> {
+        let at = workspace.at.clone().unwrap_or_else(|| format!("{home}/current-ro"));
+        if self.list.iter().any(|volume| volume.target == at) {
+            return Err(Failure::invalid(format!(
+                "a volume is mounted at {at}, where the workspace is"
+            ))
+            .hint("choose another target, or set `workspace` to `rw` or `none`"));
+        }
+        self.list.push(bind(base, &at, workspace.writable)?);
+        for folder in &workspace.writable_folders {
+            let source = source(folder, base, true)?;
+            let Ok(inside) = source.strip_prefix(base) else {
+                return Err(Failure::invalid(format!(
+                    "the `writable` folder {folder} is a link out of the workspace"
+                ))
+                .hint("mount it under `volumes` instead"));
+            };
+            let target: PathBuf = Path::new(&at).join(inside).components().collect();
+            let mount = bind(&source, utf8(&target)?, true)?;
+            self.list.retain(|other| other.target != mount.target);
+            self.list.push(mount);
+        }
+        self.places.code.push((base.to_owned(), at.clone().into()));
+        self.places.workspace = Some(at);
+        Ok(())
+    }
+}
+
+impl Places {
+    /// Whether `mount` brings files along that no one has named: it is the workspace, a folder of
+    /// code, or a folder around the working directory `base`.
+    pub fn is_unasked(&self, mount: &Mount, base: &Path) -> bool {
+        let has_its_place = |(source, target): &(PathBuf, PathBuf)| {
+            Path::new(&mount.source)
+                .strip_prefix(source)
+                .is_ok_and(|rest| target.join(rest) == Path::new(&mount.target))
+        };
+        mount.kind == MountKind::Bind
+            && Path::new(&mount.source).is_dir()
+            && (base.starts_with(&mount.source) || self.code.iter().any(has_its_place))
+    }
+
+    /// Where the container has a file of code. Any other path is taken to be the image's own.
+    pub fn inside(&self, path: &Path) -> PathBuf {
+        let moved = |(source, target): &(PathBuf, PathBuf)| {
+            Some(target.join(path.strip_prefix(source).ok()?))
+        };
+        self.code
+            .iter()
+            .find_map(moved)
+            .map_or_else(|| path.to_owned(), |path| path.components().collect())
+    }
+}
+
+async fn is_missing(volume: &Volume, machine: &Machine) -> bool {
+    match &volume.source {
+        VolumeSource::Path(path) if path.starts_with('/') && !machine.shares_files => {
+            machine.engine.lacks(path).await
+        }
+        VolumeSource::Path(path) => !locate(&machine.base, path).exists(),
+        VolumeSource::Named(_) => false,
+    }
+}
+
+fn source(written: &str, base: &Path, may_be_missing: bool) -> Result<PathBuf, Failure> {
+    let path = locate(base, written);
+    match path.metadata() {
+        Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            Err(Failure::system(format!(
+                "cannot reach the volume source {}: {error}",
+                path.display()
+            )))
+        }
+        Err(_) if !may_be_missing => Err(Failure::invalid(format!(
+            "the volume source {written} does not exist (looked for {})",
+            path.display()
+        ))
+        .hint("create it first, or add `:rw` to have it created")),
+        _ => Ok(path),
+    }
+}
+
+/// Readies the source of a mount that the policies have allowed.
+pub fn ready(mount: &Mount) -> Result<(), Failure> {
+    let source = Path::new(&mount.source);
+    if mount.source.contains(':') && !mount.options.is_empty() {
+        return Err(Failure::invalid(format!(
+            "Docker takes no mount options for {}",
+            mount.source
+        ))
+        .hint("its path holds a colon: rename it, or keep only `ro` or `rw`"));
+    }
+    if resolve(source) != source {
+        let message = format!("{} became a link after its mount was reviewed", mount.source);
+        return Err(Failure::new(Fault::Refused, message));
+    }
+    // Here, because the engine would make it root's.
+    if !source.exists() {
+        fs_err::create_dir_all(source)?;
+    }
+    Ok(())
+}
+
+pub fn bind(source: &Path, target: &str, writable: bool) -> Result<Mount, Failure> {
+    Ok(Mount::bind(utf8(source)?, target, writable))
+}

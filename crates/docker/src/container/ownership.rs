@@ -1,0 +1,183 @@
+//! Keeps the caller the owner of all that containers write into the caller's folders, and makes a
+//! step's user the owner of a new volume. Changing an owner takes root, so a container does it.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use nix::unistd::geteuid;
+use playbook_agent::AGENT_COMMAND;
+use playbook_agent::actions::find_strays;
+use playbook_agent::backends::binary::Binary;
+use playbook_agent::backends::peer::{Distance, Peer};
+use playbook_protocol::{Action, Failure, HandOver, Job, Level, Mount, MountKind, Request};
+use playbook_system::channel::{Connection, Link};
+use playbook_system::sync::blocking;
+
+use super::host::Machine;
+use super::transfer::Owner;
+use super::{Arrival, OWN_FOLDER};
+use crate::api::{Capabilities, Image, Program, Resources, Spec};
+
+/// The caller's folders that a container can write to as another user.
+#[derive(Default)]
+pub struct Ownership {
+    /// The folders as this machine sees them, with what other users owned there at the start.
+    before: HandOver,
+    helper: Option<Helper>,
+}
+
+/// What a container that changes owners is made of.
+#[derive(Clone)]
+pub struct Helper {
+    pub image: Image,
+    pub agent_binary: Option<PathBuf>,
+}
+
+impl Ownership {
+    /// Notes who owns what in the writable `mounts`. Call this before their container starts.
+    pub async fn watch(&mut self, mounts: &[Mount], helper: Helper) -> Result<(), Failure> {
+        let folders = callers_folders(mounts).map(|mount| PathBuf::from(&mount.source));
+        let folders: Vec<_> =
+            folders.filter(|folder| !self.before.folders.contains(folder)).collect();
+        if folders.is_empty() {
+            return Ok(());
+        }
+        let mut before = std::mem::take(&mut self.before);
+        before.uid = geteuid().as_raw();
+        self.before = blocking(move || {
+            find_strays(
+                &HandOver { uid: before.uid, folders: folders.clone(), ..HandOver::default() },
+                |stray| {
+                    before.foreign.push(stray.metadata.ino());
+                    before.unlisted.extend(stray.is_unlisted.then(|| stray.metadata.ino()));
+                },
+            );
+            before.foreign.sort_unstable();
+            before.folders.extend(folders);
+            before.listed_at =
+                SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos();
+            Ok(before)
+        })
+        .await?;
+        self.helper = Some(helper);
+        Ok(())
+    }
+
+    /// The order for an agent that runs as root in a container with these `mounts`.
+    pub fn order(&self, mounts: &[Mount], machine: &Machine) -> Option<HandOver> {
+        let is_watched = |mount: &&Mount| {
+            mount.writable
+                && self.before.folders.iter().any(|folder| folder == Path::new(&mount.source))
+        };
+        let folders: Vec<_> =
+            mounts.iter().filter(is_watched).map(|mount| mount.target.clone().into()).collect();
+        let ids = &machine.caller.ids;
+        (!folders.is_empty()).then(|| HandOver {
+            uid: ids.uid,
+            gid: ids.gid(),
+            folders,
+            ..self.before.clone()
+        })
+    }
+
+    /// Hands over what is still another user's. Call this once nothing runs in the containers.
+    pub async fn restore(self, machine: &Machine, link: &Link) {
+        let Some(helper) = &self.helper else { return };
+        let before = self.before.clone();
+        let has_strays = blocking(move || {
+            let mut found = false;
+            find_strays(&before, |stray| {
+                found |=
+                    stray.is_new || stray.is_unlisted && stray.metadata.ctime() >= before.since();
+            });
+            Ok(found)
+        });
+        if !has_strays.await.unwrap_or(true) {
+            return;
+        }
+        let mount = |folder: &PathBuf| Mount::bind(&folder.display().to_string(), "", true);
+        let mounts = numbered(self.before.folders.iter().map(mount));
+        if let Some(order) = self.order(&mounts, machine)
+            && let Err(failure) = helper.run(order, mounts, machine).await
+        {
+            let why = failure.message;
+            link.log(
+                Level::Warn,
+                format!("Files that a container made still belong to its user: {why}"),
+            );
+        }
+    }
+}
+
+impl Helper {
+    /// Gives `owner` all that is in the `volumes`.
+    pub async fn give(
+        &self,
+        volumes: Vec<Mount>,
+        (uid, gid): Owner,
+        machine: &Machine,
+    ) -> Result<(), Failure> {
+        let mounts =
+            numbered(volumes.into_iter().map(|volume| Mount { options: Vec::new(), ..volume }));
+        let folders = mounts.iter().map(|mount| mount.target.clone().into()).collect();
+        self.run(HandOver { uid, gid, folders, ..HandOver::default() }, mounts, machine).await
+    }
+
+    /// No signal cuts this short, since it puts things right after one.
+    async fn run(
+        &self,
+        order: HandOver,
+        mut mounts: Vec<Mount>,
+        machine: &Machine,
+    ) -> Result<(), Failure> {
+        let link = &Link::detached();
+        let other = Binary::for_image(&self.image, self.agent_binary.as_deref(), &machine.binary)?;
+        let binary = other.as_ref().unwrap_or(&machine.binary);
+        mounts.extend(binary.mounts(machine, &self.image, link).await?);
+        let words = [AGENT_COMMAND.into(), Arrival::default().to_word()?];
+        let spec = Spec {
+            program: Program::Agent {
+                command: [&binary.command[..], &words].concat(),
+                after_entrypoint: false,
+            },
+            env: vec!["LD_PRELOAD=".into(), "LD_AUDIT=".into()],
+            user: Some("0:0".into()),
+            capabilities: Capabilities::ToChangeOwners,
+            working_dir: Some("/".into()),
+            mounts,
+            ..Spec::idle(&self.image)
+        };
+        let mut resources = Resources::new(&machine.engine)?;
+        let done = async {
+            let container = resources.container(spec, link).await?;
+            let mut connection = Connection::new(container.start(true).await?);
+            let mut job = Job::of(Action::Resolve(Vec::new()));
+            job.environment.hand_over = Some(order);
+            let lost = || Failure::system("the container that changes their owner has ended");
+            connection.greeted(link).await?.then_some(()).ok_or_else(lost)?;
+            let peer = Peer::new(connection, Distance::Container);
+            peer.ask(|id| Request::Start(id, Box::new(job)), link).await.ok_or_else(lost)?.map(drop)
+        };
+        let done = done.await;
+        resources.remove(link).await;
+        done
+    }
+}
+
+/// Root needs no file handed over, and a folder of another user's keeps that user's rules.
+fn callers_folders(mounts: &[Mount]) -> impl Iterator<Item = &Mount> {
+    mounts.iter().filter(|mount| {
+        mount.writable
+            && mount.kind == MountKind::Bind
+            && !geteuid().is_root()
+            && std::fs::metadata(&mount.source)
+                .is_ok_and(|source| source.uid() == geteuid().as_raw())
+    })
+}
+
+/// The mounts, each with a place of its own in the helper's container.
+fn numbered(mounts: impl Iterator<Item = Mount>) -> Vec<Mount> {
+    let place = |(index, mount)| Mount { target: format!("{OWN_FOLDER}-{index}"), ..mount };
+    mounts.enumerate().map(place).collect()
+}

@@ -1,0 +1,219 @@
+//! The hop into a container: a fresh one for each job, unless it asks to share.
+
+use std::collections::HashSet;
+use std::collections::hash_map::{Entry, HashMap};
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use playbook_protocol::{Action, Commit, Container, Event, Failure, Job, Level, Outcome, Value};
+use playbook_system::channel::Link;
+use tokio::sync::{Mutex, OnceCell};
+use tokio::task::JoinSet;
+
+use super::built_images::Made;
+use super::host::Machine;
+use super::network::misses_the_host;
+use super::precreated::{Spare, Succession};
+use super::session::Session;
+use crate::api::Engine;
+
+const OWN_HOST_NETWORK: &str = "this engine is rootless or in a virtual machine, so `localhost` is not this machine: \
+    to reach a server, make it one of the step's `services`";
+
+#[derive(Default)]
+pub struct Containers {
+    /// By the playbook's `host`. Each is set up by the first step that needs it.
+    machines: Mutex<HashMap<Option<String>, Arc<Machine>>>,
+    engines: Mutex<HashMap<Option<String>, Engine>>,
+    /// The addresses of the engines that have been cleared of dead runs.
+    swept: Mutex<HashSet<String>>,
+    pub made: Made,
+    pub spare: Spare,
+    reused: Mutex<Vec<(Container, Arc<OnceCell<Session>>)>>,
+    /// Removing a container takes as long as starting one, and the next step need not wait.
+    removals: Mutex<JoinSet<()>>,
+}
+
+impl Containers {
+    pub async fn run(&self, container: &Container, job: Job, link: &Link) -> Outcome {
+        let machine = self.machine(container.host.as_deref(), link).await?;
+        let commit = job.keep.commit.clone();
+        if matches!(job.action, Action::Identify) {
+            return link
+                .unless_signalled(Box::pin(self.identify(
+                    &machine,
+                    container,
+                    commit.as_deref(),
+                    link,
+                )))
+                .await;
+        }
+        self.sweep(&machine.engine, link).await;
+        if container.reuse {
+            return self.run_in_reused(&machine, container, job, link).await;
+        }
+        let succession = Succession { spare: &self.spare, has_twin: job.has_twin };
+        let mut session =
+            Box::pin(Session::open(&machine, container, Some(succession), link)).await?;
+        // An entrypoint or an init may change files before the agent starts.
+        let is_agent_first = container.init.is_empty() && !container.keep_entrypoint;
+        let follows_changes = commit.is_some() && is_agent_first && machine.engine.can_add_layers();
+        if follows_changes {
+            session.list_files(container, link).await;
+        }
+        let mut outcome = session.run(job, link).await;
+        if let Err(failure) = &mut outcome
+            && link.signal().is_none()
+            && misses_the_host(container, &machine.engine).await
+        {
+            failure.hints.push(OWN_HOST_NETWORK.into());
+        }
+        let changes = if follows_changes && outcome.is_ok() {
+            session.take_changes(link).await
+        } else {
+            None
+        };
+        // A name or a port must be free for the next step.
+        let may_linger = container.name.is_none()
+            && container.ports.is_empty()
+            && container.services.is_empty()
+            && container.engine_socket.as_ref().is_none_or(|socket| socket.remove.is_empty());
+        let is_plain = is_agent_first && (commit.is_none() || changes.is_some());
+        let wound_down = session.wind_down(may_linger && is_plain, link).await;
+        let outcome = self.keep(&session, commit.as_deref(), changes, outcome, link).await;
+        // A dead agent proves nothing.
+        if wound_down && may_linger {
+            session.hand_back(link).await;
+            let link = link.clone();
+            let mut removals = self.removals.lock().await;
+            while removals.try_join_next().is_some() {}
+            removals.spawn(async move { session.close(&link).await });
+        } else {
+            session.close(link).await;
+        }
+        outcome
+    }
+
+    /// Call it once all jobs are done.
+    pub async fn finish(&self, link: &Link) {
+        let reused = std::mem::take(&mut *self.reused.lock().await);
+        let sessions =
+            reused.into_iter().filter_map(|(_, cell)| Arc::into_inner(cell)?.into_inner());
+        join_all(sessions.map(|session| async move {
+            session.wind_down(false, link).await;
+            session.close(link).await;
+        }))
+        .await;
+        self.spare.discard(link).await;
+        while self.removals.lock().await.join_next().await.is_some() {}
+        for machine in self.machines.lock().await.values() {
+            machine.finish(link).await;
+        }
+    }
+
+    async fn run_in_reused(
+        &self,
+        machine: &Arc<Machine>,
+        container: &Container,
+        job: Job,
+        link: &Link,
+    ) -> Outcome {
+        let cell = {
+            let mut reused = self.reused.lock().await;
+            let index =
+                reused.iter().position(|(other, _)| other == container).unwrap_or_else(|| {
+                    reused.push((container.clone(), Arc::default()));
+                    reused.len() - 1
+                });
+            Arc::clone(&reused[index].1)
+        };
+        let session = cell
+            .get_or_try_init(|| Box::pin(Session::open(machine, container, None, link)))
+            .await?;
+        let commit = job.keep.commit.clone();
+        self.keep(session, commit.as_deref(), None, session.run(job, link).await, link).await
+    }
+
+    async fn keep(
+        &self,
+        session: &Session,
+        commit: Option<&Commit>,
+        changes: Option<std::fs::File>,
+        outcome: Outcome,
+        link: &Link,
+    ) -> Outcome {
+        if outcome.is_ok() && (commit.is_some() || session.has_caches()) {
+            Box::pin(session.keep(commit, changes, &self.made, link)).await?;
+        }
+        outcome
+    }
+
+    /// Tells the ids that a success would.
+    async fn identify(
+        &self,
+        machine: &Machine,
+        container: &Container,
+        commit: Option<&Commit>,
+        link: &Link,
+    ) -> Outcome {
+        let (engine, mut ids) = (&machine.engine, String::new());
+        for Container { image, pull, platform, .. } in container.with_services().collect::<Vec<_>>()
+        {
+            ids += &engine.image(image, *pull, platform.as_deref(), link).await?.id;
+        }
+        if let Some(commit) = commit
+            && let Some(image) = engine.find(&commit.image, None).await?
+        {
+            self.made.note(&commit.image, engine, &image.id);
+            ids += &image.id;
+        }
+        link.emit(Event::Images(ids));
+        Ok(Value::Null)
+    }
+
+    /// Removes what dead runs of this folder have left on `engine`, once in a run. Their services
+    /// would hold on to ports and names, and go on writing.
+    pub async fn sweep(&self, engine: &Engine, link: &Link) {
+        let mut swept = self.swept.lock().await;
+        if !swept.insert(engine.address.to_string()) {
+            return;
+        }
+        match link.unless_signalled(Box::pin(engine.sweep_own_folder())).await {
+            Ok(removed) if removed.is_empty() => {}
+            Ok(removed) => link.log(
+                Level::Info,
+                format!("Removed what a killed run left: {}", removed.join(", ")),
+            ),
+            Err(_) if link.signal().is_some() => {}
+            Err(failure) => {
+                link.log(Level::Warn, format!("What a killed run left stays: {}", failure.message));
+            }
+        }
+    }
+
+    /// For work that starts no step's container, and so needs no `Machine`.
+    pub async fn engine(&self, host: Option<&str>, link: &Link) -> Result<Engine, Failure> {
+        link.unless_signalled(async {
+            Ok(match self.engines.lock().await.entry(host.map(Into::into)) {
+                Entry::Occupied(known) => known.get().clone(),
+                Entry::Vacant(new) => new.insert(Box::pin(Engine::connect(host)).await?).clone(),
+            })
+        })
+        .await
+    }
+
+    pub async fn machine(&self, host: Option<&str>, link: &Link) -> Result<Arc<Machine>, Failure> {
+        link.unless_signalled(async {
+            let mut machines = self.machines.lock().await;
+            let key = host.map(Into::into);
+            if let Some(machine) = machines.get(&key) {
+                return Ok(Arc::clone(machine));
+            }
+            let machine =
+                Arc::new(Box::pin(Machine::on(self.engine(host, link).await?, link)).await?);
+            machines.insert(key, Arc::clone(&machine));
+            Ok(machine)
+        })
+        .await
+    }
+}

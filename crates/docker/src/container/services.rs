@@ -1,0 +1,198 @@
+//! The containers that run beside a step.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use playbook_agent::backends::peer::Peer;
+use playbook_format::diagnostic::shorten;
+use playbook_protocol::{Action, Failure, Job, Level, Outcome, Ready, Request, Service};
+use playbook_system::channel::Link;
+use tokio::sync::watch;
+
+use crate::api::{Created, Health};
+
+const POLL: Duration = Duration::from_millis(100);
+const LOG_BYTES: usize = 16 << 10;
+const LOG_LINES: usize = 40;
+
+#[derive(Default)]
+pub struct Services(Vec<Running>);
+
+struct Running {
+    service: Service,
+    container: Created,
+    /// Its host name, for the step's agent.
+    address: String,
+    /// The end of its output.
+    log: Arc<Mutex<VecDeque<u8>>>,
+    ended: watch::Sender<bool>,
+}
+
+impl Services {
+    pub fn add(&mut self, service: &Service, container: Created, address: String) {
+        let (service, ended) = (service.clone(), watch::Sender::new(false));
+        self.0.push(Running { service, container, address, log: Arc::default(), ended });
+    }
+
+    /// In order, each once the one before is ready. The step's agent waits for ports.
+    pub async fn start(&self, peer: &Peer, link: &Link) -> Result<(), Failure> {
+        for running in &self.0 {
+            let Service { name, container, ready, .. } = &running.service;
+            link.log(Level::Info, format!("Starting the service {name}: {}", container.image));
+            let began = Instant::now();
+            running.start(link).await.map_err(|mut failure| {
+                failure.message =
+                    format!("the service `{name}` did not start: {}", failure.message);
+                failure
+            })?;
+            if let Some(ready) = ready {
+                link.unless_signalled(running.await_ready(ready, peer)).await?;
+                link.log(
+                    Level::Info,
+                    format!(
+                        "The service {name} is ready after {:.1} s",
+                        began.elapsed().as_secs_f32()
+                    ),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds to a step's outcome that a service has ended, which may well be the cause.
+    pub async fn account_for(&self, mut outcome: Outcome, link: &Link) -> Outcome {
+        let ended: Vec<_> = self.0.iter().filter(|running| *running.ended.borrow()).collect();
+        for running in ended {
+            let fate = format!(
+                "the service `{}` {}",
+                running.service.name,
+                running.container.fate().await
+            );
+            match &mut outcome {
+                Ok(_) if fate.ends_with("code 0") => {}
+                Ok(_) => link.log(Level::Warn, format!("Meanwhile, {fate}")),
+                Err(failure) => failure.hints.push(format!("meanwhile, {fate}; {}", running.log())),
+            }
+        }
+        outcome
+    }
+
+    /// Gives those that write to something that lasts their time to end.
+    pub async fn stop(&self) {
+        let lasting = |running: &&Running| {
+            running.service.container.volumes.iter().any(|volume| volume.writable)
+        };
+        join_all(self.0.iter().filter(lasting).map(|running| running.container.stop())).await;
+    }
+}
+
+impl Running {
+    async fn start(&self, link: &Link) -> Result<(), Failure> {
+        let mut pipes = self.container.start(false).await?;
+        let (log, ended) = (Arc::clone(&self.log), self.ended.clone());
+        tokio::spawn(async move {
+            while let Some(Ok((_, bytes))) = pipes.output.next().await {
+                let mut log = log.lock().unwrap_or_else(PoisonError::into_inner);
+                log.extend(bytes);
+                let excess = log.len().saturating_sub(LOG_BYTES);
+                log.drain(..excess);
+            }
+            // Dropped only now, since an engine may take that for the end of the attachment.
+            drop(pipes.input);
+            ended.send_replace(true);
+        });
+        if !self.service.container.ports.is_empty() || self.service.container.options.publish_all {
+            link.log(
+                Level::Info,
+                format!("Publishing {}", self.container.published().await.join(", ")),
+            );
+        }
+        Ok(())
+    }
+
+    async fn await_ready(&self, ready: &Ready, peer: &Peer) -> Result<(), Failure> {
+        let (mut missing, mut ended) = (String::new(), self.ended.subscribe());
+        let checked = tokio::select! {
+            biased;
+            _ = ended.wait_for(|ended| *ended) => None,
+            checked = tokio::time::timeout(ready.timeout, self.check(ready, peer, &mut missing)) => Some(checked),
+        };
+        let why = match checked {
+            Some(Ok(Ok(()))) => return Ok(()),
+            Some(Ok(Err(failure))) if !failure.message.contains("not running") => {
+                return Err(failure);
+            }
+            Some(Err(_)) => format!(
+                "is not ready after {}: {missing}",
+                humantime::format_duration(ready.timeout)
+            ),
+            _ => format!("{} before it was ready", self.container.fate().await),
+        };
+        Err(Failure::step(format!("the service `{}` {why}", self.service.name)).hint(self.log()))
+    }
+
+    /// Keeps in `missing` what it is waiting for.
+    async fn check(&self, ready: &Ready, peer: &Peer, missing: &mut String) -> Result<(), Failure> {
+        for &port in &ready.ports {
+            *missing = format!("nothing listens on port {port} of its network address");
+            let job = Box::new(Job::of(Action::AwaitPort { host: self.address.clone(), port }));
+            let gone = || Failure::system("the step's container ended while its services started");
+            peer.ask(|id| Request::Start(id, job), &Link::detached()).await.ok_or_else(gone)??;
+        }
+        let whose = format!("the image of the service `{}`", self.service.name);
+        await_checks(&self.container, ready, &whose, missing).await
+    }
+
+    fn log(&self) -> String {
+        let mut log = self.log.lock().unwrap_or_else(PoisonError::into_inner);
+        describe_log(&String::from_utf8_lossy(log.make_contiguous()))
+    }
+}
+
+pub fn describe_log(text: &str) -> String {
+    let lines: Vec<_> = text.lines().collect();
+    match &lines[lines.len().saturating_sub(LOG_LINES)..] {
+        [] => "it printed nothing".into(),
+        last => format!("its log ends:\n{}", last.join("\n")),
+    }
+}
+
+/// Waits for the `run` and the health check of `ready`, and keeps in `missing` what it is waiting for.
+pub async fn await_checks(
+    container: &Created,
+    ready: &Ready,
+    image: &str,
+    missing: &mut String,
+) -> Result<(), Failure> {
+    *missing = "its check has not ended".into();
+    while let Some(command) = &ready.run {
+        match container.exec(command).await? {
+            (true, _) => break,
+            (false, said) => *missing = format!("its `run` fails{}", quoted(&said)),
+        }
+        tokio::time::sleep(POLL).await;
+    }
+    if !ready.healthcheck {
+        return Ok(());
+    }
+    loop {
+        match container.health().await? {
+            Health::Healthy => return Ok(()),
+            Health::NotYet(said) => {
+                *missing = format!("its health check does not pass{}", quoted(&said));
+            }
+            Health::NoCheck => {
+                return Err(Failure::invalid(format!("{image} has no health check"))
+                    .hint("wait with `ready: {port: N}` or `ready: {run: COMMAND}`"));
+            }
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+fn quoted(said: &str) -> String {
+    said.trim().lines().last().map(|line| format!(" ({})", shorten(line, 200))).unwrap_or_default()
+}

@@ -1,0 +1,79 @@
+//! Keeps a container from writing to a protected place that lies inside one of its mounts.
+
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use playbook_protocol::{Failure, Fault, Mount, MountKind};
+use playbook_system::folders::utf8;
+use playbook_system::protected;
+use playbook_system::protected::{Kind, Place};
+
+use super::mounts::bind;
+
+/// More mounts, for those that hold such a place among other things, such as `~/.cache`.
+pub fn shield(mounts: &[Mount]) -> Result<Vec<Mount>, Failure> {
+    let writable = || mounts.iter().filter(|mount| mount.writable && mount.kind == MountKind::Bind);
+    let mut places = writable().next().map(|_| protected::all()).unwrap_or_default();
+    // A folder then comes before what is in it, which needs no mount of its own.
+    places.sort_by(|left, right| left.path.cmp(&right.path));
+    let mut shield: Vec<Mount> = Vec::new();
+    for (mount, place) in
+        writable().flat_map(|mount| places.iter().map(move |place| (mount, place)))
+    {
+        refuse_if_exposed(mount, place)?;
+        let Some(target) = visible_at(&place.path, mount, mounts) else { continue };
+        if shield.iter().any(|other| !other.writable && target.starts_with(&other.target)) {
+            continue;
+        }
+        create(place)?;
+        // Each folder on the way becomes a mount point too, which cannot be renamed and replaced.
+        let way = place.path.ancestors().zip(target.ancestors());
+        for (source, target) in way.take_while(|(source, _)| *source != Path::new(&mount.source)) {
+            if shield.iter().all(|other| Path::new(&other.target) != target) {
+                shield.push(bind(source, utf8(target)?, source != place.path)?);
+            }
+        }
+    }
+    shield.sort_by(|left, right| left.target.cmp(&right.target));
+    Ok(shield)
+}
+
+/// Where `mount` shows the host's `path`, unless another of `mounts` hides it there.
+pub fn visible_at(path: &Path, mount: &Mount, mounts: &[Mount]) -> Option<PathBuf> {
+    let target = Path::new(&mount.target).join(path.strip_prefix(&mount.source).ok()?);
+    let hides_it = |other: &Mount| {
+        other.target.len() > mount.target.len() && target.starts_with(&other.target)
+    };
+    (!mounts.iter().any(hides_it)).then_some(target)
+}
+
+/// Fails where no further mount could protect `place`.
+fn refuse_if_exposed(mount: &Mount, place: &Place) -> Result<(), Failure> {
+    let source = Path::new(&mount.source);
+    let is_exposed = source.starts_with(&place.path)
+        || match place.kind {
+            Kind::PluginCache => Some(source) == place.path.parent(),
+            Kind::Policy => place.links.iter().any(|link| link.starts_with(source)),
+        };
+    if !is_exposed {
+        return Ok(());
+    }
+    let message =
+        format!("{} leads to {}, and is never mounted writable", mount.source, place.describe());
+    Err(Failure::new(Fault::Refused, message).hint("remove `:rw`, or mount a narrower folder"))
+}
+
+fn create(place: &Place) -> Result<(), Failure> {
+    if place.path.exists() {
+        return Ok(());
+    }
+    // Every user must be able to see that a policy's folder is empty.
+    let mode = if place.kind == Kind::Policy { 0o755 } else { 0o700 };
+    std::fs::DirBuilder::new().recursive(true).mode(mode).create(&place.path).map_err(|error| {
+        Failure::system(format!(
+            "cannot protect {} from the container: {error}",
+            place.path.display()
+        ))
+        .hint("mount a narrower folder, or move XDG_CACHE_HOME and XDG_CONFIG_HOME out of it")
+    })
+}

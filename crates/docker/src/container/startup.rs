@@ -1,0 +1,160 @@
+//! What the agent does first, inside a container: it becomes the user, and finds a home.
+
+use std::io::{Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::{env, fs, io};
+
+use nix::unistd;
+use nix::unistd::{AccessFlags, Gid, Uid};
+
+use super::SPARE_HOME;
+use super::accounts::{Accounts, FILES};
+use super::identity::Ids;
+
+/// What the agent is told on its command line. An entrypoint may pass that through a shell, so it
+/// is one plain word.
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+pub struct Arrival {
+    /// The user's usual home folder.
+    pub home: PathBuf,
+    /// An entrypoint may have left it.
+    pub workspace: Option<PathBuf>,
+    /// A program that takes our place as process 1.
+    pub init: Vec<String>,
+    pub create: Option<Ids>,
+    /// The bits of the capabilities that were held only to create the user.
+    pub surrender: u32,
+}
+
+impl Arrival {
+    pub fn to_word(&self) -> io::Result<String> {
+        use base64::Engine as _;
+        Ok(format!(
+            "x{}",
+            base64::prelude::BASE64_URL_SAFE_NO_PAD
+                .encode(playbook_protocol::frame::to_bytes(self)?)
+        ))
+    }
+
+    fn from_word(word: &str) -> io::Result<Self> {
+        use base64::Engine as _;
+        let bytes =
+            base64::prelude::BASE64_URL_SAFE_NO_PAD.decode(word.get(1..).unwrap_or_default());
+        playbook_protocol::frame::from_bytes(&bytes.map_err(io::Error::other)?)
+    }
+}
+
+/// Returns the HOME to use. Call it while this process has one thread.
+pub fn settle_in(word: &str) -> io::Result<PathBuf> {
+    let arrival = Arrival::from_word(word)?;
+    if let [program, words @ ..] = &arrival.init[..] {
+        step_aside(program, words)?;
+    }
+    if let Some(ids) = &arrival.create {
+        create_user(ids, &arrival.home).and_then(|()| surrender(arrival.surrender)).map_err(
+            |error| io::Error::other(format!("cannot create the user {}: {error}", ids.name)),
+        )?;
+    }
+    if let Some(workspace) = &arrival.workspace {
+        // Where that fails, the engine has already put us there.
+        let _ = env::set_current_dir(workspace);
+    }
+    let of_image = env::var_os("HOME").map(PathBuf::from).filter(|_| arrival.create.is_none());
+    Ok(adopt_home(of_image, &arrival.home))
+}
+
+/// Returns in a child of ours, while this process becomes `program`.
+fn step_aside(program: &str, words: &[String]) -> io::Result<()> {
+    extern "C" fn stop_init() {
+        // The second is the one that ends systemd.
+        for signal in [libc::SIGTERM, libc::SIGRTMIN() + 3] {
+            // SAFETY: it is one system call.
+            unsafe { libc::kill(1, signal) };
+        }
+    }
+    // Closed by the exec. The step must not start before that.
+    let (mut failure, held) = io::pipe()?;
+    // SAFETY: this process has one thread.
+    if unsafe { unistd::fork() }?.is_parent() {
+        let mut init = Command::new(program);
+        let said = io::stderr().as_fd().try_clone_to_owned()?;
+        let error = init
+            .args(words)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .exec();
+        writeln!(fs::File::from(said), "cannot start its `init`, {program}: {error}")?;
+        std::process::exit(1);
+    }
+    drop(held);
+    failure.read_to_end(&mut Vec::new())?;
+    unistd::setsid()?;
+    // SAFETY: the handler only sends signals. Without it, the container would outlive a killed driver.
+    unsafe { libc::atexit(stop_init) };
+    Ok(())
+}
+
+fn create_user(ids: &Ids, home: &Path) -> io::Result<()> {
+    let present = Accounts(FILES.map(|file| fs::read_to_string(file).unwrap_or_default()));
+    fs_err::create_dir_all("/etc")?;
+    for (text, file) in present.with(ids, &home.to_string_lossy()).into_iter().zip(FILES) {
+        text.map_or(Ok(()), |text| fs_err::write(file, text))?;
+    }
+    let (uid, gid) = (Uid::from_raw(ids.uid), Gid::from_raw(ids.gid()));
+    fs_err::create_dir_all(home)?;
+    // A home that is mounted there is someone's already.
+    let device = |path: &Path| {
+        fs::metadata(path).map(|metadata| std::os::unix::fs::MetadataExt::dev(&metadata))
+    };
+    if device(home)? == device(Path::new("/"))? {
+        unistd::chown(home, Some(uid), Some(gid))?;
+    }
+    unistd::setgroups(&ids.groups.iter().map(|(gid, _)| Gid::from_raw(*gid)).collect::<Vec<_>>())?;
+    unistd::setgid(gid)?;
+    unistd::setuid(uid)?;
+    // Changing the uid hides our descriptors from steps, which reach their context through them.
+    Ok(nix::sys::prctl::set_dumpable(true)?)
+}
+
+/// Leaving root clears all capabilities, but the caller may be root.
+fn surrender(bits: u32) -> io::Result<()> {
+    const VERSION_3: u32 = 0x2008_0522;
+    let mut header = [VERSION_3, 0];
+    // Effective, permitted and inheritable, for the lower capabilities and then for the upper.
+    let mut sets = [0_u32; 6];
+    // SAFETY: both arrays have the size and layout that this version of the call asks for.
+    nix::errno::Errno::result(unsafe {
+        libc::syscall(libc::SYS_capget, header.as_mut_ptr(), sets.as_mut_ptr())
+    })?;
+    sets[..3].iter_mut().for_each(|set| *set &= !bits);
+    // SAFETY: as above.
+    nix::errno::Errno::result(unsafe {
+        libc::syscall(libc::SYS_capset, header.as_ptr(), sets.as_ptr())
+    })?;
+    Ok(())
+}
+
+/// A HOME that this user can write to: the image's, else `usual`, else the spare one. Mounting over
+/// `usual` instead would hide what the image has installed there.
+fn adopt_home(of_image: Option<PathBuf>, usual: &Path) -> PathBuf {
+    let writable = |folder: &PathBuf| {
+        folder.parent().is_some()
+            && folder != Path::new(SPARE_HOME)
+            && folder.is_dir()
+            && unistd::access(folder, AccessFlags::W_OK).is_ok()
+    };
+    of_image.into_iter().chain([usual.to_owned()]).find(writable).unwrap_or_else(|| {
+        // `~/current-ro` and volumes mounted in the usual home are still found there.
+        for entry in fs::read_dir(usual).into_iter().flatten().flatten() {
+            let _ = std::os::unix::fs::symlink(
+                entry.path(),
+                Path::new(SPARE_HOME).join(entry.file_name()),
+            );
+        }
+        SPARE_HOME.into()
+    })
+}

@@ -1,0 +1,160 @@
+//! Waits until a deployed container is ready.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use playbook_protocol::{Action, Container, Failure, Job, Network, Ready, User};
+use playbook_system::channel::Link;
+use serde_json::{Value, json};
+use tokio::net::TcpStream;
+
+use crate::api::Created;
+use crate::container::{Machine, Session, await_checks, describe_log};
+
+const POLL: Duration = Duration::from_millis(100);
+
+pub struct Readiness {
+    pub ready: Option<Ready>,
+    pub settle: Duration,
+    pub may_exit: bool,
+}
+
+impl Readiness {
+    /// It is kept with the container, so that a later deploy can bring that back. docs/deploying.md
+    /// has the format.
+    pub fn to_label(&self) -> String {
+        let mut label =
+            json!({"version": 1, "settle": self.settle.as_secs_f64(), "may_exit": self.may_exit});
+        if let Some(Ready { ports, run, healthcheck, timeout }) = &self.ready {
+            label["ready"] = json!({
+                "ports": ports,
+                "run": run,
+                "healthcheck": healthcheck,
+                "timeout": timeout.as_secs_f64(),
+            });
+        }
+        label.to_string()
+    }
+
+    pub fn from_label(label: &str) -> Self {
+        let label: Value = serde_json::from_str(label).unwrap_or_default();
+        let time = |seconds: &Value| Duration::try_from_secs_f64(seconds.as_f64()?).ok();
+        let ready = &label["ready"];
+        Self {
+            ready: time(&ready["timeout"]).map(|timeout| Ready {
+                ports: serde_json::from_value(ready["ports"].clone()).unwrap_or_default(),
+                run: serde_json::from_value(ready["run"].clone()).ok(),
+                healthcheck: ready["healthcheck"] == true,
+                timeout,
+            }),
+            settle: time(&label["settle"]).unwrap_or_default(),
+            may_exit: label["may_exit"] == true,
+        }
+    }
+
+    fn ports(&self) -> &[u16] {
+        self.ready.as_ref().map_or(&[], |ready| &ready.ports)
+    }
+
+    /// On the host's network, any program's answer would pass for the container's.
+    pub async fn expect_free_ports(
+        &self,
+        container: &Created,
+        machine: &Machine,
+    ) -> Result<(), Failure> {
+        for &port in self.ports() {
+            if machine.shares_files
+                && container.is_on_host_network().await?
+                && TcpStream::connect(("localhost", port)).await.is_ok()
+            {
+                return Err(Failure::step(format!("something else listens on port {port}"))
+                    .hint("stop it, or choose another port"));
+            }
+        }
+        Ok(())
+    }
+
+    /// `probe` is what the container that tries the port starts from. The error completes "it ...".
+    pub async fn wait(
+        &self,
+        container: &Created,
+        machine: &Arc<Machine>,
+        probe: &Container,
+        link: &Link,
+    ) -> Result<(), Failure> {
+        // Tried from its own network: an engine answers on a published port before anything listens.
+        let mut session = None;
+        let waited = async {
+            if !self.ports().is_empty() {
+                let network = Network::Named(format!("container:{}", container.id));
+                let probe = Container {
+                    image: "scratch".into(),
+                    user: User::Image,
+                    network,
+                    ..probe.clone()
+                };
+                session = Some(Box::pin(Session::open(machine, &probe, None, link)).await?);
+            }
+            link.unless_signalled(Box::pin(self.watch(container, session.as_ref()))).await
+        };
+        let waited = waited.await;
+        if let Some(session) = session {
+            session.close(link).await;
+        }
+        let failure = match container.breakdown(self.may_exit).await? {
+            Some(how) => Failure::step(format!("it {how}")),
+            None if self.may_exit && container.has_exited().await? => return Ok(()),
+            None => match waited {
+                Ok(()) => return Ok(()),
+                Err(failure) => failure,
+            },
+        };
+        Err(failure.hint(describe_log(&container.log_tail().await)))
+    }
+
+    async fn watch(&self, container: &Created, probe: Option<&Session>) -> Result<(), Failure> {
+        let checks = async {
+            if let Some(ready) = &self.ready {
+                let mut missing = String::new();
+                let checked = tokio::time::timeout(
+                    ready.timeout,
+                    check(ready, container, probe, &mut missing),
+                )
+                .await;
+                checked.map_err(|_| {
+                    Failure::step(format!(
+                        "it is not ready after {}: {missing}",
+                        humantime::format_duration(ready.timeout)
+                    ))
+                })??;
+            }
+            tokio::time::sleep(self.settle).await;
+            Ok(())
+        };
+        let breaks = async {
+            while container.breakdown(false).await?.is_none() {
+                tokio::time::sleep(POLL).await;
+            }
+            Err(Failure::step("it stopped"))
+        };
+        tokio::select! {
+            checked = checks => checked,
+            broken = breaks => broken,
+        }
+    }
+}
+
+async fn check(
+    ready: &Ready,
+    container: &Created,
+    probe: Option<&Session>,
+    missing: &mut String,
+) -> Result<(), Failure> {
+    for &port in &ready.ports {
+        let Some(probe) = probe else { break };
+        let host = container.ip_address().await?.unwrap_or("localhost".into());
+        *missing = format!("nothing listens on port {port} of {host}");
+        probe.run(Job::of(Action::AwaitPort { host, port }), &Link::detached()).await?;
+    }
+    await_checks(container, ready, "its image", missing).await
+}

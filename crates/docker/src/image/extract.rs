@@ -1,0 +1,58 @@
+//! Copies files out of an image. Nothing in it is run, so it needs no shell.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use playbook_protocol::{Failure, Level};
+use playbook_system::channel::Link;
+use playbook_system::file_tree::Inbox;
+
+use crate::api::{Created, Engine, Image, Resources, Spec};
+
+pub async fn extract(
+    engine: &Engine,
+    image: &Image,
+    paths: &[(String, PathBuf)],
+    link: &Link,
+) -> Result<(), Failure> {
+    let mut resources = Resources::new(engine)?;
+    let extracted = async {
+        let container = resources.container(Spec::idle(image), link).await?;
+        for (inside, place) in paths {
+            link.unless_signalled(extract_one(&container, inside, place, link)).await.map_err(
+                |failure| Failure {
+                    message: format!("cannot extract {inside}: {}", failure.message),
+                    ..failure
+                },
+            )?;
+        }
+        Ok(())
+    };
+    let extracted = extracted.await;
+    resources.remove(link).await;
+    extracted
+}
+
+async fn extract_one(
+    container: &Created,
+    inside: &str,
+    place: &Path,
+    link: &Link,
+) -> Result<(), Failure> {
+    let missing = || Failure::step("the image has no such file").hint("give its path from `/`");
+    let path = container.resolve(inside).await;
+    let mut inbox = Inbox::new(place)?;
+    let taken = container.download(&path, move |mut archive| {
+        inbox.take_archive(&mut archive)?;
+        // An archive that broke off between two entries looks like one of fewer files.
+        archive.into_inner().read_exact(&mut [0]).map(|()| inbox)
+    });
+    for path in taken.await?.ok_or_else(missing)?.deliver()? {
+        link.log(
+            Level::Warn,
+            format!("Leaving out the link {}, which may lead out of its folder", path.display()),
+        );
+    }
+    link.log(Level::Info, format!("Extracted {inside} to {}", place.display()));
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! `sys_push`.
+
+use playbook_protocol::{Failure, Level, Push, Value};
+use playbook_system::channel::Link;
+
+use super::index;
+use crate::api::{Engine, Image};
+use crate::built_ins::{Done, mapping, watched};
+use crate::container::Containers;
+
+pub async fn run(push: &Push, containers: &Containers, link: &Link) -> Done {
+    let engine = &containers.engine(push.host.as_deref(), link).await?;
+    let images = images(push, engine, containers, link).await?;
+    let mut digests = Vec::new();
+    for name in &push.to {
+        let digest = match &images[..] {
+            [image] if !push.as_index => {
+                let digest = watched(engine, link, engine.push(&image.id, name, link)).await?;
+                containers.made.note(name, engine, &image.id);
+                digest
+            }
+            _ => watched(engine, link, index::publish(engine, &images, name, link)).await?,
+        };
+        link.log(Level::Info, format!("Pushed {name}@{digest}"));
+        digests.push((name.as_str(), Value::Text(digest)));
+    }
+    Ok((ids(&images), mapping([("digests", mapping(digests))])))
+}
+
+pub async fn identify(
+    push: &Push,
+    containers: &Containers,
+    link: &Link,
+) -> Result<String, Failure> {
+    let engine = containers.engine(push.host.as_deref(), link).await?;
+    Ok(ids(&images(push, &engine, containers, link).await?))
+}
+
+fn ids(images: &[Image]) -> String {
+    images.iter().map(|image| image.id.as_str()).collect()
+}
+
+/// What this run has made counts, whatever its name stands for by now.
+async fn images(
+    push: &Push,
+    engine: &Engine,
+    containers: &Containers,
+    link: &Link,
+) -> Result<Vec<Image>, Failure> {
+    let mut images = Vec::new();
+    for name in &push.images {
+        let made = containers.made.fetch(name, engine, link).await?;
+        let found = engine.find(name, None).await?;
+        if made.as_ref().is_some_and(|made| found.as_ref().is_none_or(|found| found.id != made.id))
+        {
+            link.log(
+                Level::Warn,
+                format!("{name} is another image by now: taking the one that this run has made"),
+            );
+        }
+        let missing = || {
+            Failure::step(format!("the engine has no image {name}"))
+                .hint("build it first, with `sys_build` or `docker.commit`")
+        };
+        let mut image = made.or(found).ok_or_else(missing)?;
+        image.name.clone_from(name);
+        images.push(image);
+    }
+    Ok(images)
+}

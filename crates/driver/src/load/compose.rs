@@ -1,0 +1,286 @@
+//! One tree of a playbook, its includes and its profiles, with the expressions filled in that
+//! decide what the run consists of.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+
+use playbook_format::context::{Context, Overrides};
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
+use playbook_format::expression::Halt;
+use playbook_format::paths::{expand_home, resolve};
+use playbook_format::spec::{Playbook, dollars, indentation, overlay};
+use playbook_format::yaml::{Entry, Node};
+use playbook_format::{expression, spec, yaml};
+use playbook_protocol::{Failure, Fault};
+
+use super::clashes::Clash;
+use super::scope::{BeforeTheRun, Scope};
+
+const MAX_DEPTH: usize = 64;
+
+const EARLY_AT_TOP: [&str; 5] = ["whitelist", "transform", "plugins", "secrets", "include"];
+const EARLY_IN_STEP: [&str; 6] = ["whitelist", "transform", "id", "action", "needs", "tags"];
+
+pub struct Composer<'a> {
+    overrides: &'a Overrides,
+    problems: &'a mut Diagnostics,
+    /// A file that two others include counts once.
+    seen: HashSet<PathBuf>,
+    composition: Composition,
+}
+
+/// What composing has learned, and the plan needs to find keys that nothing reads.
+#[derive(Default)]
+pub struct Composition {
+    /// The paths that expressions refer to outside the steps, or in keys that are filled in early.
+    pub references: Vec<Vec<String>>,
+    /// The top level's own keys, without those under `vars`.
+    pub loose: Vec<Entry>,
+    /// The context of the profiles, chosen or not.
+    pub of_profiles: Vec<Entry>,
+    pub clashes: Vec<Clash>,
+}
+
+impl<'a> Composer<'a> {
+    pub fn new(overrides: &'a Overrides, problems: &'a mut Diagnostics) -> Self {
+        Self { overrides, problems, seen: HashSet::new(), composition: Composition::default() }
+    }
+
+    pub async fn compose(mut self, root: &Node, profiles: &[String]) -> (Node, Composition) {
+        let own = (resolve(root.span.source.name.as_ref()), root.span.clone());
+        let mut root = self.with_includes(root, &mut vec![own]).await;
+        for profile in root.get_entries("profiles") {
+            self.check_profile(&root, profile);
+        }
+        for name in profiles {
+            match root.get("profiles").and_then(|profiles| profiles.child(name)) {
+                Some(profile) if profile.is_map() => root = overlay::profile(&root, profile),
+                Some(_) => {}
+                None => self.problems.push(no_profile(name, &root)),
+            }
+        }
+        dollars::check(&root, self.problems);
+        let composition = &mut self.composition;
+        composition.clashes.retain(|clash| clash.stands_in(&root));
+        composition.loose = root.entries().to_vec();
+        for profile in root.get_entries("profiles") {
+            composition
+                .of_profiles
+                .extend(context_of(&profile.value, &Context::default()).entries().cloned());
+        }
+        expression::paths_in(
+            &root.without(&["steps", "finally", "hooks"]),
+            &mut composition.references,
+        );
+        (self.fill_early_keys(root).await, self.composition)
+    }
+
+    /// `chain` holds the files that led here, each with the line that includes it.
+    async fn with_includes(&mut self, file: &Node, chain: &mut Vec<(PathBuf, Span)>) -> Node {
+        indentation::check(file, self.problems);
+        let file = expression::mark(file, self.problems);
+        let Some(list) = file.get("include") else { return file };
+        let list = self.fill(list, &context_of(&file, &Context::default())).await;
+        let mut beneath = Node::new_map(&file.span, []);
+        let mut siblings = Vec::new();
+        for (text, span) in list
+            .one_or_many()
+            .iter()
+            .filter(|item| !item.is_template())
+            .filter_map(Node::located_text)
+        {
+            let path = span.source.folder.join(expand_home(&text));
+            let identity = resolve(&path);
+            if let Some(start) = chain
+                .iter()
+                .position(|(other, _)| *other == identity)
+                .or((chain.len() > MAX_DEPTH).then_some(0))
+            {
+                let names: Vec<_> = chain[start + 1..]
+                    .iter()
+                    .map(|(_, span)| span)
+                    .chain([&span])
+                    .map(ToString::to_string)
+                    .collect();
+                let error = Diagnostic::error(
+                    &span,
+                    format!(
+                        "{text} includes itself, in a loop or past the limit of {MAX_DEPTH} files deep"
+                    ),
+                );
+                self.problems
+                    .push(error.label("remove it").help(format!("by way of {}", names.join(", "))));
+            } else if self.seen.insert(identity.clone())
+                && let Some(included) = self.read(&path, &span)
+            {
+                chain.push((identity, span));
+                let included = Box::pin(self.with_includes(&included, chain)).await;
+                chain.pop();
+                beneath = overlay::include(&beneath, &included);
+                self.composition
+                    .clashes
+                    .extend(siblings.iter().flat_map(|earlier| Clash::between(earlier, &included)));
+                siblings.push(included);
+            }
+        }
+        overlay::include(&beneath, &file)
+    }
+
+    fn read(&mut self, path: &std::path::Path, span: &Span) -> Option<Node> {
+        let placed = |error: Diagnostic| {
+            if error.span.is_some() {
+                error
+            } else {
+                Diagnostic::error(span, error.message).label("give a path relative to this file")
+            }
+        };
+        // A file that is called `-` is not stdin here.
+        let source = self.problems.ok(yaml::read_source(&if path == "-" {
+            "./-".into()
+        } else {
+            path.to_owned()
+        })
+        .map_err(placed))?;
+        let root = yaml::parse(&source, self.problems).filter(|root| !root.is_null())?;
+        if !root.is_map() {
+            self.problems.push(Diagnostic::error(
+                &root.span,
+                format!("an included file is a mapping, not {}", root.describe()),
+            ));
+        }
+        root.is_map().then_some(root)
+    }
+
+    /// A profile is checked whether it is chosen or not.
+    fn check_profile(&mut self, root: &Node, profile: &Entry) {
+        if let Some(entry) =
+            ["include", "profiles"].into_iter().find_map(|key| profile.value.entry(key))
+        {
+            self.problems.push(
+                Diagnostic::error(
+                    &entry.key.span,
+                    format!("a profile cannot have `{}`", entry.name()),
+                )
+                .label("move it to the top"),
+            );
+        }
+        if profile.value.is_map() {
+            Playbook::check_keys(
+                &overlay::profile(root, &profile.value),
+                &profile.value,
+                self.problems,
+            );
+        }
+    }
+
+    async fn fill_early_keys(&mut self, mut root: Node) -> Node {
+        if !root.has_templates() {
+            return root;
+        }
+        let context = context_of(&root, &Context::default());
+        for key in EARLY_AT_TOP {
+            if let Some(value) = root.get(key).filter(|_| key != "include") {
+                root = root.with(
+                    key,
+                    if key == "plugins" {
+                        self.fill_plugins(value, &context).await
+                    } else {
+                        self.fill(value, &context).await
+                    },
+                );
+            }
+        }
+        for key in ["steps", "finally"] {
+            if let Some(steps) = root.get(key) {
+                root = root.with(key, self.fill_steps(steps, &context).await);
+            }
+        }
+        if let Some(mut hooks) = root.get("hooks").cloned() {
+            for hook in root.get_entries("hooks") {
+                hooks = hooks.with(hook.name(), self.fill_steps(&hook.value, &context).await);
+            }
+            root = root.with("hooks", hooks);
+        }
+        root
+    }
+
+    /// A plugin's `config` is filled for each call, since it may hold a secret or a result.
+    async fn fill_plugins(&mut self, plugins: &Node, context: &Context) -> Node {
+        let mut filled = plugins.clone();
+        for entry in plugins.entries() {
+            let config = entry.value.get("config");
+            let rest = config.map_or_else(
+                || entry.value.clone(),
+                |config| entry.value.with("config", Node::new_map(&config.span, [])),
+            );
+            let rest = self.fill(&rest, context).await;
+            filled = filled.with(
+                entry.name(),
+                config.map_or_else(|| rest.clone(), |config| rest.with("config", config.clone())),
+            );
+        }
+        self.refuse_template(filled)
+    }
+
+    async fn fill_steps(&mut self, steps: &Node, top: &Context) -> Node {
+        let mut filled = Vec::new();
+        for step in steps.items() {
+            let mut step = self.refuse_template(step.clone());
+            for key in EARLY_IN_STEP {
+                if let Some(value) = step.get(key).filter(|value| value.has_templates()) {
+                    step = step.with(key, self.fill(value, &context_of(&step, top)).await);
+                }
+            }
+            filled.push(step);
+        }
+        if steps.is_list() {
+            Node::new_list(&steps.span, filled)
+        } else {
+            self.refuse_template(steps.clone())
+        }
+    }
+
+    fn refuse_template(&mut self, node: Node) -> Node {
+        if node.is_template() {
+            self.problems.push(
+                Diagnostic::error(&node.span, "steps and plugins cannot come from an expression")
+                    .label("write them out, or use `matrix`"),
+            );
+        }
+        node
+    }
+
+    async fn fill(&mut self, node: &Node, context: &Context) -> Node {
+        if !node.has_templates() {
+            return node.clone();
+        }
+        expression::paths_in(node, &mut self.composition.references);
+        let mut context = context.clone();
+        // A setting that does not fit is reported for the step that it does not fit.
+        let _ = self.overrides.apply(&mut context, &[]);
+        match Scope::new(&context, &BeforeTheRun).settle(|expander| expander.expand(node)).await {
+            Ok(filled) => filled,
+            Err(halt) => {
+                if let Halt::Error(error) = halt {
+                    self.problems.push(*error);
+                }
+                Node::new_list(&node.span, [])
+            }
+        }
+    }
+}
+
+/// `lower` with the context of `node`, a playbook or a step, on top.
+fn context_of(node: &Node, lower: &Context) -> Context {
+    let mut context = lower.clone();
+    let loose = node.entries().iter().filter(|entry| !spec::is_reserved(entry.name()));
+    context.push_own(&loose.chain(node.get_entries("vars")).cloned().collect::<Vec<_>>());
+    context
+}
+
+fn no_profile(name: &str, root: &Node) -> Failure {
+    let names = || root.get_entries("profiles").iter().map(Entry::name);
+    let fix = did_you_mean(name, names())
+        .unwrap_or_else(|| format!("the playbook has {}", one_of(names())));
+    Failure::new(Fault::Usage, format!("there is no profile `{name}`")).hint(fix)
+}

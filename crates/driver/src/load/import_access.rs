@@ -1,0 +1,95 @@
+//! What a bundled importer may see: that which its tool reads too.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use playbook_format::diagnostic::{Diagnostic, Source};
+use playbook_format::paths::{expand_home, resolve};
+use playbook_format::yaml;
+use playbook_protocol::{Failure, Grant, Value};
+use playbook_sandbox::{Reads, flag_values};
+use serde::Deserialize;
+
+/// Goes to the folder that a flag names, as `make -C` does. Returns the file as it is known from there.
+pub fn enter(file: &Arc<Source>, reads: &Reads, args: &[String]) -> Result<Arc<Source>, Failure> {
+    let Some(folder) = flag_values(args, &reads.chdir_flags).pop() else {
+        return Ok(Arc::clone(file));
+    };
+    let path = Path::new(&file.name);
+    let (path, folder) = (path.exists().then(|| resolve(path)), resolve(folder.as_ref()));
+    std::env::set_current_dir(&folder)
+        .map_err(|error| Failure::invalid(format!("cannot enter {}: {error}", folder.display())))?;
+    Ok(path.map_or(Arc::clone(file), |path| {
+        Source::file(path.strip_prefix(folder).unwrap_or(&path), file.text.clone())
+    }))
+}
+
+/// What an importer asks for once it has seen the file.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Wants {
+    read: Vec<String>,
+    net: Vec<String>,
+}
+
+impl Wants {
+    /// Adds `more` to these, and to `grant`.
+    pub fn extend(&mut self, more: Self, grant: &mut Grant) {
+        let nearest_folder = |path: &String| {
+            let mut above = Path::new(path).ancestors().take(2).filter_map(Path::to_str);
+            above.find(|folder| expand_home(folder).is_dir()).map(String::from)
+        };
+        let folders = more.read.iter().filter_map(nearest_folder).collect();
+        for (verb, granted, wanted) in
+            [("read", &mut grant.read, folders), ("reach", &mut grant.net, more.net.clone())]
+        {
+            for item in wanted {
+                if !granted.contains(&item) {
+                    tracing::info!("The file leads its importer to {verb} {item}");
+                    granted.push(item);
+                }
+            }
+        }
+        self.read.extend(more.read);
+        self.net.extend(more.net);
+    }
+
+    pub fn to_value(&self) -> Value {
+        let list = |items: &[String]| Value::List(items.iter().cloned().map(Value::Text).collect());
+        Value::Map(
+            [("read", &self.read), ("net", &self.net)]
+                .map(|(key, items)| (Value::Text(key.into()), list(items)))
+                .into(),
+        )
+    }
+}
+
+/// The environment, the working directory, and the folder of the file.
+pub fn grant(file: &Source, reads: &Reads, args: &[String]) -> Grant {
+    let own = file.folder.to_str().filter(|folder| *folder != "/dev").map(String::from);
+    let named = flag_values(args, &reads.folder_flags)
+        .into_iter()
+        .filter_map(|folder| folder.into_string().ok());
+    let mut read = vec![".".to_owned()];
+    for folder in own.into_iter().chain(named).filter(|folder| Path::new(folder).is_dir()) {
+        if read.iter().all(|known| Path::new(known) != Path::new(&folder)) {
+            read.push(folder);
+        }
+    }
+    Grant { read, env: vec!["*".into()], ..Grant::default() }
+}
+
+/// The tool's own configuration files. Their texts are handed over, since a grant is a whole folder.
+pub fn files(reads: &Reads, args: &[String]) -> Vec<String> {
+    let named =
+        flag_values(args, &reads.file_flags).into_iter().filter_map(|file| file.into_string().ok());
+    reads.files.iter().cloned().chain(named).filter(|name| expand_home(name).exists()).collect()
+}
+
+pub fn texts(files: &[String]) -> Result<Value, Diagnostic> {
+    let entry = |name: &String| {
+        let source = yaml::read_source(&expand_home(name))?;
+        Ok((Value::Text(name.clone()), Value::Text(source.text.clone())))
+    };
+    files.iter().map(entry).collect::<Result<_, _>>().map(Value::Map)
+}

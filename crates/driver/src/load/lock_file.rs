@@ -1,0 +1,122 @@
+//! `playbook.lock`: the digest of each remote plugin that the playbooks of a folder use.
+
+use std::collections::BTreeMap;
+use std::fmt::Write as _;
+use std::fs::{File, Permissions};
+use std::io;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use playbook_format::diagnostic::{Diagnostic, Diagnostics};
+use playbook_format::spec::PluginDeclaration;
+use playbook_format::yaml::{Node, flow_text};
+use playbook_format::{paths, spec, yaml};
+use playbook_protocol::{Digest, Failure};
+
+const VERSION: &str = "1";
+
+/// YAML takes a longer one only after a `?`.
+const MAX_PLAIN_KEY: usize = 1000;
+
+/// By address.
+pub type Pins = BTreeMap<String, Digest>;
+
+pub struct LockFile {
+    pub path: PathBuf,
+    /// The command that fills it for this playbook.
+    command: String,
+}
+
+impl LockFile {
+    /// `flags` are those that may decide which plugins the playbook has.
+    pub fn beside(playbook: &Path, flags: &[String]) -> Self {
+        let file = playbook.to_string_lossy();
+        let words = ["playbook", "plugin", "fetch", &file]
+            .into_iter()
+            .chain(flags.iter().map(String::as_str));
+        let command = shlex::try_join(words).unwrap_or_default();
+        Self { path: playbook.with_file_name("playbook.lock"), command }
+    }
+
+    /// Gives each remote plugin with no `sha256` of its own the one from here.
+    pub fn apply(&self, declarations: &mut [PluginDeclaration], problems: &mut Diagnostics) {
+        let mut pins = None;
+        for declaration in
+            declarations.iter_mut().filter(|declaration| declaration.is_for_the_lock())
+        {
+            let Some(pins) = pins.get_or_insert_with(|| self.read(problems)) else {
+                declaration.source = None;
+                continue;
+            };
+            declaration.pin =
+                declaration.address().and_then(|address| pins.get(&address.to_string())).copied();
+            declaration.fetch_command = Some(self.command.clone());
+        }
+    }
+
+    /// `None` after an error.
+    fn read(&self, problems: &mut Diagnostics) -> Option<Pins> {
+        if self.path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        {
+            return Some(Pins::new());
+        }
+        let mut own = Diagnostics::default();
+        let pins = yaml::read(&self.path, &mut own).and_then(|root| own.ok(pins(&root)));
+        for problem in own.in_file_order() {
+            problems.push(
+                problem.clone().help(format!("mend it, or remove it and run `{}`", self.command)),
+            );
+        }
+        pins.filter(|_| own.fault().is_none())
+    }
+
+    /// Adds `new`, and keeps what the folder's other playbooks have pinned.
+    pub fn add(&self, new: Pins, problems: &mut Diagnostics) {
+        let path = paths::resolve(&self.path);
+        let folder = path.parent().unwrap_or(&path);
+        // Two fetches take turns, where the file system has locks.
+        let _turn = File::open(folder).inspect(|folder| drop(folder.lock()));
+        let Some(mut pins) = self.read(problems) else { return };
+        pins.extend(new);
+        let mut text = format!(
+            "# Written by `playbook plugin fetch`. Commit it.\nversion: {VERSION}\nplugins:\n"
+        );
+        for (address, digest) in pins {
+            let mut key = flow_text(&address);
+            if key.len() > MAX_PLAIN_KEY {
+                key = format!("? {key}\n  ");
+            }
+            let _ = writeln!(text, "  {key}:\n    sha256: \"{digest}\"");
+        }
+        let write = || {
+            let mut file = tempfile::Builder::new()
+                .permissions(Permissions::from_mode(0o666))
+                .tempfile_in(folder)?;
+            file.write_all(text.as_bytes())?;
+            file.persist(&path).map(drop).map_err(io::Error::from)
+        };
+        problems.ok(write().map_err(|error| {
+            Failure::system(format!("cannot write {}: {}", self.path.display(), error.kind()))
+        }));
+    }
+}
+
+fn pins(root: &Node) -> Result<Pins, Diagnostic> {
+    match root.get("version") {
+        Some(version) if version.text() == Some(VERSION) => {}
+        Some(version) => {
+            let message = format!("this playbook reads only version {VERSION} of the lock file");
+            return Err(Diagnostic::error(&version.span, message).label("upgrade playbook"));
+        }
+        None => return Err(Diagnostic::error(&root.span, "this lock file has no `version`")),
+    }
+    if let Some(plugins) = root.get("plugins").filter(|plugins| !plugins.is_map()) {
+        return Err(Diagnostic::error(&plugins.span, "`plugins` must be a mapping"));
+    }
+    let pin = |entry: &yaml::Entry| {
+        let digest = entry.value.get("sha256").unwrap_or(&entry.key);
+        Ok((entry.name().into(), spec::digest(digest.text().unwrap_or_default(), &digest.span)?))
+    };
+    root.get_entries("plugins").iter().map(pin).collect()
+}

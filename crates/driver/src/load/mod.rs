@@ -1,0 +1,231 @@
+//! From a path to a playbook whose every action is known to exist.
+
+mod clashes;
+mod compose;
+mod detect;
+mod document;
+mod facts;
+mod git;
+mod import;
+mod import_access;
+mod lock_file;
+mod plugins;
+mod reads;
+mod scope;
+mod whitelist;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+pub use clashes::Place as ClashPlace;
+pub use compose::{Composer, Composition};
+pub use document::{Document, Origin, Read, StepExit};
+pub use lock_file::{LockFile, Pins};
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
+use playbook_format::spec;
+use playbook_format::spec::{BUILT_INS, DELIVERIES, Playbook, Secret, SecretSource, Work};
+use playbook_format::yaml::{Entry, Node};
+use playbook_protocol::Action;
+pub use plugins::Declared;
+pub use reads::Reads;
+pub use scope::{BeforeTheRun, History, Scope};
+
+use self::plugins::Plugins;
+use self::whitelist::Files;
+use crate::policy::Policy;
+
+pub struct Loaded {
+    /// The top level's context.
+    pub context: Vec<Entry>,
+    pub steps: Vec<Step>,
+    /// The index of the first step of `finally`.
+    pub finally: usize,
+    pub secrets: Vec<Secret>,
+    pub volume_policies: Vec<Arc<Declared>>,
+    /// False if there are errors so far, which may have cost steps.
+    pub is_whole: bool,
+}
+
+pub struct Step {
+    pub spec: spec::Step,
+    pub deed: Deed,
+    /// What a function or plugin step calls, as `function@file`.
+    pub callee: Option<String>,
+    /// The plugin that does its work.
+    pub plugin: Option<Arc<Declared>>,
+    pub transformers: Vec<Arc<Declared>>,
+    /// The folders that a container or another machine must have for it: those of its code, and of a relative grant.
+    pub code: Vec<PathBuf>,
+}
+
+pub enum Deed {
+    Call(Box<Action>),
+    Run(Node),
+    /// Its name, and the parameters that are its own.
+    BuiltIn(String, Node),
+}
+
+/// The built-ins that change the run itself.
+const STEERING: [&str; 4] = ["sys_exit", "sys_fork", "sys_log", "sys_vars"];
+
+impl Step {
+    /// Whether it works on an engine's images or containers.
+    pub fn is_delivery(&self) -> bool {
+        matches!(&self.deed, Deed::BuiltIn(name, _) if DELIVERIES.contains(&name.as_str()))
+    }
+
+    /// Whether it is about the run itself or about an engine, and has no use for a container.
+    pub fn runs_in_driver(&self) -> bool {
+        self.is_delivery()
+            || matches!(&self.deed, Deed::BuiltIn(name, _)
+                if STEERING.contains(&name.as_str()) || name == "sys_ctxdump")
+    }
+}
+
+/// The result is fit to run only if it adds no errors.
+pub async fn playbook(
+    root: &Node,
+    policy: &Policy,
+    lock: &LockFile,
+    problems: &mut Diagnostics,
+) -> Loaded {
+    let Playbook { context, mut plugins, secrets, defaults, steps: written, finally } =
+        Playbook::read(root, problems);
+    lock.apply(&mut plugins, problems);
+    let plugins = Plugins::load(plugins, policy, problems).await;
+    let mut loader = Loader { plugins, files: Files::default(), policy, problems };
+    loader.files.read(&defaults.whitelist, &loader.plugins, policy, loader.problems).await;
+    loader.transformers(&defaults.transform);
+
+    let mut steps = Vec::with_capacity(written.len());
+    for (index, spec) in written.into_iter().enumerate() {
+        steps.extend(loader.step(spec, index >= finally).await);
+    }
+    let in_use = steps.iter().any(|step: &Step| {
+        step.is_delivery()
+            || matches!(&step.deed, Deed::BuiltIn(name, _) if name == "sys_log")
+            || ["docker", "artifacts", "remote"]
+                .iter()
+                .any(|key| step.spec.details.node.get(key).is_some())
+    }) || secrets
+        .iter()
+        .any(|secret| matches!(secret.source, SecretSource::File(..) | SecretSource::Login(_)));
+    let reviewers = loader
+        .plugins
+        .loaded()
+        .filter(|declared| in_use && declared.description.exports("volume-policy"));
+    let volume_policies: Vec<_> = reviewers.cloned().collect();
+    for declared in &volume_policies {
+        declared.check_on_host(policy, problems);
+    }
+    Loaded {
+        context,
+        steps,
+        finally,
+        secrets,
+        volume_policies,
+        is_whole: problems.fault().is_none(),
+    }
+}
+
+struct Loader<'a> {
+    plugins: Plugins,
+    files: Files,
+    policy: &'a Policy,
+    problems: &'a mut Diagnostics,
+}
+
+impl Loader<'_> {
+    async fn step(&mut self, spec: spec::Step, is_final: bool) -> Option<Step> {
+        let whitelist = &spec.settings.whitelist;
+        self.files.read(whitelist, &self.plugins, self.policy, self.problems).await;
+        let transformers = self.transformers(&spec.settings.transform);
+        let (deed, callee, plugin) = match &spec.work {
+            Work::Run(run) => (Deed::Run(run.clone()), None, None),
+            Work::Action(name, span, parameters) if name.starts_with("sys_") => {
+                self.problems.ok(check_built_in(name, span, &spec, is_final))?;
+                (Deed::BuiltIn(name.clone(), parameters.clone()), None, None)
+            }
+            Work::Action(name, span, _) => {
+                let is_plugins = name.contains('.') && !self.files.exports(name, whitelist);
+                let found = if is_plugins {
+                    self.plugins.action(name, span)
+                } else {
+                    self.files.find(name, span, whitelist)
+                };
+                let Callee { action, label, plugin } = self.problems.ok(found)??;
+                if spec.details.node.get("cwd").is_some()
+                    && matches!(&action, Action::Plugin { plugin, .. } if plugin.grant.exec.is_empty())
+                {
+                    let error = Diagnostic::error(
+                        &spec.span,
+                        "a plugin has no working directory, so `cwd` would do nothing",
+                    );
+                    self.problems
+                        .push(error.help("start its paths with the name of a granted folder"));
+                }
+                (Deed::Call(action.into()), Some(label), plugin)
+            }
+        };
+        let mut code = Vec::new();
+        if ["docker", "remote"].iter().any(|key| spec.details.node.get(key).is_some()) {
+            code = self.files.folders(whitelist);
+            let grant = plugin.as_ref().map(|declared| &declared.plugin.grant);
+            code.extend(grant.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));
+        }
+        Some(Step { spec, deed, callee, plugin, transformers, code })
+    }
+
+    fn transformers(&mut self, names: &[(String, Span)]) -> Vec<Arc<Declared>> {
+        let transformer = |(name, span): &(String, Span)| {
+            let declared =
+                self.problems.ok(self.plugins.get(name, span, "context-transformer"))??;
+            declared.check_on_host(self.policy, self.problems);
+            Some(declared)
+        };
+        names.iter().filter_map(transformer).collect()
+    }
+}
+
+struct Callee {
+    action: Action,
+    label: String,
+    plugin: Option<Arc<Declared>>,
+}
+
+/// `Ok(None)` where an error that is already reported keeps us from telling.
+type Found = Result<Option<Callee>, Diagnostic>;
+
+fn check_built_in(
+    name: &str,
+    span: &Span,
+    step: &spec::Step,
+    is_final: bool,
+) -> Result<(), Diagnostic> {
+    let steers = STEERING.contains(&name);
+    let keys: &[&str] = match name {
+        _ if DELIVERIES.contains(&name) => &["artifacts", "background", "cwd"],
+        _ if steers => &["artifacts", "cwd"],
+        _ => &[],
+    };
+    let useless = keys.iter().find_map(|key| step.details.node.get(key));
+    let needs_a_job =
+        step.matrix.is_some() || step.details.background.is_some() || step.details.tracks_files();
+    Err(if let Some(key) = useless {
+        Diagnostic::error(&key.span, format!("`{name}` runs no program, so this would do nothing"))
+            .label("remove it")
+    } else if !BUILT_INS.contains(&name) {
+        let fix = did_you_mean(name, BUILT_INS)
+            .unwrap_or_else(|| "names that start with `sys_` are reserved".into());
+        Diagnostic::error(span, format!("unknown action `{name}`")).label(fix)
+    } else if name == "sys_fork" && is_final {
+        Diagnostic::error(span, "`finally` runs once, so it cannot fork").label("use `matrix`")
+    } else if steers && needs_a_job {
+        Diagnostic::error(
+            span,
+            format!("`{name}` cannot have `matrix`, `background`, `sources` or `generates`"),
+        )
+    } else {
+        return Ok(());
+    })
+}

@@ -1,0 +1,152 @@
+//! The plugins that a playbook declares, and what each is used for.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+use playbook_format::context::json;
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
+use playbook_format::expression::{Expander, Halt};
+use playbook_format::paths::expand_home;
+use playbook_format::spec::{PluginDeclaration, PluginSource};
+use playbook_protocol::{Action, Failure, Plugin};
+use playbook_sandbox::{Description, bundled};
+
+use super::{Callee, Found};
+use crate::policy::Policy;
+
+pub struct Declared {
+    pub plugin: Plugin,
+    pub description: Description,
+    pub declaration: PluginDeclaration,
+}
+
+/// By name. `None` stands for one that did not load.
+#[derive(Default)]
+pub struct Plugins(IndexMap<String, Option<Arc<Declared>>>);
+
+impl Declared {
+    pub async fn load(
+        declaration: PluginDeclaration,
+        policy: &Policy,
+        problems: &mut Diagnostics,
+    ) -> Option<Self> {
+        let (plugin, description) = policy.load(&declaration, problems).await?;
+        Some(Self { plugin, description, declaration })
+    }
+
+    /// The bundled `interpreters`, granted just `program`. Errors about it point at `span`.
+    pub async fn interpreters(
+        program: &str,
+        span: &Span,
+        policy: &Policy,
+        problems: &mut Diagnostics,
+    ) -> Option<Self> {
+        let source = PluginSource::Bundled(bundled::INTERPRETERS.into());
+        let mut declaration = PluginDeclaration::implied(bundled::INTERPRETERS, source, span);
+        declaration.grant.exec = vec![program.into()];
+        Self::load(declaration, policy, problems).await
+    }
+
+    pub fn has_templates(&self) -> bool {
+        self.declaration.node.has_templates()
+    }
+
+    /// The plugin, with the expressions in its `config` given their values.
+    pub fn configured(&self, expander: &mut Expander) -> Result<Plugin, Halt> {
+        let mut plugin = self.plugin.clone();
+        if let Some(config) =
+            self.declaration.node.get("config").filter(|config| config.has_templates())
+        {
+            let config = Some(expander.expand(config)?)
+                .filter(|config| !config.has_templates())
+                .ok_or(Halt::Unknown)?;
+            plugin.config = json::to_string(&config.to_value()).map_err(Failure::from)?;
+        }
+        Ok(plugin)
+    }
+
+    /// Reports what forbids calling it on the host, outside any step.
+    pub fn check_on_host(&self, policy: &Policy, problems: &mut Diagnostics) {
+        for breach in policy.host_breaches(&self.plugin) {
+            problems.push(breach.in_declaration(&self.declaration));
+        }
+    }
+}
+
+impl Plugins {
+    pub async fn load(
+        declarations: Vec<PluginDeclaration>,
+        policy: &Policy,
+        problems: &mut Diagnostics,
+    ) -> Self {
+        let grants = declarations.iter().map(|declaration| &declaration.grant);
+        let exposed: Vec<PathBuf> = grants
+            .flat_map(|grant| grant.write.iter().map(|name| grant.base.join(expand_home(name))))
+            .collect();
+        let mut plugins = IndexMap::new();
+        for mut declaration in declarations {
+            declaration.grant.exposed.clone_from(&exposed);
+            let name = declaration.name.clone();
+            plugins.insert(name, Declared::load(declaration, policy, problems).await.map(Arc::new));
+        }
+        Self(plugins)
+    }
+
+    /// The action called `PLUGIN.ACTION`.
+    pub fn action(&self, name: &str, span: &Span) -> Found {
+        let (owner, action) = name.split_once('.').unwrap_or((name, ""));
+        let unknown = |mut error: Diagnostic| {
+            error.message = format!("unknown action `{name}`: {}", error.message);
+            error
+        };
+        let Some(declared) = self.get(owner, span, "action").map_err(unknown)? else {
+            return Ok(None);
+        };
+        let listed = declared.description.actions.as_ref();
+        if let Some(actions) = listed.filter(|known| !known.iter().any(|known| known == action)) {
+            let actions = || actions.iter().map(String::as_str);
+            let fix = did_you_mean(action, actions())
+                .unwrap_or_else(|| format!("use {}", one_of(actions())));
+            let error = Diagnostic::error(span, format!("the plugin `{owner}` has no `{action}`"));
+            return Err(unknown(error.label(fix)));
+        }
+        Ok(Some(Callee {
+            action: Action::Plugin { plugin: declared.plugin.clone(), action: action.into() },
+            label: format!("{action}@{owner}"),
+            plugin: Some(declared),
+        }))
+    }
+
+    /// The plugin of that name, which must export `interface`. `None` if it did not load.
+    pub fn get(
+        &self,
+        name: &str,
+        span: &Span,
+        interface: &str,
+    ) -> Result<Option<Arc<Declared>>, Diagnostic> {
+        let Some(loaded) = self.0.get(name) else {
+            let is_bundled = bundled::find(name).is_some();
+            let source =
+                if is_bundled { format!("\"bundled:{name}\"") } else { format!("./{name}.wasm") };
+            let fix = did_you_mean(name, self.0.keys().map(String::as_str))
+                .unwrap_or_else(|| format!("declare it as `plugins: {{{name}: {source}}}`"));
+            return Err(Diagnostic::error(span, format!("there is no plugin `{name}`")).label(fix));
+        };
+        if loaded.as_ref().is_some_and(|declared| !declared.description.exports(interface)) {
+            let message = format!("the plugin `{name}` does not export `{interface}`");
+            return Err(Diagnostic::error(span, message)
+                .label("`playbook plugin inspect` shows what it can do"));
+        }
+        Ok(loaded.clone())
+    }
+
+    /// In the order of their declarations.
+    pub fn loaded(&self) -> impl Iterator<Item = &Arc<Declared>> {
+        self.0.values().flatten()
+    }
+
+    pub fn all_loaded(&self) -> bool {
+        self.0.values().all(Option::is_some)
+    }
+}

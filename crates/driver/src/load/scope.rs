@@ -1,0 +1,139 @@
+//! What an expression sees: a context, the environment, facts, and whatever the run has so far.
+
+use std::env;
+
+use playbook_format::context::Context;
+use playbook_format::diagnostic::{Diagnostic, Span};
+use playbook_format::expression::{Expander, Halt, Need, Root, World};
+use playbook_format::mask::MASK;
+use playbook_format::yaml::{Key, Node};
+
+use super::facts;
+
+/// `steps`, `status` and `secrets`.
+pub trait History {
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt>;
+    fn names(&self, root: Root) -> Vec<String>;
+    /// Reads a secret that `provided` has asked for.
+    async fn fetch_secret(&self, name: &str) -> Result<(), Halt>;
+
+    /// As in `World`.
+    fn failed(&self, error: Diagnostic) -> Halt {
+        error.into()
+    }
+
+    /// As in `World`.
+    fn excuses(&self, _id: &str) -> bool {
+        false
+    }
+
+    /// As in `World`.
+    fn warn(&self, _warning: String, _span: &Span) {}
+}
+
+pub struct Scope<'a, H> {
+    pub context: &'a Context,
+    pub history: &'a H,
+    /// Whether any variable may still change or come to be, so that none counts as known.
+    pub unsettled: bool,
+    pub masks_secrets: bool,
+}
+
+impl<'a, H: History> Scope<'a, H> {
+    pub fn new(context: &'a Context, history: &'a H) -> Self {
+        Self { context, history, unsettled: false, masks_secrets: false }
+    }
+
+    /// Does `work`, and again each time that it needs something which must be waited for.
+    pub async fn settle<T>(
+        &self,
+        work: impl Fn(&mut Expander) -> Result<T, Halt>,
+    ) -> Result<T, Halt> {
+        loop {
+            match work(&mut Expander::new(self)) {
+                Err(Halt::Need(Need::Fact(name))) => drop(Box::pin(facts::find_out(name)).await),
+                Err(Halt::Need(Need::Secret(name))) => {
+                    Box::pin(self.history.fetch_secret(&name)).await?;
+                }
+                settled => return settled,
+            }
+        }
+    }
+}
+
+impl<H: History> World for Scope<'_, H> {
+    fn variable(&self, name: &str) -> Result<Option<Node>, Halt> {
+        if self.unsettled {
+            return Err(Halt::Unknown);
+        }
+        Ok(self.context.get(&Key::text(name)).map(|entry| entry.value.clone()))
+    }
+
+    fn variable_names(&self) -> Vec<String> {
+        self.context.entries().map(|entry| entry.name().into()).collect()
+    }
+
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
+        match root {
+            Root::Env if key.is_empty() || key.contains(['=', '\0']) => Ok(None),
+            Root::Env => {
+                Ok(env::var_os(key).map(|value| Node::new_text(span, &value.to_string_lossy())))
+            }
+            Root::Facts => {
+                let fact = |name| {
+                    facts::known(name)
+                        .map(|value| Node::from_value(span, &value))
+                        .ok_or(Halt::Need(Need::Fact(name)))
+                };
+                facts::NAMES.into_iter().find(|name| *name == key).map(fact).transpose()
+            }
+            Root::Secrets if self.masks_secrets => Ok(Some(Node::new_text(span, MASK))),
+            _ => self.history.provided(root, key, span),
+        }
+    }
+
+    fn provided_names(&self, root: Root) -> Vec<String> {
+        match root {
+            Root::Env => env::vars_os().filter_map(|(name, _)| name.into_string().ok()).collect(),
+            Root::Facts => facts::NAMES.map(Into::into).into(),
+            _ => self.history.names(root),
+        }
+    }
+
+    fn failed(&self, error: Diagnostic) -> Halt {
+        self.history.failed(error)
+    }
+
+    fn has_private_values(&self) -> bool {
+        self.context.has_private_values
+    }
+
+    fn excuses(&self, id: &str) -> bool {
+        self.history.excuses(id)
+    }
+
+    fn warn(&self, warning: String, span: &Span) {
+        self.history.warn(warning, span);
+    }
+}
+
+/// For keys that decide what the run consists of.
+pub struct BeforeTheRun;
+
+impl History for BeforeTheRun {
+    fn provided(&self, _: Root, _: &str, span: &Span) -> Result<Option<Node>, Halt> {
+        let error = Diagnostic::error(
+            span,
+            "this key is read before the run, so it cannot use `steps`, `status` or `secrets`",
+        );
+        Err(error.into())
+    }
+
+    fn names(&self, _: Root) -> Vec<String> {
+        Vec::new()
+    }
+
+    async fn fetch_secret(&self, _: &str) -> Result<(), Halt> {
+        Ok(())
+    }
+}

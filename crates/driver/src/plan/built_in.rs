@@ -1,0 +1,215 @@
+//! What the built-in actions make of their parameters.
+
+use std::path::Path;
+
+use playbook_format::context::Context;
+use playbook_format::diagnostic::{Diagnostic, Diagnostics};
+use playbook_format::expression::{Expander, Halt};
+use playbook_format::paths::expand_home;
+use playbook_format::spec::{Details, Grid};
+use playbook_format::yaml::{Entry, Key, Node, Writer};
+use playbook_format::{expression, mask, spec};
+use playbook_protocol::{Action, Change, Contents, Delivery, Digest, FileEdit};
+
+use super::{Logging, Occasion, Task};
+use crate::load::History;
+
+pub struct Fork {
+    pub grid: Grid,
+    /// Names, each with values of which a running branch has one to itself.
+    pub resources: Vec<Entry>,
+}
+
+impl<H: History> Occasion<'_, H> {
+    pub(super) fn delivery(
+        &self,
+        name: &str,
+        parameters: &Node,
+        details: &Details,
+    ) -> Result<Task, Halt> {
+        let mut problems = Diagnostics::default();
+        let host = details.container.as_ref().and_then(|container| container.host.as_deref());
+        let read = spec::delivery_work(name, parameters, host, &mut problems);
+        let mut work = read.ok_or_else(|| {
+            problems.first_error().map_or(Halt::Unknown, |error| error.clone().into())
+        })?;
+        if let Delivery::Build(build) = &mut work {
+            build.has_sources = !details.sources.is_empty();
+            let secret = build.args.iter().filter(|(_, value)| mask::text(value) != *value);
+            build.secret_args = secret.map(|(name, _)| name.clone()).collect();
+        }
+        for container in work.containers() {
+            container.agent_binary.clone_from(&self.plan.manner.agent_binary);
+        }
+        Ok(Task::Job(Action::Deliver { work, only_identify: false }))
+    }
+
+    pub(super) fn image_command(&self, parameters: &Node, details: &Details) -> Result<Task, Halt> {
+        if parameters.has_templates() || details.node.get("docker").is_some_and(Node::is_template) {
+            return Err(Halt::Unknown);
+        } else if self.plan.container(self.step, details).is_none() {
+            let error = Diagnostic::error(
+                self.step.span(),
+                "`sys_command` runs the command of an image, and has none",
+            );
+            return Err(error.label("give the step `docker`, and leave --no-docker out").into());
+        }
+        Ok(Task::Job(Action::OfImage { captures: spec::flag(parameters, "capture") }))
+    }
+
+    pub(super) fn built_in(
+        &self,
+        name: &str,
+        parameters: &Node,
+        context: &Context,
+        expander: &mut Expander,
+    ) -> Result<Task, Halt> {
+        let span = self.step.span();
+        let get = |key: &str| match context
+            .get(&Key::text(key))
+            .map(|entry| &entry.value)
+            .filter(|value| !value.is_null())
+        {
+            Some(value) if value.is_template() => Err(Halt::Unknown),
+            None if self.unsettled
+                || !self.transforms && !self.step.loaded.transformers.is_empty() =>
+            {
+                Err(Halt::Unknown)
+            }
+            value => Ok(value),
+        };
+        let wrong = |found: Option<&Node>, example: &str| {
+            Halt::from(Diagnostic::error(
+                found.map_or(span, |found| &found.span),
+                format!("`{name}` needs `{example}`"),
+            ))
+        };
+        match name {
+            "sys_exit" => {
+                let code = get("exit_code")?;
+                let parsed = code.map_or(Some(0), |code| code.text()?.parse().ok());
+                parsed.map(Task::Exit).ok_or_else(|| wrong(code, "exit_code: 0 to 255"))
+            }
+            "sys_vars" => {
+                let states = get("states")?;
+                let from = states
+                    .filter(|states| states.entries().len() == 1)
+                    .and_then(|states| states.get("from"));
+                let (from, text) = from
+                    .zip(from.and_then(Node::text))
+                    .ok_or_else(|| wrong(states, "states: {from: FILE}"))?;
+                if from.is_template() {
+                    Err(Halt::Unknown)
+                } else {
+                    Ok(Task::Vars(from.span.source.folder.join(expand_home(text))))
+                }
+            }
+            "sys_log" if parameters.has_templates() => Err(Halt::Unknown),
+            "sys_log" => {
+                let flag = |key| parameters.get(key).map(|_| spec::flag(parameters, key));
+                let path = parameters.get_text("path").map(Into::into);
+                Ok(Task::Log(Logging {
+                    path,
+                    shows_time: flag("timestamps"),
+                    shows_color: flag("color"),
+                }))
+            }
+            "sys_ctxdump" => {
+                let folder = get("ctxdump")?;
+                Ok(dump(
+                    folder.and_then(Node::text).ok_or_else(|| wrong(folder, "ctxdump: FOLDER"))?,
+                    context,
+                ))
+            }
+            "sys_fork" => {
+                let (grid, resources) =
+                    (get("grid")?, context.get(&Key::text("resource")).map(|entry| &entry.value));
+                let axes = grid.filter(|grid| {
+                    grid.is_list() && grid.items().iter().all(|axis| axis.entries().len() == 1)
+                });
+                let axes = axes.ok_or_else(|| wrong(grid, "grid: [{NAME: [VALUE, ...]}, ...]"))?;
+                if axes.has_templates() || resources.is_some_and(Node::has_templates) {
+                    return Err(Halt::Unknown);
+                }
+                let is_pool = |pool: &Entry| !pool.value.items().is_empty();
+                if resources.is_some_and(|pools| {
+                    !pools.is_null() && (!pools.is_map() || !pools.entries().iter().all(is_pool))
+                }) {
+                    return Err(wrong(resources, "resource: {NAME: [VALUE, ...]}"));
+                }
+                let entries: Vec<_> =
+                    axes.items().iter().flat_map(Node::entries).cloned().collect();
+                let grid = self.grid(&entries, &axes.span, expander)?;
+                Ok(Task::Fork(Fork {
+                    grid,
+                    resources: resources.map_or(&[][..], Node::entries).to_vec(),
+                }))
+            }
+            _ => {
+                let mut problems = Diagnostics::default();
+                let action = if name == "sys_serve" {
+                    spec::served(parameters, &mut problems).map(Action::Serve)
+                } else {
+                    spec::file_edit(name, parameters, &mut problems).map(Action::File)
+                };
+                let halt =
+                    || problems.first_error().map_or(Halt::Unknown, |error| error.clone().into());
+                action.map(Task::Job).ok_or_else(halt)
+            }
+        }
+    }
+}
+
+impl Fork {
+    /// The same for the same values, from run to run.
+    pub fn uuid(parameters: &[Entry]) -> String {
+        uuid(&Writer::new(false).mapping(parameters.iter()).0)
+    }
+}
+
+fn dump(folder: &str, context: &Context) -> Task {
+    let masked: Vec<_> = context.entries().map(mask::entry).collect();
+    let (text, _) = Writer::new(false).mapping(masked.iter());
+    let path = Path::new(folder).join(format!("ctxdump-{}.yml", uuid(&text))).display().to_string();
+    let change =
+        Change::Write { contents: Contents::Text(text), sha256: None, mode: None, owner: None };
+    Task::Job(Action::File(FileEdit { path, change, is_secret: false }))
+}
+
+/// Of version 8, from the SHA-256 of `text`.
+fn uuid(text: &str) -> String {
+    let mut digest = Digest::of(text.as_bytes());
+    digest.0[6] = digest.0[6] & 0x0F | 0x80;
+    digest.0[8] = digest.0[8] & 0x3F | 0x80;
+    let hex = digest.to_string();
+    [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &hex[part]).join("-")
+}
+
+/// The script of `sys_shell`, with its expressions still in it. Its words are joined, and only
+/// those with a space are quoted, so that `|` and `$X` are live.
+pub(super) fn shell_script(raw: &Context) -> Result<Option<Node>, Diagnostic> {
+    let Some(bash) =
+        raw.get(&Key::text("bash")).map(|entry| &entry.value).filter(|bash| !bash.is_null())
+    else {
+        return Ok(None);
+    };
+    if bash.text().is_some() {
+        return Ok(Some(bash.clone()));
+    }
+    let word = |word: &Node| match word.text()? {
+        text if word.is_template() && text.starts_with("${{") && text.ends_with("}}") => {
+            Some(text.into())
+        }
+        text if word.is_template() && text.contains(' ') => {
+            Some(expression::in_double_quotes(text))
+        }
+        text if text.contains(' ') || text.is_empty() => {
+            Some(format!("\"{}\"", expression::literal(&text.replace('"', "\\\""))))
+        }
+        text => Some(if word.is_template() { text.into() } else { expression::literal(text) }),
+    };
+    let words: Option<Vec<String>> = bash.one_or_many().iter().map(word).collect();
+    let words = words
+        .ok_or_else(|| Diagnostic::error(&bash.span, "`sys_shell` needs `bash: [WORD, ...]`"))?;
+    Ok(Some(Node::new_template(&bash.span, &words.join(" "))))
+}

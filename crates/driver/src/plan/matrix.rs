@@ -1,0 +1,117 @@
+//! The runs of a step's `matrix`, and the labels that tell them apart.
+
+use playbook_format::context::Context;
+use playbook_format::diagnostic::{Diagnostic, Span};
+use playbook_format::expression::{Expander, Halt};
+use playbook_format::spec;
+use playbook_format::spec::Grid;
+use playbook_format::yaml::{Entry, Node};
+
+use super::Occasion;
+use super::prepare::public;
+use crate::load::History;
+
+impl<H: History> Occasion<'_, H> {
+    /// An axis whose values cannot be known yet has one, which is its template.
+    pub async fn matrix(&self) -> Result<Grid, Halt> {
+        let Some(written) = &self.step.loaded.spec.matrix else { return Ok(Grid::default()) };
+        let context = self.before_matrix(written)?;
+        let matrix = self.scope(&context).settle(|expander| public(expander, written)).await?;
+        if matrix.is_template() {
+            return Err(Halt::Unknown);
+        }
+        if !matrix.is_map() {
+            return Err(Diagnostic::error(
+                &written.span,
+                format!("`matrix` must be a mapping, not {}", matrix.describe()),
+            )
+            .into());
+        }
+        let rules = spec::exclusions(&matrix)?;
+        if let Some(empty) = written
+            .entries()
+            .iter()
+            .filter(|axis| rules.is_none() || axis.name() != "exclude")
+            .find(|axis| axis.value.is_list() && axis.value.items().is_empty())
+        {
+            return Err(Diagnostic::error(
+                &empty.value.span,
+                "with an empty axis, the step would never run",
+            )
+            .label("add a value, or use `when`")
+            .into());
+        }
+        let axes = if rules.is_some() { matrix.without(&["exclude"]) } else { matrix.clone() };
+        let grid = self
+            .scope(&context)
+            .settle(|expander| self.grid(axes.entries(), &written.span, expander))
+            .await?;
+        let is_narrowed = grid.len() > 0
+            && axes.entries().iter().any(|axis| self.plan.overrides.replaces(axis.name()));
+        let grid = grid.excluding(rules.unwrap_or_default());
+        if is_narrowed && grid.len() == 0 {
+            let message = "`exclude` leaves out every run that --set or --vars asks for";
+            return Err(Diagnostic::error(&written.span, message)
+                .label("choose other values")
+                .into());
+        }
+        Ok(grid)
+    }
+
+    /// The grid of `axes`, narrowed as the command line asks.
+    pub(super) fn grid(
+        &self,
+        axes: &[Entry],
+        span: &Span,
+        expander: &mut Expander,
+    ) -> Result<Grid, Halt> {
+        let narrow = |axis| {
+            let narrowed = self.plan.overrides.narrow(axis)?;
+            Ok(Entry { value: public(expander, &narrowed.value)?, ..narrowed })
+        };
+        Ok(Grid::new(&axes.iter().map(narrow).collect::<Result<Vec<_>, Halt>>()?, span)?)
+    }
+
+    /// A result would be filed under a value that its step never saw, if a higher layer changed it.
+    pub(super) fn check_labels(&self, context: &Context) -> Result<(), Diagnostic> {
+        for label in self.labels.iter().filter(|label| !label.value.has_templates()) {
+            let used = context.get(&label.identity());
+            if used.is_none_or(|used| used.value.spelled() != label.value.spelled()) {
+                let name = label.name();
+                let message = format!(
+                    "`{name}` is an axis of a sweep, and this replaces it, so the labels of the runs would be wrong"
+                );
+                let span = used
+                    .and_then(|used| differing_span(&label.value, &used.value))
+                    .unwrap_or(self.step.span());
+                let error = Diagnostic::error(span, message).related(&label.key.span, "the axis");
+                return Err(error.help(format!(
+                    "rename one of the two; `--set {name}=VALUE` narrows an axis to a whole value"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// The context in which `matrix` is evaluated. What narrows an axis is no part of it, since
+    /// `lr: ${{ lr }}` makes an axis of a list that has the same name.
+    fn before_matrix(&self, matrix: &Node) -> Result<Context, Diagnostic> {
+        let mut context = self.below_overrides();
+        let lists = matrix
+            .entries()
+            .iter()
+            .filter_map(|axis| context.get(&axis.identity()).filter(|entry| entry.value.is_list()));
+        let kept: Vec<_> = lists.chain(&self.labels).cloned().collect();
+        self.plan.overrides.apply(&mut context, &kept)?;
+        Ok(context)
+    }
+}
+
+/// Where the first part of `new` stands that differs from `old`.
+fn differing_span<'a>(old: &Node, new: &'a Node) -> Option<&'a Span> {
+    let inner = new.entries().iter().find_map(|entry| match old.child(entry.name()) {
+        Some(before) => differing_span(before, &entry.value),
+        None => Some(&entry.value.span),
+    });
+    inner.or_else(|| (old.spelled() != new.spelled()).then_some(&new.span))
+}

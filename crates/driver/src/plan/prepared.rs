@@ -1,0 +1,207 @@
+//! One run of a step, with all that it takes to make its job.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+use playbook_format::context::Context;
+use playbook_format::paths;
+use playbook_format::spec::Details;
+use playbook_format::yaml::Node;
+use playbook_protocol::{
+    Action, Container, Environment, Gpus, Job, Keep, Remote, Route, Slurm, Stdin,
+};
+
+use super::{Fork, Plan, Role, Step, plain_paths};
+
+pub struct Prepared {
+    pub context: Context,
+    pub details: Arc<Details>,
+    /// `None` only ahead of the run.
+    pub task: Option<Task>,
+    /// The parameters of a built-in, with their values.
+    pub parameters: Option<Node>,
+    /// The value of each expression in its script, its parameters or its plugin's `config`.
+    pub evaluated: IndexMap<String, Node>,
+    /// The variables that carry values into its script.
+    pub values: Vec<(String, String)>,
+    /// False only ahead of the run.
+    pub is_known: bool,
+    /// Whether its `when` is known to hold. That too is false only ahead of the run.
+    pub(super) is_certain: bool,
+}
+
+#[allow(clippy::large_enum_variant, reason = "nearly every task is a job")]
+pub enum Task {
+    Job(Action),
+    Exit(u8),
+    /// A file of variables to load.
+    Vars(PathBuf),
+    Fork(Fork),
+    Log(Logging),
+}
+
+impl Task {
+    /// Keeps what the task writes or serves from other users, if that `holds_secret`.
+    pub(super) fn guarding(mut self, holds_secret: bool) -> Self {
+        match &mut self {
+            Self::Job(Action::File(edit)) => edit.is_secret = holds_secret,
+            Self::Job(Action::Serve(site)) => site.is_public |= !holds_secret,
+            _ => {}
+        }
+        self
+    }
+}
+
+/// What `sys_log` asks for.
+pub struct Logging {
+    /// A file that is to get a copy of all output.
+    pub path: Option<String>,
+    pub shows_time: Option<bool>,
+    pub shows_color: Option<bool>,
+}
+
+impl Prepared {
+    pub fn is_interactive(&self, plan: &Plan) -> bool {
+        let takes_input = plan.manner.attended && self.details.background.is_none();
+        takes_input
+            || self.details.interactive
+            || matches!(self.task, Some(Task::Job(Action::Shell)))
+    }
+
+    fn route(&self, plan: &Plan, step: &Step) -> Route {
+        let details = &self.details;
+        let with_services = details
+            .container
+            .iter()
+            .flat_map(|own| own.with_services())
+            .map(Container::gpu_count)
+            .sum();
+        let slurm = plan.slurm(step, details).map(|slurm| Slurm {
+            name: step.id().map_or_else(|| format!("playbook-{}", step.number), Into::into),
+            gpus: slurm.gpus.clone().or(Some(self.gpus().max(with_services))
+                .filter(|count| *count > 0 && !slurm.asks_for_gpus())
+                .map(|count| count.to_string())),
+            ..slurm.clone()
+        });
+        let remote = plan.remote(step, details).map(|remote| Remote {
+            agent_binary: plan.manner.agent_binary.clone(),
+            code: step.loaded.code.clone(),
+            sources: details.sources.clone(),
+            generates: details.generates.clone(),
+            withheld: plan.secret_files().collect(),
+            ..remote.clone()
+        });
+        // In a job, a container that names no GPUs gets all of the job's.
+        let lent =
+            Some(details.gpus).filter(|count| *count > 0 && slurm.is_none()).map(Gpus::Count);
+        let complete = |container: &Container| Container {
+            code: step.loaded.code.clone(),
+            agent_binary: plan.manner.agent_binary.clone(),
+            gpus: container.gpus.clone().or(lent),
+            is_in_job: slurm.is_some(),
+            ..container.clone()
+        };
+        let container = plan.container(step, details).map(complete);
+        Route { remote: remote.map(Box::new), slurm: slurm.map(Box::new), container }
+    }
+
+    /// Also where --no-docker has taken it out of its container.
+    fn gpus(&self) -> u32 {
+        self.details.gpus.max(self.details.container.as_deref().map_or(0, Container::gpu_count))
+    }
+
+    /// With no input, and its two streams apart.
+    pub fn job(&self, action: &Action, plan: &Plan, step: &Step) -> io::Result<Job> {
+        let job = self.job_without_context(action, plan, step);
+        if let Some(commit) = job.keep.commit.as_ref().filter(|_| job.route.container.is_none()) {
+            return Err(io::Error::other(format!(
+                "it has no container to save as {}: leave --no-docker out",
+                commit.image
+            )));
+        }
+        Ok(Job { context: self.context.to_wire()?, ..job })
+    }
+
+    /// All that the policy judges.
+    pub(super) fn job_without_context(&self, action: &Action, plan: &Plan, step: &Step) -> Job {
+        let (details, route) = (&self.details, self.route(plan, step));
+        let values = self.values.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
+        // In a job, Slurm has chosen the cards.
+        let on_host =
+            route.container.is_none() && route.slurm.is_none() && !step.loaded.runs_in_driver();
+        let is_own_work = !plan.manner.shell;
+        let keep = Keep {
+            artifacts: details.keep.artifacts.clone().filter(|_| is_own_work),
+            commit: details
+                .keep
+                .commit
+                .clone()
+                .filter(|_| is_own_work && !step.loaded.runs_in_driver()),
+        };
+        let mut action = action.clone();
+        if let Action::Python(function) = &mut action {
+            function.shares_worker = details.shares_worker;
+        }
+        let mut job = Job {
+            keep,
+            action,
+            context: playbook_protocol::Context::default(),
+            environment: Environment {
+                variables: details.env.iter().cloned().chain(values).collect(),
+                cwd: details.cwd.clone(),
+                python: details.python.clone(),
+                stdin: Stdin::Empty,
+                gpus: if on_host { self.gpus() } else { 0 },
+                background: details.background.clone().filter(|_| !plan.manner.shell),
+                ..Environment::default()
+            },
+            has_twin: route.slurm.is_none() && has_twin(plan, step),
+            route,
+            timeout: details.timeout.filter(|_| !plan.manner.attended),
+            policy_files: Vec::new(),
+        };
+        self.withhold_secrets(&mut job, plan);
+        job
+    }
+
+    /// Keeps the files of secrets from the job, except from a step that `generates` one.
+    fn withhold_secrets(&self, job: &mut Job, plan: &Plan) {
+        let mut files: Vec<_> = plan.secret_files().collect();
+        if files.is_empty() {
+            return;
+        }
+        let cwd = paths::locate(".".as_ref(), self.details.cwd.as_deref().unwrap_or("."));
+        if let Action::File(edit) = &mut job.action {
+            edit.is_secret |=
+                edit.copied().is_some_and(|from| files.contains(&paths::locate(&cwd, from)));
+        }
+        // The steps that share a container must ask for the same one.
+        let is_reused = job.route.container.as_ref().is_some_and(|container| container.reuse);
+        let sharing = plan
+            .steps
+            .iter()
+            .map(Step::details)
+            .filter(|other| is_reused && other.container == self.details.container);
+        for path in
+            sharing.chain([&self.details]).flat_map(|details| plain_paths(&details.generates))
+        {
+            files.retain(|file| *file != paths::locate(".".as_ref(), path));
+        }
+        for list in job.withheld() {
+            list.clone_from(&files);
+        }
+    }
+}
+
+/// Whether a step that is sure to run waits for this one, with a container that is written the same.
+fn has_twin(plan: &Plan, step: &Step) -> bool {
+    let Some(own) = plan.container(step, step.details()) else { return false };
+    step.followers.iter().map(|index| &plan.steps[*index]).any(|next| {
+        matches!(next.role, Role::Runs)
+            && next.loaded.spec.when.is_none()
+            && !next.details().tracks_files()
+            && plan.container(next, next.details()) == Some(own)
+    })
+}

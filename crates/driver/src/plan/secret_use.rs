@@ -1,0 +1,97 @@
+//! Which secrets a run will need, and whether a step may make the file of one.
+
+use std::path::{Path, PathBuf};
+
+use playbook_format::paths;
+use playbook_format::spec::SecretSource;
+use playbook_format::yaml::Node;
+use playbook_protocol::{Action, Container};
+
+use super::{Plan, Role, Step};
+use crate::load::Deed;
+
+/// Commands that write no file but those that their line names.
+const PLAIN_COMMANDS: [&str; 12] = [
+    "cat", "date", "echo", "exit", "false", "ls", "mkdir", "printf", "sleep", "test", "touch",
+    "true",
+];
+
+/// The first step that uses a secret.
+pub struct SecretUse {
+    pub name: String,
+    /// The step's number.
+    pub step: usize,
+    /// Whether the run cannot succeed without the secret.
+    pub is_certain: bool,
+}
+
+impl Plan {
+    /// The resolved path of each secret's file.
+    pub(super) fn secret_files(&self) -> impl Iterator<Item = PathBuf> {
+        self.secrets.iter().filter_map(|secret| match &secret.source {
+            SecretSource::File(path, _) => Some(paths::locate(".".as_ref(), path)),
+            _ => None,
+        })
+    }
+
+    /// Whether a step that runs before the one with this `number` may write the file `path`.
+    pub fn may_be_made_before(&self, number: usize, path: &Path) -> bool {
+        let is_earlier =
+            |step: &&Step| step.number < number || self.waits_for(number - 1, step.number - 1);
+        let mut earlier =
+            self.steps.iter().filter(|step| step.role == Role::Runs).filter(is_earlier);
+        earlier.any(|step| self.may_make(step, path))
+    }
+
+    fn may_make(&self, step: &Step, path: &Path) -> bool {
+        let (details, written) = (step.details(), &step.loaded.spec.written);
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let is_separator = |c: char| c.is_whitespace() || "/'\"<>=;&|".contains(c);
+        if written.any_scalar(&|scalar| scalar.text.split(is_separator).any(|word| word == name))
+            || !details.generates.is_empty()
+            || details.keep.artifacts.is_some()
+            || details.node.has_templates()
+        {
+            return true;
+        } else if self
+            .container(step, details)
+            .is_some_and(|container| !container.with_services().any(can_write))
+        {
+            return false;
+        }
+        match &step.loaded.deed {
+            Deed::Run(run) => details.shell.is_some() || !is_plain(run),
+            Deed::Call(action) => match &**action {
+                Action::Plugin { plugin, .. } => {
+                    !plugin.grant.write.is_empty() || !plugin.grant.exec.is_empty()
+                }
+                _ => true,
+            },
+            Deed::BuiltIn(name, parameters) => {
+                parameters.has_templates()
+                    || ["sys_shell", "sys_command", "sys_run", "sys_deploy"]
+                        .contains(&name.as_str())
+                    || parameters.get("extract").is_some()
+            }
+        }
+    }
+}
+
+fn can_write(container: &Container) -> bool {
+    let in_workspace = container.workspace.as_ref().is_some_and(|workspace| {
+        workspace.writable && !workspace.is_copy || !workspace.writable_folders.is_empty()
+    });
+    in_workspace
+        || container.engine_socket.is_some()
+        || !container.volumes_from.is_empty()
+        || container.volumes.iter().any(|volume| volume.writable)
+}
+
+/// Whether a script has only commands that name all their files, and spells those names out.
+fn is_plain(run: &Node) -> bool {
+    let script = run.texts().collect::<Vec<_>>().join(" ");
+    let mut programs =
+        script.split(['\n', ';', '&', '|']).filter_map(|command| command.split_whitespace().next());
+    !script.contains(['$', '`', '(', '*', '?', '[', '{', '\\'])
+        && programs.all(|program| PLAIN_COMMANDS.contains(&program))
+}

@@ -1,0 +1,117 @@
+//! `--step`, `--tags` and `--skip-tags`.
+
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, count, did_you_mean};
+use playbook_protocol::{Failure, Fault};
+
+use super::{Placement, Plan, Step};
+
+#[derive(Default)]
+pub struct Selection {
+    /// Ids, names or numbers.
+    pub steps: Vec<String>,
+    pub tags: Vec<String>,
+    pub skip_tags: Vec<String>,
+    /// Whether `finally` is left out too.
+    pub alone: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Runs,
+    /// With the flag that says so.
+    Skipped(&'static str),
+    /// It was not chosen, and its result is the last that it had.
+    Recalled,
+}
+
+impl Plan {
+    pub(super) fn select(&mut self, selection: &Selection, problems: &mut Diagnostics) {
+        let mut chosen: Vec<_> = selection
+            .steps
+            .iter()
+            .filter_map(|wanted| problems.ok(self.find(wanted)))
+            .map(|step| step.number)
+            .collect();
+        let mut alone = selection.alone;
+        if let Placement::Resume(index) = self.manner.placement {
+            if index >= self.steps.len() {
+                let message = format!(
+                    "there is no step {index} to resume: the playbook has {}",
+                    count(self.steps.len(), "step")
+                );
+                problems
+                    .push(Failure::new(Fault::Usage, message).hint("--arg-resume counts from 0"));
+            }
+            (chosen, alone) = (vec![index.saturating_add(1)], true);
+        }
+        self.check_tags(selection, problems);
+        let last = chosen.iter().max().copied();
+        for (index, step) in self.steps.iter_mut().enumerate() {
+            let has = |tags: &[String]| step.loaded.spec.tags.iter().any(|tag| tags.contains(tag));
+            // What sets the context of the chosen steps is a part of them.
+            let prepares = step.prepares_others() && last.is_none_or(|last| step.number < last);
+            let is_final = index >= self.finally && !alone;
+            step.role = if chosen.contains(&step.number) {
+                Role::Runs
+            } else if has(&selection.skip_tags) {
+                Role::Skipped("--skip-tags")
+            } else if last.is_some() && !prepares && !is_final {
+                Role::Recalled
+            } else if selection.tags.is_empty()
+                || has(&selection.tags)
+                || is_final
+                || prepares && step.loaded.spec.tags.is_empty()
+            {
+                Role::Runs
+            } else {
+                Role::Skipped("--tags")
+            };
+        }
+    }
+
+    fn check_tags(&self, selection: &Selection, problems: &mut Diagnostics) {
+        let known =
+            || self.steps.iter().flat_map(|step| &step.loaded.spec.tags).map(String::as_str);
+        for (tags, fault) in [(&selection.tags, Some(Fault::Usage)), (&selection.skip_tags, None)] {
+            for tag in tags.iter().filter(|tag| !known().any(|known| known == *tag)) {
+                let hints: Vec<_> = did_you_mean(tag, known()).into_iter().collect();
+                problems.push(Diagnostic {
+                    // A misspelt tag would run the very step that was to be skipped.
+                    fault: if hints.is_empty() { fault } else { Some(Fault::Usage) },
+                    ..Failure { hints, ..Failure::invalid(format!("no step has the tag `{tag}`")) }
+                        .into()
+                });
+            }
+        }
+    }
+
+    /// The step with that id, name or number, tried in this order.
+    pub fn find(&self, wanted: &str) -> Result<&Step, Failure> {
+        let ways: [&dyn Fn(&&Step) -> bool; 3] = [
+            &|step| step.id() == Some(wanted),
+            &|step| step.details().name.as_deref() == Some(wanted),
+            &|step| wanted.parse() == Ok(step.number),
+        ];
+        for way in ways {
+            match self.steps.iter().filter(way).collect::<Vec<_>>()[..] {
+                [] => {}
+                [step] => return Ok(step),
+                [first, second, ..] => {
+                    let message = format!(
+                        "steps {} and {} are both called `{wanted}`",
+                        first.number, second.number
+                    );
+                    return Err(Failure::new(Fault::Usage, message).hint("give the number instead"));
+                }
+            }
+        }
+        let names = self
+            .steps
+            .iter()
+            .flat_map(|step| step.id().into_iter().chain(step.details().name.as_deref()));
+        let hint = did_you_mean(wanted, names).unwrap_or_else(|| {
+            format!("give an id, a name, or a number from 1 to {}", self.steps.len())
+        });
+        Err(Failure::new(Fault::Usage, format!("there is no step `{wanted}`")).hint(hint))
+    }
+}

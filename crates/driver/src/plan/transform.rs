@@ -1,0 +1,111 @@
+//! A step's context as its transformers leave it.
+
+use playbook_format::context::{Context, json};
+use playbook_format::diagnostic::{Source, Span, shorten};
+use playbook_format::expression::Halt;
+use playbook_format::yaml::{Entry, Key, Node};
+use playbook_format::{mask, spec};
+use playbook_protocol::Failure;
+use playbook_sandbox::Changes;
+use playbook_system::this_run;
+
+use super::Occasion;
+use crate::load::{History, Scope};
+
+/// Playbook's own facts about a step, which it would be misleading to change.
+const FIXED: [&str; 5] = ["name", "action", "playbook", "arg-resume", "docker-step"];
+
+impl<H: History> Occasion<'_, H> {
+    /// A transformer sees the values of expressions, with a mask for each secret. One that has no
+    /// value yet may be waiting for what the transformer adds, and stays as it is written.
+    pub(super) async fn transform(&self, context: &mut Context) -> Result<(), Halt> {
+        for transformer in &self.step.loaded.transformers {
+            if !transformer.plugin.grant.exec.is_empty() && this_run::only_inspects() {
+                return Err(Halt::Unknown);
+            }
+            let scope = Scope { masks_secrets: true, ..self.scope(context) };
+            let plugin = scope.settle(|expander| transformer.configured(expander)).await?;
+            let expanded = scope.settle(|expander| {
+                expander.lenient = true;
+                context
+                    .templated()
+                    .map(|entry| expander.expand_entry(entry))
+                    .collect::<Result<Vec<_>, _>>()
+            });
+            let mut shown = context.clone();
+            // A result may hold a secret too.
+            shown.push_own(&expanded.await?.iter().map(mask::entry).collect::<Vec<_>>());
+            let json = shown
+                .to_wire()
+                .and_then(|wire| json::context_to_string(&wire))
+                .map_err(Failure::from)?;
+            let changes = self.plan.policy.transform(&plugin, json).await?;
+            let is_private = transformer.description.is_private;
+            context.has_private_values |= is_private;
+            apply(&plugin.name, is_private, changes, &shown, context)?;
+        }
+        Ok(())
+    }
+}
+
+fn apply(
+    plugin: &str,
+    is_private: bool,
+    Changes { set, remove }: Changes,
+    shown: &Context,
+    context: &mut Context,
+) -> Result<(), Failure> {
+    let mut span = Span::new(&Source::named(format!("transform {plugin}"), ""), 1, 0, 0);
+    span.is_private = is_private;
+    let current = |name: &str| shown.get(&Key::text(name));
+    let entries = set.iter().map(|(key, value)| Entry::from_values(&span, key, value));
+    // One that hands the whole context back changes only what differs.
+    let differs = |new: &Entry| {
+        current(new.name()).is_none_or(|old| as_json(&old.value) != as_json(&new.value))
+    };
+    let restored = |new: Entry| match current(new.name()) {
+        Some(old) => Entry { value: keep_unchanged(&old.value, new.value), ..new },
+        None => new,
+    };
+    let set: Vec<_> = entries.filter(differs).map(restored).collect();
+
+    // A variable with a reserved name, declared under `vars`, is data like any other.
+    let is_off_limits =
+        |name: &&str| FIXED.contains(name) || spec::is_reserved(name) && current(name).is_none();
+    let names = set.iter().map(Entry::name).chain(remove.iter().map(String::as_str));
+    if let Some(name) = names.into_iter().find(is_off_limits) {
+        let name = shorten(name, 100);
+        return Err(Failure::step(format!(
+            "the plugin `{plugin}` tried to change the reserved key `{name}`"
+        ))
+        .hint(
+            "a transformer changes data alone; \
+                for a variable of such a name, declare it under `vars`",
+        ));
+    }
+    context.remove(&remove);
+    context.push_own(&set);
+    Ok(())
+}
+
+fn as_json(node: &Node) -> Option<String> {
+    json::to_string(&node.to_value()).ok()
+}
+
+/// `new`, with the parts of `old` that it only hands back. JSON would make text of their `.inf`,
+/// their numeric keys and their spellings.
+fn keep_unchanged(old: &Node, new: Node) -> Node {
+    let has_value_only_as_shown =
+        old.has_templates() || old.any_scalar(&|scalar| scalar.text.contains(mask::MASK));
+    if !has_value_only_as_shown && as_json(old) == as_json(&new) {
+        return old.clone();
+    }
+    let entry = |entry: &Entry| match old.entry(entry.name()) {
+        Some(before) => Entry {
+            key: before.key.clone(),
+            value: keep_unchanged(&before.value, entry.value.clone()),
+        },
+        None => entry.clone(),
+    };
+    if new.is_map() { Node::new_map(&new.span, new.entries().iter().map(entry)) } else { new }
+}

@@ -1,0 +1,283 @@
+//! Finds values that no step will see: another tool's keys, misspelt keys, a `--set` of nothing, and
+//! the value of an included file that its sibling replaces.
+
+use std::cell::OnceCell;
+use std::collections::HashSet;
+
+use playbook_format::context::Setting;
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, did_you_mean};
+use playbook_format::expression::paths_in;
+use playbook_format::spec;
+use playbook_format::spec::foreign;
+use playbook_format::yaml::{Entry, Key, Node};
+use playbook_protocol::{Failure, Fault};
+
+use super::{Plan, Step};
+use crate::load::{ClashPlace, Deed, Reads};
+
+/// Each key of an overlay is compared with each of the top level, so only this many are.
+const MAX_OVERLAY_KEYS: usize = 200;
+
+type Path = Vec<String>;
+
+/// What one step reads. Finding that out opens files, so it waits until a key is in doubt.
+struct Reader<'a> {
+    step: &'a Step,
+    references: OnceCell<Vec<Path>>,
+    code: OnceCell<Reads>,
+}
+
+impl Reader<'_> {
+    /// The paths that the step's own expressions refer to.
+    fn references(&self) -> &[Path] {
+        self.references.get_or_init(|| {
+            let spec = &self.step.loaded.spec;
+            let mut paths = Vec::new();
+            spec.when.iter().chain([&spec.written]).for_each(|node| paths_in(node, &mut paths));
+            paths
+        })
+    }
+
+    fn code(&self) -> &Reads {
+        self.code.get_or_init(|| Reads::of(&self.step.loaded))
+    }
+
+    fn may_read(&self, key: &str) -> bool {
+        self.references().iter().any(|path| path[0] == key) || self.code().may_read(key)
+    }
+}
+
+struct Search<'a> {
+    plan: &'a Plan,
+    readers: Vec<Reader<'a>>,
+    /// The paths that expressions refer to outside the steps. Those are filled in for each step.
+    shared: Vec<Path>,
+}
+
+impl Plan {
+    pub(super) fn check_unread(&self, problems: &mut Diagnostics) {
+        let mut shared = self.composition.references.clone();
+        let files = self.overrides.file_entries().map(|entry| &entry.value);
+        files
+            .chain(self.overrides.settings().iter().map(Setting::value))
+            .for_each(|value| paths_in(value, &mut shared));
+        let reader = |step| Reader { step, references: OnceCell::new(), code: OnceCell::new() };
+        let search =
+            Search { plan: self, readers: self.steps.iter().map(reader).collect(), shared };
+        search.keys(problems);
+        search.clashes(problems);
+        search.overlay(&self.overrides.file_entries().collect::<Vec<_>>(), problems);
+        search.overlay(&self.composition.of_profiles.iter().collect::<Vec<_>>(), problems);
+        for setting in self.overrides.settings().iter().filter(|setting| !setting.is_forced) {
+            problems.ok(search.setting(setting));
+        }
+    }
+}
+
+impl Search<'_> {
+    fn is_shared(&self, key: &str) -> bool {
+        self.shared.iter().any(|path| path[0] == key)
+    }
+
+    fn keys(&self, problems: &mut Diagnostics) {
+        for entry in &self.plan.composition.loose {
+            let is_read = || {
+                self.is_shared(entry.name())
+                    || self.readers.iter().any(|reader| reader.may_read(entry.name()))
+            };
+            if let Some(error) = foreign::if_unread(entry, false).filter(|_| !is_read()) {
+                problems.push(error);
+            }
+        }
+        for reader in &self.readers {
+            let written = &reader.step.loaded.spec.written;
+            // The keys of a built-in that takes only its own are no context.
+            let loose = written.entries().iter().filter(|entry| reader.step.defines(entry.name()));
+            let suspects =
+                loose.filter_map(|entry| Some((entry, foreign::if_unread(entry, true)?)));
+            for (entry, error) in
+                suspects.chain(written.get("matrix").into_iter().flat_map(suspect_axes))
+            {
+                // An anchor may bring the key to several steps, of which one reads it.
+                let shares = |other: &&Reader| {
+                    let own = other.step.loaded.spec.written.entry(entry.name());
+                    own.is_some_and(|own| own.key.span == entry.key.span)
+                };
+                let is_read = self.is_shared(entry.name())
+                    || reader.may_read(entry.name())
+                    || self.readers.iter().filter(shares).any(|other| other.may_read(entry.name()));
+                if !is_read {
+                    problems.push(error);
+                }
+            }
+            // Each error costs a search of all steps, and no one reads more than a hundred.
+            if problems.dropped() > 0 {
+                break;
+            }
+        }
+    }
+
+    fn clashes(&self, problems: &mut Diagnostics) {
+        for clash in &self.plan.composition.clashes {
+            let (name, is_context) = (clash.name(), clash.place == ClashPlace::Context);
+            let is_affected = |reader: &&Reader| {
+                let spec = &reader.step.loaded.spec;
+                clash.steps.contains(&spec.span)
+                    && !clash.spares(&spec.written)
+                    && (!is_context
+                        || !self.plan.overrides.replaces(name)
+                            && (self.is_shared(name) || reader.may_read(name)))
+            };
+            if let Some(reader) = self.readers.iter().find(is_affected) {
+                problems.push(clash.error(reader.step.span()));
+            }
+        }
+    }
+
+    /// A misspelt key in a `--vars` file or a profile would leave the value that it was to replace.
+    fn overlay(&self, entries: &[&Entry], problems: &mut Diagnostics) {
+        let names: HashSet<_> = entries.iter().map(|entry| entry.name()).collect();
+        let is_replaceable = |name: &&str| name.len() > 3 && !names.contains(name);
+        for entry in entries.iter().take(MAX_OVERLAY_KEYS) {
+            let (name, top) = (entry.name(), self.plan.top.entries().map(Entry::name));
+            let is_one_typo = |other: &&str| strsim::osa_distance(name, other) == 1;
+            let Some(meant) = top.take(MAX_OVERLAY_KEYS).filter(is_replaceable).find(is_one_typo)
+            else {
+                continue;
+            };
+            let is_read =
+                |key| self.is_shared(key) || self.readers.iter().any(|reader| reader.may_read(key));
+            if !is_read(name) && is_read(meant) {
+                let error = Diagnostic::error(&entry.key.span, format!("no step reads `{name}`"));
+                problems.push(error.label(format!("did you mean `{meant}`?")));
+            }
+        }
+    }
+
+    fn setting(&self, setting: &Setting) -> Result<(), Failure> {
+        let defined = self.defined();
+        // `Overrides::check_names` has a better message for a reserved key.
+        if spec::is_reserved(setting.name())
+            && defined.iter().all(|entry| entry.name() != setting.name())
+        {
+            return Ok(());
+        }
+        let references =
+            || self.shared.iter().chain(self.readers.iter().flat_map(Reader::references));
+        let mut siblings: Vec<&Entry> = defined.iter().collect();
+        for (depth, key) in setting.path.iter().enumerate() {
+            let (parent, own) = (&setting.path[..depth], &setting.path[..=depth]);
+            let values: Vec<_> = siblings
+                .iter()
+                .filter(|entry| entry.name() == key)
+                .map(|entry| &entry.value)
+                .collect();
+            if !values.is_empty() && values.iter().all(|value| value.is_map()) {
+                siblings = values.into_iter().flat_map(Node::entries).collect();
+                continue;
+            }
+            let is_named = references().any(|path| path.starts_with(own))
+                || depth == 0 && self.readers.iter().any(|reader| reader.code().names(key));
+            if is_named && depth + 1 < setting.path.len() && values.is_empty() {
+                siblings.clear();
+                continue;
+            } else if is_named || !values.is_empty() {
+                return Ok(());
+            }
+            let named = references()
+                .filter(|path| path.starts_with(parent))
+                .filter_map(|path| path.get(depth));
+            let known = siblings.iter().map(|entry| entry.name()).chain(named.map(String::as_str));
+            // Any two names of one or two letters are a typo apart.
+            let suggestion = did_you_mean(
+                key,
+                known.filter(|name| name.len() > 2 || key.len() > 2 || is_anagram(name, key)),
+            );
+            let is_passed_whole = depth > 0 && references().any(|path| parent.starts_with(path));
+            let may_be_read = is_passed_whole
+                || self
+                    .readers
+                    .iter()
+                    .any(|reader| is_call(reader.step) || reader.code().may_read(setting.name()));
+            let own = own.join(".");
+            let why = if suggestion.is_some() {
+                "is not a key of this playbook"
+            } else {
+                "is read by no step"
+            };
+            let mut failure =
+                Failure::new(Fault::Usage, format!("--set changes `{own}`, which {why}"));
+            let is_mistake = suggestion.is_some() || !may_be_read;
+            failure.hints.extend(suggestion);
+            let forced =
+                format!("to add it anyway, write `--set +{}=VALUE`", setting.path.join("."));
+            return if is_mistake { Err(failure.hint(forced)) } else { Ok(()) };
+        }
+        Ok(())
+    }
+
+    /// Every context entry that the files define, with an entry for each value of each axis.
+    fn defined(&self) -> Vec<Entry> {
+        let plan = self.plan;
+        let mut entries: Vec<_> = plan
+            .top
+            .entries()
+            .chain(&plan.composition.of_profiles)
+            .chain(plan.overrides.file_entries())
+            .cloned()
+            .collect();
+        for step in &plan.steps {
+            let spec = &step.loaded.spec;
+            entries.extend(step.context.entries().cloned());
+            entries.extend(
+                spec.settings
+                    .container_context(step.details().node.get("docker").unwrap_or(&spec.written)),
+            );
+            let fork =
+                ["grid", "resource"].into_iter().filter(|_| step.is_fork()).filter_map(|key| {
+                    spec.written.get(key).or_else(|| Some(&plan.top.get(&Key::text(key))?.value))
+                });
+            let axes =
+                spec.matrix.iter().chain(fork.flat_map(Node::one_or_many)).flat_map(Node::entries);
+            for Entry { key, value } in axes {
+                entries.extend(
+                    value
+                        .one_or_many()
+                        .iter()
+                        .map(|value| Entry { key: key.clone(), value: value.clone() }),
+                );
+            }
+        }
+        entries
+    }
+}
+
+/// Whether it is a function or a plugin's action, which may read any key.
+fn is_call(step: &Step) -> bool {
+    matches!(step.loaded.deed, Deed::Call(_))
+}
+
+fn is_anagram(left: &str, right: &str) -> bool {
+    left.chars().rev().eq(right.chars()) || left.eq_ignore_ascii_case(right)
+}
+
+/// `include` and `exclude` with mappings for items are GitHub's, unless the step reads them as axes.
+fn suspect_axes(matrix: &Node) -> impl Iterator<Item = (&Entry, Diagnostic)> {
+    let excludes = !matches!(spec::exclusions(matrix), Ok(None));
+    let advice = [
+        (
+            "include",
+            "make one axis whose items are mappings, or list what to leave out under `exclude`",
+        ),
+        ("exclude", "each key of its items must be another axis"),
+    ];
+    advice.into_iter().filter_map(move |(name, fix)| {
+        let entry =
+            matrix.entry(name).filter(|entry| entry.value.items().iter().any(Node::is_map))?;
+        let error = Diagnostic::error(
+            &entry.key.span,
+            format!("`{name}` would be one more axis here, and nothing reads it"),
+        );
+        (name == "include" || !excludes).then(|| (entry, error.label(fix)))
+    })
+}

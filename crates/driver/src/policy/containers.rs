@@ -1,0 +1,225 @@
+//! The policy's `docker` keys.
+
+use std::sync::Once;
+
+use playbook_format::diagnostic::Span;
+use playbook_format::pattern::glob_matches;
+use playbook_format::spec::{Allowed, Rules};
+use playbook_net::engine_address::{ssh_login, without_options};
+use playbook_net::image_name::Reference;
+use playbook_protocol::{Container, Gpus, Network, Options};
+
+use super::{Breach, Subject, far};
+
+/// Holds what is asked for to one file's rules, and gathers the breaches.
+pub struct Asked<'a> {
+    rules: &'a Rules,
+    /// The one that asks, if it is not the step's own container.
+    service: Option<&'a String>,
+    pub breaches: Vec<Breach>,
+}
+
+impl<'a> Asked<'a> {
+    pub fn new(rules: &'a Rules) -> Self {
+        Self { rules, service: None, breaches: Vec::new() }
+    }
+
+    pub fn image(&mut self, image: &str) {
+        self.listed("image", image, self.rules.images.as_ref(), names_image);
+    }
+
+    pub fn host(&mut self, host: Option<&str>) {
+        if let Some(host) = host {
+            let host = without_options(host);
+            self.listed("host", host, self.rules.hosts.as_ref(), names_engine);
+            if let Some(rule) =
+                ssh_login(host).and_then(|login| far::forbidding(self.rules, &login))
+            {
+                self.refuse("host", host, rule);
+            }
+        }
+    }
+
+    pub fn network(&mut self, network: &Network) {
+        if let (Some(rule), Network::Named(name)) = (&self.rules.no_host_network, network)
+            && may_be_the_hosts(name)
+        {
+            self.refuse("network", name, rule);
+        }
+    }
+
+    fn listed(
+        &mut self,
+        key: &'static str,
+        item: &str,
+        list: Option<&Allowed>,
+        matches: fn(&str, &str) -> bool,
+    ) {
+        if let Some(list) =
+            list.filter(|list| !list.patterns.iter().any(|pattern| matches(pattern, item)))
+        {
+            self.refuse(key, item, &list.span);
+        }
+    }
+
+    fn refuse(&mut self, key: &'static str, item: &str, rule: &Span) {
+        let asked = if item.is_empty() { key.into() } else { format!("{key}: {item}") };
+        let subject = Subject::Docker { service: self.service.cloned(), key, item: item.into() };
+        let message = format!("the operator's policy does not allow `{asked}`");
+        self.breaches
+            .push(Breach::new(subject, message, "do without it, or ask the operator").by(rule));
+    }
+}
+
+/// Of the container and its services. `companions` are those that the same step deploys.
+pub fn breaches(rules: &Rules, container: &Container, companions: &[&str]) -> Vec<Breach> {
+    let is_own = |name: &str| {
+        companions.contains(&name) || container.services.iter().any(|service| service.name == name)
+    };
+    let services =
+        container.services.iter().map(|service| (Some(&service.name), &service.container));
+    let mut asked = Asked::new(rules);
+    for (service, container) in services.chain([(None, container)]) {
+        asked.service = service;
+        check(rules, container, &mut asked);
+        // A link shows the other container's variables, and may lead onto its network.
+        if let Some(rule) = rules.no_privileges.as_ref().or(rules.no_host_network.as_ref()) {
+            container
+                .links
+                .iter()
+                .filter(|(other, _)| !is_own(other))
+                .for_each(|(other, _)| asked.refuse("links", other, rule));
+        }
+    }
+    asked.breaches
+}
+
+fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
+    // With no `..`, so that a new key cannot be added without a thought for the policy. What is
+    // mounted is for the volume policies.
+    #[rustfmt::skip]
+    let Container {
+        image, host, devices, network, gpus, options,
+        pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, withheld: _, is_in_job: _, volumes: _,
+        volumes_from: _, environment: _, user: _, ports: _, runtime: _, gui: _, ssh_agent: _,
+        keep_entrypoint: _, reuse: _, services: _, caches: _, cache_folder: _, links: _,
+        ssh_keys: _, engine_socket: _, init: _, is_lenient: _,
+    } = container;
+    #[rustfmt::skip]
+    let Options {
+        cap_add, privileged, security_opt, ipc, cgroup, cgroup_parent,
+        hostname: _, dns: _, dns_search: _, extra_hosts: _, labels: _, read_only: _, tmpfs: _,
+        ulimits: _, memory: _, shm_size: _, nano_cpus: _, cpu_shares: _, memory_swap: _,
+        cap_drop: _, domainname: _, entrypoint: _, workdir: _, aliases: _, expose: _,
+        publish_all: _, tty: _, stdin_open: _,
+    } = options;
+
+    asked.image(image);
+    asked.host(host.as_deref());
+    for capability in cap_add {
+        asked.listed("cap_add", capability, rules.cap_add.as_ref(), |listed, added| {
+            listed == added || listed == "ALL"
+        });
+    }
+    // It brings every capability.
+    if *privileged && rules.no_privileges.is_none() {
+        asked.listed("privileged", "true", rules.cap_add.as_ref(), |listed, _| listed == "ALL");
+    }
+    asked.network(network);
+    let Some(rule) = &rules.no_privileges else { return };
+    let is_no_gpu = |id: &String| id.contains('=') && !id.starts_with("nvidia.com/gpu=");
+    let other_devices = matches!(gpus, Some(Gpus::Ids(ids)) if ids.iter().any(is_no_gpu));
+    let shared_ipc =
+        ipc.as_deref().is_some_and(|ipc| !["private", "shareable", "none"].contains(&ipc));
+    for (key, is_asked) in [
+        ("privileged", *privileged),
+        ("security_opt", !security_opt.is_empty()),
+        ("devices", !devices.is_empty()),
+        ("gpus", other_devices),
+        ("ipc", shared_ipc),
+        ("cgroup", cgroup.as_deref() == Some("host")),
+        ("cgroup_parent", cgroup_parent.is_some()),
+    ] {
+        if is_asked {
+            asked.refuse(
+                key,
+                if key == "ipc" { ipc.as_deref().unwrap_or_default() } else { "" },
+                rule,
+            );
+        }
+    }
+}
+
+pub fn shrink(rules: &Rules, container: &mut Container) {
+    if rules.no_host_network.is_some() && container.network == Network::Usual {
+        container.network = Network::Private;
+    }
+    if rules.no_privileges.is_some() && container.is_lenient {
+        container.options.security_opt.push("no-new-privileges".into());
+    }
+    // Through the socket, a container could do all that these forbid.
+    let lists =
+        [&rules.images, &rules.cap_add, &rules.hosts].into_iter().flatten().map(|list| &list.span);
+    let bans =
+        [&rules.no_privileges, &rules.no_host_network, &rules.no_host_steps].into_iter().flatten();
+    let Some(rule) = bans.chain(lists).next() else { return };
+    let of_services =
+        container.services.iter_mut().map(|service| &mut service.container.engine_socket);
+    if of_services.chain([&mut container.engine_socket]).filter_map(Option::take).count() > 0 {
+        static TOLD: Once = Once::new();
+        TOLD.call_once(|| {
+            tracing::warn!(
+                "The Docker socket is left out, since the operator's policy sets limits ({rule})"
+            );
+        });
+    }
+}
+
+/// Another container or a namespace may be on it, and the engine takes any start of its id.
+fn may_be_the_hosts(network: &str) -> bool {
+    network == "host" || network.contains(':') || network.chars().all(|c| c.is_ascii_hexdigit())
+}
+
+/// A `*` must not stand for the end of a host's name and the start of a path.
+fn names_engine(glob: &str, address: &str) -> bool {
+    let special = |text: &str| text.chars().filter(|c| "/?#".contains(*c)).count();
+    glob == "*" || glob_matches(glob, address) && special(address) <= special(glob)
+}
+
+/// Part by part, so that a `*` in the registry's name cannot match another registry's folder.
+fn names_image(glob: &str, image: &str) -> bool {
+    let (pattern, image) = (Reference::parse(glob), Reference::parse(image));
+    let has_version = glob.ends_with(pattern.version) && glob != pattern.repository;
+    // What a Dockerfile's variable stands for could be anything.
+    glob == "*"
+        || !image.to_string().contains(['$', '\\'])
+            && glob_matches(pattern.registry, image.registry)
+            && glob_matches(&pattern.path(), &image.path())
+            && (!has_version || glob_matches(pattern.version, image.version))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_image_is_matched_however_it_is_spelled() {
+        for (glob, image, matches) in [
+            ("ubuntu", "docker.io/library/ubuntu:24.04", true),
+            ("docker.io/*", "ubuntu", true),
+            ("python:3.*", "python:3.13", true),
+            ("ubuntu:latest", "ubuntu", true),
+            ("r.example/*", "r.example/a/b@sha256:ab", true),
+            ("*.example/team/*", "r.example/team/a", true),
+            ("localhost:*/*", "localhost:5000/a", true),
+            ("python:3.*", "python", false),
+            ("python:3.13", "python:3.13@sha256:ab", false),
+            ("ubuntu*", "ubuntu.test/a", false),
+            ("r.example/*", "r.example.test/a", false),
+            ("*.example/*", "other.test/r.example/a", false),
+            ("team/*", "other.test/team/a", false),
+        ] {
+            assert_eq!(names_image(glob, image), matches, "{glob} {image}");
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Finds and reads the policy's files. One that cannot be understood refuses the run.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, one_of};
+use playbook_format::pattern::glob_matches;
+use playbook_format::spec::{PluginSource, Rules};
+use playbook_format::yaml;
+use playbook_protocol::{Failure, Fault, Plugin};
+use playbook_sandbox::bundled;
+use playbook_system::{folders, protected};
+
+const SYSTEM_FOLDER: &str = "/etc/playbook";
+const NAME: &str = "policy.yml";
+
+pub fn read(given: &[PathBuf], problems: &mut Diagnostics) -> Option<Vec<Rules>> {
+    let standard = [Some(SYSTEM_FOLDER.into()), folders::configuration()];
+    let mut own = Diagnostics::default();
+    for misnamed in standard
+        .iter()
+        .flatten()
+        .map(|folder| folder.join("policy.yaml"))
+        .filter(|path| path.exists())
+    {
+        own.push(
+            Failure::invalid(format!("{} would be ignored", misnamed.display()))
+                .hint(format!("call it {NAME}")),
+        );
+    }
+    let present = standard.iter().flatten().filter(|folder| may_hold_one(folder));
+    let paths: Vec<_> =
+        present.map(|folder| folder.join(NAME)).chain(given.iter().cloned()).collect();
+    let files: Vec<_> = paths.iter().filter_map(|path| read_one(path, &mut own)).collect();
+    if !files.is_empty() {
+        let plugins =
+            files.iter().flat_map(|rules| &rules.volume_policies).filter_map(|declared| {
+                match &declared.source {
+                    Some(PluginSource::File(path)) => Some(path),
+                    _ => None,
+                }
+            });
+        // A new file in a standard folder could bring a volume policy that runs any program.
+        let places = paths
+            .iter()
+            .chain(plugins)
+            .filter(|path| path.is_file())
+            .chain(standard.iter().flatten());
+        protected::add_policy(
+            &places.filter_map(|path| std::path::absolute(path).ok()).collect::<Vec<_>>(),
+        );
+    }
+    for rules in &files {
+        check_bundled_names(rules, &mut own);
+    }
+    for problem in own.in_file_order() {
+        problems.push(refusal(problem.clone()));
+    }
+    own.fault().is_none().then_some(files)
+}
+
+/// An empty file is most likely one that was cut off, by a full disk or by a step.
+fn read_one(path: &Path, problems: &mut Diagnostics) -> Option<Rules> {
+    let root = yaml::read(path, problems)?;
+    if root.is_null() {
+        let failure = Failure::invalid(format!("the policy {} is empty", path.display()));
+        problems.push(failure.hint("to set no limit, write `{}` or remove the file"));
+        return None;
+    }
+    Some(Rules::read(&root, problems))
+}
+
+/// A misspelt name in `max_for` would lift the limit that was meant.
+fn check_bundled_names(rules: &Rules, problems: &mut Diagnostics) {
+    let sources =
+        rules.sources.iter().flat_map(|list| list.patterns.iter().map(|glob| (glob, &list.span)));
+    let special = rules.max_for.iter().map(|(glob, max)| (glob, &max.entry.key.span));
+    let imposed =
+        rules.volume_policies.iter().map(|declared| (&declared.name, declared.locate("src", None)));
+    let names = || bundled::ALL.iter().map(|bundled| bundled.name);
+    for (source, span) in sources.chain(special).chain(imposed) {
+        if let Some(glob) = source
+            .strip_prefix(Plugin::BUNDLED)
+            .filter(|glob| !names().any(|name| glob_matches(glob, name)))
+        {
+            let error = Diagnostic::error(span, format!("there is no bundled plugin `{glob}`"));
+            problems.push(error.label(format!("use {}", one_of(names()))));
+        }
+    }
+}
+
+/// An error in the policy as the refusal that follows from it.
+pub fn refusal(problem: Diagnostic) -> Diagnostic {
+    match problem.fault {
+        Some(_) => problem.fault(Fault::Refused).help("nothing runs until the policy is mended"),
+        None => problem,
+    }
+}
+
+/// A link to nowhere counts, and so does a folder that we may not look into.
+fn may_hold_one(folder: &Path) -> bool {
+    let absent = |kind| matches!(kind, ErrorKind::NotFound | ErrorKind::NotADirectory);
+    folder.symlink_metadata().is_ok_and(|metadata| {
+        metadata.is_symlink() && !folder.exists()
+            || !folder.join(NAME).symlink_metadata().is_err_and(|error| absent(error.kind()))
+    })
+}

@@ -1,0 +1,121 @@
+//! Calls to plugins that belong to no job: transformers, importers and volume policies.
+
+use std::time::Duration;
+
+use playbook_agent::actions::host_call;
+use playbook_format::diagnostic::log;
+use playbook_protocol::{Event, Failure, JobId, Plugin, Report, Value};
+use playbook_sandbox::Changes;
+use playbook_system::channel::{Link, queue};
+use playbook_system::this_run;
+
+use super::ceiling::Ceiling;
+use super::{Breach, Policy};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Past this, a call's output is dropped: the log has no back-pressure.
+const MAX_LOGGED_BYTES: usize = 256 << 10;
+
+impl Policy {
+    pub async fn transform(&self, plugin: &Plugin, context: String) -> Result<Changes, Failure> {
+        let (plugin, link, log) = admit(self.ceiling(), &disarmed(plugin))?;
+        log.during(host_call(&plugin, &link)?.transform(context)).await
+    }
+
+    /// Being handed the texts of `files` counts as reading them.
+    pub fn may_be_handed(&self, plugin: &Plugin, files: &[String]) -> Result<(), Failure> {
+        let mut reader = plugin.clone();
+        reader.grant.read.extend_from_slice(files);
+        Breach::refuse(self.ceiling().breaches(&reader, true))
+    }
+
+    pub async fn convert(
+        &self,
+        plugin: &Plugin,
+        path: &str,
+        text: &str,
+        options: String,
+    ) -> Result<Value, Failure> {
+        let (plugin, link, log) = admit(self.ceiling(), &disarmed(plugin))?;
+        log.during(host_call(&plugin, &link)?.convert(path, text, options)).await
+    }
+}
+
+/// A plugin of the playbook's, without its `exec` grant if the command only inspects the playbook.
+pub(super) fn disarmed(plugin: &Plugin) -> Plugin {
+    let mut plugin = plugin.clone();
+    if this_run::only_inspects() {
+        plugin.grant.exec.clear();
+    }
+    plugin
+}
+
+/// `plugin` as it may be called right now, with the link to call it on.
+pub(super) fn admit(ceiling: Ceiling, plugin: &Plugin) -> Result<(Plugin, Link, Log), Failure> {
+    Breach::refuse(ceiling.breaches(plugin, true))?;
+    let mut plugin = plugin.clone();
+    plugin.grant.timeout.get_or_insert(DEFAULT_TIMEOUT);
+    ceiling.shrink(&mut plugin);
+    let (sender, reports) = queue::new();
+    let log = Log { name: plugin.name.clone(), reports, line: Vec::new(), bytes: 0 };
+    Ok((plugin, Link::new(JobId(0), sender, None).0, log))
+}
+
+/// Turns all that such a call prints into log lines, since stdout is for steps alone.
+pub(super) struct Log {
+    name: String,
+    reports: queue::Receiver<Report>,
+    line: Vec<u8>,
+    bytes: usize,
+}
+
+impl Log {
+    pub async fn during<T>(mut self, call: impl Future<Output = T>) -> T {
+        let mut call = Box::pin(call);
+        let answer = loop {
+            tokio::select! {
+                answer = &mut call => break answer,
+                Some(report) = self.reports.recv() => self.take(report.event),
+            }
+        };
+        while let Some(report) = self.reports.try_recv() {
+            self.take(report.event);
+        }
+        self.end_line();
+        answer
+    }
+
+    fn take(&mut self, event: Event) {
+        if self.bytes > MAX_LOGGED_BYTES {
+            return;
+        }
+        match event {
+            Event::Log(level, message) => {
+                self.bytes += message.len();
+                log(level, &message);
+            }
+            Event::Output(_, bytes) => {
+                self.bytes += bytes.len();
+                for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
+                    self.line.extend(piece);
+                    if piece.ends_with(b"\n") {
+                        self.end_line();
+                    }
+                }
+            }
+            _ => {}
+        }
+        if self.bytes > MAX_LOGGED_BYTES {
+            let limit = MAX_LOGGED_BYTES >> 10;
+            tracing::warn!("{} printed over {limit} KiB: the rest is dropped", self.name);
+        }
+    }
+
+    fn end_line(&mut self) {
+        let line = std::mem::take(&mut self.line);
+        if !line.trim_ascii().is_empty() {
+            tracing::info!("{}: {}", self.name, String::from_utf8_lossy(&line).trim_end());
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Judges a whole job. Each of its parts is taken apart with no `..`, so that a new field cannot
+//! compile until someone has decided how the policy treats it.
+
+use playbook_agent::actions::readable_folders;
+use playbook_format::paths::locate;
+use playbook_format::pattern::is_glob;
+use playbook_protocol::{
+    Action, Artifacts, Background, Environment, Failure, Job, Keep, Ready, Route,
+};
+use playbook_system::protected;
+
+use super::{Breach, Policy, Subject, containers, delivery};
+
+impl Policy {
+    /// All that forbids running `job`.
+    pub fn breaches(&self, job: &Job) -> Vec<Breach> {
+        // A context is data. The other three only limit the job, or are playbook's own.
+        let Job {
+            action,
+            environment,
+            route,
+            keep,
+            context: _,
+            timeout: _,
+            has_twin: _,
+            policy_files: _,
+        } = job;
+        let Route { remote, slurm, container } = route;
+        // A commit saves a container that has been judged.
+        let Keep { artifacts, commit: _ } = keep;
+        let mut breaches = self.far_breaches(remote.as_deref(), slurm.as_deref());
+        breaches.extend(self.action_breaches(action, container.is_none()));
+        if let Some(container) = container {
+            breaches.extend(
+                self.files.iter().flat_map(|rules| containers::breaches(rules, container, &[])),
+            );
+        } else {
+            breaches.extend(self.environment_breach(environment));
+            breaches.extend(
+                artifacts.as_ref().and_then(|artifacts| self.artifacts_breach(artifacts, job)),
+            );
+        }
+        breaches
+    }
+
+    /// `job` with its defaults shrunk to fit, unless it is forbidden.
+    pub(super) fn admit(&self, mut job: Job) -> Result<Job, Failure> {
+        protected::add_policy(&job.policy_files);
+        Breach::refuse(self.breaches(&job))?;
+        job.policy_files = protected::policy();
+        if let Some(plugin) = job.action.plugin_mut() {
+            self.ceiling().shrink(plugin);
+        }
+        if let Some(artifacts) =
+            job.keep.artifacts.as_mut().filter(|_| job.route.container.is_none())
+        {
+            artifacts.are_confined |= self.no_host_steps().is_some();
+            artifacts.are_reviewed |= !is_native(&job.action);
+        }
+        for container in job.route.container.iter_mut().chain(job.action.containers()) {
+            self.files.iter().for_each(|rules| containers::shrink(rules, container));
+        }
+        Ok(job)
+    }
+
+    fn action_breaches(&self, action: &Action, on_host: bool) -> Vec<Breach> {
+        match action {
+            Action::Deliver { work, only_identify: _ } => {
+                self.files.iter().flat_map(|rules| delivery::breaches(rules, work)).collect()
+            }
+            Action::Plugin { plugin, action: _ }
+            | Action::Runner { plugin, function: _, text: _ } => {
+                self.ceiling().breaches(plugin, on_host)
+            }
+            Action::Identify | Action::Probe(_) | Action::Sweep => Vec::new(),
+            Action::Script { text: _, shell: _ }
+            | Action::Command(_)
+            | Action::OfImage { captures: _ }
+            | Action::Shell
+            | Action::AwaitPort { host: _, port: _ }
+            | Action::Resolve(_)
+            | Action::ListRoot(_)
+            | Action::SendChanges
+            | Action::Mirror(_)
+            | Action::File(_)
+            | Action::Serve(_)
+            | Action::Python(_) => {
+                self.native_code("this step").filter(|_| on_host).into_iter().collect()
+            }
+        }
+    }
+
+    /// For a job outside a container.
+    fn environment_breach(&self, environment: &Environment) -> Option<Breach> {
+        // These take effect only in a process that the job's action was allowed to start.
+        #[rustfmt::skip]
+        let Environment {
+            background,
+            variables: _, cwd: _, python: _, merge_output: _, captures: _, stdin: _, gpus: _,
+            leased: _, files: _, memory_limit: _, hand_over: _, retried_task: _,
+        } = environment;
+        let Background { ready, stop_signal: _ } = background.as_ref()?;
+        // A port is only connected to, on loopback, and a health check is a service's.
+        let Ready { run, ports: _, healthcheck: _, timeout: _ } = ready.as_ref()?;
+        let breach = self.native_code("the `run` of its `ready`").filter(|_| run.is_some())?;
+        Some(breach.about(Subject::Key("background")))
+    }
+
+    /// For a job outside a container. Its agent asks again about each match, with links resolved.
+    fn artifacts_breach(&self, artifacts: &Artifacts, job: &Job) -> Option<Breach> {
+        // The volume policies review `folder`, and no delivery can change a policy's file.
+        #[rustfmt::skip]
+        let Artifacts {
+            paths,
+            flatten: _, are_optional: _, modes: _, folder: _, is_shared: _, overwrites: _,
+            withheld: _, are_confined: _, are_reviewed: _,
+        } = artifacts;
+        let rule = self.no_host_steps().filter(|_| !is_native(&job.action))?;
+        let allowed = readable_folders(job.action.plugin().map(|plugin| &plugin.grant));
+        let cwd = locate(".".as_ref(), job.environment.cwd.as_deref().unwrap_or("."));
+        let is_outside = |glob: &&String| {
+            let start: Vec<_> = glob.split('/').take_while(|part| !is_glob(part)).collect();
+            let start = locate(
+                &cwd,
+                &format!("{}{}", start.join("/"), if start == [""] { "/" } else { "" }),
+            );
+            !allowed.iter().any(|folder| start.starts_with(folder))
+        };
+        let glob = paths.iter().find(is_outside)?;
+        let message =
+            format!("the operator's policy does not let `{glob}` of the host be an artifact");
+        let fix = "only the working directory and a plugin's folders can be copied from";
+        Some(Breach::new(Subject::Key("artifacts"), message, fix).by(rule))
+    }
+}
+
+/// Whether the action runs the playbook's own code, which can read whatever its user can.
+fn is_native(action: &Action) -> bool {
+    matches!(action, Action::Script { .. } | Action::Command(_) | Action::Shell | Action::Python(_))
+}

@@ -1,0 +1,192 @@
+//! From a declaration to a plugin. What is forbidden is not even downloaded, or compiled.
+
+use bytes::Bytes;
+use playbook_format::context::json;
+use playbook_format::diagnostic::{Diagnostic, Diagnostics};
+use playbook_format::paths::resolve;
+use playbook_format::spec::{PluginDeclaration, PluginSource};
+use playbook_net::http::tls;
+use playbook_protocol::{Blob, Failure, Fault, Grant, Plugin, Tls};
+use playbook_sandbox::{Description, Wasm};
+
+use super::ceiling::Ceiling;
+use super::{Breach, Policy, Subject};
+
+impl Policy {
+    /// A bundled plugin is held to the policy only where it is used.
+    pub async fn load(
+        &self,
+        declaration: &PluginDeclaration,
+        problems: &mut Diagnostics,
+    ) -> Option<(Plugin, Description)> {
+        self.load_under(self.ceiling(), declaration, problems).await
+    }
+
+    /// Like `load`, but it takes a remote plugin that is not pinned, in order to pin it.
+    pub async fn fetch(
+        &self,
+        declaration: &PluginDeclaration,
+        problems: &mut Diagnostics,
+    ) -> Option<(Plugin, Description)> {
+        let wasm = self.wasm(declaration, problems).await?;
+        prepare(self.ceiling(), declaration, wasm, problems).await
+    }
+
+    /// The bytes alone, pinned or not. The policy has a say only in whether they are downloaded.
+    pub async fn wasm(
+        &self,
+        declaration: &PluginDeclaration,
+        problems: &mut Diagnostics,
+    ) -> Option<Wasm> {
+        may_download(self.ceiling(), declaration, problems)?;
+        problems.ok(self.read_verified(declaration.source.as_ref()?, declaration).await)
+    }
+
+    /// All that forbids calling `plugin` on the host, outside any step.
+    pub fn host_breaches(&self, plugin: &Plugin) -> Vec<Breach> {
+        self.ceiling().breaches(plugin, true)
+    }
+
+    pub(super) async fn load_under(
+        &self,
+        ceiling: Ceiling<'_>,
+        declaration: &PluginDeclaration,
+        problems: &mut Diagnostics,
+    ) -> Option<(Plugin, Description)> {
+        may_download(ceiling, declaration, problems)?;
+        problems.ok(require_pin(declaration))?;
+        let wasm =
+            problems.ok(self.read_verified(declaration.source.as_ref()?, declaration).await)?;
+        prepare(ceiling, declaration, wasm, problems).await
+    }
+
+    async fn read_verified(
+        &self,
+        source: &PluginSource,
+        declaration: &PluginDeclaration,
+    ) -> Result<Wasm, Diagnostic> {
+        let wasm = match source {
+            PluginSource::Remote(address) => {
+                Box::pin(playbook_sandbox::download(
+                    address,
+                    declaration.pin,
+                    declaration.is_for_the_lock(),
+                    self.offline,
+                ))
+                .await
+            }
+            local => Wasm::read(local),
+        };
+        let wasm = wasm.map_err(|failure| at_source(failure, declaration))?;
+        let Some(pin) = declaration.pin.filter(|pin| *pin != wasm.digest) else { return Ok(wasm) };
+        let fix = match &declaration.fetch_command {
+            Some(command) => format!("run `{command} --update={}`", declaration.name),
+            None => "pin its digest instead".into(),
+        };
+        let message = format!("{} is not the plugin that was pinned", wasm.name);
+        Err(Diagnostic::error(declaration.locate("sha256", None), message)
+            .fault(Fault::Refused)
+            .help(format!("pinned: {pin}\nfound:  {}", wasm.digest))
+            .help(format!("if you trust the new file, {fix}")))
+    }
+}
+
+impl Breach {
+    pub fn in_declaration(self, declaration: &PluginDeclaration) -> Diagnostic {
+        let span = match &self.subject {
+            Subject::Plugin { key, item } => declaration.locate(key, item.as_deref()),
+            _ => &declaration.node.span,
+        };
+        self.at(span)
+    }
+}
+
+fn at_source(failure: Failure, declaration: &PluginDeclaration) -> Diagnostic {
+    Diagnostic::from(failure).at(declaration.locate("src", None))
+}
+
+fn report(
+    breaches: Vec<Breach>,
+    declaration: &PluginDeclaration,
+    problems: &mut Diagnostics,
+) -> Option<()> {
+    let is_allowed = breaches.is_empty();
+    for breach in breaches {
+        problems.push(breach.in_declaration(declaration));
+    }
+    is_allowed.then_some(())
+}
+
+fn may_download(
+    ceiling: Ceiling,
+    declaration: &PluginDeclaration,
+    problems: &mut Diagnostics,
+) -> Option<()> {
+    let breaches = declaration.address().map(|address| {
+        ceiling.source_breaches(&declaration.name, &address.to_string(), declaration.pin)
+    });
+    report(breaches.unwrap_or_default(), declaration, problems)
+}
+
+fn require_pin(declaration: &PluginDeclaration) -> Result<(), Diagnostic> {
+    let Some(address) =
+        declaration.address().filter(|address| declaration.pin.is_none() && !address.is_fixed())
+    else {
+        return Ok(());
+    };
+    let fix = match &declaration.fetch_command {
+        Some(command) => format!("to pin it, run `{command}`"),
+        None => format!(
+            "pin it with `@sha256:DIGEST` after an `oci://` name, \
+             or with the `sha256` that `playbook plugin inspect {address}` prints"
+        ),
+    };
+    Err(at_source(
+        Failure::invalid(format!("{address} is not pinned, so it does not run")).hint(fix),
+        declaration,
+    ))
+}
+
+fn tls_of(declaration: &PluginDeclaration) -> Result<Option<Tls>, Diagnostic> {
+    let Some((folder, verifies)) = declaration.tls() else { return Ok(None) };
+    let blame = |error| Diagnostic::from(Failure::from(error)).at(declaration.locate("tls", None));
+    tls::settings(folder.as_deref(), verifies).map(Some).map_err(blame)
+}
+
+async fn prepare(
+    ceiling: Ceiling<'_>,
+    declaration: &PluginDeclaration,
+    wasm: Wasm,
+    problems: &mut Diagnostics,
+) -> Option<(Plugin, Description)> {
+    let config = declaration.node.get("config").map(|config| json::to_string(&config.to_value()));
+    let mut plugin = Plugin {
+        name: declaration.name.clone(),
+        source: wasm.source.clone(),
+        compiled: Blob { digest: wasm.digest, bytes: Bytes::new() },
+        config: problems.ok(config.transpose().map_err(Failure::from))?.unwrap_or("{}".into()),
+        grant: declaration.grant.clone(),
+        wants: Vec::new(),
+        roots: None,
+        tls: problems.ok(tls_of(declaration))?,
+    };
+    let breaches = if plugin.is_bundled() { Vec::new() } else { ceiling.breaches(&plugin, false) };
+    report(breaches, declaration, problems)?;
+    if let Some((Some(folder), _)) = declaration.tls() {
+        // Using the key in there is as good as reading it.
+        let grant =
+            Grant { read: vec![resolve(&folder).display().to_string()], ..Grant::default() };
+        report(
+            ceiling.breaches(&Plugin { grant, ..plugin.clone() }, false),
+            declaration,
+            problems,
+        )?;
+    }
+    let prepared =
+        playbook_sandbox::prepare(wasm).await.map_err(|failure| at_source(failure, declaration));
+    let (compiled, description) = problems.ok(prepared)?;
+    tracing::debug!("Plugin {} is {} {}", plugin.name, description.name, description.version);
+    plugin.compiled = compiled;
+    plugin.wants = description.wants.clone().into_iter().collect();
+    Some((plugin, description))
+}

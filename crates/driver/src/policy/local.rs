@@ -1,0 +1,60 @@
+//! The policy of the machine that an agent runs on. It holds beside the driver's.
+
+use futures_util::future::BoxFuture;
+use playbook_agent::Warden;
+use playbook_format::diagnostic::Diagnostics;
+use playbook_protocol::{Action, Failure, Fault, Job, Mount, Review};
+
+use super::Policy;
+
+/// With an error, the policy is broken and refuses every job.
+pub struct LocalPolicy(Result<Policy, Failure>);
+
+impl LocalPolicy {
+    pub fn read() -> Self {
+        let mut problems = Diagnostics::default();
+        let policy = Policy::read(&[], false, &mut problems);
+        Self(policy.ok_or_else(|| Failure { fault: Fault::Refused, ..problems.first_failure() }))
+    }
+
+    async fn judge(&self, asked: Review, allowed: Vec<Mount>) -> Result<Vec<Mount>, Failure> {
+        let policy = self.0.as_ref().map_err(Clone::clone)?;
+        // On a cluster, the driver may have this very policy, whose redirects must not be made twice.
+        let is_redirected = asked
+            .mounts
+            .iter()
+            .zip(&allowed)
+            .any(|(asked, allowed)| asked.source != allowed.source);
+        if is_redirected
+            && policy.review(&[], "", asked.clone()).await.is_ok_and(|own| own == allowed)
+        {
+            return Ok(allowed);
+        }
+        policy.review(&[], "", Review { mounts: allowed, ..asked }).await
+    }
+}
+
+impl Warden for LocalPolicy {
+    fn admit(&self, job: Job) -> Result<Job, Failure> {
+        let policy = self.0.as_ref().map_err(Clone::clone);
+        match job.action {
+            // The copy of the workspace is playbook's own work, and runs nothing of the playbook's.
+            Action::Mirror(_) => policy.map(|_| job),
+            _ => policy.and_then(|policy| policy.admit(job)),
+        }
+        .map_err(of_this_machine)
+    }
+
+    fn review(
+        &self,
+        asked: Review,
+        allowed: Vec<Mount>,
+    ) -> BoxFuture<'_, Result<Vec<Mount>, Failure>> {
+        Box::pin(async { self.judge(asked, allowed).await.map_err(of_this_machine) })
+    }
+}
+
+fn of_this_machine(refusal: Failure) -> Failure {
+    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    refusal.hint(format!("that is the policy of {}, where the step was to run", name.trim()))
+}

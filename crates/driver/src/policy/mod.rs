@@ -1,0 +1,76 @@
+//! The operator's rules. No plugin is loaded or called, and no job reaches an agent, except through
+//! this module.
+
+mod breach;
+mod ceiling;
+mod containers;
+mod delivery;
+mod far;
+mod files;
+mod gate;
+mod host_calls;
+mod job;
+mod loading;
+mod local;
+mod volumes;
+
+use std::path::PathBuf;
+
+pub use breach::{Breach, Subject};
+pub use gate::Gate;
+pub use local::LocalPolicy;
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
+use playbook_format::spec::Rules;
+use tokio::sync::OnceCell;
+
+use self::ceiling::Ceiling;
+
+/// Every file must allow a thing, so one more can only narrow.
+pub struct Policy {
+    files: Vec<Rules>,
+    /// Whether remote plugins may come only from the cache.
+    offline: bool,
+    /// Loaded for the first container, in the order in which they are applied.
+    volume_policies: OnceCell<Result<Vec<volumes::Imposed>, Vec<Diagnostic>>>,
+}
+
+impl Policy {
+    /// The machine's and the user's files, and then `given`. `None` refuses the run.
+    pub fn read(given: &[PathBuf], offline: bool, problems: &mut Diagnostics) -> Option<Self> {
+        Some(Self {
+            files: files::read(given, problems)?,
+            offline,
+            volume_policies: OnceCell::new(),
+        })
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.offline
+    }
+
+    /// What forbids `what`, which runs native code outside a container.
+    pub fn native_code(&self, what: &str) -> Option<Breach> {
+        let rule = self.no_host_steps()?;
+        let message = format!("{what} runs code on the host, which the operator's policy forbids");
+        Some(
+            Breach::new(Subject::Step, message, "use a container: give the step `docker`").by(rule),
+        )
+    }
+
+    /// What forbids `what`, which writes a file on the host.
+    pub fn host_file(&self, what: &str) -> Option<Breach> {
+        let rule = self.no_host_steps()?;
+        let message =
+            format!("{what} writes a file on the host, which the operator's policy forbids");
+        Some(Breach::new(Subject::Step, message, "remove its `path`").by(rule))
+    }
+
+    /// Where a file says `host_steps: false`.
+    fn no_host_steps(&self) -> Option<&Span> {
+        self.files.iter().find_map(|rules| rules.no_host_steps.as_ref())
+    }
+
+    fn ceiling(&self) -> Ceiling<'_> {
+        Ceiling(&self.files)
+    }
+}

@@ -1,0 +1,114 @@
+//! The files that `sources` or `generates` match, and what each holds.
+
+use std::collections::BTreeSet;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+use std::{fs, io};
+
+use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
+use playbook_format::paths::{expand_home, resolve};
+use playbook_format::pattern::Search;
+use playbook_system::file_tree::STAGING;
+
+use crate::store::{Digests, Items};
+
+/// These change without anyone's edit.
+const NEVER_COUNTED: [&str; 2] = ["__pycache__", ".git"];
+
+#[derive(Clone, Default)]
+pub struct Patterns {
+    pub included: Vec<String>,
+    pub excluded: Vec<String>,
+    /// Playbook's own folders, which count only for a glob that spells them out.
+    pub own_folders: Vec<PathBuf>,
+}
+
+#[derive(Default)]
+pub struct Files {
+    /// From the working directory, if they lie in it.
+    pub paths: BTreeSet<PathBuf>,
+    /// The globs that match nothing.
+    pub unmatched: Vec<String>,
+}
+
+impl Patterns {
+    /// A folder stands for all that is in it.
+    pub fn find(&self) -> io::Result<Files> {
+        let mut files = Files::default();
+        if self.included.is_empty() {
+            return Ok(files);
+        }
+        let base = resolve(".".as_ref());
+        let relative = |path: &Path| path.strip_prefix(&base).unwrap_or(path).to_owned();
+        let excluded = self.exclusions(&relative)?;
+        let own_folders: Vec<_> = self.own_folders.iter().map(|folder| relative(folder)).collect();
+        let skips = |path: &Path| {
+            let name = path.file_name().unwrap_or_default();
+            let path = path.strip_prefix(&base).unwrap_or(path);
+            NEVER_COUNTED.iter().any(|never| name == *never)
+                || name.as_encoded_bytes().starts_with(STAGING.as_bytes())
+                || own_folders.iter().any(|folder| folder == path)
+                || excluded.is_match(path)
+        };
+        for glob in &self.included {
+            let found = Search::files_but(Path::new("."), glob, &skips)?;
+            files.unmatched.extend(found.is_empty().then(|| glob.clone()));
+            let is_kept = |path: &PathBuf| {
+                excluded.is_empty() || !path.ancestors().any(|path| excluded.is_match(path))
+            };
+            files.paths.extend(found.iter().map(|path| relative(path)).filter(is_kept));
+        }
+        Ok(files)
+    }
+
+    fn exclusions(&self, relative: &dyn Fn(&Path) -> PathBuf) -> io::Result<GlobSet> {
+        let mut set = GlobSetBuilder::new();
+        for glob in &self.excluded {
+            let plain: PathBuf =
+                expand_home(glob).components().filter(|part| *part != Component::CurDir).collect();
+            let glob = GlobBuilder::new(&relative(&plain).to_string_lossy())
+                .literal_separator(true)
+                .build();
+            set.add(glob.map_err(io::Error::other)?);
+        }
+        set.build().map_err(io::Error::other)
+    }
+}
+
+/// Each file's digest, with ` x` after it if the file is executable. One that is gone is left out.
+pub fn describe_files<'a>(
+    paths: impl IntoIterator<Item = &'a PathBuf>,
+    digests: &Digests,
+    step: usize,
+) -> io::Result<Items> {
+    let mut items = Vec::new();
+    for path in paths {
+        let described = fs::metadata(path).and_then(|file| {
+            let mark = if file.mode() & 0o100 == 0 { "" } else { " x" };
+            // A link to a folder can be an artifact.
+            Ok(if file.is_file() {
+                format!("{}{mark}", digests.of(path, &file, step)?)
+            } else {
+                "no file".into()
+            })
+        });
+        match described {
+            Ok(value) => items.push((name_of(path), value)),
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
+                ) => {}
+            Err(error) => {
+                return Err(io::Error::other(format!("cannot read {}: {error}", path.display())));
+            }
+        }
+    }
+    Ok(items.into_iter().collect())
+}
+
+/// Two names that are not UTF-8 must not become one.
+fn name_of(path: &Path) -> String {
+    path.to_str()
+        .map_or_else(|| path.as_os_str().as_encoded_bytes().escape_ascii().to_string(), Into::into)
+}

@@ -1,0 +1,190 @@
+//! What the steps of one branch of the run have in common: state, and each other's results.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use playbook_format::context::Layer;
+use playbook_format::diagnostic::{Diagnostic, Span};
+use playbook_format::expression::{Halt, Root};
+use playbook_format::yaml::{Entry, Node};
+use playbook_protocol::{Failure, Fault};
+
+use super::reuse::Lineage;
+use super::{Run, Schedule};
+use crate::load::History;
+use crate::plan::{Role, Step};
+
+/// The whole run, or the steps after a `sys_fork` with one combination of its grid.
+#[derive(Default)]
+pub struct Branch {
+    pub parent: Option<Rc<Branch>>,
+    /// Its values from this fork and those around it.
+    pub parameters: Vec<Entry>,
+    /// Whether other branches may run beside it.
+    pub has_company: bool,
+    /// For each of its values, how often its axis has had that value before.
+    pub repeats: Vec<usize>,
+    /// Each with the number of the step that set it.
+    pub state: RefCell<Vec<(usize, Arc<Layer>)>>,
+    /// What it has been lent of each `resource`.
+    pub resources: Vec<Entry>,
+    /// The first value of each `resource`. Which one a branch happens to be lent is no change.
+    pub first_resources: Vec<Entry>,
+    /// In a dry run, whether there is state that cannot be known.
+    pub unsettled: Cell<bool>,
+    /// By the index of each step that has an id.
+    pub finished: RefCell<HashMap<usize, Finished>>,
+    /// What each step that is done has passed on, by its index.
+    pub lineages: RefCell<HashMap<usize, Lineage>>,
+    /// The indices of the background steps that have failed since they counted as done.
+    pub failed_since: Rc<RefCell<HashSet<usize>>>,
+    /// Set once `finally` begins.
+    pub run_failed: Cell<Option<bool>>,
+}
+
+/// What later steps can know of one.
+#[derive(Clone)]
+pub enum Finished {
+    Ok(Node),
+    /// With null, or for a matrix with the list of its runs.
+    Failed(Node),
+    Skipped,
+    /// It was not chosen, and no earlier run has left a result of it.
+    Absent,
+    Unknown,
+}
+
+impl Finished {
+    pub fn status(&self) -> Option<&'static str> {
+        match self {
+            Self::Ok(_) => Some("ok"),
+            Self::Failed(_) => Some("failed"),
+            Self::Skipped | Self::Absent => Some("skipped"),
+            Self::Unknown => None,
+        }
+    }
+}
+
+impl Branch {
+    /// This one, and then those around it.
+    pub fn with_parents(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |branch| branch.parent.as_deref())
+    }
+
+    /// How the step with that index ended. One that never began counts as skipped.
+    fn outcome_of(&self, index: usize) -> Finished {
+        let finished =
+            self.with_parents().find_map(|branch| branch.finished.borrow().get(&index).cloned());
+        finished.unwrap_or(Finished::Skipped)
+    }
+
+    /// Lowest first.
+    pub fn state_for(&self, step: &Step) -> Vec<Arc<Layer>> {
+        let mut layers =
+            self.parent.as_ref().map_or_else(Vec::new, |parent| parent.state_for(step));
+        layers.extend(
+            self.state
+                .borrow()
+                .iter()
+                .filter(|(number, _)| *number < step.number)
+                .map(|(_, layer)| Arc::clone(layer)),
+        );
+        layers
+    }
+}
+
+/// The run so far, as one step may see it.
+pub(super) struct View<'a, 's> {
+    pub schedule: &'a Schedule<'s>,
+    pub branch: &'a Branch,
+    pub step: &'a Step,
+    /// Whom the output of a secret's command is credited to.
+    pub errand: &'a dyn Fn() -> Rc<Run>,
+}
+
+impl History for View<'_, '_> {
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
+        let plan = self.schedule.plan;
+        if root == Root::Secrets {
+            return self
+                .schedule
+                .secrets
+                .value(
+                    plan.secret(key, span)?,
+                    self.schedule.options.dry || self.step.role == Role::Recalled,
+                )
+                .map(|value| Some(Node::new_text(span, &value)));
+        }
+        let Some(index) = plan.visible_step(self.step, root, key, span)? else {
+            let failed = self
+                .branch
+                .run_failed
+                .get()
+                .filter(|_| !self.schedule.options.dry)
+                .ok_or(Halt::Unknown)?;
+            return Ok(Some(Node::new_text(span, if failed { "failed" } else { "ok" })));
+        };
+        match (root, self.branch.outcome_of(index)) {
+            (Root::Status, _)
+                if self
+                    .branch
+                    .with_parents()
+                    .any(|branch| branch.failed_since.borrow().contains(&index)) =>
+            {
+                Ok(Some(Node::new_text(span, "failed")))
+            }
+            (Root::Status, finished) => {
+                Ok(Some(Node::new_text(span, finished.status().ok_or(Halt::Unknown)?)))
+            }
+            (_, Finished::Ok(result) | Finished::Failed(result)) => {
+                let outdated =
+                    self.branch.lineage_of(index).and_then(|lineage| lineage.own.outdated);
+                if let Some(why) = outdated.filter(|_| self.step.role == Role::Runs) {
+                    let warning = format!(
+                        "the result of `{key}` is out of date: {why}; add `--step {key}` to make it anew"
+                    );
+                    self.warn(warning, self.step.span());
+                }
+                Ok(Some(result))
+            }
+            (_, Finished::Skipped) => Err(Halt::Skipped(key.into())),
+            (_, Finished::Absent) if !self.schedule.options.dry => {
+                let failure = Failure::new(
+                    Fault::Usage,
+                    format!("it needs the result of `{key}`, which no earlier run has left"),
+                );
+                Err(Diagnostic::from(
+                    failure.hint(format!("run that step too, with `--step {key}`")),
+                )
+                .at(span)
+                .into())
+            }
+            (_, Finished::Absent | Finished::Unknown) => Err(Halt::Unknown),
+        }
+    }
+
+    fn names(&self, _: Root) -> Vec<String> {
+        self.schedule.plan.visible_ids(self.step)
+    }
+
+    fn excuses(&self, id: &str) -> bool {
+        let plan = self.schedule.plan;
+        let made_no_result =
+            |index| matches!(self.branch.outcome_of(index).status(), Some("failed" | "skipped"));
+        self.step.number > plan.finally && plan.index_of(id).is_some_and(made_no_result)
+    }
+
+    fn warn(&self, warning: String, span: &Span) {
+        let warning = format!("{span}: {warning}");
+        if self.schedule.warned.borrow_mut().insert(warning.clone()) {
+            tracing::warn!("{warning}");
+        }
+    }
+
+    async fn fetch_secret(&self, name: &str) -> Result<(), Halt> {
+        let secret = self.schedule.plan.secret(name, self.step.span())?;
+        Ok(self.schedule.secrets.fetch(secret, self.schedule, &(self.errand)()).await?)
+    }
+}

@@ -1,0 +1,53 @@
+//! Python that cannot load the built-in runner gets the bundled `interpreters` instead. Which
+//! Python that is shows only where the step runs, so the step is sent a second time.
+
+use std::collections::HashMap;
+
+use playbook_format::diagnostic::Diagnostics;
+use playbook_protocol::{Action, Blob, Failure, Job, Plugin};
+
+use crate::load::Declared;
+use crate::plan::Step;
+use crate::policy::Policy;
+
+/// What decides which interpreter a step gets: its machine, `setup`, image and `python`, and its variables.
+type Setting = ([Option<String>; 4], Vec<(String, Option<String>)>);
+
+#[derive(Default)]
+pub struct OldPythons(HashMap<Setting, Plugin>);
+
+/// The plugin that runs `step` with `program`.
+pub async fn runner(step: &Step, program: &str, policy: &Policy) -> Result<Plugin, Failure> {
+    let mut problems = Diagnostics::default();
+    let loaded = Declared::interpreters(program, step.span(), policy, &mut problems).await;
+    let mut plugin = loaded.ok_or_else(|| problems.first_failure())?.plugin;
+    plugin.config = serde_json::json!({"python": program}).to_string();
+    Ok(plugin)
+}
+
+impl OldPythons {
+    /// Notes that jobs like `job` need `runner`.
+    pub fn learn(&mut self, job: &Job, runner: Plugin) {
+        self.0.insert(setting(job), runner);
+    }
+
+    pub fn reroute(&self, mut job: Job) -> Job {
+        if let Action::Python(function) = &job.action
+            && !self.0.is_empty()
+            && let Some(plugin) = self.0.get(&setting(&job))
+        {
+            // Python reads the file itself.
+            let text = Blob::new(Vec::new().into());
+            job.action =
+                Action::Runner { plugin: plugin.clone(), function: function.clone(), text };
+        }
+        job
+    }
+}
+
+fn setting(job: &Job) -> Setting {
+    let image = job.route.container.as_ref().map(|container| container.image.clone());
+    let host = job.route.remote.as_ref().map(|remote| remote.host.clone());
+    let setup = job.route.slurm.as_ref().map(|slurm| slurm.setup.clone().unwrap_or_default());
+    ([host, setup, image, job.environment.python.clone()], job.environment.variables.clone())
+}

@@ -1,0 +1,147 @@
+//! The parts of a key that only an engine or another machine can tell.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use playbook_net::dockerfile::Dockerfile;
+use playbook_net::image_name::Reference;
+use playbook_protocol::{
+    Action, Container, Delivery, Environment, Failure, Job, Keep, Pull, Route, Subject, Value,
+};
+
+use super::compare::Obstacle;
+use super::inputs::Inputs;
+use crate::reuse::{Kind, Subjects};
+use crate::schedule::jobs::{Finish, Learned};
+use crate::schedule::{Run, Schedule};
+use crate::store::{Items, Success};
+
+impl Schedule<'_> {
+    pub(super) async fn distant_obstacle(
+        &self,
+        success: &Success,
+        inputs: &Inputs,
+        job: &Job,
+        run: &Rc<Run>,
+    ) -> Option<Obstacle> {
+        let observed = &success.key.observed;
+        if self.options.dry {
+            let is_remade =
+                |name: &String| self.remade.borrow().contains(&Reference::parse(name).to_string());
+            if let Some(name) = used_images(job).into_iter().find(is_remade) {
+                return Some(Obstacle::Unsure(format!("an earlier step may change {name}")));
+            } else if needs_a_program_to_check(job) {
+                return Some(Obstacle::Unsure(
+                    "what it uses on another machine is checked only in the run".into(),
+                ));
+            }
+        }
+        if inputs.place.is_remote {
+            let mut subjects = Subjects::of_code(&inputs.code, &inputs.place);
+            subjects.recall(&Items::new(), &self.items_of(&observed.remote).unwrap_or_default());
+            let why = match self.ask_remote(&subjects.remote, job, run).await {
+                Ok(found) => self.change(Kind::Subjects, &observed.remote, &found.into()),
+                Err(failure) => Some(format!("its machine cannot be checked: {}", failure.message)),
+            };
+            if let Some(why) = why {
+                return Some(Obstacle::Changed(why));
+            }
+        }
+        let (action, why) = match &job.action {
+            Action::Deliver { work, .. } => (
+                Action::Deliver { work: work.clone(), only_identify: true },
+                "its images or files have changed".into(),
+            ),
+            _ if job.route.container.is_none() => return None,
+            _ => (
+                Action::Identify,
+                format!("its image {} has changed", used_images(job).join(" or ")),
+            ),
+        };
+        let keep = Keep { artifacts: None, commit: job.keep.commit.clone() };
+        let mut question = Job { route: job.route.clone(), keep, ..Job::of(action) };
+        if let Some(container) = question.route.container.as_mut().filter(|_| self.options.dry) {
+            container.services.iter_mut().for_each(|service| service.container.pull = Pull::Never);
+            container.pull = Pull::Never;
+        }
+        match self.ask(question, run).await {
+            (Err(failure), _) => {
+                Some(Obstacle::Unsure(format!("its image cannot be checked: {}", failure.message)))
+            }
+            (_, learned) => (learned.images != observed.images).then_some(Obstacle::Changed(why)),
+        }
+    }
+
+    /// What each of `subjects` is now on the job's `remote` machine.
+    pub(super) async fn ask_remote(
+        &self,
+        subjects: &BTreeSet<Subject>,
+        job: &Job,
+        run: &Rc<Run>,
+    ) -> Result<Items, Failure> {
+        let Environment { variables, python, cwd, .. } = job.environment.clone();
+        let question = Job {
+            route: Route { remote: job.route.remote.clone(), ..Route::default() },
+            environment: Environment {
+                variables,
+                python,
+                cwd: cwd.filter(|_| job.route.container.is_none()),
+                ..Environment::default()
+            },
+            ..Job::of(Action::Probe(subjects.iter().cloned().collect()))
+        };
+        let Value::Map(found) = self.ask(question, run).await.0? else { return Ok(Items::new()) };
+        let texts = found.into_iter().filter_map(|pair| match pair {
+            (Value::Text(name), Value::Text(value)) => Some((name, value)),
+            _ => None,
+        });
+        Ok(texts.collect())
+    }
+
+    async fn ask(&self, mut question: Job, run: &Rc<Run>) -> Finish {
+        question.route.remote.iter_mut().for_each(|remote| remote.continues = self.recalls);
+        match self.jobs.start(question, run, None) {
+            Ok(ticket) => ticket.end().await,
+            Err(failure) => (Err(failure), Learned::default()),
+        }
+    }
+}
+
+/// Whether checking the job would start `ssh` or `srun`, which a dry run does not.
+fn needs_a_program_to_check(job: &Job) -> bool {
+    let hosts = match &job.action {
+        Action::Deliver { work, .. } => work.hosts(),
+        _ => job.route.container.iter().map(|container| container.host.as_deref()).collect(),
+    };
+    job.route.remote.is_some()
+        || job.route.slurm.is_some() && job.route.container.is_some()
+        || hosts.into_iter().flatten().any(|host| host.starts_with("ssh://"))
+}
+
+/// The name in full of the image that `job` makes.
+pub fn made_image(job: &Job) -> Option<String> {
+    let name = match &job.action {
+        Action::Deliver { work: Delivery::Build(build), .. } => build.image.as_ref(),
+        _ => job.keep.commit.as_ref().map(|commit| &commit.image),
+    };
+    Some(Reference::parse(name?).to_string())
+}
+
+fn used_images(job: &Job) -> Vec<String> {
+    let containers = job.route.container.iter().flat_map(Container::with_services);
+    let mut names: Vec<_> = containers.map(|container| container.image.clone()).collect();
+    if let Action::Deliver { work, .. } = &job.action {
+        names.extend(match work {
+            Delivery::Build(build) => Dockerfile::bases(build),
+            Delivery::Push(push) => push.images.clone(),
+            Delivery::Remove(removal) => removal.images.clone(),
+            Delivery::Tag(tag) => vec![tag.image.clone()],
+            Delivery::Run(one_off) => vec![one_off.service.container.image.clone()],
+            Delivery::Deploy(deploy) => {
+                deploy.containers().map(|container| container.image.clone()).collect()
+            }
+            Delivery::Save(_) | Delivery::Login(_) => Vec::new(),
+        });
+    }
+    names
+}

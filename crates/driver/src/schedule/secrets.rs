@@ -1,0 +1,243 @@
+//! The values of `secrets`. Each is masked from the moment that it is read: before the first step
+//! if it can be, and otherwise on its first use.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::env;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use playbook_docker::api;
+use playbook_format::diagnostic::{Diagnostic, Diagnostics};
+use playbook_format::expression::{Halt, Need};
+use playbook_format::spec::{Secret, SecretSource};
+use playbook_format::yaml::Node;
+use playbook_format::{mask, paths, yaml};
+use playbook_protocol::{Action, Failure, Job, Mount, Review, Stream};
+use tokio::sync::Mutex;
+
+use super::{Note, Run, Schedule};
+use crate::plan::{Plan, SecretUse};
+
+const MAX_BYTES: u64 = 1 << 20;
+
+#[derive(Default)]
+pub struct Secrets {
+    values: RefCell<HashMap<String, String>>,
+    /// Two steps that need a secret at once must not both run its command.
+    fetching: Mutex<()>,
+}
+
+impl Secrets {
+    /// Moves the variables out of our own environment, so that no step or plugin inherits them.
+    pub fn take_from_environment(plan: &Plan) -> Self {
+        // The values from an importer come first.
+        let (declared, given) = (&plan.secrets, &plan.manner.variables);
+        let secrets = Self::default();
+        let variables = || {
+            declared.iter().filter_map(|secret| {
+                if let SecretSource::Env(name) = &secret.source {
+                    Some((secret, name))
+                } else {
+                    None
+                }
+            })
+        };
+        for (secret, name) in variables() {
+            let inherited = env::var_os(name).map(|value| value.to_string_lossy().into_owned());
+            match (given.get(name), inherited) {
+                (Some(value), _) => secrets.keep(secret, value.clone()),
+                (None, Some(value)) if check_content(secret, &value).is_ok() => {
+                    secrets.keep(secret, value);
+                }
+                _ => {}
+            }
+        }
+        for (_, name) in variables() {
+            // SAFETY: no step has started, and the only other threads, which print and compile,
+            // do not read the environment outside Rust's own lock.
+            unsafe { env::remove_var(name) };
+        }
+        secrets
+    }
+
+    /// Reads the `env` and `file` secrets that the run will need, so that it stops now for want of one.
+    pub async fn read_ahead(&self, plan: &Plan, problems: &mut Diagnostics) {
+        for SecretUse { name, step, is_certain } in &plan.secret_uses {
+            let Some(secret) = plan.secrets.iter().find(|secret| secret.name == *name) else {
+                continue;
+            };
+            let (value, may_change) = match &secret.source {
+                _ if self.values.borrow().contains_key(name) => continue,
+                SecretSource::Env(variable) => (Err(unset(variable)), false),
+                SecretSource::File(path, keys) => {
+                    let (path, user) = (paths::locate(".".as_ref(), path), &plan.steps[step - 1]);
+                    let may_change = plan.may_be_made_before(*step, &path);
+                    // Reading a pipe could wait for ever, or take the value from the step.
+                    if path.exists() && !path.is_file() && (may_change || !is_certain) {
+                        continue;
+                    }
+                    (
+                        read_file(secret, &path, keys, plan, &user.label(user.details())).await,
+                        may_change,
+                    )
+                }
+                SecretSource::Run(_) | SecretSource::Login(_) => continue,
+            };
+            match value {
+                Ok(value) if may_change => mask::add(&value),
+                Ok(value) => self.keep(secret, value),
+                Err(failure) if *is_certain && !may_change => {
+                    problems.push(unreadable(secret, failure));
+                }
+                Err(failure) => {
+                    let needs = if *is_certain { "needs" } else { "may need" };
+                    tracing::warn!(
+                        "Step {step} {needs} the secret `{name}`, which cannot be read yet: {}",
+                        failure.message
+                    );
+                }
+            }
+        }
+    }
+
+    fn keep(&self, secret: &Secret, value: String) {
+        mask::add(&value);
+        self.values.borrow_mut().insert(secret.name.clone(), value);
+    }
+
+    /// A dry run starts no command and reads no file.
+    pub fn value(&self, secret: &Secret, is_dry: bool) -> Result<String, Halt> {
+        let missing =
+            || if is_dry { Halt::Unknown } else { Halt::Need(Need::Secret(secret.name.clone())) };
+        self.values.borrow().get(&secret.name).cloned().ok_or_else(missing)
+    }
+
+    pub(super) async fn fetch(
+        &self,
+        secret: &Secret,
+        schedule: &Schedule<'_>,
+        run: &Rc<Run>,
+    ) -> Result<(), Diagnostic> {
+        let _turn = self.fetching.lock().await;
+        if !self.values.borrow().contains_key(&secret.name) {
+            let value =
+                read(secret, schedule, run).await.map_err(|failure| unreadable(secret, failure))?;
+            self.keep(secret, value);
+        }
+        Ok(())
+    }
+}
+
+async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result<String, Failure> {
+    match &secret.source {
+        SecretSource::Env(name) => Err(unset(name)),
+        SecretSource::Run(text) => {
+            let (outcome, learned) = schedule
+                .jobs
+                .start(Job::of(Action::Script { text: text.clone(), shell: None }), run, None)?
+                .end()
+                .await;
+            // What it says may hold the secret, as under `set -x`.
+            mask::add(&String::from_utf8_lossy(&learned.captured));
+            let remarks = mask::Stream::default().pass(learned.remarks.into(), true);
+            schedule.observer.note(Note::Output(Some(run), Stream::Stderr, remarks));
+            outcome.and_then(|_| decode(learned.captured))
+        }
+        SecretSource::File(path, keys) => {
+            read_file(secret, &paths::locate(".".as_ref(), path), keys, schedule.plan, &run.label)
+                .await
+        }
+        SecretSource::Login(registry) => {
+            let folder = paths::resolve(&api::configuration_folder().unwrap_or_default());
+            allowed(&folder, secret, schedule.plan, &run.label).await?;
+            let found = api::credentials::find(registry)
+                .await
+                .map_err(|error| Failure::system(format!("{error:#}")))?;
+            let (user, password) =
+                found.and_then(|found| found.username.zip(found.password)).unzip();
+            if let Some(password) = &password {
+                mask::add(password);
+            }
+            Ok(user
+                .zip(password)
+                .map(|(user, password)| format!("{user}:{password}"))
+                .unwrap_or_default())
+        }
+    }
+}
+
+/// `step` is the label of the step that needs it.
+async fn read_file(
+    secret: &Secret,
+    path: &Path,
+    keys: &[String],
+    plan: &Plan,
+    step: &str,
+) -> Result<String, Failure> {
+    let path = allowed(path, secret, plan, step).await?;
+    let value = if keys.is_empty() {
+        let mut bytes = Vec::new();
+        fs_err::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+        decode(bytes)?
+    } else {
+        value_in(&path, keys)?
+    };
+    check_content(secret, &value).map(|()| value)
+}
+
+/// A CI system gives an empty variable for a secret that it lacks.
+fn check_content(secret: &Secret, value: &str) -> Result<(), Failure> {
+    if value.trim().is_empty() && !secret.allows_empty {
+        return Err(
+            Failure::system("it is empty").hint("if that is meant, add `allow_empty: true`")
+        );
+    }
+    Ok(())
+}
+
+fn unset(variable: &str) -> Failure {
+    Failure::system(format!("{variable} is not set, or is empty"))
+        .hint("export it before the run; if it may be empty, add `allow_empty: true`")
+}
+
+fn unreadable(secret: &Secret, failure: Failure) -> Diagnostic {
+    let message = format!("the secret `{}` cannot be read: {}", secret.name, failure.message);
+    Diagnostic::from(Failure { message, ..failure }).at(&secret.span)
+}
+
+fn decode(bytes: Vec<u8>) -> Result<String, Failure> {
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(Failure::system("it is over the limit of 1 MiB"));
+    }
+    let text = String::from_utf8(bytes)
+        .map_err(|_| Failure::system("it is not UTF-8").hint("keep it in base64"))?;
+    // An editor ends a password with a line break. A key of several lines may need its own.
+    let line = text.trim_start_matches('\u{FEFF}').trim_end_matches(['\n', '\r']);
+    Ok(if line.contains('\n') { text } else { line.into() })
+}
+
+/// Reading it is as good as mounting it.
+async fn allowed(
+    path: &Path,
+    secret: &Secret,
+    plan: &Plan,
+    step: &str,
+) -> Result<PathBuf, Failure> {
+    let mount =
+        Mount::bind(&path.display().to_string(), &format!("/run/secrets/{}", secret.name), false);
+    let review = Review { mounts: vec![mount], ..Review::default() };
+    let mut allowed = plan.policy.review(&plan.volume_policies, step, review).await?;
+    Ok(allowed.pop().map(|mount| mount.source.into()).unwrap_or_default())
+}
+
+/// No error shows a line of the file, which may hold other secrets.
+fn value_in(path: &Path, keys: &[String]) -> Result<String, Failure> {
+    let root = yaml::read_leniently(path)
+        .ok_or_else(|| Failure::system(format!("{} is no YAML file", path.display())))?;
+    let found = keys.iter().try_fold(&root, |node, key| node.child(key)).and_then(Node::text);
+    found.map(Into::into).ok_or_else(|| {
+        Failure::system(format!("{} has no text at `{}`", path.display(), keys.join(".")))
+    })
+}

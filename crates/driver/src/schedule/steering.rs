@@ -1,0 +1,51 @@
+//! The built-ins that change the run itself.
+
+use std::path::Path;
+
+use playbook_format::context;
+use playbook_format::context::Layer;
+use playbook_format::diagnostic::Diagnostics;
+use playbook_protocol::{Failure, Fault};
+
+use super::perform::{Ending, Turn};
+use super::{Run, Schedule};
+use crate::plan::Logging;
+
+impl Schedule<'_> {
+    pub(super) fn exit(&self, code: u8) {
+        self.exit_code.set(Some(code));
+        // Each step of `finally` gets its turn.
+        self.halted.set(!self.in_finally.get());
+    }
+
+    pub(super) async fn change_log(&self, logging: &Logging, run: &Run) -> Result<(), Failure> {
+        let mut copy = None;
+        if logging.path.is_some() && self.plan.policy.host_file("`sys_log`").is_some() {
+            // The run is whole without the copy, and imported builds all ask for one.
+            tracing::warn!(
+                "The log is not copied to a file, since a policy has `host_steps: false`"
+            );
+        } else if let Some(path) = &logging.path {
+            let path = self.allowed_for_writing(path, run).await?;
+            path.parent().map(fs_err::create_dir_all).transpose()?;
+            copy = Some(fs_err::File::create(path)?);
+        }
+        self.observer.change_log(logging, copy);
+        Ok(())
+    }
+
+    pub(super) fn load_state(&self, turn: &Turn, path: &Path) -> Result<(), Ending> {
+        let mut problems = Diagnostics::default();
+        let variables = context::data_file(path, &mut problems);
+        match problems.first_error() {
+            Some(_) if self.options.dry => {
+                Err(Ending::Planned("its file may be made by an earlier step".into()))
+            }
+            Some(error) => Err(Ending::Failed(error.clone().fault(Fault::Step), None)),
+            None => {
+                turn.branch.state.borrow_mut().push((turn.step.number, Layer::shared(&variables)));
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! What the tasks of one step must have in common, which is their code, and what they must not,
+//! which is the files that they generate.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use playbook_protocol::{Action, Digest, Failure, Function, Module};
+
+use super::Run;
+use crate::plan::Outputs;
+use crate::reuse::Code;
+
+/// By each step's number.
+#[derive(Default)]
+pub struct Sweeps(HashMap<usize, Sweep>);
+
+#[derive(Default)]
+struct Sweep {
+    outputs: Outputs,
+    /// The digest of each file of code, from when the first task began or first loaded the file.
+    versions: HashMap<PathBuf, Digest>,
+    /// The files that a task is known to load. An edit to any other changes no result.
+    loaded: HashSet<PathBuf>,
+}
+
+impl Sweeps {
+    /// Fails if another task of the step generates one of `paths` too.
+    pub fn claim_outputs(&mut self, run: &Run, paths: &[String]) -> Result<(), Failure> {
+        if run.parameters.is_empty() {
+            return Ok(());
+        }
+        self.0.entry(run.step).or_default().outputs.claim(paths, &run.parameters)
+    }
+
+    /// Call this before a task starts. It fails if the step's code has changed since its first task.
+    pub fn check_code(&mut self, run: &Run, action: &Action, code: &Code) -> Result<(), Failure> {
+        if run.parameters.is_empty() || matches!(action, Action::File(_)) {
+            return Ok(());
+        }
+        let sweep = self.0.entry(run.step).or_default();
+        for (file, text) in &code.mentioned {
+            sweep
+                .versions
+                .entry(file.clone())
+                .or_insert_with(|| digest(file).unwrap_or(Digest::of(text.as_bytes())));
+        }
+        let executed = code.files.iter().filter(|(file, _)| !code.maybe_made.contains(*file));
+        for (file, now) in
+            executed.filter_map(|(file, item)| Some((file, Digest::parse(item.get(..64)?)?)))
+        {
+            if *sweep.versions.entry(file.clone()).or_insert(now) != now {
+                return Err(edited(file));
+            }
+        }
+        let differs = |file: &&PathBuf| {
+            digest(file).is_some_and(|now| sweep.versions.get(*file) != Some(&now))
+        };
+        sweep.loaded.iter().find(differs).map_or(Ok(()), |file| Err(edited(file)))
+    }
+
+    /// Call this after a task. It fails if the task loaded another version of a file than the first did.
+    pub fn check_loaded(
+        &mut self,
+        run: &Run,
+        action: &Action,
+        modules: &[Module],
+    ) -> Result<(), Failure> {
+        let Some(function) = function_of(run, action) else { return Ok(()) };
+        let sweep = self.0.entry(run.step).or_default();
+        let roots: Vec<_> =
+            function.roots(&playbook_format::paths::resolve(".".as_ref())).collect();
+        for module in modules {
+            let file =
+                module.within.as_ref().and_then(|(root, path)| Some(roots.get(*root)?.join(path)));
+            let Some((file, digest)) = file.zip(module.digest) else { continue };
+            if *sweep.versions.entry(file.clone()).or_insert(digest) != digest {
+                return Err(edited(&file));
+            }
+            sweep.loaded.insert(file);
+        }
+        Ok(())
+    }
+}
+
+/// The function that `action` calls, if `run` is one task of several.
+fn function_of<'a>(run: &Run, action: &'a Action) -> Option<&'a Function> {
+    match action {
+        Action::Python(function) | Action::Runner { function, .. }
+            if !run.parameters.is_empty() =>
+        {
+            Some(function)
+        }
+        _ => None,
+    }
+}
+
+fn digest(file: &Path) -> Option<Digest> {
+    std::fs::read(file).ok().map(|bytes| Digest::of(&bytes))
+}
+
+fn edited(file: &Path) -> Failure {
+    let name =
+        std::env::current_dir().ok().and_then(|here| file.strip_prefix(here).ok()).unwrap_or(file);
+    let message = format!(
+        "{} was edited during the sweep, so its results would mix two versions",
+        name.display()
+    );
+    Failure::step(message).hint("undo the edit and add --resume, or run the whole sweep again")
+}

@@ -1,0 +1,272 @@
+//! The journals of one playbook in one working directory. Each run that starts a step writes its own.
+//! Nothing is synced to the disk, which would cost as much as a step.
+
+mod folder;
+mod parts;
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use playbook_format::paths;
+use playbook_system::folders;
+
+use self::folder::{Folder, Listing};
+use self::parts::Parts;
+use super::history::{History, Line};
+use super::{Items, Part, StoredResult, Success, format, short_name, version_1};
+
+/// A run that reads the journals condenses more than this many. One that does not lets more gather.
+const MAX_READ_JOURNALS: usize = 3;
+const MAX_UNREAD_JOURNALS: usize = 16;
+
+pub struct Journal {
+    /// `None` if there is no home folder.
+    folder: Option<Folder>,
+    parts: Parts,
+    /// Whether the run leaves a journal. A dry run only pretends to.
+    is_recorded: bool,
+    /// What each step of the playbook is known by.
+    steps: Vec<String>,
+    own: Own,
+    /// Read on first use, with the files that it was read from.
+    history: Option<(History, Listing)>,
+    results_of_version_1: Option<HashMap<String, StoredResult>>,
+    has_warned: bool,
+}
+
+/// This run's journal.
+#[derive(Default)]
+struct Own {
+    /// The file, which is locked while we live, with its path and length.
+    file: Option<(File, PathBuf, u64)>,
+    /// How many journals there were when the file was made.
+    others: usize,
+    lines: Vec<Line>,
+    /// The time of the last line. The next is later, whatever the clock says.
+    last_time: u64,
+    has_told_steps: bool,
+}
+
+impl Journal {
+    pub fn open(playbook: &str, steps: Vec<String>, is_recorded: bool) -> Self {
+        let identity = [".", playbook]
+            .map(|path| paths::resolve(path.as_ref()).into_os_string().into_encoded_bytes());
+        let path = folders::state().map(|state| state.join("runs").join(short_name(&identity)));
+        Self {
+            parts: Parts::new(path.as_deref()),
+            folder: path.map(Folder),
+            is_recorded,
+            steps,
+            own: Own::default(),
+            history: None,
+            results_of_version_1: None,
+            has_warned: false,
+        }
+    }
+
+    pub fn history(&mut self) -> &History {
+        let Self { folder, own, history, .. } = self;
+        let read = || {
+            let own_path = own.file.as_ref().map(|(_, path, _)| path.as_path());
+            let (mut history, listing) =
+                folder.as_ref().map(|folder| folder.read(own_path)).unwrap_or_default();
+            own.lines.iter().for_each(|line| history.add(line.clone()));
+            (history, listing)
+        };
+        &history.get_or_insert_with(read).0
+    }
+
+    /// The task's last success, if the history has been read already.
+    pub fn last_known_success(&self, task: &str) -> Option<&Success> {
+        self.history.as_ref()?.0.successes_of(task).next().map(Rc::as_ref)
+    }
+
+    /// Takes in what other runs have written since the history was read. Returns whether there was any.
+    pub fn refresh(&mut self) -> bool {
+        let own_path = self.own.file.as_ref().map(|(_, path, _)| path.as_path());
+        let now = self.folder.as_ref().map(|folder| folder.list(own_path)).unwrap_or_default();
+        self.history.take_if(|(_, then)| *then != now).is_some()
+    }
+
+    /// The result that a task had under version 1, unless it has been attempted since.
+    pub fn result_of_version_1(&mut self, task: &str) -> Option<StoredResult> {
+        if self.history().has_attempt_since(task, 0)
+            || self.history().successes_of(task).next().is_some()
+        {
+            return None;
+        }
+        let folder = self.folder.as_ref()?;
+        self.results_of_version_1
+            .get_or_insert_with(|| version_1::results(&folder.0))
+            .get(task)
+            .cloned()
+    }
+
+    /// The items of `part`. `None` if its file is gone or damaged.
+    pub fn items(&mut self, part: &Part) -> Option<Arc<Items>> {
+        self.parts.read(part)
+    }
+
+    /// Where the digests of files are kept.
+    pub fn digests_path(&self) -> Option<PathBuf> {
+        Some(self.folder.as_ref()?.0.join("digests"))
+    }
+
+    /// Whoever locks this file may run the task. `None` if this run is not recorded.
+    pub fn lock_file(&self, task: &str) -> Option<File> {
+        let folder = self.folder.as_ref().filter(|_| self.is_recorded)?;
+        folder.create().and_then(|()| File::create(folder.0.join(format!("{task}.lock")))).ok()
+    }
+
+    /// Call this before a task starts, since it may leave its work half done. Returns the time.
+    /// It fails only if an earlier success would otherwise be trusted.
+    pub fn start_attempt(&mut self, task: &str) -> io::Result<u64> {
+        self.begin();
+        if !std::mem::replace(&mut self.own.has_told_steps, true) {
+            // This line is not for our own history, where a renamed step is yet to find its success.
+            let line = Line::run(self.next_time(), self.steps.iter().map(String::as_str));
+            if let Err(error) = self.append(&format::line(&line)) {
+                self.warn_unless::<()>(Err(error));
+                self.mark_missing_steps()?;
+            }
+        }
+        let time = self.next_time();
+        self.add_or_mark(Line::Attempt { time, task: task.into() }, Some(task)).map(|()| time)
+    }
+
+    /// Says by empty files what a line of `Run` would have: that steps which are gone may have been edited.
+    fn mark_missing_steps(&mut self) -> io::Result<()> {
+        let steps: HashSet<_> = self.steps.iter().cloned().collect();
+        let gone =
+            self.history().latest_successes().filter(|success| !steps.contains(&success.task.step));
+        for task in gone.map(|success| success.task.id.clone()).collect::<Vec<_>>() {
+            let time = self.next_time();
+            self.add_or_mark(Line::Attempt { time, task: task.clone() }, Some(&task))?;
+        }
+        Ok(())
+    }
+
+    /// Keeps every earlier success of these steps and tasks from being reused. It fails as `start_attempt` does.
+    pub fn take_back(&mut self, steps: Vec<String>, tasks: Vec<String>) -> io::Result<()> {
+        if steps.is_empty() && tasks.is_empty() {
+            return Ok(());
+        }
+        self.begin();
+        let line = Line::TakeBack { time: self.next_time(), steps, tasks };
+        self.add_or_mark(line, None)
+    }
+
+    /// With `is_renewed`, the success is an earlier one that counts as the latest from now on.
+    pub fn record(&mut self, mut success: Success, is_renewed: bool) {
+        self.begin();
+        success.ended = self.next_time();
+        if is_renewed {
+            success.began = success.ended;
+        }
+        let stored = success.parts().try_for_each(|part| self.parts.write(part, self.is_recorded));
+        let line = Line::Success(Rc::new(success));
+        let written = stored.and_then(|()| self.append(&format::line(&line)));
+        self.warn_unless(written);
+        self.add(line);
+    }
+
+    /// Condenses the journals, if there are many. Call it once the run is over.
+    pub fn close(mut self) {
+        let is_due = match &self.history {
+            Some((_, listing)) => {
+                listing.len() + usize::from(self.own.file.is_some()) > MAX_READ_JOURNALS
+            }
+            None => self.own.others >= MAX_UNREAD_JOURNALS,
+        };
+        self.own.file = None;
+        if let Some(folder) = self.folder.as_ref().filter(|_| is_due && self.is_recorded) {
+            // The journals stay whole if this fails.
+            let _ = folder.condense(now(), &self.parts);
+        }
+    }
+
+    fn begin(&mut self) {
+        if self.own.file.is_some() || !self.is_recorded {
+            return;
+        }
+        let Some(folder) = &self.folder else { return };
+        let listing = folder.list(None);
+        self.own.others = listing.len();
+        self.own.last_time = self.own.last_time.max(Folder::earliest_start(&listing, now()));
+        let (path, header) = (folder.journal(self.own.last_time), format::header());
+        let created = folder.create().and_then(|()| folder::publish(&path, &header));
+        self.own.file = self.warn_unless(created).map(|file| (file, path, header.len() as u64));
+    }
+
+    fn next_time(&mut self) -> u64 {
+        self.own.last_time = now().max(self.own.last_time + 1);
+        self.own.last_time
+    }
+
+    fn add(&mut self, line: Line) {
+        if let Some((history, _)) = &mut self.history {
+            history.add(line.clone());
+        }
+        self.own.lines.push(line);
+    }
+
+    /// Where `line` cannot be written, as on a full disk, an empty file says that `task` was attempted,
+    /// or without a task that anything may have been.
+    fn add_or_mark(&mut self, line: Line, task: Option<&str>) -> io::Result<()> {
+        let written = self.append(&format::line(&line));
+        if self.warn_unless(written).is_none()
+            && let Some(Err(error)) =
+                self.folder.as_ref().map(|folder| folder.mark(line.time(), task))
+            && task.is_none_or(|task| self.history().successes_of(task).next().is_some())
+            && !self.history().is_empty()
+        {
+            let message = format!(
+                "its start cannot be recorded, so a later run would trust its last success: {error}"
+            );
+            return Err(io::Error::other(message));
+        }
+        self.add(line);
+        Ok(())
+    }
+
+    fn append(&mut self, text: &str) -> io::Result<()> {
+        let Some((file, _, length)) = &mut self.own.file else {
+            return if self.is_recorded {
+                Err(io::Error::other("there is no home folder"))
+            } else {
+                Ok(())
+            };
+        };
+        let written = file.write_all_at(text.as_bytes(), *length);
+        match written {
+            Ok(()) => *length += text.len() as u64,
+            // Half a line would look like damage once another follows it.
+            Err(_) => drop(file.set_len(*length)),
+        }
+        written
+    }
+
+    fn warn_unless<T>(&mut self, result: io::Result<T>) -> Option<T> {
+        if let Some(error) =
+            result.as_ref().err().filter(|_| !std::mem::replace(&mut self.has_warned, true))
+        {
+            tracing::warn!("This run is not recorded for --resume or `sources`: {error}");
+        }
+        result.ok()
+    }
+}
+
+fn now() -> u64 {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_nanos()
+        .try_into()
+        .unwrap_or(0)
+}

@@ -1,0 +1,94 @@
+//! The large parts of keys, each in a file of JSON that is named by its digest.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, io};
+
+use playbook_protocol::Digest;
+
+use super::folder::publish;
+use crate::store::history::Line;
+use crate::store::{Items, Part};
+
+/// A run that has only just begun may be about to name a file that no journal names yet.
+const MIN_AGE: Duration = Duration::from_hours(1);
+
+pub struct Parts {
+    folder: Option<PathBuf>,
+    /// Those that have been read, by their digests.
+    known: HashMap<String, Arc<Items>>,
+    written: HashSet<String>,
+}
+
+impl Parts {
+    pub fn new(playbooks_folder: Option<&Path>) -> Self {
+        Self {
+            folder: playbooks_folder.map(|folder| folder.join("parts")),
+            known: HashMap::new(),
+            written: HashSet::new(),
+        }
+    }
+
+    pub fn read(&mut self, part: &Part) -> Option<Arc<Items>> {
+        let apart = match part {
+            Part::Inline(items) => return Some(Arc::new(items.clone())),
+            Part::Apart(apart) => apart,
+        };
+        if let Some(items) = apart.items.as_ref().or(self.known.get(&apart.digest)) {
+            return Some(Arc::clone(items));
+        }
+        let items = Arc::new(serde_json::from_slice(&self.contents(&apart.digest)?).ok()?);
+        Some(Arc::clone(self.known.entry(apart.digest.clone()).or_insert(items)))
+    }
+
+    pub fn write(&mut self, part: &Part, is_recorded: bool) -> io::Result<()> {
+        let (Part::Apart(apart), Some(folder), true) = (part, &self.folder, is_recorded) else {
+            return Ok(());
+        };
+        if let Some(items) = &apart.items
+            && !self.written.contains(&apart.digest)
+        {
+            if self.contents(&apart.digest).is_none() {
+                fs::create_dir_all(folder)?;
+                publish(&folder.join(&apart.digest), &serde_json::to_string(&**items)?)?;
+            }
+            self.written.insert(apart.digest.clone());
+        }
+        Ok(())
+    }
+
+    /// Removes the files that none of `lines` names.
+    pub fn remove_unused(&self, lines: &[Line]) {
+        let successes = lines.iter().filter_map(|line| {
+            if let Line::Success(success) = line { Some(success) } else { None }
+        });
+        let parts = successes.flat_map(|success| success.parts());
+        let used: HashSet<_> = parts
+            .filter_map(
+                |part| if let Part::Apart(apart) = part { Some(&*apart.digest) } else { None },
+            )
+            .collect();
+        for entry in
+            self.folder.iter().filter_map(|folder| fs::read_dir(folder).ok()).flatten().flatten()
+        {
+            let age = entry
+                .metadata()
+                .and_then(|file| file.modified())
+                .ok()
+                .and_then(|time| time.elapsed().ok());
+            if !used.contains(&*entry.file_name().to_string_lossy()) && age > Some(MIN_AGE) {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+    }
+
+    /// `None` unless the file is there and whole.
+    fn contents(&self, digest: &str) -> Option<Vec<u8>> {
+        let wanted = Digest::parse(digest)?;
+        fs::read(self.folder.as_ref()?.join(digest))
+            .ok()
+            .filter(|bytes| Digest::of(bytes) == wanted)
+    }
+}

@@ -1,0 +1,135 @@
+//! A task's key: all that its result depends on, in named parts, so that a change can be named too.
+//! It holds only relative paths, and the same project has the same keys in any folder.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use playbook_protocol::Digest;
+use serde::{Deserialize, Serialize};
+
+/// A change to what any part means needs a new version.
+const VERSION: u32 = 2;
+
+/// A part with more items is stored in a file of its own, which is read only when it is needed.
+const MAX_INLINE: usize = 16;
+
+/// Each value is a short text, or a SHA-256 in hexadecimal.
+pub type Items = BTreeMap<String, String>;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct TaskKey {
+    pub declared: Declared,
+    pub observed: Observed,
+}
+
+/// The parts that are known before the task starts.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Declared {
+    /// The value of each expression in its script, by the expression.
+    #[serde(skip_serializing_if = "Part::is_empty")]
+    pub values: Part,
+    /// Its reserved keys and a built-in's parameters, by paths such as `docker.image`.
+    #[serde(skip_serializing_if = "Part::is_empty")]
+    pub settings: Part,
+    /// Its script, function or plugin, and the project's files that those execute.
+    #[serde(skip_serializing_if = "Part::is_empty")]
+    pub code: Part,
+    #[serde(skip_serializing_if = "Part::is_empty")]
+    pub sources: Part,
+    /// What the steps that it depends on have passed on. Only the names of these items count.
+    #[serde(skip_serializing_if = "Part::is_empty")]
+    pub upstream: Part,
+}
+
+/// The parts that only running the task can tell. To check one, the same names are looked up again.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Observed {
+    /// The keys of its context that it has read.
+    #[serde(skip_serializing_if = "Part::is_empty")]
+    pub context: Part,
+    /// Whether `context` holds every key, so that a new one is a change.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_whole_context: bool,
+    /// Its interpreter, packages, modules and variables on this machine, by `Subject`.
+    #[serde(skip_serializing_if = "Part::is_empty")]
+    pub local: Part,
+    /// The same on its `remote` machine.
+    #[serde(skip_serializing_if = "Part::is_empty")]
+    pub remote: Part,
+    /// The ids of its images. For a build, push or deploy, what tells that its work still stands.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub images: String,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Part {
+    Inline(Items),
+    Apart(Apart),
+}
+
+/// A large part, which a journal names by its digest.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Apart {
+    pub digest: String,
+    /// `None` if it was read from a journal.
+    #[serde(skip)]
+    pub items: Option<Arc<Items>>,
+}
+
+impl TaskKey {
+    pub fn digest(&self) -> Digest {
+        digest_of_json(&(VERSION, self))
+    }
+
+    pub(super) fn parts(&self) -> [&Part; 8] {
+        let Declared { values, settings, code, sources, upstream } = &self.declared;
+        let Observed { context, local, remote, has_whole_context: _, images: _ } = &self.observed;
+        [values, settings, code, sources, upstream, context, local, remote]
+    }
+}
+
+impl Part {
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Self::Inline(items) if items.is_empty())
+    }
+
+    /// `None` if the items are only in their file.
+    pub fn items(&self) -> Option<&Items> {
+        match self {
+            Self::Inline(items) => Some(items),
+            Self::Apart(apart) => apart.items.as_deref(),
+        }
+    }
+}
+
+impl Default for Part {
+    fn default() -> Self {
+        Self::Inline(Items::new())
+    }
+}
+
+impl From<Items> for Part {
+    fn from(items: Items) -> Self {
+        if items.len() <= MAX_INLINE {
+            return Self::Inline(items);
+        }
+        Self::Apart(Apart {
+            digest: digest_of_json(&items).to_string(),
+            items: Some(Arc::new(items)),
+        })
+    }
+}
+
+impl PartialEq for Apart {
+    fn eq(&self, other: &Self) -> bool {
+        self.digest == other.digest
+    }
+}
+
+pub(super) fn digest_of_json(value: &impl Serialize) -> Digest {
+    Digest::of(&serde_json::to_vec(value).unwrap_or_default())
+}

@@ -1,0 +1,25 @@
+//! What playbook remembers of earlier runs. docs/resume.md has the formats.
+
+pub mod deliveries;
+mod digests;
+mod format;
+mod history;
+mod journal;
+mod key;
+mod success;
+mod version_1;
+
+use playbook_protocol::{Digest, frame};
+use serde::Serialize;
+
+pub use self::digests::{Digests, FileStat, is_trusted};
+pub use self::journal::Journal;
+pub use self::key::{Declared, Items, Observed, Part, TaskKey};
+pub use self::success::{Outputs, StoredResult, Success, Task};
+
+/// A short name for a folder or a task, the same as in version 1. It never stands for any contents.
+pub fn short_name(value: &impl Serialize) -> String {
+    let mut name = Digest::of(&frame::to_bytes(value).unwrap_or_default()).to_string();
+    name.truncate(32);
+    name
+}

@@ -1,0 +1,115 @@
+//! One attempt of a task that succeeded.
+
+use playbook_format::diagnostic::{Diagnostics, Source, Span};
+use playbook_format::yaml;
+use playbook_format::yaml::{Entry as Pair, Node, Writer};
+use playbook_protocol::{Digest, Value};
+use serde::{Deserialize, Serialize};
+
+use super::key::digest_of_json;
+use super::{Part, TaskKey};
+
+/// One step for one item of its sweeps.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Task {
+    /// Made of `step` and the item, as in version 1.
+    pub id: String,
+    /// The step's id, or else its label.
+    pub step: String,
+    pub number: usize,
+    /// Stands for the item alone. It is empty outside a sweep.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub item: String,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Success {
+    pub task: Task,
+    /// When the attempt began and ended, in nanoseconds since 1970.
+    pub began: u64,
+    pub ended: u64,
+    pub key: TaskKey,
+    /// `None` if the step declares none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outputs: Option<Outputs>,
+    #[serde(flatten)]
+    pub result: StoredResult,
+}
+
+/// Each file by its path.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Outputs {
+    pub generated: Part,
+    pub artifacts: Part,
+    /// The ids of the images, if the step makes one.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub images: String,
+}
+
+impl Success {
+    /// What the steps that depend on this one get into their keys.
+    pub fn passes_on(&self) -> Digest {
+        match &self.outputs {
+            Some(outputs) => digest_of_json(&(outputs, &self.result)),
+            None => digest_of_json(&(self.key.digest().to_string(), &self.result)),
+        }
+    }
+
+    pub(super) fn parts(&self) -> impl Iterator<Item = &Part> {
+        let outputs =
+            self.outputs.iter().flat_map(|outputs| [&outputs.generated, &outputs.artifacts]);
+        self.key.parts().into_iter().chain(outputs)
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StoredResult {
+    /// A YAML mapping of `data` or of `not_data`. JSON would lose types.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    result: String,
+    /// The parts of `data` that are null since they are not data: the positions that lead to each, and why.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    parts_not_data: Vec<(Vec<usize>, String)>,
+}
+
+impl StoredResult {
+    pub fn of(result: &Value, span: &Span) -> Self {
+        let mut stored = Self::default();
+        let pair = match result {
+            Value::Null => return stored,
+            Value::NotData(why) => Pair::named("not_data", Node::new_text(span, why)),
+            data => {
+                let parts = data.parts_not_data().into_iter();
+                stored.parts_not_data = parts.map(|(path, why)| (path, why.into())).collect();
+                Pair::named("data", Node::from_value(span, data))
+            }
+        };
+        stored.result = Writer::new(false).mapping([pair].iter()).0;
+        stored
+    }
+
+    pub fn is_null(&self) -> bool {
+        self.result.is_empty()
+    }
+
+    /// `None` if it cannot be read back.
+    pub fn value(&self) -> Option<Value> {
+        if self.is_null() {
+            return Some(Value::Null);
+        }
+        let mut problems = Diagnostics::default();
+        let root = yaml::parse(&Source::named("journal", &self.result), &mut problems)
+            .filter(|_| problems.fault().is_none())?;
+        if let Some(why) = root.get_text("not_data") {
+            return Some(Value::NotData(why.into()));
+        }
+        let mut result = root.get("data").map_or(Value::Null, Node::to_value);
+        for (path, why) in &self.parts_not_data {
+            let part =
+                path.iter().try_fold(&mut result, |outer, position| outer.child_mut(*position))?;
+            *part = Value::NotData(why.clone());
+        }
+        Some(result)
+    }
+}

@@ -1,0 +1,65 @@
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use indexmap::IndexMap;
+
+use crate::yaml::{Entry, Key};
+
+/// One source of context, such as the top level or a `--vars` file.
+pub struct Layer {
+    entries: IndexMap<Key, Entry>,
+    /// The indices of the entries that hold a template.
+    templated: Vec<usize>,
+    /// Present if many steps use the layer: it is then encoded once, and sent once.
+    encoded: Option<OnceLock<playbook_protocol::Layer>>,
+}
+
+impl Layer {
+    pub fn shared(entries: &[Entry]) -> Arc<Self> {
+        Self::new(entries, Some(OnceLock::new()))
+    }
+
+    pub fn own(entries: &[Entry]) -> Arc<Self> {
+        Self::new(entries, None)
+    }
+
+    fn new(entries: &[Entry], encoded: Option<OnceLock<playbook_protocol::Layer>>) -> Arc<Self> {
+        let entries: IndexMap<_, _> =
+            entries.iter().map(|entry| (entry.identity(), entry.clone())).collect();
+        let templated =
+            (0..entries.len()).filter(|index| entries[*index].value.has_templates()).collect();
+        Arc::new(Self { entries, templated, encoded })
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub(super) fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.entries.keys()
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.values()
+    }
+
+    pub fn get(&self, key: &Key) -> Option<&Entry> {
+        self.entries.get(key)
+    }
+
+    pub(super) fn templated(&self) -> impl Iterator<Item = &Entry> {
+        self.templated.iter().map(|index| &self.entries[*index])
+    }
+
+    pub(super) fn to_wire(&self) -> io::Result<playbook_protocol::Layer> {
+        let values = || self.entries.values().map(Entry::to_values).collect();
+        let Some(encoded) = &self.encoded else {
+            return Ok(playbook_protocol::Layer::Own(values()));
+        };
+        if let Some(layer) = encoded.get() {
+            return Ok(layer.clone());
+        }
+        let layer = playbook_protocol::Layer::shared(&values())?;
+        Ok(encoded.get_or_init(|| layer).clone())
+    }
+}

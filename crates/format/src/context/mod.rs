@@ -1,0 +1,121 @@
+//! A step's context: layers of values, each of which knows where it was written.
+
+pub mod json;
+mod layer;
+pub mod output;
+mod overrides;
+mod pieces;
+mod setting;
+mod typing;
+
+use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
+
+pub use layer::Layer;
+pub use overrides::{Overrides, data_file};
+pub use pieces::pieces;
+pub use setting::Setting;
+
+use crate::diagnostic::Diagnostic;
+use crate::mask;
+use crate::yaml::{Entry, Key, Writer};
+
+/// Layers, lowest first. A higher one replaces a key's value whole, and the key keeps its place.
+#[derive(Clone, Default)]
+pub struct Context {
+    layers: Vec<Arc<Layer>>,
+    /// Whether a transformer has added private values. Without, no one need look for them.
+    pub has_private_values: bool,
+}
+
+impl Context {
+    pub fn push(&mut self, layer: &Arc<Layer>) {
+        if !layer.is_empty() {
+            self.layers.push(Arc::clone(layer));
+        }
+    }
+
+    pub fn push_own(&mut self, entries: &[Entry]) {
+        if !entries.is_empty() {
+            self.push(&Layer::own(entries));
+        }
+    }
+
+    /// With `new` in the place of `old`, if it has that layer.
+    pub fn replacing(&self, old: &Self, new: &Arc<Layer>) -> Self {
+        let is_old = |layer| old.layers.iter().any(|old| Arc::ptr_eq(old, layer));
+        Self {
+            layers: self
+                .layers
+                .iter()
+                .map(|layer| Arc::clone(if is_old(layer) { new } else { layer }))
+                .collect(),
+            ..*self
+        }
+    }
+
+    pub fn remove(&mut self, names: &[String]) {
+        if !names.is_empty() {
+            let names: HashSet<_> = names.iter().map(String::as_str).collect();
+            let kept: Vec<_> =
+                self.entries().filter(|entry| !names.contains(entry.name())).cloned().collect();
+            self.layers = vec![Layer::own(&kept)];
+        }
+    }
+
+    /// Changes one value, which may be nested.
+    pub fn set(&mut self, setting: &Setting) -> Result<(), Diagnostic> {
+        let current = self.get(&Key::text(setting.name()));
+        let evaluated =
+            current.filter(|_| setting.path.len() == 1).map(|entry| typing::evaluated(entry, self));
+        let changed = setting.apply(evaluated.as_ref().or(current))?;
+        self.push_own(&[changed]);
+        Ok(())
+    }
+
+    pub fn get(&self, key: &Key) -> Option<&Entry> {
+        self.layers.iter().rev().find_map(|layer| layer.get(key))
+    }
+
+    /// The winning entry of each key. Lazy, so that showing a few costs little.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.layers.iter().enumerate().flat_map(move |(height, layer)| {
+            let is_new = move |key: &&Key| {
+                self.layers[..height].iter().all(|lower| lower.get(key).is_none())
+            };
+            layer.keys().filter(is_new).filter_map(|key| self.get(key))
+        })
+    }
+
+    /// The winning entries that hold a template.
+    pub fn templated(&self) -> impl Iterator<Item = &Entry> {
+        let own = self.layers.iter().flat_map(|layer| layer.templated());
+        own.filter(|entry| {
+            self.get(&entry.identity()).is_some_and(|winner| std::ptr::eq(winner, *entry))
+        })
+    }
+
+    /// As YAML, and whether `writer` has left lines out.
+    pub fn write_masked(&self, writer: Writer) -> (String, bool) {
+        if !mask::is_active() {
+            return writer.mapping(self.entries());
+        }
+        writer.mapping(self.entries().map(mask::entry).collect::<Vec<_>>().iter())
+    }
+
+    /// Like `write_masked`, for what a run shows unasked. That leaves out private values too.
+    pub fn write_for_display(&self, writer: Writer) -> (String, bool) {
+        if !self.has_private_values && !mask::is_active() {
+            return writer.mapping(self.entries());
+        }
+        let shown: Vec<_> =
+            self.entries().map(|entry| mask::entry(&mask::without_private(entry))).collect();
+        writer.mapping(shown.iter())
+    }
+
+    pub fn to_wire(&self) -> io::Result<playbook_protocol::Context> {
+        let layers = self.layers.iter().map(|layer| layer.to_wire()).collect::<io::Result<_>>()?;
+        Ok(playbook_protocol::Context { layers })
+    }
+}

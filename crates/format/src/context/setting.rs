@@ -1,0 +1,175 @@
+//! `--set a.b=VALUE`.
+
+use playbook_protocol::{Failure, Fault, MAX_DEPTH};
+
+use super::typing;
+use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span};
+use crate::yaml::{Entry, Kind, Node, Scalar, Type};
+use crate::{expression, yaml};
+
+pub struct Setting {
+    /// Never empty.
+    pub path: Vec<String>,
+    /// Whether the key was written with a `+`, which adds it even if nothing seems to read it.
+    pub is_forced: bool,
+    value: Node,
+    /// Whether the value is bare, and so takes the kind of the one that it replaces.
+    is_bare: bool,
+}
+
+impl Setting {
+    pub fn parse(argument: &str, problems: &mut Diagnostics) -> Option<Self> {
+        let well_formed = |(key, _): &(&str, &str)| {
+            key.split('.').all(|part| !part.is_empty()) && key.split('.').count() <= MAX_DEPTH
+        };
+        let unforced = argument.strip_prefix('+');
+        let Some((key, text)) = unforced.unwrap_or(argument).split_once('=').filter(well_formed)
+        else {
+            let failure =
+                Failure::new(Fault::Usage, format!("`--set {argument}` is not KEY=VALUE"));
+            problems.push(failure.hint("write it like `--set epochs=3` or `--set model.depth=50`"));
+            return None;
+        };
+        let source = Source::named(format!("--set {key}"), text);
+        let is_between =
+            |open, close| text.trim_start().starts_with(open) && text.trim_end().ends_with(close);
+        let is_yaml = is_between('[', ']')
+            || is_between('{', '}')
+            || is_between('"', '"')
+            || is_between('\'', '\'');
+        let mut syntax = Diagnostics::default();
+        let parsed = is_yaml
+            .then(|| yaml::parse(&source, &mut syntax))
+            .flatten()
+            .filter(|_| syntax.fault().is_none());
+        let is_bare = parsed.is_none();
+        let value = parsed.unwrap_or_else(|| {
+            let kind = Kind::Scalar(Scalar { text: text.into(), ty: Type::of_plain(text) });
+            Node { span: Span::new(&source, 1, 0, Span::REST_OF_LINE), kind }
+        });
+        let mut own = Diagnostics::default();
+        let value = expression::mark(&value, &mut own);
+        for problem in own.in_file_order() {
+            problems.push(problem.clone().fault(Fault::Usage));
+        }
+        expression::refuse_secrets(&value, "--set", problems);
+        let path = key.split('.').map(str::to_owned).collect();
+        Some(Self { path, is_forced: unforced.is_some(), value, is_bare })
+    }
+
+    pub fn value(&self) -> &Node {
+        &self.value
+    }
+
+    /// The value, as the kind of `old`.
+    fn replacing(&self, old: Option<&Node>) -> Result<Node, Diagnostic> {
+        let is_empty = self.value.span.source.text.is_empty();
+        let typed = match old {
+            _ if !self.is_bare => return Ok(self.value.clone()),
+            // An empty value most often comes from a shell variable that is unset.
+            Some(old) if is_empty && !old.is_null() => Node::new_text(&self.value.span, ""),
+            _ => self.value.clone(),
+        };
+        let value =
+            typing::like(&typed, old).map_err(|wanted| self.wrong_kind(&typed, &wanted, old))?;
+        let is_text_wanted =
+            old.is_some_and(|old| matches!(old.scalar_type(), Some(Type::Text | Type::Template)));
+        if !is_text_wanted && value.text().is_some_and(|text| text.starts_with(['[', '{'])) {
+            return Err(self.wrong_kind(
+                &typed,
+                "a list or a mapping with its brackets closed, or text in quotes",
+                None,
+            ));
+        }
+        Ok(value)
+    }
+
+    /// The values that it leaves of an axis. A list leaves several, unless the items are lists.
+    pub(super) fn narrowing(&self, axis: &Node) -> Result<Node, Diagnostic> {
+        narrowed(&self.value, axis, self.is_bare)
+            .map_err(|wanted| self.wrong_kind(&self.value, &wanted, Some(axis)))
+    }
+
+    fn wrong_kind(&self, typed: &Node, wanted: &str, old: Option<&Node>) -> Diagnostic {
+        let key = self.path.join(".");
+        let error = Diagnostic::error(
+            &typed.span,
+            format!("`{key}` must be {wanted}, not {}", typed.describe()),
+        );
+        let error =
+            error.fault(Fault::Usage).help(format!("to make it text, write --set \"{key}='...'\""));
+        match old {
+            Some(old) => error.related(&old.span, "it takes the kind of this value"),
+            None => error,
+        }
+    }
+
+    /// The top-level key that it changes.
+    pub fn name(&self) -> &str {
+        &self.path[0]
+    }
+
+    /// The entry that takes the place of `current`.
+    pub(super) fn apply(&self, current: Option<&Entry>) -> Result<Entry, Diagnostic> {
+        self.entry(current, 0)
+    }
+
+    fn entry(&self, current: Option<&Entry>, depth: usize) -> Result<Entry, Diagnostic> {
+        let value = self.changed(current.map(|entry| &entry.value), depth + 1)?;
+        let mut key = match current {
+            Some(entry) => entry.key.clone(),
+            None => Node::new_text(&self.value.span, &self.path[depth]),
+        };
+        if depth + 1 == self.path.len() {
+            key.span = self.value.span.clone();
+        }
+        Ok(Entry { key, value })
+    }
+
+    /// `current`, which the first `depth` parts of the path lead to, with the change made.
+    fn changed(&self, current: Option<&Node>, depth: usize) -> Result<Node, Diagnostic> {
+        let Some(part) = self.path.get(depth) else {
+            return self.replacing(current);
+        };
+        let Some(current) = current.filter(|node| !node.is_null()) else {
+            let kind = Kind::Map([self.entry(None, depth)?].into());
+            return Ok(Node { span: self.value.span.clone(), kind });
+        };
+        let index = part.parse::<usize>().ok().filter(|&index| index < current.items().len());
+        let kind = if current.is_map() {
+            let mut entries = current.entries().to_vec();
+            match entries.iter_mut().find(|entry| entry.name() == part) {
+                Some(entry) => *entry = self.entry(Some(entry), depth)?,
+                None => entries.push(self.entry(None, depth)?),
+            }
+            Kind::Map(entries.into())
+        } else if let Some(index) = index {
+            let mut items = current.items().to_vec();
+            items[index] = self.changed(Some(&items[index]), depth + 1)?;
+            Kind::List(items.into())
+        } else {
+            let (whole, parent) = (self.path.join("."), self.path[..depth].join("."));
+            let message = format!(
+                "cannot set `{whole}`: `{parent}` is {}, with no `{part}` in it",
+                current.describe()
+            );
+            return Err(Diagnostic::error(&current.span, message).fault(Fault::Usage).help(
+                format!(
+                    "replace all of it with `--set {parent}=VALUE`; a list's items count from 0"
+                ),
+            ));
+        };
+        Ok(Node { span: current.span.clone(), kind })
+    }
+}
+
+/// The list of what `chosen` leaves of an axis. With `converts`, a scalar takes the kind of its items.
+pub(super) fn narrowed(chosen: &Node, axis: &Node, converts: bool) -> Result<Node, String> {
+    let items = axis.items();
+    let is_several = chosen.is_list() && !items.is_empty() && !items.iter().any(Node::is_list);
+    let values = if is_several { chosen.items() } else { std::slice::from_ref(chosen) };
+    let convert = |value: &Node| {
+        if converts || is_several { typing::like_items(value, items) } else { Ok(value.clone()) }
+    };
+    Ok(Node::new_list(&axis.span, values.iter().map(convert).collect::<Result<Vec<_>, _>>()?))
+}

@@ -1,0 +1,97 @@
+//! Gives a value from the command line the kind of the value that it replaces.
+
+use playbook_protocol::Value;
+
+use super::Context;
+use crate::diagnostic::{Diagnostic, Span, shorten};
+use crate::expression::{Expander, Halt, Root, World, is_whole};
+use crate::yaml;
+use crate::yaml::{Entry, Key, Kind, Node, Scalar, Type};
+
+/// `typed`, which is a scalar other than null, as the kind of `old`. The error completes "must be".
+pub fn like(typed: &Node, old: Option<&Node>) -> Result<Node, String> {
+    let Some((text, old)) = typed.text().filter(|_| !typed.is_template()).zip(old) else {
+        return Ok(typed.clone());
+    };
+    let scalar = |ty, text: &str| Node {
+        kind: Kind::Scalar(Scalar { text: text.into(), ty }),
+        ..typed.clone()
+    };
+    let word = text.trim();
+    let wanted = match old.scalar_type() {
+        Some(Type::Null | Type::NotData) => return Ok(typed.clone()),
+        Some(Type::Template) if old.text().is_some_and(is_whole) => return Ok(typed.clone()),
+        Some(Type::Text | Type::Template) => return Ok(scalar(Type::Text, text)),
+        Some(Type::Bool) => {
+            match yaml::flag(word).or(["0", "1"].contains(&word).then_some(word == "1")) {
+                Some(flag) => return Ok(Node::from_value(&typed.span, &Value::Bool(flag))),
+                None => "true or false",
+            }
+        }
+        Some(number) => match (Type::of_plain(word), word.parse::<f64>()) {
+            (Type::Int, Ok(float)) if number == Type::Float && float.is_finite() => {
+                return Ok(scalar(number, word));
+            }
+            (own @ (Type::Int | Type::Float), _) => return Ok(scalar(own, word)),
+            (_, Ok(float)) if !word.contains(|c: char| c.is_ascii_digit()) => {
+                return Ok(Node::from_value(&typed.span, &Value::Float(float)));
+            }
+            _ => "a number",
+        },
+        None if old.is_list() => return Err(format!("a list, such as `[{}]`", shorten(word, 40))),
+        None => "a mapping, such as `{KEY: VALUE}`",
+    };
+    Err(wanted.into())
+}
+
+/// The item of an axis that `typed` spells, or else `typed` as the kind that all the items have.
+pub fn like_items(typed: &Node, items: &[Node]) -> Result<Node, String> {
+    if let Some(item) =
+        items.iter().find(|item| item.text().is_some() && item.text() == typed.text())
+    {
+        return Ok(item.clone());
+    }
+    let mut others = items.iter().filter(|item| !item.is_null());
+    let first = others.next();
+    let is_alike = |item: &Node| {
+        first.is_some_and(|first| {
+            item.is_number() && first.is_number()
+                || item.scalar_type() == first.scalar_type() && item.is_list() == first.is_list()
+        })
+    };
+    like(typed, first.filter(|_| others.all(is_alike)))
+}
+
+/// `entry` with the value of its expression, if the context and the environment alone give that.
+pub fn evaluated(entry: &Entry, context: &Context) -> Entry {
+    let world = ContextAlone(context);
+    let known = entry.value.is_template().then(|| Expander::new(&world).expand_entry(entry).ok());
+    known.flatten().unwrap_or_else(|| entry.clone())
+}
+
+struct ContextAlone<'a>(&'a Context);
+
+impl World for ContextAlone<'_> {
+    fn variable(&self, name: &str) -> Result<Option<Node>, Halt> {
+        Ok(self.0.get(&Key::text(name)).map(|entry| entry.value.clone()))
+    }
+
+    fn variable_names(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
+        match root {
+            Root::Env => Ok(std::env::var(key).ok().map(|value| Node::new_text(span, &value))),
+            _ => Err(Halt::Unknown),
+        }
+    }
+
+    fn provided_names(&self, _: Root) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn failed(&self, _: Diagnostic) -> Halt {
+        Halt::Unknown
+    }
+}

@@ -1,0 +1,156 @@
+//! Errors and warnings that say where, why and what to do.
+
+mod source;
+mod wording;
+
+use playbook_protocol::{Failure, Fault, Level};
+pub use source::{Source, Span};
+pub use wording::{bytes, count, did_you_mean, escape_controls, one_of, shorten};
+
+/// Logs a line that came from a job.
+pub fn log(level: Level, message: &str) {
+    match level {
+        Level::Debug => tracing::debug!("{message}"),
+        Level::Info => tracing::info!("{message}"),
+        Level::Warn => tracing::warn!("{message}"),
+        Level::Error => tracing::error!("{message}"),
+    }
+}
+
+/// The target of the events that `progress` makes.
+pub const PROGRESS: &str = concat!(env!("CARGO_CRATE_NAME"), "::progress");
+
+/// Tells of a transfer that belongs to no job, in bytes.
+pub fn progress(label: &str, done: u64, total: u64) {
+    tracing::info!(target: PROGRESS, label, done, total);
+}
+
+#[derive(Clone, Debug)]
+pub struct Diagnostic {
+    /// `None` for a warning.
+    pub fault: Option<Fault>,
+    pub message: String,
+    pub span: Option<Span>,
+    /// Shown under the span: the fix, where a few words can give it.
+    pub label: Option<String>,
+    /// Another place that takes part, and how.
+    pub related: Option<(Span, String)>,
+    pub help: Vec<String>,
+}
+
+impl Diagnostic {
+    pub fn error(span: &Span, message: impl Into<String>) -> Self {
+        Self::from(Failure::invalid(message)).at(span)
+    }
+
+    pub fn warning(span: &Span, message: impl Into<String>) -> Self {
+        Self { fault: None, ..Self::error(span, message) }
+    }
+
+    pub fn at(mut self, span: &Span) -> Self {
+        self.span = Some(span.clone());
+        self
+    }
+
+    pub fn fault(mut self, fault: Fault) -> Self {
+        self.fault = Some(fault);
+        self
+    }
+
+    pub fn label(mut self, label: impl Into<String>) -> Self {
+        self.label = Some(label.into());
+        self
+    }
+
+    pub fn related(mut self, span: &Span, label: impl Into<String>) -> Self {
+        self.related = Some((span.clone(), label.into()));
+        self
+    }
+
+    pub fn help(mut self, help: impl Into<String>) -> Self {
+        self.help.push(help.into());
+        self
+    }
+}
+
+impl From<Failure> for Diagnostic {
+    fn from(failure: Failure) -> Self {
+        Self {
+            fault: Some(failure.fault),
+            message: failure.message,
+            span: None,
+            label: None,
+            related: None,
+            help: failure.hints,
+        }
+    }
+}
+
+/// All that is wrong with the input, gathered so that it can be reported in one go.
+#[derive(Default)]
+pub struct Diagnostics {
+    kept: Vec<Diagnostic>,
+    /// How many more there were than anyone would read.
+    dropped: usize,
+    fault: Option<Fault>,
+}
+
+impl Diagnostics {
+    const MOST: usize = 100;
+
+    pub fn push(&mut self, diagnostic: impl Into<Diagnostic>) {
+        let new = diagnostic.into();
+        self.fault = self.fault.into_iter().chain(new.fault).min();
+        // An anchor brings the same mistake to every place that uses it.
+        let same = |old: &Diagnostic| old.span == new.span && old.message == new.message;
+        if self.kept.iter().any(same) {
+            return;
+        }
+        if self.kept.len() < Self::MOST {
+            return self.kept.push(new);
+        }
+        self.dropped += 1;
+        let warning = self.kept.iter().rposition(|old| old.fault.is_none());
+        if let (Some(index), Some(_)) = (warning, new.fault) {
+            self.kept[index] = new;
+        }
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        other.kept.iter().for_each(|diagnostic| self.push(diagnostic.clone()));
+        self.dropped += other.dropped;
+    }
+
+    pub fn first_error(&self) -> Option<&Diagnostic> {
+        self.kept.iter().find(|diagnostic| diagnostic.fault.is_some())
+    }
+
+    /// The first error, for a step that has already begun.
+    pub fn first_failure(&self) -> Failure {
+        let first = self.kept.iter().find_map(|first| Some((first.fault?, first)));
+        let Some((fault, first)) = first else { return Failure::system("it cannot be prepared") };
+        let hints = first.label.iter().chain(&first.help).cloned().collect();
+        let place = first.span.as_ref().map(|span| format!("{span}: ")).unwrap_or_default();
+        Failure { hints, ..Failure::new(fault, place + &first.message) }
+    }
+
+    /// The value, or `None` with its error kept.
+    pub fn ok<T>(&mut self, result: Result<T, impl Into<Diagnostic>>) -> Option<T> {
+        result.map_err(|error| self.push(error)).ok()
+    }
+
+    /// `None` if there are only warnings.
+    pub fn fault(&self) -> Option<Fault> {
+        self.fault
+    }
+
+    pub fn dropped(&self) -> usize {
+        self.dropped
+    }
+
+    pub fn in_file_order(&self) -> Vec<&Diagnostic> {
+        let mut sorted: Vec<_> = self.kept.iter().collect();
+        sorted.sort_by_key(|diagnostic| diagnostic.span.as_ref().map(Span::position));
+        sorted
+    }
+}

@@ -1,0 +1,12 @@
+//! The playbook format: YAML with positions, diagnostics, expressions, layered contexts and the
+//! typed specification. Nothing here starts a process or reaches the network.
+
+pub mod context;
+pub mod diagnostic;
+pub mod expression;
+pub mod markers;
+pub mod mask;
+pub mod paths;
+pub mod pattern;
+pub mod spec;
+pub mod yaml;

@@ -1,0 +1,199 @@
+//! The parameters of the built-in actions that work on files and images. They are the step's own keys, and no
+//! part of its context.
+
+use fancy_regex::{Expander, Regex};
+use playbook_protocol::{Change, Contents, Delivery, FileEdit, Site, Which};
+
+use super::delivery::{build, deploy, images};
+use super::shape::Shape::{Any, Flag, MapOf, Record, Text, Word};
+use super::shape::{Shape, field};
+use super::{check, delivery, keys, plugin, site};
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::yaml::{Node, Writer};
+
+pub const PARAMETERS: [(&str, Shape); 14] = [
+    ("sys_build", build::BUILD),
+    ("sys_push", images::PUSH),
+    ("sys_rmi", images::REMOVAL),
+    ("sys_tag", images::TAG),
+    ("sys_commit", images::SAVING),
+    ("sys_login", images::LOGIN),
+    ("sys_deploy", deploy::DEPLOY),
+    ("sys_run", deploy::ONE_OFF),
+    ("sys_command", Record(&[&[field("capture", Flag)]])),
+    ("sys_log", Record(&[&[field("path", Text), field("timestamps", Flag), field("color", Flag)]])),
+    ("sys_serve", site::SITE),
+    (
+        "sys_file",
+        Record(&[&[
+            field("path", Text).required(),
+            field("contents", Text),
+            field("from", Text),
+            field("sha256", Text),
+            field("mode", Text),
+            field("owner", Text),
+        ]]),
+    ),
+    (
+        "sys_replace",
+        Record(&[&[
+            field("path", Text).required(),
+            field("from", Text),
+            field("pattern", Text),
+            field("to", Text).required(),
+            field("which", Word(&["first", "last", "all"])),
+            field("optional", Flag),
+        ]]),
+    ),
+    (
+        "sys_merge",
+        Record(&[&[field("path", Text).required(), field("data", MapOf(&Any)).required()]]),
+    ),
+];
+
+fn check_shape(action: &str, parameters: &Node, problems: &mut Diagnostics) {
+    for (name, shape) in PARAMETERS.iter().filter(|(name, _)| *name == action) {
+        check::whole(parameters, shape, &format!("`{name}`"), problems);
+    }
+}
+
+/// A step without the parameters of its built-in, and those.
+pub(super) fn split(step: &Node, problems: &mut Diagnostics) -> (Node, Node) {
+    let action = step.get_text("action").unwrap_or_default();
+    if PARAMETERS.iter().all(|(name, _)| *name != action) {
+        return (step.clone(), Node::new_map(&step.span, []));
+    }
+    if let Some(env) = step.entry("env").filter(|_| ["sys_run", "sys_deploy"].contains(&action)) {
+        let error = Diagnostic::error(&env.key.span, "`env` does not reach this container");
+        problems.push(error.label("write `environment` under `container`"));
+    }
+    let (reserved, own): (Vec<_>, Vec<_>) =
+        step.entries().iter().cloned().partition(|entry| keys::is_reserved(entry.name()));
+    let parameters = Node::new_map(&step.span, own);
+    check_shape(action, &parameters, problems);
+    (Node::new_map(&step.span, reserved), parameters)
+}
+
+/// `None` after an error, or while some of it is still a template. `host` is that of `docker`.
+pub fn delivery_work(
+    action: &str,
+    parameters: &Node,
+    host: Option<&str>,
+    problems: &mut Diagnostics,
+) -> Option<Delivery> {
+    check_shape(action, parameters, problems);
+    // No other key depends on a secret, whose value a check never has.
+    let is_known = !delivery::public_part(action, parameters).has_templates();
+    let read = (is_known && problems.fault().is_none())
+        .then(|| delivery::read(action, parameters, host, problems));
+    read.filter(|_| problems.fault().is_none())
+}
+
+/// `None` after an error, or while some of it is still a template.
+pub fn file_edit(action: &str, parameters: &Node, problems: &mut Diagnostics) -> Option<FileEdit> {
+    check_shape(action, parameters, problems);
+    let path = parameters
+        .get_text("path")
+        .filter(|_| problems.fault().is_none() && !parameters.has_templates())?;
+    if path.ends_with('/') {
+        let error = Diagnostic::error(&parameters.get("path")?.span, "`path` names a folder");
+        problems.push(error.label("add the file's name"));
+        return None;
+    }
+    let change = match action {
+        "sys_file" => write(parameters),
+        "sys_replace" => replace(parameters),
+        _ => Ok(Change::Merge(Writer::new(false).mapping(parameters.get_entries("data").iter()).0)),
+    };
+    Some(FileEdit { path: path.into(), change: problems.ok(change)?, is_secret: false })
+}
+
+/// `None` after an error, or while some of it is still a template.
+pub fn served(parameters: &Node, problems: &mut Diagnostics) -> Option<Site> {
+    check_shape("sys_serve", parameters, problems);
+    let is_known = problems.fault().is_none() && !parameters.has_templates();
+    problems.ok(is_known.then(|| site::read(parameters))?)
+}
+
+fn one_of_two<'a>(
+    parameters: &'a Node,
+    keys: [&str; 2],
+) -> Result<[Option<&'a str>; 2], Diagnostic> {
+    let texts = keys.map(|key| parameters.get_text(key));
+    if texts[0].is_some() == texts[1].is_some() {
+        let message = format!("this step needs either `{}` or `{}`", keys[0], keys[1]);
+        return Err(Diagnostic::error(&parameters.span, message).label("give exactly one"));
+    }
+    Ok(texts)
+}
+
+fn write(parameters: &Node) -> Result<Change, Diagnostic> {
+    let contents = match one_of_two(parameters, ["contents", "from"])? {
+        [_, Some(from)] if from.starts_with("http://") || from.starts_with("https://") => {
+            Contents::Url(from.into(), None)
+        }
+        [_, Some(from)] => Contents::Path(from.into()),
+        [text, None] => Contents::Text(text.unwrap_or_default().into()),
+    };
+    let mode = parameters.get("mode").map(|mode| {
+        let octal =
+            u32::from_str_radix(mode.text().unwrap_or_default().trim_start_matches("0o"), 8);
+        octal.ok().filter(|mode| *mode <= 0o7777).ok_or_else(|| {
+            Diagnostic::error(&mode.span, "a `mode` is octal").label("write it like `644`")
+        })
+    });
+    let sha256 = parameters.get("sha256").map(|pin| {
+        plugin::digest(pin.text().unwrap_or_default(), &pin.span)
+            .map_err(|error| error.label("`sha256sum FILE` prints them"))
+    });
+    Ok(Change::Write {
+        contents,
+        sha256: sha256.transpose()?,
+        mode: mode.transpose()?,
+        owner: parameters.get_text("owner").map(Into::into),
+    })
+}
+
+fn replace(parameters: &Node) -> Result<Change, Diagnostic> {
+    let [text, regex] = one_of_two(parameters, ["from", "pattern"])?;
+    let to = parameters.get_text("to").unwrap_or_default();
+    let at = |key| &parameters.get(key).unwrap_or(parameters).span;
+    if text == Some("") {
+        return Err(Diagnostic::error(at("from"), "`from` is empty, and would match everywhere"));
+    }
+    if let Some(regex) = regex {
+        let regex = pattern(regex).map_err(|error| {
+            Diagnostic::error(at("pattern"), format!("this is not a regular expression: {error}"))
+        })?;
+        // The check takes numbers only for a pattern that has no names.
+        let numbered =
+            pattern(&"()".repeat(regex.captures_len() - 1)).unwrap_or_else(|_| regex.clone());
+        let is_known = |part: &str| {
+            [&regex, &numbered]
+                .iter()
+                .any(|regex| Expander::default().check(&format!("${part}"), regex).is_ok())
+        };
+        if !to.replace("$$", " ").split('$').skip(1).all(is_known) {
+            let error =
+                Diagnostic::error(at("to"), "`to` names a group that `pattern` does not have");
+            return Err(error.label("write `${1}` for a group, and `$$` for a `$`"));
+        }
+    }
+    let which = match parameters.get_text("which") {
+        Some("last") => Which::Last,
+        Some("all") => Which::All,
+        _ => Which::First,
+    };
+    Ok(Change::Replace {
+        from: text.or(regex).unwrap_or_default().into(),
+        is_pattern: regex.is_some(),
+        to: to.into(),
+        which,
+        optional: super::flag(parameters, "optional"),
+    })
+}
+
+/// `^` and `$` match at each line, however it ends.
+pub fn pattern(text: &str) -> Result<Regex, fancy_regex::Error> {
+    Regex::new(&format!("(?mR){text}"))
+}

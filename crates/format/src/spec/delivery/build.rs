@@ -1,0 +1,141 @@
+//! `sys_build`.
+
+use std::path::{Component, Path};
+
+use playbook_protocol::{Build, Recipe};
+
+use super::{each, refuse, texts_by_name};
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::spec::docker::{flag, image_name, new_image_name, pairs};
+use crate::spec::docker_keys::{HOSTS, PAIRS, PULL};
+use crate::spec::shape::Shape::{Count, Flag, MapOf, Record, Size, Text};
+use crate::spec::shape::{Shape, TEXT_OR_TEXTS, field};
+use crate::spec::{docker, docker_options, units};
+use crate::yaml::{Entry, Node};
+
+pub const BUILD: Shape = Record(&[&[
+    field("image", Text),
+    field("context", Text),
+    field("dockerfile", Text),
+    field("inline", Text),
+    field("import", Text),
+    field("inject", MapOf(&Text)),
+    field("args", PAIRS),
+    field("target", Text),
+    field("labels", PAIRS),
+    field("platform", Text),
+    field("pull", PULL),
+    field("build_secrets", MapOf(&Text)),
+    field("ssh_agent", Flag),
+    field("cache_from", TEXT_OR_TEXTS),
+    field("no_cache", Flag),
+    field("network", Text),
+    field("extra_hosts", HOSTS),
+    field("memory", Size),
+    field("cpuset", Text),
+    field("cpu_shares", Count),
+    field("squash", Flag),
+    field("extract", MapOf(&Text)),
+    field("host", Text),
+]]);
+
+pub fn read(node: &Node, problems: &mut Diagnostics) -> Build {
+    let text = |key| node.get_text(key).map(String::from);
+    let recipe = text("import")
+        .map(Recipe::Import)
+        .or(text("inline").map(Recipe::Inline))
+        .or(text("dockerfile").map(Recipe::File));
+    let options = docker_options::read(node, problems);
+    let limits = [
+        ("memory", options.memory.map(|bytes| bytes.to_string())),
+        ("memswap", options.memory.map(|bytes| bytes.to_string())),
+        ("cpusetcpus", text("cpuset")),
+        ("cpushares", text("cpu_shares")),
+    ];
+    let needs_files = match &recipe {
+        Some(Recipe::Import(_)) => false,
+        Some(Recipe::Inline(text)) => {
+            ["COPY", "ADD", "--MOUNT"].iter().any(|word| text.to_uppercase().contains(word))
+        }
+        _ => true,
+    };
+    // As for `docker build`, an argument with no value takes the one of our environment.
+    let argument = |(name, value, _): (&str, Option<&str>, _)| {
+        Some((name.into(), value.map(String::from).or_else(|| std::env::var(name).ok())?))
+    };
+    problems.ok(check_build(node));
+    Build {
+        image: node.get("image").and_then(|image| problems.ok(new_image_name(image))),
+        recipe: recipe.unwrap_or_default(),
+        context: text("context")
+            .or(needs_files.then(|| ".".into()))
+            .filter(|path| units::flag(path) != Some(false)),
+        inject: texts_by_name(node, "inject"),
+        args: pairs(node, "args").filter_map(argument).collect(),
+        target: text("target"),
+        labels: options.labels,
+        platform: text("platform"),
+        pull: docker::pull(node),
+        secrets: texts_by_name(node, "build_secrets"),
+        ssh_agent: flag(node, "ssh_agent"),
+        cache_from: each(node, "cache_from")
+            .filter_map(|image| problems.ok(image_name(image)))
+            .collect(),
+        no_cache: flag(node, "no_cache"),
+        network: text("network"),
+        extra_hosts: options.extra_hosts,
+        limits: limits
+            .into_iter()
+            .filter_map(|(name, value)| Some((name.into(), value?)))
+            .collect(),
+        squash: flag(node, "squash"),
+        extract: texts_by_name(node, "extract"),
+        ..Build::default()
+    }
+}
+
+fn check_build(node: &Node) -> Result<(), Diagnostic> {
+    let has = |key: &str| node.get(key).is_some();
+    let mut given = node.entries().iter().map(Entry::name).filter(|key| has(key));
+    let goes_with_import = ["import", "image", "platform", "squash", "extract", "host"];
+    if let Some(key) = given.find(|key| has("import") && !goes_with_import.contains(key)) {
+        return Err(refuse(
+            node,
+            key,
+            format!("`import` builds nothing, so `{key}` would have no effect"),
+            "remove one",
+        ));
+    }
+    if has("inline") && has("dockerfile") {
+        return Err(refuse(
+            node,
+            "inline",
+            "a build has `dockerfile` or `inline`, not both",
+            "remove one",
+        ));
+    }
+    if let Some(path) =
+        node.get("dockerfile").filter(|path| path.text().is_some_and(|text| text.contains('\n')))
+    {
+        return Err(Diagnostic::error(&path.span, "`dockerfile` is a path")
+            .label("write the text under `inline`"));
+    }
+    let is_inside = |path: &str| {
+        Path::new(path)
+            .components()
+            .all(|part| matches!(part, Component::Normal(_) | Component::CurDir))
+    };
+    if let Some(entry) =
+        node.get_entries("inject").iter().find(|entry| !is_inside(&entry.value.spelled()))
+    {
+        return Err(Diagnostic::error(&entry.value.span, "this place is not inside the context")
+            .label("give a relative path with no `..`"));
+    }
+    if let Some(entry) = node.get_entries("extract").iter().find(|entry| {
+        !entry.name().starts_with('/') || Path::new(entry.name()).file_name().is_none()
+    }) {
+        return Err(Diagnostic::error(&entry.key.span, "this is no file or folder of an image")
+            .label("write `/PATH/IN/IMAGE: PATH/HERE`"));
+    }
+    Ok(())
+}

@@ -1,0 +1,75 @@
+//! The parameters of the built-in actions that work on an engine.
+
+pub(super) mod build;
+pub(super) mod deploy;
+pub(super) mod images;
+
+use playbook_protocol::{Build, Delivery};
+
+use super::docker::pairs;
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::yaml::Node;
+
+pub const ACTIONS: [&str; 8] = [
+    "sys_build",
+    "sys_commit",
+    "sys_deploy",
+    "sys_login",
+    "sys_push",
+    "sys_rmi",
+    "sys_run",
+    "sys_tag",
+];
+
+/// The arguments that Docker keeps out of an image's history, also in lower case.
+const PROXIES: [&str; 5] = ["HTTP_PROXY", "HTTPS_PROXY", "FTP_PROXY", "NO_PROXY", "ALL_PROXY"];
+
+/// `host` is that of the step's `docker`. It is fit to use only if it adds no errors.
+pub fn read(
+    action: &str,
+    parameters: &Node,
+    host: Option<&str>,
+    problems: &mut Diagnostics,
+) -> Delivery {
+    let host = parameters.get_text("host").or(host).map(String::from);
+    match action {
+        "sys_build" => {
+            Delivery::Build(Box::new(Build { host, ..build::read(parameters, problems) }))
+        }
+        "sys_push" => Delivery::Push(images::push(parameters, host, problems)),
+        "sys_rmi" => Delivery::Remove(images::removal(parameters, host, problems)),
+        "sys_tag" => Delivery::Tag(images::tag(parameters, host, problems)),
+        "sys_commit" => Delivery::Save(images::saving(parameters, host, problems)),
+        "sys_login" => Delivery::Login(images::login(parameters)),
+        "sys_run" => Delivery::Run(Box::new(deploy::one_off(parameters, host, problems))),
+        _ => Delivery::Deploy(Box::new(deploy::read(parameters, host, problems))),
+    }
+}
+
+/// The parameters that the engine may store, and that therefore cannot hold a secret.
+pub fn public_part(action: &str, parameters: &Node) -> Node {
+    let public =
+        parameters.without(&[if action == "sys_login" { "password" } else { "build_secrets" }]);
+    match public.get("args").filter(|args| args.is_map()) {
+        Some(args) => {
+            let lower = PROXIES.map(str::to_lowercase);
+            public
+                .with("args", args.without(&PROXIES).without(&lower.each_ref().map(String::as_str)))
+        }
+        None => public,
+    }
+}
+
+fn each<'a>(node: &'a Node, key: &str) -> impl Iterator<Item = &'a Node> + use<'a> {
+    node.get(key).into_iter().flat_map(Node::one_or_many)
+}
+
+fn texts_by_name(node: &Node, key: &str) -> Vec<(String, String)> {
+    pairs(node, key)
+        .map(|(name, value, _)| (name.into(), value.unwrap_or_default().into()))
+        .collect()
+}
+
+fn refuse(node: &Node, key: &str, why: impl Into<String>, fix: &str) -> Diagnostic {
+    Diagnostic::error(node.entry(key).map_or(&node.span, |entry| &entry.key.span), why).label(fix)
+}

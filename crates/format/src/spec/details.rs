@@ -1,0 +1,342 @@
+//! The keys of a step that may depend on earlier results, and so are read again as it starts.
+
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use playbook_protocol::{Background, Container, Device, Keep, Remote, Slurm};
+
+use super::check::Level;
+use super::{check, docker, far, keep, service, units};
+use crate::diagnostic::{Diagnostic, Diagnostics, Span};
+use crate::yaml::{Entry, Node};
+
+/// Those that the playbook can give a default.
+const INHERITED: [&str; 6] = ["remote", "slurm", "docker", "python", "shell", "resources"];
+const OWN: [&str; 9] = [
+    "name",
+    "cwd",
+    "timeout",
+    "retry",
+    "on_failure",
+    "background",
+    "sources",
+    "generates",
+    "artifacts",
+];
+
+pub struct Details {
+    /// The keys as written, with the defaults among them.
+    pub node: Node,
+    pub name: Option<String>,
+    pub remote: Option<Box<Remote>>,
+    pub slurm: Option<Box<Slurm>>,
+    pub container: Option<Box<Container>>,
+    /// `docker.interactive`, which is no part of what makes two containers equal.
+    pub interactive: bool,
+    /// `resources.gpus`.
+    pub gpus: u32,
+    pub python: Option<String>,
+    /// Whether `python.worker` is `shared`.
+    pub shares_worker: bool,
+    pub shell: Option<Vec<String>>,
+    /// `None` unsets a variable.
+    pub env: Vec<(String, Option<String>)>,
+    pub cwd: Option<String>,
+    pub timeout: Option<Duration>,
+    /// Extra attempts, and the wait before each.
+    pub retry: (u32, Duration),
+    pub on_failure: OnFailure,
+    pub background: Option<Background>,
+    pub sources: Vec<String>,
+    pub generates: Vec<String>,
+    /// The globs of `sources` and of `generates` that start with `!`, without that sign.
+    pub not_sources: Vec<String>,
+    pub not_generated: Vec<String>,
+    /// Like `interactive`, `docker.commit` is no part of the container.
+    pub keep: Keep,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum OnFailure {
+    Stop,
+    Continue,
+    Expect,
+}
+
+impl Details {
+    /// Fails if the step's container would take GPUs that Slurm has not given to its job.
+    pub fn check_gpus_of_job(&self) -> Result<(), Diagnostic> {
+        let (Some(slurm), Some(docker)) = (&self.slurm, self.node.get("docker")) else {
+            return Ok(());
+        };
+        let containers = || self.container.iter().flat_map(|own| own.with_services());
+        let is_exclusive = slurm.options.iter().any(|option| option == "--exclusive");
+        let has_some = slurm.asks_for_gpus() || is_exclusive || self.gpus > 0;
+        let is_gpu =
+            |device: &Device| matches!(device, Device::Cdi(name) if Device::names_a_gpu(name));
+        let (key, fix) = if containers().flat_map(|container| &container.devices).any(is_gpu) {
+            ("devices", "remove them here, and set `gpus` under `slurm`")
+        } else if !has_some && containers().any(Container::takes_gpus_by_name) {
+            ("gpus", "write a number here, or set `gpus` under `slurm`")
+        } else {
+            return Ok(());
+        };
+        let message = "this would take GPUs that Slurm has not given to the step's job";
+        Err(Diagnostic::error(&docker.get(key).unwrap_or(docker).span, message).label(fix))
+    }
+
+    /// The keys that count for `step`, of the playbook `top`.
+    pub(super) fn effective(top: &Node, step: &Node) -> Node {
+        let inherited =
+            INHERITED.into_iter().filter_map(|key| step.entry(key).or_else(|| top.entry(key)));
+        let mut entries: Vec<_> =
+            inherited.chain(OWN.into_iter().filter_map(|key| step.entry(key))).cloned().collect();
+        let env = match (top.get("env"), step.get("env")) {
+            (Some(lower), Some(higher)) if lower.is_map() && higher.is_map() => {
+                Some(lower.merged(higher))
+            }
+            // One is an expression. They are merged once it has its value.
+            (Some(lower), Some(higher)) => Some(Node::new_map(
+                &higher.span,
+                [Entry::named("=", lower.clone()), Entry::named("==", higher.clone())],
+            )),
+            (lower, higher) => higher.or(lower).cloned(),
+        };
+        entries.extend(env.map(|env| Entry::named("env", env)));
+        Node::new_map(&step.span, entries)
+    }
+
+    /// For keys whose expressions have just been given their values.
+    pub fn read_expanded(node: &Node, problems: &mut Diagnostics) -> Self {
+        let node = match node.get("env").and_then(|env| env.child("=").zip(env.child("=="))) {
+            Some((lower, higher)) if !lower.is_template() && !higher.is_template() => {
+                node.with("env", lower.merged(higher))
+            }
+            Some(_) => node.without(&["env"]),
+            None => node.clone(),
+        };
+        check::level(&node, Level::Step, problems);
+        Self::read(node, problems)
+    }
+
+    /// What is still a template counts as left out.
+    pub(super) fn read(written: Node, problems: &mut Diagnostics) -> Self {
+        let node = written.without_templates();
+        let text = |key| node.get_text(key).map(str::to_owned);
+        let (sources, not_sources) = globs(&node, "sources", &written, problems);
+        let (generates, not_generated) = globs(&node, "generates", &written, problems);
+        let docker = node.get("docker");
+        let env = node
+            .get_entries("env")
+            .iter()
+            .filter(|entry| !["=", "=="].contains(&entry.name()) || entry.value.text().is_some());
+        let retry = node.get("retry");
+        // With a word missing, the rest of a list of options would be misread.
+        let known = |key, options| match written
+            .get(key)?
+            .get(options)
+            .filter(|options| options.has_templates())
+        {
+            Some(_) => Some(node.get(key)?.without(&[options])),
+            None => node.get(key).cloned(),
+        };
+        let details = Self {
+            name: written.get_text("name").map(Into::into),
+            remote: known("remote", "ssh_options")
+                .and_then(|node| problems.ok(far::remote(&node))?)
+                .map(Box::new),
+            slurm: known("slurm", "options")
+                .and_then(|node| problems.ok(far::slurm(&node))?)
+                .map(Box::new),
+            container: docker.and_then(|docker| docker::read(docker, problems)).map(Box::new),
+            interactive: docker.is_some_and(|docker| docker::flag(docker, "interactive")),
+            gpus: node
+                .get("resources")
+                .and_then(|resources| resources.get_text("gpus")?.parse().ok())
+                .unwrap_or(0),
+            python: node
+                .get("python")
+                .and_then(|python| python.get_or_self("path")?.text())
+                .map(Into::into),
+            shares_worker: node.get("python").and_then(|python| python.get_text("worker"))
+                == Some("shared"),
+            shell: node
+                .get("shell")
+                .filter(|_| !written.get("shell").is_some_and(Node::has_templates))
+                .and_then(|shell| problems.ok(shell_words(shell)))
+                .flatten(),
+            env: env
+                .filter_map(|entry| {
+                    problems.ok(variable(entry.name(), entry.value.text(), &entry.key.span))
+                })
+                .collect(),
+            cwd: text("cwd"),
+            timeout: node.get_text("timeout").and_then(units::duration),
+            retry: (
+                retry
+                    .and_then(|retry| retry.get_or_self("times")?.text()?.parse().ok())
+                    .unwrap_or(0),
+                retry
+                    .and_then(|retry| units::duration(retry.get_text("delay")?))
+                    .unwrap_or_default(),
+            ),
+            on_failure: match node.get_text("on_failure") {
+                Some("continue") => OnFailure::Continue,
+                Some("expect") => OnFailure::Expect,
+                _ => OnFailure::Stop,
+            },
+            background: node
+                .get("background")
+                .and_then(|node| problems.ok(background(node)))
+                .flatten(),
+            sources,
+            generates,
+            not_sources,
+            not_generated,
+            keep: Keep {
+                artifacts: node.get("artifacts").and_then(|node| keep::artifacts(node, problems)),
+                commit: docker
+                    .and_then(|docker| keep::commit(docker.get("commit")?, problems))
+                    .map(Box::new),
+            },
+            node: written,
+        };
+        problems.ok(details.check_background());
+        let reuse = details.node.get("docker").and_then(|docker| docker.entry("reuse"));
+        if let Some(reuse) = reuse.filter(|_| {
+            details.slurm.is_some()
+                && details.container.as_ref().is_some_and(|container| container.reuse)
+        }) {
+            problems.push(
+                Diagnostic::error(
+                    &reuse.key.span,
+                    "a container cannot be reused under `slurm`, \
+                where each step is a job of its own",
+                )
+                .label("remove one"),
+            );
+        }
+        details
+    }
+
+    pub fn tracks_files(&self) -> bool {
+        !self.sources.is_empty() || !self.generates.is_empty()
+    }
+
+    /// Whether it says which files it makes, even if it says that it makes none.
+    pub fn declares_outputs(&self) -> bool {
+        self.node.get("generates").is_some() || self.keep.artifacts.is_some()
+    }
+
+    fn check_background(&self) -> Result<(), Diagnostic> {
+        let clashes = self.tracks_files()
+            || self.interactive
+            || self.keep.commit.is_some()
+            || self.on_failure == OnFailure::Expect;
+        match self.node.entry("background") {
+            Some(entry) if clashes && self.background.is_some() => {
+                let message = "a background step cannot have `sources`, `generates`, \
+                    `interactive`, `commit` or `on_failure: expect`";
+                Err(Diagnostic::error(&entry.key.span, message)
+                    .label("it runs until the playbook ends"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The globs under `key` that add files, and those that take files away.
+fn globs(
+    known: &Node,
+    key: &str,
+    written: &Node,
+    problems: &mut Diagnostics,
+) -> (Vec<String>, Vec<String>) {
+    let (mut included, mut excluded) = (Vec::new(), Vec::new());
+    for item in known.get(key).into_iter().flat_map(Node::one_or_many) {
+        let Some(text) = item.text() else { continue };
+        match text.strip_prefix('!') {
+            Some(rest) => excluded.extend(problems.ok(glob(rest, &item.span))),
+            None => included.extend(problems.ok(glob(text, &item.span))),
+        }
+    }
+    if let Some(list) = written
+        .get(key)
+        .filter(|list| included.is_empty() && !excluded.is_empty() && !list.has_templates())
+    {
+        let error =
+            Diagnostic::error(&list.span, format!("`{key}` only excludes files, so it has none"));
+        problems.push(error.label("add what to exclude them from, such as `.`"));
+    }
+    (included, excluded)
+}
+
+fn background(node: &Node) -> Result<Option<Background>, Diagnostic> {
+    if !node.is_map() && node.text().and_then(units::flag) != Some(true) {
+        return Ok(None);
+    }
+    let ready = node.get("ready").map(|ready| match service::ready(ready)? {
+        read if read.healthcheck => {
+            Err(Diagnostic::error(&ready.span, "only a service has a health check")
+                .label("use `port` or `run`"))
+        }
+        read => Ok(read),
+    });
+    let signal = node.get("stop_signal").map(|signal| {
+        let name = signal.text().unwrap_or("TERM").to_ascii_uppercase();
+        let by_number = || Signal::try_from(name.parse::<i32>().ok()?).ok();
+        let found =
+            format!("SIG{}", name.trim_start_matches("SIG")).parse().ok().or_else(by_number);
+        found.ok_or_else(|| {
+            Diagnostic::error(&signal.span, format!("there is no signal `{name}`"))
+                .label("write it like `INT`")
+        })
+    });
+    Ok(Some(Background {
+        ready: ready.transpose()?,
+        stop_signal: signal.transpose()?.unwrap_or(Signal::SIGTERM) as i32,
+    }))
+}
+
+pub(super) fn glob(text: &str, span: &Span) -> Result<String, Diagnostic> {
+    let why = match globset::Glob::new(text) {
+        Ok(_) if !text.is_empty() => return Ok(text.into()),
+        Ok(_) => "it is empty".into(),
+        Err(error) => error.kind().to_string(),
+    };
+    Err(Diagnostic::error(span, format!("`{text}` is not a glob")).label(why))
+}
+
+fn shell_words(shell: &Node) -> Result<Option<Vec<String>>, Diagnostic> {
+    let words = match shell.text() {
+        Some(text) => shlex::split(text),
+        None if shell.is_map() => return Ok(None),
+        None => Some(shell.texts().map(str::to_owned).collect()),
+    };
+    match words {
+        Some(words) if !words.is_empty() => Ok(Some(words)),
+        _ => Err(Diagnostic::error(
+            &shell.span,
+            "`shell` must name a program, with any quotes closed",
+        )
+        .label("write it like `bash -eu`, or as a list of words")),
+    }
+}
+
+pub(super) fn variable(
+    name: &str,
+    value: Option<&str>,
+    span: &Span,
+) -> Result<(String, Option<String>), Diagnostic> {
+    if name.is_empty() || name.contains(['=', '\0']) {
+        return Err(Diagnostic::error(span, format!("`{name}` cannot be the name of a variable"))
+            .label("a name is not empty, and holds no `=`"));
+    }
+    Ok((name.to_owned(), value.map(str::to_owned)))
+}
+
+/// Whether `program` is a shell that reads the language of `sh`.
+pub fn is_shell(program: &str) -> bool {
+    let name = program.rsplit('/').next().unwrap_or(program);
+    ["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"].contains(&name)
+}

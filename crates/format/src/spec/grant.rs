@@ -1,0 +1,58 @@
+//! A plugin's `allow`, and a policy's `max`, which has the same keys.
+
+use playbook_protocol::Grant;
+
+use super::shape::Shape::{Duration, Record, Size};
+use super::shape::{Shape, TEXTS, field};
+use super::units;
+use crate::diagnostic::{Diagnostic, Diagnostics, Span};
+use crate::paths;
+use crate::pattern::NetRule;
+use crate::yaml::Node;
+
+pub const ALLOW: Shape = Record(&[&[
+    field("read", TEXTS),
+    field("write", TEXTS),
+    field("env", TEXTS),
+    field("net", TEXTS),
+    field("exec", TEXTS),
+    field("memory", Size),
+    field("timeout", Duration),
+]]);
+
+/// `place` is anywhere in the file that relative paths start from.
+pub fn read(allow: Option<&Node>, place: &Span, problems: &mut Diagnostics) -> Grant {
+    let mut list = |key| {
+        let items = allow.map_or(&[][..], |allow| allow.get_items(key)).iter();
+        items.filter_map(|item| problems.ok(check_item(key, item.text()?, &item.span))).collect()
+    };
+    let text = |key| allow?.get_text(key);
+    Grant {
+        base: paths::resolve(&place.source.folder),
+        read: list("read"),
+        write: list("write"),
+        env: list("env"),
+        net: list("net"),
+        exec: list("exec"),
+        memory: text("memory").and_then(units::size),
+        timeout: text("timeout").and_then(units::duration),
+        exposed: Vec::new(),
+    }
+}
+
+fn check_item(key: &str, item: &str, span: &Span) -> Result<String, Diagnostic> {
+    let fix = match key {
+        _ if item.is_empty() => Some("remove it, or write `.` for this file's folder".into()),
+        "net" => item.parse::<NetRule>().err(),
+        "read" | "write" if item.contains('*') => {
+            Some("name a folder, with no glob: all that is inside comes with it".into())
+        }
+        "env" if item.contains('=') => {
+            Some("give only the name; `env` in a step sets values".into())
+        }
+        _ => None,
+    };
+    fix.map_or(Ok(item.into()), |fix| {
+        Err(Diagnostic::error(span, format!("`{item}` cannot be an item of `{key}`")).label(fix))
+    })
+}

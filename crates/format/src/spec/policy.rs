@@ -1,0 +1,138 @@
+//! One file of the operator's policy.
+
+use playbook_protocol::Grant;
+
+use super::grant::ALLOW;
+use super::keys::PLUGIN;
+use super::shape::Shape::{Either, Flag, List, MapOf, Record, Text};
+use super::shape::{Shape, TEXTS, field};
+use super::{PluginDeclaration, check, docker_options, grant, plugin, units};
+use crate::diagnostic::{Diagnostic, Diagnostics, Span};
+use crate::paths;
+use crate::yaml::{Entry, Node};
+
+const POLICY: Shape = Record(&[&[
+    field("plugins", PLUGINS),
+    field("volume_policies", List(&Either(&[Text, PLUGIN]))),
+    field("docker", DOCKER),
+    field("remote_hosts", TEXTS),
+    field("host_steps", Flag),
+]]);
+
+const PLUGINS: Shape =
+    Record(&[&[field("sources", TEXTS), field("max", ALLOW), field("max_for", MapOf(&ALLOW))]]);
+
+const DOCKER: Shape = Record(&[&[
+    field("images", TEXTS),
+    field("privileged", Flag),
+    field("host_network", Flag),
+    field("cap_add", TEXTS),
+    field("hosts", TEXTS),
+]]);
+
+/// `None` stands for no limit.
+pub struct Rules {
+    /// Globs over `bundled:NAME`, `sha256:DIGEST`, URLs and absolute paths.
+    pub sources: Option<Allowed>,
+    pub max: Option<Max>,
+    /// By a glob as in `sources`.
+    pub max_for: Vec<(String, Max)>,
+    pub volume_policies: Vec<PluginDeclaration>,
+    pub images: Option<Allowed>,
+    /// Capabilities, in upper case and without `CAP_`.
+    pub cap_add: Option<Allowed>,
+    pub hosts: Option<Allowed>,
+    pub remote_hosts: Option<Allowed>,
+    /// Each is the place where that is forbidden.
+    pub no_privileges: Option<Span>,
+    pub no_host_network: Option<Span>,
+    pub no_host_steps: Option<Span>,
+}
+
+/// A list outside of which all is forbidden.
+pub struct Allowed {
+    pub span: Span,
+    pub patterns: Vec<String>,
+}
+
+pub struct Max {
+    /// As it was written, which tells a key that is empty from one that is left out.
+    pub entry: Entry,
+    pub grant: Grant,
+}
+
+impl Rules {
+    pub fn read(root: &Node, problems: &mut Diagnostics) -> Self {
+        check::whole(root, &POLICY, "a policy", problems);
+        refuse_nulls(root, problems);
+        let (plugins, docker) = (root.get("plugins"), root.get("docker"));
+        let max_for = plugins.map_or(&[][..], |plugins| plugins.get_entries("max_for"));
+        let volume_policies = root.get_items("volume_policies").iter().map(|node| {
+            let name = node.get_or_self("src").and_then(Node::text).unwrap_or_default();
+            PluginDeclaration::read(name, node, problems)
+        });
+        Self {
+            volume_policies: volume_policies.collect(),
+            sources: allowed(plugins, "sources", |item| source_glob(item, problems)),
+            max: plugins.and_then(|plugins| Some(Max::read(plugins.entry("max")?, problems))),
+            max_for: (max_for.iter())
+                .map(|entry| (source_glob(&entry.key, problems), Max::read(entry, problems)))
+                .collect(),
+            images: allowed(docker, "images", text),
+            cap_add: allowed(docker, "cap_add", |item| docker_options::capability(&text(item))),
+            hosts: allowed(docker, "hosts", text),
+            remote_hosts: allowed(Some(root), "remote_hosts", text),
+            no_privileges: forbidden(docker, "privileged"),
+            no_host_network: forbidden(docker, "host_network"),
+            no_host_steps: forbidden(Some(root), "host_steps"),
+        }
+    }
+}
+
+impl Max {
+    fn read(entry: &Entry, problems: &mut Diagnostics) -> Self {
+        let grant = grant::read(Some(&entry.value), &entry.key.span, problems);
+        Self { entry: entry.clone(), grant }
+    }
+}
+
+/// `sources:` with nothing after it could mean anything or nothing.
+fn refuse_nulls(node: &Node, problems: &mut Diagnostics) {
+    for entry in node.entries() {
+        if entry.value.is_null() {
+            problems.push(
+                Diagnostic::error(&entry.key.span, format!("`{}` has no value", entry.name()))
+                    .label("remove the key to set no limit; an empty `[]` or `{}` allows nothing"),
+            );
+        }
+        refuse_nulls(&entry.value, problems);
+    }
+}
+
+fn text(item: &Node) -> String {
+    item.text().unwrap_or_default().into()
+}
+
+fn allowed(within: Option<&Node>, key: &str, read: impl FnMut(&Node) -> String) -> Option<Allowed> {
+    let entry = within?.entry(key)?;
+    let patterns = entry.value.items().iter().map(read).collect();
+    Some(Allowed { span: entry.key.span.clone(), patterns })
+}
+
+fn forbidden(within: Option<&Node>, key: &str) -> Option<Span> {
+    let entry = within?.entry(key)?;
+    (units::flag(entry.value.text()?) == Some(false)).then(|| entry.key.span.clone())
+}
+
+/// In the form that a plugin's own source has.
+fn source_glob(item: &Node, problems: &mut Diagnostics) -> String {
+    let glob = text(item);
+    if glob.starts_with("sha256:") {
+        let digest = problems.ok(plugin::digest(&glob, &item.span));
+        digest.map(|digest| format!("sha256:{digest}")).unwrap_or_default()
+    } else if glob == "*" || glob.starts_with("bundled:") || glob.contains("://") {
+        glob
+    } else {
+        paths::locate(&item.span.source.folder, &glob).display().to_string()
+    }
+}

@@ -1,0 +1,259 @@
+//! A tree as text that reads the same under YAML 1.1 and 1.2.
+
+use std::fmt::Write as _;
+use std::sync::Arc;
+
+use playbook_protocol::Value;
+
+use super::{Entry, Kind, Node, Scalar, Type};
+use crate::diagnostic::{Source, Span, shorten};
+
+/// Longer keys need the explicit `? key` form.
+const MAX_SIMPLE_KEY: usize = 1000;
+
+pub struct Writer {
+    text: String,
+    /// Whether each value gets its `file:line` as a comment.
+    origins: bool,
+    lines_left: usize,
+    longest_text: Option<usize>,
+    cut: bool,
+    /// The lines of a file whose plain scalars stay as they are.
+    original: Option<(Arc<Source>, Vec<Vec<char>>)>,
+}
+
+impl Writer {
+    pub fn new(origins: bool) -> Self {
+        Self {
+            text: String::new(),
+            origins,
+            lines_left: usize::MAX,
+            longest_text: None,
+            cut: false,
+            original: None,
+        }
+    }
+
+    /// Stops after `lines`, and gives each text one line of at most `width` characters.
+    pub fn shortened(mut self, lines: usize, width: usize) -> Self {
+        self.lines_left = lines;
+        self.longest_text = Some(width);
+        self
+    }
+
+    /// For rewriting `source`, whose reader may take `yes` or `0755` otherwise than we do.
+    pub fn keeping(mut self, source: &Arc<Source>) -> Self {
+        self.original = Some((
+            Arc::clone(source),
+            source.text.split('\n').map(|line| line.chars().collect()).collect(),
+        ));
+        self
+    }
+
+    /// Its text, if it stands in the original with no quotes.
+    fn as_it_was(&self, node: &Node) -> Option<String> {
+        let (_, lines) =
+            self.original.as_ref().filter(|(source, _)| Arc::ptr_eq(source, &node.span.source))?;
+        let (text, rest) =
+            (node.text()?, lines.get(node.span.line().checked_sub(1)?)?.get(node.span.column()..)?);
+        let is_plain = !text.is_empty()
+            && !text.starts_with(['"', '\'', '|', '>', '&', '!'])
+            && rest.starts_with(&text.chars().collect::<Vec<_>>());
+        is_plain.then(|| text.into())
+    }
+
+    /// The mapping of `entries`, and whether any lines were left out.
+    pub fn mapping<'a>(mut self, entries: impl Iterator<Item = &'a Entry>) -> (String, bool) {
+        self.entries(entries, 0, false);
+        if self.text.is_empty() {
+            self.text.push_str("{}\n");
+        }
+        (self.text, self.cut)
+    }
+
+    /// With `inline`, the first entry goes on the line of a `- ` that is already written.
+    fn entries<'a>(
+        &mut self,
+        entries: impl Iterator<Item = &'a Entry>,
+        indent: usize,
+        mut inline: bool,
+    ) {
+        for entry in entries {
+            if !std::mem::take(&mut inline) && !self.start_line(indent) {
+                return;
+            }
+            let key = match &entry.key.kind {
+                Kind::Scalar(key) => {
+                    self.as_it_was(&entry.key).unwrap_or_else(|| self.scalar(key, None))
+                }
+                _ => continue,
+            };
+            if key.len() > MAX_SIMPLE_KEY {
+                let _ = write!(self.text, "? {key}\n{:indent$}:", "");
+            } else {
+                let _ = write!(self.text, "{key}:");
+            }
+            match &entry.value.kind {
+                Kind::Map(inner) if !inner.is_empty() => {
+                    self.end_line(&entry.key.span);
+                    self.entries(inner.iter(), indent + 2, false);
+                }
+                Kind::List(items) if !items.is_empty() => {
+                    self.end_line(&entry.key.span);
+                    self.items(items, indent, false);
+                }
+                _ => self.leaf(&entry.value, indent),
+            }
+        }
+    }
+
+    fn items(&mut self, items: &[Node], indent: usize, mut inline: bool) {
+        for item in items {
+            if !std::mem::take(&mut inline) && !self.start_line(indent) {
+                return;
+            }
+            self.text.push('-');
+            match &item.kind {
+                Kind::Map(entries) if !entries.is_empty() => {
+                    self.text.push(' ');
+                    self.entries(entries.iter(), indent + 2, true);
+                }
+                Kind::List(inner) if !inner.is_empty() => {
+                    self.text.push(' ');
+                    self.items(inner, indent + 2, true);
+                }
+                _ => self.leaf(item, indent),
+            }
+        }
+    }
+
+    fn leaf(&mut self, node: &Node, indent: usize) {
+        let text = match &node.kind {
+            Kind::Scalar(scalar) => {
+                self.as_it_was(node).unwrap_or_else(|| self.scalar(scalar, Some(indent)))
+            }
+            Kind::List(_) => "[]".into(),
+            Kind::Map(_) => "{}".into(),
+        };
+        // A block's comment belongs on its first line.
+        let (first, block) = text.split_once('\n').unwrap_or((&text, ""));
+        let _ = write!(self.text, " {first}");
+        self.end_line(&node.span);
+        self.text.push_str(block);
+    }
+
+    fn start_line(&mut self, indent: usize) -> bool {
+        self.cut |= self.lines_left == 0;
+        if !self.cut {
+            self.lines_left -= 1;
+            self.text.extend(std::iter::repeat_n(' ', indent));
+        }
+        !self.cut
+    }
+
+    fn end_line(&mut self, origin: &Span) {
+        if self.origins {
+            let _ = write!(self.text, "  # {}", origin.to_string().replace(char::is_control, " "));
+        }
+        self.text.push('\n');
+    }
+
+    /// Text may become a block if it has an `indent` to start from.
+    fn scalar(&self, scalar: &Scalar, indent: Option<usize>) -> String {
+        match (scalar.ty, self.longest_text) {
+            (Type::Text | Type::Template, Some(width)) => match shorten(&scalar.text, width) {
+                short if short.ends_with('…') => text(&short, None),
+                _ => text(&scalar.text, None),
+            },
+            (Type::Text | Type::Template, None) => text(&scalar.text, indent),
+            _ => match scalar.value() {
+                Value::Bool(flag) => flag.to_string(),
+                Value::Int(number) => number.to_string(),
+                Value::BigInt(digits) => digits,
+                Value::Float(number) => float(&scalar.text, number),
+                _ => "null".into(),
+            },
+        }
+    }
+}
+
+/// YAML 1.1 wants a dot in every float, and a sign in every exponent.
+fn float(spelling: &str, number: f64) -> String {
+    let digits = spelling.strip_prefix('-').unwrap_or(spelling);
+    let simple = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
+    if digits.split_once('.').is_some_and(|(whole, part)| simple(whole) && simple(part)) {
+        return spelling.into();
+    }
+    let shortest = format!("{number:?}");
+    match shortest.split_once('e') {
+        _ if number.is_nan() => ".nan".into(),
+        _ if number.is_infinite() => shortest.replace("inf", ".inf"),
+        Some((mantissa, exponent)) => {
+            let dot = if mantissa.contains('.') { "" } else { ".0" };
+            let sign = if exponent.starts_with('-') { "" } else { "+" };
+            format!("{mantissa}{dot}e{sign}{exponent}")
+        }
+        None => shortest,
+    }
+}
+
+fn text(text: &str, indent: Option<usize>) -> String {
+    if reads_as_another_type(text) || text.contains(|c| c != '\n' && needs_escape(c)) {
+        return double_quoted(text);
+    }
+    // Most texts are words and paths, for which serde_yaml's set-up would be the whole cost.
+    let ordinary = |c: char| c.is_ascii_alphanumeric() || "_./-".contains(c);
+    if text.starts_with(|c: char| c.is_ascii_alphabetic()) && text.chars().all(ordinary) {
+        return text.into();
+    }
+    let yaml = serde_yaml::to_string(text).unwrap_or_default();
+    match (yaml.split_once('\n'), indent) {
+        (Some((line, "")), _) => line.into(),
+        (Some((header @ ("|" | "|-"), block)), Some(indent)) => {
+            let mut indented = format!("{header}\n");
+            for line in block.lines() {
+                let indent = if line.is_empty() { 0 } else { indent };
+                let _ = writeln!(indented, "{:indent$}{line}", "");
+            }
+            indented
+        }
+        _ => double_quoted(text),
+    }
+}
+
+/// `text` on one line, fit to stand inside `[]` or `{}`.
+pub fn flow_text(value: &str) -> String {
+    if value.contains([',', '[', ']', '{', '}', '?']) {
+        double_quoted(value)
+    } else {
+        text(value, None)
+    }
+}
+
+/// Under either version. YAML 1.1 adds booleans, base 60, dates and digits with underscores.
+fn reads_as_another_type(text: &str) -> bool {
+    const WORDS: [&str; 8] = ["y", "n", "yes", "no", "on", "off", "<<", "="];
+    let numeric = |c: char| c.is_ascii_hexdigit() || "+-_.: oxtTZ".contains(c);
+    Type::of_plain(text) != Type::Text
+        || WORDS.iter().any(|word| word.eq_ignore_ascii_case(text))
+        || text.trim_start_matches(['+', '-', '.']).starts_with(|c: char| c.is_ascii_digit())
+            && text.chars().all(numeric)
+}
+
+fn needs_escape(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}' | '\u{2029}' | '\u{FEFF}' | '\u{FFFE}' | '\u{FFFF}')
+}
+
+fn double_quoted(text: &str) -> String {
+    let mut quoted = String::from('"');
+    for c in text.chars() {
+        match c {
+            '"' | '\\' | '\n' | '\t' => quoted.extend(c.escape_default()),
+            c if needs_escape(c) => {
+                let _ = write!(quoted, "\\u{:04X}", u32::from(c));
+            }
+            c => quoted.push(c),
+        }
+    }
+    quoted + "\""
+}

@@ -1,0 +1,156 @@
+//! A registry's credentials, looked up in the Docker CLI's order: `DOCKER_AUTH_CONFIG`, the
+//! registry's helper, the general store, then the file itself. Those of `sys_login` come first.
+
+use std::collections::BTreeMap;
+use std::process::Stdio;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+pub use bollard::auth::DockerCredentials as Credentials;
+use playbook_protocol::{Level, Login};
+use playbook_system::channel::Link;
+use serde::Deserialize;
+use tokio::io::AsyncWriteExt;
+use tokio::process::Command;
+
+use crate::docker_config::CliConfig;
+use crate::image_name::DOCKER_HUB;
+
+/// Long enough for someone to unlock a keychain.
+const HELPER_TIMEOUT: Duration = Duration::from_mins(1);
+
+pub const DOCKER_HUB_SERVER: &str = "https://index.docker.io/v1/";
+
+static LOGINS: Mutex<BTreeMap<String, Credentials>> = Mutex::new(BTreeMap::new());
+
+/// A public image needs none, so a broken helper must not stop the work.
+pub async fn find_or_warn(registry: &str, link: &Link) -> Option<Credentials> {
+    find(registry).await.unwrap_or_else(|error| {
+        link.log(Level::Warn, format!("Going on without credentials for {registry}: {error:#}"));
+        None
+    })
+}
+
+pub async fn find(registry: &str) -> Result<Option<Credentials>> {
+    let server = server(registry);
+    let found = LOGINS.lock().unwrap_or_else(PoisonError::into_inner).get(server).cloned();
+    let found = match found {
+        Some(found) => Some(found),
+        None => configured(server).await?,
+    };
+    Ok(found.map(|found| Credentials { serveraddress: Some(server.into()), ..found }))
+}
+
+/// For the rest of this run, in memory alone.
+pub fn remember(Login { registry, user, password: secret }: &Login) {
+    LOGINS
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .insert(server(registry).into(), password(user, secret));
+}
+
+fn server(registry: &str) -> &str {
+    let registry = host(registry);
+    if [DOCKER_HUB, host(DOCKER_HUB_SERVER)].contains(&registry) {
+        DOCKER_HUB_SERVER
+    } else {
+        registry
+    }
+}
+
+async fn configured(server: &str) -> Result<Option<Credentials>> {
+    if let Some(found) = stored(&CliConfig::from_variable()?, server)? {
+        return Ok(Some(found));
+    }
+    let config = CliConfig::read()?;
+    let helper = config.cred_helpers.get(server).unwrap_or(&config.creds_store);
+    let from_helper = if helper.is_empty() {
+        None
+    } else {
+        let program = format!("docker-credential-{helper}");
+        let answer = tokio::time::timeout(HELPER_TIMEOUT, ask_helper(&program, server)).await;
+        answer
+            .context("it gave no answer")
+            .flatten()
+            .with_context(|| format!("`{program}` failed"))?
+    };
+    match from_helper {
+        Some(found) => Ok(Some(found)),
+        None => stored(&config, server)?
+            .map_or_else(|| stored(&CliConfig::oldest()?, server), |found| Ok(Some(found))),
+    }
+}
+
+async fn ask_helper(program: &str, server: &str) -> Result<Option<Credentials>> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "PascalCase")]
+    struct Answer {
+        username: String,
+        secret: String,
+    }
+
+    let mut helper = Command::new(program)
+        .arg("get")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .kill_on_drop(true)
+        .spawn()?;
+    if let Some(mut stdin) = helper.stdin.take() {
+        // A helper may answer without reading the question.
+        let _ = stdin.write_all(server.as_bytes()).await;
+    }
+    // No error quotes the helper's output, which may hold a secret.
+    let output = helper.wait_with_output().await?;
+    if !output.status.success() {
+        if output.stdout.starts_with(b"credentials not found") {
+            return Ok(None);
+        }
+        bail!("{}", output.status);
+    }
+    let answer: Answer =
+        serde_json::from_slice(&output.stdout).ok().context("its answer is not valid")?;
+    Ok(match answer.username.as_str() {
+        _ if answer.secret.is_empty() => None,
+        "<token>" => Some(token(&answer.secret)),
+        user => Some(password(user, &answer.secret)),
+    })
+}
+
+fn stored(config: &CliConfig, server: &str) -> Result<Option<Credentials>> {
+    let same_host =
+        || config.auths.iter().find(|(key, _)| host(key) == host(server)).map(|(_, auth)| auth);
+    let Some(auth) = config.auths.get(server).or_else(same_host) else { return Ok(None) };
+    if !auth.identitytoken.is_empty() {
+        return Ok(Some(token(&auth.identitytoken)));
+    }
+    if auth.auth.is_empty() {
+        return Ok((!auth.password.is_empty()).then(|| password(&auth.username, &auth.password)));
+    }
+    let decoded = STANDARD.decode(&auth.auth).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+    match decoded.as_deref().and_then(|pair| pair.split_once(':')) {
+        Some((user, secret)) => Ok(Some(password(user, secret))),
+        None => {
+            bail!(
+                "the `auth` of {server} in Docker's configuration is not `user:password` in base64"
+            )
+        }
+    }
+}
+
+/// Older clients stored a URL where newer ones store the host.
+fn host(server: &str) -> &str {
+    let address = server.split_once("://").map_or(server, |(_, address)| address);
+    address.split('/').next().unwrap_or(address)
+}
+
+fn password(user: &str, secret: &str) -> Credentials {
+    Credentials { username: Some(user.into()), password: Some(secret.into()), ..Default::default() }
+}
+
+fn token(secret: &str) -> Credentials {
+    Credentials { identitytoken: Some(secret.into()), ..Default::default() }
+}

@@ -1,0 +1,166 @@
+//! A request, with its redirects and retries.
+
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use http_body_util::StreamBody;
+use hyper::body::Frame;
+use hyper::header::{AUTHORIZATION, CONTENT_LENGTH, HeaderName, LOCATION, RETRY_AFTER};
+use hyper::{Method, StatusCode};
+use playbook_format::diagnostic::progress;
+use playbook_format::pattern::is_loopback;
+use playbook_protocol::{Blob, Tls};
+use reqwest::Body;
+use url::Url;
+
+use super::{Response, client, patiently};
+
+const MAX_REDIRECTS: usize = 10;
+const MAX_RETRIES: u32 = 4;
+/// A server that asks for a longer wait gets no retry.
+const MAX_WAIT: Duration = Duration::from_mins(2);
+const CHUNK: usize = 64 << 10;
+
+/// The answers that may be different a moment later.
+const BUSY: [StatusCode; 4] = [
+    StatusCode::TOO_MANY_REQUESTS,
+    StatusCode::BAD_GATEWAY,
+    StatusCode::SERVICE_UNAVAILABLE,
+    StatusCode::GATEWAY_TIMEOUT,
+];
+
+#[derive(Clone)]
+pub struct Request {
+    pub method: Method,
+    pub url: Url,
+    pub headers: Vec<(HeaderName, String)>,
+    pub body: Bytes,
+    /// Whether the body, like `Authorization`, is for this host alone.
+    pub is_body_secret: bool,
+    /// What to call the sending of the body, if it is to have a progress bar.
+    pub label: Option<String>,
+    /// Whether plain HTTP may go to another machine.
+    pub allows_plain: bool,
+    /// The certificates to trust, if not this machine's.
+    pub roots: Option<Blob>,
+    /// More trust, and a certificate of our own, for this host alone.
+    pub tls: Tls,
+}
+
+impl Request {
+    pub fn new(method: Method, url: Url) -> Self {
+        let (headers, body, is_body_secret, label, allows_plain, roots, tls) = Default::default();
+        Self { method, url, headers, body, is_body_secret, label, allows_plain, roots, tls }
+    }
+
+    pub fn header(mut self, name: HeaderName, value: impl Into<String>) -> Self {
+        self.headers.push((name, value.into()));
+        self
+    }
+
+    /// Follows redirects, and waits for a server that says it is busy.
+    pub async fn send(mut self) -> io::Result<Response> {
+        let (mut redirects, mut retries) = (0, 0);
+        loop {
+            let response = self.send_once().await?;
+            let location = response.header(&LOCATION).filter(|_| response.status.is_redirection());
+            if let Some(location) = location {
+                redirects += 1;
+                if redirects > MAX_REDIRECTS {
+                    return Err(io::Error::other(format!(
+                        "it redirects more than {MAX_REDIRECTS} times"
+                    )));
+                }
+                self.redirect(self.url.join(location).map_err(io::Error::other)?)?;
+            } else if let Some(wait) = pause(&response, retries) {
+                retries += 1;
+                let (host, time) = (self.url.authority(), humantime::format_duration(wait));
+                tracing::warn!("{host} answers {}: trying again in {time}", response.status);
+                tokio::time::sleep(wait).await;
+            } else {
+                return Ok(response);
+            }
+        }
+    }
+
+    fn redirect(&mut self, next: Url) -> io::Result<()> {
+        if self.url.scheme() == "https" && next.scheme() != "https" {
+            return Err(io::Error::other("it redirects from HTTPS to an address that is not"));
+        }
+        if next.origin() != self.url.origin() {
+            if self.is_body_secret {
+                return Err(io::Error::other("it redirects your credentials to another host"));
+            }
+            self.headers.retain(|(name, _)| name != AUTHORIZATION);
+            self.tls = Tls::default();
+        }
+        self.url = next;
+        Ok(())
+    }
+
+    async fn send_once(&self) -> io::Result<Response> {
+        let url = &self.url;
+        if url.scheme() != "https"
+            && (url.scheme() != "http" || !self.allows_plain && !is_loopback(url))
+        {
+            let place = format!("{}://{}", url.scheme(), url.host_str().unwrap_or_default());
+            return Err(io::Error::other(format!(
+                "it leads to {place}, and plain HTTP is for loopback only"
+            )));
+        }
+        if !url.username().is_empty() || url.password().is_some() {
+            return Err(io::Error::other("a URL cannot hold a user or password"));
+        }
+        let client = client::for_url(url, self.roots.as_ref(), &self.tls)?;
+        let mut request = client.request(self.method.clone(), url.clone());
+        for (name, value) in &self.headers {
+            request = request.header(name, value);
+        }
+        if ![Method::GET, Method::HEAD].contains(&self.method) {
+            request = request.header(CONTENT_LENGTH, self.body.len());
+        }
+        let sent = Arc::default();
+        if !self.body.is_empty() {
+            request = request.body(self.outgoing(Arc::clone(&sent)));
+        }
+        let mut exchange = pin!(request.send());
+        loop {
+            // An upload may take any time, as long as it moves.
+            let before = sent.load(Ordering::Relaxed);
+            match patiently(async { Ok(exchange.as_mut().await) }).await {
+                Err(_) if sent.load(Ordering::Relaxed) > before => {}
+                answer => return Ok(Response::new(answer?.map_err(client::cause)?)),
+            }
+        }
+    }
+
+    fn outgoing(&self, sent: Arc<AtomicUsize>) -> Body {
+        let (body, label) = (self.body.clone(), self.label.clone());
+        let chunks = (0..body.len()).step_by(CHUNK).map(move |start| {
+            let end = body.len().min(start + CHUNK);
+            sent.store(end, Ordering::Relaxed);
+            if let Some(label) = &label {
+                progress(label, end as u64, body.len() as u64);
+            }
+            io::Result::Ok(Frame::data(body.slice(start..end)))
+        });
+        Body::wrap(StreamBody::new(futures_util::stream::iter(chunks)))
+    }
+}
+
+/// How long to wait before asking again, if that is worth it.
+fn pause(response: &Response, retries: u32) -> Option<Duration> {
+    let asked = response.header(&RETRY_AFTER).and_then(|text| {
+        let until = |date: SystemTime| {
+            date.duration_since(SystemTime::now()).map_or(0, |left| left.as_secs() + 1)
+        };
+        text.parse().ok().or_else(|| httpdate::parse_http_date(text).ok().map(until))
+    });
+    let is_busy = BUSY.contains(&response.status);
+    Some(Duration::from_secs(asked.unwrap_or(1 << retries)))
+        .filter(|wait| is_busy && retries < MAX_RETRIES && *wait <= MAX_WAIT)
+}

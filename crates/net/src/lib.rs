@@ -1,0 +1,9 @@
+//! HTTP, OCI registries, their credentials, and the names of images.
+
+pub mod credentials;
+pub mod docker_config;
+pub mod dockerfile;
+pub mod engine_address;
+pub mod http;
+pub mod image_name;
+pub mod registry;

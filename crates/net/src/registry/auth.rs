@@ -1,0 +1,154 @@
+//! Answers a registry's challenge: with a password, or with a token from its token service.
+
+use base64::Engine as _;
+use base64::prelude::BASE64_STANDARD;
+use http_auth::ChallengeRef;
+use playbook_protocol::Failure;
+use serde::Deserialize;
+use tokio::sync::OnceCell;
+use url::Url;
+use url::form_urlencoded::Serializer;
+
+use super::unreachable;
+use crate::credentials;
+use crate::credentials::Credentials;
+use crate::http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
+use crate::http::{Method, Request, Response};
+
+const MAX_TOKEN_BYTES: u64 = 1 << 20;
+
+pub struct Login {
+    registry: String,
+    scope: String,
+    /// Looked up at the first challenge, since a helper may ask the user.
+    credentials: OnceCell<Option<Credentials>>,
+    authorization: Option<String>,
+}
+
+impl Login {
+    pub fn new(registry: &str, scope: String) -> Self {
+        Self { registry: registry.into(), scope, credentials: OnceCell::new(), authorization: None }
+    }
+
+    pub fn authorization(&self) -> Option<&str> {
+        self.authorization.as_deref()
+    }
+
+    /// Returns whether there is now something to try again with. `refused` is what `response` answers.
+    pub async fn answer(
+        &mut self,
+        response: &Response,
+        refused: &Request,
+    ) -> Result<bool, Failure> {
+        let headers = response.headers.get_all(WWW_AUTHENTICATE).iter();
+        let challenges: Vec<_> = headers
+            .filter_map(|value| http_auth::parse_challenges(value.to_str().ok()?).ok())
+            .flatten()
+            .collect();
+        let of = |scheme| {
+            challenges.iter().find(|challenge| challenge.scheme.eq_ignore_ascii_case(scheme))
+        };
+        self.authorization = match (of("bearer"), of("basic")) {
+            (Some(challenge), _) => {
+                Some(format!("Bearer {}", self.token(challenge, refused).await?))
+            }
+            (None, Some(_)) => self.credentials().await.and_then(basic),
+            (None, None) => None,
+        };
+        Ok(self.authorization.is_some())
+    }
+
+    pub fn refused(&self, message: &str) -> Failure {
+        let registry = &self.registry;
+        Failure::system(message).hint(match self.credentials.get() {
+            Some(Some(_)) => format!(
+                "your credentials do not allow it: check the name, or run `docker login {registry}`"
+            ),
+            _ => format!("there are no credentials for it: run `docker login {registry}`"),
+        })
+    }
+
+    async fn credentials(&self) -> Option<&Credentials> {
+        // A public repository needs none, so a broken helper must not stop us.
+        let find = async || {
+            credentials::find(&self.registry).await.unwrap_or_else(|error| {
+                tracing::warn!("Going on without credentials for {}: {error:#}", self.registry);
+                None
+            })
+        };
+        self.credentials.get_or_init(find).await.as_ref()
+    }
+
+    async fn token(
+        &self,
+        challenge: &ChallengeRef<'_>,
+        refused: &Request,
+    ) -> Result<String, Failure> {
+        #[derive(Deserialize)]
+        struct Answer {
+            token: Option<String>,
+            access_token: Option<String>,
+        }
+        let request = self.token_request(challenge).await;
+        let request = request
+            .filter(|request| request.url.scheme() == "https" || refused.url.scheme() == "http");
+        let mut request = request
+            .ok_or_else(|| Failure::system("the registry names no token service that has HTTPS"))?;
+        if request.url.host() == refused.url.host() {
+            (request.tls, request.allows_plain) = (refused.tls.clone(), refused.allows_plain);
+        }
+        let mut response = request.send().await.map_err(unreachable)?;
+        let message = format!("asked for a token, {}", response.refusal());
+        match response.status.as_u16() {
+            200..300 => {}
+            400 | 401 | 403 => return Err(self.refused(&message)),
+            _ => return Err(Failure::system(message)),
+        }
+        let answer = serde_json::from_slice(&response.bytes(MAX_TOKEN_BYTES, None).await?).ok();
+        let tokens =
+            answer.into_iter().flat_map(|answer: Answer| [answer.token, answer.access_token]);
+        tokens
+            .flatten()
+            .find(|token| !token.is_empty())
+            .ok_or_else(|| Failure::system("the token service gives no token"))
+    }
+
+    async fn token_request(&self, challenge: &ChallengeRef<'_>) -> Option<Request> {
+        let get = |name: &str| {
+            let found = challenge.params.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
+            found.map(|(_, value)| value.to_unescaped())
+        };
+        let mut realm = Url::parse(&get("realm")?).ok()?;
+        let asked = get("scope").unwrap_or_default();
+        let others = asked.split_whitespace().filter(|scope| *scope != self.scope);
+        let scopes: Vec<_> = [self.scope.as_str()].into_iter().chain(others).collect();
+        let service = get("service").map(|service| ("service", service));
+        let credentials = self.credentials().await;
+
+        if let Some(token) = credentials.and_then(|found| found.identitytoken.as_ref()) {
+            let form = [
+                ("grant_type", "refresh_token"),
+                ("refresh_token", token),
+                ("client_id", "playbook"),
+                ("scope", &scopes.join(" ")),
+            ];
+            let body =
+                Serializer::new(String::new()).extend_pairs(form).extend_pairs(service).finish();
+            let request = Request::new(Method::POST, realm)
+                .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+            return Some(Request { body: body.into(), is_body_secret: true, ..request });
+        }
+        realm
+            .query_pairs_mut()
+            .extend_pairs(service)
+            .extend_pairs(scopes.iter().map(|scope| ("scope", scope)));
+        let mut request = Request::new(Method::GET, realm);
+        request.headers.extend(credentials.and_then(basic).map(|value| (AUTHORIZATION, value)));
+        Some(request)
+    }
+}
+
+fn basic(credentials: &Credentials) -> Option<String> {
+    let pair = format!("{}:{}", credentials.username.as_ref()?, credentials.password.as_ref()?);
+    Some(format!("Basic {}", BASE64_STANDARD.encode(pair)))
+}

@@ -1,0 +1,37 @@
+//! The certificates that Docker and Podman keep for a registry, in `certs.d`.
+
+use std::io;
+use std::path::PathBuf;
+
+use playbook_docker::api;
+use playbook_protocol::Tls;
+use playbook_system::folders;
+
+/// Each `*.crt` is an authority, and a `*.cert` with its `*.key` is ours.
+pub fn of(registry: &str) -> io::Result<Tls> {
+    let of_user = folders::configuration()
+        .into_iter()
+        .flat_map(|own| ["docker", "containers"].map(|name| own.with_file_name(name)));
+    let of_system = ["/etc/docker", "/etc/containers"].map(PathBuf::from);
+    let folders = api::configuration_folder().into_iter().chain(of_user).chain(of_system);
+    let entries =
+        folders.filter_map(|folder| folder.join("certs.d").join(registry).read_dir().ok());
+    let mut tls = Tls { adds_to_roots: true, ..Tls::default() };
+    for entry in entries.flatten() {
+        let path = entry?.path();
+        match path.extension().and_then(|extension| extension.to_str()) {
+            Some("crt") => {
+                tls.authority
+                    .get_or_insert_default()
+                    .extend([&fs_err::read_to_string(path)?, "\n"]);
+            }
+            Some("cert") if tls.certificate.is_none() => {
+                // The key may be for the engine's user alone.
+                tls.key = std::fs::read_to_string(path.with_extension("key")).ok();
+                tls.certificate = Some(fs_err::read_to_string(path)?);
+            }
+            _ => {}
+        }
+    }
+    Ok(tls)
+}

@@ -1,0 +1,111 @@
+//! A plugin in a registry, in the CNCF's Wasm OCI artifact layout.
+
+use bytes::Bytes;
+use playbook_format::diagnostic::shorten;
+use playbook_format::spec::OciAddress;
+use playbook_net::registry::{MANIFEST, Repository};
+use playbook_protocol::{Digest, Failure, Fault};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::Description;
+use crate::wasm::MAX_BYTES;
+
+const CONFIG: &str = "application/vnd.wasm.config.v0+json";
+const LAYER: &str = "application/wasm";
+
+#[derive(Deserialize)]
+struct Manifest {
+    #[serde(default)]
+    layers: Vec<Layer>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Layer {
+    media_type: String,
+    digest: String,
+}
+
+/// With a `pin`, the tag counts only if the repository lacks that.
+pub async fn pull(
+    address: &OciAddress,
+    pin: Option<Digest>,
+    label: &str,
+) -> Result<Vec<u8>, Failure> {
+    let mut repository =
+        Repository::open(&address.registry, &address.repository, false, false).await?;
+    if let Some(pin) = pin.filter(|_| address.digest.is_none()) {
+        match repository.blob(pin, MAX_BYTES, label).await {
+            Err(failure) if failure.fault == Fault::Invalid => {}
+            pulled => return pulled,
+        }
+    }
+    let digest = component(&repository.manifest(&address.version()).await?)?;
+    repository.blob(digest, MAX_BYTES, label).await
+}
+
+fn component(manifest: &[u8]) -> Result<Digest, Failure> {
+    let layers =
+        serde_json::from_slice(manifest).map_or(Vec::new(), |manifest: Manifest| manifest.layers);
+    // Older tools have types of their own, such as `application/vnd.wasm.content.layer.v1+wasm`.
+    let mut found = layers
+        .iter()
+        .filter(|layer| layer.media_type == LAYER || layer.media_type.ends_with("+wasm"));
+    let only = found.next().filter(|_| found.next().is_none());
+    only.and_then(|layer| Digest::parse(layer.digest.strip_prefix("sha256:")?)).ok_or_else(|| {
+        let other = layers
+            .first()
+            .map(|layer| format!("; its first is {}", shorten(&layer.media_type, 80)));
+        Failure::invalid(format!(
+            "it is no Wasm artifact, which has one layer of {LAYER}{}",
+            other.unwrap_or_default()
+        ))
+        .hint("publish it with `playbook plugin push`")
+    })
+}
+
+/// Returns the manifest's digest.
+pub async fn push(
+    address: &OciAddress,
+    wasm: Bytes,
+    description: &Description,
+) -> Result<Digest, Failure> {
+    let Description { name, version, summary, imports, exports, .. } = description;
+    let created = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Secs, true);
+    let mut layer = descriptor(LAYER, &wasm);
+    // Other tools save the file under this name, so it must be no path.
+    let file = name.replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "_") + ".wasm";
+    layer["annotations"] = json!({"org.opencontainers.image.title": file});
+    let config = json!({
+        "created": created,
+        "architecture": "wasm",
+        "os": "wasip2",
+        "layerDigests": [layer["digest"]],
+        "component": {"exports": exports, "imports": imports},
+    })
+    .to_string();
+    let manifest = json!({
+        "schemaVersion": 2,
+        "mediaType": MANIFEST,
+        "config": descriptor(CONFIG, config.as_bytes()),
+        "layers": [layer],
+        "annotations": {
+            "org.opencontainers.image.version": version,
+            "org.opencontainers.image.description": summary.as_deref().unwrap_or(name),
+        },
+    })
+    .to_string();
+    let digest = Digest::of(manifest.as_bytes());
+
+    let mut repository =
+        Repository::open(&address.registry, &address.repository, true, false).await?;
+    repository.put_blob(wasm, Some(format!("Pushing {}", address.repository))).await?;
+    repository.put_blob(config.into(), None).await?;
+    repository.put_manifest(&address.version(), MANIFEST, manifest.into()).await?;
+    Ok(digest)
+}
+
+fn descriptor(media_type: &str, bytes: &[u8]) -> Value {
+    json!({"mediaType": media_type, "digest": format!("sha256:{}", Digest::of(bytes)), "size": bytes.len()})
+}

@@ -1,0 +1,79 @@
+//! The plugins that are built into this binary.
+
+use crate::{Description, Tool};
+
+pub struct Bundled {
+    pub name: &'static str,
+    pub(super) wasm: &'static [u8],
+    description: &'static str,
+}
+
+macro_rules! bundle {
+    ($($name:literal),*) => {
+        &[$(Bundled {
+            name: $name,
+            wasm: include_bytes!(concat!("../../../plugins/dist/", $name, ".wasm")),
+            description: include_str!(concat!("../../../plugins/dist/", $name, ".json")),
+        }),*]
+    };
+}
+
+pub static ALL: &[Bundled] = bundle!(
+    "buildrunner",
+    "checksum",
+    "dotenv",
+    "freight-forwarder",
+    "habitus",
+    "http",
+    "interpreters",
+    "mount-guard",
+    "pups",
+    "pyats",
+    "require"
+);
+
+/// The one that is active without being declared.
+pub const INTERPRETERS: &str = "interpreters";
+
+pub fn find(name: &str) -> Option<&'static Bundled> {
+    ALL.iter().find(|bundled| bundled.name == name)
+}
+
+impl Bundled {
+    /// What it says of itself, at hand without starting the sandbox.
+    pub fn description(&self) -> Description {
+        Description::parse(self.description).unwrap_or_default()
+    }
+
+    pub fn tool(&self) -> Tool {
+        serde_json::from_str(self.description).unwrap_or_default()
+    }
+}
+
+/// The program that `interpreters` starts for a file, and the only one that it is granted.
+pub fn interpreter_for(extension: &str) -> Option<&'static str> {
+    match extension {
+        "sh" | "bash" => Some("bash"),
+        "js" | "mjs" | "cjs" => Some("node"),
+        "rb" => Some("ruby"),
+        "r" => Some("Rscript"),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn descriptions_agree_with_this_file() {
+        for bundled in ALL {
+            let description = bundled.description();
+            assert_eq!(description.name, bundled.name);
+            serde_json::from_str::<Tool>(bundled.description).unwrap();
+            for extension in description.extensions {
+                assert!(interpreter_for(&extension).is_some(), "{extension}");
+            }
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Compiled plugins and downloaded ones, kept between runs.
+//!
+//! A compiled entry is native code that runs unchecked. So the folder must be the user's alone, and an
+//! entry is written whole by a rename and used only if its checksum holds. Its bytes are `MAGIC`,
+//! the CRC-32 of the rest, the description's length, the description and the plugin; the two
+//! numbers are 32 bits, little-endian.
+
+use std::fs::DirBuilder;
+use std::io::Write;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::PathBuf;
+use std::sync::Once;
+use std::{fs, io};
+
+use bytes::Bytes;
+use playbook_system::folders;
+
+/// Its last byte is the format's version.
+const MAGIC: &[u8] = b"playbook-plugin\x01";
+
+/// Past this size, the entries that were used longest ago go.
+const MAX_BYTES: u64 = 1 << 30;
+
+pub struct Cache {
+    folder: PathBuf,
+}
+
+pub struct Entry {
+    /// What the plugin says of itself, or the address that it was downloaded from.
+    pub description: String,
+    pub bytes: Bytes,
+}
+
+impl Cache {
+    /// Inside the other, so that all that guards that guards this.
+    pub fn downloads() -> io::Result<Self> {
+        let folder = Self::compiled()?.folder.join("downloads");
+        fs_err::create_dir_all(&folder)?;
+        Ok(Self { folder })
+    }
+
+    pub fn compiled() -> io::Result<Self> {
+        let folder =
+            folders::plugin_cache().ok_or_else(|| io::Error::other("there is no home folder"))?;
+        let naming = |error: io::Error| io::Error::other(format!("{}: {error}", folder.display()));
+        DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(naming)?;
+        let metadata = fs::metadata(&folder).map_err(naming)?;
+        if metadata.uid() != nix::unistd::geteuid().as_raw() || metadata.mode() & 0o077 != 0 {
+            return Err(naming(io::Error::other("it must belong to you, with mode 0700")));
+        }
+        Ok(Self { folder })
+    }
+
+    pub fn get(&self, key: &str) -> Option<Entry> {
+        let bytes = Bytes::from(fs::read(self.folder.join(key)).ok()?);
+        let (checksum, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
+        if crc32fast::hash(rest) != u32::from_le_bytes(*checksum) {
+            return None;
+        }
+        let (length, rest) = rest.split_first_chunk()?;
+        let (description, plugin) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+        Some(Entry {
+            description: str::from_utf8(description).ok()?.into(),
+            bytes: bytes.slice_ref(plugin),
+        })
+    }
+
+    pub fn put(&self, key: &str, entry: &Entry) -> io::Result<()> {
+        let length =
+            u32::try_from(entry.description.len()).map_err(io::Error::other)?.to_le_bytes();
+        let parts = [&length, entry.description.as_bytes(), &entry.bytes];
+        let mut checksum = crc32fast::Hasher::new();
+        for part in parts {
+            checksum.update(part);
+        }
+        let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
+        for part in [MAGIC, &checksum.finalize().to_le_bytes()].into_iter().chain(parts) {
+            file.write_all(part)?;
+        }
+        file.persist(self.folder.join(key))?;
+        self.prune()
+    }
+
+    fn prune(&self) -> io::Result<()> {
+        let mut entries: Vec<_> = fs::read_dir(&self.folder)?
+            .filter_map(|entry| {
+                let entry = entry.ok()?;
+                let metadata = entry.metadata().ok()?;
+                Some((metadata.atime().max(metadata.mtime()), metadata.len(), entry.path()))
+            })
+            .collect();
+        entries.sort();
+        let mut kept = 0;
+        for (_, size, path) in entries.iter().rev() {
+            kept += size;
+            if kept > MAX_BYTES {
+                // Another run may have removed it just now.
+                let _ = fs::remove_file(path);
+            }
+        }
+        Ok(())
+    }
+
+    /// A cache that cannot be written costs time, and stops nothing.
+    pub fn warn_once(written: io::Result<()>) {
+        static WARNED: Once = Once::new();
+        if let Err(error) = written {
+            WARNED.call_once(|| {
+                tracing::warn!("Plugins are compiled on every run, for want of a cache: {error}");
+            });
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! The contract's interfaces. Each call gets a sandbox of its own, and its answer is checked.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use playbook_format::context::json;
+use playbook_format::diagnostic::count;
+use playbook_protocol::{Blob, Entries, Failure, Grant, Mount, MountKind, Plugin, Value};
+use playbook_system::channel::Link;
+
+use crate::bindings::exports::playbook::plugin::{
+    action, context_transformer, importer, info, language_runner, volume_policy,
+};
+use crate::capability::Place;
+use crate::explain::clip;
+use crate::limits::MAX_RESULT_BYTES;
+use crate::sandbox::{Answer, Sandbox};
+
+const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A call that is about to be made.
+pub struct Call<'a> {
+    pub plugin: &'a Plugin,
+    /// With none, it has no variables and starts no programs.
+    pub place: Option<Arc<dyn Place>>,
+    pub link: &'a Link,
+}
+
+pub struct Changes {
+    pub set: Entries,
+    pub remove: Vec<String>,
+}
+
+pub enum Verdict {
+    Allow,
+    ReadOnly,
+    /// A path as the plugin spelled it.
+    Redirect(String),
+    Deny(String),
+}
+
+/// Calls one function of one interface. The generated bindings share no trait to do this with.
+macro_rules! invoke {
+    ($call:expr, $input:expr, $interface:ident.$function:ident($($argument:expr),*), $check:expr) => {{
+        let mut sandbox = Sandbox::new($call.plugin, $call.place, $call.link, $input)?;
+        let interruption = sandbox.interruption();
+        let work = async {
+            let instance = sandbox.instantiate().await?;
+            let indices = $interface::GuestIndices::new(&sandbox.linked)?;
+            let guest = indices.load(&mut sandbox.store, &instance)?;
+            guest.$function(&mut sandbox.store $(, $argument)*).await.map(Fallible::into_result)
+        };
+        let answer: Result<Answer<_>, _> = tokio::select! {
+            biased;
+            ending = interruption => Err(ending),
+            answer = work => Ok(answer),
+        };
+        sandbox.conclude(answer, $check)
+    }};
+}
+
+/// `describe` alone cannot fail.
+trait Fallible<T> {
+    fn into_result(self) -> Result<T, action::Failure>;
+}
+
+impl Fallible<Self> for String {
+    fn into_result(self) -> Result<Self, action::Failure> {
+        Ok(self)
+    }
+}
+
+impl<T> Fallible<T> for Result<T, action::Failure> {
+    fn into_result(self) -> Self {
+        self
+    }
+}
+
+impl Call<'_> {
+    pub async fn action(self, name: &str, context: String) -> Result<Value, Failure> {
+        invoke!(self, context.len(), action.call_run(name, &context), |json: String| value(&json))
+    }
+
+    pub async fn run(
+        self,
+        path: &str,
+        text: &str,
+        function: &str,
+        context: String,
+    ) -> Result<Value, Failure> {
+        let source = language_runner::Source { path: path.into(), text: text.into() };
+        let input = text.len() + context.len();
+        invoke!(
+            self,
+            input,
+            language_runner.call_run(&source, function, &context),
+            |json: String| value(&json)
+        )
+    }
+
+    pub async fn transform(self, context: String) -> Result<Changes, Failure> {
+        let check = |changes: context_transformer::Changes| match value(&changes.set)? {
+            Value::Map(set) => Ok(Changes { set, remove: changes.remove }),
+            _ => Err("answered with a `set` that is not an object".into()),
+        };
+        invoke!(self, context.len(), context_transformer.call_transform(&context), check)
+    }
+
+    pub async fn review(self, step: String, mounts: &[Mount]) -> Result<Vec<Verdict>, Failure> {
+        let mounts: Vec<_> = mounts.iter().map(contract_mount).collect();
+        let check = |verdicts: Vec<volume_policy::Verdict>| {
+            if verdicts.len() != mounts.len() {
+                let (given, asked) =
+                    (count(verdicts.len(), "verdict"), count(mounts.len(), "mount"));
+                return Err(format!("gave {given} for {asked}"));
+            }
+            Ok(verdicts.into_iter().map(Verdict::from).collect())
+        };
+        invoke!(self, step.len(), volume_policy.call_review(&step, &mounts), check)
+    }
+
+    pub async fn convert(self, path: &str, text: &str, options: String) -> Result<Value, Failure> {
+        invoke!(
+            self,
+            text.len(),
+            importer.call_convert(path, text, &options),
+            |json: String| value(&json)
+        )
+    }
+}
+
+/// The plugin's description, asked for with no capability.
+pub(super) async fn describe(name: &str, compiled: &Blob) -> Result<String, String> {
+    let plugin = Plugin {
+        name: name.into(),
+        source: String::new(),
+        compiled: compiled.clone(),
+        config: "{}".into(),
+        grant: Grant { timeout: Some(DESCRIBE_TIMEOUT), ..Grant::default() },
+        wants: Vec::new(),
+        roots: None,
+        tls: None,
+    };
+    let call = Call { plugin: &plugin, place: None, link: &Link::detached() };
+    let described: Result<String, Failure> =
+        async { invoke!(call, 0, info.call_describe(), Ok) }.await;
+    described.map_err(|failure| format!("asked for its description, {}", failure.message))
+}
+
+fn value(json: &str) -> Result<Value, String> {
+    if json.len() > MAX_RESULT_BYTES {
+        return Err(format!("returned more than the limit of {} MiB", MAX_RESULT_BYTES >> 20));
+    }
+    json::parse(json).map_err(|why| format!("returned something that is not JSON data ({why})"))
+}
+
+fn contract_mount(mount: &Mount) -> volume_policy::Mount {
+    volume_policy::Mount {
+        kind: match mount.kind {
+            MountKind::Bind => volume_policy::MountKind::Bind,
+            MountKind::Volume => volume_policy::MountKind::Volume,
+            MountKind::Device => volume_policy::MountKind::Device,
+        },
+        source: mount.source.clone(),
+        target: mount.target.clone(),
+        writable: mount.writable,
+    }
+}
+
+impl From<volume_policy::Verdict> for Verdict {
+    fn from(verdict: volume_policy::Verdict) -> Self {
+        match verdict {
+            volume_policy::Verdict::Allow => Self::Allow,
+            volume_policy::Verdict::ReadOnly => Self::ReadOnly,
+            volume_policy::Verdict::Redirect(source) => Self::Redirect(source),
+            volume_policy::Verdict::Deny(why) => Self::Deny(clip(&why)),
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! `env`: variables, by name or glob.
+
+use playbook_format::pattern::glob_matches;
+
+pub fn visible(granted: &[String], mut variables: Vec<(String, String)>) -> Vec<(String, String)> {
+    variables.retain(|(name, _)| granted.iter().any(|glob| glob_matches(glob, name)));
+    variables
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_must_match_whole() {
+        let all = ["TOKEN", "TOKEN_2", "token", "AWS_KEY", "MY_AWS_KEY"];
+        let all = all.map(|name| (name.to_owned(), String::new())).to_vec();
+        let seen = visible(&["TOKEN".into(), "AWS_*".into()], all);
+        assert_eq!(seen.iter().map(|(name, _)| name).collect::<Vec<_>>(), ["TOKEN", "AWS_KEY"]);
+    }
+}

@@ -1,0 +1,114 @@
+//! `net`: which addresses a request may go to.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use playbook_format::pattern::{NetRule, is_internal};
+
+#[derive(Debug)]
+pub enum Refusal {
+    NotGranted,
+    /// The name is granted, and the address that it leads to is not.
+    Internal(SocketAddr),
+    Unresolved(io::Error),
+}
+
+/// The addresses to connect to. They are checked here and never looked up again, so a name cannot
+/// change its meaning in between. A name that is not granted is not even looked up.
+pub async fn destinations(
+    rules: &[NetRule],
+    host: &str,
+    port: u16,
+    lookup: impl Future<Output = io::Result<Vec<IpAddr>>>,
+) -> Result<Vec<SocketAddr>, Refusal> {
+    if !rules.iter().any(|rule| rule.names(host, port)) {
+        return Err(Refusal::NotGranted);
+    }
+    let found = lookup.await.map_err(Refusal::Unresolved)?;
+    let (allowed, refused): (Vec<_>, Vec<_>) =
+        found.into_iter().map(|address| SocketAddr::new(address, port)).partition(|address| {
+            !is_internal(address.ip()) || rules.iter().any(|rule| rule.lists(address.ip(), port))
+        });
+    match refused.first() {
+        _ if !allowed.is_empty() => Ok(allowed),
+        Some(address) => Err(Refusal::Internal(*address)),
+        None => Err(Refusal::Unresolved(io::ErrorKind::NotFound.into())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    /// What is left of `addresses`, which the name resolves to. No connection is made.
+    fn allowed(rules: &str, host: &str, addresses: &str) -> Result<String, Refusal> {
+        let rules: Vec<_> = rules.split(' ').map(|rule| rule.parse().unwrap()).collect();
+        let lookup = async { Ok(addresses.split(' ').map(|ip| ip.parse().unwrap()).collect()) };
+        let left = destinations(&rules, host, 443, lookup).now_or_never().unwrap()?;
+        Ok(left.iter().map(|address| address.ip().to_string()).collect::<Vec<_>>().join(" "))
+    }
+
+    #[test]
+    fn a_name_grants_no_internal_address() {
+        for address in [
+            "127.0.0.1",
+            "127.8.8.8",
+            "0.0.0.0",
+            "10.1.2.3",
+            "172.16.0.1",
+            "192.168.0.1",
+            "169.254.1.1",
+            "100.64.0.1",
+            "224.0.0.1",
+            "255.255.255.255",
+            "::",
+            "::1",
+            "fe80::1",
+            "fd00::1",
+            "::ffff:127.0.0.1",
+            "::ffff:10.0.0.1",
+            "64:ff9b::a00:1",
+            "2002:a00:1::",
+        ] {
+            let answer = allowed("*:* a.example:443", "a.example", address);
+            assert!(matches!(answer, Err(Refusal::Internal(_))), "{address}");
+        }
+        let mixed = allowed("a.example:443", "A.example.", "10.0.0.1 203.0.113.7 2001:db8::1");
+        assert_eq!(mixed.unwrap(), "203.0.113.7 2001:db8::1");
+    }
+
+    #[test]
+    fn listing_the_address_too_grants_it() {
+        for (listed, address) in [
+            ("10.0.0.0/8", "10.1.2.3"),
+            ("10.1.2.3:443", "::ffff:10.1.2.3"),
+            ("localhost", "::1"),
+            ("localhost:443", "127.0.0.1"),
+            ("[fd00::]/8:*", "fd00::1"),
+        ] {
+            let rules = format!("a.example:443 {listed}");
+            assert_eq!(allowed(&rules, "a.example", address).unwrap(), address);
+        }
+        for (listed, address) in [("10.0.0.0/8:80", "10.1.2.3"), ("localhost", "169.254.1.1")] {
+            assert!(allowed(&format!("a.example:443 {listed}"), "a.example", address).is_err());
+        }
+    }
+
+    #[test]
+    fn a_host_that_is_not_granted_is_not_looked_up() {
+        for (rules, host) in [
+            ("a.example:443", "b.example"),
+            ("a.example:80", "a.example"),
+            ("*.example:443", "a.example.test"),
+            ("*.example:443", "*.example"),
+            ("*:*", "localhost"),
+            ("*:*", "[::1]"),
+            ("10.0.0.0/8", "a.example"),
+        ] {
+            let answer = allowed(rules, host, "a lookup would panic");
+            assert!(matches!(answer, Err(Refusal::NotGranted)), "{rules} {host}");
+        }
+    }
+}

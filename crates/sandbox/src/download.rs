@@ -1,0 +1,79 @@
+//! Remote plugins, and the copies that are kept of them. A download is held in memory until it is
+//! whole and verified, so one that fails leaves nothing.
+
+use playbook_format::spec::Address;
+use playbook_net::http::{Method, Request, StatusCode};
+use playbook_net::registry::unreachable;
+use playbook_protocol::{Digest, Failure};
+
+use crate::cache::{Cache, Entry};
+use crate::wasm::MAX_BYTES;
+use crate::{Wasm, artifact, describe};
+
+/// The caller must still compare its digest with `pin`. A pin that `outlasts_tag` is asked for
+/// by itself, wherever the tag has moved.
+pub async fn download(
+    address: &Address,
+    pin: Option<Digest>,
+    outlasts_tag: bool,
+    offline: bool,
+) -> Result<Wasm, Failure> {
+    if let Some(wasm) = kept(address, pin) {
+        return Ok(wasm);
+    }
+    if offline {
+        return Err(Failure::system(format!(
+            "{address} is not in the cache, and --offline is given"
+        ))
+        .hint("run `playbook plugin fetch` with a network first"));
+    }
+    tracing::info!("Downloading {address}");
+    let bytes = match address {
+        Address::Oci(address) => {
+            artifact::pull(address, pin.filter(|_| outlasts_tag), "Downloading").await
+        }
+        Address::Web(url) => from_web(Request::new(Method::GET, url.clone())).await,
+    };
+    let failed = |failure: Failure| Failure {
+        message: format!("cannot download {address}: {}", failure.message),
+        ..failure
+    };
+    let wasm = Wasm::remote(address, bytes.map_err(failed)?);
+    if pin.is_none() {
+        // A server that gives no length can break off unnoticed, and no digest would tell.
+        describe(wasm.clone()).await?;
+    }
+    if pin.is_none_or(|pin| pin == wasm.digest) {
+        let entry = Entry { description: wasm.source.clone(), bytes: wasm.bytes.to_vec().into() };
+        if let Err(error) =
+            Cache::downloads().and_then(|cache| cache.put(&key(address, wasm.digest), &entry))
+        {
+            tracing::warn!("{address} cannot be kept for later runs: {error}");
+        }
+    }
+    Ok(wasm)
+}
+
+pub(super) fn kept(address: &Address, pin: Option<Digest>) -> Option<Wasm> {
+    let digest = pin.or(address.is_fixed().then_some(Digest([0; 32])))?;
+    let entry = Cache::downloads().ok()?.get(&key(address, digest))?;
+    Some(Wasm::remote(address, entry.bytes.into()))
+        .filter(|wasm| address.is_fixed() || wasm.digest == digest)
+}
+
+/// With its address, since a policy may trust where a plugin came from.
+fn key(address: &Address, digest: Digest) -> String {
+    let place = Digest::of(address.to_string().as_bytes());
+    if address.is_fixed() { place.to_string() } else { format!("{place}-{digest}") }
+}
+
+async fn from_web(request: Request) -> Result<Vec<u8>, Failure> {
+    let mut response = request.send().await.map_err(unreachable)?;
+    match response.status {
+        StatusCode::OK => Ok(response.bytes(MAX_BYTES, Some("Downloading")).await?),
+        StatusCode::NOT_FOUND => {
+            Err(Failure::invalid(response.refusal()).hint("check the address"))
+        }
+        _ => Err(Failure::system(response.refusal())),
+    }
+}

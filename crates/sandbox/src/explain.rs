@@ -1,0 +1,123 @@
+//! Says why a call failed, and which grant might help.
+
+use std::time::Duration;
+
+use playbook_format::diagnostic::{bytes, shorten};
+use playbook_format::yaml;
+use playbook_protocol::{Failure, Grant, Plugin};
+use wasmtime::Trap;
+use wasmtime::component::ResourceTableError;
+
+use crate::bindings::playbook::plugin::types;
+use crate::limits::{MAX_HANDLES, MAX_RESULT_BYTES};
+use crate::state::State;
+
+const MAX_LINE: usize = 2000;
+const MAX_LINES: usize = 20;
+
+/// How a call ended that did not succeed.
+pub enum Ending {
+    Failed(types::Failure),
+    Trapped(wasmtime::Error),
+    /// What is wrong with its answer.
+    Malformed(String),
+    Late(Duration),
+    Stopped,
+}
+
+pub fn failure(plugin: &Plugin, state: &State, ending: Ending) -> Failure {
+    let mut hints = Vec::new();
+    let mut may_lack_a_grant = false;
+    let mut why = match ending {
+        Ending::Failed(failure) => {
+            // One of ours that has advice of its own knows the cause.
+            may_lack_a_grant = !plugin.is_bundled() || failure.hint.is_none();
+            hints.extend(failure.hint.as_deref().map(clip));
+            format!("says: {}", clip(&failure.message))
+        }
+        Ending::Trapped(trap) => {
+            may_lack_a_grant = state.limiter.hit.is_none();
+            crash(&trap)
+        }
+        Ending::Malformed(why) => why,
+        Ending::Late(limit) => {
+            hints.push(
+                "for more time, raise `timeout` in its `allow`, as far as the policy lets you"
+                    .into(),
+            );
+            format!("ran past its time limit of {}", humantime::format_duration(limit))
+        }
+        Ending::Stopped => "was stopped".into(),
+    };
+    if let Some(hit) = &state.limiter.hit {
+        why = format!("{why}, after reaching {}", hit.limit);
+        hints.extend(hit.hint.clone());
+    }
+    hints.extend(denials(plugin, state));
+    // The host sees no miss on a path or a variable. Of its own plugins it knows which use any.
+    let unseen = |(key, _): &(String, String)| !["net", "exec"].contains(&key.as_str());
+    if may_lack_a_grant && (!plugin.is_bundled() || plugin.wants.iter().any(unseen)) {
+        hints.push(present(&plugin.grant));
+        let wants = plugin.wants.iter().take(MAX_LINES);
+        hints.extend(wants.map(|(key, why)| clip(&format!("it wants `{key}`: {why}"))));
+    }
+    Failure { hints, ..Failure::step(format!("the plugin `{}` {why}", plugin.name)) }
+}
+
+/// What it was denied, each with the line that would allow it.
+pub fn denials(plugin: &Plugin, state: &State) -> Vec<String> {
+    let lists = plugin.grant.lists();
+    let explained = state.denials.list().into_iter().map(|denial| match denial.grant {
+        None => denial.what,
+        Some((key, item)) => {
+            let granted = lists.iter().filter(|(other, _)| *other == key).flat_map(|list| list.1);
+            let items: Vec<_> = granted.cloned().chain([item]).collect();
+            format!("{}; to permit that, give it `allow: {{{}}}`", denial.what, list(key, &items))
+        }
+    });
+    explained.collect()
+}
+
+fn present(grant: &Grant) -> String {
+    let lists = grant.lists().into_iter().filter(|(_, items)| !items.is_empty());
+    let mut parts: Vec<_> = lists.map(|(key, items)| list(key, items)).collect();
+    if parts.is_empty() {
+        return "its `allow` gives it no folder, variable, address or program; \
+                for a folder, add `allow: {read: [FOLDER]}` or `write`"
+            .into();
+    }
+    parts.extend(grant.memory.map(|memory| format!("memory: {}", bytes(memory))));
+    format!("it has `allow: {{{}}}`, and sees nothing else", parts.join(", "))
+}
+
+fn list(key: &str, items: &[String]) -> String {
+    let items: Vec<_> = items.iter().map(|item| yaml::flow_text(item)).collect();
+    format!("{key}: [{}]", items.join(", "))
+}
+
+/// Completes "the plugin ...".
+fn crash(error: &wasmtime::Error) -> String {
+    if let Some(exit) = error.downcast_ref::<wasmtime_wasi::I32Exit>() {
+        return format!("exited with code {} before it answered", exit.0);
+    }
+    // wasmtime keeps the types of some errors to itself.
+    let cause = error.root_cause().to_string();
+    let table_full = matches!(error.downcast_ref(), Some(ResourceTableError::Full));
+    match error.downcast_ref::<Trap>() {
+        Some(Trap::UnreachableCodeReached) => "aborted".into(),
+        Some(Trap::StackOverflow) => "ran out of stack: its calls nest too deeply".into(),
+        _ if table_full || cause.contains("handle limit") => {
+            format!("went past the limit of {MAX_HANDLES} open handles")
+        }
+        _ if cause.starts_with("too much data") => {
+            format!("handed over more than the limit of {} MiB at once", MAX_RESULT_BYTES >> 20)
+        }
+        _ => format!("crashed ({})", clip(&cause)),
+    }
+}
+
+/// As much of a plugin's text as a message can take.
+pub fn clip(text: &str) -> String {
+    let lines: Vec<_> = text.lines().take(MAX_LINES).map(|line| shorten(line, MAX_LINE)).collect();
+    lines.join("\n")
+}

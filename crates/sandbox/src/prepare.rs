@@ -1,0 +1,71 @@
+//! From a component to compiled code that any agent can run.
+
+use std::time::{Duration, Instant};
+
+use anyhow::anyhow;
+use bytes::Bytes;
+use indicatif::HumanBytes;
+use playbook_protocol::{Blob, Failure, Plugin};
+
+use crate::cache::{Cache, Entry};
+use crate::runtime::Runtime;
+use crate::{Description, Wasm, call, contract};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
+
+pub async fn prepare(wasm: Wasm) -> Result<(Blob, Description), Failure> {
+    let (name, digest) = (wasm.name.clone(), wasm.digest);
+    let not_a_plugin =
+        |error: anyhow::Error| Failure::invalid(format!("{name} is not a plugin: {error:#}"));
+    contract::check_header(&wasm.bytes).map_err(not_a_plugin)?;
+
+    let runtime = Runtime::get()?;
+    let key = format!("{digest}-{:016x}", runtime.compatibility());
+    let cache = Cache::compiled();
+    let cached = cache.as_ref().ok().and_then(|cache| cache.get(&key));
+    let bytes = match &cached {
+        Some(entry) => entry.bytes.clone(),
+        None => compile(runtime, wasm).await.map_err(not_a_plugin)?,
+    };
+    // Named by its source's digest, which spares hashing the far larger code.
+    let compiled = Blob { digest, bytes };
+    let linked = runtime.link(&compiled).map_err(not_a_plugin)?;
+    let json = match &cached {
+        Some(entry) => entry.description.clone(),
+        None => call::describe(&name, &compiled).await.map_err(|why| not_a_plugin(anyhow!(why)))?,
+    };
+    let description = Description {
+        interfaces: contract::exports(linked.component()).collect(),
+        imports: contract::imports(linked.component()),
+        exports: contract::all_exports(linked.component()),
+        ..Description::parse(&json).map_err(not_a_plugin)?
+    };
+    if cached.is_none() {
+        let entry = Entry { description: json, bytes: compiled.bytes.clone() };
+        Cache::warn_once(cache.and_then(|cache| cache.put(&key, &entry)));
+    }
+    Ok((compiled, description))
+}
+
+/// It runs nothing but `describe`, with no capability, so it needs no policy's leave.
+pub async fn describe(wasm: Wasm) -> Result<Description, Failure> {
+    Ok(prepare(wasm).await?.1)
+}
+
+async fn compile(runtime: &'static Runtime, wasm: Wasm) -> anyhow::Result<Bytes> {
+    let Wasm { name, bytes, .. } = wasm;
+    if name.starts_with(Plugin::BUNDLED) {
+        tracing::debug!("Compiling {name}");
+    } else {
+        tracing::info!("Compiling {name} ({})", HumanBytes(bytes.len() as u64));
+    }
+    let began = Instant::now();
+    let mut work = tokio::task::spawn_blocking(move || runtime.engine.precompile_component(&bytes));
+    loop {
+        if let Ok(compiled) = tokio::time::timeout(PROGRESS_INTERVAL, &mut work).await {
+            let damaged = |error| anyhow!("the component is damaged: {error:#}");
+            return Ok(compiled?.map_err(damaged)?.into());
+        }
+        tracing::info!("Still compiling {name}, after {} s", began.elapsed().as_secs());
+    }
+}

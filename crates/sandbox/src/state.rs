@@ -1,0 +1,90 @@
+//! All that a guest can reach during one call.
+
+use std::sync::Arc;
+
+use playbook_protocol::{Failure, Grant, Level, Plugin, Stream};
+use playbook_system::channel::Link;
+use wasmtime::component::ResourceTable;
+use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
+use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
+
+use crate::capability::{Denials, Exec, Net, Place, env, folders};
+use crate::limits::{Limiter, MAX_HANDLES, MAX_HEADER_BYTES, MAX_RANDOM_BYTES};
+use crate::output::Output;
+
+pub struct State {
+    wasi: WasiCtx,
+    http: WasiHttpCtx,
+    table: ResourceTable,
+    net: Net,
+    outputs: [Output; 2],
+    pub name: String,
+    pub config: String,
+    pub link: Link,
+    pub exec: Exec,
+    pub limiter: Limiter,
+    pub denials: Denials,
+}
+
+impl State {
+    pub fn new(
+        plugin: &Plugin,
+        place: Option<Arc<dyn Place>>,
+        link: &Link,
+    ) -> Result<Self, Failure> {
+        let Plugin { name, grant, .. } = plugin;
+        let outputs = [Stream::Stdout, Stream::Stderr].map(|stream| Output::new(link, stream));
+        let mut wasi = WasiCtx::builder();
+        wasi.stdout(outputs[0].clone())
+            .stderr(outputs[1].clone())
+            .allow_tcp(false)
+            .allow_udp(false)
+            .allow_ip_name_lookup(false)
+            .max_random_size(MAX_RANDOM_BYTES);
+        if let Some(place) = place.as_ref().filter(|_| !grant.env.is_empty()) {
+            wasi.envs(&env::visible(&grant.env, place.variables()));
+        }
+        for missing in folders::open(grant, &mut wasi)? {
+            link.log(
+                Level::Warn,
+                format!("{name} may read {missing}, but there is no such folder"),
+            );
+        }
+        let mut http = WasiHttpCtx::new();
+        http.set_field_size_limit(MAX_HEADER_BYTES);
+        let mut table = ResourceTable::new();
+        table.set_max_capacity(MAX_HANDLES);
+        let denials = Denials::default();
+        Ok(Self {
+            wasi: wasi.build(),
+            http,
+            table,
+            net: Net::new(plugin, &denials),
+            outputs,
+            name: name.clone(),
+            config: plugin.config.clone(),
+            link: link.clone(),
+            exec: Exec::new(grant, place, &denials),
+            limiter: Limiter::new(grant.memory.unwrap_or(Grant::DEFAULT_MEMORY)),
+            denials,
+        })
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        self.outputs.iter().for_each(Output::finish);
+    }
+}
+
+impl WasiView for State {
+    fn ctx(&mut self) -> WasiCtxView<'_> {
+        WasiCtxView { ctx: &mut self.wasi, table: &mut self.table }
+    }
+}
+
+impl WasiHttpView for State {
+    fn http(&mut self) -> WasiHttpCtxView<'_> {
+        WasiHttpCtxView { ctx: &mut self.http, table: &mut self.table, hooks: &mut self.net }
+    }
+}

@@ -1,0 +1,161 @@
+use std::future::pending;
+use std::sync::{Arc, OnceLock};
+
+use playbook_protocol::{
+    Event, Failure, Input, JobId, Level, Mount, Piece, Report, Review, Signal,
+};
+use tokio::sync::{Mutex, Notify, mpsc, watch};
+
+use super::queue;
+
+/// A running job's end of the channel: events go out; signals and input come in.
+#[derive(Clone)]
+pub struct Link {
+    job: JobId,
+    reports: queue::Sender<Report>,
+    signal: watch::Receiver<Option<Signal>>,
+    input: Arc<Mutex<mpsc::UnboundedReceiver<Input>>>,
+    started: Arc<Notify>,
+    ended: Arc<Notify>,
+    images: Arc<OnceLock<String>>,
+    /// The strongest signal that it takes no notice of.
+    ignores: Option<Signal>,
+}
+
+/// The other end of what comes in.
+#[derive(Clone)]
+pub struct Controls {
+    signal: watch::Sender<Option<Signal>>,
+    pub input: mpsc::UnboundedSender<Input>,
+}
+
+impl Controls {
+    /// A weaker signal never replaces a stronger one.
+    pub fn signal(&self, signal: Signal) {
+        self.signal.send_modify(|sent| *sent = (*sent).max(Some(signal)));
+    }
+}
+
+impl Link {
+    pub fn new(
+        job: JobId,
+        reports: queue::Sender<Report>,
+        signal: Option<Signal>,
+    ) -> (Self, Controls) {
+        let (signal, signalled) = watch::channel(signal);
+        let (input, received) = mpsc::unbounded_channel();
+        let link = Self {
+            job,
+            reports,
+            signal: signalled,
+            input: Arc::new(Mutex::new(received)),
+            started: Arc::default(),
+            ended: Arc::default(),
+            images: Arc::default(),
+            ignores: None,
+        };
+        (link, Controls { signal, input })
+    }
+
+    /// A link that no one listens to, and that is never signalled.
+    pub fn detached() -> Self {
+        Self::new(JobId(0), queue::new().0, None).0
+    }
+
+    pub fn emit(&self, event: Event) {
+        let bytes = match &event {
+            Event::Output(_, bytes) | Event::Artifact(Piece::Data(bytes)) => bytes.len(),
+            Event::Log(_, message) => message.len(),
+            _ => 0,
+        };
+        match &event {
+            Event::Images(ids) => drop(self.images.set(ids.clone())),
+            Event::Started => self.started.notify_one(),
+            Event::Ended => self.ended.notify_one(),
+            _ => {}
+        }
+        self.reports.send(Report { job: self.job, event }, bytes);
+    }
+
+    pub fn log(&self, level: Level, message: impl Into<String>) {
+        self.emit(Event::Log(level, message.into()));
+    }
+
+    /// The mounts as the driver's volume policies allow them.
+    pub async fn review(&self, review: Review) -> Result<Vec<Mount>, Failure> {
+        self.emit(Event::Review(Box::new(review)));
+        loop {
+            if let Input::Verdict(verdict) = self.input().await {
+                return verdict;
+            }
+        }
+    }
+
+    /// Safe to cancel.
+    pub async fn input(&self) -> Input {
+        match self.input.lock().await.recv().await {
+            Some(input) => input,
+            None => pending().await,
+        }
+    }
+
+    /// Resolves, for one who waits, once the step's own code has started.
+    pub async fn started(&self) {
+        self.started.notified().await;
+    }
+
+    /// The first ids that it has told of.
+    pub fn images(&self) -> String {
+        self.images.get().cloned().unwrap_or_default()
+    }
+
+    pub async fn ended(&self) {
+        self.ended.notified().await;
+    }
+
+    /// For work that puts things right after a first signal.
+    pub fn until_killed(&self) -> Self {
+        Self { ignores: Some(Signal::Terminate), ..self.clone() }
+    }
+
+    pub fn is_heard(&self) -> bool {
+        !self.reports.is_closed()
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.reports.has_room()
+    }
+
+    /// Waits until the listener has caught up enough to take more output.
+    pub async fn room(&self) {
+        self.reports.room().await;
+    }
+
+    /// The strongest signal so far.
+    pub fn signal(&self) -> Option<Signal> {
+        self.signal.borrow().filter(|signal| Some(*signal) > self.ignores)
+    }
+
+    /// Waits for a signal that is stronger than `seen`.
+    pub async fn signal_after(&self, seen: Option<Signal>) -> Signal {
+        let mut signal = self.signal.clone();
+        let stronger =
+            signal.wait_for(|signal| *signal > seen.max(self.ignores)).await.map(|signal| *signal);
+        match stronger {
+            Ok(Some(signal)) => signal,
+            _ => pending().await,
+        }
+    }
+
+    /// Runs work that is safe to drop halfway, unless a signal comes first.
+    pub async fn unless_signalled<T>(
+        &self,
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        tokio::select! {
+            biased;
+            _ = self.signal_after(None) => Err(Failure::step("it was stopped")),
+            result = work => result,
+        }
+    }
+}

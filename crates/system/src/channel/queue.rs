@@ -1,0 +1,101 @@
+//! A queue with back-pressure by bytes. Sending never waits, so a log line or a `Done` always
+//! gets through; whoever sends in bulk waits for `room` first.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+
+use tokio::sync::{Notify, mpsc};
+
+const MAX_BACKLOG: usize = 1 << 20;
+
+/// What an item is taken to weigh beside its payload.
+const OVERHEAD: usize = 128;
+
+#[derive(Default)]
+struct Backlog {
+    bytes: AtomicUsize,
+    shrunk: Notify,
+}
+
+pub struct Sender<T> {
+    items: mpsc::UnboundedSender<(T, usize)>,
+    backlog: Arc<Backlog>,
+}
+
+pub struct Receiver<T> {
+    items: mpsc::UnboundedReceiver<(T, usize)>,
+    backlog: Arc<Backlog>,
+}
+
+pub fn new<T>() -> (Sender<T>, Receiver<T>) {
+    let (sender, receiver) = mpsc::unbounded_channel();
+    let backlog = Arc::<Backlog>::default();
+    (Sender { items: sender, backlog: Arc::clone(&backlog) }, Receiver { items: receiver, backlog })
+}
+
+impl<T> Sender<T> {
+    /// Drops the item if no one listens any more.
+    pub fn send(&self, item: T, bytes: usize) {
+        self.backlog.bytes.fetch_add(bytes + OVERHEAD, SeqCst);
+        let _ = self.items.send((item, bytes + OVERHEAD));
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.items.is_closed()
+    }
+
+    /// The bytes that wait.
+    pub fn backlog(&self) -> usize {
+        self.backlog.bytes.load(SeqCst)
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.backlog() < MAX_BACKLOG || self.items.is_closed()
+    }
+
+    pub async fn room(&self) {
+        while !self.has_room() {
+            let mut shrunk = pin!(self.backlog.shrunk.notified());
+            shrunk.as_mut().enable();
+            if !self.has_room() {
+                shrunk.await;
+            }
+        }
+    }
+}
+
+impl<T> Clone for Sender<T> {
+    fn clone(&self) -> Self {
+        Self { items: self.items.clone(), backlog: Arc::clone(&self.backlog) }
+    }
+}
+
+impl<T> Receiver<T> {
+    pub async fn recv(&mut self) -> Option<T> {
+        self.items.recv().await.map(|item| self.take(item))
+    }
+
+    pub fn blocking_recv(&mut self) -> Option<T> {
+        self.items.blocking_recv().map(|item| self.take(item))
+    }
+
+    pub fn try_recv(&mut self) -> Option<T> {
+        self.items.try_recv().ok().map(|item| self.take(item))
+    }
+
+    fn take(&self, (item, bytes): (T, usize)) -> T {
+        if self.backlog.bytes.fetch_sub(bytes, SeqCst) >= MAX_BACKLOG {
+            self.backlog.shrunk.notify_waiters();
+        }
+        item
+    }
+}
+
+impl<T> Drop for Receiver<T> {
+    fn drop(&mut self) {
+        self.items.close();
+        self.backlog.shrunk.notify_waiters();
+    }
+}

@@ -1,0 +1,72 @@
+//! A folder for files that are still arriving. Each is noted in the state folder, so that the next
+//! run can remove one that a killed run has left.
+
+use std::ffi::OsString;
+use std::fs::{DirBuilder, File};
+use std::hash::{BuildHasher, RandomState};
+use std::io::Write;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use tempfile::NamedTempFile;
+
+use crate::{folders, lock};
+
+/// How the name of such a folder starts.
+pub const PREFIX: &str = ".playbook-inbox-";
+
+pub struct Staging {
+    pub path: PathBuf,
+    /// Holds the path, and is locked while we live. `None` if the state folder cannot be written.
+    _note: Option<NamedTempFile>,
+}
+
+impl Staging {
+    pub fn new_in(parent: &Path) -> io::Result<Self> {
+        let path = parent.join(format!("{PREFIX}{:016x}", RandomState::new().hash_one(parent)));
+        // The note comes first, so that no kill leaves a folder without one.
+        let note = write_note(&path).ok();
+        fs_err::create_dir_all(parent)?;
+        DirBuilder::new().mode(0o700).create(&path).map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot write to {}: {error}", parent.display()))
+        })?;
+        Ok(Self { path, _note: note })
+    }
+}
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.path);
+    }
+}
+
+/// Removes the folders of killed runs. Call this before the process has one of its own.
+pub fn remove_abandoned() {
+    for entry in notes().and_then(|notes| fs::read_dir(notes).ok()).into_iter().flatten().flatten()
+    {
+        let is_abandoned =
+            File::open(entry.path()).is_ok_and(|note| !lock::is_held_elsewhere(&note));
+        let path = PathBuf::from(OsString::from_vec(fs::read(entry.path()).unwrap_or_default()));
+        // A note is locked before it is written, so an empty one may be a live run's.
+        if is_abandoned
+            && path.file_name().is_some_and(|name| name.as_bytes().starts_with(PREFIX.as_bytes()))
+        {
+            let _ = fs::remove_dir_all(path);
+            let _ = fs::remove_file(entry.path());
+        }
+    }
+}
+
+fn notes() -> Option<PathBuf> {
+    Some(folders::state()?.join("staging"))
+}
+
+fn write_note(path: &Path) -> io::Result<NamedTempFile> {
+    let notes = notes().ok_or(io::ErrorKind::NotFound)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(&notes)?;
+    let mut note = NamedTempFile::new_in(notes)?;
+    lock::hold(note.as_file())?;
+    note.write_all(path.as_os_str().as_bytes()).map(|()| note)
+}

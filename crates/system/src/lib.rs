@@ -1,0 +1,13 @@
+//! The operating system as playbook uses it: processes, locks, file trees, folders, GPUs, and the
+//! channel between agents.
+
+pub mod channel;
+pub mod file_tree;
+pub mod folders;
+pub mod gpu;
+pub mod lock;
+pub mod machine;
+pub mod process;
+pub mod protected;
+pub mod sync;
+pub mod this_run;

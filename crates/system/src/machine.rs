@@ -1,0 +1,30 @@
+//! The identity and architecture of this machine.
+
+use std::fs;
+
+/// Tells this user of this machine from all others.
+pub fn this_user() -> String {
+    here()[..2].join("/")
+}
+
+pub fn here() -> [String; 4] {
+    let read = |path| fs::read_to_string(path).unwrap_or_default().trim().replace('/', "");
+    // Two machines may share a name, and two clones an id. The id is not meant to be shown.
+    let machine = read("/proc/sys/kernel/hostname") + &read("/etc/machine-id");
+    [
+        format!("{:.16}", playbook_protocol::Digest::of(machine.as_bytes()).to_string()),
+        nix::unistd::geteuid().to_string(),
+        read("/proc/sys/kernel/random/boot_id"),
+        fs::read_link("/proc/self/ns/net").unwrap_or_default().display().to_string(),
+    ]
+}
+
+pub fn go_architecture(name: &str) -> &str {
+    match name {
+        "x86_64" => "amd64",
+        "aarch64" => "arm64",
+        "i686" => "386",
+        "armv7l" => "arm",
+        other => other,
+    }
+}

@@ -1,0 +1,97 @@
+//! Waits for a process to end: our own child, or one that a Python fork server has made for us.
+
+use std::io;
+use std::io::ErrorKind;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+
+use nix::errno::Errno;
+use nix::sys::signal::{SIGKILL, killpg};
+use nix::unistd::Pid;
+use tokio::io::AsyncReadExt;
+use tokio::net::unix::pipe::Receiver;
+use tokio::signal::unix::Signal;
+
+pub struct Child {
+    pub pid: Pid,
+    status: Option<ExitStatus>,
+    parent: Parent,
+}
+
+enum Parent {
+    /// We are the parent, and this listens for SIGCHLD.
+    Us(Signal),
+    /// Two numbers come on this pipe: the child's id, and then its wait status with all bits flipped.
+    Server(Receiver),
+}
+
+impl Child {
+    /// `exits` must have been listening since before the child was started.
+    pub fn own(pid: Pid, exits: Signal) -> Self {
+        Self { pid, status: None, parent: Parent::Us(exits) }
+    }
+
+    /// Waits until the forked child has a session of its own.
+    pub async fn forked(mut reports: Receiver) -> io::Result<Self> {
+        match reports.read_i32_le().await? {
+            pid @ 2.. => {
+                Ok(Self { pid: Pid::from_raw(pid), status: None, parent: Parent::Server(reports) })
+            }
+            _ => Err(io::Error::other("the forked process died at once")),
+        }
+    }
+
+    /// Safe to cancel.
+    pub async fn wait(&mut self) -> io::Result<ExitStatus> {
+        loop {
+            if let Some(status) = self.try_wait()? {
+                return Ok(status);
+            }
+            match &mut self.parent {
+                Parent::Us(exits) => drop(exits.recv().await),
+                Parent::Server(reports) => reports.readable().await?,
+            }
+        }
+    }
+
+    pub fn try_wait(&mut self) -> io::Result<Option<ExitStatus>> {
+        if self.status.is_none() {
+            self.status = match &self.parent {
+                Parent::Us(_) => reap(self.pid, libc::WNOHANG)?,
+                Parent::Server(reports) => reported(self.pid, reports)?,
+            };
+        }
+        Ok(self.status)
+    }
+}
+
+impl Drop for Child {
+    /// A child of ours that outlives this value must not stay a zombie.
+    fn drop(&mut self) {
+        if matches!(self.parent, Parent::Us(_)) && matches!(self.try_wait(), Ok(None)) {
+            let pid = self.pid;
+            let _ = std::thread::Builder::new().spawn(move || reap(pid, 0));
+        }
+    }
+}
+
+fn reap(pid: Pid, flags: libc::c_int) -> nix::Result<Option<ExitStatus>> {
+    let mut status = 0;
+    // SAFETY: it writes one integer.
+    let ended = Errno::result(unsafe { libc::waitpid(pid.as_raw(), &raw mut status, flags) })?;
+    Ok((ended != 0).then(|| ExitStatus::from_raw(status)))
+}
+
+fn reported(pid: Pid, reports: &Receiver) -> io::Result<Option<ExitStatus>> {
+    let mut bytes = [0; 4];
+    match reports.try_read(&mut bytes) {
+        Ok(4) => Ok(Some(ExitStatus::from_raw(!i32::from_le_bytes(bytes)))),
+        // The server is gone, so no one could tell us how the child ends.
+        Ok(_) => {
+            let _ = killpg(pid, SIGKILL);
+            Ok(Some(ExitStatus::from_raw(libc::SIGKILL)))
+        }
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+        Err(error) => Err(error),
+    }
+}

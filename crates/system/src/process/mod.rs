@@ -1,0 +1,6 @@
+//! Starts processes, waits for them, and stops them with all of their descendants.
+
+pub mod child;
+pub mod memory_file;
+pub mod spawn;
+pub mod tree;

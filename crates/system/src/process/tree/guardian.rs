@@ -1,0 +1,104 @@
+//! A process that waits for playbook to die, and then kills the trees of its unfinished steps.
+
+use std::io::{PipeReader, PipeWriter, Read};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{LazyLock, OnceLock};
+use std::{io, ptr};
+
+use nix::sys::signal::SigSet;
+use nix::sys::{prctl, signal, wait};
+use nix::unistd;
+use nix::unistd::{ForkResult, Pid};
+
+use super::census;
+use super::mark::{Mark, RUN, SERIALS};
+
+/// Memory that the guardian shares with us, so that a step costs it no wake-up.
+struct Shared {
+    guarded_count: AtomicUsize,
+    /// By the serial number of each mark. Only the pages that are used take memory.
+    is_guarded: [AtomicBool; SERIALS],
+}
+
+static SHARED: OnceLock<&Shared> = OnceLock::new();
+
+pub struct Guardian {
+    pid: Pid,
+    /// The guardian reads the other end, and so learns of our death.
+    _lifeline: PipeWriter,
+}
+
+impl Guardian {
+    /// Call this once, while the process has one thread.
+    pub fn start() -> io::Result<Self> {
+        let (watched, lifeline) = io::pipe()?;
+        let shared = map_shared()?;
+        LazyLock::force(&RUN);
+        // SAFETY: this process has one thread, so the child may do anything.
+        match unsafe { unistd::fork() }? {
+            ForkResult::Parent { child } => {
+                let _ = SHARED.set(shared);
+                Ok(Self { pid: child, _lifeline: lifeline })
+            }
+            ForkResult::Child => {
+                drop(lifeline);
+                watch(watched, shared);
+                // SAFETY: it ends the child without running the parent's clean-up.
+                unsafe { libc::_exit(0) }
+            }
+        }
+    }
+}
+
+impl Drop for Guardian {
+    /// With nothing left to guard, the guardian is reaped here, since some containers have no init.
+    fn drop(&mut self) {
+        if SHARED.get().is_some_and(|shared| shared.guarded_count.load(SeqCst) == 0) {
+            let _ = signal::kill(self.pid, signal::SIGKILL);
+            let _ = wait::waitpid(self.pid, None);
+        }
+    }
+}
+
+pub(super) fn guard(mark: Mark) {
+    if let Some((shared, serial)) = SHARED.get().zip(mark.serial())
+        && !shared.is_guarded[serial].swap(true, SeqCst)
+    {
+        shared.guarded_count.fetch_add(1, SeqCst);
+    }
+}
+
+pub(super) fn release(mark: Mark) {
+    if let Some((shared, serial)) = SHARED.get().zip(mark.serial())
+        && shared.is_guarded[serial].swap(false, SeqCst)
+    {
+        shared.guarded_count.fetch_sub(1, SeqCst);
+    }
+}
+
+fn watch(mut lifeline: PipeReader, shared: &Shared) {
+    // A signal to playbook's group, or to every process of its name, must not reach the guardian.
+    let _ = SigSet::all().thread_block();
+    let _ = unistd::setsid();
+    let _ = prctl::set_name(c"step-guardian");
+    Mark::GUARDIAN.put_on(Pid::from_raw(0));
+    let _ = lifeline.read_to_end(&mut Vec::new());
+    let is_guarded =
+        |mark: Mark| mark.serial().is_some_and(|serial| shared.is_guarded[serial].load(SeqCst));
+    if shared.guarded_count.load(SeqCst) > 0 {
+        census::kill(|| census::take(is_guarded, None, None));
+    }
+}
+
+fn map_shared() -> io::Result<&'static Shared> {
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let flags = libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    // SAFETY: this asks for new memory, at an address of the kernel's choice.
+    let memory = unsafe { libc::mmap(ptr::null_mut(), size_of::<Shared>(), access, flags, -1, 0) };
+    if memory == libc::MAP_FAILED {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: the memory is never unmapped, and its zeros are valid for each atomic.
+    Ok(unsafe { &*memory.cast() })
+}

@@ -1,0 +1,133 @@
+//! A step's process with all of its descendants, whatever groups and sessions they make. Finding
+//! them takes neither root nor a control group.
+
+mod census;
+mod guardian;
+mod kill_on_exit;
+mod mark;
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::unistd::Pid;
+
+use self::census::Member;
+pub use self::guardian::Guardian;
+use self::kill_on_exit::Tether;
+pub use self::mark::Mark;
+use crate::channel::{GRACE, Link};
+
+const POLL: Duration = Duration::from_millis(10);
+
+/// While this value lives, the tree is killed if playbook dies.
+pub struct Tree {
+    /// The process that leads the tree's first group and session.
+    leader: Pid,
+    mark: Mark,
+    tether: Tether,
+    /// Whether the guardian kills the descendants that have left the leader's group.
+    is_guarded: bool,
+}
+
+impl Tree {
+    /// `leader` has a session of its own, and carries `mark`.
+    pub fn new(leader: Pid, mark: Mark) -> io::Result<Self> {
+        Ok(Self { leader, mark, tether: Tether::new(leader)?, is_guarded: true })
+    }
+
+    pub fn mark(&self) -> Mark {
+        self.mark
+    }
+
+    /// With `true`, dropping this value kills the tree.
+    pub fn set_fatal(&mut self, is_fatal: bool) {
+        self.tether.fatal = is_fatal;
+    }
+
+    /// Lets the descendants that have left the leader's group outlive playbook, as daemons do.
+    pub fn spare_daemons(&mut self) {
+        if std::mem::take(&mut self.is_guarded) {
+            guardian::release(self.mark);
+        }
+    }
+
+    /// Whether any process of the tree is alive, beside the leader.
+    pub fn has_descendants(&self) -> bool {
+        self.members().iter().any(|member| member.pid != self.leader)
+    }
+
+    /// Sends `signal` to each process once.
+    pub fn signal(&self, signal: Signal) {
+        // The census comes first, since a parent's death hides who its children were.
+        let members = self.members();
+        let _ = killpg(self.leader, signal);
+        for member in members.iter().filter(|member| member.group != self.leader) {
+            let _ = kill(member.pid, signal);
+        }
+    }
+
+    /// Resolves once no process of the tree is left.
+    pub async fn gone(&self) {
+        all_gone(|| self.members()).await;
+    }
+
+    /// Kills every process, and waits until they are gone.
+    pub async fn kill(&self) {
+        let kill = || {
+            let members = census::kill(|| self.members());
+            let _ = killpg(self.leader, Signal::SIGKILL);
+            members
+        };
+        // A process that hangs in the kernel must not hang the run.
+        let _ = tokio::time::timeout(*GRACE, all_gone(kill)).await;
+    }
+
+    fn members(&self) -> Vec<Member> {
+        let is_own = |mark| self.is_guarded && mark == self.mark;
+        census::take(is_own, self.is_guarded.then_some(self.leader), Some(self.leader))
+    }
+}
+
+impl Drop for Tree {
+    fn drop(&mut self) {
+        if self.tether.fatal {
+            census::kill(|| self.members());
+        }
+        self.spare_daemons();
+    }
+}
+
+/// Stops the processes that carry one of `marks`: with TERM, and after the grace time with KILL.
+pub async fn stop_marked(marks: &[Mark], link: &Link) {
+    let members = || census::take(|mark| marks.contains(&mark), None, None);
+    for member in members() {
+        let _ = kill(member.pid, Signal::SIGTERM);
+    }
+    if !within_grace(all_gone(members), link).await {
+        let _ = tokio::time::timeout(*GRACE, all_gone(|| census::kill(members))).await;
+    }
+}
+
+/// Whether `work` ends before the grace time does, and before `link` is killed.
+pub async fn within_grace(work: impl Future<Output = ()>, link: &Link) -> bool {
+    tokio::select! {
+        biased;
+        () = work => true,
+        () = tokio::time::sleep_until((Instant::now() + *GRACE).into()) => false,
+        _ = link.signal_after(Some(playbook_protocol::Signal::Terminate)) => false,
+    }
+}
+
+/// A census reads all of `/proc`, so the next is taken only when those of the last have ended.
+async fn all_gone(census: impl Fn() -> Vec<Member>) {
+    loop {
+        let members = census();
+        if members.is_empty() {
+            return;
+        }
+        while members.iter().any(Member::is_alive) {
+            tokio::time::sleep(POLL).await;
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! The places that no mount, grant or artifact may change, since they decide what later runs may do.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use playbook_format::paths;
+
+use crate::folders;
+
+/// The files of the policies in force, and the folders in which a new one would be found.
+static POLICY: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+pub struct Place {
+    /// With its links resolved. It need not exist.
+    pub path: PathBuf,
+    /// The links on the way to it. Replacing one would put another file in its place.
+    pub links: Vec<PathBuf>,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    PluginCache,
+    Policy,
+}
+
+impl Place {
+    /// Whether the resolved `path` is this place, lies in it, or is a link on the way to it.
+    pub fn includes(&self, path: &Path) -> bool {
+        path.starts_with(&self.path) || self.links.iter().any(|link| link == path)
+    }
+
+    /// Whether whoever may write to the resolved `folder` can change this place.
+    pub fn is_reachable_from(&self, folder: &Path) -> bool {
+        self.includes(folder)
+            || self.links.iter().chain([&self.path]).any(|own| own.starts_with(folder))
+    }
+
+    pub fn describe(&self) -> String {
+        match self.kind {
+            Kind::PluginCache => "playbook's cache of compiled plugins".into(),
+            Kind::Policy => format!("the policy at {}", self.path.display()),
+        }
+    }
+}
+
+/// `paths` are absolute.
+pub fn add_policy(paths: &[PathBuf]) {
+    let mut known = POLICY.lock().unwrap_or_else(PoisonError::into_inner);
+    for path in paths {
+        if !known.contains(path) {
+            known.push(path.clone());
+        }
+    }
+}
+
+pub fn policy() -> Vec<PathBuf> {
+    POLICY.lock().unwrap_or_else(PoisonError::into_inner).clone()
+}
+
+pub fn all() -> Vec<Place> {
+    let cache = folders::plugin_cache().map(|cache| (cache, Kind::PluginCache));
+    let place = |(path, kind): (PathBuf, Kind)| {
+        let paths::Trace { path, links } = paths::trace(&path);
+        Place { path, links: links.into_iter().map(|(link, _)| link).collect(), kind }
+    };
+    cache
+        .into_iter()
+        .chain(policy().into_iter().map(|path| (path, Kind::Policy)))
+        .map(place)
+        .collect()
+}

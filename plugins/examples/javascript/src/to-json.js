@@ -1,0 +1,1 @@
+../../../bundled/interpreters/src/boot/to-json.js

@@ -1,0 +1,46 @@
+//! `remote`.
+
+use importer_common::quoted;
+use playbook_sdk::{Result, json};
+
+use super::Translator;
+use crate::config::Remote;
+
+/// Playbook's own copy of the source outlasts a run, so the command gets a fresh one inside that.
+const COPY: &str = ".buildrunner-copy";
+
+impl Translator<'_> {
+    /// Returns the id of the step that collects its artifacts.
+    pub(super) fn remote(&mut self, name: &str, remote: &Remote) -> Result<Option<String>> {
+        let server = self
+            .setting
+            .global
+            .build_servers
+            .iter()
+            .find(|server| server.value.contains(&remote.host));
+        let host = server.map_or(&remote.host, |server| &server.name);
+        let machine = match host.split_once(':').filter(|(_, port)| !port.contains(':')) {
+            Some((host, port)) => json!({"host": host, "ssh_options": ["-p", port]}),
+            None => json!(host),
+        };
+        let left_out = self.ignored.iter().map(String::as_str).chain([COPY]);
+        // For `tar` too, a `*` matches slashes.
+        let excludes = left_out.flat_map(|pattern| {
+            [" --exclude=".into(), quoted(&format!("./{}", pattern.replace("**/*", "*")))]
+        });
+        let script = format!(
+            "rm -rf {COPY}\nmkdir {COPY}\ntar -cf -{} . | tar -xf - -C {COPY}\n\
+             cd {COPY}\nexec \"${{SHELL:-/bin/sh}}\" -c {}\n",
+            excludes.collect::<String>(),
+            quoted(&remote.cmd),
+        );
+        let (id, artifacts) =
+            (self.draft.id("remote", name), self.artifacts(&remote.artifacts, COPY)?);
+        let step = json!({
+            "id": id, "name": format!("{name}: remote"), "remote": machine, "run": script,
+            "artifacts": artifacts.as_ref().map(|artifacts| &artifacts.key),
+        });
+        self.draft.add(&remote.place, step);
+        Ok(artifacts.map(|artifacts| self.collect(name, &remote.place, artifacts, Some(&id))))
+    }
+}

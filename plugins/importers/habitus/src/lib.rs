@@ -1,0 +1,39 @@
+//! Imports the build files of Habitus. docs/habitus.md says where it differs from that.
+
+mod flags;
+mod manifest;
+mod naming;
+mod secrets;
+mod steps;
+
+use playbook_sdk::{Error, Imported, Options, Result, json};
+
+use self::flags::Flags;
+use self::manifest::Manifest;
+
+playbook_sdk::export!(include_str!("../plugin.json"), importer: convert);
+
+const VERSION: &str = concat!("playbook's importer for Habitus ", env!("CARGO_PKG_VERSION"));
+
+fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
+    let mut warnings = Vec::new();
+    let flags = Flags::parse(&options.args, path, &mut warnings)?;
+    if flags.is_on("help") || flags.is_on("version") {
+        let text = if flags.is_on("help") { flags::help() } else { format!("{VERSION}\n") };
+        return Ok(Imported { print: Some(text), ..Imported::default() });
+    }
+    if path == importer_common::NO_FILE {
+        return Err(Error::new("there is no build.yml").hint("name the build file with -f"));
+    }
+    let manifest = Manifest::read(path, text, &flags, &mut warnings)?;
+    let server = secrets::server(&manifest, &flags, &mut warnings)?;
+    let (mut steps, mut lines) = steps::all(&manifest, &flags, server.as_ref(), &mut warnings)?;
+    let mut playbook = json!({});
+    if let Some(server) = server {
+        playbook["secrets"] = server.secrets;
+        steps.insert(0, server.step);
+        lines.insert(0, 1);
+    }
+    playbook["steps"] = steps.into();
+    Ok(Imported { playbook: Some(playbook), warnings, lines, ..Imported::default() })
+}

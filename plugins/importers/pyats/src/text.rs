@@ -1,0 +1,77 @@
+//! Text of which some parts may be secret.
+
+use importer_common::literal;
+use playbook_sdk::json;
+
+#[derive(Clone, Default)]
+pub struct Text {
+    /// What may be printed, and be part of the image.
+    pub public: String,
+    /// The whole of it.
+    pub parts: Vec<Part>,
+}
+
+#[derive(Clone)]
+pub enum Part {
+    Plain(String),
+    /// An expression of the playbook.
+    Secret(String),
+}
+
+impl Text {
+    pub fn plain(text: &str) -> Self {
+        Self { public: text.into(), parts: vec![Part::Plain(text.into())] }
+    }
+
+    pub fn has_secret(&self) -> bool {
+        self.parts.iter().any(|part| matches!(part, Part::Secret(_)))
+    }
+
+    pub fn append(&mut self, more: Self) {
+        self.public += &more.public;
+        self.parts.extend(more.parts);
+    }
+
+    pub fn lines(lines: Vec<Self>) -> Self {
+        let mut all = Self::default();
+        for (index, line) in lines.into_iter().enumerate() {
+            all.append(Self::plain(if index == 0 { "" } else { "\n" }));
+            all.append(line);
+        }
+        all
+    }
+
+    pub fn replace(self, from: &str, to: &str) -> Self {
+        if !self.public.contains(from) {
+            return self;
+        }
+        let parts = self.parts.into_iter().map(|part| match part {
+            Part::Plain(text) => Part::Plain(text.replace(from, to)),
+            Part::Secret(secret) => {
+                Part::Secret(format!("{secret} | replace({}, {})", json!(from), json!(to)))
+            }
+        });
+        Self { public: self.public.replace(from, to), parts: parts.collect() }
+    }
+
+    /// What stands for the whole of it in a playbook.
+    pub fn template(&self) -> String {
+        let (mut template, mut plain) = (String::new(), String::new());
+        for part in &self.parts {
+            match part {
+                Part::Plain(text) => plain += text,
+                Part::Secret(secret) => {
+                    // A `$` just before an expression would escape it.
+                    let before = plain.trim_end_matches('$');
+                    let expression = match &plain[before.len()..] {
+                        "" => secret.clone(),
+                        dollars => format!("'{dollars}' ~ ({secret})"),
+                    };
+                    template.extend([&literal(before), "${{ ", &expression, " }}"]);
+                    plain.clear();
+                }
+            }
+        }
+        template + &literal(&plain)
+    }
+}

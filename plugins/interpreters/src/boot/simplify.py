@@ -1,1 +1,0 @@
-../../../../crates/python/src/simplify.py

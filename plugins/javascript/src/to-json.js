@@ -1,1 +1,0 @@
-../../interpreters/src/boot/to-json.js

@@ -1,0 +1,54 @@
+//! The contract as Rust. Each interface has a world of its own, so that a plugin exports only
+//! those that it implements.
+
+pub mod base {
+    wit_bindgen::generate!({
+        path: "../../../wit",
+        world: "base",
+        additional_derives: [PartialEq],
+        pub_export_macro: true,
+        export_macro_name: "export_info",
+    });
+}
+
+macro_rules! interface {
+    ($module:ident, $export:tt, $wit:tt) => {
+        pub mod $module {
+            wit_bindgen::generate!({
+                path: "../../../wit",
+                inline: $wit,
+                with: { "playbook:plugin/types@1.0.0": crate::bindings::base::playbook::plugin::types },
+                generate_all,
+                additional_derives: [PartialEq],
+                pub_export_macro: true,
+                export_macro_name: $export,
+            });
+        }
+    };
+}
+
+interface!(
+    action,
+    "export_action",
+    "package sdk:action; world action { export playbook:plugin/action@1.0.0; }"
+);
+interface!(
+    context_transformer,
+    "export_transformer",
+    "package sdk:transformer; world transformer { export playbook:plugin/context-transformer@1.0.0; }"
+);
+interface!(
+    volume_policy,
+    "export_volume_policy",
+    "package sdk:policy; world policy { export playbook:plugin/volume-policy@1.0.0; }"
+);
+interface!(
+    language_runner,
+    "export_runner",
+    "package sdk:runner; world runner { export playbook:plugin/language-runner@1.0.0; }"
+);
+interface!(
+    importer,
+    "export_importer",
+    "package sdk:importer; world importer { export playbook:plugin/importer@1.0.0; }"
+);

@@ -1,0 +1,203 @@
+//! Makes a case's call. Each goes the way that a user's playbook would, under the same policy.
+
+use std::path::Path;
+use std::process::Stdio;
+use std::sync::Arc;
+
+use playbook_driver::load::{Composer, Declared, LockFile, Origin, Read};
+use playbook_driver::plan::{Manner, Plan, Request, Selection};
+use playbook_driver::policy::Policy;
+use playbook_driver::schedule::{Interrupts, Options, Record, Secrets};
+use playbook_driver::{load, schedule};
+use playbook_format::context::Overrides;
+use playbook_format::diagnostic::{Diagnostic, Diagnostics};
+use playbook_format::paths;
+use playbook_format::spec::{CallKind, Case, PluginDeclaration};
+use playbook_format::yaml::{Entry, Node};
+use playbook_protocol::{Failure, Mount, Review, Value};
+
+use super::Project;
+use super::capture::Capture;
+
+pub struct Performer<'a> {
+    pub project: &'a Project,
+    pub policy: &'a Arc<Policy>,
+    pub case: &'a Case,
+    /// What the call prints.
+    pub output: String,
+}
+
+type Answer = Result<Value, Diagnostic>;
+
+impl Performer<'_> {
+    pub async fn perform(&mut self) -> Answer {
+        let Case { call, subject, node, .. } = self.case;
+        let (name, text) = (&self.project.name, |text: &str| Node::new_text(&subject.span, text));
+        let given = |key, new_key| node.get(key).map(|value| Entry::named(new_key, value.clone()));
+        let mut step: Vec<_> =
+            given("context", "vars").into_iter().chain(given("env", "env")).collect();
+        match call {
+            CallKind::Review => return self.review().await,
+            CallKind::Import => return self.import().await,
+            CallKind::Playbook => return self.playbook().await,
+            CallKind::Action => {
+                step.push(Entry::named("action", text(&format!("{name}.{}", subject.spelled()))));
+            }
+            CallKind::Function => {
+                let file = Node::new_list(&node.span, node.get("file").cloned());
+                step.extend([
+                    Entry::named("action", subject.clone()),
+                    Entry::named("whitelist", file),
+                ]);
+            }
+            CallKind::Transform => {
+                let keys =
+                    [("run", text("true")), ("transform", text(name)), ("vars", subject.clone())];
+                step.extend(keys.map(|(key, value)| Entry::named(key, value)));
+            }
+        }
+        let Record { context, result, failure, .. } =
+            self.step(step, matches!(call, CallKind::Transform)).await?;
+        let transformed = context.map(|context| {
+            Value::Map(
+                context
+                    .entries()
+                    .filter(|entry| entry.name() != "playbook")
+                    .map(Entry::to_values)
+                    .collect(),
+            )
+        });
+        failure.map_or(
+            Ok(transformed.or(result.map(|result| result.to_value())).unwrap_or(Value::Null)),
+            Err,
+        )
+    }
+
+    fn declaration(&self) -> Node {
+        let node = &self.case.node;
+        let source = Node::new_text(&node.span, &format!("../{}.wasm", self.project.name));
+        let own = ["config", "allow"].into_iter().filter_map(|key| node.entry(key)).cloned();
+        Node::new_map(&node.span, own.chain([Entry::named("src", source)]))
+    }
+
+    /// With `dry`, it only gets its context.
+    async fn step(&mut self, keys: Vec<Entry>, dry: bool) -> Result<Record, Diagnostic> {
+        let span = &self.case.node.span;
+        let plugins = Node::new_map(span, [Entry::named(&self.project.name, self.declaration())]);
+        let steps = Node::new_list(span, [Node::new_map(span, keys)]);
+        let plan = self
+            .plan(&Node::new_map(
+                span,
+                [Entry::named("plugins", plugins), Entry::named("steps", steps)],
+            ))
+            .await?;
+        let options =
+            Options { jobs: 1, queued: None, keep_going: false, resume: false, force: false, dry };
+        let capture = Capture::default();
+        let mut summary = Box::pin(schedule::run(
+            &plan,
+            options,
+            Secrets::take_from_environment(&plan),
+            &capture,
+            &Interrupts::default(),
+        ))
+        .await;
+        self.output = capture.text();
+        Ok(summary.records.pop().ok_or_else(|| Failure::system("its step did not run"))?)
+    }
+
+    async fn plan(&self, root: &Node) -> Result<Plan, Diagnostic> {
+        let (mut problems, overrides) = (Diagnostics::default(), Overrides::default());
+        let path = self.case.node.span.source.name.clone();
+        let (root, composition) = Composer::new(&overrides, &mut problems).compose(root, &[]).await;
+        let lock = LockFile::beside(path.as_ref(), &[]);
+        let loaded = load::playbook(&root, self.policy, &lock, &mut problems).await;
+        let manner = Manner { unrecorded: true, ..Manner::default() };
+        let request = Request {
+            path,
+            overrides,
+            composition,
+            selection: Selection::default(),
+            manner,
+            policy: Arc::clone(self.policy),
+        };
+        let plan = Plan::new(loaded, request, &mut problems).await;
+        problems.first_error().cloned().map_or(Ok(plan), Err)
+    }
+
+    /// The mounts as they would be made.
+    async fn review(&self) -> Answer {
+        let mut problems = Diagnostics::default();
+        let declaration =
+            PluginDeclaration::read(&self.project.name, &self.declaration(), &mut problems);
+        let declared = Declared::load(declaration, self.policy, &mut problems).await;
+        let declared = declared
+            .filter(|_| problems.fault().is_none())
+            .ok_or_else(|| problems.first_failure())?;
+        if !declared.description.exports("volume-policy") {
+            return Err(Failure::invalid("the plugin does not export `volume-policy`").into());
+        }
+        let of_step = |key, default| {
+            self.case.node.get("step").and_then(|step| step.get_text(key)).unwrap_or(default)
+        };
+        let review = Review {
+            image: of_step("image", "scratch").into(),
+            user: of_step("user", "1000:1000").into(),
+            mounts: self.case.mounts.clone(),
+            ..Review::default()
+        };
+        let mounts = self
+            .policy
+            .review(&[declared.plugin], of_step("name", self.case.name()), review)
+            .await?;
+        let text = |Mount { source, target, writable, .. }| {
+            Value::Text(format!("{source}:{target}{}", if writable { ":rw" } else { "" }))
+        };
+        Ok(Value::List(mounts.into_iter().map(text).collect()))
+    }
+
+    /// The playbook that it makes, which must be a valid one.
+    async fn import(&mut self) -> Answer {
+        let mut problems = Diagnostics::default();
+        let path = self.folder().join(&*self.case.subject.spelled());
+        let from = self.project.wasm().display().to_string();
+        let origin =
+            Origin { path: &path, from: Some(&from), importer_args: &self.case.arguments() };
+        let read = origin.read(self.policy, &mut problems).await;
+        self.output =
+            problems.in_file_order().iter().flat_map(|warning| [&warning.message, "\n"]).collect();
+        match read.ok_or_else(|| problems.first_failure())? {
+            Read::Playbook(document) => {
+                self.plan(&document.root).await.map(|_| document.root.to_value())
+            }
+            Read::Text(text) => {
+                self.output += &text;
+                Ok(Value::Null)
+            }
+        }
+    }
+
+    async fn playbook(&mut self) -> Answer {
+        let run = async {
+            let mut command = tokio::process::Command::new(std::env::current_exe()?);
+            command.args(["--quiet", &self.case.subject.spelled()]).args(self.case.arguments());
+            command.current_dir(paths::resolve(self.folder())).stdin(Stdio::null()).output().await
+        };
+        let done = run.await.map_err(Failure::from)?;
+        let [stdout, stderr] =
+            [&done.stdout, &done.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+        self.output = stdout.into_owned();
+        if !done.status.success() {
+            return Err(Failure::step(format!("the playbook ended with {}", done.status))
+                .hint(stderr.trim_end())
+                .into());
+        }
+        self.output += &stderr;
+        Ok(Value::Null)
+    }
+
+    /// That of the cases.
+    fn folder(&self) -> &Path {
+        &self.case.node.span.source.folder
+    }
+}

@@ -1,0 +1,101 @@
+//! Writes a new plugin's folder from `plugins/sdk/templates`, with a copy of the SDK and the contract.
+
+use std::io;
+use std::io::ErrorKind;
+use std::path::Path;
+
+use playbook_protocol::{Failure, Fault};
+
+use super::Language;
+use super::project::check_name;
+
+/// What stands for the plugin's name in a template.
+const PLACEHOLDER: &str = "my-plugin";
+
+const CONTRACT: &str = include_str!("../../wit/plugin.wit");
+
+type Files = &'static [(&'static str, &'static str)];
+
+#[derive(Clone, Copy)]
+pub struct Kind {
+    /// That of its interface.
+    pub name: &'static str,
+    /// For both languages, which do the same.
+    shared: Files,
+    rust: Files,
+    python: Files,
+}
+
+/// Those of a folder in `plugins/sdk`, each with its path within that.
+macro_rules! files {
+    ($folder:expr; $($path:literal),*) => {
+        &[$(($path, include_str!(concat!("../../plugins/sdk/", $folder, "/", $path)))),*]
+    };
+}
+
+macro_rules! kind {
+    ($name:literal $(, $more:literal)*) => {
+        Kind {
+            name: $name,
+            shared: files!(concat!("templates/", $name); "plugin.json", "tests/cases.yml" $(, $more)*),
+            rust: files!(concat!("templates/", $name); "src/lib.rs"),
+            python: files!(concat!("templates/", $name); "plugin.py"),
+        }
+    };
+}
+
+pub const KINDS: [Kind; 5] = [
+    kind!("action", "tests/playbook.yml"),
+    kind!("context-transformer", "tests/playbook.yml"),
+    kind!("volume-policy", "tests/playbook.yml"),
+    kind!("language-runner", "tests/playbook.yml", "tests/hello.say"),
+    kind!("importer", "tests/playbook.tasks"),
+];
+
+const RUST: Files = files!("templates/rust"; "Cargo.toml.in", "README.md", ".gitignore.in");
+const PYTHON: Files = files!("templates/python"; "wit/world.wit.in", "README.md", ".gitignore.in");
+const PYTHON_SDK: Files = files!("python"; "playbook_sdk/__init__.py", "playbook_sdk/exports.py");
+const RUST_SDK: Files = files!(
+    "rust"; "Cargo.toml", "src/bindings.rs", "src/changes.rs", "src/error.rs", "src/export.rs", "src/results.rs",
+    "src/fs.rs", "src/glue.rs", "src/host.rs", "src/http/mod.rs", "src/http/wasi.rs", "src/import.rs",
+    "src/lib.rs", "src/macros.rs", "src/process.rs", "src/review.rs", "src/testing.rs"
+);
+
+pub fn scaffold(folder: &Path, kind: &Kind, language: Language) -> Result<(), Failure> {
+    let whole = std::path::absolute(folder).unwrap_or_default();
+    let name = whole.file_name().unwrap_or_default().to_string_lossy();
+    check_name(&name).map_err(|failure| Failure { fault: Fault::Usage, ..failure })?;
+    match std::fs::read_dir(folder).map(|mut entries| entries.next().is_none()) {
+        Ok(true) => {}
+        Err(error) if error.kind() == ErrorKind::NotFound => {}
+        _ => {
+            let message = format!("{} is there already", folder.display());
+            return Err(Failure::new(Fault::Usage, message).hint("choose another name"));
+        }
+    }
+    let write = |path: &str, text: &str| -> io::Result<()> {
+        let path = folder.join(path);
+        path.parent().map(fs_err::create_dir_all).transpose()?;
+        fs_err::write(path, text)
+    };
+    let (templates, contract) = match language {
+        Language::Rust => ([kind.shared, kind.rust, RUST, &[]], "wit/plugin.wit"),
+        Language::Python => {
+            ([kind.shared, kind.python, PYTHON, PYTHON_SDK], "wit/deps/playbook/plugin.wit")
+        }
+    };
+    write(contract, CONTRACT)?;
+    for (path, text) in templates.concat() {
+        write(
+            path.trim_end_matches(".in"),
+            &text.replace("my-kind", kind.name).replace(PLACEHOLDER, &name),
+        )?;
+    }
+    if let Language::Rust = language {
+        for (path, text) in RUST_SDK {
+            let standalone = text.split("\n# A scaffold's copy ends").next().unwrap_or(text);
+            write(&format!("sdk/{path}"), &standalone.replace("\"../../../wit\"", "\"../wit\""))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,101 @@
+use std::fmt::Display;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anstyle::Style;
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, count};
+use playbook_format::mask;
+use playbook_protocol::Stream;
+
+use super::printer::Printer;
+use super::{diagnostics, log};
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Verbosity {
+    /// Only warnings and errors.
+    Quiet,
+    Normal,
+    /// Also debug lines, whole contexts with their origins, and results.
+    Verbose,
+    /// Also the debug lines of the libraries that playbook uses.
+    Libraries,
+}
+
+/// The user's terminal, or whatever stands in its place.
+#[derive(Clone)]
+pub struct Console {
+    pub printer: Printer,
+    pub(super) verbosity: Verbosity,
+    style: Arc<Looks>,
+}
+
+/// A step may change these.
+struct Looks {
+    color: AtomicBool,
+    time: AtomicBool,
+}
+
+impl Console {
+    /// Also makes it the place where `tracing` events go.
+    pub fn install(verbosity: Verbosity, color: bool) -> io::Result<Self> {
+        let style = Arc::new(Looks { color: color.into(), time: true.into() });
+        let console = Self { printer: Printer::start()?, verbosity, style };
+        log::install(&console);
+        Ok(console)
+    }
+
+    /// Prints a subcommand's answer.
+    pub fn answer(&self, text: String) {
+        self.printer.output(Stream::Stdout, text.into());
+    }
+
+    pub fn diagnostic(&self, diagnostic: &Diagnostic) {
+        // Before it is laid out, which would put a margin into a secret of several lines.
+        let masked = |text: &String| mask::text(text).into_owned();
+        let diagnostic = Diagnostic {
+            message: masked(&diagnostic.message),
+            label: diagnostic.label.as_ref().map(masked),
+            help: diagnostic.help.iter().map(masked).collect(),
+            ..diagnostic.clone()
+        };
+        self.printer
+            .lines(masked(&diagnostics::render(&diagnostic, self.style.color.load(Relaxed))));
+    }
+
+    pub fn diagnostics(&self, problems: &Diagnostics) {
+        for diagnostic in problems.in_file_order() {
+            self.diagnostic(diagnostic);
+        }
+        if problems.dropped() > 0 {
+            self.printer.lines(format!("... and {}\n", count(problems.dropped(), "more problem")));
+        }
+    }
+
+    pub(super) fn restyle(&self, time: Option<bool>, color: Option<bool>) {
+        for (setting, value) in [(&self.style.time, time), (&self.style.color, color)] {
+            setting.store(value.unwrap_or(setting.load(Relaxed)), Relaxed);
+        }
+    }
+
+    pub(super) fn shows_time(&self) -> bool {
+        self.style.time.load(Relaxed)
+    }
+
+    pub(super) fn paint(&self, style: Style, text: impl Display) -> String {
+        if self.style.color.load(Relaxed) {
+            format!("{style}{text}{style:#}")
+        } else {
+            text.to_string()
+        }
+    }
+
+    /// A line such as `== Output ======`.
+    pub(super) fn banner(&self, title: &str) -> String {
+        self.paint(
+            anstyle::AnsiColor::Blue.on_default(),
+            format_args!("{:=<33}", format!("== {title} ")),
+        ) + "\n"
+    }
+}
