@@ -4,17 +4,16 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use importer_common::yaml::{Dialect, Place};
+use playbook_format::context::{Overrides, json};
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
+use playbook_format::expression::{self, Expander, Halt, Root, Script, World};
+use playbook_format::markers::Exports;
+use playbook_format::pattern::{self, Ignore, NetRule};
+use playbook_format::spec::{Playbook, Rules};
+use playbook_format::yaml::{self, Node, Writer};
+use playbook_net::dockerfile::Dockerfile;
+use playbook_net::image_name::Reference;
 use playbook_protocol::{Build, Report, Request, frame};
-
-use crate::context::{Overrides, json};
-use crate::diagnostic::{Diagnostic, Diagnostics, Span};
-use crate::dockerfile::Dockerfile;
-use crate::expression::{self, Expander, Halt, Root, Script, World};
-use crate::markers::Exports;
-use crate::pattern::{self, Ignore, NetRule};
-use crate::reference::Reference;
-use crate::spec::{Playbook, Rules};
-use crate::yaml::{self, Node, Writer};
 
 pub type Target = fn(&[u8]);
 
@@ -138,6 +137,6 @@ fn imported(bytes: &[u8]) {
     }
     let _ = crate::dotenv::parse(&text);
     let _ = crate::dotenv_expansion::expand(&text, &|name| name.strip_prefix('A').map(Into::into));
-    crate::context::output::read(Some(bytes.into()));
+    playbook_format::context::output::read(Some(bytes.into()));
     Overrides::read(&[], &[text.into()], &mut Diagnostics::default());
 }
