@@ -1,9 +1,9 @@
-# Writes a site, puts it into an image, and tests that as a service.
+# A Buildrunner file that writes a site, builds an image of it, and tests the image as a service.
+# Buildrunner names a build after its commit, so this folder must be in a git repository.
 #
-#   cd examples/buildrunner
-#   playbook buildrunner.yaml                 # buildrunner.results has the artifacts afterwards
-#   playbook buildrunner.yaml -- --push       # also uploads the image to SITE_REPOSITORY
-#   playbook import buildrunner.yaml
+#   playbook buildrunner.yaml                 # Leaves the artifacts in buildrunner.results.
+#   playbook buildrunner.yaml -- --push       # Also pushes the image to SITE_REPOSITORY.
+#   playbook import buildrunner.yaml          # Prints the same build as a playbook.
 {% set base = env.get("BASE_IMAGE", DOCKER_REGISTRY ~ "/busybox:latest") %}
 {% set repository = env.get("SITE_REPOSITORY", "example/site") %}
 version: 2.0

@@ -1,6 +1,7 @@
-# From source to a running service.
-#   cd examples/delivery && playbook deliver.yml --set registry=registry.example/team
-# If the new version does not come up, the last one that did is started again.
+# Compiles a server, builds an image of it, tests the image, pushes it and deploys it. If the new
+# version does not become ready, playbook starts the previous version again.
+#
+#   playbook deliver.yml --set registry=registry.example/team
 registry: localhost:5000
 version: "1.0"
 port: 8080

@@ -1,4 +1,4 @@
-# A web server that links to an API, and takes its pages from a data container.
+# A Freight Forwarder file: a web server links to an API, and mounts pages from a data container.
 #
 #   where="--environment development --data-center local"
 #   playbook freight-forwarder.yml -- quality-control $where --service api --test true

@@ -1,4 +1,4 @@
-"""Teaches a small network which points lie inside a circle."""
+"""Trains a small network to predict whether a point lies inside a circle."""
 
 from typing import Any
 

@@ -1,5 +1,6 @@
-# Trains on one GPU, which is lent: if all are busy, the step waits for one.
-#   cd examples/gpu && playbook train.yml
+# Trains on one GPU, which playbook reserves for the step. If every GPU is busy, the step waits.
+#
+#   playbook train.yml
 whitelist: [train.py]
 
 device: cuda
@@ -18,6 +19,6 @@ steps:
 - name: Train
   action: train
   timeout: 30m
-- name: Show what it left, which is yours
+- name: Show that the output belongs to your user
   docker: null
   run: ls -l out

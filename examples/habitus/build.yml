@@ -1,6 +1,6 @@
-# A build file of Habitus. It needs the image `busybox`.
+# A Habitus build file with an artifact and a secret. Both builds start from the image `busybox`.
 #
-#   HABITUS_LICENCE=anything playbook examples/habitus/build.yml -- -d examples/habitus --secrets
+#   HABITUS_LICENCE=anything playbook build.yml -- --secrets
 #   docker run --rm example/stamped
 build:
   version: 2016-03-14

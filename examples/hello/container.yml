@@ -1,7 +1,11 @@
-# The same steps in containers. Nothing is installed in either image.
+# Runs steps like those of hello.yml in containers. Neither image needs playbook installed.
+#
+#   playbook container.yml
+#
+# greet.wasm is a symlink into plugins/dist, so copy this folder with `cp -rL`.
 whitelist: [hello.py]
 plugins:
-  greet: ../../plugins/dist/greet.wasm
+  greet: ./greet.wasm
 
 greeting: Hello
 who: world
@@ -9,7 +13,7 @@ place: host
 
 docker:
   image: python:3.13-slim
-  vars:                       # context inside the container only
+  vars:                       # These values override the context inside the container only.
     place: container
 
 steps:

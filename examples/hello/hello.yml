@@ -1,7 +1,12 @@
-# One step of each kind, all on this machine. Try `--set who=NAME`.
+# Runs a Python function, a shell command and a plugin, all on the host.
+#
+#   playbook hello.yml
+#   playbook hello.yml --set who=Ada
+#
+# greet.wasm is a symlink into plugins/dist, so copy this folder with `cp -rL`.
 whitelist: [hello.py]
 plugins:
-  greet: ../../plugins/dist/greet.wasm
+  greet: ./greet.wasm
 
 # Any key that is not reserved is context, and every step sees it.
 greeting: Hello

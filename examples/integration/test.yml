@@ -1,5 +1,6 @@
-# Tests against a real Redis, which lives as long as the step does.
-#   cd examples/integration && playbook test.yml
+# Runs tests against a real Redis, which playbook starts before the step and removes after it.
+#
+#   playbook test.yml
 steps:
 - name: Test the rate limiter
   run: python3 -m unittest -v

@@ -1,7 +1,11 @@
-# A volume policy. The second step is refused with exit 5, before it has a container.
-#   playbook examples/plugins/guarded.yml
+# Uses a volume policy. The second step mounts /etc, so playbook exits with code 5 before it creates
+# that step's container.
+#
+#   playbook guarded.yml
+#
+# greet.wasm is a symlink into plugins/dist, so copy this folder with `cp -rL`.
 plugins:
-  greet: ../../plugins/dist/greet.wasm
+  greet: ./greet.wasm
   guard:
     src: bundled:mount-guard
     config: {deny: [/etc]}

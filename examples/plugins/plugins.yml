@@ -1,8 +1,11 @@
-# Actions, transformers and language runners. From the repository's root:
-#   playbook examples/plugins/plugins.yml
-#   playbook examples/plugins/plugins.yml --policy examples/plugins/policy.yml
+# Uses three kinds of plugin: actions, context transformers, and the language runner for Bash.
+#
+#   playbook plugins.yml
+#   playbook plugins.yml --policy policy.yml
+#
+# greet.wasm is a symlink into plugins/dist, so copy this folder with `cp -rL`.
 plugins:
-  greet: ../../plugins/dist/greet.wasm
+  greet: ./greet.wasm
   dotenv:
     src: bundled:dotenv
     config: {file: data/settings.env}

@@ -1,6 +1,6 @@
-# An operator's policy, which plugins.yml fits. Remove `bash` to see a refusal.
+# An operator's policy that allows all that plugins.yml does. Remove `bash` to see a refusal.
 plugins:
-  sources: ["bundled:*", ../../plugins/dist/*]
+  sources: ["bundled:*", ./greet.wasm]
   max: {read: [data], memory: 64MiB, timeout: 1m}
   max_for:
     "bundled:interpreters": {exec: [bash]}

@@ -1,8 +1,9 @@
-# A container file in the manner of Discourse's launcher. The image gets all but the migration:
+# A container file like those of Discourse's launcher. The first command provisions an image without
+# the migration, the second adds the migration, and the third prints the file as a playbook.
 #
-#   playbook examples/pups/app.yml -- --image debian:12 --commit site --skip-tags migrate
-#   playbook examples/pups/app.yml -- --image site --commit site --tags migrate
-#   playbook import examples/pups/app.yml
+#   playbook app.yml -- --image debian:12 --commit site --skip-tags migrate
+#   playbook app.yml -- --image site --commit site --tags migrate
+#   playbook import app.yml -- --image debian:12 --commit site
 templates:
 - site.template.yml
 

@@ -1,10 +1,11 @@
-# A file of the pyATS image builder. It takes scripts from a private repository, and packages from
-# a private index. No password reaches the image. From this folder:
+# A build file of the pyATS image builder. The image gets scripts from a private repository and
+# packages from a private index, but neither password.
 #
 #   export SCRIPTS_URL=https://git.example/network/scripts.git GIT_USER=... GIT_TOKEN=...
 #   export INDEX_URL=https://USER:PASSWORD@pypi.example/simple
 #   playbook build.yaml
-#   docker run --rm network-tests:1.0 pyats run job smoke/smoke_job.py --testbed-file smoke/testbed.yaml
+#   docker run --rm network-tests:1.0 pyats run job smoke/smoke_job.py \
+#     --testbed-file smoke/testbed.yaml
 tag: network-tests:1.0
 python: 3.12
 

@@ -5,7 +5,7 @@ import random
 from dataclasses import dataclass
 
 Vector = list[float]
-# One row for each unit: its weights, then its bias.
+# A layer has one row for each unit: the unit's weights, then its bias.
 Layer = list[Vector]
 
 
@@ -24,7 +24,7 @@ class Network:
         return [[[0.0] * len(unit) for unit in layer] for layer in self.layers]
 
     def activations(self, point: Vector) -> list[Vector]:
-        """Each layer's input with a 1 for the bias, and last the probability of class 1."""
+        """Returns each layer's input, with a 1 for the bias, and then class 1's probability."""
         values = [[*point, 1.0]]
         for layer in self.layers[:-1]:
             values.append([*(math.tanh(dot(unit, values[-1])) for unit in layer), 1.0])
@@ -40,7 +40,7 @@ class Network:
     def learn(
         self, point: Vector, label: int, lr: float, momentum: float, velocity: list[Layer]
     ) -> float:
-        """Takes one step against the cross-entropy of one example, and returns that loss."""
+        """Takes one gradient step on one example, and returns its cross-entropy loss."""
         *inputs, (probability,) = self.activations(point)
         errors = [probability - label]
         for layer, speeds, values in reversed(list(zip(self.layers, velocity, inputs))):

@@ -1,3 +1,3 @@
-# For `--vars`: a smoke test that expects little of the model.
+# Settings for `--vars` that make a smoke test: few epochs, and a low required accuracy.
 epochs: 2
 at_least: 0.3

@@ -1,4 +1,4 @@
-"""The steps of train.yml. They take all their settings from `ctx`."""
+"""The steps of train.yml, which take all their settings from `ctx`."""
 
 import json
 import math

@@ -1,11 +1,11 @@
-# An experiment: makes data, trains one network for each combination of settings in a container of
-# its own, picks the best on validation data, and reports how that one does on the test set.
+# An experiment. It makes data, and trains one network for each combination of settings, each in its
+# own container. It then picks the best network on validation data, and reports its test accuracy.
 #
-#   playbook examples/train/sweep.yml --report out/sweep.html
-#   playbook examples/train/sweep.yml --resume       after a Ctrl-C, or with more values to try
-#   playbook examples/train/sweep.yml -p here        with no Docker
-#   playbook examples/train/sweep.yml -p ssh --set machine=HOST
-#   playbook examples/train/sweep.yml -p slurm       on a cluster's login node
+#   playbook sweep.yml --report out/sweep.html
+#   playbook sweep.yml --resume                    # After a Ctrl-C, or after adding values to try.
+#   playbook sweep.yml -p here                     # Without Docker.
+#   playbook sweep.yml -p ssh --set machine=HOST   # On another machine.
+#   playbook sweep.yml -p slurm                    # On a cluster, from its login node.
 whitelist: [steps.py, sweep.py]
 
 out: out/sweep

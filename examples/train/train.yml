@@ -1,7 +1,7 @@
-# Trains two classifiers on interleaved spirals, and checks the better one. Needs only Python.
+# Trains two classifiers on interleaved spirals, and checks the better one. It needs only Python.
 #
-#   playbook examples/train/train.yml
-#   playbook examples/train/train.yml --set optimizer.lr=0.01 --vars examples/train/quick.yml
+#   playbook train.yml
+#   playbook train.yml --set optimizer.lr=0.01 --vars quick.yml
 whitelist: [steps.py]
 
 out: out/spirals
@@ -20,7 +20,7 @@ steps:
   id: linear
   action: train
   model: linear
-  hidden: []                      # a step's key replaces the top level's
+  hidden: []                      # A step's key overrides the same key at the top level.
   epochs: 10
   optimizer: {<<: *sgd, momentum: 0}
 
