@@ -8,10 +8,33 @@ permissions:
   contents: read
 
 jobs:
+  # A release does not trust the committed components. One job rebuilds them, so that the packages
+  # of every architecture embed the same bytes.
+  components:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - name: Install the tools
+        run: |
+          rustup default 1.95
+          rustup target add wasm32-wasip2
+      - name: Rebuild the components from source
+        run: |
+          plugins/build --check
+          plugins/build --force
+      - uses: actions/upload-artifact@v4
+        with:
+          name: components
+          path: plugins/dist
+          if-no-files-found: error
+
   package:
+    needs: components
     strategy:
       matrix:
-        # The oldest that are offered, since the binary needs their glibc.
+        # These are the oldest runners on offer, since the binary needs its runner's glibc or newer.
         runner: [ubuntu-22.04, ubuntu-22.04-arm]
     runs-on: ${{ matrix.runner }}
     steps:
@@ -24,16 +47,22 @@ jobs:
           rustup default 1.95
           sudo apt-get update
           sudo apt-get install -y busybox-static python3-venv
+      - name: Remove the committed components
+        run: rm -r plugins/dist
+      - uses: actions/download-artifact@v4
+        with:
+          name: components
+          path: plugins/dist
       - name: Build the packages, and try each
         run: scripts/check-install
         env:
-          # Not in the profile, where each test binary would pay for it too.
+          # Fat LTO is set here, since in the profile it would slow every test binary's build.
           CARGO_PROFILE_RELEASE_LTO: fat
       - name: Check that the tag is the version
         run: test "$(target/release/playbook --version)" = "playbook ${GITHUB_REF_NAME#v}"
       - uses: actions/upload-artifact@v4
         with:
-          name: ${{ matrix.runner }}
+          name: packages-${{ matrix.runner }}
           path: target/packages/playbook-*
 
   publish:
@@ -44,6 +73,7 @@ jobs:
     steps:
       - uses: actions/download-artifact@v4
         with:
+          pattern: packages-*
           merge-multiple: true
       - name: Publish the release
         env:
