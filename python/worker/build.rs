@@ -1,14 +1,14 @@
 //! Links the module against no libc, so that it loads in a Python built on any glibc or on musl.
-//! Its libc symbols stay unversioned, and resolve from the interpreter's process.
+//! The module's libc symbols stay unversioned, and are resolved from the interpreter's process.
 
 use std::path::PathBuf;
 use std::{env, fs, io};
 
-/// What the standard library asks the linker for. An empty archive stands in for each.
+/// The libraries that Rust's standard library links. An empty archive stands in for each.
 const LIBRARIES: [&str; 7] = ["c", "dl", "gcc_s", "m", "pthread", "rt", "util"];
 
-/// Used only to print backtraces, and missing from some libcs or processes. The module must
-/// therefore never stat a file or unwind.
+/// Symbols that only backtraces use, and that some libcs or processes lack. They are defined as
+/// null, so the module must never stat a file or unwind.
 const NEVER_CALLED: [&str; 15] = [
     "_Unwind_Backtrace",
     "_Unwind_FindEnclosingFunction",

@@ -1,5 +1,5 @@
-//! A plugin for playbook's tests, which behaves or misbehaves on request. It is written against
-//! the contract alone, since the SDK would keep it from giving malformed answers.
+//! A plugin for playbook's tests, which behaves or misbehaves on request. The probe is written
+//! against the contract alone, since the SDK would keep it from returning malformed results.
 
 wit_bindgen::generate!({
     path: "../../wit",
@@ -19,7 +19,7 @@ wit_bindgen::generate!({
     generate_all,
 });
 
-mod deeds;
+mod operations;
 
 use exports::playbook::plugin::volume_policy::{Mount, Verdict};
 use exports::playbook::plugin::{
@@ -35,30 +35,33 @@ fn failure(error: impl std::fmt::Display) -> Failure {
     Failure { message: error.to_string(), hint: None }
 }
 
-/// Its `config`, once it has done the deed that `do` there names.
+/// Returns the probe's `config`, after performing the operation that its `do` key names.
 fn config(input: &str) -> Result<Value, Failure> {
     let config: Value = serde_json::from_str(&host::config()).map_err(failure)?;
-    if let Some(deed) = config["do"].as_str() {
-        deeds::perform(deed, &config, input)?;
+    if let Some(operation) = config["do"].as_str() {
+        operations::perform(operation, &config, input)?;
     }
     Ok(config)
 }
 
 impl info::Guest for Probe {
     fn describe() -> String {
-        // What it sees here must be nothing, whatever it is granted.
+        // `describe` must see no variable and no folder, whatever the plugin is granted.
         let seen = std::env::vars().count() + usize::from(std::fs::read_dir(".").is_ok());
         let wants = json!({"read": "to show files", "exec": "to start programs"});
         let summary = format!("sees {seen} things\u{1b}");
-        json!({"name": "probe", "version": "1.0.0", "summary": summary, "extensions": ["probe"], "wants": wants})
-            .to_string()
+        let description = json!({
+            "name": "probe", "version": "1.0.0", "summary": summary, "extensions": ["probe"],
+            "wants": wants,
+        });
+        description.to_string()
     }
 }
 
 impl action::Guest for Probe {
     fn run(name: String, raw: String) -> Result<String, Failure> {
         let context: Value = serde_json::from_str(&raw).map_err(failure)?;
-        Ok(deeds::perform(&name, &context, &raw)?.unwrap_or_else(|| "null".into()))
+        Ok(operations::perform(&name, &context, &raw)?.unwrap_or_else(|| "null".into()))
     }
 }
 
@@ -101,12 +104,13 @@ impl language_runner::Guest for Probe {
     }
 }
 
-/// The file is the answer itself, as YAML. An argument names a deed.
+/// The imported file is the importer's result itself, as YAML. The first argument names an
+/// operation to perform beforehand.
 impl importer::Guest for Probe {
     fn convert(_path: String, text: String, options: String) -> Result<String, Failure> {
         let parsed: Value = serde_json::from_str(&options).map_err(failure)?;
-        if let Some(deed) = parsed["args"][0].as_str() {
-            deeds::perform(deed, &json!({"text": parsed["args"][1]}), &options)?;
+        if let Some(operation) = parsed["args"][0].as_str() {
+            operations::perform(operation, &json!({"text": parsed["args"][1]}), &options)?;
         }
         host::parse_yaml(&text, false)
     }

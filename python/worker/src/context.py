@@ -1,4 +1,4 @@
-"""The type of `ctx`, and of every mapping in it."""
+"""Defines `Context`, the type of a step's `ctx` and of every mapping inside `ctx`."""
 
 import sys
 
@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     # The worker puts this file's own text here.
     SOURCE = ""
 
-# Makes an empty Context in a process that may not have the class yet. A spawned child cannot
-# import this file, so its text travels in the pickle.
+# This expression creates an empty Context in a process that may not have the class yet. A spawned
+# child cannot import this file, so the file's text travels in the pickle.
 REBUILD = """
 (hasattr(sys := __import__("sys"), "_playbook_context") or exec(SOURCE, globals()),
  sys._playbook_context())[1]
@@ -47,20 +47,20 @@ class Context(dict["Any", "Any"]):
     def __deepcopy__(self, memo: dict[int, object]) -> "Context":
         from copy import deepcopy
 
-        twin = memo[id(self)] = Context()
-        twin.update((key, deepcopy(value, memo)) for key, value in self.items())
-        return twin
+        duplicate = memo[id(self)] = Context()
+        duplicate.update((key, deepcopy(value, memo)) for key, value in self.items())
+        return duplicate
 
     def __reduce_ex__(self, protocol: object) -> "Any":
         if is_pickled_for_a_child():
             names = {"SOURCE": SOURCE, "__name__": "playbook", "__playbook__": True}
             return eval, (REBUILD, names), None, None, iter(self.items())
-        # A checkpoint that holds the context must load where playbook is not.
+        # A checkpoint that holds the context must load without playbook, so it gets a plain dict.
         return dict, (), None, None, iter(self.items())
 
 
 def is_pickled_for_a_child() -> bool:
-    """multiprocessing, and loky after it, pickle in a module that is called `reduction`."""
+    """Whether multiprocessing or loky is pickling, which each does in its `reduction` module."""
     frame: Any = sys._getframe()
     while frame:
         if str(frame.f_globals.get("__name__")).endswith(PICKLERS):

@@ -1,11 +1,15 @@
-"""Forks a worker for each request. src/action/python/fork_server.rs is the other end."""
+"""The fork server, which forks a worker for each request of the agent.
+
+The agent's side is crates/agent/src/actions/python/fork_server.rs.
+"""
 
 import _signal  # type: ignore[import-not-found]
 import os
 import sys
 
-# Our modules must not be found among the user's files, nor hide those from the step.
-path, sys.path = sys.path, [folder for folder in sys.path if folder.startswith(sys.base_prefix)]
+# The server's imports must not be found among the user's files, nor hide those files from the step.
+path = sys.path
+sys.path = [folder for folder in sys.path if folder.startswith(sys.base_prefix)]
 known = set(sys.modules)
 import _socket  # noqa: E402
 import select  # noqa: E402
@@ -14,7 +18,7 @@ sys.path = path
 for name in set(sys.modules) - known:
     del sys.modules[name]
 
-# A request brings the child's stdout, stderr, requests and answers, and the pipe for its reports.
+# A request carries the child's stdout, stderr, request pipe and answer pipe, and the status pipe.
 DESCRIPTORS = 5
 INTEGER_BYTES = 4
 
@@ -23,11 +27,11 @@ class ForkServer:
     def __init__(self, control: int) -> None:
         os.set_inheritable(control, False)
         self.control = _socket.socket(_socket.AF_UNIX, _socket.SOCK_STREAM, 0, control)
-        # By each child's id, the pipe on which the agent waits for its status.
-        self.reporters: dict[int, int] = {}
+        # For each child's process id, this holds the pipe on which the agent waits for its status.
+        self.status_pipes: dict[int, int] = {}
 
     def serve(self, requests: int, answers: int) -> None:
-        """Returns only in a child, in which the two descriptors are then its own channel."""
+        """Returns only in a child, whose own pipes then replace `requests` and `answers`."""
         wakeups, waker = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         old_waker = _signal.set_wakeup_fd(waker, warn_on_full_buffer=False)
         old_handler = _signal.signal(_signal.SIGCHLD, lambda *_: None)
@@ -35,7 +39,7 @@ class ForkServer:
         poller.register(wakeups, select.POLLIN)
         poller.register(self.control, select.POLLIN)
         is_open = True
-        while is_open or self.reporters:
+        while is_open or self.status_pipes:
             for ready, _ in poller.poll():
                 if ready == wakeups:
                     os.read(wakeups, 4096)
@@ -49,47 +53,47 @@ class ForkServer:
                     os.close(wakeups)
                     os.close(waker)
                     return
-        # Each child has run the `atexit` handlers of the imports, as its own.
+        # The server skips the `atexit` handlers of the imports, since each child has run them.
         os._exit(0)
 
     def receive(self) -> list[int]:
-        """The descriptors of the next request, or none once the agent is done."""
-        room = _socket.CMSG_SPACE(DESCRIPTORS * INTEGER_BYTES)
-        _, parts, _, _ = self.control.recvmsg(1, room)
+        """Returns the descriptors of the next request, or an empty list once the agent is done."""
+        buffer_size = _socket.CMSG_SPACE(DESCRIPTORS * INTEGER_BYTES)
+        _, parts, _, _ = self.control.recvmsg(1, buffer_size)
         return [descriptor for _, _, data in parts for descriptor in memoryview(data).cast("i")]
 
-    def fork(self, descriptors: list[int], places: list[int]) -> bool:
-        """Returns true in the child."""
-        *streams, reporter = descriptors
+    def fork(self, descriptors: list[int], targets: list[int]) -> bool:
+        """Forks a child whose streams get the numbers in `targets`. Returns true in the child."""
+        *streams, status_pipe = descriptors
         child = os.fork()
         if child:
-            self.reporters[child] = reporter
+            self.status_pipes[child] = status_pipe
             unused = streams
         else:
             os.setsid()
-            for stream, place in zip(streams, places):
-                os.dup2(stream, place, inheritable=place <= 2)
-            report(reporter, os.getpid())
-            unused = descriptors + list(self.reporters.values())
+            for stream, target in zip(streams, targets):
+                os.dup2(stream, target, inheritable=target <= 2)
+            report(status_pipe, os.getpid())
+            unused = descriptors + list(self.status_pipes.values())
         for descriptor in unused:
             os.close(descriptor)
         return not child
 
     def report_exits(self) -> None:
-        for child in list(self.reporters):
+        for child in list(self.status_pipes):
             ended, status = os.waitpid(child, os.WNOHANG)
             if ended:
-                reporter = self.reporters.pop(child)
-                report(reporter, ~status)
-                os.close(reporter)
+                status_pipe = self.status_pipes.pop(child)
+                report(status_pipe, ~status)
+                os.close(status_pipe)
 
     def close(self) -> None:
         self.control.close()
 
 
-def report(reporter: int, number: int) -> None:
+def report(status_pipe: int, number: int) -> None:
     try:  # noqa: SIM105
-        os.write(reporter, number.to_bytes(INTEGER_BYTES, "little", signed=True))
+        os.write(status_pipe, number.to_bytes(INTEGER_BYTES, "little", signed=True))
     except BrokenPipeError:
-        # The agent has given the child up.
+        # The agent has stopped waiting for the child.
         pass

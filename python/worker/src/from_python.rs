@@ -1,4 +1,4 @@
-//! What a step returned, as data.
+//! Converts the object that a step returned to a protocol `Value`.
 
 use playbook_protocol::{MAX_DEPTH, MAX_NODES, Value};
 use pyo3::exceptions::PyValueError;
@@ -7,15 +7,17 @@ use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString, PyTuple};
 
 const MAX_BYTES: usize = 64 << 20;
 
-/// Each key that passes a limit costs the time to reach that limit.
+/// How many oversized top-level keys are skipped before the whole result is given up. Each one
+/// costs the time that it takes to reach a limit.
 const MAX_OVERSIZED_KEYS: usize = 4;
 
-/// `simplify` makes a plainer object of one that is not data as it stands.
+/// Converts a step's result. `simplify` is the function of `simplify.py`, which is called for each
+/// object that is not plain data.
 pub fn result(object: &Bound<PyAny>, simplify: &Bound<PyAny>) -> Value {
     let mut converter =
         Converter { simplify, nodes: 0, bytes: 0, oversized_keys: 0, parents: Vec::new() };
     let value = converter.part(object);
-    converter.excess().map_or(value, Value::NotData)
+    converter.exceeded_limit().map_or(value, Value::NotData)
 }
 
 struct Converter<'a, 'py> {
@@ -23,12 +25,13 @@ struct Converter<'a, 'py> {
     nodes: usize,
     bytes: usize,
     oversized_keys: usize,
-    /// The addresses of the objects that hold the one in hand.
+    /// The addresses of the containers around the current object, by which a cycle is detected.
     parents: Vec<usize>,
 }
 
 impl<'py> Converter<'_, 'py> {
-    /// A part that is not data costs only its own place.
+    /// Converts one part of the result. A part that is not data becomes `Value::NotData`, and the
+    /// rest of the result stays usable.
     fn part(&mut self, object: &Bound<'py, PyAny>) -> Value {
         let address = object.as_ptr() as usize;
         self.nodes += 1;
@@ -37,35 +40,38 @@ impl<'py> Converter<'_, 'py> {
         } else if self.parents.len() > MAX_DEPTH {
             return Value::NotData(format!("it is nested more than {MAX_DEPTH} deep"));
         }
-        let before = (self.nodes, self.bytes);
+        let nodes_before = self.nodes;
+        let bytes_before = self.bytes;
         self.parents.push(address);
         let value = self.value(object);
         self.parents.pop();
         value.unwrap_or_else(|error| {
-            // What is left out of a top-level key makes room for the keys after it.
+            // A top-level key that is dropped does not count against the limits of later keys.
             if self.parents.len() == 1
                 && self.oversized_keys < MAX_OVERSIZED_KEYS
-                && self.excess().is_some()
+                && self.exceeded_limit().is_some()
             {
                 self.oversized_keys += 1;
-                (self.nodes, self.bytes) = before;
+                self.nodes = nodes_before;
+                self.bytes = bytes_before;
             }
             Value::NotData(error.value(object.py()).to_string())
         })
     }
 
-    /// The limit that the result has passed, if any.
-    fn excess(&self) -> Option<String> {
+    /// Describes the size limit that the result has exceeded, if any.
+    fn exceeded_limit(&self) -> Option<String> {
         if self.nodes > MAX_NODES {
             return Some(format!("it holds more than {MAX_NODES} values"));
         }
         (self.bytes > MAX_BYTES).then(|| format!("it is larger than {} MiB", MAX_BYTES >> 20))
     }
 
-    /// Like `part`, but a limit that is passed ends the work on whatever holds `object` too.
+    /// Like `part`, but fails once a limit is exceeded, which also stops the container's
+    /// conversion.
     fn child(&mut self, object: &Bound<'py, PyAny>) -> PyResult<Value> {
         let value = self.part(object);
-        self.excess().map_or(Ok(value), not_data)
+        self.exceeded_limit().map_or(Ok(value), not_data)
     }
 
     fn value(&mut self, object: &Bound<'py, PyAny>) -> PyResult<Value> {
@@ -80,7 +86,7 @@ impl<'py> Converter<'_, 'py> {
         } else if let Ok(text) = object.cast::<PyString>() {
             let text = text.to_cow()?;
             self.bytes += text.len();
-            self.excess().map_or_else(|| Ok(Value::Text(text.into_owned())), not_data)
+            self.exceeded_limit().map_or_else(|| Ok(Value::Text(text.into_owned())), not_data)
         } else if object.is_instance_of::<PyList>()
             || object.is_instance_of::<PyTuple>() && !object.hasattr("_fields")?
         {
@@ -95,7 +101,7 @@ impl<'py> Converter<'_, 'py> {
 
     fn mapping(&mut self, dict: &Bound<'py, PyAny>) -> PyResult<Value> {
         let mut entries = Vec::new();
-        // Through `items()`, since a subclass may keep an order of its own.
+        // `items()` respects the order of a subclass that keeps its own.
         for item in dict.call_method0("items")?.try_iter()? {
             let (key, value): (Bound<PyAny>, Bound<PyAny>) = item?.extract()?;
             let key = self.child(&key)?;

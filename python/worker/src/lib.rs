@@ -1,7 +1,8 @@
 //! The extension module that turns a step's own interpreter into a playbook worker.
 //!
-//! It owns the channel to the agent, the conversion of values and the call. The Python files do
-//! what only Python code can, such as importing the user's file, forking and showing a traceback.
+//! The Rust code owns the channel to the agent, converts values, and makes the call. The Python
+//! files do what only Python code can, such as importing the user's file, forking and printing a
+//! traceback.
 
 mod from_python;
 mod to_python;

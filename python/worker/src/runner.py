@@ -1,6 +1,6 @@
 """Imports a whitelisted file and calls its function as `python file.py` would."""
 
-# Only modules that every interpreter has loaded by now: a step should not wait for ours.
+# These modules are loaded by every interpreter at start-up, so importing them costs a step no time.
 import _signal  # type: ignore[import-not-found]
 import os
 import sys
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 THREAD_GRACE_SECONDS = 5
 
-# A .pyc knows its source's time only in seconds, so it misses a second edit that comes this soon.
-PYC_BLIND_SECONDS = 2
+# A .pyc stores its source's time in whole seconds, so it can miss an edit that follows this soon.
+PYC_UNRELIABLE_SECONDS = 2
 
 STANDARD_LIBRARY = os.path.join(os.path.dirname(getattr(os, "__file__", "/nowhere/os.py")), "")
 
@@ -35,10 +35,10 @@ class Runner:
         self.seen = set(sys.modules)
         self.unreported: list[str] = []
         self.streams = sys.stdout, sys.stderr
-        # The text of each of the user's own files, at the moment that it was loaded.
+        # The runner keeps the text of each of the user's own files, as it was when loaded.
         self.sources: list[tuple[str, bytes]] = []
         self.on_source: Callable[[bytes], None] = lambda _: None
-        # What one of the file's leading imports raised, if those were made ahead of the file.
+        # The warm-up stores here the error of a leading import that it ran ahead of the file.
         self.failed_import: BaseException | None = None
         self.was_stopped = False
         self.waits_for_threads = False
@@ -51,11 +51,12 @@ class Runner:
             f"/{folder}/" in path + "/" for folder in ("site-packages", "dist-packages")
         )
 
-    def note_source(self, path: str, text: bytes) -> None:
+    def record_source(self, path: str, text: bytes) -> None:
         self.sources.append((path, text))
         self.on_source(text)
 
     def watch_sources(self) -> None:
+        """Hooks the import system, to record the text of each user file that it loads."""
         get_code = SourceFileLoader.get_code
 
         def watched(loader: SourceFileLoader, name: str) -> "CodeType | None":
@@ -63,8 +64,8 @@ class Runner:
             if self.is_installed(path) or not os.path.isfile(path):
                 return get_code(loader, name)
             text = loader.get_data(path)
-            self.note_source(path, text)
-            if time.time() - os.stat(path).st_ctime < PYC_BLIND_SECONDS:
+            self.record_source(path, text)
+            if time.time() - os.stat(path).st_ctime < PYC_UNRELIABLE_SECONDS:
                 return loader.source_to_code(text, path)
             return get_code(loader, name)
 
@@ -77,8 +78,8 @@ class Runner:
         sys.argv = [path]
 
     def call(self, path: str, name: str, cwd: str, ctx: object) -> "tuple[str | None, object]":
-        """Returns what went wrong, if anything did, and the function's result."""
-        doing = f"importing {os.path.basename(path)}"
+        """Calls a function. Returns the failure's message, or None, and the function's result."""
+        activity = f"importing {os.path.basename(path)}"
         problem = result = None
         self.pid = os.getpid()
         try:
@@ -88,34 +89,34 @@ class Runner:
             if self.failed_import:
                 raise self.failed_import
             self.enter(path, cwd)
-            forget_folder_listings()
+            invalidate_import_caches()
             module = self.load(path)
             # Streams that a file sets up as it is imported are meant for all of its steps.
             self.streams = sys.stdout, sys.stderr
             function = getattr(module, name)
-            doing = f"`{name}`"
+            activity = f"`{name}`"
             result = function(ctx)
             if hasattr(type(result), "__await__"):
                 result = run_async(result)
             elif type(result).__name__ in ("generator", "async_generator"):
-                problem = f"{doing} is a generator, so its body never ran: remove its `yield`"
+                problem = f"{activity} is a generator, so its body never ran: remove its `yield`"
         except SystemExit as stop:
             if os.getpid() != self.pid:
                 raise
             if isinstance(stop, Terminated):
                 self.was_stopped = True
-                problem = f"{doing} was stopped by SIGTERM"
+                problem = f"{activity} was stopped by SIGTERM"
             elif is_from_pdb(stop) and not os.isatty(0):
-                problem = f"{doing} {NO_TERMINAL}"
+                problem = f"{activity} {NO_TERMINAL}"
             elif stop.code not in (None, 0):
-                problem = f"{doing} {exit_message(stop.code)}"
+                problem = f"{activity} {exit_message(stop.code)}"
             elif path not in self.modules:
-                problem = f"{doing} called sys.exit, so `{name}` never ran"
+                problem = f"{activity} called sys.exit, so `{name}` never ran"
         except BaseException as error:
             self.was_stopped = isinstance(error, KeyboardInterrupt)
-            problem = f"{doing} raised {show(error)}"
+            problem = f"{activity} raised {print_traceback(error)}"
             if type(error).__name__ == "BdbQuit" and not os.isatty(0):
-                problem = f"{doing} {NO_TERMINAL}"
+                problem = f"{activity} {NO_TERMINAL}"
         if os.getpid() != self.pid:
             # A forked child that returns from the step must not answer for its parent.
             sys.exit(1 if problem else 0)
@@ -138,18 +139,18 @@ class Runner:
             module = sys.modules[name] = type(sys)(name)
             module.__spec__ = spec_from_file_location(name, path)
         else:
-            # A spawned process could not import `os.py` or `a.b.py` by name. It does load the
-            # main module by path, under this name.
+            # A spawned process could not import `os.py` or `a.b.py` by name. It does load the main
+            # module by path, as `__mp_main__`.
             name = "__mp_main__"
             module = type(sys)(name)
             self.set_main(module)
         module.__file__ = path
         self.unreported.append(path)
         try:
-            # From source: a cached .pyc misses an edit made within the same second.
+            # The file is compiled from source, since a .pyc misses an edit within the same second.
             with open(path, "rb") as source:
                 text = source.read()
-            self.note_source(path, text)
+            self.record_source(path, text)
             exec(compile(text, path, "exec", dont_inherit=True), module.__dict__)
         except BaseException:
             sys.modules.pop(name, None)
@@ -160,8 +161,8 @@ class Runner:
     def set_main(module: "ModuleType") -> None:
         sys.modules["__main__"] = sys.modules["__mp_main__"] = module
 
-    def settle(self, is_last: bool) -> tuple[list[str], list[tuple[str, bytes]], bool]:
-        """Ends a step. Returns its imports, its sources, and whether another step can run here."""
+    def end_step(self, is_last: bool) -> tuple[list[str], list[tuple[str, bytes]], bool]:
+        """Returns the step's imports, its sources, and whether another step can run here."""
         self.waits_for_threads = is_last and not self.was_stopped
         reusable = True
         for stream in (sys.stdout, sys.stderr, *self.streams):
@@ -175,12 +176,14 @@ class Runner:
         server = getattr(sys.modules.get("multiprocessing.forkserver"), "_forkserver", None)
         reusable = reusable and getattr(server, "_forkserver_pid", None) is None
 
-        sources, self.sources = self.sources, []
+        sources = self.sources
+        self.sources = []
         return self.new_imports(), sources, reusable
 
     def new_imports(self) -> list[str]:
-        """The files of the modules that were imported since the last time that this was asked."""
-        files, self.unreported = self.unreported, []
+        """Returns the files of the modules that were imported since the last call."""
+        files = self.unreported
+        self.unreported = []
         if len(sys.modules) != len(self.seen):
             modules = sys.modules.copy()
             files += filter(None, (file_of(modules[name]) for name in modules.keys() - self.seen))
@@ -214,7 +217,7 @@ class Runner:
 
 
 def unwind_on_signals() -> None:
-    """Makes INT and TERM exceptions in this process. A forked child still dies of TERM."""
+    """Turns SIGINT and SIGTERM into exceptions. A forked child still dies of SIGTERM."""
     terminate = _signal.SIGTERM
     masks = []
 
@@ -222,7 +225,7 @@ def unwind_on_signals() -> None:
         raise Terminated(128 + terminate)
 
     def block() -> None:
-        # Python forgets a signal that comes to a child before that has run its first line.
+        # Python drops a signal that reaches a child before the child has run its first line.
         masks.append(_signal.pthread_sigmask(_signal.SIG_BLOCK, [terminate]))
 
     def unblock() -> None:
@@ -241,7 +244,7 @@ def unwind_on_signals() -> None:
         os.register_at_fork(before=block, after_in_parent=unblock, after_in_child=restore_default)
 
 
-def forget_folder_listings() -> None:
+def invalidate_import_caches() -> None:
     """Makes a module that an earlier step wrote importable."""
     for folder, finder in list(sys.path_importer_cache.items()):
         if finder is None or not os.path.isabs(folder):
@@ -269,7 +272,7 @@ def run_async(awaitable: "Awaitable[object]") -> object:
 
 
 def is_from_pdb(stop: SystemExit) -> bool:
-    """From Python 3.14 on, the debugger exits when its input ends."""
+    """Whether the debugger raised `stop`, as it does from Python 3.14 on when its input ends."""
     last = stop.__traceback__
     while last and last.tb_next:
         last = last.tb_next
@@ -282,13 +285,13 @@ def exit_message(code: object) -> str:
     return f"ended with exit code 1: {code}"
 
 
-def show(error: BaseException) -> str:
-    """Prints the traceback without our frames, and returns its last line."""
+def print_traceback(error: BaseException) -> str:
+    """Prints the traceback without the worker's frames, and returns a one-line summary."""
     first = error.__traceback__
-    while first and (is_ours(first) or is_event_loop(first)):
+    while first and (is_worker_frame(first) or is_event_loop(first)):
         first = first.tb_next
     error.__traceback__ = first
-    drop_our_frames(error)
+    drop_worker_frames(error)
     try:
         sys.excepthook(type(error), error, first)
         detail = str(error).partition("\n")[0]
@@ -298,20 +301,20 @@ def show(error: BaseException) -> str:
     return f"{type(error).__name__}: {detail}" if detail else type(error).__name__
 
 
-def drop_our_frames(error: "BaseException | None") -> None:
-    """Those of `ctx`'s own methods, which stand at the far end."""
+def drop_worker_frames(error: "BaseException | None") -> None:
+    """Removes the worker's inner frames, such as `ctx`'s methods, from `error` and its causes."""
     seen = set()
     while error is not None and id(error) not in seen:
         seen.add(id(error))
         entry = error.__traceback__
         while entry:
-            while entry.tb_next and is_ours(entry.tb_next):
+            while entry.tb_next and is_worker_frame(entry.tb_next):
                 entry.tb_next = entry.tb_next.tb_next
             entry = entry.tb_next
         error = error.__context__ if error.__cause__ is None else error.__cause__
 
 
-def is_ours(entry: "TracebackType") -> bool:
+def is_worker_frame(entry: "TracebackType") -> bool:
     return "__playbook__" in entry.tb_frame.f_globals
 
 

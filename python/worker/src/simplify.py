@@ -1,5 +1,5 @@
-# Turns the objects that steps return into plainer ones. The `interpreters` plugin shares this file,
-# so it must run on Python 2.7. It imports nothing at the top, since most results never need it.
+# Converts the objects that steps return to plain data. The `interpreters` plugin shares this file,
+# so the code must run on Python 2.7. Imports are inside functions, since most results need none.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
@@ -11,7 +11,7 @@ MAX_ITEMS = 5000000
 
 def simplify(value):
     # type: (Any) -> Any
-    """Returns `value` one step closer to plain data, or raises an error that says why it is not."""
+    """Returns `value` one step closer to plain data, or raises an error with the reason why not."""
     from collections import OrderedDict
 
     kinds = set((kind.__module__.split(".")[0], kind.__name__) for kind in type(value).__mro__)
@@ -36,7 +36,7 @@ def simplify(value):
 
 def field_names(value):
     # type: (Any) -> Any
-    """The fields of a named tuple, a dataclass or their like. None for any other object."""
+    """Returns the field names of a named tuple, a dataclass or a similar record, or else None."""
     kind = type(value)
     if isinstance(value, tuple) and hasattr(kind, "_fields"):
         return kind._fields
@@ -78,7 +78,7 @@ def from_array(value):
 
 def from_series(series):
     # type: (Any) -> Any
-    """A list if the rows are merely counted, and otherwise a mapping from their labels."""
+    """Returns a list if the rows are only numbered, and otherwise a mapping from their labels."""
     from collections import OrderedDict
 
     index = series.index
@@ -98,7 +98,7 @@ def from_series(series):
 
 def from_data_frame(frame):
     # type: (Any) -> Any
-    """A mapping of columns, so that an expression reads a cell as Python does."""
+    """Returns a mapping of columns, so that an expression reads a cell as Python does."""
     from collections import OrderedDict
 
     if not frame.columns.is_unique:

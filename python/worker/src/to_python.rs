@@ -1,4 +1,5 @@
-//! Contexts as Python objects. Each step gets fresh ones, so it cannot change another step's.
+//! Converts a context to Python objects. Each step gets new objects, so that one step cannot change
+//! the context of another.
 
 use playbook_protocol::{Context, Entries, Value};
 use pyo3::IntoPyObjectExt;
@@ -6,7 +7,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyInt, PyList};
 
-/// The context is of the type `outer`, and each mapping in it of `class`.
+/// Builds a step's `ctx` as an instance of `outer`. Each nested mapping is an instance of `class`.
 pub fn context<'py>(
     outer: &Bound<'py, PyAny>,
     class: &Bound<'py, PyAny>,

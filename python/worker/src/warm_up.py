@@ -1,7 +1,7 @@
-"""Makes a file's leading imports of installed packages, and tells whether forking is then safe.
+"""Runs a file's leading imports of installed packages, and decides whether forking is then safe.
 
-A fork is safe if each child is as a new interpreter would be after those imports. Where that is in
-doubt, the answer is no: the cost is time, and not a wrong result.
+A fork is safe if each child is in the state of a new interpreter after those imports. In case of
+doubt, the worker does not fork: that costs time, but never gives a wrong result.
 """
 
 import _ast
@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-# The imports whose random bytes do no harm. The first makes a key that children share anyway, the
-# second is renewed by `reseed`, and the third draws examples for its docstrings.
+# These modules may draw random bytes as they are imported. multiprocessing makes a key that
+# children share anyway, `reseed` renews numpy's seed, and scipy draws examples for its docstrings.
 HARMLESS_ENTROPY = ("multiprocessing.", "numpy.random", "scipy.stats.")
 
-# This allocator's thread only returns memory, and it prepares for a fork.
+# jemalloc's thread only returns memory to the system, and jemalloc prepares for a fork.
 HARMLESS_THREADS = ("jemalloc_bg_thd",)
 
 HARMLESS_FILES = ("/dev/null", "/dev/urandom")
@@ -30,11 +30,11 @@ class WarmUp:
         self.source = source
         self.cwd = cwd
         self.obstacles: list[str] = []
-        # The user's files whose leading imports were made.
+        # The user's files whose leading imports have run.
         self.files: list[str] = []
         # The instances of `random.Random` that the imports made with no seed.
         self.generators: list[Any] = []
-        # The same for numpy's bit generators.
+        # The bit generators of numpy that the imports made with no seed.
         self.bit_generators: list[Any] = []
         # The random bytes that the imports drew, as numbers, each with the module that drew them.
         self.entropy: dict[int, str] = {}
@@ -57,7 +57,8 @@ class WarmUp:
             self.obstacles.append("Python runs behind a wrapper that hides its process")
         if opened := open_files() - descriptors:
             self.obstacles.append(f"an import left {min(opened)[1]} open")
-        if local := [file for file in imported if os.path.isfile(file) and not self.owns(file)]:
+        local = [file for file in imported if os.path.isfile(file) and not self.is_installed(file)]
+        if local:
             self.obstacles.append(f"an installed package imported {local[0]}")
         self.check_state()
         if not self.obstacles and imported and has_threads():
@@ -66,11 +67,11 @@ class WarmUp:
             # This process will run the step itself, and must report all that it has loaded.
             self.runner.unreported += imported
         # Installing a package changes its folder, and may change what an import finds.
-        folders = [folder for folder in sys.path if self.owns(folder)]
+        folders = [folder for folder in sys.path if self.is_installed(folder)]
         return next(iter(self.obstacles), None), imported + self.files + folders
 
-    def owns(self, path: str) -> bool:
-        """Whether `path` belongs to the installation, and is none of the user's own files."""
+    def is_installed(self, path: str) -> bool:
+        """Whether `path` belongs to Python or an installed package, and not to the user."""
         return bool(self.runner.is_installed(path))
 
     def import_ahead(self, path: str) -> None:
@@ -91,7 +92,7 @@ class WarmUp:
                 names = [str(statement.module)]
             else:
                 return
-            own = next(filter(None, map(self.own_file, names)), None)
+            own = next(filter(None, map(self.user_file, names)), None)
             if own is not None:
                 # A module of the user's may do anything, but its own leading imports come first.
                 if len(names) == 1 and own.endswith(".py") and own not in self.files:
@@ -102,8 +103,8 @@ class WarmUp:
             tree.body = [statement]
             exec(compile(tree, path, "exec", 0, True), {"__name__": "__warm_up__"})
 
-    def own_file(self, name: str) -> "str | None":
-        """Where the module is, unless it is installed. One that is missing counts as the user's."""
+    def user_file(self, name: str) -> "str | None":
+        """Returns a user module's path, None for an installed module, or `name` if missing."""
         package = name.partition(".")[0]
         if package in sys.modules:
             return None
@@ -111,10 +112,10 @@ class WarmUp:
         if spec is None:
             return name
         places = [spec.origin] if spec.has_location else list(spec.submodule_search_locations or [])
-        return next((place for place in places if not self.owns(place)), None)
+        return next((place for place in places if not self.is_installed(place)), None)
 
     def watch_entropy(self) -> None:
-        """Notes the imports that draw random bytes, which all children would then share."""
+        """Records the imports that draw random bytes, which all children would then share."""
         if self.undo:
             return
         urandom = os.urandom
@@ -127,7 +128,7 @@ class WarmUp:
             return drawn
 
         self.replace(os, "urandom", watched_urandom)
-        if self.own_file("random"):
+        if self.user_file("random"):
             self.obstacles.append("the user's own `random` hides Python's")
             return
         import random
@@ -181,7 +182,7 @@ class WarmUp:
             self.entropy.pop(generator._seed_seq.entropy, None)
 
     def reseed(self) -> None:
-        """Runs in each child. `random` reseeds its main generator by itself."""
+        """Gives a child's generators new seeds. `random` reseeds its main generator by itself."""
         for generator in self.generators:
             generator.seed()
         for generator in self.bit_generators:
@@ -197,7 +198,7 @@ def numpy_generator() -> "Any":
 
 
 def importing_module() -> str:
-    """The innermost module whose body is running."""
+    """Returns the name of the innermost module whose body is running."""
     frame: Any = sys._getframe()
     while frame and frame.f_code.co_name != "<module>":
         frame = frame.f_back

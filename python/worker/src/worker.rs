@@ -1,3 +1,5 @@
+//! The worker's main loop, which reads calls from the agent and writes back their answers.
+
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{BufReader, Write};
@@ -10,8 +12,10 @@ use pyo3::types::{PyBytes, PyDict, PyString, PyTuple};
 
 use crate::{from_python, to_python};
 
-/// Answers calls until the agent closes `requests`. `roots` lead `sys.path`. With `serving`, this
-/// process is a fork server if it can be one, and its children answer the calls.
+/// Answers calls until the agent closes `requests`. `roots` go at the front of `sys.path`.
+///
+/// `serving` holds a control socket, a source file and a working directory. If it is given and
+/// forking is safe, this process becomes a fork server, and its children answer the calls.
 #[pyfunction]
 pub fn serve(
     py: Python<'_>,
@@ -20,23 +24,23 @@ pub fn serve(
     roots: &Bound<'_, PyAny>,
     serving: Option<Bound<'_, PyTuple>>,
 ) -> PyResult<()> {
-    // SAFETY: the agent opened these descriptors for us alone.
+    // SAFETY: the agent opened these descriptors for the worker, and nothing else owns them.
     let [mut requests, mut answers] =
         [requests, answers].map(|fd| unsafe { File::from_raw_fd(fd) });
     let context_type = define(py, include_str!("context.py"), "Context")?;
     let runner = define(py, include_str!("runner.py"), "Runner")?.call1((roots,))?;
     let watcher = define(py, include_str!("watcher.py"), "Watcher")?;
-    let tools = Tools {
+    let parts = PythonParts {
         watcher: watcher.call1((&context_type, runner.getattr("is_installed")?))?,
         context_type,
         runner,
         simplify: define(py, include_str!("simplify.py"), "simplify")?,
     };
-    tools.runner.setattr("on_source", tools.watcher.getattr("note_source")?)?;
+    parts.runner.setattr("on_source", parts.watcher.getattr("inspect_source")?)?;
     if let Some(serving) = serving {
         let session: Option<i32> = frame::read(&mut requests)?;
         let warm_up = define(py, include_str!("warm_up.py"), "WarmUp")?;
-        let warm_up = warm_up.call1((&tools.runner, serving.get_item(1)?, serving.get_item(2)?))?;
+        let warm_up = warm_up.call1((&parts.runner, serving.get_item(1)?, serving.get_item(2)?))?;
         let server = define(py, include_str!("fork_server.py"), "ForkServer")?
             .call1((serving.get_item(0)?,))?;
         let (obstacle, imported): (Option<String>, _) =
@@ -46,36 +50,40 @@ pub fn serve(
         answers.write_all(&frame::encode(&Warmed { obstacle, imported })?)?;
         if can_fork {
             let own = (requests.as_raw_fd(), answers.as_raw_fd());
-            // Only a child returns from this, with its own channel in the place of ours.
+            // Only a child returns from `serve`, with its own pipes in place of the server's.
             server.call_method1("serve", own)?;
             warm_up.call_method0("reseed")?;
         }
         server.call_method0("close")?;
     }
-    // The fork that has made this process is not the step's.
-    tools.watcher.setattr("has_forked", false)?;
-    answer_calls(&tools, BufReader::new(requests), answers)?;
-    tools.runner.call_method0("finish").map(drop)
+    // The fork that created this process must not count as a fork by the step.
+    parts.watcher.setattr("has_forked", false)?;
+    answer_calls(&parts, BufReader::new(requests), answers)?;
+    parts.runner.call_method0("finish").map(drop)
 }
 
 /// The parts of the worker that are written in Python.
-struct Tools<'py> {
+struct PythonParts<'py> {
     context_type: Bound<'py, PyAny>,
     runner: Bound<'py, PyAny>,
     simplify: Bound<'py, PyAny>,
     watcher: Bound<'py, PyAny>,
 }
 
-fn answer_calls(tools: &Tools, mut requests: BufReader<File>, mut answers: File) -> PyResult<()> {
+fn answer_calls(
+    parts: &PythonParts,
+    mut requests: BufReader<File>,
+    mut answers: File,
+) -> PyResult<()> {
     let mut blobs = KnownBlobs::default();
-    // Threads that a step left behind keep running while we wait.
-    while let Some(request) = tools.runner.py().detach(|| frame::read(&mut requests))? {
+    // Detaching from the interpreter lets the threads of an earlier step run during the wait.
+    while let Some(request) = parts.runner.py().detach(|| frame::read(&mut requests))? {
         match request {
             Request::Blob(digest, bytes) => blobs.insert(digest, bytes),
             Request::Call(mut call) => {
                 blobs.fill(call.context.blobs())?;
-                let answer = frame::encode(&answer(tools, &call)?)?;
-                // An agent that has signalled the step no longer listens.
+                let answer = frame::encode(&answer(parts, &call)?)?;
+                // The agent stops reading once it has sent the step a signal.
                 if answers.write_all(&answer).is_err() {
                     break;
                 }
@@ -90,38 +98,39 @@ fn define<'py>(py: Python<'py>, source: &str, name: &str) -> PyResult<Bound<'py,
     let builtins = py.import("builtins")?;
     let globals = PyDict::new(py);
     globals.set_item("__name__", "playbook")?;
-    // Marks the frames to leave out of tracebacks.
+    // This global marks the frames that tracebacks leave out.
     globals.set_item("__playbook__", true)?;
     globals.set_item("SOURCE", source)?;
     builtins.call_method1("exec", (source, &globals))?;
     globals.as_any().get_item(name)
 }
 
-fn answer(tools: &Tools, call: &Call) -> PyResult<Answer> {
+fn answer(parts: &PythonParts, call: &Call) -> PyResult<Answer> {
     let (name, value) = &call.variable;
-    tools.runner.py().import("os")?.getattr("environ")?.set_item(name, value)?;
-    let outer = tools.watcher.getattr("context_type")?;
-    let (outcome, is_kept) = match to_python::context(&outer, &tools.context_type, &call.context) {
-        Ok(context) => run(tools, call, &context)?,
+    parts.runner.py().import("os")?.getattr("environ")?.set_item(name, value)?;
+    let outer = parts.watcher.getattr("context_type")?;
+    let (outcome, is_kept) = match to_python::context(&outer, &parts.context_type, &call.context) {
+        Ok(context) => run(parts, call, &context)?,
         Err(error) => {
             (Err(Failure::step(format!("its context cannot be given to Python: {error}"))), true)
         }
     };
     let (keys, variables, commands, has_children) =
-        tools.watcher.call_method1("report", (is_kept,))?.extract()?;
+        parts.watcher.call_method1("report", (is_kept,))?.extract()?;
     let (imported, sources, reusable): (_, Vec<(OsString, Bound<PyBytes>)>, _) =
-        tools.runner.call_method1("settle", (call.is_last,))?.extract()?;
+        parts.runner.call_method1("end_step", (call.is_last,))?.extract()?;
     let sources =
         sources.into_iter().map(|(path, text)| (path, Digest::of(text.as_bytes()))).collect();
     flush_c_streams();
     Ok(Answer { outcome, imported, sources, keys, variables, commands, has_children, reusable })
 }
 
-/// Also returns whether anything still holds the context: the result, a global or a thread.
-fn run(tools: &Tools, call: &Call, context: &Bound<PyAny>) -> PyResult<(Outcome, bool)> {
+/// Calls the step's function. Also returns whether anything still holds the context, such as the
+/// result, a global or a thread.
+fn run(parts: &PythonParts, call: &Call, context: &Bound<PyAny>) -> PyResult<(Outcome, bool)> {
     let arguments = (&call.source, &call.function, &call.cwd, context);
     let (problem, value): (Option<Bound<PyString>>, Bound<PyAny>) =
-        tools.runner.call_method1("call", arguments)?.extract()?;
+        parts.runner.call_method1("call", arguments)?.extract()?;
     if let Some(problem) = problem {
         return Ok((Err(Failure::step(problem.to_string_lossy())), true));
     }
@@ -131,7 +140,7 @@ fn run(tools: &Tools, call: &Call, context: &Bound<PyAny>) -> PyResult<(Outcome,
         // SAFETY: we hold the interpreter's lock. What holds the context may be garbage in a cycle.
         unsafe { pyo3::ffi::PyGC_Collect() };
     }
-    Ok((Ok(from_python::result(&value, &tools.simplify)), is_kept()))
+    Ok((Ok(from_python::result(&value, &parts.simplify)), is_kept()))
 }
 
 fn flush_c_streams() {

@@ -1,4 +1,7 @@
-/// UTF-8 or UTF-16 as text, without a BOM and with `\n` for every line break.
+//! Decodes the bytes of a `.env` file, which Windows tools often save as UTF-16.
+
+/// Decodes UTF-8 or UTF-16, drops the BOM, and turns every line break into `\n`. Returns `None` for
+/// any other encoding.
 pub fn decode(bytes: &[u8]) -> Option<String> {
     let text = match bytes {
         [0xFF, 0xFE, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,

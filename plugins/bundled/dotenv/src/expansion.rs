@@ -1,11 +1,12 @@
-//! References such as `${NAME}` in a value, with the forms that Docker Compose takes.
+//! Expands references such as `${NAME}` in a value, in the forms that Docker Compose accepts.
 
-/// A few lines that each double the last would fill the plugin's memory.
+/// The limit on an expanded value. Without it, a few lines that each double the last would fill the
+/// plugin's memory.
 const MAX_BYTES: usize = 1 << 20;
 
 const MAX_NESTING: usize = 32;
 
-/// `value` with its references replaced. Errors quote nothing but names, since it may be a password.
+/// Replaces the references in `value`. Errors quote only names, since a value may be a password.
 pub fn expand(value: &str, lookup: &dyn Fn(&str) -> Option<String>) -> Result<String, String> {
     expand_nested(value, lookup, 0)
 }
@@ -24,7 +25,7 @@ fn expand_nested(
         let (name, after_name) = split_name(after);
         if let Some(braced) = after.strip_prefix('{') {
             let (inside, after_brace) = split_at_closing_brace(braced)?;
-            text += &reference(inside, lookup, depth)?;
+            text += &evaluate_reference(inside, lookup, depth)?;
             rest = after_brace;
         } else if name.is_empty() {
             text.push('$');
@@ -34,7 +35,7 @@ fn expand_nested(
                 Some(value) => text += &value,
                 // A password such as `pa$word` is far more likely than a variable in lower case.
                 None if name.contains(char::is_lowercase) => text.extend(["$", name]),
-                None => return Err(unset(name)),
+                None => return Err(unset_message(name)),
             }
             rest = after_name;
         }
@@ -45,8 +46,8 @@ fn expand_nested(
     Ok(text + rest)
 }
 
-/// The value of what stands between `${` and `}`.
-fn reference(
+/// Evaluates `inside`, the text between `${` and `}`.
+fn evaluate_reference(
     inside: &str,
     lookup: &dyn Fn(&str) -> Option<String>,
     depth: usize,
@@ -58,7 +59,7 @@ fn reference(
     let operand = |text| expand_nested(text, lookup, depth + 1);
     match (operation, value) {
         _ if name.is_empty() => Err("a `${` is followed by no name".into()),
-        (None, value) if modifier.is_empty() => value.ok_or_else(|| unset(name)),
+        (None, value) if modifier.is_empty() => value.ok_or_else(|| unset_message(name)),
         (Some(("-" | "?", _)), Some(value)) => Ok(value),
         (Some(("-", text)), None) | (Some(("+", text)), Some(_)) => operand(text),
         (Some(("+", _)), None) => Ok(String::new()),
@@ -69,10 +70,11 @@ fn reference(
     }
 }
 
-fn unset(name: &str) -> String {
+fn unset_message(name: &str) -> String {
     format!("`{name}` is neither set above this line nor a variable that `allow.env` grants")
 }
 
+/// Splits `text` into the variable name that it starts with, which may be empty, and the rest.
 fn split_name(text: &str) -> (&str, &str) {
     if text.starts_with(|first: char| first.is_ascii_digit()) {
         return ("", text);
@@ -104,7 +106,7 @@ mod tests {
     }
 
     #[test]
-    fn every_form_of_compose_is_expanded() {
+    fn every_reference_form_of_docker_compose_is_expanded() {
         for (value, expected) in [
             ("$SET/${SET}y", "x/xy"),
             ("${NONE:-d} ${EMPTY:-d} ${EMPTY-d}.", "d d ."),

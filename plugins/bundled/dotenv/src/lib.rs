@@ -1,4 +1,4 @@
-//! Adds the keys of a `.env` file to the context, as text.
+//! A context transformer that adds the keys of a `.env` file to the context, as text.
 
 mod encoding;
 mod expansion;
@@ -9,7 +9,7 @@ use std::io::Read;
 use playbook_sdk::{Changes, Error, Map, Result, Value, fs, host};
 use serde::Deserialize;
 
-use crate::syntax::Assignment;
+use crate::syntax::{Assignment, SyntaxError};
 
 playbook_sdk::export!(include_str!("../plugin.json"), transformer: transform);
 
@@ -17,7 +17,7 @@ playbook_sdk::export!(include_str!("../plugin.json"), transformer: transform);
 #[serde(deny_unknown_fields)]
 struct Config {
     file: Option<String>,
-    /// Whether the file beats keys that the context already has.
+    /// Whether the file overrides keys that the context already has.
     #[serde(default, rename = "override")]
     overrides: bool,
 }
@@ -32,24 +32,26 @@ fn transform(context: Map) -> Result<Changes> {
     let text = encoding::decode(&bytes).ok_or_else(|| {
         Error::new(format!("{file} is not in UTF-8 or UTF-16")).hint("save it as UTF-8")
     })?;
-    let assignments = syntax::parse(&text).map_err(|(line, why)| {
-        Error::new(format!("{file}:{line}: {why}")).hint("write each line as KEY=VALUE")
+    let assignments = syntax::parse(&text).map_err(|SyntaxError { line, reason }| {
+        Error::new(format!("{file}:{line}: {reason}")).hint("write each line as KEY=VALUE")
     })?;
     let mut set = Map::new();
-    // A reference sees the value that steps will see, which is the context's where that wins.
-    let mut winners = Map::new();
+    // A reference expands to the value that steps will see, even if the context supplies it.
+    let mut effective = Map::new();
     for Assignment { line, key, value } in assignments {
         let lookup =
-            |name: &str| std::env::var(name).ok().or_else(|| winners.get(name).map(as_text));
-        if let Some(own) = context.get(&key).filter(|_| !config.overrides) {
-            winners.insert(key, own.clone());
+            |name: &str| std::env::var(name).ok().or_else(|| effective.get(name).map(as_text));
+        if let Some(existing) = context.get(&key).filter(|_| !config.overrides) {
+            effective.insert(key, existing.clone());
             continue;
         }
         let value = expansion::expand(&value, &lookup).map_err(|why| {
-            Error::new(format!("{file}:{line}: {why}"))
-                .hint("give a default as in ${NAME:-default}; for a literal `$`, write `$$` or use single quotes")
+            Error::new(format!("{file}:{line}: {why}")).hint(
+                "give a default as in ${NAME:-default}; \
+                 for a literal `$`, write `$$` or use single quotes",
+            )
         })?;
-        winners.insert(key.clone(), value.clone().into());
+        effective.insert(key.clone(), value.clone().into());
         set.insert(key, value.into());
     }
     Ok(Changes { set, remove: Vec::new() })

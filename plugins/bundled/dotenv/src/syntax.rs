@@ -1,16 +1,23 @@
-//! The lines of a `.env` file. Errors never quote a line, since it may hold a password.
+//! Parses the lines of a `.env` file. Errors never quote a line, since it may hold a password.
 
-/// One `KEY=VALUE`.
+/// A `KEY=VALUE` entry of the file.
 #[derive(Debug)]
 pub struct Assignment {
     pub line: usize,
     pub key: String,
-    /// Its references are not yet expanded, and `$$` stands for a literal `$`.
+    /// The value with its references not yet expanded. `$$` stands for a literal `$`.
     pub value: String,
 }
 
-/// The assignments in order, or a line's number and what is wrong with it.
-pub fn parse(text: &str) -> Result<Vec<Assignment>, (usize, &'static str)> {
+/// The first malformed line of a file.
+#[derive(Debug)]
+pub struct SyntaxError {
+    pub line: usize,
+    pub reason: &'static str,
+}
+
+/// Returns the assignments in the order of the file.
+pub fn parse(text: &str) -> Result<Vec<Assignment>, SyntaxError> {
     let mut assignments = Vec::new();
     let mut line = 1;
     let mut rest = text;
@@ -19,8 +26,9 @@ pub fn parse(text: &str) -> Result<Vec<Assignment>, (usize, &'static str)> {
         let after = if matches!(first.trim_start().chars().next(), None | Some('#')) {
             after_first
         } else {
-            let ((key, value), after) = pair(rest).map_err(|why| (line, why))?;
-            assignments.push(Assignment { line, key, value });
+            let (assignment, after) =
+                parse_assignment(rest, line).map_err(|reason| SyntaxError { line, reason })?;
+            assignments.push(assignment);
             after
         };
         line += rest[..rest.len() - after.len()].matches('\n').count();
@@ -33,8 +41,8 @@ fn split_line(text: &str) -> (&str, &str) {
     text.split_once('\n').unwrap_or((text, ""))
 }
 
-/// The pair that `text` starts with, and what follows it.
-fn pair(text: &str) -> Result<((String, String), &str), &'static str> {
+/// Parses the assignment that `text` starts with. Also returns the text that follows.
+fn parse_assignment(text: &str, line: usize) -> Result<(Assignment, &str), &'static str> {
     let equals = split_line(text).0.find('=').ok_or("this line has no `=`")?;
     let key = match text[..equals].split_whitespace().collect::<Vec<_>>()[..] {
         [key] | ["export", key]
@@ -47,16 +55,18 @@ fn pair(text: &str) -> Result<((String, String), &str), &'static str> {
     let raw = &text[equals + 1..];
     let trimmed = raw.trim_start_matches([' ', '\t']);
     let (value, after) = if let Some(quote @ ('"' | '\'')) = trimmed.chars().next() {
-        quoted(&trimmed[1..], quote)?
+        parse_quoted(&trimmed[1..], quote)?
     } else {
-        let (line, after) = split_line(raw);
-        let comment = [" #", "\t#"].iter().filter_map(|start| line.find(start)).min();
-        (line[..comment.unwrap_or(line.len())].trim().to_owned(), after)
+        let (bare, after) = split_line(raw);
+        let comment = [" #", "\t#"].iter().filter_map(|start| bare.find(start)).min();
+        (bare[..comment.unwrap_or(bare.len())].trim().to_owned(), after)
     };
-    Ok(((key.to_owned(), value), after))
+    Ok((Assignment { line, key: key.to_owned(), value }, after))
 }
 
-fn quoted(text: &str, quote: char) -> Result<(String, &str), &'static str> {
+/// Parses a quoted value, given the `text` after its opening `quote`. Also returns the lines that
+/// follow.
+fn parse_quoted(text: &str, quote: char) -> Result<(String, &str), &'static str> {
     let mut value = String::new();
     let mut characters = text.chars();
     loop {
@@ -86,7 +96,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn values_as_people_write_them() {
+    fn bare_quoted_and_commented_values_are_parsed() {
         for (line, value) in [
             ("A=", ""),
             ("export A = two words  # note", "two words"),
@@ -103,9 +113,9 @@ mod tests {
     }
 
     #[test]
-    fn errors_give_the_line() {
+    fn a_syntax_error_has_its_line_number() {
         for text in ["A=1\nB", "A=1\nB='x", "A=1\nB='x'y", "\nB C=1", "#\n=1"] {
-            assert_eq!(parse(text).unwrap_err().0, 2, "{text}");
+            assert_eq!(parse(text).unwrap_err().line, 2, "{text}");
         }
     }
 }

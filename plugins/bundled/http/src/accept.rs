@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use playbook_sdk::{Error, Result, Value};
 
+/// The error statuses that do not fail the step.
 pub struct Accept(Vec<RangeInclusive<u16>>);
 
 impl Accept {
@@ -28,6 +29,7 @@ impl Accept {
     }
 }
 
+/// Parses an item of `accept` as a range of statuses.
 fn statuses(item: &Value) -> Option<RangeInclusive<u16>> {
     let text = item.as_str().map_or_else(|| item.to_string(), str::to_lowercase);
     let range = match text.strip_suffix("xx") {

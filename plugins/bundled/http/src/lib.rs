@@ -1,4 +1,4 @@
-//! `http.request`.
+//! The action `http.request`, which sends one request and follows its redirects.
 
 mod accept;
 
@@ -13,7 +13,7 @@ playbook_sdk::export!(include_str!("../plugin.json"), actions: [request]);
 
 const MAX_REDIRECTS: usize = 10;
 
-/// As JSON, the body must fit in a result.
+/// The limit on a response's body, which must fit in a result once it is encoded as JSON.
 const MAX_BODY: u64 = 8 << 20;
 
 const STANDARD_METHODS: [&str; 9] =
@@ -24,7 +24,7 @@ struct Parameters {
     url: String,
     method: Option<String>,
     headers: Option<Map>,
-    /// Text is sent as it is, and anything else as JSON.
+    /// The request's body. Text is sent as it is, and any other value as JSON.
     body: Option<Value>,
     /// The statuses from 400 on that do not fail the step.
     #[serde(default)]
@@ -36,7 +36,7 @@ struct Parameters {
 
 fn request(parameters: Parameters) -> Result<Value> {
     let accept = Accept::read(&parameters.accept)?;
-    refuse_misnamed_body(&parameters)?;
+    reject_misnamed_body(&parameters)?;
     let mut request = first_request(parameters)?;
     for _ in 0..=MAX_REDIRECTS {
         let response = request.send()?;
@@ -44,18 +44,21 @@ fn request(parameters: Parameters) -> Result<Value> {
             (301..=303 | 307 | 308, Some(location)) => {
                 redirect(&mut request, response.status, location)?;
             }
-            (400.., _) if !accept.includes(response.status) => return Err(refusal(&response)),
+            (400.., _) if !accept.includes(response.status) => return Err(status_error(&response)),
             _ => return Ok(result(response)),
         }
     }
     Err(Error::new(format!("it was redirected more than {MAX_REDIRECTS} times")))
 }
 
-/// Other clients call the body `json` or `data`. Here it would be context, and nothing would be sent.
-fn refuse_misnamed_body(Parameters { method, body, others, .. }: &Parameters) -> Result<()> {
+/// Rejects a body that is called `json`, `data` or `payload`, as in other clients. Such a key would
+/// be an ordinary part of the context, and the request would be sent empty.
+fn reject_misnamed_body(Parameters { method, body, others, .. }: &Parameters) -> Result<()> {
     let takes_body = |method: &String| ["POST", "PUT", "PATCH"].contains(&&*method.to_uppercase());
-    let is_due = body.is_none() && method.as_ref().is_some_and(takes_body);
-    match ["json", "data", "payload"].into_iter().find(|name| is_due && others.contains_key(*name))
+    let lacks_body = body.is_none() && method.as_ref().is_some_and(takes_body);
+    match ["json", "data", "payload"]
+        .into_iter()
+        .find(|name| lacks_body && others.contains_key(*name))
     {
         Some(name) => {
             Err(Error::new(format!("`{name}` is not sent, and the request has no `body`"))
@@ -67,7 +70,7 @@ fn refuse_misnamed_body(Parameters { method, body, others, .. }: &Parameters) ->
 
 fn first_request(Parameters { url, method, headers, body, .. }: Parameters) -> Result<Request> {
     let method = method.unwrap_or_else(|| if body.is_some() { "POST" } else { "GET" }.into());
-    let mut request = Request::new(&verb(&method)?, &url);
+    let mut request = Request::new(&normalize_method(&method)?, &url);
     request.max_response_bytes = MAX_BODY;
     for (name, value) in headers.unwrap_or_default() {
         let value = match value {
@@ -94,8 +97,9 @@ fn first_request(Parameters { url, method, headers, body, .. }: Parameters) -> R
     Ok(request)
 }
 
-/// `method` is an ordinary word, so the context may hold one that was never meant for this step.
-fn verb(method: &str) -> Result<String> {
+/// Validates `method` and returns it in upper case. The key is an ordinary word, so the context may
+/// hold a `method` that was never meant for this step.
+fn normalize_method(method: &str) -> Result<String> {
     let capitals = method.to_ascii_uppercase();
     if STANDARD_METHODS.contains(&&*capitals) || capitals == method {
         return Ok(capitals);
@@ -105,7 +109,7 @@ fn verb(method: &str) -> Result<String> {
     )))
 }
 
-fn refusal(response: &Response) -> Error {
+fn status_error(response: &Response) -> Error {
     let status = response.status;
     let text = response.text();
     let start = text.split_whitespace().take(50).collect::<Vec<_>>().join(" ");
@@ -114,8 +118,10 @@ fn refusal(response: &Response) -> Error {
         .hint(format!("if that is expected, add `accept: [{status}]`"))
 }
 
+/// Points `request` at `location`, and changes its method and headers as the redirect requires.
 fn redirect(request: &mut Request, status: u16, location: &str) -> Result<()> {
-    let (base, reference) = (strict(&request.url), strict(location));
+    let base = escape_url(&request.url);
+    let reference = escape_url(location);
     let base = Uri::parse(base.as_str())?;
     let target =
         UriRef::parse(reference.as_str()).ok().and_then(|to| to.resolve_against(&base).ok());
@@ -137,8 +143,9 @@ fn redirect(request: &mut Request, status: u16, location: &str) -> Result<()> {
     Ok(())
 }
 
-/// `url` without its fragment, and with what servers send unescaped, such as spaces, escaped.
-fn strict(url: &str) -> String {
+/// Drops the fragment of `url`, and escapes the characters that servers often leave unescaped, such
+/// as spaces.
+fn escape_url(url: &str) -> String {
     let url = url.split('#').next().unwrap_or_default();
     let host = url.find("//").map_or(0, |at| at + 2);
     let path =
@@ -150,6 +157,7 @@ fn strict(url: &str) -> String {
     url[..path].to_owned() + &escaped.collect::<String>()
 }
 
+/// Converts a response to the step's result. The values of a repeated header are joined.
 fn result(Response { status, headers, body }: Response) -> Value {
     let mut joined = Map::new();
     for (name, value) in headers {

@@ -1,4 +1,4 @@
-//! The context as Bash's associative array.
+//! Encodes the context for `boot/bash.sh`, which reads it into an associative array.
 
 use indexmap::IndexMap;
 use playbook_sdk::serde_json::value::RawValue;
@@ -7,8 +7,8 @@ use playbook_sdk::{Error, Result};
 
 pub const BOOT: &str = include_str!("boot/bash.sh");
 
-/// Keys and values, each ended by a NUL, and then an empty key. A list or mapping is there as JSON,
-/// and again item by item, under keys such as `model.layers.0`.
+/// Encodes the keys and values, each ended by a NUL, and then an empty key. A list or mapping
+/// appears once as JSON, and again item by item, under keys such as `model.layers.0`.
 pub fn context(context: &RawValue) -> Result<String> {
     let mut fields = String::new();
     let top = children(context)?;
@@ -35,6 +35,7 @@ fn flatten(key: &str, value: &RawValue, fields: &mut String) -> Result<()> {
     Ok(())
 }
 
+/// Returns the entries of a mapping, or the items of a list by their indexes. A scalar has none.
 fn children(value: &RawValue) -> Result<IndexMap<String, &RawValue>> {
     Ok(match value.get().as_bytes().first() {
         Some(b'{') => serde_json::from_str(value.get())?,

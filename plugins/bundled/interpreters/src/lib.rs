@@ -1,8 +1,9 @@
-//! Calls a function through its language's own interpreter.
+//! A language runner that calls a function through its language's own interpreter.
 //!
-//! The interpreter runs a short program from `boot/`, with the file's path and the function's name
-//! as arguments. It finds the file's text on stdin and the context at `$PLAYBOOK_CONTEXT`, and
-//! leaves the result at `$PLAYBOOK_OUTPUT`. No text of the user's is ever part of that program.
+//! The interpreter runs a short boot program from `boot/`, with the file's path and the function's
+//! name as arguments. The boot program reads the file's text from stdin and the context from
+//! `$PLAYBOOK_CONTEXT`, and writes the result to `$PLAYBOOK_OUTPUT`. The user's text is never
+//! pasted into the boot program.
 
 mod bash;
 mod r;
@@ -16,10 +17,10 @@ use serde::Deserialize;
 
 playbook_sdk::export!(include_str!("../plugin.json"), runner: run);
 
-/// Raw, so that numbers pass through with all their digits.
+/// Unparsed JSON, so that numbers pass through with all their digits.
 type Json = Box<RawValue>;
 
-/// The block keeps our name from the user's file.
+/// The boot program for Node.js. The braces hide `toJson` from the user's file.
 const NODE_BOOT: &str = concat!(
     "{const toJson =\n",
     include_str!("boot/to-json.js"),
@@ -59,7 +60,7 @@ fn run(source: &Source, function: &str, context: Json) -> Result<Json> {
         "py" => {
             let python = host::config::<Config>()?.python.unwrap_or_else(|| "python3".into());
             let mut command = Command::new(&python, &["-u", "-c", PYTHON_BOOT]);
-            // Into a pipe, or with no locale, these would print only ASCII.
+            // An old Python prints only ASCII if its output is a pipe, or if no locale is set.
             command.env.push(("PYTHONIOENCODING".into(), "utf-8".into()));
             command
         }

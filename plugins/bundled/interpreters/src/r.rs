@@ -1,4 +1,4 @@
-//! The context as R source. Base R reads no JSON.
+//! Encodes the context as R source, since base R cannot parse JSON.
 
 use std::fmt::Write;
 
@@ -6,20 +6,22 @@ use playbook_sdk::serde_json::value::RawValue;
 use playbook_sdk::serde_json::{self};
 use playbook_sdk::{Error, Result, Value};
 
-/// `Rscript -e` mangles a program of several lines, so the real one comes on stdin.
+/// A one-line loader for `boot/r.R`, which arrives on stdin because `Rscript -e` mangles a program
+/// of several lines.
 pub const BOOT: &str = "(function(lines)eval(parse(text=eval(parse(text=lines[1]))))(lines[-1]))\
                         (readLines(stdin<-file('stdin'),warn=FALSE,encoding='UTF-8'))";
 
-/// Two lines: the boot program as a string, and the context as an expression.
+/// Returns the first two lines of stdin: the boot program as a string, and the context as an
+/// expression.
 pub fn preamble(context: &RawValue) -> Result<String> {
     let mut code = String::new();
-    string(include_str!("boot/r.R"), &mut code)?;
+    write_string(include_str!("boot/r.R"), &mut code)?;
     code.push('\n');
-    expression(&serde_json::from_str(context.get())?, &mut code)?;
+    write_expression(&serde_json::from_str(context.get())?, &mut code)?;
     Ok(code + "\n")
 }
 
-fn expression(value: &Value, code: &mut String) -> Result<()> {
+fn write_expression(value: &Value, code: &mut String) -> Result<()> {
     match value {
         Value::Null => code.push_str("NULL"),
         Value::Bool(flag) => code.push_str(if *flag { "TRUE" } else { "FALSE" }),
@@ -28,24 +30,24 @@ fn expression(value: &Value, code: &mut String) -> Result<()> {
             Some(whole) if whole.unsigned_abs() < 1 << 31 => write!(code, "{whole}L")?,
             _ => write!(code, "{number}")?,
         },
-        Value::String(text) => string(text, code)?,
+        Value::String(text) => write_string(text, code)?,
         Value::Array(items) => {
             let kinds = [Value::is_boolean, Value::is_number, Value::is_string];
             let is_vector = !items.is_empty() && kinds.iter().any(|is| items.iter().all(is));
-            call(if is_vector { "c" } else { "list" }, items, code, expression)?;
+            write_call(if is_vector { "c" } else { "list" }, items, code, write_expression)?;
         }
         Value::Object(entries) => {
             code.push_str("structure(");
-            call("list", entries.values(), code, expression)?;
+            write_call("list", entries.values(), code, write_expression)?;
             code.push_str(",names=as.character(");
-            call("c", entries.keys(), code, |key, code| string(key, code))?;
+            write_call("c", entries.keys(), code, |key, code| write_string(key, code))?;
             code.push_str("))");
         }
     }
     Ok(())
 }
 
-fn call<T>(
+fn write_call<T>(
     function: &str,
     arguments: impl IntoIterator<Item = T>,
     code: &mut String,
@@ -62,8 +64,8 @@ fn call<T>(
     Ok(())
 }
 
-/// In ASCII alone, so that it reads the same under any locale.
-fn string(text: &str, code: &mut String) -> Result<()> {
+/// Writes `text` as a string literal in pure ASCII, so that R reads it the same under any locale.
+fn write_string(text: &str, code: &mut String) -> Result<()> {
     if text.contains('\0') {
         return Err(Error::new("R cannot hold a text with a NUL, and the context has one"));
     }

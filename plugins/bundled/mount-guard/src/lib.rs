@@ -1,4 +1,4 @@
-//! Denies mounts, or makes them read-only, by their source.
+//! A volume policy that denies mounts, or makes them read-only, by their source.
 
 use playbook_sdk::{Error, Mount, MountKind, Result, Step, Verdict, host};
 use serde::Deserialize;
@@ -31,48 +31,52 @@ fn review(step: &Step, mounts: &[Mount]) -> Result<Vec<Verdict>> {
     Ok(mounts.iter().map(|mount| config.judge(step, mount)).collect())
 }
 
+/// Where a mount's source lies relative to a path of the configuration.
 #[derive(PartialEq)]
 enum Relation {
+    /// The source is the path, or lies below it.
     Inside,
-    Around,
-    Apart,
+    /// The source is a folder above the path.
+    Contains,
+    Unrelated,
 }
 
-/// Where the mount's source lies, seen from an entry of a list.
+/// Compares the mount's source with `entry`, a glob from one of the configuration's lists.
 fn relation(step: &Step, mount: &Mount, entry: &str) -> Relation {
     let matches = |glob: &str, name: &str| WildMatch::new(glob).matches(name);
     if mount.kind == MountKind::Volume {
-        return if matches(entry, &mount.source) { Relation::Inside } else { Relation::Apart };
+        return if matches(entry, &mount.source) { Relation::Inside } else { Relation::Unrelated };
     }
-    // Sources come resolved: /var/run/docker.sock is /run/docker.sock by now.
+    // Sources arrive with links resolved, as /run/docker.sock for /var/run/docker.sock, so the
+    // entry is compared in its resolved form too.
     let mut globs = step.paths.get(entry).map_or(entry, String::as_str).split_terminator('/');
     for name in mount.source.split_terminator('/') {
         match globs.next() {
             None => return Relation::Inside,
-            Some(glob) if !matches(glob, name) => return Relation::Apart,
+            Some(glob) if !matches(glob, name) => return Relation::Unrelated,
             Some(_) => {}
         }
     }
-    if globs.next().is_some() { Relation::Around } else { Relation::Inside }
+    if globs.next().is_some() { Relation::Contains } else { Relation::Inside }
 }
 
 impl Config {
     fn judge(&self, step: &Step, mount: &Mount) -> Verdict {
-        let to = |entry: &String| relation(step, mount, entry);
+        let relation_to = |entry: &String| relation(step, mount, entry);
         for entry in &self.deny {
-            match to(entry) {
+            match relation_to(entry) {
                 Relation::Inside => return Verdict::Deny(format!("{entry} is denied")),
-                Relation::Around => {
+                Relation::Contains => {
                     return Verdict::Deny(format!("it contains {entry}, which is denied"));
                 }
-                Relation::Apart => {}
+                Relation::Unrelated => {}
             }
         }
         match &self.only {
-            Some(only) if !only.iter().any(|entry| to(entry) == Relation::Inside) => {
+            Some(only) if !only.iter().any(|entry| relation_to(entry) == Relation::Inside) => {
                 Verdict::Deny(format!("only these may be mounted: [{}]", only.join(", ")))
             }
-            _ if self.read_only.iter().any(|entry| to(entry) != Relation::Apart) => {
+            _ if self.read_only.iter().any(|entry| relation_to(entry) != Relation::Unrelated) => {
                 Verdict::ReadOnly
             }
             _ => Verdict::Allow,

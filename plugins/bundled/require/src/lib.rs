@@ -1,4 +1,4 @@
-//! Checks the keys of the context, and fills in defaults.
+//! A context transformer that validates the keys of the context, and fills in defaults.
 
 mod rule;
 
@@ -17,7 +17,8 @@ struct Config {
 
 fn transform(context: Map) -> Result<Changes> {
     let config: Config = host::config()?;
-    let (mut changes, mut problems) = (Changes::default(), Vec::new());
+    let mut changes = Changes::default();
+    let mut problems = Vec::new();
     for (name, written) in config.keys {
         let rule = Rule::read(written).map_err(|why| {
             Error::new(format!("`keys.{name}` in `config` is wrong: {why}"))
@@ -50,7 +51,8 @@ fn transform(context: Map) -> Result<Changes> {
     Err(Error::new(problems.join("; ")).hint("set it in the playbook, or with `--set KEY=VALUE`"))
 }
 
-/// The place at `path`, with the mappings on the way to it made.
+/// Returns the value at `path` below `top`, and creates the mappings on the way. Returns `None` if
+/// a value on the way is not a mapping.
 fn slot<'a>(top: &'a mut Value, path: &[&str]) -> Option<&'a mut Value> {
     path.iter()
         .try_fold(top, |outer, key| (outer.is_object() || outer.is_null()).then(|| &mut outer[key]))

@@ -1,4 +1,4 @@
-//! What one key must be.
+//! The rule for one key of the context: its type, default, choices and range.
 
 use playbook_sdk::{Value, json};
 use serde::Deserialize;
@@ -8,11 +8,11 @@ use serde::Deserialize;
 pub struct Rule {
     #[serde(rename = "type")]
     kind: Kind,
-    /// `Some(Null)` makes the key optional.
+    /// The value of a missing key. `Some(Null)` makes the key optional.
     #[serde(deserialize_with = "present")]
     pub default: Option<Value>,
     choices: Option<Vec<Value>>,
-    /// Both ends count. Null leaves one open.
+    /// The lowest and highest allowed numbers, both included. Null leaves that end open.
     range: Option<[Option<f64>; 2]>,
 }
 
@@ -35,11 +35,12 @@ enum Kind {
     Mapping,
 }
 
+/// Deserializes null as `Some(Null)`, so that `default: null` differs from no `default`.
 fn present<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<Value>, D::Error> {
     Value::deserialize(from).map(Some)
 }
 
-/// The context spells the floats that JSON lacks as text.
+/// Reads a number, including the infinities and NaN, which the context spells as text.
 fn number(value: &Value) -> Option<f64> {
     match value.as_str() {
         Some(text @ ("Infinity" | "-Infinity" | "NaN")) => text.parse().ok(),
@@ -71,7 +72,7 @@ impl Rule {
         Ok(rule)
     }
 
-    /// Its error follows the key's name.
+    /// Validates `value`. The error is the rest of a sentence that starts with the key's name.
     pub fn check(&self, value: &Value) -> Result<(), String> {
         let must_be = |what: &str| Err(format!("must be {what}, not {:.80}", value.to_string()));
         let (fits, kind) = match self.kind {

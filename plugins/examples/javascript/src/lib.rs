@@ -1,4 +1,4 @@
-//! Calls a JavaScript function with an engine of its own, inside the sandbox.
+//! A language runner that calls a JavaScript function inside the sandbox, with an embedded engine.
 
 mod rejections;
 
@@ -18,7 +18,7 @@ use crate::rejections::Rejections;
 
 playbook_sdk::export!(include_str!("../plugin.json"), runner: run);
 
-/// Deeper calls would overflow the sandbox's own stack.
+/// The limit on nested calls. Deeper calls would overflow the sandbox's own stack.
 const MAX_RECURSION: usize = 2000;
 
 #[allow(clippy::boxed_local)]
@@ -41,6 +41,7 @@ fn run(source: &Source, function: &str, context: Box<RawValue>) -> Result<Box<Ra
     }
 }
 
+/// Calls `function` with the JSON `context`, and returns its result as JSON.
 fn call(source: &Source, function: &str, context: &str, engine: &mut Context) -> JsResult<String> {
     let natives = [NativeFunction::from_fn_ptr(write), NativeFunction::from_fn_ptr(sleep)];
     let natives = natives.map(|native| native.to_js_function(engine.realm()).into());
@@ -78,7 +79,7 @@ fn load(source: &Source, function: &str, engine: &mut Context) -> JsResult<JsVal
 }
 
 fn invoke(function: &JsValue, arguments: &[JsValue], engine: &mut Context) -> JsResult<JsValue> {
-    let callable = function.as_callable().ok_or_else(|| thrown("it is not a function"))?;
+    let callable = function.as_callable().ok_or_else(|| js_error("it is not a function"))?;
     callable.call(&JsValue::undefined(), arguments, engine)
 }
 
@@ -92,29 +93,29 @@ fn settle(promise: &JsPromise, engine: &mut Context) -> JsResult<JsValue> {
             PromiseState::Pending => {}
         }
         if !next_timer(engine)? {
-            return Err(thrown("it waits for a promise that nothing can settle"));
+            return Err(js_error("it waits for a promise that nothing can settle"));
         }
     }
 }
 
-/// Waits for the next timer and runs it. False if there is none.
+/// Waits for the next timer and runs it. Returns false if no timer is left.
 fn next_timer(engine: &mut Context) -> JsResult<bool> {
     let function = engine.global_object().get(JsString::from("__nextTimer"), engine)?;
     Ok(invoke(&function, &[], engine)?.to_boolean())
 }
 
-fn thrown(message: &'static str) -> JsError {
+fn js_error(message: &'static str) -> JsError {
     boa_engine::JsNativeError::error().with_message(message).into()
 }
 
-/// The error with the user's frames alone.
+/// Formats the error without the stack frames of the plugin's own scripts.
 fn describe(error: &JsError) -> String {
     let text = error.to_string();
     let is_ours = |line: &&str| line.starts_with("    at ") && !line.contains('/');
     text.lines().filter(|line| !is_ours(line)).collect::<Vec<_>>().join("\n")
 }
 
-/// `write(toStderr, text)`
+/// Implements `write(toStderr, text)` for `prelude.js`.
 fn write(_: &JsValue, arguments: &[JsValue], engine: &mut Context) -> JsResult<JsValue> {
     let text = arguments.get_or_undefined(1).to_string(engine)?.to_std_string_lossy();
     if arguments.get_or_undefined(0).to_boolean() {
@@ -125,7 +126,7 @@ fn write(_: &JsValue, arguments: &[JsValue], engine: &mut Context) -> JsResult<J
     Ok(JsValue::undefined())
 }
 
-/// `sleep(milliseconds)`
+/// Implements `sleep(milliseconds)` for `prelude.js`.
 fn sleep(_: &JsValue, arguments: &[JsValue], engine: &mut Context) -> JsResult<JsValue> {
     let seconds = arguments.get_or_undefined(0).to_number(engine)? / 1000.0;
     std::thread::sleep(Duration::try_from_secs_f64(seconds).unwrap_or_default());

@@ -1,8 +1,10 @@
-// Adds what scripts expect beside the language itself, and returns the way to call a step.
+// Defines the globals that scripts expect, such as `console` and `setTimeout`, and returns the
+// function that calls a step.
 (write, sleep, toJson) => {
   const show = (value) => (typeof value !== "object" || value instanceof Error ? String(value) : toJson(value));
   const printer = (toStderr) => (...values) => write(toStderr, values.map(show).join(" "));
-  const [log, error] = [printer(false), printer(true)];
+  const log = printer(false);
+  const error = printer(true);
 
   const timers = new Map();
   let lastTimer = 0;

@@ -1,3 +1,5 @@
+//! Tracks unhandled promise rejections, which fail the step as they do under Node.js.
+
 use std::cell::RefCell;
 
 use boa_engine::builtins::promise::{OperationType, Promise, PromiseState};
@@ -5,7 +7,7 @@ use boa_engine::context::HostHooks;
 use boa_engine::object::builtins::JsPromise;
 use boa_engine::{Context, JsError, JsObject, JsResult};
 
-/// The promises that were rejected with no one to handle that.
+/// The rejected promises that have no handler so far.
 #[derive(Default)]
 pub struct Rejections(RefCell<Vec<JsObject<Promise>>>);
 
@@ -24,6 +26,7 @@ impl HostHooks for Rejections {
 }
 
 impl Rejections {
+    /// Fails with the reason of the first unhandled rejection.
     pub fn check(&self) -> JsResult<()> {
         match self.0.borrow().first().map(|promise| JsPromise::from(promise.clone()).state()) {
             Some(PromiseState::Rejected(reason)) => Err(JsError::from_opaque(reason)),

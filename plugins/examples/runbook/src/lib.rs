@@ -7,7 +7,8 @@ playbook_sdk::export!(include_str!("../plugin.json"), importer: convert);
 
 fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
     let mut imported = Imported { pass_exit_code: true, ..Imported::default() };
-    let (mut steps, mut names) = (Vec::new(), String::new());
+    let mut steps = Vec::new();
+    let mut names = String::new();
     let mut heading = "Untitled";
     let mut lines = text.lines().zip(1..);
     while let Some((line, number)) = lines.next() {
@@ -35,7 +36,7 @@ fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
     Ok(imported)
 }
 
-/// The file's text must not turn into playbook's expressions.
+/// Escapes `${{`, so that playbook does not evaluate the file's text as an expression.
 fn literal(text: &str) -> String {
     text.replace("${{", "$${{")
 }

@@ -1,5 +1,5 @@
-//! Files and servers as the sandbox shows them. What lies beyond its grants is noted, so that the
-//! importer can ask for that and be called again.
+//! Access to files and servers from inside the sandbox. Whatever lies outside the grants is
+//! recorded, so that the importer can ask for it and be called again.
 
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -10,31 +10,36 @@ use playbook_sdk::{Error, Explain, Options, Result, Wants};
 
 use crate::wildcards;
 
-/// A name alone does not grant these, and a company's servers are there.
+/// The private address ranges, where a company's servers often are. A grant of a host name alone
+/// does not allow these addresses.
 const PRIVATE_RANGES: [&str; 3] = ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16"];
 
+/// The importer's view of files and servers. Clones share one record of the missing grants.
 #[derive(Clone)]
 pub struct Access {
     directory: PathBuf,
     granted: Wants,
-    lacking: Arc<Mutex<Wants>>,
+    missing_grants: Arc<Mutex<Wants>>,
 }
 
 impl Access {
     pub fn new(options: &Options) -> Self {
-        let (directory, granted) = (options.directory.clone().into(), options.granted.clone());
-        Self { directory, granted, lacking: Arc::default() }
+        let directory = options.directory.clone().into();
+        let granted = options.granted.clone();
+        Self { directory, granted, missing_grants: Arc::default() }
     }
 
-    pub fn lacking(&self) -> Option<Wants> {
-        Some(self.note(|lacking| lacking.clone())).filter(|lacking| *lacking != Wants::default())
+    /// Returns the grants that were needed so far and are missing, if any.
+    pub fn missing_grants(&self) -> Option<Wants> {
+        Some(self.with_missing_grants(|missing_grants| missing_grants.clone()))
+            .filter(|missing_grants| *missing_grants != Wants::default())
     }
 
-    fn note<T>(&self, change: impl FnOnce(&mut Wants) -> T) -> T {
-        change(&mut self.lacking.lock().unwrap_or_else(PoisonError::into_inner))
+    fn with_missing_grants<T>(&self, change: impl FnOnce(&mut Wants) -> T) -> T {
+        change(&mut self.missing_grants.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    /// With `~` filled in, and without `.` or `..`.
+    /// Makes a path absolute, expands `~`, and removes `.` and `..`.
     pub fn absolute(&self, written: &str) -> PathBuf {
         let path = match (Path::new(written).strip_prefix("~"), env::var("HOME")) {
             (Ok(rest), Ok(home)) => Path::new(&home).join(rest),
@@ -51,8 +56,8 @@ impl Access {
         clean
     }
 
-    /// The way to it from the working directory, if it is in there.
-    pub fn inside(&self, written: &str) -> Option<String> {
+    /// Returns the path relative to the working directory, or `None` if it lies outside.
+    pub fn relative(&self, written: &str) -> Option<String> {
         let path = self.absolute(written);
         let rest = path.strip_prefix(&self.directory).ok()?.to_string_lossy();
         Some(if rest.is_empty() { ".".into() } else { rest.into() })
@@ -62,14 +67,15 @@ impl Access {
         self.directory.starts_with(self.absolute(written))
     }
 
-    /// As a playbook should name it: relative where that is possible.
-    pub fn plain(&self, written: &str) -> String {
-        self.inside(written).unwrap_or_else(|| self.absolute(written).display().to_string())
+    /// Returns the path as a playbook should name it: relative if possible, and otherwise absolute.
+    pub fn playbook_path(&self, written: &str) -> String {
+        self.relative(written).unwrap_or_else(|| self.absolute(written).display().to_string())
     }
 
-    /// The name by which a path or a glob can be opened.
-    pub fn reach(&self, written: &str) -> Result<String> {
-        if let Some(path) = self.inside(written) {
+    /// Returns the name by which the sandbox can open a path or a glob. If the path is not granted,
+    /// records its folder as a missing grant and fails.
+    pub fn readable_path(&self, written: &str) -> Result<String> {
+        if let Some(path) = self.relative(written) {
             return Ok(path);
         }
         let path = self.absolute(written);
@@ -78,28 +84,29 @@ impl Access {
         if self.granted.read.iter().any(|granted| *granted == folder) {
             return Ok(path.display().to_string());
         }
-        self.note(|lacking| lacking.read.push(folder.into()));
+        self.with_missing_grants(|missing_grants| missing_grants.read.push(folder.into()));
         Err(Error::new(format!("{written} is outside the sandbox")))
     }
 
     pub fn read(&self, written: &str) -> Result<String> {
-        fs::read_to_string(self.reach(written)?).explain(format!("cannot read {written}"))
+        fs::read_to_string(self.readable_path(written)?).explain(format!("cannot read {written}"))
     }
 
     pub fn is_file(&self, written: &str) -> bool {
-        self.reach(written).is_ok_and(|path| Path::new(&path).is_file())
+        self.readable_path(written).is_ok_and(|path| Path::new(&path).is_file())
     }
 
     pub fn glob(&self, written: &str) -> Result<Vec<PathBuf>> {
-        Ok(wildcards::matches(Path::new(""), &self.reach(written)?))
+        Ok(wildcards::matches(Path::new(""), &self.readable_path(written)?))
     }
 
-    pub fn reach_server(&self, url: &str) -> Result<()> {
+    /// Checks that requests to `url` are granted. If not, records the missing grant and fails.
+    pub fn require_server(&self, url: &str) -> Result<()> {
         let rules = net_rules(url)?;
         if rules.iter().all(|rule| self.granted.net.contains(rule)) {
             return Ok(());
         }
-        self.note(|lacking| lacking.net.extend(rules));
+        self.with_missing_grants(|missing_grants| missing_grants.net.extend(rules));
         Err(Error::new(format!("{url} is outside the sandbox")))
     }
 }
@@ -109,13 +116,13 @@ pub fn net_rules(url: &str) -> Result<Vec<String>> {
     let wrong = || Error::new("this is no web address").hint("write it like `https://HOST/PATH`");
     let url = Uri::parse(url).map_err(|_| wrong())?;
     let server = url.authority().ok_or_else(wrong)?;
-    let usual_port = match url.scheme().as_str() {
+    let default_port = match url.scheme().as_str() {
         "https" => 443,
         "http" => 80,
         _ => return Err(wrong()),
     };
-    let (host, port) =
-        (server.host(), server.port_to_u16().map_err(|_| wrong())?.unwrap_or(usual_port));
+    let host = server.host();
+    let port = server.port_to_u16().map_err(|_| wrong())?.unwrap_or(default_port);
     let is_name =
         host != "localhost" && !host.starts_with('[') && host.contains(char::is_alphabetic);
     let ranges = PRIVATE_RANGES.into_iter().filter(|_| is_name);

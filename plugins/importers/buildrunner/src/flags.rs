@@ -1,4 +1,4 @@
-//! The command line of Buildrunner.
+//! Parses the command line of Buildrunner.
 
 use lexopt::prelude::*;
 use playbook_sdk::{Error, Result};
@@ -46,7 +46,7 @@ pub struct Flags {
     pub keep_step_artifacts: bool,
     pub clean_cache: bool,
     pub publish_ports: bool,
-    /// As `K=V`.
+    /// The labels for every container, each as `KEY=VALUE`.
     pub labels: Vec<String>,
     pub print_generated_files: bool,
     pub log_generated_files: bool,
@@ -64,7 +64,8 @@ impl Flags {
     }
 
     fn read(args: &[String]) -> std::result::Result<Self, lexopt::Error> {
-        let (mut flags, mut parser) = (Self::default(), lexopt::Parser::from_args(args));
+        let mut flags = Self::default();
+        let mut parser = lexopt::Parser::from_args(args);
         let text = |parser: &mut lexopt::Parser| parser.value()?.string();
         let given = |text: String| Some(text).filter(|text| !text.is_empty());
         let list = |text: String| text.split_terminator(',').map(String::from).collect::<Vec<_>>();
@@ -94,8 +95,8 @@ impl Flags {
                 Long("security-scan-enabled") => {
                     flags.security_scan = Some(parser.value()?.parse()?);
                 }
-                // Playbook itself sees to the first two. The others tune a scan, which is
-                // refused if it is on.
+                // playbook itself handles `--file` and `--directory`. The other flags tune a
+                // security scan, which is rejected if it is enabled.
                 Short('f' | 'd')
                 | Long(
                     "file"
@@ -105,7 +106,7 @@ impl Flags {
                     | "security-scan-config-file"
                     | "security-scan-max-score-threshold",
                 ) => drop(parser.value()?),
-                // It asks for what is done anyway.
+                // Images are kept by default.
                 Long("keep-images") => {}
                 Short('t') | Long("docker-timeout") => {
                     flags.timeout = Some(parser.value()?.parse()?);

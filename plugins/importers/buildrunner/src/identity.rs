@@ -1,4 +1,5 @@
-//! What a build is called, and the variables that tell templates and containers of it.
+//! Computes a build's id and tag, and the variables that describe the build to templates and
+//! containers.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -9,7 +10,7 @@ use serde::Deserialize;
 use crate::config::Global;
 use crate::flags::Flags;
 
-/// Variables of the machine that start so override the computed ones.
+/// The prefixes of the host's variables that a build inherits, which override computed variables.
 const INHERITED: [&str; 5] = ["ARTIFACTORY_", "BUILDRUNNER_", "GAUNTLET_", "PACKAGER_", "VCSINFO_"];
 
 #[derive(Deserialize)]
@@ -39,6 +40,7 @@ pub struct Clock {
     pub utc_offset: i32,
 }
 
+/// The machine, commit, time and number that a build is named after.
 pub struct Identity {
     facts: Facts,
     revision: Revision,
@@ -46,9 +48,12 @@ pub struct Identity {
     number: String,
 }
 
+/// The variables that every template and container of a build receives.
 pub struct Variables {
+    /// The computed variables, and the `env` of the global configuration.
     pub own: Vec<(String, Value)>,
-    /// A playbook gives only their names, since they often hold credentials.
+    /// The host's variables. The playbook holds only their names, since the values are often
+    /// credentials.
     pub inherited: Vec<(String, String)>,
 }
 
@@ -64,7 +69,8 @@ impl Identity {
         })
     }
 
-    /// Asked last, so that a file's own faults can be found anywhere.
+    /// Fails if no commit is known. The importer checks this last, so that a file can be validated
+    /// outside a repository.
     pub fn require_revision(&self) -> Result<()> {
         if self.revision.commit.is_empty() {
             let why = "a build is named after its commit, and this is no git repository with one";
@@ -135,7 +141,8 @@ impl Variables {
 }
 
 impl Revision {
-    /// For other systems than git.
+    /// Reads the revision from the `VCSINFO_*` variables, for version control systems other than
+    /// git.
     fn of_environment() -> Option<Self> {
         let given = |name| std::env::var(format!("VCSINFO_{name}")).ok();
         let number = |name| given(name)?.parse().ok();
@@ -157,7 +164,7 @@ impl Revision {
     }
 }
 
-/// Without the variables that are not UTF-8.
+/// Returns the host's variables, except those that are not UTF-8.
 pub fn environment() -> impl Iterator<Item = (String, String)> {
     std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
@@ -167,10 +174,11 @@ pub fn is_inherited(name: &str) -> bool {
     INHERITED.iter().any(|start| name.starts_with(start))
 }
 
-/// In lower case, and with a `-` for each run of characters that a tag cannot have.
+/// Converts `text` to an image tag: lower case, with one `-` for each sequence of invalid
+/// characters.
 pub fn as_tag(text: &str) -> String {
-    let is_fit = |c: &char| c.is_ascii_alphanumeric() || "-_.".contains(*c);
-    let mut kept: Vec<_> = text.to_lowercase().chars().map(|c| Some(c).filter(is_fit)).collect();
+    let is_valid = |c: &char| c.is_ascii_alphanumeric() || "-_.".contains(*c);
+    let mut kept: Vec<_> = text.to_lowercase().chars().map(|c| Some(c).filter(is_valid)).collect();
     kept.dedup_by(|next, last| next.is_none() && last.is_none());
     kept.into_iter().map(|c| c.unwrap_or('-')).collect()
 }

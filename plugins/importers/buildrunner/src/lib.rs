@@ -1,5 +1,5 @@
-//! Imports the files of Buildrunner, and has the actions that their playbooks call.
-//! docs/buildrunner.md says where it differs from that.
+//! Imports the files of Buildrunner, and implements the actions that the imported playbooks call.
+//! `docs/migrating/buildrunner.md` lists the differences from Buildrunner.
 
 mod access;
 mod actions;
@@ -17,7 +17,7 @@ use self::actions::{clean_caches, collect, prepare, record_image, upload};
 use self::config::Loader;
 use self::flags::{Flags, HELP};
 use self::identity::Identity;
-use self::steps::Setting;
+use self::steps::BuildInputs;
 
 playbook_sdk::export!(
     include_str!("../plugin.json"),
@@ -25,10 +25,11 @@ playbook_sdk::export!(
     importer: convert,
 );
 
+/// Translates the file, or asks for more grants if the translation needed any that it lacks.
 fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
     let access = Access::new(options);
     let imported = translate(path, text, options, &access);
-    match access.lacking() {
+    match access.missing_grants() {
         None => imported,
         wants => Ok(Imported { wants, ..Imported::default() }),
     }
@@ -53,7 +54,7 @@ fn translate(path: &str, text: &str, options: &Options, access: &Access) -> Resu
         variables.log();
     }
     let root = loader.file(path, text, &global, &variables);
-    // Before any error, which they may explain.
+    // The rendered templates are shown before any error is returned, since they may explain it.
     let generated = loader.generated();
     if flags.print_generated_files && !generated.is_empty() {
         return printed(generated);
@@ -63,7 +64,7 @@ fn translate(path: &str, text: &str, options: &Options, access: &Access) -> Resu
 
     let mut warnings = loader.warnings;
     let file = config::File::of(&root?, &mut warnings)?;
-    let setting = Setting {
+    let inputs = BuildInputs {
         access,
         flags: &flags,
         global: &global,
@@ -72,7 +73,7 @@ fn translate(path: &str, text: &str, options: &Options, access: &Access) -> Resu
         pypirc: options.files.get(steps::PYPIRC).map(String::as_str),
         uses_legacy_builder: file.use_legacy_builder != Some(false),
     };
-    let imported = steps::translate(&file, &setting, warnings)?;
+    let imported = steps::translate(&file, &inputs, warnings)?;
     identity.require_revision()?;
     Ok(imported)
 }

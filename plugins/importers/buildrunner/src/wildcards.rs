@@ -1,4 +1,4 @@
-//! Finds files by the patterns of a shell. `glob` itself would look at the folders above them,
+//! Finds files by shell patterns. The `glob` crate's own search would read the parent folders,
 //! which the sandbox hides.
 
 use std::fs;
@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use glob::{MatchOptions, Pattern};
 
-/// In order. A `*` leaves out hidden files.
+/// Returns the sorted paths below `folder` that match `pattern`. A `*` does not match hidden files.
 pub fn matches(folder: &Path, pattern: &str) -> Vec<PathBuf> {
     let options = MatchOptions { require_literal_leading_dot: true, ..MatchOptions::new() };
     let mut found = vec![folder.to_owned()];

@@ -1,13 +1,14 @@
-//! What the bundled importers share.
+//! Code that the bundled importers share: a YAML parser, and escaping for playbooks and shells.
 
 pub mod yaml;
 
 use playbook_sdk::Value;
 
-/// The path that an importer gets when playbook stands in for its tool, and finds no file.
+/// The path that an importer receives when playbook runs under the imported tool's name, and finds
+/// none of the tool's default files.
 pub const NO_FILE: &str = "/dev/null";
 
-/// Keeps another tool's text from turning into playbook's expressions.
+/// Applies [`literal`] to every text in `value`.
 pub fn keep_literal(value: &mut Value) {
     match value {
         Value::String(text) => *text = literal(text),
@@ -17,11 +18,12 @@ pub fn keep_literal(value: &mut Value) {
     }
 }
 
+/// Escapes `${{`, so that playbook does not evaluate another tool's text as an expression.
 pub fn literal(text: &str) -> String {
     text.replace("${{", "$${{")
 }
 
-/// `text` as one word of a shell.
+/// Quotes `text` as one word of a shell command.
 pub fn quoted(text: &str) -> String {
     format!("'{}'", text.replace('\'', r"'\''"))
 }

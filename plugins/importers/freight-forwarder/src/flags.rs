@@ -1,4 +1,4 @@
-//! The command line of Freight Forwarder.
+//! Parses the command line of Freight Forwarder.
 
 use lexopt::Parser;
 use lexopt::prelude::*;
@@ -37,14 +37,14 @@ type Parsed<T> = std::result::Result<T, lexopt::Error>;
 pub enum Command {
     Help,
     Info,
-    Yard(Query),
-    Ship(Order),
+    MarshalingYard(Query),
+    Service(Invocation),
 }
 
-/// What `marshaling-yard` asks of a registry.
+/// The arguments of `marshaling-yard`, which queries a registry.
 pub struct Query {
     pub alias: String,
-    /// `search` or `tags`.
+    /// The kind of query: `search` or `tags`.
     pub action: String,
     pub subject: String,
 }
@@ -59,10 +59,10 @@ pub enum Action {
     Offload,
 }
 
-/// An action on a service.
+/// An action on a service, with its flags.
 #[derive(Default)]
 #[expect(clippy::struct_excessive_bools, reason = "each is a flag")]
-pub struct Order {
+pub struct Invocation {
     pub action: Action,
     pub environment: String,
     pub data_center: String,
@@ -111,7 +111,7 @@ impl Action {
         }
     }
 
-    /// The flag that `given` is, or else the only one that it abbreviates, as in Python's argparse.
+    /// Resolves a long flag. As in Python's argparse, an unambiguous prefix is enough.
     fn flag(self, given: &str) -> Option<&'static str> {
         let known = COMMON.iter().chain(self.flags()).copied();
         match known.filter(|flag| flag.starts_with(given)).collect::<Vec<_>>()[..] {
@@ -141,14 +141,15 @@ impl Command {
             Some(Value(word)) => {
                 let action = Action::ALL.into_iter().find(|action| word == action.name());
                 let unknown = || format!("there is no command `{}`", word.display());
-                Self::order(action.ok_or_else(unknown)?, parser)?
+                Self::invocation(action.ok_or_else(unknown)?, parser)?
             }
             Some(_) => return Err("the command comes before its flags".into()),
         }))
     }
 
     fn query(parser: &mut Parser) -> Parsed<Self> {
-        let (mut alias, mut words) = ("default".to_owned(), Vec::new());
+        let mut alias = "default".to_owned();
+        let mut words = Vec::new();
         while let Some(argument) = parser.next()? {
             match argument {
                 Short('h') | Long("help") => return Ok(Self::Help),
@@ -159,14 +160,15 @@ impl Command {
         }
         match <[String; 2]>::try_from(words) {
             Ok([action, subject]) if action == "search" || action == "tags" => {
-                Ok(Self::Yard(Query { alias, action, subject }))
+                Ok(Self::MarshalingYard(Query { alias, action, subject }))
             }
             _ => Err("`marshaling-yard` takes `search TEXT` or `tags NAMESPACE/IMAGE`".into()),
         }
     }
 
-    fn order(action: Action, parser: &mut Parser) -> Parsed<Self> {
-        let mut order = Order { action, settle_seconds: SETTLE_SECONDS, ..Order::default() };
+    fn invocation(action: Action, parser: &mut Parser) -> Parsed<Self> {
+        let mut invocation =
+            Invocation { action, settle_seconds: SETTLE_SECONDS, ..Invocation::default() };
         let mut is_confirmed = false;
         while let Some(argument) = parser.next()? {
             let flag = match argument {
@@ -179,33 +181,33 @@ impl Command {
             };
             match flag {
                 Some("help") => return Ok(Self::Help),
-                Some("environment") => order.environment = text(parser)?,
-                Some("data-center") => order.data_center = text(parser)?,
-                Some("service") => order.service = text(parser)?,
-                Some("settle") => order.settle_seconds = parser.value()?.parse()?,
-                Some("tag") => order.tags.push(text(parser)?),
-                Some("env") => order.env.push(variable(parser)?),
-                Some("attach") => order.attach = switch(parser)?,
-                Some("clean") => order.clean = switch(parser)?,
-                Some("configs") => order.configs = switch(parser)?,
-                Some("test") => order.test = switch(parser)?,
-                Some("use-cache") => order.use_cache = true,
-                Some("no-tagging-scheme") => order.no_tagging_scheme = true,
-                Some("no-validation") => order.no_validation = true,
+                Some("environment") => invocation.environment = text(parser)?,
+                Some("data-center") => invocation.data_center = text(parser)?,
+                Some("service") => invocation.service = text(parser)?,
+                Some("settle") => invocation.settle_seconds = parser.value()?.parse()?,
+                Some("tag") => invocation.tags.push(text(parser)?),
+                Some("env") => invocation.env.push(variable(parser)?),
+                Some("attach") => invocation.attach = switch(parser)?,
+                Some("clean") => invocation.clean = switch(parser)?,
+                Some("configs") => invocation.configs = switch(parser)?,
+                Some("test") => invocation.test = switch(parser)?,
+                Some("use-cache") => invocation.use_cache = true,
+                Some("no-tagging-scheme") => invocation.no_tagging_scheme = true,
+                Some("no-validation") => invocation.no_validation = true,
                 Some("y") => is_confirmed = true,
                 _ => {
                     return Err(format!("{} for `{}`", argument.unexpected(), action.name()).into());
                 }
             }
         }
-        let required = [&order.environment, &order.data_center, &order.service];
+        let required = [&invocation.environment, &invocation.data_center, &invocation.service];
         if let Some((_, flag)) = required.iter().zip(COMMON).find(|(value, _)| value.is_empty()) {
             return Err(format!("`{}` needs `--{flag} NAME`", action.name()).into());
         }
-        if order.no_validation && !is_confirmed {
+        if invocation.no_validation && !is_confirmed {
             return Err("`--no-validation` pushes an untried image; confirm that with `-y`".into());
         }
-        Ok(Self::Ship(order))
+        Ok(Self::Service(invocation))
     }
 }
 
@@ -219,7 +221,7 @@ fn variable(parser: &mut Parser) -> Parsed<(String, String)> {
     Ok((name.into(), value.into()))
 }
 
-/// A flag that is on unless its value says otherwise.
+/// Reads a boolean flag, which is on unless a value such as `false` follows it.
 fn switch(parser: &mut Parser) -> Parsed<bool> {
     let Some(value) = parser.values().ok().and_then(|mut values| values.next()) else {
         return Ok(true);

@@ -1,4 +1,5 @@
-//! Imports the files of Freight Forwarder. docs/freight-forwarder.md says where it differs from that.
+//! Imports the files of Freight Forwarder, and implements the actions that the imported playbooks
+//! call. `docs/migrating/freight-forwarder.md` lists the differences from Freight Forwarder.
 
 #![recursion_limit = "256"]
 
@@ -39,8 +40,8 @@ fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
     let mut imported = match Command::parse(&options.args)? {
         Some(Command::Help) => print(HELP),
         Some(Command::Info) => print(INFO),
-        Some(Command::Yard(query)) => steps::marshaling_yard(&read()?, &query)?,
-        Some(Command::Ship(order)) => steps::ship(&read()?, &order)?,
+        Some(Command::MarshalingYard(query)) => steps::marshaling_yard(&read()?, &query)?,
+        Some(Command::Service(invocation)) => steps::translate(&read()?, &invocation)?,
         None if path == importer_common::NO_FILE => print(HELP),
         None => {
             read()?;

@@ -1,4 +1,4 @@
-//! The command line of Habitus, which is read as Go reads one.
+//! Parses the command line of Habitus, by the rules of Go's `flag` package.
 
 use std::path::Path;
 
@@ -6,14 +6,14 @@ use playbook_sdk::{Error, Result};
 
 const SWITCHES: &str = "no-cache keep-all keep-artifacts no-cleanup after-build-commands secrets \
     authentication-secret-server use-tls help version";
-const WITH_VALUE: &str = "f d env build uid host certs network binding port sec-providers user-secret-server \
-    password-secret-server docker-memory docker-cpuset-cpus docker-cpu-shares";
+const WITH_VALUE: &str = "f d env build uid host certs network binding port sec-providers \
+    user-secret-server password-secret-server docker-memory docker-cpuset-cpus docker-cpu-shares";
 
-/// Playbook needs none of these.
-const IDLE_SWITCHES: &str = "suppress rm force-rm force-rmi noprune-rmi use-stat pretty";
-const IDLE_WITH_VALUE: &str = "os level";
+/// The switches that are accepted with a warning, since playbook does not need them.
+const IGNORED_SWITCHES: &str = "suppress rm force-rm force-rmi noprune-rmi use-stat pretty";
+const IGNORED_WITH_VALUE: &str = "os level";
 
-/// Names and values, in the order given.
+/// The name and value of each flag, in the order of the command line.
 pub struct Flags(Vec<(String, String)>);
 
 pub fn help() -> String {
@@ -28,10 +28,11 @@ pub fn help() -> String {
 }
 
 impl Flags {
-    /// `path` is the build file's.
+    /// Parses `args`. `path` is the path of the build file, which `-f` must agree with.
     pub fn parse(args: &[String], path: &str, warnings: &mut Vec<String>) -> Result<Self> {
         let wrong = |why: String| Error::new(why).hint("`-- --help` lists the flags");
-        let (mut flags, mut rest) = (Self(Vec::new()), args.iter().map(String::as_str));
+        let mut flags = Self(Vec::new());
+        let mut rest = args.iter().map(String::as_str);
         while let Some(word) = rest.next() {
             let flag = word.strip_prefix("--").or(word.strip_prefix('-')).unwrap_or_default();
             let (name, value) =
@@ -39,13 +40,13 @@ impl Flags {
             let is_in = |lists: [&str; 2]| {
                 lists.iter().any(|names| names.split(' ').any(|known| known == name))
             };
-            let value = if is_in([SWITCHES, IDLE_SWITCHES]) {
+            let value = if is_in([SWITCHES, IGNORED_SWITCHES]) {
                 match value.map(str::to_lowercase).as_deref() {
                     None | Some("1" | "t" | "true") => "true",
                     Some("0" | "f" | "false") => "false",
                     _ => return Err(wrong(format!("--{name} is `true` or `false`"))),
                 }
-            } else if is_in([WITH_VALUE, IDLE_WITH_VALUE]) {
+            } else if is_in([WITH_VALUE, IGNORED_WITH_VALUE]) {
                 value
                     .or_else(|| rest.next())
                     .ok_or_else(|| wrong(format!("--{name} lacks its value")))?
@@ -54,7 +55,7 @@ impl Flags {
             };
             if ["env", "build"].contains(&name) && !value.contains('=') {
                 return Err(wrong(format!("--{name} takes `KEY=VALUE`")));
-            } else if is_in([IDLE_SWITCHES, IDLE_WITH_VALUE]) {
+            } else if is_in([IGNORED_SWITCHES, IGNORED_WITH_VALUE]) {
                 warnings.push(format!("--{name} has no effect in playbook"));
             }
             flags.0.push((name.into(), value.into()));
@@ -68,7 +69,7 @@ impl Flags {
         Ok(flags)
     }
 
-    /// `None` for the usual one.
+    /// Returns the engine's address, or `None` for the default engine.
     pub fn engine(&self) -> Option<String> {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let given = self.get("host").map(String::from);
@@ -76,14 +77,15 @@ impl Flags {
             return given;
         }
         let address = given.or_else(|| variable("DOCKER_HOST"))?;
-        let Some(place) = address.strip_prefix("tcp://") else { return Some(address) };
+        let Some(authority) = address.strip_prefix("tcp://") else { return Some(address) };
         Some(match (self.get("use-tls"), self.get("certs")) {
-            (Some("false"), _) => format!("http://{place}"),
-            (_, Some(folder)) => format!("https://{place}?certs={folder}"),
-            _ => format!("https://{place}"),
+            (Some("false"), _) => format!("http://{authority}"),
+            (_, Some(folder)) => format!("https://{authority}?certs={folder}"),
+            _ => format!("https://{authority}"),
         })
     }
 
+    /// Returns the last value of the flag `name`, unless that value is empty.
     pub fn get(&self, name: &str) -> Option<&str> {
         self.all(name).last().filter(|value| !value.is_empty())
     }
@@ -92,6 +94,7 @@ impl Flags {
         self.get(name) == Some("true")
     }
 
+    /// Returns every `KEY=VALUE` of the flag `name`.
     pub fn pairs(&self, name: &str) -> Vec<(&str, &str)> {
         self.all(name).filter_map(|pair| pair.split_once('=')).collect()
     }

@@ -1,4 +1,5 @@
-//! Imports the build files of Habitus. docs/habitus.md says where it differs from that.
+//! Imports the build files of Habitus. `docs/migrating/habitus.md` lists the differences from
+//! Habitus.
 
 mod flags;
 mod manifest;
@@ -10,6 +11,7 @@ use playbook_sdk::{Error, Imported, Options, Result, json};
 
 use self::flags::Flags;
 use self::manifest::Manifest;
+use self::steps::LocatedStep;
 
 playbook_sdk::export!(include_str!("../plugin.json"), importer: convert);
 
@@ -27,13 +29,13 @@ fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
     }
     let manifest = Manifest::read(path, text, &flags, &mut warnings)?;
     let server = secrets::server(&manifest, &flags, &mut warnings)?;
-    let (mut steps, mut lines) = steps::all(&manifest, &flags, server.as_ref(), &mut warnings)?;
+    let mut steps = steps::translate(&manifest, &flags, server.as_ref(), &mut warnings)?;
     let mut playbook = json!({});
     if let Some(server) = server {
         playbook["secrets"] = server.secrets;
-        steps.insert(0, server.step);
-        lines.insert(0, 1);
+        steps.insert(0, LocatedStep { step: server.step, line: 1 });
     }
-    playbook["steps"] = steps.into();
+    let lines = steps.iter().map(|located| located.line).collect();
+    playbook["steps"] = steps.into_iter().map(|located| located.step).collect();
     Ok(Imported { playbook: Some(playbook), warnings, lines, ..Imported::default() })
 }

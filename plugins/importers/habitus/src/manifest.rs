@@ -1,4 +1,4 @@
-//! A build file, with its steps in levels.
+//! Parses a build file, and groups its steps into levels by their dependencies.
 
 use std::fmt::Display;
 
@@ -12,9 +12,9 @@ const KEYS: &str = "name dockerfile context target args no_cache artifacts \
     cleanup depends_on command after_build_command secrets";
 
 pub struct Manifest<'a> {
-    /// Each step needs only those of earlier levels.
+    /// The steps by level. A step depends only on steps of earlier levels.
     pub levels: Vec<Vec<Step<'a>>>,
-    pub knows_secrets: bool,
+    pub supports_secrets: bool,
 }
 
 pub struct Step<'a> {
@@ -22,7 +22,7 @@ pub struct Step<'a> {
     pub image: String,
     pub keys: Value,
     pub line: usize,
-    /// Whether another step depends on it.
+    /// Whether another step depends on this step.
     pub is_intermediate: bool,
     file: &'a str,
 }
@@ -34,9 +34,9 @@ impl<'a> Manifest<'a> {
         flags: &Flags,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let root = host::parse_yaml_as_text(&with_variables(text, flags))?;
-        let (version, written) =
-            (root["build"]["version"].as_str().unwrap_or_default(), &root["build"]["steps"]);
+        let root = host::parse_yaml_as_text(&expand_variables(text, flags))?;
+        let version = root["build"]["version"].as_str().unwrap_or_default();
+        let written = &root["build"]["steps"];
         let wrong = |key, why: &str| Error::new(format!("{file}:{}: {why}", line_of(text, key, 0)));
         if !VERSIONS.contains(&version) {
             return Err(wrong("version", "`build` has no known `version`")
@@ -45,7 +45,8 @@ impl<'a> Manifest<'a> {
         let written = written
             .as_object()
             .ok_or_else(|| wrong("steps", "`build` has no mapping of `steps`"))?;
-        let (mut steps, mut line) = (Vec::<Step>::new(), line_of(text, "steps", 0));
+        let mut steps = Vec::<Step>::new();
+        let mut line = line_of(text, "steps", 0);
         for (key, keys) in written {
             line = line_of(text, key, line);
             let mut step = Step {
@@ -65,13 +66,14 @@ impl<'a> Manifest<'a> {
             }
             let names = keys.as_object().into_iter().flat_map(|keys| keys.keys());
             let unknown = names.filter(|name| KEYS.split(' ').all(|known| known != *name));
-            warnings
-                .extend(unknown.map(|name| {
-                    step.says(format!("has `{name}`, which means nothing to Habitus"))
-                }));
+            warnings.extend(
+                unknown.map(|name| {
+                    step.message(format!("has `{name}`, which means nothing to Habitus"))
+                }),
+            );
             steps.push(step);
         }
-        Ok(Self { levels: levels(steps, warnings)?, knows_secrets: version == WITH_SECRETS })
+        Ok(Self { levels: levels(steps, warnings)?, supports_secrets: version == WITH_SECRETS })
     }
 
     pub fn steps(&self) -> impl Iterator<Item = &Step<'a>> {
@@ -80,15 +82,16 @@ impl<'a> Manifest<'a> {
 }
 
 impl Step<'_> {
-    pub fn says(&self, what: impl Display) -> String {
+    /// Formats a message about the step, with its file and line. `what` continues the sentence.
+    pub fn message(&self, what: impl Display) -> String {
         format!("{}:{}: the step `{}` {what}", self.file, self.line, self.key)
     }
 
     pub fn error(&self, what: impl Display, hint: &str) -> Error {
-        Error::new(self.says(what)).hint(hint)
+        Error::new(self.message(what)).hint(hint)
     }
 
-    /// `None` if it is empty too.
+    /// Returns the text at `key`, unless the key is missing or empty.
     pub fn text(&self, key: &str) -> Result<Option<&str>> {
         match &self.keys[key] {
             Value::Null => Ok(None),
@@ -97,7 +100,7 @@ impl Step<'_> {
         }
     }
 
-    /// `path` is its keys, with `/` between them.
+    /// Returns the list of texts at `path`, which is a series of keys with `/` between them.
     pub fn texts(&self, path: &str) -> Result<Vec<&str>> {
         let wrong = || {
             self.error(
@@ -105,8 +108,10 @@ impl Step<'_> {
                 "start each item with `- `",
             )
         };
-        let step_in = |value: &'_ Value| value.is_null() || value.is_object();
-        match path.split('/').try_fold(&self.keys, |value, key| step_in(value).then(|| &value[key]))
+        let can_index = |value: &'_ Value| value.is_null() || value.is_object();
+        match path
+            .split('/')
+            .try_fold(&self.keys, |value, key| can_index(value).then(|| &value[key]))
         {
             Some(Value::Null) => Ok(Vec::new()),
             Some(Value::Array(items)) => {
@@ -132,14 +137,13 @@ fn levels<'a>(mut steps: Vec<Step<'a>>, warnings: &mut Vec<String>) -> Result<Ve
     let mut needs = Vec::new();
     for step in &steps {
         let find = |name: &str| {
-            let by_name =
-                || {
-                    steps.iter().position(|other| other.image == name).inspect(|_| {
-                        warnings.push(step.says(format!(
-                            "depends on `{name}`, which Habitus would want by its key"
-                        )));
-                    })
-                };
+            let by_name = || {
+                steps.iter().position(|other| other.image == name).inspect(|_| {
+                    warnings.push(step.message(format!(
+                        "depends on `{name}`, which Habitus would want by its key"
+                    )));
+                })
+            };
             let found = steps.iter().position(|other| other.key == name).or_else(by_name);
             found.ok_or_else(|| {
                 step.error(
@@ -153,24 +157,28 @@ fn levels<'a>(mut steps: Vec<Step<'a>>, warnings: &mut Vec<String>) -> Result<Ve
     for index in needs.iter().flatten() {
         steps[*index].is_intermediate = true;
     }
-    let (mut left, mut levels): (Vec<_>, _) = (steps.into_iter().map(Some).collect(), Vec::new());
-    while let Some(first) = left.iter().flatten().next() {
+    let mut remaining: Vec<_> = steps.into_iter().map(Some).collect();
+    let mut levels = Vec::new();
+    while let Some(first) = remaining.iter().flatten().next() {
         let is_ready = |index: &usize| {
-            left[*index].is_some() && needs[*index].iter().all(|need| left[*need].is_none())
+            remaining[*index].is_some()
+                && needs[*index].iter().all(|need| remaining[*need].is_none())
         };
-        let ready: Vec<_> = (0..left.len()).filter(is_ready).collect();
+        let ready: Vec<_> = (0..remaining.len()).filter(is_ready).collect();
         if ready.is_empty() {
             return Err(first
                 .error("waits for steps that wait for each other", "remove one of `depends_on`"));
         }
-        levels.push(ready.into_iter().filter_map(|index| left[index].take()).collect());
+        levels.push(ready.into_iter().filter_map(|index| remaining[index].take()).collect());
     }
     Ok(levels)
 }
 
-/// Fills in each `_env(NAME)`. Any `--env` hides all of the environment.
-fn with_variables(mut text: &str, flags: &Flags) -> String {
-    let (given, mut filled) = (flags.pairs("env"), String::new());
+/// Replaces each `_env(NAME)` by the variable's value. If any `--env` is given, the host's
+/// variables are ignored.
+fn expand_variables(mut text: &str, flags: &Flags) -> String {
+    let given = flags.pairs("env");
+    let mut filled = String::new();
     while let Some((before, rest)) = text.split_once("_env(") {
         let Some((name, after)) = rest.split_once(')').filter(|(name, _)| !name.contains('\n'))
         else {
@@ -188,7 +196,8 @@ fn with_variables(mut text: &str, flags: &Flags) -> String {
     filled + text
 }
 
-/// The first line past `after` that starts with `key`, or else that one. The host's parser tells no lines.
+/// Returns the first line past line `after` that starts with `key`, or else `after`. The host's
+/// parser returns no line numbers.
 fn line_of(text: &str, key: &str, after: usize) -> usize {
     let starts = |line: &str| {
         line.split_once(':').is_some_and(|(name, _)| name.trim().trim_matches(['"', '\'']) == key)

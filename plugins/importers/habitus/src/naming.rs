@@ -1,15 +1,17 @@
-//! `--uid`: the names of one build's images, and Dockerfiles that use those.
+//! Implements `--uid`, which makes the names of a build's images unique.
 
 use crate::flags::Flags;
 use crate::manifest::Manifest;
 
+/// Returns the image's `name`, with the `--uid` inserted before its tag.
 pub fn image(name: &str, flags: &Flags) -> String {
     let Some(uid) = flags.get("uid") else { return name.into() };
     let tag = name.rfind(':').filter(|at| !name[*at..].contains('/')).unwrap_or(name.len());
     format!("{}-{uid}{}", &name[..tag], &name[tag..]).to_lowercase()
 }
 
-/// A stage of the Dockerfile's own hides a step of that name.
+/// Rewrites the `FROM` and `COPY --from` of a Dockerfile to use the renamed images. A stage of the
+/// Dockerfile hides a step's image of the same name.
 pub fn dockerfile(text: &str, manifest: &Manifest, flags: &Flags) -> String {
     let mut stages = Vec::new();
     let rewrite = |line: &str| {
@@ -31,7 +33,7 @@ pub fn dockerfile(text: &str, manifest: &Manifest, flags: &Flags) -> String {
         used.map_or_else(
             || line.to_owned(),
             |name| {
-                // It is a part of the line.
+                // `name` is a slice of `line`, so the two addresses give its offset.
                 let at = name.as_ptr().addr() - line.as_ptr().addr();
                 [&line[..at], &image(name, flags), &line[at + name.len()..]].concat()
             },

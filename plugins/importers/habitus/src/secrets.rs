@@ -1,4 +1,4 @@
-//! The server that a Dockerfile fetches secrets from.
+//! Generates the step that serves secrets over HTTP, for Dockerfiles to fetch during a build.
 
 use std::net::IpAddr;
 
@@ -8,12 +8,13 @@ use crate::VERSION;
 use crate::flags::Flags;
 use crate::manifest::Manifest;
 
+/// The id of the server's step.
 pub const ID: &str = "secret_server";
 
 pub struct Server {
     pub step: Value,
     pub secrets: Value,
-    /// Then a build reaches it only on the host's own network.
+    /// Whether the server listens on loopback, which a build reaches only on the host's network.
     pub is_on_loopback: bool,
 }
 
@@ -37,36 +38,38 @@ pub fn server(
                     ));
                 }
             };
-            let lacks = [
-                (!manifest.knows_secrets, "a later `version`"),
+            let unmet = [
+                (!manifest.supports_secrets, "a later `version`"),
                 (!flags.is_on("secrets"), "--secrets"),
                 (
                     providers.split(',').all(|provider| provider.trim() != kind),
                     "its type in --sec-providers",
                 ),
             ];
-            if let Some((_, what)) = lacks.iter().find(|(lacks, _)| *lacks) {
-                warnings.push(step.says(format!("gets its secret `{name}` only with {what}")));
+            if let Some((_, what)) = unmet.iter().find(|(unmet, _)| *unmet) {
+                warnings.push(step.message(format!("gets its secret `{name}` only with {what}")));
                 continue;
             }
-            let own = format!(
+            let secret_id = format!(
                 "{kind}_{}",
                 secrets.as_object().map_or(0, playbook_sdk::serde_json::Map::len) + 1
             );
             routes[format!("/v1/secrets/{kind}/{name}")] =
-                format!("${{{{ secrets.{own} }}}}").into();
-            secrets[own] = json!({kind: source});
+                format!("${{{{ secrets.{secret_id} }}}}").into();
+            secrets[secret_id] = json!({kind: source});
         }
     }
     let address = flags.get("binding").unwrap_or("127.0.0.1");
     let port = flags.get("port").unwrap_or("8080");
-    let mut step = json!({"id": ID, "action": "sys_serve", "background": true, "address": address, "port": port});
+    let mut step = json!({
+        "id": ID, "action": "sys_serve", "background": true, "address": address, "port": port,
+    });
     if flags.is_on("authentication-secret-server") {
         let user = flags.get("user-secret-server").unwrap_or("habitus");
         step["login"] =
             format!("{user}:{}", flags.get("password-secret-server").unwrap_or("admin")).into();
     } else {
-        // A build asks as root, or from another network.
+        // The server must be public, since a build connects as root, or from another network.
         step["public"] = true.into();
     }
     [&mut step, &mut secrets].into_iter().for_each(importer_common::keep_literal);

@@ -1,4 +1,4 @@
-//! The steps that do what those of Habitus do.
+//! Translates the steps of a build file to the steps of a playbook.
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
@@ -12,10 +12,10 @@ use crate::manifest::{Manifest, Step};
 use crate::naming;
 use crate::secrets::{self, Server};
 
-/// The step that tells which artifacts were not there before.
-const SURVEY: &str = "new_artifacts";
+/// The id of the step that records which artifact paths did not exist before the run.
+const CHECK_ID: &str = "new_artifacts";
 
-/// Keys of `sys_build`, by their flags.
+/// The flags that set a key of `sys_build`, as `(flag, key)`.
 const SETTINGS: [(&str, &str); 4] = [
     ("network", "network"),
     ("docker-memory", "memory"),
@@ -23,29 +23,48 @@ const SETTINGS: [(&str, &str); 4] = [
     ("docker-cpu-shares", "cpu_shares"),
 ];
 
-struct Translation<'a> {
+struct Translator<'a> {
     manifest: &'a Manifest<'a>,
     flags: &'a Flags,
     server: Option<&'a Server>,
-    /// Where those so far land, and the folders above.
+    /// The destination of each artifact so far, and the folders above it.
     artifacts: BTreeSet<String>,
 }
 
-/// With the line of each.
-pub fn all(
+/// A step of the playbook, with the line of the build file that it comes from.
+pub struct LocatedStep {
+    pub step: Value,
+    pub line: usize,
+}
+
+/// One of the playbook steps that a step of the build file becomes.
+struct ChainStep {
+    /// The text that follows the Habitus step's key in the playbook step's id.
+    suffix: String,
+    keys: Value,
+}
+
+impl ChainStep {
+    fn new(suffix: &str, keys: Value) -> Self {
+        Self { suffix: suffix.into(), keys }
+    }
+}
+
+/// Translates all steps. The steps of one level run in parallel, after all of the level before.
+pub fn translate(
     manifest: &Manifest,
     flags: &Flags,
     server: Option<&Server>,
     warnings: &mut Vec<String>,
-) -> Result<(Vec<Value>, Vec<usize>)> {
-    let mut translation = Translation { manifest, flags, server, artifacts: BTreeSet::new() };
-    let tidies = !flags.is_on("keep-artifacts")
+) -> Result<Vec<LocatedStep>> {
+    let mut translator = Translator { manifest, flags, server, artifacts: BTreeSet::new() };
+    let removes_artifacts = !flags.is_on("keep-artifacts")
         && manifest.steps().any(|step| step.keys["artifacts"].get(0).is_some());
-    let mut ids = vec![SURVEY.to_owned(), secrets::ID.into(), "run".into()];
+    let mut ids = vec![CHECK_ID.to_owned(), secrets::ID.into(), "run".into()];
     let mut barrier: Vec<String> = server
         .map(|_| secrets::ID)
         .into_iter()
-        .chain(tidies.then_some(SURVEY))
+        .chain(removes_artifacts.then_some(CHECK_ID))
         .map(Into::into)
         .collect();
     let mut made = Vec::new();
@@ -53,8 +72,8 @@ pub fn all(
         let mut ends = Vec::new();
         for step in level {
             let mut needs = barrier.clone();
-            for (role, keys) in translation.chain(step, warnings)? {
-                let mut id = format!("{}{role}", step.key)
+            for ChainStep { suffix, keys } in translator.chain(step, warnings)? {
+                let mut id = format!("{}{suffix}", step.key)
                     .replace(|c: char| !c.is_ascii_alphanumeric(), "_");
                 while ids.contains(&id) || id.starts_with(char::is_numeric) {
                     id.insert(0, '_');
@@ -66,62 +85,77 @@ pub fn all(
                     whole[key] = value.clone();
                 }
                 importer_common::keep_literal(&mut whole);
-                made.push((whole, step.line));
+                made.push(LocatedStep { step: whole, line: step.line });
             }
             ends.append(&mut needs);
         }
         barrier = ends;
     }
-    if tidies {
-        let (survey, removal) = tidying(&translation.artifacts);
-        made.insert(0, (survey, 1));
-        made.push((removal, 1));
+    if removes_artifacts {
+        let ArtifactCleanup { check, removal } = artifact_cleanup(&translator.artifacts);
+        made.insert(0, LocatedStep { step: check, line: 1 });
+        made.push(LocatedStep { step: removal, line: 1 });
     }
     let intermediates =
         manifest.steps().filter(|step| step.is_intermediate && !flags.is_on("keep-all"));
     let intermediates: Vec<_> =
         intermediates.map(|step| naming::image(&step.image, flags)).collect();
     if !intermediates.is_empty() {
-        made.push((translation.on_engine(json!({"action": "sys_rmi", "image": intermediates})), 1));
+        let step = translator.on_engine(json!({"action": "sys_rmi", "image": intermediates}));
+        made.push(LocatedStep { step, line: 1 });
     }
-    Ok(made.into_iter().unzip())
+    Ok(made)
 }
 
-/// Which are new is found out by the run, so that a playbook imported long ago removes no one's files.
-fn tidying(paths: &BTreeSet<String>) -> (Value, Value) {
-    let (mut survey, mut removal) = (String::from("exec >$PLAYBOOK_OUTPUT\n"), String::new());
+/// The two steps that remove the artifacts which a run has created.
+struct ArtifactCleanup {
+    /// The step before the builds, which records the paths that do not exist yet.
+    check: Value,
+    /// The step after the builds, which removes those paths.
+    removal: Value,
+}
+
+/// The run itself checks which `paths` are new, so that a playbook that was imported long ago never
+/// removes a user's files.
+fn artifact_cleanup(paths: &BTreeSet<String>) -> ArtifactCleanup {
+    let mut check = String::from("exec >$PLAYBOOK_OUTPUT\n");
+    let mut removal = String::new();
     for (path, n) in paths.iter().map(|path| quoted(path)).zip(1..) {
         let _ =
-            writeln!(survey, "test -e {path} || test -L {path} && echo a{n}=old || echo a{n}=new");
+            writeln!(check, "test -e {path} || test -L {path} && echo a{n}=old || echo a{n}=new");
         let path = importer_common::literal(&path);
-        let _ = writeln!(removal, "test ${{{{ steps.{SURVEY}.a{n} }}}} = old || rm -rf -- {path}");
+        let _ =
+            writeln!(removal, "test ${{{{ steps.{CHECK_ID}.a{n} }}}} = old || rm -rf -- {path}");
     }
-    let survey = json!({"id": SURVEY, "name": "See which artifacts are new", "run": importer_common::literal(&survey)});
-    (survey, json!({"name": "Remove the new artifacts", "run": removal}))
+    let script = importer_common::literal(&check);
+    let check = json!({"id": CHECK_ID, "name": "See which artifacts are new", "run": script});
+    let removal = json!({"name": "Remove the new artifacts", "run": removal});
+    ArtifactCleanup { check, removal }
 }
 
-impl Translation<'_> {
-    /// What one step becomes, each with the end of its id.
-    fn chain(&mut self, step: &Step, warnings: &mut Vec<String>) -> Result<Vec<(String, Value)>> {
+impl Translator<'_> {
+    /// Returns the playbook steps that one step of the build file becomes, in order.
+    fn chain(&mut self, step: &Step, warnings: &mut Vec<String>) -> Result<Vec<ChainStep>> {
         let image = naming::image(&step.image, self.flags);
-        let mut chain = vec![(String::new(), self.build(step, &image)?)];
+        let mut chain = vec![ChainStep::new("", self.build(step, &image)?)];
         let container = |keys: Value| {
             let mut container = self.on_engine(keys);
-            (container["image"], container["pull"], container["workspace"]) =
-                (image.clone().into(), "never".into(), "none".into());
+            container["image"] = image.clone().into();
+            container["pull"] = "never".into();
+            container["workspace"] = "none".into();
             container
         };
         let cleanups = step.texts("cleanup/commands")?;
         if !cleanups.is_empty() && !self.flags.is_on("no-cleanup") {
             let mut docker = container(json!({"impersonate": "root", "reuse": true}));
             for (command, number) in cleanups.iter().zip(1..) {
-                chain.push((
-                    format!("_cleanup_{number}"),
+                chain.push(ChainStep::new(
+                    &format!("_cleanup_{number}"),
                     json!({"run": words(command), "on_failure": "continue", "docker": docker}),
                 ));
             }
             docker["commit"] = image.clone().into();
-            chain.push(("_commit".into(), json!({"run": ":", "docker": docker})));
+            chain.push(ChainStep::new("_commit", json!({"run": ":", "docker": docker})));
             let squash = json!({
                 "action": "sys_build",
                 "image": image,
@@ -129,21 +163,24 @@ impl Translation<'_> {
                 "context": false,
                 "squash": true,
             });
-            chain.push(("_squash".into(), self.on_engine(squash)));
+            chain.push(ChainStep::new("_squash", self.on_engine(squash)));
         }
         let docker = container(json!({"impersonate": false}));
-        if let (Some(extract), Some((_, last))) = (self.extract(step)?, chain.last_mut()) {
-            last["extract"] = extract;
+        if let (Some(extract), Some(last)) = (self.extract(step)?, chain.last_mut()) {
+            last.keys["extract"] = extract;
         }
         if let Some(command) = step.text("command")? {
-            chain.push(("_command".into(), json!({"run": words(command), "docker": docker})));
+            chain
+                .push(ChainStep::new("_command", json!({"run": words(command), "docker": docker})));
         }
         match step.text("after_build_command")? {
             Some(command) if self.flags.is_on("after-build-commands") => {
-                chain.push(("_after".into(), json!({"run": command, "shell": "/bin/sh -c"})));
+                chain
+                    .push(ChainStep::new("_after", json!({"run": command, "shell": "/bin/sh -c"})));
             }
-            Some(_) => warnings
-                .push(step.says("runs its `after_build_command` only with --after-build-commands")),
+            Some(_) => warnings.push(
+                step.message("runs its `after_build_command` only with --after-build-commands"),
+            ),
             None => {}
         }
         Ok(chain)
@@ -151,7 +188,7 @@ impl Translation<'_> {
 
     fn build(&self, step: &Step, image: &str) -> Result<Value> {
         let context = self.in_work_directory(step.text("context")?.unwrap_or("."));
-        let dockerfile = inside(&context, step.text("dockerfile")?.unwrap_or("Dockerfile"));
+        let dockerfile = join_paths(&context, step.text("dockerfile")?.unwrap_or("Dockerfile"));
         let mut build = json!({"action": "sys_build", "image": image, "context": context});
         let renamed = self.flags.get("uid").map(|_| {
             let hint = "with --uid, it must be in the working directory, \
@@ -195,6 +232,7 @@ impl Translation<'_> {
         Ok(self.on_engine(build))
     }
 
+    /// Translates the step's `artifacts` to the value of `extract`, and records their destinations.
     fn extract(&mut self, step: &Step) -> Result<Option<Value>> {
         let mut extract = Value::Null;
         for artifact in step.texts("artifacts")? {
@@ -206,7 +244,7 @@ impl Translation<'_> {
                     "name a file or folder, and each only once",
                 )
             })?;
-            let target = inside(&self.in_work_directory(folder), &name.to_string_lossy());
+            let target = join_paths(&self.in_work_directory(folder), &name.to_string_lossy());
             extract[source] = target.clone().into();
             let made = Path::new(&target).ancestors().filter(|path| path.file_name().is_some());
             self.artifacts.extend(made.map(|path| path.display().to_string()));
@@ -215,7 +253,7 @@ impl Translation<'_> {
     }
 
     fn in_work_directory(&self, path: &str) -> String {
-        inside(self.flags.get("d").unwrap_or("."), path)
+        join_paths(self.flags.get("d").unwrap_or("."), path)
     }
 
     fn on_engine(&self, mut keys: Value) -> Value {
@@ -226,8 +264,8 @@ impl Translation<'_> {
     }
 }
 
-/// As Go joins paths: even an absolute one goes inside.
-fn inside(folder: &str, path: &str) -> String {
+/// Joins paths as Go does: even an absolute `path` goes inside `folder`.
+fn join_paths(folder: &str, path: &str) -> String {
     Path::new(folder)
         .join(path.trim_start_matches('/'))
         .components()
@@ -236,7 +274,7 @@ fn inside(folder: &str, path: &str) -> String {
         .to_string()
 }
 
-/// There is no shell, and no quoting.
+/// Splits a command at spaces, as Habitus does, with no shell and no quoting.
 fn words(command: &str) -> Vec<&str> {
     command.trim().split(' ').collect()
 }

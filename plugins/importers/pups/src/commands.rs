@@ -1,4 +1,4 @@
-//! The steps that do what `exec`, `file`, `replace` and `merge` do.
+//! Translates the commands `exec`, `file`, `replace` and `merge` to the steps of a playbook.
 
 use importer_common::yaml::{Kind, Node, Place};
 use playbook_sdk::{Result, Value, json};
@@ -8,7 +8,7 @@ use crate::order::Item;
 use crate::ruby::Ruby;
 use crate::{replace, shell};
 
-/// The keys of each command, beside `hook` and `tag`.
+/// The keys of each command, besides `hook` and `tag`.
 const KEYS: [(&str, &[&str]); 4] = [
     ("exec", &["cmd", "cd", "stdin", "background", "stop_signal", "raise_on_fail"]),
     ("file", &["path", "contents", "chmod", "chown"]),
@@ -16,16 +16,17 @@ const KEYS: [(&str, &[&str]); 4] = [
     ("merge", &[]),
 ];
 
+/// The playbook's steps so far, and the line that each comes from.
 pub struct Steps<'a> {
     params: &'a Params,
     pub warnings: &'a mut Vec<String>,
-    pub made: Vec<Value>,
+    pub translated: Vec<Value>,
     pub lines: Vec<usize>,
 }
 
 impl<'a> Steps<'a> {
     pub fn new(params: &'a Params, warnings: &'a mut Vec<String>) -> Self {
-        Self { params, warnings, made: Vec::new(), lines: Vec::new() }
+        Self { params, warnings, translated: Vec::new(), lines: Vec::new() }
     }
 
     pub fn add(&mut self, Item { node, tag, .. }: &Item) -> Result<()> {
@@ -33,7 +34,7 @@ impl<'a> Steps<'a> {
         if node.entries().is_empty() {
             return Err(node.place.error("this item is no command", hint));
         }
-        let first = self.made.len();
+        let first = self.translated.len();
         for (kind, command) in node.entries() {
             let Some((_, keys)) = KEYS.iter().find(|(known, _)| known == kind) else {
                 return Err(command.place.error(format!("there is no command `{kind}`"), hint));
@@ -41,7 +42,7 @@ impl<'a> Steps<'a> {
             for (key, value) in command.entries() {
                 if !keys.iter().chain(&["hook", "tag"]).any(|known| known == key) {
                     self.warnings
-                        .push(value.place.says(format!("`{key}` means nothing to `{kind}`")));
+                        .push(value.place.message(format!("`{key}` means nothing to `{kind}`")));
                 }
             }
             match kind.as_str() {
@@ -51,19 +52,20 @@ impl<'a> Steps<'a> {
                 _ => self.merge(command)?,
             }
         }
-        for step in self.made[first..].iter_mut().filter(|_| tag.is_some()) {
+        for step in self.translated[first..].iter_mut().filter(|_| tag.is_some()) {
             step["tags"] = json!([tag]);
         }
         Ok(())
     }
 
     fn push(&mut self, place: &Place, step: Value) {
-        self.made.push(step);
+        self.translated.push(step);
         self.lines.push(place.named_at.unwrap_or(place.line));
     }
 
     fn exec(&mut self, command: &Node) -> Result<()> {
-        let is_text = |node: &Node| matches!(node.kind, Kind::Scalar(_, Value::String(_)));
+        let is_text =
+            |node: &Node| matches!(node.kind, Kind::Scalar { value: Value::String(_), .. });
         let scripts = match command.get("cmd") {
             Some(Node { kind: Kind::List(scripts), .. }) => &scripts[..],
             script => std::slice::from_ref(script.unwrap_or(command)),
@@ -71,17 +73,18 @@ impl<'a> Steps<'a> {
         let filled = |key| {
             Ok::<_, playbook_sdk::Error>(command.spelling(key)?.map(|text| self.params.fill(text)))
         };
-        let (folder, input) = (filled("cd")?, filled("stdin")?);
-        let in_background = command.holds("background");
-        let goes_on = command.entries().iter().any(|(key, _)| key == "raise_on_fail")
-            && !command.holds("raise_on_fail");
+        let folder = filled("cd")?;
+        let input = filled("stdin")?;
+        let in_background = command.is_truthy("background");
+        let ignores_failure = command.entries().iter().any(|(key, _)| key == "raise_on_fail")
+            && !command.is_truthy("raise_on_fail");
         let mut previous = None;
         for (index, script) in scripts.iter().enumerate() {
             if !is_text(script) {
                 self.warnings.push(
                     script
                         .place
-                        .says("this `exec` is no text, so it does nothing; put it in quotes"),
+                        .message("this `exec` is no text, so it does nothing; put it in quotes"),
                 );
                 continue;
             }
@@ -89,22 +92,24 @@ impl<'a> Steps<'a> {
             let mut step =
                 shell::step(&text, folder.as_deref(), input.as_deref().filter(|_| !in_background));
             if in_background {
-                if let Some(check) = shell::program_check(&step).filter(|_| !goes_on) {
+                if let Some(check) = shell::program_check(&step).filter(|_| !ignores_failure) {
                     self.push(&script.place, check);
                 }
                 step["background"] =
                     json!({"stop_signal": command.spelling("stop_signal")?.unwrap_or("TERM")});
-            } else if goes_on {
+            } else if ignores_failure {
                 // The first failure ends the list.
                 if let Some(id) = previous.take() {
                     step["when"] = format!("status.{id} == 'ok'").into();
                 }
                 if index + 1 < scripts.len() {
-                    step["id"] =
-                        previous.insert(format!("exec_{}", self.made.len() + 1)).clone().into();
+                    step["id"] = previous
+                        .insert(format!("exec_{}", self.translated.len() + 1))
+                        .clone()
+                        .into();
                 }
             }
-            if in_background || goes_on {
+            if in_background || ignores_failure {
                 step["on_failure"] = "continue".into();
             }
             self.push(&script.place, step);
@@ -159,7 +164,7 @@ impl<'a> Steps<'a> {
     }
 }
 
-/// The name of the first `$name` that is left in `path`.
+/// Returns the name of the first `$name` in `path` that no param has replaced.
 fn first_param(path: &str) -> Option<&str> {
     let is_outside_a_name = |c: char| !c.is_alphanumeric() && c != '_';
     path.split('$')

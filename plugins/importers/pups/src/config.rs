@@ -1,4 +1,4 @@
-//! A file with its templates, variables and params worked out.
+//! Loads a file of pups, and resolves its templates, variables and params.
 
 use std::path::Path;
 
@@ -8,12 +8,12 @@ use playbook_sdk::Result;
 use crate::flags::Flags;
 use crate::ruby::Ruby;
 
-/// So spelled.
+/// The text between two documents on stdin. The misspelling is that of pups.
 const SEPARATOR: &str = "_FILE_SEPERATOR_";
 const STDIN: &str = "<stdin>";
 const TEMPLATE_VARIABLE: &str = "env_template_";
 
-/// Those of pups, then those of the launcher.
+/// The top-level keys of pups, followed by the keys of Discourse's launcher.
 const KEYS: [&str; 16] = [
     "params",
     "env",
@@ -33,20 +33,22 @@ const KEYS: [&str; 16] = [
     "boot_command",
 ];
 
+/// Names with their values, in order.
 pub type Pairs = Vec<(String, String)>;
 
 pub struct Config {
     pub root: Node,
-    /// What the file itself sets.
+    /// The variables that the file itself sets.
     pub own_env: Pairs,
-    /// That, and the inherited variables that `env_template` changes.
+    /// The variables of `own_env`, and the inherited variables that `env_template` changes.
     pub env: Pairs,
     pub labels: Pairs,
     pub params: Params,
 }
 
+/// The values that `$name` stands for in a command.
 pub struct Params {
-    /// In the order in which they are filled in.
+    /// The text of each param, in the order of substitution.
     texts: Pairs,
     declared: Vec<(String, Node)>,
 }
@@ -57,15 +59,16 @@ impl Config {
         if let Kind::Map(entries) = &mut root.kind {
             entries.retain(|(key, _)| !flags.ignore.contains(key));
         }
-        // On stdin, the launcher has sent them already.
+        // On stdin, the launcher has already included the templates.
         let is_launched = path != STDIN && root.get("templates").is_some();
         if is_launched {
             root = with_templates(path, root, flags, warnings)?;
         }
         for (key, value) in root.entries().iter().filter(|(key, _)| !KEYS.contains(&key.as_str())) {
-            warnings.push(value.place.says(format!("`{key}` means nothing to pups")));
+            warnings.push(value.place.message(format!("`{key}` means nothing to pups")));
         }
-        let (mut own_env, mut labels) = (texts(root.map("env")?), texts(root.map("labels")?));
+        let mut own_env = texts(root.map("env")?);
+        let mut labels = texts(root.map("labels")?);
         if is_launched {
             if own_env.iter().all(|(name, _)| name != "LANG") {
                 own_env.insert(0, ("LANG".into(), "en_US.UTF-8".into()));
@@ -75,7 +78,8 @@ impl Config {
         }
 
         let inherited: Pairs = std::env::vars().collect();
-        let (mut all, mut template) = (inherited.clone(), texts(root.map("env_template")?));
+        let mut all = inherited.clone();
+        let mut template = texts(root.map("env_template")?);
         for (name, value) in &own_env {
             set(&mut all, name, value.clone());
         }
@@ -101,7 +105,8 @@ impl Params {
         mut variables: Pairs,
         warnings: &mut Vec<String>,
     ) -> Self {
-        let (mut texts, mut declared) = (texts(declared), declared.to_vec());
+        let mut texts = texts(declared);
+        let mut declared = declared.to_vec();
         for given in &flags.params {
             match given.split_once('=') {
                 Some((name, value)) => {
@@ -112,13 +117,14 @@ impl Params {
                     .push(format!("`{given}` of --params is not `KEY=VALUE`, and is left out")),
             }
         }
-        // The order of variables is chance, and `$$ENV_A` must not take the start of `$$ENV_AB`.
+        // Longer names go first, so that `$$ENV_A` does not replace the start of `$$ENV_AB`.
         variables.sort_by_key(|(name, _)| std::cmp::Reverse(name.len()));
         texts.extend(variables.into_iter().map(|(name, value)| (format!("$ENV_{name}"), value)));
         Self { texts, declared }
     }
 
-    /// Each in turn replaces its `$name`, also at the start of a longer word.
+    /// Replaces the `$name` of each param in turn, even at the start of a longer word, as pups
+    /// does.
     pub fn fill(&self, text: &str) -> String {
         self.texts.iter().fold(text.into(), |text, (name, value)| {
             if text.contains('$') { text.replace(&format!("${name}"), value) } else { text }
@@ -135,12 +141,14 @@ fn texts(entries: &[(String, Node)]) -> Pairs {
     entries.iter().map(|(name, value)| (name.clone(), value.text())).collect()
 }
 
+/// Replaces `{{name}}` by `value` in the value of each pair.
 fn fill<'a>(pairs: impl Iterator<Item = &'a mut (String, String)>, name: &str, value: &str) {
     for (_, text) in pairs {
         *text = text.replace(&format!("{{{{{name}}}}}"), value);
     }
 }
 
+/// Parses the file, or merges the documents that stdin holds.
 fn documents(path: &str, text: &str, warnings: &mut Vec<String>) -> Result<Node> {
     let mut place = Place { file: path.into(), line: 1, named_at: None };
     let mut root = Node::default();
@@ -165,7 +173,7 @@ fn document(text: &str, place: &Place, warnings: &mut Vec<String>) -> Result<Nod
     }
 }
 
-/// Lays `main` over its `templates`, as the launcher does.
+/// Merges the `templates` of `main` and then `main` itself, as the launcher does.
 fn with_templates(
     path: &str,
     main: Node,

@@ -1,10 +1,11 @@
-//! What a file says of its container.
+//! Translates the keys that describe a file's container.
 
 use playbook_sdk::{Result, Value, json};
 
 use crate::config::{Config, Pairs};
 use crate::ruby::Ruby;
 
+/// Returns the output of `--gen-docker-run-args`.
 pub fn run_arguments(config: &Config) -> Result<String> {
     let flagged = |flag: &str, values: Vec<String>| {
         values.iter().map(|value| format!("--{flag} {value}")).collect()
@@ -29,7 +30,7 @@ pub fn run_arguments(config: &Config) -> Result<String> {
     Ok(groups.join(" "))
 }
 
-/// Each of `links` or `volumes`, as its two parts with a colon between.
+/// Returns each item of `links` or `volumes` as its two fields, joined by a colon.
 fn joined(config: &Config, kind: &str, [first, second]: [&str; 2]) -> Result<Vec<String>> {
     let items = config.root.list(&format!("{kind}s"))?.iter().map(|item| {
         let hint = format!("write `- {kind}: {{{first}: A, {second}: B}}`");
@@ -40,7 +41,7 @@ fn joined(config: &Config, kind: &str, [first, second]: [&str; 2]) -> Result<Vec
     items.collect()
 }
 
-/// As Ruby's `Shellwords.escape`.
+/// Escapes `text` as Ruby's `Shellwords.escape` does.
 fn escape(text: &str) -> String {
     let escaped = text.chars().map(|c| match c {
         '\n' => "'\n'".into(),
@@ -50,17 +51,19 @@ fn escape(text: &str) -> String {
     if text.is_empty() { "''".into() } else { escaped.collect() }
 }
 
+/// Returns the playbook's `docker` mapping for `--image`.
 pub fn container(config: &Config, image: &str, warnings: &mut Vec<String>) -> Result<Value> {
     for (key, value) in
         ["links", "docker_args"].iter().filter_map(|key| Some((key, config.root.get(key)?)))
     {
-        warnings.push(value.place.says(format!("the container of --image does not get `{key}`")));
+        warnings
+            .push(value.place.message(format!("the container of --image does not get `{key}`")));
     }
     let mut container =
         json!({"image": image, "reuse": true, "impersonate": "root", "workspace": "none"});
     let volumes = joined(config, "volume", ["host", "guest"])?;
     if !volumes.is_empty() {
-        // Docker's are writable unless they say otherwise, and playbook's the other way round.
+        // Docker's volumes are writable by default, while playbook's are read-only.
         let writable =
             |volume: String| if volume.matches(':').count() == 1 { volume + ":rw" } else { volume };
         container["volumes"] = volumes.into_iter().map(writable).collect();
@@ -68,7 +71,8 @@ pub fn container(config: &Config, image: &str, warnings: &mut Vec<String>) -> Re
     Ok(container)
 }
 
-/// The step that saves `container`. Its `env` may hold passwords, and stays out of the image.
+/// Returns the step that commits `container` as the image `name`. The file's `env` may hold
+/// passwords, so it stays out of the image.
 pub fn commit(config: &Config, container: &Value, name: &str) -> Value {
     let mut container = container.clone();
     container["commit"] =

@@ -1,4 +1,4 @@
-//! The command line of pups.
+//! Parses the command line of pups.
 
 use lexopt::prelude::*;
 use playbook_sdk::{Error, Result};
@@ -46,14 +46,15 @@ impl Flags {
     }
 
     fn read(args: &[String]) -> std::result::Result<Self, lexopt::Error> {
-        let (mut flags, mut parser) = (Self::default(), lexopt::Parser::from_args(args));
+        let mut flags = Self::default();
+        let mut parser = lexopt::Parser::from_args(args);
         let list = |parser: &mut lexopt::Parser| {
             let text = parser.value()?.string()?;
             Ok::<_, lexopt::Error>(text.split_terminator(',').map(String::from).collect())
         };
         while let Some(flag) = parser.next()? {
             match flag {
-                // Playbook itself sees to these.
+                // playbook itself handles these flags.
                 Long("stdin" | "quiet") => {}
                 Short('h') | Long("help") => flags.help = true,
                 Long("gen-docker-run-args") => flags.only_arguments = true,

@@ -1,4 +1,4 @@
-//! Imports the files of pups. docs/pups.md says where it differs from that.
+//! Imports the files of pups. `docs/migrating/pups.md` lists the differences from pups.
 
 mod commands;
 mod config;
@@ -27,12 +27,13 @@ fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
     if flags.only_arguments {
         return Ok(Imported { print: Some(docker::run_arguments(&config)?), ..imported });
     }
-    refuse_the_host(&config, &flags)?;
+    reject_accidental_host_run(&config, &flags)?;
     let mut steps = Steps::new(&config.params, &mut imported.warnings);
     for item in order::items(&config.root, &flags, steps.warnings)? {
         steps.add(&item)?;
     }
-    let (mut steps, lines) = (steps.made, steps.lines);
+    let lines = steps.lines;
+    let mut steps = steps.translated;
     let mut playbook = json!({});
     if let Some(image) = &flags.image {
         playbook["docker"] = docker::container(&config, image, &mut imported.warnings)?;
@@ -48,14 +49,16 @@ fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
     Ok(Imported { playbook: Some(playbook), lines, ..imported })
 }
 
-/// The commands of a container's file would reconfigure the user's own machine.
-fn refuse_the_host(config: &Config, flags: &Flags) -> Result<()> {
-    let sign =
+/// Rejects a container's file unless `--image` or `--on-host` is given, since its commands would
+/// reconfigure the user's own machine.
+fn reject_accidental_host_run(config: &Config, flags: &Flags) -> Result<()> {
+    let marker =
         ["base_image", "templates"].into_iter().find_map(|key| Some((key, config.root.get(key)?)));
-    match sign.filter(|_| flags.image.is_none() && !flags.on_host) {
+    match marker.filter(|_| flags.image.is_none() && !flags.on_host) {
         Some((key, value)) => Err(value.place.error(
             format!("`{key}` marks a container's file, whose commands would run on this machine"),
-            "add `-- --image NAME` to run them in a container, or `-- --on-host` if this is the place",
+            "add `-- --image NAME` to run them in a container, \
+             or `-- --on-host` if this is the place",
         )),
         None => Ok(()),
     }

@@ -1,13 +1,15 @@
-//! Which items of `run` are left after the tags, and where the hooks go.
+//! Selects the items of `run` by their tags, and inserts the commands of `hooks` among them.
 
 use importer_common::yaml::Node;
 use playbook_sdk::Result;
 
 use crate::flags::Flags;
 
+/// A command to run, from `run` or from a hook.
 pub struct Item<'a> {
     pub node: &'a Node,
-    /// That of its anchor, if it is a hook's: it runs exactly when that does.
+    /// The command's tag. A hook's command has the tag of the command that it is attached to, so
+    /// that both run or neither does.
     pub tag: Option<&'a str>,
     hook: Option<&'a str>,
 }
@@ -36,10 +38,11 @@ pub fn items<'a>(
         if !["before", "after"].contains(&side) || !anchors.contains(&name) {
             warnings.push(
                 list.place
-                    .says(format!("no command has the `hook` for `{key}`, so that is skipped")),
+                    .message(format!("no command has the `hook` for `{key}`, so that is skipped")),
             );
         } else if let Some(at) = items.iter().rposition(|item| item.hook == Some(name)) {
-            let (tag, at) = (items[at].tag, at + usize::from(side == "after"));
+            let tag = items[at].tag;
+            let at = at + usize::from(side == "after");
             let nodes =
                 root.get("hooks").map(|hooks| hooks.list(key)).transpose()?.unwrap_or_default();
             items.splice(at..at, nodes.iter().map(|node| Item { node, tag, hook: None }));

@@ -1,4 +1,4 @@
-//! `replace`, with Ruby's patterns and replacements in the terms of `sys_replace`.
+//! Translates `replace`, with its Ruby patterns and replacements, to a `sys_replace` step.
 
 use importer_common::yaml::Node;
 use playbook_sdk::{Result, Value, json};
@@ -7,9 +7,10 @@ use crate::config::Params;
 use crate::ruby::Ruby;
 
 pub fn step(command: &Node, params: &Params) -> Result<Value> {
-    let (from, to) = (command.required("from")?, params.fill(command.required("to")?));
+    let from = command.required("from")?;
+    let to = params.fill(command.required("to")?);
     let mut step = json!({"action": "sys_replace", "path": command.required("filename")?});
-    // pups goes on when nothing matches.
+    // pups continues when nothing matches.
     step["optional"] = true.into();
     let refuse =
         |what: &str| command.place.error(format!("{what} is not supported"), "write the text out");
@@ -36,18 +37,20 @@ pub fn step(command: &Node, params: &Params) -> Result<Value> {
     Ok(step)
 }
 
-/// Ruby's flag `m` is what others call `s`, and its classes such as `\d` are ASCII.
+/// Translates a Ruby pattern. Ruby's flag `m` is what other engines call `s`, and Ruby's classes
+/// such as `\d` match only ASCII.
 fn pattern(source: &str, flags: &str) -> String {
     let flags: String = flags.chars().filter(|flag| "imx".contains(*flag)).collect();
     let source = if flags.is_empty() { source.into() } else { format!("(?{flags}){source}") };
-    let (mut pattern, mut rest) = (String::new(), source.chars());
+    let mut pattern = String::new();
+    let mut rest = source.chars();
     let mut classes = 0_usize;
     while let Some(next) = rest.next() {
         match next {
             '\\' => match rest.next().unwrap_or('\\') {
                 'd' => pattern += "[0-9]",
                 'w' => pattern += "[0-9A-Za-z_]",
-                // Escaped, these would mark a word's start and end.
+                // With a backslash, `<` and `>` would match the start and end of a word.
                 plain @ ('/' | '<' | '>') => pattern.push(plain),
                 other => pattern.extend(['\\', other]),
             },
@@ -67,7 +70,8 @@ fn pattern(source: &str, flags: &str) -> String {
     pattern
 }
 
-/// `group` writes a reference to a group, by its number or name.
+/// Translates a Ruby replacement. `group` formats a reference to a group, given its number or name.
+/// Returns `None` if `to` refers to the text before or after the match.
 fn replacement(mut to: &str, group: impl Fn(&str) -> String) -> Option<String> {
     let mut text = String::new();
     while let Some((before, rest)) = to.split_once('\\') {

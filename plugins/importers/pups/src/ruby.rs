@@ -1,34 +1,36 @@
-//! What Ruby makes of a value.
+//! Ruby's rules for the truth, text and merging of YAML values.
 
 use importer_common::yaml::{Kind, Node};
 use playbook_sdk::Value;
 
 pub trait Ruby {
-    /// All is true but false and null.
-    fn holds(&self, key: &str) -> bool;
+    /// Whether the value at `key` is true in Ruby, where only false and null are not.
+    fn is_truthy(&self, key: &str) -> bool;
 
-    /// As `to_s`.
+    /// Formats the value as Ruby's `to_s` does.
     fn text(&self) -> String;
 
+    /// Formats the value as Ruby's `inspect` does.
     fn inspect(&self) -> String;
 
-    /// Without the keys that are null, which a merge passes over.
+    /// Converts the value to JSON without its null keys, which a merge ignores.
     fn data(&self) -> Value;
 
-    /// Lays a later document over this one. Lists are joined.
+    /// Overrides this document with a `later` one. Mappings are merged, and lists are concatenated.
     fn merge(&mut self, later: Self);
 }
 
 impl Ruby for Node {
-    fn holds(&self, key: &str) -> bool {
-        self.get(key)
-            .is_some_and(|value| !matches!(value.kind, Kind::Scalar(_, Value::Bool(false))))
+    fn is_truthy(&self, key: &str) -> bool {
+        self.get(key).is_some_and(|value| {
+            !matches!(value.kind, Kind::Scalar { value: Value::Bool(false), .. })
+        })
     }
 
     fn text(&self) -> String {
         match &self.kind {
             Kind::Null => String::new(),
-            Kind::Scalar(_, Value::String(text)) => text.clone(),
+            Kind::Scalar { value: Value::String(text), .. } => text.clone(),
             _ => self.inspect(),
         }
     }
@@ -39,7 +41,7 @@ impl Ruby for Node {
             |(key, value): &(String, Self)| format!("{}=>{}", Value::from(&**key), value.inspect());
         match &self.kind {
             Kind::Null => "nil".into(),
-            Kind::Scalar(_, value) => value.to_string(),
+            Kind::Scalar { value, .. } => value.to_string(),
             Kind::List(items) => format!("[{}]", join(items.iter().map(Self::inspect).collect())),
             Kind::Map(entries) => format!("{{{}}}", join(entries.iter().map(pair).collect())),
         }
@@ -48,7 +50,7 @@ impl Ruby for Node {
     fn data(&self) -> Value {
         match &self.kind {
             Kind::Null => Value::Null,
-            Kind::Scalar(_, value) => value.clone(),
+            Kind::Scalar { value, .. } => value.clone(),
             Kind::List(items) => items.iter().map(Self::data).collect(),
             Kind::Map(entries) => {
                 let set = entries.iter().filter(|(_, value)| !matches!(value.kind, Kind::Null));

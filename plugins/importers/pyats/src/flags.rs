@@ -1,4 +1,4 @@
-//! The command line of `pyats-image-build`.
+//! Parses the command line of `pyats-image-build`.
 
 use lexopt::prelude::*;
 use playbook_sdk::{Error, Result};
@@ -49,7 +49,8 @@ impl Flags {
     }
 
     fn read(args: &[String]) -> std::result::Result<Self, lexopt::Error> {
-        let (mut flags, mut parser) = (Self::default(), lexopt::Parser::from_args(args));
+        let mut flags = Self::default();
+        let mut parser = lexopt::Parser::from_args(args);
         let value = |parser: &mut lexopt::Parser| {
             Ok::<_, lexopt::Error>(Some(parser.value()?.string()?).filter(|text| !text.is_empty()))
         };
@@ -71,7 +72,7 @@ impl Flags {
     }
 }
 
-/// As with Python's argparse, a long flag may be cut short while that leaves no doubt.
+/// Returns a flag's long name. As in Python's argparse, an unambiguous prefix is enough.
 fn full_name(flag: &lexopt::Arg) -> Option<&'static str> {
     let mut fitting = SHORT.iter().filter(|(letter, name)| match flag {
         Short(given) => given == letter,

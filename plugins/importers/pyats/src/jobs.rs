@@ -1,4 +1,5 @@
-//! What makes a file a job. The importer checks these rules, and `discover` applies them.
+//! The rules that decide which files are pyATS jobs. The importer validates the rules, and the
+//! action `discover` applies them.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
@@ -12,7 +13,8 @@ use serde::{Deserialize, Serialize};
 const DEFAULT_MATCH: &str = r".*job.*\.py$";
 const MARKER: &str = "PYATS_JOBFILE";
 const MARKER_LINES: usize = 10;
-/// Ten lines of a generated file could fill the plugin's memory.
+/// The limit on the bytes that are searched for the marker. Ten lines of a generated file could
+/// fill the plugin's memory.
 const MARKER_BYTES: u64 = 1 << 20;
 
 #[derive(Default, Deserialize, Serialize)]
@@ -22,7 +24,7 @@ pub struct Rules {
     pub patterns: Option<Vec<String>>,
     #[serde(rename = "glob", skip_serializing_if = "Vec::is_empty")]
     pub globs: Vec<String>,
-    /// From the workspace.
+    /// The paths of further jobs, relative to the workspace.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub paths: Vec<String>,
 }
@@ -49,7 +51,7 @@ impl Matcher<'_> {
     pub fn is_job(&self, folder: &Path, file: &Path) -> Result<bool> {
         let name = file.file_name().unwrap_or_default().to_string_lossy();
         for pattern in &self.patterns {
-            // Python's `match` holds only at the start.
+            // Python's `re.match` matches only at the start of the text.
             if pattern.find(&*name)?.is_some_and(|found| found.start() == 0) {
                 return Ok(true);
             }
@@ -69,7 +71,7 @@ pub fn regex(pattern: &str) -> Result<Regex> {
     })
 }
 
-/// It may start in any folder.
+/// Compiles a glob that may match below any folder.
 pub fn glob(pattern: &str) -> Result<Pattern> {
     Pattern::new(&format!("**/{}", pattern.trim_start_matches("./"))).map_err(|why| {
         Error::new(format!("`{pattern}` is no glob: {}", why.msg))

@@ -1,7 +1,8 @@
-//! Imports the build files of the pyATS image builder. docs/pyats.md says where it differs from that.
+//! Imports the build files of the pyATS image builder. `docs/migrating/pyats.md` lists the
+//! differences from that builder.
 //!
-//! [`file`] reads a build file, and [`steps`] makes the playbook. That calls the actions in
-//! [`context`] for what can only be done once the files are fetched.
+//! The module `file` reads a build file, and `steps` generates the playbook. The playbook calls the
+//! actions in `context` to fetch files, and for the work that needs the fetched files.
 
 mod context;
 mod file;
@@ -25,10 +26,10 @@ playbook_sdk::export!(
     importer: convert,
 );
 
-/// Where the context lands in the image, over the virtual environment.
+/// The folder of the image that holds the virtual environment, and receives the build context.
 const WORKSPACE: &str = "/pyats";
 
-/// The context's folder for what describes the build.
+/// The folder of the build context for the files that describe the build.
 const INSTALLATION: &str = "installation";
 
 fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
@@ -37,7 +38,7 @@ fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
         return Ok(Imported { print: Some(HELP.into()), ..Imported::default() });
     }
     let root = file::parse(text, &Place { file: path.into(), line: 1, named_at: None })?;
-    if let Some(snapshot) = file::snapshot::out_of_reach(&root, options) {
+    if let Some(snapshot) = file::snapshot::ungranted_path(&root, options) {
         let wants = Wants { read: vec![snapshot], ..Wants::default() };
         return Ok(Imported { wants: Some(wants), ..Imported::default() });
     }

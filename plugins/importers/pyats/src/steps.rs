@@ -1,4 +1,5 @@
-//! The playbook: it makes the context, builds it, and removes it.
+//! Generates the playbook, which creates the build context, builds the image, and removes the
+//! context.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -9,6 +10,7 @@ use playbook_sdk::{Error, Imported, Map, Result, Value, json};
 use crate::context::{Origin, VARIABLES};
 use crate::file::{BuildFile, Input, Repository, Source};
 use crate::flags::Flags;
+use crate::image::SecretFile;
 use crate::text::Text;
 use crate::{INSTALLATION, image};
 
@@ -20,7 +22,7 @@ pub fn playbook(file: &BuildFile, flags: &Flags, directory: &str) -> Result<Impo
     steps.make_folder(flags);
     file.inputs.iter().try_for_each(|input| steps.fetch(input))?;
     steps.discover()?;
-    steps.describe();
+    steps.write_installation_files();
     if !flags.dry_run {
         steps.build(flags);
     }
@@ -31,18 +33,19 @@ pub fn playbook(file: &BuildFile, flags: &Flags, directory: &str) -> Result<Impo
         steps.push()?;
     }
 
-    // The path of a grant would start from the playbook's own folder.
+    // The folder is made absolute, since a grant's relative path would start from the playbook's
+    // folder.
     let absolute = |path| Path::new(directory).join(path).components().collect::<PathBuf>();
     let folder = flags.path.as_ref().map(|path| literal(&absolute(path).to_string_lossy()));
     let allow = json!({"write": [FOLDER], "exec": steps.programs, "env": VARIABLES});
     let playbook = without_empty(json!({
         "folder": folder.as_deref().unwrap_or(TEMPORARY),
         "plugins": {"pyats": {"src": "bundled:pyats", "allow": without_empty(allow)}},
-        "secrets": literally(file.secrets.declared.clone().into()),
+        "secrets": escaped(file.secrets.declared.clone().into()),
         "steps": steps.made,
         "finally": [last_step(flags)],
     }));
-    let variables = file.secrets.handed_over.clone();
+    let variables = file.secrets.values.clone();
     Ok(Imported {
         playbook: Some(playbook),
         lines: steps.lines,
@@ -66,18 +69,23 @@ struct Steps<'a> {
     file: &'a BuildFile,
     made: Vec<Value>,
     lines: Vec<usize>,
-    /// What the plugin's actions will start.
+    /// The programs that the plugin's actions start, for the `exec` grant.
     programs: BTreeSet<&'static str>,
     /// The ids of the steps that clone.
     clones: Vec<String>,
-    /// Files for pip that hold credentials, each with its id as a build secret and its path.
-    private: Vec<(&'a str, &'a str, &'a Text)>,
+    secret_files: Vec<SecretFile<'a>>,
 }
 
 impl<'a> Steps<'a> {
     fn new(file: &'a BuildFile) -> Self {
-        let (made, lines, programs, clones, private) = Default::default();
-        Self { file, made, lines, programs, clones, private }
+        Self {
+            file,
+            made: Vec::new(),
+            lines: Vec::new(),
+            programs: BTreeSet::new(),
+            clones: Vec::new(),
+            secret_files: Vec::new(),
+        }
     }
 
     fn add(&mut self, line: usize, step: Value) {
@@ -86,7 +94,7 @@ impl<'a> Steps<'a> {
     }
 
     fn make_folder(&mut self, flags: &Flags) {
-        // The second `mkdir` keeps an earlier context's files out of this image.
+        // The second `mkdir` fails on an earlier context, whose files must not reach this image.
         let how = if flags.path.is_some() { "-p" } else { "-m 700" };
         let own = format!("{FOLDER}/{INSTALLATION}");
         let script = format!("mkdir {how} {FOLDER}\nmkdir {own}\nmkdir {own}/requirements\n");
@@ -110,7 +118,8 @@ impl<'a> Steps<'a> {
             }
             Source::ForPip(text) => {
                 if text.has_secret() {
-                    self.private.push((to.rsplit('/').next().unwrap_or(to), to, text));
+                    let id = to.rsplit('/').next().unwrap_or(to);
+                    self.secret_files.push(SecretFile { id, path: to, text });
                 }
                 self.write(*line, to, &text.public, "644");
             }
@@ -134,8 +143,8 @@ impl<'a> Steps<'a> {
             "public_url": url.has_secret().then(|| literal(&url.public)),
             "to": literal(to),
             "commit_id": commit_id.as_deref().map(literal),
-            "username": login.as_ref().map(|(username, _)| username.template()),
-            "password": login.as_ref().map(|(_, password)| password.template()),
+            "username": login.as_ref().map(|login| login.username.template()),
+            "password": login.as_ref().map(|login| login.password.template()),
             "ssh_key": ssh_key.as_ref().map(Text::template),
             "requirements_to": requirements,
             "env": env,
@@ -150,27 +159,27 @@ impl<'a> Steps<'a> {
         let step = json!({
             "name": "discover jobs and manifests",
             "action": "pyats.discover",
-            "jobfiles": literally(playbook_sdk::serde_json::to_value(&self.file.jobs)?),
+            "jobfiles": escaped(playbook_sdk::serde_json::to_value(&self.file.jobs)?),
             "repositories": clones,
         });
         self.add(self.file.line_of(&["jobfiles"]), step);
         Ok(())
     }
 
-    fn describe(&mut self) {
+    /// Adds the steps that write the records, the entrypoint and the Dockerfile.
+    fn write_installation_files(&mut self) {
         for (name, record) in &self.file.records {
             let step = json!({
                 "name": format!("write {INSTALLATION}/{name}"),
                 "action": "sys_merge",
                 "path": format!("{FOLDER}/{INSTALLATION}/{name}"),
-                "data": literally(record.clone()),
+                "data": escaped(record.clone()),
             });
-            // Even an empty record is written.
+            // `add` would drop an empty `data`, but even an empty record must be written.
             self.made.push(step);
             self.lines.push(1);
         }
-        let private: Vec<_> = self.private.iter().map(|(id, path, _)| (*id, *path)).collect();
-        let dockerfile = image::dockerfile(self.file, &private);
+        let dockerfile = image::dockerfile(self.file, &self.secret_files);
         self.write(1, &format!("{INSTALLATION}/entrypoint.sh"), image::ENTRYPOINT, "755");
         self.write(1, &format!("{INSTALLATION}/Dockerfile"), &dockerfile, "644");
     }
@@ -188,8 +197,8 @@ impl<'a> Steps<'a> {
 
     fn build(&mut self, flags: &Flags) {
         let secrets =
-            self.private.iter().map(|(id, _, text)| ((*id).into(), text.template().into()));
-        // Docker keeps the other proxies out of the image's history, but does not know this one.
+            self.secret_files.iter().map(|file| (file.id.into(), file.text.template().into()));
+        // Docker keeps proxy variables out of the image's history, except for `socks_proxy`.
         let args = self.proxies(|name, value| {
             !(name.eq_ignore_ascii_case("socks_proxy") && value.has_secret())
         });
@@ -201,7 +210,7 @@ impl<'a> Steps<'a> {
             "dockerfile": format!("{FOLDER}/{INSTALLATION}/Dockerfile"),
             "platform": self.file.platform.as_deref().map(literal),
             "no_cache": flags.no_cache.then_some(true),
-            // In a network of its own, the build would not find such a server.
+            // A server on loopback is reachable only from the host's network.
             "network": self.file.installs_from_loopback().then_some("host"),
             "args": args,
             "build_secrets": secrets.collect::<Map>(),
@@ -225,12 +234,12 @@ impl<'a> Steps<'a> {
     }
 }
 
-fn literally(mut value: Value) -> Value {
+fn escaped(mut value: Value) -> Value {
     keep_literal(&mut value);
     value
 }
 
-/// Without the keys that say nothing.
+/// Removes the keys whose values are null, an empty list or an empty mapping.
 fn without_empty(mut mapping: Value) -> Value {
     if let Value::Object(entries) = &mut mapping {
         entries.retain(|_, value| ![json!(null), json!([]), json!({})].contains(value));

@@ -1,20 +1,20 @@
-//! Text of which some parts may be secret.
+//! A text that mixes plain parts with secrets.
 
 use importer_common::literal;
 use playbook_sdk::json;
 
 #[derive(Clone, Default)]
 pub struct Text {
-    /// What may be printed, and be part of the image.
+    /// The text without its credentials, which may be printed and stored in the image.
     pub public: String,
-    /// The whole of it.
+    /// The whole text, including its secrets.
     pub parts: Vec<Part>,
 }
 
 #[derive(Clone)]
 pub enum Part {
     Plain(String),
-    /// An expression of the playbook.
+    /// The playbook expression for a secret's value.
     Secret(String),
 }
 
@@ -54,9 +54,10 @@ impl Text {
         Self { public: self.public.replace(from, to), parts: parts.collect() }
     }
 
-    /// What stands for the whole of it in a playbook.
+    /// Returns the whole text as a playbook value, with an expression for each secret.
     pub fn template(&self) -> String {
-        let (mut template, mut plain) = (String::new(), String::new());
+        let mut template = String::new();
+        let mut plain = String::new();
         for part in &self.parts {
             match part {
                 Part::Plain(text) => plain += text,

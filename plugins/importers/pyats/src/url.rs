@@ -1,5 +1,5 @@
-//! The URLs in a text. They are found by position and never normalised, since a text may be a
-//! whole `pip.conf`, and must stay as it is written.
+//! Finds the URLs in a text. URLs are described by their positions and never normalised, since the
+//! text may be a whole `pip.conf`, and must stay as it is written.
 
 use std::net::IpAddr;
 use std::ops::Range;
@@ -8,20 +8,21 @@ use percent_encoding::percent_decode_str;
 
 /// The parts of a URL, as ranges of the text that holds it.
 pub struct Url {
-    /// Empty if there is none, as in the proxy `me:secret@host:3128`.
+    /// The scheme, which is empty in a proxy such as `me:secret@host:3128`.
     pub scheme: Range<usize>,
-    /// With its `@`.
+    /// The user's name and password, including the `@`.
     pub userinfo: Range<usize>,
-    /// With its port.
+    /// The host, including its port.
     pub host: Range<usize>,
     pub path: Range<usize>,
-    /// With the fragment.
+    /// The query and the fragment.
     pub query: Range<usize>,
 }
 
 /// Reads each word of `text` as a URL, whether or not it has a scheme.
 pub fn all(text: &str) -> Vec<Url> {
-    let (mut urls, mut start) = (Vec::new(), 0);
+    let mut urls = Vec::new();
+    let mut start = 0;
     for word in text.split_inclusive(|c: char| c.is_ascii_whitespace()) {
         urls.push(Url::within(text, start..start + word.trim_ascii_end().len()));
         start += word.len();
@@ -41,7 +42,7 @@ impl Url {
             let lead = before.trim_end_matches(|c: char| c.is_ascii_alphanumeric() || c == '+');
             (start + lead.len()..start + before.len(), start + before.len() + "://".len())
         } else {
-            // It may be the value of `proxy=...`.
+            // A URL with no scheme may be the value of `proxy=...`.
             let value =
                 text[start..next(start, &[':'])].rfind('=').map_or(start, |at| start + at + 1);
             (value..value, value)
@@ -58,23 +59,26 @@ impl Url {
         }
     }
 
-    /// What proves who the user is: the password, or else the name, which may be a token.
+    /// Returns the range of the password. Without a password, the user's name in an HTTP URL
+    /// counts, since it may be a token.
     pub fn credential(&self, text: &str) -> Option<Range<usize>> {
         let userinfo = text[self.userinfo.clone()].strip_suffix('@')?;
-        let (start, end) = (self.userinfo.start, self.userinfo.end - 1);
+        let start = self.userinfo.start;
+        let end = self.userinfo.end - 1;
         match userinfo.split_once(':') {
             Some((name, password)) if !password.is_empty() => Some(start + name.len() + 1..end),
             _ => text[self.scheme.clone()].contains("http").then_some(start..end),
         }
     }
 
-    /// The values in its query that have names such as `private_token`.
+    /// Returns the ranges of the query's values that have names such as `private_token`.
     pub fn tokens(&self, text: &str) -> Vec<Range<usize>> {
-        let (mut tokens, mut start) = (Vec::new(), self.query.start);
+        let mut tokens = Vec::new();
+        let mut start = self.query.start;
         for pair in text[self.query.clone()].split(['?', '&', '#']) {
             if let Some((name, value)) = pair.split_once('=')
                 && !value.is_empty()
-                && (sounds_secret(name) || ["key", "sig"].contains(&name))
+                && (looks_secret(name) || ["key", "sig"].contains(&name))
             {
                 tokens.push(start + name.len() + 1..start + pair.len());
             }
@@ -83,7 +87,7 @@ impl Url {
         tokens
     }
 
-    /// The host's name or address, and its port.
+    /// Returns the host's name or address, and its port.
     pub fn endpoint<'a>(&self, text: &'a str) -> (&'a str, Option<&'a str>) {
         let host = &text[self.host.clone()];
         match host.rsplit_once(':') {
@@ -95,12 +99,12 @@ impl Url {
     }
 }
 
-/// For the name of a variable, or of a value in a query.
-pub fn sounds_secret(name: &str) -> bool {
+/// Whether the name of a variable or of a query parameter suggests a credential.
+pub fn looks_secret(name: &str) -> bool {
     const ENDS: [&str; 6] = ["TOKEN", "PASSWORD", "PASSWD", "SECRET", "SIGNATURE", "APIKEY"];
-    let is_telling =
+    let is_secret_word =
         |word: &str| ["PASS", "PAT"].contains(&word) || ENDS.iter().any(|end| word.ends_with(end));
-    name.to_uppercase().replace("API_KEY", "APIKEY").split(['_', '-']).any(is_telling)
+    name.to_uppercase().replace("API_KEY", "APIKEY").split(['_', '-']).any(is_secret_word)
 }
 
 pub struct Login {
@@ -108,25 +112,32 @@ pub struct Login {
     pub password: Option<String>,
 }
 
-/// The URL without its credentials, and those.
-pub fn split_login(text: &str) -> (String, Option<Login>) {
+/// A URL without its credentials, and the login that was removed from it.
+pub struct SplitUrl {
+    pub url: String,
+    pub login: Option<Login>,
+}
+
+pub fn split_login(text: &str) -> SplitUrl {
     let url = Url::of(text);
     if url.scheme.is_empty() || url.credential(text).is_none() {
-        return (text.into(), None);
+        return SplitUrl { url: text.into(), login: None };
     }
     let Range { start, end } = url.userinfo;
     let mut parts = text[start..end - 1]
         .splitn(2, ':')
         .map(|part| percent_decode_str(part).decode_utf8_lossy().into_owned());
     let login = Login { username: parts.next().unwrap_or_default(), password: parts.next() };
-    ([&text[..start], &text[end..]].concat(), Some(login))
+    SplitUrl { url: [&text[..start], &text[end..]].concat(), login: Some(login) }
 }
 
+/// Whether any URL in `text` points at a loopback address.
 pub fn names_loopback(text: &str) -> bool {
     all(text).iter().any(|url| {
         let (host, port) = url.endpoint(text);
         let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
-        // With neither, it is an item of some list, such as `trusted-host`.
+        // A word with no port and no scheme is not a URL, but an item of a list such as
+        // `trusted-host`.
         (port.is_some() || !url.scheme.is_empty())
             && (host == "localhost" || address.is_ok_and(|address| address.is_loopback()))
     })
@@ -141,7 +152,7 @@ mod tests {
     }
 
     #[test]
-    fn credentials_are_told_from_names_and_revisions() {
+    fn passwords_and_tokens_are_credentials_but_ssh_users_and_revisions_are_not() {
         assert_eq!(
             credentials("a = https://me:p@ss@h/x\n\tgit+http://token@h/r@v1"),
             ["p@ss", "token"]
@@ -154,7 +165,7 @@ mod tests {
     }
 
     #[test]
-    fn loopback_is_a_host_and_not_any_word() {
+    fn only_the_host_of_a_url_counts_as_loopback() {
         for text in ["url = http://localhost/x", "127.0.0.2:3128", "http://me:x@[::1]:80"] {
             assert!(names_loopback(text), "{text}");
         }

@@ -1,6 +1,6 @@
 """Write plugins for playbook in Python: mark plain functions of plugin.py with these decorators.
 
-Outside playbook, as in a unit test, `config()` gives `test_config` and `log` prints.
+Outside playbook, as in a unit test, `config()` returns `test_config` and `log` prints.
 """
 
 import json
@@ -64,7 +64,7 @@ def deny(why: str) -> Verdict:
 
 
 def redirect(source: str) -> Verdict:
-    """Mounts another folder instead, which must lie inside the plugin's own grant."""
+    """Mounts the folder `source` instead, which must lie inside the plugin's own grant."""
     return Verdict("redirect", source)
 
 
@@ -77,32 +77,44 @@ def _mark(interface: str, function: Function) -> Function:
 
 
 def action(function: Function) -> Function:
-    """`(context) -> result`, called as `PLUGIN.NAME`. A plugin may have several."""
+    """Marks an action, `(context) -> result`, that steps call as `PLUGIN.NAME`.
+
+    A plugin may have several actions.
+    """
     return _mark("action", function)
 
 
 def transformer(function: Function) -> Function:
-    """`(context) -> Changes`"""
+    """Marks the plugin's context transformer, `(context) -> Changes`."""
     return _mark("context-transformer", function)
 
 
 def volume_policy(function: Function) -> Function:
-    """`(step, Mount) -> Verdict`, for each mount. `step` has `name`, `image` and `user`."""
+    """Marks the plugin's volume policy, `(step, Mount) -> Verdict`.
+
+    The policy is called once for each mount. `step` has `name`, `image` and `user`.
+    """
     return _mark("volume-policy", function)
 
 
 def runner(function: Function) -> Function:
-    """`(Source, function, context) -> result`, for the `extensions` in plugin.json."""
+    """Marks the plugin's language runner, `(Source, function, context) -> result`.
+
+    The runner is called for files with one of the `extensions` in plugin.json.
+    """
     return _mark("language-runner", function)
 
 
 def importer(function: Function) -> Function:
-    """`(path, text, options) -> answer`, with the keys that `importer` has in the contract."""
+    """Marks the plugin's importer, `(path, text, options) -> result`.
+
+    The contract's `importer` interface lists the keys of `options` and of the result.
+    """
     return _mark("importer", function)
 
 
 def config() -> Mapping:
-    """The plugin's `config` mapping."""
+    """Returns the plugin's `config` mapping."""
     if sys.platform == "wasi":
         given: Mapping = json.loads(host.config())
         return given
@@ -120,7 +132,7 @@ def log(message: str, level: Literal["debug", "info", "warn", "error"] = "info")
 def parse_yaml(text: str, as_text: bool = False) -> Any:
     """Reads YAML as playbook does. With `as_text`, each scalar but null stays as it is spelled."""
     if sys.platform == "wasi":
-        return json.loads(_ask(host.parse_yaml, text, as_text))
+        return json.loads(_call_host(host.parse_yaml, text, as_text))
     else:
         raise Error("only playbook can read YAML", "test this with `playbook plugin test`")
 
@@ -128,11 +140,12 @@ def parse_yaml(text: str, as_text: bool = False) -> Any:
 def run(program: str, args: Sequence[str] = (), stdin: Optional[bytes] = None) -> tuple[int, bytes]:
     """Starts a program that `exec` grants.
 
-    Returns its exit code, and what it wrote to $PLAYBOOK_OUTPUT. Its output goes to the step's.
+    Returns the exit code, and the bytes that the program wrote to $PLAYBOOK_OUTPUT. The program's
+    output becomes the step's output.
     """
     if sys.platform == "wasi":
         sys.stdout.flush()
-        outcome = _ask(process.run, process.Command(program, list(args), [], stdin, b""))
+        outcome = _call_host(process.run, process.Command(program, list(args), [], stdin, b""))
         return outcome.exit_code, outcome.reply
     else:
         raise Error("only playbook can start a program", "test this with `playbook plugin test`")
@@ -140,7 +153,7 @@ def run(program: str, args: Sequence[str] = (), stdin: Optional[bytes] = None) -
 
 if sys.platform == "wasi":
 
-    def _ask(function: Callable[..., Any], *arguments: object) -> Any:
+    def _call_host(function: Callable[..., Any], *arguments: object) -> Any:
         try:
             return function(*arguments)
         except Err as error:

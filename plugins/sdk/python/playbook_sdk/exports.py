@@ -1,4 +1,4 @@
-"""What componentize-py builds: the contract's interfaces, made of the functions of plugin.py."""
+"""The entry point for componentize-py: implements the contract with the functions of plugin.py."""
 
 import importlib
 import json
@@ -23,9 +23,9 @@ INTERFACES = {
     "importer": "Importer",
 }
 
-# All of this runs while the plugin is built, when its folder can be read.
+# This module's top level runs while the plugin is built, when its folder can still be read.
 importlib.import_module("plugin")
-# The standard library imports these only on first use, when there are no files to import.
+# The standard library imports these modules on first use, but a built plugin has no files.
 for codec in ["ascii", "cp1252", "idna", "latin_1", "unicode_escape", "utf_8_sig", "utf_16"]:
     importlib.import_module(f"encodings.{codec}")
 importlib.import_module("_strptime")
@@ -39,11 +39,13 @@ for interface, name in INTERFACES.items():
 
 
 def only(interface: str) -> Callable[..., Any]:
+    """Returns the one function that is marked for `interface`."""
     return next(iter(marked[interface].values()))
 
 
 @contextmanager
 def call() -> Iterator[None]:
+    """Wraps a call of the plugin: turns an exception into a failure, and flushes the output."""
     try:
         yield
     except Error as error:
@@ -56,7 +58,7 @@ def call() -> Iterator[None]:
         message = f"{type(error).__name__}: {error}"
         raise Err(types.Failure(message, "\n".join(places) or None)) from None
     finally:
-        # The instance is dropped without ever exiting.
+        # The host drops the instance without letting Python exit, so nothing else would flush.
         sys.stdout.flush()
         sys.stderr.flush()
 
@@ -90,7 +92,7 @@ class Importer:
             return encode(only("importer")(path, text, json.loads(options)))
 
 
-# The bindings of an interface are there only if the world exports it.
+# The bindings of an interface exist only if the world exports that interface.
 if "context-transformer" in marked:
     from wit_world.exports import context_transformer
 

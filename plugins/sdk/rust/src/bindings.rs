@@ -1,5 +1,5 @@
-//! The contract as Rust. Each interface has a world of its own, so that a plugin exports only
-//! those that it implements.
+//! The Rust bindings of the WIT contract. Each interface has a world of its own, so that a plugin
+//! exports only the interfaces that it implements.
 
 pub mod base {
     wit_bindgen::generate!({

@@ -1,3 +1,5 @@
+//! The error type of a plugin's functions.
+
 use std::fmt;
 
 use crate::bindings::base::playbook::plugin::types::Failure;
@@ -5,22 +7,22 @@ use crate::bindings::base::playbook::plugin::types::Failure;
 /// What a plugin's functions return.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Why a call failed. `?` makes one of any other error.
+/// Why a call failed. `?` converts any other error into this type.
 #[derive(Debug, PartialEq)]
 pub struct Error {
     /// What went wrong.
     pub message: String,
-    /// What the user can do about it.
+    /// What the user can do about the error.
     pub hint: Option<String>,
 }
 
 impl Error {
-    /// One with no hint.
+    /// Creates an error with no hint.
     pub fn new(message: impl Into<String>) -> Self {
         Self { message: message.into(), hint: None }
     }
 
-    /// Adds what the user can do about it.
+    /// Adds a hint, which tells the user what to do about the error.
     #[must_use]
     pub fn hint(self, hint: impl Into<String>) -> Self {
         Self { hint: Some(hint.into()), ..self }
@@ -35,7 +37,7 @@ impl Error {
     }
 }
 
-/// Says what was being done when an error came.
+/// Adds to an error what the plugin was doing when the error occurred.
 ///
 /// ```
 /// use playbook_sdk::Explain;

@@ -1,5 +1,7 @@
-/// Makes the crate a plugin. It takes the description, which is JSON as `info.describe` in the
-/// contract has it, and then any of these, in this order:
+//! The `export!` macro, which implements the contract's interfaces with a plugin's plain functions.
+
+/// Makes the crate a plugin. The first argument is the description, as the JSON that the contract's
+/// `info.describe` returns. Any of the following keys may come after it, in this order:
 ///
 /// | Key | Takes |
 /// |---|---|
@@ -9,7 +11,7 @@
 /// | `runner` | `fn(&Source, function: &str, C) -> Result<R>` |
 /// | `importer` | `fn(path: &str, text: &str, &Options) -> Result<Imported>` |
 ///
-/// `C` is read from the step's context, and `R` is its result.
+/// `C` is deserialized from the step's context, and `R` is serialized as the step's result.
 ///
 /// ```
 /// use playbook_sdk::{Changes, Map, Mount, Result, Step, Verdict};
@@ -114,7 +116,8 @@ macro_rules! export {
     };
 }
 
-/// A native linker cannot export the contract's names, and unit tests have no use for them.
+/// Exports an interface when building for WebAssembly. A native linker cannot export the contract's
+/// names, and unit tests do not need them.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __export {

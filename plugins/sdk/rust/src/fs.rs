@@ -1,11 +1,11 @@
-//! Files in the folders of a `read` or `write` grant. `std::fs` works on them too.
+//! Opens files in the folders of a `read` or `write` grant. `std::fs` works on those files too.
 
 use std::fs::File;
 use std::path::{Component, Path, PathBuf};
 
 use crate::{Error, Result};
 
-/// Opens a path that the user wrote, for reading. Its error names the path.
+/// Opens a path that the user wrote, for reading. The error names the path.
 pub fn open(path: &str) -> Result<File> {
     // An older WASI libc finds `data/a` in a granted folder, but not `./data/a`.
     let plain: PathBuf =

@@ -1,4 +1,4 @@
-//! Between the contract's JSON and a plugin's own types. `export!` calls these.
+//! Converts between the contract's JSON and a plugin's own types. `export!` calls these functions.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -7,9 +7,10 @@ pub use crate::bindings::base::playbook::plugin::types::Failure;
 use crate::bindings::context_transformer::exports::playbook::plugin::context_transformer;
 use crate::{Changes, Error, Imported, Map, Mount, Options, Result, Source, Step, Value, Verdict};
 
+/// The result of a call, as the contract defines it.
 pub type Answer<T> = std::result::Result<T, Failure>;
 
-/// Its errors name the key that is wrong.
+/// Deserializes `json`, which messages call `what`. An error names the key that is wrong.
 pub(crate) fn parse<T: DeserializeOwned>(what: &str, json: &str) -> Result<T> {
     serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(json)).map_err(
         |error| {
@@ -28,7 +29,7 @@ fn answer<T>(work: impl FnOnce() -> Result<T>) -> Answer<T> {
     work().map_err(Error::into_host)
 }
 
-/// `description`, with the names of the actions.
+/// Returns `description` with the names of the actions added.
 pub fn describe(description: &str, actions: &[&str]) -> String {
     match serde_json::from_str::<Map>(description) {
         Ok(mut described) if !actions.is_empty() => {
@@ -93,7 +94,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_wrong_type_is_named_by_its_key() {
+    fn a_type_error_names_the_wrong_key() {
         let error = parse::<BTreeMap<String, Vec<u8>>>("the context", r#"{"a": [1, "x"]}"#);
         assert_eq!(
             error.unwrap_err().message,

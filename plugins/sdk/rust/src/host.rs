@@ -1,4 +1,4 @@
-//! What every plugin has, whatever it was granted.
+//! The host functions that every plugin can call without a grant: the log, `config` and YAML.
 
 use serde::de::DeserializeOwned;
 
@@ -9,12 +9,12 @@ pub use crate::bindings::base::playbook::plugin::host::Level;
 use crate::testing::host;
 use crate::{Error, Result, Value, glue};
 
-/// Adds a line to playbook's log. [`info!`](crate::info) and its like also format it.
+/// Adds a line to playbook's log. The macros such as [`info!`](crate::info) also format the line.
 pub fn log(level: Level, message: impl AsRef<str>) {
     host::log(level, message.as_ref());
 }
 
-/// The plugin's `config` mapping.
+/// Deserializes the plugin's `config` mapping.
 pub fn config<T: DeserializeOwned>() -> Result<T> {
     glue::parse("`config`", &host::config())
 }

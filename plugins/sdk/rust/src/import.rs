@@ -1,49 +1,54 @@
+//! The input and the result of an importer.
+
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 use crate::{Map, Value};
 
-/// What an importer is told beside the file.
+/// What an importer receives besides the file's path and text.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct Options {
-    /// The words after `--`.
+    /// The command line's arguments after `--`.
     pub args: Vec<String>,
-    /// As `facts` in an expression.
+    /// The mapping that expressions know as `facts`.
     pub facts: Map,
     /// The working directory, as an absolute path.
     pub directory: String,
     /// For a bundled importer, the texts of its tool's own configuration files, by their names.
     pub files: BTreeMap<String, String>,
-    /// All that its earlier answers wanted. What it then cannot find is really missing.
+    /// The grants that the importer's earlier calls asked for in [`Imported::wants`]. A granted
+    /// file that the importer still cannot find is really missing.
     pub granted: Wants,
 }
 
-/// An importer's answer. It holds either `playbook` or `print`.
+/// The result of an importer, which sets either `playbook` or `print`.
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Imported {
-    /// It is checked like one that was written by hand.
+    /// The playbook to run, which is validated like a hand-written one.
     pub playbook: Option<Value>,
-    /// Text to write instead of running anything.
+    /// Text to print instead of running anything.
     pub print: Option<String>,
-    /// Shown before the run.
+    /// Warnings to print before the run.
     pub warnings: Vec<String>,
     /// Each step's line in the file, from 1.
     pub lines: Vec<usize>,
     /// Whether a failed step's own exit code becomes playbook's.
     pub pass_exit_code: bool,
-    /// Values for the playbook's `secrets` that have an `env`. `playbook import` does not print them.
+    /// The values of the variables that the playbook's `secrets` name under `env`.
+    /// `playbook import` does not print these values.
     pub variables: BTreeMap<String, String>,
-    /// In place of `playbook` and `print`: a bundled importer is called again with these grants.
+    /// The grants with which a bundled importer is called again. The importer sets this in place of
+    /// `playbook` and `print`.
     pub wants: Option<Wants>,
 }
 
-/// What a file has turned out to need.
+/// The grants that an importer finds it needs while it reads a file.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Wants {
-    /// Folders, or files that stand for their folders.
+    /// The folders to read. A file's path stands for its folder.
     pub read: Vec<String>,
-    /// As `HOST:PORT`.
+    /// The servers to connect to, as `HOST:PORT`.
     pub net: Vec<String>,
 }

@@ -1,3 +1,5 @@
+//! Macros that format an error or a line of the log.
+
 /// Returns an [`Error`](crate::Error) with a formatted message.
 ///
 /// ```

@@ -1,4 +1,4 @@
-//! Starting programs where the step runs. It takes an `exec` grant.
+//! Starts programs where the step runs. The plugin needs an `exec` grant for each program.
 //!
 //! ```
 //! use playbook_sdk::process::{Command, Outcome};
@@ -17,7 +17,7 @@ use crate::Result;
 pub use crate::bindings::base::playbook::plugin::process::{Command, Outcome};
 
 impl Command {
-    /// One that adds no variables, and has no input.
+    /// Creates a command with no extra variables and no input.
     pub fn new(program: &str, args: &[&str]) -> Self {
         Self {
             program: program.into(),
@@ -28,7 +28,7 @@ impl Command {
         }
     }
 
-    /// Waits for the program. Its output goes to the step's own.
+    /// Starts the program and waits for it. The program's output becomes the step's output.
     pub fn run(&self) -> Result<Outcome> {
         #[cfg(target_family = "wasm")]
         return crate::bindings::base::playbook::plugin::process::run(self)

@@ -1,4 +1,5 @@
-//! Values that playbook treats specially in a result, and the numbers that a runner cannot pass on.
+//! Markers that playbook treats specially in a result, and a check for numbers that a language
+//! would round.
 
 use serde_json::value::RawValue;
 
@@ -7,7 +8,7 @@ use crate::{Error, Result, Value, json};
 /// The largest integer that a 64-bit float keeps apart from its neighbours.
 const MAX_EXACT_INTEGER: u64 = (1 << 53) - 1;
 
-/// Stands for a part of a result that cannot be passed on. playbook warns at once, and an
+/// Returns a marker for a part of a result that cannot be passed on. playbook warns at once, and an
 /// expression that uses the part fails with `why`.
 ///
 /// ```
@@ -20,22 +21,26 @@ pub fn not_data(why: &str) -> Value {
     json!({"$playbook.not_data": why})
 }
 
-/// Stands for what a program wrote to `$PLAYBOOK_OUTPUT`. playbook reads it as for a `run` step.
+/// Wraps the text that a program wrote to `$PLAYBOOK_OUTPUT`, so that playbook parses the text as
+/// it does for a `run` step.
 pub fn output(text: &str) -> Value {
     json!({"$playbook.output": text})
 }
 
-/// Fails if `context` has a whole number that `language` would round, since its numbers are floats.
+/// Fails if `context` has a whole number that `language`, whose numbers are floats, would round.
 ///
 /// ```
 /// use playbook_sdk::{results, serde_json};
 ///
 /// let context = serde_json::from_str(r#"{"a": 1e300, "b": [9007199254740993]}"#).unwrap();
 /// let error = results::require_exact_floats(context, "R").unwrap_err();
-/// assert_eq!(error.message, "R cannot hold the whole number 9007199254740993, at `b.0` in the context");
+/// assert_eq!(
+///     error.message,
+///     "R cannot hold the whole number 9007199254740993, at `b.0` in the context"
+/// );
 /// ```
 pub fn require_exact_floats(context: &RawValue, language: &str) -> Result<()> {
-    let Some((mut path, digits)) = first_inexact(context)? else { return Ok(()) };
+    let Some(Inexact { mut path, digits }) = first_inexact(context)? else { return Ok(()) };
     path.reverse();
     let path = path.join(".");
     Err(Error::new(format!(
@@ -44,8 +49,14 @@ pub fn require_exact_floats(context: &RawValue, language: &str) -> Result<()> {
     .hint("put the number in quotes, so that it arrives as text"))
 }
 
-/// The keys that lead to the first such number, innermost first, and its digits.
-fn first_inexact(value: &RawValue) -> Result<Option<(Vec<String>, &str)>> {
+/// A whole number that a 64-bit float cannot hold exactly.
+struct Inexact<'a> {
+    /// The keys that lead to the number, innermost first.
+    path: Vec<String>,
+    digits: &'a str,
+}
+
+fn first_inexact(value: &RawValue) -> Result<Option<Inexact<'_>>> {
     let json = value.get();
     let children: Vec<(String, &RawValue)> = match json.bytes().next() {
         Some(b'{') => {
@@ -59,13 +70,13 @@ fn first_inexact(value: &RawValue) -> Result<Option<(Vec<String>, &str)>> {
             let digits = json.trim_start_matches('-');
             let is_whole = digits.bytes().all(|byte| byte.is_ascii_digit());
             let is_exact = digits.parse().is_ok_and(|size: u64| size <= MAX_EXACT_INTEGER);
-            return Ok((is_whole && !is_exact).then(|| (Vec::new(), json)));
+            return Ok((is_whole && !is_exact).then(|| Inexact { path: Vec::new(), digits: json }));
         }
     };
     for (key, child) in children {
-        if let Some((mut path, digits)) = first_inexact(child)? {
-            path.push(key);
-            return Ok(Some((path, digits)));
+        if let Some(mut inexact) = first_inexact(child)? {
+            inexact.path.push(key);
+            return Ok(Some(inexact));
         }
     }
     Ok(None)

@@ -1,3 +1,5 @@
+//! The input and the result of a volume policy.
+
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
@@ -10,12 +12,13 @@ pub use crate::bindings::volume_policy::exports::playbook::plugin::volume_policy
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct Step {
-    /// Its label.
+    /// The step's label.
     pub name: String,
-    /// As the playbook names it.
+    /// The container's image, as the playbook names it.
     pub image: String,
-    /// Who it runs as.
+    /// The user that the container runs as.
     pub user: String,
-    /// Each text in the plugin's `config`, taken as a path and resolved like a mount's source.
+    /// A map from each text in the plugin's `config` to that text as a path, resolved in the same
+    /// way as a mount's source.
     pub paths: BTreeMap<String, String>,
 }

@@ -1,5 +1,5 @@
-//! Stands in for playbook in a plain `cargo test`. Each test's thread has a stand-in of its own,
-//! which starts with an empty `config` and no grants.
+//! A fake host, which takes playbook's place in a plain `cargo test`. Each test's thread has a fake
+//! host of its own, which starts with an empty `config` and no grants.
 //!
 //! ```
 //! use playbook_sdk::{Result, host, info, json, testing};
@@ -37,46 +37,46 @@ thread_local! {
     static REQUESTS: Handler<Request, Response> = RefCell::default();
 }
 
-/// Sets what [`host::config`](crate::host::config) gives.
+/// Sets the mapping that [`host::config`](crate::host::config) returns.
 pub fn set_config(config: Value) {
     CONFIG.set(config.to_string());
 }
 
-/// The messages that have been logged since the last call.
+/// Returns the messages that were logged since the last call.
 pub fn take_log() -> Vec<String> {
     LOG.take()
 }
 
-/// Has `answer` take the place of each program that is started.
+/// Makes the fake host call `answer` instead of starting a program.
 pub fn on_command(answer: impl FnMut(&Command) -> Result<Outcome> + 'static) {
     COMMANDS.set(Some(Box::new(answer)));
 }
 
-/// Has `answer` take the place of the network.
+/// Makes the fake host call `answer` instead of sending a request.
 #[cfg(feature = "http")]
 pub fn on_request(answer: impl FnMut(&Request) -> Result<Response> + 'static) {
     REQUESTS.set(Some(Box::new(answer)));
 }
 
 pub(crate) fn run(command: &Command) -> Result<Outcome> {
-    COMMANDS.with(|handler| ask(handler, command, "on_command"))
+    COMMANDS.with(|handler| call_handler(handler, command, "on_command"))
 }
 
 #[cfg(feature = "http")]
 pub(crate) fn send(request: &Request) -> Result<Response> {
-    REQUESTS.with(|handler| ask(handler, request, "on_request"))
+    REQUESTS.with(|handler| call_handler(handler, request, "on_request"))
 }
 
-fn ask<Q, A>(handler: &Handler<Q, A>, question: &Q, setter: &str) -> Result<A> {
+fn call_handler<Q, A>(handler: &Handler<Q, A>, request: &Q, setter: &str) -> Result<A> {
     match &mut *handler.borrow_mut() {
-        Some(answer) => answer(question),
+        Some(answer) => answer(request),
         None => {
             Err(Error::new("it is not allowed").hint(format!("call `testing::{setter}` first")))
         }
     }
 }
 
-/// The contract's `host` interface.
+/// The fake implementation of the contract's `host` interface.
 pub(crate) mod host {
     use crate::glue::Failure;
     use crate::host::Level;
@@ -92,7 +92,7 @@ pub(crate) mod host {
 
     pub fn parse_yaml(text: &str, as_text: bool) -> Result<String, Failure> {
         match serde_json::from_str(text) {
-            Ok(value) => Ok(if as_text { spelled(value) } else { value }.to_string()),
+            Ok(value) => Ok(if as_text { scalars_as_text(value) } else { value }.to_string()),
             Err(error) => Err(Failure {
                 message: format!("outside playbook, YAML must be written as JSON: {error}"),
                 hint: Some("test other YAML with `playbook plugin test`".into()),
@@ -100,11 +100,13 @@ pub(crate) mod host {
         }
     }
 
-    fn spelled(value: crate::Value) -> crate::Value {
+    fn scalars_as_text(value: crate::Value) -> crate::Value {
         use crate::Value::{Array, Null, Object, String};
         match value {
-            Array(items) => items.into_iter().map(spelled).collect(),
-            Object(map) => map.into_iter().map(|(key, value)| (key, spelled(value))).collect(),
+            Array(items) => items.into_iter().map(scalars_as_text).collect(),
+            Object(map) => {
+                map.into_iter().map(|(key, value)| (key, scalars_as_text(value))).collect()
+            }
             Null | String(_) => value,
             scalar => scalar.to_string().into(),
         }

@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC1090,SC2034
-# $0 is the file and $1 the function. Stdin holds the context's fields, and then the file's text.
+# Calls the function $1 of the file $0. Stdin holds the context's fields, and then the file's text.
 declare -A ctx
 while IFS= read -r -d '' __key && [[ -n $__key ]]; do
   IFS= read -r -d '' __value
@@ -9,11 +9,11 @@ IFS= read -r -d '' __text || true
 IFS= read -r -d '' __saved <"$0" || true
 __function=$1 __file=$0
 shift
-# A file may find its folder by $0, and may run its main part if $0 is spelled as BASH_SOURCE is.
+# A script may find its folder by $0, but runs its main part if $0 equals BASH_SOURCE as text.
 BASH_ARGV0=${__file%/*}/./${__file##*/}
-# Such a guard often ends the file with status 1, which is no failure.
+# The guard around a main part often ends the file with status 1, which is not a failure.
 trap 'if ((${#BASH_SOURCE[@]} == 0)); then __flags=$-; set +e; fi' RETURN
-# By its path, errors give the file's name and lines. Bash cannot read CRLF, a BOM or UTF-16 so.
+# Sourcing by path puts the file's name in errors, but fails on CRLF, a BOM or UTF-16.
 if [[ $__saved == "$__text" ]]; then source "$__file"; else source <(printf %s "$__text"); fi
 __status=$?
 trap - RETURN

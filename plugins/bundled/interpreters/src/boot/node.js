@@ -1,4 +1,5 @@
-// The arguments are the file and the function. Stdin holds the file's text. `toJson` is defined above.
+// Calls a function under Node.js. The arguments are the file's path and the function's name, and
+// stdin holds the file's text. The plugin defines `toJson` ahead of this code.
 (async () => {
   const fs = require("fs");
   const Module = require("module");
@@ -6,7 +7,7 @@
   const [file, name] = process.argv.splice(1);
   const text = fs.readFileSync(0, "utf8");
   const ctx = JSON.parse(fs.readFileSync(process.env.PLAYBOOK_CONTEXT, "utf8"));
-  // An expression for the function, which the file need not export.
+  // `local` is an expression that finds the function, even if the file does not export it.
   const isIdentifier = /^[\p{ID_Start}$_][\p{ID_Continue}$]*$/u.test(name);
   const local = isIdentifier ? `typeof ${name} === "function" ? ${name} : undefined` : "undefined";
 
@@ -51,13 +52,13 @@
 
   const action = isModule() ? await fromModule() : fromScript();
   if (typeof action !== "function") throw `${file} has no function ${name} at its top level`;
-  const stranded = () => {
+  const reportUnsettled = () => {
     console.error(`${name} waits for a promise that nothing can settle`);
     process.exit(1);
   };
-  process.once("beforeExit", stranded);
+  process.once("beforeExit", reportUnsettled);
   const result = await action(ctx);
-  process.off("beforeExit", stranded);
+  process.off("beforeExit", reportUnsettled);
 
   fs.writeFileSync(process.env.PLAYBOOK_OUTPUT, toJson(result));
 })().catch((error) => {

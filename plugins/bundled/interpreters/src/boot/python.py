@@ -1,5 +1,5 @@
-# For Python 2.7 and 3.0 to 3.8. The arguments are the file and the function.
-# The text of simplify.py runs ahead of this file's.
+# Calls a function under Python 2.7 or 3.0 to 3.8. The arguments are the file's path and the
+# function's name. The plugin puts the text of simplify.py ahead of this code.
 import json
 import os
 import sys
@@ -58,14 +58,14 @@ def as_data(value):
         return [as_data(item) for item in value]
     if isinstance(value, float) and value - value != 0:
         return json.dumps(value)
-    # In Python 2, the last two are `unicode` and `long`.
+    # In Python 2, the last two types are `unicode` and `long`.
     if value is None or isinstance(value, (str, int, float, type(b"".decode()), type(1 << 64))):
         return value
     try:
-        plainer = simplify(value)
+        simplified = simplify(value)
     except Exception as error:
         return not_data(error)
-    return as_data(plainer)
+    return as_data(simplified)
 
 
 def call(path, name, ctx):

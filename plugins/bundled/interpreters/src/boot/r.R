@@ -1,4 +1,5 @@
-# The arguments are the file and the function. `lines` are the context, and then the file's text.
+# Calls a function under R. The arguments are the file's path and the function's name. `lines` holds
+# the context as one line of R, and then the file's text.
 function(lines) {
   arguments <- commandArgs(trailingOnly = TRUE)
   file <- arguments[1]
@@ -31,7 +32,7 @@ function(lines) {
     }
     json[seq_along(x)]
   }
-  # A part that is not data is marked as such, and costs only its own name.
+  # A part that is not data is replaced by a marker, so that the rest of the result is usable.
   to_json <- function(x) {
     tryCatch(data_to_json(x), error = function(error) {
       paste0("{\"$playbook.not_data\":", quoted(conditionMessage(error)), "}")

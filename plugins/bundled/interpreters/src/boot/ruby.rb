@@ -1,4 +1,5 @@
-# The arguments are the file and the function. Stdin holds the file's text.
+# Calls a function under Ruby. The arguments are the file's path and the function's name, and stdin
+# holds the file's text.
 require "json"
 require "set"
 
@@ -7,7 +8,7 @@ lambda do |file, name|
   ARGV.clear
   $LOAD_PATH.unshift(File.dirname(file), *ENV.fetch("PLAYBOOK_SYS_PATH", "").split(":"))
 
-  # Lets a Hash's keys be read as symbols too.
+  # This module lets a Hash's text keys be read as symbols too.
   by_symbol = Module.new do
     text = ->(key) { key.is_a?(Symbol) ? key.to_s : key }
     %i[[] []= fetch dig delete key? has_key? include? member?].each do |method|

@@ -1,4 +1,5 @@
-// A function's result as JSON. A part that is not data is marked as such, and costs only its own key.
+// Encodes a function's result as JSON. A part that is not data is replaced by a marker, so that the
+// rest of the result is usable.
 (result) => {
   const notData = (why) => JSON.stringify({"$playbook.not_data": why});
   const write = (value, parents) => {

@@ -1,4 +1,4 @@
-//! Packs a folder.
+//! Packs a folder of artifacts into a tar or zip archive.
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
@@ -11,20 +11,22 @@ use playbook_sdk::Result;
 use serde::{Deserialize, Serialize};
 use zip::write::{SimpleFileOptions, ZipWriter};
 
-/// The usual one, 6, takes a third of a plugin's memory, and is several times slower.
+/// The compression level for LZMA. The default, 6, takes a third of a plugin's memory, and is
+/// several times slower.
 const LZMA_PRESET: u32 = 3;
 
-/// What an artifact's `archive` asks for.
+/// The `archive` options of an artifact.
 #[derive(Default, Deserialize, PartialEq, Serialize)]
 #[serde(default)]
 pub struct Archive {
-    /// Of the file, less its suffix, and of the folder in it.
+    /// The archive's file name without its suffix, which also names the top folder in the archive.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
     pub suffix: Option<String>,
     pub packing: Packing,
 }
 
+/// An archive's format. All but `Zip` are tar archives, which differ in their compression.
 #[derive(Clone, Copy, Default, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Packing {
@@ -38,15 +40,16 @@ pub enum Packing {
     Zip,
 }
 
+/// A file, folder or link to put into an archive.
 pub struct Member {
     pub path: PathBuf,
-    /// In the archive.
+    /// The member's path in the archive.
     pub name: PathBuf,
     pub mode: u32,
 }
 
 impl Archive {
-    pub fn is_usual(&self) -> bool {
+    pub fn is_default(&self) -> bool {
         *self == Self::default()
     }
 
@@ -56,7 +59,8 @@ impl Archive {
 }
 
 impl Packing {
-    /// As for `tar`, the suffix decides if the compression is unknown. `None` for one that we lack.
+    /// Chooses the format of a tar archive. As with `tar`, the suffix decides if `compression` is
+    /// unknown. Returns `None` for a compression that the plugin does not support.
     pub fn of_tar(compression: &str, suffix: &str) -> Option<Self> {
         let known = |word| match word {
             "gz" | "tgz" => Some(Some(Self::Gz)),
@@ -100,15 +104,18 @@ impl Packing {
     }
 }
 
-/// In seconds since the epoch. Files lose their own times on the way here.
+/// The current time in seconds since the epoch. Members get this time, since artifacts lose their
+/// own when they are downloaded.
 fn now() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
 fn tar<W: Write>(members: &[Member], output: W) -> io::Result<W> {
-    let (mut archive, time) = (tar::Builder::new(output), now());
+    let mut archive = tar::Builder::new(output);
+    let time = now();
     for Member { path, name, mode } in members {
-        let (metadata, mut header) = (fs::symlink_metadata(path)?, tar::Header::new_gnu());
+        let metadata = fs::symlink_metadata(path)?;
+        let mut header = tar::Header::new_gnu();
         header.set_mode(*mode);
         header.set_mtime(time);
         header.set_uid(0);
@@ -129,11 +136,13 @@ fn tar<W: Write>(members: &[Member], output: W) -> io::Result<W> {
 }
 
 fn zip(members: &[Member], output: BufWriter<File>) -> Result<BufWriter<File>> {
-    let usual = SimpleFileOptions::default().last_modified_time(zip_time().unwrap_or_default());
+    let defaults = SimpleFileOptions::default().last_modified_time(zip_time().unwrap_or_default());
     let mut archive = ZipWriter::new(output);
     for Member { path, name, mode } in members {
-        let (metadata, name) = (fs::symlink_metadata(path)?, name.display().to_string());
-        let options = usual.unix_permissions(*mode).large_file(metadata.len() >= u32::MAX.into());
+        let metadata = fs::symlink_metadata(path)?;
+        let name = name.display().to_string();
+        let options =
+            defaults.unix_permissions(*mode).large_file(metadata.len() >= u32::MAX.into());
         if metadata.is_symlink() {
             archive.add_symlink(name, fs::read_link(path)?.display(), options)?;
         } else if metadata.is_dir() {

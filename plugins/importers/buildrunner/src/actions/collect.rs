@@ -1,4 +1,5 @@
-//! Lays out the files that a step has left as Buildrunner does, and lists them.
+//! The action `collect`, which arranges a step's artifacts as Buildrunner does, and adds them to
+//! `artifacts.json`.
 
 use std::collections::HashMap;
 use std::fs;
@@ -9,47 +10,48 @@ use playbook_sdk::{Explain, Map, Result, Value, info, json};
 use serde::{Deserialize, Serialize};
 
 use super::archive::{Archive, Member};
-use super::results::{inside, list, remove};
+use super::results::{add_to_manifest, children, remove};
 use crate::wildcards;
 
-/// The folder in the results where playbook puts what it fetches, under the paths that it had.
+/// The folder inside the results where playbook downloads artifacts, under their original paths.
 pub const INCOMING: &str = ".incoming";
 
-/// The file in there that has their modes, which the sandbox does not show.
+/// The file in [`INCOMING`] that lists the artifacts' modes, which the sandbox does not show.
 pub const MODES: &str = "modes.json";
 
 /// An entry of `artifacts`.
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Rule {
-    /// From the root of the source.
+    /// The glob of the files, relative to the root of the source.
     pub pattern: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rename: Option<String>,
-    /// A folder keeps its path, and is not packed.
+    /// Whether a folder's files keep their paths, instead of being packed into an archive.
     #[serde(skip_serializing_if = "Not::not")]
     pub uncompressed: bool,
+    /// Whether the files are left out of `artifacts.json`.
     #[serde(skip_serializing_if = "Not::not")]
     pub unlisted: bool,
-    #[serde(skip_serializing_if = "Archive::is_usual")]
+    #[serde(skip_serializing_if = "Archive::is_default")]
     pub archive: Archive,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub properties: Option<Map>,
 }
 
 #[derive(Deserialize)]
-pub struct Collection {
+pub struct CollectRequest {
     results: PathBuf,
-    /// The step's, in the results.
+    /// The step's folder inside the results.
     folder: String,
-    /// Where the source is in [`INCOMING`].
+    /// The root of the source, relative to [`INCOMING`].
     root: String,
     rules: Vec<Rule>,
 }
 
 #[derive(Serialize)]
 pub struct Collected {
-    /// The paths of those that are for `pypi-push`.
+    /// The paths of the collected Python packages, which `pypi-push` uploads.
     packages: Vec<PathBuf>,
 }
 
@@ -60,9 +62,11 @@ struct Collector {
     modes: HashMap<PathBuf, u32>,
 }
 
-pub fn collect(Collection { results, folder, root, rules }: Collection) -> Result<Collected> {
+pub fn collect(
+    CollectRequest { results, folder, root, rules }: CollectRequest,
+) -> Result<Collected> {
     let incoming = results.join(INCOMING);
-    // A step that never started has left none.
+    // A step that never started has left no file of modes.
     let modes = fs::read(incoming.join(MODES))
         .map_or_else(|_| Ok(HashMap::new()), |bytes| serde_json::from_slice(&bytes))?;
     let collector = Collector {
@@ -79,8 +83,8 @@ pub fn collect(Collection { results, folder, root, rules }: Collection) -> Resul
         }
         for path in found {
             let kept = collector
-                .keep(&path, rule)
-                .explain(format!("cannot collect {}", collector.name(&path).display()))?;
+                .collect_path(&path, rule)
+                .explain(format!("cannot collect {}", collector.relative(&path).display()))?;
             listed.extend(
                 kept.into_iter()
                     .filter(|_| !rule.unlisted)
@@ -97,41 +101,46 @@ pub fn collect(Collection { results, folder, root, rules }: Collection) -> Resul
         .filter(|(_, properties)| is_package(properties))
         .map(|(name, _)| results.join(name))
         .collect();
-    list(&results, listed)?;
+    add_to_manifest(&results, listed)?;
     Ok(Collected { packages })
 }
 
 impl Collector {
-    /// Its path in the source.
-    fn name<'a>(&self, path: &'a Path) -> &'a Path {
+    /// Returns `path` relative to the root of the source.
+    fn relative<'a>(&self, path: &'a Path) -> &'a Path {
         path.strip_prefix(&self.source).unwrap_or(path)
     }
 
-    /// Returns the files that come of it, each with its properties.
-    fn keep(&self, path: &Path, rule: &Rule) -> Result<Vec<(String, Value)>> {
+    /// Puts a matched file or folder into the results. Returns the name and properties of each file
+    /// that this creates.
+    fn collect_path(&self, path: &Path, rule: &Rule) -> Result<Vec<(String, Value)>> {
         if path.is_dir() && rule.uncompressed {
             let files = tree(path)?.into_iter().filter(|path| path.is_file() && !path.is_symlink());
             return files
                 .map(|file| {
-                    Ok((self.place(&file, self.name(&file))?, rule.properties.clone().into()))
+                    Ok((
+                        self.link_or_copy(&file, self.relative(&file))?,
+                        rule.properties.clone().into(),
+                    ))
                 })
                 .collect();
         }
         let mut properties = Value::from(rule.properties.clone());
         if let Some(new) = &rule.rename {
-            properties["rename"] = json!({"old": self.name(path), "new": new});
+            properties["rename"] = json!({"old": self.relative(path), "new": new});
         }
-        let own = path.file_name().unwrap_or_default().to_string_lossy();
-        let name = rule.rename.as_deref().unwrap_or(&own);
+        let file_name = path.file_name().unwrap_or_default().to_string_lossy();
+        let name = rule.rename.as_deref().unwrap_or(&file_name);
         if !path.is_dir() {
-            return Ok(vec![(self.place(path, name.as_ref())?, properties)]);
+            return Ok(vec![(self.link_or_copy(path, name.as_ref())?, properties)]);
         }
         properties["buildrunner.compressed.directory"] = "true".into();
         Ok(vec![(self.pack(path, name, &rule.archive)?, properties)])
     }
 
-    /// By a hard link, which keeps its mode and leaves it for other rules.
-    fn place(&self, file: &Path, name: &Path) -> Result<String> {
+    /// Puts `file` into the results as `name`. A hard link is preferred, since it keeps the mode
+    /// and leaves the file in place for other rules.
+    fn link_or_copy(&self, file: &Path, name: &Path) -> Result<String> {
         let target = self.destination.join(name);
         fs::create_dir_all(target.parent().unwrap_or(&self.destination))?;
         remove(&target)?;
@@ -141,11 +150,11 @@ impl Collector {
         Ok(name.display().to_string())
     }
 
-    /// Returns the archive's name.
+    /// Packs `folder` into the results, and returns the archive's file name.
     fn pack(&self, folder: &Path, name: &str, archive: &Archive) -> Result<String> {
         let name = archive.name.as_deref().unwrap_or(name);
         let member = |path: PathBuf| {
-            // A link has none.
+            // A symbolic link has no recorded mode.
             let mode = path
                 .strip_prefix(&self.incoming)
                 .ok()
@@ -159,17 +168,18 @@ impl Collector {
         };
         let members: Vec<_> = tree(folder)?.into_iter().map(member).collect();
         let file = format!("{name}{}", archive.suffix());
-        // It may be a link to a file that another rule has kept.
+        // An existing file may be a hard link that another rule made, so it must not be
+        // overwritten.
         remove(&self.destination.join(&file))?;
         archive.packing.write(&members, &self.destination.join(&file))?;
         Ok(file)
     }
 }
 
-/// The folder, and then all that is in it. Links are not followed.
+/// Lists `folder` itself and then everything below it, without following links.
 fn tree(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut paths = vec![folder.to_owned()];
-    for path in inside(folder)? {
+    for path in children(folder)? {
         if path.is_dir() && !path.is_symlink() {
             paths.extend(tree(&path)?);
         } else {

@@ -1,4 +1,4 @@
-//! What an imported playbook calls while it runs, on the host.
+//! The actions that an imported playbook calls on the host while it runs.
 
 mod archive;
 mod collect;

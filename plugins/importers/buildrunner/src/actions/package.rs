@@ -1,4 +1,4 @@
-//! What a wheel or a source distribution says of itself, as the fields of an upload.
+//! Reads the metadata of a wheel or a source distribution, as the form fields of an upload.
 
 use std::io::{Cursor, Read};
 use std::path::Path;
@@ -6,9 +6,10 @@ use std::path::Path;
 use playbook_sdk::{Explain, Result};
 use sha2::{Digest, Sha256};
 
-/// The headers whose fields have other names.
+/// The metadata headers whose form fields have different names, as `(header, field)`.
 const RENAMED: [(&str, &str); 2] = [("classifier", "classifiers"), ("project_url", "project_urls")];
 
+/// Returns the form fields for the package with the file name `name` and the contents `bytes`.
 pub fn fields(name: &str, bytes: &[u8]) -> Result<Vec<(String, String)>> {
     let wheel = name.strip_suffix(".whl");
     let metadata = match wheel {
@@ -28,8 +29,8 @@ pub fn fields(name: &str, bytes: &[u8]) -> Result<Vec<(String, String)>> {
     Ok(fields)
 }
 
-/// Deeper ones belong to packages that it has taken in.
-fn is_own(path: &str, end: &str) -> bool {
+/// Whether `path` is the package's own metadata. Deeper files belong to vendored packages.
+fn is_top_level(path: &str, end: &str) -> bool {
     path.ends_with(end) && Path::new(path.trim_start_matches("./")).iter().count() == 2
 }
 
@@ -41,21 +42,22 @@ fn text(mut file: impl Read) -> Result<Option<String>> {
 
 fn from_zip(bytes: &[u8], end: &str) -> Result<Option<String>> {
     let mut archive = zip::ZipArchive::new(Cursor::new(bytes))?;
-    let index = archive.file_names().position(|name| name.is_ok_and(|name| is_own(&name, end)));
+    let index =
+        archive.file_names().position(|name| name.is_ok_and(|name| is_top_level(&name, end)));
     index.map_or(Ok(None), |index| text(archive.by_index(index)?))
 }
 
 fn from_tar(bytes: &[u8]) -> Result<Option<String>> {
     for entry in tar::Archive::new(flate2::read::GzDecoder::new(bytes)).entries()? {
         let entry = entry?;
-        if is_own(&String::from_utf8_lossy(&entry.path_bytes()), "/PKG-INFO") {
+        if is_top_level(&String::from_utf8_lossy(&entry.path_bytes()), "/PKG-INFO") {
             return text(entry);
         }
     }
     Ok(None)
 }
 
-/// It has the form of a mail, whose body is the description.
+/// Parses metadata, which has the format of an email whose body is the description.
 fn headers(metadata: &str) -> Vec<(String, String)> {
     let (head, body) = metadata.split_once("\n\n").unwrap_or((metadata, ""));
     let mut fields: Vec<(String, String)> = Vec::new();

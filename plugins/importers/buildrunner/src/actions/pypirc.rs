@@ -1,8 +1,10 @@
-//! `~/.pypirc`, as Twine reads it.
+//! Reads `~/.pypirc` as Twine does.
 
-const USUAL: [(&str, &str); 2] =
+/// The URLs of the sections that need no `repository`.
+const DEFAULT_REPOSITORIES: [(&str, &str); 2] =
     [("pypi", "https://upload.pypi.org/legacy/"), ("testpypi", "https://test.pypi.org/legacy/")];
 
+/// The settings of one package index.
 pub struct Section {
     pub repository: Option<String>,
     pub username: Option<String>,
@@ -12,16 +14,21 @@ pub struct Section {
 impl Section {
     pub fn of(pypirc: &str, name: &str) -> Self {
         let login = |key| value(pypirc, name, key).or_else(|| value(pypirc, "server-login", key));
-        let usual = || USUAL.iter().find(|(other, _)| *other == name).map(|(_, url)| (*url).into());
+        let default_url = || {
+            DEFAULT_REPOSITORIES
+                .iter()
+                .find(|(other, _)| *other == name)
+                .map(|(_, url)| (*url).into())
+        };
         Self {
-            repository: value(pypirc, name, "repository").or_else(usual),
+            repository: value(pypirc, name, "repository").or_else(default_url),
             username: login("username"),
             password: login("password"),
         }
     }
 }
 
-/// A value has neither quotes nor escapes, and a `#` in it starts no comment.
+/// Looks up `key` in `section`. A value has no quotes or escapes, and `#` starts no comment in it.
 fn value(pypirc: &str, section: &str, key: &str) -> Option<String> {
     let heading = format!("[{section}]");
     let lines = pypirc.lines().map(str::trim).skip_while(|line| *line != heading).skip(1);

@@ -1,4 +1,4 @@
-//! The folder of results with its `artifacts.json`, and the folder of caches.
+//! The actions that maintain the results folder with its `artifacts.json`, and the cache folder.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -13,47 +13,50 @@ const MANIFEST: &str = "artifacts.json";
 pub const LOG: &str = "build.log";
 
 #[derive(Deserialize)]
-pub struct Preparation {
+pub struct PrepareRequest {
     results: PathBuf,
-    /// One for each step.
+    /// The folder to create for each step.
     folders: Vec<String>,
+    /// Whether the results of earlier runs stay.
     keep: bool,
 }
 
-pub fn prepare(Preparation { results, folders, keep }: Preparation) -> Result<()> {
-    let stale = if keep { vec![results.join(INCOMING)] } else { inside(&results)? };
+/// Empties the results folder, creates the steps' folders, and starts `artifacts.json`.
+pub fn prepare(PrepareRequest { results, folders, keep }: PrepareRequest) -> Result<()> {
+    let stale = if keep { vec![results.join(INCOMING)] } else { children(&results)? };
     stale.iter().try_for_each(|path| remove(path))?;
     for folder in folders {
         fs::create_dir_all(results.join(&folder))
             .explain(format!("cannot make {folder} in {}", results.display()))?;
     }
-    list(&results, Map::from_iter([(LOG.into(), json!({"type": "log"}))]))
+    add_to_manifest(&results, Map::from_iter([(LOG.into(), json!({"type": "log"}))]))
 }
 
 #[derive(Deserialize)]
-pub struct Caches {
+pub struct CleanCachesRequest {
     folder: PathBuf,
 }
 
-/// Takes only archives, in case `caches-root` is a folder that holds more.
-pub fn clean_caches(Caches { folder }: Caches) -> Result<()> {
+/// Removes the caches. Only `.tar` files are removed, in case `caches-root` holds other files too.
+pub fn clean_caches(CleanCachesRequest { folder }: CleanCachesRequest) -> Result<()> {
     let is_cache = |path: &&PathBuf| path.extension().is_some_and(|extension| extension == "tar");
-    inside(&folder)?.iter().filter(is_cache).try_for_each(|path| remove(path))
+    children(&folder)?.iter().filter(is_cache).try_for_each(|path| remove(path))
 }
 
 #[derive(Deserialize)]
 pub struct TaggedImage {
     results: PathBuf,
     folder: String,
-    /// Its id.
+    /// The image's id.
     image: String,
-    /// Each with the id of its image, if there are several.
+    /// For a multi-platform build, a map from each platform to the id of its image.
     #[serde(default)]
     platforms: Map,
     repository: String,
     image_tags: Vec<String>,
 }
 
+/// Adds a tagged image to `artifacts.json`.
 pub fn record_image(
     TaggedImage { results, folder, image, platforms, repository, image_tags }: TaggedImage,
 ) -> Result<()> {
@@ -71,11 +74,11 @@ pub fn record_image(
             platforms.keys().zip(&ids).map(|(platform, id)| format!("{platform}:{id}")).collect();
         repository
     };
-    list(&results, Map::from_iter([(name, properties)]))
+    add_to_manifest(&results, Map::from_iter([(name, properties)]))
 }
 
-/// Adds artifacts, each with its properties, to the manifest.
-pub fn list(results: &Path, more: Map) -> Result<()> {
+/// Adds artifacts to `artifacts.json`. `more` maps each artifact's name to its properties.
+pub fn add_to_manifest(results: &Path, more: Map) -> Result<()> {
     let path = results.join(MANIFEST);
     let mut manifest: Map = match fs::read(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Map::new(),
@@ -88,8 +91,8 @@ pub fn list(results: &Path, more: Map) -> Result<()> {
         .explain(format!("cannot write {}", path.display()))
 }
 
-/// In order.
-pub fn inside(folder: &Path) -> Result<Vec<PathBuf>> {
+/// Lists the entries of `folder`, sorted by name.
+pub fn children(folder: &Path) -> Result<Vec<PathBuf>> {
     let paths = fs::read_dir(folder)
         .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>());
     let mut paths: Vec<_> = paths.explain(format!("cannot list {}", folder.display()))?;
@@ -97,7 +100,7 @@ pub fn inside(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-/// Whatever it is, if it is there.
+/// Removes a file, link or whole folder. A missing path is not an error.
 pub fn remove(path: &Path) -> Result<()> {
     let removed = match fs::symlink_metadata(path) {
         Ok(metadata) if metadata.is_dir() => fs::remove_dir_all(path),

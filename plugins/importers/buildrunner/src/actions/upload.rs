@@ -1,4 +1,4 @@
-//! Uploads Python packages to an index, by the protocol that Twine speaks.
+//! The action `upload`, which sends Python packages to an index with the same protocol as Twine.
 
 use std::fs;
 use std::io::Write;
@@ -12,8 +12,9 @@ use uuid::Uuid;
 
 use super::{Section, package};
 
-/// How the well-known indexes say that they have a file already.
-const TAKEN: [(u16, &str); 5] = [
+/// The responses by which well-known indexes reject a file that they already have, as a status and
+/// a phrase of the body.
+const ALREADY_EXISTS: [(u16, &str); 5] = [
     (409, ""),
     (400, "already exist"),
     (400, "updating asset"),
@@ -29,7 +30,7 @@ pub struct Upload {
     skip_existing: bool,
     username: Option<String>,
     password: Option<String>,
-    /// The text of that file, for the login under `section`.
+    /// The text of `~/.pypirc`, which holds the login under `section`.
     pypirc: Option<String>,
     section: Option<String>,
 }
@@ -42,7 +43,7 @@ pub fn upload(mut upload: Upload) -> Result<()> {
     if upload.packages.is_empty() {
         warn!("no artifact has the type `python-wheel` or `python-sdist`, so nothing is uploaded");
     }
-    // Wheels first, so that no installer builds from source meanwhile.
+    // Wheels are uploaded first, so that no installer builds from source in the meantime.
     upload.packages.sort_by_key(|path| path.extension().is_none_or(|extension| extension != "whl"));
     upload
         .packages
@@ -52,10 +53,8 @@ pub fn upload(mut upload: Upload) -> Result<()> {
 
 impl Upload {
     fn send(&self, path: &Path) -> Result<()> {
-        let (name, boundary) = (
-            path.file_name().unwrap_or_default().to_string_lossy(),
-            Uuid::new_v4().simple().to_string(),
-        );
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let boundary = Uuid::new_v4().simple().to_string();
         let mut request = Request::new("POST", &self.url)
             .header("user-agent", "playbook")
             .header("content-type", format!("multipart/form-data; boundary={boundary}"));
@@ -67,7 +66,7 @@ impl Upload {
         }
         request.body = form(&name, &fs::read(path)?, &boundary)?;
         let response = request.send()?;
-        if self.skip_existing && is_taken(&response) {
+        if self.skip_existing && already_exists(&response) {
             info!("The index has {name} already");
         } else {
             response.success()?;
@@ -78,24 +77,26 @@ impl Upload {
 }
 
 fn form(name: &str, contents: &[u8], boundary: &str) -> Result<Vec<u8>> {
-    let (mut form, start) = (Vec::new(), format!("--{boundary}\r\nContent-Disposition: form-data"));
+    let mut form = Vec::new();
+    let start = format!("--{boundary}\r\nContent-Disposition: form-data");
     for (field, value) in package::fields(name, contents)? {
         write!(form, "{start}; name={field:?}\r\n\r\n{value}\r\n")?;
     }
     write!(
         form,
-        "{start}; name=\"content\"; filename={name:?}\r\nContent-Type: application/octet-stream\r\n\r\n"
+        "{start}; name=\"content\"; filename={name:?}\r\n\
+         Content-Type: application/octet-stream\r\n\r\n"
     )?;
     let end = format!("\r\n--{boundary}--\r\n");
     Ok([&form, contents, end.as_bytes()].concat())
 }
 
-fn is_taken(response: &Response) -> bool {
+fn already_exists(response: &Response) -> bool {
     let text = response.text().to_lowercase();
-    TAKEN.iter().any(|(status, words)| *status == response.status && text.contains(words))
+    ALREADY_EXISTS.iter().any(|(status, words)| *status == response.status && text.contains(words))
 }
 
-/// The value of an `authorization` header.
+/// Returns the value of an `authorization` header for basic authentication.
 pub fn basic_login(user: &str, password: &str) -> String {
     format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")))
 }

@@ -1,4 +1,4 @@
-//! Gets the file that a `redirect` names.
+//! Fetches the file that a `redirect` names, from the disk or from GitHub.
 
 use std::env;
 
@@ -8,7 +8,7 @@ use playbook_sdk::{Error, Explain, Result};
 use serde::Deserialize;
 
 use super::Global;
-use super::read::choices;
+use super::read::suggestion;
 use crate::access::Access;
 use crate::actions::basic_login;
 
@@ -18,7 +18,7 @@ struct Contents {
     content: String,
 }
 
-/// `global` is `None` while that itself is read.
+/// Returns the text at `address`. `global` is `None` while the global configuration itself is read.
 pub fn fetch(address: &str, global: Option<&Global>, access: &Access) -> Result<String> {
     match address.split_once("://").unwrap_or(("file", address)) {
         ("file", path) => access.read(path),
@@ -36,7 +36,7 @@ fn from_github(address: &str, global: Option<&Global>, access: &Access) -> Resul
     let servers = global.map(|global| &global.github).filter(|servers| !servers.is_empty());
     let server = servers.and_then(|servers| servers.get(label)).ok_or_else(|| {
         let hint = servers.map_or("add it to ~/.buildrunner.yaml".into(), |servers| {
-            choices(label, &servers.names())
+            suggestion(label, &servers.names())
         });
         Error::new(format!("the global configuration has no `{label}` under `github`")).hint(hint)
     })?;
@@ -45,7 +45,7 @@ fn from_github(address: &str, global: Option<&Global>, access: &Access) -> Resul
         "{}{version}/repos/{owner}/{repository}/contents/{path}",
         server.endpoint.trim_end_matches('/')
     );
-    access.reach_server(&url)?;
+    access.require_server(&url)?;
 
     let mut request = Request::new("GET", &url).header("user-agent", "playbook");
     if let Some(token) = server.app_token.as_ref().filter(|token| !token.is_empty()) {

@@ -1,9 +1,9 @@
-//! The keys of buildrunner.yaml.
+//! The keys of `buildrunner.yaml`, as typed records.
 
 use importer_common::yaml::Node;
 use playbook_sdk::Result;
 
-use super::read::{Named, Read, Shown, record};
+use super::read::{Named, PythonText, Read, record};
 use super::{VERSION, order};
 
 record! {
@@ -37,12 +37,12 @@ record! {
 record! {
     Build = "path" {
         path: Option<String>,
-        /// A path, or the text itself.
+        /// The Dockerfile's path, or its text.
         dockerfile: Option<String>,
         inject: Named<Option<String>>,
         import: Option<String>,
         target: Option<String>,
-        buildargs: Named<Option<Shown>>,
+        buildargs: Named<Option<PythonText>>,
         secrets: Vec<String>,
         pull: Option<bool>,
         platform: Option<String>,
@@ -54,7 +54,7 @@ record! {
 }
 
 record! {
-    /// What `run` and a service have in common.
+    /// The keys that `run` and a service have in common.
     Container {
         image: Option<String>,
         pull: Option<bool>,
@@ -63,7 +63,7 @@ record! {
         shell: Option<String>,
         cwd: Option<String>,
         user: Option<String>,
-        env: Named<Option<Shown>>,
+        env: Named<Option<PythonText>>,
         hostname: Option<String>,
         dns: Vec<String>,
         dns_search: Option<String>,
@@ -72,7 +72,7 @@ record! {
         files: Named<String>,
         volumes_from: Vec<String>,
         caches: Named<Node>,
-        /// Those that it starts by itself, by name or label.
+        /// The names or labels of containers that this container starts, which are removed with it.
         containers: Vec<String>,
         systemd: Option<bool>,
         systemd_cgroup2: Option<bool>,
@@ -128,7 +128,7 @@ record! {
 
 record! {
     PackageIndex = "repository" {
-        /// A section of `~/.pypirc`, or an address.
+        /// The name of a section of `~/.pypirc`, or the index's URL.
         repository: String,
         username: Option<String>,
         password: Option<String>,
@@ -137,7 +137,7 @@ record! {
 }
 
 impl File {
-    /// With its steps in the order in which they run.
+    /// Validates the file, and sorts its steps into the order in which they run.
     pub fn of(root: &Node, warnings: &mut Vec<String>) -> Result<Self> {
         let mut file = Self::given(root, "buildrunner.yaml")?;
         if file.steps.is_empty() {
@@ -153,7 +153,7 @@ impl File {
         if file.version >= Some(2.0) {
             file.steps = order::by_dependencies(file.steps)?;
         } else if let Some(step) = file.steps.iter().find(|step| !step.value.depends.is_empty()) {
-            warnings.push(step.place.says("`depends` has no effect without `version: 2.0`"));
+            warnings.push(step.place.message("`depends` has no effect without `version: 2.0`"));
         }
         Ok(file)
     }

@@ -1,4 +1,4 @@
-//! The keys of the global configuration.
+//! The keys of Buildrunner's global configuration, as typed records.
 
 use importer_common::yaml::{Kind, Node};
 
@@ -8,10 +8,10 @@ record! {
     Global {
         env: Named<Node>,
         github: Named<GitHub>,
-        /// Each machine with its aliases.
+        /// A map from each remote machine to its aliases.
         build_servers as "build-servers": Named<Vec<String>>,
         ssh_keys as "ssh-keys": Vec<SshKey>,
-        /// Paths, or the contents themselves.
+        /// A map from each alias to a file's path, or to the file's contents.
         local_files as "local-files": Named<String>,
         caches_root as "caches-root": Option<String>,
         docker_registry as "docker-registry": Option<String>,
@@ -53,7 +53,7 @@ impl Global {
     }
 }
 
-/// Mappings merge at any depth. All else is replaced.
+/// Overrides `base` with `over`. Mappings are merged at any depth, and other values are replaced.
 pub fn merge(base: &mut Node, over: Node) {
     match (&mut base.kind, over) {
         (Kind::Map(entries), Node { kind: Kind::Map(more), .. }) => {

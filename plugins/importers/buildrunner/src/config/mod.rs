@@ -1,4 +1,5 @@
-//! Reads the global configuration and the build's file. Each is a template, and may redirect.
+//! Loads the global configuration and the build file. Each is a Jinja template, and may `redirect`
+//! to another file.
 
 mod fetch;
 mod file;
@@ -13,15 +14,15 @@ use playbook_sdk::{Error, Map, Result, Value};
 
 pub use self::file::{Build, Container, File, PackageIndex, Remote, Run, Service, Step, Target};
 pub use self::global::Global;
-pub use self::read::{Entry, Named, Read, choices, field};
+pub use self::read::{Entry, Named, Read, field, suggestion};
 use crate::access::Access;
 use crate::identity::{Clock, Variables};
 use crate::jinja::Jinja;
 
-/// The Buildrunner whose files these are.
+/// The version of Buildrunner whose format the importer reads.
 pub const VERSION: f64 = 3.26;
 
-const USUAL_FILES: [&str; 2] = ["/etc/buildrunner/buildrunner.yaml", "~/.buildrunner.yaml"];
+const DEFAULT_FILES: [&str; 2] = ["/etc/buildrunner/buildrunner.yaml", "~/.buildrunner.yaml"];
 const PROJECT_FILE: &str = ".buildrunner.yaml";
 
 pub struct Loader<'a> {
@@ -35,14 +36,15 @@ impl<'a> Loader<'a> {
         Self { access, jinja: Jinja::new(access, clock), warnings: Vec::new() }
     }
 
-    /// `texts` has those of the files that exist. `chosen` takes the place of the project's own.
+    /// Loads and merges the global configuration files. `texts` holds the text of each default file
+    /// that exists. `chosen` is the path given with `-c`, which replaces the project's file.
     pub fn global(
         &mut self,
         texts: &BTreeMap<String, String>,
         chosen: Option<&str>,
     ) -> Result<Global> {
         let mut merged = Node { kind: Kind::Map(Vec::new()), ..Node::default() };
-        for path in USUAL_FILES.into_iter().chain([chosen.unwrap_or(PROJECT_FILE)]) {
+        for path in DEFAULT_FILES.into_iter().chain([chosen.unwrap_or(PROJECT_FILE)]) {
             let text = match texts.get(path) {
                 Some(text) => text.clone(),
                 None if chosen != Some(path) => continue,
@@ -53,16 +55,17 @@ impl<'a> Loader<'a> {
                 }
             };
             let earlier = merged.entries().iter().map(|(key, value)| (key.clone(), value.value()));
-            let root = self.follow(path, text, earlier.collect(), None)?;
+            let root = self.load_following_redirects(path, text, earlier.collect(), None)?;
             if !matches!(root.kind, Kind::Null) {
                 global::merge(&mut merged, root);
             }
         }
-        // They hold credentials, so they are never shown.
+        // The rendered global files hold credentials, so their text is discarded and never shown.
         self.jinja.take_generated();
         Global::read(&merged, PROJECT_FILE)
     }
 
+    /// Renders and parses the build file.
     pub fn file(
         &mut self,
         path: &str,
@@ -74,15 +77,16 @@ impl<'a> Loader<'a> {
             variables.inherited.iter().map(|(name, value)| (name.clone(), value.as_str().into()));
         let mut context: Map = variables.own.iter().cloned().chain(inherited).collect();
         context.insert("DOCKER_REGISTRY".into(), global.registry().into());
-        self.follow(path, text.into(), context, Some(global))
+        self.load_following_redirects(path, text.into(), context, Some(global))
     }
 
-    /// What the templates of the build's file have come to.
+    /// Returns the rendered text of the build file and of the templates that it has read.
     pub fn generated(&self) -> String {
         self.jinja.take_generated()
     }
 
-    fn follow(
+    /// Renders and parses `text`, and follows each `redirect` until a file has none.
+    fn load_following_redirects(
         &mut self,
         path: &str,
         mut text: String,
@@ -95,12 +99,13 @@ impl<'a> Loader<'a> {
         {
             context.insert(name.into(), Value::from(path.to_string_lossy()));
         }
-        let (mut start, mut visited) =
-            (Place { file: path.into(), line: 1, named_at: None }, vec![file]);
+        let mut start = Place { file: path.into(), line: 1, named_at: None };
+        let mut visited = vec![file];
         loop {
             let root = self.jinja.load(&text, &start, &context, &mut self.warnings)?;
             let Some(redirect) = root.get("redirect") else { return Ok(root) };
-            let (address, place) = (redirect.spelled("redirect")?, &redirect.place);
+            let address = redirect.spelled("redirect")?;
+            let place = &redirect.place;
             let identity = self.access.absolute(address.trim_start_matches("file://"));
             if visited.contains(&identity) {
                 return Err(place.error(
@@ -111,9 +116,10 @@ impl<'a> Loader<'a> {
             visited.push(identity);
             if let Some((key, other)) = root.entries().iter().find(|(key, _)| key != "redirect") {
                 self.warnings
-                    .push(other.place.says(format!("`{key}` has no effect beside `redirect`")));
+                    .push(other.place.message(format!("`{key}` has no effect beside `redirect`")));
             }
-            text = fetch::fetch(address, global, self.access).map_err(|error| at(place, error))?;
+            text =
+                fetch::fetch(address, global, self.access).map_err(|error| locate(place, error))?;
             start = Place {
                 file: address.into(),
                 line: 1,
@@ -123,6 +129,7 @@ impl<'a> Loader<'a> {
     }
 }
 
-pub fn at(place: &Place, error: Error) -> Error {
-    Error { message: place.says(&error.message), ..error }
+/// Prefixes the message of `error` with the file and line of `place`.
+pub fn locate(place: &Place, error: Error) -> Error {
+    Error { message: place.message(&error.message), ..error }
 }

@@ -1,12 +1,13 @@
-//! The order that `depends` gives.
+//! Sorts the steps of a build file by their `depends`.
 
 use playbook_sdk::Result;
 
 use super::file::Step;
-use super::read::{Named, choices};
+use super::read::{Named, suggestion};
 
-/// It is that of Python's `graphlib`, since files rely on it where they leave a dependency out:
-/// first the steps that need nothing, by their first mention, and then each as it becomes ready.
+/// Sorts steps exactly as Python's `graphlib` does, since files that omit a dependency rely on that
+/// order. Steps without dependencies come first, in the order of their first mention. Every other
+/// step follows as it becomes ready.
 pub fn by_dependencies(Named(mut steps): Named<Step>) -> Result<Named<Step>> {
     let names: Vec<_> = steps.iter().map(|step| step.name.as_str()).collect();
     let mut waits_for = Vec::new();
@@ -14,7 +15,7 @@ pub fn by_dependencies(Named(mut steps): Named<Step>) -> Result<Named<Step>> {
         let position = |name: &String| {
             names.iter().position(|other| other == name).ok_or_else(|| {
                 let why = format!("`{}` depends on `{name}`, which is no step", step.name);
-                step.place.error(why, &choices(name, &names))
+                step.place.error(why, &suggestion(name, &names))
             })
         };
         waits_for.push(step.value.depends.iter().map(position).collect::<Result<Vec<_>>>()?);

@@ -1,19 +1,21 @@
-//! From located YAML to typed records, with errors that point at the line.
+//! Converts YAML nodes to typed records, with errors that point at the line.
 
 use importer_common::yaml::{Kind, Node, Place};
 use playbook_sdk::{Error, Result, Value};
 
 use crate::jinja::python_text;
 
+/// A type that can be read from a YAML node.
 pub trait Read: Sized {
-    /// `key` is what errors call it.
+    /// Reads `node`, which errors call `key`.
     fn read(node: &Node, key: &str) -> Result<Self>;
 
-    /// What null or a missing key stands for, unless it is an error.
+    /// The value of a null or missing key, or `None` if the key is required.
     fn absent() -> Option<Self> {
         None
     }
 
+    /// Like [`Self::read`], but reads null as [`Self::absent`].
     fn given(node: &Node, key: &str) -> Result<Self> {
         match node.kind {
             Kind::Null => Self::absent()
@@ -23,20 +25,22 @@ pub trait Read: Sized {
     }
 }
 
+/// An entry of a [`Named`] mapping.
 pub struct Entry<T> {
     pub name: String,
     pub place: Place,
     pub value: T,
 }
 
-/// A mapping, in the order of the file.
+/// A mapping whose keys the user chooses, in the order of the file.
 pub struct Named<T>(pub Vec<Entry<T>>);
 
-/// Any value, as the text that Python makes of it.
-pub struct Shown(pub String);
+/// Any value, converted to text as Python's `str` does.
+pub struct PythonText(pub String);
 
-/// Declares a struct that is read from a mapping with no other keys. `= "KEY"` lets text stand for
-/// a mapping of that one key, and `..field: Type` takes in the keys of another record.
+/// Declares a struct that is read from a mapping, and rejects unknown keys. `= "KEY"` accepts a
+/// scalar as shorthand for a mapping with only that key. `..field: Type` includes the keys of
+/// another record, and `field as "KEY"` reads a key that is spelled differently from its field.
 macro_rules! record {
     (
         $(#[$about:meta])*
@@ -70,7 +74,7 @@ macro_rules! record {
 
         impl $crate::config::read::Read for $name {
             fn read(node: &importer_common::yaml::Node, key: &str) -> playbook_sdk::Result<Self> {
-                $(let node = &$crate::config::read::written_out(node, $short);)?
+                $(let node = &$crate::config::read::expand_shorthand(node, $short);)?
                 $crate::config::read::check_keys(node, key, &Self::keys())?;
                 Self::fields(node)
             }
@@ -88,9 +92,10 @@ pub fn field<T: Read>(record: &Node, key: &str) -> Result<T> {
     }
 }
 
-pub fn written_out(node: &Node, key: &str) -> Node {
+/// Expands a scalar to the mapping `{key: scalar}`. Any other node is returned as it is.
+pub fn expand_shorthand(node: &Node, key: &str) -> Node {
     match node.kind {
-        Kind::Scalar(..) => {
+        Kind::Scalar { .. } => {
             Node { place: node.place.clone(), kind: Kind::Map(vec![(key.into(), node.clone())]) }
         }
         _ => node.clone(),
@@ -100,12 +105,12 @@ pub fn written_out(node: &Node, key: &str) -> Node {
 pub fn check_keys(node: &Node, what: &str, known: &[&str]) -> Result<()> {
     let unknown = mapping(node, what)?.iter().find(|(key, _)| !known.contains(&key.as_str()));
     unknown.map_or(Ok(()), |(key, value)| {
-        Err(value.place.error(format!("`{what}` has no key `{key}`"), &choices(key, known)))
+        Err(value.place.error(format!("`{what}` has no key `{key}`"), &suggestion(key, known)))
     })
 }
 
-/// What to write in place of `wrong`.
-pub fn choices(wrong: &str, known: &[&str]) -> String {
+/// Returns the hint for an unknown name: the nearest of the `known` names, or a list of them all.
+pub fn suggestion(wrong: &str, known: &[&str]) -> String {
     let distances = known.iter().map(|name| (strsim::damerau_levenshtein(wrong, name), name));
     match distances.min().filter(|(distance, _)| *distance <= 2) {
         Some((_, nearest)) => format!("did you mean `{nearest}`?"),
@@ -120,7 +125,7 @@ fn mapping<'a>(node: &'a Node, key: &str) -> Result<&'a [(String, Node)]> {
     }
 }
 
-fn unfit(node: &Node, key: &str, kind: &str) -> Error {
+fn wrong_type(node: &Node, key: &str, kind: &str) -> Error {
     node.place.error(
         format!("`{key}` cannot be `{}`", python_text(&node.value())),
         &format!("write {kind}"),
@@ -138,14 +143,14 @@ impl Read for bool {
         match node.spelled(key).unwrap_or_default().to_lowercase().as_str() {
             "true" | "yes" | "on" | "y" | "t" | "1" => Ok(true),
             "false" | "no" | "off" | "n" | "f" | "0" => Ok(false),
-            _ => Err(unfit(node, key, "true or false")),
+            _ => Err(wrong_type(node, key, "true or false")),
         }
     }
 }
 
 impl Read for u32 {
     fn read(node: &Node, key: &str) -> Result<Self> {
-        python_text(&node.value()).parse().map_err(|_| unfit(node, key, "a whole number"))
+        python_text(&node.value()).parse().map_err(|_| wrong_type(node, key, "a whole number"))
     }
 }
 
@@ -153,15 +158,17 @@ impl Read for f64 {
     fn read(node: &Node, key: &str) -> Result<Self> {
         let number =
             python_text(&node.value()).parse().ok().filter(|number: &Self| number.is_finite());
-        number.ok_or_else(|| unfit(node, key, "a number"))
+        number.ok_or_else(|| wrong_type(node, key, "a number"))
     }
 }
 
-impl Read for Shown {
+impl Read for PythonText {
     fn read(node: &Node, _: &str) -> Result<Self> {
         Ok(Self(match &node.kind {
             // `3.10` is a version far more often than a number.
-            Kind::Scalar(spelling, Value::Number(number)) if number.is_f64() => spelling.clone(),
+            Kind::Scalar { spelling, value: Value::Number(number) } if number.is_f64() => {
+                spelling.clone()
+            }
             _ => python_text(&node.value()),
         }))
     }
@@ -187,7 +194,7 @@ impl<T: Read> Read for Option<T> {
     }
 }
 
-/// One item needs no list around it.
+/// A single item may be written without a list around it.
 impl<T: Read> Read for Vec<T> {
     fn read(node: &Node, key: &str) -> Result<Self> {
         match &node.kind {

@@ -1,11 +1,11 @@
-//! The filters of Jinja2 that minijinja lacks, or that take more or forgive more there.
+//! The Jinja2 filters that minijinja lacks, or implements with fewer arguments or stricter types.
 
 use minijinja::value::{Kwargs, Rest, ValueKind, from_args};
 use minijinja::{Environment, Error, State, Value, context, filters};
 
 use super::python::text;
 
-/// The name of the filter that stands for `%`.
+/// The name of the filter that replaces the `%` operator in a rewritten template.
 pub const PERCENT: &str = "_percent";
 
 pub fn add_to(environment: &mut Environment) {
@@ -53,7 +53,8 @@ fn integer(
     base: Option<u32>,
     named: Kwargs,
 ) -> Result<Value, Error> {
-    let (default, base) = (default.or(named.get("default")?), base.or(named.get("base")?));
+    let default = default.or(named.get("default")?);
+    let base = base.or(named.get("base")?);
     named.assert_all_used()?;
     if value.kind() == ValueKind::Bool {
         return Ok(u8::from(value.is_true()).into());
@@ -65,7 +66,7 @@ fn integer(
     Ok(number.map(Value::from).or(default).unwrap_or(0.into()))
 }
 
-/// Gives names to the arguments that have none.
+/// Implements `truncate` with positional arguments, since minijinja's takes only named ones.
 fn truncate(state: &State, value: &Value, Rest(args): Rest<Value>) -> Result<Value, Error> {
     let (plain, named): (&[Value], Kwargs) = from_args(&args)?;
     let given = named.args().map(|name| (name, named.peek(name).unwrap_or_default()));

@@ -1,4 +1,5 @@
-//! The functions and filters that Buildrunner adds, but for those of regular expressions.
+//! The functions and filters that Buildrunner adds to Jinja. `patterns.rs` has the ones for regular
+//! expressions.
 
 use std::fmt::Write as _;
 use std::fs::File;
@@ -17,7 +18,8 @@ use crate::access::Access;
 use crate::identity::Clock;
 
 pub fn add_to(environment: &mut Environment, access: &Access, clock: Clock) {
-    let (for_files, for_globs) = (access.clone(), access.clone());
+    let for_files = access.clone();
+    let for_globs = access.clone();
     environment.add_function("checksum", move |Rest(files): Rest<String>| {
         checksum(files, &for_files).map_err(failure)
     });
@@ -28,7 +30,8 @@ pub fn add_to(environment: &mut Environment, access: &Access, clock: Clock) {
     environment.add_function(
         "strftime",
         move |format: Option<&str>, time: Option<i64>, named: Kwargs| {
-            let (format, time) = (format.or(named.get("_format")?), time.or(named.get("_ts")?));
+            let format = format.or(named.get("_format")?);
+            let time = time.or(named.get("_ts")?);
             named.assert_all_used()?;
             strftime(
                 format.unwrap_or("%Y-%m-%d"),
@@ -49,7 +52,7 @@ fn checksum(mut files: Vec<String>, access: &Access) -> playbook_sdk::Result<Str
     files.sort();
     let mut paths = Vec::new();
     for file in files {
-        let path = PathBuf::from(access.reach(&file)?);
+        let path = PathBuf::from(access.readable_path(&file)?);
         if path.is_file() {
             paths.push(path);
         } else {
@@ -59,7 +62,7 @@ fn checksum(mut files: Vec<String>, access: &Access) -> playbook_sdk::Result<Str
     digest(&paths)
 }
 
-/// Of the files that the globs match, and not of the text itself.
+/// Hashes the contents of the files that `globs` match, and not the text of `globs` itself.
 fn hash_sha1(globs: &Value, access: &Access) -> playbook_sdk::Result<String> {
     let globs = if globs.as_str().is_some() {
         vec![globs.clone()]

@@ -1,4 +1,4 @@
-//! Tells from which line of a template each line of its output comes.
+//! Maps each line of a template's output back to its line in the template, for messages.
 
 use std::borrow::Cow;
 use std::io;
@@ -6,16 +6,17 @@ use std::io;
 use importer_common::yaml::{self, Dialect, Kind, Node, Place};
 use playbook_sdk::{Error, Result};
 
-/// Takes a template's output. The engine writes plain text as slices of the source, so their
-/// addresses say where they stand in it. What an expression or another file gives is laid to the
-/// line that was reached last.
+/// A writer that collects a template's output. minijinja writes literal text as slices of the
+/// source, so a slice's address gives its line. The output of an expression or of an included file
+/// is attributed to the last line that was reached.
 pub struct Rendered<'a> {
     source: &'a str,
-    /// The offsets of its line breaks.
+    /// The offsets of the line breaks in `source`.
     breaks: Vec<usize>,
     bytes: Vec<u8>,
-    /// For each line of `bytes`.
+    /// The line of `source` that each line of `bytes` comes from.
     origins: Vec<usize>,
+    /// The line of `source` that was written last.
     reached: usize,
     is_line_blank: bool,
 }
@@ -37,6 +38,7 @@ impl<'a> Rendered<'a> {
         String::from_utf8_lossy(&self.bytes)
     }
 
+    /// Parses the output as YAML. Nodes and errors get the line numbers of the template.
     pub fn parse(&self, start: &Place, warnings: &mut Vec<String>) -> Result<Node> {
         let parsed = yaml::parse(&self.text(), start, Dialect::Python, warnings);
         let mut root = parsed.map_err(|error| self.relocated(error, start))?;
@@ -56,7 +58,7 @@ impl<'a> Rendered<'a> {
         match &mut node.kind {
             Kind::List(items) => items.iter_mut().for_each(|item| self.relocate(item)),
             Kind::Map(entries) => entries.iter_mut().for_each(|(_, value)| self.relocate(value)),
-            Kind::Null | Kind::Scalar(..) => {}
+            Kind::Null | Kind::Scalar { .. } => {}
         }
     }
 

@@ -1,8 +1,7 @@
-//! Renders a file as Buildrunner's Jinja2 does, and reads the YAML that comes of it.
+//! Renders a file as Buildrunner's Jinja2 does, and parses the output as YAML.
 
 mod filters;
 mod functions;
-
 mod lines;
 mod mutable;
 mod patterns;
@@ -20,7 +19,7 @@ pub use self::python::python_text;
 use crate::access::Access;
 use crate::identity::{self, Clock};
 
-/// How many files may be read within each other by `read_yaml_file`.
+/// The limit on nested calls of `read_yaml_file`.
 const MAX_DEPTH: usize = 16;
 
 #[derive(Clone)]
@@ -36,11 +35,12 @@ impl Jinja {
         Self { access: access.clone(), clock, depth: 0, generated: Arc::default() }
     }
 
+    /// Returns the output of all templates that were rendered since the last call.
     pub fn take_generated(&self) -> String {
         std::mem::take(&mut self.generated.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    /// Its places are lines of the template.
+    /// Renders and parses `template`. The nodes have the line numbers of the template.
     pub fn load(
         &self,
         template: &str,
@@ -49,12 +49,13 @@ impl Jinja {
         warnings: &mut Vec<String>,
     ) -> Result<Node> {
         let source = rewrite::for_minijinja(template);
-        let (environment, mut rendered) = (self.environment(context), Rendered::of(&source));
+        let environment = self.environment(context);
+        let mut rendered = Rendered::of(&source);
         (environment.template_from_named_str(&start.file, &source))
             .and_then(|template| {
                 template.render_captured_to(Value::from_serialize(context), &mut rendered)
             })
-            .map_err(|error| explain(&error, start))?;
+            .map_err(|error| template_error(&error, start))?;
         let shown = format!("# Generated from {}\n{}\n", start.file, rendered.text());
         self.generated.lock().unwrap_or_else(PoisonError::into_inner).push_str(&shown);
         rendered.parse(start, warnings)
@@ -69,9 +70,9 @@ impl Jinja {
         functions::add_to(&mut environment, &self.access, self.clock);
         environment.add_filter("re_sub", patterns::substitute);
         environment.add_filter("re_split", patterns::split);
-        environment.add_filter(mutable::FILTER, mutable::thaw);
+        environment.add_filter(mutable::FILTER, mutable::to_mutable);
         environment.add_function("namespace", |given: Option<Value>| {
-            minijinja::functions::namespace(given.map(mutable::thaw))
+            minijinja::functions::namespace(given.map(mutable::to_mutable))
         });
         environment.add_global("env", identity::environment().collect::<Value>());
 
@@ -81,7 +82,8 @@ impl Jinja {
                 access.is_file(name).then(|| access.read(name)).transpose().map_err(failure)?;
             Ok(text.as_deref().map(rewrite::for_minijinja))
         });
-        let (inner, context) = (Self { depth: self.depth + 1, ..self.clone() }, context.clone());
+        let inner = Self { depth: self.depth + 1, ..self.clone() };
+        let context = context.clone();
         environment.add_function("read_yaml_file", move |path: &str| {
             inner.read_yaml_file(path, &context).map_err(failure)
         });
@@ -102,8 +104,9 @@ fn failure(why: impl std::fmt::Display) -> minijinja::Error {
     minijinja::Error::new(ErrorKind::InvalidOperation, why.to_string())
 }
 
-/// The innermost error has the reason, and the line of the included file that it is in.
-fn explain(mut error: &minijinja::Error, start: &Place) -> Error {
+/// Converts a template's error. The innermost source has the reason, and the line in the included
+/// file where it occurred.
+fn template_error(mut error: &minijinja::Error, start: &Place) -> Error {
     while let Some(inner) =
         std::error::Error::source(error).and_then(|source| source.downcast_ref())
     {
@@ -112,7 +115,7 @@ fn explain(mut error: &minijinja::Error, start: &Place) -> Error {
     let file = error.name().map_or_else(|| start.file.clone(), Into::into);
     let place = Place { file, line: error.line().unwrap_or(1), named_at: None };
     match (error.kind(), error.detail()) {
-        (ErrorKind::InvalidOperation, Some(detail)) => Error::new(place.says(detail)),
+        (ErrorKind::InvalidOperation, Some(detail)) => Error::new(place.message(detail)),
         (kind, Some(detail)) => place.error(format!("{kind}: {detail}"), "mend the template"),
         (kind, None) => place.error(kind, "mend the template"),
     }

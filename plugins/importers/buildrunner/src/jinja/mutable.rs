@@ -7,7 +7,7 @@ use minijinja::{Error, ErrorKind, State, Value};
 
 use super::failure;
 
-/// The name of [`thaw`] in a template.
+/// The name of the filter that calls [`to_mutable`].
 pub const FILTER: &str = "_mutable";
 
 #[derive(Debug)]
@@ -16,33 +16,34 @@ struct List(Mutex<Vec<Value>>);
 #[derive(Debug)]
 struct Dict(Mutex<Vec<(Value, Value)>>);
 
-pub fn thaw(value: Value) -> Value {
-    let is_thawed = value.downcast_object_ref::<List>().is_some()
+/// Copies plain lists and mappings into mutable ones, at any depth. Other values stay as they are.
+pub fn to_mutable(value: Value) -> Value {
+    let is_mutable = value.downcast_object_ref::<List>().is_some()
         || value.downcast_object_ref::<Dict>().is_some();
-    // Namespaces, loops and macros are mappings too, with ways of their own.
+    // Namespaces, loops and macros are mappings too, but a copy would lose their behaviour.
     let is_plain = || value.downcast_object_ref::<indexmap::IndexMap<Value, Value>>().is_some();
     match (value.kind(), value.try_iter()) {
-        _ if is_thawed => value,
+        _ if is_mutable => value,
         (ValueKind::Seq | ValueKind::Iterable, Ok(items)) => {
-            Value::from_object(List(Mutex::new(items.map(thaw).collect())))
+            Value::from_object(List(Mutex::new(items.map(to_mutable).collect())))
         }
         (ValueKind::Map, Ok(keys)) if is_plain() || value.is_kwargs() => {
             let entries =
-                keys.map(|key| (key.clone(), thaw(value.get_item(&key).unwrap_or_default())));
+                keys.map(|key| (key.clone(), to_mutable(value.get_item(&key).unwrap_or_default())));
             Value::from_object(Dict(Mutex::new(entries.collect())))
         }
         _ => value,
     }
 }
 
-fn open<T>(contents: &Mutex<T>) -> MutexGuard<'_, T> {
+fn lock<T>(contents: &Mutex<T>) -> MutexGuard<'_, T> {
     contents.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-// No lock is held while a value is looked at, since that may be the very list or mapping.
+// No lock is held while a value is compared or printed, since a list or mapping may hold itself.
 impl List {
     fn items(&self) -> Vec<Value> {
-        open(&self.0).clone()
+        lock(&self.0).clone()
     }
 
     fn position(&self, item: &Value) -> Result<usize, Error> {
@@ -52,9 +53,9 @@ impl List {
             .ok_or_else(|| failure(format!("{item} is not in the list")))
     }
 
-    /// A negative one counts from the end.
+    /// Clamps a Python index to the list's length. A negative index counts from the end.
     fn index(&self, index: isize) -> usize {
-        let length = open(&self.0).len();
+        let length = lock(&self.0).len();
         usize::try_from(index).unwrap_or(length.saturating_add_signed(index)).min(length)
     }
 }
@@ -65,11 +66,11 @@ impl Object for List {
     }
 
     fn get_value(self: &Arc<Self>, key: &Value) -> Option<Value> {
-        open(&self.0).get(key.as_usize()?).cloned()
+        lock(&self.0).get(key.as_usize()?).cloned()
     }
 
     fn enumerate(self: &Arc<Self>) -> Enumerator {
-        Enumerator::Seq(open(&self.0).len())
+        Enumerator::Seq(lock(&self.0).len())
     }
 
     fn call_method(
@@ -80,24 +81,25 @@ impl Object for List {
     ) -> Result<Value, Error> {
         match (method, args) {
             ("append", [item]) => {
-                let item = thaw(item.clone());
-                open(&self.0).push(item);
+                let item = to_mutable(item.clone());
+                lock(&self.0).push(item);
             }
             ("extend", [more]) => {
-                let more: Vec<_> = more.try_iter()?.map(thaw).collect();
-                open(&self.0).extend(more);
+                let more: Vec<_> = more.try_iter()?.map(to_mutable).collect();
+                lock(&self.0).extend(more);
             }
             ("insert", [index, item]) => {
-                let (index, item) = (self.index(index.clone().try_into()?), thaw(item.clone()));
-                open(&self.0).insert(index, item);
+                let index = self.index(index.clone().try_into()?);
+                let item = to_mutable(item.clone());
+                lock(&self.0).insert(index, item);
             }
             ("remove", [item]) => {
                 let index = self.position(item)?;
-                open(&self.0).remove(index);
+                lock(&self.0).remove(index);
             }
             ("pop", _) => {
                 let index = self.index(from_args::<(Option<isize>,)>(args)?.0.unwrap_or(-1));
-                let mut items = open(&self.0);
+                let mut items = lock(&self.0);
                 return (index < items.len())
                     .then(|| items.remove(index))
                     .ok_or_else(|| failure("the list has no such item"));
@@ -111,12 +113,12 @@ impl Object for List {
                     .apply_filter("sort", &[self.items().into(), options.into()])?
                     .try_iter()?
                     .collect();
-                *open(&self.0) = sorted;
+                *lock(&self.0) = sorted;
             }
-            ("reverse", []) => open(&self.0).reverse(),
-            ("clear", []) => open(&self.0).clear(),
+            ("reverse", []) => lock(&self.0).reverse(),
+            ("clear", []) => lock(&self.0).clear(),
             ("index", [item]) => return self.position(item).map(Into::into),
-            ("copy", []) => return Ok(thaw(self.items().into())),
+            ("copy", []) => return Ok(to_mutable(self.items().into())),
             _ => return Err(ErrorKind::UnknownMethod.into()),
         }
         Ok(().into())
@@ -125,15 +127,15 @@ impl Object for List {
 
 impl Dict {
     fn position(&self, key: &Value) -> Option<usize> {
-        let keys: Vec<_> = open(&self.0).iter().map(|(key, _)| key.clone()).collect();
+        let keys: Vec<_> = lock(&self.0).iter().map(|(key, _)| key.clone()).collect();
         keys.iter().position(|other| other == key)
     }
 
     fn set(&self, key: Value, value: Value) -> Value {
-        let value = thaw(value);
+        let value = to_mutable(value);
         match self.position(&key) {
-            Some(index) => open(&self.0)[index].1 = value.clone(),
-            None => open(&self.0).push((key, value.clone())),
+            Some(index) => lock(&self.0)[index].1 = value.clone(),
+            None => lock(&self.0).push((key, value.clone())),
         }
         value
     }
@@ -141,11 +143,11 @@ impl Dict {
 
 impl Object for Dict {
     fn get_value(self: &Arc<Self>, key: &Value) -> Option<Value> {
-        self.position(key).map(|index| open(&self.0)[index].1.clone())
+        self.position(key).map(|index| lock(&self.0)[index].1.clone())
     }
 
     fn enumerate(self: &Arc<Self>) -> Enumerator {
-        Enumerator::Values(open(&self.0).iter().map(|(key, _)| key.clone()).collect())
+        Enumerator::Values(lock(&self.0).iter().map(|(key, _)| key.clone()).collect())
     }
 
     fn call_method(
@@ -166,11 +168,11 @@ impl Object for Dict {
                 Ok(self.get_value(key).unwrap_or_else(|| self.set(key.clone(), value.clone())))
             }
             ("pop", [key, default @ ..]) => {
-                (self.position(key).map(|index| open(&self.0).remove(index).1))
+                (self.position(key).map(|index| lock(&self.0).remove(index).1))
                     .or_else(|| default.first().cloned())
                     .ok_or_else(|| failure(format!("the mapping has no key {key}")))
             }
-            ("copy", []) => Ok(Value::from_object(Self(Mutex::new(open(&self.0).clone())))),
+            ("copy", []) => Ok(Value::from_object(Self(Mutex::new(lock(&self.0).clone())))),
             _ => Err(ErrorKind::UnknownMethod.into()),
         }
     }

@@ -1,4 +1,4 @@
-//! Values as Python shows them, and their methods.
+//! Formats template values as Python does, and adds Python's methods to them.
 
 use minijinja::value::{ValueKind, from_args};
 use minijinja::{Environment, Error, State, Value};
@@ -7,7 +7,7 @@ use minijinja_contrib::pycompat;
 use super::failure;
 use super::mutable::entries;
 
-/// A list that holds itself is shown no deeper.
+/// The depth at which formatting stops, since a list may hold itself.
 const MAX_DEPTH: usize = 64;
 
 pub fn add_to(environment: &mut Environment) {
@@ -15,7 +15,7 @@ pub fn add_to(environment: &mut Environment) {
     environment.set_unknown_method_callback(method);
 }
 
-/// What `str` gives.
+/// Formats a JSON value as Python's `str` does.
 pub fn python_text(value: &playbook_sdk::Value) -> String {
     text(&from_json(value))
 }
@@ -24,17 +24,18 @@ pub fn from_json(value: &playbook_sdk::Value) -> Value {
     Value::from_serialize(value)
 }
 
+/// Formats a template's value as Python's `str` does.
 pub fn text(value: &Value) -> String {
     if matches!(value.kind(), ValueKind::Seq | ValueKind::Iterable | ValueKind::Map) {
-        literal(value, 0)
+        repr(value, 0)
     } else {
         value.to_string()
     }
 }
 
-/// What `repr` gives.
-fn literal(value: &Value, depth: usize) -> String {
-    let inner = |value: &Value| literal(value, depth + 1);
+/// Formats a value as Python's `repr` does.
+fn repr(value: &Value, depth: usize) -> String {
+    let inner = |value: &Value| repr(value, depth + 1);
     match value.kind() {
         _ if depth > MAX_DEPTH => "...".into(),
         ValueKind::String => {
@@ -63,7 +64,7 @@ fn literal(value: &Value, depth: usize) -> String {
     }
 }
 
-/// Those of text that `pycompat` lacks, and then the rest.
+/// Implements the string methods that `pycompat` lacks, and passes other calls to `pycompat`.
 fn method(state: &State, value: &Value, name: &str, args: &[Value]) -> Result<Value, Error> {
     let Some(text) = value.as_str() else {
         return pycompat::unknown_method_callback(state, value, name, args);

@@ -1,4 +1,5 @@
-//! Spells what only Jinja2 knows in a way that minijinja does. Every line stays where it is.
+//! Rewrites syntax that only Jinja2 accepts into a form that minijinja accepts. Line numbers do not
+//! change.
 
 use std::ops::Range;
 
@@ -9,12 +10,15 @@ use super::{filters, mutable};
 
 type Tokens<'a> = [(Token<'a>, Span)];
 
-/// Text in place of a range of the source.
-type Edit = (Range<usize>, String);
+/// The replacement of a range of the source.
+struct Edit {
+    range: Range<usize>,
+    text: String,
+}
 
 pub fn for_minijinja(template: &str) -> String {
     let mut source = template.replace("\r\n", "\n");
-    // A template that cannot be split is left for the parser to explain.
+    // Tokenizing stops at an error, which the parser reports later with a better message.
     let tokens: Vec<_> = tokenize(&source, false, SyntaxConfig, WhitespaceConfig::default())
         .map_while(Result::ok)
         .collect();
@@ -35,8 +39,8 @@ pub fn for_minijinja(template: &str) -> String {
             edits.extend(assignment(statement).into_iter().flatten());
         }
     }
-    edits.sort_by_key(|(range, _)| range.start);
-    for (range, text) in edits.into_iter().rev() {
+    edits.sort_by_key(|edit| edit.range.start);
+    for Edit { range, text } in edits.into_iter().rev() {
         source.replace_range(range, &text);
     }
     source
@@ -47,20 +51,20 @@ fn range(span: &Span) -> Range<usize> {
 }
 
 fn before(span: &Span, text: &str) -> Edit {
-    (range(span).start..range(span).start, text.into())
+    Edit { range: range(span).start..range(span).start, text: text.into() }
 }
 
 fn after(span: &Span, text: &str) -> Edit {
-    (range(span).end..range(span).end, text.into())
+    Edit { range: range(span).end..range(span).end, text: text.into() }
 }
 
-/// `{% for a in b: %}`, as Python has it.
+/// Removes the Python-style colon at the end of a statement such as `{% for a in b: %}`.
 fn closing_colon(statement: &Tokens) -> Option<Edit> {
     let [.., (Token::Colon, span)] = statement else { return None };
-    Some((range(span), " ".into()))
+    Some(Edit { range: range(span), text: " ".into() })
 }
 
-/// What `set` gives a name can be changed later, as by `{% do list.append(1) %}`.
+/// Makes the value of a `set` mutable, so that `{% do list.append(1) %}` can change it later.
 fn assignment(statement: &Tokens) -> Option<[Edit; 2]> {
     let [(Token::Ident("set"), _), rest @ ..] = statement else { return None };
     let is_target = |token: &Token| matches!(token, Token::Ident(_) | Token::Dot);
@@ -69,8 +73,8 @@ fn assignment(statement: &Tokens) -> Option<[Edit; 2]> {
     Some([after(sign, "("), after(last, &format!(")|{}", mutable::FILTER))])
 }
 
-/// `"%s-%s" % (a, b)`. It becomes a filter, which binds more tightly. So in a tag that `multiplies`,
-/// it does only after a literal text.
+/// Rewrites the `%` of `"%s-%s" % (a, b)` as a filter. A filter binds more tightly than `%`, so in
+/// a tag that `multiplies`, only a `%` after a string literal is rewritten.
 fn percent_format(tokens: &Tokens, multiplies: bool) -> Option<[Edit; 3]> {
     let [(left, _), (Token::Mod, sign), rest @ ..] = tokens else { return None };
     let is_text = matches!(left, Token::Str(_) | Token::String(_));
@@ -78,13 +82,15 @@ fn percent_format(tokens: &Tokens, multiplies: bool) -> Option<[Edit; 3]> {
         return None;
     }
     let operand = &rest[..operand_length(rest)];
-    let ((first, start), (_, end)) = (operand.first()?, operand.last()?);
+    let (first, start) = operand.first()?;
+    let (_, end) = operand.last()?;
     let is_tuple = matches!(first, Token::ParenOpen) && group_length(operand) == operand.len();
     let (open, close) = if is_tuple { ("", "") } else { ("(", ")") };
-    Some([(range(sign), format!("|{}", filters::PERCENT)), before(start, open), after(end, close)])
+    let filter = Edit { range: range(sign), text: format!("|{}", filters::PERCENT) };
+    Some([filter, before(start, open), after(end, close)])
 }
 
-/// Of a value with its attributes, subscripts, calls and filters.
+/// Counts the tokens of the first value, with its attributes, subscripts, calls and filters.
 fn operand_length(tokens: &Tokens) -> usize {
     let mut length = group_length(tokens);
     loop {
@@ -96,7 +102,8 @@ fn operand_length(tokens: &Tokens) -> usize {
     }
 }
 
-/// Of one token, or of a pair of brackets with what is between them.
+/// Counts the tokens up to the bracket that closes the first one. Any other first token counts as
+/// 1.
 fn group_length(tokens: &Tokens) -> usize {
     let mut depth = 0;
     let last = tokens.iter().position(|(token, _)| {

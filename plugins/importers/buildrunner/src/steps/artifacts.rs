@@ -1,22 +1,23 @@
-//! `artifacts`. Playbook fetches what matches, and then the action `collect` puts it in its place.
+//! Translates `artifacts`. playbook downloads the files that match, and then the action `collect`
+//! arranges them in the results.
 
 use importer_common::yaml::{Kind, Node, Place};
 use playbook_sdk::{Result, Value, json};
 
 use super::Translator;
-use super::draft::joined;
+use super::builder::merged;
 use crate::actions::{Archive, INCOMING, MODES, Packing, Rule};
 use crate::config::{Entry, Named, field};
 
 pub struct Artifacts {
-    /// The step's `artifacts`.
+    /// The value of the playbook step's `artifacts` key.
     pub key: Value,
     root: &'static str,
     rules: Vec<Rule>,
 }
 
 impl Translator<'_> {
-    /// `root` is where the source is, as the step sees it.
+    /// Translates a step's `artifacts`. `root` is the path of the source as the step sees it.
     pub(super) fn artifacts(
         &mut self,
         written: &Named<Node>,
@@ -24,12 +25,12 @@ impl Translator<'_> {
     ) -> Result<Option<Artifacts>> {
         let mut rules = Vec::new();
         for entry in written {
-            // Buildrunner hands it to a shell.
+            // Buildrunner passes the pattern to a shell, which splits it into words.
             for word in shlex::split(&entry.name).unwrap_or_else(|| vec![entry.name.clone()]) {
                 rules.extend(self.rule(&word, entry, root)?);
             }
         }
-        // In a shell's patterns, braces mean nothing.
+        // Braces are literal in a shell's patterns, so they are escaped for playbook's globs.
         let path = |rule: &Rule| {
             format!("{root}/{}", rule.pattern.replace('{', "[{]").replace('}', "[}]"))
         };
@@ -41,6 +42,7 @@ impl Translator<'_> {
         Ok((!rules.is_empty()).then_some(Artifacts { key, root, rules }))
     }
 
+    /// Translates one pattern. Returns `None`, with a warning, for a pattern outside the source.
     fn rule(
         &mut self,
         written: &str,
@@ -59,7 +61,7 @@ impl Translator<'_> {
         let parts: Vec<_> =
             inside.unwrap_or(written).split('/').filter(|part| !["", "."].contains(part)).collect();
         if inside.is_none() && written.starts_with('/') || parts.contains(&"..") {
-            self.draft.warn(
+            self.builder.warn(
                 place,
                 format!("`{written}` is not collected, since it is outside the source"),
             );
@@ -105,12 +107,13 @@ impl Translator<'_> {
             if properties.spelling(key).ok().flatten().is_some_and(|value| values.contains(&value))
             {
                 let why = format!("this `{key}` packs nothing unless it is under `archive`");
-                self.draft.warn(&properties.place, why);
+                self.builder.warn(&properties.place, why);
             }
         }
         let Some(node) = properties.get("archive") else { return Ok(Archive::default()) };
         let text = |key| field::<Option<String>>(node, key);
-        let (compression, suffix) = (text("compression")?.unwrap_or("gz".into()), text("suffix")?);
+        let compression = text("compression")?.unwrap_or("gz".into());
+        let suffix = text("suffix")?;
         let (packing, suffix) = match text("type")?.as_deref() {
             Some("zip") => (Some(Packing::Zip), ".zip".into()),
             Some("tar") | None => {
@@ -132,29 +135,29 @@ impl Translator<'_> {
         Ok(Archive { name: text("name")?, suffix: Some(suffix), packing })
     }
 
-    /// `stopping` is the id of the step that has them, if its failure ends the run. Returns the id
-    /// of the step that collects them after a success.
+    /// Adds the step that collects the artifacts, and returns its id. If a failure of the step that
+    /// produces them ends the run, `producer` is that step's id, and `finally` collects them then.
     pub(super) fn collect(
         &mut self,
         name: &str,
         place: &Place,
         artifacts: Artifacts,
-        stopping: Option<&String>,
+        producer: Option<&String>,
     ) -> String {
-        let id = self.draft.id("artifacts", name);
+        let id = self.builder.id("artifacts", name);
         let step = json!({
             "name": format!("{name}: artifacts"), "action": "buildrunner.collect",
             "results": self.results,
             "folder": name, "root": artifacts.root.trim_start_matches('/'),
             "rules": artifacts.rules,
         });
-        if let Some(stopping) = stopping {
-            self.draft.add_finally(joined(
-                json!({"when": format!("status.{stopping} == 'failed'")}),
+        if let Some(producer) = producer {
+            self.builder.add_finally(merged(
+                json!({"when": format!("status.{producer} == 'failed'")}),
                 step.clone(),
             ));
         }
-        self.draft.add(place, joined(json!({"id": id}), step));
+        self.builder.add(place, merged(json!({"id": id}), step));
         id
     }
 }

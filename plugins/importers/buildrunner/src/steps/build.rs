@@ -1,17 +1,17 @@
-//! `build`, also that of a service, and `post-build`.
+//! Translates the `build` of a step or a service, and `post-build`.
 
 use std::path::Path;
 
 use importer_common::yaml::Place;
 use playbook_sdk::{Map, Result, Value, json};
 
-use super::draft::{expression, joined};
+use super::builder::{expression, merged};
 use super::publish::Image;
-use super::{Setting, Translator};
-use crate::config::{Build, Entry, at};
+use super::{BuildInputs, Translator};
+use crate::config::{Build, Entry, locate};
 
 impl Translator<'_> {
-    /// Builds for each of its platforms.
+    /// Adds a build step for each platform of `build`.
     pub(super) fn build_all(&mut self, name: &str, build: &Build) -> Result<Image> {
         if build.platforms.is_empty() {
             return Ok(Image::Single(image_of(&self.build(name, build)?)));
@@ -23,13 +23,13 @@ impl Translator<'_> {
                 .place
                 .error(format!("a build cannot have both `platforms` and `{key}`"), "remove one"));
         }
-        let Setting { flags, global, identity, .. } = self.setting;
+        let BuildInputs { flags, global, identity, .. } = self.inputs;
         for (key, node) in [
             ("platform-builders", &global.platform_builders),
             ("build-registry", &global.build_registry),
         ] {
             if let Some(node) = node {
-                self.draft.warn(
+                self.builder.warn(
                     &node.place,
                     format!("`{key}` has no effect: one engine builds and holds all platforms"),
                 );
@@ -42,28 +42,30 @@ impl Translator<'_> {
             .position(|platform| platform.starts_with(&identity.native_platform()))
             .unwrap_or(0);
         if flags.disable_multi_platform || global.disable_multi_platform == Some(true) {
-            (platforms, native) = (&platforms[native..=native], 0);
+            platforms = &platforms[native..=native];
+            native = 0;
         }
         let mut all = Vec::new();
         for platform in platforms {
-            let keys = self.keys(build, Some(platform))?;
+            let keys = self.build_keys(build, Some(platform))?;
             let id = self.add_build("build", &format!("{name} {platform}"), &build.place, keys);
             all.push((platform.clone(), image_of(&id)));
         }
         Ok(Image::Several { native: all[native].1.clone(), all })
     }
 
-    /// Returns the id of its step.
+    /// Adds the step that builds for a single platform, and returns the step's id.
     pub(super) fn build(&mut self, name: &str, build: &Build) -> Result<String> {
-        let platform = self.setting.flags.platform.as_ref().or(build.platform.as_ref());
+        let platform = self.inputs.flags.platform.as_ref().or(build.platform.as_ref());
         let keys = match &build.import {
-            Some(archive) => json!({"import": self.setting.access.plain(archive)}),
-            None => self.keys(build, platform)?,
+            Some(archive) => json!({"import": self.inputs.access.playbook_path(archive)}),
+            None => self.build_keys(build, platform)?,
         };
         Ok(self.add_build("build", name, &build.place, keys))
     }
 
-    /// `more` holds further keys of its step. Returns the step's id.
+    /// Adds the step that builds on top of the image `base`, and returns the step's id. `more`
+    /// holds further keys for the step.
     pub(super) fn post_build(
         &mut self,
         name: &str,
@@ -77,26 +79,27 @@ impl Translator<'_> {
                 "remove that",
             ));
         }
-        let text = self.dockerfile_text(build).map_err(|error| at(&build.place, error))?;
-        let mut keys = self.keys(build, build.platform.as_ref())?;
+        let text = self.dockerfile_text(build).map_err(|error| locate(&build.place, error))?;
+        let mut keys = self.build_keys(build, build.platform.as_ref())?;
         keys["dockerfile"] = Value::Null;
         keys["inline"] = format!("FROM {base}\n{text}").into();
         keys["pull"] = "missing".into();
-        Ok(self.add_build("post-build", name, &build.place, joined(keys, more)))
+        Ok(self.add_build("post-build", name, &build.place, merged(keys, more)))
     }
 
     fn add_build(&mut self, role: &str, name: &str, place: &Place, keys: Value) -> String {
-        let id = self.draft.id(&role.replace('-', "_"), name);
-        let image = self.setting.flags.cleanup_images.then(|| self.draft.scratch_image(&id));
+        let id = self.builder.id(&role.replace('-', "_"), name);
+        let image = self.inputs.flags.cleanup_images.then(|| self.builder.scratch_image(&id));
         let step = json!({
             "id": id, "name": format!("{name}: {role}"), "action": "sys_build", "image": image,
         });
-        self.draft.add(place, joined(step, keys));
+        self.builder.add(place, merged(step, keys));
         id
     }
 
-    fn keys(&mut self, build: &Build, platform: Option<&String>) -> Result<Value> {
-        let access = self.setting.access;
+    /// Returns the parameters of `sys_build` for one platform.
+    fn build_keys(&mut self, build: &Build, platform: Option<&String>) -> Result<Value> {
+        let access = self.inputs.access;
         if build.path.is_none() && build.dockerfile.is_none() && build.inject.is_empty() {
             return Err(build.place.error(
                 "this build has nothing to build from",
@@ -104,17 +107,17 @@ impl Translator<'_> {
             ));
         }
         let (file, inline) = match &build.dockerfile {
-            Some(written) if self.is_path(written) => (Some(access.plain(written)), None),
+            Some(written) if self.is_path(written) => (Some(access.playbook_path(written)), None),
             text => (None, text.as_ref()),
         };
         let context = match &build.path {
-            Some(path) => access.plain(path).into(),
+            Some(path) => access.playbook_path(path).into(),
             None if !build.inject.is_empty()
-                || self.setting.uses_legacy_builder && build.platforms.is_empty() =>
+                || self.inputs.uses_legacy_builder && build.platforms.is_empty() =>
             {
                 json!(false)
             }
-            // Only buildx needs one.
+            // buildx needs a context, so it gets the Dockerfile's folder.
             None => file
                 .as_ref()
                 .and_then(|file| file.rsplit_once('/'))
@@ -129,21 +132,22 @@ impl Translator<'_> {
                 )
             })
             .collect();
-        args.insert("DOCKER_REGISTRY".into(), self.setting.global.registry().into());
+        args.insert("DOCKER_REGISTRY".into(), self.inputs.global.registry().into());
         let text = self.dockerfile_text(build).unwrap_or_default();
         Ok(json!({
             "context": context, "dockerfile": file, "inline": inline,
             "inject": self.injected(build),
             "args": args, "target": build.target, "platform": platform,
-            "pull": self.pull(build.pull, bases(&text)), "no_cache": build.no_cache,
+            "pull": self.pull(build.pull, base_images(&text)), "no_cache": build.no_cache,
             "cache_from": self.cache_images(build), "build_secrets": self.build_secrets(build)?,
         }))
     }
 
-    /// An earlier step may write the file, and no instruction is a single word.
+    /// Whether `dockerfile` is a path, and not a Dockerfile's text. A single word counts as a path
+    /// even if the file is missing, since an earlier step may write it.
     fn is_path(&self, dockerfile: &str) -> bool {
         !dockerfile.contains(char::is_whitespace)
-            || !dockerfile.contains('\n') && self.setting.access.is_file(dockerfile)
+            || !dockerfile.contains('\n') && self.inputs.access.is_file(dockerfile)
     }
 
     pub(super) fn dockerfile_text(&self, build: &Build) -> Result<String> {
@@ -158,19 +162,18 @@ impl Translator<'_> {
             Some(text) if !self.is_path(text) => return Ok(text.clone()),
             path => path.clone().or(injected),
         };
-        self.setting.access.read(
+        self.inputs.access.read(
             &path.unwrap_or_else(|| format!("{}/Dockerfile", build.path.as_deref().unwrap_or("."))),
         )
     }
 
+    /// Translates `inject` to a map from each source to its destination in the context.
     fn injected(&self, build: &Build) -> Map {
         let entry = |entry: &Entry<Option<String>>| {
-            let (source, place) = (
-                self.setting.access.plain(&entry.name),
-                entry.value.as_deref().unwrap_or_default(),
-            );
+            let source = self.inputs.access.playbook_path(&entry.name);
+            let place = entry.value.as_deref().unwrap_or_default();
             match place.trim_start_matches('/') {
-                // With no place at all, a folder becomes the root of the context.
+                // A folder with no destination becomes the root of the context.
                 _ if place.is_empty() && Path::new(&source).is_dir() => {
                     (format!("{source}/*"), ".".into())
                 }
@@ -182,12 +185,13 @@ impl Translator<'_> {
     }
 }
 
-/// The expression for the image of the build step with that id.
+/// Returns the expression for the image that the build step `id` makes.
 pub fn image_of(id: &str) -> String {
     expression(format!("steps.{id}.id"))
 }
 
-fn bases(dockerfile: &str) -> impl Iterator<Item = &str> {
+/// Returns the images that the `FROM` instructions of a Dockerfile name.
+fn base_images(dockerfile: &str) -> impl Iterator<Item = &str> {
     dockerfile.lines().filter_map(|line| {
         let mut words = line.split_whitespace();
         words.next().filter(|word| word.eq_ignore_ascii_case("FROM"))?;

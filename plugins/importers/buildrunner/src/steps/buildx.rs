@@ -1,4 +1,4 @@
-//! The keys of a build that are written as options of buildx: caches and secrets.
+//! Translates the keys of a build that use the option syntax of buildx: caches and secrets.
 
 use importer_common::yaml::{Kind, Node};
 use playbook_sdk::{Map, Result, json};
@@ -8,21 +8,22 @@ use crate::config::Build;
 use crate::identity;
 
 impl Translator<'_> {
-    /// Other caches only save time, so the build can do without them.
+    /// Returns the images to use as a build cache. Other kinds of cache only cause a warning, since
+    /// the build works without them.
     pub(super) fn cache_images(&mut self, build: &Build) -> Vec<String> {
-        let uses_buildx = !self.setting.uses_legacy_builder || !build.platforms.is_empty();
-        let global = self.setting.global.docker_build_cache.as_ref().filter(|_| uses_buildx);
+        let uses_buildx = !self.inputs.uses_legacy_builder || !build.platforms.is_empty();
+        let global = self.inputs.global.docker_build_cache.as_ref().filter(|_| uses_buildx);
         if let Some(node) = build.cache_to.as_ref().or_else(|| global?.get("to")) {
-            self.draft.warn(&node.place, "no cache is exported: the engine keeps its own");
+            self.builder.warn(&node.place, "no cache is exported: the engine keeps its own");
         }
-        let usual =
+        let global_source =
             global.and_then(|cache| cache.get("from")).filter(|_| build.cache_from.is_empty());
         let mut images = Vec::new();
-        for node in build.cache_from.iter().chain(usual) {
+        for node in build.cache_from.iter().chain(global_source) {
             match cache_image(node) {
                 Some(image) => images.push(image),
                 None => {
-                    self.draft
+                    self.builder
                         .warn(&node.place, "this cache is not used: only an image can be one");
                 }
             }
@@ -44,13 +45,13 @@ impl Translator<'_> {
                 .map_or(source.is_none() && std::env::var_os(id).is_some(), |kind| kind == "env");
             let variable = option(written, "env").or(is_variable.then(|| source.unwrap_or(id)));
             let value = match variable.map(|name| (name, std::env::var(name))) {
-                None => self.draft.secret("secret", id, json!({"file": source.unwrap_or(id)})),
+                None => self.builder.secret("secret", id, json!({"file": source.unwrap_or(id)})),
                 Some((name, Ok(value))) if identity::is_inherited(name) => {
-                    self.draft.conceal("secret", id, &value)
+                    self.builder.secret_from_value("secret", id, &value)
                 }
-                Some((name, Ok(_))) => self.draft.secret("secret", id, json!({"env": name})),
+                Some((name, Ok(_))) => self.builder.secret("secret", id, json!({"env": name})),
                 Some((name, Err(_))) => {
-                    self.draft.warn(
+                    self.builder.warn(
                         &build.place,
                         format!("{name} is not set, so the secret `{id}` is empty"),
                     );
@@ -63,15 +64,15 @@ impl Translator<'_> {
     }
 }
 
-/// From a list such as `id=a,src=b`.
+/// Looks up `key` in a list of options such as `id=a,src=b`.
 fn option<'a>(options: &'a str, key: &str) -> Option<&'a str> {
     options.split(',').find_map(|option| option.trim().strip_prefix(key)?.strip_prefix('='))
 }
 
 fn cache_image(node: &Node) -> Option<String> {
     let (kind, image) = match &node.kind {
-        Kind::Scalar(text, _) if !text.contains('=') => (None, Some(text.as_str())),
-        Kind::Scalar(text, _) => (option(text, "type"), option(text, "ref")),
+        Kind::Scalar { spelling: text, .. } if !text.contains('=') => (None, Some(text.as_str())),
+        Kind::Scalar { spelling: text, .. } => (option(text, "type"), option(text, "ref")),
         _ => (node.spelling("type").ok()?, node.spelling("ref").ok()?),
     };
     image.filter(|_| kind.is_none_or(|kind| kind == "registry")).map(Into::into)

@@ -1,19 +1,19 @@
-//! The keys that the container of `run` and a service have in common.
+//! Translates the keys that the container of `run` and a service have in common.
 
 use playbook_sdk::{Map, Result, Value, json};
 
 use super::Translator;
-use super::draft::joined;
+use super::builder::merged;
 use super::mounts::{source, volumes_from};
 use super::script::Script;
 use crate::config::{Build, Container};
 
 const SOCKET: &str = "/dockerdaemon/docker.sock";
 
-/// Docker's own, in microseconds.
+/// Docker's default CPU period, in microseconds.
 const CPU_PERIOD: u32 = 100_000;
 
-/// The version of control groups that an image's systemd is to see.
+/// Whether a container runs systemd, and with which version of control groups.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Systemd {
     Off,
@@ -21,21 +21,21 @@ pub enum Systemd {
     Cgroup2,
 }
 
-/// One container, with what its step has worked out for it.
-pub struct Member<'a> {
+/// A container of the file, with the settings that its step has resolved for it.
+pub struct ContainerSpec<'a> {
     pub container: &'a Container,
     pub script: &'a Script<'a>,
-    /// The expression for the image that was built for it.
+    /// The expression for the image that was built for the container.
     pub built: Option<String>,
-    /// The services that start before it.
+    /// The names of the services that start before the container.
     pub earlier: &'a [&'a str],
     pub systemd: Systemd,
     pub publishes_ports: bool,
 }
 
 impl Translator<'_> {
-    pub(super) fn container(&mut self, member: Member) -> Result<Value> {
-        let Member { container, script, built, earlier, systemd, publishes_ports } = member;
+    pub(super) fn container(&mut self, spec: ContainerSpec) -> Result<Value> {
+        let ContainerSpec { container, script, built, earlier, systemd, publishes_ports } = spec;
         let (image, pull) = match (&container.image, built) {
             (Some(image), _) => {
                 (image.to_lowercase(), Some(self.pull(container.pull, [image.as_str()])))
@@ -47,7 +47,7 @@ impl Translator<'_> {
                     .error("there is no image to run", "add `image`, or a `build`"));
             }
         };
-        let access = self.setting.access;
+        let access = self.inputs.access;
         let mut volumes = vec![format!("{}:/artifacts", source(access, &self.results))];
         volumes.extend(container.files.iter().map(|file| self.file_volume(file)));
         volumes.extend(script.volume(access));
@@ -63,7 +63,7 @@ impl Translator<'_> {
                 format!("0.0.0.0:{host}:{}", port.name)
             })
             .collect();
-        // One that names a service is an alias of that.
+        // An extra host that points at a service becomes an alias of that service instead.
         let hosts =
             container.extra_hosts.iter().filter(|host| !earlier.contains(&host.value.as_str()));
         let hosts: Map =
@@ -81,11 +81,11 @@ impl Translator<'_> {
             "image": image, "pull": pull,
             "impersonate": container.user.as_deref().map_or(json!(false), Value::from),
             "volumes": volumes, "volumes_from": volumes_from(container, earlier)?,
-            "engine_socket": joined(json!({"at": SOCKET}), json!({"remove": container.containers})),
+            "engine_socket": merged(json!({"at": SOCKET}), json!({"remove": container.containers})),
             "hostname": container.hostname, "dns": container.dns, "dns_search": domains,
             "ports": ports,
             "extra_hosts": hosts,
-            "labels": self.setting.flags.labels,
+            "labels": self.inputs.flags.labels,
             "memory": container.mem_limit, "cpu_shares": container.cpu_shares,
             "cpus": quota.map(|quota| f64::from(quota) / f64::from(period)),
             "security_opt": (systemd != Systemd::Off).then_some(["seccomp=unconfined"]),
@@ -93,7 +93,9 @@ impl Translator<'_> {
         }))
     }
 
-    /// `build` makes its image, unless it names one. The labels of any other cannot be seen from here.
+    /// Decides whether the container runs systemd, by its keys or else by the labels in the
+    /// Dockerfile of `build`. The importer cannot see the labels of an image that it does not
+    /// build.
     pub(super) fn systemd(&self, container: &Container, build: Option<&Build>) -> Systemd {
         let dockerfile = build
             .filter(|_| container.image.is_none())
@@ -111,8 +113,8 @@ impl Translator<'_> {
     }
 }
 
-/// Those of its `env`. A null one is not set.
-pub fn own_variables(container: &Container) -> Map {
+/// Returns the variables of the container's `env`. A null value leaves the variable unset.
+pub fn declared_variables(container: &Container) -> Map {
     let variables = container.env.iter();
     variables
         .map(|variable| {
@@ -122,9 +124,9 @@ pub fn own_variables(container: &Container) -> Map {
 }
 
 fn sets_label(dockerfile: &str, name: &str) -> bool {
-    let joined = dockerfile.replace("\\\n", " ");
+    let merged = dockerfile.replace("\\\n", " ");
     let instructions =
-        joined.lines().filter_map(|line| line.trim().split_once(char::is_whitespace));
+        merged.lines().filter_map(|line| line.trim().split_once(char::is_whitespace));
     let labels = instructions
         .filter(|(word, _)| word.eq_ignore_ascii_case("LABEL"))
         .filter_map(|(_, pairs)| shlex::split(pairs));

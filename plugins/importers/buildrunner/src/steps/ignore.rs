@@ -1,4 +1,5 @@
-//! From `.buildignore`, whose lines are for `fnmatch`, to the patterns of a workspace.
+//! Translates `.buildignore`, whose lines are `fnmatch` patterns, to a workspace's `ignore`
+//! patterns.
 
 use playbook_sdk::Result;
 
@@ -6,20 +7,21 @@ use crate::access::Access;
 
 const FILE: &str = ".buildignore";
 
+/// Returns the patterns that leave the results folder and the ignored files out of the source.
 pub fn patterns(access: &Access, results: &str, warnings: &mut Vec<String>) -> Result<Vec<String>> {
     let escaped = |path: String| {
         path.chars()
             .flat_map(|c| ['\\'].into_iter().filter(move |_| r"*?[\!#".contains(c)).chain([c]))
             .collect()
     };
-    let mut patterns = Vec::from_iter(access.inside(results).map(escaped));
+    let mut patterns = Vec::from_iter(access.relative(results).map(escaped));
     let text = if access.is_file(FILE) { access.read(FILE)? } else { String::new() };
     for (index, line) in text
         .lines()
         .enumerate()
         .filter(|(_, line)| !line.trim().is_empty() && !line.starts_with('#'))
     {
-        // A `.dockerignore` would give these a meaning, and the source would change.
+        // A line of these forms matches nothing for `fnmatch`, but would as a workspace pattern.
         if line.starts_with('!')
             || line != line.trim()
             || line.split('/').any(|part| ["", ".", ".."].contains(&part))
@@ -34,11 +36,12 @@ pub fn patterns(access: &Access, results: &str, warnings: &mut Vec<String>) -> R
 }
 
 fn translated(line: &str) -> String {
-    let (mut pattern, mut rest) = (String::new(), line);
+    let mut pattern = String::new();
+    let mut rest = line;
     while let Some(next) = rest.chars().next() {
         rest = &rest[next.len_utf8()..];
         match (next, rest.split_once(']')) {
-            // For `fnmatch` it also matches slashes.
+            // For `fnmatch`, a `*` also matches slashes.
             ('*', _) => {
                 rest = rest.trim_start_matches('*');
                 pattern += "**/*";

@@ -1,10 +1,10 @@
-//! Turns the steps of a file into those of a playbook.
+//! Translates the steps of a build file to the steps of a playbook.
 
 mod artifacts;
 mod build;
+mod builder;
 mod buildx;
 mod container;
-mod draft;
 mod ignore;
 mod mounts;
 mod publish;
@@ -18,18 +18,19 @@ mod ssh;
 use importer_common::yaml::Place;
 use playbook_sdk::{Error, Imported, Map, Result, Value, json};
 
-use self::draft::Draft;
+use self::builder::PlaybookBuilder;
 use self::publish::{Image, Pushes};
 pub use self::pypi::PYPIRC;
+use self::run::Built;
 use crate::access::Access;
 use crate::actions::LOG;
-use crate::config::{Entry, File, Global, Step, choices};
+use crate::config::{Entry, File, Global, Step, suggestion};
 use crate::flags::Flags;
 use crate::identity::{Identity, Variables};
 use crate::jinja::python_text;
 
-/// All that a build depends on beside its file.
-pub struct Setting<'a> {
+/// Everything besides the build file that the translation depends on.
+pub struct BuildInputs<'a> {
     pub access: &'a Access,
     pub flags: &'a Flags,
     pub global: &'a Global,
@@ -40,23 +41,23 @@ pub struct Setting<'a> {
 }
 
 struct Translator<'a> {
-    setting: &'a Setting<'a>,
-    draft: Draft,
-    /// The folder of results.
+    inputs: &'a BuildInputs<'a>,
+    builder: PlaybookBuilder,
+    /// The results folder.
     results: String,
-    /// What is left out of the copies of the source.
+    /// The patterns of the files that copies of the source leave out.
     ignored: Vec<String>,
-    /// The names that the steps so far give to images, each with its tag.
+    /// The names, with tags, that earlier steps give to images.
     committed: Vec<String>,
     pushes: Pushes,
-    /// Whether a step so far may write to the source, through `files`.
+    /// Whether an earlier step may write to the source, through a writable mount in `files`.
     changes_source: bool,
 }
 
-pub fn translate(file: &File, setting: &Setting, mut warnings: Vec<String>) -> Result<Imported> {
-    let Setting { access, flags, .. } = setting;
-    let steps = chosen(file, &flags.steps)?;
-    let results = access.plain(flags.results.as_deref().unwrap_or("buildrunner.results"));
+pub fn translate(file: &File, inputs: &BuildInputs, mut warnings: Vec<String>) -> Result<Imported> {
+    let BuildInputs { access, flags, .. } = inputs;
+    let steps = selected_steps(file, &flags.steps)?;
+    let results = access.playbook_path(flags.results.as_deref().unwrap_or("buildrunner.results"));
     if access.holds_working_directory(&results) {
         return Err(Error::new(format!(
             "the folder of results, {results}, holds the source, and would be emptied"
@@ -68,11 +69,11 @@ pub fn translate(file: &File, setting: &Setting, mut warnings: Vec<String>) -> R
     }
     let ignored = ignore::patterns(access, &results, &mut warnings)?;
 
-    let mut draft = Draft::new(warnings);
-    setting.prepare(&mut draft, &file.place, &results, &steps);
+    let mut builder = PlaybookBuilder::new(warnings);
+    inputs.prepare(&mut builder, &file.place, &results, &steps);
     let mut translator = Translator {
-        setting,
-        draft,
+        inputs,
+        builder,
         results,
         ignored,
         committed: Vec::new(),
@@ -82,19 +83,19 @@ pub fn translate(file: &File, setting: &Setting, mut warnings: Vec<String>) -> R
     for step in steps {
         translator.step(step)?;
     }
-    let Translator { mut draft, pushes, .. } = translator;
-    pushes.add_to(&mut draft);
-    Ok(draft.finish(setting.shared_variables()))
+    let Translator { mut builder, pushes, .. } = translator;
+    pushes.add_to(&mut builder);
+    Ok(builder.finish(inputs.shared_variables()))
 }
 
-/// `wanted` brings no dependencies with it.
-fn chosen<'a>(file: &'a File, wanted: &[String]) -> Result<Vec<&'a Entry<Step>>> {
+/// Returns the steps that `--steps` selects, without their dependencies, or else all steps.
+fn selected_steps<'a>(file: &'a File, wanted: &[String]) -> Result<Vec<&'a Entry<Step>>> {
     if let Some(unknown) = wanted.iter().find(|name| file.steps.get(name).is_none()) {
         return Err(Error::new(format!("`{unknown}` of --steps is no step"))
-            .hint(choices(unknown, &file.steps.names())));
+            .hint(suggestion(unknown, &file.steps.names())));
     }
-    let is_unfit = |name: &str| name.contains('/') || ["", ".", ".."].contains(&name);
-    if let Some(step) = file.steps.iter().find(|step| is_unfit(&step.name)) {
+    let is_invalid = |name: &str| name.contains('/') || ["", ".", ".."].contains(&name);
+    if let Some(step) = file.steps.iter().find(|step| is_invalid(&step.name)) {
         return Err(step.place.error(
             format!("`{}` cannot name a step's folder of results", step.name),
             "rename the step",
@@ -103,19 +104,25 @@ fn chosen<'a>(file: &'a File, wanted: &[String]) -> Result<Vec<&'a Entry<Step>>>
     Ok(file.steps.iter().filter(|step| wanted.is_empty() || wanted.contains(&step.name)).collect())
 }
 
-impl Setting<'_> {
+impl BuildInputs<'_> {
     /// Adds the steps that come before the file's own.
-    fn prepare(&self, draft: &mut Draft, place: &Place, results: &str, steps: &[&Entry<Step>]) {
+    fn prepare(
+        &self,
+        builder: &mut PlaybookBuilder,
+        place: &Place,
+        results: &str,
+        steps: &[&Entry<Step>],
+    ) {
         let folders: Vec<_> = steps.iter().map(|step| &step.name).collect();
-        draft.writes(results);
-        draft.add(
+        builder.grant_write(results);
+        builder.add(
             place,
             json!({
                 "name": "prepare the results", "action": "buildrunner.prepare",
                 "results": results, "folders": folders, "keep": self.flags.keep_step_artifacts,
             }),
         );
-        draft.add(
+        builder.add(
             place,
             json!({
                 "name": "start the log", "action": "sys_log", "path": format!("{results}/{LOG}"),
@@ -124,15 +131,15 @@ impl Setting<'_> {
             }),
         );
         if self.flags.clean_cache {
-            let folder = self.access.plain(self.global.caches());
-            draft.writes(&folder);
-            draft.add(place, json!({
+            let folder = self.access.playbook_path(self.global.caches());
+            builder.grant_write(&folder);
+            builder.add(place, json!({
                 "name": "clean the caches", "action": "buildrunner.clean_caches", "folder": folder,
             }));
         }
     }
 
-    /// Those that every container gets.
+    /// Returns the variables that every container gets.
     fn shared_variables(&self) -> Map {
         let text = |value: &Value| (!value.is_null()).then(|| python_text(value));
         self.variables.own.iter().map(|(name, value)| (name.clone(), text(value).into())).collect()
@@ -140,10 +147,10 @@ impl Setting<'_> {
 }
 
 impl Translator<'_> {
-    /// The order of its parts is fixed, whatever the file's is.
+    /// Translates one step. The parts run in a fixed order, whatever their order in the file.
     fn step(&mut self, Entry { name, place, value: step }: &Entry<Step>) -> Result<()> {
         if step.remote.is_none() && step.build.is_none() && step.run.is_none() {
-            self.draft.warn(
+            self.builder.warn(
                 place,
                 format!("`{name}` has no `build`, `run` or `remote`, so it does nothing"),
             );
@@ -160,24 +167,26 @@ impl Translator<'_> {
                     "`commit` the image, and run it in another step",
                 ));
             }
-            let built = step.build.as_ref().zip(image.as_ref().map(Image::reference));
+            let built = step.build.as_ref().zip(image.as_ref());
+            let built = built.map(|(build, image)| Built { build, image: image.reference() });
             let is_tagged = !step.push.is_empty() || !step.commit.is_empty();
             let keeps_built =
-                built.is_some() && !self.setting.uses_legacy_builder && run.post_build.is_none();
+                built.is_some() && !self.inputs.uses_legacy_builder && run.post_build.is_none();
             if is_tagged && keeps_built {
                 let why = "with `use-legacy-builder: false`, the tags go to the built image, \
                            without what `run` changes";
-                self.draft.warn(place, why);
+                self.builder.warn(place, why);
             }
-            let ran = self.run(name, run, built, is_tagged && !keeps_built)?;
-            collections.extend(ran.collection);
-            image = ran.image.map(Image::Single).or(image);
+            let output = self.run(name, run, built, is_tagged && !keeps_built)?;
+            collections.extend(output.collection);
+            image = output.image.map(Image::Single).or(image);
         }
         self.publish(name, step, image.as_ref())?;
         self.upload(&step.pypi_push, &collections)
     }
 
-    /// `asked` is the file's `pull`.
+    /// Returns the pull policy for `images`. `asked` is the file's `pull`. By default, images are
+    /// pulled unless an earlier step has committed one of them.
     fn pull<'a>(
         &self,
         asked: Option<bool>,
@@ -185,6 +194,6 @@ impl Translator<'_> {
     ) -> &'static str {
         let is_own = |image| self.committed.contains(&publish::with_tag(image));
         let pulls = asked.unwrap_or_else(|| !images.into_iter().any(is_own));
-        if pulls && !self.setting.flags.local_images { "always" } else { "missing" }
+        if pulls && !self.inputs.flags.local_images { "always" } else { "missing" }
     }
 }

@@ -1,17 +1,17 @@
-//! `commit` and `push`.
+//! Translates `commit` and `push`, which tag a step's image and upload it.
 
 use importer_common::yaml::{Node, Place};
 use playbook_sdk::{Map, Result, Value, json};
 
 use super::Translator;
-use super::draft::{Draft, expression};
+use super::builder::{PlaybookBuilder, expression};
 use crate::config::{Step, Target, field};
 use crate::identity::as_tag;
 
-/// What a step has made. Each image is a name, or an expression.
+/// The image that a step has made, as a name or an expression.
 pub enum Image {
     Single(String),
-    /// `all` has each platform with its image.
+    /// The images of a multi-platform build. `all` maps each platform to its image.
     Several {
         native: String,
         all: Vec<(String, String)>,
@@ -26,11 +26,23 @@ impl Image {
     }
 }
 
-/// What is uploaded once all steps have succeeded.
+/// The images and packages that are uploaded once all steps have succeeded.
 #[derive(Default)]
 pub struct Pushes {
     images: Vec<Push>,
-    pub packages: Vec<(Place, Value)>,
+    pub packages: Vec<PackageUpload>,
+}
+
+/// A playbook step that uploads Python packages.
+pub struct PackageUpload {
+    pub place: Place,
+    pub step: Value,
+}
+
+/// The repository of a `push` or `commit` item, and the tags that the image gets there.
+struct TaggedRepository {
+    repository: String,
+    tags: Vec<String>,
 }
 
 struct Push {
@@ -41,7 +53,7 @@ struct Push {
 }
 
 impl Pushes {
-    /// A name goes to the last image that was given it.
+    /// Queues a push. If two images get the same name, only the later image is pushed under it.
     fn add(&mut self, push: Push) {
         for earlier in &mut self.images {
             earlier.names.retain(|name| !push.names.contains(name));
@@ -49,16 +61,16 @@ impl Pushes {
         self.images.push(push);
     }
 
-    pub fn add_to(self, draft: &mut Draft) {
+    pub fn add_to(self, builder: &mut PlaybookBuilder) {
         for Push { place, step, image, names } in
             self.images.into_iter().filter(|push| !push.names.is_empty())
         {
-            draft.add(&place, json!({
+            builder.add(&place, json!({
                 "name": format!("{step}: push"), "action": "sys_push", "image": image, "to": names,
             }));
         }
-        for (place, step) in self.packages {
-            draft.add(&place, step);
+        for PackageUpload { place, step } in self.packages {
+            builder.add(&place, step);
         }
     }
 }
@@ -69,16 +81,16 @@ impl Translator<'_> {
         let image = image.ok_or_else(|| {
             first.place.error("this step makes no image to tag", "add `build` or `run`")
         })?;
-        let (id, names) =
-            (self.draft.id("tag", name), self.names(step.push.iter().chain(&step.commit))?);
+        let id = self.builder.id("tag", name);
+        let names = self.names(step.push.iter().chain(&step.commit))?;
         let tag = json!({
             "id": id, "name": format!("{name}: tag"), "action": "sys_tag",
             "image": image.reference(), "to": names,
         });
-        self.draft.add(&first.place, tag);
-        if self.setting.flags.cleanup_images {
+        self.builder.add(&first.place, tag);
+        if self.inputs.flags.cleanup_images {
             let when = format!("status.{id} == 'ok'");
-            self.draft.add_finally(json!({
+            self.builder.add_finally(json!({
                 "name": format!("{name}: remove"), "when": when, "action": "sys_rmi",
                 "image": names,
             }));
@@ -94,17 +106,17 @@ impl Translator<'_> {
                 .collect(),
         };
         for target in &step.push {
-            self.refuse_scan(target)?;
-            let (repository, tags) = self.tags(target)?;
+            self.reject_scan(target)?;
+            let TaggedRepository { repository, tags } = self.tags(target)?;
             let record = json!({
                 "name": format!("{name}: list {repository}"), "action": "buildrunner.record_image",
                 "results": self.results,
                 "folder": name, "image": tagged, "platforms": platforms, "repository": repository,
                 "image_tags": tags,
             });
-            self.draft.add(&target.place, record);
+            self.builder.add(&target.place, record);
         }
-        if self.setting.flags.push {
+        if self.inputs.flags.push {
             let image = if platforms.is_empty() {
                 tagged.into()
             } else {
@@ -116,21 +128,21 @@ impl Translator<'_> {
         Ok(())
     }
 
+    /// Returns every `REPOSITORY:TAG` of `targets`, without duplicates.
     fn names<'t>(&self, targets: impl IntoIterator<Item = &'t Target>) -> Result<Vec<String>> {
         let mut names = Vec::new();
         for target in targets {
-            let (repository, tags) = self.tags(target)?;
+            let TaggedRepository { repository, tags } = self.tags(target)?;
             names.extend(tags.iter().map(|tag| format!("{repository}:{tag}")));
         }
         Ok(distinct(names))
     }
 
-    /// After its repository.
-    fn tags(&self, target: &Target) -> Result<(String, Vec<String>)> {
+    fn tags(&self, target: &Target) -> Result<TaggedRepository> {
         let written = target.repository.to_lowercase();
         let (repository, own) = split_tag(&written);
         let default =
-            (target.add_build_tag != Some(false)).then(|| self.setting.identity.default_tag());
+            (target.add_build_tag != Some(false)).then(|| self.inputs.identity.default_tag());
         let tags = distinct(
             own.into_iter()
                 .chain(target.tags.iter().map(String::as_str))
@@ -144,16 +156,18 @@ impl Translator<'_> {
                 "add `tags`, or remove `add_build_tag`",
             ));
         }
-        Ok((repository.into(), tags))
+        Ok(TaggedRepository { repository: repository.into(), tags })
     }
 
-    /// To go on without it would publish an image that was meant to be checked.
-    fn refuse_scan(&self, target: &Target) -> Result<()> {
+    /// Fails if a security scan is enabled. Ignoring it would publish an image that was never
+    /// checked.
+    fn reject_scan(&self, target: &Target) -> Result<()> {
         let is_on = |scan: &Option<Node>| {
             scan.as_ref().map_or(Ok(None), |scan| field::<Option<bool>>(scan, "enabled"))
         };
-        let usual = self.setting.flags.security_scan.or(is_on(&self.setting.global.security_scan)?);
-        if is_on(&target.security_scan)?.or(usual) == Some(true) {
+        let by_default =
+            self.inputs.flags.security_scan.or(is_on(&self.inputs.global.security_scan)?);
+        if is_on(&target.security_scan)?.or(by_default) == Some(true) {
             let hint = "turn `security-scan` off, and run the scanner in a step of its own";
             return Err(target
                 .place
@@ -163,7 +177,7 @@ impl Translator<'_> {
     }
 }
 
-/// A colon before the last slash is that of a port.
+/// Splits an image's name from its tag. A colon before the last slash belongs to a port.
 fn split_tag(image: &str) -> (&str, Option<&str>) {
     image
         .rsplit_once(':')

@@ -1,25 +1,27 @@
-//! `pypi-push`.
+//! Translates `pypi-push`, which uploads a step's Python packages.
 
 use playbook_sdk::{Result, json};
 
 use super::Translator;
-use super::draft::{expression, joined};
+use super::builder::{expression, merged};
+use super::publish::PackageUpload;
 use crate::access::net_rules;
 use crate::actions::Section;
-use crate::config::{PackageIndex, at};
+use crate::config::{PackageIndex, locate};
 
 pub const PYPIRC: &str = "~/.pypirc";
 
 impl Translator<'_> {
-    /// `collections` are the ids of the steps that collect the artifacts of this one.
+    /// Queues an upload to each index. `collections` holds the ids of the playbook steps that
+    /// collect the artifacts to upload.
     pub(super) fn upload(
         &mut self,
         indexes: &[PackageIndex],
         collections: &[String],
     ) -> Result<()> {
-        for index in indexes.iter().filter(|_| self.setting.flags.push) {
+        for index in indexes.iter().filter(|_| self.inputs.flags.push) {
             if collections.is_empty() {
-                self.draft.warn(
+                self.builder.warn(
                     &index.place,
                     "this step has no `artifacts`, so `pypi-push` has nothing to upload",
                 );
@@ -28,11 +30,11 @@ impl Translator<'_> {
             let (url, login) = if let (Some(user), Some(password)) =
                 (&index.username, &index.password)
             {
-                let password = self.draft.conceal("pypi_password", user, password);
+                let password = self.builder.secret_from_value("pypi_password", user, password);
                 (index.repository.clone(), json!({"username": user, "password": password}))
             } else {
                 let section =
-                    Section::of(self.setting.pypirc.unwrap_or_default(), &index.repository);
+                    Section::of(self.inputs.pypirc.unwrap_or_default(), &index.repository);
                 let url = section.repository.ok_or_else(|| {
                     let why = format!("{PYPIRC} has no `repository` under [{}]", index.repository);
                     index.place.error(
@@ -41,19 +43,21 @@ impl Translator<'_> {
                     )
                 })?;
                 let pypirc = self
-                    .setting
+                    .inputs
                     .pypirc
-                    .map(|_| self.draft.secret("pypirc", "", json!({"file": PYPIRC})));
+                    .map(|_| self.builder.secret("pypirc", "", json!({"file": PYPIRC})));
                 (url, json!({"pypirc": pypirc, "section": index.repository}))
             };
-            self.draft.connects(net_rules(&url).map_err(|error| at(&index.place, error))?);
+            self.builder.grant_net(net_rules(&url).map_err(|error| locate(&index.place, error))?);
             let packages: Vec<_> =
                 collections.iter().map(|id| format!("steps.{id}.packages")).collect();
             let step = json!({
                 "name": format!("upload to {url}"), "action": "buildrunner.upload", "url": url,
                 "packages": expression(packages.join(" + ")), "skip_existing": index.skip_existing,
             });
-            self.pushes.packages.push((index.place.clone(), joined(step, login)));
+            self.pushes
+                .packages
+                .push(PackageUpload { place: index.place.clone(), step: merged(step, login) });
         }
         Ok(())
     }

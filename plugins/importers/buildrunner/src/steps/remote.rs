@@ -1,4 +1,4 @@
-//! `remote`.
+//! Translates `remote`, which runs a command on another machine over SSH.
 
 use importer_common::quoted;
 use playbook_sdk::{Result, json};
@@ -6,14 +6,15 @@ use playbook_sdk::{Result, json};
 use super::Translator;
 use crate::config::Remote;
 
-/// Playbook's own copy of the source outlasts a run, so the command gets a fresh one inside that.
+/// The folder where the command gets a fresh copy of the source, since playbook's remote workspace
+/// outlasts a run.
 const COPY: &str = ".buildrunner-copy";
 
 impl Translator<'_> {
-    /// Returns the id of the step that collects its artifacts.
+    /// Adds the remote step. Returns the id of the step that collects its artifacts, if it has any.
     pub(super) fn remote(&mut self, name: &str, remote: &Remote) -> Result<Option<String>> {
         let server = self
-            .setting
+            .inputs
             .global
             .build_servers
             .iter()
@@ -34,13 +35,13 @@ impl Translator<'_> {
             excludes.collect::<String>(),
             quoted(&remote.cmd),
         );
-        let (id, artifacts) =
-            (self.draft.id("remote", name), self.artifacts(&remote.artifacts, COPY)?);
+        let id = self.builder.id("remote", name);
+        let artifacts = self.artifacts(&remote.artifacts, COPY)?;
         let step = json!({
             "id": id, "name": format!("{name}: remote"), "remote": machine, "run": script,
             "artifacts": artifacts.as_ref().map(|artifacts| &artifacts.key),
         });
-        self.draft.add(&remote.place, step);
+        self.builder.add(&remote.place, step);
         Ok(artifacts.map(|artifacts| self.collect(name, &remote.place, artifacts, Some(&id))))
     }
 }

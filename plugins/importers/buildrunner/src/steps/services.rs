@@ -1,26 +1,28 @@
-//! `services`.
+//! Translates `services`, the containers that run beside a step's own.
 
 use playbook_sdk::{Map, Result, Value, json};
 
 use super::Translator;
-use super::container::{Member, Systemd, own_variables};
-use super::draft::{joined, tidy};
+use super::builder::{merged, without_empty};
+use super::container::{ContainerSpec, Systemd, declared_variables};
 use super::script::{PROVISIONED, Script};
 use crate::config::{Entry, Run, Service};
 
-/// In seconds.
-const WAIT: u32 = 600;
+/// The default time to wait for a service's port or provisioner, in seconds.
+const DEFAULT_WAIT_SECONDS: u32 = 600;
 
 impl Translator<'_> {
-    /// Adds the steps that build their images.
+    /// Returns the `services` of the step's `docker` mapping, and adds the steps that build their
+    /// images.
     pub(super) fn services(
         &mut self,
         step: &str,
         run: &Run,
-        of_step: &Map,
+        step_variables: &Map,
         agent: Option<&Value>,
     ) -> Result<Map> {
-        let (names, mut services) = (run.services.names(), Map::new());
+        let names = run.services.names();
+        let mut services = Map::new();
         for (index, Entry { name, place, value: service }) in run.services.iter().enumerate() {
             let container = &service.container;
             if container.image.is_some() && service.build.is_some() {
@@ -30,7 +32,7 @@ impl Translator<'_> {
                 [("run", service.run.is_some()), ("caches", !container.caches.is_empty())]
             {
                 if is_given {
-                    self.draft.warn(place, format!("`{key}` has no effect in a service"));
+                    self.builder.warn(place, format!("`{key}` has no effect in a service"));
                 }
             }
             let built = service
@@ -38,9 +40,9 @@ impl Translator<'_> {
                 .as_ref()
                 .map(|build| self.build_all(&format!("{step} {name}"), build))
                 .transpose()?;
-            let (script, systemd) =
-                (Script::of(container, &[])?, self.systemd(container, service.build.as_ref()));
-            let common = self.container(Member {
+            let script = Script::of(container, &[])?;
+            let systemd = self.systemd(container, service.build.as_ref());
+            let common = self.container(ContainerSpec {
                 container,
                 script: &script,
                 built: built.map(|image| image.reference().into()),
@@ -48,44 +50,45 @@ impl Translator<'_> {
                 systemd,
                 publishes_ports: true,
             })?;
-            let platform = self.setting.flags.platform.as_ref().or(run.platform.as_ref());
+            let platform = self.inputs.flags.platform.as_ref().or(run.platform.as_ref());
             let own = json!({
                 "platform": platform.filter(|_| service.build.is_none()),
                 "hostname": container.hostname.as_ref().unwrap_or(name),
                 "aliases": aliases(run, name, service),
                 "workspace": true, "workdir": container.cwd,
                 "command": script.for_service(systemd != Systemd::Off),
-                // An image whose own command is a shell would end at once without these.
+                // Without a terminal and stdin, an image whose command is a shell would exit at
+                // once.
                 "tty": script.is_empty().then_some(true),
                 "stdin_open": script.is_empty().then_some(true),
                 "ready": ready(service, &script),
                 "ssh_agent": agent.filter(|_| service.inject_ssh_agent == Some(true)),
-                "environment": self.service_variables(service, of_step),
+                "environment": self.service_variables(service, step_variables),
             });
-            services.insert(name.clone(), joined(common, own));
+            services.insert(name.clone(), merged(common, own));
         }
         Ok(services)
     }
 
-    fn service_variables(&self, service: &Service, of_step: &Map) -> Map {
-        let mut variables = self.setting.shared_variables();
-        variables.extend(of_step.clone());
-        variables.extend(own_variables(&service.container));
+    fn service_variables(&self, service: &Service, step_variables: &Map) -> Map {
+        let mut variables = self.inputs.shared_variables();
+        variables.extend(step_variables.clone());
+        variables.extend(declared_variables(&service.container));
         let inherited = self
-            .setting
+            .inputs
             .variables
             .inherited
             .iter()
             .filter(|(name, _)| !variables.contains_key(name));
         let inherited: Vec<_> = inherited.map(|(name, _)| (name.clone(), Value::Null)).collect();
-        // Here, null passes on the machine's value.
+        // In a service's `environment`, null passes on the host's value.
         variables.retain(|_, value| !value.is_null());
         variables.extend(inherited);
         variables
     }
 }
 
-/// Its `hostname`, and the `extra_hosts` of the others that point at it.
+/// Returns a service's other host names: its `hostname`, and the `extra_hosts` that point at it.
 fn aliases<'a>(run: &'a Run, name: &str, service: &'a Service) -> Vec<&'a String> {
     let containers =
         run.services.iter().map(|other| &other.value.container).chain([&run.container]);
@@ -99,14 +102,17 @@ fn aliases<'a>(run: &'a Run, name: &str, service: &'a Service) -> Vec<&'a String
     aliases
 }
 
+/// Returns the service's readiness check, if it has a port or a provisioner to wait for.
 fn ready(service: &Service, script: &Script) -> Option<Value> {
     let ports: Vec<_> = service.wait_for.iter().map(|wait| wait.port).collect();
-    let waits = service.wait_for.iter().map(|wait| wait.timeout.unwrap_or(WAIT));
-    // Buildrunner waits for one after the other.
+    let waits = service.wait_for.iter().map(|wait| wait.timeout.unwrap_or(DEFAULT_WAIT_SECONDS));
+    // The timeouts add up, since Buildrunner waits for one thing after another.
     let seconds: u64 = waits
-        .chain(script.provisions().then_some(WAIT))
+        .chain(script.has_provisioner().then_some(DEFAULT_WAIT_SECONDS))
         .map(u64::from)
         .reduce(|sum, next| sum + next)?;
-    let check = script.provisions().then(|| format!("test -e {PROVISIONED}"));
-    Some(tidy(json!({"port": ports, "run": check, "timeout": format!("{}s", seconds.max(1))})))
+    let check = script.has_provisioner().then(|| format!("test -e {PROVISIONED}"));
+    Some(without_empty(
+        json!({"port": ports, "run": check, "timeout": format!("{}s", seconds.max(1))}),
+    ))
 }

@@ -1,16 +1,16 @@
-//! `ssh-keys`.
+//! Translates `ssh-keys`, which gives a container an SSH agent.
 
 use playbook_sdk::{Result, Value, json};
 
 use super::Translator;
-use super::draft::tidy;
-use super::mounts::with_variables;
+use super::builder::without_empty;
+use super::mounts::expand_variables;
 use crate::config::Run;
 
 impl Translator<'_> {
-    /// The value of `ssh_agent`: an agent with only the keys that have one of its aliases.
+    /// Returns the value of `ssh_agent`: an agent with only the keys whose aliases `run` lists.
     pub(super) fn ssh_agent(&mut self, run: &Run) -> Result<Option<Value>> {
-        let known = &self.setting.global.ssh_keys;
+        let known = &self.inputs.global.ssh_keys;
         if let Some(alias) =
             run.ssh_keys.iter().find(|alias| !known.iter().any(|key| key.aliases.contains(alias)))
         {
@@ -22,10 +22,10 @@ impl Translator<'_> {
             let Some(alias) = key.aliases.iter().find(|alias| run.ssh_keys.contains(alias)) else {
                 continue;
             };
-            let file = key.file.as_deref().map(with_variables);
+            let file = key.file.as_deref().map(expand_variables);
             let text = match (&file, &key.key) {
                 (Some(_), _) => None,
-                (None, Some(text)) => Some(self.draft.conceal("ssh_key", alias, text)),
+                (None, Some(text)) => Some(self.builder.secret_from_value("ssh_key", alias, text)),
                 (None, None) => {
                     return Err(key
                         .place
@@ -33,10 +33,10 @@ impl Translator<'_> {
                 }
             };
             let password = key.password.as_ref().filter(|password| !password.is_empty());
-            let passphrase =
-                password.map(|password| self.draft.conceal("ssh_password", alias, password));
+            let passphrase = password
+                .map(|password| self.builder.secret_from_value("ssh_password", alias, password));
             let asks = key.prompt_password.filter(|asks| *asks && password.is_none());
-            keys.push(tidy(
+            keys.push(without_empty(
                 json!({"file": file, "key": text, "passphrase": passphrase, "ask": asks}),
             ));
         }

@@ -1,5 +1,5 @@
-//! YAML as the other tools read it: with the types of 1.1, and the last of two equal keys. The
-//! host's parser would give neither those nor lines.
+//! YAML as the imported tools read it: scalars have the types of YAML 1.1, and the last of two
+//! equal keys wins. The host's parser does neither, and returns no line numbers.
 
 mod lenient;
 mod reader;
@@ -13,15 +13,16 @@ use playbook_sdk::{Error, Result, Value};
 pub use self::lenient::{line_and_reason, parse};
 pub use self::scalar::Dialect;
 
-/// Where a text is.
+/// A line of an imported file, for messages.
 #[derive(Clone, Default)]
 pub struct Place {
     pub file: Rc<str>,
     pub line: usize,
-    /// For a template, the line of the main file that names it.
+    /// If `file` is included by the main file, the line of the main file that includes it.
     pub named_at: Option<usize>,
 }
 
+/// A YAML value with its line. The value of a mapping's entry has the line of its key.
 #[derive(Clone, Default)]
 pub struct Node {
     pub place: Place,
@@ -32,33 +33,40 @@ pub struct Node {
 pub enum Kind {
     #[default]
     Null,
-    /// Its spelling, and its value.
-    Scalar(String, Value),
+    Scalar {
+        /// The scalar as it is written in the file, such as `3.10`.
+        spelling: String,
+        /// The value that the file's dialect gives the scalar, such as the number 3.1.
+        value: Value,
+    },
     List(Vec<Node>),
     Map(Vec<(String, Node)>),
 }
 
 impl Place {
-    pub fn says(&self, message: impl Display) -> String {
+    /// Formats `message` as `FILE:LINE: MESSAGE`.
+    pub fn message(&self, message: impl Display) -> String {
         format!("{}:{}: {message}", self.file, self.line)
     }
 
     pub fn error(&self, message: impl Display, hint: &str) -> Error {
-        Error::new(self.says(message)).hint(hint)
+        Error::new(self.message(message)).hint(hint)
     }
 }
 
 impl Node {
-    /// `None` for null too.
+    /// Returns the value at `key`, unless the key is missing or null.
     pub fn get(&self, key: &str) -> Option<&Self> {
         let (_, value) = self.entries().iter().find(|(name, _)| name == key)?;
         (!matches!(value.kind, Kind::Null)).then_some(value)
     }
 
+    /// Returns the entries of a mapping. Any other node has none.
     pub fn entries(&self) -> &[(String, Self)] {
         if let Kind::Map(entries) = &self.kind { entries } else { &[] }
     }
 
+    /// Returns the entries of the mapping at `key`. A missing key counts as an empty mapping.
     pub fn map(&self, key: &str) -> Result<&[(String, Self)]> {
         match self.get(key) {
             None => Ok(&[]),
@@ -69,6 +77,7 @@ impl Node {
         }
     }
 
+    /// Returns the items of the list at `key`. A missing key counts as an empty list.
     pub fn list(&self, key: &str) -> Result<&[Self]> {
         match self.get(key) {
             None => Ok(&[]),
@@ -79,27 +88,29 @@ impl Node {
         }
     }
 
-    /// As it is written.
+    /// Returns the scalar at `key` as it is written, or `None` if the key is missing or null.
     pub fn spelling(&self, key: &str) -> Result<Option<&str>> {
         self.get(key).map(|value| value.spelled(key)).transpose()
     }
 
+    /// Returns this scalar as it is written. The error for any other node calls it `what`.
     pub fn spelled(&self, what: &str) -> Result<&str> {
         match &self.kind {
-            Kind::Scalar(text, _) => Ok(text),
+            Kind::Scalar { spelling: text, .. } => Ok(text),
             _ => Err(self.place.error(format!("`{what}` is no text"), "put it in quotes")),
         }
     }
 
+    /// Like [`Self::spelling`], but a missing key is an error.
     pub fn required(&self, key: &str) -> Result<&str> {
         self.spelling(key)?.ok_or_else(|| self.place.error(format!("`{key}` is missing"), "add it"))
     }
 
-    /// As JSON, with the types of YAML 1.1.
+    /// Converts the node to JSON, with the types of YAML 1.1.
     pub fn value(&self) -> Value {
         match &self.kind {
             Kind::Null => Value::Null,
-            Kind::Scalar(_, value) => value.clone(),
+            Kind::Scalar { value, .. } => value.clone(),
             Kind::List(items) => items.iter().map(Self::value).collect(),
             Kind::Map(entries) => {
                 entries.iter().map(|(key, value)| (key.clone(), value.value())).collect()
@@ -108,7 +119,7 @@ impl Node {
     }
 }
 
-/// Replaces the value of `key` where it stands, or adds it.
+/// Replaces the value of `key` without moving the entry, or appends a new entry.
 pub fn set<T>(entries: &mut Vec<(String, T)>, key: &str, value: T) {
     match entries.iter_mut().find(|(name, _)| name == key) {
         Some((_, old)) => *old = value,

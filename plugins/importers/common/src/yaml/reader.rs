@@ -1,4 +1,4 @@
-//! The parser's events to a tree.
+//! Builds a tree of nodes from the parser's events, and resolves aliases and `<<` merges.
 
 use std::collections::HashMap;
 
@@ -9,7 +9,7 @@ use super::{Dialect, Kind, Node, Place};
 
 const MAX_DEPTH: usize = 100;
 
-/// With aliases written out. More would not fit in a plugin's memory.
+/// The limit on nodes, with aliases expanded. A larger tree would not fit in a plugin's memory.
 const MAX_NODES: usize = 500_000;
 
 pub fn read(
@@ -27,33 +27,40 @@ pub fn read(
                 .place
                 .error("this is a second document", "remove the `---` before it"));
         }
-        warnings.push(second.place.says("only a file's first document is read"));
+        warnings.push(second.place.message("only a file's first document is read"));
     }
     Ok(first)
+}
+
+/// The value that an anchor names.
+struct Anchored {
+    kind: Kind,
+    /// How many nodes each alias of the anchor adds to the tree.
+    nodes: usize,
 }
 
 struct Reader<'a> {
     parser: Parser<'a, StrInput<'a>>,
     start: &'a Place,
     dialect: Dialect,
-    /// Each with its number of nodes.
-    anchors: HashMap<usize, (Kind, usize)>,
+    anchors: HashMap<usize, Anchored>,
     nodes: usize,
     warnings: &'a mut Vec<String>,
 }
 
 impl Reader<'_> {
-    /// `None` at the end of a list, a mapping or the text.
+    /// Reads the next node. Returns `None` at the end of a list, a mapping or the text.
     fn node(&mut self, depth: usize) -> Result<Option<Node>> {
         let start = self.start;
         let at = |line: usize| Place { line: start.line + line.saturating_sub(1), ..start.clone() };
         let Some(next) = self.parser.next() else { return Ok(None) };
         let (event, span) =
             next.map_err(|error| at(error.marker().line()).error(error.info(), "mend the YAML"))?;
-        let (place, before) = (at(span.start.line()), self.nodes);
+        let place = at(span.start.line());
+        let before = self.nodes;
         let aliased =
             if let Event::Alias(anchor) = &event { self.anchors.get(anchor) } else { None };
-        self.nodes += aliased.map_or(1, |(_, nodes)| *nodes);
+        self.nodes += aliased.map_or(1, |target| target.nodes);
         if depth > MAX_DEPTH {
             return Err(place.error(format!("this is over {MAX_DEPTH} levels deep"), "flatten it"));
         } else if self.nodes > MAX_NODES {
@@ -62,13 +69,13 @@ impl Reader<'_> {
         }
         let (anchor, kind) = match event {
             Event::SequenceEnd | Event::MappingEnd | Event::StreamEnd => return Ok(None),
-            Event::Alias(_) => (0, aliased.map(|(kind, _)| kind.clone()).unwrap_or_default()),
+            Event::Alias(_) => (0, aliased.map(|target| target.kind.clone()).unwrap_or_default()),
             Event::Scalar(text, ScalarStyle::Plain, anchor, None) => {
-                refuse_no_break_space(&text, &place)?;
+                reject_no_break_space(&text, &place)?;
                 (anchor, self.plain(&text, &place))
             }
             Event::Scalar(text, _, anchor, _) => {
-                (anchor, Kind::Scalar(text.to_string(), text.into()))
+                (anchor, Kind::Scalar { spelling: text.to_string(), value: text.into() })
             }
             Event::SequenceStart(anchor, _) => {
                 let items = std::iter::from_fn(|| self.node(depth + 1).transpose());
@@ -78,16 +85,19 @@ impl Reader<'_> {
             _ => return self.node(depth),
         };
         if anchor != 0 {
-            self.anchors.insert(anchor, (kind.clone(), self.nodes - before));
+            self.anchors
+                .insert(anchor, Anchored { kind: kind.clone(), nodes: self.nodes - before });
         }
         Ok(Some(Node { place, kind }))
     }
 
     fn entries(&mut self, depth: usize) -> Result<Vec<(String, Node)>> {
-        let (mut entries, mut positions) = (Vec::<(String, Node)>::new(), HashMap::new());
+        let mut entries = Vec::<(String, Node)>::new();
+        let mut positions = HashMap::new();
         while let Some(key) = self.node(depth)? {
-            let (name, value) = (self.name(&key)?, self.node(depth)?.unwrap_or_default());
-            // In Ruby, a `<<` also replaces what stands before it.
+            let name = self.name(&key)?;
+            let value = self.node(depth)?.unwrap_or_default();
+            // In Ruby, a `<<` merge also overrides the keys that come before it.
             let replaces = name != "<<" || self.dialect == Dialect::Ruby;
             let given: Vec<_> = match &value.kind {
                 Kind::Map(more) if name == "<<" => more.clone(),
@@ -114,27 +124,33 @@ impl Reader<'_> {
     fn name(&self, key: &Node) -> Result<String> {
         match &key.kind {
             Kind::Null => Ok(String::new()),
-            Kind::Scalar(_, value) if self.dialect == Dialect::Ruby && !value.is_string() => {
+            Kind::Scalar { value, .. } if self.dialect == Dialect::Ruby && !value.is_string() => {
                 Ok(value.to_string())
             }
-            Kind::Scalar(text, _) => Ok(text.clone()),
+            Kind::Scalar { spelling: text, .. } => Ok(text.clone()),
             _ => Err(key.place.error("this key is no text", "put it in quotes")),
         }
     }
 
     fn plain(&mut self, text: &str, place: &Place) -> Kind {
         let value = self.dialect.value(text);
-        // The importers of Python's tools take the spelling where they want text.
+        // Only Ruby needs the warning: importers of Python tools use the spelling where they want
+        // text.
         if value.is_number() && text.contains(':') && self.dialect == Dialect::Ruby {
             let warning = format!("to Ruby, `{text}` is the number {value}; put it in quotes");
-            self.warnings.push(place.says(warning));
+            self.warnings.push(place.message(warning));
         }
-        if value == Value::Null { Kind::Null } else { Kind::Scalar(text.into(), value) }
+        if value == Value::Null {
+            Kind::Null
+        } else {
+            Kind::Scalar { spelling: text.into(), value }
+        }
     }
 }
 
-/// `key:` with a no-break space after it is one text to YAML, so the key would be lost in silence.
-fn refuse_no_break_space(text: &str, place: &Place) -> Result<()> {
+/// Rejects `key:` followed by a no-break space. YAML reads the line as one scalar, so the key would
+/// be lost silently.
+fn reject_no_break_space(text: &str, place: &Place) -> Result<()> {
     let Some((key, _)) = text.split_once(":\u{a0}") else { return Ok(()) };
     if key.contains(char::is_whitespace) {
         return Ok(());

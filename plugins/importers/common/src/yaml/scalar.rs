@@ -1,8 +1,8 @@
-//! What a plain scalar means.
+//! Resolves a plain scalar to null, a boolean, a number or text, by the rules of YAML 1.1.
 
 use playbook_sdk::{Value, serde_json};
 
-/// Whose reading of YAML 1.1 it is.
+/// The language whose YAML library the imported tool uses. The libraries differ in details.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Dialect {
     Ruby,
@@ -35,7 +35,7 @@ impl Dialect {
         }
         let body = body.replace(['_', ','], "");
         if body.contains(':') {
-            return self.sixties(&body, sign);
+            return self.base_60(&body, sign);
         }
         let whole = |digits: &str, base| {
             Some((sign * i64::try_from(u64::from_str_radix(digits, base).ok()?).ok()?).into())
@@ -56,14 +56,15 @@ impl Dialect {
         }
     }
 
-    /// Ruby takes the first part for hours, and Python the last for ones.
-    fn sixties(self, body: &str, sign: i64) -> Option<Value> {
+    /// Parses a base-60 number such as `22:22`. Ruby reads the first part as hours, while Python
+    /// reads the last part as units.
+    fn base_60(self, body: &str, sign: i64) -> Option<Value> {
         let (first, rest) = body.split_once(':')?;
-        let sixtieth = |part: &str| {
+        let base_60_digit = |part: &str| {
             let is_short = part.len() <= 2 && part.bytes().all(|byte| byte.is_ascii_digit());
             part.parse::<i64>().ok().filter(|number| is_short && *number < 60)
         };
-        let rest: Vec<_> = rest.split(':').map(sixtieth).collect::<Option<_>>()?;
+        let rest: Vec<_> = rest.split(':').map(base_60_digit).collect::<Option<_>>()?;
         let lead = i64::from(first.parse::<u32>().ok()?);
         let number = match (self, &rest[..]) {
             (Self::Ruby, [minutes]) => sign * lead * 3600 + minutes * 60,
@@ -79,7 +80,8 @@ impl Dialect {
     }
 }
 
-/// A whole number of any size. `None` leaves it as text where JSON's numbers would round it.
+/// Parses a whole number of any size. Returns `None` if a JSON number would round it, so that the
+/// scalar stays text.
 fn decimal(digits: &str, sign: i64) -> Option<Value> {
     if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;
@@ -96,7 +98,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_dialects_differ_where_their_libraries_do() {
+    fn ruby_and_python_resolve_plain_scalars_as_their_libraries_do() {
         let both = |text| [Dialect::Ruby, Dialect::Python].map(|dialect| dialect.value(text));
         assert_eq!(both("22:22"), [json!(80520), json!(1342)]);
         assert_eq!(both("1,000"), [json!(1000), json!("1,000")]);

@@ -1,17 +1,20 @@
-//! Puts an injector's files in place. It runs in the service's image, with the injector's volumes.
+//! The action `inject`, which installs the files that an injector has made. The action runs in the
+//! service's image, with the injector's volumes mounted.
 
 use playbook_sdk::process::Command;
 use playbook_sdk::{Error, Explain, Result, Value, bail, info, serde_json, warn};
 use serde::Deserialize;
 
+/// The programs that `inject` starts, for its `exec` grant.
 pub const PROGRAMS: [&str; 4] = ["mkdir", "cp", "chown", "chmod"];
 
 #[derive(Deserialize)]
 pub struct Injection {
-    /// What the injector printed.
+    /// The injector's output, a JSON list of files.
     response: String,
 }
 
+/// A file to install: `config_path` is copied to `name` in the folder `path`.
 #[derive(Deserialize)]
 struct Item {
     name: String,
@@ -24,6 +27,7 @@ struct Item {
     _checksum: Value,
 }
 
+/// A user, group or mode, which an injector may write as text or as a number.
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum Word {
@@ -45,12 +49,12 @@ pub fn inject(Injection { response }: Injection) -> Result<()> {
             .hint("it must print a JSON list of files, and nothing else")
     };
     let items: Vec<Value> = serde_json::from_str(&response).map_err(malformed)?;
-    // An item that reports an error may well lack the other keys.
+    // Notifications are read first, since an item that reports an error may lack the other keys.
     for notifications in items.iter().filter_map(|item| item.get("notifications")) {
         Option::<Notifications>::deserialize(notifications)
             .map_err(malformed)?
             .unwrap_or_default()
-            .tell()?;
+            .report()?;
     }
     for item in Vec::<Item>::deserialize(Value::from(items)).map_err(malformed)? {
         item.install().explain(format!("cannot inject {}", item.name))?;
@@ -59,7 +63,8 @@ pub fn inject(Injection { response }: Injection) -> Result<()> {
 }
 
 impl Notifications {
-    fn tell(&self) -> Result<()> {
+    /// Logs the notifications, and fails if any is an error.
+    fn report(&self) -> Result<()> {
         let text = |message: &Value| match (message["type"].as_str(), message["details"].as_str()) {
             (Some(kind), Some(details)) => format!("{kind}: {details}"),
             _ => message.to_string(),

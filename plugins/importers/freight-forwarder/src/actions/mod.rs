@@ -1,12 +1,12 @@
-//! What an imported playbook calls as it runs.
+//! The actions that an imported playbook calls while it runs.
 
 mod injection;
-mod rubber;
-mod yard;
+mod marshaling_yard;
+mod registry_rubber;
 
 pub use self::injection::{PROGRAMS, inject};
-pub use self::rubber::{add_user, delete_user};
-pub use self::yard::{search, tags};
+pub use self::marshaling_yard::{search, tags};
+pub use self::registry_rubber::{add_user, delete_user};
 
 fn with_query(url: &str, pairs: &[(&str, &str)]) -> String {
     format!(

@@ -1,55 +1,59 @@
-//! The file as one data center sees it.
+//! Resolves the file's cascade for one command. A service's keys are overridden by `environments`,
+//! then by the environment, the data center and the action.
 
 use importer_common::yaml::{self, Kind, Node, Place};
 use playbook_sdk::Result;
 
 use super::layout::{ENVIRONMENTS, holds_hosts};
 use super::{Endpoint, File, names};
-use crate::flags::{Action, Order};
+use crate::flags::{Action, Invocation};
 
 type Entry = (String, Node);
 
+/// The file, narrowed to the environment, data center and service of the command line.
 pub struct Cascade<'a> {
     pub file: &'a File,
-    /// These three are spelled as in the file.
+    /// The environment's name. Like `data_center` and `service`, it is spelled as in the file.
     pub environment: &'a str,
     pub data_center: &'a str,
     pub service: &'a str,
     action: Action,
-    /// `environments`, the environment and the data center.
+    /// The nodes of `environments`, the environment and the data center.
     levels: [&'a Node; 3],
 }
 
 impl<'a> Cascade<'a> {
-    pub fn new(file: &'a File, order: &Order) -> Result<Self> {
+    pub fn new(file: &'a File, invocation: &Invocation) -> Result<Self> {
         let below = |level: &'a Node| {
             level.entries().iter().filter(|(key, _)| key != "hosts" && !file.is_service(key))
         };
         let all = &file.environments;
         let environments = below(all).filter(|(key, _)| ENVIRONMENTS.contains(&key.as_str()));
         let (environment, in_environment) =
-            choose("environment", &order.environment, environments, &all.place)?;
+            choose("environment", &invocation.environment, environments, &all.place)?;
         let (data_center, in_data_center) = choose(
             "data center",
-            &order.data_center,
+            &invocation.data_center,
             below(in_environment),
             &in_environment.place,
         )?;
         let top = Place { line: 1, ..all.place.clone() };
-        let (service, _) = choose("service", &order.service, file.services.iter(), &top)?;
+        let (service, _) = choose("service", &invocation.service, file.services.iter(), &top)?;
         let levels = [all, in_environment, in_data_center];
-        Ok(Self { file, environment, data_center, service, action: order.action, levels })
+        Ok(Self { file, environment, data_center, service, action: invocation.action, levels })
     }
 
-    /// Every service, with the keys that the deepest level gives it, and at that level's line.
+    /// Returns every service with its resolved keys. The node has the line of the deepest level
+    /// that mentions the service.
     pub fn services(&self) -> impl Iterator<Item = (&'a str, Node)> {
         self.file.services.iter().map(|(name, top)| {
-            // What an export tries its image against is what would be deployed.
-            let is_bystander = self.action == Action::Export && name != self.service;
-            let action = if is_bystander { Action::Deploy } else { self.action };
+            // An export validates its image against the other services as they would be deployed.
+            let is_other_service = self.action == Action::Export && name != self.service;
+            let action = if is_other_service { Action::Deploy } else { self.action };
             let overrides =
                 self.levels(action).filter_map(|level| names::find(level.entries(), name));
-            let (mut keys, mut place) = (Vec::new(), &top.place);
+            let mut keys = Vec::new();
+            let mut place = &top.place;
             for node in [top].into_iter().chain(overrides.map(|(_, node)| node)) {
                 place = &node.place;
                 for (key, value) in node.entries() {
@@ -60,7 +64,7 @@ impl<'a> Cascade<'a> {
         })
     }
 
-    /// The addresses of the engines. With none, the usual one is meant.
+    /// Returns the addresses of the engines. An empty list means the default engine.
     pub fn hosts(&self) -> Result<Vec<String>> {
         let is_export = self.action == Action::Export;
         let own = if is_export { "export" } else { self.service };
@@ -83,7 +87,7 @@ impl<'a> Cascade<'a> {
         }
     }
 
-    /// Those beside the services under `export`.
+    /// Returns the `tags` that stand beside the services under the data center's `export`.
     pub fn tags(&self) -> Option<&'a Node> {
         self.levels[2].get("export")?.get("tags").filter(|_| !self.file.is_service("tags"))
     }
@@ -95,6 +99,7 @@ impl<'a> Cascade<'a> {
         (!matches!(group.kind, Kind::Null)).then_some(group)
     }
 
+    /// Returns the levels of the cascade for `action`, outermost first.
     fn levels(&self, action: Action) -> impl Iterator<Item = &'a Node> + use<'a> {
         let own = names::find(self.levels[2].entries(), action.name());
         let own = own.filter(|(key, _)| !self.file.is_service(key));
@@ -102,14 +107,15 @@ impl<'a> Cascade<'a> {
     }
 }
 
+/// Finds the entry that a `word` of the command line names. The error calls the entry a `what`.
 fn choose<'a>(
     what: &str,
     word: &str,
     choices: impl Iterator<Item = &'a Entry> + Clone,
     place: &Place,
 ) -> Result<&'a Entry> {
-    choices.clone().find(|(key, _)| names::means(word, key)).ok_or_else(|| {
-        let hint = names::instead(word, choices.map(|(key, _)| key.as_str()));
+    choices.clone().find(|(key, _)| names::matches_key(word, key)).ok_or_else(|| {
+        let hint = names::suggestion(word, choices.map(|(key, _)| key.as_str()));
         place.error(format!("there is no {what} `{word}` here"), &hint)
     })
 }

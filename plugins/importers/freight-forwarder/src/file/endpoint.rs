@@ -1,4 +1,4 @@
-//! A server's address with its certificates: an engine, a registry, or a Registry Rubber.
+//! A server's address and certificates. The server is an engine, a registry, or Registry Rubber.
 
 use std::env;
 use std::net::IpAddr;
@@ -9,18 +9,19 @@ use playbook_sdk::{Result, Value, json};
 
 use super::names;
 
-/// The manual also writes `sslCertPath`, which loses its capitals.
+/// The keys of an endpoint. Freight Forwarder's manual also writes `sslCertPath`, which arrives
+/// here in lower case.
 const KEYS: [&str; 4] = ["address", "ssl_cert_path", "verify", "sslcertpath"];
 
-const WEB: [&str; 2] = ["https", "http"];
-const ENGINES: [&str; 5] = ["https", "http", "tcp", "unix", "ssh"];
+const WEB_SCHEMES: [&str; 2] = ["https", "http"];
+const ENGINE_SCHEMES: [&str; 5] = ["https", "http", "tcp", "unix", "ssh"];
 
 const PRIVATE_RANGES: [&str; 3] = ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16"];
 
 #[derive(Clone, Default)]
 pub struct Endpoint {
     pub place: Place,
-    /// With no `/` at its end.
+    /// The server's URL, without a trailing `/`.
     pub url: String,
     pub host: String,
     pub port: Option<u16>,
@@ -29,20 +30,21 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// `more` are the keys that it may have beside those of an endpoint.
+    /// Reads a web server's endpoint. `more` lists the other keys that `node` may have.
     pub fn server(node: &Node, what: &str, more: &[&str]) -> Result<Self> {
         names::only_keys(node, what, &[&KEYS, more].concat())?;
-        Self::read(node, &WEB)
+        Self::read(node, &WEB_SCHEMES)
     }
 
-    /// A host, or a list of them.
+    /// Reads the endpoint of one engine, or a list of engines.
     pub fn hosts(node: &Node) -> Result<Vec<Self>> {
         let hosts = match &node.kind {
             Kind::Null => &[][..],
             Kind::List(items) => items,
             _ => std::slice::from_ref(node),
         };
-        let read = |host| names::only_keys(host, "a host", &KEYS).and(Self::read(host, &ENGINES));
+        let read =
+            |host| names::only_keys(host, "a host", &KEYS).and(Self::read(host, &ENGINE_SCHEMES));
         hosts.iter().map(read).collect()
     }
 
@@ -50,8 +52,9 @@ impl Endpoint {
         Self { url: format!("https://{host}"), host: host.into(), ..Self::default() }
     }
 
-    /// The engine of Docker's variables, if Freight Forwarder reads them otherwise than playbook:
-    /// it uses TLS unasked, and takes `no` for an answer.
+    /// Returns the engine that Docker's variables name, if Freight Forwarder reads them differently
+    /// from playbook. Freight Forwarder uses TLS without `DOCKER_TLS_VERIFY`, and accepts `no`
+    /// there.
     pub fn from_variables() -> Option<Self> {
         let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
         let verify = variable("DOCKER_TLS_VERIFY");
@@ -68,7 +71,8 @@ impl Endpoint {
         let place = &node.get("address").unwrap_or(node).place;
         let wrong = || place.error("this is no address", "write it like `https://HOST:PORT`");
         let uri = Uri::parse(address).map_err(|_| wrong())?;
-        let (scheme, authority) = (uri.scheme().as_str(), uri.authority().ok_or_else(wrong)?);
+        let scheme = uri.scheme().as_str();
+        let authority = uri.authority().ok_or_else(wrong)?;
         if !schemes.contains(&scheme) || authority.host().is_empty() && scheme != "unix" {
             return Err(wrong());
         }
@@ -93,7 +97,7 @@ impl Endpoint {
         })
     }
 
-    /// As playbook writes an engine's address.
+    /// Formats the endpoint as an engine's address in a playbook.
     pub fn engine(&self) -> String {
         let mut query = form_urlencoded::Serializer::new(String::new());
         if self.uses_tls() {
@@ -106,7 +110,8 @@ impl Endpoint {
         }
     }
 
-    /// The `net` grant that reaches it. A name alone would not, if it stands for a private address.
+    /// Returns the `net` grant for the server. A host name also gets the private address ranges,
+    /// since a grant of the name alone does not allow them.
     pub fn grant(&self) -> Vec<String> {
         let port = self.port_in_use();
         let is_address = self.host == "localhost"
@@ -119,13 +124,13 @@ impl Endpoint {
             .collect()
     }
 
-    /// The `tls` of a plugin that talks to it.
+    /// Returns the `tls` setting of a plugin that connects to the server.
     pub fn tls(&self) -> Value {
         let verify = self.skips_verifying.then_some(false);
         if self.uses_tls() { json!({"certs": self.certs, "verify": verify}) } else { Value::Null }
     }
 
-    /// Its URL without a path.
+    /// Returns the URL without its path.
     pub fn origin(&self) -> String {
         self.url.splitn(4, '/').take(3).collect::<Vec<_>>().join("/")
     }

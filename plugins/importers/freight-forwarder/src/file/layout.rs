@@ -1,4 +1,4 @@
-//! What may stand at each level of `environments`.
+//! Validates which keys appear at each level of `environments`.
 
 use importer_common::yaml::{Kind, Node};
 use playbook_sdk::Result;
@@ -30,11 +30,11 @@ impl File {
                     self.check_data_center(name, data_center)?;
                 }
             } else if holds_hosts(node) {
-                // They stand here only to have an anchor.
+                // Files list hosts at this level only to give them a YAML anchor.
                 Endpoint::hosts(node)?;
             } else if !matches!(node.kind, Kind::Null) {
                 let message = format!("`{name}` is no environment, service or host");
-                return Err(node.place.error(message, &self.instead(name, &ENVIRONMENTS)));
+                return Err(node.place.error(message, &self.suggestion(name, &ENVIRONMENTS)));
             }
         }
         Ok(())
@@ -46,12 +46,12 @@ impl File {
             if !actions.iter().any(|known| names::same(known, action)) {
                 let message =
                     format!("in the data center `{name}`, `{action}` is no action or service");
-                return Err(node.place.error(message, &self.instead(action, &actions)));
+                return Err(node.place.error(message, &self.suggestion(action, &actions)));
             }
             for (key, value) in self.check_level(action, node)? {
                 if key != "tags" || action != "export" {
                     let message = format!("the top level defines no service `{key}`");
-                    return Err(value.place.error(message, &self.instead(key, &[])));
+                    return Err(value.place.error(message, &self.suggestion(key, &[])));
                 }
                 node.list("tags")?;
             }
@@ -79,20 +79,20 @@ impl File {
         for (name, node) in names::mapping(hosts, "`hosts`")? {
             if !groups.contains(&name.as_str()) && !self.is_service(name) {
                 let message = format!("these hosts are for `{name}`, which is no service");
-                return Err(node.place.error(message, &self.instead(name, &groups)));
+                return Err(node.place.error(message, &self.suggestion(name, &groups)));
             }
             Endpoint::hosts(node)?;
         }
         Ok(())
     }
 
-    fn instead(&self, name: &str, known: &[&str]) -> String {
+    fn suggestion(&self, name: &str, known: &[&str]) -> String {
         let services = self.services.iter().map(|(name, _)| name.as_str());
-        names::instead(name, known.iter().copied().chain(services))
+        names::suggestion(name, known.iter().copied().chain(services))
     }
 }
 
-/// Whether it is a host, or a list of them.
+/// Whether `node` is a host or a list of hosts.
 pub fn holds_hosts(node: &Node) -> bool {
     matches!(node.kind, Kind::List(_)) || node.get("address").is_some()
 }

@@ -1,4 +1,4 @@
-//! A freight-forwarder.yml.
+//! Parses and validates `freight-forwarder.yml`.
 
 mod cascade;
 mod endpoint;
@@ -18,12 +18,12 @@ pub use self::registry::{Registries, Registry};
 
 const ROOT_KEYS: [&str; 5] = ["team", "project", "repository", "environments", "registries"];
 
-/// All of it has known keys, and values of the right kinds.
+/// A validated file: every key is known, and every value has the right type.
 pub struct File {
     pub team: String,
     pub project: String,
     pub registries: Registries,
-    /// Where its paths start.
+    /// The file's folder, from which its relative paths start.
     pub folder: PathBuf,
     services: Vec<(String, Node)>,
     environments: Node,
@@ -36,13 +36,15 @@ impl File {
         let is_json = Path::new(path).extension().is_some_and(|extension| extension == "json");
         names::respell_keys(&mut root, if is_json { names::snake_case } else { str::to_lowercase });
         root.place = start;
-        let (team, project) = (name_part(&root, "team")?, name_part(&root, "project")?);
+        let team = name_part(&root, "team")?;
+        let project = name_part(&root, "project")?;
         root.required("repository")?;
         let missing = || root.place.error("`environments` is missing", "add it");
         let mut services = Vec::new();
         for (name, node) in root.entries().iter().filter(|(key, _)| !ROOT_KEYS.contains(&&**key)) {
             if matches!(node.kind, Kind::Null) {
-                warnings.push(node.place.says(format!("`{name}` is empty, so it is no service")));
+                warnings
+                    .push(node.place.message(format!("`{name}` is empty, so it is no service")));
             } else {
                 check_service(name, node, &services)?;
                 services.push((name.clone(), node.clone()));
@@ -65,7 +67,7 @@ impl File {
     }
 }
 
-/// The text at `key`, which goes into the names of containers and images.
+/// Returns the text at `key`, and validates it for use in the names of containers and images.
 fn name_part<'a>(root: &'a Node, key: &str) -> Result<&'a str> {
     let text = root.required(key)?;
     let is_letter = |letter: char| letter.is_ascii_alphanumeric();
@@ -80,7 +82,8 @@ fn name_part<'a>(root: &'a Node, key: &str) -> Result<&'a str> {
 fn check_service(name: &str, node: &Node, earlier: &[(String, Node)]) -> Result<()> {
     if node.get("image").or(node.get("build")).is_none() {
         let message = format!("`{name}` is taken for a service, but has no `image` or `build`");
-        let fix = names::near(name, ROOT_KEYS).unwrap_or_else(|| "give it one of them".into());
+        let fix =
+            names::did_you_mean(name, ROOT_KEYS).unwrap_or_else(|| "give it one of them".into());
         return Err(node.place.error(message, &fix));
     }
     if let Some((other, _)) = names::find(earlier, name) {

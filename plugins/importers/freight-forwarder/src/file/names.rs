@@ -1,11 +1,12 @@
-//! How names are spelled, compared and suggested.
+//! Normalises and compares the names in a file, and suggests corrections for unknown ones.
 
 use importer_common::yaml::{self, Kind, Node};
 use playbook_sdk::Result;
 
-/// How alike a name and its misspelling are at least.
-const ALIKE: f64 = 0.85;
+/// The lowest Jaro-Winkler similarity at which a name is suggested as a correction.
+const MIN_SIMILARITY: f64 = 0.85;
 
+/// Whether two names are equal, with `-` and `_` counting as the same character.
 pub fn same(one: &str, other: &str) -> bool {
     one.replace('-', "_") == other.replace('-', "_")
 }
@@ -14,12 +15,12 @@ pub fn find<'a>(entries: &'a [(String, Node)], name: &str) -> Option<&'a (String
     entries.iter().find(|(key, _)| same(key, name))
 }
 
-/// Whether a word of the command line means `key`, which has lost its capitals.
-pub fn means(word: &str, key: &str) -> bool {
+/// Whether a `word` of the command line names `key`, which has been converted to lower case.
+pub fn matches_key(word: &str, key: &str) -> bool {
     same(&snake_case(word), key) || same(&word.to_lowercase(), key)
 }
 
-/// Unlike the usual conversions, it keeps hyphens and dots.
+/// Converts camel case to snake case. Unlike most such conversions, this keeps hyphens and dots.
 pub fn snake_case(name: &str) -> String {
     let letters: Vec<_> = name.chars().collect();
     let mut snake = String::new();
@@ -35,7 +36,7 @@ pub fn snake_case(name: &str) -> String {
     snake
 }
 
-/// At every depth. Of two keys that become one, the later counts.
+/// Applies `spell` to the keys at every depth. If two keys become equal, the later one wins.
 pub fn respell_keys(node: &mut Node, spell: fn(&str) -> String) {
     match &mut node.kind {
         Kind::List(items) => items.iter_mut().for_each(|item| respell_keys(item, spell)),
@@ -49,24 +50,24 @@ pub fn respell_keys(node: &mut Node, spell: fn(&str) -> String) {
     }
 }
 
-/// A hint, if `name` looks like a slip for one of `known`.
-pub fn near<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
+/// Returns a hint if `name` looks like a misspelling of one of the `known` names.
+pub fn did_you_mean<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
     let scored = known.into_iter().map(|known| (strsim::jaro_winkler(name, known), known));
     let (score, best) = scored.max_by(|one, other| one.0.total_cmp(&other.0))?;
-    (score >= ALIKE).then(|| format!("did you mean `{best}`?"))
+    (score >= MIN_SIMILARITY).then(|| format!("did you mean `{best}`?"))
 }
 
-/// The hint for a `name` that is none of `known`.
-pub fn instead<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+/// Returns the hint for an unknown `name`: the nearest of the `known` names, or a list of them all.
+pub fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<_> = known.into_iter().collect();
-    match near(name, known.iter().copied()) {
+    match did_you_mean(name, known.iter().copied()) {
         Some(hint) => hint,
         None if known.is_empty() => "add it".into(),
         None => format!("use one of: {}", known.join(", ")),
     }
 }
 
-/// Its entries, of which null has none.
+/// Returns the entries of a mapping. Null counts as an empty mapping.
 pub fn mapping<'a>(node: &'a Node, what: &str) -> Result<&'a [(String, Node)]> {
     match node.kind {
         Kind::Null | Kind::Map(_) => Ok(node.entries()),
@@ -74,11 +75,11 @@ pub fn mapping<'a>(node: &'a Node, what: &str) -> Result<&'a [(String, Node)]> {
     }
 }
 
-/// `node` must be a mapping with no keys but `known`.
+/// Checks that `node` is a mapping whose keys are all `known`.
 pub fn only_keys(node: &Node, what: &str, known: &[&str]) -> Result<()> {
     match mapping(node, what)?.iter().find(|(key, _)| !known.contains(&key.as_str())) {
         Some((key, value)) => {
-            let hint = instead(key, known.iter().copied());
+            let hint = suggestion(key, known.iter().copied());
             Err(value.place.error(format!("{what} has no key `{key}`"), &hint))
         }
         None => Ok(()),

@@ -1,4 +1,4 @@
-//! The registries, by their aliases.
+//! Reads `registries`, which maps an alias to each registry.
 
 use importer_common::yaml::{self, Node, Place};
 use playbook_sdk::Result;
@@ -10,8 +10,8 @@ const HUB: &str = "index.docker.io";
 #[derive(Clone)]
 pub struct Registry {
     pub endpoint: Endpoint,
-    /// The server that gives out its one-time users.
-    pub rubber: Option<Endpoint>,
+    /// The Registry Rubber server that creates the registry's one-time users.
+    pub registry_rubber: Option<Endpoint>,
 }
 
 pub struct Registries {
@@ -32,13 +32,16 @@ impl Registries {
     }
 
     pub fn find(&self, alias: &str) -> Option<&Registry> {
-        self.all.iter().find(|(key, _)| names::means(alias, key)).map(|(_, registry)| registry)
+        self.all
+            .iter()
+            .find(|(key, _)| names::matches_key(alias, key))
+            .map(|(_, registry)| registry)
     }
 
-    /// `place` is where the alias is written.
+    /// Like `find`, but an unknown alias is an error at `place`.
     pub fn get(&self, alias: &str, place: &Place) -> Result<&Registry> {
         self.find(alias).ok_or_else(|| {
-            let hint = names::instead(alias, self.all.iter().map(|(alias, _)| alias.as_str()));
+            let hint = names::suggestion(alias, self.all.iter().map(|(alias, _)| alias.as_str()));
             place.error(format!("`{alias}` is no alias under `registries`"), &hint)
         })
     }
@@ -46,15 +49,17 @@ impl Registries {
 
 impl Registry {
     pub fn hub() -> Self {
-        Self { endpoint: Endpoint::public(HUB), rubber: None }
+        Self { endpoint: Endpoint::public(HUB), registry_rubber: None }
     }
 
     fn read(node: &Node) -> Result<Self> {
         let endpoint = Endpoint::server(node, "a registry", &["auth"])?;
-        let Some(auth) = node.get("auth") else { return Ok(Self { endpoint, rubber: None }) };
+        let Some(auth) = node.get("auth") else {
+            return Ok(Self { endpoint, registry_rubber: None });
+        };
         names::mapping(auth, "`auth`")?;
         let server = || Endpoint::server(auth, "`auth`", &["type"]);
-        let rubber = match auth.spelling("type")?.unwrap_or("basic") {
+        let registry_rubber = match auth.spelling("type")?.unwrap_or("basic") {
             "registry_rubber" => Some(server()?),
             "basic" if auth.get("address").is_some() => server().map(|_| None)?,
             "basic" => names::only_keys(auth, "`auth`", &["type", "ssl_cert_path", "verify"])
@@ -64,14 +69,14 @@ impl Registry {
                 return Err(auth.place.error(message, "use `basic` or `registry_rubber`"));
             }
         };
-        Ok(Self { endpoint, rubber })
+        Ok(Self { endpoint, registry_rubber })
     }
 
     pub fn is_hub(&self) -> bool {
         [HUB, "docker.io", "registry-1.docker.io"].contains(&self.endpoint.host.as_str())
     }
 
-    /// As it stands in an image's name.
+    /// Returns the registry's host and port as they appear in an image's name.
     pub fn location(&self) -> String {
         let Endpoint { host, port, .. } = &self.endpoint;
         match port {
@@ -85,7 +90,7 @@ impl Registry {
         }
     }
 
-    /// The name of its image at `path`.
+    /// Returns the full name of the image at `path` in the registry.
     pub fn image(&self, path: &str) -> String {
         if self.is_hub() { path.into() } else { format!("{}/{path}", self.location()) }
     }

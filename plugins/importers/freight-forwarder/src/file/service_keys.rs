@@ -1,15 +1,16 @@
-//! The keys of a service, and the kinds of their values.
+//! Validates the keys of a service, and the types of their values.
 
 use importer_common::yaml::{Kind, Node};
 use playbook_sdk::{Result, Value};
 
 use super::names;
 
+/// The type that a key's value must have.
 #[derive(Clone, Copy)]
 enum Shape {
     Text,
-    Flag,
-    Whole,
+    Boolean,
+    Integer,
     Texts,
     TextOrTexts,
     TextsOrMapping,
@@ -24,11 +25,11 @@ const KEYS: [(Shape, &str); 8] = [
          user working_dir",
     ),
     (
-        Shape::Flag,
+        Shape::Boolean,
         "attach_stderr attach_stdin attach_stdout detach network_disabled open_stdin privileged \
          publish_all_ports readonly_root_fs readonly_rootfs stdin_once tty",
     ),
-    (Shape::Whole, "cpu_shares memory memory_swap"),
+    (Shape::Integer, "cpu_shares memory memory_swap"),
     (Shape::Texts, "binds devices env env_vars links security_opt tags"),
     (
         Shape::TextOrTexts,
@@ -42,17 +43,18 @@ const KEYS: [(Shape, &str); 8] = [
     (Shape::Mappings, "ulimits"),
 ];
 
-/// Checks what one level of the file says of a service.
+/// Validates the keys that one level of the file sets for a service.
 pub fn check(service: &str, node: &Node) -> Result<()> {
     let known = || KEYS.iter().flat_map(|(shape, keys)| keys.split(' ').map(|key| (key, *shape)));
     for (key, value) in names::mapping(node, &format!("the service `{service}`"))? {
         let Some((_, shape)) = known().find(|(known, _)| names::same(known, key)) else {
-            let hint = names::near(key, known().map(|(key, _)| key));
+            let hint = names::did_you_mean(key, known().map(|(key, _)| key));
             let message = format!("a service has no key `{key}`");
             return Err(value.place.error(message, hint.as_deref().unwrap_or("remove it")));
         };
         if !shape.fits(value) {
-            let (kind, example) = shape.described();
+            let kind = shape.description();
+            let example = shape.example();
             let message = format!("`{key}` must be {kind}");
             return Err(value.place.error(message, &format!("write it like `{key}: {example}`")));
         }
@@ -67,10 +69,10 @@ impl Shape {
         };
         match (self, &node.kind) {
             (_, Kind::Null)
-            | (Self::Text | Self::TextOrTexts, Kind::Scalar(..))
-            | (Self::Flag, Kind::Scalar(_, Value::Bool(_)))
+            | (Self::Text | Self::TextOrTexts, Kind::Scalar { .. })
+            | (Self::Boolean, Kind::Scalar { value: Value::Bool(_), .. })
             | (Self::Mapping | Self::TextsOrMapping, Kind::Map(_)) => true,
-            (Self::Whole, Kind::Scalar(_, value)) => value.is_i64(),
+            (Self::Integer, Kind::Scalar { value, .. }) => value.is_i64(),
             (Self::Texts | Self::TextOrTexts | Self::TextsOrMapping, Kind::List(items)) => {
                 all(items, Self::Text)
             }
@@ -79,16 +81,27 @@ impl Shape {
         }
     }
 
-    fn described(self) -> (&'static str, &'static str) {
+    fn description(self) -> &'static str {
         match self {
-            Self::Text => ("text", "\"...\""),
-            Self::Flag => ("true or false", "true"),
-            Self::Whole => ("a whole number", "1024"),
-            Self::Texts => ("a list of texts", "[\"...\"]"),
-            Self::TextOrTexts => ("text, or a list of texts", "[\"...\"]"),
-            Self::TextsOrMapping => ("a list of texts, or a mapping", "[\"...\"]"),
-            Self::Mapping => ("a mapping", "{NAME: VALUE}"),
-            Self::Mappings => ("a list of mappings", "[{NAME: VALUE}]"),
+            Self::Text => "text",
+            Self::Boolean => "true or false",
+            Self::Integer => "a whole number",
+            Self::Texts => "a list of texts",
+            Self::TextOrTexts => "text, or a list of texts",
+            Self::TextsOrMapping => "a list of texts, or a mapping",
+            Self::Mapping => "a mapping",
+            Self::Mappings => "a list of mappings",
+        }
+    }
+
+    fn example(self) -> &'static str {
+        match self {
+            Self::Text => "\"...\"",
+            Self::Boolean => "true",
+            Self::Integer => "1024",
+            Self::Texts | Self::TextOrTexts | Self::TextsOrMapping => "[\"...\"]",
+            Self::Mapping => "{NAME: VALUE}",
+            Self::Mappings => "[{NAME: VALUE}]",
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A service's keys as those of a deployed container.
+//! Translates a service's keys to the `container` of `sys_deploy` and `sys_run`.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -11,29 +11,30 @@ use crate::file::names;
 
 const LABEL: &str = "com.freight-forwarder";
 
-/// Freight Forwarder has these too, and never tells the engine.
-const IDLE_KEYS: [&str; 4] = ["attach_stderr", "attach_stdin", "attach_stdout", "stdin_once"];
+/// The keys that Freight Forwarder accepts, but never passes to the engine.
+const IGNORED_KEYS: [&str; 4] = ["attach_stderr", "attach_stdin", "attach_stdout", "stdin_once"];
 
 impl Service<'_> {
-    /// All but its image. What the file does not set is null or empty.
+    /// Returns every key of the container except its name and image. A key that the file does not
+    /// set is null or empty.
     pub fn container(&self, warnings: &mut Vec<String>) -> Result<Map> {
         let keys = &self.keys;
         if let Some(node) = given(keys, "lxc_conf") {
             let message = "`lxc_conf` is not supported: Docker lost its LXC driver in 1.10";
             return Err(node.place.error(message, "remove it"));
         }
-        warnings.extend(IDLE_KEYS.iter().filter_map(|key| {
+        warnings.extend(IGNORED_KEYS.iter().filter_map(|key| {
             Some(
                 given(keys, key)?
                     .place
-                    .says(format!("`{key}` has no effect; `--attach` shows output")),
+                    .message(format!("`{key}` has no effect; `--attach` shows output")),
             )
         }));
         let mut either = |spellings: &[&str]| first_of(keys, spellings, warnings);
         let text = |node: Option<&Node>| texts(node).pop().map(String::from);
         let value = |key| given(keys, key).map(Node::value);
         let list = |key| texts(given(keys, key));
-        let (log_driver, log_options) = logging(keys)?;
+        let log = logging(keys)?;
         let mut container = json!({
             "entrypoint": words(either(&["entry_point", "entrypoint"]))?,
             "command": words(either(&["cmd", "command"]))?,
@@ -59,29 +60,29 @@ impl Service<'_> {
             "cap_drop": list("cap_drop"),
             "security_opt": list("security_opt"),
             "memory": value("memory"),
-            "memory_swap": value("memory_swap").or_else(|| usual_swap(&value("memory")?)),
+            "memory_swap": value("memory_swap").or_else(|| default_swap(&value("memory")?)),
             "cpu_shares": value("cpu_shares"),
             "cgroup_parent": text(given(keys, "cgroup_parent")),
             "ulimits": ulimits(keys)?,
             "tty": value("tty"),
             "stdin_open": value("open_stdin"),
             "restart": restart(either(&["restart_policy", "restart"]))?,
-            "log_driver": log_driver,
-            "log_options": log_options,
+            "log_driver": log.driver,
+            "log_options": log.options,
             "labels": self.labels()?,
         });
         let has_no_ports = ["host", "none"].iter().any(|name| container["network"] == *name);
         if has_no_ports && container["ports"].take() != json!([]) {
             let message =
                 format!("`{}` has no network of its own, so it publishes no ports", self.name);
-            warnings.push(keys.place.says(message));
+            warnings.push(keys.place.message(message));
         }
         Ok(serde_json::from_value(container)?)
     }
 
     fn labels(&self) -> Result<Map> {
         let now = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs().to_string();
-        let usual = [
+        let defaults = [
             ("team", self.file.team.as_str()),
             ("project", &self.file.project),
             ("type", self.name),
@@ -89,12 +90,14 @@ impl Service<'_> {
             ("git_sha", "place_holder"),
             ("time_stamp", &now),
         ];
-        let usual = usual.into_iter().map(|(key, value)| (format!("{LABEL}.{key}"), value.into()));
-        Ok(usual.chain(text_map(self.keys.map("labels")?)?).collect())
+        let defaults =
+            defaults.into_iter().map(|(key, value)| (format!("{LABEL}.{key}"), value.into()));
+        Ok(defaults.chain(text_map(self.keys.map("labels")?)?).collect())
     }
 }
 
-/// Of a key's spellings the first counts, even if a deeper level uses another.
+/// Returns the value of a key that has several spellings. The first spelling wins, even if a deeper
+/// level of the cascade uses another.
 fn first_of<'a>(
     keys: &'a Node,
     spellings: &[&str],
@@ -105,7 +108,7 @@ fn first_of<'a>(
     warnings.extend(found.map(|(key, hidden)| {
         hidden
             .place
-            .says(format!("`{key}` has no effect beside `{first}` of line {}", node.place.line))
+            .message(format!("`{key}` has no effect beside `{first}` of line {}", node.place.line))
     }));
     Some(node)
 }
@@ -114,7 +117,7 @@ fn text_map(entries: &[(String, Node)]) -> Result<Map> {
     entries.iter().map(|(key, value)| Ok((key.clone(), value.spelled(key)?.into()))).collect()
 }
 
-/// The items of a list, or the keys of a mapping, each with its node.
+/// Returns the items of a list, or the keys of a mapping, each with its node.
 fn named(node: Option<&Node>) -> impl Iterator<Item = (&str, &Node)> {
     let entries = node.into_iter().flat_map(Node::entries);
     items(node).chain(entries.map(|(key, node)| (key.as_str(), node)))
@@ -124,9 +127,9 @@ fn names_in(node: Option<&Node>) -> Vec<&str> {
     named(node).map(|(name, _)| name).collect()
 }
 
-/// Text is split as a shell would, but no shell runs it, and a `#` starts no comment.
+/// Returns a command's words. Text is split as a shell would split it, but a `#` starts no comment.
 fn words(node: Option<&Node>) -> Result<Vec<String>> {
-    let Some(Node { kind: Kind::Scalar(text, _), place }) = node else {
+    let Some(Node { kind: Kind::Scalar { spelling: text, .. }, place }) = node else {
         return Ok(texts(node).into_iter().map(Into::into).collect());
     };
     let unclosed = || place.error("a quote in this command is not closed", "close it");
@@ -150,7 +153,8 @@ fn network(keys: &Node) -> Result<&str> {
     })
 }
 
-/// A list of `[IP:]HOST:CONTAINER`, or the engine's own mapping from a port to its bindings.
+/// Translates port bindings, written as a list of `[IP:]HOST:CONTAINER` or as the engine API's
+/// mapping from each port to its bindings.
 fn ports(node: Option<&Node>) -> Result<Vec<String>> {
     let mut ports: Vec<_> = texts(node).into_iter().map(Into::into).collect();
     let Some(node) = node else { return Ok(ports) };
@@ -189,7 +193,7 @@ fn volumes(keys: &Node) -> Result<Vec<String>> {
             let message = format!("`{path}` is no path in the container");
             return Err(node.place.error(message, "`HOST:CONTAINER` belongs under `binds`"));
         }
-        // Old clients wanted the target of a bind listed here too.
+        // Old Docker clients required the target of a bind to be listed under `volumes` too.
         if !volumes.iter().any(|volume| target(volume) == target(path)) {
             volumes.push(path.into());
         }
@@ -197,15 +201,16 @@ fn volumes(keys: &Node) -> Result<Vec<String>> {
     Ok(volumes)
 }
 
-/// Docker allows as much swap as memory, and playbook none.
-fn usual_swap(memory: &Value) -> Option<Value> {
+/// Returns Docker's default `memory_swap`, twice the memory. playbook's default allows no swap.
+fn default_swap(memory: &Value) -> Option<Value> {
     Some(memory.as_i64()?.checked_mul(2)?.into())
 }
 
 fn ulimits(keys: &Node) -> Result<Map> {
     let limit = |node: &Node| {
         names::only_keys(node, "a ulimit", &["name", "soft", "hard"])?;
-        let (soft, hard) = (node.get("soft").map(Node::value), node.get("hard").map(Node::value));
+        let soft = node.get("soft").map(Node::value);
+        let hard = node.get("hard").map(Node::value);
         let missing = || node.place.error("this ulimit has no value", "add `soft` and `hard`");
         let any = soft.as_ref().or(hard.as_ref()).ok_or_else(missing)?;
         let limits = json!({"soft": any, "hard": hard.as_ref().unwrap_or(any)});
@@ -216,7 +221,7 @@ fn ulimits(keys: &Node) -> Result<Map> {
 
 fn restart(node: Option<&Node>) -> Result<String> {
     let Some(node) = node else { return Ok("no".into()) };
-    // In YAML, the engine's `MaximumRetryCount` only loses its capitals.
+    // In a YAML file, the engine's `MaximumRetryCount` becomes lower case, and not snake case.
     let counts = ["maximum_retry_count", "maximumretrycount"];
     names::only_keys(node, "a restart policy", &["name", counts[0], counts[1]])?;
     let tries = node.spelling(counts[0])?.or(node.spelling(counts[1])?);
@@ -227,18 +232,25 @@ fn restart(node: Option<&Node>) -> Result<String> {
     })
 }
 
-fn logging(keys: &Node) -> Result<(&str, Value)> {
+/// The translation of a service's `log_config`.
+struct Logging<'a> {
+    driver: &'a str,
+    options: Value,
+}
+
+fn logging(keys: &Node) -> Result<Logging<'_>> {
     let Some(node) = given(keys, "log_config") else {
-        return Ok(("json-file", json!({"max-size": "100m", "max-file": "2"})));
+        let options = json!({"max-size": "100m", "max-file": "2"});
+        return Ok(Logging { driver: "json-file", options });
     };
     names::only_keys(node, "`log_config`", &["type", "config"])?;
     let options = text_map(node.map("config")?)?.into_iter();
     let options = options.map(|(key, value)| (key.replace('_', "-"), value));
-    // Docker has renamed the one option, and never had the other, which is from the manual.
+    // Docker has renamed `syslog-tag`. `max-files` is a mistake in Freight Forwarder's manual.
     let current = |(key, value): (String, Value)| match key.as_str() {
         "syslog-tag" => ("tag".to_owned(), value),
         "max-files" => ("max-file".to_owned(), value),
         _ => (key, value),
     };
-    Ok((node.required("type")?, options.map(current).collect()))
+    Ok(Logging { driver: node.required("type")?, options: options.map(current).collect() })
 }

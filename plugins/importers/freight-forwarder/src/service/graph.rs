@@ -1,4 +1,4 @@
-//! The services, tied by `links` and `volumes_from`.
+//! The dependency graph of the services, which `links` and `volumes_from` define.
 
 use playbook_sdk::Result;
 
@@ -6,15 +6,17 @@ use super::Service;
 use super::keys::{given, items};
 use crate::file::{Cascade, names};
 
-/// Every list that it gives has dependencies before their dependents.
+/// The services and their dependencies. Every returned list has dependencies before their
+/// dependents.
 pub struct Graph<'a> {
     services: Vec<Service<'a>>,
+    /// The indexes of `services`, in topological order.
     order: Vec<usize>,
 }
 
 impl<'a> Graph<'a> {
     pub fn new(cascade: &Cascade<'a>, warnings: &mut Vec<String>) -> Result<Self> {
-        let untied = |(name, keys)| Service {
+        let unresolved = |(name, keys)| Service {
             name,
             keys,
             file: cascade.file,
@@ -22,9 +24,10 @@ impl<'a> Graph<'a> {
             links: Vec::new(),
             volumes_from: Vec::new(),
         };
-        let mut graph = Self { services: cascade.services().map(untied).collect(), order: vec![] };
+        let mut graph =
+            Self { services: cascade.services().map(unresolved).collect(), order: vec![] };
         for index in 0..graph.services.len() {
-            graph.tie(index, warnings)?;
+            graph.resolve_dependencies(index, warnings)?;
         }
         graph.sort()?;
         Ok(graph)
@@ -34,29 +37,32 @@ impl<'a> Graph<'a> {
         self.position(name).map(|index| &self.services[index])
     }
 
-    /// `service`, and all that depend on it at any distance.
+    /// Returns `service` and every service that depends on it, directly or indirectly.
     pub fn with_dependents(&self, service: &Service) -> Vec<&Service<'a>> {
-        self.reach(&[service], |from, to| self.depends(to, from))
+        self.reachable(&[service], |from, to| self.depends(to, from))
     }
 
-    /// All that `services` depend on at any distance, but for themselves.
+    /// Returns the direct and indirect dependencies of `services`, without `services` themselves.
     pub fn dependencies(&self, services: &[&Service]) -> Vec<&Service<'a>> {
-        let mut all = self.reach(services, |from, to| self.depends(from, to));
+        let mut all = self.reachable(services, |from, to| self.depends(from, to));
         all.retain(|found| !services.contains(found));
         all
     }
 
-    /// `service`, and all that are tied to it in either direction, at any distance.
-    pub fn tied(&self, service: &Service) -> Vec<&Service<'a>> {
-        self.reach(&[service], |from, to| self.depends(from, to) || self.depends(to, from))
+    /// Returns `service` and every service that a chain of dependencies, in either direction,
+    /// connects to it.
+    pub fn connected(&self, service: &Service) -> Vec<&Service<'a>> {
+        self.reachable(&[service], |from, to| self.depends(from, to) || self.depends(to, from))
     }
 
-    /// Whether it does so directly.
+    /// Whether `service` depends directly on the service `on`.
     pub fn depends(&self, service: &Service, on: &Service) -> bool {
         service.dependencies.iter().any(|index| self.services[*index] == *on)
     }
 
-    fn reach(
+    /// Returns the services that can be reached from `starts`, along the edges for which `leads` is
+    /// true.
+    fn reachable(
         &self,
         starts: &[&Service],
         leads: impl Fn(&Service, &Service) -> bool,
@@ -79,14 +85,18 @@ impl<'a> Graph<'a> {
         self.services.iter().position(|service| names::same(service.name, name))
     }
 
-    fn tie(&mut self, index: usize, warnings: &mut Vec<String>) -> Result<()> {
+    /// Resolves the `links` and `volumes_from` of the service at `index`.
+    fn resolve_dependencies(&mut self, index: usize, warnings: &mut Vec<String>) -> Result<()> {
         let keys = &self.services[index].keys;
-        let (mut dependencies, mut links, mut volumes_from) = (vec![], vec![], vec![]);
+        let mut dependencies = vec![];
+        let mut links = vec![];
+        let mut volumes_from = vec![];
         for (link, node) in items(given(keys, "links")) {
             if let Some((container, _)) = link.split_once(':') {
                 warnings.extend(self.position(container).map(|_| {
-                    node.place.says(format!(
-                        "with an alias, `{container}` means a container of that name, not the service"
+                    node.place.message(format!(
+                        "with an alias, `{container}` means a container of that name, \
+                         not the service"
                     ))
                 }));
                 links.push(link.into());
@@ -94,15 +104,16 @@ impl<'a> Graph<'a> {
                 dependencies.push(other);
                 links.push(format!("{}:{link}", self.services[other].container_name()));
             } else {
-                let hint = names::near(link, self.services.iter().map(|service| service.name));
+                let hint =
+                    names::did_you_mean(link, self.services.iter().map(|service| service.name));
                 let hint = hint.as_deref().unwrap_or("for a container, write `NAME:ALIAS`");
                 return Err(node.place.error(format!("there is no service `{link}`"), hint));
             }
         }
-        for (lender, node) in items(given(keys, "volumes_from")) {
-            let (name, access @ ("ro" | "rw")) = lender.split_once(':').unwrap_or((lender, "rw"))
+        for (source, node) in items(given(keys, "volumes_from")) {
+            let (name, access @ ("ro" | "rw")) = source.split_once(':').unwrap_or((source, "rw"))
             else {
-                let message = format!("`{lender}` names no volumes");
+                let message = format!("`{source}` names no volumes");
                 return Err(node.place.error(message, "write `NAME`, `NAME:ro` or `NAME:rw`"));
             };
             let other = self.position(name);
@@ -112,12 +123,13 @@ impl<'a> Graph<'a> {
             volumes_from.push(format!("{container}:{access}"));
         }
         let service = &mut self.services[index];
-        (service.dependencies, service.links, service.volumes_from) =
-            (dependencies, links, volumes_from);
+        service.dependencies = dependencies;
+        service.links = links;
+        service.volumes_from = volumes_from;
         Ok(())
     }
 
-    /// As close to the order of the file as the ties allow.
+    /// Sorts the services topologically, as close to the file's order as the dependencies allow.
     fn sort(&mut self) -> Result<()> {
         let mut is_placed = vec![false; self.services.len()];
         while let Some(first) = is_placed.iter().position(|is_placed| !is_placed) {
@@ -126,9 +138,8 @@ impl<'a> Graph<'a> {
                 let service = &self.services[last];
                 match service.dependencies.iter().find(|other| !is_placed[**other]) {
                     Some(other) if path.contains(other) => {
-                        let circle = path.iter().skip_while(|index| *index != other).chain([other]);
-                        let names: Vec<_> =
-                            circle.map(|index| self.services[*index].name).collect();
+                        let cycle = path.iter().skip_while(|index| *index != other).chain([other]);
+                        let names: Vec<_> = cycle.map(|index| self.services[*index].name).collect();
                         let message =
                             format!("a service depends on itself: {}", names.join(" -> "));
                         let hint = "remove one of these from `links` or `volumes_from`";

@@ -1,13 +1,14 @@
-//! Reads a service's keys, whose kinds have been checked.
+//! Reads the keys of a service, whose types have already been validated.
 
 use importer_common::yaml::{Kind, Node};
 use playbook_sdk::Value;
 
-/// The value of `key`, unless it is empty, zero or false, which is how a level undoes a key.
+/// Returns the value of `key`, unless it is empty, zero or false. A level of the cascade unsets a
+/// key with such a value.
 pub fn given<'a>(keys: &'a Node, key: &str) -> Option<&'a Node> {
     keys.get(key).filter(|node| match &node.kind {
         Kind::Null => false,
-        Kind::Scalar(text, value) => {
+        Kind::Scalar { spelling: text, value } => {
             !text.is_empty() && *value != Value::Bool(false) && *value != 0
         }
         Kind::List(items) => !items.is_empty(),
@@ -19,7 +20,7 @@ pub fn is_on(keys: &Node, key: &str) -> bool {
     given(keys, key).is_some()
 }
 
-/// Those of a list, or a text by itself, each with its node.
+/// Returns the texts of a list, or a single text, each with its node.
 pub fn items(node: Option<&Node>) -> impl Iterator<Item = (&str, &Node)> {
     let items = node.map_or(&[][..], |node| match &node.kind {
         Kind::List(items) => items,

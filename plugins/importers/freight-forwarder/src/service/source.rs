@@ -1,4 +1,4 @@
-//! Where an image comes from.
+//! The source of a service's image, which is either built or pulled.
 
 use std::path::{Path, PathBuf};
 
@@ -8,29 +8,32 @@ use playbook_sdk::Result;
 use crate::file::{Registries, Registry};
 
 pub enum Source {
-    Built(Recipe),
+    Built(BuildSpec),
     Pulled(Pulled),
 }
 
-pub struct Recipe {
+/// The build context and Dockerfile of an image.
+pub struct BuildSpec {
     pub place: Place,
     pub context: String,
     pub dockerfile: Option<String>,
 }
 
+/// An image in a registry.
 pub struct Pulled {
     pub registry: Box<Registry>,
-    /// `NAMESPACE/IMAGE`.
+    /// The image's path in the registry, as `NAMESPACE/IMAGE`.
     pub path: String,
-    /// `:TAG` or `@DIGEST`.
+    /// The suffix of the image's name: `:TAG` or `@DIGEST`.
     pub version: String,
 }
 
-impl Recipe {
-    /// A folder is its own context. A Dockerfile has the project's `folder` as that.
+impl BuildSpec {
+    /// Reads the path in `node`. A folder is its own build context, while a Dockerfile gets the
+    /// project's `folder` as its context.
     pub fn new(node: &Node, folder: &Path) -> Result<Self> {
         let path: PathBuf = folder.join(node.spelled("a path")?).components().collect();
-        // The sandbox does not see all folders.
+        // The sandbox does not see every folder, so the name decides for a path that seems missing.
         let is_file = if path.exists() { path.is_file() } else { is_named_dockerfile(&path) };
         let (context, dockerfile) = if is_file { (folder, Some(&path)) } else { (&*path, None) };
         Ok(Self {
@@ -46,14 +49,15 @@ fn is_named_dockerfile(path: &Path) -> bool {
     name.split(['.', '-', '_']).any(|part| part == "dockerfile")
 }
 
-/// So that a folder called `no` or `false` is not taken for that word.
+/// Starts a relative path with `./`, so that a folder called `no` or `false` is not read as a
+/// boolean.
 fn explicit(path: &Path) -> String {
     let path: PathBuf = Path::new(".").join(path).components().collect();
     path.display().to_string()
 }
 
 impl Pulled {
-    /// `[[ALIAS/]NAMESPACE/]IMAGE[:TAG]`.
+    /// Parses a service's `image`, which is `[[ALIAS/]NAMESPACE/]IMAGE[:TAG]`.
     pub fn of_service(node: &Node, registries: &Registries) -> Result<Self> {
         let name = node.spelled("image")?;
         Ok(match name.split_once('/').filter(|(_, path)| path.contains('/')) {
@@ -62,7 +66,7 @@ impl Pulled {
         })
     }
 
-    /// `name` is `[NAMESPACE/]IMAGE[:TAG]`.
+    /// Parses `name`, which is `[NAMESPACE/]IMAGE[:TAG]`.
     pub fn new(registry: Registry, name: &str) -> Self {
         let image = name.rfind('/').map_or(0, |slash| slash + 1);
         let (path, version) = match name[image..].find([':', '@']) {

@@ -1,14 +1,14 @@
-//! What the five actions do, in order.
+//! Translates the five actions: `deploy`, `export`, `quality-control`, `test` and `offload`.
 
 use playbook_sdk::{Result, json};
 
-use super::Shipment;
+use super::Translator;
 use crate::flags::Action;
 use crate::service::texts;
 
-impl Shipment<'_> {
+impl Translator<'_> {
     pub fn write(mut self) -> Result<()> {
-        match self.order.action {
+        match self.invocation.action {
             Action::Deploy => self.deploy(),
             Action::Export => self.export(),
             Action::QualityControl => self.quality_control(),
@@ -24,29 +24,29 @@ impl Shipment<'_> {
         let id = self.replace(&services)?.step;
         for mut step in self.image_removals(&self.images[earlier_images..]) {
             step["when"] = format!("status.{id} == 'failed'").into();
-            self.script.finally(step);
+            self.builder.finally(step);
         }
         self.reconnect(&missing)?;
         self.expire_images()
     }
 
     fn quality_control(&mut self) -> Result<()> {
-        let mut services = if self.order.attach {
+        let mut services = if self.invocation.attach {
             vec![self.target]
         } else {
             self.graph.with_dependents(self.target)
         };
         let missing = self.provide_dependencies(&services)?;
-        if self.order.attach {
+        if self.invocation.attach {
             self.attach()?;
         } else {
             self.replace(&services)?;
             self.reconnect(&missing)?;
         }
-        if self.order.clean {
+        if self.invocation.clean {
             services.extend(self.graph.dependencies(&services));
             let removal = self.container_removal(&services);
-            self.script.finally(removal);
+            self.builder.finally(removal);
             self.discard_images();
             return Ok(());
         }
@@ -55,39 +55,43 @@ impl Shipment<'_> {
 
     fn test(&mut self) -> Result<()> {
         let target = self.target;
-        if target.recipe("test")?.is_none() {
+        if target.build_spec("test")?.is_none() {
             let message = format!("`{}` has no test", target.name);
             return Err(target.keys.place.error(message, "give it `test: PATH`, to a Dockerfile"));
         }
         self.provide_dependencies(&[target])?;
-        self.obtain(target)?;
+        self.obtain_image(target)?;
         self.run_test(target)?;
         self.expire_images()
     }
 
     fn offload(&mut self) -> Result<()> {
-        let services = self.graph.tied(self.target);
+        let services = self.graph.connected(self.target);
         let removal = self.container_removal(&services);
         self.add(&self.target.keys.place, removal);
         services.iter().try_for_each(|service| self.offload_images(service))
     }
 
     fn export(&mut self) -> Result<()> {
-        let (target, place) = (self.target, &self.target.keys.place);
-        let image = if self.order.no_validation {
-            self.script.warnings.push("with `--no-validation`, the image is pushed untried".into());
-            self.obtain(target)?.name
+        let target = self.target;
+        let place = &self.target.keys.place;
+        let image = if self.invocation.no_validation {
+            self.builder
+                .warnings
+                .push("with `--no-validation`, the image is pushed untried".into());
+            self.obtain_image(target)?.name
         } else {
-            // What runs there now would hold the ports, and stand in for the dependencies.
-            let removal = self.container_removal(&self.graph.tied(target));
+            // Existing containers would hold the ports, and be used in place of new dependencies.
+            let removal = self.container_removal(&self.graph.connected(target));
             self.add(place, removal.clone());
-            self.script.finally(removal);
+            self.builder.finally(removal);
             self.provide_dependencies(&[target])?;
-            self.try_out()?
+            self.validate_for_export()?
         };
-        let (registry, repository) = (target.destination()?, target.exported_image()?);
+        let registry = target.destination()?;
+        let repository = target.exported_image()?;
         let names: Vec<_> = self.tags().iter().map(|tag| format!("{repository}:{tag}")).collect();
-        self.script.log_in(registry);
+        self.builder.log_in(registry);
         let step = json!({
             "name": format!("Push {} to {}", target.name, registry.location()),
             "action": "sys_push",
@@ -97,21 +101,21 @@ impl Shipment<'_> {
         });
         self.add(place, step);
         self.images.extend(names);
-        if self.order.clean {
+        if self.invocation.clean {
             self.discard_images();
             return Ok(());
         }
         self.expire_images()
     }
 
-    /// Those of the command line, or else of the file, and always `latest`.
+    /// Returns the tags to push: the command line's, or else the file's, and always `latest`.
     fn tags(&self) -> Vec<String> {
-        let mut given: Vec<_> = self.order.tags.iter().map(String::as_str).collect();
+        let mut given: Vec<_> = self.invocation.tags.iter().map(String::as_str).collect();
         if given.is_empty() {
             given.extend(texts(self.cascade.tags()));
             given.extend(texts(self.target.keys.get("tags")));
         }
-        let prefix = if self.order.no_tagging_scheme {
+        let prefix = if self.invocation.no_tagging_scheme {
             String::new()
         } else {
             format!("{}-{}-", self.cascade.data_center, self.cascade.environment)

@@ -1,40 +1,47 @@
-//! The steps that start and remove containers.
+//! Generates the steps that start and remove containers.
 
 use playbook_sdk::{Result, Value, json};
 
-use super::Shipment;
+use super::Translator;
 use super::images::Image;
 use crate::flags::Action;
-use crate::service::{Recipe, Service, Source};
+use crate::service::{BuildSpec, Service, Source};
 
-/// A dependency, and the expression that holds if the host had no container of it.
-pub type Missing<'a> = (&'a Service<'a>, String);
+/// A dependency that may turn out to have no container on the engine.
+pub struct Missing<'a> {
+    service: &'a Service<'a>,
+    /// The expression that is true if the dependency had no container.
+    condition: String,
+}
 
+/// The outcome of translating a replacement of containers.
 pub struct Replaced {
     /// The id of the step that deploys.
     pub step: String,
-    /// One for each service.
+    /// The image of each service, in order.
     images: Vec<String>,
 }
 
-impl<'a> Shipment<'a> {
-    /// Starts what `services` depend on, unless the host has it already.
+impl<'a> Translator<'a> {
+    /// Adds the steps that start each dependency of `services`, unless the engine already has its
+    /// container.
     pub fn provide_dependencies(&mut self, services: &[&Service]) -> Result<Vec<Missing<'a>>> {
-        let (mut missing, dependencies) = (Vec::new(), self.graph.dependencies(services));
-        let tied = self.graph.tied(self.target);
+        let mut missing = Vec::new();
+        let dependencies = self.graph.dependencies(services);
+        let connected = self.graph.connected(self.target);
         for dependency in &dependencies {
-            let has_other_dependents = tied.iter().any(|other| {
+            let has_other_dependents = connected.iter().any(|other| {
                 self.graph.depends(other, dependency)
                     && !services.contains(other)
                     && !dependencies.contains(other)
             });
             // Nothing is built or tested for a container that stays as it is.
-            let takes_work = matches!(dependency.source()?, Source::Built(_))
+            let needs_build_or_test = matches!(dependency.source()?, Source::Built(_))
                 || self.test_of(dependency)?.is_some();
-            if has_other_dependents || takes_work {
+            if has_other_dependents || needs_build_or_test {
                 let condition = self.look_for(dependency);
                 self.condition = Some(condition.clone());
-                missing.push((*dependency, condition));
+                missing.push(Missing { service: dependency, condition });
             }
             self.provide(dependency)?;
             self.condition = None;
@@ -42,41 +49,43 @@ impl<'a> Shipment<'a> {
         Ok(missing)
     }
 
-    /// A dependency that had to be started is of no use to its other dependents until they are too.
+    /// Adds the steps that restart the other dependents of each missing dependency, since they
+    /// cannot use its new container until then.
     pub fn reconnect(&mut self, missing: &[Missing<'a>]) -> Result<()> {
-        let settled = self.touched.clone();
-        for service in self.graph.tied(self.target) {
-            let own = missing.iter().filter(|(other, _)| self.graph.depends(service, other));
-            let conditions: Vec<_> = own.map(|(_, condition)| condition.as_str()).collect();
-            if conditions.is_empty() || settled.contains(&service) {
+        let already_started = self.used_services.clone();
+        for service in self.graph.connected(self.target) {
+            let own = missing.iter().filter(|other| self.graph.depends(service, other.service));
+            let conditions: Vec<_> = own.map(|other| other.condition.as_str()).collect();
+            if conditions.is_empty() || already_started.contains(&service) {
                 continue;
             }
             self.condition = Some(conditions.join(" or "));
             let mut started = self.graph.dependencies(&[service]);
-            started.retain(|dependency| !settled.contains(dependency));
+            started.retain(|dependency| !already_started.contains(dependency));
             started.iter().try_for_each(|dependency| self.provide(dependency))?;
             self.replace(&[service])?;
-            if self.order.clean {
+            if self.invocation.clean {
                 started.push(service);
                 let mut removal = self.container_removal(&started);
                 removal["when"] = self.condition.clone().into();
-                self.script.finally(removal);
+                self.builder.finally(removal);
             }
             self.condition = None;
         }
         Ok(())
     }
 
-    /// Gives all of `services` new containers, or none of them.
+    /// Adds the step that replaces the containers of all `services`, or of none if one fails.
     pub fn replace(&mut self, services: &[&'a Service<'a>]) -> Result<Replaced> {
-        let (mut entries, mut images) = (Vec::new(), Vec::new());
+        let mut entries = Vec::new();
+        let mut images = Vec::new();
         for service in services {
-            let image = self.obtain(service)?;
+            let image = self.obtain_image(service)?;
             entries.push(self.entry(service, &image)?);
             images.push(image.name);
         }
         let first = services.first().unwrap_or(&self.target);
-        let id = self.script.id(&format!("start_{}", first.name));
+        let id = self.builder.id(&format!("start_{}", first.name));
         let mut step = self.deployment("Start", services, entries);
         step["id"] = id.as_str().into();
         self.add(&first.keys.place, step);
@@ -86,8 +95,8 @@ impl<'a> Shipment<'a> {
         Ok(Replaced { step: id, images })
     }
 
-    /// Starts the target for an export, and returns the image to push.
-    pub fn try_out(&mut self) -> Result<String> {
+    /// Adds the steps that start the target to validate an export. Returns the image to push.
+    pub fn validate_for_export(&mut self) -> Result<String> {
         let target = self.target;
         let image = self.replace(&[target])?.images.remove(0);
         if !target.has_command() {
@@ -105,10 +114,11 @@ impl<'a> Shipment<'a> {
         Ok(target.own_image())
     }
 
-    /// Runs the target to its end, in place of its container.
+    /// Adds the steps that remove the target's container, and run the target in the foreground.
     pub fn attach(&mut self) -> Result<()> {
-        let (target, place) = (self.target, &self.target.keys.place);
-        let image = self.obtain(target)?;
+        let target = self.target;
+        let place = &self.target.keys.place;
+        let image = self.obtain_image(target)?;
         self.add(place, self.container_removal(&[target]));
         let container = self.container(target, &image)?;
         self.run(&format!("Run {}", target.name), target, container);
@@ -116,33 +126,36 @@ impl<'a> Shipment<'a> {
     }
 
     pub fn run_test(&mut self, service: &Service) -> Result<()> {
-        let Some(recipe) = self.test_of(service)? else { return Ok(()) };
-        let image = self.build_test(service, &recipe)?;
+        let Some(build_spec) = self.test_of(service)? else { return Ok(()) };
+        let image = self.build_test(service, &build_spec)?;
         let mut container = self.container(service, &image)?;
         // The service itself may be running, with that name and those ports.
-        (container["name"], container["ports"]) = (Value::Null, Value::Null);
+        container["name"] = Value::Null;
+        container["ports"] = Value::Null;
         self.run(&format!("Test {}", service.name), service, container);
         Ok(())
     }
 
-    /// Its test, if that is to be run.
-    pub fn test_of(&self, service: &Service) -> Result<Option<Recipe>> {
-        let is_asked =
-            self.order.test || self.order.action == Action::Test && service == self.target;
-        Ok(service.recipe("test")?.filter(|_| is_asked && !self.order.no_validation))
+    /// Returns the build of the service's test, if the command runs that test.
+    pub fn test_of(&self, service: &Service) -> Result<Option<BuildSpec>> {
+        let is_asked = self.invocation.test
+            || self.invocation.action == Action::Test && service == self.target;
+        Ok(service.build_spec("test")?.filter(|_| is_asked && !self.invocation.no_validation))
     }
 
-    /// The step that removes them, dependents first.
+    /// Returns the step that removes the containers of `services`, dependents first.
     pub fn container_removal(&self, services: &[&Service]) -> Value {
-        let mut ordered = self.graph.tied(self.target);
+        let mut ordered = self.graph.connected(self.target);
         ordered.retain(|service| services.contains(service));
         ordered.reverse();
         let entries = ordered.iter().map(|service| identity(service, Some("absent"))).collect();
         self.deployment("Remove", &ordered, entries)
     }
 
+    /// Adds a step that looks for the service's container. Returns the expression that is true if
+    /// the container is missing.
     fn look_for(&mut self, service: &Service) -> String {
-        let id = self.script.id(&format!("found_{}", service.name));
+        let id = self.builder.id(&format!("found_{}", service.name));
         let mut step =
             self.deployment("Look for", &[service], vec![identity(service, Some("present"))]);
         step["id"] = id.as_str().into();
@@ -150,8 +163,9 @@ impl<'a> Shipment<'a> {
         format!("not steps.{id}.containers")
     }
 
+    /// Adds the steps that start the service, unless its container exists.
     fn provide(&mut self, service: &'a Service<'a>) -> Result<()> {
-        let image = self.obtain(service)?;
+        let image = self.obtain_image(service)?;
         let mut entry = self.entry(service, &image)?;
         entry["state"] = "present".into();
         self.add(&service.keys.place, self.deployment("Provide", &[service], vec![entry]));
@@ -159,7 +173,7 @@ impl<'a> Shipment<'a> {
     }
 
     fn run(&mut self, name: &str, service: &Service, mut container: Value) {
-        // It is watched until it ends, and is then removed.
+        // `sys_run` waits for the container and then removes it, so these keys do not apply.
         for key in ["restart", "log_driver", "log_options"] {
             container[key] = Value::Null;
         }
@@ -168,10 +182,13 @@ impl<'a> Shipment<'a> {
         self.add(&service.keys.place, step);
     }
 
+    /// Returns a `sys_deploy` step with one of `entries` for each of `services`.
     fn deployment(&self, verb: &str, services: &[&Service], entries: Vec<Value>) -> Value {
         let names: Vec<_> = services.iter().map(|service| service.name).collect();
         let name = format!("{verb} {}", names.join(", "));
-        let mut step = json!({"name": name, "id": null, "when": null, "action": "sys_deploy", "hosts": self.hosts});
+        let mut step = json!({
+            "name": name, "id": null, "when": null, "action": "sys_deploy", "hosts": self.hosts,
+        });
         match &entries[..] {
             [Value::Object(only)] => only.iter().for_each(|(key, value)| step[key] = value.clone()),
             _ => step["services"] = entries.into(),
@@ -181,7 +198,7 @@ impl<'a> Shipment<'a> {
 
     fn entry(&mut self, service: &Service, image: &Image) -> Result<Value> {
         let mut entry = identity(service, None);
-        entry["settle"] = format!("{}s", self.order.settle_seconds).into();
+        entry["settle"] = format!("{}s", self.invocation.settle_seconds).into();
         entry["may_exit"] = true.into();
         entry["container"] = self.container(service, image)?;
         Ok(entry)
@@ -191,22 +208,23 @@ impl<'a> Shipment<'a> {
         let pull = image.is_remote.then_some("always");
         let mut container =
             json!({"name": service.container_name(), "image": image.name, "pull": pull});
-        for (key, value) in service.container(&mut self.script.warnings)? {
+        for (key, value) in service.container(&mut self.builder.warnings)? {
             container[key] = value;
         }
         if service == self.target {
-            for (name, value) in &self.order.env {
+            for (name, value) in &self.invocation.env {
                 container["environment"][name] = value.as_str().into();
             }
         }
-        if self.order.action == Action::Deploy && service.is_detached() {
+        if self.invocation.action == Action::Deploy && service.is_detached() {
             container["restart"] = "always".into();
         }
         Ok(container)
     }
 }
 
-/// What tells `sys_deploy` the service, and the containers that Freight Forwarder made for it.
+/// Returns the keys by which `sys_deploy` finds the service's containers, including any that
+/// Freight Forwarder itself created.
 fn identity(service: &Service, state: Option<&str>) -> Value {
     let name = service.full_name();
     json!({"service": name, "state": state, "replaces": format!("{name}-[0-9][0-9]")})

@@ -1,41 +1,42 @@
-//! The steps that build, pull and remove images.
+//! Generates the steps that build, pull and remove images.
 
 use playbook_sdk::{Result, Value, json};
 
-use super::Shipment;
+use super::Translator;
 use crate::flags::Action;
-use crate::service::{Pulled, Recipe, Service, Source};
+use crate::service::{BuildSpec, Pulled, Service, Source};
 
-/// By this label, a built image is still known as the service's once it has lost its name.
+/// The label that holds a built image's name, which identifies the image after it loses its tag.
 const BUILT_AS: &str = "com.freight-forwarder.image";
 
 const KEPT_IMAGES: usize = 2;
 
 pub struct Image {
     pub name: String,
-    /// Whether the step that uses it is to pull it.
+    /// Whether the step that uses the image must pull it.
     pub is_remote: bool,
 }
 
-impl<'a> Shipment<'a> {
-    /// Adds what gives the service its image.
-    pub fn obtain(&mut self, service: &'a Service<'a>) -> Result<Image> {
-        if !self.touched.contains(&service) {
-            self.touched.push(service);
+impl<'a> Translator<'a> {
+    /// Adds the steps that build or pull the service's image, and inject files into it.
+    pub fn obtain_image(&mut self, service: &'a Service<'a>) -> Result<Image> {
+        if !self.used_services.contains(&service) {
+            self.used_services.push(service);
         }
-        let is_injected = self.order.configs && service == self.target;
+        let is_injected = self.invocation.configs && service == self.target;
         let image = match service.source()? {
-            Source::Built(recipe) if self.order.action == Action::Deploy => {
+            Source::Built(build_spec) if self.invocation.action == Action::Deploy => {
                 let message = format!(
                     "`{}` would have to be built, which `deploy` does not do",
                     service.name
                 );
-                return Err(recipe.place.error(message, "give it an `image` under `deploy`"));
+                return Err(build_spec.place.error(message, "give it an `image` under `deploy`"));
             }
-            Source::Built(recipe) => {
-                // `test` has no flag for it, and is run again and again.
-                let use_cache = self.order.use_cache || self.order.action == Action::Test;
-                self.build(service.name, service.own_image(), &recipe, use_cache)
+            Source::Built(build_spec) => {
+                // `test` always uses the cache, since it has no `--use-cache` and is run
+                // repeatedly.
+                let use_cache = self.invocation.use_cache || self.invocation.action == Action::Test;
+                self.build(service.name, service.own_image(), &build_spec, use_cache)
             }
             Source::Pulled(pulled) => self.pull(service, pulled, is_injected)?,
         };
@@ -45,21 +46,21 @@ impl<'a> Shipment<'a> {
         Ok(image)
     }
 
-    pub fn build_test(&mut self, service: &Service, recipe: &Recipe) -> Result<Image> {
+    pub fn build_test(&mut self, service: &Service, build_spec: &BuildSpec) -> Result<Image> {
         let name = local_name(service)? + "-test";
-        let image = self.build(&format!("the test of {}", service.name), name, recipe, false);
+        let image = self.build(&format!("the test of {}", service.name), name, build_spec, false);
         let title = format!("Remove the old tests of {}", service.name);
-        for step in self.sweeps(&title, std::slice::from_ref(&image.name), Some(1)) {
-            self.add(&recipe.place, step);
+        for step in self.prune_steps(&title, std::slice::from_ref(&image.name), Some(1)) {
+            self.add(&build_spec.place, step);
         }
         Ok(image)
     }
 
-    /// Leaves each service of this run its newest images.
+    /// Adds the steps that remove all but the newest images of each service that the run uses.
     pub fn expire_images(&mut self) -> Result<()> {
-        for service in self.touched.clone() {
+        for service in self.used_services.clone() {
             let title = format!("Remove the old images of {}", service.name);
-            for step in self.sweeps(&title, &self.repositories(service)?, Some(KEPT_IMAGES)) {
+            for step in self.prune_steps(&title, &self.repositories(service)?, Some(KEPT_IMAGES)) {
                 self.add(&service.keys.place, step);
             }
         }
@@ -67,25 +68,25 @@ impl<'a> Shipment<'a> {
     }
 
     pub fn offload_images(&mut self, service: &Service) -> Result<()> {
-        let test = service.recipe("test")?.and(Some(local_name(service)? + "-test"));
+        let test = service.build_spec("test")?.and(Some(local_name(service)? + "-test"));
         let tests = test.iter().map(|test| ("tests", vec![test.clone()]));
         for (what, repositories) in tests.chain([("images", self.repositories(service)?)]) {
             let title = format!("Remove the {what} of {}", service.name);
-            for step in self.sweeps(&title, &repositories, None) {
+            for step in self.prune_steps(&title, &repositories, None) {
                 self.add(&service.keys.place, step);
             }
         }
         Ok(())
     }
 
-    /// Removes the images of this run as it ends, however it does.
+    /// Adds `finally` steps that remove the images of this run.
     pub fn discard_images(&mut self) {
-        // A test's image is built on its service's.
+        // A test's image is built on its service's image, so it must be removed first.
         self.images.reverse();
         for mut step in self.image_removals(&self.images) {
-            // An injection or a commit has taken the name of what was built.
+            // The label finds a built image whose name an injection or a commit has taken over.
             step["label"] = format!("{BUILT_AS}={}", self.target.own_image()).into();
-            self.script.finally(step);
+            self.builder.finally(step);
         }
     }
 
@@ -94,32 +95,39 @@ impl<'a> Shipment<'a> {
         self.on_each_host(&json!({"name": name, "when": null, "action": "sys_rmi", "image": names}))
     }
 
-    fn build(&mut self, what: &str, name: String, recipe: &Recipe, use_cache: bool) -> Image {
+    fn build(
+        &mut self,
+        what: &str,
+        name: String,
+        build_spec: &BuildSpec,
+        use_cache: bool,
+    ) -> Image {
         let step = json!({
             "name": format!("Build {what}"),
             "action": "sys_build",
             "image": name,
-            "context": recipe.context,
-            "dockerfile": recipe.dockerfile,
+            "context": build_spec.context,
+            "dockerfile": build_spec.dockerfile,
             "no_cache": !use_cache,
             "labels": {BUILT_AS: name},
             "host": self.host(),
         });
-        self.add(&recipe.place, step);
+        self.add(&build_spec.place, step);
         self.images.push(name.clone());
         Image { name, is_remote: false }
     }
 
     fn pull(&mut self, service: &Service, mut pulled: Pulled, is_injected: bool) -> Result<Image> {
-        let is_deployed = self.order.action == Action::Deploy && service == self.target;
-        if let Some(tag) = self.order.tags.last().filter(|tag| is_deployed && !tag.is_empty()) {
+        let is_deployed = self.invocation.action == Action::Deploy && service == self.target;
+        if let Some(tag) = self.invocation.tags.last().filter(|tag| is_deployed && !tag.is_empty())
+        {
             pulled.version = format!(":{tag}");
         }
-        self.script.log_in(&pulled.registry);
+        self.builder.log_in(&pulled.registry);
         self.images.push(pulled.name());
         // A test's Dockerfile starts from the name without the registry and the tag.
         let local = (is_injected || self.test_of(service)?.is_some()).then(|| pulled.path.clone());
-        if local.is_none() && !self.order.no_validation {
+        if local.is_none() && !self.invocation.no_validation {
             return Ok(Image { name: pulled.name(), is_remote: true });
         }
         let step = json!({
@@ -135,9 +143,9 @@ impl<'a> Shipment<'a> {
         Ok(Image { name: local.unwrap_or_else(|| pulled.name()), is_remote: false })
     }
 
-    /// The names under which an engine may have images of the service.
+    /// Returns the names under which an engine may have images of the service.
     fn repositories(&self, service: &Service) -> Result<Vec<String>> {
-        let is_exported = self.order.action == Action::Export && service == self.target;
+        let is_exported = self.invocation.action == Action::Export && service == self.target;
         let mut names = vec![local_name(service)?];
         match service.source()? {
             Source::Built(_) => names.push(service.exported_image()?),
@@ -150,13 +158,14 @@ impl<'a> Shipment<'a> {
         Ok(names)
     }
 
-    /// The steps that remove all images of `repositories`, of which the first is the one built as.
-    fn sweeps(&self, name: &str, repositories: &[String], keep: Option<usize>) -> Vec<Value> {
+    /// Returns the steps that remove the images of `repositories`, except the newest `keep`.
+    /// Untagged images that were built as the first repository are removed too.
+    fn prune_steps(&self, name: &str, repositories: &[String], keep: Option<usize>) -> Vec<Value> {
         let tags: Vec<_> = repositories.iter().map(|name| format!("{name}:*")).collect();
         let label = repositories.first().map(|name| format!("{BUILT_AS}={name}"));
-        self.on_each_host(
-            &json!({"name": name, "action": "sys_rmi", "image": tags, "label": label, "keep": keep}),
-        )
+        self.on_each_host(&json!({
+            "name": name, "action": "sys_rmi", "image": tags, "label": label, "keep": keep,
+        }))
     }
 
     fn on_each_host(&self, step: &Value) -> Vec<Value> {
@@ -168,7 +177,7 @@ impl<'a> Shipment<'a> {
     }
 }
 
-/// The name of its image, without a registry or a tag.
+/// Returns the name of the service's image, without a registry or a tag.
 fn local_name(service: &Service) -> Result<String> {
     Ok(match service.source()? {
         Source::Built(_) => service.own_image(),

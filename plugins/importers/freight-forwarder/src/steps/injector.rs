@@ -1,22 +1,23 @@
-//! The steps of `--configs`.
+//! Generates the steps of `--configs`, which injects configuration files into an image.
 
 use std::env;
 
 use playbook_sdk::{Error, Result, Value, json};
 
-use super::Shipment;
+use super::Translator;
 use crate::actions::PROGRAMS;
 use crate::service::Pulled;
 
 const CREDENTIALS: [&str; 2] = ["INJECTOR_CLIENT_ID", "INJECTOR_CLIENT_SECRET"];
 
-impl Shipment<'_> {
-    /// Runs the injector, and saves `image` again with the files that it has made.
+impl Translator<'_> {
+    /// Adds the steps that run the injector, and commit `image` again with the injector's files.
     pub fn inject(&mut self, image: &str) -> Result<()> {
-        let (target, place) = (self.target, &self.target.keys.place);
+        let target = self.target;
+        let place = &self.target.keys.place;
         let injector = self.injector()?;
-        self.script.log_in(&injector.registry);
-        let id = self.script.id("injector");
+        self.builder.log_in(&injector.registry);
+        let id = self.builder.id("injector");
         let container = format!("{}-injector-builder", target.full_name());
         let make = json!({
             "name": format!("Make the files for {}", target.name),
@@ -36,14 +37,14 @@ impl Shipment<'_> {
                 "impersonate": "root",
                 "network": "bridge",
                 "workspace": "none",
-                // Its volumes are still needed by the next step.
+                // The container is kept, since the next step needs its volumes.
                 "reuse": true,
                 "host": self.host(),
             },
         });
         let given = CREDENTIALS.into_iter().filter(|name| env::var(name).is_ok());
         let secret = |name: &'static str| {
-            (name, self.script.secret(&name.to_lowercase(), json!({"env": name})))
+            (name, self.builder.secret(&name.to_lowercase(), json!({"env": name})))
         };
         let secrets: Vec<_> = given.map(secret).collect();
         let make = self.add(place, make);
@@ -51,7 +52,7 @@ impl Shipment<'_> {
             make["env"][name] = secret.into();
         }
 
-        self.script.declare("injection", json!({"exec": PROGRAMS}), Value::Null);
+        self.builder.declare("injection", json!({"exec": PROGRAMS}), Value::Null);
         let copy = json!({
             "name": format!("Inject the files into {}", target.name),
             "action": "injection.inject",

@@ -1,4 +1,4 @@
-//! Copies or downloads an item of `files`.
+//! The action `add`, which copies or downloads an item of `files` into the build context.
 
 use playbook_sdk::process::Command;
 use playbook_sdk::{Error, Result};
@@ -7,15 +7,16 @@ use serde::Deserialize;
 use super::{Folder, run};
 use crate::url::Url;
 
-/// What this action reads of the environment.
+/// The environment variables that the action reads, for its `env` grant.
 pub const VARIABLES: [&str; 4] = ["HOME", "HTTP_PROXY", "http_proxy", "REQUESTS_CA_BUNDLE"];
 
+/// The protocol by which a file is fetched.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Origin {
     Local,
     Http,
     Ftp,
-    /// FTP that turns to TLS on its usual port.
+    /// FTP that upgrades to TLS on the normal FTP port.
     Ftps,
     Scp,
 }
@@ -33,8 +34,9 @@ impl Origin {
         }
     }
 
+    /// Returns the programs that fetching needs, for the `exec` grant.
     pub fn programs(self) -> &'static [&'static str] {
-        // A folder may be a checkout, which `discover` asks git about through `sh`.
+        // A copied folder may be a git checkout, which `discover` inspects through `sh`.
         match self {
             Self::Local => &["cp", "sh"],
             Self::Scp => &["scp", "sh"],
@@ -51,9 +53,9 @@ pub struct Request {
 }
 
 pub fn add(Request { folder, from, to }: Request) -> Result<()> {
-    let target = folder.claim(&to)?;
+    let target = folder.new_path(&to)?;
     let command = match Origin::of(&from)? {
-        // The sandbox could keep neither modes nor absolute links.
+        // A copy inside the sandbox would lose modes and absolute links.
         Origin::Local => Command::new("cp", &["-RHp", "--", &with_home(&from), &target]),
         Origin::Scp => scp(&from, &target),
         Origin::Http => http(&from, &target),
@@ -81,7 +83,7 @@ fn scp(source: &str, target: &str) -> Command {
 
 fn http(source: &str, target: &str) -> Command {
     let mut command = curl(source, target, &["--location", "--netrc-optional"]);
-    // Python's `requests` heeds these, and curl knows them by other names.
+    // Python's `requests` reads these variables, which curl knows by other names.
     let proxy = std::env::var("http_proxy").or_else(|_| std::env::var("HTTP_PROXY"));
     command.env.extend(proxy.map(|proxy| ("http_proxy".into(), proxy)));
     let bundle = std::env::var("REQUESTS_CA_BUNDLE");
@@ -89,7 +91,8 @@ fn http(source: &str, target: &str) -> Command {
     command
 }
 
-/// As with Python's `ftplib`, the path is absolute, and no proxy is used.
+/// Returns the command for an FTP download. As with Python's `ftplib`, the path is absolute, and no
+/// proxy is used.
 fn ftp(source: &str, target: &str, flags: &[&str]) -> Command {
     let url = Url::of(source);
     let plain =
@@ -97,10 +100,10 @@ fn ftp(source: &str, target: &str, flags: &[&str]) -> Command {
     curl(&plain, target, &[&["--noproxy", "*", "--ftp-method", "nocwd"], flags].concat())
 }
 
-/// The URL goes by stdin, since other users can read a command line.
+/// Returns a curl command that reads its URL from stdin, since other users can see a command line.
 fn curl(url: &str, target: &str, flags: &[&str]) -> Command {
-    let usual = ["--disable", "--silent", "--show-error", "--fail", "--globoff", "--config", "-"];
-    let mut command = Command::new("curl", &[&usual, flags, &["--output", target]].concat());
+    let common = ["--disable", "--silent", "--show-error", "--fail", "--globoff", "--config", "-"];
+    let mut command = Command::new("curl", &[&common, flags, &["--output", target]].concat());
     let is_plain = |byte: u8| byte.is_ascii_graphic() && !b"\"\\".contains(&byte);
     let encoded = url.trim().bytes().map(|byte| {
         if is_plain(byte) { char::from(byte).to_string() } else { format!("%{byte:02X}") }

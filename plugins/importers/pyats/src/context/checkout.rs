@@ -1,4 +1,4 @@
-//! What `repos.json` says of a git repository.
+//! Describes a git checkout for `repos.json`, and removes credentials from its configuration.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -19,13 +19,14 @@ git for-each-ref --points-at HEAD --format='%(refname)' refs/heads refs/tags
 git config --local --get-regexp '^remote\..*\.url$' || true
 "#;
 
+/// An entry of `repos.json`.
 #[derive(Deserialize, Serialize)]
 pub struct Checkout {
     pub commit: String,
     pub heads: Vec<String>,
     pub tags: Vec<String>,
     pub remotes: BTreeMap<String, String>,
-    /// In the image.
+    /// The checkout's path in the image.
     pub path: String,
 }
 
@@ -41,19 +42,19 @@ impl Checkout {
             commit: reply.lines().next().unwrap_or_default().into(),
             heads: under("refs/heads/").map(Into::into).collect(),
             tags: under("refs/tags/").map(Into::into).collect(),
-            remotes: remotes.map(|(name, url)| (name.into(), split_login(url).0)).collect(),
+            remotes: remotes.map(|(name, url)| (name.into(), split_login(url).url)).collect(),
             path: in_image(path),
         })
     }
 }
 
-/// CI systems leave their token in a checkout's configuration, in a URL or as a header.
+/// Removes the tokens that CI systems leave in a checkout's configuration, in a URL or as a header.
 pub fn remove_credentials(git_folder: &Path) -> Result<()> {
     let file = git_folder.join("config");
     let Ok(config) = fs::read_to_string(&file) else { return Ok(()) };
     let is_header = |line: &str| line.trim_start().to_lowercase().starts_with("extraheader");
     let kept = config.split_inclusive('\n').filter(|line| !is_header(line));
-    let clean: String = kept.map(|line| split_login(line).0).collect();
+    let clean: String = kept.map(|line| split_login(line).url).collect();
     if clean != config {
         fs::write(file, clean)?;
     }

@@ -1,4 +1,5 @@
-//! Clones an item of `repositories`. No credential is on a command line or a disk meanwhile.
+//! The action `clone`, which clones an item of `repositories` into the build context. No credential
+//! is put on a command line or written to disk.
 
 use std::fs;
 use std::path::Path;
@@ -8,16 +9,17 @@ use playbook_sdk::{Explain, Result, warn};
 use serde::Deserialize;
 
 use super::checkout::Checkout;
-use super::{Folder, inside, run};
-use crate::url::{Login, split_login};
+use super::{Folder, run, workspace_path};
+use crate::url::{Login, SplitUrl, split_login};
 
 const HELPER: &str = r#"credential.helper=!answer() { [ "$1" != get ] || printf 'username=%s\npassword=%s\n' "$CLONE_USERNAME" "$CLONE_PASSWORD"; }; answer"#;
 
-/// Runs its arguments with an agent that has the key from stdin. A key that is not valid is no
-/// error yet, since the URL may need none.
+/// A script that adds the key from stdin to the SSH agent, and then runs its arguments. An invalid
+/// key is not an error by itself, since the URL may need no key.
 const WITH_KEY: &str = r#"ssh-add -q -; "$@"; status=$?; ssh-agent -k >/dev/null; exit $status"#;
 
-/// A new host's key is taken, and noted nowhere. One that differs from the user's note is refused.
+/// The SSH command for git. An unknown host's key is accepted but not saved, and a key that differs
+/// from the user's `known_hosts` is rejected.
 const SSH: &str = "ssh -o BatchMode=yes -o IdentitiesOnly=no -o IdentityAgent=SSH_AUTH_SOCK \
     -o StrictHostKeyChecking=accept-new -o 'UserKnownHostsFile=/dev/null ~/.ssh/known_hosts' \
     ${socks_proxy:+-o \"ProxyCommand=nc -x $socks_proxy %h %p\"}";
@@ -26,21 +28,21 @@ const SSH: &str = "ssh -o BatchMode=yes -o IdentitiesOnly=no -o IdentityAgent=SS
 pub struct Request {
     folder: Folder,
     url: String,
-    /// What to note in place of `url`.
+    /// The URL without credentials, which messages and `repos.json` show in place of `url`.
     public_url: Option<String>,
     to: String,
     commit_id: Option<String>,
     username: Option<String>,
     password: Option<String>,
     ssh_key: Option<String>,
-    /// Where to copy its `requirements.txt`.
+    /// The path in the build context for a copy of the repository's `requirements.txt`.
     requirements_to: Option<String>,
 }
 
 pub fn clone(request: Request) -> Result<Checkout> {
     let Request { folder, to, password, .. } = &request;
-    let target = folder.claim(to)?;
-    let (url, login_in_url) = split_login(&request.url);
+    let target = folder.new_path(to)?;
+    let SplitUrl { url, login: login_in_url } = split_login(&request.url);
     let given =
         request.username.clone().map(|username| Login { username, password: password.clone() });
     let git = Git { login: given.or(login_in_url), ssh_key: request.ssh_key.as_deref() };
@@ -51,14 +53,14 @@ pub fn clone(request: Request) -> Result<Checkout> {
         let checkout = git.command(&["-C", &target, "checkout", "--quiet", id, "--"]);
         run(&checkout, &format!("check out `{id}`"))?;
     }
-    let mut checkout = Checkout::at(folder, Path::new(&inside(to)?))?;
+    let mut checkout = Checkout::at(folder, Path::new(&workspace_path(to)?))?;
     checkout.remotes.values_mut().for_each(|remote| remote.clone_from(shown));
     let target = Path::new(&target);
     fs::remove_dir_all(target.join(".git")).explain("cannot remove `.git`")?;
 
     if let Some(copy) = &request.requirements_to {
         match fs::read(target.join("requirements.txt")) {
-            Ok(contents) => fs::write(folder.claim(copy)?, contents)?,
+            Ok(contents) => fs::write(folder.new_path(copy)?, contents)?,
             Err(error) => warn!("`{to}` has no requirements.txt to install: {error}"),
         }
     }
@@ -77,8 +79,8 @@ impl Git<'_> {
         if let Some(Login { username, password }) = &self.login {
             env.push(("CLONE_USERNAME", username));
             env.push(("CLONE_PASSWORD", password.as_deref().unwrap_or_default()));
-            // With a password, the user's own helpers are turned off, or they would store it.
-            // With only a name, they may know the password.
+            // With a password, the user's own credential helpers are disabled, since they would
+            // store it. With only a name, they stay enabled, since they may know the password.
             words.extend_from_slice(match password {
                 Some(_) => &["-c", "credential.helper="],
                 None => &["--config-env", "credential.username=CLONE_USERNAME"],
@@ -100,8 +102,8 @@ impl Git<'_> {
     }
 }
 
-/// On its way through YAML or a variable, a key may have lost its line breaks, or its first and
-/// last line.
+/// Restores the PEM format of a private key. In YAML or in a variable, a key may have lost its line
+/// breaks, or its first and last lines.
 fn pem(key: &str) -> String {
     let parts: Vec<_> = key.split("-----").map(str::trim).collect();
     let label =

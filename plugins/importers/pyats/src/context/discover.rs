@@ -1,4 +1,5 @@
-//! Lists the context's jobs, manifests and repositories for the image.
+//! The action `discover`, which lists the jobs, manifests and repositories of the build context in
+//! files for the image.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -22,7 +23,7 @@ pub struct Request {
     repositories: Vec<Checkout>,
 }
 
-/// How many there are of each.
+/// The action's result: how many jobs, manifests and repositories it found.
 #[derive(Serialize)]
 pub struct Found {
     jobs: usize,
@@ -64,14 +65,15 @@ pub fn discover(Request { folder, jobfiles, mut repositories }: Request) -> Resu
 }
 
 fn jobs(folder: &Folder, rules: &Rules, files: &[PathBuf]) -> Result<Vec<String>> {
-    let (matcher, mut jobs) = (rules.matcher()?, Vec::new());
+    let matcher = rules.matcher()?;
+    let mut jobs = Vec::new();
     for file in files {
         if matcher.is_job(&folder.0, file)? {
             jobs.push(file.as_path());
         }
     }
     for path in rules.paths.iter().map(Path::new) {
-        // The walk follows no link to a folder, but a path may.
+        // The walk follows no link to a folder, but a listed path may lead through one.
         if folder.0.join(path).is_file() {
             jobs.push(path);
         } else if !jobs.contains(&path) {
@@ -83,7 +85,7 @@ fn jobs(folder: &Folder, rules: &Rules, files: &[PathBuf]) -> Result<Vec<String>
     Ok(jobs.into_iter().map(in_image).collect())
 }
 
-/// As paths from the context's folder.
+/// The files and checkouts of the build context, as paths relative to its folder.
 #[derive(Default)]
 struct Contents {
     files: Vec<PathBuf>,
@@ -93,10 +95,11 @@ struct Contents {
 
 impl Contents {
     fn of(Folder(root): &Folder) -> Self {
-        let (mut contents, mut last) = (Self::default(), PathBuf::new());
+        let mut contents = Self::default();
+        let mut last = PathBuf::new();
         let mut walk = WalkDir::new(root).min_depth(1).sort_by_file_name().into_iter();
         while let Some(entry) = walk.next() {
-            // A folder's errors come right after it, and name no path.
+            // An error names no path, but belongs to the folder that was visited last.
             let incomplete =
                 |error: &_| warn!("not all of {} was searched: {error}", in_image(&last));
             let Ok(entry) = entry.inspect_err(incomplete) else { continue };

@@ -1,4 +1,4 @@
-//! A `.tem` file, as an item of `manifest.json`. Keys that are not named here pass through.
+//! Converts a `.tem` manifest to an item of `manifest.json`. Unknown keys pass through unchanged.
 
 use std::fs;
 use std::path::Path;
@@ -10,9 +10,10 @@ use super::checkout::Checkout;
 use super::{Folder, in_image, testbed};
 
 pub fn read(folder: &Folder, file: &Path, repositories: &[Checkout]) -> Result<Map> {
-    let (root, path) = (load(folder, file)?, in_image(file));
+    let root = load(folder, file)?;
+    let path = in_image(file);
     let mut manifest = mapping(&root)?;
-    let Some(job_type) = manifest.shift_remove("type").filter(holds) else {
+    let Some(job_type) = manifest.shift_remove("type").filter(is_truthy) else {
         bail!("{path} has no `type`");
     };
     let runtimes = named(&root, "runtimes")?;
@@ -28,7 +29,7 @@ pub fn read(folder: &Folder, file: &Path, repositories: &[Checkout]) -> Result<M
         let runtime = profile.get("runtime").map_or(Some("system"), Value::as_str);
         let runtime = runtimes.iter().find(|(name, _)| Some(name.as_str()) == runtime);
         let environment = runtime.and_then(|(_, runtime)| runtime.get("environment"));
-        if let Some(environment) = environment.filter(|environment| holds(environment)) {
+        if let Some(environment) = environment.filter(|environment| is_truthy(environment)) {
             profile.insert("environment".into(), environment.clone());
         }
         let tags = [tags(&manifest), tags(profile)].concat();
@@ -38,9 +39,9 @@ pub fn read(folder: &Folder, file: &Path, repositories: &[Checkout]) -> Result<M
         testbed::describe(profile, folder, file);
     }
 
-    let around =
+    let enclosing =
         repositories.iter().filter(|repository| Path::new(&path).starts_with(&repository.path));
-    let innermost = around.map(|repository| &repository.path).max_by_key(|path| path.len());
+    let innermost = enclosing.map(|repository| &repository.path).max_by_key(|path| path.len());
     manifest.insert("file".into(), json!(path));
     manifest.extend(innermost.map(|path| ("repo_path".into(), json!(path))));
     manifest.insert("run_type".into(), "manifest".into());
@@ -50,7 +51,7 @@ pub fn read(folder: &Folder, file: &Path, repositories: &[Checkout]) -> Result<M
     Ok(manifest)
 }
 
-/// Its errors give the file's path in the image.
+/// Parses a YAML file of the build context. Errors name the file by its path in the image.
 pub fn load(folder: &Folder, file: &Path) -> Result<Node> {
     let start = Place { file: in_image(file).into(), line: 1, named_at: None };
     let text =
@@ -58,8 +59,8 @@ pub fn load(folder: &Folder, file: &Path) -> Result<Node> {
     yaml::parse(&text, &start, Dialect::Python, &mut Vec::new())
 }
 
-/// Whether Python takes it for true.
-pub fn holds(value: &Value) -> bool {
+/// Whether `value` is true in Python.
+pub fn is_truthy(value: &Value) -> bool {
     ![json!(null), json!(false), json!(0), json!(""), json!([]), json!({})].contains(value)
 }
 
@@ -68,7 +69,7 @@ fn mapping(node: &Node) -> Result<Map> {
         Kind::Map(_) | Kind::Null => {
             Ok(node.entries().iter().map(|(key, value)| (key.clone(), value.value())).collect())
         }
-        _ => bail!("{}", node.place.says("this is no mapping")),
+        _ => bail!("{}", node.place.message("this is no mapping")),
     }
 }
 
@@ -85,7 +86,7 @@ fn as_list(named: Vec<(String, Map)>) -> Value {
 }
 
 fn tags(owner: &Map) -> Vec<Value> {
-    match owner.get("tags").filter(|tags| holds(tags)) {
+    match owner.get("tags").filter(|tags| is_truthy(tags)) {
         Some(Value::Array(tags)) => tags.clone(),
         one => one.into_iter().cloned().collect(),
     }

@@ -1,4 +1,5 @@
-//! The actions that fill the build context. Each finds that folder as `folder` in its context.
+//! The actions that fill the build context. Each action reads that folder's path from the key
+//! `folder` of the step's context.
 
 mod add;
 mod checkout;
@@ -19,22 +20,26 @@ pub use self::clone::clone;
 pub use self::discover::discover;
 use crate::WORKSPACE;
 
+/// The folder of the build context.
 #[derive(Deserialize)]
 #[serde(from = "PathBuf")]
 pub struct Folder(PathBuf);
 
 impl From<PathBuf> for Folder {
-    /// Spelled as its grant is, which a sandbox compares as text.
+    /// Normalises the path to match its grant, since the sandbox compares paths as text.
     fn from(path: PathBuf) -> Self {
         Self(path.components().collect())
     }
 }
 
 impl Folder {
-    /// Makes room for something new, and returns its path. The sandbox follows no link out of the
-    /// folder, so a link in a repository cannot send the program that writes there elsewhere.
-    fn claim(&self, to: &str) -> Result<String> {
-        let path = self.0.join(inside(to)?);
+    /// Returns the path for a new entry `to`, after creating its parent and checking that it is
+    /// free.
+    ///
+    /// The sandbox follows no link out of the folder, so a link in a repository cannot redirect the
+    /// program that then writes to the path.
+    fn new_path(&self, to: &str) -> Result<String> {
+        let path = self.0.join(workspace_path(to)?);
         if let Some(parent) = path.parent() {
             fs::create_dir_all(parent).explain(format!("cannot make the folder of `{to}`"))?;
         }
@@ -46,8 +51,8 @@ impl Folder {
     }
 }
 
-/// `path` with no `.` and no `..`, if it leads to a place in the workspace.
-pub fn inside(path: &str) -> Result<String> {
+/// Normalises a relative `path` by removing `.` and `..`. Fails if the path leaves the workspace.
+pub fn workspace_path(path: &str) -> Result<String> {
     let outside = || {
         Error::new(format!("`{path}` is not inside the workspace"))
             .hint(format!("give a path that starts from {WORKSPACE}, such as `tests/smoke`"))
@@ -64,11 +69,13 @@ pub fn inside(path: &str) -> Result<String> {
     plain.to_str().filter(|plain| !plain.is_empty()).map(Into::into).ok_or_else(outside)
 }
 
+/// Converts a path in the build context to its path in the image.
 fn in_image(path: &Path) -> String {
     Path::new(WORKSPACE).iter().chain(path).collect::<PathBuf>().to_string_lossy().into()
 }
 
-/// Returns what it wrote to `$PLAYBOOK_OUTPUT`. It says itself why it failed.
+/// Runs `command`, and returns what it wrote to `$PLAYBOOK_OUTPUT`. The error has only the exit
+/// code, since the program prints its own reason.
 fn run(command: &Command, purpose: &str) -> Result<Vec<u8>> {
     let outcome = command.run()?;
     if outcome.exit_code != 0 {

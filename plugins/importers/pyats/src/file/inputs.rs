@@ -1,4 +1,5 @@
-//! What goes into the context: `repositories`, `files` and `packages`.
+//! Reads the keys that add to the build context: `repositories`, `files`, `packages` and
+//! `pip-config`.
 
 use importer_common::yaml::Kind;
 use playbook_sdk::Result;
@@ -6,43 +7,50 @@ use playbook_sdk::Result;
 use super::field::Field;
 use super::pip;
 use super::secrets::Secrets;
-use crate::context::{Origin, inside};
+use crate::context::{Origin, workspace_path};
 use crate::text::Text;
 use crate::{INSTALLATION, url};
 
 const REPOSITORY_KEYS: [&str; 6] =
     ["url", "commit_id", "credentials", "ssh_key", "requirements_file", "GIT_SSL_NO_VERIFY"];
 
+/// A file or folder of the build context.
 pub struct Input {
     pub line: usize,
-    /// Its path in the context.
+    /// The input's path in the build context.
     pub to: String,
     pub source: Source,
 }
 
 pub enum Source {
     Repository(Box<Repository>),
-    /// A path or URL.
+    /// The path or URL of an item of `files`.
     File(Text),
     /// The contents of a file for pip.
     ForPip(Text),
 }
 
+pub struct Credentials {
+    pub username: Text,
+    pub password: Text,
+}
+
 pub struct Repository {
     pub url: Text,
     pub commit_id: Option<String>,
-    pub login: Option<(Text, Text)>,
+    pub login: Option<Credentials>,
     pub ssh_key: Option<Text>,
     pub skips_tls_check: bool,
-    /// Where in the context its `requirements.txt` is copied to.
+    /// The path in the build context for a copy of the repository's `requirements.txt`.
     pub requirements: Option<String>,
 }
 
-/// They are kept in the order in which they are fetched and installed.
+/// The inputs so far, in the order in which they are fetched and installed.
 #[derive(Default)]
 pub struct Inputs {
     pub list: Vec<Input>,
     pub secrets: Secrets,
+    /// How many requirements files have been numbered so far.
     requirements: usize,
 }
 
@@ -77,13 +85,14 @@ impl Inputs {
         let secrets = &mut self.secrets;
         let login = entry.get("credentials").map(|credentials| -> Result<_> {
             credentials.allow_only(&["username", "password"])?;
-            let username = secrets.whole(&credentials.required("username")?)?;
-            Ok((username, secrets.whole(&credentials.required("password")?)?))
+            let username = secrets.read_credential(&credentials.required("username")?)?;
+            let password = secrets.read_credential(&credentials.required("password")?)?;
+            Ok(Credentials { username, password })
         });
         Ok(Repository {
             login: login.transpose()?,
-            url: secrets.within(&entry.required("url")?)?,
-            ssh_key: entry.get("ssh_key").map(|key| secrets.whole(&key)).transpose()?,
+            url: secrets.read_with_urls(&entry.required("url")?)?,
+            ssh_key: entry.get("ssh_key").map(|key| secrets.read_credential(&key)).transpose()?,
             skips_tls_check: entry.flag("GIT_SSL_NO_VERIFY")?,
             requirements: entry.flag("requirements_file")?.then(|| self.next_requirements()),
             commit_id,
@@ -98,7 +107,7 @@ impl Inputs {
                 return Err(item.error("an item of `files` names one file", "start each with `- `"));
             }
         };
-        let from = self.secrets.within(&source)?;
+        let from = self.secrets.read_with_urls(&source)?;
         let path = match Origin::of(&from.public).map_err(|error| item.locate(error))? {
             Origin::Local => &from.public,
             _ => &from.public[url::Url::of(&from.public).path],
@@ -112,7 +121,7 @@ impl Inputs {
     }
 
     fn add(&mut self, field: &Field, to: &str, source: Source) -> Result<()> {
-        let to = inside(to).map_err(|error| field.locate(error))?;
+        let to = workspace_path(to).map_err(|error| field.locate(error))?;
         if let Some(other) = self.list.iter().find(|other| other.to == to) {
             let message = format!("`{to}` is taken by line {}", other.line);
             return Err(field.error(message, "give one of them another name"));

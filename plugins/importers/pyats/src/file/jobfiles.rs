@@ -1,19 +1,19 @@
-//! `jobfiles`.
+//! Reads and validates `jobfiles`, the rules that decide which files are pyATS jobs.
 
 use playbook_sdk::Result;
 
 use super::field::Field;
-use super::variables::Filled;
+use super::variables::Expanded;
 use crate::WORKSPACE;
-use crate::context::inside;
+use crate::context::workspace_path;
 use crate::jobs::{Rules, glob, regex};
 
 pub fn read(top: &Field, warnings: &mut Vec<String>) -> Result<Rules> {
     let Some(jobfiles) = top.get("jobfiles") else { return Ok(Rules::default()) };
-    warnings.extend(super::unread(&jobfiles, &["match", "glob", "paths"])?);
+    warnings.extend(super::ignored_key_warnings(&jobfiles, &["match", "glob", "paths"])?);
     let checked = |key, check: fn(&str) -> Result<()>| -> Result<Vec<_>> {
         let pattern = |item: &Field| {
-            let pattern = Filled::of(item)?.text;
+            let pattern = Expanded::of(item)?.text;
             check(&pattern).map_err(|error| item.locate(error))?;
             Ok(pattern)
         };
@@ -26,12 +26,14 @@ pub fn read(top: &Field, warnings: &mut Vec<String>) -> Result<Rules> {
         paths: Vec::new(),
     };
     for item in jobfiles.items_of("paths")? {
-        let path = Filled::of(&item)?.text;
+        let path = Expanded::of(&item)?.text;
         let roots = [WORKSPACE, "/workspace", "$WORKSPACE", "${WORKSPACE}"];
         let relative = roots.iter().find_map(|root| path.strip_prefix(root)?.strip_prefix('/'));
-        match inside(relative.unwrap_or(&path)) {
+        match workspace_path(relative.unwrap_or(&path)) {
             Ok(path) => rules.paths.push(path),
-            Err(error) => warnings.push(item.node.place.says(format!("{error}, so it is no job"))),
+            Err(error) => {
+                warnings.push(item.node.place.message(format!("{error}, so it is no job")));
+            }
         }
     }
     Ok(rules)

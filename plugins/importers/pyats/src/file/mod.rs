@@ -1,4 +1,4 @@
-//! A build file, read and checked.
+//! Parses and validates a build file.
 
 mod baked;
 mod field;
@@ -19,7 +19,7 @@ use self::inputs::Inputs;
 pub use self::inputs::{Input, Repository, Source};
 use self::record::record;
 pub use self::secrets::Secrets;
-use self::variables::Filled;
+use self::variables::Expanded;
 use crate::flags::Flags;
 use crate::jobs::Rules;
 use crate::text::Text;
@@ -63,7 +63,7 @@ pub struct BuildFile {
     pub proxies: Vec<(String, Text)>,
     pub inputs: Vec<Input>,
     pub jobs: Rules,
-    /// The image's copies of the build file and its snapshot, by their names.
+    /// The image's copies of the build file and its snapshot, each after its file name.
     pub records: Vec<(&'static str, Value)>,
     pub secrets: Secrets,
     pub warnings: Vec<String>,
@@ -76,14 +76,15 @@ impl BuildFile {
         let top = Field::root(&root);
         top.allow_only(&KEYS)?;
 
-        let (mut inputs, mut records) = (Inputs::default(), vec![("build.yaml", record(&root))]);
+        let mut inputs = Inputs::default();
+        let mut records = vec![("build.yaml", record(&root))];
         if let Some(config) = top.get("pip-config") {
             inputs.add_pip_config(&config)?;
         }
         if let Some(name) = top.get("snapshot") {
             let root = snapshot::load(&name, directory)?;
             let snapshot = Field::root(&root);
-            warnings.extend(unread(&snapshot, &["repositories", "packages"])?);
+            warnings.extend(ignored_key_warnings(&snapshot, &["repositories", "packages"])?);
             inputs.add_repositories(&snapshot)?;
             inputs.add_packages(&snapshot)?;
             records.push(("snapshot.yaml", record(&root)));
@@ -111,6 +112,7 @@ impl BuildFile {
         })
     }
 
+    /// Whether pip would connect to an index or a proxy on the host's loopback address.
     pub fn installs_from_loopback(&self) -> bool {
         let files = self.inputs.iter().filter_map(|input| match &input.source {
             Source::ForPip(text) => Some(&text.public),
@@ -125,7 +127,7 @@ impl BuildFile {
         files.chain(for_pip.map(|(_, value)| value)).any(|text| url::names_loopback(text))
     }
 
-    /// That of the first of these keys that it has.
+    /// Returns the line of the first of `keys` that the file has, or else line 1.
     pub fn line_of(&self, keys: &[&str]) -> usize {
         keys.iter().find_map(|key| self.root.get(key)).map_or(1, |node| node.place.line)
     }
@@ -137,25 +139,26 @@ pub fn parse(text: &str, start: &Place) -> Result<Node> {
     Ok(if root.place.file.is_empty() { Node { place: start.clone(), ..root } } else { root })
 }
 
-/// `None` if it is empty, too.
+/// Returns the expanded text at `key`, unless the key is missing or empty.
 fn optional_text(parent: &Field, key: &str) -> Result<Option<String>> {
-    let filled = parent.get(key).map(|field| Filled::of(&field)).transpose()?;
-    Ok(filled.map(|filled| filled.text).filter(|text| !text.is_empty()))
+    let expanded = parent.get(key).map(|field| Expanded::of(&field)).transpose()?;
+    Ok(expanded.map(|expanded| expanded.text).filter(|text| !text.is_empty()))
 }
 
-/// Warnings for the keys that the builder allows, and does nothing with.
-fn unread(parent: &Field, known: &[&str]) -> Result<Vec<String>> {
+/// Returns a warning for each key that is not `known`. The builder allows such keys, but ignores
+/// them.
+fn ignored_key_warnings(parent: &Field, known: &[&str]) -> Result<Vec<String>> {
     let warning = |entry: &Field| {
         let message =
             format!("`{}` has no effect: only {} are read", entry.key(), known.join(", "));
-        entry.node.place.says(message)
+        entry.node.place.message(message)
     };
     Ok(parent.entries_but(known)?.iter().map(warning).collect())
 }
 
 fn python(top: &Field) -> Result<String> {
     let Some(field) = top.get("python") else { return Ok(DEFAULT_PYTHON.into()) };
-    let version = Filled::of(&field)?.text;
+    let version = Expanded::of(&field)?.text;
     let is_number = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
     if !version.split('.').all(is_number) {
         let message = format!("`{version}` is no version of Python");
@@ -167,5 +170,9 @@ fn python(top: &Field) -> Result<String> {
 fn proxies(top: &Field, secrets: &mut Secrets) -> Result<Vec<(String, Text)>> {
     let Some(proxy) = top.get("proxy") else { return Ok(Vec::new()) };
     proxy.allow_only(&PROXIES)?;
-    proxy.entries()?.iter().map(|entry| Ok((entry.key().into(), secrets.within(entry)?))).collect()
+    proxy
+        .entries()?
+        .iter()
+        .map(|entry| Ok((entry.key().into(), secrets.read_with_urls(entry)?)))
+        .collect()
 }

@@ -1,4 +1,4 @@
-//! `packages` and `pip-config`, as the files that pip reads.
+//! Converts `packages` and `pip-config` to the files that pip reads.
 
 use importer_common::yaml::Kind;
 use playbook_sdk::Result;
@@ -11,7 +11,7 @@ use crate::text::Text;
 pub fn requirements(packages: &Field, secrets: &mut Secrets) -> Result<Text> {
     let mut lines = Vec::new();
     for package in packages.items()? {
-        let line = secrets.within(&package)?;
+        let line = secrets.read_with_urls(&package)?;
         let variable =
             ["${WORKSPACE}", "$WORKSPACE"].into_iter().find(|name| line.public.starts_with(name));
         lines.push(match variable {
@@ -23,8 +23,8 @@ pub fn requirements(packages: &Field, secrets: &mut Secrets) -> Result<Text> {
 }
 
 pub fn configuration(config: &Field, secrets: &mut Secrets) -> Result<Text> {
-    if let Kind::Scalar(..) = config.node.kind {
-        let text = secrets.within(config)?;
+    if let Kind::Scalar { .. } = config.node.kind {
+        let text = secrets.read_with_urls(config)?;
         let mut lines = text.public.lines().map(str::trim);
         let first = lines.find(|line| !line.is_empty() && !line.starts_with(['#', ';']));
         if first.is_some_and(|line| !line.starts_with('[')) {
@@ -47,9 +47,14 @@ pub fn configuration(config: &Field, secrets: &mut Secrets) -> Result<Text> {
 
 fn value(option: &Field, secrets: &mut Secrets) -> Result<Text> {
     if let Kind::List(_) = option.node.kind {
-        let lines =
-            option.items()?.iter().map(|item| secrets.within(item)).collect::<Result<_>>()?;
+        let lines = option
+            .items()?
+            .iter()
+            .map(|item| secrets.read_with_urls(item))
+            .collect::<Result<_>>()?;
         return Ok(Text::lines(lines));
     }
-    option.python_boolean().map_or_else(|| secrets.within(option), |word| Ok(Text::plain(word)))
+    option
+        .python_boolean()
+        .map_or_else(|| secrets.read_with_urls(option), |word| Ok(Text::plain(word)))
 }

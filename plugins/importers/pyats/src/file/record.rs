@@ -1,5 +1,5 @@
-//! The copy of a build file that the image keeps. It is made of the values, since a comment may
-//! hold a password too.
+//! Makes the copy of a build file that the image keeps. The copy is built from the parsed values,
+//! since a comment may hold a password too.
 
 use importer_common::yaml::{Kind, Node};
 use playbook_sdk::Value;
@@ -9,17 +9,21 @@ use crate::url;
 
 const MASK: &str = "********";
 
-/// With its credentials masked, and its variables not filled in.
+/// Converts `node` to JSON, with its credentials masked and its variables not expanded.
 pub fn record(node: &Node) -> Value {
     match &node.kind {
-        Kind::Scalar(text, Value::String(_)) => without_credentials(text).into(),
-        Kind::Scalar(text, Value::Number(number)) if number.to_string() != *text => {
+        Kind::Scalar { spelling: text, value: Value::String(_) } => {
+            without_credentials(text).into()
+        }
+        Kind::Scalar { spelling: text, value: Value::Number(number) }
+            if number.to_string() != *text =>
+        {
             text.as_str().into()
         }
         Kind::List(items) => items.iter().map(record).collect(),
         Kind::Map(entries) => {
             let entry = |(key, value): &(String, Node)| match (key.as_str(), &value.kind) {
-                ("username" | "password" | "ssh_key", Kind::Scalar(..)) => {
+                ("username" | "password" | "ssh_key", Kind::Scalar { .. }) => {
                     (key.clone(), MASK.into())
                 }
                 _ => (key.clone(), record(value)),

@@ -1,4 +1,4 @@
-//! `%ENV{ NAME }`.
+//! Expands the references to environment variables, written `%ENV{ NAME }`, in a build file.
 
 use std::ops::Range;
 
@@ -10,46 +10,57 @@ const OPEN: &str = "%ENV{";
 
 pub struct Reference<'a> {
     pub name: &'a str,
-    /// All of it, as it is written.
+    /// The whole reference as it is written, from `%ENV{` to `}`.
     pub spelling: &'a str,
 }
 
-/// A text with its variables filled in, and where each part came from.
+/// A text with its variables expanded, and the origin of each part.
 #[derive(Default)]
-pub struct Filled<'a> {
+pub struct Expanded<'a> {
     pub text: String,
-    /// What has no reference was written in the file.
-    pub origins: Vec<(Range<usize>, Option<Reference<'a>>)>,
+    pub segments: Vec<Segment<'a>>,
 }
 
-impl<'a> Filled<'a> {
+/// A part of an expanded text that has a single origin.
+pub struct Segment<'a> {
+    pub range: Range<usize>,
+    /// The reference whose value fills `range`, or `None` for text that is written in the file.
+    pub reference: Option<Reference<'a>>,
+}
+
+impl<'a> Expanded<'a> {
     pub fn of(field: &Field<'a>) -> Result<Self> {
-        let (mut filled, mut rest) = (Self::default(), field.spelling()?);
+        let mut expanded = Self::default();
+        let mut rest = field.spelling()?;
         while let Some((at, reference)) = first_reference(rest) {
             let value = std::env::var(reference.name).map_err(|_| {
                 field.error(format!("the variable `{}` is not set", reference.name), "export it")
             })?;
-            filled.push(&rest[..at], None);
+            expanded.push(&rest[..at], None);
             rest = &rest[at + reference.spelling.len()..];
-            filled.push(&value, Some(reference));
+            expanded.push(&value, Some(reference));
         }
-        filled.push(rest, None);
-        Ok(filled)
+        expanded.push(rest, None);
+        Ok(expanded)
     }
 
     fn push(&mut self, text: &str, reference: Option<Reference<'a>>) {
         if !text.is_empty() || reference.is_some() {
-            self.origins.push((self.text.len()..self.text.len() + text.len(), reference));
+            let range = self.text.len()..self.text.len() + text.len();
+            self.segments.push(Segment { range, reference });
             self.text += text;
         }
     }
 
+    /// Returns each reference, with the range of `text` that its value fills.
     pub fn references(&self) -> impl Iterator<Item = (&Range<usize>, &Reference<'a>)> {
-        self.origins.iter().filter_map(|(range, reference)| Some((range, reference.as_ref()?)))
+        self.segments
+            .iter()
+            .filter_map(|Segment { range, reference }| Some((range, reference.as_ref()?)))
     }
 }
 
-/// `text` with no spaces inside its references.
+/// Removes the spaces inside the references of `text`.
 pub fn compact(mut text: &str) -> String {
     let mut compact = String::new();
     while let Some((at, reference)) = first_reference(text) {
@@ -59,6 +70,7 @@ pub fn compact(mut text: &str) -> String {
     compact + text
 }
 
+/// Finds the first reference in `text`, and its offset.
 fn first_reference(text: &str) -> Option<(usize, Reference<'_>)> {
     text.match_indices(OPEN).find_map(|(at, _)| {
         let inside = &text[at + OPEN.len()..];

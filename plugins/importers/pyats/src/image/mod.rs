@@ -1,14 +1,25 @@
-//! The image's Dockerfile and entrypoint.
+//! Generates the image's Dockerfile, and holds its entrypoint.
 
 use crate::WORKSPACE;
 use crate::file::BuildFile;
+use crate::text::Text;
 
 pub const ENTRYPOINT: &str = include_str!("entrypoint.sh");
 
-/// `private` are the files of the context whose full text is a build secret, each with its id.
-pub fn dockerfile(file: &BuildFile, private: &[(&str, &str)]) -> String {
-    let mounts: Vec<_> = (private.iter())
-        .map(|(id, path)| {
+/// A file for pip that holds credentials. The build context has only its public text, and the full
+/// text is mounted over that as a build secret.
+pub struct SecretFile<'a> {
+    /// The id of the build secret.
+    pub id: &'a str,
+    /// The file's path in the build context.
+    pub path: &'a str,
+    pub text: &'a Text,
+}
+
+pub fn dockerfile(file: &BuildFile, secret_files: &[SecretFile]) -> String {
+    let mounts: Vec<_> = secret_files
+        .iter()
+        .map(|SecretFile { id, path, .. }| {
             format!("--mount=type=secret,id={id},target={WORKSPACE}/{path},mode=0444 ")
         })
         .collect();
@@ -29,8 +40,10 @@ pub fn dockerfile(file: &BuildFile, private: &[(&str, &str)]) -> String {
     sections.collect::<Vec<_>>().join("\n\n") + "\n"
 }
 
+/// Inserts `flags` after the keyword of each `RUN` instruction in `lines`.
 fn with_run_flags(lines: &str, flags: &str) -> String {
-    let (mut changed, mut is_continued) = (String::new(), false);
+    let mut changed = String::new();
+    let mut is_continued = false;
     for line in lines.split_inclusive('\n') {
         match line.trim_start().split_once([' ', '\t']) {
             Some((word, rest)) if !is_continued && word.eq_ignore_ascii_case("RUN") => {
@@ -46,8 +59,9 @@ fn with_run_flags(lines: &str, flags: &str) -> String {
     changed
 }
 
-/// The builder writes a value as it is, so files quote and escape for Docker themselves. Only what
-/// would not be one word there is quoted here. Either way, Docker fills in `$NAME`.
+/// Formats the value of an `ENV`. The builder writes values as they are, so build files already
+/// quote and escape for Docker. Only a value that Docker would not read as one word is quoted here.
+/// Either way, Docker expands `$NAME`.
 fn word(value: &str) -> String {
     if is_one_word(value) {
         return value.into();
@@ -57,7 +71,8 @@ fn word(value: &str) -> String {
 }
 
 fn is_one_word(value: &str) -> bool {
-    let (mut quote, mut is_escaped) = (None, false);
+    let mut quote = None;
+    let mut is_escaped = false;
     for c in value.chars() {
         match (quote, c) {
             _ if std::mem::take(&mut is_escaped) => {}

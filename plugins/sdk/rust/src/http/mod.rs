@@ -1,4 +1,4 @@
-//! HTTP and HTTPS requests. They take the feature `http`, and a `net` grant.
+//! HTTP and HTTPS requests. A plugin needs the feature `http` and a `net` grant to send them.
 //!
 //! ```
 //! use playbook_sdk::http::{Request, Response};
@@ -29,34 +29,34 @@ use serde::de::DeserializeOwned;
 
 use crate::{Result, bail, glue};
 
-/// What to send.
+/// An HTTP request.
 #[derive(Clone, Debug)]
 pub struct Request {
-    /// Such as `GET`.
+    /// The method, such as `GET`.
     pub method: String,
-    /// With its scheme, and with all that needs it percent-encoded.
+    /// The absolute URL, already percent-encoded.
     pub url: String,
-    /// Names and values.
+    /// The name and value of each header.
     pub headers: Vec<(String, String)>,
-    /// Empty by default.
+    /// The body, which is empty by default.
     pub body: Vec<u8>,
-    /// A longer answer is an error. 64 MiB by default.
+    /// The limit on the response's body, 64 MiB by default. A longer body is an error.
     pub max_response_bytes: u64,
 }
 
-/// What a server answered.
+/// An HTTP response.
 #[derive(Debug)]
 pub struct Response {
-    /// Such as 200.
+    /// The status code, such as 200.
     pub status: u16,
-    /// With their names in lower case.
+    /// The name and value of each header. Names are in lower case.
     pub headers: Vec<(String, String)>,
-    /// All of it.
+    /// The whole body.
     pub body: Vec<u8>,
 }
 
 impl Request {
-    /// One with no headers and no body.
+    /// Creates a request with no headers and no body.
     pub fn new(method: &str, url: &str) -> Self {
         Self {
             method: method.into(),
@@ -74,7 +74,7 @@ impl Request {
         self
     }
 
-    /// Makes `body` its body, as JSON.
+    /// Sets the body to `body` as JSON, and adds the matching `content-type`.
     pub fn json(self, body: &impl Serialize) -> Result<Self> {
         Ok(Self {
             body: serde_json::to_vec(body)?,
@@ -82,7 +82,7 @@ impl Request {
         })
     }
 
-    /// Sends this one request. A redirect is a response like any other.
+    /// Sends the request. A redirect is returned like any other response, and is not followed.
     pub fn send(&self) -> Result<Response> {
         #[cfg(target_family = "wasm")]
         return self.exchange();
@@ -92,17 +92,17 @@ impl Request {
 }
 
 impl Response {
-    /// One with no headers, as a test's stand-in gives.
+    /// Creates a response with no headers, for use in tests.
     pub fn new(status: u16, body: impl Into<Vec<u8>>) -> Self {
         Self { status, headers: Vec::new(), body: body.into() }
     }
 
-    /// The first value of the header with that name, in lower case.
+    /// Returns the first value of the header `name`, which must be given in lower case.
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.iter().find(|(other, _)| other == name).map(|(_, value)| value.as_str())
     }
 
-    /// An error unless the status is from 200 to 299.
+    /// Returns the response if its status is from 200 to 299, and otherwise an error.
     pub fn success(self) -> Result<Self> {
         if !(200..300).contains(&self.status) {
             bail!("the server answered {}: {:.200}", self.status, self.text().trim());
@@ -110,12 +110,12 @@ impl Response {
         Ok(self)
     }
 
-    /// The body, with U+FFFD for what is not UTF-8.
+    /// Returns the body as text, with U+FFFD in place of bytes that are not UTF-8.
     pub fn text(&self) -> Cow<'_, str> {
         String::from_utf8_lossy(&self.body)
     }
 
-    /// The body, read as JSON.
+    /// Deserializes the body as JSON.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
         glue::parse("the response", &self.text())
     }

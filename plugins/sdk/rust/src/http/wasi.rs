@@ -1,4 +1,4 @@
-//! A request over `wasi:http`.
+//! Sends a request through the host's `wasi:http` interface.
 
 use std::io::Read;
 
@@ -9,15 +9,16 @@ use wasip2::io::streams::StreamError;
 use super::{Request, Response};
 use crate::{Error, Result};
 
-/// The most that `blocking-write-and-flush` takes.
+/// The most bytes that `blocking-write-and-flush` accepts in one call.
 const CHUNK: usize = 4096;
 
 impl Request {
     pub(super) fn exchange(&self) -> Result<Response> {
         let request = self.outgoing()?;
         let body = request.body().map_err(|()| Error::new("the request has no body"))?;
-        let future = outgoing_handler::handle(request, None).map_err(failed)?;
-        // A refused request also closes the body, and the response says why.
+        let future = outgoing_handler::handle(request, None).map_err(request_error)?;
+        // A write error is ignored: a refused request closes the body, and the response has the
+        // reason.
         if self.write(&body).is_ok() {
             let _ = OutgoingBody::finish(body, None);
         } else {
@@ -25,7 +26,8 @@ impl Request {
         }
         future.subscribe().block();
         let response = future.get().and_then(std::result::Result::ok);
-        let response = response.ok_or_else(|| Error::new("no response came"))?.map_err(failed)?;
+        let response =
+            response.ok_or_else(|| Error::new("no response came"))?.map_err(request_error)?;
 
         let headers = response.headers().entries().into_iter();
         let headers = headers.map(|(name, value)| (name, String::from_utf8_lossy(&value).into()));
@@ -48,7 +50,8 @@ impl Request {
             Error::new(format!("`{}` is not an HTTP URL", self.url))
                 .hint("write it like `https://host/path`, with spaces as `%20`")
         };
-        let (scheme, authority, path) = split(&self.url).ok_or(()).map_err(bad_url)?;
+        let UrlParts { scheme, authority, path } =
+            split_url(&self.url).ok_or(()).map_err(bad_url)?;
         let fields = Fields::new();
         let length = (!self.body.is_empty() || !["GET", "HEAD"].contains(&self.method.as_str()))
             .then(|| ("content-length".to_owned(), self.body.len().to_string()));
@@ -76,7 +79,14 @@ impl Request {
     }
 }
 
-fn split(url: &str) -> Option<(Scheme, &str, String)> {
+struct UrlParts<'a> {
+    scheme: Scheme,
+    authority: &'a str,
+    /// The path and the query, starting with `/`.
+    path: String,
+}
+
+fn split_url(url: &str) -> Option<UrlParts<'_>> {
     let (scheme, rest) = url.split('#').next()?.split_once("://")?;
     let scheme = match scheme.to_ascii_lowercase().as_str() {
         "http" => Scheme::Http,
@@ -84,10 +94,11 @@ fn split(url: &str) -> Option<(Scheme, &str, String)> {
         _ => return None,
     };
     let (authority, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
-    Some((scheme, authority, format!("/{}", path.strip_prefix('/').unwrap_or(path))))
+    let path = format!("/{}", path.strip_prefix('/').unwrap_or(path));
+    Some(UrlParts { scheme, authority, path })
 }
 
-fn failed(code: ErrorCode) -> Error {
+fn request_error(code: ErrorCode) -> Error {
     Error::new(match code {
         ErrorCode::HttpRequestDenied => "the request is not allowed".into(),
         ErrorCode::DestinationIpProhibited => "the address is not allowed".into(),

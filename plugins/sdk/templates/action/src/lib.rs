@@ -1,8 +1,10 @@
+//! An action that greets someone.
+
 use playbook_sdk::{Result, Value, bail, json};
 
 playbook_sdk::export!(include_str!("../plugin.json"), actions: [greet]);
 
-/// The keys that it needs of the step's context.
+/// The keys that the action reads from the step's context.
 #[derive(serde::Deserialize)]
 struct Context {
     who: String,

@@ -1,8 +1,10 @@
+//! A context transformer that adds the key `run_name`.
+
 use playbook_sdk::{Changes, Result};
 
 playbook_sdk::export!(include_str!("../plugin.json"), transformer: transform);
 
-/// The keys that it needs of the step's context.
+/// The keys that the transformer reads from the step's context.
 #[derive(serde::Deserialize)]
 struct Context {
     model: String,

@@ -1,3 +1,5 @@
+//! An importer for files whose lines are `NAME: COMMAND`.
+
 use playbook_sdk::{Explain, Imported, Options, Result, json};
 
 playbook_sdk::export!(include_str!("../plugin.json"), importer: convert);

@@ -1,8 +1,11 @@
+//! A language runner for `.say` files, whose functions are lines to print.
+
 use playbook_sdk::{Map, Result, Source};
 
 playbook_sdk::export!(include_str!("../plugin.json"), runner: run);
 
-/// A function is the lines from its marker to the next empty one. `{key}` is a text of the context.
+/// Prints the lines from the function's marker to the next empty line. A word `{key}` is replaced
+/// by that key's text in the context.
 fn run(source: &Source, function: &str, context: Map) -> Result<Vec<String>> {
     let marker = format!("[playbook({function})]");
     let lines = source.text.lines();

@@ -1,3 +1,5 @@
+//! A volume policy that denies devices, and makes one folder read-only.
+
 use std::path::{Path, PathBuf};
 
 use playbook_sdk::{Mount, MountKind, Result, Step, Verdict, host};
@@ -9,7 +11,7 @@ struct Config {
     protect: PathBuf,
 }
 
-/// Gives one verdict for each mount.
+/// Returns one verdict for each mount.
 fn review(_step: &Step, mounts: &[Mount]) -> Result<Vec<Verdict>> {
     let Config { protect } = host::config()?;
     let judge = |mount: &Mount| {

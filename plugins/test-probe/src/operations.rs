@@ -1,4 +1,4 @@
-//! What the probe does on request.
+//! The operations that a test can ask the probe to perform, each by its name.
 
 use std::hint::black_box;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -13,18 +13,19 @@ use wasip2::sockets::{tcp_create_socket, udp_create_socket};
 use crate::playbook::plugin::{host, process};
 use crate::{Failure, failure};
 
-/// `Some` is an answer to give as it is. `raw` is what the call was given.
-pub fn perform(deed: &str, with: &Value, raw: &str) -> Result<Option<String>, Failure> {
+/// Performs the named operation. `raw` is the JSON that the call was given. A returned text is the
+/// call's result, which is passed on without validation.
+pub fn perform(operation: &str, arguments: &Value, raw: &str) -> Result<Option<String>, Failure> {
     static CALLS: AtomicU32 = AtomicU32::new(0);
-    let text = with["text"].as_str().unwrap_or_default();
-    let size = with["size"].as_u64().and_then(|size| size.try_into().ok()).unwrap_or(0);
-    match deed {
+    let text = arguments["text"].as_str().unwrap_or_default();
+    let size = arguments["size"].as_u64().and_then(|size| size.try_into().ok()).unwrap_or(0);
+    match operation {
         "nothing" => {}
         "say" => println!("{text}"),
         "context" => println!("{raw}"),
         "config" => println!("{}", host::config()),
         "log" => host::log(host::Level::Warn, text),
-        "yaml" => println!("{}", host::parse_yaml(text, with["as_text"] == true)?),
+        "yaml" => println!("{}", host::parse_yaml(text, arguments["as_text"] == true)?),
         "count" => println!("{}", CALLS.fetch_add(1, Ordering::Relaxed) + 1),
         "return" => return Ok(Some(text.repeat(size.max(1)))),
         "fail" => {
@@ -39,32 +40,33 @@ pub fn perform(deed: &str, with: &Value, raw: &str) -> Result<Option<String>, Fa
             folder.symlink_at(text, "link").map_err(failure)?;
         }
         "env" => println!("{}", env::var(text).as_deref().unwrap_or("unset")),
-        "exec" => exec(text, with)?,
-        "shrug" => drop(exec(text, with)),
+        "exec" => exec(text, arguments)?,
+        "shrug" => drop(exec(text, arguments)),
         "socket" => {
             let tcp = tcp_create_socket::create_tcp_socket(IpAddressFamily::Ipv4).err();
             let udp = udp_create_socket::create_udp_socket(IpAddressFamily::Ipv4).err();
             println!("{:?}", [tcp, udp].map(|error| error.map(|error| error.name())));
         }
-        _ => misbehave(deed, size)?,
+        _ => misbehave(operation, size)?,
     }
     Ok(None)
 }
 
-fn exec(program: &str, with: &Value) -> Result<(), Failure> {
+fn exec(program: &str, arguments: &Value) -> Result<(), Failure> {
     let outcome = process::run(&process::Command {
         program: program.into(),
-        args: serde_json::from_value(with["args"].clone()).unwrap_or_default(),
-        env: serde_json::from_value(with["pairs"].clone()).unwrap_or_default(),
-        stdin: with["stdin"].as_str().map(Into::into),
+        args: serde_json::from_value(arguments["args"].clone()).unwrap_or_default(),
+        env: serde_json::from_value(arguments["pairs"].clone()).unwrap_or_default(),
+        stdin: arguments["stdin"].as_str().map(Into::into),
         input: b"input".into(),
     })?;
     println!("{} {}", outcome.exit_code, String::from_utf8_lossy(&outcome.reply));
     Ok(())
 }
 
-fn misbehave(deed: &str, size: usize) -> Result<(), Failure> {
-    match deed {
+/// Performs an operation that exceeds one of the sandbox's limits.
+fn misbehave(operation: &str, size: usize) -> Result<(), Failure> {
+    match operation {
         "hog" => drop(black_box(vec![1_u8; size << 20])),
         "spin" => {
             println!("spinning");
@@ -82,7 +84,7 @@ fn misbehave(deed: &str, size: usize) -> Result<(), Failure> {
             let line = "x".repeat(1 << 16);
             (0..size * 16).for_each(|_| println!("{line}"));
         }
-        _ => return Err(failure(format!("no action {deed}"))),
+        _ => return Err(failure(format!("no action {operation}"))),
     }
     Ok(())
 }

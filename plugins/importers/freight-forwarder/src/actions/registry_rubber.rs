@@ -1,4 +1,5 @@
-//! Registry Rubber, which gives a registry users that last for one run.
+//! The actions that add and delete a user of Registry Rubber, Freight Forwarder's service for
+//! registry logins that last for one run.
 
 use playbook_sdk::http::Request;
 use playbook_sdk::{Explain, Result};
@@ -14,18 +15,19 @@ pub struct Account {
 }
 
 pub fn add_user(account: Account) -> Result<()> {
-    account.ask("add")
+    account.request("add")
 }
 
 pub fn delete_user(account: Account) -> Result<()> {
-    account.ask("delete")
+    account.request("delete")
 }
 
 impl Account {
-    fn ask(&self, verb: &str) -> Result<()> {
+    fn request(&self, verb: &str) -> Result<()> {
         let url = format!("{}/dregister_users/{verb}", self.server);
         let url = with_query(&url, &[("user", &self.user), ("passwd", &self.password)]);
-        let answer = Request::new("GET", &url).send().and_then(|answer| answer.success().map(drop));
-        answer.explain(format!("{} did not {verb} the user", self.server))
+        let response =
+            Request::new("GET", &url).send().and_then(|response| response.success().map(drop));
+        response.explain(format!("{} did not {verb} the user", self.server))
     }
 }

@@ -1,4 +1,4 @@
-//! The playbook that is being written.
+//! Builds the imported playbook: its steps, ids, plugins, secrets and registry logins.
 
 use importer_common::yaml::Place;
 use playbook_sdk::{Imported, Map, Value, json};
@@ -7,9 +7,10 @@ use crate::file::Registry;
 
 const RANDOM_PASSWORD: &str = "od -An -N16 -tx1 /dev/urandom | tr -d ' '";
 
-/// Text in what it is given stays text. Expressions go into the steps that it hands back.
+/// The playbook under construction. Every `${{` in an added step is escaped, so callers put
+/// expressions into the step that `add` or `finally` returns.
 #[derive(Default)]
-pub struct Script {
+pub struct PlaybookBuilder {
     pub warnings: Vec<String>,
     plugins: Map,
     secrets: Map,
@@ -17,11 +18,11 @@ pub struct Script {
     lines: Vec<usize>,
     finally: Vec<Value>,
     ids: Vec<String>,
-    /// The registries that have a one-time user by now.
+    /// The registries for which an earlier step gets a one-time user.
     logins: Vec<String>,
 }
 
-impl Script {
+impl PlaybookBuilder {
     pub fn add(&mut self, place: &Place, step: Value) -> &mut Value {
         self.lines.push(place.line);
         push(&mut self.steps, step)
@@ -31,10 +32,11 @@ impl Script {
         push(&mut self.finally, step)
     }
 
-    /// A new id that is like `name`, and can stand in an expression.
+    /// Returns a new step id that is based on `name`, and is valid in an expression.
     pub fn id(&mut self, name: &str) -> String {
         let name = name.replace(|letter: char| !letter.is_ascii_alphanumeric(), "_");
-        let (mut id, mut count) = (name.clone(), 1);
+        let mut id = name.clone();
+        let mut count = 1;
         while self.ids.contains(&id) {
             count += 1;
             id = format!("{name}_{count}");
@@ -43,27 +45,29 @@ impl Script {
         id
     }
 
-    /// Declares this plugin under `name`, with no more than one task needs.
+    /// Declares this plugin under `name`, with only the grants that one of its actions needs.
     pub fn declare(&mut self, name: &str, allow: Value, tls: Value) {
         let plugin = json!({"src": "bundled:freight-forwarder", "allow": allow, "tls": tls});
-        self.plugins.insert(name.into(), as_text(plugin));
+        self.plugins.insert(name.into(), escaped(plugin));
     }
 
-    /// Returns the expression for it.
+    /// Declares a secret, and returns the expression for its value.
     pub fn secret(&mut self, name: &str, source: Value) -> String {
-        self.secrets.insert(name.into(), as_text(source));
+        self.secrets.insert(name.into(), escaped(source));
         format!("${{{{ secrets.{name} }}}}")
     }
 
-    /// Gets a user from the registry's Registry Rubber, if it has one, for the rest of the run.
+    /// If the registry has a Registry Rubber, adds the steps that log in as a one-time user for the
+    /// rest of the run.
     pub fn log_in(&mut self, registry: &Registry) {
         let location = registry.location();
-        let Some(rubber) = registry.rubber.as_ref().filter(|_| !self.logins.contains(&location))
+        let Some(registry_rubber) =
+            registry.registry_rubber.as_ref().filter(|_| !self.logins.contains(&location))
         else {
             return;
         };
         let id = self.id("rubber");
-        self.declare(&id, json!({"net": rubber.grant()}), rubber.tls());
+        self.declare(&id, json!({"net": registry_rubber.grant()}), registry_rubber.tls());
         let password = self.secret(&id, json!({"run": RANDOM_PASSWORD}));
         let as_user = |step: &mut Value| {
             step["user"] = "${{ facts.run_id }}".into();
@@ -73,15 +77,17 @@ impl Script {
             "name": format!("Get a user for {location}"),
             "id": id,
             "action": format!("{id}.add_user"),
-            "server": rubber.url,
+            "server": registry_rubber.url,
         });
-        as_user(self.add(&rubber.place, add));
-        as_user(self.add(&rubber.place, json!({"action": "sys_login", "registry": location})));
+        as_user(self.add(&registry_rubber.place, add));
+        as_user(
+            self.add(&registry_rubber.place, json!({"action": "sys_login", "registry": location})),
+        );
         as_user(self.finally(json!({
             "name": format!("Give up the user for {location}"),
             "when": format!("status.{id} == 'ok'"),
             "action": format!("{id}.delete_user"),
-            "server": rubber.url,
+            "server": registry_rubber.url,
         })));
         self.logins.push(location);
     }
@@ -91,7 +97,7 @@ impl Script {
         let mut playbook =
             json!({"plugins": plugins, "secrets": secrets, "steps": steps, "finally": finally});
         drop_unset(&mut playbook);
-        // A service may be translated many times.
+        // A service may be translated many times, so its warnings repeat.
         let mut warnings = Vec::new();
         for warning in self.warnings {
             if !warnings.contains(&warning) {
@@ -104,11 +110,11 @@ impl Script {
 
 fn push(steps: &mut Vec<Value>, step: Value) -> &mut Value {
     let index = steps.len();
-    steps.push(as_text(step));
+    steps.push(escaped(step));
     &mut steps[index]
 }
 
-fn as_text(mut value: Value) -> Value {
+fn escaped(mut value: Value) -> Value {
     importer_common::keep_literal(&mut value);
     value
 }

@@ -1,4 +1,4 @@
-//! `marshaling-yard`: lists a registry's images and tags.
+//! The actions of the command `marshaling-yard`, which list a registry's images and tags.
 
 use base64::prelude::*;
 use playbook_sdk::http::{Request, Response};
@@ -7,14 +7,15 @@ use serde::Deserialize;
 
 use super::with_query;
 
-/// A registry whose pages lead in a circle would be asked for ever.
+/// The limit on the pages of a listing, in case a registry's pages link in a circle.
 const MAX_PAGES: usize = 10_000;
 
 #[derive(Deserialize)]
 pub struct Query {
     registry: String,
+    /// The text to search for, or the image whose tags are listed.
     subject: String,
-    /// `USER:PASSWORD`, or empty.
+    /// The registry's login as `USER:PASSWORD`, or empty if there is none.
     login: String,
 }
 
@@ -29,11 +30,13 @@ struct Named {
     name: String,
 }
 
+/// A search result of the registry API v1.
 #[derive(Deserialize)]
 struct OldSearch {
     results: Vec<Named>,
 }
 
+/// An image's tags in the registry API v1, which has two forms.
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum OldTags {
@@ -50,7 +53,7 @@ struct Token {
 pub fn search(query: Query) -> Result<()> {
     let names = match query.list("/v2/_catalog") {
         Ok(all) => all.into_iter().filter(|name| name.contains(&query.subject)).collect(),
-        // Docker Hub has no catalog, and still searches by the first API.
+        // Docker Hub has no catalog, but still supports the search of the API v1.
         Err(error) => {
             let path = with_query("/v1/search", &[("q", &query.subject)]);
             let found: OldSearch = query.get(&path).and_then(|page| page.json()).or(Err(error))?;
@@ -83,9 +86,10 @@ pub fn tags(query: Query) -> Result<()> {
 }
 
 impl Query {
-    /// The names on all pages.
+    /// Returns the names on all pages of the listing that starts at the path `first`.
     fn list(&self, first: &str) -> Result<Vec<String>> {
-        let (mut names, mut path) = (Vec::new(), first.to_owned());
+        let mut names = Vec::new();
+        let mut path = first.to_owned();
         for _ in 0..MAX_PAGES {
             let page = self.get(&path)?;
             names.extend(page.json::<Page>()?.names.unwrap_or_default());
@@ -95,9 +99,10 @@ impl Query {
         bail!("{} has over {MAX_PAGES} pages of names", self.registry)
     }
 
+    /// Sends a GET request, and repeats it with a login or a token if the registry demands one.
     fn get(&self, path: &str) -> Result<Response> {
         let url = format!("{}{path}", self.registry);
-        let answered = || {
+        let fetch = || {
             let response = Request::new("GET", &url).send()?;
             let challenge = response.header("www-authenticate").filter(|_| response.status == 401);
             let Some(challenge) = challenge else { return response.success() };
@@ -106,26 +111,28 @@ impl Query {
                     let bearer = format!("Bearer {}", self.token(terms)?);
                     Request::new("GET", &url).header("authorization", bearer).send()?
                 }
-                _ => self.logged_in(&url).send()?,
+                _ => self.authenticated_request(&url).send()?,
             };
             match response.status {
                 401 => response.success().map_err(|error| error.hint("do `docker login` first")),
                 _ => response.success(),
             }
         };
-        answered().explain(format!("cannot get {url}"))
+        fetch().explain(format!("cannot get {url}"))
     }
 
-    /// `terms` are those of a challenge: `realm="URL",service="NAME",scope="..."`.
+    /// Fetches a bearer token. `terms` is the rest of the registry's challenge:
+    /// `realm="URL",service="NAME",scope="..."`.
     fn token(&self, terms: &str) -> Result<String> {
         let term = |key| Some((key, terms.split_once(&format!("{key}=\""))?.1.split('"').next()?));
         let (_, realm) = term("realm").explain("the registry names no server for tokens")?;
         let pairs: Vec<_> = ["service", "scope"].into_iter().filter_map(term).collect();
-        let answer: Token = self.logged_in(&with_query(realm, &pairs)).send()?.success()?.json()?;
+        let answer: Token =
+            self.authenticated_request(&with_query(realm, &pairs)).send()?.success()?.json()?;
         answer.token.or(answer.access_token).explain(format!("{realm} gave no token"))
     }
 
-    fn logged_in(&self, url: &str) -> Request {
+    fn authenticated_request(&self, url: &str) -> Request {
         let request = Request::new("GET", url);
         if self.login.is_empty() {
             return request;
@@ -134,7 +141,7 @@ impl Query {
     }
 }
 
-/// The query in `Link: <PATH?QUERY>; rel="next"`.
+/// Extracts the query from the header `Link: <PATH?QUERY>; rel="next"`.
 fn next_page(page: &Response) -> Option<&str> {
     let link = page.header("link")?.split(',').find(|link| link.contains("next"))?;
     Some(link.split_once('?')?.1.split_once('>')?.0)

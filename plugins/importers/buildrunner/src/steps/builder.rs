@@ -1,4 +1,4 @@
-//! The playbook while it grows.
+//! Builds the imported playbook: its steps, ids, secrets and grants.
 
 use std::collections::{BTreeMap, HashSet};
 use std::fmt::Display;
@@ -10,20 +10,22 @@ use uuid::Uuid;
 
 use crate::identity;
 
-/// Stands for `${{` until the file's own have been made harmless. No file can know it.
-static OPENING: LazyLock<String> = LazyLock::new(|| Uuid::new_v4().to_string());
+/// A random placeholder for the `${{` of generated expressions, until the file's own `${{` have
+/// been escaped. No file can contain the placeholder.
+static EXPRESSION_START: LazyLock<String> = LazyLock::new(|| Uuid::new_v4().to_string());
 
+/// Wraps `code` as a playbook expression that is exempt from escaping.
 pub fn expression(code: impl Display) -> String {
-    format!("{} {code} }}}}", *OPENING)
+    format!("{} {code} }}}}", *EXPRESSION_START)
 }
 
-/// A name that no other run has, for a container, a folder or a tag.
-pub fn of_this_run(name: &str) -> String {
+/// Returns a name for a container, folder or tag that is unique to the run.
+pub fn unique_name(name: &str) -> String {
     format!("buildrunner-{}-{name}", expression("facts.run_id"))
 }
 
-/// Leaves out the keys that say nothing.
-pub fn tidy(mut mapping: Value) -> Value {
+/// Removes the keys whose values are null, an empty list or an empty mapping.
+pub fn without_empty(mut mapping: Value) -> Value {
     let is_empty = |value: &Value| {
         value.is_null()
             || value.as_array().is_some_and(Vec::is_empty)
@@ -35,51 +37,52 @@ pub fn tidy(mut mapping: Value) -> Value {
     mapping
 }
 
-/// `more` replaces keys of `mapping`, but only with values that say something.
-pub fn joined(mut mapping: Value, more: Value) -> Value {
-    if let (Value::Object(entries), Value::Object(more)) = (&mut mapping, tidy(more)) {
+/// Overrides `mapping` with the non-empty values of `more`, and removes the keys that stay empty.
+pub fn merged(mut mapping: Value, more: Value) -> Value {
+    if let (Value::Object(entries), Value::Object(more)) = (&mut mapping, without_empty(more)) {
         entries.extend(more);
     }
-    tidy(mapping)
+    without_empty(mapping)
 }
 
+/// The playbook under construction.
 #[derive(Default)]
-pub struct Draft {
+pub struct PlaybookBuilder {
     steps: Vec<Value>,
     lines: Vec<usize>,
     finally: Vec<Value>,
     ids: HashSet<String>,
     secrets: Map,
-    /// The values of the secrets that are written in a file.
-    given: BTreeMap<String, String>,
+    /// The values of the secrets that are written in a file, by the variables that carry them.
+    secret_values: BTreeMap<String, String>,
     write: Vec<String>,
     net: Vec<String>,
     has_scratch_images: bool,
     warnings: Vec<String>,
 }
 
-impl Draft {
+impl PlaybookBuilder {
     pub fn new(warnings: Vec<String>) -> Self {
         Self { warnings, ..Self::default() }
     }
 
     pub fn add(&mut self, place: &Place, step: Value) {
-        self.steps.push(tidy(step));
+        self.steps.push(without_empty(step));
         self.lines.push(place.named_at.unwrap_or(place.line));
     }
 
     pub fn add_finally(&mut self, step: Value) {
-        self.finally.push(tidy(step));
+        self.finally.push(without_empty(step));
     }
 
     pub fn warn(&mut self, place: &Place, message: impl Display) {
-        let warning = place.says(message);
+        let warning = place.message(message);
         if !self.warnings.contains(&warning) {
             self.warnings.push(warning);
         }
     }
 
-    /// A new one, which is also fit for an expression, a tag and a variable's name.
+    /// Returns a new step id, which is also valid in an expression, a tag and a variable's name.
     pub fn id(&mut self, role: &str, name: &str) -> String {
         let plain: String = name
             .chars()
@@ -87,8 +90,9 @@ impl Draft {
             .map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' })
             .collect();
         let stem = format!("{role}_{plain}").trim_end_matches('_').to_owned();
-        let (mut id, mut count) = (stem.clone(), 1);
-        // `status.run` is about the whole run.
+        let mut id = stem.clone();
+        let mut count = 1;
+        // The id `run` is reserved, since `status.run` is the status of the whole run.
         while id == "run" || !self.ids.insert(id.clone()) {
             count += 1;
             id = format!("{stem}_{count}");
@@ -96,22 +100,23 @@ impl Draft {
         id
     }
 
-    /// A name that is taken away again when the run ends.
+    /// Returns the name of a temporary image, which is removed when the run ends.
     pub fn scratch_image(&mut self, id: &str) -> String {
         self.has_scratch_images = true;
-        format!("{}:{id}", of_this_run("scratch"))
+        format!("{}:{id}", unique_name("scratch"))
     }
 
-    pub fn writes(&mut self, folder: &str) {
+    pub fn grant_write(&mut self, folder: &str) {
         self.write.push(folder.into());
     }
 
-    pub fn connects(&mut self, mut rules: Vec<String>) {
+    pub fn grant_net(&mut self, mut rules: Vec<String>) {
         rules.retain(|rule| !self.net.contains(rule));
         self.net.extend(rules);
     }
 
-    /// Declares one, and returns the expression for it.
+    /// Declares a secret, unless one has the same `source`, and returns the expression for its
+    /// value.
     pub fn secret(&mut self, role: &str, name: &str, source: Value) -> String {
         let declared =
             self.secrets.iter().find(|(_, other)| **other == source).map(|(id, _)| id.clone());
@@ -120,19 +125,22 @@ impl Draft {
         expression(format!("secrets.{id}"))
     }
 
-    /// For a value that the playbook must not show. If a template has taken it from a variable, so
-    /// does the playbook, unless containers need that: a secret's variable is hidden from them.
-    pub fn conceal(&mut self, role: &str, name: &str, value: &str) -> String {
+    /// Declares a secret for a `value` that the playbook must not show, and returns its expression.
+    ///
+    /// If a variable of the host holds the value, the secret reads that variable. Variables that
+    /// containers need are exempt, since a secret's variable is hidden from containers.
+    pub fn secret_from_value(&mut self, role: &str, name: &str, value: &str) -> String {
         let is_source = |(variable, other): &(String, String)| {
             other == value
                 && !identity::is_inherited(variable)
                 && !["USER", "LOGNAME", "HOME", "PATH"].contains(&&**variable)
         };
-        let known = self.given.clone().into_iter().chain(identity::environment()).find(is_source);
+        let known =
+            self.secret_values.clone().into_iter().chain(identity::environment()).find(is_source);
         let variable = known.map_or_else(
             || {
                 let variable = self.id(&format!("playbook_{role}"), name).to_uppercase();
-                self.given.insert(variable.clone(), value.into());
+                self.secret_values.insert(variable.clone(), value.into());
                 variable
             },
             |(variable, _)| variable,
@@ -140,6 +148,7 @@ impl Draft {
         self.secret(role, name, json!({"env": variable}))
     }
 
+    /// Escapes the file's text, and returns the complete playbook with `env` as its variables.
     pub fn finish(mut self, env: Map) -> Imported {
         if self.has_scratch_images {
             let images = self.scratch_image("*");
@@ -147,28 +156,28 @@ impl Draft {
                 json!({"name": "remove scratch images", "action": "sys_rmi", "image": images}),
             );
         }
-        let allow = tidy(json!({"write": self.write, "net": self.net}));
-        let mut playbook = tidy(json!({
+        let allow = without_empty(json!({"write": self.write, "net": self.net}));
+        let mut playbook = without_empty(json!({
             "plugins": {"buildrunner": {"src": "bundled:buildrunner", "allow": allow}},
             "secrets": self.secrets, "env": env, "steps": self.steps, "finally": self.finally,
         }));
         importer_common::keep_literal(&mut playbook);
-        open_expressions(&mut playbook);
+        restore_expressions(&mut playbook);
         Imported {
             playbook: Some(playbook),
             lines: self.lines,
             warnings: self.warnings,
-            variables: self.given,
+            variables: self.secret_values,
             ..Imported::default()
         }
     }
 }
 
-fn open_expressions(value: &mut Value) {
+fn restore_expressions(value: &mut Value) {
     match value {
-        Value::String(text) => *text = text.replace(&*OPENING, "${{"),
-        Value::Array(items) => items.iter_mut().for_each(open_expressions),
-        Value::Object(entries) => entries.values_mut().for_each(open_expressions),
+        Value::String(text) => *text = text.replace(&*EXPRESSION_START, "${{"),
+        Value::Array(items) => items.iter_mut().for_each(restore_expressions),
+        Value::Object(entries) => entries.values_mut().for_each(restore_expressions),
         _ => {}
     }
 }
