@@ -1,8 +1,8 @@
-"""What ten times the input costs, for each way in which a playbook can be large."""
+"""Measures how planning time grows with a playbook that is ten times larger, in several ways."""
 
 from collections.abc import Callable
 
-from measure import Row, laid_out, medians
+from measure import Row, medians, row_folder
 
 SMALL = 2000
 FIRST = "steps:\n- {id: s0, run: a}\n"
@@ -10,6 +10,7 @@ STEP = "steps: [{run: 'true'}]\n"
 
 
 def lines(line: str, count: int) -> str:
+    """Repeats `line`, with `THIS` replaced by its number, and `LAST` by the previous number."""
     return "".join(
         line.replace("THIS", str(n + 1)).replace("LAST", str(n)) + "\n" for n in range(count)
     )
@@ -31,11 +32,11 @@ SHAPES: dict[str, Callable[[int], str]] = {
 
 
 def report(binary: str) -> str:
-    """`plan` does all that a run does, short of starting the steps."""
+    """Times `playbook plan`, which does all that a run does before it starts the steps."""
     ratios = []
     for name, shape in SHAPES.items():
-        with laid_out(Row(name, shape(SMALL), [], {"large.yml": shape(10 * SMALL)})) as folder:
+        with row_folder(Row(name, shape(SMALL), [], {"large.yml": shape(10 * SMALL)})) as folder:
             commands = [[binary, "plan", file] for file in ["p.yml", "large.yml"]]
-            small, large = medians(commands, folder, rounds=9, share=3)
+            small, large = medians(commands, folder, rounds=9, rounds_divisor=3)
         ratios.append(f"{name} {large / small:.0f}x")
     return f"Planning {10 * SMALL:,} in place of {SMALL:,} costs: {', '.join(ratios)}."

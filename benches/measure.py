@@ -20,28 +20,33 @@ Command = list[str]
 
 @dataclass
 class Peer:
+    """Another way to do a row's work, which playbook is compared with."""
+
     name: str
-    # Their times are added.
+    # The peer's time is the sum of the times of these commands.
     commands: list[Command]
+    # The highest acceptable ratio of playbook's time to the peer's.
     target: float
 
 
 @dataclass
 class Row:
+    """One benchmark. `work` is its name in the table."""
+
     work: str
     playbook: str
     peers: list[Peer]
     files: dict[str, str] = field(default_factory=dict)
-    # A slow row runs only this fraction of the rounds.
-    share: int = 1
-    most_megabytes: int | None = None
-    # How many bytes each side must write to stdout.
+    # The number of rounds is divided by this, to shorten a slow row.
+    rounds_divisor: int = 1
+    max_megabytes: int | None = None
+    # How many bytes each command must write to stdout.
     output: int | None = None
 
 
 @contextmanager
-def laid_out(row: Row) -> Iterator[Path]:
-    """A folder with the row's files, and its playbook as `p.yml`."""
+def row_folder(row: Row) -> Iterator[Path]:
+    """Creates a temporary folder with the row's files, and its playbook as `p.yml`."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for path, text in {"p.yml": row.playbook, **row.files}.items():
@@ -51,8 +56,8 @@ def laid_out(row: Row) -> Iterator[Path]:
 
 
 def seconds(command: Command, folder: Path, output: int | None = None) -> float:
-    """Its stdout and stderr each go into a pipe, which is read as fast as it fills."""
-    written, said, start = 0, b"", time.perf_counter()
+    """Times one call of `command`, whose stdout and stderr are read from pipes as they fill."""
+    written, stderr, start = 0, b"", time.perf_counter()
     pipe = subprocess.PIPE
     with (
         subprocess.Popen(command, cwd=folder, stdout=pipe, stderr=pipe) as process,
@@ -68,10 +73,10 @@ def seconds(command: Command, folder: Path, output: int | None = None) -> float:
                 elif key.fileobj is process.stdout:
                     written += length
                 else:
-                    said = bytes(BUFFER[:length])
+                    stderr = bytes(BUFFER[:length])
     took = time.perf_counter() - start
     if process.returncode or output not in (None, written):
-        sys.exit(f"{command} failed, or wrote {written} bytes:\n{said.decode(errors='replace')}")
+        sys.exit(f"{command} failed, or wrote {written} bytes:\n{stderr.decode(errors='replace')}")
     return took
 
 
@@ -79,21 +84,24 @@ def medians(
     commands: Sequence[Command],
     folder: Path,
     rounds: int,
-    share: int = 1,
+    rounds_divisor: int = 1,
     output: int | None = None,
 ) -> list[float]:
-    """In milliseconds. The commands take turns to go first."""
-    warm_up = max(WARM_UP_ROUNDS // share, 1)
+    """Returns each command's median time in milliseconds. The order rotates between rounds."""
+    warm_up = max(WARM_UP_ROUNDS // rounds_divisor, 1)
     times: list[list[float]] = [[] for _ in commands]
-    for number in range(warm_up + max(rounds // share, 1)):
-        for turn in range(len(commands)):
-            side = (number + turn) % len(commands)
+    for number in range(warm_up + max(rounds // rounds_divisor, 1)):
+        for position in range(len(commands)):
+            side = (number + position) % len(commands)
             times[side].append(seconds(commands[side], folder, output))
     return [1000 * statistics.median(side[warm_up:]) for side in times]
 
 
 def megabytes(command: Command, folder: Path) -> float:
-    """The peak of its largest process. For a direct child, Python's own size would count."""
+    """Returns the peak memory of the command's largest process.
+
+    `time` measures it, since the peak of a direct child would include Python's own memory.
+    """
     with tempfile.NamedTemporaryFile("r") as report:
         seconds(["time", "--format=%M", f"--output={report.name}", *command], folder)
         return int(report.read()) * 1024 / 1e6

@@ -1,4 +1,4 @@
-"""Prints the figures of docs/speed.md. `benches/run` sets it up and calls it."""
+"""Prints the figures of docs/reference/speed.md. `benches/run` prepares and calls this script."""
 
 import argparse
 import os
@@ -9,26 +9,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import far
 import growth
+import remote
 import rows
-from measure import Row, laid_out, medians, megabytes
+from measure import Row, medians, megabytes, row_folder
 from rows import BUILT, GIGABYTE, GREET, IMAGE, LARGE
 
-LEARNING = Path(__file__).resolve().parent.parent / "target/test-tools/learning/bin/python"
+SKLEARN_PYTHON = Path(__file__).resolve().parent.parent / "target/test-tools/learning/bin/python"
 
 
 def compare(row: Row, binary: str, rounds: int) -> Iterator[str]:
-    """A line of the table for each peer."""
+    """Measures a row, and yields a line of the table for each peer."""
     ours = [binary, "p.yml"]
     commands = [ours, *(command for peer in row.peers for command in peer.commands)]
-    with laid_out(row) as folder:
-        own, *others = medians(commands, folder, rounds, row.share, row.output)
+    with row_folder(row) as folder:
+        own, *others = medians(commands, folder, rounds, row.rounds_divisor, row.output)
         memory = megabytes(ours, folder)
     for peer in row.peers:
         theirs = sum(others.pop(0) for _ in peer.commands)
-        holds = own / theirs <= peer.target and memory <= (row.most_megabytes or memory)
-        target = f"{peer.target:g}x" + (f", {row.most_megabytes} MB" if row.most_megabytes else "")
+        holds = own / theirs <= peer.target and memory <= (row.max_megabytes or memory)
+        target = f"{peer.target:g}x" + (f", {row.max_megabytes} MB" if row.max_megabytes else "")
         times = f"{milliseconds(own)} | {milliseconds(theirs)} | {own / theirs:.2f}x"
         target += "" if holds else " (missed)"
         yield f"| {row.work} | {peer.name} | {times} | {memory:.0f} MB | {target} |"
@@ -39,9 +39,9 @@ def milliseconds(value: float) -> str:
 
 
 def plugin_load(binary: str, rounds: int) -> str:
-    """What declaring one more small plugin adds to a run."""
+    """Measures the time that declaring one more small plugin adds to a run."""
     one = f"steps: []\nplugins:\n  a: '{GREET.with_name('runbook.wasm')}'\n"
-    with laid_out(Row("", f"{one}  b: '{GREET}'", [], {"one.yml": one})) as folder:
+    with row_folder(Row("", f"{one}  b: '{GREET}'", [], {"one.yml": one})) as folder:
         with_two, with_one = medians([[binary, "p.yml"], [binary, "one.yml"]], folder, rounds)
     return f"A small plugin loads from the cache in {with_two - with_one:.1f} ms."
 
@@ -50,7 +50,7 @@ def large_files(binary: str) -> str:
     inline = f"FROM {IMAGE}\\nRUN --mount=target=/c cat /c/large >/dev/null"
     playbook = f'steps: [{{action: sys_build, image: {BUILT}, inline: "{inline}"}}]'
     files = {"a.yml": f"steps: [{{run: 'true', docker: {IMAGE}, artifacts: large}}]"}
-    with laid_out(Row("", playbook, [], files)) as folder:
+    with row_folder(Row("", playbook, [], files)) as folder:
         with (folder / "large").open("wb") as file:
             file.truncate(GIGABYTE)
         context, artifact = (megabytes([binary, name], folder) for name in ["p.yml", "a.yml"])
@@ -69,7 +69,7 @@ def idle_container() -> Iterator[str]:
 
 @contextmanager
 def large_image() -> Iterator[None]:
-    """Has 1 GB in 10,000 files. It goes with all that is committed on it."""
+    """Builds `LARGE`, with 1 GB in 10,000 files. Removes it and all its commits afterwards."""
     with tempfile.TemporaryDirectory() as name:
         Path(name, "Dockerfile").write_text(f"FROM {IMAGE}\nCOPY . /data")
         for number in range(10_000):
@@ -100,12 +100,16 @@ def main() -> None:
     args = parser.parse_args()
     binary = str(args.binary.resolve())
     print("| Work | Beside | playbook | Peer | Ratio | Peak memory | Target |\n" + "|---" * 7 + "|")
-    with tempfile.TemporaryDirectory() as environment, idle_container() as running, far.machine():
-        # A bare interpreter: a shim or installed packages would slow the peer, and flatter us.
+    with (
+        tempfile.TemporaryDirectory() as environment,
+        idle_container() as running,
+        remote.ssh_server(),
+    ):
+        # The interpreter is bare, since a shim or installed packages would slow the peer down.
         venv.create(environment, symlinks=True)
-        on_the_host = rows.on_the_host(f"{environment}/bin/python", str(LEARNING))
+        on_the_host = rows.on_the_host(f"{environment}/bin/python", str(SKLEARN_PYTHON))
         local = [*on_the_host, *rows.in_containers(running)]
-        for row in [*local, *rows.output(), *rows.at_scale(binary), rows.build(), rows.remote()]:
+        for row in [*local, *rows.output(), *rows.at_scale(binary), rows.build(), rows.over_ssh()]:
             if any(text in row.work for text in args.only or [""]):
                 print(*compare(row, binary, args.rounds), sep="\n", flush=True)
     if any(text in rows.commit().work for text in args.only or [""]):
@@ -119,7 +123,7 @@ def main() -> None:
             growth.report(binary),
             sep="\n",
         )
-        print(far.sweep(Path(binary)))
+        print(remote.slurm_sweep(Path(binary)))
     subprocess.run(["docker", "rmi", BUILT], capture_output=True)
 
 

@@ -1,4 +1,4 @@
-"""The work that playbook and its peers are given."""
+"""The rows of the benchmark table: the work that playbook and its peers are timed on."""
 
 import json
 import os
@@ -13,7 +13,7 @@ LARGE = "playbook-test/large"
 GREET = Path(__file__).resolve().parent.parent / "plugins/dist/greet.wasm"
 GIGABYTE = 10**9
 
-# What playbook gives a step's container by default.
+# These flags of `docker run` match playbook's defaults for a step's container.
 SETTINGS = (
     f"--init --network host --cap-drop ALL --security-opt no-new-privileges "
     f"--user {os.getuid()}:{os.getgid()} -v $PWD:/work:ro -w /work --log-driver none"
@@ -33,7 +33,7 @@ def commands(count: int) -> str:
     return "steps:\n" + "- run: /bin/true\n" * count
 
 
-def for_runners(count: int) -> dict[str, str]:
+def task_runner_files(count: int) -> dict[str, str]:
     return {
         "justfile": "default:\n" + "    /bin/true\n" * count,
         "Makefile": "all:\n" + "\t/bin/true\n" * count,
@@ -45,35 +45,37 @@ def source_files(folder: str) -> dict[str, str]:
     return {f"{folder}/{n // 50}/{n}.c": f"int a{n};\n" * 400 for n in range(1000)}
 
 
-def python_steps(work: str, python: str, imports: str, count: int, share: int) -> Row:
+def python_steps(work: str, python: str, imports: str, count: int, rounds_divisor: int) -> Row:
     return Row(
         work,
         f"python: {python}\nwhitelist: [f.py]\nsteps:\n" + "- action: f\n" * count,
         [Peer("a bare fork loop", [[python, "loop.py", str(count)]], 1.5)],
         {"f.py": f"{imports}#[playbook(f)]\ndef f(ctx):\n    pass\n", "loop.py": FORK_LOOP},
-        share,
+        rounds_divisor,
     )
 
 
-def on_the_host(python: str, learning: str) -> Iterator[Row]:
-    """`python` is a bare interpreter, and `learning` one with scikit-learn and pandas."""
-    yield Row("1 command", commands(1), [Peer("just", [["just"]], 1.0)], for_runners(1))
+def on_the_host(python: str, sklearn_python: str) -> Iterator[Row]:
+    """`python` is a bare interpreter, and `sklearn_python` has scikit-learn and pandas."""
+    yield Row("1 command", commands(1), [Peer("just", [["just"]], 1.0)], task_runner_files(1))
     peers = [Peer("just", [["just"]], 0.55), Peer("Task", [["task"]], 0.55)]
     peers.append(Peer("make", [["make"]], 1.25))
-    yield Row("200 commands", commands(200), peers, for_runners(200), share=2)
+    yield Row("200 commands", commands(200), peers, task_runner_files(200), rounds_divisor=2)
     if pups := os.environ.get("PUPS"):
         peer = Peer("pups", [["ruby", f"{pups}/bin/pups", "p.yml"]], 0.55)
         playbook = "run:\n" + "- exec: /bin/true\n" * 200
-        yield Row("A pups file of 200 commands", playbook, [peer], share=2)
-    yield python_steps("200 Python steps", python, "", 200, share=6)
+        yield Row("A pups file of 200 commands", playbook, [peer], rounds_divisor=2)
+    yield python_steps("200 Python steps", python, "", 200, rounds_divisor=6)
     imports = "import pandas\nimport sklearn.ensemble\n"
-    yield python_steps("50 Python steps with scikit-learn and pandas", learning, imports, 50, 12)
+    yield python_steps(
+        "50 Python steps with scikit-learn and pandas", sklearn_python, imports, 50, 12
+    )
     yield Row(
         "1,000 steps of a small Rust plugin",
         f"plugins: {{g: '{GREET}'}}\nwho: you\nsteps:\n" + "- action: g.hello\n" * 1000,
         [Peer("make, 1,000 commands", [["make"]], 0.25)],
-        for_runners(1000),
-        share=5,
+        task_runner_files(1000),
+        rounds_divisor=5,
     )
     script, files = "cat src/*/* >out", "sources: ['src/**/*.c'], generates: [out]"
     yield Row(
@@ -82,12 +84,12 @@ def on_the_host(python: str, learning: str) -> Iterator[Row]:
         [Peer("Task", [["task"]], 0.25)],
         {"Taskfile.yml": f"version: '3'\ntasks:\n  default: {{cmd: {script}, {files}}}\n"}
         | source_files("src"),
-        share=2,
+        rounds_divisor=2,
     )
 
 
 def in_containers(running: str) -> Iterator[Row]:
-    """`running` is a container for the peer to execute in."""
+    """`running` is the id of a container for `docker exec` to use."""
     for work, steps, reuse, name, command, target in [
         ("fresh containers", 10, False, "`docker run --rm`", f"run --rm {SETTINGS} {IMAGE}", 0.8),
         ("a reused container", 100, True, "`docker exec`", f"exec {running}", 0.1),
@@ -98,7 +100,7 @@ def in_containers(running: str) -> Iterator[Row]:
             f"{steps} steps in {work}",
             playbook,
             [Peer(f"{steps} {name}", [peer], target)],
-            share=14,
+            rounds_divisor=14,
         )
 
 
@@ -114,26 +116,31 @@ def output() -> Iterator[Row]:
             f"1 GB of output, {place}",
             playbook,
             [peer],
-            share=10,
-            most_megabytes=60,
+            rounds_divisor=10,
+            max_megabytes=60,
             output=GIGABYTE,
         )
 
 
 def at_scale(binary: str) -> Iterator[Row]:
     def chain(length: int) -> str:
-        """Each step uses the result of the last."""
+        """Returns a playbook in which each step uses the previous step's result."""
         step = "- {id: sTHIS, run: 'echo ${{ steps.sLAST + 1 }} >$PLAYBOOK_OUTPUT'}\n"
         rest = (step.replace("THIS", str(n + 1)).replace("LAST", str(n)) for n in range(length - 1))
         return "steps:\n- {id: s0, run: echo 0 >$PLAYBOOK_OUTPUT}\n" + "".join(rest)
 
-    for work, steps, share in [
+    for work, steps, rounds_divisor in [
         ("10,000 steps", commands, 20),
         ("10,000 steps that pass results", chain, 20),
     ]:
         peer = Peer("our own 1,000", [[binary, "short.yml"]], 11)
         yield Row(
-            work, steps(10_000), [peer], {"short.yml": steps(1000)}, share, most_megabytes=150
+            work,
+            steps(10_000),
+            [peer],
+            {"short.yml": steps(1000)},
+            rounds_divisor,
+            max_megabytes=150,
         )
 
     records = [{"id": n, "path": f"images/{n:08}.png", "label": n % 10} for n in range(82_000)]
@@ -145,7 +152,7 @@ def at_scale(binary: str) -> Iterator[Row]:
         f"{context}steps:\n{own}",
         [Peer("loading it, plus the steps without it", parts, 2)],
         {"load.yml": f"{context}steps: []", "steps.yml": f"rate: 1\nsteps:\n{own}"},
-        share=10,
+        rounds_divisor=10,
     )
 
 
@@ -164,12 +171,12 @@ def build() -> Row:
         ],
         {"app/Dockerfile": f"FROM {IMAGE}\nCOPY . /src\nRUN cat /src/*/* >/all\n"}
         | source_files("app"),
-        share=4,
+        rounds_divisor=4,
     )
 
 
 def commit() -> Row:
-    """The image `LARGE` must exist."""
+    """Returns the row for `commit`, which needs the image `LARGE`."""
     change = "head -c 10000000 /dev/zero >/tmp/made"
     run = f"docker run --pull never --cidfile id {SETTINGS} {LARGE} sh -c '{change}'"
     peer = f"rm -f id; {run}; docker commit $(cat id) {BUILT}; docker rm $(cat id)"
@@ -177,10 +184,10 @@ def commit() -> Row:
         "A commit of 10 MB on an image of 1 GB",
         f"steps: [{{run: {change}, docker: {{image: {LARGE}, commit: {BUILT}}}}}]",
         [Peer("`docker run` and `docker commit`", [["sh", "-ec", peer]], 1.3)],
-        share=6,
+        rounds_divisor=6,
     )
 
 
-def remote() -> Row:
+def over_ssh() -> Row:
     peer = Peer("100 `ssh far true`", [["sh", "-ec", "ssh far true\n" * 100]], 0.2)
-    return Row("100 steps over SSH", f"remote: far\n{commands(100)}", [peer], share=33)
+    return Row("100 steps over SSH", f"remote: far\n{commands(100)}", [peer], rounds_divisor=33)

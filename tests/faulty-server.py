@@ -1,7 +1,8 @@
-"""A registry, web server and proxy that misbehaves as the first word of each name asks.
+"""A registry, web server and proxy that fails on request: `faulty-server.py PASSWORD`.
 
-It serves greet.wasm on three ports of loopback: its own, another that stands for a second host,
-and one with TLS if there is a cert.pem. Each request is noted in `requests`.
+The first segment of a request's path or repository name chooses the fault. The server offers
+greet.wasm on three loopback ports: the main port, one that stands for a second host, and one that
+uses TLS if cert.pem exists. Requests are logged to the file `requests`.
 """
 
 import base64
@@ -28,7 +29,7 @@ class Handler(BaseHTTPRequestHandler):
         first = None if self.server is secure else self.request.recv(1, socket.MSG_PEEK)
         if first == b"\x05":
             self.serve_socks()
-        elif first != b"\x16":  # As any plain server does, it turns a TLS greeting away.
+        elif first != b"\x16":  # A plain HTTP server drops a TLS handshake.
             super().handle()
 
     def serve_socks(self):
@@ -38,12 +39,12 @@ class Handler(BaseHTTPRequestHandler):
         self.request.sendall(b"\x05\x00\x00\x01" + bytes(6))
         self.tunnel()
 
-    def note(self):
+    def record(self):
         host = "other" if self.server is other else "own"
         with open("requests", "a") as log:
             print(host, self.command, self.path, self.headers["authorization"], file=log)
 
-    def answer(self, status, body=b"", headers=()):
+    def respond(self, status, body=b"", headers=()):
         self.send_response(status)
         for name, value in {"Content-Length": len(body), **dict(headers)}.items():
             if value is not None:
@@ -52,44 +53,44 @@ class Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def do_CONNECT(self):
-        self.note()
-        self.answer(200)
+        self.record()
+        self.respond(200)
         self.tunnel()
 
     def tunnel(self):
-        with socket.create_connection(secure.server_address) as far:
-            threading.Thread(target=relay, args=(self.request, far), daemon=True).start()
-            relay(far, self.request)
+        with socket.create_connection(secure.server_address) as upstream:
+            threading.Thread(target=relay, args=(self.request, upstream), daemon=True).start()
+            relay(upstream, self.request)
 
     def do_HEAD(self):
-        self.answer(200)
+        self.respond(200)
 
     def do_PUT(self):
         self.rfile.read(int(self.headers["content-length"]))
-        self.answer(200, b"<html>Sign in</html>")
+        self.respond(200, b"<html>Sign in</html>")
 
     def do_POST(self):
-        self.note()
+        self.record()
         form = parse_qs(self.rfile.read(int(self.headers["content-length"])).decode())
         good = form["grant_type"] + form["refresh_token"] == ["refresh_token", "lasting"]
-        self.answer(200 if good else 401, b'{"access_token": "ticket"}')
+        self.respond(200 if good else 401, b'{"access_token": "ticket"}')
 
     def do_GET(self):
-        self.note()
+        self.record()
         fault = urlsplit(self.path).path.removeprefix("/v2").split("/")[1]
         given = self.headers["authorization"]
         elsewhere = f"http://127.0.0.1:{other.server_port}"
         realm = f'Bearer realm="http://{self.headers["host"]}/token",service="the service"'
         if fault == "token":
-            self.answer(200 if given == BASIC else 401, b'{"token": "ticket"}')
+            self.respond(200 if given == BASIC else 401, b'{"token": "ticket"}')
         elif fault in ("private", "lured") and given != "Bearer ticket":
-            self.answer(401, headers={"WWW-Authenticate": realm})
+            self.respond(401, headers={"WWW-Authenticate": realm})
         elif "/manifests/" in self.path:
-            self.answer(200, MANIFEST)
+            self.respond(200, MANIFEST)
         elif fault in ("private", "moved"):
-            self.answer(307, headers={"Location": f"{elsewhere}/good"})
+            self.respond(307, headers={"Location": f"{elsewhere}/good"})
         elif fault == "lured":
-            self.answer(307, headers={"Location": f"{elsewhere}/private"})
+            self.respond(307, headers={"Location": f"{elsewhere}/private"})
         else:
             self.send_file(fault)
 
@@ -97,31 +98,31 @@ class Handler(BaseHTTPRequestHandler):
         is_first = self.path not in seen
         seen.add(self.path)
         if fault == "busy" and is_first:
-            self.answer(429, headers={"Retry-After": 2})
+            self.respond(429, headers={"Retry-After": 2})
         elif fault == "gateway" and is_first:
-            self.answer(502)
+            self.respond(502)
         elif fault in ("swamped", "closed"):
-            self.answer(429, headers={"Retry-After": 0 if fault == "swamped" else 3600})
+            self.respond(429, headers={"Retry-After": 0 if fault == "swamped" else 3600})
         elif fault == "circle":
-            self.answer(302, headers={"Location": self.path})
+            self.respond(302, headers={"Location": self.path})
         elif fault == "absent":
-            self.answer(404)
+            self.respond(404)
         elif fault == "page":
-            self.answer(200, b"<html>Sign in</html>")
+            self.respond(200, b"<html>Sign in</html>")
         elif fault == "huge":
-            self.answer(200, headers={"Content-Length": 1 << 40})
+            self.respond(200, headers={"Content-Length": 1 << 40})
         elif fault == "endless":
-            self.answer(200, WASM, {"Content-Length": None})
+            self.respond(200, WASM, {"Content-Length": None})
             while True:
                 self.wfile.write(bytes(1 << 20))
         elif fault == "unmeasured":
-            self.answer(200, WASM[:999], {"Content-Length": None})
+            self.respond(200, WASM[:999], {"Content-Length": None})
         elif fault in ("cut", "stalled"):
-            self.answer(200, WASM[:999], {"Content-Length": len(WASM)})
+            self.respond(200, WASM[:999], {"Content-Length": len(WASM)})
             if fault == "stalled":
                 self.rfile.read()
         else:
-            self.answer(200, WASM)
+            self.respond(200, WASM)
 
 
 def relay(source, target):

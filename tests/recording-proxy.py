@@ -1,9 +1,12 @@
-"""Stands between playbook and the real engine: `recording-proxy.py FOLDER ENGINE_SOCKET`.
+"""Records playbook's requests to a real engine: `recording-proxy.py FOLDER ENGINE_SOCKET`.
 
-It listens at FOLDER/sock, and notes each request in FOLDER/requests as a line of JSON. If FOLDER
-holds `version.json` or `info.json`, their keys are laid over the engine's answer. With `pull.txt`,
-that is the answer to a pull. With `get.sed`, each answer to a GET goes through that script. With a
-file `grpc`, it is an engine that takes gRPC over HTTP/2 and has no `/session`.
+The proxy listens at FOLDER/sock, and logs each request to FOLDER/requests as a line of JSON. These
+files in FOLDER change its responses:
+
+    version.json, info.json  Their keys override those of the engine's response.
+    pull.txt                 This is the response to every pull.
+    get.sed                  Each response to a GET of a `/json` path goes through this script.
+    grpc                     The proxy accepts gRPC over HTTP/2, and has no `/session`.
 """
 
 import contextlib
@@ -35,30 +38,30 @@ class Handler(socketserver.StreamRequestHandler):
     def handle(self):
         method, path, _ = self.rfile.readline().decode().split()
         if method == "PRI":
-            return self.pass_on_grpc() if (folder / "grpc").exists() else None
+            return self.forward_grpc() if (folder / "grpc").exists() else None
         headers = b"".join(iter(self.rfile.readline, b"\r\n")).decode()
         _, _, length = headers.lower().partition("content-length: ")
         body = self.rfile.read(int(length.split()[0])) if length else b""
         with open(folder / "requests", "a") as log:
             print(json.dumps([path, json.loads(body) if body[:1] == b"{" else None]), file=log)
 
-        # The real engine may be older than the one that we pretend to be.
+        # The real engine may be older than the version that the proxy reports.
         path = "/" + path.split("/", 2)[2] if path.startswith("/v1.") else path
         if path.startswith("/images/create") and (folder / "pull.txt").exists():
-            return self.answer((folder / "pull.txt").read_bytes())
+            return self.respond((folder / "pull.txt").read_bytes())
         if path == "/session" and (folder / "grpc").exists():
-            return self.answer(b"", "404 Not Found")
+            return self.respond(b"", "404 Not Found")
         with connect() as engine:
             if method == "GET" and "/json" in path and (folder / "get.sed").exists():
                 engine.sendall(f"GET {path} HTTP/1.0\r\n\r\n".encode())
                 head, _, real = engine.makefile("rb").read().partition(b"\r\n\r\n")
                 edited = subprocess.check_output(["sed", "-Ef", folder / "get.sed"], input=real)
-                return self.answer(edited, head.split()[1].decode() + " Status")
+                return self.respond(edited, head.split()[1].decode() + " Status")
             overlay = folder / f"{path[1:]}.json"
             if path in ("/version", "/info") and overlay.exists():
                 engine.sendall(f"GET {path} HTTP/1.0\r\n\r\n".encode())
                 real = json.loads(engine.makefile("rb").read().partition(b"\r\n\r\n")[2])
-                return self.answer(json.dumps(real | json.loads(overlay.read_text())).encode())
+                return self.respond(json.dumps(real | json.loads(overlay.read_text())).encode())
             close = "" if "upgrade" in headers.lower() else "Connection: close\r\n"
             engine.sendall(f"{method} {path} HTTP/1.1\r\n{headers}{close}\r\n".encode() + body)
             sending = threading.Thread(target=copy, args=(self.rfile.read1, engine), daemon=True)
@@ -66,18 +69,18 @@ class Handler(socketserver.StreamRequestHandler):
             copy(engine.recv, self.connection)
             sending.join()
 
-    def pass_on_grpc(self):
-        """An older engine has the same service, behind a request that changes the protocol."""
+    def forward_grpc(self):
+        """Forwards gRPC to an older engine, which serves it only after an upgrade request."""
         with connect() as engine:
             upgrade = "Host: docker\r\nConnection: Upgrade\r\nUpgrade: h2c"
             engine.sendall(f"POST /grpc HTTP/1.1\r\n{upgrade}\r\n\r\n".encode())
-            answers = engine.makefile("rb")
-            list(iter(answers.readline, b"\r\n"))
+            responses = engine.makefile("rb")
+            list(iter(responses.readline, b"\r\n"))
             engine.sendall(b"PRI * HTTP/2.0\r\n")
             threading.Thread(target=copy, args=(self.rfile.read1, engine), daemon=True).start()
-            copy(answers.read1, self.connection)
+            copy(responses.read1, self.connection)
 
-    def answer(self, body, status="200 OK"):
+    def respond(self, body, status="200 OK"):
         head = f"HTTP/1.1 {status}\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n"
         self.wfile.write(head.encode() + body)
 

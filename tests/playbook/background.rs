@@ -1,4 +1,4 @@
-//! Steps that run on until the playbook ends.
+//! Tests of `background`: steps that keep running until the run ends.
 
 use indoc::{formatdoc, indoc};
 
@@ -6,7 +6,7 @@ use crate::support::docker::{SHELL, engine};
 use crate::support::{Project, free_port, is_alive};
 
 #[test]
-fn it_holds_no_slot_and_serves_even_finally() {
+fn a_background_step_takes_no_parallel_slot_and_keeps_running_during_finally() {
     let port = free_port();
     let fetch =
         format!("python3 -c 'import urllib.request as r; r.urlopen(\"http://127.0.0.1:{port}\")'");
@@ -23,7 +23,7 @@ fn it_holds_no_slot_and_serves_even_finally() {
 }
 
 #[test]
-fn it_is_ended_by_its_own_signal_here_and_in_a_container() {
+fn a_background_step_is_stopped_by_its_stop_signal_on_the_host_and_in_a_container() {
     need!(engine());
     for place in ["null", &format!("{{image: {SHELL}, workspace: rw}}")] {
         let project = Project::new(&formatdoc! {"
@@ -40,7 +40,7 @@ fn it_is_ended_by_its_own_signal_here_and_in_a_container() {
 }
 
 #[test]
-fn failing_early_or_never_getting_ready_fails_the_run() {
+fn a_background_step_that_fails_or_never_gets_ready_fails_the_run() {
     Project::new(indoc! {"
         steps:
         - {run: until test -e go; do sleep 0.02; done; exit 3, background: true}
@@ -51,7 +51,7 @@ fn failing_early_or_never_getting_ready_fails_the_run() {
     .out("cleaned\n")
     .errors(1)
     .err_has(&["step 1", "in the background"]);
-    for (script, said) in
+    for (script, message) in
         [("sleep 600", "not ready after 200ms"), ("'true'", "ended before it was ready")]
     {
         let timeout = if script == "'true'" { "1m" } else { "200ms" };
@@ -60,12 +60,12 @@ fn failing_early_or_never_getting_ready_fails_the_run() {
         ))
         .fails(4)
         .out("")
-        .err_has(&[said]);
+        .err_has(&[message]);
     }
 }
 
 #[test]
-fn its_status_turns_to_failed() {
+fn the_status_of_a_background_step_becomes_failed_when_it_fails() {
     Project::new(indoc! {"
         steps:
         - {id: a, run: until test -e go; do sleep 0.02; done; exit 3, background: true}

@@ -1,32 +1,33 @@
-//! `sys_build`, with `BuildKit` and with the classic builder.
+//! Tests of `sys_build`, with BuildKit and with the classic builder, and of `sys_rmi`.
 
 use indoc::indoc;
 use nix::sys::signal::Signal;
 
 use crate::support::docker::Image;
+use crate::support::docker_project::DockerProject;
 use crate::support::registry::Registry;
-use crate::support::yard::Yard;
 use crate::support::{Running, eventually, installed};
 
 const BUILD: &str = "action: sys_build, image: NAME, network: none";
 
-fn with_each_builder(test: impl Fn(&Yard)) {
+fn with_each_builder(test: impl Fn(&DockerProject)) {
     for buildkit in ["1", "0"] {
-        test(&need!(Yard::new()).with(|project| project.env("DOCKER_BUILDKIT", buildkit)));
+        test(&need!(DockerProject::new()).with(|project| project.env("DOCKER_BUILDKIT", buildkit)));
     }
 }
 
 #[test]
-fn its_parameters_reach_the_builder_and_its_result_names_the_image() {
-    with_each_builder(|yard| {
-        yard.put("other/Buildfile", "\u{FEFF}FROM BASE AS one\r\nARG V\r\nARG HOME\r\nCOPY . /c\r\nRUN echo $V $HOME $(grep -c 192.0.2.1 /etc/hosts) >/v\r\nFROM one\r\nRUN false\r\n");
-        yard.put("app/a", "old")
+fn build_parameters_reach_the_builder_and_the_result_names_the_image() {
+    with_each_builder(|project| {
+        project.put("other/Buildfile", "\u{FEFF}FROM BASE AS one\r\nARG V\r\nARG HOME\r\nCOPY . /c\r\nRUN echo $V $HOME $(grep -c 192.0.2.1 /etc/hosts) >/v\r\nFROM one\r\nRUN false\r\n");
+        project
+            .put("app/a", "old")
             .put("app/kept", "")
             .put("x/a", "new")
             .put("x/1.h", "")
             .put("x/2.h", "")
             .put("x/tree/deep/f", "");
-        yard.steps(indoc! {"
+        project.steps(indoc! {"
             - id: b
               action: sys_build
               image: NAME:1
@@ -41,107 +42,112 @@ fn its_parameters_reach_the_builder_and_its_result_names_the_image() {
               docker: ${{ steps.b.image }}
             - run: echo ${{ steps.b.id }}
         "});
-        let out = yard.ok().err_has(&["RUN echo"]).out;
+        let out = project.ok().err_has(&["RUN echo"]).out;
         let (home, id) =
-            (std::env::var("HOME").unwrap(), yard.sh("docker inspect -f '{{.Id}}' NAME:1"));
+            (std::env::var("HOME").unwrap(), project.sh("docker inspect -f '{{.Id}}' NAME:1"));
         assert_eq!(
             out,
             format!(
                 "3.10 {home} 1\nnew./a\n./include/1.h\n./include/2.h\n./kept\n./renamed/deep/f\n{id}"
             )
         );
-        assert_eq!(yard.sh("docker inspect -f '{{.Config.Labels.a}}' NAME:1"), "b & c\n");
-        assert!(yard.run("p.yml -q").code(0).err.is_empty());
-        assert_eq!(yard.sh("docker inspect -f '{{.Id}}' NAME:1"), id);
-        yard.put("x/a", "NEW");
-        assert!(yard.ok().out.contains("NEW./a"));
+        assert_eq!(project.sh("docker inspect -f '{{.Config.Labels.a}}' NAME:1"), "b & c\n");
+        assert!(project.run("p.yml -q").code(0).err.is_empty());
+        assert_eq!(project.sh("docker inspect -f '{{.Id}}' NAME:1"), id);
+        project.put("x/a", "NEW");
+        assert!(project.ok().out.contains("NEW./a"));
     });
 }
 
 #[test]
-fn the_context_is_the_one_that_docker_would_send() {
-    with_each_builder(|yard| {
-        yard.sh("mkdir -p c/{a/b/c,d,keep/in,empty,x.log,'s p'}; cd c
+fn the_build_context_has_the_files_that_docker_build_would_send() {
+    with_each_builder(|project| {
+        project.sh("mkdir -p c/{a/b/c,d,keep/in,empty,x.log,'s p'}; cd c
             touch {.,a,a/b,a/b/c,d,keep,keep/in,'s p'}/{f.md,g.log,README.md,t1,tmp,'#x','a+b'} x.log/in
             ln -s a/b link; ln -s /etc/passwd out; chmod 750 d d/t1; chmod 755 t1");
-        yard.put("Dockerfile", "FROM BASE\nCOPY . /c\n");
+        project.put("Dockerfile", "FROM BASE\nCOPY . /c\n");
         for rules in [
             "*.md\n!README.md\n#x\n/d/\nt?",
             "**/*.log\n a/** \n!a/b/c/f.md\n*/tmp\n./s p/../keep/in",
             "\u{FEFF}*\r\n!keep\r\nkeep/**/t[0-9m]*\r\n!a+b\r\n!.dockerignore\r\n",
             "a\n!a/b\na/b/c\n\\#x\n**/[^f]*.md\n.dockerignore",
         ] {
-            yard.write("c/.dockerignore", rules);
-            yard.step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 0);
-            yard.sh("cp Dockerfile c/Dockerfile; DOCKER_BUILDKIT=0 docker build -qt NAME:peer c; rm c/Dockerfile");
+            project.write("c/.dockerignore", rules);
+            project.step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 0);
+            project.sh("cp Dockerfile c/Dockerfile; DOCKER_BUILDKIT=0 docker build -qt NAME:peer c; rm c/Dockerfile");
             let list = |image| {
-                yard.sh(&format!("docker run --rm --network none {image} find /c -exec stat -c '%A %u %N' {{}} + | grep -v 'Dockerfile\\|dockerignore' | sort"))
+                project.sh(&format!("docker run --rm --network none {image} find /c -exec stat -c '%A %u %N' {{}} + | grep -v 'Dockerfile\\|dockerignore' | sort"))
             };
             assert_eq!(list("NAME"), list("NAME:peer"), "{rules}");
         }
-        yard.put("Dockerfile.dockerignore", "*\n!t1");
-        yard.step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 0);
-        assert_eq!(yard.sh("docker run --rm --network none NAME ls -A /c"), "t1\n");
-        yard.put("Dockerfile.dockerignore", "ok\n[a");
-        yard.step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 3)
+        project.put("Dockerfile.dockerignore", "*\n!t1");
+        project.step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 0);
+        assert_eq!(project.sh("docker run --rm --network none NAME ls -A /c"), "t1\n");
+        project.put("Dockerfile.dockerignore", "ok\n[a");
+        project
+            .step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 3)
             .err_has(&["Dockerfile.dockerignore:2"]);
     });
 }
 
 #[test]
-fn a_file_is_copied_through_a_link_and_by_a_glob() {
-    with_each_builder(|yard| {
-        yard.sh("mkdir -p real/in other; echo 1 >real/in/f; echo 2 >other/g.txt; ln -s real link");
+fn a_build_copies_a_file_through_a_link_and_by_a_glob() {
+    with_each_builder(|project| {
+        project
+            .sh("mkdir -p real/in other; echo 1 >real/in/f; echo 2 >other/g.txt; ln -s real link");
         for (source, text) in [("link/in/f", "1\n"), ("oth*/*.txt", "2\n"), ("./real/in/f", "1\n")]
         {
-            yard.step(
+            project.step(
                 &format!(
                     "{BUILD}, inline: \"FROM scratch\\nCOPY {source} /got\", extract: {{/got: got}}"
                 ),
                 0,
             );
-            assert_eq!(yard.read("got"), text);
+            assert_eq!(project.read("got"), text);
         }
     });
 }
 
 #[test]
-fn its_log_is_live_and_an_interrupt_or_a_timeout_ends_the_build() {
-    with_each_builder(|yard| {
-        yard.step(
-            &format!("{BUILD}, inline: \"FROM BASE\\nRUN echo the-$((1))st reason; exit 7\""),
-            4,
-        )
-        .errors(1)
-        .err_has(&["the-1st reason", "its log ends", "7"]);
-        yard.step(&format!("{BUILD}, inline: FORM BASE"), 4).err_has(&["FORM"]);
+fn the_build_log_is_live_and_an_interrupt_or_a_timeout_stops_the_build() {
+    with_each_builder(|project| {
+        project
+            .step(
+                &format!("{BUILD}, inline: \"FROM BASE\\nRUN echo the-$((1))st reason; exit 7\""),
+                4,
+            )
+            .errors(1)
+            .err_has(&["the-1st reason", "its log ends", "7"]);
+        project.step(&format!("{BUILD}, inline: FORM BASE"), 4).err_has(&["FORM"]);
         let slow =
             format!("{BUILD}, inline: \"FROM BASE\\nRUN echo up-$((2)); yes NAME | sleep 600\"");
-        let running = yard.steps(&format!("- {{{slow}}}")).start("p.yml");
+        let running = project.steps(&format!("- {{{slow}}}")).start("p.yml");
         eventually("a live log", || running.so_far().err.contains("up-2"));
         running.signal(Signal::SIGINT);
         running.wait().code(130).out("");
-        yard.step(&format!("{slow}, timeout: 2s"), 4).err_has(&["timed out"]);
-        eventually("the end of the build", || yard.sh("pgrep -f '^yes NAME' || true").is_empty());
-        assert_eq!(yard.sh("docker images -q NAME"), "");
+        project.step(&format!("{slow}, timeout: 2s"), 4).err_has(&["timed out"]);
+        eventually("the end of the build", || {
+            project.sh("pgrep -f '^yes NAME' || true").is_empty()
+        });
+        assert_eq!(project.sh("docker images -q NAME"), "");
     });
 }
 
 #[test]
-fn secrets_and_the_ssh_agent_leave_no_trace() {
+fn build_secrets_and_the_ssh_agent_leave_no_trace_in_the_image() {
     need!(installed("ssh-agent"));
-    let yard = need!(Yard::new());
-    let (base, socket) = (Image::with_programs(&yard, "ssh-add"), yard.path("../agent"));
-    let mut command = yard.command("ssh-agent");
+    let project = need!(DockerProject::new());
+    let (base, socket) = (Image::with_programs(&project, "ssh-add"), project.path("../agent"));
+    let mut command = project.command("ssh-agent");
     command.arg("-D").arg("-a").arg(&socket);
     let _agent = Running::start(command);
     eventually("an agent", || socket.exists());
-    let yard =
-        yard.with(|project| project.env("SSH_AUTH_SOCK", &socket).env("TOKEN", "never-in-a-layer"));
-    yard.sh("ssh-keygen -qt ed25519 -N '' -C the-key -f ../key; ssh-add ../key");
-    yard.put("Dockerfile", &format!("FROM {}\nRUN --mount=type=secret,id=t --mount=type=ssh echo got $(cat /run/secrets/t) $(ssh-add -l)", base.0));
+    let project = project
+        .with(|project| project.env("SSH_AUTH_SOCK", &socket).env("TOKEN", "never-in-a-layer"));
+    project.sh("ssh-keygen -qt ed25519 -N '' -C the-key -f ../key; ssh-add ../key");
+    project.put("Dockerfile", &format!("FROM {}\nRUN --mount=type=secret,id=t --mount=type=ssh echo got $(cat /run/secrets/t) $(ssh-add -l)", base.name));
     let playbook = |keys: &str| {
-        yard.put(
+        project.put(
             "p.yml",
             &format!(
                 "secrets: {{t: {{env: TOKEN}}}}\nsteps: [{{{BUILD}, no_cache: true, {keys}}}]"
@@ -152,41 +158,42 @@ fn secrets_and_the_ssh_agent_leave_no_trace() {
         .ok()
         .err_has(&["got ***", "the-key"])
         .err_lacks("never-in");
-    assert_eq!(yard.sh("(docker save NAME; docker history --no-trunc NAME; cat ../state/*/*/*/*) | grep -ac 'never-in-a\\|ssh_agent[.]0' || true"), "0\n");
-    assert!(yard.sh("! DOCKER_BUILDKIT=0 $PLAYBOOK p.yml 2>&1").contains("need BuildKit"));
+    assert_eq!(project.sh("(docker save NAME; docker history --no-trunc NAME; cat ../state/*/*/*/*) | grep -ac 'never-in-a\\|ssh_agent[.]0' || true"), "0\n");
+    assert!(project.sh("! DOCKER_BUILDKIT=0 $PLAYBOOK p.yml 2>&1").contains("need BuildKit"));
     playbook("args: {A: '${{ secrets.t }}'}").fails(3).err_has(&["a secret cannot be used here"]);
 }
 
 #[test]
 fn extract_needs_no_shell_keeps_modes_and_stays_inside() {
-    let yard = need!(Yard::new());
-    yard.put("Dockerfile", indoc! {"
+    let project = need!(DockerProject::new());
+    project.put("Dockerfile", indoc! {"
         FROM BASE AS made
         RUN mkdir -p /o/d/sub; cd /o/d; echo x >run; chmod 4751 run; ln run hard; chmod 750 sub; ln -s ../run sub/in; ln -s /etc/passwd out; ln -s d/sub ../via; ln -s via/in ../link
         FROM scratch
         COPY --from=made /o /
     "});
-    yard.sh("mkdir -p tree outside; touch tree/mine; ln -s ../outside tree/sub");
+    project.sh("mkdir -p tree outside; touch tree/mine; ln -s ../outside tree/sub");
     for _ in 0..2 {
-        yard.step(
+        project.step(
             "action: sys_build, network: none, extract: {/d: tree, /link: new/file, /d/run: into/, /via/in: new/far}",
             0,
         )
         .err_has(&["Leaving out the link", "tree/out"]);
     }
     assert_eq!(
-        yard.sh("find tree new into outside -mindepth 1 -printf '%p %y %m\\n' | grep -v mine | sort; cat tree/mine tree/sub/in"),
+        project.sh("find tree new into outside -mindepth 1 -printf '%p %y %m\\n' | grep -v mine | sort; cat tree/mine tree/sub/in"),
         "into/run f 751\nnew/far f 751\nnew/file f 751\ntree/hard f 751\ntree/run f 751\ntree/sub d 750\ntree/sub/in l 777\nx\n"
     );
-    yard.step(&format!("{BUILD}, extract: {{/absent: x}}"), 4)
+    project
+        .step(&format!("{BUILD}, extract: {{/absent: x}}"), 4)
         .err_has(&["/absent", "no such file"]);
-    yard.left_nothing();
+    project.left_nothing();
 }
 
 #[test]
 fn squash_drops_deleted_files_and_keeps_the_configuration() {
-    let yard = need!(Yard::new());
-    yard.put("Dockerfile", indoc! {r#"
+    let project = need!(DockerProject::new());
+    project.put("Dockerfile", indoc! {r#"
         FROM BASE
         RUN echo deleted-$((1))-later >/gone; mkdir /data; echo kept >/data/f; chown 7:8 /data/f; chmod 4750 /data/f
         RUN rm /gone
@@ -203,72 +210,76 @@ fn squash_drops_deleted_files_and_keeps_the_configuration() {
         ENTRYPOINT ["stat", "-c"]
         CMD ["%u:%g %a", "f"]
     "#});
-    yard.steps(&format!(
-        "- {{{BUILD}, squash: true}}\n- {{action: sys_build, image: 'NAME:whole'}}"
-    ))
-    .ok();
-    let traces = |image| yard.traces_in(image, "deleted-1-later");
+    project
+        .steps(&format!(
+            "- {{{BUILD}, squash: true}}\n- {{action: sys_build, image: 'NAME:whole'}}"
+        ))
+        .ok();
+    let traces = |image| project.count_matches_in(image, "deleted-1-later");
     assert_eq!([traces("NAME:latest"), traces("NAME:whole")], ["0\n", "1\n"]);
-    let inspect = |image, format| yard.sh(&format!("docker inspect -f '{{{{{format}}}}}' {image}"));
+    let inspect =
+        |image, format| project.sh(&format!("docker inspect -f '{{{{{format}}}}}' {image}"));
     assert_eq!(inspect("NAME", "json .Config"), inspect("NAME:whole", "json .Config"));
     assert_eq!(inspect("NAME", "len .RootFS.Layers"), "1\n");
-    assert_eq!(yard.files_of("NAME"), yard.files_of("NAME:whole"));
-    assert_eq!(yard.sh("docker run --rm --network none NAME"), "7:8 4750\n");
+    assert_eq!(project.files_of("NAME"), project.files_of("NAME:whole"));
+    assert_eq!(project.sh("docker run --rm --network none NAME"), "7:8 4750\n");
     let id = inspect("NAME", ".Id");
-    yard.ok();
-    yard.left_nothing();
+    project.ok();
+    project.left_nothing();
     assert_eq!(inspect("NAME", ".Id"), id);
 }
 
 #[test]
-fn it_imports_a_saved_image_or_a_file_system() {
-    let yard = need!(Yard::new());
-    yard.sh("docker save BASE >saved.tar; gzip -k saved.tar; id=$(docker create BASE x); docker export $id >root.tar; docker rm $id; gzip -k root.tar");
+fn sys_build_imports_a_saved_image_or_a_file_system_archive() {
+    let project = need!(DockerProject::new());
+    project.sh("docker save BASE >saved.tar; gzip -k saved.tar; id=$(docker create BASE x); docker export $id >root.tar; docker rm $id; gzip -k root.tar");
     for (file, label) in
         [("saved.tar", "1"), ("root.tar", "0"), ("saved.tar.gz", "1"), ("root.tar.gz", "0")]
     {
-        yard.steps(&format!("- {{action: sys_build, image: NAME, import: {file}}}\n- {{run: echo ran, docker: NAME}}")).ok().out("ran\n");
+        project.steps(&format!("- {{action: sys_build, image: NAME, import: {file}}}\n- {{run: echo ran, docker: NAME}}")).ok().out("ran\n");
         assert_eq!(
-            yard.sh("docker inspect -f '{{len .Config.Labels}}' NAME; docker rmi NAME >/dev/null")
+            project
+                .sh("docker inspect -f '{{len .Config.Labels}}' NAME; docker rmi NAME >/dev/null")
                 .trim(),
             label
         );
     }
-    yard.step("action: sys_build, image: NAME, import: p.yml", 1).err_has(&["cannot import"]);
+    project.step("action: sys_build, image: NAME, import: p.yml", 1).err_has(&["cannot import"]);
 }
 
 #[test]
-fn a_private_base_and_a_cache_come_from_a_registry() {
+fn a_build_pulls_a_private_base_image_and_its_cache_from_a_registry() {
     let registry = need!(Registry::start());
-    with_each_builder(|yard| {
+    with_each_builder(|project| {
         let base = format!("{}/NAME", registry.address);
-        yard.write(
+        project.write(
             "../docker/config.json",
             crate::support::registry::stored_login(
                 &registry.address,
                 crate::support::registry::PASSWORD,
             ),
         );
-        yard.steps(&format!(
+        project.steps(&format!(
             "- {{action: sys_build, image: '{base}', inline: \"FROM BASE\\nRUN echo NAME >/f\", args: {{BUILDKIT_INLINE_CACHE: 1}}}}\n- {{action: sys_push, image: '{base}'}}"
         ));
-        yard.sh(&format!("DOCKER_CONFIG=../docker $PLAYBOOK p.yml; docker rmi {base}"));
+        project.sh(&format!("DOCKER_CONFIG=../docker $PLAYBOOK p.yml; docker rmi {base}"));
         let build =
             format!("{BUILD}, inline: \"FROM {base}\\nRUN cat /f\", cache_from: ['{base}']");
-        yard.step(&format!("{build}, pull: never"), 1).err_has(&["`pull` is `never`"]);
-        yard.step(&format!("{build}, pull: always"), 4);
+        project.step(&format!("{build}, pull: never"), 1).err_has(&["`pull` is `never`"]);
+        project.step(&format!("{build}, pull: always"), 4);
         assert!(
-            yard.sh("DOCKER_CONFIG=../docker $PLAYBOOK p.yml 2>&1")
-                .contains(&format!(" {}\n", yard.name))
+            project
+                .sh("DOCKER_CONFIG=../docker $PLAYBOOK p.yml 2>&1")
+                .contains(&format!(" {}\n", project.name))
         );
     });
 }
 
 #[test]
-fn limits_take_the_classic_builder_and_hold() {
-    let yard = need!(Yard::new());
-    yard.put("Dockerfile", "FROM BASE\nRUN cat /sys/fs/cgroup/memory.max /sys/fs/cgroup/memory/memory.limit_in_bytes; nproc");
-    yard.step(&format!("{BUILD}, no_cache: true, memory: 3GiB, cpuset: '0'"), 0).err_has(&[
+fn resource_limits_select_the_classic_builder_and_apply_to_the_build() {
+    let project = need!(DockerProject::new());
+    project.put("Dockerfile", "FROM BASE\nRUN cat /sys/fs/cgroup/memory.max /sys/fs/cgroup/memory/memory.limit_in_bytes; nproc");
+    project.step(&format!("{BUILD}, no_cache: true, memory: 3GiB, cpuset: '0'"), 0).err_has(&[
         "classic builder",
         "3221225472",
         "INFO 1\n",
@@ -277,30 +288,35 @@ fn limits_take_the_classic_builder_and_hold() {
 
 #[test]
 fn a_step_that_uses_a_rebuilt_image_runs_again() {
-    let yard = need!(Yard::new());
-    yard.put("app/Dockerfile", "FROM BASE\nCOPY f /").put("app/f", "1\n").put("in", "");
-    yard.steps(&format!(
+    let project = need!(DockerProject::new());
+    project.put("app/Dockerfile", "FROM BASE\nCOPY f /").put("app/f", "1\n").put("in", "");
+    project.steps(&format!(
         "- {{{BUILD}, context: app}}
 - {{action: sys_build, image: 'NAME:2', inline: FROM NAME, sources: in}}
 - {{run: cat /f, docker: 'NAME:2', sources: in}}"
     ));
-    yard.ok().out("1\n");
-    yard.run("p.yml --resume").code(0).out("").err_lacks("Built");
-    yard.put("app/f", "2\n");
+    project.ok().out("1\n");
+    project.run("p.yml --resume").code(0).out("").err_lacks("Built");
+    project.put("app/f", "2\n");
     assert_eq!(
-        yard.run("plan p.yml --resume").code(0).out.matches("an earlier step may change").count(),
+        project
+            .run("plan p.yml --resume")
+            .code(0)
+            .out
+            .matches("an earlier step may change")
+            .count(),
         2
     );
-    yard.run("p.yml --resume").code(0).out("2\n");
-    yard.sh("docker rmi NAME:2");
-    yard.ok().out("");
-    assert_ne!(yard.sh("docker images -q NAME:2"), "");
+    project.run("p.yml --resume").code(0).out("2\n");
+    project.sh("docker rmi NAME:2");
+    project.ok().out("");
+    assert_ne!(project.sh("docker images -q NAME:2"), "");
 }
 
 #[test]
-fn a_wrong_parameter_is_refused_before_any_step() {
-    let yard = need!(Yard::new());
-    for (keys, said) in [
+fn an_invalid_image_or_deploy_parameter_is_refused_before_any_step() {
+    let project = need!(DockerProject::new());
+    for (keys, message) in [
         ("action: sys_build, image: A", "lower case"),
         ("action: sys_build, image: a@sha256:12", "no image can be given"),
         ("action: sys_build, inline: a, dockerfile: b", "not both"),
@@ -318,63 +334,65 @@ fn a_wrong_parameter_is_refused_before_any_step() {
         ("run: a, docker: {image: a, caches: {/a: k, /b: k}}", "two caches"),
         ("run: a, docker: {image: a, workspace: {ignore: [a]}}", "mode: copy"),
     ] {
-        yard.steps(&format!("- run: echo ran\n- {{{keys}}}"))
+        project
+            .steps(&format!("- run: echo ran\n- {{{keys}}}"))
             .fails(3)
             .out("")
             .errors(1)
-            .err_has(&["p.yml:3", said]);
+            .err_has(&["p.yml:3", message]);
     }
-    for (keys, said) in [
+    for (keys, message) in [
         ("context: absent", "is no folder"),
         ("context: .", "no Dockerfile"),
         ("inline: FROM a, inject: {'*.no': .}", "matches nothing"),
     ] {
-        yard.step(&format!("{BUILD}, {keys}"), 3).err_has(&[said]);
+        project.step(&format!("{BUILD}, {keys}"), 3).err_has(&[message]);
     }
 }
 
 #[test]
-fn images_are_removed_by_name_and_the_newest_can_be_kept() {
-    let yard = need!(Yard::new());
-    yard.steps(
-        "- {action: sys_build, image: 'NAME:v1', inline: \"FROM BASE\\nLABEL n=NAME1\"}\n\
+fn sys_rmi_removes_images_by_name_and_can_keep_the_newest() {
+    let project = need!(DockerProject::new());
+    project
+        .steps(
+            "- {action: sys_build, image: 'NAME:v1', inline: \"FROM BASE\\nLABEL n=NAME1\"}\n\
          - {action: sys_build, image: 'NAME:v2', inline: \"FROM BASE\\nRUN echo NAME 2\"}\n\
          - {action: sys_build, image: 'NAME:v3', inline: \"FROM BASE\\nRUN echo NAME 3\"}",
-    )
-    .ok();
-    yard.sh("docker tag NAME:v3 NAME:v4; docker tag NAME:v3 NAME:other; docker tag NAME:v3 NAME-near:v0");
-    let tags = || yard.sh("docker images --format '{{.Tag}}' NAME | sort | xargs");
-    yard.step("action: sys_rmi, image: 'NAME:v*', keep: 2", 0);
+        )
+        .ok();
+    project.sh("docker tag NAME:v3 NAME:v4; docker tag NAME:v3 NAME:other; docker tag NAME:v3 NAME-near:v0");
+    let tags = || project.sh("docker images --format '{{.Tag}}' NAME | sort | xargs");
+    project.step("action: sys_rmi, image: 'NAME:v*', keep: 2", 0);
     assert_eq!(tags(), "other v2 v3 v4\n");
-    let user = yard.sh("docker create NAME:v2 true");
-    let run = yard.steps("- {id: r, action: sys_rmi, image: ['NAME:v*', NAME-absent]}\n- run: echo ${{ steps.r.removed | length }}").run("p.yml");
-    yard.sh(&format!("docker rm {user}"));
+    let user = project.sh("docker create NAME:v2 true");
+    let run = project.steps("- {id: r, action: sys_rmi, image: ['NAME:v*', NAME-absent]}\n- run: echo ${{ steps.r.removed | length }}").run("p.yml");
+    project.sh(&format!("docker rm {user}"));
     run.code(0).out("2\n").err_has(&[":v2 stays"]);
     assert_eq!(tags(), "other v2\n");
-    assert_eq!(yard.sh("docker images -q NAME-near | wc -l"), "1\n");
-    yard.step("action: sys_rmi, image: '*'", 3).err_has(&["not an image name"]);
+    assert_eq!(project.sh("docker images -q NAME-near | wc -l"), "1\n");
+    project.step("action: sys_rmi, image: '*'", 3).err_has(&["not an image name"]);
 }
 
 #[test]
-fn only_a_proxys_argument_may_hold_a_secret() {
-    let yard = need!(Yard::new()).with(|project| project.env("S", "hush-hush"));
+fn only_a_proxy_build_argument_may_hold_a_secret() {
+    let project = need!(DockerProject::new()).with(|project| project.env("S", "hush-hush"));
     let with = |name: &str| {
         let step = format!(
             "action: sys_build, image: NAME, args: {{{name}: '${{{{ secrets.s }}}}'}}, inline: \"FROM BASE\\nRUN : NAME; echo ${{#https_proxy}} >/n\""
         );
-        yard.put("p.yml", &format!("secrets: {{s: {{env: S}}}}\nsteps: [{{{step}}}]"))
+        project.put("p.yml", &format!("secrets: {{s: {{env: S}}}}\nsteps: [{{{step}}}]"))
     };
     with("other").fails(3).err_has(&["a secret cannot be used here"]);
     let declared =
         with("https_proxy").read("p.yml").replace("\\nRUN", "\\narg a \\\\\\n https_proxy\\nRUN");
-    yard.put("p.yml", &declared).fails(3).err_has(&["the image's history"]);
+    project.put("p.yml", &declared).fails(3).err_has(&["the image's history"]);
     with("https_proxy").ok();
     assert_eq!(
-        yard.sh("docker run --rm NAME cat /n; docker save NAME | grep -c hush-hush || true"),
+        project.sh("docker run --rm NAME cat /n; docker save NAME | grep -c hush-hush || true"),
         "9\n0\n"
     );
-    let folder = yard.path("docker");
-    let yard = yard.with(|project| project.env("DOCKER_CONFIG", folder));
-    yard.put("docker/config.json", r#"{"proxies": {"default": {"noProxy": "a.test"}}}"#);
-    yard.step("action: sys_build, inline: \"FROM BASE\\nRUN : NAME; test $NO_PROXY$no_proxy = a.testa.test\", image: NAME", 0);
+    let folder = project.path("docker");
+    let project = project.with(|project| project.env("DOCKER_CONFIG", folder));
+    project.put("docker/config.json", r#"{"proxies": {"default": {"noProxy": "a.test"}}}"#);
+    project.step("action: sys_build, inline: \"FROM BASE\\nRUN : NAME; test $NO_PROXY$no_proxy = a.testa.test\", image: NAME", 0);
 }

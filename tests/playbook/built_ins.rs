@@ -1,4 +1,5 @@
-//! The built-ins that read the whole context.
+//! Tests of the built-ins that take parameters from the whole context, such as `sys_vars` and
+//! `sys_exit`, and of `sys_serve` and `sys_log`.
 
 use indoc::indoc;
 
@@ -15,7 +16,7 @@ fn sys_exit_ends_the_run_with_its_code() {
 }
 
 #[test]
-fn sys_vars_lies_over_later_steps_and_under_the_command_line() {
+fn sys_vars_overrides_later_steps_and_is_overridden_by_the_command_line() {
     let project = Project::new("include: [sub/a.yml]").file(
         "sub/a.yml",
         indoc! {r"
@@ -48,7 +49,7 @@ for name in glob.glob('a/b/*'):
 }
 
 #[test]
-fn sys_shell_runs_its_words_or_a_shell_and_the_run_goes_on() {
+fn sys_shell_runs_its_arguments_or_a_shell_and_the_run_continues() {
     need!(engine());
     let project = Project::new(&format!(
         "v: '$(a) b'\ndocker: {SHELL}\nsteps: [{{action: sys_shell, bash: [echo, '${{{{ v }}}}', 'c  d', '|', tr, a-d, A-D]}}, {{action: sys_shell}}, {{run: echo later}}]"
@@ -60,7 +61,7 @@ fn sys_shell_runs_its_words_or_a_shell_and_the_run_goes_on() {
 }
 
 #[test]
-fn an_exit_in_finally_leaves_the_rest_of_it_its_turn() {
+fn sys_exit_in_finally_lets_the_remaining_finally_steps_run() {
     Project::new(
         "steps: [{run: 'true'}]\nfinally: [{action: sys_exit, exit_code: 7}, {run: echo last}]",
     )
@@ -69,14 +70,14 @@ fn an_exit_in_finally_leaves_the_rest_of_it_its_turn() {
 }
 
 #[test]
-fn a_word_with_an_expression_keeps_its_quotes() {
+fn a_sys_shell_argument_with_an_expression_keeps_its_quotes() {
     Project::new(r#"steps: [{action: sys_shell, bash: [echo, 'say "${{ "a" }}"']}]"#)
         .ok()
         .out("say \"a\"\n");
 }
 
 #[test]
-fn texts_are_served_to_those_who_know_the_login() {
+fn sys_serve_serves_its_routes_only_with_the_login() {
     let port = crate::support::free_port();
     let get = format!("curl -s --noproxy '*' -w ' %{{http_code}}\\n' 127.0.0.1:{port}");
     let project = Project::new(&format!(
@@ -95,7 +96,7 @@ fn texts_are_served_to_those_who_know_the_login() {
 }
 
 #[test]
-fn the_log_can_be_copied_to_a_file_and_lose_its_times() {
+fn sys_log_copies_the_log_to_a_file_and_can_omit_timestamps() {
     let project = Project::new(
         "secrets: {s: {env: S}}\nsteps:\n- run: echo before\n- {action: sys_log, path: logs/all, timestamps: false}\n\
          - {name: say, run: 'echo ${{ secrets.s }} é; printf \"\\033]open\\n\" >&2; sleep 0.1; echo aside >&2; exit 3'}",
@@ -109,8 +110,28 @@ fn the_log_can_be_copied_to_a_file_and_lose_its_times() {
             && !copy.contains('\x1b'),
         "{copy}"
     );
-    project.under(&crate::support::plugins::guard("logs")).code(5);
+    project.under(&crate::support::plugins::policy_denying("logs")).code(5);
     let project = Project::new("steps: [{action: sys_log, path: copy}]");
     project.under("host_steps: false").code(0).err_has(&["The log is not copied"]);
     assert!(!project.path("copy").exists());
+}
+
+#[test]
+fn built_ins_that_read_the_context_accept_top_level_parameters() {
+    let project = Project::new(indoc! {"
+        states: {from: state.yml}
+        grid: [{rate: [1]}]
+        bash: [echo, shell]
+        ctxdump: dumps
+        exit_code: 9
+        steps:
+        - action: sys_vars
+        - action: sys_fork
+        - action: sys_shell
+        - action: sys_ctxdump
+        - action: sys_exit
+    "})
+    .file("state.yml", "loaded: 5");
+    project.run("p.yml -j1").code(9).out("shell\n");
+    assert_eq!(project.shell("grep -he ^loaded: -e ^rate: dumps/*"), "loaded: 5\nrate: 1\n");
 }

@@ -1,4 +1,4 @@
-//! Flags, exit codes, and what goes to which stream.
+//! Tests of the command line: flags, exit codes, and what goes to stdout and stderr.
 
 use indoc::indoc;
 
@@ -10,8 +10,8 @@ fn greeting() -> Project {
     Project::python(GREET, "who: you\nsteps: [{name: Greet, action: f}, {run: echo}]")
 }
 
-/// With each time replaced by `T`.
-fn timeless(text: &str) -> String {
+/// Replaces each timestamp and duration in a log by `T`.
+fn mask_times(text: &str) -> String {
     let line = |line: &str| match (
         line.strip_prefix('['),
         line.split_once("  Step"),
@@ -28,10 +28,10 @@ fn timeless(text: &str) -> String {
 }
 
 #[test]
-fn stdout_is_the_steps_and_stderr_is_playbooks() {
+fn step_output_goes_to_stdout_and_playbooks_log_to_stderr() {
     greeting().ok().out("Hi you\n").err_lacks("\x1b").err_lacks("Hi you");
     assert_eq!(
-        timeless(&greeting().shell("$PLAYBOOK p.yml 2>&1")),
+        mask_times(&greeting().shell("$PLAYBOOK p.yml 2>&1")),
         indoc! {"
             [T] INFO Step 1: Greet
             == Context ======================
@@ -56,7 +56,7 @@ fn stdout_is_the_steps_and_stderr_is_playbooks() {
 }
 
 #[test]
-fn quiet_leaves_only_problems() {
+fn the_quiet_flag_logs_only_problems() {
     assert_eq!(greeting().run("p.yml -q").code(0).out("Hi you\n").err, "");
     Project::new("steps: [{run: exit 1}]")
         .run("-q p.yml")
@@ -81,13 +81,13 @@ fn a_long_context_is_shortened_unless_verbose() {
 }
 
 #[test]
-fn a_long_run_is_summed_up_by_its_failures() {
+fn the_summary_of_a_long_run_lists_only_its_failures() {
     let run = Project::new(&format!(
         "steps: [{}{{run: 'false'}}, {{run: x}}]",
         "{run: 'true'}, ".repeat(30)
     ))
     .fails(4);
-    let summary = timeless(run.err.split_once("== Summary").unwrap().1);
+    let summary = mask_times(run.err.split_once("== Summary").unwrap().1);
     assert!(
         summary.ends_with("=\nfailed T Step 31: false\n30 ok, 1 failed, 1 not run in T\n"),
         "{summary}"
@@ -112,7 +112,7 @@ fn colour_follows_the_terminal_and_no_color() {
 }
 
 #[test]
-fn names_cannot_steer_the_terminal() {
+fn a_step_name_cannot_send_escape_sequences_to_the_terminal() {
     Project::new("steps: [{name: \"a\\e[2Jb\", run: exit 1}]")
         .fails(4)
         .err_lacks("\x1b")
@@ -120,7 +120,7 @@ fn names_cannot_steer_the_terminal() {
 }
 
 #[test]
-fn wrong_usage_is_exit_2_and_an_unreadable_file_is_exit_1() {
+fn a_usage_error_exits_with_code_2_and_an_unreadable_file_with_code_1() {
     let project = greeting();
     for arguments in [
         "",
@@ -152,7 +152,7 @@ fn check_runs_nothing_and_needs_no_engine() {
 }
 
 #[test]
-fn arg_resume_runs_one_step_here() {
+fn arg_resume_runs_one_step_on_the_host() {
     let project = Project::python(
         GREET,
         "docker: {image: a, vars: {who: inside}}\nsteps: [{run: exit 1}, {action: f}, {run: exit 1}]",
@@ -167,7 +167,7 @@ fn arg_resume_runs_one_step_here() {
 }
 
 #[test]
-fn it_runs_with_a_bare_environment_in_an_oddly_named_folder() {
-    let said = greeting().shell("odd=$'a, b:\\xff'; mkdir \"$odd\"; cp p.yml f.py \"$odd\"; cd \"$odd\"; env -i $PLAYBOOK p.yml -s who=Zoë");
-    assert_eq!(said, "Hi Zoë\n");
+fn playbook_runs_with_no_variables_in_an_oddly_named_folder() {
+    let printed = greeting().shell("odd=$'a, b:\\xff'; mkdir \"$odd\"; cp p.yml f.py \"$odd\"; cd \"$odd\"; env -i $PLAYBOOK p.yml -s who=Zoë");
+    assert_eq!(printed, "Hi Zoë\n");
 }

@@ -1,11 +1,11 @@
-//! `include`, `profiles` and `hooks`.
+//! Tests of `include`, `profiles` and `hooks`.
 
 use indoc::indoc;
 
 use crate::support::Project;
 
 #[test]
-fn an_included_file_lies_beneath_and_keeps_its_own_paths() {
+fn an_included_file_is_overridden_by_the_including_file_and_keeps_its_own_paths() {
     let project = Project::new(indoc! {"
         include: [lib/base.yml, lib/other.yml]
         a: main
@@ -22,18 +22,18 @@ fn an_included_file_lies_beneath_and_keeps_its_own_paths() {
 }
 
 #[test]
-fn a_bad_include_is_told_with_its_line() {
+fn an_invalid_include_is_reported_with_its_line() {
     let project = Project::new("include: [a.yml]\nsteps: [{run: touch ran}]")
         .file("b.yml", "\n\ninclude: [a.yml]");
     project.fails(3).errors(1).err_has(&["p.yml:1", "a.yml"]);
-    for (contents, said) in [
+    for (contents, message) in [
         ("\ninclude: [b.yml]", &["loop", "a.yml:2", "b.yml:3"][..]),
         ("[1]", &["a.yml:1", "is a mapping"]),
         ("\nsteps: [{run: x, retry: often}]", &["a.yml:2", "`retry`"]),
         ("a: [", &["a.yml:"]),
     ] {
         project.write("a.yml", contents);
-        project.fails(3).errors(1).err_has(said);
+        project.fails(3).errors(1).err_has(message);
     }
     assert!(!project.has("ran"));
 }
@@ -62,7 +62,7 @@ fn profiles_apply_in_order_and_merge_into_reserved_mappings() {
 }
 
 #[test]
-fn hooks_surround_their_step_for_those_who_wait_for_it() {
+fn hooks_run_around_their_step_and_before_its_dependents() {
     let project = Project::new(indoc! {"
         include: [base.yml]
         hooks:
@@ -82,4 +82,36 @@ fn hooks_surround_their_step_for_those_who_wait_for_it() {
     project.run("p.yml --skip-tags b").code(0).out("test\n");
     project.shell("sed -i s/after_build/after_biuld/ p.yml");
     project.fails(3).errors(1).err_has(&["p.yml:4", "did you mean `build`?"]);
+}
+
+#[test]
+fn a_profile_that_names_only_an_image_keeps_the_other_keys() {
+    let project = Project::new(indoc! {"
+        docker: {image: small, vars: {kept: 1}}
+        profiles: {big: {docker: large}}
+        steps: [{run: x}]
+    "});
+    assert!(project.run("plan p.yml -p big").code(0).out.contains(" large "));
+    let context = project.run("context p.yml 1 -p big").code(0).out;
+    assert!(context.contains("kept: 1"), "{context}");
+}
+
+#[test]
+fn an_included_file_brings_its_profiles_hooks_and_secrets() {
+    Project::new(indoc! {"
+        include: [base.yml]
+        secrets: {b: {env: B}}
+        profiles: {p: {y: main}}
+        hooks: {before_a: [{run: echo main}]}
+        steps: [{id: a, run: 'echo ${{ x }} ${{ y }} ${{ secrets.a }} ${{ secrets.b }}'}]
+    "})
+    .file(
+        "base.yml",
+        "secrets: {a: {env: A}}\nprofiles: {q: {x: base}}\nhooks: {after_a: [{run: echo base}]}",
+    )
+    .env("A", "first-secret")
+    .env("B", "second-secret")
+    .run("p.yml -p p -p q")
+    .code(0)
+    .out("main\nbase main *** ***\nbase\n");
 }

@@ -1,18 +1,18 @@
-//! The remaining keys of `docker`, each on a real engine.
+//! Tests of the less common keys of `docker`, on a real engine. `containers` tests the basic keys.
 
 use crate::support::docker::{Image, PYTHON, SHELL, docker, engine};
 use crate::support::{Finished, Project};
 
-fn with(keys: &str, script: &str) -> Project {
+fn with_docker_keys(keys: &str, script: &str) -> Project {
     Project::new(&format!("docker: {{image: {SHELL}, {keys}}}\nsteps:\n- run: |\n    {script}"))
 }
 
-fn unique(project: &Project) -> String {
+fn unique_name(project: &Project) -> String {
     project.path("..").canonicalize().unwrap().file_name().unwrap().to_string_lossy().into_owned()
 }
 
 #[test]
-fn each_key_has_its_effect() {
+fn each_docker_key_takes_effect_in_the_container() {
     need!(engine());
     let capabilities = "grep -e CapBnd -e NoNewPrivs /proc/self/status | cut -f2 | xargs";
     for (keys, script, expected) in [
@@ -50,20 +50,22 @@ fn each_key_has_its_effect() {
         ),
         ("platform: linux/amd64, pull: never", "echo ran", "ran"),
     ] {
-        with(keys, script).ok().out(&format!("{expected}\n"));
+        with_docker_keys(keys, script).ok().out(&format!("{expected}\n"));
     }
     let own = std::fs::read_link("/proc/self/ns/ipc").unwrap();
-    with("ipc: host", "readlink /proc/self/ns/ipc").ok().out(&format!("{}\n", own.display()));
+    with_docker_keys("ipc: host", "readlink /proc/self/ns/ipc")
+        .ok()
+        .out(&format!("{}\n", own.display()));
     let profile = r#"{"defaultAction": "SCMP_ACT_ALLOW", "syscalls": [{"names": ["mkdir", "mkdirat"], "action": "SCMP_ACT_ERRNO"}]}"#;
-    with("security_opt: [seccomp=p.json]", "mkdir /tmp/d")
+    with_docker_keys("security_opt: [seccomp=p.json]", "mkdir /tmp/d")
         .file("p.json", profile)
         .fails(4)
         .err_has(&["not permitted"]);
 }
 
 #[test]
-fn keys_that_rule_each_other_out_are_errors() {
-    for (keys, said) in [
+fn conflicting_or_invalid_docker_keys_are_errors() {
+    for (keys, message) in [
         ("network: host, ports: ['80']", "no port can be published"),
         ("network: none, services: {a: b}", "cannot be reached"),
         ("impersonate: dynamic, read_only: true", "no user can be created"),
@@ -78,21 +80,25 @@ fn keys_that_rule_each_other_out_are_errors() {
         ("services: {a: {image: b, ready: {timeout: 1s}}}", "nothing to wait for"),
         ("services: {'a b': b}", "fit for a host"),
     ] {
-        with(keys, "true").run("check p.yml").code(3).errors(1).err_has(&["p.yml:1:", said]);
+        with_docker_keys(keys, "true")
+            .run("check p.yml")
+            .code(3)
+            .errors(1)
+            .err_has(&["p.yml:1:", message]);
     }
 }
 
 #[test]
-fn a_name_and_labels_are_given_and_anothers_container_is_left_alone() {
+fn a_container_gets_its_name_and_labels_and_a_name_in_use_is_an_error() {
     need!(engine());
     let project = Project::new("");
-    let name = unique(&project);
+    let name = unique_name(&project);
     let step = format!(
         "{{run: 'echo up; until test -e go; do sleep 0.05; done', docker: {{image: {SHELL}, name: {name}, labels: [team=a]}}}}"
     );
     project.write("p.yml", format!("steps: [{step}, {step}]"));
     let mut first = project.start("p.yml");
-    first.sees("up");
+    first.wait_for("up");
     project.fails(1).out("").err_has(&["already in use", "choose another `name`"]);
     assert_eq!(docker(&["inspect", "--format", "{{.Config.Labels.team}}", &name]), "a\n");
     project.write("go", "");
@@ -101,10 +107,10 @@ fn a_name_and_labels_are_given_and_anothers_container_is_left_alone() {
 }
 
 #[test]
-fn volumes_from_is_read_only_unless_asked_and_passes_the_policies() {
+fn volumes_from_is_read_only_by_default_and_subject_to_volume_policies() {
     need!(engine());
     let project = Project::new("").file("data/a", "lent\n");
-    let name = unique(&project);
+    let name = unique_name(&project);
     docker(&[
         "create",
         "--name",
@@ -129,7 +135,7 @@ fn volumes_from_is_read_only_unless_asked_and_passes_the_policies() {
 }
 
 #[test]
-fn equal_settings_share_a_reused_container_and_its_worker() {
+fn steps_with_equal_settings_share_a_reused_container_and_its_worker() {
     need!(engine());
     let code = "calls = []\n#[playbook(f)]\ndef f(c): calls.append(1); print(len(calls))";
     let playbook = format!(
@@ -156,7 +162,7 @@ fn the_images_entrypoint_can_be_kept() {
         "p.yml",
         format!(
             "steps: [{{run: echo $SET_UP; ls p.yml, docker: {{image: {}, entrypoint: image}}}}]",
-            image.0
+            image.name
         ),
     );
     project.ok().out("yes\np.yml\n").err_has(&["Welcome"]);
@@ -165,13 +171,13 @@ fn the_images_entrypoint_can_be_kept() {
     let image = Image::shell_with(&other, &[r#"ENTRYPOINT ["sh", "-c", "printf deaf; exit 3"]"#]);
     other.write(
         "p.yml",
-        format!("steps: [{{run: 'true', docker: {{image: {}, entrypoint: image}}}}]", image.0),
+        format!("steps: [{{run: 'true', docker: {{image: {}, entrypoint: image}}}}]", image.name),
     );
     other.fails(1).err_has(&["exit code 3", "deaf", "must run its arguments"]);
 }
 
 #[test]
-fn a_step_that_is_killed_for_memory_says_so() {
+fn a_step_that_exceeds_its_memory_limit_is_reported_as_out_of_memory() {
     need!(engine());
     let hog = |size| {
         format!(
@@ -183,7 +189,7 @@ fn a_step_that_is_killed_for_memory_says_so() {
 }
 
 #[test]
-fn a_timeout_gives_the_step_its_grace_and_fails_it() {
+fn a_timeout_gives_the_step_a_grace_period_and_fails_it() {
     need!(engine());
     let script = "trap 'echo saved; exit 0' TERM; sleep 600 & wait";
     for place in ["null", SHELL, &format!("{{image: {SHELL}, reuse: true}}")] {
@@ -203,24 +209,26 @@ fn a_timeout_gives_the_step_its_grace_and_fails_it() {
 }
 
 #[test]
-fn another_architecture_needs_an_agent_binary() {
+fn an_image_for_another_architecture_needs_an_agent_binary() {
     need!(engine());
     let project = Project::new("");
     let image = Image::import(&project, "tar -c p.yml", &[]);
-    project.write("p.yml", format!(r#"steps: [{{action: sys_build, image: {}, platform: linux/s390x, inline: "FROM scratch\nCOPY p.yml /"}}]"#, image.0));
+    project.write("p.yml", format!(r#"steps: [{{action: sys_build, image: {}, platform: linux/s390x, inline: "FROM scratch\nCOPY p.yml /"}}]"#, image.name));
     project.ok();
-    project.write("p.yml", format!("steps: [{{run: 'true', docker: {}}}]", image.0));
+    project.write("p.yml", format!("steps: [{{run: 'true', docker: {}}}]", image.name));
     project.fails(1).err_has(&["is for s390x", "--agent-binary"]);
     project
         .run(&format!("p.yml --agent-binary {}", env!("CARGO_BIN_EXE_playbook")))
         .code(1)
         .err_has(&["--agent-binary for amd64"]);
     project.run("p.yml --agent-binary p.yml").code(1).err_has(&["not a Linux program"]);
-    with("platform: linux/s390x, pull: never", "true").fails(1).err_has(&["for linux/s390x"]);
+    with_docker_keys("platform: linux/s390x, pull: never", "true")
+        .fails(1)
+        .err_has(&["for linux/s390x"]);
 }
 
 #[test]
-fn an_agent_binary_is_used_and_compiles_plugins_itself() {
+fn a_given_agent_binary_runs_in_the_container_and_compiles_plugins_itself() {
     need!(engine());
     let project = need!(Project::with_probe(""));
     project.shell("cp $PLAYBOOK other; echo mark >>other; cp $(command -v busybox) wrong");
@@ -230,7 +238,7 @@ fn an_agent_binary_is_used_and_compiles_plugins_itself() {
 }
 
 #[test]
-fn the_policy_holds_for_steps_and_their_services() {
+fn the_policy_applies_to_step_containers_and_their_services() {
     let policy = "docker:\n  privileged: false\n  host_network: false\n  cap_add: [cap_kill]\n  hosts: ['tcp://*.lab.test:2376']\n  images: [playbook-test/*]";
     for (keys, line) in [
         ("privileged: true", 2),
@@ -244,7 +252,7 @@ fn the_policy_holds_for_steps_and_their_services() {
         ("cap_add: [ALL]", 4),
     ] {
         for keys in [keys.into(), format!("services: {{db: {{image: {SHELL}, {keys}}}}}")] {
-            with(&keys, "true")
+            with_docker_keys(&keys, "true")
                 .under(policy)
                 .code(5)
                 .errors(1)
@@ -257,17 +265,17 @@ fn the_policy_holds_for_steps_and_their_services() {
         "host: 'tcp://127.0.0.1:1/a.lab.test:2376'",
         "services: {db: other}",
     ] {
-        with(keys, "true").under(policy).code(5).errors(1);
+        with_docker_keys(keys, "true").under(policy).code(5).errors(1);
     }
-    with("privileged: true", "true").under("docker: {cap_add: []}").code(5);
+    with_docker_keys("privileged: true", "true").under("docker: {cap_add: []}").code(5);
     need!(engine());
-    with("cap_add: [KILL], ipc: private", "true").under(policy).code(0);
+    with_docker_keys("cap_add: [KILL], ipc: private", "true").under(policy).code(0);
     let guard = "volume_policies: [{src: 'bundled:mount-guard', config: {deny: [/dev, /etc]}}]";
     for keys in [
         "devices: [/dev/zero]".into(),
         format!("services: {{db: {{image: {SHELL}, volumes: [/etc:/x]}}}}"),
     ] {
-        let project = with(&keys, "true");
+        let project = with_docker_keys(&keys, "true");
         project.under(guard).code(5).err_has(&["denies /"]);
         project.left_nothing();
     }

@@ -1,4 +1,4 @@
-//! Steps in containers, on a real engine.
+//! Tests of steps that run in containers, on a real engine.
 
 use std::io::Read;
 use std::net::{TcpListener, TcpStream};
@@ -10,14 +10,14 @@ use nix::sys::signal::Signal;
 use crate::support::docker::{Image, PYTHON, SHELL, docker, engine};
 use crate::support::{Project, eventually, free_port};
 
-/// One step that runs `script` in the shell image, with more `docker` keys.
-fn inside(keys: &str, script: &str) -> Project {
+/// Creates a project whose one step runs `script` in the shell image, with more `docker` keys.
+fn in_container(keys: &str, script: &str) -> Project {
     let script = script.replace('\n', "\n    ");
     Project::new(&format!("steps:\n- docker: {{image: {SHELL}, {keys}}}\n  run: |\n    {script}\n"))
 }
 
 #[test]
-fn a_function_runs_inside_with_the_containers_context() {
+fn a_function_runs_in_a_container_with_the_containers_context() {
     need!(engine());
     let code = "import os\n#[playbook(f)]\ndef f(ctx): print(ctx.who, ctx.get('docker-step'), os.path.exists('/.playbook'))\n";
     let project = Project::python(
@@ -36,7 +36,7 @@ fn a_function_runs_inside_with_the_containers_context() {
 }
 
 #[test]
-fn python_behaves_inside_as_outside() {
+fn python_behaves_in_a_container_as_on_the_host() {
     need!(engine());
     let code = indoc! {r#"
         import atexit, multiprocessing
@@ -57,9 +57,9 @@ fn python_behaves_inside_as_outside() {
 }
 
 #[test]
-fn output_and_exit_status_arrive_whole() {
+fn a_containers_output_and_exit_code_arrive_unchanged() {
     need!(engine());
-    let project = inside("", "cat data; echo warned >&2; exit 42");
+    let project = in_container("", "cat data; echo warned >&2; exit 42");
     let data: Vec<u8> =
         (0..20_000_000_u32).map(|n| n.wrapping_mul(2_654_435_761).to_be_bytes()[0]).collect();
     project.write("data", &data);
@@ -68,9 +68,9 @@ fn output_and_exit_status_arrive_whole() {
 }
 
 #[test]
-fn a_step_holds_no_privilege_and_cannot_write_to_the_workspace() {
+fn a_container_step_has_no_capabilities_and_a_read_only_workspace() {
     need!(engine());
-    let project = inside(
+    let project = in_container(
         "",
         "echo $(grep -e CapBnd -e NoNewPrivs /proc/self/status)\nbasename $PWD\ntouch /.playbook/bin/playbook || touch new",
     );
@@ -82,26 +82,28 @@ fn a_step_holds_no_privilege_and_cannot_write_to_the_workspace() {
 }
 
 #[test]
-fn the_workspace_takes_other_forms() {
+fn the_workspace_can_be_writable_partly_writable_or_absent() {
     need!(engine());
-    let project = inside("workspace: {mode: rw, at: /src}", "pwd; touch new");
+    let project = in_container("workspace: {mode: rw, at: /src}", "pwd; touch new");
     project.ok().out("/src\n");
     assert!(project.has("new"));
-    let project =
-        inside("workspace: {writable: [out/a]}", "touch out/a/new; touch out/new || echo refused");
+    let project = in_container(
+        "workspace: {writable: [out/a]}",
+        "touch out/a/new; touch out/new || echo refused",
+    );
     project.ok().out("refused\n");
     assert!(project.has("out/a/new"));
-    inside("workspace: none", "pwd; test ! -e /home").ok().out("/\n");
+    in_container("workspace: none", "pwd; test ! -e /home").ok().out("/\n");
 }
 
 #[test]
-fn volumes_are_read_only_unless_they_say_so() {
+fn volumes_are_read_only_unless_marked_rw() {
     need!(engine());
     let name = format!("playbook-test-{}", free_port());
     let volumes = format!(
         "volumes: ['./a, b:c:/data', '~/h:/z:z', './made/out:/out:rw', './h/f:/file', '{name}:/named']"
     );
-    let project = inside(
+    let project = in_container(
         &volumes,
         "cat /data/f /z/f /file\nfor d in data z named out; do touch /$d/new || echo $d; done",
     )
@@ -114,7 +116,7 @@ fn volumes_are_read_only_unless_they_say_so() {
 }
 
 #[test]
-fn a_missing_volume_is_found_when_its_step_starts() {
+fn a_missing_volume_source_is_reported_when_its_step_starts() {
     need!(engine());
     let step =
         |source| format!("{{run: ls /d, docker: {{image: {SHELL}, volumes: ['./{source}:/d']}}}}");
@@ -128,27 +130,27 @@ fn a_missing_volume_is_found_when_its_step_starts() {
 }
 
 #[test]
-fn a_step_runs_as_the_caller_with_a_writable_home() {
+fn a_container_step_runs_as_the_caller_with_a_writable_home() {
     need!(engine());
-    let project = inside(
+    let project = in_container(
         "volumes: ['./out:/out:rw']",
         "id -u; id -g; touch /out/new ~/new; ls ~/current-ro/p.yml >/dev/null || test $HOME = /root",
     );
     let (uid, gid) = (nix::unistd::geteuid(), nix::unistd::getegid());
     project.ok().out(&format!("{uid}\n{gid}\n"));
     if uid.is_root() {
-        // As a user that neither this machine nor the image knows.
-        let said = project.shell(
+        // This run is by a user who has an account neither on the host nor in the image.
+        let printed = project.shell(
             "rm -r out; chown 54321 .; cp $PLAYBOOK ../playbook
              env -u USER setpriv --reuid 54321 --regid 54320 --groups $(stat -Lc %g /var/run/docker.sock) ../playbook p.yml",
         );
-        assert_eq!(said, "54321\n54320\n");
+        assert_eq!(printed, "54321\n54320\n");
         assert_eq!(project.path("out/new").metadata().unwrap().uid(), 54321);
     }
 }
 
 #[test]
-fn variables_reach_the_step_and_not_docker_inspect() {
+fn variables_reach_a_container_step_but_are_hidden_from_docker_inspect() {
     need!(engine());
     let project = Project::new(&formatdoc! {"
         env: {{C: from-env}}
@@ -163,7 +165,7 @@ fn variables_reach_the_step_and_not_docker_inspect() {
     .env("PASSED", "hush-2")
     .env("OTHER", "x");
     let mut run = project.start("p.yml");
-    run.sees("\n");
+    run.wait_for("\n");
     let inspected = docker(&["inspect", &project.containers("-q")[0]]);
     project.write("go", "");
     run.wait().code(0).out("hush=1 hush-2 unset unset from-env\n3.10 hush-2\nsub\n");
@@ -174,7 +176,7 @@ fn variables_reach_the_step_and_not_docker_inspect() {
 fn ports_are_published_from_a_private_network() {
     need!(engine());
     let port = free_port();
-    let project = inside(
+    let project = in_container(
         &format!("ports: ['127.0.0.1:{port}:8000']"),
         "grep -c host.docker.internal /etc/hosts; nc -l -p 8000 -e echo served",
     );
@@ -194,10 +196,10 @@ fn ports_are_published_from_a_private_network() {
 }
 
 #[test]
-fn without_ports_the_network_is_the_hosts() {
+fn a_container_without_ports_uses_the_hosts_network() {
     need!(engine());
     let ours = std::fs::read_link("/proc/self/ns/net").unwrap();
-    inside("", "readlink /proc/self/ns/net").ok().out(&format!("{}\n", ours.display()));
+    in_container("", "readlink /proc/self/ns/net").ok().out(&format!("{}\n", ours.display()));
 }
 
 #[test]
@@ -221,16 +223,18 @@ fn the_images_entrypoint_is_bypassed_and_its_variables_kept() {
         &project,
         &["ENTRYPOINT [\"false\"]", "CMD [\"x\"]", "USER 77", "ENV LD_PRELOAD=/foreign.so"],
     );
-    project
-        .write("p.yml", format!("steps: [{{run: echo $LD_PRELOAD; id -u, docker: {}}}]", image.0));
+    project.write(
+        "p.yml",
+        format!("steps: [{{run: echo $LD_PRELOAD; id -u, docker: {}}}]", image.name),
+    );
     project.ok().out(&format!("/foreign.so\n{}\n", nix::unistd::geteuid()));
 }
 
 #[test]
-fn what_an_image_lacks_is_named() {
+fn a_missing_interpreter_shell_or_image_is_named_in_the_error() {
     need!(engine());
     let code = "#[playbook(f)]\ndef f(ctx): pass\n";
-    for (step, said) in [
+    for (step, message) in [
         (format!("action: f, docker: {SHELL}"), "no Python"),
         ("run: echo, docker: scratch".into(), "no shell"),
         (
@@ -239,14 +243,14 @@ fn what_an_image_lacks_is_named() {
         ),
     ] {
         let project = Project::python(code, &format!("steps: [{{{step}}}]"));
-        project.fails(1).errors(1).err_has(&[said]).err_lacks("== Output");
+        project.fails(1).errors(1).err_has(&[message]).err_lacks("== Output");
         project.left_nothing();
     }
 }
 
 #[test]
-fn no_engine_is_named_with_its_address() {
-    let project = inside("", "echo here");
+fn an_unreachable_engine_is_reported_with_its_address() {
+    let project = in_container("", "echo here");
     let meta =
         format!("docker/contexts/meta/{}/meta.json", playbook_protocol::Digest::of(b"other"));
     let project = project
@@ -265,18 +269,18 @@ fn no_engine_is_named_with_its_address() {
 }
 
 #[test]
-fn a_signal_reaches_the_step_and_no_container_stays() {
+fn a_signal_reaches_a_container_step_and_its_container_is_removed() {
     need!(engine());
     for (handler, signals) in [("echo saved; exit", 1), ("echo saved", 2)] {
-        let project = inside(
+        let project = in_container(
             "",
             &format!("trap '{handler}' TERM; echo up; while :; do sleep 0.05 || :; done"),
         );
         let mut run = project.start("p.yml");
-        run.sees("up");
+        run.wait_for("up");
         for _ in 0..signals {
             run.signal(Signal::SIGINT);
-            run.sees("saved");
+            run.wait_for("saved");
         }
         run.wait().code(130);
         project.left_nothing();
@@ -286,7 +290,7 @@ fn a_signal_reaches_the_step_and_no_container_stays() {
 #[test]
 fn a_signal_while_the_container_starts_leaves_nothing() {
     need!(engine());
-    let project = inside("ports: ['127.0.0.1::80']", "sleep 600");
+    let project = in_container("ports: ['127.0.0.1::80']", "sleep 600");
     for delay in [20, 50, 100, 200, 400] {
         let run = project.start("p.yml");
         std::thread::sleep(std::time::Duration::from_millis(delay));
@@ -297,11 +301,11 @@ fn a_signal_while_the_container_starts_leaves_nothing() {
 }
 
 #[test]
-fn the_step_stops_by_itself_if_playbook_is_killed() {
+fn a_container_step_stops_by_itself_if_playbook_is_killed() {
     need!(engine());
-    let project = inside("", "echo up; sleep 600");
+    let project = in_container("", "echo up; sleep 600");
     let mut run = project.start("p.yml");
-    run.sees("up");
+    run.wait_for("up");
     let container = project.containers("-q").remove(0);
     run.signal(Signal::SIGKILL);
     eventually("the container's end", || project.containers("-q").is_empty());
@@ -309,25 +313,25 @@ fn the_step_stops_by_itself_if_playbook_is_killed() {
 }
 
 #[test]
-fn a_container_killed_from_outside_is_no_success() {
+fn a_container_that_is_killed_from_outside_fails_its_step() {
     need!(engine());
-    let project = inside("", "echo up; sleep 600");
+    let project = in_container("", "echo up; sleep 600");
     let mut run = project.start("p.yml");
-    run.sees("up");
+    run.wait_for("up");
     docker(&["kill", &project.containers("-q")[0]]);
     run.wait().code(1).errors(1).err_has(&["stopped with exit code 137"]);
     project.left_nothing();
 }
 
 #[test]
-fn much_output_crosses_the_channel_whole() {
+fn large_output_of_a_container_step_arrives_intact() {
     need!(engine());
     let project = Project::new(&format!("steps: [{{run: dd if=data bs=1M, docker: {SHELL}}}]"));
     project.shell("head -c 30000000 /dev/urandom >data; $PLAYBOOK p.yml | cmp - data");
 }
 
 #[test]
-fn what_a_step_leaves_running_is_gone_before_the_next_one() {
+fn processes_left_in_a_container_are_killed_before_the_next_step() {
     need!(engine());
     let project = Project::new(&formatdoc! {"
         steps:

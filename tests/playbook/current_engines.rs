@@ -1,9 +1,10 @@
-//! Where engines differ from each other and from older ones. A proxy stands in for one that is not here.
+//! Tests of the differences between kinds and versions of engines. A proxy imitates the versions
+//! that are not installed.
 
 use crate::support::docker::{SHELL, engine};
+use crate::support::docker_project::DockerProject;
 use crate::support::engines::OtherEngine;
 use crate::support::registry::Registry;
-use crate::support::yard::Yard;
 use crate::support::{Project, free_port};
 
 fn claim_version(project: &Project, version: &str) {
@@ -11,10 +12,10 @@ fn claim_version(project: &Project, version: &str) {
 }
 
 #[test]
-fn unknown_states_and_missing_fields_in_replies_do_no_harm() {
+fn unknown_states_and_missing_fields_in_engine_responses_are_tolerated() {
     let steps =
         format!("steps: [{{action: sys_run, container: {{image: {SHELL}, command: echo ran}}}}]");
-    let (project, _proxy) = need!(Project::new(&steps).recorded());
+    let project = need!(Project::new(&steps).recorded());
     project.write(
         "../proxy/get.sed",
         r#"s/"(exited|created|running)"/"stopped"/g; s/"RootFS":\{[^}]*\}/"RootFS":{}/"#,
@@ -26,9 +27,9 @@ fn unknown_states_and_missing_fields_in_replies_do_no_harm() {
 }
 
 #[test]
-fn a_build_takes_grpc_where_the_engine_has_it_and_the_old_endpoint_where_not() {
+fn a_build_uses_grpc_if_the_engine_has_it_and_the_session_endpoint_otherwise() {
     let build = r#"steps: [{action: sys_build, inline: "FROM scratch\nCOPY large /", extract: {/large: got}}]"#;
-    let (project, _proxy) = need!(Project::new(build).recorded());
+    let project = need!(Project::new(build).recorded());
     claim_version(&project, "1.53");
     for has_grpc in [false, true] {
         project.shell("head -c 3000000 /dev/urandom >large; : >../proxy/requests");
@@ -40,11 +41,11 @@ fn a_build_takes_grpc_where_the_engine_has_it_and_the_old_endpoint_where_not() {
 }
 
 #[test]
-fn a_link_brings_its_variables_where_the_engine_no_longer_sets_them() {
+fn playbook_sets_the_variables_of_a_link_on_an_engine_that_does_not() {
     let name = format!("linked-{}", free_port());
     let steps =
         format!("steps: [{{run: 'true', docker: {{image: {SHELL}, links: ['{name}:my-db']}}}}]");
-    let (project, _proxy) = need!(Project::new(&steps).recorded());
+    let project = need!(Project::new(&steps).recorded());
     claim_version(&project, "1.52");
     let address = project.shell(&format!(
         "docker run --pull never -d --rm --name {name} --expose 5432 {SHELL} sleep 60 >/dev/null
@@ -82,10 +83,10 @@ fn a_deploy_that_the_host_could_not_reach_is_refused() {
 
 #[test]
 fn a_saved_image_is_imported_in_any_compression() {
-    let yard = need!(Yard::new());
-    yard.sh("docker save BASE | xz -0 >saved.xz; id=$(docker create BASE x); docker export $id | xz -0 >files.xz; docker rm $id");
+    let project = need!(DockerProject::new());
+    project.sh("docker save BASE | xz -0 >saved.xz; id=$(docker create BASE x); docker export $id | xz -0 >files.xz; docker rm $id");
     for file in ["saved.xz", "files.xz"] {
-        yard.steps(&format!("- {{action: sys_build, image: NAME, import: {file}}}\n- {{run: echo ran, docker: NAME}}")).ok().out("ran\n");
+        project.steps(&format!("- {{action: sys_build, image: NAME, import: {file}}}\n- {{run: echo ran, docker: NAME}}")).ok().out("ran\n");
     }
 }
 
@@ -105,23 +106,23 @@ fn steps_and_services_get_the_proxies_of_dockers_configuration() {
 }
 
 #[test]
-fn a_login_in_docker_auth_config_comes_before_the_file() {
+fn a_login_in_docker_auth_config_overrides_the_configuration_file() {
     let registry = need!(Registry::start());
     let login = |password| crate::support::registry::stored_login(&registry.address, password);
-    let yard = need!(Yard::new()).with(|project| {
+    let project = need!(DockerProject::new()).with(|project| {
         project.file("docker/config.json", login("wrong")).env("DOCKER_CONFIG", "docker")
     });
     let push = format!("action: sys_push, image: BASE, to: '{}/NAME'", registry.address);
-    yard.step(&push, 4).err_has(&["docker login"]).err_lacks("tried again");
-    let yard = yard.with(|project| {
+    project.step(&push, 4).err_has(&["docker login"]).err_lacks("tried again");
+    let project = project.with(|project| {
         project.env("DOCKER_AUTH_CONFIG", login(crate::support::registry::PASSWORD))
     });
-    yard.step(&push, 0);
+    project.step(&push, 0);
 }
 
 #[test]
-fn a_limit_on_pulls_is_named() {
-    let (project, _proxy) =
+fn a_pull_rate_limit_is_named_in_the_error() {
+    let project =
         need!(Project::new("steps: [{run: 'true', docker: 127.0.0.1:1/absent}]").recorded());
     let said = "toomanyrequests: You have reached your pull rate limit";
     project.write(
@@ -132,7 +133,7 @@ fn a_limit_on_pulls_is_named() {
 }
 
 #[test]
-fn an_address_without_a_port_has_dockers_usual_one() {
+fn an_engine_address_without_a_port_uses_dockers_default_port() {
     need!(engine());
     need!(
         nix::unistd::geteuid()
@@ -158,9 +159,9 @@ run.kill()",
 #[test]
 fn another_platform_of_a_pulled_image_can_be_used() {
     let registry = need!(Registry::start());
-    let yard = need!(Yard::new()).with(|project| project.logged_in(&registry.address));
+    let project = need!(DockerProject::new()).with(|project| project.logged_in(&registry.address));
     let to = format!("{}/NAME:both", registry.address);
-    yard.steps(&format!(
+    project.steps(&format!(
         r#"- id: each
   matrix: {{arch: [amd64, "386"]}}
   action: sys_build
@@ -174,6 +175,6 @@ fn another_platform_of_a_pulled_image_can_be_used() {
         let run = format!(
             "action: sys_run, container: {{image: '{to}', platform: linux/{arch}, command: echo $ARCH}}"
         );
-        yard.step(&run, 0).out(&format!("{arch}\n"));
+        project.step(&run, 0).out(&format!("{arch}\n"));
     }
 }

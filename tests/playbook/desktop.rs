@@ -1,15 +1,16 @@
-//! What a step can be given of the user's session: display, SSH agent, stdin and terminal.
+//! Tests of the parts of the user's session that a step can get: the display, the SSH agent, stdin
+//! and the terminal.
 
 use std::os::fd::AsRawFd;
 
 use nix::pty::Winsize;
 
 use crate::support::docker::{Image, PYTHON, SHELL, engine};
-use crate::support::plugins::guard;
+use crate::support::plugins::policy_denying;
 use crate::support::{Project, Running, Terminal, eventually, installed};
 
 #[test]
-fn gui_lets_a_real_client_in_with_the_cookie_of_that_display_alone() {
+fn gui_gives_a_container_the_display_and_only_that_displays_cookie() {
     need!(engine().and(installed("Xvfb")).and(installed("xdpyinfo")));
     let project = Project::new("");
     let image = Image::with_programs(&project, "xdpyinfo xauth");
@@ -18,7 +19,7 @@ fn gui_lets_a_real_client_in_with_the_cookie_of_that_display_alone() {
     let mut command = project.command("Xvfb");
     command.args(["-displayfd", "1", "-auth", "server", "-nolisten", "tcp"]);
     let mut server = Running::start(command);
-    server.sees("\n");
+    server.wait_for("\n");
     let display = format!(":{}", server.so_far().out.trim());
     project.shell(&format!("touch ../cookies; xauth -f ../cookies add :999 . {other}; xauth -f ../cookies add {display} . {ours}"));
     let cookies = project.path("../cookies");
@@ -29,12 +30,12 @@ fn gui_lets_a_real_client_in_with_the_cookie_of_that_display_alone() {
             "xdpyinfo | grep -c dimensions; xauth -in list | grep -o [12]*$; ls /tmp/.X11-unix";
         project.write(
             "p.yml",
-            format!("steps: [{{run: '{script}', docker: {{image: {}, {keys}}}}}]", image.0),
+            format!("steps: [{{run: '{script}', docker: {{image: {}, {keys}}}}}]", image.name),
         );
     };
     step("gui: true, network: none, impersonate: '1234'");
     project.ok().out(&format!("1\n{ours}\nX{}\n", &display[1..]));
-    project.under(&guard("/tmp/.X11-unix")).code(5);
+    project.under(&policy_denying("/tmp/.X11-unix")).code(5);
     step("environment: [DISPLAY]");
     project.fails(4).err_has(&["unable to open display"]);
     step("gui: true");
@@ -57,10 +58,10 @@ fn ssh_agent_offers_the_callers_keys() {
     project.shell("ssh-keygen -qt ed25519 -N '' -C the-key -f ../key; ssh-add ../key");
     project.write(
         "p.yml",
-        format!("steps: [{{run: ssh-add -l, docker: {{image: {}, ssh_agent: true}}}}]", image.0),
+        format!("steps: [{{run: ssh-add -l, docker: {{image: {}, ssh_agent: true}}}}]", image.name),
     );
     assert!(project.ok().out.contains("the-key"));
-    project.under(&guard("../agent")).code(5);
+    project.under(&policy_denying("../agent")).code(5);
     project.env("SSH_AUTH_SOCK", "").fails(1).err_has(&["needs a running agent"]);
 }
 
@@ -84,23 +85,23 @@ fn an_interactive_step_reads_a_pipe() {
 }
 
 #[test]
-fn a_shell_has_a_terminal_that_resizes_and_takes_control_c() {
+fn playbook_shell_has_a_terminal_that_resizes_and_handles_control_c() {
     need!(engine());
     for place in ["null", SHELL] {
         let project = Project::new(&format!(
             "steps: [{{run: x, docker: {place}, env: {{PS1: , HISTFILE: /dev/null}}}}]"
         ));
         let mut terminal = Terminal::start(&project, "shell p.yml 1");
-        terminal.ask("", "Step 1");
-        terminal.ask("echo $TERM $(stty size)\n", "vt100 30 100");
+        terminal.type_and_expect("", "Step 1");
+        terminal.type_and_expect("echo $TERM $(stty size)\n", "vt100 30 100");
         let size = Winsize { ws_row: 40, ws_col: 120, ws_xpixel: 0, ws_ypixel: 0 };
         // SAFETY: the request takes a pointer to a `winsize`, which outlives the call.
-        unsafe { libc::ioctl(terminal.keys.as_raw_fd(), libc::TIOCSWINSZ, &size) };
-        terminal.ask("until stty size | grep 120; do sleep 0.1; done\n", "40 120");
-        terminal.ask("sh -c 'echo sl\"\"eeping; exec sleep 600'\n", "sleeping");
-        terminal.ask("\x03", "^C");
-        terminal.ask("echo $((6 * 7)); exit 5\n", "42");
-        assert_eq!(terminal.end(), Some(5));
+        unsafe { libc::ioctl(terminal.master.as_raw_fd(), libc::TIOCSWINSZ, &size) };
+        terminal.type_and_expect("until stty size | grep 120; do sleep 0.1; done\n", "40 120");
+        terminal.type_and_expect("sh -c 'echo sl\"\"eeping; exec sleep 600'\n", "sleeping");
+        terminal.type_and_expect("\x03", "^C");
+        terminal.type_and_expect("echo $((6 * 7)); exit 5\n", "42");
+        assert_eq!(terminal.wait(), Some(5));
         project.left_nothing();
     }
 }
@@ -115,9 +116,9 @@ fn a_debugger_works_in_a_python_step() {
     ] {
         let project = Project::python(code, &format!("n: 21\nsteps: [{{action: f, {keys}}}]"));
         let mut terminal = Terminal::start(&project, &format!("p.yml{flag}"));
-        terminal.ask("", "(Pdb)");
-        terminal.ask("p ctx.n * 2\n", "42");
-        terminal.ask("c\n", "went on");
-        assert_eq!(terminal.end(), Some(0));
+        terminal.type_and_expect("", "(Pdb)");
+        terminal.type_and_expect("p ctx.n * 2\n", "42");
+        terminal.type_and_expect("c\n", "went on");
+        assert_eq!(terminal.wait(), Some(0));
     }
 }

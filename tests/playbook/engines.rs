@@ -1,4 +1,4 @@
-//! Engines of other kinds and in other places, and what happens when one fails.
+//! Tests of Podman, rootless Docker and remote engines, and of engines that fail.
 
 use std::process::Command;
 
@@ -8,20 +8,20 @@ use crate::support::docker::{SHELL, docker, engine};
 use crate::support::engines::OtherEngine;
 use crate::support::{Project, Running, eventually, free_port, installed};
 
-/// `BuildKit`'s session takes a connection of its own.
+/// A build, which is worth testing apart since BuildKit's session opens a connection of its own.
 const BUILD: &str =
     r#"steps: [{action: sys_build, inline: "FROM scratch\nCOPY p.yml /", extract: {/p.yml: got}}]"#;
 
-fn with(keys: &str, script: &str) -> Project {
+fn with_docker_keys(keys: &str, script: &str) -> Project {
     Project::new(&format!("docker: {{image: {SHELL}, {keys}}}\nsteps:\n- run: {script}"))
 }
 
-/// A step that uses the workspace, a writable volume and a service.
-fn ordinary() -> Project {
+/// Creates a project whose step uses the workspace, a writable volume and a service.
+fn typical_project() -> Project {
     let service = format!(
         "services: {{web: {{image: {SHELL}, command: 'echo served >/tmp/index.html; httpd -f -h /tmp', ready: {{port: 80}}}}}}"
     );
-    with(
+    with_docker_keys(
         &format!("volumes: ['./out:/out:rw'], {service}"),
         "cat in >/out/f; touch $HOME/f; wget -qO- web; exit 42",
     )
@@ -29,7 +29,7 @@ fn ordinary() -> Project {
 }
 
 #[track_caller]
-fn works_on(other: &OtherEngine, project: Project) -> Project {
+fn assert_steps_work_on(other: &OtherEngine, project: Project) -> Project {
     let project = project.env("DOCKER_HOST", other.address());
     project.fails(4).out("served\n").err_has(&["exit code 42"]).err_lacks("WARN");
     assert_eq!(project.shell("test -O out/f && cat out/f"), "text");
@@ -37,8 +37,9 @@ fn works_on(other: &OtherEngine, project: Project) -> Project {
     project
 }
 
-/// A build, a commit with a copy and a cache, a squash, an artifact and a deploy.
-fn delivers_on(other: &OtherEngine, project: &Project) {
+/// Asserts that the engine supports a build, a commit with a workspace copy and a cache, a squash,
+/// an artifact and a deploy.
+fn assert_images_work_on(other: &OtherEngine, project: &Project) {
     project.write("deliver.yml", format!(
         "steps:
 - {{action: sys_build, image: built, network: none, inline: \"FROM {SHELL}\\nCOPY in /in\\nRUN cp /in /tmp/a\", extract: {{/tmp/a: got}}}}
@@ -63,19 +64,19 @@ fn delivers_on(other: &OtherEngine, project: &Project) {
 }
 
 #[test]
-fn images_are_delivered_on_every_kind_of_engine() {
+fn images_are_built_committed_and_deployed_on_every_kind_of_engine() {
     for kind in ["podman", "rootless", "apart"] {
         let other = need!(OtherEngine::start(kind, &[]));
         let project =
             if kind == "rootless" { Project::new("").as_stranger() } else { Project::new("") };
-        delivers_on(&other, &project.env("DOCKER_HOST", other.address()));
+        assert_images_work_on(&other, &project.env("DOCKER_HOST", other.address()));
     }
 }
 
 #[test]
-fn podman() {
+fn podman_runs_steps_with_volumes_services_and_workspace_copies() {
     let other = need!(OtherEngine::start("podman", &[]));
-    let project = works_on(&other, ordinary());
+    let project = assert_steps_work_on(&other, typical_project());
     project.run("p.yml").err_lacks("uploaded");
     project.write("p.yml", format!("steps: [{{run: cat in; touch new, docker: {{image: {SHELL}, workspace: copy, impersonate: '1234'}}}}]"));
     project.ok().out("text");
@@ -88,10 +89,10 @@ fn podman() {
 }
 
 #[test]
-fn rootless_docker() {
+fn rootless_docker_runs_ordinary_and_privileged_steps() {
     let other = need!(OtherEngine::start("rootless", &[]));
-    let project = works_on(&other, ordinary().as_stranger());
-    // Here, because the machine's own engine may lack some of the capabilities to hand out.
+    let project = assert_steps_work_on(&other, typical_project().as_stranger());
+    // `privileged` is tested on this engine, since the host's engine may itself lack capabilities.
     for (privileged, code) in [(false, 4), (true, 0)] {
         project.write("p.yml", format!("steps: [{{run: mount -t tmpfs x /tmp, docker: {{image: {SHELL}, privileged: {privileged}}}}}]"));
         project.run("p.yml").code(code);
@@ -99,9 +100,9 @@ fn rootless_docker() {
 }
 
 #[test]
-fn an_engine_that_does_not_see_our_files_gets_them_by_upload() {
+fn an_engine_that_cannot_see_the_hosts_files_gets_them_by_upload() {
     let other = need!(OtherEngine::start("apart", &[]));
-    let project = works_on(&other, ordinary());
+    let project = assert_steps_work_on(&other, typical_project());
     let project = project
         .file("a, b: c/kept", "1")
         .file("gone/f", "")
@@ -154,7 +155,7 @@ fn playbook_inside_a_container_drives_the_engine_outside() {
         .replace("unix://", "");
     let inner =
         "/.playbook/bin/ld-* --library-path /.playbook/bin /.playbook/bin/playbook inner.yml";
-    with(&format!("volumes: ['{socket}:/var/run/docker.sock']"), inner)
+    with_docker_keys(&format!("volumes: ['{socket}:/var/run/docker.sock']"), inner)
         .file("inner.yml", format!("steps: [{{run: cat in, docker: {SHELL}}}]"))
         .file("in", "nested")
         .ok()
@@ -162,9 +163,9 @@ fn playbook_inside_a_container_drives_the_engine_outside() {
 }
 
 #[test]
-fn tls_by_variables_and_by_a_context() {
+fn an_engine_is_reached_over_tls_through_variables_a_context_or_an_address() {
     need!(installed("openssl"));
-    let project = with("", "echo secure");
+    let project = with_docker_keys("", "echo secure");
     project.shell(
         "mkdir ../tls; cd ../tls; new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes'
          $new -subj /CN=authority -keyout ca-key.pem -out ca.pem
@@ -176,7 +177,7 @@ fn tls_by_variables_and_by_a_context() {
         "--host tcp://127.0.0.1:2376 --tlsverify --tlscacert {tls}/ca.pem --tlscert {tls}/cert.pem --tlskey {tls}/key.pem"
     );
     let other = need!(OtherEngine::start("docker", &flags.split(' ').collect::<Vec<_>>()));
-    // It listens on the loopback of its own network.
+    // The engine listens on the loopback interface of its own network namespace.
     let run = format!("nsenter --net=/proc/{}/ns/net $PLAYBOOK p.yml", other.process.id());
     let host = "DOCKER_HOST=tcp://127.0.0.1:2376";
     assert_eq!(
@@ -211,13 +212,15 @@ fn tls_by_variables_and_by_a_context() {
 }
 
 #[test]
-fn ssh_through_the_users_own_configuration() {
+fn an_engine_is_reached_over_ssh_with_the_users_configuration() {
     need!(installed("/usr/sbin/sshd"));
     let other = need!(OtherEngine::start("apart", &[]));
     let port = free_port();
-    let project =
-        with(&format!("host: 'ssh://far{}/sock'", other.folder.path().display()), "cat in")
-            .file("in", "far away");
+    let project = with_docker_keys(
+        &format!("host: 'ssh://far{}/sock'", other.folder.path().display()),
+        "cat in",
+    )
+    .file("in", "far away");
     let here = project.path("..").canonicalize().unwrap().display().to_string();
     project.shell("mkdir -p /run/sshd; cd ..; for key in host user; do ssh-keygen -qt ed25519 -N '' -f $key; done");
     let mut command = Command::new("/usr/sbin/sshd");
@@ -248,7 +251,7 @@ fn ssh_through_the_users_own_configuration() {
     project.fails(1).err_has(&["Host key verification failed"]);
     project.shell(&format!("echo \"[127.0.0.1]:{port} $(cat ../host.pub)\" >../known"));
     project.ok().out("far away");
-    // sshd turns logins away once ten are under way.
+    // sshd refuses new logins while ten are in progress.
     project.write("many.yml", project.read("p.yml") + "\n  matrix: {n: '${{ range(20) }}'}");
     project.run("many.yml -j20").code(0).err_lacks("WARN");
     project.write("build.yml", BUILD);
@@ -260,8 +263,8 @@ fn ssh_through_the_users_own_configuration() {
 }
 
 #[test]
-fn the_api_version_is_one_that_both_sides_speak() {
-    let (project, _proxy) = need!(with("", "'true'").recorded());
+fn playbook_negotiates_an_api_version_that_the_engine_supports() {
+    let project = need!(with_docker_keys("", "'true'").recorded());
     for (newest, oldest, spoken) in [
         ("1.41", "1.12", "1.41"),
         ("1.52", "1.44", "1.52"),
@@ -274,24 +277,25 @@ fn the_api_version_is_one_that_both_sides_speak() {
         );
         project.write("../proxy/requests", "");
         project.ok();
-        let paths: Vec<_> = project.requests().into_iter().skip(1).map(|(path, _)| path).collect();
+        let paths: Vec<_> =
+            project.requests().into_iter().skip(1).map(|request| request.path).collect();
         assert!(
             paths.len() > 3 && paths.iter().all(|path| path.starts_with(&format!("/v{spoken}/"))),
             "{paths:?}"
         );
     }
-    for (answer, said) in [
+    for (answer, message) in [
         (r#"{"ApiVersion": "1.40"}"#, "too old"),
         (r#"{"Os": "windows"}"#, "runs windows containers"),
     ] {
         project.write("../proxy/version.json", answer);
-        project.fails(1).err_has(&[said]);
+        project.fails(1).err_has(&[message]);
     }
 }
 
 #[test]
-fn a_pull_that_fails_inside_a_200_is_a_failure() {
-    let (project, _proxy) = need!(with("pull: always", "echo stale").recorded());
+fn a_pull_that_reports_an_error_after_status_200_fails() {
+    let project = need!(with_docker_keys("pull: always", "echo stale").recorded());
     for error in [
         r#""errorDetail": {"message": "disk full"}, "error": "disk full""#,
         r#""error": "disk full""#,
@@ -304,19 +308,22 @@ fn a_pull_that_fails_inside_a_200_is_a_failure() {
 #[test]
 fn an_engine_that_dies_fails_the_step() {
     let other = need!(OtherEngine::start("docker", &[]));
-    let project = with("", "echo up; sleep 600").env("DOCKER_HOST", other.address());
+    let project = with_docker_keys("", "echo up; sleep 600").env("DOCKER_HOST", other.address());
     let mut run = project.start("p.yml");
-    run.sees("up");
+    run.wait_for("up");
     other.process.signal(Signal::SIGKILL);
     run.wait().code(1).err_has(&["lost with the engine", "playbook clean"]);
 }
 
 #[test]
-fn a_reused_container_that_is_removed_between_steps_is_not_replaced_in_silence() {
+fn a_reused_container_that_is_removed_between_steps_fails_the_next_step() {
     need!(engine());
     let remove = "docker rm -f $(docker ps -q --filter label=playbook.dir=$PWD) >/dev/null";
-    with("reuse: true", &format!("'true'\n- {{docker: null, run: '{remove}'}}\n- run: echo ran"))
-        .fails(1)
-        .out("")
-        .err_has(&["step 3", "removed from outside"]);
+    with_docker_keys(
+        "reuse: true",
+        &format!("'true'\n- {{docker: null, run: '{remove}'}}\n- run: echo ran"),
+    )
+    .fails(1)
+    .out("")
+    .err_has(&["step 3", "removed from outside"]);
 }

@@ -1,15 +1,15 @@
-//! The files in `examples/`, run as the README says.
+//! Tests that run the playbooks in `examples/` as the README describes.
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::support::docker::{Image, PYTHON, engine};
-use crate::support::far::{Cluster, Machine};
+use crate::support::docker_project::DockerProject;
 use crate::support::registry::Registry;
-use crate::support::yard::Yard;
+use crate::support::remote::{RemoteMachine, SlurmCluster};
 use crate::support::{Project, eventually, free_port, installed, repository};
 
-fn checkout() -> Project {
+fn with_examples() -> Project {
     let project = Project::new("");
     let [examples, dist] = ["examples", "plugins/dist"].map(repository);
     project.shell(&format!(
@@ -21,9 +21,12 @@ fn checkout() -> Project {
 }
 
 #[test]
-fn hello() {
-    let out =
-        checkout().run("examples/hello/hello.yml --set who=Ada").code(0).err_lacks("warning").out;
+fn the_hello_example_greets_from_python_a_shell_and_a_plugin() {
+    let out = with_examples()
+        .run("examples/hello/hello.yml --set who=Ada")
+        .code(0)
+        .err_lacks("warning")
+        .out;
     let lines: Vec<_> = out.lines().collect();
     assert!(
         lines[0].starts_with("Hello from Python 3.") && lines[0].ends_with(" on the host, Ada!"),
@@ -34,9 +37,9 @@ fn hello() {
 }
 
 #[test]
-fn hello_in_containers() {
+fn the_hello_example_runs_in_containers() {
     need!(engine());
-    let project = checkout();
+    let project = with_examples();
     let file = "examples/hello/container.yml";
     // Tests pull from no public registry.
     let local = project.read(file).replace("python:3.13-slim", PYTHON);
@@ -52,8 +55,8 @@ fn hello_in_containers() {
 }
 
 #[test]
-fn training_learns_with_its_layered_settings() {
-    let project = checkout();
+fn the_training_example_learns_with_its_layered_settings() {
+    let project = with_examples();
     let out = project.run("examples/train/train.yml").code(0).err_lacks("warning").out;
     let accuracy = |model: &str| -> f64 {
         out.split_once(&format!("{model}: accuracy ")).unwrap().1[..4].parse().unwrap()
@@ -76,9 +79,9 @@ fn training_learns_with_its_layered_settings() {
 }
 
 #[test]
-fn the_sweep_is_interrupted_and_resumed_without_repeating_a_run() {
+fn the_sweep_example_is_interrupted_and_resumed_without_repeating_a_task() {
     need!(engine());
-    let project = checkout();
+    let project = with_examples();
     let file = "examples/train/sweep.yml";
     project.write(file, project.read(file).replace("python:3.13-slim", PYTHON));
     let finished = |events: &str, status: &str| -> Vec<String> {
@@ -104,8 +107,8 @@ fn the_sweep_is_interrupted_and_resumed_without_repeating_a_run() {
 }
 
 #[test]
-fn each_kind_of_plugin() {
-    let project = checkout();
+fn the_plugin_examples_run_each_kind_of_plugin() {
+    let project = with_examples();
     let expected = "Hello from the sandbox, Ada!\nHooray for Ada!\nHooray for Ada!\n";
     let under_policy = "examples/plugins/plugins.yml --policy examples/plugins/policy.yml";
     project.run("examples/plugins/plugins.yml").code(0).out(expected).err_lacks("WARN");
@@ -127,14 +130,14 @@ fn each_kind_of_plugin() {
 }
 
 #[test]
-fn the_integration_test_passes_against_a_real_redis() {
+fn the_integration_example_passes_against_a_real_redis() {
     need!(engine().and(installed("redis-server")));
-    let project = checkout();
+    let project = with_examples();
     let redis = Image::with_programs(&project, "redis-server redis-cli");
     let file = "examples/integration/test.yml";
     project.write(
         file,
-        project.read(file).replace("python:3.13-slim", PYTHON).replace("redis:7", &redis.0),
+        project.read(file).replace("python:3.13-slim", PYTHON).replace("redis:7", &redis.name),
     );
     assert!(
         project.shell("cd examples/integration; $PLAYBOOK test.yml 2>&1").contains("Ran 2 tests")
@@ -142,9 +145,10 @@ fn the_integration_test_passes_against_a_real_redis() {
 }
 
 #[test]
-fn gpu_training_asks_the_engine_for_one_card() {
-    let (project, _proxy) =
-        need!(checkout().executable("bin/nvidia-smi", "#!/bin/sh\necho 0, GPU-example").recorded());
+fn the_gpu_example_requests_one_gpu_from_the_engine() {
+    let project = need!(
+        with_examples().executable("bin/nvidia-smi", "#!/bin/sh\necho 0, GPU-example").recorded()
+    );
     project.write(
         "examples/gpu/train.yml",
         project.read("examples/gpu/train.yml").replace("pytorch/pytorch", PYTHON),
@@ -158,28 +162,28 @@ fn gpu_training_asks_the_engine_for_one_card() {
 }
 
 #[test]
-fn the_pipeline_delivers_and_a_broken_version_leaves_the_old_one_answering() {
+fn the_delivery_example_deploys_and_rolls_back_a_broken_version() {
     let registry = need!(Registry::start());
-    let yard = need!(Yard::new()).with(|project| project.logged_in(&registry.address));
-    // A builder image of this machine's own compiler.
-    yard.sh(r"mkdir root; own=$(dirname $(cc -print-libgcc-file-name)); libs=$(dirname $(realpath $(cc -print-file-name=libc.a)))
+    let project = need!(DockerProject::new()).with(|project| project.logged_in(&registry.address));
+    // The builder image gets the host's C compiler.
+    project.sh(r"mkdir root; own=$(dirname $(cc -print-libgcc-file-name)); libs=$(dirname $(realpath $(cc -print-file-name=libc.a)))
         cp -aL --parents /usr/include/{*.h,sys,net*,linux,asm*,*-linux-gnu} $own/{include,*.o,libgcc*.a,liblto*} $libs/{crt*.o,libc.a} root 2>/dev/null || true");
-    let builder = Image::with_programs(&yard, "cc as ld $(cc -print-prog-name=cc1)");
+    let builder = Image::with_programs(&project, "cc as ld $(cc -print-prog-name=cc1)");
     let example =
         |file: &str| std::fs::read_to_string(repository("examples/delivery").join(file)).unwrap();
     let playbook = example("deliver.yml")
-        .replace("gcc:14", &builder.0)
+        .replace("gcc:14", &builder.name)
         .replace("busybox:1.37", "BASE")
         .replace("service: greeter", "service: NAME");
-    yard.put("p.yml", &playbook).put("greeter.c", &example("greeter.c"));
+    project.put("p.yml", &playbook).put("greeter.c", &example("greeter.c"));
     let port = free_port();
     let deliver = |flags: &str| {
-        yard.run(&format!(
+        project.run(&format!(
             "p.yml -s registry={}/{} -s port={port} {flags}",
-            registry.address, yard.name
+            registry.address, project.name
         ))
     };
-    let page = || yard.sh(&format!("curl -sS http://127.0.0.1:{port}/"));
+    let page = || project.sh(&format!("curl -sS http://127.0.0.1:{port}/"));
 
     deliver("").code(0).out("Hello from version 1.0\n").err_lacks("warning");
     assert_eq!(page(), "Hello from version 1.0\n");
@@ -187,7 +191,7 @@ fn the_pipeline_delivers_and_a_broken_version_leaves_the_old_one_answering() {
         registry.home.shell("ls storage/docker/registry/v2/repositories/*/greeter/_manifests/tags"),
         "1.0\n"
     );
-    yard.sh("sed -i 's/int main(void) {/& return 3;/' greeter.c");
+    project.sh("sed -i 's/int main(void) {/& return 3;/' greeter.c");
     deliver("-s version=1.1").code(4).err_has(&["the service `greeter`"]).err_lacks("Pushing");
     deliver("-s version=1.1 --skip-tags test")
         .code(4)
@@ -196,19 +200,19 @@ fn the_pipeline_delivers_and_a_broken_version_leaves_the_old_one_answering() {
 }
 
 #[test]
-fn the_sweep_gives_the_same_results_here_over_ssh_and_on_slurm() {
+fn the_sweep_example_gives_the_same_results_on_the_host_over_ssh_and_on_slurm() {
     need!(engine());
-    let machine = need!(Machine::start());
-    let cluster = need!(Cluster::start(None));
+    let machine = need!(RemoteMachine::start());
+    let cluster = need!(SlurmCluster::start(None));
     let file = "examples/train/sweep.yml";
     let results = [("-p here", ""), ("-p ssh", "Connecting to far"), ("-p slurm", "runs on node")]
-        .map(|(profile, said)| {
-            let project = machine.serve(cluster.serve(checkout()));
+        .map(|(profile, message)| {
+            let project = machine.configure(cluster.configure(with_examples()));
             project.write(file, project.read(file).replace("python:3.13-slim", PYTHON));
             project
                 .run(&format!("{file} {profile} -s epochs=5"))
                 .code(0)
-                .err_has(&[said])
+                .err_has(&[message])
                 .err_lacks("warning");
             let weights = project
                 .shell("ls out/sweep/w*.json")

@@ -1,12 +1,13 @@
-//! `${{ }}`: what it sees, and what it gives.
+//! Tests of `${{ }}` expressions: the names that they can use, their values and their errors.
 
 use indoc::indoc;
 
 use crate::support::Project;
+use crate::support::docker::engine;
 
-/// The value of `x` in the context of a step, as JSON.
+/// Returns, as JSON, the value of `x` in a step's context. `top` holds the top-level keys.
 #[track_caller]
-fn value(top: &str) -> String {
+fn value_of_x(top: &str) -> String {
     let code = "import json\n#[playbook(f)]\ndef f(ctx): print(json.dumps(ctx.x), end='')";
     Project::python(code, &format!("{top}\nsteps: [{{action: f}}]")).env("SET", "7").ok().out
 }
@@ -42,14 +43,14 @@ fn one_expression_keeps_its_type_and_several_make_text() {
         ("x: $${{ a }} ${{ 1 }}", r#""${{ a }} 1""#),
         ("a: 99999999999999999999\nx: ${{ a + 1 }}", "100000000000000000000"),
     ] {
-        assert_eq!(value(top), expected, "{top}");
+        assert_eq!(value_of_x(top), expected, "{top}");
     }
 }
 
 #[test]
 fn values_refer_to_each_other_in_any_order_and_across_layers() {
     assert_eq!(
-        value("x: ${{ m.a }}\nm: {a: '${{ m.b }}/a', b: '${{ root }}/b'}\nroot: r"),
+        value_of_x("x: ${{ m.a }}\nm: {a: '${{ m.b }}/a', b: '${{ root }}/b'}\nroot: r"),
         r#""r/b/a""#
     );
     let project = Project::new(indoc! {"
@@ -64,8 +65,8 @@ fn values_refer_to_each_other_in_any_order_and_across_layers() {
 }
 
 #[test]
-fn every_mistake_is_reported_before_the_first_step() {
-    for (keys, said) in [
+fn an_invalid_expression_is_reported_before_the_first_step() {
+    for (keys, message) in [
         ("run: echo ${{ epoch }}", "did you mean `epochs`?"),
         ("run: echo ${{ m.c }}", "`m` is a mapping, with no `c` in it"),
         ("run: echo ${{ 1 + }}", "is not an expression"),
@@ -85,7 +86,7 @@ fn every_mistake_is_reported_before_the_first_step() {
         let project = Project::new(&format!(
             "epochs: 3\nm: {{a: 1}}\nsteps:\n- {{id: first, run: touch ran}}\n- {keys}"
         ));
-        project.fails(3).errors(1).err_has(&["p.yml:", said]);
+        project.fails(3).errors(1).err_has(&["p.yml:", message]);
         assert!(!project.has("ran"), "{keys}");
     }
 }
@@ -102,7 +103,7 @@ fn values_that_double_each_other_hit_a_limit() {
 }
 
 #[test]
-fn what_comes_from_outside_is_never_expanded() {
+fn expressions_in_results_variables_files_and_secrets_are_never_expanded() {
     let project = Project::new(indoc! {r#"
         plugins: {dotenv: {src: "bundled:dotenv", config: {file: in/.env}, allow: {read: [in]}}}
         secrets: {s: {env: S}}
@@ -119,7 +120,7 @@ fn what_comes_from_outside_is_never_expanded() {
 }
 
 #[test]
-fn facts_tell_of_the_machine_and_of_git() {
+fn facts_describe_the_host_and_the_git_repository() {
     let project = Project::new(indoc! {"
         steps:
         - run: echo ${{ facts.os }} ${{ facts.arch }} ${{ facts.user }} ${{ facts.uid }} ${{ facts.gid }} ${{ facts.docker }}
@@ -137,7 +138,7 @@ fn facts_tell_of_the_machine_and_of_git() {
 }
 
 #[test]
-fn a_fact_is_found_out_only_on_use() {
+fn a_fact_is_computed_only_when_it_is_used() {
     let project = Project::new(
         "steps: [{run: 'echo ${{ facts.run_id }}'}, {run: 'echo ${{ facts.run_id }}'}]",
     )
@@ -170,7 +171,7 @@ fn reserved_keys_take_expressions() {
 }
 
 #[test]
-fn a_top_level_value_is_left_out_of_the_steps_that_lack_its_names() {
+fn a_top_level_expression_is_omitted_from_steps_that_lack_the_names_it_uses() {
     let project = Project::new(indoc! {"
         out: runs/${{ lr }}
         steps:
@@ -184,7 +185,7 @@ fn a_top_level_value_is_left_out_of_the_steps_that_lack_its_names() {
 }
 
 #[test]
-fn all_mistakes_of_a_script_are_shown_before_the_run_each_on_its_line() {
+fn all_expression_errors_in_a_script_are_reported_before_the_run_with_their_lines() {
     let script = |lines: &str| {
         Project::new(&format!(
             "n: 1\nsteps:\n- {{id: a, run: echo ran}}\n- run: |\n    true\n{lines}"
@@ -203,7 +204,7 @@ fn all_mistakes_of_a_script_are_shown_before_the_run_each_on_its_line() {
 }
 
 #[test]
-fn a_skipped_result_skips_only_the_steps_that_cannot_do_without_it() {
+fn a_skipped_step_skips_only_the_steps_that_have_no_fallback_for_its_result() {
     Project::new(indoc! {"
         steps:
         - {id: a, when: false, run: echo no}
@@ -212,4 +213,12 @@ fn a_skipped_result_skips_only_the_steps_that_cannot_do_without_it() {
         - run: echo no ${{ steps.a.x if true else 4 }}
         - run: echo no ${{ steps.a }}
     "}).ok().out("1 2 false\n3\n");
+}
+
+#[test]
+fn facts_report_whether_an_engine_responds_and_the_number_of_gpus() {
+    need!(engine());
+    let project = Project::new("steps: [{run: 'echo ${{ facts.docker }} ${{ facts.gpus }}'}]")
+        .executable("bin/nvidia-smi", "#!/bin/sh\necho 0, GPU-a; echo 1, GPU-b");
+    assert_eq!(project.shell("PATH=$PWD/bin:$PATH $PLAYBOOK p.yml"), "true 2\n");
 }

@@ -1,4 +1,5 @@
-//! Kills, a full disk, an engine that restarts, and long runs that must leak nothing.
+//! Tests of faults: killed runs, a full disk, an engine that restarts, and resource leaks in long
+//! runs.
 
 use std::collections::BTreeSet;
 use std::fmt::Write as _;
@@ -11,11 +12,11 @@ use crate::support::docker::{SHELL, engine};
 use crate::support::engines::OtherEngine;
 use crate::support::{Project, eventually, is_alive};
 
-fn as_root() -> Result<(), String> {
+fn require_root() -> Result<(), String> {
     nix::unistd::geteuid().is_root().then_some(()).ok_or("only root can mount a file system".into())
 }
 
-/// Each step adds 1 to the result of the last, and notes its start and its end.
+/// Creates a chain of steps. Each adds 1 to the previous result, and logs its start and end.
 fn chain(steps: usize) -> Project {
     let mut playbook = String::from("steps:\n- {id: s0, run: echo 0 >$PLAYBOOK_OUTPUT}\n");
     for n in 1..=steps {
@@ -39,7 +40,8 @@ fn two_hundred_kills_lose_no_finished_result_and_skip_no_unfinished_step() {
             project.write("started", "");
             project.write("events", "");
             let running = project.start("p.yml --resume --json events");
-            // A kill before any step, during one or between two, on a machine of any speed.
+            // Counting starts spreads the kills before, during and between steps, on a host of any
+            // speed.
             let starts = random.usize(..4);
             while project.read("started").lines().count() < starts
                 && is_alive(&running.id().to_string())
@@ -74,8 +76,8 @@ fn two_hundred_kills_lose_no_finished_result_and_skip_no_unfinished_step() {
 }
 
 #[test]
-fn a_full_disk_costs_only_the_record_and_fails_only_what_must_be_written() {
-    need!(as_root());
+fn a_full_disk_loses_only_the_journal_and_fails_only_required_writes() {
+    need!(require_root());
     let project = Project::python(
         "#[playbook(f)]\ndef f(ctx): print('python')",
         "plugins: {sum: {src: 'bundled:checksum', allow: {read: [.]}}}
@@ -113,14 +115,14 @@ steps: [{action: f, sources: [f.py]}, {action: sum.sha256, path: f.py}, {run: ec
 }
 
 #[test]
-fn after_the_engine_restarts_the_run_is_resumed_and_cleaned() {
+fn a_run_can_be_resumed_and_cleaned_after_the_engine_restarts() {
     let mut other = need!(OtherEngine::start("docker", &[]));
     let project = Project::new(&format!(
         "docker: {SHELL}\nsteps: [{{run: echo one}}, {{run: 'echo two; test -e again || sleep 600'}}]"
     ));
     let project = project.env("DOCKER_HOST", other.address());
     let mut run = project.start("p.yml");
-    run.sees("two");
+    run.wait_for("two");
     other.restart();
     run.wait().code(1).err_has(&["step 2"]);
     project.write("again", "");
@@ -149,12 +151,12 @@ steps:
     project.left_nothing();
 }
 
-/// `CONTAINER_STEPS=1000` makes it a long one.
+/// Set `CONTAINER_STEPS=1000` for a long version of this test.
 #[test]
 fn container_steps_leak_no_container_process_descriptor_or_file() {
     need!(engine());
     let steps: usize = std::env::var("CONTAINER_STEPS").map_or(30, |steps| steps.parse().unwrap());
-    // Removals go on behind the run, each with a connection of its own.
+    // playbook removes containers in the background, each over a connection of its own.
     let census = "{docker: null, run: 'while docker ps -aq --filter label=playbook.dir=$PWD | grep -q .; do sleep 0.1; done; sleep 0.5
   echo $(ls -l /proc/$PPID/fd | grep -vc socket:) $(cat /proc/$PPID/task/*/children | wc -w) $(ls -l /proc/$PPID/fd | grep -c socket:) >>census'}";
     let batch = |count: usize| {
@@ -175,7 +177,7 @@ fn container_steps_leak_no_container_process_descriptor_or_file() {
     project.shell("$PLAYBOOK -q -j4 p.yml");
     let counts: Vec<usize> =
         project.read("census").split_whitespace().map(|count| count.parse().unwrap()).collect();
-    // Idle connections to the engine are kept, as many as were in use at once.
+    // playbook keeps as many idle connections to the engine as it has used at once.
     assert!(counts[..2] == counts[3..5] && counts[5] < 40, "{counts:?}");
     project.left_nothing();
     assert_eq!(project.shell("ls -A ../tmp"), "kept\n");

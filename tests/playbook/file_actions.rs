@@ -1,13 +1,15 @@
-//! `sys_file`, `sys_replace` and `sys_merge`.
+//! Tests of `sys_file`, `sys_replace` and `sys_merge`.
 
 use indoc::{formatdoc, indoc};
 
-use crate::network::serve;
 use crate::support::docker::engine;
+use crate::support::docker_project::DockerProject;
+use crate::support::echo_server::EchoServer;
 use crate::support::{Finished, Project};
 
+/// Runs one step. `keys` starts with the built-in's name, without `sys_`.
 #[track_caller]
-fn act(project: &Project, keys: &str) -> Finished {
+fn run_built_in(project: &Project, keys: &str) -> Finished {
     project.write("p.yml", format!("steps:\n- {{action: sys_{keys}}}"));
     project.run("p.yml")
 }
@@ -16,24 +18,26 @@ fn act(project: &Project, keys: &str) -> Finished {
 fn sys_file_writes_and_copies() {
     let project = Project::new("").file("binary", [0xFF, 0, 1]);
     for mode in ["750", "0750", "'0750'"] {
-        act(&project, &format!("file, path: a/b/c, contents: 3.10, mode: {mode}")).code(0);
+        run_built_in(&project, &format!("file, path: a/b/c, contents: 3.10, mode: {mode}")).code(0);
         assert_eq!(project.shell("stat -c %a a/b/c; cat a/b/c; rm -r a"), "750\n3.10");
     }
-    act(&project, "file, path: copy, from: binary").code(0);
+    run_built_in(&project, "file, path: copy, from: binary").code(0);
     project.shell("cmp copy binary");
-    act(&project, "file, path: copy, from: absent").code(4).err_has(&["cannot read", "absent"]);
-    act(&project, "file, path: ., contents: a").code(4).err_has(&["directory"]);
+    run_built_in(&project, "file, path: copy, from: absent")
+        .code(4)
+        .err_has(&["cannot read", "absent"]);
+    run_built_in(&project, "file, path: ., contents: a").code(4).err_has(&["directory"]);
     assert_eq!(project.shell("ls -A"), "binary\ncopy\np.yml\n");
 }
 
 #[test]
-fn a_file_is_replaced_whole_with_its_mode_its_owner_and_its_links() {
+fn a_file_is_replaced_atomically_and_keeps_its_mode_owner_and_links() {
     let project = Project::new("").file("f.yml", "a: 1\n");
     project.shell("chmod 640 f.yml; chown 12:34 f.yml || true; ln -s f.yml link.yml");
     let before = project.shell("stat -c '%a %u %g' f.yml");
     for keys in ["file, contents: 'a: 2'", "replace, from: 2, to: 3", "merge, data: {b: 4}"] {
         let old = project.shell("ln -f f.yml held; cat held");
-        act(&project, &format!("{keys}, path: link.yml")).code(0);
+        run_built_in(&project, &format!("{keys}, path: link.yml")).code(0);
         assert_eq!(
             [project.shell("stat -c '%a %u %g' f.yml"), project.read("held")],
             [before.clone(), old]
@@ -43,12 +47,13 @@ fn a_file_is_replaced_whole_with_its_mode_its_owner_and_its_links() {
 }
 
 #[test]
-fn sys_file_downloads_what_its_digest_says() {
+fn sys_file_downloads_a_url_and_verifies_its_digest() {
     let project = Project::new("").file("got", "old");
-    let (_server, port) = serve(&project, "a");
+    let server = EchoServer::start(&project, "a");
+    let port = &server.port;
     let digest = &project.shell("printf 'GET None None ' | sha256sum")[..64];
     let from = |query: &str, pin: &str| {
-        act(
+        run_built_in(
             &project,
             &format!("file, path: got, from: 'http://127.0.0.1:{port}/{query}', sha256: '{pin}'"),
         )
@@ -73,16 +78,16 @@ fn sys_replace_takes_text_or_a_pattern() {
         ("ab cb", "pattern: '(?<=c)b', to: d", "ab cd"),
     ] {
         project.write("f", old);
-        act(&project, &format!("replace, path: f, {keys}")).code(0).err_lacks("WARN");
+        run_built_in(&project, &format!("replace, path: f, {keys}")).code(0).err_lacks("WARN");
         assert_eq!(project.read("f"), new, "{keys}");
     }
-    act(&project, "replace, path: f, from: needle, to: b")
+    run_built_in(&project, "replace, path: f, from: needle, to: b")
         .code(4)
         .err_has(&["`needle`", "optional"]);
-    act(&project, "replace, path: f, from: needle, to: b, optional: true")
+    run_built_in(&project, "replace, path: f, from: needle, to: b, optional: true")
         .code(0)
         .err_lacks("WARN");
-    act(&project, "replace, path: absent, from: a, to: b").code(4).err_has(&["absent"]);
+    run_built_in(&project, "replace, path: absent, from: a, to: b").code(4).err_has(&["absent"]);
 }
 
 #[test]
@@ -91,8 +96,11 @@ fn sys_merge_keeps_the_files_format_order_and_spellings() {
         .file("a.json", r#"{"z": {"keep": 1, "list": [1]}, "a": 1}"#)
         .file("a.yml", "z:\n  version: 3.10\n  flag: yes\n  list: [1]\n");
     for path in ["a.json", "a.yml", "new/b.yml"] {
-        act(&project, &format!("merge, path: {path}, data: {{z: {{list: [2], new: 'NO'}}}}"))
-            .code(0);
+        run_built_in(
+            &project,
+            &format!("merge, path: {path}, data: {{z: {{list: [2], new: 'NO'}}}}"),
+        )
+        .code(0);
     }
     assert_eq!(
         project.read("a.json").replace([' ', '\n'], ""),
@@ -104,13 +112,13 @@ fn sys_merge_keeps_the_files_format_order_and_spellings() {
     );
     assert!(project.read("new/b.yml").starts_with("z:\n"));
     project.write("a.yml", "a: [");
-    act(&project, "merge, path: a.yml, data: {a: 1}").code(4).err_has(&["a.yml:"]);
+    run_built_in(&project, "merge, path: a.yml, data: {a: 1}").code(4).err_has(&["a.yml:"]);
     assert_eq!(project.read("a.yml"), "a: [");
 }
 
 #[test]
-fn wrong_parameters_are_errors_before_the_run() {
-    for (keys, said) in [
+fn invalid_parameters_of_file_actions_are_errors_before_the_run() {
+    for (keys, message) in [
         ("file, path: a, content: b", "did you mean `contents`?"),
         ("file, path: a", "either `contents` or `from`"),
         ("file, contents: a", "`path`"),
@@ -122,16 +130,17 @@ fn wrong_parameters_are_errors_before_the_run() {
         ("merge, path: a, data: [1]", "`data`"),
         ("flie", "did you mean `sys_file`?"),
     ] {
-        act(&Project::new(""), keys).code(3).err_has(&["p.yml:2", said]);
+        run_built_in(&Project::new(""), keys).code(3).err_has(&["p.yml:2", message]);
     }
     Project::new("path: a\ncontents: b\nsteps: [{action: sys_file}]").fails(3).err_has(&["`path`"]);
 }
 
 #[test]
-fn they_work_in_an_empty_container() {
+fn file_actions_work_in_an_empty_container() {
     need!(engine());
     let project = Project::new("");
-    let (_server, port) = serve(&project, "a");
+    let server = EchoServer::start(&project, "a");
+    let port = &server.port;
     let steps = indoc! {"
         - {action: sys_file, path: /etc/app/a.yml, contents: 'n: 1', owner: '5:6', mode: 600}
         - {action: sys_replace, path: /etc/app/a.yml, from: 1, to: 2}
@@ -150,12 +159,29 @@ fn they_work_in_an_empty_container() {
     project.ok();
     assert_eq!([project.read("out"), project.read("got")], ["n: 2\nm: 3\n", "GET None None "]);
     project.left_nothing();
-    act(&project, "file, path: new, contents: a, docker: scratch").code(4).err_has(&["workspace"]);
+    run_built_in(&project, "file, path: new, contents: a, docker: scratch")
+        .code(4)
+        .err_has(&["workspace"]);
 }
 
 #[test]
-fn a_path_that_names_a_folder_is_refused() {
+fn sys_file_refuses_a_path_that_names_a_folder() {
     let project = Project::new("steps: [{action: sys_file, path: new/, contents: a}]");
     project.fails(3).err_has(&["names a folder"]);
     assert!(!project.has("new"));
+}
+
+#[test]
+fn sys_file_gives_a_new_file_its_owner() {
+    let project = need!(DockerProject::new());
+    project
+        .put(
+            "p.yml",
+            indoc! {"
+        docker: {image: BASE, reuse: true, impersonate: root}
+        steps: [{action: sys_file, path: /f, contents: a, owner: '5:6'}, {run: 'stat -c %u:%g /f'}]
+    "},
+        )
+        .ok()
+        .out("5:6\n");
 }

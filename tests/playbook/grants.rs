@@ -1,4 +1,4 @@
-//! `allow`: folders, variables and programs. The network has a file of its own.
+//! Tests of a plugin's grants of folders, variables and programs. `plugin_network` tests `net`.
 
 use nix::sys::signal::Signal;
 
@@ -10,7 +10,7 @@ fn project() -> Result<Project, String> {
 }
 
 #[test]
-fn nothing_is_allowed_by_default_and_the_message_says_what_to_add() {
+fn a_plugin_has_no_grant_by_default_and_the_error_names_the_grant_to_add() {
     let project = need!(project());
     project.allowing("", "env, text: PATH").ok().out("unset\n");
     for step in ["read, text: data/a", "read, text: /etc/passwd", "write, text: new"] {
@@ -33,7 +33,7 @@ fn nothing_is_allowed_by_default_and_the_message_says_what_to_add() {
 }
 
 #[test]
-fn a_folder_is_visible_under_the_name_that_it_was_granted_by() {
+fn a_granted_folder_is_visible_under_the_path_that_the_grant_spells() {
     let project = need!(project());
     let absolute = project.path("data").display().to_string();
     for (grant, path) in [
@@ -48,13 +48,13 @@ fn a_folder_is_visible_under_the_name_that_it_was_granted_by() {
             .ok()
             .out("private\n");
     }
-    // Like every path under `plugins`, it starts from the playbook.
+    // A granted folder, like every path under `plugins`, is relative to the playbook.
     project.allowing("read: [data]", "read, text: data/a");
     assert_eq!(project.shell("cd / && $PLAYBOOK $OLDPWD/p.yml"), "private\n");
 }
 
 #[test]
-fn only_write_allows_writing() {
+fn only_a_write_grant_allows_writing() {
     let project = need!(project());
     project.allowing("read: [data]", "write, text: data/a").fails(4);
     assert_eq!(project.read("data/a"), "private\n");
@@ -64,7 +64,7 @@ fn only_write_allows_writing() {
 }
 
 #[test]
-fn a_granted_folder_cannot_be_left() {
+fn a_plugin_cannot_escape_a_granted_folder() {
     let project = need!(project());
     project
         .shell("ln -s ../secret data/relative; ln -s $PWD/secret data/absolute; ln -s .. data/up");
@@ -85,14 +85,14 @@ fn a_link_that_a_plugin_made_does_not_widen_a_grant() {
 }
 
 #[test]
-fn a_grant_that_names_no_folder_is_reported() {
+fn a_missing_folder_or_an_invalid_value_in_a_grant_is_reported() {
     let project = need!(project());
     project
         .allowing("read: [absent]", "nothing")
         .ok()
         .err_has(&["WARN probe may read absent, but"]);
     project.allowing("read: [secret]", "nothing").fails(3).err_has(&["take folders"]);
-    for (allow, said) in [
+    for (allow, message) in [
         ("read: ['data/*']", "no glob"),
         ("net: [example.com]", "example.com:443"),
         ("net: ['https://example.com']", "not a URL"),
@@ -100,7 +100,7 @@ fn a_grant_that_names_no_folder_is_reported() {
         ("raed: [data]", "did you mean `read`?"),
         ("timeout: 5", "5s"),
     ] {
-        project.allowing(allow, "nothing").fails(3).errors(1).err_has(&["p.yml:1:", said]);
+        project.allowing(allow, "nothing").fails(3).errors(1).err_has(&["p.yml:1:", message]);
     }
 }
 
@@ -119,7 +119,7 @@ fn the_cache_of_compiled_code_is_never_granted_writable() {
 }
 
 #[test]
-fn variables_are_the_steps_own_by_name_or_glob() {
+fn an_env_grant_exposes_the_steps_variables_by_name_or_glob() {
     let project = need!(project()).env("TOKEN", "a").env("AWS_KEY", "b").env("OTHER", "c");
     let steps =
         ["TOKEN", "AWS_KEY", "OTHER", "AWS_KEY, env: {AWS_KEY: d}", "TOKEN, env: {TOKEN: null}"]
@@ -131,7 +131,7 @@ fn variables_are_the_steps_own_by_name_or_glob() {
 }
 
 #[test]
-fn a_program_gets_its_input_and_gives_its_reply() {
+fn a_plugins_program_gets_its_input_and_returns_its_output() {
     let project = need!(project());
     let script = r"'echo $A $B ${PWD##*/} $(cat) $(cat $PLAYBOOK_CONTEXT); printf reply >$PLAYBOOK_OUTPUT; exit 3'";
     let step = format!(
@@ -157,20 +157,20 @@ fn a_timeout_kills_all_that_a_plugin_started() {
 }
 
 #[test]
-fn a_signal_gives_a_plugins_program_its_time_to_end() {
+fn a_signal_gives_a_plugins_program_time_to_exit() {
     let project = need!(project());
     let script =
         r#"'trap "sleep 0.3; echo saved; exit" TERM; echo up; while :; do sleep 0.1; done'"#;
     let mut run = project
         .allowing("exec: [sh]", &format!("exec, text: sh, args: [-c, {script}]"))
         .start("p.yml");
-    run.sees("up");
+    run.wait_for("up");
     run.signal(Signal::SIGTERM);
     assert!(run.wait().code(143).out.contains("saved"));
 }
 
 #[test]
-fn in_a_container_grants_mean_that_containers_things() {
+fn in_a_container_grants_refer_to_the_containers_folders_variables_and_programs() {
     need!(engine());
     let project = need!(project());
     let docker =

@@ -1,67 +1,69 @@
-//! The importer for Habitus, and the binary in its place.
+//! Tests of the Habitus importer, and of playbook when it is called as `habitus`.
 
 use crate::support::docker::SHELL;
-use crate::support::yard::Yard;
+use crate::support::docker_project::DockerProject;
 use crate::support::{Project, Running, free_port, repository};
 
 fn build_file(steps: &str) -> String {
     format!("build:\n  version: 2016-03-14\n  steps:\n{steps}")
 }
 
-fn images(yard: &Yard) -> String {
-    yard.sh("docker images --format '{{.Repository}}:{{.Tag}}' | grep NAME | sort")
-        .replace(&yard.name, "")
+fn images(project: &DockerProject) -> String {
+    project
+        .sh("docker images --format '{{.Repository}}:{{.Tag}}' | grep NAME | sort")
+        .replace(&project.name, "")
 }
 
 #[test]
-fn the_example_builds_with_a_secret_and_leaves_one_small_image() {
-    let yard = need!(Yard::new())
+fn the_habitus_example_builds_with_a_secret_and_leaves_one_small_image() {
+    let project = need!(DockerProject::new())
         .with(|project| project.env("HABITUS_LICENCE", "hush-hush").env("USER", "you"));
-    yard.sh(&format!(
+    project.sh(&format!(
         "cp -r '{}' app; sed -i 's|FROM busybox|FROM {SHELL}|; s|example/|NAME-|' app/*",
         repository("examples/habitus").display()
     ));
     let port = free_port();
     let flags = format!("-- -d app --secrets --port {port} --build port={port}");
     let stamp = "built for you with a licence of 9 bytes\n";
-    let native = yard.run(&format!("import app/build.yml {flags}")).code(0).out;
+    let native = project.run(&format!("import app/build.yml {flags}")).code(0).out;
     assert!(!native.contains("hush-hush"), "{native}");
-    yard.write("native.yml", native);
+    project.write("native.yml", native);
     for file in [&format!("app/build.yml {flags}"), "native.yml"] {
-        let run = yard.run(file).code(0).err_lacks("hush-hush").err_lacks("warning");
+        let run = project.run(file).code(0).err_lacks("hush-hush").err_lacks("warning");
         assert!(run.out.ends_with(stamp), "{}", run.out);
-        assert_eq!(images(&yard), "-stamped:latest\n");
-        assert_eq!(yard.sh("docker run --rm NAME-stamped"), stamp);
-        assert_eq!(yard.sh("docker inspect -f '{{len .RootFS.Layers}}' NAME-stamped"), "1\n");
-        assert!(!yard.files_of("NAME-stamped").contains("scratch") && !yard.has("app/stamp"));
+        assert_eq!(images(&project), "-stamped:latest\n");
+        assert_eq!(project.sh("docker run --rm NAME-stamped"), stamp);
+        assert_eq!(project.sh("docker inspect -f '{{len .RootFS.Layers}}' NAME-stamped"), "1\n");
+        assert!(!project.files_of("NAME-stamped").contains("scratch") && !project.has("app/stamp"));
     }
-    yard.left_nothing();
+    project.left_nothing();
 }
 
 #[test]
 fn artifacts_keep_their_modes_and_only_new_ones_are_removed() {
-    let yard = need!(Yard::new());
-    yard.put(
-        "Dockerfile",
-        "FROM BASE\nRUN mkdir -p /o/d && cd /o && touch a 'b ${{ 1 }}' old d/f && chmod 750 a",
-    )
-    .put("old", "")
-    .put(
-        "p.yml",
-        &build_file(
-            "    s: {name: NAME, artifacts: ['/o/a:/new/deep', '/o/b ${{ 1 }}', /o/old, /o/d]}",
-        ),
-    );
-    yard.ok();
-    assert_eq!(yard.sh("ls"), "Dockerfile\nold\np.yml\n");
-    yard.run("p.yml -- -keep-artifacts").code(0);
-    assert_eq!(yard.sh("stat -c %a new/deep/a; ls b* d"), "750\nb ${{ 1 }}\n\nd:\nf\n");
+    let project = need!(DockerProject::new());
+    project
+        .put(
+            "Dockerfile",
+            "FROM BASE\nRUN mkdir -p /o/d && cd /o && touch a 'b ${{ 1 }}' old d/f && chmod 750 a",
+        )
+        .put("old", "")
+        .put(
+            "p.yml",
+            &build_file(
+                "    s: {name: NAME, artifacts: ['/o/a:/new/deep', '/o/b ${{ 1 }}', /o/old, /o/d]}",
+            ),
+        );
+    project.ok();
+    assert_eq!(project.sh("ls"), "Dockerfile\nold\np.yml\n");
+    project.run("p.yml -- -keep-artifacts").code(0);
+    assert_eq!(project.sh("stat -c %a new/deep/a; ls b* d"), "750\nb ${{ 1 }}\n\nd:\nf\n");
 }
 
 #[test]
 fn a_uid_renames_the_images_and_only_the_lines_that_use_them() {
-    let yard = need!(Yard::new());
-    yard.put("Dockerfile", "FROM BASE AS one\nRUN echo 1 >/f\nFROM one AS two\nRUN echo 2 >/f")
+    let project = need!(DockerProject::new());
+    project.put("Dockerfile", "FROM BASE AS one\nRUN echo 1 >/f\nFROM one AS two\nRUN echo 2 >/f")
         .put("sub/Other", "FROM BASE AS tool\nRUN echo t >/t\nfrom NAME-a:v1\nCOPY --from=tool /t /t")
         .put(
             "p.yml",
@@ -70,45 +72,48 @@ fn a_uid_renames_the_images_and_only_the_lines_that_use_them() {
                  a: {name: 'NAME-a:v1', target: one}",
             ),
         );
-    yard.run("p.yml -- --uid U7").code(0).out("1\nt\n");
-    assert_eq!(images(&yard), "-b-u7:latest\n");
-    yard.run("p.yml -- --uid=8 --keep-all").code(0);
-    assert_eq!(images(&yard), "-a-8:v1\n-b-8:latest\n-b-u7:latest\n");
+    project.run("p.yml -- --uid U7").code(0).out("1\nt\n");
+    assert_eq!(images(&project), "-b-u7:latest\n");
+    project.run("p.yml -- --uid=8 --keep-all").code(0);
+    assert_eq!(images(&project), "-a-8:v1\n-b-8:latest\n-b-u7:latest\n");
 }
 
 #[test]
 fn variables_and_arguments_come_from_the_flags_or_the_environment() {
-    let yard = need!(Yard::new()).with(|project| project.env("A", "own").env("B", "own"));
-    yard.put("Dockerfile", "FROM BASE\nARG x\nARG y\nARG z\nRUN echo $x $y $z >/f").put(
+    let project =
+        need!(DockerProject::new()).with(|project| project.env("A", "own").env("B", "own"));
+    project.put("Dockerfile", "FROM BASE\nARG x\nARG y\nARG z\nRUN echo $x $y $z >/f").put(
         "p.yml",
         &build_file("    s: {name: NAME, args: {x: '_env(A)-_env(B)', y: 3.10}, command: cat /f, after_build_command: echo after}"),
     );
-    yard.ok().out("own-own 3.10\n").err_has(&["p.yml:4", "--after-build-commands"]);
-    yard.run("p.yml -- -env A=a=1 --build y=lost --build z=z --after-build-commands=true")
+    project.ok().out("own-own 3.10\n").err_has(&["p.yml:4", "--after-build-commands"]);
+    project
+        .run("p.yml -- -env A=a=1 --build y=lost --build z=z --after-build-commands=true")
         .code(0)
         .out("a=1- 3.10 z\nafter\n");
 }
 
 #[test]
 fn a_failing_command_fails_the_run_and_a_failing_cleanup_does_not() {
-    let yard = need!(Yard::new());
-    yard.put("Dockerfile", "FROM BASE\nRUN touch /gone").put(
+    let project = need!(DockerProject::new());
+    project.put("Dockerfile", "FROM BASE\nRUN touch /gone").put(
         "build.yml",
         &build_file(
             "    s: {name: NAME, cleanup: {commands: [ls /nowhere, rm /gone]}, command: ls /gone}",
         ),
     );
-    yard.run("build.yml").code(4).err_has(&["build.yml:4", "/gone: No such file"]);
-    yard.run("build.yml -- --no-cleanup").code(0).out("/gone\n");
-    assert_eq!(yard.sh("ln -s $PLAYBOOK habitus; ./habitus 2>/dev/null || echo $?; mkdir e; cd e; ../habitus -d .. -no-cleanup"), "1\n/gone\n");
-    yard.left_nothing();
+    project.run("build.yml").code(4).err_has(&["build.yml:4", "/gone: No such file"]);
+    project.run("build.yml -- --no-cleanup").code(0).out("/gone\n");
+    assert_eq!(project.sh("ln -s $PLAYBOOK habitus; ./habitus 2>/dev/null || echo $?; mkdir e; cd e; ../habitus -d .. -no-cleanup"), "1\n/gone\n");
+    project.left_nothing();
 }
 
 #[test]
-fn secrets_are_served_only_as_the_flags_say() {
-    let yard = need!(Yard::new()).with(|project| project.env("HABITUS_E", "of-the-env"));
+fn secrets_are_served_only_as_the_flags_allow() {
+    let project =
+        need!(DockerProject::new()).with(|project| project.env("HABITUS_E", "of-the-env"));
     let port = free_port();
-    yard.put("key", "line one\nline two\n")
+    project.put("key", "line one\nline two\n")
         .put(
             "Dockerfile",
             &format!(
@@ -123,15 +128,17 @@ fn secrets_are_served_only_as_the_flags_say() {
     let flags = format!(
         "p.yml -- --secrets --port {port} --authentication-secret-server --user-secret-server u --password-secret-server p"
     );
-    yard.run(&flags)
+    project
+        .run(&flags)
         .code(0)
-        .out(&yard.sh(
+        .out(&project.sh(
             "{ md5sum <key; printf of-the-env | md5sum; : | md5sum; } | sed 's/^/[s_command] /'",
         ))
         .err_has(&["401"]);
-    yard.run(&format!("{flags} --sec-providers env"))
+    project
+        .run(&format!("{flags} --sec-providers env"))
         .code(0)
-        .out(&yard.sh(
+        .out(&project.sh(
             "{ : | md5sum; printf of-the-env | md5sum; : | md5sum; } | sed 's/^/[s_command] /'",
         ))
         .err_has(&["`k` only with its type in --sec-providers"]);
@@ -152,7 +159,7 @@ fn the_flags_choose_the_engine_and_its_certificates() {
 }
 
 #[test]
-fn mistakes_are_told_at_their_line() {
+fn errors_in_a_habitus_file_are_reported_at_their_lines() {
     for (steps, words) in [
         ("    a: {name: a}\n    b: {dockerfile: D}", "p.yml:5: the step `b` has no `name`"),
         ("    a: {name: a}\n    b: {name: a}", "p.yml:5: the step `b` has the `name` of another"),

@@ -1,16 +1,17 @@
-//! `--from` and `playbook import`. The probe's answer is the file itself.
+//! Tests of `--from` and `playbook import`. As an importer, the probe returns its input file as its
+//! output.
 
 use crate::support::Project;
 
-fn answering(answer: &str) -> Result<Project, String> {
+fn with_importer_output(answer: &str) -> Result<Project, String> {
     Ok(Project::with_probe("")?.file("in.txt", answer))
 }
 
 const RUN: &str = "in.txt --from ./probe.wasm";
 
 #[test]
-fn its_playbook_runs_and_prints_as_one_that_does_the_same() {
-    let project = need!(answering(
+fn an_imported_playbook_behaves_the_same_when_it_is_run_directly_or_printed_first() {
+    let project = need!(with_importer_output(
         "playbook: {x: '3.10', no: NO, steps: [{run: \"cat $PLAYBOOK_CONTEXT\\necho '$${{'\"}]}\nwarnings: [\"mind\\e\"]"
     ));
     let expected = r#""x":"3.10","no":"NO"}${{"#;
@@ -22,8 +23,8 @@ fn its_playbook_runs_and_prints_as_one_that_does_the_same() {
 }
 
 #[test]
-fn it_gets_its_arguments_and_facts_and_nothing_else() {
-    let project = need!(answering("print: \"text\\n\""));
+fn an_importer_gets_its_arguments_and_facts_and_nothing_else() {
+    let project = need!(with_importer_output("print: \"text\\n\""));
     project.shell(
         "git init -qb trunk; git -c user.name=a -c user.email=a@b commit -qm a --allow-empty",
     );
@@ -43,8 +44,8 @@ fn it_gets_its_arguments_and_facts_and_nothing_else() {
 }
 
 #[test]
-fn errors_point_into_the_original_file() {
-    need!(answering(
+fn errors_in_an_imported_playbook_point_into_the_original_file() {
+    need!(with_importer_output(
         "playbook: {steps: [{run: touch ran}, {run: x, retry: soon}]}\nlines: [1, 3]\n# the third"
     ))
     .run(RUN)
@@ -53,13 +54,13 @@ fn errors_point_into_the_original_file() {
 }
 
 #[test]
-fn the_bundled_ones_name_what_came_along_from_a_page() {
+fn bundled_importers_name_characters_pasted_from_a_web_page() {
     for tool in ["pups", "habitus", "buildrunner", "pyats", "freight-forwarder"] {
         for (text, line, cause) in [
             ("```yaml\na: 1\n```\n", 1, "this is Markdown's fence"),
             ("a:\n  b:\u{a0}1\n  c: 2\n", 2, "a no-break space"),
         ] {
-            // Habitus files go through the host's reader, which counts columns too.
+            // playbook's own YAML parser reads Habitus files, and it reports columns too.
             let place =
                 if tool == "habitus" { format!("line {line},") } else { format!("in.yml:{line}:") };
             let project = Project::new("").file("in.yml", text).env("VCSINFO_ID", "a");
@@ -70,9 +71,9 @@ fn the_bundled_ones_name_what_came_along_from_a_page() {
 }
 
 #[test]
-fn a_failed_steps_own_code_can_be_passed_on() {
+fn an_importer_can_pass_on_a_failed_steps_exit_code() {
     for (pass, code) in [(true, 77), (false, 4)] {
-        need!(answering(&format!(
+        need!(with_importer_output(&format!(
             "playbook: {{steps: [{{run: exit 77}}]}}\npass_exit_code: {pass}"
         )))
         .run(RUN)
@@ -81,8 +82,8 @@ fn a_failed_steps_own_code_can_be_passed_on() {
 }
 
 #[test]
-fn its_answer_is_checked_and_held_to_the_policy() {
-    let project = need!(answering(""));
+fn an_importers_output_is_validated_and_subject_to_the_policy() {
+    let project = need!(with_importer_output(""));
     for answer in [
         "[1]",
         "{}",
@@ -102,8 +103,8 @@ fn its_answer_is_checked_and_held_to_the_policy() {
 }
 
 #[test]
-fn its_variables_are_secrets_and_are_not_printed() {
-    let project = need!(answering(
+fn an_importers_variables_are_secrets_and_are_not_printed() {
+    let project = need!(with_importer_output(
         "playbook: {secrets: {s: {env: S}}, steps: [{run: 'echo ${{ secrets.s }} | tee got'}]}\nvariables: {S: hush-hush}"
     ));
     project.run(RUN).code(0).out("***\n");
@@ -113,8 +114,8 @@ fn its_variables_are_secrets_and_are_not_printed() {
 }
 
 #[test]
-fn one_that_is_not_bundled_gets_nothing_by_wanting_it() {
-    need!(answering("wants: {read: [.]}"))
+fn an_importer_that_is_not_bundled_cannot_request_grants() {
+    need!(with_importer_output("wants: {read: [.]}"))
         .run(RUN)
         .code(3)
         .err_has(&["either `playbook` or `print`"]);

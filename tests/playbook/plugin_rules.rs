@@ -1,13 +1,15 @@
-//! Rules for plugins, grants and the operator's policy that hold across the five interfaces.
+//! Tests of the rules for plugins, grants and the operator's policy that span the five kinds of
+//! plugin.
 
 use indoc::{formatdoc, indoc};
 
 use crate::support::Project;
 use crate::support::docker::{SHELL, engine};
-use crate::support::plugins::guard;
+use crate::support::plugins::policy_denying;
 
-/// A component whose action gives `answer` once the clock has moved and two random numbers differ.
-fn clock_and_dice(answer: char) -> Vec<u8> {
+/// Returns a component whose action returns `answer`, once the clock has advanced and two random
+/// numbers differ.
+fn clock_and_random_plugin(answer: char) -> Vec<u8> {
     let text = format!(
         r#"(component
           (import "wasi:random/random@0.2.0"
@@ -47,41 +49,42 @@ fn clock_and_dice(answer: char) -> Vec<u8> {
     wat::parse_str(text).unwrap()
 }
 
-/// Prints the result of `w.wasm`, which is a `clock_and_dice` that answers `a`.
-fn rolling() -> Project {
+/// Creates a project that prints the result of `w.wasm`, a `clock_and_random_plugin` that returns
+/// `a`.
+fn with_clock_and_random_plugin() -> Project {
     Project::new(indoc! {"
         plugins: {w: w.wasm}
         steps: [{id: a, action: w.x, timeout: 1m}, {run: 'echo ${{ steps.a }}'}]
     "})
-    .file("w.wasm", clock_and_dice('a'))
+    .file("w.wasm", clock_and_random_plugin('a'))
 }
 
 #[test]
 fn with_no_grant_a_plugin_has_a_clock_and_random_numbers() {
-    rolling().ok().out("a\n").err_has(&["== Context ==", "== Output =="]);
+    with_clock_and_random_plugin().ok().out("a\n").err_has(&["== Context ==", "== Output =="]);
 }
 
 #[test]
-fn compiled_code_is_known_by_the_plugins_digest_and_kept_in_a_private_folder() {
-    let project = rolling();
+fn compiled_code_is_cached_by_the_plugins_digest_in_a_private_folder() {
+    let project = with_clock_and_random_plugin();
     project.shell("umask 0; $PLAYBOOK p.yml");
     assert_eq!(project.shell("stat -c %a ../cache/playbook/plugins"), "700\n");
     project.shell("mv w.wasm v.wasm; sed -i s/w.wasm/v.wasm/ p.yml; cp -p v.wasm old");
     project.ok().out("a\n").err_lacks("Compiling");
-    project.write("v.wasm", clock_and_dice('b'));
+    project.write("v.wasm", clock_and_random_plugin('b'));
     project.shell("touch -r old v.wasm");
     project.ok().out("b\n").err_has(&["Compiling"]);
 }
 
 #[test]
 fn a_plugins_path_starts_from_the_file_that_declares_it() {
-    let project = rolling().file("lib/w.wasm", clock_and_dice('b'));
+    let project = with_clock_and_random_plugin().file("lib/w.wasm", clock_and_random_plugin('b'));
     project.shell("mv p.yml lib/base.yml");
     project.file("p.yml", "include: [lib/base.yml]").ok().out("b\n");
 }
 
 #[test]
-fn only_an_action_outlasts_ten_seconds_by_default() {
+fn only_an_action_may_run_for_more_than_ten_seconds_by_default() {
     need!(engine());
     let project = need!(Project::with_probe(indoc! {"
         plugins: {probe: {src: probe.wasm, allow: {exec: [sleep]}}}
@@ -104,7 +107,7 @@ fn only_an_action_outlasts_ten_seconds_by_default() {
 }
 
 #[test]
-fn a_runner_ends_with_its_steps_timeout() {
+fn a_language_runner_is_stopped_by_its_steps_timeout() {
     Project::new("whitelist: [f.sh]\nsteps: [{action: f, timeout: 300ms}]")
         .file("f.sh", "#[playbook(f)]\nf() { sleep 600; }")
         .fails(4)
@@ -112,7 +115,7 @@ fn a_runner_ends_with_its_steps_timeout() {
 }
 
 #[test]
-fn its_result_is_not_expanded_its_stderr_is_escaped_and_its_program_gets_no_stdin() {
+fn a_plugins_result_is_not_expanded_its_stderr_is_escaped_and_its_program_gets_no_stdin() {
     let project = need!(Project::with_probe(""));
     let returning = r#"{id: a, action: probe.return, text: '"$${{ 1 + 1 }}"'}"#;
     let using = "{run: 'echo ${{ copy }}', copy: '${{ steps.a }}'}";
@@ -124,7 +127,7 @@ fn its_result_is_not_expanded_its_stderr_is_escaped_and_its_program_gets_no_stdi
 }
 
 #[test]
-fn the_short_form_and_an_importer_by_path_get_nothing_and_a_glob_gets_no_secret() {
+fn a_plugin_named_only_by_its_path_has_no_grant_and_an_env_glob_exposes_no_secret() {
     let project = need!(Project::with_probe(indoc! {"
         plugins: {short: probe.wasm, wide: {src: probe.wasm, allow: {env: ['*']}}}
         secrets: {s: {env: SOURCE}}
@@ -162,7 +165,7 @@ fn a_transformer_runs_on_the_host_before_the_reserved_keys_are_expanded() {
 }
 
 #[test]
-fn a_transformer_can_supply_the_image_of_the_short_form() {
+fn a_transformer_can_supply_the_image_in_the_short_form_of_docker() {
     need!(engine());
     Project::new(indoc! {"
         plugins: {dotenv: {src: 'bundled:dotenv', allow: {read: [.]}}}
@@ -203,7 +206,7 @@ fn a_declared_volume_policy_reviews_devices_services_and_every_folder_of_the_wor
     let project = Project::new("").file("../code/f.sh", "#[playbook(f)]\nf() { :; }");
     project.shell("mkdir ../data out");
     let service = format!("services: {{db: {{image: {SHELL}, volumes: ['../data:/d']}}}}");
-    for (config, work, keys, said) in [
+    for (config, work, keys, message) in [
         ("deny: [/dev/zero]", "run: echo ran", "devices: [/dev/zero]", "/dev/zero"),
         ("deny: [../data]", "run: echo ran", &service, "../data"),
         ("deny: [out]", "run: echo ran", "workspace: ro", "contains out"),
@@ -214,7 +217,7 @@ fn a_declared_volume_policy_reviews_devices_services_and_every_folder_of_the_wor
             steps: [{{{work}, docker: {{image: {SHELL}, {keys}}}}}]
         "};
         project.write("p.yml", playbook);
-        project.fails(5).out("").err_has(&["`guard`", said]);
+        project.fails(5).out("").err_has(&["`guard`", message]);
     }
     project.left_nothing();
 }
@@ -242,15 +245,15 @@ fn a_playbook_cannot_replace_the_operators_volume_policy_by_its_name() {
         volume_policies: []
         steps: [{{run: echo ran, docker: {SHELL}}}]
     "})
-    .under(&guard("p.yml"))
+    .under(&policy_denying("p.yml"))
     .code(5)
     .out("")
     .err_has(&["policy.yml:1"]);
 }
 
 #[test]
-fn max_for_goes_by_source_or_digest_and_replaces_only_its_own_keys() {
-    let project = rolling();
+fn max_for_matches_by_source_or_digest_and_overrides_only_its_own_keys() {
+    let project = with_clock_and_random_plugin();
     project.shell("sed -i 's/w: w.wasm/w: {src: w.wasm, allow: {env: [A], exec: [git]}}/' p.yml");
     let digest = format!("sha256:{}", &project.shell("sha256sum w.wasm")[..64]);
     let other = format!("sha256:{}", "0".repeat(64));
@@ -269,7 +272,7 @@ fn max_for_goes_by_source_or_digest_and_replaces_only_its_own_keys() {
 #[test]
 fn a_plugin_that_is_not_bundled_is_checked_even_if_no_step_uses_it() {
     Project::new("plugins: {g: {src: g.wasm, allow: {env: [A]}}}\nsteps: [{run: echo ran}]")
-        .file("g.wasm", clock_and_dice('a'))
+        .file("g.wasm", clock_and_random_plugin('a'))
         .under("plugins: {max: {}}")
         .code(5)
         .out("")
@@ -291,7 +294,7 @@ fn host_steps_covers_the_exec_grant_of_a_transformer_or_a_volume_policy() {
 }
 
 #[test]
-fn each_limit_on_containers_and_machines_must_be_met_in_every_file() {
+fn a_step_must_meet_the_container_and_remote_limits_of_every_policy_file() {
     let project = Project::new("").file(
         "wide.yml",
         indoc! {"

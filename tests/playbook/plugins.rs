@@ -1,4 +1,4 @@
-//! Plugin steps.
+//! Tests of steps that call a plugin's action, of `plugin inspect`, and of the bundled `checksum`.
 
 use nix::sys::signal::Signal;
 
@@ -21,7 +21,7 @@ fn an_action_gets_its_context_and_config_and_returns_a_result() {
 }
 
 #[test]
-fn it_runs_in_an_empty_image() {
+fn a_plugin_runs_in_an_empty_image() {
     need!(engine());
     let project = need!(probe(
         "{action: probe.say, text: host}, {action: probe.say, docker: {image: scratch, vars: {text: inside}}}"
@@ -31,12 +31,12 @@ fn it_runs_in_an_empty_image() {
 }
 
 #[test]
-fn each_call_gets_a_fresh_instance() {
+fn each_call_of_a_plugin_gets_a_fresh_instance() {
     need!(probe("{action: probe.count}, {action: probe.count}")).ok().out("1\n1\n");
 }
 
 #[test]
-fn it_can_log_and_read_yaml() {
+fn a_plugin_can_log_and_parse_yaml() {
     need!(probe("{action: probe.log, text: \"a\\nb\"}, {action: probe.yaml, text: '[3.10, ~]'}, {action: probe.yaml, text: '[3.10, ~]', as_text: true}"))
         .ok()
         .out("[3.1,null]\n[\"3.10\",null]\n")
@@ -47,7 +47,7 @@ fn it_can_log_and_read_yaml() {
 }
 
 #[test]
-fn its_text_cannot_steer_the_terminal() {
+fn a_plugin_cannot_send_escape_sequences_to_the_terminal() {
     need!(probe(r#"{action: probe.say, text: "a\e[2J\r\x9b\té"}, {action: probe.log, text: "\e"}, {action: probe.fail, text: "\e"}"#))
         .fails(4)
         .out("a\\u{1b}[2J\\r\\u{9b}\té\n")
@@ -55,8 +55,8 @@ fn its_text_cannot_steer_the_terminal() {
 }
 
 #[test]
-fn a_failure_names_the_plugin_and_the_cause() {
-    for (step, said) in [
+fn a_plugins_failure_names_the_plugin_and_the_cause() {
+    for (step, message) in [
         ("fail, text: no luck", &["says: no luck", "help: try the other way"][..]),
         ("panic, text: oh no", &["oh no", "aborted"]),
     ] {
@@ -64,7 +64,7 @@ fn a_failure_names_the_plugin_and_the_cause() {
             .fails(4)
             .errors(1)
             .err_has(&["the plugin `probe`"])
-            .err_has(said);
+            .err_has(message);
     }
 }
 
@@ -72,15 +72,15 @@ fn a_failure_names_the_plugin_and_the_cause() {
 fn a_signal_stops_a_plugin_that_loops() {
     let project = need!(probe("{action: probe.spin}"));
     let mut run = project.start("p.yml");
-    run.sees("spinning");
+    run.wait_for("spinning");
     run.signal(Signal::SIGINT);
     run.wait().code(130);
 }
 
 #[test]
-fn mistakes_are_found_before_any_step() {
+fn an_invalid_plugin_or_an_unknown_action_is_reported_before_any_step() {
     let greet = std::fs::read(repository("plugins/dist/greet.wasm")).unwrap();
-    for (wasm, action, said) in [
+    for (wasm, action, message) in [
         (&greet[..], "p.helo", "did you mean `hello`?"),
         (&greet, "q.hello", "there is no plugin `q`"),
         (&greet[..5000], "p.hello", "the component is damaged"),
@@ -92,7 +92,7 @@ fn mistakes_are_found_before_any_step() {
             "plugins: {{p: p.wasm}}\nsteps: [{{run: touch ran}}, {{action: {action}}}]"
         ));
         let project = project.file("p.wasm", wasm);
-        project.fails(3).errors(1).err_has(&[said]);
+        project.fails(3).errors(1).err_has(&[message]);
         assert!(!project.has("ran"));
     }
     Project::new("plugins: {p: absent.wasm}\nsteps: [{action: p.x}]")
@@ -102,7 +102,7 @@ fn mistakes_are_found_before_any_step() {
 }
 
 #[test]
-fn compiled_code_is_cached_while_it_is_whole_and_private() {
+fn compiled_code_is_reused_while_the_cache_is_intact_and_private() {
     let project = need!(probe("{action: probe.count}"));
     project.ok().err_has(&["Compiling"]);
     project.ok().err_lacks("Compiling");
@@ -116,7 +116,7 @@ fn compiled_code_is_cached_while_it_is_whole_and_private() {
 }
 
 #[test]
-fn inspect_tells_what_a_plugin_is_and_asks_for() {
+fn plugin_inspect_prints_a_plugins_interfaces_and_the_grants_that_it_wants() {
     let project = need!(probe("")).env("A", "b");
     project.write("seen.yml", project.run("plugin inspect probe.wasm").code(0).out);
     let seen = project.read("seen.yml");
@@ -144,7 +144,7 @@ fn inspect_tells_what_a_plugin_is_and_asks_for() {
 }
 
 #[test]
-fn checksum_computes_and_verifies() {
+fn the_checksum_plugin_computes_and_verifies_digests() {
     let project = Project::new("").file("data/a", "x".repeat(200_000));
     let digest = project.shell("sha256sum data/a")[..64].to_owned();
     let run = |step: &str| {

@@ -1,17 +1,17 @@
-//! The operator's policy.
+//! Tests of the operator's policy: its files, its limits on plugins, and `host_steps`.
 
 use crate::support::Project;
 use crate::support::docker::{SHELL, engine};
 
-fn granted(allow: &str) -> Result<Project, String> {
+fn with_grant(allow: &str) -> Result<Project, String> {
     let project = Project::with_probe("")?.file("data/a", "private\n");
     project.probing(&format!("allow: {{{allow}}}"), "{run: touch ran}, {action: probe.nothing}");
     Ok(project)
 }
 
 #[test]
-fn a_grant_above_the_ceiling_refuses_the_run_with_both_lines() {
-    let project = need!(granted(""));
+fn a_grant_above_the_policys_maximum_is_refused_with_the_lines_of_both_files() {
+    let project = need!(with_grant(""));
     project.shell("mkdir database; ln -s ../database data/out");
     for (allow, max, fits) in [
         ("read: [data/inner]", "read: [data]", true),
@@ -45,8 +45,8 @@ fn a_grant_above_the_ceiling_refuses_the_run_with_both_lines() {
 }
 
 #[test]
-fn it_is_checked_again_at_launch() {
-    let project = need!(granted(""));
+fn a_grant_is_checked_against_the_policy_again_when_its_step_starts() {
+    let project = need!(with_grant(""));
     project.probing(
         "allow: {read: [data/later]}",
         "{run: ln -s .. data/later}, {action: probe.nothing}",
@@ -55,8 +55,8 @@ fn it_is_checked_again_at_launch() {
 }
 
 #[test]
-fn defaults_shrink_to_fit() {
-    let project = need!(granted(""));
+fn a_plugins_default_limits_shrink_to_the_policys_maximum() {
+    let project = need!(with_grant(""));
     let policy = "plugins: {max: {memory: 32MiB, timeout: 300ms}}";
     project.allowing("", "hog, size: 40").under(policy).code(4).err_has(&["memory limit of 32MiB"]);
     project.allowing("", "sleep").under(policy).code(4).err_has(&["limit of 300ms"]);
@@ -68,8 +68,8 @@ fn defaults_shrink_to_fit() {
 }
 
 #[test]
-fn sources_are_checked_before_anything_is_compiled() {
-    let project = need!(granted(""));
+fn plugin_sources_are_checked_before_anything_is_compiled() {
+    let project = need!(with_grant(""));
     let digest = project.shell("sha256sum probe.wasm")[..64].to_owned();
     let sources = |list: &str| project.under(&format!("plugins: {{sources: [{list}]}}"));
     for list in ["", "'bundled:*'", "other/*", &format!("sha256:{}", "0".repeat(64))] {
@@ -100,9 +100,9 @@ fn a_bundled_plugin_is_checked_only_where_it_is_used() {
 }
 
 #[test]
-fn a_later_file_only_narrows() {
+fn a_later_policy_file_can_only_narrow_the_policy() {
     let project =
-        need!(granted("read: [data]")).file("narrow.yml", "plugins: {max: {read: []}}").file(
+        need!(with_grant("read: [data]")).file("narrow.yml", "plugins: {max: {read: []}}").file(
             "wide.yml",
             "plugins: {max: {read: [/]}, max_for: {'*': {read: [/]}}}\nhost_steps: true",
         );
@@ -119,7 +119,7 @@ fn a_later_file_only_narrows() {
 }
 
 #[test]
-fn a_later_files_own_plugins_are_held_to_the_earlier_ones() {
+fn the_plugins_of_a_later_policy_file_are_subject_to_the_earlier_files() {
     let project =
         need!(Project::with_probe("steps: [{run: touch ran}, {run: x, docker: scratch}]"))
             .file("first.yml", "plugins: {max: {}}")
@@ -138,9 +138,9 @@ fn a_later_files_own_plugins_are_held_to_the_earlier_ones() {
 }
 
 #[test]
-fn the_machines_file_is_read_from_etc() {
+fn the_system_policy_is_read_from_etc() {
     need!(engine());
-    // Run inside a container, so that this machine's /etc stays as it is.
+    // The inner playbook runs in a container, so that the host's /etc is not changed.
     let inner =
         "/.playbook/bin/ld-* --library-path /.playbook/bin /.playbook/bin/playbook inner.yml";
     Project::new(&format!(
@@ -154,9 +154,9 @@ fn the_machines_file_is_read_from_etc() {
 }
 
 #[test]
-fn it_fails_closed() {
+fn an_invalid_or_unreadable_policy_refuses_the_run() {
     let project = Project::new("steps: [{run: touch ran}]");
-    for (policy, said) in [
+    for (policy, message) in [
         ("host_step: false", "did you mean `host_steps`?"),
         ("plugins: {max: {raed: []}}", "did you mean `read`?"),
         ("docker: {privileged: maybe}", "true or false"),
@@ -168,7 +168,7 @@ fn it_fails_closed() {
         ("[a]", "must be a mapping"),
         ("{", "policy.yml"),
     ] {
-        project.under(policy).code(5).err_has(&[said]);
+        project.under(policy).code(5).err_has(&[message]);
     }
     project.run("p.yml --policy absent.yml").code(5).err_has(&["absent.yml"]);
     project.shell("mkdir -p ../config/playbook; ln -s nowhere ../config/playbook/policy.yml");
@@ -182,7 +182,7 @@ fn it_fails_closed() {
 }
 
 #[test]
-fn host_steps_covers_every_way_to_native_code() {
+fn host_steps_covers_every_way_to_run_native_code() {
     let project = need!(Project::with_probe(""))
         .file("f.py", "#[playbook(f)]\ndef f(c): pass")
         .file("f.sh", "#[playbook(g)]\ng() { :; }");
@@ -210,7 +210,7 @@ fn host_steps_covers_every_way_to_native_code() {
 }
 
 #[test]
-fn images_and_the_hosts_network_are_limited() {
+fn the_policy_limits_images_and_the_hosts_network() {
     let project = Project::new(&format!(
         "steps:\n- run: readlink /proc/self/ns/net\n- run: readlink /proc/self/ns/net\n  docker: {SHELL}"
     ));

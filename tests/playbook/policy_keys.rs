@@ -1,19 +1,20 @@
-//! How the policy treats each key of the format. A new key fails here until it has a row.
+//! Tests of how the policy treats each key of the format. A new key fails these tests until it has
+//! a row in `TABLE`.
 
 use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use self::Treatment::{Inert, Parts, Refused};
+use self::Treatment::{NeedsNoRule, Nested, Refused};
 use crate::support::Project;
 
 enum Treatment {
-    /// Under this policy, a playbook that uses the keys like this is refused.
+    /// A policy, and a playbook that uses the keys and that the policy must refuse.
     Refused(&'static str, &'static str),
     /// The keys hold other keys, which have rows of their own.
-    Parts,
-    /// Why no rule is needed.
-    Inert(&'static str),
+    Nested,
+    /// The keys need no rule, for the given reason.
+    NeedsNoRule(&'static str),
 }
 
 const NO_HOST: &str = "host_steps: false";
@@ -25,42 +26,45 @@ const GUARD: &str =
     "volume_policies: [{src: 'bundled:mount-guard', config: {deny: [../denied, /dev/zero]}}]";
 
 /// Each row has the path of a mapping, some of its keys, and their treatment. `docker` stands for
-/// every mapping that describes a container. In a playbook, `SUM` is a step that runs in the sandbox.
+/// every mapping that describes a container.
+///
+/// A sample playbook can use abbreviations. `SUM` is a step that runs in the sandbox. A leading
+/// `GRANT`, `DOCKER` or `BUILD` is followed by keys of `allow`, of `docker` or of `sys_build`.
 #[rustfmt::skip]
 const TABLE: &[(&str, &str, Treatment)] = &[
-    ("", "artifacts background docker plugins python remote resources retry secrets slurm whitelist", Parts),
-    ("", "steps finally hooks include profiles", Inert("they only bring steps, each of which is judged")),
-    ("", "id name needs tags when matrix on_failure timeout vars docker_overrides", Inert("they choose steps and values")),
-    ("", "cwd env shell", Inert("they shape a process that was allowed to start")),
-    ("", "sources", Inert("it tells only whether files have changed")),
-    ("", "generates", Inert("what comes back from a remote step is reviewed as a writable mount")),
+    ("", "artifacts background docker plugins python remote resources retry secrets slurm whitelist", Nested),
+    ("", "steps finally hooks include profiles", NeedsNoRule("they only bring steps, each of which is judged")),
+    ("", "id name needs tags when matrix on_failure timeout vars docker_overrides", NeedsNoRule("they choose steps and values")),
+    ("", "cwd env shell", NeedsNoRule("they shape a process that was allowed to start")),
+    ("", "sources", NeedsNoRule("it tells only whether files have changed")),
+    ("", "generates", NeedsNoRule("what comes back from a remote step is reviewed as a writable mount")),
     ("", "run", Refused(NO_HOST, "steps: [{run: 'true'}]")),
     ("", "action", Refused(NO_HOST, "steps: [{action: sys_shell}]")),
     ("", "transform", Refused(NO_HOST, "transform: t\nplugins: {t: {src: 'bundled:dotenv', allow: {exec: [sh]}}}\nsteps: [{action: sys_exit}]")),
     ("whitelist", "src sys_path", Refused(NO_HOST, "whitelist: [{src: f.py, sys_path: .}]\nsteps: [{action: f}]")),
-    ("python", "path worker", Inert("they shape a process that was allowed to start")),
-    ("resources", "gpus", Inert("it only reserves GPUs")),
-    ("retry", "delay times", Inert("each attempt is judged")),
+    ("python", "path worker", NeedsNoRule("they shape a process that was allowed to start")),
+    ("resources", "gpus", NeedsNoRule("it only reserves GPUs")),
+    ("retry", "delay times", NeedsNoRule("each attempt is judged")),
     ("artifacts", "paths", Refused(NO_HOST, "steps: [{SUM, artifacts: ../denied}]")),
     ("artifacts", "to", Refused(GUARD, "steps: [{SUM, artifacts: {paths: p.yml, to: ../denied}}]")),
-    ("artifacts", "flatten modes optional overwrite", Inert("they stay inside the folder that was allowed")),
-    ("background", "ready", Parts),
-    ("background", "stop_signal", Inert("it reaches only the step's own processes")),
+    ("artifacts", "flatten modes optional overwrite", NeedsNoRule("they stay inside the folder that was allowed")),
+    ("background", "ready", Nested),
+    ("background", "stop_signal", NeedsNoRule("it reaches only the step's own processes")),
     ("background.ready", "run", Refused(NO_HOST, "steps: [{SUM, background: {ready: {run: 'true'}}}]")),
-    ("background.ready", "healthcheck port timeout", Inert("they only wait")),
+    ("background.ready", "healthcheck port timeout", NeedsNoRule("they only wait")),
     ("secrets", "run", Refused(NO_HOST, "secrets: {s: {run: echo s}}\nsteps: [{SUM, s: '${{ secrets.s }}'}]")),
     ("secrets", "file key", Refused(GUARD, "secrets: {s: {file: ../denied/f, key: a}}\nsteps: [{SUM, s: '${{ secrets.s }}'}]")),
-    ("secrets", "login", Inert("Docker's configuration is reviewed as a mount, like a `file`")),
-    ("secrets", "env allow_empty", Inert("a playbook can read any variable of its user")),
+    ("secrets", "login", NeedsNoRule("Docker's configuration is reviewed as a mount, like a `file`")),
+    ("secrets", "env allow_empty", NeedsNoRule("a playbook can read any variable of its user")),
     ("remote", "host", Refused("remote_hosts: []", "steps: [{SUM, remote: a.test}]")),
     ("remote", "ssh_options", Refused(NO_HOST, "steps: [{SUM, remote: {host: a.test, ssh_options: [-v]}}]")),
     ("slurm", "setup", Refused(NO_HOST, "steps: [{SUM, slurm: {setup: 'true'}}]")),
     ("slurm", "options", Refused(NO_HOST, "steps: [{SUM, slurm: {options: [--account=a]}}]")),
-    ("slurm", "cpus gpus memory partition time", Inert("Slurm limits them")),
-    ("plugins", "allow tls", Parts),
+    ("slurm", "cpus gpus memory partition time", NeedsNoRule("Slurm limits them")),
+    ("plugins", "allow tls", Nested),
     ("plugins", "src", Refused("plugins: {sources: []}", "steps: [{SUM}]")),
-    ("plugins", "config sha256", Inert("one is data, and the other only narrows")),
-    ("plugins.tls", "certs verify", Inert("a remote plugin is pinned by its digest")),
+    ("plugins", "config sha256", NeedsNoRule("one is data, and the other only narrows")),
+    ("plugins.tls", "certs verify", NeedsNoRule("a remote plugin is pinned by its digest")),
     ("plugins.allow", "read", Refused(MAX, "steps: [{SUM}]")),
     ("plugins.allow", "write", Refused(MAX, "GRANT write: [out]")),
     ("plugins.allow", "env", Refused(MAX, "GRANT env: [A]")),
@@ -68,7 +72,7 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("plugins.allow", "net", Refused(MAX, "GRANT net: ['a.test:1']")),
     ("plugins.allow", "memory", Refused(MAX, "GRANT memory: 1GiB")),
     ("plugins.allow", "timeout", Refused(MAX, "GRANT timeout: 1h")),
-    ("docker", "commit engine_socket ready services ssh_agent ulimits", Parts),
+    ("docker", "commit engine_socket ready services ssh_agent ulimits", Nested),
     ("docker", "image", Refused(IMAGES, "steps: [{run: 'true', docker: other}]")),
     ("docker", "host", Refused("docker: {hosts: []}", "DOCKER host: 'unix:///none'")),
     ("docker", "network", Refused("docker: {host_network: false}", "DOCKER network: host")),
@@ -83,20 +87,20 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("docker", "devices", Refused(GUARD, "DOCKER devices: [/dev/zero]")),
     ("docker", "volumes", Refused(GUARD, "DOCKER volumes: ['../denied:/d']")),
     ("docker", "cache_folder", Refused(GUARD, "DOCKER cache_folder: ../denied, caches: {/c: k}")),
-    ("docker", "caches gui volumes_from workspace", Inert("they become mounts, which are reviewed like `volumes`")),
-    ("docker", "hardened", Inert("`privileged: false` keeps `no-new-privileges` on")),
-    ("docker", "cap_drop cpu_shares cpus memory memory_swap read_only shm_size stop_timeout tmpfs", Inert("they only limit the container")),
-    ("docker", "aliases container_name dns dns_search domainname expose extra_hosts hostname labels name ports publish_all", Inert("they name the container, or lead into it")),
-    ("docker", "command docker_overrides entrypoint environment impersonate init interactive stdin_open tty vars workdir", Inert("they act inside the container")),
-    ("docker", "log_driver log_options platform pull restart reuse runtime", Inert("they choose among what the engine offers")),
-    ("docker.commit", "cmd entrypoint env expose image labels user workdir", Inert("they describe an image of a container that was allowed")),
-    ("docker.engine_socket", "at remove", Inert("the socket is left out under any limit on containers or host steps")),
-    ("docker.ready", "healthcheck port run timeout", Inert("they run inside the container")),
-    ("docker.ssh_agent", "keys", Parts),
+    ("docker", "caches gui volumes_from workspace", NeedsNoRule("they become mounts, which are reviewed like `volumes`")),
+    ("docker", "hardened", NeedsNoRule("`privileged: false` keeps `no-new-privileges` on")),
+    ("docker", "cap_drop cpu_shares cpus memory memory_swap read_only shm_size stop_timeout tmpfs", NeedsNoRule("they only limit the container")),
+    ("docker", "aliases container_name dns dns_search domainname expose extra_hosts hostname labels name ports publish_all", NeedsNoRule("they name the container, or lead into it")),
+    ("docker", "command docker_overrides entrypoint environment impersonate init interactive stdin_open tty vars workdir", NeedsNoRule("they act inside the container")),
+    ("docker", "log_driver log_options platform pull restart reuse runtime", NeedsNoRule("they choose among what the engine offers")),
+    ("docker.commit", "cmd entrypoint env expose image labels user workdir", NeedsNoRule("they describe an image of a container that was allowed")),
+    ("docker.engine_socket", "at remove", NeedsNoRule("the socket is left out under any limit on containers or host steps")),
+    ("docker.ready", "healthcheck port run timeout", NeedsNoRule("they run inside the container")),
+    ("docker.ssh_agent", "keys", Nested),
     ("docker.ssh_agent.keys", "file", Refused(GUARD, "DOCKER ssh_agent: {keys: [{file: ../denied/f}]}")),
-    ("docker.ssh_agent.keys", "ask key passphrase", Inert("they are the playbook's own key")),
-    ("docker.ulimits", "hard soft", Inert("the engine bounds them")),
-    ("docker.workspace", "at ignore mode writable", Inert("they become mounts, which are reviewed like `volumes`")),
+    ("docker.ssh_agent.keys", "ask key passphrase", NeedsNoRule("they are the playbook's own key")),
+    ("docker.ulimits", "hard soft", NeedsNoRule("the engine bounds them")),
+    ("docker.workspace", "at ignore mode writable", NeedsNoRule("they become mounts, which are reviewed like `volumes`")),
     ("sys_build", "dockerfile inline", Refused(IMAGES, "steps: [{action: sys_build, image: a, inline: FROM other}]")),
     ("sys_build", "cache_from", Refused(IMAGES, "BUILD cache_from: other")),
     ("sys_build", "import", Refused(NO_IMAGES, "steps: [{action: sys_build, image: a, import: p.yml}]")),
@@ -105,28 +109,28 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("sys_build", "context", Refused(GUARD, "BUILD context: ../denied")),
     ("sys_build", "inject", Refused(GUARD, "BUILD inject: {../denied/f: f}")),
     ("sys_build", "extract", Refused(GUARD, "BUILD extract: {/f: ../denied/f}")),
-    ("sys_build", "ssh_agent", Inert("its socket is reviewed as a mount")),
-    ("sys_build", "args build_secrets cpu_shares cpuset extra_hosts image labels memory no_cache platform pull squash target", Inert("they act inside the build")),
-    ("sys_command", "capture", Inert("it acts on a container that was allowed")),
+    ("sys_build", "ssh_agent", NeedsNoRule("its socket is reviewed as a mount")),
+    ("sys_build", "args build_secrets cpu_shares cpuset extra_hosts image labels memory no_cache platform pull squash target", NeedsNoRule("they act inside the build")),
+    ("sys_command", "capture", NeedsNoRule("it acts on a container that was allowed")),
     ("sys_commit", "container host image", Refused(NO_IMAGES, "steps: [{action: sys_commit, container: a, image: b}]")),
     ("sys_deploy", "container hosts service services", Refused(IMAGES, "steps: [{action: sys_deploy, service: a, container: {image: other}}]")),
-    ("sys_deploy", "replaces", Inert("the image of each container that it names is judged as the step runs")),
-    ("sys_deploy", "may_exit ready settle state", Inert("they act on a service that was allowed")),
+    ("sys_deploy", "replaces", NeedsNoRule("the image of each container that it names is judged as the step runs")),
+    ("sys_deploy", "may_exit ready settle state", NeedsNoRule("they act on a service that was allowed")),
     ("sys_file", "contents from mode owner path sha256", Refused(NO_HOST, "steps: [{action: sys_file, path: a, contents: b}]")),
     ("sys_merge", "data path", Refused(NO_HOST, "steps: [{action: sys_merge, path: a, data: {b: c}}]")),
     ("sys_replace", "from optional path pattern to which", Refused(NO_HOST, "steps: [{action: sys_replace, path: a, from: b, to: c}]")),
     ("sys_serve", "address login port public routes", Refused(NO_HOST, "steps: [{action: sys_serve, port: 1, routes: {/: a}}]")),
     ("sys_log", "path", Refused(GUARD, "steps: [{action: sys_log, path: ../denied/log}]")),
-    ("sys_log", "color timestamps", Inert("they change only the log")),
-    ("sys_login", "password registry user", Inert("they stay in memory")),
+    ("sys_log", "color timestamps", NeedsNoRule("they change only the log")),
+    ("sys_login", "password registry user", NeedsNoRule("they stay in memory")),
     ("sys_push", "host image to", Refused(IMAGES, "steps: [{action: sys_push, image: other, to: a.test/b}]")),
     ("sys_rmi", "host image keep label", Refused(IMAGES, "steps: [{action: sys_rmi, image: other}]")),
     ("sys_run", "container host", Refused(IMAGES, "steps: [{action: sys_run, container: {image: other}}]")),
     ("sys_tag", "host image pull to", Refused(IMAGES, "steps: [{action: sys_tag, image: other, to: b}]")),
 ];
 
-/// The mappings that have the keys of another.
-const ALIKE: [(&str, &str); 5] = [
+/// Each pair is a mapping, and the mapping whose keys it shares.
+const SAME_KEYS: [(&str, &str); 5] = [
     ("sys_deploy.services.", "sys_deploy."),
     ("sys_deploy.container.", "docker."),
     ("sys_deploy.ready.", "docker.ready."),
@@ -134,39 +138,40 @@ const ALIKE: [(&str, &str); 5] = [
     ("docker.services.", "docker."),
 ];
 
-fn gather(schema: &Value, above: &str, keys: &mut BTreeSet<String>) {
-    let above = ALIKE.iter().find(|(one, _)| *one == above).map_or(above, |(_, other)| other);
+/// Adds the path of each key in `schema` to `keys`. `above` is the path of the schema itself.
+fn collect_keys(schema: &Value, above: &str, keys: &mut BTreeSet<String>) {
+    let above = SAME_KEYS.iter().find(|(one, _)| *one == above).map_or(above, |(_, other)| other);
     for (name, inner) in schema["properties"].as_object().into_iter().flatten() {
         keys.insert(format!("{above}{name}"));
-        gather(inner, &format!("{above}{name}."), keys);
+        collect_keys(inner, &format!("{above}{name}."), keys);
     }
     if let Some(action) = schema["if"]["properties"]["action"]["const"].as_str() {
-        gather(&schema["then"], &format!("{action}."), keys);
+        collect_keys(&schema["then"], &format!("{action}."), keys);
     }
     let choices = ["anyOf", "allOf"].into_iter().filter_map(|key| schema[key].as_array()).flatten();
     for inner in choices
         .chain(["items", "additionalProperties"].into_iter().filter_map(|key| schema.get(key)))
     {
-        gather(inner, above, keys);
+        collect_keys(inner, above, keys);
     }
 }
 
 #[test]
-fn every_key_of_the_format_has_a_treatment() {
+fn every_key_of_the_format_has_a_row_in_the_policy_table() {
     let schema: Value = serde_json::from_str(&Project::new("").run("schema").code(0).out).unwrap();
     let mut keys = BTreeSet::new();
-    gather(&schema, "", &mut keys);
-    gather(&schema["definitions"]["step"], "", &mut keys);
+    collect_keys(&schema, "", &mut keys);
+    collect_keys(&schema["definitions"]["step"], "", &mut keys);
     let mut listed = BTreeSet::new();
     for (mapping, names, treatment) in TABLE {
         for name in names.split(' ') {
             let path = format!("{mapping}.{name}").trim_start_matches('.').to_owned();
             let prefix = format!("{path}.");
-            let has_parts = keys.iter().any(|key| key.starts_with(&prefix))
-                || ALIKE.iter().any(|(one, _)| *one == prefix);
+            let has_nested_keys = keys.iter().any(|key| key.starts_with(&prefix))
+                || SAME_KEYS.iter().any(|(one, _)| *one == prefix);
             match treatment {
-                Parts => assert!(has_parts, "{path} holds no keys"),
-                Inert(why) => assert!(!why.is_empty(), "{path} needs a reason"),
+                Nested => assert!(has_nested_keys, "{path} holds no keys"),
+                NeedsNoRule(why) => assert!(!why.is_empty(), "{path} needs a reason"),
                 Refused(..) => {}
             }
             listed.insert(path);
@@ -176,7 +181,7 @@ fn every_key_of_the_format_has_a_treatment() {
 }
 
 #[test]
-fn each_key_that_a_rule_covers_is_refused_by_it() {
+fn each_key_that_a_policy_rule_covers_is_refused_by_that_rule() {
     need!(crate::support::docker::engine());
     for (mapping, names, treatment) in TABLE {
         let Refused(policy, sample) = treatment else { continue };

@@ -1,4 +1,5 @@
-//! The binary and its Python module, under other libcs than the one they were built on.
+//! Tests of the binary and its Python module under other C libraries than the one they were built
+//! with.
 
 use std::process::Command;
 
@@ -20,7 +21,7 @@ fn the_binary_does_not_link_python() {
 }
 
 #[test]
-fn the_module_needs_no_library_and_only_symbols_that_musl_has() {
+fn the_python_module_needs_no_library_and_only_symbols_that_musl_has() {
     let musl = format!("/lib/ld-musl-{}.so.1", std::env::consts::ARCH);
     need!(installed(&musl).and(installed("readelf")));
     let module = env!("PYTHON_MODULE");
@@ -57,7 +58,7 @@ fn an_image_with_an_old_glibc_runs_python_steps() {
     let image = Image::import(&project, &tar, &["ENV PYTHONHOME=/"]);
     project.write(
         "p.yml",
-        format!("whitelist: [f.py]\na: {{b: 1}}\nsteps: [{{action: f, docker: {}}}]", image.0),
+        format!("whitelist: [f.py]\na: {{b: 1}}\nsteps: [{{action: f, docker: {}}}]", image.name),
     );
     project.ok().out("3.9 glibc 2.28 1\n");
 }

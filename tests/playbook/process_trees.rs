@@ -1,12 +1,14 @@
-//! A step owns all its descendants, whatever groups and sessions they make.
+//! Tests that stopping a step stops all its descendants, even those in other process groups and
+//! sessions.
 
 use nix::sys::signal::Signal;
 
 use crate::support::docker::{SHELL, engine};
-use crate::support::far::Machine;
+use crate::support::remote::RemoteMachine;
 use crate::support::{Project, eventually, free_port, is_alive};
 
-/// Starts three processes that leave the step's group. The last is an orphan with no variables.
+/// A script that starts three processes which leave the step's process group. The last is an orphan
+/// with no environment variables.
 const ESCAPE: &str = r#"note='echo $$ >>pids; exec sleep 600'
 timeout 3600 sh -c "$note" &
 (set -m; sh -c "$note" &)
@@ -22,7 +24,7 @@ def f(ctx):
     time.sleep(600)
 ";
 
-fn escaping(step: &str) -> Project {
+fn with_escaping_processes(step: &str) -> Project {
     Project::python(IN_PYTHON, &format!("steps: [{{{step}}}]"))
         .file("escape", ESCAPE)
         .file("pids", "")
@@ -34,12 +36,12 @@ fn survivors(project: &Project) -> usize {
 }
 
 #[test]
-fn a_signal_to_the_run_stops_the_whole_tree() {
+fn a_signal_to_the_run_stops_the_steps_whole_process_tree() {
     for step in ["run: bash escape; sleep 600", "action: f"] {
         for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGKILL] {
-            let project = escaping(step).as_stranger();
+            let project = with_escaping_processes(step).as_stranger();
             let mut run = project.start("p.yml");
-            run.sees("up");
+            run.wait_for("up");
             run.signal(signal);
             run.wait();
             if signal == Signal::SIGKILL {
@@ -51,7 +53,7 @@ fn a_signal_to_the_run_stops_the_whole_tree() {
 }
 
 #[test]
-fn a_timeout_or_a_failure_stops_the_whole_tree() {
+fn a_timeout_or_a_failure_stops_the_steps_whole_process_tree() {
     for step in [
         "run: bash escape; sleep 600, timeout: 3s",
         "run: bash escape; exit 1",
@@ -61,30 +63,31 @@ fn a_timeout_or_a_failure_stops_the_whole_tree() {
         "action: f, fails: true",
         "action: f, fails: true, python: {worker: shared}",
     ] {
-        let project = escaping(step);
+        let project = with_escaping_processes(step);
         project.fails(4).out("up\n");
         assert_eq!(survivors(&project), 0, "{step}");
     }
 }
 
-/// `su` resets the limits in the same way.
+/// The orphans reset a resource limit, as `su` does.
 #[test]
-fn an_orphan_that_has_lost_its_limits_is_found_too() {
+fn an_orphan_that_has_reset_its_resource_limits_is_killed_too() {
     let orphans = "for _ in 1 2 3; do (ulimit -Sx unlimited; setsid sh -c 'echo $$ >>pids; exec sleep 600' >/dev/null 2>&1 &); done
 until [ $(wc -l <pids) = 3 ]; do sleep 0.02; done";
     for step in
         ["run: bash escape; exit 1", "action: f, fails: true", "run: $PLAYBOOK inner.yml; exit 1"]
     {
-        let project =
-            escaping(step).file("escape", orphans).file("inner.yml", "steps: [{run: bash escape}]");
+        let project = with_escaping_processes(step)
+            .file("escape", orphans)
+            .file("inner.yml", "steps: [{run: bash escape}]");
         project.fails(4);
         assert_eq!(survivors(&project), 0, "{step}");
     }
 }
 
 #[test]
-fn an_attempt_starts_only_when_the_last_one_is_gone() {
-    // The child holds a lock, and takes its time to end.
+fn a_retry_starts_only_once_the_previous_attempts_processes_have_exited() {
+    // The child holds a lock, and is slow to exit.
     let script = r#"flock -n lock echo free; rm -f up
 (setsid flock -F lock sh -c 'trap "sleep 0.3; exit" TERM; touch up; for i in $(seq 100); do sleep 0.05; done' &)
 until test -e up; do sleep 0.02; done"#;
@@ -96,7 +99,7 @@ until test -e up; do sleep 0.02; done"#;
 }
 
 #[test]
-fn a_daemon_of_a_step_that_ended_well_outlives_later_failures() {
+fn a_daemon_of_a_successful_step_outlives_later_failures() {
     let project = Project::new(
         "steps:
 - run: setsid sh -c 'echo $$ >pid; exec sleep 60' >/dev/null 2>&1 & until test -s pid; do :; done
@@ -110,7 +113,7 @@ fn a_daemon_of_a_step_that_ended_well_outlives_later_failures() {
 }
 
 #[test]
-fn a_timeout_stops_the_whole_tree_in_a_reused_container() {
+fn a_timeout_stops_the_whole_process_tree_in_a_reused_container() {
     need!(engine());
     Project::new(&format!(
         "docker: {{image: {SHELL}, reuse: true, workspace: rw}}
@@ -125,18 +128,19 @@ steps:
 }
 
 #[test]
-fn a_dropped_connection_stops_the_whole_tree_on_the_remote_machine() {
-    let machine = need!(Machine::start());
-    let project = machine.serve(escaping("remote: far, run: bash escape; sleep 600"));
+fn a_dropped_connection_stops_the_whole_process_tree_on_the_remote_machine() {
+    let machine = need!(RemoteMachine::start());
+    let project =
+        machine.configure(with_escaping_processes("remote: far, run: bash escape; sleep 600"));
     let mut run = project.start("p.yml");
-    run.sees("up");
+    run.wait_for("up");
     machine.signal_ssh(Signal::SIGKILL);
     run.wait().code(1);
-    machine.comes_to_rest();
+    machine.wait_until_idle();
 }
 
 #[test]
-fn a_run_first_removes_what_a_killed_run_of_its_folder_left() {
+fn a_run_first_removes_the_containers_of_a_killed_run_in_the_same_folder() {
     need!(engine());
     let port = free_port();
     let playbook = format!(
@@ -149,7 +153,7 @@ fn a_run_first_removes_what_a_killed_run_of_its_folder_left() {
     );
     let project = Project::new(&playbook);
     let mut run = project.start("p.yml");
-    run.sees("up");
+    run.wait_for("up");
     run.signal(Signal::SIGKILL);
     run.wait();
 

@@ -1,5 +1,5 @@
-//! Rules that hold for any playbook, tried on random ones. Each seed is fixed. Quoting has its own
-//! file, and masking and framing have unit tests of this kind.
+//! Property tests of context layers, scheduling and policies, on random playbooks with fixed seeds.
+//! `quoting` and `reuse_histories` have more, and masking and framing have theirs as unit tests.
 
 use std::collections::BTreeSet;
 use std::fmt::Write as _;
@@ -10,7 +10,7 @@ use serde_json::{Map, Value, json};
 use crate::support::Project;
 
 #[test]
-fn the_highest_layer_gives_the_value_and_the_lowest_the_place() {
+fn a_context_key_has_the_value_of_its_highest_layer_and_the_position_of_its_lowest() {
     let mut random = Rng::with_seed(1);
     for _ in 0..60 {
         let mut layer = |name: &str| -> Vec<(char, String)> {
@@ -20,7 +20,7 @@ fn the_highest_layer_gives_the_value_and_the_lowest_the_place() {
         };
         let mut layers =
             ["base", "top", "profile", "step", "matrix", "state", "vars", "set"].map(&mut layer);
-        // State may not replace an axis.
+        // `sys_vars` may not override an axis of the matrix.
         let axes = layers[4].clone();
         layers[5].retain(|(key, _)| axes.iter().all(|(axis, _)| axis != key));
         let [base, top, profile, step, matrix, state, vars, set] = &layers;
@@ -68,7 +68,7 @@ fn the_highest_layer_gives_the_value_and_the_lowest_the_place() {
 }
 
 #[test]
-fn a_step_runs_once_after_all_that_it_needs_and_never_beyond_j() {
+fn a_step_runs_once_after_all_that_it_needs_and_within_the_parallel_limit() {
     let mut random = Rng::with_seed(2);
     for _ in 0..40 {
         let (count, jobs) = (random.usize(2..12), random.usize(1..5));
@@ -111,8 +111,8 @@ fn a_step_runs_once_after_all_that_it_needs_and_never_beyond_j() {
     }
 }
 
-/// One step on each line, each of which asks for one thing.
-const ASKS: [&str; 12] = [
+/// Steps that each need one permission. Each is one line, so a line number identifies it.
+const STEPS: [&str; 12] = [
     "{run: a}",
     "{run: a, docker: one}",
     "{run: a, docker: r.example/two}",
@@ -127,7 +127,7 @@ const ASKS: [&str; 12] = [
     "{action: large.sha256}",
 ];
 
-fn any_policy(random: &mut Rng) -> Value {
+fn random_policy(random: &mut Rng) -> Value {
     let mut some = |choices: Value| -> Map<String, Value> {
         let choose = |(key, values): (&String, &Value)| {
             Some((key.clone(), random.choice(values.as_array()?)?.clone()))
@@ -159,10 +159,11 @@ fn a_second_policy_never_widens_the_first() {
     {
         writeln!(playbook, "  {name}: {{src: 'bundled:checksum', allow: {{{allow}}}}}").unwrap();
     }
-    let project = Project::new(&format!("{playbook}steps:\n- {}", ASKS.join("\n- ")));
+    let project = Project::new(&format!("{playbook}steps:\n- {}", STEPS.join("\n- ")));
     let refused_lines = |files: &str| -> BTreeSet<String> {
-        let said = project.run(&format!("check p.yml {files}")).err;
-        said.split("p.yml:")
+        let printed = project.run(&format!("check p.yml {files}")).err;
+        printed
+            .split("p.yml:")
             .skip(1)
             .filter_map(|rest| Some(rest.split_once(':')?.0.into()))
             .collect()
@@ -171,12 +172,12 @@ fn a_second_policy_never_widens_the_first() {
     assert_eq!(refused_lines(""), ever);
     for _ in 0..40 {
         let policies = ["a.yml", "b.yml"].map(|file| {
-            project.write(file, any_policy(&mut random).to_string());
+            project.write(file, random_policy(&mut random).to_string());
             project.read(file)
         });
         let either = &refused_lines("--policy a.yml") | &refused_lines("--policy b.yml");
         assert_eq!(refused_lines("--policy a.yml --policy b.yml"), either, "{policies:?}");
         ever.extend(either);
     }
-    assert_eq!(ever.len(), ASKS.len(), "{ever:?}");
+    assert_eq!(ever.len(), STEPS.len(), "{ever:?}");
 }

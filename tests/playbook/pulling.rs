@@ -1,4 +1,4 @@
-//! Pulling images from a real registry on loopback that wants a password.
+//! Tests of pulling images from a real registry that requires a login.
 
 use indoc::formatdoc;
 
@@ -6,33 +6,33 @@ use crate::support::Project;
 use crate::support::docker::{Image, docker, engine};
 use crate::support::registry::{PASSWORD, Registry, stored_login};
 
-/// A registry that holds `app`, which prints "first".
-struct Stocked {
+/// A registry with the image `app`, whose file `/word` holds `first`.
+struct RegistryWithImage {
     server: Registry,
     project: Project,
     image: String,
 }
 
-impl Stocked {
+impl RegistryWithImage {
     fn start() -> Result<Self, String> {
         let server = engine().and_then(|()| Registry::start())?;
         let project = Project::new("").env("DOCKER_CONFIG", "docker");
         let registry = Self { project, image: format!("{}/app", server.address), server };
-        registry.project.write("pusher/config.json", registry.stored(PASSWORD));
+        registry.project.write("pusher/config.json", registry.login_config(PASSWORD));
         registry.push("first", "latest");
         Ok(registry)
     }
 
-    fn stored(&self, password: &str) -> String {
+    fn login_config(&self, password: &str) -> String {
         stored_login(&self.server.address, password)
     }
 
-    /// Leaves the engine's own images as they were.
+    /// Pushes `app:TAG` with `word` in `/word`, and leaves the engine's local images unchanged.
     fn push(&self, word: &str, tag: &str) {
         self.project.shell("rm -rf root");
         self.project.write("root/word", format!("{word}\n"));
         let local = Image::shell_with(&self.project, &[]);
-        let (name, image) = (&local.0, &self.image);
+        let (name, image) = (&local.name, &self.image);
         self.project.shell(&format!(
             "old=$(docker images -q {image}:{tag}); test -z \"$old\" || docker tag $old {image}:kept
              docker tag {name} {image}:{tag}; docker --config pusher push {image}:{tag}; docker rmi {image}:{tag}
@@ -51,23 +51,23 @@ impl Stocked {
         &self.project
     }
 
-    fn forget(&self) {
+    fn remove_local_images(&self) {
         for id in docker(&["images", "-q", &self.image]).lines() {
             let _ = self.project.command("docker").args(["rmi", "-f", id]).output();
         }
     }
 }
 
-impl Drop for Stocked {
+impl Drop for RegistryWithImage {
     fn drop(&mut self) {
-        self.forget();
+        self.remove_local_images();
     }
 }
 
 #[test]
-fn pull_decides_when_the_registry_is_asked() {
-    let registry = need!(Stocked::start());
-    registry.project.write("docker/config.json", registry.stored(PASSWORD));
+fn the_pull_key_decides_when_an_image_is_pulled() {
+    let registry = need!(RegistryWithImage::start());
+    registry.project.write("docker/config.json", registry.login_config(PASSWORD));
     registry.push("other", "other");
 
     registry.step("", "never").fails(1).err_lacks("Pulling");
@@ -92,7 +92,7 @@ fn pull_decides_when_the_registry_is_asked() {
 
 #[test]
 fn credentials_are_found_in_the_docker_clis_order() {
-    let mut registry = need!(Stocked::start());
+    let mut registry = need!(RegistryWithImage::start());
     let helper = formatdoc! {r#"
         #!/bin/sh
         test "$1 $(cat)" = "get {}" && echo '{{"Username": "me", "Secret": "{PASSWORD}"}}'
@@ -104,7 +104,7 @@ fn credentials_are_found_in_the_docker_clis_order() {
         .executable("docker-credential-leaky", "#!/bin/sh\necho s3cret; exit 1")
         .env("PATH", path);
     let project = registry.step("", "always");
-    let wrong = registry.stored("wrong");
+    let wrong = registry.login_config("wrong");
     let with = |keys: &str| {
         project.write("docker/config.json", wrong.replacen('{', &format!("{{{keys}"), 1));
     };
@@ -124,9 +124,9 @@ fn credentials_are_found_in_the_docker_clis_order() {
 }
 
 #[test]
-fn a_terminal_gets_a_progress_bar() {
-    let registry = need!(Stocked::start());
-    registry.project.write("docker/config.json", registry.stored(PASSWORD));
+fn a_pull_shows_a_progress_bar_on_a_terminal() {
+    let registry = need!(RegistryWithImage::start());
+    registry.project.write("docker/config.json", registry.login_config(PASSWORD));
     let shown = registry
         .step("", "missing")
         .shell("TERM=xterm python3 -c 'import pty, sys; pty.spawn(sys.argv[1:])' $PLAYBOOK p.yml");
@@ -138,9 +138,9 @@ fn a_terminal_gets_a_progress_bar() {
 
 #[test]
 fn a_pull_that_fails_halfway_is_an_error() {
-    let registry = need!(Stocked::start());
-    registry.project.write("docker/config.json", registry.stored(PASSWORD));
-    // The engine has answered 200 by the time it finds the layer damaged.
+    let registry = need!(RegistryWithImage::start());
+    registry.project.write("docker/config.json", registry.login_config(PASSWORD));
+    // The engine has already responded with status 200 when it finds that the layer is damaged.
     registry
         .server
         .home

@@ -1,6 +1,6 @@
-//! The importer for pups, and the binary in its place.
+//! Tests of the pups importer, and of playbook when it is called as `pups`.
 
-use crate::support::yard::Yard;
+use crate::support::docker_project::DockerProject;
 use crate::support::{Finished, Project, Running, repository};
 
 /// Runs `script` with `pups` on the PATH.
@@ -10,9 +10,9 @@ fn as_pups(project: &Project, script: &str) -> Finished {
     Running::start(command).wait()
 }
 
-/// The file prints `expected`, and so does the playbook that it is imported as.
+/// Asserts that `p.yml` prints `expected`, both directly and as an imported playbook.
 #[track_caller]
-fn prints(project: &Project, flags: &str, expected: &str) -> Finished {
+fn assert_prints(project: &Project, flags: &str, expected: &str) -> Finished {
     project.write("native.yml", project.run(&format!("import p.yml -- {flags}")).code(0).out);
     project.run("native.yml").code(0).out(expected);
     project.run(&format!("p.yml -- {flags}")).code(0).out(expected)
@@ -35,7 +35,7 @@ run:
         .env("OVER", "process")
         .env("OVERALL", "all")
         .env("GOT", "{{where}}");
-    prints(
+    assert_prints(
         &project,
         "--params given=a=b,more=2,odd",
         "<L>b true 8 [] [1, \"x\", {\"k\"=>nil}] x\\\\y a=b 2\n${a} ${{ 1 }}\nhere process file 1.5 here file all\ndirect\n",
@@ -44,7 +44,7 @@ run:
 }
 
 #[test]
-fn exec_takes_folders_input_failures_and_the_background() {
+fn exec_supports_cd_stdin_raise_on_fail_and_background() {
     let project = Project::new(
         r#"
 params: {dir: sub}
@@ -78,11 +78,15 @@ run:
 - merge: m.yml $data
 - exec: cat d/*; echo; stat -c %a d/*; stat -c %A tool | cut -c-4; cat m.yml",
     );
-    prints(&project, "", "W $HOME\n640\n-r-x\ndb:\n  keep: 1\n  list:\n  - 3\n  add: true\n");
+    assert_prints(
+        &project,
+        "",
+        "W $HOME\n640\n-r-x\ndb:\n  keep: 1\n  list:\n  - 3\n  add: true\n",
+    );
 }
 
 #[test]
-fn replace_reads_rubys_patterns() {
+fn replace_accepts_rubys_regular_expressions() {
     for (keys, expected) in [
         (r"from: '/^A(\d)$/i', to: '<\1\0\&$1\\$p>'", "<1a1a1$1\\P>\na2 {\n/b }\n"),
         (r"from: '/a2.+{.*}/m', to: /usr", "a1\n/usr\n"),
@@ -100,7 +104,7 @@ fn replace_reads_rubys_patterns() {
 }
 
 #[test]
-fn hooks_go_with_their_anchors_and_tags_choose_those() {
+fn hooks_run_with_their_anchor_commands_and_tags_select_the_anchors() {
     let project = Project::new(
         "
 run:
@@ -113,16 +117,16 @@ hooks:
   before_g: [exec: echo before]
   after_inner: [exec: echo never]",
     );
-    prints(&project, "", "plain\nfirst\nlast\nafter\nbefore\nother\n")
+    assert_prints(&project, "", "plain\nfirst\nlast\nafter\nbefore\nother\n")
         .err_has(&["p.yml:10", "`after_inner`"]);
-    prints(&project, "--tags t", "last\nafter\n");
-    prints(&project, "--skip-tags=t,u", "plain\nfirst\nafter\n");
-    prints(&project, "--ignore hooks --tags u", "other\n");
+    assert_prints(&project, "--tags t", "last\nafter\n");
+    assert_prints(&project, "--skip-tags=t,u", "plain\nfirst\nafter\n");
+    assert_prints(&project, "--ignore hooks --tags u", "other\n");
     project.run("p.yml --tags u").code(0).out("before\nother\n");
 }
 
 #[test]
-fn through_a_link_it_is_pups() {
+fn playbook_called_as_pups_has_the_command_line_of_pups() {
     let project =
         Project::new("templates: [absent]\nparams: {a: 1, b: 2}\nrun: [exec: echo $a $b]");
     let documents = r"(echo '# none'; echo _FILE_SEPERATOR_; cat p.yml; echo ' _FILE_SEPERATOR_ {params: {a: 9, b: ~}, run: [exec: echo two]}')";
@@ -146,7 +150,7 @@ fn through_a_link_it_is_pups() {
 }
 
 #[test]
-fn templates_and_the_arguments_for_docker() {
+fn templates_are_merged_and_docker_run_arguments_are_generated() {
     let project = Project::new("")
         .file(
             "templates/a.yml",
@@ -175,8 +179,8 @@ volumes: [volume: {host: /h, guest: /g}]",
 }
 
 #[test]
-fn what_is_wrong_is_told_before_anything_runs() {
-    for (item, said) in [
+fn an_invalid_pups_command_is_reported_before_anything_runs() {
+    for (item, message) in [
         ("echo", "no command"),
         ("file: {contents: x}", "`path` is missing"),
         ("file: {path: [a]}", "`path` is no text"),
@@ -190,12 +194,12 @@ fn what_is_wrong_is_told_before_anything_runs() {
         Project::new(&format!("run:\n- exec: echo ran\n- {item}\n"))
             .fails(3)
             .out("")
-            .err_has(&["p.yml:3", said]);
+            .err_has(&["p.yml:3", message]);
     }
 }
 
 #[test]
-fn the_policy_holds_for_the_importer_and_its_steps() {
+fn the_policy_applies_to_the_pups_importer_and_its_steps() {
     let project = Project::new("run: [exec: echo ran]");
     project.under("host_steps: false").code(5).out("");
     project.under("plugins: {max: {}}").code(5).out("");
@@ -206,22 +210,22 @@ fn the_policy_holds_for_the_importer_and_its_steps() {
 }
 
 #[test]
-fn the_example_is_provisioned_saved_and_migrated_later() {
-    let yard = need!(Yard::new());
+fn the_pups_example_is_provisioned_committed_and_migrated_later() {
+    let project = need!(DockerProject::new());
     let file = repository("examples/pups/app.yml");
     let stage = |flags: &str| {
-        yard.sh(&format!("$PLAYBOOK '{}' -- {flags} --commit NAME; docker run --rm NAME /usr/local/bin/show-site", file.display()))
+        project.sh(&format!("$PLAYBOOK '{}' -- {flags} --commit NAME; docker run --rm NAME /usr/local/bin/show-site", file.display()))
     };
     assert_eq!(stage("--image BASE --skip-tags migrate"), "<h1>Field notes</h1>\n");
     assert_eq!(stage("--image NAME --tags migrate"), "<h1>Field notes</h1>\napp is migrated\n");
-    yard.left_nothing();
+    project.left_nothing();
 }
 
 #[test]
-fn what_pups_raises_an_error_for_stops_the_run() {
-    let refused = |file: &str, code, said: &str| {
+fn a_file_that_makes_pups_raise_an_error_stops_the_run() {
+    let refused = |file: &str, code, message: &str| {
         let project = Project::new(file);
-        project.fails(code).err_has(&[said]);
+        project.fails(code).err_has(&[message]);
         assert!(!project.has("ran") && !project.has("$home"), "{file}");
     };
     refused("params: {a: {b: 1}}\nrun:\n- merge: $home/db.yml $a", 3, "no param `home`");

@@ -1,10 +1,10 @@
-//! The built-in Python runner.
+//! Tests of the built-in Python runner.
 
 use indoc::indoc;
 
 use crate::support::Project;
 
-/// A project whose one step runs `body`.
+/// Creates a project whose one step calls a function with this `body`.
 fn step(body: &str) -> Project {
     let body = body.replace('\n', "\n    ");
     Project::python(
@@ -58,7 +58,7 @@ fn keys_that_python_would_merge_are_an_error() {
 }
 
 #[test]
-fn a_shared_worker_stays_warm_while_its_setup_is_the_same() {
+fn a_shared_worker_is_reused_while_its_settings_are_the_same() {
     Project::python(COUNTER, "python: {worker: shared}\nsteps: [{action: f}, {run: 'true'}, {action: f, cwd: ..}, {action: f, env: {A: b}}, {action: f}]")
         .file("helper.py", "WORD = 'w'")
         .ok()
@@ -79,7 +79,7 @@ fn a_changed_import_gets_a_new_shared_worker() {
 }
 
 #[test]
-fn a_step_that_rewrites_its_own_import_is_noticed() {
+fn a_module_that_a_step_rewrites_is_imported_again_by_the_next_step() {
     step("import helper\nprint(helper.WORD)\nopen('helper.py', 'w').write('WORD = 22')")
         .file("helper.py", "WORD = 1")
         .file("p.yml", "whitelist: [f.py]\nsteps: [{action: f}, {action: f}]")
@@ -127,7 +127,7 @@ fn each_step_starts_in_its_own_folder_with_usable_streams() {
 }
 
 #[test]
-fn output_is_live_and_in_order() {
+fn python_output_is_live_and_in_order() {
     let project = step(indoc! {"
         import ctypes, time
         print('python', end=' ')
@@ -139,7 +139,7 @@ fn output_is_live_and_in_order() {
     "})
     .file("p.yml", "whitelist: [f.py]\nsteps: [{action: f}, {run: echo next}]");
     let mut run = project.start("p.yml");
-    run.sees("waiting");
+    run.wait_for("waiting");
     project.write("go", "");
     run.wait().code(0).out(&format!("python child\nlibc waiting{}\nnext\n", ".".repeat(300_000)));
 }
@@ -165,8 +165,8 @@ fn a_traceback_holds_only_the_users_frames() {
 }
 
 #[test]
-fn failures_name_their_cause() {
-    for (body, said) in [
+fn a_failure_of_a_python_step_names_its_cause() {
+    for (body, message) in [
         ("sys.exit(3)", "exit code 3"),
         ("sys.exit('gave up')", "gave up"),
         ("os._exit(0)", "interpreter ended with exit code 0"),
@@ -181,14 +181,14 @@ fn failures_name_their_cause() {
         ("import no_such_module", "No module named 'no_such_module'"),
         ("(", "SyntaxError"),
     ] {
-        step(body).fails(4).errors(1).err_has(&[said, "p.yml:2"]);
+        step(body).fails(4).errors(1).err_has(&[message, "p.yml:2"]);
     }
     let quits = "import sys\nsys.exit()\n#[playbook(f)]\ndef f(ctx): pass\n";
     Project::python(quits, "steps: [{action: f}]").fails(4).err_has(&["never ran"]);
 }
 
 #[test]
-fn exit_zero_ends_only_that_step() {
+fn sys_exit_with_code_zero_ends_only_its_own_python_step() {
     step("print('a'); sys.exit(0)")
         .file("p.yml", "whitelist: [f.py]\nsteps: [{action: f}, {action: f}]")
         .ok()
@@ -219,7 +219,7 @@ fn multiprocessing_works_by_every_method_and_with_any_file_name() {
 }
 
 #[test]
-fn a_forked_child_does_not_answer_for_its_parent() {
+fn a_forked_child_does_not_return_a_result_for_its_parent() {
     step("if os.fork() == 0: return\nprint(os.wait()[1])")
         .file("p.yml", "whitelist: [f.py]\nsteps: [{action: f}, {action: f}]")
         .ok()
@@ -257,8 +257,8 @@ fn a_shared_interpreter_exits_as_after_a_script() {
 }
 
 #[test]
-fn results_are_converted_and_other_objects_fail_nothing() {
-    for (value, said) in [
+fn python_results_are_converted_to_data_and_other_objects_do_not_fail_the_step() {
+    for (value, message) in [
         (
             "{'a': (1, 2.5, None), 2: 10**30}",
             r#"Result: {"a":[1,2.5,null],"2":1000000000000000000000000000000}"#,
@@ -279,12 +279,12 @@ fn results_are_converted_and_other_objects_fail_nothing() {
         step(&format!("import array, collections, dataclasses, datetime, pathlib\nreturn {value}"))
             .run("p.yml -v")
             .code(0)
-            .err_has(&[said]);
+            .err_has(&[message]);
     }
 }
 
 #[test]
-fn the_steps_own_environment_supplies_its_packages() {
+fn a_python_step_gets_the_packages_of_its_own_virtual_environment() {
     let project =
         step("import only_here\nprint(only_here.WORD, os.environ.get('VIRTUAL_ENV', '')[-4:])");
     project.shell(
@@ -312,7 +312,7 @@ fn the_steps_own_environment_supplies_its_packages() {
 }
 
 #[test]
-fn an_unusable_interpreter_is_named() {
+fn an_unusable_interpreter_is_named_in_the_error() {
     let with = |python: &str| {
         step("pass")
             .file("p.yml", format!("whitelist: [f.py]\nsteps: [{{action: f, python: {python}}}]"))

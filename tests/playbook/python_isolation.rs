@@ -1,4 +1,5 @@
-//! Each Python step is as if it had a new interpreter, and heavy imports are still paid once.
+//! Tests that each Python step behaves as if it had a new interpreter, while slow imports still run
+//! only once.
 
 use indoc::{formatdoc, indoc};
 use nix::sys::signal::Signal;
@@ -11,7 +12,8 @@ const THREE_RUNS: &str = indoc! {"
     - run: echo ${{ steps.a | map(attribute='result') | join(' ') }}
 "};
 
-/// A project with a virtualenv, in which `package` is installed as `heavy`.
+/// Creates a project with a virtual environment, in which `package` is the code of the module
+/// `heavy`. Each import of `heavy` adds a dot to the file `imports`.
 fn with_package(package: &str, code: &str) -> Project {
     let project = Project::python(code, &format!("python: venv\n{THREE_RUNS}"));
     project
@@ -28,7 +30,7 @@ fn different_words(text: &str) -> usize {
 }
 
 #[test]
-fn a_sweeps_results_do_not_depend_on_how_many_run_at_once() {
+fn a_sweeps_results_do_not_depend_on_how_many_tasks_run_at_once() {
     let changes = [
         "STATE.append(ctx.n)",
         "helper.STATE.append(ctx.n)",
@@ -71,7 +73,7 @@ fn a_sweeps_results_do_not_depend_on_how_many_run_at_once() {
 }
 
 #[test]
-fn a_leading_import_is_paid_once_and_its_state_is_each_steps_own() {
+fn a_leading_import_runs_once_and_each_step_gets_its_own_copy_of_the_state() {
     let code = "import heavy\n#[playbook(f)]\ndef f(ctx):\n    heavy.SEEN.append(ctx.n)\n    return len(heavy.SEEN)";
     let project = with_package("SEEN = []", code);
     project.run("p.yml -j3").code(0).out("1 1 1\n");
@@ -88,7 +90,7 @@ fn a_variable_that_is_set_before_an_import_takes_effect() {
 }
 
 #[test]
-fn an_import_that_a_fork_would_spoil_gets_a_new_process_each_time() {
+fn an_import_that_is_unsafe_to_fork_runs_in_a_new_process_for_each_task() {
     for (package, different, why) in [
         (
             "import threading, time\nT = threading.Thread(target=time.sleep, args=[99], daemon=True)\nT.start()\nget = T.is_alive",
@@ -121,7 +123,7 @@ fn an_import_that_a_fork_would_spoil_gets_a_new_process_each_time() {
 }
 
 #[test]
-fn a_package_that_a_step_upgrades_is_imported_anew() {
+fn a_package_that_a_step_upgrades_is_imported_again() {
     let project = with_package("V = 1", "import heavy\n#[playbook(f)]\ndef f(ctx): print(heavy.V)");
     let steps = "[{action: f}, {run: 'echo V = 22 >$(echo venv/lib/*/site-packages/heavy.py)'}, {action: f}]";
     project
@@ -131,7 +133,7 @@ fn a_package_that_a_step_upgrades_is_imported_anew() {
 }
 
 #[test]
-fn generators_with_no_seed_draw_differently_in_each_step() {
+fn unseeded_random_generators_differ_between_steps() {
     let python = need!(prepared("target/test-tools/learning/bin/python"));
     let draws = |top: &str, draw: &str| {
         let code = format!(
@@ -154,7 +156,7 @@ fn generators_with_no_seed_draw_differently_in_each_step() {
 }
 
 #[test]
-fn a_step_ends_as_a_script_does() {
+fn a_python_step_waits_for_threads_and_runs_exit_handlers_as_a_script_does() {
     let code = indoc! {"
         import atexit, threading, time
         log = open('log', 'w')
@@ -172,7 +174,7 @@ fn a_step_ends_as_a_script_does() {
 }
 
 #[test]
-fn a_signal_or_a_timeout_unwinds_a_step() {
+fn a_signal_or_a_timeout_raises_an_exception_in_a_python_step() {
     let code = indoc! {"
         import time
         #[playbook(f)]
@@ -189,7 +191,7 @@ fn a_signal_or_a_timeout_unwinds_a_step() {
     {
         let project = Project::python(code, "steps: [{action: f}]");
         let mut run = project.start("p.yml");
-        run.sees("started");
+        run.wait_for("started");
         run.signal(signal);
         run.wait().code(exit).out(&format!("started\n{interrupted}\n"));
     }
@@ -200,7 +202,7 @@ fn a_signal_or_a_timeout_unwinds_a_step() {
 }
 
 #[test]
-fn a_forked_child_of_a_step_still_dies_of_term() {
+fn a_forked_child_of_a_python_step_is_killed_by_sigterm() {
     let code = indoc! {"
         import multiprocessing, time
         #[playbook(f)]
@@ -213,7 +215,7 @@ fn a_forked_child_of_a_step_still_dies_of_term() {
 }
 
 #[test]
-fn code_that_is_edited_during_a_sweep_fails_the_runs_that_would_mix_versions() {
+fn code_that_is_edited_during_a_sweep_fails_the_tasks_that_would_mix_versions() {
     for (top, late) in [("import net", ""), ("", "import net")] {
         let code = formatdoc! {"
             import os, time
@@ -235,7 +237,7 @@ fn code_that_is_edited_during_a_sweep_fails_the_runs_that_would_mix_versions() {
 }
 
 #[test]
-fn a_breakpoint_without_a_terminal_names_the_way_out() {
+fn a_breakpoint_without_a_terminal_suggests_the_interactive_flag() {
     Project::python(
         "#[playbook(f)]\ndef f(ctx):\n    breakpoint()\n    return 1",
         "steps: [{action: f}]",
@@ -271,7 +273,7 @@ fn pandas_and_numpy_results_keep_their_names() {
 }
 
 #[test]
-fn a_scikit_learn_sweep_picks_the_right_winner_at_any_width() {
+fn a_scikit_learn_sweep_picks_the_same_best_task_serially_and_in_parallel() {
     let python = need!(prepared("target/test-tools/learning/bin/python"));
     let code = indoc! {"
         import numpy
@@ -310,7 +312,7 @@ fn an_async_function_runs() {
 }
 
 #[test]
-fn children_of_a_fork_server_have_their_own_steps_variables_in_a_shared_worker_too() {
+fn fork_server_children_get_their_own_steps_variables_even_in_a_shared_worker() {
     let code = "import multiprocessing, os
 #[playbook(f)]
 def f(ctx):

@@ -1,4 +1,4 @@
-//! In `run`, a value stays text wherever it stands, under real shells.
+//! Tests that real shells treat an expression's value in `run` as text, wherever it stands.
 
 use std::fmt::Write as _;
 
@@ -9,7 +9,8 @@ use crate::support::{Project, installed};
 const SEED: u64 = 20_261_224;
 const SCRIPTS: usize = 150;
 
-/// What values are made of. Any of it that is taken for code leaves a file, or changes the output.
+/// The pieces of the random values. If a shell executes one as code, that creates a file or changes
+/// the output.
 const PIECES: [&str; 40] = [
     "'",
     "\"",
@@ -77,7 +78,7 @@ const POSITIONS: [&str; 20] = [
     "cat >/dev/null <<'END'\n' \" ` $(\nEND\nprintf '<%s>' '@'",
 ];
 
-/// Places for a whole command, which is `%`.
+/// Constructs to nest a command in. `%` is where the command goes.
 const FRAMES: [&str; 6] = [
     "%",
     "(%\n)",
@@ -87,7 +88,7 @@ const FRAMES: [&str; 6] = [
     "printf %s \"$(case a in a) %\n;; esac)\"",
 ];
 
-fn holds_in(shell: &str) {
+fn assert_values_stay_text(shell: &str) {
     let mut random = fastrand::Rng::with_seed(SEED);
     let (mut steps, mut expected) = (Vec::new(), Vec::new());
     for _ in 0..SCRIPTS {
@@ -119,26 +120,26 @@ fn holds_in(shell: &str) {
 }
 
 #[test]
-fn under_bash() {
-    holds_in("bash -e");
+fn values_stay_text_under_bash() {
+    assert_values_stay_text("bash -e");
 }
 
 #[test]
-fn under_dash() {
+fn values_stay_text_under_dash() {
     need!(installed("dash"));
-    holds_in("dash -e");
+    assert_values_stay_text("dash -e");
 }
 
 #[test]
-fn under_busybox() {
+fn values_stay_text_under_busybox() {
     need!(installed("busybox"));
-    holds_in("busybox sh -e");
+    assert_values_stay_text("busybox sh -e");
 }
 
 #[test]
-fn under_zsh() {
+fn values_stay_text_under_zsh() {
     need!(installed("zsh"));
-    holds_in("zsh -fe");
+    assert_values_stay_text("zsh -fe");
 }
 
 fn with_value(value: &str, script: &str) -> Project {
@@ -147,7 +148,7 @@ fn with_value(value: &str, script: &str) -> Project {
 }
 
 #[test]
-fn a_place_where_it_could_not_stay_text_is_an_error() {
+fn an_expression_in_a_place_that_cannot_be_quoted_is_an_error() {
     for script in [
         "echo $((@ + 1))",
         "((@))",
@@ -177,12 +178,12 @@ fn a_place_where_it_could_not_stay_text_is_an_error() {
 }
 
 #[test]
-fn only_raw_makes_it_code() {
+fn only_the_raw_filter_turns_a_value_into_code() {
     with_value("a; echo b", "echo @; echo ${{ v | raw }}").ok().out("a; echo b\na\nb\n");
 }
 
 #[test]
-fn a_value_is_on_no_command_line() {
+fn a_value_does_not_appear_on_the_shells_command_line() {
     let out = with_value("marker", ": @; tr '\\0' ' ' </proc/$$/cmdline").ok().out;
     assert!(out.contains("bash") && !out.contains("marker"), "{out}");
 }

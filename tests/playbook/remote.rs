@@ -1,22 +1,29 @@
-//! Steps on another machine, through a real `ssh` and `sshd`.
+//! Tests of `remote`: steps on another machine, through a real `ssh` and `sshd`.
 
 use nix::sys::signal::Signal;
 
 use crate::support::docker::{PYTHON, SHELL, engine};
-use crate::support::far::Machine;
+use crate::support::remote::RemoteMachine;
 use crate::support::{Project, eventually, repository};
 
-fn far(steps: &str) -> Result<(Machine, Project), String> {
-    let machine = Machine::start()?;
-    let project = machine.serve(Project::new(&format!("remote: far\n{steps}")));
-    Ok((machine, project))
+/// A remote machine, and a project whose steps run there by default.
+struct Fixture {
+    machine: RemoteMachine,
+    project: Project,
+}
+
+fn remote_project(steps: &str) -> Result<Fixture, String> {
+    let machine = RemoteMachine::start()?;
+    let project = machine.configure(Project::new(&format!("remote: far\n{steps}")));
+    Ok(Fixture { machine, project })
 }
 
 const DOUBLE: &str = "import os\n#[playbook(double)]\ndef double(ctx):\n    print(os.getuid())\n    return {'n': ctx.n * 2}\n";
 
 #[test]
-fn every_kind_of_step_goes_over_one_connection() {
-    let (machine, project) = need!(far(r"
+fn every_kind_of_step_runs_remotely_over_one_connection() {
+    let Fixture { machine, project } = need!(remote_project(
+        r"
 whitelist: [../code/f.py]
 plugins: {g: ../greet.wasm}
 steps:
@@ -24,7 +31,8 @@ steps:
 - {action: g.hello, who: 'No. ${{ steps.a.n }}'}
 - {id: b, run: 'cat in; echo [1, 2.5] >$PLAYBOOK_OUTPUT', matrix: {i: [1, 2]}}
 - {remote: false, run: 'echo $UID ${{ steps.b[1].result[1] * 2 }}'}
-- {run: '! ls ${{ here }} && ! ls ${{ checkout }}/src && exit 7'}"));
+- {run: '! ls ${{ here }} && ! ls ${{ checkout }}/src && exit 7'}"
+    ));
     project.write("in", "sent\n");
     project.write("../code/f.py", DOUBLE);
     let checkout = repository("");
@@ -39,19 +47,20 @@ steps:
         first.out.replace("Hello from the sandbox, ", ""),
         format!("{}\nNo. 42!\nsent\nsent\n0 5.0\n", machine.uid)
     );
-    assert_eq!(machine.calls().len(), 1);
+    assert_eq!(machine.ssh_pids().len(), 1);
     project.run(&command).code(4).out(&first.out).err_lacks("Sending").err_lacks("Sent");
     assert_eq!(
         machine.shell("stat -c %a .cache/playbook/bin; ls .cache/playbook/bin | wc -l"),
         "700\n1\n"
     );
-    machine.comes_to_rest();
+    machine.wait_until_idle();
 }
 
 #[test]
-fn only_changes_travel_and_nothing_that_git_ignores() {
-    let (_machine, project) =
-        need!(far("steps: [{run: 'find . ! -type d -printf \"%P %y %m\\n\" | sort; cat a'}]"));
+fn only_changed_files_that_git_does_not_ignore_are_uploaded() {
+    let Fixture { machine: _machine, project } = need!(remote_project(
+        "steps: [{run: 'find . ! -type d -printf \"%P %y %m\\n\" | sort; cat a'}]"
+    ));
     project.shell(
         "umask 022; git init -q; printf '*.log\\nbig/\\n' >.gitignore; mkdir big sub; echo 1 >a; chmod 644 p.yml
          touch x.log kept.log big/file 'sub/b c'; chmod 755 'sub/b c'; ln -s a link; git add -f kept.log",
@@ -80,15 +89,15 @@ steps:
 }
 
 #[test]
-fn output_is_live_and_files_come_back() {
-    let (machine, project) = need!(far("
+fn remote_output_is_live_and_generated_files_are_downloaded() {
+    let Fixture { machine, project } = need!(remote_project("
 steps:
 - run: echo waiting; until test -e ~/go; do sleep 0.05; done; mkdir out; head -c 9000000 /dev/urandom >out/big; md5sum out/big >sum
   generates: [out/*, sum]
 - {remote: false, run: md5sum -c sum}
 - {id: last, run: echo why >log; false, artifacts: log}"));
     let mut running = project.start("p.yml");
-    running.sees("waiting");
+    running.wait_for("waiting");
     machine.shell("touch go");
     running.wait().code(4).out("waiting\nout/big: OK\n");
     assert_eq!(project.shell("find . -name log -exec cat {} +"), "why\n");
@@ -96,8 +105,8 @@ steps:
 }
 
 #[test]
-fn only_what_a_step_has_changed_comes_back() {
-    let (_machine, project) = need!(far(""));
+fn only_files_that_a_remote_step_has_changed_are_downloaded() {
+    let Fixture { machine: _machine, project } = need!(remote_project(""));
     let step = |script: &str| {
         let generates = format!("[out, way/x, disk, {}]", project.path("whole").display());
         project.write("p.yml", format!("remote: far\nsteps: [{{run: 'mkdir -p out disk; touch way/x whole; {script}', generates: {generates}}}]"));
@@ -118,22 +127,26 @@ fn only_what_a_step_has_changed_comes_back() {
 }
 
 #[test]
-fn runs_that_fill_one_folder_side_by_side_lose_nothing() {
-    let (_machine, project) = need!(far("
+fn parallel_remote_tasks_that_fill_one_folder_lose_no_file() {
+    let Fixture { machine: _machine, project } = need!(remote_project(
+        "
 steps:
 - matrix: {n: '${{ range(24) | list }}'}
   run: mkdir -p out; for i in $(seq 10); do echo $i; sleep 0.0$((RANDOM % 4)); done >out/${{ n }}
-  generates: out/*"));
+  generates: out/*"
+    ));
     assert_eq!(project.run("p.yml -j6").code(0).err.matches("Sent ").count(), 1);
     assert_eq!(project.shell("cat out/* | wc -l"), "240\n");
 }
 
 #[test]
-fn the_copy_keeps_what_a_resumed_run_builds_on_and_nothing_stale() {
-    let (_machine, project) = need!(far("
+fn the_remote_workspace_keeps_what_a_resumed_run_needs_and_nothing_stale() {
+    let Fixture { machine: _machine, project } = need!(remote_project(
+        "
 steps:
 - run: echo trained >state; chmod 555 d
-- run: cat state; ls d; test -e d/ok"));
+- run: cat state; ls d; test -e d/ok"
+    ));
     project.shell("mkdir d; echo initial >state; touch d/data d/$'\\xff'");
     project.fails(4);
     project.shell("echo data >.gitignore; echo new >d/data; rm d/$'\\xff'; touch d/ok");
@@ -141,9 +154,9 @@ steps:
 }
 
 #[test]
-fn containers_and_cards_are_those_of_the_far_machine() {
+fn a_remote_step_uses_the_remote_machines_engine_and_gpus() {
     need!(engine());
-    let (machine, project) = need!(far(&format!(
+    let Fixture { machine, project } = need!(remote_project(&format!(
         "whitelist: [f.py]
 steps:
 - {{action: double, n: 1, docker: {PYTHON}}}
@@ -156,30 +169,32 @@ steps:
     machine.shell(&format!(
         "mkdir bin data; echo theirs >data/own; printf '#!/bin/sh\\necho 0, GPU-a{uid}; echo 1, GPU-b{uid}' >bin/nvidia-smi; chmod +x bin/*"
     ));
-    machine.profile("PATH=~/bin:$PATH");
+    machine.add_to_profile("PATH=~/bin:$PATH");
     project.ok().out(&format!("{uid}\nsent\ntheirs\n0,1\n"));
-    assert_eq!(machine.containers(), 0);
+    assert_eq!(machine.container_count(), 0);
 
     let guard = |deny: &str| {
         format!("volume_policies: [{{src: 'bundled:mount-guard', config: {{deny: ['{deny}']}}}}]")
     };
     let theirs = machine.path("home/data").display().to_string();
     project.under(&guard(&theirs)).code(5).out(&format!("{uid}\n")).err_has(&[&theirs]);
-    let calls = machine.calls();
+    let calls = machine.ssh_pids();
     project.under(&guard(&project.path("").display().to_string())).code(5).out("");
-    assert_eq!(machine.calls(), calls);
+    assert_eq!(machine.ssh_pids(), calls);
 }
 
 #[test]
-fn a_secret_is_in_no_file_and_no_command_line() {
-    let (machine, project) = need!(far("
+fn a_remote_steps_secret_is_in_no_file_and_on_no_command_line() {
+    let Fixture { machine, project } = need!(remote_project(
+        "
 secrets: {token: {file: token}}
 steps:
 - run: echo $T ${#T}; until test -e ~/go; do sleep 0.05; done
-  env: {T: '${{ secrets.token }}'}"));
+  env: {T: '${{ secrets.token }}'}"
+    ));
     project.write("token", "hush-hush-far");
     let mut running = project.start("p.yml");
-    running.sees(" 13");
+    running.wait_for(" 13");
     assert!(!machine.shell("ps -eww -o args").contains("hush-hush-far"));
     assert_eq!(machine.shell("grep -rl hush-hush-far . || true; touch go"), "");
     running.wait().code(0).out("*** 13\n");
@@ -187,10 +202,11 @@ steps:
 
 const STUCK: &str = "echo waiting; test -e again || exec sleep 1000";
 
-/// Starts a step on the far host and one in a container, and breaks the connection with `signal`.
-fn loses_connection(signal: Signal) {
+/// Starts one step directly on the remote machine and one in a container there, and breaks the
+/// connection by sending `signal` to `ssh`.
+fn assert_survives_a_lost_connection(signal: Signal) {
     need!(engine());
-    let (machine, project) = need!(far(&format!(
+    let Fixture { machine, project } = need!(remote_project(&format!(
         "steps:
 - {{id: first, run: echo once}}
 - {{id: a, run: '{STUCK}', needs: first}}
@@ -199,17 +215,17 @@ fn loses_connection(signal: Signal) {
     let project = project.env("PLAYBOOK_PULSE", "2s");
     let running = project.start("p.yml -j2");
     eventually("both steps", || running.so_far().out.matches("waiting").count() == 2);
-    assert!(machine.containers() >= 2);
+    assert!(machine.container_count() >= 2);
     machine.signal_ssh(signal);
     if signal == Signal::SIGSTOP {
-        // So that the far side has only the silence to go by.
+        // The driver is stopped too, so that the agent can only notice the missing heartbeats.
         running.signal(Signal::SIGSTOP);
-        machine.comes_to_rest();
+        machine.wait_until_idle();
         running.signal(Signal::SIGCONT);
     }
     running.wait().code(1).err_has(&["the connection to far is lost", "--resume"]);
-    machine.comes_to_rest();
-    assert_eq!(machine.containers(), 0);
+    machine.wait_until_idle();
+    assert_eq!(machine.container_count(), 0);
 
     project.write("again", "");
     let out = project.run("p.yml --resume").code(0).out;
@@ -217,44 +233,45 @@ fn loses_connection(signal: Signal) {
 }
 
 #[test]
-fn a_cut_connection_leaves_nothing_and_is_resumed() {
-    loses_connection(Signal::SIGKILL);
+fn a_cut_connection_leaves_nothing_running_and_the_run_can_be_resumed() {
+    assert_survives_a_lost_connection(Signal::SIGKILL);
 }
 
 #[test]
-fn a_silent_connection_leaves_nothing_and_is_resumed() {
-    loses_connection(Signal::SIGSTOP);
+fn a_silent_connection_leaves_nothing_running_and_the_run_can_be_resumed() {
+    assert_survives_a_lost_connection(Signal::SIGSTOP);
 }
 
 #[test]
-fn a_retry_connects_anew() {
-    let (machine, project) = need!(far(&format!("steps: [{{run: '{STUCK}', retry: 1}}]")));
+fn a_retry_reconnects_after_a_lost_connection() {
+    let Fixture { machine, project } =
+        need!(remote_project(&format!("steps: [{{run: '{STUCK}', retry: 1}}]")));
     let mut running = project.start("p.yml");
-    running.sees("waiting");
+    running.wait_for("waiting");
     project.write("again", "");
     machine.signal_ssh(Signal::SIGKILL);
     running.wait().code(0).out("waiting\nwaiting\n");
-    assert_eq!(machine.calls().len(), 2);
+    assert_eq!(machine.ssh_pids().len(), 2);
 }
 
 #[test]
-fn an_interrupt_reaches_the_step_and_leaves_the_connection_for_finally() {
-    let (machine, project) = need!(far(
+fn an_interrupt_reaches_a_remote_step_and_keeps_the_connection_for_finally() {
+    let Fixture { machine, project } = need!(remote_project(
         "steps: [{run: 'trap \"echo caught; exit 1\" TERM; echo waiting; sleep 1000 & wait'}]\nfinally: [{run: echo tidy}]"
     ));
     let mut running = project.start("p.yml");
-    running.sees("waiting");
-    // A terminal sends it to both.
+    running.wait_for("waiting");
+    // A terminal sends SIGINT to both `ssh` and playbook.
     machine.signal_ssh(Signal::SIGINT);
     running.signal(Signal::SIGINT);
     running.wait().code(130).out("waiting\ncaught\ntidy\n");
-    assert_eq!(machine.calls().len(), 1);
-    machine.comes_to_rest();
+    assert_eq!(machine.ssh_pids().len(), 1);
+    machine.wait_until_idle();
 }
 
 #[test]
-fn the_users_ssh_has_its_say() {
-    let (machine, project) = need!(far("steps: [{run: echo $PROOF}]"));
+fn the_users_ssh_configuration_and_ssh_options_apply() {
+    let Fixture { machine, project } = need!(remote_project("steps: [{run: echo $PROOF}]"));
     let known = std::fs::read(machine.path("known")).unwrap();
     std::fs::write(machine.path("known"), "").unwrap();
     project.fails(1).err_has(&["cannot work on far", "Host key verification failed"]);
@@ -268,15 +285,15 @@ fn the_users_ssh_has_its_say() {
 }
 
 #[test]
-fn a_host_is_never_an_option_and_the_policy_holds() {
-    let (machine, project) = need!(far(""));
+fn a_remote_name_is_never_an_ssh_option_and_is_subject_to_the_policy() {
+    let Fixture { machine, project } = need!(remote_project(""));
     let step = |remote: &str| {
         project.write(
             "p.yml",
             format!("steps:\n- {{id: a, run: 'echo host=$H >$PLAYBOOK_OUTPUT', env: {{H: '${{{{ h }}}}'}}}}\n- {{run: echo ran, remote: {remote}}}\nh: far"),
         );
     };
-    for (remote, said) in [
+    for (remote, message) in [
         ("'-oProxyCommand=touch made'", "no machine's name"),
         ("me@-v", "no machine's name"),
         ("'far;ls'", "no machine's name"),
@@ -286,7 +303,7 @@ fn a_host_is_never_an_option_and_the_policy_holds() {
         ("{host: far, ssh_options: [-vN]}", "no way to run"),
     ] {
         step(remote);
-        project.fails(3).errors(1).err_has(&["p.yml:3", said]);
+        project.fails(3).errors(1).err_has(&["p.yml:3", message]);
     }
     step("far");
     project
@@ -303,18 +320,19 @@ fn a_host_is_never_an_option_and_the_policy_holds() {
     project.under("host_steps: false").code(5).err_has(&["`ssh_options`"]);
     project.write("p.yml", "remote: far@FAR\nsteps: [{run: echo ran}]");
     project.under("host_steps: false").code(5);
-    assert_eq!(machine.calls(), [0; 0]);
+    assert_eq!(machine.ssh_pids(), [0; 0]);
     project.under("remote_hosts: ['f*']").code(0).out("ran\n");
 }
 
 #[test]
-fn a_step_has_the_variables_of_a_login_whatever_else_the_profile_does() {
-    let (machine, project) = need!(far("steps: [{run: 'python3; early; printenv SITE'}]"));
+fn a_remote_step_has_the_variables_of_a_login_whatever_else_the_profile_does() {
+    let Fixture { machine, project } =
+        need!(remote_project("steps: [{run: 'python3; early; printenv SITE'}]"));
     machine.shell(
         "mkdir conda early; echo 'echo conda' >conda/python3; echo 'echo early' >early/early; chmod +x conda/* early/*
         printf '%s\\n' 'echo Hello; read answer; case $- in *i*) PATH=$HOME/conda:$PATH ;; esac; export SITE=\"a  b\"' >.bash_profile",
     );
-    machine.profile("PATH=$HOME/early:$PATH");
+    machine.add_to_profile("PATH=$HOME/early:$PATH");
     project.ok().out("conda\nearly\na  b\n").err_lacks("WARN");
     machine.shell("echo 'export SITE=other; exec sh' >.bash_profile");
     project.write("p.yml", "steps: [{remote: far, run: 'echo ${SITE-unset}'}]");
@@ -324,9 +342,9 @@ fn a_step_has_the_variables_of_a_login_whatever_else_the_profile_does() {
 }
 
 #[test]
-fn a_configuration_for_interactive_logins_is_no_obstacle() {
-    let (machine, project) = need!(far("steps: [{run: echo there}]"));
-    // The server itself listens on that port.
+fn ssh_settings_for_interactive_logins_do_not_break_a_remote_step() {
+    let Fixture { machine, project } = need!(remote_project("steps: [{run: echo there}]"));
+    // The forward must fail, since the SSH server itself listens on that port.
     let busy = format!("LocalForward 127.0.0.1:{} 127.0.0.1:1", machine.uid);
     machine.shell(&format!(
         "printf '%s\\n' 'RemoteCommand tmux' 'ExitOnForwardFailure yes' '{busy}' >>../ssh_config"
@@ -335,8 +353,8 @@ fn a_configuration_for_interactive_logins_is_no_obstacle() {
 }
 
 #[test]
-fn a_cache_folder_that_allows_no_programs_is_named() {
-    let (machine, project) = need!(far("steps: [{run: echo there}]"));
+fn a_remote_cache_folder_that_forbids_execution_is_named_in_the_error() {
+    let Fixture { machine, project } = need!(remote_project("steps: [{run: echo there}]"));
     project.ok();
     machine.shell("chmod a-x .cache/playbook/bin/*/*");
     project.fails(1).err_has(&["XDG_CACHE_HOME"]);

@@ -1,4 +1,4 @@
-//! `--json` and `--report`.
+//! Tests of the events of `--json` and the HTML page of `--report`.
 
 use indoc::indoc;
 use serde_json::{Value, json};
@@ -55,17 +55,17 @@ fn events_have_their_documented_form() {
 }
 
 #[test]
-fn events_come_live_and_may_take_stdout() {
+fn events_are_live_and_can_go_to_stdout() {
     let project = Project::new("steps: [{run: echo up; sleep 600}]");
     let mut running = project.start("p.yml --json - --report new/page.html");
-    running.sees(r#""text":"up\n""#);
+    running.wait_for(r#""text":"up\n""#);
     running.signal(nix::sys::signal::Signal::SIGTERM);
     assert_eq!(events(&running.wait().code(143).out).pop().unwrap()["status"], "stopped");
     assert!(project.read("new/page.html").contains(r#""status":"stopped""#));
 }
 
 #[test]
-fn a_file_that_cannot_be_written_is_no_success() {
+fn an_unwritable_event_or_report_file_fails_the_run() {
     let project = Project::new("steps: [{run: echo ran}]");
     for flag in ["--json", "--report"] {
         project.run(&format!("p.yml {flag} p.yml/out")).code(1).out("").err_has(&["p.yml/out"]);
@@ -77,7 +77,7 @@ fn a_file_that_cannot_be_written_is_no_success() {
 const MARKUP: &str = "</script><img src=x onerror=alert(1)><!--&amp;";
 
 #[test]
-fn the_page_works_in_a_real_browser() {
+fn the_report_works_in_a_real_browser() {
     let code = indoc! {"
         #[playbook(f)]
         def f(ctx):
@@ -114,11 +114,11 @@ fn the_page_works_in_a_real_browser() {
         page.evaluate("getComputedStyle(document.body).backgroundColor")
     });
     assert_eq!(colors, ["rgb(255, 255, 255)", "rgb(18, 22, 28)"]);
-    assert_eq!(page.incidents, [""; 0]);
+    assert_eq!(page.errors_and_requests, [""; 0]);
 }
 
 #[test]
-fn a_page_keeps_both_ends_of_a_long_output_and_may_have_no_steps() {
+fn a_report_keeps_both_ends_of_a_long_output_and_may_have_no_steps() {
     let project = Project::new("steps: [{run: seq 2000000}]").file("empty.yml", "steps: []");
     project.shell(
         "$PLAYBOOK p.yml --report long.html >/dev/null; $PLAYBOOK empty.yml --report empty.html",
@@ -131,12 +131,12 @@ fn a_page_keeps_both_ends_of_a_long_output_and_may_have_no_steps() {
             && output.ends_with("\n2000000\n")
     );
     let mut page = need!(Browser::open(&project, "empty.html"));
-    assert_eq!((page.texts("h1"), &page.incidents), (vec!["empty.yml".into()], &vec![]));
+    assert_eq!((page.texts("h1"), &page.errors_and_requests), (vec!["empty.yml".into()], &vec![]));
 }
 
-/// A reader of the stored events must find in today's all that it relies on.
+/// Each event must still have every field that a reader of version 1 relies on.
 #[test]
-fn events_still_have_all_that_version_1_had() {
+fn events_keep_every_field_of_version_1() {
     let project = Project::new(include_str!("../stored/1.events.yml"));
     project.run("p.yml --json events").code(4);
     let (stored, today) =

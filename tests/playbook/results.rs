@@ -1,4 +1,4 @@
-//! A step's result keeps its type, whoever makes it and wherever it goes.
+//! Tests that a step's result keeps its type across languages, plugins, containers and runs.
 
 use indoc::{formatdoc, indoc};
 
@@ -21,8 +21,8 @@ const CODE: &str = indoc! {r#"
     def describe(ctx): print(repr(dict(ctx)["got"]))
 "#};
 
-/// Each of `steps` gets the last one's result as `got`, and must give it back.
-fn relay(project: &Project, top: &str, steps: &[&str]) {
+/// Passes `DATA` through `steps`. Each step gets the previous result as `got`, and must return it.
+fn assert_result_passes_through(project: &Project, top: &str, steps: &[&str]) {
     let steps: Vec<_> = (1..)
         .zip(steps.iter().chain(&["action: show"]))
         .map(|(n, keys)| format!("- {{id: s{n}, got: '${{{{ steps.s{} }}}}', {keys}}}", n - 1))
@@ -36,13 +36,13 @@ const BY_SHELL: &str = "run: 'printf %s ${{ got }} >$PLAYBOOK_OUTPUT'";
 const BY_PLUGIN: &str = "action: probe.return, text: '${{ got | tojson }}'";
 
 #[test]
-fn between_languages_and_plugins() {
+fn a_result_keeps_its_type_between_languages_and_plugins() {
     need!(installed("node").and(installed("ruby")));
     let project = need!(Project::with_probe(""))
         .file("f.py", CODE)
         .file("f.js", "//[playbook(js)]\nfunction js(ctx) { return ctx.got }")
         .file("f.rb", "#[playbook(rb)]\ndef rb(ctx) = ctx['got']");
-    relay(
+    assert_result_passes_through(
         &project,
         "whitelist: [f.py, f.js, f.rb]\nplugins: {probe: probe.wasm}",
         &[BY_SHELL, "action: js", BY_PLUGIN, "action: rb", "action: pass_on"],
@@ -50,10 +50,10 @@ fn between_languages_and_plugins() {
 }
 
 #[test]
-fn across_containers() {
+fn a_result_keeps_its_type_across_containers() {
     need!(engine());
     let project = need!(Project::with_probe("")).file("f.py", CODE);
-    relay(
+    assert_result_passes_through(
         &project,
         "whitelist: [f.py]\nplugins: {probe: probe.wasm}",
         &[
@@ -75,7 +75,7 @@ fn returning(python: &str, second: &str) -> Project {
 }
 
 #[test]
-fn what_json_would_lose_survives_and_so_does_a_resume() {
+fn values_that_json_would_lose_survive_in_a_result_and_in_the_journal() {
     let python = "[(1, 2.0), pathlib.Path('a'), float('nan'), {1: 2**70}, 'NO', '1e3', '~', '']";
     let project = returning(python, "{id: b, action: describe, got: '${{ steps.a }}'}");
     let expected = "[[1, 2.0], 'a', nan, {1: 1180591620717411303424}, 'NO', '1e3', '~', '']\n";
@@ -92,7 +92,7 @@ fn a_result_that_is_not_data_fails_only_the_step_that_uses_it() {
 }
 
 #[test]
-fn a_key_that_a_result_lacks_fails_its_user_with_the_line() {
+fn a_key_that_a_result_lacks_fails_the_step_that_uses_it_with_its_line() {
     returning("{'loss': 1}", "run: echo ${{ steps.a.los }}")
         .fails(4)
         .errors(1)

@@ -1,4 +1,4 @@
-//! `--resume`, and the journal that it reads.
+//! Tests of `--resume`, and of the journal that it reads.
 
 use indoc::indoc;
 use nix::sys::signal::Signal;
@@ -12,7 +12,7 @@ fn resume(project: &Project, flags: &str) -> String {
 }
 
 #[test]
-fn it_goes_on_where_the_last_run_failed() {
+fn resume_continues_where_the_last_run_failed() {
     let project = Project::new(indoc! {"
         steps:
         - {id: a, run: echo a; echo 5 >$PLAYBOOK_OUTPUT}
@@ -67,7 +67,7 @@ fn a_step_that_has_changed_in_any_way_runs_again() {
 }
 
 #[test]
-fn a_module_that_an_earlier_step_imported_counts_too() {
+fn a_changed_module_reruns_each_step_that_imports_it() {
     let code = "#[playbook(f)]\ndef f(ctx):\n    import helper\n    print(ctx.name)";
     let project = Project::python(code, "steps: [{name: a, action: f}, {name: b, action: f}]")
         .file("helper.py", "");
@@ -77,7 +77,7 @@ fn a_module_that_an_earlier_step_imported_counts_too() {
 }
 
 #[test]
-fn so_do_the_files_of_other_languages_and_a_plugins_config() {
+fn a_changed_file_of_another_language_or_a_changed_plugin_config_reruns_the_step() {
     let project = need!(Project::with_probe(indoc! {"
         whitelist: [f.sh]
         plugins: {probe: {src: probe.wasm, config: {a: 1}}}
@@ -93,23 +93,23 @@ fn so_do_the_files_of_other_languages_and_a_plugins_config() {
 }
 
 #[test]
-fn so_does_a_new_image_under_the_same_name_or_a_reused_container() {
+fn a_step_runs_again_if_its_image_has_changed_or_its_container_is_reused() {
     need!(engine());
     let project = Project::new("");
     let image = Image::shell_with(&project, &[]);
     project.write("p.yml", format!(
         "steps: [{{run: echo fresh, docker: {}}}, {{run: echo reused, docker: {{image: {SHELL}, reuse: true}}}}]",
-        image.0
+        image.name
     ));
     project.ok();
     assert_eq!(resume(&project, ""), "reused\n");
-    project.shell(&format!("docker rmi {}; rm -r root", image.0));
+    project.shell(&format!("docker rmi {}; rm -r root", image.name));
     let _rebuilt = Image::shell_with(&project, &["ENV A=1"]);
     assert_eq!(resume(&project, ""), "fresh\nreused\n");
 }
 
 #[test]
-fn state_and_background_steps_always_run_again() {
+fn sys_vars_and_background_steps_always_run_again() {
     let project = Project::new(indoc! {"
         steps:
         - {action: sys_vars, states: {from: state.yml}}
@@ -124,7 +124,7 @@ fn state_and_background_steps_always_run_again() {
     assert_eq!([project.read("started"), project.read("used")], ["x\nx\nx\n", "1\n2\n"]);
 }
 
-fn counting(steps: usize) -> Project {
+fn with_logging_steps(steps: usize) -> Project {
     let steps: Vec<_> = (0..steps).map(|n| format!("- run: echo {n} >>log")).collect();
     Project::new(&format!("steps:\n{}", steps.join("\n")))
 }
@@ -143,9 +143,9 @@ fn a_success_is_not_reused_while_another_run_attempts_that_task() {
     live.wait().code(0);
 }
 
-/// A step that is being started has all of playbook's descriptors, until its exec.
+/// A step's process inherits all of playbook's descriptors between its fork and its exec.
 #[test]
-fn a_killed_run_is_over_even_if_a_child_still_has_its_journal_open() {
+fn a_killed_run_counts_as_ended_even_if_a_child_still_has_its_journal_open() {
     let project = Project::new("steps: [{run: echo a}, {run: test -e fixed || sleep 60}]").file(
         "child.py",
         indoc! {"
@@ -163,18 +163,20 @@ fn a_killed_run_is_over_even_if_a_child_still_has_its_journal_open() {
         "},
     );
     let mut running = project.start("p.yml");
-    running.sees("a\n");
-    let said = project.shell(&format!("python3 child.py {}", running.id()));
-    need!((said != "refused\n").then_some(()).ok_or("the kernel lends no descriptors".to_owned()));
-    assert_eq!(said, "exit 0\n");
+    running.wait_for("a\n");
+    let printed = project.shell(&format!("python3 child.py {}", running.id()));
+    need!(
+        (printed != "refused\n").then_some(()).ok_or("the kernel lends no descriptors".to_owned())
+    );
+    assert_eq!(printed, "exit 0\n");
 }
 
 #[test]
 fn many_runs_at_once_leave_a_bounded_readable_history() {
-    let project = counting(5);
+    let project = with_logging_steps(5);
     project.shell("seq 100 | xargs -P8 -I@ $PLAYBOOK -q p.yml 2>errors");
     assert_eq!(project.read("errors"), "");
-    // Of two attempts that overlap, neither can be trusted.
+    // The first resume may run steps again, since overlapping attempts are never reused.
     project.run("p.yml --resume").code(0).err_lacks("WARN");
     project.run("p.yml --resume").code(0).err_has(&["5 reused"]);
     let kept: usize = project.shell("find ../state -type f | wc -l").trim().parse().unwrap();
@@ -182,7 +184,7 @@ fn many_runs_at_once_leave_a_bounded_readable_history() {
 }
 
 #[test]
-fn a_damaged_or_newer_journal_only_makes_steps_run() {
+fn a_damaged_or_newer_journal_only_makes_steps_run_again() {
     let newest = "$(ls ../state/playbook/runs/*/*.journal | tail -n1)";
     for (damage, reused, warns) in [
         ("truncate -s -9", "2 reused", false),
@@ -190,7 +192,7 @@ fn a_damaged_or_newer_journal_only_makes_steps_run() {
         ("sed -i '4s/code/edoc/'", "2 reused", true),
         ("sed -i '1s/2/999/'", "3 ok", true),
     ] {
-        let project = counting(3);
+        let project = with_logging_steps(3);
         project.ok();
         assert_eq!(
             project.shell(&format!("head -n1 {newest}; {damage} {newest}")),
@@ -202,7 +204,7 @@ fn a_damaged_or_newer_journal_only_makes_steps_run() {
 }
 
 #[test]
-fn a_step_that_exits_well_on_a_signal_is_not_done() {
+fn a_step_that_exits_with_zero_on_a_signal_is_not_reused() {
     let project = Project::new(
         "steps: [{run: 'trap \"exit 0\" TERM; echo x >>log; until test -e go; do sleep 0.05; done'}]",
     );
@@ -216,14 +218,14 @@ fn a_step_that_exits_well_on_a_signal_is_not_done() {
 }
 
 #[test]
-fn with_nowhere_to_write_the_run_warns_once() {
-    let project = counting(3).file("file", "");
+fn an_unwritable_state_folder_causes_one_warning() {
+    let project = with_logging_steps(3).file("file", "");
     let state = project.path("file/state");
     assert_eq!(project.env("XDG_STATE_HOME", state).ok().err.matches("WARN").count(), 1);
 }
 
 #[test]
-fn modules_count_that_only_a_child_or_the_working_directory_has() {
+fn code_that_only_a_forked_child_loads_or_that_is_in_the_working_directory_is_tracked() {
     let code = indoc! {"
         import os
         #[playbook(f)]
@@ -250,7 +252,7 @@ fn modules_count_that_only_a_child_or_the_working_directory_has() {
 }
 
 #[test]
-fn an_expected_failure_is_no_success_once_it_is_not_expected() {
+fn an_expected_failure_is_not_reused_once_it_is_not_expected() {
     let project = Project::new("steps: [{run: exit 1, on_failure: expect}]");
     project.ok();
     project.shell("sed -i s/expect/stop/ p.yml");
@@ -258,7 +260,7 @@ fn an_expected_failure_is_no_success_once_it_is_not_expected() {
 }
 
 #[test]
-fn a_file_that_is_written_anew_is_edited_anew() {
+fn sys_replace_runs_again_when_sys_file_rewrites_its_file() {
     let project = Project::new(indoc! {"
         steps:
         - {action: sys_file, path: f, contents: a1}
@@ -273,7 +275,7 @@ fn a_file_that_is_written_anew_is_edited_anew() {
 }
 
 #[test]
-fn neither_the_paths_spelling_nor_a_run_with_tags_costs_a_result() {
+fn results_stay_reusable_after_a_run_with_tags_or_another_spelling_of_the_path() {
     let project = Project::new("steps: [{run: echo a, tags: a, generates: []}, {run: echo b}]");
     project.ok();
     project.run("./p.yml --tags a").code(0).out("a\n");
@@ -281,7 +283,7 @@ fn neither_the_paths_spelling_nor_a_run_with_tags_costs_a_result() {
 }
 
 #[test]
-fn equal_values_of_a_sweep_are_runs_of_their_own() {
+fn equal_items_of_a_sweep_are_separate_tasks() {
     for sweep in ["{matrix: {n: [1, 1]}, ", "{action: sys_fork, grid: [{n: [1, 1]}]}, {"] {
         let project = Project::new(&format!("steps: [{sweep}run: 'echo ran; mkdir once'}}]"));
         project.run("p.yml -j1").code(4).out("ran\nran\n");
@@ -290,9 +292,9 @@ fn equal_values_of_a_sweep_are_runs_of_their_own() {
     }
 }
 
-/// `tests/stored` holds what earlier versions wrote. It is never made anew.
+/// The files in `tests/stored` are as an earlier version wrote them. Never regenerate them.
 #[test]
-fn journals_and_stamps_of_version_1_lend_their_results_and_justify_no_skip() {
+fn journals_and_stamps_of_version_1_supply_results_but_skip_no_step() {
     let project = Project::new(indoc! {"
         steps:
         - {id: a, matrix: {m: [1.5]}, run: 'echo a; echo [8] >$PLAYBOOK_OUTPUT'}
@@ -303,7 +305,7 @@ fn journals_and_stamps_of_version_1_lend_their_results_and_justify_no_skip() {
     .file("1.journal", include_str!("../stored/1.journal"))
     .file("b57e2ad520766d11b34eea3378b8aa51.stamp", include_str!("../stored/1.stamp"));
     project.shell("$PLAYBOOK p.yml --step other; cp 1.journal *.stamp ../state/playbook/runs/*");
-    // Enough runs for the journals to be condensed.
+    // Five runs are enough to trigger the compaction of journals.
     for _ in 0..5 {
         project
             .run("p.yml --step use")
@@ -316,7 +318,7 @@ fn journals_and_stamps_of_version_1_lend_their_results_and_justify_no_skip() {
 }
 
 #[test]
-fn files_of_a_newer_version_are_reported_and_left_as_they_are() {
+fn state_files_of_a_newer_version_are_reported_and_left_unchanged() {
     let project = Project::new("steps: [{run: echo ran, sources: [in]}]").file("in", "x");
     project.shell("sleep 0.2; $PLAYBOOK p.yml; cd ../state/playbook/runs/*; sed -i '1s/ 2$/ 3/' *.journal digests; sha256sum *.journal digests >$OLDPWD/sums");
     project.run("p.yml --resume").code(0).out("ran\n").err_has(&[".journal is from a newer"]);
@@ -324,7 +326,7 @@ fn files_of_a_newer_version_are_reported_and_left_as_they_are() {
 }
 
 #[test]
-fn a_file_that_appears_between_two_calls_counts_for_the_second() {
+fn a_file_that_appears_between_two_calls_of_a_function_is_tracked_for_the_second() {
     let project = Project::new(indoc! {"
         whitelist: [f.sh]
         steps:
@@ -337,4 +339,13 @@ fn a_file_that_appears_between_two_calls_counts_for_the_second() {
     project.ok().out("none\nold\n");
     project.write("lib.sh", "WORD=new");
     assert_eq!(resume(&project, ""), "new\nnew\n");
+}
+
+#[test]
+fn resume_does_not_reuse_the_results_of_another_playbook() {
+    let playbook = "steps: [{run: echo ran}]";
+    let project = Project::new(playbook).file("twin.yml", playbook);
+    project.ok();
+    project.run("twin.yml --resume").code(0).out("ran\n");
+    project.run("p.yml --resume").code(0).out("");
 }

@@ -1,5 +1,6 @@
-//! After any history of edits, flags, failures and kills, `--resume` gives what a run from nothing
-//! would. The playbooks and histories are random, with fixed seeds.
+//! Tests that after any history of edits, flags, failures and kills, `--resume` gives the same
+//! files and results as a run from scratch. The playbooks and histories are random, with fixed
+//! seeds.
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
@@ -9,8 +10,9 @@ use serde_json::Value;
 
 use crate::support::Project;
 
-/// Every task runs this. It notes its start, fails or kills playbook on demand with its file half
-/// written, and otherwise makes its file and result from its other arguments.
+/// The script that every task runs. It logs its start. If a marker file exists, it fails or kills
+/// playbook with its output half written. Otherwise it computes its output file and its result from
+/// its other arguments.
 const TOOL: &str = r#"
 name=$1 file=$2 kinds=$3; shift 3
 echo $name >>../started
@@ -21,6 +23,7 @@ echo $((sum % kinds)) >$file
 echo $((sum % kinds % 1000)) >&9
 "#;
 
+/// What a step declares in `generates`.
 #[derive(Clone, Copy, PartialEq)]
 enum Outputs {
     Undeclared,
@@ -34,7 +37,7 @@ struct Step {
     has_sources: bool,
     is_sweep: bool,
     has_result: bool,
-    /// With few kinds of output, many edits leave it equal.
+    /// How many different outputs the step can have. With few, many edits leave the output equal.
     kinds: u32,
     value: Option<usize>,
     reads_variable: bool,
@@ -44,7 +47,8 @@ struct Step {
     version: u8,
 }
 
-struct World {
+/// A random playbook, and the current state of all its inputs.
+struct Scenario {
     steps: Vec<Step>,
     values: [u8; 3],
     input: u8,
@@ -52,7 +56,7 @@ struct World {
     tool: u8,
 }
 
-impl World {
+impl Scenario {
     fn random(random: &mut Rng) -> Self {
         let mut steps: Vec<Step> = Vec::new();
         for index in 0..random.usize(3..=5) {
@@ -132,7 +136,8 @@ impl World {
         }
     }
 
-    /// Makes one edit, and says which. Each thing has two values, so many edits undo an earlier one.
+    /// Makes one random edit, and returns its description. Each input has only two values, so many
+    /// edits undo an earlier edit.
     fn edit(&mut self, project: &Project, random: &mut Rng) -> String {
         let index = random.usize(..self.steps.len());
         let file = self.files_of(index).pop().unwrap();
@@ -156,8 +161,8 @@ impl World {
         format!("edit {name}")
     }
 
-    /// Runs with random flags, and perhaps with a failure or a kill. Says how.
-    fn run_somehow(&self, project: &Project, random: &mut Rng) -> String {
+    /// Runs the playbook with random flags, and perhaps a failure or a kill. Returns a description.
+    fn run_randomly(&self, project: &Project, random: &mut Rng) -> String {
         let index = random.usize(..self.steps.len());
         let choices = [
             vec![String::new(), "--resume".into(), "--resume".into(), "--force".into()],
@@ -188,7 +193,7 @@ impl World {
         command.env("FLAVOUR", self.variable.to_string()).output().unwrap()
     }
 
-    /// Each file that the steps make, and each task's result, after a run that must succeed.
+    /// Runs the playbook, which must succeed, and returns each output file and each task's result.
     fn outcome(&self, project: &Project, flags: &str) -> BTreeMap<String, String> {
         let ran = self.run(project, flags);
         assert!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
@@ -208,28 +213,28 @@ impl World {
 fn check_histories(seeds: std::ops::Range<u64>) {
     for seed in seeds {
         let mut random = Rng::with_seed(seed);
-        let (mut world, project) = (World::random(&mut random), Project::new(""));
+        let (mut scenario, project) = (Scenario::random(&mut random), Project::new(""));
         let mut history = Vec::new();
         for _ in 0..3 {
             for _ in 0..random.usize(1..=5) {
                 history.push(if random.bool() {
-                    world.edit(&project, &mut random)
+                    scenario.edit(&project, &mut random)
                 } else {
-                    world.run_somehow(&project, &mut random)
+                    scenario.run_randomly(&project, &mut random)
                 });
             }
             history.push("playbook --resume".into());
-            let story = format!("seed {seed}\n{}{}", world.playbook(), history.join("\n"));
-            let resumed = world.outcome(&project, "--resume");
-            assert_eq!(resumed, world.outcome(&Project::new(""), ""), "{story}");
+            let story = format!("seed {seed}\n{}{}", scenario.playbook(), history.join("\n"));
+            let resumed = scenario.outcome(&project, "--resume");
+            assert_eq!(resumed, scenario.outcome(&Project::new(""), ""), "{story}");
             project.write("../started", "");
-            assert_eq!(world.outcome(&project, "--resume"), resumed, "{story}");
+            assert_eq!(scenario.outcome(&project, "--resume"), resumed, "{story}");
             assert_eq!(project.read("../started"), "", "{story}");
         }
     }
 }
 
 #[test]
-fn resuming_gives_what_a_run_from_nothing_would_and_then_nothing_is_left_to_do() {
+fn resume_matches_a_run_from_scratch_after_any_history_and_leaves_nothing_to_do() {
     check_histories(0..25);
 }

@@ -1,4 +1,5 @@
-//! What a task's key holds: each change that can reach a task runs it again, and no other does.
+//! Tests of what a task key holds: each change that can affect a task reruns it, and no other
+//! change does.
 
 use indoc::{formatdoc, indoc};
 
@@ -10,7 +11,7 @@ fn resume(project: &Project, flags: &str) -> String {
 }
 
 #[test]
-fn a_pipeline_redoes_only_what_a_change_can_reach() {
+fn a_pipeline_reruns_only_the_tasks_that_a_change_affects() {
     let project = Project::new(indoc! {"
         samples: [a, b, c, d]
         threshold: 1
@@ -60,7 +61,7 @@ fn a_step_with_sources_depends_on_the_steps_that_it_names_and_on_no_other() {
 }
 
 #[test]
-fn a_function_depends_on_all_keys_once_it_reads_them_in_a_way_that_cannot_be_followed() {
+fn a_function_depends_on_its_whole_context_once_its_reads_cannot_be_tracked() {
     for (code, reads_other) in [
         ("ctx.used, ctx['used'], ctx.get('used'), bool(ctx)", false),
         ("ctx.get('other')", true),
@@ -94,7 +95,7 @@ fn a_function_depends_on_all_keys_once_it_reads_them_in_a_way_that_cannot_be_fol
 }
 
 #[test]
-fn an_inherited_variable_counts_where_it_is_read_and_its_value_is_never_stored_or_shown() {
+fn an_inherited_variable_is_tracked_where_it_is_read_and_its_value_is_never_stored_or_shown() {
     let code = "import os\n#[playbook(f)]\ndef f(ctx):\n    os.environ.get('IN_' + 'PYTHON')\n    print('python')";
     let project = Project::python(
         code,
@@ -113,17 +114,17 @@ fn an_inherited_variable_counts_where_it_is_read_and_its_value_is_never_stored_o
         ("IN_TOOL", "tool\n"),
         ("UNREAD", ""),
     ] {
-        let said = project.shell(&format!(
+        let printed = project.shell(&format!(
             "{name}=hunter22 $PLAYBOOK p.yml --resume 2>err; $PLAYBOOK p.yml -q --resume >/dev/null"
         ));
-        assert_eq!(said, expected, "{name}");
+        assert_eq!(printed, expected, "{name}");
         assert_eq!(project.read("err").contains(name), !expected.is_empty(), "{name}");
         project.shell("! grep -r hunter22 err ../state");
     }
 }
 
 #[test]
-fn a_value_of_a_dotenv_file_is_named_without_being_shown() {
+fn a_changed_value_of_a_dotenv_file_is_named_without_being_shown() {
     let project =
         Project::new("plugins: {dotenv: {src: 'bundled:dotenv', allow: {read: [.]}}}\ntransform: [dotenv]\nsteps: [{run: 'test -n ${{ TOKEN }}; echo ran'}]")
             .file(".env", "TOKEN=hunter22");
@@ -178,7 +179,7 @@ fn a_file_counts_as_code_only_where_a_command_executes_it() {
 }
 
 #[test]
-fn a_script_that_code_starts_counts_too() {
+fn a_script_that_python_code_starts_is_tracked() {
     let code = "import subprocess\n#[playbook(f)]\ndef f(ctx):\n    subprocess.run(['sh', 'tool.sh', 'data.txt'])\nif __name__ == '__main__': f(0)";
     for step in ["action: f", "run: python3 f.py"] {
         let project = Project::python(code, &format!("steps: [{{{step}}}]"))
@@ -193,7 +194,7 @@ fn a_script_that_code_starts_counts_too() {
 }
 
 #[test]
-fn a_command_that_a_function_has_put_together_counts_with_its_variables() {
+fn a_command_that_a_function_builds_is_tracked_with_its_variables() {
     let code = "import subprocess\n#[playbook(f)]\ndef f(ctx):\n    subprocess.run(f'sh {ctx.script} $WORD', shell=True, cwd='sub')";
     let project =
         Project::python(code, "script: it\nsteps: [{action: f}]").file("sub/it", "echo old $1");
@@ -205,7 +206,7 @@ fn a_command_that_a_function_has_put_together_counts_with_its_variables() {
 }
 
 #[test]
-fn an_editable_package_and_one_that_was_missed_count() {
+fn an_editable_package_and_a_failed_import_are_tracked() {
     let code = "#[playbook(f)]\ndef f(ctx):\n    try: import extra\n    except ImportError: print('without')";
     let project = Project::python(
         code,
@@ -221,7 +222,7 @@ fn an_editable_package_and_one_that_was_missed_count() {
 }
 
 #[test]
-fn a_source_that_changed_while_the_step_ran_is_not_trusted_once_it_is_put_back() {
+fn a_step_whose_source_changed_while_it_ran_is_not_reused_once_the_source_is_restored() {
     let project = Project::new("steps: [{run: 'cat next >in; cat in', sources: in}]")
         .file("in", "1")
         .file("next", "2");
@@ -232,7 +233,7 @@ fn a_source_that_changed_while_the_step_ran_is_not_trusted_once_it_is_put_back()
 }
 
 #[test]
-fn only_the_packages_that_a_function_loaded_count() {
+fn only_the_packages_that_a_function_loaded_are_tracked() {
     let code = "import used\n#[playbook(f)]\ndef f(ctx):\n    print('ran')";
     let project = Project::python(code, "python: venv/bin/python\nsteps: [{action: f}]");
     project.shell(indoc! {"
@@ -251,7 +252,7 @@ fn only_the_packages_that_a_function_loaded_count() {
 }
 
 #[test]
-fn limits_labels_and_positions_are_no_change() {
+fn a_steps_limits_label_and_position_are_not_part_of_its_task_key() {
     let project = Project::new("steps:\n- {run: echo a, sources: in}").file("in", "");
     project.ok();
     for keys in ["timeout: 1h", "retry: 2", "name: other", "id: named", "id: renamed"] {
@@ -264,7 +265,7 @@ fn limits_labels_and_positions_are_no_change() {
 }
 
 #[test]
-fn a_copy_of_the_project_has_the_same_keys() {
+fn a_copy_of_the_project_has_the_same_task_keys() {
     let code = "import helper\n#[playbook(f)]\ndef f(ctx):\n    return dict(ctx) and 1";
     let project = Project::python(
         code,
@@ -292,7 +293,7 @@ fn a_copy_of_the_project_has_the_same_keys() {
 }
 
 #[test]
-fn a_glob_leaves_out_what_changes_by_itself_and_what_it_excludes() {
+fn a_sources_glob_omits_git_and_cache_folders_artifacts_and_exclusions() {
     let project = Project::new(indoc! {"
         steps:
         - {sources: ['**', '!**/*.log', '!scratch', '!model'], run: echo ran; date +%N >model, artifacts: model}
@@ -306,7 +307,7 @@ fn a_glob_leaves_out_what_changes_by_itself_and_what_it_excludes() {
 }
 
 #[test]
-fn plan_names_each_change_and_says_where_it_cannot_tell() {
+fn plan_names_each_change_and_marks_the_steps_that_may_run() {
     let project = Project::new(indoc! {"
         lr: 0.1
         steps:
@@ -336,7 +337,7 @@ fn a_run_with_nothing_to_do_prints_a_few_lines() {
 }
 
 #[test]
-fn a_script_that_is_edited_during_a_sweep_fails_the_runs_that_would_use_the_other_version() {
+fn a_script_that_is_edited_during_a_sweep_fails_the_tasks_that_would_mix_versions() {
     let project = Project::new(
         "steps: [{matrix: {n: [1, 2]}, run: 'sh tool.sh ${{ n }}; sed -i s/old/new/ *.sh'}]",
     )

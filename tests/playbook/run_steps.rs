@@ -1,4 +1,4 @@
-//! `run` steps.
+//! Tests of `run` steps: shells, variables, working directories, output and results.
 
 use indoc::indoc;
 
@@ -20,7 +20,7 @@ fn the_default_shell_stops_at_the_first_failure() {
 }
 
 #[test]
-fn a_list_of_words_runs_with_no_shell() {
+fn a_list_of_arguments_runs_with_no_shell() {
     Project::new("steps: [{run: [printf, '<%s>', '$HOME *', '', 'a; b']}]")
         .ok()
         .out("<$HOME *><><a; b>");
@@ -31,7 +31,7 @@ fn a_list_of_words_runs_with_no_shell() {
 }
 
 #[test]
-fn a_plain_command_acts_as_under_the_shell() {
+fn a_simple_command_behaves_as_it_would_in_the_shell() {
     script("./no-shebang a  b")
         .executable("no-shebang", "echo ${BASH_VERSION:+bash} $#")
         .ok()
@@ -44,7 +44,7 @@ fn a_plain_command_acts_as_under_the_shell() {
 }
 
 #[test]
-fn shell_names_any_interpreter() {
+fn the_shell_key_can_name_any_interpreter() {
     Project::new(indoc! {r#"
         shell: python3 -u
         steps:
@@ -101,14 +101,14 @@ fn output_arrives_byte_for_byte_and_stdin_is_empty() {
 }
 
 #[test]
-fn streams_that_go_to_one_place_keep_their_order() {
+fn stdout_and_stderr_keep_their_order_when_they_go_to_one_pipe() {
     let project = script("for n in $(seq 300); do echo $n; echo $n >&2; done");
     let expected: Vec<_> = (1..=300).map(|n| format!("{n}\n{n}\n")).collect();
     assert_eq!(project.shell("$PLAYBOOK p.yml -q 2>&1"), expected.concat());
 }
 
 #[test]
-fn a_step_ends_with_its_process_and_its_children_go_on() {
+fn a_step_ends_with_its_process_and_its_children_keep_running() {
     let project = Project::new(indoc! {"
         steps:
         - run: (until test -e go; do sleep 0.01; done; echo late; touch said; exec sleep 600) & echo $! >pid
@@ -122,8 +122,8 @@ fn a_step_ends_with_its_process_and_its_children_go_on() {
 }
 
 #[test]
-fn playbook_output_holds_the_result() {
-    for (written, said) in [
+fn a_script_returns_its_result_through_playbook_output() {
+    for (written, message) in [
         (r#"{"n": 1, "list": [true]}"#, r#"Result: {"n":1,"list":[true]}"#),
         (r"a=1\nb=x=y\n\na=2\n", r#"Result: {"a":"2","b":"x=y"}"#),
         ("just words", "can use it: $PLAYBOOK_OUTPUT is neither"),
@@ -131,13 +131,13 @@ fn playbook_output_holds_the_result() {
         script(&format!("printf '{written}' >>\"$PLAYBOOK_OUTPUT\""))
             .run("p.yml -v")
             .code(0)
-            .err_has(&[said]);
+            .err_has(&[message]);
     }
 }
 
 #[test]
-fn a_step_inherits_no_signal_setting_or_descriptor_of_our_own() {
-    // The last digits are the signals below those that the C library keeps for itself.
+fn a_step_inherits_none_of_playbooks_signal_settings_or_descriptors() {
+    // `cut` keeps the low bits of each mask, and drops the signals that the C library reserves.
     let commands = "grep -e SigBlk -e SigIgn /proc/self/status | cut -c1-6,18-; ls /proc/self/fd";
     let project =
         Project::new(&format!("steps: [{{run: '{}'}}]", commands.replace("; ", "'}, {run: '")));
@@ -147,7 +147,7 @@ fn a_step_inherits_no_signal_setting_or_descriptor_of_our_own() {
 }
 
 #[test]
-fn a_large_context_is_right_for_each_step_whatever_the_last_did_to_its_file() {
+fn a_large_context_file_is_correct_for_each_step_whatever_the_previous_step_did_to_it() {
     let check = r#"python3 -c 'import json, os; c = json.load(open(os.environ[\"PLAYBOOK_CONTEXT\"])); print(len(str(c[\"a\"])), len(c[\"big\"]), c[\"z\"], *list(c)[4:])'"#;
     let (big, long) = ("x".repeat(200_000), "y".repeat(5000));
     let daemon = "exec 7<$PLAYBOOK_CONTEXT; setsid sh -c 'until test -e go; do sleep 0.05; done; tail -c 9 <&7 >seen' >&- 2>&- &";
@@ -169,7 +169,7 @@ fn a_large_context_is_right_for_each_step_whatever_the_last_did_to_its_file() {
 }
 
 #[test]
-fn much_output_arrives_whole_wherever_it_goes() {
+fn large_output_arrives_intact_in_a_pipe_or_a_file() {
     let project = Project::new("steps: [{run: 'printf a; cat data; printf z'}, {run: cat data}]");
     project.shell("head -c 20000000 /dev/urandom >data; { printf a; cat data; printf z; cat data; } >expected");
     for way in ["| cat >got", ">got", ">>got", "2>&1 -q | cat >got", "--report r.html >got"] {

@@ -1,9 +1,10 @@
-//! Plugins that misbehave. Each ends with a clear message, and costs playbook little memory.
+//! Tests of plugins that misbehave. Each must end with a clear message, and cost playbook little
+//! memory.
 
 use crate::support::{Project, repository};
 
-/// A component whose action executes `body`. `core` and `outer` add to its core module and to the
-/// component itself, and `with` gives that module its imports.
+/// Returns a component whose action executes `body`. `core` is added to its core module and `outer`
+/// to the component itself, and `with` supplies the core module's imports.
 fn component(core: &str, body: &str, outer: &str, with: &str) -> Vec<u8> {
     let (imports, core) = if core.starts_with("(import") { (core, "") } else { ("", core) };
     let text = format!(
@@ -30,13 +31,20 @@ fn component(core: &str, body: &str, outer: &str, with: &str) -> Vec<u8> {
     wat::parse_str(text).unwrap()
 }
 
-fn running(wasm: Vec<u8>) -> Project {
+fn with_component(wasm: Vec<u8>) -> Project {
     Project::new("plugins: {w: {src: w.wasm, allow: {memory: 64MiB}}}\nsteps: [{action: w.x}]")
         .file("w.wasm", wasm)
 }
 
-/// The exit code, and the peak memory in MiB, of a run whose reader is slow to start.
-fn measured(project: &Project) -> (i32, u64) {
+struct Measurement {
+    /// The exit code of playbook.
+    code: i32,
+    /// The peak memory of playbook, in MiB.
+    peak: u64,
+}
+
+/// Runs `p.yml` with a reader that waits two seconds before it reads any output.
+fn measure(project: &Project) -> Measurement {
     let script = "import resource, subprocess, sys, time
 run = subprocess.Popen([sys.argv[1], 'p.yml'], stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
 time.sleep(2)
@@ -45,15 +53,15 @@ print(run.wait(), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss >> 10)"
     project.write("measure.py", script);
     let answer = project.shell("python3 measure.py $PLAYBOOK");
     let (code, peak) = answer.trim().split_once(' ').unwrap();
-    (code.parse().unwrap(), peak.parse().unwrap())
+    Measurement { code: code.parse().unwrap(), peak: peak.parse().unwrap() }
 }
 
 #[test]
-fn a_timeout_ends_a_loop_and_a_sleep() {
+fn a_timeout_stops_a_plugin_that_loops_or_sleeps() {
     let project = need!(Project::with_probe(""));
-    for deed in ["spin", "sleep"] {
+    for action in ["spin", "sleep"] {
         project
-            .allowing("timeout: 300ms", deed)
+            .allowing("timeout: 300ms", action)
             .fails(4)
             .err_has(&["`probe` ran past its time limit of 300ms"]);
     }
@@ -62,13 +70,13 @@ fn a_timeout_ends_a_loop_and_a_sleep() {
 }
 
 #[test]
-fn a_loop_while_it_is_instantiated_ends_too() {
+fn a_timeout_stops_a_plugin_that_loops_while_it_is_instantiated() {
     let wasm = component("(func $spin (loop br 0)) (start $spin)", "", "", "");
-    running(wasm).fails(3).err_has(&["w.wasm is not a plugin", "time limit of 10s"]);
+    with_component(wasm).fails(3).err_has(&["w.wasm is not a plugin", "time limit of 10s"]);
 }
 
 #[test]
-fn memory_is_limited_and_summed() {
+fn the_memory_limit_applies_to_the_sum_of_a_plugins_memories() {
     let project = need!(Project::with_probe(""));
     project.allowing("", "hog, size: 200").ok();
     project
@@ -77,30 +85,30 @@ fn memory_is_limited_and_summed() {
         .err_has(&["memory limit of 256MiB", "`allow: {memory: 512MiB}`"]);
     project.allowing("memory: 512MiB", "hog, size: 300").ok();
 
-    // Each of the two fits in 64 MiB by itself.
+    // Each of the two memories fits in 64 MiB by itself.
     let grow = |name| {
         format!(
             "(if (i32.lt_s (memory.grow {name} (i32.const 600)) (i32.const 0)) (then unreachable))"
         )
     };
-    running(component("(memory $more 0)", &grow("$more"), "", "")).ok();
-    running(component("(memory $more 0)", &(grow("$more") + &grow("$own")), "", ""))
+    with_component(component("(memory $more 0)", &grow("$more"), "", "")).ok();
+    with_component(component("(memory $more 0)", &(grow("$more") + &grow("$own")), "", ""))
         .fails(4)
         .err_has(&["limit of 64MiB"]);
 }
 
 #[test]
 fn tables_instances_handles_and_the_stack_are_limited() {
-    running(component("", "", "", "")).ok();
+    with_component(component("", "", "", "")).ok();
     let table = "(if (i32.lt_s (table.grow (ref.null func) (i32.const 2000000)) (i32.const 0)) (then unreachable))";
-    running(component("(table 0 funcref)", table, "", ""))
+    with_component(component("(table 0 funcref)", table, "", ""))
         .fails(4)
         .err_has(&["limit of 1000000 table elements"]);
 
     let many = "(core module $e)".to_owned() + &"(core instance (instantiate $e))".repeat(300);
-    running(component("", "", &many, "")).fails(3).err_has(&["instance count"]);
+    with_component(component("", "", &many, "")).fails(3).err_has(&["instance count"]);
 
-    running(component("(func $again call $again call $again)", "call $again", "", ""))
+    with_component(component("(func $again call $again call $again)", "call $again", "", ""))
         .fails(4)
         .err_has(&["ran out of stack"]);
 
@@ -108,16 +116,16 @@ fn tables_instances_handles_and_the_stack_are_limited() {
                       (core instance $h (export "new" (func $new)))"#;
     let import = r#"(import "h" "new" (func $new (param i32) (result i32)))"#;
     let some = "(loop (br_if 0 (i32.lt_u (call $new (i32.const 0)) (i32.const 5000))))";
-    running(component(import, some, resource, r#"(with "h" (instance $h))"#))
+    with_component(component(import, some, resource, r#"(with "h" (instance $h))"#))
         .fails(4)
         .err_has(&["1000 open handles"]);
     need!(Project::with_probe("")).allowing("", "handles").fails(4).err_has(&["1000 open handles"]);
 }
 
 #[test]
-fn huge_and_malformed_values_are_refused() {
+fn huge_and_malformed_values_from_a_plugin_are_refused() {
     let project = need!(Project::with_probe(""));
-    for (step, said) in [
+    for (step, message) in [
         ("return, text: ' ', size: 16777217", "more than the limit of 16 MiB"),
         ("return, text: ' ', size: 100000000", "more than the limit of 16 MiB"),
         ("shout, size: 100", "more than the limit of 16 MiB"),
@@ -127,39 +135,41 @@ fn huge_and_malformed_values_are_refused() {
         ("random", "random"),
         ("exit", "exited with code 1"),
     ] {
-        project.allowing("", step).fails(4).errors(1).err_has(&["the plugin `probe`", said]);
+        project.allowing("", step).fails(4).errors(1).err_has(&["the plugin `probe`", message]);
     }
-    for (body, said) in [
+    for (body, message) in [
         ("(i32.store (i32.const 96) (i32.const -1))", "utf"),
         ("(i32.store (i32.const 68) (i32.const -8))", "bounds"),
     ] {
-        let failed =
-            running(component("", body, "", "")).fails(4).errors(1).err_has(&["`w` crashed"]);
-        assert!(failed.err.to_lowercase().contains(said), "{}", failed.err);
+        let failed = with_component(component("", body, "", ""))
+            .fails(4)
+            .errors(1)
+            .err_has(&["`w` crashed"]);
+        assert!(failed.err.to_lowercase().contains(message), "{}", failed.err);
     }
 }
 
 #[test]
-fn a_flood_of_output_takes_no_memory() {
+fn a_flood_of_plugin_output_takes_little_memory() {
     let project = need!(Project::with_probe(""));
     project.allowing("", "nothing").ok();
     project.allowing("", "flood, size: 300");
-    let (code, peak) = measured(&project);
+    let Measurement { code, peak } = measure(&project);
     assert!(code == 0 && peak < 100, "exit {code}, {peak} MiB");
 
     project.probing(
         "config: {do: flood, size: 300}, allow: {timeout: 10m}",
         "{run: 'true', transform: probe}",
     );
-    let (code, peak) = measured(&project);
+    let Measurement { code, peak } = measure(&project);
     assert!(code == 0 && peak < 100, "exit {code}, {peak} MiB");
     project.ok().out("").err_has(&["the rest is dropped"]);
 }
 
 #[test]
-fn what_cannot_be_linked_is_explained() {
+fn an_import_that_cannot_be_linked_is_explained() {
     let import = |name: &str| format!(r#"(import "{name}" (instance (export "f" (func))))"#);
-    for (outer, said) in [
+    for (outer, message) in [
         (
             import("other:thing/api@1.0.0"),
             "imports `other:thing/api@1.0.0`, which playbook does not provide",
@@ -167,13 +177,16 @@ fn what_cannot_be_linked_is_explained() {
         (import("playbook:plugin/more@1.3.0"), "newer contract"),
         (import("playbook:plugin/host@2.0.0"), "version 2.0.0 of the contract"),
     ] {
-        running(component("", "", &outer, "")).fails(3).errors(1).err_has(&["p.yml:1", said]);
+        with_component(component("", "", &outer, ""))
+            .fails(3)
+            .errors(1)
+            .err_has(&["p.yml:1", message]);
     }
 }
 
 #[test]
-fn size_and_digest_are_checked_before_compiling() {
-    let project = running(Vec::new());
+fn a_plugins_size_and_digest_are_checked_before_compiling() {
+    let project = with_component(Vec::new());
     project.shell("truncate -s 129M w.wasm");
     project.fails(3).err_has(&["limit of 128 MiB"]).err_lacks("Compiling");
 
@@ -192,8 +205,8 @@ fn size_and_digest_are_checked_before_compiling() {
 }
 
 #[test]
-fn precompiled_code_is_no_plugin() {
-    let project = running(component("", "", "", ""));
+fn precompiled_native_code_is_refused_as_a_plugin() {
+    let project = with_component(component("", "", "", ""));
     project.ok();
     let entry = project.shell("echo ../cache/playbook/plugins/*");
     let entry = std::fs::read(project.path(entry.trim())).unwrap();
@@ -202,7 +215,7 @@ fn precompiled_code_is_no_plugin() {
 }
 
 #[test]
-fn a_playbook_with_no_plugin_starts_no_engine() {
+fn a_playbook_with_no_plugin_starts_no_wasm_runtime() {
     let threads = "steps: [{run: 'cat /proc/$PPID/task/*/comm; true'}]";
     let project =
         Project::new(threads).file("policy.yml", "volume_policies: ['bundled:mount-guard']");
@@ -214,7 +227,7 @@ fn a_playbook_with_no_plugin_starts_no_engine() {
 }
 
 #[test]
-fn no_call_of_many_finds_what_an_earlier_one_left() {
+fn no_call_of_a_plugin_sees_the_memory_or_tables_of_an_earlier_call() {
     let must = |condition: &str| format!("(if (i32.eqz {condition}) (then unreachable))");
     let is_clean = |at: u32| {
         must(&format!("(i32.eqz (i32.load (i32.const {at})))"))
@@ -230,7 +243,7 @@ fn no_call_of_many_finds_what_an_earlier_one_left() {
     let core = "(table 1 funcref) (func $f) (elem declare func $f)";
     let steps = "steps: [{action: w.x, matrix: {n: '${{ range(60) | list }}'}}]";
     for more in ["", "(memory $more 1)"] {
-        let project = running(component(&format!("{core} {more}"), &body.concat(), "", ""));
+        let project = with_component(component(&format!("{core} {more}"), &body.concat(), "", ""));
         project.write("p.yml", format!("plugins: {{w: w.wasm}}\n{steps}"));
         project.run("p.yml -j1").code(0).err_has(&["60 ok"]);
         project.run("p.yml -j4").code(0).err_has(&["60 ok"]);
@@ -238,12 +251,13 @@ fn no_call_of_many_finds_what_an_earlier_one_left() {
 }
 
 #[test]
-fn limits_still_hold_after_many_calls() {
+fn a_plugins_limits_still_apply_after_many_calls() {
     let project = need!(Project::with_probe(""));
     let many = "{action: probe.hog, size: 1},".repeat(30);
-    for (last, said) in [("spin", "time limit of 3s"), ("hog, size: 300", "memory limit of 256MiB")]
+    for (last, message) in
+        [("spin", "time limit of 3s"), ("hog, size: 300", "memory limit of 256MiB")]
     {
         let steps = format!("{many} {{action: probe.{last}}}");
-        project.probing("allow: {timeout: 3s}", &steps).fails(4).err_has(&[said, "30 ok"]);
+        project.probing("allow: {timeout: 3s}", &steps).fails(4).err_has(&[message, "30 ok"]);
     }
 }

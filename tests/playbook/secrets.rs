@@ -1,4 +1,4 @@
-//! `secrets`: who gets them, and where they never go.
+//! Tests of `secrets`: their sources, which steps get them, and masking.
 
 use indoc::{formatdoc, indoc};
 
@@ -12,7 +12,7 @@ fn with_secret(steps: &str) -> Project {
 }
 
 #[test]
-fn each_source_is_read_once_and_only_on_use() {
+fn each_secret_is_read_once_and_only_if_it_is_used() {
     let project = Project::new(indoc! {"
         secrets:
           a: {env: A}
@@ -34,8 +34,8 @@ fn each_source_is_read_once_and_only_on_use() {
 }
 
 #[test]
-fn one_that_cannot_be_read_says_so() {
-    for (source, code, said) in [
+fn an_unreadable_secret_is_reported_with_the_cause() {
+    for (source, code, message) in [
         ("env: UNSET", 1, "UNSET is not set"),
         ("file: absent", 1, "absent"),
         ("run: exit 3", 4, "3"),
@@ -45,28 +45,28 @@ fn one_that_cannot_be_read_says_so() {
         ))
         .fails(code)
         .errors(1)
-        .err_has(&["the secret `s` cannot be read", "p.yml:1", said]);
+        .err_has(&["the secret `s` cannot be read", "p.yml:1", message]);
     }
 }
 
 #[test]
-fn a_step_gets_only_those_that_it_names() {
+fn a_step_gets_only_the_secrets_that_it_names() {
     with_secret("- {run: 'test -n \"$T\" -a -z \"$SOURCE\"', env: {T: '${{ secrets.s }}'}}\n- run: env | cat - $PLAYBOOK_CONTEXT | grep -c hunter || true")
         .ok()
         .out("0\n");
-    for (playbook, said) in [
+    for (playbook, message) in [
         ("- run: x\ntop: ${{ secrets.s }}", "top"),
         ("- run: echo ${{ secrets }}", "only the secrets that it names"),
         ("- run: echo ${{ secrets['s' ~ ''] }}", "only the secrets that it names"),
         ("- run: echo ${{ env.SOURCE }}", "SOURCE"),
     ] {
-        let finished = with_secret(playbook).run("p.yml").err_has(&[said]).out("");
+        let finished = with_secret(playbook).run("p.yml").err_has(&[message]).out("");
         assert_ne!(finished.status, Some(0));
     }
 }
 
 #[test]
-fn it_is_refused_where_it_would_be_on_a_command_line() {
+fn a_secret_is_refused_where_it_would_be_on_a_command_line() {
     for keys in [
         "run: [echo, '${{ secrets.s }}']",
         "run: 'echo ${{ secrets.s | raw }}'",
@@ -81,7 +81,7 @@ fn it_is_refused_where_it_would_be_on_a_command_line() {
 }
 
 #[test]
-fn it_is_masked_however_it_is_split_or_encoded() {
+fn a_secret_is_masked_however_it_is_split_or_encoded() {
     let code = indoc! {r#"
         import base64, json, os, time, urllib.parse
         #[playbook(f)]
@@ -110,7 +110,7 @@ fn it_is_masked_however_it_is_split_or_encoded() {
 }
 
 #[test]
-fn each_line_of_a_key_is_masked_even_behind_a_prefix() {
+fn each_line_of_a_multi_line_secret_is_masked_even_behind_a_prefix() {
     let project = Project::new(indoc! {"
         secrets: {key: {file: key.pem}}
         steps: [{id: a, matrix: {n: [1, 2]}, run: 'printf %s ${{ secrets.key }} | sed s/^/-/'}]
@@ -121,7 +121,7 @@ fn each_line_of_a_key_is_masked_even_behind_a_prefix() {
 }
 
 #[test]
-fn it_reaches_no_disk_and_a_result_that_holds_it_is_not_kept() {
+fn a_secret_is_never_written_to_disk_and_a_result_that_holds_it_is_not_journaled() {
     let project = with_secret(indoc! {r"
         - id: login
           run: echo ${{ secrets.s }}; echo token=${{ secrets.s }} >$PLAYBOOK_OUTPUT
@@ -142,7 +142,7 @@ fn it_reaches_no_disk_and_a_result_that_holds_it_is_not_kept() {
 }
 
 #[test]
-fn a_transformer_sees_a_mask_and_the_step_the_value() {
+fn a_transformer_sees_a_secret_masked_and_the_step_gets_its_value() {
     let project = need!(Project::with_probe(indoc! {"
         secrets: {s: {env: SOURCE}}
         plugins: {probe: {src: probe.wasm, config: {do: context}}}
@@ -164,7 +164,7 @@ fn a_transformer_sees_a_mask_and_the_step_the_value() {
 }
 
 #[test]
-fn the_engine_never_sees_it() {
+fn the_engine_never_sees_a_secret() {
     need!(engine());
     let project = with_secret(&formatdoc! {"
         - run: echo $A $B ${{{{ secrets.s }}}}; until test -e go; do sleep 0.05; done
@@ -172,7 +172,7 @@ fn the_engine_never_sees_it() {
           docker: {{image: {SHELL}, environment: {{B: '${{{{ secrets.s }}}}'}}}}
     "});
     let mut running = project.start("p.yml");
-    running.sees("*** *** ***\n");
+    running.wait_for("*** *** ***\n");
     let id = project.containers("-q").remove(0);
     assert_eq!(
         project.shell(&format!(
@@ -185,7 +185,7 @@ fn the_engine_never_sees_it() {
 }
 
 #[test]
-fn one_that_is_shortened_or_escaped_is_masked_too() {
+fn a_secret_that_is_truncated_or_escaped_is_still_masked() {
     let project = with_secret(indoc! {r#"
         - {action: sys_replace, path: p.yml, from: '${{ "x" * 190 }}${{ secrets.s }}', to: '', on_failure: continue}
         - run: echo ${{ secrets.s | tojson }}
@@ -203,7 +203,7 @@ fn one_that_is_shortened_or_escaped_is_masked_too() {
 }
 
 #[test]
-fn a_result_does_not_take_one_to_a_command_line() {
+fn a_result_cannot_carry_a_secret_to_a_command_line() {
     let first = "- {id: a, run: 'printf \"s=%s\\nuser=me\" ${{ secrets.s }} >$PLAYBOOK_OUTPUT'}";
     for keys in [
         "run: [echo, '${{ steps.a.s }}']",
@@ -219,7 +219,7 @@ fn a_result_does_not_take_one_to_a_command_line() {
 }
 
 #[test]
-fn one_can_be_a_value_of_a_yaml_file_or_a_stored_login() {
+fn a_secret_can_come_from_a_key_of_a_yaml_file_or_from_a_docker_login() {
     let project = Project::new(
         "secrets: {a: {file: v.yml, key: [list, 1, pin]}, b: {login: r.test}, c: {login: other.test}}
 steps: [{run: 'echo ${{ secrets.a }} ${{ secrets.b }} [${{ secrets.c }}] | tee got'}]",
@@ -236,4 +236,47 @@ steps: [{run: 'echo ${{ secrets.a }} ${{ secrets.b }} [${{ secrets.c }}] | tee g
         .fails(1)
         .err_has(&["no text at `list.1.pin`"])
         .err_lacks("near-secret");
+}
+
+#[test]
+fn a_fork_cannot_pass_a_secret_to_later_steps() {
+    let list = "['${{ secrets.s }}']";
+    for keys in
+        [format!("grid: [{{a: {list}}}]"), format!("grid: [{{n: [1]}}], resource: {{a: {list}}}")]
+    {
+        Project::new(&formatdoc! {"
+            secrets: {{s: {{env: S}}}}
+            steps: [{{action: sys_fork, {keys}}}, {{run: [echo, '${{{{ a }}}}']}}]
+        "})
+        .env("S", "hush-hush")
+        .fails(3)
+        .out("")
+        .err_has(&["a secret cannot"]);
+    }
+}
+
+#[test]
+fn an_override_cannot_pass_a_secret_to_every_step() {
+    let project = Project::new("secrets: {s: {env: S}}\nsteps: [{run: cat $PLAYBOOK_CONTEXT}]")
+        .file("more.yml", "a: ${{ secrets.s }}")
+        .env("S", "hush-hush");
+    for flags in ["--vars more.yml", "-s 'a=${{ secrets.s }}'"] {
+        let refused = project.run(&format!("p.yml {flags}")).out("");
+        assert!(matches!(refused.status, Some(2 | 3)), "{}", refused.err);
+        refused.err_has(&["cannot hold a secret"]);
+    }
+}
+
+#[test]
+fn no_subcommand_shows_a_secret() {
+    let project = Project::new(indoc! {"
+        secrets: {s: {env: S}}
+        steps: [{run: 'echo ${{ own }}', own: 'is ${{ secrets.s }}'}]
+    "})
+    .env("S", "hush-hush");
+    project.ok().out("is ***\n");
+    for command in ["context p.yml 1", "plan p.yml -v", "plan p.yml --graph"] {
+        let out = project.run(command).code(0).err_lacks("hush").out;
+        assert!(!out.is_empty() && !out.contains("hush"), "{out}");
+    }
 }

@@ -1,4 +1,4 @@
-//! `services`, and the networks that they are on.
+//! Tests of `docker.services`, and of the networks that services join.
 
 use nix::sys::signal::Signal;
 
@@ -7,13 +7,15 @@ use crate::support::{Project, eventually, free_port};
 
 const SERVE: &str = "echo $WORD >/tmp/index.html; httpd -f -p $PORT -h /tmp";
 
-/// `IMAGE` stands for the shell image.
-fn with(services: &str, keys: &str, script: &str) -> Project {
+/// Creates a project whose step runs `script` beside `services`. `IMAGE` stands for the shell
+/// image.
+fn with_services(services: &str, keys: &str, script: &str) -> Project {
     let docker = format!("docker: {{image: IMAGE, services: {{{services}}}, {keys}}}")
         .replace("IMAGE", SHELL);
     Project::new(&format!("{docker}\nsteps:\n- run: {script}"))
 }
 
+/// Returns a service that runs the command `before`, and then a web server on `port`.
 fn web(before: &str, port: u16, keys: &str) -> String {
     format!(
         "{{image: IMAGE, command: '{before}; {SERVE}', environment: {{WORD: served, PORT: {port}}}, {keys}}}"
@@ -21,7 +23,7 @@ fn web(before: &str, port: u16, keys: &str) -> String {
 }
 
 #[test]
-fn each_starts_once_the_one_before_is_ready_and_is_known_by_name() {
+fn each_service_starts_once_the_previous_one_is_ready_and_is_reachable_by_name() {
     need!(engine());
     let back = web("sleep 1", 81, "ready: {port: 81}");
     let front = web(
@@ -29,7 +31,7 @@ fn each_starts_once_the_one_before_is_ready_and_is_known_by_name() {
         80,
         "ready: {run: 'wget -qO- 127.0.0.1'}",
     );
-    let project = with(&format!("back: {back}, front: {front}"), "", "wget -qO- front");
+    let project = with_services(&format!("back: {back}, front: {front}"), "", "wget -qO- front");
     project.ok().out("served+0\n").err_has(&["The service front is ready"]);
     project.left_nothing();
 }
@@ -43,29 +45,33 @@ fn a_service_keeps_its_images_entrypoint_and_health_check() {
         r#"CMD ["sleep 1; ls /home >/tmp/index.html 2>&1; chown 5 /tmp && httpd -f -h /tmp"]"#,
     ];
     let base = Image::shell_with(&project, &changes);
-    let checked = Image(format!("{}-checked", base.0));
+    let checked = Image { name: format!("{}-checked", base.name) };
     project.shell(&format!(
         "id=$(docker create --health-cmd 'wget -qO- 127.0.0.1' --health-interval 200ms {}); docker commit $id {}; docker rm $id",
-        base.0, checked.0
+        base.name, checked.name
     ));
-    with(&format!("web: {{image: {}, ready: healthcheck}}", checked.0), "", "wget -qO- web")
-        .ok()
-        .out("ls: /home: No such file or directory\n");
-    with(&format!("web: {{image: {}, ready: healthcheck}}", base.0), "", "'true'")
+    with_services(
+        &format!("web: {{image: {}, ready: healthcheck}}", checked.name),
+        "",
+        "wget -qO- web",
+    )
+    .ok()
+    .out("ls: /home: No such file or directory\n");
+    with_services(&format!("web: {{image: {}, ready: healthcheck}}", base.name), "", "'true'")
         .fails(3)
         .err_has(&["no health check"]);
 }
 
 #[test]
-fn one_that_never_gets_ready_fails_the_step_and_shows_its_log() {
+fn a_service_that_never_gets_ready_fails_the_step_and_its_log_is_shown() {
     need!(engine());
-    for (command, ready, said) in [
+    for (command, ready, message) in [
         ("sleep 600", "port: 80, timeout: 1s", "not ready after 1s: nothing listens on port 80"),
         ("sleep 600", "run: 'echo not yet; false', timeout: 3s", "its `run` fails (not yet)"),
         ("exit 7", "port: 80", "stopped with exit code 7 before it was ready"),
         ("exit 7", "run: 'false'", "stopped with exit code 7 before it was ready"),
     ] {
-        let project = with(
+        let project = with_services(
             &format!(
                 "db: {{image: IMAGE, command: 'echo bad config >&2; {command}', ready: {{{ready}}}}}"
             ),
@@ -74,32 +80,32 @@ fn one_that_never_gets_ready_fails_the_step_and_shows_its_log() {
         );
         project.fails(4).out("").errors(1).err_has(&[
             "the service `db`",
-            said,
+            message,
             "its log ends:",
             "bad config",
         ]);
         project.left_nothing();
     }
-    with("db: {image: IMAGE, command: [absent]}", "", "echo ran")
+    with_services("db: {image: IMAGE, command: [absent]}", "", "echo ran")
         .fails(1)
         .err_has(&["the service `db` did not start"]);
 }
 
 #[test]
-fn one_that_ends_during_the_step_is_reported() {
+fn a_service_that_exits_during_the_step_is_reported() {
     need!(engine());
-    with("db: {image: IMAGE, command: 'echo last words; exit 7'}", "", "sleep 2; false")
+    with_services("db: {image: IMAGE, command: 'echo last words; exit 7'}", "", "sleep 2; false")
         .fails(4)
         .err_has(&["the service `db` stopped with exit code 7", "last words"]);
 }
 
 #[test]
-fn they_can_be_on_the_hosts_network_or_on_one_of_the_users() {
+fn services_can_use_the_hosts_network_or_a_user_defined_network() {
     need!(engine());
     let port = free_port();
     let fetch = format!("wget -qO- web:{port}");
     let on_loopback = web("PORT=127.0.0.1:$PORT", port, &format!("ready: {{port: {port}}}"));
-    with(&format!("web: {on_loopback}"), "network: host", &fetch).ok().out("served\n");
+    with_services(&format!("web: {on_loopback}"), "network: host", &fetch).ok().out("served\n");
 
     let network = format!("playbook-test-{port}");
     docker(&["network", "create", &network]);
@@ -107,7 +113,7 @@ fn they_can_be_on_the_hosts_network_or_on_one_of_the_users() {
         format!("web: {}", web("true", port, &format!("ready: {{port: {port}}}, {keys}")))
     };
     let joined = format!("network: {network}");
-    let runs = [with(&own(""), &joined, &fetch), with(&own(&joined), "", &fetch)]
+    let runs = [with_services(&own(""), &joined, &fetch), with_services(&own(&joined), "", &fetch)]
         .map(|project| project.run("p.yml"));
     docker(&["network", "rm", &network]);
     for run in runs {
@@ -116,24 +122,24 @@ fn they_can_be_on_the_hosts_network_or_on_one_of_the_users() {
 }
 
 #[test]
-fn one_that_writes_to_a_volume_gets_its_time_to_end_and_can_lend_it() {
+fn a_service_with_a_writable_volume_stops_gracefully_and_can_share_the_volume() {
     need!(engine());
     let service = r#"db: {image: IMAGE, volumes: ['./db:/db:rw'], impersonate: true, ready: {run: 'test -e /db/up'},
         command: 'trap "touch /db/saved; exit" TERM; touch /db/up; sleep 600 & wait'}"#;
-    let project = with(&service.replace('\n', ""), "volumes_from: [db]", "ls /db");
+    let project = with_services(&service.replace('\n', ""), "volumes_from: [db]", "ls /db");
     project.ok().out("up\n");
     assert!(project.has("db/saved"));
 }
 
 #[test]
-fn nothing_stays_after_a_signal_and_clean_removes_only_what_a_killed_run_left() {
+fn a_signal_removes_all_services_and_clean_removes_only_those_of_a_killed_run() {
     need!(engine());
     let service = format!("web: {}", web("true", 80, "ready: {port: 80}"));
     let [killed, alive] =
-        ["", "reuse: true"].map(|keys| with(&service, keys, "echo up; sleep 600"));
+        ["", "reuse: true"].map(|keys| with_services(&service, keys, "echo up; sleep 600"));
     let [mut victim, mut bystander] = [&killed, &alive].map(|project| project.start("p.yml"));
-    victim.sees("up");
-    bystander.sees("up");
+    victim.wait_for("up");
+    bystander.wait_for("up");
     victim.signal(Signal::SIGKILL);
     victim.wait();
     eventually("a step that stops by itself", || killed.containers("-q").len() < 2);
@@ -144,7 +150,8 @@ fn nothing_stays_after_a_signal_and_clean_removes_only_what_a_killed_run_left() 
     bystander.wait().code(129);
     alive.left_nothing();
 
-    let waiting = with("db: {image: IMAGE, command: sleep 600, ready: {port: 80}}", "", "'true'");
+    let waiting =
+        with_services("db: {image: IMAGE, command: sleep 600, ready: {port: 80}}", "", "'true'");
     let run = waiting.start("p.yml");
     eventually("a service", || run.so_far().err.contains("Starting the service"));
     run.signal(Signal::SIGINT);

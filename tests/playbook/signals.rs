@@ -1,4 +1,4 @@
-//! Stopping a run from outside.
+//! Tests of stopping a run from outside, by a signal or by closing its output.
 
 use indoc::indoc;
 use nix::sys::signal::Signal;
@@ -6,12 +6,12 @@ use nix::sys::signal::Signal;
 use crate::support::{Project, eventually, is_alive};
 
 #[test]
-fn a_signal_stops_the_step_and_gives_its_children_time() {
+fn a_signal_stops_the_step_and_gives_its_children_time_to_exit() {
     for (signal, code) in [(Signal::SIGINT, 130), (Signal::SIGTERM, 143)] {
         let project = Project::new("steps: [{run: 'sleep 600 & echo $! >earlier'}, {run: sh saver; echo after}, {run: echo never}]")
             .file("saver", "trap 'sleep 0.3; echo saved; exit' TERM; echo up; while :; do sleep 0.05; done");
         let mut run = project.start("p.yml");
-        run.sees("up");
+        run.wait_for("up");
         run.signal(signal);
         run.wait().code(code).out("up\nsaved\n").err_has(&["1 ok, 1 stopped, 1 not run"]);
         assert!(!is_alive(&project.read("earlier")));
@@ -19,15 +19,15 @@ fn a_signal_stops_the_step_and_gives_its_children_time() {
 }
 
 #[test]
-fn a_step_that_ignores_term_is_killed_by_a_second_signal_or_in_time() {
+fn a_step_that_ignores_sigterm_is_killed_by_a_second_signal_or_after_the_grace_period() {
     for second_signal in [true, false] {
         let project = Project::new(
             "steps: [{run: \"trap 'echo ignored' TERM; echo $$ >pid; echo up; while :; do sleep 0.05 || :; done\"}]",
         );
         let mut run = project.start("p.yml");
-        run.sees("up");
+        run.wait_for("up");
         run.signal(Signal::SIGTERM);
-        run.sees("ignored");
+        run.wait_for("ignored");
         if second_signal {
             run.signal(Signal::SIGINT);
         }
@@ -37,12 +37,12 @@ fn a_step_that_ignores_term_is_killed_by_a_second_signal_or_in_time() {
 }
 
 #[test]
-fn python_stops_with_the_run_however_that_ends() {
+fn a_python_worker_exits_when_playbook_is_terminated_or_killed() {
     let code = "import os, time\n#[playbook(f)]\ndef f(ctx): print(os.getpid()); time.sleep(600)\n";
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         let project = Project::python(code, "steps: [{action: f}]");
         let mut run = project.start("p.yml");
-        run.sees("\n");
+        run.wait_for("\n");
         run.signal(signal);
         let pid = run.wait().out;
         eventually("the worker's end", || !is_alive(&pid));
@@ -74,11 +74,11 @@ fn output_that_cannot_be_written_fails_the_run() {
 }
 
 #[test]
-fn a_stalled_reader_holds_back_the_step_but_not_a_signal() {
+fn a_stalled_reader_blocks_the_step_but_not_a_signal() {
     let project = Project::new(
         "steps: [{run: echo $PPID >pid; head -c 500000000 /dev/zero; touch finished}]",
     );
-    let said = project.shell(indoc! {"
+    let printed = project.shell(indoc! {"
         mkfifo pipe; exec 3<>pipe
         $PLAYBOOK p.yml >pipe &
         until test -s pid; do sleep 0.05; done; sleep 1
@@ -86,7 +86,7 @@ fn a_stalled_reader_holds_back_the_step_but_not_a_signal() {
         kill $!; sleep 0.5; kill $! || :
         wait $! || echo $?
     "});
-    assert_eq!(said, "1\n143\n");
+    assert_eq!(printed, "1\n143\n");
     assert!(!project.has("finished"));
 }
 
@@ -96,7 +96,7 @@ fn no_process_outlives_an_interrupt_or_a_kill() {
     for signal in [Signal::SIGINT, Signal::SIGKILL] {
         let project = Project::new(steps);
         let mut run = project.start("p.yml");
-        run.sees("up");
+        run.wait_for("up");
         run.signal(signal);
         run.wait();
         eventually("the end of all children", || {

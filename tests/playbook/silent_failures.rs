@@ -1,4 +1,4 @@
-//! Failures that must not pass as success, and values that must not be cut short.
+//! Tests that failures do not pass as successes, and that values are not silently truncated.
 
 use indoc::formatdoc;
 
@@ -6,7 +6,7 @@ use crate::support::docker::{SHELL, engine};
 use crate::support::{Finished, Project, installed};
 
 #[test]
-fn a_plain_path_in_generates_must_be_made() {
+fn a_step_fails_if_it_does_not_create_a_plain_path_of_generates() {
     let project =
         |keys: &str| Project::new(&format!("steps: [{{{keys}}}, {{run: echo published}}]"));
     project("run: touch modle.pt, generates: model.pt")
@@ -41,7 +41,8 @@ fn a_pipeline_fails_in_an_image_that_has_only_busybox() {
     Project::new(&format!("steps: [{{run: false | cat, docker: {SHELL}}}]")).fails(4);
 }
 
-/// Prints the result of a step that writes `output`, as a script and as a Bash function.
+/// Runs two playbooks that print the result of a step which writes `output` to `$PLAYBOOK_OUTPUT`.
+/// That step is a script in the first, and a Bash function in the second.
 fn results_of(output: &str) -> [Finished; 2] {
     ["run: cat output >$PLAYBOOK_OUTPUT", "action: f"].map(|work| {
         Project::new(&formatdoc! {"
@@ -57,7 +58,7 @@ fn results_of(output: &str) -> [Finished; 2] {
 }
 
 #[test]
-fn output_is_read_as_people_and_programs_write_it() {
+fn playbook_output_is_parsed_as_json_or_as_assignments_in_their_common_variants() {
     for (output, expected) in [
         (
             r#"{"a": NaN, "b": [-Infinity], "c": "NaN \" inf"}"#,
@@ -77,7 +78,7 @@ fn output_is_read_as_people_and_programs_write_it() {
 }
 
 #[test]
-fn output_that_would_be_cut_short_is_not_data() {
+fn a_result_that_would_be_truncated_is_not_data() {
     let wrapped = format!("key={}\nQUJDRA==\n", "QUJD".repeat(19));
     for output in [
         "notes=one\nand then a=1",
@@ -97,7 +98,7 @@ fn output_that_would_be_cut_short_is_not_data() {
 }
 
 #[test]
-fn a_part_that_is_not_data_costs_only_its_own_key_in_every_language() {
+fn a_part_of_a_result_that_is_not_data_affects_only_its_own_key_in_every_language() {
     need!(installed("node").and(installed("ruby")).and(installed("Rscript")));
     for (file, code) in [
         ("f.py", "#[playbook(f)]\ndef f(ctx): return {'score': 1, 'model': object()}"),
@@ -113,17 +114,17 @@ fn a_part_that_is_not_data_costs_only_its_own_key_in_every_language() {
             - {{id: last, run: 'echo ${{{{ steps.a.model }}}}'}}
         "})
         .file(file, code);
-        let said = "`steps.a.model` is not data";
+        let message = "`steps.a.model` is not data";
         project
             .fails(4)
             .out("1 {\"score\":1,\"model\":null}\n")
-            .err_has(&["`model` in the result of step 1", said]);
-        project.run("p.yml --step last").code(4).err_has(&[said]);
+            .err_has(&["`model` in the result of step 1", message]);
+        project.run("p.yml --step last").code(4).err_has(&[message]);
     }
 }
 
 #[test]
-fn a_whole_number_passes_unchanged_or_fails_the_step() {
+fn a_large_integer_passes_unchanged_or_fails_the_step() {
     need!(installed("node").and(installed("ruby")).and(installed("Rscript")));
     let seed = "1180591620717411303425";
     let project = |file: &str, code: &str| {
@@ -163,7 +164,7 @@ fn dotenv_expands_references_as_compose_does() {
 }
 
 #[test]
-fn output_sent_straight_from_a_file_is_what_the_file_held() {
+fn output_written_by_sendfile_is_what_the_file_held_at_that_time() {
     let project = Project::new("steps: [{run: python3 send.py}]").file(
         "send.py",
         indoc::indoc! {"
@@ -202,7 +203,7 @@ fn an_option_of_a_shell_does_not_hide_a_failure() {
 }
 
 #[test]
-fn a_request_whose_body_has_another_name_is_not_sent() {
+fn an_http_request_with_a_misnamed_body_is_not_sent() {
     Project::new(
         "plugins: {http: {src: 'bundled:http', allow: {net: ['127.0.0.1:9']}}}
 steps: [{action: http.request, url: 'http://127.0.0.1:9', method: POST, json: {a: 1}}]",

@@ -1,30 +1,43 @@
-//! Steps as jobs of a real Slurm.
+//! Tests of steps that run as Slurm jobs, on a real cluster.
 
 use nix::sys::signal::Signal;
 
 use crate::support::docker::{SHELL, engine};
-use crate::support::far::{Cluster, Machine};
+use crate::support::remote::{RemoteMachine, SlurmCluster};
 use crate::support::{Project, Running, eventually};
 
-fn queued(playbook: &str) -> Result<(Cluster, Project), String> {
-    let cluster = Cluster::start(None)?;
-    let project = cluster.serve(Project::new(playbook));
-    Ok((cluster, project))
+/// A cluster, and a project that submits Slurm jobs to it.
+struct Fixture {
+    cluster: SlurmCluster,
+    project: Project,
 }
 
-/// Starts `p.yml`, and returns the job in which it says "waiting".
-fn under_way(cluster: &Cluster, project: &Project) -> (Running, String) {
+fn slurm_project(playbook: &str) -> Result<Fixture, String> {
+    let cluster = SlurmCluster::start(None)?;
+    let project = cluster.configure(Project::new(playbook));
+    Ok(Fixture { cluster, project })
+}
+
+/// A run whose step has started.
+struct StartedJob {
+    running: Running,
+    /// The id of the step's Slurm job.
+    id: String,
+}
+
+/// Starts `p.yml`, and waits until its step has printed `waiting`.
+fn start_job(cluster: &SlurmCluster, project: &Project) -> StartedJob {
     let mut running = project.start("p.yml");
-    running.sees("waiting");
-    (running, cluster.jobs("running").pop().unwrap())
+    running.wait_for("waiting");
+    StartedJob { running, id: cluster.jobs("running").pop().unwrap() }
 }
 
 const STUCK: &str = "slurm: {cpus: 8}\nsteps: [{run: 'echo waiting; test -e again || sleep 1000'}]";
 
 #[test]
-fn a_job_has_its_resources_and_setup() {
+fn a_slurm_job_gets_its_resources_and_runs_its_setup() {
     need!(engine());
-    let (cluster, project) = need!(queued(&format!(
+    let Fixture { cluster, project } = need!(slurm_project(&format!(
         r"
 whitelist: [f.py]
 secrets: {{token: {{env: TOKEN}}}}
@@ -52,9 +65,9 @@ steps:
 }
 
 #[test]
-fn what_goes_wrong_before_the_step_is_told_apart_from_its_failure() {
-    let (_cluster, project) = need!(queued(""));
-    for (slurm, code, said) in [
+fn submission_and_setup_errors_are_distinguished_from_a_failed_step() {
+    let Fixture { cluster: _cluster, project } = need!(slurm_project(""));
+    for (slurm, code, message) in [
         ("{partition: nowhere}", 1, "Slurm does not take the job: invalid partition"),
         ("{setup: 'ls /nowhere; echo on'}", 4, "the `setup` of job"),
         ("true", 4, "code 9"),
@@ -68,15 +81,15 @@ fn what_goes_wrong_before_the_step_is_told_apart_from_its_failure() {
         ("{memory: 500}", 3, "give its unit"),
     ] {
         project.write("p.yml", format!("steps: [{{run: exit 9, slurm: {slurm}}}]"));
-        project.fails(code).err_has(&[said]);
+        project.fails(code).err_has(&[message]);
     }
     project.write("p.yml", format!("steps: [{{run: x, docker: {SHELL}, slurm: {{setup: x}}}}]"));
     project.under("host_steps: false").code(5).err_has(&["`setup`"]);
 }
 
 #[test]
-fn the_queue_is_bounded_and_spared_and_an_interrupt_empties_it() {
-    let (cluster, project) = need!(queued(
+fn queued_jobs_are_bounded_polled_sparingly_and_cancelled_by_a_signal() {
+    let Fixture { cluster, project } = need!(slurm_project(
         "slurm: {cpus: 4}\nsteps: [{run: echo waiting; sleep 1000, matrix: {n: '${{ range(12) | list }}'}}]"
     ));
     let path = format!("{}:{}", project.path("bin").display(), std::env::var("PATH").unwrap());
@@ -97,45 +110,46 @@ fn the_queue_is_bounded_and_spared_and_an_interrupt_empties_it() {
         assert!(project.read("asked").len() < waiting, "{} questions", project.read("asked").len());
         running.signal(signal);
         assert_eq!(running.wait().status, (signal == Signal::SIGINT).then_some(130));
-        cluster.comes_to_rest();
+        cluster.wait_until_idle();
     }
 }
 
 #[test]
-fn a_cancelled_job_is_named_and_leaves_nothing() {
+fn a_cancelled_slurm_job_is_reported_and_leaves_nothing() {
     need!(engine());
-    let (cluster, project) = need!(queued(&format!("docker: {SHELL}\n{STUCK}")));
-    let (running, id) = under_way(&cluster, &project);
+    let Fixture { cluster, project } = need!(slurm_project(&format!("docker: {SHELL}\n{STUCK}")));
+    let StartedJob { running, id } = start_job(&cluster, &project);
     cluster.shell(&format!("scancel {id}"));
     running.wait().code(4).err_has(&[&format!("job {id} was cancelled")]);
-    cluster.comes_to_rest();
+    cluster.wait_until_idle();
     project.left_nothing();
 }
 
 #[test]
-fn the_time_limit_is_named() {
-    let (cluster, project) = need!(queued(&STUCK.replace("cpus: 8", "time: 10m")));
-    let (running, id) = under_way(&cluster, &project);
+fn a_slurm_job_that_reaches_its_time_limit_is_reported() {
+    let Fixture { cluster, project } = need!(slurm_project(&STUCK.replace("cpus: 8", "time: 10m")));
+    let StartedJob { running, id } = start_job(&cluster, &project);
     cluster.shell(&format!("sleep 1; scontrol update jobid={id} endtime=now"));
     running.wait().code(4).err_has(&[&format!("job {id} reached its time limit"), "raise `time`"]);
 }
 
 #[test]
-fn so_are_memory_and_a_lost_node() {
-    let (cluster, project) = need!(queued(
+fn a_slurm_job_that_runs_out_of_memory_or_loses_its_node_is_reported() {
+    let Fixture { cluster, project } = need!(slurm_project(
         "slurm: {memory: 100m}\nsteps: [{run: 'head -c 1G /dev/zero | tail -n1 >/dev/null'}]"
     ));
     project.fails(4).err_has(&["ran out of memory", "raise `memory`"]);
     project.write("p.yml", STUCK);
-    let (running, id) = under_way(&cluster, &project);
+    let StartedJob { running, id } = start_job(&cluster, &project);
     cluster.shell("scontrol update nodename=node state=down reason=test");
     running.wait().code(4).err_has(&[&format!("job {id} lost its node")]);
 }
 
 #[test]
-fn a_preempted_job_is_retried() {
-    let (cluster, project) = need!(queued(&STUCK.replace("{run", "{retry: 1, run")));
-    let (running, id) = under_way(&cluster, &project);
+fn a_preempted_slurm_job_is_retried() {
+    let Fixture { cluster, project } =
+        need!(slurm_project(&STUCK.replace("{run", "{retry: 1, run")));
+    let StartedJob { running, id } = start_job(&cluster, &project);
     project.write("again", "");
     cluster.shell("srun -p urgent -c 8 true");
     running.wait().code(0).out("waiting\nwaiting\n").err_has(&[&format!("job {id} was preempted")]);
@@ -143,16 +157,16 @@ fn a_preempted_job_is_retried() {
 
 #[test]
 fn a_cut_connection_to_the_login_node_cancels_the_jobs() {
-    let machine = need!(Machine::start());
-    let cluster = need!(Cluster::start(Some(&machine)));
+    let machine = need!(RemoteMachine::start());
+    let cluster = need!(SlurmCluster::start(Some(&machine)));
     let steps = STUCK.replace("'}]", "; whoami', matrix: {n: [1, 2]}}]");
-    let project = machine.serve(Project::new(&format!("remote: far\n{steps}")));
-    let (running, _) = under_way(&cluster, &project);
+    let project = machine.configure(Project::new(&format!("remote: far\n{steps}")));
+    let running = start_job(&cluster, &project).running;
     eventually("a reason", || running.so_far().err.contains("waits: Resources"));
     machine.signal_ssh(Signal::SIGKILL);
     running.wait().code(1).err_has(&["the connection to far is lost"]);
-    cluster.comes_to_rest();
-    machine.comes_to_rest();
+    cluster.wait_until_idle();
+    machine.wait_until_idle();
     project.write("again", "");
     assert_eq!(project.run("p.yml --resume").code(0).out.matches("far\n").count(), 2);
 }

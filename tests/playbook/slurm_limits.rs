@@ -1,17 +1,17 @@
-//! A cluster's limits, its allocations, and the GPUs of a job.
+//! Tests of a Slurm cluster's limits, of steps inside an allocation, and of a Slurm job's GPUs.
 
 use serde_json::json;
 
-use crate::gpus::{uuid, with_cards};
+use crate::gpus::{gpu_uuid, with_fake_gpus};
 use crate::support::docker::SHELL;
-use crate::support::far::Cluster;
+use crate::support::remote::SlurmCluster;
 use crate::support::{Project, free_port};
 
 #[test]
-fn a_containers_gpus_are_exactly_those_of_its_job() {
-    let cluster = need!(Cluster::start(None));
-    let (project, _proxy) =
-        need!(cluster.serve(with_cards(2, "")).env("CUDA_VISIBLE_DEVICES", "0").recorded());
+fn a_container_gets_exactly_the_gpus_of_its_slurm_job() {
+    let cluster = need!(SlurmCluster::start(None));
+    let project =
+        need!(cluster.configure(with_fake_gpus(2, "")).env("CUDA_VISIBLE_DEVICES", "0").recorded());
     let run = |slurm: &str, keys: &str| {
         project.write(
             "p.yml",
@@ -21,7 +21,7 @@ fn a_containers_gpus_are_exactly_those_of_its_job() {
         );
         project.run("p.yml")
     };
-    // Another job holds the first card.
+    // Another Slurm job holds the first GPU.
     cluster.shell("salloc --gres=gpu:1 --no-shell");
     for (slurm, keys) in [
         ("{options: [--gpus=1]}", ""),
@@ -32,7 +32,7 @@ fn a_containers_gpus_are_exactly_those_of_its_job() {
         run(slurm, keys).code(1).out("");
         assert_eq!(
             project.last_creation()["HostConfig"]["DeviceRequests"][0]["DeviceIDs"],
-            json!([uuid(&project, 1)]),
+            json!([gpu_uuid(&project, 1)]),
             "{slurm} {keys}"
         );
     }
@@ -44,10 +44,10 @@ fn a_containers_gpus_are_exactly_those_of_its_job() {
 }
 
 #[test]
-fn inside_an_allocation_steps_share_it_and_run_side_by_side() {
-    let cluster = need!(Cluster::start(None));
+fn steps_inside_an_allocation_share_it_and_run_in_parallel() {
+    let cluster = need!(SlurmCluster::start(None));
     let meet = "touch at${{ n }}; until [ -e at1 -a -e at2 ]; do sleep 0.05; done; echo $SLURM_JOB_ID $CUDA_VISIBLE_DEVICES >got${{ n }}";
-    let project = cluster.serve(Project::new(&format!(
+    let project = cluster.configure(Project::new(&format!(
         "steps: [{{matrix: {{n: [1, 2]}}, slurm: {{gpus: 1}}, timeout: 60s, run: '{meet}'}}]"
     )));
     for start in ["sbatch --wait -o log --wrap", "salloc"] {
@@ -80,11 +80,11 @@ fn inside_an_allocation_steps_share_it_and_run_side_by_side() {
 
 #[test]
 fn a_sweep_waits_for_free_ports_and_ignores_variables_that_would_redirect_srun() {
-    let cluster = need!(Cluster::start(None));
+    let cluster = need!(SlurmCluster::start(None));
     let project = Project::new(
         "steps: [{matrix: {n: [1, 2, 3, 4, 5]}, slurm: true, run: 'sleep 1; touch done${{ n }}'}]",
     );
-    // Below the ports that the kernel hands out, with room for two of `srun`.
+    // The range is below the kernel's ephemeral ports, and has room for two `srun` processes.
     let first = 10_000 + free_port() % 2000 * 10;
     project.write(
         "slurm.conf",
@@ -95,12 +95,12 @@ fn a_sweep_waits_for_free_ports_and_ignores_variables_that_would_redirect_srun()
         project.env("SLURM_CONF", conf).env("SRUN_OUTPUT", "out").env("SRUN_INPUT", "none");
     project.ok().err_has(&["SrunPortRange"]);
     assert_eq!(project.shell("ls done* | wc -l"), "5\n");
-    cluster.comes_to_rest();
+    cluster.wait_until_idle();
 }
 
-/// A real limit needs an accounting database, so a stand-in says what Slurm says.
+/// A real limit needs an accounting database, so a fake `srun` prints Slurm's messages.
 #[test]
-fn only_a_limit_on_submitted_jobs_is_waited_for() {
+fn playbook_waits_at_a_limit_on_submitted_jobs_and_fails_at_other_limits() {
     let srun = r#"#!/bin/sh
 while [ "${1#-}" != "$1" ]; do shift; done
 if [ $LIMIT = QOSMaxSubmitJobPerUserLimit ] && mkdir slot 2>/dev/null; then
@@ -123,7 +123,7 @@ exit 1"#;
 }
 
 #[test]
-fn no_option_may_add_tasks() {
+fn an_srun_option_that_adds_slurm_tasks_is_refused() {
     for option in ["--ntasks-per-node=2", "--ntasks-per-gpu=2", "--tasks-per-node=2"] {
         Project::new(&format!("steps: [{{run: 'true', slurm: {{options: [{option}]}}}}]"))
             .fails(3)

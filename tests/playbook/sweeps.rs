@@ -1,13 +1,13 @@
-//! `matrix` and `sys_fork`.
+//! Tests of sweeps: `matrix` and `sys_fork`.
 
 use indoc::{formatdoc, indoc};
 
-use crate::gpus::with_cards;
-use crate::graph::MEET;
+use crate::gpus::with_fake_gpus;
+use crate::scheduling::MEET;
 use crate::support::Project;
 
 #[test]
-fn a_matrix_lists_its_runs_with_the_last_name_fastest() {
+fn a_matrix_orders_its_tasks_with_the_last_axis_varying_fastest() {
     let project = Project::new(indoc! {r"
         steps:
         - id: m
@@ -46,7 +46,7 @@ fn a_matrix_may_come_from_a_result() {
 }
 
 #[test]
-fn sweeps_past_the_limit_are_refused_together() {
+fn the_limit_on_tasks_applies_to_the_product_of_all_axes_and_forks() {
     let axis = "'${{ range(400) | list }}'";
     for steps in [
         format!("- {{run: x, matrix: {{a: {axis}, b: {axis}}}}}"),
@@ -61,7 +61,7 @@ fn sweeps_past_the_limit_are_refused_together() {
 }
 
 #[test]
-fn the_summary_is_a_table_of_parameters_and_results() {
+fn the_summary_of_a_sweep_is_a_table_of_parameters_and_results() {
     let project = Project::python(
         "#[playbook(f)]\ndef f(ctx): return {'loss': 1 / ctx.n, 'note': 'a\\x1b[2Jb'}",
         "steps: [{action: f, matrix: {n: [3, 0], lr: [1e-3]}}]",
@@ -76,8 +76,8 @@ fn the_summary_is_a_table_of_parameters_and_results() {
 }
 
 #[test]
-fn gpus_are_lent_across_the_runs() {
-    let project = with_cards(
+fn the_tasks_of_a_sweep_reserve_gpus_in_turn() {
+    let project = with_fake_gpus(
         2,
         indoc! {"
         steps:
@@ -119,4 +119,39 @@ fn a_failed_branch_fails_the_run() {
     "});
     project.run("p.yml -j1").code(4).out("1x\n").err_has(&["a=2 b=x"]);
     project.run("p.yml -j1 --keep-going").code(4).out("1x\n3x\n");
+}
+
+#[test]
+fn a_later_step_picks_the_best_result_of_a_matrix() {
+    let code = "#[playbook(train)]\ndef train(ctx): return {'accuracy': ctx.epochs * ctx.lr}";
+    let playbook = indoc! {r#"
+        epochs: 3
+        docker: {image: unused, vars: {storage: /data}}
+        steps:
+        - {id: fit, action: train, matrix: {lr: [5e-1, 25e-2]}}
+        - docker: null
+          run: echo ${{ steps.fit | map(attribute="result.accuracy") | max }}
+    "#};
+    Project::python(code, playbook).run("p.yml --no-docker").code(0).out("1.5\n");
+}
+
+#[test]
+fn a_fork_has_no_more_unfinished_branches_than_the_parallel_limit() {
+    Project::new(indoc! {"
+        steps:
+        - {action: sys_fork, grid: [{n: [1, 2]}]}
+        - run: echo start ${{ n }}
+        - run: echo end ${{ n }}
+    "})
+    .run("p.yml -j1")
+    .code(0)
+    .out("start 1\nend 1\nstart 2\nend 2\n");
+}
+
+#[test]
+fn a_fork_with_one_branch_does_not_prefix_its_output() {
+    Project::new("steps: [{action: sys_fork, grid: [{n: [1, 2]}]}, {run: 'printf ${{ n }}'}]")
+        .run("p.yml -j2 -s n=2")
+        .code(0)
+        .out("2");
 }

@@ -1,4 +1,4 @@
-//! `transform`, and the bundled `dotenv` and `require`.
+//! Tests of context transformers: `transform`, and the bundled `dotenv` and `require`.
 
 use crate::support::Project;
 
@@ -11,7 +11,7 @@ fn bundled(name: &str, keys: &str, context: &str) -> Project {
 }
 
 #[test]
-fn they_run_in_order_on_the_layered_context() {
+fn transformers_run_in_order_on_the_layered_context() {
     let project = need!(Project::with_probe(&format!(
         "plugins:
   a: {{src: probe.wasm, config: {{set: {{x: a, new: [1.5]}}, remove: [gone, absent]}}}}
@@ -35,7 +35,7 @@ steps:
 }
 
 #[test]
-fn reserved_keys_are_out_of_reach() {
+fn a_transformer_cannot_change_reserved_keys() {
     let project = need!(Project::with_probe(""));
     for change in [
         "set: {run: x}",
@@ -51,7 +51,8 @@ fn reserved_keys_are_out_of_reach() {
         project.fails(4).errors(1).err_has(&["`probe` tried to change the reserved key"]);
     }
     assert!(!project.has("ran"));
-    // Handing all of it back changes nothing, and a variable is data whatever its name.
+    // A transformer may return reserved keys unchanged, and may change a key under `vars` that has
+    // a reserved name.
     project
         .probing("", "{name: n, action: probe.nothing, x: .inf, transform: probe}")
         .ok()
@@ -64,15 +65,15 @@ fn reserved_keys_are_out_of_reach() {
 }
 
 #[test]
-fn one_that_fails_fails_its_step() {
+fn a_failing_transformer_fails_its_step() {
     let project = need!(Project::with_probe(""));
-    for (keys, said) in [
+    for (keys, message) in [
         ("config: {do: fail, text: no}", "says: no"),
         ("config: {set: [1]}", "not an object"),
         ("config: {do: sleep}", "time limit of 10s"),
     ] {
         project.probing(keys, "{run: echo first}, {run: echo second, transform: probe}");
-        project.fails(4).out("first\n").err_has(&["step 2", said]);
+        project.fails(4).out("first\n").err_has(&["step 2", message]);
     }
     project.probing("", "{run: x, transform: [prob]}").fails(3).err_has(&["did you mean `probe`?"]);
     bundled("http", "", "").fails(3).errors(1).err_has(&["does not export `context-transformer`"]);
@@ -121,13 +122,13 @@ fn require_checks_keys_and_fills_in_defaults() {
     bundled("require", "config: {keys: {m.lr: {default: 1}, m.a.b: {default: 2}}}", "m: {lr: 5}")
         .ok()
         .out(r#"{"playbook":"p.yml","m":{"lr":5,"a":{"b":2}}}"#);
-    for (rule, said) in [
+    for (rule, message) in [
         ("integr", "unknown variant"),
         ("{rnage: [0, 1]}", "unknown field"),
         ("{type: int, default: a}", "its default"),
     ] {
         bundled("require", &format!("config: {{keys: {{n: {rule}}}}}"), "")
             .fails(4)
-            .err_has(&["`keys.n`", said]);
+            .err_has(&["`keys.n`", message]);
     }
 }

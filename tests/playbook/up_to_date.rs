@@ -1,11 +1,13 @@
-//! `sources` and `generates`.
+//! Tests of `sources` and `generates`, which skip a step that is up to date.
 
 use indoc::indoc;
 
 use crate::support::Project;
+use crate::support::docker::PYTHON;
+use crate::support::docker_project::DockerProject;
 
 #[test]
-fn a_step_is_skipped_while_its_files_hold_what_they_held() {
+fn a_step_is_skipped_while_its_sources_and_outputs_have_the_same_contents() {
     let project = Project::new(indoc! {"
         steps:
         - id: build
@@ -38,7 +40,7 @@ fn a_step_is_skipped_while_its_files_hold_what_they_held() {
 }
 
 #[test]
-fn only_a_success_is_recorded_and_with_the_sources_as_they_were() {
+fn only_a_success_is_recorded_with_the_sources_as_they_were_at_its_start() {
     let project = Project::new("steps: [{sources: in, run: 'echo ran; . ./act'}]")
         .file("in", "1")
         .file("act", "");
@@ -64,7 +66,7 @@ fn a_glob_that_matches_nothing_warns_and_the_step_runs() {
 }
 
 #[test]
-fn each_run_of_a_matrix_is_up_to_date_by_itself() {
+fn each_task_of_a_matrix_is_up_to_date_independently() {
     let project =
         Project::new("steps: [{matrix: {n: [a, b]}, sources: '${{ n }}', run: 'echo ${{ n }}'}]")
             .file("a", "")
@@ -75,10 +77,10 @@ fn each_run_of_a_matrix_is_up_to_date_by_itself() {
 }
 
 #[test]
-fn two_runs_take_turns_at_a_step() {
+fn a_run_waits_for_another_run_that_is_executing_the_same_step() {
     let project = Project::new("steps: [{sources: in, generates: out, run: 'echo ran; until test -e go; do sleep 0.02; done; cp in out'}]").file("in", "");
     let mut first = project.start("p.yml");
-    first.sees("ran");
+    first.wait_for("ran");
     let second = project.start("p.yml");
     crate::support::eventually("the wait", || {
         second.so_far().err.contains("waits for another run")
@@ -89,9 +91,9 @@ fn two_runs_take_turns_at_a_step() {
 }
 
 #[test]
-fn a_change_is_seen_however_it_hides_from_the_times() {
+fn a_changed_source_is_detected_even_if_its_times_are_unchanged() {
     let project = Project::new("steps: [{run: cat in, sources: [in]}]").file("in", "one");
-    // Long enough for its digest to be kept.
+    // The file must be this old for its digest to be cached.
     let settle = || {
         project.shell("sleep 0.2");
         project.ok().out("");
@@ -114,4 +116,29 @@ for word in b'ten', b'all':
     settle();
     project.shell("for file in ../state/playbook/runs/*/digests; do printf x | dd of=$file bs=1 seek=45 conv=notrunc; done");
     project.ok().out("");
+}
+
+#[test]
+fn a_step_with_sources_is_out_of_date_once_its_imports_context_or_env_change() {
+    let code = "import helper\n#[playbook(f)]\ndef f(ctx): print('ran' if ctx.n else '')";
+    let project = Project::python(code, "n: 1\nsteps: [{action: f, sources: in, env: {A: a}}]")
+        .file("helper.py", "")
+        .file("in", "");
+    project.ok().out("ran\n");
+    for change in ["echo >>helper.py", "sed -i 's/n: 1/n: 2/' p.yml", "sed -i 's/A: a/A: b/' p.yml"]
+    {
+        project.ok().out("");
+        project.shell(change);
+        assert_eq!(project.ok().out, "ran\n", "{change}");
+    }
+}
+
+#[test]
+fn a_step_with_sources_is_out_of_date_once_its_image_changes() {
+    let project = need!(DockerProject::new());
+    project.sh("docker tag BASE NAME");
+    project.step("run: echo ran, sources: p.yml, docker: NAME", 0).out("ran\n");
+    project.ok().out("");
+    project.sh(&format!("docker tag {PYTHON} NAME"));
+    project.ok().out("ran\n");
 }

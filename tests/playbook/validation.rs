@@ -1,7 +1,8 @@
-//! The reserved keys: their types and their places.
+//! Tests of the validation of reserved keys: their types, and where they may stand.
 
 use indoc::indoc;
 
+use crate::defaults::CALLS_F;
 use crate::support::Project;
 
 fn with_docker(key: &str) -> Project {
@@ -9,7 +10,7 @@ fn with_docker(key: &str) -> Project {
 }
 
 #[test]
-fn all_errors_come_together_before_any_step() {
+fn all_errors_are_reported_together_before_any_step() {
     let project = Project::new(indoc! {"
         steps:
         - run: touch ran
@@ -37,7 +38,7 @@ fn all_errors_come_together_before_any_step() {
 }
 
 #[test]
-fn a_flood_of_errors_is_cut_and_counted() {
+fn a_flood_of_errors_is_truncated_and_counted() {
     let steps = "- {}\n".repeat(150);
     Project::new(&format!("steps:\n{steps}")).fails(3).errors(100).err_has(&["50 more problems"]);
     Project::new("a: &a {run: [[]]}\nsteps: [*a, *a, *a]").fails(3).errors(1);
@@ -56,7 +57,7 @@ fn every_docker_key_is_type_checked() {
             .err_has(&["p.yml:5", &format!("`{key}` must be")]);
         with_docker(&format!("{key}: null")).run("check p.yml").code(0);
     }
-    for (key, said) in [
+    for (key, message) in [
         ("pull: alway", "did you mean `always`?"),
         ("memory: lots", "must be a size"),
         ("cpus: many", "must be a number"),
@@ -73,9 +74,9 @@ fn every_docker_key_is_type_checked() {
         ("environment: ['=x']", "name of a variable"),
         ("workspace: {writable: [../out]}", "inside the workspace"),
     ] {
-        with_docker(key).fails(3).errors(1).err_has(&["p.yml:5", said]);
+        with_docker(key).fails(3).errors(1).err_has(&["p.yml:5", message]);
     }
-    for (docker, said) in [
+    for (docker, message) in [
         ("{pull: never}", "needs `image`"),
         ("false", "docker: null"),
         ("a/../b", "not an image name"),
@@ -83,7 +84,7 @@ fn every_docker_key_is_type_checked() {
         Project::new(&format!("steps: [{{run: x, docker: {docker}}}]"))
             .fails(3)
             .errors(1)
-            .err_has(&[said]);
+            .err_has(&[message]);
     }
 }
 
@@ -141,8 +142,8 @@ fn a_near_miss_of_a_reserved_key_is_an_error() {
 }
 
 #[test]
-fn a_step_does_exactly_one_thing() {
-    for (steps, said) in [
+fn a_step_must_have_exactly_one_valid_run_or_action() {
+    for (steps, message) in [
         ("[{name: a}]", "nothing to do"),
         ("[{run: a, action: b}]", "not both"),
         ("[echo]", "a step must be a mapping"),
@@ -152,6 +153,56 @@ fn a_step_does_exactly_one_thing() {
         ("[{run: a, id: x}, {run: b, id: x}]", "two steps have the id `x`"),
         ("{run: a}", "`steps` must be a list"),
     ] {
-        Project::new(&format!("steps: {steps}")).fails(3).errors(1).err_has(&[said]);
+        Project::new(&format!("steps: {steps}")).fails(3).errors(1).err_has(&[message]);
+    }
+}
+
+#[test]
+fn an_unknown_key_in_any_reserved_mapping_gets_a_suggestion() {
+    Project::new(indoc! {"
+        plugins: {p: {src: 'bundled:http', confg: {}}}
+        secrets: {s: {env: S, fiel: a}}
+        whitelist: [{src: f.py, sys_pth: a}]
+        steps:
+        - {run: x, resources: {gpu: 1}}
+        - {run: x, retry: {times: 1, dealy: 1s}}
+        - {run: x, background: {stop_singal: INT}}
+        - {run: x, remote: {host: a, ssh_option: []}}
+        - {run: x, slurm: {partiton: a}}
+        - {run: x, docker: {image: a, workspace: {writeable: []}}}
+        - {run: x, docker: {image: a, commit: {image: b, lables: {}}}}
+        - {action: sys_build, image: a, tagret: b}
+        - {action: sys_push, image: a, too: b}
+        - {action: sys_deploy, service: a, container: a, stat: absent}
+    "})
+    .file("f.py", CALLS_F)
+    .run("check p.yml")
+    .code(3)
+    .err_has(&[
+        "mean `config`?",
+        "mean `file`?",
+        "mean `sys_path`?",
+        "mean `gpus`?",
+        "mean `delay`?",
+        "mean `stop_signal`?",
+        "mean `ssh_options`?",
+        "mean `partition`?",
+        "mean `writable`?",
+        "mean `labels`?",
+        "mean `target`?",
+        "mean `to`?",
+        "mean `state`?",
+    ]);
+}
+
+#[test]
+fn top_level_keys_are_errors_in_a_step() {
+    let keys = ["steps", "finally", "include", "profiles", "hooks", "plugins", "secrets", "sys_x"];
+    for key in keys {
+        Project::new(&format!("steps: [{{run: echo ran, {key}: []}}]"))
+            .fails(3)
+            .out("")
+            .errors(1)
+            .err_has(&[&format!("`{key}`"), "p.yml:1:25"]);
     }
 }

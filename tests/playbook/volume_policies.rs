@@ -1,4 +1,4 @@
-//! Volume policies, and the bundled `mount-guard`.
+//! Tests of volume policies, and of the bundled `mount-guard`.
 
 use crate::support::Project;
 use crate::support::docker::{SHELL, engine};
@@ -13,7 +13,7 @@ fn probe() -> Result<Project, String> {
 }
 
 #[test]
-fn it_sees_every_mount_resolved() {
+fn a_volume_policy_sees_every_mount_with_its_links_resolved() {
     let project = need!(probe());
     project.shell("ln -s data link");
     let (root, data) = (project.path(""), project.path("data"));
@@ -30,9 +30,9 @@ fn it_sees_every_mount_resolved() {
 }
 
 #[test]
-fn anything_but_a_clean_answer_denies() {
+fn a_volume_policy_that_fails_or_returns_too_few_verdicts_denies_the_mounts() {
     let project = need!(probe());
-    for (keys, said) in [
+    for (keys, message) in [
         ("config: {verdict: deny}", "not today"),
         ("config: {verdict: none}", "gave 0 verdicts for 2 mounts"),
         ("config: {do: panic}", "aborted"),
@@ -43,21 +43,21 @@ fn anything_but_a_clean_answer_denies() {
             .probing(keys, &step("echo ran", "./new:/data:rw"))
             .fails(5)
             .out("")
-            .err_has(&["`probe`", said]);
+            .err_has(&["`probe`", message]);
     }
     assert!(!project.has("new"), "a denied source must not be created");
     project.left_nothing();
 }
 
 #[test]
-fn it_can_make_a_mount_read_only() {
+fn a_volume_policy_can_make_a_mount_read_only() {
     let project = need!(probe());
     project.probing("config: {verdict: read-only}", &step("touch /data/f", "./data:/data:rw"));
     project.fails(4).err_has(&["WARN Mounting read-only", "Read-only file system"]);
 }
 
 #[test]
-fn it_can_redirect_only_inside_its_own_grant() {
+fn a_volume_policy_can_redirect_a_mount_only_inside_its_own_grant() {
     let project = need!(probe());
     project.shell("ln -s ../data safe/out");
     let redirect = |to: &str, allow: &str, volume: &str| {
@@ -78,7 +78,7 @@ fn it_can_redirect_only_inside_its_own_grant() {
 }
 
 #[test]
-fn the_operators_come_last_and_see_what_others_redirected() {
+fn the_operators_volume_policies_run_last_and_see_redirected_mounts() {
     let project = need!(probe());
     let redirector = "config: {verdict: safe}, allow: {read: [safe]}";
     let guard = "{src: 'bundled:mount-guard', config: {deny: [safe/a]}}";
@@ -99,7 +99,7 @@ fn the_operators_come_last_and_see_what_others_redirected() {
 }
 
 #[test]
-fn mount_guard_knows_a_path_by_what_it_leads_to() {
+fn mount_guard_matches_paths_after_resolving_links() {
     let project = need!(probe());
     project.shell("ln -s data alias; mkdir data/inner database");
     let guarded = |config: &str, volume: &str| {

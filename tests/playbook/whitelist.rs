@@ -1,4 +1,4 @@
-//! Which functions a playbook may call.
+//! Tests of `whitelist` and markers, which decide the functions that a playbook may call.
 
 use indoc::indoc;
 
@@ -42,7 +42,7 @@ fn a_marker_exports_the_function_below_under_both_names() {
 }
 
 #[test]
-fn a_function_with_the_markers_name_is_the_one_meant() {
+fn a_marker_exports_the_function_of_its_own_name_if_there_is_one() {
     let code =
         "#[playbook(train)]\ndef helper(ctx): print('helper')\ndef train(ctx): print('train')\n";
     Project::python(code, "steps: [{action: train}]").ok().out("train\n");
@@ -73,12 +73,12 @@ fn an_unmarked_function_cannot_be_called() {
 }
 
 #[test]
-fn the_first_file_wins_and_a_steps_whitelist_replaces_the_default() {
-    let says = |word| format!("#[playbook(f)]\ndef f(ctx): print('{word}')\n");
+fn the_first_whitelisted_file_wins_and_a_steps_whitelist_replaces_the_default() {
+    let printing = |word| format!("#[playbook(f)]\ndef f(ctx): print('{word}')\n");
     let project = Project::new(
         "whitelist: [a/s.py, {src: b/s.py}]\nsteps: [{action: f}, {action: f, whitelist: [b/s.py]}]",
     );
-    let project = project.file("a/s.py", says("a")).file("b/s.py", says("b"));
+    let project = project.file("a/s.py", printing("a")).file("b/s.py", printing("b"));
     project.ok().out("a\nb\n");
     project
         .file("p.yml", "whitelist: [a/s.py]\nsteps: [{action: f, whitelist: null}]")
@@ -87,7 +87,7 @@ fn the_first_file_wins_and_a_steps_whitelist_replaces_the_default() {
 }
 
 #[test]
-fn paths_start_from_the_playbook() {
+fn whitelist_paths_start_from_the_playbooks_folder() {
     Project::new("")
         .file("flow/p.yml", "whitelist: [{src: src/f.py, sys_path: [lib]}]\nsteps: [{action: f}]")
         .file(
@@ -104,7 +104,7 @@ fn paths_start_from_the_playbook() {
 }
 
 #[test]
-fn sources_are_read_as_editors_save_them() {
+fn a_whitelisted_file_may_have_a_byte_order_mark_crlf_or_a_coding_comment() {
     for code in [
         &b"\xEF\xBB\xBF#[playbook(f)]\r\ndef f(ctx): print('Zo\xC3\xAB')\r\n"[..],
         b"# coding: latin-1\n#[playbook(f)]  \ndef f(ctx): print('Zo\xEB')",
@@ -114,9 +114,9 @@ fn sources_are_read_as_editors_save_them() {
 }
 
 #[test]
-fn mistakes_get_one_message_each() {
+fn each_whitelist_or_action_error_is_reported_once() {
     let code = "#[playbook(train)]\ndef train(ctx): pass\n";
-    for (playbook, said) in [
+    for (playbook, message) in [
         ("whitelist: [f.py]\nsteps: [{action: trian}]", "did you mean `train`?"),
         ("whitelist: [absent.py]\nsteps: [{action: train}]", "cannot read absent.py"),
         ("whitelist: [{sys_path: .}]\nsteps: []", "needs `src`"),
@@ -134,6 +134,21 @@ fn mistakes_get_one_message_each() {
             )
             .fails(3)
             .errors(1)
-            .err_has(&[said]);
+            .err_has(&[message]);
     }
+}
+
+#[test]
+fn markers_follow_the_same_rules_in_bash_as_in_python() {
+    let code = indoc! {"
+        # [playbook(alias)]
+        own() { echo own; }
+        #[playbook(meant)]
+        below() { echo below; }
+        meant() { echo meant; }
+    "};
+    Project::new("whitelist: [f.sh]\nsteps: [{action: alias}, {action: own}, {action: meant}]")
+        .file("f.sh", code)
+        .ok()
+        .out("own\nown\nmeant\n");
 }

@@ -1,10 +1,10 @@
-//! The workspace's symbolic links, as a container sees them.
+//! Tests of how the workspace's symbolic links resolve in a container.
 
 use crate::support::Project;
 use crate::support::docker::{SHELL, engine};
 
 #[test]
-fn an_absolute_link_within_the_workspace_resolves_with_the_same_rights() {
+fn an_absolute_link_within_the_workspace_resolves_with_the_workspaces_permissions() {
     need!(engine());
     for (workspace, code, expected) in
         [("ro", 4, "old"), ("rw", 0, "new"), ("{writable: [v2]}", 0, "new"), ("copy", 0, "old")]
@@ -24,7 +24,7 @@ fn an_absolute_link_within_the_workspace_resolves_with_the_same_rights() {
 }
 
 #[test]
-fn a_failure_names_the_links_that_lead_out_and_the_volume_for_each() {
+fn a_failure_names_the_links_that_leave_the_workspace_and_suggests_a_volume_for_each() {
     need!(engine());
     let step = |volumes: &str| {
         format!(

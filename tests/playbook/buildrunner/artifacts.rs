@@ -1,4 +1,4 @@
-//! `artifacts`, and the folder of results.
+//! Tests of Buildrunner's `artifacts` and its results folder.
 
 use indoc::indoc;
 use serde_json::json;
@@ -6,8 +6,8 @@ use serde_json::json;
 use super::Build;
 
 #[test]
-fn files_are_flattened_and_folders_packed_even_after_a_failure() {
-    let build = need!(Build::of(indoc! {"
+fn artifact_files_are_flattened_and_folders_archived_even_after_a_failure() {
+    let build = need!(Build::new(indoc! {"
         steps:
           make:
             run:
@@ -25,7 +25,7 @@ fn files_are_flattened_and_folders_packed_even_after_a_failure() {
                 missing:
                 /etc/passwd:
     "}));
-    build.go("").code(1).err_has(&["`/etc/passwd` is not collected"]);
+    build.run_local("").code(1).err_has(&["`/etc/passwd` is not collected"]);
     let loose = json!({"format": "uncompressed"});
     let expected = json!({
         "build.log": {"type": "log"},
@@ -42,8 +42,8 @@ fn files_are_flattened_and_folders_packed_even_after_a_failure() {
 }
 
 #[test]
-fn an_archive_has_the_form_that_is_asked_for() {
-    let build = need!(Build::of(indoc! {"
+fn an_artifact_archive_has_the_requested_format_and_name() {
+    let build = need!(Build::new(indoc! {"
         steps:
           make:
             run:
@@ -56,7 +56,7 @@ fn an_archive_has_the_form_that_is_asked_for() {
                 d: {archive: {compression: none, suffix: .tar}}
                 e: {archive: {type: zip}}
     "}));
-    build.go("").code(0);
+    build.run_local("").code(0);
     let unpack = indoc! {"
         cd buildrunner.results/make
         busybox bzcat a.tar.bz2 | tar x; busybox xzcat named.tar.xz | tar x; busybox lzcat renamed.tar.lzma | tar x
@@ -67,19 +67,19 @@ fn an_archive_has_the_form_that_is_asked_for() {
 }
 
 #[test]
-fn results_are_emptied_first_unless_they_are_to_be_kept() {
-    let build = need!(Build::of(indoc! {"
+fn the_results_folder_is_emptied_first_unless_step_artifacts_are_kept() {
+    let build = need!(Build::new(indoc! {"
         steps:
           one: {run: {image: @base, cmd: echo 1 >a, artifacts: {a: }}}
           two: {run: {image: @base, cmd: cat /artifacts/one/a >b, artifacts: {b: }}}
     "}));
-    build.go("-b ../out -s one").code(0);
-    build.go("-b ../out -s two --keep-step-artifacts --disable-timestamps").code(0);
+    build.run_local("-b ../out -s one").code(0);
+    build.run_local("-b ../out -s two --keep-step-artifacts --disable-timestamps").code(0);
     assert!(
         build.read("../out/artifacts.json").ends_with("\"one/a\": null,\n  \"two/b\": null\n}")
     );
     let log = build.read("../out/build.log");
     assert!(log.contains("\n+ cat /artifacts/one/a\n") && !log.contains("] INFO"), "{log}");
-    build.go("-b ../out -s two").code(1);
+    build.run_local("-b ../out -s two").code(1);
     assert!(!build.has("../out/one"));
 }

@@ -1,4 +1,4 @@
-//! `build`, `post-build`, `commit` and `push`.
+//! Tests of Buildrunner's `build`, `post-build`, `commit` and `push`.
 
 use indoc::indoc;
 
@@ -6,8 +6,8 @@ use super::{Build, buildrunner};
 use crate::support::registry::Registry;
 
 #[test]
-fn a_context_is_put_together_from_a_path_and_injected_files() {
-    let build = need!(Build::of(indoc! {"
+fn a_build_context_is_assembled_from_a_path_and_injected_files() {
+    let build = need!(Build::new(indoc! {"
         use-legacy-builder: false
         steps:
           short:
@@ -39,17 +39,17 @@ fn a_context_is_put_together_from_a_path_and_injected_files() {
     let files =
         "/context/Dockerfile\n/context/app.jar\n/context/notes/a.txt\n/context/notes/b.txt\n";
     build
-        .go("--cleanup-images")
+        .run_local("--cleanup-images")
         .code(0)
         .out(&format!("docker.io\nTrue 13\n{files}"))
         .err_has(&["UNSET is not set"]);
     build.shell("rm dist/*.txt");
-    build.go("-s injected").code(78).err_has(&["matches nothing"]);
+    build.run_local("-s injected").code(78).err_has(&["matches nothing"]);
 }
 
 #[test]
 fn the_last_image_of_a_step_gets_its_tags() {
-    let build = need!(Build::of(indoc! {r#"
+    let build = need!(Build::new(indoc! {r#"
         steps:
           ran:
             run: {image: @base, env: {KEPT: 1}, cmd: echo ran >/made}
@@ -70,9 +70,9 @@ fn the_last_image_of_a_step_gets_its_tags() {
     let tags = || {
         build.sh("docker images --format '{{.Repository}}:{{.Tag}}' 'NAME/*' | cut -d/ -f2 | sed 's/[.]i.*-/../' | sort | xargs")
     };
-    build.go("-n 3 --cleanup-images").code(0);
+    build.run_local("-n 3 --cleanup-images").code(0);
     assert_eq!(tags(), "\n");
-    build.go("-n 3").code(0);
+    build.run_local("-n 3").code(0);
     assert_eq!(tags(), "failed:1 post:1 ran:a-b ran:fix-one-1..3 ran:latest\n");
     assert_eq!(
         build.sh("docker run --rm NAME/post:1; docker run --rm NAME/failed:1 cat /made"),
@@ -82,7 +82,7 @@ fn the_last_image_of_a_step_gets_its_tags() {
 }
 
 #[test]
-fn platforms_become_an_index_but_nothing_is_pushed_after_a_failure() {
+fn a_multi_platform_build_is_pushed_as_an_index_but_not_after_a_failure() {
     let registry = need!(Registry::start());
     let file = indoc! {r#"
         steps:
@@ -92,7 +92,7 @@ fn platforms_become_an_index_but_nothing_is_pushed_after_a_failure() {
           check:
             run: {image: @base, pull: false, cmd: test $BUILDRUNNER_BUILD_NUMBER = 2}
     "#};
-    let build = need!(Build::of(&file.replace("ADDRESS", &registry.address)))
+    let build = need!(Build::new(&file.replace("ADDRESS", &registry.address)))
         .with(|project| project.logged_in(&registry.address));
     buildrunner(&build, "--push -n 1").code(1);
     assert!(!registry.home.has("storage/docker"));

@@ -1,8 +1,8 @@
-//! The importer for Buildrunner, and the binary in its place.
+//! Tests of the Buildrunner importer, and of playbook when it is called as `buildrunner`.
 
 mod artifacts;
+mod build_file;
 mod images;
-mod reading;
 mod running;
 mod servers;
 
@@ -11,32 +11,33 @@ use std::ops::Deref;
 use serde_json::Value;
 
 use crate::support::docker::SHELL;
+use crate::support::docker_project::DockerProject;
 use crate::support::registry::Registry;
-use crate::support::yard::Yard;
 use crate::support::{Finished, Project, Running, repository};
 
-/// Makes `project` a repository with one commit, and gives it a home.
-fn checkout(project: Project) -> Project {
+/// Makes `project` a git repository with one commit, and gives it a home folder.
+fn with_git_repository(project: Project) -> Project {
     project.shell("git init -qb Fix/One; git -c user.name=t -c user.email=t@example.com commit -qm start --allow-empty");
     project.shell("mkdir ../home; ln -s $PLAYBOOK ../buildrunner");
     let home = project.path("..").canonicalize().unwrap().join("home");
-    // So that the plugin is compiled once, and not for each test.
+    // The tests share a cache, so that the importer is compiled only once.
     project
         .env("HOME", home)
         .env("XDG_CACHE_HOME", concat!(env!("CARGO_TARGET_TMPDIR"), "/buildrunner"))
 }
 
-fn source(file: &str) -> Project {
-    checkout(Project::new("")).file("buildrunner.yaml", file)
+fn with_build_file(file: &str) -> Project {
+    with_git_repository(Project::new("")).file("buildrunner.yaml", file)
 }
 
+/// Runs playbook through a link named `buildrunner`.
 fn buildrunner(project: &Project, flags: &str) -> Finished {
     let mut command = project.command(project.path("../buildrunner"));
     command.args(shlex::split(flags).unwrap());
     Running::start(command).wait()
 }
 
-/// The playbook, which must pass `check`.
+/// Imports `buildrunner.yaml`, and returns the playbook, which must pass `playbook check`.
 #[track_caller]
 fn imported(project: &Project, flags: &str) -> Value {
     let text = project.run(&format!("import buildrunner.yaml -- {flags}")).code(0).out;
@@ -45,12 +46,13 @@ fn imported(project: &Project, flags: &str) -> Value {
     serde_yaml::from_str(&text).unwrap()
 }
 
-/// A checkout with an engine. In its texts, `@base` is the shell image and `@own` a name of its own.
-struct Build(Yard);
+/// A git repository that is built on the host's engine. In the files that `add` writes, `@base`
+/// stands for the shell image, and `@own` for a name that no other test uses.
+struct Build(DockerProject);
 
 impl Build {
-    fn of(file: &str) -> Result<Self, String> {
-        let build = Self(Yard::new()?.with(checkout));
+    fn new(file: &str) -> Result<Self, String> {
+        let build = Self(DockerProject::new()?.with(with_git_repository));
         build.add("buildrunner.yaml", file);
         Ok(build)
     }
@@ -64,7 +66,8 @@ impl Build {
         self
     }
 
-    fn go(&self, flags: &str) -> Finished {
+    /// Runs `buildrunner` with `--local-images`, so that it pulls nothing.
+    fn run_local(&self, flags: &str) -> Finished {
         buildrunner(self, &format!("--local-images {flags}"))
     }
 
@@ -74,17 +77,17 @@ impl Build {
 }
 
 impl Deref for Build {
-    type Target = Yard;
+    type Target = DockerProject;
 
-    fn deref(&self) -> &Yard {
+    fn deref(&self) -> &DockerProject {
         &self.0
     }
 }
 
 #[test]
-fn the_example_is_built_tested_and_pushed_also_as_a_playbook() {
+fn the_buildrunner_example_builds_tests_and_pushes_directly_and_as_an_imported_playbook() {
     let registry = need!(Registry::start());
-    let build = need!(Build::of(""));
+    let build = need!(Build::new(""));
     let site = format!("{}/{}", registry.address, build.name);
     let build = build.with(|project| {
         project.logged_in(&registry.address).env("BASE_IMAGE", SHELL).env("SITE_REPOSITORY", &site)

@@ -1,4 +1,4 @@
-//! `run`, with its services, files and caches.
+//! Tests of Buildrunner's `run`, with its services, files and caches.
 
 use indoc::indoc;
 
@@ -7,7 +7,7 @@ use crate::support::docker::Image;
 
 #[test]
 fn commands_share_a_container_and_a_fresh_copy_of_the_source() {
-    let build = need!(Build::of(indoc! {r#"
+    let build = need!(Build::new(indoc! {r#"
         steps:
           first step:
             run:
@@ -41,7 +41,7 @@ fn commands_share_a_container_and_a_fresh_copy_of_the_source() {
         .add("logs/kept", "");
     build.add(".buildignore", "*.o\n*.y*ml\n.b[!x]ildignore\nlogs/\n");
     let run = build
-        .go("--cleanup-images")
+        .run_local("--cleanup-images")
         .code(1)
         .err_has(&[".buildignore:4: `logs/` matches nothing", "+ exit 9"]);
     let expected = "first step box True 3.10 ${{ 1 }} passed\n/source it's\n./logs/kept\n./sub/set up.sh\n7 8 /tmp/new\nA\nown command\n";
@@ -50,9 +50,9 @@ fn commands_share_a_container_and_a_fresh_copy_of_the_source() {
 }
 
 #[test]
-fn a_missing_image_is_exit_78() {
+fn a_missing_image_exits_with_code_78() {
     let port = crate::support::free_port();
-    let build = need!(Build::of(&format!(
+    let build = need!(Build::new(&format!(
         "steps: {{one: {{run: {{image: '127.0.0.1:{port}/none', cmd: a}}}}}}"
     )));
     buildrunner(&build, "").code(78);
@@ -60,7 +60,7 @@ fn a_missing_image_is_exit_78() {
 
 #[test]
 fn services_are_awaited_and_share_names_volumes_and_the_source() {
-    let build = need!(Build::of(indoc! {"
+    let build = need!(Build::new(indoc! {"
         steps:
           test:
             run:
@@ -84,16 +84,19 @@ fn services_are_awaited_and_share_names_volumes_and_the_source() {
               - cat page; touch /data/more; grep -c 127.0.0.9 /etc/hosts
     "}));
     build.add("fill.sh", "sleep 1; echo full >/data/filled");
-    build.go("--cleanup-images").code(0).out(&format!("{}1\n", "served test full\n".repeat(4)));
+    build
+        .run_local("--cleanup-images")
+        .code(0)
+        .out(&format!("{}1\n", "served test full\n".repeat(4)));
 
     build.add("buildrunner.yaml", "steps: {a: {run: {image: @base, cmd: b, services: {db: {image: @base, cmd: echo broken; exit 4, wait_for: [1]}}}}}");
-    build.go("").code(1).err_has(&["the service `db`", "broken"]);
+    build.run_local("").code(1).err_has(&["the service `db`", "broken"]);
     build.left_nothing();
 }
 
 #[test]
-fn files_come_from_the_source_or_by_an_alias() {
-    let build = need!(Build::of(indoc! {"
+fn mounted_files_come_from_the_source_folder_or_from_an_alias() {
+    let build = need!(Build::new(indoc! {"
         steps:
           one:
             run:
@@ -103,7 +106,7 @@ fn files_come_from_the_source_or_by_an_alias() {
     "}));
     build.add("../home/.buildrunner.yaml", "{temp-dir: ../scratch, local-files: {settings: ~/.m2, inline: \"user=me\\npassword=hush\\n\"}}");
     build.add("../home/.m2", "home\n").add("a.txt", "a\n").add("out/.keep", "");
-    build.go("").code(0).out("home\na\n");
+    build.run_local("").code(0).out("home\na\n");
     assert_eq!(
         (build.read("out/copy"), build.shell("ls ../scratch")),
         ("user=me\npassword=hush\n".into(), String::new())
@@ -111,12 +114,12 @@ fn files_come_from_the_source_or_by_an_alias() {
     assert!(!build.run("import buildrunner.yaml").code(0).out.contains("hush"));
 
     build.shell("rm a.txt; ln -s ../home/.m2 a.txt");
-    build.go("").code(78).err_has(&["`a.txt` of `files` leads out"]);
+    build.run_local("").code(78).err_has(&["`a.txt` of `files` leads out"]);
 }
 
 #[test]
-fn caches_are_found_by_their_start_and_saved_after_a_success() {
-    let build = need!(Build::of(indoc! {"
+fn caches_are_found_by_key_prefix_and_saved_after_a_success() {
+    let build = need!(Build::new(indoc! {"
         steps:
           one:
             run:
@@ -126,19 +129,19 @@ fn caches_are_found_by_their_start_and_saved_after_a_success() {
                 old: /old
               cmd: for cache in /new /old; do echo $BUILDRUNNER_BUILD_NUMBER >>$cache/seen; xargs <$cache/seen; done; test $BUILDRUNNER_BUILD_NUMBER != 2
     "}));
-    build.go("-n 1").code(0).out("1\n1\n");
-    build.go("-n 2").code(1);
-    build.go("-n 3").code(0).out("1 3\n1 3\n");
+    build.run_local("-n 1").code(0).out("1\n1\n");
+    build.run_local("-n 2").code(1);
+    build.run_local("-n 3").code(0).out("1 3\n1 3\n");
     assert_eq!(
         build.shell("cd ~/.buildrunner/caches; ls *.tar"),
         "deps-1.tar\ndeps-3.tar\nproject-old.tar\n"
     );
-    build.go("-n 4 --clean-cache").code(0).out("4\n4\n");
+    build.run_local("-n 4 --clean-cache").code(0).out("4\n4\n");
 }
 
 #[test]
-fn the_engines_socket_is_there_only_if_the_policy_allows() {
-    let build = need!(Build::of(""));
+fn the_engines_socket_is_mounted_only_if_the_policy_allows() {
+    let build = need!(Build::new(""));
     let image = Image::with_programs(&build, "docker");
     let steps = indoc! {"
         steps:
@@ -151,21 +154,21 @@ fn the_engines_socket_is_there_only_if_the_policy_allows() {
               - docker create --name @own-inner @base true >/dev/null
               - docker inspect -f {% raw %}'{{.Config.Labels.team}}'{% endraw %} $BUILDRUNNER_BUILD_CONTAINER
     "};
-    build.add("buildrunner.yaml", &steps.replace("IMAGE", &image.0)).add(".buildignore", "root");
+    build.add("buildrunner.yaml", &steps.replace("IMAGE", &image.name)).add(".buildignore", "root");
     build
-        .go("--container-labels team=red")
+        .run_local("--container-labels team=red")
         .code(0)
         .out("red\n")
         .err_has(&["WARN The Docker socket"]);
     assert_eq!(build.sh("docker ps -aq --filter name=NAME-inner"), "");
 
     build.add("../config/playbook/policy.yml", "docker: {privileged: false}");
-    build.go("").code(1).err_has(&["socket"]).err_lacks("+ docker create");
+    build.run_local("").code(1).err_has(&["socket"]).err_lacks("+ docker create");
 }
 
 #[test]
-fn an_agent_has_just_the_keys_that_the_step_names() {
-    let build = need!(Build::of(""));
+fn the_ssh_agent_has_only_the_keys_that_the_step_names() {
+    let build = need!(Build::new(""));
     let image = Image::with_programs(&build, "ssh-add");
     build.shell("cd; for key in file inline other; do ssh-keygen -qt ed25519 -C $key -N \"$([ $key != file ] || echo sesame)\" -f $key; done");
     let inline = serde_json::to_string(&build.read("../home/inline")).unwrap();
@@ -175,12 +178,12 @@ fn an_agent_has_just_the_keys_that_the_step_names() {
     );
     let run = format!(
         "{{image: {}, user: '7', ssh-keys: [a, b], cmd: ssh-add -l | cut -d' ' -f3}}",
-        image.0
+        image.name
     );
     build
         .add("buildrunner.yaml", &format!("steps: {{one: {{run: {run}}}}}"))
         .add(".buildignore", "root");
-    build.go("").code(0).out("file\ninline\n");
+    build.run_local("").code(0).out("file\ninline\n");
     let printed = build.run("import buildrunner.yaml").code(0).out;
     assert!(!printed.contains("sesame") && !printed.contains("PRIVATE"), "{printed}");
 }

@@ -1,4 +1,5 @@
-//! What talks to another machine: `remote`, `pypi-push`, and a `redirect` to GitHub.
+//! Tests of the Buildrunner features that contact a server: `remote`, `pypi-push`, and a `redirect`
+//! to GitHub.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
@@ -7,14 +8,21 @@ use std::thread::{self, JoinHandle};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use indoc::{formatdoc, indoc};
 
-use super::{Build, buildrunner, imported, source};
-use crate::support::far::Machine;
+use super::{Build, buildrunner, imported, with_build_file};
+use crate::support::remote::RemoteMachine;
 
-/// Answers one request with each status and body. Returns its address, and then the requests.
-fn serve(answers: Vec<(u16, String)>) -> (String, JoinHandle<Vec<String>>) {
+/// An HTTP server with scripted responses.
+struct Server {
+    address: String,
+    /// The server's thread, which returns the requests once it has sent its last response.
+    requests: JoinHandle<Vec<String>>,
+}
+
+/// Starts a server that sends each of `responses`, a status and a body, to one request.
+fn serve(responses: Vec<(u16, String)>) -> Server {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = format!("http://{}", listener.local_addr().unwrap());
-    let answer = move |(status, body): (u16, String)| {
+    let respond = move |(status, body): (u16, String)| {
         let (mut stream, mut head) = (BufReader::new(listener.accept().unwrap().0), String::new());
         while stream.read_line(&mut head).unwrap() > 2 {}
         let length =
@@ -29,17 +37,17 @@ fn serve(answers: Vec<(u16, String)>) -> (String, JoinHandle<Vec<String>>) {
         .unwrap();
         head + &String::from_utf8_lossy(&sent)
     };
-    (address, thread::spawn(|| answers.into_iter().map(answer).collect()))
+    Server { address, requests: thread::spawn(|| responses.into_iter().map(respond).collect()) }
 }
 
 #[test]
-fn a_file_is_fetched_from_github_with_the_users_token() {
+fn a_redirect_fetches_a_file_from_github_with_the_users_token() {
     let contents = format!(
         r#"{{"encoding": "base64", "content": "{}\n"}}"#,
         BASE64_STANDARD.encode("steps: {far{{ 2 }}: {build: .}}")
     );
-    let (address, requests) = serve(vec![(200, contents), (404, "Not Found".into())]);
-    let project = source("redirect: github://work/team/shared/ci/build.yaml");
+    let Server { address, requests } = serve(vec![(200, contents), (404, "Not Found".into())]);
+    let project = with_build_file("redirect: github://work/team/shared/ci/build.yaml");
     project.write("../home/.buildrunner.yaml", format!("github: {{work: {{endpoint: '{address}/api', version: v3, username: me, app_token: t0ken}}}}"));
     assert_eq!(imported(&project, "")["steps"][2]["name"], "far2: build");
     buildrunner(&project, "")
@@ -55,10 +63,10 @@ fn a_file_is_fetched_from_github_with_the_users_token() {
 }
 
 #[test]
-fn packages_are_uploaded_with_their_metadata_only_when_asked() {
-    let (address, requests) =
+fn pypi_push_uploads_packages_with_their_metadata_only_under_the_push_flag() {
+    let Server { address, requests } =
         serve([200, 200, 409, 409, 403].map(|status| (status, "so".into())).into());
-    let build = need!(Build::of(&formatdoc! {"
+    let build = need!(Build::new(&formatdoc! {"
         steps:
           package:
             run:
@@ -73,8 +81,8 @@ fn packages_are_uploaded_with_their_metadata_only_when_asked() {
         "Metadata-Version: 2.1\nName: demo\nVersion: 1.0\nClassifier: A :: B\n\nLong text\n";
     build.add("demo-1.0/PKG-INFO", metadata).add("demo-1.0.dist-info/METADATA", metadata);
     build.shell("tar czf demo-1.0.tar.gz demo-1.0; python3 -m zipfile -c demo-1.0-py3-none-any.whl demo-1.0.dist-info");
-    build.go("").code(0);
-    build.go("--push").code(78).err_has(&["~/.pypirc has no `repository` under [work]"]);
+    build.run_local("").code(0);
+    build.run_local("--push").code(78).err_has(&["~/.pypirc has no `repository` under [work]"]);
 
     build.add(
         "../home/.pypirc",
@@ -84,8 +92,12 @@ fn packages_are_uploaded_with_their_metadata_only_when_asked() {
     assert!(
         !["p#ss", "open-sesame"].iter().any(|password| build.read("native.yml").contains(password))
     );
-    build.go("--push").code(0).err_has(&["has demo-1.0.tar.gz already"]).err_lacks("open-sesame");
-    build.go("--push").code(1).err_has(&["cannot upload", "403"]);
+    build
+        .run_local("--push")
+        .code(0)
+        .err_has(&["has demo-1.0.tar.gz already"])
+        .err_lacks("open-sesame");
+    build.run_local("--push").code(1).err_has(&["cannot upload", "403"]);
 
     let requests = requests.join().unwrap();
     let field = |name: &str, value: &str| format!("name=\"{name}\"\r\n\r\n{value}\r\n");
@@ -106,8 +118,8 @@ fn packages_are_uploaded_with_their_metadata_only_when_asked() {
 
 #[test]
 fn a_remote_command_gets_a_fresh_copy_and_sends_its_artifacts_back() {
-    let machine = need!(Machine::start());
-    let project = machine.serve(source(indoc! {r#"
+    let machine = need!(RemoteMachine::start());
+    let project = machine.configure(with_build_file(indoc! {r#"
         steps:
           package:
             remote:

@@ -1,81 +1,83 @@
-//! `deploy`, `quality-control` and `offload`, on the real engine.
+//! Tests of Freight Forwarder's `deploy`, `quality-control` and `offload`, on a real engine.
 
 use indoc::indoc;
 use serde_json::json;
 
-use super::{FILE, Harbor, IDLE, WHERE};
+use super::{FILE, IDLE, ProjectWithRegistry, WHERE};
 use crate::support::{free_port, repository};
 
 #[test]
-fn the_example_is_tried_exported_deployed_and_offloaded() {
-    let harbor = need!(Harbor::new());
-    let (port, registry) = (free_port(), &harbor.registry.address);
-    harbor.sh(&format!(
+fn the_freight_forwarder_example_is_tested_exported_deployed_and_offloaded() {
+    let project = need!(ProjectWithRegistry::new());
+    let (port, registry) = (free_port(), &project.registry.address);
+    project.sh(&format!(
         "cp -r '{}'/. .; sed -i 's,busybox,BASE,; s,example/shop,team/NAME,; s,team: example,team: team,; s,project: shop,project: NAME,
          s,127.0.0.1:5000,{registry},; s,:8080:,:{port}:,' {FILE} $(find -name Dockerfile)",
         repository("examples/freight-forwarder").display()
     ));
-    let does = |words: &str| {
-        harbor
+    let run_command = |words: &str| {
+        project
             .run(&format!(
                 "{FILE} -- {words} --environment development --data-center local --settle 1"
             ))
             .code(0)
     };
     let page =
-        || harbor.sh(&format!("busybox wget -Y off -qO- http://127.0.0.1:{port}/cgi-bin/stage"));
+        || project.sh(&format!("busybox wget -Y off -qO- http://127.0.0.1:{port}/cgi-bin/stage"));
     assert!(
-        does("quality-control --service api --test true").out.contains("the API has its stage\n")
+        run_command("quality-control --service api --test true")
+            .out
+            .contains("the API has its stage\n")
     );
     assert_eq!(page(), "The API is development\n");
     for service in ["api", "pages", "web"] {
-        does(&format!("export --service {service} --tag 1 --use-cache"));
+        run_command(&format!("export --service {service} --tag 1 --use-cache"));
     }
-    assert_eq!(harbor.fleet(), "");
-    does("deploy --service api");
+    assert_eq!(project.container_states(), "");
+    run_command("deploy --service api");
     assert_eq!(page(), "The API is deployed\n");
-    assert_eq!(harbor.fleet(), "api-01 running,pages-01 exited,web-01 running");
-    does("offload --service api");
-    assert_eq!((harbor.fleet(), harbor.images()), (String::new(), String::new()));
+    assert_eq!(project.container_states(), "api-01 running,pages-01 exited,web-01 running");
+    run_command("offload --service api");
+    assert_eq!((project.container_states(), project.images()), (String::new(), String::new()));
 }
 
 #[test]
-fn a_failed_dependent_takes_the_whole_deploy_back() {
-    let harbor = need!(Harbor::new());
+fn a_failed_dependent_rolls_back_the_whole_deploy() {
+    let project = need!(ProjectWithRegistry::new());
     for version in 1..=3 {
-        harbor.publish(
+        project.publish(
             &format!("api:{version}"),
             &format!("CMD echo {version} >/tmp/v; httpd -h /tmp; IDLE"),
         );
     }
-    harbor
+    project
         .publish("web", "CMD ! wget -qO- http://api/v | grep 2 || { echo no good; exit 9; }; IDLE");
-    harbor.publish("db", "CMD IDLE");
-    harbor.define(indoc! {"
+    project.publish("db", "CMD IDLE");
+    project.define(indoc! {"
         db: {image: default/team/NAME-db}
         api: {image: 'default/team/NAME-api:1', links: [db], detach: true}
         web: {image: default/team/NAME-web, links: [api]}
     "});
-    let ids = || ["db", "api", "web"].map(|service| harbor.inspect(service)["Id"].take());
-    let seen = || harbor.exec("web", "wget -qO- http://api/v");
-    harbor.does("deploy", "--service api").code(0);
+    let ids = || ["db", "api", "web"].map(|service| project.inspect(service)["Id"].take());
+    let seen = || project.exec("web", "wget -qO- http://api/v");
+    project.run_command("deploy", "--service api").code(0);
     let first = ids();
-    assert_eq!(harbor.inspect("api")["HostConfig"]["RestartPolicy"]["Name"], "always");
-    assert_eq!(harbor.inspect("web")["HostConfig"]["RestartPolicy"]["Name"], "no");
+    assert_eq!(project.inspect("api")["HostConfig"]["RestartPolicy"]["Name"], "always");
+    assert_eq!(project.inspect("web")["HostConfig"]["RestartPolicy"]["Name"], "no");
 
-    harbor.does("deploy", "--service api --tag 2").code(4).err_has(&["no good"]);
+    project.run_command("deploy", "--service api --tag 2").code(4).err_has(&["no good"]);
     assert_eq!((ids(), seen()), (first.clone(), "1\n".into()));
-    assert_eq!(harbor.fleet(), "api-01 running,db-01 running,web-01 running");
-    assert_eq!(harbor.images(), "/team/api:1,/team/db:latest,/team/web:latest");
+    assert_eq!(project.container_states(), "api-01 running,db-01 running,web-01 running");
+    assert_eq!(project.images(), "/team/api:1,/team/db:latest,/team/web:latest");
 
-    harbor.write(
+    project.write(
         "native.yml",
-        harbor
+        project
             .run(&format!("import {FILE} -- deploy {WHERE} --service api -t 3 --settle 1"))
             .code(0)
             .out,
     );
-    harbor.run("native.yml").code(0);
+    project.run("native.yml").code(0);
     assert_eq!(seen(), "3\n");
     assert_eq!(
         std::iter::zip(ids(), first).map(|(new, old)| new == old).collect::<Vec<_>>(),
@@ -84,67 +86,73 @@ fn a_failed_dependent_takes_the_whole_deploy_back() {
 }
 
 #[test]
-fn it_takes_over_from_containers_that_freight_forwarder_made() {
-    let harbor = need!(Harbor::new());
-    harbor.publish("api", "CMD test -z \"$BROKEN\" || exit 1; IDLE");
-    harbor.define(
+fn a_deploy_takes_over_containers_that_freight_forwarder_created() {
+    let project = need!(ProjectWithRegistry::new());
+    project.publish("api", "CMD test -z \"$BROKEN\" || exit 1; IDLE");
+    project.define(
         "db: {image: default/team/NAME-never}\napi: {image: default/team/NAME-api, links: [db]}",
     );
     let old = |name: &str, flags: &str| {
-        harbor.sh(&format!("docker run -d --name team-NAME-{name} {flags} BASE sh -c '{IDLE}'"))
+        project.sh(&format!("docker run -d --name team-NAME-{name} {flags} BASE sh -c '{IDLE}'"))
     };
     let db = old("db-02", "");
     old("api-01", "--link team-NAME-db-02:db");
     old("api-docs-01", "");
-    harbor.does("deploy", "--service api -e BROKEN=1").code(4);
-    assert_eq!(harbor.inspect("api")["State"]["Running"], true);
-    harbor.does("deploy", "--service api").code(0);
-    assert_eq!(harbor.fleet(), "api-01 running,api-docs-01 running,db-01 running");
-    assert_eq!(harbor.inspect("db")["Id"], db.trim());
-    assert_eq!(harbor.inspect("api")["Config"]["Labels"]["com.freight-forwarder.type"], "api");
-    harbor.exec("api", "grep -w db /etc/hosts");
+    project.run_command("deploy", "--service api -e BROKEN=1").code(4);
+    assert_eq!(project.inspect("api")["State"]["Running"], true);
+    project.run_command("deploy", "--service api").code(0);
+    assert_eq!(project.container_states(), "api-01 running,api-docs-01 running,db-01 running");
+    assert_eq!(project.inspect("db")["Id"], db.trim());
+    assert_eq!(project.inspect("api")["Config"]["Labels"]["com.freight-forwarder.type"], "api");
+    project.exec("api", "grep -w db /etc/hosts");
 }
 
 #[test]
 fn a_dependency_is_built_and_its_other_dependents_started_only_if_it_is_missing() {
-    let harbor = need!(Harbor::new());
-    harbor.put("Dockerfile", &format!("FROM BASE\nCMD {IDLE}"));
-    harbor.define("db: {build: .}\napi: {build: ., links: [db]}\nweb: {build: ., links: [db]}");
-    harbor.does("quality-control", "--service api").code(0);
-    assert_eq!(harbor.fleet(), "api-01 running,db-01 running,web-01 running");
-    harbor.sh("docker rm -f team-NAME-web-01; docker rmi -f team/NAME-db");
-    harbor.does("quality-control", "--service api").code(0);
-    assert_eq!(harbor.fleet(), "api-01 running,db-01 running");
-    assert!(!harbor.images().contains("team/db"));
+    let project = need!(ProjectWithRegistry::new());
+    project.put("Dockerfile", &format!("FROM BASE\nCMD {IDLE}"));
+    project.define("db: {build: .}\napi: {build: ., links: [db]}\nweb: {build: ., links: [db]}");
+    project.run_command("quality-control", "--service api").code(0);
+    assert_eq!(project.container_states(), "api-01 running,db-01 running,web-01 running");
+    project.sh("docker rm -f team-NAME-web-01; docker rmi -f team/NAME-db");
+    project.run_command("quality-control", "--service api").code(0);
+    assert_eq!(project.container_states(), "api-01 running,db-01 running");
+    assert!(!project.images().contains("team/db"));
 
-    harbor.sh("docker create --name team-NAME-web-01 BASE true");
-    harbor.does("quality-control", "--service api --clean true").code(0);
-    assert_eq!(harbor.fleet(), "web-01 created");
-    harbor.does("quality-control", "--service api --clean true --use-cache").code(0);
-    assert_eq!(harbor.fleet(), "");
+    project.sh("docker create --name team-NAME-web-01 BASE true");
+    project.run_command("quality-control", "--service api --clean true").code(0);
+    assert_eq!(project.container_states(), "web-01 created");
+    project.run_command("quality-control", "--service api --clean true --use-cache").code(0);
+    assert_eq!(project.container_states(), "");
 }
 
 #[test]
 fn attach_shows_the_output_and_clean_leaves_nothing() {
-    let harbor = need!(Harbor::new());
-    harbor.put("Dockerfile", &format!("FROM BASE\nCMD {IDLE}"));
-    harbor.define(indoc! {"
+    let project = need!(ProjectWithRegistry::new());
+    project.put("Dockerfile", &format!("FROM BASE\nCMD {IDLE}"));
+    project.define(indoc! {"
         db: {build: .}
         api: {build: ., links: [db], cmd: sh -c 'grep -cw db /etc/hosts; exit $CODE'}
         web: {build: nowhere, links: [api]}
     "});
-    harbor.does("quality-control", "--service api --attach true -e CODE=0").code(0).out("1\n");
-    assert_eq!(harbor.fleet(), "db-01 running");
-    harbor.does("quality-control", "--service api --attach --clean -e CODE=3").code(4).out("1\n");
-    assert_eq!((harbor.fleet(), harbor.images()), (String::new(), String::new()));
+    project
+        .run_command("quality-control", "--service api --attach true -e CODE=0")
+        .code(0)
+        .out("1\n");
+    assert_eq!(project.container_states(), "db-01 running");
+    project
+        .run_command("quality-control", "--service api --attach --clean -e CODE=3")
+        .code(4)
+        .out("1\n");
+    assert_eq!((project.container_states(), project.images()), (String::new(), String::new()));
 }
 
 #[test]
-fn the_engine_gets_every_key() {
-    let harbor = need!(Harbor::new());
-    harbor.put("Dockerfile", "FROM BASE").put("shared/note", "bound\n");
-    let (port, shared) = (free_port(), harbor.path("shared"));
-    harbor.define(
+fn every_key_of_a_service_reaches_the_engine() {
+    let project = need!(ProjectWithRegistry::new());
+    project.put("Dockerfile", "FROM BASE").put("shared/note", "bound\n");
+    let (port, shared) = (free_port(), project.path("shared"));
+    project.define(
         &indoc! {"
         api:
           build: .
@@ -178,12 +186,12 @@ fn the_engine_gets_every_key() {
         .replace("PORT", &port.to_string())
         .replace("SHARED", shared.to_str().unwrap()),
     );
-    harbor.does("quality-control", "--service api").code(0);
+    project.run_command("quality-control", "--service api").code(0);
     assert_eq!(
-        harbor.exec("api", "echo $(id -u) $PWD $(hostname) $(ulimit -n) $(cat /shared/note) $(grep friend /etc/hosts)"),
+        project.exec("api", "echo $(id -u) $PWD $(hostname) $(ulimit -n) $(cat /shared/note) $(grep friend /etc/hosts)"),
         "12 /tmp box 100 bound 127.0.0.2 friend\n"
     );
-    let container = harbor.inspect("api");
+    let container = project.inspect("api");
     for (path, expected) in [
         ("/Config/Domainname", json!("example.test")),
         ("/Config/ExposedPorts", json!({"81/udp": {}, "82/tcp": {}})),
@@ -207,5 +215,5 @@ fn the_engine_gets_every_key() {
         assert_eq!(container.pointer(path), Some(&expected), "{path}");
     }
     let mounts = "docker inspect -f '{{range .Mounts}}{{println .Destination .Type .RW}}{{end}}' team-NAME-api-01 | sort";
-    assert_eq!(harbor.sh(mounts), "\n/data volume true\n/shared bind true\n");
+    assert_eq!(project.sh(mounts), "\n/data volume true\n/shared bind true\n");
 }

@@ -1,10 +1,11 @@
-//! The importer for Freight Forwarder, and the binary in its place.
+//! Tests of the Freight Forwarder importer, and of playbook when it is called as
+//! `freight-forwarder`.
 
 mod deploying;
+mod errors;
 mod exporting;
-mod mistakes;
-mod reading;
 mod registries;
+mod translation;
 
 use std::ops::Deref;
 use std::process::Command;
@@ -12,8 +13,8 @@ use std::process::Command;
 use serde_json::Value;
 
 use crate::support::docker::docker;
+use crate::support::docker_project::DockerProject;
 use crate::support::registry::Registry;
-use crate::support::yard::Yard;
 use crate::support::{Finished, Project};
 
 const FILE: &str = "freight-forwarder.yml";
@@ -21,16 +22,16 @@ const HEAD: &str = "team: team\nproject: shop\nrepository: git@example.com:team/
 const ONE_DATA_CENTER: &str = "environments: {dev: {local: }}\n";
 const WHERE: &str = "--environment dev --data-center local";
 
-/// A command that runs until it is stopped, and then ends at once.
+/// A shell command that runs until it gets SIGTERM, and then exits at once.
 const IDLE: &str = "trap exit TERM; sleep 600 & wait";
 
-/// Compiling the importer anew would be most of each test's work.
+/// Shares one cache between the tests, since compiling the importer would be most of their work.
 fn with_shared_cache(project: Project) -> Project {
     project.env("XDG_CACHE_HOME", concat!(env!("CARGO_TARGET_TMPDIR"), "/freight-forwarder"))
 }
 
-/// A project whose file has these lines after its first three.
-fn file(text: &str) -> Project {
+/// Creates a project whose `freight-forwarder.yml` has the three lines of `HEAD`, and then `text`.
+fn with_file(text: &str) -> Project {
     with_shared_cache(Project::new("")).file(FILE, format!("{HEAD}{text}"))
 }
 
@@ -39,33 +40,33 @@ fn imported(project: &Project, flags: &str) -> Value {
     serde_yaml::from_str(&project.run(&format!("import {FILE} -- {flags}")).code(0).out).unwrap()
 }
 
-/// The steps with that action.
+/// Returns the playbook's steps that have this `action`.
 fn steps<'a>(playbook: &'a Value, action: &str) -> Vec<&'a Value> {
     playbook["steps"].as_array().unwrap().iter().filter(|step| step["action"] == action).collect()
 }
 
-/// A project called `NAME` on the real engine, with a registry of its own.
-struct Harbor {
-    yard: Yard,
+/// A Freight Forwarder project called `NAME` on the host's engine, with a registry of its own.
+struct ProjectWithRegistry {
+    project: DockerProject,
     registry: Registry,
 }
 
-impl Harbor {
+impl ProjectWithRegistry {
     fn new() -> Result<Self, String> {
         Self::with(|project, _| project)
     }
 
-    /// `change` also gets the project's name.
+    /// Creates the project and applies `change`, which also gets the project's name.
     fn with(change: impl FnOnce(Project, &str) -> Project) -> Result<Self, String> {
-        let (registry, yard) = (Registry::start()?, Yard::new()?);
-        let name = yard.name.clone();
-        let yard = yard
+        let (registry, project) = (Registry::start()?, DockerProject::new()?);
+        let name = project.name.clone();
+        let project = project
             .with(with_shared_cache)
             .with(|project| change(project.logged_in(&registry.address), &name));
-        Ok(Self { yard, registry })
+        Ok(Self { project, registry })
     }
 
-    /// Writes the file, with these services.
+    /// Writes `freight-forwarder.yml` with these `services`.
     fn define(&self, services: &str) {
         let head = HEAD.replace("project: shop", "project: NAME");
         let registries =
@@ -74,7 +75,8 @@ impl Harbor {
         self.put(FILE, &format!("{head}{registries}\n{ONE_DATA_CENTER}{services}"));
     }
 
-    /// Leaves the registry with `team/NAME-IMAGE`, of the shell image and more lines.
+    /// Pushes `team/NAME-IMAGE` to the registry, and keeps no local copy. The image is the shell
+    /// image with more Dockerfile `lines`.
     fn publish(&self, image: &str, lines: &str) {
         self.put(
             "../published/Dockerfile",
@@ -86,8 +88,9 @@ impl Harbor {
         ));
     }
 
+    /// Runs a Freight Forwarder command in the environment `dev` and the data center `local`.
     #[track_caller]
-    fn does(&self, command: &str, flags: &str) -> Finished {
+    fn run_command(&self, command: &str, flags: &str) -> Finished {
         self.run(&format!("{FILE} -- {command} {WHERE} --settle 1 {flags}"))
     }
 
@@ -106,14 +109,14 @@ impl Harbor {
         docker(&["exec", &self.container(service), "sh", "-c", script])
     }
 
-    /// Its containers, as `SERVICE-NUMBER STATE`.
-    fn fleet(&self) -> String {
+    /// Lists the project's containers, each as `SERVICE-NUMBER STATE`.
+    fn container_states(&self) -> String {
         self.sh("docker ps -a --filter name=NAME --format '{{.Names}} {{.State}}' | sed s/team-NAME-// | sort | paste -sd,")
             .trim()
             .into()
     }
 
-    /// The names of its images, without the registry's address.
+    /// Lists the names of the project's images, without the registry's address.
     fn images(&self) -> String {
         self.sh("docker images --format '{{.Repository}}:{{.Tag}}' | sed -n 's,^[0-9.:]*/,/,; s/NAME-//p' | sort | paste -sd,")
             .trim()
@@ -121,16 +124,17 @@ impl Harbor {
     }
 }
 
-impl Deref for Harbor {
-    type Target = Yard;
+impl Deref for ProjectWithRegistry {
+    type Target = DockerProject;
 
-    fn deref(&self) -> &Yard {
-        &self.yard
+    fn deref(&self) -> &DockerProject {
+        &self.project
     }
 }
 
-impl Drop for Harbor {
-    /// A yard knows neither the containers that Docker has made, nor images without a tag.
+impl Drop for ProjectWithRegistry {
+    /// `DockerProject` removes neither containers that the `docker` command created, nor untagged
+    /// images.
     fn drop(&mut self) {
         let script = r#"docker ps -aq --filter "name=$0" | xargs -r docker rm -fv
             for label in of=$0 com.freight-forwarder.image=team/$0-{api,api-test,db,pages,web}; do

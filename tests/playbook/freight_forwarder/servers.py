@@ -1,4 +1,4 @@
-"""Stands in for a Registry Rubber and for two kinds of registry, on a port of loopback.
+"""Imitates a Registry Rubber, and registries with the v1 and v2 APIs, on a loopback port.
 
 servers.py PORT PASSWORDS [CERTIFICATES]
 """
@@ -26,25 +26,25 @@ class Handler(BaseHTTPRequestHandler):
         elif url.path == "/dregister_users/delete":
             self.htpasswd("-D", query["user"])
         elif url.path == "/token" and query == {"service": "depot", "scope": "a:b:pull,push"}:
-            self.answer(200, {"token": "granted"})
+            self.respond(200, {"token": "granted"})
         elif url.path == PAGED and self.headers["Authorization"] != "Bearer granted":
-            self.answer(401, {}, {"WWW-Authenticate": CHALLENGE})
+            self.respond(401, {}, {"WWW-Authenticate": CHALLENGE})
         elif url.path == PAGED and query:
-            self.answer(200, {"tags": ["2"]})
+            self.respond(200, {"tags": ["2"]})
         elif url.path == PAGED:
-            self.answer(200, {"tags": ["1"]}, {"Link": f'<{PAGED}?last=1>; rel="next"'})
+            self.respond(200, {"tags": ["1"]}, {"Link": f'<{PAGED}?last=1>; rel="next"'})
         elif url.path == "/v1/search":
-            self.answer(200, {"results": [{"name": "old/" + query["q"]}]})
+            self.respond(200, {"results": [{"name": "old/" + query["q"]}]})
         elif url.path == "/v1/repositories/old/app/tags":
-            self.answer(200, {"stable": "5cdfd05a"})
+            self.respond(200, {"stable": "5cdfd05a"})
         else:
-            self.answer(404, {})
+            self.respond(404, {})
 
-    def htpasswd(self, flags: str, *words: str) -> None:
-        subprocess.run(["htpasswd", flags, PASSWORDS, *words], check=True)
-        self.answer(200, {})
+    def htpasswd(self, flags: str, *arguments: str) -> None:
+        subprocess.run(["htpasswd", flags, PASSWORDS, *arguments], check=True)
+        self.respond(200, {})
 
-    def answer(self, status: int, body: object, headers: dict[str, str] | None = None) -> None:
+    def respond(self, status: int, body: object, headers: dict[str, str] | None = None) -> None:
         data = json.dumps(body).encode()
         self.send_response(status)
         for name, value in {"Content-Length": str(len(data)), **(headers or {})}.items():

@@ -1,9 +1,9 @@
-//! The lists of jobs, manifests and repositories.
+//! Tests of the lists of jobs, manifests and repositories that the pyATS importer generates.
 
 use indoc::indoc;
 use serde_json::json;
 
-use super::{assemble, listed, project, publish};
+use super::{assemble_context, installation_json, project, publish};
 
 #[test]
 fn jobs_are_found_by_name_glob_path_and_marker() {
@@ -17,9 +17,9 @@ fn jobs_are_found_by_name_glob_path_and_marker() {
     );
     let finds = |names: &str| {
         let paths: Vec<_> = names.split(' ').map(|name| format!("/pyats/s/{name}")).collect();
-        assert_eq!(listed(&project, "jobfiles.txt"), json!({"jobs": paths}));
+        assert_eq!(installation_json(&project, "jobfiles.txt"), json!({"jobs": paths}));
     };
-    assemble(&project).code(0).err_has(&["not all of /pyats/s/old was searched"]);
+    assemble_context(&project).code(0).err_has(&["not all of /pyats/s/old was searched"]);
     finds("a/job.py a/linked_job.py a-b/job.py marked.py my_job.py");
     assert!(
         !project.has("out/installation/manifest.json")
@@ -36,7 +36,7 @@ fn jobs_are_found_by_name_glob_path_and_marker() {
               paths: [s/jobs/one.py, /pyats/s/jobs/two.py, $WORKSPACE/s/jobs/three.py, s/marked.py, s/gone.py]
         "},
     );
-    assemble(&project).code(0).err_has(&["/pyats/s/gone.py, which is no file"]);
+    assemble_context(&project).code(0).err_has(&["/pyats/s/gone.py, which is no file"]);
     finds("a/deep/run.sh a/deep/x.sh jobs/one.py jobs/three.py jobs/two.py marked.py");
 }
 
@@ -66,7 +66,7 @@ const TESTBED: &str = indoc! {"
 "};
 
 #[test]
-fn manifests_are_gathered_with_what_their_testbeds_say() {
+fn manifests_are_listed_with_details_from_their_testbeds() {
     let project = project("repositories: {r: {url: ../served/r.git}}\nfiles: [r2]")
         .file("r2/suite/full.tem", MANIFEST)
         .file("r2/lab.yaml", TESTBED)
@@ -74,7 +74,7 @@ fn manifests_are_gathered_with_what_their_testbeds_say() {
         .file("r2/untyped.tem", "version: 1")
         .file("r2/broken.tem", "type: easypy\nprofiles: [");
     publish(&project, "r.git", "echo 'type: easypy' >least.tem");
-    assemble(&project).code(0).err_has(&[
+    assemble_context(&project).code(0).err_has(&[
         "/pyats/r2/untyped.tem has no `type`",
         "/pyats/r2/broken.tem:",
         "cannot read /pyats/r2/suite/gone.yaml",
@@ -103,7 +103,10 @@ fn manifests_are_gathered_with_what_their_testbeds_say() {
         "version": 1, "tags": ["all"], "profiles": [night, bare, default],
         "runtimes": [{"name": "system", "environment": {"A": 1}}, {"name": "other", "environment": {"B": 2}}],
     });
-    assert_eq!(listed(&project, "manifest.json"), json!({"version": 1, "jobs": [least, full]}));
+    assert_eq!(
+        installation_json(&project, "manifest.json"),
+        json!({"version": 1, "jobs": [least, full]})
+    );
 }
 
 #[test]
@@ -115,9 +118,9 @@ fn a_copied_checkout_is_listed_and_loses_its_token() {
          git remote add up https://ci:t0ps3cret@git.example/r.git
          git config http.https://git.example/.extraheader 'Authorization: t0ps3cret'",
     );
-    assemble(&project).code(0).err_has(&["cannot tell the commit of /pyats/work/odd"]);
-    let repos = listed(&project, "repos.json");
+    assemble_context(&project).code(0).err_has(&["cannot tell the commit of /pyats/work/odd"]);
+    let repos = installation_json(&project, "repos.json");
     assert_eq!(repos["/pyats/work"]["remotes"], json!({"up": "https://git.example/r.git"}));
-    assert_eq!(listed(&project, "manifest.json")["jobs"][0]["repo_path"], "/pyats/work");
+    assert_eq!(installation_json(&project, "manifest.json")["jobs"][0]["repo_path"], "/pyats/work");
     assert_eq!(project.shell("grep -rl t0ps3cret out work"), "work/.git/config\n");
 }

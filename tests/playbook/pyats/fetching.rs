@@ -1,10 +1,13 @@
-//! `files`, `repositories`, `snapshot` and `proxy`, from real servers.
+//! Tests of the pyATS keys `files`, `repositories`, `snapshot` and `proxy`, against real servers.
 
 use indoc::{formatdoc, indoc};
 use serde_json::json;
 
-use super::{ENCODED, PASSWORD, Server, USER, assemble, keeps_secret, listed, project, publish};
-use crate::support::far::Machine;
+use super::{
+    ENCODED, PASSWORD, Server, USER, assemble_context, assert_not_leaked, installation_json,
+    project, publish,
+};
+use crate::support::remote::RemoteMachine;
 
 #[test]
 fn local_files_keep_their_modes_and_links() {
@@ -19,15 +22,17 @@ fn local_files_keep_their_modes_and_links() {
     let project = project.executable("suite/run", "x").file("-it's ${{ odd }}", "odd");
     project.write("../home/at-home", "home");
     project.shell("ln -s /etc/hosts suite/hosts; ln -s suite/run link");
-    assemble(&project).code(0).err_lacks("warning");
+    assemble_context(&project).code(0).err_lacks("warning");
     let script = "cd out; cat at-home deep/er/renamed ./-it*; readlink suite/hosts; find suite -type f -executable | sort";
     assert_eq!(project.shell(script), "homehomeodd/etc/hosts\nsuite/more\nsuite/run\n");
 
     project.write("p.yml", "files:\n- suite\n- suite/run: link");
-    assemble(&project).code(1).err_has(&["p.yml:3", "`suite/run` is in the context already"]);
+    assemble_context(&project)
+        .code(1)
+        .err_has(&["p.yml:3", "`suite/run` is in the context already"]);
     project.shell("mkdir elsewhere; ln -s $PWD/elsewhere suite/away");
     project.write("p.yml", "files:\n- suite\n- suite/away/x: link");
-    assemble(&project).code(1).err_has(&["cannot make the folder"]);
+    assemble_context(&project).code(1).err_has(&["cannot make the folder"]);
     assert!(!project.has("elsewhere/x"));
 }
 
@@ -51,16 +56,16 @@ fn files_are_downloaded_by_each_scheme() {
     let certificate = project.path("../certificate.pem");
     let project = project.env("KEY", "0pen-sesame").env("REQUESTS_CA_BUNDLE", &certificate);
     let project = project.env("CURL_CA_BUNDLE", certificate);
-    keeps_secret(&project, &["hunter", USER, "0pen-sesame"]);
+    assert_not_leaked(&project, &["hunter", USER, "0pen-sesame"]);
     assert_eq!(project.shell("cd out; cat data.txt got/* 'a b.txt'"), "data".repeat(5) + "private");
     assert!(project.read("../requests").contains("/data.txt?version=[1]&key=0pen-sesame\n"));
 
     project.write("p.yml", format!("files:\n- http://{http}/gone"));
-    assemble(&project).code(1).err_has(&["p.yml:2", "404"]);
+    assemble_context(&project).code(1).err_has(&["p.yml:2", "404"]);
 }
 
 #[test]
-fn clones_are_noted_and_their_requirements_follow_the_snapshot() {
+fn clones_are_listed_and_their_requirements_come_after_the_snapshots() {
     let project = project("");
     let script = "echo old >requirements.txt; git add .; git commit -qm first; git tag -am v1 v1
                   git branch stable; echo new >requirements.txt";
@@ -83,7 +88,7 @@ fn clones_are_noted_and_their_requirements_follow_the_snapshot() {
             snapshot: ../apart/snapshot.yaml
         "},
     );
-    assemble(&project)
+    assemble_context(&project)
         .code(0)
         .err_has(&["snapshot.yaml:3: `made` has no effect", "`bare` has no requirements.txt"]);
     assert_eq!(
@@ -91,7 +96,7 @@ fn clones_are_noted_and_their_requirements_follow_the_snapshot() {
         "firstold\nlast"
     );
     assert!(project.read("out/installation/snapshot.yaml").contains("made: today"));
-    let repos = listed(&project, "repos.json");
+    let repos = installation_json(&project, "repos.json");
     let commit = project.shell("git -C ../served/r.git rev-parse stable");
     assert_eq!(
         repos["/pyats/in/tagged"],
@@ -101,10 +106,10 @@ fn clones_are_noted_and_their_requirements_follow_the_snapshot() {
     assert_eq!(repos["/pyats/snap"]["heads"], json!(["main"]));
 
     project.write("p.yml", format!("repositories:\n  a: {{url: '{url}', commit_id: 1234567}}"));
-    assemble(&project).code(1).err_has(&["p.yml:2", "cannot check out `1234567`"]);
+    assemble_context(&project).code(1).err_has(&["p.yml:2", "cannot check out `1234567`"]);
     project.write("../apart/snapshot.yaml", "\nrepositories: {a: {}}");
     project.write("p.yml", format!("snapshot: {}/../apart/snapshot.yaml", served.display()));
-    assemble(&project).code(3).err_has(&["snapshot.yaml:2: `a` is missing its `url`"]);
+    assemble_context(&project).code(3).err_has(&["snapshot.yaml:2: `a` is missing its `url`"]);
 }
 
 #[test]
@@ -130,24 +135,24 @@ fn a_login_reaches_git_and_nothing_else() {
               d: {{url: 'http://%ENV{{ WHO }}:{ENCODED}@{place}'}}
         "},
     );
-    keeps_secret(&project, &["hunter", USER]);
+    assert_not_leaked(&project, &["hunter", USER]);
     assert_eq!(project.shell("cat out/?/file"), "cloned\n".repeat(5));
     assert_eq!(
-        listed(&project, "repos.json")["/pyats/d"]["remotes"]["origin"],
+        installation_json(&project, "repos.json")["/pyats/d"]["remotes"]["origin"],
         format!("http://{place}")
     );
     assert!(!project.has("../home/.git-credentials"));
     project.shell("$PLAYBOOK - -- --dry-run <p.yml");
 
     project.write("p.yml", format!("repositories: {{a: {{url: 'http://{USER}@{place}'}}}}"));
-    assemble(&project).code(1).err_has(&["Authentication failed"]);
+    assemble_context(&project).code(1).err_has(&["Authentication failed"]);
     project
         .write("../home/.git-credentials", format!("http://{USER}:{ENCODED}@{}\n", server.address));
-    assemble(&project).code(0);
+    assemble_context(&project).code(0);
 }
 
 #[test]
-fn a_certificate_is_checked_unless_the_repository_says_otherwise() {
+fn a_certificate_is_verified_unless_the_repository_turns_that_off() {
     let project = project("");
     let server = Server::start(&project, "https");
     publish(&project, "r.git", "touch file");
@@ -156,13 +161,13 @@ fn a_certificate_is_checked_unless_the_repository_says_otherwise() {
         "repositories:\n  a: {{url: '{url}', GIT_SSL_NO_VERIFY: true}}\n  b: {{url: '{url}'}}"
     );
     project.write("p.yml", file);
-    assemble(&project).code(1).err_has(&["p.yml:3", "certificate"]);
+    assemble_context(&project).code(1).err_has(&["p.yml:3", "certificate"]);
     assert!(project.has("out/a/file"));
 }
 
 #[test]
-fn ssh_takes_a_key_in_any_shape_and_scp_copies_folders() {
-    let machine = need!(Machine::start());
+fn an_ssh_key_is_accepted_in_any_layout_and_scp_copies_folders() {
+    let machine = need!(RemoteMachine::start());
     let project = project("");
     publish(&project, "r.git", "echo cloned >file");
     machine.shell(&format!(
@@ -183,7 +188,8 @@ fn ssh_takes_a_key_in_any_shape_and_scp_copies_folders() {
             files: ['scp://{home}/data/']
         ", flat = key.replace('\n', " "), bare = body.concat()},
     );
-    // These keep away from the user's own files. The server has no SFTP, hence `-O`.
+    // The wrappers keep `scp` and `ssh` away from the user's own files. `-O` is needed since the
+    // server has no SFTP.
     let scp = format!(
         "#!/bin/sh\nexec /usr/bin/scp -O -F {} \"$@\"",
         machine.path("ssh_config").display()
@@ -197,7 +203,7 @@ fn ssh_takes_a_key_in_any_shape_and_scp_copies_folders() {
     let project =
         project.executable("bin/scp", &scp).executable("bin/ssh", ssh).executable("bin/nc", nc);
     let project = project.env("PATH", path).env("KEY", &key);
-    keeps_secret(&project, &body[1..3]);
+    assert_not_leaked(&project, &body[1..3]);
     assert_eq!(
         project.shell("cat out/?/file out/data/file; ls -A ../tmp"),
         "cloned\n".repeat(3) + "copied\n"
@@ -210,9 +216,9 @@ fn ssh_takes_a_key_in_any_shape_and_scp_copies_folders() {
             repositories: {{a: {{url: 'ssh://{home}/r.git', ssh_key: '%ENV{{ KEY }}'}}}}
         "},
     );
-    assemble(&project).code(0);
+    assemble_context(&project).code(0);
     assert_eq!(project.read("socks"), "-x 127.0.0.1:1080\n");
     let other_key = std::fs::read_to_string(machine.path("user.pub")).unwrap();
     project.write("../home/.ssh/known_hosts", format!("[127.0.0.1]:{} {other_key}", machine.uid));
-    assemble(&project).code(1).err_has(&["Host key verification failed"]);
+    assemble_context(&project).code(1).err_has(&["Host key verification failed"]);
 }

@@ -1,27 +1,27 @@
-//! The importer for the pyATS image builder.
+//! Tests of the importer for the pyATS image builder.
 
+mod build_file;
 mod discovery;
 mod fetching;
 mod images;
-mod reading;
 
 use serde_json::Value;
 
 use crate::support::{Finished, Project, Running, repository};
 
 const USER: &str = "robot-7";
-/// As it stands in a URL, and as it is.
+/// `PASSWORD`, percent-encoded for a URL.
 const ENCODED: &str = "hunter%402";
 const PASSWORD: &str = "hunter@2";
 
-/// What `server.py` runs.
+/// The server of `server.py`.
 struct Server {
     _process: Running,
     address: String,
 }
 
 impl Server {
-    /// It serves the project's `../served`.
+    /// Starts a server for the project's folder `../served`.
     fn start(project: &Project, scheme: &str) -> Self {
         project.write("../served/data.txt", "data");
         if scheme.ends_with('s') && !project.has("../certificate.pem") {
@@ -34,14 +34,14 @@ impl Server {
         command.arg(repository("tests/playbook/pyats/server.py")).arg(scheme);
         command.current_dir(project.path("../served")).env("LOGIN", format!("{USER}:{PASSWORD}"));
         let mut process = Running::start(command);
-        process.sees("\n");
+        process.wait_for("\n");
         let address = format!("127.0.0.1:{}", process.so_far().out.trim());
         Self { _process: process, address }
     }
 }
 
-/// With a home and a folder for temporary files of its own, and no proxy.
-fn secluded(project: Project) -> Project {
+/// Gives the project its own home and temporary folders, and turns all proxies off.
+fn isolated(project: Project) -> Project {
     let [home, temporary] = ["../home", "../tmp"].map(|name| {
         project.shell(&format!("mkdir {name}"));
         project.path(name).canonicalize().unwrap()
@@ -54,10 +54,10 @@ fn secluded(project: Project) -> Project {
 }
 
 fn project(file: &str) -> Project {
-    secluded(Project::new(file))
+    isolated(Project::new(file))
 }
 
-/// Commits what `script` makes to a repository, which is served as `name`.
+/// Commits the files that `script` creates to a git repository, which is served as `name`.
 fn publish(project: &Project, name: &str, script: &str) {
     project.shell(&format!(
         "served=$PWD/../served; cd $(mktemp -d -p ..); git init -qb main; {script}
@@ -66,28 +66,29 @@ fn publish(project: &Project, name: &str, script: &str) {
     ));
 }
 
-/// Makes the context of `p.yml` anew, in `out`.
+/// Assembles the build context of `p.yml` in `out`, after removing that folder.
 #[track_caller]
-fn assemble(project: &Project) -> Finished {
+fn assemble_context(project: &Project) -> Finished {
     project.shell("rm -rf out");
     project.run("p.yml --from pyats -- --dry-run --path out")
 }
 
+/// Parses a file that the importer has generated in `out/installation`.
 #[track_caller]
-fn listed(project: &Project, name: &str) -> Value {
+fn installation_json(project: &Project, name: &str) -> Value {
     serde_json::from_str(&project.read(&format!("out/installation/{name}"))).unwrap()
 }
 
-/// Neither the printed playbook, nor the log, nor the context holds any of `words`.
+/// Asserts that none of `secrets` is in the printed playbook, the log or the build context.
 #[track_caller]
-fn keeps_secret(project: &Project, words: &[&str]) {
+fn assert_not_leaked(project: &Project, secrets: &[&str]) {
     let printed = project.run("import p.yml -- --dry-run --path out").code(0).out;
     project.write("../native.yml", &printed);
     project.shell("rm -rf out");
     let native = project.run("-v ../native.yml").code(0);
-    let direct = assemble(project).code(0);
+    let direct = assemble_context(project).code(0);
     let context = project.shell("find out -type f -exec cat {} +");
     for text in [printed, native.err, native.out, direct.err, context] {
-        assert!(words.iter().all(|word| !text.contains(word)), "{text}");
+        assert!(secrets.iter().all(|secret| !text.contains(secret)), "{text}");
     }
 }

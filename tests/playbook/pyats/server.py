@@ -1,7 +1,7 @@
-"""Serves the working directory on loopback: `server.py http|https|ftp|ftps`. It prints its port.
+"""Serves the working directory on loopback, and prints its port: `server.py http|https|ftp|ftps`.
 
-Over HTTP it is a git server, a package index and a proxy to itself. All under /private wants the
-login in $LOGIN, and so does the proxy. Requests are noted in ../requests.
+Over HTTP, this is a git server, a package index, and a proxy to itself. The proxy and all paths
+under /private require the login in $LOGIN. Requests are logged to ../requests.
 """
 
 import base64
@@ -38,21 +38,21 @@ class Handler(http.server.SimpleHTTPRequestHandler):
         is_proxied = not self.path.startswith("/")
         self.path = urllib.parse.urlsplit(self.path).path
         if is_proxied and self.headers["Proxy-Authorization"] != LOGIN:
-            self.answer(407, {"Proxy-Authenticate": "Basic"})
+            self.respond(407, {"Proxy-Authenticate": "Basic"})
         elif self.path.startswith("/private") and self.headers["Authorization"] != LOGIN:
-            self.answer(401, {"WWW-Authenticate": 'Basic realm="test"'})
+            self.respond(401, {"WWW-Authenticate": 'Basic realm="test"'})
         elif self.path == "/moved":
-            self.answer(302, {"Location": "/data.txt"})
+            self.respond(302, {"Location": "/data.txt"})
         elif found := re.search(r"/simple/(?!absent)(\w+)/$", self.path):
             files = [f"{found[1]}-{version}-py3-none-any.whl" for version in (1, 2)]
             links = "".join(f'<a href="{file}">{file}</a>' for file in files)
-            self.answer(200, {"Content-Type": "text/html"}, links.encode())
+            self.respond(200, {"Content-Type": "text/html"}, links.encode())
         elif found := re.search(r"(\w+)-(\d)-py3-none-any.whl$", self.path):
-            self.answer(200, {}, wheel(*found.groups()))
+            self.respond(200, {}, wheel(*found.groups()))
         else:
             super().do_GET()
 
-    def answer(self, status, headers, body=b""):
+    def respond(self, status, headers, body=b""):
         self.send_response(status)
         for name, value in {**headers, "Content-Length": str(len(body))}.items():
             self.send_header(name, value)

@@ -1,4 +1,4 @@
-//! A real Chromium, driven over its debugging pipe.
+//! A headless Chromium, driven through the pipe of its debugging protocol.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdout, Stdio};
@@ -13,20 +13,21 @@ const FLAGS: &str = "--headless --no-sandbox --disable-gpu --remote-debugging-pi
 
 pub struct Browser {
     child: Child,
-    answers: BufReader<ChildStdout>,
+    responses: BufReader<ChildStdout>,
     session: Option<Value>,
-    /// What the page has thrown or logged, and the requests that it has made.
-    pub incidents: Vec<String>,
+    /// The exceptions that the page has thrown, its log entries, and its network requests.
+    pub errors_and_requests: Vec<String>,
 }
 
 impl Browser {
+    /// Opens the project's `file`, and waits until the page has loaded.
     pub fn open(project: &Project, file: &str) -> Result<Self, String> {
         installed("chromium")?;
         let mut command = project.command("bash");
         command.args(["-c", &format!("exec chromium {FLAGS} 3<&0 4>&1 </dev/null &>/dev/null")]);
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        let answers = BufReader::new(child.stdout.take().unwrap());
-        let mut browser = Self { child, answers, session: None, incidents: Vec::new() };
+        let responses = BufReader::new(child.stdout.take().unwrap());
+        let mut browser = Self { child, responses, session: None, errors_and_requests: Vec::new() };
         let target = browser.call("Target.createTarget", &json!({"url": "about:blank"}));
         let attach = json!({"targetId": target["targetId"], "flatten": true});
         browser.session = Some(browser.call("Target.attachToTarget", &attach)["sessionId"].take());
@@ -41,6 +42,7 @@ impl Browser {
         Ok(browser)
     }
 
+    /// Calls a method of the debugging protocol, and returns its result.
     pub fn call(&mut self, method: &str, parameters: &Value) -> Value {
         let mut request = json!({"id": 1, "method": method, "params": parameters});
         if let Some(session) = &self.session {
@@ -49,7 +51,7 @@ impl Browser {
         write!(self.child.stdin.as_mut().unwrap(), "{request}\0").unwrap();
         loop {
             let mut message = Vec::new();
-            self.answers.read_until(0, &mut message).unwrap();
+            self.responses.read_until(0, &mut message).unwrap();
             assert_eq!(message.pop(), Some(0), "the browser has ended");
             let mut message: Value = serde_json::from_slice(&message).unwrap();
             match message["method"].as_str() {
@@ -57,12 +59,13 @@ impl Browser {
                 Some("Network.requestWillBeSent") if message["params"]["type"] == "Document" => {}
                 Some(
                     "Runtime.exceptionThrown" | "Log.entryAdded" | "Network.requestWillBeSent",
-                ) => self.incidents.push(message.to_string()),
+                ) => self.errors_and_requests.push(message.to_string()),
                 Some(_) => {}
             }
         }
     }
 
+    /// Returns the value of a JavaScript expression, which must not throw.
     #[track_caller]
     pub fn evaluate(&mut self, script: &str) -> Value {
         let mut answer =
@@ -71,7 +74,7 @@ impl Browser {
         answer["result"]["value"].take()
     }
 
-    /// The text of each element that `selector` finds.
+    /// Returns the text of each element that `selector` matches.
     #[track_caller]
     pub fn texts(&mut self, selector: &str) -> Vec<String> {
         let script =
@@ -81,7 +84,7 @@ impl Browser {
 }
 
 impl Drop for Browser {
-    /// It ends, with all its processes, once its pipe is closed.
+    /// Chromium exits, with all its processes, once its pipe is closed.
     fn drop(&mut self) {
         self.child.stdin.take();
         let _ = self.child.wait();

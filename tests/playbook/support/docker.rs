@@ -1,20 +1,22 @@
-//! The machine's real engine, and the images that the tests make for it.
+//! The host's Docker engine, and the images that the tests create on it.
 
 use std::process::Command;
 use std::sync::LazyLock;
 
 use super::{Project, output, repository};
 
+/// An image with only busybox.
 pub const SHELL: &str = "playbook-test/shell";
+/// An image with busybox and the host's Python.
 pub const PYTHON: &str = "playbook-test/python";
 
-/// Makes sure that an engine answers, and that it has the two images.
+/// Checks that the host's engine responds, and creates the images `SHELL` and `PYTHON` on it.
 pub fn engine() -> Result<(), String> {
     static READY: LazyLock<Result<(), String>> = LazyLock::new(|| {
         if !Command::new("docker")
             .arg("version")
             .output()
-            .is_ok_and(|answer| answer.status.success())
+            .is_ok_and(|response| response.status.success())
         {
             return Err("no Docker engine answers".into());
         }
@@ -24,16 +26,20 @@ pub fn engine() -> Result<(), String> {
     READY.clone()
 }
 
+/// Runs a `docker` command that must succeed, and returns its stdout.
 #[track_caller]
 pub fn docker(arguments: &[&str]) -> String {
     output(Command::new("docker").args(arguments))
 }
 
-/// An image that lasts as long as the test.
-pub struct Image(pub String);
+/// An image that is removed when this value is dropped.
+pub struct Image {
+    pub name: String,
+}
 
 impl Image {
-    /// Imports what `tar`, a shell command run in the project, writes.
+    /// Runs the shell command `tar` in the project, and imports its output as an image. `changes`
+    /// are Dockerfile instructions.
     pub fn import(project: &Project, tar: &str, changes: &[&str]) -> Self {
         let folder = project.path("..").canonicalize().unwrap();
         let name = format!(
@@ -45,10 +51,10 @@ impl Image {
             "set -o pipefail; {tar} | docker import {} - {name}",
             shlex::try_join(changes).unwrap()
         ));
-        Self(name)
+        Self { name }
     }
 
-    /// The shell image with more of this machine's programs.
+    /// Creates the shell image with more of the host's programs. Spaces separate their `names`.
     pub fn with_programs(project: &Project, names: &str) -> Self {
         project.shell(&format!(
             "'{}' --add root $(command -v {names})",
@@ -57,7 +63,7 @@ impl Image {
         Self::shell_with(project, &[])
     }
 
-    /// The shell image with what the project has in `root`, and with `changes`.
+    /// Creates the shell image with the files in the project's folder `root`, and with `changes`.
     pub fn shell_with(project: &Project, changes: &[&str]) -> Self {
         let make_images = repository("tests/make-images");
         project.shell(&format!("'{}' --shell-root root", make_images.display()));
@@ -67,7 +73,7 @@ impl Image {
 
 impl Drop for Image {
     fn drop(&mut self) {
-        let _ = Command::new("docker").args(["rmi", &self.0]).output();
+        let _ = Command::new("docker").args(["rmi", &self.name]).output();
     }
 }
 
@@ -76,11 +82,13 @@ impl Project {
         format!("label=playbook.dir={}", self.path("").display())
     }
 
-    /// The containers that runs from this folder made, with `flags` for `docker ps`.
+    /// Returns the ids of the containers that this project's runs created. `flags` are for
+    /// `docker ps`.
     pub fn containers(&self, flags: &str) -> Vec<String> {
         docker(&["ps", flags, "--filter", &self.label()]).lines().map(Into::into).collect()
     }
 
+    /// Asserts that no container or network of this project's runs is left.
     #[track_caller]
     pub fn left_nothing(&self) {
         assert_eq!(self.containers("-aq"), [""; 0]);

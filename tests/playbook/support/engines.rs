@@ -1,4 +1,4 @@
-//! Engines of a test's own, and a proxy that shows what the machine's engine is asked.
+//! Extra engines that a test starts, and a proxy that records the requests to the host's engine.
 
 use std::ffi::OsString;
 use std::process::Command;
@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use super::docker::{SHELL, docker, engine};
 use super::{Project, Running, eventually, installed, output, repository};
 
-/// It is killed, with all in it, when the test ends.
+/// An engine beside the host's. It is killed, with all its containers, when this value is dropped.
 pub struct OtherEngine {
     pub process: Running,
     pub folder: TempDir,
@@ -17,7 +17,7 @@ pub struct OtherEngine {
 }
 
 impl OtherEngine {
-    /// `tests/other-engine` has the kinds.
+    /// Starts an engine, and loads the shell image into it. `tests/other-engine` lists the kinds.
     pub fn start(kind: &str, flags: &[&str]) -> Result<Self, String> {
         engine()?;
         installed(match kind {
@@ -32,7 +32,7 @@ impl OtherEngine {
         let mut command = vec![kind.into(), folder.path().into()];
         command.extend(flags.iter().map(Into::into));
         let other = Self { process: launch(&command), folder, command };
-        eventually("an engine that answers", || other.answers());
+        eventually("an engine that answers", || other.responds());
         output(Command::new("sh").args([
             "-c",
             "docker save $0 | docker -H $1 load",
@@ -42,19 +42,20 @@ impl OtherEngine {
         Ok(other)
     }
 
-    /// Kills it, and starts it again on the same files.
+    /// Kills the engine, and starts it again with the same data.
     pub fn restart(&mut self) {
         self.process.signal(nix::sys::signal::Signal::SIGKILL);
-        eventually("its end", || !self.answers());
-        // Its own id is the same in each namespace, and would pass for a running engine's.
+        eventually("its end", || !self.responds());
+        // The engine has the same process id in each namespace, so a stale pid file would look like
+        // that of a running engine.
         for leftover in ["pid", "exec/containerd/containerd.pid"] {
             let _ = std::fs::remove_file(self.folder.path().join(leftover));
         }
         self.process = launch(&self.command);
-        eventually("an engine that answers", || self.answers());
+        eventually("an engine that answers", || self.responds());
     }
 
-    fn answers(&self) -> bool {
+    fn responds(&self) -> bool {
         Command::new("docker")
             .args(["-H", &self.address(), "version"])
             .output()
@@ -67,7 +68,8 @@ impl OtherEngine {
         format!("unix://{}/sock", self.folder.path().display())
     }
 
-    /// The containers, networks and volumes that playbook has on it.
+    /// Returns the ids of the containers, networks and volumes that playbook has left on the
+    /// engine.
     pub fn leftovers(&self) -> String {
         let list = |kind: &[&str]| {
             docker(
@@ -85,11 +87,17 @@ fn launch(arguments: &[OsString]) -> Running {
     Running::start(command)
 }
 
-pub struct Proxy(#[allow(dead_code)] Running);
+/// A request to the engine, as the proxy has recorded it.
+pub struct Request {
+    pub path: String,
+    /// The JSON body, or null if the request had none.
+    pub body: Value,
+}
 
 impl Project {
-    /// Puts `tests/recording-proxy.py` before the machine's engine, with its files in `../proxy`.
-    pub fn recorded(self) -> Result<(Self, Proxy), String> {
+    /// Sends playbook's requests to the host's engine through `tests/recording-proxy.py`. The proxy
+    /// keeps its files in `../proxy`, and is killed when the project is dropped.
+    pub fn recorded(mut self) -> Result<Self, String> {
         engine()?;
         self.write("../proxy/requests", "");
         let folder = self.path("../proxy").canonicalize().unwrap();
@@ -99,24 +107,27 @@ impl Project {
             .arg(repository("tests/recording-proxy.py"))
             .arg(&folder)
             .arg(real.trim().trim_start_matches("unix://"));
-        let proxy = Proxy(Running::start(command));
+        self.servers.push(Running::start(command));
         eventually("a listening proxy", || {
             std::os::unix::net::UnixStream::connect(folder.join("sock")).is_ok()
         });
-        Ok((self.env("DOCKER_HOST", format!("unix://{}/sock", folder.display())), proxy))
+        Ok(self.env("DOCKER_HOST", format!("unix://{}/sock", folder.display())))
     }
 
-    /// The paths and bodies of the requests so far.
-    pub fn requests(&self) -> Vec<(String, Value)> {
+    /// Returns the requests that the proxy has recorded so far.
+    pub fn requests(&self) -> Vec<Request> {
         self.read("../proxy/requests")
             .lines()
-            .map(|line| serde_json::from_str(line).unwrap())
+            .map(|line| {
+                let (path, body): (String, Value) = serde_json::from_str(line).unwrap();
+                Request { path, body }
+            })
             .collect()
     }
 
-    /// The request that created the latest step's container.
+    /// Returns the body of the request that created the latest step's container.
     pub fn last_creation(&self) -> Value {
-        let mut bodies = self.requests().into_iter().map(|(_, body)| body);
+        let mut bodies = self.requests().into_iter().map(|request| request.body);
         bodies.rfind(|body| body["OpenStdin"] == true).unwrap()
     }
 }

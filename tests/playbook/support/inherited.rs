@@ -1,11 +1,13 @@
-//! Undoes what the suite inherits from whoever started it, so that no test depends on that.
+//! Resets the signal settings, descriptors and umask that the test process inherits, so that no
+//! test depends on how the suite was started.
 
 use std::sync::Once;
 
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::stat::{Mode, umask};
 
-/// A shell ignores INT and QUIT in a background job, and `nohup` ignores HUP.
+/// Resets the inherited state. For example, a shell ignores SIGINT and SIGQUIT in a background job,
+/// and `nohup` ignores SIGHUP.
 pub fn reset() {
     static ONCE: Once = Once::new();
     extern "C" fn ignore(_: libc::c_int) {}
@@ -16,7 +18,8 @@ pub fn reset() {
         let ignored = ignored.lines().find_map(|line| line.strip_prefix("SigIgn:")).unwrap();
         let ignored = u64::from_str_radix(ignored.trim(), 16).unwrap();
         for kind in Signal::iterator().filter(|kind| ignored >> (*kind as i32 - 1) & 1 == 1) {
-            // SAFETY: the handler does nothing. Unlike ignoring, a handler is not passed on to children.
+            // SAFETY: the handler does nothing. Children inherit an ignored signal, but not a
+            // handler.
             unsafe { signal(kind, SigHandler::Handler(ignore)) }.unwrap();
         }
         for entry in std::fs::read_dir("/proc/self/fd").unwrap().flatten() {

@@ -1,14 +1,17 @@
+//! Fixtures and assertions that the tests share.
+
 pub mod browser;
 pub mod docker;
+pub mod docker_project;
+pub mod echo_server;
 pub mod engines;
-pub mod far;
 mod inherited;
 pub mod plugins;
 mod project;
 pub mod registry;
+pub mod remote;
 mod running;
 mod terminal;
-pub mod yard;
 
 use std::io::Write;
 use std::net::TcpListener;
@@ -20,28 +23,31 @@ pub use project::{Finished, Project};
 pub use running::Running;
 pub use terminal::Terminal;
 
-/// Ends the test, loudly, if a real part that it needs is not here. Under CI that is a failure.
+/// Unwraps a prerequisite of the test, such as an engine. If the prerequisite is missing, the test
+/// is skipped with a notice, or fails under CI.
 macro_rules! need {
-    ($part:expr) => {
-        match $part {
-            Ok(part) => part,
+    ($prerequisite:expr) => {
+        match $prerequisite {
+            Ok(prerequisite) => prerequisite,
             Err(why) => return $crate::support::skip(&why),
         }
     };
 }
 
+/// Reports that the current test is skipped. Under CI it panics instead.
 pub fn skip(why: &str) {
     assert!(std::env::var("CI").as_deref() != Ok("true"), "{why}");
-    // Past the harness, which hides what a passing test prints.
+    // The harness captures `eprintln!` in a passing test, but not a direct write to stderr.
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     let _ = writeln!(std::io::stderr(), "\n*** NOT TESTED: {test}: {why} ***");
 }
 
+/// Returns the absolute path of a file in the checkout.
 pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
-/// Something that `scripts/test` installs or builds.
+/// Returns the path of a tool or a plugin that `scripts/test` installs or builds, if it exists.
 pub fn prepared(path: &str) -> Result<PathBuf, String> {
     let path = repository(path);
     if path.exists() {
@@ -51,6 +57,7 @@ pub fn prepared(path: &str) -> Result<PathBuf, String> {
     }
 }
 
+/// Checks that `program` is installed.
 pub fn installed(program: &str) -> Result<(), String> {
     let found = Command::new("sh").args(["-c", "command -v \"$0\"", program]).output().unwrap();
     if found.status.success() {
@@ -68,7 +75,7 @@ pub fn output(command: &mut Command) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// Waits for `condition`. The bound only keeps a broken test from hanging.
+/// Waits until `condition` holds. The deadline only keeps a broken test from hanging.
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_mins(2);
@@ -82,6 +89,7 @@ pub fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
+/// Returns whether the process `pid` exists and is not a zombie.
 pub fn is_alive(pid: &str) -> bool {
     let stat = std::fs::read_to_string(format!("/proc/{}/stat", pid.trim()));
     stat.is_ok_and(|stat| !stat.contains(") Z "))

@@ -1,19 +1,20 @@
-//! The test plugins that `scripts/test` builds.
+//! The probe, a test plugin that exports every interface, and helpers for the operator's policy.
 
 use super::{Project, prepared};
 
+/// Returns the component of a test plugin that `scripts/test` has built.
 pub fn built(name: &str) -> Result<Vec<u8>, String> {
     let path = prepared(&format!("plugins/target/wasm32-wasip2/release/{name}.wasm"))?;
     Ok(std::fs::read(path).unwrap())
 }
 
 impl Project {
-    /// With the probe as `probe.wasm`.
+    /// Creates a project that has the probe as `probe.wasm`.
     pub fn with_probe(playbook: &str) -> Result<Self, String> {
         Ok(Self::new(playbook).file("probe.wasm", built("test_probe")?))
     }
 
-    /// Makes `p.yml` run `steps`, with the probe declared with `keys`.
+    /// Writes a `p.yml` that declares the probe with `keys`, and runs `steps`.
     pub fn probing(&self, keys: &str, steps: &str) -> &Self {
         self.write(
             "p.yml",
@@ -22,12 +23,12 @@ impl Project {
         self
     }
 
-    /// Makes `p.yml` one step of the probe, with `allow`.
+    /// Writes a `p.yml` with one step, which calls an action of the probe under the grant `allow`.
     pub fn allowing(&self, allow: &str, step: &str) -> &Self {
         self.probing(&format!("allow: {{{allow}}}"), &format!("{{action: probe.{step}}}"))
     }
 
-    /// Runs `p.yml` with `policy` as the operator's.
+    /// Runs `p.yml` under the operator's `policy`.
     #[track_caller]
     pub fn under(&self, policy: &str) -> super::Finished {
         self.write("policy.yml", policy);
@@ -35,7 +36,7 @@ impl Project {
     }
 }
 
-/// A policy that denies `path` to containers.
-pub fn guard(path: &str) -> String {
+/// Returns a policy that forbids mounting `path`.
+pub fn policy_denying(path: &str) -> String {
     format!("volume_policies: [{{src: 'bundled:mount-guard', config: {{deny: ['{path}']}}}}]")
 }

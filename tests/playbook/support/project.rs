@@ -1,3 +1,5 @@
+//! A temporary folder to run playbook in, and assertions on a finished run.
+
 use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
@@ -8,24 +10,29 @@ use tempfile::TempDir;
 
 use super::{Running, output};
 
-/// A folder to run playbook in, with a cache and a configuration of its own.
+/// A temporary working directory for playbook, with cache, configuration and state folders of its
+/// own.
 pub struct Project {
+    /// Servers that keep files in `root`. This field comes first, so that they are killed before
+    /// the folder is removed.
+    pub(super) servers: Vec<Running>,
     root: TempDir,
     env: Vec<(OsString, OsString)>,
-    /// What goes before a command, to run it as another user.
+    /// The arguments that go before each command, to run the command as another user.
     prefix: Vec<String>,
 }
 
 impl Project {
-    /// With `playbook` as `p.yml`.
+    /// Creates a project whose `p.yml` holds `playbook`.
     pub fn new(playbook: &str) -> Self {
         super::inherited::reset();
         let root = tempfile::Builder::new().prefix("playbook-test-").tempdir().unwrap();
         fs::set_permissions(root.path(), fs::Permissions::from_mode(0o755)).unwrap();
-        Self { root, env: Vec::new(), prefix: Vec::new() }.file("p.yml", playbook)
+        Self { servers: Vec::new(), root, env: Vec::new(), prefix: Vec::new() }
+            .file("p.yml", playbook)
     }
 
-    /// With `code` as the whitelisted `f.py`.
+    /// Creates a project whose playbook whitelists `f.py`, which holds `code`.
     pub fn python(code: &str, playbook: &str) -> Self {
         Self::new(&format!("whitelist: [f.py]\n{playbook}")).file("f.py", code)
     }
@@ -36,8 +43,8 @@ impl Project {
     }
 
     pub fn executable(self, name: &str, contents: &str) -> Self {
-        // Written by another process: a test that forks meanwhile would hold our descriptor,
-        // and the file could then not be run.
+        // A child process writes the file. If this process did, a test that forks at that moment
+        // would inherit the descriptor, and executing the file would fail with ETXTBSY.
         self.write(name, "");
         self.shell(&format!(
             "rm {name}; printf %s {} >{name}; chmod +x {name}",
@@ -51,7 +58,7 @@ impl Project {
         self
     }
 
-    /// From here on, commands run as a user who is not root, and whom no image knows.
+    /// Runs all later commands as an unprivileged user who has no account in any image.
     #[allow(clippy::wrong_self_convention)]
     pub fn as_stranger(mut self) -> Self {
         if nix::unistd::geteuid().is_root() {
@@ -75,7 +82,8 @@ impl Project {
         }
     }
 
-    /// `name` starts from the working directory, whose parent is the test's too.
+    /// Resolves `name` against the working directory. The parent folder belongs to the test too, so
+    /// `name` may start with `../`.
     pub fn path(&self, name: &str) -> PathBuf {
         self.root.path().canonicalize().unwrap().join("project").join(name).components().collect()
     }
@@ -86,6 +94,7 @@ impl Project {
         fs::write(path, contents).unwrap();
     }
 
+    /// Returns the text of a file, or an empty string if the file cannot be read.
     pub fn read(&self, name: &str) -> String {
         fs::read_to_string(self.path(name)).unwrap_or_default()
     }
@@ -94,10 +103,12 @@ impl Project {
         self.path(name).exists()
     }
 
+    /// Prepares `program` to run in the working directory, with the project's variables and user.
     pub fn command(&self, program: impl AsRef<Path>) -> Command {
-        let mut words = self.prefix.iter().map(OsStr::new).chain([program.as_ref().as_os_str()]);
-        let mut command = Command::new(words.next().unwrap());
-        command.args(words);
+        let mut arguments =
+            self.prefix.iter().map(OsStr::new).chain([program.as_ref().as_os_str()]);
+        let mut command = Command::new(arguments.next().unwrap());
+        command.args(arguments);
         command.current_dir(self.path("")).stdin(Stdio::null());
         for name in [
             "NO_COLOR",
@@ -117,7 +128,7 @@ impl Project {
         command
     }
 
-    /// `arguments` are split as a shell would.
+    /// Prepares a call of playbook. `arguments` are split as a shell would split them.
     pub fn playbook(&self, arguments: &str) -> Command {
         let mut command = self.command(self.binary());
         command.args(shlex::split(arguments).unwrap());
@@ -145,15 +156,18 @@ impl Project {
         self.run("p.yml").code(0)
     }
 
-    /// Runs `p.yml`, which must end with `code`.
+    /// Runs `p.yml`, which must exit with `code`.
     #[track_caller]
     pub fn fails(&self, code: i32) -> Finished {
         self.run("p.yml").code(code)
     }
 }
 
+/// The exit code and output of a process. Its methods are assertions that can be chained.
 pub struct Finished {
+    /// The exit code, or `None` if the process was killed by a signal or is still running.
     pub status: Option<i32>,
+    /// The raw bytes of stdout.
     pub bytes: Vec<u8>,
     pub out: String,
     pub err: String,
@@ -194,6 +208,7 @@ impl Finished {
         self
     }
 
+    /// Asserts that stderr has exactly `count` error messages.
     #[track_caller]
     pub fn errors(self, count: usize) -> Self {
         let found = self.err.lines().filter(|line| line.starts_with("error:")).count();

@@ -1,3 +1,5 @@
+//! A real OCI registry on loopback, and Docker logins for it.
+
 use std::net::TcpStream;
 
 use base64::Engine as _;
@@ -5,13 +7,13 @@ use indoc::formatdoc;
 
 use super::{Project, Running, eventually, free_port, installed};
 
-/// In base64 this has characters on which the two alphabets differ.
+/// The password of the user `me`. Its standard and URL-safe base64 encodings differ.
 pub const PASSWORD: &str = "s3cret???>>>~~~";
 
-/// A real registry on loopback that wants a password. It stops when it is dropped.
+/// A registry that requires a login. It stops when this value is dropped.
 pub struct Registry {
     server: Option<Running>,
-    /// It holds `storage`.
+    /// The registry's working directory, whose folder `storage` holds all that was pushed.
     pub home: Project,
     pub address: String,
 }
@@ -33,6 +35,7 @@ impl Registry {
         Ok(registry)
     }
 
+    /// Starts the server, or starts it again after `stop`.
     pub fn serve(&mut self) {
         let mut serve = self.home.command("docker-registry");
         serve.args(["serve", "registry.yml"]);
@@ -45,13 +48,14 @@ impl Registry {
     }
 }
 
-/// Docker's `config.json` after a login as `me`.
+/// Returns the text of Docker's `config.json` after a login as `me`.
 pub fn stored_login(address: &str, password: &str) -> String {
     let auth = base64::engine::general_purpose::STANDARD.encode(format!("me:{password}"));
     format!(r#"{{"auths": {{"{address}": {{"auth": "{auth}"}}}}}}"#)
 }
 
 impl Project {
+    /// Gives the project a Docker configuration with a login for the registry at `address`.
     pub fn logged_in(self, address: &str) -> Self {
         let folder = self.path("docker");
         self.file("docker/config.json", stored_login(address, PASSWORD))

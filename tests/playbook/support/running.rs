@@ -1,3 +1,5 @@
+//! A child process whose output a test can read while the process runs.
+
 use std::process::{Child, Command};
 
 use nix::sys::signal::{Signal, kill};
@@ -6,7 +8,7 @@ use tempfile::NamedTempFile;
 
 use super::{Finished, eventually};
 
-/// A process of the test's own, which is killed if the test ends first.
+/// A child process, which is killed when this value is dropped.
 pub struct Running {
     child: Child,
     stdout: NamedTempFile,
@@ -24,9 +26,9 @@ impl Running {
         Self { child, stdout, stderr }
     }
 
-    /// Waits until stdout holds `text`.
+    /// Waits until the process has printed `text` to stdout.
     #[track_caller]
-    pub fn sees(&mut self, text: &str) {
+    pub fn wait_for(&mut self, text: &str) {
         eventually(text, || {
             let ended = self.child.try_wait().unwrap().is_some();
             let so_far = self.so_far();
@@ -53,6 +55,7 @@ impl Running {
         self.child.id()
     }
 
+    /// Returns the output that the process has written so far.
     pub fn so_far(&self) -> Finished {
         let [bytes, err] = [&self.stdout, &self.stderr].map(|file| std::fs::read(file).unwrap());
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();

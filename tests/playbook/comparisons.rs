@@ -1,4 +1,4 @@
-//! How expressions compare, sort and compute, and how `best` picks a run.
+//! Tests of how expressions compare, sort and compute, and of how the filter `best` picks a task.
 
 use std::cmp::Ordering;
 
@@ -57,8 +57,8 @@ fn text_that_spells_a_number_counts_as_that_number() {
 }
 
 #[test]
-fn what_has_no_right_answer_is_an_error() {
-    for (expression, said) in [
+fn an_ambiguous_or_undefined_operation_in_an_expression_is_an_error() {
+    for (expression, message) in [
         ("word > 0.9", r#"between the text "abc" and 0.9"#),
         ("word > low", r#"between the text "abc" and the text "0.12""#),
         ("[{'diverged': true}] | rejectattr('divergd') | list", "did you mean `diverged`"),
@@ -76,12 +76,12 @@ fn what_has_no_right_answer_is_an_error() {
         ("nan | int", "whole number"),
         ("1 / 0", "divides by zero"),
     ] {
-        evaluate(expression).code(3).err_has(&["p.yml:", said]);
+        evaluate(expression).code(3).err_has(&["p.yml:", message]);
     }
 }
 
 #[test]
-fn a_huge_count_is_an_error() {
+fn an_expression_that_would_build_a_huge_value_hits_a_limit() {
     for expression in [
         "[1] | batch(9000000000)",
         "[1] | slice(9000000000)",
@@ -99,7 +99,7 @@ fn a_huge_count_is_an_error() {
 }
 
 #[test]
-fn the_texts_for_false_do_not_hold_in_when() {
+fn when_treats_text_such_as_no_and_off_as_false() {
     let project = Project::new(indoc! {r#"
         steps:
         - {id: a, run: 'echo "go=${{ word }}" >$PLAYBOOK_OUTPUT'}
@@ -113,22 +113,28 @@ fn the_texts_for_false_do_not_hold_in_when() {
     project.run("p.yml -s word=nope").code(0).out("plain\neither\n");
 }
 
-/// What a random value is, to the rules of the manual.
+/// A value, classified by the manual's rules of comparison.
 #[derive(Clone, Debug)]
 enum Model {
     Number(f64),
-    /// With the number that it spells, if it does.
+    /// Text, and the number that the text spells, if any.
     Text(String, Option<f64>),
     Flag(bool),
     Unordered,
 }
 
+/// A random value, and its spelling in YAML.
+struct Sample {
+    model: Model,
+    yaml: String,
+}
+
 impl Model {
-    /// With its YAML.
-    fn random(random: &mut fastrand::Rng) -> (Self, String) {
+    /// Draws a random value.
+    fn random(random: &mut fastrand::Rng) -> Sample {
         let number = f64::from(random.i8(-12..=12)) / f64::from(random.u8(1..=2));
         let text = |text: String, number| (Self::Text(text.clone(), number), format!("'{text}'"));
-        match random.u8(..10) {
+        let (model, yaml) = match random.u8(..10) {
             0..=2 => (Self::Number(number), number.to_string()),
             3 | 4 => text(format!("{number:.*}", random.usize(1..3)), Some(number)),
             5 => text(["abc", "b", "1a", ""][random.usize(..4)].into(), None),
@@ -139,7 +145,8 @@ impl Model {
             7 => (Self::Number(f64::NAN), ".nan".into()),
             8 => (Self::Flag(number > 0.0), (number > 0.0).to_string()),
             _ => (Self::Unordered, ["~", "{a: 1}"][random.usize(..2)].into()),
-        }
+        };
+        Sample { model, yaml }
     }
 
     fn number(&self) -> Option<f64> {
@@ -150,7 +157,8 @@ impl Model {
         }
     }
 
-    /// `None` is an error, and `Some(None)` is NaN.
+    /// Returns the expected order. `None` stands for an error, and `Some(None)` for a comparison
+    /// with NaN.
     #[allow(clippy::option_option)]
     fn order(&self, other: &Self) -> Option<Option<Ordering>> {
         match (self, other, self.number().zip(other.number())) {
@@ -163,11 +171,12 @@ impl Model {
 }
 
 #[test]
-fn any_two_values_are_ordered_by_the_rules_or_not_at_all() {
+fn any_two_values_compare_as_documented_or_are_an_error() {
     let mut random = fastrand::Rng::with_seed(1);
     let (mut ordered, mut refused) = (0, 0);
     for _ in 0..250 {
-        let [(left, a), (right, b)] = [(); 2].map(|()| Model::random(&mut random));
+        let Sample { model: left, yaml: a } = Model::random(&mut random);
+        let Sample { model: right, yaml: b } = Model::random(&mut random);
         let playbook = format!(
             "a: {a}\nb: {b}\nsteps: [{{run: 'echo ${{{{ [a < b, a <= b, a > b, b <= a] }}}}'}}]"
         );
@@ -189,11 +198,13 @@ fn any_two_values_are_ordered_by_the_rules_or_not_at_all() {
 }
 
 #[test]
-fn any_list_is_sorted_as_one_kind_or_not_at_all() {
+fn any_list_of_one_kind_is_sorted_and_any_other_list_is_an_error() {
     let mut random = fastrand::Rng::with_seed(2);
     for _ in 0..200 {
-        let (models, written): (Vec<_>, Vec<_>) =
-            (0..random.usize(1..5)).map(|_| Model::random(&mut random)).unzip();
+        let (models, written): (Vec<_>, Vec<_>) = (0..random.usize(1..5))
+            .map(|_| Model::random(&mut random))
+            .map(|sample| (sample.model, sample.yaml))
+            .unzip();
         let items: Vec<_> = written
             .iter()
             .enumerate()
@@ -251,7 +262,7 @@ fn best(expression: &str) -> Finished {
 }
 
 #[test]
-fn best_leaves_out_failed_and_nan_runs_and_says_so_once() {
+fn best_skips_failed_and_nan_tasks_and_warns_once() {
     let run = best("best('val.score')").code(0).out("{\"lr\":1,\"seed\":0} \n");
     assert_eq!(
         run.err.matches("leaves out 3 of 8 runs: 1 with NaN, 2 failed").count(),
@@ -276,7 +287,7 @@ fn best_fails_where_it_cannot_pick() {
 }
 
 #[test]
-fn in_finally_a_result_that_was_never_made_is_null() {
+fn in_finally_the_result_of_a_step_that_never_succeeded_is_null() {
     Project::new(indoc! {"
         steps:
         - {id: first, run: exit 1}
@@ -293,7 +304,7 @@ fn in_finally_a_result_that_was_never_made_is_null() {
 }
 
 #[test]
-fn in_finally_a_missing_result_voids_only_its_own_part_of_an_expression() {
+fn in_finally_a_missing_result_makes_only_its_own_part_of_an_expression_null() {
     Project::new(indoc! {r#"
         steps:
         - {id: failed, run: exit 1}
@@ -309,7 +320,7 @@ fn in_finally_a_missing_result_voids_only_its_own_part_of_an_expression() {
 }
 
 #[test]
-fn a_status_cannot_be_compared_with_a_text_that_it_never_has() {
+fn comparing_a_status_with_an_unknown_status_name_is_an_error() {
     let with = |when| {
         Project::new(&format!("steps:\n- {{id: a, run: echo a}}\n- run: echo b\n  when: {when}"))
     };

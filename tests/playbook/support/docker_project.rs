@@ -1,17 +1,22 @@
+//! A project for tests that build images or deploy containers on the host's engine.
+
 use std::ops::Deref;
 use std::process::Command;
 
 use super::docker::{SHELL, docker, engine};
 use super::{Finished, Project};
 
-/// A project whose images and deployed containers are removed with it.
-pub struct Yard {
+/// A project whose images and containers are removed when it is dropped.
+///
+/// Its own methods expand two placeholders: `NAME` to a name that no other test uses, and `BASE` to
+/// the shell image. The methods that it inherits from `Project` expand nothing.
+pub struct DockerProject {
     project: Project,
-    /// What `NAME` stands for in its texts. `BASE` stands for the shell image.
+    /// The name that `NAME` expands to.
     pub name: String,
 }
 
-impl Yard {
+impl DockerProject {
     pub fn new() -> Result<Self, String> {
         engine()?;
         let project = Project::new("");
@@ -20,50 +25,54 @@ impl Yard {
         Ok(Self { project, name })
     }
 
+    /// Applies a builder method of `Project`.
     pub fn with(mut self, change: impl FnOnce(Project) -> Project) -> Self {
         self.project = change(std::mem::replace(&mut self.project, Project::new("")));
         self
     }
 
-    fn fill(&self, text: &str) -> String {
+    fn expand(&self, text: &str) -> String {
         text.replace("NAME", &self.name).replace("BASE", SHELL)
     }
 
+    /// Writes `text` to `file`, with the placeholders expanded.
     pub fn put(&self, file: &str, text: &str) -> &Self {
-        self.write(file, self.fill(text));
+        self.write(file, self.expand(text));
         self
     }
 
-    /// Makes `p.yml` of these steps.
+    /// Writes a `p.yml` that has these `steps`, with the placeholders expanded.
     pub fn steps(&self, steps: &str) -> &Self {
         self.put("p.yml", &format!("steps:\n{steps}"))
     }
 
+    /// Runs a playbook of one step that has these `keys`. The run must exit with `code`.
     #[track_caller]
     pub fn step(&self, keys: &str, code: i32) -> Finished {
         self.steps(&format!("- {{{keys}}}")).fails(code)
     }
 
+    /// Runs a script that must succeed, with the placeholders expanded, and returns its stdout.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
-        self.shell(&self.fill(script))
+        self.shell(&self.expand(script))
     }
 
-    /// How many lines of the image's layers and configuration match the `pattern` of `grep`.
-    pub fn traces_in(&self, image: &str, pattern: &str) -> String {
+    /// Counts the lines of the image's layers and configuration that match a `grep` pattern.
+    pub fn count_matches_in(&self, image: &str, pattern: &str) -> String {
         self.sh(&format!(
             "rm -rf ../saved; mkdir ../saved; docker save {image} | tar xC ../saved
             find ../saved -type f | xargs zcat -f | grep -ac '{pattern}' || true"
         ))
     }
 
-    /// Those of the image, each with a `/` if it is a folder.
+    /// Lists the image's paths, one on each line. The path of a folder ends with `/`.
     pub fn files_of(&self, image: &str) -> String {
         self.sh(&format!("id=$(docker create {image} x); docker export $id | tar t | sort; docker rm $id >/dev/null"))
     }
 }
 
-impl Deref for Yard {
+impl Deref for DockerProject {
     type Target = Project;
 
     fn deref(&self) -> &Project {
@@ -71,7 +80,7 @@ impl Deref for Yard {
     }
 }
 
-impl Drop for Yard {
+impl Drop for DockerProject {
     fn drop(&mut self) {
         let images = docker(&["images", "--format", "{{.Repository}}:{{.Tag}}"]);
         let own = images.lines().filter(|image| image.contains(&self.name));

@@ -1,19 +1,20 @@
-//! Secrets stay out of images, containers, artifacts, logs and other users' reach.
+//! Tests that secrets stay out of images, containers, artifacts and logs, and away from other
+//! users.
 
 use indoc::indoc;
 
+use crate::support::docker_project::DockerProject;
 use crate::support::engines::OtherEngine;
-use crate::support::yard::Yard;
 use crate::support::{Project, free_port};
 
 const SECRET: &str = "hunter2hunter2";
 const DECLARED: &str = "secrets: {token: {file: keys/token}}";
 
-fn with_token(steps: &str) -> Result<Yard, String> {
-    let yard = Yard::new()?;
-    yard.put("keys/token", SECRET).put("keys/other", "public\n");
-    yard.put("p.yml", &format!("{DECLARED}\nsteps:\n{steps}"));
-    Ok(yard)
+fn with_token(steps: &str) -> Result<DockerProject, String> {
+    let project = DockerProject::new()?;
+    project.put("keys/token", SECRET).put("keys/other", "public\n");
+    project.put("p.yml", &format!("{DECLARED}\nsteps:\n{steps}"));
+    Ok(project)
 }
 
 #[test]
@@ -25,60 +26,60 @@ fn a_container_sees_the_file_of_a_secret_only_through_a_volume_that_names_it() {
         ("workspace: {writable: [keys]}", "keys"),
         ("volumes: ['.:/src']", "/src/keys"),
     ] {
-        let yard = need!(with_token(&format!(
+        let project = need!(with_token(&format!(
             "- {{run: cat {folder}/*, artifacts: {folder}, docker: {{image: BASE, {docker}}}}}"
         )));
-        yard.ok().out("public\n");
-        assert_eq!(yard.sh("find artifacts -type f -printf '%f\\n'"), "other\n", "{docker}");
-        assert_eq!(yard.read("keys/token"), SECRET);
+        project.ok().out("public\n");
+        assert_eq!(project.sh("find artifacts -type f -printf '%f\\n'"), "other\n", "{docker}");
+        assert_eq!(project.read("keys/token"), SECRET);
     }
-    let yard = need!(with_token(
+    let project = need!(with_token(
         "- {run: cat /keys/token, docker: {image: BASE, volumes: ['./keys:/keys']}}"
     ));
-    yard.ok().out(SECRET);
+    project.ok().out(SECRET);
 }
 
 #[test]
 fn the_file_of_a_secret_is_not_uploaded_to_another_engine() {
     let other = need!(OtherEngine::start("apart", &[]));
     let docker = format!("{{image: BASE, workspace: rw, host: '{}'}}", other.address());
-    let yard = need!(with_token(&format!("- {{run: ls keys, docker: {docker}}}")));
-    yard.ok().out("other\n").err_has(&["uploaded"]);
-    assert_eq!(yard.read("keys/token"), SECRET);
+    let project = need!(with_token(&format!("- {{run: ls keys, docker: {docker}}}")));
+    project.ok().out("other\n").err_has(&["uploaded"]);
+    assert_eq!(project.read("keys/token"), SECRET);
 }
 
 #[test]
 fn a_step_that_generates_the_file_of_a_secret_can_write_it() {
-    let yard = need!(with_token(
+    let project = need!(with_token(
         "- {run: echo renewed >keys/token, generates: keys/token, docker: {image: BASE, workspace: rw}}
 - run: test ${{ secrets.token }} = renewed"
     ));
-    yard.ok();
+    project.ok();
 }
 
 #[test]
 fn the_file_of_a_secret_stays_out_of_an_image_and_of_artifacts() {
-    let yard = need!(with_token(
+    let project = need!(with_token(
         "- {action: sys_build, image: NAME, context: ., inline: \"FROM scratch\\nCOPY . /\", inject: {'keys/*': more/}}
 - {run: ln -s keys/token alias, artifacts: ['*', keys]}"
     ));
-    yard.ok();
-    let files = yard.files_of("NAME") + &yard.sh("find artifacts");
+    project.ok();
+    let files = project.files_of("NAME") + &project.sh("find artifacts");
     assert!(files.contains("more/other") && files.contains("2/keys/other"), "{files}");
     assert!(!files.contains("token") && !files.contains("alias"), "{files}");
 }
 
 #[test]
-fn the_file_of_a_secret_is_no_artifact_where_a_volume_shows_it() {
-    let yard = need!(with_token(
+fn the_file_of_a_secret_is_not_saved_as_an_artifact_from_a_volume() {
+    let project = need!(with_token(
         "- {id: a, run: test -s /keys/token, artifacts: /keys, docker: {image: BASE, volumes: ['./keys:/keys']}}"
     ));
-    yard.ok();
-    assert_eq!(yard.shell("ls artifacts/a/keys"), "other\n");
+    project.ok();
+    assert_eq!(project.shell("ls artifacts/a/keys"), "other\n");
 }
 
 #[test]
-fn the_short_parts_of_a_secret_are_masked_where_they_stand_together() {
+fn short_parts_of_a_secret_are_masked_where_they_are_printed_together() {
     let steps = "- run: echo ${{ secrets.s | split('-') }}\n- run: echo ${{ secrets.s | list }}";
     Project::new(&format!("secrets: {{s: {{env: S}}}}\nsteps:\n{steps}"))
         .env("S", "ab1-cd2-ef3")
@@ -87,7 +88,7 @@ fn the_short_parts_of_a_secret_are_masked_where_they_stand_together() {
 }
 
 #[test]
-fn what_is_computed_from_a_secret_is_a_secret() {
+fn a_value_that_is_computed_from_a_secret_is_a_secret() {
     let project = Project::python(
         "#[playbook(f)]\ndef f(ctx): print(ctx.upper, ctx.part, ctx.kind, ctx.host)",
         indoc! {r#"
@@ -120,7 +121,7 @@ fn what_is_computed_from_a_secret_is_a_secret() {
 }
 
 #[test]
-fn values_of_a_dotenv_file_are_left_out_of_contexts_but_not_of_output() {
+fn values_of_a_dotenv_file_are_hidden_in_logged_contexts_but_not_in_output() {
     let project = Project::python(
         "#[playbook(f)]\ndef f(ctx): print(ctx.get('show') and ctx.url)",
         "plugins: {dotenv: {src: 'bundled:dotenv', allow: {read: [.]}}}
@@ -209,10 +210,10 @@ fn a_secret_that_is_missing_or_empty_stops_the_run_before_its_first_step() {
 }
 
 #[test]
-fn ports_without_an_address_are_on_loopback() {
-    let yard = need!(Yard::new());
+fn ports_without_an_address_are_published_on_loopback() {
+    let project = need!(DockerProject::new());
     let service = "image: BASE, command: sleep 600";
-    let finished = yard.step(
+    let finished = project.step(
         &format!("run: 'true', docker: {{image: BASE, ports: ['81', '0.0.0.0::82'], services: {{a: {{{service}, ports: ['83']}}, b: {{{service}, expose: 84, publish_all: true}}}}}}"),
         0,
     );
@@ -230,7 +231,7 @@ fn ports_without_an_address_are_on_loopback() {
 }
 
 #[test]
-fn a_steps_own_docker_does_not_undo_network_none_in_silence() {
+fn a_steps_docker_key_cannot_implicitly_undo_a_default_of_network_none() {
     let under = |network: &str, docker: &str| {
         let top = format!("docker: {{image: a, network: {network}}}\nother: b\nnet: none");
         Project::new(&format!("{top}\nsteps: [{{run: 'true', docker: {docker}}}]"))

@@ -1,12 +1,12 @@
-//! The build file and the flags.
+//! Tests of the pyATS image builder's build file and flags.
 
 use indoc::indoc;
 
-use super::{assemble, project};
+use super::{assemble_context, project};
 use crate::support::Running;
 
 #[test]
-fn a_file_is_known_by_its_keys_and_imports_as_a_valid_playbook() {
+fn a_build_file_is_detected_by_its_keys_and_imports_as_a_valid_playbook() {
     let project = project("tag: 'lab/%ENV{ SUITE }:%ENV{N}'\npython: 3.10\nplatform: linux/arm64");
     let project = project.env("SUITE", "smoke").env("N", "7");
     let printed = project.run("import p.yml").code(0).out;
@@ -31,7 +31,7 @@ fn packages_and_pip_config_become_the_files_that_pip_reads() {
           search: {}
     "#});
     let project = project.env("V", "1.10");
-    assemble(&project).code(0).err_lacks("warning");
+    assemble_context(&project).code(0).err_lacks("warning");
     assert_eq!(
         project.read("out/installation/requirements/1-requirements.txt"),
         "pyats[full]>=20.3\n/pyats/a.whl\n/pyats/b.whl\nc==1.10\n${{ 1 }}"
@@ -45,12 +45,12 @@ fn packages_and_pip_config_become_the_files_that_pip_reads() {
     assert!(project.read("out/installation/build.yaml").contains("c==%ENV{V}"));
 
     project.write("p.yml", "pip-config: |\n  # As it is.\n  [global]\n  Format=columns\n");
-    assemble(&project).code(0);
+    assemble_context(&project).code(0);
     assert_eq!(project.read("out/pip.conf"), "# As it is.\n[global]\nFormat=columns\n");
 }
 
 #[test]
-fn mistakes_are_reported_at_their_lines() {
+fn errors_in_a_build_file_are_reported_at_their_lines() {
     let project = project("").env("TOKEN", "t0ps3cret");
     let cases = [
         ("requirements: {}", "has no key `requirements`"),
@@ -107,7 +107,7 @@ fn mistakes_are_reported_at_their_lines() {
 }
 
 #[test]
-fn only_what_is_a_credential_is_kept_from_the_image() {
+fn only_credentials_are_kept_out_of_the_image() {
     let project = project(indoc! {"
         env: {BUILT_BY: '%ENV{ GIT_USER }', BRANCH: '%ENV{ BRANCH }'}
         files: ['%ENV{ TOKEN_FILE }', 'http://127.0.0.1/a?ref=%ENV{ BRANCH }&private_token=hidden-1']
@@ -126,7 +126,7 @@ fn only_what_is_a_credential_is_kept_from_the_image() {
 }
 
 #[test]
-fn the_context_is_private_and_goes_unless_it_is_kept() {
+fn the_build_context_is_private_and_is_removed_unless_it_is_kept() {
     let project = project("files: [locked]").file("locked/a", "a");
     project.shell("chmod 555 locked");
     let project = project.as_stranger();
@@ -144,7 +144,7 @@ fn the_context_is_private_and_goes_unless_it_is_kept() {
 }
 
 #[test]
-fn through_a_link_it_is_the_builder() {
+fn playbook_called_as_pyats_image_build_has_the_builders_command_line() {
     let project = project("python: 3.12").file("bad.yml", "files: [gone]").file("odd.yml", "a: b");
     project.shell("ln -s $PLAYBOOK ../pyats-image-build");
     let builder = |arguments: &str| {

@@ -1,10 +1,10 @@
-//! The promise to plugins' authors: what was built against the contract 1.0.0 keeps working.
+//! Tests that a plugin which was built against version 1.0.0 of the WIT contract keeps working.
 
 use playbook_protocol::Digest;
 
 use crate::support::Project;
 
-/// The probe as it was built then. It is never built anew.
+/// The probe, built against version 1.0.0. Never rebuild this file.
 const COMPONENT: &[u8] = include_bytes!("../stored/contract-1.0.0.wasm");
 
 #[test]

@@ -1,53 +1,20 @@
-//! The `net` grant and the bundled `http`, against servers of the test's own on loopback.
+//! Tests of the `net` grant and the bundled plugin `http`, against servers on loopback.
 
 use crate::support::docker::engine;
-use crate::support::{Project, Running, eventually, installed};
+use crate::support::echo_server::EchoServer;
+use crate::support::{Finished, Project, installed};
 
-/// Answers with what it was sent, and notes each request in `hits`.
-const SERVER: &str = r#"
-import http.server, ssl, sys, urllib.parse
-class Echo(http.server.BaseHTTPRequestHandler):
-    def answer(self):
-        print(sys.argv[1], file=open("hits", "a"))
-        sent = self.rfile.read(int(self.headers.get("content-length", 0))).decode()
-        query = dict(urllib.parse.parse_qsl(urllib.parse.urlsplit(self.path).query))
-        body = f"{self.command} {self.headers['x-token']} {self.headers['content-type']} {sent}".encode()
-        body *= int(query.get("times", 1))
-        self.send_response(int(query.get("status", 200)))
-        if "to" in query or "loop" in query:
-            self.send_header("Location", query.get("to", self.path))
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body)
-    do_GET = do_POST = do_PUT = answer
-server = http.server.HTTPServer(("127.0.0.1", 0), Echo)
-if sys.argv[1] == "tls":
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain("cert.pem", "key.pem")
-    server.socket = context.wrap_socket(server.socket, server_side=True)
-print(server.server_port, file=open(sys.argv[1] + ".port", "w"), flush=True)
-server.serve_forever()
-"#;
-
-pub fn serve(project: &Project, name: &str) -> (Running, String) {
-    let mut command = project.command("python3");
-    command.args(["-c", SERVER, name]);
-    let server = Running::start(command);
-    let port = || project.read(&format!("{name}.port"));
-    eventually("a listening server", || port().ends_with('\n'));
-    (server, port().trim().into())
-}
-
-fn request(project: &Project, net: &str, keys: &str) -> crate::support::Finished {
+fn request(project: &Project, net: &str, keys: &str) -> Finished {
     let plugins = format!("plugins: {{http: {{src: 'bundled:http', allow: {{net: [{net}]}}}}}}");
     project.write("p.yml", format!("{plugins}\nsteps: [{{action: http.request, {keys}}}]"));
     project.run("p.yml -v")
 }
 
 #[test]
-fn a_request_has_its_method_headers_and_body() {
+fn the_http_plugin_sends_the_given_method_headers_and_body() {
     let project = Project::new("");
-    let (_server, port) = serve(&project, "a");
+    let server = EchoServer::start(&project, "a");
+    let port = &server.port;
     let send = |query: &str, keys: &str| {
         request(
             &project,
@@ -81,7 +48,8 @@ fn a_request_has_its_method_headers_and_body() {
 #[test]
 fn an_address_that_was_not_granted_is_never_reached() {
     let project = Project::new("");
-    let (_server, port) = serve(&project, "a");
+    let server = EchoServer::start(&project, "a");
+    let port = &server.port;
     for net in
         [String::new(), "127.0.0.1:1".into(), format!("'*:{port}'"), format!("localhost:{port}")]
     {
@@ -105,9 +73,12 @@ fn an_address_that_was_not_granted_is_never_reached() {
 }
 
 #[test]
-fn each_redirect_is_checked_and_keeps_credentials_at_home() {
+fn each_redirect_is_checked_against_the_grant_and_headers_are_not_sent_to_another_origin() {
     let project = Project::new("");
-    let ((_a, a), (_b, b)) = (serve(&project, "a"), serve(&project, "b"));
+    let first = EchoServer::start(&project, "a");
+    let second = EchoServer::start(&project, "b");
+    let a = &first.port;
+    let b = &second.port;
     let go = |net: &str, query: &str| {
         request(
             &project,
@@ -128,14 +99,15 @@ fn each_redirect_is_checked_and_keeps_credentials_at_home() {
 }
 
 #[test]
-fn tls_trusts_what_this_machine_trusts_also_in_an_empty_image() {
+fn a_plugin_trusts_the_hosts_certificates_even_in_an_empty_image() {
     need!(installed("openssl"));
     let project = Project::new("");
     project.shell(
         "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -keyout key.pem \
          -out cert.pem -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE",
     );
-    let (_server, port) = serve(&project, "tls");
+    let server = EchoServer::start(&project, "tls");
+    let port = &server.port;
     let url = format!("url: 'https://localhost:{port}/'");
     request(&project, "localhost", &url).code(4).err_has(&["not trusted", "SSL_CERT_FILE"]);
 
@@ -163,7 +135,7 @@ fn tls_trusts_what_this_machine_trusts_also_in_an_empty_image() {
 }
 
 #[test]
-fn raw_sockets_stay_closed() {
+fn a_net_grant_does_not_allow_raw_sockets() {
     let project = need!(Project::with_probe(""));
     project
         .allowing("net: [localhost]", "socket")

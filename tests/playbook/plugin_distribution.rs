@@ -1,4 +1,4 @@
-//! `plugin push`, `plugin fetch` and the lock file, against a real registry.
+//! Tests of `plugin push`, `plugin fetch` and the lock file, against a real registry.
 
 use playbook_protocol::Digest;
 use serde_json::Value;
@@ -8,32 +8,39 @@ use crate::support::{Project, prepared};
 
 pub const GREET: &[u8] = include_bytes!("../../plugins/dist/greet.wasm");
 
-/// The same plugin with another digest: it ends in a custom section.
-pub fn later_greet() -> Vec<u8> {
+/// Returns `GREET` with a custom section appended, so that its digest differs.
+pub fn modified_greet() -> Vec<u8> {
     [GREET, b"\0\x02\x01x"].concat()
 }
 
-pub fn using<'p>(project: &'p Project, declaration: &str) -> &'p Project {
+/// Writes a `p.yml` that declares the plugin `greet` as `declaration`, and calls it.
+pub fn declare_greet<'p>(project: &'p Project, declaration: &str) -> &'p Project {
     let step = "{action: greet.hello, who: you}";
     project.write("p.yml", format!("plugins: {{greet: {declaration}}}\nsteps: [{step}]"));
     project
 }
 
-/// With `GREET` pushed to the address, which `p.yml` uses.
-fn published(registry: &Registry) -> (Project, String) {
+struct Published {
+    project: Project,
+    /// The plugin's `oci://` address.
+    address: String,
+}
+
+/// Pushes `GREET` to the registry, from a project whose `p.yml` uses the pushed plugin.
+fn publish_greet(registry: &Registry) -> Published {
     let project = Project::new("").logged_in(&registry.address);
-    let project = project.file("one.wasm", GREET).file("two.wasm", later_greet());
+    let project = project.file("one.wasm", GREET).file("two.wasm", modified_greet());
     let address = format!("oci://{}/team/greet:1", registry.address);
     project.run(&format!("plugin push one.wasm {address}")).code(0);
-    using(&project, &format!("'{address}'"));
-    (project, address)
+    declare_greet(&project, &format!("'{address}'"));
+    Published { project, address }
 }
 
 #[test]
 fn a_plugin_runs_once_it_is_pinned_and_a_moved_tag_changes_nothing_until_an_update() {
     let registry = need!(Registry::start());
-    let (project, address) = published(&registry);
-    let [one, two] = [GREET, &later_greet()].map(|bytes| Digest::of(bytes).to_string());
+    let Published { project, address } = publish_greet(&registry);
+    let [one, two] = [GREET, &modified_greet()].map(|bytes| Digest::of(bytes).to_string());
     project.fails(3).errors(1).err_has(&["p.yml:1", "not pinned", "`playbook plugin fetch p.yml`"]);
     assert!(!project.has("playbook.lock"));
     project.run("plugin fetch p.yml").code(0);
@@ -61,37 +68,37 @@ fn a_plugin_runs_once_it_is_pinned_and_a_moved_tag_changes_nothing_until_an_upda
 }
 
 #[test]
-fn a_playbook_can_pin_by_itself_and_other_bytes_are_refused() {
+fn a_playbook_can_pin_a_plugin_without_a_lock_file_and_a_digest_mismatch_is_refused() {
     let registry = need!(Registry::start());
-    let (project, address) = published(&registry);
+    let Published { project, address } = publish_greet(&registry);
     let pushed = project.run(&format!("plugin push one.wasm {address}")).code(0);
     project.write("p.yml", format!("{}steps: [{{action: greet.hello, who: you}}]", pushed.out));
     project.ok();
     let manifest = &pushed.err.split_once('@').unwrap().1[..71];
-    using(&project, &format!("'{address}@{manifest}'")).ok();
+    declare_greet(&project, &format!("'{address}@{manifest}'")).ok();
     project.run("p.yml --offline").code(0);
     assert!(!project.has("playbook.lock"));
 
     let [right, wrong] = [GREET, b"other"].map(|bytes| Digest::of(bytes).to_string());
-    using(&project, &format!("{{src: '{address}', sha256: '{wrong}'}}"))
+    declare_greet(&project, &format!("{{src: '{address}', sha256: '{wrong}'}}"))
         .fails(5)
         .out("")
         .err_has(&[&right, &wrong]);
     project.run(&format!("plugin push two.wasm {address}.1")).code(0);
-    using(&project, &format!("{{src: '{address}.1', sha256: '{right}'}}")).fails(5);
+    declare_greet(&project, &format!("{{src: '{address}.1', sha256: '{right}'}}")).fails(5);
     project.shell("rm -r ../cache");
     registry.home.shell(&format!(
         "f=$(find storage -path '*blobs*/{right}/data'); printf X | dd of=$f conv=notrunc"
     ));
-    using(&project, &format!("{{src: '{address}', sha256: '{right}'}}"))
+    declare_greet(&project, &format!("{{src: '{address}', sha256: '{right}'}}"))
         .fails(5)
         .err_has(&[&right, "found:"]);
 }
 
 #[test]
-fn a_folder_is_pushed_only_while_its_build_is_up_to_date() {
+fn a_plugin_folder_is_pushed_only_while_its_build_is_up_to_date() {
     let registry = need!(Registry::start());
-    let (project, address) = published(&registry);
+    let Published { project, address } = publish_greet(&registry);
     project.shell("echo 'name: one' >plugin.json; touch -d yesterday plugin.json");
     project.run(&format!("plugin push {address}")).code(0).err_has(&["Pushed greet 1.0.0"]);
     project.shell("mkdir src; touch -d tomorrow src/lib.rs");
@@ -99,9 +106,9 @@ fn a_folder_is_pushed_only_while_its_build_is_up_to_date() {
 }
 
 #[test]
-fn an_update_tells_of_every_plugin_that_it_changes() {
+fn an_update_reports_every_plugin_that_it_changes() {
     let registry = need!(Registry::start());
-    let (project, address) = published(&registry);
+    let Published { project, address } = publish_greet(&registry);
     project.write("p.yml", format!("plugins: {{a: '{address}', b: '{address}'}}\nsteps: []"));
     project.run("plugin fetch p.yml").code(0);
     project.run(&format!("plugin push two.wasm {address}")).code(0);
@@ -112,9 +119,9 @@ fn an_update_tells_of_every_plugin_that_it_changes() {
 }
 
 #[test]
-fn a_refusal_says_what_to_do() {
+fn a_registry_error_comes_with_a_hint() {
     let registry = need!(Registry::start());
-    let (project, address) = published(&registry);
+    let Published { project, address } = publish_greet(&registry);
     let login = format!("docker login {}", registry.address);
     project.run(&format!("plugin inspect {address}0")).code(3).err_has(&[
         "404",
@@ -132,10 +139,10 @@ fn a_refusal_says_what_to_do() {
 }
 
 #[test]
-fn another_tool_reads_what_we_push_and_we_read_what_it_does() {
+fn oras_reads_a_pushed_plugin_and_playbook_reads_what_oras_pushes() {
     let oras = need!(prepared("target/test-tools/oras/bin/oras"));
     let registry = need!(Registry::start());
-    let (project, address) = published(&registry);
+    let Published { project, address } = publish_greet(&registry);
     let name = address.trim_start_matches("oci://");
     let oras = |words: &str| {
         project.shell(&format!("'{}' {words} --plain-http -u me -p '{PASSWORD}'", oras.display()))
@@ -158,7 +165,7 @@ fn another_tool_reads_what_we_push_and_we_read_what_it_does() {
             .run("plugin fetch p.yml")
             .code(0)
             .out
-            .contains(&Digest::of(&later_greet()).to_string())
+            .contains(&Digest::of(&modified_greet()).to_string())
     );
     oras(&format!("push {name} p.yml"));
     project.run("plugin fetch p.yml --update").code(3).err_has(&["no Wasm artifact"]);
@@ -167,7 +174,7 @@ fn another_tool_reads_what_we_push_and_we_read_what_it_does() {
 #[test]
 fn playbooks_of_one_folder_share_the_lock_file_and_a_terminal_gets_progress_bars() {
     let registry = need!(Registry::start());
-    let (project, address) = published(&registry);
+    let Published { project, address } = publish_greet(&registry);
     let shown = |words: &str| {
         project.shell(&format!("TERM=xterm python3 -c 'import pty, sys; pty.spawn(sys.argv[1:])' $PLAYBOOK plugin {words}"))
     };
@@ -180,23 +187,23 @@ fn playbooks_of_one_folder_share_the_lock_file_and_a_terminal_gets_progress_bars
     }
 }
 
-/// `tests/stored` holds what earlier versions wrote. It is never made anew.
+/// The lock file in `tests/stored` is as an earlier version wrote it. Never regenerate it.
 #[test]
-fn a_lock_file_of_version_1_is_read_and_a_damaged_or_newer_one_is_never_replaced() {
+fn a_lock_file_of_version_1_is_read_and_a_damaged_or_newer_lock_file_is_never_replaced() {
     let stored = include_str!("../stored/1.lock");
     let project = Project::new("").file("playbook.lock", stored);
-    using(&project, "'oci://registry.example/team/greet:1'");
+    declare_greet(&project, "'oci://registry.example/team/greet:1'");
     let pinned = format!("plugins: {{sources: ['sha256:{}']}}", "ab".repeat(32));
     project.write("policy.yml", pinned);
     project.run("p.yml --offline --policy policy.yml").code(1).err_has(&["not in the cache"]);
-    for (text, said) in [
+    for (text, message) in [
         (stored.replace("version: 1", "version: 2"), "upgrade playbook"),
         (stored.replace("abab\"", "\""), "playbook.lock:5"),
         (format!("<<<<<<< HEAD\n{stored}"), "mend it"),
     ] {
         project.write("playbook.lock", &text);
         for command in ["p.yml", "plugin fetch p.yml"] {
-            project.run(&format!("{command} --offline")).code(3).errors(1).err_has(&[said]);
+            project.run(&format!("{command} --offline")).code(3).errors(1).err_has(&[message]);
         }
         assert_eq!(project.read("playbook.lock"), text);
     }

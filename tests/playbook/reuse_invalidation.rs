@@ -1,4 +1,4 @@
-//! Which successes are remembered, and which are taken back.
+//! Tests of which earlier successes stay reusable, and which are invalidated.
 
 use indoc::indoc;
 
@@ -26,7 +26,7 @@ fn an_older_success_is_reused_only_while_its_declared_outputs_are_intact() {
 }
 
 #[test]
-fn older_successes_outlast_the_condensing_of_journals() {
+fn older_successes_stay_reusable_after_journals_are_compacted() {
     let project = Project::new("n: 0\nsteps: [{run: 'echo ${{ n }}', generates: []}]");
     project.shell("for n in $(seq 20); do $PLAYBOOK p.yml -s n=$n; done");
     assert_eq!(
@@ -38,7 +38,7 @@ fn older_successes_outlast_the_condensing_of_journals() {
 }
 
 #[test]
-fn a_forced_run_that_is_killed_has_taken_back_what_it_did_not_reach() {
+fn a_forced_run_that_is_killed_invalidates_the_steps_that_it_did_not_reach() {
     let project = Project::new(indoc! {"
         steps:
         - {run: 'echo a; test ! -e die || kill -9 $PPID', sources: in}
@@ -51,7 +51,7 @@ fn a_forced_run_that_is_killed_has_taken_back_what_it_did_not_reach() {
 }
 
 #[test]
-fn a_step_that_is_run_alone_takes_back_its_dependents_unless_it_declares_outputs() {
+fn a_step_that_is_run_alone_invalidates_its_dependents_unless_it_declares_outputs() {
     for flags in ["--step a", "--tags a"] {
         for (outputs, expected) in [("", "b\n"), (", generates: out, sources: in", "")] {
             let project = Project::new(&format!(
@@ -66,7 +66,7 @@ fn a_step_that_is_run_alone_takes_back_its_dependents_unless_it_declares_outputs
 }
 
 #[test]
-fn a_step_that_is_run_alone_on_an_edited_file_is_not_taken_for_one_that_had_the_right_file() {
+fn a_step_that_is_run_alone_on_an_edited_file_is_not_reused_once_the_file_is_regenerated() {
     for flags in ["--step b", "--tags b"] {
         let project = Project::new(
             "steps: [{run: echo made >out, generates: out}, {id: b, tags: b, run: cp out copy}]",
@@ -80,7 +80,7 @@ fn a_step_that_is_run_alone_on_an_edited_file_is_not_taken_for_one_that_had_the_
 }
 
 #[test]
-fn a_borrowed_result_that_is_out_of_date_is_reported() {
+fn the_step_flag_reports_an_earlier_result_that_is_out_of_date() {
     let project = Project::new(indoc! {"
         n: 1
         steps:
@@ -97,7 +97,7 @@ fn a_borrowed_result_that_is_out_of_date_is_reported() {
 }
 
 #[test]
-fn an_attempt_that_does_not_fit_on_the_disk_still_ends_the_trust_in_an_older_success() {
+fn an_attempt_that_cannot_be_journaled_still_invalidates_an_older_success() {
     let project = Project::new("steps: [{run: 'echo ran; test ! -e fail'}]");
     project.ok();
     project.shell(
@@ -109,10 +109,10 @@ fn an_attempt_that_does_not_fit_on_the_disk_still_ends_the_trust_in_an_older_suc
 }
 
 #[test]
-fn after_a_reboot_no_file_is_trusted_by_its_times() {
+fn cached_file_digests_are_discarded_after_a_reboot() {
     let project = Project::new("steps: [{run: echo ran | tee out, generates: out}]");
     project.shell("$PLAYBOOK p.yml; sleep 0.2; $PLAYBOOK p.yml");
-    // A power cut leaves a file whose times are those of the record, and whose digest is not.
+    // A power cut can leave a file whose times match the digest cache while its contents do not.
     project.write("cut.py", indoc! {"
         import glob, hashlib, struct, sys, zlib
         [path] = glob.glob('../state/playbook/runs/*/digests')
@@ -131,7 +131,7 @@ fn after_a_reboot_no_file_is_trusted_by_its_times() {
 }
 
 #[test]
-fn an_edit_in_place_is_repeated_when_its_file_is_made_anew() {
+fn an_edit_in_place_is_repeated_when_its_file_is_regenerated() {
     let project = Project::new("steps: [{run: echo a >f, generates: f}, {run: echo b >>f}]");
     project.ok();
     resume(&project, "");

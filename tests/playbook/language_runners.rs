@@ -1,5 +1,5 @@
-//! Functions in other languages: a third party's runner, the bundled `interpreters` against the
-//! real programs, and the JavaScript runner that needs none.
+//! Tests of functions in other languages: a third party's runner, the bundled `interpreters` with
+//! the real interpreters, and the JavaScript runner, which needs no interpreter.
 
 use indoc::indoc;
 
@@ -10,14 +10,16 @@ use crate::support::{Project, installed, prepared};
 const TEXT: &str = "é '\"$(touch owned)`touch owned` \\n #{1} ${a}\n]";
 const CONTEXT: &str = r#"text: "é '\"$(touch owned)`touch owned` \\n #{1} ${a}\n]", n: 2, m: {list: [1.5, 2], "k]$(touch owned)": true}"#;
 
+/// Creates a project whose one step calls the function `go` of `lib/FILE`, with `CONTEXT`.
 fn calling(file: &str, code: &str) -> Project {
     Project::new(&format!("whitelist: [lib/{file}]\nsteps: [{{action: go, {CONTEXT}}}]"))
         .file(&format!("lib/{file}"), code)
 }
 
-/// `go` prints the text, `n + 1` and the list's first item, and returns a mapping. `fail` stands
-/// for an error in line 2.
-fn exercise(file: &str, code: &str, fail: &str) {
+/// Asserts that the runner for `file` calls a function and reports an error. The function `go` in
+/// `code` must print the text, `n + 1` and the list's first item, and return a mapping. The one in
+/// `fail` must fail in line 2.
+fn assert_runner_works(file: &str, code: &str, fail: &str) {
     let project = calling(file, code);
     let utf16: Vec<u8> =
         format!("\u{FEFF}{code}").encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -42,7 +44,7 @@ fn exercise(file: &str, code: &str, fail: &str) {
 }
 
 #[test]
-fn bash() {
+fn a_bash_function_gets_its_context_and_returns_a_result() {
     let code = indoc! {r#"
         #[playbook(go)]
         function work {
@@ -63,7 +65,7 @@ fn bash() {
     let plain = "#[playbook(go)]\ngo() { absent-program; echo never; }";
     let project = calling("f.sh", "#[playbook(go)]\ngo() { echo k=v >$PLAYBOOK_OUTPUT; }");
     project.run("p.yml -v").code(0).err_has(&[r#"Result: {"k":"v"}"#]);
-    exercise("f.sh", code, plain);
+    assert_runner_works("f.sh", code, plain);
 }
 
 const JAVASCRIPT: &str = indoc! {r#"
@@ -77,10 +79,10 @@ const JAVASCRIPT: &str = indoc! {r#"
 "#};
 
 #[test]
-fn node() {
+fn a_node_function_gets_its_context_and_returns_a_result() {
     need!(installed("node"));
     let fail = "//[playbook(go)]\nconst go = () => null.x;";
-    exercise("f.js", &format!("require('path');\n{JAVASCRIPT}"), fail);
+    assert_runner_works("f.js", &format!("require('path');\n{JAVASCRIPT}"), fail);
     let module = format!("import 'path';\nexport {{work}};\n{JAVASCRIPT}");
     calling("f.js", &module).ok().out(&format!("{TEXT} 3 1.5\n"));
     calling("f.js", "//[playbook(go)]\nexports.go = () => console.log(require('./helper'), require.main === module);")
@@ -93,7 +95,7 @@ fn node() {
 }
 
 #[test]
-fn ruby() {
+fn a_ruby_function_gets_its_context_and_returns_a_result() {
     need!(installed("ruby"));
     let code = indoc! {r#"
         # [playbook(go)]
@@ -103,7 +105,7 @@ fn ruby() {
         end
         puts "main" if __FILE__ == $0
     "#};
-    exercise("f.rb", code, "#[playbook(go)]\ndef go(ctx) raise 'no' end");
+    assert_runner_works("f.rb", code, "#[playbook(go)]\ndef go(ctx) raise 'no' end");
     let project = calling(
         "f.rb",
         "require_relative 'helper'\nrequire 'far'\n#[playbook(go)]\ndef go() puts A + B end",
@@ -115,7 +117,7 @@ fn ruby() {
 }
 
 #[test]
-fn r() {
+fn an_r_function_gets_its_context_and_returns_a_result() {
     need!(installed("Rscript"));
     let code = indoc! {r#"
         #[playbook(go)]
@@ -125,13 +127,13 @@ fn r() {
           list(a = c(1, 2.5), b = "é\"\n")
         }
     "#};
-    exercise("f.R", code, "#[playbook(go)]\ngo <- function(ctx) { stop('no') }");
+    assert_runner_works("f.R", code, "#[playbook(go)]\ngo <- function(ctx) { stop('no') }");
     let frame =
         "#[playbook(f.g)]\nf.g <- function() data.frame(x = c(0.1, NA), y = factor(c('a', 'b')))";
     let project =
         calling("f.R", frame).file("p.yml", "whitelist: [lib/f.R]\nsteps: [{action: f.g}]");
     project.run("p.yml -v").code(0).err_has(&[r#"Result: {"x":[0.1,null],"y":["a","b"]}"#]);
-    for (result, said) in [
+    for (result, message) in [
         (
             "list(m = matrix(1:4, 2), at = strptime('2020-01-02', '%F'))",
             r#"{"m":[[1,3],[2,4]],"at":"2020-01-02"}"#,
@@ -142,12 +144,12 @@ fn r() {
         calling("f.R", &format!("#[playbook(go)]\ngo <- function() {result}"))
             .run("p.yml -v")
             .code(0)
-            .err_has(&[said]);
+            .err_has(&[message]);
     }
 }
 
 #[test]
-fn old_python() {
+fn python_2_7_and_3_6_run_functions_through_the_interpreters_plugin() {
     for version in ["2.7", "3.6"] {
         let environment = need!(prepared(&format!("target/test-tools/python-{version}")));
         let code = indoc! {"
@@ -186,7 +188,7 @@ fn an_interpreter_runs_where_the_step_does() {
         .err_has(&["no program `ruby`"]);
     let project = Project::new("").file("f.sh", "#[playbook(go)]\ngo() { echo \"${ctx[docker-step]} ${BASH_SOURCE[0]##/home/*/current-ro}\"; }");
     let image = Image::with_programs(&project, "bash");
-    project.file("p.yml", step("f.sh").replace(PYTHON, &image.0)).ok().out("0 /f.sh\n");
+    project.file("p.yml", step("f.sh").replace(PYTHON, &image.name)).ok().out("0 /f.sh\n");
 }
 
 #[test]
@@ -230,7 +232,7 @@ fn javascript_runs_in_an_empty_image_with_no_grant() {
     run(&JAVASCRIPT.replace("async function", "export async function"), "null")
         .code(0)
         .out(&expected);
-    for (body, said) in [
+    for (body, message) in [
         ("null.x", "f.js:2"),
         ("{ throw new Error('no luck') }", "no luck"),
         ("require('fs')", "without Node.js"),
@@ -241,7 +243,7 @@ fn javascript_runs_in_an_empty_image_with_no_grant() {
     ] {
         run(&format!("//[playbook(go)]\nconst go = () => {body};"), "null")
             .code(4)
-            .err_has(&[said]);
+            .err_has(&[message]);
     }
     need!(engine());
     run(JAVASCRIPT, "scratch").code(0).out(&expected);

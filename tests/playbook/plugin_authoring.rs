@@ -1,18 +1,19 @@
-//! `plugin new`, `build` and `test`, in folders outside the checkout and with real toolchains.
+//! Tests of `plugin new`, `plugin build` and `plugin test`, outside the checkout and with real
+//! toolchains.
 
 use std::path::Path;
 
 use indoc::indoc;
 
-use crate::network::serve;
+use crate::support::echo_server::EchoServer;
 use crate::support::registry::Registry;
 use crate::support::{Project, prepared, repository};
 
 const KINDS: [&str; 5] =
     ["action", "context-transformer", "volume-policy", "language-runner", "importer"];
 
-/// With both toolchains, and `playbook` on PATH.
-fn workshop() -> Result<Project, String> {
+/// Creates a project that has the Rust and Python toolchains, and `playbook` on PATH.
+fn with_toolchains() -> Result<Project, String> {
     let componentize = prepared("target/test-tools/venv/bin/componentize-py")?;
     let project = Project::new("");
     project.shell(&format!("mkdir ../bin; ln -s $PLAYBOOK '{}' ../bin", componentize.display()));
@@ -24,8 +25,8 @@ fn workshop() -> Result<Project, String> {
         .env("CARGO_TARGET_DIR", Path::new(env!("CARGO_TARGET_TMPDIR")).join("scaffolds")))
 }
 
-fn every_kind_passes_its_own_test(language: &str) {
-    let project = need!(workshop());
+fn assert_every_template_passes_its_test(language: &str) {
+    let project = need!(with_toolchains());
     for kind in KINDS {
         project.run(&format!("plugin new an-{kind} --kind {kind} --lang {language}")).code(0);
         assert!(
@@ -40,20 +41,21 @@ fn every_kind_passes_its_own_test(language: &str) {
 }
 
 #[test]
-fn every_kind_in_rust_passes_its_own_test() {
-    every_kind_passes_its_own_test("rust");
+fn every_rust_plugin_template_passes_its_own_test() {
+    assert_every_template_passes_its_test("rust");
 }
 
 #[test]
-fn every_kind_in_python_passes_its_own_test() {
-    every_kind_passes_its_own_test("python");
+fn every_python_plugin_template_passes_its_own_test() {
+    assert_every_template_passes_its_test("python");
 }
 
-/// Runs the guide's commands, and writes each other block to the file that its first line names.
+/// Runs the commands of the guide to writing plugins. Each other code block is written to the file
+/// that its first line names.
 fn follow_the_guide(language: &str) {
     let registry = need!(Registry::start());
-    let project = need!(workshop()).logged_in(&registry.address);
-    let guide = include_str!("../../docs/writing-plugins.md")
+    let project = need!(with_toolchains()).logged_in(&registry.address);
+    let guide = include_str!("../../docs/guides/writing-plugins.md")
         .replace("registry.example", &registry.address)
         .replace("--lang rust", &format!("--lang {language}"));
     let blocks = guide.split("```").skip(1).step_by(2).filter_map(|block| block.split_once('\n'));
@@ -74,19 +76,20 @@ fn follow_the_guide(language: &str) {
 }
 
 #[test]
-fn the_guide_works_in_rust() {
+fn the_plugin_guide_works_in_rust() {
     follow_the_guide("rust");
 }
 
 #[test]
-fn the_guide_works_in_python() {
+fn the_plugin_guide_works_in_python() {
     follow_the_guide("python");
 }
 
 #[test]
 fn the_rust_sdk_has_config_logs_and_http_in_the_sandbox_and_natively() {
-    let project = need!(workshop());
-    let (_server, port) = serve(&project, "a");
+    let project = need!(with_toolchains());
+    let server = EchoServer::start(&project, "a");
+    let port = &server.port;
     project.run("plugin new caller").code(0);
     project.shell("cd caller; cargo test -q --lib");
     project.write(
@@ -119,8 +122,8 @@ fn the_rust_sdk_has_config_logs_and_http_in_the_sandbox_and_natively() {
 }
 
 #[test]
-fn the_python_sdk_has_config_logs_and_what_the_standard_library_loads_late() {
-    let project = need!(workshop());
+fn the_python_sdk_has_config_logs_and_lazily_loaded_standard_modules() {
+    let project = need!(with_toolchains());
     project.run("plugin new late --lang python").code(0);
     project.write("late/plugin.py", indoc! {r#"
         import datetime
@@ -144,14 +147,14 @@ fn the_python_sdk_has_config_logs_and_what_the_standard_library_loads_late() {
 }
 
 #[test]
-fn a_case_that_does_not_hold_fails_and_says_how() {
+fn a_failing_plugin_test_case_is_reported_with_the_difference() {
     let probe = need!(crate::support::plugins::built("test_probe"));
     let project = Project::new("").file("plugin.json", r#"{"name": "probe"}"#);
     project.run("plugin test --no-build").code(3).err_has(&["playbook plugin build"]);
     project.write("probe.wasm", probe);
     project.write("tests/a.probe", "#[playbook(f)]");
     let call = "function: f, file: a.probe";
-    for (case, code, said) in [
+    for (case, code, message) in [
         (format!("{call}, result: [2]"), 4, &["cases.yml:2", "expected: [2]", "found:    [1]"][..]),
         (format!("{call}, output: absent"), 4, &["does not print this", "it printed"]),
         (format!("{call}, error: x"), 4, &["does not fail"]),
@@ -165,7 +168,7 @@ fn a_case_that_does_not_hold_fails_and_says_how() {
             "tests/cases.yml",
             format!("- {{name: good, {call}, result: [1]}}\n- {{name: bad, {case}}}"),
         );
-        let report = project.run("plugin test --no-build").code(code).err_has(said).out;
+        let report = project.run("plugin test --no-build").code(code).err_has(message).out;
         assert_eq!(
             report,
             if code == 4 { "ok      good\nfailed  bad\n1 passed, 1 failed\n" } else { "" }
@@ -177,7 +180,7 @@ fn a_case_that_does_not_hold_fails_and_says_how() {
 }
 
 #[test]
-fn a_missing_toolchain_gets_the_command_that_installs_it() {
+fn a_missing_toolchain_is_reported_with_the_command_that_installs_it() {
     let project = Project::new("");
     let bin = project.path("bin");
     let project = project
@@ -195,7 +198,7 @@ fn a_missing_toolchain_gets_the_command_that_installs_it() {
 }
 
 #[test]
-fn new_refuses_a_bad_name_and_overwrites_nothing() {
+fn plugin_new_refuses_an_invalid_name_and_overwrites_nothing() {
     let project = Project::new("").file("taken/mine", "kept");
     for arguments in ["taken", "Bad", "a.b", "1st", "null", "a --kind other", "a --lang go"] {
         project.run(&format!("plugin new {arguments}")).code(2).out("");

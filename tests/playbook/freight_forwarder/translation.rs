@@ -1,18 +1,18 @@
-//! What a file and a command line are translated to.
+//! Tests of the playbook that a Freight Forwarder file and command line are translated to.
 
 use indoc::indoc;
 use serde_json::{Value, json};
 
-use super::{FILE, ONE_DATA_CENTER, WHERE, file, imported, steps, with_shared_cache};
+use super::{FILE, ONE_DATA_CENTER, WHERE, imported, steps, with_file, with_shared_cache};
 use crate::support::Project;
 
-/// The container that `api` is deployed as.
+/// Returns the `container` of the step that deploys `api`.
 #[track_caller]
 fn deployed(project: &Project, flags: &str) -> Value {
     steps(&imported(project, &format!("deploy --service api {flags}")), "sys_deploy")[0]["container"].clone()
 }
 
-fn names(playbook: &Value) -> Vec<&str> {
+fn step_names(playbook: &Value) -> Vec<&str> {
     let steps = playbook["steps"].as_array().unwrap().iter();
     steps
         .filter(|step| step["action"] != "sys_rmi")
@@ -21,8 +21,8 @@ fn names(playbook: &Value) -> Vec<&str> {
 }
 
 #[test]
-fn each_level_replaces_whole_keys() {
-    let project = file(indoc! {"
+fn each_level_of_the_file_overrides_whole_keys() {
+    let project = with_file(indoc! {"
         api: {image: team/api, user: top, hostname: top, working_dir: /top, dns_search: top, env_vars: [A=top, B=top], ports: ['1:1']}
         environments:
           api: {hostname: all, working_dir: /all, dns_search: all}
@@ -53,8 +53,8 @@ fn each_level_replaces_whole_keys() {
 }
 
 #[test]
-fn capitals_hyphens_and_underscores_do_not_matter() {
-    let project = file(indoc! {"
+fn names_match_regardless_of_case_hyphens_and_underscores() {
+    let project = with_file(indoc! {"
         Web-App: {IMAGE: team/web, Labels: {Owner: Ops}}
         environments:
           Dev:
@@ -72,12 +72,12 @@ fn capitals_hyphens_and_underscores_do_not_matter() {
 
 #[test]
 fn a_project_with_capitals_can_deploy_what_it_pulls() {
-    let project = file(&format!("project: Shop\napi: {{image: a/b}}\n{ONE_DATA_CENTER}"));
+    let project = with_file(&format!("project: Shop\napi: {{image: a/b}}\n{ONE_DATA_CENTER}"));
     assert_eq!(deployed(&project, WHERE)["name"], "team-Shop-api-01");
 }
 
 #[test]
-fn json_has_its_keys_in_snake_case() {
+fn the_keys_of_a_json_file_are_converted_to_snake_case() {
     let text = "{\n\t\"team\": \"t\", \"project\": \"p\", \"repository\": \"r\",\n\t\"myApi\": {\"image\": \"a\\/b\", \"envVars\": [\"A=1\"]},\n\t\"environments\": {\"dev\": {\"local\": {}}}\n}";
     let project = with_shared_cache(Project::new("")).file("freight-forwarder.json", text);
     let out = project
@@ -100,7 +100,7 @@ fn an_image_names_its_registry_by_an_alias() {
         ("short/team/api:1", "", "depot:443/team/api:1"),
     ] {
         let registries = "{in_house: {address: 'https://registry.example:5000/'}, short: {address: 'https://depot'}}";
-        let project = file(&format!(
+        let project = with_file(&format!(
             "api: {{image: '{image}', build: .}}\nregistries: {registries}\n{ONE_DATA_CENTER}"
         ));
         assert_eq!(deployed(&project, &format!("{WHERE} {flags}"))["image"], expected);
@@ -108,8 +108,8 @@ fn an_image_names_its_registry_by_an_alias() {
 }
 
 #[test]
-fn text_stays_text() {
-    let project = file(&format!(
+fn commands_ports_and_variables_are_imported_as_literal_text() {
+    let project = with_file(&format!(
         "api:\n  image: a/b\n  cmd: sh -c 'echo ${{{{ 1 }}}}' \\#a\n  entrypoint: 'x #y'\n  ports: [22:22]\n  env: [A=b=c, B=old]\n  env_vars: [C=1]\n{ONE_DATA_CENTER}"
     ));
     let container = deployed(&project, &format!("{WHERE} -e B=x=y --env D="));
@@ -122,8 +122,8 @@ fn text_stays_text() {
 }
 
 #[test]
-fn hosts_are_the_services_own_or_else_the_default() {
-    let project = file(indoc! {"
+fn a_service_uses_its_own_hosts_or_else_the_default_hosts() {
+    let project = with_file(indoc! {"
         api: {image: a/b}
         web-app: {image: a/c}
         environments:
@@ -161,8 +161,8 @@ fn hosts_are_the_services_own_or_else_the_default() {
 }
 
 #[test]
-fn each_host_is_asked_for_its_own_dependencies() {
-    let project = file(indoc! {"
+fn dependencies_are_looked_up_on_each_host_separately() {
+    let project = with_file(indoc! {"
         db: {image: a/db}
         api: {image: a/api, links: [db]}
         jobs: {image: a/jobs, links: [db]}
@@ -173,7 +173,7 @@ fn each_host_is_asked_for_its_own_dependencies() {
     "});
     let playbook = imported(&project, &format!("deploy {WHERE} --service api"));
     assert_eq!(
-        names(&playbook),
+        step_names(&playbook),
         ["Look for db", "Provide db", "Start api", "Start jobs"].repeat(2)
     );
     let deploys = steps(&playbook, "sys_deploy");
@@ -183,8 +183,8 @@ fn each_host_is_asked_for_its_own_dependencies() {
 }
 
 #[test]
-fn an_export_has_its_own_keys_and_the_others_those_of_deploy() {
-    let project = file(indoc! {"
+fn an_exported_service_uses_its_export_keys_and_other_services_their_deploy_keys() {
+    let project = with_file(indoc! {"
         api: {build: docker/api, links: [db], test: tests/Dockerfile}
         db: {build: db}
         web: {build: web, links: [api]}
@@ -199,7 +199,7 @@ fn an_export_has_its_own_keys_and_the_others_those_of_deploy() {
     let export = |flags: &str| imported(&project, &format!("export {WHERE} --service api {flags}"));
     let playbook = export("--test true");
     assert_eq!(
-        names(&playbook),
+        step_names(&playbook),
         [
             "Remove web, api, db",
             "Provide db",
@@ -221,10 +221,10 @@ fn an_export_has_its_own_keys_and_the_others_those_of_deploy() {
     assert_eq!(build(&playbook, 1), json!([".", "./tests/Dockerfile", true]));
     assert_eq!(build(&export("--use-cache"), 0)[2], false);
     assert_eq!(
-        names(&export("--no-validation -y --test")),
+        step_names(&export("--no-validation -y --test")),
         ["Build api", "Push api to own.example"]
     );
-    assert!(!names(&export("--test false")).contains(&"Test api"));
+    assert!(!step_names(&export("--test false")).contains(&"Test api"));
     for (flags, tags) in [
         ("", "local-dev-weekly latest"),
         ("-t a --tag b", "local-dev-a local-dev-b latest"),
@@ -238,7 +238,7 @@ fn an_export_has_its_own_keys_and_the_others_those_of_deploy() {
 
 #[test]
 fn paths_start_from_the_folder_of_the_file() {
-    let project = file(&format!("api: {{build: ./}}\n{ONE_DATA_CENTER}"));
+    let project = with_file(&format!("api: {{build: ./}}\n{ONE_DATA_CENTER}"));
     project.write("sub/other-name.yml", project.read(FILE).replace("team: team", "team: my-team"));
     let out = project
         .run(&format!("import sub/other-name.yml -- export {WHERE} --service api"))
@@ -250,13 +250,13 @@ fn paths_start_from_the_folder_of_the_file() {
 }
 
 #[test]
-fn dependents_come_once_and_after_all_that_they_depend_on() {
-    let project = file(&format!(
+fn dependents_start_once_and_after_all_their_dependencies() {
+    let project = with_file(&format!(
         "proxy: {{image: a/p, links: [web, api]}}\nweb: {{image: a/w, volumes_from: api}}\napi: {{image: a/a, links: ['db:db']}}\n\
          db: {{build: .}}\nother: {{image: a/o, volumes_from: [api-data]}}\n{ONE_DATA_CENTER}"
     ));
     let flags = format!("deploy {WHERE} --service api");
-    assert_eq!(names(&imported(&project, &flags)), ["Start api, web, proxy"]);
+    assert_eq!(step_names(&imported(&project, &flags)), ["Start api, web, proxy"]);
     project
         .run(&format!("check {FILE} -- {flags}"))
         .code(0)
@@ -264,7 +264,7 @@ fn dependents_come_once_and_after_all_that_they_depend_on() {
 }
 
 #[test]
-fn under_its_own_name_it_finds_the_file() {
+fn playbook_called_as_freight_forwarder_finds_the_file_by_itself() {
     let project = with_shared_cache(Project::new(""));
     let tool = |words: &str| {
         project.shell(&format!("ln -sf $PLAYBOOK ../freight-forwarder; ../freight-forwarder {words} 2>&1 || echo exit $?"))

@@ -1,19 +1,20 @@
-//! Which steps run, and when.
+//! Tests of which steps run and when: `needs`, `-j`, `when`, tags, `retry`, `on_failure` and
+//! `finally`.
 
-use indoc::indoc;
+use indoc::{formatdoc, indoc};
 use nix::sys::signal::Signal;
 
 use crate::support::Project;
 
-/// Ends once `N` runs of it are going at the same time.
+/// A barrier script, which exits once `$1` copies of it have started.
 pub const MEET: &str = "#!/bin/sh\nmkdir -p met; touch met/$$; until [ $(ls met | wc -l) -ge $1 ]; do sleep 0.02; done";
 
-/// Fails if more than `N` runs of it are going at the same time.
+/// A script that fails if more than `$1` copies of it are running at once.
 pub const AT_MOST: &str =
     "#!/bin/sh\nmkdir -p in; touch in/$$; sleep 0.1; n=$(ls in | wc -l); rm in/$$; [ $n -le $1 ]";
 
 #[test]
-fn steps_run_side_by_side_only_as_needs_and_j_allow() {
+fn steps_run_in_parallel_only_as_far_as_needs_and_the_parallel_limit_allow() {
     let project = Project::new(indoc! {"
         steps:
         - {id: last, needs: [b, c], run: test -e b -a -e c}
@@ -31,7 +32,7 @@ fn steps_run_side_by_side_only_as_needs_and_j_allow() {
 }
 
 #[test]
-fn parallel_lines_never_mix() {
+fn output_lines_of_parallel_tasks_never_mix() {
     let code = indoc! {r#"
         import os
         #[playbook(f)]
@@ -54,7 +55,7 @@ fn parallel_lines_never_mix() {
 }
 
 #[test]
-fn a_progress_bar_in_parallel_is_a_few_lines_with_its_last_state() {
+fn a_progress_bar_of_a_parallel_task_becomes_a_few_lines_with_its_last_state() {
     let project = Project::new(
         r"steps: [{id: s, run: 'printf ''\r%s%%'' $(seq 5000); echo', matrix: {n: [1, 2]}}]",
     );
@@ -66,8 +67,8 @@ fn a_progress_bar_in_parallel_is_a_few_lines_with_its_last_state() {
 }
 
 #[test]
-fn a_broken_graph_is_refused_with_its_lines() {
-    for (steps, said) in [
+fn a_cycle_or_an_unknown_step_in_needs_is_refused_with_its_lines() {
+    for (steps, message) in [
         (
             "- {id: a, needs: b, run: x}\n- {id: b, needs: a, run: x}",
             &["cycle", "p.yml:3", "p.yml:4"][..],
@@ -81,13 +82,13 @@ fn a_broken_graph_is_refused_with_its_lines() {
         ("- {needs: z, run: x}\nfinally: [{id: z, run: x}]", &["p.yml:3", "a step of `finally`"]),
     ] {
         let project = Project::new(&format!("steps:\n- run: touch ran\n{steps}"));
-        project.fails(3).errors(1).err_has(said);
+        project.fails(3).errors(1).err_has(message);
         assert!(!project.has("ran"));
     }
 }
 
 #[test]
-fn a_skipped_step_skips_only_those_that_use_its_result() {
+fn a_skipped_step_skips_only_the_steps_that_use_its_result() {
     let project = Project::new(indoc! {"
         n: 1
         steps:
@@ -106,7 +107,7 @@ fn a_skipped_step_skips_only_those_that_use_its_result() {
 }
 
 #[test]
-fn tags_choose_steps_and_finally_stays() {
+fn tags_select_steps_and_finally_always_runs() {
     let project = Project::new(indoc! {"
         steps:
         - {tags: [fast, unit], run: echo a}
@@ -126,7 +127,7 @@ fn tags_choose_steps_and_finally_stays() {
 }
 
 #[test]
-fn step_takes_earlier_results_from_the_last_run() {
+fn the_step_flag_takes_earlier_results_from_the_last_run() {
     let project = Project::new(indoc! {"
         steps:
         - {id: a, run: echo a; echo 41 >$PLAYBOOK_OUTPUT}
@@ -154,7 +155,7 @@ fn retry_gives_each_attempt_its_own_timeout_and_result() {
 }
 
 #[test]
-fn on_failure_continues_or_expects() {
+fn on_failure_can_continue_after_a_failure_or_expect_a_failure() {
     let then = |keys: &str| {
         Project::new(&format!("steps: [{{id: a, {keys}}}, {{run: 'echo ${{{{ status.a }}}}'}}]"))
     };
@@ -168,7 +169,7 @@ fn on_failure_continues_or_expects() {
 }
 
 #[test]
-fn a_failure_lets_running_steps_end_and_keep_going_starts_the_independent() {
+fn a_failure_lets_running_steps_finish_and_keep_going_starts_independent_steps() {
     let project = Project::new(indoc! {"
         steps:
         - {id: bad, run: touch failed; exit 1}
@@ -183,7 +184,7 @@ fn a_failure_lets_running_steps_end_and_keep_going_starts_the_independent() {
 }
 
 #[test]
-fn finally_runs_whatever_happens_and_knows_what_did() {
+fn finally_runs_after_any_outcome_and_sees_each_status() {
     let project = |step: &str| {
         Project::new(&format!(
             "steps: [{{id: a, {step}}}, {{id: b, run: 'true'}}]\nfinally: [{{run: 'echo ${{{{ status.run }}}} ${{{{ status.a }}}} ${{{{ status.b }}}}'}}]"
@@ -194,8 +195,77 @@ fn finally_runs_whatever_happens_and_knows_what_did() {
     project("action: sys_exit, exit_code: 42").fails(42).out("failed ok skipped\n");
     let project = project("run: echo up; sleep 600");
     let mut running = project.start("p.yml");
-    running.sees("up");
+    running.wait_for("up");
     running.signal(Signal::SIGTERM);
     running.wait().code(143).out("up\nfailed failed skipped\n");
     Project::new("steps: []\nfinally: [{run: 'false'}, {run: echo next}]").fails(4).out("next\n");
+}
+
+#[test]
+fn a_result_is_available_through_a_chain_of_needs() {
+    Project::new(indoc! {"
+        steps:
+        - {id: a, run: echo 7 >$PLAYBOOK_OUTPUT}
+        - {id: b, needs: a, run: 'true'}
+        - {needs: b, run: 'echo ${{ steps.a }}'}
+    "})
+    .ok()
+    .out("7\n");
+}
+
+#[test]
+fn a_step_that_is_skipped_by_its_tag_skips_the_steps_that_use_its_result() {
+    Project::new(indoc! {"
+        steps:
+        - {id: a, tags: slow, run: echo 7 >$PLAYBOOK_OUTPUT}
+        - run: echo got ${{ steps.a }}
+        - run: echo ${{ status.a }}
+    "})
+    .run("p.yml --skip-tags slow")
+    .code(0)
+    .out("skipped\n");
+}
+
+/// A script that prints how many copies of it are running.
+const COUNTS: &str = "mkdir -p in; touch in/$$; sleep 0.1; ls in | wc -l; rm in/$$";
+
+#[test]
+fn the_parallel_limit_defaults_to_the_number_of_cores() {
+    let cores = std::thread::available_parallelism().unwrap().get();
+    let meet = format!("touch at$$; until [ $(ls at* | wc -l) -ge {cores} ]; do sleep 0.02; done");
+    let out = Project::new(&formatdoc! {"
+        steps:
+        - run: {meet}; {COUNTS}
+          matrix: {{n: '${{{{ range({cores} + 2) | list }}}}'}}
+          timeout: 1m
+    "})
+    .ok()
+    .out;
+    let counts = out.lines().map(|line| line.rsplit(' ').next().unwrap().parse::<usize>().unwrap());
+    assert!(counts.max().unwrap() <= cores, "{out}");
+}
+
+#[test]
+fn the_interactive_flag_runs_one_task_at_a_time_with_no_prefix() {
+    Project::new(&format!("steps: [{{run: '{COUNTS}', matrix: {{n: [1, 2, 3]}}}}]"))
+        .run("p.yml --interactive")
+        .code(0)
+        .out("1\n1\n1\n");
+}
+
+#[test]
+fn the_stderr_of_parallel_tasks_stays_on_stderr_with_their_prefixes() {
+    Project::new("steps: [{id: s, run: 'echo aside >&2', matrix: {n: [1, 2]}}]")
+        .run("p.yml -j2")
+        .code(0)
+        .out("")
+        .err_has(&["[s n=1] aside\n", "[s n=2] aside\n"]);
+}
+
+#[test]
+fn the_step_flag_can_be_repeated_and_keeps_the_playbooks_order() {
+    Project::new("steps: [{id: a, run: echo a}, {id: b, run: echo b}, {id: c, run: echo c}]")
+        .run("p.yml --step c --step a")
+        .code(0)
+        .out("a\nc\n");
 }

@@ -1,35 +1,37 @@
-//! Remote plugins from a server that challenges, redirects and breaks down.
+//! Tests of downloading plugins from a server that demands logins, redirects and fails.
 
 use playbook_protocol::Digest;
 
-use crate::distribution::{GREET, using};
+use crate::plugin_distribution::{GREET, declare_greet};
 use crate::support::registry::{PASSWORD, stored_login};
 use crate::support::{Finished, Project, Running, installed, repository};
 
-struct Server {
+/// The server of `tests/faulty-server.py`, and a project that downloads from it.
+struct FaultyServer {
     _running: Running,
     project: Project,
     plain: String,
     secure: String,
 }
 
-impl Server {
+impl FaultyServer {
     fn start(project: Project) -> Self {
         project.write("greet.wasm", GREET);
         let mut command = project.command("python3");
         command.arg(repository("tests/faulty-server.py")).arg(PASSWORD);
         let mut running = Running::start(command);
-        running.sees("ready");
+        running.wait_for("ready");
         let ports = running.so_far().out;
         let [plain, secure] =
             [0, 1].map(|index| format!("127.0.0.1:{}", ports.split(' ').nth(index).unwrap()));
         Self { _running: running, project: project.logged_in(&plain), plain, secure }
     }
 
-    /// With an empty cache, no lock file, and no request so far.
+    /// Fetches the plugin at `address`, after removing the cache, the lock file and the request
+    /// log.
     fn fetch(&self, address: &str) -> Finished {
         self.project.shell("rm -rf ../cache playbook.lock requests");
-        using(&self.project, &format!("'{address}'")).run("plugin fetch p.yml -v")
+        declare_greet(&self.project, &format!("'{address}'")).run("plugin fetch p.yml -v")
     }
 
     fn fetch_from(&self, scheme: &str, name: &str) -> Finished {
@@ -42,8 +44,8 @@ impl Server {
 }
 
 #[test]
-fn a_download_that_fails_leaves_nothing() {
-    let server = Server::start(Project::new("").env("PLAYBOOK_HTTP_TIMEOUT", "3s"));
+fn a_failed_download_leaves_no_cache_entry_or_lock_file() {
+    let server = FaultyServer::start(Project::new("").env("PLAYBOOK_HTTP_TIMEOUT", "3s"));
     let faults = [
         ("cut", 1, "broke off"),
         ("huge", 1, "limit of 128MiB"),
@@ -61,30 +63,30 @@ fn a_download_that_fails_leaves_nothing() {
         ("http", ("unmeasured", 3, "unmeasured")),
         ("oci", ("unmeasured", 5, "found:")),
     ];
-    for (scheme, (name, code, said)) in from_both.chain(others) {
-        server.fetch_from(scheme, name).code(code).errors(1).err_has(&["p.yml:1", said]);
+    for (scheme, (name, code, message)) in from_both.chain(others) {
+        server.fetch_from(scheme, name).code(code).errors(1).err_has(&["p.yml:1", message]);
         let left = server.project.shell("find .. -type f -path '*/cache/*' -o -name playbook.lock");
         assert_eq!(left, "", "{scheme} {name}");
     }
 }
 
 #[test]
-fn a_busy_server_is_asked_again_when_it_says() {
-    let server = Server::start(Project::new(""));
+fn a_download_from_a_busy_server_is_retried_after_its_retry_after_delay() {
+    let server = FaultyServer::start(Project::new(""));
     server.fetch_from("oci", "busy").code(0).err_has(&["429", "trying again in 2s"]);
     assert_eq!(server.requests().matches("/blobs/").count(), 2);
     server.project.ok();
 }
 
 #[test]
-fn so_is_a_gateway_that_has_failed_once() {
-    let server = Server::start(Project::new(""));
+fn a_download_is_retried_after_a_gateway_error() {
+    let server = FaultyServer::start(Project::new(""));
     server.fetch_from("http", "gateway").code(0).err_has(&["502", "trying again"]);
 }
 
 #[test]
-fn a_token_is_asked_for_and_no_credential_follows_a_redirect() {
-    let server = Server::start(Project::new(""));
+fn a_download_requests_a_token_and_sends_no_credential_after_a_redirect() {
+    let server = FaultyServer::start(Project::new(""));
     server.fetch_from("oci", "private/greet:1").code(0).err_lacks("s3cret").err_lacks("ticket");
     let requests = server.requests();
     assert!(
@@ -94,7 +96,7 @@ fn a_token_is_asked_for_and_no_credential_follows_a_redirect() {
             && requests.ends_with("other GET /good None\n"),
         "{requests}"
     );
-    // The other host's own challenge gets no answer.
+    // playbook sends no login to the host that a redirect leads to, even if that host asks for one.
     server.fetch_from("oci", "lured").code(1).err_has(&["401"]);
     assert!(server.requests().ends_with("other GET /private None\n"));
 
@@ -114,7 +116,7 @@ fn https_needs_a_trusted_certificate_and_goes_through_a_proxy() {
         "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -keyout key.pem \
          -out cert.pem -addext subjectAltName=IP:127.0.0.1,DNS:plugins.invalid",
     );
-    let mut server = Server::start(project);
+    let mut server = FaultyServer::start(project);
     let addresses = ["https", "oci"].map(|scheme| format!("{scheme}://{}/good", server.secure));
     for address in &addresses {
         server.fetch(address).code(1).err_has(&["not trusted", "SSL_CERT_FILE"]);
@@ -150,7 +152,7 @@ fn https_needs_a_trusted_certificate_and_goes_through_a_proxy() {
 
 #[test]
 fn a_file_that_has_changed_on_the_server_is_refused() {
-    let server = Server::start(Project::new(""));
+    let server = FaultyServer::start(Project::new(""));
     server.fetch_from("http", "moved").code(0);
     let [found, pinned] = [GREET, b"earlier"].map(|bytes| Digest::of(bytes).to_string());
     server.project.shell(&format!("sed -i s/{found}/{pinned}/ playbook.lock; rm -r ../cache"));
@@ -163,15 +165,15 @@ fn a_file_that_has_changed_on_the_server_is_refused() {
 }
 
 #[test]
-fn nothing_is_asked_for_that_is_unpinned_forbidden_or_offline() {
-    let server = Server::start(Project::new(""));
+fn no_request_is_sent_for_an_unpinned_or_forbidden_plugin_or_when_offline() {
+    let server = FaultyServer::start(Project::new(""));
     let (project, host) = (&server.project, &server.plain);
     project.write(
         "policy.yml",
         format!("plugins: {{sources: ['oci://{host}/team/*', 'http://{host}/team/*']}}"),
     );
     for address in [format!("oci://{host}/good:1"), format!("http://{host}/team/../good")] {
-        using(project, &format!("'{address}'")).fails(3);
+        declare_greet(project, &format!("'{address}'")).fails(3);
         project.run("plugin fetch p.yml --offline").code(1);
         for command in ["p.yml", "plugin fetch p.yml", &format!("plugin inspect {address}")] {
             project
@@ -181,14 +183,14 @@ fn nothing_is_asked_for_that_is_unpinned_forbidden_or_offline() {
         }
     }
     assert_eq!(server.requests(), "");
-    using(project, &format!("'oci://{host}/team/greet:1'"))
+    declare_greet(project, &format!("'oci://{host}/team/greet:1'"))
         .run("plugin fetch p.yml --policy policy.yml")
         .code(0);
 }
 
 #[test]
-fn an_address_that_cannot_be_one_is_refused_with_its_line() {
-    for (address, said) in [
+fn an_invalid_plugin_address_is_refused_with_its_line() {
+    for (address, message) in [
         ("http://plugins.invalid/a.wasm", "loopback only"),
         ("https://me:pw@plugins.invalid/a.wasm", "docker login"),
         ("ftp://plugins.invalid/a.wasm", "scheme"),
@@ -198,24 +200,24 @@ fn an_address_that_cannot_be_one_is_refused_with_its_line() {
         ("oci://plugins.invalid/greet:", "a tag"),
         ("oci://plugins.invalid/greet@sha256:12", "64 digits"),
     ] {
-        using(&Project::new(""), &format!("'{address}'"))
+        declare_greet(&Project::new(""), &format!("'{address}'"))
             .run("p.yml --offline")
             .code(3)
             .errors(1)
-            .err_has(&["p.yml:1", said]);
+            .err_has(&["p.yml:1", message]);
     }
 }
 
 #[test]
-fn an_address_of_any_length_is_pinned() {
-    let server = Server::start(Project::new(""));
+fn a_very_long_plugin_address_can_be_pinned() {
+    let server = FaultyServer::start(Project::new(""));
     server.fetch_from("http", &format!("good?signature={}", "a".repeat(1100))).code(0);
     server.project.ok();
 }
 
 #[test]
-fn a_page_that_answers_everything_has_not_stored_a_push() {
-    let server = Server::start(Project::new(""));
+fn a_push_fails_if_the_server_responds_200_to_every_request() {
+    let server = FaultyServer::start(Project::new(""));
     server
         .project
         .run(&format!("plugin push greet.wasm oci://{}/page:1", server.plain))

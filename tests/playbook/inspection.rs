@@ -1,4 +1,5 @@
-//! `plan`, `context`, `schema`, `completions`, and the display on a terminal.
+//! Tests of the commands `plan`, `context`, `schema` and `completions`, and of the live display on
+//! a terminal.
 
 use indoc::indoc;
 
@@ -17,16 +18,16 @@ fn pipeline() -> Project {
     .env("DOCKER_HOST", "unix:///nowhere")
 }
 
-fn rows(project: &Project, flags: &str) -> Vec<String> {
+fn plan_rows(project: &Project, flags: &str) -> Vec<String> {
     let out = project.run(&format!("plan p.yml {flags}")).code(0).out;
     out.lines().skip(1).map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
 }
 
 #[test]
-fn plan_says_what_would_run_where_and_why() {
+fn plan_prints_what_would_run_where_and_why() {
     let project = pipeline();
     assert_eq!(
-        rows(&project, ""),
+        plan_rows(&project, ""),
         [
             "1 data host run it has not succeeded yet",
             "2 fit lr=1 host 1 run it depends on what is known only in the run",
@@ -38,17 +39,17 @@ fn plan_says_what_would_run_where_and_why() {
     );
     assert!(!project.has("ran1") && !project.has("../state"));
     project.ok();
-    assert_eq!(rows(&project, "")[0], "1 data host skip it is up to date");
+    assert_eq!(plan_rows(&project, "")[0], "1 data host skip it is up to date");
     assert_eq!(
-        rows(&project, "--resume")[1],
+        plan_rows(&project, "--resume")[1],
         "2 fit lr=1 host 1 skip it succeeded in an earlier run"
     );
     project.write("in", "new");
-    assert_eq!(rows(&project, "")[0], "1 data host run its source in has changed");
+    assert_eq!(plan_rows(&project, "")[0], "1 data host run its source in has changed");
 }
 
 #[test]
-fn the_graph_is_mermaid_in_which_labels_stay_text() {
+fn plan_graph_prints_mermaid_with_escaped_labels() {
     pipeline().run("plan p.yml --graph").code(0).out(indoc! {r#"
         flowchart TD
           s1["1#58; data"]
@@ -67,7 +68,7 @@ fn the_graph_is_mermaid_in_which_labels_stay_text() {
 }
 
 #[test]
-fn context_shows_each_run_and_results_once_there_are_any() {
+fn context_prints_each_task_and_fills_in_results_once_they_exist() {
     let project = pipeline();
     let context = || project.run("context p.yml fit").code(0).out;
     assert!(
@@ -84,7 +85,7 @@ fn context_shows_each_run_and_results_once_there_are_any() {
 }
 
 #[test]
-fn a_real_validator_takes_the_examples_and_finds_mistakes() {
+fn the_schema_accepts_the_examples_and_rejects_invalid_playbooks() {
     let project = Project::new("").file(
         "valid.py",
         indoc! {r#"
@@ -129,14 +130,14 @@ fn completions_complete_in_real_shells() {
 }
 
 #[test]
-fn a_terminal_shows_the_running_steps_and_a_pipe_gets_none_of_that() {
+fn the_live_display_appears_on_a_terminal_but_not_in_a_pipe() {
     let project = Project::new(
         "steps: [{id: fit, matrix: {n: [1, 2]}, run: until test -e go; do sleep 0.05; done; sleep 0.5}]",
     );
     let mut terminal = Terminal::start(&project, "p.yml -j2");
-    terminal.ask("", "2 steps running, 0 done");
+    terminal.type_and_expect("", "2 steps running, 0 done");
     project.write("go", "");
-    terminal.ask("", "2 ok in");
-    assert_eq!(terminal.end(), Some(0));
+    terminal.type_and_expect("", "2 ok in");
+    assert_eq!(terminal.wait(), Some(0));
     project.ok().err_lacks("running").err_lacks("\x1b");
 }

@@ -1,4 +1,4 @@
-//! A machine to log in to, and a cluster to queue jobs on.
+//! A remote machine and a Slurm cluster, both simulated on loopback with the real servers.
 
 use std::fs;
 use std::path::PathBuf;
@@ -11,7 +11,8 @@ use tempfile::TempDir;
 use super::docker::docker;
 use super::{Project, Running, eventually, free_port, installed, output, repository};
 
-fn folder_for(program: &str) -> Result<TempDir, String> {
+/// Checks that the server `program` can be started, and creates a folder for its files.
+fn server_folder(program: &str) -> Result<TempDir, String> {
     installed(program)?;
     if !nix::unistd::geteuid().is_root() {
         return Err(format!("only root can start {program}"));
@@ -19,27 +20,28 @@ fn folder_for(program: &str) -> Result<TempDir, String> {
     Ok(tempfile::Builder::new().prefix("playbook-far-").tempdir().unwrap())
 }
 
-/// What `tests/ssh-server` runs.
-pub struct Machine {
+/// The SSH server of `tests/ssh-server`. Playbooks name it by the host alias `far`.
+pub struct RemoteMachine {
     _server: Running,
     folder: TempDir,
+    /// The uid of the remote user, which is also the server's port.
     pub uid: u16,
 }
 
-impl Machine {
+impl RemoteMachine {
     pub fn start() -> Result<Self, String> {
-        let (folder, uid) = (folder_for("/usr/sbin/sshd")?, free_port());
+        let (folder, uid) = (server_folder("/usr/sbin/sshd")?, free_port());
         let mut command = Command::new(repository("tests/ssh-server"));
         command.arg(folder.path()).arg(uid.to_string());
         let server = Running::start(command);
         eventually("a listening sshd", || server.so_far().err.contains("listening"));
         let machine = Self { _server: server, folder, uid };
-        machine.profile("echo Welcome; echo You have mail >&2; printf 'no newline'");
+        machine.add_to_profile("echo Welcome; echo You have mail >&2; printf 'no newline'");
         Ok(machine)
     }
 
-    /// Lets `project` reach it, and keeps its user out of `project`.
-    pub fn serve(&self, project: Project) -> Project {
+    /// Lets `project` log in to the machine, and hides the project's files from the remote user.
+    pub fn configure(&self, project: Project) -> Project {
         project.shell("chmod 700 ..");
         let path = format!("{}:{}", self.path("bin").display(), std::env::var("PATH").unwrap());
         project.env("PATH", path)
@@ -49,34 +51,35 @@ impl Machine {
         self.folder.path().join(name)
     }
 
-    /// Adds a line to what its shell runs at each login.
-    pub fn profile(&self, line: &str) {
+    /// Adds a line to the remote user's `.bashrc`.
+    pub fn add_to_profile(&self, line: &str) {
         let file = self.path("home/.bashrc");
         fs::write(&file, fs::read_to_string(&file).unwrap_or_default() + line + "\n").unwrap();
     }
 
-    /// Runs a script in its user's home, as root.
+    /// Runs a script as root in the remote user's home folder, and returns its stdout.
     #[track_caller]
     pub fn shell(&self, script: &str) -> String {
         output(Command::new("sh").args(["-ec", script]).current_dir(self.path("home")))
     }
 
-    /// The process of each `ssh` so far.
-    pub fn calls(&self) -> Vec<i32> {
-        let calls = fs::read_to_string(self.path("calls")).unwrap_or_default();
-        calls.lines().map(|pid| pid.parse().unwrap()).collect()
+    /// Returns the process id of each `ssh` client that has been started so far.
+    pub fn ssh_pids(&self) -> Vec<i32> {
+        let ssh_pids = fs::read_to_string(self.path("calls")).unwrap_or_default();
+        ssh_pids.lines().map(|pid| pid.parse().unwrap()).collect()
     }
 
+    /// Sends `signal` to the latest `ssh` client.
     pub fn signal_ssh(&self, signal: Signal) {
-        kill(Pid::from_raw(*self.calls().last().unwrap()), signal).unwrap();
+        kill(Pid::from_raw(*self.ssh_pids().last().unwrap()), signal).unwrap();
     }
 
-    pub fn containers(&self) -> usize {
+    pub fn container_count(&self) -> usize {
         let folders = docker(&["ps", "-a", "--format", r#"{{.Label "playbook.dir"}}"#]);
         folders.lines().filter(|folder| PathBuf::from(folder).starts_with(self.path(""))).count()
     }
 
-    /// Its user's, apart from `sshd` itself.
+    /// Returns the remote user's live processes, apart from `sshd` itself.
     pub fn processes(&self) -> Vec<String> {
         let all = self.shell(&format!("ps -u {} -o stat=,args= || true", self.uid));
         let live = all.lines().filter(|line| !line.starts_with('Z') && !line.contains("sshd:"));
@@ -84,21 +87,21 @@ impl Machine {
     }
 
     #[track_caller]
-    pub fn comes_to_rest(&self) {
+    pub fn wait_until_idle(&self) {
         eventually("no process over there", || self.processes().is_empty());
     }
 }
 
-/// What `tests/cluster` runs.
-pub struct Cluster {
+/// The Slurm cluster of `tests/cluster`.
+pub struct SlurmCluster {
     _daemons: Running,
     folder: TempDir,
 }
 
-impl Cluster {
-    /// The user of `login` can use it too.
-    pub fn start(login: Option<&Machine>) -> Result<Self, String> {
-        let folder = folder_for("/usr/sbin/slurmctld")?;
+impl SlurmCluster {
+    /// Starts the cluster. With `login`, the user of that machine can submit Slurm jobs too.
+    pub fn start(login: Option<&RemoteMachine>) -> Result<Self, String> {
+        let folder = server_folder("/usr/sbin/slurmctld")?;
         let mut command = Command::new(repository("tests/cluster"));
         command.arg(folder.path()).args([free_port(), free_port()].map(|port| port.to_string()));
         command.args(login.map(|machine| machine.path("passwd")));
@@ -107,7 +110,7 @@ impl Cluster {
         let cluster = Self { _daemons: daemons, folder };
         eventually("an idle node", || cluster.shell("sinfo -hp main -o %t || true") == "idle\n");
         if let Some(machine) = login {
-            machine.profile(&format!("export SLURM_CONF={}", cluster.conf().display()));
+            machine.add_to_profile(&format!("export SLURM_CONF={}", cluster.conf().display()));
         }
         Ok(cluster)
     }
@@ -116,7 +119,7 @@ impl Cluster {
         self.folder.path().join("slurm.conf")
     }
 
-    pub fn serve(&self, project: Project) -> Project {
+    pub fn configure(&self, project: Project) -> Project {
         project.env("SLURM_CONF", self.conf())
     }
 
@@ -126,13 +129,13 @@ impl Cluster {
         output(command.args(["-ec", script]).env("SLURM_CONF", self.conf()).current_dir("/"))
     }
 
-    /// The ids of the jobs in `states`.
+    /// Returns the ids of the Slurm jobs that are in one of `states`.
     pub fn jobs(&self, states: &str) -> Vec<String> {
         self.shell(&format!("squeue -ht {states} -o %A")).lines().map(Into::into).collect()
     }
 
     #[track_caller]
-    pub fn comes_to_rest(&self) {
+    pub fn wait_until_idle(&self) {
         eventually("an empty queue", || self.jobs("pending,running,completing").is_empty());
     }
 }

@@ -1,14 +1,14 @@
-//! Templates, configuration, flags and errors. None of it needs an engine.
+//! Tests of Buildrunner's templates, configuration, flags and errors. They need no engine.
 
 use indoc::indoc;
 use serde_json::{Value, json};
 
-use super::{buildrunner, imported, source};
+use super::{buildrunner, imported, with_build_file};
 use crate::support::Project;
 
 const PLAIN: &str = "steps: {one: {run: {image: a, cmd: b}}}";
 
-/// Without the lines that name the files.
+/// Returns the rendered build file, without blank lines and the headers that name the files.
 #[track_caller]
 fn rendered(project: &Project, flags: &str) -> String {
     let out = buildrunner(project, &format!("--print-generated-files {flags}")).code(0).out;
@@ -18,7 +18,7 @@ fn rendered(project: &Project, flags: &str) -> String {
         .join("\n")
 }
 
-fn names(playbook: &Value) -> Vec<&str> {
+fn step_names(playbook: &Value) -> Vec<&str> {
     playbook["steps"].as_array().unwrap()[2..]
         .iter()
         .map(|step| step["name"].as_str().unwrap())
@@ -26,8 +26,8 @@ fn names(playbook: &Value) -> Vec<&str> {
 }
 
 #[test]
-fn templates_are_those_of_jinja2() {
-    let project = source(indoc! {r#"
+fn templates_render_as_in_jinja2() {
+    let project = with_build_file(indoc! {r#"
         {% import "lib.j2" as lib %}
         {% set all = [] %}{% set table = {"a": []} %}{% set total = namespace(n=0) %}
         {% for word in ["x", "y"]: %}{% do all.append(word) %}{% do table.a.append(loop.index) %}{% set total.n = total.n + 1 %}{% endfor %}
@@ -45,7 +45,7 @@ fn templates_are_those_of_jinja2() {
         .file("lib.j2", "{% macro twice(x) %}{{ x * 2 }}{% endmacro %}")
         .file("a.txt", "a")
         .file("b.txt", "bc");
-    // The last is the SHA-1 of `abc`.
+    // The last line is the SHA-1 of `abc`.
     let expected = indoc! {"
         - ['x', 'y'] {'a': [1, 2], 'b': None, 'c': True} 2 y 1 []
         - a-007 <X> 3 0 ['a.b', 'c']
@@ -59,7 +59,7 @@ fn templates_are_those_of_jinja2() {
 
 #[test]
 fn a_build_is_named_after_its_commit_and_its_changes() {
-    let project = source(
+    let project = with_build_file(
         "{{ BUILDRUNNER_BUILD_ID }} {{ BUILDRUNNER_BUILD_DOCKER_TAG }} {{ VCSINFO_NAME }} {{ BUILDRUNNER_DO_PUSH }}",
     );
     project.shell("git remote add origin git@example.com:team/shop.git; git add buildrunner.yaml; touch -d @1234 buildrunner.yaml");
@@ -78,8 +78,8 @@ fn a_build_is_named_after_its_commit_and_its_changes() {
 }
 
 #[test]
-fn global_files_merge_and_the_machine_has_the_last_word() {
-    let project = source("{{ A }} {{ B }} {{ DOCKER_REGISTRY }} {{ PACKAGER_C }}")
+fn global_configuration_files_merge_and_later_ones_override_earlier_ones() {
+    let project = with_build_file("{{ A }} {{ B }} {{ DOCKER_REGISTRY }} {{ PACKAGER_C }}")
         .file(
             "../home/.buildrunner.yaml",
             "{env: {A: home, B: home, PACKAGER_C: home}, docker-registry: mirror.example}",
@@ -99,12 +99,12 @@ fn global_files_merge_and_the_machine_has_the_last_word() {
 }
 
 #[test]
-fn a_redirect_leads_anywhere_but_in_a_circle() {
-    let project = source("redirect: ci/next.yaml")
+fn a_redirect_can_name_any_file_but_cannot_form_a_cycle() {
+    let project = with_build_file("redirect: ci/next.yaml")
         .file("../shared/last.yaml", "steps: {far{{ 1 + 1 }}: {build: .}}");
     let last = project.path("../shared/last.yaml").canonicalize().unwrap();
     project.write("ci/next.yaml", format!("redirect: file://{}", last.display()));
-    assert_eq!(names(&imported(&project, "")), ["far2: build"]);
+    assert_eq!(step_names(&imported(&project, "")), ["far2: build"]);
     project.write("ci/next.yaml", "redirect: ../shared/gone.yaml");
     buildrunner(&project, "")
         .code(78)
@@ -116,17 +116,23 @@ fn a_redirect_leads_anywhere_but_in_a_circle() {
 #[test]
 fn depends_orders_the_steps_from_version_two_on() {
     let steps = "steps: {b: {build: ., depends: [d, a]}, a: {build: ., depends: []}, c: {build: .}, d: {build: .}}";
-    let project = source(&format!("version: 2.0\n{steps}"));
-    assert_eq!(names(&imported(&project, "")), ["d: build", "a: build", "c: build", "b: build"]);
-    assert_eq!(names(&imported(&project, "-s b,c")), ["c: build", "b: build"]);
+    let project = with_build_file(&format!("version: 2.0\n{steps}"));
+    assert_eq!(
+        step_names(&imported(&project, "")),
+        ["d: build", "a: build", "c: build", "b: build"]
+    );
+    assert_eq!(step_names(&imported(&project, "-s b,c")), ["c: build", "b: build"]);
     project.write("buildrunner.yaml", steps);
-    assert_eq!(names(&imported(&project, "")), ["b: build", "a: build", "c: build", "d: build"]);
+    assert_eq!(
+        step_names(&imported(&project, "")),
+        ["b: build", "a: build", "c: build", "d: build"]
+    );
     project.run("check buildrunner.yaml").code(0).err_has(&["`depends` has no effect"]);
 }
 
 #[test]
 fn brackets_and_quotes_may_close_at_any_indent() {
-    let project = source("").file(
+    let project = with_build_file("").file(
         "buildrunner.yaml",
         "steps:\n  one:\n    run:\n      image: a\n      cmds: [\n        'b\n      c',\n      ]\n",
     );
@@ -135,9 +141,9 @@ fn brackets_and_quotes_may_close_at_any_indent() {
 
 #[test]
 fn errors_point_at_the_line_of_the_template() {
-    let project = source("").file("part.j2", "\n{{ 1 | nothing }}");
+    let project = with_build_file("").file("part.j2", "\n{{ 1 | nothing }}");
     let start = "version: 2.0\nsteps:\n{% for n in range(5) %}\n  s{{ n }}:\n    build: .\n{% endfor %}\n  last:\n";
-    for (step, said) in [
+    for (step, message) in [
         ("run: {image: a, cdm: b}", "yaml:8: `run` has no key `cdm`"),
         ("run: {image: a, xfail: maybe}", "yaml:8: `xfail` cannot be `maybe`"),
         ("run: a: b", "yaml:8: mapping values"),
@@ -165,14 +171,14 @@ fn errors_point_at_the_line_of_the_template() {
         ("run: {image: 'a b'}", "buildrunner.yaml:8"),
     ] {
         project.write("buildrunner.yaml", format!("{start}    {step}\n"));
-        buildrunner(&project, "").code(78).err_has(&[said]);
+        buildrunner(&project, "").code(78).err_has(&[message]);
     }
     assert!(!project.has("buildrunner.results"));
 }
 
 #[test]
-fn the_command_line_is_that_of_buildrunner() {
-    let project = source(PLAIN)
+fn the_command_line_accepts_the_flags_of_buildrunner() {
+    let project = with_build_file(PLAIN)
         .file(
             "sub/ci.yml",
             "steps:\n  one:\n    run:\n      image: {{ read_yaml_file('name.yml') }}/a",
@@ -182,20 +188,20 @@ fn the_command_line_is_that_of_buildrunner() {
     assert!(rendered(&project, "-d sub -f ci.yml").ends_with("image: inner/a"));
     project.write("name.yml", "outer");
     assert!(project.run("import sub/ci.yml").code(0).out.contains("image: outer/a"));
-    for (flags, said) in [
+    for (flags, message) in [
         ("-s on", "did you mean `one`?"),
         ("--pus", "--pus"),
         ("--container-labels a", "is not KEY=VALUE"),
         ("-b ..", "holds the source"),
         ("-d sub", "there is no buildrunner.yaml"),
     ] {
-        buildrunner(&project, flags).code(78).err_has(&[said]);
+        buildrunner(&project, flags).code(78).err_has(&[message]);
     }
 }
 
 #[test]
 fn images_are_pulled_unless_the_build_has_made_them() {
-    let project = source(indoc! {"
+    let project = with_build_file(indoc! {"
         steps:
           make: {build: {dockerfile: FROM base}, commit: 'host:5000/Team/app:latest'}
           own: {build: {dockerfile: \"ARG A\\nFROM host:5000/team/app AS a\"}}
@@ -217,8 +223,8 @@ fn images_are_pulled_unless_the_build_has_made_them() {
 }
 
 #[test]
-fn settings_that_no_test_can_run_reach_the_container() {
-    let project = source(indoc! {"
+fn systemd_resource_and_port_settings_are_translated_to_docker_keys() {
+    let project = with_build_file(indoc! {"
         steps:
           init:
             build: {dockerfile: \"FROM a\\nLABEL BUILDRUNNER_SYSTEMD=1\"}

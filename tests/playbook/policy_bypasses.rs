@@ -1,9 +1,10 @@
-//! Nothing gets around the policy, and the commands that only inspect a playbook start none of its programs.
+//! Tests that nothing bypasses the policy, and that the commands which only inspect a playbook
+//! start none of its programs.
 
 use crate::support::Project;
-use crate::support::far::Machine;
-use crate::support::plugins::guard;
-use crate::support::yard::Yard;
+use crate::support::docker_project::DockerProject;
+use crate::support::plugins::policy_denying;
+use crate::support::remote::RemoteMachine;
 
 const SUM: &str = "plugins: {sum: {src: 'bundled:checksum', allow: {read: [.]}}}";
 
@@ -16,7 +17,7 @@ fn the_artifacts_of_a_sandboxed_step_come_only_from_where_the_policy_allows() {
         project.shell("mkdir ../denied; echo private >../denied/f; ln -s ../denied/f link");
         project
     };
-    for policy in ["host_steps: false", &guard("../denied")] {
+    for policy in ["host_steps: false", &policy_denying("../denied")] {
         for artifacts in ["artifacts: ../denied/f", "artifacts: 'l*'"] {
             let project = with(artifacts);
             project.under(policy).code(5);
@@ -28,19 +29,19 @@ fn the_artifacts_of_a_sandboxed_step_come_only_from_where_the_policy_allows() {
 
 #[test]
 fn a_remote_machine_applies_its_own_policy() {
-    let machine = need!(Machine::start());
-    let project = machine.serve(Project::new("remote: far\nsteps: [{run: echo ran}]"));
+    let machine = need!(RemoteMachine::start());
+    let project = machine.configure(Project::new("remote: far\nsteps: [{run: echo ran}]"));
     let set = |policy: &str| {
         machine.shell(&format!(
             "mkdir -p .config/playbook; echo {} >.config/playbook/policy.yml",
             shlex::try_quote(policy).unwrap()
         ))
     };
-    for (policy, said) in [("host_steps: false", "runs code on the host"), ("", "is empty")] {
+    for (policy, message) in [("host_steps: false", "runs code on the host"), ("", "is empty")] {
         set(policy);
-        project.fails(5).out("").err_has(&[said, "where the step was to run"]);
+        project.fails(5).out("").err_has(&[message, "where the step was to run"]);
     }
-    set(&guard("/etc"));
+    set(&policy_denying("/etc"));
     project.ok().out("ran\n");
     project.write(
         "p.yml",
@@ -51,19 +52,19 @@ fn a_remote_machine_applies_its_own_policy() {
 
 #[test]
 fn a_policy_cannot_be_changed_through_a_mount() {
-    let yard = need!(Yard::new());
+    let project = need!(DockerProject::new());
     let attack = "cd /all; for f in project/rules/p.yml config/playbook/policy.yml; do echo {} >$f || echo kept; done; mv project/rules moved || echo kept; touch project/rules/other";
-    yard.put("rules/p.yml", "host_steps: false");
-    yard.steps(&format!(
+    project.put("rules/p.yml", "host_steps: false");
+    project.steps(&format!(
         "- {{run: '{attack}', docker: {{image: BASE, impersonate: root, volumes: ['..:/all:rw']}}}}"
     ));
-    yard.run("p.yml --policy rules/p.yml").code(0).out("kept\nkept\nkept\n");
-    assert_eq!(yard.read("rules/p.yml"), "host_steps: false");
+    project.run("p.yml --policy rules/p.yml").code(0).out("kept\nkept\nkept\n");
+    assert_eq!(project.read("rules/p.yml"), "host_steps: false");
 
-    yard.sh("ln -s rules/p.yml link.yml");
-    yard.run("p.yml --policy link.yml").code(5).err_has(&["never mounted writable"]);
-    yard.steps("- {run: 'true', docker: {image: BASE, volumes: ['./rules/p.yml:/p:rw']}}");
-    yard.run("p.yml --policy rules/p.yml").code(5);
+    project.sh("ln -s rules/p.yml link.yml");
+    project.run("p.yml --policy link.yml").code(5).err_has(&["never mounted writable"]);
+    project.steps("- {run: 'true', docker: {image: BASE, volumes: ['./rules/p.yml:/p:rw']}}");
+    project.run("p.yml --policy rules/p.yml").code(5);
 }
 
 #[test]
@@ -90,7 +91,7 @@ fn an_empty_policy_refuses_every_run() {
 }
 
 #[test]
-fn remote_hosts_cover_an_engine_over_ssh() {
+fn remote_hosts_applies_to_an_engine_over_ssh() {
     let check = |step: &str| {
         Project::new(&format!("steps: [{{{step}}}]"))
             .file("policy.yml", "remote_hosts: [good.test]")
@@ -102,7 +103,7 @@ fn remote_hosts_cover_an_engine_over_ssh() {
 }
 
 #[test]
-fn inspecting_a_repository_starts_none_of_its_filters() {
+fn git_facts_start_no_filter_of_the_repository_when_inspecting_or_under_a_policy() {
     let project =
         Project::new("dirty: ${{ facts.git.dirty }}\nsteps: [{run: 'echo ${{ dirty }}'}]");
     project.shell(

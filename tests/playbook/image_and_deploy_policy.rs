@@ -1,15 +1,16 @@
-//! The operator's policy holds for builds, pushes, deploys and all that they copy.
+//! Tests that the operator's policy applies to builds, pushes and deploys, and to all files that
+//! they copy.
 
 use crate::support::docker::SHELL;
-use crate::support::yard::Yard;
+use crate::support::docker_project::DockerProject;
 
 #[test]
-fn what_it_forbids_is_refused_before_any_step() {
-    let yard = need!(Yard::new());
+fn a_forbidden_build_push_or_deploy_is_refused_before_any_step() {
+    let project = need!(DockerProject::new());
     let policy = format!(
         "docker: {{images: [{SHELL}], privileged: false, host_network: false, hosts: []}}\nhost_steps: false"
     );
-    yard.put("Dockerfile", "ARG B=BASE\nFROM $B");
+    project.put("Dockerfile", "ARG B=BASE\nFROM $B");
     for keys in [
         "action: sys_build, args: {B: other}",
         "action: sys_build, inline: \"FROM BASE\\nCOPY --from=other / /\"",
@@ -26,25 +27,27 @@ fn what_it_forbids_is_refused_before_any_step() {
         "action: sys_deploy, service: NAME, container: {image: BASE, privileged: true}",
         "action: sys_deploy, service: NAME, state: absent, hosts: ['unix:///nowhere']",
     ] {
-        yard.steps(&format!("- {{run: echo ran, docker: BASE}}\n- {{{keys}}}"))
+        project
+            .steps(&format!("- {{run: echo ran, docker: BASE}}\n- {{{keys}}}"))
             .under(&policy)
             .code(5)
             .out("")
             .err_has(&["p.yml:3", "policy.yml:1"]);
     }
-    yard.steps("- {action: sys_build, image: NAME}\n- {action: sys_deploy, service: NAME, container: {image: BASE, command: sleep 600}, settle: 0s}").under(&policy).code(0);
-    assert_eq!(yard.sh("docker inspect -f '{{.HostConfig.NetworkMode}}' NAME"), "bridge\n");
+    project.steps("- {action: sys_build, image: NAME}\n- {action: sys_deploy, service: NAME, container: {image: BASE, command: sleep 600}, settle: 0s}").under(&policy).code(0);
+    assert_eq!(project.sh("docker inspect -f '{{.HostConfig.NetworkMode}}' NAME"), "bridge\n");
 }
 
 #[test]
-fn a_dockerfile_is_judged_as_it_is_built() {
-    let yard = need!(Yard::new());
-    yard.put("Dockerfile", "FROM BASE").put("other", "FROM other");
+fn the_policy_checks_a_dockerfile_again_when_the_build_starts() {
+    let project = need!(DockerProject::new());
+    project.put("Dockerfile", "FROM BASE").put("other", "FROM other");
     for steps in [
         "- {action: sys_build, inject: {other: Dockerfile}}",
         "- run: cp other Dockerfile\n- action: sys_build",
     ] {
-        yard.steps(steps)
+        project
+            .steps(steps)
             .under(&format!("docker: {{images: [{SHELL}]}}"))
             .code(5)
             .err_has(&["`image: other`"]);
@@ -52,13 +55,16 @@ fn a_dockerfile_is_judged_as_it_is_built() {
 }
 
 #[test]
-fn volume_policies_review_all_that_is_copied() {
-    let yard = need!(Yard::new());
-    yard.put("private/f", "FROM BASE").put("open/Dockerfile", "FROM BASE").sh("ln -s private link");
+fn volume_policies_review_every_path_that_is_copied() {
+    let project = need!(DockerProject::new());
+    project
+        .put("private/f", "FROM BASE")
+        .put("open/Dockerfile", "FROM BASE")
+        .sh("ln -s private link");
     let guard = |key| {
         format!(
             "volume_policies: [{{src: 'bundled:mount-guard', config: {{{key}: [{}]}}}}]",
-            yard.path("private").display()
+            project.path("private").display()
         )
     };
     let build = "action: sys_build, context: open";
@@ -77,14 +83,16 @@ fn volume_policies_review_all_that_is_copied() {
             "deny",
         ),
     ] {
-        yard.steps(&format!("- {{{keys}}}")).under(&guard(key)).code(5).err_has(&["private"]);
+        project.steps(&format!("- {{{keys}}}")).under(&guard(key)).code(5).err_has(&["private"]);
     }
-    assert_eq!(yard.sh("ls private"), "f\n");
-    yard.steps(&format!("- {{{build}}}")).under(&guard("deny")).code(0);
-    yard.steps("- {run: 'true', docker: {image: BASE, caches: {/c: key}}}")
+    assert_eq!(project.sh("ls private"), "f\n");
+    project.steps(&format!("- {{{build}}}")).under(&guard("deny")).code(0);
+    project
+        .steps("- {run: 'true', docker: {image: BASE, caches: {/c: key}}}")
         .under("volume_policies: [{src: 'bundled:mount-guard', config: {deny: ['cache:*']}}]")
         .code(5);
-    yard.step(&format!("{build}, extract: {{/etc: ../cache/playbook/plugins}}"), 1)
+    project
+        .step(&format!("{build}, extract: {{/etc: ../cache/playbook/plugins}}"), 1)
         .err_has(&["compiled plugins"]);
-    yard.left_nothing();
+    project.left_nothing();
 }

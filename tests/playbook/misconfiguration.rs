@@ -1,12 +1,12 @@
-//! Keys and flags that would do nothing, or the wrong thing, in silence.
+//! Tests that playbook rejects keys and flags that would silently do nothing, or the wrong thing.
 
 use indoc::{formatdoc, indoc};
 
 use crate::support::Project;
 
 #[track_caller]
-fn refused(project: &Project, said: &[&str]) {
-    project.fails(3).err_has(said);
+fn assert_refused(project: &Project, message: &[&str]) {
+    project.fails(3).err_has(message);
     assert!(!project.has("ran"));
 }
 
@@ -29,16 +29,16 @@ fn another_tools_key_is_an_error_with_the_right_spelling() {
         ("dokcer: debian", "did you mean `docker`?"),
         ("Timeout: 1s", "did you mean `timeout`?"),
     ] {
-        refused(&with_key(key), &["p.yml:3", fix, "`vars:`"]);
+        assert_refused(&with_key(key), &["p.yml:3", fix, "`vars:`"]);
         with_key(&format!("vars: {{{key}}}")).ok().err_lacks("warning");
     }
     for key in ["image: debian", "timeout: 1s", "before_script: [a]"] {
-        refused(&Project::new(&format!("{key}\nsteps: [{{run: touch ran}}]")), &["p.yml:1"]);
+        assert_refused(&Project::new(&format!("{key}\nsteps: [{{run: touch ran}}]")), &["p.yml:1"]);
     }
 }
 
 #[test]
-fn an_ordinary_word_is_context_where_something_reads_it() {
+fn another_tools_key_is_ordinary_context_if_something_reads_it() {
     for playbook in [
         "steps: [{run: 'echo ${{ image }}', image: a}]",
         "steps: [{run: 'true', when: runs > 1, runs: 2}]",
@@ -59,29 +59,35 @@ fn an_ordinary_word_is_context_where_something_reads_it() {
             .err_lacks("warning");
     }
     let code = "#[playbook(f)]\ndef f(ctx):\n    image = open('ran', ctx.mode)";
-    refused(&Project::python(code, "steps: [{action: f, mode: w, image: debian}]"), &["`image`"]);
+    assert_refused(
+        &Project::python(code, "steps: [{action: f, mode: w, image: debian}]"),
+        &["`image`"],
+    );
 }
 
 #[test]
-fn keys_beside_an_empty_mapping_are_an_error() {
-    refused(&with_key("env:\n  MODE: live"), &["p.yml:4", "indent it under `env`"]);
-    refused(&with_key("docker:\n  network: none"), &["p.yml:4", "indent it under `docker`"]);
-    refused(&with_key("matrix:\n  seed: [1, 2]"), &["p.yml:4", "indent it under `matrix`"]);
+fn unindented_keys_after_an_empty_reserved_mapping_are_an_error() {
+    assert_refused(&with_key("env:\n  MODE: live"), &["p.yml:4", "indent it under `env`"]);
+    assert_refused(&with_key("docker:\n  network: none"), &["p.yml:4", "indent it under `docker`"]);
+    assert_refused(&with_key("matrix:\n  seed: [1, 2]"), &["p.yml:4", "indent it under `matrix`"]);
     with_key("docker: null\n  network: none").ok();
     with_key("docker:\n  epochs: 3").ok();
 }
 
 #[test]
-fn included_files_do_not_take_each_others_values() {
+fn a_conflict_between_values_of_two_included_files_is_an_error() {
     let project = |top: &str, key: &str, script: &str| {
         let part = |name: &str| format!("{}\nsteps:\n- run: {script}", key.replace("NAME", name));
         Project::new(&format!("include: [api.yml, web.yml]\n{top}"))
             .file("api.yml", part("api"))
             .file("web.yml", part("web"))
     };
-    refused(&project("", "part: NAME", "touch ran ${{ part }}"), &["api.yml:1", "web.yml:1"]);
-    refused(&project("", "env: {PART: NAME}", "touch ran $PART"), &["`PART`"]);
-    refused(&project("", "docker: NAME", "touch ran"), &["`docker`"]);
+    assert_refused(
+        &project("", "part: NAME", "touch ran ${{ part }}"),
+        &["api.yml:1", "web.yml:1"],
+    );
+    assert_refused(&project("", "env: {PART: NAME}", "touch ran $PART"), &["`PART`"]);
+    assert_refused(&project("", "docker: NAME", "touch ran"), &["`docker`"]);
     project("part: both", "part: NAME", "echo ${{ part }}").ok().out("both\nboth\n");
     project("", "part: NAME", "echo ${{ part }}")
         .run("p.yml -s part=set")
@@ -104,7 +110,7 @@ fn a_shell_variable_in_a_path_is_an_error() {
         ("docker: {image: a, volumes: ['$PWD:/a']}", "PWD"),
         ("cwd: ${{ out }}/a\n  out: $SCRATCH/runs", "SCRATCH"),
     ] {
-        refused(&with_key(key), &[&format!("${{{{ env.{name} }}}}"), "${{ '$' }}"]);
+        assert_refused(&with_key(key), &[&format!("${{{{ env.{name} }}}}"), "${{ '$' }}"]);
     }
     let project = Project::new(indoc! {r#"
         steps:
@@ -117,7 +123,7 @@ fn a_shell_variable_in_a_path_is_an_error() {
 
 #[test]
 fn another_tools_file_gets_advice_about_playbooks() {
-    for (file, said) in [
+    for (file, message) in [
         (
             "on: push\njobs:\n  a:\n    runs-on: x\n    steps: [{run: 'echo ${{ github.sha }}'}]",
             "GitHub Actions",
@@ -127,20 +133,20 @@ fn another_tools_file_gets_advice_about_playbooks() {
         ("stages: [build]\nbuild:\n  script: [make]", "GitLab CI"),
         ("steps:\n  greet:\n    run: echo hello", "must be a list"),
     ] {
-        Project::new(file).fails(3).errors(1).err_has(&["p.yml:", said, "list"]);
+        Project::new(file).fails(3).errors(1).err_has(&["p.yml:", message, "list"]);
     }
 }
 
 #[test]
 fn text_that_yaml_would_misread_is_an_error() {
-    refused(&Project::new("steps:\n- run: ! touch ran"), &["p.yml:2", "`!`"]);
-    refused(&with_key("model:\n    depth:\u{a0}3"), &["p.yml:4", "no-break space"]);
+    assert_refused(&Project::new("steps:\n- run: ! touch ran"), &["p.yml:2", "`!`"]);
+    assert_refused(&with_key("model:\n    depth:\u{a0}3"), &["p.yml:4", "no-break space"]);
 }
 
 const SHOW: &str = "#[playbook(f)]\ndef f(ctx): print(repr(ctx.x))";
 
 #[test]
-fn a_set_value_takes_the_kind_of_what_it_replaces() {
+fn a_value_of_the_set_flag_takes_the_type_of_the_value_that_it_replaces() {
     for (old, typed, expected) in [
         ("x: a", "fixes #12", Ok("'fixes #12'")),
         ("x: a", "83e20", Ok("'83e20'")),
@@ -169,13 +175,13 @@ fn a_set_value_takes_the_kind_of_what_it_replaces() {
             project.run(&format!("p.yml -s {}", shlex::try_quote(&format!("x={typed}")).unwrap()));
         match expected {
             Ok(shown) => run.code(0).out(&format!("{shown}\n")),
-            Err(said) => run.code(2).err_has(&[said]),
+            Err(message) => run.code(2).err_has(&[message]),
         };
     }
 }
 
 #[test]
-fn a_set_of_a_key_that_no_step_will_see_is_wrong_usage() {
+fn setting_a_key_that_no_step_reads_is_a_usage_error() {
     let script = Project::new(
         "stage: a\nmodel: {depth: 1}\nsteps: [{run: 'echo ${{ stage }} ${{ model.depth }} ${{ opt | default(0) }}'}]",
     );
@@ -205,7 +211,7 @@ fn sweep(before: &str, axis: &str) -> Project {
 }
 
 #[test]
-fn narrowing_an_axis_keeps_the_kind_of_its_items() {
+fn narrowing_an_axis_keeps_the_type_of_its_values() {
     let versions = sweep("", "['3.9', '3.11']").file("v.yml", "x: 3.10");
     versions.run("p.yml -s x=3.10").code(0).out("[\"3.10\"] '3.10'\n");
     versions.run("p.yml --vars v.yml").code(0).out("[\"3.10\"] '3.10'\n");
@@ -217,13 +223,13 @@ fn narrowing_an_axis_keeps_the_kind_of_its_items() {
 
 #[test]
 fn a_layer_that_replaces_an_axis_is_an_error() {
-    let said = ["labels of the runs would be wrong"];
-    sweep("", "[{a: 1}, {a: 2}]").run("p.yml -s x.a=5").code(3).err_has(&said);
-    sweep("- {action: sys_fork, grid: [{x: [7]}]}", "[1, 2]").fails(3).err_has(&said);
+    let message = ["labels of the runs would be wrong"];
+    sweep("", "[{a: 1}, {a: 2}]").run("p.yml -s x.a=5").code(3).err_has(&message);
+    sweep("- {action: sys_fork, grid: [{x: [7]}]}", "[1, 2]").fails(3).err_has(&message);
     sweep("- {action: sys_vars, states: {from: v.yml}}", "[1, 2]")
         .file("v.yml", "x: 5")
         .fails(4)
-        .err_has(&said);
+        .err_has(&message);
 }
 
 #[test]
@@ -245,11 +251,11 @@ fn exclude_leaves_out_the_combinations_that_match() {
 }
 
 #[test]
-fn two_runs_of_a_sweep_cannot_generate_one_path() {
-    let said = ["two runs of this step generate model", "`seed=0` and `seed=1`"];
-    refused(&with_key("matrix: {seed: [0, 1]}\n  generates: ./model"), &said);
+fn two_tasks_of_a_sweep_cannot_generate_the_same_path() {
+    let message = ["two runs of this step generate model", "`seed=0` and `seed=1`"];
+    assert_refused(&with_key("matrix: {seed: [0, 1]}\n  generates: ./model"), &message);
     let fork = "steps:\n- {action: sys_fork, grid: [{seed: [0, 1]}]}\n- {run: touch ran model, generates: model}";
-    refused(&Project::new(fork), &said);
+    assert_refused(&Project::new(fork), &message);
     Project::new(indoc! {"
         steps:
         - {id: a, run: 'echo [0,1] >$PLAYBOOK_OUTPUT'}
@@ -257,7 +263,7 @@ fn two_runs_of_a_sweep_cannot_generate_one_path() {
     "})
     .run("p.yml -j1")
     .code(3)
-    .err_has(&said);
+    .err_has(&message);
     with_key("matrix: {seed: [0, 1]}\n  generates: ran\n  when: seed == 0").ok();
 }
 
@@ -273,7 +279,7 @@ fn a_misspelt_key_in_a_profile_or_a_file_of_variables_is_an_error() {
 }
 
 #[test]
-fn a_misspelt_tag_to_skip_runs_nothing() {
+fn a_misspelt_tag_to_skip_is_a_usage_error() {
     let project = Project::new("steps: [{tags: deploy, run: echo deployed}]");
     project.run("p.yml --skip-tags deplyo").code(2).out("").err_has(&["`deploy`"]);
 }

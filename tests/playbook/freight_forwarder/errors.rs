@@ -1,9 +1,9 @@
-//! What is refused, and how that is told.
+//! Tests of the errors for an invalid Freight Forwarder file or command line.
 
-use super::{FILE, ONE_DATA_CENTER, WHERE, file};
+use super::{FILE, ONE_DATA_CENTER, WHERE, with_file};
 
 #[test]
-fn a_mistake_in_a_service_is_shown_at_its_line() {
+fn an_invalid_service_key_is_reported_at_its_line() {
     for (keys, message, hint) in [
         ("prots: ['1:1']", "a service has no key `prots`", "did you mean `ports`?"),
         ("detach: 'yes'", "`detach` must be true or false", "detach: true"),
@@ -18,7 +18,7 @@ fn a_mistake_in_a_service_is_shown_at_its_line() {
         ("export_to: nowhere", "`nowhere` is no alias under `registries`", "docker_hub, default"),
         ("image: host.example/a/b", "`host.example` is no alias under `registries`", "docker_hub"),
     ] {
-        file(&format!("db: {{image: a/db}}\napi:\n  image: a/b\n  {keys}\n{ONE_DATA_CENTER}"))
+        with_file(&format!("db: {{image: a/db}}\napi:\n  image: a/b\n  {keys}\n{ONE_DATA_CENTER}"))
             .run(&format!("import {FILE} -- export {WHERE} --service api"))
             .code(3)
             .err_has(&[&format!("{FILE}:7: {message}"), hint]);
@@ -26,7 +26,7 @@ fn a_mistake_in_a_service_is_shown_at_its_line() {
 }
 
 #[test]
-fn all_of_the_file_is_checked_even_with_no_command() {
+fn the_whole_file_is_validated_even_with_no_command() {
     for (text, message) in [
         ("", ":1: `environments` is missing"),
         ("project: web shop", ":5: the project `web shop` cannot be part of a container's name"),
@@ -48,10 +48,10 @@ fn all_of_the_file_is_checked_even_with_no_command() {
             ":5: there is no `type: oauth`",
         ),
     ] {
-        let project = file(&format!("api: {{image: a/b}}\n{text}\n"));
+        let project = with_file(&format!("api: {{image: a/b}}\n{text}\n"));
         project.run(&format!("check {FILE}")).code(3).err_has(&[message]).err_lacks("hunter2");
     }
-    let valid = file(&format!("api: {{image: a/b}}\n{ONE_DATA_CENTER}"));
+    let valid = with_file(&format!("api: {{image: a/b}}\n{ONE_DATA_CENTER}"));
     valid
         .run(&format!("check {FILE}"))
         .code(0)
@@ -59,8 +59,8 @@ fn all_of_the_file_is_checked_even_with_no_command() {
 }
 
 #[test]
-fn an_order_that_cannot_be_carried_out_says_why() {
-    let project = file(
+fn an_impossible_command_is_refused_with_the_reason() {
+    let project = with_file(
         "api: {build: .}\none: {image: a/b}\ntwo: {image: a/c, links: [one]}\nenvironments:\n  dev:\n    local:\n      \
          hosts: {default: [{address: 'http://127.0.0.1:1'}, {address: 'http://127.0.0.1:2'}]}\n      \
          offload: {one: {volumes_from: [two]}}\n",

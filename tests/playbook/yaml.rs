@@ -1,12 +1,12 @@
-//! Reading and writing YAML.
+//! Tests of parsing and printing YAML.
 
-use indoc::indoc;
+use indoc::{formatdoc, indoc};
 
 use crate::support::Project;
 
 const SHOW: &str = "steps: [{run: 'cat $PLAYBOOK_CONTEXT'}]\n";
 
-/// The JSON that a step gets for the context `x: yaml`.
+/// Returns, as JSON, the value of `x` that a step gets from the top-level keys in `yaml`.
 #[track_caller]
 fn read_as(yaml: &str) -> String {
     let out = Project::new(&format!("{SHOW}{yaml}\n")).ok().out;
@@ -40,7 +40,7 @@ fn a_scalar_used_as_text_keeps_its_spelling() {
 }
 
 #[test]
-fn own_keys_beat_merged_ones_and_earlier_merges_beat_later_ones() {
+fn a_mappings_own_keys_override_merged_keys_and_earlier_merges_override_later_ones() {
     let anchors = "a: &a {p: 1, q: 1}\nb: &b {q: 2, r: 2}\n";
     assert_eq!(
         read_as(&format!("{anchors}x: {{r: 3, <<: [*a, *b], p: 4}}")),
@@ -63,7 +63,7 @@ fn anchors_and_merges_work_in_reserved_mappings() {
 }
 
 #[test]
-fn files_are_read_as_editors_save_them() {
+fn a_playbook_is_read_with_any_line_ending_in_utf_8_or_utf_16() {
     let text = "---\nsteps:\n- run: |\n    echo Zoë 😀\n    echo two\n...\n";
     let with_bom = format!("\u{FEFF}{text}");
     let json = r#"{"steps": [{"run": "echo Zo\u00eb \ud83d\ude00\necho two # \\ud83d"}]}"#
@@ -84,23 +84,23 @@ fn files_are_read_as_editors_save_them() {
 }
 
 #[test]
-fn other_encodings_are_named() {
+fn an_unsupported_encoding_is_named_in_the_error() {
     let utf32: Vec<u8> =
         "\u{FEFF}steps: []".chars().flat_map(|c| u32::from(c).to_le_bytes()).collect();
     let cut = [utf16("\u{FEFF}a: b", u16::to_le_bytes), vec![b'c']].concat();
-    for (bytes, said) in [
+    for (bytes, message) in [
         (&b"steps: []\nwho: Zo\xEB\n"[..], &["p.yml:2:8", "Windows-1252", "UTF-8"][..]),
         (&utf32, &["UTF-32", "UTF-8"]),
         (&cut, &["not valid UTF-16"]),
         (b"steps: []\n\0x: 1", &["p.yml:2:1", "NUL"]),
     ] {
-        Project::new("").file("p.yml", bytes).fails(3).errors(1).err_has(said);
+        Project::new("").file("p.yml", bytes).fails(3).errors(1).err_has(message);
     }
 }
 
 #[test]
-fn broken_yaml_gets_its_place_and_a_fix() {
-    for (yaml, said) in [
+fn invalid_yaml_is_reported_with_its_position_and_a_fix() {
+    for (yaml, message) in [
         ("steps: []\na: 1\na: 2\n", &["p.yml:3:1", "duplicate key `a`", "first set here"][..]),
         ("steps: []\nx: {1: a, 0x1: b}\n", &["p.yml:2:11", "duplicate key"]),
         ("steps:\n\t- run: x\n", &["p.yml:2:1", "tab", "spaces"]),
@@ -117,12 +117,12 @@ fn broken_yaml_gets_its_place_and_a_fix() {
         ("", &["empty", "`steps`"]),
         ("- run: x\n", &["a mapping with `steps`, not a list"]),
     ] {
-        Project::new(yaml).fails(3).errors(1).err_has(said);
+        Project::new(yaml).fails(3).errors(1).err_has(message);
     }
 }
 
 #[test]
-fn limits_are_refused_within_bounded_memory() {
+fn yaml_beyond_the_limits_is_refused_within_bounded_memory() {
     let nested = |depth: usize| format!("x: {}{}", "[".repeat(depth), "]".repeat(depth));
     let doubling = |first: &str, times: usize| {
         let levels = (1..times).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}]\n", n - 1));
@@ -152,7 +152,7 @@ fn limits_are_refused_within_bounded_memory() {
 }
 
 #[test]
-fn written_yaml_reads_the_same_under_both_versions() {
+fn printed_yaml_parses_the_same_under_yaml_1_1_and_1_2() {
     let project = Project::new(&format!(
         "{SHOW}{}",
         indoc! {r##"
@@ -170,7 +170,7 @@ fn written_yaml_reads_the_same_under_both_versions() {
     }
     project.write("original.json", &original);
     project.write("written.yml", &written);
-    // PyYAML reads 1.1.
+    // PyYAML parses YAML 1.1.
     project.shell(
         "/usr/bin/python3 -c 'import json, yaml; a, b = json.load(open(\"original.json\")), \
          yaml.safe_load(open(\"written.yml\")); assert repr(a) == repr(b), (a, b)'",
@@ -180,7 +180,7 @@ fn written_yaml_reads_the_same_under_both_versions() {
 }
 
 #[test]
-fn what_comes_along_from_a_web_page_is_named() {
+fn characters_pasted_from_a_web_page_are_named_in_the_error() {
     for (text, place, cause) in [
         ("```yaml\nsteps: []\n```", "p.yml:1:1", "Markdown"),
         ("a:\u{a0}1\nsteps: []", "p.yml:1:3", "no-break space"),
@@ -188,4 +188,33 @@ fn what_comes_along_from_a_web_page_is_named() {
     ] {
         Project::new(text).run("p.yml").code(3).err_has(&[place, cause]);
     }
+}
+
+#[test]
+fn yes_and_on_are_booleans_in_a_reserved_key_and_text_in_the_context() {
+    for (word, out) in [("yes", ""), ("on", ""), ("no", "no\n"), ("off", "off\n")] {
+        // A step that sleeps lets the run end only if the step is in the background.
+        let script = if out.is_empty() { "sleep 600" } else { "echo ${{ word }}" };
+        Project::new(&formatdoc! {"
+            steps:
+            - {{run: '{script}', background: {word}, word: {word}, timeout: 1m}}
+            - run: 'true'
+        "})
+        .ok()
+        .out(out);
+    }
+}
+
+#[test]
+fn a_number_keeps_its_spelling_as_a_tag_an_id_a_matrix_value_and_an_override() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {tags: [3.1], run: echo short}
+        - {id: 1.10, tags: [3.10], matrix: {v: [3.10]}, run: 'echo ${{ v }} ${{ w }}'}
+        - {run: x, docker: 'python:${{ w }}'}
+    "});
+    project.run("p.yml --tags 3.10 -s w=2.70").code(0).out("3.10 2.70\n");
+    project.run("p.yml --step 1.10 -s w=2.70").code(0).out("3.10 2.70\n");
+    let plan = project.run("plan p.yml -s w=2.70").code(0).out;
+    assert!(plan.contains(" python:2.70 "), "{plan}");
 }

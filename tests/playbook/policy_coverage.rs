@@ -1,9 +1,9 @@
-//! The operator's policy holds wherever a step or a value comes from.
+//! Tests that the operator's policy applies wherever a step or a value comes from.
 
 use crate::support::Project;
 use crate::support::docker::{PYTHON, SHELL, engine};
 
-/// A first step that any of these policies allows, and that leaves a trace.
+/// A step that every policy in this file allows. Its output shows whether the run started.
 const FIRST: &str = "- {id: first, action: probe.say, text: started}";
 
 fn with_first(rest: &str) -> Result<Project, String> {
@@ -11,7 +11,7 @@ fn with_first(rest: &str) -> Result<Project, String> {
 }
 
 #[test]
-fn no_host_step_hides_anywhere() {
+fn host_steps_false_refuses_a_host_step_wherever_it_is_declared() {
     for rest in [
         "finally: [{run: touch ran}]",
         "hooks: {after_first: [{run: touch ran}]}",
@@ -43,7 +43,7 @@ fn a_profile_cannot_widen_a_grant() {
 }
 
 #[test]
-fn a_value_from_a_result_is_judged_as_its_step_starts() {
+fn a_value_from_a_result_is_checked_against_the_policy_when_its_step_starts() {
     need!(engine());
     let policy = format!(
         "host_steps: false\ndocker: {{images: [{SHELL}], privileged: false}}\nvolume_policies: [{{src: 'bundled:mount-guard', config: {{deny: [private]}}}}]"
