@@ -8,11 +8,21 @@ use std::io;
 use std::io::Write;
 use std::process::ExitCode;
 
+use playbook_agent::backends::Backend;
+use playbook_agent::backends::slurm::Cluster;
+use playbook_agent::backends::ssh::Remotes;
+use playbook_docker::DockerBackend;
 use playbook_protocol::Fault;
 
 use crate::cli::Stop;
 
+/// All back ends. A new kind is added here.
+fn backends() -> Vec<Box<dyn Backend>> {
+    vec![Box::<Remotes>::default(), Box::<Cluster>::default(), Box::<DockerBackend>::default()]
+}
+
 fn main() -> ExitCode {
+    playbook_driver::BACKENDS.get_or_init(|| backends);
     let ending = cli::main().unwrap_or_else(|error| {
         let _ = writeln!(io::stderr(), "error: {error}");
         Err(Stop::Fault(Fault::System))

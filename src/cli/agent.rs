@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::{env, io};
 
 use playbook_agent::Post;
-use playbook_docker::container;
 use playbook_driver::policy::LocalPolicy;
 use playbook_system::file_tree;
 use playbook_system::process::tree::Guardian;
@@ -12,10 +11,11 @@ use playbook_system::process::tree::Guardian;
 use super::{args, block_on};
 
 pub fn run(args: &args::Agent) -> io::Result<()> {
-    let mut post = Post { is_far: args.far, pulse: args.pulse, warden: None };
+    let mut post =
+        Post { backends: crate::backends, is_far: args.far, pulse: args.pulse, warden: None };
     // A container ends with its agent, and was judged by the policy of the machine that made it.
     let _guardian = if let Some(arrival) = &args.arrival {
-        let home = container::settle_in(arrival)?;
+        let home = playbook_docker::settle_in(arrival)?;
         // SAFETY: no other thread has started yet.
         unsafe { env::set_var("HOME", home) };
         None

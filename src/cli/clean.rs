@@ -1,8 +1,7 @@
 //! `playbook clean`
 
 use indicatif::HumanBytes;
-use playbook_docker::api::Engine;
-use playbook_docker::container::CacheStore;
+use playbook_docker::{CacheStore, Engine};
 use playbook_format::diagnostic::count;
 
 use super::{Stop, args, refuse};

@@ -1,5 +1,5 @@
 //! A run as events: lines of JSON for `--json`, and the data of the page for `--report`.
-//! docs/reports.md has their form, which only ever gains keys and types.
+//! docs/reference/events.md has their form, which only ever gains keys and types.
 
 use std::collections::HashMap;
 use std::fs::File;

@@ -37,7 +37,6 @@ mod image_and_deploy_policy;
 mod importers;
 mod inspection;
 mod language_runners;
-mod layout;
 mod manual;
 mod misconfiguration;
 mod ownership;

@@ -12,8 +12,6 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use playbook_docker::built_ins;
-use playbook_docker::container::{Cluster, Containers, Remotes};
 use playbook_protocol::{
     Action, Event, Failure, Input, Job, JobId, Outcome, Report, Signal, Value,
 };
@@ -23,6 +21,7 @@ pub use serve::{Post, serve};
 use tokio::sync::mpsc;
 pub use warden::Warden;
 
+use self::backends::{Backend, Backends};
 use self::deadline::Deadlines;
 use crate::actions::Actions;
 
@@ -35,12 +34,9 @@ pub struct Agent {
     running: HashMap<JobId, Running>,
 }
 
-#[derive(Default)]
 struct Machine {
     actions: Actions,
-    containers: Containers,
-    remotes: Remotes,
-    cluster: Cluster,
+    backends: Vec<Box<dyn Backend>>,
 }
 
 struct Running {
@@ -50,17 +46,15 @@ struct Running {
 
 impl Agent {
     /// The agent, and where the events of all its jobs arrive.
-    pub fn new() -> (Self, queue::Receiver<Report>) {
+    pub fn new(backends: Backends) -> (Self, queue::Receiver<Report>) {
         let (reports, receiver) = queue::new();
-        (Self { machine: Arc::default(), reports, running: HashMap::new() }, receiver)
+        let machine = Arc::new(Machine { actions: Actions::default(), backends: backends() });
+        (Self { machine, reports, running: HashMap::new() }, receiver)
     }
 
     pub fn start(&mut self, id: JobId, mut job: Job) {
         self.spawn(id, None, Deadlines::take_from(&mut job), |machine, link| async move {
-            match job.route.remote.take() {
-                Some(remote) => Box::pin(machine.remotes.run(&remote, job, &link)).await,
-                None => machine.remotes.beside(Box::pin(machine.run(job, &link))).await,
-            }
+            machine.run(job, &link).await
         });
     }
 
@@ -121,35 +115,32 @@ impl Agent {
 }
 
 impl Machine {
-    async fn run(&self, mut job: Job, link: &Link) -> Outcome {
-        // It would keep this job from removing its image.
-        if job.route.container.as_ref().is_none_or(|container| container.reuse) {
-            self.containers.spare.discard(link).await;
+    async fn run(&self, job: Job, link: &Link) -> Outcome {
+        let taker = self.backends.iter().position(|backend| backend.takes(&job));
+        let others = || (0..self.backends.len()).filter(|index| Some(*index) != taker);
+        let may_change_images =
+            job.route.is_empty() && matches!(job.action, Action::Deliver { .. });
+        for index in others() {
+            self.backends[index].before_other_job(&job, link).await;
         }
-        if let Some(slurm) = job.route.slurm.take() {
-            Box::pin(self.cluster.run(&slurm, job, link)).await
-        } else if let Some(container) = job.route.container.take() {
-            Box::pin(self.containers.run(&container, job, link)).await
-        } else if let Action::Sweep = job.action {
-            self.containers.sweep(&self.containers.engine(None, link).await?, link).await;
-            Ok(Value::Null)
-        } else if let Action::Deliver { work, only_identify } = &job.action {
-            let outcome =
-                Box::pin(built_ins::run(work, *only_identify, &self.containers, link)).await;
-            self.cluster.forget_images().await;
-            outcome
-        } else {
-            let _lease = link.unless_signalled(lend_gpus(&mut job, link)).await?;
-            self.actions.run(job, link).await
+        let outcome = match taker {
+            Some(index) => self.backends[index].run(job, link).await,
+            None => Box::pin(self.run_here(job, link)).await,
+        };
+        for index in others() {
+            self.backends[index].after_other_job(may_change_images).await;
         }
+        outcome
+    }
+
+    async fn run_here(&self, mut job: Job, link: &Link) -> Outcome {
+        let _lease = link.unless_signalled(lend_gpus(&mut job, link)).await?;
+        self.actions.run(job, link).await
     }
 
     async fn finish(&self, link: &Link) {
-        tokio::join!(
-            self.actions.finish(link),
-            self.containers.finish(link),
-            self.remotes.finish(link)
-        );
+        let closing = self.backends.iter().map(|backend| backend.close(link));
+        tokio::join!(self.actions.finish(link), futures_util::future::join_all(closing));
     }
 }
 

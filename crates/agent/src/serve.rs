@@ -19,6 +19,7 @@ use crate::warden::OpenReviews;
 use crate::{Agent, Warden};
 
 pub struct Post {
+    pub backends: crate::backends::Backends,
     /// Whether it is on a machine of its own, which a signal must leave clean.
     pub is_far: bool,
     /// How often the driver pulses, if this agent is to give up on one that it does not hear from.
@@ -29,7 +30,7 @@ pub struct Post {
 
 /// Returns once the input has ended, and all that was started here is gone.
 pub async fn serve(post: Post) -> io::Result<()> {
-    let (mut agent, reports) = Agent::new();
+    let (mut agent, reports) = Agent::new(post.backends);
     let mut signalled = Box::pin(listen(post.is_far)?);
     // Threads, because these may be pipes, sockets or files, and are shared with our parent.
     let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);

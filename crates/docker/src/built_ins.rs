@@ -7,6 +7,8 @@ use playbook_system::this_run;
 
 use crate::api::{Engine, Image};
 use crate::container::Containers;
+use crate::deploy::{self, one_off};
+use crate::image::{build, naming, push, remove};
 
 /// With `only_identify`, it changes nothing, and tells what a success would tell of its images now.
 pub async fn run(
@@ -66,14 +68,14 @@ pub async fn run(
 }
 
 /// What `identify` would say afterwards, and the step's result.
-type Done = Result<(String, Value), Failure>;
+pub type Done = Result<(String, Value), Failure>;
 
-fn mapping<'a>(entries: impl IntoIterator<Item = (&'a str, Value)>) -> Value {
+pub fn mapping<'a>(entries: impl IntoIterator<Item = (&'a str, Value)>) -> Value {
     Value::Map(entries.into_iter().map(|(key, value)| (Value::Text(key.into()), value)).collect())
 }
 
 /// Has the image of `container` at hand, and ties the container to it. One that this run has made comes first.
-async fn settle_image(
+pub async fn settle_image(
     container: &mut Container,
     engine: &Engine,
     containers: &Containers,
@@ -93,7 +95,7 @@ async fn settle_image(
 }
 
 /// For work that is safe to drop halfway, and that would wait for ever on an engine that hangs.
-fn watched<T>(
+pub fn watched<T>(
     engine: &Engine,
     link: &Link,
     work: impl Future<Output = Result<T, Failure>>,

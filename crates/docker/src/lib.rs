@@ -1,7 +1,12 @@
 //! The Docker back end, which also serves Podman. No other crate names bollard.
 
-pub mod api;
-pub mod built_ins;
-pub mod container;
-pub mod deploy;
-pub mod image;
+mod api;
+mod backend;
+mod built_ins;
+mod container;
+mod deploy;
+mod image;
+
+pub use api::Engine;
+pub use backend::DockerBackend;
+pub use container::{CacheStore, settle_in};

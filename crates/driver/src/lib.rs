@@ -6,3 +6,6 @@ pub mod policy;
 pub mod reuse;
 pub mod schedule;
 pub mod store;
+
+pub static BACKENDS: std::sync::OnceLock<playbook_agent::backends::Backends> =
+    std::sync::OnceLock::new();

@@ -9,7 +9,6 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
-pub use bollard::auth::DockerCredentials as Credentials;
 use playbook_protocol::{Level, Login};
 use playbook_system::channel::Link;
 use serde::Deserialize;
@@ -23,6 +22,15 @@ use crate::image_name::DOCKER_HUB;
 const HELPER_TIMEOUT: Duration = Duration::from_mins(1);
 
 pub const DOCKER_HUB_SERVER: &str = "https://index.docker.io/v1/";
+
+/// A login for one registry: a user with a password, or a token.
+#[derive(Clone, Default)]
+pub struct Credentials {
+    pub username: Option<String>,
+    pub password: Option<String>,
+    pub serveraddress: Option<String>,
+    pub identitytoken: Option<String>,
+}
 
 static LOGINS: Mutex<BTreeMap<String, Credentials>> = Mutex::new(BTreeMap::new());
 

@@ -1,7 +1,7 @@
 //! The contract as Rust types. No plugin has this world: each export is bound on its own.
 
 wasmtime::component::bindgen!({
-    path: "wit",
+    path: "../../wit",
     inline: "
         package playbook:embedding;
 

@@ -21,12 +21,13 @@ mod shell;
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use playbook_format::paths;
 use playbook_protocol::{Action, Environment, Event, Job, Outcome, Value};
 use playbook_system::channel::Link;
 use playbook_system::process::memory_file::MemoryFile;
+use playbook_system::sync::lock;
 
 use self::artifacts::Collection;
 pub use self::artifacts::readable_folders;

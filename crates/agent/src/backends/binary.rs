@@ -9,11 +9,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use playbook_docker::api::{Image, Resources, Spec, add_file};
-use playbook_docker::container::host::Machine;
-use playbook_docker::container::mounts::bind;
-use playbook_protocol::{Digest, Failure, Level, Mount, MountKind};
-use playbook_system::channel::Link;
+use playbook_protocol::{Digest, Failure};
 use playbook_system::folders;
 use playbook_system::folders::utf8;
 use sha2::{Digest as _, Sha256};
@@ -21,7 +17,7 @@ use sha2::{Digest as _, Sha256};
 use crate::AGENT_COMMAND;
 
 /// A folder of its own, since it may be a read-only volume, which can hold no other mount.
-const FOLDER: &str = "/.playbook/bin";
+pub const FOLDER: &str = "/.playbook/bin";
 
 /// In a machine's cache, it holds a folder for each binary, by its digest.
 pub const KEPT_FOLDER: &str = "bin";
@@ -85,19 +81,6 @@ impl Binary {
         // The loader's path stands right after the headers.
         let is_dynamic = start.windows(4).any(|bytes| bytes == b"/ld-");
         Ok((Self { files, architecture, command: vec![format!("{FOLDER}/playbook")] }, is_dynamic))
-    }
-
-    /// The one to run in `image`, if that is not `own`. `given` is the user's `--agent-binary`.
-    pub fn for_image(
-        image: &Image,
-        given: Option<&Path>,
-        own: &Self,
-    ) -> Result<Option<Self>, Failure> {
-        Self::for_architecture(&image.architecture, given, own).map_err(|mismatch| Failure {
-            message: format!("the image {} {}", image.name, mismatch.message),
-            hints: vec![mismatch.hints.concat() + ", or set `platform`"],
-            ..mismatch
-        })
     }
 
     /// Any will do for an empty `wanted`. An error completes "it ...".
@@ -186,48 +169,6 @@ impl Binary {
 
     pub fn program(&self) -> &Path {
         &self.files[0].0
-    }
-
-    /// What makes it appear in a container. An engine that cannot see it gets it once in a run.
-    pub async fn mounts(
-        &self,
-        machine: &Machine,
-        image: &Image,
-        link: &Link,
-    ) -> Result<Vec<Mount>, Failure> {
-        if machine.shares_files {
-            return self
-                .files
-                .iter()
-                .map(|(file, name)| bind(file, &format!("{FOLDER}/{name}"), false))
-                .collect();
-        }
-        let mut shipped = machine.shipped.lock().await;
-        let (resources, volumes) = match &mut *shipped {
-            Some(shipped) => shipped,
-            none => {
-                none.insert((Resources::new(&machine.engine)?, std::collections::HashMap::new()))
-            }
-        };
-        let mount = |volume: &str, writable| Mount {
-            kind: MountKind::Volume,
-            ..Mount::bind(volume, FOLDER, writable)
-        };
-        let key = self.program().display().to_string();
-        if !volumes.contains_key(&key) {
-            link.log(Level::Info, "Uploading playbook itself");
-            let volume = resources.volume().await?;
-            let helper = Spec { mounts: vec![mount(&volume, true)], ..Spec::idle(image) };
-            let files = self.files.clone();
-            let pack = move |archive: &mut _, folder: &str| {
-                files.iter().try_for_each(|(file, name)| {
-                    add_file(archive, &format!("{folder}/{name}"), 0o755, &fs_err::read(file)?)
-                })
-            };
-            resources.container(helper, link).await?.upload_to_volume(FOLDER, pack).await?;
-            volumes.insert(key.clone(), volume);
-        }
-        Ok(vec![mount(&volumes[&key], false)])
     }
 }
 

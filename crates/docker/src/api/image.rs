@@ -6,10 +6,10 @@ use std::sync::Arc;
 use bollard::models::ImageConfig;
 use bollard::query_parameters::CreateImageOptions;
 use futures_util::TryStreamExt;
-use playbook_net::credentials;
 use playbook_net::image_name::Reference;
 use playbook_protocol::{Cause, Event, Failure, Level, Progress, Pull};
 use playbook_system::channel::Link;
+use playbook_system::machine::go_architecture;
 
 use super::Engine;
 use super::engine::{cannot, is_not_found, reason};
@@ -183,7 +183,7 @@ impl Engine {
 
     async fn pull(&self, name: &str, platform: Option<&str>, link: &Link) -> Result<(), Failure> {
         let Reference { registry, repository, version } = Reference::parse(name);
-        let credentials = credentials::find_or_warn(registry, link).await;
+        let credentials = crate::api::login::find(registry, link).await;
         link.log(Level::Info, format!("Pulling {name}"));
         let options = CreateImageOptions {
             from_image: Some(repository.into()),

@@ -14,6 +14,7 @@ mod layering;
 mod leftovers;
 mod links;
 mod load;
+mod login;
 mod owner;
 mod push;
 mod replay;

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use bollard::query_parameters::{PushImageOptions, TagImageOptions};
 use futures_util::TryStreamExt;
-use playbook_net::credentials;
 use playbook_net::image_name::Reference;
 use playbook_protocol::{Digest, Event, Failure, Level, Progress};
 use playbook_system::channel::Link;
@@ -47,7 +46,7 @@ impl Engine {
     /// Returns the digest of its manifest.
     pub async fn push(&self, id: &str, name: &str, link: &Link) -> Result<String, Failure> {
         let registry = Reference::parse(name).registry;
-        let login = credentials::find_or_warn(registry, link).await.unwrap_or_default();
+        let login = crate::api::login::find(registry, link).await.unwrap_or_default();
         link.log(Level::Info, format!("Pushing {name}"));
         let mut attempt = 1;
         loop {
@@ -82,7 +81,7 @@ impl Engine {
         &self,
         id: &str,
         name: &str,
-        login: credentials::Credentials,
+        login: bollard::auth::DockerCredentials,
         lock: MachineLock,
         link: &Link,
     ) -> Result<String, String> {

@@ -1,6 +1,7 @@
 //! Taking a job one hop further, to the agent that runs it.
 
 mod accounts;
+mod binary;
 mod built_images;
 mod cache_store;
 mod caches;

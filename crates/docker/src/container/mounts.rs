@@ -8,6 +8,7 @@ use playbook_format::paths::{locate, resolve};
 use playbook_protocol::{
     Container, Device, Failure, Fault, Mount, MountKind, Volume, VolumeSource, Workspace,
 };
+use playbook_system::folders::utf8;
 
 use super::host::Machine;
 use super::{OWN_FOLDER, caches};

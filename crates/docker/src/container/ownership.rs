@@ -8,7 +8,6 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use nix::unistd::geteuid;
 use playbook_agent::AGENT_COMMAND;
 use playbook_agent::actions::find_strays;
-use playbook_agent::backends::binary::Binary;
 use playbook_agent::backends::peer::{Distance, Peer};
 use playbook_protocol::{Action, Failure, HandOver, Job, Level, Mount, MountKind, Request};
 use playbook_system::channel::{Connection, Link};
@@ -132,9 +131,13 @@ impl Helper {
         machine: &Machine,
     ) -> Result<(), Failure> {
         let link = &Link::detached();
-        let other = Binary::for_image(&self.image, self.agent_binary.as_deref(), &machine.binary)?;
+        let other = crate::container::binary::for_image(
+            &self.image,
+            self.agent_binary.as_deref(),
+            &machine.binary,
+        )?;
         let binary = other.as_ref().unwrap_or(&machine.binary);
-        mounts.extend(binary.mounts(machine, &self.image, link).await?);
+        mounts.extend(crate::container::binary::mounts(&binary, machine, &self.image, link).await?);
         let words = [AGENT_COMMAND.into(), Arrival::default().to_word()?];
         let spec = Spec {
             program: Program::Agent {

@@ -20,7 +20,7 @@ pub struct Readiness {
 }
 
 impl Readiness {
-    /// It is kept with the container, so that a later deploy can bring that back. docs/deploying.md
+    /// It is kept with the container, so that a later deploy can bring that back. docs/reference/deploying.md
     /// has the format.
     pub fn to_label(&self) -> String {
         let mut label =

@@ -6,7 +6,6 @@ use std::sync::{Mutex, PoisonError};
 
 use nix::unistd;
 use nix::unistd::Group;
-use playbook_docker::api::Engine;
 use playbook_protocol::Value;
 use playbook_system::{gpu, this_run};
 
@@ -36,7 +35,7 @@ pub async fn find_out(name: &'static str) -> Value {
         (_, "uid") => Value::Int(unistd::geteuid().as_raw().into()),
         (_, "gid") => Value::Int(unistd::getegid().as_raw().into()),
         (_, "run_id") => text(this_run::id()),
-        (_, "docker") => Value::Bool(Box::pin(Engine::connect(None)).await.is_ok()),
+        (_, "docker") => Value::Bool(is_available(name).await),
         (_, "gpus") => {
             let pool = gpu::Visibility::with(&[]).pool().await;
             Value::integer(&pool.map_or(0, |pool| pool.len()).to_string())
@@ -55,6 +54,15 @@ pub async fn all(costly: Option<&[String]>) -> Value {
     let found =
         NAMES.into_iter().filter(is_wanted).map(async |name| (text(name), find_out(name).await));
     Value::Map(futures_util::future::join_all(found).await)
+}
+
+async fn is_available(fact: &str) -> bool {
+    for backend in crate::BACKENDS.wait()() {
+        if let Some(is_available) = backend.is_available(fact).await {
+            return is_available;
+        }
+    }
+    false
 }
 
 pub(super) fn text(text: &str) -> Value {

@@ -15,6 +15,7 @@ pub trait History {
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt>;
     fn names(&self, root: Root) -> Vec<String>;
     /// Reads a secret that `provided` has asked for.
+    #[expect(async_fn_in_trait, reason = "the driver runs on one thread")]
     async fn fetch_secret(&self, name: &str) -> Result<(), Halt>;
 
     /// As in `World`.

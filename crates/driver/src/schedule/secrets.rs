@@ -8,12 +8,12 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use playbook_docker::api;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::expression::{Halt, Need};
 use playbook_format::spec::{Secret, SecretSource};
 use playbook_format::yaml::Node;
 use playbook_format::{mask, paths, yaml};
+use playbook_net::{credentials, docker_config};
 use playbook_protocol::{Action, Failure, Job, Mount, Review, Stream};
 use tokio::sync::Mutex;
 
@@ -150,9 +150,9 @@ async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result
                 .await
         }
         SecretSource::Login(registry) => {
-            let folder = paths::resolve(&api::configuration_folder().unwrap_or_default());
+            let folder = paths::resolve(&docker_config::folder().unwrap_or_default());
             allowed(&folder, secret, schedule.plan, &run.label).await?;
-            let found = api::credentials::find(registry)
+            let found = credentials::find(registry)
                 .await
                 .map_err(|error| Failure::system(format!("{error:#}")))?;
             let (user, password) =

@@ -1,4 +1,4 @@
-//! What playbook remembers of earlier runs. docs/resume.md has the formats.
+//! What playbook remembers of earlier runs. docs/reference/stored-formats.md has the formats.
 
 pub mod deliveries;
 mod digests;

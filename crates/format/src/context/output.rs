@@ -19,7 +19,7 @@ pub fn read(bytes: Option<Vec<u8>>) -> Value {
     }
 }
 
-/// Gives a plugin's result the meaning of its markers, which docs/writing-plugins.md describes.
+/// Gives a plugin's result the meaning of its markers, which docs/guides/writing-plugins.md describes.
 pub fn resolve_markers(value: Value) -> Value {
     match value {
         Value::Map(entries) => match &entries[..] {

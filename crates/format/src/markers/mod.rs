@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use self::outline;
 use self::outline::{Line, Outline};
 use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span};
 

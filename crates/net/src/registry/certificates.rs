@@ -3,7 +3,6 @@
 use std::io;
 use std::path::PathBuf;
 
-use playbook_docker::api;
 use playbook_protocol::Tls;
 use playbook_system::folders;
 
@@ -13,7 +12,7 @@ pub fn of(registry: &str) -> io::Result<Tls> {
         .into_iter()
         .flat_map(|own| ["docker", "containers"].map(|name| own.with_file_name(name)));
     let of_system = ["/etc/docker", "/etc/containers"].map(PathBuf::from);
-    let folders = api::configuration_folder().into_iter().chain(of_user).chain(of_system);
+    let folders = crate::docker_config::folder().into_iter().chain(of_user).chain(of_system);
     let entries =
         folders.filter_map(|folder| folder.join("certs.d").join(registry).read_dir().ok());
     let mut tls = Tls { adds_to_roots: true, ..Tls::default() };

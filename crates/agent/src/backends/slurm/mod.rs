@@ -9,6 +9,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use playbook_protocol::{Action, Event, Failure, Job, Outcome, Request, Slurm, Value};
 use playbook_system::channel::{Connection, Link};
 use playbook_system::sync::blocking;
@@ -20,6 +21,7 @@ use self::srun::{Ending, Srun, Whereabouts};
 use self::throttle::{Entry, Throttle, passing_obstacle};
 use super::binary::Binary;
 use super::peer::{Distance, Peer};
+use crate::backends::Backend;
 
 /// Most jobs start at once, and are never asked about.
 const FIRST_LOOK: Duration = Duration::from_secs(2);
@@ -55,8 +57,33 @@ pub struct Cluster {
     images: Mutex<HashMap<Vec<String>, String>>,
 }
 
+impl Backend for Cluster {
+    fn takes(&self, job: &Job) -> bool {
+        job.route.remote.is_none() && job.route.slurm.is_some()
+    }
+
+    fn run<'a>(&'a self, mut job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
+        Box::pin(async move {
+            let slurm = job.route.slurm.take().unwrap_or_default();
+            self.run_in_job(&slurm, job, link).await
+        })
+    }
+
+    fn after_other_job(&self, may_have_changed_images: bool) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            if may_have_changed_images {
+                self.forget_images().await;
+            }
+        })
+    }
+
+    fn close<'a>(&'a self, _: &'a Link) -> BoxFuture<'a, ()> {
+        Box::pin(async {})
+    }
+}
+
 impl Cluster {
-    pub async fn run(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
+    async fn run_in_job(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
         let commits = job.keep.commit.is_some();
         let outcome = match &job.action {
             Action::Identify if !commits => Box::pin(self.identify(slurm, job, link)).await,
@@ -69,7 +96,7 @@ impl Cluster {
     }
 
     /// Call it when a step may have changed one.
-    pub async fn forget_images(&self) {
+    async fn forget_images(&self) {
         self.images.lock().await.clear();
     }
 

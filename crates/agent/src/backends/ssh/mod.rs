@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{BoxFuture, join_all};
 use playbook_format::paths;
 use playbook_format::pattern::is_glob;
 use playbook_protocol::{
@@ -28,6 +28,7 @@ use self::workspace::Workspace;
 use super::peer::{Distance, Peer};
 use super::transport::Carrier;
 use crate::actions::MIRROR_TREE;
+use crate::backends::Backend;
 
 /// `None` until it is reached.
 type Slot = Arc<Mutex<Option<Arc<Station>>>>;
@@ -51,9 +52,39 @@ struct Station {
     workspace: Mutex<Workspace>,
 }
 
+impl Backend for Remotes {
+    fn takes(&self, job: &Job) -> bool {
+        job.route.remote.is_some()
+    }
+
+    fn run<'a>(&'a self, mut job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
+        Box::pin(async move {
+            let remote = job.route.remote.take().unwrap_or_default();
+            self.run_remotely(&remote, job, link).await
+        })
+    }
+
+    fn before_other_job<'a>(&'a self, _: &'a Job, _: &'a Link) -> BoxFuture<'a, ()> {
+        Box::pin(async {
+            self.at_work.fetch_add(1, SeqCst);
+        })
+    }
+
+    fn after_other_job(&self, _: bool) -> BoxFuture<'_, ()> {
+        Box::pin(async {
+            self.work_done.fetch_add(1, SeqCst);
+            self.at_work.fetch_sub(1, SeqCst);
+        })
+    }
+
+    fn close<'a>(&'a self, link: &'a Link) -> BoxFuture<'a, ()> {
+        Box::pin(self.finish(link))
+    }
+}
+
 impl Remotes {
     /// Runs a job that may change this machine's files.
-    pub async fn beside<T>(&self, work: impl Future<Output = T>) -> T {
+    async fn beside<T>(&self, work: impl Future<Output = T>) -> T {
         self.at_work.fetch_add(1, SeqCst);
         let done = work.await;
         self.work_done.fetch_add(1, SeqCst);
@@ -61,7 +92,7 @@ impl Remotes {
         done
     }
 
-    pub async fn run(&self, remote: &Remote, mut job: Job, link: &Link) -> Outcome {
+    async fn run_remotely(&self, remote: &Remote, mut job: Job, link: &Link) -> Outcome {
         let base = std::env::current_dir()?;
         let needs = needs(remote, &job, &base);
         let generates: Vec<_> =
@@ -132,7 +163,7 @@ impl Remotes {
     }
 
     /// Call it once all jobs are done.
-    pub async fn finish(&self, link: &Link) {
+    async fn finish(&self, link: &Link) {
         let slots = std::mem::take(&mut *self.stations.lock().await);
         join_all(slots.into_values().map(|slot| async move {
             let Some(station) = slot.lock().await.take() else { return };

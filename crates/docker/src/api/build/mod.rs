@@ -68,7 +68,7 @@ impl Engine {
             let server =
                 if registry == DOCKER_HUB { credentials::DOCKER_HUB_SERVER } else { registry };
             logins.extend(
-                credentials::find_or_warn(registry, link)
+                crate::api::login::find(registry, link)
                     .await
                     .map(|found| (server.to_owned(), found)),
             );
@@ -102,7 +102,7 @@ impl Engine {
         build: &Build,
         own: &[(&str, &str)],
         archive: impl futures_util::Stream<Item = std::io::Result<bytes::Bytes>> + Send + 'static,
-        logins: Option<HashMap<String, credentials::Credentials>>,
+        logins: Option<HashMap<String, bollard::auth::DockerCredentials>>,
         link: &Link,
     ) -> Result<String, Failure> {
         let mut args = self.proxy_variables();

@@ -9,7 +9,6 @@ use std::env;
 use std::path::PathBuf;
 
 use playbook_agent::AGENT_COMMAND;
-use playbook_agent::backends::binary::Binary;
 use playbook_protocol::{
     Container, Device, Failure, HandOver, Lasting, Mount, Review, Service, User,
 };
@@ -149,11 +148,21 @@ impl<'a> Drafter<'a> {
     ) -> Result<(Created, Fitting), Failure> {
         let Draft { mut spec, image, identity, places, cookie, files, new_volumes, links } =
             self.draft(container, None).await?;
-        let other =
-            Binary::for_image(&image, container.agent_binary.as_deref(), &self.machine.binary)?;
+        let other = crate::container::binary::for_image(
+            &image,
+            container.agent_binary.as_deref(),
+            &self.machine.binary,
+        )?;
         let binary = other.as_ref().unwrap_or(&self.machine.binary);
         spec.mounts.extend(
-            self.link.unless_signalled(binary.mounts(self.machine, &image, self.link)).await?,
+            self.link
+                .unless_signalled(crate::container::binary::mounts(
+                    &binary,
+                    self.machine,
+                    &image,
+                    self.link,
+                ))
+                .await?,
         );
 
         let kept = |name: &str| {

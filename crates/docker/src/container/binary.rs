@@ -1,0 +1,64 @@
+//! Puts playbook's own binary into a container.
+
+use std::path::Path;
+
+use playbook_agent::backends::binary::{Binary, FOLDER};
+use playbook_protocol::{Failure, Level, Mount, MountKind};
+use playbook_system::channel::Link;
+
+use super::host::Machine;
+use super::mounts::bind;
+use crate::api::{Image, Resources, Spec, add_file};
+
+/// The one to run in `image`, if that is not `own`. `given` is the user's `--agent-binary`.
+pub fn for_image(
+    image: &Image,
+    given: Option<&Path>,
+    own: &Binary,
+) -> Result<Option<Binary>, Failure> {
+    Binary::for_architecture(&image.architecture, given, own).map_err(|mismatch| Failure {
+        message: format!("the image {} {}", image.name, mismatch.message),
+        hints: vec![mismatch.hints.concat() + ", or set `platform`"],
+        ..mismatch
+    })
+}
+
+/// What makes it appear in a container. An engine that cannot see it gets it once in a run.
+pub async fn mounts(
+    binary: &Binary,
+    machine: &Machine,
+    image: &Image,
+    link: &Link,
+) -> Result<Vec<Mount>, Failure> {
+    if machine.shares_files {
+        return binary
+            .files
+            .iter()
+            .map(|(file, name)| bind(file, &format!("{FOLDER}/{name}"), false))
+            .collect();
+    }
+    let mut shipped = machine.shipped.lock().await;
+    let (resources, volumes) = match &mut *shipped {
+        Some(shipped) => shipped,
+        none => none.insert((Resources::new(&machine.engine)?, std::collections::HashMap::new())),
+    };
+    let mount = |volume: &str, writable| Mount {
+        kind: MountKind::Volume,
+        ..Mount::bind(volume, FOLDER, writable)
+    };
+    let key = binary.program().display().to_string();
+    if !volumes.contains_key(&key) {
+        link.log(Level::Info, "Uploading playbook itbinary");
+        let volume = resources.volume().await?;
+        let helper = Spec { mounts: vec![mount(&volume, true)], ..Spec::idle(image) };
+        let files = binary.files.clone();
+        let pack = move |archive: &mut _, folder: &str| {
+            files.iter().try_for_each(|(file, name)| {
+                add_file(archive, &format!("{folder}/{name}"), 0o755, &fs_err::read(file)?)
+            })
+        };
+        resources.container(helper, link).await?.upload_to_volume(FOLDER, pack).await?;
+        volumes.insert(key.clone(), volume);
+    }
+    Ok(vec![mount(&volumes[&key], false)])
+}
