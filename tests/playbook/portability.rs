@@ -24,7 +24,9 @@ fn the_binary_does_not_link_python() {
 fn the_python_module_needs_no_library_and_only_symbols_that_musl_has() {
     let musl = format!("/lib/ld-musl-{}.so.1", std::env::consts::ARCH);
     need!(installed(&musl).and(installed("readelf")));
-    let module = env!("PYTHON_MODULE");
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, playbook_agent::actions::PYTHON_MODULE).unwrap();
+    let module = file.path().to_str().unwrap();
     let dynamic = output(Command::new("readelf").args(["--dynamic", module]));
     assert!(
         dynamic.contains("SYMTAB") && !dynamic.contains("NEEDED") && !dynamic.contains("VERNEED"),

@@ -37,6 +37,7 @@ pub use self::mirror::TREE as MIRROR_TREE;
 pub use self::plugin::host_call;
 pub use self::probe::{digest_of_contents, digest_of_file, editable_folders, probe};
 use self::process_env::Surroundings;
+pub use self::python::MODULE as PYTHON_MODULE;
 pub use self::readiness::watch_readiness;
 
 /// Runs jobs here, and holds what outlives one of them.

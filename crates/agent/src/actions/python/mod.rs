@@ -18,6 +18,7 @@ use playbook_system::channel::Link;
 use playbook_system::process::tree::Mark;
 use playbook_system::sync::lock;
 
+pub use self::worker::MODULE;
 use self::fork_server::ForkServer;
 use self::worker::Worker;
 use super::Remains;

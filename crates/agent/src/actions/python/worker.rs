@@ -21,7 +21,7 @@ use crate::actions::Remains;
 use crate::actions::process::{Process, ended_badly};
 use crate::actions::process_env::Surroundings;
 
-static MODULE: &[u8] = include_bytes!(env!("PYTHON_MODULE"));
+pub static MODULE: &[u8] = include_bytes!(env!("PYTHON_MODULE"));
 const BOOT: &str = include_str!("boot.py");
 
 /// How long an interpreter may take to exit before the user is told what the wait is for.
