@@ -9,5 +9,7 @@ pub mod lock;
 pub mod machine;
 pub mod process;
 pub mod protected;
+pub mod signals;
 pub mod sync;
+pub mod terminal;
 pub mod this_run;

@@ -18,8 +18,8 @@ use playbook_system::channel::Link;
 use playbook_system::process::tree::Mark;
 use playbook_system::sync::lock;
 
-pub use self::worker::MODULE;
 use self::fork_server::ForkServer;
+pub use self::worker::MODULE;
 use self::worker::Worker;
 use super::Remains;
 use super::process_env::Surroundings;

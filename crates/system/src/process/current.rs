@@ -1,0 +1,105 @@
+//! Operations on the current process for which Rust has no safe call.
+
+use std::ffi::{CStr, OsStr, c_int, c_void};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::{env, io};
+
+use nix::errno::Errno;
+use nix::unistd;
+use nix::unistd::ForkResult;
+
+/// Sets an environment variable. Fails if the process has other threads, which might be reading
+/// the environment.
+pub fn set_variable(name: &str, value: impl AsRef<OsStr>) -> io::Result<()> {
+    let value = value.as_ref();
+    require_single_thread()?;
+    // SAFETY: this thread is the only one, and it starts no other after the check.
+    unsafe { env::set_var(name, value) };
+    Ok(())
+}
+
+/// Forks. Fails if the process has other threads, whose locks would stay held in the child.
+pub fn fork() -> io::Result<ForkResult> {
+    require_single_thread()?;
+    // SAFETY: this thread is the only one, and it starts no other after the check.
+    Ok(unsafe { unistd::fork() }?)
+}
+
+/// The count comes from `stat`, where QEMU leaves out the threads of the emulator itself.
+/// `/proc/self/task` lists those too. Older versions of QEMU report 0.
+fn require_single_thread() -> io::Result<()> {
+    /// The position of `num_threads` among the fields that follow the program's name.
+    const THREADS_FIELD: usize = 17;
+    let stat = fs_err::read("/proc/self/stat")?;
+    let stat = String::from_utf8_lossy(&stat);
+    let fields = stat.rsplit_once(')').map_or("", |(_, fields)| fields);
+    match fields.split_whitespace().nth(THREADS_FIELD) {
+        Some("0" | "1") => Ok(()),
+        _ => Err(io::Error::other("the process has more than one thread")),
+    }
+}
+
+/// Asks process 1 of the PID namespace to stop when the current process exits.
+pub fn stop_init_at_exit() {
+    extern "C" fn stop_init() {
+        // The second signal is the one that ends systemd.
+        for signal in [libc::SIGTERM, libc::SIGRTMIN() + 3] {
+            // SAFETY: the call takes no pointers.
+            unsafe { libc::kill(1, signal) };
+        }
+    }
+    // SAFETY: the handler only sends signals, and cannot unwind.
+    unsafe { libc::atexit(stop_init) };
+}
+
+/// Removes capabilities from the calling thread's effective, permitted and inheritable sets. Bit
+/// N of `bits` stands for capability N.
+pub fn drop_capabilities(bits: u32) -> io::Result<()> {
+    const VERSION_3: u32 = 0x2008_0522;
+    let mut header = [VERSION_3, 0];
+    // The three sets of the lower 32 capabilities come first, and then those of the upper.
+    let mut sets = [0_u32; 6];
+    // SAFETY: both arrays have the size and layout that this version of the call asks for.
+    Errno::result(unsafe {
+        libc::syscall(libc::SYS_capget, header.as_mut_ptr(), sets.as_mut_ptr())
+    })?;
+    sets[..3].iter_mut().for_each(|set| *set &= !bits);
+    // SAFETY: the arrays are the same as above.
+    Errno::result(unsafe { libc::syscall(libc::SYS_capset, header.as_ptr(), sets.as_ptr()) })?;
+    Ok(())
+}
+
+/// The loader and the shared libraries of the process, by the paths that the loader opened.
+pub fn loaded_libraries() -> Vec<PathBuf> {
+    unsafe extern "C" fn visit(
+        object: *mut libc::dl_phdr_info,
+        _: usize,
+        found: *mut c_void,
+    ) -> c_int {
+        // SAFETY: the loader passes a valid object with a C string for a name, and `found` is
+        // the vector below.
+        let (name, found) =
+            unsafe { (CStr::from_ptr((*object).dlpi_name), &mut *found.cast::<Vec<PathBuf>>()) };
+        found.push(OsStr::from_bytes(name.to_bytes()).into());
+        0
+    }
+
+    let mut found: Vec<PathBuf> = Vec::new();
+    // SAFETY: `visit` has the signature asked for, and `found` outlives the call.
+    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut found).cast()) };
+    // The first object is the program itself, and the kernel's vDSO has a name but no folder.
+    let is_file = |path: &PathBuf| path.components().count() > 1;
+    found.into_iter().skip(1).filter(is_file).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_variable_cannot_be_set_beside_another_thread() {
+        let refused = std::thread::spawn(|| set_variable("PLAYBOOK_NEVER_SET", "1").is_err());
+        assert!(refused.join().unwrap());
+    }
+}
