@@ -153,7 +153,7 @@ fn ignored_key_warnings(parent: &Field, known: &[&str]) -> Result<Vec<String>> {
             format!("`{}` has no effect: only {} are read", entry.key(), known.join(", "));
         entry.node.place.message(message)
     };
-    Ok(parent.entries_but(known)?.iter().map(warning).collect())
+    Ok(parent.entries_except(known)?.iter().map(warning).collect())
 }
 
 fn python(top: &Field) -> Result<String> {
