@@ -27,5 +27,5 @@ fn main() -> ExitCode {
         let _ = writeln!(io::stderr(), "error: {error}");
         Err(Stop::Fault(Fault::System))
     });
-    ExitCode::from(cli::exit_code(&ending))
+    ExitCode::from(ending.err().map_or(0, Stop::exit_code))
 }

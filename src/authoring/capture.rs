@@ -1,9 +1,6 @@
 use std::cell::RefCell;
-use std::future::{pending, ready};
 
-use futures_util::future::LocalBoxFuture;
-use playbook_driver::plan::Logging;
-use playbook_driver::schedule::{Note, Observer};
+use playbook_driver::schedule::{EventKind, Observer, RunEvent};
 
 /// Keeps what a run prints and logs, in place of showing it.
 #[derive(Default)]
@@ -16,33 +13,16 @@ impl Capture {
 }
 
 impl Observer for Capture {
-    fn note(&self, note: Note) {
-        match note {
-            Note::Output(_, _, bytes) => self.0.borrow_mut().extend(bytes),
-            Note::Log(_, _, message) => self.0.borrow_mut().extend(message.bytes().chain(*b"\n")),
+    fn observe(&self, event: RunEvent) {
+        let mut text = self.0.borrow_mut();
+        match event.kind {
+            EventKind::Output { bytes, .. } => text.extend(bytes),
+            EventKind::Log { message, .. } => text.extend(message.bytes().chain(*b"\n")),
             _ => {}
         }
     }
 
-    fn change_log(&self, _: &Logging, _: Option<fs_err::File>) {}
-
     fn merges_output(&self) -> bool {
         true
-    }
-
-    fn animates(&self) -> bool {
-        false
-    }
-
-    fn room(&self) -> Option<LocalBoxFuture<'_, ()>> {
-        None
-    }
-
-    fn flush(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(ready(()))
-    }
-
-    fn closed(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(pending())
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use playbook_driver::load::{Composer, Declared, LockFile, Origin, Read};
 use playbook_driver::plan::{Manner, Plan, Request, Selection};
 use playbook_driver::policy::Policy;
-use playbook_driver::schedule::{Interrupts, Options, Record, Secrets};
+use playbook_driver::schedule::{Frontend, Interrupts, Options, Secrets, TaskRecord};
 use playbook_driver::{load, schedule};
 use playbook_format::context::Overrides;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
@@ -56,9 +56,8 @@ impl Performer<'_> {
                 step.extend(keys.map(|(key, value)| Entry::named(key, value)));
             }
         }
-        let Record { context, result, failure, .. } =
-            self.step(step, matches!(call, CallKind::Transform)).await?;
-        let transformed = context.map(|context| {
+        let record = self.step(step, matches!(call, CallKind::Transform)).await?;
+        let transformed = record.context.as_ref().map(|context| {
             Value::Map(
                 context
                     .entries()
@@ -67,8 +66,8 @@ impl Performer<'_> {
                     .collect(),
             )
         });
-        failure.map_or(
-            Ok(transformed.or(result.map(|result| result.to_value())).unwrap_or(Value::Null)),
+        record.failure.clone().map_or(
+            Ok(transformed.or(record.result.as_ref().map(Node::to_value)).unwrap_or(Value::Null)),
             Err,
         )
     }
@@ -81,7 +80,7 @@ impl Performer<'_> {
     }
 
     /// With `dry`, it only gets its context.
-    async fn step(&mut self, keys: Vec<Entry>, dry: bool) -> Result<Record, Diagnostic> {
+    async fn step(&mut self, keys: Vec<Entry>, dry: bool) -> Result<Arc<TaskRecord>, Diagnostic> {
         let span = &self.case.node.span;
         let plugins = Node::new_map(span, [Entry::named(&self.project.name, self.declaration())]);
         let steps = Node::new_list(span, [Node::new_map(span, keys)]);
@@ -98,8 +97,7 @@ impl Performer<'_> {
             &plan,
             options,
             Secrets::take_from_environment(&plan),
-            &capture,
-            &Interrupts::default(),
+            Frontend { observer: &capture, interrupts: &Interrupts::never(), input: None },
         ))
         .await;
         self.output = capture.text();

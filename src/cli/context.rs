@@ -18,7 +18,7 @@ pub async fn run(args: &args::OneStep, console: &Console) -> Result<(), Stop> {
     let number = plan.find(&args.step).map_err(|failure| refuse(failure, console))?.number;
     let summary = dry_run(&plan, args::Choice::default().options(true), console).await;
     summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))?;
-    let own = || summary.records.iter().filter(|record| record.run.step == number);
+    let own = || summary.records.iter().filter(|record| record.task.step == number);
     let documents: Vec<_> = own()
         .filter_map(|record| Some(record.context.as_ref()?.write_masked(Writer::new(true)).0))
         .collect();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use playbook_driver::load;
-use playbook_driver::load::{Composer, Composition, Document, LockFile, Origin, Read};
+use playbook_driver::load::{Composer, Composition, Document, LockFile, Origin, Read, StepExit};
 use playbook_driver::plan::{Manner, Placement, Plan, Request, Selection};
 use playbook_driver::policy::Policy;
 use playbook_format::context::Overrides;
@@ -42,7 +42,7 @@ impl Input {
     }
 
     /// If an importer has text to print in place of a playbook, that is done, and the command ends
-    /// with `Stop::Answered`.
+    /// with the exit code 0.
     pub async fn compose(
         &self,
         console: &Console,
@@ -61,7 +61,7 @@ impl Input {
             Read::Playbook(document) => document,
             Read::Text(text) => {
                 console.answer(text);
-                return Err(Stop::Answered);
+                return Err(Stop::Code(0));
             }
         };
         let (root, composition) =
@@ -100,6 +100,7 @@ impl Input {
         let Composed { root, policy, document, overrides, composition } =
             self.compose(console, problems).await?;
         manner.variables.clone_from(&document.variables);
+        manner.step_exit = if manner.shell { StepExit::Own } else { document.step_exit };
         let loaded = load::playbook(&root, &policy, &self.lock_file(), problems).await;
         let request = Request {
             path: self.path().to_string_lossy().into(),

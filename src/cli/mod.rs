@@ -9,21 +9,23 @@ mod context;
 mod exit;
 mod import;
 mod input;
+mod keyboard;
 mod plan;
 mod plugin;
 mod run;
+mod signals;
 
 use std::io;
 
 use clap::{CommandFactory, Parser};
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
+pub use playbook_driver::schedule::Stop;
 use playbook_protocol::Failure;
 use playbook_system::process::tree::Guardian;
 use playbook_system::this_run;
 
 use self::args::{Args, Command};
-pub use self::exit::{Stop, exit_code};
 use crate::display::Console;
 
 pub fn main() -> io::Result<Result<(), Stop>> {
@@ -31,7 +33,7 @@ pub fn main() -> io::Result<Result<(), Stop>> {
     let Some((words, codes)) = alias::translate(&words) else {
         return perform(&Args::parse_from(words));
     };
-    Ok(perform(&Args::parse_from(words))?.map_err(|stop| stop.for_other_tool(codes)))
+    Ok(perform(&Args::parse_from(words))?.map_err(|stop| exit::for_other_tool(stop, codes)))
 }
 
 fn perform(args: &Args) -> io::Result<Result<(), Stop>> {

@@ -2,10 +2,10 @@
 
 use playbook_driver::plan::{Manner, Plan};
 use playbook_driver::schedule;
-use playbook_driver::schedule::{Interrupts, Options, Secrets, Summary};
+use playbook_driver::schedule::{Frontend, Interrupts, Options, Secrets, Summary};
 
 use super::{Stop, args};
-use crate::display::{Console, Purpose, Recorder, RunDisplay, preview};
+use crate::display::{Console, Purpose, Readers, preview};
 
 pub async fn run(args: &args::Plan, console: &Console) -> Result<(), Stop> {
     let (plan, _) = args.input.plan(args.choice.selection(), Manner::default(), console).await?;
@@ -20,7 +20,8 @@ pub async fn run(args: &args::Plan, console: &Console) -> Result<(), Stop> {
 
 /// Goes through the plan as a run would, and starts no step.
 pub async fn dry_run(plan: &Plan, options: Options, console: &Console) -> Summary {
-    let display = RunDisplay::new(console, Purpose::DryRun, Recorder::inactive());
+    let readers = Readers::terminal(console, Purpose::DryRun);
+    let frontend = Frontend { observer: &readers, interrupts: &Interrupts::never(), input: None };
     let secrets = Secrets::take_from_environment(plan);
-    Box::pin(schedule::run(plan, options, secrets, &display, &Interrupts::default())).await
+    Box::pin(schedule::run(plan, options, secrets, frontend)).await
 }

@@ -4,16 +4,16 @@ use std::future::pending;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use playbook_driver::load::StepExit;
 use playbook_driver::plan::{Manner, Placement, Plan, Step};
 use playbook_driver::schedule;
-use playbook_driver::schedule::{Interrupts, Options, Secrets};
+use playbook_driver::schedule::{Frontend, Options, Secrets};
 use playbook_format::diagnostic::Diagnostics;
 use playbook_format::paths;
 use playbook_protocol::{Failure, Fault};
 
-use super::{Stop, args, exit, exit_code, finish, refuse};
-use crate::display::{Console, Purpose, Recorder, RunDisplay};
+use super::keyboard::Keyboard;
+use super::{Stop, args, finish, refuse, signals};
+use crate::display::{Console, Purpose, Readers};
 
 /// After a signal, how long a reader of our output may keep us from exiting.
 const LAST_WRITE: Duration = Duration::from_secs(2);
@@ -21,13 +21,11 @@ const LAST_WRITE: Duration = Duration::from_secs(2);
 /// How many jobs may be in Slurm's queue, unless -j says.
 const QUEUED: usize = 64;
 
-struct Ready {
+struct Ready<'a> {
     plan: Plan,
     options: Options,
     secrets: Secrets,
-    purpose: Purpose,
-    recorder: Recorder,
-    step_exit: StepExit,
+    readers: Readers<'a>,
 }
 
 pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
@@ -45,9 +43,9 @@ pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
             (args.json.as_ref().map(from_here), args.report.as_ref().map(from_here));
         let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
         let manner = Manner { placement, attended: args.interactive, ..Manner::default() };
-        let (plan, document) = args.input.plan(args.choice.selection(), manner, console).await?;
+        let (plan, _) = args.input.plan(args.choice.selection(), manner, console).await?;
         let secrets = secrets_of(&plan, console).await?;
-        let recorder = Recorder::new(json.as_deref(), report.as_deref(), &plan, &console.printer);
+        let readers = Readers::with_files(console, json.as_deref(), report.as_deref());
         // Finding out the cores costs as much as a step, and most playbooks are one line of them.
         let is_line = plan
             .steps
@@ -74,9 +72,7 @@ pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
             },
             plan,
             secrets,
-            purpose: Purpose::Run,
-            recorder: recorder.map_err(|error| refuse(error.into(), console))?,
-            step_exit: document.step_exit,
+            readers: readers.map_err(|error| refuse(error.into(), console))?,
         })
     };
     execute(ready.await, console).await
@@ -108,40 +104,34 @@ pub async fn shell(args: &args::OneStep, console: &Console) -> Result<(), Stop> 
         secrets: Secrets::take_from_environment(&plan),
         plan,
         options: args::Choice::default().options(false),
-        purpose: Purpose::Shell,
-        recorder: Recorder::inactive(),
-        step_exit: StepExit::Own,
+        readers: Readers::terminal(console, Purpose::Shell),
     });
     execute(ready, console).await
 }
 
-async fn execute(ready: Result<Ready, Stop>, console: &Console) -> Result<(), Stop> {
+async fn execute(ready: Result<Ready<'_>, Stop>, console: &Console) -> Result<(), Stop> {
     // Until the plan stands there is nothing to clean up, so a signal just ends the process.
     let listening =
-        |ready| Ok((ready, Interrupts::listen().map_err(|error| refuse(error.into(), console))?));
+        |ready| Ok((ready, signals::listen().map_err(|error| refuse(error.into(), console))?));
     let (ready, interrupts) = match ready.and_then(listening) {
         Ok(ready) => ready,
         Err(stop) => return finish(Err(stop), console).await,
     };
-    let display = RunDisplay::new(console, ready.purpose, ready.recorder);
-    let summary =
-        Box::pin(schedule::run(&ready.plan, ready.options, ready.secrets, &display, &interrupts))
-            .await;
-    let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));
-    let ending = stop().and(exit::of_run(&summary, ready.step_exit));
-    let status = match ending {
-        Ok(()) => "ok",
-        Err(Stop::Signal(_)) => "stopped",
-        Err(_) => "failed",
+    let keyboard = Keyboard::default();
+    let frontend =
+        Frontend { observer: &ready.readers, interrupts: &interrupts, input: Some(&keyboard) };
+    let summary = tokio::select! {
+        biased;
+        never = ready.readers.animate() => match never {},
+        summary = Box::pin(schedule::run(&ready.plan, ready.options, ready.secrets, frontend)) => summary,
     };
-    let recorded = display
-        .close(&summary)
-        .finish(status, exit_code(&ending))
-        .map_err(|failure| refuse(failure, console));
+    drop(keyboard);
+    let recorded = ready.readers.finish().map_err(|failure| refuse(failure, console));
+    let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));
 
     if interrupts.cause().is_none() {
         tokio::select! {
-            ending = finish(ending.and(recorded), console) => return ending,
+            ending = finish(summary.outcome.and(recorded), console) => return ending,
             _ = interrupts.next(pending()) => {}
         }
     }

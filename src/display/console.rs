@@ -52,16 +52,8 @@ impl Console {
     }
 
     pub fn diagnostic(&self, diagnostic: &Diagnostic) {
-        // Before it is laid out, which would put a margin into a secret of several lines.
-        let masked = |text: &String| mask::text(text).into_owned();
-        let diagnostic = Diagnostic {
-            message: masked(&diagnostic.message),
-            label: diagnostic.label.as_ref().map(masked),
-            help: diagnostic.help.iter().map(masked).collect(),
-            ..diagnostic.clone()
-        };
-        self.printer
-            .lines(masked(&diagnostics::render(&diagnostic, self.style.color.load(Relaxed))));
+        let rendered = diagnostics::render(&diagnostic.masked(), self.style.color.load(Relaxed));
+        self.printer.lines(mask::text(&rendered).into_owned());
     }
 
     pub fn diagnostics(&self, problems: &Diagnostics) {

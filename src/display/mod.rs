@@ -2,17 +2,20 @@
 
 mod console;
 mod diagnostics;
+mod json;
+mod json_writer;
 mod lines;
 mod log;
 mod page;
 pub mod preview;
 mod printer;
 mod progress;
-mod recorder;
+mod readers;
 mod run;
 mod summary;
 mod table;
+mod text;
 
 pub use console::{Console, Verbosity};
-pub use recorder::Recorder;
-pub use run::{Purpose, RunDisplay};
+pub use readers::Readers;
+pub use run::Purpose;

@@ -3,20 +3,20 @@
 use std::fmt::Write as _;
 
 use playbook_driver::plan::{Plan, Step};
-use playbook_driver::schedule::{Record, Status, Summary};
+use playbook_driver::schedule::{Status, Summary, TaskRecord};
 use playbook_format::mask;
 
 use super::table;
 
 pub fn as_table(plan: &Plan, summary: &Summary) -> String {
     let mut records: Vec<_> = summary.records.iter().collect();
-    records.sort_by_key(|record| (record.run.step, record.run.id));
+    records.sort_by_key(|record| (record.task.step, record.task.id));
     let mut rows =
         vec![["", "Step", "Where", "After", "Would", "Because"].map(String::from).to_vec()];
     // Whether it, or any step that it waits for, would run and does not say which files it makes.
     let mut stirs = vec![false; plan.steps.len()];
     for record in records {
-        let (run, step) = (&record.run, &plan.steps[record.run.step - 1]);
+        let (run, step) = (&record.task, &plan.steps[record.task.step - 1]);
         let follows_a_run = step.waits.iter().any(|other| stirs[*other]);
         let is_opaque = record.status == Status::Planned && !step.details().declares_outputs();
         stirs[run.step - 1] |= follows_a_run || is_opaque;
@@ -46,7 +46,7 @@ pub fn as_table(plan: &Plan, summary: &Summary) -> String {
     mask::text(&(table::align(&rows, 50).join("\n") + "\n")).into()
 }
 
-fn verdict(record: &Record, step: &Step, follows_a_run: bool) -> (&'static str, String) {
+fn verdict(record: &TaskRecord, step: &Step, follows_a_run: bool) -> (&'static str, String) {
     match record.status {
         Status::Planned if record.is_unsure => ("may run", record.reason.clone()),
         Status::Reused if follows_a_run && !step.details().sources.is_empty() => {

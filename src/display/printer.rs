@@ -3,6 +3,7 @@
 
 use std::io::Write;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::thread::Thread;
 use std::time::Duration;
 use std::{io, thread};
@@ -37,7 +38,7 @@ pub struct Printer {
 enum Item {
     Output(Stream, Bytes),
     /// From here on, that file gets all text too.
-    CopyTo(fs_err::File),
+    CopyTo(Arc<fs_err::File>),
     /// Lines of a step, which start on a fresh one.
     WholeLines(Stream, Bytes),
     /// Rows that stay at the foot of the terminal until anything else is printed.
@@ -74,7 +75,7 @@ impl Printer {
         self.send(Item::Output(stream, bytes), length);
     }
 
-    pub fn copy_to(&self, file: fs_err::File) {
+    pub fn copy_to(&self, file: Arc<fs_err::File>) {
         self.items.send(Item::CopyTo(file), 0);
     }
 
@@ -141,7 +142,7 @@ struct Writer {
     stdout_mid_line: bool,
     bar: Option<Bar>,
     status_rows: usize,
-    copy: Option<(fs_err::File, StripBytes)>,
+    copy: Option<(Arc<fs_err::File>, StripBytes)>,
 }
 
 impl Writer {
@@ -203,7 +204,7 @@ impl Writer {
     fn push(&mut self, stream: Stream, bytes: &[u8]) {
         let Some(&last) = bytes.last() else { return };
         if let Some((file, strip)) = &mut self.copy
-            && let Err(error) = file.write_all(&without_codes(bytes, strip))
+            && let Err(error) = (&**file).write_all(&without_codes(bytes, strip))
         {
             self.copy = None;
             self.push(

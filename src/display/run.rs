@@ -2,22 +2,23 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
-use std::rc::Rc;
+use std::convert::Infallible;
+use std::future::pending;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anstyle::AnsiColor;
 use bytes::Bytes;
-use futures_util::future::LocalBoxFuture;
-use playbook_driver::plan::Logging;
-use playbook_driver::schedule::{Note, Observer, Record, Run, Status, Summary};
-use playbook_format::context::{Context, json};
+use playbook_driver::schedule::{
+    EventKind, MaskedContext, RunEvent, Status, Summary, TaskInfo, TaskRecord,
+};
+use playbook_format::context::json;
 use playbook_format::diagnostic::{Diagnostic, count, escape_controls, log, shorten};
 use playbook_format::mask;
 use playbook_format::yaml::Writer;
 use playbook_protocol::Stream;
 
 use super::lines::Lines;
-use super::recorder::Recorder;
 use super::{Console, Verbosity, summary};
 
 const CONTEXT_LINES: usize = 40;
@@ -25,6 +26,9 @@ const CONTEXT_WIDTH: usize = 200;
 const RESULT_WIDTH: usize = 2000;
 const MAX_LOGGED_REUSE: usize = 3;
 const LIVE_ROWS: usize = 8;
+
+/// How often the live rows are redrawn.
+const TICK: Duration = Duration::from_millis(200);
 
 const COLORS: [AnsiColor; 5] =
     [AnsiColor::Cyan, AnsiColor::Magenta, AnsiColor::Green, AnsiColor::Yellow, AnsiColor::Blue];
@@ -42,7 +46,8 @@ pub enum Purpose {
 pub struct RunDisplay<'a> {
     console: &'a Console,
     purpose: Purpose,
-    recorder: RefCell<Recorder>,
+    /// Whether the steps' stdout is printed. It is not while stdout has the JSON events.
+    shows_stdout: bool,
     /// By their ids.
     running: RefCell<BTreeMap<usize, Running>>,
     /// By a run's id, and whether it is its stdout.
@@ -54,7 +59,7 @@ pub struct RunDisplay<'a> {
 }
 
 struct Running {
-    run: Rc<Run>,
+    run: Arc<TaskInfo>,
     since: Instant,
     /// Once it has had company, its lines have a prefix to its end.
     is_prefixed: bool,
@@ -62,22 +67,61 @@ struct Running {
 }
 
 impl<'a> RunDisplay<'a> {
-    pub fn new(console: &'a Console, purpose: Purpose, recorder: Recorder) -> Self {
+    pub fn new(console: &'a Console, purpose: Purpose, shows_stdout: bool) -> Self {
         let (running, lines, in_block, ended, reused) = Default::default();
-        Self {
-            console,
-            purpose,
-            recorder: recorder.into(),
-            running,
-            lines,
-            in_block,
-            ended,
-            reused,
+        Self { console, purpose, shows_stdout, running, lines, in_block, ended, reused }
+    }
+
+    pub fn read(&self, event: &RunEvent) {
+        match &event.kind {
+            EventKind::RunStart(_) => {}
+            EventKind::TaskStart(_) if self.purpose == Purpose::DryRun => {}
+            EventKind::TaskStart(task) => self.begin(task),
+            EventKind::CodeStart { task, context } => self.started(task, context),
+            EventKind::Output { stream: Stream::Stdout, .. } if !self.shows_stdout => {}
+            EventKind::Output { task, stream, bytes } => {
+                self.output(task.as_deref(), *stream, bytes);
+            }
+            EventKind::Log { task, level, message } => {
+                log(*level, &(self.prefix(task.as_deref()).unwrap_or_default() + message));
+            }
+            EventKind::Situation { task, text } => {
+                tracing::info!("{}{text}", self.prefix(Some(task)).unwrap_or_default());
+                if let Some(running) = self.running.borrow_mut().get_mut(&task.id) {
+                    running.situation = Some(text.clone());
+                }
+            }
+            EventKind::Progress(progress) => {
+                self.console.progress(progress.clone(), self.running.borrow().len() <= 1);
+            }
+            EventKind::Retry { task, message } => {
+                self.finish_lines(task);
+                tracing::warn!("Step {}{} failed: {message}", task.step, task.suffix());
+            }
+            EventKind::LogSettings(settings) => {
+                self.console.restyle(settings.shows_time, settings.shows_color);
+                if let Some(file) = &settings.copy {
+                    self.console.printer.copy_to(Arc::clone(file));
+                }
+            }
+            EventKind::TaskEnd(record) => self.end(record),
+            EventKind::RunEnd(summary) => self.close(summary),
         }
     }
 
-    /// Prints the summary, and returns what has recorded the run.
-    pub fn close(self, summary: &Summary) -> Recorder {
+    /// Redraws the live rows at intervals, if the terminal can show them.
+    pub async fn animate(&self) -> Infallible {
+        if self.purpose != Purpose::Run || !self.console.animates() {
+            return pending().await;
+        }
+        let mut ticks = tokio::time::interval_at((Instant::now() + TICK).into(), TICK);
+        loop {
+            ticks.tick().await;
+            self.console.printer.status(self.live_rows());
+        }
+    }
+
+    fn close(&self, summary: &Summary) {
         for ((_, is_stdout), lines) in self.lines.take() {
             self.console.printer.whole_lines(
                 if is_stdout { Stream::Stdout } else { Stream::Stderr },
@@ -87,10 +131,9 @@ impl<'a> RunDisplay<'a> {
         if self.console.verbosity > Verbosity::Quiet && self.purpose == Purpose::Run {
             self.console.printer.lines(mask::text(&summary::render(summary, self.console)).into());
         }
-        self.recorder.into_inner()
     }
 
-    fn begin(&self, run: &Rc<Run>) {
+    fn begin(&self, run: &Arc<TaskInfo>) {
         self.close_block();
         let machine = run.machine().map(|machine| format!(" (on {machine})")).unwrap_or_default();
         tracing::info!("Step {}: {}{}{machine}", run.step, run.label, run.suffix());
@@ -108,7 +151,7 @@ impl<'a> RunDisplay<'a> {
         running.insert(
             run.id,
             Running {
-                run: Rc::clone(run),
+                run: Arc::clone(run),
                 since: Instant::now(),
                 is_prefixed,
                 situation: run.machine(),
@@ -117,7 +160,7 @@ impl<'a> RunDisplay<'a> {
     }
 
     /// `None` while its output goes through byte for byte.
-    fn prefix(&self, run: Option<&Run>) -> Option<String> {
+    fn prefix(&self, run: Option<&TaskInfo>) -> Option<String> {
         let (run, running) = (run?, self.running.borrow());
         // What a step has left running may print on after its end.
         let is_prefixed = running
@@ -128,7 +171,7 @@ impl<'a> RunDisplay<'a> {
         })
     }
 
-    fn painted(&self, prefix: &str, run: &Run, stream: Stream) -> String {
+    fn painted(&self, prefix: &str, run: &TaskInfo, stream: Stream) -> String {
         let is_ours = stream == Stream::Stderr || self.console.printer.merged;
         if is_ours {
             self.console.paint(COLORS[run.id % COLORS.len()].on_default(), prefix)
@@ -137,7 +180,7 @@ impl<'a> RunDisplay<'a> {
         }
     }
 
-    fn output(&self, run: Option<&Run>, stream: Stream, bytes: Bytes) {
+    fn output(&self, run: Option<&TaskInfo>, stream: Stream, bytes: &Bytes) {
         match run.zip(self.prefix(run)) {
             Some((run, prefix)) => {
                 let lines = self
@@ -145,14 +188,14 @@ impl<'a> RunDisplay<'a> {
                     .borrow_mut()
                     .entry((run.id, stream == Stream::Stdout))
                     .or_default()
-                    .push(&bytes, &self.painted(&prefix, run, stream));
+                    .push(bytes, &self.painted(&prefix, run, stream));
                 self.console.printer.whole_lines(stream, lines.into());
             }
-            None => self.console.printer.output(stream, bytes),
+            None => self.console.printer.output(stream, bytes.clone()),
         }
     }
 
-    fn finish_lines(&self, run: &Run) {
+    fn finish_lines(&self, run: &TaskInfo) {
         for stream in [Stream::Stdout, Stream::Stderr] {
             if let Some(lines) = self.lines.borrow_mut().remove(&(run.id, stream == Stream::Stdout))
             {
@@ -165,7 +208,7 @@ impl<'a> RunDisplay<'a> {
         }
     }
 
-    fn started(&self, run: &Run, context: &Context) {
+    fn started(&self, run: &TaskInfo, context: &MaskedContext) {
         let Some(callee) =
             run.callee.as_ref().filter(|_| self.console.verbosity > Verbosity::Quiet)
         else {
@@ -178,7 +221,7 @@ impl<'a> RunDisplay<'a> {
             Verbosity::Normal => Writer::new(false).shortened(CONTEXT_LINES, CONTEXT_WIDTH),
             _ => Writer::new(true),
         };
-        let (yaml, cut) = context.write_for_display(writer);
+        let (yaml, cut) = context.write(writer);
         let more = if cut { "# ... and more: -v shows all of it\n" } else { "" };
         let (open, close) = (self.console.banner("Context"), self.console.banner("EOF"));
         let output = if is_alone { self.console.banner("Output") } else { String::new() };
@@ -197,8 +240,8 @@ impl<'a> RunDisplay<'a> {
         }
     }
 
-    fn end(&self, record: &Record) {
-        let run = &*record.run;
+    fn end(&self, record: &TaskRecord) {
+        let run = &*record.task;
         self.finish_lines(run);
         self.running.borrow_mut().remove(&run.id);
         self.ended.set(self.ended.get() + 1);
@@ -260,8 +303,8 @@ impl<'a> RunDisplay<'a> {
 }
 
 /// The failure, told of its step.
-pub fn blame(record: &Record, failure: &Diagnostic) -> Diagnostic {
-    let run = &record.run;
+pub fn blame(record: &TaskRecord, failure: &Diagnostic) -> Diagnostic {
+    let run = &record.task;
     let name = match (run.is_named, run.suffix()) {
         (true, suffix) => format!(" ({}{suffix})", run.label),
         (false, suffix) if suffix.is_empty() => suffix,
@@ -277,68 +320,5 @@ pub fn blame(record: &Record, failure: &Diagnostic) -> Diagnostic {
         span: failure.span.clone().or_else(|| Some(run.span.clone())),
         fault: failure.fault.filter(|_| record.status != Status::Tolerated),
         ..failure.clone()
-    }
-}
-
-impl Observer for RunDisplay<'_> {
-    fn note(&self, note: Note) {
-        let takes_stdout = {
-            let mut recorder = self.recorder.borrow_mut();
-            recorder.note(&note);
-            recorder.takes_stdout()
-        };
-        match note {
-            Note::Begin(_) if self.purpose == Purpose::DryRun => {}
-            Note::Begin(run) => self.begin(run),
-            Note::Started(run, context) => self.started(run, context),
-            Note::Output(_, Stream::Stdout, _) if takes_stdout => {}
-            Note::Output(run, stream, bytes) => self.output(run, stream, bytes),
-            Note::Log(run, level, message) => {
-                log(level, &(self.prefix(run).unwrap_or_default() + message));
-            }
-            Note::Situation(run, text) => {
-                tracing::info!("{}{text}", self.prefix(Some(run)).unwrap_or_default());
-                self.running
-                    .borrow_mut()
-                    .entry(run.id)
-                    .and_modify(|running| running.situation = Some(text.into()));
-            }
-            Note::Progress(progress) => {
-                self.console.progress(progress, self.running.borrow().len() <= 1);
-            }
-            Note::Retry(run, why) => {
-                self.finish_lines(run);
-                tracing::warn!("Step {}{} failed: {why}", run.step, run.suffix());
-            }
-            Note::End(record) => self.end(record),
-            Note::Tick => self.console.printer.status(self.live_rows()),
-        }
-    }
-
-    fn change_log(&self, logging: &Logging, copy: Option<fs_err::File>) {
-        self.console.restyle(logging.shows_time, logging.shows_color);
-        if let Some(file) = copy {
-            self.console.printer.copy_to(file);
-        }
-    }
-
-    fn merges_output(&self) -> bool {
-        self.console.printer.merged && !self.recorder.borrow().is_active()
-    }
-
-    fn animates(&self) -> bool {
-        self.purpose == Purpose::Run && self.console.animates()
-    }
-
-    fn room(&self) -> Option<LocalBoxFuture<'_, ()>> {
-        (!self.console.printer.has_room()).then(|| Box::pin(self.console.printer.room()) as _)
-    }
-
-    fn flush(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(self.console.printer.flush())
-    }
-
-    fn closed(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(self.console.printer.stdout_failed())
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anstyle::AnsiColor;
 use indexmap::IndexSet;
-use playbook_driver::schedule::{Record, Status, Summary};
+use playbook_driver::schedule::{Status, Summary, TaskRecord};
 use playbook_format::diagnostic::escape_controls;
 use playbook_format::yaml::{Node, Type};
 
@@ -20,11 +20,11 @@ const MAX_RESULT_COLUMNS: usize = 6;
 
 pub fn render(summary: &Summary, console: &Console) -> String {
     let mut text = console.banner("Summary");
-    let mut steps: BTreeMap<usize, Vec<&Record>> = BTreeMap::new();
+    let mut steps: BTreeMap<usize, Vec<&TaskRecord>> = BTreeMap::new();
     summary
         .records
         .iter()
-        .for_each(|record| steps.entry(record.run.step).or_default().push(record));
+        .for_each(|record| steps.entry(record.task.step).or_default().push(record));
     let reused = summary.records.iter().filter(|record| record.status == Status::Reused).count();
     let has_worked = summary
         .records
@@ -35,10 +35,10 @@ pub fn render(summary: &Summary, console: &Console) -> String {
         .into_iter()
         .filter(|(_, records)| is_short || records.iter().any(|record| went_wrong(record)))
     {
-        records.sort_by_key(|record| record.run.id);
-        let label = escape_controls(&records[0].run.label).into_owned();
+        records.sort_by_key(|record| record.task.id);
+        let label = escape_controls(&records[0].task.label).into_owned();
         match records[..] {
-            [record] if record.run.parameters.is_empty() => {
+            [record] if record.task.parameters.is_empty() => {
                 let _ = writeln!(
                     text,
                     "{} {:>8}  Step {number}: {label}",
@@ -67,15 +67,15 @@ pub fn render(summary: &Summary, console: &Console) -> String {
     text
 }
 
-fn went_wrong(record: &Record) -> bool {
+fn went_wrong(record: &TaskRecord) -> bool {
     matches!(record.status, Status::Failed(_) | Status::Tolerated | Status::Stopped)
 }
 
 /// A table of its runs' parameters and results.
-fn sweep(all: &[&Record], console: &Console) -> String {
+fn sweep(all: &[&TaskRecord], console: &Console) -> String {
     // A reused task has a row only to be compared with those that have run.
     let has_news = all.iter().any(|record| record.status != Status::Reused);
-    let is_telling = |record: &Record| {
+    let is_telling = |record: &TaskRecord| {
         record.status != Status::Reused
             || all.len() <= MAX_REUSED_ROWS
             || has_news && record.result.is_some()
@@ -88,7 +88,7 @@ fn sweep(all: &[&Record], console: &Console) -> String {
         .collect();
     let parameters: IndexSet<_> = shown
         .iter()
-        .flat_map(|record| &record.run.parameters)
+        .flat_map(|record| &record.task.parameters)
         .map(playbook_format::yaml::Entry::name)
         .collect();
     let results = shown.iter().filter_map(|record| record.result.as_ref());
@@ -112,7 +112,7 @@ fn sweep(all: &[&Record], console: &Console) -> String {
     for record in &shown {
         let given = parameters.iter().map(|name| {
             record
-                .run
+                .task
                 .parameters
                 .iter()
                 .rfind(|entry| entry.name() == *name)

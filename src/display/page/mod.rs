@@ -7,10 +7,13 @@ use std::io::Write;
 use std::path::Path;
 
 use base64::Engine as _;
-use playbook_format::context::Context;
+use playbook_driver::schedule::{EventKind, MaskedContext, RunEvent};
 use playbook_format::yaml::Writer;
 use playbook_protocol::Digest;
 use serde::Serialize;
+
+use super::json;
+use super::text::Decoder;
 
 const STYLE: &str = include_str!("report.css");
 const SCRIPT: &str = include_str!("report.js");
@@ -25,6 +28,7 @@ const ROOMY_BYTES: usize = 32 << 20;
 
 pub struct Page {
     file: fs_err::File,
+    decoder: Decoder,
     events: String,
     runs: BTreeMap<usize, Shown>,
     bytes: usize,
@@ -43,29 +47,40 @@ impl Page {
     pub fn create(path: &Path) -> io::Result<Self> {
         Ok(Self {
             file: fs_err::File::create(path)?,
+            decoder: Decoder::default(),
             events: String::new(),
             runs: BTreeMap::new(),
             bytes: 0,
         })
     }
 
+    pub fn read(&mut self, event: &RunEvent) {
+        for output in self.decoder.decode(event) {
+            if let Some(task) = output.task {
+                self.output(task, &output.text);
+            }
+        }
+        if let EventKind::CodeStart { task, context } = &event.kind {
+            self.context(task.id, context);
+        }
+        if let Some(line) = json::line(event) {
+            self.events.extend([if self.events.is_empty() { "" } else { "," }, &line]);
+        }
+    }
+
     fn scale(&self, amount: usize) -> usize {
         if self.bytes < ROOMY_BYTES { amount } else { amount / 20 }
     }
 
-    pub fn event(&mut self, json: &str) {
-        self.events.extend([if self.events.is_empty() { "" } else { "," }, json]);
-    }
-
-    pub fn context(&mut self, run: usize, context: &Context) {
+    fn context(&mut self, run: usize, context: &MaskedContext) {
         let (yaml, cut) =
-            context.write_for_display(Writer::new(false).shortened(self.scale(CONTEXT_LINES), 500));
+            context.write(Writer::new(false).shortened(self.scale(CONTEXT_LINES), 500));
         self.bytes += yaml.len();
         self.runs.entry(run).or_default().context =
             yaml + if cut { "# ... and more\n" } else { "" };
     }
 
-    pub fn output(&mut self, run: usize, text: &str) {
+    fn output(&mut self, run: usize, text: &str) {
         let kept = self.scale(KEPT_BYTES);
         let shown = self.runs.entry(run).or_default();
         let room = if shown.tail.is_empty() { kept.saturating_sub(shown.head.len()) } else { 0 };

@@ -36,8 +36,9 @@ pub struct Document {
 }
 
 /// What playbook's exit code is after a step has failed.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub enum StepExit {
+    #[default]
     Usual,
     /// The step's.
     Own,

@@ -32,7 +32,7 @@ pub use secret_use::SecretUse;
 pub use selection::{Role, Selection};
 pub use step::Step;
 
-use crate::load::{Composition, Declared, Loaded};
+use crate::load::{Composition, Declared, Loaded, StepExit};
 use crate::policy::Policy;
 
 pub struct Plan {
@@ -70,6 +70,7 @@ pub struct Manner {
     pub unrecorded: bool,
     /// From an importer, for the secrets that name them.
     pub variables: HashMap<String, String>,
+    pub step_exit: StepExit,
 }
 
 /// Where the steps that ask for a container run.

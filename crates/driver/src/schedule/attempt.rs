@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::HashSet;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use playbook_format::paths;
@@ -11,10 +12,9 @@ use playbook_protocol::{Action, Cause, Failure, Fault, Job, Outcome, Signal, Std
 
 use super::artifacts::{Collector, Destination};
 use super::jobs::{Finish, Ticket};
-use super::keyboard::Keyboard;
 use super::perform::{Ending, Turn};
 use super::reuse::{Inputs, Passing, Succeeded};
-use super::{Note, Record, Run, Schedule, Status};
+use super::{Schedule, Status, TaskInfo, TaskRecord, UserInput};
 use crate::plan::{Prepared, plain_paths};
 
 /// How long NFS may go on saying that a file is missing after another machine has made it.
@@ -24,7 +24,7 @@ const SHARED_FOLDER_LAG: Duration = Duration::from_mins(1);
 pub struct InBackground {
     ticket: Ticket,
     destination: Option<Destination>,
-    run: Rc<Run>,
+    run: Arc<TaskInfo>,
     began: Instant,
     on_failure: OnFailure,
     /// Its branch's.
@@ -35,7 +35,7 @@ impl Schedule<'_> {
     pub(super) async fn run_job(
         &self,
         turn: &Turn<'_>,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
         prepared: &Prepared,
         action: &Action,
     ) -> Ending {
@@ -45,7 +45,7 @@ impl Schedule<'_> {
     async fn try_job(
         &self,
         turn: &Turn<'_>,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
         prepared: &Prepared,
         action: &Action,
     ) -> Result<Ending, Ending> {
@@ -85,7 +85,7 @@ impl Schedule<'_> {
     async fn attempts(
         &self,
         turn: &Turn<'_>,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
         prepared: &Prepared,
         job: &mut Job,
         inputs: &Inputs,
@@ -93,19 +93,19 @@ impl Schedule<'_> {
     ) -> Result<Option<Succeeded>, Failure> {
         self.sweeps.borrow_mut().check_code(run, &job.action, &inputs.code)?;
         destination.map(Destination::check).transpose()?;
-        job.environment.merge_output = self.observer.merges_output();
+        job.environment.merge_output = self.frontend.observer.merges_output();
         if let Some(remote) = &mut job.route.remote {
             remote.continues = self.recalls;
         }
         if run.is_interactive {
-            job.environment.stdin = Keyboard::offer();
+            job.environment.stdin = self.frontend.input.map_or(Stdin::Empty, UserInput::offer);
             let is_terminal = matches!(job.environment.stdin, Stdin::Terminal(_));
             job.environment
                 .variables
                 .splice(..0, is_terminal.then(|| ("TERM".into(), std::env::var("TERM").ok())));
         }
         self.take_back_dependents(turn.step, &prepared.details)?;
-        self.observer.note(Note::Begin(run));
+        self.events.task_start(run);
 
         let (retries, delay) =
             if self.plan.manner.shell { Default::default() } else { prepared.details.retry };
@@ -157,7 +157,7 @@ impl Schedule<'_> {
             } else {
                 format!(" in {}", humantime::format_duration(delay))
             };
-            self.observer.note(Note::Retry(
+            self.events.retry(
                 run,
                 &format!(
                     "{}; attempt {} of {} follows{wait}",
@@ -165,13 +165,13 @@ impl Schedule<'_> {
                     attempt + 1,
                     u64::from(retries) + 1
                 ),
-            ));
+            );
             self.jobs.unless_stopped(tokio::time::sleep(delay)).await;
         }
     }
 
     /// Call this after an attempt that its agent took for a success, and that has failed since.
-    async fn stop_descendants(&self, job: &Job, run: &Rc<Run>) {
+    async fn stop_descendants(&self, job: &Job, run: &Arc<TaskInfo>) {
         // A fresh container and a job of Slurm's have ended with all that was in them.
         let outlasts = job.route.slurm.is_none()
             && job.route.container.as_ref().is_none_or(|container| container.reuse);
@@ -189,7 +189,7 @@ impl Schedule<'_> {
     async fn judge(
         &self,
         outcome: Outcome,
-        run: &Run,
+        run: &TaskInfo,
         prepared: &Prepared,
         artifacts: Option<&Collector>,
     ) -> Outcome {
@@ -210,7 +210,7 @@ impl Schedule<'_> {
     /// Fails if a plain path in the step's `generates` is neither there nor among its `artifacts`.
     async fn check_generated(
         &self,
-        run: &Run,
+        run: &TaskInfo,
         prepared: &Prepared,
         artifacts: Option<&Collector>,
     ) -> Result<(), Failure> {
@@ -239,7 +239,7 @@ impl Schedule<'_> {
     async fn attempt(
         &self,
         turn: &Turn<'_>,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
         prepared: &Prepared,
         job: Job,
         destination: Option<&Destination>,
@@ -270,7 +270,7 @@ impl Schedule<'_> {
                 let _ = self.background.send(InBackground {
                     ticket,
                     destination: destination.cloned(),
-                    run: Rc::clone(run),
+                    run: Arc::clone(run),
                     began: turn.began,
                     on_failure: prepared.details.on_failure,
                     failed: Rc::clone(&turn.branch.failed_since),
@@ -300,7 +300,7 @@ impl Schedule<'_> {
         if let Err(undelivered) = delivered {
             failure = Some(with_undelivered(failure, undelivered));
         }
-        let mut record = Record::new(&run, began);
+        let mut record = TaskRecord::new(&run, began);
         if let Some(Ending::Failed(mut error, cause)) = failure.map(Ending::from) {
             error.message = format!("in the background, {}", error.message);
             failed.borrow_mut().insert(run.step - 1);

@@ -12,7 +12,7 @@ use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Failure, Fault};
 
 use super::reuse::Lineage;
-use super::{Run, Schedule};
+use super::{Schedule, TaskInfo};
 use crate::load::History;
 use crate::plan::{Role, Step};
 
@@ -101,7 +101,7 @@ pub(super) struct View<'a, 's> {
     pub branch: &'a Branch,
     pub step: &'a Step,
     /// Whom the output of a secret's command is credited to.
-    pub errand: &'a dyn Fn() -> Rc<Run>,
+    pub errand: &'a dyn Fn() -> Arc<TaskInfo>,
 }
 
 impl History for View<'_, '_> {

@@ -2,33 +2,35 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
-use std::io;
 use std::task::Poll;
 
-use nix::sys::signal::{SigHandler, Signal as Unix};
+use futures_util::stream::LocalBoxStream;
+use futures_util::{Stream, StreamExt, stream};
+use nix::sys::signal::Signal as Unix;
 use playbook_protocol::Signal;
 use playbook_system::channel::GRACE;
-use tokio::signal::unix;
-use tokio::signal::unix::SignalKind;
 
-/// By default it listens to nothing.
-#[derive(Default)]
+/// The requests to stop a run. The first gives steps time to end, and the second kills them.
 pub struct Interrupts {
-    listeners: RefCell<Vec<(Unix, unix::Signal)>>,
+    requests: RefCell<LocalBoxStream<'static, Unix>>,
     /// The first one.
     cause: Cell<Option<Unix>>,
     is_urgent: Cell<bool>,
 }
 
 impl Interrupts {
-    pub fn listen() -> io::Result<Self> {
-        let mut listeners = Vec::new();
-        for signal in [Unix::SIGINT, Unix::SIGTERM, Unix::SIGQUIT, Unix::SIGHUP] {
-            if signal != Unix::SIGHUP || !under_nohup() {
-                listeners.push((signal, unix::signal(SignalKind::from_raw(signal as i32))?));
-            }
+    /// Each item of `requests` is the signal that asks the run to stop.
+    pub fn new(requests: impl Stream<Item = Unix> + 'static) -> Self {
+        Self {
+            requests: requests.fuse().boxed_local().into(),
+            cause: Cell::new(None),
+            is_urgent: Cell::new(false),
         }
-        Ok(Self { listeners: listeners.into(), ..Self::default() })
+    }
+
+    /// For a run that nothing interrupts.
+    pub fn never() -> Self {
+        Self::new(stream::pending())
     }
 
     pub fn cause(&self) -> Option<Unix> {
@@ -36,11 +38,11 @@ impl Interrupts {
     }
 
     /// Whether steps have had to be killed.
-    pub fn is_urgent(&self) -> bool {
+    pub(super) fn is_urgent(&self) -> bool {
         self.is_urgent.get()
     }
 
-    pub fn hurry(&self) {
+    pub(super) fn hurry(&self) {
         self.is_urgent.set(self.cause().is_some());
     }
 
@@ -65,19 +67,10 @@ impl Interrupts {
     }
 
     async fn received(&self) -> Unix {
-        poll_fn(|context| {
-            let mut listeners = self.listeners.borrow_mut();
-            let first = listeners.iter_mut().find_map(|(signal, listener)| {
-                listener.poll_recv(context).is_ready().then_some(*signal)
-            });
-            first.map_or(Poll::Pending, Poll::Ready)
+        poll_fn(|context| match self.requests.borrow_mut().poll_next_unpin(context) {
+            Poll::Ready(Some(signal)) => Poll::Ready(signal),
+            _ => Poll::Pending,
         })
         .await
     }
-}
-
-fn under_nohup() -> bool {
-    // SAFETY: ignoring a signal installs no handler, and the old one is only compared.
-    let old = unsafe { nix::sys::signal::signal(Unix::SIGHUP, SigHandler::SigIgn) };
-    matches!(old, Ok(SigHandler::SigIgn))
 }

@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::pin::pin;
-use std::rc::Rc;
-use std::time::Duration;
+use std::sync::Arc;
+use std::task::Poll;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
@@ -19,21 +19,19 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 use super::artifacts::Collector;
-use super::keyboard::Keyboard;
-use super::{Interrupts, Note, Observer, Run};
+use super::emitter::Emitter;
+use super::{Frontend, TaskInfo};
 use crate::policy::Gate;
-
-const TICK: Duration = Duration::from_millis(200);
 
 /// All that a secret's command may print.
 const MAX_CAPTURED: usize = 1 << 20;
 
 pub struct Jobs<'a> {
     gate: RefCell<Gate>,
-    observer: &'a dyn Observer,
+    events: &'a Emitter<'a>,
     active: RefCell<HashMap<JobId, Active>>,
-    /// By job id. A job's output may go on after its end.
-    owners: RefCell<Vec<Option<Rc<Run>>>>,
+    /// The masked task of each job, by job id. A job's output may go on after its end.
+    owners: RefCell<Vec<Option<Arc<TaskInfo>>>>,
     masks: RefCell<HashMap<(JobId, bool), mask::Stream>>,
     /// What the running jobs have been sent, and when TERM becomes KILL.
     signal: watch::Sender<Option<Signal>>,
@@ -86,16 +84,16 @@ impl Ticket {
 }
 
 impl<'a> Jobs<'a> {
-    pub fn new(gate: Gate, observer: &'a dyn Observer) -> Self {
+    pub fn new(gate: Gate, events: &'a Emitter<'a>) -> Self {
         let (active, owners, masks, signal, kill_at) = Default::default();
-        Self { gate: gate.into(), observer, active, owners, masks, signal, kill_at }
+        Self { gate: gate.into(), events, active, owners, masks, signal, kill_at }
     }
 
     /// With no `context` to show, it is no step but playbook's own errand, whose output is kept.
     pub fn start(
         &self,
         job: Job,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
         context: Option<&Context>,
     ) -> Result<Ticket, Failure> {
         self.start_for(job, Some(run), context)
@@ -109,7 +107,7 @@ impl<'a> Jobs<'a> {
     fn start_for(
         &self,
         job: Job,
-        run: Option<&Rc<Run>>,
+        run: Option<&Arc<TaskInfo>>,
         context: Option<&Context>,
     ) -> Result<Ticket, Failure> {
         if self.is_stopping() {
@@ -162,9 +160,9 @@ impl<'a> Jobs<'a> {
         }
     }
 
-    fn next_id(&self, run: Option<&Rc<Run>>) -> JobId {
+    fn next_id(&self, run: Option<&Arc<TaskInfo>>) -> JobId {
         let mut owners = self.owners.borrow_mut();
-        owners.push(run.cloned());
+        owners.push(run.map(|task| self.events.masked(task)));
         JobId(owners.len() - 1)
     }
 
@@ -202,15 +200,14 @@ impl<'a> Jobs<'a> {
     }
 
     /// Keeps all of this going, and never ends.
-    pub async fn pump(&self, interrupts: &Interrupts) -> std::convert::Infallible {
-        let (mut keyboard, mut typing) = (Keyboard::default(), None);
+    pub async fn pump(&self, frontend: Frontend<'_>) -> std::convert::Infallible {
+        let Frontend { observer, interrupts, input } = frontend;
+        let mut typing = None;
         let mut stops = self.signal.subscribe();
-        let mut closed = pin!(futures_util::FutureExt::fuse(self.observer.closed()));
-        let mut tick =
-            self.observer.animates().then(|| tokio::time::interval_at(Instant::now() + TICK, TICK));
+        let mut closed = pin!(futures_util::FutureExt::fuse(observer.closed()));
         loop {
             // Once we are killing, a stalled reader of our output must not hold us up.
-            let room = self.observer.room().filter(|_| !interrupts.is_urgent());
+            let room = observer.room().filter(|_| !interrupts.is_urgent());
             let next = async {
                 if let Some(room) = room {
                     room.await;
@@ -219,7 +216,8 @@ impl<'a> Jobs<'a> {
             };
             let kill_at = self.kill_at.get();
             let kill = OptionFuture::from(kill_at.map(tokio::time::sleep_until));
-            let next_tick = OptionFuture::from(tick.as_mut().map(tokio::time::Interval::tick));
+            let typed =
+                poll_fn(|context| input.map_or(Poll::Pending, |input| input.poll_next(context)));
             tokio::select! {
                 biased;
                 signal = interrupts.next(closed.as_mut()) => self.stop(signal),
@@ -228,23 +226,24 @@ impl<'a> Jobs<'a> {
                     self.stop(Signal::Kill);
                 }
                 _ = stops.changed() => {}
-                input = keyboard.next() => {
+                typed = typed => {
                     if let Some(id) = typing {
-                        self.gate.borrow().feed(id, input);
+                        self.gate.borrow().feed(id, typed);
                     }
                 }
-                Some(_) = next_tick => self.observer.note(Note::Tick),
                 Some(report) = next => {
                     let wants = matches!(report.event, Event::WantsInput) && self.has_stdin(report.job);
                     let ends = matches!(report.event, Event::Done(_)) && typing == Some(report.job);
-                    if wants != keyboard.holds_terminal() && (wants || ends) {
-                        self.observer.flush().await;
-                    }
-                    if wants {
-                        typing = Some(report.job);
-                        keyboard.want();
-                    } else if ends {
-                        keyboard.release();
+                    if let Some(input) = input.filter(|_| wants || ends) {
+                        if wants != input.holds_terminal() {
+                            observer.flush().await;
+                        }
+                        if wants {
+                            typing = Some(report.job);
+                            input.want();
+                        } else {
+                            input.release();
+                        }
                     }
                     self.deliver(report);
                 }
@@ -271,20 +270,20 @@ impl<'a> Jobs<'a> {
                 let mask = masks.entry((job, stream == Stream::Stdout)).or_default();
                 mask.is_terminal =
                     active.is_some_and(|active| matches!(active.stdin, Stdin::Terminal(_)));
-                self.observer.note(Note::Output(owner.as_deref(), stream, mask.pass(bytes, false)));
+                self.events.output(owner, stream, mask.pass(bytes, false));
             }
             (Event::Log(level, message), _) => {
-                self.observer.note(Note::Log(owner.as_deref(), level, &message));
+                self.events.log(owner.as_ref(), level, &message);
             }
             (Event::Situation(text), _) => {
                 if let Some(run) = &owner {
-                    self.observer.note(Note::Situation(run, &text));
+                    self.events.situation(run, &text);
                 }
             }
-            (Event::Progress(progress), _) => self.observer.note(Note::Progress(progress)),
+            (Event::Progress(progress), _) => self.events.progress(&progress),
             (Event::Started, Some(active)) => {
                 if let Some((run, context)) = owner.zip(active.context.take()) {
-                    self.observer.note(Note::Started(&run, &context));
+                    self.events.code_start(&run, context);
                 }
                 if active.ready_at_once {
                     let _ = active.news.send(None);
@@ -295,7 +294,7 @@ impl<'a> Jobs<'a> {
                 Some(Active { learned: Learned { artifacts: Some(collector), .. }, .. }),
             ) => {
                 for warning in collector.take(piece) {
-                    self.observer.note(Note::Log(owner.as_deref(), Level::Warn, &warning));
+                    self.events.log(owner.as_ref(), Level::Warn, &warning);
                 }
             }
             (Event::Ready, Some(active)) => drop(active.news.send(None)),
@@ -321,11 +320,8 @@ impl<'a> Jobs<'a> {
         for stream in [Stream::Stdout, Stream::Stderr] {
             if let Some(mut mask) = self.masks.borrow_mut().remove(&(job, stream == Stream::Stdout))
             {
-                self.observer.note(Note::Output(
-                    self.owners.borrow()[job.0].as_deref(),
-                    stream,
-                    mask.pass(Bytes::new(), true),
-                ));
+                let owner = self.owners.borrow()[job.0].clone();
+                self.events.output(owner, stream, mask.pass(Bytes::new(), true));
             }
         }
     }

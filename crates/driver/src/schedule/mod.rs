@@ -4,18 +4,21 @@
 mod artifacts;
 mod attempt;
 mod branch;
+mod emitter;
+mod event;
+mod frontend;
 mod graph;
 mod interrupts;
 mod jobs;
-mod keyboard;
-mod observer;
 mod old_python;
 mod perform;
 mod recording;
 mod reuse;
 mod secrets;
 mod steering;
+mod summary;
 mod sweeps;
+mod task_info;
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -25,18 +28,22 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
-pub use interrupts::Interrupts;
-pub use observer::{Note, Observer, Record, Run, Status};
 use playbook_protocol::{Action, Fault, Job, Signal};
 use playbook_system::file_tree;
 use tokio::sync::{Semaphore, mpsc, watch};
 
 use self::attempt::InBackground;
 use self::branch::Branch;
+use self::emitter::Emitter;
+pub use self::event::{EventKind, LogSettings, MaskedContext, RunEvent, RunInfo, StepInfo};
+pub use self::frontend::{Frontend, Observer, UserInput};
+pub use self::interrupts::Interrupts;
 use self::jobs::Jobs;
 use self::old_python::OldPythons;
 pub use self::secrets::Secrets;
+pub use self::summary::{Stop, Summary};
 use self::sweeps::Sweeps;
+pub use self::task_info::{Status, TaskInfo, TaskRecord};
 use crate::plan::{Plan, Role, Step};
 use crate::policy::Gate;
 use crate::reuse::Values;
@@ -60,29 +67,11 @@ pub struct Options {
     pub dry: bool,
 }
 
-/// How a run went.
-pub struct Summary {
-    /// In the order in which they ended.
-    pub records: Vec<Record>,
-    /// How many of the chosen steps never began.
-    pub not_run: usize,
-    /// What `sys_exit` gave.
-    pub exit_code: Option<u8>,
-    pub took: Duration,
-}
-
-impl Summary {
-    pub fn fault(&self) -> Option<Fault> {
-        self.records.iter().find_map(|record| {
-            if let Status::Failed(fault) = record.status { Some(fault) } else { None }
-        })
-    }
-}
-
 struct Schedule<'a> {
     plan: &'a Plan,
     options: Options,
-    observer: &'a dyn Observer,
+    frontend: Frontend<'a>,
+    events: &'a Emitter<'a>,
     jobs: Jobs<'a>,
     /// Whether it builds on steps of an earlier run.
     recalls: bool,
@@ -120,7 +109,7 @@ struct Schedule<'a> {
     sweeps: RefCell<Sweeps>,
     /// What each step is known by, gathered for the first one that has artifacts.
     step_keys: OnceCell<Arc<HashSet<String>>>,
-    records: RefCell<Vec<Record>>,
+    records: RefCell<Vec<Arc<TaskRecord>>>,
     /// How many runs have begun, and how many the sweeps so far have asked for.
     begun: Cell<usize>,
     planned: Cell<usize>,
@@ -133,13 +122,15 @@ struct Schedule<'a> {
     exit_code: Cell<Option<u8>>,
 }
 
+/// Runs `plan` to its end, and returns the summary that the last event carries too.
 pub async fn run(
     plan: &Plan,
     options: Options,
     secrets: Secrets,
-    observer: &dyn Observer,
-    interrupts: &Interrupts,
+    frontend: Frontend<'_>,
 ) -> Summary {
+    let events = Emitter::new(frontend.observer);
+    events.run_start(plan);
     let began = Instant::now();
     let recalls = options.resume || plan.steps.iter().any(|step| step.role != Role::Runs);
     let keys = plan.steps.iter().map(|step| step.key.clone()).collect();
@@ -153,8 +144,9 @@ pub async fn run(
     let schedule = Schedule {
         plan,
         options,
-        observer,
-        jobs: Jobs::new(Gate::new(&plan.policy, &plan.volume_policies), observer),
+        frontend,
+        events: &events,
+        jobs: Jobs::new(Gate::new(&plan.policy, &plan.volume_policies), &events),
         recalls,
         slots: Semaphore::new(options.jobs),
         queue_slots: Semaphore::new(options.queued.unwrap_or(0)),
@@ -190,9 +182,9 @@ pub async fn run(
     let started = futures_util::stream::poll_fn(|context| started.poll_recv(context));
     tokio::select! {
         biased;
-        () = schedule.phases(interrupts) => {}
+        () = schedule.phases(frontend.interrupts) => {}
         () = started.for_each_concurrent(None, |step| schedule.watch_background(step)) => {}
-        never = schedule.jobs.pump(interrupts) => match never {},
+        never = schedule.jobs.pump(frontend) => match never {},
     }
     let records = schedule.records.take();
     if !options.dry {
@@ -202,14 +194,20 @@ pub async fn run(
     schedule.journal.into_inner().close();
     let mut has_begun = vec![false; plan.steps.len() + 1];
     for record in &records {
-        has_begun[record.run.step] = true;
+        has_begun[record.task.step] = true;
     }
     let not_run = plan
         .steps
         .iter()
         .filter(|step| step.role != Role::Recalled && !has_begun[step.number])
         .count();
-    Summary { records, not_run, exit_code, took: began.elapsed() }
+    let outcome = match frontend.interrupts.cause() {
+        Some(signal) => Err(Stop::Signal(signal)),
+        None => summary::outcome(&records, exit_code, plan.manner.step_exit),
+    };
+    let summary = Summary { records, not_run, outcome, took: began.elapsed() };
+    events.run_end(&summary);
+    summary
 }
 
 impl Schedule<'_> {
@@ -284,17 +282,17 @@ impl Schedule<'_> {
         !self.halted.get() && !self.jobs.is_stopping()
     }
 
-    fn conclude(&self, record: Record) {
+    fn conclude(&self, record: TaskRecord) {
         if let Status::Failed(fault) = record.status {
             self.has_failed.set(true);
             // Each step of `finally` gets its turn. A refusal ends even a run that keeps going.
-            if record.run.step <= self.plan.finally
+            if record.task.step <= self.plan.finally
                 && (!self.options.keep_going || fault == Fault::Refused)
             {
                 self.halted.set(true);
             }
         }
-        self.observer.note(Note::End(&record));
+        let record = self.events.task_end(record);
         self.records.borrow_mut().push(record);
     }
 }

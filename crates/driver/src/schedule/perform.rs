@@ -11,9 +11,9 @@ use playbook_format::yaml::Entry;
 use playbook_protocol::{Cause, Failure, Fault, Value};
 use tokio::sync::SemaphorePermit;
 
+use super::Schedule;
 use super::branch::{Branch, Finished, View};
 use super::reuse::Passing;
-use super::{Note, Schedule};
 use crate::plan::{Fork, Occasion, Prepared, Role, Step, Task};
 use crate::store;
 use crate::store::short_name;
@@ -179,7 +179,7 @@ impl<'s> Schedule<'s> {
             _ if !prepared.is_known => Halt::Unknown.into(),
             Some(Task::Job(action)) => self.run_job(&turn, &run, &prepared, action).await,
             _ => {
-                self.observer.note(Note::Begin(&run));
+                self.events.task_start(&run);
                 let done = match prepared.task.take() {
                     Some(Task::Fork(own)) => self
                         .count(own.grid.len() * (self.plan.finally - turn.step.number))

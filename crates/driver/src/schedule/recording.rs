@@ -1,6 +1,5 @@
 //! What is told and kept of a run of a step.
 
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -13,17 +12,17 @@ use playbook_protocol::{Cause, Fault, Level, Value};
 use super::branch::Finished;
 use super::perform::{Ending, Performed, Turn};
 use super::reuse::Passing;
-use super::{Note, Record, Run, Schedule, Status};
+use super::{Schedule, Status, TaskInfo, TaskRecord};
 use crate::plan::Prepared;
 
 impl Schedule<'_> {
-    pub(super) fn describe(&self, turn: &Turn, prepared: Option<&Prepared>) -> Rc<Run> {
+    pub(super) fn describe(&self, turn: &Turn, prepared: Option<&Prepared>) -> Arc<TaskInfo> {
         let Turn { step, branch, .. } = *turn;
         let details = prepared.map_or(step.details(), |prepared| &prepared.details);
         let label = step.label(details);
         self.begun.set(self.begun.get() + 1);
         let in_sweep = turn.has_company || branch.has_company;
-        Rc::new(Run {
+        Arc::new(TaskInfo {
             id: self.begun.get(),
             step: step.number,
             tag: shorten(step.id().unwrap_or(&label), 30).into(),
@@ -43,14 +42,14 @@ impl Schedule<'_> {
     pub(super) fn end(
         &self,
         turn: &Turn,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
         prepared: Option<&Prepared>,
         ending: Ending,
     ) -> Performed {
         let details =
             Arc::clone(prepared.map_or(turn.step.details(), |prepared| &prepared.details));
         let null = || Node::from_value(turn.step.span(), &Value::Null);
-        let mut record = Record::new(run, turn.began);
+        let mut record = TaskRecord::new(run, turn.began);
         record.context =
             prepared.filter(|_| self.options.dry).map(|prepared| prepared.context.clone());
         let passing = turn.passing.take().unwrap_or_else(|| match ending {
@@ -79,7 +78,7 @@ impl Schedule<'_> {
                     |result: &Node| result.is_null() || result.why_not_data().is_some();
                 record.result = Some(mask::node(&result)).filter(|result| !is_nothing(result));
                 if let Some(warning) = not_data_warning(run, &returned, &result) {
-                    self.observer.note(Note::Log(Some(run), Level::Warn, &warning));
+                    self.events.log(Some(run), Level::Warn, &warning);
                 }
                 Finished::Ok(result)
             }
@@ -109,7 +108,7 @@ impl Schedule<'_> {
 
     pub(super) fn blame(
         &self,
-        record: &mut Record,
+        record: &mut TaskRecord,
         error: Diagnostic,
         cause: Option<Cause>,
         on_failure: OnFailure,
@@ -125,11 +124,11 @@ impl Schedule<'_> {
     }
 }
 
-impl Record {
-    pub(super) fn new(run: &Rc<Run>, began: Instant) -> Self {
+impl TaskRecord {
+    pub(super) fn new(run: &Arc<TaskInfo>, began: Instant) -> Self {
         let (reason, result, failure, cause, context) = Default::default();
         Self {
-            run: Rc::clone(run),
+            task: Arc::clone(run),
             status: Status::Ok,
             reason,
             is_unsure: false,
@@ -143,7 +142,7 @@ impl Record {
 }
 
 /// Names the first part of a result that is not data. `tree` is `result` as a tree.
-fn not_data_warning(run: &Run, result: &Value, tree: &Node) -> Option<String> {
+fn not_data_warning(run: &TaskInfo, result: &Value, tree: &Node) -> Option<String> {
     let parts = result.parts_not_data();
     let (positions, why) = parts.first()?;
     let mut keys = Vec::new();

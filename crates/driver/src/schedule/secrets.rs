@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::env;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::expression::{Halt, Need};
@@ -17,7 +17,7 @@ use playbook_net::{credentials, docker_config};
 use playbook_protocol::{Action, Failure, Job, Mount, Review, Stream};
 use tokio::sync::Mutex;
 
-use super::{Note, Run, Schedule};
+use super::{Schedule, TaskInfo};
 use crate::plan::{Plan, SecretUse};
 
 const MAX_BYTES: u64 = 1 << 20;
@@ -118,7 +118,7 @@ impl Secrets {
         &self,
         secret: &Secret,
         schedule: &Schedule<'_>,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
     ) -> Result<(), Diagnostic> {
         let _turn = self.fetching.lock().await;
         if !self.values.borrow().contains_key(&secret.name) {
@@ -130,7 +130,11 @@ impl Secrets {
     }
 }
 
-async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result<String, Failure> {
+async fn read(
+    secret: &Secret,
+    schedule: &Schedule<'_>,
+    run: &Arc<TaskInfo>,
+) -> Result<String, Failure> {
     match &secret.source {
         SecretSource::Env(name) => Err(unset(name)),
         SecretSource::Run(text) => {
@@ -142,7 +146,7 @@ async fn read(secret: &Secret, schedule: &Schedule<'_>, run: &Rc<Run>) -> Result
             // What it says may hold the secret, as under `set -x`.
             mask::add(&String::from_utf8_lossy(&learned.captured));
             let remarks = mask::Stream::default().pass(learned.remarks.into(), true);
-            schedule.observer.note(Note::Output(Some(run), Stream::Stderr, remarks));
+            schedule.events.output(Some(schedule.events.masked(run)), Stream::Stderr, remarks);
             outcome.and_then(|_| decode(learned.captured))
         }
         SecretSource::File(path, keys) => {

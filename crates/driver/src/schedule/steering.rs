@@ -1,6 +1,7 @@
 //! The built-ins that change the run itself.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use playbook_format::context;
 use playbook_format::context::Layer;
@@ -8,7 +9,7 @@ use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::{Failure, Fault};
 
 use super::perform::{Ending, Turn};
-use super::{Run, Schedule};
+use super::{LogSettings, Schedule, TaskInfo};
 use crate::plan::Logging;
 
 impl Schedule<'_> {
@@ -18,7 +19,11 @@ impl Schedule<'_> {
         self.halted.set(!self.in_finally.get());
     }
 
-    pub(super) async fn change_log(&self, logging: &Logging, run: &Run) -> Result<(), Failure> {
+    pub(super) async fn change_log(
+        &self,
+        logging: &Logging,
+        run: &TaskInfo,
+    ) -> Result<(), Failure> {
         let mut copy = None;
         if logging.path.is_some() && self.plan.policy.host_file("`sys_log`").is_some() {
             // The run is whole without the copy, and imported builds all ask for one.
@@ -28,9 +33,10 @@ impl Schedule<'_> {
         } else if let Some(path) = &logging.path {
             let path = self.allowed_for_writing(path, run).await?;
             path.parent().map(fs_err::create_dir_all).transpose()?;
-            copy = Some(fs_err::File::create(path)?);
+            copy = Some(Arc::new(fs_err::File::create(path)?));
         }
-        self.observer.change_log(logging, copy);
+        let Logging { shows_time, shows_color, .. } = *logging;
+        self.events.log_settings(LogSettings { shows_time, shows_color, copy });
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use playbook_protocol::{Action, Digest, Failure, Function, Module};
 
-use super::Run;
+use super::TaskInfo;
 use crate::plan::Outputs;
 use crate::reuse::Code;
 
@@ -25,7 +25,7 @@ struct Sweep {
 
 impl Sweeps {
     /// Fails if another task of the step generates one of `paths` too.
-    pub fn claim_outputs(&mut self, run: &Run, paths: &[String]) -> Result<(), Failure> {
+    pub fn claim_outputs(&mut self, run: &TaskInfo, paths: &[String]) -> Result<(), Failure> {
         if run.parameters.is_empty() {
             return Ok(());
         }
@@ -33,7 +33,12 @@ impl Sweeps {
     }
 
     /// Call this before a task starts. It fails if the step's code has changed since its first task.
-    pub fn check_code(&mut self, run: &Run, action: &Action, code: &Code) -> Result<(), Failure> {
+    pub fn check_code(
+        &mut self,
+        run: &TaskInfo,
+        action: &Action,
+        code: &Code,
+    ) -> Result<(), Failure> {
         if run.parameters.is_empty() || matches!(action, Action::File(_)) {
             return Ok(());
         }
@@ -61,7 +66,7 @@ impl Sweeps {
     /// Call this after a task. It fails if the task loaded another version of a file than the first did.
     pub fn check_loaded(
         &mut self,
-        run: &Run,
+        run: &TaskInfo,
         action: &Action,
         modules: &[Module],
     ) -> Result<(), Failure> {
@@ -83,7 +88,7 @@ impl Sweeps {
 }
 
 /// The function that `action` calls, if `run` is one task of several.
-fn function_of<'a>(run: &Run, action: &'a Action) -> Option<&'a Function> {
+fn function_of<'a>(run: &TaskInfo, action: &'a Action) -> Option<&'a Function> {
     match action {
         Action::Python(function) | Action::Runner { function, .. }
             if !run.parameters.is_empty() =>

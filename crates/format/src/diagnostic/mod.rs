@@ -71,6 +71,20 @@ impl Diagnostic {
         self.help.push(help.into());
         self
     }
+
+    /// Masks the secrets in each text. Do this before the diagnostic is laid out, which would put
+    /// a margin into a secret of several lines.
+    pub fn masked(&self) -> Self {
+        let masked = |text: &String| crate::mask::text(text).into_owned();
+        Self {
+            fault: self.fault,
+            message: masked(&self.message),
+            span: self.span.clone(),
+            label: self.label.as_ref().map(masked),
+            related: self.related.as_ref().map(|(span, label)| (span.clone(), masked(label))),
+            help: self.help.iter().map(masked).collect(),
+        }
+    }
 }
 
 impl From<Failure> for Diagnostic {

@@ -18,7 +18,7 @@ pub use self::destination::Destination;
 use self::destination::{Delivered, unsaved};
 use self::shelf::Claimant;
 use super::perform::Turn;
-use super::{Note, Run, Schedule};
+use super::{Schedule, TaskInfo};
 use crate::store::deliveries::Sender;
 use crate::store::short_name;
 
@@ -31,7 +31,7 @@ impl Schedule<'_> {
         &self,
         artifacts: &mut Artifacts,
         turn: &Turn<'_>,
-        run: &Run,
+        run: &TaskInfo,
     ) -> Result<Destination, Failure> {
         // A step may have made that link.
         let all = if Path::new(Artifacts::FOLDER).is_symlink() {
@@ -67,7 +67,7 @@ impl Schedule<'_> {
         collector: Option<Collector>,
         destination: Option<&Destination>,
         has_succeeded: bool,
-        run: &Run,
+        run: &Arc<TaskInfo>,
     ) -> Result<Vec<PathBuf>, Failure> {
         let Some((collector, destination)) = collector.zip(destination.cloned()) else {
             return Ok(Vec::new());
@@ -77,7 +77,7 @@ impl Schedule<'_> {
             tokio::task::spawn_blocking(move || destination.deliver(inbox, has_succeeded));
         let Delivered { files, warnings } = delivery.await.map_err(io::Error::other)??;
         for warning in warnings {
-            self.observer.note(Note::Log(Some(run), Level::Warn, &warning));
+            self.events.log(Some(run), Level::Warn, &warning);
         }
         Ok(files)
     }
@@ -86,7 +86,7 @@ impl Schedule<'_> {
     pub(super) async fn allowed_for_writing(
         &self,
         written: &str,
-        run: &Run,
+        run: &TaskInfo,
     ) -> Result<PathBuf, Failure> {
         let folder = paths::locate(".".as_ref(), written).display().to_string();
         let review =
@@ -116,7 +116,7 @@ impl Destination {
 }
 
 /// The folder of one task of a sweep, such as `lr=0.1,seed=2`. Empty for any other task.
-fn subfolder(turn: &Turn, run: &Run) -> PathBuf {
+fn subfolder(turn: &Turn, run: &TaskInfo) -> PathBuf {
     let pairs: Vec<_> = run
         .parameters
         .iter()

@@ -9,7 +9,7 @@ use playbook_protocol::Job;
 
 use super::inputs::Inputs;
 use crate::reuse::{Kind, Subjects, describe_files, difference};
-use crate::schedule::{Run, Schedule};
+use crate::schedule::{Schedule, TaskInfo};
 use crate::store::{Declared, Items, Observed, Outputs, Part, Success};
 
 const RECORD_IS_GONE: &str = "a part of its record is gone";
@@ -38,7 +38,12 @@ impl Obstacle {
 }
 
 impl Schedule<'_> {
-    pub(super) async fn find_success(&self, inputs: &Inputs, job: &Job, run: &Rc<Run>) -> Lookup {
+    pub(super) async fn find_success(
+        &self,
+        inputs: &Inputs,
+        job: &Job,
+        run: &Arc<TaskInfo>,
+    ) -> Lookup {
         let own: Vec<_> =
             self.journal.borrow_mut().history().successes_of(&inputs.task.id).cloned().collect();
         let orphans = self

@@ -1,7 +1,7 @@
 //! The parts of a key that only an engine or another machine can tell.
 
 use std::collections::BTreeSet;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use playbook_net::dockerfile::Dockerfile;
 use playbook_net::image_name::Reference;
@@ -13,7 +13,7 @@ use super::compare::Obstacle;
 use super::inputs::Inputs;
 use crate::reuse::{Kind, Subjects};
 use crate::schedule::jobs::{Finish, Learned};
-use crate::schedule::{Run, Schedule};
+use crate::schedule::{Schedule, TaskInfo};
 use crate::store::{Items, Success};
 
 impl Schedule<'_> {
@@ -22,7 +22,7 @@ impl Schedule<'_> {
         success: &Success,
         inputs: &Inputs,
         job: &Job,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
     ) -> Option<Obstacle> {
         let observed = &success.key.observed;
         if self.options.dry {
@@ -77,7 +77,7 @@ impl Schedule<'_> {
         &self,
         subjects: &BTreeSet<Subject>,
         job: &Job,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
     ) -> Result<Items, Failure> {
         let Environment { variables, python, cwd, .. } = job.environment.clone();
         let question = Job {
@@ -98,7 +98,7 @@ impl Schedule<'_> {
         Ok(texts.collect())
     }
 
-    async fn ask(&self, mut question: Job, run: &Rc<Run>) -> Finish {
+    async fn ask(&self, mut question: Job, run: &Arc<TaskInfo>) -> Finish {
         question.route.remote.iter_mut().for_each(|remote| remote.continues = self.recalls);
         match self.jobs.start(question, run, None) {
             Ok(ticket) => ticket.end().await,

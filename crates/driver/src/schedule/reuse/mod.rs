@@ -10,7 +10,7 @@ mod take_back;
 
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use playbook_format::paths;
@@ -24,7 +24,7 @@ use self::lineage::name_of;
 pub use self::lineage::{Lineage, Passing};
 pub use self::remember::Succeeded;
 use super::perform::{Ending, Turn};
-use super::{Note, Run, Schedule};
+use super::{Schedule, TaskInfo};
 use crate::plan::{Prepared, plain_paths};
 use crate::store::Success;
 
@@ -42,7 +42,7 @@ impl Schedule<'_> {
     pub(super) async fn decide(
         &self,
         turn: &Turn<'_>,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
         prepared: &Prepared,
         job: &Job,
     ) -> Result<Due, Ending> {
@@ -79,7 +79,7 @@ impl Schedule<'_> {
                     run.suffix(),
                     obstacle.into_reason()
                 );
-                self.observer.note(Note::Log(None, Level::Info, &why));
+                self.events.log(None, Level::Info, &why);
             }
             self.rewritten.borrow_mut().extend(edited_file(job, true));
             return Ok(Due { inputs, _turn: lock });
@@ -92,7 +92,7 @@ impl Schedule<'_> {
         inputs: &Inputs,
         details: &Details,
         job: &Job,
-        run: &Run,
+        run: &Arc<TaskInfo>,
     ) -> Option<String> {
         let is_final = run.step > self.plan.finally;
         // What it left in the container is gone, and later steps may count on that.
@@ -153,7 +153,7 @@ impl Schedule<'_> {
         ground: Option<String>,
         details: &Details,
         job: &Job,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
     ) -> Ending {
         let doubt = self.assume_no_change_upstream(inputs);
         let is_cheap = inputs.place.is_here() && !matches!(job.action, Action::Deliver { .. });
@@ -234,13 +234,17 @@ impl Schedule<'_> {
     }
 
     /// The lock on the task, and whether another run had it.
-    async fn take_turn_at(&self, task: &str, run: &Run) -> Result<(Option<File>, bool), Failure> {
+    async fn take_turn_at(
+        &self,
+        task: &str,
+        run: &Arc<TaskInfo>,
+    ) -> Result<(Option<File>, bool), Failure> {
         let Some(file) = self.journal.borrow().lock_file(task) else { return Ok((None, false)) };
         let is_taken = || matches!(file.try_lock(), Err(TryLockError::WouldBlock));
         let must_wait = is_taken();
         if must_wait {
             let why = format!("Step {} waits for another run, which is at the same step", run.step);
-            self.observer.note(Note::Log(Some(run), Level::Info, &why));
+            self.events.log(Some(run), Level::Info, &why);
             let wait = async {
                 while is_taken() {
                     tokio::time::sleep(LOCK_POLL).await;
@@ -251,12 +255,12 @@ impl Schedule<'_> {
         Ok((Some(file), must_wait))
     }
 
-    fn warn_never_reused(&self, run: &Run, why: &str) {
-        self.observer.note(Note::Log(
+    fn warn_never_reused(&self, run: &Arc<TaskInfo>, why: &str) {
+        self.events.log(
             Some(run),
             Level::Warn,
             &format!("Step {} is never up to date: {why}", run.step),
-        ));
+        );
     }
 }
 

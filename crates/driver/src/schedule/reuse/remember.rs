@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::path::PathBuf;
-use std::rc::Rc;
 use std::sync::Arc;
 
 use playbook_format::mask;
@@ -16,7 +15,7 @@ use super::lineage::Passing;
 use crate::plan::Prepared;
 use crate::reuse::{Code, Subjects, describe_files};
 use crate::schedule::jobs::Learned;
-use crate::schedule::{Run, Schedule};
+use crate::schedule::{Schedule, TaskInfo};
 use crate::store::{FileStat, Items, Observed, Outputs, StoredResult, Success, TaskKey};
 
 const CHANGED: &str = "changed while it ran";
@@ -38,7 +37,7 @@ impl Schedule<'_> {
         attempt: &Succeeded,
         prepared: &Prepared,
         job: &Job,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
     ) -> Passing {
         if inputs.code.has_gaps && prepared.details.generates.is_empty() {
             // A program that the step has built before running it will be there the next time.
@@ -80,7 +79,11 @@ impl Schedule<'_> {
     }
 
     /// The task may have read either version of such a file, so its key must equal no other.
-    async fn note_changed_sources(&self, inputs: &mut Inputs, run: &Run) -> Result<(), Failure> {
+    async fn note_changed_sources(
+        &self,
+        inputs: &mut Inputs,
+        run: &Arc<TaskInfo>,
+    ) -> Result<(), Failure> {
         let Some(before) = inputs.declared.sources.items().filter(|items| !items.is_empty()) else {
             return Ok(());
         };
@@ -104,7 +107,7 @@ impl Schedule<'_> {
         inputs: &Inputs,
         attempt: &Succeeded,
         job: &Job,
-        run: &Rc<Run>,
+        run: &Arc<TaskInfo>,
     ) -> Result<Observed, Failure> {
         let usage = attempt.learned.usage.as_deref();
         let mut subjects = Subjects::of_code(&inputs.code, &inputs.place);
@@ -150,7 +153,7 @@ impl Schedule<'_> {
         attempt: &Succeeded,
         prepared: &Prepared,
         job: &Job,
-        run: &Run,
+        run: &Arc<TaskInfo>,
     ) -> Result<Option<Outputs>, Failure> {
         if !prepared.details.declares_outputs() {
             return Ok(None);

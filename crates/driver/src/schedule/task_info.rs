@@ -1,19 +1,19 @@
-use std::rc::Rc;
+//! A task as events describe it, and how it has ended.
+
+use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::future::LocalBoxFuture;
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Span};
 use playbook_format::yaml::{Entry, Node};
-use playbook_protocol::{Cause, Fault, Level, Progress, Stream};
+use playbook_protocol::{Cause, Fault};
 
-use crate::plan::Logging;
-
-/// One run of a step.
+/// A task: one step for one item.
+#[derive(Debug)]
 #[allow(clippy::struct_excessive_bools, reason = "each is a property of its own")]
-pub struct Run {
-    /// From 1, in the order in which runs begin.
+pub struct TaskInfo {
+    /// From 1, in the order in which tasks begin.
     pub id: usize,
     /// Its step's number.
     pub step: usize,
@@ -38,8 +38,9 @@ pub struct Run {
     pub is_interactive: bool,
 }
 
-pub struct Record {
-    pub run: Rc<Run>,
+/// How a task has ended.
+pub struct TaskRecord {
+    pub task: Arc<TaskInfo>,
     pub status: Status,
     /// Why it was skipped, or would run.
     pub reason: String,
@@ -54,7 +55,8 @@ pub struct Record {
     pub context: Option<Context>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+/// The outcome of a task.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Status {
     Ok,
     Failed(Fault),
@@ -69,48 +71,27 @@ pub enum Status {
     Planned,
 }
 
-pub enum Note<'a> {
-    /// It is about to be handed to the agent. A run that is skipped only has its `End`.
-    Begin(&'a Rc<Run>),
-    /// The step's own code starts.
-    Started(&'a Run, &'a Context),
-    /// With its secrets masked. It is of no run as the workers wind down.
-    Output(Option<&'a Run>, Stream, Bytes),
-    Log(Option<&'a Run>, Level, &'a str),
-    Progress(Progress),
-    /// Where it is, or why it waits.
-    Situation(&'a Run, &'a str),
-    /// An attempt has failed, and another follows.
-    Retry(&'a Run, &'a str),
-    End(&'a Record),
-    /// Time has passed, for one who `animates`.
-    Tick,
+/// The context is left out, since it is large and not masked.
+impl fmt::Debug for TaskRecord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TaskRecord")
+            .field("task", &self.task)
+            .field("status", &self.status)
+            .field("reason", &self.reason)
+            .field("result", &self.result)
+            .field("failure", &self.failure)
+            .finish_non_exhaustive()
+    }
 }
 
-/// Whoever shows a run.
-pub trait Observer {
-    fn note(&self, note: Note);
-    /// `copy` is the file at its `path`.
-    fn change_log(&self, logging: &Logging, copy: Option<fs_err::File>);
-    /// Whether stdout and stderr go to one place, and need not be told apart.
-    fn merges_output(&self) -> bool;
-    fn animates(&self) -> bool;
-    /// Waits until it can take more output. `None` if it can now.
-    fn room(&self) -> Option<LocalBoxFuture<'_, ()>>;
-    /// Waits until all so far has been shown.
-    fn flush(&self) -> LocalBoxFuture<'_, ()>;
-    /// Resolves once the steps' output has nowhere to go.
-    fn closed(&self) -> LocalBoxFuture<'_, ()>;
-}
-
-impl Record {
+impl TaskRecord {
     /// That of its process, if it failed with one.
     pub fn exit_code(&self) -> Option<u8> {
         if let Some(Cause::Exit(code)) = self.cause { Some(code) } else { None }
     }
 }
 
-impl Run {
+impl TaskInfo {
     /// Such as `Slurm at login.example`. `None` on this machine.
     pub fn machine(&self) -> Option<String> {
         let host =

@@ -1,21 +1,27 @@
 //! Playbook's own stdin, lent to an interactive step.
 
-use std::future::pending;
+use std::cell::RefCell;
 use std::io;
 use std::io::{IsTerminal, Read};
 use std::sync::mpsc as blocking;
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use nix::sys::termios;
 use nix::sys::termios::{SetArg, Termios};
-use playbook_protocol::{Input, Stdin, TerminalSize};
+use playbook_driver::schedule::UserInput;
+use playbook_protocol::{Input, Stdin};
+use playbook_system::terminal;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 
 const CHUNK: usize = 64 << 10;
 
 #[derive(Default)]
-pub struct Keyboard {
+pub struct Keyboard(RefCell<State>);
+
+#[derive(Default)]
+struct State {
     /// A thread, since stdin may be a file, and is shared with our parent. It reads on request.
     reader: Option<(blocking::Sender<()>, mpsc::UnboundedReceiver<Bytes>)>,
     /// Whether a request is out. Its answer goes to whichever step wants input next.
@@ -25,64 +31,61 @@ pub struct Keyboard {
     raw: Option<(Termios, Signal)>,
 }
 
-impl Keyboard {
+impl UserInput for Keyboard {
     /// What a step can be given: a terminal, if the caller has one.
-    pub fn offer() -> Stdin {
+    fn offer(&self) -> Stdin {
         if io::stdin().is_terminal() && io::stdout().is_terminal() {
-            Stdin::Terminal(size())
+            Stdin::Terminal(terminal::size())
         } else {
             Stdin::Pipe
         }
     }
 
     /// The step is ready for more. From then on, every key goes to it, Ctrl-C too.
-    pub fn want(&mut self) {
-        self.wanted = true;
-        if self.raw.is_none()
-            && matches!(Self::offer(), Stdin::Terminal(_))
+    fn want(&self) {
+        let mut state = self.0.borrow_mut();
+        state.wanted = true;
+        if state.raw.is_none()
+            && matches!(self.offer(), Stdin::Terminal(_))
             && let (Ok(before), Ok(resized)) =
                 (termios::tcgetattr(io::stdin()), signal(SignalKind::window_change()))
         {
             let mut raw = before.clone();
             termios::cfmakeraw(&mut raw);
             let _ = termios::tcsetattr(io::stdin(), SetArg::TCSADRAIN, &raw);
-            self.raw = Some((before, resized));
+            state.raw = Some((before, resized));
         }
-        if !std::mem::replace(&mut self.asked, true) {
-            let _ = self.reader.get_or_insert_with(start_reader).0.send(());
-        }
-    }
-
-    /// Safe to cancel.
-    pub async fn next(&mut self) -> Input {
-        let read = async {
-            match &mut self.reader {
-                Some((_, chunks)) if self.wanted => chunks.recv().await.unwrap_or_default(),
-                _ => pending().await,
-            }
-        };
-        let resized = async {
-            match &mut self.raw {
-                Some((_, resized)) => resized.recv().await,
-                None => pending().await,
-            }
-        };
-        tokio::select! {
-            bytes = read => {
-                (self.asked, self.wanted) = (false, false);
-                Input::Stdin(bytes)
-            }
-            _ = resized => Input::Resize(size()),
+        if !std::mem::replace(&mut state.asked, true) {
+            let _ = state.reader.get_or_insert_with(start_reader).0.send(());
         }
     }
 
-    pub fn holds_terminal(&self) -> bool {
-        self.raw.is_some()
+    fn poll_next(&self, context: &mut Context<'_>) -> Poll<Input> {
+        let state = &mut *self.0.borrow_mut();
+        if let Some((_, resized)) = &mut state.raw
+            && resized.poll_recv(context).is_ready()
+        {
+            return Poll::Ready(Input::Resize(terminal::size()));
+        }
+        if state.wanted
+            && let Some((_, chunks)) = &mut state.reader
+            && let Poll::Ready(bytes) = chunks.poll_recv(context)
+        {
+            state.asked = false;
+            state.wanted = false;
+            return Poll::Ready(Input::Stdin(bytes.unwrap_or_default()));
+        }
+        Poll::Pending
     }
 
-    pub fn release(&mut self) {
-        self.wanted = false;
-        if let Some((before, _)) = self.raw.take() {
+    fn holds_terminal(&self) -> bool {
+        self.0.borrow().raw.is_some()
+    }
+
+    fn release(&self) {
+        let mut state = self.0.borrow_mut();
+        state.wanted = false;
+        if let Some((before, _)) = state.raw.take() {
             let _ = termios::tcsetattr(io::stdin(), SetArg::TCSADRAIN, &before);
         }
     }
@@ -105,11 +108,4 @@ fn start_reader() -> (blocking::Sender<()>, mpsc::UnboundedReceiver<Bytes>) {
         }
     });
     (requests, chunks)
-}
-
-fn size() -> TerminalSize {
-    let mut window = libc::winsize { ws_row: 24, ws_col: 80, ws_xpixel: 0, ws_ypixel: 0 };
-    // SAFETY: the request fills in a `winsize`, which outlives the call.
-    unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &raw mut window) };
-    TerminalSize { rows: window.ws_row, columns: window.ws_col }
 }

@@ -1,0 +1,127 @@
+//! Masks and numbers the events of a run, and hands them to the observer.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use bytes::Bytes;
+use playbook_format::context::Context;
+use playbook_format::diagnostic::Diagnostic;
+use playbook_format::mask;
+use playbook_protocol::{Level, Progress, Stream};
+use playbook_system::this_run;
+
+use super::{
+    EventKind, LogSettings, MaskedContext, Observer, RunEvent, RunInfo, StepInfo, Summary,
+    TaskInfo, TaskRecord,
+};
+use crate::plan::Plan;
+
+/// The only source of a run's events, so that no reader has to mask.
+pub struct Emitter<'a> {
+    observer: &'a dyn Observer,
+    began: Instant,
+    emitted: Cell<u64>,
+}
+
+impl<'a> Emitter<'a> {
+    pub fn new(observer: &'a dyn Observer) -> Self {
+        Self { observer, began: Instant::now(), emitted: Cell::new(0) }
+    }
+
+    pub fn run_start(&self, plan: &Plan) {
+        let steps = plan.steps.iter().map(|step| StepInfo {
+            number: step.number,
+            id: step.id().map(|id| self.text(id)),
+            label: self.text(&step.label(step.details())),
+            needs: step.waits.iter().map(|index| index + 1).collect(),
+            is_finally: step.number > plan.finally,
+        });
+        self.emit(EventKind::RunStart(Arc::new(RunInfo {
+            playbook: self.text(&plan.path),
+            id: this_run::id().into(),
+            started: SystemTime::now(),
+            steps: steps.collect(),
+        })));
+    }
+
+    pub fn task_start(&self, task: &Arc<TaskInfo>) {
+        self.emit(EventKind::TaskStart(self.masked(task)));
+    }
+
+    pub fn code_start(&self, task: &Arc<TaskInfo>, context: Context) {
+        let context = MaskedContext { context };
+        self.emit(EventKind::CodeStart { task: self.masked(task), context });
+    }
+
+    /// The caller has masked `task` and `bytes`. A secret can span two pieces of output, which only
+    /// the stream's owner sees, and a task is masked once for all of its output.
+    pub fn output(&self, task: Option<Arc<TaskInfo>>, stream: Stream, bytes: Bytes) {
+        self.emit(EventKind::Output { task, stream, bytes });
+    }
+
+    pub fn log(&self, task: Option<&Arc<TaskInfo>>, level: Level, message: &str) {
+        let task = task.map(|task| self.masked(task));
+        self.emit(EventKind::Log { task, level, message: self.text(message) });
+    }
+
+    pub fn progress(&self, progress: &Progress) {
+        self.emit(EventKind::Progress(Progress { label: self.text(&progress.label), ..*progress }));
+    }
+
+    pub fn situation(&self, task: &Arc<TaskInfo>, text: &str) {
+        self.emit(EventKind::Situation { task: self.masked(task), text: self.text(text) });
+    }
+
+    pub fn retry(&self, task: &Arc<TaskInfo>, message: &str) {
+        self.emit(EventKind::Retry { task: self.masked(task), message: self.text(message) });
+    }
+
+    pub fn log_settings(&self, settings: LogSettings) {
+        self.emit(EventKind::LogSettings(settings));
+    }
+
+    /// Returns the masked record, which the summary shares with the event.
+    pub fn task_end(&self, record: TaskRecord) -> Arc<TaskRecord> {
+        let record = Arc::new(TaskRecord {
+            task: self.masked(&record.task),
+            reason: self.text(&record.reason),
+            failure: record.failure.as_ref().map(Diagnostic::masked),
+            ..record
+        });
+        self.emit(EventKind::TaskEnd(Arc::clone(&record)));
+        record
+    }
+
+    pub fn run_end(&self, summary: &Summary) {
+        self.emit(EventKind::RunEnd(summary.clone()));
+    }
+
+    /// Returns `task` as events show it. The scheduler keeps the original, since policies and the
+    /// names of artifact folders depend on the true label.
+    pub fn masked(&self, task: &Arc<TaskInfo>) -> Arc<TaskInfo> {
+        if !mask::is_active() {
+            return Arc::clone(task);
+        }
+        let optional = |text: &Option<String>| text.as_deref().map(|text| self.text(text));
+        Arc::new(TaskInfo {
+            label: self.text(&task.label),
+            tag: self.text(&task.tag),
+            parameters: task.parameters.clone(),
+            span: task.span.clone(),
+            image: optional(&task.image),
+            host: optional(&task.host),
+            callee: optional(&task.callee),
+            ..**task
+        })
+    }
+
+    fn text(&self, text: &str) -> String {
+        mask::text(text).into_owned()
+    }
+
+    fn emit(&self, kind: EventKind) {
+        let sequence = self.emitted.replace(self.emitted.get() + 1);
+        self.observer.observe(RunEvent { sequence, time: self.began.elapsed(), kind });
+    }
+}

@@ -1,0 +1,107 @@
+//! The events of a run: the one stream that the terminal, `--json`, the report and the library read.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use playbook_format::context::Context;
+use playbook_format::yaml::Writer;
+use playbook_protocol::{Level, Progress, Stream};
+
+use super::{Summary, TaskInfo, TaskRecord};
+
+/// One thing that has happened in a run. The secrets that the run knew by then are masked.
+#[derive(Clone, Debug)]
+pub struct RunEvent {
+    /// The event's position in the stream, from 0 and without gaps.
+    pub sequence: u64,
+    /// The time since the run started.
+    pub time: Duration,
+    pub kind: EventKind,
+}
+
+/// What a [`RunEvent`] reports. Large parts are shared, so a clone is cheap.
+#[derive(Clone, Debug)]
+pub enum EventKind {
+    /// The first event of every run.
+    RunStart(Arc<RunInfo>),
+    /// A task is about to be handed to the agent. A skipped or reused task has only a `TaskEnd`.
+    TaskStart(Arc<TaskInfo>),
+    /// The step's own code starts, with this context. Each attempt has such an event.
+    CodeStart { task: Arc<TaskInfo>, context: MaskedContext },
+    /// A piece of output, which need not end a line or a character. Output that comes while the
+    /// workers shut down has no task.
+    Output { task: Option<Arc<TaskInfo>>, stream: Stream, bytes: Bytes },
+    /// A line of playbook's own log, or of a plugin's.
+    Log { task: Option<Arc<TaskInfo>>, level: Level, message: String },
+    /// A transfer, such as the pull of an image, has advanced.
+    Progress(Progress),
+    /// Where a task is, or why it waits.
+    Situation { task: Arc<TaskInfo>, text: String },
+    /// An attempt has failed, and another follows.
+    Retry { task: Arc<TaskInfo>, message: String },
+    /// A `sys_log` step changes how the run is printed.
+    LogSettings(LogSettings),
+    /// A task has ended, or will not start.
+    TaskEnd(Arc<TaskRecord>),
+    /// The last event of every run.
+    RunEnd(Summary),
+}
+
+/// A run as it is planned.
+#[derive(Debug)]
+pub struct RunInfo {
+    /// The playbook's path, as it was given.
+    pub playbook: String,
+    pub id: String,
+    pub started: SystemTime,
+    pub steps: Vec<StepInfo>,
+}
+
+/// A step as it is planned.
+#[derive(Debug)]
+pub struct StepInfo {
+    /// The step's position in the playbook, from 1.
+    pub number: usize,
+    pub id: Option<String>,
+    pub label: String,
+    /// The numbers of the steps that this step waits for directly.
+    pub needs: Vec<usize>,
+    /// Whether the step is listed under `finally`.
+    pub is_finally: bool,
+}
+
+/// What `sys_log` asks of whoever prints the run. `None` leaves a setting as it is.
+#[derive(Clone, Debug)]
+pub struct LogSettings {
+    pub shows_time: Option<bool>,
+    pub shows_color: Option<bool>,
+    /// A new file that is to receive a copy of all that is printed from here on.
+    pub copy: Option<Arc<fs_err::File>>,
+}
+
+/// A task's context, which can be read only with its secrets and private values masked. A context
+/// can be many megabytes, so its layers are shared, and nothing is masked until it is written.
+#[derive(Clone)]
+pub struct MaskedContext {
+    pub(super) context: Context,
+}
+
+impl MaskedContext {
+    /// Returns the whole context as YAML.
+    pub fn to_yaml(&self) -> String {
+        self.write(Writer::new(false)).0
+    }
+
+    /// Returns the context as YAML, and whether `writer` has left lines out.
+    pub fn write(&self, writer: Writer) -> (String, bool) {
+        self.context.write_for_display(writer)
+    }
+}
+
+impl fmt::Debug for MaskedContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MaskedContext").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,62 @@
+//! What the caller of a run provides: an observer of events, interrupts, and the user's input.
+
+use std::future::{pending, ready};
+use std::task::{Context, Poll};
+
+use futures_util::future::LocalBoxFuture;
+use playbook_protocol::{Input, Stdin};
+
+use super::{Interrupts, RunEvent};
+
+/// The scheduler's only ways to the user. It prints nothing and listens to no signal itself.
+#[derive(Clone, Copy)]
+pub struct Frontend<'a> {
+    pub observer: &'a dyn Observer,
+    pub interrupts: &'a Interrupts,
+    /// Without one, an interactive step gets an empty stdin.
+    pub input: Option<&'a dyn UserInput>,
+}
+
+/// Receives the events of a run, on the run's own thread.
+pub trait Observer {
+    /// Takes the next event. This must not block: `room` is the way to slow the run down.
+    fn observe(&self, event: RunEvent);
+
+    /// Whether stdout and stderr go to one place, so that steps may write both to one pipe.
+    fn merges_output(&self) -> bool {
+        false
+    }
+
+    /// Waits until the observer can take more output. `None` means that it can now.
+    fn room(&self) -> Option<LocalBoxFuture<'_, ()>> {
+        None
+    }
+
+    /// Waits until all events so far have been shown. Called before the terminal changes hands.
+    fn flush(&self) -> LocalBoxFuture<'_, ()> {
+        Box::pin(ready(()))
+    }
+
+    /// Resolves once the steps' output has nowhere to go, which stops the run as SIGPIPE would.
+    fn closed(&self) -> LocalBoxFuture<'_, ()> {
+        Box::pin(pending())
+    }
+}
+
+/// The source of an interactive step's stdin.
+pub trait UserInput {
+    /// The kind of stdin that a step can be given.
+    fn offer(&self) -> Stdin;
+
+    /// Called whenever the step is ready for more input.
+    fn want(&self);
+
+    /// Polls for the input that was wanted, or for a change in the terminal's size.
+    fn poll_next(&self, context: &mut Context<'_>) -> Poll<Input>;
+
+    /// Whether a step has the terminal, so that every key goes to the step.
+    fn holds_terminal(&self) -> bool;
+
+    /// Called when the step has ended.
+    fn release(&self);
+}

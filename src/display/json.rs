@@ -1,0 +1,175 @@
+//! A run's events as lines of JSON, which `--json` writes and the report embeds.
+//! docs/reference/events.md has their form, which only ever gains keys and types.
+
+use chrono::{DateTime, Local, SecondsFormat};
+use playbook_driver::schedule::{EventKind, RunEvent, RunInfo, Stop, TaskInfo, TaskRecord};
+use playbook_format::context::json;
+use playbook_format::yaml::Node;
+use playbook_protocol::Stream;
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use super::summary::status_word;
+use super::text::Text;
+
+const VERSION: u32 = 1;
+
+#[derive(Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+enum Event<'a> {
+    RunStart {
+        playbook: &'a str,
+        run_id: &'a str,
+        started: String,
+        steps: Vec<PlannedStep<'a>>,
+    },
+    StepStart {
+        run: usize,
+        step: usize,
+        label: &'a str,
+        parameters: Box<RawValue>,
+        image: Option<&'a str>,
+        remote: Option<&'a str>,
+        slurm: bool,
+    },
+    Output {
+        run: Option<usize>,
+        stream: &'a str,
+        text: &'a str,
+    },
+    Log {
+        run: Option<usize>,
+        level: &'a str,
+        message: &'a str,
+    },
+    StepRetry {
+        run: usize,
+        message: &'a str,
+    },
+    StepEnd {
+        run: usize,
+        step: usize,
+        label: &'a str,
+        parameters: Box<RawValue>,
+        status: &'a str,
+        duration: f64,
+        reason: Option<&'a str>,
+        result: Option<Box<RawValue>>,
+        error: Option<&'a str>,
+        exit_code: Option<u8>,
+    },
+    RunEnd {
+        status: &'a str,
+        exit_code: u8,
+    },
+}
+
+#[derive(Serialize)]
+struct PlannedStep<'a> {
+    step: usize,
+    id: Option<&'a str>,
+    label: &'a str,
+    needs: &'a [usize],
+    finally: bool,
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    version: u32,
+    time: f64,
+    #[serde(flatten)]
+    event: Event<'a>,
+}
+
+/// Returns the line for `event`, if its kind has one. Output is encoded by `output_line`.
+pub fn line(event: &RunEvent) -> Option<String> {
+    let level_name;
+    let encoded = match &event.kind {
+        EventKind::RunStart(run) => run_start(run),
+        EventKind::TaskStart(task) => Event::StepStart {
+            run: task.id,
+            step: task.step,
+            label: &task.label,
+            parameters: parameters(task),
+            image: task.image.as_deref(),
+            remote: task.host.as_deref(),
+            slurm: task.is_queued,
+        },
+        EventKind::Log { task, level, message } => {
+            level_name = format!("{level:?}").to_lowercase();
+            Event::Log { run: task.as_ref().map(|task| task.id), level: &level_name, message }
+        }
+        EventKind::Situation { task, text } => {
+            Event::Log { run: Some(task.id), level: "info", message: text }
+        }
+        EventKind::Retry { task, message } => Event::StepRetry { run: task.id, message },
+        EventKind::TaskEnd(record) => step_end(record),
+        EventKind::RunEnd(summary) => Event::RunEnd {
+            status: match summary.outcome {
+                Ok(()) => "ok",
+                Err(Stop::Signal(_)) => "stopped",
+                Err(_) => "failed",
+            },
+            exit_code: summary.exit_code(),
+        },
+        EventKind::CodeStart { .. }
+        | EventKind::Output { .. }
+        | EventKind::Progress(_)
+        | EventKind::LogSettings(_) => return None,
+    };
+    Some(encode(event, encoded))
+}
+
+/// Returns the line for a piece of output that `event` has completed.
+pub fn output_line(event: &RunEvent, output: &Text) -> String {
+    let stream = if output.stream == Stream::Stdout { "stdout" } else { "stderr" };
+    encode(event, Event::Output { run: output.task, stream, text: &output.text })
+}
+
+fn encode(source: &RunEvent, event: Event) -> String {
+    let time = (source.time.as_secs_f64() * 1e6).round() / 1e6;
+    serde_json::to_string(&Line { version: VERSION, time, event }).unwrap_or_default() + "\n"
+}
+
+fn run_start(run: &RunInfo) -> Event<'_> {
+    let steps = run.steps.iter().map(|step| PlannedStep {
+        step: step.number,
+        id: step.id.as_deref(),
+        label: &step.label,
+        needs: &step.needs,
+        finally: step.is_finally,
+    });
+    Event::RunStart {
+        playbook: &run.playbook,
+        run_id: &run.id,
+        started: DateTime::<Local>::from(run.started).to_rfc3339_opts(SecondsFormat::Millis, false),
+        steps: steps.collect(),
+    }
+}
+
+fn step_end(record: &TaskRecord) -> Event<'_> {
+    let task = &record.task;
+    Event::StepEnd {
+        run: task.id,
+        step: task.step,
+        label: &task.label,
+        parameters: parameters(task),
+        status: status_word(record.status),
+        duration: record.took.as_secs_f64(),
+        reason: Some(record.reason.as_str()).filter(|reason| !reason.is_empty()),
+        result: record.result.as_ref().map(raw),
+        error: record.failure.as_ref().map(|failure| failure.message.as_str()),
+        exit_code: record.exit_code(),
+    }
+}
+
+fn parameters(task: &TaskInfo) -> Box<RawValue> {
+    raw(&Node::new_map(&task.span, task.parameters.iter().cloned()))
+}
+
+fn raw(node: &Node) -> Box<RawValue> {
+    json::to_string(&node.to_value())
+        .ok()
+        .and_then(|json| RawValue::from_string(json).ok())
+        .unwrap_or_default()
+}
