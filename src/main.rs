@@ -1,5 +1,7 @@
 //! Arguments in, exit code out. ARCHITECTURE.md has the map of the modules.
 
+#![forbid(unsafe_code)]
+
 mod authoring;
 mod cli;
 mod display;

@@ -1,11 +1,12 @@
 //! The hidden subcommand under which the binary resumes in a container, or on another machine.
 
+use std::io;
 use std::sync::Arc;
-use std::{env, io};
 
 use playbook_agent::Post;
 use playbook_driver::policy::LocalPolicy;
 use playbook_system::file_tree;
+use playbook_system::process::current;
 use playbook_system::process::tree::Guardian;
 
 use super::{args, block_on};
@@ -16,8 +17,7 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
     // A container ends with its agent, and was judged by the policy of the machine that made it.
     let _guardian = if let Some(arrival) = &args.arrival {
         let home = playbook_docker::settle_in(arrival)?;
-        // SAFETY: no other thread has started yet.
-        unsafe { env::set_var("HOME", home) };
+        current::set_variable("HOME", home)?;
         None
     } else {
         let guardian = Guardian::start()?;

@@ -1,9 +1,7 @@
 //! Tests of the parts of the user's session that a step can get: the display, the SSH agent, stdin
 //! and the terminal.
 
-use std::os::fd::AsRawFd;
-
-use nix::pty::Winsize;
+use playbook_protocol::TerminalSize;
 
 use crate::support::docker::{Image, PYTHON, SHELL, engine};
 use crate::support::plugins::policy_denying;
@@ -94,9 +92,8 @@ fn playbook_shell_has_a_terminal_that_resizes_and_handles_control_c() {
         let mut terminal = Terminal::start(&project, "shell p.yml 1");
         terminal.type_and_expect("", "Step 1");
         terminal.type_and_expect("echo $TERM $(stty size)\n", "vt100 30 100");
-        let size = Winsize { ws_row: 40, ws_col: 120, ws_xpixel: 0, ws_ypixel: 0 };
-        // SAFETY: the request takes a pointer to a `winsize`, which outlives the call.
-        unsafe { libc::ioctl(terminal.master.as_raw_fd(), libc::TIOCSWINSZ, &size) };
+        let size = TerminalSize { rows: 40, columns: 120 };
+        playbook_system::terminal::resize(&terminal.master, size).unwrap();
         terminal.type_and_expect("until stty size | grep 120; do sleep 0.1; done\n", "40 120");
         terminal.type_and_expect("sh -c 'echo sl\"\"eeping; exec sleep 600'\n", "sleeping");
         terminal.type_and_expect("\x03", "^C");

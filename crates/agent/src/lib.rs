@@ -1,6 +1,8 @@
 //! Takes jobs, and runs each one here or passes it down its route. The driver has an agent in its
 //! own process; in a container or on another machine, the same binary is one.
 
+#![forbid(unsafe_code)]
+
 pub mod actions;
 pub mod backends;
 mod deadline;

@@ -1,5 +1,7 @@
 //! The Docker back end, which also serves Podman. No other crate names bollard.
 
+#![forbid(unsafe_code)]
+
 mod api;
 mod backend;
 mod built_ins;

@@ -1,6 +1,8 @@
 //! The playbook format: YAML with positions, diagnostics, expressions, layered contexts and the
 //! typed specification. Nothing here starts a process or reaches the network.
 
+#![forbid(unsafe_code)]
+
 pub mod context;
 pub mod diagnostic;
 pub mod expression;

@@ -1,5 +1,7 @@
 //! HTTP, OCI registries, their credentials, and the names of images.
 
+#![forbid(unsafe_code)]
+
 pub mod credentials;
 pub mod docker_config;
 pub mod dockerfile;

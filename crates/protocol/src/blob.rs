@@ -15,19 +15,13 @@ impl Digest {
     }
 
     pub fn parse(hexadecimal: &str) -> Option<Self> {
-        let digits: Option<Vec<_>> = hexadecimal.chars().map(|c| c.to_digit(16)).collect();
-        let digits: [u32; 64] = digits?.try_into().ok()?;
-        Some(Self(std::array::from_fn(|at| {
-            (digits[2 * at] << 4 | digits[2 * at + 1]).to_le_bytes()[0]
-        })))
+        hex::FromHex::from_hex(hexadecimal).ok().map(Self)
     }
 }
 
 impl fmt::Display for Digest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (high, low) = self.0.split_at(16);
-        let number = |half: &[u8]| u128::from_be_bytes(half.try_into().unwrap_or_default());
-        write!(f, "{:032x}{:032x}", number(high), number(low))
+        f.write_str(&hex::encode(self.0))
     }
 }
 

@@ -1,4 +1,4 @@
-use std::io;
+use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +21,10 @@ pub enum Cause {
     OldPython(String),
     /// An image is not there, and was not to be had.
     NoImage,
+    /// Another container has the name that a new one was to get.
+    NameTaken,
+    /// A command was to run in a container that has stopped.
+    NotRunning,
 }
 
 /// Whose fault an error is, which decides the exit code. Of several, the first listed counts.
@@ -61,6 +65,16 @@ impl Failure {
         self
     }
 }
+
+/// Writes the message without the hints.
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+/// A failure travels between processes, so it holds its source as text and as a [`Cause`].
+impl std::error::Error for Failure {}
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {

@@ -2,6 +2,8 @@
 //!
 //! Both ends of a channel are always the same version, so nothing here is a stored format.
 
+#![forbid(unsafe_code)]
+
 mod blob;
 mod container;
 mod context;

@@ -1,12 +1,20 @@
 //! A plugin in a registry, in the CNCF's Wasm OCI artifact layout.
 
+use std::collections::HashMap;
+use std::io;
+
 use bytes::Bytes;
+use oci_spec::image::{
+    ANNOTATION_DESCRIPTION, ANNOTATION_TITLE, ANNOTATION_VERSION, ImageManifestBuilder, MediaType,
+    SCHEMA_VERSION,
+};
 use playbook_format::diagnostic::shorten;
 use playbook_format::spec::OciAddress;
-use playbook_net::registry::{MANIFEST, Repository};
+use playbook_net::registry::Repository;
+use playbook_net::registry::manifest::{descriptor, to_json};
 use playbook_protocol::{Digest, Failure, Fault};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::Description;
 use crate::wasm::MAX_BYTES;
@@ -14,6 +22,8 @@ use crate::wasm::MAX_BYTES;
 const CONFIG: &str = "application/vnd.wasm.config.v0+json";
 const LAYER: &str = "application/wasm";
 
+/// The part of a manifest that a pull needs. `oci_spec` would reject a manifest that lacks a
+/// `config` or a `size`.
 #[derive(Deserialize)]
 struct Manifest {
     #[serde(default)]
@@ -73,39 +83,38 @@ pub async fn push(
 ) -> Result<Digest, Failure> {
     let Description { name, version, summary, imports, exports, .. } = description;
     let created = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Secs, true);
-    let mut layer = descriptor(LAYER, &wasm);
+    let mut layer = descriptor(LAYER.into(), &wasm)?;
     // Other tools save the file under this name, so it must be no path.
     let file = name.replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "_") + ".wasm";
-    layer["annotations"] = json!({"org.opencontainers.image.title": file});
+    layer.set_annotations(Some(HashMap::from([(ANNOTATION_TITLE.into(), file)])));
     let config = json!({
         "created": created,
         "architecture": "wasm",
         "os": "wasip2",
-        "layerDigests": [layer["digest"]],
+        "layerDigests": [layer.digest()],
         "component": {"exports": exports, "imports": imports},
     })
     .to_string();
-    let manifest = json!({
-        "schemaVersion": 2,
-        "mediaType": MANIFEST,
-        "config": descriptor(CONFIG, config.as_bytes()),
-        "layers": [layer],
-        "annotations": {
-            "org.opencontainers.image.version": version,
-            "org.opencontainers.image.description": summary.as_deref().unwrap_or(name),
-        },
-    })
-    .to_string();
+    let annotations: HashMap<String, String> = HashMap::from([
+        (ANNOTATION_VERSION.into(), version.clone()),
+        (ANNOTATION_DESCRIPTION.into(), summary.as_deref().unwrap_or(name).into()),
+    ]);
+    let manifest = ImageManifestBuilder::default()
+        .schema_version(SCHEMA_VERSION)
+        .media_type(MediaType::ImageManifest)
+        .config(descriptor(CONFIG.into(), config.as_bytes())?)
+        .layers([layer])
+        .annotations(annotations)
+        .build();
+    let manifest = to_json(&manifest.map_err(io::Error::other)?)?;
     let digest = Digest::of(manifest.as_bytes());
 
     let mut repository =
         Repository::open(&address.registry, &address.repository, true, false).await?;
     repository.put_blob(wasm, Some(format!("Pushing {}", address.repository))).await?;
     repository.put_blob(config.into(), None).await?;
-    repository.put_manifest(&address.version(), MANIFEST, manifest.into()).await?;
+    repository
+        .put_manifest(&address.version(), MediaType::ImageManifest.as_ref(), manifest.into())
+        .await?;
     Ok(digest)
-}
-
-fn descriptor(media_type: &str, bytes: &[u8]) -> Value {
-    json!({"mediaType": media_type, "digest": format!("sha256:{}", Digest::of(bytes)), "size": bytes.len()})
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use playbook_format::context::json;
-use playbook_format::diagnostic::count;
 use playbook_protocol::{Blob, Entries, Failure, Grant, Mount, MountKind, Plugin, Value};
 use playbook_system::channel::Link;
 
@@ -12,7 +11,7 @@ use crate::bindings::exports::playbook::plugin::{
     action, context_transformer, importer, info, language_runner, volume_policy,
 };
 use crate::capability::Place;
-use crate::explain::clip;
+use crate::explain::{AnswerError, Grants, clip};
 use crate::limits::MAX_RESULT_BYTES;
 use crate::sandbox::{Answer, Sandbox};
 
@@ -41,7 +40,16 @@ pub enum Verdict {
 
 /// Calls one function of one interface. The generated bindings share no trait to do this with.
 macro_rules! invoke {
-    ($call:expr, $input:expr, $interface:ident.$function:ident($($argument:expr),*), $check:expr) => {{
+    (
+        $call:expr, $input:expr, $interface:ident.$function:ident($($argument:expr),*),
+        $check:expr
+    ) => {
+        invoke!($call, $input, $interface.$function($($argument),*), $check, Grants::Adjustable)
+    };
+    (
+        $call:expr, $input:expr, $interface:ident.$function:ident($($argument:expr),*),
+        $check:expr, $grants:expr
+    ) => {{
         let mut sandbox = Sandbox::new($call.plugin, $call.place, $call.link, $input)?;
         let interruption = sandbox.interruption();
         let work = async {
@@ -55,7 +63,7 @@ macro_rules! invoke {
             ending = interruption => Err(ending),
             answer = work => Ok(answer),
         };
-        sandbox.conclude(answer, $check)
+        sandbox.conclude(answer, $check, $grants)
     }};
 }
 
@@ -101,7 +109,7 @@ impl Call<'_> {
     pub async fn transform(self, context: String) -> Result<Changes, Failure> {
         let check = |changes: context_transformer::Changes| match value(&changes.set)? {
             Value::Map(set) => Ok(Changes { set, remove: changes.remove }),
-            _ => Err("answered with a `set` that is not an object".into()),
+            _ => Err(AnswerError::SetIsNoObject),
         };
         invoke!(self, context.len(), context_transformer.call_transform(&context), check)
     }
@@ -110,27 +118,30 @@ impl Call<'_> {
         let mounts: Vec<_> = mounts.iter().map(contract_mount).collect();
         let check = |verdicts: Vec<volume_policy::Verdict>| {
             if verdicts.len() != mounts.len() {
-                let (given, asked) =
-                    (count(verdicts.len(), "verdict"), count(mounts.len(), "mount"));
-                return Err(format!("gave {given} for {asked}"));
+                return Err(AnswerError::Miscounted {
+                    verdicts: verdicts.len(),
+                    mounts: mounts.len(),
+                });
             }
             Ok(verdicts.into_iter().map(Verdict::from).collect())
         };
         invoke!(self, step.len(), volume_policy.call_review(&step, &mounts), check)
     }
 
+    /// No playbook declares an importer, so its failures do not suggest a change to `allow`.
     pub async fn convert(self, path: &str, text: &str, options: String) -> Result<Value, Failure> {
         invoke!(
             self,
             text.len(),
             importer.call_convert(path, text, &options),
-            |json: String| value(&json)
+            |json: String| value(&json),
+            Grants::Fixed
         )
     }
 }
 
 /// The plugin's description, asked for with no capability.
-pub(super) async fn describe(name: &str, compiled: &Blob) -> Result<String, String> {
+pub(super) async fn describe(name: &str, compiled: &Blob) -> Result<String, Failure> {
     let plugin = Plugin {
         name: name.into(),
         source: String::new(),
@@ -142,16 +153,14 @@ pub(super) async fn describe(name: &str, compiled: &Blob) -> Result<String, Stri
         tls: None,
     };
     let call = Call { plugin: &plugin, place: None, link: &Link::detached() };
-    let described: Result<String, Failure> =
-        async { invoke!(call, 0, info.call_describe(), Ok) }.await;
-    described.map_err(|failure| format!("asked for its description, {}", failure.message))
+    invoke!(call, 0, info.call_describe(), Ok)
 }
 
-fn value(json: &str) -> Result<Value, String> {
+fn value(json: &str) -> Result<Value, AnswerError> {
     if json.len() > MAX_RESULT_BYTES {
-        return Err(format!("returned more than the limit of {} MiB", MAX_RESULT_BYTES >> 20));
+        return Err(AnswerError::TooLarge);
     }
-    json::parse(json).map_err(|why| format!("returned something that is not JSON data ({why})"))
+    Ok(json::parse(json)?)
 }
 
 fn contract_mount(mount: &Mount) -> volume_policy::Mount {

@@ -4,6 +4,7 @@ use anyhow::{Result, anyhow, bail};
 use wasmtime::Engine;
 use wasmtime::component::{Component, InstancePre, Linker};
 
+use crate::causes::unmet_import;
 use crate::state::State;
 
 const PACKAGE: &str = "playbook:plugin/";
@@ -43,19 +44,14 @@ pub fn link(linker: &Linker<State>, component: &Component) -> Result<InstancePre
         );
     }
     linker.instantiate_pre(component).map_err(|error| {
-        let message = format!("{error:#}");
-        match ty
-            .imports(engine)
-            .map(|(name, _)| name)
-            .find(|name| message.contains(&format!("`{name}`")))
-        {
+        match unmet_import(&error, ty.imports(engine).map(|(name, _)| name)) {
             Some(import) if version(import).is_some_and(|version| version != "1.0.0") => anyhow!(
                 "it imports `{import}`, from a newer contract than this playbook's 1.0.0; upgrade playbook"
             ),
             Some(import) => anyhow!(
                 "the component imports `{import}`, which playbook does not provide in that form"
             ),
-            None => anyhow!("{message}"),
+            None => anyhow!("{error:#}"),
         }
     })
 }

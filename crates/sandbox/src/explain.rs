@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use playbook_format::diagnostic::{bytes, shorten};
+use playbook_format::diagnostic::{bytes, count, shorten};
 use playbook_format::yaml;
 use playbook_protocol::{Failure, Grant, Plugin};
-use wasmtime::Trap;
-use wasmtime::component::ResourceTableError;
 
 use crate::bindings::playbook::plugin::types;
+use crate::causes::Crash;
 use crate::limits::{MAX_HANDLES, MAX_RESULT_BYTES};
 use crate::state::State;
 
@@ -19,13 +18,33 @@ const MAX_LINES: usize = 20;
 pub enum Ending {
     Failed(types::Failure),
     Trapped(wasmtime::Error),
-    /// What is wrong with its answer.
-    Malformed(String),
+    Malformed(AnswerError),
     Late(Duration),
     Stopped,
 }
 
-pub fn failure(plugin: &Plugin, state: &State, ending: Ending) -> Failure {
+/// What is wrong with a plugin's answer. Its text completes "the plugin ...".
+#[derive(Debug, thiserror::Error)]
+pub enum AnswerError {
+    #[error("returned more than the limit of {} MiB", MAX_RESULT_BYTES >> 20)]
+    TooLarge,
+    #[error("returned something that is not JSON data ({0})")]
+    NotJson(#[from] serde_json::Error),
+    #[error("answered with a `set` that is not an object")]
+    SetIsNoObject,
+    #[error("gave {} for {}", count(*.verdicts, "verdict"), count(*.mounts, "mount"))]
+    Miscounted { verdicts: usize, mounts: usize },
+}
+
+/// Whether the user can change a plugin's grant. Only then do hints suggest a change.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Grants {
+    Adjustable,
+    Fixed,
+}
+
+pub fn failure(plugin: &Plugin, state: &State, ending: Ending, grants: Grants) -> Failure {
+    let is_adjustable = grants == Grants::Adjustable;
     let mut hints = Vec::new();
     let mut may_lack_a_grant = false;
     let mut why = match ending {
@@ -39,24 +58,26 @@ pub fn failure(plugin: &Plugin, state: &State, ending: Ending) -> Failure {
             may_lack_a_grant = state.limiter.hit.is_none();
             crash(&trap)
         }
-        Ending::Malformed(why) => why,
+        Ending::Malformed(error) => error.to_string(),
         Ending::Late(limit) => {
-            hints.push(
-                "for more time, raise `timeout` in its `allow`, as far as the policy lets you"
-                    .into(),
-            );
+            let fix =
+                "for more time, raise `timeout` in its `allow`, as far as the policy lets you";
+            hints.extend(is_adjustable.then(|| fix.into()));
             format!("ran past its time limit of {}", humantime::format_duration(limit))
         }
         Ending::Stopped => "was stopped".into(),
     };
     if let Some(hit) = &state.limiter.hit {
         why = format!("{why}, after reaching {}", hit.limit);
-        hints.extend(hit.hint.clone());
+        hints.extend(hit.hint.clone().filter(|_| is_adjustable));
     }
-    hints.extend(denials(plugin, state));
+    hints.extend(denials(plugin, state, grants));
     // The host sees no miss on a path or a variable. Of its own plugins it knows which use any.
     let unseen = |(key, _): &(String, String)| !["net", "exec"].contains(&key.as_str());
-    if may_lack_a_grant && (!plugin.is_bundled() || plugin.wants.iter().any(unseen)) {
+    if is_adjustable
+        && may_lack_a_grant
+        && (!plugin.is_bundled() || plugin.wants.iter().any(unseen))
+    {
         hints.push(present(&plugin.grant));
         let wants = plugin.wants.iter().take(MAX_LINES);
         hints.extend(wants.map(|(key, why)| clip(&format!("it wants `{key}`: {why}"))));
@@ -65,9 +86,11 @@ pub fn failure(plugin: &Plugin, state: &State, ending: Ending) -> Failure {
 }
 
 /// What it was denied, each with the line that would allow it.
-pub fn denials(plugin: &Plugin, state: &State) -> Vec<String> {
+pub fn denials(plugin: &Plugin, state: &State, grants: Grants) -> Vec<String> {
     let lists = plugin.grant.lists();
-    let explained = state.denials.list().into_iter().map(|denial| match denial.grant {
+    let mut denials = state.denials.list();
+    denials.retain(|denial| grants == Grants::Adjustable || denial.grant.is_none());
+    let explained = denials.into_iter().map(|denial| match denial.grant {
         None => denial.what,
         Some((key, item)) => {
             let granted = lists.iter().filter(|(other, _)| *other == key).flat_map(|list| list.1);
@@ -97,22 +120,15 @@ fn list(key: &str, items: &[String]) -> String {
 
 /// Completes "the plugin ...".
 fn crash(error: &wasmtime::Error) -> String {
-    if let Some(exit) = error.downcast_ref::<wasmtime_wasi::I32Exit>() {
-        return format!("exited with code {} before it answered", exit.0);
-    }
-    // wasmtime keeps the types of some errors to itself.
-    let cause = error.root_cause().to_string();
-    let table_full = matches!(error.downcast_ref(), Some(ResourceTableError::Full));
-    match error.downcast_ref::<Trap>() {
-        Some(Trap::UnreachableCodeReached) => "aborted".into(),
-        Some(Trap::StackOverflow) => "ran out of stack: its calls nest too deeply".into(),
-        _ if table_full || cause.contains("handle limit") => {
-            format!("went past the limit of {MAX_HANDLES} open handles")
-        }
-        _ if cause.starts_with("too much data") => {
+    match Crash::of(error) {
+        Crash::Exit(code) => format!("exited with code {code} before it answered"),
+        Crash::Abort => "aborted".into(),
+        Crash::StackOverflow => "ran out of stack: its calls nest too deeply".into(),
+        Crash::TooManyHandles => format!("went past the limit of {MAX_HANDLES} open handles"),
+        Crash::TooMuchData => {
             format!("handed over more than the limit of {} MiB at once", MAX_RESULT_BYTES >> 20)
         }
-        _ => format!("crashed ({})", clip(&cause)),
+        Crash::Other(cause) => format!("crashed ({})", clip(&cause)),
     }
 }
 

@@ -6,6 +6,7 @@ pub mod bundled;
 mod cache;
 mod call;
 mod capability;
+mod causes;
 mod contract;
 mod description;
 mod download;

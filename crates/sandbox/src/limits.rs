@@ -20,6 +20,7 @@ pub fn hostcall_bytes(input: usize) -> usize {
 pub struct Hit {
     /// With its value.
     pub limit: String,
+    /// The change to the grant that raises the limit.
     pub hint: Option<String>,
 }
 

@@ -32,7 +32,9 @@ pub async fn prepare(wasm: Wasm) -> Result<(Blob, Description), Failure> {
     let linked = runtime.link(&compiled).map_err(not_a_plugin)?;
     let json = match &cached {
         Some(entry) => entry.description.clone(),
-        None => call::describe(&name, &compiled).await.map_err(|why| not_a_plugin(anyhow!(why)))?,
+        None => call::describe(&name, &compiled)
+            .await
+            .map_err(|failure| not_a_plugin(anyhow!("asked for its description, {failure}")))?,
     };
     let description = Description {
         interfaces: contract::exports(linked.component()).collect(),

@@ -114,6 +114,7 @@ impl Runtime {
 
     /// Loads and links compiled code, once for each digest. A driver of another build sends the
     /// component instead.
+    #[expect(unsafe_code, reason = "wasmtime cannot validate compiled code")]
     pub fn link(&self, compiled: &Blob) -> Result<InstancePre<State>> {
         let mut linked = self.linked.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(known) = linked.get(&compiled.digest) {

@@ -11,7 +11,7 @@ use wasmtime::component::{Instance, InstancePre};
 use crate::bindings::playbook::plugin::types;
 use crate::capability::Place;
 use crate::explain;
-use crate::explain::Ending;
+use crate::explain::{AnswerError, Ending, Grants};
 use crate::limits::{MAX_HANDLES, hostcall_bytes};
 use crate::runtime::{Runtime, Ticking};
 use crate::state::State;
@@ -78,11 +78,12 @@ impl<'a> Sandbox<'a> {
         }
     }
 
-    /// `check` takes the answer as the input that it is. Its error completes "the plugin ...".
+    /// `check` takes the answer as the input that it is.
     pub fn conclude<T, U>(
         self,
         answer: Result<Answer<T>, Ending>,
-        check: impl FnOnce(T) -> Result<U, String>,
+        check: impl FnOnce(T) -> Result<U, AnswerError>,
+        grants: Grants,
     ) -> Result<U, Failure> {
         let state = self.store.data();
         let checked = match answer {
@@ -91,8 +92,9 @@ impl<'a> Sandbox<'a> {
             Ok(Err(trap)) => Err(Ending::Trapped(trap)),
             Err(ending) => Err(ending),
         };
-        let value = checked.map_err(|ending| explain::failure(self.plugin, state, ending))?;
-        for denial in explain::denials(self.plugin, state) {
+        let value =
+            checked.map_err(|ending| explain::failure(self.plugin, state, ending, grants))?;
+        for denial in explain::denials(self.plugin, state, Grants::Adjustable) {
             state.link.log(Level::Warn, format!("{}: {denial}", self.plugin.name));
         }
         Ok(value)

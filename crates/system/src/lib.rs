@@ -1,6 +1,8 @@
 //! The operating system as playbook uses it: processes, locks, file trees, folders, GPUs, and the
 //! channel between agents.
 
+#![expect(unsafe_code, reason = "this crate wraps system calls for the others")]
+
 pub mod channel;
 pub mod file_tree;
 pub mod folders;
@@ -9,6 +11,7 @@ pub mod lock;
 pub mod machine;
 pub mod process;
 pub mod protected;
+pub mod random;
 pub mod signals;
 pub mod sync;
 pub mod terminal;

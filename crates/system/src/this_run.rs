@@ -1,13 +1,14 @@
 //! Who runs playbook, and which run this is.
 
-use std::hash::{BuildHasher, RandomState};
+use std::env;
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::{env, process};
 
 use nix::unistd;
 use nix::unistd::User;
+
+use crate::random;
 
 /// The caller's name, fit to be that of a folder.
 pub fn user() -> String {
@@ -21,7 +22,7 @@ pub fn user() -> String {
 /// It starts with the time, so that ids sort by age.
 pub fn id() -> &'static str {
     static ID: LazyLock<String> = LazyLock::new(|| {
-        let random = RandomState::new().hash_one(process::id()) >> 32;
+        let random = random::number() >> 32;
         format!("{}-{random:08x}", chrono::Utc::now().format("%Y%m%d-%H%M%S"))
     });
     &ID

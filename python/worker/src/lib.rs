@@ -4,6 +4,8 @@
 //! files do what only Python code can, such as importing the user's file, forking and printing a
 //! traceback.
 
+#![expect(unsafe_code, reason = "the worker calls the C interfaces of Python and libc")]
+
 mod from_python;
 mod to_python;
 mod worker;

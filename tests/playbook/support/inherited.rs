@@ -8,6 +8,7 @@ use nix::sys::stat::{Mode, umask};
 
 /// Resets the inherited state. For example, a shell ignores SIGINT and SIGQUIT in a background job,
 /// and `nohup` ignores SIGHUP.
+#[expect(unsafe_code, reason = "no safe call sets a handler, or a flag on a bare descriptor")]
 pub fn reset() {
     static ONCE: Once = Once::new();
     extern "C" fn ignore(_: libc::c_int) {}

@@ -1,7 +1,7 @@
 //! Passes the user's input on to a step, through a pipe or a terminal of the step's own.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 
 use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use nix::pty::{Winsize, openpty};
@@ -55,8 +55,7 @@ async fn feed(mut to: Sender, is_terminal: bool, link: Link) -> io::Result<()> {
                 link.emit(Event::WantsInput);
             }
             Input::Resize(size) => {
-                // SAFETY: the request takes a pointer to a `winsize`, which outlives the call.
-                unsafe { libc::ioctl(to.as_raw_fd(), libc::TIOCSWINSZ, &window(size)) };
+                let _ = playbook_system::terminal::resize(&to, size);
             }
             Input::Verdict(_) => {}
         }

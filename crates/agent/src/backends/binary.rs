@@ -1,7 +1,7 @@
 //! The binary that runs elsewhere. With the loader and libraries that it runs on, this very one runs
 //! on any machine and in any image of the same architecture, an empty one too.
 
-use std::ffi::{CStr, OsStr, c_int, c_void};
+use std::ffi::OsStr;
 use std::io;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
@@ -12,6 +12,7 @@ use std::time::{Duration, SystemTime};
 use playbook_protocol::{Digest, Failure};
 use playbook_system::folders;
 use playbook_system::folders::utf8;
+use playbook_system::process::current::loaded_libraries;
 use sha2::{Digest as _, Sha256};
 
 use crate::AGENT_COMMAND;
@@ -191,26 +192,4 @@ fn executable() -> Result<PathBuf, Failure> {
         range.contains(&address).then(|| OsStr::from_bytes(path).into())
     });
     holder.ok_or_else(|| Failure::system("cannot find playbook's own binary in /proc/self/maps"))
-}
-
-fn loaded_libraries() -> Vec<PathBuf> {
-    unsafe extern "C" fn visit(
-        object: *mut libc::dl_phdr_info,
-        _: usize,
-        found: *mut c_void,
-    ) -> c_int {
-        // SAFETY: the loader passes a valid object with a C string for a name, and `found` is
-        // the vector below.
-        let (name, found) =
-            unsafe { (CStr::from_ptr((*object).dlpi_name), &mut *found.cast::<Vec<PathBuf>>()) };
-        found.push(OsStr::from_bytes(name.to_bytes()).into());
-        0
-    }
-
-    let mut found: Vec<PathBuf> = Vec::new();
-    // SAFETY: `visit` has the signature asked for, and `found` outlives the call.
-    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut found).cast()) };
-    // The first is the program itself, and the kernel's vDSO has a name but no folder.
-    let is_file = |path: &PathBuf| path.components().count() > 1;
-    found.into_iter().skip(1).filter(is_file).collect()
 }

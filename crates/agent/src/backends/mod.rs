@@ -1,6 +1,7 @@
 //! The back ends that take a job one hop further, to another agent.
 
 pub mod binary;
+mod os_error;
 pub mod peer;
 pub mod slurm;
 pub mod ssh;

@@ -12,6 +12,8 @@ use playbook_system::channel::{Connection, Link, MISSED_PULSES, PULSE, queue};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use super::os_error::OsError;
+
 /// How long an agent gets to answer `Kill`, or to end, before it is given up.
 const LAST_CHANCE: Duration = Duration::from_secs(3);
 
@@ -224,12 +226,15 @@ fn deliver(Report { job, event }: Report, pending: &mut HashMap<JobId, Pending>,
 }
 
 fn explained(outcome: Outcome, tail: &[u8]) -> Outcome {
-    const READ_ONLY: &str = "Read-only file system";
     const FIX: &str = "the workspace and volumes are read-only: set `workspace: rw` or \
                        `workspace: {writable: [FOLDER]}` under `docker`, or add `:rw` to a volume";
-    let is_said = || String::from_utf8_lossy(tail).contains(READ_ONLY);
+    let is_read_only = |text: &str| OsError::ReadOnlyFileSystem.is_named_in(text);
     match outcome {
-        Err(failure) if is_said() || failure.message.contains(READ_ONLY) => Err(failure.hint(FIX)),
+        Err(failure)
+            if is_read_only(&String::from_utf8_lossy(tail)) || is_read_only(&failure.message) =>
+        {
+            Err(failure.hint(FIX))
+        }
         outcome => outcome,
     }
 }

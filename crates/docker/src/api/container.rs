@@ -8,9 +8,10 @@ use bollard::exec::StartExecResults;
 use bollard::models::{EndpointSettings, ExecConfig, NetworkConnectRequest};
 use bollard::query_parameters::{AttachContainerOptions, StopContainerOptions};
 use futures_util::{StreamExt, TryStreamExt};
-use playbook_protocol::{Failure, Mount, MountKind, Stream};
+use playbook_protocol::{Cause, Failure, Mount, MountKind, Stream};
 use playbook_system::channel::Pipes;
 
+use super::causes::{StartCause, is_not_running};
 use super::engine::{cannot, is_not_found, reason};
 use super::{Engine, Image, replies};
 
@@ -28,6 +29,23 @@ pub enum Health {
     /// With what its last check printed.
     NotYet(String),
     NoCheck,
+}
+
+/// Why a container no longer answers. The text completes "the container ...".
+#[derive(Debug, thiserror::Error)]
+pub enum ContainerEnd {
+    #[error("stopped with exit code {0}")]
+    Exited(i64),
+    #[error("ran out of memory")]
+    OutOfMemory,
+    #[error("stopped answering")]
+    Unresponsive,
+    #[error("was removed from outside")]
+    Removed,
+    #[error("was lost with the engine")]
+    EngineSilent,
+    #[error("was lost with the engine ({0})")]
+    EngineFailed(String),
 }
 
 impl Created {
@@ -141,25 +159,25 @@ impl Created {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         };
-        run.await.map_err(cannot("run a command in the container"))
+        run.await.map_err(exec_failure)
     }
 
-    /// Why the container is no longer there to answer, to follow "the container".
-    pub async fn fate(&self) -> String {
+    /// Why the container is no longer there to answer.
+    pub async fn fate(&self) -> ContainerEnd {
         let docker = &self.engine.docker;
         let patience = Duration::from_secs(STOP_SECONDS.into());
         let _ = tokio::time::timeout(patience, docker.wait_container(&self.id, None).next()).await;
         let Ok(inspected) = tokio::time::timeout(patience, self.engine.inspect(&self.id)).await
         else {
-            return "was lost with the engine".into();
+            return ContainerEnd::EngineSilent;
         };
         match inspected.map(|container| container.state) {
-            Ok(state) if state.oom_killed => "ran out of memory".into(),
-            Ok(state) if state.running => "stopped answering".into(),
-            Ok(state) if state.dead => "was removed from outside".into(),
-            Ok(state) => format!("stopped with exit code {}", state.exit_code.unwrap_or_default()),
-            Err(error) if is_not_found(&error) => "was removed from outside".into(),
-            Err(error) => format!("was lost with the engine ({})", reason(error)),
+            Ok(state) if state.oom_killed => ContainerEnd::OutOfMemory,
+            Ok(state) if state.running => ContainerEnd::Unresponsive,
+            Ok(state) if state.dead => ContainerEnd::Removed,
+            Ok(state) => ContainerEnd::Exited(state.exit_code.unwrap_or_default()),
+            Err(error) if is_not_found(&error) => ContainerEnd::Removed,
+            Err(error) => ContainerEnd::EngineFailed(reason(error)),
         }
     }
 
@@ -201,20 +219,19 @@ impl Engine {
 
 pub(super) fn start_failure(error: bollard::errors::Error) -> Failure {
     let failure = cannot("start the container")(error);
-    let says = |words: &[&str]| words.iter().any(|word| failure.message.contains(word));
-    if says(&["already allocated", "already in use"]) {
-        failure.hint("stop what listens on that port, or publish another one under `ports`")
-    } else if says(&[
-        "could not select device driver",
-        "nvidia-container",
-        "CDI device",
-        "GPU vendor",
-    ]) {
-        failure.hint(
+    match StartCause::of(&failure.message) {
+        StartCause::PortTaken => {
+            failure.hint("stop what listens on that port, or publish another one under `ports`")
+        }
+        StartCause::NoGpuSupport => failure.hint(
             "install NVIDIA's or AMD's Container Toolkit on the engine's machine, \
             and restart the engine; a GPU step never runs on the CPU instead",
-        )
-    } else {
-        failure
+        ),
+        StartCause::Other => failure,
     }
+}
+
+fn exec_failure(error: bollard::errors::Error) -> Failure {
+    let failure = cannot("run a command in the container")(error);
+    if is_not_running(&failure.message) { failure.cause(Cause::NotRunning) } else { failure }
 }

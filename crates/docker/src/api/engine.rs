@@ -1,5 +1,6 @@
 //! Reaching the engine, and knowing what kind it is.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use anyhow::{Context, bail, ensure};
 use bollard::errors::Error;
 use bollard::models::SystemVersion;
 use bollard::{API_DEFAULT_VERSION, BollardRequest, ClientVersion, Docker};
+use nix::errno::Errno;
 use playbook_net::docker_config::CliConfig;
 use playbook_protocol::Failure;
 use tokio::sync::OnceCell;
@@ -44,8 +46,9 @@ impl Engine {
             .map_err(|error| Failure::system(format!("cannot tell where Docker is: {error:#}")))?;
         let url = &address.url;
         let (docker, transport, about) = greet(&address).await.map_err(|error| {
-            let cause = error.root_cause().to_string();
-            let hint = if cause.contains("Permission denied") && url.starts_with("unix") {
+            let cause = error.root_cause();
+            let errno = cause.downcast_ref().and_then(io::Error::raw_os_error).map(Errno::from_raw);
+            let hint = if errno == Some(Errno::EACCES) && url.starts_with("unix") {
                 "add your user to the `docker` group, or pass --no-docker to run the step here"
             } else {
                 "start Docker, set DOCKER_HOST to where it runs, or pass --no-docker to run the step here"

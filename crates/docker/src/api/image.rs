@@ -12,6 +12,7 @@ use playbook_system::channel::Link;
 use playbook_system::machine::go_architecture;
 
 use super::Engine;
+use super::causes::PullCause;
 use super::engine::{cannot, is_not_found, reason};
 use super::replies::ImageDetails;
 use super::resources::Kind;
@@ -242,17 +243,17 @@ fn for_platform(platform: Option<&str>) -> String {
 }
 
 fn pull_failure(name: &str, registry: &str, reason: &str) -> Failure {
-    let mentions = |words: &[&str]| words.iter().any(|word| reason.to_lowercase().contains(word));
-    let hint = if mentions(&["toomanyrequests", "too many requests", "rate limit"]) {
-        format!(
+    let hint = match PullCause::of(reason) {
+        PullCause::RateLimited => format!(
             "{registry} limits pulls: wait, or run `docker login {registry}` for a higher limit"
-        )
-    } else if mentions(&["unauthorized", "denied", "auth credentials"]) {
-        format!("check the name; if the image is private, run `docker login {registry}`")
-    } else if mentions(&["not found", "unknown"]) {
-        "check the name and the tag, or build the image first".into()
-    } else {
-        format!("check that {registry} can be reached, or build or load the image first")
+        ),
+        PullCause::Unauthorized => {
+            format!("check the name; if the image is private, run `docker login {registry}`")
+        }
+        PullCause::NotFound => "check the name and the tag, or build the image first".into(),
+        PullCause::Other => {
+            format!("check that {registry} can be reached, or build or load the image first")
+        }
     };
     Failure::system(format!("cannot pull the image {name}: {reason}"))
         .hint(hint)

@@ -2,6 +2,7 @@
 
 mod address;
 mod build;
+mod causes;
 mod commit;
 mod container;
 mod dial;
@@ -29,7 +30,7 @@ mod transport;
 
 pub use build::{Context, Ingredients};
 pub use commit::Traces;
-pub use container::{Created, Health};
+pub use container::{ContainerEnd, Created, Health};
 pub use engine::Engine;
 pub use files::add_file;
 pub use gpus::{Cards, GpuRequest};

@@ -1,7 +1,6 @@
 //! Which run a container, network or volume belongs to, and whether that run is still alive.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::sync::OnceLock;
 
@@ -9,7 +8,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use playbook_system::lock::MachineLock;
 use playbook_system::machine::here;
-use playbook_system::this_run;
+use playbook_system::{random, this_run};
 
 pub const LABEL: &str = "playbook.owner";
 
@@ -37,11 +36,7 @@ pub fn own() -> io::Result<String> {
 
 /// A new name for a container that can have no label, since an image of it would keep that.
 pub fn as_name() -> io::Result<String> {
-    Ok(format!(
-        "{NAME_START}{:x}.{}",
-        RandomState::new().hash_one(0),
-        URL_SAFE_NO_PAD.encode(own()?)
-    ))
+    Ok(format!("{NAME_START}{:x}.{}", random::number(), URL_SAFE_NO_PAD.encode(own()?)))
 }
 
 /// The value that the label of the container with that name would have.

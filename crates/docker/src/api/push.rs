@@ -11,15 +11,33 @@ use playbook_system::channel::Link;
 use playbook_system::lock::MachineLock;
 
 use super::Engine;
+use super::causes::PushCause;
 use super::engine::{cannot, reason};
 
 const ATTEMPTS: u32 = 4;
 
-/// Words of the refusals that another attempt would not mend.
-const NOT_ALLOWED: [&str; 5] =
-    ["unauthorized", "forbidden", "denied", "auth credentials", "authentication required"];
-const HOPELESS: [&str; 5] =
-    ["invalid", "x509", "http response to https", "no such host", "immutable"];
+/// Why one attempt at a push failed.
+#[derive(Debug, thiserror::Error)]
+enum PushError {
+    /// Holds the engine's own words.
+    #[error("{0}")]
+    Engine(String),
+    #[error(transparent)]
+    Lookup(#[from] Failure),
+    #[error("something else has moved the name to another image")]
+    NameMoved,
+    #[error("the engine ended without a digest")]
+    NoDigest,
+}
+
+impl PushError {
+    fn push_cause(&self) -> PushCause {
+        match self {
+            Self::Engine(message) | Self::Lookup(Failure { message, .. }) => PushCause::of(message),
+            Self::NameMoved | Self::NoDigest => PushCause::Transient,
+        }
+    }
+}
 
 impl Engine {
     pub async fn tag(&self, id: &str, name: &str) -> Result<(), Failure> {
@@ -55,14 +73,16 @@ impl Engine {
                 Ok(digest) => return Ok(digest),
                 Err(why) => why,
             };
-            let says = |words: &[&str]| words.iter().any(|word| why.to_lowercase().contains(word));
             let failure = Failure::step(format!("cannot push {name}: {why}"));
-            if says(&NOT_ALLOWED) {
-                return Err(
-                    failure.hint(format!("check the name, or run `docker login {registry}`"))
-                );
-            } else if says(&HOPELESS) || attempt == ATTEMPTS {
-                return Err(failure.hint(format!("check that the engine can reach {registry}")));
+            match why.push_cause() {
+                PushCause::Unauthorized => {
+                    let hint = format!("check the name, or run `docker login {registry}`");
+                    return Err(failure.hint(hint));
+                }
+                PushCause::Transient if attempt < ATTEMPTS => {}
+                PushCause::Transient | PushCause::Permanent => {
+                    return Err(failure.hint(format!("check that the engine can reach {registry}")));
+                }
             }
             let wait = Duration::from_secs(1 << (attempt - 1));
             link.log(
@@ -84,22 +104,24 @@ impl Engine {
         login: bollard::auth::DockerCredentials,
         lock: MachineLock,
         link: &Link,
-    ) -> Result<String, String> {
+    ) -> Result<String, PushError> {
         let Reference { repository, version, .. } = Reference::parse(name);
         let (docker, options) =
             (self.patient(), PushImageOptions { tag: Some(version.into()), platform: None });
         let mut answers = docker.push_image(repository, Some(options), Some(login));
         // bollard drops the layers' ids, so their sizes tell them apart.
         let (mut lock, mut layers, mut digest) = (Some(lock), HashMap::new(), None);
-        while let Some(answer) = answers.try_next().await.map_err(reason)? {
+        while let Some(answer) =
+            answers.try_next().await.map_err(reason).map_err(PushError::Engine)?
+        {
             let status = answer.status.unwrap_or_default();
             // From its second line on, the engine has looked the name up.
             if !status.starts_with("The push refers to")
                 && let Some(_held) = lock.take()
             {
-                let now = self.present(name).await.map_err(|failure| failure.message)?;
+                let now = self.present(name).await?;
                 if now.id != id {
-                    return Err("something else has moved the name to another image".into());
+                    return Err(PushError::NameMoved);
                 }
             }
             if let Some((_, rest)) = status.split_once("digest: ") {
@@ -116,6 +138,6 @@ impl Engine {
                 }));
             }
         }
-        digest.ok_or_else(|| "the engine ended without a digest".into())
+        digest.ok_or(PushError::NoDigest)
     }
 }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::Engine;
+use super::{Engine, causes};
 
 const LISTING_RETRIES: u32 = 5;
 
@@ -237,9 +237,9 @@ impl Engine {
         let (filters, mut retries) = (filters.to_string(), 0);
         loop {
             match self.get("/images/json", &[("filters", &filters)]).await {
-                // The containerd store fails a listing during which anyone removes an image.
                 Err(error)
-                    if retries < LISTING_RETRIES && error.to_string().contains("not found") =>
+                    if retries < LISTING_RETRIES
+                        && causes::is_image_removed(&error.to_string()) =>
                 {
                     retries += 1;
                 }

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use bollard::errors::Error;
@@ -11,9 +10,11 @@ use bollard::query_parameters::{
     CreateContainerOptions, RemoveContainerOptions, RemoveImageOptions, RemoveVolumeOptions,
 };
 use futures_util::future::join_all;
-use playbook_protocol::{Failure, Level};
+use playbook_protocol::{Cause, Failure, Level};
 use playbook_system::channel::Link;
+use playbook_system::random;
 
+use super::causes::CreateCause;
 use super::engine::cannot;
 use super::{Created, Engine, Spec, owner};
 
@@ -100,7 +101,7 @@ impl Resources {
     }
 
     fn note(&mut self, kind: Kind) -> String {
-        let name = format!("playbook-{:016x}", RandomState::new().hash_one(std::process::id()));
+        let name = format!("playbook-{:016x}", random::number());
         self.made.push((kind, name.clone()));
         name
     }
@@ -166,17 +167,15 @@ impl fmt::Display for Kind {
 
 fn create_failure(error: Error) -> Failure {
     let failure = cannot("create the container")(error);
-    if failure.message.contains("bind source path does not exist") {
-        failure.hint(
+    match CreateCause::of(&failure.message) {
+        CreateCause::MissingBindSource => failure.hint(
             "this engine has files of its own: an absolute source is a path there, \
             and one that starts with `.` or `~` is uploaded from here",
-        )
-    } else if failure.message.contains("already in use") {
-        failure.hint(
+        ),
+        CreateCause::NameTaken => failure.cause(Cause::NameTaken).hint(
             "choose another `name`, or remove that container; \
             if a killed run of another folder left it, `playbook clean` does",
-        )
-    } else {
-        failure
+        ),
+        CreateCause::Other => failure,
     }
 }

@@ -9,7 +9,7 @@ use playbook_protocol::{Failure, Pull};
 use playbook_system::channel::Link;
 
 use super::engine::{is_not_found, reason};
-use super::{Engine, Resources, Spec};
+use super::{Engine, Resources, Spec, causes};
 
 const NO_IMAGE: &str = "playbook-no-such-image";
 
@@ -51,7 +51,7 @@ impl Engine {
         match self.docker.create_container(None, request).await.err()? {
             error if is_not_found(&error) => Some(true),
             error @ Error::DockerResponseServerError { status_code: 400, .. } => {
-                reason(error).contains("invalid mount config").then_some(false)
+                causes::is_invalid_mount(&reason(error)).then_some(false)
             }
             _ => None,
         }

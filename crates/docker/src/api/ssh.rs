@@ -8,6 +8,8 @@ use std::process::Stdio;
 
 use anyhow::Context;
 use hyper::Uri;
+use nix::sys::signal::Signal;
+use playbook_system::signals;
 use tokio::process::{Child, Command};
 
 pub fn arguments(url: &str) -> anyhow::Result<Vec<String>> {
@@ -35,14 +37,8 @@ pub fn dial(arguments: &[String]) -> io::Result<(tokio::net::UnixStream, Child)>
     ours.set_nonblocking(true)?;
     let mut command = Command::new("ssh");
     command.args(arguments).stdin(OwnedFd::from(theirs.try_clone()?)).stdout(OwnedFd::from(theirs));
-    // SAFETY: ignoring a signal is one system call, which a forked child may make.
-    unsafe {
-        // Ctrl-C must leave us the connection over which the container is stopped.
-        command.pre_exec(|| {
-            libc::signal(libc::SIGINT, libc::SIG_IGN);
-            Ok(())
-        });
-    }
+    // Ctrl-C must leave us the connection over which the container is stopped.
+    signals::ignore_in_child(&mut command, &[Signal::SIGINT]);
     let ssh = command.stderr(Stdio::piped()).spawn();
     let ssh = ssh.map_err(|error| io::Error::other(format!("cannot start `ssh`: {error}")))?;
     Ok((tokio::net::UnixStream::from_std(ours)?, ssh))

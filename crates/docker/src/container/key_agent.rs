@@ -11,6 +11,7 @@ use playbook_format::paths::locate;
 use playbook_protocol::{Failure, KeySource, Mount, Review, SshKey};
 use playbook_system::channel::Link;
 use playbook_system::folders::utf8;
+use playbook_system::signals;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -42,8 +43,7 @@ impl KeyAgent {
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .stderr(Stdio::null());
-        // SAFETY: it is one system call, which a forked child may make.
-        unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
+        signals::send_on_parent_death(&mut command, Signal::SIGKILL);
         let mut agent = command
             .process_group(0)
             .kill_on_drop(true)

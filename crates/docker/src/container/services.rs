@@ -8,11 +8,11 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use playbook_agent::backends::peer::Peer;
 use playbook_format::diagnostic::shorten;
-use playbook_protocol::{Action, Failure, Job, Level, Outcome, Ready, Request, Service};
+use playbook_protocol::{Action, Cause, Failure, Job, Level, Outcome, Ready, Request, Service};
 use playbook_system::channel::Link;
 use tokio::sync::watch;
 
-use crate::api::{Created, Health};
+use crate::api::{ContainerEnd, Created, Health};
 
 const POLL: Duration = Duration::from_millis(100);
 const LOG_BYTES: usize = 16 << 10;
@@ -66,13 +66,10 @@ impl Services {
     pub async fn account_for(&self, mut outcome: Outcome, link: &Link) -> Outcome {
         let ended: Vec<_> = self.0.iter().filter(|running| *running.ended.borrow()).collect();
         for running in ended {
-            let fate = format!(
-                "the service `{}` {}",
-                running.service.name,
-                running.container.fate().await
-            );
+            let end = running.container.fate().await;
+            let fate = format!("the service `{}` {end}", running.service.name);
             match &mut outcome {
-                Ok(_) if fate.ends_with("code 0") => {}
+                Ok(_) if matches!(end, ContainerEnd::Exited(0)) => {}
                 Ok(_) => link.log(Level::Warn, format!("Meanwhile, {fate}")),
                 Err(failure) => failure.hints.push(format!("meanwhile, {fate}; {}", running.log())),
             }
@@ -122,7 +119,7 @@ impl Running {
         };
         let why = match checked {
             Some(Ok(Ok(()))) => return Ok(()),
-            Some(Ok(Err(failure))) if !failure.message.contains("not running") => {
+            Some(Ok(Err(failure))) if !matches!(failure.cause, Some(Cause::NotRunning)) => {
                 return Err(failure);
             }
             Some(Err(_)) => format!(

@@ -9,6 +9,7 @@ use std::{env, fs, io};
 
 use nix::unistd;
 use nix::unistd::{AccessFlags, Gid, Uid};
+use playbook_system::process::current;
 
 use super::SPARE_HOME;
 use super::accounts::{Accounts, FILES};
@@ -54,9 +55,12 @@ pub fn settle_in(word: &str) -> io::Result<PathBuf> {
         step_aside(program, words)?;
     }
     if let Some(ids) = &arrival.create {
-        create_user(ids, &arrival.home).and_then(|()| surrender(arrival.surrender)).map_err(
-            |error| io::Error::other(format!("cannot create the user {}: {error}", ids.name)),
-        )?;
+        // Leaving root clears all capabilities, but the new user may be root.
+        create_user(ids, &arrival.home)
+            .and_then(|()| current::drop_capabilities(arrival.surrender))
+            .map_err(|error| {
+                io::Error::other(format!("cannot create the user {}: {error}", ids.name))
+            })?;
     }
     if let Some(workspace) = &arrival.workspace {
         // Where that fails, the engine has already put us there.
@@ -68,17 +72,9 @@ pub fn settle_in(word: &str) -> io::Result<PathBuf> {
 
 /// Returns in a child of ours, while this process becomes `program`.
 fn step_aside(program: &str, words: &[String]) -> io::Result<()> {
-    extern "C" fn stop_init() {
-        // The second is the one that ends systemd.
-        for signal in [libc::SIGTERM, libc::SIGRTMIN() + 3] {
-            // SAFETY: it is one system call.
-            unsafe { libc::kill(1, signal) };
-        }
-    }
     // Closed by the exec. The step must not start before that.
     let (mut failure, held) = io::pipe()?;
-    // SAFETY: this process has one thread.
-    if unsafe { unistd::fork() }?.is_parent() {
+    if current::fork()?.is_parent() {
         let mut init = Command::new(program);
         let said = io::stderr().as_fd().try_clone_to_owned()?;
         let error = init
@@ -93,8 +89,8 @@ fn step_aside(program: &str, words: &[String]) -> io::Result<()> {
     drop(held);
     failure.read_to_end(&mut Vec::new())?;
     unistd::setsid()?;
-    // SAFETY: the handler only sends signals. Without it, the container would outlive a killed driver.
-    unsafe { libc::atexit(stop_init) };
+    // Otherwise the container would outlive a killed driver.
+    current::stop_init_at_exit();
     Ok(())
 }
 
@@ -118,24 +114,6 @@ fn create_user(ids: &Ids, home: &Path) -> io::Result<()> {
     unistd::setuid(uid)?;
     // Changing the uid hides our descriptors from steps, which reach their context through them.
     Ok(nix::sys::prctl::set_dumpable(true)?)
-}
-
-/// Leaving root clears all capabilities, but the caller may be root.
-fn surrender(bits: u32) -> io::Result<()> {
-    const VERSION_3: u32 = 0x2008_0522;
-    let mut header = [VERSION_3, 0];
-    // Effective, permitted and inheritable, for the lower capabilities and then for the upper.
-    let mut sets = [0_u32; 6];
-    // SAFETY: both arrays have the size and layout that this version of the call asks for.
-    nix::errno::Errno::result(unsafe {
-        libc::syscall(libc::SYS_capget, header.as_mut_ptr(), sets.as_mut_ptr())
-    })?;
-    sets[..3].iter_mut().for_each(|set| *set &= !bits);
-    // SAFETY: as above.
-    nix::errno::Errno::result(unsafe {
-        libc::syscall(libc::SYS_capset, header.as_ptr(), sets.as_ptr())
-    })?;
-    Ok(())
 }
 
 /// A HOME that this user can write to: the image's, else `usual`, else the spare one. Mounting over

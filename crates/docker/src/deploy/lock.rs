@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use playbook_protocol::{Failure, Level, Pull};
+use playbook_protocol::{Cause, Failure, Level, Pull};
 use playbook_system::channel::Link;
 
 use crate::api::{Created, Engine, Fate, Resources, Spec, add_file, fate_of};
@@ -30,7 +30,7 @@ impl Turn {
                 .container(Spec { name: Some(name.clone()), ..Spec::idle(&image) }, link)
                 .await
             {
-                Err(failure) if failure.message.contains("already in use") => {}
+                Err(Failure { cause: Some(Cause::NameTaken), .. }) => {}
                 created => break created?,
             }
             link.unless_signalled(async {

@@ -1,15 +1,15 @@
 //! Publishes images of several platforms under one tag.
 
+use std::io;
+
+use oci_spec::image::{Descriptor, MediaType, Platform, SCHEMA_VERSION, ToDockerV2S2};
 use playbook_net::image_name::Reference;
-use playbook_net::registry::{MANIFEST, Repository};
+use playbook_net::registry::Repository;
 use playbook_protocol::{Digest, Failure, Fault};
 use playbook_system::channel::Link;
 use serde_json::{Value, json};
 
 use crate::api::{Engine, Image};
-
-const INDEX: &str = "application/vnd.oci.image.index.v1+json";
-const DOCKER_LIST: &str = "application/vnd.docker.distribution.manifest.list.v2+json";
 
 /// Returns the digest of the index. An engine pushes only to a tag, so each image gets one that
 /// ends in its platform. The tag itself moves last, and to all at once.
@@ -59,30 +59,38 @@ async fn put(
     for (digest, platform) in digests.iter().zip(platforms) {
         let manifest = repository.manifest(digest).await?;
         let parsed: Value = serde_json::from_slice(&manifest).unwrap_or_default();
-        // An engine that stores whole indexes pushes one.
+        // An engine that stores whole indexes pushes one. Its entries stay plain JSON, since
+        // `oci_spec` would drop the keys that it does not know, such as `os.version`.
         if let Some(inner) = parsed["manifests"].as_array() {
             manifests.extend(inner.iter().cloned());
             continue;
         }
-        let platform: serde_json::Map<_, _> = ["os", "architecture", "variant"]
-            .iter()
-            .zip(platform)
-            .map(|(key, value)| ((*key).into(), (*value).into()))
-            .collect();
-        manifests.push(json!({
-            "mediaType": parsed["mediaType"].as_str().unwrap_or(MANIFEST),
-            "digest": digest,
-            "size": manifest.len(),
-            "platform": platform,
-        }));
+        let media_type = parsed["mediaType"].as_str().map_or(MediaType::ImageManifest, Into::into);
+        let digest: oci_spec::image::Digest = digest.parse().map_err(io::Error::other)?;
+        let mut descriptor = Descriptor::new(media_type, manifest.len() as u64, digest);
+        descriptor.set_platform(Some(oci_platform(platform)));
+        manifests.push(json!(descriptor));
     }
-    let kind = if manifests.iter().any(|manifest| manifest["mediaType"] == MANIFEST) {
-        INDEX
+    let is_oci = |manifest: &Value| manifest["mediaType"] == MediaType::ImageManifest.as_ref();
+    let oci_index = MediaType::ImageIndex;
+    let kind = if manifests.iter().any(is_oci) {
+        oci_index.as_ref()
     } else {
-        DOCKER_LIST
+        oci_index.to_docker_v2s2().map_err(io::Error::other)?
     };
-    let index = json!({"schemaVersion": 2, "mediaType": kind, "manifests": manifests}).to_string();
+    let index = json!({"schemaVersion": SCHEMA_VERSION, "mediaType": kind, "manifests": manifests})
+        .to_string();
     let digest = format!("sha256:{}", Digest::of(index.as_bytes()));
     repository.put_manifest(reference.version, kind, index.into()).await?;
     Ok(digest)
+}
+
+/// `parts` are the operating system, the architecture and, optionally, its variant.
+fn oci_platform(parts: &[&str]) -> Platform {
+    let part = |index: usize| parts.get(index).copied();
+    let mut platform = Platform::default();
+    platform.set_os(part(0).unwrap_or_default().into());
+    platform.set_architecture(part(1).unwrap_or_default().into());
+    platform.set_variant(part(2).map(Into::into));
+    platform
 }

@@ -65,12 +65,7 @@ pub async fn import(
     let invalid = |failure: Failure| Failure {
         fault: if failure.fault == Fault::Step { Fault::Invalid } else { failure.fault },
         message: format!("cannot import {}: {}", source.name, failure.message),
-        // It can be granted nothing.
-        hints: failure
-            .hints
-            .into_iter()
-            .filter(|hint| !hint.contains("`allow") && !hint.starts_with("it wants `"))
-            .collect(),
+        hints: failure.hints,
         cause: None,
     };
     let failed_step = tool.and_then(|tool| tool.exit_codes.step);
@@ -158,7 +153,7 @@ fn understand(
     match (answer.playbook, answer.print) {
         (None, Some(text)) => Ok(Read::Text(escape_controls(&text).into())),
         (Some(playbook), None) => {
-            let playbook = json::parse(playbook.get()).map_err(anyhow::Error::msg)?;
+            let playbook = json::parse(playbook.get())?;
             Ok(Read::Playbook(Document {
                 root: dollars::escape(&locate(
                     &playbook,

@@ -178,11 +178,8 @@ fn dump(folder: &str, context: &Context) -> Task {
 
 /// Of version 8, from the SHA-256 of `text`.
 fn uuid(text: &str) -> String {
-    let mut digest = Digest::of(text.as_bytes());
-    digest.0[6] = digest.0[6] & 0x0F | 0x80;
-    digest.0[8] = digest.0[8] & 0x3F | 0x80;
-    let hex = digest.to_string();
-    [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &hex[part]).join("-")
+    let Digest(digest) = Digest::of(text.as_bytes());
+    uuid::Builder::from_custom_bytes(std::array::from_fn(|at| digest[at])).into_uuid().to_string()
 }
 
 /// The script of `sys_shell`, with its expressions still in it. Its words are joined, and only

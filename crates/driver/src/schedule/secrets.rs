@@ -54,6 +54,7 @@ impl Secrets {
                 _ => {}
             }
         }
+        #[expect(unsafe_code, reason = "steps must not inherit the secrets")]
         for (_, name) in variables() {
             // SAFETY: no step has started, and the only other threads, which print and compile,
             // do not read the environment outside Rust's own lock.

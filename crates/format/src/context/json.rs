@@ -25,13 +25,12 @@ pub fn to_pretty_string(value: &Value) -> io::Result<String> {
 }
 
 /// Keeps the order of keys, and integers of any size.
-pub fn parse(text: &str) -> Result<Value, String> {
-    let raw = serde_json::from_str(text).map_err(|error| error.to_string())?;
-    convert(raw, 0, &mut 0).map_err(|error| error.to_string())
+pub fn parse(text: &str) -> serde_json::Result<Value> {
+    convert(serde_json::from_str(text)?, 0, &mut 0)
 }
 
 /// Like `parse`, but it also takes NaN and infinity as Python's `json` and `print` write them.
-pub fn parse_with_nan(text: &str) -> Result<Value, String> {
+pub fn parse_with_nan(text: &str) -> serde_json::Result<Value> {
     let numbers = [("NaN", NAN), ("nan", NAN), ("Infinity", "1e999"), ("inf", "1e999")];
     let mut strict = String::with_capacity(text.len());
     let (mut in_string, mut escaped) = (false, false);
@@ -128,6 +127,6 @@ mod tests {
     #[test]
     fn deep_nesting_is_an_error() {
         let deep = "[".repeat(100_000) + &"]".repeat(100_000);
-        assert!(parse(&deep).unwrap_err().contains("limit"));
+        assert!(parse(&deep).unwrap_err().to_string().contains("limit"));
     }
 }

@@ -48,12 +48,24 @@ fn parse(text: &str) -> Value {
         Err(why) if text.trim_start().starts_with(['{', '[', '"']) => {
             not_data(&format!("is not JSON ({why})"))
         }
-        Err(_) => pairs(text).unwrap_or_else(|why| not_data(&why)),
+        Err(_) => pairs(text).unwrap_or_else(|why| not_data(&why.to_string())),
     }
 }
 
-/// Errors quote no line, since it may hold a secret that is not yet known as one.
-fn pairs(text: &str) -> Result<Value, String> {
+/// Completes "the file ...". No error quotes its line, which may hold a secret that is not yet
+/// known as one.
+#[derive(Debug, thiserror::Error)]
+enum PairsError {
+    #[error("opens a block with `<<` on line {line}, and never ends it")]
+    UnendedBlock { line: usize },
+    #[error(
+        "is neither JSON nor `key=value` lines, at line {line}; \
+        a key has no spaces, and a value of several lines goes between `KEY<<END` and `END`"
+    )]
+    NotAPair { line: usize },
+}
+
+fn pairs(text: &str) -> Result<Value, PairsError> {
     let mut pairs: IndexMap<&str, String> = IndexMap::new();
     let mut previous = "";
     // A file that is appended to has a BOM before each part.
@@ -63,19 +75,14 @@ fn pairs(text: &str) -> Result<Value, String> {
         let pair =
             line.split_once('=').filter(|(key, _)| is_key(key) && !ends_base64(line, previous));
         if let Some((key, end)) = block {
-            let body =
-                block_until(end.trim(), lines.by_ref().map(|(line, _)| line)).ok_or_else(|| {
-                    format!("opens a block with `<<` on line {number}, and never ends it")
-                })?;
+            let body = block_until(end.trim(), lines.by_ref().map(|(line, _)| line))
+                .ok_or(PairsError::UnendedBlock { line: number })?;
             pairs.insert(key.trim(), body);
         } else if let Some((key, value)) = pair {
             pairs.insert(key.trim(), value.trim_start_matches([' ', '\t']).into());
             previous = value;
         } else if !line.trim().is_empty() {
-            return Err(format!(
-                "is neither JSON nor `key=value` lines, at line {number}; \
-                a key has no spaces, and a value of several lines goes between `KEY<<END` and `END`"
-            ));
+            return Err(PairsError::NotAPair { line: number });
         }
     }
     let entries =

@@ -3,6 +3,7 @@
 use playbook_protocol::{Failure, Fault, MAX_DEPTH};
 
 use super::typing;
+use super::typing::WrongKind;
 use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span};
 use crate::yaml::{Entry, Kind, Node, Scalar, Type};
 use crate::{expression, yaml};
@@ -75,11 +76,7 @@ impl Setting {
         let is_text_wanted =
             old.is_some_and(|old| matches!(old.scalar_type(), Some(Type::Text | Type::Template)));
         if !is_text_wanted && value.text().is_some_and(|text| text.starts_with(['[', '{'])) {
-            return Err(self.wrong_kind(
-                &typed,
-                "a list or a mapping with its brackets closed, or text in quotes",
-                None,
-            ));
+            return Err(self.wrong_kind(&typed, &WrongKind::Unclosed, None));
         }
         Ok(value)
     }
@@ -90,7 +87,7 @@ impl Setting {
             .map_err(|wanted| self.wrong_kind(&self.value, &wanted, Some(axis)))
     }
 
-    fn wrong_kind(&self, typed: &Node, wanted: &str, old: Option<&Node>) -> Diagnostic {
+    fn wrong_kind(&self, typed: &Node, wanted: &WrongKind, old: Option<&Node>) -> Diagnostic {
         let key = self.path.join(".");
         let error = Diagnostic::error(
             &typed.span,
@@ -164,7 +161,7 @@ impl Setting {
 }
 
 /// The list of what `chosen` leaves of an axis. With `converts`, a scalar takes the kind of its items.
-pub(super) fn narrowed(chosen: &Node, axis: &Node, converts: bool) -> Result<Node, String> {
+pub(super) fn narrowed(chosen: &Node, axis: &Node, converts: bool) -> Result<Node, WrongKind> {
     let items = axis.items();
     let is_several = chosen.is_list() && !items.is_empty() && !items.iter().any(Node::is_list);
     let values = if is_several { chosen.items() } else { std::slice::from_ref(chosen) };

@@ -8,8 +8,23 @@ use crate::expression::{Expander, Halt, Root, World, is_whole};
 use crate::yaml;
 use crate::yaml::{Entry, Key, Kind, Node, Scalar, Type};
 
-/// `typed`, which is a scalar other than null, as the kind of `old`. The error completes "must be".
-pub fn like(typed: &Node, old: Option<&Node>) -> Result<Node, String> {
+/// The kind that a value should have had. Its text completes "must be".
+#[derive(Debug, thiserror::Error)]
+pub enum WrongKind {
+    #[error("true or false")]
+    Bool,
+    #[error("a number")]
+    Number,
+    #[error("a list, such as `[{item}]`")]
+    List { item: String },
+    #[error("a mapping, such as `{{KEY: VALUE}}`")]
+    Mapping,
+    #[error("a list or a mapping with its brackets closed, or text in quotes")]
+    Unclosed,
+}
+
+/// `typed`, which is a scalar other than null, as the kind of `old`.
+pub fn like(typed: &Node, old: Option<&Node>) -> Result<Node, WrongKind> {
     let Some((text, old)) = typed.text().filter(|_| !typed.is_template()).zip(old) else {
         return Ok(typed.clone());
     };
@@ -25,7 +40,7 @@ pub fn like(typed: &Node, old: Option<&Node>) -> Result<Node, String> {
         Some(Type::Bool) => {
             match yaml::flag(word).or(["0", "1"].contains(&word).then_some(word == "1")) {
                 Some(flag) => return Ok(Node::from_value(&typed.span, &Value::Bool(flag))),
-                None => "true or false",
+                None => WrongKind::Bool,
             }
         }
         Some(number) => match (Type::of_plain(word), word.parse::<f64>()) {
@@ -36,16 +51,16 @@ pub fn like(typed: &Node, old: Option<&Node>) -> Result<Node, String> {
             (_, Ok(float)) if !word.contains(|c: char| c.is_ascii_digit()) => {
                 return Ok(Node::from_value(&typed.span, &Value::Float(float)));
             }
-            _ => "a number",
+            _ => WrongKind::Number,
         },
-        None if old.is_list() => return Err(format!("a list, such as `[{}]`", shorten(word, 40))),
-        None => "a mapping, such as `{KEY: VALUE}`",
+        None if old.is_list() => WrongKind::List { item: shorten(word, 40).into() },
+        None => WrongKind::Mapping,
     };
-    Err(wanted.into())
+    Err(wanted)
 }
 
 /// The item of an axis that `typed` spells, or else `typed` as the kind that all the items have.
-pub fn like_items(typed: &Node, items: &[Node]) -> Result<Node, String> {
+pub fn like_items(typed: &Node, items: &[Node]) -> Result<Node, WrongKind> {
     if let Some(item) =
         items.iter().find(|item| item.text().is_some() && item.text() == typed.text())
     {

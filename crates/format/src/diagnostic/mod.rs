@@ -3,6 +3,8 @@
 mod source;
 mod wording;
 
+use std::fmt;
+
 use playbook_protocol::{Failure, Fault, Level};
 pub use source::{Source, Span};
 pub use wording::{bytes, count, did_you_mean, escape_controls, one_of, shorten};
@@ -87,6 +89,18 @@ impl Diagnostic {
     }
 }
 
+/// Writes the position and the message, without an excerpt of the source.
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(span) = &self.span {
+            write!(f, "{span}: ")?;
+        }
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Diagnostic {}
+
 impl From<Failure> for Diagnostic {
     fn from(failure: Failure) -> Self {
         Self {
@@ -101,7 +115,7 @@ impl From<Failure> for Diagnostic {
 }
 
 /// All that is wrong with the input, gathered so that it can be reported in one go.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub struct Diagnostics {
     kept: Vec<Diagnostic>,
     /// How many more there were than anyone would read.
@@ -144,8 +158,7 @@ impl Diagnostics {
         let first = self.kept.iter().find_map(|first| Some((first.fault?, first)));
         let Some((fault, first)) = first else { return Failure::system("it cannot be prepared") };
         let hints = first.label.iter().chain(&first.help).cloned().collect();
-        let place = first.span.as_ref().map(|span| format!("{span}: ")).unwrap_or_default();
-        Failure { hints, ..Failure::new(fault, place + &first.message) }
+        Failure { hints, ..Failure::new(fault, first.to_string()) }
     }
 
     /// The value, or `None` with its error kept.
@@ -168,3 +181,13 @@ impl Diagnostics {
         sorted
     }
 }
+
+/// Writes one line for each diagnostic, in the order of the files.
+impl fmt::Display for Diagnostics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lines: Vec<_> = self.in_file_order().iter().map(ToString::to_string).collect();
+        f.write_str(&lines.join("\n"))
+    }
+}
+
+impl std::error::Error for Diagnostics {}

@@ -39,23 +39,36 @@ pub enum Failed {
     Other(String),
 }
 
-pub fn check_syntax(source: &str) -> Result<(), String> {
+/// What is wrong with an expression whatever its variables hold.
+#[derive(Debug, thiserror::Error)]
+pub enum CheckError {
+    #[error("it is over the limit of {MAX_SOURCE} bytes")]
+    TooLong,
+    #[error("{}", describe(.0))]
+    Syntax(#[source] minijinja::Error),
+    #[error("there is no filter `{0}`")]
+    UnknownFilter(String),
+    #[error("there is no test `{0}`")]
+    UnknownTest(String),
+}
+
+pub fn check_syntax(source: &str) -> Result<(), CheckError> {
     if source.len() > MAX_SOURCE {
-        return Err(format!("it is over the limit of {MAX_SOURCE} bytes"));
+        return Err(CheckError::TooLong);
     }
-    parse_expr(source).map(drop).map_err(|error| describe(&error))
+    parse_expr(source).map(drop).map_err(CheckError::Syntax)
 }
 
 /// minijinja looks a filter or test up only as it applies it, which may be hours into the run.
-pub fn check_names(references: &References) -> Result<(), String> {
+pub fn check_names(references: &References) -> Result<(), CheckError> {
     for (sign, name) in &references.applied {
         let trial = format!("trial {sign} {name}");
         let tried = ENVIRONMENT
             .compile_expression(&trial)
             .and_then(|trial| trial.eval(minijinja::context! { trial => () }));
         match tried.map_err(|error| error.kind()) {
-            Err(ErrorKind::UnknownFilter) => return Err(format!("there is no filter `{name}`")),
-            Err(ErrorKind::UnknownTest) => return Err(format!("there is no test `{name}`")),
+            Err(ErrorKind::UnknownFilter) => return Err(CheckError::UnknownFilter(name.clone())),
+            Err(ErrorKind::UnknownTest) => return Err(CheckError::UnknownTest(name.clone())),
             _ => {}
         }
     }

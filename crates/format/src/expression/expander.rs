@@ -320,7 +320,7 @@ impl<'a> Expander<'a> {
             Diagnostic::error(span, format!("cannot evaluate `{}`: {why}", shorten(source, 80)))
         };
         if unknown {
-            bridge::check_names(references).map_err(cannot)?;
+            bridge::check_names(references).map_err(|error| cannot(error.to_string()))?;
             return Err(Halt::Unknown);
         }
         let at = |path: &Vec<String>| {

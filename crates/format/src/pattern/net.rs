@@ -1,6 +1,7 @@
 //! An item of `net`: `HOST:PORT`.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::num::ParseIntError;
 use std::str::FromStr;
 
 use ipnet::IpNet;
@@ -23,13 +24,25 @@ enum Host {
     Range(IpNet),
 }
 
-impl FromStr for NetRule {
-    /// What to write instead.
-    type Err = String;
+/// What is wrong with a rule. Its text says what to write instead.
+#[derive(Debug, thiserror::Error)]
+pub enum NetRuleError {
+    #[error("write `HOST:PORT`, as in `example.com:443`, and not a URL")]
+    Url,
+    #[error("add the port, as in `{host}:443`")]
+    NoPort { host: String },
+    #[error("a host is a name, `*.NAME`, `*`, an address, or a range such as `10.0.0.0/8`")]
+    Host,
+    #[error("a port is a number up to 65535, or `*`")]
+    Port(#[from] ParseIntError),
+}
 
-    fn from_str(text: &str) -> Result<Self, String> {
+impl FromStr for NetRule {
+    type Err = NetRuleError;
+
+    fn from_str(text: &str) -> Result<Self, NetRuleError> {
         if text.contains("://") {
-            return Err("write `HOST:PORT`, as in `example.com:443`, and not a URL".into());
+            return Err(NetRuleError::Url);
         }
         if let Some(host @ (Host::Range(_) | Host::Localhost)) = Host::parse(text)
             && !text.contains("]:")
@@ -37,15 +50,10 @@ impl FromStr for NetRule {
             return Ok(Self { host, port: None });
         }
         let Some((host, port)) = text.rsplit_once(':') else {
-            return Err(format!("add the port, as in `{text}:443`"));
+            return Err(NetRuleError::NoPort { host: text.into() });
         };
         let port = (port != "*").then(|| port.parse()).transpose();
-        Ok(Self {
-            host: Host::parse(host).ok_or(
-                "a host is a name, `*.NAME`, `*`, an address, or a range such as `10.0.0.0/8`",
-            )?,
-            port: port.map_err(|_| "a port is a number up to 65535, or `*`")?,
-        })
+        Ok(Self { host: Host::parse(host).ok_or(NetRuleError::Host)?, port: port? })
     }
 }
 

@@ -43,7 +43,7 @@ pub fn read(allow: Option<&Node>, place: &Span, problems: &mut Diagnostics) -> G
 fn check_item(key: &str, item: &str, span: &Span) -> Result<String, Diagnostic> {
     let fix = match key {
         _ if item.is_empty() => Some("remove it, or write `.` for this file's folder".into()),
-        "net" => item.parse::<NetRule>().err(),
+        "net" => item.parse::<NetRule>().err().map(|error| error.to_string()),
         "read" | "write" if item.contains('*') => {
             Some("name a folder, with no glob: all that is inside comes with it".into())
         }

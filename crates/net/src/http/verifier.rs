@@ -92,5 +92,6 @@ impl ServerCertVerifier for Verifier {
 
 /// rustls has no variant for this error, and passes on that of its verifier.
 fn is_authority_as_leaf(error: &Error) -> bool {
-    matches!(error, Error::InvalidCertificate(CertificateError::Other(other)) if other.to_string() == "CaUsedAsEndEntity")
+    let Error::InvalidCertificate(CertificateError::Other(other)) = error else { return false };
+    matches!(other.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
 }

@@ -2,6 +2,7 @@
 
 mod auth;
 mod certificates;
+pub mod manifest;
 
 use std::io;
 
@@ -15,13 +16,6 @@ use self::auth::Login;
 use crate::http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, LOCATION};
 use crate::http::{Method, Request, Response, StatusCode, tls};
 use crate::image_name::DOCKER_HUB;
-
-pub const MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
-
-/// A registry answers 404 for what is of a type that was not asked for, which would mislead.
-const OTHER_MANIFESTS: &str = "application/vnd.oci.image.index.v1+json, \
-    application/vnd.docker.distribution.manifest.v2+json, \
-    application/vnd.docker.distribution.manifest.list.v2+json";
 
 const MAX_MANIFEST_BYTES: u64 = 4 << 20;
 const MAX_ERROR_BYTES: u64 = 64 << 10;
@@ -64,8 +58,7 @@ impl Repository {
     /// `version` is a tag or a digest.
     pub async fn manifest(&mut self, version: &str) -> Result<Vec<u8>, Failure> {
         let request = self.request(Method::GET, &format!("manifests/{version}"))?;
-        let mut response =
-            self.send(request.header(ACCEPT, format!("{MANIFEST}, {OTHER_MANIFESTS}"))).await?;
+        let mut response = self.send(request.header(ACCEPT, manifest::accepted_types())).await?;
         let manifest = response.bytes(MAX_MANIFEST_BYTES, None).await?;
         if let Some(wanted) = version.strip_prefix("sha256:").and_then(Digest::parse) {
             verify("its manifest", &manifest, wanted)?;

@@ -52,13 +52,13 @@ impl Exec {
     }
 
     pub async fn run(&self, command: Command) -> Result<Exit, Failure> {
-        let command = self.admit(command).map_err(Failure::step)?;
+        let command = self.admit(command)?;
         let place = self.place.as_ref().ok_or_else(|| Failure::step("no program can run here"))?;
         let _running = self.running.lock().await;
         place.start(command).await
     }
 
-    fn admit(&self, mut command: Command) -> Result<Command, String> {
+    fn admit(&self, mut command: Command) -> Result<Command, Failure> {
         let program = command.program.to_string_lossy().into_owned();
         // A wildcard stands for a name, and must not lead up and out of a granted folder.
         let matches = |glob: &String| {
@@ -68,12 +68,12 @@ impl Exec {
         if !self.programs.iter().any(matches) {
             let what = format!("it was denied the program `{}`", shorten(&program, 100));
             self.denials.record(&what, Some(("exec", &program)));
-            return Err(what);
+            return Err(Failure::step(what));
         }
         if let Some((name, _)) = command.env.iter().find(|(name, _)| !may_set(name)) {
             let what = format!("it may not set the variable `{}`", shorten(name, 100));
             self.denials.record(&what, None);
-            return Err(what);
+            return Err(Failure::step(what));
         }
         if program.contains('/') {
             command.program = self.base.join(expand_home(&program));

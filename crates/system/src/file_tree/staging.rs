@@ -3,7 +3,6 @@
 
 use std::ffi::OsString;
 use std::fs::{DirBuilder, File};
-use std::hash::{BuildHasher, RandomState};
 use std::io::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::DirBuilderExt;
@@ -12,7 +11,7 @@ use std::{fs, io};
 
 use tempfile::NamedTempFile;
 
-use crate::{folders, lock};
+use crate::{folders, lock, random};
 
 /// How the name of such a folder starts.
 pub const PREFIX: &str = ".playbook-inbox-";
@@ -25,7 +24,7 @@ pub struct Staging {
 
 impl Staging {
     pub fn new_in(parent: &Path) -> io::Result<Self> {
-        let path = parent.join(format!("{PREFIX}{:016x}", RandomState::new().hash_one(parent)));
+        let path = parent.join(format!("{PREFIX}{:016x}", random::number()));
         // The note comes first, so that no kill leaves a folder without one.
         let note = write_note(&path).ok();
         fs_err::create_dir_all(parent)?;

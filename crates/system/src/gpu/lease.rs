@@ -1,4 +1,3 @@
-use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use playbook_format::diagnostic::count;
@@ -8,6 +7,7 @@ use super::pool::{ORDER, VISIBLE_TO_HIP, VISIBLE_TO_ROCR};
 use super::{Card, VISIBLE, Vendor};
 use crate::channel::Link;
 use crate::lock::MachineLock;
+use crate::random;
 
 /// Cards that no other step on this machine is lent, until this is dropped.
 #[derive(Default)]
@@ -54,8 +54,7 @@ impl Lease {
             }
             drop(lease);
             // At uneven times, so that two who want the same cards do not keep colliding.
-            tokio::time::sleep(Duration::from_millis(50 + RandomState::new().hash_one(0) % 100))
-                .await;
+            tokio::time::sleep(Duration::from_millis(50 + random::number() % 100)).await;
         }
     }
 

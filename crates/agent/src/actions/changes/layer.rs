@@ -1,10 +1,9 @@
 //! Writes changes as the archive of an image's layer.
 
 use std::collections::HashMap;
-use std::ffi::{CString, OsString};
+use std::ffi::OsString;
 use std::io;
 use std::io::{BufWriter, Read, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
@@ -19,7 +18,7 @@ use super::Changes;
 const CHUNK: usize = 256 << 10;
 
 /// The one extended attribute that every engine keeps in an image.
-const CAPABILITIES: &std::ffi::CStr = c"security.capability";
+const CAPABILITIES: &str = "security.capability";
 
 /// Sends the archive as the job's stdout. Call this on a thread that may block.
 pub fn send(changes: &Changes, link: Link) -> io::Result<()> {
@@ -49,7 +48,7 @@ pub fn send(changes: &Changes, link: Link) -> io::Result<()> {
         } else if file.is_symlink() {
             archive.append_link(&mut header, name, fs_err::read_link(path)?)?;
         } else if file.is_file() {
-            if let Some(value) = capabilities(path)? {
+            if let Some(value) = capabilities(path) {
                 archive
                     .append_pax_extensions([("SCHILY.xattr.security.capability", &value[..])])?;
             }
@@ -77,18 +76,10 @@ pub fn send(changes: &Changes, link: Link) -> io::Result<()> {
     archive.into_inner()?.flush()
 }
 
-fn capabilities(path: &Path) -> io::Result<Option<Vec<u8>>> {
-    let (path, mut value) = (CString::new(path.as_os_str().as_bytes())?, [0_u8; 64]);
-    // SAFETY: both names are C strings, and the call writes no more than the buffer's length.
-    let length = unsafe {
-        libc::lgetxattr(
-            path.as_ptr(),
-            CAPABILITIES.as_ptr(),
-            value.as_mut_ptr().cast(),
-            value.len(),
-        )
-    };
-    Ok(usize::try_from(length).ok().map(|length| value[..length].into()))
+fn capabilities(path: &Path) -> Option<Vec<u8>> {
+    let mut value = [0_u8; 64];
+    let length = rustix::fs::lgetxattr(path, CAPABILITIES, &mut value).ok()?;
+    Some(value[..length].into())
 }
 
 struct Stdout(Link);

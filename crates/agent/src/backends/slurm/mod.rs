@@ -1,5 +1,6 @@
 //! The hop into a job of Slurm's. Slurm queues and places it; we only wait, and tell what happens.
 
+mod causes;
 mod queue;
 mod srun;
 mod throttle;
@@ -16,9 +17,10 @@ use playbook_system::sync::blocking;
 use tokio::sync::{Mutex, OnceCell, watch};
 use tokio::time::Instant;
 
+use self::causes::{EndCause, Obstacle};
 use self::queue::Queue;
 use self::srun::{Ending, Srun, Whereabouts};
-use self::throttle::{Entry, Throttle, passing_obstacle};
+use self::throttle::{Entry, Throttle};
 use super::binary::Binary;
 use super::peer::{Distance, Peer};
 use crate::backends::Backend;
@@ -26,25 +28,6 @@ use crate::backends::Backend;
 /// Most jobs start at once, and are never asked about.
 const FIRST_LOOK: Duration = Duration::from_secs(2);
 const NEXT_LOOK: Duration = Duration::from_mins(1);
-
-/// Why Slurm ends a job: its state, words of what `srun` says then, our words, and what to do.
-const CAUSES: [(&str, &[&str], &str, &str); 5] = [
-    ("TIMEOUT", &["DUE TO TIME LIMIT"], "reached its time limit", "raise `time` under `slurm`"),
-    (
-        "OUT_OF_MEMORY",
-        &["Out Of Memory", "oom-kill", "oom_kill", "memory limit"],
-        "ran out of memory",
-        "raise `memory` under `slurm`",
-    ),
-    ("PREEMPTED", &["DUE TO PREEMPTION"], "was preempted", "with `retry`, it is queued again"),
-    (
-        "NODE_FAIL",
-        &["DUE TO NODE FAILURE", "Node failure"],
-        "lost its node",
-        "with `retry`, it is queued again",
-    ),
-    ("CANCELLED", &[], "was cancelled", "`--resume` queues it again"),
-];
 
 #[derive(Default)]
 pub struct Cluster {
@@ -141,7 +124,7 @@ impl Cluster {
                 break (srun, connection, arrived);
             }
             let (ending, id) = (srun.end().await, srun.whereabouts.borrow().id.clone());
-            let Some(why) = passing_obstacle(&ending.said).filter(|_| !ending.in_setup) else {
+            let Some(why) = Obstacle::of_stderr(&ending.said).filter(|_| !ending.in_setup) else {
                 drop(entry);
                 return Err(link
                     .unless_signalled(async { Ok(self.explain(slurm, id, &ending, None).await) })
@@ -262,15 +245,14 @@ impl Cluster {
         let Some(id) = id else {
             return Failure::system(format!(
                 "Slurm does not take the job: {}",
-                said.replace("srun: error: ", "").replace('\n', "; ")
+                causes::errors_on_one_line(said)
             ))
             .hint(srun::allocation(slurm).map_or("check the keys under `slurm`".into(), |id| {
                 format!("it must fit into job {id}, which playbook runs in; for jobs of their own, unset SLURM_JOB_ID")
             }));
         };
-        let mut cause =
-            CAUSES.iter().find(|(_, words, ..)| words.iter().any(|word| said.contains(word)));
-        if cause.is_none() && ending.in_setup && !said.contains("CANCELLED") {
+        let mut cause = EndCause::of_stderr(said);
+        if cause.is_none() && ending.in_setup && !causes::mentions_cancellation(said) {
             return Failure::step(format!("the `setup` of job {id} failed")).hint(said);
         }
         if cause.is_none() {
@@ -280,17 +262,12 @@ impl Cluster {
                 .await
                 .map(|state| state.name)
                 .unwrap_or_default();
-            // A job runs on when only one of its steps is cancelled.
-            let is_cancelled = ["COMPLETING", "RUNNING"].contains(&&*state)
-                && said.contains("CANCELLED")
-                || state == "RUNNING" && said.contains("Job step aborted");
-            let state = if is_cancelled { "CANCELLED" } else { &state };
-            cause = CAUSES.iter().find(|(name, ..)| *name == state);
+            cause = EndCause::of_state(&state, said);
         }
         match (cause, outcome) {
-            (Some((.., what, fix)), _) => {
+            (Some(cause), _) => {
                 let part = if srun::allocation(slurm).is_some() { "its part of " } else { "" };
-                Failure::step(format!("{part}job {id} {what}")).hint(*fix)
+                Failure::step(format!("{part}job {id} {cause}")).hint(cause.hint())
             }
             (None, Some(Err(failure))) => failure.hint(said),
             (None, _) => {

@@ -10,9 +10,11 @@ use nix::unistd::Pid;
 use playbook_protocol::{Failure, Level, Slurm};
 use playbook_system::channel::Link;
 use playbook_system::gpu::Visibility;
+use playbook_system::signals;
 use tokio::process::Command;
 use tokio::sync::watch;
 
+use super::causes::accepted_job;
 use crate::backends::transport::{Carrier, Streams};
 
 /// What our script says first on the node, before the job's id and the node's name.
@@ -57,16 +59,13 @@ impl Srun {
         let is_set_up = Arc::new(AtomicBool::new(false));
         let (link, set_up) = (link.clone(), Arc::clone(&is_set_up));
         let hear = move |line: &str| {
-            let queued = line.strip_prefix("srun: job ").and_then(|rest| rest.split_once(' '));
             if line == SET_UP {
                 set_up.store(true, Relaxed);
             } else if let Some((id, node)) =
                 line.strip_prefix(ARRIVED).and_then(|rest| rest.split_once(' '))
             {
                 news.send_replace(Whereabouts { id: Some(id.into()), node: Some(node.into()) });
-            } else if let Some((id, _)) = queued.filter(|(_, rest)| {
-                rest.starts_with("queued") || rest.starts_with("has been allocated")
-            }) {
+            } else if let Some(id) = accepted_job(line) {
                 news.send_if_modified(|known| known.id.replace(id.into()).is_none());
             } else {
                 let is_of_setup = news.borrow().node.is_some() && !set_up.load(Relaxed);
@@ -179,10 +178,7 @@ fn command(slurm: &Slurm, launch: &str) -> Command {
     }
     // Ctrl-C is for us to pass on, and if we are killed the job is to be cancelled.
     command.process_group(0);
-    // SAFETY: it is one system call, which a forked child may make.
-    unsafe {
-        command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGTERM)?));
-    }
+    signals::send_on_parent_death(&mut command, Signal::SIGTERM);
     command
 }
 

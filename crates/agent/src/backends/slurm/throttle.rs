@@ -54,15 +54,3 @@ impl Entry<'_> {
         self.pause = LAST_PAUSE.min(self.pause * 2);
     }
 }
-
-/// Why `srun` was turned away, if waiting will mend that. Slurm's usual sentence about a policy also
-/// names limits on size and time, so only the name of the limit tells.
-pub fn passing_obstacle(said: &str) -> Option<&'static str> {
-    if said.split_whitespace().any(|word| word.contains("Submit") && word.contains("Limit")) {
-        Some("the limit on submitted jobs is reached")
-    } else if said.contains("all ports in range") {
-        Some("all ports of SrunPortRange are in use")
-    } else {
-        None
-    }
-}

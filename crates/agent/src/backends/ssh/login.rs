@@ -9,15 +9,18 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use playbook_protocol::{Digest, Failure, Level, Remote};
 use playbook_system::channel::{Connection, Link, PULSE};
 use playbook_system::folders::utf8;
 use playbook_system::machine::{go_architecture, this_user};
+use playbook_system::signals;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 use tokio::process::Command;
 
 use crate::actions::MIRROR_TREE;
 use crate::backends::binary::{Binary, KEPT_FOLDER};
+use crate::backends::os_error::OsError;
 use crate::backends::transport::{Carrier, Streams};
 
 const MARK: &str = "playbook-login ";
@@ -71,7 +74,7 @@ pub async fn log_in(remote: &Remote, base: &Path, link: &Link) -> Result<Login, 
     };
     let said = ssh.last_words().await;
     let why = said.lines().last().map_or(why.clone(), |last| format!("{why}: {last}"));
-    let hint = if has_logged_in && why.contains("Permission denied") {
+    let hint = if has_logged_in && OsError::PermissionDenied.is_named_in(&why) {
         "its cache folder allows no programs: in your profile there, set XDG_CACHE_HOME to one that does".into()
     } else {
         format!("check that `ssh {} sh` works", remote.host)
@@ -92,16 +95,8 @@ fn command(remote: &Remote) -> Command {
     command.args(&remote.ssh_options).args(own.iter().flat_map(|option| ["-o", option]));
     // A login shell of any kind can read this much.
     command.args(["-T", "--", &remote.host, "exec sh"]).kill_on_drop(true);
-    // SAFETY: these are plain system calls, which a forked child may make.
-    unsafe {
-        // It stays in our process group, to ask for a password. Ctrl-C must leave us the connection.
-        command.pre_exec(|| {
-            for signal in [libc::SIGINT, libc::SIGQUIT] {
-                libc::signal(signal, libc::SIG_IGN);
-            }
-            Ok(())
-        });
-    }
+    // `ssh` stays in our process group, to ask for a password. Ctrl-C must leave the connection up.
+    signals::ignore_in_child(&mut command, &[Signal::SIGINT, Signal::SIGQUIT]);
     command
 }
 

@@ -7,6 +7,8 @@ use bollard_buildkit_proto::moby::buildkit::v1::{StatusResponse, Vertex};
 use playbook_protocol::{Event, Failure, Level, Progress};
 use playbook_system::channel::Link;
 
+use crate::api::causes;
+
 /// How many of its last lines a failure repeats.
 const TAIL: usize = 10;
 const MAX_LINE: usize = 64 << 10;
@@ -74,7 +76,7 @@ impl<'a> Log<'a> {
                 format!("{}{}{cached}", part.prefix, vertex.name),
             );
         }
-        if !vertex.error.is_empty() && !vertex.error.ends_with("context canceled") {
+        if !vertex.error.is_empty() && !causes::is_cancelled_build(&vertex.error) {
             self.failed.clone_from(&vertex.digest);
         }
     }
@@ -96,13 +98,8 @@ impl<'a> Log<'a> {
 
     pub fn failure(mut self, reason: &str) -> Failure {
         self.flush();
-        let reason = reason
-            .rsplit_once("rpc error: code = Unknown desc = ")
-            .map_or(reason, |(_, rest)| rest);
-        let mut failure = Failure::step(format!(
-            "the build failed: {}",
-            reason.trim_start_matches("failed to build LLB: ")
-        ));
+        let mut failure =
+            Failure::step(format!("the build failed: {}", causes::bare_build_error(reason)));
         if let Some(mut part) = self.parts.remove(&self.failed).filter(|part| !part.tail.is_empty())
         {
             failure =

@@ -2,7 +2,6 @@
 //! us by gRPC, over a connection that we open. bollard's own session holds all of a context in memory.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
 use std::path::PathBuf;
 
 use bollard_buildkit_proto::health::health_check_response::ServingStatus;
@@ -23,6 +22,7 @@ use hyper_util::service::TowerToHyperService;
 use playbook_net::credentials;
 use playbook_net::image_name::DOCKER_HUB;
 use playbook_protocol::{Build, Digest, Failure};
+use playbook_system::random;
 use tokio::io::AsyncWriteExt;
 use tokio_util::io::ReaderStream;
 use tonic::service::Routes;
@@ -62,7 +62,7 @@ impl Session {
         ingredients: Ingredients,
     ) -> Result<Self, Failure> {
         let Ingredients { dockerfile, context, ssh_agent } = ingredients;
-        let id = format!("playbook{:016x}", RandomState::new().hash_one(0));
+        let id = format!("playbook{:016x}", random::number());
         // The engine keeps the files that it got under this key, for the next build.
         let key = Digest::of(context.root.as_os_str().as_encoded_bytes()).to_string();
         let methods = METHODS.map(|method| ("x-docker-expose-session-grpc-method", method));

@@ -4,13 +4,14 @@
 //! Unlike a variable or a descriptor, a limit survives `env -i`, `setsid` and a daemon's clean-up. But
 //! `su` and an inner playbook set the limit anew, so a variable lists the marks too.
 
-use std::hash::{BuildHasher, RandomState};
 use std::ptr;
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::Pid;
+
+use crate::random;
 
 /// The low bits of a mark count this run's processes. The others are chosen once, at random.
 const SERIAL_BITS: u32 = 24;
@@ -20,7 +21,7 @@ pub(super) const SERIALS: usize = 1 << SERIAL_BITS;
 const HIGH_BIT: u64 = 1 << 62;
 
 pub(super) static RUN: LazyLock<u64> =
-    LazyLock::new(|| (RandomState::new().hash_one(0) >> 2 | HIGH_BIT) >> SERIAL_BITS);
+    LazyLock::new(|| (random::number() >> 2 | HIGH_BIT) >> SERIAL_BITS);
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Mark(u64);
