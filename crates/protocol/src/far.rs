@@ -3,8 +3,9 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+
+use crate::{FileStat, Piece};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Remote {
@@ -70,9 +71,6 @@ impl Slurm {
 /// Stands for one file as it is at one time, with its path.
 pub type Stamp = [u8; 16];
 
-/// A copy's mode, and unless it is a folder its size and time.
-pub type Looks = (u32, u64, i64, i64);
-
 /// Work on the copy in `root`. Paths are those of the originals.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Mirror {
@@ -87,7 +85,7 @@ pub enum MirrorWork {
         /// Whether a file that has been changed in the copy counts as lacking.
         repairs: bool,
     },
-    Apply(Vec<(OsString, Update)>),
+    Apply(Vec<Update>),
     /// Sends, as artifacts are sent, what steps have changed of that which `globs` match in `base`.
     Collect {
         base: PathBuf,
@@ -103,22 +101,20 @@ pub struct MirrorAnswer {
     /// What it has beside those.
     pub others: Vec<(OsString, Stamp)>,
     /// What was collected, and how each looked before it was read.
-    pub collected: Vec<(OsString, Looks)>,
+    pub collected: Vec<(OsString, FileStat)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Update {
-    /// More of a file, which appears only once it is whole.
-    Part(Bytes),
-    /// It ends the parts so far. `modified` is in seconds and nanoseconds.
-    File {
+    /// An entry, or more of its contents. The copy does not change before `Commit`.
+    Piece(Piece),
+    /// Puts the last entry in its place, and records the stamp of its original.
+    Commit(Stamp),
+    /// Records that the original at `path` has come from the copy.
+    Adopt {
+        path: OsString,
         stamp: Stamp,
-        mode: u32,
-        modified: (i64, i64),
+        copy: FileStat,
     },
-    Folder(Stamp),
-    Link(Stamp, OsString),
-    /// The original has come from the copy.
-    Adopt(Stamp, Looks),
-    Remove,
+    Remove(OsString),
 }

@@ -1,9 +1,7 @@
 //! What is kept of a step beside its result.
 
-use std::ffi::OsString;
 use std::path::PathBuf;
 
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -50,33 +48,6 @@ pub struct Commit {
     pub expose: Vec<String>,
     pub user: Option<String>,
     pub workdir: Option<String>,
-}
-
-/// Seconds since 1970, and nanoseconds.
-pub type Timestamp = (i64, i64);
-
-/// A part of a tree of files that is on its way. Its paths are relative, and not to be trusted.
-#[derive(Debug, Serialize, Deserialize)]
-pub enum Piece {
-    Folder {
-        path: OsString,
-        mode: u32,
-        modified: Timestamp,
-    },
-    File {
-        path: OsString,
-        mode: u32,
-        modified: Timestamp,
-    },
-    /// More of the last file.
-    Data(Bytes),
-    Link {
-        path: OsString,
-        target: OsString,
-        modified: Timestamp,
-    },
-    /// The tree is whole.
-    End,
 }
 
 impl Artifacts {

@@ -20,6 +20,7 @@ mod mount;
 mod plugin;
 mod probe;
 mod site;
+mod tree;
 mod value;
 pub mod worker;
 
@@ -35,15 +36,16 @@ pub use delivery::{
 };
 pub use event::{Event, Level, Module, Outcome, Progress, Stream, Usage};
 pub use failure::{Cause, Failure, Fault};
-pub use far::{Looks, Mirror, MirrorAnswer, MirrorWork, Remote, Slurm, Stamp, Update};
+pub use far::{Mirror, MirrorAnswer, MirrorWork, Remote, Slurm, Stamp, Update};
 pub use file::{Change, Contents, FileEdit, Which};
 pub use job::{
     Action, Background, Environment, Function, HandOver, Job, Route, Stdin, TerminalSize,
 };
-pub use keep::{Artifacts, Commit, Keep, Piece, Timestamp};
+pub use keep::{Artifacts, Commit, Keep};
 pub use message::{Input, JobId, Report, Request, Signal};
 pub use mount::{Mount, MountKind, Review};
 pub use plugin::{Grant, Plugin, Tls};
 pub use probe::Subject;
 pub use site::Site;
+pub use tree::{Entry, EntryKind, FileStat, Piece, Timestamp};
 pub use value::{Entries, MAX_DEPTH, MAX_NODES, Value};

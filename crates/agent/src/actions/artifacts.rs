@@ -2,11 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
-use bytes::BytesMut;
 use playbook_format::paths::{locate, resolve};
 use playbook_format::pattern::{Search, is_glob};
 use playbook_protocol::{
@@ -14,10 +11,7 @@ use playbook_protocol::{
 };
 use playbook_sandbox::granted_folder;
 use playbook_system::channel::Link;
-use playbook_system::file_tree::STAGING;
-use tokio::io::AsyncReadExt;
-
-const CHUNK: usize = 256 << 10;
+use playbook_system::file_tree::{Walk, is_staging};
 
 /// The artifacts of a job, and the place that they are taken from.
 pub struct Collection {
@@ -160,55 +154,22 @@ impl Sender<'_> {
     }
 
     async fn send_tree(&mut self, root: PathBuf, name: PathBuf) {
-        let mut pending = vec![(root, name)];
-        while let Some((path, name)) =
-            pending.pop().filter(|_| self.link.signal() != Some(Signal::Kill))
-        {
-            match send(&path, &name, self.link).await {
-                Ok(inner) => {
-                    let inner = inner
-                        .into_iter()
-                        .filter(|inner| !self.left_out.contains(inner) && !is_staging(inner));
-                    pending.extend(inner.map(|inner| {
-                        (inner.clone(), name.join(inner.file_name().unwrap_or_default()))
-                    }));
-                }
-                Err(error) => self.troubles.push(format!("an artifact cannot be read: {error}")),
-            }
-        }
-    }
-}
-
-fn is_staging(path: &Path) -> bool {
-    path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(STAGING.as_bytes()))
-}
-
-/// Returns what is in it, if it is a folder. Sockets and devices stay behind.
-pub async fn send(path: &Path, name: &Path, link: &Link) -> io::Result<Vec<PathBuf>> {
-    let metadata = fs_err::symlink_metadata(path)?;
-    let (emit, name, mode) =
-        (|piece| link.emit(Event::Artifact(piece)), name.into(), metadata.mode());
-    let modified = (metadata.mtime(), metadata.mtime_nsec());
-    link.room().await;
-    if metadata.is_dir() {
-        emit(Piece::Folder { path: name, mode, modified });
-        return fs_err::read_dir(path)?.map(|entry| Ok(entry?.path())).collect();
-    } else if metadata.is_symlink() {
-        emit(Piece::Link { path: name, target: fs_err::read_link(path)?.into(), modified });
-    } else if metadata.is_file() {
-        // No more than it has now, since something may still be writing to it.
-        let mut file =
-            tokio::fs::File::from_std(fs_err::File::open(path)?.into()).take(metadata.len());
-        emit(Piece::File { path: name, mode, modified });
-        while file.limit() > 0 && link.signal() != Some(Signal::Kill) {
-            let mut chunk =
-                BytesMut::with_capacity(CHUNK.min(file.limit().try_into().unwrap_or(CHUNK)));
-            if file.read_buf(&mut chunk).await? == 0 {
+        let left_out = &self.left_out;
+        let walk = Walk::new(root.clone(), name).skipping(|path| {
+            let is_left_out = left_out.iter().any(|other| other == path);
+            (is_left_out || path.file_name().is_some_and(is_staging)) && path != root
+        });
+        for found in walk {
+            if self.link.signal() == Some(Signal::Kill) {
                 break;
             }
-            emit(Piece::Data(chunk.freeze()));
-            link.room().await;
+            let sent = match found {
+                Ok(found) => found.send(self.link).await,
+                Err(unreadable) => Err(unreadable.source),
+            };
+            if let Err(error) = sent {
+                self.troubles.push(format!("an artifact cannot be read: {error}"));
+            }
         }
     }
-    Ok(Vec::new())
 }

@@ -9,20 +9,19 @@ use std::io::{BufReader, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, UNIX_EPOCH};
 
 use fs_err as fs;
 use playbook_format::paths::resolve;
 use playbook_format::pattern::Search;
 use playbook_protocol::{
-    Event, Looks, Mirror, MirrorAnswer, MirrorWork, Outcome, Piece, Stamp, Update, Value, frame,
+    EntryKind, Event, FileStat, Mirror, MirrorAnswer, MirrorWork, Outcome, Piece, Stamp, Update,
+    Value, frame,
 };
 use playbook_system::channel::Link;
+use playbook_system::file_tree::{self, LocalEntry, Replacement, Walk, remove_entry};
 use playbook_system::sync::{blocking, lock};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
-
-use super::artifacts;
 
 pub const TREE: &str = "tree";
 
@@ -33,7 +32,7 @@ const LIST: &str = "sent";
 struct Record {
     path: OsString,
     /// The original's stamp, and how the copy looked. `None` once it is removed.
-    state: Option<(Stamp, Looks)>,
+    state: Option<(Stamp, FileStat)>,
 }
 
 /// Something of the copy that is not as it was sent.
@@ -41,12 +40,12 @@ struct Change {
     /// From the working directory.
     name: PathBuf,
     path: PathBuf,
-    looks: Looks,
+    stat: FileStat,
 }
 
-/// Holds the file whose parts are still arriving.
+/// Holds the entry whose pieces are still arriving.
 #[derive(Default)]
-pub struct Mirrors(Option<(OsString, NamedTempFile)>);
+pub struct Mirrors(Option<Replacement>);
 
 pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &Link) -> Outcome {
     let (mirrors, Mirror { root, work }) = (Arc::clone(mirrors), mirror.clone());
@@ -64,11 +63,11 @@ pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &Link) ->
     })
     .await?;
     if let Some(changes) = changes {
-        for Change { name, path, looks } in changes {
-            match artifacts::send(&path, &name, link).await {
+        for Change { name, path, stat } in changes {
+            match send(&path, &name, link).await {
                 // Another step's temporary file.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                sent => sent.map(|_| answer.collected.push((name.into(), looks)))?,
+                sent => sent.map(|()| answer.collected.push((name.into(), stat)))?,
             }
         }
         link.emit(Event::Artifact(Piece::End));
@@ -76,60 +75,50 @@ pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &Link) ->
     Ok(Value::Text(serde_json::to_string(&answer).map_err(io::Error::other)?))
 }
 
+/// Looks at the entry again, since another step may have changed it after the walk.
+async fn send(path: &Path, name: &Path, link: &Link) -> io::Result<()> {
+    let Some(found) = LocalEntry::at(path, name)? else { return Ok(()) };
+    found.send(link).await
+}
+
 impl Mirrors {
-    fn apply_all(&mut self, root: &Path, updates: Vec<(OsString, Update)>) -> io::Result<()> {
+    fn apply_all(&mut self, root: &Path, updates: Vec<Update>) -> io::Result<()> {
         let mut list = fs::OpenOptions::new().create(true).append(true).open(root.join(LIST))?;
-        for (path, update) in updates {
-            if let Some(record) = self.apply(root, path, update)? {
-                list.write_all(&frame::encode(&record)?)?;
-            }
+        for update in updates {
+            let record = match update {
+                Update::Piece(piece) => {
+                    self.take(root, piece)?;
+                    continue;
+                }
+                Update::Commit(stamp) => self.commit(root, stamp)?,
+                Update::Adopt { path, stamp, copy } => Record { path, state: Some((stamp, copy)) },
+                Update::Remove(path) => {
+                    remove(root, &place(root, &path));
+                    Record { path, state: None }
+                }
+            };
+            list.write_all(&frame::encode(&record)?)?;
         }
         Ok(())
     }
 
-    fn apply(&mut self, root: &Path, path: OsString, update: Update) -> io::Result<Option<Record>> {
+    fn take(&mut self, root: &Path, piece: Piece) -> io::Result<()> {
+        match (piece, &mut self.0) {
+            (Piece::Entry(entry), arriving) => *arriving = Some(Replacement::new(entry, root)?),
+            (Piece::Data(bytes), Some(arriving)) => arriving.write_all(&bytes)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn commit(&mut self, root: &Path, stamp: Stamp) -> io::Result<Record> {
+        let arrived = self.0.take().ok_or(io::ErrorKind::InvalidInput)?;
+        let path = arrived.entry().path.clone();
         let place = place(root, &path);
-        let is_behind_link =
-            || place.ancestors().skip(1).take_while(|above| *above != root).any(Path::is_symlink);
-        let mut parts = || match self.0.take().filter(|(own, _)| *own == path) {
-            Some((_, file)) => Ok(file),
-            None => NamedTempFile::new_in(root),
-        };
-        let stamp = match update {
-            Update::Part(bytes) => {
-                let mut file = parts()?;
-                file.write_all(&bytes)?;
-                self.0 = Some((path, file));
-                return Ok(None);
-            }
-            Update::File { stamp, mode, modified: (seconds, nanos) } => {
-                let (file, since) = (
-                    parts()?,
-                    Duration::new(seconds.try_into().unwrap_or(0), nanos.try_into().unwrap_or(0)),
-                );
-                file.as_file().set_permissions(Permissions::from_mode(mode & 0o777))?;
-                file.as_file().set_modified(UNIX_EPOCH + since)?;
-                clear(root, &place)?;
-                fs::rename(file.path(), &place)?;
-                Some(stamp)
-            }
-            Update::Folder(stamp) => make_folder(root, &place).map(|()| Some(stamp))?,
-            Update::Link(stamp, target) => {
-                clear(root, &place)?;
-                let _ = fs::remove_file(&place);
-                fs::os::unix::fs::symlink(target, &place).map(|()| Some(stamp))?
-            }
-            Update::Adopt(stamp, then) => {
-                return Ok(Some(Record { path, state: Some((stamp, then)) }));
-            }
-            Update::Remove if is_behind_link() => None,
-            // A folder stays if a step has put something into it.
-            Update::Remove => {
-                place.parent().map(make_writable);
-                fs::remove_file(&place).or_else(|_| fs::remove_dir(&place)).ok().and(None)
-            }
-        };
-        Ok(Some(Record { state: stamp.zip(looks(&place)), path }))
+        let is_folder = arrived.entry().kind == EntryKind::Folder;
+        make_folder(root, if is_folder { &place } else { place.parent().unwrap_or(root) })?;
+        arrived.commit(&place)?;
+        Ok(Record { path, state: stat_at(&place).map(|copy| (stamp, copy)) })
     }
 }
 
@@ -148,7 +137,7 @@ fn offer(root: &Path, stamps: &[Stamp], repairs: bool) -> io::Result<MirrorAnswe
     for (path, (stamp, then)) in sent {
         if !offered.contains(&stamp) {
             answer.others.push((path, stamp));
-        } else if !repairs || looks(&place(root, &path)) == Some(then) {
+        } else if !repairs || stat_at(&place(root, &path)) == Some(then) {
             present.insert(stamp);
         }
     }
@@ -156,7 +145,7 @@ fn offer(root: &Path, stamps: &[Stamp], repairs: bool) -> io::Result<MirrorAnswe
     Ok(answer)
 }
 
-fn recorded(root: &Path) -> BTreeMap<OsString, (Stamp, Looks)> {
+fn recorded(root: &Path) -> BTreeMap<OsString, (Stamp, FileStat)> {
     let mut sent = BTreeMap::new();
     if let Ok(mut list) = File::open(root.join(LIST)).map(BufReader::new) {
         // What follows a damaged record is sent again.
@@ -187,17 +176,16 @@ fn changes(root: &Path, base: &Path, globs: &[String]) -> io::Result<Vec<Change>
         }
     }
     let mut changed = BTreeMap::new();
-    while let Some((name, path)) = pending.pop() {
-        let Some(looks) = looks(&path) else { continue };
-        if looks.0 == libc::S_IFDIR {
-            for entry in fs::read_dir(&path)? {
-                let entry = entry?;
-                pending.push((name.join(entry.file_name()), entry.path()));
-            }
-        }
+    for found in pending.into_iter().rev().flat_map(|(name, path)| Walk::new(path, name)) {
+        let LocalEntry { path, name, metadata } = match found {
+            Ok(found) => found,
+            Err(unreadable) if unreadable.is_unlisted => return Err(unreadable.source),
+            Err(_) => continue,
+        };
+        let stat = comparable(&metadata);
         let name: PathBuf = name.components().filter(|part| *part != Component::CurDir).collect();
-        if sent.get(base.join(&name).as_os_str()).is_none_or(|(_, then)| *then != looks) {
-            changed.insert(name.clone(), Change { name, path, looks });
+        if sent.get(base.join(&name).as_os_str()).is_none_or(|(_, then)| *then != stat) {
+            changed.insert(name.clone(), Change { name, path, stat });
         }
     }
     Ok(changed.into_values().collect())
@@ -207,22 +195,24 @@ fn place(root: &Path, original: &OsString) -> PathBuf {
     root.join(TREE).join(Path::new(original).strip_prefix("/").unwrap_or(original.as_ref()))
 }
 
-fn looks(place: &Path) -> Option<Looks> {
-    let now = place.symlink_metadata().ok()?;
-    Some(if now.is_dir() {
-        (libc::S_IFDIR, 0, 0, 0)
-    } else {
-        (now.mode(), now.size(), now.mtime(), now.mtime_nsec())
-    })
+fn stat_at(place: &Path) -> Option<FileStat> {
+    place.symlink_metadata().ok().as_ref().map(comparable)
 }
 
-/// Makes room for a file or link.
-fn clear(root: &Path, place: &Path) -> io::Result<()> {
-    make_folder(root, place.parent().unwrap_or(root))?;
-    if place.symlink_metadata().is_ok_and(|old| old.is_dir()) {
-        fs::remove_dir_all(place)
+/// All folders compare as equal, since filling a folder changes its size and time.
+fn comparable(metadata: &Metadata) -> FileStat {
+    if metadata.is_dir() {
+        FileStat { mode: libc::S_IFDIR, ..FileStat::default() }
     } else {
-        Ok(())
+        file_tree::stat(metadata)
+    }
+}
+
+/// Nothing is removed behind a link, and a folder stays if a step has put something into it.
+fn remove(root: &Path, place: &Path) {
+    if !place.ancestors().skip(1).take_while(|above| *above != root).any(Path::is_symlink) {
+        place.parent().map(make_writable);
+        remove_entry(place);
     }
 }
 

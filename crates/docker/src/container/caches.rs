@@ -7,8 +7,11 @@ use std::io::{BufReader, Seek, Write};
 use std::path::Path;
 
 use playbook_format::paths::locate;
-use playbook_protocol::{Cache, Container, Failure, Fault, Level, Mount, MountKind, Review};
+use playbook_protocol::{
+    Cache, Container, Entry, EntryKind, Failure, Fault, FileStat, Level, Mount, MountKind, Review,
+};
 use playbook_system::channel::Link;
+use playbook_system::file_tree::archive::append;
 use playbook_system::folders::utf8;
 
 use super::cache_store::CacheStore;
@@ -154,17 +157,12 @@ async fn fill(
         }
     }
     // Whoever the step runs as can write to it.
-    let (path, (uid, gid)) = (format!("{}/{ROOT}", &folder[1..]), owner.unwrap_or_default());
-    via.upload(move |archive| {
-        let mut header = tar::Header::new_gnu();
-        header.set_entry_type(tar::EntryType::Directory);
-        header.set_mode(0o755);
-        header.set_size(0);
-        header.set_uid(uid.into());
-        header.set_gid(gid.into());
-        archive.append_data(&mut header, path, io::empty())
-    })
-    .await
+    let root = Entry {
+        path: format!("{}/{ROOT}", &folder[1..]).into(),
+        kind: EntryKind::Folder,
+        stat: FileStat { mode: 0o755, ..FileStat::default() },
+    };
+    via.upload(move |archive| append(archive, &root, owner.unwrap_or_default(), io::empty())).await
 }
 
 /// The user who saved an archive, which is the owner of its root.

@@ -3,16 +3,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{File, Metadata};
 use std::io::{ErrorKind, Read, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
 use std::{fs, io};
 
 use playbook_format::paths;
 use playbook_format::pattern::Ignore;
+use playbook_protocol::{Entry, EntryKind};
+use playbook_system::file_tree::archive::{Member, append, below_root};
+use playbook_system::file_tree::{
+    LocalEntry, Replacement, Walk, leads_outside, remove_entry, within,
+};
 use playbook_system::protected;
 use sha2::{Digest, Sha256};
-use tar::{Archive, Builder, EntryType, Header};
+use tar::{Archive, Builder};
 
 /// A uid and a gid.
 pub type Owner = (u32, u32);
@@ -47,6 +51,18 @@ enum Content {
     Link(PathBuf),
 }
 
+impl Content {
+    fn of(entry: &Entry, digest: Sha256) -> Self {
+        match &entry.kind {
+            EntryKind::Folder => Self::Folder,
+            EntryKind::File => {
+                Self::File { digest: digest.finalize().into(), mode: entry.stat.mode & 0o777 }
+            }
+            EntryKind::Link(target) => Self::Link(target.into()),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Packed {
     pub bytes: u64,
@@ -55,11 +71,6 @@ pub struct Packed {
 
 fn stamp(metadata: &Metadata) -> Stamp {
     (metadata.ino(), metadata.size(), metadata.ctime(), metadata.ctime_nsec())
-}
-
-/// `Path::join` would end a file's path in a slash.
-fn within(root: &Path, relative: &Path) -> PathBuf {
-    root.join(relative).components().collect()
 }
 
 impl Manifest {
@@ -72,40 +83,43 @@ impl Manifest {
         Snapshot { owner, ignore, withheld }: &Snapshot,
     ) -> io::Result<Packed> {
         let mut packed = Packed::default();
-        let mut pending = vec![PathBuf::new()];
-        while let Some(relative) = pending.pop() {
-            let is_excluded = ignore.excludes(&relative);
-            let path = within(root, &relative);
-            if is_excluded && !ignore.may_spare_within(&relative) || withheld.contains(&path) {
-                continue;
-            }
-            let name = within(Path::new(target.trim_start_matches('/')), &relative);
-            let added = fs::symlink_metadata(&path).and_then(|metadata| {
-                if metadata.is_dir() {
-                    pending.extend(
-                        fs::read_dir(&path)?
-                            .flatten()
-                            .map(|entry| relative.join(entry.file_name())),
-                    );
-                }
-                if (!is_excluded || metadata.is_dir())
-                    && self.0.get(&relative).is_none_or(|sent| sent.stamp != stamp(&metadata))
-                    && let Some(content) = append(archive, &path, &name, &metadata, *owner)?
-                {
-                    packed.bytes += if metadata.is_file() { metadata.len() } else { 0 };
-                    self.0.insert(relative, Sent { stamp: stamp(&metadata), content });
-                }
-                Ok(())
-            });
+        let target = Path::new(target.trim_start_matches('/'));
+        let walk = Walk::new(root.components().collect(), PathBuf::new()).ignoring(ignore);
+        for found in walk.skipping(|path| withheld.iter().any(|secret| secret == path)) {
+            let (added, path) = match found {
+                Ok(found) => (self.add_if_changed(archive, &found, target, *owner), found.path),
+                Err(unreadable) => (Err(unreadable.source), unreadable.path),
+            };
             match added {
                 Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                     packed.unreadable.push(path);
                 }
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
-                other => other?,
+                other => packed.bytes += other?,
             }
         }
         Ok(packed)
+    }
+
+    /// Returns the number of bytes of contents that were added.
+    fn add_if_changed(
+        &mut self,
+        archive: &mut Builder<impl Write>,
+        found: &LocalEntry,
+        target: &Path,
+        owner: Option<Owner>,
+    ) -> io::Result<u64> {
+        let LocalEntry { name, metadata, .. } = found;
+        if self.0.get(name).is_some_and(|sent| sent.stamp == stamp(metadata)) {
+            return Ok(0);
+        }
+        let mut reader = found.open()?;
+        let entry = Entry { path: within(target, name).into(), ..reader.entry.clone() };
+        let mut contents = Hashing(reader.padded(), Sha256::new());
+        append(archive, &entry, owner.unwrap_or((metadata.uid(), metadata.gid())), &mut contents)?;
+        let content = Content::of(&entry, contents.1);
+        self.0.insert(name.clone(), Sent { stamp: stamp(metadata), content });
+        Ok(if metadata.is_file() { metadata.len() } else { 0 })
     }
 
     /// Makes the changes under `root` that the far side has made, and returns their number. What
@@ -146,60 +160,27 @@ impl Manifest {
                 && !protected.iter().any(|place| place.includes(&path))
                 && fs::symlink_metadata(&path)
                     .is_ok_and(|now| now.is_dir() || stamp(&now) == sent.stamp);
-            changes += usize::from(
-                untouched && fs::remove_file(&path).or_else(|_| fs::remove_dir(&path)).is_ok(),
-            );
+            changes += usize::from(untouched && remove_entry(&path));
         }
         Ok(changes)
     }
 }
 
-fn append(
-    archive: &mut Builder<impl Write>,
-    path: &Path,
-    name: &Path,
-    metadata: &Metadata,
-    owner: Option<Owner>,
-) -> io::Result<Option<Content>> {
-    let mut header = Header::new_gnu();
-    header.set_metadata(metadata);
-    if let Some((uid, gid)) = owner {
-        header.set_uid(uid.into());
-        header.set_gid(gid.into());
-    }
-    if metadata.is_symlink() {
-        let target = fs::read_link(path)?;
-        archive.append_link(&mut header, name, &target)?;
-        Ok(Some(Content::Link(target)))
-    } else if metadata.is_dir() {
-        archive.append_data(&mut header, name, io::empty()).map(|()| Some(Content::Folder))
-    } else if metadata.is_file() {
-        // Exactly the size in its header, even if it changes meanwhile.
-        let mut file =
-            Hashing(File::open(path)?.chain(io::repeat(0)).take(metadata.len()), Sha256::new());
-        archive.append_data(&mut header, name, &mut file)?;
-        Ok(Some(Content::File { digest: file.1.finalize().into(), mode: metadata.mode() & 0o777 }))
-    } else {
-        Ok(None)
-    }
-}
-
-/// A path of the archive, without the name of the folder that was asked for. Podman
-/// calls a volume's root `/`.
+/// Validates a path of the archive, and returns it without the name of the root.
 fn inner(path: &Path) -> io::Result<PathBuf> {
     if path.components().any(|part| part == Component::ParentDir) {
-        return Err(io::Error::other(format!("{} leads out of its folder", path.display())));
+        return Err(leads_outside(path));
     }
-    Ok(path.components().skip(1).collect())
+    Ok(below_root(path))
 }
 
 fn has_no_link_above(path: &Path) -> bool {
     path.parent().is_some_and(|parent| paths::resolve(parent) == parent)
 }
 
-/// Writes `entry` to `path`, unless it is as `known`.
+/// Writes `raw` to `path`, unless it is as `known`.
 fn extract(
-    entry: &mut tar::Entry<impl Read>,
+    raw: &mut tar::Entry<impl Read>,
     root: &Path,
     path: &Path,
     known: Option<&Content>,
@@ -207,52 +188,25 @@ fn extract(
     if !has_no_link_above(path) {
         return Err(io::Error::other(format!("{} lies behind a link", path.display())));
     }
-    let (kind, mode) = (entry.header().entry_type(), entry.header().mode()? & 0o777);
-    let link = entry.link_name()?.unwrap_or_default().into_owned();
-    let mut written = None;
-    let content = match kind {
-        EntryType::Directory => Content::Folder,
-        EntryType::Symlink => Content::Link(link),
-        EntryType::Regular | EntryType::Link => {
-            let modified = UNIX_EPOCH + Duration::from_secs(entry.header().mtime()?.min(1 << 40));
-            let original = within(root, &inner(&link)?);
-            let source: Box<dyn Read> = match kind {
-                EntryType::Link if paths::resolve(&original) == original => {
-                    Box::new(File::open(original)?)
-                }
-                EntryType::Link => {
-                    return Err(io::Error::other(format!(
-                        "{} is a link to a link",
-                        path.display()
-                    )));
-                }
-                _ => Box::new(entry),
-            };
-            let mut source = Hashing(source, Sha256::new());
-            let mut file = tempfile::Builder::new()
-                .prefix(".playbook-")
-                .tempfile_in(path.parent().unwrap_or(root))?;
-            io::copy(&mut source, &mut file)?;
-            file.as_file().set_permissions(PermissionsExt::from_mode(mode))?;
-            file.as_file().set_modified(modified)?;
-            written = Some(file);
-            Content::File { digest: source.1.finalize().into(), mode }
+    let Some(Member { entry, original }) = Member::of(raw)? else { return Ok(None) };
+    let source: Box<dyn Read> = match original {
+        Some(original) => {
+            let original = within(root, &inner(&original)?);
+            if paths::resolve(&original) != original {
+                return Err(io::Error::other(format!("{} is a link to a link", path.display())));
+            }
+            Box::new(File::open(original)?)
         }
-        _ => return Ok(None),
+        None => Box::new(raw),
     };
+    let mut source = Hashing(source, Sha256::new());
+    let mut replacement = Replacement::new(entry, path.parent().unwrap_or(root))?;
+    io::copy(&mut source, &mut replacement)?;
+    let content = Content::of(replacement.entry(), source.1);
     if known == Some(&content) {
         return Ok(None);
     }
-    match fs::symlink_metadata(path) {
-        Ok(old) if old.is_dir() && content != Content::Folder => fs_err::remove_dir_all(path)?,
-        Ok(old) if !old.is_dir() && written.is_none() => fs_err::remove_file(path)?,
-        _ => {}
-    }
-    match (&content, written) {
-        (Content::Link(target), _) => fs_err::os::unix::fs::symlink(target, path)?,
-        (_, Some(file)) => drop(file.persist(path)?),
-        _ => fs_err::create_dir_all(path)?,
-    }
+    replacement.commit(path)?;
     Ok(Some(content))
 }
 
@@ -268,6 +222,8 @@ impl<R: Read> Read for Hashing<R> {
 
 #[cfg(test)]
 mod tests {
+    use tar::{EntryType, Header};
+
     use super::*;
 
     /// Entries as (name, link), where an empty link makes a file.

@@ -1,11 +1,10 @@
 //! Copies files out of an image. Nothing in it is run, so it needs no shell.
 
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use playbook_protocol::{Failure, Level};
 use playbook_system::channel::Link;
-use playbook_system::file_tree::Inbox;
+use playbook_system::file_tree::TreeReceiver;
 
 use crate::api::{Created, Engine, Image, Resources, Spec};
 
@@ -41,12 +40,9 @@ async fn extract_one(
 ) -> Result<(), Failure> {
     let missing = || Failure::step("the image has no such file").hint("give its path from `/`");
     let path = container.resolve(inside).await;
-    let mut inbox = Inbox::new(place)?;
-    let taken = container.download(&path, move |mut archive| {
-        inbox.take_archive(&mut archive)?;
-        // An archive that broke off between two entries looks like one of fewer files.
-        archive.into_inner().read_exact(&mut [0]).map(|()| inbox)
-    });
+    let mut receiver = TreeReceiver::new(place)?;
+    let taken =
+        container.download(&path, move |archive| receiver.take_archive(archive).map(|()| receiver));
     for path in taken.await?.ok_or_else(missing)?.deliver()? {
         link.log(
             Level::Warn,

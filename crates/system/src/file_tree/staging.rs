@@ -1,7 +1,7 @@
 //! A folder for files that are still arriving. Each is noted in the state folder, so that the next
 //! run can remove one that a killed run has left.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::{DirBuilder, File};
 use std::io::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -41,6 +41,11 @@ impl Drop for Staging {
     }
 }
 
+/// Whether `name` is that of a staging folder, which must not be sent anywhere.
+pub fn is_staging(name: &OsStr) -> bool {
+    name.as_bytes().starts_with(PREFIX.as_bytes())
+}
+
 /// Removes the folders of killed runs. Call this before the process has one of its own.
 pub fn remove_abandoned() {
     for entry in notes().and_then(|notes| fs::read_dir(notes).ok()).into_iter().flatten().flatten()
@@ -49,9 +54,7 @@ pub fn remove_abandoned() {
             File::open(entry.path()).is_ok_and(|note| !lock::is_held_elsewhere(&note));
         let path = PathBuf::from(OsString::from_vec(fs::read(entry.path()).unwrap_or_default()));
         // A note is locked before it is written, so an empty one may be a live run's.
-        if is_abandoned
-            && path.file_name().is_some_and(|name| name.as_bytes().starts_with(PREFIX.as_bytes()))
-        {
+        if is_abandoned && path.file_name().is_some_and(is_staging) {
             let _ = fs::remove_dir_all(path);
             let _ = fs::remove_file(entry.path());
         }

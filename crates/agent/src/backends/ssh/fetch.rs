@@ -5,9 +5,9 @@ use std::collections::hash_map::Entry;
 use std::path::{Component, Path, PathBuf};
 
 use playbook_format::paths::resolve;
-use playbook_protocol::{Event, Failure, JobId, Level, MirrorWork, Piece, Update};
+use playbook_protocol::{EntryKind, Event, Failure, JobId, Level, MirrorWork, Piece, Update};
 use playbook_system::channel::{Link, queue};
-use playbook_system::file_tree::Inbox;
+use playbook_system::file_tree::TreeReceiver;
 
 use super::listing::stamp;
 use super::{Station, review};
@@ -17,7 +17,7 @@ struct Arrivals<'a> {
     base: &'a Path,
     link: &'a Link,
     /// One for the working directory, and one for where each such link leads.
-    inboxes: HashMap<PathBuf, Inbox>,
+    receivers: HashMap<PathBuf, TreeReceiver>,
     /// That of the file which is arriving.
     current: PathBuf,
 }
@@ -33,7 +33,7 @@ impl Station {
         let _turn = self.workspace.lock().await;
         let (reports, mut pieces) = queue::new();
         let (own, _controls) = Link::new(JobId(0), reports, None);
-        let mut arrivals = Arrivals { base, link, inboxes: HashMap::new(), current: base.into() };
+        let mut arrivals = Arrivals { base, link, receivers: HashMap::new(), current: base.into() };
         let receive = async {
             while let Some(report) = pieces.recv().await {
                 match report.event {
@@ -46,8 +46,8 @@ impl Station {
         };
         let collect = self.mirror(MirrorWork::Collect { base: base.into(), globs }, &own);
         let ((), answer) = tokio::try_join!(receive, collect)?;
-        for mut inbox in arrivals.inboxes.into_values() {
-            for path in inbox.deliver()? {
+        for mut receiver in arrivals.receivers.into_values() {
+            for path in receiver.deliver()? {
                 let name = path.strip_prefix(base).unwrap_or(&path).display();
                 link.log(
                     Level::Warn,
@@ -55,10 +55,10 @@ impl Station {
                 );
             }
         }
-        let adopted = answer.collected.into_iter().filter_map(|(name, looks)| {
+        let adopted = answer.collected.into_iter().filter_map(|(name, copy)| {
             let path = base.join(name);
             let stamp = stamp(&path, &path.symlink_metadata().ok()?);
-            Some((path.into(), Update::Adopt(stamp, looks)))
+            Some(Update::Adopt { path: path.into(), stamp, copy })
         });
         self.mirror(MirrorWork::Apply(adopted.collect()), &own).await.map(drop)
     }
@@ -66,11 +66,9 @@ impl Station {
 
 impl Arrivals<'_> {
     async fn take(&mut self, mut piece: Piece) -> Result<(), Failure> {
-        let is_folder = matches!(piece, Piece::Folder { .. });
-        if let Piece::Folder { path, .. } | Piece::File { path, .. } | Piece::Link { path, .. } =
-            &mut piece
-        {
-            let name = PathBuf::from(&*path);
+        if let Piece::Entry(entry) = &mut piece {
+            let is_folder = entry.kind == EntryKind::Folder;
+            let name = PathBuf::from(&entry.path);
             let is_way = |above: &&Path| {
                 above.components().all(|part| matches!(part, Component::Normal(_)))
                     && self.base.join(above).is_symlink()
@@ -79,17 +77,17 @@ impl Arrivals<'_> {
             let way =
                 name.ancestors().skip((!is_folder).into()).find(is_way).unwrap_or("".as_ref());
             self.current = resolve(&self.base.join(way));
-            *path = name.strip_prefix(way).unwrap_or(&name).into();
+            entry.path = name.strip_prefix(way).unwrap_or(&name).into();
         }
-        let inbox = match self.inboxes.entry(self.current.clone()) {
+        let receiver = match self.receivers.entry(self.current.clone()) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(place) => {
                 if self.current != self.base {
                     review([(self.current.clone(), true)], self.link).await?;
                 }
-                place.insert(Inbox::new(&self.current)?)
+                place.insert(TreeReceiver::new(&self.current)?)
             }
         };
-        Ok(inbox.take(piece)?)
+        Ok(receiver.take(piece)?)
     }
 }

@@ -14,7 +14,7 @@ use ignore::WalkBuilder;
 use playbook_format::paths::resolve;
 use playbook_format::pattern::Search;
 use playbook_protocol::{Digest, Stamp, frame};
-use playbook_system::file_tree::STAGING;
+use playbook_system::file_tree::{is_movable, is_staging};
 
 /// By their paths. Sockets and devices are left out.
 #[derive(Default)]
@@ -57,10 +57,7 @@ impl Listing {
     }
 
     fn add(&mut self, path: PathBuf) {
-        let metadata = path
-            .symlink_metadata()
-            .ok()
-            .filter(|about| about.is_file() || about.is_dir() || about.is_symlink());
+        let metadata = path.symlink_metadata().ok().filter(is_movable);
         self.files.extend(metadata.map(|metadata| (path, metadata)));
     }
 
@@ -72,10 +69,7 @@ impl Listing {
             .parents(in_repository)
             .require_git(in_repository)
             .current_dir(root);
-        walk.filter_entry(|entry| {
-            entry.file_name() != ".git"
-                && !entry.file_name().as_bytes().starts_with(STAGING.as_bytes())
-        });
+        walk.filter_entry(|entry| entry.file_name() != ".git" && !is_staging(entry.file_name()));
         for entry in walk.build() {
             match entry {
                 Ok(entry) => self.add(entry.into_path()),

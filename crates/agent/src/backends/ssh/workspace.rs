@@ -1,20 +1,17 @@
 //! Brings the far side's copy of our files up to date.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
-use std::fs::Metadata;
 use std::io;
-use std::io::Read;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use indicatif::HumanBytes;
 use playbook_format::diagnostic::count;
 use playbook_protocol::{
-    Action, Event, Failure, Job, Level, Mirror, MirrorAnswer, MirrorWork, Progress, Stamp, Update,
-    Value,
+    Action, Event, Failure, Job, Level, Mirror, MirrorAnswer, MirrorWork, Piece, Progress, Stamp,
+    Update, Value,
 };
 use playbook_system::channel::Link;
+use playbook_system::file_tree::LocalEntry;
 use playbook_system::sync::blocking;
 
 use super::Station;
@@ -33,7 +30,7 @@ pub struct Workspace {
 
 struct Batch<'a> {
     station: &'a Station,
-    updates: Vec<(OsString, Update)>,
+    updates: Vec<Update>,
     weight: usize,
 }
 
@@ -72,7 +69,7 @@ impl Workspace {
             if !files.contains_key(path)
                 && (!is_current || needs.withheld.iter().any(|secret| secret == path))
             {
-                batch.add(path, Update::Remove).await?;
+                batch.add(Update::Remove(path.into())).await?;
             }
         }
         let lacking: Vec<_> = lacking.iter().filter_map(|index| stamped.get(*index)).collect();
@@ -83,8 +80,8 @@ impl Workspace {
             done: 0,
             total: sizes().sum(),
         };
-        for (stamp, path, about) in &lacking {
-            batch.add_file(path, about, *stamp, &mut progress, link).await?;
+        for (stamp, path, _) in &lacking {
+            batch.add_entry(path, *stamp, &mut progress, link).await?;
         }
         batch.flush().await?;
         if sizes().next().is_some() {
@@ -105,49 +102,43 @@ impl Workspace {
 }
 
 impl Batch<'_> {
-    async fn add_file(
+    async fn add_entry(
         &mut self,
         path: &Path,
-        about: &Metadata,
         stamp: Stamp,
         progress: &mut Progress,
         link: &Link,
     ) -> Result<(), Failure> {
-        if about.is_dir() {
-            return self.add(path, Update::Folder(stamp)).await;
-        } else if let Ok(target) = std::fs::read_link(path) {
-            return self.add(path, Update::Link(stamp, target.into())).await;
-        }
-        let mut file = match fs_err::File::open(path) {
-            Ok(file) => file.take(about.len()),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-            Err(error) => return Err(unsent(self.station, &error)),
-        };
-        loop {
-            let mut part = Vec::new();
-            match (&mut file).take(PART).read_to_end(&mut part)? {
-                0 => break,
-                length => progress.done += length as u64,
+        // A file may have become a link since it was listed, and that link must not be followed.
+        let opened = LocalEntry::at(path, path)
+            .and_then(|found| found.as_ref().map(LocalEntry::open).transpose());
+        let reader = match opened {
+            Ok(Some(reader)) => reader,
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                return Err(unsent(self.station, &error));
             }
-            self.add(path, Update::Part(part.into())).await?;
-            if self.updates.is_empty() {
+            _ => return Ok(()),
+        };
+        for piece in reader.pieces(PART) {
+            let piece = piece?;
+            let length = if let Piece::Data(bytes) = &piece { bytes.len() } else { 0 };
+            progress.done += length as u64;
+            self.add(Update::Piece(piece)).await?;
+            if length > 0 && self.updates.is_empty() {
                 link.emit(Event::Progress(progress.clone()));
             }
         }
-        self.add(
-            path,
-            Update::File {
-                stamp,
-                mode: about.mode(),
-                modified: (about.mtime(), about.mtime_nsec()),
-            },
-        )
-        .await
+        self.add(Update::Commit(stamp)).await
     }
 
-    async fn add(&mut self, path: &Path, update: Update) -> Result<(), Failure> {
-        self.weight += 1024 + if let Update::Part(bytes) = &update { bytes.len() } else { 0 };
-        self.updates.push((path.into(), update));
+    async fn add(&mut self, update: Update) -> Result<(), Failure> {
+        self.weight += match &update {
+            // An entry is counted once, at its commit.
+            Update::Piece(Piece::Entry(_)) => 0,
+            Update::Piece(Piece::Data(bytes)) => 1024 + bytes.len(),
+            _ => 1024,
+        };
+        self.updates.push(update);
         if self.weight >= BATCH { self.flush().await } else { Ok(()) }
     }
 

@@ -1,7 +1,6 @@
 //! The files that a build may copy. Only their names are held in memory.
 
 use std::collections::BTreeMap;
-use std::fs::Metadata;
 use std::io;
 use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::MetadataExt;
@@ -10,8 +9,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use playbook_format::pattern::Ignore;
 use playbook_format::yaml;
-use playbook_protocol::{Digest, Failure};
-use tar::{EntryType, Header};
+use playbook_protocol::{Digest, Entry, EntryKind, Failure, FileStat, Timestamp};
+use playbook_system::file_tree::archive::append;
+use playbook_system::file_tree::{LocalEntry, Walk};
 
 const IGNORE_FILE: &str = ".dockerignore";
 
@@ -55,24 +55,16 @@ impl Context {
 
     /// Adds a file or folder under `name`, over whatever has that name.
     pub fn add(&mut self, root: &Path, name: &Path, ignore: &Ignore) -> io::Result<()> {
-        let mut pending = vec![(root.to_owned(), name.to_owned())];
-        while let Some((path, name)) = pending.pop() {
-            let is_excluded = ignore.excludes(&name);
-            if is_excluded && !ignore.may_spare_within(&name) {
-                continue;
-            }
-            let Some(item) = Item::at(&path)? else { continue };
-            if let Contents::Folder = item.contents {
-                match std::fs::read_dir(&path) {
-                    Ok(entries) => pending.extend(
-                        entries.flatten().map(|entry| (entry.path(), name.join(entry.file_name()))),
-                    ),
-                    Err(_) if is_excluded => {}
-                    Err(_) => self.unreadable.push(path),
+        for found in Walk::new(root.into(), name.into()).ignoring(ignore) {
+            match found {
+                // The walk enters an excluded folder only for the exceptions in it.
+                Ok(found) if found.metadata.is_dir() && ignore.excludes(&found.name) => {}
+                Ok(found) => self.insert(found.name.clone(), Item::of(found)?),
+                Err(folder) if folder.is_unlisted => {
+                    self.unreadable.extend((!ignore.excludes(&folder.name)).then_some(folder.path));
                 }
-            }
-            if !is_excluded {
-                self.insert(name, item);
+                Err(gone) if gone.source.kind() == ErrorKind::NotFound => {}
+                Err(unreadable) => return Err(unreadable.source),
             }
         }
         Ok(())
@@ -141,42 +133,29 @@ impl Context {
 
     pub(super) fn pack(&self, archive: &mut tar::Builder<impl Write>) -> io::Result<()> {
         for (name, item) in &self.items {
-            let mut header = Header::new_gnu();
-            header.set_mode(item.mode);
-            header.set_size(item.size);
-            header.set_mtime((item.modified / 1_000_000_000).try_into().unwrap_or(0));
-            header.set_uid(0);
-            header.set_gid(0);
-            header.set_entry_type(match item.contents {
-                Contents::Folder => EntryType::Directory,
-                Contents::Link(_) => EntryType::Symlink,
-                _ => EntryType::Regular,
-            });
-            match &item.contents {
-                Contents::Link(target) => archive.append_link(&mut header, name, target)?,
-                _ => archive.append_data(&mut header, name, item.open()?)?,
-            }
+            let kind = match &item.contents {
+                Contents::Folder => EntryKind::Folder,
+                Contents::Link(target) => EntryKind::Link(target.into()),
+                Contents::File(_) | Contents::Text(_) => EntryKind::File,
+            };
+            let modified = Timestamp::from_seconds(item.modified.max(0) / 1_000_000_000);
+            let stat = FileStat { mode: item.mode, size: item.size, modified };
+            append(archive, &Entry { path: name.into(), kind, stat }, (0, 0), item.open()?)?;
         }
         Ok(())
     }
 }
 
 impl Item {
-    /// `None` for a socket or device, and for what is gone.
-    fn at(path: &Path) -> io::Result<Option<Self>> {
-        let metadata: Metadata = match fs_err::symlink_metadata(path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            other => other?,
-        };
+    fn of(LocalEntry { path, metadata, .. }: LocalEntry) -> io::Result<Self> {
         let (contents, size) = match metadata.file_type() {
             kind if kind.is_dir() => (Contents::Folder, 0),
-            kind if kind.is_file() => (Contents::File(path.into()), metadata.len()),
-            kind if kind.is_symlink() => (Contents::Link(fs_err::read_link(path)?), 0),
-            _ => return Ok(None),
+            kind if kind.is_file() => (Contents::File(path), metadata.len()),
+            _ => (Contents::Link(fs_err::read_link(path)?), 0),
         };
         let modified =
             metadata.mtime().saturating_mul(1_000_000_000).saturating_add(metadata.mtime_nsec());
-        Ok(Some(Self { contents, mode: metadata.mode() & 0o7777, size, modified }))
+        Ok(Self { contents, mode: metadata.mode() & 0o7777, size, modified })
     }
 
     /// It is always new, or BuildKit would take it for an earlier one of its size.

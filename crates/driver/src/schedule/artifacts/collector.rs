@@ -5,14 +5,14 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use playbook_protocol::{Artifacts, Piece};
-use playbook_system::file_tree::Inbox;
+use playbook_protocol::{Artifacts, Entry, EntryKind, FileStat, Piece, Timestamp};
+use playbook_system::file_tree::TreeReceiver;
 
 pub struct Collector {
     folder: PathBuf,
     /// The name of the list of modes, and that list so far.
     modes: Option<(String, BTreeMap<String, u32>)>,
-    inbox: Option<Inbox>,
+    receiver: Option<TreeReceiver>,
     is_whole: bool,
     error: Option<io::Error>,
 }
@@ -22,7 +22,7 @@ impl Collector {
         Self {
             folder: Path::new(&artifacts.folder).into(),
             modes: artifacts.modes.clone().map(|name| (name, BTreeMap::new())),
-            inbox: None,
+            receiver: None,
             is_whole: false,
             error: None,
         }
@@ -45,35 +45,37 @@ impl Collector {
     }
 
     fn try_take(&mut self, piece: Piece) -> io::Result<Vec<PathBuf>> {
-        let inbox = self.inbox.take().map_or_else(|| Inbox::new(&self.folder), Ok)?;
-        let inbox = self.inbox.insert(inbox);
-        if let (
-            Some((_, modes)),
-            Piece::File { path, mode, .. } | Piece::Folder { path, mode, .. },
-        ) = (&mut self.modes, &piece)
+        let receiver = self.receiver.take().map_or_else(|| TreeReceiver::new(&self.folder), Ok)?;
+        let receiver = self.receiver.insert(receiver);
+        if let (Some((_, modes)), Piece::Entry(entry)) = (&mut self.modes, &piece)
+            && !matches!(entry.kind, EntryKind::Link(_))
         {
-            modes.insert(path.to_string_lossy().into(), mode & 0o777);
+            modes.insert(entry.path.to_string_lossy().into(), entry.stat.mode & 0o777);
         }
-        let Piece::End = piece else { return inbox.take(piece).map(|()| Vec::new()) };
+        let Piece::End = piece else { return receiver.take(piece).map(|()| Vec::new()) };
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let modified = (now.as_secs().cast_signed(), 0);
+        let modified = Timestamp::from_seconds(now.as_secs().cast_signed());
+        let entry = |path: &str, kind, mode, size| {
+            Piece::Entry(Entry { path: path.into(), kind, stat: FileStat { mode, size, modified } })
+        };
         if let Some((name, modes)) = self.modes.take() {
-            inbox.take(Piece::File { path: name.into(), mode: 0o644, modified })?;
-            inbox.take(Piece::Data(serde_json::to_vec(&modes)?.into()))?;
+            let json = serde_json::to_vec(&modes)?;
+            receiver.take(entry(&name, EntryKind::File, 0o644, json.len() as u64))?;
+            receiver.take(Piece::Data(json.into()))?;
         }
-        inbox.take(Piece::Folder { path: "".into(), mode: 0o755, modified })?;
+        receiver.take(entry("", EntryKind::Folder, 0o755, 0))?;
         self.is_whole = true;
-        Ok(inbox.seal())
+        Ok(receiver.seal())
     }
 
     /// Whether the delivery will put something at the resolved `path`.
     pub fn brings(&self, path: &Path) -> bool {
-        let inside = self.inbox.as_ref().zip(path.strip_prefix(&self.folder).ok());
-        inside.is_some_and(|(inbox, rest)| inbox.tree().join(rest).exists())
+        let inside = self.receiver.as_ref().zip(path.strip_prefix(&self.folder).ok());
+        inside.is_some_and(|(receiver, rest)| receiver.tree().join(rest).exists())
     }
 
-    /// The sealed inbox. `None` if the step never got as far as sending all of its artifacts.
-    pub fn finish(self) -> io::Result<Option<Inbox>> {
-        self.error.map_or(Ok(self.inbox.filter(|_| self.is_whole)), Err)
+    /// The sealed receiver. `None` if the step never got as far as sending all of its artifacts.
+    pub fn finish(self) -> io::Result<Option<TreeReceiver>> {
+        self.error.map_or(Ok(self.receiver.filter(|_| self.is_whole)), Err)
     }
 }

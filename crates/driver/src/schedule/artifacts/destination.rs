@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use playbook_format::diagnostic::count;
 use playbook_protocol::{Failure, Fault};
-use playbook_system::file_tree::Inbox;
+use playbook_system::file_tree::TreeReceiver;
 
 use super::shelf::{Claimant, Listing, Shelf, Survey, list};
 use super::shown;
@@ -31,25 +31,33 @@ pub struct Delivered {
 }
 
 impl Destination {
-    /// Delivers a sealed `inbox`. If that cannot be done, the files are
+    /// Delivers a sealed `receiver`. If that cannot be done, the files are
     /// set aside, since they may be the only copy.
-    pub fn deliver(&self, mut inbox: Inbox, has_succeeded: bool) -> Result<Delivered, Failure> {
-        if let Err(error) = inbox.spare_protected_places() {
+    pub fn deliver(
+        &self,
+        mut receiver: TreeReceiver,
+        has_succeeded: bool,
+    ) -> Result<Delivered, Failure> {
+        if let Err(error) = receiver.spare_protected_places() {
             return Err(Failure::new(
                 Fault::Refused,
                 format!("its artifacts cannot be saved: {error}"),
             ));
         }
-        self.try_to_deliver(&mut inbox, has_succeeded).map_err(|failure| {
-            match self.set_aside(&inbox) {
+        self.try_to_deliver(&mut receiver, has_succeeded).map_err(|failure| {
+            match self.set_aside(&receiver) {
                 Ok(place) => failure.hint(format!("the new artifacts are in {}", shown(&place))),
                 Err(error) => failure.hint(format!("the new artifacts are lost: {error}")),
             }
         })
     }
 
-    fn try_to_deliver(&self, inbox: &mut Inbox, has_succeeded: bool) -> Result<Delivered, Failure> {
-        let incoming = list(&inbox.tree()).map_err(unsaved)?;
+    fn try_to_deliver(
+        &self,
+        receiver: &mut TreeReceiver,
+        has_succeeded: bool,
+    ) -> Result<Delivered, Failure> {
+        let incoming = list(&receiver.tree()).map_err(unsaved)?;
         let mut target = Shelf::open(&self.folder, &self.claimant, &incoming).map_err(unsaved)?;
         let survey = target.survey(&incoming, self.overwrites).map_err(unsaved)?;
         refuse_obstacles(&self.folder, &survey)?;
@@ -63,7 +71,7 @@ impl Destination {
             ));
             target.set_last_success(&Listing::new());
         }
-        target.fill(inbox, &incoming, &survey).map_err(unsaved)?;
+        target.fill(receiver, &incoming, &survey).map_err(unsaved)?;
         if has_succeeded {
             target.set_last_success(&incoming);
             if !self.is_shared {
@@ -107,16 +115,16 @@ impl Destination {
         Ok(())
     }
 
-    /// Puts what is left in `inbox` into a new folder, and returns that.
-    fn set_aside(&self, inbox: &Inbox) -> io::Result<PathBuf> {
+    /// Puts what is left in `receiver` into a new folder, and returns that.
+    fn set_aside(&self, receiver: &TreeReceiver) -> io::Result<PathBuf> {
         let suffixes = (1..u32::MAX)
             .map(|number| if number == 1 { ".new".into() } else { format!(".new-{number}") });
         let mut folders = suffixes.map(|suffix| self.beside(&suffix));
         let folder = folders.find(|folder| folder.symlink_metadata().is_err()).unwrap_or_default();
-        // Making an inbox checks the way to the folder.
-        Inbox::new(&folder)?;
-        if std::fs::rename(inbox.tree(), &folder).is_err() {
-            copy_of(&inbox.tree(), &list(&inbox.tree())?, &folder)?.deliver()?;
+        // Making a receiver checks the way to the folder.
+        TreeReceiver::new(&folder)?;
+        if std::fs::rename(receiver.tree(), &folder).is_err() {
+            copy_of(&receiver.tree(), &list(&receiver.tree())?, &folder)?.deliver()?;
         }
         Ok(folder)
     }
@@ -128,12 +136,12 @@ impl Destination {
     }
 }
 
-/// A sealed inbox for `target`, with a copy of the `files` under `root`.
-fn copy_of(root: &Path, files: &Listing, target: &Path) -> io::Result<Inbox> {
-    let mut inbox = Inbox::new(target)?;
-    files.keys().try_for_each(|path| inbox.take_copy(root, path))?;
-    inbox.seal();
-    Ok(inbox)
+/// A sealed receiver for `target`, with a copy of the `files` under `root`.
+fn copy_of(root: &Path, files: &Listing, target: &Path) -> io::Result<TreeReceiver> {
+    let mut receiver = TreeReceiver::new(target)?;
+    files.keys().try_for_each(|path| receiver.take_copy(root, path))?;
+    receiver.seal();
+    Ok(receiver)
 }
 
 fn refuse_obstacles(folder: &Path, survey: &Survey) -> Result<(), Failure> {

@@ -72,9 +72,9 @@ impl Schedule<'_> {
         let Some((collector, destination)) = collector.zip(destination.cloned()) else {
             return Ok(Vec::new());
         };
-        let Some(inbox) = collector.finish().map_err(unsaved)? else { return Ok(Vec::new()) };
+        let Some(receiver) = collector.finish().map_err(unsaved)? else { return Ok(Vec::new()) };
         let delivery =
-            tokio::task::spawn_blocking(move || destination.deliver(inbox, has_succeeded));
+            tokio::task::spawn_blocking(move || destination.deliver(receiver, has_succeeded));
         let Delivered { files, warnings } = delivery.await.map_err(io::Error::other)??;
         for warning in warnings {
             self.events.log(Some(run), Level::Warn, &warning);

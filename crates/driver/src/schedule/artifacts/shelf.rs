@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use fs_err as fs;
 use playbook_format::paths;
-use playbook_system::file_tree::Inbox;
+use playbook_system::file_tree::TreeReceiver;
 
 use crate::store::deliveries;
 use crate::store::deliveries::{Contents, Delivery, Sender};
@@ -158,10 +158,10 @@ impl Shelf {
         self.record();
     }
 
-    /// Moves the files of `inbox` here. `survey` must have found no obstacle to them.
+    /// Moves the files of `receiver` here. `survey` must have found no obstacle to them.
     pub fn fill(
         &mut self,
-        inbox: &mut Inbox,
+        receiver: &mut TreeReceiver,
         incoming: &Listing,
         survey: &Survey,
     ) -> io::Result<()> {
@@ -173,7 +173,7 @@ impl Shelf {
         }
         self.record();
         for path in &survey.equal {
-            fs::remove_file(inbox.tree().join(path))?;
+            fs::remove_file(receiver.tree().join(path))?;
         }
         for path in survey.replaced.iter().rev() {
             let place = self.folder.join(path);
@@ -183,7 +183,7 @@ impl Shelf {
                 fs::remove_file(place)?;
             }
         }
-        inbox.deliver()?;
+        receiver.deliver()?;
         self.own_mut().files.extend(own().map(|(path, new)| (path.into(), vec![new.clone()])));
         self.record();
         Ok(())
