@@ -11,8 +11,8 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use playbook_agent::backends::Backend;
-use playbook_agent::backends::slurm::Cluster;
-use playbook_agent::backends::ssh::Remotes;
+use playbook_agent::backends::slurm::SlurmBackend;
+use playbook_agent::backends::ssh::SshBackend;
 use playbook_docker::DockerBackend;
 use playbook_protocol::Fault;
 
@@ -20,7 +20,11 @@ use crate::cli::Stop;
 
 /// All back ends. A new kind is added here.
 fn backends() -> Vec<Box<dyn Backend>> {
-    vec![Box::<Remotes>::default(), Box::<Cluster>::default(), Box::<DockerBackend>::default()]
+    vec![
+        Box::<SshBackend>::default(),
+        Box::<SlurmBackend>::default(),
+        Box::<DockerBackend>::default(),
+    ]
 }
 
 fn main() -> ExitCode {

@@ -18,7 +18,7 @@ use crate::display::{Console, Purpose, Readers};
 /// After a signal, how long a reader of our output may keep us from exiting.
 const LAST_WRITE: Duration = Duration::from_secs(2);
 
-/// How many jobs may be in Slurm's queue, unless -j says.
+/// How many jobs may be in a back end's queue, unless -j says.
 const QUEUED: usize = 64;
 
 struct Ready<'a> {

@@ -5,7 +5,7 @@ use chrono::{DateTime, Local, SecondsFormat};
 use playbook_driver::schedule::{EventKind, RunEvent, RunInfo, Stop, TaskInfo, TaskRecord};
 use playbook_format::context::json;
 use playbook_format::yaml::Node;
-use playbook_protocol::Stream;
+use playbook_protocol::{HopKind, Stream};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
@@ -93,7 +93,7 @@ pub fn line(event: &RunEvent) -> Option<String> {
             parameters: parameters(task),
             image: task.image.as_deref(),
             remote: task.host.as_deref(),
-            slurm: task.is_queued,
+            slurm: task.queue == Some(HopKind::Slurm),
         },
         EventKind::Log { task, level, message } => {
             level_name = format!("{level:?}").to_lowercase();

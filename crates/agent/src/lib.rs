@@ -14,16 +14,14 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use playbook_protocol::{
-    Action, Event, Failure, Input, Job, JobId, Outcome, Report, Signal, Value,
-};
+use playbook_protocol::{Event, Failure, Hop, Input, Job, JobId, Outcome, Report, Signal, Value};
 use playbook_system::channel::{Controls, Link, queue};
 use playbook_system::gpu::{Lease, Visibility};
 pub use serve::{Post, serve};
 use tokio::sync::mpsc;
 pub use warden::Warden;
 
-use self::backends::{Backend, Backends};
+use self::backends::{Backend, Backends, misrouted};
 use self::deadline::Deadlines;
 use crate::actions::Actions;
 
@@ -117,17 +115,22 @@ impl Agent {
 }
 
 impl Machine {
-    async fn run(&self, job: Job, link: &Link) -> Outcome {
-        let taker = self.backends.iter().position(|backend| backend.takes(&job));
+    async fn run(&self, mut job: Job, link: &Link) -> Outcome {
+        let next_hop = job.route.hops().next().map(Hop::kind);
+        let taker = self.backends.iter().position(|backend| match next_hop {
+            Some(kind) => backend.kind() == kind,
+            None => backend.owns(&job.action),
+        });
         let others = || (0..self.backends.len()).filter(|index| Some(*index) != taker);
-        let may_change_images =
-            job.route.is_empty() && matches!(job.action, Action::Deliver { .. });
+        let may_change_images = next_hop.is_none() && job.action.delivery().is_some();
         for index in others() {
             self.backends[index].before_other_job(&job, link).await;
         }
-        let outcome = match taker {
-            Some(index) => self.backends[index].run(job, link).await,
-            None => Box::pin(self.run_here(job, link)).await,
+        let outcome = match (job.route.take_first(), taker) {
+            (Some(hop), Some(index)) => self.backends[index].run(hop, job, link).await,
+            (Some(_), None) => Err(misrouted()),
+            (None, Some(index)) => self.backends[index].perform(&job.action, link).await,
+            (None, None) => Box::pin(self.run_here(job, link)).await,
         };
         for index in others() {
             self.backends[index].after_other_job(may_change_images).await;

@@ -1,8 +1,8 @@
 //! Connects containers and the engine's built-in actions to an agent.
 
 use futures_util::future::BoxFuture;
-use playbook_agent::backends::Backend;
-use playbook_protocol::{Action, Job, Outcome, Value};
+use playbook_agent::backends::{Backend, misrouted};
+use playbook_protocol::{Action, Hop, HopKind, Job, Outcome, Query, Value};
 use playbook_system::channel::Link;
 
 use crate::api::Engine;
@@ -15,43 +15,53 @@ pub struct DockerBackend {
     containers: Containers,
 }
 
-impl DockerBackend {
-    /// Removes the precreated container unless `job` may use it, since it would keep that job from
-    /// removing its image.
-    async fn discard_precreated(&self, job: &Job, link: &Link) {
-        if job.route.remote.is_none()
-            && job.route.container.as_ref().is_none_or(|container| container.reuse)
-        {
-            self.containers.spare.discard(link).await;
-        }
-    }
-}
-
+// A precreated container would keep a job from removing its image, so each method discards it
+// before a job on this machine that cannot use it.
 impl Backend for DockerBackend {
-    fn takes(&self, job: &Job) -> bool {
-        job.route.remote.is_none()
-            && job.route.slurm.is_none()
-            && (job.route.container.is_some()
-                || matches!(job.action, Action::Sweep | Action::Deliver { .. }))
+    fn kind(&self) -> HopKind {
+        HopKind::Docker
     }
 
-    fn run<'a>(&'a self, mut job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
+    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
-            self.discard_precreated(&job, link).await;
+            let Hop::Docker(container) = hop else { return Err(misrouted()) };
+            if container.reuse {
+                self.containers.spare.discard(link).await;
+            }
+            Box::pin(self.containers.run(&container, job, link)).await
+        })
+    }
+
+    fn owns(&self, action: &Action) -> bool {
+        action.delivery().is_some() || matches!(action, Action::Query(Query::RemoveLeftovers))
+    }
+
+    fn perform<'a>(&'a self, action: &'a Action, link: &'a Link) -> BoxFuture<'a, Outcome> {
+        Box::pin(async move {
             let containers = &self.containers;
-            if let Some(container) = job.route.container.take() {
-                Box::pin(containers.run(&container, job, link)).await
-            } else if let Action::Deliver { work, only_identify } = &job.action {
-                Box::pin(built_ins::run(work, *only_identify, containers, link)).await
-            } else {
-                containers.sweep(&containers.engine(None, link).await?, link).await;
-                Ok(Value::Null)
+            containers.spare.discard(link).await;
+            match action {
+                Action::Deliver(work) => Box::pin(built_ins::run(work, containers, link)).await,
+                Action::Query(Query::IdentifyDelivery { work }) => {
+                    Box::pin(built_ins::identify(work, containers, link)).await
+                }
+                Action::Query(Query::RemoveLeftovers) => {
+                    containers.sweep(&containers.engine(None, link).await?, link).await;
+                    Ok(Value::Null)
+                }
+                _ => Err(misrouted()),
             }
         })
     }
 
     fn before_other_job<'a>(&'a self, job: &'a Job, link: &'a Link) -> BoxFuture<'a, ()> {
-        Box::pin(self.discard_precreated(job, link))
+        Box::pin(async move {
+            if !job.route.any(HopKind::is_remote)
+                && job.route.container().is_none_or(|container| container.reuse)
+            {
+                self.containers.spare.discard(link).await;
+            }
+        })
     }
 
     fn is_available<'a>(&'a self, fact: &'a str) -> BoxFuture<'a, Option<bool>> {

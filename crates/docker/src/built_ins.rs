@@ -10,38 +10,32 @@ use crate::container::Containers;
 use crate::deploy::{self, one_off};
 use crate::image::{build, naming, push, remove};
 
-/// With `only_identify`, it changes nothing, and tells what a success would tell of its images now.
-pub async fn run(
-    delivery: &Delivery,
-    only_identify: bool,
-    containers: &Containers,
-    link: &Link,
-) -> Outcome {
-    if only_identify {
-        let identify = async {
-            match delivery {
-                Delivery::Build(work) => build::identify(work, containers, link).await,
-                Delivery::Push(work) => push::identify(work, containers, link).await,
-                Delivery::Remove(work) => remove::identify(work, containers, link).await,
-                Delivery::Deploy(work) => deploy::identify(work, containers, link).await,
-                // An image that was saved stands for the work, as long as it is there.
-                Delivery::Save(work) => {
-                    let found = containers
-                        .engine(work.host.as_deref(), link)
-                        .await?
-                        .find(&work.image, None)
-                        .await?;
-                    Ok(found.map(|image| image.id).unwrap_or_default())
-                }
-                // Nothing tells whether the work of these still stands, so they are never skipped.
-                Delivery::Tag(_) | Delivery::Run(_) | Delivery::Login(_) => {
-                    Ok(this_run::id().into())
-                }
+/// Changes nothing, and reports the images that a success of `delivery` would report now.
+pub async fn identify(delivery: &Delivery, containers: &Containers, link: &Link) -> Outcome {
+    let identify = async {
+        match delivery {
+            Delivery::Build(work) => build::identify(work, containers, link).await,
+            Delivery::Push(work) => push::identify(work, containers, link).await,
+            Delivery::Remove(work) => remove::identify(work, containers, link).await,
+            Delivery::Deploy(work) => deploy::identify(work, containers, link).await,
+            // An image that was saved stands for the work, as long as it is there.
+            Delivery::Save(work) => {
+                let found = containers
+                    .engine(work.host.as_deref(), link)
+                    .await?
+                    .find(&work.image, None)
+                    .await?;
+                Ok(found.map(|image| image.id).unwrap_or_default())
             }
-        };
-        link.emit(Event::Images(link.unless_signalled(Box::pin(identify)).await?));
-        return Ok(Value::Null);
-    }
+            // Nothing tells whether the work of these still stands, so they are never skipped.
+            Delivery::Tag(_) | Delivery::Run(_) | Delivery::Login(_) => Ok(this_run::id().into()),
+        }
+    };
+    link.emit(Event::Images(link.unless_signalled(Box::pin(identify)).await?));
+    Ok(Value::Null)
+}
+
+pub async fn run(delivery: &Delivery, containers: &Containers, link: &Link) -> Outcome {
     link.emit(Event::Started);
     let starts_containers = matches!(delivery, Delivery::Deploy(_) | Delivery::Run(_));
     for host in delivery.hosts().into_iter().filter(|_| starts_containers) {

@@ -1,4 +1,4 @@
-//! Other machines: the hops that lead there, and the copy of the workspace that one keeps.
+//! The copy of the workspace that a remote machine keeps.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -6,67 +6,6 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::{FileStat, Piece};
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Remote {
-    /// As `[USER@]HOST`.
-    pub host: String,
-    pub ssh_options: Vec<String>,
-    /// Another build of playbook, for a machine of its architecture.
-    pub agent_binary: Option<PathBuf>,
-    /// Folders of whitelisted code, which go there beside the workspace.
-    pub code: Vec<PathBuf>,
-    /// Globs of what goes there even if git ignores it, and of what comes back.
-    pub sources: Vec<String>,
-    pub generates: Vec<String>,
-    /// The files of secrets, which never go there.
-    pub withheld: Vec<PathBuf>,
-    /// Whether the run builds on an earlier one, whose changes to the copy must then stay.
-    pub continues: bool,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Slurm {
-    /// What the queue shows.
-    pub name: String,
-    pub partition: Option<String>,
-    pub cpus: Option<u32>,
-    /// In bytes.
-    pub memory: Option<u64>,
-    /// As `[TYPE:]COUNT`.
-    pub gpus: Option<String>,
-    /// As Slurm takes it.
-    pub time: Option<String>,
-    pub setup: Option<String>,
-    pub options: Vec<String>,
-}
-
-impl Slurm {
-    /// Whether `gpus` or one of the options gives the job GPUs.
-    pub fn asks_for_gpus(&self) -> bool {
-        let asks = |option: &String| {
-            ["--gpus", "-G"].iter().any(|start| option.starts_with(start))
-                || ["--gres", "--tres-per"].iter().any(|start| option.starts_with(start))
-                    && option.contains("gpu")
-        };
-        self.gpus.is_some() || self.options.iter().any(asks)
-    }
-
-    /// The value of the option that has this long or this short name.
-    pub fn option(&self, long: &str, short: &str) -> Option<&str> {
-        self.options.iter().enumerate().rev().find_map(|(index, option)| {
-            let joined = option
-                .strip_prefix(long)
-                .and_then(|rest| rest.strip_prefix('='))
-                .or(option.strip_prefix(short))?;
-            if joined.is_empty() {
-                self.options.get(index + 1).map(String::as_str)
-            } else {
-                Some(joined)
-            }
-        })
-    }
-}
 
 /// Stands for one file as it is at one time, with its path.
 pub type Stamp = [u8; 16];

@@ -4,8 +4,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Blob, Change, Container, Contents, Context, Delivery, FileEdit, Keep, Mirror, Plugin, Ready,
-    Remote, Site, Slurm, Subject,
+    Blob, Change, Container, Contents, Context, Delivery, FileEdit, Keep, Plugin, Query, Ready,
+    Route, Site,
 };
 
 /// Everything needed to run one step, wherever it is sent.
@@ -24,21 +24,7 @@ pub struct Job {
     pub policy_files: Vec<PathBuf>,
 }
 
-/// The hops that are still ahead of a job. Each agent takes one off and passes the job on; the
-/// agent that finds none runs it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Route {
-    pub remote: Option<Box<Remote>>,
-    pub slurm: Option<Box<Slurm>>,
-    pub container: Option<Container>,
-}
-
-impl Route {
-    pub fn is_empty(&self) -> bool {
-        self.remote.is_none() && self.slurm.is_none() && self.container.is_none()
-    }
-}
-
+/// What a step runs, or else a query.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Action {
     Script {
@@ -54,32 +40,9 @@ pub enum Action {
     },
     /// A shell that reads its commands from stdin.
     Shell,
-    /// Ends once something accepts a connection there.
-    AwaitPort {
-        host: String,
-        port: u16,
-    },
-    /// Runs nothing, and tells the ids of the images of its route, and of its commit.
-    Identify,
-    /// Removes what dead runs of this folder have left on the usual engine.
-    Sweep,
-    /// Its result maps the text of each subject to what it is now.
-    Probe(Vec<Subject>),
-    /// Its result is these paths with their symlinks resolved.
-    Resolve(Vec<PathBuf>),
-    /// Notes what the root folder holds, for `SendChanges`. With `true`, a folder that cannot be entered
-    /// is taken to stay as it is.
-    ListRoot(bool),
-    /// Its stdout is a layer of all that has changed under the root folder since `ListRoot`.
-    SendChanges,
-    Mirror(Mirror),
     File(FileEdit),
     Serve(Site),
-    Deliver {
-        work: Delivery,
-        /// Whether it only tells of its images, as `Identify` does.
-        only_identify: bool,
-    },
+    Deliver(Delivery),
     Python(Function),
     Plugin {
         plugin: Plugin,
@@ -92,6 +55,7 @@ pub enum Action {
         /// Its file's.
         text: Blob,
     },
+    Query(Query),
 }
 
 impl Action {
@@ -115,7 +79,22 @@ impl Action {
 
     /// Those that it deploys or runs by itself.
     pub fn containers(&mut self) -> Vec<&mut Container> {
-        if let Self::Deliver { work, .. } = self { work.containers() } else { Vec::new() }
+        self.delivery_mut().map(Delivery::containers).unwrap_or_default()
+    }
+
+    /// The work on an engine that the action does, or asks about.
+    pub fn delivery(&self) -> Option<&Delivery> {
+        match self {
+            Self::Deliver(work) | Self::Query(Query::IdentifyDelivery { work }) => Some(work),
+            _ => None,
+        }
+    }
+
+    fn delivery_mut(&mut self) -> Option<&mut Delivery> {
+        match self {
+            Self::Deliver(work) | Self::Query(Query::IdentifyDelivery { work }) => Some(work),
+            _ => None,
+        }
     }
 
     pub fn plugin(&self) -> Option<&Plugin> {
@@ -244,19 +223,23 @@ impl Job {
         }
     }
 
+    pub fn query(query: Query) -> Self {
+        Self::of(Action::Query(query))
+    }
+
     /// Each list of the secrets' files that a part of the job is kept from, but that of its `remote`.
     pub fn withheld(&mut self) -> Vec<&mut Vec<PathBuf>> {
         let mut lists: Vec<_> =
             self.keep.artifacts.iter_mut().map(|artifacts| &mut artifacts.withheld).collect();
-        if let Some(container) = &mut self.route.container {
+        if let Some(container) = self.route.container_mut() {
             lists.push(&mut container.withheld);
             lists.extend(
                 container.services.iter_mut().map(|service| &mut service.container.withheld),
             );
         }
-        match &mut self.action {
-            Action::Deliver { work: Delivery::Build(build), .. } => lists.push(&mut build.withheld),
-            Action::Deliver { work: Delivery::Run(one_off), .. } => {
+        match self.action.delivery_mut() {
+            Some(Delivery::Build(build)) => lists.push(&mut build.withheld),
+            Some(Delivery::Run(one_off)) => {
                 lists.push(&mut one_off.service.container.withheld);
             }
             _ => {}

@@ -13,12 +13,15 @@ mod failure;
 mod far;
 mod file;
 pub mod frame;
+mod hop;
 mod job;
 mod keep;
 mod message;
 mod mount;
 mod plugin;
 mod probe;
+mod query;
+mod route;
 mod site;
 mod tree;
 mod value;
@@ -36,16 +39,17 @@ pub use delivery::{
 };
 pub use event::{Event, Level, Module, Outcome, Progress, Stream, Usage};
 pub use failure::{Cause, Failure, Fault};
-pub use far::{Mirror, MirrorAnswer, MirrorWork, Remote, Slurm, Stamp, Update};
+pub use far::{Mirror, MirrorAnswer, MirrorWork, Stamp, Update};
 pub use file::{Change, Contents, FileEdit, Which};
-pub use job::{
-    Action, Background, Environment, Function, HandOver, Job, Route, Stdin, TerminalSize,
-};
+pub use hop::{Hop, HopKind, Slurm, Ssh, TaskNeeds};
+pub use job::{Action, Background, Environment, Function, HandOver, Job, Stdin, TerminalSize};
 pub use keep::{Artifacts, Commit, Keep};
 pub use message::{Input, JobId, Report, Request, Signal};
 pub use mount::{Mount, MountKind, Review};
 pub use plugin::{Grant, Plugin, Tls};
 pub use probe::Subject;
+pub use query::Query;
+pub use route::Route;
 pub use site::Site;
 pub use tree::{Entry, EntryKind, FileStat, Piece, Timestamp};
 pub use value::{Entries, MAX_DEPTH, MAX_NODES, Value};

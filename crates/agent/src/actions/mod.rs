@@ -24,7 +24,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use playbook_format::paths;
-use playbook_protocol::{Action, Environment, Event, Job, Outcome, Value};
+use playbook_protocol::{Action, Environment, Event, Job, Outcome, Query, Value};
 use playbook_system::channel::Link;
 use playbook_system::process::memory_file::MemoryFile;
 use playbook_system::sync::lock;
@@ -103,29 +103,12 @@ impl Actions {
         match &job.action {
             Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
             Action::Command(words) => step.command(words).await,
-            // Only the agent that has the engine is asked these.
-            Action::Identify | Action::Sweep | Action::Deliver { .. } | Action::OfImage { .. } => {
-                Ok(Value::Null)
-            }
-            Action::Probe(subjects) => {
-                let found = probe::look_up(subjects, &surroundings, &digest_of_file).into_iter();
-                Ok(Value::Map(
-                    found.map(|(name, value)| (Value::Text(name), Value::Text(value))).collect(),
-                ))
-            }
+            // The Docker back end performs the first, and turns the second into a command.
+            Action::Deliver(_) | Action::OfImage { .. } => Ok(Value::Null),
+            Action::Query(query) => self.answer(query, &surroundings, link).await,
             Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
             Action::Serve(site) => Box::pin(serve::serve(site, link)).await,
-            Action::Resolve(paths) => {
-                let resolved = |path| Value::Text(paths::resolve(path).display().to_string());
-                Ok(Value::List(paths.iter().map(PathBuf::as_path).map(resolved).collect()))
-            }
-            Action::ListRoot(skips_closed) => Box::pin(self.root.list(*skips_closed)).await,
-            Action::SendChanges => Box::pin(self.root.send_changes(link)).await,
-            Action::Mirror(work) => Box::pin(mirror::run(&self.mirrors, work, link)).await,
             Action::Shell => step.session().await,
-            Action::AwaitPort { host, port } => {
-                link.unless_signalled(port::await_port(host, *port)).await
-            }
             Action::Python(function) => {
                 Box::pin(self.python.call(function, job.context, &surroundings, remains, link))
                     .await
@@ -140,6 +123,32 @@ impl Actions {
                     .function(function, text)
                     .await
             }
+        }
+    }
+
+    async fn answer(&self, query: &Query, surroundings: &Surroundings, link: &Link) -> Outcome {
+        match query {
+            // The Docker back end answers the last three.
+            Query::Noop
+            | Query::IdentifyImages
+            | Query::IdentifyDelivery { .. }
+            | Query::RemoveLeftovers => Ok(Value::Null),
+            Query::Probe { subjects } => {
+                let found = probe::look_up(subjects, surroundings, &digest_of_file).into_iter();
+                Ok(Value::Map(
+                    found.map(|(name, value)| (Value::Text(name), Value::Text(value))).collect(),
+                ))
+            }
+            Query::ResolvePaths { paths } => {
+                let resolved = |path| Value::Text(paths::resolve(path).display().to_string());
+                Ok(Value::List(paths.iter().map(PathBuf::as_path).map(resolved).collect()))
+            }
+            Query::AwaitPort { host, port } => {
+                link.unless_signalled(port::await_port(host, *port)).await
+            }
+            Query::ListRoot { skips_closed } => Box::pin(self.root.list(*skips_closed)).await,
+            Query::SendChanges => Box::pin(self.root.send_changes(link)).await,
+            Query::Mirror(work) => Box::pin(mirror::run(&self.mirrors, work, link)).await,
         }
     }
 

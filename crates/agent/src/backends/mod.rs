@@ -8,7 +8,7 @@ pub mod ssh;
 pub mod transport;
 
 use futures_util::future::BoxFuture;
-use playbook_protocol::{Job, Outcome};
+use playbook_protocol::{Action, Failure, Hop, HopKind, Job, Outcome};
 use playbook_system::channel::Link;
 
 /// Creates one back end of each kind, for one agent.
@@ -16,13 +16,25 @@ pub type Backends = fn() -> Vec<Box<dyn Backend>>;
 
 /// One way of reaching the place where a job runs. An agent has one of each kind for a whole run.
 pub trait Backend: Send + Sync {
-    /// Whether the next hop of `job`, or else its action, belongs to this back end.
-    fn takes(&self, job: &Job) -> bool;
+    /// The kind of hop that this back end takes.
+    fn kind(&self) -> HopKind;
 
-    /// Runs a job that this back end takes.
-    fn run<'a>(&'a self, job: Job, link: &'a Link) -> BoxFuture<'a, Outcome>;
+    /// Passes `job` through `hop` to the next agent. `hop` is of this back end's kind, and has been
+    /// taken off the job's route.
+    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a Link) -> BoxFuture<'a, Outcome>;
 
-    /// Called before a job that runs on this machine or through another back end.
+    /// Whether `action` is work for this back end itself, such as building an image.
+    fn owns(&self, _action: &Action) -> bool {
+        false
+    }
+
+    /// Performs an action that this back end owns, for a job with no hop left.
+    fn perform<'a>(&'a self, _action: &'a Action, _link: &'a Link) -> BoxFuture<'a, Outcome> {
+        Box::pin(async { Err(misrouted()) })
+    }
+
+    /// Called before a job that runs on this machine or through another back end. The job still
+    /// has its first hop.
     fn before_other_job<'a>(&'a self, _job: &'a Job, _link: &'a Link) -> BoxFuture<'a, ()> {
         Box::pin(async {})
     }
@@ -40,4 +52,9 @@ pub trait Backend: Send + Sync {
 
     /// Releases all that the back end holds. The agent calls this once all jobs are done.
     fn close<'a>(&'a self, link: &'a Link) -> BoxFuture<'a, ()>;
+}
+
+/// The failure of a job that has not reached the back end that it needs.
+pub fn misrouted() -> Failure {
+    Failure::system("playbook hit a bug of its own").hint("please report it")
 }

@@ -9,7 +9,7 @@ use nix::unistd::geteuid;
 use playbook_agent::AGENT_COMMAND;
 use playbook_agent::actions::find_strays;
 use playbook_agent::backends::peer::{Distance, Peer};
-use playbook_protocol::{Action, Failure, HandOver, Job, Level, Mount, MountKind, Request};
+use playbook_protocol::{Failure, HandOver, Job, Level, Mount, MountKind, Query, Request};
 use playbook_system::channel::{Connection, Link};
 use playbook_system::sync::blocking;
 
@@ -155,7 +155,7 @@ impl Helper {
         let done = async {
             let container = resources.container(spec, link).await?;
             let mut connection = Connection::new(container.start(true).await?);
-            let mut job = Job::of(Action::Resolve(Vec::new()));
+            let mut job = Job::query(Query::Noop);
             job.environment.hand_over = Some(order);
             let lost = || Failure::system("the container that changes their owner has ended");
             connection.greeted(link).await?.then_some(()).ok_or_else(lost)?;

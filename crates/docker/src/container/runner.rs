@@ -5,7 +5,9 @@ use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use playbook_protocol::{Action, Commit, Container, Event, Failure, Job, Level, Outcome, Value};
+use playbook_protocol::{
+    Action, Commit, Container, Event, Failure, Job, Level, Outcome, Query, Value,
+};
 use playbook_system::channel::Link;
 use tokio::sync::{Mutex, OnceCell};
 use tokio::task::JoinSet;
@@ -38,7 +40,7 @@ impl Containers {
     pub async fn run(&self, container: &Container, job: Job, link: &Link) -> Outcome {
         let machine = self.machine(container.host.as_deref(), link).await?;
         let commit = job.keep.commit.clone();
-        if matches!(job.action, Action::Identify) {
+        if matches!(job.action, Action::Query(Query::IdentifyImages)) {
             return link
                 .unless_signalled(Box::pin(self.identify(
                     &machine,

@@ -8,7 +8,7 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use playbook_agent::backends::peer::Peer;
 use playbook_format::diagnostic::shorten;
-use playbook_protocol::{Action, Cause, Failure, Job, Level, Outcome, Ready, Request, Service};
+use playbook_protocol::{Cause, Failure, Job, Level, Outcome, Query, Ready, Request, Service};
 use playbook_system::channel::Link;
 use tokio::sync::watch;
 
@@ -135,7 +135,7 @@ impl Running {
     async fn check(&self, ready: &Ready, peer: &Peer, missing: &mut String) -> Result<(), Failure> {
         for &port in &ready.ports {
             *missing = format!("nothing listens on port {port} of its network address");
-            let job = Box::new(Job::of(Action::AwaitPort { host: self.address.clone(), port }));
+            let job = Box::new(Job::query(Query::AwaitPort { host: self.address.clone(), port }));
             let gone = || Failure::system("the step's container ended while its services started");
             peer.ask(|id| Request::Start(id, job), &Link::detached()).await.ok_or_else(gone)??;
         }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use playbook_agent::backends::peer::{Distance, Peer};
 use playbook_protocol::{
-    Action, Commit, Container, Event, Failure, Job, Level, Outcome, Request, Value,
+    Commit, Container, Event, Failure, Job, Level, Outcome, Query, Request, Value,
 };
 use playbook_system::channel::{Connection, Link};
 use playbook_system::gpu::{Card, Lease, Visibility};
@@ -95,7 +95,8 @@ impl Session {
             link.unless_signalled(Lease::take(cards, cards.len(), link)).await?
         };
         if job.keep.commit.is_some() {
-            let question = Box::new(Job::of(Action::Resolve(fitting.traces.paths.clone())));
+            let question =
+                Box::new(Job::query(Query::ResolvePaths { paths: fitting.traces.paths.clone() }));
             if let Some(Ok(Value::List(paths))) =
                 peer.ask(|id| Request::Start(id, question), link).await
             {
@@ -127,7 +128,8 @@ impl Session {
 
     /// Has the agent note the container's files, so that `take_changes` can tell what the step does.
     pub async fn list_files(&self, container: &Container, link: &Link) {
-        let question = Box::new(Job::of(Action::ListRoot(!container.can_gain_rights())));
+        let question =
+            Box::new(Job::query(Query::ListRoot { skips_closed: !container.can_gain_rights() }));
         self.parts.peer.ask(|id| Request::Start(id, question), link).await;
     }
 
@@ -141,7 +143,7 @@ impl Session {
         matches!(is_alone, Some(Ok(Value::Bool(true)))).then_some(())?;
         let taken = link
             .unless_signalled(Box::pin(
-                peer.save_output(Job::of(Action::SendChanges), unnamed_file().ok()?),
+                peer.save_output(Job::query(Query::SendChanges), unnamed_file().ok()?),
             ))
             .await;
         taken

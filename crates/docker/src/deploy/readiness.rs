@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use playbook_protocol::{Action, Container, Failure, Job, Network, Ready, User};
+use playbook_protocol::{Container, Failure, Job, Network, Query, Ready, User};
 use playbook_system::channel::Link;
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
@@ -154,7 +154,7 @@ async fn check(
         let Some(probe) = probe else { break };
         let host = container.ip_address().await?.unwrap_or("localhost".into());
         *missing = format!("nothing listens on port {port} of {host}");
-        probe.run(Job::of(Action::AwaitPort { host, port }), &Link::detached()).await?;
+        probe.run(Job::query(Query::AwaitPort { host, port }), &Link::detached()).await?;
     }
     await_checks(container, ready, "its image", missing).await
 }

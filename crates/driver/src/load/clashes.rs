@@ -3,12 +3,12 @@
 
 use playbook_format::diagnostic::{Diagnostic, Span};
 use playbook_format::spec;
-use playbook_format::spec::each_step;
+use playbook_format::spec::{HopKey, each_step};
 use playbook_format::yaml::{Entry, Node};
 
 /// The reserved keys at the top that are defaults for steps, and that a later file replaces whole.
-const DEFAULTS: [&str; 7] =
-    ["docker", "python", "shell", "remote", "slurm", "resources", "transform"];
+/// The keys of hops are such defaults too.
+const DEFAULTS: [&str; 4] = ["python", "shell", "resources", "transform"];
 
 pub struct Clash {
     pub place: Place,
@@ -39,7 +39,9 @@ impl Clash {
             Some(Self { place, lost: lost.clone(), winner: winner.clone(), steps: steps.clone() })
         };
         let loose = earlier.entries().iter().filter_map(|entry| match entry.name() {
-            name if DEFAULTS.contains(&name) => Some((Place::Default, entry)),
+            name if DEFAULTS.contains(&name) || HopKey::named(name).is_some() => {
+                Some((Place::Default, entry))
+            }
             name => (!spec::is_reserved(name)).then_some((Place::Context, entry)),
         });
         let under = |key, place| earlier.get_entries(key).iter().map(move |entry| (place, entry));

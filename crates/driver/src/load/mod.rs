@@ -23,7 +23,7 @@ pub use document::{Document, Origin, Read, StepExit};
 pub use lock_file::{LockFile, Pins};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
 use playbook_format::spec;
-use playbook_format::spec::{BUILT_INS, DELIVERIES, Playbook, Secret, SecretSource, Work};
+use playbook_format::spec::{BuiltIn, Place, Playbook, Secret, SecretSource, Work};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::Action;
 pub use plugins::Declared;
@@ -65,20 +65,22 @@ pub enum Deed {
     BuiltIn(String, Node),
 }
 
-/// The built-ins that change the run itself.
-const STEERING: [&str; 4] = ["sys_exit", "sys_fork", "sys_log", "sys_vars"];
-
 impl Step {
     /// Whether it works on an engine's images or containers.
     pub fn is_delivery(&self) -> bool {
-        matches!(&self.deed, Deed::BuiltIn(name, _) if DELIVERIES.contains(&name.as_str()))
+        self.place() == Place::Engine
     }
 
     /// Whether it is about the run itself or about an engine, and has no use for a container.
     pub fn runs_in_driver(&self) -> bool {
-        self.is_delivery()
-            || matches!(&self.deed, Deed::BuiltIn(name, _)
-                if STEERING.contains(&name.as_str()) || name == "sys_ctxdump")
+        self.place() != Place::Route
+    }
+
+    fn place(&self) -> Place {
+        match &self.deed {
+            Deed::BuiltIn(name, _) => BuiltIn::named(name).map_or(Place::Route, |row| row.place),
+            Deed::Call(_) | Deed::Run(_) => Place::Route,
+        }
     }
 }
 
@@ -104,9 +106,8 @@ pub async fn playbook(
     let in_use = steps.iter().any(|step: &Step| {
         step.is_delivery()
             || matches!(&step.deed, Deed::BuiltIn(name, _) if name == "sys_log")
-            || ["docker", "artifacts", "remote"]
-                .iter()
-                .any(|key| step.spec.details.node.get(key).is_some())
+            || step.spec.details.node.get("artifacts").is_some()
+            || step.spec.details.mentions_hop(|kind| !kind.shares_files())
     }) || secrets
         .iter()
         .any(|secret| matches!(secret.source, SecretSource::File(..) | SecretSource::Login(_)));
@@ -168,7 +169,7 @@ impl Loader<'_> {
             }
         };
         let mut code = Vec::new();
-        if ["docker", "remote"].iter().any(|key| spec.details.node.get(key).is_some()) {
+        if spec.details.mentions_hop(|kind| !kind.shares_files()) {
             code = self.files.folders(whitelist);
             let grant = plugin.as_ref().map(|declared| &declared.plugin.grant);
             code.extend(grant.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));
@@ -202,11 +203,12 @@ fn check_built_in(
     step: &spec::Step,
     is_final: bool,
 ) -> Result<(), Diagnostic> {
-    let steers = STEERING.contains(&name);
-    let keys: &[&str] = match name {
-        _ if DELIVERIES.contains(&name) => &["artifacts", "background", "cwd"],
-        _ if steers => &["artifacts", "cwd"],
-        _ => &[],
+    let place = BuiltIn::named(name).map(|row| row.place);
+    let steers = place == Some(Place::Scheduler);
+    let keys: &[&str] = match place {
+        Some(Place::Engine) => &["artifacts", "background", "cwd"],
+        Some(Place::Scheduler) => &["artifacts", "cwd"],
+        Some(Place::Route | Place::Driver) | None => &[],
     };
     let useless = keys.iter().find_map(|key| step.details.node.get(key));
     let needs_a_job =
@@ -214,8 +216,8 @@ fn check_built_in(
     Err(if let Some(key) = useless {
         Diagnostic::error(&key.span, format!("`{name}` runs no program, so this would do nothing"))
             .label("remove it")
-    } else if !BUILT_INS.contains(&name) {
-        let fix = did_you_mean(name, BUILT_INS)
+    } else if place.is_none() {
+        let fix = did_you_mean(name, BuiltIn::names())
             .unwrap_or_else(|| "names that start with `sys_` are reserved".into());
         Diagnostic::error(span, format!("unknown action `{name}`")).label(fix)
     } else if name == "sys_fork" && is_final {

@@ -28,7 +28,7 @@ impl<H: History> Occasion<'_, H> {
         details: &Details,
     ) -> Result<Task, Halt> {
         let mut problems = Diagnostics::default();
-        let host = details.container.as_ref().and_then(|container| container.host.as_deref());
+        let host = details.container().and_then(|container| container.host.as_deref());
         let read = spec::delivery_work(name, parameters, host, &mut problems);
         let mut work = read.ok_or_else(|| {
             problems.first_error().map_or(Halt::Unknown, |error| error.clone().into())
@@ -41,7 +41,7 @@ impl<H: History> Occasion<'_, H> {
         for container in work.containers() {
             container.agent_binary.clone_from(&self.plan.manner.agent_binary);
         }
-        Ok(Task::Job(Action::Deliver { work, only_identify: false }))
+        Ok(Task::Job(Action::Deliver(work)))
     }
 
     pub(super) fn image_command(&self, parameters: &Node, details: &Details) -> Result<Task, Halt> {

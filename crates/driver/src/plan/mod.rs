@@ -25,7 +25,7 @@ use playbook_format::context::{Context, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
 use playbook_format::spec::{Details, Secret};
 use playbook_format::yaml::{Entry, Node};
-use playbook_protocol::{Container, Plugin, Remote, Slurm};
+use playbook_protocol::{Container, Hop, Plugin};
 pub use prepare::Occasion;
 pub use prepared::{Logging, Prepared, Task};
 pub use secret_use::SecretUse;
@@ -148,26 +148,25 @@ impl Plan {
         Some(context.replacing(&self.top, self.top_by_name.as_ref()?))
     }
 
-    /// `None` on this machine.
-    pub fn remote<'d>(&self, step: &Step, details: &'d Details) -> Option<&'d Remote> {
-        let goes = !step.loaded.runs_in_driver() || step.loaded.is_delivery();
-        details
-            .remote
-            .as_deref()
-            .filter(|_| goes && !matches!(self.manner.placement, Placement::Resume(_)))
-    }
-
-    pub fn slurm<'d>(&self, step: &Step, details: &'d Details) -> Option<&'d Slurm> {
-        details.slurm.as_deref().filter(|_| {
-            !step.loaded.runs_in_driver() && !matches!(self.manner.placement, Placement::Resume(_))
+    /// The hops that a task of `step` takes, outermost first.
+    pub fn hops<'d>(&self, step: &Step, details: &'d Details) -> impl Iterator<Item = &'d Hop> {
+        details.route.hops().filter(move |hop| {
+            let kind = hop.kind();
+            // Work on an engine goes to a remote machine, since that has an engine of its own.
+            let suits_step =
+                !step.loaded.runs_in_driver() || step.loaded.is_delivery() && kind.is_remote();
+            let is_placed = match self.manner.placement {
+                Placement::AsWritten => true,
+                Placement::NoDocker => !kind.is_container(),
+                Placement::Resume(_) => false,
+            };
+            suits_step && is_placed
         })
     }
 
     /// `None` on the host.
     pub fn container<'d>(&self, step: &Step, details: &'d Details) -> Option<&'d Container> {
-        let is_placed =
-            self.manner.placement == Placement::AsWritten && !step.loaded.runs_in_driver();
-        details.container.as_deref().filter(|_| is_placed)
+        self.hops(step, details).find_map(Hop::container)
     }
 
     /// Whether `step` is sure to start a container on this machine's usual engine.
@@ -178,7 +177,7 @@ impl Plan {
             || matches!(step.action(), Some("sys_run" | "sys_deploy"));
         let names_another =
             ["host", "hosts"].iter().any(|key| step.loaded.spec.written.get(key).is_some())
-                || ["remote", "slurm"].iter().any(|key| details.node.get(key).is_some());
+                || details.mentions_hop(|kind| !kind.is_container());
         starts_one && !names_another && step.loaded.spec.when.is_none()
     }
 
@@ -209,9 +208,7 @@ fn own_entry(name: &str, value: &str) -> Entry {
 fn pool_code(steps: &mut [Step]) {
     let mut pools: Vec<(Container, BTreeSet<PathBuf>, Vec<&mut Step>)> = Vec::new();
     for step in steps {
-        let Some(container) =
-            step.details().container.as_deref().filter(|container| container.reuse)
-        else {
+        let Some(container) = step.details().container().filter(|container| container.reuse) else {
             continue;
         };
         let index = pools.iter().position(|pool| pool.0 == *container).unwrap_or(pools.len());

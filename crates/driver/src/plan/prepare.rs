@@ -117,11 +117,10 @@ impl<H: History> Occasion<'_, H> {
         context.remove(&left_out);
         let (details, details_known) = self.details(expander)?;
         self.step.loaded.spec.check_network(&details, |network| expander.expand(network).ok())?;
-        if self.plan.slurm(self.step, &details).is_some()
-            && self.plan.container(self.step, &details).is_some()
-            && details_known
-        {
-            details.check_gpus_of_job()?;
+        if details_known && self.plan.container(self.step, &details).is_some() {
+            for hop in self.plan.hops(self.step, &details) {
+                spec::check_container_beyond(hop, &details)?;
+            }
         }
         let (mut values, mut secrets_known) = (Vec::new(), true);
         let mut expanded_parameters = None;

@@ -10,7 +10,7 @@ use playbook_format::paths;
 use playbook_format::spec::Details;
 use playbook_format::yaml::Node;
 use playbook_protocol::{
-    Action, Container, Environment, Gpus, Job, Keep, Remote, Route, Slurm, Stdin,
+    Action, Container, Environment, Hop, HopKind, Job, Keep, Route, Stdin, TaskNeeds,
 };
 
 use super::{Fork, Plan, Role, Step, plain_paths};
@@ -72,50 +72,33 @@ impl Prepared {
 
     fn route(&self, plan: &Plan, step: &Step) -> Route {
         let details = &self.details;
-        let with_services = details
-            .container
-            .iter()
-            .flat_map(|own| own.with_services())
-            .map(Container::gpu_count)
-            .sum();
-        let slurm = plan.slurm(step, details).map(|slurm| Slurm {
-            name: step.id().map_or_else(|| format!("playbook-{}", step.number), Into::into),
-            gpus: slurm.gpus.clone().or(Some(self.gpus().max(with_services))
-                .filter(|count| *count > 0 && !slurm.asks_for_gpus())
-                .map(|count| count.to_string())),
-            ..slurm.clone()
+        let mut route: Route = plan.hops(step, details).cloned().collect();
+        if route.is_empty() {
+            return route;
+        }
+        let containers = details.container().into_iter().flat_map(Container::with_services);
+        route.complete(&TaskNeeds {
+            name: &step.id().map_or_else(|| format!("playbook-{}", step.number), String::from),
+            gpus: details.gpus,
+            total_gpus: self.gpus().max(containers.map(Container::gpu_count).sum()),
+            agent_binary: plan.manner.agent_binary.as_deref(),
+            code: &step.loaded.code,
+            sources: &details.sources,
+            generates: &details.generates,
+            secret_files: &plan.secret_files().collect::<Vec<_>>(),
         });
-        let remote = plan.remote(step, details).map(|remote| Remote {
-            agent_binary: plan.manner.agent_binary.clone(),
-            code: step.loaded.code.clone(),
-            sources: details.sources.clone(),
-            generates: details.generates.clone(),
-            withheld: plan.secret_files().collect(),
-            ..remote.clone()
-        });
-        // In a job, a container that names no GPUs gets all of the job's.
-        let lent =
-            Some(details.gpus).filter(|count| *count > 0 && slurm.is_none()).map(Gpus::Count);
-        let complete = |container: &Container| Container {
-            code: step.loaded.code.clone(),
-            agent_binary: plan.manner.agent_binary.clone(),
-            gpus: container.gpus.clone().or(lent),
-            is_in_job: slurm.is_some(),
-            ..container.clone()
-        };
-        let container = plan.container(step, details).map(complete);
-        Route { remote: remote.map(Box::new), slurm: slurm.map(Box::new), container }
+        route
     }
 
     /// Also where --no-docker has taken it out of its container.
     fn gpus(&self) -> u32 {
-        self.details.gpus.max(self.details.container.as_deref().map_or(0, Container::gpu_count))
+        self.details.gpus.max(self.details.container().map_or(0, Container::gpu_count))
     }
 
     /// With no input, and its two streams apart.
     pub fn job(&self, action: &Action, plan: &Plan, step: &Step) -> io::Result<Job> {
         let job = self.job_without_context(action, plan, step);
-        if let Some(commit) = job.keep.commit.as_ref().filter(|_| job.route.container.is_none()) {
+        if let Some(commit) = job.keep.commit.as_ref().filter(|_| job.route.container().is_none()) {
             return Err(io::Error::other(format!(
                 "it has no container to save as {}: leave --no-docker out",
                 commit.image
@@ -128,9 +111,9 @@ impl Prepared {
     pub(super) fn job_without_context(&self, action: &Action, plan: &Plan, step: &Step) -> Job {
         let (details, route) = (&self.details, self.route(plan, step));
         let values = self.values.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
-        // In a job, Slurm has chosen the cards.
-        let on_host =
-            route.container.is_none() && route.slurm.is_none() && !step.loaded.runs_in_driver();
+        let reserves_gpus = route.container().is_none()
+            && !route.any(HopKind::assigns_gpus)
+            && !step.loaded.runs_in_driver();
         let is_own_work = !plan.manner.shell;
         let keep = Keep {
             artifacts: details.keep.artifacts.clone().filter(|_| is_own_work),
@@ -153,11 +136,12 @@ impl Prepared {
                 cwd: details.cwd.clone(),
                 python: details.python.clone(),
                 stdin: Stdin::Empty,
-                gpus: if on_host { self.gpus() } else { 0 },
+                gpus: if reserves_gpus { self.gpus() } else { 0 },
                 background: details.background.clone().filter(|_| !plan.manner.shell),
                 ..Environment::default()
             },
-            has_twin: route.slurm.is_none() && has_twin(plan, step),
+            // An agent that ends with its job cannot keep a container for the next one.
+            has_twin: !route.outer_hops().any(Hop::ends_with_job) && has_twin(plan, step),
             route,
             timeout: details.timeout.filter(|_| !plan.manner.attended),
             policy_files: Vec::new(),
@@ -178,12 +162,12 @@ impl Prepared {
                 edit.copied().is_some_and(|from| files.contains(&paths::locate(&cwd, from)));
         }
         // The steps that share a container must ask for the same one.
-        let is_reused = job.route.container.as_ref().is_some_and(|container| container.reuse);
+        let is_reused = job.route.container().is_some_and(|container| container.reuse);
         let sharing = plan
             .steps
             .iter()
             .map(Step::details)
-            .filter(|other| is_reused && other.container == self.details.container);
+            .filter(|other| is_reused && other.container() == self.details.container());
         for path in
             sharing.chain([&self.details]).flat_map(|details| plain_paths(&details.generates))
         {

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use playbook_format::context::Layer;
 use playbook_format::diagnostic::{Span, shorten};
 use playbook_format::spec::{Details, Work};
-use playbook_format::yaml::{Key, Node};
+use playbook_format::yaml::Key;
+use playbook_protocol::HopKind;
 
 use super::Role;
 use crate::load;
@@ -72,11 +73,9 @@ impl Step {
         if let Work::Action(name, ..) = &self.loaded.spec.work { Some(name) } else { None }
     }
 
-    /// Whether its runs are jobs of Slurm's.
+    /// Whether the step's tasks may wait in the queue of a back end.
     pub fn is_queued(&self) -> bool {
-        let details = self.details();
-        !self.loaded.runs_in_driver()
-            && (details.slurm.is_some() || details.node.get("slurm").is_some_and(Node::is_template))
+        !self.loaded.runs_in_driver() && self.details().may_have_hop(HopKind::has_queue)
     }
 
     pub fn has_matrix(&self) -> bool {

@@ -9,7 +9,7 @@ use playbook_net::engine_address::{ssh_login, without_options};
 use playbook_net::image_name::Reference;
 use playbook_protocol::{Container, Gpus, Network, Options};
 
-use super::{Breach, Subject, far};
+use super::{Breach, Subject, hops};
 
 /// Holds what is asked for to one file's rules, and gathers the breaches.
 pub struct Asked<'a> {
@@ -33,7 +33,7 @@ impl<'a> Asked<'a> {
             let host = without_options(host);
             self.listed("host", host, self.rules.hosts.as_ref(), names_engine);
             if let Some(rule) =
-                ssh_login(host).and_then(|login| far::forbidding(self.rules, &login))
+                ssh_login(host).and_then(|login| hops::forbidding(self.rules, &login))
             {
                 self.refuse("host", host, rule);
             }

@@ -5,7 +5,7 @@ use playbook_agent::actions::readable_folders;
 use playbook_format::paths::locate;
 use playbook_format::pattern::is_glob;
 use playbook_protocol::{
-    Action, Artifacts, Background, Environment, Failure, Job, Keep, Ready, Route,
+    Action, Artifacts, Background, Environment, Failure, Job, Keep, Query, Ready,
 };
 use playbook_system::protected;
 
@@ -25,16 +25,15 @@ impl Policy {
             has_twin: _,
             policy_files: _,
         } = job;
-        let Route { remote, slurm, container } = route;
         // A commit saves a container that has been judged.
         let Keep { artifacts, commit: _ } = keep;
-        let mut breaches = self.far_breaches(remote.as_deref(), slurm.as_deref());
-        breaches.extend(self.action_breaches(action, container.is_none()));
-        if let Some(container) = container {
-            breaches.extend(
-                self.files.iter().flat_map(|rules| containers::breaches(rules, container, &[])),
-            );
-        } else {
+        let on_host = route.container().is_none();
+        let mut breaches: Vec<_> =
+            route.outer_hops().flat_map(|hop| self.hop_breaches(hop)).collect();
+        breaches.extend(self.action_breaches(action, on_host));
+        let inner_hops = route.hops().filter(|hop| hop.kind().is_container());
+        breaches.extend(inner_hops.flat_map(|hop| self.hop_breaches(hop)));
+        if on_host {
             breaches.extend(self.environment_breach(environment));
             breaches.extend(
                 artifacts.as_ref().and_then(|artifacts| self.artifacts_breach(artifacts, job)),
@@ -52,12 +51,12 @@ impl Policy {
             self.ceiling().shrink(plugin);
         }
         if let Some(artifacts) =
-            job.keep.artifacts.as_mut().filter(|_| job.route.container.is_none())
+            job.keep.artifacts.as_mut().filter(|_| job.route.container().is_none())
         {
             artifacts.are_confined |= self.no_host_steps().is_some();
             artifacts.are_reviewed |= !is_native(&job.action);
         }
-        for container in job.route.container.iter_mut().chain(job.action.containers()) {
+        for container in job.route.container_mut().into_iter().chain(job.action.containers()) {
             self.files.iter().for_each(|rules| containers::shrink(rules, container));
         }
         Ok(job)
@@ -65,23 +64,28 @@ impl Policy {
 
     fn action_breaches(&self, action: &Action, on_host: bool) -> Vec<Breach> {
         match action {
-            Action::Deliver { work, only_identify: _ } => {
+            Action::Deliver(work) | Action::Query(Query::IdentifyDelivery { work }) => {
                 self.files.iter().flat_map(|rules| delivery::breaches(rules, work)).collect()
             }
             Action::Plugin { plugin, action: _ }
             | Action::Runner { plugin, function: _, text: _ } => {
                 self.ceiling().breaches(plugin, on_host)
             }
-            Action::Identify | Action::Probe(_) | Action::Sweep => Vec::new(),
-            Action::Script { text: _, shell: _ }
+            Action::Query(
+                Query::IdentifyImages | Query::Probe { subjects: _ } | Query::RemoveLeftovers,
+            ) => Vec::new(),
+            Action::Query(
+                Query::Noop
+                | Query::AwaitPort { host: _, port: _ }
+                | Query::ResolvePaths { paths: _ }
+                | Query::ListRoot { skips_closed: _ }
+                | Query::SendChanges
+                | Query::Mirror(_),
+            )
+            | Action::Script { text: _, shell: _ }
             | Action::Command(_)
             | Action::OfImage { captures: _ }
             | Action::Shell
-            | Action::AwaitPort { host: _, port: _ }
-            | Action::Resolve(_)
-            | Action::ListRoot(_)
-            | Action::SendChanges
-            | Action::Mirror(_)
             | Action::File(_)
             | Action::Serve(_)
             | Action::Python(_) => {

@@ -3,7 +3,7 @@
 use futures_util::future::BoxFuture;
 use playbook_agent::Warden;
 use playbook_format::diagnostic::Diagnostics;
-use playbook_protocol::{Action, Failure, Fault, Job, Mount, Review};
+use playbook_protocol::{Action, Failure, Fault, Job, Mount, Query, Review};
 
 use super::Policy;
 
@@ -39,7 +39,7 @@ impl Warden for LocalPolicy {
         let policy = self.0.as_ref().map_err(Clone::clone);
         match job.action {
             // The copy of the workspace is playbook's own work, and runs nothing of the playbook's.
-            Action::Mirror(_) => policy.map(|_| job),
+            Action::Query(Query::Mirror(_)) => policy.map(|_| job),
             _ => policy.and_then(|policy| policy.admit(job)),
         }
         .map_err(of_this_machine)

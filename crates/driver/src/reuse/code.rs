@@ -192,9 +192,10 @@ pub fn variable(name: &str) -> Option<Subject> {
 }
 
 fn passed_variables(job: &Job) -> BTreeSet<Subject> {
-    let mut action = matches!(job.action, Action::Deliver { .. }).then(|| job.action.clone());
+    let mut action = matches!(job.action, Action::Deliver(_)).then(|| job.action.clone());
     let deployed = action.iter_mut().flat_map(Action::containers).map(|container| &*container);
-    let containers = job.route.container.iter().flat_map(Container::with_services).chain(deployed);
+    let containers =
+        job.route.container().into_iter().flat_map(Container::with_services).chain(deployed);
     let lists = containers
         .map(|container| &container.environment)
         .chain(job.keep.commit.iter().map(|commit| &commit.env));

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use playbook_format::paths::{expand_home, locate, resolve};
-use playbook_protocol::{Container, Job, VolumeSource};
+use playbook_protocol::{Container, HopKind, Job, VolumeSource};
 
 /// The system's own programs are no part of a project.
 const SYSTEM_FOLDERS: [&str; 9] =
@@ -22,11 +22,11 @@ pub struct Place {
 impl Place {
     pub fn of(job: &Job) -> Self {
         let base = resolve(".".as_ref());
-        let container = job.route.container.as_ref();
+        let container = job.route.container();
         let mut place = Self {
             mounts: container.map(|container| mounts(container, &base)),
             cwd: None,
-            is_remote: job.route.remote.is_some(),
+            is_remote: job.route.any(HopKind::is_remote),
             base,
         };
         let start = Some(place.base.clone())

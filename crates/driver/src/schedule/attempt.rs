@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 
 use playbook_format::paths;
 use playbook_format::spec::OnFailure;
-use playbook_protocol::{Action, Cause, Failure, Fault, Job, Outcome, Signal, Stdin, Value};
+use playbook_protocol::{
+    Action, Cause, Failure, Fault, Hop, Job, Outcome, Query, Signal, Stdin, Value,
+};
 
 use super::artifacts::{Collector, Destination};
 use super::jobs::{Finish, Ticket};
@@ -94,9 +96,7 @@ impl Schedule<'_> {
         self.sweeps.borrow_mut().check_code(run, &job.action, &inputs.code)?;
         destination.map(Destination::check).transpose()?;
         job.environment.merge_output = self.frontend.observer.merges_output();
-        if let Some(remote) = &mut job.route.remote {
-            remote.continues = self.recalls;
-        }
+        job.route.set_continues(self.recalls);
         if run.is_interactive {
             job.environment.stdin = self.frontend.input.map_or(Stdin::Empty, UserInput::offer);
             let is_terminal = matches!(job.environment.stdin, Stdin::Terminal(_));
@@ -172,10 +172,8 @@ impl Schedule<'_> {
 
     /// Call this after an attempt that its agent took for a success, and that has failed since.
     async fn stop_descendants(&self, job: &Job, run: &Arc<TaskInfo>) {
-        // A fresh container and a job of Slurm's have ended with all that was in them.
-        let outlasts = job.route.slurm.is_none()
-            && job.route.container.as_ref().is_none_or(|container| container.reuse);
-        let mut errand = Job { route: job.route.clone(), ..Job::of(Action::Resolve(Vec::new())) };
+        let outlasts = !job.route.hops().any(Hop::ends_with_job);
+        let mut errand = Job { route: job.route.clone(), ..Job::query(Query::Noop) };
         errand.environment.retried_task = job.environment.retried_task;
         if outlasts
             && !self.jobs.is_stopping()
@@ -221,8 +219,9 @@ impl Schedule<'_> {
                 !path.exists() && !artifacts.is_some_and(|artifacts| artifacts.brings(&path))
             })
         };
-        let deadline =
-            Instant::now() + if run.is_queued { SHARED_FOLDER_LAG } else { Duration::ZERO };
+        let step = &self.plan.steps[run.step - 1];
+        let may_lag = self.plan.hops(step, details).any(|hop| hop.kind().shares_files());
+        let deadline = Instant::now() + if may_lag { SHARED_FOLDER_LAG } else { Duration::ZERO };
         while missing().is_some() && Instant::now() < deadline && !self.jobs.is_stopping() {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }

@@ -28,7 +28,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
-use playbook_protocol::{Action, Fault, Job, Signal};
+use playbook_protocol::{Fault, Job, Query, Signal};
 use playbook_system::file_tree;
 use tokio::sync::{Semaphore, mpsc, watch};
 
@@ -57,7 +57,7 @@ const PROBATION: Duration = Duration::from_millis(250);
 pub struct Options {
     /// How many steps may run at once.
     pub jobs: usize,
-    /// How many jobs may be in Slurm's queue beside those. With `None`, they count among them.
+    /// How many jobs may be in a back end's queue beside those. With `None`, they count among them.
     pub queued: Option<usize>,
     pub keep_going: bool,
     pub resume: bool,
@@ -244,7 +244,7 @@ impl Schedule<'_> {
         let uses_engine = |step: &Step| self.plan.uses_usual_engine(step);
         if !steps.next().is_none_or(uses_engine)
             && steps.any(uses_engine)
-            && let Ok(ticket) = self.jobs.start_errand(Job::of(Action::Sweep))
+            && let Ok(ticket) = self.jobs.start_errand(Job::query(Query::RemoveLeftovers))
         {
             // A step that needs the engine will report that it cannot be reached.
             let _ = ticket.end().await;

@@ -4,14 +4,19 @@
 use std::collections::HashMap;
 
 use playbook_format::diagnostic::Diagnostics;
-use playbook_protocol::{Action, Blob, Failure, Job, Plugin};
+use playbook_protocol::{Action, Blob, Failure, HopKind, Job, Plugin};
 
 use crate::load::Declared;
 use crate::plan::Step;
 use crate::policy::Policy;
 
-/// What decides which interpreter a step gets: its machine, `setup`, image and `python`, and its variables.
-type Setting = ([Option<String>; 4], Vec<(String, Option<String>)>);
+/// All that decides which interpreter a step gets.
+#[derive(PartialEq, Eq, Hash)]
+struct Setting {
+    software: Vec<(HopKind, String)>,
+    python: Option<String>,
+    variables: Vec<(String, Option<String>)>,
+}
 
 #[derive(Default)]
 pub struct OldPythons(HashMap<Setting, Plugin>);
@@ -46,8 +51,9 @@ impl OldPythons {
 }
 
 fn setting(job: &Job) -> Setting {
-    let image = job.route.container.as_ref().map(|container| container.image.clone());
-    let host = job.route.remote.as_ref().map(|remote| remote.host.clone());
-    let setup = job.route.slurm.as_ref().map(|slurm| slurm.setup.clone().unwrap_or_default());
-    ([host, setup, image, job.environment.python.clone()], job.environment.variables.clone())
+    Setting {
+        software: job.route.hops().map(|hop| (hop.kind(), hop.software().into())).collect(),
+        python: job.environment.python.clone(),
+        variables: job.environment.variables.clone(),
+    }
 }

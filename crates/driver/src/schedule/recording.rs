@@ -7,7 +7,7 @@ use playbook_format::diagnostic::{Diagnostic, count, shorten};
 use playbook_format::mask;
 use playbook_format::spec::OnFailure;
 use playbook_format::yaml::Node;
-use playbook_protocol::{Cause, Fault, Level, Value};
+use playbook_protocol::{Cause, Fault, Hop, Level, Value};
 
 use super::branch::Finished;
 use super::perform::{Ending, Performed, Turn};
@@ -31,8 +31,8 @@ impl Schedule<'_> {
             parameters: branch.parameters.iter().chain(&turn.own).map(mask::entry).collect(),
             span: step.span().clone(),
             image: self.plan.container(step, details).map(|container| container.image.clone()),
-            host: self.plan.remote(step, details).map(|remote| remote.host.clone()),
-            is_queued: self.plan.slurm(step, details).is_some(),
+            host: self.plan.hops(step, details).find_map(Hop::host).map(Into::into),
+            queue: self.plan.hops(step, details).map(Hop::kind).find(|kind| kind.has_queue()),
             callee: step.callee().filter(|_| !self.plan.manner.shell).map(Into::into),
             has_company: in_sweep && self.slots_for(step).1 > 1 || details.background.is_some(),
             is_interactive: prepared.is_some_and(|prepared| prepared.is_interactive(self.plan)),

@@ -7,11 +7,10 @@ use std::time::Duration;
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Span};
 use playbook_format::yaml::{Entry, Node};
-use playbook_protocol::{Cause, Fault};
+use playbook_protocol::{Cause, Fault, HopKind};
 
 /// A task: one step for one item.
 #[derive(Debug)]
-#[allow(clippy::struct_excessive_bools, reason = "each is a property of its own")]
 pub struct TaskInfo {
     /// From 1, in the order in which tasks begin.
     pub id: usize,
@@ -29,8 +28,8 @@ pub struct TaskInfo {
     pub image: Option<String>,
     /// `None` on this machine.
     pub host: Option<String>,
-    /// Whether it is a job of Slurm's.
-    pub is_queued: bool,
+    /// The hop in whose queue the task waits.
+    pub queue: Option<HopKind>,
     /// What a function or plugin step calls, as `function@file`.
     pub callee: Option<String>,
     /// Whether it is of a sweep whose runs go side by side, or is in the background.
@@ -96,10 +95,10 @@ impl TaskInfo {
     pub fn machine(&self) -> Option<String> {
         let host =
             self.host.as_deref().map(|host| if host.is_empty() { "another machine" } else { host });
-        match (host, self.is_queued) {
-            (Some(host), true) => Some(format!("Slurm at {host}")),
-            (None, true) => Some("Slurm".into()),
-            (host, false) => host.map(Into::into),
+        match (host, self.queue.map(HopKind::label)) {
+            (Some(host), Some(queue)) => Some(format!("{queue} at {host}")),
+            (None, Some(queue)) => Some(queue.into()),
+            (host, None) => host.map(Into::into),
         }
     }
 

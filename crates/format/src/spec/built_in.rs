@@ -4,63 +4,25 @@
 use fancy_regex::{Expander, Regex};
 use playbook_protocol::{Change, Contents, Delivery, FileEdit, Site, Which};
 
-use super::delivery::{build, deploy, images};
-use super::shape::Shape::{Any, Flag, MapOf, Record, Text, Word};
-use super::shape::{Shape, field};
-use super::{check, delivery, keys, plugin, site};
+use super::shape::Shape;
+use super::{BuiltIn, check, delivery, keys, plugin, site};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Node, Writer};
 
-pub const PARAMETERS: [(&str, Shape); 14] = [
-    ("sys_build", build::BUILD),
-    ("sys_push", images::PUSH),
-    ("sys_rmi", images::REMOVAL),
-    ("sys_tag", images::TAG),
-    ("sys_commit", images::SAVING),
-    ("sys_login", images::LOGIN),
-    ("sys_deploy", deploy::DEPLOY),
-    ("sys_run", deploy::ONE_OFF),
-    ("sys_command", Record(&[&[field("capture", Flag)]])),
-    ("sys_log", Record(&[&[field("path", Text), field("timestamps", Flag), field("color", Flag)]])),
-    ("sys_serve", site::SITE),
-    (
-        "sys_file",
-        Record(&[&[
-            field("path", Text).required(),
-            field("contents", Text),
-            field("from", Text),
-            field("sha256", Text),
-            field("mode", Text),
-            field("owner", Text),
-        ]]),
-    ),
-    (
-        "sys_replace",
-        Record(&[&[
-            field("path", Text).required(),
-            field("from", Text),
-            field("pattern", Text),
-            field("to", Text).required(),
-            field("which", Word(&["first", "last", "all"])),
-            field("optional", Flag),
-        ]]),
-    ),
-    (
-        "sys_merge",
-        Record(&[&[field("path", Text).required(), field("data", MapOf(&Any)).required()]]),
-    ),
-];
+fn shape_of(action: &str) -> Option<&'static Shape> {
+    BuiltIn::named(action)?.parameters.as_ref()
+}
 
 fn check_shape(action: &str, parameters: &Node, problems: &mut Diagnostics) {
-    for (name, shape) in PARAMETERS.iter().filter(|(name, _)| *name == action) {
-        check::whole(parameters, shape, &format!("`{name}`"), problems);
+    if let Some(shape) = shape_of(action) {
+        check::whole(parameters, shape, &format!("`{action}`"), problems);
     }
 }
 
 /// A step without the parameters of its built-in, and those.
 pub(super) fn split(step: &Node, problems: &mut Diagnostics) -> (Node, Node) {
     let action = step.get_text("action").unwrap_or_default();
-    if PARAMETERS.iter().all(|(name, _)| *name != action) {
+    if shape_of(action).is_none() {
         return (step.clone(), Node::new_map(&step.span, []));
     }
     if let Some(env) = step.entry("env").filter(|_| ["sys_run", "sys_deploy"].contains(&action)) {

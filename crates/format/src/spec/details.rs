@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use playbook_protocol::{Background, Container, Device, Keep, Remote, Slurm};
+use playbook_protocol::{Background, Container, HopKind, Keep, Route};
 
 use super::check::Level;
-use super::{check, docker, far, keep, service, units};
+use super::{HOP_KEYS, HopKey, check, docker, hops, keep, service, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
-/// Those that the playbook can give a default.
-const INHERITED: [&str; 6] = ["remote", "slurm", "docker", "python", "shell", "resources"];
+/// The keys that the playbook can give a default, beside those of hops.
+const INHERITED: [&str; 3] = ["python", "shell", "resources"];
 const OWN: [&str; 9] = [
     "name",
     "cwd",
@@ -28,9 +28,8 @@ pub struct Details {
     /// The keys as written, with the defaults among them.
     pub node: Node,
     pub name: Option<String>,
-    pub remote: Option<Box<Remote>>,
-    pub slurm: Option<Box<Slurm>>,
-    pub container: Option<Box<Container>>,
+    /// The hops as written. The plan leaves out those that do not apply.
+    pub route: Route,
     /// `docker.interactive`, which is no part of what makes two containers equal.
     pub interactive: bool,
     /// `resources.gpus`.
@@ -64,31 +63,29 @@ pub enum OnFailure {
 }
 
 impl Details {
-    /// Fails if the step's container would take GPUs that Slurm has not given to its job.
-    pub fn check_gpus_of_job(&self) -> Result<(), Diagnostic> {
-        let (Some(slurm), Some(docker)) = (&self.slurm, self.node.get("docker")) else {
-            return Ok(());
-        };
-        let containers = || self.container.iter().flat_map(|own| own.with_services());
-        let is_exclusive = slurm.options.iter().any(|option| option == "--exclusive");
-        let has_some = slurm.asks_for_gpus() || is_exclusive || self.gpus > 0;
-        let is_gpu =
-            |device: &Device| matches!(device, Device::Cdi(name) if Device::names_a_gpu(name));
-        let (key, fix) = if containers().flat_map(|container| &container.devices).any(is_gpu) {
-            ("devices", "remove them here, and set `gpus` under `slurm`")
-        } else if !has_some && containers().any(Container::takes_gpus_by_name) {
-            ("gpus", "write a number here, or set `gpus` under `slurm`")
-        } else {
-            return Ok(());
-        };
-        let message = "this would take GPUs that Slurm has not given to the step's job";
-        Err(Diagnostic::error(&docker.get(key).unwrap_or(docker).span, message).label(fix))
+    /// The step's container, wherever the command line has the step run.
+    pub fn container(&self) -> Option<&Container> {
+        self.route.container()
+    }
+
+    /// Whether the step has the key of a hop with `property`, whatever the key's value is.
+    pub fn mentions_hop(&self, property: impl Fn(HopKind) -> bool) -> bool {
+        HOP_KEYS.iter().any(|key| property(key.kind) && self.node.get(key.name()).is_some())
+    }
+
+    /// Whether the step has a hop with `property`, or an expression that may yield one.
+    pub fn may_have_hop(&self, property: impl Fn(HopKind) -> bool) -> bool {
+        let is_open = |key: &HopKey| self.node.get(key.name()).is_some_and(Node::is_template);
+        self.route.any(&property) || HOP_KEYS.iter().any(|key| property(key.kind) && is_open(key))
     }
 
     /// The keys that count for `step`, of the playbook `top`.
     pub(super) fn effective(top: &Node, step: &Node) -> Node {
-        let inherited =
-            INHERITED.into_iter().filter_map(|key| step.entry(key).or_else(|| top.entry(key)));
+        let inherited = HOP_KEYS
+            .iter()
+            .map(HopKey::name)
+            .chain(INHERITED)
+            .filter_map(|key| step.entry(key).or_else(|| top.entry(key)));
         let mut entries: Vec<_> =
             inherited.chain(OWN.into_iter().filter_map(|key| step.entry(key))).cloned().collect();
         let env = match (top.get("env"), step.get("env")) {
@@ -131,24 +128,9 @@ impl Details {
             .iter()
             .filter(|entry| !["=", "=="].contains(&entry.name()) || entry.value.text().is_some());
         let retry = node.get("retry");
-        // With a word missing, the rest of a list of options would be misread.
-        let known = |key, options| match written
-            .get(key)?
-            .get(options)
-            .filter(|options| options.has_templates())
-        {
-            Some(_) => Some(node.get(key)?.without(&[options])),
-            None => node.get(key).cloned(),
-        };
         let details = Self {
             name: written.get_text("name").map(Into::into),
-            remote: known("remote", "ssh_options")
-                .and_then(|node| problems.ok(far::remote(&node))?)
-                .map(Box::new),
-            slurm: known("slurm", "options")
-                .and_then(|node| problems.ok(far::slurm(&node))?)
-                .map(Box::new),
-            container: docker.and_then(|docker| docker::read(docker, problems)).map(Box::new),
+            route: hops::read(&node, &written, problems),
             interactive: docker.is_some_and(|docker| docker::flag(docker, "interactive")),
             gpus: node
                 .get("resources")
@@ -202,20 +184,7 @@ impl Details {
             node: written,
         };
         problems.ok(details.check_background());
-        let reuse = details.node.get("docker").and_then(|docker| docker.entry("reuse"));
-        if let Some(reuse) = reuse.filter(|_| {
-            details.slurm.is_some()
-                && details.container.as_ref().is_some_and(|container| container.reuse)
-        }) {
-            problems.push(
-                Diagnostic::error(
-                    &reuse.key.span,
-                    "a container cannot be reused under `slurm`, \
-                where each step is a job of its own",
-                )
-                .label("remove one"),
-            );
-        }
+        problems.ok(hops::check_reuse(&details));
         details
     }
 

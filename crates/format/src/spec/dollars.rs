@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::BuiltIn;
 use super::step::each_step;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::expression::{literal_parts, map_literal_text, plain_references};
@@ -30,19 +31,6 @@ const PATHS: [&str; 21] = [
     "plugins.*.allow.write",
     "plugins.*.tls.certs",
     "secrets.*.file",
-];
-
-/// The same for the parameters of built-in actions.
-const PARAMETERS: [(&str, &[&str]); 9] = [
-    ("sys_file", &["path", "from"]),
-    ("sys_replace", &["path"]),
-    ("sys_merge", &["path"]),
-    ("sys_log", &["path"]),
-    ("sys_ctxdump", &["ctxdump"]),
-    ("sys_vars", &["states.from"]),
-    ("sys_build", &["context", "dockerfile", "extract"]),
-    ("sys_run", &["container.volumes", "container.workdir"]),
-    ("sys_deploy", &["container.volumes", "container.workdir", "services.*.container.volumes"]),
 ];
 
 /// The mappings of variables.
@@ -144,8 +132,7 @@ fn rewrite(holder: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
         return holder;
     }
     let action = holder.get_text("action").unwrap_or_default();
-    let parameters =
-        PARAMETERS.iter().find(|(name, _)| *name == action).map_or(&[][..], |(_, keys)| keys);
+    let parameters = BuiltIn::named(action).map_or(&[][..], |built_in| built_in.paths);
     for pattern in PATHS.iter().chain(parameters) {
         holder = at(&holder, pattern, &mut |node| each_scalar(node, change));
     }

@@ -1,8 +1,8 @@
 //! The reserved keys of a playbook and of a step.
 
-use super::docker_keys::{DOCKER, READY};
-use super::far::{REMOTE, SLURM};
+use super::docker_keys::READY;
 use super::grant::ALLOW;
+use super::hops;
 use super::shape::Shape::{
     Any, Count, Duration, Either, Flag, List, MapOf, Null, Record, Text, Word,
 };
@@ -10,28 +10,6 @@ use super::shape::{Field, Shape, TEXT_OR_TEXTS, TEXTS, field};
 
 /// Keys that start with this are kept for later features.
 pub const RESERVED_PREFIX: &str = "sys_";
-
-pub const BUILT_INS: [&str; 19] = [
-    "sys_build",
-    "sys_command",
-    "sys_commit",
-    "sys_ctxdump",
-    "sys_deploy",
-    "sys_exit",
-    "sys_file",
-    "sys_fork",
-    "sys_log",
-    "sys_login",
-    "sys_merge",
-    "sys_push",
-    "sys_replace",
-    "sys_rmi",
-    "sys_run",
-    "sys_serve",
-    "sys_shell",
-    "sys_tag",
-    "sys_vars",
-];
 
 pub const TOP_ONLY: &[Field] = &[
     field("steps", List(&Any)).about("What to run"),
@@ -46,14 +24,14 @@ pub const TOP_ONLY: &[Field] = &[
 /// A default at the top, or a step's own.
 pub const SHARED: &[Field] = &[
     field("whitelist", List(&Either(&[Text, WHITELISTED]))).about("Files of marked functions"),
-    field("docker", Either(&[Text, DOCKER])).about("The container, or null for the host"),
+    hops::docker::KEY.field,
     field("docker_overrides", MapOf(&Any)).about("Context, inside the container only"),
     field("python", Either(&[Text, PYTHON])).about("An interpreter, or an environment's folder"),
     field("shell", TEXT_OR_TEXTS).about("What runs a script"),
     field("env", MapOf(&Either(&[Text, Null]))).about("Environment variables; null unsets one"),
     field("vars", MapOf(&Any)).about("Context of any name, reserved ones too"),
-    field("remote", REMOTE).about("The machine to run on, through ssh"),
-    field("slurm", SLURM).about("Runs each step as a job of Slurm's"),
+    hops::ssh::KEY.field,
+    hops::slurm::KEY.field,
     field("resources", Record(&[&[field("gpus", Count)]])).about("GPUs to lend the step"),
     field("transform", TEXT_OR_TEXTS).about("Plugins that change the context"),
 ];

@@ -6,6 +6,7 @@
 
 mod address;
 mod built_in;
+mod built_in_table;
 mod case;
 mod check;
 mod delivery;
@@ -14,11 +15,11 @@ mod docker;
 mod docker_keys;
 mod docker_options;
 pub mod dollars;
-mod far;
 pub mod foreign;
 mod grant;
 mod grid;
 mod hooks;
+mod hops;
 pub mod indentation;
 mod keep;
 mod keys;
@@ -40,12 +41,14 @@ mod volume;
 
 pub use address::{Address, OciAddress};
 pub use built_in::{delivery_work, file_edit, pattern, served};
+pub use built_in_table::{BuiltIn, Place};
 pub use case::{CallKind, Case};
-pub use delivery::{ACTIONS as DELIVERIES, public_part};
+pub use delivery::public_part;
 pub use details::{Details, OnFailure, is_shell};
 pub use docker::flag;
 pub use grid::{Grid, exclusions};
-pub use keys::{BUILT_INS, is_reserved};
+pub use hops::{HOP_KEYS, HopKey, Setting, check_container_beyond};
+pub use keys::is_reserved;
 pub use playbook::Playbook;
 pub use plugin::{PluginDeclaration, PluginSource, digest};
 pub use policy::{Allowed, Max, Rules};

@@ -1,6 +1,6 @@
 //! Lays one playbook over another: a file over those that it includes, or a profile over a file.
 
-use super::keys;
+use super::{HopKey, keys};
 use crate::expression;
 use crate::yaml::{Entry, Node, Type};
 
@@ -24,10 +24,11 @@ pub fn include(included: &Node, higher: &Node) -> Node {
 pub fn profile(playbook: &Node, profile: &Node) -> Node {
     overlay(playbook, profile, |key, lower, higher| match key {
         "vars" => lower.combined(higher, &|_, _, higher| higher.clone()),
-        "docker" => with_short_forms(lower, higher, "image"),
         "python" => with_short_forms(lower, higher, "path"),
-        "remote" => with_short_forms(lower, higher, "host"),
-        _ if keys::is_reserved(key) => lower.merged(higher),
+        _ if keys::is_reserved(key) => match HopKey::named(key).and_then(|hop| hop.short_for) {
+            Some(main) => with_short_forms(lower, higher, main),
+            None => lower.merged(higher),
+        },
         _ => higher.clone(),
     })
 }

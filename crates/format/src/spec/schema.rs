@@ -2,8 +2,8 @@
 
 use serde_json::{Map, Value, json};
 
-use super::built_in::PARAMETERS;
-use super::keys::{BUILT_INS, SHARED, STEP_ONLY, TOP_ONLY};
+use super::built_in_table::{BUILT_INS, BuiltIn};
+use super::keys::{SHARED, STEP_ONLY, TOP_ONLY};
 use super::shape::{Field, Shape};
 
 pub fn schema() -> Value {
@@ -19,11 +19,12 @@ pub fn schema() -> Value {
     });
 
     let mut step = properties(&[STEP_ONLY, SHARED]);
-    step["action"]["examples"] = json!(BUILT_INS);
-    let parameters = PARAMETERS.map(|(name, shape)| {
-        let mut own = describe(&shape);
+    step["action"]["examples"] = json!(BuiltIn::names());
+    let parameters = BUILT_INS.iter().filter_map(|BuiltIn { name, parameters, .. }| {
+        let mut own = describe(parameters.as_ref()?);
         own["additionalProperties"] = true.into();
-        json!({"if": {"properties": {"action": {"const": name}}, "required": ["action"]}, "then": own})
+        let condition = json!({"properties": {"action": {"const": name}}, "required": ["action"]});
+        Some(json!({"if": condition, "then": own}))
     });
     json!({
         "$schema": "http://json-schema.org/draft-07/schema#",
@@ -35,7 +36,7 @@ pub fn schema() -> Value {
                 "type": "object",
                 "properties": step,
                 "oneOf": [{"required": ["action"]}, {"required": ["run"]}],
-                "allOf": parameters,
+                "allOf": parameters.collect::<Vec<_>>(),
             },
             "expression": {"type": "string", "pattern": "\\$\\{\\{"},
         },

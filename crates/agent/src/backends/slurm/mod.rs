@@ -11,7 +11,9 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use playbook_protocol::{Action, Event, Failure, Job, Outcome, Request, Slurm, Value};
+use playbook_protocol::{
+    Action, Container, Event, Failure, Hop, HopKind, Job, Outcome, Query, Request, Slurm, Value,
+};
 use playbook_system::channel::{Connection, Link};
 use playbook_system::sync::blocking;
 use tokio::sync::{Mutex, OnceCell, watch};
@@ -23,14 +25,14 @@ use self::srun::{Ending, Srun, Whereabouts};
 use self::throttle::{Entry, Throttle};
 use super::binary::Binary;
 use super::peer::{Distance, Peer};
-use crate::backends::Backend;
+use crate::backends::{Backend, misrouted};
 
 /// Most jobs start at once, and are never asked about.
 const FIRST_LOOK: Duration = Duration::from_secs(2);
 const NEXT_LOOK: Duration = Duration::from_mins(1);
 
 #[derive(Default)]
-pub struct Cluster {
+pub struct SlurmBackend {
     launch: OnceCell<String>,
     queue: Queue,
     throttle: Throttle,
@@ -40,14 +42,14 @@ pub struct Cluster {
     images: Mutex<HashMap<Vec<String>, String>>,
 }
 
-impl Backend for Cluster {
-    fn takes(&self, job: &Job) -> bool {
-        job.route.remote.is_none() && job.route.slurm.is_some()
+impl Backend for SlurmBackend {
+    fn kind(&self) -> HopKind {
+        HopKind::Slurm
     }
 
-    fn run<'a>(&'a self, mut job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
+    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
-            let slurm = job.route.slurm.take().unwrap_or_default();
+            let Hop::Slurm(slurm) = hop else { return Err(misrouted()) };
             self.run_in_job(&slurm, job, link).await
         })
     }
@@ -65,11 +67,13 @@ impl Backend for Cluster {
     }
 }
 
-impl Cluster {
+impl SlurmBackend {
     async fn run_in_job(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
         let commits = job.keep.commit.is_some();
         let outcome = match &job.action {
-            Action::Identify if !commits => Box::pin(self.identify(slurm, job, link)).await,
+            Action::Query(Query::IdentifyImages) if !commits => {
+                Box::pin(self.identify(slurm, job, link)).await
+            }
             _ => Box::pin(self.submit(slurm, job, link)).await,
         };
         if commits {
@@ -85,8 +89,7 @@ impl Cluster {
 
     /// Once for all runs of a sweep.
     async fn identify(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
-        let containers =
-            job.route.container.iter().flat_map(playbook_protocol::Container::with_services);
+        let containers = job.route.container().into_iter().flat_map(Container::with_services);
         let names: Vec<_> = containers
             .map(|container| {
                 format!("{:?}", (&container.image, &container.platform, &container.host))

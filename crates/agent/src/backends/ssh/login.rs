@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use playbook_protocol::{Digest, Failure, Level, Remote};
+use playbook_protocol::{Digest, Failure, Level, Ssh};
 use playbook_system::channel::{Connection, Link, PULSE};
 use playbook_system::folders::utf8;
 use playbook_system::machine::{go_architecture, this_user};
@@ -45,7 +45,7 @@ pub struct Login {
 
 struct Shell(Streams);
 
-pub async fn log_in(remote: &Remote, base: &Path, link: &Link) -> Result<Login, Failure> {
+pub async fn log_in(remote: &Ssh, base: &Path, link: &Link) -> Result<Login, Failure> {
     let own = Binary::own()?;
     // What `ssh` says at the start may be a prompt to follow. Later it only tells why it ended.
     let is_starting = Arc::new(AtomicBool::new(true));
@@ -82,7 +82,7 @@ pub async fn log_in(remote: &Remote, base: &Path, link: &Link) -> Result<Login, 
     Err(Failure::system(format!("cannot work on {}: {why}", remote.host)).hint(hint))
 }
 
-fn command(remote: &Remote) -> Command {
+fn command(remote: &Ssh) -> Command {
     let mut command = Command::new("ssh");
     // Of two values for one option the first counts, so the user's win.
     let own = [
@@ -103,7 +103,7 @@ fn command(remote: &Remote) -> Command {
 impl Shell {
     async fn start_agent(
         mut self,
-        remote: &Remote,
+        remote: &Ssh,
         own: &Binary,
         base: &Path,
         link: &Link,

@@ -16,7 +16,8 @@ use futures_util::future::{BoxFuture, join_all};
 use playbook_format::paths;
 use playbook_format::pattern::is_glob;
 use playbook_protocol::{
-    Action, Event, Failure, Fault, Job, Level, Mount, Outcome, Remote, Request, Review,
+    Action, Event, Failure, Fault, Hop, HopKind, Job, Level, Mount, Outcome, Query, Request,
+    Review, Ssh,
 };
 use playbook_system::channel::Link;
 use playbook_system::folders::utf8;
@@ -28,13 +29,13 @@ use self::workspace::Workspace;
 use super::peer::{Distance, Peer};
 use super::transport::Carrier;
 use crate::actions::MIRROR_TREE;
-use crate::backends::Backend;
+use crate::backends::{Backend, misrouted};
 
 /// `None` until it is reached.
 type Slot = Arc<Mutex<Option<Arc<Station>>>>;
 
 #[derive(Default)]
-pub struct Remotes {
+pub struct SshBackend {
     /// By their hosts and options.
     stations: Mutex<HashMap<(String, Vec<String>), Slot>>,
     /// How many jobs are changing files here, and how many have. Without any, there is nothing new to send.
@@ -52,14 +53,14 @@ struct Station {
     workspace: Mutex<Workspace>,
 }
 
-impl Backend for Remotes {
-    fn takes(&self, job: &Job) -> bool {
-        job.route.remote.is_some()
+impl Backend for SshBackend {
+    fn kind(&self) -> HopKind {
+        HopKind::Ssh
     }
 
-    fn run<'a>(&'a self, mut job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
+    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
-            let remote = job.route.remote.take().unwrap_or_default();
+            let Hop::Ssh(remote) = hop else { return Err(misrouted()) };
             self.run_remotely(&remote, job, link).await
         })
     }
@@ -82,7 +83,7 @@ impl Backend for Remotes {
     }
 }
 
-impl Remotes {
+impl SshBackend {
     /// Runs a job that may change this machine's files.
     async fn beside<T>(&self, work: impl Future<Output = T>) -> T {
         self.at_work.fetch_add(1, SeqCst);
@@ -92,7 +93,7 @@ impl Remotes {
         done
     }
 
-    async fn run_remotely(&self, remote: &Remote, mut job: Job, link: &Link) -> Outcome {
+    async fn run_remotely(&self, remote: &Ssh, mut job: Job, link: &Link) -> Outcome {
         let base = std::env::current_dir()?;
         let needs = needs(remote, &job, &base);
         let generates: Vec<_> =
@@ -115,7 +116,9 @@ impl Remotes {
         station.fit(&mut job, &needs.roots)?;
         let only_asks = matches!(
             job.action,
-            Action::Identify | Action::Probe(_) | Action::Deliver { only_identify: true, .. }
+            Action::Query(
+                Query::IdentifyImages | Query::IdentifyDelivery { .. } | Query::Probe { .. }
+            )
         );
         let (has_artifacts, generates) = (
             job.keep.artifacts.is_some(),
@@ -138,7 +141,7 @@ impl Remotes {
     /// One whose connection is lost is reached anew.
     async fn station(
         &self,
-        remote: &Remote,
+        remote: &Ssh,
         base: &Path,
         link: &Link,
     ) -> Result<Arc<Station>, Failure> {
@@ -220,12 +223,13 @@ impl Station {
         job.withheld().into_iter().flatten().for_each(lead);
         // The machine's agent protects its own policy, and has no file of ours.
         job.policy_files.clear();
-        if let Some(cwd) = job.environment.cwd.as_mut().filter(|_| job.route.container.is_none()) {
+        if let Some(cwd) = job.environment.cwd.as_mut().filter(|_| job.route.container().is_none())
+        {
             let mut path = PathBuf::from(&*cwd);
             lead(&mut path);
             *cwd = utf8(&path)?.into();
         }
-        for container in job.route.container.iter_mut().chain(job.action.containers()) {
+        for container in job.route.container_mut().into_iter().chain(job.action.containers()) {
             container.code.iter_mut().for_each(lead);
             container.agent_binary = None;
         }
@@ -236,7 +240,7 @@ impl Station {
     }
 }
 
-fn needs(remote: &Remote, job: &Job, base: &Path) -> Needs {
+fn needs(remote: &Ssh, job: &Job, base: &Path) -> Needs {
     let mut roots = vec![base.to_owned()];
     let mut code = remote.code.clone();
     code.sort();

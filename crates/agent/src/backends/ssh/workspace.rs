@@ -7,7 +7,7 @@ use std::path::Path;
 use indicatif::HumanBytes;
 use playbook_format::diagnostic::count;
 use playbook_protocol::{
-    Action, Event, Failure, Job, Level, Mirror, MirrorAnswer, MirrorWork, Piece, Progress, Stamp,
+    Event, Failure, Job, Level, Mirror, MirrorAnswer, MirrorWork, Piece, Progress, Query, Stamp,
     Update, Value,
 };
 use playbook_system::channel::Link;
@@ -157,7 +157,7 @@ impl Station {
         work: MirrorWork,
         link: &Link,
     ) -> Result<MirrorAnswer, Failure> {
-        let job = Job::of(Action::Mirror(Mirror { root: self.root.clone(), work }));
+        let job = Job::query(Query::Mirror(Mirror { root: self.root.clone(), work }));
         match self.ask(job, link).await? {
             Value::Text(answer) => Ok(serde_json::from_str(&answer).map_err(io::Error::other)?),
             _ => Err(Failure::system("its agent gives no answer")),

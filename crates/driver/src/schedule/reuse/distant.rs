@@ -6,7 +6,8 @@ use std::sync::Arc;
 use playbook_net::dockerfile::Dockerfile;
 use playbook_net::image_name::Reference;
 use playbook_protocol::{
-    Action, Container, Delivery, Environment, Failure, Job, Keep, Pull, Route, Subject, Value,
+    Action, Container, Delivery, Environment, Failure, HopKind, Job, Keep, Pull, Query, Subject,
+    Value,
 };
 
 use super::compare::Obstacle;
@@ -47,20 +48,20 @@ impl Schedule<'_> {
                 return Some(Obstacle::Changed(why));
             }
         }
-        let (action, why) = match &job.action {
-            Action::Deliver { work, .. } => (
-                Action::Deliver { work: work.clone(), only_identify: true },
+        let (query, why) = match &job.action {
+            Action::Deliver(work) => (
+                Query::IdentifyDelivery { work: work.clone() },
                 "its images or files have changed".into(),
             ),
-            _ if job.route.container.is_none() => return None,
+            _ if job.route.container().is_none() => return None,
             _ => (
-                Action::Identify,
+                Query::IdentifyImages,
                 format!("its image {} has changed", used_images(job).join(" or ")),
             ),
         };
         let keep = Keep { artifacts: None, commit: job.keep.commit.clone() };
-        let mut question = Job { route: job.route.clone(), keep, ..Job::of(action) };
-        if let Some(container) = question.route.container.as_mut().filter(|_| self.options.dry) {
+        let mut question = Job { route: job.route.clone(), keep, ..Job::query(query) };
+        if let Some(container) = question.route.container_mut().filter(|_| self.options.dry) {
             container.services.iter_mut().for_each(|service| service.container.pull = Pull::Never);
             container.pull = Pull::Never;
         }
@@ -81,14 +82,14 @@ impl Schedule<'_> {
     ) -> Result<Items, Failure> {
         let Environment { variables, python, cwd, .. } = job.environment.clone();
         let question = Job {
-            route: Route { remote: job.route.remote.clone(), ..Route::default() },
+            route: job.route.to_remote_machine(),
             environment: Environment {
                 variables,
                 python,
-                cwd: cwd.filter(|_| job.route.container.is_none()),
+                cwd: cwd.filter(|_| job.route.container().is_none()),
                 ..Environment::default()
             },
-            ..Job::of(Action::Probe(subjects.iter().cloned().collect()))
+            ..Job::query(Query::Probe { subjects: subjects.iter().cloned().collect() })
         };
         let Value::Map(found) = self.ask(question, run).await.0? else { return Ok(Items::new()) };
         let texts = found.into_iter().filter_map(|pair| match pair {
@@ -99,7 +100,7 @@ impl Schedule<'_> {
     }
 
     async fn ask(&self, mut question: Job, run: &Arc<TaskInfo>) -> Finish {
-        question.route.remote.iter_mut().for_each(|remote| remote.continues = self.recalls);
+        question.route.set_continues(self.recalls);
         match self.jobs.start(question, run, None) {
             Ok(ticket) => ticket.end().await,
             Err(failure) => (Err(failure), Learned::default()),
@@ -110,27 +111,27 @@ impl Schedule<'_> {
 /// Whether checking the job would start `ssh` or `srun`, which a dry run does not.
 fn needs_a_program_to_check(job: &Job) -> bool {
     let hosts = match &job.action {
-        Action::Deliver { work, .. } => work.hosts(),
-        _ => job.route.container.iter().map(|container| container.host.as_deref()).collect(),
+        Action::Deliver(work) => work.hosts(),
+        _ => job.route.container().into_iter().map(|container| container.host.as_deref()).collect(),
     };
-    job.route.remote.is_some()
-        || job.route.slurm.is_some() && job.route.container.is_some()
+    job.route.any(HopKind::is_remote)
+        || job.route.any(HopKind::starts_program) && job.route.container().is_some()
         || hosts.into_iter().flatten().any(|host| host.starts_with("ssh://"))
 }
 
 /// The name in full of the image that `job` makes.
 pub fn made_image(job: &Job) -> Option<String> {
     let name = match &job.action {
-        Action::Deliver { work: Delivery::Build(build), .. } => build.image.as_ref(),
+        Action::Deliver(Delivery::Build(build)) => build.image.as_ref(),
         _ => job.keep.commit.as_ref().map(|commit| &commit.image),
     };
     Some(Reference::parse(name?).to_string())
 }
 
 fn used_images(job: &Job) -> Vec<String> {
-    let containers = job.route.container.iter().flat_map(Container::with_services);
+    let containers = job.route.container().into_iter().flat_map(Container::with_services);
     let mut names: Vec<_> = containers.map(|container| container.image.clone()).collect();
-    if let Action::Deliver { work, .. } = &job.action {
+    if let Action::Deliver(work) = &job.action {
         names.extend(match work {
             Delivery::Build(build) => Dockerfile::bases(build),
             Delivery::Push(push) => push.images.clone(),

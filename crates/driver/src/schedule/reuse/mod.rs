@@ -96,7 +96,7 @@ impl Schedule<'_> {
     ) -> Option<String> {
         let is_final = run.step > self.plan.finally;
         // What it left in the container is gone, and later steps may count on that.
-        let is_in_reused = job.route.container.as_ref().is_some_and(|container| container.reuse);
+        let is_in_reused = job.route.container().is_some_and(|container| container.reuse);
         if let Some(glob) = inputs.sources.unmatched.first() {
             let aside =
                 if details.cwd.is_some() { " (globs do not start from its `cwd`)" } else { "" };
@@ -156,7 +156,7 @@ impl Schedule<'_> {
         run: &Arc<TaskInfo>,
     ) -> Ending {
         let doubt = self.assume_no_change_upstream(inputs);
-        let is_cheap = inputs.place.is_here() && !matches!(job.action, Action::Deliver { .. });
+        let is_cheap = inputs.place.is_here() && !matches!(job.action, Action::Deliver(_));
         let lookup = if ground.is_none() || is_cheap {
             Some(self.find_success(inputs, job, run).await)
         } else {

@@ -187,7 +187,7 @@ fn keys_read<'a>(
 ) -> Option<&'a [String]> {
     match job.action {
         Action::File(_) if action == Some("sys_ctxdump") => None,
-        Action::File(_) | Action::Deliver { .. } | Action::Serve(_) => Some(&[]),
+        Action::File(_) | Action::Deliver(_) | Action::Serve(_) => Some(&[]),
         Action::Plugin { .. } | Action::Runner { .. } => None,
         _ => usage?.keys.as_deref(),
     }

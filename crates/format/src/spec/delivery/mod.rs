@@ -10,17 +10,6 @@ use super::docker::pairs;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::Node;
 
-pub const ACTIONS: [&str; 8] = [
-    "sys_build",
-    "sys_commit",
-    "sys_deploy",
-    "sys_login",
-    "sys_push",
-    "sys_rmi",
-    "sys_run",
-    "sys_tag",
-];
-
 /// The arguments that Docker keeps out of an image's history, also in lower case.
 const PROXIES: [&str; 5] = ["HTTP_PROXY", "HTTPS_PROXY", "FTP_PROXY", "NO_PROXY", "ALL_PROXY"];
 

@@ -1,0 +1,42 @@
+//! The key `docker` as a hop. `spec::docker` reads the container, since built-in actions have
+//! containers too.
+
+use playbook_protocol::{Hop, HopKind};
+
+use super::{HopKey, Setting};
+use crate::spec::docker;
+use crate::spec::docker_keys::DOCKER;
+use crate::spec::shape::Shape::{Either, Text};
+use crate::spec::shape::field;
+use crate::yaml::{Entry, Node};
+
+pub const KEY: HopKey = HopKey {
+    kind: HopKind::Docker,
+    field: field("docker", Either(&[Text, DOCKER])).about("The container, or null for the host"),
+    short_for: Some("image"),
+    options: None,
+    read: |node, problems| Some(Hop::Docker(docker::read(node, problems)?.into())),
+    reuse_settings,
+};
+
+/// The keys of a container that only limit it, or say how to get its image.
+const LIMITS: [&str; 8] =
+    ["cpu_shares", "cpus", "cpuset", "interactive", "memory", "memory_swap", "pull", "shm_size"];
+
+fn reuse_settings(docker: &Node) -> Vec<Setting> {
+    let whole = Node::new_map(&docker.span, [Entry::named("image", docker.clone())]);
+    let container = without_limits(if docker.is_map() { docker } else { &whole });
+    vec![Setting { name: "docker", value: container.without(&["vars", "docker_overrides"]) }]
+}
+
+fn without_limits(container: &Node) -> Node {
+    let own = container.without(&LIMITS);
+    let Some(services) = container.get("services").filter(|services| services.is_map()) else {
+        return own;
+    };
+    let service = |Entry { key, value }: &Entry| Entry {
+        key: key.clone(),
+        value: if value.is_map() { value.without(&LIMITS) } else { value.clone() },
+    };
+    own.with("services", Node::new_map(&services.span, services.entries().iter().map(service)))
+}

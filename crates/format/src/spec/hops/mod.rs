@@ -1,0 +1,101 @@
+//! The table of the keys that each add a hop to a step's route.
+
+pub(super) mod docker;
+pub(super) mod slurm;
+pub(super) mod ssh;
+
+use playbook_protocol::{Hop, HopKind, Route};
+
+use super::shape::Shape::{Either, MapOf, Null, Text};
+use super::shape::{Field, Shape, TEXTS};
+use super::{Details, units};
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::yaml::Node;
+
+/// One row for each kind of hop, outermost first. `keys::SHARED` reserves each row's `field`.
+pub const HOP_KEYS: &[HopKey] = &[ssh::KEY, slurm::KEY, docker::KEY];
+
+/// The options of a program, as a list, as one text or as a mapping.
+const OPTIONS: Shape = Either(&[TEXTS, Text, MapOf(&Either(&[Text, Null]))]);
+
+/// How a playbook writes one kind of hop.
+pub struct HopKey {
+    pub kind: HopKind,
+    pub(super) field: Field,
+    /// The inner key that a plain text stands for, as `image` for `docker: alpine`.
+    pub(super) short_for: Option<&'static str>,
+    /// The inner key that holds a program's options.
+    options: Option<&'static str>,
+    /// Returns `None` after an error, or if the value turns the hop off.
+    read: fn(&Node, &mut Diagnostics) -> Option<Hop>,
+    /// Returns the parts of the key's value that can change what a task makes.
+    pub reuse_settings: fn(&Node) -> Vec<Setting>,
+}
+
+/// A part of a hop's key that counts for reuse.
+pub struct Setting {
+    /// The part's name in a task key, which is a stored format.
+    pub name: &'static str,
+    pub value: Node,
+}
+
+impl HopKey {
+    pub fn named(name: &str) -> Option<&'static Self> {
+        HOP_KEYS.iter().find(|key| key.name() == name)
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.field.name
+    }
+}
+
+/// Reads the hops of a step. `known` is `written` without its templates.
+pub(super) fn read(known: &Node, written: &Node, problems: &mut Diagnostics) -> Route {
+    let read_hop = |key: &HopKey| {
+        let (value, written) = (known.get(key.name())?, written.get(key.name())?);
+        // With a word missing, the rest of a list of options would be misread.
+        match key.options.filter(|name| written.get(name).is_some_and(Node::has_templates)) {
+            Some(options) => (key.read)(&value.without(&[options]), problems),
+            None => (key.read)(value, problems),
+        }
+    };
+    HOP_KEYS.iter().filter_map(read_hop).collect()
+}
+
+/// Fails if the step's container is to be reused beyond a hop that ends with each job.
+pub(super) fn check_reuse(details: &Details) -> Result<(), Diagnostic> {
+    let is_reused = details.container().is_some_and(|container| container.reuse);
+    let entry = details.node.get("docker").and_then(|docker| docker.entry("reuse"));
+    let hop = details.route.outer_hops().find(|hop| hop.ends_with_job());
+    let key = hop.and_then(|hop| HOP_KEYS.iter().find(|key| key.kind == hop.kind()));
+    let (true, Some(entry), Some(key)) = (is_reused, entry, key) else { return Ok(()) };
+    let message = format!(
+        "a container cannot be reused under `{}`, where each step is a job of its own",
+        key.name()
+    );
+    Err(Diagnostic::error(&entry.key.span, message).label("remove one"))
+}
+
+/// Fails if the step's container cannot run beyond `hop`. Call this once no template is left.
+pub fn check_container_beyond(hop: &Hop, details: &Details) -> Result<(), Diagnostic> {
+    match hop {
+        Hop::Slurm(slurm) => slurm::check_gpus(slurm, details),
+        Hop::Ssh(_) | Hop::Docker(_) => Ok(()),
+    }
+}
+
+fn is_off(node: &Node) -> bool {
+    node.text().and_then(units::flag) == Some(false)
+}
+
+/// `pair` writes one entry of a mapping.
+fn words(node: &Node, pair: fn(&str, Option<&str>) -> String) -> Result<Vec<String>, Diagnostic> {
+    match node.text() {
+        Some(text) => shlex::split(text)
+            .ok_or_else(|| Diagnostic::error(&node.span, "a quote here is never closed")),
+        None if node.is_map() => {
+            Ok(node.entries().iter().map(|entry| pair(entry.name(), entry.value.text())).collect())
+        }
+        None => Ok(node.texts().map(Into::into).collect()),
+    }
+}

@@ -1,0 +1,156 @@
+//! The key `slurm`.
+
+use playbook_protocol::{Container, Device, Hop, HopKind, Slurm};
+
+use super::{HopKey, OPTIONS, Setting, is_off, words};
+use crate::diagnostic::Diagnostic;
+use crate::spec::shape::Shape::{Count, Either, Flag, Record, Size, Text};
+use crate::spec::shape::{Shape, field};
+use crate::spec::{Details, units};
+use crate::yaml::Node;
+
+pub const KEY: HopKey = HopKey {
+    kind: HopKind::Slurm,
+    field: field("slurm", SHAPE).about("Runs each step as a job of Slurm's"),
+    short_for: None,
+    options: Some("options"),
+    read: |node, problems| Some(Hop::Slurm(problems.ok(read(node))??.into())),
+    reuse_settings,
+};
+
+const SHAPE: Shape = Either(&[
+    Record(&[&[
+        field("partition", Text),
+        field("cpus", Count),
+        field("memory", Size),
+        field("gpus", Text),
+        field("time", Text),
+        field("setup", Text),
+        field("options", OPTIONS),
+    ]]),
+    Flag,
+]);
+
+/// Those of `srun` that would change its streams, or start more than one agent.
+const SRUN_UNFIT: [&str; 10] = [
+    "tasks-per-node",
+    "pty",
+    "label",
+    "output",
+    "input",
+    "error",
+    "ntasks",
+    "nodes",
+    "multi-prog",
+    "quiet",
+];
+
+/// Its short options that take a value and do no such thing.
+const SRUN_SHORT: &str = "ABCGJLMSWcdmpqtwx";
+
+/// The starts of the options that only limit a Slurm job, and cannot change what it makes.
+const LIMITS: [&str; 6] = ["--account", "--cpus-per", "--mem", "--partition", "--qos", "--time"];
+
+fn read(node: &Node) -> Result<Option<Slurm>, Diagnostic> {
+    if is_off(node) {
+        return Ok(None);
+    }
+    let text = |key| node.get_text(key).map(String::from);
+    let wrong = |key, why: &str, fix: &str| {
+        Diagnostic::error(&node.get(key).unwrap_or(node).span, why).label(fix)
+    };
+    let time = text("time").map(|time| match units::duration(&time) {
+        Some(duration) => Ok(duration.as_secs().div_ceil(60).max(1).to_string()),
+        None if time.split([':', '-']).all(|part| part.parse::<u32>().is_ok()) => Ok(time),
+        None => Err(wrong("time", "this is no time limit", "write it like `2h` or `1-12:00:00`")),
+    });
+    let gpus = text("gpus").filter(|gpus| gpus != "0");
+    if gpus.as_ref().is_some_and(|gpus| {
+        gpus.rsplit(':').next().is_none_or(|count| count.parse::<u32>().is_err())
+            || gpus.contains(',')
+    }) {
+        return Err(wrong("gpus", "this is no number of GPUs", "write it like `2` or `a100:2`"));
+    }
+    let memory = node.get_text("memory").and_then(units::size);
+    if memory.is_some_and(|bytes| (1..1 << 20).contains(&bytes)) {
+        return Err(wrong("memory", "this is less than a megabyte", "give its unit, like `500m`"));
+    }
+    Ok(Some(Slurm {
+        name: String::new(),
+        partition: text("partition"),
+        cpus: text("cpus").and_then(|cpus| cpus.parse().ok()),
+        memory,
+        gpus,
+        time: time.transpose()?,
+        setup: text("setup"),
+        options: node.get("options").map(srun_options).transpose()?.unwrap_or_default(),
+    }))
+}
+
+fn srun_options(node: &Node) -> Result<Vec<String>, Diagnostic> {
+    let pair = |name: &str, value: Option<&str>| match (name.trim_start_matches('-'), value) {
+        (name, None | Some("true")) => format!("--{name}"),
+        (name, Some(value)) => format!("--{name}={value}"),
+    };
+    let options = words(node, pair)?;
+    let mut rest = options.iter();
+    while let Some(word) = rest.next() {
+        let long = word.strip_prefix("--").and_then(|rest| rest.split('=').next());
+        let short = word.strip_prefix('-').and_then(|rest| rest.chars().next());
+        let why = match (long, short) {
+            // `srun` takes any start of a name for the whole.
+            (Some(name), _)
+                if SRUN_UNFIT.iter().any(|unfit| unfit.starts_with(name))
+                    || name.starts_with("ntasks") =>
+            {
+                "cannot be given: a step is one task, whose streams playbook needs"
+            }
+            (Some(_), _) => continue,
+            (None, Some(letter))
+                if SRUN_SHORT.contains(letter) && (word.len() > 2 || rest.next().is_some()) =>
+            {
+                continue;
+            }
+            (None, Some(_)) => "must be given by its long name",
+            (None, None) => "is no option of `srun`",
+        };
+        return Err(Diagnostic::error(node.span_of(Some(word)), format!("`{word}` {why}"))
+            .label("write options like `--account=NAME`"));
+    }
+    Ok(options)
+}
+
+fn reuse_settings(slurm: &Node) -> Vec<Setting> {
+    let is_limit = |option: &Node| LIMITS.iter().any(|start| option.spelled().starts_with(start));
+    let options = slurm.get("options").into_iter().flat_map(Node::one_or_many);
+    let options = Node::new_list(&slurm.span, options.filter(|option| !is_limit(option)).cloned());
+    let settings = [
+        ("slurm.options", (!options.items().is_empty()).then_some(&options)),
+        ("slurm.setup", slurm.get("setup")),
+        ("slurm.gpus", slurm.get("gpus")),
+    ];
+    settings
+        .into_iter()
+        .filter_map(|(name, value)| Some(Setting { name, value: value?.clone() }))
+        .collect()
+}
+
+/// Fails if the step's container would take GPUs that Slurm has not given to its job.
+pub(super) fn check_gpus(slurm: &Slurm, details: &Details) -> Result<(), Diagnostic> {
+    let Some(docker) = details.node.get("docker") else {
+        return Ok(());
+    };
+    let containers = || details.container().into_iter().flat_map(Container::with_services);
+    let is_exclusive = slurm.options.iter().any(|option| option == "--exclusive");
+    let has_some = slurm.asks_for_gpus() || is_exclusive || details.gpus > 0;
+    let is_gpu = |device: &Device| matches!(device, Device::Cdi(name) if Device::names_a_gpu(name));
+    let (key, fix) = if containers().flat_map(|container| &container.devices).any(is_gpu) {
+        ("devices", "remove them here, and set `gpus` under `slurm`")
+    } else if !has_some && containers().any(Container::takes_gpus_by_name) {
+        ("gpus", "write a number here, or set `gpus` under `slurm`")
+    } else {
+        return Ok(());
+    };
+    let message = "this would take GPUs that Slurm has not given to the step's job";
+    Err(Diagnostic::error(&docker.get(key).unwrap_or(docker).span, message).label(fix))
+}

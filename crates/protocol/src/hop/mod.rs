@@ -1,0 +1,184 @@
+//! The kinds of hop, and what the rest of playbook may know about each.
+//!
+//! Code outside a back end asks for a property, and does not name a kind. No match here has a
+//! wildcard, so a new kind does not compile until each property is decided for it.
+
+mod slurm;
+mod ssh;
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+pub use slurm::Slurm;
+pub use ssh::Ssh;
+
+use crate::{Container, Gpus};
+
+/// One leg of the way to where a job runs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Hop {
+    Ssh(Box<Ssh>),
+    Slurm(Box<Slurm>),
+    Docker(Box<Container>),
+}
+
+/// A kind of hop without its settings. Each kind has one back end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum HopKind {
+    Ssh,
+    Slurm,
+    Docker,
+}
+
+/// What the hops of a task need to know beside their own keys.
+pub struct TaskNeeds<'a> {
+    /// The name that a queue shows for the task.
+    pub name: &'a str,
+    /// The step's `resources.gpus`.
+    pub gpus: u32,
+    /// The number of GPUs for the step together with its container and its services.
+    pub total_gpus: u32,
+    /// Another build of playbook, for another architecture.
+    pub agent_binary: Option<&'a Path>,
+    /// The folders of whitelisted code.
+    pub code: &'a [PathBuf],
+    pub sources: &'a [String],
+    pub generates: &'a [String],
+    pub secret_files: &'a [PathBuf],
+}
+
+impl HopKind {
+    /// The name by which the display calls this kind.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Ssh => "SSH",
+            Self::Slurm => "Slurm",
+            Self::Docker => "Docker",
+        }
+    }
+
+    /// Whether the hop leads to a machine with its own programs, variables and engine, which reuse
+    /// must probe there.
+    pub fn is_remote(self) -> bool {
+        match self {
+            Self::Ssh => true,
+            Self::Slurm | Self::Docker => false,
+        }
+    }
+
+    /// Whether the hop leads into a container, which is always the last hop of a route.
+    pub fn is_container(self) -> bool {
+        match self {
+            Self::Docker => true,
+            Self::Ssh | Self::Slurm => false,
+        }
+    }
+
+    /// Whether a job beyond the hop sees the same files through a network file system. Any other
+    /// hop copies or mounts the files that the job needs.
+    pub fn shares_files(self) -> bool {
+        match self {
+            Self::Slurm => true,
+            Self::Ssh | Self::Docker => false,
+        }
+    }
+
+    /// Whether the hop queues jobs by itself, so that they need not take the driver's slots.
+    pub fn has_queue(self) -> bool {
+        match self {
+            Self::Slurm => true,
+            Self::Ssh | Self::Docker => false,
+        }
+    }
+
+    /// Whether the hop chooses a job's GPUs, so that no agent beyond it reserves any.
+    pub fn assigns_gpus(self) -> bool {
+        match self {
+            Self::Slurm => true,
+            Self::Ssh | Self::Docker => false,
+        }
+    }
+
+    /// Whether taking the hop always starts another program, such as `ssh` or `srun`.
+    pub fn starts_program(self) -> bool {
+        match self {
+            Self::Ssh | Self::Slurm => true,
+            Self::Docker => false,
+        }
+    }
+}
+
+impl Hop {
+    pub fn kind(&self) -> HopKind {
+        match self {
+            Self::Ssh(_) => HopKind::Ssh,
+            Self::Slurm(_) => HopKind::Slurm,
+            Self::Docker(_) => HopKind::Docker,
+        }
+    }
+
+    /// The remote machine that the hop leads to, as `[USER@]HOST`.
+    pub fn host(&self) -> Option<&str> {
+        match self {
+            Self::Ssh(ssh) => Some(&ssh.host),
+            Self::Slurm(_) | Self::Docker(_) => None,
+        }
+    }
+
+    pub fn container(&self) -> Option<&Container> {
+        match self {
+            Self::Docker(container) => Some(container),
+            Self::Ssh(_) | Self::Slurm(_) => None,
+        }
+    }
+
+    pub fn container_mut(&mut self) -> Option<&mut Container> {
+        match self {
+            Self::Docker(container) => Some(container),
+            Self::Ssh(_) | Self::Slurm(_) => None,
+        }
+    }
+
+    /// Whether all processes beyond the hop, its agent too, end when the job does.
+    pub fn ends_with_job(&self) -> bool {
+        match self {
+            Self::Ssh(_) => false,
+            Self::Slurm(_) => true,
+            Self::Docker(container) => !container.reuse,
+        }
+    }
+
+    /// The setting that decides which programs a job finds beyond the hop.
+    pub fn software(&self) -> &str {
+        match self {
+            Self::Ssh(ssh) => &ssh.host,
+            Self::Slurm(slurm) => slurm.setup.as_deref().unwrap_or_default(),
+            Self::Docker(container) => &container.image,
+        }
+    }
+
+    /// Sets whether the run builds on an earlier one, whose files beyond the hop must then stay.
+    pub(crate) fn set_continues(&mut self, continues: bool) {
+        match self {
+            Self::Ssh(ssh) => ssh.continues = continues,
+            Self::Slurm(_) | Self::Docker(_) => {}
+        }
+    }
+
+    /// Adds what the task needs. `has_assigned_gpus` is whether an outer hop chooses its GPUs.
+    pub(crate) fn complete(&mut self, needs: &TaskNeeds, has_assigned_gpus: bool) {
+        match self {
+            Self::Ssh(ssh) => ssh.complete(needs),
+            Self::Slurm(slurm) => slurm.complete(needs),
+            Self::Docker(container) => {
+                container.code = needs.code.into();
+                container.agent_binary = needs.agent_binary.map(Into::into);
+                container.is_in_job = has_assigned_gpus;
+                // A container that names no GPUs gets all that were assigned.
+                if needs.gpus > 0 && !has_assigned_gpus {
+                    container.gpus.get_or_insert(Gpus::Count(needs.gpus));
+                }
+            }
+        }
+    }
+}

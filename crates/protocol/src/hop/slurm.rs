@@ -1,0 +1,54 @@
+use serde::{Deserialize, Serialize};
+
+use super::TaskNeeds;
+
+/// A Slurm job, which runs one job of playbook's.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Slurm {
+    /// What the queue shows.
+    pub name: String,
+    pub partition: Option<String>,
+    pub cpus: Option<u32>,
+    /// In bytes.
+    pub memory: Option<u64>,
+    /// As `[TYPE:]COUNT`.
+    pub gpus: Option<String>,
+    /// As Slurm takes it.
+    pub time: Option<String>,
+    pub setup: Option<String>,
+    pub options: Vec<String>,
+}
+
+impl Slurm {
+    pub(super) fn complete(&mut self, needs: &TaskNeeds) {
+        self.name = needs.name.into();
+        if needs.total_gpus > 0 && !self.asks_for_gpus() {
+            self.gpus = Some(needs.total_gpus.to_string());
+        }
+    }
+
+    /// Whether `gpus` or one of the options gives the job GPUs.
+    pub fn asks_for_gpus(&self) -> bool {
+        let asks = |option: &String| {
+            ["--gpus", "-G"].iter().any(|start| option.starts_with(start))
+                || ["--gres", "--tres-per"].iter().any(|start| option.starts_with(start))
+                    && option.contains("gpu")
+        };
+        self.gpus.is_some() || self.options.iter().any(asks)
+    }
+
+    /// The value of the option that has this long or this short name.
+    pub fn option(&self, long: &str, short: &str) -> Option<&str> {
+        self.options.iter().enumerate().rev().find_map(|(index, option)| {
+            let joined = option
+                .strip_prefix(long)
+                .and_then(|rest| rest.strip_prefix('='))
+                .or(option.strip_prefix(short))?;
+            if joined.is_empty() {
+                self.options.get(index + 1).map(String::as_str)
+            } else {
+                Some(joined)
+            }
+        })
+    }
+}

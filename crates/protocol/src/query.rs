@@ -1,0 +1,33 @@
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Delivery, Mirror, Subject};
+
+/// A job of playbook's own, which runs no step.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Query {
+    /// Does nothing, so that only the job's environment takes effect.
+    Noop,
+    /// Reports the ids of the images of the job's container and of its commit.
+    IdentifyImages,
+    /// Changes nothing, and reports the images that a success of `work` would report now.
+    IdentifyDelivery { work: Delivery },
+    /// Removes what dead runs of this folder have left on the usual engine.
+    RemoveLeftovers,
+    /// Returns a map from the text of each subject to its current value.
+    Probe { subjects: Vec<Subject> },
+    /// Returns `paths` with their symlinks resolved.
+    ResolvePaths { paths: Vec<PathBuf> },
+    /// Ends once something accepts a connection at the address.
+    AwaitPort { host: String, port: u16 },
+    /// Records what the root folder holds, for `SendChanges`.
+    ListRoot {
+        /// Whether a folder that cannot be entered is taken to stay as it is.
+        skips_closed: bool,
+    },
+    /// Writes to stdout a layer of all that has changed under the root folder since `ListRoot`.
+    SendChanges,
+    /// Works on a remote machine's copy of the workspace.
+    Mirror(Mirror),
+}

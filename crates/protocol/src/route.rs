@@ -1,0 +1,79 @@
+use serde::{Deserialize, Serialize};
+
+use crate::{Container, Hop, HopKind, TaskNeeds};
+
+/// The hops that are still ahead of a job, outermost first. Each agent takes one off and passes the
+/// job on; the agent that finds none runs it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Route(Vec<Hop>);
+
+impl FromIterator<Hop> for Route {
+    fn from_iter<I: IntoIterator<Item = Hop>>(hops: I) -> Self {
+        Self(hops.into_iter().collect())
+    }
+}
+
+impl Route {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn hops(&self) -> impl Iterator<Item = &Hop> {
+        self.0.iter()
+    }
+
+    /// The hops that lead to the machine where the job, or else its container, is started.
+    pub fn outer_hops(&self) -> impl Iterator<Item = &Hop> {
+        self.hops().filter(|hop| !hop.kind().is_container())
+    }
+
+    /// Takes off the outermost hop.
+    pub fn take_first(&mut self) -> Option<Hop> {
+        (!self.is_empty()).then(|| self.0.remove(0))
+    }
+
+    /// Whether any hop has `property`, such as [`HopKind::is_remote`].
+    pub fn any(&self, property: impl Fn(HopKind) -> bool) -> bool {
+        self.hops().map(Hop::kind).any(property)
+    }
+
+    pub fn contains(&self, kind: HopKind) -> bool {
+        self.any(|other| other == kind)
+    }
+
+    /// The remote machine that the route leads to, as `[USER@]HOST`.
+    pub fn host(&self) -> Option<&str> {
+        self.hops().find_map(Hop::host)
+    }
+
+    /// The container that the job runs in.
+    pub fn container(&self) -> Option<&Container> {
+        self.hops().find_map(Hop::container)
+    }
+
+    pub fn container_mut(&mut self) -> Option<&mut Container> {
+        self.0.iter_mut().find_map(Hop::container_mut)
+    }
+
+    /// The part of the route that ends on the remote machine.
+    #[must_use]
+    pub fn to_remote_machine(&self) -> Self {
+        self.hops().filter(|hop| hop.kind().is_remote()).cloned().collect()
+    }
+
+    /// Sets whether the run builds on an earlier one, whose remote files must then stay.
+    pub fn set_continues(&mut self, continues: bool) {
+        for hop in &mut self.0 {
+            hop.set_continues(continues);
+        }
+    }
+
+    /// Adds what a task needs to hops that hold only what the playbook wrote.
+    pub fn complete(&mut self, needs: &TaskNeeds) {
+        let mut has_assigned_gpus = false;
+        for hop in &mut self.0 {
+            hop.complete(needs, has_assigned_gpus);
+            has_assigned_gpus |= hop.kind().assigns_gpus();
+        }
+    }
+}
