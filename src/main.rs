@@ -28,7 +28,6 @@ fn backends() -> Vec<Box<dyn Backend>> {
 }
 
 fn main() -> ExitCode {
-    playbook_driver::BACKENDS.get_or_init(|| backends);
     let ending = cli::main().unwrap_or_else(|error| {
         let _ = writeln!(io::stderr(), "error: {error}");
         Err(Stop::Fault(Fault::System))

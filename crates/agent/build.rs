@@ -1,5 +1,7 @@
 //! Builds the Python extension module, which the binary embeds.
 
+#![expect(clippy::disallowed_methods, reason = "a build script belongs to no run")]
+
 use std::path::PathBuf;
 use std::process::Command;
 use std::{env, io};

@@ -8,6 +8,7 @@ use playbook_format::context::{Overrides, json};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
 use playbook_format::expression::{self, Expander, Halt, Root, Script, World};
 use playbook_format::markers::Exports;
+use playbook_format::mask::Mask;
 use playbook_format::pattern::{self, Ignore, NetRule};
 use playbook_format::spec::{Playbook, Rules};
 use playbook_format::yaml::{self, Node, Writer};
@@ -51,15 +52,18 @@ fn playbook(bytes: &[u8]) {
     Rules::read(&root, problems);
 }
 
-struct Variables(HashMap<String, Node>);
+struct Variables {
+    values: HashMap<String, Node>,
+    mask: Mask,
+}
 
 impl World for Variables {
     fn variable(&self, name: &str) -> Result<Option<Node>, Halt> {
-        Ok(self.0.get(name).cloned())
+        Ok(self.values.get(name).cloned())
     }
 
     fn variable_names(&self) -> Vec<String> {
-        self.0.keys().cloned().collect()
+        self.values.keys().cloned().collect()
     }
 
     fn provided(&self, _: Root, key: &str, _: &Span) -> Result<Option<Node>, Halt> {
@@ -68,6 +72,10 @@ impl World for Variables {
 
     fn provided_names(&self, _: Root) -> Vec<String> {
         self.variable_names()
+    }
+
+    fn mask(&self) -> &Mask {
+        &self.mask
     }
 
     fn failed(&self, error: Diagnostic) -> Halt {
@@ -84,7 +92,10 @@ fn expressions(bytes: &[u8]) {
         return;
     }
     let given = root.entries().iter().map(|entry| (entry.name().into(), entry.value.clone()));
-    let world = Variables(given.chain([("own".into(), template.clone())]).collect());
+    let world = Variables {
+        values: given.chain([("own".into(), template.clone())]).collect(),
+        mask: Mask::default(),
+    };
     let _ = Expander::new(&world).expand(&template);
     let _ = Expander::new(&world).words(&template).map(Script::new);
 }

@@ -1,6 +1,8 @@
 //! Links the module against no libc, so that it loads in a Python built on any glibc or on musl.
 //! The module's libc symbols stay unversioned, and are resolved from the interpreter's process.
 
+#![expect(clippy::disallowed_methods, reason = "a build script belongs to no run")]
+
 use std::path::PathBuf;
 use std::{env, fs, io};
 

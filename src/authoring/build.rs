@@ -1,15 +1,16 @@
 //! Builds a plugin's folder with its language's own tool.
 
+use std::io;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::{Output, Stdio};
-use std::{env, io};
 
 use indicatif::HumanBytes;
 use playbook_format::paths;
 use playbook_format::spec::PluginSource;
 use playbook_protocol::Failure;
 use playbook_sandbox::Wasm;
+use playbook_system::run_context::RunContext;
 use serde_json::Value;
 use tokio::process::Command;
 
@@ -20,14 +21,14 @@ const COMPONENTIZE: &str = "componentize-py";
 
 impl Project {
     /// Returns the path of the component. One that is no plugin does not replace the last.
-    pub async fn build(&self) -> Result<PathBuf, Failure> {
+    pub async fn build(&self, run: &RunContext) -> Result<PathBuf, Failure> {
         let folder = paths::resolve(&self.folder);
         let staging = tempfile::Builder::new().prefix(".playbook-").tempdir_in(&folder)?;
         let made = staging.path().join("plugin.wasm");
         if folder.join("Cargo.toml").exists() {
-            fs_err::write(&made, fs_err::read(cargo(&folder).await?)?)?;
+            fs_err::write(&made, fs_err::read(cargo(&folder, run).await?)?)?;
         } else if folder.join("plugin.py").exists() {
-            componentize(&folder, &made).await?;
+            componentize(&folder, &made, run).await?;
         } else {
             return Err(Failure::invalid(format!(
                 "{} has neither Cargo.toml nor plugin.py",
@@ -44,24 +45,24 @@ impl Project {
             ..Wasm::read(&PluginSource::File(made.clone()))?
         };
         let size = HumanBytes(wasm.bytes.len() as u64);
-        let description = playbook_sandbox::describe(wasm).await?;
+        let description = playbook_sandbox::describe(wasm, run).await?;
         fs_err::rename(made, &path)?;
         tracing::info!("Built {} {} ({size})", description.name, description.version);
         Ok(path)
     }
 }
 
-async fn cargo(folder: &Path) -> Result<PathBuf, Failure> {
-    let program = PathBuf::from(env::var_os("CARGO").unwrap_or("cargo".into()));
+async fn cargo(folder: &Path, run: &RunContext) -> Result<PathBuf, Failure> {
+    let program = PathBuf::from(run.var_os("CARGO").unwrap_or("cargo".into()));
     let add_target = format!("rustup target add {TARGET}");
     // Another program in cargo's place may have a way of its own to build for WASI.
-    if program.ends_with("cargo") && lacks_target(folder).await {
+    if program.ends_with("cargo") && lacks_target(folder, run).await {
         return Err(Failure::system(format!("Rust has no target {TARGET} here"))
             .hint(format!("run `{add_target}`")));
     }
     let install =
         format!("curl --proto =https -sSf https://sh.rustup.rs | sh -s -- --target {TARGET}");
-    let mut command = Command::new(program);
+    let mut command = run.command(program);
     command.args([
         "build",
         "--release",
@@ -70,7 +71,7 @@ async fn cargo(folder: &Path) -> Result<PathBuf, Failure> {
         TARGET,
         "--message-format=json-render-diagnostics",
     ]);
-    let output = run(command.stdout(Stdio::piped()), folder, &install).await?;
+    let output = run_tool(command.stdout(Stdio::piped()), folder, &install).await?;
 
     let messages = output
         .stdout
@@ -92,8 +93,8 @@ async fn cargo(folder: &Path) -> Result<PathBuf, Failure> {
     )
 }
 
-async fn lacks_target(folder: &Path) -> bool {
-    let mut rustc = Command::new(env::var_os("RUSTC").unwrap_or("rustc".into()));
+async fn lacks_target(folder: &Path, run: &RunContext) -> bool {
+    let mut rustc = run.command(run.var_os("RUSTC").unwrap_or("rustc".into()));
     let answer = rustc
         .args(["--print", "target-libdir", "--target", TARGET])
         .current_dir(folder)
@@ -105,13 +106,13 @@ async fn lacks_target(folder: &Path) -> bool {
     })
 }
 
-async fn componentize(folder: &Path, made: &Path) -> Result<(), Failure> {
+async fn componentize(folder: &Path, made: &Path, run: &RunContext) -> Result<(), Failure> {
     let environment = Some(folder.join(".venv")).filter(|path| path.is_dir());
     let own = environment
         .as_ref()
         .map(|path| path.join("bin").join(COMPONENTIZE))
         .filter(|path| path.exists());
-    let mut command = Command::new(own.unwrap_or(COMPONENTIZE.into()));
+    let mut command = run.command(own.unwrap_or(COMPONENTIZE.into()));
     // It takes the packages of that environment into the component.
     command.envs(environment.map(|path| ("VIRTUAL_ENV", path)));
     command
@@ -128,11 +129,11 @@ async fn componentize(folder: &Path, made: &Path) -> Result<(), Failure> {
         .arg(made);
     let install =
         format!("python3 -m venv .venv && .venv/bin/pip install '{COMPONENTIZE}~=0.25.1'");
-    run(command.stdout(io::stderr()), folder, &install).await.map(drop)
+    run_tool(command.stdout(io::stderr()), folder, &install).await.map(drop)
 }
 
 /// The tool's own messages go to the user as they are.
-async fn run(command: &mut Command, folder: &Path, install: &str) -> Result<Output, Failure> {
+async fn run_tool(command: &mut Command, folder: &Path, install: &str) -> Result<Output, Failure> {
     let name = command.as_std().get_program().to_string_lossy().into_owned();
     let child = command.current_dir(folder).stdin(Stdio::null()).spawn().map_err(|error| {
         match error.kind() {

@@ -107,7 +107,8 @@ impl Performer<'_> {
     async fn plan(&self, root: &Node) -> Result<Plan, Diagnostic> {
         let (mut problems, overrides) = (Diagnostics::default(), Overrides::default());
         let path = self.case.node.span.source.name.clone();
-        let (root, composition) = Composer::new(&overrides, &mut problems).compose(root, &[]).await;
+        let (root, composition) =
+            Composer::new(self.policy.driver(), &overrides, &mut problems).compose(root, &[]).await;
         let lock = LockFile::beside(path.as_ref(), &[]);
         let loaded = load::playbook(&root, self.policy, &lock, &mut problems).await;
         let manner = Manner { unrecorded: true, ..Manner::default() };
@@ -177,7 +178,7 @@ impl Performer<'_> {
 
     async fn playbook(&mut self) -> Answer {
         let run = async {
-            let mut command = tokio::process::Command::new(std::env::current_exe()?);
+            let mut command = self.policy.run().command(std::env::current_exe()?);
             command.args(["--quiet", &self.case.subject.spelled()]).args(self.case.arguments());
             command.current_dir(paths::resolve(self.folder())).stdin(Stdio::null()).output().await
         };

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use playbook_driver::DriverContext;
 use playbook_driver::policy::Policy;
 use playbook_format::context::json;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, escape_controls, shorten};
@@ -16,11 +17,16 @@ use crate::display::Console;
 const SHOWN_CHARACTERS: usize = 2000;
 
 /// Runs those whose names hold `only`.
-pub async fn test(project: &Project, only: &str, console: &Console) -> Result<(), Fault> {
+pub async fn test(
+    project: &Project,
+    only: &str,
+    driver: &DriverContext,
+    console: &Console,
+) -> Result<(), Fault> {
     let mut problems = Diagnostics::default();
     let root = yaml::read(&project.folder.join("tests/cases.yml"), &mut problems);
     let mut cases = root.map_or(Vec::new(), |root| Case::read_all(&root, &mut problems));
-    let policy = Policy::read(&[], false, &mut problems).map(Arc::new);
+    let policy = Policy::read(driver, &[], false, &mut problems).map(Arc::new);
     cases.retain(|case| case.name().contains(only));
     if cases.is_empty() && problems.fault().is_none() {
         problems.push(Failure::new(Fault::Usage, format!("no case has `{only}` in its name")));

@@ -242,6 +242,7 @@ impl Display {
         }
     }
 
+    #[expect(clippy::disallowed_methods, reason = "the terminal belongs to the process")]
     pub fn color(&self) -> bool {
         match self.color {
             ColorChoice::Always => true,

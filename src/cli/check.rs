@@ -1,13 +1,14 @@
 //! `playbook check FILE`
 
+use playbook_driver::DriverContext;
 use playbook_format::diagnostic::count;
 
 use super::Stop;
 use super::args::Input;
 use crate::display::Console;
 
-pub async fn run(input: &Input, console: &Console) -> Result<(), Stop> {
-    let (plan, _) = input.whole_plan(console).await?;
+pub async fn run(input: &Input, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
+    let (plan, _) = input.whole_plan(driver, console).await?;
     console.answer(format!("{}, no errors\n", count(plan.steps.len(), "step")));
     Ok(())
 }

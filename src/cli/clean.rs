@@ -2,13 +2,19 @@
 
 use indicatif::HumanBytes;
 use playbook_docker::{CacheStore, Engine};
+use playbook_driver::DriverContext;
 use playbook_format::diagnostic::count;
 
 use super::{Stop, args, refuse};
 use crate::display::Console;
 
-pub async fn run(args: &args::Clean, console: &Console) -> Result<(), Stop> {
-    let pruned = CacheStore::here().map_or(Ok(Vec::new()), |store| store.prune(!args.keep_caches));
+pub async fn run(
+    args: &args::Clean,
+    driver: &DriverContext,
+    console: &Console,
+) -> Result<(), Stop> {
+    let pruned = CacheStore::here(&driver.run)
+        .map_or(Ok(Vec::new()), |store| store.prune(!args.keep_caches));
     let pruned = pruned.map_err(|error| refuse(error.into(), console))?;
     if !pruned.is_empty() {
         console.answer(format!(
@@ -17,7 +23,8 @@ pub async fn run(args: &args::Clean, console: &Console) -> Result<(), Stop> {
             HumanBytes(pruned.iter().sum())
         ));
     }
-    let swept = async { Engine::connect(args.host.as_deref()).await?.sweep().await }.await;
+    let swept =
+        async { Engine::connect(args.host.as_deref(), &driver.run).await?.sweep().await }.await;
     let swept = swept.map_err(|failure| refuse(failure, console))?;
     if !swept.foreign.is_empty() {
         let foreign = count(swept.foreign.len(), "thing");

@@ -1,5 +1,6 @@
 //! `playbook context FILE STEP`
 
+use playbook_driver::DriverContext;
 use playbook_driver::plan::Manner;
 use playbook_format::yaml::Writer;
 use playbook_protocol::{Failure, Fault};
@@ -9,18 +10,24 @@ use super::{Stop, args, refuse};
 use crate::display::Console;
 
 /// For a sweep, each run's context is a document of its own.
-pub async fn run(args: &args::OneStep, console: &Console) -> Result<(), Stop> {
+pub async fn run(
+    args: &args::OneStep,
+    driver: &DriverContext,
+    console: &Console,
+) -> Result<(), Stop> {
     // As for a shell, which has the step's context whatever its `when` says.
     let (plan, _) = args
         .input
-        .plan(args.selection(), Manner { shell: true, ..Manner::default() }, console)
+        .plan(args.selection(), Manner { shell: true, ..Manner::default() }, driver, console)
         .await?;
     let number = plan.find(&args.step).map_err(|failure| refuse(failure, console))?.number;
     let summary = dry_run(&plan, args::Choice::default().options(true), console).await;
     summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))?;
     let own = || summary.records.iter().filter(|record| record.task.step == number);
     let documents: Vec<_> = own()
-        .filter_map(|record| Some(record.context.as_ref()?.write_masked(Writer::new(true)).0))
+        .filter_map(|record| {
+            Some(record.context.as_ref()?.write_masked(Writer::new(true), plan.run().mask()).0)
+        })
         .collect();
     if documents.is_empty() {
         let why = own().next().map_or("the run would not reach it", |record| &record.reason);

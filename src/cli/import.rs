@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use playbook_driver::DriverContext;
 use playbook_format::yaml::Writer;
 use playbook_protocol::Failure;
 
@@ -9,8 +10,8 @@ use super::args::Input;
 use super::{Stop, refuse};
 use crate::display::Console;
 
-pub async fn run(input: &Input, console: &Console) -> Result<(), Stop> {
-    let (_, document) = input.whole_plan(console).await?;
+pub async fn run(input: &Input, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
+    let (_, document) = input.whole_plan(driver, console).await?;
     if !document.imported {
         let failure = Failure::invalid("this file is a playbook already");
         return Err(refuse(

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use playbook_driver::load;
 use playbook_driver::load::{Composer, Composition, Document, LockFile, Origin, Read, StepExit};
 use playbook_driver::plan::{Manner, Placement, Plan, Request, Selection};
 use playbook_driver::policy::Policy;
+use playbook_driver::{DriverContext, load};
 use playbook_format::context::Overrides;
 use playbook_format::diagnostic::Diagnostics;
 use playbook_format::paths;
@@ -29,28 +29,37 @@ pub struct Composed {
 
 impl Input {
     /// Reports all errors and warnings at once.
-    pub async fn plan(&self, selection: Selection, manner: Manner, console: &Console) -> Planned {
+    pub async fn plan(
+        &self,
+        selection: Selection,
+        manner: Manner,
+        driver: &DriverContext,
+        console: &Console,
+    ) -> Planned {
         let mut problems = Diagnostics::default();
-        let planned = Box::pin(self.try_plan(selection, manner, console, &mut problems)).await;
+        let planned =
+            Box::pin(self.try_plan(selection, manner, driver, console, &mut problems)).await;
         console.diagnostics(&problems);
         problems.fault().map_or(planned, |fault| Err(Stop::Fault(fault)))
     }
 
     /// All of the playbook, as it is written.
-    pub async fn whole_plan(&self, console: &Console) -> Planned {
-        self.plan(Selection::default(), Manner::default(), console).await
+    pub async fn whole_plan(&self, driver: &DriverContext, console: &Console) -> Planned {
+        self.plan(Selection::default(), Manner::default(), driver, console).await
     }
 
     /// If an importer has text to print in place of a playbook, that is done, and the command ends
     /// with the exit code 0.
     pub async fn compose(
         &self,
+        driver: &DriverContext,
         console: &Console,
         problems: &mut Diagnostics,
     ) -> Result<Composed, Stop> {
         let invalid = || Stop::Fault(Fault::Invalid);
-        let policy =
-            Arc::new(Policy::read(&self.policy, self.offline, problems).ok_or_else(invalid)?);
+        let policy = Arc::new(
+            Policy::read(driver, &self.policy, self.offline, problems).ok_or_else(invalid)?,
+        );
         let overrides = Overrides::read(&self.vars, &self.set, problems);
         let origin = Origin {
             path: &self.path(),
@@ -64,8 +73,9 @@ impl Input {
                 return Err(Stop::Code(0));
             }
         };
-        let (root, composition) =
-            Composer::new(&overrides, problems).compose(&document.root, &self.profile).await;
+        let (root, composition) = Composer::new(driver, &overrides, problems)
+            .compose(&document.root, &self.profile)
+            .await;
         Ok(Composed { root, policy, document, overrides, composition })
     }
 
@@ -89,6 +99,7 @@ impl Input {
         &self,
         selection: Selection,
         mut manner: Manner,
+        driver: &DriverContext,
         console: &Console,
         problems: &mut Diagnostics,
     ) -> Planned {
@@ -98,7 +109,7 @@ impl Input {
         // An importer may change the working directory.
         manner.agent_binary = self.agent_binary.as_deref().map(paths::resolve);
         let Composed { root, policy, document, overrides, composition } =
-            self.compose(console, problems).await?;
+            self.compose(driver, console, problems).await?;
         manner.variables.clone_from(&document.variables);
         manner.step_exit = if manner.shell { StepExit::Own } else { document.step_exit };
         let loaded = load::playbook(&root, &policy, &self.lock_file(), problems).await;

@@ -20,10 +20,11 @@ use std::io;
 use clap::{CommandFactory, Parser};
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
+use playbook_driver::DriverContext;
 pub use playbook_driver::schedule::Stop;
 use playbook_protocol::Failure;
 use playbook_system::process::tree::Guardian;
-use playbook_system::this_run;
+use playbook_system::run_context::RunContext;
 
 use self::args::{Args, Command};
 use crate::display::Console;
@@ -40,24 +41,26 @@ fn perform(args: &Args) -> io::Result<Result<(), Stop>> {
     if let Some(Command::Agent(agent)) = &args.command {
         return agent::run(agent).map(Ok);
     }
+    let mut run = RunContext::from_process();
     let _guardian = match &args.command {
         None | Some(Command::Shell(_) | Command::Plugin(_)) => Some(Guardian::start()?),
         _ => {
-            this_run::set_only_inspects();
+            run = run.only_inspecting();
             None
         }
     };
-    let console = Console::install(args.display.verbosity(), args.display.color())?;
+    let console = Console::install(args.display.verbosity(), args.display.color(), run.mask())?;
+    let driver = DriverContext::new(run, crate::backends);
     block_on(async {
         let ending = match &args.command {
-            None => return run::run(&args.run, &console).await,
-            Some(Command::Shell(args)) => return run::shell(args, &console).await,
-            Some(Command::Clean(args)) => clean::run(args, &console).await,
-            Some(Command::Check(input)) => check::run(input, &console).await,
-            Some(Command::Context(args)) => context::run(args, &console).await,
-            Some(Command::Import(input)) => import::run(input, &console).await,
-            Some(Command::Plugin(command)) => plugin::run(command, &console).await,
-            Some(Command::Plan(args)) => plan::run(args, &console).await,
+            None => return run::run(&args.run, &driver, &console).await,
+            Some(Command::Shell(args)) => return run::shell(args, &driver, &console).await,
+            Some(Command::Clean(args)) => clean::run(args, &driver, &console).await,
+            Some(Command::Check(input)) => check::run(input, &driver, &console).await,
+            Some(Command::Context(args)) => context::run(args, &driver, &console).await,
+            Some(Command::Import(input)) => import::run(input, &driver, &console).await,
+            Some(Command::Plugin(command)) => plugin::run(command, &driver, &console).await,
+            Some(Command::Plan(args)) => plan::run(args, &driver, &console).await,
             Some(Command::Schema) => {
                 console.answer(format!("{:#}\n", playbook_format::spec::schema()));
                 Ok(())

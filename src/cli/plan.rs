@@ -1,14 +1,15 @@
 //! `playbook plan FILE`
 
 use playbook_driver::plan::{Manner, Plan};
-use playbook_driver::schedule;
 use playbook_driver::schedule::{Frontend, Interrupts, Options, Secrets, Summary};
+use playbook_driver::{DriverContext, schedule};
 
 use super::{Stop, args};
 use crate::display::{Console, Purpose, Readers, preview};
 
-pub async fn run(args: &args::Plan, console: &Console) -> Result<(), Stop> {
-    let (plan, _) = args.input.plan(args.choice.selection(), Manner::default(), console).await?;
+pub async fn run(args: &args::Plan, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
+    let (plan, _) =
+        args.input.plan(args.choice.selection(), Manner::default(), driver, console).await?;
     if args.graph {
         console.answer(preview::as_mermaid(&plan));
         return Ok(());

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use playbook_driver::plan::{Manner, Placement, Plan, Step};
-use playbook_driver::schedule;
 use playbook_driver::schedule::{Frontend, Options, Secrets};
+use playbook_driver::{DriverContext, schedule};
 use playbook_format::diagnostic::Diagnostics;
 use playbook_format::paths;
 use playbook_protocol::{Failure, Fault};
@@ -28,7 +28,7 @@ struct Ready<'a> {
     readers: Readers<'a>,
 }
 
-pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
+pub async fn run(args: &args::Run, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
     let ready = async {
         spare_the_playbook(args).map_err(|failure| refuse(failure, console))?;
         // An importer may change the working directory.
@@ -43,7 +43,7 @@ pub async fn run(args: &args::Run, console: &Console) -> Result<(), Stop> {
             (args.json.as_ref().map(from_here), args.report.as_ref().map(from_here));
         let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
         let manner = Manner { placement, attended: args.interactive, ..Manner::default() };
-        let (plan, _) = args.input.plan(args.choice.selection(), manner, console).await?;
+        let (plan, _) = args.input.plan(args.choice.selection(), manner, driver, console).await?;
         let secrets = secrets_of(&plan, console).await?;
         let readers = Readers::with_files(console, json.as_deref(), report.as_deref());
         // Finding out the cores costs as much as a step, and most playbooks are one line of them.
@@ -98,14 +98,19 @@ fn spare_the_playbook(args: &args::Run) -> Result<(), Failure> {
 }
 
 /// `playbook shell FILE STEP`. It ends with the shell's own exit code.
-pub async fn shell(args: &args::OneStep, console: &Console) -> Result<(), Stop> {
+pub async fn shell(
+    args: &args::OneStep,
+    driver: &DriverContext,
+    console: &Console,
+) -> Result<(), Stop> {
     let manner = Manner { attended: true, shell: true, unrecorded: true, ..Manner::default() };
-    let ready = args.input.plan(args.selection(), manner, console).await.map(|(plan, _)| Ready {
-        secrets: Secrets::take_from_environment(&plan),
-        plan,
-        options: args::Choice::default().options(false),
-        readers: Readers::terminal(console, Purpose::Shell),
-    });
+    let ready =
+        args.input.plan(args.selection(), manner, driver, console).await.map(|(plan, _)| Ready {
+            secrets: Secrets::take_from_environment(&plan),
+            plan,
+            options: args::Choice::default().options(false),
+            readers: Readers::terminal(console, Purpose::Shell),
+        });
     execute(ready, console).await
 }
 
@@ -132,7 +137,7 @@ async fn execute(ready: Result<Ready<'_>, Stop>, console: &Console) -> Result<()
     if interrupts.cause().is_none() {
         tokio::select! {
             ending = finish(summary.outcome.and(recorded), console) => return ending,
-            _ = interrupts.next(pending()) => {}
+            _ = interrupts.next(pending(), ready.plan.run()) => {}
         }
     }
     tokio::time::timeout(LAST_WRITE, finish(stop(), console)).await.unwrap_or_else(|_| stop())

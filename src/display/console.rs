@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anstyle::Style;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, count};
-use playbook_format::mask;
+use playbook_format::mask::Mask;
 use playbook_protocol::Stream;
 
 use super::printer::Printer;
@@ -28,6 +28,7 @@ pub enum Verbosity {
 pub struct Console {
     pub printer: Printer,
     pub(super) verbosity: Verbosity,
+    pub(super) mask: Mask,
     style: Arc<Looks>,
 }
 
@@ -39,9 +40,9 @@ struct Looks {
 
 impl Console {
     /// Also makes it the place where `tracing` events go.
-    pub fn install(verbosity: Verbosity, color: bool) -> io::Result<Self> {
+    pub fn install(verbosity: Verbosity, color: bool, mask: &Mask) -> io::Result<Self> {
         let style = Arc::new(Looks { color: color.into(), time: true.into() });
-        let console = Self { printer: Printer::start()?, verbosity, style };
+        let console = Self { printer: Printer::start()?, verbosity, mask: mask.clone(), style };
         log::install(&console);
         Ok(console)
     }
@@ -52,8 +53,9 @@ impl Console {
     }
 
     pub fn diagnostic(&self, diagnostic: &Diagnostic) {
-        let rendered = diagnostics::render(&diagnostic.masked(), self.style.color.load(Relaxed));
-        self.printer.lines(mask::text(&rendered).into_owned());
+        let rendered =
+            diagnostics::render(&diagnostic.masked(&self.mask), self.style.color.load(Relaxed));
+        self.printer.lines(self.mask.text(&rendered).into_owned());
     }
 
     pub fn diagnostics(&self, problems: &Diagnostics) {

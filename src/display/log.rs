@@ -76,10 +76,8 @@ impl Console {
             String::new()
         };
         let level = self.paint(color.on_default().bold(), level);
-        self.printer.lines(format!(
-            "{time}{level} {}\n",
-            escape_controls(&playbook_format::mask::text(message))
-        ));
+        self.printer
+            .lines(format!("{time}{level} {}\n", escape_controls(&self.mask.text(message))));
     }
 }
 

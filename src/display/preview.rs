@@ -4,7 +4,6 @@ use std::fmt::Write as _;
 
 use playbook_driver::plan::{Plan, Step};
 use playbook_driver::schedule::{Status, Summary, TaskRecord};
-use playbook_format::mask;
 
 use super::table;
 
@@ -43,7 +42,7 @@ pub fn as_table(plan: &Plan, summary: &Summary) -> String {
             reason,
         ]);
     }
-    mask::text(&(table::align(&rows, 50).join("\n") + "\n")).into()
+    plan.run().mask().text(&(table::align(&rows, 50).join("\n") + "\n")).into()
 }
 
 fn verdict(record: &TaskRecord, step: &Step, follows_a_run: bool) -> (&'static str, String) {

@@ -18,6 +18,7 @@ static TIMES: Mutex<Option<[Instant; 2]>> = Mutex::new(None);
 impl Console {
     /// Whether stderr can show what changes in place.
     pub(super) fn animates(&self) -> bool {
+        #[expect(clippy::disallowed_methods, reason = "the terminal belongs to the process")]
         let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
         self.verbosity > Verbosity::Quiet && io::stderr().is_terminal() && !is_dumb
     }

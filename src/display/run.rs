@@ -14,7 +14,6 @@ use playbook_driver::schedule::{
 };
 use playbook_format::context::json;
 use playbook_format::diagnostic::{Diagnostic, count, escape_controls, log, shorten};
-use playbook_format::mask;
 use playbook_format::yaml::Writer;
 use playbook_protocol::Stream;
 
@@ -129,7 +128,9 @@ impl<'a> RunDisplay<'a> {
             );
         }
         if self.console.verbosity > Verbosity::Quiet && self.purpose == Purpose::Run {
-            self.console.printer.lines(mask::text(&summary::render(summary, self.console)).into());
+            self.console
+                .printer
+                .lines(self.console.mask.text(&summary::render(summary, self.console)).into());
         }
     }
 
@@ -167,7 +168,10 @@ impl<'a> RunDisplay<'a> {
             .get(&run.id)
             .map_or_else(|| running.values().any(|other| other.is_prefixed), |own| own.is_prefixed);
         is_prefixed.then(|| {
-            format!("[{}] ", escape_controls(&mask::text(&format!("{}{}", run.tag, run.suffix()))))
+            format!(
+                "[{}] ",
+                escape_controls(&self.console.mask.text(&format!("{}{}", run.tag, run.suffix())))
+            )
         })
     }
 
@@ -294,7 +298,7 @@ impl<'a> RunDisplay<'a> {
                 run.label,
                 run.suffix()
             );
-            escape_controls(&mask::text(&text)).into_owned()
+            escape_controls(&self.console.mask.text(&text)).into_owned()
         };
         let totals = format!("{} running, {} done", count(running.len(), "step"), self.ended.get());
         let rows: Vec<_> = running.values().take(LIVE_ROWS).map(row).chain([totals]).collect();

@@ -1,6 +1,8 @@
 //! Integration tests: they run the real binary against real engines, servers and interpreters. Each
 //! module tests one feature. `scripts/test` runs them.
 
+#![expect(clippy::disallowed_methods, reason = "a test belongs to no run")]
+
 #[macro_use]
 mod support;
 

@@ -4,7 +4,7 @@ use std::future::pending;
 use std::time::Duration;
 
 use playbook_protocol::{Environment, Failure, Job, Outcome, Signal};
-use playbook_system::channel::{Controls, GRACE, Link};
+use playbook_system::channel::{Controls, Link};
 
 use crate::actions;
 
@@ -59,7 +59,7 @@ pub async fn within(
     let watch = async {
         missed = Some(deadlines.missed(link).await).filter(|_| link.signal().is_none());
         controls.signal(Signal::Terminate);
-        tokio::time::sleep(*GRACE).await;
+        tokio::time::sleep(link.run().grace()).await;
         controls.signal(Signal::Kill);
         pending().await
     };

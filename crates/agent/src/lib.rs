@@ -17,6 +17,7 @@ use futures_util::FutureExt;
 use playbook_protocol::{Event, Failure, Hop, Input, Job, JobId, Outcome, Report, Signal, Value};
 use playbook_system::channel::{Controls, Link, queue};
 use playbook_system::gpu::{Lease, Visibility};
+use playbook_system::run_context::RunContext;
 pub use serve::{Post, serve};
 use tokio::sync::mpsc;
 pub use warden::Warden;
@@ -29,6 +30,7 @@ use crate::actions::Actions;
 pub const AGENT_COMMAND: &str = "__agent";
 
 pub struct Agent {
+    run: RunContext,
     machine: Arc<Machine>,
     reports: queue::Sender<Report>,
     running: HashMap<JobId, Running>,
@@ -46,10 +48,10 @@ struct Running {
 
 impl Agent {
     /// The agent, and where the events of all its jobs arrive.
-    pub fn new(backends: Backends) -> (Self, queue::Receiver<Report>) {
+    pub fn new(run: &RunContext, backends: Backends) -> (Self, queue::Receiver<Report>) {
         let (reports, receiver) = queue::new();
         let machine = Arc::new(Machine { actions: Actions::default(), backends: backends() });
-        (Self { machine, reports, running: HashMap::new() }, receiver)
+        (Self { run: run.clone(), machine, reports, running: HashMap::new() }, receiver)
     }
 
     pub fn start(&mut self, id: JobId, mut job: Job) {
@@ -85,7 +87,7 @@ impl Agent {
         for running in self.running.values_mut() {
             let _ = (&mut running.task).await;
         }
-        let (killed, _) = Link::new(JobId(0), queue::new().0, Some(Signal::Kill));
+        let (killed, _) = Link::new(&self.run, JobId(0), queue::new().0, Some(Signal::Kill));
         self.machine.finish(&killed).await;
     }
 
@@ -98,7 +100,7 @@ impl Agent {
     ) where
         F: Future<Output = Outcome> + Send + 'static,
     {
-        let (link, controls) = Link::new(id, self.reports.clone(), signal);
+        let (link, controls) = Link::new(&self.run, id, self.reports.clone(), signal);
         // Whoever waits for `Done` must get it, even after a bug of ours.
         let work = AssertUnwindSafe(Box::pin(work(Arc::clone(&self.machine), link.clone())))
             .catch_unwind();
@@ -167,7 +169,7 @@ async fn lend_gpus(job: &mut Job, link: &Link) -> Result<Lease, Failure> {
     if environment.gpus == 0 {
         return Ok(Lease::default());
     }
-    let pool = Visibility::with(&environment.variables).pool().await?;
+    let pool = Visibility::with(link.run(), &environment.variables).pool().await?;
     let lease = Lease::take(&pool, environment.gpus as usize, link).await?;
     environment.variables.extend(lease.variables());
     environment.leased = true;

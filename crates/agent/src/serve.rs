@@ -11,7 +11,8 @@ use std::time::Duration;
 use std::{io, thread};
 
 use playbook_protocol::{Event, Input, JobId, KnownBlobs, Report, Request, Signal, frame};
-use playbook_system::channel::{GRACE, MISSED_PULSES, PULSE, greeting, queue};
+use playbook_system::channel::{MISSED_PULSES, greeting, queue};
+use playbook_system::run_context::RunContext;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
@@ -19,6 +20,8 @@ use crate::warden::OpenReviews;
 use crate::{Agent, Warden};
 
 pub struct Post {
+    /// The agent's own run, which its `warden` must share.
+    pub run: RunContext,
     pub backends: crate::backends::Backends,
     /// Whether it is on a machine of its own, which a signal must leave clean.
     pub is_far: bool,
@@ -30,7 +33,7 @@ pub struct Post {
 
 /// Returns once the input has ended, and all that was started here is gone.
 pub async fn serve(post: Post) -> io::Result<()> {
-    let (mut agent, reports) = Agent::new(post.backends);
+    let (mut agent, reports) = Agent::new(&post.run, post.backends);
     let mut signalled = Box::pin(listen(post.is_far)?);
     // Threads, because these may be pipes, sockets or files, and are shared with our parent.
     let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
@@ -48,7 +51,7 @@ pub async fn serve(post: Post) -> io::Result<()> {
     })?;
 
     let (mut blobs, mut missed) = (KnownBlobs::default(), 0);
-    let mut pulse = tokio::time::interval(post.pulse.unwrap_or(*PULSE));
+    let mut pulse = tokio::time::interval(post.pulse.unwrap_or(post.run.heartbeat()));
     pulse.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let served = async {
         while missed < MISSED_PULSES {
@@ -123,7 +126,7 @@ impl Agent {
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
         };
-        let _ = tokio::time::timeout(*GRACE, ended).await;
+        let _ = tokio::time::timeout(self.run.grace(), ended).await;
     }
 }
 

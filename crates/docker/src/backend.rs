@@ -4,6 +4,7 @@ use futures_util::future::BoxFuture;
 use playbook_agent::backends::{Backend, misrouted};
 use playbook_protocol::{Action, Hop, HopKind, Job, Outcome, Query, Value};
 use playbook_system::channel::Link;
+use playbook_system::run_context::RunContext;
 
 use crate::api::Engine;
 use crate::built_ins;
@@ -64,9 +65,13 @@ impl Backend for DockerBackend {
         })
     }
 
-    fn is_available<'a>(&'a self, fact: &'a str) -> BoxFuture<'a, Option<bool>> {
+    fn is_available<'a>(
+        &'a self,
+        fact: &'a str,
+        run: &'a RunContext,
+    ) -> BoxFuture<'a, Option<bool>> {
         Box::pin(async move {
-            if fact == "docker" { Some(Engine::connect(None).await.is_ok()) } else { None }
+            if fact == "docker" { Some(Engine::connect(None, run).await.is_ok()) } else { None }
         })
     }
 

@@ -3,7 +3,6 @@
 use playbook_net::credentials;
 use playbook_protocol::{Container, Delivery, Event, Failure, Outcome, Pull, Value};
 use playbook_system::channel::Link;
-use playbook_system::this_run;
 
 use crate::api::{Engine, Image};
 use crate::container::Containers;
@@ -28,7 +27,7 @@ pub async fn identify(delivery: &Delivery, containers: &Containers, link: &Link)
                 Ok(found.map(|image| image.id).unwrap_or_default())
             }
             // Nothing tells whether the work of these still stands, so they are never skipped.
-            Delivery::Tag(_) | Delivery::Run(_) | Delivery::Login(_) => Ok(this_run::id().into()),
+            Delivery::Tag(_) | Delivery::Run(_) | Delivery::Login(_) => Ok(link.run().id().into()),
         }
     };
     link.emit(Event::Images(link.unless_signalled(Box::pin(identify)).await?));
@@ -53,7 +52,7 @@ pub async fn run(delivery: &Delivery, containers: &Containers, link: &Link) -> O
         Delivery::Save(work) => Box::pin(naming::save(work, containers, link)).await?,
         Delivery::Run(work) => Box::pin(one_off::run(work, containers, link)).await?,
         Delivery::Login(login) => {
-            credentials::remember(login);
+            credentials::remember(login, link.run());
             (String::new(), Value::Null)
         }
     };

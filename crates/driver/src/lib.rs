@@ -1,5 +1,6 @@
 //! Loads and plans a playbook, schedules its tasks under the policy, and stores what they did.
 
+mod context;
 pub mod load;
 pub mod plan;
 pub mod policy;
@@ -7,5 +8,4 @@ pub mod reuse;
 pub mod schedule;
 pub mod store;
 
-pub static BACKENDS: std::sync::OnceLock<playbook_agent::backends::Backends> =
-    std::sync::OnceLock::new();
+pub use self::context::DriverContext;

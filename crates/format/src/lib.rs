@@ -12,3 +12,6 @@ pub mod paths;
 pub mod pattern;
 pub mod spec;
 pub mod yaml;
+
+/// Looks up an environment variable that the run has inherited.
+pub type Getenv<'a> = &'a dyn Fn(&str) -> Option<String>;

@@ -1,9 +1,7 @@
 //! A registry's credentials, looked up in the Docker CLI's order: `DOCKER_AUTH_CONFIG`, the
 //! registry's helper, the general store, then the file itself. Those of `sys_login` come first.
 
-use std::collections::BTreeMap;
 use std::process::Stdio;
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -11,9 +9,9 @@ use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use playbook_protocol::{Level, Login};
 use playbook_system::channel::Link;
+use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 use tokio::io::AsyncWriteExt;
-use tokio::process::Command;
 
 use crate::docker_config::CliConfig;
 use crate::image_name::DOCKER_HUB;
@@ -32,32 +30,26 @@ pub struct Credentials {
     pub identitytoken: Option<String>,
 }
 
-static LOGINS: Mutex<BTreeMap<String, Credentials>> = Mutex::new(BTreeMap::new());
-
 /// A public image needs none, so a broken helper must not stop the work.
 pub async fn find_or_warn(registry: &str, link: &Link) -> Option<Credentials> {
-    find(registry).await.unwrap_or_else(|error| {
+    find(registry, link.run()).await.unwrap_or_else(|error| {
         link.log(Level::Warn, format!("Going on without credentials for {registry}: {error:#}"));
         None
     })
 }
 
-pub async fn find(registry: &str) -> Result<Option<Credentials>> {
+pub async fn find(registry: &str, run: &RunContext) -> Result<Option<Credentials>> {
     let server = server(registry);
-    let found = LOGINS.lock().unwrap_or_else(PoisonError::into_inner).get(server).cloned();
-    let found = match found {
-        Some(found) => Some(found),
-        None => configured(server).await?,
+    let found = match run.login(server) {
+        Some(login) => Some(password(&login.user, &login.password)),
+        None => configured(server, run).await?,
     };
     Ok(found.map(|found| Credentials { serveraddress: Some(server.into()), ..found }))
 }
 
 /// For the rest of this run, in memory alone.
-pub fn remember(Login { registry, user, password: secret }: &Login) {
-    LOGINS
-        .lock()
-        .unwrap_or_else(PoisonError::into_inner)
-        .insert(server(registry).into(), password(user, secret));
+pub fn remember(login: &Login, run: &RunContext) {
+    run.add_login(server(&login.registry), login.clone());
 }
 
 fn server(registry: &str) -> &str {
@@ -69,17 +61,17 @@ fn server(registry: &str) -> &str {
     }
 }
 
-async fn configured(server: &str) -> Result<Option<Credentials>> {
-    if let Some(found) = stored(&CliConfig::from_variable()?, server)? {
+async fn configured(server: &str, run: &RunContext) -> Result<Option<Credentials>> {
+    if let Some(found) = stored(&CliConfig::from_variable(run)?, server)? {
         return Ok(Some(found));
     }
-    let config = CliConfig::read()?;
+    let config = CliConfig::read(run)?;
     let helper = config.cred_helpers.get(server).unwrap_or(&config.creds_store);
     let from_helper = if helper.is_empty() {
         None
     } else {
         let program = format!("docker-credential-{helper}");
-        let answer = tokio::time::timeout(HELPER_TIMEOUT, ask_helper(&program, server)).await;
+        let answer = tokio::time::timeout(HELPER_TIMEOUT, ask_helper(&program, server, run)).await;
         answer
             .context("it gave no answer")
             .flatten()
@@ -88,11 +80,11 @@ async fn configured(server: &str) -> Result<Option<Credentials>> {
     match from_helper {
         Some(found) => Ok(Some(found)),
         None => stored(&config, server)?
-            .map_or_else(|| stored(&CliConfig::oldest()?, server), |found| Ok(Some(found))),
+            .map_or_else(|| stored(&CliConfig::oldest(run)?, server), |found| Ok(Some(found))),
     }
 }
 
-async fn ask_helper(program: &str, server: &str) -> Result<Option<Credentials>> {
+async fn ask_helper(program: &str, server: &str, run: &RunContext) -> Result<Option<Credentials>> {
     #[derive(Deserialize)]
     #[serde(rename_all = "PascalCase")]
     struct Answer {
@@ -100,7 +92,8 @@ async fn ask_helper(program: &str, server: &str) -> Result<Option<Credentials>> 
         secret: String,
     }
 
-    let mut helper = Command::new(program)
+    let mut helper = run
+        .command(program)
         .arg("get")
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

@@ -1,10 +1,12 @@
 //! The Docker CLI's configuration, which says where the engine is and who may pull.
 
 use std::collections::HashMap;
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{env, io};
 
 use anyhow::Result;
+use playbook_system::folders;
+use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -30,14 +32,14 @@ pub struct StoredAuth {
 }
 
 impl CliConfig {
-    pub fn read() -> Result<Self> {
-        Ok(read_json(Path::new("config.json"))?.unwrap_or_default())
+    pub fn read(run: &RunContext) -> Result<Self> {
+        Ok(read_json(Path::new("config.json"), run)?.unwrap_or_default())
     }
 
     /// The logins that GitLab's CI, among others, hands out.
-    pub fn from_variable() -> Result<Self> {
-        match env::var("DOCKER_AUTH_CONFIG") {
-            Ok(text) if !text.trim().is_empty() => serde_json::from_str(&text).map_err(|error| {
+    pub fn from_variable(run: &RunContext) -> Result<Self> {
+        match run.var("DOCKER_AUTH_CONFIG") {
+            Some(text) if !text.trim().is_empty() => serde_json::from_str(&text).map_err(|error| {
                 anyhow::anyhow!(
                     "DOCKER_AUTH_CONFIG is not valid JSON at {}:{}",
                     error.line(),
@@ -63,20 +65,20 @@ impl CliConfig {
     }
 
     /// `~/.dockercfg`, which holds only logins. Like the CLI, we pass over it with `DOCKER_CONFIG`.
-    pub fn oldest() -> Result<Self> {
-        let home = env::home_dir().filter(|_| env::var_os("DOCKER_CONFIG").is_none());
-        let auths = home.map(|home| read_json(&home.join(".dockercfg"))).transpose()?;
+    pub fn oldest(run: &RunContext) -> Result<Self> {
+        let home = folders::home(run).filter(|_| run.var_os("DOCKER_CONFIG").is_none());
+        let auths = home.map(|home| read_json(&home.join(".dockercfg"), run)).transpose()?;
         Ok(Self { auths: auths.flatten().unwrap_or_default(), ..Self::default() })
     }
 }
 
-pub fn folder() -> Option<PathBuf> {
-    let given = env::var_os("DOCKER_CONFIG").filter(|folder| !folder.is_empty());
-    given.map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".docker")))
+pub fn folder(run: &RunContext) -> Option<PathBuf> {
+    let given = run.var_os("DOCKER_CONFIG").filter(|folder| !folder.is_empty());
+    given.map(PathBuf::from).or_else(|| Some(folders::home(run)?.join(".docker")))
 }
 
-pub fn read_json<T: DeserializeOwned>(file: &Path) -> Result<Option<T>> {
-    let Some(folder) = folder() else { return Ok(None) };
+pub fn read_json<T: DeserializeOwned>(file: &Path, run: &RunContext) -> Result<Option<T>> {
+    let Some(folder) = folder(run) else { return Ok(None) };
     let path = folder.join(file);
     match fs_err::read_to_string(&path) {
         Ok(text) if text.trim().is_empty() => Ok(None),

@@ -13,6 +13,7 @@ use playbook_format::spec::OciAddress;
 use playbook_net::registry::Repository;
 use playbook_net::registry::manifest::{descriptor, to_json};
 use playbook_protocol::{Digest, Failure, Fault};
+use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 use serde_json::json;
 
@@ -42,9 +43,10 @@ pub async fn pull(
     address: &OciAddress,
     pin: Option<Digest>,
     label: &str,
+    run: &RunContext,
 ) -> Result<Vec<u8>, Failure> {
     let mut repository =
-        Repository::open(&address.registry, &address.repository, false, false).await?;
+        Repository::open(&address.registry, &address.repository, false, false, run).await?;
     if let Some(pin) = pin.filter(|_| address.digest.is_none()) {
         match repository.blob(pin, MAX_BYTES, label).await {
             Err(failure) if failure.fault == Fault::Invalid => {}
@@ -80,6 +82,7 @@ pub async fn push(
     address: &OciAddress,
     wasm: Bytes,
     description: &Description,
+    run: &RunContext,
 ) -> Result<Digest, Failure> {
     let Description { name, version, summary, imports, exports, .. } = description;
     let created = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Secs, true);
@@ -110,7 +113,7 @@ pub async fn push(
     let digest = Digest::of(manifest.as_bytes());
 
     let mut repository =
-        Repository::open(&address.registry, &address.repository, true, false).await?;
+        Repository::open(&address.registry, &address.repository, true, false, run).await?;
     repository.put_blob(wasm, Some(format!("Pushing {}", address.repository))).await?;
     repository.put_blob(config.into(), None).await?;
     repository

@@ -9,11 +9,11 @@ use std::fs::DirBuilder;
 use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::PathBuf;
-use std::sync::Once;
 use std::{fs, io};
 
 use bytes::Bytes;
 use playbook_system::folders;
+use playbook_system::run_context::RunContext;
 
 /// Its last byte is the format's version.
 const MAGIC: &[u8] = b"playbook-plugin\x01";
@@ -33,15 +33,15 @@ pub struct Entry {
 
 impl Cache {
     /// Inside the other, so that all that guards that guards this.
-    pub fn downloads() -> io::Result<Self> {
-        let folder = Self::compiled()?.folder.join("downloads");
+    pub fn downloads(run: &RunContext) -> io::Result<Self> {
+        let folder = Self::compiled(run)?.folder.join("downloads");
         fs_err::create_dir_all(&folder)?;
         Ok(Self { folder })
     }
 
-    pub fn compiled() -> io::Result<Self> {
-        let folder =
-            folders::plugin_cache().ok_or_else(|| io::Error::other("there is no home folder"))?;
+    pub fn compiled(run: &RunContext) -> io::Result<Self> {
+        let folder = folders::plugin_cache(run)
+            .ok_or_else(|| io::Error::other("there is no home folder"))?;
         let naming = |error: io::Error| io::Error::other(format!("{}: {error}", folder.display()));
         DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(naming)?;
         let metadata = fs::metadata(&folder).map_err(naming)?;
@@ -102,12 +102,11 @@ impl Cache {
     }
 
     /// A cache that cannot be written costs time, and stops nothing.
-    pub fn warn_once(written: io::Result<()>) {
-        static WARNED: Once = Once::new();
-        if let Err(error) = written {
-            WARNED.call_once(|| {
-                tracing::warn!("Plugins are compiled on every run, for want of a cache: {error}");
-            });
+    pub fn warn_once(written: io::Result<()>, run: &RunContext) {
+        if let Err(error) = written
+            && run.is_first_warning("plugin cache")
+        {
+            tracing::warn!("Plugins are compiled on every run, for want of a cache: {error}");
         }
     }
 }

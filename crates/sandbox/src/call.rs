@@ -6,6 +6,7 @@ use std::time::Duration;
 use playbook_format::context::json;
 use playbook_protocol::{Blob, Entries, Failure, Grant, Mount, MountKind, Plugin, Value};
 use playbook_system::channel::Link;
+use playbook_system::run_context::RunContext;
 
 use crate::bindings::exports::playbook::plugin::{
     action, context_transformer, importer, info, language_runner, volume_policy,
@@ -141,7 +142,11 @@ impl Call<'_> {
 }
 
 /// The plugin's description, asked for with no capability.
-pub(super) async fn describe(name: &str, compiled: &Blob) -> Result<String, Failure> {
+pub(super) async fn describe(
+    name: &str,
+    compiled: &Blob,
+    run: &RunContext,
+) -> Result<String, Failure> {
     let plugin = Plugin {
         name: name.into(),
         source: String::new(),
@@ -152,7 +157,7 @@ pub(super) async fn describe(name: &str, compiled: &Blob) -> Result<String, Fail
         roots: None,
         tls: None,
     };
-    let call = Call { plugin: &plugin, place: None, link: &Link::detached() };
+    let call = Call { plugin: &plugin, place: None, link: &Link::detached(run) };
     invoke!(call, 0, info.call_describe(), Ok)
 }
 

@@ -5,6 +5,7 @@ use playbook_format::spec::Address;
 use playbook_net::http::{Method, Request, StatusCode};
 use playbook_net::registry::unreachable;
 use playbook_protocol::{Digest, Failure};
+use playbook_system::run_context::RunContext;
 
 use crate::cache::{Cache, Entry};
 use crate::wasm::MAX_BYTES;
@@ -17,8 +18,9 @@ pub async fn download(
     pin: Option<Digest>,
     outlasts_tag: bool,
     offline: bool,
+    run: &RunContext,
 ) -> Result<Wasm, Failure> {
-    if let Some(wasm) = kept(address, pin) {
+    if let Some(wasm) = kept(address, pin, run) {
         return Ok(wasm);
     }
     if offline {
@@ -30,9 +32,9 @@ pub async fn download(
     tracing::info!("Downloading {address}");
     let bytes = match address {
         Address::Oci(address) => {
-            artifact::pull(address, pin.filter(|_| outlasts_tag), "Downloading").await
+            artifact::pull(address, pin.filter(|_| outlasts_tag), "Downloading", run).await
         }
-        Address::Web(url) => from_web(Request::new(Method::GET, url.clone())).await,
+        Address::Web(url) => from_web(Request::new(Method::GET, url.clone(), run)).await,
     };
     let failed = |failure: Failure| Failure {
         message: format!("cannot download {address}: {}", failure.message),
@@ -41,12 +43,12 @@ pub async fn download(
     let wasm = Wasm::remote(address, bytes.map_err(failed)?);
     if pin.is_none() {
         // A server that gives no length can break off unnoticed, and no digest would tell.
-        describe(wasm.clone()).await?;
+        describe(wasm.clone(), run).await?;
     }
     if pin.is_none_or(|pin| pin == wasm.digest) {
         let entry = Entry { description: wasm.source.clone(), bytes: wasm.bytes.to_vec().into() };
         if let Err(error) =
-            Cache::downloads().and_then(|cache| cache.put(&key(address, wasm.digest), &entry))
+            Cache::downloads(run).and_then(|cache| cache.put(&key(address, wasm.digest), &entry))
         {
             tracing::warn!("{address} cannot be kept for later runs: {error}");
         }
@@ -54,9 +56,9 @@ pub async fn download(
     Ok(wasm)
 }
 
-pub(super) fn kept(address: &Address, pin: Option<Digest>) -> Option<Wasm> {
+pub(super) fn kept(address: &Address, pin: Option<Digest>, run: &RunContext) -> Option<Wasm> {
     let digest = pin.or(address.is_fixed().then_some(Digest([0; 32])))?;
-    let entry = Cache::downloads().ok()?.get(&key(address, digest))?;
+    let entry = Cache::downloads(run).ok()?.get(&key(address, digest))?;
     Some(Wasm::remote(address, entry.bytes.into()))
         .filter(|wasm| address.is_fixed() || wasm.digest == digest)
 }

@@ -6,6 +6,7 @@ use anyhow::anyhow;
 use bytes::Bytes;
 use indicatif::HumanBytes;
 use playbook_protocol::{Blob, Failure, Plugin};
+use playbook_system::run_context::RunContext;
 
 use crate::cache::{Cache, Entry};
 use crate::runtime::Runtime;
@@ -13,7 +14,7 @@ use crate::{Description, Wasm, call, contract};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
-pub async fn prepare(wasm: Wasm) -> Result<(Blob, Description), Failure> {
+pub async fn prepare(wasm: Wasm, run: &RunContext) -> Result<(Blob, Description), Failure> {
     let (name, digest) = (wasm.name.clone(), wasm.digest);
     let not_a_plugin =
         |error: anyhow::Error| Failure::invalid(format!("{name} is not a plugin: {error:#}"));
@@ -21,7 +22,7 @@ pub async fn prepare(wasm: Wasm) -> Result<(Blob, Description), Failure> {
 
     let runtime = Runtime::get()?;
     let key = format!("{digest}-{:016x}", runtime.compatibility());
-    let cache = Cache::compiled();
+    let cache = Cache::compiled(run);
     let cached = cache.as_ref().ok().and_then(|cache| cache.get(&key));
     let bytes = match &cached {
         Some(entry) => entry.bytes.clone(),
@@ -32,7 +33,7 @@ pub async fn prepare(wasm: Wasm) -> Result<(Blob, Description), Failure> {
     let linked = runtime.link(&compiled).map_err(not_a_plugin)?;
     let json = match &cached {
         Some(entry) => entry.description.clone(),
-        None => call::describe(&name, &compiled)
+        None => call::describe(&name, &compiled, run)
             .await
             .map_err(|failure| not_a_plugin(anyhow!("asked for its description, {failure}")))?,
     };
@@ -44,14 +45,14 @@ pub async fn prepare(wasm: Wasm) -> Result<(Blob, Description), Failure> {
     };
     if cached.is_none() {
         let entry = Entry { description: json, bytes: compiled.bytes.clone() };
-        Cache::warn_once(cache.and_then(|cache| cache.put(&key, &entry)));
+        Cache::warn_once(cache.and_then(|cache| cache.put(&key, &entry)), run);
     }
     Ok((compiled, description))
 }
 
 /// It runs nothing but `describe`, with no capability, so it needs no policy's leave.
-pub async fn describe(wasm: Wasm) -> Result<Description, Failure> {
-    Ok(prepare(wasm).await?.1)
+pub async fn describe(wasm: Wasm, run: &RunContext) -> Result<Description, Failure> {
+    Ok(prepare(wasm, run).await?.1)
 }
 
 async fn compile(runtime: &'static Runtime, wasm: Wasm) -> anyhow::Result<Bytes> {

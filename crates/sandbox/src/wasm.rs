@@ -8,6 +8,7 @@ use playbook_format::diagnostic::{did_you_mean, one_of};
 use playbook_format::paths;
 use playbook_format::spec::{Address, PluginSource};
 use playbook_protocol::{Blob, Digest, Failure, Fault, Plugin};
+use playbook_system::run_context::RunContext;
 
 use crate::{bundled, download};
 
@@ -53,11 +54,11 @@ impl Wasm {
     }
 
     /// The component itself, for an agent that has to compile it for its own machine.
-    pub fn portable(plugin: &Plugin) -> Result<Blob, Failure> {
+    pub fn portable(plugin: &Plugin, run: &RunContext) -> Result<Blob, Failure> {
         let (source, digest) =
             (PluginSource::parse(&plugin.source, Path::new(""))?, plugin.compiled.digest);
         let kept = if let PluginSource::Remote(address) = &source {
-            download::kept(address, Some(digest))
+            download::kept(address, Some(digest), run)
         } else {
             None
         };

@@ -5,30 +5,42 @@ use std::{env, fs};
 
 use playbook_protocol::Failure;
 
+use crate::run_context::RunContext;
+
 /// Playbook's own part of the user's cache. `None` if the user has no home.
-pub fn cache() -> Option<PathBuf> {
-    xdg("XDG_CACHE_HOME", ".cache")
+pub fn cache(run: &RunContext) -> Option<PathBuf> {
+    xdg(run, "XDG_CACHE_HOME", ".cache")
 }
 
 /// Where compiled plugins are kept.
-pub fn plugin_cache() -> Option<PathBuf> {
-    Some(cache()?.join("plugins"))
+pub fn plugin_cache(run: &RunContext) -> Option<PathBuf> {
+    Some(cache(run)?.join("plugins"))
 }
 
 /// Where earlier runs are remembered.
-pub fn state() -> Option<PathBuf> {
-    xdg("XDG_STATE_HOME", ".local/state")
+pub fn state(run: &RunContext) -> Option<PathBuf> {
+    xdg(run, "XDG_STATE_HOME", ".local/state")
 }
 
 /// Playbook's own part of the user's configuration.
-pub fn configuration() -> Option<PathBuf> {
-    xdg("XDG_CONFIG_HOME", ".config")
+pub fn configuration(run: &RunContext) -> Option<PathBuf> {
+    xdg(run, "XDG_CONFIG_HOME", ".config")
 }
 
-fn xdg(variable: &str, default: &str) -> Option<PathBuf> {
+/// The cache folder by the variables of the process, for large temporary files that have no name.
+pub fn scratch() -> Option<PathBuf> {
+    cache(&RunContext::from_process())
+}
+
+/// The run's HOME, or else the home folder of the process.
+pub fn home(run: &RunContext) -> Option<PathBuf> {
+    run.var_os("HOME").filter(|home| !home.is_empty()).map(Into::into).or_else(env::home_dir)
+}
+
+fn xdg(run: &RunContext, variable: &str, default: &str) -> Option<PathBuf> {
     // The XDG specification says to ignore a relative path.
-    let given = env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    Some(given.or_else(|| Some(env::home_dir()?.join(default)))?.join("playbook"))
+    let given = run.var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    Some(given.or_else(|| Some(home(run)?.join(default)))?.join("playbook"))
 }
 
 /// Removes what in `folder` has not changed for `most`.

@@ -12,7 +12,7 @@ pub mod machine;
 pub mod process;
 pub mod protected;
 pub mod random;
+pub mod run_context;
 pub mod signals;
 pub mod sync;
 pub mod terminal;
-pub mod this_run;

@@ -1,14 +1,11 @@
 //! The places that no mount, grant or artifact may change, since they decide what later runs may do.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
 
 use playbook_format::paths;
 
 use crate::folders;
-
-/// The files of the policies in force, and the folders in which a new one would be found.
-static POLICY: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+use crate::run_context::RunContext;
 
 pub struct Place {
     /// With its links resolved. It need not exist.
@@ -44,29 +41,15 @@ impl Place {
     }
 }
 
-/// `paths` are absolute.
-pub fn add_policy(paths: &[PathBuf]) {
-    let mut known = POLICY.lock().unwrap_or_else(PoisonError::into_inner);
-    for path in paths {
-        if !known.contains(path) {
-            known.push(path.clone());
-        }
-    }
-}
-
-pub fn policy() -> Vec<PathBuf> {
-    POLICY.lock().unwrap_or_else(PoisonError::into_inner).clone()
-}
-
-pub fn all() -> Vec<Place> {
-    let cache = folders::plugin_cache().map(|cache| (cache, Kind::PluginCache));
+pub fn all(run: &RunContext) -> Vec<Place> {
+    let cache = folders::plugin_cache(run).map(|cache| (cache, Kind::PluginCache));
     let place = |(path, kind): (PathBuf, Kind)| {
         let paths::Trace { path, links } = paths::trace(&path);
         Place { path, links: links.into_iter().map(|(link, _)| link).collect(), kind }
     };
     cache
         .into_iter()
-        .chain(policy().into_iter().map(|path| (path, Kind::Policy)))
+        .chain(run.policy_paths().into_iter().map(|path| (path, Kind::Policy)))
         .map(place)
         .collect()
 }

@@ -1,5 +1,6 @@
 //! `playbook plugin fetch FILE`
 
+use playbook_driver::DriverContext;
 use playbook_driver::load::Pins;
 use playbook_format::diagnostic::{Diagnostics, one_of};
 use playbook_format::spec::{Playbook, PluginDeclaration};
@@ -20,9 +21,9 @@ pub struct Args {
     update: Option<Vec<String>>,
 }
 
-pub async fn run(args: &Args, console: &Console) -> Result<(), Stop> {
+pub async fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
     let mut problems = Diagnostics::default();
-    let composed = args.input.compose(console, &mut problems).await;
+    let composed = args.input.compose(driver, console, &mut problems).await;
     if let Ok(composed) = &composed {
         fetch(args, composed, console, &mut problems).await;
     }

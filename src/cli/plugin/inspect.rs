@@ -4,12 +4,14 @@ use std::fmt::Write as _;
 use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
+use playbook_driver::DriverContext;
 use playbook_driver::policy::Policy;
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
 use playbook_format::spec::{PluginDeclaration, PluginSource};
 use playbook_format::yaml::flow_text;
 use playbook_protocol::{Failure, Fault};
 use playbook_sandbox::{Description, Wasm};
+use playbook_system::run_context::RunContext;
 
 use crate::cli::{Stop, refuse};
 use crate::display::Console;
@@ -34,21 +36,26 @@ pub struct Args {
     policy: Vec<PathBuf>,
 }
 
-pub async fn run(args: &Args, console: &Console) -> Result<String, Stop> {
+pub async fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<String, Stop> {
     let source = PluginSource::parse(&args.source, Path::new(""))
         .map_err(|failure| refuse(failure, console))?;
     let wasm = match source {
-        PluginSource::Remote(_) => download(args, source, console).await?,
+        PluginSource::Remote(_) => download(args, source, driver, console).await?,
         // With no policy, since this is how an operator decides what to allow.
         local => Wasm::read(&local).map_err(|failure| refuse(failure, console))?,
     };
-    render(wasm).await.map_err(|failure| refuse(failure, console))
+    render(wasm, &driver.run).await.map_err(|failure| refuse(failure, console))
 }
 
-async fn download(args: &Args, source: PluginSource, console: &Console) -> Result<Wasm, Stop> {
+async fn download(
+    args: &Args,
+    source: PluginSource,
+    driver: &DriverContext,
+    console: &Console,
+) -> Result<Wasm, Stop> {
     let mut problems = Diagnostics::default();
     let span = Span::new(&Source::named("the address", &args.source), 1, 0, Span::REST_OF_LINE);
-    let wasm = match Policy::read(&args.policy, false, &mut problems) {
+    let wasm = match Policy::read(driver, &args.policy, false, &mut problems) {
         Some(policy) => {
             policy
                 .wasm(&PluginDeclaration::implied(&args.source, source, &span), &mut problems)
@@ -61,10 +68,10 @@ async fn download(args: &Args, source: PluginSource, console: &Console) -> Resul
 }
 
 /// As YAML, for people and scripts alike.
-async fn render(wasm: Wasm) -> Result<String, Failure> {
+async fn render(wasm: Wasm, run: &RunContext) -> Result<String, Failure> {
     let facts =
         format!("sha256: \"{}\"\nsize: {}\n", wasm.digest, HumanBytes(wasm.bytes.len() as u64));
-    let description = playbook_sandbox::describe(wasm).await?;
+    let description = playbook_sandbox::describe(wasm, run).await?;
     let Description { name, version, summary, actions, extensions, wants, detects, .. } =
         &description;
 

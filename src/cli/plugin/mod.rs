@@ -8,6 +8,8 @@ mod push;
 use std::path::PathBuf;
 
 use clap::Subcommand;
+use playbook_driver::DriverContext;
+use playbook_system::run_context::RunContext;
 
 use super::{Stop, refuse};
 use crate::authoring;
@@ -45,28 +47,31 @@ pub struct Test {
     no_build: bool,
 }
 
-pub async fn run(command: &Command, console: &Console) -> Result<(), Stop> {
+pub async fn run(command: &Command, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
     let answer = match command {
         Command::New(args) => new::run(args),
         Command::Build { folder } => {
-            build(folder).await.map(|file| format!("{}\n", file.display()))
+            build(folder, &driver.run).await.map(|file| format!("{}\n", file.display()))
         }
-        Command::Test(args) => return test(args, console).await,
-        Command::Inspect(args) => Ok(inspect::run(args, console).await?),
-        Command::Push(args) => push::run(args).await,
-        Command::Fetch(args) => return fetch::run(args, console).await,
+        Command::Test(args) => return test(args, driver, console).await,
+        Command::Inspect(args) => Ok(inspect::run(args, driver, console).await?),
+        Command::Push(args) => push::run(args, &driver.run).await,
+        Command::Fetch(args) => return fetch::run(args, driver, console).await,
     };
     console.answer(answer.map_err(|failure| refuse(failure, console))?);
     Ok(())
 }
 
-async fn build(folder: &std::path::Path) -> Result<PathBuf, playbook_protocol::Failure> {
-    Project::open(folder)?.build().await
+async fn build(
+    folder: &std::path::Path,
+    run: &RunContext,
+) -> Result<PathBuf, playbook_protocol::Failure> {
+    Project::open(folder)?.build(run).await
 }
 
-async fn test(args: &Test, console: &Console) -> Result<(), Stop> {
+async fn test(args: &Test, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
     let project = Project::open(&args.folder).map_err(|failure| refuse(failure, console))?;
-    let built = if args.no_build { project.built() } else { project.build().await };
+    let built = if args.no_build { project.built() } else { project.build(&driver.run).await };
     built.map_err(|failure| refuse(failure, console))?;
-    authoring::test(&project, &args.only, console).await.map_err(Stop::Fault)
+    authoring::test(&project, &args.only, driver, console).await.map_err(Stop::Fault)
 }

@@ -6,6 +6,7 @@ use playbook_format::spec::{Address, PluginSource};
 use playbook_format::yaml::flow_text;
 use playbook_protocol::{Failure, Fault};
 use playbook_sandbox::Wasm;
+use playbook_system::run_context::RunContext;
 
 use crate::authoring::Project;
 
@@ -21,7 +22,7 @@ pub struct Args {
 }
 
 /// Returns the lines that declare it.
-pub async fn run(Args { file, address }: &Args) -> Result<String, Failure> {
+pub async fn run(Args { file, address }: &Args, run: &RunContext) -> Result<String, Failure> {
     let usage = |failure| Failure { fault: Fault::Usage, ..failure };
     let parsed = address
         .starts_with("oci://")
@@ -35,15 +36,14 @@ pub async fn run(Args { file, address }: &Args) -> Result<String, Failure> {
     };
     let wasm = Wasm::read(&PluginSource::File(built(file)?))?;
     let (bytes, digest) = (wasm.bytes.to_vec(), wasm.digest);
-    let description = playbook_sandbox::describe(wasm).await?;
-    let manifest =
-        playbook_sandbox::push(address, bytes.into(), &description).await.map_err(|failure| {
-            Failure {
-                message: format!("cannot push to {whole}: {}", failure.message),
-                fault: Fault::System,
-                ..failure
-            }
-        })?;
+    let description = playbook_sandbox::describe(wasm, run).await?;
+    let manifest = playbook_sandbox::push(address, bytes.into(), &description, run).await.map_err(
+        |failure| Failure {
+            message: format!("cannot push to {whole}: {}", failure.message),
+            fault: Fault::System,
+            ..failure
+        },
+    )?;
     tracing::info!(
         "Pushed {} {} as {whole}@sha256:{manifest}",
         description.name,

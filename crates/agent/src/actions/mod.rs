@@ -87,7 +87,7 @@ impl Actions {
     }
 
     async fn perform(&self, job: Job, remains: &Arc<Remains>, link: &Link) -> Outcome {
-        let mut surroundings = Surroundings::resolve(&job.environment)?;
+        let mut surroundings = Surroundings::resolve(&job.environment, link.run())?;
         for (variable, contents) in job.environment.files {
             let path = match lock(&self.files).entry(contents) {
                 Entry::Occupied(known) => known.get().path(),

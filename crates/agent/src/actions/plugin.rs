@@ -52,7 +52,12 @@ impl Step<'_> {
 
 /// A call that belongs to no step, in playbook's own surroundings.
 pub fn host_call<'a>(plugin: &'a Plugin, link: &'a Link) -> Result<Call<'a>, Failure> {
-    Ok(call(plugin, Surroundings::resolve(&Environment::default())?, Arc::default(), link))
+    Ok(call(
+        plugin,
+        Surroundings::resolve(&Environment::default(), link.run())?,
+        Arc::default(),
+        link,
+    ))
 }
 
 fn call<'a>(
@@ -72,8 +77,10 @@ struct Here {
 
 impl Place for Here {
     fn variables(&self) -> Vec<(String, String)> {
-        let own = env::vars_os()
-            .filter_map(|(name, value)| Some((name.into_string().ok()?, Some(value))));
+        let own =
+            self.surroundings.inherited.iter().filter_map(|(name, value)| {
+                Some((name.to_str()?.to_owned(), Some(value.to_owned())))
+            });
         let all: BTreeMap<_, _> = own.chain(self.surroundings.variables.clone()).collect();
         let set = all.into_iter().filter_map(|(name, value)| Some((name, value?)));
         set.map(|(name, value)| (name, value.to_string_lossy().into_owned())).collect()

@@ -10,6 +10,7 @@ use std::{env, io};
 
 use playbook_format::paths::resolve;
 use playbook_protocol::{Digest, Environment, Subject};
+use playbook_system::run_context::RunContext;
 use sha2::{Digest as _, Sha256};
 
 use super::process_env::Surroundings;
@@ -38,19 +39,24 @@ pub type Findings = BTreeMap<String, String>;
 type Hash<'a> = &'a dyn Fn(&Path) -> io::Result<Digest>;
 
 /// For a job that runs on this machine.
-pub fn probe(subjects: &[Subject], environment: &Environment, hash: Hash) -> Findings {
+pub fn probe(
+    subjects: &[Subject],
+    environment: &Environment,
+    run: &RunContext,
+    hash: Hash,
+) -> Findings {
     if subjects.is_empty() {
         return Findings::new();
     }
     // The step's `cwd` may be one that only its container has.
-    let in_base = || Surroundings::resolve(&Environment { cwd: None, ..environment.clone() });
-    let surroundings = Surroundings::resolve(environment).or_else(|_| in_base());
+    let in_base = || Surroundings::resolve(&Environment { cwd: None, ..environment.clone() }, run);
+    let surroundings = Surroundings::resolve(environment, run).or_else(|_| in_base());
     surroundings.map(|surroundings| look_up(subjects, &surroundings, hash)).unwrap_or_default()
 }
 
 /// The folders outside `site-packages` from which the Python of this name imports, on this machine.
-pub fn editable_folders(python: &str, environment: &Environment) -> Vec<PathBuf> {
-    let program = Surroundings::resolve(environment)
+pub fn editable_folders(python: &str, environment: &Environment, run: &RunContext) -> Vec<PathBuf> {
+    let program = Surroundings::resolve(environment, run)
         .ok()
         .and_then(|surroundings| surroundings.find(python, &surroundings.cwd));
     let folders = program.into_iter().flat_map(|program| packages::folders_of(&program));
@@ -109,7 +115,7 @@ pub(super) fn look_up(subjects: &[Subject], surroundings: &Surroundings, hash: H
                 surroundings.variable(name).map(|value| digest_of_value(&value, base))
             }
             Subject::Variables => {
-                let names = env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+                let names = surroundings.inherited.names().map(String::from);
                 let counts = |name: &String| {
                     !name.starts_with("PLAYBOOK_") && !VOLATILE.contains(&name.as_str())
                 };

@@ -108,7 +108,7 @@ impl Process {
         if !self.has_ended() || self.tree.has_descendants() {
             self.tree.signal(signal::SIGTERM);
             if !within_grace(self.tree.gone(), link).await {
-                self.tree.kill().await;
+                self.tree.kill(link.run()).await;
             }
             self.output.drain().await;
         }
@@ -139,7 +139,7 @@ impl Process {
                 _ = link.signal_after(Some(Signal::Terminate)) => {}
             }
         }
-        self.tree.kill().await;
+        self.tree.kill(link.run()).await;
         self.child.wait().await
     }
 }

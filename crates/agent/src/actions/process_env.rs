@@ -4,17 +4,21 @@ use std::collections::BTreeMap;
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use nix::sys::signal::Signal;
 use playbook_format::paths::expand_home;
 use playbook_protocol::{Environment, Failure, Stdin};
 use playbook_system::process::spawn::Command;
+use playbook_system::run_context::{RunContext, Variables};
 
 /// What `execvp` searches when PATH is unset.
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
 pub struct Surroundings {
-    /// Changes to our own variables. `None` unsets one.
+    /// The run's variables.
+    pub inherited: Arc<Variables>,
+    /// Changes to `inherited`. `None` unsets one.
     pub variables: BTreeMap<String, Option<OsString>>,
     /// The agent's working directory.
     pub base: PathBuf,
@@ -31,7 +35,7 @@ pub struct Surroundings {
 }
 
 impl Surroundings {
-    pub fn resolve(environment: &Environment) -> Result<Self, Failure> {
+    pub fn resolve(environment: &Environment, run: &RunContext) -> Result<Self, Failure> {
         let base = env::current_dir()
             .map_err(|error| Failure::system(format!("the working directory is gone: {error}")))?;
         let variables = environment
@@ -39,6 +43,7 @@ impl Surroundings {
             .iter()
             .map(|(name, value)| (name.clone(), value.clone().map(Into::into)));
         let mut new = Self {
+            inherited: run.variables(),
             variables: variables.collect(),
             cwd: match &environment.cwd {
                 Some(cwd) => folder(&base, cwd)?,
@@ -89,7 +94,10 @@ impl Surroundings {
     }
 
     pub fn variable(&self, name: &str) -> Option<OsString> {
-        self.variables.get(name).cloned().unwrap_or_else(|| env::var_os(name))
+        self.variables
+            .get(name)
+            .cloned()
+            .unwrap_or_else(|| self.inherited.get(name).map(Into::into))
     }
 
     pub fn search_path(&self) -> OsString {
@@ -123,6 +131,7 @@ impl Surroundings {
         Command {
             program: program.into(),
             words: vec![program.into()],
+            base_variables: Arc::clone(&self.inherited),
             variables: variables.collect(),
             ..Command::default()
         }

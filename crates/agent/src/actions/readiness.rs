@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use playbook_protocol::{Environment, Event, Failure, Ready};
 use playbook_system::channel::Link;
+use playbook_system::run_context::RunContext;
 
 use super::port::await_port;
 use super::process_env::Surroundings;
@@ -20,7 +21,9 @@ pub async fn watch_readiness(environment: &Environment, link: &Link) -> Failure 
         return pending().await;
     };
     let mut missing = String::new();
-    match tokio::time::timeout(ready.timeout, check(ready, environment, &mut missing)).await {
+    match tokio::time::timeout(ready.timeout, check(ready, environment, &mut missing, link.run()))
+        .await
+    {
         Ok(Ok(())) => link.emit(Event::Ready),
         Ok(Err(failure)) => return failure,
         Err(_) => {
@@ -38,6 +41,7 @@ async fn check(
     ready: &Ready,
     environment: &Environment,
     missing: &mut String,
+    run: &RunContext,
 ) -> Result<(), Failure> {
     for &port in &ready.ports {
         *missing = format!("nothing listens on port {port}");
@@ -48,7 +52,7 @@ async fn check(
     }
     let Some([name, arguments @ ..]) = ready.run.as_deref() else { return Ok(()) };
     *missing = "its `run` does not succeed".into();
-    let surroundings = Surroundings::resolve(environment)?;
+    let surroundings = Surroundings::resolve(environment, run)?;
     let program = surroundings.find(name, &surroundings.cwd);
     let program = program.ok_or_else(|| {
         Failure::step(format!("there is no program `{name}` to tell whether it is ready"))

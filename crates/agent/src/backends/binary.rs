@@ -13,6 +13,7 @@ use playbook_protocol::{Digest, Failure};
 use playbook_system::folders;
 use playbook_system::folders::utf8;
 use playbook_system::process::current::loaded_libraries;
+use playbook_system::run_context::RunContext;
 use sha2::{Digest as _, Sha256};
 
 use crate::AGENT_COMMAND;
@@ -46,8 +47,9 @@ pub struct Binary {
 
 impl Binary {
     /// Call this before anything makes libc load more libraries, such as a user lookup.
-    pub fn own() -> Result<Self, Failure> {
-        let mut binary = Self::alone(&located(&executable()?)?)?.0;
+    pub fn own(run: &RunContext) -> Result<Self, Failure> {
+        let program = run.agent_binary().map_or_else(executable, |path| Ok(path.into()))?;
+        let mut binary = Self::alone(&located(&program)?)?.0;
         for library in loaded_libraries() {
             // By the name that it was asked for, which is often a symlink.
             let name = library.file_name().unwrap_or_default().to_string_lossy().into_owned();
@@ -129,8 +131,8 @@ impl Binary {
     }
 
     /// Copies it into this machine's cache, which a cluster's nodes share. Returns its folder.
-    pub fn keep(&self) -> Result<PathBuf, Failure> {
-        let all = folders::cache()
+    pub fn keep(&self, run: &RunContext) -> Result<PathBuf, Failure> {
+        let all = folders::cache(run)
             .ok_or_else(|| {
                 Failure::system("there is no home folder for the nodes to find playbook in")
                     .hint("set XDG_CACHE_HOME")

@@ -10,6 +10,7 @@ pub mod transport;
 use futures_util::future::BoxFuture;
 use playbook_protocol::{Action, Failure, Hop, HopKind, Job, Outcome};
 use playbook_system::channel::Link;
+use playbook_system::run_context::RunContext;
 
 /// Creates one back end of each kind, for one agent.
 pub type Backends = fn() -> Vec<Box<dyn Backend>>;
@@ -46,7 +47,11 @@ pub trait Backend: Send + Sync {
 
     /// Whether the back end can be reached from this machine, as the fact called `fact` reports.
     /// Returns `None` for a fact that is not about this back end.
-    fn is_available<'a>(&'a self, _fact: &'a str) -> BoxFuture<'a, Option<bool>> {
+    fn is_available<'a>(
+        &'a self,
+        _fact: &'a str,
+        _run: &'a RunContext,
+    ) -> BoxFuture<'a, Option<bool>> {
         Box::pin(async { None })
     }
 

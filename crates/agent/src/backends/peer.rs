@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use playbook_protocol::{Event, Failure, Job, JobId, Outcome, Report, Request, Signal};
-use playbook_system::channel::{Connection, Link, MISSED_PULSES, PULSE, queue};
+use playbook_system::channel::{Connection, Link, MISSED_PULSES, queue};
+use playbook_system::run_context::RunContext;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot, watch};
 
@@ -21,6 +22,7 @@ const LAST_CHANCE: Duration = Duration::from_secs(3);
 const TAIL: usize = 4 << 10;
 
 pub struct Peer {
+    run: RunContext,
     orders: mpsc::UnboundedSender<Order>,
     jobs: AtomicUsize,
     distance: Distance,
@@ -53,13 +55,12 @@ struct Pending {
 }
 
 impl Peer {
-    pub fn new(connection: Connection, distance: Distance) -> Self {
+    pub fn new(connection: Connection, distance: Distance, run: &RunContext) -> Self {
         let (orders, received) = mpsc::unbounded_channel();
         let (going, gone) = watch::channel(None);
-        tokio::spawn(
-            async move { going.send(Some(dispatch(connection, distance, received).await)) },
-        );
-        Self { orders, jobs: AtomicUsize::new(0), distance, gone }
+        let dispatching = dispatch(connection, distance, received, run.clone());
+        tokio::spawn(async move { going.send(Some(dispatching.await)) });
+        Self { run: run.clone(), orders, jobs: AtomicUsize::new(0), distance, gone }
     }
 
     /// Sends a request that starts a job. `None` if the agent went away first, or was given up.
@@ -97,7 +98,7 @@ impl Peer {
     /// Runs `job`, and returns `file` with all that the job has printed.
     pub async fn save_output(&self, job: Job, file: File) -> Result<File, Failure> {
         let (sender, mut reports) = queue::new();
-        let (link, _controls) = Link::new(JobId(0), sender, None);
+        let (link, _controls) = Link::new(&self.run, JobId(0), sender, None);
         let mut file = tokio::fs::File::from_std(file);
         let mut outcome = pin!(self.ask(|id| Request::Start(id, Box::new(job)), &link));
         loop {
@@ -125,6 +126,11 @@ impl Peer {
         tokio::time::timeout(LAST_CHANCE, self.gone.clone().wait_for(Option::is_some)).await.is_ok()
     }
 
+    /// The run that the agent works for.
+    pub fn run(&self) -> &RunContext {
+        &self.run
+    }
+
     pub fn is_gone(&self) -> bool {
         self.orders.is_closed()
     }
@@ -138,11 +144,12 @@ async fn dispatch(
     mut connection: Connection,
     distance: Distance,
     mut orders: mpsc::UnboundedReceiver<Order>,
+    run: RunContext,
 ) -> String {
     let mut pending: HashMap<JobId, Pending> = HashMap::new();
     // Output that comes after its job's end goes to the latest job.
-    let mut latest = Link::detached();
-    let (mut pulse, mut missed) = (tokio::time::interval(*PULSE), 0);
+    let mut latest = Link::detached(&run);
+    let (mut pulse, mut missed) = (tokio::time::interval(run.heartbeat()), 0);
     pulse.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let next = async {
@@ -181,7 +188,7 @@ async fn dispatch(
                 let has_heard = std::mem::take(&mut connection.has_heard);
                 missed = if has_heard || is_held { 0 } else { missed + 1 };
                 if missed == MISSED_PULSES {
-                    let silence = humantime::format_duration(*PULSE * missed);
+                    let silence = humantime::format_duration(run.heartbeat() * missed);
                     return format!("it has been silent for {silence}");
                 }
                 connection.send(Request::Pulse)

@@ -1,6 +1,5 @@
 //! Where the engine is, found in the Docker CLI's order.
 
-use std::env;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
@@ -9,6 +8,7 @@ use playbook_net::docker_config;
 use playbook_net::docker_config::CliConfig;
 use playbook_net::engine_address::without_options;
 use playbook_protocol::Digest;
+use playbook_system::run_context::RunContext;
 
 const DEFAULT_SOCKET: &str = "/var/run/docker.sock";
 
@@ -24,38 +24,39 @@ pub struct Security {
     pub verifies: bool,
 }
 
-fn variable(name: &str) -> Option<String> {
-    env::var(name).ok().filter(|value| !value.is_empty())
+fn variable(run: &RunContext, name: &str) -> Option<String> {
+    run.var(name).filter(|value| !value.is_empty())
 }
 
 impl Address {
     /// `given` is the playbook's `host`.
-    pub fn find(given: Option<&str>) -> Result<Self> {
-        if let Some(url) = given.map(Into::into).or_else(|| variable("DOCKER_HOST")) {
-            return Self::from_url(url);
+    pub fn find(given: Option<&str>, run: &RunContext) -> Result<Self> {
+        if let Some(url) = given.map(Into::into).or_else(|| variable(run, "DOCKER_HOST")) {
+            return Self::from_url(url, run);
         }
-        let context = match variable("DOCKER_CONTEXT") {
+        let context = match variable(run, "DOCKER_CONTEXT") {
             Some(context) => context,
-            None => CliConfig::read()?.current_context,
+            None => CliConfig::read(run)?.current_context,
         };
         if matches!(context.as_str(), "" | "default") {
             return Ok(Self {
-                url: format!("unix://{}", local_socket().display()),
+                url: format!("unix://{}", local_socket(run).display()),
                 security: None,
             });
         }
         let digest = Digest::of(context.as_bytes());
-        let url = docker_config::read_json::<serde_json::Value>(Path::new(&format!(
-            "contexts/meta/{digest}/meta.json"
-        )))?
+        let url = docker_config::read_json::<serde_json::Value>(
+            Path::new(&format!("contexts/meta/{digest}/meta.json")),
+            run,
+        )?
         .and_then(|meta| Some(meta.pointer("/Endpoints/docker/Host")?.as_str()?.to_owned()))
         .with_context(|| format!("there is no Docker context called `{context}`"))?;
-        let certificates = docker_config::folder()
+        let certificates = docker_config::folder(run)
             .map(|folder| folder.join(format!("contexts/tls/{digest}/docker")));
         Ok(Self { url, security: certificates.filter(|folder| folder.exists()).map(Security::of) })
     }
 
-    fn from_url(url: String) -> Result<Self> {
+    fn from_url(url: String, run: &RunContext) -> Result<Self> {
         let url = if url.contains("://") { url } else { format!("tcp://{url}") };
         let engine = without_options(&url);
         if let Some(options) = url[engine.len()..].strip_prefix('?') {
@@ -64,13 +65,14 @@ impl Address {
                 security: Some(Security::from_options(options)?),
             });
         }
-        let asked =
-            ["DOCKER_TLS_VERIFY", "DOCKER_TLS"].into_iter().any(|name| variable(name).is_some());
+        let asked = ["DOCKER_TLS_VERIFY", "DOCKER_TLS"]
+            .into_iter()
+            .any(|name| variable(run, name).is_some());
         let tls = url.starts_with("https://") || asked && url.starts_with("tcp://");
         let folder = || {
-            variable("DOCKER_CERT_PATH")
+            variable(run, "DOCKER_CERT_PATH")
                 .map(Into::into)
-                .or_else(docker_config::folder)
+                .or_else(|| docker_config::folder(run))
                 .unwrap_or_default()
         };
         Ok(Self { security: tls.then(folder).map(Security::of), url })
@@ -98,8 +100,8 @@ impl Security {
 }
 
 /// Docker's, or else the first that a rootless Docker or Podman has made.
-fn local_socket() -> PathBuf {
-    let own = variable("XDG_RUNTIME_DIR").map(PathBuf::from);
+fn local_socket(run: &RunContext) -> PathBuf {
+    let own = variable(run, "XDG_RUNTIME_DIR").map(PathBuf::from);
     let own = own
         .iter()
         .flat_map(|folder| ["docker.sock", "podman/podman.sock"].map(|name| folder.join(name)));

@@ -9,6 +9,7 @@ use bollard::models::{ContainerConfig, ImageConfig};
 use bollard::query_parameters::CommitContainerOptions;
 use playbook_protocol::{Commit, Failure};
 use playbook_system::channel::Link;
+use playbook_system::run_context::RunContext;
 use playbook_system::sync::blocking;
 use serde_json::{Value, json};
 
@@ -62,7 +63,7 @@ impl Created {
         };
         let draft = engine.patient().commit_container(options, ContainerConfig::default()).await;
         let draft = draft.map_err(cannot("save the container"))?.id;
-        let settings = json!(changed(base.settings(), commit));
+        let settings = json!(changed(base.settings(), commit, &engine.run));
         let depth = base.layers().len();
         let remade = async {
             let saved = Region::spool(engine.patient().export_image(&draft)).await?;
@@ -144,7 +145,7 @@ fn is_the_engines(member: &Member) -> bool {
     member.data.length == 0 && OF_THE_ENGINE.iter().any(|path| member.path == Path::new(path))
 }
 
-pub(super) fn changed(mut settings: ImageConfig, commit: &Commit) -> ImageConfig {
+pub(super) fn changed(mut settings: ImageConfig, commit: &Commit, run: &RunContext) -> ImageConfig {
     if let Some(entrypoint) = &commit.entrypoint {
         // As in a Dockerfile, the command was meant for the old one.
         (settings.entrypoint, settings.cmd) = (Some(entrypoint.clone()), None);
@@ -153,7 +154,7 @@ pub(super) fn changed(mut settings: ImageConfig, commit: &Commit) -> ImageConfig
     settings.user = commit.user.clone().or(settings.user);
     settings.working_dir = commit.workdir.clone().or(settings.working_dir);
     for (name, value) in &commit.env {
-        let Some(value) = value.clone().or_else(|| std::env::var(name).ok()) else { continue };
+        let Some(value) = value.clone().or_else(|| run.var(name)) else { continue };
         let env = settings.env.get_or_insert_default();
         env.retain(|pair| pair.split('=').next() != Some(name));
         env.push(format!("{name}={value}"));

@@ -12,6 +12,7 @@ use hyper::{Request, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
 use playbook_net::http::{bare, tls};
 use playbook_protocol::Tls;
+use playbook_system::run_context::RunContext;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::process::Child;
@@ -21,13 +22,8 @@ use super::ssh;
 
 pub enum Dialer {
     Unix(PathBuf),
-    /// With the arguments of `ssh`.
-    Ssh(Vec<String>),
-    Tcp {
-        host: String,
-        port: u16,
-        tls: Option<Tls>,
-    },
+    Ssh { arguments: Vec<String>, run: RunContext },
+    Tcp { host: String, port: u16, tls: Option<Tls> },
 }
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -35,10 +31,12 @@ pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 impl Dialer {
-    pub fn new(Address { url, security }: &Address) -> anyhow::Result<Self> {
+    pub fn new(Address { url, security }: &Address, run: &RunContext) -> anyhow::Result<Self> {
         let scheme = match url.split_once("://") {
             Some(("unix", path)) => return Ok(Self::Unix(path.into())),
-            Some(("ssh", _)) => return Ok(Self::Ssh(ssh::arguments(url)?)),
+            Some(("ssh", _)) => {
+                return Ok(Self::Ssh { arguments: ssh::arguments(url)?, run: run.clone() });
+            }
             Some((scheme @ ("tcp" | "http" | "https"), _)) => scheme,
             _ => bail!("an address starts with unix://, tcp:// or ssh://"),
         };
@@ -64,8 +62,8 @@ impl Dialer {
     pub async fn dial(&self, protocols: &[&str]) -> io::Result<(Box<dyn Duplex>, Option<Child>)> {
         Ok(match self {
             Self::Unix(path) => (Box::new(UnixStream::connect(path).await?), None),
-            Self::Ssh(arguments) => {
-                let (stream, ssh) = ssh::dial(arguments)?;
+            Self::Ssh { arguments, run } => {
+                let (stream, ssh) = ssh::dial(arguments, run)?;
                 (Box::new(stream), Some(ssh))
             }
             Self::Tcp { host, port, tls } => {

@@ -11,6 +11,7 @@ use bollard::{API_DEFAULT_VERSION, BollardRequest, ClientVersion, Docker};
 use nix::errno::Errno;
 use playbook_net::docker_config::CliConfig;
 use playbook_protocol::Failure;
+use playbook_system::run_context::RunContext;
 use tokio::sync::OnceCell;
 
 use super::address::Address;
@@ -29,6 +30,8 @@ const OLDEST: ClientVersion = ClientVersion { major_version: 1, minor_version: 4
 
 #[derive(Clone)]
 pub struct Engine {
+    /// The run that has connected to the engine.
+    pub(crate) run: RunContext,
     pub(super) docker: Docker,
     pub address: Arc<str>,
     /// Its major and minor version, if it is Podman.
@@ -41,11 +44,11 @@ pub struct Engine {
 
 impl Engine {
     /// `host` is the playbook's, if it names one.
-    pub async fn connect(host: Option<&str>) -> Result<Self, Failure> {
-        let address = Address::find(host)
+    pub async fn connect(host: Option<&str>, run: &RunContext) -> Result<Self, Failure> {
+        let address = Address::find(host, run)
             .map_err(|error| Failure::system(format!("cannot tell where Docker is: {error:#}")))?;
         let url = &address.url;
-        let (docker, transport, about) = greet(&address).await.map_err(|error| {
+        let (docker, transport, about) = greet(&address, run).await.map_err(|error| {
             let cause = error.root_cause();
             let errno = cause.downcast_ref().and_then(io::Error::raw_os_error).map(Errno::from_raw);
             let hint = if errno == Some(Errno::EACCES) && url.starts_with("unix") {
@@ -55,13 +58,14 @@ impl Engine {
             };
             Failure::system(format!("no Docker engine answers at {url}: {cause}")).hint(hint)
         })?;
-        let version = agree(&about).map_err(|error| {
+        let version = agree(&about, run).map_err(|error| {
             Failure::system(format!("the engine at {url} cannot be used: {error}")).hint(
                 "playbook needs an engine for Linux containers: Docker 20.10 or later, or Podman",
             )
         })?;
         let podman = about.components.iter().flatten().find(|part| part.name.contains("Podman"));
         Ok(Self {
+            run: run.clone(),
             docker: docker.with_request_modifier(move |request| correct(request, version)),
             address: url.as_str().into(),
             podman: podman.map(|part| two_numbers(&part.version).unwrap_or_default()),
@@ -152,7 +156,7 @@ impl Engine {
 
     /// What the Docker CLI would give its containers and builds, from `proxies` of its configuration.
     pub fn proxy_variables(&self) -> Vec<(String, String)> {
-        CliConfig::read().unwrap_or_default().proxy_variables(&self.address)
+        CliConfig::read(&self.run).unwrap_or_default().proxy_variables(&self.address)
     }
 
     /// Resolves once the engine has stopped answering, which a connection does not always show.
@@ -168,9 +172,12 @@ impl Engine {
     }
 }
 
-async fn greet(address: &Address) -> anyhow::Result<(Docker, Arc<Transport>, SystemVersion)> {
+async fn greet(
+    address: &Address,
+    run: &RunContext,
+) -> anyhow::Result<(Docker, Arc<Transport>, SystemVersion)> {
     let (url, seconds, version) = (&address.url, REQUEST_TIMEOUT.as_secs(), API_DEFAULT_VERSION);
-    let transport = Transport::new(Dialer::new(address)?);
+    let transport = Transport::new(Dialer::new(address, run)?);
     let docker = match &transport.dialer {
         Dialer::Unix(_) => match Docker::connect_with_unix(url, seconds, version) {
             Err(Error::SocketNotFoundError(_)) => bail!("there is no such socket"),
@@ -191,7 +198,7 @@ fn two_numbers(version: &str) -> Option<(usize, usize)> {
 }
 
 /// The newest version of the API that both sides speak.
-fn agree(about: &SystemVersion) -> anyhow::Result<ClientVersion> {
+fn agree(about: &SystemVersion, run: &RunContext) -> anyhow::Result<ClientVersion> {
     let read = |text: Option<&str>| {
         text.and_then(two_numbers)
             .map(|(major_version, minor_version)| ClientVersion { major_version, minor_version })
@@ -200,7 +207,7 @@ fn agree(about: &SystemVersion) -> anyhow::Result<ClientVersion> {
     ensure!(system == "linux", "it runs {system} containers");
     let newest = read(about.api_version.as_deref()).context("it gives no API version")?;
     ensure!(newest >= OLDEST, "its API version, {newest}, is too old");
-    let pinned = read(std::env::var("DOCKER_API_VERSION").ok().as_deref());
+    let pinned = read(run.var("DOCKER_API_VERSION").as_deref());
     let common = if newest < *API_DEFAULT_VERSION { newest } else { *API_DEFAULT_VERSION };
     // An engine that has dropped our version still knows all the fields that we send.
     let oldest = read(about.min_api_version.as_deref()).filter(|oldest| *oldest > common);

@@ -41,7 +41,7 @@ impl Engine {
             tokio::join!(blocking(move || hashed.diff_id()), self.get(&path, &[]));
         let mut config = base.description();
         config["created"] = Utc::now().to_rfc3339().into();
-        config["config"] = json!(changed(base.settings(), commit));
+        config["config"] = json!(changed(base.settings(), commit, &self.run));
         config["rootfs"] =
             json!({"type": "layers", "diff_ids": ([base.layers(), &[diff_id?]].concat())});
         let mut history =

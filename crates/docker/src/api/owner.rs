@@ -2,13 +2,12 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::OnceLock;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use playbook_system::lock::MachineLock;
 use playbook_system::machine::here;
-use playbook_system::{random, this_run};
+use playbook_system::random;
+use playbook_system::run_context::RunContext;
 
 pub const LABEL: &str = "playbook.owner";
 
@@ -26,17 +25,14 @@ pub enum Fate {
 
 /// This run as the label's value: `HOST/UID/BOOT/NETWORK NAMESPACE/RUN`. From here on, it holds a
 /// lock of that name.
-pub fn own() -> io::Result<String> {
-    static ALIVE: OnceLock<Option<MachineLock>> = OnceLock::new();
-    if ALIVE.get().is_none() {
-        let _ = ALIVE.set(MachineLock::try_take(&lock_name(this_run::id()))?);
-    }
-    Ok(format!("{}/{}", here().join("/"), this_run::id()))
+pub fn own(run: &RunContext) -> io::Result<String> {
+    run.hold_liveness_lock()?;
+    Ok(format!("{}/{}", here().join("/"), run.id()))
 }
 
 /// A new name for a container that can have no label, since an image of it would keep that.
-pub fn as_name() -> io::Result<String> {
-    Ok(format!("{NAME_START}{:x}.{}", random::number(), URL_SAFE_NO_PAD.encode(own()?)))
+pub fn as_name(run: &RunContext) -> io::Result<String> {
+    Ok(format!("{NAME_START}{:x}.{}", random::number(), URL_SAFE_NO_PAD.encode(own(run)?)))
 }
 
 /// The value that the label of the container with that name would have.
@@ -54,16 +50,13 @@ pub fn fate(label: &str) -> Fate {
     match label.split('/').collect::<Vec<_>>()[..] {
         [_, uid, ..] if uid != our_uid && our_uid != "0" => Fate::Unknown,
         [_, _, boot, namespace, run] if boot == our_boot && namespace == our_namespace => {
-            match MachineLock::try_take(&lock_name(run)) {
-                Ok(Some(_)) => Fate::Over,
-                _ => Fate::Running,
+            if RunContext::is_alive(run) {
+                Fate::Running
+            } else {
+                Fate::Over
             }
         }
         [host, _, boot, _, _] if host == our_host && boot != our_boot => Fate::Over,
         _ => Fate::Unknown,
     }
-}
-
-fn lock_name(run: &str) -> String {
-    format!("run/{run}")
 }

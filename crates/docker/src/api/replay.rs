@@ -22,7 +22,7 @@ impl Engine {
         layer: Layer,
         commit: &Commit,
     ) -> Result<String, Failure> {
-        let name = owner::as_name()?;
+        let name = owner::as_name(&self.run)?;
         let replayed = async {
             // The engine fills what a commit leaves empty from the container, which must then have no command.
             let clears = [&commit.cmd, &commit.entrypoint].into_iter().flatten().any(Vec::is_empty);
@@ -45,7 +45,7 @@ impl Engine {
                 shell,
                 on_build,
                 ..
-            } = changed(base.settings(), commit);
+            } = changed(base.settings(), commit, &self.run);
             let entrypoint = entrypoint.or((!has_command).then(Vec::new));
             let config = ContainerConfig {
                 cmd,

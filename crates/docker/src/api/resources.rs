@@ -40,7 +40,7 @@ impl Resources {
     pub fn new(engine: &Engine) -> Result<Self, Failure> {
         let labels = HashMap::from([
             (owner::FOLDER_LABEL.into(), std::env::current_dir()?.display().to_string()),
-            (owner::LABEL.into(), owner::own()?),
+            (owner::LABEL.into(), owner::own(&engine.run)?),
         ]);
         Ok(Self { engine: engine.clone(), labels, made: Vec::new() })
     }

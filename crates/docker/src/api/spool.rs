@@ -41,7 +41,7 @@ pub struct Member {
 
 /// In the cache, since /tmp is often memory.
 pub fn unnamed_file() -> io::Result<File> {
-    let in_cache = folders::cache().and_then(|cache| {
+    let in_cache = folders::scratch().and_then(|cache| {
         std::fs::create_dir_all(&cache).and_then(|()| tempfile::tempfile_in(cache)).ok()
     });
     in_cache.map_or_else(tempfile::tempfile, Ok)

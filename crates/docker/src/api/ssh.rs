@@ -9,8 +9,9 @@ use std::process::Stdio;
 use anyhow::Context;
 use hyper::Uri;
 use nix::sys::signal::Signal;
+use playbook_system::run_context::RunContext;
 use playbook_system::signals;
-use tokio::process::{Child, Command};
+use tokio::process::Child;
 
 pub fn arguments(url: &str) -> anyhow::Result<Vec<String>> {
     let uri: Uri = url.parse().ok().context("write it like `ssh://USER@HOST:PORT`")?;
@@ -32,10 +33,10 @@ pub fn arguments(url: &str) -> anyhow::Result<Vec<String>> {
 }
 
 /// `ssh` ends by itself once the connection is dropped.
-pub fn dial(arguments: &[String]) -> io::Result<(tokio::net::UnixStream, Child)> {
+pub fn dial(arguments: &[String], run: &RunContext) -> io::Result<(tokio::net::UnixStream, Child)> {
     let (ours, theirs) = UnixStream::pair()?;
     ours.set_nonblocking(true)?;
-    let mut command = Command::new("ssh");
+    let mut command = run.command("ssh");
     command.args(arguments).stdin(OwnedFd::from(theirs.try_clone()?)).stdout(OwnedFd::from(theirs));
     // Ctrl-C must leave us the connection over which the container is stopped.
     signals::ignore_in_child(&mut command, &[Signal::SIGINT]);

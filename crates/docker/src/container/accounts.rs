@@ -26,7 +26,7 @@ impl Accounts {
         resources: &mut Resources,
         link: &Link,
     ) -> Result<Self, Failure> {
-        let entry = folders::cache().map(|cache| {
+        let entry = folders::cache(link.run()).map(|cache| {
             cache.join("accounts-1").join(Digest::of(image.id.as_bytes()).to_string())
         });
         if let Some(known) = entry.as_ref().and_then(Self::read) {

@@ -9,6 +9,7 @@ use std::{fs, io};
 
 use playbook_protocol::Digest;
 use playbook_system::folders;
+use playbook_system::run_context::RunContext;
 use tempfile::TempPath;
 use url::form_urlencoded;
 
@@ -25,8 +26,9 @@ impl CacheStore {
     }
 
     /// That of the working directory.
-    pub fn here() -> io::Result<Self> {
-        let cache = folders::cache().ok_or_else(|| io::Error::other("there is no home folder"))?;
+    pub fn here(run: &RunContext) -> io::Result<Self> {
+        let cache =
+            folders::cache(run).ok_or_else(|| io::Error::other("there is no home folder"))?;
         let project = Digest::of(std::env::current_dir()?.as_os_str().as_encoded_bytes());
         Ok(Self(cache.join(FOLDER).join(format!("{:.32}", project.to_string()))))
     }

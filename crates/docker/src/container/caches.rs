@@ -117,7 +117,9 @@ impl Caches {
 
 /// A folder of the user's choice is as good as a writable mount.
 async fn store_of(container: &Container, link: &Link) -> Result<Option<CacheStore>, Failure> {
-    let Some(written) = &container.cache_folder else { return Ok(CacheStore::here().ok()) };
+    let Some(written) = &container.cache_folder else {
+        return Ok(CacheStore::here(link.run()).ok());
+    };
     let mounts = vec![Mount::bind(utf8(&locate(".".as_ref(), written))?, "/caches", true)];
     let review = Review { image: container.image.clone(), mounts, ..Review::default() };
     match link.unless_signalled(link.review(review)).await?.pop().filter(|mount| mount.writable) {

@@ -2,7 +2,6 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::Once;
 
 use playbook_format::paths::resolve;
 use playbook_protocol::{EngineSocket, Failure, Fault, Level, Mount, Review};
@@ -21,7 +20,6 @@ pub async fn grant(
     machine: &Machine,
     link: &Link,
 ) -> Result<bool, Failure> {
-    static TOLD: [Once; 2] = [Once::new(), Once::new()];
     let local = machine.engine.address.strip_prefix("unix://").filter(|_| machine.shares_files);
     let path = if machine.shares_files {
         resolve(Path::new(local.unwrap_or(USUAL_SOCKET)))
@@ -44,14 +42,16 @@ pub async fn grant(
         Err(failure) => return Err(failure),
     };
     if let Some(why) = refusal {
-        TOLD[0].call_once(|| {
+        if link.run().is_first_warning("engine socket refused") {
             link.log(Level::Warn, format!("The Docker socket is left out, since {why}"));
-        });
+        }
         return Ok(false);
     }
     let warning = "The Docker socket is mounted, \
         which makes the container as good as root on the engine's machine";
-    TOLD[1].call_once(|| link.log(Level::Warn, warning));
+    if link.run().is_first_warning("engine socket mounted") {
+        link.log(Level::Warn, warning);
+    }
     let group = path
         .metadata()
         .ok()

@@ -26,7 +26,7 @@ pub struct Machine {
 
 impl Machine {
     pub async fn on(engine: Engine, link: &Link) -> Result<Self, Failure> {
-        let binary = Binary::own()?;
+        let binary = Binary::own(link.run())?;
         let base = env::current_dir()?;
         let needed = [base.as_path(), binary.program()];
         let (shares_files, caller) =

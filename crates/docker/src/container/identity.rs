@@ -3,7 +3,6 @@
 use nix::unistd;
 use nix::unistd::{Gid, Group};
 use playbook_protocol::{Failure, User};
-use playbook_system::this_run;
 
 use crate::api::{Capabilities, Engine};
 
@@ -35,7 +34,7 @@ pub struct Identity {
 
 impl Caller {
     pub async fn current(engine: &Engine) -> Result<Self, Failure> {
-        let (name, uid, gid) = (this_run::user(), unistd::geteuid(), unistd::getegid());
+        let (name, uid, gid) = (engine.run.user(), unistd::geteuid(), unistd::getegid());
         let home = format!("/home/{name}");
         if !uid.is_root() && engine.is_rootless().await? {
             return Ok(Self { home, ids: Ids::numbered(0, 0) });

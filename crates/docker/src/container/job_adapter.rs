@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use playbook_net::http::tls::trusted_roots;
 use playbook_protocol::{Action, Change, Contents, Failure, FileEdit, HandOver, Job};
+use playbook_system::run_context::RunContext;
 
 use super::mounts::Places;
 use crate::api::{Image, Traces};
@@ -28,7 +29,7 @@ pub struct Fitting {
 }
 
 impl Fitting {
-    pub fn fit(&self, job: &mut Job) -> Result<(), Failure> {
+    pub fn fit(&self, job: &mut Job, run: &RunContext) -> Result<(), Failure> {
         let environment = &mut job.environment;
         environment.variables.splice(..0, self.variables.iter().cloned());
         environment
@@ -60,7 +61,7 @@ impl Fitting {
             plugin.roots.get_or_insert_with(|| trusted_roots().clone());
         }
         if self.foreign {
-            plugin.compiled = playbook_sandbox::Wasm::portable(plugin)?;
+            plugin.compiled = playbook_sandbox::Wasm::portable(plugin, run)?;
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use playbook_system::signals;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::process::{Child, Command};
+use tokio::process::Child;
 use tokio::task::JoinSet;
 
 /// `ssh-add` asks until the answer is right or empty, so this gives it only once.
@@ -36,7 +36,7 @@ impl KeyAgent {
             .permissions(Permissions::from_mode(0o700))
             .tempdir()?;
         let own = folder.path().join("agent");
-        let mut command = Command::new("ssh-agent");
+        let mut command = link.run().command("ssh-agent");
         command
             .args(["-D", "-s", "-a"])
             .arg(&own)
@@ -99,7 +99,7 @@ async fn add(key: &SshKey, folder: &Path, link: &Link) -> Result<(), Failure> {
             )
         }
     };
-    let mut command = Command::new("ssh-add");
+    let mut command = link.run().command("ssh-add");
     command.args(["-q", "-"]).env("SSH_AUTH_SOCK", folder.join("agent"));
     if key.passphrase.is_some() || !key.ask {
         let askpass = folder.join("askpass");

@@ -130,7 +130,7 @@ impl Helper {
         mut mounts: Vec<Mount>,
         machine: &Machine,
     ) -> Result<(), Failure> {
-        let link = &Link::detached();
+        let link = &Link::detached(&machine.engine.run);
         let other = crate::container::binary::for_image(
             &self.image,
             self.agent_binary.as_deref(),
@@ -159,7 +159,7 @@ impl Helper {
             job.environment.hand_over = Some(order);
             let lost = || Failure::system("the container that changes their owner has ended");
             connection.greeted(link).await?.then_some(()).ok_or_else(lost)?;
-            let peer = Peer::new(connection, Distance::Container);
+            let peer = Peer::new(connection, Distance::Container, link.run());
             peer.ask(|id| Request::Start(id, Box::new(job)), link).await.ok_or_else(lost)?.map(drop)
         };
         let done = done.await;

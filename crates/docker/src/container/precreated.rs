@@ -48,7 +48,7 @@ impl Spare {
         let mut resources = Resources::new(engine)?;
         self.slot().get_or_insert_with(|| {
             let (reports, said) = queue::new();
-            let (link, copy) = (Link::new(JobId(0), reports, None).0, order.clone());
+            let (link, copy) = (Link::new(&engine.run, JobId(0), reports, None).0, order.clone());
             let creation = tokio::spawn(async move {
                 let unstarted = copy.create(&mut resources, &link).await;
                 (resources, unstarted)

@@ -198,7 +198,9 @@ impl Containers {
         link.unless_signalled(async {
             Ok(match self.engines.lock().await.entry(host.map(Into::into)) {
                 Entry::Occupied(known) => known.get().clone(),
-                Entry::Vacant(new) => new.insert(Box::pin(Engine::connect(host)).await?).clone(),
+                Entry::Vacant(new) => {
+                    new.insert(Box::pin(Engine::connect(host, link.run())).await?).clone()
+                }
             })
         })
         .await

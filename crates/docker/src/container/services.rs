@@ -137,7 +137,9 @@ impl Running {
             *missing = format!("nothing listens on port {port} of its network address");
             let job = Box::new(Job::query(Query::AwaitPort { host: self.address.clone(), port }));
             let gone = || Failure::system("the step's container ended while its services started");
-            peer.ask(|id| Request::Start(id, job), &Link::detached()).await.ok_or_else(gone)??;
+            peer.ask(|id| Request::Start(id, job), &Link::detached(peer.run()))
+                .await
+                .ok_or_else(gone)??;
         }
         let whose = format!("the image of the service `{}`", self.service.name);
         await_checks(&self.container, ready, &whose, missing).await

@@ -105,7 +105,7 @@ impl Session {
                 let _ = self.mount_points.set(paths.into_iter().filter_map(path).collect());
             }
         }
-        fitting.fit(&mut job)?;
+        fitting.fit(&mut job, link.run())?;
         link.emit(Event::Images(fitting.images.clone()));
         job.environment.leased = !cards.is_empty();
 
@@ -243,7 +243,7 @@ impl Parts {
         for service in &container.services {
             services.add(service, drafter.service(service).await?, networking.address(service));
         }
-        let (created, fitting) = drafter.step(container, succession).await?;
+        let (created, fitting) = Box::pin(drafter.step(container, succession)).await?;
         let Belongings { uploads, caches, temporary_files: _until_started, key_agents, offspring } =
             drafter.finish();
 
@@ -266,7 +266,7 @@ impl Parts {
         if !container.ports.is_empty() {
             link.log(Level::Info, format!("Publishing {}", created.published().await.join(", ")));
         }
-        let peer = Peer::new(connection, Distance::Container);
+        let peer = Peer::new(connection, Distance::Container, link.run());
         services.start(&peer, link).await?;
         Ok(Self {
             container: created,
@@ -296,7 +296,7 @@ async fn lend(machine: &Machine, container: &Container, link: &Link) -> Result<L
         );
         return Ok(Lease::default());
     }
-    Lease::take(&Visibility::with(&[]).pool().await?, wanted, link).await
+    Lease::take(&Visibility::with(link.run(), &[]).pool().await?, wanted, link).await
 }
 
 async fn lost(container: &Created, when: &str, said: &str) -> Failure {

@@ -7,13 +7,14 @@ use playbook_protocol::{Failure, Fault, Mount, MountKind};
 use playbook_system::folders::utf8;
 use playbook_system::protected;
 use playbook_system::protected::{Kind, Place};
+use playbook_system::run_context::RunContext;
 
 use super::mounts::bind;
 
 /// More mounts, for those that hold such a place among other things, such as `~/.cache`.
-pub fn shield(mounts: &[Mount]) -> Result<Vec<Mount>, Failure> {
+pub fn shield(mounts: &[Mount], run: &RunContext) -> Result<Vec<Mount>, Failure> {
     let writable = || mounts.iter().filter(|mount| mount.writable && mount.kind == MountKind::Bind);
-    let mut places = writable().next().map(|_| protected::all()).unwrap_or_default();
+    let mut places = writable().next().map(|_| protected::all(run)).unwrap_or_default();
     // A folder then comes before what is in it, which needs no mount of its own.
     places.sort_by(|left, right| left.path.cmp(&right.path));
     let mut shield: Vec<Mount> = Vec::new();

@@ -1,10 +1,10 @@
 //! `gui` and `ssh_agent`: a socket of the caller's, and the variables that lead to it.
 
-use std::env;
 use std::path::{Path, PathBuf};
 
 use playbook_format::paths::{expand_home, resolve};
 use playbook_protocol::{Container, Failure, Mount};
+use playbook_system::run_context::RunContext;
 
 use super::OWN_FOLDER;
 use super::mounts::bind;
@@ -23,7 +23,11 @@ pub struct Sockets {
 }
 
 impl Sockets {
-    pub fn of(container: &Container, shares_files: bool) -> Result<Self, Failure> {
+    pub fn of(
+        container: &Container,
+        shares_files: bool,
+        run: &RunContext,
+    ) -> Result<Self, Failure> {
         let mut sockets = Self::default();
         if (container.gui || container.ssh_agent || !container.ssh_keys.is_empty()) && !shares_files
         {
@@ -33,18 +37,18 @@ impl Sockets {
             .hint("remove the key, or use an engine on this machine"));
         }
         if container.gui {
-            sockets.add_display()?;
+            sockets.add_display(run)?;
         }
         if container.ssh_agent {
-            let (mount, variable) = ssh_agent_mount(&ssh_agent_socket()?)?;
+            let (mount, variable) = ssh_agent_mount(&ssh_agent_socket(run)?)?;
             sockets.mounts.push(mount);
             sockets.env.push(variable);
         }
         Ok(sockets)
     }
 
-    fn add_display(&mut self) -> Result<(), Failure> {
-        let display = env::var("DISPLAY").unwrap_or_default();
+    fn add_display(&mut self, run: &RunContext) -> Result<(), Failure> {
+        let display = run.var("DISPLAY").unwrap_or_default();
         let missing = |why: String| {
             Failure::system(format!("`gui` needs an X display, and {why}"))
                 .hint("run it from a desktop or through `ssh -X`, or set `gui: false`")
@@ -65,7 +69,7 @@ impl Sockets {
         // The server cannot map memory that is in a container's own IPC namespace.
         self.env.extend([format!("DISPLAY={display}"), "QT_X11_NO_MITSHM=1".into()]);
         let file =
-            env::var_os("XAUTHORITY").map_or_else(|| expand_home("~/.Xauthority"), Into::into);
+            run.var_os("XAUTHORITY").map_or_else(|| expand_home("~/.Xauthority"), Into::into);
         let machine = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         self.cookie =
             std::fs::read(file).ok().and_then(|file| cookie(&file, machine.trim(), number));
@@ -79,8 +83,8 @@ pub fn ssh_agent_mount(socket: &Path) -> Result<(Mount, String), Failure> {
     Ok((bind(&resolve(socket), &target, false)?, format!("SSH_AUTH_SOCK={target}")))
 }
 
-pub fn ssh_agent_socket() -> Result<PathBuf, Failure> {
-    let socket = env::var_os("SSH_AUTH_SOCK").map(PathBuf::from).filter(|socket| socket.exists());
+pub fn ssh_agent_socket(run: &RunContext) -> Result<PathBuf, Failure> {
+    let socket = run.var_os("SSH_AUTH_SOCK").map(PathBuf::from).filter(|socket| socket.exists());
     socket.ok_or_else(|| {
         Failure::system("`ssh_agent` needs a running agent, and SSH_AUTH_SOCK names none")
             .hint("start one with `eval $(ssh-agent)`, and add a key with `ssh-add`")

@@ -49,6 +49,7 @@ impl Arrival {
 }
 
 /// Returns the HOME to use. Call it while this process has one thread.
+#[expect(clippy::disallowed_methods, reason = "the agent's run is created after this")]
 pub fn settle_in(word: &str) -> io::Result<PathBuf> {
     let arrival = Arrival::from_word(word)?;
     if let [program, words @ ..] = &arrival.init[..] {
@@ -71,6 +72,7 @@ pub fn settle_in(word: &str) -> io::Result<PathBuf> {
 }
 
 /// Returns in a child of ours, while this process becomes `program`.
+#[expect(clippy::disallowed_methods, reason = "the init gets the variables of its container")]
 fn step_aside(program: &str, words: &[String]) -> io::Result<()> {
     // Closed by the exec. The step must not start before that.
     let (mut failure, held) = io::pipe()?;

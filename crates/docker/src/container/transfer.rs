@@ -15,6 +15,7 @@ use playbook_system::file_tree::{
     LocalEntry, Replacement, Walk, leads_outside, remove_entry, within,
 };
 use playbook_system::protected;
+use playbook_system::run_context::RunContext;
 use sha2::{Digest, Sha256};
 use tar::{Archive, Builder};
 
@@ -124,8 +125,13 @@ impl Manifest {
 
     /// Makes the changes under `root` that the far side has made, and returns their number. What
     /// has changed only here stays as it is.
-    pub fn unpack(&mut self, mut archive: Archive<impl Read>, root: &Path) -> io::Result<usize> {
-        let protected = protected::all();
+    pub fn unpack(
+        &mut self,
+        mut archive: Archive<impl Read>,
+        root: &Path,
+        run: &RunContext,
+    ) -> io::Result<usize> {
+        let protected = protected::all(run);
         let (mut seen, mut changes) = (BTreeSet::new(), 0);
         for entry in archive.entries()? {
             let mut entry = entry?;
@@ -244,7 +250,11 @@ mod tests {
             archive.append(&header, io::empty())?;
         }
         let bytes = archive.into_inner()?;
-        Manifest::default().unpack(Archive::new(&bytes[..bytes.len() - cut]), root)
+        Manifest::default().unpack(
+            Archive::new(&bytes[..bytes.len() - cut]),
+            root,
+            &RunContext::from_process(),
+        )
     }
 
     #[test]

@@ -172,8 +172,10 @@ impl Uploads {
         for upload in writable {
             let (source, mut manifest) =
                 (upload.source.clone(), std::mem::take(&mut upload.manifest));
-            let unpack =
-                move |archive| manifest.unpack(archive, &source).map(|changed| (manifest, changed));
+            let run = link.run().clone();
+            let unpack = move |archive| {
+                manifest.unpack(archive, &source, &run).map(|changed| (manifest, changed))
+            };
             let fetched =
                 upload.via.download(&upload.inside, unpack).await.map_err(|mut failure| {
                     failure.message = format!(

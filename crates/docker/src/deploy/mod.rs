@@ -9,7 +9,6 @@ use std::sync::Arc;
 
 use playbook_protocol::{Deploy, Failure, Pull, Value};
 use playbook_system::channel::Link;
-use playbook_system::this_run;
 
 use self::lock::Turn;
 use self::rollout::{Site, versions};
@@ -79,7 +78,7 @@ pub async fn identify(
         for container in deploy.containers() {
             identity += &match containers.made.id_of(&container.image) {
                 Some(id) => id,
-                None if container.pull == Pull::Always => this_run::id().into(),
+                None if container.pull == Pull::Always => link.run().id().into(),
                 None => engine
                     .find(&container.image, None)
                     .await?

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use playbook_protocol::{Container, Failure, Job, Network, Query, Ready, User};
 use playbook_system::channel::Link;
+use playbook_system::run_context::RunContext;
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 
@@ -95,7 +96,8 @@ impl Readiness {
                 };
                 session = Some(Box::pin(Session::open(machine, &probe, None, link)).await?);
             }
-            link.unless_signalled(Box::pin(self.watch(container, session.as_ref()))).await
+            link.unless_signalled(Box::pin(self.watch(container, session.as_ref(), link.run())))
+                .await
         };
         let waited = waited.await;
         if let Some(session) = session {
@@ -112,13 +114,18 @@ impl Readiness {
         Err(failure.hint(describe_log(&container.log_tail().await)))
     }
 
-    async fn watch(&self, container: &Created, probe: Option<&Session>) -> Result<(), Failure> {
+    async fn watch(
+        &self,
+        container: &Created,
+        probe: Option<&Session>,
+        run: &RunContext,
+    ) -> Result<(), Failure> {
         let checks = async {
             if let Some(ready) = &self.ready {
                 let mut missing = String::new();
                 let checked = tokio::time::timeout(
                     ready.timeout,
-                    check(ready, container, probe, &mut missing),
+                    check(ready, container, probe, &mut missing, run),
                 )
                 .await;
                 checked.map_err(|_| {
@@ -149,12 +156,13 @@ async fn check(
     container: &Created,
     probe: Option<&Session>,
     missing: &mut String,
+    run: &RunContext,
 ) -> Result<(), Failure> {
     for &port in &ready.ports {
         let Some(probe) = probe else { break };
         let host = container.ip_address().await?.unwrap_or("localhost".into());
         *missing = format!("nothing listens on port {port} of {host}");
-        probe.run(Job::query(Query::AwaitPort { host, port }), &Link::detached()).await?;
+        probe.run(Job::query(Query::AwaitPort { host, port }), &Link::detached(run)).await?;
     }
     await_checks(container, ready, "its image", missing).await
 }

@@ -40,7 +40,7 @@ async fn extract_one(
 ) -> Result<(), Failure> {
     let missing = || Failure::step("the image has no such file").hint("give its path from `/`");
     let path = container.resolve(inside).await;
-    let mut receiver = TreeReceiver::new(place)?;
+    let mut receiver = TreeReceiver::new(place, link.run())?;
     let taken =
         container.download(&path, move |archive| receiver.take_archive(archive).map(|()| receiver));
     for path in taken.await?.ok_or_else(missing)?.deliver()? {

@@ -7,6 +7,7 @@ use playbook_net::image_name::Reference;
 use playbook_net::registry::Repository;
 use playbook_protocol::{Digest, Failure, Fault};
 use playbook_system::channel::Link;
+use playbook_system::run_context::RunContext;
 use serde_json::{Value, json};
 
 use crate::api::{Engine, Image};
@@ -38,13 +39,14 @@ pub async fn publish(
             format!("{}:{}-{}", reference.repository, reference.version, platform.join("-"));
         digests.push(engine.push(&image.id, &tagged, link).await?);
     }
-    put(&reference, &digests, &platforms, engine.is_insecure(reference.registry).await?)
-        .await
-        .map_err(|failure| Failure {
+    let is_insecure = engine.is_insecure(reference.registry).await?;
+    put(&reference, &digests, &platforms, is_insecure, link.run()).await.map_err(|failure| {
+        Failure {
             message: format!("cannot push the index {name}: {}", failure.message),
             fault: Fault::Step,
             ..failure
-        })
+        }
+    })
 }
 
 async fn put(
@@ -52,9 +54,10 @@ async fn put(
     digests: &[String],
     platforms: &[Vec<&str>],
     is_insecure: bool,
+    run: &RunContext,
 ) -> Result<String, Failure> {
     let mut repository =
-        Repository::open(reference.registry, &reference.path(), true, is_insecure).await?;
+        Repository::open(reference.registry, &reference.path(), true, is_insecure, run).await?;
     let mut manifests = Vec::new();
     for (digest, platform) in digests.iter().zip(platforms) {
         let manifest = repository.manifest(digest).await?;

@@ -9,6 +9,7 @@ use playbook_protocol::{Build, Failure, Fault, Mount, Recipe, Review};
 use playbook_system::channel::Link;
 use playbook_system::file_tree::check_writable;
 use playbook_system::folders::utf8;
+use playbook_system::run_context::RunContext;
 use playbook_system::sync::blocking;
 
 use crate::api::{Context, Ingredients};
@@ -47,7 +48,7 @@ impl Paths {
 
 pub async fn gather(build: &Build, link: &Link) -> Result<Inputs, Failure> {
     let image = build.image.clone().unwrap_or_default();
-    let review = Review { image, mounts: asked_for(build)?.0, ..Review::default() };
+    let review = Review { image, mounts: asked_for(build, link.run())?.0, ..Review::default() };
     let paths = Paths(link.review(review).await?);
     if let Some(mount) =
         paths.0.iter().find(|mount| mount.target.starts_with("/extract/") && !mount.writable)
@@ -100,7 +101,7 @@ pub async fn gather(build: &Build, link: &Link) -> Result<Inputs, Failure> {
     })
 }
 
-fn asked_for(build: &Build) -> Result<Paths, Failure> {
+fn asked_for(build: &Build, run: &RunContext) -> Result<Paths, Failure> {
     let (mut paths, here) = (Paths::default(), |written: &str| locate(".".as_ref(), written));
     let missing = |key: &str, what: &str| {
         Failure::invalid(format!("its `{key}` {what}"))
@@ -138,7 +139,7 @@ fn asked_for(build: &Build) -> Result<Paths, Failure> {
         paths.add(&path, &format!("/extract/{}", inside.trim_start_matches('/')), true)?;
     }
     if build.ssh_agent {
-        paths.add(&ssh_agent_socket()?, "/ssh-agent", false)?;
+        paths.add(&ssh_agent_socket(run)?, "/ssh-agent", false)?;
     }
     Ok(paths)
 }

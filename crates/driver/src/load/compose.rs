@@ -15,6 +15,7 @@ use playbook_protocol::{Failure, Fault};
 
 use super::clashes::Clash;
 use super::scope::{BeforeTheRun, Scope};
+use crate::DriverContext;
 
 const MAX_DEPTH: usize = 64;
 
@@ -22,6 +23,7 @@ const EARLY_AT_TOP: [&str; 5] = ["whitelist", "transform", "plugins", "secrets",
 const EARLY_IN_STEP: [&str; 6] = ["whitelist", "transform", "id", "action", "needs", "tags"];
 
 pub struct Composer<'a> {
+    driver: &'a DriverContext,
     overrides: &'a Overrides,
     problems: &'a mut Diagnostics,
     /// A file that two others include counts once.
@@ -42,8 +44,18 @@ pub struct Composition {
 }
 
 impl<'a> Composer<'a> {
-    pub fn new(overrides: &'a Overrides, problems: &'a mut Diagnostics) -> Self {
-        Self { overrides, problems, seen: HashSet::new(), composition: Composition::default() }
+    pub fn new(
+        driver: &'a DriverContext,
+        overrides: &'a Overrides,
+        problems: &'a mut Diagnostics,
+    ) -> Self {
+        Self {
+            driver,
+            overrides,
+            problems,
+            seen: HashSet::new(),
+            composition: Composition::default(),
+        }
     }
 
     pub async fn compose(mut self, root: &Node, profiles: &[String]) -> (Node, Composition) {
@@ -257,8 +269,11 @@ impl<'a> Composer<'a> {
         expression::paths_in(node, &mut self.composition.references);
         let mut context = context.clone();
         // A setting that does not fit is reported for the step that it does not fit.
-        let _ = self.overrides.apply(&mut context, &[]);
-        match Scope::new(&context, &BeforeTheRun).settle(|expander| expander.expand(node)).await {
+        let _ = self.overrides.apply(&mut context, &[], &|name| self.driver.run.var(name));
+        match Scope::new(self.driver, &context, &BeforeTheRun)
+            .settle(|expander| expander.expand(node))
+            .await
+        {
             Ok(filled) => filled,
             Err(halt) => {
                 if let Halt::Error(error) = halt {

@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::env;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use nix::unistd;
 use nix::unistd::Group;
 use playbook_protocol::Value;
-use playbook_system::{gpu, this_run};
+use playbook_system::gpu;
+use playbook_system::sync::lock;
+
+use crate::DriverContext;
 
 pub const NAMES: [&str; 11] =
     ["os", "arch", "user", "group", "uid", "gid", "run_id", "utc_offset", "docker", "gpus", "git"];
@@ -15,18 +18,23 @@ pub const NAMES: [&str; 11] =
 /// Those that take another program to find out.
 const COSTLY: [&str; 3] = ["docker", "gpus", "git"];
 
-static KNOWN: Mutex<BTreeMap<&str, Value>> = Mutex::new(BTreeMap::new());
+/// The facts that one run has found out so far.
+#[derive(Default)]
+pub struct KnownFacts(Mutex<BTreeMap<&'static str, Value>>);
 
-pub fn known(name: &str) -> Option<Value> {
-    KNOWN.lock().unwrap_or_else(PoisonError::into_inner).get(name).cloned()
+impl KnownFacts {
+    pub fn get(&self, name: &str) -> Option<Value> {
+        lock(&self.0).get(name).cloned()
+    }
 }
 
-pub async fn find_out(name: &'static str) -> Value {
-    let value = match (known(name), name) {
+pub async fn find_out(name: &'static str, driver: &DriverContext) -> Value {
+    let run = &driver.run;
+    let value = match (driver.facts.get(name), name) {
         (Some(known), _) => known,
         (_, "os") => text(env::consts::OS),
         (_, "arch") => text(env::consts::ARCH),
-        (_, "user") => text(&this_run::user()),
+        (_, "user") => text(&run.user()),
         (_, "group") => Group::from_gid(unistd::getegid())
             .ok()
             .flatten()
@@ -34,31 +42,33 @@ pub async fn find_out(name: &'static str) -> Value {
         (_, "utc_offset") => Value::Int(chrono::Local::now().offset().local_minus_utc().into()),
         (_, "uid") => Value::Int(unistd::geteuid().as_raw().into()),
         (_, "gid") => Value::Int(unistd::getegid().as_raw().into()),
-        (_, "run_id") => text(this_run::id()),
-        (_, "docker") => Value::Bool(is_available(name).await),
+        (_, "run_id") => text(run.id()),
+        (_, "docker") => Value::Bool(is_available(name, driver).await),
         (_, "gpus") => {
-            let pool = gpu::Visibility::with(&[]).pool().await;
+            let pool = gpu::Visibility::with(run, &[]).pool().await;
             Value::integer(&pool.map_or(0, |pool| pool.len()).to_string())
         }
-        _ => Box::pin(super::git::facts()).await,
+        _ => Box::pin(super::git::facts(run)).await,
     };
-    KNOWN.lock().unwrap_or_else(PoisonError::into_inner).insert(name, value.clone());
+    lock(&driver.facts.0).insert(name, value.clone());
     value
 }
 
 /// With `costly`, only those of the costly ones.
-pub async fn all(costly: Option<&[String]>) -> Value {
+pub async fn all(costly: Option<&[String]>, driver: &DriverContext) -> Value {
     let is_wanted = |name: &&str| {
         !COSTLY.contains(name) || costly.is_none_or(|wanted| wanted.iter().any(|own| own == name))
     };
-    let found =
-        NAMES.into_iter().filter(is_wanted).map(async |name| (text(name), find_out(name).await));
+    let found = NAMES
+        .into_iter()
+        .filter(is_wanted)
+        .map(async |name| (text(name), find_out(name, driver).await));
     Value::Map(futures_util::future::join_all(found).await)
 }
 
-async fn is_available(fact: &str) -> bool {
-    for backend in crate::BACKENDS.wait()() {
-        if let Some(is_available) = backend.is_available(fact).await {
+async fn is_available(fact: &str, driver: &DriverContext) -> bool {
+    for backend in (driver.backends)() {
+        if let Some(is_available) = backend.is_available(fact, &driver.run).await {
             return is_available;
         }
     }

@@ -7,19 +7,19 @@ use std::path::Path;
 use std::process::Stdio;
 
 use playbook_protocol::Value;
-use playbook_system::{protected, this_run};
+use playbook_system::run_context::RunContext;
 
 use super::facts::text;
 
 /// Null outside a repository that has a commit.
-pub async fn facts() -> Value {
-    let Some(commit) = ask(&[], "rev-parse --verify HEAD").await else { return Value::Null };
+pub async fn facts(run: &RunContext) -> Value {
+    let Some(commit) = ask(run, &[], "rev-parse --verify HEAD").await else { return Value::Null };
     let (count, branch, changes, top, origin) = tokio::join!(
-        ask(&[], "rev-list --count HEAD"),
-        ask(&[], "symbolic-ref --short HEAD"),
-        changes(),
-        ask(&[], "rev-parse --show-toplevel"),
-        ask(&[], "config remote.origin.url")
+        ask(run, &[], "rev-list --count HEAD"),
+        ask(run, &[], "symbolic-ref --short HEAD"),
+        changes(run),
+        ask(run, &[], "rev-parse --show-toplevel"),
+        ask(run, &[], "config remote.origin.url")
     );
     let modified = changes.as_ref().zip(top.as_ref()).map(|(changes, top)| {
         let paths =
@@ -41,18 +41,18 @@ pub async fn facts() -> Value {
 }
 
 /// The changed files. To compare a file, git runs its filter, also in a submodule.
-async fn changes() -> Option<String> {
+async fn changes(run: &RunContext) -> Option<String> {
     const STATUS: &str = "status --porcelain --untracked-files=no --no-renames -z";
     // A run under no policy may start anything, and needs the filters for an exact answer.
-    if !this_run::only_inspects() && protected::policy().is_empty() {
-        return ask(&[], STATUS).await;
+    if !run.only_inspects() && run.policy_paths().is_empty() {
+        return ask(run, &[], STATUS).await;
     }
-    ask(&without_filters().await?, &format!("{STATUS} --ignore-submodules=dirty")).await
+    ask(run, &without_filters(run).await?, &format!("{STATUS} --ignore-submodules=dirty")).await
 }
 
 /// Settings that turn each filter off. `None` if one has a name that `-c` cannot carry.
-async fn without_filters() -> Option<Vec<String>> {
-    let keys = ask(&[], "config --list --name-only -z").await?;
+async fn without_filters(run: &RunContext) -> Option<Vec<String>> {
+    let keys = ask(run, &[], "config --list --name-only -z").await?;
     let names: BTreeSet<_> = keys
         .split('\0')
         .filter_map(|key| Some(key.strip_prefix("filter.")?.rsplit_once('.')?.0))
@@ -64,8 +64,9 @@ async fn without_filters() -> Option<Vec<String>> {
     can_be_named.then(|| names.iter().flat_map(settings).collect())
 }
 
-async fn ask(settings: &[String], question: &str) -> Option<String> {
-    let answer = tokio::process::Command::new("git")
+async fn ask(run: &RunContext, settings: &[String], question: &str) -> Option<String> {
+    let answer = run
+        .command("git")
         .args(["-c", "core.fsmonitor=false", "--no-optional-locks"])
         .args(settings.iter().flat_map(|setting| ["-c", setting]))
         .args(question.split(' '))

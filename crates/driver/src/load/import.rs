@@ -57,7 +57,7 @@ pub async fn import(
     let directory = problems.ok(std::env::current_dir().map_err(Failure::from))?;
     let options = [
         ("args", Value::List(args.iter().cloned().map(Value::Text).collect())),
-        ("facts", facts::all(reads.map(|reads| &reads.facts[..])).await),
+        ("facts", facts::all(reads.map(|reads| &reads.facts[..]), policy.driver()).await),
         ("directory", Value::Text(directory.display().to_string())),
         ("files", problems.ok(import_access::texts(&files))?),
     ];

@@ -20,6 +20,7 @@ use std::sync::Arc;
 pub use clashes::Place as ClashPlace;
 pub use compose::{Composer, Composition};
 pub use document::{Document, Origin, Read, StepExit};
+pub(crate) use facts::KnownFacts;
 pub use lock_file::{LockFile, Pins};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
 use playbook_format::spec;

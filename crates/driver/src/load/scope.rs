@@ -1,14 +1,13 @@
 //! What an expression sees: a context, the environment, facts, and whatever the run has so far.
 
-use std::env;
-
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Span};
 use playbook_format::expression::{Expander, Halt, Need, Root, World};
-use playbook_format::mask::MASK;
+use playbook_format::mask::{MASK, Mask};
 use playbook_format::yaml::{Key, Node};
 
 use super::facts;
+use crate::DriverContext;
 
 /// `steps`, `status` and `secrets`.
 pub trait History {
@@ -33,6 +32,7 @@ pub trait History {
 }
 
 pub struct Scope<'a, H> {
+    pub driver: &'a DriverContext,
     pub context: &'a Context,
     pub history: &'a H,
     /// Whether any variable may still change or come to be, so that none counts as known.
@@ -41,8 +41,8 @@ pub struct Scope<'a, H> {
 }
 
 impl<'a, H: History> Scope<'a, H> {
-    pub fn new(context: &'a Context, history: &'a H) -> Self {
-        Self { context, history, unsettled: false, masks_secrets: false }
+    pub fn new(driver: &'a DriverContext, context: &'a Context, history: &'a H) -> Self {
+        Self { driver, context, history, unsettled: false, masks_secrets: false }
     }
 
     /// Does `work`, and again each time that it needs something which must be waited for.
@@ -52,7 +52,9 @@ impl<'a, H: History> Scope<'a, H> {
     ) -> Result<T, Halt> {
         loop {
             match work(&mut Expander::new(self)) {
-                Err(Halt::Need(Need::Fact(name))) => drop(Box::pin(facts::find_out(name)).await),
+                Err(Halt::Need(Need::Fact(name))) => {
+                    drop(Box::pin(facts::find_out(name, self.driver)).await);
+                }
                 Err(Halt::Need(Need::Secret(name))) => {
                     Box::pin(self.history.fetch_secret(&name)).await?;
                 }
@@ -77,12 +79,16 @@ impl<H: History> World for Scope<'_, H> {
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
         match root {
             Root::Env if key.is_empty() || key.contains(['=', '\0']) => Ok(None),
-            Root::Env => {
-                Ok(env::var_os(key).map(|value| Node::new_text(span, &value.to_string_lossy())))
-            }
+            Root::Env => Ok(self
+                .driver
+                .run
+                .var_os(key)
+                .map(|value| Node::new_text(span, &value.to_string_lossy()))),
             Root::Facts => {
                 let fact = |name| {
-                    facts::known(name)
+                    self.driver
+                        .facts
+                        .get(name)
                         .map(|value| Node::from_value(span, &value))
                         .ok_or(Halt::Need(Need::Fact(name)))
                 };
@@ -95,7 +101,7 @@ impl<H: History> World for Scope<'_, H> {
 
     fn provided_names(&self, root: Root) -> Vec<String> {
         match root {
-            Root::Env => env::vars_os().filter_map(|(name, _)| name.into_string().ok()).collect(),
+            Root::Env => self.driver.run.variables().names().map(Into::into).collect(),
             Root::Facts => facts::NAMES.map(Into::into).into(),
             _ => self.history.names(root),
         }
@@ -103,6 +109,10 @@ impl<H: History> World for Scope<'_, H> {
 
     fn failed(&self, error: Diagnostic) -> Halt {
         self.history.failed(error)
+    }
+
+    fn mask(&self) -> &Mask {
+        self.driver.run.mask()
     }
 
     fn has_private_values(&self) -> bool {

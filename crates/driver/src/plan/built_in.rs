@@ -5,10 +5,11 @@ use std::path::Path;
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::expression::{Expander, Halt};
+use playbook_format::mask::Mask;
 use playbook_format::paths::expand_home;
 use playbook_format::spec::{Details, Grid};
 use playbook_format::yaml::{Entry, Key, Node, Writer};
-use playbook_format::{expression, mask, spec};
+use playbook_format::{expression, spec};
 use playbook_protocol::{Action, Change, Contents, Delivery, Digest, FileEdit};
 
 use super::{Logging, Occasion, Task};
@@ -29,13 +30,15 @@ impl<H: History> Occasion<'_, H> {
     ) -> Result<Task, Halt> {
         let mut problems = Diagnostics::default();
         let host = details.container().and_then(|container| container.host.as_deref());
-        let read = spec::delivery_work(name, parameters, host, &mut problems);
+        let run = self.plan.run();
+        let read =
+            spec::delivery_work(name, parameters, host, &|name| run.var(name), &mut problems);
         let mut work = read.ok_or_else(|| {
             problems.first_error().map_or(Halt::Unknown, |error| error.clone().into())
         })?;
         if let Delivery::Build(build) = &mut work {
             build.has_sources = !details.sources.is_empty();
-            let secret = build.args.iter().filter(|(_, value)| mask::text(value) != *value);
+            let secret = build.args.iter().filter(|(_, value)| run.mask().text(value) != *value);
             build.secret_args = secret.map(|(name, _)| name.clone()).collect();
         }
         for container in work.containers() {
@@ -119,6 +122,7 @@ impl<H: History> Occasion<'_, H> {
                 Ok(dump(
                     folder.and_then(Node::text).ok_or_else(|| wrong(folder, "ctxdump: FOLDER"))?,
                     context,
+                    self.plan.run().mask(),
                 ))
             }
             "sys_fork" => {
@@ -167,8 +171,8 @@ impl Fork {
     }
 }
 
-fn dump(folder: &str, context: &Context) -> Task {
-    let masked: Vec<_> = context.entries().map(mask::entry).collect();
+fn dump(folder: &str, context: &Context, mask: &Mask) -> Task {
+    let masked: Vec<_> = context.entries().map(|entry| mask.entry(entry)).collect();
     let (text, _) = Writer::new(false).mapping(masked.iter());
     let path = Path::new(folder).join(format!("ctxdump-{}.yml", uuid(&text))).display().to_string();
     let change =

@@ -102,7 +102,7 @@ impl<H: History> Occasion<'_, H> {
             .iter()
             .filter_map(|axis| context.get(&axis.identity()).filter(|entry| entry.value.is_list()));
         let kept: Vec<_> = lists.chain(&self.labels).cloned().collect();
-        self.plan.overrides.apply(&mut context, &kept)?;
+        self.plan.overrides.apply(&mut context, &kept, &|name| self.plan.run().var(name))?;
         Ok(context)
     }
 }

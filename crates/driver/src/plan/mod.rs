@@ -26,6 +26,7 @@ use playbook_format::diagnostic::{Diagnostics, Source, Span};
 use playbook_format::spec::{Details, Secret};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Container, Hop, Plugin};
+use playbook_system::run_context::RunContext;
 pub use prepare::Occasion;
 pub use prepared::{Logging, Prepared, Task};
 pub use secret_use::SecretUse;
@@ -139,6 +140,11 @@ impl Plan {
         plan
     }
 
+    /// The run that this plan is for.
+    pub fn run(&self) -> &RunContext {
+        self.policy.run()
+    }
+
     pub fn index_of(&self, id: &str) -> Option<usize> {
         self.ids.get(id).copied()
     }
@@ -187,8 +193,9 @@ impl Plan {
         problems: &mut Diagnostics,
     ) {
         let mut context = self.top.clone();
-        let _ = self.overrides.apply(&mut context, &[]);
-        let scope = crate::load::Scope::new(&context, &crate::load::BeforeTheRun);
+        let _ = self.overrides.apply(&mut context, &[], &|name| self.run().var(name));
+        let scope =
+            crate::load::Scope::new(self.policy.driver(), &context, &crate::load::BeforeTheRun);
         for declared in declared {
             match scope.settle(|expander| declared.configured(expander)).await {
                 Ok(plugin) => self.volume_policies.push(plugin),

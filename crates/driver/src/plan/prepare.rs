@@ -7,9 +7,9 @@ use indexmap::IndexMap;
 use playbook_format::context::{Context, Layer};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::expression::{Expander, Halt, holds};
+use playbook_format::spec;
 use playbook_format::spec::Details;
 use playbook_format::yaml::{Entry, Key, Node};
-use playbook_format::{mask, spec};
 use playbook_protocol::Action;
 
 use super::script::script;
@@ -67,7 +67,10 @@ impl<H: History> Occasion<'_, H> {
     }
 
     pub(super) fn scope<'c>(&'c self, context: &'c Context) -> Scope<'c, H> {
-        Scope { unsettled: self.unsettled, ..Scope::new(context, self.history) }
+        Scope {
+            unsettled: self.unsettled,
+            ..Scope::new(self.plan.policy.driver(), context, self.history)
+        }
     }
 
     pub(super) fn below_overrides(&self) -> Context {
@@ -87,7 +90,7 @@ impl<H: History> Occasion<'_, H> {
             );
             context.push_own(&self.step.loaded.spec.settings.container_context(docker));
         }
-        self.plan.overrides.apply(&mut context, &self.labels)?;
+        self.plan.overrides.apply(&mut context, &self.labels, &|name| self.plan.run().var(name))?;
         Ok(context)
     }
 
@@ -150,7 +153,8 @@ impl<H: History> Occasion<'_, H> {
                 }
                 expander.used_secret = false;
                 let parameters = expanded_parameters.insert(expander.expand(parameters)?);
-                let holds_secret = expander.used_secret || mask::holds_secret(parameters);
+                let holds_secret =
+                    expander.used_secret || self.plan.run().mask().holds_secret(parameters);
                 self.built_in(name, parameters, &context, expander)
                     .map(|task| task.guarding(holds_secret))
             }

@@ -7,7 +7,6 @@ use playbook_format::yaml::{Entry, Key, Node};
 use playbook_format::{mask, spec};
 use playbook_protocol::Failure;
 use playbook_sandbox::Changes;
-use playbook_system::this_run;
 
 use super::Occasion;
 use crate::load::{History, Scope};
@@ -19,8 +18,9 @@ impl<H: History> Occasion<'_, H> {
     /// A transformer sees the values of expressions, with a mask for each secret. One that has no
     /// value yet may be waiting for what the transformer adds, and stays as it is written.
     pub(super) async fn transform(&self, context: &mut Context) -> Result<(), Halt> {
+        let mask = self.plan.run().mask();
         for transformer in &self.step.loaded.transformers {
-            if !transformer.plugin.grant.exec.is_empty() && this_run::only_inspects() {
+            if !transformer.plugin.grant.exec.is_empty() && self.plan.run().only_inspects() {
                 return Err(Halt::Unknown);
             }
             let scope = Scope { masks_secrets: true, ..self.scope(context) };
@@ -34,7 +34,9 @@ impl<H: History> Occasion<'_, H> {
             });
             let mut shown = context.clone();
             // A result may hold a secret too.
-            shown.push_own(&expanded.await?.iter().map(mask::entry).collect::<Vec<_>>());
+            shown.push_own(
+                &expanded.await?.iter().map(|entry| mask.entry(entry)).collect::<Vec<_>>(),
+            );
             let json = shown
                 .to_wire()
                 .and_then(|wire| json::context_to_string(&wire))

@@ -10,6 +10,7 @@ use playbook_protocol::{Digest, Grant, Plugin};
 use playbook_sandbox::granted_folder;
 use playbook_system::protected;
 use playbook_system::protected::Kind;
+use playbook_system::run_context::RunContext;
 
 use super::{Breach, Subject};
 
@@ -17,17 +18,20 @@ const ASK: &str = "remove it, or ask the operator";
 
 /// The files that a plugin must satisfy.
 #[derive(Clone, Copy)]
-pub struct Ceiling<'a>(pub &'a [Rules]);
+pub struct Ceiling<'a> {
+    pub files: &'a [Rules],
+    pub run: &'a RunContext,
+}
 
 impl Ceiling<'_> {
     pub fn breaches(self, plugin: &Plugin, on_host: bool) -> Vec<Breach> {
-        let mut breaches = if on_host { own_breaches(plugin) } else { Vec::new() };
+        let mut breaches = if on_host { own_breaches(plugin, self.run) } else { Vec::new() };
         breaches.extend(self.source_breaches(
             &plugin.name,
             &plugin.source,
             Some(plugin.compiled.digest),
         ));
-        for rules in self.0 {
+        for rules in self.files {
             breaches.extend(lists(rules, plugin));
             breaches.extend(amounts(rules, plugin));
             if let (Some(rule), Some(program), true) =
@@ -47,7 +51,7 @@ impl Ceiling<'_> {
 
     /// A remote plugin's digest is not known before its download, unless it is pinned.
     pub fn source_breaches(self, name: &str, source: &str, digest: Option<Digest>) -> Vec<Breach> {
-        let lists = self.0.iter().filter_map(|rules| rules.sources.as_ref());
+        let lists = self.files.iter().filter_map(|rules| rules.sources.as_ref());
         let forbidding =
             lists.filter(|list| !list.patterns.iter().any(|glob| is_named(source, digest, glob)));
         let breach = |list: &Allowed| {
@@ -65,7 +69,7 @@ impl Ceiling<'_> {
 
     /// Lowers the limits that were not asked for to what is allowed.
     pub fn shrink(self, plugin: &mut Plugin) {
-        for rules in self.0 {
+        for rules in self.files {
             let memory = limit(rules, plugin, "memory").and_then(|max| max.grant.memory);
             let timeout = limit(rules, plugin, "timeout").and_then(|max| max.grant.timeout);
             let grant = &mut plugin.grant;
@@ -151,11 +155,12 @@ fn amounts(rules: &Rules, plugin: &Plugin) -> Vec<Breach> {
 }
 
 /// What no rule is needed to forbid: writing to a policy, or to the native code that later runs load.
-fn own_breaches(plugin: &Plugin) -> Vec<Breach> {
+fn own_breaches(plugin: &Plugin, run: &RunContext) -> Vec<Breach> {
     let grant = &plugin.grant;
     let breach = |item: &String| {
         let folder = granted_folder(grant, item).ok()?;
-        let place = protected::all().into_iter().find(|place| place.is_reachable_from(&folder))?;
+        let place =
+            protected::all(run).into_iter().find(|place| place.is_reachable_from(&folder))?;
         let message = format!(
             "the plugin `{}` cannot be granted `write: [{item}]`: {} is there",
             plugin.name,

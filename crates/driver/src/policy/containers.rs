@@ -1,13 +1,12 @@
 //! The policy's `docker` keys.
 
-use std::sync::Once;
-
 use playbook_format::diagnostic::Span;
 use playbook_format::pattern::glob_matches;
 use playbook_format::spec::{Allowed, Rules};
 use playbook_net::engine_address::{ssh_login, without_options};
 use playbook_net::image_name::Reference;
 use playbook_protocol::{Container, Gpus, Network, Options};
+use playbook_system::run_context::RunContext;
 
 use super::{Breach, Subject, hops};
 
@@ -150,7 +149,7 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
     }
 }
 
-pub fn shrink(rules: &Rules, container: &mut Container) {
+pub fn shrink(rules: &Rules, container: &mut Container, run: &RunContext) {
     if rules.no_host_network.is_some() && container.network == Network::Usual {
         container.network = Network::Private;
     }
@@ -165,13 +164,12 @@ pub fn shrink(rules: &Rules, container: &mut Container) {
     let Some(rule) = bans.chain(lists).next() else { return };
     let of_services =
         container.services.iter_mut().map(|service| &mut service.container.engine_socket);
-    if of_services.chain([&mut container.engine_socket]).filter_map(Option::take).count() > 0 {
-        static TOLD: Once = Once::new();
-        TOLD.call_once(|| {
-            tracing::warn!(
-                "The Docker socket is left out, since the operator's policy sets limits ({rule})"
-            );
-        });
+    if of_services.chain([&mut container.engine_socket]).filter_map(Option::take).count() > 0
+        && run.is_first_warning("engine socket forbidden")
+    {
+        tracing::warn!(
+            "The Docker socket is left out, since the operator's policy sets limits ({rule})"
+        );
     }
 }
 

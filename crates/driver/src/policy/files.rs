@@ -9,13 +9,14 @@ use playbook_format::spec::{PluginSource, Rules};
 use playbook_format::yaml;
 use playbook_protocol::{Failure, Fault, Plugin};
 use playbook_sandbox::bundled;
-use playbook_system::{folders, protected};
+use playbook_system::folders;
+use playbook_system::run_context::RunContext;
 
 const SYSTEM_FOLDER: &str = "/etc/playbook";
 const NAME: &str = "policy.yml";
 
-pub fn read(given: &[PathBuf], problems: &mut Diagnostics) -> Option<Vec<Rules>> {
-    let standard = [Some(SYSTEM_FOLDER.into()), folders::configuration()];
+pub fn read(given: &[PathBuf], run: &RunContext, problems: &mut Diagnostics) -> Option<Vec<Rules>> {
+    let standard = [Some(SYSTEM_FOLDER.into()), folders::configuration(run)];
     let mut own = Diagnostics::default();
     for misnamed in standard
         .iter()
@@ -46,7 +47,7 @@ pub fn read(given: &[PathBuf], problems: &mut Diagnostics) -> Option<Vec<Rules>>
             .chain(plugins)
             .filter(|path| path.is_file())
             .chain(standard.iter().flatten());
-        protected::add_policy(
+        run.add_policy_paths(
             &places.filter_map(|path| std::path::absolute(path).ok()).collect::<Vec<_>>(),
         );
     }

@@ -22,7 +22,7 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(policy: &Arc<Policy>, volume_policies: &[Plugin]) -> Self {
-        let (agent, reports) = Agent::new(*crate::BACKENDS.wait());
+        let (agent, reports) = Agent::new(policy.run(), policy.driver.backends);
         Self {
             policy: Arc::clone(policy),
             volume_policies: volume_policies.into(),

@@ -7,7 +7,7 @@ use playbook_format::diagnostic::log;
 use playbook_protocol::{Event, Failure, JobId, Plugin, Report, Value};
 use playbook_sandbox::Changes;
 use playbook_system::channel::{Link, queue};
-use playbook_system::this_run;
+use playbook_system::run_context::RunContext;
 
 use super::ceiling::Ceiling;
 use super::{Breach, Policy};
@@ -19,7 +19,7 @@ const MAX_LOGGED_BYTES: usize = 256 << 10;
 
 impl Policy {
     pub async fn transform(&self, plugin: &Plugin, context: String) -> Result<Changes, Failure> {
-        let (plugin, link, log) = admit(self.ceiling(), &disarmed(plugin))?;
+        let (plugin, link, log) = admit(self.ceiling(), &disarmed(plugin, self.run()))?;
         log.during(host_call(&plugin, &link)?.transform(context)).await
     }
 
@@ -37,15 +37,15 @@ impl Policy {
         text: &str,
         options: String,
     ) -> Result<Value, Failure> {
-        let (plugin, link, log) = admit(self.ceiling(), &disarmed(plugin))?;
+        let (plugin, link, log) = admit(self.ceiling(), &disarmed(plugin, self.run()))?;
         log.during(host_call(&plugin, &link)?.convert(path, text, options)).await
     }
 }
 
 /// A plugin of the playbook's, without its `exec` grant if the command only inspects the playbook.
-pub(super) fn disarmed(plugin: &Plugin) -> Plugin {
+pub(super) fn disarmed(plugin: &Plugin, run: &RunContext) -> Plugin {
     let mut plugin = plugin.clone();
-    if this_run::only_inspects() {
+    if run.only_inspects() {
         plugin.grant.exec.clear();
     }
     plugin
@@ -59,7 +59,7 @@ pub(super) fn admit(ceiling: Ceiling, plugin: &Plugin) -> Result<(Plugin, Link, 
     ceiling.shrink(&mut plugin);
     let (sender, reports) = queue::new();
     let log = Log { name: plugin.name.clone(), reports, line: Vec::new(), bytes: 0 };
-    Ok((plugin, Link::new(JobId(0), sender, None).0, log))
+    Ok((plugin, Link::new(ceiling.run, JobId(0), sender, None).0, log))
 }
 
 /// Turns all that such a call prints into log lines, since stdout is for steps alone.

@@ -7,7 +7,6 @@ use playbook_format::pattern::is_glob;
 use playbook_protocol::{
     Action, Artifacts, Background, Environment, Failure, Job, Keep, Query, Ready,
 };
-use playbook_system::protected;
 
 use super::{Breach, Policy, Subject, containers, delivery};
 
@@ -44,9 +43,9 @@ impl Policy {
 
     /// `job` with its defaults shrunk to fit, unless it is forbidden.
     pub(super) fn admit(&self, mut job: Job) -> Result<Job, Failure> {
-        protected::add_policy(&job.policy_files);
+        self.run().add_policy_paths(&job.policy_files);
         Breach::refuse(self.breaches(&job))?;
-        job.policy_files = protected::policy();
+        job.policy_files = self.run().policy_paths();
         if let Some(plugin) = job.action.plugin_mut() {
             self.ceiling().shrink(plugin);
         }
@@ -57,7 +56,7 @@ impl Policy {
             artifacts.are_reviewed |= !is_native(&job.action);
         }
         for container in job.route.container_mut().into_iter().chain(job.action.containers()) {
-            self.files.iter().for_each(|rules| containers::shrink(rules, container));
+            self.files.iter().for_each(|rules| containers::shrink(rules, container, self.run()));
         }
         Ok(job)
     }

@@ -72,6 +72,7 @@ impl Policy {
                     declaration.pin,
                     declaration.is_for_the_lock(),
                     self.offline,
+                    self.run(),
                 ))
                 .await
             }
@@ -182,8 +183,9 @@ async fn prepare(
             problems,
         )?;
     }
-    let prepared =
-        playbook_sandbox::prepare(wasm).await.map_err(|failure| at_source(failure, declaration));
+    let prepared = playbook_sandbox::prepare(wasm, ceiling.run)
+        .await
+        .map_err(|failure| at_source(failure, declaration));
     let (compiled, description) = problems.ok(prepared)?;
     tracing::debug!("Plugin {} is {} {}", plugin.name, description.name, description.version);
     plugin.compiled = compiled;

@@ -6,14 +6,15 @@ use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::{Action, Failure, Fault, Job, Mount, Query, Review};
 
 use super::Policy;
+use crate::DriverContext;
 
 /// With an error, the policy is broken and refuses every job.
 pub struct LocalPolicy(Result<Policy, Failure>);
 
 impl LocalPolicy {
-    pub fn read() -> Self {
+    pub fn read(driver: &DriverContext) -> Self {
         let mut problems = Diagnostics::default();
-        let policy = Policy::read(&[], false, &mut problems);
+        let policy = Policy::read(driver, &[], false, &mut problems);
         Self(policy.ok_or_else(|| Failure { fault: Fault::Refused, ..problems.first_failure() }))
     }
 

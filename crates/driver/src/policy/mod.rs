@@ -21,12 +21,15 @@ pub use gate::Gate;
 pub use local::LocalPolicy;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
 use playbook_format::spec::Rules;
+use playbook_system::run_context::RunContext;
 use tokio::sync::OnceCell;
 
 use self::ceiling::Ceiling;
+use crate::DriverContext;
 
 /// Every file must allow a thing, so one more can only narrow.
 pub struct Policy {
+    driver: DriverContext,
     files: Vec<Rules>,
     /// Whether remote plugins may come only from the cache.
     offline: bool,
@@ -36,12 +39,27 @@ pub struct Policy {
 
 impl Policy {
     /// The machine's and the user's files, and then `given`. `None` refuses the run.
-    pub fn read(given: &[PathBuf], offline: bool, problems: &mut Diagnostics) -> Option<Self> {
+    pub fn read(
+        driver: &DriverContext,
+        given: &[PathBuf],
+        offline: bool,
+        problems: &mut Diagnostics,
+    ) -> Option<Self> {
         Some(Self {
-            files: files::read(given, problems)?,
+            driver: driver.clone(),
+            files: files::read(given, &driver.run, problems)?,
             offline,
             volume_policies: OnceCell::new(),
         })
+    }
+
+    pub fn driver(&self) -> &DriverContext {
+        &self.driver
+    }
+
+    /// The run that is held to this policy.
+    pub fn run(&self) -> &RunContext {
+        &self.driver.run
     }
 
     pub fn is_offline(&self) -> bool {
@@ -71,6 +89,11 @@ impl Policy {
     }
 
     fn ceiling(&self) -> Ceiling<'_> {
-        Ceiling(&self.files)
+        self.ceiling_before(self.files.len())
+    }
+
+    /// The limits of the files that come before the file with this index.
+    fn ceiling_before(&self, file: usize) -> Ceiling<'_> {
+        Ceiling { files: &self.files[..file], run: self.run() }
     }
 }

@@ -9,6 +9,7 @@ use playbook_protocol::{Failure, Fault, Mount, MountKind, Plugin, Review};
 use playbook_sandbox::{Verdict, granted_folder};
 use playbook_system::protected;
 use playbook_system::protected::{Kind, Place};
+use playbook_system::run_context::RunContext;
 use serde_json::{Value, json};
 
 use super::ceiling::Ceiling;
@@ -42,7 +43,7 @@ impl Policy {
         let (mut imposed, mut problems) = (Vec::new(), Diagnostics::default());
         for (file, rules) in self.files.iter().enumerate().rev() {
             for declaration in &rules.volume_policies {
-                let ceiling = Ceiling(&self.files[..file]);
+                let ceiling = self.ceiling_before(file);
                 let loaded = self.load_under(ceiling, declaration, &mut problems).await;
                 let Some((plugin, description)) = loaded else { continue };
                 let span = declaration.locate("src", None).clone();
@@ -87,7 +88,8 @@ impl Policy {
             .hint("use a named volume, or a path that starts with `.` or `~`, which is uploaded"));
         }
         for plugin in declared {
-            apply(self.ceiling(), &host_calls::disarmed(plugin), step, &mut review).await?;
+            apply(self.ceiling(), &host_calls::disarmed(plugin, self.run()), step, &mut review)
+                .await?;
         }
         // A redirect makes a new mount, which those who have had their turn must see too.
         let mut allowed: Vec<Option<Vec<String>>> = imposed.iter().map(|_| None).collect();
@@ -96,7 +98,7 @@ impl Policy {
         for _ in 0..2 {
             for (Imposed { plugin, file, span }, allowed) in imposed.iter().zip(&mut allowed) {
                 if *allowed != Some(sources(&review)) {
-                    let applied = apply(Ceiling(&self.files[..*file]), plugin, step, &mut review);
+                    let applied = apply(self.ceiling_before(*file), plugin, step, &mut review);
                     let blame =
                         |failure: Failure| failure.hint(format!("the operator set it at {span}"));
                     applied.await.map_err(blame)?;
@@ -109,16 +111,16 @@ impl Policy {
                 "the operator's volume policies undo each other's redirects".into(),
             ));
         }
-        spare_the_policy(&review.mounts).map(|()| review.mounts)
+        spare_the_policy(&review.mounts, self.run()).map(|()| review.mounts)
     }
 }
 
 /// Fails if a writable mount lies in a policy's folder, or is its file. A wider one gets a shield.
-fn spare_the_policy(mounts: &[Mount]) -> Result<(), Failure> {
+fn spare_the_policy(mounts: &[Mount], run: &RunContext) -> Result<(), Failure> {
     for mount in mounts.iter().filter(|mount| mount.writable && mount.kind == MountKind::Bind) {
         let is_hit =
             |place: &Place| place.kind == Kind::Policy && place.includes(mount.source.as_ref());
-        if let Some(place) = protected::all().into_iter().find(is_hit) {
+        if let Some(place) = protected::all(run).into_iter().find(is_hit) {
             return Err(denial(format!(
                 "writing to {} could change {}",
                 mount.source,

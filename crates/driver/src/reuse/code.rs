@@ -1,10 +1,8 @@
 //! A task's code as it is before the task starts, and what can be seen in it without running it.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::env;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
 
 use playbook_agent::actions::editable_folders;
 use playbook_format::pattern::glob_matches;
@@ -92,8 +90,9 @@ impl Code {
             .interpreters
             .iter()
             .filter(|(_, language)| *language == Language::Python && place.is_here());
-        let editable: Vec<_> =
-            pythons.flat_map(|(name, _)| editable_folders(name, &job.environment)).collect();
+        let editable: Vec<_> = pythons
+            .flat_map(|(name, _)| editable_folders(name, &job.environment, &place.run))
+            .collect();
         scan.import_from(&editable);
         code.subjects.extend(scan.found.programs());
         for path in scan.found.files {
@@ -142,7 +141,7 @@ impl Code {
         scan.found.files.insert(function.source.clone());
         let (text, roots) =
             (imports::text_of(&function.source), function.roots(&place.base).collect::<Vec<_>>());
-        self.mentioned = imports::mentioned(&text, Language::Python, &roots);
+        self.mentioned = imports::mentioned(&text, Language::Python, &roots, &place.listings);
         self.mentioned.insert(function.source.clone(), text);
         self.subjects.insert(Subject::Python);
     }
@@ -152,15 +151,10 @@ impl Code {
         self.add("plugin's `config`", &plugin.config);
         let base = place.relative(&playbook_format::paths::resolve(&plugin.grant.base));
         self.add("plugin's grant", &(base.display().to_string(), plugin.grant.lists()));
-        let is_granted =
-            |name: &&String| plugin.grant.env.iter().any(|glob| glob_matches(glob, name));
-        self.subjects.extend(INHERITED.iter().filter(is_granted).filter_map(|name| variable(name)));
+        let is_granted = |name: &&str| plugin.grant.env.iter().any(|glob| glob_matches(glob, name));
+        self.subjects.extend(place.run.variables().names().filter(is_granted).filter_map(variable));
     }
 }
-
-/// The names of our own variables, once the secrets have been taken out.
-static INHERITED: LazyLock<HashSet<String>> =
-    LazyLock::new(|| env::vars_os().filter_map(|(name, _)| name.into_string().ok()).collect());
 
 /// The inherited variables that `text` may name, in any language.
 pub fn variables_in(text: &str, place: &Place) -> Vec<Subject> {
@@ -168,7 +162,8 @@ pub fn variables_in(text: &str, place: &Place) -> Vec<Subject> {
     if place.is_remote {
         return likely_variables(text).collect();
     }
-    let named: BTreeSet<_> = words_of(text).filter(|word| INHERITED.contains(*word)).collect();
+    let inherited = place.run.variables();
+    let named: BTreeSet<_> = words_of(text).filter(|word| inherited.get(word).is_some()).collect();
     named.into_iter().filter_map(variable).collect()
 }
 

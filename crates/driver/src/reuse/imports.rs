@@ -132,7 +132,12 @@ pub fn text_of(path: &Path) -> String {
 
 /// The files of that language under `roots` whose names occur in `text`, and so on in those, each
 /// with its own text. That finds `require`, `source` and `import` alike, wherever they stand.
-pub fn mentioned(text: &str, language: Language, roots: &[PathBuf]) -> BTreeMap<PathBuf, String> {
+pub fn mentioned(
+    text: &str,
+    language: Language,
+    roots: &[PathBuf],
+    listings: &Listings,
+) -> BTreeMap<PathBuf, String> {
     let (mut files, mut words) = (BTreeMap::new(), HashSet::from(IMPLIED.map(String::from)));
     let (mut fresh, mut roots) = (vec![text.to_owned()], roots.to_vec());
     let mut is_computed = false;
@@ -155,7 +160,8 @@ pub fn mentioned(text: &str, language: Language, roots: &[PathBuf]) -> BTreeMap<
                 name.file_prefix().is_some_and(|name| words.contains(&*name.to_string_lossy()))
                     || is_computed && name.extension().is_some_and(|extension| extension == "py")
             };
-            for path in names(&folder)
+            for path in listings
+                .names(&folder)
                 .unwrap_or_default()
                 .iter()
                 .filter(is_named)
@@ -197,20 +203,30 @@ fn gather_words(text: &str, language: Language, words: &mut HashSet<String>) {
     }
 }
 
-/// Every task asks again, and a folder of code may hold much data too.
-fn names(folder: &Path) -> io::Result<Rc<[PathBuf]>> {
-    type Listing = (FileStat, Rc<[PathBuf]>);
-    thread_local!(static LISTED: RefCell<HashMap<PathBuf, Listing>> = RefCell::default());
-    let now = FileStat::of(&fs::metadata(folder)?);
-    let earlier = LISTED.with_borrow(|listed| listed.get(folder).cloned());
-    if let Some((_, names)) = earlier.filter(|(then, _)| *then == now) {
-        return Ok(names);
+/// The names in the folders of code. Every task asks again, and such a folder may hold much data.
+#[derive(Default)]
+pub struct Listings(RefCell<HashMap<PathBuf, Listing>>);
+
+#[derive(Clone)]
+struct Listing {
+    /// The folder as it was when it was listed.
+    stat: FileStat,
+    names: Rc<[PathBuf]>,
+}
+
+impl Listings {
+    fn names(&self, folder: &Path) -> io::Result<Rc<[PathBuf]>> {
+        let stat = FileStat::of(&fs::metadata(folder)?);
+        let earlier = self.0.borrow().get(folder).cloned();
+        if let Some(earlier) = earlier.filter(|earlier| earlier.stat == stat) {
+            return Ok(earlier.names);
+        }
+        let is_at_rest = stat.settled_for().is_some() && is_trusted(&fs::File::open(folder)?);
+        let entries = fs::read_dir(folder)?.flatten();
+        let names: Rc<[_]> = entries.map(|entry| entry.file_name().into()).collect();
+        if is_at_rest {
+            self.0.borrow_mut().insert(folder.into(), Listing { stat, names: Rc::clone(&names) });
+        }
+        Ok(names)
     }
-    let is_at_rest = now.settled_for().is_some() && is_trusted(&fs::File::open(folder)?);
-    let entries = fs::read_dir(folder)?.flatten();
-    let names: Rc<[_]> = entries.map(|entry| entry.file_name().into()).collect();
-    if is_at_rest {
-        LISTED.with_borrow_mut(|listed| listed.insert(folder.into(), (now, Rc::clone(&names))));
-    }
-    Ok(names)
 }

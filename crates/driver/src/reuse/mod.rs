@@ -13,6 +13,7 @@ mod values;
 
 pub use self::code::Code;
 pub use self::files::{Files, Patterns, describe_files};
+pub use self::imports::Listings;
 pub use self::place::Place;
 pub use self::reasons::{Kind, difference};
 pub use self::settings::{expression_values, settings};

@@ -1,9 +1,13 @@
 //! Where on this machine the files are that a step names.
 
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use playbook_format::paths::{expand_home, locate, resolve};
 use playbook_protocol::{Container, HopKind, Job, VolumeSource};
+use playbook_system::run_context::RunContext;
+
+use super::Listings;
 
 /// The system's own programs are no part of a project.
 const SYSTEM_FOLDERS: [&str; 9] =
@@ -17,15 +21,20 @@ pub struct Place {
     /// For a step in a container: each mount's target, and its source here.
     mounts: Option<Vec<(PathBuf, PathBuf)>>,
     pub is_remote: bool,
+    /// The run, whose variables a step on this machine inherits.
+    pub(super) run: RunContext,
+    pub(super) listings: Rc<Listings>,
 }
 
 impl Place {
-    pub fn of(job: &Job) -> Self {
+    pub fn of(job: &Job, run: &RunContext, listings: &Rc<Listings>) -> Self {
         let base = resolve(".".as_ref());
         let container = job.route.container();
         let mut place = Self {
             mounts: container.map(|container| mounts(container, &base)),
             cwd: None,
+            run: run.clone(),
+            listings: Rc::clone(listings),
             is_remote: job.route.any(HopKind::is_remote),
             base,
         };

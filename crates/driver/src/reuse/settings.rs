@@ -3,6 +3,7 @@
 
 use std::env::consts::{ARCH, OS};
 
+use playbook_format::mask::Mask;
 use playbook_format::spec::{HOP_KEYS, OnFailure};
 use playbook_format::yaml::Node;
 use playbook_protocol::{Action, Delivery, Digest, HopKind, Job};
@@ -14,12 +15,12 @@ use crate::store::Items;
 /// The parameters of a build that only limit it.
 const BUILD_LIMITS: [&str; 5] = ["cpu_shares", "cpus", "cpuset", "interactive", "memory"];
 
-pub fn settings(prepared: &Prepared, job: &Job) -> Items {
+pub fn settings(prepared: &Prepared, job: &Job, mask: &Mask) -> Items {
     let (details, mut items) = (&prepared.details, Items::new());
     let route = &job.route;
     let mut add = |name: &str, node: Option<&Node>| {
         if let Some(node) = node {
-            flatten(name, node, &mut items);
+            flatten(name, node, mask, &mut items);
         }
     };
     for key in ["env", "cwd", "generates", "artifacts"] {
@@ -73,21 +74,21 @@ pub fn settings(prepared: &Prepared, job: &Job) -> Items {
 }
 
 /// The value of each expression in a script or in a plugin's `config`. A built-in's are in its settings.
-pub fn expression_values(prepared: &Prepared) -> Items {
+pub fn expression_values(prepared: &Prepared, mask: &Mask) -> Items {
     let evaluated = prepared.evaluated.iter().filter(|_| prepared.parameters.is_none());
-    evaluated.map(|(source, value)| (source.clone(), item(value))).collect()
+    evaluated.map(|(source, value)| (source.clone(), item(value, mask))).collect()
 }
 
 /// Adds an item for each value below `node` that is no mapping, so that a change names its very key.
-fn flatten(name: &str, node: &Node, items: &mut Items) {
+fn flatten(name: &str, node: &Node, mask: &Mask, items: &mut Items) {
     let is_opaque = node.span.is_private
         || node.span.is_sensitive
         || node.entries().iter().any(|entry| entry.name().contains('.'));
     if node.entries().is_empty() || is_opaque {
-        items.insert(name.into(), item(node));
+        items.insert(name.into(), item(node, mask));
         return;
     }
     for entry in node.entries() {
-        flatten(&format!("{name}.{}", entry.name()), &entry.value, items);
+        flatten(&format!("{name}.{}", entry.name()), &entry.value, mask, items);
     }
 }

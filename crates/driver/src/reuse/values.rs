@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use playbook_format::context::Context;
-use playbook_format::mask;
+use playbook_format::mask::Mask;
 use playbook_format::yaml::{Entry, Key, Kind, Node, Type};
 use playbook_protocol::Digest;
 use sha2::{Digest as _, Sha256};
@@ -24,18 +24,31 @@ const POSITION: [&str; 2] = ["arg-resume", "docker-step"];
 
 /// The digests of large values, which many tasks share, by the addresses of their contents. Each
 /// value is kept, so that its address is not given to another.
-#[derive(Default)]
-pub struct Values(RefCell<HashMap<usize, (Node, String)>>);
+pub struct Values {
+    digests: RefCell<HashMap<usize, (Node, String)>>,
+    mask: Mask,
+}
 
 impl Values {
+    pub fn new(mask: &Mask) -> Self {
+        Self { digests: RefCell::default(), mask: mask.clone() }
+    }
+
     pub fn item(&self, value: &Node) -> String {
         let address = match &value.kind {
-            Kind::Scalar(scalar) if scalar.text.len() < MIN_REMEMBERED => return item(value),
+            Kind::Scalar(scalar) if scalar.text.len() < MIN_REMEMBERED => {
+                return item(value, &self.mask);
+            }
             Kind::Scalar(scalar) => scalar.text.as_ptr() as usize,
             Kind::List(items) => items.as_ptr() as usize,
             Kind::Map(entries) => entries.as_ptr() as usize,
         };
-        self.0.borrow_mut().entry(address).or_insert_with(|| (value.clone(), item(value))).1.clone()
+        self.digests
+            .borrow_mut()
+            .entry(address)
+            .or_insert_with(|| (value.clone(), item(value, &self.mask)))
+            .1
+            .clone()
     }
 
     pub fn of_keys<'a>(&self, context: &Context, keys: impl Iterator<Item = &'a String>) -> Items {
@@ -59,14 +72,14 @@ impl Values {
 }
 
 /// A value that is shown starts with `=`, which no digest does.
-pub fn item(value: &Node) -> String {
+pub fn item(value: &Node, mask: &Mask) -> String {
     let is_small = value.items().len() + value.entries().len() <= MAX_SHOWN / 2
         && value.text().is_none_or(|text| text.len() <= MAX_SHOWN);
     let is_flat = || {
         value.items().iter().all(|item| item.scalar_type().is_some_and(|kind| kind != Type::Text))
             && value.entries().is_empty()
     };
-    if is_small && is_flat() && !is_confidential(value) {
+    if is_small && is_flat() && !is_confidential(value, mask) {
         let shown = match &value.kind {
             Kind::Scalar(scalar) if scalar.ty == Type::Text => format!("{:?}", scalar.text),
             Kind::List(items) => {
@@ -81,9 +94,9 @@ pub fn item(value: &Node) -> String {
     Digest(hasher.finalize().into()).to_string()
 }
 
-fn is_confidential(value: &Node) -> bool {
+fn is_confidential(value: &Node, mask: &Mask) -> bool {
     let is_marked = |node: &Node| node.span.is_private || node.span.is_sensitive;
-    is_marked(value) || value.items().iter().any(is_marked) || mask::holds_secret(value)
+    is_marked(value) || value.items().iter().any(is_marked) || mask.holds_secret(value)
 }
 
 /// Each part goes in with its kind and its length, so that no two values give the same bytes.

@@ -102,7 +102,7 @@ impl Schedule<'_> {
             let is_terminal = matches!(job.environment.stdin, Stdin::Terminal(_));
             job.environment
                 .variables
-                .splice(..0, is_terminal.then(|| ("TERM".into(), std::env::var("TERM").ok())));
+                .splice(..0, is_terminal.then(|| ("TERM".into(), self.plan.run().var("TERM"))));
         }
         self.take_back_dependents(turn.step, &prepared.details)?;
         self.events.task_start(run);

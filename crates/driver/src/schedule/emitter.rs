@@ -6,10 +6,8 @@ use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
 use playbook_format::context::Context;
-use playbook_format::diagnostic::Diagnostic;
-use playbook_format::mask;
+use playbook_format::mask::Mask;
 use playbook_protocol::{Level, Progress, Stream};
-use playbook_system::this_run;
 
 use super::{
     EventKind, LogSettings, MaskedContext, Observer, RunEvent, RunInfo, StepInfo, Summary,
@@ -19,14 +17,15 @@ use crate::plan::Plan;
 
 /// The only source of a run's events, so that no reader has to mask.
 pub struct Emitter<'a> {
+    mask: &'a Mask,
     observer: &'a dyn Observer,
     began: Instant,
     emitted: Cell<u64>,
 }
 
 impl<'a> Emitter<'a> {
-    pub fn new(observer: &'a dyn Observer) -> Self {
-        Self { observer, began: Instant::now(), emitted: Cell::new(0) }
+    pub fn new(observer: &'a dyn Observer, mask: &'a Mask) -> Self {
+        Self { mask, observer, began: Instant::now(), emitted: Cell::new(0) }
     }
 
     pub fn run_start(&self, plan: &Plan) {
@@ -39,7 +38,7 @@ impl<'a> Emitter<'a> {
         });
         self.emit(EventKind::RunStart(Arc::new(RunInfo {
             playbook: self.text(&plan.path),
-            id: this_run::id().into(),
+            id: plan.run().id().into(),
             started: SystemTime::now(),
             steps: steps.collect(),
         })));
@@ -50,7 +49,7 @@ impl<'a> Emitter<'a> {
     }
 
     pub fn code_start(&self, task: &Arc<TaskInfo>, context: Context) {
-        let context = MaskedContext { context };
+        let context = MaskedContext { context, mask: self.mask.clone() };
         self.emit(EventKind::CodeStart { task: self.masked(task), context });
     }
 
@@ -86,7 +85,7 @@ impl<'a> Emitter<'a> {
         let record = Arc::new(TaskRecord {
             task: self.masked(&record.task),
             reason: self.text(&record.reason),
-            failure: record.failure.as_ref().map(Diagnostic::masked),
+            failure: record.failure.as_ref().map(|failure| failure.masked(self.mask)),
             ..record
         });
         self.emit(EventKind::TaskEnd(Arc::clone(&record)));
@@ -100,7 +99,7 @@ impl<'a> Emitter<'a> {
     /// Returns `task` as events show it. The scheduler keeps the original, since policies and the
     /// names of artifact folders depend on the true label.
     pub fn masked(&self, task: &Arc<TaskInfo>) -> Arc<TaskInfo> {
-        if !mask::is_active() {
+        if !self.mask.is_active() {
             return Arc::clone(task);
         }
         let optional = |text: &Option<String>| text.as_deref().map(|text| self.text(text));
@@ -117,7 +116,7 @@ impl<'a> Emitter<'a> {
     }
 
     fn text(&self, text: &str) -> String {
-        mask::text(text).into_owned()
+        self.mask.text(text).into_owned()
     }
 
     fn emit(&self, kind: EventKind) {

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use playbook_format::context::Context;
+use playbook_format::mask::Mask;
 use playbook_format::yaml::Writer;
 use playbook_protocol::{Level, Progress, Stream};
 
@@ -85,6 +86,7 @@ pub struct LogSettings {
 /// can be many megabytes, so its layers are shared, and nothing is masked until it is written.
 #[derive(Clone)]
 pub struct MaskedContext {
+    pub(super) mask: Mask,
     pub(super) context: Context,
 }
 
@@ -96,7 +98,7 @@ impl MaskedContext {
 
     /// Returns the context as YAML, and whether `writer` has left lines out.
     pub fn write(&self, writer: Writer) -> (String, bool) {
-        self.context.write_for_display(writer)
+        self.context.write_for_display(writer, &self.mask)
     }
 }
 

@@ -8,7 +8,7 @@ use futures_util::stream::LocalBoxStream;
 use futures_util::{Stream, StreamExt, stream};
 use nix::sys::signal::Signal as Unix;
 use playbook_protocol::Signal;
-use playbook_system::channel::GRACE;
+use playbook_system::run_context::RunContext;
 
 /// The requests to stop a run. The first gives steps time to end, and the second kills them.
 pub struct Interrupts {
@@ -47,7 +47,7 @@ impl Interrupts {
     }
 
     /// Waits until the steps are due a signal. `closed` counts as SIGPIPE. Safe to cancel.
-    pub async fn next(&self, closed: impl Future<Output = ()>) -> Signal {
+    pub async fn next(&self, closed: impl Future<Output = ()>, run: &RunContext) -> Signal {
         let received = tokio::select! {
             signal = self.received() => signal,
             () = closed, if self.cause().is_none() => Unix::SIGPIPE,
@@ -59,7 +59,7 @@ impl Interrupts {
         if received != Unix::SIGPIPE {
             tracing::warn!(
                 "Stopping on {received}: steps get {} to end, or until the next signal",
-                humantime::format_duration(*GRACE)
+                humantime::format_duration(run.grace())
             );
         }
         self.cause.set(Some(received));

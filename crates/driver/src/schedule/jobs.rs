@@ -14,7 +14,7 @@ use playbook_format::mask;
 use playbook_protocol::{
     Event, Failure, Job, JobId, Level, Outcome, Report, Signal, Stdin, Stream, Usage,
 };
-use playbook_system::channel::GRACE;
+use playbook_system::run_context::RunContext;
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
@@ -27,6 +27,7 @@ use crate::policy::Gate;
 const MAX_CAPTURED: usize = 1 << 20;
 
 pub struct Jobs<'a> {
+    run: &'a RunContext,
     gate: RefCell<Gate>,
     events: &'a Emitter<'a>,
     active: RefCell<HashMap<JobId, Active>>,
@@ -84,9 +85,9 @@ impl Ticket {
 }
 
 impl<'a> Jobs<'a> {
-    pub fn new(gate: Gate, events: &'a Emitter<'a>) -> Self {
+    pub fn new(gate: Gate, events: &'a Emitter<'a>, run: &'a RunContext) -> Self {
         let (active, owners, masks, signal, kill_at) = Default::default();
-        Self { gate: gate.into(), events, active, owners, masks, signal, kill_at }
+        Self { run, gate: gate.into(), events, active, owners, masks, signal, kill_at }
     }
 
     /// With no `context` to show, it is no step but playbook's own errand, whose output is kept.
@@ -116,7 +117,10 @@ impl<'a> Jobs<'a> {
         let (stdin, background) = (job.environment.stdin, job.environment.background.as_ref());
         let (is_background, ready_at_once) =
             (background.is_some(), background.is_some_and(|background| background.ready.is_none()));
-        let (id, collector) = (self.next_id(run), job.keep.artifacts.as_ref().map(Collector::new));
+        let (id, collector) = (
+            self.next_id(run),
+            job.keep.artifacts.as_ref().map(|artifacts| Collector::new(artifacts, self.run)),
+        );
         self.gate.borrow_mut().start(
             id,
             run.map(|run| run.label.clone()).unwrap_or_default(),
@@ -169,7 +173,8 @@ impl<'a> Jobs<'a> {
     /// Signals all jobs, and starts no more until `resume`.
     pub fn stop(&self, signal: Signal) {
         self.kill_at.set(
-            (signal != Signal::Kill).then(|| self.kill_at.get().unwrap_or(Instant::now() + *GRACE)),
+            (signal != Signal::Kill)
+                .then(|| self.kill_at.get().unwrap_or(Instant::now() + self.run.grace())),
         );
         self.active.borrow().keys().for_each(|id| self.gate.borrow().signal(*id, signal));
         self.signal.send_modify(|sent| *sent = (*sent).max(Some(signal)));
@@ -220,7 +225,7 @@ impl<'a> Jobs<'a> {
                 poll_fn(|context| input.map_or(Poll::Pending, |input| input.poll_next(context)));
             tokio::select! {
                 biased;
-                signal = interrupts.next(closed.as_mut()) => self.stop(signal),
+                signal = interrupts.next(closed.as_mut(), self.run) => self.stop(signal),
                 Some(()) = kill => {
                     interrupts.hurry();
                     self.stop(Signal::Kill);
@@ -270,7 +275,7 @@ impl<'a> Jobs<'a> {
                 let mask = masks.entry((job, stream == Stream::Stdout)).or_default();
                 mask.is_terminal =
                     active.is_some_and(|active| matches!(active.stdin, Stdin::Terminal(_)));
-                self.events.output(owner, stream, mask.pass(bytes, false));
+                self.events.output(owner, stream, mask.pass(self.run.mask(), bytes, false));
             }
             (Event::Log(level, message), _) => {
                 self.events.log(owner.as_ref(), level, &message);
@@ -321,7 +326,7 @@ impl<'a> Jobs<'a> {
             if let Some(mut mask) = self.masks.borrow_mut().remove(&(job, stream == Stream::Stdout))
             {
                 let owner = self.owners.borrow()[job.0].clone();
-                self.events.output(owner, stream, mask.pass(Bytes::new(), true));
+                self.events.output(owner, stream, mask.pass(self.run.mask(), Bytes::new(), true));
             }
         }
     }

@@ -46,7 +46,7 @@ use self::sweeps::Sweeps;
 pub use self::task_info::{Status, TaskInfo, TaskRecord};
 use crate::plan::{Plan, Role, Step};
 use crate::policy::Gate;
-use crate::reuse::Values;
+use crate::reuse::{Listings, Values};
 use crate::store::{Digests, Journal, Success};
 
 /// How long a background step runs at least, so that one which cannot even start is seen to fail.
@@ -81,6 +81,7 @@ struct Schedule<'a> {
     journal: RefCell<Journal>,
     digests: Arc<Digests>,
     values: Values,
+    listings: Rc<Listings>,
     /// The successes that a renamed step may take over, by their items. Found on first use.
     orphans: RefCell<Option<HashMap<String, Vec<Rc<Success>>>>>,
     /// Whether `--step` or `--tags` has left a step out.
@@ -129,12 +130,13 @@ pub async fn run(
     secrets: Secrets,
     frontend: Frontend<'_>,
 ) -> Summary {
-    let events = Emitter::new(frontend.observer);
+    let events = Emitter::new(frontend.observer, plan.run().mask());
     events.run_start(plan);
     let began = Instant::now();
     let recalls = options.resume || plan.steps.iter().any(|step| step.role != Role::Runs);
     let keys = plan.steps.iter().map(|step| step.key.clone()).collect();
-    let mut journal = Journal::open(&plan.path, keys, !options.dry && !plan.manner.unrecorded);
+    let mut journal =
+        Journal::open(plan.run(), &plan.path, keys, !options.dry && !plan.manner.unrecorded);
     if options.resume && journal.history().is_empty() {
         tracing::info!("No earlier run of this version has left a finished step to resume from");
     }
@@ -146,14 +148,15 @@ pub async fn run(
         options,
         frontend,
         events: &events,
-        jobs: Jobs::new(Gate::new(&plan.policy, &plan.volume_policies), &events),
+        jobs: Jobs::new(Gate::new(&plan.policy, &plan.volume_policies), &events, plan.run()),
         recalls,
         slots: Semaphore::new(options.jobs),
         queue_slots: Semaphore::new(options.queued.unwrap_or(0)),
         secrets,
         digests: Arc::new(Digests::new(journal.digests_path())),
         journal: journal.into(),
-        values: Values::default(),
+        values: Values::new(plan.run().mask()),
+        listings: Rc::default(),
         orphans: RefCell::default(),
         is_partial,
         has_artifacts: plan.steps.iter().any(|step| step.details().node.get("artifacts").is_some()),
@@ -239,7 +242,7 @@ impl Schedule<'_> {
 
     /// An engine is cleared when it is first used. This does so ahead, if a step on the host comes first.
     async fn clear_away_dead_runs(&self) {
-        file_tree::remove_abandoned();
+        file_tree::remove_abandoned(self.plan.run());
         let mut steps = self.plan.steps.iter().filter(|step| step.role == Role::Runs);
         let uses_engine = |step: &Step| self.plan.uses_usual_engine(step);
         if !steps.next().is_none_or(uses_engine)

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use playbook_format::diagnostic::{Diagnostic, count, shorten};
-use playbook_format::mask;
 use playbook_format::spec::OnFailure;
 use playbook_format::yaml::Node;
 use playbook_protocol::{Cause, Fault, Hop, Level, Value};
@@ -21,6 +20,7 @@ impl Schedule<'_> {
         let details = prepared.map_or(step.details(), |prepared| &prepared.details);
         let label = step.label(details);
         self.begun.set(self.begun.get() + 1);
+        let mask = self.plan.run().mask();
         let in_sweep = turn.has_company || branch.has_company;
         Arc::new(TaskInfo {
             id: self.begun.get(),
@@ -28,7 +28,12 @@ impl Schedule<'_> {
             tag: shorten(step.id().unwrap_or(&label), 30).into(),
             label,
             is_named: details.name.is_some() || step.id().is_some(),
-            parameters: branch.parameters.iter().chain(&turn.own).map(mask::entry).collect(),
+            parameters: branch
+                .parameters
+                .iter()
+                .chain(&turn.own)
+                .map(|entry| mask.entry(entry))
+                .collect(),
             span: step.span().clone(),
             image: self.plan.container(step, details).map(|container| container.image.clone()),
             host: self.plan.hops(step, details).find_map(Hop::host).map(Into::into),
@@ -76,7 +81,8 @@ impl Schedule<'_> {
                     reused.map_or((Status::Ok, String::new()), |why| (Status::Reused, why.into()));
                 let is_nothing =
                     |result: &Node| result.is_null() || result.why_not_data().is_some();
-                record.result = Some(mask::node(&result)).filter(|result| !is_nothing(result));
+                record.result =
+                    Some(self.plan.run().mask().node(&result)).filter(|result| !is_nothing(result));
                 if let Some(warning) = not_data_warning(run, &returned, &result) {
                     self.events.log(Some(run), Level::Warn, &warning);
                 }

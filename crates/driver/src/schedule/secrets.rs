@@ -3,13 +3,13 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::env;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::expression::{Halt, Need};
+use playbook_format::mask::Mask;
 use playbook_format::spec::{Secret, SecretSource};
 use playbook_format::yaml::Node;
 use playbook_format::{mask, paths, yaml};
@@ -24,17 +24,18 @@ const MAX_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub struct Secrets {
+    mask: Mask,
     values: RefCell<HashMap<String, String>>,
     /// Two steps that need a secret at once must not both run its command.
     fetching: Mutex<()>,
 }
 
 impl Secrets {
-    /// Moves the variables out of our own environment, so that no step or plugin inherits them.
+    /// Moves the variables out of the run's environment, so that no step or plugin inherits them.
     pub fn take_from_environment(plan: &Plan) -> Self {
         // The values from an importer come first.
         let (declared, given) = (&plan.secrets, &plan.manner.variables);
-        let secrets = Self::default();
+        let secrets = Self { mask: plan.run().mask().clone(), ..Self::default() };
         let variables = || {
             declared.iter().filter_map(|secret| {
                 if let SecretSource::Env(name) = &secret.source {
@@ -45,7 +46,8 @@ impl Secrets {
             })
         };
         for (secret, name) in variables() {
-            let inherited = env::var_os(name).map(|value| value.to_string_lossy().into_owned());
+            let inherited =
+                plan.run().var_os(name).map(|value| value.to_string_lossy().into_owned());
             match (given.get(name), inherited) {
                 (Some(value), _) => secrets.keep(secret, value.clone()),
                 (None, Some(value)) if check_content(secret, &value).is_ok() => {
@@ -54,11 +56,9 @@ impl Secrets {
                 _ => {}
             }
         }
-        #[expect(unsafe_code, reason = "steps must not inherit the secrets")]
+
         for (_, name) in variables() {
-            // SAFETY: no step has started, and the only other threads, which print and compile,
-            // do not read the environment outside Rust's own lock.
-            unsafe { env::remove_var(name) };
+            plan.run().remove_var(name);
         }
         secrets
     }
@@ -87,7 +87,7 @@ impl Secrets {
                 SecretSource::Run(_) | SecretSource::Login(_) => continue,
             };
             match value {
-                Ok(value) if may_change => mask::add(&value),
+                Ok(value) if may_change => self.mask.add(&value),
                 Ok(value) => self.keep(secret, value),
                 Err(failure) if *is_certain && !may_change => {
                     problems.push(unreadable(secret, failure));
@@ -104,7 +104,7 @@ impl Secrets {
     }
 
     fn keep(&self, secret: &Secret, value: String) {
-        mask::add(&value);
+        self.mask.add(&value);
         self.values.borrow_mut().insert(secret.name.clone(), value);
     }
 
@@ -136,6 +136,7 @@ async fn read(
     schedule: &Schedule<'_>,
     run: &Arc<TaskInfo>,
 ) -> Result<String, Failure> {
+    let mask = schedule.plan.run().mask();
     match &secret.source {
         SecretSource::Env(name) => Err(unset(name)),
         SecretSource::Run(text) => {
@@ -145,8 +146,8 @@ async fn read(
                 .end()
                 .await;
             // What it says may hold the secret, as under `set -x`.
-            mask::add(&String::from_utf8_lossy(&learned.captured));
-            let remarks = mask::Stream::default().pass(learned.remarks.into(), true);
+            mask.add(&String::from_utf8_lossy(&learned.captured));
+            let remarks = mask::Stream::default().pass(mask, learned.remarks.into(), true);
             schedule.events.output(Some(schedule.events.masked(run)), Stream::Stderr, remarks);
             outcome.and_then(|_| decode(learned.captured))
         }
@@ -155,15 +156,16 @@ async fn read(
                 .await
         }
         SecretSource::Login(registry) => {
-            let folder = paths::resolve(&docker_config::folder().unwrap_or_default());
+            let folder =
+                paths::resolve(&docker_config::folder(schedule.plan.run()).unwrap_or_default());
             allowed(&folder, secret, schedule.plan, &run.label).await?;
-            let found = credentials::find(registry)
+            let found = credentials::find(registry, schedule.plan.run())
                 .await
                 .map_err(|error| Failure::system(format!("{error:#}")))?;
             let (user, password) =
                 found.and_then(|found| found.username.zip(found.password)).unzip();
             if let Some(password) = &password {
-                mask::add(password);
+                mask.add(password);
             }
             Ok(user
                 .zip(password)

@@ -13,6 +13,7 @@ use std::{fs, io};
 use playbook_agent::actions::digest_of_contents;
 use playbook_protocol::{Digest, frame};
 use playbook_system::folders;
+use playbook_system::run_context::RunContext;
 use serde::{Deserialize, Serialize};
 
 use super::short_name;
@@ -76,15 +77,15 @@ impl Contents {
 }
 
 /// The deliveries into `folder`. A damaged record counts as none, so that every file is spared.
-pub fn read(folder: &Path) -> Vec<Delivery> {
-    let bytes = record_of(folder).and_then(|path| fs::read(path).ok()).unwrap_or_default();
+pub fn read(run: &RunContext, folder: &Path) -> Vec<Delivery> {
+    let bytes = record_of(run, folder).and_then(|path| fs::read(path).ok()).unwrap_or_default();
     let parts = bytes.strip_prefix(HEADER).and_then(<[u8]>::split_first_chunk);
     let body = parts.filter(|(sum, body)| crc32fast::hash(body).to_le_bytes() == **sum);
     body.and_then(|(_, body)| frame::from_bytes(body).ok()).unwrap_or_default()
 }
 
-pub fn write(folder: &Path, deliveries: &[Delivery]) -> io::Result<()> {
-    let path = record_of(folder).ok_or_else(|| io::Error::other("there is no home folder"))?;
+pub fn write(run: &RunContext, folder: &Path, deliveries: &[Delivery]) -> io::Result<()> {
+    let path = record_of(run, folder).ok_or_else(|| io::Error::other("there is no home folder"))?;
     let records = path.parent().unwrap_or(&path);
     DirBuilder::new().recursive(true).mode(0o700).create(records)?;
     let body = frame::to_bytes(&deliveries)?;
@@ -93,9 +94,9 @@ pub fn write(folder: &Path, deliveries: &[Delivery]) -> io::Result<()> {
     Ok(file.persist(path).map(drop)?)
 }
 
-fn record_of(folder: &Path) -> Option<PathBuf> {
+fn record_of(run: &RunContext, folder: &Path) -> Option<PathBuf> {
     Some(
-        folders::state()?
+        folders::state(run)?
             .join("deliveries")
             .join(short_name(&folder.as_os_str().as_encoded_bytes())),
     )

@@ -18,8 +18,9 @@ pub use pieces::pieces;
 pub use setting::Setting;
 
 use crate::diagnostic::Diagnostic;
-use crate::mask;
+use crate::mask::Mask;
 use crate::yaml::{Entry, Key, Writer};
+use crate::{Getenv, mask};
 
 /// Layers, lowest first. A higher one replaces a key's value whole, and the key keeps its place.
 #[derive(Clone, Default)]
@@ -65,10 +66,11 @@ impl Context {
     }
 
     /// Changes one value, which may be nested.
-    pub fn set(&mut self, setting: &Setting) -> Result<(), Diagnostic> {
+    pub fn set(&mut self, setting: &Setting, getenv: Getenv) -> Result<(), Diagnostic> {
         let current = self.get(&Key::text(setting.name()));
-        let evaluated =
-            current.filter(|_| setting.path.len() == 1).map(|entry| typing::evaluated(entry, self));
+        let evaluated = current
+            .filter(|_| setting.path.len() == 1)
+            .map(|entry| typing::evaluated(entry, self, getenv));
         let changed = setting.apply(evaluated.as_ref().or(current))?;
         self.push_own(&[changed]);
         Ok(())
@@ -97,20 +99,20 @@ impl Context {
     }
 
     /// As YAML, and whether `writer` has left lines out.
-    pub fn write_masked(&self, writer: Writer) -> (String, bool) {
-        if !mask::is_active() {
+    pub fn write_masked(&self, writer: Writer, mask: &Mask) -> (String, bool) {
+        if !mask.is_active() {
             return writer.mapping(self.entries());
         }
-        writer.mapping(self.entries().map(mask::entry).collect::<Vec<_>>().iter())
+        writer.mapping(self.entries().map(|entry| mask.entry(entry)).collect::<Vec<_>>().iter())
     }
 
     /// Like `write_masked`, for what a run shows unasked. That leaves out private values too.
-    pub fn write_for_display(&self, writer: Writer) -> (String, bool) {
-        if !self.has_private_values && !mask::is_active() {
+    pub fn write_for_display(&self, writer: Writer, mask: &Mask) -> (String, bool) {
+        if !self.has_private_values && !mask.is_active() {
             return writer.mapping(self.entries());
         }
         let shown: Vec<_> =
-            self.entries().map(|entry| mask::entry(&mask::without_private(entry))).collect();
+            self.entries().map(|entry| mask.entry(&mask::without_private(entry))).collect();
         writer.mapping(shown.iter())
     }
 

@@ -8,7 +8,7 @@ use playbook_protocol::{Failure, Fault};
 use super::{Context, Layer, Setting, setting};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Entry, Node};
-use crate::{expression, spec, yaml};
+use crate::{Getenv, expression, spec, yaml};
 
 #[derive(Default)]
 pub struct Overrides {
@@ -38,7 +38,12 @@ impl Overrides {
     }
 
     /// An axis among `labels` that was narrowed has its value already, and keeps it.
-    pub fn apply(&self, context: &mut Context, labels: &[Entry]) -> Result<(), Diagnostic> {
+    pub fn apply(
+        &self,
+        context: &mut Context,
+        labels: &[Entry],
+        getenv: Getenv,
+    ) -> Result<(), Diagnostic> {
         let narrowed: Vec<_> =
             labels.iter().filter(|label| self.replaces(label.name())).cloned().collect();
         self.files.iter().for_each(|layer| context.push(layer));
@@ -47,7 +52,7 @@ impl Overrides {
             .settings
             .iter()
             .filter(|setting| narrowed.iter().all(|label| label.name() != setting.name()));
-        others.try_for_each(|setting| context.set(setting))
+        others.try_for_each(|setting| context.set(setting, getenv))
     }
 
     /// Whether they give `name` a whole new value.

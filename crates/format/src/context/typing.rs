@@ -5,8 +5,9 @@ use playbook_protocol::Value;
 use super::Context;
 use crate::diagnostic::{Diagnostic, Span, shorten};
 use crate::expression::{Expander, Halt, Root, World, is_whole};
-use crate::yaml;
+use crate::mask::Mask;
 use crate::yaml::{Entry, Key, Kind, Node, Scalar, Type};
+use crate::{Getenv, yaml};
 
 /// The kind that a value should have had. Its text completes "must be".
 #[derive(Debug, thiserror::Error)]
@@ -78,17 +79,22 @@ pub fn like_items(typed: &Node, items: &[Node]) -> Result<Node, WrongKind> {
 }
 
 /// `entry` with the value of its expression, if the context and the environment alone give that.
-pub fn evaluated(entry: &Entry, context: &Context) -> Entry {
-    let world = ContextAlone(context);
+pub fn evaluated(entry: &Entry, context: &Context, getenv: Getenv) -> Entry {
+    let world = ContextAlone { context, getenv, mask: Mask::default() };
     let known = entry.value.is_template().then(|| Expander::new(&world).expand_entry(entry).ok());
     known.flatten().unwrap_or_else(|| entry.clone())
 }
 
-struct ContextAlone<'a>(&'a Context);
+struct ContextAlone<'a> {
+    context: &'a Context,
+    getenv: Getenv<'a>,
+    /// The mask stays empty, since this world provides neither secrets nor results.
+    mask: Mask,
+}
 
 impl World for ContextAlone<'_> {
     fn variable(&self, name: &str) -> Result<Option<Node>, Halt> {
-        Ok(self.0.get(&Key::text(name)).map(|entry| entry.value.clone()))
+        Ok(self.context.get(&Key::text(name)).map(|entry| entry.value.clone()))
     }
 
     fn variable_names(&self) -> Vec<String> {
@@ -97,13 +103,17 @@ impl World for ContextAlone<'_> {
 
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
         match root {
-            Root::Env => Ok(std::env::var(key).ok().map(|value| Node::new_text(span, &value))),
+            Root::Env => Ok((self.getenv)(key).map(|value| Node::new_text(span, &value))),
             _ => Err(Halt::Unknown),
         }
     }
 
     fn provided_names(&self, _: Root) -> Vec<String> {
         Vec::new()
+    }
+
+    fn mask(&self) -> &Mask {
+        &self.mask
     }
 
     fn failed(&self, _: Diagnostic) -> Halt {

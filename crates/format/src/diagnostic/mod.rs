@@ -9,6 +9,8 @@ use playbook_protocol::{Failure, Fault, Level};
 pub use source::{Source, Span};
 pub use wording::{bytes, count, did_you_mean, escape_controls, one_of, shorten};
 
+use crate::mask::Mask;
+
 /// Logs a line that came from a job.
 pub fn log(level: Level, message: &str) {
     match level {
@@ -76,8 +78,8 @@ impl Diagnostic {
 
     /// Masks the secrets in each text. Do this before the diagnostic is laid out, which would put
     /// a margin into a secret of several lines.
-    pub fn masked(&self) -> Self {
-        let masked = |text: &String| crate::mask::text(text).into_owned();
+    pub fn masked(&self, mask: &Mask) -> Self {
+        let masked = |text: &String| mask.text(text).into_owned();
         Self {
             fault: self.fault,
             message: masked(&self.message),

@@ -14,7 +14,6 @@ use super::template::{Piece, pieces, place};
 use super::world::{Halt, ROOTS, Root, World};
 use super::{bridge, secrecy, spelling};
 use crate::diagnostic::{Diagnostic, Span, shorten};
-use crate::mask;
 use crate::yaml::{Entry, Kind, Node};
 
 const MAX_TEXT_BYTES: usize = 256 << 20;
@@ -330,12 +329,9 @@ impl<'a> Expander<'a> {
             return Err(error.into());
         }
         // A result that holds a secret taints what is computed from it, but not its other values.
-        let is_tainted = self.used_secret
-            || paths
-                .iter()
-                .filter(|path| path[0] == "steps")
-                .filter_map(at)
-                .any(mask::holds_secret);
+        let mask = self.world.mask();
+        let mut results = paths.iter().filter(|path| path[0] == "steps").filter_map(at);
+        let is_tainted = self.used_secret || results.any(|result| mask.holds_secret(result));
         let value = match paths.first().filter(|_| *is_path).and_then(at) {
             Some(found) => Ok(found.clone()),
             None => bridge::evaluate(source, &variables, purpose, excuses, span).map(
@@ -374,9 +370,9 @@ impl<'a> Expander<'a> {
         })?;
         if is_tainted {
             let has_short_part =
-                secrecy::mask_computed(&value, source, paths.iter().filter_map(at));
+                secrecy::mask_computed(mask, &value, source, paths.iter().filter_map(at));
             value.span.is_private |= has_short_part;
-            self.used_secret |= mask::holds_secret(&value);
+            self.used_secret |= mask.holds_secret(&value);
         }
         let is_private = |path: &Vec<String>| {
             variables

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use crate::mask;
+use crate::mask::Mask;
 use crate::yaml::{Node, Type};
 
 /// Masking a shorter value in all output would garble ordinary text, and give the value away.
@@ -11,6 +12,7 @@ const MIN_MASKED: usize = 4;
 /// Masks the scalars of `value` that the expression `source` has made, and not just picked from its
 /// own text or its `inputs`. Returns whether one of them is too short for that.
 pub fn mask_computed<'a>(
+    mask: &Mask,
     value: &Node,
     source: &str,
     inputs: impl Iterator<Item = &'a Node>,
@@ -26,7 +28,7 @@ pub fn mask_computed<'a>(
         !given.contains(text)
             && !is_literal(text)
             && !text.contains(mask::MASK)
-            && mask::text(text) != mask::MASK
+            && mask.text(text) != mask::MASK
     });
     let (mut long, short): (Vec<_>, Vec<_>) =
         made.into_iter().partition(|text| text.trim().len() >= MIN_MASKED);
@@ -34,7 +36,7 @@ pub fn mask_computed<'a>(
     let whole = value.spelled();
     long.extend((short.concat().len() >= MIN_MASKED).then_some(&*whole));
     if !long.is_empty() {
-        mask::add_all(&long);
+        mask.add_all(&long);
     }
     !short.is_empty()
 }

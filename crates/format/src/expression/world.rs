@@ -1,6 +1,7 @@
 //! What expressions can ask for, and why an answer may be lacking.
 
 use crate::diagnostic::{Diagnostic, Span};
+use crate::mask::Mask;
 use crate::yaml::Node;
 
 /// What expressions see beside the context.
@@ -46,6 +47,8 @@ pub trait World {
     /// What an expression's error leads to. A check keeps it, and goes on to find more.
     fn failed(&self, error: Diagnostic) -> Halt;
 
+    /// The run's secrets. A value that an expression computes from one is added to them.
+    fn mask(&self) -> &Mask;
     /// Whether any variable holds a private value.
     fn has_private_values(&self) -> bool {
         false

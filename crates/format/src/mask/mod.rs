@@ -13,8 +13,9 @@ use crate::yaml::{Entry, Kind, Node};
 
 pub const MASK: &str = "***";
 
-/// One for the process, so that no printer can be without it.
-static SECRETS: RwLock<Option<Arc<Secrets>>> = RwLock::new(None);
+/// The secrets of one run. Clones share them, so a secret that one clone adds is masked by all.
+#[derive(Clone, Default)]
+pub struct Mask(Arc<RwLock<Option<Arc<Secrets>>>>);
 
 struct Secrets {
     /// Without line breaks, since text is compared without them.
@@ -29,56 +30,63 @@ impl Secrets {
         Some(Self { finder: AhoCorasick::new(&patterns).ok()?, patterns })
             .filter(|secrets| !secrets.patterns.is_empty())
     }
+}
 
-    fn current() -> Option<Arc<Self>> {
-        SECRETS.read().unwrap_or_else(PoisonError::into_inner).clone()
+impl Mask {
+    pub fn add(&self, secret: &str) {
+        self.add_all(&[secret]);
     }
-}
 
-pub fn add(secret: &str) {
-    add_all(&[secret]);
-}
-
-pub fn add_all(new: &[&str]) {
-    let mut secrets = SECRETS.write().unwrap_or_else(PoisonError::into_inner);
-    let known = secrets.iter().flat_map(|known| known.patterns.clone());
-    if let Some(more) =
-        Secrets::new(known.chain(new.iter().flat_map(|secret| forms::of(secret))).collect())
-    {
-        *secrets = Some(Arc::new(more));
+    pub fn add_all(&self, new: &[&str]) {
+        let mut secrets = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        let known = secrets.iter().flat_map(|known| known.patterns.clone());
+        if let Some(more) =
+            Secrets::new(known.chain(new.iter().flat_map(|secret| forms::of(secret))).collect())
+        {
+            *secrets = Some(Arc::new(more));
+        }
     }
-}
 
-pub fn is_active() -> bool {
-    Secrets::current().is_some()
-}
-
-pub fn text(text: &str) -> Cow<'_, str> {
-    let Some(secrets) = Secrets::current() else { return text.into() };
-    let masked = Stream::default().pass_with(&secrets, text.as_bytes(), true);
-    if masked == text.as_bytes() {
-        text.into()
-    } else {
-        String::from_utf8_lossy(&masked).into_owned().into()
+    pub fn is_active(&self) -> bool {
+        self.secrets().is_some()
     }
-}
 
-pub fn holds_secret(node: &Node) -> bool {
-    is_active() && node.any_scalar(&|scalar| matches!(text(&scalar.text), Cow::Owned(_)))
-}
-
-/// Done before a tree is written or shortened, either of which could hide a secret from the mask.
-pub fn node(tree: &Node) -> Node {
-    match &tree.kind {
-        _ if !holds_secret(tree) => tree.clone(),
-        Kind::Scalar(scalar) => Node::new_text(&tree.span, &text(&scalar.text)),
-        Kind::List(items) => Node::new_list(&tree.span, items.iter().map(node)),
-        Kind::Map(entries) => Node::new_map(&tree.span, entries.iter().map(entry)),
+    pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        let Some(secrets) = self.secrets() else { return text.into() };
+        let masked = Stream::default().pass_with(&secrets, text.as_bytes(), true);
+        if masked == text.as_bytes() {
+            text.into()
+        } else {
+            String::from_utf8_lossy(&masked).into_owned().into()
+        }
     }
-}
 
-pub fn entry(entry: &Entry) -> Entry {
-    Entry { key: node(&entry.key), value: node(&entry.value) }
+    pub fn holds_secret(&self, node: &Node) -> bool {
+        self.is_active()
+            && node.any_scalar(&|scalar| matches!(self.text(&scalar.text), Cow::Owned(_)))
+    }
+
+    /// Call this before a tree is written or shortened, since either could hide a secret.
+    pub fn node(&self, tree: &Node) -> Node {
+        match &tree.kind {
+            _ if !self.holds_secret(tree) => tree.clone(),
+            Kind::Scalar(scalar) => Node::new_text(&tree.span, &self.text(&scalar.text)),
+            Kind::List(items) => {
+                Node::new_list(&tree.span, items.iter().map(|item| self.node(item)))
+            }
+            Kind::Map(entries) => {
+                Node::new_map(&tree.span, entries.iter().map(|entry| self.entry(entry)))
+            }
+        }
+    }
+
+    pub fn entry(&self, entry: &Entry) -> Entry {
+        Entry { key: self.node(&entry.key), value: self.node(&entry.value) }
+    }
+
+    fn secrets(&self) -> Option<Arc<Secrets>> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
 }
 
 pub fn has_private_part(tree: &Node) -> bool {

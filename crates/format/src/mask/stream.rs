@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{MASK, Secrets};
+use super::{MASK, Mask, Secrets};
 
 /// A line that ends in fewer of a secret's first bytes is shown at once. Nearly always that is
 /// chance, and the line would be late. If it is not, only those bytes are given away.
@@ -33,8 +33,8 @@ fn is_break(byte: u8) -> bool {
 
 impl Stream {
     /// What can be shown now. With `last`, that is all.
-    pub fn pass(&mut self, bytes: Bytes, last: bool) -> Bytes {
-        match Secrets::current() {
+    pub fn pass(&mut self, mask: &Mask, bytes: Bytes, last: bool) -> Bytes {
+        match mask.secrets() {
             Some(secrets) => self.pass_with(&secrets, &bytes, last).into(),
             None => bytes,
         }

@@ -6,6 +6,7 @@ use playbook_protocol::{Change, Contents, Delivery, FileEdit, Site, Which};
 
 use super::shape::Shape;
 use super::{BuiltIn, check, delivery, keys, plugin, site};
+use crate::Getenv;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Node, Writer};
 
@@ -41,13 +42,14 @@ pub fn delivery_work(
     action: &str,
     parameters: &Node,
     host: Option<&str>,
+    getenv: Getenv,
     problems: &mut Diagnostics,
 ) -> Option<Delivery> {
     check_shape(action, parameters, problems);
     // No other key depends on a secret, whose value a check never has.
     let is_known = !delivery::public_part(action, parameters).has_templates();
     let read = (is_known && problems.fault().is_none())
-        .then(|| delivery::read(action, parameters, host, problems));
+        .then(|| delivery::read(action, parameters, host, getenv, problems));
     read.filter(|_| problems.fault().is_none())
 }
 

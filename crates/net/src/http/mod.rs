@@ -7,29 +7,25 @@ pub mod tls;
 mod verifier;
 
 use std::io;
-use std::sync::LazyLock;
 use std::time::Duration;
 
 use hyper::Uri;
 pub use hyper::{Method, StatusCode, header};
+use playbook_system::run_context::RunContext;
 pub use request::Request;
 pub use response::Response;
 
-const PATIENCE_VARIABLE: &str = "PLAYBOOK_HTTP_TIMEOUT";
-
-/// How long a server may stay silent.
-static PATIENCE: LazyLock<Duration> = LazyLock::new(|| {
-    playbook_system::channel::timers::setting(PATIENCE_VARIABLE, Duration::from_mins(1))
-});
-
-async fn patiently<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    tokio::time::timeout(*PATIENCE, work).await.unwrap_or_else(|_| Err(stalled()))
+async fn patiently<T>(
+    patience: Duration,
+    work: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    tokio::time::timeout(patience, work).await.unwrap_or_else(|_| Err(stalled(patience)))
 }
 
-fn stalled() -> io::Error {
-    let time = humantime::format_duration(*PATIENCE);
-    let message =
-        format!("the server has been silent for {time} ({PATIENCE_VARIABLE} sets that limit)");
+fn stalled(patience: Duration) -> io::Error {
+    let time = humantime::format_duration(patience);
+    let variable = RunContext::HTTP_TIMEOUT_VARIABLE;
+    let message = format!("the server has been silent for {time} ({variable} sets that limit)");
     io::Error::new(io::ErrorKind::TimedOut, message)
 }
 

@@ -14,6 +14,7 @@ use hyper::{Method, StatusCode};
 use playbook_format::diagnostic::progress;
 use playbook_format::pattern::is_loopback;
 use playbook_protocol::{Blob, Tls};
+use playbook_system::run_context::RunContext;
 use reqwest::Body;
 use url::Url;
 
@@ -49,12 +50,25 @@ pub struct Request {
     pub roots: Option<Blob>,
     /// More trust, and a certificate of our own, for this host alone.
     pub tls: Tls,
+    /// How long the server may stay silent.
+    pub patience: Duration,
 }
 
 impl Request {
-    pub fn new(method: Method, url: Url) -> Self {
+    pub fn new(method: Method, url: Url, run: &RunContext) -> Self {
         let (headers, body, is_body_secret, label, allows_plain, roots, tls) = Default::default();
-        Self { method, url, headers, body, is_body_secret, label, allows_plain, roots, tls }
+        Self {
+            method,
+            url,
+            headers,
+            body,
+            is_body_secret,
+            label,
+            allows_plain,
+            roots,
+            tls,
+            patience: run.http_timeout(),
+        }
     }
 
     pub fn header(mut self, name: HeaderName, value: impl Into<String>) -> Self {
@@ -131,9 +145,9 @@ impl Request {
         loop {
             // An upload may take any time, as long as it moves.
             let before = sent.load(Ordering::Relaxed);
-            match patiently(async { Ok(exchange.as_mut().await) }).await {
+            match patiently(self.patience, async { Ok(exchange.as_mut().await) }).await {
                 Err(_) if sent.load(Ordering::Relaxed) > before => {}
-                answer => return Ok(Response::new(answer?.map_err(client::cause)?)),
+                answer => return Ok(Response::new(answer?.map_err(client::cause)?, self.patience)),
             }
         }
     }

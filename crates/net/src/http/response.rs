@@ -1,4 +1,5 @@
 use std::io;
+use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::header::{HeaderName, RETRY_AFTER};
@@ -15,17 +16,19 @@ pub struct Response {
     pub headers: HeaderMap,
     /// In bytes, if the server says.
     pub size: Option<u64>,
+    patience: Duration,
     body: reqwest::Response,
 }
 
 impl Response {
-    pub(super) fn new(mut body: reqwest::Response) -> Self {
+    pub(super) fn new(mut body: reqwest::Response, patience: Duration) -> Self {
         let headers = std::mem::take(body.headers_mut());
         Self {
             url: body.url().clone(),
             status: body.status(),
             headers,
             size: body.content_length(),
+            patience,
             body,
         }
     }
@@ -42,7 +45,7 @@ impl Response {
 
     pub async fn chunk(&mut self) -> io::Result<Option<Bytes>> {
         let cut = |_| io::Error::other("the connection broke off before the end");
-        patiently(async { self.body.chunk().await.map_err(cut) }).await
+        patiently(self.patience, async { self.body.chunk().await.map_err(cut) }).await
     }
 
     /// All of the body. With a `label`, it has a progress bar.

@@ -4,6 +4,7 @@ use base64::Engine as _;
 use base64::prelude::BASE64_STANDARD;
 use http_auth::ChallengeRef;
 use playbook_protocol::Failure;
+use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 use tokio::sync::OnceCell;
 use url::Url;
@@ -18,6 +19,7 @@ use crate::http::{Method, Request, Response};
 const MAX_TOKEN_BYTES: u64 = 1 << 20;
 
 pub struct Login {
+    run: RunContext,
     registry: String,
     scope: String,
     /// Looked up at the first challenge, since a helper may ask the user.
@@ -26,8 +28,14 @@ pub struct Login {
 }
 
 impl Login {
-    pub fn new(registry: &str, scope: String) -> Self {
-        Self { registry: registry.into(), scope, credentials: OnceCell::new(), authorization: None }
+    pub fn new(registry: &str, scope: String, run: &RunContext) -> Self {
+        Self {
+            run: run.clone(),
+            registry: registry.into(),
+            scope,
+            credentials: OnceCell::new(),
+            authorization: None,
+        }
     }
 
     pub fn authorization(&self) -> Option<&str> {
@@ -71,7 +79,7 @@ impl Login {
     async fn credentials(&self) -> Option<&Credentials> {
         // A public repository needs none, so a broken helper must not stop us.
         let find = async || {
-            credentials::find(&self.registry).await.unwrap_or_else(|error| {
+            credentials::find(&self.registry, &self.run).await.unwrap_or_else(|error| {
                 tracing::warn!("Going on without credentials for {}: {error:#}", self.registry);
                 None
             })
@@ -134,7 +142,7 @@ impl Login {
             ];
             let body =
                 Serializer::new(String::new()).extend_pairs(form).extend_pairs(service).finish();
-            let request = Request::new(Method::POST, realm)
+            let request = Request::new(Method::POST, realm, &self.run)
                 .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
             return Some(Request { body: body.into(), is_body_secret: true, ..request });
         }
@@ -142,7 +150,7 @@ impl Login {
             .query_pairs_mut()
             .extend_pairs(service)
             .extend_pairs(scopes.iter().map(|scope| ("scope", scope)));
-        let mut request = Request::new(Method::GET, realm);
+        let mut request = Request::new(Method::GET, realm, &self.run);
         request.headers.extend(credentials.and_then(basic).map(|value| (AUTHORIZATION, value)));
         Some(request)
     }

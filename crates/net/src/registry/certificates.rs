@@ -5,14 +5,15 @@ use std::path::PathBuf;
 
 use playbook_protocol::Tls;
 use playbook_system::folders;
+use playbook_system::run_context::RunContext;
 
 /// Each `*.crt` is an authority, and a `*.cert` with its `*.key` is ours.
-pub fn of(registry: &str) -> io::Result<Tls> {
-    let of_user = folders::configuration()
+pub fn of(registry: &str, run: &RunContext) -> io::Result<Tls> {
+    let of_user = folders::configuration(run)
         .into_iter()
         .flat_map(|own| ["docker", "containers"].map(|name| own.with_file_name(name)));
     let of_system = ["/etc/docker", "/etc/containers"].map(PathBuf::from);
-    let folders = crate::docker_config::folder().into_iter().chain(of_user).chain(of_system);
+    let folders = crate::docker_config::folder(run).into_iter().chain(of_user).chain(of_system);
     let entries =
         folders.filter_map(|folder| folder.join("certs.d").join(registry).read_dir().ok());
     let mut tls = Tls { adds_to_roots: true, ..Tls::default() };

@@ -9,6 +9,7 @@ use std::io;
 use bytes::Bytes;
 use playbook_format::diagnostic::shorten;
 use playbook_protocol::{Digest, Failure, Fault, Tls};
+use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 use url::Url;
 
@@ -21,6 +22,7 @@ const MAX_MANIFEST_BYTES: u64 = 4 << 20;
 const MAX_ERROR_BYTES: u64 = 64 << 10;
 
 pub struct Repository {
+    run: RunContext,
     /// Up to and with `/v2/NAME/`.
     base: Url,
     login: Login,
@@ -35,13 +37,14 @@ impl Repository {
         name: &str,
         writes: bool,
         is_insecure: bool,
+        run: &RunContext,
     ) -> Result<Self, Failure> {
         let host = if registry == DOCKER_HUB { "registry-1.docker.io" } else { registry };
         let url = |text: String| Url::parse(&text).map_err(io::Error::other);
-        let tls = Tls { trusts_any_server: is_insecure, ..certificates::of(registry)? };
+        let tls = Tls { trusts_any_server: is_insecure, ..certificates::of(registry, run)? };
         let ping = Request {
             tls: tls.clone(),
-            ..Request::new(Method::GET, url(format!("https://{host}/v2/"))?)
+            ..Request::new(Method::GET, url(format!("https://{host}/v2/"))?, run)
         };
         // As for Docker, a registry on this machine need not have TLS.
         let is_plain = (is_insecure || playbook_format::pattern::is_loopback(&ping.url))
@@ -50,7 +53,8 @@ impl Repository {
         let scope = format!("repository:{name}:{}", if writes { "pull,push" } else { "pull" });
         Ok(Self {
             base: url(format!("{scheme}://{host}/v2/{name}/"))?,
-            login: Login::new(registry, scope),
+            run: run.clone(),
+            login: Login::new(registry, scope, run),
             tls,
         })
     }
@@ -92,8 +96,8 @@ impl Repository {
         let mut place =
             place.ok_or_else(|| Failure::system("the registry does not say where to upload"))?;
         place.query_pairs_mut().append_pair("digest", &digest);
-        let request =
-            Request::new(Method::PUT, place).header(CONTENT_TYPE, "application/octet-stream");
+        let request = Request::new(Method::PUT, place, &self.run)
+            .header(CONTENT_TYPE, "application/octet-stream");
         self.store(Request { body: blob, label, ..request }).await
     }
 
@@ -121,7 +125,7 @@ impl Repository {
     }
 
     fn request(&self, method: Method, path: &str) -> io::Result<Request> {
-        Ok(Request::new(method, self.base.join(path).map_err(io::Error::other)?))
+        Ok(Request::new(method, self.base.join(path).map_err(io::Error::other)?, &self.run))
     }
 
     /// Anything but a success is a failure, and what is not there is `Invalid`.

@@ -7,10 +7,12 @@ use playbook_protocol::{
 use tokio::sync::{Mutex, Notify, mpsc, watch};
 
 use super::queue;
+use crate::run_context::RunContext;
 
 /// A running job's end of the channel: events go out; signals and input come in.
 #[derive(Clone)]
 pub struct Link {
+    run: RunContext,
     job: JobId,
     reports: queue::Sender<Report>,
     signal: watch::Receiver<Option<Signal>>,
@@ -38,6 +40,7 @@ impl Controls {
 
 impl Link {
     pub fn new(
+        run: &RunContext,
         job: JobId,
         reports: queue::Sender<Report>,
         signal: Option<Signal>,
@@ -45,6 +48,7 @@ impl Link {
         let (signal, signalled) = watch::channel(signal);
         let (input, received) = mpsc::unbounded_channel();
         let link = Self {
+            run: run.clone(),
             job,
             reports,
             signal: signalled,
@@ -58,8 +62,13 @@ impl Link {
     }
 
     /// A link that no one listens to, and that is never signalled.
-    pub fn detached() -> Self {
-        Self::new(JobId(0), queue::new().0, None).0
+    pub fn detached(run: &RunContext) -> Self {
+        Self::new(run, JobId(0), queue::new().0, None).0
+    }
+
+    /// The run that the job belongs to.
+    pub fn run(&self) -> &RunContext {
+        &self.run
     }
 
     pub fn emit(&self, event: Event) {

@@ -4,8 +4,9 @@
 mod connection;
 mod link;
 pub mod queue;
-pub mod timers;
 
 pub use connection::{Connection, Pipes, greeting};
 pub use link::{Controls, Link};
-pub use timers::{GRACE, MISSED_PULSES, PULSE};
+
+/// After this many pulses with nothing heard, one side gives the other up.
+pub const MISSED_PULSES: u32 = 5;

@@ -18,8 +18,10 @@ use super::archive::{Member, below_root};
 use super::staging::Staging;
 use super::{EntryReader, LocalEntry, leads_outside, within};
 use crate::protected;
+use crate::run_context::RunContext;
 
 pub struct TreeReceiver {
+    run: RunContext,
     target: PathBuf,
     /// Beside the target. It holds no link until it is sealed, so no path in it can lead out.
     staging: Staging,
@@ -32,14 +34,15 @@ pub struct TreeReceiver {
 impl TreeReceiver {
     /// The tree's root, which may be a file, is to become `target`. Fails if a folder above
     /// `target` is a link.
-    pub fn new(target: &Path) -> io::Result<Self> {
+    pub fn new(target: &Path, run: &RunContext) -> io::Result<Self> {
         if let Some(link) = target.ancestors().skip(1).find(|folder| folder.is_symlink()) {
             return Err(io::Error::other(format!("{} has become a link", link.display())));
         }
         // A folder that is there may be a mount, or be the only one that we can write to.
         let near = if is_folder(target) { target } else { target.parent().unwrap_or(target) };
-        let staging = Staging::new_in(near)?;
+        let staging = Staging::new_in(near, run)?;
         Ok(Self {
+            run: run.clone(),
             target: target.into(),
             staging,
             file: None,
@@ -150,7 +153,7 @@ impl TreeReceiver {
         let tree = self.tree();
         let staged = |path: &Path| Some(within(&tree, path.strip_prefix(&self.target).ok()?));
         let is_there = |path: &PathBuf| path.symlink_metadata().is_ok();
-        for place in protected::all() {
+        for place in protected::all(&self.run) {
             let mut own = place.links.iter().chain([&place.path]).filter_map(|path| staged(path));
             let mut above = place.path.ancestors().filter_map(staged);
             if place.includes(&self.target)

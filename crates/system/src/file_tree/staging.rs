@@ -7,37 +7,46 @@ use std::io::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use std::{fs, io};
 
 use tempfile::NamedTempFile;
 
-use crate::{folders, lock, random};
+use crate::run_context::RunContext;
+use crate::{folders, lock, random, sync};
 
 /// How the name of such a folder starts.
 pub const PREFIX: &str = ".playbook-inbox-";
 
+/// The notes of this process, which may hold several runs. A process does not see its own locks,
+/// and would release one by opening and closing the note.
+static OWN_NOTES: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
 pub struct Staging {
     pub path: PathBuf,
     /// Holds the path, and is locked while we live. `None` if the state folder cannot be written.
-    _note: Option<NamedTempFile>,
+    note: Option<NamedTempFile>,
 }
 
 impl Staging {
-    pub fn new_in(parent: &Path) -> io::Result<Self> {
+    pub fn new_in(parent: &Path, run: &RunContext) -> io::Result<Self> {
         let path = parent.join(format!("{PREFIX}{:016x}", random::number()));
         // The note comes first, so that no kill leaves a folder without one.
-        let note = write_note(&path).ok();
+        let note = write_note(&path, run).ok();
         fs_err::create_dir_all(parent)?;
         DirBuilder::new().mode(0o700).create(&path).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot write to {}: {error}", parent.display()))
         })?;
-        Ok(Self { path, _note: note })
+        Ok(Self { path, note })
     }
 }
 
 impl Drop for Staging {
     fn drop(&mut self) {
         let _ = fs::remove_dir_all(&self.path);
+        if let Some(note) = &self.note {
+            sync::lock(&OWN_NOTES).retain(|own| own != note.path());
+        }
     }
 }
 
@@ -46,10 +55,14 @@ pub fn is_staging(name: &OsStr) -> bool {
     name.as_bytes().starts_with(PREFIX.as_bytes())
 }
 
-/// Removes the folders of killed runs. Call this before the process has one of its own.
-pub fn remove_abandoned() {
-    for entry in notes().and_then(|notes| fs::read_dir(notes).ok()).into_iter().flatten().flatten()
+/// Removes the folders of killed runs.
+pub fn remove_abandoned(run: &RunContext) {
+    for entry in
+        notes(run).and_then(|notes| fs::read_dir(notes).ok()).into_iter().flatten().flatten()
     {
+        if sync::lock(&OWN_NOTES).contains(&entry.path()) {
+            continue;
+        }
         let is_abandoned =
             File::open(entry.path()).is_ok_and(|note| !lock::is_held_elsewhere(&note));
         let path = PathBuf::from(OsString::from_vec(fs::read(entry.path()).unwrap_or_default()));
@@ -61,14 +74,16 @@ pub fn remove_abandoned() {
     }
 }
 
-fn notes() -> Option<PathBuf> {
-    Some(folders::state()?.join("staging"))
+fn notes(run: &RunContext) -> Option<PathBuf> {
+    Some(folders::state(run)?.join("staging"))
 }
 
-fn write_note(path: &Path) -> io::Result<NamedTempFile> {
-    let notes = notes().ok_or(io::ErrorKind::NotFound)?;
+fn write_note(path: &Path, run: &RunContext) -> io::Result<NamedTempFile> {
+    let notes = notes(run).ok_or(io::ErrorKind::NotFound)?;
     DirBuilder::new().recursive(true).mode(0o700).create(&notes)?;
+    let mut own = sync::lock(&OWN_NOTES);
     let mut note = NamedTempFile::new_in(notes)?;
+    own.push(note.path().into());
     lock::hold(note.as_file())?;
     note.write_all(path.as_os_str().as_bytes()).map(|()| note)
 }

@@ -12,6 +12,7 @@ use playbook_protocol::{Entry, EntryKind, FileStat, Piece, Timestamp};
 use tempfile::TempDir;
 
 use super::*;
+use crate::run_context::RunContext;
 
 /// Each entry by its name: its kind, its mode, its time and its contents.
 type Description = BTreeMap<PathBuf, (EntryKind, u32, Timestamp, Vec<u8>)>;
@@ -86,7 +87,8 @@ fn a_random_tree_survives_a_round_trip_through_pieces() {
         let (_guard, outer) = scratch();
         let mut rng = Rng::with_seed(seed);
         random_tree(&outer.join("from"), &mut rng);
-        let mut receiver = TreeReceiver::new(&outer.join("to")).unwrap();
+        let mut receiver =
+            TreeReceiver::new(&outer.join("to"), &RunContext::from_process()).unwrap();
         for found in walk(&outer.join("from"), "") {
             for piece in found.open().unwrap().pieces(rng.u64(1..2000)) {
                 receiver.take(piece.unwrap()).unwrap();
@@ -104,7 +106,8 @@ fn a_random_tree_survives_a_round_trip_through_tar_with_times_in_seconds() {
         let (_guard, outer) = scratch();
         random_tree(&outer.join("from"), &mut Rng::with_seed(seed));
         let bytes = pack(&outer.join("from"));
-        let mut receiver = TreeReceiver::new(&outer.join("to")).unwrap();
+        let mut receiver =
+            TreeReceiver::new(&outer.join("to"), &RunContext::from_process()).unwrap();
         receiver.take_archive(tar::Archive::new(&bytes[..])).unwrap();
         assert!(receiver.deliver().unwrap().is_empty());
         let mut expected = describe(&outer.join("from"));
@@ -119,7 +122,7 @@ fn a_random_tree_survives_a_round_trip_through_tar_with_times_in_seconds() {
 fn an_archive_that_ends_between_two_members_is_an_error() {
     let (_guard, outer) = scratch();
     let bytes = pack(&outer);
-    let mut receiver = TreeReceiver::new(&outer.join("to")).unwrap();
+    let mut receiver = TreeReceiver::new(&outer.join("to"), &RunContext::from_process()).unwrap();
     assert!(receiver.take_archive(tar::Archive::new(&bytes[..bytes.len() - 1024])).is_err());
 }
 
@@ -187,7 +190,7 @@ fn a_replacement_takes_the_place_of_any_kind_of_entry_and_follows_no_link() {
 fn nothing_is_written_or_points_outside() {
     let (_guard, outer) = scratch();
     let target = outer.join("target");
-    let mut receiver = TreeReceiver::new(&target).unwrap();
+    let mut receiver = TreeReceiver::new(&target, &RunContext::from_process()).unwrap();
     let file = |path: &str| Piece::Entry(entry(path, EntryKind::File));
     for path in ["../escaped", "/escaped", "a/../../../escaped"] {
         assert!(receiver.take(file(path)).is_err(), "{path}");

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use playbook_format::diagnostic::shorten;
 use playbook_protocol::Failure;
-use tokio::sync::OnceCell;
+
+use crate::run_context::RunContext;
 
 /// With a card in a bad state, a driver's tool can hang for good.
 const DRIVER_TIMEOUT: Duration = Duration::from_mins(1);
@@ -31,14 +32,13 @@ pub struct Card {
     pub parent: Option<(String, String)>,
 }
 
-pub async fn cards() -> Result<&'static [Card], Failure> {
-    static CARDS: OnceCell<Vec<Card>> = OnceCell::const_new();
+pub async fn cards(run: &RunContext) -> Result<&[Card], Failure> {
     let list = async || {
         let (nvidia, amd) = ("nvidia-smi", "rocm-smi");
-        let why = match ask(nvidia, "--list-gpus").await {
+        let why = match ask(run, nvidia, "--list-gpus").await {
             Ok(text) => return Ok(of_nvidia(&text)),
             Err(error) if error.kind() != io::ErrorKind::NotFound => format!("`{nvidia}` {error}"),
-            Err(_) => match ask(amd, "--showuniqueid").await {
+            Err(_) => match ask(run, amd, "--showuniqueid").await {
                 Ok(text) => return Ok(of_amd(&text)),
                 Err(error) if error.kind() != io::ErrorKind::NotFound => format!("`{amd}` {error}"),
                 Err(_) => format!("neither `{nvidia}` nor `{amd}` is on PATH"),
@@ -49,16 +49,12 @@ pub async fn cards() -> Result<&'static [Card], Failure> {
                 a GPU step never runs on the CPU instead",
         ))
     };
-    Ok(CARDS.get_or_try_init(list).await?)
+    Ok(run.gpus().get_or_try_init(list).await?)
 }
 
 /// An error's text follows the program's name.
-async fn ask(program: &str, option: &str) -> io::Result<String> {
-    let asking = tokio::process::Command::new(program)
-        .arg(option)
-        .stdin(Stdio::null())
-        .kill_on_drop(true)
-        .output();
+async fn ask(run: &RunContext, program: &str, option: &str) -> io::Result<String> {
+    let asking = run.command(program).arg(option).stdin(Stdio::null()).kill_on_drop(true).output();
     let answer = tokio::time::timeout(DRIVER_TIMEOUT, asking)
         .await
         .map_err(|_| io::Error::other("does not answer"))?;

@@ -4,6 +4,7 @@ use playbook_protocol::Failure;
 
 use super::drivers;
 use super::drivers::{Card, Vendor};
+use crate::run_context::RunContext;
 
 pub const VISIBLE: &str = "CUDA_VISIBLE_DEVICES";
 pub(super) const ORDER: &str = "CUDA_DEVICE_ORDER";
@@ -12,6 +13,7 @@ pub(super) const VISIBLE_TO_HIP: &str = "HIP_VISIBLE_DEVICES";
 
 /// The values of the variables that narrow the cards.
 pub struct Visibility {
+    run: RunContext,
     cuda: Option<String>,
     rocr: Option<String>,
     hip: Option<String>,
@@ -24,13 +26,14 @@ impl Visibility {
     pub const VARIABLES: [&str; 4] =
         [VISIBLE, VISIBLE_TO_ROCR, VISIBLE_TO_HIP, "GPU_DEVICE_ORDINAL"];
 
-    /// For a process with our variables and these `changes`, of which the last counts.
-    pub fn with(changes: &[(String, Option<String>)]) -> Self {
+    /// For a process with the run's variables and these `changes`, of which the last counts.
+    pub fn with(run: &RunContext, changes: &[(String, Option<String>)]) -> Self {
         let variable = |name: &str| {
             let last = changes.iter().rfind(|(other, _)| other == name);
-            last.map_or_else(|| std::env::var(name).ok(), |(_, value)| value.clone())
+            last.map_or_else(|| run.var(name), |(_, value)| value.clone())
         };
         Self {
+            run: run.clone(),
             cuda: variable(VISIBLE),
             rocr: variable(VISIBLE_TO_ROCR),
             hip: variable(VISIBLE_TO_HIP),
@@ -50,7 +53,7 @@ impl Visibility {
     }
 
     pub async fn pool(&self) -> Result<Vec<Card>, Failure> {
-        let cards = drivers::cards().await?;
+        let cards = drivers::cards(&self.run).await?;
         let is_amd = cards.iter().any(|card| card.vendor == Vendor::Amd);
         let list = if is_amd {
             self.rocr.as_ref().or(self.hip.as_ref()).or(self.cuda.as_ref())

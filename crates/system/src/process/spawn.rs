@@ -3,13 +3,13 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::ffi::{CStr, CString, OsStr, OsString, c_char, c_int, c_void};
+use std::ffi::{CString, OsString, c_char, c_int, c_void};
 use std::fs::File;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::{io, mem, ptr};
 
 use nix::errno::Errno;
@@ -19,6 +19,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::child::Child;
 use super::tree::{Mark, Tree};
+use crate::run_context::Variables;
 
 const STACK_BYTES: usize = 64 << 10;
 
@@ -27,7 +28,9 @@ pub struct Command {
     pub program: PathBuf,
     /// They start with the name that the program is called by.
     pub words: Vec<OsString>,
-    /// Changes to our own variables. `None` unsets one.
+    /// The run's variables.
+    pub base_variables: Arc<Variables>,
+    /// Changes to `base_variables`. `None` unsets one.
     pub variables: BTreeMap<OsString, Option<OsString>>,
     pub cwd: Option<PathBuf>,
     /// Stdin, stdout and stderr. One that is left out is `/dev/null`.
@@ -93,18 +96,9 @@ impl Command {
 
     /// Those that it leaves as they are. Copying them would be much of a quick step's cost.
     fn inherited_variables(&self) -> Vec<*const c_char> {
-        unsafe extern "C" {
-            static environ: *const *const c_char;
-        }
-        // SAFETY: it is a list of C strings that ends with a null, and is not changed once steps run.
-        let all = (0..).map(|index| unsafe { *environ.add(index) });
-        let is_kept = |pair: &*const c_char| {
-            // SAFETY: as above.
-            let pair = unsafe { CStr::from_ptr(*pair) }.to_bytes();
-            let name = pair.split(|byte| *byte == b'=').next().unwrap_or(pair);
-            !self.variables.contains_key(OsStr::from_bytes(name))
-        };
-        all.take_while(|pair| !pair.is_null()).filter(is_kept).collect()
+        let kept =
+            self.base_variables.pairs().filter(|(name, _)| !self.variables.contains_key(*name));
+        kept.map(|(_, pair)| pair.as_ptr()).collect()
     }
 }
 

@@ -32,8 +32,11 @@ pub async fn write(
         }
         Contents::Url(url, roots) => {
             let failed = |error| Failure::step(format!("cannot download {url}: {error}"));
-            let request =
-                Request::new(Method::GET, url.parse().map_err(io::Error::other).map_err(failed)?);
+            let request = Request::new(
+                Method::GET,
+                url.parse().map_err(io::Error::other).map_err(failed)?,
+                link.run(),
+            );
             let request = Request { allows_plain: true, roots: roots.clone(), ..request };
             let mut download = request.send().await.map_err(failed)?;
             if !download.status.is_success() {

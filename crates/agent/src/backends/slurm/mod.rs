@@ -15,6 +15,7 @@ use playbook_protocol::{
     Action, Container, Event, Failure, Hop, HopKind, Job, Outcome, Query, Request, Slurm, Value,
 };
 use playbook_system::channel::{Connection, Link};
+use playbook_system::run_context::RunContext;
 use playbook_system::sync::blocking;
 use tokio::sync::{Mutex, OnceCell, watch};
 use tokio::time::Instant;
@@ -105,12 +106,17 @@ impl SlurmBackend {
     }
 
     async fn submit(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
-        let install =
-            || blocking(|| Ok(Binary::own().and_then(|own| own.launch(&own.keep()?, "--far"))));
+        let install = || {
+            let run = link.run().clone();
+            blocking(move || {
+                Ok(Binary::own(&run).and_then(|own| own.launch(&own.keep(&run)?, "--far")))
+            })
+        };
         let launch =
             link.unless_signalled(self.launch.get_or_try_init(async || install().await?)).await?;
-        let shares_gpus =
-            slurm.asks_for_gpus() && srun::is_in_a_step() && srun::allocation(slurm).is_some();
+        let shares_gpus = slurm.asks_for_gpus()
+            && srun::is_in_a_step(link.run())
+            && srun::allocation(slurm, link.run()).is_some();
         let turn =
             async { Ok(if shares_gpus { Some(self.overlapping.lock().await) } else { None }) };
         let _turn = link.unless_signalled(turn).await?;
@@ -130,7 +136,9 @@ impl SlurmBackend {
             let Some(why) = Obstacle::of_stderr(&ending.said).filter(|_| !ending.in_setup) else {
                 drop(entry);
                 return Err(link
-                    .unless_signalled(async { Ok(self.explain(slurm, id, &ending, None).await) })
+                    .unless_signalled(async {
+                        Ok(self.explain(slurm, id, &ending, None, link.run()).await)
+                    })
                     .await?);
             };
             link.emit(Event::Situation(format!("It waits to be submitted: {why}")));
@@ -152,7 +160,7 @@ impl SlurmBackend {
         let Whereabouts { id, node } = srun.whereabouts.borrow().clone();
         let outcome = match arrived {
             Ok(()) => {
-                let peer = Peer::new(connection, Distance::Cluster);
+                let peer = Peer::new(connection, Distance::Cluster, link.run());
                 let mut whereabouts = srun.whereabouts.clone();
                 // It is said on another stream than the greeting, and so may be later.
                 let told = tokio::time::timeout(
@@ -188,7 +196,9 @@ impl SlurmBackend {
             _ if link.signal().is_some() => Err(Failure::step("it was stopped")),
             Some(outcome) if ending.succeeded => outcome,
             outcome => Err(link
-                .unless_signalled(async { Ok(self.explain(slurm, id, &ending, outcome).await) })
+                .unless_signalled(async {
+                    Ok(self.explain(slurm, id, &ending, outcome, link.run()).await)
+                })
                 .await?),
         }
     }
@@ -201,7 +211,7 @@ impl SlurmBackend {
         entry: &mut Entry<'_>,
         link: &Link,
     ) -> Infallible {
-        if let Some(id) = srun::allocation(slurm) {
+        if let Some(id) = srun::allocation(slurm, link.run()) {
             tokio::time::sleep(FIRST_LOOK).await;
             if whereabouts.borrow().node.is_none() {
                 link.emit(Event::Situation(format!(
@@ -223,7 +233,7 @@ impl SlurmBackend {
                     break;
                 }
                 // Another job's question may have answered for this one.
-                let state = self.queue.state(slurm, &id, since + pause / 2).await;
+                let state = self.queue.state(slurm, &id, since + pause / 2, link.run()).await;
                 if let Some(state) = state.filter(|state| {
                     state.name == "PENDING" && state.reason != "None" && state.reason != told
                 }) {
@@ -243,6 +253,7 @@ impl SlurmBackend {
         id: Option<String>,
         ending: &Ending,
         outcome: Option<Outcome>,
+        run: &RunContext,
     ) -> Failure {
         let said = if ending.said.is_empty() { "`srun` says nothing" } else { &ending.said };
         let Some(id) = id else {
@@ -250,7 +261,7 @@ impl SlurmBackend {
                 "Slurm does not take the job: {}",
                 causes::errors_on_one_line(said)
             ))
-            .hint(srun::allocation(slurm).map_or("check the keys under `slurm`".into(), |id| {
+            .hint(srun::allocation(slurm, run).map_or("check the keys under `slurm`".into(), |id| {
                 format!("it must fit into job {id}, which playbook runs in; for jobs of their own, unset SLURM_JOB_ID")
             }));
         };
@@ -261,7 +272,7 @@ impl SlurmBackend {
         if cause.is_none() {
             let state = self
                 .queue
-                .state(slurm, &id, Instant::now())
+                .state(slurm, &id, Instant::now(), run)
                 .await
                 .map(|state| state.name)
                 .unwrap_or_default();
@@ -269,7 +280,7 @@ impl SlurmBackend {
         }
         match (cause, outcome) {
             (Some(cause), _) => {
-                let part = if srun::allocation(slurm).is_some() { "its part of " } else { "" };
+                let part = if srun::allocation(slurm, run).is_some() { "its part of " } else { "" };
                 Failure::step(format!("{part}job {id} {cause}")).hint(cause.hint())
             }
             (None, Some(Err(failure))) => failure.hint(said),

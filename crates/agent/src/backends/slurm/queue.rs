@@ -5,7 +5,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use playbook_protocol::Slurm;
-use tokio::process::Command;
+use playbook_system::run_context::RunContext;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
@@ -27,7 +27,13 @@ pub struct State {
 
 impl Queue {
     /// That of the job `id`, as it was at `since` or later. `slurm` is what it was submitted with.
-    pub async fn state(&self, slurm: &Slurm, id: &str, since: Instant) -> Option<State> {
+    pub async fn state(
+        &self,
+        slurm: &Slurm,
+        id: &str,
+        since: Instant,
+        run: &RunContext,
+    ) -> Option<State> {
         let (mut known, clusters) =
             (self.0.lock().await, slurm.option("--clusters", "-M").map(String::from));
         let asked = known.get(&clusters).map(|(asked, _)| *asked);
@@ -38,14 +44,14 @@ impl Queue {
                 .entry(clusters.clone())
                 .insert_entry((Instant::now(), HashMap::new()))
                 .into_mut();
-            *states = ask(clusters.as_deref()).await;
+            *states = ask(clusters.as_deref(), run).await;
         }
         known.get(&clusters)?.1.get(id).cloned()
     }
 }
 
-async fn ask(clusters: Option<&str>) -> HashMap<String, State> {
-    let mut squeue = Command::new("squeue");
+async fn ask(clusters: Option<&str>, run: &RunContext) -> HashMap<String, State> {
+    let mut squeue = run.command("squeue");
     squeue.args([
         "--noheader",
         "--all",
@@ -56,7 +62,7 @@ async fn ask(clusters: Option<&str>) -> HashMap<String, State> {
     squeue.args(clusters.map(|names| format!("--clusters={names}")));
     // These would hide some of our jobs.
     for (name, _) in
-        std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"SQUEUE_"))
+        run.variables().iter().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"SQUEUE_"))
     {
         squeue.env_remove(name);
     }

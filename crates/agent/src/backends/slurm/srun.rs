@@ -10,6 +10,7 @@ use nix::unistd::Pid;
 use playbook_protocol::{Failure, Level, Slurm};
 use playbook_system::channel::Link;
 use playbook_system::gpu::Visibility;
+use playbook_system::run_context::RunContext;
 use playbook_system::signals;
 use tokio::process::Command;
 use tokio::sync::watch;
@@ -57,6 +58,7 @@ impl Srun {
     pub fn start(slurm: &Slurm, launch: &str, link: &Link) -> Result<(Self, Streams), Failure> {
         let (news, whereabouts) = watch::channel(Whereabouts::default());
         let is_set_up = Arc::new(AtomicBool::new(false));
+        let mut command = command(slurm, launch, link.run());
         let (link, set_up) = (link.clone(), Arc::clone(&is_set_up));
         let hear = move |line: &str| {
             if line == SET_UP {
@@ -74,11 +76,10 @@ impl Srun {
             }
             false
         };
-        let (carrier, streams) =
-            Carrier::start(&mut command(slurm, launch), hear).map_err(|error| {
-                Failure::system(format!("cannot start `srun`: {error}"))
-                    .hint("run it on the cluster's login node, or name that with `remote`")
-            })?;
+        let (carrier, streams) = Carrier::start(&mut command, hear).map_err(|error| {
+            Failure::system(format!("cannot start `srun`: {error}"))
+                .hint("run it on the cluster's login node, or name that with `remote`")
+        })?;
         Ok((Self { carrier, whereabouts, is_set_up }, streams))
     }
 
@@ -105,8 +106,8 @@ impl Srun {
 }
 
 /// The job that we run in, unless `slurm` names another partition or cluster than that has.
-pub fn allocation(slurm: &Slurm) -> Option<String> {
-    let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+pub fn allocation(slurm: &Slurm, run: &RunContext) -> Option<String> {
+    let variable = |name: &str| run.var(name).filter(|value| !value.is_empty());
     let fits = |wanted: Option<&str>, name| {
         wanted.zip(variable(name)).is_none_or(|(list, own)| list.split(',').any(|item| item == own))
     };
@@ -118,32 +119,30 @@ pub fn allocation(slurm: &Slurm) -> Option<String> {
 }
 
 /// Started by `srun` itself, we hold what our steps would wait for, so they must overlap with us.
-pub fn is_in_a_step() -> bool {
-    let own_step = std::env::var("SLURM_STEP_ID").ok().and_then(|id| id.parse::<u32>().ok());
+pub fn is_in_a_step(run: &RunContext) -> bool {
+    let own_step = run.var("SLURM_STEP_ID").and_then(|id| id.parse::<u32>().ok());
     own_step.is_some_and(|id| id < SPECIAL_STEPS)
 }
 
 /// By default a step takes all of its job's CPUs, memory and GPUs, and so would run alone.
-fn step_options(job: &str, slurm: &Slurm) -> Vec<String> {
+fn step_options(job: &str, slurm: &Slurm, run: &RunContext) -> Vec<String> {
     let has = |start: &str| slurm.options.iter().any(|option| option.starts_with(start));
     let options = [
         (true, "--exact"),
         (slurm.cpus.is_none() && !has("--cpus-per") && !has("-c"), "--cpus-per-task=1"),
         (
-            slurm.memory.is_none()
-                && !has("--mem")
-                && std::env::var_os("SLURM_MEM_PER_NODE").is_some(),
+            slurm.memory.is_none() && !has("--mem") && run.var_os("SLURM_MEM_PER_NODE").is_some(),
             "--mem=0",
         ),
         (!slurm.asks_for_gpus() && !has("--gres"), "--gres=none"),
-        (is_in_a_step(), "--overlap"),
+        (is_in_a_step(run), "--overlap"),
     ];
     let given =
         options.into_iter().filter(|(applies, _)| *applies).map(|(_, option)| option.into());
     given.chain([format!("--jobid={job}")]).collect()
 }
 
-fn command(slurm: &Slurm, launch: &str) -> Command {
+fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
     let resources = [
         ("partition", slurm.partition.clone()),
         ("cpus-per-task", slurm.cpus.map(|cpus| cpus.to_string())),
@@ -152,19 +151,20 @@ fn command(slurm: &Slurm, launch: &str) -> Command {
         ("time", slurm.time.clone()),
         ("job-name", Some(slurm.name.clone())),
     ];
-    let mut command = Command::new("srun");
+    let mut command = run.command("srun");
     command.args(
         resources.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?))),
     );
-    command.args(allocation(slurm).map(|id| step_options(&id, slurm)).unwrap_or_default());
+    command
+        .args(allocation(slurm, run).map(|id| step_options(&id, slurm, run)).unwrap_or_default());
     command.args(&slurm.options).args(["--nodes=1", "--ntasks=1", "--unbuffered", "/bin/sh", "-c"]);
     command.args([
         r#"command -v bash >/dev/null && exec bash -c "$0"; eval "$0""#,
         &script(slurm, launch),
     ]);
     // The variables of a job that we are in would pass for options, and for the new one's GPUs.
-    let is_in_job = std::env::var_os("SLURM_JOB_ID").is_some();
-    for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
+    let is_in_job = run.var_os("SLURM_JOB_ID").is_some();
+    for name in run.variables().names() {
         let misleads = name.strip_prefix("SLURM_").is_some_and(|rest| {
             rest == "LABELIO"
                 || rest.starts_with("STD")
@@ -173,7 +173,7 @@ fn command(slurm: &Slurm, launch: &str) -> Command {
         if misleads
             || STREAM_VARIABLES.iter().chain(&Visibility::VARIABLES).any(|other| *other == name)
         {
-            command.env_remove(&name);
+            command.env_remove(name);
         }
     }
     // Ctrl-C is for us to pass on, and if we are killed the job is to be cancelled.

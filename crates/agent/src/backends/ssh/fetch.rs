@@ -32,7 +32,7 @@ impl Station {
         // What arrives must not be taken for news of ours, and sent over a file that is still growing.
         let _turn = self.workspace.lock().await;
         let (reports, mut pieces) = queue::new();
-        let (own, _controls) = Link::new(JobId(0), reports, None);
+        let (own, _controls) = Link::new(link.run(), JobId(0), reports, None);
         let mut arrivals = Arrivals { base, link, receivers: HashMap::new(), current: base.into() };
         let receive = async {
             while let Some(report) = pieces.recv().await {
@@ -85,7 +85,7 @@ impl Arrivals<'_> {
                 if self.current != self.base {
                     review([(self.current.clone(), true)], self.link).await?;
                 }
-                place.insert(TreeReceiver::new(&self.current)?)
+                place.insert(TreeReceiver::new(&self.current, self.link.run())?)
             }
         };
         Ok(receiver.take(piece)?)

@@ -8,13 +8,14 @@ use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use ignore::WalkBuilder;
 use playbook_format::paths::resolve;
 use playbook_format::pattern::Search;
 use playbook_protocol::{Digest, Stamp, frame};
 use playbook_system::file_tree::{is_movable, is_staging};
+use playbook_system::run_context::RunContext;
 
 /// By their paths. Sockets and devices are left out.
 #[derive(Default)]
@@ -37,10 +38,10 @@ pub struct Needs {
 }
 
 impl Listing {
-    pub fn of(needs: &Needs) -> io::Result<Self> {
+    pub fn of(needs: &Needs, run: &RunContext) -> io::Result<Self> {
         let mut listing = Self::default();
         for root in needs.roots.iter().filter(|root| root.exists()) {
-            listing.add_unignored(root);
+            listing.add_unignored(root, run);
         }
         for glob in &needs.sources {
             // One that is reached through a link goes where the link leads.
@@ -61,7 +62,7 @@ impl Listing {
         self.files.extend(metadata.map(|metadata| (path, metadata)));
     }
 
-    fn add_unignored(&mut self, root: &Path) {
+    fn add_unignored(&mut self, root: &Path, run: &RunContext) {
         let in_repository = root.ancestors().any(|folder| folder.join(".git").exists());
         let mut walk = WalkBuilder::new(root);
         walk.hidden(false)
@@ -82,7 +83,7 @@ impl Listing {
         }
         if in_repository {
             // Git ignores no file that it tracks.
-            let mut git = Command::new("git");
+            let mut git = run.command("git").into_std();
             git.args([
                 "-c",
                 "core.fsmonitor=false",

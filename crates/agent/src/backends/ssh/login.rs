@@ -11,9 +11,10 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use playbook_protocol::{Digest, Failure, Level, Ssh};
-use playbook_system::channel::{Connection, Link, PULSE};
+use playbook_system::channel::{Connection, Link};
 use playbook_system::folders::utf8;
 use playbook_system::machine::{go_architecture, this_user};
+use playbook_system::run_context::RunContext;
 use playbook_system::signals;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 use tokio::process::Command;
@@ -46,7 +47,7 @@ pub struct Login {
 struct Shell(Streams);
 
 pub async fn log_in(remote: &Ssh, base: &Path, link: &Link) -> Result<Login, Failure> {
-    let own = Binary::own()?;
+    let own = Binary::own(link.run())?;
     // What `ssh` says at the start may be a prompt to follow. Later it only tells why it ended.
     let is_starting = Arc::new(AtomicBool::new(true));
     let (shows, shown_to) = (Arc::clone(&is_starting), link.clone());
@@ -56,9 +57,10 @@ pub async fn log_in(remote: &Ssh, base: &Path, link: &Link) -> Result<Login, Fai
         }
         true
     };
-    let (mut ssh, streams) = Carrier::start(&mut command(remote), hear).map_err(|error| {
-        Failure::system(format!("cannot start `ssh`: {error}")).hint("install OpenSSH's client")
-    })?;
+    let (mut ssh, streams) =
+        Carrier::start(&mut command(remote, link.run()), hear).map_err(|error| {
+            Failure::system(format!("cannot start `ssh`: {error}")).hint("install OpenSSH's client")
+        })?;
     let started = Shell(streams).start_agent(remote, &own, base, link).await;
     let has_logged_in = started.is_ok();
     let why = match started {
@@ -82,8 +84,8 @@ pub async fn log_in(remote: &Ssh, base: &Path, link: &Link) -> Result<Login, Fai
     Err(Failure::system(format!("cannot work on {}: {why}", remote.host)).hint(hint))
 }
 
-fn command(remote: &Ssh) -> Command {
-    let mut command = Command::new("ssh");
+fn command(remote: &Ssh, run: &RunContext) -> Command {
+    let mut command = run.command("ssh");
     // Of two values for one option the first counts, so the user's win.
     let own = [
         "ConnectTimeout=20",
@@ -156,7 +158,8 @@ impl Shell {
         // Below that level, each bash of a step would take itself for the login's, and run `.bashrc`.
         self.say(&format!(
             "mkdir -p {folder} && cd {folder} || exit; export SHLVL=2; {}",
-            binary.launch(&bin, &format!("--far --pulse {}ms", PULSE.as_millis()))?
+            binary
+                .launch(&bin, &format!("--far --pulse {}ms", link.run().heartbeat().as_millis()))?
         ))
         .await?;
         Ok((Connection::new(self.0.into()), root, other.is_some()))

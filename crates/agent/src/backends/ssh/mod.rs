@@ -154,7 +154,8 @@ impl SshBackend {
         link.log(Level::Info, format!("Connecting to {}", remote.host));
         let Login { ssh, connection, root, is_foreign } = log_in(remote, base, link).await?;
         let workspace = Workspace::new(!remote.continues && slot.is_none());
-        let (host, peer) = (remote.host.clone(), Peer::new(connection, Distance::Network));
+        let (host, peer) =
+            (remote.host.clone(), Peer::new(connection, Distance::Network, link.run()));
         Ok(Arc::clone(slot.insert(Arc::new(Station {
             host,
             ssh: ssh.into(),
@@ -234,7 +235,7 @@ impl Station {
             container.agent_binary = None;
         }
         if let Some(plugin) = job.action.plugin_mut().filter(|_| self.is_foreign) {
-            plugin.compiled = playbook_sandbox::Wasm::portable(plugin)?;
+            plugin.compiled = playbook_sandbox::Wasm::portable(plugin, self.peer.run())?;
         }
         Ok(())
     }

@@ -51,7 +51,8 @@ impl Workspace {
             return Ok(());
         }
         let asked = needs.clone();
-        let Listing { files, troubles } = blocking(move || Listing::of(&asked)).await?;
+        let run = link.run().clone();
+        let Listing { files, troubles } = blocking(move || Listing::of(&asked, &run)).await?;
         let stamped: Vec<_> =
             files.iter().map(|(path, about)| (stamp(path, about), path, about)).collect();
         if let Some(trouble) = troubles.first() {
@@ -165,7 +166,7 @@ impl Station {
     }
 
     async fn update(&self, work: MirrorWork) -> Result<MirrorAnswer, Failure> {
-        self.mirror(work, &Link::detached()).await.map_err(|failure| Failure {
+        self.mirror(work, &Link::detached(self.peer.run())).await.map_err(|failure| Failure {
             message: format!("the workspace cannot be sent: {}", failure.message),
             ..failure
         })

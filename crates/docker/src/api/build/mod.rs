@@ -87,8 +87,9 @@ impl Engine {
         let reasons = [
             (self.podman.is_some(), "Podman has no BuildKit"),
             (
-                std::env::var("DOCKER_BUILDKIT")
-                    .is_ok_and(|value| ["0", "false"].contains(&&*value)),
+                self.run
+                    .var("DOCKER_BUILDKIT")
+                    .is_some_and(|value| ["0", "false"].contains(&&*value)),
                 "DOCKER_BUILDKIT turns BuildKit off",
             ),
             (!build.network.as_deref().is_none_or(is_usual), "BuildKit cannot join this `network`"),

@@ -23,6 +23,7 @@ use playbook_net::credentials;
 use playbook_net::image_name::DOCKER_HUB;
 use playbook_protocol::{Build, Digest, Failure};
 use playbook_system::random;
+use playbook_system::run_context::RunContext;
 use tokio::io::AsyncWriteExt;
 use tokio_util::io::ReaderStream;
 use tonic::service::Routes;
@@ -49,6 +50,7 @@ pub struct Session {
 
 #[derive(Clone)]
 struct Offer {
+    run: RunContext,
     secrets: HashMap<String, String>,
     ssh_agent: Option<PathBuf>,
 }
@@ -78,7 +80,11 @@ impl Session {
                 .hint("set DOCKER_BUILDKIT=0 for the classic builder")
         })?;
 
-        let offer = Offer { secrets: build.secrets.iter().cloned().collect(), ssh_agent };
+        let offer = Offer {
+            run: engine.run.clone(),
+            secrets: build.secrets.iter().cloned().collect(),
+            ssh_agent,
+        };
         let routes = Routes::new(file_sync_server::FileSyncServer::new(Folders::new(
             context,
             dockerfile.text,
@@ -144,7 +150,7 @@ impl auth_server::Auth for Offer {
     ) -> Answer<auth::CredentialsResponse> {
         let host = request.into_inner().host;
         let registry = if host == "registry-1.docker.io" { DOCKER_HUB } else { &host };
-        let found = credentials::find(registry).await.unwrap_or_else(|error| {
+        let found = credentials::find(registry, &self.run).await.unwrap_or_else(|error| {
             tracing::warn!("Going on without credentials for {registry}: {error:#}");
             None
         });

@@ -13,7 +13,7 @@ impl Drafter<'_> {
         container: &Container,
         is_service: bool,
     ) -> Result<Option<Cards>, Failure> {
-        let visibility = Visibility::with(&[]);
+        let visibility = Visibility::with(self.link.run(), &[]);
         if let Some(Gpus::Count(count)) = container.gpus {
             let Some((own, rest)) = self.cards.split_at_checked(count as usize) else {
                 return Ok(Some(Cards::Any(count)));

@@ -5,7 +5,6 @@ mod storage;
 mod user;
 
 use std::collections::HashMap;
-use std::env;
 use std::path::PathBuf;
 
 use playbook_agent::AGENT_COMMAND;
@@ -259,7 +258,7 @@ impl<'a> Drafter<'a> {
     ) -> Result<Draft, Failure> {
         let Self { machine, link, .. } = *self;
         let identity = machine.caller.identity(&container.user);
-        let sockets = Sockets::of(container, machine.shares_files)?;
+        let sockets = Sockets::of(container, machine.shares_files, link.run())?;
         let mounts = Mounts::resolve(container, machine, sockets.mounts, &self.services).await?;
         let review = Review {
             image: container.image.clone(),
@@ -377,7 +376,7 @@ impl<'a> Drafter<'a> {
     /// Its `environment`, over the proxies that `docker run` would give it.
     fn variables(&self, container: &Container) -> Vec<(String, String)> {
         let own = container.environment.iter().filter_map(|(name, value)| {
-            Some((name.clone(), value.clone().or_else(|| env::var(name).ok())?))
+            Some((name.clone(), value.clone().or_else(|| self.link.run().var(name))?))
         });
         let mut proxies = self.machine.engine.proxy_variables();
         proxies.retain(|(name, _)| {

@@ -146,7 +146,7 @@ impl Drafter<'_> {
             mount.kind == MountKind::Bind && !asked.unresolved.contains(&mount.source)
         };
         let (ours, mut mounts): (Vec<_>, Vec<_>) = allowed.into_iter().partition(is_ours);
-        let shield = shield(&ours)?;
+        let shield = shield(&ours, self.link.run())?;
         ours.iter().try_for_each(ready)?;
         if self.machine.shares_files {
             mounts.extend(ours.into_iter().chain(shield));

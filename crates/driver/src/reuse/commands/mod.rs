@@ -172,7 +172,7 @@ impl<'a> Scan<'a> {
             .flat_map(|list| list.split(':'))
             .flat_map(|folder| self.paths(folder));
         let roots: Vec<_> = roots.iter().cloned().chain(listed).collect();
-        for (file, text) in imports::mentioned(&text, language, &roots) {
+        for (file, text) in imports::mentioned(&text, language, &roots, &self.place.listings) {
             if self.found.files.insert(resolve(&file)) {
                 self.launched(&text, file.parent());
                 self.found.texts.push(text);

@@ -1,7 +1,6 @@
 //! The texts that a word of a script may stand for, and the files that those may name.
 
 use std::collections::BTreeSet;
-use std::env;
 use std::path::PathBuf;
 
 use playbook_format::paths::resolve;
@@ -57,7 +56,7 @@ impl Scan<'_> {
         match self.variables.get(name) {
             Some(values) => values.clone(),
             None if name == "PWD" => vec![".".into()],
-            None => Vec::from_iter(env::var(name).ok().filter(|_| self.place.is_here())),
+            None => Vec::from_iter(self.place.run.var(name).filter(|_| self.place.is_here())),
         }
     }
 

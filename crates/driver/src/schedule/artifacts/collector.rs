@@ -7,8 +7,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use playbook_protocol::{Artifacts, Entry, EntryKind, FileStat, Piece, Timestamp};
 use playbook_system::file_tree::TreeReceiver;
+use playbook_system::run_context::RunContext;
 
 pub struct Collector {
+    run: RunContext,
     folder: PathBuf,
     /// The name of the list of modes, and that list so far.
     modes: Option<(String, BTreeMap<String, u32>)>,
@@ -18,8 +20,9 @@ pub struct Collector {
 }
 
 impl Collector {
-    pub fn new(artifacts: &Artifacts) -> Self {
+    pub fn new(artifacts: &Artifacts, run: &RunContext) -> Self {
         Self {
+            run: run.clone(),
             folder: Path::new(&artifacts.folder).into(),
             modes: artifacts.modes.clone().map(|name| (name, BTreeMap::new())),
             receiver: None,
@@ -45,7 +48,8 @@ impl Collector {
     }
 
     fn try_take(&mut self, piece: Piece) -> io::Result<Vec<PathBuf>> {
-        let receiver = self.receiver.take().map_or_else(|| TreeReceiver::new(&self.folder), Ok)?;
+        let receiver =
+            self.receiver.take().map_or_else(|| TreeReceiver::new(&self.folder, &self.run), Ok)?;
         let receiver = self.receiver.insert(receiver);
         if let (Some((_, modes)), Piece::Entry(entry)) = (&mut self.modes, &piece)
             && !matches!(entry.kind, EntryKind::Link(_))

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use playbook_format::diagnostic::count;
 use playbook_protocol::{Failure, Fault};
 use playbook_system::file_tree::TreeReceiver;
+use playbook_system::run_context::RunContext;
 
 use super::shelf::{Claimant, Listing, Shelf, Survey, list};
 use super::shown;
@@ -91,7 +92,8 @@ impl Destination {
     /// Copies the files of the last success to their own folder, and returns that.
     fn keep(&self, success: &Listing) -> Result<PathBuf, Failure> {
         let folder = self.beside(".last-ok");
-        let mut copy = copy_of(&self.folder, success, &folder).map_err(unsaved)?;
+        let mut copy =
+            copy_of(&self.folder, success, &folder, &self.claimant.run).map_err(unsaved)?;
         let mut target = Shelf::open(&folder, &self.claimant, success).map_err(unsaved)?;
         let survey = target.survey(success, self.overwrites).map_err(unsaved)?;
         refuse_obstacles(&folder, &survey)?;
@@ -122,9 +124,10 @@ impl Destination {
         let mut folders = suffixes.map(|suffix| self.beside(&suffix));
         let folder = folders.find(|folder| folder.symlink_metadata().is_err()).unwrap_or_default();
         // Making a receiver checks the way to the folder.
-        TreeReceiver::new(&folder)?;
+        TreeReceiver::new(&folder, &self.claimant.run)?;
         if std::fs::rename(receiver.tree(), &folder).is_err() {
-            copy_of(&receiver.tree(), &list(&receiver.tree())?, &folder)?.deliver()?;
+            copy_of(&receiver.tree(), &list(&receiver.tree())?, &folder, &self.claimant.run)?
+                .deliver()?;
         }
         Ok(folder)
     }
@@ -137,8 +140,13 @@ impl Destination {
 }
 
 /// A sealed receiver for `target`, with a copy of the `files` under `root`.
-fn copy_of(root: &Path, files: &Listing, target: &Path) -> io::Result<TreeReceiver> {
-    let mut receiver = TreeReceiver::new(target)?;
+fn copy_of(
+    root: &Path,
+    files: &Listing,
+    target: &Path,
+    run: &RunContext,
+) -> io::Result<TreeReceiver> {
+    let mut receiver = TreeReceiver::new(target, run)?;
     files.keys().try_for_each(|path| receiver.take_copy(root, path))?;
     receiver.seal();
     Ok(receiver)

@@ -55,7 +55,11 @@ impl Schedule<'_> {
             number: turn.step.number,
         };
         let keys = || Arc::new(self.plan.steps.iter().map(|step| step.key.clone()).collect());
-        let claimant = Claimant { sender, steps: Arc::clone(self.step_keys.get_or_init(keys)) };
+        let claimant = Claimant {
+            run: self.plan.run().clone(),
+            sender,
+            steps: Arc::clone(self.step_keys.get_or_init(keys)),
+        };
         let Artifacts { is_shared, overwrites, .. } = *artifacts;
         Ok(Destination { folder, is_shared, overwrites, claimant, usual, subfolder })
     }

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use fs_err as fs;
 use playbook_format::paths;
 use playbook_system::file_tree::TreeReceiver;
+use playbook_system::run_context::RunContext;
 
 use crate::store::deliveries;
 use crate::store::deliveries::{Contents, Delivery, Sender};
@@ -21,12 +22,14 @@ pub type Listing = BTreeMap<PathBuf, Contents>;
 /// The step that delivers.
 #[derive(Clone)]
 pub struct Claimant {
+    pub run: RunContext,
     pub sender: Sender,
     /// What each step of its playbook is known by.
     pub steps: Arc<HashSet<String>>,
 }
 
 pub struct Shelf {
+    run: RunContext,
     folder: PathBuf,
     /// The claimant's delivery comes last.
     deliveries: Vec<Delivery>,
@@ -70,7 +73,7 @@ impl Shelf {
         let turn = File::open(folder)?;
         // Not every file system has locks.
         let _ = turn.lock();
-        let mut deliveries = deliveries::read(folder);
+        let mut deliveries = deliveries::read(&claimant.run, folder);
         let mut own = Delivery { sender: claimant.sender.clone(), ..Delivery::default() };
         for earlier in deliveries.extract_if(.., |delivery| claimant.is(&delivery.sender)) {
             own.files.extend(earlier.files);
@@ -88,7 +91,13 @@ impl Shelf {
         }
         deliveries.retain(|delivery| !delivery.files.is_empty());
         deliveries.push(own);
-        Ok(Self { folder: folder.into(), deliveries, unrecorded: None, _turn: turn })
+        Ok(Self {
+            run: claimant.run.clone(),
+            folder: folder.into(),
+            deliveries,
+            unrecorded: None,
+            _turn: turn,
+        })
     }
 
     pub fn survey(&self, incoming: &Listing, overwrites: bool) -> io::Result<Survey> {
@@ -245,7 +254,7 @@ impl Shelf {
 
     /// Without a record, the next run spares more than it has to, so the delivery goes on.
     fn record(&mut self) {
-        self.unrecorded = deliveries::write(&self.folder, &self.deliveries).err();
+        self.unrecorded = deliveries::write(&self.run, &self.folder, &self.deliveries).err();
     }
 }
 

@@ -56,7 +56,8 @@ impl Schedule<'_> {
         prepared: &Prepared,
         job: &Job,
     ) -> Result<Inputs, Failure> {
-        let (details, step, place) = (&prepared.details, turn.step, Place::of(job));
+        let (details, step, place) =
+            (&prepared.details, turn.step, Place::of(job, self.plan.run(), &self.listings));
         let (mut sources, mut generated, mut described) =
             (Files::default(), Files::default(), Items::new());
         if details.tracks_files() {
@@ -73,7 +74,8 @@ impl Schedule<'_> {
         }
         let mut code = Code::of(job, &prepared.values, &place, &self.digests, step.number);
         code.files.retain(|path, _| !generated.paths.contains(&place.relative(path)));
-        let mut settings = reuse::settings(prepared, job);
+        let mask = self.plan.run().mask();
+        let mut settings = reuse::settings(prepared, job, mask);
         let folder =
             job.keep.artifacts.as_ref().map(|artifacts| place.relative(artifacts.folder.as_ref()));
         settings.extend(
@@ -88,7 +90,7 @@ impl Schedule<'_> {
         );
         let upstream = turn.branch.upstream_of(step, !details.sources.is_empty(), self.plan);
         let declared = Declared {
-            values: reuse::expression_values(prepared).into(),
+            values: reuse::expression_values(prepared, mask).into(),
             settings: settings.into(),
             code: code.items(&place).into(),
             sources: described.into(),
@@ -112,8 +114,11 @@ impl Schedule<'_> {
     pub(super) fn patterns(&self, details: &Details, job: &Job) -> (Patterns, Patterns) {
         let usual = self.has_artifacts.then(|| PathBuf::from(Artifacts::FOLDER));
         let own = job.keep.artifacts.as_ref().map(|artifacts| PathBuf::from(&artifacts.folder));
-        let own_folders: Vec<_> =
-            usual.into_iter().chain(folders::state()).chain(folders::cache()).collect();
+        let own_folders: Vec<_> = usual
+            .into_iter()
+            .chain(folders::state(self.plan.run()))
+            .chain(folders::cache(self.plan.run()))
+            .collect();
         (
             Patterns {
                 included: details.sources.clone(),
@@ -136,7 +141,9 @@ impl Schedule<'_> {
         step: usize,
     ) -> Items {
         let subjects: Vec<_> = subjects.into_iter().cloned().collect();
-        probe(&subjects, &job.environment, &|path: &Path| self.digests.of_code(path, step))
+        probe(&subjects, &job.environment, self.plan.run(), &|path: &Path| {
+            self.digests.of_code(path, step)
+        })
     }
 
     /// What a task passes on that leaves no success: one that has failed, or runs in the background.

@@ -4,10 +4,8 @@ use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use playbook_format::mask;
 use playbook_format::yaml::Node;
 use playbook_protocol::{Action, Digest, Failure, Job, Subject, Usage, Value};
-use playbook_system::this_run;
 
 use super::distant::made_image;
 use super::inputs::Inputs;
@@ -57,7 +55,7 @@ impl Schedule<'_> {
             Ok(completed) => completed,
             Err(failure) => {
                 self.warn_never_reused(run, &failure.message);
-                return Passing::of(Digest::of(this_run::id().as_bytes()));
+                return Passing::of(Digest::of(self.plan.run().id().as_bytes()));
             }
         };
         let success = Success {
@@ -71,8 +69,8 @@ impl Schedule<'_> {
         let mut journal = self.journal.borrow_mut();
         let passed = success.passes_on();
         let earlier = journal.last_known_success(&success.task.id).map(Success::passes_on);
-        if !(mask::is_active() && mask::holds_secret(&Node::from_value(&run.span, &attempt.result)))
-        {
+        let mask = self.plan.run().mask();
+        if !(mask.is_active() && mask.holds_secret(&Node::from_value(&run.span, &attempt.result))) {
             journal.record(success, false);
         }
         Passing { has_changed: earlier != Some(passed), ..Passing::of(passed) }

@@ -15,6 +15,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use playbook_format::paths;
 use playbook_system::folders;
+use playbook_system::run_context::RunContext;
 
 use self::folder::{Folder, Listing};
 use self::parts::Parts;
@@ -54,10 +55,10 @@ struct Own {
 }
 
 impl Journal {
-    pub fn open(playbook: &str, steps: Vec<String>, is_recorded: bool) -> Self {
+    pub fn open(run: &RunContext, playbook: &str, steps: Vec<String>, is_recorded: bool) -> Self {
         let identity = [".", playbook]
             .map(|path| paths::resolve(path.as_ref()).into_os_string().into_encoded_bytes());
-        let path = folders::state().map(|state| state.join("runs").join(short_name(&identity)));
+        let path = folders::state(run).map(|state| state.join("runs").join(short_name(&identity)));
         Self {
             parts: Parts::new(path.as_deref()),
             folder: path.map(Folder),

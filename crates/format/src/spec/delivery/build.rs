@@ -5,6 +5,7 @@ use std::path::{Component, Path};
 use playbook_protocol::{Build, Recipe};
 
 use super::{each, refuse, texts_by_name};
+use crate::Getenv;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::spec::docker::{flag, image_name, new_image_name, pairs};
 use crate::spec::docker_keys::{HOSTS, PAIRS, PULL};
@@ -39,7 +40,7 @@ pub const BUILD: Shape = Record(&[&[
     field("host", Text),
 ]]);
 
-pub fn read(node: &Node, problems: &mut Diagnostics) -> Build {
+pub fn read(node: &Node, getenv: Getenv, problems: &mut Diagnostics) -> Build {
     let text = |key| node.get_text(key).map(String::from);
     let recipe = text("import")
         .map(Recipe::Import)
@@ -61,7 +62,7 @@ pub fn read(node: &Node, problems: &mut Diagnostics) -> Build {
     };
     // As for `docker build`, an argument with no value takes the one of our environment.
     let argument = |(name, value, _): (&str, Option<&str>, _)| {
-        Some((name.into(), value.map(String::from).or_else(|| std::env::var(name).ok())?))
+        Some((name.into(), value.map(String::from).or_else(|| getenv(name))?))
     };
     problems.ok(check_build(node));
     Build {

@@ -7,6 +7,7 @@ pub(super) mod images;
 use playbook_protocol::{Build, Delivery};
 
 use super::docker::pairs;
+use crate::Getenv;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::Node;
 
@@ -18,12 +19,13 @@ pub fn read(
     action: &str,
     parameters: &Node,
     host: Option<&str>,
+    getenv: Getenv,
     problems: &mut Diagnostics,
 ) -> Delivery {
     let host = parameters.get_text("host").or(host).map(String::from);
     match action {
         "sys_build" => {
-            Delivery::Build(Box::new(Build { host, ..build::read(parameters, problems) }))
+            Delivery::Build(Box::new(Build { host, ..build::read(parameters, getenv, problems) }))
         }
         "sys_push" => Delivery::Push(images::push(parameters, host, problems)),
         "sys_rmi" => Delivery::Remove(images::removal(parameters, host, problems)),

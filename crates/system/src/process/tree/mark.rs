@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 
 use crate::random;
 
-/// The low bits of a mark count this run's processes. The others are chosen once, at random.
+/// The low bits of a mark count the steps' processes. The others are chosen once, at random.
 const SERIAL_BITS: u32 = 24;
 pub(super) const SERIALS: usize = 1 << SERIAL_BITS;
 
@@ -59,6 +59,7 @@ impl Mark {
     }
 
     /// The value of `VARIABLE` that we were started with.
+    #[expect(clippy::disallowed_methods, reason = "the whole process descends from those steps")]
     pub fn inherited() -> &'static str {
         static LIST: LazyLock<String> =
             LazyLock::new(|| std::env::var(Mark::VARIABLE).unwrap_or_default());
@@ -83,7 +84,7 @@ impl Mark {
         words.filter_map(|word| word.parse().ok()).map(Self).collect()
     }
 
-    /// Which of this run's marks it is. `None` for another run's.
+    /// Which of this process's marks it is. `None` for another process's.
     pub(super) fn serial(self) -> Option<usize> {
         let serial = usize::try_from(self.0 % (1 << SERIAL_BITS)).ok();
         serial.filter(|_| self.0 >> SERIAL_BITS == *RUN)

@@ -16,7 +16,8 @@ use self::census::Member;
 pub use self::guardian::Guardian;
 use self::kill_on_exit::Tether;
 pub use self::mark::Mark;
-use crate::channel::{GRACE, Link};
+use crate::channel::Link;
+use crate::run_context::RunContext;
 
 const POLL: Duration = Duration::from_millis(10);
 
@@ -73,14 +74,14 @@ impl Tree {
     }
 
     /// Kills every process, and waits until they are gone.
-    pub async fn kill(&self) {
+    pub async fn kill(&self, run: &RunContext) {
         let kill = || {
             let members = census::kill(|| self.members());
             let _ = killpg(self.leader, Signal::SIGKILL);
             members
         };
         // A process that hangs in the kernel must not hang the run.
-        let _ = tokio::time::timeout(*GRACE, all_gone(kill)).await;
+        let _ = tokio::time::timeout(run.grace(), all_gone(kill)).await;
     }
 
     fn members(&self) -> Vec<Member> {
@@ -105,7 +106,7 @@ pub async fn stop_marked(marks: &[Mark], link: &Link) {
         let _ = kill(member.pid, Signal::SIGTERM);
     }
     if !within_grace(all_gone(members), link).await {
-        let _ = tokio::time::timeout(*GRACE, all_gone(|| census::kill(members))).await;
+        let _ = tokio::time::timeout(link.run().grace(), all_gone(|| census::kill(members))).await;
     }
 }
 
@@ -114,7 +115,7 @@ pub async fn within_grace(work: impl Future<Output = ()>, link: &Link) -> bool {
     tokio::select! {
         biased;
         () = work => true,
-        () = tokio::time::sleep_until((Instant::now() + *GRACE).into()) => false,
+        () = tokio::time::sleep_until((Instant::now() + link.run().grace()).into()) => false,
         _ = link.signal_after(Some(playbook_protocol::Signal::Terminate)) => false,
     }
 }
