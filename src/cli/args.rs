@@ -7,10 +7,9 @@ use std::{env, io};
 
 use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 use playbook_agent::AGENT_COMMAND;
-use playbook_driver::plan::Selection;
-use playbook_driver::schedule::Options;
 
 use super::plugin;
+use crate::Options;
 use crate::display::Verbosity;
 
 const EXIT_CODES: &str = "\
@@ -94,8 +93,18 @@ pub struct Run {
     pub interactive: bool,
 }
 
+impl Run {
+    pub fn options(&self) -> Options {
+        Options {
+            jobs: self.jobs.map(Into::into),
+            keep_going: self.keep_going,
+            ..self.choice.options(&self.input)
+        }
+    }
+}
+
 /// Which steps run.
-#[derive(clap::Args, Default)]
+#[derive(clap::Args)]
 pub struct Choice {
     /// Run only this step, with the other steps' last results
     #[arg(long = "step", value_name = "ID")]
@@ -115,24 +124,14 @@ pub struct Choice {
 }
 
 impl Choice {
-    pub fn selection(&self) -> Selection {
-        Selection {
+    pub fn options(&self, input: &Input) -> Options {
+        Options {
             steps: self.steps.clone(),
             tags: self.tags.clone(),
             skip_tags: self.skip_tags.clone(),
-            alone: false,
-        }
-    }
-
-    /// For one step at a time.
-    pub fn options(&self, dry: bool) -> Options {
-        Options {
-            jobs: 1,
-            queued: None,
-            keep_going: dry,
             resume: self.resume,
             force: self.force,
-            dry,
+            ..input.options()
         }
     }
 }
@@ -194,8 +193,8 @@ pub struct OneStep {
 }
 
 impl OneStep {
-    pub fn selection(&self) -> Selection {
-        Selection { steps: vec![self.step.clone()], alone: true, ..Selection::default() }
+    pub fn options(&self) -> Options {
+        Options { steps: vec![self.step.clone()], ..self.input.options() }
     }
 }
 

@@ -8,6 +8,7 @@ use playbook_protocol::{Failure, Fault};
 use super::plan::dry_run;
 use super::{Stop, args, refuse};
 use crate::display::Console;
+use crate::ready::Ready;
 
 /// For a sweep, each run's context is a document of its own.
 pub async fn run(
@@ -15,18 +16,19 @@ pub async fn run(
     driver: &DriverContext,
     console: &Console,
 ) -> Result<(), Stop> {
+    let options = args.options();
     // As for a shell, which has the step's context whatever its `when` says.
     let (plan, _) = args
         .input
-        .plan(args.selection(), Manner { shell: true, ..Manner::default() }, driver, console)
+        .plan(&options, Manner { shell: true, ..Manner::default() }, driver, console)
         .await?;
     let number = plan.find(&args.step).map_err(|failure| refuse(failure, console))?.number;
-    let summary = dry_run(&plan, args::Choice::default().options(true), console).await;
+    let summary = dry_run(&mut Ready::dry(plan, &options), console).await;
     summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))?;
     let own = || summary.records.iter().filter(|record| record.task.step == number);
     let documents: Vec<_> = own()
         .filter_map(|record| {
-            Some(record.context.as_ref()?.write_masked(Writer::new(true), plan.run().mask()).0)
+            Some(record.context.as_ref()?.write_masked(Writer::new(true), driver.run.mask()).0)
         })
         .collect();
     if documents.is_empty() {

@@ -16,20 +16,34 @@ mod run;
 mod signals;
 
 use std::io;
+use std::io::Write;
+use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use playbook_driver::DriverContext;
-pub use playbook_driver::schedule::Stop;
-use playbook_protocol::Failure;
+use playbook_driver::schedule::Stop;
+use playbook_protocol::{Failure, Fault};
 use playbook_system::process::tree::Guardian;
 use playbook_system::run_context::RunContext;
 
 use self::args::{Args, Command};
 use crate::display::Console;
 
-pub fn main() -> io::Result<Result<(), Stop>> {
+/// The whole of the `playbook` command: parses the arguments of the process, and does what they ask.
+///
+/// Unlike the rest of the library, this prints, installs signal handlers and may exit. Call it only
+/// from `main`, before any thread has started.
+pub fn command_line() -> ExitCode {
+    let ending = parse_and_perform().unwrap_or_else(|error| {
+        let _ = writeln!(io::stderr(), "error: {error}");
+        Err(Stop::Fault(Fault::System))
+    });
+    ExitCode::from(ending.err().map_or(0, Stop::exit_code))
+}
+
+fn parse_and_perform() -> io::Result<Result<(), Stop>> {
     let words: Vec<_> = std::env::args_os().collect();
     let Some((words, codes)) = alias::translate(&words) else {
         return perform(&Args::parse_from(words));

@@ -1,28 +1,28 @@
 //! `playbook plan FILE`
 
-use playbook_driver::plan::{Manner, Plan};
-use playbook_driver::schedule::{Frontend, Interrupts, Options, Secrets, Summary};
-use playbook_driver::{DriverContext, schedule};
+use playbook_driver::DriverContext;
+use playbook_driver::plan::Manner;
+use playbook_driver::schedule::{Frontend, Interrupts, Summary};
 
 use super::{Stop, args};
 use crate::display::{Console, Purpose, Readers, preview};
+use crate::ready::Ready;
 
 pub async fn run(args: &args::Plan, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
-    let (plan, _) =
-        args.input.plan(args.choice.selection(), Manner::default(), driver, console).await?;
+    let options = args.choice.options(&args.input);
+    let (plan, _) = args.input.plan(&options, Manner::default(), driver, console).await?;
     if args.graph {
         console.answer(preview::as_mermaid(&plan));
         return Ok(());
     }
-    let summary = dry_run(&plan, args.choice.options(true), console).await;
-    console.answer(preview::as_table(&plan, &summary));
+    let mut ready = Ready::dry(plan, &options);
+    let summary = dry_run(&mut ready, console).await;
+    console.answer(preview::as_table(&ready.plan, &summary));
     summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))
 }
 
-/// Goes through the plan as a run would, and starts no step.
-pub async fn dry_run(plan: &Plan, options: Options, console: &Console) -> Summary {
+/// Shows only the failures that the dry run finds.
+pub async fn dry_run(ready: &mut Ready, console: &Console) -> Summary {
     let readers = Readers::terminal(console, Purpose::DryRun);
-    let frontend = Frontend { observer: &readers, interrupts: &Interrupts::never(), input: None };
-    let secrets = Secrets::take_from_environment(plan);
-    Box::pin(schedule::run(plan, options, secrets, frontend)).await
+    ready.run(Frontend { observer: &readers, interrupts: &Interrupts::never(), input: None }).await
 }

@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::summary::status_word;
-use super::text::Text;
+use super::text::Decoded;
 
 const VERSION: u32 = 1;
 
@@ -121,7 +121,7 @@ pub fn line(event: &RunEvent) -> Option<String> {
 }
 
 /// Returns the line for a piece of output that `event` has completed.
-pub fn output_line(event: &RunEvent, output: &Text) -> String {
+pub fn output_line(event: &RunEvent, output: &Decoded) -> String {
     let stream = if output.stream == Stream::Stdout { "stdout" } else { "stderr" };
     encode(event, Event::Output { run: output.task, stream, text: &output.text })
 }

@@ -1,19 +1,17 @@
 //! `tracing` events as lines such as `[2026-01-31 10:51:15] INFO Step 1: Train`.
 
-use std::fmt::{Debug, Write as _};
 use std::sync::{Mutex, PoisonError};
 
 use anstyle::{AnsiColor, Style};
 use chrono::{Local, Utc};
-use playbook_format::diagnostic::{PROGRESS, escape_controls};
-use playbook_protocol::Progress;
-use tracing::field::{Field, Visit};
+use playbook_format::diagnostic::escape_controls;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use super::{Console, Verbosity};
+use crate::log_line::{LogLine, OWN_TARGETS};
 
 pub fn install(console: &Console) {
     let (own, libraries) = match console.verbosity {
@@ -22,43 +20,20 @@ pub fn install(console: &Console) {
         Verbosity::Verbose => (LevelFilter::DEBUG, LevelFilter::OFF),
         Verbosity::Libraries => (LevelFilter::DEBUG, LevelFilter::DEBUG),
     };
-    let filter = Targets::new().with_default(libraries).with_target(env!("CARGO_CRATE_NAME"), own);
+    let filter = Targets::new().with_default(libraries).with_target(OWN_TARGETS, own);
     let subscriber = tracing_subscriber::registry().with(filter).with(Lines(console.clone()));
     // It fails only if one is set already, which then serves.
     let _ = tracing::subscriber::set_global_default(subscriber);
-}
-
-struct Transfer(Progress);
-
-impl Visit for Transfer {
-    fn record_u64(&mut self, field: &Field, value: u64) {
-        *if field.name() == "done" { &mut self.0.done } else { &mut self.0.total } = value;
-    }
-
-    fn record_str(&mut self, _: &Field, label: &str) {
-        self.0.label = label.into();
-    }
-
-    fn record_debug(&mut self, _: &Field, _: &dyn Debug) {}
 }
 
 struct Lines(Console);
 
 impl<S: Subscriber> Layer<S> for Lines {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        if event.metadata().target() == PROGRESS {
-            let mut transfer = Transfer(Progress { label: String::new(), done: 0, total: 0 });
-            event.record(&mut transfer);
-            return self.0.progress(transfer.0, true);
+        match LogLine::of(event) {
+            LogLine::Message(message) => self.0.log(*event.metadata().level(), &message),
+            LogLine::Progress(progress) => self.0.progress(progress, true),
         }
-        let mut message = String::new();
-        event.record(&mut |field: &Field, value: &dyn Debug| {
-            let _ = match field.name() {
-                "message" => write!(message, "{value:?}"),
-                name => write!(message, " {name}={value:?}"),
-            };
-        });
-        self.0.log(*event.metadata().level(), &message);
     }
 }
 

@@ -6,7 +6,7 @@ use playbook_driver::schedule::{EventKind, RunEvent};
 use playbook_protocol::Stream;
 
 /// A piece of output that ends with a whole character. Bytes that are not UTF-8 are U+FFFD.
-pub struct Text {
+pub struct Decoded {
     /// The id of the task that wrote the output.
     pub task: Option<usize>,
     pub stream: Stream,
@@ -22,7 +22,7 @@ pub struct Decoder {
 
 impl Decoder {
     /// Returns the text that `event` completes. The end of a task completes both of its streams.
-    pub fn decode(&mut self, event: &RunEvent) -> impl Iterator<Item = Text> + use<> {
+    pub fn decode(&mut self, event: &RunEvent) -> impl Iterator<Item = Decoded> + use<> {
         let texts = match &event.kind {
             EventKind::Output { task, stream, bytes } => {
                 [self.push(task.as_ref().map(|task| task.id), *stream, bytes, false), None]
@@ -40,7 +40,7 @@ impl Decoder {
         stream: Stream,
         bytes: &[u8],
         is_last: bool,
-    ) -> Option<Text> {
+    ) -> Option<Decoded> {
         let key = (task, stream == Stream::Stdout);
         let mut bytes = [&self.partial.remove(&key).unwrap_or_default(), bytes].concat();
         let unfinished = bytes.utf8_chunks().last().map_or(0, |chunk| chunk.invalid().len());
@@ -49,6 +49,6 @@ impl Decoder {
         }
         let text = String::from_utf8(bytes)
             .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
-        (!text.is_empty()).then_some(Text { task, stream, text })
+        (!text.is_empty()).then_some(Decoded { task, stream, text })
     }
 }

@@ -39,6 +39,7 @@ mod image_and_deploy_policy;
 mod importers;
 mod inspection;
 mod language_runners;
+mod library;
 mod manual;
 mod misconfiguration;
 mod ownership;

@@ -1,15 +1,16 @@
 //! `playbook plugin fetch FILE`
 
 use playbook_driver::DriverContext;
-use playbook_driver::load::Pins;
+use playbook_driver::load::{LockFile, Pins};
 use playbook_format::diagnostic::{Diagnostics, one_of};
 use playbook_format::spec::{Playbook, PluginDeclaration};
 use playbook_protocol::{Failure, Fault};
 
 use crate::cli::Stop;
 use crate::cli::args::Input;
-use crate::cli::input::Composed;
+use crate::cli::input::{report, stop_for};
 use crate::display::Console;
+use crate::planning::{Composed, Planner};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,21 +24,22 @@ pub struct Args {
 
 pub async fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
     let mut problems = Diagnostics::default();
-    let composed = args.input.compose(driver, console, &mut problems).await;
+    let options = args.input.options();
+    let planner = Planner { path: args.input.path(), options: &options, driver };
+    let composed = planner.compose(&mut problems).await.map_err(|why| stop_for(why, console));
     if let Ok(composed) = &composed {
-        fetch(args, composed, console, &mut problems).await;
+        fetch(args, composed, &planner.lock_file(), console, &mut problems).await;
     }
-    console.diagnostics(&problems);
-    problems.fault().map_or(composed.map(drop), |fault| Err(Stop::Fault(fault)))
+    report(&problems, console).and(composed.map(drop))
 }
 
 async fn fetch(
     args: &Args,
     Composed { root, policy, .. }: &Composed,
+    lock: &LockFile,
     console: &Console,
     problems: &mut Diagnostics,
 ) {
-    let lock = args.input.lock_file();
     let mut declarations = Playbook::read(root, problems).plugins;
     declarations.retain(|declaration| declaration.address().is_some());
     lock.apply(&mut declarations, problems);

@@ -15,6 +15,7 @@ use playbook_system::run_context::{RunContext, Variables};
 /// What `execvp` searches when PATH is unset.
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
+#[allow(clippy::struct_excessive_bools, reason = "each is a property of its own")]
 pub struct Surroundings {
     /// The run's variables.
     pub inherited: Arc<Variables>,
@@ -32,6 +33,7 @@ pub struct Surroundings {
     /// signal of its own.
     pub exclusive: bool,
     pub stop_signal: Signal,
+    is_embedded: bool,
 }
 
 impl Surroundings {
@@ -44,6 +46,7 @@ impl Surroundings {
             .map(|(name, value)| (name.clone(), value.clone().map(Into::into)));
         let mut new = Self {
             inherited: run.variables(),
+            is_embedded: run.is_embedded(),
             variables: variables.collect(),
             cwd: match &environment.cwd {
                 Some(cwd) => folder(&base, cwd)?,
@@ -133,6 +136,7 @@ impl Surroundings {
             words: vec![program.into()],
             base_variables: Arc::clone(&self.inherited),
             variables: variables.collect(),
+            avoids_signal_handler: self.is_embedded,
             ..Command::default()
         }
     }

@@ -48,7 +48,16 @@ pub struct Binary {
 impl Binary {
     /// Call this before anything makes libc load more libraries, such as a user lookup.
     pub fn own(run: &RunContext) -> Result<Self, Failure> {
-        let program = run.agent_binary().map_or_else(executable, |path| Ok(path.into()))?;
+        let program = match run.agent_binary() {
+            Some(path) => path.into(),
+            None if run.is_embedded() => {
+                let message = "containers and other machines need the `playbook` command";
+                return Err(
+                    Failure::system(message).hint("give its path as `Options::agent_binary`")
+                );
+            }
+            None => executable()?,
+        };
         let mut binary = Self::alone(&located(&program)?)?.0;
         for library in loaded_libraries() {
             // By the name that it was asked for, which is often a symlink.

@@ -15,6 +15,22 @@ use super::{
 };
 use crate::plan::Plan;
 
+impl StepInfo {
+    /// Describes each step of `plan`, with the secrets that are known so far masked.
+    #[doc(hidden)]
+    pub fn of_plan(plan: &Plan) -> Vec<Self> {
+        let mask = plan.run().mask();
+        let steps = plan.steps.iter().map(|step| Self {
+            number: step.number,
+            id: step.id().map(|id| mask.text(id).into()),
+            label: mask.text(&step.label(step.details())).into(),
+            needs: step.waits.iter().map(|index| index + 1).collect(),
+            is_finally: step.number > plan.finally,
+        });
+        steps.collect()
+    }
+}
+
 /// The only source of a run's events, so that no reader has to mask.
 pub struct Emitter<'a> {
     mask: &'a Mask,
@@ -29,18 +45,11 @@ impl<'a> Emitter<'a> {
     }
 
     pub fn run_start(&self, plan: &Plan) {
-        let steps = plan.steps.iter().map(|step| StepInfo {
-            number: step.number,
-            id: step.id().map(|id| self.text(id)),
-            label: self.text(&step.label(step.details())),
-            needs: step.waits.iter().map(|index| index + 1).collect(),
-            is_finally: step.number > plan.finally,
-        });
         self.emit(EventKind::RunStart(Arc::new(RunInfo {
             playbook: self.text(&plan.path),
             id: plan.run().id().into(),
             started: SystemTime::now(),
-            steps: steps.collect(),
+            steps: StepInfo::of_plan(plan),
         })));
     }
 

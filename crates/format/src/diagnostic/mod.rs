@@ -78,6 +78,7 @@ impl Diagnostic {
 
     /// Masks the secrets in each text. Do this before the diagnostic is laid out, which would put
     /// a margin into a secret of several lines.
+    #[must_use]
     pub fn masked(&self, mask: &Mask) -> Self {
         let masked = |text: &String| mask.text(text).into_owned();
         Self {
@@ -151,6 +152,12 @@ impl Diagnostics {
         self.dropped += other.dropped;
     }
 
+    /// Masks the secrets in each diagnostic.
+    #[must_use]
+    pub fn masked(&self, mask: &Mask) -> Self {
+        Self { kept: self.kept.iter().map(|diagnostic| diagnostic.masked(mask)).collect(), ..*self }
+    }
+
     pub fn first_error(&self) -> Option<&Diagnostic> {
         self.kept.iter().find(|diagnostic| diagnostic.fault.is_some())
     }
@@ -193,3 +200,11 @@ impl fmt::Display for Diagnostics {
 }
 
 impl std::error::Error for Diagnostics {}
+
+impl From<Failure> for Diagnostics {
+    fn from(failure: Failure) -> Self {
+        let mut problems = Self::default();
+        problems.push(failure);
+        problems
+    }
+}

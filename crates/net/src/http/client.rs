@@ -1,8 +1,8 @@
 //! The pools of connections. A client has one kind of trust, and goes through the user's proxy or not.
 
+use std::cell::RefCell;
 use std::error::Error;
 use std::io;
-use std::sync::{Mutex, PoisonError};
 
 use playbook_format::pattern::is_loopback;
 use playbook_protocol::{Blob, Tls};
@@ -15,13 +15,16 @@ use super::tls;
 
 /// All jobs of one agent come from one driver, so `roots` are the same each time.
 pub fn for_url(url: &Url, roots: Option<&Blob>, own: &Tls) -> io::Result<Client> {
-    static CLIENTS: Mutex<Vec<(bool, Tls, Client)>> = Mutex::new(Vec::new());
-    let mut clients = CLIENTS.lock().unwrap_or_else(PoisonError::into_inner);
+    // Each run has its own thread. A connection dies with the runtime that opened it, so two runs
+    // must not share a pool.
+    thread_local!(static CLIENTS: RefCell<Vec<(bool, Tls, Client)>> = RefCell::default());
     let is_direct = is_loopback(url);
-    if let Some((.., client)) =
-        clients.iter().find(|(direct, tls, _)| *direct == is_direct && tls == own)
-    {
-        return Ok(client.clone());
+    let known = CLIENTS.with_borrow(|clients| {
+        let found = clients.iter().find(|(direct, tls, _)| *direct == is_direct && tls == own);
+        found.map(|(.., client)| client.clone())
+    });
+    if let Some(client) = known {
+        return Ok(client);
     }
     // `Request` follows redirects, since it has rules for where credentials may go.
     let builder = Client::builder()
@@ -29,7 +32,7 @@ pub fn for_url(url: &Url, roots: Option<&Blob>, own: &Tls) -> io::Result<Client>
         .redirect(Policy::none())
         .tls_backend_preconfigured(tls::configure(roots, own).map_err(io::Error::other)?);
     let client = if is_direct { builder.no_proxy() } else { builder }.build().map_err(cause)?;
-    clients.push((is_direct, own.clone(), client.clone()));
+    CLIENTS.with_borrow_mut(|clients| clients.push((is_direct, own.clone(), client.clone())));
     Ok(client)
 }
 

@@ -2,15 +2,17 @@
 
 use std::io;
 use std::io::ErrorKind;
+use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 
 use nix::errno::Errno;
 use nix::sys::signal::{SIGKILL, killpg};
 use nix::unistd::Pid;
-use tokio::io::AsyncReadExt;
+use tokio::io::unix::AsyncFd;
+use tokio::io::{AsyncReadExt, Interest};
 use tokio::net::unix::pipe::Receiver;
-use tokio::signal::unix::Signal;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 pub struct Child {
     pub pid: Pid,
@@ -21,6 +23,8 @@ pub struct Child {
 enum Parent {
     /// We are the parent, and this listens for SIGCHLD.
     Us(Signal),
+    /// We are the parent, and this pidfd becomes readable when the child ends.
+    Watching(AsyncFd<OwnedFd>),
     /// Two numbers come on this pipe: the child's id, and then its wait status with all bits flipped.
     Server(Receiver),
 }
@@ -29,6 +33,16 @@ impl Child {
     /// `exits` must have been listening since before the child was started.
     pub fn own(pid: Pid, exits: Signal) -> Self {
         Self { pid, status: None, parent: Parent::Us(exits) }
+    }
+
+    /// Like `own`, but installs no signal handler unless the kernel has no pidfds.
+    pub fn watched(pid: Pid) -> io::Result<Self> {
+        let parent = match open_pidfd(pid) {
+            Ok(pidfd) => Parent::Watching(pidfd),
+            // An end before this point is not missed, since `wait` looks before it listens.
+            Err(_) => Parent::Us(signal(SignalKind::child())?),
+        };
+        Ok(Self { pid, status: None, parent })
     }
 
     /// Waits until the forked child has a session of its own.
@@ -49,6 +63,7 @@ impl Child {
             }
             match &mut self.parent {
                 Parent::Us(exits) => drop(exits.recv().await),
+                Parent::Watching(pidfd) => pidfd.readable().await?.clear_ready(),
                 Parent::Server(reports) => reports.readable().await?,
             }
         }
@@ -57,7 +72,7 @@ impl Child {
     pub fn try_wait(&mut self) -> io::Result<Option<ExitStatus>> {
         if self.status.is_none() {
             self.status = match &self.parent {
-                Parent::Us(_) => reap(self.pid, libc::WNOHANG)?,
+                Parent::Us(_) | Parent::Watching(_) => reap(self.pid, libc::WNOHANG)?,
                 Parent::Server(reports) => reported(self.pid, reports)?,
             };
         }
@@ -68,11 +83,19 @@ impl Child {
 impl Drop for Child {
     /// A child of ours that outlives this value must not stay a zombie.
     fn drop(&mut self) {
-        if matches!(self.parent, Parent::Us(_)) && matches!(self.try_wait(), Ok(None)) {
+        if !matches!(self.parent, Parent::Server(_)) && matches!(self.try_wait(), Ok(None)) {
             let pid = self.pid;
             let _ = std::thread::Builder::new().spawn(move || reap(pid, 0));
         }
     }
+}
+
+fn open_pidfd(pid: Pid) -> io::Result<AsyncFd<OwnedFd>> {
+    // SAFETY: the call takes no pointers.
+    let opened = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0) })?;
+    let opened = RawFd::try_from(opened).map_err(io::Error::other)?;
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    AsyncFd::with_interest(unsafe { OwnedFd::from_raw_fd(opened) }, Interest::READABLE)
 }
 
 fn reap(pid: Pid, flags: libc::c_int) -> nix::Result<Option<ExitStatus>> {

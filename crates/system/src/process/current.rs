@@ -2,7 +2,8 @@
 
 use std::ffi::{CStr, OsStr, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::{env, io};
 
 use nix::errno::Errno;
@@ -26,9 +27,11 @@ pub fn fork() -> io::Result<ForkResult> {
     Ok(unsafe { unistd::fork() }?)
 }
 
+/// Fails if the process has other threads.
+///
 /// The count comes from `stat`, where QEMU leaves out the threads of the emulator itself.
 /// `/proc/self/task` lists those too. Older versions of QEMU report 0.
-fn require_single_thread() -> io::Result<()> {
+pub fn require_single_thread() -> io::Result<()> {
     /// The position of `num_threads` among the fields that follow the program's name.
     const THREADS_FIELD: usize = 17;
     let stat = fs_err::read("/proc/self/stat")?;
@@ -38,6 +41,28 @@ fn require_single_thread() -> io::Result<()> {
         Some("0" | "1") => Ok(()),
         _ => Err(io::Error::other("the process has more than one thread")),
     }
+}
+
+/// Changes the working directory of the calling thread alone. The threads and processes that it
+/// starts from then on inherit the folder.
+///
+/// A seccomp filter may refuse to detach the thread. That is an error unless `folder` is the
+/// working directory already, which the thread then goes on sharing with the process.
+pub fn enter_on_this_thread(folder: &Path) -> io::Result<()> {
+    // SAFETY: the call takes no pointers. It copies the thread's root, working directory and
+    // umask, and leaves its memory and descriptors shared.
+    let Err(refusal) = Errno::result(unsafe { libc::unshare(libc::CLONE_FS) }) else {
+        return env::set_current_dir(folder);
+    };
+    let identity = |path: &Path| path.metadata().map(|found| (found.dev(), found.ino()));
+    if identity(folder)? == identity(Path::new("."))? {
+        return Ok(());
+    }
+    Err(io::Error::other(format!(
+        "a thread cannot have its own working directory, since `unshare` is refused ({}); allow \
+         `unshare(CLONE_FS)` in the seccomp filter, or start the process in that folder",
+        refusal.desc()
+    )))
 }
 
 /// Asks process 1 of the PID namespace to stop when the current process exits.

@@ -39,6 +39,8 @@ pub struct Command {
     pub inherited: Vec<RawFd>,
     /// Whether its stdin becomes its controlling terminal.
     pub takes_terminal: bool,
+    /// Whether to wait for the child without a handler for SIGCHLD, as an embedded run must.
+    pub avoids_signal_handler: bool,
 }
 
 /// All that the child needs, since it may not allocate.
@@ -88,8 +90,12 @@ impl Command {
             mark,
             error: None,
         };
-        let exits = signal(SignalKind::child())?;
-        let child = Child::own(launch.clone_process()?, exits);
+        let child = if self.avoids_signal_handler {
+            Child::watched(launch.clone_process()?)?
+        } else {
+            let exits = signal(SignalKind::child())?;
+            Child::own(launch.clone_process()?, exits)
+        };
         let tree = Tree::new(child.pid, launch.mark);
         launch.error.map_or_else(|| Ok((child, tree?)), |error| Err(error.into()))
     }

@@ -28,6 +28,7 @@ use crate::sync::lock;
 pub struct RunContext {
     shared: Arc<Shared>,
     only_inspects: bool,
+    is_embedded: bool,
     agent_binary: Option<Arc<Path>>,
 }
 
@@ -50,7 +51,7 @@ impl RunContext {
     pub fn new(variables: impl IntoIterator<Item = (OsString, OsString)>) -> Self {
         let variables = Mutex::new(Arc::new(Variables::new(variables)));
         let shared = Arc::new(Shared { variables, ..Shared::default() });
-        Self { shared, only_inspects: false, agent_binary: None }
+        Self { shared, only_inspects: false, is_embedded: false, agent_binary: None }
     }
 
     /// A new run, which inherits the environment variables of this process.
@@ -63,6 +64,18 @@ impl RunContext {
     #[must_use]
     pub fn only_inspecting(self) -> Self {
         Self { only_inspects: true, ..self }
+    }
+
+    /// Marks the run as one inside another program, which uses playbook as a library.
+    #[must_use]
+    pub fn embedded(self) -> Self {
+        Self { is_embedded: true, ..self }
+    }
+
+    /// Whether this executable is not `playbook`. It can then be no agent, and its signals are not
+    /// the run's to handle.
+    pub fn is_embedded(&self) -> bool {
+        self.is_embedded
     }
 
     /// Names the `playbook` binary that becomes the agent in containers and on other machines, in

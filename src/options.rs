@@ -1,0 +1,64 @@
+//! What a caller chooses about a run. The command line's flags become these too.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+/// How to plan and run a playbook. The default is like `playbook FILE` with no flags.
+///
+/// Every relative path starts from `folder`.
+#[derive(Clone, Default)]
+#[allow(clippy::struct_excessive_bools, reason = "each is an option of its own")]
+pub struct Options {
+    /// The run's working directory. `None` stands for that of the process.
+    ///
+    /// Where a seccomp filter forbids `unshare`, a thread cannot have its own working directory.
+    /// Any folder but that of the process is then an error, and the run shares that one.
+    pub folder: Option<PathBuf>,
+    /// Environment variables, which override those of the process. Steps inherit them, secrets are
+    /// read from them, and playbook finds its own settings there, such as `XDG_STATE_HOME`.
+    pub variables: BTreeMap<OsString, OsString>,
+    /// Whether the run inherits none of the process's environment variables.
+    pub clear_variables: bool,
+
+    /// `--set`: context values, each as `KEY=VALUE`.
+    pub set: Vec<String>,
+    /// `--vars`: YAML files of context, which override the playbook's.
+    pub vars: Vec<PathBuf>,
+    /// `--profile`: the profiles of the playbook to apply.
+    pub profiles: Vec<String>,
+    /// `--policy`: policies that apply in addition to the machine's and the user's.
+    pub policies: Vec<PathBuf>,
+    /// `--offline`: whether remote plugins come only from the cache.
+    pub offline: bool,
+    /// `--no-docker`: whether container steps run on the host, without `docker.vars`.
+    pub no_docker: bool,
+    /// `--from`: the importer that reads the file, as a bundled one's name or a `.wasm` file.
+    pub importer: Option<String>,
+    /// The arguments for the importer.
+    pub importer_args: Vec<String>,
+
+    /// `--step`: the only steps to run, by id, name or number. Empty stands for all.
+    pub steps: Vec<String>,
+    /// `--tags`: only the steps that have one of these tags run.
+    pub tags: Vec<String>,
+    /// `--skip-tags`: the steps that have one of these tags are skipped.
+    pub skip_tags: Vec<String>,
+
+    /// `--jobs`: how many tasks may run at once. `None` stands for the number of cores.
+    pub jobs: Option<NonZeroUsize>,
+    /// `--keep-going`: whether the steps that do not wait for a failed step still run.
+    pub keep_going: bool,
+    /// `--resume`: whether to skip the steps that have succeeded before and have not changed.
+    pub resume: bool,
+    /// `--force`: whether steps run even if they are up to date. This excludes `resume`.
+    pub force: bool,
+
+    /// The `playbook` command of this library's version, which becomes the agent in containers and
+    /// on other machines. Without it, a step that needs Docker, SSH or Slurm fails. The binary is
+    /// shipped with this process's loader and libraries, so it must run on those or be static.
+    pub agent_binary: Option<PathBuf>,
+    /// `--agent-binary`: a build of `playbook` for images and machines of another architecture.
+    pub foreign_agent_binary: Option<PathBuf>,
+}

@@ -1,0 +1,102 @@
+//! From a path and options to a plan, for the library and for every command that needs one.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use playbook_driver::load::{Composer, Composition, Document, LockFile, Origin, Read, StepExit};
+use playbook_driver::plan::{Manner, Placement, Plan, Request, Selection};
+use playbook_driver::policy::Policy;
+use playbook_driver::{DriverContext, load};
+use playbook_format::context::Overrides;
+use playbook_format::diagnostic::Diagnostics;
+use playbook_format::paths;
+use playbook_format::yaml::Node;
+
+use crate::Options;
+
+pub struct Planner<'a> {
+    pub path: &'a Path,
+    pub options: &'a Options,
+    pub driver: &'a DriverContext,
+}
+
+/// A playbook that has been read, but whose plugins are not loaded.
+pub struct Composed {
+    /// The playbook with its includes and profiles.
+    pub root: Node,
+    pub policy: Arc<Policy>,
+    document: Document,
+    overrides: Overrides,
+    composition: Composition,
+}
+
+/// Why a file has given no playbook.
+pub enum NoPlaybook {
+    /// The diagnostics have the reason.
+    Invalid,
+    /// An importer has returned text instead, such as its help.
+    Text(String),
+}
+
+impl Planner<'_> {
+    /// The plan is fit to run only if no errors were added to `problems`.
+    pub async fn plan(
+        &self,
+        mut manner: Manner,
+        problems: &mut Diagnostics,
+    ) -> Result<(Plan, Document), NoPlaybook> {
+        let options = self.options;
+        if options.no_docker {
+            manner.placement = Placement::NoDocker;
+        }
+        // An importer may change the working directory.
+        manner.agent_binary = options.foreign_agent_binary.as_deref().map(paths::resolve);
+        let Composed { root, policy, document, overrides, composition } =
+            self.compose(problems).await?;
+        manner.variables.clone_from(&document.variables);
+        manner.step_exit = if manner.shell { StepExit::Own } else { document.step_exit };
+        let loaded = load::playbook(&root, &policy, &self.lock_file(), problems).await;
+        let selection = Selection {
+            steps: options.steps.clone(),
+            tags: options.tags.clone(),
+            skip_tags: options.skip_tags.clone(),
+            alone: manner.shell,
+        };
+        let path = self.path.to_string_lossy().into();
+        let request = Request { path, overrides, composition, selection, manner, policy };
+        Ok((Plan::new(loaded, request, problems).await, document))
+    }
+
+    pub async fn compose(&self, problems: &mut Diagnostics) -> Result<Composed, NoPlaybook> {
+        let Self { path, options, driver } = *self;
+        let policy = Policy::read(driver, &options.policies, options.offline, problems);
+        let policy = Arc::new(policy.ok_or(NoPlaybook::Invalid)?);
+        let overrides = Overrides::read(&options.vars, &options.set, problems);
+        let origin = Origin {
+            path,
+            from: options.importer.as_deref(),
+            importer_args: &options.importer_args,
+        };
+        let document = match origin.read(&policy, problems).await.ok_or(NoPlaybook::Invalid)? {
+            Read::Playbook(document) => document,
+            Read::Text(text) => return Err(NoPlaybook::Text(text)),
+        };
+        let (root, composition) = Composer::new(driver, &overrides, problems)
+            .compose(&document.root, &options.profiles)
+            .await;
+        Ok(Composed { root, policy, document, overrides, composition })
+    }
+
+    /// The lock file, which knows the flags that can change which plugins the playbook declares.
+    pub fn lock_file(&self) -> LockFile {
+        let Options { vars, profiles, set, importer, .. } = self.options;
+        let vars = vars.iter().map(|path| ("--vars", path.display().to_string()));
+        let texts = [("-p", &profiles[..]), ("--set", set), ("--from", importer.as_slice())];
+        let texts = texts
+            .into_iter()
+            .flat_map(|(flag, values)| values.iter().map(move |value| (flag, value.clone())));
+        let flags: Vec<_> =
+            vars.chain(texts).flat_map(|(flag, value)| [flag.into(), value]).collect();
+        LockFile::beside(self.path, &flags)
+    }
+}
