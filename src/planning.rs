@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use playbook_driver::load::{Composer, Composition, Document, LockFile, Origin, Read, StepExit};
-use playbook_driver::plan::{Manner, Placement, Plan, Request, Selection};
+use playbook_driver::plan::{Placement, Plan, Request, RunMode, Selection};
 use playbook_driver::policy::Policy;
 use playbook_driver::{DriverContext, load};
 use playbook_format::context::Overrides;
@@ -42,7 +42,7 @@ impl Planner<'_> {
     /// The plan is fit to run only if no errors were added to `problems`.
     pub async fn plan(
         &self,
-        mut manner: Manner,
+        mut manner: RunMode,
         problems: &mut Diagnostics,
     ) -> Result<(Plan, Document), NoPlaybook> {
         let options = self.options;

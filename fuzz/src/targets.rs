@@ -6,7 +6,7 @@ use std::path::Path;
 use importer_common::yaml::{Dialect, Place};
 use playbook_format::context::{Overrides, json};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
-use playbook_format::expression::{self, Expander, Halt, Root, Script, World};
+use playbook_format::expression::{self, Expander, Root, Script, Unresolved, World};
 use playbook_format::markers::Exports;
 use playbook_format::mask::Mask;
 use playbook_format::pattern::{self, Ignore, NetRule};
@@ -14,7 +14,7 @@ use playbook_format::spec::{Playbook, Rules};
 use playbook_format::yaml::{self, Node, Writer};
 use playbook_net::dockerfile::Dockerfile;
 use playbook_net::image_name::Reference;
-use playbook_protocol::{Build, Report, Request, frame};
+use playbook_protocol::{AgentMessage, AgentRequest, Build, frame};
 
 pub type Target = fn(&[u8]);
 
@@ -58,7 +58,7 @@ struct Variables {
 }
 
 impl World for Variables {
-    fn variable(&self, name: &str) -> Result<Option<Node>, Halt> {
+    fn variable(&self, name: &str) -> Result<Option<Node>, Unresolved> {
         Ok(self.values.get(name).cloned())
     }
 
@@ -66,7 +66,7 @@ impl World for Variables {
         self.values.keys().cloned().collect()
     }
 
-    fn provided(&self, _: Root, key: &str, _: &Span) -> Result<Option<Node>, Halt> {
+    fn provided(&self, _: Root, key: &str, _: &Span) -> Result<Option<Node>, Unresolved> {
         self.variable(key)
     }
 
@@ -78,7 +78,7 @@ impl World for Variables {
         &self.mask
     }
 
-    fn failed(&self, error: Diagnostic) -> Halt {
+    fn failed(&self, error: Diagnostic) -> Unresolved {
         error.into()
     }
 }
@@ -133,9 +133,9 @@ fn patterns(bytes: &[u8]) {
 
 /// What a container or a step can send.
 fn frames(bytes: &[u8]) {
-    let _ = frame::read::<Report>(&mut &*bytes);
-    let _ = frame::from_bytes::<Report>(bytes);
-    let _ = frame::from_bytes::<Request>(bytes);
+    let _ = frame::read::<AgentMessage>(&mut &*bytes);
+    let _ = frame::from_bytes::<AgentMessage>(bytes);
+    let _ = frame::from_bytes::<AgentRequest>(bytes);
     let _ = json::parse(&String::from_utf8_lossy(bytes)).map(|value| json::to_string(&value));
 }
 

@@ -9,7 +9,7 @@ use std::{env, io};
 use futures_util::{StreamExt, stream};
 use nix::sys::signal::Signal;
 use playbook_driver::DriverContext;
-use playbook_driver::plan::Manner;
+use playbook_driver::plan::RunMode;
 use playbook_driver::schedule::{Frontend, Interrupts, RunEvent, StepInfo, Summary};
 use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::{Failure, Fault};
@@ -67,7 +67,7 @@ impl RunThread {
         let driver = DriverContext::new(run, crate::backends);
         let planner = Planner { path: &self.path, options: &self.options, driver: &driver };
         let mut problems = Diagnostics::default();
-        let outcome = planner.plan(Manner::default(), &mut problems).await;
+        let outcome = planner.plan(RunMode::default(), &mut problems).await;
         let ready = match outcome {
             Ok((plan, _)) if problems.fault().is_none() => {
                 let ready = Ready::new(plan, &self.options);

@@ -5,7 +5,7 @@ use std::process::Stdio;
 use std::sync::Arc;
 
 use playbook_driver::load::{Composer, Declared, LockFile, Origin, Read};
-use playbook_driver::plan::{Manner, Plan, Request, Selection};
+use playbook_driver::plan::{Plan, Request, RunMode, Selection};
 use playbook_driver::policy::Policy;
 use playbook_driver::schedule::{Frontend, Interrupts, Options, Secrets, TaskRecord};
 use playbook_driver::{load, schedule};
@@ -14,7 +14,7 @@ use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::paths;
 use playbook_format::spec::{CallKind, Case, PluginDeclaration};
 use playbook_format::yaml::{Entry, Node};
-use playbook_protocol::{Failure, Mount, Review, Value};
+use playbook_protocol::{Failure, Mount, MountReview, Value};
 
 use super::Project;
 use super::capture::Capture;
@@ -111,7 +111,7 @@ impl Performer<'_> {
             Composer::new(self.policy.driver(), &overrides, &mut problems).compose(root, &[]).await;
         let lock = LockFile::beside(path.as_ref(), &[]);
         let loaded = load::playbook(&root, self.policy, &lock, &mut problems).await;
-        let manner = Manner { unrecorded: true, ..Manner::default() };
+        let manner = RunMode { unrecorded: true, ..RunMode::default() };
         let request = Request {
             path,
             overrides,
@@ -139,11 +139,11 @@ impl Performer<'_> {
         let of_step = |key, default| {
             self.case.node.get("step").and_then(|step| step.get_text(key)).unwrap_or(default)
         };
-        let review = Review {
+        let review = MountReview {
             image: of_step("image", "scratch").into(),
             user: of_step("user", "1000:1000").into(),
             mounts: self.case.mounts.clone(),
-            ..Review::default()
+            ..MountReview::default()
         };
         let mounts = self
             .policy

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use playbook_agent::Post;
+use playbook_agent::ServeOptions;
 use playbook_driver::DriverContext;
 use playbook_driver::policy::LocalPolicy;
 use playbook_system::file_tree;
@@ -24,8 +24,13 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
     };
     // The run is created only here, so that its variables have the HOME of a container.
     let run = RunContext::from_process();
-    let mut post =
-        Post { run, backends: crate::backends, is_far: args.far, pulse: args.pulse, warden: None };
+    let mut post = ServeOptions {
+        run,
+        backends: crate::backends,
+        is_far: args.far,
+        pulse: args.pulse,
+        warden: None,
+    };
     if args.arrival.is_none() {
         file_tree::remove_abandoned(&post.run);
         let driver = DriverContext::new(post.run.clone(), post.backends);

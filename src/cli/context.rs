@@ -1,7 +1,7 @@
 //! `playbook context FILE STEP`
 
 use playbook_driver::DriverContext;
-use playbook_driver::plan::Manner;
+use playbook_driver::plan::RunMode;
 use playbook_format::yaml::Writer;
 use playbook_protocol::{Failure, Fault};
 
@@ -20,7 +20,7 @@ pub async fn run(
     // As for a shell, which has the step's context whatever its `when` says.
     let (plan, _) = args
         .input
-        .plan(&options, Manner { shell: true, ..Manner::default() }, driver, console)
+        .plan(&options, RunMode { shell: true, ..RunMode::default() }, driver, console)
         .await?;
     let number = plan.find(&args.step).map_err(|failure| refuse(failure, console))?.number;
     let summary = dry_run(&mut Ready::dry(plan, &options), console).await;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use playbook_driver::DriverContext;
 use playbook_driver::load::Document;
-use playbook_driver::plan::{Manner, Plan};
+use playbook_driver::plan::{Plan, RunMode};
 use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::Fault;
 
@@ -40,7 +40,7 @@ impl Input {
     pub async fn plan(
         &self,
         options: &Options,
-        manner: Manner,
+        manner: RunMode,
         driver: &DriverContext,
         console: &Console,
     ) -> Planned {
@@ -53,7 +53,7 @@ impl Input {
 
     /// All of the playbook, as it is written.
     pub async fn whole_plan(&self, driver: &DriverContext, console: &Console) -> Planned {
-        self.plan(&self.options(), Manner::default(), driver, console).await
+        self.plan(&self.options(), RunMode::default(), driver, console).await
     }
 }
 

@@ -1,7 +1,7 @@
 //! `playbook plan FILE`
 
 use playbook_driver::DriverContext;
-use playbook_driver::plan::Manner;
+use playbook_driver::plan::RunMode;
 use playbook_driver::schedule::{Frontend, Interrupts, Summary};
 
 use super::{Stop, args};
@@ -10,7 +10,7 @@ use crate::ready::Ready;
 
 pub async fn run(args: &args::Plan, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
     let options = args.choice.options(&args.input);
-    let (plan, _) = args.input.plan(&options, Manner::default(), driver, console).await?;
+    let (plan, _) = args.input.plan(&options, RunMode::default(), driver, console).await?;
     if args.graph {
         console.answer(preview::as_mermaid(&plan));
         return Ok(());

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use playbook_driver::DriverContext;
-use playbook_driver::plan::{Manner, Placement};
+use playbook_driver::plan::{Placement, RunMode};
 use playbook_driver::schedule::Frontend;
 use playbook_format::diagnostic::Diagnostics;
 use playbook_format::paths;
@@ -35,7 +35,7 @@ pub async fn run(args: &args::Run, driver: &DriverContext, console: &Console) ->
         let page = args.report.as_ref().map(from_here);
         let options = args.options();
         let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
-        let manner = Manner { placement, attended: args.interactive, ..Manner::default() };
+        let manner = RunMode { placement, attended: args.interactive, ..RunMode::default() };
         let (plan, _) = args.input.plan(&options, manner, driver, console).await?;
         let ready = Ready::new(plan, &options);
         let mut problems = Diagnostics::default();
@@ -66,7 +66,7 @@ pub async fn shell(
     console: &Console,
 ) -> Result<(), Stop> {
     let options = args.options();
-    let manner = Manner { attended: true, shell: true, unrecorded: true, ..Manner::default() };
+    let manner = RunMode { attended: true, shell: true, unrecorded: true, ..RunMode::default() };
     let planned = args.input.plan(&options, manner, driver, console).await;
     let prepared = planned
         .map(|(plan, _)| (Ready::new(plan, &options), Readers::terminal(console, Purpose::Shell)));

@@ -3,8 +3,8 @@
 use std::future::pending;
 use std::time::Duration;
 
-use playbook_protocol::{Environment, Failure, Job, Outcome, Signal};
-use playbook_system::channel::{Controls, Link};
+use playbook_protocol::{Failure, Job, Outcome, ProcessOptions, Signal};
+use playbook_system::channel::{JobControls, JobLink};
 
 use crate::actions;
 
@@ -13,7 +13,7 @@ use crate::actions;
 pub struct Deadlines {
     timeout: Option<Duration>,
     /// That of a background step that runs here, and has a `ready`.
-    readiness: Option<Box<Environment>>,
+    readiness: Option<Box<ProcessOptions>>,
 }
 
 impl Deadlines {
@@ -28,7 +28,7 @@ impl Deadlines {
     }
 
     /// Counts from the start of the step's own code: a pull or a wait for a GPU is not its doing.
-    async fn missed(&self, link: &Link) -> Failure {
+    async fn missed(&self, link: &JobLink) -> Failure {
         link.started().await;
         let late = async {
             let Some(timeout) = self.timeout else { return pending().await };
@@ -49,8 +49,8 @@ impl Deadlines {
 pub async fn within(
     deadlines: Deadlines,
     work: impl Future<Output = Outcome>,
-    link: &Link,
-    controls: &Controls,
+    link: &JobLink,
+    controls: &JobControls,
 ) -> Outcome {
     if deadlines.timeout.is_none() && deadlines.readiness.is_none() {
         return work.await;

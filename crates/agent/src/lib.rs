@@ -14,13 +14,15 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use playbook_protocol::{Event, Failure, Hop, Input, Job, JobId, Outcome, Report, Signal, Value};
-use playbook_system::channel::{Controls, Link, queue};
-use playbook_system::gpu::{Lease, Visibility};
+use playbook_protocol::{
+    AgentMessage, Failure, Hop, Input, Job, JobEvent, JobId, Outcome, Signal, Value,
+};
+use playbook_system::channel::{JobControls, JobLink, queue};
+use playbook_system::gpu::{GpuReservation, Visibility};
 use playbook_system::run_context::RunContext;
-pub use serve::{Post, serve};
+pub use serve::{ServeOptions, serve};
 use tokio::sync::mpsc;
-pub use warden::Warden;
+pub use warden::AgentPolicy;
 
 use self::backends::{Backend, Backends, misrouted};
 use self::deadline::Deadlines;
@@ -31,26 +33,26 @@ pub const AGENT_COMMAND: &str = "__agent";
 
 pub struct Agent {
     run: RunContext,
-    machine: Arc<Machine>,
-    reports: queue::Sender<Report>,
+    machine: Arc<Executor>,
+    reports: queue::Sender<AgentMessage>,
     running: HashMap<JobId, Running>,
 }
 
-struct Machine {
+struct Executor {
     actions: Actions,
     backends: Vec<Box<dyn Backend>>,
 }
 
 struct Running {
-    controls: Controls,
+    controls: JobControls,
     task: tokio::task::JoinHandle<()>,
 }
 
 impl Agent {
     /// The agent, and where the events of all its jobs arrive.
-    pub fn new(run: &RunContext, backends: Backends) -> (Self, queue::Receiver<Report>) {
+    pub fn new(run: &RunContext, backends: Backends) -> (Self, queue::Receiver<AgentMessage>) {
         let (reports, receiver) = queue::new();
-        let machine = Arc::new(Machine { actions: Actions::default(), backends: backends() });
+        let machine = Arc::new(Executor { actions: Actions::default(), backends: backends() });
         (Self { run: run.clone(), machine, reports, running: HashMap::new() }, receiver)
     }
 
@@ -87,7 +89,7 @@ impl Agent {
         for running in self.running.values_mut() {
             let _ = (&mut running.task).await;
         }
-        let (killed, _) = Link::new(&self.run, JobId(0), queue::new().0, Some(Signal::Kill));
+        let (killed, _) = JobLink::new(&self.run, JobId(0), queue::new().0, Some(Signal::Kill));
         self.machine.finish(&killed).await;
     }
 
@@ -96,11 +98,11 @@ impl Agent {
         id: JobId,
         signal: Option<Signal>,
         deadlines: Deadlines,
-        work: impl FnOnce(Arc<Machine>, Link) -> F,
+        work: impl FnOnce(Arc<Executor>, JobLink) -> F,
     ) where
         F: Future<Output = Outcome> + Send + 'static,
     {
-        let (link, controls) = Link::new(&self.run, id, self.reports.clone(), signal);
+        let (link, controls) = JobLink::new(&self.run, id, self.reports.clone(), signal);
         // Whoever waits for `Done` must get it, even after a bug of ours.
         let work = AssertUnwindSafe(Box::pin(work(Arc::clone(&self.machine), link.clone())))
             .catch_unwind();
@@ -109,15 +111,17 @@ impl Agent {
             let bug =
                 |_| Err(Failure::system("playbook hit a bug of its own").hint("please report it"));
             let work = work.map(|outcome| outcome.unwrap_or_else(bug));
-            link.emit(Event::Done(deadline::within(deadlines, work, &link, &own_controls).await));
+            link.emit(JobEvent::Done(
+                deadline::within(deadlines, work, &link, &own_controls).await,
+            ));
         });
         self.running.retain(|_, running| !running.task.is_finished());
         self.running.insert(id, Running { controls, task });
     }
 }
 
-impl Machine {
-    async fn run(&self, mut job: Job, link: &Link) -> Outcome {
+impl Executor {
+    async fn run(&self, mut job: Job, link: &JobLink) -> Outcome {
         let next_hop = job.route.hops().next().map(Hop::kind);
         let taker = self.backends.iter().position(|backend| match next_hop {
             Some(kind) => backend.kind() == kind,
@@ -140,12 +144,12 @@ impl Machine {
         outcome
     }
 
-    async fn run_here(&self, mut job: Job, link: &Link) -> Outcome {
+    async fn run_here(&self, mut job: Job, link: &JobLink) -> Outcome {
         let _lease = link.unless_signalled(lend_gpus(&mut job, link)).await?;
         self.actions.run(job, link).await
     }
 
-    async fn finish(&self, link: &Link) {
+    async fn finish(&self, link: &JobLink) {
         let closing = self.backends.iter().map(|backend| backend.close(link));
         tokio::join!(self.actions.finish(link), futures_util::future::join_all(closing));
     }
@@ -164,13 +168,13 @@ fn is_alone() -> bool {
 }
 
 /// Lends a job outside a container the cards that it asks for.
-async fn lend_gpus(job: &mut Job, link: &Link) -> Result<Lease, Failure> {
+async fn lend_gpus(job: &mut Job, link: &JobLink) -> Result<GpuReservation, Failure> {
     let environment = &mut job.environment;
     if environment.gpus == 0 {
-        return Ok(Lease::default());
+        return Ok(GpuReservation::default());
     }
     let pool = Visibility::with(link.run(), &environment.variables).pool().await?;
-    let lease = Lease::take(&pool, environment.gpus as usize, link).await?;
+    let lease = GpuReservation::take(&pool, environment.gpus as usize, link).await?;
     environment.variables.extend(lease.variables());
     environment.leased = true;
     Ok(lease)

@@ -10,16 +10,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{io, thread};
 
-use playbook_protocol::{Event, Input, JobId, KnownBlobs, Report, Request, Signal, frame};
+use playbook_protocol::{
+    AgentMessage, AgentRequest, Input, JobEvent, JobId, KnownBlobs, Signal, frame,
+};
 use playbook_system::channel::{MISSED_PULSES, greeting, queue};
 use playbook_system::run_context::RunContext;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
 use crate::warden::OpenReviews;
-use crate::{Agent, Warden};
+use crate::{Agent, AgentPolicy};
 
-pub struct Post {
+pub struct ServeOptions {
     /// The agent's own run, which its `warden` must share.
     pub run: RunContext,
     pub backends: crate::backends::Backends,
@@ -28,11 +30,11 @@ pub struct Post {
     /// How often the driver pulses, if this agent is to give up on one that it does not hear from.
     pub pulse: Option<Duration>,
     /// The policy of the agent's machine. An agent in a container has none.
-    pub warden: Option<Arc<dyn Warden>>,
+    pub warden: Option<Arc<dyn AgentPolicy>>,
 }
 
 /// Returns once the input has ended, and all that was started here is gone.
-pub async fn serve(post: Post) -> io::Result<()> {
+pub async fn serve(post: ServeOptions) -> io::Result<()> {
     let (mut agent, reports) = Agent::new(&post.run, post.backends);
     let mut signalled = Box::pin(listen(post.is_far)?);
     // Threads, because these may be pipes, sockets or files, and are shared with our parent.
@@ -62,7 +64,7 @@ pub async fn serve(post: Post) -> io::Result<()> {
                 },
                 _ = pulse.tick(), if post.pulse.is_some() => {
                     missed = if heard.swap(false, Relaxed) { 0 } else { missed + 1 };
-                    agent.reports.send(Report { job: JobId(usize::MAX), event: Event::Pulse }, 0);
+                    agent.reports.send(AgentMessage { job: JobId(usize::MAX), event: JobEvent::Pulse }, 0);
                 }
                 () = &mut signalled => {
                     agent.wind_up().await;
@@ -81,14 +83,14 @@ pub async fn serve(post: Post) -> io::Result<()> {
 impl Agent {
     fn take(
         &mut self,
-        request: Request,
+        request: AgentRequest,
         blobs: &mut KnownBlobs,
-        warden: Option<&Arc<dyn Warden>>,
+        warden: Option<&Arc<dyn AgentPolicy>>,
         reviews: &OpenReviews,
     ) -> io::Result<()> {
         match request {
-            Request::Blob(digest, bytes) => blobs.insert(digest, bytes),
-            Request::Start(id, mut job) => {
+            AgentRequest::Blob(digest, bytes) => blobs.insert(digest, bytes),
+            AgentRequest::Start(id, mut job) => {
                 blobs.fill(job.blobs())?;
                 let admitted = match warden {
                     Some(warden) => warden.admit(*job),
@@ -97,11 +99,12 @@ impl Agent {
                 match admitted {
                     Ok(job) => self.start(id, job),
                     Err(refusal) => {
-                        self.reports.send(Report { job: id, event: Event::Done(Err(refusal)) }, 0);
+                        self.reports
+                            .send(AgentMessage { job: id, event: JobEvent::Done(Err(refusal)) }, 0);
                     }
                 }
             }
-            Request::Input(id, Input::Verdict(Ok(allowed)))
+            AgentRequest::Input(id, Input::Verdict(Ok(allowed)))
                 if let Some(warden) = warden.cloned() =>
             {
                 let (asked, job) = (reviews.take(id), self.input(id));
@@ -110,10 +113,10 @@ impl Agent {
                     job.map(|job| job.send(verdict).is_ok())
                 });
             }
-            Request::Signal(id, signal) => self.signal(id, signal),
-            Request::Input(id, input) => drop(self.input(id).map(|job| job.send(input))),
-            Request::Finish(id, signal) => self.finish(id, signal),
-            Request::Pulse => {}
+            AgentRequest::Signal(id, signal) => self.signal(id, signal),
+            AgentRequest::Input(id, input) => drop(self.input(id).map(|job| job.send(input))),
+            AgentRequest::Finish(id, signal) => self.finish(id, signal),
+            AgentRequest::Pulse => {}
         }
         Ok(())
     }
@@ -156,7 +159,7 @@ impl Read for Heard {
 
 fn write_reports(
     stdout: File,
-    mut reports: queue::Receiver<Report>,
+    mut reports: queue::Receiver<AgentMessage>,
     reviews: &OpenReviews,
 ) -> io::Result<()> {
     let mut stdout = BufWriter::new(stdout);

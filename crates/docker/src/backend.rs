@@ -3,7 +3,7 @@
 use futures_util::future::BoxFuture;
 use playbook_agent::backends::{Backend, misrouted};
 use playbook_protocol::{Action, Hop, HopKind, Job, Outcome, Query, Value};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 
 use crate::api::Engine;
@@ -23,7 +23,7 @@ impl Backend for DockerBackend {
         HopKind::Docker
     }
 
-    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
+    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
             let Hop::Docker(container) = hop else { return Err(misrouted()) };
             if container.reuse {
@@ -37,7 +37,7 @@ impl Backend for DockerBackend {
         action.delivery().is_some() || matches!(action, Action::Query(Query::RemoveLeftovers))
     }
 
-    fn perform<'a>(&'a self, action: &'a Action, link: &'a Link) -> BoxFuture<'a, Outcome> {
+    fn perform<'a>(&'a self, action: &'a Action, link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
             let containers = &self.containers;
             containers.spare.discard(link).await;
@@ -55,7 +55,7 @@ impl Backend for DockerBackend {
         })
     }
 
-    fn before_other_job<'a>(&'a self, job: &'a Job, link: &'a Link) -> BoxFuture<'a, ()> {
+    fn before_other_job<'a>(&'a self, job: &'a Job, link: &'a JobLink) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             if !job.route.any(HopKind::is_remote)
                 && job.route.container().is_none_or(|container| container.reuse)
@@ -75,7 +75,7 @@ impl Backend for DockerBackend {
         })
     }
 
-    fn close<'a>(&'a self, link: &'a Link) -> BoxFuture<'a, ()> {
+    fn close<'a>(&'a self, link: &'a JobLink) -> BoxFuture<'a, ()> {
         Box::pin(self.containers.finish(link))
     }
 }

@@ -1,8 +1,8 @@
 //! The built-in actions that work on an engine's images and containers.
 
 use playbook_net::credentials;
-use playbook_protocol::{Container, Delivery, Event, Failure, Outcome, Pull, Value};
-use playbook_system::channel::Link;
+use playbook_protocol::{Container, Delivery, Failure, JobEvent, Outcome, Pull, Value};
+use playbook_system::channel::JobLink;
 
 use crate::api::{Engine, Image};
 use crate::container::Containers;
@@ -10,7 +10,7 @@ use crate::deploy::{self, one_off};
 use crate::image::{build, naming, push, remove};
 
 /// Changes nothing, and reports the images that a success of `delivery` would report now.
-pub async fn identify(delivery: &Delivery, containers: &Containers, link: &Link) -> Outcome {
+pub async fn identify(delivery: &Delivery, containers: &Containers, link: &JobLink) -> Outcome {
     let identify = async {
         match delivery {
             Delivery::Build(work) => build::identify(work, containers, link).await,
@@ -30,12 +30,12 @@ pub async fn identify(delivery: &Delivery, containers: &Containers, link: &Link)
             Delivery::Tag(_) | Delivery::Run(_) | Delivery::Login(_) => Ok(link.run().id().into()),
         }
     };
-    link.emit(Event::Images(link.unless_signalled(Box::pin(identify)).await?));
+    link.emit(JobEvent::Images(link.unless_signalled(Box::pin(identify)).await?));
     Ok(Value::Null)
 }
 
-pub async fn run(delivery: &Delivery, containers: &Containers, link: &Link) -> Outcome {
-    link.emit(Event::Started);
+pub async fn run(delivery: &Delivery, containers: &Containers, link: &JobLink) -> Outcome {
+    link.emit(JobEvent::Started);
     let starts_containers = matches!(delivery, Delivery::Deploy(_) | Delivery::Run(_));
     for host in delivery.hosts().into_iter().filter(|_| starts_containers) {
         // An engine that cannot be reached is reported by the work itself.
@@ -56,7 +56,7 @@ pub async fn run(delivery: &Delivery, containers: &Containers, link: &Link) -> O
             (String::new(), Value::Null)
         }
     };
-    link.emit(Event::Images(images));
+    link.emit(JobEvent::Images(images));
     Ok(result)
 }
 
@@ -72,7 +72,7 @@ pub async fn settle_image(
     container: &mut Container,
     engine: &Engine,
     containers: &Containers,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<Image, Failure> {
     let Container { image: name, pull, platform, .. } = &*container;
     let image = match link.unless_signalled(containers.made.fetch(name, engine, link)).await? {
@@ -90,7 +90,7 @@ pub async fn settle_image(
 /// For work that is safe to drop halfway, and that would wait for ever on an engine that hangs.
 pub fn watched<T>(
     engine: &Engine,
-    link: &Link,
+    link: &JobLink,
     work: impl Future<Output = Result<T, Failure>>,
 ) -> impl Future<Output = Result<T, Failure>> {
     Box::pin(async {

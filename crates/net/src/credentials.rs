@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use playbook_protocol::{Level, Login};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 use tokio::io::AsyncWriteExt;
@@ -31,7 +31,7 @@ pub struct Credentials {
 }
 
 /// A public image needs none, so a broken helper must not stop the work.
-pub async fn find_or_warn(registry: &str, link: &Link) -> Option<Credentials> {
+pub async fn find_or_warn(registry: &str, link: &JobLink) -> Option<Credentials> {
     find(registry, link.run()).await.unwrap_or_else(|error| {
         link.log(Level::Warn, format!("Going on without credentials for {registry}: {error:#}"));
         None

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use playbook_format::paths::locate;
 use playbook_format::yaml::read_text;
-use playbook_protocol::{Build, Failure, Recipe};
+use playbook_protocol::{Build, BuildSource, Failure};
 
 pub struct Dockerfile {
     pub text: String,
@@ -31,9 +31,9 @@ impl Dockerfile {
     pub fn path(build: &Build) -> Option<PathBuf> {
         let context = locate(".".as_ref(), build.context.as_deref().unwrap_or("."));
         let candidates = match &build.recipe {
-            Recipe::Usual => ["Dockerfile", "dockerfile"].map(|name| locate(&context, name)),
-            Recipe::File(path) => [locate(".".as_ref(), path), locate(&context, path)],
-            Recipe::Inline(_) | Recipe::Import(_) => return None,
+            BuildSource::Usual => ["Dockerfile", "dockerfile"].map(|name| locate(&context, name)),
+            BuildSource::File(path) => [locate(".".as_ref(), path), locate(&context, path)],
+            BuildSource::Inline(_) | BuildSource::Import(_) => return None,
         };
         candidates.iter().find(|path| path.exists()).or(candidates.first()).cloned()
     }
@@ -41,7 +41,7 @@ impl Dockerfile {
     /// `path` is the one to use, if it has a file. An import counts as a build on `scratch`.
     pub fn read(build: &Build, path: Option<&Path>) -> Result<Self, Failure> {
         let text = match (&build.recipe, path) {
-            (Recipe::Inline(text), _) => text.clone(),
+            (BuildSource::Inline(text), _) => text.clone(),
             (_, Some(path)) if path.is_file() => read_text(path)?,
             (_, Some(path)) => {
                 return Err(Failure::invalid(format!(

@@ -52,13 +52,13 @@ pub struct Container {
     pub is_lenient: bool,
     pub reuse: bool,
     pub services: Vec<Service>,
-    pub options: Options,
+    pub options: DockerOptions,
 }
 
 /// What goes to the engine as it was written.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[allow(clippy::struct_excessive_bools, reason = "each is a key of its own")]
-pub struct Options {
+pub struct DockerOptions {
     pub hostname: Option<String>,
     pub dns: Vec<String>,
     pub dns_search: Vec<String>,

@@ -13,7 +13,7 @@ pub enum Delivery {
     Deploy(Box<Deploy>),
     Remove(Removal),
     Tag(Tag),
-    Save(Saving),
+    Save(ContainerCommit),
     Run(Box<OneOff>),
     Login(Login),
 }
@@ -24,7 +24,7 @@ pub struct Build {
     /// An engine's address.
     pub host: Option<String>,
     pub image: Option<String>,
-    pub recipe: Recipe,
+    pub recipe: BuildSource,
     /// `None` for an empty one.
     pub context: Option<String>,
     /// Globs, each with its place in the context.
@@ -55,7 +55,7 @@ pub struct Build {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub enum Recipe {
+pub enum BuildSource {
     /// The context's Dockerfile.
     #[default]
     Usual,
@@ -95,7 +95,7 @@ pub struct Tag {
 
 /// Makes an image of a container that is no step's.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Saving {
+pub struct ContainerCommit {
     pub host: Option<String>,
     pub container: String,
     pub image: String,
@@ -120,15 +120,15 @@ pub struct Deploy {
     /// `None` stands for the usual engine.
     pub hosts: Vec<Option<String>>,
     /// On each engine, all of them are deployed or none is.
-    pub members: Vec<Member>,
+    pub members: Vec<DeployMember>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Member {
+pub struct DeployMember {
     pub name: String,
-    pub state: State,
+    pub state: DeployState,
     pub service: Option<Service>,
-    pub lasting: Lasting,
+    pub lasting: DeployOptions,
     /// How long it must keep running once it is ready.
     pub settle: Duration,
     /// Whether it may also end, with exit code 0.
@@ -138,7 +138,7 @@ pub struct Member {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum State {
+pub enum DeployState {
     Running,
     /// A container that is there is left as it is.
     Present,
@@ -147,7 +147,7 @@ pub enum State {
 
 /// What only a container that outlasts the run has.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Lasting {
+pub struct DeployOptions {
     /// As Docker takes it: a policy, and for `on-failure` perhaps a number of tries.
     pub restart: (String, Option<u32>),
     pub stop_timeout: Option<Duration>,

@@ -3,15 +3,15 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Failure, Piece, Review, Value};
+use crate::{Digest, Failure, MountReview, Piece, Value};
 
 /// Something that happened to a job.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Event {
+pub enum JobEvent {
     Log(Level, String),
     Progress(Progress),
     /// The job waits for an `Input::Verdict`.
-    Review(Box<Review>),
+    Review(Box<MountReview>),
     /// Its container and interpreter are ready, and the step's own code starts now.
     Started,
     /// The step's own code has ended, and its `timeout` with it.

@@ -24,7 +24,7 @@ pub enum Change {
         from: String,
         is_pattern: bool,
         to: String,
-        which: Which,
+        which: Occurrences,
         /// Whether the step succeeds even if nothing matches.
         optional: bool,
     },
@@ -41,7 +41,7 @@ pub enum Contents {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum Which {
+pub enum Occurrences {
     First,
     Last,
     All,

@@ -4,8 +4,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Blob, Change, Container, Contents, Context, Delivery, FileEdit, Keep, Plugin, Query, Ready,
-    Route, Site,
+    Blob, Change, Container, Contents, Context, Delivery, FileEdit, HttpServer, Keep, Plugin,
+    Query, Ready, Route,
 };
 
 /// Everything needed to run one step, wherever it is sent.
@@ -13,13 +13,13 @@ use crate::{
 pub struct Job {
     pub action: Action,
     pub context: Context,
-    pub environment: Environment,
+    pub environment: ProcessOptions,
     pub route: Route,
     pub keep: Keep,
     /// The first agent takes it off, and keeps the time.
     pub timeout: Option<Duration>,
     /// Whether the next job is likely to ask for just the same container.
-    pub has_twin: bool,
+    pub precreate_next: bool,
     /// The files of the policies that the job has passed, which it must not change.
     pub policy_files: Vec<PathBuf>,
 }
@@ -41,7 +41,7 @@ pub enum Action {
     /// A shell that reads its commands from stdin.
     Shell,
     File(FileEdit),
-    Serve(Site),
+    Serve(HttpServer),
     Deliver(Delivery),
     Python(Function),
     Plugin {
@@ -136,7 +136,7 @@ impl Function {
 
 /// What surrounds a job's processes. Paths are relative to the agent's working directory.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Environment {
+pub struct ProcessOptions {
     /// Changes to the agent's own variables, in order. `None` unsets one.
     pub variables: Vec<(String, Option<String>)>,
     pub cwd: Option<String>,
@@ -155,7 +155,7 @@ pub struct Environment {
     pub files: Vec<(String, Vec<u8>)>,
     /// That of its container, in bytes.
     pub memory_limit: Option<u64>,
-    pub hand_over: Option<HandOver>,
+    pub hand_over: Option<ChownRequest>,
     /// A number that all jobs of a task share, if the driver may fail one that has ended well. Each
     /// such job first stops what the earlier ones left running.
     pub retried_task: Option<usize>,
@@ -186,7 +186,7 @@ pub struct TerminalSize {
 
 /// Gives `uid` and `gid` the files in `folders` that other users have made, or have taken over.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct HandOver {
+pub struct ChownRequest {
     pub uid: u32,
     pub gid: u32,
     pub folders: Vec<PathBuf>,
@@ -200,7 +200,7 @@ pub struct HandOver {
     pub unlisted: Vec<u64>,
 }
 
-impl HandOver {
+impl ChownRequest {
     /// The earliest change time, in seconds, that a new file can have. Files get a coarser clock's.
     pub fn since(&self) -> i64 {
         i64::try_from(self.listed_at / 1_000_000_000).unwrap_or(0) - 1
@@ -218,7 +218,7 @@ impl Job {
             route,
             keep,
             timeout: None,
-            has_twin: false,
+            precreate_next: false,
             policy_files: Vec::new(),
         }
     }

@@ -10,46 +10,48 @@ mod context;
 mod delivery;
 mod event;
 mod failure;
-mod far;
 mod file;
 pub mod frame;
 mod hop;
+mod http_server;
 mod job;
 mod keep;
 mod message;
+mod mirror;
 mod mount;
 mod plugin;
 mod probe;
 mod query;
 mod route;
-mod site;
 mod tree;
 mod value;
 pub mod worker;
 
 pub use blob::{Blob, Digest, KnownBlobs, SentBlobs};
 pub use container::{
-    Cache, Container, Device, EngineSocket, Gpus, KeySource, Network, Options, Port, Pull, Ready,
-    Service, SshKey, User, Volume, VolumeSource, Workspace,
+    Cache, Container, Device, DockerOptions, EngineSocket, Gpus, KeySource, Network, Port, Pull,
+    Ready, Service, SshKey, User, Volume, VolumeSource, Workspace,
 };
 pub use context::{Context, Layer};
 pub use delivery::{
-    Build, Delivery, Deploy, Lasting, Login, Member, OneOff, Push, Recipe, Removal, Saving, State,
-    Tag,
+    Build, BuildSource, ContainerCommit, Delivery, Deploy, DeployMember, DeployOptions,
+    DeployState, Login, OneOff, Push, Removal, Tag,
 };
-pub use event::{Event, Level, Module, Outcome, Progress, Stream, Usage};
+pub use event::{JobEvent, Level, Module, Outcome, Progress, Stream, Usage};
 pub use failure::{Cause, Failure, Fault};
-pub use far::{Mirror, MirrorAnswer, MirrorWork, Stamp, Update};
-pub use file::{Change, Contents, FileEdit, Which};
+pub use file::{Change, Contents, FileEdit, Occurrences};
 pub use hop::{Hop, HopKind, Slurm, Ssh, TaskNeeds};
-pub use job::{Action, Background, Environment, Function, HandOver, Job, Stdin, TerminalSize};
+pub use http_server::HttpServer;
+pub use job::{
+    Action, Background, ChownRequest, Function, Job, ProcessOptions, Stdin, TerminalSize,
+};
 pub use keep::{Artifacts, Commit, Keep};
-pub use message::{Input, JobId, Report, Request, Signal};
-pub use mount::{Mount, MountKind, Review};
+pub use message::{AgentMessage, AgentRequest, Input, JobId, Signal};
+pub use mirror::{Mirror, MirrorAnswer, MirrorWork, Stamp, Update};
+pub use mount::{Mount, MountKind, MountReview};
 pub use plugin::{Grant, Plugin, Tls};
-pub use probe::Subject;
+pub use probe::ProbeSubject;
 pub use query::Query;
 pub use route::Route;
-pub use site::Site;
 pub use tree::{Entry, EntryKind, FileStat, Piece, Timestamp};
 pub use value::{Entries, MAX_DEPTH, MAX_NODES, Value};

@@ -1,7 +1,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Event, Failure, Job, Mount, TerminalSize};
+use crate::{Digest, Failure, Job, JobEvent, Mount, TerminalSize};
 
 /// Tells the jobs on one channel apart. The sender of the job chooses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -10,7 +10,7 @@ pub struct JobId(pub usize);
 /// A message to an agent. Input that ends without `Finish` makes the agent kill all that it
 /// started.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Request {
+pub enum AgentRequest {
     Blob(Digest, Bytes),
     Start(JobId, Box<Job>),
     Signal(JobId, Signal),
@@ -35,9 +35,9 @@ pub enum Input {
 
 /// A message from an agent.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Report {
+pub struct AgentMessage {
     pub job: JobId,
-    pub event: Event,
+    pub event: JobEvent,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

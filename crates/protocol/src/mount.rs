@@ -21,7 +21,7 @@ pub enum MountKind {
 
 /// A container's mounts, put to the driver's volume policies before there is a container.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Review {
+pub struct MountReview {
     pub image: String,
     pub user: String,
     pub mounts: Vec<Mount>,

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 /// Something of a machine that a task depends on, and that can be looked up without running a program.
 /// Its text, such as `file lib/a.py`, is its name in a task's key.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Subject {
+pub enum ProbeSubject {
     /// The operating system and the architecture.
     Platform,
     /// The interpreter of a Python step.
@@ -23,7 +23,7 @@ pub enum Subject {
     Variables,
 }
 
-impl Subject {
+impl ProbeSubject {
     pub fn parse(text: &str) -> Option<Self> {
         Some(match text.split_once(' ').unwrap_or((text, "")) {
             ("platform", _) => Self::Platform,
@@ -39,7 +39,7 @@ impl Subject {
     }
 }
 
-impl fmt::Display for Subject {
+impl fmt::Display for ProbeSubject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Platform => f.write_str("platform"),

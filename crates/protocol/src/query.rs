@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Delivery, Mirror, Subject};
+use crate::{Delivery, Mirror, ProbeSubject};
 
 /// A job of playbook's own, which runs no step.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -16,7 +16,7 @@ pub enum Query {
     /// Removes what dead runs of this folder have left on the usual engine.
     RemoveLeftovers,
     /// Returns a map from the text of each subject to its current value.
-    Probe { subjects: Vec<Subject> },
+    Probe { subjects: Vec<ProbeSubject> },
     /// Returns `paths` with their symlinks resolved.
     ResolvePaths { paths: Vec<PathBuf> },
     /// Ends once something accepts a connection at the address.

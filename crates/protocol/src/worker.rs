@@ -43,7 +43,7 @@ pub struct Answer {
 
 /// What an interpreter that was asked to be a fork server says once it has made its imports.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Warmed {
+pub struct WarmUpReport {
     /// Why it cannot fork. It then goes on as a worker for one step.
     pub obstacle: Option<String>,
     /// The files and folders that its imports depend on.

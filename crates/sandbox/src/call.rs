@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use playbook_format::context::json;
 use playbook_protocol::{Blob, Entries, Failure, Grant, Mount, MountKind, Plugin, Value};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 
 use crate::bindings::exports::playbook::plugin::{
     action, context_transformer, importer, info, language_runner, volume_policy,
 };
-use crate::capability::Place;
+use crate::capability::PluginHost;
 use crate::explain::{AnswerError, Grants, clip};
 use crate::limits::MAX_RESULT_BYTES;
 use crate::sandbox::{Answer, Sandbox};
@@ -22,8 +22,8 @@ const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Call<'a> {
     pub plugin: &'a Plugin,
     /// With none, it has no variables and starts no programs.
-    pub place: Option<Arc<dyn Place>>,
-    pub link: &'a Link,
+    pub place: Option<Arc<dyn PluginHost>>,
+    pub link: &'a JobLink,
 }
 
 pub struct Changes {
@@ -157,7 +157,7 @@ pub(super) async fn describe(
         roots: None,
         tls: None,
     };
-    let call = Call { plugin: &plugin, place: None, link: &Link::detached(run) };
+    let call = Call { plugin: &plugin, place: None, link: &JobLink::detached(run) };
     invoke!(call, 0, info.call_describe(), Ok)
 }
 

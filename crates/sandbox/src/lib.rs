@@ -23,7 +23,7 @@ mod wasm;
 
 pub use artifact::push;
 pub use call::{Call, Changes, Verdict};
-pub use capability::{Command, Exit, Place, granted_folder};
+pub use capability::{Command, Exit, PluginHost, granted_folder};
 pub use description::{Description, Detects};
 pub use download::download;
 pub use prepare::{describe, prepare};

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use bytes::Bytes;
 use playbook_format::diagnostic::escape_controls;
-use playbook_protocol::{Event, Stream};
-use playbook_system::channel::Link;
+use playbook_protocol::{JobEvent, Stream};
+use playbook_system::channel::JobLink;
 use tokio::io::AsyncWrite;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamError, StreamResult};
@@ -16,7 +16,7 @@ const MAX_WRITE: usize = 64 << 10;
 
 #[derive(Clone)]
 pub struct Output {
-    link: Link,
+    link: JobLink,
     stream: Stream,
     /// The start of a character that the next write may complete.
     partial: Arc<Mutex<Vec<u8>>>,
@@ -25,7 +25,7 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn new(link: &Link, stream: Stream) -> Self {
+    pub fn new(link: &JobLink, stream: Stream) -> Self {
         Self { link: link.clone(), stream, partial: Arc::default(), permitted: 0 }
     }
 
@@ -50,7 +50,7 @@ impl Output {
             }
         }
         if !text.is_empty() {
-            self.link.emit(Event::Output(self.stream, text.into()));
+            self.link.emit(JobEvent::Output(self.stream, text.into()));
         }
     }
 }

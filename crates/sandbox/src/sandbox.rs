@@ -4,12 +4,12 @@ use std::future::pending;
 use std::sync::Arc;
 
 use playbook_protocol::{Failure, Level, Plugin};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use wasmtime::Store;
 use wasmtime::component::{Instance, InstancePre};
 
 use crate::bindings::playbook::plugin::types;
-use crate::capability::Place;
+use crate::capability::PluginHost;
 use crate::explain;
 use crate::explain::{AnswerError, Ending, Grants};
 use crate::limits::{MAX_HANDLES, hostcall_bytes};
@@ -31,8 +31,8 @@ impl<'a> Sandbox<'a> {
     /// `input` is the size of what the call passes in.
     pub fn new(
         plugin: &'a Plugin,
-        place: Option<Arc<dyn Place>>,
-        link: &Link,
+        place: Option<Arc<dyn PluginHost>>,
+        link: &JobLink,
         input: usize,
     ) -> Result<Self, Failure> {
         let (linked, ticking) = Runtime::get()?.for_call(plugin).map_err(|error| {

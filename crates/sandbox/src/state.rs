@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use playbook_protocol::{Failure, Grant, Level, Plugin, Stream};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
-use crate::capability::{Denials, Exec, Net, Place, env, folders};
+use crate::capability::{Denials, Exec, Net, PluginHost, env, folders};
 use crate::limits::{Limiter, MAX_HANDLES, MAX_HEADER_BYTES, MAX_RANDOM_BYTES};
 use crate::output::Output;
 
@@ -20,7 +20,7 @@ pub struct State {
     outputs: [Output; 2],
     pub name: String,
     pub config: String,
-    pub link: Link,
+    pub link: JobLink,
     pub exec: Exec,
     pub limiter: Limiter,
     pub denials: Denials,
@@ -29,8 +29,8 @@ pub struct State {
 impl State {
     pub fn new(
         plugin: &Plugin,
-        place: Option<Arc<dyn Place>>,
-        link: &Link,
+        place: Option<Arc<dyn PluginHost>>,
+        link: &JobLink,
     ) -> Result<Self, Failure> {
         let Plugin { name, grant, .. } = plugin;
         let outputs = [Stream::Stdout, Stream::Stderr].map(|stream| Output::new(link, stream));

@@ -7,7 +7,7 @@ use playbook_format::paths;
 use crate::folders;
 use crate::run_context::RunContext;
 
-pub struct Place {
+pub struct ProtectedPath {
     /// With its links resolved. It need not exist.
     pub path: PathBuf,
     /// The links on the way to it. Replacing one would put another file in its place.
@@ -21,7 +21,7 @@ pub enum Kind {
     Policy,
 }
 
-impl Place {
+impl ProtectedPath {
     /// Whether the resolved `path` is this place, lies in it, or is a link on the way to it.
     pub fn includes(&self, path: &Path) -> bool {
         path.starts_with(&self.path) || self.links.iter().any(|link| link == path)
@@ -41,11 +41,11 @@ impl Place {
     }
 }
 
-pub fn all(run: &RunContext) -> Vec<Place> {
+pub fn all(run: &RunContext) -> Vec<ProtectedPath> {
     let cache = folders::plugin_cache(run).map(|cache| (cache, Kind::PluginCache));
     let place = |(path, kind): (PathBuf, Kind)| {
         let paths::Trace { path, links } = paths::trace(&path);
-        Place { path, links: links.into_iter().map(|(link, _)| link).collect(), kind }
+        ProtectedPath { path, links: links.into_iter().map(|(link, _)| link).collect(), kind }
     };
     cache
         .into_iter()

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{BufReader, Write};
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 
-use playbook_protocol::worker::{Answer, Call, Request, Warmed};
+use playbook_protocol::worker::{Answer, Call, Request, WarmUpReport};
 use playbook_protocol::{Digest, Failure, KnownBlobs, Outcome, frame};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyString, PyTuple};
@@ -47,7 +47,7 @@ pub fn serve(
             warm_up.call_method1("run", (session,))?.extract()?;
         let can_fork = obstacle.is_none();
         flush_c_streams();
-        answers.write_all(&frame::encode(&Warmed { obstacle, imported })?)?;
+        answers.write_all(&frame::encode(&WarmUpReport { obstacle, imported })?)?;
         if can_fork {
             let own = (requests.as_raw_fd(), answers.as_raw_fd());
             // Only a child returns from `serve`, with its own pipes in place of the server's.

@@ -7,10 +7,11 @@ use std::path::{Component, Path, PathBuf};
 use playbook_format::paths::{locate, resolve};
 use playbook_format::pattern::{Search, is_glob};
 use playbook_protocol::{
-    Artifacts, Event, Failure, Fault, Grant, Job, Level, Mount, Outcome, Piece, Review, Signal,
+    Artifacts, Failure, Fault, Grant, Job, JobEvent, Level, Mount, MountReview, Outcome, Piece,
+    Signal,
 };
 use playbook_sandbox::granted_folder;
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::file_tree::{Walk, is_staging};
 
 /// The artifacts of a job, and the place that they are taken from.
@@ -28,7 +29,7 @@ impl Collection {
     }
 
     /// Returns the step's outcome, which a missing path turns into a failure.
-    pub async fn send(&self, outcome: Outcome, link: &Link) -> Outcome {
+    pub async fn send(&self, outcome: Outcome, link: &JobLink) -> Outcome {
         let cwd = &locate(".".as_ref(), self.cwd.as_deref().unwrap_or("."));
         let mut left_out: Vec<_> =
             self.artifacts.withheld.iter().map(|file| resolve(file)).collect();
@@ -40,7 +41,7 @@ impl Collection {
             sender.send_tree(path, name).await;
         }
         if link.signal() != Some(Signal::Kill) {
-            link.emit(Event::Artifact(Piece::End));
+            link.emit(JobEvent::Artifact(Piece::End));
         }
         if outcome.is_ok() && !sender.troubles.is_empty() {
             return Err(Failure::step(sender.troubles.join("; "))
@@ -56,7 +57,7 @@ impl Collection {
     async fn check_permission(
         &self,
         found: &BTreeMap<PathBuf, PathBuf>,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<(), Failure> {
         let refusal = |path: &dyn Display| {
             Failure::new(
@@ -76,7 +77,8 @@ impl Collection {
         if self.artifacts.are_reviewed && !found.is_empty() {
             let mount = |path: &PathBuf| Mount::bind(&path.to_string_lossy(), "/artifacts", false);
             let asked: Vec<_> = found.values().map(mount).collect();
-            let review = link.review(Review { mounts: asked.clone(), ..Review::default() });
+            let review =
+                link.review(MountReview { mounts: asked.clone(), ..MountReview::default() });
             let allowed = link.until_killed().unless_signalled(review).await?;
             if let Some((mount, _)) =
                 asked.iter().zip(&allowed).find(|(asked, allowed)| asked != allowed)
@@ -97,7 +99,7 @@ pub fn readable_folders(grant: Option<&Grant>) -> Vec<PathBuf> {
 }
 
 struct Sender<'a> {
-    link: &'a Link,
+    link: &'a JobLink,
     /// The files of secrets, and the folder of earlier artifacts, which would be copied into each other.
     left_out: Vec<PathBuf>,
     troubles: Vec<String>,

@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, lchown};
 use std::path::Path;
 use std::time::UNIX_EPOCH;
 
-use playbook_protocol::HandOver;
+use playbook_protocol::ChownRequest;
 
 /// A file that is not the caller's.
 pub struct Stray<'a> {
@@ -14,11 +14,11 @@ pub struct Stray<'a> {
     pub metadata: &'a Metadata,
     /// Whether it is a folder whose contents we may not list.
     pub is_unlisted: bool,
-    /// Whether it was made or taken over after `HandOver::listed_at`.
+    /// Whether it was made or taken over after `ChownRequest::listed_at`.
     pub is_new: bool,
 }
 
-pub fn hand_over(order: &HandOver) {
+pub fn hand_over(order: &ChownRequest) {
     walk(order, |stray| {
         if stray.is_new && (!order.only_roots || stray.metadata.uid() == 0) {
             // It fails only on a read-only mount within, where nothing was written.
@@ -28,7 +28,7 @@ pub fn hand_over(order: &HandOver) {
 }
 
 /// Visits each file in the order's folders that is not `order.uid`'s. It enters no other file system.
-pub fn walk(order: &HandOver, mut visit: impl FnMut(Stray)) {
+pub fn walk(order: &ChownRequest, mut visit: impl FnMut(Stray)) {
     for top in &order.folders {
         let Ok(device) = fs::metadata(top).map(|metadata| metadata.dev()) else { continue };
         // Each path goes with whether it lies in a folder that could not be listed before.
@@ -57,7 +57,7 @@ pub fn walk(order: &HandOver, mut visit: impl FnMut(Stray)) {
     }
 }
 
-fn is_new(file: &Metadata, was_hidden: bool, order: &HandOver) -> bool {
+fn is_new(file: &Metadata, was_hidden: bool, order: &ChownRequest) -> bool {
     let may_have_been_there = was_hidden || order.foreign.binary_search(&file.ino()).is_ok();
     // A new file may get the inode of one that was removed, and only its birth time then tells.
     let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());

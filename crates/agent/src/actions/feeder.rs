@@ -5,8 +5,8 @@ use std::os::fd::OwnedFd;
 
 use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use nix::pty::{Winsize, openpty};
-use playbook_protocol::{Event, Input, TerminalSize};
-use playbook_system::channel::Link;
+use playbook_protocol::{Input, JobEvent, TerminalSize};
+use playbook_system::channel::JobLink;
 use tokio::io::AsyncWriteExt;
 use tokio::net::unix::pipe::Sender;
 use tokio::task::JoinHandle;
@@ -31,7 +31,7 @@ fn window(size: TerminalSize) -> Winsize {
 }
 
 impl Feeder {
-    pub fn start(to: OwnedFd, is_terminal: bool, link: &Link) -> io::Result<Self> {
+    pub fn start(to: OwnedFd, is_terminal: bool, link: &JobLink) -> io::Result<Self> {
         fcntl(&to, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         Ok(Self(tokio::spawn(feed(
             Sender::from_owned_fd_unchecked(to)?,
@@ -42,8 +42,8 @@ impl Feeder {
 }
 
 /// Each piece is asked for once the last is written, so that a step that reads nothing takes none.
-async fn feed(mut to: Sender, is_terminal: bool, link: Link) -> io::Result<()> {
-    link.emit(Event::WantsInput);
+async fn feed(mut to: Sender, is_terminal: bool, link: JobLink) -> io::Result<()> {
+    link.emit(JobEvent::WantsInput);
     loop {
         match link.input().await {
             Input::Stdin(bytes) if bytes.is_empty() && is_terminal => {
@@ -52,7 +52,7 @@ async fn feed(mut to: Sender, is_terminal: bool, link: Link) -> io::Result<()> {
             Input::Stdin(bytes) if bytes.is_empty() => return Ok(()),
             Input::Stdin(bytes) => {
                 to.write_all(&bytes).await?;
-                link.emit(Event::WantsInput);
+                link.emit(JobEvent::WantsInput);
             }
             Input::Resize(size) => {
                 let _ = playbook_system::terminal::resize(&to, size);

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use futures_util::future::join_all;
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::process::tree::{Mark, stop_marked};
 use playbook_system::sync::lock;
 
@@ -12,15 +12,15 @@ use super::process::Process;
 
 /// The processes of one job that have been waited for. Their descendants may still run.
 #[derive(Default)]
-pub struct Remains(Mutex<Vec<Process>>);
+pub struct JobProcesses(Mutex<Vec<Process>>);
 
-impl Remains {
+impl JobProcesses {
     pub fn add(&self, process: Process) {
         lock(&self.0).push(process);
     }
 
     /// Stops all their descendants, as is due after a failure.
-    pub async fn stop(&self, link: &Link) {
+    pub async fn stop(&self, link: &JobLink) {
         let mut processes = std::mem::take(&mut *lock(&self.0));
         join_all(processes.iter_mut().map(|process| process.stop_descendants(link))).await;
     }
@@ -36,7 +36,7 @@ pub struct Leftovers {
 
 impl Leftovers {
     /// Lets the descendants of a job's processes run on. `task` is given if the job may be retried.
-    pub fn adopt(&self, remains: &Remains, task: Option<usize>) {
+    pub fn adopt(&self, remains: &JobProcesses, task: Option<usize>) {
         for mut process in lock(&remains.0).drain(..) {
             process.tree.spare_daemons();
             if let Some(task) = task {
@@ -51,7 +51,7 @@ impl Leftovers {
     }
 
     /// Returns once all that earlier attempts of `task` started is gone.
-    pub async fn stop_earlier_attempts(&self, task: usize, link: &Link) {
+    pub async fn stop_earlier_attempts(&self, task: usize, link: &JobLink) {
         let marks = lock(&self.attempts).remove(&task);
         if let Some(marks) = marks {
             stop_marked(&marks, link).await;
@@ -59,7 +59,7 @@ impl Leftovers {
     }
 
     /// The children stay, unless `link` is signalled.
-    pub async fn finish(&self, link: &Link) {
+    pub async fn finish(&self, link: &JobLink) {
         let mut processes = std::mem::take(&mut *lock(&self.processes));
         processes.retain(Process::lingers);
         join_all(processes.iter_mut().map(|process| process.wait(link))).await;

@@ -14,10 +14,10 @@ use fs_err as fs;
 use playbook_format::paths::resolve;
 use playbook_format::pattern::Search;
 use playbook_protocol::{
-    EntryKind, Event, FileStat, Mirror, MirrorAnswer, MirrorWork, Outcome, Piece, Stamp, Update,
+    EntryKind, FileStat, JobEvent, Mirror, MirrorAnswer, MirrorWork, Outcome, Piece, Stamp, Update,
     Value, frame,
 };
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::file_tree::{self, LocalEntry, Replacement, Walk, remove_entry};
 use playbook_system::sync::{blocking, lock};
 use serde::{Deserialize, Serialize};
@@ -47,7 +47,7 @@ struct Change {
 #[derive(Default)]
 pub struct Mirrors(Option<Replacement>);
 
-pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &Link) -> Outcome {
+pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &JobLink) -> Outcome {
     let (mirrors, Mirror { root, work }) = (Arc::clone(mirrors), mirror.clone());
     let (mut answer, changes) = blocking(move || {
         // Two runs from one folder take turns, where the file system has locks.
@@ -70,13 +70,13 @@ pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &Link) ->
                 sent => sent.map(|()| answer.collected.push((name.into(), stat)))?,
             }
         }
-        link.emit(Event::Artifact(Piece::End));
+        link.emit(JobEvent::Artifact(Piece::End));
     }
     Ok(Value::Text(serde_json::to_string(&answer).map_err(io::Error::other)?))
 }
 
 /// Looks at the entry again, since another step may have changed it after the walk.
-async fn send(path: &Path, name: &Path, link: &Link) -> io::Result<()> {
+async fn send(path: &Path, name: &Path, link: &JobLink) -> io::Result<()> {
     let Some(found) = LocalEntry::at(path, name)? else { return Ok(()) };
     found.send(link).await
 }

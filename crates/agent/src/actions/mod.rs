@@ -24,19 +24,19 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use playbook_format::paths;
-use playbook_protocol::{Action, Environment, Event, Job, Outcome, Query, Value};
-use playbook_system::channel::Link;
+use playbook_protocol::{Action, Job, JobEvent, Outcome, ProcessOptions, Query, Value};
+use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
 use playbook_system::sync::lock;
 
 use self::artifacts::Collection;
 pub use self::artifacts::readable_folders;
 pub use self::chown::walk as find_strays;
-use self::leftovers::{Leftovers, Remains};
+use self::leftovers::{JobProcesses, Leftovers};
 pub use self::mirror::TREE as MIRROR_TREE;
 pub use self::plugin::host_call;
 pub use self::probe::{digest_of_contents, digest_of_file, editable_folders, probe};
-use self::process_env::Surroundings;
+use self::process_env::ProcessEnv;
 pub use self::python::MODULE as PYTHON_MODULE;
 pub use self::readiness::watch_readiness;
 
@@ -52,8 +52,8 @@ pub struct Actions {
 }
 
 impl Actions {
-    pub async fn run(&self, mut job: Job, link: &Link) -> Outcome {
-        let Environment { memory_limit: limit, retried_task, .. } = job.environment;
+    pub async fn run(&self, mut job: Job, link: &JobLink) -> Outcome {
+        let ProcessOptions { memory_limit: limit, retried_task, .. } = job.environment;
         if let Some(task) = retried_task {
             self.leftovers.stop_earlier_attempts(task, link).await;
         }
@@ -62,10 +62,10 @@ impl Actions {
         let artifacts =
             job.keep.artifacts.take().map(|artifacts| Box::new(Collection::of(artifacts, &job)));
         let has_more_to_do = artifacts.is_some() || job.keep.commit.is_some();
-        let remains = Arc::<Remains>::default();
+        let remains = Arc::<JobProcesses>::default();
         let mut outcome = self.perform(job, &remains, link).await;
         if has_more_to_do || outcome.is_err() {
-            link.emit(Event::Ended);
+            link.emit(JobEvent::Ended);
         }
         if outcome.is_err() {
             Box::pin(remains.stop(link)).await;
@@ -86,8 +86,8 @@ impl Actions {
         })
     }
 
-    async fn perform(&self, job: Job, remains: &Arc<Remains>, link: &Link) -> Outcome {
-        let mut surroundings = Surroundings::resolve(&job.environment, link.run())?;
+    async fn perform(&self, job: Job, remains: &Arc<JobProcesses>, link: &JobLink) -> Outcome {
+        let mut surroundings = ProcessEnv::resolve(&job.environment, link.run())?;
         for (variable, contents) in job.environment.files {
             let path = match lock(&self.files).entry(contents) {
                 Entry::Occupied(known) => known.get().path(),
@@ -99,7 +99,7 @@ impl Actions {
             surroundings.variables.insert(variable, Some(path.into()));
         }
         let context = &job.context;
-        let step = shell::Step { surroundings: &surroundings, context, remains, link };
+        let step = shell::ShellJob { surroundings: &surroundings, context, remains, link };
         match &job.action {
             Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
             Action::Command(words) => step.command(words).await,
@@ -114,19 +114,31 @@ impl Actions {
                     .await
             }
             Action::Plugin { plugin, action } => {
-                plugin::Step { plugin, surroundings, context, remains: Arc::clone(remains), link }
-                    .action(action)
-                    .await
+                plugin::PluginJob {
+                    plugin,
+                    surroundings,
+                    context,
+                    remains: Arc::clone(remains),
+                    link,
+                }
+                .action(action)
+                .await
             }
             Action::Runner { plugin, function, text } => {
-                plugin::Step { plugin, surroundings, context, remains: Arc::clone(remains), link }
-                    .function(function, text)
-                    .await
+                plugin::PluginJob {
+                    plugin,
+                    surroundings,
+                    context,
+                    remains: Arc::clone(remains),
+                    link,
+                }
+                .function(function, text)
+                .await
             }
         }
     }
 
-    async fn answer(&self, query: &Query, surroundings: &Surroundings, link: &Link) -> Outcome {
+    async fn answer(&self, query: &Query, surroundings: &ProcessEnv, link: &JobLink) -> Outcome {
         match query {
             // The Docker back end answers the last three.
             Query::Noop
@@ -153,7 +165,7 @@ impl Actions {
     }
 
     /// Lets the Python workers exit. What steps left running stays, unless `link` is signalled.
-    pub async fn finish(&self, link: &Link) {
+    pub async fn finish(&self, link: &JobLink) {
         tokio::join!(self.python.finish(link), self.leftovers.finish(link));
     }
 }

@@ -7,31 +7,31 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use playbook_format::context::{json, output};
 use playbook_protocol::{
-    Blob, Context, Environment, Event, Failure, Function, Outcome, Plugin, Stdin,
+    Blob, Context, Failure, Function, JobEvent, Outcome, Plugin, ProcessOptions, Stdin,
 };
-use playbook_sandbox::{Call, Command, Exit, Place};
-use playbook_system::channel::Link;
+use playbook_sandbox::{Call, Command, Exit, PluginHost};
+use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
 
-use super::Remains;
+use super::JobProcesses;
 use super::process::{Process, cannot_start, exit_code};
-use super::process_env::Surroundings;
+use super::process_env::ProcessEnv;
 
 /// It has to fit in a result.
 const MAX_REPLY: u64 = 16 << 20;
 
-pub struct Step<'a> {
+pub struct PluginJob<'a> {
     pub plugin: &'a Plugin,
-    pub surroundings: Surroundings,
+    pub surroundings: ProcessEnv,
     pub context: &'a Context,
-    pub remains: Arc<Remains>,
-    pub link: &'a Link,
+    pub remains: Arc<JobProcesses>,
+    pub link: &'a JobLink,
 }
 
-impl Step<'_> {
+impl PluginJob<'_> {
     pub async fn action(self, name: &str) -> Outcome {
         let context = json::context_to_string(self.context)?;
-        self.link.emit(Event::Started);
+        self.link.emit(JobEvent::Started);
         let call = call(self.plugin, self.surroundings, self.remains, self.link);
         call.action(name, context).await.map(output::resolve_markers)
     }
@@ -44,17 +44,17 @@ impl Step<'_> {
         self.surroundings.variables.insert("PLAYBOOK_SYS_PATH".into(), Some(roots));
         let (path, text) =
             (function.source.to_string_lossy(), String::from_utf8_lossy(&text.bytes));
-        self.link.emit(Event::Started);
+        self.link.emit(JobEvent::Started);
         let call = call(self.plugin, self.surroundings, self.remains, self.link);
         call.run(&path, &text, &function.name, context).await.map(output::resolve_markers)
     }
 }
 
 /// A call that belongs to no step, in playbook's own surroundings.
-pub fn host_call<'a>(plugin: &'a Plugin, link: &'a Link) -> Result<Call<'a>, Failure> {
+pub fn host_call<'a>(plugin: &'a Plugin, link: &'a JobLink) -> Result<Call<'a>, Failure> {
     Ok(call(
         plugin,
-        Surroundings::resolve(&Environment::default(), link.run())?,
+        ProcessEnv::resolve(&ProcessOptions::default(), link.run())?,
         Arc::default(),
         link,
     ))
@@ -62,20 +62,20 @@ pub fn host_call<'a>(plugin: &'a Plugin, link: &'a Link) -> Result<Call<'a>, Fai
 
 fn call<'a>(
     plugin: &'a Plugin,
-    surroundings: Surroundings,
-    remains: Arc<Remains>,
-    link: &'a Link,
+    surroundings: ProcessEnv,
+    remains: Arc<JobProcesses>,
+    link: &'a JobLink,
 ) -> Call<'a> {
     Call { plugin, place: Some(Arc::new(Here { surroundings, remains, link: link.clone() })), link }
 }
 
 struct Here {
-    surroundings: Surroundings,
-    remains: Arc<Remains>,
-    link: Link,
+    surroundings: ProcessEnv,
+    remains: Arc<JobProcesses>,
+    link: JobLink,
 }
 
-impl Place for Here {
+impl PluginHost for Here {
     fn variables(&self) -> Vec<(String, String)> {
         let own =
             self.surroundings.inherited.iter().filter_map(|(name, value)| {

@@ -9,11 +9,11 @@ use std::path::{Path, PathBuf};
 use std::{env, io};
 
 use playbook_format::paths::resolve;
-use playbook_protocol::{Digest, Environment, Subject};
+use playbook_protocol::{Digest, ProbeSubject, ProcessOptions};
 use playbook_system::run_context::RunContext;
 use sha2::{Digest as _, Sha256};
 
-use super::process_env::Surroundings;
+use super::process_env::ProcessEnv;
 use super::python;
 use super::python::packages;
 
@@ -40,8 +40,8 @@ type Hash<'a> = &'a dyn Fn(&Path) -> io::Result<Digest>;
 
 /// For a job that runs on this machine.
 pub fn probe(
-    subjects: &[Subject],
-    environment: &Environment,
+    subjects: &[ProbeSubject],
+    environment: &ProcessOptions,
     run: &RunContext,
     hash: Hash,
 ) -> Findings {
@@ -49,21 +49,29 @@ pub fn probe(
         return Findings::new();
     }
     // The step's `cwd` may be one that only its container has.
-    let in_base = || Surroundings::resolve(&Environment { cwd: None, ..environment.clone() }, run);
-    let surroundings = Surroundings::resolve(environment, run).or_else(|_| in_base());
+    let in_base = || ProcessEnv::resolve(&ProcessOptions { cwd: None, ..environment.clone() }, run);
+    let surroundings = ProcessEnv::resolve(environment, run).or_else(|_| in_base());
     surroundings.map(|surroundings| look_up(subjects, &surroundings, hash)).unwrap_or_default()
 }
 
 /// The folders outside `site-packages` from which the Python of this name imports, on this machine.
-pub fn editable_folders(python: &str, environment: &Environment, run: &RunContext) -> Vec<PathBuf> {
-    let program = Surroundings::resolve(environment, run)
+pub fn editable_folders(
+    python: &str,
+    environment: &ProcessOptions,
+    run: &RunContext,
+) -> Vec<PathBuf> {
+    let program = ProcessEnv::resolve(environment, run)
         .ok()
         .and_then(|surroundings| surroundings.find(python, &surroundings.cwd));
     let folders = program.into_iter().flat_map(|program| packages::folders_of(&program));
     folders.flat_map(|folder| packages::editable_folders(&folder)).collect()
 }
 
-pub(super) fn look_up(subjects: &[Subject], surroundings: &Surroundings, hash: Hash) -> Findings {
+pub(super) fn look_up(
+    subjects: &[ProbeSubject],
+    surroundings: &ProcessEnv,
+    hash: Hash,
+) -> Findings {
     let (mut findings, mut pending) = (Findings::new(), subjects.to_vec());
     let mut installed = BTreeMap::new();
     let base = &surroundings.base;
@@ -73,15 +81,15 @@ pub(super) fn look_up(subjects: &[Subject], surroundings: &Surroundings, hash: H
             continue;
         }
         let value = match &subject {
-            Subject::Platform => Some(format!("{}-{}", env::consts::OS, env::consts::ARCH)),
-            Subject::Python => {
+            ProbeSubject::Platform => Some(format!("{}-{}", env::consts::OS, env::consts::ARCH)),
+            ProbeSubject::Python => {
                 pending.extend(python_settings());
                 python::interpreter(surroundings).ok().map(|program| describe(&program, base))
             }
-            Subject::Program(name) => {
+            ProbeSubject::Program(name) => {
                 surroundings.find(name, &surroundings.cwd).map(|program| describe(&program, base))
             }
-            Subject::Packages(name) => {
+            ProbeSubject::Packages(name) => {
                 let program = if name.is_empty() {
                     python::interpreter(surroundings).ok()
                 } else {
@@ -92,12 +100,14 @@ pub(super) fn look_up(subjects: &[Subject], surroundings: &Surroundings, hash: H
                         .entry(folder.clone())
                         .or_insert_with(|| packages::versions(&folder));
                     let folder = folder.strip_prefix(base).unwrap_or(&folder);
-                    pending.extend(versions.keys().map(|name| Subject::Package(folder.join(name))));
+                    pending.extend(
+                        versions.keys().map(|name| ProbeSubject::Package(folder.join(name))),
+                    );
                 }
                 pending.extend(python_settings());
                 Some("all".into())
             }
-            Subject::Package(path) => {
+            ProbeSubject::Package(path) => {
                 path.parent().zip(path.file_name()).and_then(|(folder, name)| {
                     let versions = installed
                         .entry(base.join(folder))
@@ -105,21 +115,21 @@ pub(super) fn look_up(subjects: &[Subject], surroundings: &Surroundings, hash: H
                     versions.get(&*name.to_string_lossy()).cloned()
                 })
             }
-            Subject::File(path) => {
+            ProbeSubject::File(path) => {
                 Some(base.join(path)).filter(|path| path.is_file()).map(|path| {
                     hash(&path)
                         .map_or_else(|error| error.kind().to_string(), |digest| digest.to_string())
                 })
             }
-            Subject::Variable(name) => {
+            ProbeSubject::Variable(name) => {
                 surroundings.variable(name).map(|value| digest_of_value(&value, base))
             }
-            Subject::Variables => {
+            ProbeSubject::Variables => {
                 let names = surroundings.inherited.names().map(String::from);
                 let counts = |name: &String| {
                     !name.starts_with("PLAYBOOK_") && !VOLATILE.contains(&name.as_str())
                 };
-                pending.extend(names.filter(counts).map(Subject::Variable));
+                pending.extend(names.filter(counts).map(ProbeSubject::Variable));
                 Some("all".into())
             }
         };
@@ -128,9 +138,9 @@ pub(super) fn look_up(subjects: &[Subject], surroundings: &Surroundings, hash: H
     findings
 }
 
-fn python_settings() -> impl Iterator<Item = Subject> {
-    let variables = PYTHON_VARIABLES.map(|name| Subject::Variable(name.into()));
-    variables.into_iter().chain([Subject::File(".python-version".into())])
+fn python_settings() -> impl Iterator<Item = ProbeSubject> {
+    let variables = PYTHON_VARIABLES.map(|name| ProbeSubject::Variable(name.into()));
+    variables.into_iter().chain([ProbeSubject::File(".python-version".into())])
 }
 
 /// The path tells an environment, and the size and time of the file that it leads to tell a version.

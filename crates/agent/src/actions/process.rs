@@ -10,19 +10,19 @@ use nix::sys::signal;
 use nix::sys::signal::killpg;
 use nix::unistd::Pid;
 use playbook_protocol::{Cause, Failure, Signal, Stdin};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::process::child::Child;
 use playbook_system::process::spawn::Command;
-use playbook_system::process::tree::{Tree, within_grace};
+use playbook_system::process::tree::{ProcessTree, within_grace};
 
 use super::feeder;
 use super::feeder::Feeder;
-use super::process_env::Surroundings;
+use super::process_env::ProcessEnv;
 use super::pump::Pump;
 
 pub struct Process {
     child: Child,
-    pub tree: Tree,
+    pub tree: ProcessTree,
     feeder: Option<Feeder>,
     is_terminal: bool,
     stop_signal: signal::Signal,
@@ -35,9 +35,9 @@ impl Process {
     /// With `Stdin::Empty`, the command keeps the stdin and stdout that it has.
     pub fn spawn(
         mut command: Command,
-        surroundings: &Surroundings,
+        surroundings: &ProcessEnv,
         stdin: Stdin,
-        link: &Link,
+        link: &JobLink,
     ) -> io::Result<Self> {
         let (output, feed) = connect(&mut command, surroundings.merge_output, stdin, link)?;
         let is_terminal = command.takes_terminal;
@@ -50,7 +50,7 @@ impl Process {
     }
 
     /// `child` leads a session of its own, and has no input.
-    pub fn of(child: Child, tree: Tree, output: Pump) -> Self {
+    pub fn of(child: Child, tree: ProcessTree, output: Pump) -> Self {
         Self {
             child,
             tree,
@@ -68,7 +68,7 @@ impl Process {
 
     /// Waits for the process and its output, whatever children it leaves. After a signal to
     /// `link`, it passes that on and waits for the children too.
-    pub async fn wait(&mut self, link: &Link) -> io::Result<ExitStatus> {
+    pub async fn wait(&mut self, link: &JobLink) -> io::Result<ExitStatus> {
         let status = tokio::select! {
             biased;
             signal = link.signal_after(None) => self.stop(signal, link).await,
@@ -80,7 +80,7 @@ impl Process {
     }
 
     /// Like `wait`, but if the process is dropped meanwhile, all that it started is killed.
-    pub async fn wait_or_kill(&mut self, link: &Link) -> io::Result<ExitStatus> {
+    pub async fn wait_or_kill(&mut self, link: &JobLink) -> io::Result<ExitStatus> {
         self.tree.set_fatal(true);
         let status = self.wait(link).await;
         self.tree.set_fatal(false);
@@ -104,7 +104,7 @@ impl Process {
     }
 
     /// Stops all that a failed step has left running: with TERM, and after the grace time with KILL.
-    pub async fn stop_descendants(&mut self, link: &Link) {
+    pub async fn stop_descendants(&mut self, link: &JobLink) {
         if !self.has_ended() || self.tree.has_descendants() {
             self.tree.signal(signal::SIGTERM);
             if !within_grace(self.tree.gone(), link).await {
@@ -114,7 +114,7 @@ impl Process {
         }
     }
 
-    async fn stop(&mut self, signal: Signal, link: &Link) -> io::Result<ExitStatus> {
+    async fn stop(&mut self, signal: Signal, link: &JobLink) -> io::Result<ExitStatus> {
         if signal != Signal::Kill {
             let interrupts = signal == Signal::Interrupt
                 && self.takes_interrupt
@@ -149,7 +149,7 @@ fn connect(
     command: &mut Command,
     merge: bool,
     stdin: Stdin,
-    link: &Link,
+    link: &JobLink,
 ) -> io::Result<(Pump, Option<OwnedFd>)> {
     if let Stdin::Terminal(size) = stdin {
         let (ours, theirs) = feeder::terminal(size)?;

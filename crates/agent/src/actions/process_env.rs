@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use nix::sys::signal::Signal;
 use playbook_format::paths::expand_home;
-use playbook_protocol::{Environment, Failure, Stdin};
+use playbook_protocol::{Failure, ProcessOptions, Stdin};
 use playbook_system::process::spawn::Command;
 use playbook_system::run_context::{RunContext, Variables};
 
@@ -16,7 +16,7 @@ use playbook_system::run_context::{RunContext, Variables};
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
 #[allow(clippy::struct_excessive_bools, reason = "each is a property of its own")]
-pub struct Surroundings {
+pub struct ProcessEnv {
     /// The run's variables.
     pub inherited: Arc<Variables>,
     /// Changes to `inherited`. `None` unsets one.
@@ -36,8 +36,8 @@ pub struct Surroundings {
     is_embedded: bool,
 }
 
-impl Surroundings {
-    pub fn resolve(environment: &Environment, run: &RunContext) -> Result<Self, Failure> {
+impl ProcessEnv {
+    pub fn resolve(environment: &ProcessOptions, run: &RunContext) -> Result<Self, Failure> {
         let base = env::current_dir()
             .map_err(|error| Failure::system(format!("the working directory is gone: {error}")))?;
         let variables = environment

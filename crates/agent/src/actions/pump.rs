@@ -8,8 +8,8 @@ use std::os::fd::OwnedFd;
 
 use bytes::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use playbook_protocol::{Event, Stream};
-use playbook_system::channel::Link;
+use playbook_protocol::{JobEvent, Stream};
+use playbook_system::channel::JobLink;
 use tokio::net::unix::pipe::Receiver;
 use tokio::sync::{Semaphore, SemaphorePermit, mpsc, oneshot};
 
@@ -29,13 +29,13 @@ pub struct Pump {
 }
 
 enum Order {
-    Redirect(Link),
+    Redirect(JobLink),
     Drain(oneshot::Sender<()>),
 }
 
 impl Pump {
     /// The pump, and the ends that serve as stdout and stderr.
-    pub fn start(link: &Link, merge: bool) -> io::Result<(Self, [PipeWriter; 2])> {
+    pub fn start(link: &JobLink, merge: bool) -> io::Result<(Self, [PipeWriter; 2])> {
         let (stdout, stdout_end) = Pipe::new(Stream::Stdout)?;
         let (stderr, stderr_end) = if merge {
             (Pipe::closed(), stdout_end.try_clone()?)
@@ -46,18 +46,18 @@ impl Pump {
     }
 
     /// All that a terminal shows counts as stdout.
-    pub fn of_terminal(terminal: OwnedFd, link: &Link) -> io::Result<Self> {
+    pub fn of_terminal(terminal: OwnedFd, link: &JobLink) -> io::Result<Self> {
         Ok(Self::of([Pipe::reading(terminal, Stream::Stdout)?, Pipe::closed()], link))
     }
 
-    fn of(pipes: [Pipe; 2], link: &Link) -> Self {
+    fn of(pipes: [Pipe; 2], link: &JobLink) -> Self {
         let (orders, received) = mpsc::unbounded_channel();
         tokio::spawn(forward(pipes, link.clone(), received));
         Self { orders }
     }
 
     /// Credits the output from here on to another job.
-    pub fn redirect(&self, link: &Link) {
+    pub fn redirect(&self, link: &JobLink) {
         let _ = self.orders.send(Order::Redirect(link.clone()));
     }
 
@@ -73,7 +73,11 @@ impl Pump {
     }
 }
 
-async fn forward(mut pipes: [Pipe; 2], mut link: Link, mut orders: mpsc::UnboundedReceiver<Order>) {
+async fn forward(
+    mut pipes: [Pipe; 2],
+    mut link: JobLink,
+    mut orders: mpsc::UnboundedReceiver<Order>,
+) {
     while pipes.iter().any(|pipe| pipe.reader.is_some()) {
         let readable = async {
             link.room().await;
@@ -143,7 +147,7 @@ impl Pipe {
     }
 
     /// Bounded, since a child that the step left behind may never stop writing.
-    fn drain(&mut self, link: &Link) {
+    fn drain(&mut self, link: &JobLink) {
         let mut total = 0;
         while total <= MAX_PIPE_BYTES {
             match self.read(link) {
@@ -154,7 +158,7 @@ impl Pipe {
     }
 
     /// Asks the system itself: what the runtime knows of readiness may lag behind a write.
-    fn read(&mut self, link: &Link) -> usize {
+    fn read(&mut self, link: &JobLink) -> usize {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = vec![0; CHUNK].into());
         let Some(reader) = &self.reader else { return 0 };
         let read = BUFFER.with_borrow_mut(|buffer| {
@@ -168,7 +172,7 @@ impl Pipe {
                 if self.total >= BULK && self.wide.is_none() {
                     self.wide = WIDE_PIPES.try_acquire().ok().inspect(|_| widen(reader));
                 }
-                link.emit(Event::Output(self.stream, bytes));
+                link.emit(JobEvent::Output(self.stream, bytes));
                 return length;
             }
             Err(nix::Error::EAGAIN) => {

@@ -4,17 +4,17 @@
 use std::future::pending;
 use std::time::Duration;
 
-use playbook_protocol::{Environment, Event, Failure, Ready};
-use playbook_system::channel::Link;
+use playbook_protocol::{Failure, JobEvent, ProcessOptions, Ready};
+use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 
 use super::port::await_port;
-use super::process_env::Surroundings;
+use super::process_env::ProcessEnv;
 
 const POLL: Duration = Duration::from_millis(50);
 
 /// Resolves only if it does not get ready.
-pub async fn watch_readiness(environment: &Environment, link: &Link) -> Failure {
+pub async fn watch_readiness(environment: &ProcessOptions, link: &JobLink) -> Failure {
     let Some(ready) =
         environment.background.as_ref().and_then(|background| background.ready.as_ref())
     else {
@@ -24,7 +24,7 @@ pub async fn watch_readiness(environment: &Environment, link: &Link) -> Failure 
     match tokio::time::timeout(ready.timeout, check(ready, environment, &mut missing, link.run()))
         .await
     {
-        Ok(Ok(())) => link.emit(Event::Ready),
+        Ok(Ok(())) => link.emit(JobEvent::Ready),
         Ok(Err(failure)) => return failure,
         Err(_) => {
             let message = format!(
@@ -39,7 +39,7 @@ pub async fn watch_readiness(environment: &Environment, link: &Link) -> Failure 
 
 async fn check(
     ready: &Ready,
-    environment: &Environment,
+    environment: &ProcessOptions,
     missing: &mut String,
     run: &RunContext,
 ) -> Result<(), Failure> {
@@ -52,7 +52,7 @@ async fn check(
     }
     let Some([name, arguments @ ..]) = ready.run.as_deref() else { return Ok(()) };
     *missing = "its `run` does not succeed".into();
-    let surroundings = Surroundings::resolve(environment, run)?;
+    let surroundings = ProcessEnv::resolve(environment, run)?;
     let program = surroundings.find(name, &surroundings.cwd);
     let program = program.ok_or_else(|| {
         Failure::step(format!("there is no program `{name}` to tell whether it is ready"))

@@ -9,7 +9,7 @@ pub mod transport;
 
 use futures_util::future::BoxFuture;
 use playbook_protocol::{Action, Failure, Hop, HopKind, Job, Outcome};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 
 /// Creates one back end of each kind, for one agent.
@@ -22,7 +22,7 @@ pub trait Backend: Send + Sync {
 
     /// Passes `job` through `hop` to the next agent. `hop` is of this back end's kind, and has been
     /// taken off the job's route.
-    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a Link) -> BoxFuture<'a, Outcome>;
+    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a JobLink) -> BoxFuture<'a, Outcome>;
 
     /// Whether `action` is work for this back end itself, such as building an image.
     fn owns(&self, _action: &Action) -> bool {
@@ -30,13 +30,13 @@ pub trait Backend: Send + Sync {
     }
 
     /// Performs an action that this back end owns, for a job with no hop left.
-    fn perform<'a>(&'a self, _action: &'a Action, _link: &'a Link) -> BoxFuture<'a, Outcome> {
+    fn perform<'a>(&'a self, _action: &'a Action, _link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async { Err(misrouted()) })
     }
 
     /// Called before a job that runs on this machine or through another back end. The job still
     /// has its first hop.
-    fn before_other_job<'a>(&'a self, _job: &'a Job, _link: &'a Link) -> BoxFuture<'a, ()> {
+    fn before_other_job<'a>(&'a self, _job: &'a Job, _link: &'a JobLink) -> BoxFuture<'a, ()> {
         Box::pin(async {})
     }
 
@@ -56,7 +56,7 @@ pub trait Backend: Send + Sync {
     }
 
     /// Releases all that the back end holds. The agent calls this once all jobs are done.
-    fn close<'a>(&'a self, link: &'a Link) -> BoxFuture<'a, ()>;
+    fn close<'a>(&'a self, link: &'a JobLink) -> BoxFuture<'a, ()>;
 }
 
 /// The failure of a job that has not reached the back end that it needs.

@@ -7,8 +7,10 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use playbook_protocol::{Event, Failure, Job, JobId, Outcome, Report, Request, Signal};
-use playbook_system::channel::{Connection, Link, MISSED_PULSES, queue};
+use playbook_protocol::{
+    AgentMessage, AgentRequest, Failure, Job, JobEvent, JobId, Outcome, Signal,
+};
+use playbook_system::channel::{Connection, JobLink, MISSED_PULSES, queue};
 use playbook_system::run_context::RunContext;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -43,12 +45,12 @@ pub enum Distance {
 
 enum Order {
     Expect(JobId, Pending),
-    Send(Request),
+    Send(AgentRequest),
     HangUp,
 }
 
 struct Pending {
-    link: Link,
+    link: JobLink,
     done: oneshot::Sender<Outcome>,
     /// Kept only for a container.
     tail: Option<Vec<u8>>,
@@ -66,8 +68,8 @@ impl Peer {
     /// Sends a request that starts a job. `None` if the agent went away first, or was given up.
     pub async fn ask(
         &self,
-        request: impl FnOnce(JobId) -> Request,
-        link: &Link,
+        request: impl FnOnce(JobId) -> AgentRequest,
+        link: &JobLink,
     ) -> Option<Outcome> {
         let id = JobId(self.jobs.fetch_add(1, SeqCst));
         let (done, mut outcome) = oneshot::channel();
@@ -85,10 +87,10 @@ impl Peer {
         while passed_on != Some(Signal::Kill) {
             tokio::select! {
                 outcome = &mut outcome => return outcome.ok(),
-                input = link.input() => send(Request::Input(id, input)),
+                input = link.input() => send(AgentRequest::Input(id, input)),
                 signal = link.signal_after(passed_on) => {
                     passed_on = Some(signal);
-                    send(Request::Signal(id, signal));
+                    send(AgentRequest::Signal(id, signal));
                 }
             }
         }
@@ -98,19 +100,19 @@ impl Peer {
     /// Runs `job`, and returns `file` with all that the job has printed.
     pub async fn save_output(&self, job: Job, file: File) -> Result<File, Failure> {
         let (sender, mut reports) = queue::new();
-        let (link, _controls) = Link::new(&self.run, JobId(0), sender, None);
+        let (link, _controls) = JobLink::new(&self.run, JobId(0), sender, None);
         let mut file = tokio::fs::File::from_std(file);
-        let mut outcome = pin!(self.ask(|id| Request::Start(id, Box::new(job)), &link));
+        let mut outcome = pin!(self.ask(|id| AgentRequest::Start(id, Box::new(job)), &link));
         loop {
             // All output is in the queue by the time that the job has ended.
             tokio::select! {
                 biased;
-                Some(report) = reports.recv() => if let Event::Output(_, bytes) = report.event {
+                Some(report) = reports.recv() => if let JobEvent::Output(_, bytes) = report.event {
                     file.write_all(&bytes).await?;
                 },
                 outcome = &mut outcome => {
                     outcome.ok_or_else(|| Failure::system("the agent has ended"))??;
-                    while let Some(Report { event: Event::Output(_, bytes), .. }) = reports.try_recv() {
+                    while let Some(AgentMessage { event: JobEvent::Output(_, bytes), .. }) = reports.try_recv() {
                         file.write_all(&bytes).await?;
                     }
                     file.flush().await?;
@@ -148,7 +150,7 @@ async fn dispatch(
 ) -> String {
     let mut pending: HashMap<JobId, Pending> = HashMap::new();
     // Output that comes after its job's end goes to the latest job.
-    let mut latest = Link::detached(&run);
+    let mut latest = JobLink::detached(&run);
     let (mut pulse, mut missed) = (tokio::time::interval(run.heartbeat()), 0);
     pulse.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
@@ -191,10 +193,10 @@ async fn dispatch(
                     let silence = humantime::format_duration(run.heartbeat() * missed);
                     return format!("it has been silent for {silence}");
                 }
-                connection.send(Request::Pulse)
+                connection.send(AgentRequest::Pulse)
             }
             report = next => match report {
-                Ok(Some(Report { event: Event::Review(_), .. }))
+                Ok(Some(AgentMessage { event: JobEvent::Review(_), .. }))
                     if distance == Distance::Container => Ok(()),
                 Ok(Some(report)) => {
                     deliver(report, &mut pending, &latest);
@@ -210,9 +212,13 @@ async fn dispatch(
     }
 }
 
-fn deliver(Report { job, event }: Report, pending: &mut HashMap<JobId, Pending>, latest: &Link) {
+fn deliver(
+    AgentMessage { job, event }: AgentMessage,
+    pending: &mut HashMap<JobId, Pending>,
+    latest: &JobLink,
+) {
     match (event, pending.get_mut(&job)) {
-        (Event::Done(outcome), _) => {
+        (JobEvent::Done(outcome), _) => {
             if let Some(Pending { done, tail, .. }) = pending.remove(&job) {
                 let _ = done.send(match tail {
                     Some(tail) => explained(outcome, &tail),
@@ -221,13 +227,13 @@ fn deliver(Report { job, event }: Report, pending: &mut HashMap<JobId, Pending>,
             }
         }
         (event, Some(Pending { link, tail, .. })) => {
-            if let (Event::Output(_, bytes), Some(tail)) = (&event, tail) {
+            if let (JobEvent::Output(_, bytes), Some(tail)) = (&event, tail) {
                 tail.extend(&bytes[bytes.len().saturating_sub(TAIL)..]);
                 tail.drain(..tail.len().saturating_sub(TAIL));
             }
             link.emit(event);
         }
-        (event @ (Event::Output(..) | Event::Log(..)), None) => latest.emit(event),
+        (event @ (JobEvent::Output(..) | JobEvent::Log(..)), None) => latest.emit(event),
         (_, None) => {}
     }
 }

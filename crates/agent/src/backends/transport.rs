@@ -16,7 +16,7 @@ const KEPT_LINES: usize = 20;
 const MAX_LINE: u64 = 4 << 10;
 const CHUNK: usize = 64 << 10;
 
-pub struct Carrier {
+pub struct Transport {
     pub child: Child,
     /// The last lines of its stderr.
     said: Arc<Mutex<Vec<String>>>,
@@ -28,7 +28,7 @@ pub struct Streams {
     pub output: BufReader<ChildStdout>,
 }
 
-impl Carrier {
+impl Transport {
     /// `hear` gets each line of its stderr, and returns whether that is worth keeping.
     pub fn start(
         command: &mut Command,

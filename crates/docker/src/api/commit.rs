@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use bollard::models::{ContainerConfig, ImageConfig};
 use bollard::query_parameters::CommitContainerOptions;
 use playbook_protocol::{Commit, Failure};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 use playbook_system::sync::blocking;
 use serde_json::{Value, json};
@@ -53,7 +53,7 @@ impl Created {
         base: &Image,
         commit: &Commit,
         ours: Traces,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<String, Failure> {
         let engine = &self.engine;
         let options = CommitContainerOptions {
@@ -77,7 +77,7 @@ impl Created {
     }
 
     /// Like `commit`, for a container that is no step's, and whose own settings are to stay.
-    pub async fn save(&self, name: &str, link: &Link) -> Result<String, Failure> {
+    pub async fn save(&self, name: &str, link: &JobLink) -> Result<String, Failure> {
         let inspected = self.inspect().await?;
         let base = self.engine.present(&inspected.image).await?;
         let own = inspected.config;
@@ -112,7 +112,7 @@ impl Created {
 impl Engine {
     /// Returns the id of an image of one layer, with the same files and configuration. The same
     /// image always gives the same id.
-    pub async fn squash(&self, image: &Image, link: &Link) -> Result<String, Failure> {
+    pub async fn squash(&self, image: &Image, link: &JobLink) -> Result<String, Failure> {
         let mut resources = Resources::new(self)?;
         let squashed = async {
             let container = resources.container(Spec::idle(image), link).await?;

@@ -28,7 +28,7 @@ pub struct GpuRequest {
 
 /// Which cards a container gets.
 #[derive(Debug, PartialEq)]
-pub enum Cards {
+pub enum GpuSelection {
     All,
     /// Any that many, on an engine whose cards we cannot lend.
     Any(u32),
@@ -42,7 +42,7 @@ impl Engine {
     /// `cdi` are the names of other devices.
     pub async fn gpu_request(
         &self,
-        cards: Option<Cards>,
+        cards: Option<GpuSelection>,
         runtime: Option<&str>,
         cdi: Vec<String>,
         image: &Image,
@@ -72,28 +72,33 @@ fn shared_memory(info: &Info) -> u64 {
     MIN_SHARED_MEMORY.max(info.mem_total / 2)
 }
 
-fn chosen_by(image: &Image) -> Cards {
+fn chosen_by(image: &Image) -> GpuSelection {
     match image.variable(VISIBLE) {
-        None | Some("" | "all" | "void" | "none") => Cards::All,
-        Some(ids) => Cards::These(ids.split(',').map(Into::into).collect()),
+        None | Some("" | "all" | "void" | "none") => GpuSelection::All,
+        Some(ids) => GpuSelection::These(ids.split(',').map(Into::into).collect()),
     }
 }
 
-fn translate(cards: Cards, runtime: Option<&str>, info: &Info, is_podman: bool) -> GpuRequest {
+fn translate(
+    cards: GpuSelection,
+    runtime: Option<&str>,
+    info: &Info,
+    is_podman: bool,
+) -> GpuRequest {
     let mut request = GpuRequest {
         runtime: runtime.filter(|name| *name != NVIDIA).map(Into::into),
         shm_size: Some(shared_memory(info)),
         ..GpuRequest::default()
     };
     let ids = match &cards {
-        Cards::All => vec!["all".to_owned()],
-        Cards::Any(count) => (0..*count).map(|index| index.to_string()).collect(),
-        Cards::These(ids) | Cards::OfAmd(ids) => ids.clone(),
+        GpuSelection::All => vec!["all".to_owned()],
+        GpuSelection::Any(count) => (0..*count).map(|index| index.to_string()).collect(),
+        GpuSelection::These(ids) | GpuSelection::OfAmd(ids) => ids.clone(),
     };
     let has_runtime = info.runtimes.contains_key(NVIDIA);
     let discovered =
         |name: &String| info.discovered_devices.iter().any(|device| device.id == *name);
-    let is_amd = matches!(cards, Cards::OfAmd(_))
+    let is_amd = matches!(cards, GpuSelection::OfAmd(_))
         || !discovered(&format!("{NVIDIA_KIND}all")) && discovered(&format!("{AMD_KIND}all"));
     let kind = if is_amd { AMD_KIND } else { NVIDIA_KIND };
     let cdi_names: Vec<_> = ids
@@ -110,9 +115,9 @@ fn translate(cards: Cards, runtime: Option<&str>, info: &Info, is_podman: bool) 
         request.devices.push(by_cdi(cdi_names));
     } else {
         let (count, device_ids) = match cards {
-            Cards::All => (Some(-1), None),
-            Cards::Any(count) => (Some(count.into()), None),
-            Cards::These(ids) | Cards::OfAmd(ids) => (None, Some(ids)),
+            GpuSelection::All => (Some(-1), None),
+            GpuSelection::Any(count) => (Some(count.into()), None),
+            GpuSelection::These(ids) | GpuSelection::OfAmd(ids) => (None, Some(ids)),
         };
         let capabilities = Some(vec![
             std::iter::once("gpu").chain(is_amd.then_some("amd")).map(Into::into).collect(),

@@ -7,8 +7,8 @@ use bollard::models::ImageConfig;
 use bollard::query_parameters::CreateImageOptions;
 use futures_util::TryStreamExt;
 use playbook_net::image_name::Reference;
-use playbook_protocol::{Cause, Event, Failure, Level, Progress, Pull};
-use playbook_system::channel::Link;
+use playbook_protocol::{Cause, Failure, JobEvent, Level, Progress, Pull};
+use playbook_system::channel::JobLink;
 use playbook_system::machine::go_architecture;
 
 use super::Engine;
@@ -95,7 +95,7 @@ impl Engine {
         name: &str,
         pull: Pull,
         platform: Option<&str>,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<Image, Failure> {
         let (local, pull) = if name == "scratch" { (SCRATCH, Pull::Missing) } else { (name, pull) };
         let platform = platform.filter(|_| local != SCRATCH);
@@ -132,7 +132,7 @@ impl Engine {
         found.ok_or_else(|| Failure::system(format!("the image {id} was removed from outside")))
     }
 
-    pub(super) async fn remove_image(&self, id: &str, link: &Link) {
+    pub(super) async fn remove_image(&self, id: &str, link: &JobLink) {
         if let Err(failure) = self.remove(Kind::Image, id).await {
             link.log(Level::Warn, format!("{}; `playbook clean` will remove it", failure.message));
         }
@@ -182,7 +182,12 @@ impl Engine {
         answers.try_collect::<Vec<_>>().await.map(drop).map_err(cannot("make an empty image"))
     }
 
-    async fn pull(&self, name: &str, platform: Option<&str>, link: &Link) -> Result<(), Failure> {
+    async fn pull(
+        &self,
+        name: &str,
+        platform: Option<&str>,
+        link: &JobLink,
+    ) -> Result<(), Failure> {
         let Reference { registry, repository, version } = Reference::parse(name);
         let credentials = crate::api::login::find(registry, link).await;
         link.log(Level::Info, format!("Pulling {name}"));
@@ -219,7 +224,11 @@ impl Engine {
             }
             let (done, total) =
                 layers.values().fold((0, 0), |sum, layer| (sum.0 + layer.0, sum.1 + layer.1));
-            link.emit(Event::Progress(Progress { label: format!("Pulling {name}"), done, total }));
+            link.emit(JobEvent::Progress(Progress {
+                label: format!("Pulling {name}"),
+                done,
+                total,
+            }));
         }
         let size = indicatif::HumanBytes(layers.values().map(|layer| layer.1).sum());
         link.log(Level::Info, format!("Pulled {name} ({size} downloaded)"));

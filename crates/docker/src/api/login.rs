@@ -2,10 +2,10 @@
 
 use bollard::auth::DockerCredentials;
 use playbook_net::credentials::{self, Credentials};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
 /// The credentials for `registry`. Returns `None`, with a warning, if they cannot be read.
-pub async fn find(registry: &str, link: &Link) -> Option<DockerCredentials> {
+pub async fn find(registry: &str, link: &JobLink) -> Option<DockerCredentials> {
     let Credentials { username, password, serveraddress, identitytoken } =
         credentials::find_or_warn(registry, link).await?;
     Some(DockerCredentials {

@@ -33,7 +33,7 @@ pub use commit::Traces;
 pub use container::{ContainerEnd, Created, Health};
 pub use engine::Engine;
 pub use files::add_file;
-pub use gpus::{Cards, GpuRequest};
+pub use gpus::{GpuRequest, GpuSelection};
 pub use image::Image;
 pub use lasting::Found;
 pub use owner::{Fate, fate_of};

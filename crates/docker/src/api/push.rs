@@ -6,8 +6,8 @@ use std::time::Duration;
 use bollard::query_parameters::{PushImageOptions, TagImageOptions};
 use futures_util::TryStreamExt;
 use playbook_net::image_name::Reference;
-use playbook_protocol::{Digest, Event, Failure, Level, Progress};
-use playbook_system::channel::Link;
+use playbook_protocol::{Digest, Failure, JobEvent, Level, Progress};
+use playbook_system::channel::JobLink;
 use playbook_system::lock::MachineLock;
 
 use super::Engine;
@@ -62,7 +62,7 @@ impl Engine {
     }
 
     /// Returns the digest of its manifest.
-    pub async fn push(&self, id: &str, name: &str, link: &Link) -> Result<String, Failure> {
+    pub async fn push(&self, id: &str, name: &str, link: &JobLink) -> Result<String, Failure> {
         let registry = Reference::parse(name).registry;
         let login = crate::api::login::find(registry, link).await.unwrap_or_default();
         link.log(Level::Info, format!("Pushing {name}"));
@@ -103,7 +103,7 @@ impl Engine {
         name: &str,
         login: bollard::auth::DockerCredentials,
         lock: MachineLock,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<String, PushError> {
         let Reference { repository, version, .. } = Reference::parse(name);
         let (docker, options) =
@@ -131,7 +131,7 @@ impl Engine {
                 answer.progress_detail.and_then(|detail| detail.current.zip(detail.total))
             {
                 layers.insert(total.cast_unsigned(), done.min(total).cast_unsigned());
-                link.emit(Event::Progress(Progress {
+                link.emit(JobEvent::Progress(Progress {
                     label: format!("Pushing {name}"),
                     done: layers.values().sum(),
                     total: layers.keys().sum(),

@@ -11,7 +11,7 @@ use bollard::query_parameters::{
 };
 use futures_util::future::join_all;
 use playbook_protocol::{Cause, Failure, Level};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::random;
 
 use super::causes::CreateCause;
@@ -67,7 +67,7 @@ impl Resources {
         Ok(name)
     }
 
-    pub async fn container(&mut self, spec: Spec, link: &Link) -> Result<Created, Failure> {
+    pub async fn container(&mut self, spec: Spec, link: &JobLink) -> Result<Created, Failure> {
         // A name of the user's may be another container's, so that one is noted only by its id.
         let name = spec.name.clone().unwrap_or_else(|| self.note(Kind::Container));
         let is_ours = spec.name.is_some() && spec.lasting.is_none();
@@ -106,7 +106,7 @@ impl Resources {
         name
     }
 
-    pub async fn remove(self, link: &Link) {
+    pub async fn remove(self, link: &JobLink) {
         let (containers, rest): (Vec<_>, Vec<_>) =
             self.made.iter().partition(|(kind, _)| *kind == Kind::Container);
         for group in [containers, rest] {

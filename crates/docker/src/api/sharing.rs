@@ -6,7 +6,7 @@ use std::path::Path;
 use bollard::errors::Error;
 use bollard::models::{ContainerCreateBody, HostConfig, Mount, MountType};
 use playbook_protocol::{Failure, Pull};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
 use super::engine::{is_not_found, reason};
 use super::{Engine, Resources, Spec, causes};
@@ -15,7 +15,7 @@ const NO_IMAGE: &str = "playbook-no-such-image";
 
 impl Engine {
     /// `paths` must be there for it, and so must a marker folder that is made just now.
-    pub async fn shares_files(&self, paths: &[&Path], link: &Link) -> Result<bool, Failure> {
+    pub async fn shares_files(&self, paths: &[&Path], link: &JobLink) -> Result<bool, Failure> {
         let Ok(marker) = tempfile::Builder::new().prefix("playbook-").tempdir() else {
             return Ok(self.address.starts_with("unix://"));
         };
@@ -59,7 +59,7 @@ impl Engine {
 
     /// The slow way, through a container that is never started. Podman creates a missing source,
     /// so only what is in it counts.
-    async fn can_read(&self, marker: &Path, link: &Link) -> Result<bool, Failure> {
+    async fn can_read(&self, marker: &Path, link: &JobLink) -> Result<bool, Failure> {
         let text = marker.display().to_string();
         fs_err::write(marker.join("file"), &text)?;
         let mut spec = Spec::idle(&self.image("scratch", Pull::Missing, None, link).await?);

@@ -9,7 +9,7 @@ use bollard::models::{
     HostConfigLogConfig, MountType, MountVolumeOptions, NetworkingConfig, PortBinding, PortMap,
     ResourcesUlimits, RestartPolicy,
 };
-use playbook_protocol::{Lasting, Mount, MountKind, Options, Port};
+use playbook_protocol::{DeployOptions, DockerOptions, Mount, MountKind, Port};
 
 use super::{GpuRequest, Image};
 
@@ -43,8 +43,8 @@ pub struct Spec {
     /// Whether its program must be process 1.
     pub has_own_init: bool,
     pub gpus: GpuRequest,
-    pub options: Options,
-    pub lasting: Option<Lasting>,
+    pub options: DockerOptions,
+    pub lasting: Option<DeployOptions>,
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -216,7 +216,7 @@ impl Spec {
                 None => HostConfigLogConfig { typ: Some("none".into()), config: None },
             }),
             restart_policy: self.lasting.as_ref().map(
-                |Lasting { restart: (policy, tries), .. }| RestartPolicy {
+                |DeployOptions { restart: (policy, tries), .. }| RestartPolicy {
                     name: policy.parse().ok(),
                     maximum_retry_count: tries.map(Into::into),
                 },
@@ -226,7 +226,7 @@ impl Spec {
     }
 
     fn privileges(&self) -> HostConfig {
-        let Options { privileged, security_opt, cap_add, .. } = &self.options;
+        let DockerOptions { privileged, security_opt, cap_add, .. } = &self.options;
         let mut cap_add = cap_add.clone();
         let needed: &[&str] = match self.capabilities {
             Capabilities::ToCreateUser => &["CHOWN", "SETGID", "SETUID"],

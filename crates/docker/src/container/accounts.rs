@@ -6,7 +6,7 @@ use std::io::Write as _;
 use std::path::PathBuf;
 
 use playbook_protocol::{Digest, Failure};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::folders;
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +24,7 @@ impl Accounts {
     pub async fn of(
         image: &Image,
         resources: &mut Resources,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<Self, Failure> {
         let entry = folders::cache(link.run()).map(|cache| {
             cache.join("accounts-1").join(Digest::of(image.id.as_bytes()).to_string())

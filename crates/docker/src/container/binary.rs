@@ -4,9 +4,9 @@ use std::path::Path;
 
 use playbook_agent::backends::binary::{Binary, FOLDER};
 use playbook_protocol::{Failure, Level, Mount, MountKind};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
-use super::host::Machine;
+use super::host::DockerHost;
 use super::mounts::bind;
 use crate::api::{Image, Resources, Spec, add_file};
 
@@ -26,9 +26,9 @@ pub fn for_image(
 /// What makes it appear in a container. An engine that cannot see it gets it once in a run.
 pub async fn mounts(
     binary: &Binary,
-    machine: &Machine,
+    machine: &DockerHost,
     image: &Image,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<Vec<Mount>, Failure> {
     if machine.shares_files {
         return binary

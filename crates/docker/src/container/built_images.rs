@@ -5,15 +5,15 @@ use std::sync::{Mutex, PoisonError};
 
 use playbook_net::image_name::Reference;
 use playbook_protocol::{Failure, Level};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
 use crate::api::{Engine, Image};
 
 /// By their names in full: the engine that has each, and its id.
 #[derive(Default)]
-pub struct Made(Mutex<HashMap<String, (Engine, String)>>);
+pub struct BuiltImages(Mutex<HashMap<String, (Engine, String)>>);
 
-impl Made {
+impl BuiltImages {
     pub fn note(&self, name: &str, engine: &Engine, id: &str) {
         let mut made = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         made.insert(Reference::parse(name).to_string(), (engine.clone(), id.into()));
@@ -44,7 +44,7 @@ impl Made {
         &self,
         name: &str,
         engine: &Engine,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<Option<Image>, Failure> {
         let Some((maker, mut id)) = self.get(name) else { return Ok(None) };
         if maker.address != engine.address && engine.find(&id, None).await?.is_none() {

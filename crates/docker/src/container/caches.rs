@@ -8,9 +8,10 @@ use std::path::Path;
 
 use playbook_format::paths::locate;
 use playbook_protocol::{
-    Cache, Container, Entry, EntryKind, Failure, Fault, FileStat, Level, Mount, MountKind, Review,
+    Cache, Container, Entry, EntryKind, Failure, Fault, FileStat, Level, Mount, MountKind,
+    MountReview,
 };
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::file_tree::archive::append;
 use playbook_system::folders::utf8;
 
@@ -58,7 +59,7 @@ impl Caches {
         image: &Image,
         owner: Option<Owner>,
         resources: &mut Resources,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<(), Failure> {
         let (mut helper, mut wanted) = (Spec::idle(image), Vec::new());
         for mount in mounts.iter_mut().filter(|mount| is_cache(mount)) {
@@ -97,7 +98,7 @@ impl Caches {
     }
 
     /// A cache only saves time, so one that cannot be saved fails no step.
-    pub async fn save(&self, link: &Link) {
+    pub async fn save(&self, link: &JobLink) {
         for Mounted { key, store, via, folder } in &self.0 {
             let save = async {
                 let store =
@@ -116,12 +117,12 @@ impl Caches {
 }
 
 /// A folder of the user's choice is as good as a writable mount.
-async fn store_of(container: &Container, link: &Link) -> Result<Option<CacheStore>, Failure> {
+async fn store_of(container: &Container, link: &JobLink) -> Result<Option<CacheStore>, Failure> {
     let Some(written) = &container.cache_folder else {
         return Ok(CacheStore::here(link.run()).ok());
     };
     let mounts = vec![Mount::bind(utf8(&locate(".".as_ref(), written))?, "/caches", true)];
-    let review = Review { image: container.image.clone(), mounts, ..Review::default() };
+    let review = MountReview { image: container.image.clone(), mounts, ..MountReview::default() };
     match link.unless_signalled(link.review(review)).await?.pop().filter(|mount| mount.writable) {
         Some(mount) => Ok(Some(CacheStore::at(mount.source.into()))),
         None => Err(Failure::new(
@@ -137,7 +138,7 @@ async fn fill(
     via: &Created,
     folder: &str,
     owner: Option<Owner>,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<(), Failure> {
     let target = &cache.target;
     if let Some((key, file)) = store.and_then(|store| store.find(&cache.keys)) {

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 
 use playbook_protocol::{Failure, Level};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use tempfile::TempPath;
 
 use super::accounts::FILES;
@@ -12,7 +12,7 @@ use super::mounts::bind;
 use crate::api::{Created, Resources, Spec};
 
 #[derive(Clone, PartialEq)]
-pub struct Order {
+pub struct CreateRequest {
     pub spec: Spec,
     /// Files for it alone: their targets and contents.
     pub files: Vec<(String, Vec<u8>)>,
@@ -27,11 +27,11 @@ pub struct Unstarted {
     pub temporary_files: Vec<TempPath>,
 }
 
-impl Order {
+impl CreateRequest {
     pub async fn create(
         self,
         resources: &mut Resources,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<Unstarted, Failure> {
         let Self { mut spec, files, may_mount_files } = self;
         // The engine uploads nothing to a read-only root. But a mounted file must be readable by

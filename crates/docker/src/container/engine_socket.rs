@@ -4,11 +4,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use playbook_format::paths::resolve;
-use playbook_protocol::{EngineSocket, Failure, Fault, Level, Mount, Review};
-use playbook_system::channel::Link;
+use playbook_protocol::{EngineSocket, Failure, Fault, Level, Mount, MountReview};
+use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
 
-use super::host::Machine;
+use super::host::DockerHost;
 use crate::api::{Engine, Spec};
 
 const USUAL_SOCKET: &str = "/var/run/docker.sock";
@@ -17,8 +17,8 @@ const USUAL_SOCKET: &str = "/var/run/docker.sock";
 pub async fn grant(
     socket: &EngineSocket,
     spec: &mut Spec,
-    machine: &Machine,
-    link: &Link,
+    machine: &DockerHost,
+    link: &JobLink,
 ) -> Result<bool, Failure> {
     let local = machine.engine.address.strip_prefix("unix://").filter(|_| machine.shares_files);
     let path = if machine.shares_files {
@@ -28,11 +28,11 @@ pub async fn grant(
     };
     let mount = Mount::bind(utf8(&path)?, &socket.at, true);
     let unresolved = Vec::from_iter((!machine.shares_files).then(|| mount.source.clone()));
-    let review = Review {
+    let review = MountReview {
         image: spec.image.clone(),
         mounts: vec![mount.clone()],
         unresolved,
-        ..Review::default()
+        ..MountReview::default()
     };
     let refusal = match link.unless_signalled(link.review(review)).await {
         Ok(allowed) if allowed == [mount.clone()] => None,

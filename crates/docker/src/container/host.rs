@@ -6,13 +6,13 @@ use std::path::PathBuf;
 
 use playbook_agent::backends::binary::Binary;
 use playbook_protocol::{Failure, Level};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use tokio::sync::Mutex;
 
 use super::identity::Caller;
 use crate::api::{Engine, Resources};
 
-pub struct Machine {
+pub struct DockerHost {
     pub engine: Engine,
     pub binary: Binary,
     pub caller: Caller,
@@ -24,8 +24,8 @@ pub struct Machine {
     pub shipped: Mutex<Option<(Resources, HashMap<String, String>)>>,
 }
 
-impl Machine {
-    pub async fn on(engine: Engine, link: &Link) -> Result<Self, Failure> {
+impl DockerHost {
+    pub async fn on(engine: Engine, link: &JobLink) -> Result<Self, Failure> {
         let binary = Binary::own(link.run())?;
         let base = env::current_dir()?;
         let needed = [base.as_path(), binary.program()];
@@ -44,7 +44,7 @@ impl Machine {
         Ok(Self { engine, binary, caller: caller?, base, shares_files, shipped: Mutex::default() })
     }
 
-    pub async fn finish(&self, link: &Link) {
+    pub async fn finish(&self, link: &JobLink) {
         if let Some((resources, _)) = self.shipped.lock().await.take() {
             resources.remove(link).await;
         }

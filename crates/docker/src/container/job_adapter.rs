@@ -3,19 +3,19 @@
 use std::path::PathBuf;
 
 use playbook_net::http::tls::trusted_roots;
-use playbook_protocol::{Action, Change, Contents, Failure, FileEdit, HandOver, Job};
+use playbook_protocol::{Action, Change, ChownRequest, Contents, Failure, FileEdit, Job};
 use playbook_system::run_context::RunContext;
 
 use super::mounts::Places;
 use crate::api::{Image, Traces};
 
 /// What a job needs changed, to run in the container.
-pub struct Fitting {
+pub struct JobAdapter {
     pub places: Places,
     /// They travel over the channel, where `docker inspect` does not see them.
     pub variables: Vec<(String, Option<String>)>,
     pub cookie: Option<Vec<u8>>,
-    pub hand_over: Option<HandOver>,
+    pub hand_over: Option<ChownRequest>,
     /// Where its mounts would show the files of secrets.
     pub withheld: Vec<PathBuf>,
     pub links: super::links::Links,
@@ -28,7 +28,7 @@ pub struct Fitting {
     pub traces: Traces,
 }
 
-impl Fitting {
+impl JobAdapter {
     pub fn fit(&self, job: &mut Job, run: &RunContext) -> Result<(), Failure> {
         let environment = &mut job.environment;
         environment.variables.splice(..0, self.variables.iter().cloned());

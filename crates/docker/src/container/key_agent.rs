@@ -8,8 +8,8 @@ use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 use playbook_format::paths::locate;
-use playbook_protocol::{Failure, KeySource, Mount, Review, SshKey};
-use playbook_system::channel::Link;
+use playbook_protocol::{Failure, KeySource, Mount, MountReview, SshKey};
+use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
 use playbook_system::signals;
 use tempfile::TempDir;
@@ -30,7 +30,7 @@ pub struct KeyAgent {
 }
 
 impl KeyAgent {
-    pub async fn start(keys: &[SshKey], link: &Link) -> Result<Self, Failure> {
+    pub async fn start(keys: &[SshKey], link: &JobLink) -> Result<Self, Failure> {
         let folder = tempfile::Builder::new()
             .prefix("playbook-")
             .permissions(Permissions::from_mode(0o700))
@@ -80,7 +80,7 @@ async fn relay(listener: UnixListener, agent: PathBuf) {
     }
 }
 
-async fn add(key: &SshKey, folder: &Path, link: &Link) -> Result<(), Failure> {
+async fn add(key: &SshKey, folder: &Path, link: &JobLink) -> Result<(), Failure> {
     let (name, text) = match &key.source {
         KeySource::Text(text) => ("an SSH key", text.clone()),
         KeySource::File(written) => {
@@ -89,7 +89,7 @@ async fn add(key: &SshKey, folder: &Path, link: &Link) -> Result<(), Failure> {
                 "/run/secrets/ssh-key",
                 false,
             )];
-            let allowed = link.review(Review { mounts, ..Review::default() }).await?;
+            let allowed = link.review(MountReview { mounts, ..MountReview::default() }).await?;
             (
                 written.as_str(),
                 allowed

@@ -28,7 +28,7 @@ mod transfer;
 mod uploads;
 
 pub use cache_store::CacheStore;
-pub use host::Machine;
+pub use host::DockerHost;
 pub use network::misses_the_host;
 pub use ownership::Ownership;
 pub use runner::Containers;
@@ -36,7 +36,7 @@ pub use services::{await_checks, describe_log};
 pub use session::Session;
 pub use sockets::ssh_agent_socket;
 pub use standalone::create_alone;
-pub use startup::{Arrival, settle_in};
+pub use startup::{AgentStartup, settle_in};
 
 /// Where playbook's own files are in a container.
 const OWN_FOLDER: &str = "/.playbook";

@@ -10,7 +10,7 @@ use playbook_protocol::{
 };
 use playbook_system::folders::utf8;
 
-use super::host::Machine;
+use super::host::DockerHost;
 use super::{OWN_FOLDER, caches};
 
 #[derive(Default)]
@@ -33,7 +33,7 @@ impl Mounts {
     /// `services` has the ids of the step's services, by their names.
     pub async fn resolve(
         container: &Container,
-        machine: &Machine,
+        machine: &DockerHost,
         sockets: Vec<Mount>,
         services: &HashMap<String, String>,
     ) -> Result<Self, Failure> {
@@ -81,7 +81,7 @@ impl Mounts {
         Ok(mounts)
     }
 
-    fn add_volume(&mut self, volume: &Volume, machine: &Machine) -> Result<(), Failure> {
+    fn add_volume(&mut self, volume: &Volume, machine: &DockerHost) -> Result<(), Failure> {
         let mount = |source: &str| Mount {
             options: volume.options.clone(),
             ..Mount::bind(source, &volume.target, volume.writable)
@@ -106,7 +106,7 @@ impl Mounts {
     }
 
     /// Adds a mount whose source is the engine's own, wherever that runs.
-    fn add_engines(&mut self, mut mount: Mount, machine: &Machine) -> Result<(), Failure> {
+    fn add_engines(&mut self, mut mount: Mount, machine: &DockerHost) -> Result<(), Failure> {
         match mount.kind {
             MountKind::Volume => {}
             _ if machine.shares_files => {
@@ -191,7 +191,7 @@ impl Places {
     }
 }
 
-async fn is_missing(volume: &Volume, machine: &Machine) -> bool {
+async fn is_missing(volume: &Volume, machine: &DockerHost) -> bool {
     match &volume.source {
         VolumeSource::Path(path) if path.starts_with('/') && !machine.shares_files => {
             machine.engine.lacks(path).await

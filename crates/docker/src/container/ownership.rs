@@ -9,20 +9,20 @@ use nix::unistd::geteuid;
 use playbook_agent::AGENT_COMMAND;
 use playbook_agent::actions::find_strays;
 use playbook_agent::backends::peer::{Distance, Peer};
-use playbook_protocol::{Failure, HandOver, Job, Level, Mount, MountKind, Query, Request};
-use playbook_system::channel::{Connection, Link};
+use playbook_protocol::{AgentRequest, ChownRequest, Failure, Job, Level, Mount, MountKind, Query};
+use playbook_system::channel::{Connection, JobLink};
 use playbook_system::sync::blocking;
 
-use super::host::Machine;
+use super::host::DockerHost;
 use super::transfer::Owner;
-use super::{Arrival, OWN_FOLDER};
+use super::{AgentStartup, OWN_FOLDER};
 use crate::api::{Capabilities, Image, Program, Resources, Spec};
 
 /// The caller's folders that a container can write to as another user.
 #[derive(Default)]
 pub struct Ownership {
     /// The folders as this machine sees them, with what other users owned there at the start.
-    before: HandOver,
+    before: ChownRequest,
     helper: Option<Helper>,
 }
 
@@ -46,7 +46,11 @@ impl Ownership {
         before.uid = geteuid().as_raw();
         self.before = blocking(move || {
             find_strays(
-                &HandOver { uid: before.uid, folders: folders.clone(), ..HandOver::default() },
+                &ChownRequest {
+                    uid: before.uid,
+                    folders: folders.clone(),
+                    ..ChownRequest::default()
+                },
                 |stray| {
                     before.foreign.push(stray.metadata.ino());
                     before.unlisted.extend(stray.is_unlisted.then(|| stray.metadata.ino()));
@@ -64,7 +68,7 @@ impl Ownership {
     }
 
     /// The order for an agent that runs as root in a container with these `mounts`.
-    pub fn order(&self, mounts: &[Mount], machine: &Machine) -> Option<HandOver> {
+    pub fn order(&self, mounts: &[Mount], machine: &DockerHost) -> Option<ChownRequest> {
         let is_watched = |mount: &&Mount| {
             mount.writable
                 && self.before.folders.iter().any(|folder| folder == Path::new(&mount.source))
@@ -72,7 +76,7 @@ impl Ownership {
         let folders: Vec<_> =
             mounts.iter().filter(is_watched).map(|mount| mount.target.clone().into()).collect();
         let ids = &machine.caller.ids;
-        (!folders.is_empty()).then(|| HandOver {
+        (!folders.is_empty()).then(|| ChownRequest {
             uid: ids.uid,
             gid: ids.gid(),
             folders,
@@ -81,7 +85,7 @@ impl Ownership {
     }
 
     /// Hands over what is still another user's. Call this once nothing runs in the containers.
-    pub async fn restore(self, machine: &Machine, link: &Link) {
+    pub async fn restore(self, machine: &DockerHost, link: &JobLink) {
         let Some(helper) = &self.helper else { return };
         let before = self.before.clone();
         let has_strays = blocking(move || {
@@ -115,22 +119,23 @@ impl Helper {
         &self,
         volumes: Vec<Mount>,
         (uid, gid): Owner,
-        machine: &Machine,
+        machine: &DockerHost,
     ) -> Result<(), Failure> {
         let mounts =
             numbered(volumes.into_iter().map(|volume| Mount { options: Vec::new(), ..volume }));
         let folders = mounts.iter().map(|mount| mount.target.clone().into()).collect();
-        self.run(HandOver { uid, gid, folders, ..HandOver::default() }, mounts, machine).await
+        self.run(ChownRequest { uid, gid, folders, ..ChownRequest::default() }, mounts, machine)
+            .await
     }
 
     /// No signal cuts this short, since it puts things right after one.
     async fn run(
         &self,
-        order: HandOver,
+        order: ChownRequest,
         mut mounts: Vec<Mount>,
-        machine: &Machine,
+        machine: &DockerHost,
     ) -> Result<(), Failure> {
-        let link = &Link::detached(&machine.engine.run);
+        let link = &JobLink::detached(&machine.engine.run);
         let other = crate::container::binary::for_image(
             &self.image,
             self.agent_binary.as_deref(),
@@ -138,7 +143,7 @@ impl Helper {
         )?;
         let binary = other.as_ref().unwrap_or(&machine.binary);
         mounts.extend(crate::container::binary::mounts(&binary, machine, &self.image, link).await?);
-        let words = [AGENT_COMMAND.into(), Arrival::default().to_word()?];
+        let words = [AGENT_COMMAND.into(), AgentStartup::default().to_word()?];
         let spec = Spec {
             program: Program::Agent {
                 command: [&binary.command[..], &words].concat(),
@@ -160,7 +165,10 @@ impl Helper {
             let lost = || Failure::system("the container that changes their owner has ended");
             connection.greeted(link).await?.then_some(()).ok_or_else(lost)?;
             let peer = Peer::new(connection, Distance::Container, link.run());
-            peer.ask(|id| Request::Start(id, Box::new(job)), link).await.ok_or_else(lost)?.map(drop)
+            peer.ask(|id| AgentRequest::Start(id, Box::new(job)), link)
+                .await
+                .ok_or_else(lost)?
+                .map(drop)
         };
         let done = done.await;
         resources.remove(link).await;

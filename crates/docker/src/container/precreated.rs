@@ -3,35 +3,35 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use playbook_protocol::{Container, Failure, JobId, MountKind, Report};
-use playbook_system::channel::{Link, queue};
+use playbook_protocol::{AgentMessage, Container, Failure, JobId, MountKind};
+use playbook_system::channel::{JobLink, queue};
 use tokio::task::JoinHandle;
 
-use super::create_request::{Order, Unstarted};
+use super::create_request::{CreateRequest, Unstarted};
 use crate::api::{Engine, Image, Resources};
 
 #[derive(Default)]
-pub struct Spare(Mutex<Option<Ahead>>);
+pub struct PrecreatedContainer(Mutex<Option<Ahead>>);
 
 /// Where a step's container may come from, and whether another like it is likely to follow.
 #[derive(Clone, Copy)]
 pub struct Succession<'a> {
-    pub spare: &'a Spare,
-    pub has_twin: bool,
+    pub spare: &'a PrecreatedContainer,
+    pub precreate_next: bool,
 }
 
 struct Ahead {
     address: Arc<str>,
-    order: Order,
+    order: CreateRequest,
     creation: JoinHandle<(Resources, Result<Unstarted, Failure>)>,
     /// What was logged, for the step that takes it.
-    said: queue::Receiver<Report>,
+    said: queue::Receiver<AgentMessage>,
 }
 
-impl Spare {
+impl PrecreatedContainer {
     /// Whether it is the same whenever it is created, and can stand beside its like. The engine
     /// fills volumes, and looks up names, as it creates a container.
-    pub fn suits(container: &Container, order: &Order) -> bool {
+    pub fn suits(container: &Container, order: &CreateRequest) -> bool {
         let spec = &order.spec;
         spec.name.is_none()
             && ["host", "bridge", "none"].contains(&spec.network.as_str())
@@ -44,11 +44,12 @@ impl Spare {
             && container.engine_socket.is_none()
     }
 
-    pub fn prepare(&self, engine: &Engine, order: Order) -> Result<(), Failure> {
+    pub fn prepare(&self, engine: &Engine, order: CreateRequest) -> Result<(), Failure> {
         let mut resources = Resources::new(engine)?;
         self.slot().get_or_insert_with(|| {
             let (reports, said) = queue::new();
-            let (link, copy) = (Link::new(&engine.run, JobId(0), reports, None).0, order.clone());
+            let (link, copy) =
+                (JobLink::new(&engine.run, JobId(0), reports, None).0, order.clone());
             let creation = tokio::spawn(async move {
                 let unstarted = copy.create(&mut resources, &link).await;
                 (resources, unstarted)
@@ -62,9 +63,9 @@ impl Spare {
     pub async fn take(
         &self,
         engine: &Engine,
-        (order, image): (&Order, &Image),
+        (order, image): (&CreateRequest, &Image),
         resources: &mut Resources,
-        link: &Link,
+        link: &JobLink,
     ) -> Option<Unstarted> {
         let mut ahead = self.slot().take()?;
         let (own, unstarted) = ahead.creation.await.ok()?;
@@ -83,7 +84,7 @@ impl Spare {
         None
     }
 
-    pub async fn discard(&self, link: &Link) {
+    pub async fn discard(&self, link: &JobLink) {
         let Some(ahead) = self.slot().take() else { return };
         if let Ok((resources, _)) = ahead.creation.await {
             Box::pin(resources.remove(link)).await;

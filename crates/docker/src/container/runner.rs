@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use playbook_protocol::{
-    Action, Commit, Container, Event, Failure, Job, Level, Outcome, Query, Value,
+    Action, Commit, Container, Failure, Job, JobEvent, Level, Outcome, Query, Value,
 };
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use tokio::sync::{Mutex, OnceCell};
 use tokio::task::JoinSet;
 
-use super::built_images::Made;
-use super::host::Machine;
+use super::built_images::BuiltImages;
+use super::host::DockerHost;
 use super::network::misses_the_host;
-use super::precreated::{Spare, Succession};
+use super::precreated::{PrecreatedContainer, Succession};
 use super::session::Session;
 use crate::api::Engine;
 
@@ -25,19 +25,19 @@ const OWN_HOST_NETWORK: &str = "this engine is rootless or in a virtual machine,
 #[derive(Default)]
 pub struct Containers {
     /// By the playbook's `host`. Each is set up by the first step that needs it.
-    machines: Mutex<HashMap<Option<String>, Arc<Machine>>>,
+    machines: Mutex<HashMap<Option<String>, Arc<DockerHost>>>,
     engines: Mutex<HashMap<Option<String>, Engine>>,
     /// The addresses of the engines that have been cleared of dead runs.
     swept: Mutex<HashSet<String>>,
-    pub made: Made,
-    pub spare: Spare,
+    pub made: BuiltImages,
+    pub spare: PrecreatedContainer,
     reused: Mutex<Vec<(Container, Arc<OnceCell<Session>>)>>,
     /// Removing a container takes as long as starting one, and the next step need not wait.
     removals: Mutex<JoinSet<()>>,
 }
 
 impl Containers {
-    pub async fn run(&self, container: &Container, job: Job, link: &Link) -> Outcome {
+    pub async fn run(&self, container: &Container, job: Job, link: &JobLink) -> Outcome {
         let machine = self.machine(container.host.as_deref(), link).await?;
         let commit = job.keep.commit.clone();
         if matches!(job.action, Action::Query(Query::IdentifyImages)) {
@@ -54,7 +54,7 @@ impl Containers {
         if container.reuse {
             return self.run_in_reused(&machine, container, job, link).await;
         }
-        let succession = Succession { spare: &self.spare, has_twin: job.has_twin };
+        let succession = Succession { spare: &self.spare, precreate_next: job.precreate_next };
         let mut session =
             Box::pin(Session::open(&machine, container, Some(succession), link)).await?;
         // An entrypoint or an init may change files before the agent starts.
@@ -97,7 +97,7 @@ impl Containers {
     }
 
     /// Call it once all jobs are done.
-    pub async fn finish(&self, link: &Link) {
+    pub async fn finish(&self, link: &JobLink) {
         let reused = std::mem::take(&mut *self.reused.lock().await);
         let sessions =
             reused.into_iter().filter_map(|(_, cell)| Arc::into_inner(cell)?.into_inner());
@@ -115,10 +115,10 @@ impl Containers {
 
     async fn run_in_reused(
         &self,
-        machine: &Arc<Machine>,
+        machine: &Arc<DockerHost>,
         container: &Container,
         job: Job,
-        link: &Link,
+        link: &JobLink,
     ) -> Outcome {
         let cell = {
             let mut reused = self.reused.lock().await;
@@ -142,7 +142,7 @@ impl Containers {
         commit: Option<&Commit>,
         changes: Option<std::fs::File>,
         outcome: Outcome,
-        link: &Link,
+        link: &JobLink,
     ) -> Outcome {
         if outcome.is_ok() && (commit.is_some() || session.has_caches()) {
             Box::pin(session.keep(commit, changes, &self.made, link)).await?;
@@ -153,10 +153,10 @@ impl Containers {
     /// Tells the ids that a success would.
     async fn identify(
         &self,
-        machine: &Machine,
+        machine: &DockerHost,
         container: &Container,
         commit: Option<&Commit>,
-        link: &Link,
+        link: &JobLink,
     ) -> Outcome {
         let (engine, mut ids) = (&machine.engine, String::new());
         for Container { image, pull, platform, .. } in container.with_services().collect::<Vec<_>>()
@@ -169,13 +169,13 @@ impl Containers {
             self.made.note(&commit.image, engine, &image.id);
             ids += &image.id;
         }
-        link.emit(Event::Images(ids));
+        link.emit(JobEvent::Images(ids));
         Ok(Value::Null)
     }
 
     /// Removes what dead runs of this folder have left on `engine`, once in a run. Their services
     /// would hold on to ports and names, and go on writing.
-    pub async fn sweep(&self, engine: &Engine, link: &Link) {
+    pub async fn sweep(&self, engine: &Engine, link: &JobLink) {
         let mut swept = self.swept.lock().await;
         if !swept.insert(engine.address.to_string()) {
             return;
@@ -193,8 +193,8 @@ impl Containers {
         }
     }
 
-    /// For work that starts no step's container, and so needs no `Machine`.
-    pub async fn engine(&self, host: Option<&str>, link: &Link) -> Result<Engine, Failure> {
+    /// For work that starts no step's container, and so needs no `DockerHost`.
+    pub async fn engine(&self, host: Option<&str>, link: &JobLink) -> Result<Engine, Failure> {
         link.unless_signalled(async {
             Ok(match self.engines.lock().await.entry(host.map(Into::into)) {
                 Entry::Occupied(known) => known.get().clone(),
@@ -206,7 +206,11 @@ impl Containers {
         .await
     }
 
-    pub async fn machine(&self, host: Option<&str>, link: &Link) -> Result<Arc<Machine>, Failure> {
+    pub async fn machine(
+        &self,
+        host: Option<&str>,
+        link: &JobLink,
+    ) -> Result<Arc<DockerHost>, Failure> {
         link.unless_signalled(async {
             let mut machines = self.machines.lock().await;
             let key = host.map(Into::into);
@@ -214,7 +218,7 @@ impl Containers {
                 return Ok(Arc::clone(machine));
             }
             let machine =
-                Arc::new(Box::pin(Machine::on(self.engine(host, link).await?, link)).await?);
+                Arc::new(Box::pin(DockerHost::on(self.engine(host, link).await?, link)).await?);
             machines.insert(key, Arc::clone(&machine));
             Ok(machine)
         })

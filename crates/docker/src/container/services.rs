@@ -8,8 +8,8 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use playbook_agent::backends::peer::Peer;
 use playbook_format::diagnostic::shorten;
-use playbook_protocol::{Cause, Failure, Job, Level, Outcome, Query, Ready, Request, Service};
-use playbook_system::channel::Link;
+use playbook_protocol::{AgentRequest, Cause, Failure, Job, Level, Outcome, Query, Ready, Service};
+use playbook_system::channel::JobLink;
 use tokio::sync::watch;
 
 use crate::api::{ContainerEnd, Created, Health};
@@ -38,7 +38,7 @@ impl Services {
     }
 
     /// In order, each once the one before is ready. The step's agent waits for ports.
-    pub async fn start(&self, peer: &Peer, link: &Link) -> Result<(), Failure> {
+    pub async fn start(&self, peer: &Peer, link: &JobLink) -> Result<(), Failure> {
         for running in &self.0 {
             let Service { name, container, ready, .. } = &running.service;
             link.log(Level::Info, format!("Starting the service {name}: {}", container.image));
@@ -63,7 +63,7 @@ impl Services {
     }
 
     /// Adds to a step's outcome that a service has ended, which may well be the cause.
-    pub async fn account_for(&self, mut outcome: Outcome, link: &Link) -> Outcome {
+    pub async fn account_for(&self, mut outcome: Outcome, link: &JobLink) -> Outcome {
         let ended: Vec<_> = self.0.iter().filter(|running| *running.ended.borrow()).collect();
         for running in ended {
             let end = running.container.fate().await;
@@ -87,7 +87,7 @@ impl Services {
 }
 
 impl Running {
-    async fn start(&self, link: &Link) -> Result<(), Failure> {
+    async fn start(&self, link: &JobLink) -> Result<(), Failure> {
         let mut pipes = self.container.start(false).await?;
         let (log, ended) = (Arc::clone(&self.log), self.ended.clone());
         tokio::spawn(async move {
@@ -137,7 +137,7 @@ impl Running {
             *missing = format!("nothing listens on port {port} of its network address");
             let job = Box::new(Job::query(Query::AwaitPort { host: self.address.clone(), port }));
             let gone = || Failure::system("the step's container ended while its services started");
-            peer.ask(|id| Request::Start(id, job), &Link::detached(peer.run()))
+            peer.ask(|id| AgentRequest::Start(id, job), &JobLink::detached(peer.run()))
                 .await
                 .ok_or_else(gone)??;
         }

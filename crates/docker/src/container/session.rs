@@ -6,17 +6,17 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use playbook_agent::backends::peer::{Distance, Peer};
 use playbook_protocol::{
-    Commit, Container, Event, Failure, Job, Level, Outcome, Query, Request, Value,
+    AgentRequest, Commit, Container, Failure, Job, JobEvent, Level, Outcome, Query, Value,
 };
-use playbook_system::channel::{Connection, Link};
-use playbook_system::gpu::{Card, Lease, Visibility};
+use playbook_system::channel::{Connection, JobLink};
+use playbook_system::gpu::{Gpu, GpuReservation, Visibility};
 
-use super::built_images::Made;
+use super::built_images::BuiltImages;
 use super::caches::Caches;
-use super::create::{Belongings, Drafter};
+use super::create::{ContainerBuilder, ContainerResources};
 use super::engine_socket;
-use super::host::Machine;
-use super::job_adapter::Fitting;
+use super::host::DockerHost;
+use super::job_adapter::JobAdapter;
 use super::key_agent::KeyAgent;
 use super::network::Networking;
 use super::ownership::Ownership;
@@ -26,7 +26,7 @@ use super::uploads::Uploads;
 use crate::api::{Created, Resources, unnamed_file};
 
 pub struct Session {
-    machine: Arc<Machine>,
+    machine: Arc<DockerHost>,
     resources: Resources,
     ownership: Ownership,
     parts: Parts,
@@ -37,26 +37,26 @@ pub struct Session {
 struct Parts {
     container: Created,
     peer: Peer,
-    fitting: Fitting,
+    fitting: JobAdapter,
     services: Services,
     uploads: tokio::sync::Mutex<Uploads>,
     caches: Caches,
     _key_agents: Vec<KeyAgent>,
     /// What they may have started through the engine's socket.
     offspring: Vec<String>,
-    cards: Vec<Card>,
+    cards: Vec<Gpu>,
     /// It passes to the first job. A later one waits for the same cards, so that an idle container
     /// keeps no one waiting.
-    lease: Mutex<Option<Lease>>,
+    lease: Mutex<Option<GpuReservation>>,
 }
 
 impl Session {
     /// Only waits are cut short by a signal, so that whatever gets created is also removed.
     pub async fn open(
-        machine: &Arc<Machine>,
+        machine: &Arc<DockerHost>,
         container: &Container,
         succession: Option<Succession<'_>>,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<Self, Failure> {
         let mut resources = Resources::new(&machine.engine)?;
         let mut ownership = Ownership::default();
@@ -85,20 +85,20 @@ impl Session {
         }
     }
 
-    pub async fn run(&self, mut job: Job, link: &Link) -> Outcome {
+    pub async fn run(&self, mut job: Job, link: &JobLink) -> Outcome {
         let Parts { container, peer, fitting, services, uploads, cards, lease, .. } = &self.parts;
         let first = lease.lock().unwrap_or_else(PoisonError::into_inner).take();
         let _lease = if let Some(lease) = first {
             lease
         } else {
             link.unless_signalled(async { uploads.lock().await.send(link).await }).await?;
-            link.unless_signalled(Lease::take(cards, cards.len(), link)).await?
+            link.unless_signalled(GpuReservation::take(cards, cards.len(), link)).await?
         };
         if job.keep.commit.is_some() {
             let question =
                 Box::new(Job::query(Query::ResolvePaths { paths: fitting.traces.paths.clone() }));
             if let Some(Ok(Value::List(paths))) =
-                peer.ask(|id| Request::Start(id, question), link).await
+                peer.ask(|id| AgentRequest::Start(id, question), link).await
             {
                 let path =
                     |path| if let Value::Text(path) = path { Some(path.into()) } else { None };
@@ -106,11 +106,11 @@ impl Session {
             }
         }
         fitting.fit(&mut job, link.run())?;
-        link.emit(Event::Images(fitting.images.clone()));
+        link.emit(JobEvent::Images(fitting.images.clone()));
         job.environment.leased = !cards.is_empty();
 
         let answer = tokio::select! {
-            answer = peer.ask(|id| Request::Start(id, Box::new(job)), link) => answer,
+            answer = peer.ask(|id| AgentRequest::Start(id, Box::new(job)), link) => answer,
             failure = self.machine.engine.silence() => return Err(failure),
         };
         let outcome = match answer {
@@ -127,19 +127,19 @@ impl Session {
     }
 
     /// Has the agent note the container's files, so that `take_changes` can tell what the step does.
-    pub async fn list_files(&self, container: &Container, link: &Link) {
+    pub async fn list_files(&self, container: &Container, link: &JobLink) {
         let question =
             Box::new(Job::query(Query::ListRoot { skips_closed: !container.can_gain_rights() }));
-        self.parts.peer.ask(|id| Request::Start(id, question), link).await;
+        self.parts.peer.ask(|id| AgentRequest::Start(id, question), link).await;
     }
 
     /// The layer of all that has changed since `list_files`. `None` if the agent cannot be sure of that.
     /// Call this after the last job.
-    pub async fn take_changes(&self, link: &Link) -> Option<File> {
+    pub async fn take_changes(&self, link: &JobLink) -> Option<File> {
         let peer = &self.parts.peer;
-        link.emit(Event::Ended);
+        link.emit(JobEvent::Ended);
         // Any other process might still write.
-        let is_alone = peer.ask(|id| Request::Finish(id, link.signal()), link).await;
+        let is_alone = peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await;
         matches!(is_alone, Some(Ok(Value::Bool(true)))).then_some(())?;
         let taken = link
             .unless_signalled(Box::pin(
@@ -161,11 +161,11 @@ impl Session {
         &self,
         commit: Option<&Commit>,
         changes: Option<File>,
-        made: &Made,
-        link: &Link,
+        made: &BuiltImages,
+        link: &JobLink,
     ) -> Result<(), Failure> {
         let Parts { container, fitting, caches, .. } = &self.parts;
-        link.emit(Event::Ended);
+        link.emit(JobEvent::Ended);
         // A step that was stopped may say that all is well, and have done half of its work.
         link.unless_signalled(async { Ok(()) }).await?;
         caches.save(link).await;
@@ -181,7 +181,7 @@ impl Session {
         };
         link.unless_signalled(self.machine.engine.tag(&id, &commit.image)).await?;
         made.note(&commit.image, &self.machine.engine, &id);
-        link.emit(Event::Images(fitting.images.clone() + &id));
+        link.emit(JobEvent::Images(fitting.images.clone() + &id));
         Ok(())
     }
 
@@ -191,11 +191,11 @@ impl Session {
 
     /// Lets the agent end, and with it all in the container. Returns whether no more can happen
     /// there. With `may_linger`, an idle agent is left for `close` to end.
-    pub async fn wind_down(&self, may_linger: bool, link: &Link) -> bool {
+    pub async fn wind_down(&self, may_linger: bool, link: &JobLink) -> bool {
         let peer = &self.parts.peer;
         // Python may still print as it exits, so a step's end waits for this.
         let finished = async {
-            match peer.ask(|id| Request::Finish(id, link.signal()), link).await {
+            match peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await {
                 // The engine takes long to see an end, which then need not be awaited.
                 Some(Ok(Value::Bool(true))) if may_linger => true,
                 Some(_) => peer.hang_up().await,
@@ -209,11 +209,11 @@ impl Session {
     }
 
     /// Gives the caller what other users have made. Call this once nothing runs in the containers.
-    pub async fn hand_back(&mut self, link: &Link) {
+    pub async fn hand_back(&mut self, link: &JobLink) {
         Box::pin(std::mem::take(&mut self.ownership).restore(&self.machine, link)).await;
     }
 
-    pub async fn close(self, link: &Link) {
+    pub async fn close(self, link: &JobLink) {
         self.parts.services.stop().await;
         for name in &self.parts.offspring {
             if let Err(failure) = engine_socket::remove(name, &self.machine.engine).await {
@@ -227,25 +227,30 @@ impl Session {
 
 impl Parts {
     async fn build(
-        machine: &Machine,
+        machine: &DockerHost,
         container: &Container,
         succession: Option<Succession<'_>>,
         resources: &mut Resources,
         ownership: &mut Ownership,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<Self, Failure> {
         let lease = link.unless_signalled(lend(machine, container, link)).await?;
         let networking = Networking::new(container, resources).await?;
         let mut drafter =
-            Drafter::new(machine, resources, ownership, &networking, &lease.cards, link);
+            ContainerBuilder::new(machine, resources, ownership, &networking, &lease.cards, link);
         drafter.principal = Some(container);
         let mut services = Services::default();
         for service in &container.services {
             services.add(service, drafter.service(service).await?, networking.address(service));
         }
         let (created, fitting) = Box::pin(drafter.step(container, succession)).await?;
-        let Belongings { uploads, caches, temporary_files: _until_started, key_agents, offspring } =
-            drafter.finish();
+        let ContainerResources {
+            uploads,
+            caches,
+            temporary_files: _until_started,
+            key_agents,
+            offspring,
+        } = drafter.finish();
 
         let mut connection = Connection::new(created.start(true).await?);
         if !link.unless_signalled(connection.greeted(link)).await? {
@@ -284,19 +289,23 @@ impl Parts {
 }
 
 /// For the step and its services at once, or they might wait for each other.
-async fn lend(machine: &Machine, container: &Container, link: &Link) -> Result<Lease, Failure> {
+async fn lend(
+    machine: &DockerHost,
+    container: &Container,
+    link: &JobLink,
+) -> Result<GpuReservation, Failure> {
     let wanted = container.with_services().map(|container| container.gpu_count() as usize).sum();
     if wanted == 0 {
-        return Ok(Lease::default());
+        return Ok(GpuReservation::default());
     }
     if !machine.shares_files && !machine.engine.address.starts_with("unix://") {
         link.log(
             Level::Warn,
             "The GPUs of another machine cannot be lent, so other steps may get the same ones",
         );
-        return Ok(Lease::default());
+        return Ok(GpuReservation::default());
     }
-    Lease::take(&Visibility::with(link.run(), &[]).pool().await?, wanted, link).await
+    GpuReservation::take(&Visibility::with(link.run(), &[]).pool().await?, wanted, link).await
 }
 
 async fn lost(container: &Created, when: &str, said: &str) -> Failure {

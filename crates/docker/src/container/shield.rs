@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use playbook_protocol::{Failure, Fault, Mount, MountKind};
 use playbook_system::folders::utf8;
 use playbook_system::protected;
-use playbook_system::protected::{Kind, Place};
+use playbook_system::protected::{Kind, ProtectedPath};
 use playbook_system::run_context::RunContext;
 
 use super::mounts::bind;
@@ -49,7 +49,7 @@ pub fn visible_at(path: &Path, mount: &Mount, mounts: &[Mount]) -> Option<PathBu
 }
 
 /// Fails where no further mount could protect `place`.
-fn refuse_if_exposed(mount: &Mount, place: &Place) -> Result<(), Failure> {
+fn refuse_if_exposed(mount: &Mount, place: &ProtectedPath) -> Result<(), Failure> {
     let source = Path::new(&mount.source);
     let is_exposed = source.starts_with(&place.path)
         || match place.kind {
@@ -64,7 +64,7 @@ fn refuse_if_exposed(mount: &Mount, place: &Place) -> Result<(), Failure> {
     Err(Failure::new(Fault::Refused, message).hint("remove `:rw`, or mount a narrower folder"))
 }
 
-fn create(place: &Place) -> Result<(), Failure> {
+fn create(place: &ProtectedPath) -> Result<(), Failure> {
     if place.path.exists() {
         return Ok(());
     }

@@ -18,7 +18,7 @@ use super::identity::Ids;
 /// What the agent is told on its command line. An entrypoint may pass that through a shell, so it
 /// is one plain word.
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
-pub struct Arrival {
+pub struct AgentStartup {
     /// The user's usual home folder.
     pub home: PathBuf,
     /// An entrypoint may have left it.
@@ -30,7 +30,7 @@ pub struct Arrival {
     pub surrender: u32,
 }
 
-impl Arrival {
+impl AgentStartup {
     pub fn to_word(&self) -> io::Result<String> {
         use base64::Engine as _;
         Ok(format!(
@@ -51,7 +51,7 @@ impl Arrival {
 /// Returns the HOME to use. Call it while this process has one thread.
 #[expect(clippy::disallowed_methods, reason = "the agent's run is created after this")]
 pub fn settle_in(word: &str) -> io::Result<PathBuf> {
-    let arrival = Arrival::from_word(word)?;
+    let arrival = AgentStartup::from_word(word)?;
     if let [program, words @ ..] = &arrival.init[..] {
         step_aside(program, words)?;
     }

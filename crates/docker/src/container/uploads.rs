@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use indicatif::HumanBytes;
 use playbook_protocol::{Failure, Level, Mount, MountKind};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
 use super::transfer::{Manifest, Snapshot};
 use crate::api::{Created, Image, Resources, Spec, add_file};
@@ -39,7 +39,7 @@ impl Uploads {
         withholds_secrets: impl Fn(&Mount) -> bool,
         image: &Image,
         resources: &mut Resources,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<Vec<Mount>, Failure> {
         let (folders, files): (Vec<_>, Vec<_>) =
             binds.into_iter().partition(|mount| PathBuf::from(&mount.source).is_dir());
@@ -79,7 +79,7 @@ impl Uploads {
         snapshot: Snapshot,
         image: &Image,
         resources: &mut Resources,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<Mount, Failure> {
         let source = bind.source.as_str().into();
         let volume = Mount {
@@ -119,7 +119,7 @@ impl Uploads {
         &mut self,
         container: &Created,
         generated: Vec<(String, Vec<u8>)>,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<(), Failure> {
         for file in std::mem::take(&mut self.files) {
             let inside = file.target.clone();
@@ -143,7 +143,7 @@ impl Uploads {
         via: Created,
         inside: String,
         withheld: Vec<PathBuf>,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<(), Failure> {
         let mut upload = Upload {
             source: bind.source.into(),
@@ -159,7 +159,7 @@ impl Uploads {
     }
 
     /// Uploads what has changed here since.
-    pub async fn send(&mut self, link: &Link) -> Result<(), Failure> {
+    pub async fn send(&mut self, link: &JobLink) -> Result<(), Failure> {
         for upload in &mut self.sent {
             upload.send(link).await?;
         }
@@ -167,7 +167,7 @@ impl Uploads {
     }
 
     /// Brings back what has changed there.
-    pub async fn fetch(&mut self, link: &Link) -> Result<(), Failure> {
+    pub async fn fetch(&mut self, link: &JobLink) -> Result<(), Failure> {
         let writable: Vec<_> = self.sent.iter_mut().filter(|upload| upload.writable).collect();
         for upload in writable {
             let (source, mut manifest) =
@@ -197,7 +197,7 @@ impl Uploads {
 }
 
 impl Upload {
-    async fn send(&mut self, link: &Link) -> Result<(), Failure> {
+    async fn send(&mut self, link: &JobLink) -> Result<(), Failure> {
         let (source, inside, mut manifest) =
             (self.source.clone(), self.inside.clone(), self.manifest.clone());
         let snapshot = self.snapshot.clone();

@@ -4,7 +4,7 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use playbook_protocol::{Cause, Failure, Level, Pull};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
 use crate::api::{Created, Engine, Fate, Resources, Spec, add_file, fate_of};
 
@@ -15,13 +15,13 @@ const PULSE_FILE: &str = "/pulse";
 const PULSE: Duration = Duration::from_secs(5);
 const LIFELESS: Duration = Duration::from_mins(1);
 
-pub struct Turn {
+pub struct DeployLock {
     resources: Resources,
     pulse: tokio::task::AbortHandle,
 }
 
-impl Turn {
-    pub async fn take(engine: &Engine, service: &str, link: &Link) -> Result<Self, Failure> {
+impl DeployLock {
+    pub async fn take(engine: &Engine, service: &str, link: &JobLink) -> Result<Self, Failure> {
         let (name, mut resources) = (format!("{service}.playbook-lock"), Resources::new(engine)?);
         let image = engine.image("scratch", Pull::Missing, None, link).await?;
         let mut has_told = false;
@@ -42,7 +42,7 @@ impl Turn {
         Ok(Self { resources, pulse: tokio::spawn(beat(lock)).abort_handle() })
     }
 
-    pub async fn end(self, link: &Link) {
+    pub async fn end(self, link: &JobLink) {
         self.pulse.abort();
         self.resources.remove(link).await;
     }
@@ -61,7 +61,7 @@ async fn wait_for_holder(
     engine: &Engine,
     name: &str,
     has_told: &mut bool,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<(), Failure> {
     let (mut last, mut since) = (None, Instant::now());
     while let Some(lock) = engine.container_named(name).await? {

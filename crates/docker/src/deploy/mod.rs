@@ -8,15 +8,15 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use playbook_protocol::{Deploy, Failure, Pull, Value};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
-use self::lock::Turn;
-use self::rollout::{Site, versions};
+use self::lock::DeployLock;
+use self::rollout::{Rollout, versions};
 use crate::built_ins::{Done, mapping};
-use crate::container::{Containers, Machine};
+use crate::container::{Containers, DockerHost};
 
 /// One host after the other, so that the rest still serve.
-pub async fn run(deploy: &Deploy, containers: &Containers, link: &Link) -> Done {
+pub async fn run(deploy: &Deploy, containers: &Containers, link: &JobLink) -> Done {
     let mut machines = Vec::new();
     for host in &deploy.hosts {
         machines.push(containers.machine(host.as_deref(), link).await?);
@@ -42,18 +42,18 @@ pub async fn run(deploy: &Deploy, containers: &Containers, link: &Link) -> Done 
 
 async fn in_turn(
     deploy: &Deploy,
-    machine: &Arc<Machine>,
+    machine: &Arc<DockerHost>,
     containers: &Containers,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<Vec<String>, Failure> {
     let mut turns = Vec::new();
     // In one order for all, so that no two deploys wait for each other.
     let names: BTreeSet<_> = deploy.members.iter().map(|member| &member.name).collect();
     let deployed = async {
         for name in names {
-            turns.push(Turn::take(&machine.engine, name, link).await?);
+            turns.push(DeployLock::take(&machine.engine, name, link).await?);
         }
-        Box::pin(Site { deploy, machine, containers, link }.deploy()).await
+        Box::pin(Rollout { deploy, machine, containers, link }.deploy()).await
     };
     let deployed = deployed.await;
     for turn in turns {
@@ -65,7 +65,7 @@ async fn in_turn(
 pub async fn identify(
     deploy: &Deploy,
     containers: &Containers,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<String, Failure> {
     let mut identity = String::new();
     for host in &deploy.hosts {

@@ -1,14 +1,14 @@
 //! `sys_run`.
 
 use futures_util::StreamExt;
-use playbook_protocol::{Cause, Event, Failure, OneOff, Value};
-use playbook_system::channel::Link;
+use playbook_protocol::{Cause, Failure, JobEvent, OneOff, Value};
+use playbook_system::channel::JobLink;
 
 use crate::api::{Created, Resources};
 use crate::built_ins::{Done, settle_image, watched};
 use crate::container::{Containers, Ownership, create_alone};
 
-pub async fn run(one_off: &OneOff, containers: &Containers, link: &Link) -> Done {
+pub async fn run(one_off: &OneOff, containers: &Containers, link: &JobLink) -> Done {
     let machine = containers.machine(one_off.host.as_deref(), link).await?;
     let mut service = one_off.service.clone();
     settle_image(&mut service.container, &machine.engine, containers, link).await?;
@@ -37,10 +37,10 @@ pub async fn run(one_off: &OneOff, containers: &Containers, link: &Link) -> Done
 }
 
 /// Returns its exit code.
-async fn follow(container: &Created, link: &Link) -> Result<i64, Failure> {
+async fn follow(container: &Created, link: &JobLink) -> Result<i64, Failure> {
     let mut pipes = container.start(false).await?;
     while let Some((stream, bytes)) = pipes.output.next().await.transpose()? {
-        link.emit(Event::Output(stream, bytes));
+        link.emit(JobEvent::Output(stream, bytes));
         link.room().await;
     }
     container.exit_code().await

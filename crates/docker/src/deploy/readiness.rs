@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use playbook_protocol::{Container, Failure, Job, Network, Query, Ready, User};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 
 use crate::api::Created;
-use crate::container::{Machine, Session, await_checks, describe_log};
+use crate::container::{DockerHost, Session, await_checks, describe_log};
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -61,7 +61,7 @@ impl Readiness {
     pub async fn expect_free_ports(
         &self,
         container: &Created,
-        machine: &Machine,
+        machine: &DockerHost,
     ) -> Result<(), Failure> {
         for &port in self.ports() {
             if machine.shares_files
@@ -79,9 +79,9 @@ impl Readiness {
     pub async fn wait(
         &self,
         container: &Created,
-        machine: &Arc<Machine>,
+        machine: &Arc<DockerHost>,
         probe: &Container,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<(), Failure> {
         // Tried from its own network: an engine answers on a published port before anything listens.
         let mut session = None;
@@ -162,7 +162,7 @@ async fn check(
         let Some(probe) = probe else { break };
         let host = container.ip_address().await?.unwrap_or("localhost".into());
         *missing = format!("nothing listens on port {port} of {host}");
-        probe.run(Job::query(Query::AwaitPort { host, port }), &Link::detached(run)).await?;
+        probe.run(Job::query(Query::AwaitPort { host, port }), &JobLink::detached(run)).await?;
     }
     await_checks(container, ready, "its image", missing).await
 }

@@ -12,14 +12,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use globset::Glob;
-use playbook_protocol::{Container, Deploy, Failure, Level, Member, Ready, Review, Service, State};
-use playbook_system::channel::Link;
+use playbook_protocol::{
+    Container, Deploy, DeployMember, DeployState, Failure, Level, MountReview, Ready, Service,
+};
+use playbook_system::channel::JobLink;
 
 use super::readiness::Readiness;
 use crate::api::{Created, Engine, Found, Resources};
 use crate::built_ins::settle_image;
 use crate::container::{
-    Containers, Machine, Ownership, create_alone, describe_log, misses_the_host,
+    Containers, DockerHost, Ownership, create_alone, describe_log, misses_the_host,
 };
 
 const SERVICE: &str = "playbook.service";
@@ -31,7 +33,7 @@ const READY: &str = ".playbook-ready";
 const HEALTH_TIMEOUT: Duration = Duration::from_mins(2);
 
 /// The containers of a service, with those from elsewhere that it `replaces`.
-pub async fn versions(member: &Member, engine: &Engine) -> Result<Vec<Found>, Failure> {
+pub async fn versions(member: &DeployMember, engine: &Engine) -> Result<Vec<Found>, Failure> {
     let mut found = engine.containers_with("label", &format!("{SERVICE}={}", member.name)).await?;
     found.retain(is_deployed);
     if let Some(names) = member.replaces.as_deref().and_then(|glob| Glob::new(glob).ok()) {
@@ -55,16 +57,16 @@ fn is_deployed(found: &Found) -> bool {
 
 /// While it is our turn for all of the services.
 #[derive(Clone, Copy)]
-pub struct Site<'a> {
+pub struct Rollout<'a> {
     pub deploy: &'a Deploy,
-    pub machine: &'a Arc<Machine>,
+    pub machine: &'a Arc<DockerHost>,
     pub containers: &'a Containers,
-    pub link: &'a Link,
+    pub link: &'a JobLink,
 }
 
 /// One service on its way from old containers to a new one.
 struct Change<'a> {
-    member: &'a Member,
+    member: &'a DeployMember,
     old: Vec<Found>,
     new: Created,
     /// What `new` is called in the end.
@@ -72,7 +74,7 @@ struct Change<'a> {
     readiness: Readiness,
 }
 
-impl<'a> Site<'a> {
+impl<'a> Rollout<'a> {
     /// Returns the ids of the containers that now stand for the services.
     pub async fn deploy(self) -> Result<Vec<String>, Failure> {
         self.review_strangers().await?;
@@ -112,7 +114,9 @@ impl<'a> Site<'a> {
                 format!("Deployed {} on {}", member.name, self.machine.engine.address),
             );
         }
-        for member in self.deploy.members.iter().filter(|member| member.state == State::Absent) {
+        for member in
+            self.deploy.members.iter().filter(|member| member.state == DeployState::Absent)
+        {
             self.remove(member).await?;
         }
         Ok(ids)
@@ -129,7 +133,9 @@ impl<'a> Site<'a> {
                 .collect();
             if !images.is_empty() {
                 self.link
-                    .unless_signalled(self.link.review(Review { images, ..Review::default() }))
+                    .unless_signalled(
+                        self.link.review(MountReview { images, ..MountReview::default() }),
+                    )
                     .await?;
             }
         }
@@ -161,7 +167,9 @@ impl<'a> Site<'a> {
     ) -> Result<(), Failure> {
         // The ids of those so far, by the names that later ones know them by.
         let mut peers = HashMap::new();
-        for member in self.deploy.members.iter().filter(|member| member.state != State::Absent) {
+        for member in
+            self.deploy.members.iter().filter(|member| member.state != DeployState::Absent)
+        {
             let old = versions(member, &self.machine.engine).await?;
             let named = member
                 .service
@@ -171,7 +179,7 @@ impl<'a> Site<'a> {
                 .iter()
                 .max_by_key(|old| (is_deployed(old), Some(&old.name) == named, old.is_running));
             let id = match (
-                best.filter(|_| member.state == State::Present),
+                best.filter(|_| member.state == DeployState::Present),
                 member.service.as_ref().zip(named),
             ) {
                 (Some(kept), _) => {
@@ -212,7 +220,7 @@ impl<'a> Site<'a> {
 
     async fn create(
         self,
-        member: &Member,
+        member: &DeployMember,
         mut service: Service,
         name: &str,
         peers: &HashMap<&str, String>,
@@ -272,7 +280,7 @@ impl<'a> Site<'a> {
     async fn go_back(
         self,
         changes: &[Change<'_>],
-        old: Vec<(&Member, &Found)>,
+        old: Vec<(&DeployMember, &Found)>,
     ) -> Result<bool, Failure> {
         for change in changes.iter().rev() {
             change.new.halt().await?;
@@ -294,7 +302,7 @@ impl<'a> Site<'a> {
         Ok(!old.is_empty())
     }
 
-    async fn remove(self, member: &Member) -> Result<(), Failure> {
+    async fn remove(self, member: &DeployMember) -> Result<(), Failure> {
         let old = versions(member, &self.machine.engine).await?;
         for old in &old {
             old.container.halt().await?;
@@ -359,7 +367,7 @@ impl<'a> Site<'a> {
 }
 
 impl Change<'_> {
-    fn old_ones(&self) -> impl Iterator<Item = (&Member, &Found)> {
+    fn old_ones(&self) -> impl Iterator<Item = (&DeployMember, &Found)> {
         self.old.iter().map(|old| (self.member, old))
     }
 }

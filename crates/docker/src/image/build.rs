@@ -1,7 +1,7 @@
 //! `sys_build`.
 
 use playbook_protocol::{Build, Digest, Failure, Level, Pull, Value};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
 use super::extract;
 use super::inputs::{Inputs, gather};
@@ -9,7 +9,7 @@ use crate::api::{Engine, Image};
 use crate::built_ins::{Done, mapping, watched};
 use crate::container::Containers;
 
-pub async fn run(build: &Build, containers: &Containers, link: &Link) -> Done {
+pub async fn run(build: &Build, containers: &Containers, link: &JobLink) -> Done {
     let engine = &containers.engine(build.host.as_deref(), link).await?;
     let inputs = link.unless_signalled(gather(build, link)).await?;
     let stamp = stamp(build, &inputs);
@@ -50,7 +50,7 @@ pub async fn run(build: &Build, containers: &Containers, link: &Link) -> Done {
 pub async fn identify(
     build: &Build,
     containers: &Containers,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<String, Failure> {
     let engine = &containers.engine(build.host.as_deref(), link).await?;
     let inputs = gather(build, link).await?;

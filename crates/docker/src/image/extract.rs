@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use playbook_protocol::{Failure, Level};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::file_tree::TreeReceiver;
 
 use crate::api::{Created, Engine, Image, Resources, Spec};
@@ -12,7 +12,7 @@ pub async fn extract(
     engine: &Engine,
     image: &Image,
     paths: &[(String, PathBuf)],
-    link: &Link,
+    link: &JobLink,
 ) -> Result<(), Failure> {
     let mut resources = Resources::new(engine)?;
     let extracted = async {
@@ -36,7 +36,7 @@ async fn extract_one(
     container: &Created,
     inside: &str,
     place: &Path,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<(), Failure> {
     let missing = || Failure::step("the image has no such file").hint("give its path from `/`");
     let path = container.resolve(inside).await;

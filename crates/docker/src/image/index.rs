@@ -6,7 +6,7 @@ use oci_spec::image::{Descriptor, MediaType, Platform, SCHEMA_VERSION, ToDockerV
 use playbook_net::image_name::Reference;
 use playbook_net::registry::Repository;
 use playbook_protocol::{Digest, Failure, Fault};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 use serde_json::{Value, json};
 
@@ -18,7 +18,7 @@ pub async fn publish(
     engine: &Engine,
     images: &[Image],
     name: &str,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<String, Failure> {
     let reference = Reference::parse(name);
     let platforms: Vec<_> = images.iter().map(Image::own_platform).collect();

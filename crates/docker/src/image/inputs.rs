@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use playbook_format::paths::{locate, resolve};
 use playbook_format::pattern::{Ignore, Search};
 use playbook_net::dockerfile::Dockerfile;
-use playbook_protocol::{Build, Failure, Fault, Mount, Recipe, Review};
-use playbook_system::channel::Link;
+use playbook_protocol::{Build, BuildSource, Failure, Fault, Mount, MountReview};
+use playbook_system::channel::JobLink;
 use playbook_system::file_tree::check_writable;
 use playbook_system::folders::utf8;
 use playbook_system::run_context::RunContext;
@@ -46,9 +46,10 @@ impl Paths {
     }
 }
 
-pub async fn gather(build: &Build, link: &Link) -> Result<Inputs, Failure> {
+pub async fn gather(build: &Build, link: &JobLink) -> Result<Inputs, Failure> {
     let image = build.image.clone().unwrap_or_default();
-    let review = Review { image, mounts: asked_for(build, link.run())?.0, ..Review::default() };
+    let review =
+        MountReview { image, mounts: asked_for(build, link.run())?.0, ..MountReview::default() };
     let paths = Paths(link.review(review).await?);
     if let Some(mount) =
         paths.0.iter().find(|mount| mount.target.starts_with("/extract/") && !mount.writable)
@@ -66,7 +67,7 @@ pub async fn gather(build: &Build, link: &Link) -> Result<Inputs, Failure> {
     let injected: Vec<_> =
         paths.under("/context/").map(|(path, name)| (path, PathBuf::from(name))).collect();
     let replacement = injected.iter().rfind(|(_, name)| {
-        matches!(build.recipe, Recipe::Usual) && name == Path::new("Dockerfile")
+        matches!(build.recipe, BuildSource::Usual) && name == Path::new("Dockerfile")
     });
     let file = replacement.map(|(path, _)| path.clone()).or(paths.only("/Dockerfile"));
     let dockerfile = Dockerfile::read(build, file.as_deref())?;
@@ -78,8 +79,11 @@ pub async fn gather(build: &Build, link: &Link) -> Result<Inputs, Failure> {
         return Err(Failure::invalid(message).hint("remove that line: a proxy needs none"));
     }
     let bases = Vec::from_iter(dockerfile.images(build));
-    link.review(Review { images: [&bases[..], &build.cache_from].concat(), ..Review::default() })
-        .await?;
+    link.review(MountReview {
+        images: [&bases[..], &build.cache_from].concat(),
+        ..MountReview::default()
+    })
+    .await?;
 
     let root = paths.only("/context");
     let rules = file.map(|file| file.with_added_extension("dockerignore"));
@@ -113,7 +117,7 @@ fn asked_for(build: &Build, run: &RunContext) -> Result<Paths, Failure> {
         }
         paths.add(&here(context), "/context", false)?;
     }
-    if let Recipe::Import(file) = &build.recipe {
+    if let BuildSource::Import(file) = &build.recipe {
         if !here(file).is_file() {
             return Err(missing("import", &format!("{file} is no file")));
         }

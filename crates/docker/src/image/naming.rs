@@ -1,13 +1,13 @@
 //! `sys_tag` and `sys_commit`.
 
-use playbook_protocol::{Failure, Level, Pull, Saving, Tag, Value};
-use playbook_system::channel::Link;
+use playbook_protocol::{ContainerCommit, Failure, Level, Pull, Tag, Value};
+use playbook_system::channel::JobLink;
 
 use crate::api::{Engine, Image};
 use crate::built_ins::{Done, mapping, watched};
 use crate::container::Containers;
 
-pub async fn tag(tag: &Tag, containers: &Containers, link: &Link) -> Done {
+pub async fn tag(tag: &Tag, containers: &Containers, link: &JobLink) -> Done {
     let engine = &containers.engine(tag.host.as_deref(), link).await?;
     let image = watched(engine, link, source(tag, engine, containers, link)).await?;
     for name in &tag.to {
@@ -23,7 +23,7 @@ async fn source(
     tag: &Tag,
     engine: &Engine,
     containers: &Containers,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<Image, Failure> {
     if tag.pull != Pull::Always
         && let Some(made) = containers.made.fetch(&tag.image, engine, link).await?
@@ -34,7 +34,7 @@ async fn source(
     engine.image(&tag.image, tag.pull, None, link).await
 }
 
-pub async fn save(saving: &Saving, containers: &Containers, link: &Link) -> Done {
+pub async fn save(saving: &ContainerCommit, containers: &Containers, link: &JobLink) -> Done {
     let (engine, name) = (&containers.engine(saving.host.as_deref(), link).await?, &saving.image);
     link.log(Level::Info, format!("Saving {} as {name}", saving.container));
     let id = engine.container(&saving.container).await?.save(name, link).await?;

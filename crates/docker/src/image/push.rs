@@ -1,14 +1,14 @@
 //! `sys_push`.
 
 use playbook_protocol::{Failure, Level, Push, Value};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
 use super::index;
 use crate::api::{Engine, Image};
 use crate::built_ins::{Done, mapping, watched};
 use crate::container::Containers;
 
-pub async fn run(push: &Push, containers: &Containers, link: &Link) -> Done {
+pub async fn run(push: &Push, containers: &Containers, link: &JobLink) -> Done {
     let engine = &containers.engine(push.host.as_deref(), link).await?;
     let images = images(push, engine, containers, link).await?;
     let mut digests = Vec::new();
@@ -30,7 +30,7 @@ pub async fn run(push: &Push, containers: &Containers, link: &Link) -> Done {
 pub async fn identify(
     push: &Push,
     containers: &Containers,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<String, Failure> {
     let engine = containers.engine(push.host.as_deref(), link).await?;
     Ok(ids(&images(push, &engine, containers, link).await?))
@@ -45,7 +45,7 @@ async fn images(
     push: &Push,
     engine: &Engine,
     containers: &Containers,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<Vec<Image>, Failure> {
     let mut images = Vec::new();
     for name in &push.images {

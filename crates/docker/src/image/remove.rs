@@ -4,13 +4,13 @@ use std::cmp::Reverse;
 
 use indexmap::IndexSet;
 use playbook_protocol::{Failure, Level, Removal, Value};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
 use crate::api::{Engine, Untagged};
 use crate::built_ins::{Done, mapping, watched};
 use crate::container::Containers;
 
-pub async fn run(removal: &Removal, containers: &Containers, link: &Link) -> Done {
+pub async fn run(removal: &Removal, containers: &Containers, link: &JobLink) -> Done {
     let engine = &containers.engine(removal.host.as_deref(), link).await?;
     let mut removed = Vec::new();
     for name in doomed(removal, engine).await? {
@@ -31,7 +31,7 @@ pub async fn run(removal: &Removal, containers: &Containers, link: &Link) -> Don
 pub async fn identify(
     removal: &Removal,
     containers: &Containers,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<String, Failure> {
     let engine = containers.engine(removal.host.as_deref(), link).await?;
     Ok(doomed(removal, &engine).await?.join(" "))

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use playbook_format::context::{Context, Overrides};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
-use playbook_format::expression::Halt;
+use playbook_format::expression::Unresolved;
 use playbook_format::paths::{expand_home, resolve};
 use playbook_format::spec::{Playbook, dollars, indentation, overlay};
 use playbook_format::yaml::{Entry, Node};
@@ -276,7 +276,7 @@ impl<'a> Composer<'a> {
         {
             Ok(filled) => filled,
             Err(halt) => {
-                if let Halt::Error(error) = halt {
+                if let Unresolved::Error(error) = halt {
                     self.problems.push(*error);
                 }
                 Node::new_list(&node.span, [])

@@ -38,7 +38,7 @@ use crate::policy::Policy;
 pub struct Loaded {
     /// The top level's context.
     pub context: Vec<Entry>,
-    pub steps: Vec<Step>,
+    pub steps: Vec<LoadedStep>,
     /// The index of the first step of `finally`.
     pub finally: usize,
     pub secrets: Vec<Secret>,
@@ -47,9 +47,9 @@ pub struct Loaded {
     pub is_whole: bool,
 }
 
-pub struct Step {
-    pub spec: spec::Step,
-    pub deed: Deed,
+pub struct LoadedStep {
+    pub spec: spec::StepSpec,
+    pub deed: StepKind,
     /// What a function or plugin step calls, as `function@file`.
     pub callee: Option<String>,
     /// The plugin that does its work.
@@ -59,14 +59,14 @@ pub struct Step {
     pub code: Vec<PathBuf>,
 }
 
-pub enum Deed {
+pub enum StepKind {
     Call(Box<Action>),
     Run(Node),
     /// Its name, and the parameters that are its own.
     BuiltIn(String, Node),
 }
 
-impl Step {
+impl LoadedStep {
     /// Whether it works on an engine's images or containers.
     pub fn is_delivery(&self) -> bool {
         self.place() == Place::Engine
@@ -79,8 +79,10 @@ impl Step {
 
     fn place(&self) -> Place {
         match &self.deed {
-            Deed::BuiltIn(name, _) => BuiltIn::named(name).map_or(Place::Route, |row| row.place),
-            Deed::Call(_) | Deed::Run(_) => Place::Route,
+            StepKind::BuiltIn(name, _) => {
+                BuiltIn::named(name).map_or(Place::Route, |row| row.place)
+            }
+            StepKind::Call(_) | StepKind::Run(_) => Place::Route,
         }
     }
 }
@@ -104,9 +106,9 @@ pub async fn playbook(
     for (index, spec) in written.into_iter().enumerate() {
         steps.extend(loader.step(spec, index >= finally).await);
     }
-    let in_use = steps.iter().any(|step: &Step| {
+    let in_use = steps.iter().any(|step: &LoadedStep| {
         step.is_delivery()
-            || matches!(&step.deed, Deed::BuiltIn(name, _) if name == "sys_log")
+            || matches!(&step.deed, StepKind::BuiltIn(name, _) if name == "sys_log")
             || step.spec.details.node.get("artifacts").is_some()
             || step.spec.details.mentions_hop(|kind| !kind.shares_files())
     }) || secrets
@@ -138,15 +140,15 @@ struct Loader<'a> {
 }
 
 impl Loader<'_> {
-    async fn step(&mut self, spec: spec::Step, is_final: bool) -> Option<Step> {
+    async fn step(&mut self, spec: spec::StepSpec, is_final: bool) -> Option<LoadedStep> {
         let whitelist = &spec.settings.whitelist;
         self.files.read(whitelist, &self.plugins, self.policy, self.problems).await;
         let transformers = self.transformers(&spec.settings.transform);
         let (deed, callee, plugin) = match &spec.work {
-            Work::Run(run) => (Deed::Run(run.clone()), None, None),
+            Work::Run(run) => (StepKind::Run(run.clone()), None, None),
             Work::Action(name, span, parameters) if name.starts_with("sys_") => {
                 self.problems.ok(check_built_in(name, span, &spec, is_final))?;
-                (Deed::BuiltIn(name.clone(), parameters.clone()), None, None)
+                (StepKind::BuiltIn(name.clone(), parameters.clone()), None, None)
             }
             Work::Action(name, span, _) => {
                 let is_plugins = name.contains('.') && !self.files.exports(name, whitelist);
@@ -166,7 +168,7 @@ impl Loader<'_> {
                     self.problems
                         .push(error.help("start its paths with the name of a granted folder"));
                 }
-                (Deed::Call(action.into()), Some(label), plugin)
+                (StepKind::Call(action.into()), Some(label), plugin)
             }
         };
         let mut code = Vec::new();
@@ -175,7 +177,7 @@ impl Loader<'_> {
             let grant = plugin.as_ref().map(|declared| &declared.plugin.grant);
             code.extend(grant.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));
         }
-        Some(Step { spec, deed, callee, plugin, transformers, code })
+        Some(LoadedStep { spec, deed, callee, plugin, transformers, code })
     }
 
     fn transformers(&mut self, names: &[(String, Span)]) -> Vec<Arc<Declared>> {
@@ -201,7 +203,7 @@ type Found = Result<Option<Callee>, Diagnostic>;
 fn check_built_in(
     name: &str,
     span: &Span,
-    step: &spec::Step,
+    step: &spec::StepSpec,
     is_final: bool,
 ) -> Result<(), Diagnostic> {
     let place = BuiltIn::named(name).map(|row| row.place);

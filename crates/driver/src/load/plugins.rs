@@ -6,7 +6,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use playbook_format::context::json;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
-use playbook_format::expression::{Expander, Halt};
+use playbook_format::expression::{Expander, Unresolved};
 use playbook_format::paths::expand_home;
 use playbook_format::spec::{PluginDeclaration, PluginSource};
 use playbook_protocol::{Action, Failure, Plugin};
@@ -53,14 +53,14 @@ impl Declared {
     }
 
     /// The plugin, with the expressions in its `config` given their values.
-    pub fn configured(&self, expander: &mut Expander) -> Result<Plugin, Halt> {
+    pub fn configured(&self, expander: &mut Expander) -> Result<Plugin, Unresolved> {
         let mut plugin = self.plugin.clone();
         if let Some(config) =
             self.declaration.node.get("config").filter(|config| config.has_templates())
         {
             let config = Some(expander.expand(config)?)
                 .filter(|config| !config.has_templates())
-                .ok_or(Halt::Unknown)?;
+                .ok_or(Unresolved::Unknown)?;
             plugin.config = json::to_string(&config.to_value()).map_err(Failure::from)?;
         }
         Ok(plugin)

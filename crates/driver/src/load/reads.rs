@@ -8,7 +8,7 @@ use playbook_format::paths::locate;
 use playbook_format::yaml::Node;
 use playbook_protocol::Action;
 
-use super::{Deed, Step};
+use super::{LoadedStep, StepKind};
 
 const CONTEXT_VARIABLE: &str = "PLAYBOOK_CONTEXT";
 
@@ -26,7 +26,7 @@ pub struct Reads {
 }
 
 impl Reads {
-    pub fn of(step: &Step) -> Self {
+    pub fn of(step: &LoadedStep) -> Self {
         let whole = |is_whole| Self { is_whole, ..Self::default() };
         let named = |keys: &[&str]| Self {
             keys: keys.iter().map(|key| (*key).into()).collect(),
@@ -34,14 +34,14 @@ impl Reads {
         };
         match &step.deed {
             _ if !step.transformers.is_empty() => whole(true),
-            Deed::Call(action) => match &**action {
+            StepKind::Call(action) => match &**action {
                 Action::Python(function) | Action::Runner { function, .. } => {
                     Self::of_function(&text_of(&function.source), &function.name)
                 }
                 _ => whole(true),
             },
-            Deed::Run(run) => whole(opens_the_context(run, step)),
-            Deed::BuiltIn(name, _) => match name.as_str() {
+            StepKind::Run(run) => whole(opens_the_context(run, step)),
+            StepKind::BuiltIn(name, _) => match name.as_str() {
                 // The command of an image, and a dump, may use any key.
                 "sys_ctxdump" | "sys_command" => whole(true),
                 "sys_exit" => named(&["exit_code"]),
@@ -104,7 +104,7 @@ fn text_of(path: &Path) -> String {
 }
 
 /// Whether a script, or a file that it names, mentions the variable with the context's path.
-fn opens_the_context(run: &Node, step: &Step) -> bool {
+fn opens_the_context(run: &Node, step: &LoadedStep) -> bool {
     let cwd = locate(".".as_ref(), step.spec.details.cwd.as_deref().unwrap_or("."));
     let words = run
         .texts()

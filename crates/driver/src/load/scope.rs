@@ -2,7 +2,7 @@
 
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Span};
-use playbook_format::expression::{Expander, Halt, Need, Root, World};
+use playbook_format::expression::{Expander, Need, Root, Unresolved, World};
 use playbook_format::mask::{MASK, Mask};
 use playbook_format::yaml::{Key, Node};
 
@@ -11,14 +11,14 @@ use crate::DriverContext;
 
 /// `steps`, `status` and `secrets`.
 pub trait History {
-    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt>;
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved>;
     fn names(&self, root: Root) -> Vec<String>;
     /// Reads a secret that `provided` has asked for.
     #[expect(async_fn_in_trait, reason = "the driver runs on one thread")]
-    async fn fetch_secret(&self, name: &str) -> Result<(), Halt>;
+    async fn fetch_secret(&self, name: &str) -> Result<(), Unresolved>;
 
     /// As in `World`.
-    fn failed(&self, error: Diagnostic) -> Halt {
+    fn failed(&self, error: Diagnostic) -> Unresolved {
         error.into()
     }
 
@@ -48,14 +48,14 @@ impl<'a, H: History> Scope<'a, H> {
     /// Does `work`, and again each time that it needs something which must be waited for.
     pub async fn settle<T>(
         &self,
-        work: impl Fn(&mut Expander) -> Result<T, Halt>,
-    ) -> Result<T, Halt> {
+        work: impl Fn(&mut Expander) -> Result<T, Unresolved>,
+    ) -> Result<T, Unresolved> {
         loop {
             match work(&mut Expander::new(self)) {
-                Err(Halt::Need(Need::Fact(name))) => {
+                Err(Unresolved::Need(Need::Fact(name))) => {
                     drop(Box::pin(facts::find_out(name, self.driver)).await);
                 }
-                Err(Halt::Need(Need::Secret(name))) => {
+                Err(Unresolved::Need(Need::Secret(name))) => {
                     Box::pin(self.history.fetch_secret(&name)).await?;
                 }
                 settled => return settled,
@@ -65,9 +65,9 @@ impl<'a, H: History> Scope<'a, H> {
 }
 
 impl<H: History> World for Scope<'_, H> {
-    fn variable(&self, name: &str) -> Result<Option<Node>, Halt> {
+    fn variable(&self, name: &str) -> Result<Option<Node>, Unresolved> {
         if self.unsettled {
-            return Err(Halt::Unknown);
+            return Err(Unresolved::Unknown);
         }
         Ok(self.context.get(&Key::text(name)).map(|entry| entry.value.clone()))
     }
@@ -76,7 +76,7 @@ impl<H: History> World for Scope<'_, H> {
         self.context.entries().map(|entry| entry.name().into()).collect()
     }
 
-    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
         match root {
             Root::Env if key.is_empty() || key.contains(['=', '\0']) => Ok(None),
             Root::Env => Ok(self
@@ -90,7 +90,7 @@ impl<H: History> World for Scope<'_, H> {
                         .facts
                         .get(name)
                         .map(|value| Node::from_value(span, &value))
-                        .ok_or(Halt::Need(Need::Fact(name)))
+                        .ok_or(Unresolved::Need(Need::Fact(name)))
                 };
                 facts::NAMES.into_iter().find(|name| *name == key).map(fact).transpose()
             }
@@ -107,7 +107,7 @@ impl<H: History> World for Scope<'_, H> {
         }
     }
 
-    fn failed(&self, error: Diagnostic) -> Halt {
+    fn failed(&self, error: Diagnostic) -> Unresolved {
         self.history.failed(error)
     }
 
@@ -132,7 +132,7 @@ impl<H: History> World for Scope<'_, H> {
 pub struct BeforeTheRun;
 
 impl History for BeforeTheRun {
-    fn provided(&self, _: Root, _: &str, span: &Span) -> Result<Option<Node>, Halt> {
+    fn provided(&self, _: Root, _: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
         let error = Diagnostic::error(
             span,
             "this key is read before the run, so it cannot use `steps`, `status` or `secrets`",
@@ -144,7 +144,7 @@ impl History for BeforeTheRun {
         Vec::new()
     }
 
-    async fn fetch_secret(&self, _: &str) -> Result<(), Halt> {
+    async fn fetch_secret(&self, _: &str) -> Result<(), Unresolved> {
         Ok(())
     }
 }

@@ -4,15 +4,15 @@ use std::path::Path;
 
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
-use playbook_format::expression::{Expander, Halt};
+use playbook_format::expression::{Expander, Unresolved};
 use playbook_format::mask::Mask;
 use playbook_format::paths::expand_home;
-use playbook_format::spec::{Details, Grid};
+use playbook_format::spec::{Grid, StepOptions};
 use playbook_format::yaml::{Entry, Key, Node, Writer};
 use playbook_format::{expression, spec};
 use playbook_protocol::{Action, Change, Contents, Delivery, Digest, FileEdit};
 
-use super::{Logging, Occasion, Task};
+use super::{Logging, Operation, TaskResolver};
 use crate::load::History;
 
 pub struct Fork {
@@ -21,20 +21,20 @@ pub struct Fork {
     pub resources: Vec<Entry>,
 }
 
-impl<H: History> Occasion<'_, H> {
+impl<H: History> TaskResolver<'_, H> {
     pub(super) fn delivery(
         &self,
         name: &str,
         parameters: &Node,
-        details: &Details,
-    ) -> Result<Task, Halt> {
+        details: &StepOptions,
+    ) -> Result<Operation, Unresolved> {
         let mut problems = Diagnostics::default();
         let host = details.container().and_then(|container| container.host.as_deref());
         let run = self.plan.run();
         let read =
             spec::delivery_work(name, parameters, host, &|name| run.var(name), &mut problems);
         let mut work = read.ok_or_else(|| {
-            problems.first_error().map_or(Halt::Unknown, |error| error.clone().into())
+            problems.first_error().map_or(Unresolved::Unknown, |error| error.clone().into())
         })?;
         if let Delivery::Build(build) = &mut work {
             build.has_sources = !details.sources.is_empty();
@@ -44,12 +44,16 @@ impl<H: History> Occasion<'_, H> {
         for container in work.containers() {
             container.agent_binary.clone_from(&self.plan.manner.agent_binary);
         }
-        Ok(Task::Job(Action::Deliver(work)))
+        Ok(Operation::Job(Action::Deliver(work)))
     }
 
-    pub(super) fn image_command(&self, parameters: &Node, details: &Details) -> Result<Task, Halt> {
+    pub(super) fn image_command(
+        &self,
+        parameters: &Node,
+        details: &StepOptions,
+    ) -> Result<Operation, Unresolved> {
         if parameters.has_templates() || details.node.get("docker").is_some_and(Node::is_template) {
-            return Err(Halt::Unknown);
+            return Err(Unresolved::Unknown);
         } else if self.plan.container(self.step, details).is_none() {
             let error = Diagnostic::error(
                 self.step.span(),
@@ -57,7 +61,7 @@ impl<H: History> Occasion<'_, H> {
             );
             return Err(error.label("give the step `docker`, and leave --no-docker out").into());
         }
-        Ok(Task::Job(Action::OfImage { captures: spec::flag(parameters, "capture") }))
+        Ok(Operation::Job(Action::OfImage { captures: spec::flag(parameters, "capture") }))
     }
 
     pub(super) fn built_in(
@@ -66,23 +70,23 @@ impl<H: History> Occasion<'_, H> {
         parameters: &Node,
         context: &Context,
         expander: &mut Expander,
-    ) -> Result<Task, Halt> {
+    ) -> Result<Operation, Unresolved> {
         let span = self.step.span();
         let get = |key: &str| match context
             .get(&Key::text(key))
             .map(|entry| &entry.value)
             .filter(|value| !value.is_null())
         {
-            Some(value) if value.is_template() => Err(Halt::Unknown),
+            Some(value) if value.is_template() => Err(Unresolved::Unknown),
             None if self.unsettled
                 || !self.transforms && !self.step.loaded.transformers.is_empty() =>
             {
-                Err(Halt::Unknown)
+                Err(Unresolved::Unknown)
             }
             value => Ok(value),
         };
         let wrong = |found: Option<&Node>, example: &str| {
-            Halt::from(Diagnostic::error(
+            Unresolved::from(Diagnostic::error(
                 found.map_or(span, |found| &found.span),
                 format!("`{name}` needs `{example}`"),
             ))
@@ -91,7 +95,7 @@ impl<H: History> Occasion<'_, H> {
             "sys_exit" => {
                 let code = get("exit_code")?;
                 let parsed = code.map_or(Some(0), |code| code.text()?.parse().ok());
-                parsed.map(Task::Exit).ok_or_else(|| wrong(code, "exit_code: 0 to 255"))
+                parsed.map(Operation::Exit).ok_or_else(|| wrong(code, "exit_code: 0 to 255"))
             }
             "sys_vars" => {
                 let states = get("states")?;
@@ -102,16 +106,16 @@ impl<H: History> Occasion<'_, H> {
                     .zip(from.and_then(Node::text))
                     .ok_or_else(|| wrong(states, "states: {from: FILE}"))?;
                 if from.is_template() {
-                    Err(Halt::Unknown)
+                    Err(Unresolved::Unknown)
                 } else {
-                    Ok(Task::Vars(from.span.source.folder.join(expand_home(text))))
+                    Ok(Operation::Vars(from.span.source.folder.join(expand_home(text))))
                 }
             }
-            "sys_log" if parameters.has_templates() => Err(Halt::Unknown),
+            "sys_log" if parameters.has_templates() => Err(Unresolved::Unknown),
             "sys_log" => {
                 let flag = |key| parameters.get(key).map(|_| spec::flag(parameters, key));
                 let path = parameters.get_text("path").map(Into::into);
-                Ok(Task::Log(Logging {
+                Ok(Operation::Log(Logging {
                     path,
                     shows_time: flag("timestamps"),
                     shows_color: flag("color"),
@@ -133,7 +137,7 @@ impl<H: History> Occasion<'_, H> {
                 });
                 let axes = axes.ok_or_else(|| wrong(grid, "grid: [{NAME: [VALUE, ...]}, ...]"))?;
                 if axes.has_templates() || resources.is_some_and(Node::has_templates) {
-                    return Err(Halt::Unknown);
+                    return Err(Unresolved::Unknown);
                 }
                 let is_pool = |pool: &Entry| !pool.value.items().is_empty();
                 if resources.is_some_and(|pools| {
@@ -144,7 +148,7 @@ impl<H: History> Occasion<'_, H> {
                 let entries: Vec<_> =
                     axes.items().iter().flat_map(Node::entries).cloned().collect();
                 let grid = self.grid(&entries, &axes.span, expander)?;
-                Ok(Task::Fork(Fork {
+                Ok(Operation::Fork(Fork {
                     grid,
                     resources: resources.map_or(&[][..], Node::entries).to_vec(),
                 }))
@@ -156,9 +160,10 @@ impl<H: History> Occasion<'_, H> {
                 } else {
                     spec::file_edit(name, parameters, &mut problems).map(Action::File)
                 };
-                let halt =
-                    || problems.first_error().map_or(Halt::Unknown, |error| error.clone().into());
-                action.map(Task::Job).ok_or_else(halt)
+                let halt = || {
+                    problems.first_error().map_or(Unresolved::Unknown, |error| error.clone().into())
+                };
+                action.map(Operation::Job).ok_or_else(halt)
             }
         }
     }
@@ -171,13 +176,13 @@ impl Fork {
     }
 }
 
-fn dump(folder: &str, context: &Context, mask: &Mask) -> Task {
+fn dump(folder: &str, context: &Context, mask: &Mask) -> Operation {
     let masked: Vec<_> = context.entries().map(|entry| mask.entry(entry)).collect();
     let (text, _) = Writer::new(false).mapping(masked.iter());
     let path = Path::new(folder).join(format!("ctxdump-{}.yml", uuid(&text))).display().to_string();
     let change =
         Change::Write { contents: Contents::Text(text), sha256: None, mode: None, owner: None };
-    Task::Job(Action::File(FileEdit { path, change, is_secret: false }))
+    Operation::Job(Action::File(FileEdit { path, change, is_secret: false }))
 }
 
 /// Of version 8, from the SHA-256 of `text`.

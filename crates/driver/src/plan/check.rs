@@ -8,20 +8,22 @@ use std::sync::Arc;
 
 use playbook_format::context::Layer;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
-use playbook_format::expression::{Halt, Root};
+use playbook_format::expression::{Root, Unresolved};
 use playbook_format::spec::{Grid, MAX_STEPS, OnFailure, SecretSource};
 use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::{Action, Failure};
 
-use super::{Fork, Occasion, Outputs, Placement, Plan, Prepared, Role, SecretUse, Step, Task};
-use crate::load::{Deed, History};
-use crate::policy::{Breach, Subject};
+use super::{
+    Fork, Operation, Outputs, Placement, Plan, ResolvedTask, Role, SecretUse, Step, TaskResolver,
+};
+use crate::load::{History, StepKind};
+use crate::policy::{Subject, Violation};
 
 /// So many of a matrix's runs are checked. The rest are as they start.
 const MAX_CHECKED_RUNS: usize = 500;
 
 /// A run of which nothing is known, but for which steps it has.
-struct Foresight<'a> {
+struct UnknownResults<'a> {
     plan: &'a Plan,
     step: &'a Step,
     errors: RefCell<Diagnostics>,
@@ -31,8 +33,8 @@ struct Foresight<'a> {
     results: RefCell<Vec<usize>>,
 }
 
-impl History for Foresight<'_> {
-    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
+impl History for UnknownResults<'_> {
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
         let Self { plan, step, .. } = *self;
         if root == Root::Secrets {
             let secret = plan.secret(key, span)?;
@@ -46,14 +48,14 @@ impl History for Foresight<'_> {
             let other = plan.visible_step(step, root, key, span)?;
             self.results.borrow_mut().extend(other.filter(|_| root == Root::Steps));
         }
-        Err(Halt::Unknown)
+        Err(Unresolved::Unknown)
     }
 
     fn names(&self, _: Root) -> Vec<String> {
         self.plan.visible_ids(self.step)
     }
 
-    fn failed(&self, error: Diagnostic) -> Halt {
+    fn failed(&self, error: Diagnostic) -> Unresolved {
         let is_elsewhere =
             error.span.as_ref().is_some_and(|span| span.position() < self.step.span().position());
         self.errors.borrow_mut().push(if is_elsewhere && error.related.is_none() {
@@ -61,17 +63,17 @@ impl History for Foresight<'_> {
         } else {
             error
         });
-        Halt::Unknown
+        Unresolved::Unknown
     }
 
-    async fn fetch_secret(&self, _: &str) -> Result<(), Halt> {
+    async fn fetch_secret(&self, _: &str) -> Result<(), Unresolved> {
         Ok(())
     }
 }
 
 /// What the steps so far make of those to come.
 #[derive(Default)]
-struct Outlook {
+struct CheckState {
     /// The first branches of the forks so far. With no fork, there is one.
     forks: Vec<Branch>,
     unsettled: bool,
@@ -84,9 +86,9 @@ struct Outlook {
     secret_uses: Vec<SecretUse>,
 }
 
-impl Outlook {
+impl CheckState {
     /// Notes the secrets that `history` has seen one task ask for. `prepared` is `None` if it is skipped.
-    fn note_secrets(&mut self, history: &Foresight, prepared: Option<&Prepared>) {
+    fn note_secrets(&mut self, history: &UnknownResults, prepared: Option<&ResolvedTask>) {
         let (names, results) = (history.secrets.take(), history.results.take());
         let Some(prepared) = prepared else { return };
         // A step is skipped if it uses the result of one that was.
@@ -152,7 +154,7 @@ impl Plan {
             return Vec::new();
         }
         let mut outlook =
-            Outlook { branches: 1, forks: vec![Branch::default()], ..Outlook::default() };
+            CheckState { branches: 1, forks: vec![Branch::default()], ..CheckState::default() };
         for step in self.steps.iter().filter(|step| step.role == Role::Runs) {
             if step.number > self.finally {
                 outlook.branches = 1;
@@ -160,14 +162,14 @@ impl Plan {
                 outlook.forks[0].labels.clear();
             }
             let (errors, secrets, results) = Default::default();
-            let history = Foresight { plan: self, step, errors, secrets, results };
+            let history = UnknownResults { plan: self, step, errors, secrets, results };
             let checked = self.check_step(&history, &mut outlook, problems).await;
             problems.append(&history.errors.borrow());
             match checked {
-                Err(Halt::Error(error)) if error.span.is_none() => {
+                Err(Unresolved::Error(error)) if error.span.is_none() => {
                     problems.push(error.at(step.span()));
                 }
-                Err(Halt::Error(error)) => problems.push(*error),
+                Err(Unresolved::Error(error)) => problems.push(*error),
                 _ => {}
             }
             if outlook.runs > MAX_STEPS {
@@ -189,17 +191,17 @@ impl Plan {
 
     async fn check_step(
         &self,
-        history: &Foresight<'_>,
-        outlook: &mut Outlook,
+        history: &UnknownResults<'_>,
+        outlook: &mut CheckState,
         problems: &mut Diagnostics,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), Unresolved> {
         let step = history.step;
         // Most mistakes are the same in every branch, so the first stands for all.
         let differs = step.is_fork() || step.details().node.get("generates").is_some();
         let branches = outlook.forks[..if differs { outlook.forks.len() } else { 1 }].to_vec();
         let (mut outputs, mut forks, mut checked) = (Outputs::default(), Vec::new(), 0);
         for (number, branch) in branches.iter().enumerate() {
-            let mut occasion = Occasion {
+            let mut occasion = TaskResolver {
                 plan: self,
                 step,
                 layers: branch.state.clone(),
@@ -209,7 +211,7 @@ impl Plan {
                 transforms: false,
             };
             let grid = match occasion.matrix().await {
-                Err(Halt::Unknown) => {
+                Err(Unresolved::Unknown) => {
                     occasion.unsettled = true;
                     Grid::default()
                 }
@@ -242,7 +244,7 @@ impl Plan {
                         .claim(&prepared.details.generates, &occasion.labels)
                         .map_err(|clash| Diagnostic::from(clash).at(at))?;
                 }
-                if let Some(Task::Fork(fork)) = &prepared.task {
+                if let Some(Operation::Fork(fork)) = &prepared.task {
                     let count = fork.grid.len().max(1).min(MAX_CHECKED_RUNS - forks.len());
                     forks.extend((0..count).map(|index| branch.forked(fork, index)));
                     if number == 0 {
@@ -259,18 +261,18 @@ impl Plan {
         Ok(())
     }
 
-    fn check_permission(&self, step: &Step, prepared: &Prepared, problems: &mut Diagnostics) {
+    fn check_permission(&self, step: &Step, prepared: &ResolvedTask, problems: &mut Diagnostics) {
         let native = Action::Command(Vec::new());
         let action = match (&prepared.task, &step.loaded.deed) {
-            (Some(Task::Job(action)), _) => action,
-            (None, Deed::Call(action)) => action,
+            (Some(Operation::Job(action)), _) => action,
+            (None, StepKind::Call(action)) => action,
             (None, _) if !step.loaded.runs_in_driver() => &native,
             _ => return,
         };
         // An expression may yet turn out to be a container, or an image that is allowed.
         let docker = prepared.details.node.get("docker");
         let job = prepared.job_without_context(action, self, step);
-        let is_open = |breach: &Breach| match &breach.subject {
+        let is_open = |breach: &Violation| match &breach.subject {
             Subject::Docker { key: "image", item, .. } => item.is_empty(),
             _ => false,
         };
@@ -340,9 +342,9 @@ impl Plan {
     }
 }
 
-fn locate(breach: Breach, step: &Step, docker: Option<&Node>) -> Diagnostic {
+fn locate(breach: Violation, step: &Step, docker: Option<&Node>) -> Diagnostic {
     let docker = match &step.loaded.deed {
-        Deed::BuiltIn(_, parameters) if step.loaded.is_delivery() => {
+        StepKind::BuiltIn(_, parameters) if step.loaded.is_delivery() => {
             Some(parameters.get("container").unwrap_or(parameters))
         }
         _ => docker,

@@ -2,23 +2,23 @@
 
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Span};
-use playbook_format::expression::{Expander, Halt};
+use playbook_format::expression::{Expander, Unresolved};
 use playbook_format::spec;
 use playbook_format::spec::Grid;
 use playbook_format::yaml::{Entry, Node};
 
-use super::Occasion;
+use super::TaskResolver;
 use super::prepare::public;
 use crate::load::History;
 
-impl<H: History> Occasion<'_, H> {
+impl<H: History> TaskResolver<'_, H> {
     /// An axis whose values cannot be known yet has one, which is its template.
-    pub async fn matrix(&self) -> Result<Grid, Halt> {
+    pub async fn matrix(&self) -> Result<Grid, Unresolved> {
         let Some(written) = &self.step.loaded.spec.matrix else { return Ok(Grid::default()) };
         let context = self.before_matrix(written)?;
         let matrix = self.scope(&context).settle(|expander| public(expander, written)).await?;
         if matrix.is_template() {
-            return Err(Halt::Unknown);
+            return Err(Unresolved::Unknown);
         }
         if !matrix.is_map() {
             return Err(Diagnostic::error(
@@ -64,12 +64,12 @@ impl<H: History> Occasion<'_, H> {
         axes: &[Entry],
         span: &Span,
         expander: &mut Expander,
-    ) -> Result<Grid, Halt> {
+    ) -> Result<Grid, Unresolved> {
         let narrow = |axis| {
             let narrowed = self.plan.overrides.narrow(axis)?;
             Ok(Entry { value: public(expander, &narrowed.value)?, ..narrowed })
         };
-        Ok(Grid::new(&axes.iter().map(narrow).collect::<Result<Vec<_>, Halt>>()?, span)?)
+        Ok(Grid::new(&axes.iter().map(narrow).collect::<Result<Vec<_>, Unresolved>>()?, span)?)
     }
 
     /// A result would be filed under a value that its step never saw, if a higher layer changed it.

@@ -23,12 +23,12 @@ pub use built_in::Fork;
 pub use outputs::{Outputs, plain_paths};
 use playbook_format::context::{Context, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
-use playbook_format::spec::{Details, Secret};
+use playbook_format::spec::{Secret, StepOptions};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Container, Hop, Plugin};
 use playbook_system::run_context::RunContext;
-pub use prepare::Occasion;
-pub use prepared::{Logging, Prepared, Task};
+pub use prepare::TaskResolver;
+pub use prepared::{Logging, Operation, ResolvedTask};
 pub use secret_use::SecretUse;
 pub use selection::{Role, Selection};
 pub use step::Step;
@@ -48,7 +48,7 @@ pub struct Plan {
     pub policy: Arc<Policy>,
     /// The playbook's own.
     pub volume_policies: Vec<Plugin>,
-    pub manner: Manner,
+    pub manner: RunMode,
     /// Steps' indices.
     ids: HashMap<String, usize>,
     top: Context,
@@ -60,7 +60,7 @@ pub struct Plan {
 
 /// What the command line changes about how steps run.
 #[derive(Default)]
-pub struct Manner {
+pub struct RunMode {
     pub placement: Placement,
     pub agent_binary: Option<PathBuf>,
     /// Whether steps get the user's input, and all the time that they need.
@@ -91,7 +91,7 @@ pub struct Request {
     pub overrides: Overrides,
     pub composition: Composition,
     pub selection: Selection,
-    pub manner: Manner,
+    pub manner: RunMode,
     pub policy: Arc<Policy>,
 }
 
@@ -155,7 +155,7 @@ impl Plan {
     }
 
     /// The hops that a task of `step` takes, outermost first.
-    pub fn hops<'d>(&self, step: &Step, details: &'d Details) -> impl Iterator<Item = &'d Hop> {
+    pub fn hops<'d>(&self, step: &Step, details: &'d StepOptions) -> impl Iterator<Item = &'d Hop> {
         details.route.hops().filter(move |hop| {
             let kind = hop.kind();
             // Work on an engine goes to a remote machine, since that has an engine of its own.
@@ -171,7 +171,7 @@ impl Plan {
     }
 
     /// `None` on the host.
-    pub fn container<'d>(&self, step: &Step, details: &'d Details) -> Option<&'d Container> {
+    pub fn container<'d>(&self, step: &Step, details: &'d StepOptions) -> Option<&'d Container> {
         self.hops(step, details).find_map(Hop::container)
     }
 
@@ -199,7 +199,7 @@ impl Plan {
         for declared in declared {
             match scope.settle(|expander| declared.configured(expander)).await {
                 Ok(plugin) => self.volume_policies.push(plugin),
-                Err(playbook_format::expression::Halt::Error(error)) => problems.push(*error),
+                Err(playbook_format::expression::Unresolved::Error(error)) => problems.push(*error),
                 Err(_) => {}
             }
         }

@@ -6,18 +6,18 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use playbook_format::context::{Context, Layer};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
-use playbook_format::expression::{Expander, Halt, holds};
+use playbook_format::expression::{Expander, Unresolved, holds};
 use playbook_format::spec;
-use playbook_format::spec::Details;
+use playbook_format::spec::StepOptions;
 use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::Action;
 
 use super::script::script;
-use super::{Placement, Plan, Prepared, Step, Task, built_in, own_entry};
-use crate::load::{Deed, History, Scope};
+use super::{Operation, Placement, Plan, ResolvedTask, Step, built_in, own_entry};
+use crate::load::{History, Scope, StepKind};
 
 /// One run of a step.
-pub struct Occasion<'a, H> {
+pub struct TaskResolver<'a, H> {
     pub plan: &'a Plan,
     pub step: &'a Step,
     /// Its matrix values, and then the state from `sys_vars` and `sys_fork`.
@@ -31,9 +31,9 @@ pub struct Occasion<'a, H> {
     pub transforms: bool,
 }
 
-impl<H: History> Occasion<'_, H> {
+impl<H: History> TaskResolver<'_, H> {
     /// `None` if its `when` does not hold.
-    pub async fn prepare(&self) -> Result<Option<Prepared>, Halt> {
+    pub async fn prepare(&self) -> Result<Option<ResolvedTask>, Unresolved> {
         let mut docker = self
             .step
             .details()
@@ -94,7 +94,11 @@ impl<H: History> Occasion<'_, H> {
         Ok(context)
     }
 
-    fn fill(&self, expander: &mut Expander, raw: &Context) -> Result<Option<Prepared>, Halt> {
+    fn fill(
+        &self,
+        expander: &mut Expander,
+        raw: &Context,
+    ) -> Result<Option<ResolvedTask>, Unresolved> {
         let when =
             self.step.loaded.spec.when.as_ref().map(|when| expander.condition(when)).transpose()?;
         let is_shell = self.plan.manner.shell && !self.step.sets_state();
@@ -129,22 +133,23 @@ impl<H: History> Occasion<'_, H> {
         let mut expanded_parameters = None;
         expander.evaluated = Some(IndexMap::new());
         let task = match &self.step.loaded.deed {
-            _ if is_shell => Ok(Task::Job(Action::Shell)),
-            Deed::Call(action) => self.call(action, expander).map(Task::Job),
-            Deed::Run(run) => script(run, &details, expander, &mut values).map(Task::Job),
-            Deed::BuiltIn(name, _) if name == "sys_shell" => match built_in::shell_script(raw)? {
-                Some(run) => script(&run, &details, expander, &mut values).map(Task::Job),
-                None => Ok(Task::Job(Action::Shell)),
+            _ if is_shell => Ok(Operation::Job(Action::Shell)),
+            StepKind::Call(action) => self.call(action, expander).map(Operation::Job),
+            StepKind::Run(run) => script(run, &details, expander, &mut values).map(Operation::Job),
+            StepKind::BuiltIn(name, _) if name == "sys_shell" => match built_in::shell_script(raw)?
+            {
+                Some(run) => script(&run, &details, expander, &mut values).map(Operation::Job),
+                None => Ok(Operation::Job(Action::Shell)),
             },
-            Deed::BuiltIn(name, parameters) if name == "sys_command" => self
+            StepKind::BuiltIn(name, parameters) if name == "sys_command" => self
                 .image_command(expanded_parameters.insert(expander.expand(parameters)?), &details),
-            Deed::BuiltIn(name, parameters) if self.step.loaded.is_delivery() => {
+            StepKind::BuiltIn(name, parameters) if self.step.loaded.is_delivery() => {
                 public(expander, &spec::public_part(name, parameters))?;
                 let parameters = expanded_parameters.insert(expander.expand(parameters)?);
                 secrets_known = !parameters.has_templates();
                 self.delivery(name, parameters, &details)
             }
-            Deed::BuiltIn(name, parameters) => {
+            StepKind::BuiltIn(name, parameters) => {
                 if self.step.is_fork() {
                     // Every later step gets these.
                     for key in ["grid", "resource"].map(Key::text) {
@@ -160,7 +165,7 @@ impl<H: History> Occasion<'_, H> {
             }
         };
         let task = match task {
-            Err(Halt::Unknown) => None,
+            Err(Unresolved::Unknown) => None,
             task => Some(task?),
         };
         let is_certain = !when.is_some_and(|when| when.is_template());
@@ -170,7 +175,7 @@ impl<H: History> Occasion<'_, H> {
             && is_certain
             && !filled.iter().any(|entry| entry.value.has_templates());
         let evaluated = expander.evaluated.take().unwrap_or_default();
-        Ok(Some(Prepared {
+        Ok(Some(ResolvedTask {
             context,
             details,
             task,
@@ -194,7 +199,7 @@ impl<H: History> Occasion<'_, H> {
     }
 
     /// And whether all of them are known.
-    fn details(&self, expander: &mut Expander) -> Result<(Arc<Details>, bool), Halt> {
+    fn details(&self, expander: &mut Expander) -> Result<(Arc<StepOptions>, bool), Unresolved> {
         let written = self.step.details();
         if !written.node.has_templates() {
             return Ok((Arc::clone(written), true));
@@ -204,13 +209,13 @@ impl<H: History> Occasion<'_, H> {
         public(expander, &with_docker(&node, public_keys).without(&["env"]))?;
         let node = expander.expand(&node)?;
         let mut problems = Diagnostics::default();
-        let details = Details::read_expanded(&node, &mut problems);
+        let details = StepOptions::read_expanded(&node, &mut problems);
         problems.first_error().map_or(Ok((Arc::new(details), !node.has_templates())), |error| {
             Err(error.clone().into())
         })
     }
 
-    fn call(&self, action: &Action, expander: &mut Expander) -> Result<Action, Halt> {
+    fn call(&self, action: &Action, expander: &mut Expander) -> Result<Action, Unresolved> {
         let mut action = action.clone();
         if let Some((plugin, declared)) = action
             .plugin_mut()
@@ -243,7 +248,7 @@ fn public_keys(docker: &Node) -> Node {
 }
 
 /// Expands what will be seen outside the step: by the engine, in a log or on a command line.
-pub(super) fn public(expander: &mut Expander, node: &Node) -> Result<Node, Halt> {
+pub(super) fn public(expander: &mut Expander, node: &Node) -> Result<Node, Unresolved> {
     expander.used_secret = false;
     let filled = expander.expand(node)?;
     if expander.used_secret {

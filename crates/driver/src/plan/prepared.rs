@@ -7,19 +7,19 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use playbook_format::context::Context;
 use playbook_format::paths;
-use playbook_format::spec::Details;
+use playbook_format::spec::StepOptions;
 use playbook_format::yaml::Node;
 use playbook_protocol::{
-    Action, Container, Environment, Hop, HopKind, Job, Keep, Route, Stdin, TaskNeeds,
+    Action, Container, Hop, HopKind, Job, Keep, ProcessOptions, Route, Stdin, TaskNeeds,
 };
 
 use super::{Fork, Plan, Role, Step, plain_paths};
 
-pub struct Prepared {
+pub struct ResolvedTask {
     pub context: Context,
-    pub details: Arc<Details>,
+    pub details: Arc<StepOptions>,
     /// `None` only ahead of the run.
-    pub task: Option<Task>,
+    pub task: Option<Operation>,
     /// The parameters of a built-in, with their values.
     pub parameters: Option<Node>,
     /// The value of each expression in its script, its parameters or its plugin's `config`.
@@ -33,7 +33,7 @@ pub struct Prepared {
 }
 
 #[allow(clippy::large_enum_variant, reason = "nearly every task is a job")]
-pub enum Task {
+pub enum Operation {
     Job(Action),
     Exit(u8),
     /// A file of variables to load.
@@ -42,7 +42,7 @@ pub enum Task {
     Log(Logging),
 }
 
-impl Task {
+impl Operation {
     /// Keeps what the task writes or serves from other users, if that `holds_secret`.
     pub(super) fn guarding(mut self, holds_secret: bool) -> Self {
         match &mut self {
@@ -62,12 +62,12 @@ pub struct Logging {
     pub shows_color: Option<bool>,
 }
 
-impl Prepared {
+impl ResolvedTask {
     pub fn is_interactive(&self, plan: &Plan) -> bool {
         let takes_input = plan.manner.attended && self.details.background.is_none();
         takes_input
             || self.details.interactive
-            || matches!(self.task, Some(Task::Job(Action::Shell)))
+            || matches!(self.task, Some(Operation::Job(Action::Shell)))
     }
 
     fn route(&self, plan: &Plan, step: &Step) -> Route {
@@ -131,17 +131,18 @@ impl Prepared {
             keep,
             action,
             context: playbook_protocol::Context::default(),
-            environment: Environment {
+            environment: ProcessOptions {
                 variables: details.env.iter().cloned().chain(values).collect(),
                 cwd: details.cwd.clone(),
                 python: details.python.clone(),
                 stdin: Stdin::Empty,
                 gpus: if reserves_gpus { self.gpus() } else { 0 },
                 background: details.background.clone().filter(|_| !plan.manner.shell),
-                ..Environment::default()
+                ..ProcessOptions::default()
             },
             // An agent that ends with its job cannot keep a container for the next one.
-            has_twin: !route.outer_hops().any(Hop::ends_with_job) && has_twin(plan, step),
+            precreate_next: !route.outer_hops().any(Hop::ends_with_job)
+                && precreate_next(plan, step),
             route,
             timeout: details.timeout.filter(|_| !plan.manner.attended),
             policy_files: Vec::new(),
@@ -180,7 +181,7 @@ impl Prepared {
 }
 
 /// Whether a step that is sure to run waits for this one, with a container that is written the same.
-fn has_twin(plan: &Plan, step: &Step) -> bool {
+fn precreate_next(plan: &Plan, step: &Step) -> bool {
     let Some(own) = plan.container(step, step.details()) else { return false };
     step.followers.iter().map(|index| &plan.steps[*index]).any(|next| {
         matches!(next.role, Role::Runs)

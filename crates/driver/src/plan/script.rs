@@ -1,8 +1,8 @@
 //! Makes a step's `run` into a script or a command, in which values stay text.
 
 use playbook_format::diagnostic::Diagnostic;
-use playbook_format::expression::{Expander, Halt, Script, Word, place_of_value};
-use playbook_format::spec::{Details, is_shell};
+use playbook_format::expression::{Expander, Script, Unresolved, Word, place_of_value};
+use playbook_format::spec::{StepOptions, is_shell};
 use playbook_format::yaml::Node;
 use playbook_protocol::Action;
 
@@ -10,10 +10,10 @@ use super::prepare::public;
 
 pub(super) fn script(
     run: &Node,
-    details: &Details,
+    details: &StepOptions,
     expander: &mut Expander,
     values: &mut Vec<(String, String)>,
-) -> Result<Action, Halt> {
+) -> Result<Action, Unresolved> {
     let shell = details.shell.clone();
     if let Some(text) = run.text().filter(|_| !run.is_template()) {
         return Ok(Action::Script { text: text.into(), shell });
@@ -21,7 +21,7 @@ pub(super) fn script(
     if run.is_list() || expander.expand(run)?.is_list() {
         let words = public(expander, run)?;
         let word = |word: &Node| match word.text() {
-            _ if word.has_templates() => Err(Halt::Unknown),
+            _ if word.has_templates() => Err(Unresolved::Unknown),
             Some(text) if !text.contains('\0') => Ok(text.to_owned()),
             _ => Err(Diagnostic::error(
                 &run.span,
@@ -53,5 +53,5 @@ pub(super) fn script(
         Diagnostic::error(&place_of_value(run, index), why).label(fix)
     })?;
     *values = script.variables;
-    is_known.then_some(Action::Script { text: script.text, shell }).ok_or(Halt::Unknown)
+    is_known.then_some(Action::Script { text: script.text, shell }).ok_or(Unresolved::Unknown)
 }

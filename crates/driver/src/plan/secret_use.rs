@@ -8,7 +8,7 @@ use playbook_format::yaml::Node;
 use playbook_protocol::{Action, Container};
 
 use super::{Plan, Role, Step};
-use crate::load::Deed;
+use crate::load::StepKind;
 
 /// Commands that write no file but those that their line names.
 const PLAIN_COMMANDS: [&str; 12] = [
@@ -60,14 +60,14 @@ impl Plan {
             return false;
         }
         match &step.loaded.deed {
-            Deed::Run(run) => details.shell.is_some() || !is_plain(run),
-            Deed::Call(action) => match &**action {
+            StepKind::Run(run) => details.shell.is_some() || !is_plain(run),
+            StepKind::Call(action) => match &**action {
                 Action::Plugin { plugin, .. } => {
                     !plugin.grant.write.is_empty() || !plugin.grant.exec.is_empty()
                 }
                 _ => true,
             },
-            Deed::BuiltIn(name, parameters) => {
+            StepKind::BuiltIn(name, parameters) => {
                 parameters.has_templates()
                     || ["sys_shell", "sys_command", "sys_run", "sys_deploy"]
                         .contains(&name.as_str())

@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use playbook_format::context::Layer;
 use playbook_format::diagnostic::{Span, shorten};
-use playbook_format::spec::{Details, Work};
+use playbook_format::spec::{StepOptions, Work};
 use playbook_format::yaml::Key;
 use playbook_protocol::HopKind;
 
@@ -23,11 +23,11 @@ pub struct Step {
     /// What it is known by from one run to the next, even if steps are added around it.
     pub key: String,
     pub(super) context: Arc<Layer>,
-    pub(super) loaded: load::Step,
+    pub(super) loaded: load::LoadedStep,
 }
 
 impl Step {
-    pub(super) fn new(number: usize, mut loaded: load::Step) -> Self {
+    pub(super) fn new(number: usize, mut loaded: load::LoadedStep) -> Self {
         let context = Layer::own(&std::mem::take(&mut loaded.spec.context));
         Self {
             number,
@@ -45,12 +45,12 @@ impl Step {
     }
 
     /// As far as they are known before the run.
-    pub fn details(&self) -> &Arc<Details> {
+    pub fn details(&self) -> &Arc<StepOptions> {
         &self.loaded.spec.details
     }
 
     /// One line to know it by: its name, else its id, else what it does.
-    pub fn label(&self, details: &Details) -> String {
+    pub fn label(&self, details: &StepOptions) -> String {
         match (details.name.as_deref().or(self.id()), &self.loaded.spec.work) {
             (Some(name), _) => shorten(name, 4 * MAX_LABEL).into(),
             (None, Work::Action(name, ..)) => shorten(name, MAX_LABEL).into(),

@@ -2,26 +2,26 @@
 
 use playbook_format::context::{Context, json};
 use playbook_format::diagnostic::{Source, Span, shorten};
-use playbook_format::expression::Halt;
+use playbook_format::expression::Unresolved;
 use playbook_format::yaml::{Entry, Key, Node};
 use playbook_format::{mask, spec};
 use playbook_protocol::Failure;
 use playbook_sandbox::Changes;
 
-use super::Occasion;
+use super::TaskResolver;
 use crate::load::{History, Scope};
 
 /// Playbook's own facts about a step, which it would be misleading to change.
 const FIXED: [&str; 5] = ["name", "action", "playbook", "arg-resume", "docker-step"];
 
-impl<H: History> Occasion<'_, H> {
+impl<H: History> TaskResolver<'_, H> {
     /// A transformer sees the values of expressions, with a mask for each secret. One that has no
     /// value yet may be waiting for what the transformer adds, and stays as it is written.
-    pub(super) async fn transform(&self, context: &mut Context) -> Result<(), Halt> {
+    pub(super) async fn transform(&self, context: &mut Context) -> Result<(), Unresolved> {
         let mask = self.plan.run().mask();
         for transformer in &self.step.loaded.transformers {
             if !transformer.plugin.grant.exec.is_empty() && self.plan.run().only_inspects() {
-                return Err(Halt::Unknown);
+                return Err(Unresolved::Unknown);
             }
             let scope = Scope { masks_secrets: true, ..self.scope(context) };
             let plugin = scope.settle(|expander| transformer.configured(expander)).await?;

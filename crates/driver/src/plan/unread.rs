@@ -13,7 +13,7 @@ use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::{Failure, Fault};
 
 use super::{Plan, Step};
-use crate::load::{ClashPlace, Deed, Reads};
+use crate::load::{ClashPlace, Reads, StepKind};
 
 /// Each key of an overlay is compared with each of the top level, so only this many are.
 const MAX_OVERLAY_KEYS: usize = 200;
@@ -254,7 +254,7 @@ impl Search<'_> {
 
 /// Whether it is a function or a plugin's action, which may read any key.
 fn is_call(step: &Step) -> bool {
-    matches!(step.loaded.deed, Deed::Call(_))
+    matches!(step.loaded.deed, StepKind::Call(_))
 }
 
 fn is_anagram(left: &str, right: &str) -> bool {

@@ -2,7 +2,7 @@ use playbook_format::diagnostic::{Diagnostic, Span};
 use playbook_protocol::{Failure, Fault};
 
 /// Something that is asked for, and forbidden.
-pub struct Breach {
+pub struct Violation {
     pub subject: Subject,
     message: String,
     fix: String,
@@ -26,7 +26,7 @@ pub enum Subject {
     },
 }
 
-impl Breach {
+impl Violation {
     pub(super) fn new(subject: Subject, message: String, fix: &str) -> Self {
         Self { subject, message, fix: fix.into(), rule: None }
     }
@@ -54,8 +54,8 @@ impl Breach {
     }
 }
 
-impl From<Breach> for Failure {
-    fn from(breach: Breach) -> Self {
+impl From<Violation> for Failure {
+    fn from(breach: Violation) -> Self {
         let place = breach.rule.map(|rule| format!(" ({rule})")).unwrap_or_default();
         Self::new(Fault::Refused, breach.message + &place).hint(breach.fix)
     }

@@ -12,7 +12,7 @@ use playbook_system::protected;
 use playbook_system::protected::Kind;
 use playbook_system::run_context::RunContext;
 
-use super::{Breach, Subject};
+use super::{Subject, Violation};
 
 const ASK: &str = "remove it, or ask the operator";
 
@@ -24,7 +24,7 @@ pub struct Ceiling<'a> {
 }
 
 impl Ceiling<'_> {
-    pub fn breaches(self, plugin: &Plugin, on_host: bool) -> Vec<Breach> {
+    pub fn breaches(self, plugin: &Plugin, on_host: bool) -> Vec<Violation> {
         let mut breaches = if on_host { own_breaches(plugin, self.run) } else { Vec::new() };
         breaches.extend(self.source_breaches(
             &plugin.name,
@@ -43,14 +43,20 @@ impl Ceiling<'_> {
                     plugin.name
                 );
                 let subject = Subject::Plugin { key: "exec", item: None };
-                breaches.push(Breach::new(subject, message, "use it in a container only").by(rule));
+                breaches
+                    .push(Violation::new(subject, message, "use it in a container only").by(rule));
             }
         }
         breaches
     }
 
     /// A remote plugin's digest is not known before its download, unless it is pinned.
-    pub fn source_breaches(self, name: &str, source: &str, digest: Option<Digest>) -> Vec<Breach> {
+    pub fn source_breaches(
+        self,
+        name: &str,
+        source: &str,
+        digest: Option<Digest>,
+    ) -> Vec<Violation> {
         let lists = self.files.iter().filter_map(|rules| rules.sources.as_ref());
         let forbidding =
             lists.filter(|list| !list.patterns.iter().any(|glob| is_named(source, digest, glob)));
@@ -62,7 +68,7 @@ impl Ceiling<'_> {
                 || "ask the operator to list it; if its digest is listed, give that as its `sha256`".into(),
                 |digest| format!("ask the operator to list sha256:{digest}"),
             );
-            Breach::new(Subject::Plugin { key: "src", item: None }, message, &fix).by(&list.span)
+            Violation::new(Subject::Plugin { key: "src", item: None }, message, &fix).by(&list.span)
         };
         forbidding.map(breach).collect()
     }
@@ -97,17 +103,23 @@ fn limit<'a>(rules: &'a Rules, plugin: &Plugin, key: &str) -> Option<&'a Max> {
         .or(rules.max.as_ref())
 }
 
-fn above(plugin: &Plugin, key: &'static str, item: Option<&str>, asked: &str, max: &Max) -> Breach {
+fn above(
+    plugin: &Plugin,
+    key: &'static str,
+    item: Option<&str>,
+    asked: &str,
+    max: &Max,
+) -> Violation {
     let message = format!(
         "the plugin `{}` is granted `{key}: {asked}`, which the operator's policy does not allow",
         plugin.name
     );
     let rule = max.entry.value.entry(key).unwrap_or(&max.entry);
     let subject = Subject::Plugin { key, item: item.map(Into::into) };
-    Breach::new(subject, message, ASK).by(&rule.key.span)
+    Violation::new(subject, message, ASK).by(&rule.key.span)
 }
 
-fn lists(rules: &Rules, plugin: &Plugin) -> Vec<Breach> {
+fn lists(rules: &Rules, plugin: &Plugin) -> Vec<Violation> {
     let mut breaches = Vec::new();
     for (key, items) in plugin.grant.lists() {
         let Some(max) = limit(rules, plugin, key) else { continue };
@@ -140,7 +152,7 @@ fn covers(max: &Grant, key: &str, grant: &Grant, item: &str) -> bool {
     })
 }
 
-fn amounts(rules: &Rules, plugin: &Plugin) -> Vec<Breach> {
+fn amounts(rules: &Rules, plugin: &Plugin) -> Vec<Violation> {
     let memory = limit(rules, plugin, "memory").zip(plugin.grant.memory);
     let memory = memory
         .filter(|(max, asked)| *asked > max.grant.memory.unwrap_or(Grant::DEFAULT_MEMORY))
@@ -155,7 +167,7 @@ fn amounts(rules: &Rules, plugin: &Plugin) -> Vec<Breach> {
 }
 
 /// What no rule is needed to forbid: writing to a policy, or to the native code that later runs load.
-fn own_breaches(plugin: &Plugin, run: &RunContext) -> Vec<Breach> {
+fn own_breaches(plugin: &Plugin, run: &RunContext) -> Vec<Violation> {
     let grant = &plugin.grant;
     let breach = |item: &String| {
         let folder = granted_folder(grant, item).ok()?;
@@ -170,7 +182,11 @@ fn own_breaches(plugin: &Plugin, run: &RunContext) -> Vec<Breach> {
             Kind::PluginCache => "grant a narrower folder, or move XDG_CACHE_HOME",
             Kind::Policy => "grant a narrower folder, or move the policy",
         };
-        Some(Breach::new(Subject::Plugin { key: "write", item: Some(item.clone()) }, message, fix))
+        Some(Violation::new(
+            Subject::Plugin { key: "write", item: Some(item.clone()) },
+            message,
+            fix,
+        ))
     };
     grant.write.iter().filter_map(breach).collect()
 }

@@ -5,17 +5,17 @@ use playbook_format::pattern::glob_matches;
 use playbook_format::spec::{Allowed, Rules};
 use playbook_net::engine_address::{ssh_login, without_options};
 use playbook_net::image_name::Reference;
-use playbook_protocol::{Container, Gpus, Network, Options};
+use playbook_protocol::{Container, DockerOptions, Gpus, Network};
 use playbook_system::run_context::RunContext;
 
-use super::{Breach, Subject, hops};
+use super::{Subject, Violation, hops};
 
 /// Holds what is asked for to one file's rules, and gathers the breaches.
 pub struct Asked<'a> {
     rules: &'a Rules,
     /// The one that asks, if it is not the step's own container.
     service: Option<&'a String>,
-    pub breaches: Vec<Breach>,
+    pub breaches: Vec<Violation>,
 }
 
 impl<'a> Asked<'a> {
@@ -66,12 +66,12 @@ impl<'a> Asked<'a> {
         let subject = Subject::Docker { service: self.service.cloned(), key, item: item.into() };
         let message = format!("the operator's policy does not allow `{asked}`");
         self.breaches
-            .push(Breach::new(subject, message, "do without it, or ask the operator").by(rule));
+            .push(Violation::new(subject, message, "do without it, or ask the operator").by(rule));
     }
 }
 
 /// Of the container and its services. `companions` are those that the same step deploys.
-pub fn breaches(rules: &Rules, container: &Container, companions: &[&str]) -> Vec<Breach> {
+pub fn breaches(rules: &Rules, container: &Container, companions: &[&str]) -> Vec<Violation> {
     let is_own = |name: &str| {
         companions.contains(&name) || container.services.iter().any(|service| service.name == name)
     };
@@ -105,7 +105,7 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
         ssh_keys: _, engine_socket: _, init: _, is_lenient: _,
     } = container;
     #[rustfmt::skip]
-    let Options {
+    let DockerOptions {
         cap_add, privileged, security_opt, ipc, cgroup, cgroup_parent,
         hostname: _, dns: _, dns_search: _, extra_hosts: _, labels: _, read_only: _, tmpfs: _,
         ulimits: _, memory: _, shm_size: _, nano_cpus: _, cpu_shares: _, memory_swap: _,

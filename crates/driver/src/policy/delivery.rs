@@ -5,9 +5,9 @@ use playbook_net::dockerfile::Dockerfile;
 use playbook_protocol::{Delivery, Network};
 
 use super::containers::Asked;
-use super::{Breach, containers};
+use super::{Violation, containers};
 
-pub fn breaches(rules: &Rules, delivery: &Delivery) -> Vec<Breach> {
+pub fn breaches(rules: &Rules, delivery: &Delivery) -> Vec<Violation> {
     let mut asked = Asked::new(rules);
     match delivery {
         Delivery::Build(build) => {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use playbook_agent::Agent;
-use playbook_protocol::{Event, Failure, Input, Job, JobId, Plugin, Report, Signal};
+use playbook_protocol::{AgentMessage, Failure, Input, Job, JobEvent, JobId, Plugin, Signal};
 use playbook_system::channel::queue;
 
 use super::Policy;
@@ -15,7 +15,7 @@ pub struct Gate {
     /// The playbook's own.
     volume_policies: Arc<[Plugin]>,
     agent: Agent,
-    reports: queue::Receiver<Report>,
+    reports: queue::Receiver<AgentMessage>,
     /// The names of the steps that are running.
     names: HashMap<JobId, String>,
 }
@@ -55,11 +55,11 @@ impl Gate {
     }
 
     /// The next event of any job, other than a review. Safe to cancel.
-    pub async fn next(&mut self) -> Option<Report> {
+    pub async fn next(&mut self) -> Option<AgentMessage> {
         loop {
             let report = self.reports.recv().await?;
-            let Event::Review(review) = report.event else {
-                if matches!(report.event, Event::Done(_)) {
+            let JobEvent::Review(review) = report.event else {
+                if matches!(report.event, JobEvent::Done(_)) {
                     self.names.remove(&report.job);
                 }
                 return Some(report);

@@ -6,10 +6,10 @@ use playbook_format::pattern::glob_matches;
 use playbook_format::spec::Rules;
 use playbook_protocol::{Hop, Slurm, Ssh};
 
-use super::{Breach, Policy, Subject, containers};
+use super::{Policy, Subject, Violation, containers};
 
 impl Policy {
-    pub(super) fn hop_breaches(&self, hop: &Hop) -> Vec<Breach> {
+    pub(super) fn hop_breaches(&self, hop: &Hop) -> Vec<Violation> {
         match hop {
             Hop::Ssh(ssh) => self.ssh_breaches(ssh),
             Hop::Slurm(slurm) => self.slurm_breaches(slurm),
@@ -21,7 +21,7 @@ impl Policy {
         }
     }
 
-    fn ssh_breaches(&self, ssh: &Ssh) -> Vec<Breach> {
+    fn ssh_breaches(&self, ssh: &Ssh) -> Vec<Violation> {
         // The volume policies review what is copied, and the command line chooses the binary.
         #[rustfmt::skip]
         let Ssh {
@@ -34,7 +34,7 @@ impl Policy {
             for rule in self.files.iter().filter_map(|rules| forbidding(rules, host)) {
                 let message = format!("the operator's policy does not allow `remote: {host}`");
                 let fix = "choose another machine, or ask the operator";
-                breaches.push(Breach::new(Subject::Key("remote"), message, fix).by(rule));
+                breaches.push(Violation::new(Subject::Key("remote"), message, fix).by(rule));
             }
         }
         if !ssh_options.is_empty() {
@@ -43,7 +43,7 @@ impl Policy {
         breaches
     }
 
-    fn slurm_breaches(&self, slurm: &Slurm) -> Vec<Breach> {
+    fn slurm_breaches(&self, slurm: &Slurm) -> Vec<Violation> {
         // The cluster enforces its own limits on the other fields.
         let Slurm { setup, options, name: _, partition: _, cpus: _, memory: _, gpus: _, time: _ } =
             slurm;
@@ -58,12 +58,12 @@ impl Policy {
     }
 
     /// What forbids `inner_key` under `key`, which can name a program to run on the host.
-    fn program_breach(&self, key: &'static str, inner_key: &str) -> Option<Breach> {
+    fn program_breach(&self, key: &'static str, inner_key: &str) -> Option<Violation> {
         let rule = self.no_host_steps()?;
         let message = format!(
             "`{inner_key}` can run code outside a container, which the operator's policy forbids"
         );
-        Some(Breach::new(Subject::Key(key), message, "remove it").by(rule))
+        Some(Violation::new(Subject::Key(key), message, "remove it").by(rule))
     }
 }
 

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use playbook_agent::actions::host_call;
 use playbook_format::diagnostic::log;
-use playbook_protocol::{Event, Failure, JobId, Plugin, Report, Value};
+use playbook_protocol::{AgentMessage, Failure, JobEvent, JobId, Plugin, Value};
 use playbook_sandbox::Changes;
-use playbook_system::channel::{Link, queue};
+use playbook_system::channel::{JobLink, queue};
 use playbook_system::run_context::RunContext;
 
 use super::ceiling::Ceiling;
-use super::{Breach, Policy};
+use super::{Policy, Violation};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -27,7 +27,7 @@ impl Policy {
     pub fn may_be_handed(&self, plugin: &Plugin, files: &[String]) -> Result<(), Failure> {
         let mut reader = plugin.clone();
         reader.grant.read.extend_from_slice(files);
-        Breach::refuse(self.ceiling().breaches(&reader, true))
+        Violation::refuse(self.ceiling().breaches(&reader, true))
     }
 
     pub async fn convert(
@@ -52,20 +52,20 @@ pub(super) fn disarmed(plugin: &Plugin, run: &RunContext) -> Plugin {
 }
 
 /// `plugin` as it may be called right now, with the link to call it on.
-pub(super) fn admit(ceiling: Ceiling, plugin: &Plugin) -> Result<(Plugin, Link, Log), Failure> {
-    Breach::refuse(ceiling.breaches(plugin, true))?;
+pub(super) fn admit(ceiling: Ceiling, plugin: &Plugin) -> Result<(Plugin, JobLink, Log), Failure> {
+    Violation::refuse(ceiling.breaches(plugin, true))?;
     let mut plugin = plugin.clone();
     plugin.grant.timeout.get_or_insert(DEFAULT_TIMEOUT);
     ceiling.shrink(&mut plugin);
     let (sender, reports) = queue::new();
     let log = Log { name: plugin.name.clone(), reports, line: Vec::new(), bytes: 0 };
-    Ok((plugin, Link::new(ceiling.run, JobId(0), sender, None).0, log))
+    Ok((plugin, JobLink::new(ceiling.run, JobId(0), sender, None).0, log))
 }
 
 /// Turns all that such a call prints into log lines, since stdout is for steps alone.
 pub(super) struct Log {
     name: String,
-    reports: queue::Receiver<Report>,
+    reports: queue::Receiver<AgentMessage>,
     line: Vec<u8>,
     bytes: usize,
 }
@@ -86,16 +86,16 @@ impl Log {
         answer
     }
 
-    fn take(&mut self, event: Event) {
+    fn take(&mut self, event: JobEvent) {
         if self.bytes > MAX_LOGGED_BYTES {
             return;
         }
         match event {
-            Event::Log(level, message) => {
+            JobEvent::Log(level, message) => {
                 self.bytes += message.len();
                 log(level, &message);
             }
-            Event::Output(_, bytes) => {
+            JobEvent::Output(_, bytes) => {
                 self.bytes += bytes.len();
                 for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
                     self.line.extend(piece);

@@ -5,14 +5,14 @@ use playbook_agent::actions::readable_folders;
 use playbook_format::paths::locate;
 use playbook_format::pattern::is_glob;
 use playbook_protocol::{
-    Action, Artifacts, Background, Environment, Failure, Job, Keep, Query, Ready,
+    Action, Artifacts, Background, Failure, Job, Keep, ProcessOptions, Query, Ready,
 };
 
-use super::{Breach, Policy, Subject, containers, delivery};
+use super::{Policy, Subject, Violation, containers, delivery};
 
 impl Policy {
     /// All that forbids running `job`.
-    pub fn breaches(&self, job: &Job) -> Vec<Breach> {
+    pub fn breaches(&self, job: &Job) -> Vec<Violation> {
         // A context is data. The other three only limit the job, or are playbook's own.
         let Job {
             action,
@@ -21,7 +21,7 @@ impl Policy {
             keep,
             context: _,
             timeout: _,
-            has_twin: _,
+            precreate_next: _,
             policy_files: _,
         } = job;
         // A commit saves a container that has been judged.
@@ -44,7 +44,7 @@ impl Policy {
     /// `job` with its defaults shrunk to fit, unless it is forbidden.
     pub(super) fn admit(&self, mut job: Job) -> Result<Job, Failure> {
         self.run().add_policy_paths(&job.policy_files);
-        Breach::refuse(self.breaches(&job))?;
+        Violation::refuse(self.breaches(&job))?;
         job.policy_files = self.run().policy_paths();
         if let Some(plugin) = job.action.plugin_mut() {
             self.ceiling().shrink(plugin);
@@ -61,7 +61,7 @@ impl Policy {
         Ok(job)
     }
 
-    fn action_breaches(&self, action: &Action, on_host: bool) -> Vec<Breach> {
+    fn action_breaches(&self, action: &Action, on_host: bool) -> Vec<Violation> {
         match action {
             Action::Deliver(work) | Action::Query(Query::IdentifyDelivery { work }) => {
                 self.files.iter().flat_map(|rules| delivery::breaches(rules, work)).collect()
@@ -94,10 +94,10 @@ impl Policy {
     }
 
     /// For a job outside a container.
-    fn environment_breach(&self, environment: &Environment) -> Option<Breach> {
+    fn environment_breach(&self, environment: &ProcessOptions) -> Option<Violation> {
         // These take effect only in a process that the job's action was allowed to start.
         #[rustfmt::skip]
-        let Environment {
+        let ProcessOptions {
             background,
             variables: _, cwd: _, python: _, merge_output: _, captures: _, stdin: _, gpus: _,
             leased: _, files: _, memory_limit: _, hand_over: _, retried_task: _,
@@ -110,7 +110,7 @@ impl Policy {
     }
 
     /// For a job outside a container. Its agent asks again about each match, with links resolved.
-    fn artifacts_breach(&self, artifacts: &Artifacts, job: &Job) -> Option<Breach> {
+    fn artifacts_breach(&self, artifacts: &Artifacts, job: &Job) -> Option<Violation> {
         // The volume policies review `folder`, and no delivery can change a policy's file.
         #[rustfmt::skip]
         let Artifacts {
@@ -133,7 +133,7 @@ impl Policy {
         let message =
             format!("the operator's policy does not let `{glob}` of the host be an artifact");
         let fix = "only the working directory and a plugin's folders can be copied from";
-        Some(Breach::new(Subject::Key("artifacts"), message, fix).by(rule))
+        Some(Violation::new(Subject::Key("artifacts"), message, fix).by(rule))
     }
 }
 

@@ -10,7 +10,7 @@ use playbook_protocol::{Blob, Failure, Fault, Grant, Plugin, Tls};
 use playbook_sandbox::{Description, Wasm};
 
 use super::ceiling::Ceiling;
-use super::{Breach, Policy, Subject};
+use super::{Policy, Subject, Violation};
 
 impl Policy {
     /// A bundled plugin is held to the policy only where it is used.
@@ -43,7 +43,7 @@ impl Policy {
     }
 
     /// All that forbids calling `plugin` on the host, outside any step.
-    pub fn host_breaches(&self, plugin: &Plugin) -> Vec<Breach> {
+    pub fn host_breaches(&self, plugin: &Plugin) -> Vec<Violation> {
         self.ceiling().breaches(plugin, true)
     }
 
@@ -92,7 +92,7 @@ impl Policy {
     }
 }
 
-impl Breach {
+impl Violation {
     pub fn in_declaration(self, declaration: &PluginDeclaration) -> Diagnostic {
         let span = match &self.subject {
             Subject::Plugin { key, item } => declaration.locate(key, item.as_deref()),
@@ -107,7 +107,7 @@ fn at_source(failure: Failure, declaration: &PluginDeclaration) -> Diagnostic {
 }
 
 fn report(
-    breaches: Vec<Breach>,
+    breaches: Vec<Violation>,
     declaration: &PluginDeclaration,
     problems: &mut Diagnostics,
 ) -> Option<()> {

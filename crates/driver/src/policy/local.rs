@@ -1,9 +1,9 @@
 //! The policy of the machine that an agent runs on. It holds beside the driver's.
 
 use futures_util::future::BoxFuture;
-use playbook_agent::Warden;
+use playbook_agent::AgentPolicy;
 use playbook_format::diagnostic::Diagnostics;
-use playbook_protocol::{Action, Failure, Fault, Job, Mount, Query, Review};
+use playbook_protocol::{Action, Failure, Fault, Job, Mount, MountReview, Query};
 
 use super::Policy;
 use crate::DriverContext;
@@ -18,7 +18,7 @@ impl LocalPolicy {
         Self(policy.ok_or_else(|| Failure { fault: Fault::Refused, ..problems.first_failure() }))
     }
 
-    async fn judge(&self, asked: Review, allowed: Vec<Mount>) -> Result<Vec<Mount>, Failure> {
+    async fn judge(&self, asked: MountReview, allowed: Vec<Mount>) -> Result<Vec<Mount>, Failure> {
         let policy = self.0.as_ref().map_err(Clone::clone)?;
         // On a cluster, the driver may have this very policy, whose redirects must not be made twice.
         let is_redirected = asked
@@ -31,11 +31,11 @@ impl LocalPolicy {
         {
             return Ok(allowed);
         }
-        policy.review(&[], "", Review { mounts: allowed, ..asked }).await
+        policy.review(&[], "", MountReview { mounts: allowed, ..asked }).await
     }
 }
 
-impl Warden for LocalPolicy {
+impl AgentPolicy for LocalPolicy {
     fn admit(&self, job: Job) -> Result<Job, Failure> {
         let policy = self.0.as_ref().map_err(Clone::clone);
         match job.action {
@@ -48,7 +48,7 @@ impl Warden for LocalPolicy {
 
     fn review(
         &self,
-        asked: Review,
+        asked: MountReview,
         allowed: Vec<Mount>,
     ) -> BoxFuture<'_, Result<Vec<Mount>, Failure>> {
         Box::pin(async { self.judge(asked, allowed).await.map_err(of_this_machine) })

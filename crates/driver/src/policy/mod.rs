@@ -16,7 +16,7 @@ mod volumes;
 
 use std::path::PathBuf;
 
-pub use breach::{Breach, Subject};
+pub use breach::{Subject, Violation};
 pub use gate::Gate;
 pub use local::LocalPolicy;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
@@ -67,20 +67,21 @@ impl Policy {
     }
 
     /// What forbids `what`, which runs native code outside a container.
-    pub fn native_code(&self, what: &str) -> Option<Breach> {
+    pub fn native_code(&self, what: &str) -> Option<Violation> {
         let rule = self.no_host_steps()?;
         let message = format!("{what} runs code on the host, which the operator's policy forbids");
         Some(
-            Breach::new(Subject::Step, message, "use a container: give the step `docker`").by(rule),
+            Violation::new(Subject::Step, message, "use a container: give the step `docker`")
+                .by(rule),
         )
     }
 
     /// What forbids `what`, which writes a file on the host.
-    pub fn host_file(&self, what: &str) -> Option<Breach> {
+    pub fn host_file(&self, what: &str) -> Option<Violation> {
         let rule = self.no_host_steps()?;
         let message =
             format!("{what} writes a file on the host, which the operator's policy forbids");
-        Some(Breach::new(Subject::Step, message, "remove its `path`").by(rule))
+        Some(Violation::new(Subject::Step, message, "remove its `path`").by(rule))
     }
 
     /// Where a file says `host_steps: false`.

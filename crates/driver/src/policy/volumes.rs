@@ -5,16 +5,16 @@ use std::collections::BTreeMap;
 use playbook_agent::actions::host_call;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, shorten};
 use playbook_format::paths::locate;
-use playbook_protocol::{Failure, Fault, Mount, MountKind, Plugin, Review};
+use playbook_protocol::{Failure, Fault, Mount, MountKind, MountReview, Plugin};
 use playbook_sandbox::{Verdict, granted_folder};
 use playbook_system::protected;
-use playbook_system::protected::{Kind, Place};
+use playbook_system::protected::{Kind, ProtectedPath};
 use playbook_system::run_context::RunContext;
 use serde_json::{Value, json};
 
 use super::ceiling::Ceiling;
 use super::containers::Asked;
-use super::{Breach, Policy, files, host_calls};
+use super::{Policy, Violation, files, host_calls};
 
 /// One of the operator's `volume_policies`.
 pub struct Imposed {
@@ -30,7 +30,7 @@ impl Policy {
         match self.imposed().await {
             Err(broken) => broken.iter().for_each(|problem| problems.push(problem.clone())),
             // Asked about no mounts, one can only object to its own `config`.
-            Ok(_) => drop(problems.ok(self.review(&[], "", Review::default()).await)),
+            Ok(_) => drop(problems.ok(self.review(&[], "", MountReview::default()).await)),
         }
     }
 
@@ -67,12 +67,12 @@ impl Policy {
         &self,
         declared: &[Plugin],
         step: &str,
-        mut review: Review,
+        mut review: MountReview,
     ) -> Result<Vec<Mount>, Failure> {
         for rules in &self.files {
             let mut asked = Asked::new(rules);
             review.images.iter().for_each(|image| asked.image(image));
-            Breach::refuse(asked.breaches)?;
+            Violation::refuse(asked.breaches)?;
         }
         if review.mounts.is_empty() && !review.images.is_empty() {
             return Ok(Vec::new());
@@ -94,7 +94,7 @@ impl Policy {
         // A redirect makes a new mount, which those who have had their turn must see too.
         let mut allowed: Vec<Option<Vec<String>>> = imposed.iter().map(|_| None).collect();
         let sources =
-            |review: &Review| review.mounts.iter().map(|mount| mount.source.clone()).collect();
+            |review: &MountReview| review.mounts.iter().map(|mount| mount.source.clone()).collect();
         for _ in 0..2 {
             for (Imposed { plugin, file, span }, allowed) in imposed.iter().zip(&mut allowed) {
                 if *allowed != Some(sources(&review)) {
@@ -118,8 +118,9 @@ impl Policy {
 /// Fails if a writable mount lies in a policy's folder, or is its file. A wider one gets a shield.
 fn spare_the_policy(mounts: &[Mount], run: &RunContext) -> Result<(), Failure> {
     for mount in mounts.iter().filter(|mount| mount.writable && mount.kind == MountKind::Bind) {
-        let is_hit =
-            |place: &Place| place.kind == Kind::Policy && place.includes(mount.source.as_ref());
+        let is_hit = |place: &ProtectedPath| {
+            place.kind == Kind::Policy && place.includes(mount.source.as_ref())
+        };
         if let Some(place) = protected::all(run).into_iter().find(is_hit) {
             return Err(denial(format!(
                 "writing to {} could change {}",
@@ -135,7 +136,7 @@ async fn apply(
     ceiling: Ceiling<'_>,
     plugin: &Plugin,
     step: &str,
-    review: &mut Review,
+    review: &mut MountReview,
 ) -> Result<(), Failure> {
     let (plugin, link, log) = host_calls::admit(ceiling, plugin)?;
     let (image, user) = (&review.image, &review.user);

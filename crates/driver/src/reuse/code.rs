@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use playbook_agent::actions::editable_folders;
 use playbook_format::pattern::glob_matches;
-use playbook_protocol::{Action, Container, Digest, Function, Job, Plugin, Subject};
+use playbook_protocol::{Action, Container, Digest, Function, Job, Plugin, ProbeSubject};
 
 use super::commands::Scan;
 use super::imports::Language;
@@ -30,9 +30,9 @@ pub struct Code {
     /// that it turns out to load.
     pub mentioned: BTreeMap<PathBuf, String>,
     /// The interpreters and variables that it is seen to use, where it runs.
-    pub subjects: BTreeSet<Subject>,
+    pub subjects: BTreeSet<ProbeSubject>,
     /// The variables that its containers take from the machine that starts them.
-    pub passed_variables: BTreeSet<Subject>,
+    pub passed_variables: BTreeSet<ProbeSubject>,
     /// Whether it names `$PLAYBOOK_CONTEXT`, and so may open that file without reading it.
     pub names_context: bool,
 }
@@ -111,7 +111,7 @@ impl Code {
     }
 
     pub fn items(&self, place: &Place) -> Items {
-        let name = |path: &Path| Subject::File(place.relative(path)).to_string();
+        let name = |path: &Path| ProbeSubject::File(place.relative(path)).to_string();
         // A module that appears may be one that an import has so far failed to find.
         let mentioned = self.mentioned.keys().map(|path| (name(path), "present".into()));
         let files = self.files.iter().map(|(path, digest)| (name(path), digest.clone()));
@@ -143,7 +143,7 @@ impl Code {
             (imports::text_of(&function.source), function.roots(&place.base).collect::<Vec<_>>());
         self.mentioned = imports::mentioned(&text, Language::Python, &roots, &place.listings);
         self.mentioned.insert(function.source.clone(), text);
-        self.subjects.insert(Subject::Python);
+        self.subjects.insert(ProbeSubject::Python);
     }
 
     fn add_plugin(&mut self, plugin: &Plugin, place: &Place) {
@@ -157,7 +157,7 @@ impl Code {
 }
 
 /// The inherited variables that `text` may name, in any language.
-pub fn variables_in(text: &str, place: &Place) -> Vec<Subject> {
+pub fn variables_in(text: &str, place: &Place) -> Vec<ProbeSubject> {
     // Another machine's variables are unknown.
     if place.is_remote {
         return likely_variables(text).collect();
@@ -168,7 +168,7 @@ pub fn variables_in(text: &str, place: &Place) -> Vec<Subject> {
 }
 
 /// Each word of `text` that is in capitals, whether or not there is such a variable now.
-pub fn likely_variables(text: &str) -> impl Iterator<Item = Subject> {
+pub fn likely_variables(text: &str) -> impl Iterator<Item = ProbeSubject> {
     let looks_like_one = |word: &&str| {
         word.starts_with(|c: char| c.is_ascii_uppercase()) && !word.contains(char::is_lowercase)
     };
@@ -181,12 +181,12 @@ fn words_of(text: &str) -> impl Iterator<Item = &str> {
 }
 
 /// `None` for one of playbook's own, and for those that a shell sets by itself.
-pub fn variable(name: &str) -> Option<Subject> {
+pub fn variable(name: &str) -> Option<ProbeSubject> {
     let is_own = name.starts_with("PLAYBOOK_") || ["_", "OLDPWD", "PWD", "SHLVL"].contains(&name);
-    (!is_own).then(|| Subject::Variable(name.into()))
+    (!is_own).then(|| ProbeSubject::Variable(name.into()))
 }
 
-fn passed_variables(job: &Job) -> BTreeSet<Subject> {
+fn passed_variables(job: &Job) -> BTreeSet<ProbeSubject> {
     let mut action = matches!(job.action, Action::Deliver(_)).then(|| job.action.clone());
     let deployed = action.iter_mut().flat_map(Action::containers).map(|container| &*container);
     let containers =
@@ -197,6 +197,6 @@ fn passed_variables(job: &Job) -> BTreeSet<Subject> {
     lists
         .flatten()
         .filter(|(_, value)| value.is_none())
-        .map(|(name, _)| Subject::Variable(name.clone()))
+        .map(|(name, _)| ProbeSubject::Variable(name.clone()))
         .collect()
 }

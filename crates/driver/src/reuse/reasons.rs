@@ -1,7 +1,7 @@
 //! Says in a few words how a part of a key has changed.
 
 use playbook_format::diagnostic::shorten;
-use playbook_protocol::Subject;
+use playbook_protocol::ProbeSubject;
 
 use crate::store::Items;
 
@@ -23,7 +23,7 @@ pub fn difference(kind: Kind, old: &Items, new: &Items) -> Option<String> {
     let mut changed: Vec<_> = names.filter(|name| old.get(*name) != new.get(*name)).collect();
     // Another interpreter brings other packages, and is then the news.
     changed.sort_by_key(|name| {
-        !matches!(Subject::parse(name), Some(Subject::Python | Subject::Program(_)))
+        !matches!(ProbeSubject::parse(name), Some(ProbeSubject::Python | ProbeSubject::Program(_)))
     });
     let (name, others) = changed.split_first()?;
     let value = |items: &'_ Items| items.get(*name).filter(|value| *value != "none").cloned();
@@ -47,16 +47,16 @@ pub fn difference(kind: Kind, old: &Items, new: &Items) -> Option<String> {
 }
 
 fn subject(kind: Kind, name: &str) -> String {
-    match (kind, Subject::parse(name)) {
+    match (kind, ProbeSubject::parse(name)) {
         (Kind::Values, _) => format!("`{}`", shorten(name, 60)),
         (Kind::Sources, _) => format!("its source {name}"),
         (Kind::Generated, _) => format!("its output {name}"),
         (Kind::Artifacts, _) => format!("its artifact {name}"),
-        (_, Some(Subject::File(path))) => path.display().to_string(),
-        (_, Some(Subject::Package(path))) => {
+        (_, Some(ProbeSubject::File(path))) => path.display().to_string(),
+        (_, Some(ProbeSubject::Package(path))) => {
             format!("the package {}", path.file_name().unwrap_or_default().display())
         }
-        (_, Some(Subject::Python)) => "its Python".into(),
+        (_, Some(ProbeSubject::Python)) => "its Python".into(),
         (Kind::Subjects, _) => format!("the {name}"),
         (Kind::Code, _) => format!("its {name}"),
     }

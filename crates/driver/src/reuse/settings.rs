@@ -9,13 +9,13 @@ use playbook_format::yaml::Node;
 use playbook_protocol::{Action, Delivery, Digest, HopKind, Job};
 
 use super::values::item;
-use crate::plan::Prepared;
+use crate::plan::ResolvedTask;
 use crate::store::Items;
 
 /// The parameters of a build that only limit it.
 const BUILD_LIMITS: [&str; 5] = ["cpu_shares", "cpus", "cpuset", "interactive", "memory"];
 
-pub fn settings(prepared: &Prepared, job: &Job, mask: &Mask) -> Items {
+pub fn settings(prepared: &ResolvedTask, job: &Job, mask: &Mask) -> Items {
     let (details, mut items) = (&prepared.details, Items::new());
     let route = &job.route;
     let mut add = |name: &str, node: Option<&Node>| {
@@ -74,7 +74,7 @@ pub fn settings(prepared: &Prepared, job: &Job, mask: &Mask) -> Items {
 }
 
 /// The value of each expression in a script or in a plugin's `config`. A built-in's are in its settings.
-pub fn expression_values(prepared: &Prepared, mask: &Mask) -> Items {
+pub fn expression_values(prepared: &ResolvedTask, mask: &Mask) -> Items {
     let evaluated = prepared.evaluated.iter().filter(|_| prepared.parameters.is_none());
     evaluated.map(|(source, value)| (source.clone(), item(value, mask))).collect()
 }

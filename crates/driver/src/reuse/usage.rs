@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use playbook_protocol::{Action, Job, Subject, Usage};
+use playbook_protocol::{Action, Job, ProbeSubject, Usage};
 
 use super::Place;
 use super::code::{Code, likely_variables, variable, variables_in};
@@ -32,8 +32,8 @@ const OPTIONAL_IMPORTS: [&str; 3] =
 /// The subjects on this machine, and those on the step's `remote` one.
 #[derive(Default)]
 pub struct Subjects {
-    pub local: BTreeSet<Subject>,
-    pub remote: BTreeSet<Subject>,
+    pub local: BTreeSet<ProbeSubject>,
+    pub remote: BTreeSet<ProbeSubject>,
     /// The digests that modules had as they were loaded, by their subjects' texts.
     pub loaded: BTreeMap<String, String>,
     /// Whether the code may have read its context in a way that cannot be followed.
@@ -46,14 +46,14 @@ impl Subjects {
         let mut subjects = Self::default();
         subjects.on_host(place).extend(code.passed_variables.iter().cloned());
         subjects.where_it_runs(place, code.subjects.iter().cloned());
-        subjects.remote.extend(place.is_remote.then_some(Subject::Platform));
+        subjects.remote.extend(place.is_remote.then_some(ProbeSubject::Platform));
         subjects
     }
 
     /// Adds the subjects of an earlier success.
     pub fn recall(&mut self, local: &Items, remote: &Items) {
-        self.local.extend(local.keys().filter_map(|name| Subject::parse(name)));
-        self.remote.extend(remote.keys().filter_map(|name| Subject::parse(name)));
+        self.local.extend(local.keys().filter_map(|name| ProbeSubject::parse(name)));
+        self.remote.extend(remote.keys().filter_map(|name| ProbeSubject::parse(name)));
     }
 
     /// Adds what a Python function has used. Without a `usage`, all that its code names counts.
@@ -61,7 +61,7 @@ impl Subjects {
         let Action::Python(function) = &job.action else { return };
         if usage.is_none_or(|usage| usage.has_children) {
             self.local
-                .extend(code.mentioned.keys().map(|path| Subject::File(place.relative(path))));
+                .extend(code.mentioned.keys().map(|path| ProbeSubject::File(place.relative(path))));
             self.where_it_runs(
                 place,
                 code.mentioned.values().flat_map(|text| variables_in(text, place)),
@@ -72,7 +72,7 @@ impl Subjects {
             Some(names) => {
                 self.where_it_runs(place, names.iter().filter_map(|name| variable(name)));
             }
-            None => self.where_it_runs(place, [Subject::Variables]),
+            None => self.where_it_runs(place, [ProbeSubject::Variables]),
         }
         let roots: Vec<_> = function.roots(&place.base).collect();
         let mut scan = Scan::new(place, &job.environment.variables);
@@ -95,25 +95,29 @@ impl Subjects {
                     scan.launched(&text, here.as_deref().and_then(Path::parent));
                 }
             }
-            let subject = self.add_path(here, &module.path, Subject::File, place);
+            let subject = self.add_path(here, &module.path, ProbeSubject::File, place);
             self.loaded.extend(
                 subject
                     .zip(module.digest)
                     .map(|(subject, digest)| (subject.to_string(), digest.to_string())),
             );
         }
-        self.where_it_runs(place, may_miss_a_package.then(|| Subject::Packages(String::new())));
+        self.where_it_runs(
+            place,
+            may_miss_a_package.then(|| ProbeSubject::Packages(String::new())),
+        );
         self.where_it_runs(place, scan.found.programs());
         // These texts are not scanned again when the key is checked, so an unset variable must be in it.
         self.where_it_runs(place, scan.found.texts.iter().flat_map(|text| likely_variables(text)));
-        self.local.extend(scan.found.files.iter().map(|path| Subject::File(place.relative(path))));
+        self.local
+            .extend(scan.found.files.iter().map(|path| ProbeSubject::File(place.relative(path))));
         self.where_it_runs(
             place,
             scan.found.texts.iter().flat_map(|text| variables_in(text, place)),
         );
         for package in &usage.packages {
             self.reads_unseen |= OPAQUE_READERS.iter().any(|name| package.ends_with(name));
-            self.add_path(None, package, Subject::Package, place);
+            self.add_path(None, package, ProbeSubject::Package, place);
         }
     }
 
@@ -122,9 +126,9 @@ impl Subjects {
         &mut self,
         here: Option<PathBuf>,
         there: &Path,
-        kind: fn(PathBuf) -> Subject,
+        kind: fn(PathBuf) -> ProbeSubject,
         place: &Place,
-    ) -> Option<Subject> {
+    ) -> Option<ProbeSubject> {
         let is_mounted = place.is_in_container() && !place.is_remote;
         let here = here
             .or_else(|| place.is_here().then(|| there.to_owned()))
@@ -140,13 +144,13 @@ impl Subjects {
     }
 
     /// A container's programs and variables come from its image and its settings.
-    fn where_it_runs(&mut self, place: &Place, subjects: impl IntoIterator<Item = Subject>) {
+    fn where_it_runs(&mut self, place: &Place, subjects: impl IntoIterator<Item = ProbeSubject>) {
         if !place.is_in_container() {
             self.on_host(place).extend(subjects);
         }
     }
 
-    fn on_host(&mut self, place: &Place) -> &mut BTreeSet<Subject> {
+    fn on_host(&mut self, place: &Place) -> &mut BTreeSet<ProbeSubject> {
         if place.is_remote { &mut self.remote } else { &mut self.local }
     }
 }

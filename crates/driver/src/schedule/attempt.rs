@@ -14,10 +14,10 @@ use playbook_protocol::{
 
 use super::artifacts::{Collector, Destination};
 use super::jobs::{Finish, Ticket};
-use super::perform::{Ending, Turn};
+use super::perform::{Ending, Task};
 use super::reuse::{Inputs, Passing, Succeeded};
 use super::{Schedule, Status, TaskInfo, TaskRecord, UserInput};
-use crate::plan::{Prepared, plain_paths};
+use crate::plan::{ResolvedTask, plain_paths};
 
 /// How long NFS may go on saying that a file is missing after another machine has made it.
 const SHARED_FOLDER_LAG: Duration = Duration::from_mins(1);
@@ -36,9 +36,9 @@ pub struct InBackground {
 impl Schedule<'_> {
     pub(super) async fn run_job(
         &self,
-        turn: &Turn<'_>,
+        turn: &Task<'_>,
         run: &Arc<TaskInfo>,
-        prepared: &Prepared,
+        prepared: &ResolvedTask,
         action: &Action,
     ) -> Ending {
         self.try_job(turn, run, prepared, action).await.unwrap_or_else(|ending| ending)
@@ -46,9 +46,9 @@ impl Schedule<'_> {
 
     async fn try_job(
         &self,
-        turn: &Turn<'_>,
+        turn: &Task<'_>,
         run: &Arc<TaskInfo>,
-        prepared: &Prepared,
+        prepared: &ResolvedTask,
         action: &Action,
     ) -> Result<Ending, Ending> {
         let mut job = prepared.job(action, self.plan, turn.step).map_err(Failure::from)?;
@@ -86,9 +86,9 @@ impl Schedule<'_> {
     /// Returns the attempt that has succeeded, or `None` once the task is ready in the background.
     async fn attempts(
         &self,
-        turn: &Turn<'_>,
+        turn: &Task<'_>,
         run: &Arc<TaskInfo>,
-        prepared: &Prepared,
+        prepared: &ResolvedTask,
         job: &mut Job,
         inputs: &Inputs,
         destination: Option<&Destination>,
@@ -188,7 +188,7 @@ impl Schedule<'_> {
         &self,
         outcome: Outcome,
         run: &TaskInfo,
-        prepared: &Prepared,
+        prepared: &ResolvedTask,
         artifacts: Option<&Collector>,
     ) -> Outcome {
         let expects_failure = prepared.details.on_failure == OnFailure::Expect;
@@ -209,7 +209,7 @@ impl Schedule<'_> {
     async fn check_generated(
         &self,
         run: &TaskInfo,
-        prepared: &Prepared,
+        prepared: &ResolvedTask,
         artifacts: Option<&Collector>,
     ) -> Result<(), Failure> {
         let details = &prepared.details;
@@ -237,9 +237,9 @@ impl Schedule<'_> {
     /// `None` once it is ready in the background.
     async fn attempt(
         &self,
-        turn: &Turn<'_>,
+        turn: &Task<'_>,
         run: &Arc<TaskInfo>,
-        prepared: &Prepared,
+        prepared: &ResolvedTask,
         job: Job,
         destination: Option<&Destination>,
     ) -> Result<Option<Finish>, Failure> {

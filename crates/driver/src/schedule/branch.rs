@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use playbook_format::context::Layer;
 use playbook_format::diagnostic::{Diagnostic, Span};
-use playbook_format::expression::{Halt, Root};
+use playbook_format::expression::{Root, Unresolved};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Failure, Fault};
 
@@ -105,7 +105,7 @@ pub(super) struct View<'a, 's> {
 }
 
 impl History for View<'_, '_> {
-    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
         let plan = self.schedule.plan;
         if root == Root::Secrets {
             return self
@@ -123,7 +123,7 @@ impl History for View<'_, '_> {
                 .run_failed
                 .get()
                 .filter(|_| !self.schedule.options.dry)
-                .ok_or(Halt::Unknown)?;
+                .ok_or(Unresolved::Unknown)?;
             return Ok(Some(Node::new_text(span, if failed { "failed" } else { "ok" })));
         };
         match (root, self.branch.outcome_of(index)) {
@@ -136,7 +136,7 @@ impl History for View<'_, '_> {
                 Ok(Some(Node::new_text(span, "failed")))
             }
             (Root::Status, finished) => {
-                Ok(Some(Node::new_text(span, finished.status().ok_or(Halt::Unknown)?)))
+                Ok(Some(Node::new_text(span, finished.status().ok_or(Unresolved::Unknown)?)))
             }
             (_, Finished::Ok(result) | Finished::Failed(result)) => {
                 let outdated =
@@ -149,7 +149,7 @@ impl History for View<'_, '_> {
                 }
                 Ok(Some(result))
             }
-            (_, Finished::Skipped) => Err(Halt::Skipped(key.into())),
+            (_, Finished::Skipped) => Err(Unresolved::Skipped(key.into())),
             (_, Finished::Absent) if !self.schedule.options.dry => {
                 let failure = Failure::new(
                     Fault::Usage,
@@ -161,7 +161,7 @@ impl History for View<'_, '_> {
                 .at(span)
                 .into())
             }
-            (_, Finished::Absent | Finished::Unknown) => Err(Halt::Unknown),
+            (_, Finished::Absent | Finished::Unknown) => Err(Unresolved::Unknown),
         }
     }
 
@@ -183,7 +183,7 @@ impl History for View<'_, '_> {
         }
     }
 
-    async fn fetch_secret(&self, name: &str) -> Result<(), Halt> {
+    async fn fetch_secret(&self, name: &str) -> Result<(), Unresolved> {
         let secret = self.schedule.plan.secret(name, self.step.span())?;
         Ok(self.schedule.secrets.fetch(secret, self.schedule, &(self.errand)()).await?)
     }

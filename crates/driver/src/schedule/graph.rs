@@ -14,7 +14,7 @@ use playbook_protocol::Value;
 
 use super::Schedule;
 use super::branch::{Branch, Finished};
-use super::perform::{Performed, Turn};
+use super::perform::{Performed, Task};
 use super::reuse::Passing;
 use crate::plan::{Fork, Step};
 
@@ -122,7 +122,7 @@ impl Schedule<'_> {
         };
         let passing: Vec<_> = runs
             .iter()
-            .map(|(index, run)| (Turn::new(branch, step, &grid, *index).item(), &run.passing))
+            .map(|(index, run)| (Task::new(branch, step, &grid, *index).item(), &run.passing))
             .collect();
         Performed {
             finished,

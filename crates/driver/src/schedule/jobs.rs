@@ -12,7 +12,7 @@ use futures_util::future::OptionFuture;
 use playbook_format::context::Context;
 use playbook_format::mask;
 use playbook_protocol::{
-    Event, Failure, Job, JobId, Level, Outcome, Report, Signal, Stdin, Stream, Usage,
+    AgentMessage, Failure, Job, JobEvent, JobId, Level, Outcome, Signal, Stdin, Stream, Usage,
 };
 use playbook_system::run_context::RunContext;
 use tokio::sync::{mpsc, watch};
@@ -237,8 +237,8 @@ impl<'a> Jobs<'a> {
                     }
                 }
                 Some(report) = next => {
-                    let wants = matches!(report.event, Event::WantsInput) && self.has_stdin(report.job);
-                    let ends = matches!(report.event, Event::Done(_)) && typing == Some(report.job);
+                    let wants = matches!(report.event, JobEvent::WantsInput) && self.has_stdin(report.job);
+                    let ends = matches!(report.event, JobEvent::Done(_)) && typing == Some(report.job);
                     if let Some(input) = input.filter(|_| wants || ends) {
                         if wants != input.holds_terminal() {
                             observer.flush().await;
@@ -260,33 +260,33 @@ impl<'a> Jobs<'a> {
         self.active.borrow().get(&job).is_some_and(|active| active.stdin != Stdin::Empty)
     }
 
-    fn deliver(&self, Report { job, event }: Report) {
+    fn deliver(&self, AgentMessage { job, event }: AgentMessage) {
         let owner = self.owners.borrow().get(job.0).cloned().flatten();
         let mut active = self.active.borrow_mut();
         match (event, active.get_mut(&job)) {
-            (Event::Output(stream, bytes), Some(active)) if active.captures => {
+            (JobEvent::Output(stream, bytes), Some(active)) if active.captures => {
                 let Learned { captured, remarks, .. } = &mut active.learned;
                 let captured = if stream == Stream::Stdout { captured } else { remarks };
                 captured
                     .extend(bytes.iter().take((MAX_CAPTURED + 1).saturating_sub(captured.len())));
             }
-            (Event::Output(stream, bytes), active) => {
+            (JobEvent::Output(stream, bytes), active) => {
                 let mut masks = self.masks.borrow_mut();
                 let mask = masks.entry((job, stream == Stream::Stdout)).or_default();
                 mask.is_terminal =
                     active.is_some_and(|active| matches!(active.stdin, Stdin::Terminal(_)));
                 self.events.output(owner, stream, mask.pass(self.run.mask(), bytes, false));
             }
-            (Event::Log(level, message), _) => {
+            (JobEvent::Log(level, message), _) => {
                 self.events.log(owner.as_ref(), level, &message);
             }
-            (Event::Situation(text), _) => {
+            (JobEvent::Situation(text), _) => {
                 if let Some(run) = &owner {
                     self.events.situation(run, &text);
                 }
             }
-            (Event::Progress(progress), _) => self.events.progress(&progress),
-            (Event::Started, Some(active)) => {
+            (JobEvent::Progress(progress), _) => self.events.progress(&progress),
+            (JobEvent::Started, Some(active)) => {
                 if let Some((run, context)) = owner.zip(active.context.take()) {
                     self.events.code_start(&run, context);
                 }
@@ -295,17 +295,17 @@ impl<'a> Jobs<'a> {
                 }
             }
             (
-                Event::Artifact(piece),
+                JobEvent::Artifact(piece),
                 Some(Active { learned: Learned { artifacts: Some(collector), .. }, .. }),
             ) => {
                 for warning in collector.take(piece) {
                     self.events.log(owner.as_ref(), Level::Warn, &warning);
                 }
             }
-            (Event::Ready, Some(active)) => drop(active.news.send(None)),
-            (Event::Images(ids), Some(active)) => active.learned.images = ids,
-            (Event::Used(usage), Some(active)) => active.learned.usage = Some(usage),
-            (Event::Done(outcome), _) => {
+            (JobEvent::Ready, Some(active)) => drop(active.news.send(None)),
+            (JobEvent::Images(ids), Some(active)) => active.learned.images = ids,
+            (JobEvent::Used(usage), Some(active)) => active.learned.usage = Some(usage),
+            (JobEvent::Done(outcome), _) => {
                 self.flush_output(job);
                 if let Some(Active { news, learned, .. }) = active.remove(&job) {
                     let is_whole = learned.captured.len() <= MAX_CAPTURED;

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use playbook_format::context::Layer;
 use playbook_format::diagnostic::Diagnostic;
-use playbook_format::expression::Halt;
+use playbook_format::expression::Unresolved;
 use playbook_format::spec::{Grid, MAX_STEPS};
 use playbook_format::yaml::Entry;
 use playbook_protocol::{Cause, Failure, Fault, Value};
@@ -14,7 +14,7 @@ use tokio::sync::SemaphorePermit;
 use super::Schedule;
 use super::branch::{Branch, Finished, View};
 use super::reuse::Passing;
-use crate::plan::{Fork, Occasion, Prepared, Role, Step, Task};
+use crate::plan::{Fork, Operation, ResolvedTask, Role, Step, TaskResolver};
 use crate::store;
 use crate::store::short_name;
 
@@ -27,7 +27,7 @@ pub struct Performed {
 }
 
 /// A run while it is being performed.
-pub struct Turn<'a> {
+pub struct Task<'a> {
     pub branch: &'a Branch,
     pub step: &'a Step,
     /// Its matrix values.
@@ -61,25 +61,25 @@ impl From<Failure> for Ending {
     }
 }
 
-impl From<Halt> for Ending {
-    fn from(halt: Halt) -> Self {
+impl From<Unresolved> for Ending {
+    fn from(halt: Unresolved) -> Self {
         match halt {
             // Now that steps have run, it is the step that fails, and not the playbook that is invalid.
-            Halt::Error(error) if error.fault == Some(Fault::Invalid) => {
+            Unresolved::Error(error) if error.fault == Some(Fault::Invalid) => {
                 Self::Failed(error.fault(Fault::Step), None)
             }
-            Halt::Error(error) => Self::Failed(*error, None),
-            Halt::Skipped(id) => {
+            Unresolved::Error(error) => Self::Failed(*error, None),
+            Unresolved::Skipped(id) => {
                 Self::Skipped(format!("it uses the result of `{id}`, which was skipped"))
             }
-            Halt::Unknown | Halt::Need(_) => {
+            Unresolved::Unknown | Unresolved::Need(_) => {
                 Self::Unsure("it depends on what is known only in the run".into())
             }
         }
     }
 }
 
-impl<'a> Turn<'a> {
+impl<'a> Task<'a> {
     /// For the combination of `grid` with that index.
     pub fn new(branch: &'a Branch, step: &'a Step, grid: &Grid, index: usize) -> Self {
         let (own, repeats) = (grid.combination(index), grid.repeats(index));
@@ -108,8 +108,8 @@ impl<'a> Turn<'a> {
         }
     }
 
-    pub fn task(&self) -> store::Task {
-        store::Task {
+    pub fn task(&self) -> store::TaskIdentity {
+        store::TaskIdentity {
             id: self.key(),
             step: self.step.key.clone(),
             number: self.step.number,
@@ -157,11 +157,11 @@ impl<'s> Schedule<'s> {
                 passing: Passing::default(),
             };
         }
-        Box::pin(self.take_turn(Turn::new(branch, step, grid, index), slot)).await
+        Box::pin(self.take_turn(Task::new(branch, step, grid, index), slot)).await
     }
 
     /// The slot is held until the outcome is recorded, which may halt the run.
-    async fn take_turn(&self, turn: Turn<'_>, _slot: Option<SemaphorePermit<'_>>) -> Performed {
+    async fn take_turn(&self, turn: Task<'_>, _slot: Option<SemaphorePermit<'_>>) -> Performed {
         let prepared = match turn.step.role {
             Role::Recalled => return Box::pin(self.recall(&turn)).await,
             Role::Skipped(flag) => {
@@ -176,19 +176,19 @@ impl<'s> Schedule<'s> {
         };
         let (run, mut fork) = (self.describe(&turn, Some(&prepared)), None);
         let ending = match &prepared.task {
-            _ if !prepared.is_known => Halt::Unknown.into(),
-            Some(Task::Job(action)) => self.run_job(&turn, &run, &prepared, action).await,
+            _ if !prepared.is_known => Unresolved::Unknown.into(),
+            Some(Operation::Job(action)) => self.run_job(&turn, &run, &prepared, action).await,
             _ => {
                 self.events.task_start(&run);
                 let done = match prepared.task.take() {
-                    Some(Task::Fork(own)) => self
+                    Some(Operation::Fork(own)) => self
                         .count(own.grid.len() * (self.plan.finally - turn.step.number))
                         .map(|()| fork = Some(own)),
-                    Some(Task::Vars(path)) => self.load_state(&turn, &path),
-                    Some(Task::Log(logging)) if !self.options.dry => {
+                    Some(Operation::Vars(path)) => self.load_state(&turn, &path),
+                    Some(Operation::Log(logging)) if !self.options.dry => {
                         Box::pin(self.change_log(&logging, &run)).await.map_err(Ending::from)
                     }
-                    Some(Task::Exit(code)) => {
+                    Some(Operation::Exit(code)) => {
                         self.exit(code);
                         Ok(())
                     }
@@ -202,9 +202,9 @@ impl<'s> Schedule<'s> {
 
     pub(super) async fn prepare(
         &self,
-        turn: &Turn<'_>,
+        turn: &Task<'_>,
         resources: &[Entry],
-    ) -> Result<Prepared, Ending> {
+    ) -> Result<ResolvedTask, Ending> {
         let errand = || self.describe(turn, None);
         let history =
             View { schedule: self, branch: turn.branch, step: turn.step, errand: &errand };
@@ -219,15 +219,15 @@ impl<'s> Schedule<'s> {
 
     fn occasion<'o>(
         &'o self,
-        turn: &'o Turn,
+        turn: &'o Task,
         resources: &[Entry],
         history: &'o View<'o, 's>,
-    ) -> Occasion<'o, View<'o, 's>> {
+    ) -> TaskResolver<'o, View<'o, 's>> {
         let layers = [Layer::own(&turn.own)]
             .into_iter()
             .chain(turn.branch.state_for(turn.step))
             .chain([Layer::own(resources)]);
-        Occasion {
+        TaskResolver {
             plan: self.plan,
             step: turn.step,
             layers: layers.collect(),
@@ -240,14 +240,14 @@ impl<'s> Schedule<'s> {
 
     /// The runs of a step that has a matrix, or else how the step has ended without any.
     pub(super) async fn matrix(&self, branch: &Branch, step: &Step) -> Result<Grid, Performed> {
-        let turn = Turn::new(branch, step, &Grid::default(), 0);
+        let turn = Task::new(branch, step, &Grid::default(), 0);
         let errand = || self.describe(&turn, None);
         let history = View { schedule: self, branch, step, errand: &errand };
         let ending =
             match (step.role, self.occasion(&turn, &branch.resources, &history).matrix().await) {
                 (Role::Skipped(flag), _) => Ending::Skipped(format!("{flag} leaves it out")),
                 (_, Ok(grid)) if grid.axes().iter().any(|axis| axis.value.has_templates()) => {
-                    Halt::Unknown.into()
+                    Unresolved::Unknown.into()
                 }
                 (Role::Runs, Ok(grid)) if grid.len() == 0 => {
                     self.end(&turn, &errand(), None, Ending::Skipped("its matrix is empty".into()));
@@ -272,7 +272,7 @@ impl<'s> Schedule<'s> {
 
     /// The runs of a step that has a matrix, if they can be told before its turn.
     pub(super) async fn foreseen_grid(&self, branch: &Branch, step: &Step) -> Option<Grid> {
-        let turn = Turn::new(branch, step, &Grid::default(), 0);
+        let turn = Task::new(branch, step, &Grid::default(), 0);
         let errand = || self.describe(&turn, None);
         let history = View { schedule: self, branch, step, errand: &errand };
         let grid = self.occasion(&turn, &[], &history).matrix().await.ok();

@@ -9,14 +9,14 @@ use playbook_format::yaml::Node;
 use playbook_protocol::{Cause, Fault, Hop, Level, Value};
 
 use super::branch::Finished;
-use super::perform::{Ending, Performed, Turn};
+use super::perform::{Ending, Performed, Task};
 use super::reuse::Passing;
 use super::{Schedule, Status, TaskInfo, TaskRecord};
-use crate::plan::Prepared;
+use crate::plan::ResolvedTask;
 
 impl Schedule<'_> {
-    pub(super) fn describe(&self, turn: &Turn, prepared: Option<&Prepared>) -> Arc<TaskInfo> {
-        let Turn { step, branch, .. } = *turn;
+    pub(super) fn describe(&self, turn: &Task, prepared: Option<&ResolvedTask>) -> Arc<TaskInfo> {
+        let Task { step, branch, .. } = *turn;
         let details = prepared.map_or(step.details(), |prepared| &prepared.details);
         let label = step.label(details);
         self.begun.set(self.begun.get() + 1);
@@ -46,9 +46,9 @@ impl Schedule<'_> {
 
     pub(super) fn end(
         &self,
-        turn: &Turn,
+        turn: &Task,
         run: &Arc<TaskInfo>,
-        prepared: Option<&Prepared>,
+        prepared: Option<&ResolvedTask>,
         ending: Ending,
     ) -> Performed {
         let details =

@@ -8,13 +8,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
-use playbook_format::expression::{Halt, Need};
+use playbook_format::expression::{Need, Unresolved};
 use playbook_format::mask::Mask;
 use playbook_format::spec::{Secret, SecretSource};
 use playbook_format::yaml::Node;
 use playbook_format::{mask, paths, yaml};
 use playbook_net::{credentials, docker_config};
-use playbook_protocol::{Action, Failure, Job, Mount, Review, Stream};
+use playbook_protocol::{Action, Failure, Job, Mount, MountReview, Stream};
 use tokio::sync::Mutex;
 
 use super::{Schedule, TaskInfo};
@@ -109,9 +109,14 @@ impl Secrets {
     }
 
     /// A dry run starts no command and reads no file.
-    pub fn value(&self, secret: &Secret, is_dry: bool) -> Result<String, Halt> {
-        let missing =
-            || if is_dry { Halt::Unknown } else { Halt::Need(Need::Secret(secret.name.clone())) };
+    pub fn value(&self, secret: &Secret, is_dry: bool) -> Result<String, Unresolved> {
+        let missing = || {
+            if is_dry {
+                Unresolved::Unknown
+            } else {
+                Unresolved::Need(Need::Secret(secret.name.clone()))
+            }
+        };
         self.values.borrow().get(&secret.name).cloned().ok_or_else(missing)
     }
 
@@ -234,7 +239,7 @@ async fn allowed(
 ) -> Result<PathBuf, Failure> {
     let mount =
         Mount::bind(&path.display().to_string(), &format!("/run/secrets/{}", secret.name), false);
-    let review = Review { mounts: vec![mount], ..Review::default() };
+    let review = MountReview { mounts: vec![mount], ..MountReview::default() };
     let mut allowed = plan.policy.review(&plan.volume_policies, step, review).await?;
     Ok(allowed.pop().map(|mount| mount.source.into()).unwrap_or_default())
 }

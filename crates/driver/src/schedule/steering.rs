@@ -8,7 +8,7 @@ use playbook_format::context::Layer;
 use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::{Failure, Fault};
 
-use super::perform::{Ending, Turn};
+use super::perform::{Ending, Task};
 use super::{LogSettings, Schedule, TaskInfo};
 use crate::plan::Logging;
 
@@ -40,7 +40,7 @@ impl Schedule<'_> {
         Ok(())
     }
 
-    pub(super) fn load_state(&self, turn: &Turn, path: &Path) -> Result<(), Ending> {
+    pub(super) fn load_state(&self, turn: &Task, path: &Path) -> Result<(), Ending> {
         let mut problems = Diagnostics::default();
         let variables = context::data_file(path, &mut problems);
         match problems.first_error() {

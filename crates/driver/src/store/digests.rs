@@ -70,11 +70,11 @@ struct Stored {
 pub struct Digests {
     path: Option<PathBuf>,
     /// Loaded on first use.
-    known: OnceLock<Mutex<Known>>,
+    known: OnceLock<Mutex<DigestCache>>,
 }
 
 #[derive(Default)]
-struct Known {
+struct DigestCache {
     /// The files whose times can be trusted.
     lasting: HashMap<FileId, (FileStat, Digest)>,
     /// The others, which count as unchanged only among the tasks of the step with that number.
@@ -175,19 +175,19 @@ impl Digests {
         let _ = write();
     }
 
-    fn known(&self) -> MutexGuard<'_, Known> {
+    fn known(&self) -> MutexGuard<'_, DigestCache> {
         let load = || {
             let files = self.path.as_deref().and_then(read).unwrap_or_default();
-            Mutex::new(Known {
+            Mutex::new(DigestCache {
                 lasting: files.into_iter().map(|file| (file.0.id, file)).collect(),
-                ..Known::default()
+                ..DigestCache::default()
             })
         };
         self.known.get_or_init(load).lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Known {
+impl DigestCache {
     fn find(&mut self, now: FileStat, step: Option<usize>) -> Option<Digest> {
         if let Some((_, digest)) = self.lasting.get(&now.id).filter(|(then, _)| *then == now) {
             self.used.insert(now.id);

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Success, Task, short_name};
+use super::{Success, TaskIdentity, short_name};
 
 const DAY: u64 = 24 * 3600 * 1_000_000_000;
 /// How long an older success of a task is kept, and how many of them.
@@ -121,7 +121,7 @@ impl History {
 
     /// Whether no other attempt of the task can have written to its files since `success` began.
     pub fn is_latest(&self, success: &Success) -> bool {
-        let Task { id, step, .. } = &success.task;
+        let TaskIdentity { id, step, .. } = &success.task;
         let overlaps =
             |other: &Rc<Success>| other.began != success.began && other.ended > success.began;
         // A step without an id is known by its command, so a run that lacked it may have had it edited.

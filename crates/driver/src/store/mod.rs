@@ -15,7 +15,7 @@ use serde::Serialize;
 pub use self::digests::{Digests, FileStat, is_trusted};
 pub use self::journal::Journal;
 pub use self::key::{Declared, Items, Observed, Part, TaskKey};
-pub use self::success::{Outputs, StoredResult, Success, Task};
+pub use self::success::{Outputs, StoredResult, Success, TaskIdentity};
 
 /// A short name for a folder or a task, the same as in version 1. It never stands for any contents.
 pub fn short_name(value: &impl Serialize) -> String {

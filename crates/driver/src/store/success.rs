@@ -11,7 +11,7 @@ use super::{Part, TaskKey};
 
 /// One step for one item of its sweeps.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Task {
+pub struct TaskIdentity {
     /// Made of `step` and the item, as in version 1.
     pub id: String,
     /// The step's id, or else its label.
@@ -24,7 +24,7 @@ pub struct Task {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Success {
-    pub task: Task,
+    pub task: TaskIdentity,
     /// When the attempt began and ended, in nanoseconds since 1970.
     pub began: u64,
     pub ended: u64,

@@ -4,7 +4,7 @@ use playbook_protocol::Value;
 
 use super::Context;
 use crate::diagnostic::{Diagnostic, Span, shorten};
-use crate::expression::{Expander, Halt, Root, World, is_whole};
+use crate::expression::{Expander, Root, Unresolved, World, is_whole};
 use crate::mask::Mask;
 use crate::yaml::{Entry, Key, Kind, Node, Scalar, Type};
 use crate::{Getenv, yaml};
@@ -93,7 +93,7 @@ struct ContextAlone<'a> {
 }
 
 impl World for ContextAlone<'_> {
-    fn variable(&self, name: &str) -> Result<Option<Node>, Halt> {
+    fn variable(&self, name: &str) -> Result<Option<Node>, Unresolved> {
         Ok(self.context.get(&Key::text(name)).map(|entry| entry.value.clone()))
     }
 
@@ -101,10 +101,10 @@ impl World for ContextAlone<'_> {
         Vec::new()
     }
 
-    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt> {
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
         match root {
             Root::Env => Ok((self.getenv)(key).map(|value| Node::new_text(span, &value))),
-            _ => Err(Halt::Unknown),
+            _ => Err(Unresolved::Unknown),
         }
     }
 
@@ -116,7 +116,7 @@ impl World for ContextAlone<'_> {
         &self.mask
     }
 
-    fn failed(&self, _: Diagnostic) -> Halt {
-        Halt::Unknown
+    fn failed(&self, _: Diagnostic) -> Unresolved {
+        Unresolved::Unknown
     }
 }

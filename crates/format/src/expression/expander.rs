@@ -11,7 +11,7 @@ use super::missing::{missing, not_data};
 use super::references::{References, references};
 use super::shell::Word;
 use super::template::{Piece, pieces, place};
-use super::world::{Halt, ROOTS, Root, World};
+use super::world::{ROOTS, Root, Unresolved, World};
 use super::{bridge, secrecy, spelling};
 use crate::diagnostic::{Diagnostic, Span, shorten};
 use crate::yaml::{Entry, Kind, Node};
@@ -63,15 +63,17 @@ impl<'a> Expander<'a> {
     }
 
     /// `node` with its templates replaced by their values, as far as those can be known.
-    pub fn expand(&mut self, node: &Node) -> Result<Node, Halt> {
+    pub fn expand(&mut self, node: &Node) -> Result<Node, Unresolved> {
         if !node.has_templates() {
             return Ok(node.clone());
         }
         let kind = match &node.kind {
             Kind::Scalar(_) => {
                 return match self.template(node) {
-                    Err(Halt::Unknown) => Ok(node.clone()),
-                    Err(Halt::Error(_) | Halt::Skipped(_)) if self.lenient => Ok(node.clone()),
+                    Err(Unresolved::Unknown) => Ok(node.clone()),
+                    Err(Unresolved::Error(_) | Unresolved::Skipped(_)) if self.lenient => {
+                        Ok(node.clone())
+                    }
                     other => other,
                 };
             }
@@ -85,7 +87,7 @@ impl<'a> Expander<'a> {
         Ok(Node { span: node.span.clone(), kind })
     }
 
-    pub fn expand_entry(&mut self, entry: &Entry) -> Result<Entry, Halt> {
+    pub fn expand_entry(&mut self, entry: &Entry) -> Result<Entry, Unresolved> {
         Ok(Entry { key: entry.key.clone(), value: self.expand(&entry.value)? })
     }
 
@@ -94,29 +96,29 @@ impl<'a> Expander<'a> {
         &mut self,
         entry: &Entry,
         may_lack: impl Fn(&str) -> bool,
-    ) -> Result<Option<Entry>, Halt> {
+    ) -> Result<Option<Entry>, Unresolved> {
         (self.is_trying, self.lacked) = (true, None);
         let tried = self.expand_entry(entry);
         self.is_trying = false;
         match tried {
-            Err(Halt::Error(_)) if self.lacked.as_deref().is_some_and(may_lack) => Ok(None),
-            Err(Halt::Error(_)) => self.expand_entry(entry).map(Some),
+            Err(Unresolved::Error(_)) if self.lacked.as_deref().is_some_and(may_lack) => Ok(None),
+            Err(Unresolved::Error(_)) => self.expand_entry(entry).map(Some),
             other => other.map(Some),
         }
     }
 
     /// The value that decides a `when`. One that cannot be known yet stays a template.
-    pub fn condition(&mut self, when: &Node) -> Result<Node, Halt> {
+    pub fn condition(&mut self, when: &Node) -> Result<Node, Unresolved> {
         let pieces = when.text().filter(|_| when.is_template()).and_then(pieces);
         let Some([Piece::Expression(source)]) = pieces.as_deref() else { return Ok(when.clone()) };
         match self.expression(source, when, Purpose::Condition) {
-            Err(Halt::Unknown) => Ok(when.clone()),
+            Err(Unresolved::Unknown) => Ok(when.clone()),
             known => known,
         }
     }
 
     /// A script's template as its code and its values.
-    pub fn words(&mut self, script: &Node) -> Result<Vec<Word>, Halt> {
+    pub fn words(&mut self, script: &Node) -> Result<Vec<Word>, Unresolved> {
         let mut words = Vec::new();
         for piece in pieces(script.text().unwrap_or_default()).unwrap_or_default() {
             let source = match piece {
@@ -128,7 +130,9 @@ impl<'a> Expander<'a> {
             };
             self.used_secret = false;
             words.push(match self.expression(source, script, Purpose::Value) {
-                Ok(_) | Err(Halt::Unknown) if self.used_secret && references(source).is_raw => {
+                Ok(_) | Err(Unresolved::Unknown)
+                    if self.used_secret && references(source).is_raw =>
+                {
                     let error = Diagnostic::error(
                         &script.span,
                         "a secret cannot be `raw`: \
@@ -138,15 +142,17 @@ impl<'a> Expander<'a> {
                 }
                 Ok(value) if references(source).is_raw => Word::Code(value.spelled().into()),
                 Ok(value) => Word::Value(Some(value.spelled().into())),
-                Err(Halt::Unknown) if references(source).is_raw => return Err(Halt::Unknown),
-                Err(Halt::Unknown) => Word::Value(None),
+                Err(Unresolved::Unknown) if references(source).is_raw => {
+                    return Err(Unresolved::Unknown);
+                }
+                Err(Unresolved::Unknown) => Word::Value(None),
                 Err(halt) => return Err(halt),
             });
         }
         Ok(words)
     }
 
-    fn template(&mut self, template: &Node) -> Result<Node, Halt> {
+    fn template(&mut self, template: &Node) -> Result<Node, Unresolved> {
         if let Some((_, value, is_secret)) = self.known.get(&address(template)) {
             self.used_secret |= is_secret;
             self.used_variable |= value.span.is_sensitive;
@@ -159,10 +165,9 @@ impl<'a> Expander<'a> {
         // The template is kept, so that its address is not given to another.
         let kept = match &value {
             Ok(value) => Some(value),
-            Err(Halt::Unknown) => Some(template),
-            Err(_) => {
-                Some(template).filter(|_| self.lenient && !matches!(value, Err(Halt::Need(_))))
-            }
+            Err(Unresolved::Unknown) => Some(template),
+            Err(_) => Some(template)
+                .filter(|_| self.lenient && !matches!(value, Err(Unresolved::Need(_)))),
         };
         self.known.extend(
             kept.map(|value| {
@@ -197,7 +202,7 @@ impl<'a> Expander<'a> {
         Ok(())
     }
 
-    fn fill(&mut self, template: &Node) -> Result<Node, Halt> {
+    fn fill(&mut self, template: &Node) -> Result<Node, Unresolved> {
         let span = &template.span;
         let pieces = pieces(template.text().unwrap_or_default()).unwrap_or_default();
         if let [Piece::Expression(source)] = pieces[..] {
@@ -210,7 +215,7 @@ impl<'a> Expander<'a> {
                 Piece::Text(part) => text.push_str(part),
                 Piece::Expression(source) => {
                     match self.expression(source, template, Purpose::Value) {
-                        Err(Halt::Unknown) => unknown = true,
+                        Err(Unresolved::Unknown) => unknown = true,
                         Err(halt) => return Err(halt),
                         Ok(value) => {
                             span = span.guarded_like(&value.span);
@@ -220,7 +225,7 @@ impl<'a> Expander<'a> {
                 }
             }
         }
-        if unknown { Err(Halt::Unknown) } else { Ok(Node::new_text(&span, &text)) }
+        if unknown { Err(Unresolved::Unknown) } else { Ok(Node::new_text(&span, &text)) }
     }
 
     fn expression(
@@ -228,7 +233,7 @@ impl<'a> Expander<'a> {
         source: &str,
         template: &Node,
         purpose: Purpose,
-    ) -> Result<Node, Halt> {
+    ) -> Result<Node, Unresolved> {
         let had_secret = std::mem::take(&mut self.used_secret);
         let had_variable = std::mem::take(&mut self.used_variable);
         let mut value = self.evaluate_or_excuse(source, &template.span, purpose);
@@ -241,12 +246,12 @@ impl<'a> Expander<'a> {
         self.used_secret |= had_secret;
         self.used_variable |= had_variable;
         match value {
-            Err(Halt::Error(mut error)) => {
+            Err(Unresolved::Error(mut error)) => {
                 if error.span.as_ref() == Some(&template.span) {
                     error.span = Some(place(template, source));
                 }
                 Err(if self.is_trying || self.lenient {
-                    Halt::Error(error)
+                    Unresolved::Error(error)
                 } else {
                     self.world.failed(*error)
                 })
@@ -261,12 +266,12 @@ impl<'a> Expander<'a> {
         source: &str,
         span: &Span,
         purpose: Purpose,
-    ) -> Result<Node, Halt> {
+    ) -> Result<Node, Unresolved> {
         let references = references(source);
         let excuses = references.paths.iter().any(|path| is_excused(self.world, path));
         self.check_statuses(&references, span)?;
         match self.evaluate(source, &references, span, purpose, excuses) {
-            Err(Halt::Error(_) | Halt::Skipped(_)) if excuses => {
+            Err(Unresolved::Error(_) | Unresolved::Skipped(_)) if excuses => {
                 Ok(Node::from_value(span, &Value::Null))
             }
             value => value,
@@ -292,18 +297,18 @@ impl<'a> Expander<'a> {
         span: &Span,
         purpose: Purpose,
         excuses: bool,
-    ) -> Result<Node, Halt> {
+    ) -> Result<Node, Unresolved> {
         let References { paths, is_path, is_guarded, .. } = references;
         let mut variables = IndexMap::new();
         // All are looked at, so that a mistake is found beside what is unknown.
         let (mut unknown, mut skipped) = (false, None);
         for path in paths {
             match self.bring(path, &mut variables, span) {
-                Err(Halt::Skipped(_)) if is_excused(self.world, path) => {
+                Err(Unresolved::Skipped(_)) if is_excused(self.world, path) => {
                     insert_at(&path[..1], Node::new_map(span, []), &mut variables);
                 }
-                Err(Halt::Unknown) => unknown = true,
-                Err(Halt::Skipped(id)) if *is_guarded => {
+                Err(Unresolved::Unknown) => unknown = true,
+                Err(Unresolved::Skipped(id)) if *is_guarded => {
                     // `default` and `is defined` ask that all but the last key exist.
                     insert_at(
                         &path[..(path.len() - 1).max(1)],
@@ -320,7 +325,7 @@ impl<'a> Expander<'a> {
         };
         if unknown {
             bridge::check_names(references).map_err(|error| cannot(error.to_string()))?;
-            return Err(Halt::Unknown);
+            return Err(Unresolved::Unknown);
         }
         let at = |path: &Vec<String>| {
             path[1..].iter().try_fold(variables.get(path[0].as_str())?, |node, key| node.child(key))
@@ -351,7 +356,7 @@ impl<'a> Expander<'a> {
             ),
         };
         if let (Err(_), Some(id)) = (&value, skipped) {
-            return Err(Halt::Skipped(id));
+            return Err(Unresolved::Skipped(id));
         }
         let mut value = value.map_err(|failed| {
             let absent = paths.iter().find(|path| at(path).is_none());
@@ -400,13 +405,13 @@ impl<'a> Expander<'a> {
         path: &'p [String],
         variables: &mut IndexMap<&'p str, Node>,
         span: &Span,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), Unresolved> {
         let name = path[0].as_str();
         let root = ROOTS.iter().find(|(root, _)| *root == name).map(|(_, root)| *root);
         // A variable of that name wins, unless it could not have the key that is asked for.
         let own = match (self.world.variable(name), root) {
             (Ok(Some(own)), Some(_)) if path.len() > 1 && own.scalar_type().is_some() => None,
-            (Err(Halt::Unknown), Some(_)) if path.len() > 1 => None,
+            (Err(Unresolved::Unknown), Some(_)) if path.len() > 1 => None,
             (own, _) => own?,
         };
         let value = match (own, root) {
@@ -437,7 +442,7 @@ impl<'a> Expander<'a> {
         Ok(())
     }
 
-    fn expand_at(&mut self, node: &Node, path: &[String]) -> Result<Node, Halt> {
+    fn expand_at(&mut self, node: &Node, path: &[String]) -> Result<Node, Unresolved> {
         let kind = match (path.split_first(), &node.kind) {
             (Some((key, rest)), Kind::Map(entries)) => {
                 let mut entries = Arc::clone(entries);
@@ -464,7 +469,7 @@ impl<'a> Expander<'a> {
             _ => {
                 return Some(self.expand(node)?)
                     .filter(|value| !value.has_templates())
-                    .ok_or(Halt::Unknown);
+                    .ok_or(Unresolved::Unknown);
             }
         };
         Ok(Node { span: node.span.clone(), kind })

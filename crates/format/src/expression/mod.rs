@@ -26,4 +26,4 @@ pub use shell::{Script, Word};
 pub use template::{
     in_double_quotes, is_whole, literal, literal_parts, map_literal_text, mark, place_of_value,
 };
-pub use world::{Halt, Need, Root, World};
+pub use world::{Need, Root, Unresolved, World};

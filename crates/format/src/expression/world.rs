@@ -23,7 +23,7 @@ pub(super) const ROOTS: [(&str, Root); 5] = [
 ];
 
 /// Why there is no value.
-pub enum Halt {
+pub enum Unresolved {
     Error(Box<Diagnostic>),
     /// It cannot be told before the run. A template that depends on it stays as it is.
     Unknown,
@@ -39,13 +39,13 @@ pub enum Need {
 }
 
 pub trait World {
-    fn variable(&self, name: &str) -> Result<Option<Node>, Halt>;
+    fn variable(&self, name: &str) -> Result<Option<Node>, Unresolved>;
     fn variable_names(&self) -> Vec<String>;
     /// What `root` has under `key`, for the template at `span`.
-    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Halt>;
+    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved>;
     fn provided_names(&self, root: Root) -> Vec<String>;
     /// What an expression's error leads to. A check keeps it, and goes on to find more.
-    fn failed(&self, error: Diagnostic) -> Halt;
+    fn failed(&self, error: Diagnostic) -> Unresolved;
 
     /// The run's secrets. A value that an expression computes from one is added to them.
     fn mask(&self) -> &Mask;
@@ -63,7 +63,7 @@ pub trait World {
     fn warn(&self, _warning: String, _span: &Span) {}
 }
 
-impl<T: Into<Diagnostic>> From<T> for Halt {
+impl<T: Into<Diagnostic>> From<T> for Unresolved {
     fn from(error: T) -> Self {
         Self::Error(Box::new(error.into()))
     }

@@ -2,7 +2,7 @@
 //! part of its context.
 
 use fancy_regex::{Expander, Regex};
-use playbook_protocol::{Change, Contents, Delivery, FileEdit, Site, Which};
+use playbook_protocol::{Change, Contents, Delivery, FileEdit, HttpServer, Occurrences};
 
 use super::shape::Shape;
 use super::{BuiltIn, check, delivery, keys, plugin, site};
@@ -73,7 +73,7 @@ pub fn file_edit(action: &str, parameters: &Node, problems: &mut Diagnostics) ->
 }
 
 /// `None` after an error, or while some of it is still a template.
-pub fn served(parameters: &Node, problems: &mut Diagnostics) -> Option<Site> {
+pub fn served(parameters: &Node, problems: &mut Diagnostics) -> Option<HttpServer> {
     check_shape("sys_serve", parameters, problems);
     let is_known = problems.fault().is_none() && !parameters.has_templates();
     problems.ok(is_known.then(|| site::read(parameters))?)
@@ -144,9 +144,9 @@ fn replace(parameters: &Node) -> Result<Change, Diagnostic> {
         }
     }
     let which = match parameters.get_text("which") {
-        Some("last") => Which::Last,
-        Some("all") => Which::All,
-        _ => Which::First,
+        Some("last") => Occurrences::Last,
+        Some("all") => Occurrences::All,
+        _ => Occurrences::First,
     };
     Ok(Change::Replace {
         from: text.or(regex).unwrap_or_default().into(),

@@ -24,7 +24,7 @@ const OWN: [&str; 9] = [
     "artifacts",
 ];
 
-pub struct Details {
+pub struct StepOptions {
     /// The keys as written, with the defaults among them.
     pub node: Node,
     pub name: Option<String>,
@@ -62,7 +62,7 @@ pub enum OnFailure {
     Expect,
 }
 
-impl Details {
+impl StepOptions {
     /// The step's container, wherever the command line has the step run.
     pub fn container(&self) -> Option<&Container> {
         self.route.container()

@@ -2,18 +2,18 @@
 
 use std::net::IpAddr;
 
-use playbook_protocol::Options;
+use playbook_protocol::DockerOptions;
 
 use super::docker::{flag, pairs};
 use super::{keep, units, volume};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Entry, Node};
 
-pub fn read(docker: &Node, problems: &mut Diagnostics) -> Options {
+pub fn read(docker: &Node, problems: &mut Diagnostics) -> DockerOptions {
     let texts = |key| docker.get(key).into_iter().flat_map(Node::texts);
     let text = |key| docker.get_text(key).map(String::from);
     let size = |key| docker.get_text(key).and_then(units::size);
-    Options {
+    DockerOptions {
         hostname: text("hostname"),
         dns: each(docker, "dns")
             .filter_map(|item| problems.ok(address(item.text()?, item)))

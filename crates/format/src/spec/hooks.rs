@@ -1,6 +1,6 @@
 //! `hooks`: steps that are put before or after the one with an id.
 
-use super::Step;
+use super::StepSpec;
 use crate::diagnostic::{Diagnostic, Diagnostics, did_you_mean};
 use crate::yaml::{Entry, Node};
 
@@ -32,8 +32,8 @@ impl<'a> Hooks<'a> {
     pub fn splice(
         &mut self,
         nodes: &[Node],
-        steps: &mut Vec<Step>,
-        read: &mut dyn FnMut(&Node, &mut Diagnostics) -> Option<Step>,
+        steps: &mut Vec<StepSpec>,
+        read: &mut dyn FnMut(&Node, &mut Diagnostics) -> Option<StepSpec>,
         problems: &mut Diagnostics,
     ) {
         for node in nodes {
@@ -62,7 +62,7 @@ impl<'a> Hooks<'a> {
         index.map_or(&[], |index| self.waiting.remove(index).value.items())
     }
 
-    pub fn report_unused(self, steps: &[Step], problems: &mut Diagnostics) {
+    pub fn report_unused(self, steps: &[StepSpec], problems: &mut Diagnostics) {
         for entry in self.waiting {
             let id = anchor(entry).unwrap_or_default();
             let ids = steps.iter().filter_map(|step| Some(step.id.as_ref()?.0.as_str()));

@@ -44,7 +44,7 @@ pub use built_in::{delivery_work, file_edit, pattern, served};
 pub use built_in_table::{BuiltIn, Place};
 pub use case::{CallKind, Case};
 pub use delivery::public_part;
-pub use details::{Details, OnFailure, is_shell};
+pub use details::{OnFailure, StepOptions, is_shell};
 pub use docker::flag;
 pub use grid::{Grid, exclusions};
 pub use hops::{HOP_KEYS, HopKey, Setting, check_container_beyond};
@@ -55,7 +55,7 @@ pub use policy::{Allowed, Max, Rules};
 pub use schema::schema;
 pub use secret::{Secret, SecretSource};
 pub use settings::Whitelisted;
-pub use step::{Step, Work, each_step};
+pub use step::{StepSpec, Work, each_step};
 
 /// After matrices and forks.
 pub const MAX_STEPS: usize = 100_000;

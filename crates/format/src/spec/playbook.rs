@@ -1,10 +1,10 @@
 use std::collections::HashMap;
 
 use super::check::Level;
-use super::details::Details;
+use super::details::StepOptions;
 use super::hooks::Hooks;
 use super::settings::Settings;
-use super::{MAX_STEPS, PluginDeclaration, Secret, Step, check};
+use super::{MAX_STEPS, PluginDeclaration, Secret, StepSpec, check};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::expression;
 use crate::yaml::{Entry, Node};
@@ -16,7 +16,7 @@ pub struct Playbook {
     /// They are checked even if every step has its own.
     pub defaults: Settings,
     /// With their hooks, and then those of `finally`.
-    pub steps: Vec<Step>,
+    pub steps: Vec<StepSpec>,
     /// The index of the first of `finally`.
     pub finally: usize,
 }
@@ -29,11 +29,12 @@ impl Playbook {
             expression::refuse_secrets(&entry.value, "the top-level context", problems);
         }
         let defaults = Settings::default().overlaid(root);
-        Details::read(Details::effective(root, &Node::new_map(&root.span, [])), problems);
+        StepOptions::read(StepOptions::effective(root, &Node::new_map(&root.span, [])), problems);
 
         let (mut hooks, mut steps) = (Hooks::read(root, problems), Vec::new());
-        let mut read =
-            |node: &Node, problems: &mut Diagnostics| Step::read(node, root, &defaults, problems);
+        let mut read = |node: &Node, problems: &mut Diagnostics| {
+            StepSpec::read(node, root, &defaults, problems)
+        };
         hooks.splice(step_nodes(root, problems), &mut steps, &mut read, problems);
         let finally = steps.len();
         hooks.splice(root.get_items("finally"), &mut steps, &mut read, problems);
@@ -90,7 +91,7 @@ fn step_nodes<'a>(root: &'a Node, problems: &mut Diagnostics) -> &'a [Node] {
     steps.items()
 }
 
-fn check_ids(steps: &[Step], problems: &mut Diagnostics) {
+fn check_ids(steps: &[StepSpec], problems: &mut Diagnostics) {
     let mut seen: HashMap<&str, &Span> = HashMap::new();
     for (id, span) in steps.iter().filter_map(|step| step.id.as_ref()) {
         if let Some(first) = seen.insert(id, span) {

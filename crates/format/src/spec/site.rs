@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::num::NonZeroU16;
 use std::str::FromStr;
 
-use playbook_protocol::Site;
+use playbook_protocol::HttpServer;
 
 use super::shape::Shape::{Flag, MapOf, Record, Text};
 use super::shape::{Shape, field};
@@ -19,7 +19,7 @@ pub(super) const SITE: Shape = Record(&[&[
     field("routes", MapOf(&Text)).required(),
 ]]);
 
-pub(super) fn read(parameters: &Node) -> Result<Site, Diagnostic> {
+pub(super) fn read(parameters: &Node) -> Result<HttpServer, Diagnostic> {
     let port: Option<NonZeroU16> = parsed(parameters, "port", "give a number from 1 to 65535")?;
     let address: Option<IpAddr> = parsed(parameters, "address", "write it like `127.0.0.1`")?;
     if let Some(login) = parameters.get("login").filter(|login| !login.spelled().contains(':')) {
@@ -29,7 +29,7 @@ pub(super) fn read(parameters: &Node) -> Result<Site, Diagnostic> {
     if let Some(route) = routes.iter().find(|route| !route.name().starts_with('/')) {
         return Err(Diagnostic::error(&route.key.span, "a route starts with `/`"));
     }
-    Ok(Site {
+    Ok(HttpServer {
         address: (address.unwrap_or(Ipv4Addr::LOCALHOST.into()), port.map_or(0, u16::from)).into(),
         login: parameters.get_text("login").map(Into::into),
         is_public: super::flag(parameters, "public"),

@@ -1,13 +1,13 @@
 use std::sync::Arc;
 
 use super::check::Level;
-use super::details::Details;
+use super::details::StepOptions;
 use super::settings::Settings;
 use super::{built_in, check, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
-pub struct Step {
+pub struct StepSpec {
     pub span: Span,
     /// The step as it is written, with the parameters of its built-in.
     pub written: Node,
@@ -23,7 +23,7 @@ pub struct Step {
     /// With the playbook's defaults filled in, as are the details.
     pub settings: Settings,
     /// As far as they are known without their expressions.
-    pub details: Arc<Details>,
+    pub details: Arc<StepOptions>,
     /// The index of the step that it is a hook of.
     pub hook_of: Option<usize>,
     /// The top level's `network`, if the step's own `docker` takes the place of that.
@@ -37,7 +37,7 @@ pub enum Work {
     Run(Node),
 }
 
-impl Step {
+impl StepSpec {
     /// `top` is the playbook.
     pub(super) fn read(
         node: &Node,
@@ -57,7 +57,7 @@ impl Step {
         let (node, parameters) = built_in::split(node, problems);
         let context = check::level(&node, Level::Step, problems);
         let settings = defaults.overlaid(&node);
-        let details = Arc::new(Details::read(Details::effective(top, &node), problems));
+        let details = Arc::new(StepOptions::read(StepOptions::effective(top, &node), problems));
         let work = problems.ok(work(&node, parameters))??;
         if let (Some(shell), Work::Run(run)) = (node.get("shell"), &work)
             && run.is_list()
@@ -104,7 +104,7 @@ impl Step {
     /// `expand` gives the value of a template, if that can be told.
     pub fn check_network(
         &self,
-        details: &Details,
+        details: &StepOptions,
         expand: impl FnOnce(&Node) -> Option<Node>,
     ) -> Result<(), Diagnostic> {
         let (Some(top), Some(docker)) = (&self.top_network, details.node.get("docker")) else {

@@ -9,7 +9,7 @@ use playbook_format::pattern::glob_matches;
 use playbook_protocol::{Failure, Grant};
 use tokio::sync::Mutex;
 
-use super::{Denials, Place};
+use super::{Denials, PluginHost};
 
 pub struct Command {
     /// A name to look up, or a path.
@@ -29,13 +29,13 @@ pub struct Exit {
 pub struct Exec {
     programs: Vec<String>,
     base: PathBuf,
-    place: Option<Arc<dyn Place>>,
+    place: Option<Arc<dyn PluginHost>>,
     denials: Denials,
     running: Arc<Mutex<()>>,
 }
 
 impl Exec {
-    pub fn new(grant: &Grant, place: Option<Arc<dyn Place>>, denials: &Denials) -> Self {
+    pub fn new(grant: &Grant, place: Option<Arc<dyn PluginHost>>, denials: &Denials) -> Self {
         Self {
             programs: grant.exec.clone(),
             base: grant.base.clone(),

@@ -15,7 +15,7 @@ pub use http::Net;
 use playbook_protocol::Failure;
 
 /// Where a plugin runs, which has its variables and starts its programs.
-pub trait Place: Send + Sync {
+pub trait PluginHost: Send + Sync {
     fn variables(&self) -> Vec<(String, String)>;
 
     /// Dropping the future kills the program, with all that it started.

@@ -5,11 +5,11 @@ use std::time::Duration;
 use bytes::{Buf, Bytes, BytesMut};
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
-use playbook_protocol::{Failure, Level, Report, Request, SentBlobs, Stream, frame};
+use playbook_protocol::{AgentMessage, AgentRequest, Failure, Level, SentBlobs, Stream, frame};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
-use super::Link;
+use super::JobLink;
 
 /// An image's entrypoint may have work to do first, or may never start the agent.
 const GREETING_TIMEOUT: Duration = Duration::from_mins(5);
@@ -65,10 +65,10 @@ impl Connection {
         }
     }
 
-    pub fn send(&mut self, mut request: Request) -> io::Result<()> {
-        if let Request::Start(_, job) = &mut request {
+    pub fn send(&mut self, mut request: AgentRequest) -> io::Result<()> {
+        if let AgentRequest::Start(_, job) = &mut request {
             for blob in self.sent.missing(job.blobs()) {
-                self.send(Request::Blob(blob.digest, blob.bytes))?;
+                self.send(AgentRequest::Blob(blob.digest, blob.bytes))?;
             }
         }
         let _ = self.frames.send(frame::encode(&request)?);
@@ -81,7 +81,7 @@ impl Connection {
     }
 
     /// Waits for the agent's first line. False if the output ends before it.
-    pub async fn greeted(&mut self, link: &Link) -> Result<bool, Failure> {
+    pub async fn greeted(&mut self, link: &JobLink) -> Result<bool, Failure> {
         if let Ok(greeted) = tokio::time::timeout(QUIET_WAIT, self.read_greeting()).await {
             return Ok(greeted?);
         }
@@ -119,7 +119,7 @@ impl Connection {
     }
 
     /// `None` once the agent is gone. Safe to cancel.
-    pub async fn next(&mut self) -> io::Result<Option<Report>> {
+    pub async fn next(&mut self) -> io::Result<Option<AgentMessage>> {
         loop {
             if let Some(report) = self.decode()? {
                 return Ok(Some(report));
@@ -160,7 +160,7 @@ impl Connection {
         Ok(true)
     }
 
-    fn decode(&mut self) -> io::Result<Option<Report>> {
+    fn decode(&mut self) -> io::Result<Option<AgentMessage>> {
         if !self.find_greeting()? {
             return Ok(None);
         }
@@ -180,7 +180,7 @@ impl Connection {
 
 #[cfg(test)]
 mod tests {
-    use playbook_protocol::{Event, JobId};
+    use playbook_protocol::{JobEvent, JobId};
 
     use super::*;
 
@@ -193,7 +193,8 @@ mod tests {
 
     #[tokio::test]
     async fn reports_survive_a_banner_and_any_splitting() {
-        let report = frame::encode(&Report { job: JobId(7), event: Event::Started }).unwrap();
+        let report =
+            frame::encode(&AgentMessage { job: JobId(7), event: JobEvent::Started }).unwrap();
         let mut connection = hearing([b"Welcome\n$ ", greeting().as_bytes(), &report].concat());
         assert_eq!(connection.next().await.unwrap().unwrap().job, JobId(7));
         assert!(connection.next().await.unwrap().is_none());
@@ -209,8 +210,10 @@ mod tests {
                 .collect();
             let mut all = greeting().into_bytes();
             for (job, bytes) in sent.iter().enumerate() {
-                let report =
-                    |bytes| Report { job: JobId(job), event: Event::Output(Stream::Stderr, bytes) };
+                let report = |bytes| AgentMessage {
+                    job: JobId(job),
+                    event: JobEvent::Output(Stream::Stderr, bytes),
+                };
                 all.extend(frame::encode(&report(bytes.clone())).unwrap());
             }
             let pieces = all
@@ -221,7 +224,9 @@ mod tests {
                 Connection::new(Pipes { input: Box::pin(tokio::io::sink()), output });
             for expected in sent {
                 let event = connection.next().await.unwrap().unwrap().event;
-                assert!(matches!(event, Event::Output(Stream::Stderr, bytes) if bytes == expected));
+                assert!(
+                    matches!(event, JobEvent::Output(Stream::Stderr, bytes) if bytes == expected)
+                );
             }
             assert!(connection.next().await.unwrap().is_none());
         }

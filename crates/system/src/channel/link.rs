@@ -2,7 +2,7 @@ use std::future::pending;
 use std::sync::{Arc, OnceLock};
 
 use playbook_protocol::{
-    Event, Failure, Input, JobId, Level, Mount, Piece, Report, Review, Signal,
+    AgentMessage, Failure, Input, JobEvent, JobId, Level, Mount, MountReview, Piece, Signal,
 };
 use tokio::sync::{Mutex, Notify, mpsc, watch};
 
@@ -11,10 +11,10 @@ use crate::run_context::RunContext;
 
 /// A running job's end of the channel: events go out; signals and input come in.
 #[derive(Clone)]
-pub struct Link {
+pub struct JobLink {
     run: RunContext,
     job: JobId,
-    reports: queue::Sender<Report>,
+    reports: queue::Sender<AgentMessage>,
     signal: watch::Receiver<Option<Signal>>,
     input: Arc<Mutex<mpsc::UnboundedReceiver<Input>>>,
     started: Arc<Notify>,
@@ -26,25 +26,25 @@ pub struct Link {
 
 /// The other end of what comes in.
 #[derive(Clone)]
-pub struct Controls {
+pub struct JobControls {
     signal: watch::Sender<Option<Signal>>,
     pub input: mpsc::UnboundedSender<Input>,
 }
 
-impl Controls {
+impl JobControls {
     /// A weaker signal never replaces a stronger one.
     pub fn signal(&self, signal: Signal) {
         self.signal.send_modify(|sent| *sent = (*sent).max(Some(signal)));
     }
 }
 
-impl Link {
+impl JobLink {
     pub fn new(
         run: &RunContext,
         job: JobId,
-        reports: queue::Sender<Report>,
+        reports: queue::Sender<AgentMessage>,
         signal: Option<Signal>,
-    ) -> (Self, Controls) {
+    ) -> (Self, JobControls) {
         let (signal, signalled) = watch::channel(signal);
         let (input, received) = mpsc::unbounded_channel();
         let link = Self {
@@ -58,7 +58,7 @@ impl Link {
             images: Arc::default(),
             ignores: None,
         };
-        (link, Controls { signal, input })
+        (link, JobControls { signal, input })
     }
 
     /// A link that no one listens to, and that is never signalled.
@@ -71,28 +71,28 @@ impl Link {
         &self.run
     }
 
-    pub fn emit(&self, event: Event) {
+    pub fn emit(&self, event: JobEvent) {
         let bytes = match &event {
-            Event::Output(_, bytes) | Event::Artifact(Piece::Data(bytes)) => bytes.len(),
-            Event::Log(_, message) => message.len(),
+            JobEvent::Output(_, bytes) | JobEvent::Artifact(Piece::Data(bytes)) => bytes.len(),
+            JobEvent::Log(_, message) => message.len(),
             _ => 0,
         };
         match &event {
-            Event::Images(ids) => drop(self.images.set(ids.clone())),
-            Event::Started => self.started.notify_one(),
-            Event::Ended => self.ended.notify_one(),
+            JobEvent::Images(ids) => drop(self.images.set(ids.clone())),
+            JobEvent::Started => self.started.notify_one(),
+            JobEvent::Ended => self.ended.notify_one(),
             _ => {}
         }
-        self.reports.send(Report { job: self.job, event }, bytes);
+        self.reports.send(AgentMessage { job: self.job, event }, bytes);
     }
 
     pub fn log(&self, level: Level, message: impl Into<String>) {
-        self.emit(Event::Log(level, message.into()));
+        self.emit(JobEvent::Log(level, message.into()));
     }
 
     /// The mounts as the driver's volume policies allow them.
-    pub async fn review(&self, review: Review) -> Result<Vec<Mount>, Failure> {
-        self.emit(Event::Review(Box::new(review)));
+    pub async fn review(&self, review: MountReview) -> Result<Vec<Mount>, Failure> {
+        self.emit(JobEvent::Review(Box::new(review)));
         loop {
             if let Input::Verdict(verdict) = self.input().await {
                 return verdict;

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use std::{io, iter};
 
 use fs_err as fs;
-use playbook_protocol::{Entry, EntryKind, Event, FileStat, Piece, Signal, Timestamp};
+use playbook_protocol::{Entry, EntryKind, FileStat, JobEvent, Piece, Signal, Timestamp};
 
-use crate::channel::Link;
+use crate::channel::JobLink;
 
 /// The most bytes of a file that one event carries.
 const CHUNK: u64 = 256 << 10;
@@ -48,17 +48,17 @@ impl LocalEntry {
     }
 
     /// Emits the entry's pieces no faster than the listener takes them. A kill stops the sending.
-    pub async fn send(&self, link: &Link) -> io::Result<()> {
+    pub async fn send(&self, link: &JobLink) -> io::Result<()> {
         link.room().await;
         let EntryReader { entry, mut file } = self.open()?;
-        link.emit(Event::Artifact(Piece::Entry(entry)));
+        link.emit(JobEvent::Artifact(Piece::Entry(entry)));
         while let Some(mut rest) =
             file.take().filter(|rest| rest.limit() > 0 && link.signal() != Some(Signal::Kill))
         {
             let read = tokio::task::spawn_blocking(move || (read_data(&mut rest, CHUNK), rest));
             let (data, rest) = read.await.map_err(io::Error::other)?;
             let Some(data) = data? else { break };
-            link.emit(Event::Artifact(data));
+            link.emit(JobEvent::Artifact(data));
             link.room().await;
             file = Some(rest);
         }

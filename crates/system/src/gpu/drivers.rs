@@ -20,7 +20,7 @@ pub enum Vendor {
 
 /// A whole card, or one MIG slice.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Card {
+pub struct Gpu {
     pub vendor: Vendor,
     /// As this process counts them, in the order of their PCI buses. A slice goes by its UUID.
     pub index: String,
@@ -32,7 +32,7 @@ pub struct Card {
     pub parent: Option<(String, String)>,
 }
 
-pub async fn cards(run: &RunContext) -> Result<&[Card], Failure> {
+pub async fn cards(run: &RunContext) -> Result<&[Gpu], Failure> {
     let list = async || {
         let (nvidia, amd) = ("nvidia-smi", "rocm-smi");
         let why = match ask(run, nvidia, "--list-gpus").await {
@@ -69,14 +69,14 @@ async fn ask(run: &RunContext, program: &str, option: &str) -> io::Result<String
 }
 
 /// A card's line is `GPU 0: MODEL (UUID: GPU-...)`. Those of its slices follow, and take its place.
-pub(super) fn of_nvidia(text: &str) -> Vec<Card> {
-    let (mut cards, mut parent) = (Vec::<Card>::new(), None);
+pub(super) fn of_nvidia(text: &str) -> Vec<Gpu> {
+    let (mut cards, mut parent) = (Vec::<Gpu>::new(), None);
     for line in text.lines() {
         let words = || line.split([' ', ',', ':', '(', ')']);
         let model = line.split([':', '(']).nth(1).unwrap_or_default().trim().into();
         if let Some(uuid) = words().find(|word| word.starts_with("MIG-")) {
             cards.pop_if(|last| last.parent.is_none());
-            cards.push(Card {
+            cards.push(Gpu {
                 vendor: Vendor::Nvidia,
                 index: uuid.into(),
                 uuid: uuid.into(),
@@ -86,7 +86,7 @@ pub(super) fn of_nvidia(text: &str) -> Vec<Card> {
         } else if let Some(index) = words().find(|word| word.parse::<u32>().is_ok()) {
             let uuid = words().find(|word| word.starts_with("GPU-")).unwrap_or(index);
             parent = Some((index.into(), uuid.into()));
-            cards.push(Card {
+            cards.push(Gpu {
                 vendor: Vendor::Nvidia,
                 index: index.into(),
                 uuid: uuid.into(),
@@ -99,13 +99,13 @@ pub(super) fn of_nvidia(text: &str) -> Vec<Card> {
 }
 
 /// A card's line is `GPU[0] : Unique ID: 0x...`. The runtime knows it as `GPU-` and those digits.
-fn of_amd(text: &str) -> Vec<Card> {
+fn of_amd(text: &str) -> Vec<Gpu> {
     let card = |line: &str| {
         let (index, rest) = line.strip_prefix("GPU[")?.split_once(']')?;
         let digits = rest.split_once("Unique ID:")?.1.trim().trim_start_matches("0x");
         let id = u64::from_str_radix(digits, 16).ok().filter(|id| *id != 0);
         let uuid = id.map_or(index.into(), |id| format!("GPU-{id:016x}"));
-        Some(Card {
+        Some(Gpu {
             vendor: Vendor::Amd,
             index: index.into(),
             uuid,

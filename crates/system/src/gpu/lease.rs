@@ -4,21 +4,21 @@ use playbook_format::diagnostic::count;
 use playbook_protocol::{Failure, Level};
 
 use super::pool::{ORDER, VISIBLE_TO_HIP, VISIBLE_TO_ROCR};
-use super::{Card, VISIBLE, Vendor};
-use crate::channel::Link;
+use super::{Gpu, VISIBLE, Vendor};
+use crate::channel::JobLink;
 use crate::lock::MachineLock;
 use crate::random;
 
 /// Cards that no other step on this machine is lent, until this is dropped.
 #[derive(Default)]
-pub struct Lease {
-    pub cards: Vec<Card>,
+pub struct GpuReservation {
+    pub cards: Vec<Gpu>,
     locks: Vec<MachineLock>,
 }
 
-impl Lease {
+impl GpuReservation {
     /// Waits until `wanted` of `pool` are free at once.
-    pub async fn take(pool: &[Card], wanted: usize, link: &Link) -> Result<Self, Failure> {
+    pub async fn take(pool: &[Gpu], wanted: usize, link: &JobLink) -> Result<Self, Failure> {
         if wanted > pool.len() {
             let message = format!(
                 "it needs {}, and this machine offers {}",

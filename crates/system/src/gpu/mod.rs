@@ -4,6 +4,6 @@ mod drivers;
 mod lease;
 mod pool;
 
-pub use drivers::{Card, Vendor};
-pub use lease::Lease;
+pub use drivers::{Gpu, Vendor};
+pub use lease::GpuReservation;
 pub use pool::{VISIBLE, Visibility, select};

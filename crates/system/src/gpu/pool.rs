@@ -3,7 +3,7 @@
 use playbook_protocol::Failure;
 
 use super::drivers;
-use super::drivers::{Card, Vendor};
+use super::drivers::{Gpu, Vendor};
 use crate::run_context::RunContext;
 
 pub const VISIBLE: &str = "CUDA_VISIBLE_DEVICES";
@@ -52,7 +52,7 @@ impl Visibility {
         self.is_narrowed() && lists.all(|list| ["", "NoDevFiles"].contains(&list.as_str()))
     }
 
-    pub async fn pool(&self) -> Result<Vec<Card>, Failure> {
+    pub async fn pool(&self) -> Result<Vec<Gpu>, Failure> {
         let cards = drivers::cards(&self.run).await?;
         let is_amd = cards.iter().any(|card| card.vendor == Vendor::Amd);
         let list = if is_amd {
@@ -75,20 +75,20 @@ impl Visibility {
 
 /// As CUDA reads a list: by index or by the start of a UUID, up to the first wrong entry. A card that
 /// has slices stands for them all.
-pub fn select(cards: &[Card], list: &str) -> Vec<Card> {
+pub fn select(cards: &[Gpu], list: &str) -> Vec<Gpu> {
     let mut selected = Vec::new();
     for entry in list.split(',').map(str::trim) {
         let is_named = |index: &str, uuid: &str| {
             index == entry || entry.contains('-') && uuid.starts_with(entry)
         };
-        let matches = |card: &&Card| {
+        let matches = |card: &&Gpu| {
             is_named(&card.index, &card.uuid)
                 || card.parent.as_ref().is_some_and(|(index, uuid)| is_named(index, uuid))
         };
         let mut named: Vec<_> = cards.iter().filter(matches).cloned().collect();
         // Older drivers name a slice by its place, which their listing lacks.
         if named.is_empty() && entry.starts_with("MIG-") {
-            named.push(Card {
+            named.push(Gpu {
                 vendor: Vendor::Nvidia,
                 index: entry.into(),
                 uuid: entry.into(),

@@ -18,7 +18,7 @@ use nix::unistd::Pid;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::child::Child;
-use super::tree::{Mark, Tree};
+use super::tree::{Mark, ProcessTree};
 use crate::run_context::Variables;
 
 const STACK_BYTES: usize = 64 << 10;
@@ -62,7 +62,7 @@ impl Command {
         self
     }
 
-    pub fn spawn(mut self) -> io::Result<(Child, Tree)> {
+    pub fn spawn(mut self) -> io::Result<(Child, ProcessTree)> {
         let mark = Mark::guarded();
         self.variables.entry(Mark::VARIABLE.into()).or_insert_with(|| Some(mark.listed().into()));
         let text = |text: OsString| CString::new(text.into_vec());
@@ -96,7 +96,7 @@ impl Command {
             let exits = signal(SignalKind::child())?;
             Child::own(launch.clone_process()?, exits)
         };
-        let tree = Tree::new(child.pid, launch.mark);
+        let tree = ProcessTree::new(child.pid, launch.mark);
         launch.error.map_or_else(|| Ok((child, tree?)), |error| Err(error.into()))
     }
 

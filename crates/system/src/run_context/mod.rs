@@ -17,7 +17,7 @@ use tokio::sync::OnceCell;
 
 use self::timers::Timers;
 pub use self::variables::Variables;
-use crate::gpu::Card;
+use crate::gpu::Gpu;
 use crate::lock::MachineLock;
 use crate::random;
 use crate::sync::lock;
@@ -43,7 +43,7 @@ struct Shared {
     timers: Timers,
     liveness: Mutex<Option<MachineLock>>,
     warned: Mutex<HashSet<&'static str>>,
-    gpus: OnceCell<Vec<Card>>,
+    gpus: OnceCell<Vec<Gpu>>,
 }
 
 impl RunContext {
@@ -187,7 +187,7 @@ impl RunContext {
     }
 
     /// The machine's GPUs, once a driver's tool on the run's PATH has listed them.
-    pub(crate) fn gpus(&self) -> &OnceCell<Vec<Card>> {
+    pub(crate) fn gpus(&self) -> &OnceCell<Vec<Gpu>> {
         &self.shared.gpus
     }
 }

@@ -9,8 +9,8 @@ use std::path::Path;
 
 use bytes::Bytes;
 use nix::sys::stat::{major, minor};
-use playbook_protocol::{Event, Stream};
-use playbook_system::channel::Link;
+use playbook_protocol::{JobEvent, Stream};
+use playbook_system::channel::JobLink;
 use tar::{Builder, EntryType, Header};
 
 use super::Changes;
@@ -21,7 +21,7 @@ const CHUNK: usize = 256 << 10;
 const CAPABILITIES: &str = "security.capability";
 
 /// Sends the archive as the job's stdout. Call this on a thread that may block.
-pub fn send(changes: &Changes, link: Link) -> io::Result<()> {
+pub fn send(changes: &Changes, link: JobLink) -> io::Result<()> {
     let mut archive = Builder::new(BufWriter::with_capacity(CHUNK, Stdout(link)));
     let mut first_names = HashMap::new();
     for path in &changes.written {
@@ -82,7 +82,7 @@ fn capabilities(path: &Path) -> Option<Vec<u8>> {
     Some(value[..length].into())
 }
 
-struct Stdout(Link);
+struct Stdout(JobLink);
 
 impl Write for Stdout {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
@@ -90,7 +90,7 @@ impl Write for Stdout {
             return Err(io::Error::other("it was stopped"));
         }
         tokio::runtime::Handle::current().block_on(self.0.room());
-        self.0.emit(Event::Output(Stream::Stdout, Bytes::copy_from_slice(bytes)));
+        self.0.emit(JobEvent::Output(Stream::Stdout, Bytes::copy_from_slice(bytes)));
         Ok(bytes.len())
     }
 

@@ -16,7 +16,7 @@ use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, statfs};
 use nix::time::{ClockId, clock_gettime};
 use nix::unistd::{AccessFlags, access};
 use playbook_protocol::{Outcome, Value};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::sync::lock;
 
 /// The root folder as it was before the step.
@@ -48,7 +48,7 @@ impl Root {
     }
 
     /// Fails if there may be a change that we cannot see or read.
-    pub async fn send_changes(&self, link: &Link) -> Outcome {
+    pub async fn send_changes(&self, link: &JobLink) -> Outcome {
         let listing =
             lock(&self.0).take().ok_or_else(|| io::Error::other("its files were not listed"))?;
         let link = link.clone();

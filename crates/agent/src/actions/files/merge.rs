@@ -8,12 +8,12 @@ use playbook_format::diagnostic::{Diagnostics, Source};
 use playbook_format::yaml;
 use playbook_format::yaml::Writer;
 use playbook_protocol::{Failure, Level};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
 use super::cannot;
 
 /// The new contents, or `None` if the file holds all of `data` already.
-pub fn merge(path: &Path, data: &str, link: &Link) -> Result<Option<Vec<u8>>, Failure> {
+pub fn merge(path: &Path, data: &str, link: &JobLink) -> Result<Option<Vec<u8>>, Failure> {
     let bytes = match std::fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
         read => read.map_err(cannot("read", path))?,

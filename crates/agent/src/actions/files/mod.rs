@@ -11,14 +11,14 @@ use std::path::Path;
 
 use playbook_format::diagnostic::shorten;
 use playbook_format::paths::locate;
-use playbook_protocol::{Change, Event, Failure, FileEdit, Outcome, Value};
-use playbook_system::channel::Link;
+use playbook_protocol::{Change, Failure, FileEdit, JobEvent, Outcome, Value};
+use playbook_system::channel::JobLink;
 
 use self::replacement::Replacement;
 
 /// A symlink stays, and what it leads to is changed.
-pub async fn edit(edit: &FileEdit, cwd: &Path, link: &Link) -> Outcome {
-    link.emit(Event::Started);
+pub async fn edit(edit: &FileEdit, cwd: &Path, link: &JobLink) -> Outcome {
+    link.emit(JobEvent::Started);
     let path = locate(cwd, &edit.path);
     let private_mode = (edit.is_secret && !path.exists()).then_some(0o600);
     let changed = match &edit.change {

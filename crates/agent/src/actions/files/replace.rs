@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use fancy_regex::Expander;
 use playbook_format::spec;
-use playbook_protocol::{Failure, Which};
+use playbook_protocol::{Failure, Occurrences};
 
 /// The new contents, or `None` if nothing matches. `name` is the file's.
 pub fn replace(
@@ -12,7 +12,7 @@ pub fn replace(
     from: &str,
     is_pattern: bool,
     to: &str,
-    which: Which,
+    which: Occurrences,
     name: &str,
 ) -> Result<Option<Vec<u8>>, Failure> {
     // A file with CRLF is matched, and stays, in its own line breaks.
@@ -27,9 +27,9 @@ pub fn replace(
         by_text(old, native(from).as_bytes(), &native(to))
     };
     match which {
-        Which::First => found.truncate(1),
-        Which::Last => drop(found.drain(..found.len().saturating_sub(1))),
-        Which::All => {}
+        Occurrences::First => found.truncate(1),
+        Occurrences::Last => drop(found.drain(..found.len().saturating_sub(1))),
+        Occurrences::All => {}
     }
     if found.is_empty() {
         return Ok(None);

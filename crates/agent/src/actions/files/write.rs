@@ -7,8 +7,8 @@ use std::path::Path;
 use nix::unistd::{Group, User};
 use playbook_format::paths::locate;
 use playbook_net::http::{Method, Request};
-use playbook_protocol::{Contents, Digest, Event, Failure, Fault, Progress};
-use playbook_system::channel::Link;
+use playbook_protocol::{Contents, Digest, Failure, Fault, JobEvent, Progress};
+use playbook_system::channel::JobLink;
 use sha2::{Digest as _, Sha256};
 
 use super::cannot;
@@ -19,7 +19,7 @@ pub async fn write(
     contents: &Contents,
     pin: Option<Digest>,
     cwd: &Path,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<Replacement, Failure> {
     let mut new = Replacement::new(path).map_err(cannot("write", path))?;
     let file = new.file();
@@ -47,7 +47,7 @@ pub async fn write(
                 file.write_all(&chunk).map_err(cannot("write", path))?;
                 done += chunk.len() as u64;
                 link.room().await;
-                link.emit(Event::Progress(Progress {
+                link.emit(JobEvent::Progress(Progress {
                     label: "Downloading".into(),
                     done,
                     total: download.size.unwrap_or(done),

@@ -8,10 +8,10 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
-use playbook_protocol::{Event, Failure, Level};
-use playbook_system::channel::Link;
+use playbook_protocol::{Failure, JobEvent, Level};
+use playbook_system::channel::JobLink;
 use playbook_system::process::child::Child;
-use playbook_system::process::tree::{Mark, Tree};
+use playbook_system::process::tree::{Mark, ProcessTree};
 use tokio::net::unix::pipe::Receiver;
 use tokio::sync::Mutex;
 
@@ -19,7 +19,7 @@ use super::Setup;
 use super::imports::Imports;
 use super::worker::{Channel, Worker};
 use crate::actions::process::Process;
-use crate::actions::process_env::Surroundings;
+use crate::actions::process_env::ProcessEnv;
 use crate::actions::pump::Pump;
 
 #[derive(Default)]
@@ -36,13 +36,13 @@ struct Warm {
 }
 
 impl ForkServer {
-    /// A worker that no step has used. This sends `Event::Started`.
+    /// A worker that no step has used. This sends `JobEvent::Started`.
     pub async fn worker(
         &self,
         setup: &Setup,
         source: &Path,
-        surroundings: &Surroundings,
-        link: &Link,
+        surroundings: &ProcessEnv,
+        link: &JobLink,
     ) -> Result<Worker, Failure> {
         let mut state = link.unless_signalled(async { Ok(self.0.lock().await) }).await?;
         let current = state.take().filter(|warm| warm.imports.is_current(link));
@@ -56,7 +56,7 @@ impl ForkServer {
                     .await?;
             drop(theirs);
             // The imports are the step's own code, so its `timeout` covers them.
-            link.emit(Event::Started);
+            link.emit(JobEvent::Started);
             let (imports, obstacle) = first.warmed(link).await?;
             if let Some(why) = obstacle {
                 link.log(Level::Debug, format!("Each step gets a new Python process, since {why}"));
@@ -87,13 +87,13 @@ impl ForkServer {
             _ => Worker::start(setup, None, surroundings, link).await?,
         };
         if !is_started {
-            link.emit(Event::Started);
+            link.emit(JobEvent::Started);
         }
         Ok(worker)
     }
 
     /// The server exits once its socket is closed and its children have ended.
-    pub async fn stop(&self, link: &Link) {
+    pub async fn stop(&self, link: &JobLink) {
         let server = self.0.lock().await.take().and_then(|warm| warm.server);
         if let Some((mut process, control)) = server {
             drop(control);
@@ -102,7 +102,7 @@ impl ForkServer {
     }
 }
 
-async fn fork(control: &UnixStream, setup: &Setup, link: &Link) -> Result<Worker, Failure> {
+async fn fork(control: &UnixStream, setup: &Setup, link: &JobLink) -> Result<Worker, Failure> {
     let (output, [stdout, stderr]) = Pump::start(link, setup.merge_output)?;
     let (channel, [requests, answers]) = Channel::new()?;
     let (reports, reporter) = io::pipe()?;
@@ -126,6 +126,6 @@ async fn fork(control: &UnixStream, setup: &Setup, link: &Link) -> Result<Worker
     let child = Child::forked(Receiver::from_owned_fd(reports.into())?).await?;
     let mark = Mark::guarded();
     mark.put_on(child.pid);
-    let tree = Tree::new(child.pid, mark)?;
+    let tree = ProcessTree::new(child.pid, mark)?;
     Ok(Worker::new(Process::of(child, tree, output), channel))
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use nix::time::{ClockId, clock_gettime};
 use playbook_protocol::{Digest, Level, Module};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 
 use super::packages;
 
@@ -100,7 +100,7 @@ impl Imports {
     }
 
     /// Whether all the files are still as they were imported.
-    pub fn is_current(&self, link: &Link) -> bool {
+    pub fn is_current(&self, link: &JobLink) -> bool {
         let Some(file) = self.changed() else { return true };
         link.log(Level::Debug, format!("Restarting Python, since {} has changed", file.display()));
         false

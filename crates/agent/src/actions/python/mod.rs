@@ -13,16 +13,16 @@ use std::sync::{Arc, Mutex};
 
 use futures_util::future::join_all;
 use playbook_protocol::worker::Call;
-use playbook_protocol::{Context, Event, Failure, Function, Outcome, Usage};
-use playbook_system::channel::Link;
+use playbook_protocol::{Context, Failure, Function, JobEvent, Outcome, Usage};
+use playbook_system::channel::JobLink;
 use playbook_system::process::tree::Mark;
 use playbook_system::sync::lock;
 
 use self::fork_server::ForkServer;
 pub use self::worker::MODULE;
 use self::worker::Worker;
-use super::Remains;
-use super::process_env::Surroundings;
+use super::JobProcesses;
+use super::process_env::ProcessEnv;
 
 /// Each idle interpreter may hold hundreds of megabytes of imports.
 const MAX_IDLE: usize = 4;
@@ -52,9 +52,9 @@ impl Pool {
         &self,
         function: &Function,
         context: Context,
-        surroundings: &Surroundings,
-        remains: &Remains,
-        link: &Link,
+        surroundings: &ProcessEnv,
+        remains: &JobProcesses,
+        link: &JobLink,
     ) -> Outcome {
         let folder = function.source.parent().map(PathBuf::from);
         let setup = Setup {
@@ -76,7 +76,7 @@ impl Pool {
                 Some(worker) => worker,
                 None => Worker::start(&setup, None, surroundings, link).await?,
             };
-            link.emit(Event::Started);
+            link.emit(JobEvent::Started);
             worker
         };
         let call = Call {
@@ -90,7 +90,7 @@ impl Pool {
         let outcome = worker.call(call, link).await;
         let roots: Vec<_> = function.roots(&surroundings.base).collect();
         let packages = [worker.usage.packages.clone(), worker.imports.packages()].concat();
-        link.emit(Event::Used(
+        link.emit(JobEvent::Used(
             Usage { modules: worker.imports.modules(&roots), packages, ..worker.usage.clone() }
                 .into(),
         ));
@@ -107,7 +107,7 @@ impl Pool {
         outcome.and_then(|result| exit.map(|()| result))
     }
 
-    pub async fn finish(&self, link: &Link) {
+    pub async fn finish(&self, link: &JobLink) {
         let shared = std::mem::take(&mut *lock(&self.shared));
         let servers = std::mem::take(&mut *lock(&self.servers));
         tokio::join!(
@@ -128,7 +128,7 @@ impl Pool {
         server
     }
 
-    async fn take_shared(&self, setup: &Setup, link: &Link) -> Option<Worker> {
+    async fn take_shared(&self, setup: &Setup, link: &JobLink) -> Option<Worker> {
         let mut worker = {
             let mut idle = lock(&self.shared);
             let index = idle.iter().rposition(|(other, _)| other == setup)?;
@@ -141,7 +141,7 @@ impl Pool {
         None
     }
 
-    async fn keep_shared(&self, setup: Setup, worker: Worker, link: &Link) {
+    async fn keep_shared(&self, setup: Setup, worker: Worker, link: &JobLink) {
         let surplus = {
             let mut idle = lock(&self.shared);
             idle.push((setup, worker));
@@ -153,7 +153,7 @@ impl Pool {
     }
 }
 
-pub fn interpreter(surroundings: &Surroundings) -> Result<PathBuf, Failure> {
+pub fn interpreter(surroundings: &ProcessEnv) -> Result<PathBuf, Failure> {
     let find = |program| surroundings.find(program, &surroundings.base);
     match &surroundings.python {
         Some(python) => find(python.as_os_str()).ok_or_else(|| {

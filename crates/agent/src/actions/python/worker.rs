@@ -6,9 +6,9 @@ use std::path::Path;
 use std::pin::pin;
 use std::time::Duration;
 
-use playbook_protocol::worker::{Answer, Call, Request, Warmed};
+use playbook_protocol::worker::{Answer, Call, Request, WarmUpReport};
 use playbook_protocol::{Cause, Failure, Level, Outcome, SentBlobs, Usage, frame};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
 use playbook_system::process::tree::Mark;
 use serde::de::DeserializeOwned;
@@ -17,9 +17,9 @@ use tokio::net::unix::pipe::{Receiver, Sender};
 
 use super::Setup;
 use super::imports::Imports;
-use crate::actions::Remains;
+use crate::actions::JobProcesses;
 use crate::actions::process::{Process, ended_badly};
-use crate::actions::process_env::Surroundings;
+use crate::actions::process_env::ProcessEnv;
 
 pub static MODULE: &[u8] = include_bytes!(env!("PYTHON_MODULE"));
 const BOOT: &str = include_str!("boot.py");
@@ -74,8 +74,8 @@ impl Worker {
     pub async fn start(
         setup: &Setup,
         serving: Option<(RawFd, &Path)>,
-        surroundings: &Surroundings,
-        link: &Link,
+        surroundings: &ProcessEnv,
+        link: &JobLink,
     ) -> Result<Self, Failure> {
         let python = setup.interpreter.display();
         let module = MemoryFile::new("_playbook.abi3.so", MODULE)?;
@@ -124,17 +124,17 @@ impl Worker {
     }
 
     /// Waits for a fork server's imports. Returns those, and why it cannot fork, if it cannot.
-    pub async fn warmed(&mut self, link: &Link) -> Result<(Imports, Option<String>), Failure> {
+    pub async fn warmed(&mut self, link: &JobLink) -> Result<(Imports, Option<String>), Failure> {
         let started = Imports::now();
         // In a namespace of its own, the ids of its children would be other processes' here.
         let session = frame::encode(&self.process.pid().as_raw())?;
-        let warmed: Warmed = self.ask(&session, link).await?;
+        let warmed: WarmUpReport = self.ask(&session, link).await?;
         let mut imports = Imports::default();
         imports.record(warmed.imported, Vec::new(), started);
         Ok((imports, warmed.obstacle))
     }
 
-    pub async fn call(&mut self, mut call: Call, link: &Link) -> Outcome {
+    pub async fn call(&mut self, mut call: Call, link: &JobLink) -> Outcome {
         let mut frames = Vec::new();
         for blob in self.sent.missing(call.context.blobs()) {
             frames.extend(frame::encode(&Request::Blob(blob.digest, blob.bytes))?);
@@ -153,7 +153,11 @@ impl Worker {
         answer.outcome
     }
 
-    async fn ask<T: DeserializeOwned>(&mut self, frames: &[u8], link: &Link) -> Result<T, Failure> {
+    async fn ask<T: DeserializeOwned>(
+        &mut self,
+        frames: &[u8],
+        link: &JobLink,
+    ) -> Result<T, Failure> {
         let answer = match &mut self.channel {
             Some(channel) => while_alive(&mut self.process, link, channel.exchange(frames)).await,
             None => None,
@@ -167,12 +171,12 @@ impl Worker {
         Ok(answer)
     }
 
-    pub fn is_fit(&mut self, link: &Link) -> bool {
+    pub fn is_fit(&mut self, link: &JobLink) -> bool {
         self.imports.is_current(link) && self.reusable && !self.process.has_ended()
     }
 
     /// Ends the step as a script ends: its threads finish, `atexit` handlers run, and files are flushed.
-    pub async fn exit(mut self, remains: &Remains, link: &Link) -> Result<(), Failure> {
+    pub async fn exit(mut self, remains: &JobProcesses, link: &JobLink) -> Result<(), Failure> {
         // Without a channel, the interpreter has been waited for already.
         let status = match self.channel.take() {
             Some(channel) => {
@@ -188,7 +192,7 @@ impl Worker {
     }
 
     /// Lets a shared interpreter exit. Its steps have ended, so how it exits fails none of them.
-    pub async fn retire(mut self, link: &Link) {
+    pub async fn retire(mut self, link: &JobLink) {
         if self.process.has_ended() && !self.process.lingers() {
             return;
         }
@@ -206,7 +210,7 @@ impl Worker {
 /// not tell of a crash, since a forked child holds it open.
 async fn while_alive<T>(
     process: &mut Process,
-    link: &Link,
+    link: &JobLink,
     talk: impl Future<Output = io::Result<T>>,
 ) -> Option<T> {
     tokio::select! {

@@ -16,20 +16,20 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use playbook_protocol::{Digest, Event, Failure, Level, Outcome, Site};
-use playbook_system::channel::Link;
+use playbook_protocol::{Digest, Failure, HttpServer, JobEvent, Level, Outcome};
+use playbook_system::channel::JobLink;
 use tokio::net::{TcpListener, TcpStream};
 
 const MAX_CONNECTIONS: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// It ends only by a signal.
-pub async fn serve(site: &Site, link: &Link) -> Outcome {
+pub async fn serve(site: &HttpServer, link: &JobLink) -> Outcome {
     let listener = TcpListener::bind(site.address).await.map_err(|error| {
         Failure::step(format!("cannot listen on {}: {error}", site.address))
             .hint("choose another `port` or `address`")
     })?;
-    link.emit(Event::Started);
+    link.emit(JobEvent::Started);
     let mut connections = FuturesUnordered::new();
     link.unless_signalled(async {
         loop {
@@ -44,7 +44,7 @@ pub async fn serve(site: &Site, link: &Link) -> Outcome {
     .await
 }
 
-async fn converse(stream: TcpStream, site: &Site, link: &Link) {
+async fn converse(stream: TcpStream, site: &HttpServer, link: &JobLink) {
     let is_welcome = site.is_public || site.login.is_some() || peer::is_same_user(&stream);
     if !is_welcome {
         link.log(
@@ -67,7 +67,11 @@ async fn converse(stream: TcpStream, site: &Site, link: &Link) {
     let _ = tokio::time::timeout(PATIENCE, connection).await;
 }
 
-fn answer(request: &Request<Incoming>, site: &Site, is_welcome: bool) -> Response<Full<Bytes>> {
+fn answer(
+    request: &Request<Incoming>,
+    site: &HttpServer,
+    is_welcome: bool,
+) -> Response<Full<Bytes>> {
     // By digest, so that the time taken tells nothing.
     let is_known = |login: &String| {
         let given = request.headers().get(AUTHORIZATION).map(|value| Digest::of(value.as_bytes()));

@@ -11,14 +11,14 @@ use std::path::{Path, PathBuf};
 
 use playbook_format::context;
 use playbook_format::context::output;
-use playbook_protocol::{Context, Event, Failure, Outcome, Stdin, Usage};
-use playbook_system::channel::Link;
+use playbook_protocol::{Context, Failure, JobEvent, Outcome, Stdin, Usage};
+use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
 
 use self::capture::Capture;
-use super::Remains;
+use super::JobProcesses;
 use super::process::{Process, cannot_start, ended_badly, exit_code};
-use super::process_env::Surroundings;
+use super::process_env::ProcessEnv;
 
 /// Linux takes 128 KiB in one argument.
 const MAX_ARGUMENT: usize = 100 << 10;
@@ -26,14 +26,14 @@ const MAX_ARGUMENT: usize = 100 << 10;
 /// The exit code that a shell gives for SIGPIPE.
 const BROKEN_PIPE: u8 = 141;
 
-pub struct Step<'a> {
-    pub surroundings: &'a Surroundings,
+pub struct ShellJob<'a> {
+    pub surroundings: &'a ProcessEnv,
     pub context: &'a Context,
-    pub remains: &'a Remains,
-    pub link: &'a Link,
+    pub remains: &'a JobProcesses,
+    pub link: &'a JobLink,
 }
 
-impl Step<'_> {
+impl ShellJob<'_> {
     pub async fn command(&self, words: &[String]) -> Outcome {
         let name = words.first().map_or("", String::as_str);
         let Some(program) = self.find(name) else {
@@ -124,14 +124,14 @@ impl Step<'_> {
         let stdin = if capture.is_some() { Stdin::Empty } else { self.surroundings.stdin };
         let mut process = Process::spawn(command, self.surroundings, stdin, self.link)
             .map_err(|error| cannot_start(program, &error))?;
-        self.link.emit(Event::Started);
+        self.link.emit(JobEvent::Started);
         let status = match &mut capture {
             Some(capture) => Box::pin(capture.during(process.wait(self.link))).await?,
             None => process.wait(self.link).await?,
         };
         self.remains.add(process);
         let keys = (!context.was_read()).then(Vec::new);
-        self.link.emit(Event::Used(
+        self.link.emit(JobEvent::Used(
             Usage { keys, variables: Some(Vec::new()), ..Usage::default() }.into(),
         ));
         if exit_code(status) == BROKEN_PIPE {

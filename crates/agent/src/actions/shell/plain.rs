@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::PathBuf;
 
-use crate::actions::process_env::Surroundings;
+use crate::actions::process_env::ProcessEnv;
 
 /// Words of the shell that some systems also have as programs, which then act differently.
 const SHELL_WORDS: [&str; 23] = [
@@ -15,7 +15,7 @@ const SHELL_WORDS: [&str; 23] = [
 ];
 
 /// The program and its words, if a shell would do no more than start it.
-pub fn command(script: &str, surroundings: &Surroundings) -> Option<(PathBuf, Vec<OsString>)> {
+pub fn command(script: &str, surroundings: &ProcessEnv) -> Option<(PathBuf, Vec<OsString>)> {
     let script = script.trim_end_matches('\n');
     let inert = |c: char| c.is_ascii_alphanumeric() || " _-./:,+@=".contains(c);
     let name = script.split(' ').next()?;

@@ -12,9 +12,10 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use playbook_protocol::{
-    Action, Container, Event, Failure, Hop, HopKind, Job, Outcome, Query, Request, Slurm, Value,
+    Action, AgentRequest, Container, Failure, Hop, HopKind, Job, JobEvent, Outcome, Query, Slurm,
+    Value,
 };
-use playbook_system::channel::{Connection, Link};
+use playbook_system::channel::{Connection, JobLink};
 use playbook_system::run_context::RunContext;
 use playbook_system::sync::blocking;
 use tokio::sync::{Mutex, OnceCell, watch};
@@ -48,7 +49,7 @@ impl Backend for SlurmBackend {
         HopKind::Slurm
     }
 
-    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
+    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
             let Hop::Slurm(slurm) = hop else { return Err(misrouted()) };
             self.run_in_job(&slurm, job, link).await
@@ -63,13 +64,13 @@ impl Backend for SlurmBackend {
         })
     }
 
-    fn close<'a>(&'a self, _: &'a Link) -> BoxFuture<'a, ()> {
+    fn close<'a>(&'a self, _: &'a JobLink) -> BoxFuture<'a, ()> {
         Box::pin(async {})
     }
 }
 
 impl SlurmBackend {
-    async fn run_in_job(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
+    async fn run_in_job(&self, slurm: &Slurm, job: Job, link: &JobLink) -> Outcome {
         let commits = job.keep.commit.is_some();
         let outcome = match &job.action {
             Action::Query(Query::IdentifyImages) if !commits => {
@@ -89,7 +90,7 @@ impl SlurmBackend {
     }
 
     /// Once for all runs of a sweep.
-    async fn identify(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
+    async fn identify(&self, slurm: &Slurm, job: Job, link: &JobLink) -> Outcome {
         let containers = job.route.container().into_iter().flat_map(Container::with_services);
         let names: Vec<_> = containers
             .map(|container| {
@@ -101,11 +102,11 @@ impl SlurmBackend {
             self.submit(slurm, job, link).await?;
             images.insert(names.clone(), link.images());
         }
-        link.emit(Event::Images(images[&names].clone()));
+        link.emit(JobEvent::Images(images[&names].clone()));
         Ok(Value::Null)
     }
 
-    async fn submit(&self, slurm: &Slurm, job: Job, link: &Link) -> Outcome {
+    async fn submit(&self, slurm: &Slurm, job: Job, link: &JobLink) -> Outcome {
         let install = || {
             let run = link.run().clone();
             blocking(move || {
@@ -141,7 +142,7 @@ impl SlurmBackend {
                     })
                     .await?);
             };
-            link.emit(Event::Situation(format!("It waits to be submitted: {why}")));
+            link.emit(JobEvent::Situation(format!("It waits to be submitted: {why}")));
             link.unless_signalled(entry.wait().map(Ok)).await?;
         };
         drop(entry);
@@ -155,7 +156,7 @@ impl SlurmBackend {
         (mut srun, connection): (Srun, Connection),
         arrived: Result<(), Failure>,
         job: Job,
-        link: &Link,
+        link: &JobLink,
     ) -> Outcome {
         let Whereabouts { id, node } = srun.whereabouts.borrow().clone();
         let outcome = match arrived {
@@ -172,14 +173,14 @@ impl SlurmBackend {
                     .ok()
                     .and_then(Result::ok)
                     .map_or(Whereabouts { id, node }, |known| known.clone());
-                link.emit(Event::Situation(format!(
+                link.emit(JobEvent::Situation(format!(
                     "Job {} runs on {}",
                     id.unwrap_or_default(),
                     node.unwrap_or_default()
                 )));
-                let outcome = peer.ask(|id| Request::Start(id, Box::new(job)), link).await;
-                link.emit(Event::Ended);
-                peer.ask(|id| Request::Finish(id, link.signal()), link).await;
+                let outcome = peer.ask(|id| AgentRequest::Start(id, Box::new(job)), link).await;
+                link.emit(JobEvent::Ended);
+                peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await;
                 if !peer.hang_up().await {
                     srun.cancel();
                 }
@@ -209,12 +210,12 @@ impl SlurmBackend {
         slurm: &Slurm,
         mut whereabouts: watch::Receiver<Whereabouts>,
         entry: &mut Entry<'_>,
-        link: &Link,
+        link: &JobLink,
     ) -> Infallible {
         if let Some(id) = srun::allocation(slurm, link.run()) {
             tokio::time::sleep(FIRST_LOOK).await;
             if whereabouts.borrow().node.is_none() {
-                link.emit(Event::Situation(format!(
+                link.emit(JobEvent::Situation(format!(
                     "It waits until job {id} has room for what it asks for"
                 )));
             }
@@ -225,7 +226,7 @@ impl SlurmBackend {
             entry.make_way();
         }
         if let Ok(Whereabouts { id: Some(id), node: None }) = known {
-            link.emit(Event::Situation(format!("Job {id} is queued")));
+            link.emit(JobEvent::Situation(format!("Job {id} is queued")));
             let (mut told, mut since, mut pause) = (String::new(), Instant::now(), FIRST_LOOK);
             loop {
                 tokio::time::sleep(pause).await;
@@ -237,7 +238,7 @@ impl SlurmBackend {
                 if let Some(state) = state.filter(|state| {
                     state.name == "PENDING" && state.reason != "None" && state.reason != told
                 }) {
-                    link.emit(Event::Situation(format!("Job {id} waits: {}", state.reason)));
+                    link.emit(JobEvent::Situation(format!("Job {id} waits: {}", state.reason)));
                     told = state.reason;
                 }
                 (since, pause) = (Instant::now(), NEXT_LOOK.min(pause * 4));

@@ -8,7 +8,7 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use playbook_protocol::{Failure, Level, Slurm};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::gpu::Visibility;
 use playbook_system::run_context::RunContext;
 use playbook_system::signals;
@@ -16,7 +16,7 @@ use tokio::process::Command;
 use tokio::sync::watch;
 
 use super::causes::accepted_job;
-use crate::backends::transport::{Carrier, Streams};
+use crate::backends::transport::{Streams, Transport};
 
 /// What our script says first on the node, before the job's id and the node's name.
 const ARRIVED: &str = "playbook-job ";
@@ -41,7 +41,7 @@ pub struct Whereabouts {
 }
 
 pub struct Srun {
-    carrier: Carrier,
+    carrier: Transport,
     pub whereabouts: watch::Receiver<Whereabouts>,
     is_set_up: Arc<AtomicBool>,
 }
@@ -55,7 +55,7 @@ pub struct Ending {
 
 impl Srun {
     /// `launch` is the shell command that becomes the agent.
-    pub fn start(slurm: &Slurm, launch: &str, link: &Link) -> Result<(Self, Streams), Failure> {
+    pub fn start(slurm: &Slurm, launch: &str, link: &JobLink) -> Result<(Self, Streams), Failure> {
         let (news, whereabouts) = watch::channel(Whereabouts::default());
         let is_set_up = Arc::new(AtomicBool::new(false));
         let mut command = command(slurm, launch, link.run());
@@ -76,7 +76,7 @@ impl Srun {
             }
             false
         };
-        let (carrier, streams) = Carrier::start(&mut command, hear).map_err(|error| {
+        let (carrier, streams) = Transport::start(&mut command, hear).map_err(|error| {
             Failure::system(format!("cannot start `srun`: {error}"))
                 .hint("run it on the cluster's login node, or name that with `remote`")
         })?;

@@ -5,40 +5,40 @@ use std::collections::hash_map::Entry;
 use std::path::{Component, Path, PathBuf};
 
 use playbook_format::paths::resolve;
-use playbook_protocol::{EntryKind, Event, Failure, JobId, Level, MirrorWork, Piece, Update};
-use playbook_system::channel::{Link, queue};
+use playbook_protocol::{EntryKind, Failure, JobEvent, JobId, Level, MirrorWork, Piece, Update};
+use playbook_system::channel::{JobLink, queue};
 use playbook_system::file_tree::TreeReceiver;
 
 use super::listing::stamp;
-use super::{Station, review};
+use super::{SshSession, review};
 
 /// Lays files over the working directory, and follows the links to folders that its user has made.
 struct Arrivals<'a> {
     base: &'a Path,
-    link: &'a Link,
+    link: &'a JobLink,
     /// One for the working directory, and one for where each such link leads.
     receivers: HashMap<PathBuf, TreeReceiver>,
     /// That of the file which is arriving.
     current: PathBuf,
 }
 
-impl Station {
+impl SshSession {
     pub(super) async fn fetch(
         &self,
         globs: Vec<String>,
         base: &Path,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<(), Failure> {
         // What arrives must not be taken for news of ours, and sent over a file that is still growing.
         let _turn = self.workspace.lock().await;
         let (reports, mut pieces) = queue::new();
-        let (own, _controls) = Link::new(link.run(), JobId(0), reports, None);
+        let (own, _controls) = JobLink::new(link.run(), JobId(0), reports, None);
         let mut arrivals = Arrivals { base, link, receivers: HashMap::new(), current: base.into() };
         let receive = async {
             while let Some(report) = pieces.recv().await {
                 match report.event {
-                    Event::Artifact(Piece::End) => break,
-                    Event::Artifact(piece) => arrivals.take(piece).await?,
+                    JobEvent::Artifact(Piece::End) => break,
+                    JobEvent::Artifact(piece) => arrivals.take(piece).await?,
                     _ => {}
                 }
             }

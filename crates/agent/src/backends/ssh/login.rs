@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use playbook_protocol::{Digest, Failure, Level, Ssh};
-use playbook_system::channel::{Connection, Link};
+use playbook_system::channel::{Connection, JobLink};
 use playbook_system::folders::utf8;
 use playbook_system::machine::{go_architecture, this_user};
 use playbook_system::run_context::RunContext;
@@ -22,7 +22,7 @@ use tokio::process::Command;
 use crate::actions::MIRROR_TREE;
 use crate::backends::binary::{Binary, KEPT_FOLDER};
 use crate::backends::os_error::OsError;
-use crate::backends::transport::{Carrier, Streams};
+use crate::backends::transport::{Streams, Transport};
 
 const MARK: &str = "playbook-login ";
 
@@ -36,7 +36,7 @@ const WORKSPACES: &str = "workspaces-1";
 const TAKE_LOGIN_VARIABLES: &str = include_str!("take_variables.sh");
 
 pub struct Login {
-    pub ssh: Carrier,
+    pub ssh: Transport,
     pub connection: Connection,
     /// Where the far side keeps its copy of our files.
     pub root: PathBuf,
@@ -46,7 +46,7 @@ pub struct Login {
 
 struct Shell(Streams);
 
-pub async fn log_in(remote: &Ssh, base: &Path, link: &Link) -> Result<Login, Failure> {
+pub async fn log_in(remote: &Ssh, base: &Path, link: &JobLink) -> Result<Login, Failure> {
     let own = Binary::own(link.run())?;
     // What `ssh` says at the start may be a prompt to follow. Later it only tells why it ended.
     let is_starting = Arc::new(AtomicBool::new(true));
@@ -58,7 +58,7 @@ pub async fn log_in(remote: &Ssh, base: &Path, link: &Link) -> Result<Login, Fai
         true
     };
     let (mut ssh, streams) =
-        Carrier::start(&mut command(remote, link.run()), hear).map_err(|error| {
+        Transport::start(&mut command(remote, link.run()), hear).map_err(|error| {
             Failure::system(format!("cannot start `ssh`: {error}")).hint("install OpenSSH's client")
         })?;
     let started = Shell(streams).start_agent(remote, &own, base, link).await;
@@ -108,7 +108,7 @@ impl Shell {
         remote: &Ssh,
         own: &Binary,
         base: &Path,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<(Connection, PathBuf, bool), Failure> {
         let system = self.ask("uname -sm").await?;
         let Some(("Linux", machine)) = system.split_once(' ') else {

@@ -16,10 +16,10 @@ use futures_util::future::{BoxFuture, join_all};
 use playbook_format::paths;
 use playbook_format::pattern::is_glob;
 use playbook_protocol::{
-    Action, Event, Failure, Fault, Hop, HopKind, Job, Level, Mount, Outcome, Query, Request,
-    Review, Ssh,
+    Action, AgentRequest, Failure, Fault, Hop, HopKind, Job, JobEvent, Level, Mount, MountReview,
+    Outcome, Query, Ssh,
 };
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
 use tokio::sync::Mutex;
 
@@ -27,12 +27,12 @@ use self::listing::Needs;
 use self::login::{Login, log_in};
 use self::workspace::Workspace;
 use super::peer::{Distance, Peer};
-use super::transport::Carrier;
+use super::transport::Transport;
 use crate::actions::MIRROR_TREE;
 use crate::backends::{Backend, misrouted};
 
 /// `None` until it is reached.
-type Slot = Arc<Mutex<Option<Arc<Station>>>>;
+type Slot = Arc<Mutex<Option<Arc<SshSession>>>>;
 
 #[derive(Default)]
 pub struct SshBackend {
@@ -44,9 +44,9 @@ pub struct SshBackend {
 }
 
 /// A machine that we are logged in to.
-struct Station {
+struct SshSession {
     host: String,
-    ssh: Mutex<Carrier>,
+    ssh: Mutex<Transport>,
     peer: Peer,
     root: PathBuf,
     is_foreign: bool,
@@ -58,14 +58,14 @@ impl Backend for SshBackend {
         HopKind::Ssh
     }
 
-    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a Link) -> BoxFuture<'a, Outcome> {
+    fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
             let Hop::Ssh(remote) = hop else { return Err(misrouted()) };
             self.run_remotely(&remote, job, link).await
         })
     }
 
-    fn before_other_job<'a>(&'a self, _: &'a Job, _: &'a Link) -> BoxFuture<'a, ()> {
+    fn before_other_job<'a>(&'a self, _: &'a Job, _: &'a JobLink) -> BoxFuture<'a, ()> {
         Box::pin(async {
             self.at_work.fetch_add(1, SeqCst);
         })
@@ -78,7 +78,7 @@ impl Backend for SshBackend {
         })
     }
 
-    fn close<'a>(&'a self, link: &'a Link) -> BoxFuture<'a, ()> {
+    fn close<'a>(&'a self, link: &'a JobLink) -> BoxFuture<'a, ()> {
         Box::pin(self.finish(link))
     }
 }
@@ -93,7 +93,7 @@ impl SshBackend {
         done
     }
 
-    async fn run_remotely(&self, remote: &Ssh, mut job: Job, link: &Link) -> Outcome {
+    async fn run_remotely(&self, remote: &Ssh, mut job: Job, link: &JobLink) -> Outcome {
         let base = std::env::current_dir()?;
         let needs = needs(remote, &job, &base);
         let generates: Vec<_> =
@@ -126,7 +126,7 @@ impl SshBackend {
         );
         let outcome = station.ask(job, link).await;
         if let Some(globs) = generates.filter(|_| outcome.is_ok()) {
-            link.emit(Event::Ended);
+            link.emit(JobEvent::Ended);
             self.beside(link.unless_signalled(Box::pin(station.fetch(globs, &base, link))))
                 .await
                 .map_err(|failure| Failure {
@@ -143,8 +143,8 @@ impl SshBackend {
         &self,
         remote: &Ssh,
         base: &Path,
-        link: &Link,
-    ) -> Result<Arc<Station>, Failure> {
+        link: &JobLink,
+    ) -> Result<Arc<SshSession>, Failure> {
         let key = (remote.host.clone(), remote.ssh_options.clone());
         let slot = Arc::clone(self.stations.lock().await.entry(key).or_default());
         let mut slot = slot.lock().await;
@@ -156,7 +156,7 @@ impl SshBackend {
         let workspace = Workspace::new(!remote.continues && slot.is_none());
         let (host, peer) =
             (remote.host.clone(), Peer::new(connection, Distance::Network, link.run()));
-        Ok(Arc::clone(slot.insert(Arc::new(Station {
+        Ok(Arc::clone(slot.insert(Arc::new(SshSession {
             host,
             ssh: ssh.into(),
             peer,
@@ -167,11 +167,11 @@ impl SshBackend {
     }
 
     /// Call it once all jobs are done.
-    async fn finish(&self, link: &Link) {
+    async fn finish(&self, link: &JobLink) {
         let slots = std::mem::take(&mut *self.stations.lock().await);
         join_all(slots.into_values().map(|slot| async move {
             let Some(station) = slot.lock().await.take() else { return };
-            station.peer.ask(|id| Request::Finish(id, link.signal()), link).await;
+            station.peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await;
             if station.peer.hang_up().await {
                 let _ = tokio::time::timeout(
                     Duration::from_secs(1),
@@ -184,13 +184,13 @@ impl SshBackend {
     }
 }
 
-impl Station {
+impl SshSession {
     fn is_lost(&self) -> bool {
         self.peer.is_gone()
     }
 
-    async fn ask(&self, job: Job, link: &Link) -> Outcome {
-        match self.peer.ask(|id| Request::Start(id, Box::new(job)), link).await {
+    async fn ask(&self, job: Job, link: &JobLink) -> Outcome {
+        match self.peer.ask(|id| AgentRequest::Start(id, Box::new(job)), link).await {
             Some(outcome) => outcome,
             None if link.signal().is_some() => Err(Failure::step("it was stopped")),
             None => {
@@ -274,13 +274,14 @@ fn start(glob: &str) -> PathBuf {
 /// What is copied there is as good as mounted, and what comes back as good as mounted writable.
 async fn review(
     paths: impl IntoIterator<Item = (PathBuf, bool)>,
-    link: &Link,
+    link: &JobLink,
 ) -> Result<(), Failure> {
     let mounts = paths
         .into_iter()
         .map(|(path, writable)| utf8(&path).map(|path| Mount::bind(path, path, writable)))
         .collect::<Result<Vec<_>, _>>()?;
-    let allowed = link.review(Review { mounts: mounts.clone(), ..Review::default() }).await?;
+    let allowed =
+        link.review(MountReview { mounts: mounts.clone(), ..MountReview::default() }).await?;
     match mounts.iter().zip(&allowed).find(|(asked, allowed)| asked != allowed) {
         Some((asked, _)) => Err(Failure::new(
             Fault::Refused,

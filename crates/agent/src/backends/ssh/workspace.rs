@@ -7,14 +7,14 @@ use std::path::Path;
 use indicatif::HumanBytes;
 use playbook_format::diagnostic::count;
 use playbook_protocol::{
-    Event, Failure, Job, Level, Mirror, MirrorAnswer, MirrorWork, Piece, Progress, Query, Stamp,
+    Failure, Job, JobEvent, Level, Mirror, MirrorAnswer, MirrorWork, Piece, Progress, Query, Stamp,
     Update, Value,
 };
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use playbook_system::file_tree::LocalEntry;
 use playbook_system::sync::blocking;
 
-use super::Station;
+use super::SshSession;
 use super::listing::{Listing, Needs, stamp};
 
 /// So much is sent before we wait for an answer.
@@ -29,7 +29,7 @@ pub struct Workspace {
 }
 
 struct Batch<'a> {
-    station: &'a Station,
+    station: &'a SshSession,
     updates: Vec<Update>,
     weight: usize,
 }
@@ -42,10 +42,10 @@ impl Workspace {
     /// `work_done` is `None` while something here may be changing files.
     pub async fn send(
         &mut self,
-        station: &Station,
+        station: &SshSession,
         needs: Needs,
         work_done: Option<usize>,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<(), Failure> {
         if work_done.is_some() && self.listed.get(&needs) == work_done.as_ref() {
             return Ok(());
@@ -108,7 +108,7 @@ impl Batch<'_> {
         path: &Path,
         stamp: Stamp,
         progress: &mut Progress,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<(), Failure> {
         // A file may have become a link since it was listed, and that link must not be followed.
         let opened = LocalEntry::at(path, path)
@@ -126,7 +126,7 @@ impl Batch<'_> {
             progress.done += length as u64;
             self.add(Update::Piece(piece)).await?;
             if length > 0 && self.updates.is_empty() {
-                link.emit(Event::Progress(progress.clone()));
+                link.emit(JobEvent::Progress(progress.clone()));
             }
         }
         self.add(Update::Commit(stamp)).await
@@ -152,11 +152,11 @@ impl Batch<'_> {
     }
 }
 
-impl Station {
+impl SshSession {
     pub(super) async fn mirror(
         &self,
         work: MirrorWork,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<MirrorAnswer, Failure> {
         let job = Job::query(Query::Mirror(Mirror { root: self.root.clone(), work }));
         match self.ask(job, link).await? {
@@ -166,7 +166,7 @@ impl Station {
     }
 
     async fn update(&self, work: MirrorWork) -> Result<MirrorAnswer, Failure> {
-        self.mirror(work, &Link::detached(self.peer.run())).await.map_err(|failure| Failure {
+        self.mirror(work, &JobLink::detached(self.peer.run())).await.map_err(|failure| Failure {
             message: format!("the workspace cannot be sent: {}", failure.message),
             ..failure
         })
@@ -174,7 +174,7 @@ impl Station {
 }
 
 /// A step that lacked some of its files could give a wrong result, and no error.
-fn unsent(station: &Station, why: &dyn std::fmt::Display) -> Failure {
+fn unsent(station: &SshSession, why: &dyn std::fmt::Display) -> Failure {
     Failure::system(format!("not all files can be sent to {}: {why}", station.host))
         .hint("make the file readable, or list it in .gitignore")
 }

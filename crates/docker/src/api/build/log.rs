@@ -4,8 +4,8 @@ use std::collections::{HashMap, VecDeque};
 
 use bollard::models::{BuildInfo, BuildInfoAux};
 use bollard_buildkit_proto::moby::buildkit::v1::{StatusResponse, Vertex};
-use playbook_protocol::{Event, Failure, Level, Progress};
-use playbook_system::channel::Link;
+use playbook_protocol::{Failure, JobEvent, Level, Progress};
+use playbook_system::channel::JobLink;
 
 use crate::api::causes;
 
@@ -14,7 +14,7 @@ const TAIL: usize = 10;
 const MAX_LINE: usize = 64 << 10;
 
 pub struct Log<'a> {
-    link: &'a Link,
+    link: &'a JobLink,
     /// BuildKit runs several parts of a build at once, each known by a digest.
     parts: HashMap<String, Part>,
     failed: String,
@@ -31,7 +31,7 @@ struct Part {
 }
 
 impl<'a> Log<'a> {
-    pub fn new(link: &'a Link) -> Self {
+    pub fn new(link: &'a JobLink) -> Self {
         Self { link, parts: HashMap::new(), failed: String::new(), image: None }
     }
 
@@ -59,7 +59,7 @@ impl<'a> Log<'a> {
         }
         for transfer in status.statuses.iter().filter(|transfer| transfer.total > 0) {
             let [done, total] = [transfer.current, transfer.total].map(i64::cast_unsigned);
-            self.link.emit(Event::Progress(Progress { label: "Pulling".into(), done, total }));
+            self.link.emit(JobEvent::Progress(Progress { label: "Pulling".into(), done, total }));
         }
     }
 
@@ -110,7 +110,7 @@ impl<'a> Log<'a> {
 }
 
 impl Part {
-    fn write(&mut self, bytes: &[u8], link: &Link) {
+    fn write(&mut self, bytes: &[u8], link: &JobLink) {
         for piece in bytes.split_inclusive(|byte| b"\n\r".contains(byte)) {
             self.unfinished.extend(piece);
             if piece.ends_with(b"\n") || piece.ends_with(b"\r") || self.unfinished.len() > MAX_LINE

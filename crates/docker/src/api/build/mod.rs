@@ -16,7 +16,7 @@ use playbook_net::credentials;
 pub use playbook_net::dockerfile::Dockerfile;
 use playbook_net::image_name::{DOCKER_HUB, Reference};
 use playbook_protocol::{Build, Failure, Level, Pull};
-use playbook_system::channel::Link;
+use playbook_system::channel::JobLink;
 use serde_json::json;
 
 use self::log::Log;
@@ -38,7 +38,7 @@ impl Engine {
         &self,
         build: &Build,
         ingredients: Ingredients,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<String, Failure> {
         let Some(why) = self.classic_because(build) else {
             let session = Session::open(self, build, ingredients).await?;
@@ -104,7 +104,7 @@ impl Engine {
         own: &[(&str, &str)],
         archive: impl futures_util::Stream<Item = std::io::Result<bytes::Bytes>> + Send + 'static,
         logins: Option<HashMap<String, bollard::auth::DockerCredentials>>,
-        link: &Link,
+        link: &JobLink,
     ) -> Result<String, Failure> {
         let mut args = self.proxy_variables();
         args.retain(|(name, _)| !build.args.iter().any(|(own, _)| own.eq_ignore_ascii_case(name)));

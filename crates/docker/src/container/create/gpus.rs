@@ -2,21 +2,21 @@
 
 use playbook_protocol::{Container, Failure, Gpus};
 use playbook_system::gpu;
-use playbook_system::gpu::{Card, Vendor, Visibility};
+use playbook_system::gpu::{Gpu, Vendor, Visibility};
 
-use super::Drafter;
-use crate::api::Cards;
+use super::ContainerBuilder;
+use crate::api::GpuSelection;
 
-impl Drafter<'_> {
+impl ContainerBuilder<'_> {
     pub(super) async fn cards_for(
         &mut self,
         container: &Container,
         is_service: bool,
-    ) -> Result<Option<Cards>, Failure> {
+    ) -> Result<Option<GpuSelection>, Failure> {
         let visibility = Visibility::with(self.link.run(), &[]);
         if let Some(Gpus::Count(count)) = container.gpus {
             let Some((own, rest)) = self.cards.split_at_checked(count as usize) else {
-                return Ok(Some(Cards::Any(count)));
+                return Ok(Some(GpuSelection::Any(count)));
             };
             self.cards = rest;
             return Ok(Some(self.named(own)));
@@ -24,7 +24,7 @@ impl Drafter<'_> {
             return self.cards_of_job(container, is_service, &visibility).await;
         }
         Ok(match &container.gpus {
-            Some(Gpus::Ids(ids)) => Some(Cards::These(ids.clone())),
+            Some(Gpus::Ids(ids)) => Some(GpuSelection::These(ids.clone())),
             Some(Gpus::All) if self.machine.shares_files && visibility.is_narrowed() => {
                 match &visibility.pool().await?[..] {
                     [] => {
@@ -36,7 +36,7 @@ impl Drafter<'_> {
                     cards => Some(self.named(cards)),
                 }
             }
-            Some(_) => Some(Cards::All),
+            Some(_) => Some(GpuSelection::All),
             None => None,
         })
     }
@@ -51,7 +51,7 @@ impl Drafter<'_> {
         container: &Container,
         is_service: bool,
         visibility: &Visibility,
-    ) -> Result<Option<Cards>, Failure> {
+    ) -> Result<Option<GpuSelection>, Failure> {
         let is_asked = container.takes_gpus_by_name();
         let has_some = visibility.is_narrowed() && !visibility.is_empty();
         if !is_asked && (is_service || !has_some) {
@@ -80,17 +80,17 @@ impl Drafter<'_> {
         Ok(Some(self.named(&cards)))
     }
 
-    fn named(&self, cards: &[Card]) -> Cards {
+    fn named(&self, cards: &[Gpu]) -> GpuSelection {
         let is_amd = cards.iter().any(|card| card.vendor == Vendor::Amd);
         // The CDI files of AMD's toolkit, and of NVIDIA's before 1.15, have no UUIDs. But a job counts
         // its cards from 0, and the engine does not.
         let by_index = (is_amd || self.machine.engine.podman.is_some()) && !self.is_in_job();
-        let name = |card: &Card| match card.vendor {
+        let name = |card: &Gpu| match card.vendor {
             _ if by_index => card.index.clone(),
             Vendor::Nvidia => card.uuid.clone(),
             Vendor::Amd => card.uuid.replace("GPU-", "0x"),
         };
         let names = cards.iter().map(name).collect();
-        if is_amd { Cards::OfAmd(names) } else { Cards::These(names) }
+        if is_amd { GpuSelection::OfAmd(names) } else { GpuSelection::These(names) }
     }
 }

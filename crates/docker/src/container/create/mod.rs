@@ -9,28 +9,28 @@ use std::path::PathBuf;
 
 use playbook_agent::AGENT_COMMAND;
 use playbook_protocol::{
-    Container, Device, Failure, HandOver, Lasting, Mount, Review, Service, User,
+    ChownRequest, Container, DeployOptions, Device, Failure, Mount, MountReview, Service, User,
 };
-use playbook_system::channel::Link;
-use playbook_system::gpu::Card;
+use playbook_system::channel::JobLink;
+use playbook_system::gpu::Gpu;
 use tempfile::TempPath;
 
 use self::user::NewVolumes;
 use super::accounts::FILES;
 use super::caches::Caches;
-use super::create_request::{Order, Unstarted};
-use super::host::Machine;
+use super::create_request::{CreateRequest, Unstarted};
+use super::host::DockerHost;
 use super::identity::Identity;
-use super::job_adapter::Fitting;
+use super::job_adapter::JobAdapter;
 use super::key_agent::KeyAgent;
 use super::links::Links;
 use super::mounts::{Mounts, Places};
 use super::network::Networking;
 use super::ownership::{Helper, Ownership};
-use super::precreated::{Spare, Succession};
+use super::precreated::{PrecreatedContainer, Succession};
 use super::sockets::{Sockets, ssh_agent_mount};
 use super::uploads::Uploads;
-use super::{Arrival, OWN_FOLDER, SPARE_HOME, engine_socket, links};
+use super::{AgentStartup, OWN_FOLDER, SPARE_HOME, engine_socket, links};
 use crate::api::{Capabilities, Created, Image, Program, Resources, Spec, Traces};
 
 /// Libraries built for the image's libc must not be loaded into the agent, which brings its own.
@@ -40,17 +40,17 @@ const LOADER_VARIABLES: [&str; 2] = ["LD_PRELOAD", "LD_AUDIT"];
 const TO_CREATE_USER: [(&str, u32); 3] = [("CHOWN", 0), ("SETGID", 6), ("SETUID", 7)];
 
 /// Makes the containers of one step.
-pub struct Drafter<'a> {
-    machine: &'a Machine,
+pub struct ContainerBuilder<'a> {
+    machine: &'a DockerHost,
     resources: &'a mut Resources,
     ownership: &'a mut Ownership,
     networking: &'a Networking,
     /// The lent ones that no container has got yet.
-    cards: &'a [Card],
-    link: &'a Link,
+    cards: &'a [Gpu],
+    link: &'a JobLink,
     /// The ids of the services so far.
     services: HashMap<String, String>,
-    belongings: Belongings,
+    belongings: ContainerResources,
     /// The step's, whose user owns a copy of the workspace.
     pub principal: Option<&'a Container>,
     workspace_copy: Option<Mount>,
@@ -59,12 +59,12 @@ pub struct Drafter<'a> {
     /// The ids of the images so far.
     images: String,
     /// Set for a container that outlasts the run.
-    pub lasting: Option<&'a Lasting>,
+    pub lasting: Option<&'a DeployOptions>,
 }
 
 /// What the containers need beside themselves.
 #[derive(Default)]
-pub struct Belongings {
+pub struct ContainerResources {
     pub uploads: Uploads,
     pub caches: Caches,
     /// They must stay until the containers have started.
@@ -75,7 +75,7 @@ pub struct Belongings {
 }
 
 /// What a step's container and a service have in common.
-struct Draft {
+struct PreparedContainer {
     spec: Spec,
     image: Image,
     identity: Identity,
@@ -87,14 +87,14 @@ struct Draft {
     links: Links,
 }
 
-impl<'a> Drafter<'a> {
+impl<'a> ContainerBuilder<'a> {
     pub fn new(
-        machine: &'a Machine,
+        machine: &'a DockerHost,
         resources: &'a mut Resources,
         ownership: &'a mut Ownership,
         networking: &'a Networking,
-        cards: &'a [Card],
-        link: &'a Link,
+        cards: &'a [Gpu],
+        link: &'a JobLink,
     ) -> Self {
         let (services, belongings, principal, workspace_copy, images, lasting) = Default::default();
         Self {
@@ -114,7 +114,7 @@ impl<'a> Drafter<'a> {
         }
     }
 
-    pub fn finish(self) -> Belongings {
+    pub fn finish(self) -> ContainerResources {
         self.belongings
     }
 
@@ -144,9 +144,17 @@ impl<'a> Drafter<'a> {
         &mut self,
         container: &Container,
         succession: Option<Succession<'_>>,
-    ) -> Result<(Created, Fitting), Failure> {
-        let Draft { mut spec, image, identity, places, cookie, files, new_volumes, links } =
-            self.draft(container, None).await?;
+    ) -> Result<(Created, JobAdapter), Failure> {
+        let PreparedContainer {
+            mut spec,
+            image,
+            identity,
+            places,
+            cookie,
+            files,
+            new_volumes,
+            links,
+        } = self.draft(container, None).await?;
         let other = crate::container::binary::for_image(
             &image,
             container.agent_binary.as_deref(),
@@ -169,7 +177,7 @@ impl<'a> Drafter<'a> {
                 || container.is_lenient
                 || container.options.cap_add.iter().any(|added| added == name || added == "ALL")
         };
-        let arrival = Arrival {
+        let arrival = AgentStartup {
             home: self.machine.caller.home.clone().into(),
             workspace: places.workspace.clone().map(Into::into),
             init: container.init.clone(),
@@ -218,7 +226,7 @@ impl<'a> Drafter<'a> {
             .chain([OWN_FOLDER]);
         let mut ours: Vec<_> = ours.map(Into::into).collect();
         ours.extend(self.belongings.uploads.file_targets());
-        let fitting = Fitting {
+        let fitting = JobAdapter {
             traces: Traces { paths: ours, home: identity.create.then_some(arrival.home) },
             places,
             variables: own
@@ -231,7 +239,7 @@ impl<'a> Drafter<'a> {
                 .ownership
                 .order(&spec.mounts, self.machine)
                 .filter(|_| container.user == User::Root)
-                .map(|order| HandOver {
+                .map(|order| ChownRequest {
                     only_roots: container.reuse || !container.services.is_empty(),
                     ..order
                 }),
@@ -255,12 +263,12 @@ impl<'a> Drafter<'a> {
         &mut self,
         container: &Container,
         service: Option<&str>,
-    ) -> Result<Draft, Failure> {
+    ) -> Result<PreparedContainer, Failure> {
         let Self { machine, link, .. } = *self;
         let identity = machine.caller.identity(&container.user);
         let sockets = Sockets::of(container, machine.shares_files, link.run())?;
         let mounts = Mounts::resolve(container, machine, sockets.mounts, &self.services).await?;
-        let review = Review {
+        let review = MountReview {
             image: container.image.clone(),
             user: identity
                 .ids
@@ -335,7 +343,7 @@ impl<'a> Drafter<'a> {
         };
         let files = self.name_user(&identity, &image, &mut spec, service.is_none()).await?;
         self.connect(container, &mut spec).await?;
-        Ok(Draft {
+        Ok(PreparedContainer {
             spec,
             image,
             identity,
@@ -385,11 +393,15 @@ impl<'a> Drafter<'a> {
         proxies.into_iter().chain(own).collect()
     }
 
-    fn order(&self, spec: Spec, files: Vec<(String, Vec<u8>)>) -> Order {
-        Order { spec, files, may_mount_files: self.machine.shares_files && self.lasting.is_none() }
+    fn order(&self, spec: Spec, files: Vec<(String, Vec<u8>)>) -> CreateRequest {
+        CreateRequest {
+            spec,
+            files,
+            may_mount_files: self.machine.shares_files && self.lasting.is_none(),
+        }
     }
 
-    async fn create(&mut self, order: Order) -> Result<Created, Failure> {
+    async fn create(&mut self, order: CreateRequest) -> Result<Created, Failure> {
         let unstarted = order.create(self.resources, self.link).await?;
         self.furnish(unstarted).await
     }
@@ -397,19 +409,19 @@ impl<'a> Drafter<'a> {
     async fn create_for_step(
         &mut self,
         container: &Container,
-        order: Order,
+        order: CreateRequest,
         image: &Image,
         succession: Option<Succession<'_>>,
     ) -> Result<Created, Failure> {
         let engine = &self.machine.engine;
-        let Some(Succession { spare, has_twin }) = succession else {
+        let Some(Succession { spare, precreate_next }) = succession else {
             return self.create(order).await;
         };
         let unstarted = match spare.take(engine, (&order, image), self.resources, self.link).await {
             Some(unstarted) => unstarted,
             None => order.clone().create(self.resources, self.link).await?,
         };
-        if has_twin && Spare::suits(container, &order) {
+        if precreate_next && PrecreatedContainer::suits(container, &order) {
             spare.prepare(engine, order)?;
         }
         self.furnish(unstarted).await

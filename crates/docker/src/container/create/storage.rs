@@ -6,7 +6,7 @@ use playbook_format::pattern::Ignore;
 use playbook_protocol::{Container, Failure, Mount, MountKind, Workspace};
 use playbook_system::folders::utf8;
 
-use super::Drafter;
+use super::ContainerBuilder;
 use crate::api::Image;
 use crate::container::create_request::readable_file;
 use crate::container::identity::Identity;
@@ -16,7 +16,7 @@ use crate::container::shield::{shield, visible_at};
 use crate::container::transfer::{Owner, Snapshot};
 use crate::container::uploads::Uploads;
 
-impl Drafter<'_> {
+impl ContainerBuilder<'_> {
     /// The container's mounts, made of those that are `allowed`. `step` is given for a service.
     pub(super) async fn storage(
         &mut self,

@@ -5,7 +5,7 @@ use std::path::Path;
 use playbook_protocol::{Failure, Mount, MountKind};
 use playbook_system::lock::MachineLock;
 
-use super::Drafter;
+use super::ContainerBuilder;
 use crate::api::{Created, Image, Spec};
 use crate::container::accounts::{Accounts, FILES};
 use crate::container::identity::Identity;
@@ -21,7 +21,7 @@ pub(super) struct NewVolumes {
     _turn: MachineLock,
 }
 
-impl Drafter<'_> {
+impl ContainerBuilder<'_> {
     /// Whom the container's program runs as, if the image tells.
     pub(super) async fn owner(
         &mut self,

@@ -9,7 +9,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use playbook_format::paths::resolve;
-use playbook_protocol::Subject;
+use playbook_protocol::ProbeSubject;
 
 use self::spellings::UNKNOWN;
 use self::words::{Command, commands};
@@ -58,10 +58,11 @@ pub struct Found {
 
 impl Found {
     /// The interpreters, each with its packages.
-    pub fn programs(&self) -> impl Iterator<Item = Subject> {
+    pub fn programs(&self) -> impl Iterator<Item = ProbeSubject> {
         self.interpreters.iter().flat_map(|(name, language)| {
-            let packages = (*language == Language::Python).then(|| Subject::Packages(name.clone()));
-            packages.into_iter().chain([Subject::Program(name.clone())])
+            let packages =
+                (*language == Language::Python).then(|| ProbeSubject::Packages(name.clone()));
+            packages.into_iter().chain([ProbeSubject::Program(name.clone())])
         })
     }
 }

@@ -10,14 +10,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use playbook_format::{mask, paths};
-use playbook_protocol::{Artifacts, Failure, Fault, Level, Mount, Review};
+use playbook_protocol::{Artifacts, Failure, Fault, Level, Mount, MountReview};
 use playbook_system::file_tree;
 
 pub use self::collector::Collector;
 pub use self::destination::Destination;
 use self::destination::{Delivered, unsaved};
 use self::shelf::Claimant;
-use super::perform::Turn;
+use super::perform::Task;
 use super::{Schedule, TaskInfo};
 use crate::store::deliveries::Sender;
 use crate::store::short_name;
@@ -30,7 +30,7 @@ impl Schedule<'_> {
     pub(super) async fn place_artifacts(
         &self,
         artifacts: &mut Artifacts,
-        turn: &Turn<'_>,
+        turn: &Task<'_>,
         run: &TaskInfo,
     ) -> Result<Destination, Failure> {
         // A step may have made that link.
@@ -93,8 +93,10 @@ impl Schedule<'_> {
         run: &TaskInfo,
     ) -> Result<PathBuf, Failure> {
         let folder = paths::locate(".".as_ref(), written).display().to_string();
-        let review =
-            Review { mounts: vec![Mount::bind(&folder, "/artifacts", true)], ..Review::default() };
+        let review = MountReview {
+            mounts: vec![Mount::bind(&folder, "/artifacts", true)],
+            ..MountReview::default()
+        };
         let allowed =
             self.plan.policy.review(&self.plan.volume_policies, &run.label, review).await?;
         let writable =
@@ -120,7 +122,7 @@ impl Destination {
 }
 
 /// The folder of one task of a sweep, such as `lr=0.1,seed=2`. Empty for any other task.
-fn subfolder(turn: &Turn, run: &TaskInfo) -> PathBuf {
+fn subfolder(turn: &Task, run: &TaskInfo) -> PathBuf {
     let pairs: Vec<_> = run
         .parameters
         .iter()

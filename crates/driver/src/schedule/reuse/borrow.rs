@@ -8,15 +8,15 @@ use playbook_format::yaml::Node;
 use playbook_protocol::Value;
 
 use super::lineage::{Passing, name_of};
-use crate::plan::Task;
+use crate::plan::Operation;
 use crate::reuse::describe_files;
 use crate::schedule::Schedule;
 use crate::schedule::branch::Finished;
-use crate::schedule::perform::{Ending, Performed, Turn};
+use crate::schedule::perform::{Ending, Performed, Task};
 use crate::store::{Outputs, Part, Success};
 
 impl Schedule<'_> {
-    pub(in crate::schedule) async fn recall(&self, turn: &Turn<'_>) -> Performed {
+    pub(in crate::schedule) async fn recall(&self, turn: &Task<'_>) -> Performed {
         let (result, outdated) = if let Some(success) = self.standing_success(turn) {
             let index = turn.step.number - 1;
             // Comparing costs time, and matters only on the way to a result that is used.
@@ -43,7 +43,7 @@ impl Schedule<'_> {
 
     /// What a task passes on that is left out. The later steps find its files as they are now, which
     /// may not be as its last success made them.
-    pub(in crate::schedule) async fn left_behind(&self, turn: &Turn<'_>) -> Passing {
+    pub(in crate::schedule) async fn left_behind(&self, turn: &Task<'_>) -> Passing {
         let Some(success) = self.standing_success(turn) else {
             let attempt = self.journal.borrow_mut().history().last_attempt(&turn.key());
             return Passing::word(&format!("left out after {attempt:?}"));
@@ -70,7 +70,7 @@ impl Schedule<'_> {
     }
 
     /// The task's last success, unless an attempt has started since.
-    fn standing_success(&self, turn: &Turn<'_>) -> Option<Rc<Success>> {
+    fn standing_success(&self, turn: &Task<'_>) -> Option<Rc<Success>> {
         let (mut journal, task) = (self.journal.borrow_mut(), turn.key());
         let history = journal.history();
         history
@@ -80,14 +80,14 @@ impl Schedule<'_> {
             .cloned()
     }
 
-    async fn why_outdated(&self, turn: &Turn<'_>, success: &Success) -> Option<String> {
+    async fn why_outdated(&self, turn: &Task<'_>, success: &Success) -> Option<String> {
         const UNKNOWN: &str = "only running it can tell what it would get now";
         let prepared = match self.prepare(turn, &turn.branch.resources).await {
             Ok(prepared) if prepared.is_known => prepared,
             Err(Ending::Skipped(why)) => return Some(why),
             _ => return Some(UNKNOWN.into()),
         };
-        let Some(Task::Job(action)) = &prepared.task else { return None };
+        let Some(Operation::Job(action)) = &prepared.task else { return None };
         let Ok(mut job) = prepared.job(action, self.plan, turn.step) else {
             return Some(UNKNOWN.into());
         };

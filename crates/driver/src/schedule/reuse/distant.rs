@@ -6,8 +6,8 @@ use std::sync::Arc;
 use playbook_net::dockerfile::Dockerfile;
 use playbook_net::image_name::Reference;
 use playbook_protocol::{
-    Action, Container, Delivery, Environment, Failure, HopKind, Job, Keep, Pull, Query, Subject,
-    Value,
+    Action, Container, Delivery, Failure, HopKind, Job, Keep, ProbeSubject, ProcessOptions, Pull,
+    Query, Value,
 };
 
 use super::compare::Obstacle;
@@ -76,18 +76,18 @@ impl Schedule<'_> {
     /// What each of `subjects` is now on the job's `remote` machine.
     pub(super) async fn ask_remote(
         &self,
-        subjects: &BTreeSet<Subject>,
+        subjects: &BTreeSet<ProbeSubject>,
         job: &Job,
         run: &Arc<TaskInfo>,
     ) -> Result<Items, Failure> {
-        let Environment { variables, python, cwd, .. } = job.environment.clone();
+        let ProcessOptions { variables, python, cwd, .. } = job.environment.clone();
         let question = Job {
             route: job.route.to_remote_machine(),
-            environment: Environment {
+            environment: ProcessOptions {
                 variables,
                 python,
                 cwd: cwd.filter(|_| job.route.container().is_none()),
-                ..Environment::default()
+                ..ProcessOptions::default()
             },
             ..Job::query(Query::Probe { subjects: subjects.iter().cloned().collect() })
         };

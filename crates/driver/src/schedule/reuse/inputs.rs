@@ -6,15 +6,15 @@ use std::sync::Arc;
 
 use playbook_agent::actions::probe;
 use playbook_format::context::Context;
-use playbook_format::spec::Details;
-use playbook_protocol::{Action, Artifacts, Digest, Failure, Job, Subject};
+use playbook_format::spec::StepOptions;
+use playbook_protocol::{Action, Artifacts, Digest, Failure, Job, ProbeSubject};
 use playbook_system::folders;
 
 use super::lineage::Upstream;
-use crate::plan::Prepared;
+use crate::plan::ResolvedTask;
 use crate::reuse::{Code, Files, Patterns, Place, Subjects, describe_files};
 use crate::schedule::Schedule;
-use crate::schedule::perform::{Ending, Turn};
+use crate::schedule::perform::{Ending, Task};
 use crate::store::{Declared, Items, Part, Task};
 use crate::{plan, reuse};
 
@@ -34,14 +34,14 @@ pub struct Inputs {
 impl Schedule<'_> {
     pub(super) async fn inputs(
         &self,
-        turn: &Turn<'_>,
-        prepared: &Prepared,
+        turn: &Task<'_>,
+        prepared: &ResolvedTask,
         job: &Job,
     ) -> Result<Inputs, Ending> {
         // Which value of a `resource` a branch happens to get is no change, so the key has the first.
         if !turn.branch.first_resources.is_empty()
             && let Ok(other) = Box::pin(self.prepare(turn, &turn.branch.first_resources)).await
-            && let Some(plan::Task::Job(action)) = &other.task
+            && let Some(plan::Operation::Job(action)) = &other.task
         {
             let mut other_job = other.job(action, self.plan, turn.step).map_err(Failure::from)?;
             other_job.keep.artifacts.clone_from(&job.keep.artifacts);
@@ -52,8 +52,8 @@ impl Schedule<'_> {
 
     async fn inputs_of(
         &self,
-        turn: &Turn<'_>,
-        prepared: &Prepared,
+        turn: &Task<'_>,
+        prepared: &ResolvedTask,
         job: &Job,
     ) -> Result<Inputs, Failure> {
         let (details, step, place) =
@@ -111,7 +111,7 @@ impl Schedule<'_> {
     }
 
     /// Those of `sources`, and of `generates`.
-    pub(super) fn patterns(&self, details: &Details, job: &Job) -> (Patterns, Patterns) {
+    pub(super) fn patterns(&self, details: &StepOptions, job: &Job) -> (Patterns, Patterns) {
         let usual = self.has_artifacts.then(|| PathBuf::from(Artifacts::FOLDER));
         let own = job.keep.artifacts.as_ref().map(|artifacts| PathBuf::from(&artifacts.folder));
         let own_folders: Vec<_> = usual
@@ -136,7 +136,7 @@ impl Schedule<'_> {
     /// What each of `subjects` is on this machine now.
     pub(super) fn look_up<'s>(
         &self,
-        subjects: impl IntoIterator<Item = &'s Subject>,
+        subjects: impl IntoIterator<Item = &'s ProbeSubject>,
         job: &Job,
         step: usize,
     ) -> Items {

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use playbook_format::paths;
-use playbook_format::spec::Details;
+use playbook_format::spec::StepOptions;
 use playbook_protocol::{Action, Change, Failure, Job, Level, Value};
 
 use self::compare::{Lookup, Obstacle};
@@ -23,9 +23,9 @@ pub use self::inputs::Inputs;
 use self::lineage::name_of;
 pub use self::lineage::{Lineage, Passing};
 pub use self::remember::Succeeded;
-use super::perform::{Ending, Turn};
+use super::perform::{Ending, Task};
 use super::{Schedule, TaskInfo};
-use crate::plan::{Prepared, plain_paths};
+use crate::plan::{ResolvedTask, plain_paths};
 use crate::store::Success;
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
@@ -41,9 +41,9 @@ impl Schedule<'_> {
     /// Ends the task if it can be reused, or if this is a dry run.
     pub(super) async fn decide(
         &self,
-        turn: &Turn<'_>,
+        turn: &Task<'_>,
         run: &Arc<TaskInfo>,
-        prepared: &Prepared,
+        prepared: &ResolvedTask,
         job: &Job,
     ) -> Result<Due, Ending> {
         let (details, mut lock) = (&prepared.details, None);
@@ -90,7 +90,7 @@ impl Schedule<'_> {
     fn ground_to_run(
         &self,
         inputs: &Inputs,
-        details: &Details,
+        details: &StepOptions,
         job: &Job,
         run: &Arc<TaskInfo>,
     ) -> Option<String> {
@@ -124,10 +124,10 @@ impl Schedule<'_> {
 
     fn reuse(
         &self,
-        turn: &Turn<'_>,
+        turn: &Task<'_>,
         success: &Success,
         inputs: &Inputs,
-        details: &Details,
+        details: &StepOptions,
     ) -> Ending {
         let mut journal = self.journal.borrow_mut();
         let last = journal.last_known_success(&inputs.task.id).map(Success::passes_on);
@@ -148,10 +148,10 @@ impl Schedule<'_> {
     /// and the answer is then only that the task may run.
     async fn foresee(
         &self,
-        turn: &Turn<'_>,
+        turn: &Task<'_>,
         inputs: &mut Inputs,
         ground: Option<String>,
-        details: &Details,
+        details: &StepOptions,
         job: &Job,
         run: &Arc<TaskInfo>,
     ) -> Ending {

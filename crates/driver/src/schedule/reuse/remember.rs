@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use playbook_format::yaml::Node;
-use playbook_protocol::{Action, Digest, Failure, Job, Subject, Usage, Value};
+use playbook_protocol::{Action, Digest, Failure, Job, ProbeSubject, Usage, Value};
 
 use super::distant::made_image;
 use super::inputs::Inputs;
 use super::lineage::Passing;
-use crate::plan::Prepared;
+use crate::plan::ResolvedTask;
 use crate::reuse::{Code, Subjects, describe_files};
 use crate::schedule::jobs::Learned;
 use crate::schedule::{Schedule, TaskInfo};
@@ -33,7 +33,7 @@ impl Schedule<'_> {
         &self,
         mut inputs: Inputs,
         attempt: &Succeeded,
-        prepared: &Prepared,
+        prepared: &ResolvedTask,
         job: &Job,
         run: &Arc<TaskInfo>,
     ) -> Passing {
@@ -117,7 +117,7 @@ impl Schedule<'_> {
         }
         // The task has run each file as it was when it was loaded.
         for subject in &subjects.local {
-            if let Subject::File(path) = subject
+            if let ProbeSubject::File(path) = subject
                 && fs::metadata(path)
                     .is_ok_and(|file| FileStat::of(&file).changed_at() > attempt.began)
             {
@@ -149,7 +149,7 @@ impl Schedule<'_> {
     async fn outputs(
         &self,
         attempt: &Succeeded,
-        prepared: &Prepared,
+        prepared: &ResolvedTask,
         job: &Job,
         run: &Arc<TaskInfo>,
     ) -> Result<Option<Outputs>, Failure> {

@@ -2,14 +2,14 @@
 
 use std::{fs, io};
 
-use playbook_format::spec::Details;
+use playbook_format::spec::StepOptions;
 
 use super::inputs::Inputs;
 use crate::plan::{Role, Step};
 use crate::reuse::describe_files;
 use crate::schedule::Schedule;
 use crate::schedule::branch::Branch;
-use crate::schedule::perform::Turn;
+use crate::schedule::perform::Task;
 use crate::store::{FileStat, Success};
 
 /// Files get their times from a clock that may be this many nanoseconds behind ours.
@@ -27,7 +27,7 @@ impl Schedule<'_> {
                 self.plan.narrows(step) && !has_state && self.plan.results_used_by(step).is_empty();
             match if is_foreseeable { self.foreseen_grid(root, step).await } else { None } {
                 Some(grid) => tasks
-                    .extend((0..grid.len()).map(|index| Turn::new(root, step, &grid, index).key())),
+                    .extend((0..grid.len()).map(|index| Task::new(root, step, &grid, index).key())),
                 None => steps.push(step.key.clone()),
             }
         }
@@ -40,7 +40,7 @@ impl Schedule<'_> {
     pub(in crate::schedule) fn take_back_dependents(
         &self,
         step: &Step,
-        details: &Details,
+        details: &StepOptions,
     ) -> io::Result<()> {
         let leaves_files =
             details.background.is_none() && !details.declares_outputs() && !step.prepares_others();

@@ -2,7 +2,7 @@
 
 use std::path::{Component, Path};
 
-use playbook_protocol::{Build, Recipe};
+use playbook_protocol::{Build, BuildSource};
 
 use super::{each, refuse, texts_by_name};
 use crate::Getenv;
@@ -43,9 +43,9 @@ pub const BUILD: Shape = Record(&[&[
 pub fn read(node: &Node, getenv: Getenv, problems: &mut Diagnostics) -> Build {
     let text = |key| node.get_text(key).map(String::from);
     let recipe = text("import")
-        .map(Recipe::Import)
-        .or(text("inline").map(Recipe::Inline))
-        .or(text("dockerfile").map(Recipe::File));
+        .map(BuildSource::Import)
+        .or(text("inline").map(BuildSource::Inline))
+        .or(text("dockerfile").map(BuildSource::File));
     let options = docker_options::read(node, problems);
     let limits = [
         ("memory", options.memory.map(|bytes| bytes.to_string())),
@@ -54,8 +54,8 @@ pub fn read(node: &Node, getenv: Getenv, problems: &mut Diagnostics) -> Build {
         ("cpushares", text("cpu_shares")),
     ];
     let needs_files = match &recipe {
-        Some(Recipe::Import(_)) => false,
-        Some(Recipe::Inline(text)) => {
+        Some(BuildSource::Import(_)) => false,
+        Some(BuildSource::Inline(text)) => {
             ["COPY", "ADD", "--MOUNT"].iter().any(|word| text.to_uppercase().contains(word))
         }
         _ => true,

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use playbook_protocol::{Deploy, Lasting, Member, OneOff, Ready, Service, State, User};
+use playbook_protocol::{
+    Deploy, DeployMember, DeployOptions, DeployState, OneOff, Ready, Service, User,
+};
 
 use super::{each, refuse, texts_by_name};
 use crate::diagnostic::{Diagnostic, Diagnostics};
@@ -72,7 +74,7 @@ pub fn read(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> De
             "add a service, or use `when`",
         ));
     }
-    let mut members: Vec<Member> = Vec::new();
+    let mut members: Vec<DeployMember> = Vec::new();
     for keys in written {
         let new = member(keys, problems);
         if members.iter().any(|other| other.name == new.name) {
@@ -88,7 +90,7 @@ pub fn one_off(node: &Node, host: Option<String>, problems: &mut Diagnostics) ->
     OneOff { host, service }
 }
 
-fn member(node: &Node, problems: &mut Diagnostics) -> Member {
+fn member(node: &Node, problems: &mut Diagnostics) -> DeployMember {
     let (name, container) = (node.get_text("service").unwrap_or_default(), node.get("container"));
     let names = [
         node.get("service"),
@@ -102,9 +104,9 @@ fn member(node: &Node, problems: &mut Diagnostics) -> Member {
         problems.push(error.label("use letters, digits and `-`"));
     }
     let state = match node.get_text("state") {
-        Some("absent") => State::Absent,
-        Some("present") => State::Present,
-        _ => State::Running,
+        Some("absent") => DeployState::Absent,
+        Some("present") => DeployState::Present,
+        _ => DeployState::Running,
     };
     if node.get("service").is_none() {
         problems.push(refuse(
@@ -113,17 +115,17 @@ fn member(node: &Node, problems: &mut Diagnostics) -> Member {
             "`sys_deploy` needs `service`",
             "add `service: NAME`",
         ));
-    } else if container.is_none() && state == State::Running {
+    } else if container.is_none() && state == DeployState::Running {
         let fix = "add `container: IMAGE`, or `state: absent`";
         problems.push(refuse(node, "service", "`sys_deploy` needs a `container`", fix));
     }
     let ready = node.get("ready").and_then(|ready| problems.ok(service::ready(ready)));
     let service = container.map(|keys| deployed(name, keys, ready, problems));
     let restart = if flag(node, "may_exit") { "on-failure" } else { "unless-stopped" };
-    Member {
+    DeployMember {
         name: name.into(),
         state,
-        service: service.filter(|_| state != State::Absent),
+        service: service.filter(|_| state != DeployState::Absent),
         lasting: container.and_then(|keys| problems.ok(lasting(keys, restart))).unwrap_or_default(),
         settle: node.get_text("settle").and_then(units::duration).unwrap_or(SETTLE),
         may_exit: flag(node, "may_exit"),
@@ -173,7 +175,7 @@ fn deployed(
 }
 
 /// `usual` is the default of `restart`.
-fn lasting(keys: &Node, usual: &str) -> Result<Lasting, Diagnostic> {
+fn lasting(keys: &Node, usual: &str) -> Result<DeployOptions, Diagnostic> {
     let written = keys.get_text("restart").unwrap_or(usual);
     let restart = match (
         written.split_once(':').map(|(policy, tries)| (policy, tries.parse())),
@@ -191,7 +193,7 @@ fn lasting(keys: &Node, usual: &str) -> Result<Lasting, Diagnostic> {
             ));
         }
     };
-    Ok(Lasting {
+    Ok(DeployOptions {
         restart: (restart.0.into(), restart.1),
         stop_timeout: keys.get_text("stop_timeout").and_then(units::duration),
         log_driver: keys.get_text("log_driver").map(Into::into),

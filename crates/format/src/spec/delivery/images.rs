@@ -1,6 +1,6 @@
 //! `sys_push`, `sys_rmi`, `sys_tag`, `sys_commit` and `sys_login`.
 
-use playbook_protocol::{Login, Pull, Push, Removal, Saving, Tag};
+use playbook_protocol::{ContainerCommit, Login, Pull, Push, Removal, Tag};
 
 use super::{each, refuse};
 use crate::diagnostic::Diagnostics;
@@ -89,8 +89,8 @@ pub fn tag(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> Tag
     }
 }
 
-pub fn saving(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> Saving {
-    Saving {
+pub fn saving(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> ContainerCommit {
+    ContainerCommit {
         host,
         container: node.get_text("container").unwrap_or_default().into(),
         image: node

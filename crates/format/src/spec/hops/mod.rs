@@ -8,7 +8,7 @@ use playbook_protocol::{Hop, HopKind, Route};
 
 use super::shape::Shape::{Either, MapOf, Null, Text};
 use super::shape::{Field, Shape, TEXTS};
-use super::{Details, units};
+use super::{StepOptions, units};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::Node;
 
@@ -63,7 +63,7 @@ pub(super) fn read(known: &Node, written: &Node, problems: &mut Diagnostics) -> 
 }
 
 /// Fails if the step's container is to be reused beyond a hop that ends with each job.
-pub(super) fn check_reuse(details: &Details) -> Result<(), Diagnostic> {
+pub(super) fn check_reuse(details: &StepOptions) -> Result<(), Diagnostic> {
     let is_reused = details.container().is_some_and(|container| container.reuse);
     let entry = details.node.get("docker").and_then(|docker| docker.entry("reuse"));
     let hop = details.route.outer_hops().find(|hop| hop.ends_with_job());
@@ -77,7 +77,7 @@ pub(super) fn check_reuse(details: &Details) -> Result<(), Diagnostic> {
 }
 
 /// Fails if the step's container cannot run beyond `hop`. Call this once no template is left.
-pub fn check_container_beyond(hop: &Hop, details: &Details) -> Result<(), Diagnostic> {
+pub fn check_container_beyond(hop: &Hop, details: &StepOptions) -> Result<(), Diagnostic> {
     match hop {
         Hop::Slurm(slurm) => slurm::check_gpus(slurm, details),
         Hop::Ssh(_) | Hop::Docker(_) => Ok(()),

@@ -6,7 +6,7 @@ use super::{HopKey, OPTIONS, Setting, is_off, words};
 use crate::diagnostic::Diagnostic;
 use crate::spec::shape::Shape::{Count, Either, Flag, Record, Size, Text};
 use crate::spec::shape::{Shape, field};
-use crate::spec::{Details, units};
+use crate::spec::{StepOptions, units};
 use crate::yaml::Node;
 
 pub const KEY: HopKey = HopKey {
@@ -136,7 +136,7 @@ fn reuse_settings(slurm: &Node) -> Vec<Setting> {
 }
 
 /// Fails if the step's container would take GPUs that Slurm has not given to its job.
-pub(super) fn check_gpus(slurm: &Slurm, details: &Details) -> Result<(), Diagnostic> {
+pub(super) fn check_gpus(slurm: &Slurm, details: &StepOptions) -> Result<(), Diagnostic> {
     let Some(docker) = details.node.get("docker") else {
         return Ok(());
     };

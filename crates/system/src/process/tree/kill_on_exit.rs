@@ -14,7 +14,7 @@ use crate::sync::lock;
 /// A socket can signal a process group when its peer closes. We hold both ends, each set to send
 /// KILL, so whichever the kernel closes first sets off the other. `PR_SET_PDEATHSIG` would reach
 /// only our own child.
-pub struct Tether {
+pub struct KillOnExit {
     ends: Vec<UnixStream>,
     /// Whether dropping it kills the group too.
     pub fatal: bool,
@@ -23,7 +23,7 @@ pub struct Tether {
 /// Ends that are aimed at no one, for the next process.
 static SPARE: Mutex<Vec<UnixStream>> = Mutex::new(Vec::new());
 
-impl Tether {
+impl KillOnExit {
     pub fn new(group: Pid) -> io::Result<Self> {
         let mut ends = mem::take(&mut *lock(&SPARE));
         if ends.is_empty() {
@@ -45,7 +45,7 @@ fn set(ends: &[UnixStream], command: libc::c_int, value: libc::c_int) -> io::Res
     Ok(())
 }
 
-impl Drop for Tether {
+impl Drop for KillOnExit {
     fn drop(&mut self) {
         if !self.fatal && set(&self.ends, libc::F_SETOWN, 0).is_ok() {
             mem::swap(&mut *lock(&SPARE), &mut self.ends);

@@ -14,27 +14,27 @@ use nix::unistd::Pid;
 
 use self::census::Member;
 pub use self::guardian::Guardian;
-use self::kill_on_exit::Tether;
+use self::kill_on_exit::KillOnExit;
 pub use self::mark::Mark;
-use crate::channel::Link;
+use crate::channel::JobLink;
 use crate::run_context::RunContext;
 
 const POLL: Duration = Duration::from_millis(10);
 
 /// While this value lives, the tree is killed if playbook dies.
-pub struct Tree {
+pub struct ProcessTree {
     /// The process that leads the tree's first group and session.
     leader: Pid,
     mark: Mark,
-    tether: Tether,
+    tether: KillOnExit,
     /// Whether the guardian kills the descendants that have left the leader's group.
     is_guarded: bool,
 }
 
-impl Tree {
+impl ProcessTree {
     /// `leader` has a session of its own, and carries `mark`.
     pub fn new(leader: Pid, mark: Mark) -> io::Result<Self> {
-        Ok(Self { leader, mark, tether: Tether::new(leader)?, is_guarded: true })
+        Ok(Self { leader, mark, tether: KillOnExit::new(leader)?, is_guarded: true })
     }
 
     pub fn mark(&self) -> Mark {
@@ -90,7 +90,7 @@ impl Tree {
     }
 }
 
-impl Drop for Tree {
+impl Drop for ProcessTree {
     fn drop(&mut self) {
         if self.tether.fatal {
             census::kill(|| self.members());
@@ -100,7 +100,7 @@ impl Drop for Tree {
 }
 
 /// Stops the processes that carry one of `marks`: with TERM, and after the grace time with KILL.
-pub async fn stop_marked(marks: &[Mark], link: &Link) {
+pub async fn stop_marked(marks: &[Mark], link: &JobLink) {
     let members = || census::take(|mark| marks.contains(&mark), None, None);
     for member in members() {
         let _ = kill(member.pid, Signal::SIGTERM);
@@ -111,7 +111,7 @@ pub async fn stop_marked(marks: &[Mark], link: &Link) {
 }
 
 /// Whether `work` ends before the grace time does, and before `link` is killed.
-pub async fn within_grace(work: impl Future<Output = ()>, link: &Link) -> bool {
+pub async fn within_grace(work: impl Future<Output = ()>, link: &JobLink) -> bool {
     tokio::select! {
         biased;
         () = work => true,

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 /// Texts to serve over HTTP.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Site {
+pub struct HttpServer {
     pub address: SocketAddr,
     /// As `USER:PASSWORD`.
     pub login: Option<String>,
