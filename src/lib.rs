@@ -30,8 +30,8 @@
 //!
 //! Each run has its own thread, working directory, environment variables and secrets, so a process
 //! can hold many runs at once. A run prints nothing, leaves the terminal alone, and installs no
-//! signal handler. The exception is Tokio's handler for SIGCHLD, on a kernel without pidfds or after
-//! a program such as `ssh` had to be killed. The process must not ignore SIGCHLD.
+//! signal handler. The exception is Tokio's handler for SIGCHLD, on a kernel without pidfds or
+//! after a program such as `ssh` had to be killed. The process must not ignore SIGCHLD.
 //!
 //! If the process dies, the kernel kills the process group of each running step. To kill the
 //! descendants that have left their group too, call [`start_guardian`] first thing in `main`.

@@ -31,7 +31,7 @@ use playbook_system::run_context::RunContext;
 use self::args::{Args, Command};
 use crate::display::Console;
 
-/// The whole of the `playbook` command: parses the arguments of the process, and does what they ask.
+/// The `playbook` command: parses the arguments of the process, and does what they ask.
 ///
 /// Unlike the rest of the library, this prints, installs signal handlers and may exit. Call it only
 /// from `main`, before any thread has started.
