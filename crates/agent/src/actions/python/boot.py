@@ -11,6 +11,8 @@ if "t" in getattr(sys, "abiflags", ""):
     kind = "free-threaded " + kind
 if kind != "cpython" or tuple(sys.version_info) < (3, 9):
     os.write(answers, (kind + " " + sys.version.split()[0] + "\n").encode())
+    # Waits for the agent to hang up, which might otherwise see the exit before the answer.
+    os.read(requests, 1)
     sys.exit()
 
 from _frozen_importlib import ModuleSpec  # noqa: E402

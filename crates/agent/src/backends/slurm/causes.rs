@@ -81,6 +81,11 @@ impl Obstacle {
     }
 }
 
+/// Whether `stderr` reports a launch that Slurm aborted midway, without giving a cause.
+pub fn is_aborted_launch(stderr: &str) -> bool {
+    stderr.contains("aborted before step completely launched")
+}
+
 pub fn mentions_cancellation(stderr: &str) -> bool {
     stderr.contains("CANCELLED")
 }

@@ -21,7 +21,7 @@ use playbook_system::sync::blocking;
 use tokio::sync::{Mutex, OnceCell, watch};
 use tokio::time::Instant;
 
-use self::causes::{EndCause, Obstacle};
+use self::causes::EndCause;
 use self::queue::Queue;
 use self::srun::{Ending, Srun, Whereabouts};
 use self::throttle::{Entry, Throttle};
@@ -134,7 +134,7 @@ impl SlurmBackend {
                 break (srun, connection, arrived);
             }
             let (ending, id) = (srun.end().await, srun.whereabouts.borrow().id.clone());
-            let Some(why) = Obstacle::of_stderr(&ending.said).filter(|_| !ending.in_setup) else {
+            let Some(why) = entry.obstacle(&ending.said).filter(|_| !ending.in_setup) else {
                 drop(entry);
                 return Err(link
                     .unless_signalled(async {

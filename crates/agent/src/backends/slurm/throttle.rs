@@ -1,8 +1,12 @@
 //! Holds jobs back while the cluster takes no more of ours. They then go in one by one, as others end.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::{Mutex, MutexGuard, watch};
+
+use super::causes::{Obstacle, is_aborted_launch};
 
 /// Jobs of other runs end too, which we do not hear of.
 const FIRST_PAUSE: Duration = Duration::from_secs(2);
@@ -13,6 +17,8 @@ pub struct Throttle {
     /// The job that is to go in next holds this.
     front: Mutex<()>,
     ends: watch::Sender<()>,
+    /// Whether an `srun` of this run has found no free port.
+    has_lacked_ports: AtomicBool,
 }
 
 /// One job's way into the queue.
@@ -52,5 +58,21 @@ impl Entry<'_> {
         }
         let _ = tokio::time::timeout(self.pause, self.ends.changed()).await;
         self.pause = LAST_PAUSE.min(self.pause * 2);
+    }
+
+    /// Why `srun` was refused, given its `stderr`, if waiting will mend that.
+    pub fn obstacle(&self, stderr: &str) -> Option<Obstacle> {
+        if let Some(obstacle) = Obstacle::of_stderr(stderr) {
+            if obstacle == Obstacle::NoFreePort {
+                self.throttle.has_lacked_ports.store(true, Relaxed);
+            }
+            return Some(obstacle);
+        }
+        // When ports are short, a launch can be aborted as another `srun` gives up. The limit on
+        // the pause keeps any other cause from being retried for ever.
+        let may_lack_ports = is_aborted_launch(stderr)
+            && self.throttle.has_lacked_ports.load(Relaxed)
+            && self.pause < LAST_PAUSE;
+        may_lack_ports.then_some(Obstacle::NoFreePort)
     }
 }
