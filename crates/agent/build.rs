@@ -21,7 +21,7 @@ const NOT_INHERITED: [&str; 8] = [
 fn main() -> io::Result<()> {
     let variable = |name| env::var(name).map_err(|_| io::Error::other(format!("{name} is unset")));
     let target = variable("TARGET")?;
-    // A folder of its own: the outer cargo holds the lock on the usual one.
+    // The module has its own target folder, since the outer cargo locks the usual one.
     let folder = PathBuf::from(variable("OUT_DIR")?).join("python");
 
     let mut cargo = Command::new(variable("CARGO")?);
@@ -34,7 +34,7 @@ fn main() -> io::Result<()> {
         cargo.env_remove(name);
     }
     let status = cargo
-        // Set and empty, it also overrides the rustflags of the user's cargo configuration.
+        // An empty value also overrides the rustflags of the user's cargo configuration.
         .env("CARGO_ENCODED_RUSTFLAGS", "")
         .env("CARGO_BUILD_BUILD_DIR", &folder)
         .env("PYO3_NO_PYTHON", "1")

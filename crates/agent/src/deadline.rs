@@ -8,11 +8,11 @@ use playbook_system::channel::{JobControls, JobLink};
 
 use crate::actions;
 
-/// What this agent is to watch over.
+/// The time limits that this agent enforces for one job.
 #[derive(Default)]
 pub struct Deadlines {
     timeout: Option<Duration>,
-    /// That of a background step that runs here, and has a `ready`.
+    /// The process options of a background step that runs on this machine and has a `ready`.
     readiness: Option<Box<ProcessOptions>>,
 }
 
@@ -27,7 +27,8 @@ impl Deadlines {
         Self { timeout: job.timeout.take(), readiness }
     }
 
-    /// Counts from the start of the step's own code: a pull or a wait for a GPU is not its doing.
+    /// Resolves when a deadline is missed. Time counts from the start of the step's own code, so a
+    /// pull or a wait for a GPU is left out.
     async fn missed(&self, link: &JobLink) -> Failure {
         link.started().await;
         let late = async {
@@ -38,14 +39,15 @@ impl Deadlines {
             Failure::step(format!("it timed out after {}", humantime::format_duration(timeout)))
                 .hint("for more time, raise its `timeout`")
         };
-        let Some(environment) = &self.readiness else { return late.await };
+        let Some(options) = &self.readiness else { return late.await };
         tokio::select! {
             failure = late => failure,
-            failure = Box::pin(actions::watch_readiness(environment, link)) => failure,
+            failure = Box::pin(actions::watch_readiness(options, link)) => failure,
         }
     }
 }
 
+/// Runs `work`. After a missed deadline, sends TERM and then KILL, and returns that failure.
 pub async fn within(
     deadlines: Deadlines,
     work: impl Future<Output = Outcome>,

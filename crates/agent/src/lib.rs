@@ -1,13 +1,14 @@
-//! Takes jobs, and runs each one here or passes it down its route. The driver has an agent in its
-//! own process; in a container or on another machine, the same binary is one.
+//! The agent takes jobs, and runs each one on this machine or passes it down its route. The driver
+//! has an agent in its own process. In a container or on a remote machine, the same binary runs as
+//! an agent.
 
 #![forbid(unsafe_code)]
 
 pub mod actions;
 pub mod backends;
 mod deadline;
+mod policy;
 mod serve;
-mod warden;
 
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
@@ -20,9 +21,9 @@ use playbook_protocol::{
 use playbook_system::channel::{JobControls, JobLink, queue};
 use playbook_system::gpu::{GpuReservation, Visibility};
 use playbook_system::run_context::RunContext;
+pub use policy::AgentPolicy;
 pub use serve::{ServeOptions, serve};
 use tokio::sync::mpsc;
-pub use warden::AgentPolicy;
 
 use self::backends::{Backend, Backends, misrouted};
 use self::deadline::Deadlines;
@@ -31,34 +32,36 @@ use crate::actions::Actions;
 /// The hidden subcommand that makes this binary an agent.
 pub const AGENT_COMMAND: &str = "__agent";
 
+/// Starts and signals jobs, and sends their events to one queue.
 pub struct Agent {
     run: RunContext,
-    machine: Arc<Executor>,
-    reports: queue::Sender<AgentMessage>,
-    running: HashMap<JobId, Running>,
+    executor: Arc<Executor>,
+    messages: queue::Sender<AgentMessage>,
+    running: HashMap<JobId, RunningJob>,
 }
 
+/// The actions and back ends that all jobs of an agent share.
 struct Executor {
     actions: Actions,
     backends: Vec<Box<dyn Backend>>,
 }
 
-struct Running {
+struct RunningJob {
     controls: JobControls,
     task: tokio::task::JoinHandle<()>,
 }
 
 impl Agent {
-    /// The agent, and where the events of all its jobs arrive.
+    /// Returns the agent, and the queue that receives the events of all its jobs.
     pub fn new(run: &RunContext, backends: Backends) -> (Self, queue::Receiver<AgentMessage>) {
-        let (reports, receiver) = queue::new();
-        let machine = Arc::new(Executor { actions: Actions::default(), backends: backends() });
-        (Self { run: run.clone(), machine, reports, running: HashMap::new() }, receiver)
+        let (messages, receiver) = queue::new();
+        let executor = Arc::new(Executor { actions: Actions::default(), backends: backends() });
+        (Self { run: run.clone(), executor, messages, running: HashMap::new() }, receiver)
     }
 
     pub fn start(&mut self, id: JobId, mut job: Job) {
-        self.spawn(id, None, Deadlines::take_from(&mut job), |machine, link| async move {
-            machine.run(job, &link).await
+        self.spawn(id, None, Deadlines::take_from(&mut job), |executor, link| async move {
+            executor.run(job, &link).await
         });
     }
 
@@ -68,20 +71,20 @@ impl Agent {
         }
     }
 
-    /// `None` if the job is over.
+    /// The sender for the job's input, or `None` if the job has ended.
     pub fn input(&self, id: JobId) -> Option<mpsc::UnboundedSender<Input>> {
         self.running.get(&id).map(|running| running.controls.input.clone())
     }
 
-    /// Winds down, as the job `id`. Call it once all other jobs are done.
+    /// Closes workers and back ends, as the job `id`. Call this once all other jobs are done.
     pub fn finish(&mut self, id: JobId, signal: Option<Signal>) {
-        self.spawn(id, signal, Deadlines::default(), |machine, link| async move {
-            machine.finish(&link).await;
+        self.spawn(id, signal, Deadlines::default(), |executor, link| async move {
+            executor.finish(&link).await;
             Ok(Value::Bool(is_alone()))
         });
     }
 
-    /// Kills all that this agent started, and waits until it is gone.
+    /// Kills every job and process that this agent started, and waits until all are gone.
     async fn abort(mut self) {
         for running in self.running.values() {
             running.controls.signal(Signal::Kill);
@@ -90,7 +93,7 @@ impl Agent {
             let _ = (&mut running.task).await;
         }
         let (killed, _) = JobLink::new(&self.run, JobId(0), queue::new().0, Some(Signal::Kill));
-        self.machine.finish(&killed).await;
+        self.executor.finish(&killed).await;
     }
 
     fn spawn<F>(
@@ -102,9 +105,9 @@ impl Agent {
     ) where
         F: Future<Output = Outcome> + Send + 'static,
     {
-        let (link, controls) = JobLink::new(&self.run, id, self.reports.clone(), signal);
-        // Whoever waits for `Done` must get it, even after a bug of ours.
-        let work = AssertUnwindSafe(Box::pin(work(Arc::clone(&self.machine), link.clone())))
+        let (link, controls) = JobLink::new(&self.run, id, self.messages.clone(), signal);
+        // The driver waits for `Done`, so that event must be sent even after a panic.
+        let work = AssertUnwindSafe(Box::pin(work(Arc::clone(&self.executor), link.clone())))
             .catch_unwind();
         let own_controls = controls.clone();
         let task = tokio::spawn(async move {
@@ -116,23 +119,23 @@ impl Agent {
             ));
         });
         self.running.retain(|_, running| !running.task.is_finished());
-        self.running.insert(id, Running { controls, task });
+        self.running.insert(id, RunningJob { controls, task });
     }
 }
 
 impl Executor {
     async fn run(&self, mut job: Job, link: &JobLink) -> Outcome {
         let next_hop = job.route.hops().next().map(Hop::kind);
-        let taker = self.backends.iter().position(|backend| match next_hop {
+        let chosen = self.backends.iter().position(|backend| match next_hop {
             Some(kind) => backend.kind() == kind,
             None => backend.owns(&job.action),
         });
-        let others = || (0..self.backends.len()).filter(|index| Some(*index) != taker);
+        let others = || (0..self.backends.len()).filter(|index| Some(*index) != chosen);
         let may_change_images = next_hop.is_none() && job.action.delivery().is_some();
         for index in others() {
             self.backends[index].before_other_job(&job, link).await;
         }
-        let outcome = match (job.route.take_first(), taker) {
+        let outcome = match (job.route.take_first(), chosen) {
             (Some(hop), Some(index)) => self.backends[index].run(hop, job, link).await,
             (Some(_), None) => Err(misrouted()),
             (None, Some(index)) => self.backends[index].perform(&job.action, link).await,
@@ -145,7 +148,7 @@ impl Executor {
     }
 
     async fn run_here(&self, mut job: Job, link: &JobLink) -> Outcome {
-        let _lease = link.unless_signalled(lend_gpus(&mut job, link)).await?;
+        let _reservation = link.unless_signalled(reserve_gpus(&mut job, link)).await?;
         self.actions.run(job, link).await
     }
 
@@ -167,15 +170,15 @@ fn is_alone() -> bool {
         && std::fs::read_dir("/proc").is_ok_and(|mut entries| !entries.any(is_other))
 }
 
-/// Lends a job outside a container the cards that it asks for.
-async fn lend_gpus(job: &mut Job, link: &JobLink) -> Result<GpuReservation, Failure> {
-    let environment = &mut job.environment;
-    if environment.gpus == 0 {
+/// Reserves the GPUs that a job outside a container asks for.
+async fn reserve_gpus(job: &mut Job, link: &JobLink) -> Result<GpuReservation, Failure> {
+    let options = &mut job.environment;
+    if options.gpus == 0 {
         return Ok(GpuReservation::default());
     }
-    let pool = Visibility::with(link.run(), &environment.variables).pool().await?;
-    let lease = GpuReservation::take(&pool, environment.gpus as usize, link).await?;
-    environment.variables.extend(lease.variables());
-    environment.leased = true;
-    Ok(lease)
+    let pool = Visibility::with(link.run(), &options.variables).pool().await?;
+    let reservation = GpuReservation::take(&pool, options.gpus as usize, link).await?;
+    options.variables.extend(reservation.variables());
+    options.leased = true;
+    Ok(reservation)
 }

@@ -18,32 +18,36 @@ use playbook_system::run_context::RunContext;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
-use crate::warden::OpenReviews;
+use crate::policy::OpenReviews;
 use crate::{Agent, AgentPolicy};
 
+/// The settings of an agent that runs as a process of its own.
 pub struct ServeOptions {
-    /// The agent's own run, which its `warden` must share.
+    /// The agent's own run, which its policy must share.
     pub run: RunContext,
     pub backends: crate::backends::Backends,
-    /// Whether it is on a machine of its own, which a signal must leave clean.
+    /// Whether the agent is on a remote machine, where it must stop its jobs on a signal.
     pub is_far: bool,
-    /// How often the driver pulses, if this agent is to give up on one that it does not hear from.
+    /// The interval of the driver's heartbeats. If this is set, the agent gives up on a silent
+    /// driver.
     pub pulse: Option<Duration>,
     /// The policy of the agent's machine. An agent in a container has none.
     pub warden: Option<Arc<dyn AgentPolicy>>,
 }
 
-/// Returns once the input has ended, and all that was started here is gone.
-pub async fn serve(post: ServeOptions) -> io::Result<()> {
-    let (mut agent, reports) = Agent::new(&post.run, post.backends);
-    let mut signalled = Box::pin(listen(post.is_far)?);
-    // Threads, because these may be pipes, sockets or files, and are shared with our parent.
+/// Serves requests until stdin ends. Returns once all processes that the agent started are gone.
+pub async fn serve(options: ServeOptions) -> io::Result<()> {
+    let (mut agent, messages) = Agent::new(&options.run, options.backends);
+    let mut signalled = Box::pin(stop_signal(options.is_far)?);
+    // Threads handle stdin and stdout, which may be pipes, sockets or files, and are shared with
+    // the parent process.
     let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     let reviews = OpenReviews::default();
-    let noted = reviews.clone();
-    thread::Builder::new().spawn(move || write_reports(stdout, reports, &noted))?;
-    let ((sender, mut requests), heard) = (mpsc::unbounded_channel(), Arc::<AtomicBool>::default());
-    let mut stdin = BufReader::new(Heard(Arc::clone(&heard)));
+    let recorded = reviews.clone();
+    thread::Builder::new().spawn(move || write_messages(stdout, messages, &recorded))?;
+    let (sender, mut requests) = mpsc::unbounded_channel();
+    let has_input = Arc::<AtomicBool>::default();
+    let mut stdin = BufReader::new(WatchedStdin(Arc::clone(&has_input)));
     thread::Builder::new().spawn(move || {
         while let Some(request) = frame::read(&mut stdin).transpose() {
             if sender.send(request).is_err() {
@@ -52,22 +56,26 @@ pub async fn serve(post: ServeOptions) -> io::Result<()> {
         }
     })?;
 
-    let (mut blobs, mut missed) = (KnownBlobs::default(), 0);
-    let mut pulse = tokio::time::interval(post.pulse.unwrap_or(post.run.heartbeat()));
-    pulse.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    let mut blobs = KnownBlobs::default();
+    let mut missed = 0;
+    let mut heartbeat = tokio::time::interval(options.pulse.unwrap_or(options.run.heartbeat()));
+    heartbeat.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let served = async {
         while missed < MISSED_PULSES {
             tokio::select! {
                 request = requests.recv() => match request {
-                    Some(request) => agent.take(request?, &mut blobs, post.warden.as_ref(), &reviews)?,
+                    Some(request) => {
+                        agent.handle(request?, &mut blobs, options.warden.as_ref(), &reviews)?;
+                    }
                     None => return Ok(()),
                 },
-                _ = pulse.tick(), if post.pulse.is_some() => {
-                    missed = if heard.swap(false, Relaxed) { 0 } else { missed + 1 };
-                    agent.reports.send(AgentMessage { job: JobId(usize::MAX), event: JobEvent::Pulse }, 0);
+                _ = heartbeat.tick(), if options.pulse.is_some() => {
+                    missed = if has_input.swap(false, Relaxed) { 0 } else { missed + 1 };
+                    let message = AgentMessage { job: JobId(usize::MAX), event: JobEvent::Pulse };
+                    agent.messages.send(message, 0);
                 }
                 () = &mut signalled => {
-                    agent.wind_up().await;
+                    agent.terminate_jobs().await;
                     return Err(io::Error::other("playbook was stopped by a signal"));
                 }
             }
@@ -81,35 +89,35 @@ pub async fn serve(post: ServeOptions) -> io::Result<()> {
 }
 
 impl Agent {
-    fn take(
+    fn handle(
         &mut self,
         request: AgentRequest,
         blobs: &mut KnownBlobs,
-        warden: Option<&Arc<dyn AgentPolicy>>,
+        policy: Option<&Arc<dyn AgentPolicy>>,
         reviews: &OpenReviews,
     ) -> io::Result<()> {
         match request {
             AgentRequest::Blob(digest, bytes) => blobs.insert(digest, bytes),
             AgentRequest::Start(id, mut job) => {
                 blobs.fill(job.blobs())?;
-                let admitted = match warden {
-                    Some(warden) => warden.admit(*job),
+                let admitted = match policy {
+                    Some(policy) => policy.admit(*job),
                     None => Ok(*job),
                 };
                 match admitted {
                     Ok(job) => self.start(id, job),
                     Err(refusal) => {
-                        self.reports
+                        self.messages
                             .send(AgentMessage { job: id, event: JobEvent::Done(Err(refusal)) }, 0);
                     }
                 }
             }
             AgentRequest::Input(id, Input::Verdict(Ok(allowed)))
-                if let Some(warden) = warden.cloned() =>
+                if let Some(policy) = policy.cloned() =>
             {
                 let (asked, job) = (reviews.take(id), self.input(id));
                 tokio::spawn(async move {
-                    let verdict = Input::Verdict(warden.review(asked, allowed).await);
+                    let verdict = Input::Verdict(policy.review(asked, allowed).await);
                     job.map(|job| job.send(verdict).is_ok())
                 });
             }
@@ -121,8 +129,8 @@ impl Agent {
         Ok(())
     }
 
-    /// Gives the jobs their time to end, as an interrupt of the driver would.
-    async fn wind_up(&mut self) {
+    /// Asks all jobs to stop and waits for the grace time, as an interrupt of the driver would.
+    async fn terminate_jobs(&mut self) {
         self.running.values().for_each(|running| running.controls.signal(Signal::Terminate));
         let ended = async {
             while self.running.values().any(|running| !running.task.is_finished()) {
@@ -133,7 +141,8 @@ impl Agent {
     }
 }
 
-fn listen(is_far: bool) -> io::Result<impl Future<Output = ()>> {
+/// Resolves on TERM, HUP or INT if the agent is remote, and otherwise never.
+fn stop_signal(is_far: bool) -> io::Result<impl Future<Output = ()>> {
     let kinds = [SignalKind::terminate(), SignalKind::hangup(), SignalKind::interrupt()];
     let mut listeners =
         kinds.into_iter().filter(|_| is_far).map(signal).collect::<io::Result<Vec<_>>>()?;
@@ -148,28 +157,29 @@ fn listen(is_far: bool) -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-/// Stdin, which notes that bytes have come. A large message may take longer than many pulses.
-struct Heard(Arc<AtomicBool>);
+/// Stdin that sets a flag whenever bytes arrive, since a large message may take longer than many
+/// heartbeats.
+struct WatchedStdin(Arc<AtomicBool>);
 
-impl Read for Heard {
+impl Read for WatchedStdin {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         io::stdin().read(buffer).inspect(|_| self.0.store(true, Relaxed))
     }
 }
 
-fn write_reports(
+fn write_messages(
     stdout: File,
-    mut reports: queue::Receiver<AgentMessage>,
+    mut messages: queue::Receiver<AgentMessage>,
     reviews: &OpenReviews,
 ) -> io::Result<()> {
     let mut stdout = BufWriter::new(stdout);
     stdout.write_all(greeting().as_bytes())?;
     loop {
         stdout.flush()?;
-        let Some(first) = reports.blocking_recv() else { return Ok(()) };
-        for report in std::iter::once(first).chain(std::iter::from_fn(|| reports.try_recv())) {
-            reviews.note(&report);
-            stdout.write_all(&frame::encode(&report)?)?;
+        let Some(first) = messages.blocking_recv() else { return Ok(()) };
+        for message in std::iter::once(first).chain(std::iter::from_fn(|| messages.try_recv())) {
+            reviews.record(&message);
+            stdout.write_all(&frame::encode(&message)?)?;
         }
     }
 }

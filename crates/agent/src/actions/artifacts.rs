@@ -15,26 +15,26 @@ use playbook_system::channel::JobLink;
 use playbook_system::file_tree::{Walk, is_staging};
 
 /// The artifacts of a job, and the place that they are taken from.
-pub struct Collection {
+pub struct ArtifactCollector {
     artifacts: Artifacts,
     cwd: Option<String>,
     /// The grant of the job's plugin, if it has one.
     grant: Option<Grant>,
 }
 
-impl Collection {
+impl ArtifactCollector {
     pub fn of(artifacts: Artifacts, job: &Job) -> Self {
         let grant = job.action.plugin().map(|plugin| plugin.grant.clone());
         Self { artifacts, cwd: job.environment.cwd.clone(), grant }
     }
 
-    /// Returns the step's outcome, which a missing path turns into a failure.
+    /// Sends the artifacts. Returns the step's outcome, which a missing path turns into a failure.
     pub async fn send(&self, outcome: Outcome, link: &JobLink) -> Outcome {
         let cwd = &locate(".".as_ref(), self.cwd.as_deref().unwrap_or("."));
-        let mut left_out: Vec<_> =
+        let mut excluded: Vec<_> =
             self.artifacts.withheld.iter().map(|file| resolve(file)).collect();
-        left_out.push(cwd.join(Artifacts::FOLDER));
-        let mut sender = Sender { link, left_out, troubles: Vec::new() };
+        excluded.push(cwd.join(Artifacts::FOLDER));
+        let mut sender = ArtifactSender { link, excluded, errors: Vec::new() };
         let found = sender.find(&self.artifacts, cwd);
         self.check_permission(&found, link).await?;
         for (name, path) in found {
@@ -43,12 +43,12 @@ impl Collection {
         if link.signal() != Some(Signal::Kill) {
             link.emit(JobEvent::Artifact(Piece::End));
         }
-        if outcome.is_ok() && !sender.troubles.is_empty() {
-            return Err(Failure::step(sender.troubles.join("; "))
+        if outcome.is_ok() && !sender.errors.is_empty() {
+            return Err(Failure::step(sender.errors.join("; "))
                 .hint("the paths of `artifacts` start from the step's working directory"));
         }
-        for trouble in sender.troubles {
-            link.log(Level::Warn, format!("After the failure, {trouble}"));
+        for error in sender.errors {
+            link.log(Level::Warn, format!("After the failure, {error}"));
         }
         outcome
     }
@@ -98,22 +98,24 @@ pub fn readable_folders(grant: Option<&Grant>) -> Vec<PathBuf> {
     granted.chain([resolve(".".as_ref())]).collect()
 }
 
-struct Sender<'a> {
+struct ArtifactSender<'a> {
     link: &'a JobLink,
-    /// The files of secrets, and the folder of earlier artifacts, which would be copied into each other.
-    left_out: Vec<PathBuf>,
-    troubles: Vec<String>,
+    /// The files of secrets, and the folder of earlier artifacts, which would otherwise be copied
+    /// into each new set.
+    excluded: Vec<PathBuf>,
+    errors: Vec<String>,
 }
 
-impl Sender<'_> {
-    /// Each match by the name that it gets. A link that is named stands for what it leads to.
+impl ArtifactSender<'_> {
+    /// The path of each match, by its name as an artifact. A symlink that is named stands for its
+    /// target.
     fn find(&mut self, artifacts: &Artifacts, cwd: &Path) -> BTreeMap<PathBuf, PathBuf> {
         let mut found = BTreeMap::new();
         for glob in &artifacts.paths {
             let mut matches = match Search::matches(cwd, glob) {
                 Ok(matches) => matches,
                 Err(error) => {
-                    self.troubles.push(format!("its artifact `{glob}` cannot be found: {error}"));
+                    self.errors.push(format!("its artifact `{glob}` cannot be found: {error}"));
                     continue;
                 }
             };
@@ -125,7 +127,7 @@ impl Sender<'_> {
                 (true, true) => {
                     self.link.log(Level::Warn, format!("`{glob}` of `artifacts` matches nothing"));
                 }
-                (true, false) => self.troubles.push(format!("its artifact `{glob}` is missing")),
+                (true, false) => self.errors.push(format!("its artifact `{glob}` is missing")),
                 _ => {}
             }
             for path in matches {
@@ -133,8 +135,8 @@ impl Sender<'_> {
                 let name: PathBuf =
                     if artifacts.flatten { parts.rev().take(1).collect() } else { parts.collect() };
                 let path = resolve(&cwd.join(path));
-                if self.left_out.contains(&path) && !path.is_dir() {
-                    self.troubles.extend(
+                if self.excluded.contains(&path) && !path.is_dir() {
+                    self.errors.extend(
                         (!is_glob(glob))
                             .then(|| format!("its artifact `{glob}` is a secret's file")),
                     );
@@ -143,7 +145,7 @@ impl Sender<'_> {
                 if let Some(other) =
                     found.insert(name.clone(), path.clone()).filter(|other| *other != path)
                 {
-                    self.troubles.push(format!(
+                    self.errors.push(format!(
                         "its artifacts {} and {} would both be {}",
                         other.display(),
                         path.display(),
@@ -156,10 +158,10 @@ impl Sender<'_> {
     }
 
     async fn send_tree(&mut self, root: PathBuf, name: PathBuf) {
-        let left_out = &self.left_out;
+        let excluded = &self.excluded;
         let walk = Walk::new(root.clone(), name).skipping(|path| {
-            let is_left_out = left_out.iter().any(|other| other == path);
-            (is_left_out || path.file_name().is_some_and(is_staging)) && path != root
+            let is_excluded = excluded.iter().any(|other| other == path);
+            (is_excluded || path.file_name().is_some_and(is_staging)) && path != root
         });
         for found in walk {
             if self.link.signal() == Some(Signal::Kill) {
@@ -170,7 +172,7 @@ impl Sender<'_> {
                 Err(unreadable) => Err(unreadable.source),
             };
             if let Err(error) = sent {
-                self.troubles.push(format!("an artifact cannot be read: {error}"));
+                self.errors.push(format!("an artifact cannot be read: {error}"));
             }
         }
     }

@@ -1,4 +1,5 @@
-//! Finds the files that a container has left to other users than the caller, and hands them over.
+//! Finds the files that a container has left owned by other users than the caller, and makes the
+//! caller their owner.
 
 use std::fs;
 use std::fs::Metadata;
@@ -9,27 +10,28 @@ use std::time::UNIX_EPOCH;
 use playbook_protocol::ChownRequest;
 
 /// A file that is not the caller's.
-pub struct Stray<'a> {
+pub struct ForeignFile<'a> {
     pub path: &'a Path,
     pub metadata: &'a Metadata,
-    /// Whether it is a folder whose contents we may not list.
+    /// Whether the file is a folder whose contents cannot be listed.
     pub is_unlisted: bool,
-    /// Whether it was made or taken over after `ChownRequest::listed_at`.
+    /// Whether the file was created or changed owner after `ChownRequest::listed_at`.
     pub is_new: bool,
 }
 
-pub fn hand_over(order: &ChownRequest) {
-    walk(order, |stray| {
-        if stray.is_new && (!order.only_roots || stray.metadata.uid() == 0) {
-            // It fails only on a read-only mount within, where nothing was written.
-            let _ = lchown(stray.path, Some(order.uid), Some(order.gid));
+pub fn hand_over(request: &ChownRequest) {
+    walk(request, |file| {
+        if file.is_new && (!request.only_roots || file.metadata.uid() == 0) {
+            // `lchown` fails only on a nested read-only mount, where nothing was written.
+            let _ = lchown(file.path, Some(request.uid), Some(request.gid));
         }
     });
 }
 
-/// Visits each file in the order's folders that is not `order.uid`'s. It enters no other file system.
-pub fn walk(order: &ChownRequest, mut visit: impl FnMut(Stray)) {
-    for top in &order.folders {
+/// Visits each file in the request's folders that `request.uid` does not own. The walk enters no
+/// other file system.
+pub fn walk(request: &ChownRequest, mut visit: impl FnMut(ForeignFile)) {
+    for top in &request.folders {
         let Ok(device) = fs::metadata(top).map(|metadata| metadata.dev()) else { continue };
         // Each path goes with whether it lies in a folder that could not be listed before.
         let mut pending = vec![(top.clone(), false)];
@@ -40,7 +42,7 @@ pub fn walk(order: &ChownRequest, mut visit: impl FnMut(Stray)) {
             }
             let listing = metadata.is_dir().then(|| fs::read_dir(&path));
             let is_unlisted = matches!(listing, Some(Err(_)));
-            let hides = was_hidden || order.unlisted.contains(&metadata.ino());
+            let hides = was_hidden || request.unlisted.contains(&metadata.ino());
             pending.extend(
                 listing
                     .into_iter()
@@ -49,18 +51,18 @@ pub fn walk(order: &ChownRequest, mut visit: impl FnMut(Stray)) {
                     .flatten()
                     .map(|entry| (entry.path(), hides)),
             );
-            if metadata.uid() != order.uid {
-                let is_new = is_new(&metadata, was_hidden, order);
-                visit(Stray { path: &path, metadata: &metadata, is_unlisted, is_new });
+            if metadata.uid() != request.uid {
+                let is_new = is_new(&metadata, was_hidden, request);
+                visit(ForeignFile { path: &path, metadata: &metadata, is_unlisted, is_new });
             }
         }
     }
 }
 
-fn is_new(file: &Metadata, was_hidden: bool, order: &ChownRequest) -> bool {
-    let may_have_been_there = was_hidden || order.foreign.binary_search(&file.ino()).is_ok();
-    // A new file may get the inode of one that was removed, and only its birth time then tells.
+fn is_new(file: &Metadata, was_hidden: bool, request: &ChownRequest) -> bool {
+    let may_have_been_there = was_hidden || request.foreign.binary_search(&file.ino()).is_ok();
+    // A new file may reuse the inode of a removed one, and then only its birth time differs.
     let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-    let is_newborn = born.is_some_and(|born| born.as_nanos() > order.listed_at);
-    file.ctime() >= order.since() && (is_newborn || !may_have_been_there)
+    let is_newborn = born.is_some_and(|born| born.as_nanos() > request.listed_at);
+    file.ctime() >= request.since() && (is_newborn || !may_have_been_there)
 }

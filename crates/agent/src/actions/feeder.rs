@@ -14,10 +14,10 @@ use tokio::task::JoinHandle;
 /// What a terminal takes for the end of input.
 const CONTROL_D: &[u8] = b"\x04";
 
-/// It feeds until it is dropped.
+/// Forwards the job's input until it is dropped.
 pub struct Feeder(JoinHandle<io::Result<()>>);
 
-/// A new terminal: our end, and the step's.
+/// Opens a pseudo-terminal. Returns the agent's end and the step's end.
 pub fn terminal(size: TerminalSize) -> io::Result<(OwnedFd, OwnedFd)> {
     let pty = openpty(&window(size), None)?;
     for end in [&pty.master, &pty.slave] {
@@ -41,7 +41,8 @@ impl Feeder {
     }
 }
 
-/// Each piece is asked for once the last is written, so that a step that reads nothing takes none.
+/// Requests each piece of input only once the last is written, so that a step that reads nothing
+/// consumes none.
 async fn feed(mut to: Sender, is_terminal: bool, link: JobLink) -> io::Result<()> {
     link.emit(JobEvent::WantsInput);
     loop {

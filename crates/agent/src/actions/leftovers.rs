@@ -19,14 +19,14 @@ impl JobProcesses {
         lock(&self.0).push(process);
     }
 
-    /// Stops all their descendants, as is due after a failure.
+    /// Stops all descendants of the job's processes, as is due after a failure.
     pub async fn stop(&self, link: &JobLink) {
         let mut processes = std::mem::take(&mut *lock(&self.0));
         join_all(processes.iter_mut().map(|process| process.stop_descendants(link))).await;
     }
 }
 
-/// What finished steps have left running. A signal to the run must still reach it.
+/// The processes that finished steps have left running. A signal to the run must still reach them.
 #[derive(Default)]
 pub struct Leftovers {
     processes: Mutex<Vec<Process>>,
@@ -36,8 +36,8 @@ pub struct Leftovers {
 
 impl Leftovers {
     /// Lets the descendants of a job's processes run on. `task` is given if the job may be retried.
-    pub fn adopt(&self, remains: &JobProcesses, task: Option<usize>) {
-        for mut process in lock(&remains.0).drain(..) {
+    pub fn adopt(&self, job_processes: &JobProcesses, task: Option<usize>) {
+        for mut process in lock(&job_processes.0).drain(..) {
             process.tree.spare_daemons();
             if let Some(task) = task {
                 lock(&self.attempts).entry(task).or_default().push(process.tree.mark());
@@ -58,7 +58,7 @@ impl Leftovers {
         }
     }
 
-    /// The children stay, unless `link` is signalled.
+    /// Ends the run's hold on leftover processes, which keep running unless `link` is signalled.
     pub async fn finish(&self, link: &JobLink) {
         let mut processes = std::mem::take(&mut *lock(&self.processes));
         processes.retain(Process::lingers);

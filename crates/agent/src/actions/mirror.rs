@@ -1,5 +1,5 @@
-//! Keeps the copy of a driver's workspace. Beside its `tree` stands a list of what was sent, so that
-//! nothing is sent twice, and nothing that a step made here is taken for a leftover.
+//! Keeps the remote copy of a driver's workspace. Beside the copy stands a list of what was sent,
+//! so that nothing is sent twice, and no file that a step created is taken for a leftover.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsString;
@@ -23,21 +23,24 @@ use playbook_system::sync::{blocking, lock};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
+/// The folder under a mirror's root that holds the copied files.
 pub const TREE: &str = "tree";
 
-/// Frames of `Record`. A later one replaces an earlier one of its path.
-const LIST: &str = "sent";
+/// The file that lists what was sent, as frames of `Record`. A later record replaces an earlier one
+/// for the same path.
+const SENT_LIST: &str = "sent";
 
 #[derive(Serialize, Deserialize)]
 struct Record {
     path: OsString,
-    /// The original's stamp, and how the copy looked. `None` once it is removed.
+    /// The original's stamp, and the copy's stat when it was written. `None` once the file is
+    /// removed.
     state: Option<(Stamp, FileStat)>,
 }
 
-/// Something of the copy that is not as it was sent.
+/// An entry of the copy that is not as it was sent.
 struct Change {
-    /// From the working directory.
+    /// The path relative to the working directory.
     name: PathBuf,
     path: PathBuf,
     stat: FileStat,
@@ -48,10 +51,11 @@ struct Change {
 pub struct Mirrors(Option<Replacement>);
 
 pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &JobLink) -> Outcome {
-    let (mirrors, Mirror { root, work }) = (Arc::clone(mirrors), mirror.clone());
+    let mirrors = Arc::clone(mirrors);
+    let Mirror { root, work } = mirror.clone();
     let (mut answer, changes) = blocking(move || {
         // Two runs from one folder take turns, where the file system has locks.
-        let _turn = File::open(&root).inspect(|root| drop(root.lock()));
+        let _lock = File::open(&root).inspect(|root| drop(root.lock()));
         let nothing = MirrorAnswer::default();
         Ok(match work {
             MirrorWork::Offer { stamps, repairs } => (offer(&root, &stamps, repairs)?, None),
@@ -65,7 +69,7 @@ pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &JobLink)
     if let Some(changes) = changes {
         for Change { name, path, stat } in changes {
             match send(&path, &name, link).await {
-                // Another step's temporary file.
+                // A file that has vanished was another step's temporary file.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 sent => sent.map(|()| answer.collected.push((name.into(), stat)))?,
             }
@@ -75,7 +79,8 @@ pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &JobLink)
     Ok(Value::Text(serde_json::to_string(&answer).map_err(io::Error::other)?))
 }
 
-/// Looks at the entry again, since another step may have changed it after the walk.
+/// Sends one entry. Reads its metadata again, since another step may have changed it after the
+/// walk.
 async fn send(path: &Path, name: &Path, link: &JobLink) -> io::Result<()> {
     let Some(found) = LocalEntry::at(path, name)? else { return Ok(()) };
     found.send(link).await
@@ -83,7 +88,8 @@ async fn send(path: &Path, name: &Path, link: &JobLink) -> io::Result<()> {
 
 impl Mirrors {
     fn apply_all(&mut self, root: &Path, updates: Vec<Update>) -> io::Result<()> {
-        let mut list = fs::OpenOptions::new().create(true).append(true).open(root.join(LIST))?;
+        let mut list =
+            fs::OpenOptions::new().create(true).append(true).open(root.join(SENT_LIST))?;
         for update in updates {
             let record = match update {
                 Update::Piece(piece) => {
@@ -93,7 +99,7 @@ impl Mirrors {
                 Update::Commit(stamp) => self.commit(root, stamp)?,
                 Update::Adopt { path, stamp, copy } => Record { path, state: Some((stamp, copy)) },
                 Update::Remove(path) => {
-                    remove(root, &place(root, &path));
+                    remove(root, &copy_path(root, &path));
                     Record { path, state: None }
                 }
             };
@@ -114,11 +120,11 @@ impl Mirrors {
     fn commit(&mut self, root: &Path, stamp: Stamp) -> io::Result<Record> {
         let arrived = self.0.take().ok_or(io::ErrorKind::InvalidInput)?;
         let path = arrived.entry().path.clone();
-        let place = place(root, &path);
+        let copy_path = copy_path(root, &path);
         let is_folder = arrived.entry().kind == EntryKind::Folder;
-        make_folder(root, if is_folder { &place } else { place.parent().unwrap_or(root) })?;
-        arrived.commit(&place)?;
-        Ok(Record { path, state: stat_at(&place).map(|copy| (stamp, copy)) })
+        make_folder(root, if is_folder { &copy_path } else { copy_path.parent().unwrap_or(root) })?;
+        arrived.commit(&copy_path)?;
+        Ok(Record { path, state: stat_at(&copy_path).map(|copy| (stamp, copy)) })
     }
 }
 
@@ -130,14 +136,15 @@ fn offer(root: &Path, stamps: &[Stamp], repairs: bool) -> io::Result<MirrorAnswe
         });
         let mut list = NamedTempFile::new_in(root)?;
         list.write_all(&records.collect::<io::Result<Vec<_>>>()?.concat())?;
-        list.persist(root.join(LIST))?;
+        list.persist(root.join(SENT_LIST))?;
     }
-    let (offered, mut present, mut answer) =
-        (stamps.iter().collect::<HashSet<_>>(), HashSet::new(), MirrorAnswer::default());
-    for (path, (stamp, then)) in sent {
+    let offered: HashSet<_> = stamps.iter().collect();
+    let mut present = HashSet::new();
+    let mut answer = MirrorAnswer::default();
+    for (path, (stamp, sent_stat)) in sent {
         if !offered.contains(&stamp) {
             answer.others.push((path, stamp));
-        } else if !repairs || stat_at(&place(root, &path)) == Some(then) {
+        } else if !repairs || stat_at(&copy_path(root, &path)) == Some(sent_stat) {
             present.insert(stamp);
         }
     }
@@ -147,7 +154,7 @@ fn offer(root: &Path, stamps: &[Stamp], repairs: bool) -> io::Result<MirrorAnswe
 
 fn recorded(root: &Path) -> BTreeMap<OsString, (Stamp, FileStat)> {
     let mut sent = BTreeMap::new();
-    if let Ok(mut list) = File::open(root.join(LIST)).map(BufReader::new) {
+    if let Ok(mut list) = File::open(root.join(SENT_LIST)).map(BufReader::new) {
         // What follows a damaged record is sent again.
         while let Ok(Some(Record { path, state })) = frame::read(&mut list) {
             match state {
@@ -160,12 +167,14 @@ fn recorded(root: &Path) -> BTreeMap<OsString, (Stamp, FileStat)> {
 }
 
 fn changes(root: &Path, base: &Path, globs: &[String]) -> io::Result<Vec<Change>> {
-    let (sent, top) = (recorded(root), place(root, &base.into()));
+    let sent = recorded(root);
+    let top = copy_path(root, &base.into());
     let mut pending = Vec::new();
     for glob in globs {
         for name in Search::matches(&top, glob)? {
             // Inside the copy, a link and what it leads to each keep their own place.
-            let (path, real) = (top.join(&name), resolve(&top.join(&name)));
+            let path = top.join(&name);
+            let real = resolve(&path);
             match real.strip_prefix(&top) {
                 Ok(own) => {
                     pending.extend(path.is_symlink().then_some((name, path)));
@@ -184,19 +193,19 @@ fn changes(root: &Path, base: &Path, globs: &[String]) -> io::Result<Vec<Change>
         };
         let stat = comparable(&metadata);
         let name: PathBuf = name.components().filter(|part| *part != Component::CurDir).collect();
-        if sent.get(base.join(&name).as_os_str()).is_none_or(|(_, then)| *then != stat) {
+        if sent.get(base.join(&name).as_os_str()).is_none_or(|(_, sent_stat)| *sent_stat != stat) {
             changed.insert(name.clone(), Change { name, path, stat });
         }
     }
     Ok(changed.into_values().collect())
 }
 
-fn place(root: &Path, original: &OsString) -> PathBuf {
+fn copy_path(root: &Path, original: &OsString) -> PathBuf {
     root.join(TREE).join(Path::new(original).strip_prefix("/").unwrap_or(original.as_ref()))
 }
 
-fn stat_at(place: &Path) -> Option<FileStat> {
-    place.symlink_metadata().ok().as_ref().map(comparable)
+fn stat_at(copy_path: &Path) -> Option<FileStat> {
+    copy_path.symlink_metadata().ok().as_ref().map(comparable)
 }
 
 /// All folders compare as equal, since filling a folder changes its size and time.
@@ -208,18 +217,20 @@ fn comparable(metadata: &Metadata) -> FileStat {
     }
 }
 
-/// Nothing is removed behind a link, and a folder stays if a step has put something into it.
-fn remove(root: &Path, place: &Path) {
-    if !place.ancestors().skip(1).take_while(|above| *above != root).any(Path::is_symlink) {
-        place.parent().map(make_writable);
-        remove_entry(place);
+/// Removes an entry of the copy. Nothing is removed behind a symlink, and a folder stays if a step
+/// has put something into it.
+fn remove(root: &Path, copy_path: &Path) {
+    if !copy_path.ancestors().skip(1).take_while(|above| *above != root).any(Path::is_symlink) {
+        copy_path.parent().map(make_writable);
+        remove_entry(copy_path);
     }
 }
 
-/// A link that a step has put on the way is replaced, and never followed.
+/// Creates `folder` and its ancestors. A symlink that a step has put in their place is replaced,
+/// and never followed.
 fn make_folder(root: &Path, folder: &Path) -> io::Result<()> {
-    let way: Vec<_> = folder.ancestors().take_while(|above| *above != root).collect();
-    for folder in way.into_iter().rev() {
+    let ancestors: Vec<_> = folder.ancestors().take_while(|above| *above != root).collect();
+    for folder in ancestors.into_iter().rev() {
         if !make_writable(folder) {
             let _ = fs::remove_file(folder);
             fs::create_dir(folder)?;
@@ -228,9 +239,10 @@ fn make_folder(root: &Path, folder: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Returns whether it is a folder.
+/// Gives the owner full access to `folder`. Returns whether the path is a folder.
 fn make_writable(folder: &Path) -> bool {
-    let mode = folder.symlink_metadata().ok().filter(Metadata::is_dir).map(|about| about.mode());
+    let mode =
+        folder.symlink_metadata().ok().filter(Metadata::is_dir).map(|metadata| metadata.mode());
     if let Some(mode) = mode.filter(|mode| mode & 0o700 != 0o700) {
         let _ = fs::set_permissions(folder, Permissions::from_mode(mode | 0o700));
     }

@@ -29,7 +29,7 @@ use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
 use playbook_system::sync::lock;
 
-use self::artifacts::Collection;
+use self::artifacts::ArtifactCollector;
 pub use self::artifacts::readable_folders;
 pub use self::chown::walk as find_strays;
 use self::leftovers::{JobProcesses, Leftovers};
@@ -40,14 +40,15 @@ use self::process_env::ProcessEnv;
 pub use self::python::MODULE as PYTHON_MODULE;
 pub use self::readiness::watch_readiness;
 
-/// Runs jobs here, and holds what outlives one of them.
+/// Runs jobs on this machine, and holds the state that outlives a job.
 #[derive(Default)]
 pub struct Actions {
     python: python::Pool,
     mirrors: Arc<Mutex<mirror::Mirrors>>,
     leftovers: Leftovers,
     root: changes::Root,
-    /// By their contents. They stay, since a worker or a child may read them later.
+    /// Memory files by their contents. The files stay open, since a worker or a child may read them
+    /// later.
     files: Mutex<HashMap<Vec<u8>, MemoryFile>>,
 }
 
@@ -59,26 +60,29 @@ impl Actions {
         }
         let hand_over = job.environment.hand_over.take();
         let kills = limit.map(|_| oom::memory_kills());
-        let artifacts =
-            job.keep.artifacts.take().map(|artifacts| Box::new(Collection::of(artifacts, &job)));
+        let artifacts = job
+            .keep
+            .artifacts
+            .take()
+            .map(|artifacts| Box::new(ArtifactCollector::of(artifacts, &job)));
         let has_more_to_do = artifacts.is_some() || job.keep.commit.is_some();
-        let remains = Arc::<JobProcesses>::default();
-        let mut outcome = self.perform(job, &remains, link).await;
+        let processes = Arc::<JobProcesses>::default();
+        let mut outcome = self.perform(job, &processes, link).await;
         if has_more_to_do || outcome.is_err() {
             link.emit(JobEvent::Ended);
         }
         if outcome.is_err() {
-            Box::pin(remains.stop(link)).await;
+            Box::pin(processes.stop(link)).await;
         }
         if let Some(artifacts) = artifacts {
             outcome = Box::pin(artifacts.send(outcome, link)).await;
             if outcome.is_err() {
-                Box::pin(remains.stop(link)).await;
+                Box::pin(processes.stop(link)).await;
             }
         }
-        self.leftovers.adopt(&remains, retried_task);
-        if let Some(order) = hand_over {
-            let _ = tokio::task::spawn_blocking(move || chown::hand_over(&order)).await;
+        self.leftovers.adopt(&processes, retried_task);
+        if let Some(request) = hand_over {
+            let _ = tokio::task::spawn_blocking(move || chown::hand_over(&request)).await;
         }
         outcome.map_err(|failure| match limit {
             Some(limit) if kills < Some(oom::memory_kills()) => oom::out_of_memory(&failure, limit),
@@ -86,8 +90,8 @@ impl Actions {
         })
     }
 
-    async fn perform(&self, job: Job, remains: &Arc<JobProcesses>, link: &JobLink) -> Outcome {
-        let mut surroundings = ProcessEnv::resolve(&job.environment, link.run())?;
+    async fn perform(&self, job: Job, processes: &Arc<JobProcesses>, link: &JobLink) -> Outcome {
+        let mut env = ProcessEnv::resolve(&job.environment, link.run())?;
         for (variable, contents) in job.environment.files {
             let path = match lock(&self.files).entry(contents) {
                 Entry::Occupied(known) => known.get().path(),
@@ -96,49 +100,36 @@ impl Actions {
                     new.insert(file).path()
                 }
             };
-            surroundings.variables.insert(variable, Some(path.into()));
+            env.variables.insert(variable, Some(path.into()));
         }
         let context = &job.context;
-        let step = shell::ShellJob { surroundings: &surroundings, context, remains, link };
+        let shell_job = shell::ShellJob { env: &env, context, processes, link };
         match &job.action {
-            Action::Script { text, shell } => step.script(text, shell.as_deref()).await,
-            Action::Command(words) => step.command(words).await,
+            Action::Script { text, shell } => shell_job.script(text, shell.as_deref()).await,
+            Action::Command(words) => shell_job.command(words).await,
             // The Docker back end performs the first, and turns the second into a command.
             Action::Deliver(_) | Action::OfImage { .. } => Ok(Value::Null),
-            Action::Query(query) => self.answer(query, &surroundings, link).await,
-            Action::File(edit) => Box::pin(files::edit(edit, &surroundings.cwd, link)).await,
-            Action::Serve(site) => Box::pin(serve::serve(site, link)).await,
-            Action::Shell => step.session().await,
+            Action::Query(query) => self.answer(query, &env, link).await,
+            Action::File(edit) => Box::pin(files::edit(edit, &env.cwd, link)).await,
+            Action::Serve(server) => Box::pin(serve::serve(server, link)).await,
+            Action::Shell => shell_job.session().await,
             Action::Python(function) => {
-                Box::pin(self.python.call(function, job.context, &surroundings, remains, link))
-                    .await
+                Box::pin(self.python.call(function, job.context, &env, processes, link)).await
             }
             Action::Plugin { plugin, action } => {
-                plugin::PluginJob {
-                    plugin,
-                    surroundings,
-                    context,
-                    remains: Arc::clone(remains),
-                    link,
-                }
-                .action(action)
-                .await
+                plugin::PluginJob { plugin, env, context, processes: Arc::clone(processes), link }
+                    .action(action)
+                    .await
             }
             Action::Runner { plugin, function, text } => {
-                plugin::PluginJob {
-                    plugin,
-                    surroundings,
-                    context,
-                    remains: Arc::clone(remains),
-                    link,
-                }
-                .function(function, text)
-                .await
+                plugin::PluginJob { plugin, env, context, processes: Arc::clone(processes), link }
+                    .function(function, text)
+                    .await
             }
         }
     }
 
-    async fn answer(&self, query: &Query, surroundings: &ProcessEnv, link: &JobLink) -> Outcome {
+    async fn answer(&self, query: &Query, env: &ProcessEnv, link: &JobLink) -> Outcome {
         match query {
             // The Docker back end answers the last three.
             Query::Noop
@@ -146,7 +137,7 @@ impl Actions {
             | Query::IdentifyDelivery { .. }
             | Query::RemoveLeftovers => Ok(Value::Null),
             Query::Probe { subjects } => {
-                let found = probe::look_up(subjects, surroundings, &digest_of_file).into_iter();
+                let found = probe::look_up(subjects, env, &digest_of_file).into_iter();
                 Ok(Value::Map(
                     found.map(|(name, value)| (Value::Text(name), Value::Text(value))).collect(),
                 ))
@@ -164,7 +155,8 @@ impl Actions {
         }
     }
 
-    /// Lets the Python workers exit. What steps left running stays, unless `link` is signalled.
+    /// Lets the Python workers exit. Processes that steps left running stay, unless `link` is
+    /// signalled.
     pub async fn finish(&self, link: &JobLink) {
         tokio::join!(self.python.finish(link), self.leftovers.finish(link));
     }

@@ -1,4 +1,4 @@
-//! Tells when a job in a container was killed for its use of memory.
+//! Detects that a job in a container was killed for its use of memory.
 
 use std::fs;
 

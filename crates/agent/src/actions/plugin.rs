@@ -1,4 +1,4 @@
-//! Plugin steps, and the place that a plugin finds around itself.
+//! Runs plugin steps, and gives a plugin its variables and a way to start programs.
 
 use std::collections::BTreeMap;
 use std::env;
@@ -17,14 +17,15 @@ use super::JobProcesses;
 use super::process::{Process, cannot_start, exit_code};
 use super::process_env::ProcessEnv;
 
-/// It has to fit in a result.
+/// The most bytes that a program may return to a plugin, since the reply must fit in a result.
 const MAX_REPLY: u64 = 16 << 20;
 
+/// A job that calls a plugin's action, or a function through a runner plugin.
 pub struct PluginJob<'a> {
     pub plugin: &'a Plugin,
-    pub surroundings: ProcessEnv,
+    pub env: ProcessEnv,
     pub context: &'a Context,
-    pub remains: Arc<JobProcesses>,
+    pub processes: Arc<JobProcesses>,
     pub link: &'a JobLink,
 }
 
@@ -32,7 +33,7 @@ impl PluginJob<'_> {
     pub async fn action(self, name: &str) -> Outcome {
         let context = json::context_to_string(self.context)?;
         self.link.emit(JobEvent::Started);
-        let call = call(self.plugin, self.surroundings, self.remains, self.link);
+        let call = call(self.plugin, self.env, self.processes, self.link);
         call.action(name, context).await.map(output::resolve_markers)
     }
 
@@ -41,16 +42,16 @@ impl PluginJob<'_> {
         let roots = env::join_paths(&function.sys_path).map_err(|_| {
             Failure::invalid("a `sys_path` folder has a colon in its path").hint("rename it")
         })?;
-        self.surroundings.variables.insert("PLAYBOOK_SYS_PATH".into(), Some(roots));
-        let (path, text) =
-            (function.source.to_string_lossy(), String::from_utf8_lossy(&text.bytes));
+        self.env.variables.insert("PLAYBOOK_SYS_PATH".into(), Some(roots));
+        let path = function.source.to_string_lossy();
+        let text = String::from_utf8_lossy(&text.bytes);
         self.link.emit(JobEvent::Started);
-        let call = call(self.plugin, self.surroundings, self.remains, self.link);
+        let call = call(self.plugin, self.env, self.processes, self.link);
         call.run(&path, &text, &function.name, context).await.map(output::resolve_markers)
     }
 }
 
-/// A call that belongs to no step, in playbook's own surroundings.
+/// A plugin call that belongs to no step, in playbook's own environment.
 pub fn host_call<'a>(plugin: &'a Plugin, link: &'a JobLink) -> Result<Call<'a>, Failure> {
     Ok(call(
         plugin,
@@ -62,26 +63,27 @@ pub fn host_call<'a>(plugin: &'a Plugin, link: &'a JobLink) -> Result<Call<'a>, 
 
 fn call<'a>(
     plugin: &'a Plugin,
-    surroundings: ProcessEnv,
-    remains: Arc<JobProcesses>,
+    env: ProcessEnv,
+    processes: Arc<JobProcesses>,
     link: &'a JobLink,
 ) -> Call<'a> {
-    Call { plugin, place: Some(Arc::new(Here { surroundings, remains, link: link.clone() })), link }
+    Call { plugin, place: Some(Arc::new(LocalHost { env, processes, link: link.clone() })), link }
 }
 
-struct Here {
-    surroundings: ProcessEnv,
-    remains: Arc<JobProcesses>,
+/// Serves a plugin's requests on the machine where the job runs.
+struct LocalHost {
+    env: ProcessEnv,
+    processes: Arc<JobProcesses>,
     link: JobLink,
 }
 
-impl PluginHost for Here {
+impl PluginHost for LocalHost {
     fn variables(&self) -> Vec<(String, String)> {
         let own =
-            self.surroundings.inherited.iter().filter_map(|(name, value)| {
+            self.env.inherited.iter().filter_map(|(name, value)| {
                 Some((name.to_str()?.to_owned(), Some(value.to_owned())))
             });
-        let all: BTreeMap<_, _> = own.chain(self.surroundings.variables.clone()).collect();
+        let all: BTreeMap<_, _> = own.chain(self.env.variables.clone()).collect();
         let set = all.into_iter().filter_map(|(name, value)| Some((name, value?)));
         set.map(|(name, value)| (name, value.to_string_lossy().into_owned())).collect()
     }
@@ -91,31 +93,31 @@ impl PluginHost for Here {
     }
 }
 
-impl Here {
+impl LocalHost {
     async fn run(&self, asked: Command) -> Result<Exit, Failure> {
-        let Self { surroundings, remains, link } = self;
+        let Self { env, processes, link } = self;
         let name = asked.program.display();
-        let program = surroundings.find(&asked.program, &surroundings.cwd).ok_or_else(|| {
+        let program = env.find(&asked.program, &env.cwd).ok_or_else(|| {
             Failure::step(format!("there is no program `{name}` where the step runs"))
                 .hint("install it, or use an image that has it")
         })?;
         let input = MemoryFile::new("input", &asked.input)?;
         let mut output = MemoryFile::new("output", &[])?;
-        let mut command = surroundings.command_in_cwd(&program);
+        let mut command = env.command_in_cwd(&program);
         command.words.extend(asked.args.into_iter().map(Into::into));
         for (name, value) in asked.env {
             command.env(name, value);
         }
         command.env("PLAYBOOK_CONTEXT", input.path()).env("PLAYBOOK_OUTPUT", output.path());
-        let relayed = if asked.stdin.is_some() { Stdin::Empty } else { surroundings.stdin };
+        let relayed = if asked.stdin.is_some() { Stdin::Empty } else { env.stdin };
         if let Some(stdin) = asked.stdin {
             command.streams[0] =
                 Some(std::fs::File::open(MemoryFile::new("stdin", &stdin)?.path())?.into());
         }
-        let mut process = Process::spawn(command, surroundings, relayed, link)
+        let mut process = Process::spawn(command, env, relayed, link)
             .map_err(|error| cannot_start(&program, &error))?;
         let status = process.wait_or_kill(link).await?;
-        remains.add(process);
+        processes.add(process);
         let reply = output.read(MAX_REPLY)?.ok_or_else(|| {
             let limit = MAX_REPLY >> 20;
             Failure::step(format!("`{name}` wrote more than {limit} MiB to $PLAYBOOK_OUTPUT"))

@@ -1,4 +1,4 @@
-//! Waits for something to listen.
+//! Waits until a TCP port accepts connections.
 
 use std::time::{Duration, Instant};
 

@@ -1,12 +1,13 @@
 //! Looks up what a task depends on where it runs: its interpreter, packages, modules and variables.
-//! It reads files, and starts no program.
+//! A probe reads files, and starts no program.
 
 use std::collections::BTreeMap;
+use std::env::consts::{ARCH, OS};
 use std::ffi::OsStr;
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::{env, io};
 
 use playbook_format::paths::resolve;
 use playbook_protocol::{Digest, ProbeSubject, ProcessOptions};
@@ -18,9 +19,9 @@ use super::python;
 use super::python::packages;
 
 /// The value of a file, a package or a variable that is not there.
-const NONE: &str = "none";
+const ABSENT: &str = "none";
 
-/// These choose a Python, where it finds modules, or what it computes.
+/// The variables that choose a Python, where it finds modules, or what it computes.
 const PYTHON_VARIABLES: [&str; 6] = [
     "PYENV_VERSION",
     "PYTHONHASHSEED",
@@ -30,70 +31,61 @@ const PYTHON_VARIABLES: [&str; 6] = [
     "PYTHONPATH",
 ];
 
-/// The shell that starts playbook changes these by itself.
+/// The variables that the shell which starts playbook changes by itself.
 const VOLATILE: [&str; 3] = ["_", "OLDPWD", "SHLVL"];
 
-/// What each subject is now, by its text. One subject may bring others.
+/// The current value of each subject, by the subject's text. Probing a subject may add others.
 pub type Findings = BTreeMap<String, String>;
 
-type Hash<'a> = &'a dyn Fn(&Path) -> io::Result<Digest>;
+type HashFile<'a> = &'a dyn Fn(&Path) -> io::Result<Digest>;
 
-/// For a job that runs on this machine.
+/// Probes `subjects` for a job that runs on this machine.
 pub fn probe(
     subjects: &[ProbeSubject],
-    environment: &ProcessOptions,
+    options: &ProcessOptions,
     run: &RunContext,
-    hash: Hash,
+    hash: HashFile,
 ) -> Findings {
     if subjects.is_empty() {
         return Findings::new();
     }
     // The step's `cwd` may be one that only its container has.
-    let in_base = || ProcessEnv::resolve(&ProcessOptions { cwd: None, ..environment.clone() }, run);
-    let surroundings = ProcessEnv::resolve(environment, run).or_else(|_| in_base());
-    surroundings.map(|surroundings| look_up(subjects, &surroundings, hash)).unwrap_or_default()
+    let in_base = || ProcessEnv::resolve(&ProcessOptions { cwd: None, ..options.clone() }, run);
+    let env = ProcessEnv::resolve(options, run).or_else(|_| in_base());
+    env.map(|env| look_up(subjects, &env, hash)).unwrap_or_default()
 }
 
 /// The folders outside `site-packages` from which the Python of this name imports, on this machine.
-pub fn editable_folders(
-    python: &str,
-    environment: &ProcessOptions,
-    run: &RunContext,
-) -> Vec<PathBuf> {
-    let program = ProcessEnv::resolve(environment, run)
-        .ok()
-        .and_then(|surroundings| surroundings.find(python, &surroundings.cwd));
+pub fn editable_folders(python: &str, options: &ProcessOptions, run: &RunContext) -> Vec<PathBuf> {
+    let program = ProcessEnv::resolve(options, run).ok().and_then(|env| env.find(python, &env.cwd));
     let folders = program.into_iter().flat_map(|program| packages::folders_of(&program));
     folders.flat_map(|folder| packages::editable_folders(&folder)).collect()
 }
 
-pub(super) fn look_up(
-    subjects: &[ProbeSubject],
-    surroundings: &ProcessEnv,
-    hash: Hash,
-) -> Findings {
-    let (mut findings, mut pending) = (Findings::new(), subjects.to_vec());
+pub(super) fn look_up(subjects: &[ProbeSubject], env: &ProcessEnv, hash: HashFile) -> Findings {
+    let mut findings = Findings::new();
+    let mut pending = subjects.to_vec();
     let mut installed = BTreeMap::new();
-    let base = &surroundings.base;
+    let base = &env.base;
     while let Some(subject) = pending.pop() {
         let name = subject.to_string();
         if findings.contains_key(&name) {
             continue;
         }
         let value = match &subject {
-            ProbeSubject::Platform => Some(format!("{}-{}", env::consts::OS, env::consts::ARCH)),
+            ProbeSubject::Platform => Some(format!("{OS}-{ARCH}")),
             ProbeSubject::Python => {
                 pending.extend(python_settings());
-                python::interpreter(surroundings).ok().map(|program| describe(&program, base))
+                python::interpreter(env).ok().map(|program| describe(&program, base))
             }
             ProbeSubject::Program(name) => {
-                surroundings.find(name, &surroundings.cwd).map(|program| describe(&program, base))
+                env.find(name, &env.cwd).map(|program| describe(&program, base))
             }
             ProbeSubject::Packages(name) => {
                 let program = if name.is_empty() {
-                    python::interpreter(surroundings).ok()
+                    python::interpreter(env).ok()
                 } else {
-                    surroundings.find(name, &surroundings.cwd)
+                    env.find(name, &env.cwd)
                 };
                 for folder in program.iter().flat_map(|program| packages::folders_of(program)) {
                     let versions = installed
@@ -122,10 +114,10 @@ pub(super) fn look_up(
                 })
             }
             ProbeSubject::Variable(name) => {
-                surroundings.variable(name).map(|value| digest_of_value(&value, base))
+                env.variable(name).map(|value| digest_of_value(&value, base))
             }
             ProbeSubject::Variables => {
-                let names = surroundings.inherited.names().map(String::from);
+                let names = env.inherited.names().map(String::from);
                 let counts = |name: &String| {
                     !name.starts_with("PLAYBOOK_") && !VOLATILE.contains(&name.as_str())
                 };
@@ -133,7 +125,7 @@ pub(super) fn look_up(
                 Some("all".into())
             }
         };
-        findings.insert(name, value.unwrap_or_else(|| NONE.into()));
+        findings.insert(name, value.unwrap_or_else(|| ABSENT.into()));
     }
     findings
 }
@@ -143,10 +135,12 @@ fn python_settings() -> impl Iterator<Item = ProbeSubject> {
     variables.into_iter().chain([ProbeSubject::File(".python-version".into())])
 }
 
-/// The path tells an environment, and the size and time of the file that it leads to tell a version.
+/// Identifies a program. The path shows its environment, and the size and time of the resolved file
+/// show its version.
 fn describe(program: &Path, base: &Path) -> String {
     let program: PathBuf = program.components().collect();
-    let (real, settings) = (resolve(&program), packages::environment_settings(&program));
+    let real = resolve(&program);
+    let settings = packages::environment_settings(&program);
     let build = real.metadata().map(|file| (file.len(), file.mtime())).unwrap_or_default();
     let build = Digest::of(format!("{build:?} {settings}").as_bytes()).to_string();
     let name = real.file_name().unwrap_or_default().display();
@@ -156,7 +150,8 @@ fn describe(program: &Path, base: &Path) -> String {
     )
 }
 
-/// A variable may hold a password, so only its digest is kept. The project's own path is no part of it.
+/// The digest of a variable's value, which may be a password. The project's own path is left out of
+/// the digest.
 fn digest_of_value(value: &OsStr, base: &Path) -> String {
     match value.to_str().zip(base.to_str().filter(|base| *base != "/")) {
         Some((value, base)) => Digest::of(value.replace(base, "\0").as_bytes()),
@@ -169,7 +164,7 @@ pub fn digest_of_file(path: &Path) -> io::Result<Digest> {
     digest_of_contents(&File::open(path)?).map(|(digest, _)| digest)
 }
 
-/// With the length that was read.
+/// The digest of `file`, and the number of bytes that were read.
 pub fn digest_of_contents(mut file: &File) -> io::Result<(Digest, u64)> {
     let mut hasher = Sha256::new();
     let length = io::copy(&mut file, &mut hasher)?;

@@ -20,6 +20,7 @@ use super::feeder::Feeder;
 use super::process_env::ProcessEnv;
 use super::pump::Pump;
 
+/// A child process, with its descendants, input and output.
 pub struct Process {
     child: Child,
     pub tree: ProcessTree,
@@ -32,24 +33,24 @@ pub struct Process {
 }
 
 impl Process {
-    /// With `Stdin::Empty`, the command keeps the stdin and stdout that it has.
+    /// Starts `command`. With `Stdin::Empty`, the command keeps the stdin and stdout that it has.
     pub fn spawn(
         mut command: Command,
-        surroundings: &ProcessEnv,
+        env: &ProcessEnv,
         stdin: Stdin,
         link: &JobLink,
     ) -> io::Result<Self> {
-        let (output, feed) = connect(&mut command, surroundings.merge_output, stdin, link)?;
+        let (output, feed) = connect(&mut command, env.merge_output, stdin, link)?;
         let is_terminal = command.takes_terminal;
         let (child, tree) = command.spawn()?;
         let mut process = Self::of(child, tree, output);
         process.feeder = feed.map(|to| Feeder::start(to, is_terminal, link)).transpose()?;
         process.is_terminal = is_terminal;
-        process.stop_signal = surroundings.stop_signal;
+        process.stop_signal = env.stop_signal;
         Ok(process)
     }
 
-    /// `child` leads a session of its own, and has no input.
+    /// Wraps a running `child`, which leads a session of its own and has no input.
     pub fn of(child: Child, tree: ProcessTree, output: Pump) -> Self {
         Self {
             child,
@@ -66,8 +67,8 @@ impl Process {
         self.child.pid
     }
 
-    /// Waits for the process and its output, whatever children it leaves. After a signal to
-    /// `link`, it passes that on and waits for the children too.
+    /// Waits for the process and its output, but not for children that it leaves. If `link` is
+    /// signalled, passes the signal on and waits for the children too.
     pub async fn wait(&mut self, link: &JobLink) -> io::Result<ExitStatus> {
         let status = tokio::select! {
             biased;
@@ -98,12 +99,13 @@ impl Process {
 
     /// Whether a process that has been waited for has left children behind.
     pub fn lingers(&self) -> bool {
-        // A live process with its id is a stranger that was given the number since.
+        // A live process with the same pid is an unrelated one that has reused the number.
         self.output.is_open()
             || killpg(self.pid(), None).is_ok() && signal::kill(self.pid(), None).is_err()
     }
 
-    /// Stops all that a failed step has left running: with TERM, and after the grace time with KILL.
+    /// Stops all that a failed step has left running: with TERM, and after the grace time with
+    /// KILL.
     pub async fn stop_descendants(&mut self, link: &JobLink) {
         if !self.has_ended() || self.tree.has_descendants() {
             self.tree.signal(signal::SIGTERM);
@@ -121,7 +123,7 @@ impl Process {
                 && self.stop_signal == signal::SIGTERM;
             self.tree.signal(if interrupts { signal::SIGINT } else { self.stop_signal });
             if self.is_terminal {
-                // An interactive shell ignores TERM, and passes this on to its jobs.
+                // An interactive shell ignores TERM, but passes HUP on to its jobs.
                 let _ = killpg(self.pid(), signal::SIGHUP);
             }
             let all_gone = async {
@@ -168,13 +170,13 @@ fn connect(
     Ok((pump, Some(ours.into())))
 }
 
-/// As a shell gives it.
+/// The exit code as a shell reports it: 128 plus the number for a signal.
 pub fn exit_code(status: ExitStatus) -> u8 {
     status.code().or(status.signal().map(|number| 128 + number)).unwrap_or(1).to_le_bytes()[0]
 }
 
 /// The failure of `subject`, a process that ended with `status`.
-pub fn ended_badly(subject: &str, status: ExitStatus) -> Failure {
+pub fn exit_failure(subject: &str, status: ExitStatus) -> Failure {
     let code = exit_code(status);
     let Some(number) = status.signal() else {
         return Failure::step(format!("{subject} ended with exit code {code}"))

@@ -15,11 +15,12 @@ use playbook_system::run_context::{RunContext, Variables};
 /// What `execvp` searches when PATH is unset.
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
+/// The variables, working directory and streams that a job's processes start with.
 #[allow(clippy::struct_excessive_bools, reason = "each is a property of its own")]
 pub struct ProcessEnv {
     /// The run's variables.
     pub inherited: Arc<Variables>,
-    /// Changes to `inherited`. `None` unsets one.
+    /// Changes to `inherited`. `None` unsets a variable.
     pub variables: BTreeMap<String, Option<OsString>>,
     /// The agent's working directory.
     pub base: PathBuf,
@@ -29,18 +30,18 @@ pub struct ProcessEnv {
     pub merge_output: bool,
     pub captures: bool,
     pub stdin: Stdin,
-    /// Whether it has what no process may keep for a later job: a GPU, the user's input, or a
-    /// signal of its own.
+    /// Whether the job has something that no process may keep for a later job: a GPU, the user's
+    /// input, or a stop signal of its own.
     pub exclusive: bool,
     pub stop_signal: Signal,
     is_embedded: bool,
 }
 
 impl ProcessEnv {
-    pub fn resolve(environment: &ProcessOptions, run: &RunContext) -> Result<Self, Failure> {
+    pub fn resolve(options: &ProcessOptions, run: &RunContext) -> Result<Self, Failure> {
         let base = env::current_dir()
             .map_err(|error| Failure::system(format!("the working directory is gone: {error}")))?;
-        let variables = environment
+        let variables = options
             .variables
             .iter()
             .map(|(name, value)| (name.clone(), value.clone().map(Into::into)));
@@ -48,23 +49,23 @@ impl ProcessEnv {
             inherited: run.variables(),
             is_embedded: run.is_embedded(),
             variables: variables.collect(),
-            cwd: match &environment.cwd {
-                Some(cwd) => folder(&base, cwd)?,
+            cwd: match &options.cwd {
+                Some(cwd) => resolve_cwd(&base, cwd)?,
                 None => base.clone(),
             },
             base,
-            python: environment.python.as_deref().map(expand_home),
-            merge_output: environment.merge_output,
-            captures: environment.captures,
-            stdin: environment.stdin,
-            stop_signal: environment
+            python: options.python.as_deref().map(expand_home),
+            merge_output: options.merge_output,
+            captures: options.captures,
+            stdin: options.stdin,
+            stop_signal: options
                 .background
                 .as_ref()
                 .and_then(|background| background.stop_signal.try_into().ok())
                 .unwrap_or(Signal::SIGTERM),
-            exclusive: environment.leased
-                || environment.background.is_some()
-                || environment.stdin != Stdin::Empty,
+            exclusive: options.leased
+                || options.background.is_some()
+                || options.stdin != Stdin::Empty,
         };
         new.activate_python_environment();
         Ok(new)
@@ -142,11 +143,13 @@ impl ProcessEnv {
     }
 }
 
-fn folder(base: &Path, cwd: &str) -> Result<PathBuf, Failure> {
+fn resolve_cwd(base: &Path, cwd: &str) -> Result<PathBuf, Failure> {
     let wanted = base.join(expand_home(cwd));
-    // The `.` makes the system check that it is a folder, and one that we may enter.
+    // The `.` makes the system check that the path is a folder that may be entered.
     std::fs::metadata(wanted.join(".")).and_then(|_| wanted.canonicalize()).map_err(|error| {
-        Failure::step(format!("cannot enter its `cwd`, {}: {error}", wanted.display()))
-            .hint("create the folder in an earlier step; a relative path starts from the working directory")
+        Failure::step(format!("cannot enter its `cwd`, {}: {error}", wanted.display())).hint(
+            "create the folder in an earlier step; \
+                a relative path starts from the working directory",
+        )
     })
 }

@@ -19,22 +19,23 @@ const CHUNK: usize = 64 << 10;
 pub const MAX_PIPE_BYTES: usize = 1 << 20;
 
 /// After this much output a pipe is widened, so that its writer waits less often.
-const BULK: usize = 16 << 20;
+const WIDEN_AFTER: usize = 16 << 20;
 
-/// All of a user's pipes share one allowance of memory.
+/// Limits how many pipes are widened, since all of a user's pipes share one allowance of memory.
 static WIDE_PIPES: Semaphore = Semaphore::const_new(4);
 
+/// A handle to the background task that forwards one process's output.
 pub struct Pump {
-    orders: mpsc::UnboundedSender<Order>,
+    commands: mpsc::UnboundedSender<PumpCommand>,
 }
 
-enum Order {
+enum PumpCommand {
     Redirect(JobLink),
     Drain(oneshot::Sender<()>),
 }
 
 impl Pump {
-    /// The pump, and the ends that serve as stdout and stderr.
+    /// Returns the pump, and the pipe ends that serve as stdout and stderr.
     pub fn start(link: &JobLink, merge: bool) -> io::Result<(Self, [PipeWriter; 2])> {
         let (stdout, stdout_end) = Pipe::new(Stream::Stdout)?;
         let (stderr, stderr_end) = if merge {
@@ -51,32 +52,32 @@ impl Pump {
     }
 
     fn of(pipes: [Pipe; 2], link: &JobLink) -> Self {
-        let (orders, received) = mpsc::unbounded_channel();
+        let (commands, received) = mpsc::unbounded_channel();
         tokio::spawn(forward(pipes, link.clone(), received));
-        Self { orders }
+        Self { commands }
     }
 
     /// Credits the output from here on to another job.
     pub fn redirect(&self, link: &JobLink) {
-        let _ = self.orders.send(Order::Redirect(link.clone()));
+        let _ = self.commands.send(PumpCommand::Redirect(link.clone()));
     }
 
     /// Waits until all that was written before this call has been sent on.
     pub async fn drain(&self) {
         let (done, wait) = oneshot::channel();
-        let _ = self.orders.send(Order::Drain(done));
+        let _ = self.commands.send(PumpCommand::Drain(done));
         let _ = wait.await;
     }
 
     pub fn is_open(&self) -> bool {
-        !self.orders.is_closed()
+        !self.commands.is_closed()
     }
 }
 
 async fn forward(
     mut pipes: [Pipe; 2],
     mut link: JobLink,
-    mut orders: mpsc::UnboundedReceiver<Order>,
+    mut commands: mpsc::UnboundedReceiver<PumpCommand>,
 ) {
     while pipes.iter().any(|pipe| pipe.reader.is_some()) {
         let readable = async {
@@ -88,14 +89,14 @@ async fn forward(
         };
         tokio::select! {
             biased;
-            order = orders.recv() => match order {
-                Some(Order::Redirect(new)) => link = new,
-                Some(Order::Drain(done)) => {
+            command = commands.recv() => match command {
+                Some(PumpCommand::Redirect(new)) => link = new,
+                Some(PumpCommand::Drain(done)) => {
                     for pipe in &mut pipes {
                         pipe.drain(&link);
                     }
                     if pipes.iter().all(|pipe| pipe.reader.is_none()) {
-                        orders.close();
+                        commands.close();
                     }
                     let _ = done.send(());
                 }
@@ -146,7 +147,8 @@ impl Pipe {
         }
     }
 
-    /// Bounded, since a child that the step left behind may never stop writing.
+    /// Reads what the pipe holds. The amount is bounded, since a child that the step left behind
+    /// may never stop writing.
     fn drain(&mut self, link: &JobLink) {
         let mut total = 0;
         while total <= MAX_PIPE_BYTES {
@@ -157,7 +159,8 @@ impl Pipe {
         }
     }
 
-    /// Asks the system itself: what the runtime knows of readiness may lag behind a write.
+    /// Forwards one chunk, and returns its length. Reads directly, since the runtime's view of
+    /// readiness may lag behind a write.
     fn read(&mut self, link: &JobLink) -> usize {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = vec![0; CHUNK].into());
         let Some(reader) = &self.reader else { return 0 };
@@ -169,7 +172,7 @@ impl Pipe {
             Ok(bytes) if !bytes.is_empty() => {
                 let length = bytes.len();
                 self.total = self.total.saturating_add(length);
-                if self.total >= BULK && self.wide.is_none() {
+                if self.total >= WIDEN_AFTER && self.wide.is_none() {
                     self.wide = WIDE_PIPES.try_acquire().ok().inspect(|_| widen(reader));
                 }
                 link.emit(JobEvent::Output(self.stream, bytes));

@@ -1,5 +1,5 @@
-//! Tells the driver when a background step is ready. It is checked where the step runs, so that
-//! the step's own network and files count.
+//! Reports to the driver when a background step is ready. The check runs where the step does, so
+//! that the step's own network and files count.
 
 use std::future::pending;
 use std::time::Duration;
@@ -13,16 +13,14 @@ use super::process_env::ProcessEnv;
 
 const POLL: Duration = Duration::from_millis(50);
 
-/// Resolves only if it does not get ready.
-pub async fn watch_readiness(environment: &ProcessOptions, link: &JobLink) -> Failure {
-    let Some(ready) =
-        environment.background.as_ref().and_then(|background| background.ready.as_ref())
+/// Emits `JobEvent::Ready` once the step is ready. Resolves only if the step fails to get ready.
+pub async fn watch_readiness(options: &ProcessOptions, link: &JobLink) -> Failure {
+    let Some(ready) = options.background.as_ref().and_then(|background| background.ready.as_ref())
     else {
         return pending().await;
     };
     let mut missing = String::new();
-    match tokio::time::timeout(ready.timeout, check(ready, environment, &mut missing, link.run()))
-        .await
+    match tokio::time::timeout(ready.timeout, check(ready, options, &mut missing, link.run())).await
     {
         Ok(Ok(())) => link.emit(JobEvent::Ready),
         Ok(Err(failure)) => return failure,
@@ -39,7 +37,7 @@ pub async fn watch_readiness(environment: &ProcessOptions, link: &JobLink) -> Fa
 
 async fn check(
     ready: &Ready,
-    environment: &ProcessOptions,
+    options: &ProcessOptions,
     missing: &mut String,
     run: &RunContext,
 ) -> Result<(), Failure> {
@@ -52,16 +50,16 @@ async fn check(
     }
     let Some([name, arguments @ ..]) = ready.run.as_deref() else { return Ok(()) };
     *missing = "its `run` does not succeed".into();
-    let surroundings = ProcessEnv::resolve(environment, run)?;
-    let program = surroundings.find(name, &surroundings.cwd);
+    let env = ProcessEnv::resolve(options, run)?;
+    let program = env.find(name, &env.cwd);
     let program = program.ok_or_else(|| {
         Failure::step(format!("there is no program `{name}` to tell whether it is ready"))
     })?;
     loop {
-        let mut command = surroundings.command_in_cwd(&program);
+        let mut command = env.command_in_cwd(&program);
         command.words.extend(arguments.iter().map(Into::into));
         let (mut child, mut tree) = command.spawn()?;
-        // A check that hangs ends with the wait for it.
+        // A check that hangs is killed when this future is dropped.
         tree.set_fatal(true);
         if child.wait().await?.success() {
             return Ok(());

@@ -1,5 +1,5 @@
-//! The binary that runs elsewhere. With the loader and libraries that it runs on, this very one runs
-//! on any machine and in any image of the same architecture, an empty one too.
+//! The binary that runs as an agent elsewhere. Shipped with its loader and libraries, playbook's
+//! own binary runs on any machine and in any image of the same architecture, even an empty one.
 
 use std::ffi::OsStr;
 use std::io;
@@ -18,10 +18,11 @@ use sha2::{Digest as _, Sha256};
 
 use crate::AGENT_COMMAND;
 
-/// A folder of its own, since it may be a read-only volume, which can hold no other mount.
+/// The binary's folder in a container. Nothing else goes there, since the folder may be a read-only
+/// volume, which can hold no other mount.
 pub const FOLDER: &str = "/.playbook/bin";
 
-/// In a machine's cache, it holds a folder for each binary, by its digest.
+/// The folder in a machine's cache that holds one subfolder for each binary, named by its digest.
 pub const KEPT_FOLDER: &str = "bin";
 const MAX_UNUSED: Duration = Duration::from_hours(30 * 24);
 
@@ -36,17 +37,19 @@ const ARCHITECTURES: [(u16, &str); 7] = [
     (243, "riscv64"),
 ];
 
+/// A build of playbook, with the libraries that it needs.
 #[derive(Clone)]
 pub struct Binary {
-    /// The program first, each with its name in the container.
+    /// The program and then its libraries, each with its name in the container.
     pub files: Vec<(PathBuf, String)>,
     architecture: &'static str,
-    /// Starts it inside the container.
+    /// The command that starts the program inside a container.
     pub command: Vec<String>,
 }
 
 impl Binary {
-    /// Call this before anything makes libc load more libraries, such as a user lookup.
+    /// The running build. Call this before anything makes libc load more libraries, such as a user
+    /// lookup.
     pub fn own(run: &RunContext) -> Result<Self, Failure> {
         let program = match run.agent_binary() {
             Some(path) => path.into(),
@@ -58,9 +61,9 @@ impl Binary {
             }
             None => executable()?,
         };
-        let mut binary = Self::alone(&located(&program)?)?.0;
+        let mut binary = Self::without_libraries(&canonical_path(&program)?)?.0;
         for library in loaded_libraries() {
-            // By the name that it was asked for, which is often a symlink.
+            // A library keeps the name that it was loaded by, which is often a symlink.
             let name = library.file_name().unwrap_or_default().to_string_lossy().into_owned();
             if name.starts_with("ld-") || name.starts_with("ld64.") {
                 binary.command.splice(
@@ -69,14 +72,14 @@ impl Binary {
                 );
             }
             if binary.files.iter().all(|(_, other)| *other != name) {
-                binary.files.push((located(&library)?, name));
+                binary.files.push((canonical_path(&library)?, name));
             }
         }
         Ok(binary)
     }
 
     /// The program at `path`, and whether it needs a loader.
-    fn alone(path: &Path) -> Result<(Self, bool), Failure> {
+    fn without_libraries(path: &Path) -> Result<(Self, bool), Failure> {
         let mut start = Vec::new();
         fs_err::File::open(path)?.take(4096).read_to_end(&mut start)?;
         let machine = start.get(18..20).filter(|_| start.starts_with(b"\x7fELF"));
@@ -95,7 +98,8 @@ impl Binary {
         Ok((Self { files, architecture, command: vec![format!("{FOLDER}/playbook")] }, is_dynamic))
     }
 
-    /// Any will do for an empty `wanted`. An error completes "it ...".
+    /// Chooses a binary for the architecture `wanted`, or for any if that is empty. Returns `None`
+    /// if `own` is the choice. An error's message completes "it ...".
     pub fn for_architecture(
         wanted: &str,
         given: Option<&Path>,
@@ -106,7 +110,7 @@ impl Binary {
             message: format!("cannot be given --agent-binary: {}", failure.message),
             ..failure
         };
-        match given.map(Self::alone).transpose().map_err(cannot)? {
+        match given.map(Self::without_libraries).transpose().map_err(cannot)? {
             Some((other, true)) if fits(&other) && other.architecture == own.architecture => {
                 Ok(Some(Self {
                     files: [&other.files[..], &own.files[1..]].concat(),
@@ -139,8 +143,9 @@ impl Binary {
         Ok(format!("{:.32}", Digest(hasher.finalize().into()).to_string()))
     }
 
-    /// Copies it into this machine's cache, which a cluster's nodes share. Returns its folder.
-    pub fn keep(&self, run: &RunContext) -> Result<PathBuf, Failure> {
+    /// Copies the binary into this machine's cache, which a cluster's nodes share. Returns the
+    /// folder of the copy.
+    pub fn copy_to_cache(&self, run: &RunContext) -> Result<PathBuf, Failure> {
         let all = folders::cache(run)
             .ok_or_else(|| {
                 Failure::system("there is no home folder for the nodes to find playbook in")
@@ -150,12 +155,12 @@ impl Binary {
         let folder = all.join(self.digest()?);
         if !folder.exists() {
             std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&all)?;
-            let draft = tempfile::Builder::new().prefix(".draft-").tempdir_in(&all)?;
+            let staging = tempfile::Builder::new().prefix(".draft-").tempdir_in(&all)?;
             for (file, name) in &self.files {
-                fs_err::copy(file, draft.path().join(name))?;
+                fs_err::copy(file, staging.path().join(name))?;
             }
             // Another run may have been quicker.
-            fs_err::rename(draft.path(), &folder)
+            fs_err::rename(staging.path(), &folder)
                 .or_else(|error| if folder.exists() { Ok(()) } else { Err(error) })?;
             folders::remove_old(&all, MAX_UNUSED);
         }
@@ -164,15 +169,16 @@ impl Binary {
         Ok(folder)
     }
 
-    /// The shell command that makes its copy in `folder` an agent. The machine's own libraries come
-    /// first, since only those know its users.
-    pub fn launch(&self, folder: &Path, flags: &str) -> Result<String, Failure> {
+    /// The shell command that starts the copy in `folder` as an agent. The machine's own libraries
+    /// are tried first, since only they can look up its users.
+    pub fn launch_command(&self, folder: &Path, flags: &str) -> Result<String, Failure> {
         let folder = utf8(folder)?;
         let line = |words: &[String]| {
             let words: Vec<_> = words.iter().map(|word| word.replacen(FOLDER, folder, 1)).collect();
             shlex::try_join(words.iter().map(String::as_str)).map_err(io::Error::other)
         };
-        let (alone, whole) = (line(&self.command[self.command.len() - 1..])?, line(&self.command)?);
+        let alone = line(&self.command[self.command.len() - 1..])?;
+        let whole = line(&self.command)?;
         Ok(format!(
             "{alone} --version >/dev/null 2>&1 </dev/null && exec {alone} {AGENT_COMMAND} {flags}; \
              exec {whole} {AGENT_COMMAND} {flags}"
@@ -184,7 +190,7 @@ impl Binary {
     }
 }
 
-fn located(file: &Path) -> Result<PathBuf, Failure> {
+fn canonical_path(file: &Path) -> Result<PathBuf, Failure> {
     fs_err::canonicalize(file).map_err(|error| {
         Failure::system(format!("cannot bring playbook into the container: {error}"))
             .hint("if playbook was replaced during this run, run it again")
@@ -195,12 +201,13 @@ fn located(file: &Path) -> Result<PathBuf, Failure> {
 fn executable() -> Result<PathBuf, Failure> {
     let address = executable as *const () as usize;
     let maps = fs_err::read("/proc/self/maps")?;
-    let holder = maps.split(|&byte| byte == b'\n').find_map(|line| {
+    let mapped_file = maps.split(|&byte| byte == b'\n').find_map(|line| {
         let range = line.split(|&byte| byte == b' ').next()?;
         let (start, end) = str::from_utf8(range).ok()?.split_once('-')?;
         let range = usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?;
         let path = &line[line.iter().position(|&byte| byte == b'/')?..];
         range.contains(&address).then(|| OsStr::from_bytes(path).into())
     });
-    holder.ok_or_else(|| Failure::system("cannot find playbook's own binary in /proc/self/maps"))
+    mapped_file
+        .ok_or_else(|| Failure::system("cannot find playbook's own binary in /proc/self/maps"))
 }

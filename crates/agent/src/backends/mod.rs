@@ -15,7 +15,7 @@ use playbook_system::run_context::RunContext;
 /// Creates one back end of each kind, for one agent.
 pub type Backends = fn() -> Vec<Box<dyn Backend>>;
 
-/// One way of reaching the place where a job runs. An agent has one of each kind for a whole run.
+/// The code for one kind of hop. An agent has one back end of each kind for a whole run.
 pub trait Backend: Send + Sync {
     /// The kind of hop that this back end takes.
     fn kind(&self) -> HopKind;

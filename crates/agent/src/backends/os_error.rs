@@ -1,6 +1,7 @@
 //! Recognizes the operating system's errors in what another program printed, where only their text
 //! is left. No other file matches that text.
 
+/// An error of the operating system that playbook has a hint for.
 #[derive(Clone, Copy)]
 pub enum OsError {
     PermissionDenied,

@@ -18,54 +18,57 @@ use tokio::sync::{mpsc, oneshot, watch};
 use super::os_error::OsError;
 
 /// How long an agent gets to answer `Kill`, or to end, before it is given up.
-const LAST_CHANCE: Duration = Duration::from_secs(3);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// How much of the end of a step's output is searched for the cause of its failure.
-const TAIL: usize = 4 << 10;
+const TAIL_BYTES: usize = 4 << 10;
 
+/// The connection to another agent.
 pub struct Peer {
     run: RunContext,
-    orders: mpsc::UnboundedSender<Order>,
+    commands: mpsc::UnboundedSender<PeerCommand>,
     jobs: AtomicUsize,
     distance: Distance,
-    /// `Some` once the agent is gone, with whatever tells why.
+    /// `Some` once the agent is gone, with the reason if one is known.
     gone: watch::Receiver<Option<String>>,
 }
 
 /// Where the agent is.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Distance {
-    /// It starts no other, so it has nothing to be reviewed.
+    /// In a container. Such an agent starts no containers, so its mount reviews are ignored.
     Container,
-    /// Slurm watches over it, and may suspend it for any time.
+    /// In a Slurm job. Slurm watches over the agent, and may suspend it for any time.
     Cluster,
-    /// The way there can break without a sign.
+    /// Behind a network connection, which can break silently and so needs heartbeats.
     Network,
 }
 
-enum Order {
-    Expect(JobId, Pending),
+/// What a `Peer` asks of its dispatch task.
+enum PeerCommand {
+    Expect(JobId, PendingJob),
     Send(AgentRequest),
     HangUp,
 }
 
-struct Pending {
+struct PendingJob {
     link: JobLink,
     done: oneshot::Sender<Outcome>,
-    /// Kept only for a container.
+    /// The end of the job's output, kept only for a container.
     tail: Option<Vec<u8>>,
 }
 
 impl Peer {
     pub fn new(connection: Connection, distance: Distance, run: &RunContext) -> Self {
-        let (orders, received) = mpsc::unbounded_channel();
-        let (going, gone) = watch::channel(None);
+        let (commands, received) = mpsc::unbounded_channel();
+        let (gone_sender, gone) = watch::channel(None);
         let dispatching = dispatch(connection, distance, received, run.clone());
-        tokio::spawn(async move { going.send(Some(dispatching.await)) });
-        Self { run: run.clone(), orders, jobs: AtomicUsize::new(0), distance, gone }
+        tokio::spawn(async move { gone_sender.send(Some(dispatching.await)) });
+        Self { run: run.clone(), commands, jobs: AtomicUsize::new(0), distance, gone }
     }
 
-    /// Sends a request that starts a job. `None` if the agent went away first, or was given up.
+    /// Sends a request that starts a job, and waits for the outcome. Returns `None` if the agent
+    /// went away first, or was given up.
     pub async fn ask(
         &self,
         request: impl FnOnce(JobId) -> AgentRequest,
@@ -73,15 +76,15 @@ impl Peer {
     ) -> Option<Outcome> {
         let id = JobId(self.jobs.fetch_add(1, SeqCst));
         let (done, mut outcome) = oneshot::channel();
-        let _ = self.orders.send(Order::Expect(
+        let _ = self.commands.send(PeerCommand::Expect(
             id,
-            Pending {
+            PendingJob {
                 link: link.clone(),
                 done,
                 tail: (self.distance == Distance::Container).then(Vec::new),
             },
         ));
-        let send = |request| drop(self.orders.send(Order::Send(request)));
+        let send = |request| drop(self.commands.send(PeerCommand::Send(request)));
         send(request(id));
         let mut passed_on = None;
         while passed_on != Some(Signal::Kill) {
@@ -94,12 +97,12 @@ impl Peer {
                 }
             }
         }
-        tokio::time::timeout(LAST_CHANCE, outcome).await.ok()?.ok()
+        tokio::time::timeout(EXIT_TIMEOUT, outcome).await.ok()?.ok()
     }
 
     /// Runs `job`, and returns `file` with all that the job has printed.
     pub async fn save_output(&self, job: Job, file: File) -> Result<File, Failure> {
-        let (sender, mut reports) = queue::new();
+        let (sender, mut messages) = queue::new();
         let (link, _controls) = JobLink::new(&self.run, JobId(0), sender, None);
         let mut file = tokio::fs::File::from_std(file);
         let mut outcome = pin!(self.ask(|id| AgentRequest::Start(id, Box::new(job)), &link));
@@ -107,12 +110,16 @@ impl Peer {
             // All output is in the queue by the time that the job has ended.
             tokio::select! {
                 biased;
-                Some(report) = reports.recv() => if let JobEvent::Output(_, bytes) = report.event {
-                    file.write_all(&bytes).await?;
-                },
+                Some(message) = messages.recv() => {
+                    if let JobEvent::Output(_, bytes) = message.event {
+                        file.write_all(&bytes).await?;
+                    }
+                }
                 outcome = &mut outcome => {
                     outcome.ok_or_else(|| Failure::system("the agent has ended"))??;
-                    while let Some(AgentMessage { event: JobEvent::Output(_, bytes), .. }) = reports.try_recv() {
+                    while let Some(AgentMessage { event: JobEvent::Output(_, bytes), .. }) =
+                        messages.try_recv()
+                    {
                         file.write_all(&bytes).await?;
                     }
                     file.flush().await?;
@@ -124,8 +131,10 @@ impl Peer {
 
     /// Ends the agent's input. Returns whether the agent then ended.
     pub async fn hang_up(&self) -> bool {
-        let _ = self.orders.send(Order::HangUp);
-        tokio::time::timeout(LAST_CHANCE, self.gone.clone().wait_for(Option::is_some)).await.is_ok()
+        let _ = self.commands.send(PeerCommand::HangUp);
+        tokio::time::timeout(EXIT_TIMEOUT, self.gone.clone().wait_for(Option::is_some))
+            .await
+            .is_ok()
     }
 
     /// The run that the agent works for.
@@ -134,28 +143,31 @@ impl Peer {
     }
 
     pub fn is_gone(&self) -> bool {
-        self.orders.is_closed()
+        self.commands.is_closed()
     }
 
+    /// Why the agent is gone. Empty if the agent still runs, or the reason is unknown.
     pub fn last_words(&self) -> String {
         self.gone.borrow().clone().unwrap_or_default()
     }
 }
 
+/// Moves requests and events over `connection` until it ends, and returns the reason for the end.
 async fn dispatch(
     mut connection: Connection,
     distance: Distance,
-    mut orders: mpsc::UnboundedReceiver<Order>,
+    mut commands: mpsc::UnboundedReceiver<PeerCommand>,
     run: RunContext,
 ) -> String {
-    let mut pending: HashMap<JobId, Pending> = HashMap::new();
+    let mut pending: HashMap<JobId, PendingJob> = HashMap::new();
     // Output that comes after its job's end goes to the latest job.
     let mut latest = JobLink::detached(&run);
-    let (mut pulse, mut missed) = (tokio::time::interval(run.heartbeat()), 0);
-    pulse.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    let mut heartbeat = tokio::time::interval(run.heartbeat());
+    let mut missed = 0;
+    heartbeat.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let next = async {
-            // Some jobs are listened to by another than the rest.
+            // Jobs may report to different queues, and each queue must have room.
             for link in pending
                 .values()
                 .map(|job| &job.link)
@@ -168,23 +180,23 @@ async fn dispatch(
         };
         let sent = tokio::select! {
             biased;
-            order = orders.recv() => match order {
-                Some(Order::Expect(id, job)) => {
+            command = commands.recv() => match command {
+                Some(PeerCommand::Expect(id, job)) => {
                     if job.link.is_heard() {
                         latest = job.link.clone();
                     }
                     pending.insert(id, job);
                     Ok(())
                 }
-                Some(Order::Send(request)) => connection.send(request),
-                Some(Order::HangUp) => {
+                Some(PeerCommand::Send(request)) => connection.send(request),
+                Some(PeerCommand::HangUp) => {
                     connection.hang_up();
                     Ok(())
                 }
                 None => return String::new(),
             },
-            _ = pulse.tick(), if distance == Distance::Network => {
-                // While we do not read, its silence is ours.
+            _ = heartbeat.tick(), if distance == Distance::Network => {
+                // While back pressure stops the reading, silence is not the agent's fault.
                 let is_held =
                     !latest.has_room() || pending.values().any(|job| !job.link.has_room());
                 let has_heard = std::mem::take(&mut connection.has_heard);
@@ -195,11 +207,11 @@ async fn dispatch(
                 }
                 connection.send(AgentRequest::Pulse)
             }
-            report = next => match report {
+            message = next => match message {
                 Ok(Some(AgentMessage { event: JobEvent::Review(_), .. }))
                     if distance == Distance::Container => Ok(()),
-                Ok(Some(report)) => {
-                    deliver(report, &mut pending, &latest);
+                Ok(Some(message)) => {
+                    deliver(message, &mut pending, &latest);
                     Ok(())
                 }
                 Ok(None) => return connection.stray_text(),
@@ -214,22 +226,22 @@ async fn dispatch(
 
 fn deliver(
     AgentMessage { job, event }: AgentMessage,
-    pending: &mut HashMap<JobId, Pending>,
+    pending: &mut HashMap<JobId, PendingJob>,
     latest: &JobLink,
 ) {
     match (event, pending.get_mut(&job)) {
         (JobEvent::Done(outcome), _) => {
-            if let Some(Pending { done, tail, .. }) = pending.remove(&job) {
+            if let Some(PendingJob { done, tail, .. }) = pending.remove(&job) {
                 let _ = done.send(match tail {
-                    Some(tail) => explained(outcome, &tail),
+                    Some(tail) => with_read_only_hint(outcome, &tail),
                     None => outcome,
                 });
             }
         }
-        (event, Some(Pending { link, tail, .. })) => {
+        (event, Some(PendingJob { link, tail, .. })) => {
             if let (JobEvent::Output(_, bytes), Some(tail)) = (&event, tail) {
-                tail.extend(&bytes[bytes.len().saturating_sub(TAIL)..]);
-                tail.drain(..tail.len().saturating_sub(TAIL));
+                tail.extend(&bytes[bytes.len().saturating_sub(TAIL_BYTES)..]);
+                tail.drain(..tail.len().saturating_sub(TAIL_BYTES));
             }
             link.emit(event);
         }
@@ -238,15 +250,15 @@ fn deliver(
     }
 }
 
-fn explained(outcome: Outcome, tail: &[u8]) -> Outcome {
-    const FIX: &str = "the workspace and volumes are read-only: set `workspace: rw` or \
+fn with_read_only_hint(outcome: Outcome, tail: &[u8]) -> Outcome {
+    const HINT: &str = "the workspace and volumes are read-only: set `workspace: rw` or \
                        `workspace: {writable: [FOLDER]}` under `docker`, or add `:rw` to a volume";
     let is_read_only = |text: &str| OsError::ReadOnlyFileSystem.is_named_in(text);
     match outcome {
         Err(failure)
             if is_read_only(&String::from_utf8_lossy(tail)) || is_read_only(&failure.message) =>
         {
-            Err(failure.hint(FIX))
+            Err(failure.hint(HINT))
         }
         outcome => outcome,
     }

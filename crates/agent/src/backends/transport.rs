@@ -16,23 +16,25 @@ const KEPT_LINES: usize = 20;
 const MAX_LINE: u64 = 4 << 10;
 const CHUNK: usize = 64 << 10;
 
+/// A running `ssh` or `srun`.
 pub struct Transport {
     pub child: Child,
-    /// The last lines of its stderr.
-    said: Arc<Mutex<Vec<String>>>,
-    listener: JoinHandle<()>,
+    /// The last lines of the program's stderr.
+    stderr_tail: Arc<Mutex<Vec<String>>>,
+    stderr_reader: JoinHandle<()>,
 }
 
+/// The stdin and stdout of a transport.
 pub struct Streams {
     pub input: ChildStdin,
     pub output: BufReader<ChildStdout>,
 }
 
 impl Transport {
-    /// `hear` gets each line of its stderr, and returns whether that is worth keeping.
+    /// Starts `command`. `on_line` gets each line of stderr, and returns whether to keep the line.
     pub fn start(
         command: &mut Command,
-        mut hear: impl FnMut(&str) -> bool + Send + 'static,
+        mut on_line: impl FnMut(&str) -> bool + Send + 'static,
     ) -> std::io::Result<(Self, Streams)> {
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
@@ -41,14 +43,15 @@ impl Transport {
         else {
             return Err(std::io::ErrorKind::BrokenPipe.into());
         };
-        let said = Arc::<Mutex<Vec<String>>>::default();
-        let kept = Arc::clone(&said);
-        let listener = tokio::spawn(async move {
-            let (mut stderr, mut bytes) = (BufReader::new(stderr), Vec::new());
+        let stderr_tail = Arc::<Mutex<Vec<String>>>::default();
+        let kept = Arc::clone(&stderr_tail);
+        let stderr_reader = tokio::spawn(async move {
+            let mut stderr = BufReader::new(stderr);
+            let mut bytes = Vec::new();
             while let Ok(1..) = (&mut stderr).take(MAX_LINE).read_until(b'\n', &mut bytes).await {
                 let line =
                     String::from_utf8_lossy(&std::mem::take(&mut bytes)).trim_end().to_owned();
-                if !line.is_empty() && hear(&line) {
+                if !line.is_empty() && on_line(&line) {
                     let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
                     kept.push(line);
                     let excess = kept.len().saturating_sub(KEPT_LINES);
@@ -56,20 +59,25 @@ impl Transport {
                 }
             }
         });
-        Ok((Self { child, said, listener }, Streams { input, output: BufReader::new(output) }))
+        Ok((
+            Self { child, stderr_tail, stderr_reader },
+            Streams { input, output: BufReader::new(output) },
+        ))
     }
 
-    /// What it has said by its end. Something that it started may keep its stderr open.
-    pub async fn last_words(&mut self) -> String {
-        if !self.listener.is_finished() {
-            let _ = tokio::time::timeout(Duration::from_millis(500), &mut self.listener).await;
+    /// Takes the kept lines of stderr, once the program has ended. The wait for the last lines is
+    /// bounded, since a descendant may hold stderr open.
+    pub async fn final_stderr(&mut self) -> String {
+        if !self.stderr_reader.is_finished() {
+            let _ = tokio::time::timeout(Duration::from_millis(500), &mut self.stderr_reader).await;
         }
-        std::mem::take(&mut *self.said.lock().unwrap_or_else(PoisonError::into_inner)).join("\n")
+        std::mem::take(&mut *self.stderr_tail.lock().unwrap_or_else(PoisonError::into_inner))
+            .join("\n")
     }
 
-    /// Drops what it has said so far, such as a banner.
-    pub fn forget_words(&self) {
-        self.said.lock().unwrap_or_else(PoisonError::into_inner).clear();
+    /// Discards the lines of stderr so far, such as a banner.
+    pub fn clear_stderr(&self) {
+        self.stderr_tail.lock().unwrap_or_else(PoisonError::into_inner).clear();
     }
 }
 

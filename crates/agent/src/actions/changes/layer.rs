@@ -25,8 +25,8 @@ pub fn send(changes: &Changes, link: JobLink) -> io::Result<()> {
     let mut archive = Builder::new(BufWriter::with_capacity(CHUNK, Stdout(link)));
     let mut first_names = HashMap::new();
     for path in &changes.written {
-        let (name, file) =
-            (path.strip_prefix("/").unwrap_or(path), fs_err::symlink_metadata(path)?);
+        let name = path.strip_prefix("/").unwrap_or(path);
+        let file = fs_err::symlink_metadata(path)?;
         if file.file_type().is_socket() {
             continue;
         }
@@ -82,6 +82,7 @@ fn capabilities(path: &Path) -> Option<Vec<u8>> {
     Some(value[..length].into())
 }
 
+/// A blocking writer that emits its bytes as the job's stdout.
 struct Stdout(JobLink);
 
 impl Write for Stdout {

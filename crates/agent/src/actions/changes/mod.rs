@@ -1,5 +1,5 @@
-//! Finds what a step has changed in its container's own files. An engine hands that out only together
-//! with the whole image.
+//! Finds what a step has changed in its container's own files. An engine exports those changes only
+//! together with the whole image.
 
 mod layer;
 
@@ -21,15 +21,15 @@ use playbook_system::sync::lock;
 
 /// The root folder as it was before the step.
 #[derive(Default)]
-pub struct Root(Mutex<Option<Listing>>);
+pub struct Root(Mutex<Option<RootListing>>);
 
-struct Listing {
-    /// When it was made, in seconds and nanoseconds.
+struct RootListing {
+    /// When the listing was made, in seconds and nanoseconds.
     time: (i64, i64),
     /// The inode of each folder that can be read, and the names in it.
     folders: HashMap<PathBuf, (u64, HashSet<OsString>)>,
     /// The folders that cannot be read.
-    closed: HashSet<PathBuf>,
+    unreadable: HashSet<PathBuf>,
     mount_points: HashSet<PathBuf>,
     skips_closed: bool,
 }
@@ -42,12 +42,12 @@ struct Changes {
 
 impl Root {
     pub async fn list(&self, skips_closed: bool) -> Outcome {
-        let listing = tokio::task::spawn_blocking(move || Listing::new(skips_closed));
+        let listing = tokio::task::spawn_blocking(move || RootListing::new(skips_closed));
         *lock(&self.0) = Some(listing.await.map_err(io::Error::other)??);
         Ok(Value::Null)
     }
 
-    /// Fails if there may be a change that we cannot see or read.
+    /// Sends the changes since `list` as a layer. Fails if a change might be hidden or unreadable.
     pub async fn send_changes(&self, link: &JobLink) -> Outcome {
         let listing =
             lock(&self.0).take().ok_or_else(|| io::Error::other("its files were not listed"))?;
@@ -58,15 +58,16 @@ impl Root {
     }
 }
 
-impl Listing {
+impl RootListing {
     fn new(skips_closed: bool) -> io::Result<Self> {
         let now = clock_gettime(ClockId::CLOCK_REALTIME)?;
-        let (mount_points, mut folders, mut closed) =
-            (mount_points()?, HashMap::new(), HashSet::new());
+        let mount_points = mount_points()?;
+        let mut folders = HashMap::new();
+        let mut unreadable = HashSet::new();
         let mut pending = vec![PathBuf::from("/")];
         while let Some(folder) = pending.pop() {
             let Ok(entries) = fs::read_dir(&folder) else {
-                closed.insert(folder);
+                unreadable.insert(folder);
                 continue;
             };
             let mut names = HashSet::new();
@@ -87,22 +88,24 @@ impl Listing {
         Ok(Self {
             time: (now.tv_sec(), now.tv_nsec()),
             folders,
-            closed,
+            unreadable,
             mount_points,
             skips_closed,
         })
     }
 
     fn changes(&self) -> io::Result<Changes> {
-        // The kernel's overlay copies a file up before it changes, which shows in its folder's times.
+        // The kernel's overlay copies a file up before a change, which updates the times of the
+        // file's folder.
         let shows_in_folders = statfs("/")?.filesystem_type() == OVERLAYFS_SUPER_MAGIC;
         let mut changes = Changes::default();
         // Each folder goes with whether it lies in one that is new, or has been moved.
         let mut pending = vec![(PathBuf::from("/"), false)];
         while let Some((folder, is_in_new)) = pending.pop() {
             let metadata = fs_err::symlink_metadata(&folder)?;
-            let (before, is_touched) = (self.folders.get(&folder), self.is_touched(&metadata));
-            if self.closed.contains(&folder) {
+            let before = self.folders.get(&folder);
+            let is_touched = self.is_touched(&metadata);
+            if self.unreadable.contains(&folder) {
                 if self.skips_closed
                     && !is_touched
                     && !is_in_new
@@ -118,7 +121,8 @@ impl Listing {
             let mut gone = before.map(|(_, names)| names.clone()).unwrap_or_default();
             for entry in fs_err::read_dir(&folder)? {
                 let entry = entry?;
-                let (path, is_old) = (entry.path(), gone.remove(&entry.file_name()));
+                let path = entry.path();
+                let is_old = gone.remove(&entry.file_name());
                 if self.mount_points.contains(&path) {
                     continue;
                 }
@@ -158,7 +162,8 @@ fn mount_points() -> io::Result<HashSet<PathBuf>> {
     Ok(fields.map(unescaped).filter(|path| path != Path::new("/")).collect())
 }
 
-/// The kernel writes a space, a tab, a line break or a backslash as a backslash and three octal digits.
+/// Decodes a path of `mountinfo`, where a space, a tab, a line break or a backslash is a backslash
+/// and three octal digits.
 fn unescaped(field: &[u8]) -> PathBuf {
     let mut parts = field.split(|byte| *byte == b'\\');
     let mut bytes = parts.next().unwrap_or_default().to_vec();

@@ -1,4 +1,4 @@
-//! `sys_merge`.
+//! `sys_merge`, which merges data into a YAML or JSON file.
 
 use std::io::ErrorKind;
 use std::path::Path;

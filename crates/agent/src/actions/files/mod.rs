@@ -1,4 +1,5 @@
-//! `sys_file`, `sys_replace` and `sys_merge`. They need no program, so they work in an empty image.
+//! `sys_file`, `sys_replace` and `sys_merge`. These built-ins start no program, so they work in an
+//! empty image.
 
 mod merge;
 mod replace;
@@ -16,7 +17,7 @@ use playbook_system::channel::JobLink;
 
 use self::replacement::Replacement;
 
-/// A symlink stays, and what it leads to is changed.
+/// Applies `edit`. If the path is a symlink, the link stays and its target is changed.
 pub async fn edit(edit: &FileEdit, cwd: &Path, link: &JobLink) -> Outcome {
     link.emit(JobEvent::Started);
     let path = locate(cwd, &edit.path);

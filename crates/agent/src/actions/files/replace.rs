@@ -1,4 +1,4 @@
-//! `sys_replace`.
+//! `sys_replace`, which replaces text or the matches of a pattern in a file.
 
 use std::ops::Range;
 
@@ -6,7 +6,7 @@ use fancy_regex::Expander;
 use playbook_format::spec;
 use playbook_protocol::{Failure, Occurrences};
 
-/// The new contents, or `None` if nothing matches. `name` is the file's.
+/// The new contents, or `None` if nothing matches. `name` is the file's name, for messages.
 pub fn replace(
     old: &[u8],
     from: &str,
@@ -34,7 +34,8 @@ pub fn replace(
     if found.is_empty() {
         return Ok(None);
     }
-    let (mut new, mut kept) = (Vec::new(), 0);
+    let mut new = Vec::new();
+    let mut kept = 0;
     for (range, text) in found {
         new.extend([&old[kept..range.start], text.as_bytes()].concat());
         kept = range.end;

@@ -10,15 +10,21 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{AccessFlags, access};
 use tempfile::TempPath;
 
+/// The new contents of a file, while they are being written.
 pub struct Replacement {
     path: PathBuf,
     file: File,
-    /// `None` if its folder takes no new file, and the contents wait in memory.
-    beside: Option<TempPath>,
+    /// The temporary file beside the target. `None` if the folder takes no new file, and the
+    /// contents wait in memory.
+    temp_path: Option<TempPath>,
 }
 
-/// A uid and a gid, either of which may stay.
-pub type Owner = (Option<u32>, Option<u32>);
+/// A file's new owner. An id that is `None` stays as it is.
+#[derive(Clone, Copy, Default)]
+pub struct Owner {
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+}
 
 impl Replacement {
     pub fn new(path: &Path) -> io::Result<Self> {
@@ -28,8 +34,10 @@ impl Replacement {
             return Err(ErrorKind::IsADirectory.into());
         }
         let is_special = path.exists() && !path.is_file();
-        // Private until it has its own mode.
-        let (file, beside) = match tempfile::Builder::new().prefix(".playbook-").tempfile_in(folder)
+        // The temporary file is private until `finish` sets its mode.
+        let (file, temp_path) = match tempfile::Builder::new()
+            .prefix(".playbook-")
+            .tempfile_in(folder)
         {
             Ok(file) if !is_special => (file.as_file().try_clone()?, Some(file.into_temp_path())),
             // The error itself would name the temporary file.
@@ -38,18 +46,18 @@ impl Replacement {
             }
             _ => (memfd_create("contents", MFdFlags::MFD_CLOEXEC)?.into(), None),
         };
-        Ok(Self { path: path.into(), file, beside })
+        Ok(Self { path: path.into(), file, temp_path })
     }
 
     pub fn file(&mut self) -> &mut File {
         &mut self.file
     }
 
-    /// What is not given stays as the old file has it.
+    /// Puts the contents in place. A mode or owner that is not given stays as the old file has it.
     pub fn finish(mut self, mode: Option<u32>, owner: Option<Owner>) -> io::Result<()> {
         let old = fs::metadata(&self.path).ok();
-        let (uid, gid) = owner.unwrap_or_default();
-        if let Some(beside) = self.beside.take() {
+        let Owner { uid, gid } = owner.unwrap_or_default();
+        if let Some(temp_path) = self.temp_path.take() {
             let kept = fchown(
                 &self.file,
                 uid.or(old.as_ref().map(MetadataExt::uid)),
@@ -58,8 +66,8 @@ impl Replacement {
             let mode =
                 mode.or(old.as_ref().map(MetadataExt::mode)).unwrap_or_else(|| 0o666 & !umask());
             self.file.set_permissions(Permissions::from_mode(mode & 0o7777))?;
-            match kept.and_then(|()| beside.persist(&self.path).map_err(|error| error.error)) {
-                // A file that is a mount point, or whose owner we could not keep, is written in place.
+            match kept.and_then(|()| temp_path.persist(&self.path).map_err(|error| error.error)) {
+                // A file that is a mount point, or whose owner cannot be kept, is written in place.
                 Err(error)
                     if old.is_some()
                         && owner.is_none()
@@ -80,7 +88,7 @@ impl Replacement {
     }
 }
 
-/// Read, since the call that tells it also changes it, for all threads.
+/// Reads the umask from `/proc`, since the system call also changes it, for all threads.
 fn umask() -> u32 {
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
     status

@@ -1,4 +1,4 @@
-//! `sys_file`.
+//! `sys_file`, which writes a file from text, another file or a URL.
 
 use std::io;
 use std::io::{Seek, Write};
@@ -71,7 +71,7 @@ pub async fn write(
     Ok(new)
 }
 
-/// `USER[:GROUP]`, by name or by number, as they are known where the step runs.
+/// Resolves `USER[:GROUP]`, by name or by number, on the machine where the step runs.
 pub fn owner(text: &str) -> Result<Owner, Failure> {
     let (user, group) = text.split_once(':').unwrap_or((text, ""));
     let id = |kind: &str, name: &str, find: fn(&str) -> Option<u32>| {
@@ -83,8 +83,8 @@ pub fn owner(text: &str) -> Result<Owner, Failure> {
             .then(|| name.parse().ok().or_else(|| find(name)).ok_or_else(unknown))
             .transpose()
     };
-    Ok((
-        id("user", user, |name| Some(User::from_name(name).ok()??.uid.as_raw()))?,
-        id("group", group, |name| Some(Group::from_name(name).ok()??.gid.as_raw()))?,
-    ))
+    Ok(Owner {
+        uid: id("user", user, |name| Some(User::from_name(name).ok()??.uid.as_raw()))?,
+        gid: id("group", group, |name| Some(Group::from_name(name).ok()??.gid.as_raw()))?,
+    })
 }

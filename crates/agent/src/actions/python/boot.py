@@ -1,4 +1,4 @@
-# Loads playbook's module into this interpreter. Any Python can parse this, and say what it is.
+# Loads playbook's module into this interpreter. Any Python can parse this, and report its version.
 import os
 import sys
 

@@ -1,5 +1,5 @@
-//! An interpreter that has made a file's leading imports, and forks a worker for each step.
-//! `crates/python/src/fork_server.py` is its other end.
+//! An interpreter that has made a file's leading imports, and forks a worker for each task.
+//! `python/worker/src/fork_server.py` is the interpreter's side.
 
 use std::io;
 use std::io::IoSlice;
@@ -15,33 +15,34 @@ use playbook_system::process::tree::{Mark, ProcessTree};
 use tokio::net::unix::pipe::Receiver;
 use tokio::sync::Mutex;
 
-use super::Setup;
+use super::InterpreterSetup;
 use super::imports::Imports;
 use super::worker::{Channel, Worker};
 use crate::actions::process::Process;
 use crate::actions::process_env::ProcessEnv;
 use crate::actions::pump::Pump;
 
+/// A fork server, which starts when its first worker is asked for.
 #[derive(Default)]
-pub struct ForkServer(Mutex<Option<Warm>>);
+pub struct ForkServer(Mutex<Option<WarmState>>);
 
-/// What came of making the imports.
-struct Warm {
-    /// Once one of these changes, the imports are made again.
+/// The result of making a file's leading imports.
+struct WarmState {
+    /// The imported files. Once any of them changes, the imports are made again.
     imports: Imports,
-    /// The distributions that those belong to.
+    /// The distributions that the imported files belong to.
     packages: Vec<PathBuf>,
-    /// `None` if forking is unsafe after those imports.
+    /// The server's process and control socket. `None` if forking is unsafe after the imports.
     server: Option<(Process, UnixStream)>,
 }
 
 impl ForkServer {
-    /// A worker that no step has used. This sends `JobEvent::Started`.
+    /// Returns a worker that no step has used, and emits `JobEvent::Started`.
     pub async fn worker(
         &self,
-        setup: &Setup,
+        setup: &InterpreterSetup,
         source: &Path,
-        surroundings: &ProcessEnv,
+        env: &ProcessEnv,
         link: &JobLink,
     ) -> Result<Worker, Failure> {
         let mut state = link.unless_signalled(async { Ok(self.0.lock().await) }).await?;
@@ -52,18 +53,17 @@ impl ForkServer {
         } else {
             let (ours, theirs) = UnixStream::pair()?;
             let mut first =
-                Worker::start(setup, Some((theirs.as_raw_fd(), source)), surroundings, link)
-                    .await?;
+                Worker::start(setup, Some((theirs.as_raw_fd(), source)), env, link).await?;
             drop(theirs);
             // The imports are the step's own code, so its `timeout` covers them.
             link.emit(JobEvent::Started);
-            let (imports, obstacle) = first.warmed(link).await?;
+            let (imports, obstacle) = first.warm_up(link).await?;
             if let Some(why) = obstacle {
                 link.log(Level::Debug, format!("Each step gets a new Python process, since {why}"));
-                *state = Some(Warm { imports, packages: Vec::new(), server: None });
+                *state = Some(WarmState { imports, packages: Vec::new(), server: None });
                 return Ok(first);
             }
-            state.insert(Warm {
+            state.insert(WarmState {
                 packages: imports.packages(),
                 imports,
                 server: Some((first.process, ours)),
@@ -84,7 +84,7 @@ impl ForkServer {
                 worker.usage.packages = packages;
                 worker
             }
-            _ => Worker::start(setup, None, surroundings, link).await?,
+            _ => Worker::start(setup, None, env, link).await?,
         };
         if !is_started {
             link.emit(JobEvent::Started);
@@ -102,7 +102,11 @@ impl ForkServer {
     }
 }
 
-async fn fork(control: &UnixStream, setup: &Setup, link: &JobLink) -> Result<Worker, Failure> {
+async fn fork(
+    control: &UnixStream,
+    setup: &InterpreterSetup,
+    link: &JobLink,
+) -> Result<Worker, Failure> {
     let (output, [stdout, stderr]) = Pump::start(link, setup.merge_output)?;
     let (channel, [requests, answers]) = Channel::new()?;
     let (reports, reporter) = io::pipe()?;

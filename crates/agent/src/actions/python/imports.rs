@@ -11,32 +11,33 @@ use playbook_system::channel::JobLink;
 
 use super::packages;
 
-/// Seconds and nanoseconds.
+/// A point in time, in seconds and nanoseconds.
 pub type Time = (i64, i64);
 
+/// The files that an interpreter has imported.
 #[derive(Default)]
 pub struct Imports {
-    files: Vec<(PathBuf, Stamp)>,
-    /// The user's own source files, as they were when they were loaded.
+    files: Vec<(PathBuf, FileVersion)>,
+    /// The digests of the user's own source files, as they were loaded.
     digests: HashMap<OsString, Digest>,
     /// A file that changed during the step that imported it, perhaps after the import.
-    in_doubt: Option<PathBuf>,
+    maybe_stale: Option<PathBuf>,
 }
 
 #[derive(PartialEq)]
-struct Stamp {
+struct FileVersion {
     inode: u64,
     size: u64,
     changed: Time,
 }
 
 impl Imports {
-    /// By the coarse clock that files are stamped with.
+    /// The time by the coarse clock that files are stamped with.
     pub fn now() -> Time {
         time(ClockId::CLOCK_REALTIME_COARSE)
     }
 
-    /// Notes the files that a step imported, which began at `started`.
+    /// Records the files imported by a call that began at `started`.
     pub fn record(
         &mut self,
         files: Vec<OsString>,
@@ -45,13 +46,14 @@ impl Imports {
     ) {
         self.digests.extend(digests);
         for file in files.into_iter().map(PathBuf::from) {
-            let Some(stamp) = stamp(&file) else { continue };
+            let Some(version) = version_of(&file) else { continue };
             // An import itself changes a folder, by making `__pycache__` in it.
-            if (started..=time(ClockId::CLOCK_REALTIME)).contains(&stamp.changed) && !file.is_dir()
+            if (started..=time(ClockId::CLOCK_REALTIME)).contains(&version.changed)
+                && !file.is_dir()
             {
-                self.in_doubt = Some(file.clone());
+                self.maybe_stale = Some(file.clone());
             }
-            self.files.push((file, stamp));
+            self.files.push((file, version));
         }
     }
 
@@ -70,7 +72,7 @@ impl Imports {
         tops.into_iter().flat_map(of_folder).collect()
     }
 
-    /// The files from outside `site-packages` and the standard library.
+    /// The imported files from outside `site-packages` and the standard library.
     pub fn modules(&self, roots: &[PathBuf]) -> Vec<Module> {
         let is_standard = |file: &Path| {
             let is_library = |folder: &Path| {
@@ -107,8 +109,9 @@ impl Imports {
     }
 
     fn changed(&self) -> Option<&Path> {
-        let differs = |(file, known): &&(PathBuf, Stamp)| stamp(file).as_ref() != Some(known);
-        self.in_doubt.as_deref().or_else(|| Some(&self.files.iter().find(differs)?.0))
+        let differs =
+            |(file, known): &&(PathBuf, FileVersion)| version_of(file).as_ref() != Some(known);
+        self.maybe_stale.as_deref().or_else(|| Some(&self.files.iter().find(differs)?.0))
     }
 }
 
@@ -116,9 +119,9 @@ fn time(clock: ClockId) -> Time {
     clock_gettime(clock).map_or((0, 0), |time| (time.tv_sec(), time.tv_nsec()))
 }
 
-fn stamp(file: &Path) -> Option<Stamp> {
+fn version_of(file: &Path) -> Option<FileVersion> {
     let metadata = file.metadata().ok()?;
-    Some(Stamp {
+    Some(FileVersion {
         inode: metadata.ino(),
         size: metadata.size(),
         changed: (metadata.ctime(), metadata.ctime_nsec()),

@@ -1,5 +1,6 @@
-//! Python steps. Each gets an interpreter that no other step has touched: a fork of one that has
-//! made the file's heavy imports, or else a new process. Only `worker: shared` reuses one.
+//! Runs Python steps. Each task gets an interpreter that no other has touched: a fork of a server
+//! that has made the file's heavy imports, or else a new process. Only `worker: shared` reuses an
+//! interpreter.
 
 mod fork_server;
 mod imports;
@@ -24,12 +25,13 @@ use self::worker::Worker;
 use super::JobProcesses;
 use super::process_env::ProcessEnv;
 
-/// Each idle interpreter may hold hundreds of megabytes of imports.
+/// How many idle interpreters are kept. Each may hold hundreds of megabytes of imports.
 const MAX_IDLE: usize = 4;
 
-/// What an interpreter reads once, as it starts. Steps share one only if this is equal.
+/// What an interpreter reads once, as it starts. Steps share an interpreter only if their setups
+/// are equal.
 #[derive(Clone, PartialEq)]
-struct Setup {
+struct InterpreterSetup {
     interpreter: PathBuf,
     variables: BTreeMap<String, Option<OsString>>,
     /// The start of `sys.path`.
@@ -37,13 +39,18 @@ struct Setup {
     merge_output: bool,
 }
 
-/// A fork server has made the imports of one file, in one working directory.
-type ServerKey = (Setup, PathBuf, PathBuf);
+/// Identifies a fork server, which has made the imports of one file in one working directory.
+#[derive(PartialEq)]
+struct ServerKey {
+    setup: InterpreterSetup,
+    source: PathBuf,
+    cwd: PathBuf,
+}
 
-/// In both lists, the one that was used longest ago comes first.
+/// The shared workers and the fork servers. In both lists, the least recently used comes first.
 #[derive(Default)]
 pub struct Pool {
-    shared: Mutex<Vec<(Setup, Worker)>>,
+    shared: Mutex<Vec<(InterpreterSetup, Worker)>>,
     servers: Mutex<Vec<(ServerKey, Arc<ForkServer>)>>,
 }
 
@@ -52,29 +59,33 @@ impl Pool {
         &self,
         function: &Function,
         context: Context,
-        surroundings: &ProcessEnv,
-        remains: &JobProcesses,
+        env: &ProcessEnv,
+        processes: &JobProcesses,
         link: &JobLink,
     ) -> Outcome {
         let folder = function.source.parent().map(PathBuf::from);
-        let setup = Setup {
-            interpreter: interpreter(surroundings)?,
-            variables: surroundings.variables.clone(),
+        let setup = InterpreterSetup {
+            interpreter: interpreter(env)?,
+            variables: env.variables.clone(),
             roots: folder.into_iter().chain(function.sys_path.iter().cloned()).collect(),
-            merge_output: surroundings.merge_output,
+            merge_output: env.merge_output,
         };
-        let is_shared = function.shares_worker && !surroundings.exclusive;
+        let is_shared = function.shares_worker && !env.exclusive;
         // The server must outlive the worker, since only it can tell how its child ends.
-        let server = (!is_shared && !surroundings.exclusive).then(|| {
-            self.server((setup.clone(), function.source.clone(), surroundings.cwd.clone()))
+        let server = (!is_shared && !env.exclusive).then(|| {
+            self.server(ServerKey {
+                setup: setup.clone(),
+                source: function.source.clone(),
+                cwd: env.cwd.clone(),
+            })
         });
         let mut worker = if let Some(server) = &server {
-            server.worker(&setup, &function.source, surroundings, link).await?
+            server.worker(&setup, &function.source, env, link).await?
         } else {
             let warm = if is_shared { self.take_shared(&setup, link).await } else { None };
             let worker = match warm {
                 Some(worker) => worker,
-                None => Worker::start(&setup, None, surroundings, link).await?,
+                None => Worker::start(&setup, None, env, link).await?,
             };
             link.emit(JobEvent::Started);
             worker
@@ -82,28 +93,29 @@ impl Pool {
         let call = Call {
             source: function.source.clone().into(),
             function: function.name.clone(),
-            cwd: surroundings.cwd.clone().into(),
+            cwd: env.cwd.clone().into(),
             context,
             variable: (Mark::VARIABLE.into(), worker.process.tree.mark().listed()),
             is_last: !is_shared,
         };
         let outcome = worker.call(call, link).await;
-        let roots: Vec<_> = function.roots(&surroundings.base).collect();
+        let roots: Vec<_> = function.roots(&env.base).collect();
         let packages = [worker.usage.packages.clone(), worker.imports.packages()].concat();
         link.emit(JobEvent::Used(
             Usage { modules: worker.imports.modules(&roots), packages, ..worker.usage.clone() }
                 .into(),
         ));
-        // A failed step's children cannot be told from the interpreter's older ones, so all go with it.
+        // A failed step's children cannot be told from the interpreter's older ones, so the
+        // interpreter is stopped with all of them.
         if is_shared && (outcome.is_ok() || !worker.process.tree.has_descendants()) {
             self.keep_shared(setup, worker, link).await;
             return outcome;
         }
         if is_shared {
-            remains.add(worker.process);
+            processes.add(worker.process);
             return outcome;
         }
-        let exit = worker.exit(remains, link).await;
+        let exit = worker.exit(processes, link).await;
         outcome.and_then(|result| exit.map(|()| result))
     }
 
@@ -128,20 +140,20 @@ impl Pool {
         server
     }
 
-    async fn take_shared(&self, setup: &Setup, link: &JobLink) -> Option<Worker> {
+    async fn take_shared(&self, setup: &InterpreterSetup, link: &JobLink) -> Option<Worker> {
         let mut worker = {
             let mut idle = lock(&self.shared);
             let index = idle.iter().rposition(|(other, _)| other == setup)?;
             idle.remove(index).1
         };
-        if worker.is_fit(link) {
+        if worker.is_reusable(link) {
             return Some(worker);
         }
         worker.retire(link).await;
         None
     }
 
-    async fn keep_shared(&self, setup: Setup, worker: Worker, link: &JobLink) {
+    async fn keep_shared(&self, setup: InterpreterSetup, worker: Worker, link: &JobLink) {
         let surplus = {
             let mut idle = lock(&self.shared);
             idle.push((setup, worker));
@@ -153,19 +165,26 @@ impl Pool {
     }
 }
 
-pub fn interpreter(surroundings: &ProcessEnv) -> Result<PathBuf, Failure> {
-    let find = |program| surroundings.find(program, &surroundings.base);
-    match &surroundings.python {
+pub fn interpreter(env: &ProcessEnv) -> Result<PathBuf, Failure> {
+    let find = |program| env.find(program, &env.base);
+    match &env.python {
         Some(python) => find(python.as_os_str()).ok_or_else(|| {
             let python = python.display();
-            Failure::system(format!("`python: {python}` is neither a program \
-                nor an environment where the step runs"))
-                .hint("name an interpreter, or a folder that holds bin/python")
+            Failure::system(format!(
+                "`python: {python}` is neither a program \
+                nor an environment where the step runs"
+            ))
+            .hint("name an interpreter, or a folder that holds bin/python")
         }),
         None => find("python3".as_ref()).or_else(|| find("python".as_ref())).ok_or_else(|| {
-            Failure::system("there is no Python where the step runs: \
-                neither `python3` nor `python` is on PATH")
-                .hint("use an image or a machine that has Python 3.9 or later, or name one with `python:`")
+            Failure::system(
+                "there is no Python where the step runs: \
+                neither `python3` nor `python` is on PATH",
+            )
+            .hint(
+                "use an image or a machine that has Python 3.9 or later, \
+                    or name one with `python:`",
+            )
         }),
     }
 }

@@ -1,4 +1,4 @@
-//! The distributions that are installed for a Python, as their metadata on disk tells.
+//! Finds the distributions that are installed for a Python, from their metadata on disk.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
@@ -14,6 +14,15 @@ const FOLDER_NAMES: [&str; 2] = ["site-packages", "dist-packages"];
 /// For each top-level file or folder of a `site-packages`, the distributions that have files there.
 type Owners = HashMap<String, BTreeSet<String>>;
 
+/// An installed distribution.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Distribution {
+    name: String,
+    version: String,
+    /// The `.dist-info` or `.egg-info` folder.
+    metadata: PathBuf,
+}
+
 /// The `site-packages` that holds `file`, and the name of the top-level entry that it belongs to.
 pub fn split(file: &Path) -> Option<(&Path, &str)> {
     let is_site = |folder: &Path| FOLDER_NAMES.iter().any(|name| folder.ends_with(name));
@@ -24,8 +33,8 @@ pub fn split(file: &Path) -> Option<(&Path, &str)> {
 /// The version of each distribution in `folder`, by its name in lower case.
 pub fn versions(folder: &Path) -> BTreeMap<String, String> {
     let mut versions = BTreeMap::<_, String>::new();
-    for (name, version, _) in metadata_folders(folder) {
-        // An upgrade that was cut short leaves two.
+    for Distribution { name, version, .. } in distributions(folder) {
+        // An upgrade that was cut short leaves two versions.
         versions.entry(name).and_modify(|known| known.extend([" ", &version])).or_insert(version);
     }
     versions
@@ -33,21 +42,21 @@ pub fn versions(folder: &Path) -> BTreeMap<String, String> {
 
 /// The names of the distributions that own the top-level entries `tops` of `folder`.
 pub fn owning<'a>(folder: &Path, tops: impl Iterator<Item = &'a str>) -> BTreeSet<String> {
-    static KNOWN: Mutex<BTreeMap<PathBuf, (SystemTime, Owners)>> = Mutex::new(BTreeMap::new());
+    static CACHE: Mutex<BTreeMap<PathBuf, (SystemTime, Owners)>> = Mutex::new(BTreeMap::new());
     let Ok(modified) = fs::metadata(folder).and_then(|folder| folder.modified()) else {
         return BTreeSet::new();
     };
-    let mut known = lock(&KNOWN);
-    if known.get(folder).is_none_or(|(then, _)| *then != modified) {
-        known.insert(folder.into(), (modified, read_owners(folder)));
+    let mut cached = lock(&CACHE);
+    if cached.get(folder).is_none_or(|(read_at, _)| *read_at != modified) {
+        cached.insert(folder.into(), (modified, read_owners(folder)));
     }
-    let owners = &known[folder].1;
+    let owners = &cached[folder].1;
     tops.filter_map(|top| owners.get(stem(top))).flatten().cloned().collect()
 }
 
 fn read_owners(folder: &Path) -> Owners {
     let mut owners = Owners::new();
-    for (name, _, metadata) in metadata_folders(folder) {
+    for Distribution { name, metadata, .. } in distributions(folder) {
         // Debian's packages have only the second list, and some have neither.
         let lists = ["RECORD", "top_level.txt"]
             .map(|list| fs::read_to_string(metadata.join(list)).unwrap_or_default());
@@ -64,13 +73,17 @@ fn stem(path: &str) -> &str {
     path.split(['/', '.', ',']).next().unwrap_or(path)
 }
 
-/// Each distribution's name, version and folder of metadata, sorted.
-fn metadata_folders(folder: &Path) -> Vec<(String, String, PathBuf)> {
+/// The distributions in `folder`, sorted.
+fn distributions(folder: &Path) -> Vec<Distribution> {
     let describe = |entry: fs::DirEntry| {
         let file = entry.file_name().into_string().ok()?;
         let stem = file.strip_suffix(".dist-info").or(file.strip_suffix(".egg-info"))?;
         let mut parts = stem.split('-');
-        Some((parts.next()?.to_lowercase(), parts.next().unwrap_or("unknown").into(), entry.path()))
+        Some(Distribution {
+            name: parts.next()?.to_lowercase(),
+            version: parts.next().unwrap_or("unknown").into(),
+            metadata: entry.path(),
+        })
     };
     let mut found: Vec<_> =
         fs::read_dir(folder).into_iter().flatten().flatten().filter_map(describe).collect();
@@ -78,8 +91,9 @@ fn metadata_folders(folder: &Path) -> Vec<(String, String, PathBuf)> {
     found
 }
 
-/// Where the packages of `folder` lie that were installed with `pip install -e`. A `.pth` file lists
-/// such folders, and a finder that setuptools has written maps each package to its path.
+/// The source folders of the packages in `folder` that were installed with `pip install -e`. A
+/// `.pth` file lists such folders, and a finder that setuptools has written maps each package to
+/// its path.
 pub fn editable_folders(folder: &Path) -> Vec<PathBuf> {
     let mut found = Vec::new();
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
@@ -100,7 +114,8 @@ pub fn editable_folders(folder: &Path) -> Vec<PathBuf> {
     found
 }
 
-/// The lines of a virtual environment's `pyvenv.cfg` that tell its Python. Empty for any other program.
+/// The lines of a virtual environment's `pyvenv.cfg` that describe its Python. Empty for any other
+/// program.
 pub fn environment_settings(program: &Path) -> String {
     let file = program.ancestors().nth(2).map(|prefix| prefix.join("pyvenv.cfg"));
     let text = file.and_then(|file| fs::read_to_string(file).ok()).unwrap_or_default();

@@ -1,4 +1,4 @@
-//! One interpreter that answers calls: a single one, or one after another if it is shared.
+//! A Python interpreter that answers a single call, or one call after another if it is shared.
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
@@ -15,30 +15,34 @@ use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::unix::pipe::{Receiver, Sender};
 
-use super::Setup;
+use super::InterpreterSetup;
 use super::imports::Imports;
 use crate::actions::JobProcesses;
-use crate::actions::process::{Process, ended_badly};
+use crate::actions::process::{Process, exit_failure};
 use crate::actions::process_env::ProcessEnv;
 
+/// The extension module that each interpreter loads.
 pub static MODULE: &[u8] = include_bytes!(env!("PYTHON_MODULE"));
 const BOOT: &str = include_str!("boot.py");
 
 /// How long an interpreter may take to exit before the user is told what the wait is for.
 const QUIET_WAIT: Duration = Duration::from_secs(2);
 
+/// A running interpreter that has loaded playbook's module.
 pub struct Worker {
     pub process: Process,
-    /// `None` once it is closed, which tells the interpreter to exit.
+    /// `None` once the channel is closed, which makes the interpreter exit.
     channel: Option<Channel>,
     sent: SentBlobs,
     pub imports: Imports,
-    /// What its last call has used. Of the packages, this has only those that its fork server loaded.
+    /// What the last call has used. Of the packages, this lists only those that the fork server
+    /// loaded.
     pub usage: Usage,
     reusable: bool,
 }
 
-/// A pipe for each way: on one socket, every read would wake the other side in vain.
+/// The pipes to and from an interpreter. On a single socket, every read would wake the other side
+/// in vain.
 pub struct Channel {
     requests: Sender,
     answers: BufReader<Receiver>,
@@ -47,10 +51,11 @@ pub struct Channel {
 impl Channel {
     /// The channel, and the ends from which the interpreter reads and to which it writes.
     pub fn new() -> io::Result<(Self, [OwnedFd; 2])> {
-        let ((it_reads, requests), (answers, it_writes)) = (io::pipe()?, io::pipe()?);
+        let (worker_reads, requests) = io::pipe()?;
+        let (answers, worker_writes) = io::pipe()?;
         let requests = Sender::from_owned_fd(requests.into())?;
         let answers = BufReader::new(Receiver::from_owned_fd(answers.into())?);
-        Ok((Self { requests, answers }, [it_reads.into(), it_writes.into()]))
+        Ok((Self { requests, answers }, [worker_reads.into(), worker_writes.into()]))
     }
 
     async fn exchange<T: DeserializeOwned>(&mut self, frames: &[u8]) -> io::Result<T> {
@@ -66,15 +71,22 @@ impl Channel {
 impl Worker {
     pub fn new(mut process: Process, channel: Channel) -> Self {
         process.takes_interrupt = true;
-        let (sent, imports, usage) = Default::default();
-        Self { process, channel: Some(channel), sent, imports, usage, reusable: true }
+        Self {
+            process,
+            channel: Some(channel),
+            sent: SentBlobs::default(),
+            imports: Imports::default(),
+            usage: Usage::default(),
+            reusable: true,
+        }
     }
 
-    /// With `serving`, a socket and a file, the interpreter is to be the fork server for that file.
+    /// Starts an interpreter. If `serving` gives a socket and a file, the interpreter becomes the
+    /// fork server for that file.
     pub async fn start(
-        setup: &Setup,
+        setup: &InterpreterSetup,
         serving: Option<(RawFd, &Path)>,
-        surroundings: &ProcessEnv,
+        env: &ProcessEnv,
         link: &JobLink,
     ) -> Result<Self, Failure> {
         let python = setup.interpreter.display();
@@ -82,17 +94,17 @@ impl Worker {
         let (mut channel, ends) = Channel::new()?;
         let (control, source) = serving.unwrap_or((-1, Path::new("")));
         let inherited = [module.descriptor(), ends[0].as_raw_fd(), ends[1].as_raw_fd(), control];
-        let mut command = surroundings.command(&setup.interpreter);
+        let mut command = env.command(&setup.interpreter);
         command.words.extend(["-u", "-c", BOOT].map(Into::into));
         command.words.extend(inherited.map(|descriptor| descriptor.to_string().into()));
-        command.words.extend([source, &surroundings.cwd].map(Into::into));
+        command.words.extend([source, &env.cwd].map(Into::into));
         command.words.extend(setup.roots.iter().map(Into::into));
         command.inherited = inherited.into_iter().filter(|descriptor| *descriptor >= 0).collect();
-        // For the interpreters that a step starts, which do not inherit `-u`.
+        // Interpreters that a step starts do not inherit `-u`, so they need the variable.
         command.env("PYTHONUNBUFFERED", "1");
         // A fork server's mark must not pass to its forks, so each call brings its own.
         command.env(Mark::VARIABLE, Mark::inherited());
-        let mut process = Process::spawn(command, surroundings, surroundings.stdin, link)
+        let mut process = Process::spawn(command, env, env.stdin, link)
             .map_err(|error| Failure::system(format!("cannot start {python}: {error}")))?;
         drop(ends);
         link.log(Level::Debug, format!("Started {python}"));
@@ -105,15 +117,15 @@ impl Worker {
         drop(channel);
         let status = process.wait(link).await?;
         Err(match greeting.trim() {
-            "" => {
-                Failure::system(ended_badly(&format!("{python} did not start: it"), status).message)
-                    .hint("check that it runs where the step does, and can load extension modules")
-            }
+            "" => Failure::system(
+                exit_failure(&format!("{python} did not start: it"), status).message,
+            )
+            .hint("check that it runs where the step does, and can load extension modules"),
             kind => {
-                // By its bare name where that finds it, which is how a policy would list it.
+                // The program goes by its bare name if PATH finds it so, which is how a policy
+                // would list it.
                 let name = setup.interpreter.file_name().unwrap_or_default();
-                let on_path =
-                    surroundings.find(name, &surroundings.cwd).as_ref() == Some(&setup.interpreter);
+                let on_path = env.find(name, &env.cwd).as_ref() == Some(&setup.interpreter);
                 let program = if on_path { name.display().to_string() } else { python.to_string() };
                 Failure::system(format!(
                     "{python} is {kind}, and not standard CPython 3.9 or later"
@@ -123,15 +135,17 @@ impl Worker {
         })
     }
 
-    /// Waits for a fork server's imports. Returns those, and why it cannot fork, if it cannot.
-    pub async fn warmed(&mut self, link: &JobLink) -> Result<(Imports, Option<String>), Failure> {
+    /// Waits for a fork server's imports. Returns the imports, and the reason if the server cannot
+    /// fork.
+    pub async fn warm_up(&mut self, link: &JobLink) -> Result<(Imports, Option<String>), Failure> {
         let started = Imports::now();
-        // In a namespace of its own, the ids of its children would be other processes' here.
+        // The server gets its pid as the agent sees it. In a PID namespace of its own, the pids of
+        // its children would name other processes here.
         let session = frame::encode(&self.process.pid().as_raw())?;
-        let warmed: WarmUpReport = self.ask(&session, link).await?;
+        let report: WarmUpReport = self.request(&session, link).await?;
         let mut imports = Imports::default();
-        imports.record(warmed.imported, Vec::new(), started);
-        Ok((imports, warmed.obstacle))
+        imports.record(report.imported, Vec::new(), started);
+        Ok((imports, report.obstacle))
     }
 
     pub async fn call(&mut self, mut call: Call, link: &JobLink) -> Outcome {
@@ -143,7 +157,7 @@ impl Worker {
 
         self.process.output.redirect(link);
         let started = Imports::now();
-        let answer: Answer = self.ask(&frames, link).await?;
+        let answer: Answer = self.request(&frames, link).await?;
         self.imports.record(answer.imported, answer.sources, started);
         self.usage.keys = answer.keys;
         self.usage.variables = answer.variables;
@@ -153,7 +167,7 @@ impl Worker {
         answer.outcome
     }
 
-    async fn ask<T: DeserializeOwned>(
+    async fn request<T: DeserializeOwned>(
         &mut self,
         frames: &[u8],
         link: &JobLink,
@@ -165,18 +179,19 @@ impl Worker {
         let Some(answer) = answer else {
             self.reusable = false;
             self.channel = None;
-            return Err(ended_badly("the Python interpreter", self.process.wait(link).await?));
+            return Err(exit_failure("the Python interpreter", self.process.wait(link).await?));
         };
         self.process.output.drain().await;
         Ok(answer)
     }
 
-    pub fn is_fit(&mut self, link: &JobLink) -> bool {
+    pub fn is_reusable(&mut self, link: &JobLink) -> bool {
         self.imports.is_current(link) && self.reusable && !self.process.has_ended()
     }
 
-    /// Ends the step as a script ends: its threads finish, `atexit` handlers run, and files are flushed.
-    pub async fn exit(mut self, remains: &JobProcesses, link: &JobLink) -> Result<(), Failure> {
+    /// Ends the step as a script ends: its threads finish, `atexit` handlers run, and files are
+    /// flushed.
+    pub async fn exit(mut self, processes: &JobProcesses, link: &JobLink) -> Result<(), Failure> {
         // Without a channel, the interpreter has been waited for already.
         let status = match self.channel.take() {
             Some(channel) => {
@@ -185,13 +200,17 @@ impl Worker {
             }
             None => None,
         };
-        remains.add(self.process);
-        status.filter(|status| !status.success()).map_or(Ok(()), |status| {
-            Err(ended_badly("after the function had returned, the Python interpreter", status))
-        })
+        processes.add(self.process);
+        match status {
+            Some(status) if !status.success() => {
+                Err(exit_failure("after the function had returned, the Python interpreter", status))
+            }
+            _ => Ok(()),
+        }
     }
 
-    /// Lets a shared interpreter exit. Its steps have ended, so how it exits fails none of them.
+    /// Lets a shared interpreter exit. The worker's steps have ended, so a bad exit fails none of
+    /// them.
     pub async fn retire(mut self, link: &JobLink) {
         if self.process.has_ended() && !self.process.lingers() {
             return;
@@ -206,16 +225,16 @@ impl Worker {
     }
 }
 
-/// `None` if `talk` fails, the process ends or a signal comes. The end of the channel alone would
-/// not tell of a crash, since a forked child holds it open.
+/// Awaits `exchange`. Returns `None` if that fails, the process ends or a signal comes. The end of
+/// the channel alone would not show a crash, since a forked child holds the channel open.
 async fn while_alive<T>(
     process: &mut Process,
     link: &JobLink,
-    talk: impl Future<Output = io::Result<T>>,
+    exchange: impl Future<Output = io::Result<T>>,
 ) -> Option<T> {
     tokio::select! {
         biased;
-        said = talk => said.ok(),
+        answer = exchange => answer.ok(),
         () = process.ended() => None,
         _ = link.signal_after(None) => None,
     }

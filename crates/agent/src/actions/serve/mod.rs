@@ -1,4 +1,4 @@
-//! `sys_serve`.
+//! `sys_serve`, a small HTTP server for fixed texts.
 
 mod peer;
 
@@ -21,12 +21,12 @@ use playbook_system::channel::JobLink;
 use tokio::net::{TcpListener, TcpStream};
 
 const MAX_CONNECTIONS: usize = 64;
-const PATIENCE: Duration = Duration::from_secs(30);
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// It ends only by a signal.
-pub async fn serve(site: &HttpServer, link: &JobLink) -> Outcome {
-    let listener = TcpListener::bind(site.address).await.map_err(|error| {
-        Failure::step(format!("cannot listen on {}: {error}", site.address))
+/// Serves requests until the job is signalled.
+pub async fn serve(server: &HttpServer, link: &JobLink) -> Outcome {
+    let listener = TcpListener::bind(server.address).await.map_err(|error| {
+        Failure::step(format!("cannot listen on {}: {error}", server.address))
             .hint("choose another `port` or `address`")
     })?;
     link.emit(JobEvent::Started);
@@ -35,7 +35,7 @@ pub async fn serve(site: &HttpServer, link: &JobLink) -> Outcome {
         loop {
             tokio::select! {
                 accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => {
-                    connections.push(converse(accepted?.0, site, link));
+                    connections.push(handle_connection(accepted?.0, server, link));
                 }
                 Some(()) = connections.next() => {}
             }
@@ -44,16 +44,16 @@ pub async fn serve(site: &HttpServer, link: &JobLink) -> Outcome {
     .await
 }
 
-async fn converse(stream: TcpStream, site: &HttpServer, link: &JobLink) {
-    let is_welcome = site.is_public || site.login.is_some() || peer::is_same_user(&stream);
-    if !is_welcome {
+async fn handle_connection(stream: TcpStream, server: &HttpServer, link: &JobLink) {
+    let is_allowed = server.is_public || server.login.is_some() || peer::is_same_user(&stream);
+    if !is_allowed {
         link.log(
             Level::Warn,
             "A secret is served only to this user: for others, add `login` or `public: true`",
         );
     }
     let service = service_fn(|request: Request<Incoming>| {
-        let response = answer(&request, site, is_welcome);
+        let response = respond(&request, server, is_allowed);
         let level = if response.status().is_success() { Level::Debug } else { Level::Warn };
         link.log(
             level,
@@ -64,23 +64,23 @@ async fn converse(stream: TcpStream, site: &HttpServer, link: &JobLink) {
     let connection =
         http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
     // A client that breaks off harms only itself.
-    let _ = tokio::time::timeout(PATIENCE, connection).await;
+    let _ = tokio::time::timeout(CONNECTION_TIMEOUT, connection).await;
 }
 
-fn answer(
+fn respond(
     request: &Request<Incoming>,
-    site: &HttpServer,
-    is_welcome: bool,
+    server: &HttpServer,
+    is_allowed: bool,
 ) -> Response<Full<Bytes>> {
-    // By digest, so that the time taken tells nothing.
-    let is_known = |login: &String| {
+    // Logins are compared by digest, so that the time taken reveals nothing.
+    let is_authorized = |login: &String| {
         let given = request.headers().get(AUTHORIZATION).map(|value| Digest::of(value.as_bytes()));
         given == Some(Digest::of(format!("Basic {}", BASE64_STANDARD.encode(login)).as_bytes()))
     };
-    let found = site.routes.iter().find(|(path, _)| path == request.uri().path());
+    let found = server.routes.iter().find(|(path, _)| path == request.uri().path());
     let (status, text) = match found {
-        _ if !is_welcome => (StatusCode::FORBIDDEN, ""),
-        _ if !site.login.as_ref().is_none_or(is_known) => (StatusCode::UNAUTHORIZED, ""),
+        _ if !is_allowed => (StatusCode::FORBIDDEN, ""),
+        _ if !server.login.as_ref().is_none_or(is_authorized) => (StatusCode::UNAUTHORIZED, ""),
         _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
             (StatusCode::METHOD_NOT_ALLOWED, "")
         }

@@ -1,4 +1,4 @@
-//! A command's stdout as its result.
+//! Captures a command's stdout as its result.
 
 use std::future::pending;
 use std::io;
@@ -10,19 +10,20 @@ use tokio::net::unix::pipe::Receiver;
 
 use crate::actions::pump::MAX_PIPE_BYTES;
 
+/// Collects stdout, up to just over the size limit of a result.
 pub struct Capture {
     pipe: Receiver,
     bytes: Vec<u8>,
 }
 
 impl Capture {
-    /// With the end that serves as stdout.
+    /// Returns the capture, and the pipe end that serves as the command's stdout.
     pub fn new() -> io::Result<(Self, PipeWriter)> {
         let (reader, writer) = io::pipe()?;
         Ok((Self { pipe: Receiver::from_owned_fd(reader.into())?, bytes: Vec::new() }, writer))
     }
 
-    /// Reads while `process` lasts, and then what that has left in the pipe.
+    /// Reads until `process` resolves, and then reads what is left in the pipe.
     pub async fn during<T>(&mut self, process: impl Future<Output = T>) -> T {
         let mut buffer = vec![0; MAX_PIPE_BYTES];
         let reading = async {

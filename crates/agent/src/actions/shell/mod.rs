@@ -1,4 +1,4 @@
-//! `run` steps.
+//! Runs the script or command of a `run` step.
 
 mod capture;
 mod plain;
@@ -17,19 +17,20 @@ use playbook_system::process::memory_file::MemoryFile;
 
 use self::capture::Capture;
 use super::JobProcesses;
-use super::process::{Process, cannot_start, ended_badly, exit_code};
+use super::process::{Process, cannot_start, exit_code, exit_failure};
 use super::process_env::ProcessEnv;
 
-/// Linux takes 128 KiB in one argument.
+/// The longest script that is passed as an argument. Linux allows 128 KiB in one argument.
 const MAX_ARGUMENT: usize = 100 << 10;
 
 /// The exit code that a shell gives for SIGPIPE.
 const BROKEN_PIPE: u8 = 141;
 
+/// A job that runs a script, a command or an interactive shell.
 pub struct ShellJob<'a> {
-    pub surroundings: &'a ProcessEnv,
+    pub env: &'a ProcessEnv,
     pub context: &'a Context,
-    pub remains: &'a JobProcesses,
+    pub processes: &'a JobProcesses,
     pub link: &'a JobLink,
 }
 
@@ -37,7 +38,7 @@ impl ShellJob<'_> {
     pub async fn command(&self, words: &[String]) -> Outcome {
         let name = words.first().map_or("", String::as_str);
         let Some(program) = self.find(name) else {
-            return Err(if name.contains('/') && self.surroundings.cwd.join(name).exists() {
+            return Err(if name.contains('/') && self.env.cwd.join(name).exists() {
                 Failure::step(format!("`{name}` is not executable (exit code 126)"))
                     .hint("run `chmod +x` on it")
             } else {
@@ -48,7 +49,7 @@ impl ShellJob<'_> {
         self.run(&program, words.iter().map(Into::into).collect()).await
     }
 
-    /// A shell for the user to type into.
+    /// Runs an interactive shell.
     pub async fn session(&self) -> Outcome {
         let (program, words) = self.shell(None)?;
         self.run(&program, words[..1].to_vec()).await
@@ -56,7 +57,7 @@ impl ShellJob<'_> {
 
     pub async fn script(&self, text: &str, shell: Option<&[String]>) -> Outcome {
         if shell.is_none()
-            && let Some((program, words)) = plain::command(text, self.surroundings)
+            && let Some((program, words)) = plain::command(text, self.env)
         {
             return self.run(&program, words).await;
         }
@@ -71,7 +72,8 @@ impl ShellJob<'_> {
             return self.run(&program, words).await;
         }
         // Every interpreter runs a file, while `-c` makes Perl, Ruby and Node.js only check one.
-        let (on_disk, in_memory);
+        let on_disk;
+        let in_memory;
         words.push(if let Ok(file) = temporary_file(text) {
             on_disk = file;
             on_disk.as_os_str().to_owned()
@@ -107,40 +109,39 @@ impl ShellJob<'_> {
     }
 
     fn find(&self, name: &str) -> Option<PathBuf> {
-        self.surroundings.find(name, &self.surroundings.cwd)
+        self.env.find(name, &self.env.cwd)
     }
 
-    /// `words` start with the name that the program is called by.
+    /// Runs `program`. `words` start with the name that the program is called by.
     async fn run(&self, program: &Path, words: Vec<OsString>) -> Outcome {
         let context = MemoryFile::of_pieces("context.json", &context::pieces(self.context)?)?;
         context.watch()?;
         let mut output = MemoryFile::new("output", &[])?;
-        let mut command = self.surroundings.command_in_cwd(program);
+        let mut command = self.env.command_in_cwd(program);
         command.words = words;
         command.env("PLAYBOOK_CONTEXT", context.path()).env("PLAYBOOK_OUTPUT", output.path());
-        let (mut capture, stdout) =
-            self.surroundings.captures.then(Capture::new).transpose()?.unzip();
+        let (mut capture, stdout) = self.env.captures.then(Capture::new).transpose()?.unzip();
         command.streams[1] = stdout.map(Into::into);
-        let stdin = if capture.is_some() { Stdin::Empty } else { self.surroundings.stdin };
-        let mut process = Process::spawn(command, self.surroundings, stdin, self.link)
+        let stdin = if capture.is_some() { Stdin::Empty } else { self.env.stdin };
+        let mut process = Process::spawn(command, self.env, stdin, self.link)
             .map_err(|error| cannot_start(program, &error))?;
         self.link.emit(JobEvent::Started);
         let status = match &mut capture {
             Some(capture) => Box::pin(capture.during(process.wait(self.link))).await?,
             None => process.wait(self.link).await?,
         };
-        self.remains.add(process);
+        self.processes.add(process);
         let keys = (!context.was_read()).then(Vec::new);
         self.link.emit(JobEvent::Used(
             Usage { keys, variables: Some(Vec::new()), ..Usage::default() }.into(),
         ));
         if exit_code(status) == BROKEN_PIPE {
-            return Err(ended_badly("the command", status).hint(
-                "a command got SIGPIPE, as the one before `| head` does, and `pipefail` counts that; \
-                write `(COMMAND || true) | head`",
+            return Err(exit_failure("the command", status).hint(
+                "a command got SIGPIPE, as the one before `| head` does, \
+                and `pipefail` counts that; write `(COMMAND || true) | head`",
             ));
         } else if !status.success() {
-            return Err(ended_badly("the command", status));
+            return Err(exit_failure("the command", status));
         }
         Ok(match capture {
             Some(capture) => capture.result(),
@@ -149,7 +150,7 @@ impl ShellJob<'_> {
     }
 }
 
-/// `-c`, alone or ending a cluster such as `-lc`.
+/// Whether `word` is `-c`, alone or ending a cluster such as `-lc`.
 fn is_command_flag(word: &str) -> bool {
     word.starts_with('-') && !word.starts_with("--") && word.ends_with('c')
 }

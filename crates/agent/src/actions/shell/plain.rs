@@ -15,19 +15,19 @@ const SHELL_WORDS: [&str; 23] = [
 ];
 
 /// The program and its words, if a shell would do no more than start it.
-pub fn command(script: &str, surroundings: &ProcessEnv) -> Option<(PathBuf, Vec<OsString>)> {
+pub fn command(script: &str, env: &ProcessEnv) -> Option<(PathBuf, Vec<OsString>)> {
     let script = script.trim_end_matches('\n');
     let inert = |c: char| c.is_ascii_alphanumeric() || " _-./:,+@=".contains(c);
     let name = script.split(' ').next()?;
     if !script.chars().all(inert) || name.contains('=') || SHELL_WORDS.contains(&name) {
         return None;
     }
-    // These can give any name a meaning of the shell's own.
+    // `BASH_ENV` and exported functions can give any name another meaning in the shell.
     let exported_function = format!("BASH_FUNC_{name}%%");
-    if ["BASH_ENV", &exported_function].iter().any(|name| surroundings.variable(name).is_some()) {
+    if ["BASH_ENV", &exported_function].iter().any(|name| env.variable(name).is_some()) {
         return None;
     }
-    let program = surroundings.find(name, &surroundings.cwd)?;
+    let program = env.find(name, &env.cwd)?;
     // A file with no `#!` line is a script for the shell itself.
     let mut start = [0; 4];
     File::open(&program).ok()?.read_exact(&mut start).ok()?;

@@ -4,11 +4,12 @@ use std::ffi::OsString;
 
 use playbook_format::spec::is_shell;
 
-/// An older dash has no `pipefail`. Through `command`, asking for it does not end the shell.
+/// Sets `pipefail` if the shell has it, which an older dash does not. Through `command`, the error
+/// does not end the shell.
 const PIPEFAIL_IF_ANY: &str = "{ command set -o pipefail || :; } 2>/dev/null; ";
 
-/// `text` for the interpreter that `words` start. The options go on the script's first line, so that
-/// the shell's messages keep their line numbers.
+/// Adds the strict options to `text`, if `words` start a shell. The options go on the script's
+/// first line, so that the shell's messages keep their line numbers.
 pub fn script(text: &str, words: &[OsString]) -> String {
     let words: Vec<_> = words.iter().filter_map(|word| word.to_str()).collect();
     let Some(position) = words.iter().rposition(|word| is_shell(word)) else { return text.into() };

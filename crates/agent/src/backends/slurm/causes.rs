@@ -1,4 +1,4 @@
-//! Tells from the stderr of `srun` why a Slurm job was refused or ended. No other file matches the
+//! Parses the stderr of `srun` for why a Slurm job was refused or ended. No other file matches the
 //! text that `srun` prints.
 
 /// Why Slurm ended a job. The text completes "job 12 ...".
@@ -97,6 +97,6 @@ pub fn errors_on_one_line(stderr: &str) -> String {
 
 /// The job's id, if `line` reports that Slurm has queued the job or allocated its resources.
 pub fn accepted_job(line: &str) -> Option<&str> {
-    let (id, news) = line.strip_prefix("srun: job ")?.split_once(' ')?;
-    (news.starts_with("queued") || news.starts_with("has been allocated")).then_some(id)
+    let (id, status) = line.strip_prefix("srun: job ")?.split_once(' ')?;
+    (status.starts_with("queued") || status.starts_with("has been allocated")).then_some(id)
 }

@@ -1,4 +1,5 @@
-//! The hop into a job of Slurm's. Slurm queues and places it; we only wait, and tell what happens.
+//! The Slurm back end. Slurm queues and places each job, while playbook waits and reports the job's
+//! state.
 
 mod causes;
 mod queue;
@@ -23,24 +24,26 @@ use tokio::time::Instant;
 
 use self::causes::EndCause;
 use self::queue::Queue;
-use self::srun::{Ending, Srun, Whereabouts};
-use self::throttle::{Entry, Throttle};
+use self::srun::{Placement, Srun, SrunExit};
+use self::throttle::{Throttle, Ticket};
 use super::binary::Binary;
 use super::peer::{Distance, Peer};
 use crate::backends::{Backend, misrouted};
 
-/// Most jobs start at once, and are never asked about.
-const FIRST_LOOK: Duration = Duration::from_secs(2);
-const NEXT_LOOK: Duration = Duration::from_mins(1);
+/// The delay before the first `squeue`. Most Slurm jobs start sooner, and are never polled.
+const FIRST_POLL: Duration = Duration::from_secs(2);
+const MAX_POLL_INTERVAL: Duration = Duration::from_mins(1);
 
+/// Runs each job through an `srun` of its own.
 #[derive(Default)]
 pub struct SlurmBackend {
+    /// The shell command that starts the agent on a node.
     launch: OnceCell<String>,
     queue: Queue,
     throttle: Throttle,
-    /// Slurm gives steps that overlap the same GPUs, so those take turns by this.
+    /// Slurm gives overlapping job steps the same GPUs, so this lock lets only one run at a time.
     overlapping: Mutex<()>,
-    /// The ids of images by their names, which takes a job to find out.
+    /// The ids of images by their names. Each lookup costs a Slurm job.
     images: Mutex<HashMap<Vec<String>, String>>,
 }
 
@@ -84,12 +87,12 @@ impl SlurmBackend {
         outcome
     }
 
-    /// Call it when a step may have changed one.
+    /// Clears the cached image ids. Call this when a step may have changed an image.
     async fn forget_images(&self) {
         self.images.lock().await.clear();
     }
 
-    /// Once for all runs of a sweep.
+    /// Identifies the job's images, with one Slurm job for all tasks of a sweep.
     async fn identify(&self, slurm: &Slurm, job: Job, link: &JobLink) -> Outcome {
         let containers = job.route.container().into_iter().flat_map(Container::with_services);
         let names: Vec<_> = containers
@@ -110,7 +113,8 @@ impl SlurmBackend {
         let install = || {
             let run = link.run().clone();
             blocking(move || {
-                Ok(Binary::own(&run).and_then(|own| own.launch(&own.keep(&run)?, "--far")))
+                Ok(Binary::own(&run)
+                    .and_then(|own| own.launch_command(&own.copy_to_cache(&run)?, "--far")))
             })
         };
         let launch =
@@ -118,61 +122,64 @@ impl SlurmBackend {
         let shares_gpus = slurm.asks_for_gpus()
             && srun::is_in_a_step(link.run())
             && srun::allocation(slurm, link.run()).is_some();
-        let turn =
+        let overlap_guard =
             async { Ok(if shares_gpus { Some(self.overlapping.lock().await) } else { None }) };
-        let _turn = link.unless_signalled(turn).await?;
-        let mut entry = link.unless_signalled(async { Ok(self.throttle.enter().await) }).await?;
-        let (srun, connection, arrived) = loop {
+        let _overlap_guard = link.unless_signalled(overlap_guard).await?;
+        let mut ticket = link.unless_signalled(async { Ok(self.throttle.enter().await) }).await?;
+        let (srun, connection, greeted) = loop {
             let (mut srun, streams) = Srun::start(slurm, launch, link)?;
             let mut connection = Connection::new(streams.into());
-            let arrived = tokio::select! {
+            let greeting = async { Ok(connection.read_greeting().await?) };
+            let placement = srun.placement.clone();
+            let greeted = tokio::select! {
                 biased;
-                arrived = link.unless_signalled(async { Ok(connection.read_greeting().await?) }) => arrived,
-                never = self.watch(slurm, srun.whereabouts.clone(), &mut entry, link) => match never {},
+                greeted = link.unless_signalled(greeting) => greeted,
+                never = self.report_waiting(slurm, placement, &mut ticket, link) => match never {},
             };
-            if !matches!(arrived, Ok(false)) {
-                break (srun, connection, arrived);
+            if !matches!(greeted, Ok(false)) {
+                break (srun, connection, greeted);
             }
-            let (ending, id) = (srun.end().await, srun.whereabouts.borrow().id.clone());
-            let Some(why) = entry.obstacle(&ending.said).filter(|_| !ending.in_setup) else {
-                drop(entry);
+            let exit = srun.wait().await;
+            let id = srun.placement.borrow().id.clone();
+            let Some(why) = ticket.obstacle(&exit.stderr).filter(|_| !exit.in_setup) else {
+                drop(ticket);
                 return Err(link
                     .unless_signalled(async {
-                        Ok(self.explain(slurm, id, &ending, None, link.run()).await)
+                        Ok(self.explain(slurm, id, &exit, None, link.run()).await)
                     })
                     .await?);
             };
             link.emit(JobEvent::Situation(format!("It waits to be submitted: {why}")));
-            link.unless_signalled(entry.wait().map(Ok)).await?;
+            link.unless_signalled(ticket.wait().map(Ok)).await?;
         };
-        drop(entry);
-        self.attend(slurm, (srun, connection), arrived.map(drop), job, link).await
+        drop(ticket);
+        self.run_on_node(slurm, (srun, connection), greeted.map(drop), job, link).await
     }
 
-    /// Runs `job` by the agent that has `arrived`, and waits for the end of its `srun`.
-    async fn attend(
+    /// Runs `job` on the node's agent, if that has `greeted`, and waits for `srun` to exit.
+    async fn run_on_node(
         &self,
         slurm: &Slurm,
         (mut srun, connection): (Srun, Connection),
-        arrived: Result<(), Failure>,
+        greeted: Result<(), Failure>,
         job: Job,
         link: &JobLink,
     ) -> Outcome {
-        let Whereabouts { id, node } = srun.whereabouts.borrow().clone();
-        let outcome = match arrived {
+        let Placement { id, node } = srun.placement.borrow().clone();
+        let outcome = match greeted {
             Ok(()) => {
                 let peer = Peer::new(connection, Distance::Cluster, link.run());
-                let mut whereabouts = srun.whereabouts.clone();
-                // It is said on another stream than the greeting, and so may be later.
-                let told = tokio::time::timeout(
-                    FIRST_LOOK,
-                    whereabouts.wait_for(|known| known.node.is_some()),
+                let mut placement = srun.placement.clone();
+                // The node's name comes on stderr, and so may arrive later than the greeting.
+                let reported = tokio::time::timeout(
+                    FIRST_POLL,
+                    placement.wait_for(|latest| latest.node.is_some()),
                 )
                 .await;
-                let Whereabouts { id, node } = told
+                let Placement { id, node } = reported
                     .ok()
                     .and_then(Result::ok)
-                    .map_or(Whereabouts { id, node }, |known| known.clone());
+                    .map_or(Placement { id, node }, |latest| latest.clone());
                 link.emit(JobEvent::Situation(format!(
                     "Job {} runs on {}",
                     id.unwrap_or_default(),
@@ -191,84 +198,95 @@ impl SlurmBackend {
                 Some(Err(failure))
             }
         };
-        let (ending, id) = (srun.end().await, srun.whereabouts.borrow().id.clone());
-        self.throttle.note_end();
+        let exit = srun.wait().await;
+        let id = srun.placement.borrow().id.clone();
+        self.throttle.notify_job_ended();
         match outcome {
             _ if link.signal().is_some() => Err(Failure::step("it was stopped")),
-            Some(outcome) if ending.succeeded => outcome,
+            Some(outcome) if exit.succeeded => outcome,
             outcome => Err(link
                 .unless_signalled(async {
-                    Ok(self.explain(slurm, id, &ending, outcome, link.run()).await)
+                    Ok(self.explain(slurm, id, &exit, outcome, link.run()).await)
                 })
                 .await?),
         }
     }
 
-    /// Tells why it waits, for as long as it does.
-    async fn watch(
+    /// Reports why the Slurm job waits, until it has a node. Never returns.
+    async fn report_waiting(
         &self,
         slurm: &Slurm,
-        mut whereabouts: watch::Receiver<Whereabouts>,
-        entry: &mut Entry<'_>,
+        mut placement: watch::Receiver<Placement>,
+        ticket: &mut Ticket<'_>,
         link: &JobLink,
     ) -> Infallible {
         if let Some(id) = srun::allocation(slurm, link.run()) {
-            tokio::time::sleep(FIRST_LOOK).await;
-            if whereabouts.borrow().node.is_none() {
+            tokio::time::sleep(FIRST_POLL).await;
+            if placement.borrow().node.is_none() {
                 link.emit(JobEvent::Situation(format!(
                     "It waits until job {id} has room for what it asks for"
                 )));
             }
         }
-        let known =
-            whereabouts.wait_for(|known| known.id.is_some()).await.map(|known| known.clone());
-        if known.is_ok() {
-            entry.make_way();
+        let latest =
+            placement.wait_for(|latest| latest.id.is_some()).await.map(|latest| latest.clone());
+        if latest.is_ok() {
+            ticket.release();
         }
-        if let Ok(Whereabouts { id: Some(id), node: None }) = known {
+        if let Ok(Placement { id: Some(id), node: None }) = latest {
             link.emit(JobEvent::Situation(format!("Job {id} is queued")));
-            let (mut told, mut since, mut pause) = (String::new(), Instant::now(), FIRST_LOOK);
+            let mut last_reason = String::new();
+            let mut since = Instant::now();
+            let mut pause = FIRST_POLL;
             loop {
                 tokio::time::sleep(pause).await;
-                if whereabouts.borrow().node.is_some() {
+                if placement.borrow().node.is_some() {
                     break;
                 }
-                // Another job's question may have answered for this one.
+                // An `squeue` for another job may have fetched this job's state too.
                 let state = self.queue.state(slurm, &id, since + pause / 2, link.run()).await;
                 if let Some(state) = state.filter(|state| {
-                    state.name == "PENDING" && state.reason != "None" && state.reason != told
+                    state.name == "PENDING" && state.reason != "None" && state.reason != last_reason
                 }) {
                     link.emit(JobEvent::Situation(format!("Job {id} waits: {}", state.reason)));
-                    told = state.reason;
+                    last_reason = state.reason;
                 }
-                (since, pause) = (Instant::now(), NEXT_LOOK.min(pause * 4));
+                since = Instant::now();
+                pause = MAX_POLL_INTERVAL.min(pause * 4);
             }
         }
         std::future::pending().await
     }
 
-    /// `outcome` is what its agent reported, if anything. A step may well end cleanly on Slurm's TERM.
+    /// The failure of a Slurm job that was refused or ended badly. `outcome` is what its agent
+    /// reported, if anything, and may be a success, since a step can end cleanly on Slurm's TERM.
     async fn explain(
         &self,
         slurm: &Slurm,
         id: Option<String>,
-        ending: &Ending,
+        exit: &SrunExit,
         outcome: Option<Outcome>,
         run: &RunContext,
     ) -> Failure {
-        let said = if ending.said.is_empty() { "`srun` says nothing" } else { &ending.said };
+        let stderr = if exit.stderr.is_empty() { "`srun` says nothing" } else { &exit.stderr };
         let Some(id) = id else {
             return Failure::system(format!(
                 "Slurm does not take the job: {}",
-                causes::errors_on_one_line(said)
+                causes::errors_on_one_line(stderr)
             ))
-            .hint(srun::allocation(slurm, run).map_or("check the keys under `slurm`".into(), |id| {
-                format!("it must fit into job {id}, which playbook runs in; for jobs of their own, unset SLURM_JOB_ID")
-            }));
+            .hint(srun::allocation(slurm, run).map_or(
+                "check the keys under `slurm`".into(),
+                |id| {
+                    format!(
+                        "it must fit into job {id}, which playbook runs in; \
+                    for jobs of their own, unset SLURM_JOB_ID"
+                    )
+                },
+            ));
         };
-        let mut cause = EndCause::of_stderr(said);
-        if cause.is_none() && ending.in_setup && !causes::mentions_cancellation(said) {
-            return Failure::step(format!("the `setup` of job {id} failed")).hint(said);
+        let mut cause = EndCause::of_stderr(stderr);
+        if cause.is_none() && exit.in_setup && !causes::mentions_cancellation(stderr) {
+            return Failure::step(format!("the `setup` of job {id} failed")).hint(stderr);
         }
         if cause.is_none() {
             let state = self
@@ -277,16 +295,16 @@ impl SlurmBackend {
                 .await
                 .map(|state| state.name)
                 .unwrap_or_default();
-            cause = EndCause::of_state(&state, said);
+            cause = EndCause::of_state(&state, stderr);
         }
         match (cause, outcome) {
             (Some(cause), _) => {
                 let part = if srun::allocation(slurm, run).is_some() { "its part of " } else { "" };
                 Failure::step(format!("{part}job {id} {cause}")).hint(cause.hint())
             }
-            (None, Some(Err(failure))) => failure.hint(said),
+            (None, Some(Err(failure))) => failure.hint(stderr),
             (None, _) => {
-                Failure::system(format!("job {id} ended before its step did")).hint(said).hint(
+                Failure::system(format!("job {id} ended before its step did")).hint(stderr).hint(
                     "the nodes must see the working directory, \
                 and playbook's folder under XDG_CACHE_HOME",
                 )

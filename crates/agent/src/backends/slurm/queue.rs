@@ -1,4 +1,4 @@
-//! What Slurm's controller says of our jobs. Each question loads it, so one answer serves all.
+//! Polls the states of Slurm jobs. Each `squeue` loads the controller, so all jobs share one.
 
 use std::collections::HashMap;
 use std::process::Stdio;
@@ -9,48 +9,55 @@ use playbook_system::run_context::RunContext;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-/// The least time between two questions, however many jobs there are.
-const PAUSE: Duration = Duration::from_secs(5);
+/// The least time between two calls of `squeue`, however many jobs there are.
+const MIN_INTERVAL: Duration = Duration::from_secs(5);
 
+/// The latest snapshot for each value of `--clusters`.
 #[derive(Default)]
-pub struct Queue(Mutex<HashMap<Option<String>, Answer>>);
+pub struct Queue(Mutex<HashMap<Option<String>, Snapshot>>);
 
-/// When a cluster was last asked, and its jobs by their ids.
-type Answer = (Instant, HashMap<String, State>);
+/// The result of one `squeue`.
+struct Snapshot {
+    taken_at: Instant,
+    /// The states of the user's Slurm jobs, by id.
+    states: HashMap<String, JobState>,
+}
 
 #[derive(Clone)]
-pub struct State {
-    /// Such as `PENDING`.
+pub struct JobState {
+    /// Slurm's name for the state, such as `PENDING`.
     pub name: String,
     pub reason: String,
 }
 
 impl Queue {
-    /// That of the job `id`, as it was at `since` or later. `slurm` is what it was submitted with.
+    /// The state of the Slurm job `id`, as it was at `since` or later. `slurm` holds the options
+    /// that the job was submitted with.
     pub async fn state(
         &self,
         slurm: &Slurm,
         id: &str,
         since: Instant,
         run: &RunContext,
-    ) -> Option<State> {
-        let (mut known, clusters) =
-            (self.0.lock().await, slurm.option("--clusters", "-M").map(String::from));
-        let asked = known.get(&clusters).map(|(asked, _)| *asked);
+    ) -> Option<JobState> {
+        let mut snapshots = self.0.lock().await;
+        let clusters = slurm.option("--clusters", "-M").map(String::from);
+        let asked = snapshots.get(&clusters).map(|snapshot| snapshot.taken_at);
         if asked.is_none_or(|asked| asked < since) {
-            tokio::time::sleep_until(asked.map_or(since, |asked| asked + PAUSE)).await;
-            // Noted first, so that a question counts even if its asker gives up.
-            let (_, states) = known
+            tokio::time::sleep_until(asked.map_or(since, |asked| asked + MIN_INTERVAL)).await;
+            // The time is recorded first, so that the `squeue` counts even if this future is
+            // dropped.
+            let snapshot = snapshots
                 .entry(clusters.clone())
-                .insert_entry((Instant::now(), HashMap::new()))
+                .insert_entry(Snapshot { taken_at: Instant::now(), states: HashMap::new() })
                 .into_mut();
-            *states = ask(clusters.as_deref(), run).await;
+            snapshot.states = squeue_states(clusters.as_deref(), run).await;
         }
-        known.get(&clusters)?.1.get(id).cloned()
+        snapshots.get(&clusters)?.states.get(id).cloned()
     }
 }
 
-async fn ask(clusters: Option<&str>, run: &RunContext) -> HashMap<String, State> {
+async fn squeue_states(clusters: Option<&str>, run: &RunContext) -> HashMap<String, JobState> {
     let mut squeue = run.command("squeue");
     squeue.args([
         "--noheader",
@@ -60,7 +67,7 @@ async fn ask(clusters: Option<&str>, run: &RunContext) -> HashMap<String, State>
         &format!("--user={}", nix::unistd::getuid()),
     ]);
     squeue.args(clusters.map(|names| format!("--clusters={names}")));
-    // These would hide some of our jobs.
+    // The `SQUEUE_` variables are filters, which could hide some of the jobs.
     for (name, _) in
         run.variables().iter().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"SQUEUE_"))
     {
@@ -75,7 +82,7 @@ async fn ask(clusters: Option<&str>, run: &RunContext) -> HashMap<String, State>
     let state = |line: &str| {
         let (id, (name, reason)) =
             line.split_once('|').and_then(|(id, rest)| Some((id, rest.split_once('|')?)))?;
-        Some((id.into(), State { name: name.into(), reason: reason.into() }))
+        Some((id.into(), JobState { name: name.into(), reason: reason.into() }))
     };
     String::from_utf8_lossy(&text).lines().filter_map(state).collect()
 }

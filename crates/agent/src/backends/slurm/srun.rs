@@ -1,4 +1,4 @@
-//! One job of Slurm's, whose task is an agent.
+//! Starts one Slurm job with `srun`. The job's only process is an agent.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -18,94 +18,104 @@ use tokio::sync::watch;
 use super::causes::accepted_job;
 use crate::backends::transport::{Streams, Transport};
 
-/// What our script says first on the node, before the job's id and the node's name.
-const ARRIVED: &str = "playbook-job ";
-const SET_UP: &str = "playbook-job is set up";
+/// The start of the first line that the script prints on the node. The job's id and the node's name
+/// follow.
+const PLACEMENT_PREFIX: &str = "playbook-job ";
+const SETUP_DONE: &str = "playbook-job is set up";
 
-/// Of Slurm's own variables, those that say nothing of a job that we may be in, or of its streams.
-const HARMLESS: [&str; 8] =
+/// The `SLURM_` variables that `srun` may inherit, since they describe neither an enclosing Slurm
+/// job nor its streams.
+const KEPT_VARIABLES: [&str; 8] =
     ["CONF", "CLUSTERS", "JWT", "ACCOUNT", "PARTITION", "QOS", "RESERVATION", "CONSTRAINT"];
 
 const STREAM_VARIABLES: [&str; 3] = ["SRUN_INPUT", "SRUN_OUTPUT", "SRUN_ERROR"];
 
-/// The ids from here on are those of a batch script and of the shell of `salloc`, which hold no resources.
-const SPECIAL_STEPS: u32 = 0xFFFF_FFF0;
+/// Step ids from this one up belong to a batch script or the shell of `salloc`, which hold no
+/// resources.
+const FIRST_SPECIAL_STEP: u32 = 0xFFFF_FFF0;
 
 /// How long `srun` gets to end by itself, and again after TERM.
-const PATIENCE: Duration = Duration::from_secs(40);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(40);
 
+/// A Slurm job's id and node, as far as they are known.
 #[derive(Clone, Default)]
-pub struct Whereabouts {
+pub struct Placement {
     pub id: Option<String>,
     pub node: Option<String>,
 }
 
+/// A running `srun`.
 pub struct Srun {
-    carrier: Transport,
-    pub whereabouts: watch::Receiver<Whereabouts>,
+    transport: Transport,
+    pub placement: watch::Receiver<Placement>,
     is_set_up: Arc<AtomicBool>,
 }
 
-pub struct Ending {
+/// How an `srun` has ended.
+pub struct SrunExit {
     pub succeeded: bool,
-    pub said: String,
-    /// Whether it got to its node, and no further than its `setup`.
+    pub stderr: String,
+    /// Whether the Slurm job reached its node, but did not finish its `setup`.
     pub in_setup: bool,
 }
 
 impl Srun {
-    /// `launch` is the shell command that becomes the agent.
+    /// Submits the Slurm job. `launch` is the shell command that starts the agent.
     pub fn start(slurm: &Slurm, launch: &str, link: &JobLink) -> Result<(Self, Streams), Failure> {
-        let (news, whereabouts) = watch::channel(Whereabouts::default());
+        let (placement_sender, placement) = watch::channel(Placement::default());
         let is_set_up = Arc::new(AtomicBool::new(false));
         let mut command = command(slurm, launch, link.run());
-        let (link, set_up) = (link.clone(), Arc::clone(&is_set_up));
-        let hear = move |line: &str| {
-            if line == SET_UP {
+        let link = link.clone();
+        let set_up = Arc::clone(&is_set_up);
+        let on_line = move |line: &str| {
+            if line == SETUP_DONE {
                 set_up.store(true, Relaxed);
             } else if let Some((id, node)) =
-                line.strip_prefix(ARRIVED).and_then(|rest| rest.split_once(' '))
+                line.strip_prefix(PLACEMENT_PREFIX).and_then(|rest| rest.split_once(' '))
             {
-                news.send_replace(Whereabouts { id: Some(id.into()), node: Some(node.into()) });
+                placement_sender
+                    .send_replace(Placement { id: Some(id.into()), node: Some(node.into()) });
             } else if let Some(id) = accepted_job(line) {
-                news.send_if_modified(|known| known.id.replace(id.into()).is_none());
+                placement_sender.send_if_modified(|known| known.id.replace(id.into()).is_none());
             } else {
-                let is_of_setup = news.borrow().node.is_some() && !set_up.load(Relaxed);
+                let is_of_setup = placement_sender.borrow().node.is_some() && !set_up.load(Relaxed);
                 link.log(if is_of_setup { Level::Info } else { Level::Debug }, line);
                 return true;
             }
             false
         };
-        let (carrier, streams) = Transport::start(&mut command, hear).map_err(|error| {
+        let (transport, streams) = Transport::start(&mut command, on_line).map_err(|error| {
             Failure::system(format!("cannot start `srun`: {error}"))
                 .hint("run it on the cluster's login node, or name that with `remote`")
         })?;
-        Ok((Self { carrier, whereabouts, is_set_up }, streams))
+        Ok((Self { transport, placement, is_set_up }, streams))
     }
 
-    /// `srun` cancels its job on TERM, also one that waits. On KILL it would leave that in the queue.
+    /// Cancels the Slurm job, even a pending one, by sending TERM to `srun`. KILL would leave the
+    /// job in the queue.
     pub fn cancel(&self) {
-        if let Some(pid) = self.carrier.child.id() {
+        if let Some(pid) = self.transport.child.id() {
             let _ = kill(Pid::from_raw(pid.cast_signed()), Signal::SIGTERM);
         }
     }
 
-    pub async fn end(&mut self) -> Ending {
-        let mut status = tokio::time::timeout(PATIENCE, self.carrier.child.wait()).await;
+    pub async fn wait(&mut self) -> SrunExit {
+        let mut status = tokio::time::timeout(EXIT_TIMEOUT, self.transport.child.wait()).await;
         if status.is_err() {
             self.cancel();
-            status = tokio::time::timeout(PATIENCE, self.carrier.child.wait()).await;
+            status = tokio::time::timeout(EXIT_TIMEOUT, self.transport.child.wait()).await;
         }
-        let _ = self.carrier.child.start_kill();
-        Ending {
+        let _ = self.transport.child.start_kill();
+        SrunExit {
             succeeded: matches!(status, Ok(Ok(status)) if status.success()),
-            said: self.carrier.last_words().await,
-            in_setup: self.whereabouts.borrow().node.is_some() && !self.is_set_up.load(Relaxed),
+            stderr: self.transport.final_stderr().await,
+            in_setup: self.placement.borrow().node.is_some() && !self.is_set_up.load(Relaxed),
         }
     }
 }
 
-/// The job that we run in, unless `slurm` names another partition or cluster than that has.
+/// The id of the Slurm job that playbook runs in, unless `slurm` names another partition or cluster
+/// than that job has.
 pub fn allocation(slurm: &Slurm, run: &RunContext) -> Option<String> {
     let variable = |name: &str| run.var(name).filter(|value| !value.is_empty());
     let fits = |wanted: Option<&str>, name| {
@@ -118,13 +128,15 @@ pub fn allocation(slurm: &Slurm, run: &RunContext) -> Option<String> {
     })
 }
 
-/// Started by `srun` itself, we hold what our steps would wait for, so they must overlap with us.
+/// Whether `srun` started playbook itself. In that case playbook holds the resources that its job
+/// steps would wait for, so they must overlap with it.
 pub fn is_in_a_step(run: &RunContext) -> bool {
     let own_step = run.var("SLURM_STEP_ID").and_then(|id| id.parse::<u32>().ok());
-    own_step.is_some_and(|id| id < SPECIAL_STEPS)
+    own_step.is_some_and(|id| id < FIRST_SPECIAL_STEP)
 }
 
-/// By default a step takes all of its job's CPUs, memory and GPUs, and so would run alone.
+/// The options for a job step inside the allocation `job`. By default a job step takes all of the
+/// allocation's CPUs, memory and GPUs, and so would run alone.
 fn step_options(job: &str, slurm: &Slurm, run: &RunContext) -> Vec<String> {
     let has = |start: &str| slurm.options.iter().any(|option| option.starts_with(start));
     let options = [
@@ -162,13 +174,13 @@ fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
         r#"command -v bash >/dev/null && exec bash -c "$0"; eval "$0""#,
         &script(slurm, launch),
     ]);
-    // The variables of a job that we are in would pass for options, and for the new one's GPUs.
+    // The variables of an enclosing Slurm job would pass for options, and for the new job's GPUs.
     let is_in_job = run.var_os("SLURM_JOB_ID").is_some();
     for name in run.variables().names() {
         let misleads = name.strip_prefix("SLURM_").is_some_and(|rest| {
             rest == "LABELIO"
                 || rest.starts_with("STD")
-                || is_in_job && !HARMLESS.iter().any(|start| rest.starts_with(start))
+                || is_in_job && !KEPT_VARIABLES.iter().any(|start| rest.starts_with(start))
         });
         if misleads
             || STREAM_VARIABLES.iter().chain(&Visibility::VARIABLES).any(|other| *other == name)
@@ -176,13 +188,13 @@ fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
             command.env_remove(name);
         }
     }
-    // Ctrl-C is for us to pass on, and if we are killed the job is to be cancelled.
+    // playbook passes Ctrl-C on by itself. If playbook is killed, the Slurm job must be cancelled.
     command.process_group(0);
     signals::send_on_parent_death(&mut command, Signal::SIGTERM);
     command
 }
 
-/// `setup` must neither read the channel nor write to it.
+/// The script that runs on the node. Its `setup` must neither read nor write the agent's channel.
 fn script(slurm: &Slurm, launch: &str) -> String {
     // Only a login shell has `module`, unless it was exported.
     let profile = "command -v module >/dev/null || { own=$PATH; \
@@ -193,7 +205,8 @@ fn script(slurm: &Slurm, launch: &str) -> String {
         )
     });
     format!(
-        "echo \"{ARRIVED}$SLURM_JOB_ID $SLURMD_NODENAME\" >&2\n{}\nprintf '\\n{SET_UP}\\n' >&2\n{launch}",
+        "echo \"{PLACEMENT_PREFIX}$SLURM_JOB_ID $SLURMD_NODENAME\" >&2\n{}\n\
+        printf '\\n{SETUP_DONE}\\n' >&2\n{launch}",
         setup.unwrap_or_default()
     )
 }

@@ -1,4 +1,5 @@
-//! Holds jobs back while the cluster takes no more of ours. They then go in one by one, as others end.
+//! Holds jobs back while the cluster accepts no more of the user's. The jobs are then submitted one
+//! by one, as others end.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,21 +9,22 @@ use tokio::sync::{Mutex, MutexGuard, watch};
 
 use super::causes::{Obstacle, is_aborted_launch};
 
-/// Jobs of other runs end too, which we do not hear of.
+/// The first delay before a retry. Retries are timed too, since jobs of other runs end unseen.
 const FIRST_PAUSE: Duration = Duration::from_secs(2);
-const LAST_PAUSE: Duration = Duration::from_mins(1);
+const MAX_PAUSE: Duration = Duration::from_mins(1);
 
+/// The line of jobs that wait to be submitted.
 #[derive(Default)]
 pub struct Throttle {
-    /// The job that is to go in next holds this.
+    /// Held by the job that is to be submitted next.
     front: Mutex<()>,
     ends: watch::Sender<()>,
     /// Whether an `srun` of this run has found no free port.
     has_lacked_ports: AtomicBool,
 }
 
-/// One job's way into the queue.
-pub struct Entry<'a> {
+/// A job's place in the throttle's line.
+pub struct Ticket<'a> {
     throttle: &'a Throttle,
     front: Option<MutexGuard<'a, ()>>,
     ends: watch::Receiver<()>,
@@ -30,34 +32,34 @@ pub struct Entry<'a> {
 }
 
 impl Throttle {
-    /// Resolves once no job that was turned away is waiting.
-    pub async fn enter(&self) -> Entry<'_> {
+    /// Resolves once no refused job is waiting.
+    pub async fn enter(&self) -> Ticket<'_> {
         let front = match self.front.try_lock() {
             Ok(_) => None,
             Err(_) => Some(self.front.lock().await),
         };
-        Entry { throttle: self, front, ends: self.ends.subscribe(), pause: FIRST_PAUSE }
+        Ticket { throttle: self, front, ends: self.ends.subscribe(), pause: FIRST_PAUSE }
     }
 
     /// Call this when a job has left the queue.
-    pub fn note_end(&self) {
+    pub fn notify_job_ended(&self) {
         self.ends.send_replace(());
     }
 }
 
-impl Entry<'_> {
+impl Ticket<'_> {
     /// Call this once Slurm has taken the job, so that the next may try.
-    pub fn make_way(&mut self) {
+    pub fn release(&mut self) {
         self.front = None;
     }
 
-    /// Resolves when another try is worth it.
+    /// Resolves when another submission may succeed.
     pub async fn wait(&mut self) {
         if self.front.is_none() {
             self.front = Some(self.throttle.front.lock().await);
         }
         let _ = tokio::time::timeout(self.pause, self.ends.changed()).await;
-        self.pause = LAST_PAUSE.min(self.pause * 2);
+        self.pause = MAX_PAUSE.min(self.pause * 2);
     }
 
     /// Why `srun` was refused, given its `stderr`, if waiting will mend that.
@@ -72,7 +74,7 @@ impl Entry<'_> {
         // the pause keeps any other cause from being retried for ever.
         let may_lack_ports = is_aborted_launch(stderr)
             && self.throttle.has_lacked_ports.load(Relaxed)
-            && self.pause < LAST_PAUSE;
+            && self.pause < MAX_PAUSE;
         may_lack_ports.then_some(Obstacle::NoFreePort)
     }
 }

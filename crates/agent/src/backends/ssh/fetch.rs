@@ -1,4 +1,4 @@
-//! Brings back what a remote step `generates`.
+//! Downloads the files that a remote step `generates`.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -10,15 +10,15 @@ use playbook_system::channel::{JobLink, queue};
 use playbook_system::file_tree::TreeReceiver;
 
 use super::listing::stamp;
-use super::{SshSession, review};
+use super::{SshSession, review_copies};
 
-/// Lays files over the working directory, and follows the links to folders that its user has made.
-struct Arrivals<'a> {
+/// Writes received files into the working directory, following the user's symlinks to folders.
+struct Download<'a> {
     base: &'a Path,
     link: &'a JobLink,
-    /// One for the working directory, and one for where each such link leads.
+    /// A receiver for the working directory, and one for the target of each such symlink.
     receivers: HashMap<PathBuf, TreeReceiver>,
-    /// That of the file which is arriving.
+    /// The key in `receivers` for the file that is arriving.
     current: PathBuf,
 }
 
@@ -29,24 +29,25 @@ impl SshSession {
         base: &Path,
         link: &JobLink,
     ) -> Result<(), Failure> {
-        // What arrives must not be taken for news of ours, and sent over a file that is still growing.
-        let _turn = self.workspace.lock().await;
-        let (reports, mut pieces) = queue::new();
-        let (own, _controls) = JobLink::new(link.run(), JobId(0), reports, None);
-        let mut arrivals = Arrivals { base, link, receivers: HashMap::new(), current: base.into() };
+        // The lock keeps a downloaded file from being taken for a local change, and uploaded over a
+        // remote file that is still growing.
+        let _workspace = self.workspace.lock().await;
+        let (messages, mut pieces) = queue::new();
+        let (own_link, _controls) = JobLink::new(link.run(), JobId(0), messages, None);
+        let mut download = Download { base, link, receivers: HashMap::new(), current: base.into() };
         let receive = async {
-            while let Some(report) = pieces.recv().await {
-                match report.event {
+            while let Some(message) = pieces.recv().await {
+                match message.event {
                     JobEvent::Artifact(Piece::End) => break,
-                    JobEvent::Artifact(piece) => arrivals.take(piece).await?,
+                    JobEvent::Artifact(piece) => download.take(piece).await?,
                     _ => {}
                 }
             }
             Ok(())
         };
-        let collect = self.mirror(MirrorWork::Collect { base: base.into(), globs }, &own);
+        let collect = self.mirror(MirrorWork::Collect { base: base.into(), globs }, &own_link);
         let ((), answer) = tokio::try_join!(receive, collect)?;
-        for mut receiver in arrivals.receivers.into_values() {
+        for mut receiver in download.receivers.into_values() {
             for path in receiver.deliver()? {
                 let name = path.strip_prefix(base).unwrap_or(&path).display();
                 link.log(
@@ -60,32 +61,35 @@ impl SshSession {
             let stamp = stamp(&path, &path.symlink_metadata().ok()?);
             Some(Update::Adopt { path: path.into(), stamp, copy })
         });
-        self.mirror(MirrorWork::Apply(adopted.collect()), &own).await.map(drop)
+        self.mirror(MirrorWork::Apply(adopted.collect()), &own_link).await.map(drop)
     }
 }
 
-impl Arrivals<'_> {
+impl Download<'_> {
     async fn take(&mut self, mut piece: Piece) -> Result<(), Failure> {
         if let Piece::Entry(entry) = &mut piece {
             let is_folder = entry.kind == EntryKind::Folder;
             let name = PathBuf::from(&entry.path);
-            let is_way = |above: &&Path| {
+            let is_folder_link = |above: &&Path| {
                 above.components().all(|part| matches!(part, Component::Normal(_)))
                     && self.base.join(above).is_symlink()
                     && self.base.join(above).is_dir()
             };
-            let way =
-                name.ancestors().skip((!is_folder).into()).find(is_way).unwrap_or("".as_ref());
-            self.current = resolve(&self.base.join(way));
-            entry.path = name.strip_prefix(way).unwrap_or(&name).into();
+            let folder_link = name
+                .ancestors()
+                .skip((!is_folder).into())
+                .find(is_folder_link)
+                .unwrap_or("".as_ref());
+            self.current = resolve(&self.base.join(folder_link));
+            entry.path = name.strip_prefix(folder_link).unwrap_or(&name).into();
         }
         let receiver = match self.receivers.entry(self.current.clone()) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(place) => {
+            Entry::Vacant(vacant) => {
                 if self.current != self.base {
-                    review([(self.current.clone(), true)], self.link).await?;
+                    review_copies([(self.current.clone(), true)], self.link).await?;
                 }
-                place.insert(TreeReceiver::new(&self.current, self.link.run())?)
+                vacant.insert(TreeReceiver::new(&self.current, self.link.run())?)
             }
         };
         Ok(receiver.take(piece)?)

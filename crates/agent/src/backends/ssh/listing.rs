@@ -1,4 +1,4 @@
-//! The files of this machine that a remote step gets.
+//! Lists the local files that a remote step gets.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -17,43 +17,43 @@ use playbook_protocol::{Digest, Stamp, frame};
 use playbook_system::file_tree::{is_movable, is_staging};
 use playbook_system::run_context::RunContext;
 
-/// By their paths. Sockets and devices are left out.
+/// The selected files, by path. Sockets and devices are left out.
 #[derive(Default)]
 pub struct Listing {
     pub files: BTreeMap<PathBuf, Metadata>,
-    /// What could not be looked into.
-    pub troubles: Vec<String>,
+    /// The errors for paths that could not be read.
+    pub errors: Vec<String>,
 }
 
-/// What a step needs of this machine.
+/// Which local files a remote step needs.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Needs {
+pub struct FileSelection {
     /// The workspace, and the folders of code outside it.
     pub roots: Vec<PathBuf>,
-    /// Globs, whose files go there whatever git says.
+    /// Globs whose files are uploaded even if git ignores them.
     pub sources: Vec<String>,
-    /// The file of its function, likewise.
+    /// The file of the step's function, which is uploaded even if git ignores it.
     pub function: Option<PathBuf>,
     pub withheld: Vec<PathBuf>,
 }
 
 impl Listing {
-    pub fn of(needs: &Needs, run: &RunContext) -> io::Result<Self> {
+    pub fn of(selection: &FileSelection, run: &RunContext) -> io::Result<Self> {
         let mut listing = Self::default();
-        for root in needs.roots.iter().filter(|root| root.exists()) {
+        for root in selection.roots.iter().filter(|root| root.exists()) {
             listing.add_unignored(root, run);
         }
-        for glob in &needs.sources {
-            // One that is reached through a link goes where the link leads.
-            let found = Search::files(&needs.roots[0], glob)?
+        for glob in &selection.sources {
+            // A file that is reached through a symlink is uploaded under its resolved path.
+            let found = Search::files(&selection.roots[0], glob)?
                 .into_iter()
-                .map(|path| resolve(&needs.roots[0].join(path)));
+                .map(|path| resolve(&selection.roots[0].join(path)));
             found
-                .filter(|path| needs.roots.iter().any(|root| path.starts_with(root)))
+                .filter(|path| selection.roots.iter().any(|root| path.starts_with(root)))
                 .for_each(|path| listing.add(path));
         }
-        needs.function.iter().for_each(|path| listing.add(path.clone()));
-        listing.files.retain(|path, _| !needs.withheld.contains(path));
+        selection.function.iter().for_each(|path| listing.add(path.clone()));
+        listing.files.retain(|path, _| !selection.withheld.contains(path));
         Ok(listing)
     }
 
@@ -78,7 +78,7 @@ impl Listing {
                 Err(error)
                     if error.io_error().is_none_or(|cause| cause.kind() == ErrorKind::NotFound) => {
                 }
-                Err(error) => self.troubles.push(error.to_string()),
+                Err(error) => self.errors.push(error.to_string()),
             }
         }
         if in_repository {
@@ -107,16 +107,16 @@ impl Listing {
     }
 }
 
-/// It has the time of the last change of any kind, which no program can set back.
-pub fn stamp(path: &Path, about: &Metadata) -> Stamp {
-    let state = (!about.is_dir()).then(|| {
+/// Identifies a version of a file. The stamp includes the ctime, which no program can set back.
+pub fn stamp(path: &Path, metadata: &Metadata) -> Stamp {
+    let state = (!metadata.is_dir()).then(|| {
         (
-            about.ino(),
-            about.size(),
-            about.ctime(),
-            about.ctime_nsec(),
-            about.mtime(),
-            about.mtime_nsec(),
+            metadata.ino(),
+            metadata.size(),
+            metadata.ctime(),
+            metadata.ctime_nsec(),
+            metadata.mtime(),
+            metadata.mtime_nsec(),
         )
     });
     let digest = Digest::of(&frame::to_bytes(&(path.as_os_str(), state)).unwrap_or_default());

@@ -1,6 +1,6 @@
-//! From the user's `ssh` to an agent on the far side, which needs only `sh` and its usual tools.
-//! We say one line to that shell and wait for its answer, so that it never reads ahead into what
-//! follows. Whatever else it prints is passed over.
+//! Starts an agent on a remote machine through the user's `ssh`. The machine needs only `sh` and
+//! its usual tools. Each line to that shell is answered before the next is sent, so that the shell
+//! never reads ahead into what follows. Any other output is ignored.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -24,60 +24,65 @@ use crate::backends::binary::{Binary, KEPT_FOLDER};
 use crate::backends::os_error::OsError;
 use crate::backends::transport::{Streams, Transport};
 
-const MARK: &str = "playbook-login ";
+const ANSWER_PREFIX: &str = "playbook-login ";
 
-/// Long enough for someone to type a password.
-const PATIENCE: Duration = Duration::from_mins(5);
+/// How long the remote shell may take to answer, which allows for typing a password.
+const ANSWER_TIMEOUT: Duration = Duration::from_mins(5);
 
-/// It ends in the version of the format.
+/// The folder for copies of workspaces in the remote cache. Its name ends in the format's version.
 const WORKSPACES: &str = "workspaces-1";
 
 /// Gives the shell the variables of a login, such as a PATH with conda's Python.
 const TAKE_LOGIN_VARIABLES: &str = include_str!("take_variables.sh");
 
+/// A connection to a remote agent that has sent its greeting.
 pub struct Login {
     pub ssh: Transport,
     pub connection: Connection,
-    /// Where the far side keeps its copy of our files.
+    /// The remote folder that holds the copy of the workspace.
     pub root: PathBuf,
-    /// Whether its agent is another build than ours.
+    /// Whether the remote agent is another build than this one.
     pub is_foreign: bool,
 }
 
-struct Shell(Streams);
+/// The remote `sh`, before the agent replaces it.
+struct RemoteShell(Streams);
 
 pub async fn log_in(remote: &Ssh, base: &Path, link: &JobLink) -> Result<Login, Failure> {
     let own = Binary::own(link.run())?;
-    // What `ssh` says at the start may be a prompt to follow. Later it only tells why it ended.
+    // Early output of `ssh` may be a prompt for the user. Later output only explains its exit.
     let is_starting = Arc::new(AtomicBool::new(true));
-    let (shows, shown_to) = (Arc::clone(&is_starting), link.clone());
-    let hear = move |line: &str| {
+    let shows = Arc::clone(&is_starting);
+    let shown_to = link.clone();
+    let on_line = move |line: &str| {
         if shows.load(Relaxed) {
             shown_to.log(Level::Info, line);
         }
         true
     };
     let (mut ssh, streams) =
-        Transport::start(&mut command(remote, link.run()), hear).map_err(|error| {
+        Transport::start(&mut command(remote, link.run()), on_line).map_err(|error| {
             Failure::system(format!("cannot start `ssh`: {error}")).hint("install OpenSSH's client")
         })?;
-    let started = Shell(streams).start_agent(remote, &own, base, link).await;
+    let started = RemoteShell(streams).start_agent(remote, &own, base, link).await;
     let has_logged_in = started.is_ok();
     let why = match started {
         Ok((mut connection, root, is_foreign)) => {
             if connection.greeted(link).await? {
                 is_starting.store(false, Relaxed);
-                ssh.forget_words();
+                ssh.clear_stderr();
                 return Ok(Login { ssh, connection, root, is_foreign });
             }
             "playbook does not start there".into()
         }
         Err(failure) => failure.message,
     };
-    let said = ssh.last_words().await;
-    let why = said.lines().last().map_or(why.clone(), |last| format!("{why}: {last}"));
+    let stderr = ssh.final_stderr().await;
+    let why = stderr.lines().last().map_or(why.clone(), |last| format!("{why}: {last}"));
     let hint = if has_logged_in && OsError::PermissionDenied.is_named_in(&why) {
-        "its cache folder allows no programs: in your profile there, set XDG_CACHE_HOME to one that does".into()
+        "its cache folder allows no programs: \
+        in your profile there, set XDG_CACHE_HOME to one that does"
+            .into()
     } else {
         format!("check that `ssh {} sh` works", remote.host)
     };
@@ -95,14 +100,15 @@ fn command(remote: &Ssh, run: &RunContext) -> Command {
         "ExitOnForwardFailure=no",
     ];
     command.args(&remote.ssh_options).args(own.iter().flat_map(|option| ["-o", option]));
-    // A login shell of any kind can read this much.
+    // A login shell of any kind can parse `exec sh`.
     command.args(["-T", "--", &remote.host, "exec sh"]).kill_on_drop(true);
-    // `ssh` stays in our process group, to ask for a password. Ctrl-C must leave the connection up.
+    // `ssh` stays in playbook's process group, so that it can ask for a password. Ctrl-C must leave
+    // the connection up.
     signals::ignore_in_child(&mut command, &[Signal::SIGINT, Signal::SIGQUIT]);
     command
 }
 
-impl Shell {
+impl RemoteShell {
     async fn start_agent(
         mut self,
         remote: &Ssh,
@@ -110,12 +116,12 @@ impl Shell {
         base: &Path,
         link: &JobLink,
     ) -> Result<(Connection, PathBuf, bool), Failure> {
-        let system = self.ask("uname -sm").await?;
+        let system = self.evaluate("uname -sm").await?;
         let Some(("Linux", machine)) = system.split_once(' ') else {
             return Err(Failure::system(format!("it runs {system}, and not Linux")));
         };
-        self.say(TAKE_LOGIN_VARIABLES).await?;
-        if self.ask("echo $has_variables").await?.is_empty() {
+        self.send_line(TAKE_LOGIN_VARIABLES).await?;
+        if self.evaluate("echo $has_variables").await?.is_empty() {
             let why = "its profile ends the shell, as `exit` or `exec tmux` do";
             link.log(
                 Level::Warn,
@@ -142,40 +148,48 @@ impl Shell {
              test -O {KEPT_FOLDER} && test -O {WORKSPACES} && \
              chmod 700 {KEPT_FOLDER} {WORKSPACES} && pwd -P"
         );
-        let top = PathBuf::from(self.ask(&folders).await?);
+        let top = PathBuf::from(self.evaluate(&folders).await?);
         if !top.is_absolute() {
             return Err(Failure::system("it has no cache folder of the user's own"));
         }
-        let (bin, root) =
-            (top.join(KEPT_FOLDER).join(binary.digest()?), top.join(WORKSPACES).join(key));
-        if self.ask(&format!("test -d {0} && touch {0} && echo present", quoted(&bin)?)).await?
+        let bin = top.join(KEPT_FOLDER).join(binary.digest()?);
+        let root = top.join(WORKSPACES).join(key);
+        if self
+            .evaluate(&format!("test -d {0} && touch {0} && echo present", quoted(&bin)?))
+            .await?
             != "present"
         {
             link.log(Level::Info, format!("Sending playbook itself to {}", remote.host));
-            self.send(binary, &bin).await?;
+            self.upload_binary(binary, &bin).await?;
         }
         let folder = quoted(&root.join(MIRROR_TREE).join(base.strip_prefix("/").unwrap_or(base)))?;
-        // Below that level, each bash of a step would take itself for the login's, and run `.bashrc`.
-        self.say(&format!(
+        // With a lower SHLVL, each bash of a step would take itself for the login's, and run
+        // `.bashrc`.
+        self.send_line(&format!(
             "mkdir -p {folder} && cd {folder} || exit; export SHLVL=2; {}",
-            binary
-                .launch(&bin, &format!("--far --pulse {}ms", link.run().heartbeat().as_millis()))?
+            binary.launch_command(
+                &bin,
+                &format!("--far --pulse {}ms", link.run().heartbeat().as_millis())
+            )?
         ))
         .await?;
         Ok((Connection::new(self.0.into()), root, other.is_some()))
     }
 
-    /// Its folder appears only once it is whole. Those that no one has used for a month go.
-    async fn send(&mut self, binary: &Binary, bin: &Path) -> Result<(), Failure> {
-        let (bin, all) = (quoted(bin)?, quoted(bin.parent().unwrap_or(bin))?);
-        let draft = quoted(self.ask(&format!("mktemp -d {all}/.draft-XXXXXX")).await?.as_ref())?;
+    /// Uploads `binary` to the folder `bin`, which appears only once it is complete. Removes the
+    /// binaries that have been unused for a month.
+    async fn upload_binary(&mut self, binary: &Binary, bin: &Path) -> Result<(), Failure> {
+        let all = quoted(bin.parent().unwrap_or(bin))?;
+        let bin = quoted(bin)?;
+        let staging =
+            quoted(self.evaluate(&format!("mktemp -d {all}/.draft-XXXXXX")).await?.as_ref())?;
         for (file, name) in &binary.files {
-            let (bytes, target) =
-                (fs_err::read(file)?, format!("{draft}/{}", quoted(name.as_ref())?));
+            let bytes = fs_err::read(file)?;
+            let target = format!("{staging}/{}", quoted(name.as_ref())?);
             let size = bytes.len();
-            self.say(&format!(
-                "echo {MARK}go; head -c {size} >{target} && chmod 700 {target} || exit; \
-                echo {MARK}$(wc -c <{target})"
+            self.send_line(&format!(
+                "echo {ANSWER_PREFIX}go; head -c {size} >{target} && chmod 700 {target} || exit; \
+                echo {ANSWER_PREFIX}$(wc -c <{target})"
             ))
             .await?;
             self.answer().await?;
@@ -184,39 +198,42 @@ impl Shell {
                 return Err(Failure::system("playbook did not arrive whole"));
             }
         }
-        let tidy = format!(
-            "rm -rf {draft}; find {all} -mindepth 1 -maxdepth 1 -mtime +30 -exec rm -rf {{}} +"
+        let clean_up = format!(
+            "rm -rf {staging}; find {all} -mindepth 1 -maxdepth 1 -mtime +30 -exec rm -rf {{}} +"
         );
-        self.ask(&format!("mv -T {draft} {bin} 2>/dev/null; {tidy}")).await.map(drop)
+        self.evaluate(&format!("mv -T {staging} {bin} 2>/dev/null; {clean_up}")).await.map(drop)
     }
 
     /// Returns what `script` prints, which is to be one line.
-    async fn ask(&mut self, script: &str) -> Result<String, Failure> {
-        self.say(&format!("answer=$( ({script}) </dev/null); printf '\\n{MARK}%s\\n' \"$answer\""))
-            .await?;
+    async fn evaluate(&mut self, script: &str) -> Result<String, Failure> {
+        self.send_line(&format!(
+            "answer=$( ({script}) </dev/null); printf '\\n{ANSWER_PREFIX}%s\\n' \"$answer\""
+        ))
+        .await?;
         self.answer().await
     }
 
-    async fn say(&mut self, line: &str) -> Result<(), Failure> {
-        self.0.input.write_all(format!("{line}\n").as_bytes()).await.map_err(|_| ended())
+    async fn send_line(&mut self, line: &str) -> Result<(), Failure> {
+        self.0.input.write_all(format!("{line}\n").as_bytes()).await.map_err(|_| ssh_ended())
     }
 
     async fn answer(&mut self) -> Result<String, Failure> {
         loop {
             let mut line = Vec::new();
             let read =
-                tokio::time::timeout(PATIENCE, self.0.output.read_until(b'\n', &mut line)).await;
+                tokio::time::timeout(ANSWER_TIMEOUT, self.0.output.read_until(b'\n', &mut line))
+                    .await;
             if read.map_err(|_| Failure::system("its shell does not answer"))?? == 0 {
-                return Err(ended());
+                return Err(ssh_ended());
             }
-            if let Some(answer) = String::from_utf8_lossy(&line).strip_prefix(MARK) {
+            if let Some(answer) = String::from_utf8_lossy(&line).strip_prefix(ANSWER_PREFIX) {
                 return Ok(answer.trim_end_matches('\n').into());
             }
         }
     }
 }
 
-fn ended() -> Failure {
+fn ssh_ended() -> Failure {
     Failure::system("`ssh` has ended")
 }
 

@@ -1,4 +1,4 @@
-//! The hop to another machine: one `ssh` and one agent for all of its steps.
+//! The SSH back end. Each remote machine has one `ssh` and one agent for all of its jobs.
 
 mod fetch;
 mod listing;
@@ -23,7 +23,7 @@ use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
 use tokio::sync::Mutex;
 
-use self::listing::Needs;
+use self::listing::FileSelection;
 use self::login::{Login, log_in};
 use self::workspace::Workspace;
 use super::peer::{Distance, Peer};
@@ -31,24 +31,29 @@ use super::transport::Transport;
 use crate::actions::MIRROR_TREE;
 use crate::backends::{Backend, misrouted};
 
-/// `None` until it is reached.
-type Slot = Arc<Mutex<Option<Arc<SshSession>>>>;
+/// Holds `None` until the remote machine is connected.
+type SessionSlot = Arc<Mutex<Option<Arc<SshSession>>>>;
 
+/// Runs jobs on remote machines, in a copy of the workspace.
 #[derive(Default)]
 pub struct SshBackend {
-    /// By their hosts and options.
-    stations: Mutex<HashMap<(String, Vec<String>), Slot>>,
-    /// How many jobs are changing files here, and how many have. Without any, there is nothing new to send.
-    at_work: AtomicUsize,
-    work_done: AtomicUsize,
+    /// The sessions, by host and `ssh` options.
+    sessions: Mutex<HashMap<(String, Vec<String>), SessionSlot>>,
+    /// How many running jobs may be changing local files.
+    active_writers: AtomicUsize,
+    /// How many such jobs have ended. While this stays equal and none runs, there is nothing new to
+    /// send.
+    finished_writers: AtomicUsize,
 }
 
-/// A machine that we are logged in to.
+/// A login to a remote machine, with its agent.
 struct SshSession {
     host: String,
     ssh: Mutex<Transport>,
     peer: Peer,
+    /// The remote folder that holds the copy of the workspace.
     root: PathBuf,
+    /// Whether the remote agent is another build than this one.
     is_foreign: bool,
     workspace: Mutex<Workspace>,
 }
@@ -67,14 +72,14 @@ impl Backend for SshBackend {
 
     fn before_other_job<'a>(&'a self, _: &'a Job, _: &'a JobLink) -> BoxFuture<'a, ()> {
         Box::pin(async {
-            self.at_work.fetch_add(1, SeqCst);
+            self.active_writers.fetch_add(1, SeqCst);
         })
     }
 
     fn after_other_job(&self, _: bool) -> BoxFuture<'_, ()> {
         Box::pin(async {
-            self.work_done.fetch_add(1, SeqCst);
-            self.at_work.fetch_sub(1, SeqCst);
+            self.finished_writers.fetch_add(1, SeqCst);
+            self.active_writers.fetch_sub(1, SeqCst);
         })
     }
 
@@ -85,77 +90,76 @@ impl Backend for SshBackend {
 
 impl SshBackend {
     /// Runs a job that may change this machine's files.
-    async fn beside<T>(&self, work: impl Future<Output = T>) -> T {
-        self.at_work.fetch_add(1, SeqCst);
+    async fn as_writer<T>(&self, work: impl Future<Output = T>) -> T {
+        self.active_writers.fetch_add(1, SeqCst);
         let done = work.await;
-        self.work_done.fetch_add(1, SeqCst);
-        self.at_work.fetch_sub(1, SeqCst);
+        self.finished_writers.fetch_add(1, SeqCst);
+        self.active_writers.fetch_sub(1, SeqCst);
         done
     }
 
     async fn run_remotely(&self, remote: &Ssh, mut job: Job, link: &JobLink) -> Outcome {
         let base = std::env::current_dir()?;
-        let needs = needs(remote, &job, &base);
+        let selection = select_files(remote, &job, &base);
         let generates: Vec<_> =
-            remote.generates.iter().filter_map(|glob| inside(glob, &base)).collect();
+            remote.generates.iter().filter_map(|glob| relative_glob(glob, &base)).collect();
         let prepare = async {
-            let copied = needs.roots.iter().map(|root| (root.clone(), false));
-            review(
-                copied.chain(generates.iter().map(|glob| (start(glob), true))).collect::<Vec<_>>(),
+            let copied = selection.roots.iter().map(|root| (root.clone(), false));
+            review_copies(
+                copied
+                    .chain(generates.iter().map(|glob| (glob_root(glob), true)))
+                    .collect::<Vec<_>>(),
                 link,
             )
             .await?;
-            let station = self.station(remote, &base, link).await?;
-            let mut workspace = station.workspace.lock().await;
-            let work_done = (self.at_work.load(SeqCst) == 0).then(|| self.work_done.load(SeqCst));
-            workspace.send(&station, needs.clone(), work_done, link).await?;
+            let session = self.session(remote, &base, link).await?;
+            let mut workspace = session.workspace.lock().await;
+            let finished_writers =
+                (self.active_writers.load(SeqCst) == 0).then(|| self.finished_writers.load(SeqCst));
+            workspace.send(&session, selection.clone(), finished_writers, link).await?;
             drop(workspace);
-            Ok(station)
+            Ok(session)
         };
-        let station = link.unless_signalled(Box::pin(prepare)).await?;
-        station.fit(&mut job, &needs.roots)?;
-        let only_asks = matches!(
+        let session = link.unless_signalled(Box::pin(prepare)).await?;
+        session.map_paths(&mut job, &selection.roots)?;
+        let is_read_only = matches!(
             job.action,
             Action::Query(
                 Query::IdentifyImages | Query::IdentifyDelivery { .. } | Query::Probe { .. }
             )
         );
-        let (has_artifacts, generates) = (
-            job.keep.artifacts.is_some(),
-            Some(generates).filter(|globs| !globs.is_empty() && !only_asks),
-        );
-        let outcome = station.ask(job, link).await;
-        if let Some(globs) = generates.filter(|_| outcome.is_ok()) {
+        let has_artifacts = job.keep.artifacts.is_some();
+        let outcome = session.run_job(job, link).await;
+        if outcome.is_ok() && !generates.is_empty() && !is_read_only {
             link.emit(JobEvent::Ended);
-            self.beside(link.unless_signalled(Box::pin(station.fetch(globs, &base, link))))
-                .await
-                .map_err(|failure| Failure {
+            let fetch = link.unless_signalled(Box::pin(session.fetch(generates, &base, link)));
+            self.as_writer(fetch).await.map_err(|failure| Failure {
                 message: format!("what it `generates` cannot be brought back: {}", failure.message),
                 ..failure
             })?;
         }
-        self.work_done.fetch_add(has_artifacts.into(), SeqCst);
+        self.finished_writers.fetch_add(has_artifacts.into(), SeqCst);
         outcome
     }
 
-    /// One whose connection is lost is reached anew.
-    async fn station(
+    /// The session for `remote`. Connects if there is none, or if its connection is lost.
+    async fn session(
         &self,
         remote: &Ssh,
         base: &Path,
         link: &JobLink,
     ) -> Result<Arc<SshSession>, Failure> {
         let key = (remote.host.clone(), remote.ssh_options.clone());
-        let slot = Arc::clone(self.stations.lock().await.entry(key).or_default());
+        let slot = Arc::clone(self.sessions.lock().await.entry(key).or_default());
         let mut slot = slot.lock().await;
-        if let Some(station) = slot.as_ref().filter(|station| !station.is_lost()) {
-            return Ok(Arc::clone(station));
+        if let Some(session) = slot.as_ref().filter(|session| !session.is_lost()) {
+            return Ok(Arc::clone(session));
         }
         link.log(Level::Info, format!("Connecting to {}", remote.host));
         let Login { ssh, connection, root, is_foreign } = log_in(remote, base, link).await?;
         let workspace = Workspace::new(!remote.continues && slot.is_none());
-        let (host, peer) =
-            (remote.host.clone(), Peer::new(connection, Distance::Network, link.run()));
+        let host = remote.host.clone();
+        let peer = Peer::new(connection, Distance::Network, link.run());
         Ok(Arc::clone(slot.insert(Arc::new(SshSession {
             host,
             ssh: ssh.into(),
@@ -166,16 +170,16 @@ impl SshBackend {
         }))))
     }
 
-    /// Call it once all jobs are done.
+    /// Ends all sessions. Call this once all jobs are done.
     async fn finish(&self, link: &JobLink) {
-        let slots = std::mem::take(&mut *self.stations.lock().await);
+        let slots = std::mem::take(&mut *self.sessions.lock().await);
         join_all(slots.into_values().map(|slot| async move {
-            let Some(station) = slot.lock().await.take() else { return };
-            station.peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await;
-            if station.peer.hang_up().await {
+            let Some(session) = slot.lock().await.take() else { return };
+            session.peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await;
+            if session.peer.hang_up().await {
                 let _ = tokio::time::timeout(
                     Duration::from_secs(1),
-                    station.ssh.lock().await.child.wait(),
+                    session.ssh.lock().await.child.wait(),
                 )
                 .await;
             }
@@ -189,18 +193,18 @@ impl SshSession {
         self.peer.is_gone()
     }
 
-    async fn ask(&self, job: Job, link: &JobLink) -> Outcome {
+    async fn run_job(&self, job: Job, link: &JobLink) -> Outcome {
         match self.peer.ask(|id| AgentRequest::Start(id, Box::new(job)), link).await {
             Some(outcome) => outcome,
             None if link.signal().is_some() => Err(Failure::step("it was stopped")),
             None => {
                 let mut ssh = self.ssh.lock().await;
-                let said = [self.peer.last_words(), ssh.last_words().await];
-                // The far side then sees the end of its input, if anything still gets through.
+                let reasons = [self.peer.last_words(), ssh.final_stderr().await];
+                // The remote agent then sees the end of its input, if anything still gets through.
                 let _ = ssh.child.start_kill();
-                let why = said
+                let why = reasons
                     .iter()
-                    .find_map(|said| said.lines().last())
+                    .find_map(|reason| reason.lines().last())
                     .map(|why| format!(": {why}"))
                     .unwrap_or_default();
                 Err(Failure::system(format!("the connection to {} is lost{why}", self.host))
@@ -209,29 +213,28 @@ impl SshSession {
         }
     }
 
-    /// Leads the paths of `job` into the copy. Those outside `roots` are taken to be the far side's own.
-    fn fit(&self, job: &mut Job, roots: &[PathBuf]) -> Result<(), Failure> {
-        let lead = |path: &mut PathBuf| {
-            if let Some(rest) = path
-                .strip_prefix("/")
-                .ok()
-                .filter(|_| roots.iter().any(|root| path.starts_with(root)))
+    /// Maps the paths of `job` into the remote copy. Paths outside `roots` are taken to be the
+    /// remote machine's own.
+    fn map_paths(&self, job: &mut Job, roots: &[PathBuf]) -> Result<(), Failure> {
+        let map_path = |path: &mut PathBuf| {
+            if roots.iter().any(|root| path.starts_with(root))
+                && let Ok(rest) = path.strip_prefix("/")
             {
                 *path = self.root.join(MIRROR_TREE).join(rest);
             }
         };
-        job.action.paths().for_each(lead);
-        job.withheld().into_iter().flatten().for_each(lead);
-        // The machine's agent protects its own policy, and has no file of ours.
+        job.action.paths().for_each(map_path);
+        job.withheld().into_iter().flatten().for_each(map_path);
+        // The remote agent protects its own policy files, and has none of this machine's.
         job.policy_files.clear();
         if let Some(cwd) = job.environment.cwd.as_mut().filter(|_| job.route.container().is_none())
         {
             let mut path = PathBuf::from(&*cwd);
-            lead(&mut path);
+            map_path(&mut path);
             *cwd = utf8(&path)?.into();
         }
         for container in job.route.container_mut().into_iter().chain(job.action.containers()) {
-            container.code.iter_mut().for_each(lead);
+            container.code.iter_mut().for_each(map_path);
             container.agent_binary = None;
         }
         if let Some(plugin) = job.action.plugin_mut().filter(|_| self.is_foreign) {
@@ -241,7 +244,7 @@ impl SshSession {
     }
 }
 
-fn needs(remote: &Ssh, job: &Job, base: &Path) -> Needs {
+fn select_files(remote: &Ssh, job: &Job, base: &Path) -> FileSelection {
     let mut roots = vec![base.to_owned()];
     let mut code = remote.code.clone();
     code.sort();
@@ -254,25 +257,31 @@ fn needs(remote: &Ssh, job: &Job, base: &Path) -> Needs {
         Action::Python(function) | Action::Runner { function, .. } => Some(function.source.clone()),
         _ => None,
     };
-    Needs { roots, sources: remote.sources.clone(), function, withheld: remote.withheld.clone() }
+    FileSelection {
+        roots,
+        sources: remote.sources.clone(),
+        function,
+        withheld: remote.withheld.clone(),
+    }
 }
 
-/// `glob` as it goes from `base`, unless it leads elsewhere.
-fn inside(glob: &str, base: &Path) -> Option<String> {
+/// `glob` relative to `base`, or `None` if the glob leads outside `base`.
+fn relative_glob(glob: &str, base: &Path) -> Option<String> {
     let path = Path::new(glob).strip_prefix(base).unwrap_or(glob.as_ref());
     let stays =
         path.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
     path.to_str().filter(|_| stays && !glob.starts_with('~')).map(Into::into)
 }
 
-/// Where the matches of `glob` are.
-fn start(glob: &str) -> PathBuf {
+/// The path under which all matches of `glob` lie.
+fn glob_root(glob: &str) -> PathBuf {
     let plain = Path::new(glob).iter().take_while(|part| !is_glob(&part.to_string_lossy()));
     paths::resolve(&plain.collect::<PathBuf>())
 }
 
-/// What is copied there is as good as mounted, and what comes back as good as mounted writable.
-async fn review(
+/// Has the volume policy review `paths`, each with whether it is written. An upload counts as a
+/// mount, and a download as a writable mount.
+async fn review_copies(
     paths: impl IntoIterator<Item = (PathBuf, bool)>,
     link: &JobLink,
 ) -> Result<(), Failure> {

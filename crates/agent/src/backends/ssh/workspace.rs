@@ -1,4 +1,4 @@
-//! Brings the far side's copy of our files up to date.
+//! Brings the remote copy of the workspace up to date.
 
 use std::collections::HashMap;
 use std::io;
@@ -15,21 +15,23 @@ use playbook_system::file_tree::LocalEntry;
 use playbook_system::sync::blocking;
 
 use super::SshSession;
-use super::listing::{Listing, Needs, stamp};
+use super::listing::{FileSelection, Listing, stamp};
 
-/// So much is sent before we wait for an answer.
-const BATCH: usize = 4 << 20;
-const PART: u64 = 1 << 20;
+/// How many bytes are sent before waiting for an answer.
+const BATCH_BYTES: usize = 4 << 20;
+const PIECE_BYTES: u64 = 1 << 20;
 
+/// What is known of one remote machine's copy of the workspace.
 pub struct Workspace {
-    /// Whether what an earlier run has changed over there is still to be reset.
+    /// Whether the changes that an earlier run made to the copy have yet to be reset.
     repairs: bool,
-    /// How much work this machine had done when each was last listed.
-    listed: HashMap<Needs, usize>,
+    /// For each selection, the count of finished writers when its files were last listed.
+    listed: HashMap<FileSelection, usize>,
 }
 
+/// Updates that are collected to be sent in one query.
 struct Batch<'a> {
-    station: &'a SshSession,
+    session: &'a SshSession,
     updates: Vec<Update>,
     weight: usize,
 }
@@ -39,45 +41,52 @@ impl Workspace {
         Self { repairs, listed: HashMap::new() }
     }
 
-    /// `work_done` is `None` while something here may be changing files.
+    /// Uploads what the copy lacks of `selection`. `finished_writers` is `None` while a job may be
+    /// changing local files.
     pub async fn send(
         &mut self,
-        station: &SshSession,
-        needs: Needs,
-        work_done: Option<usize>,
+        session: &SshSession,
+        selection: FileSelection,
+        finished_writers: Option<usize>,
         link: &JobLink,
     ) -> Result<(), Failure> {
-        if work_done.is_some() && self.listed.get(&needs) == work_done.as_ref() {
+        if finished_writers.is_some() && self.listed.get(&selection) == finished_writers.as_ref() {
             return Ok(());
         }
-        let asked = needs.clone();
+        let to_list = selection.clone();
         let run = link.run().clone();
-        let Listing { files, troubles } = blocking(move || Listing::of(&asked, &run)).await?;
+        let Listing { files, errors } = blocking(move || Listing::of(&to_list, &run)).await?;
         let stamped: Vec<_> =
-            files.iter().map(|(path, about)| (stamp(path, about), path, about)).collect();
-        if let Some(trouble) = troubles.first() {
-            return Err(unsent(station, trouble));
+            files.iter().map(|(path, metadata)| (stamp(path, metadata), path, metadata)).collect();
+        if let Some(error) = errors.first() {
+            return Err(upload_failure(session, error));
         }
         let stamps = stamped.iter().map(|(stamp, ..)| *stamp).collect();
         let MirrorAnswer { lacking, others, .. } =
-            station.update(MirrorWork::Offer { stamps, repairs: self.repairs }).await?;
+            session.update(MirrorWork::Offer { stamps, repairs: self.repairs }).await?;
 
-        let mut batch = Batch { station, updates: Vec::new(), weight: 0 };
-        // One that is not listed may be another step's source, or have come from there.
-        for (path, then) in others.iter().rev().map(|(path, then)| (Path::new(path), then)) {
+        let mut batch = Batch { session, updates: Vec::new(), weight: 0 };
+        // A file that is not listed may be another step's source, or have been downloaded.
+        for (path, sent_stamp) in
+            others.iter().rev().map(|(path, sent_stamp)| (Path::new(path), sent_stamp))
+        {
             let is_current =
-                path.symlink_metadata().is_ok_and(|about| stamp(path, &about) == *then);
+                path.symlink_metadata().is_ok_and(|metadata| stamp(path, &metadata) == *sent_stamp);
             if !files.contains_key(path)
-                && (!is_current || needs.withheld.iter().any(|secret| secret == path))
+                && (!is_current || selection.withheld.iter().any(|secret| secret == path))
             {
                 batch.add(Update::Remove(path.into())).await?;
             }
         }
         let lacking: Vec<_> = lacking.iter().filter_map(|index| stamped.get(*index)).collect();
-        let sizes =
-            || lacking.iter().filter(|(.., about)| about.is_file()).map(|(.., about)| about.len());
+        let sizes = || {
+            lacking
+                .iter()
+                .filter(|(.., metadata)| metadata.is_file())
+                .map(|(.., metadata)| metadata.len())
+        };
         let mut progress = Progress {
-            label: format!("Sending to {}", station.host),
+            label: format!("Sending to {}", session.host),
             done: 0,
             total: sizes().sum(),
         };
@@ -91,13 +100,13 @@ impl Workspace {
                 format!(
                     "Sent {} to {} ({})",
                     count(sizes().count(), "file"),
-                    station.host,
+                    session.host,
                     HumanBytes(progress.done)
                 ),
             );
         }
         self.repairs = false;
-        self.listed.extend(work_done.map(|done| (needs, done)));
+        self.listed.extend(finished_writers.map(|done| (selection, done)));
         Ok(())
     }
 }
@@ -116,11 +125,11 @@ impl Batch<'_> {
         let reader = match opened {
             Ok(Some(reader)) => reader,
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                return Err(unsent(self.station, &error));
+                return Err(upload_failure(self.session, &error));
             }
             _ => return Ok(()),
         };
-        for piece in reader.pieces(PART) {
+        for piece in reader.pieces(PIECE_BYTES) {
             let piece = piece?;
             let length = if let Piece::Data(bytes) = &piece { bytes.len() } else { 0 };
             progress.done += length as u64;
@@ -140,13 +149,13 @@ impl Batch<'_> {
             _ => 1024,
         };
         self.updates.push(update);
-        if self.weight >= BATCH { self.flush().await } else { Ok(()) }
+        if self.weight >= BATCH_BYTES { self.flush().await } else { Ok(()) }
     }
 
     async fn flush(&mut self) -> Result<(), Failure> {
         self.weight = 0;
         if !self.updates.is_empty() {
-            self.station.update(MirrorWork::Apply(std::mem::take(&mut self.updates))).await?;
+            self.session.update(MirrorWork::Apply(std::mem::take(&mut self.updates))).await?;
         }
         Ok(())
     }
@@ -159,7 +168,7 @@ impl SshSession {
         link: &JobLink,
     ) -> Result<MirrorAnswer, Failure> {
         let job = Job::query(Query::Mirror(Mirror { root: self.root.clone(), work }));
-        match self.ask(job, link).await? {
+        match self.run_job(job, link).await? {
             Value::Text(answer) => Ok(serde_json::from_str(&answer).map_err(io::Error::other)?),
             _ => Err(Failure::system("its agent gives no answer")),
         }
@@ -173,8 +182,9 @@ impl SshSession {
     }
 }
 
-/// A step that lacked some of its files could give a wrong result, and no error.
-fn unsent(station: &SshSession, why: &dyn std::fmt::Display) -> Failure {
-    Failure::system(format!("not all files can be sent to {}: {why}", station.host))
+/// An incomplete upload is a failure, since a step that lacks files could silently give a wrong
+/// result.
+fn upload_failure(session: &SshSession, why: &dyn std::fmt::Display) -> Failure {
+    Failure::system(format!("not all files can be sent to {}: {why}", session.host))
         .hint("make the file readable, or list it in .gitignore")
 }

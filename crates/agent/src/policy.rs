@@ -10,7 +10,8 @@ pub trait AgentPolicy: Send + Sync {
     /// Called for each job before it starts. Returns the job with its defaults shrunk to fit.
     fn admit(&self, job: Job) -> Result<Job, Failure>;
 
-    /// Called once the driver has `allowed` the mounts of `asked`. Returns those that may be made.
+    /// Called once the driver has `allowed` the mounts of `asked`. Returns the mounts that this
+    /// policy allows too.
     fn review(
         &self,
         asked: MountReview,
@@ -18,17 +19,17 @@ pub trait AgentPolicy: Send + Sync {
     ) -> BoxFuture<'_, Result<Vec<Mount>, Failure>>;
 }
 
-/// The reviews that have gone to the driver, and whose verdicts have yet to come back.
+/// The mount reviews that were sent to the driver, and still await a verdict.
 #[derive(Clone, Default)]
 pub(super) struct OpenReviews(Arc<Mutex<HashMap<JobId, MountReview>>>);
 
 impl OpenReviews {
-    pub fn note(&self, report: &AgentMessage) {
-        if let JobEvent::Review(review) = &report.event {
+    pub fn record(&self, message: &AgentMessage) {
+        if let JobEvent::Review(review) = &message.event {
             self.0
                 .lock()
                 .unwrap_or_else(PoisonError::into_inner)
-                .insert(report.job, (**review).clone());
+                .insert(message.job, (**review).clone());
         }
     }
 
