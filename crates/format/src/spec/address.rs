@@ -1,22 +1,24 @@
-//! Where a remote plugin is.
+//! The address of a remote plugin: a URL, or a reference into an OCI registry.
 
 use std::fmt;
 
 use playbook_protocol::{Digest, Failure};
 use url::{Host, Url};
 
+/// The place that a remote plugin is downloaded from.
 #[derive(Clone)]
 pub enum Address {
     Web(Url),
     Oci(OciAddress),
 }
 
+/// The parts of `oci://REGISTRY/REPOSITORY[:TAG][@DIGEST]`.
 #[derive(Clone)]
 pub struct OciAddress {
     pub registry: String,
     pub repository: String,
     pub tag: Option<String>,
-    /// That of the manifest.
+    /// The digest of the manifest, not of the plugin.
     pub digest: Option<Digest>,
 }
 
@@ -44,7 +46,7 @@ impl Address {
         }
     }
 
-    /// Whether it can only ever lead to the same bytes.
+    /// Whether the address holds a digest, and so always leads to the same bytes.
     pub fn is_fixed(&self) -> bool {
         matches!(self, Self::Oci(OciAddress { digest: Some(_), .. }))
     }
@@ -100,7 +102,7 @@ impl OciAddress {
         })
     }
 
-    /// What to ask the registry for.
+    /// The reference to ask the registry for: the digest, or else the tag.
     pub fn version(&self) -> String {
         self.digest
             .map(|digest| format!("sha256:{digest}"))
@@ -109,7 +111,7 @@ impl OciAddress {
     }
 }
 
-/// In the one form that policies and the lock file see.
+/// Writes the canonical form, which policies match and the lock file stores.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -1,11 +1,11 @@
-//! The parameters of the built-in actions that work on files and images. They are the step's own keys, and no
-//! part of its context.
+//! Reads the parameters of built-in actions. Parameters are the step's own keys, and are no part of
+//! the step's context.
 
 use fancy_regex::{Expander, Regex};
 use playbook_protocol::{Change, Contents, Delivery, FileEdit, HttpServer, Occurrences};
 
 use super::shape::Shape;
-use super::{BuiltIn, check, delivery, keys, plugin, site};
+use super::{BuiltIn, check, delivery, http_server, keys, plugin};
 use crate::Getenv;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Node, Writer};
@@ -20,7 +20,8 @@ fn check_shape(action: &str, parameters: &Node, problems: &mut Diagnostics) {
     }
 }
 
-/// A step without the parameters of its built-in, and those.
+/// Splits `step` into its reserved keys and the parameters of its built-in action. If the action
+/// has no parameters, the step is returned whole.
 pub(super) fn split(step: &Node, problems: &mut Diagnostics) -> (Node, Node) {
     let action = step.get_text("action").unwrap_or_default();
     if shape_of(action).is_none() {
@@ -30,14 +31,15 @@ pub(super) fn split(step: &Node, problems: &mut Diagnostics) -> (Node, Node) {
         let error = Diagnostic::error(&env.key.span, "`env` does not reach this container");
         problems.push(error.label("write `environment` under `container`"));
     }
-    let (reserved, own): (Vec<_>, Vec<_>) =
+    let (reserved, unreserved): (Vec<_>, Vec<_>) =
         step.entries().iter().cloned().partition(|entry| keys::is_reserved(entry.name()));
-    let parameters = Node::new_map(&step.span, own);
+    let parameters = Node::new_map(&step.span, unreserved);
     check_shape(action, &parameters, problems);
     (Node::new_map(&step.span, reserved), parameters)
 }
 
-/// `None` after an error, or while some of it is still a template. `host` is that of `docker`.
+/// Reads the parameters of an action that works on an engine. `host` is the step's `docker.host`.
+/// Returns `None` after an error, or while a parameter is still a template.
 pub fn delivery_work(
     action: &str,
     parameters: &Node,
@@ -46,14 +48,18 @@ pub fn delivery_work(
     problems: &mut Diagnostics,
 ) -> Option<Delivery> {
     check_shape(action, parameters, problems);
-    // No other key depends on a secret, whose value a check never has.
+    // Secret parameters may stay templates: no other key depends on them, and `playbook check`
+    // never has their values.
     let is_known = !delivery::public_part(action, parameters).has_templates();
-    let read = (is_known && problems.fault().is_none())
-        .then(|| delivery::read(action, parameters, host, getenv, problems));
-    read.filter(|_| problems.fault().is_none())
+    if !is_known || problems.fault().is_some() {
+        return None;
+    }
+    let delivery = delivery::read(action, parameters, host, getenv, problems);
+    problems.fault().is_none().then_some(delivery)
 }
 
-/// `None` after an error, or while some of it is still a template.
+/// Reads the parameters of `sys_file`, `sys_replace` or `sys_merge`. Returns `None` after an error,
+/// or while a parameter is still a template.
 pub fn file_edit(action: &str, parameters: &Node, problems: &mut Diagnostics) -> Option<FileEdit> {
     check_shape(action, parameters, problems);
     let path = parameters
@@ -72,14 +78,17 @@ pub fn file_edit(action: &str, parameters: &Node, problems: &mut Diagnostics) ->
     Some(FileEdit { path: path.into(), change: problems.ok(change)?, is_secret: false })
 }
 
-/// `None` after an error, or while some of it is still a template.
+/// Reads the parameters of `sys_serve`. Returns `None` after an error, or while a parameter is
+/// still a template.
 pub fn served(parameters: &Node, problems: &mut Diagnostics) -> Option<HttpServer> {
     check_shape("sys_serve", parameters, problems);
-    let is_known = problems.fault().is_none() && !parameters.has_templates();
-    problems.ok(is_known.then(|| site::read(parameters))?)
+    if problems.fault().is_some() || parameters.has_templates() {
+        return None;
+    }
+    problems.ok(http_server::read(parameters))
 }
 
-fn one_of_two<'a>(
+fn exactly_one_of<'a>(
     parameters: &'a Node,
     keys: [&str; 2],
 ) -> Result<[Option<&'a str>; 2], Diagnostic> {
@@ -92,7 +101,7 @@ fn one_of_two<'a>(
 }
 
 fn write(parameters: &Node) -> Result<Change, Diagnostic> {
-    let contents = match one_of_two(parameters, ["contents", "from"])? {
+    let contents = match exactly_one_of(parameters, ["contents", "from"])? {
         [_, Some(from)] if from.starts_with("http://") || from.starts_with("https://") => {
             Contents::Url(from.into(), None)
         }
@@ -119,7 +128,7 @@ fn write(parameters: &Node) -> Result<Change, Diagnostic> {
 }
 
 fn replace(parameters: &Node) -> Result<Change, Diagnostic> {
-    let [text, regex] = one_of_two(parameters, ["from", "pattern"])?;
+    let [text, regex] = exactly_one_of(parameters, ["from", "pattern"])?;
     let to = parameters.get_text("to").unwrap_or_default();
     let at = |key| &parameters.get(key).unwrap_or(parameters).span;
     if text == Some("") {
@@ -129,7 +138,7 @@ fn replace(parameters: &Node) -> Result<Change, Diagnostic> {
         let regex = pattern(regex).map_err(|error| {
             Diagnostic::error(at("pattern"), format!("this is not a regular expression: {error}"))
         })?;
-        // The check takes numbers only for a pattern that has no names.
+        // `Expander::check` accepts group numbers only for a pattern that has no named groups.
         let numbered =
             pattern(&"()".repeat(regex.captures_len() - 1)).unwrap_or_else(|_| regex.clone());
         let is_known = |part: &str| {
@@ -157,7 +166,8 @@ fn replace(parameters: &Node) -> Result<Change, Diagnostic> {
     })
 }
 
-/// `^` and `$` match at each line, however it ends.
+/// Compiles a `pattern` of `sys_replace`. `^` and `$` match at each line, whether it ends in LF or
+/// CRLF.
 pub fn pattern(text: &str) -> Result<Regex, fancy_regex::Error> {
     Regex::new(&format!("(?mR){text}"))
 }

@@ -1,9 +1,9 @@
 //! The table of the built-in actions.
 
 use super::delivery::{build, deploy, images};
+use super::http_server;
 use super::shape::Shape::{Any, Flag, MapOf, Record, Text, Word};
 use super::shape::{Shape, field};
-use super::site;
 
 /// A built-in action.
 pub struct BuiltIn {
@@ -28,13 +28,13 @@ pub enum Place {
     Scheduler,
 }
 
-/// The schema lists the actions' parameters in this order.
+/// All built-in actions. The schema lists their parameters in this order.
 pub(super) const BUILT_INS: &[BuiltIn] = &[
     row("sys_build", Place::Engine).keys(build::BUILD).paths(&["context", "dockerfile", "extract"]),
     row("sys_push", Place::Engine).keys(images::PUSH),
     row("sys_rmi", Place::Engine).keys(images::REMOVAL),
     row("sys_tag", Place::Engine).keys(images::TAG),
-    row("sys_commit", Place::Engine).keys(images::SAVING),
+    row("sys_commit", Place::Engine).keys(images::COMMIT),
     row("sys_login", Place::Engine).keys(images::LOGIN),
     row("sys_deploy", Place::Engine).keys(deploy::DEPLOY).paths(&[
         "container.volumes",
@@ -46,7 +46,7 @@ pub(super) const BUILT_INS: &[BuiltIn] = &[
         .paths(&["container.volumes", "container.workdir"]),
     row("sys_command", Place::Route).keys(COMMAND),
     row("sys_log", Place::Scheduler).keys(LOG).paths(&["path"]),
-    row("sys_serve", Place::Route).keys(site::SITE),
+    row("sys_serve", Place::Route).keys(http_server::SERVE),
     row("sys_file", Place::Route).keys(FILE).paths(&["path", "from"]),
     row("sys_replace", Place::Route).keys(REPLACE).paths(&["path"]),
     row("sys_merge", Place::Route).keys(MERGE).paths(&["path"]),
@@ -57,27 +57,35 @@ pub(super) const BUILT_INS: &[BuiltIn] = &[
     row("sys_vars", Place::Scheduler).paths(&["states.from"]),
 ];
 
-const COMMAND: Shape = Record(&[&[field("capture", Flag)]]);
-const LOG: Shape =
-    Record(&[&[field("path", Text), field("timestamps", Flag), field("color", Flag)]]);
+const COMMAND: Shape = Record(&[&[
+    field("capture", Flag).about("Returns stdout as the result, and does not print it")
+]]);
+const LOG: Shape = Record(&[&[
+    field("path", Text).about("A file that gets a copy of the output"),
+    field("timestamps", Flag).about("Whether log lines show the time"),
+    field("color", Flag).about("Whether the output may be coloured"),
+]]);
 const FILE: Shape = Record(&[&[
-    field("path", Text).required(),
-    field("contents", Text),
-    field("from", Text),
-    field("sha256", Text),
-    field("mode", Text),
-    field("owner", Text),
+    field("path", Text).required().about("The file to write"),
+    field("contents", Text).about("The text to write, in place of `from`"),
+    field("from", Text).about("A path or URL to copy, in place of `contents`"),
+    field("sha256", Text).about("The digest that the contents must have"),
+    field("mode", Text).about("The permissions, in octal"),
+    field("owner", Text).about("The owner, as `USER` or `USER:GROUP`"),
 ]]);
 const REPLACE: Shape = Record(&[&[
-    field("path", Text).required(),
-    field("from", Text),
-    field("pattern", Text),
-    field("to", Text).required(),
-    field("which", Word(&["first", "last", "all"])),
-    field("optional", Flag),
+    field("path", Text).required().about("The file to edit"),
+    field("from", Text).about("The text to find, in place of `pattern`"),
+    field("pattern", Text).about("A regular expression to find, in place of `from`"),
+    field("to", Text).required().about("The replacement"),
+    field("which", Word(&["first", "last", "all"]))
+        .about("The match to replace; `first` by default"),
+    field("optional", Flag).about("Lets the step succeed if nothing matches"),
 ]]);
-const MERGE: Shape =
-    Record(&[&[field("path", Text).required(), field("data", MapOf(&Any)).required()]]);
+const MERGE: Shape = Record(&[&[
+    field("path", Text).required().about("The YAML or JSON file to edit"),
+    field("data", MapOf(&Any)).required().about("The mapping to merge into the file, at any depth"),
+]]);
 
 const fn row(name: &'static str, place: Place) -> BuiltIn {
     BuiltIn { name, place, parameters: None, paths: &[] }

@@ -1,4 +1,4 @@
-//! A plugin's `tests/cases.yml`: each case is one call, and what is expected of it.
+//! A plugin's `tests/cases.yml`. Each test case is one call and its expected outcome.
 
 use playbook_protocol::{Mount, MountKind};
 
@@ -9,46 +9,46 @@ use super::shape::{Field, Shape, TEXTS, field};
 use crate::diagnostic::{Diagnostic, Diagnostics, one_of};
 use crate::yaml::Node;
 
-const NAMED: &[Field] = &[field("name", Text).required(), field("error", Text)];
+const COMMON: &[Field] = &[field("name", Text).required(), field("error", Text)];
 const RESULT: &[Field] = &[field("result", Any)];
-const DECLARED: &[Field] = &[field("config", MapOf(&Any)), field("allow", ALLOW)];
-const IN_A_STEP: &[Field] =
+const DECLARATION: &[Field] = &[field("config", MapOf(&Any)), field("allow", ALLOW)];
+const STEP_CALL: &[Field] =
     &[field("context", MapOf(&Any)), field("env", MapOf(&Text)), field("output", Text)];
 const STEP: Shape = Record(&[&[field("name", Text), field("image", Text), field("user", Text)]]);
 
-/// By the key that tells which it is.
+/// The kinds of test case: the key that selects each kind, and the keys that the kind takes.
 const CALLS: [(&str, CallKind, Shape); 6] = [
     (
         "action",
         CallKind::Action,
-        Record(&[NAMED, RESULT, DECLARED, IN_A_STEP, &[field("action", Text)]]),
+        Record(&[COMMON, RESULT, DECLARATION, STEP_CALL, &[field("action", Text)]]),
     ),
     (
         "function",
         CallKind::Function,
         Record(&[
-            NAMED,
+            COMMON,
             RESULT,
-            DECLARED,
-            IN_A_STEP,
+            DECLARATION,
+            STEP_CALL,
             &[field("function", Text), field("file", Text).required()],
         ]),
     ),
     (
         "transform",
         CallKind::Transform,
-        Record(&[NAMED, RESULT, DECLARED, &[field("transform", MapOf(&Any))]]),
+        Record(&[COMMON, RESULT, DECLARATION, &[field("transform", MapOf(&Any))]]),
     ),
     (
         "review",
         CallKind::Review,
-        Record(&[NAMED, RESULT, DECLARED, &[field("review", TEXTS), field("step", STEP)]]),
+        Record(&[COMMON, RESULT, DECLARATION, &[field("review", TEXTS), field("step", STEP)]]),
     ),
     (
         "import",
         CallKind::Import,
         Record(&[
-            NAMED,
+            COMMON,
             RESULT,
             &[field("import", Text), field("args", TEXTS), field("output", Text)],
         ]),
@@ -56,10 +56,11 @@ const CALLS: [(&str, CallKind, Shape); 6] = [
     (
         "playbook",
         CallKind::Playbook,
-        Record(&[NAMED, &[field("playbook", Text), field("args", TEXTS), field("output", Text)]]),
+        Record(&[COMMON, &[field("playbook", Text), field("args", TEXTS), field("output", Text)]]),
     ),
 ];
 
+/// The interface of the plugin that a test case calls, or a whole playbook.
 #[derive(Clone, Copy)]
 pub enum CallKind {
     Action,
@@ -70,13 +71,14 @@ pub enum CallKind {
     Playbook,
 }
 
+/// One test case of a plugin.
 pub struct Case {
     pub call: CallKind,
-    /// The value of the key that tells the call.
+    /// The value of the key that selects `call`, such as the name under `action`.
     pub subject: Node,
-    /// All of its keys.
+    /// The whole case, as written.
     pub node: Node,
-    /// Those of a `review`.
+    /// The mounts listed under `review`.
     pub mounts: Vec<Mount>,
 }
 
@@ -124,7 +126,7 @@ impl Case {
     }
 }
 
-/// Its source need not exist.
+/// Parses an item of `review`. The source of the mount need not exist.
 fn mount(text: &str, item: &Node) -> Result<Mount, Diagnostic> {
     let (paths, writable) = text
         .strip_suffix(":rw")

@@ -1,6 +1,6 @@
-//! Holds a tree to the shapes of the reserved keys.
+//! Validates a tree against the shapes of the reserved keys.
 
-use super::foreign::use_vars;
+use super::foreign::vars_hint;
 use super::keys::{RESERVED_PREFIX, SHARED, STEP_ONLY, TOP_ONLY};
 use super::shape::{Field, Shape};
 use super::{foreign, keys};
@@ -23,14 +23,14 @@ pub fn level(node: &Node, level: Level, problems: &mut Diagnostics) -> Vec<Entry
     let mut context = Vec::new();
     for entry in node.entries() {
         let Some(field) = keys::find(reserved, entry.name()) else {
-            if let Some(problem) = loose_key(entry, level) {
+            if let Some(problem) = context_key_error(entry, level) {
                 problems.push(problem);
             }
             context.push(entry.clone());
             continue;
         };
         let mut checker = Checker::new(problems);
-        checker.help = Some(use_vars(field.name));
+        checker.help = Some(vars_hint(field.name));
         checker.field(field, entry);
         match field.name {
             "name" | "action" if !entry.value.is_null() => context.push(entry.clone()),
@@ -38,17 +38,20 @@ pub fn level(node: &Node, level: Level, problems: &mut Diagnostics) -> Vec<Entry
             _ => {}
         }
     }
-    // Of two entries with one key, the first gives the place and the last the value.
+    // `vars` is added again so that it overrides the unreserved keys: of two entries with one key,
+    // the first gives the position and the last gives the value.
     context.extend_from_slice(node.get_entries("vars"));
     context
 }
 
-/// Checks a tree that holds no context.
+/// Checks a tree that holds no context, so that any unknown key is an error. `subject` names the
+/// tree in messages.
 pub fn whole(node: &Node, shape: &Shape, subject: &str, problems: &mut Diagnostics) {
     Checker::new(problems).value(node, shape, subject);
 }
 
-fn loose_key(entry: &Entry, level: Level) -> Option<Diagnostic> {
+/// Returns the error for a key that is not reserved at `level`, and cannot be context either.
+fn context_key_error(entry: &Entry, level: Level) -> Option<Diagnostic> {
     let (name, span) = (entry.name(), &entry.key.span);
     let problem = if name.starts_with(RESERVED_PREFIX) {
         Diagnostic::error(span, format!("keys that start with `{RESERVED_PREFIX}` are reserved"))
@@ -61,14 +64,14 @@ fn loose_key(entry: &Entry, level: Level) -> Option<Diagnostic> {
         Diagnostic::error(span, format!("`{name}` belongs in a step"))
             .label("move it into an item of `steps`")
     } else {
-        return foreign::always(entry);
+        return foreign::always_mistaken(entry);
     };
-    Some(problem.help(use_vars(name)))
+    Some(problem.help(vars_hint(name)))
 }
 
 struct Checker<'a> {
     problems: &'a mut Diagnostics,
-    /// Goes with an error about the outermost key itself.
+    /// The help to add to an error about the outermost key itself.
     help: Option<String>,
 }
 
@@ -90,7 +93,7 @@ impl<'a> Checker<'a> {
 
     fn value(&mut self, node: &Node, shape: &Shape, subject: &str) {
         let help = self.help.take();
-        // It is checked once it has its value.
+        // A template is checked after it has been expanded.
         if node.is_template() {
             return;
         }

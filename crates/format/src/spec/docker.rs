@@ -1,16 +1,16 @@
-//! `docker` as the container that it asks for.
+//! Reads the key `docker` into a `Container`.
 
 use std::path::{Component, Path};
 
 use playbook_protocol::{Container, Gpus, Network, Pull, User, Workspace};
 
-use super::details::variable;
+use super::step_options::variable;
 use super::{docker_options, keep, port, service, sockets, units, volume};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::pattern::Ignore;
 use crate::yaml::Node;
 
-/// `None` stands for the host.
+/// Reads a step's container. Returns `None` if the step runs on the host.
 pub fn read(docker: &Node, problems: &mut Diagnostics) -> Option<Container> {
     if docker.is_null() {
         return None;
@@ -36,7 +36,8 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Option<Container> {
     Some(container)
 }
 
-/// The keys that a service has too. `user` is the default.
+/// Reads the keys that steps, services and deployed containers share. `user` is the default of
+/// `impersonate`.
 pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Container {
     let image = docker.get_or_self("image").and_then(|image| problems.ok(image_name(image)));
     let text = |key| docker.get_text(key).map(Into::into);
@@ -63,7 +64,7 @@ pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Containe
         volumes_from: docker
             .get_items("volumes_from")
             .iter()
-            .filter_map(|item| problems.ok(volume::borrowed(item.text()?, &item.span)))
+            .filter_map(|item| problems.ok(volume::volumes_from(item.text()?, &item.span)))
             .collect(),
         devices: docker
             .get_items("devices")
@@ -71,7 +72,7 @@ pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Containe
             .filter_map(|item| problems.ok(volume::device(item.text()?, &item.span)))
             .collect(),
         environment: pairs(docker, "environment")
-            .filter_map(|(name, value, item)| problems.ok(variable(name, value, &item.span)))
+            .filter_map(|pair| problems.ok(variable(pair.name, pair.value, &pair.node.span)))
             .collect(),
         user: docker.get_text("impersonate").map_or(user, self::user),
         network: text("network").map_or(Network::Usual, Network::Named),
@@ -94,23 +95,33 @@ pub fn pull(docker: &Node) -> Pull {
     }
 }
 
+/// Whether the boolean under `key` is true. An absent key is false.
 pub fn flag(node: &Node, key: &str) -> bool {
     node.get_text(key).and_then(units::flag).unwrap_or(false)
 }
 
-/// Of a mapping, or of a list of `K=V` or `K`. Each comes with the node to blame.
-pub fn pairs<'a>(
-    docker: &'a Node,
-    key: &str,
-) -> impl Iterator<Item = (&'a str, Option<&'a str>, &'a Node)> + use<'a> {
-    let mapped =
-        docker.get_entries(key).iter().map(|entry| (entry.name(), entry.value.text(), &entry.key));
-    mapped.chain(docker.get_items(key).iter().filter_map(|item| {
-        let text = item.text()?;
-        Some(
-            text.split_once('=')
-                .map_or((text, None, item), |(name, value)| (name, Some(value), item)),
-        )
+/// A name with an optional value, such as a variable or a label.
+#[derive(Clone, Copy)]
+pub struct Pair<'a> {
+    pub name: &'a str,
+    pub value: Option<&'a str>,
+    /// The node that an error about the pair points at.
+    pub node: &'a Node,
+}
+
+/// The pairs under `key`, which holds a mapping, or a list of `NAME=VALUE` or `NAME`.
+pub fn pairs<'a>(docker: &'a Node, key: &str) -> impl Iterator<Item = Pair<'a>> + use<'a> {
+    let mapped = docker.get_entries(key).iter().map(|entry| Pair {
+        name: entry.name(),
+        value: entry.value.text(),
+        node: &entry.key,
+    });
+    mapped.chain(docker.get_items(key).iter().filter_map(|node| {
+        let text = node.text()?;
+        Some(match text.split_once('=') {
+            Some((name, value)) => Pair { name, value: Some(value), node },
+            None => Pair { name: text, value: None, node },
+        })
     }))
 }
 
@@ -140,42 +151,46 @@ fn gpus(node: &Node) -> Option<Gpus> {
     }
 }
 
-/// Keys that the engine would drop without a word, or that rule each other out.
+/// Fails on keys that rule each other out, or that the engine would silently ignore.
 pub fn check_combination(docker: &Node, container: &Container) -> Result<(), Diagnostic> {
-    let clash = |key: &str, why: String, fix: &str| {
+    let conflict = |key: &str, why: String, fix: &str| {
         let span = docker.entry(key).map_or(&docker.span, |entry| &entry.key.span);
         Err(Diagnostic::error(span, why).label(fix))
     };
     if container.user == User::Dynamic && container.options.read_only {
-        return clash(
+        return conflict(
             "impersonate",
             "no user can be created in a `read_only` container".into(),
             "remove it: the caller has a name all the same",
         );
     }
     if container.options.memory_swap.is_some() && container.options.memory.is_none() {
-        return clash(
+        return conflict(
             "memory_swap",
             "`memory_swap` is a limit only beside `memory`".into(),
             "add that, or remove this",
         );
     }
     let Network::Named(network) = &container.network else { return Ok(()) };
-    let is_sealed = network == "none" || network.starts_with("container:");
-    if (is_sealed || network == "host") && !container.links.is_empty() {
-        return clash("links", format!("there are no links on `network: {network}`"), "remove one");
+    let has_no_own_network = network == "none" || network.starts_with("container:");
+    if (has_no_own_network || network == "host") && !container.links.is_empty() {
+        return conflict(
+            "links",
+            format!("there are no links on `network: {network}`"),
+            "remove one",
+        );
     }
-    if is_sealed && !container.services.is_empty() {
-        return clash(
+    if has_no_own_network && !container.services.is_empty() {
+        return conflict(
             "services",
             format!("a service cannot be reached from `network: {network}`"),
             "remove `network`",
         );
     }
-    if (is_sealed || network == "host")
+    if (has_no_own_network || network == "host")
         && container.with_services().any(|container| !container.ports.is_empty())
     {
-        return clash(
+        return conflict(
             "network",
             format!("no port can be published on `network: {network}`"),
             "remove this, or the `ports`",
@@ -184,7 +199,7 @@ pub fn check_combination(docker: &Node, container: &Container) -> Result<(), Dia
     Ok(())
 }
 
-/// One that an image is to get.
+/// Validates a name that is to be given to an image, and so cannot hold a digest.
 pub fn new_image_name(image: &Node) -> Result<String, Diagnostic> {
     let name = image_name(image)?;
     let tag =
@@ -200,6 +215,7 @@ pub fn new_image_name(image: &Node) -> Result<String, Diagnostic> {
     Ok(name)
 }
 
+/// Validates the name of an existing image. Returns an empty name for a value that is not text.
 pub fn image_name(image: &Node) -> Result<String, Diagnostic> {
     let Some(name) = image.text() else { return Ok(String::new()) };
     let invalid = |fix| {

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use playbook_protocol::DockerOptions;
 
-use super::docker::{flag, pairs};
+use super::docker::{Pair, flag, pairs};
 use super::{keep, units, volume};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Entry, Node};
@@ -15,13 +15,13 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> DockerOptions {
     let size = |key| docker.get_text(key).and_then(units::size);
     DockerOptions {
         hostname: text("hostname"),
-        dns: each(docker, "dns")
+        dns: values_of(docker, "dns")
             .filter_map(|item| problems.ok(address(item.text()?, item)))
             .collect(),
         dns_search: texts("dns_search").map(Into::into).collect(),
         extra_hosts: pairs(docker, "extra_hosts")
-            .filter(|(_, value, _)| {
-                value.is_some() || !docker.get("extra_hosts").is_some_and(Node::is_map)
+            .filter(|pair| {
+                pair.value.is_some() || !docker.get("extra_hosts").is_some_and(Node::is_map)
             })
             .filter_map(|pair| problems.ok(extra_host(pair)))
             .collect(),
@@ -61,12 +61,12 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> DockerOptions {
     }
 }
 
-/// In the one spelling that policies compare.
+/// Normalizes a capability's name for policies to compare: upper case, without `CAP_`.
 pub fn capability(name: &str) -> String {
     name.to_ascii_uppercase().trim_start_matches("CAP_").into()
 }
 
-fn each<'a>(docker: &'a Node, key: &str) -> impl Iterator<Item = &'a Node> + use<'a> {
+fn values_of<'a>(docker: &'a Node, key: &str) -> impl Iterator<Item = &'a Node> + use<'a> {
     docker.get(key).into_iter().flat_map(Node::one_or_many)
 }
 
@@ -79,7 +79,7 @@ fn address(text: &str, node: &Node) -> Result<String, Diagnostic> {
     bare.parse::<IpAddr>().map(|_| bare.into()).map_err(wrong)
 }
 
-fn extra_host((name, value, node): (&str, Option<&str>, &Node)) -> Result<String, Diagnostic> {
+fn extra_host(Pair { name, value, node }: Pair) -> Result<String, Diagnostic> {
     let (name, value) =
         value.map(|value| (name, value)).or(name.split_once(':')).ok_or_else(|| {
             Diagnostic::error(&node.span, format!("`{name}` has no address"))
@@ -91,9 +91,7 @@ fn extra_host((name, value, node): (&str, Option<&str>, &Node)) -> Result<String
     ))
 }
 
-pub fn label(
-    (name, value, node): (&str, Option<&str>, &Node),
-) -> Result<(String, String), Diagnostic> {
+pub fn label(Pair { name, value, node }: Pair) -> Result<(String, String), Diagnostic> {
     if name.starts_with("playbook.") {
         return Err(Diagnostic::error(
             &node.span,
@@ -109,7 +107,7 @@ fn tmpfs(docker: &Node, problems: &mut Diagnostics) -> Vec<(String, String)> {
         .get_entries("tmpfs")
         .iter()
         .map(|entry| ((entry.name(), entry.value.text().unwrap_or_default()), &entry.key));
-    let listed = each(docker, "tmpfs").filter_map(|item| {
+    let listed = values_of(docker, "tmpfs").filter_map(|item| {
         Some((item.text().map(|text| text.split_once(':').unwrap_or((text, "")))?, item))
     });
     let read = |((path, options), node): ((&str, &str), &Node)| {
@@ -138,7 +136,7 @@ fn ulimit(entry: &Entry) -> Result<(String, i64, i64), Diagnostic> {
 }
 
 fn nano_cpus(cpus: &Node) -> Result<u64, Diagnostic> {
-    // What is no number at all has its error already.
+    // The shape check has already reported a value that is not a number.
     let number = cpus.text().and_then(|text| text.parse().ok()).unwrap_or(1.0);
     let nanos = std::time::Duration::try_from_secs_f64(number)
         .ok()

@@ -1,4 +1,4 @@
-//! `$NAME` where no shell will expand it: in a path, a volume, or a variable such as PATH.
+//! Finds `$NAME` where no shell will expand it: in a path, a volume, or a variable such as PATH.
 
 use std::ops::Range;
 
@@ -33,38 +33,44 @@ const PATHS: [&str; 21] = [
     "secrets.*.file",
 ];
 
-/// The mappings of variables.
+/// The keys that hold environment variables.
 const VARIABLES: [&str; 4] =
     ["env", "docker.environment", "docker.services.*.environment", "container.environment"];
 
-/// How many values that only refer to each other are followed.
+/// The longest chain of references from one value to another that the check follows.
 const MAX_REFERENCES: usize = 8;
 
-/// Reports each such `$NAME` in a playbook, and in the context values that go into its paths.
+/// Reports each `$NAME` in a playbook's paths, and in the context values that those paths refer to.
 pub fn check(root: &Node, problems: &mut Diagnostics) {
     for holder in each_step(root).chain([root]) {
-        rewrite(holder, &mut |value| {
+        map_paths(holder, &mut |value| {
             check_value(value, [holder, root], MAX_REFERENCES, problems);
             value.clone()
         });
     }
 }
 
-/// An imported playbook with each such `$NAME` made literal, as it is in the other tool's file.
+/// Escapes each `$NAME` in the paths of an imported playbook, so that the name stays literal as in
+/// the other tool's file.
 pub fn escape(root: &Node) -> Node {
     let escape = &mut |value: &Node| match value.text() {
-        Some(text) if literal_parts(text).any(|part| variable(part).is_some()) => Node::new_text(
-            &value.span,
-            &map_literal_text(text, |part| part.replace('$', "${{ '$' }}")),
-        ),
+        Some(text) if literal_parts(text).any(|part| find_variable(part).is_some()) => {
+            Node::new_text(
+                &value.span,
+                &map_literal_text(text, |part| part.replace('$', "${{ '$' }}")),
+            )
+        }
         _ => value.clone(),
     };
-    let mut root = rewrite(root, escape);
+    let mut root = map_paths(root, escape);
     for key in ["steps", "finally"] {
         if let Some(steps) = root.get(key).filter(|steps| steps.is_list()) {
             root = root.with(
                 key,
-                Node::new_list(&steps.span, steps.items().iter().map(|step| rewrite(step, escape))),
+                Node::new_list(
+                    &steps.span,
+                    steps.items().iter().map(|step| map_paths(step, escape)),
+                ),
             );
         }
     }
@@ -76,7 +82,7 @@ fn check_value(value: &Node, scopes: [&Node; 2], depth: usize, problems: &mut Di
     let parts: Vec<_> =
         if value.is_template() { literal_parts(text).collect() } else { vec![text] };
     if let Some((written, name)) =
-        parts.into_iter().find_map(|part| variable(part).map(|(at, name)| (&part[at], name)))
+        parts.into_iter().find_map(|part| find_variable(part).map(|(at, name)| (&part[at], name)))
     {
         let error = Diagnostic::error(
             &value.span,
@@ -98,8 +104,8 @@ fn check_value(value: &Node, scopes: [&Node; 2], depth: usize, problems: &mut Di
     }
 }
 
-/// Where the first `$NAME` or `${NAME}` stands in `text`, and its name.
-fn variable(text: &str) -> Option<(Range<usize>, &str)> {
+/// Returns the range and the name of the first `$NAME` or `${NAME}` in `text`.
+fn find_variable(text: &str) -> Option<(Range<usize>, &str)> {
     text.match_indices('$').find_map(|(at, _)| {
         let start = at + 1 + usize::from(text[at + 1..].starts_with('{'));
         let rest = &text[start..];
@@ -115,18 +121,19 @@ fn variable(text: &str) -> Option<(Range<usize>, &str)> {
     })
 }
 
-/// Whether a variable holds a path, to go by its name, or by how its value begins or builds on it.
+/// Whether an environment variable seems to hold a path: its name suggests one, its value starts
+/// with `$NAME/`, or its value extends the variable itself.
 fn holds_a_path(entry: &Entry) -> bool {
     let text = entry.value.text().unwrap_or_default();
     let name = entry.name();
     ["PATH", "_DIR", "_DIRS", "HOME", "_ROOT", "TMPDIR"].iter().any(|ending| name.ends_with(ending))
-        || variable(text).is_some_and(|(at, own)| {
-            own == name || at.start == 0 && text[at.end..].starts_with('/')
+        || find_variable(text).is_some_and(|(at, referenced)| {
+            referenced == name || at.start == 0 && text[at.end..].starts_with('/')
         })
 }
 
-/// A step or a top level with `change` made to each scalar that is a path.
-fn rewrite(holder: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
+/// Applies `change` to each path in `holder`, which is a step or the top level.
+fn map_paths(holder: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
     let mut holder = holder.clone();
     if !holder.any_scalar(&|scalar| scalar.text.contains('$')) {
         return holder;
@@ -134,13 +141,13 @@ fn rewrite(holder: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
     let action = holder.get_text("action").unwrap_or_default();
     let parameters = BuiltIn::named(action).map_or(&[][..], |built_in| built_in.paths);
     for pattern in PATHS.iter().chain(parameters) {
-        holder = at(&holder, pattern, &mut |node| each_scalar(node, change));
+        holder = map_at(&holder, pattern, &mut |node| map_scalars(node, change));
     }
     for pattern in VARIABLES
         .iter()
         .filter(|pattern| !pattern.starts_with("container") || !parameters.is_empty())
     {
-        holder = at(&holder, pattern, &mut |variables| {
+        holder = map_at(&holder, pattern, &mut |variables| {
             let is_path = |item: &Node| {
                 let pair = item.text().and_then(|text| text.split_once('='));
                 pair.is_some_and(|(name, value)| {
@@ -148,7 +155,7 @@ fn rewrite(holder: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
                 })
             };
             match &variables.kind {
-                Kind::Map(_) => with_values(variables, &mut |entry| {
+                Kind::Map(_) => map_values(variables, &mut |entry| {
                     if holds_a_path(entry) { change(&entry.value) } else { entry.value.clone() }
                 }),
                 Kind::List(items) => Node::new_list(
@@ -164,29 +171,31 @@ fn rewrite(holder: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
     holder
 }
 
-fn at(node: &Node, pattern: &str, change: &mut dyn FnMut(&Node) -> Node) -> Node {
+/// Applies `change` to the values that `pattern` selects. The pattern has `.` between levels and
+/// `*` for any key.
+fn map_at(node: &Node, pattern: &str, change: &mut dyn FnMut(&Node) -> Node) -> Node {
     let (key, rest) = pattern.split_once('.').unwrap_or((pattern, ""));
     if node.entry(key).is_none() && key != "*" {
         return node.clone();
     }
-    with_values(node, &mut |entry| match rest {
+    map_values(node, &mut |entry| match rest {
         _ if key != "*" && key != entry.name() => entry.value.clone(),
         "" => change(&entry.value),
-        _ => at(&entry.value, rest, change),
+        _ => map_at(&entry.value, rest, change),
     })
 }
 
-fn each_scalar(node: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
+fn map_scalars(node: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
     match &node.kind {
         Kind::Scalar(_) => change(node),
         Kind::List(items) => {
-            Node::new_list(&node.span, items.iter().map(|item| each_scalar(item, change)))
+            Node::new_list(&node.span, items.iter().map(|item| map_scalars(item, change)))
         }
-        Kind::Map(_) => with_values(node, &mut |entry| each_scalar(&entry.value, change)),
+        Kind::Map(_) => map_values(node, &mut |entry| map_scalars(&entry.value, change)),
     }
 }
 
-fn with_values(node: &Node, value: &mut dyn FnMut(&Entry) -> Node) -> Node {
+fn map_values(node: &Node, value: &mut dyn FnMut(&Entry) -> Node) -> Node {
     if !node.is_map() {
         return node.clone();
     }

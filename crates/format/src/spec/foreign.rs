@@ -1,16 +1,16 @@
-//! Keys and files of other tools, and near misses of our keys. As context they would do nothing, so
-//! the step would run where or when its author did not mean it to.
+//! Detects other tools' keys and files, and misspelt reserved keys. As context such keys would do
+//! nothing, so a step would run where or when its author did not intend.
 
 use super::keys;
 use super::keys::{SHARED, STEP_ONLY, TOP_ONLY};
 use crate::diagnostic::Diagnostic;
 use crate::yaml::{Entry, Node};
 
-/// Keys with what to write in their place. A `_` stands for a `-` too.
-type Table = &'static [(&'static [&'static str], &'static str)];
+/// Groups of keys, each with advice on what to write instead. A `_` matches a `-` too.
+type AdviceTable = &'static [(&'static [&'static str], &'static str)];
 
-/// No one calls a variable by these names.
-const ALWAYS: Table = &[
+/// Keys that are always a mistake, since nobody gives a variable such a name.
+const ALWAYS: AdviceTable = &[
     (&["if", "preconditions"], "write `when`"),
     (&["depends_on", "dependson"], "write `needs`"),
     (
@@ -28,7 +28,7 @@ const ALWAYS: Table = &[
 ];
 
 /// Ordinary words, which are a mistake only if nothing reads them.
-const IF_UNREAD: Table = &[
+const IF_UNREAD: AdviceTable = &[
     (&["image", "container"], "write `docker: IMAGE`"),
     (&["services", "volumes"], "move it under `docker`"),
     (&["environment", "variables"], "write `env`"),
@@ -39,8 +39,9 @@ const IF_UNREAD: Table = &[
     (&["includes"], "write `include`"),
 ];
 
-/// At the top, these are as likely to be a variable that is no longer used.
-const IF_UNREAD_IN_STEP: Table = &[
+/// Keys that are a mistake if unread in a step. At the top level, such a key is as likely to be an
+/// unused variable.
+const IF_UNREAD_IN_STEP: AdviceTable = &[
     (
         &["condition", "only", "except", "rules", "unless", "skip", "enabled", "disabled"],
         "write `when`",
@@ -62,21 +63,21 @@ const IF_UNREAD_IN_STEP: Table = &[
     (&["defer"], "write a step under `finally`"),
 ];
 
-fn advice(table: Table, name: &str) -> Option<&'static str> {
+fn advice(table: AdviceTable, name: &str) -> Option<&'static str> {
     let name = name.to_lowercase().replace('-', "_");
     table.iter().find(|(names, _)| names.contains(&name.as_str())).map(|(_, advice)| *advice)
 }
 
-pub(super) fn use_vars(name: &str) -> String {
+pub(super) fn vars_hint(name: &str) -> String {
     format!("for a context variable called `{name}`, put it under `vars:`")
 }
 
 fn mistake(entry: &Entry, message: String, fix: impl Into<String>) -> Diagnostic {
-    Diagnostic::error(&entry.key.span, message).label(fix).help(use_vars(entry.name()))
+    Diagnostic::error(&entry.key.span, message).label(fix).help(vars_hint(entry.name()))
 }
 
-/// The error for a context key that is always a mistake.
-pub(super) fn always(entry: &Entry) -> Option<Diagnostic> {
+/// Returns an error if `entry` is a context key that is always a mistake.
+pub(super) fn always_mistaken(entry: &Entry) -> Option<Diagnostic> {
     let name = entry.name();
     Some(mistake(
         entry,
@@ -85,7 +86,8 @@ pub(super) fn always(entry: &Entry) -> Option<Diagnostic> {
     ))
 }
 
-/// The error for a context key, in a step or else at the top, in case that nothing reads it.
+/// Returns the error to report if nothing reads the context key `entry`, or `None` if the key is
+/// harmless. The key stands in a step if `in_step`, and otherwise at the top level.
 pub fn if_unread(entry: &Entry, in_step: bool) -> Option<Diagnostic> {
     let name = entry.name();
     let reserved = if in_step { [STEP_ONLY, SHARED] } else { [TOP_ONLY, SHARED] };
@@ -121,7 +123,7 @@ fn holds_an_anchor(entry: &Entry) -> bool {
     line.split_once(':').is_some_and(|(_, value)| value.trim_start().starts_with('&'))
 }
 
-/// The error for a file that is another tool's, where no importer reads that tool's files.
+/// Returns an error if `root` is the file of a known tool for which playbook has no importer.
 pub fn file(root: &Node) -> Option<Diagnostic> {
     let has_any = |node: &Node, keys: &[&str]| keys.iter().any(|key| node.entry(key).is_some());
     let has_item =
@@ -132,7 +134,8 @@ pub fn file(root: &Node) -> Option<Diagnostic> {
         (
             "GitHub Actions",
             "jobs",
-            "list the steps of a job under `steps` at the top, with `when` for `if` and `docker` for `container`",
+            "list the steps of a job under `steps` at the top, with `when` \
+             for `if` and `docker` for `container`",
         )
     } else if root.get("tasks").is_some_and(Node::is_map)
         && (has_any(root, &["version"]) || has_item("tasks", &["cmds", "cmd"]))
@@ -140,7 +143,8 @@ pub fn file(root: &Node) -> Option<Diagnostic> {
         (
             "Task",
             "tasks",
-            "make each task an item of `steps`, with `id` for its name, `run` for `cmds` and `needs` for `deps`",
+            "make each task an item of `steps`, with `id` for its name, \
+             `run` for `cmds` and `needs` for `deps`",
         )
     } else if has_item("services", &["image", "build"])
         && !has_any(root, &["include", "run", "docker"])
@@ -148,7 +152,8 @@ pub fn file(root: &Node) -> Option<Diagnostic> {
         (
             "Docker Compose",
             "services",
-            "list the commands under `steps`, and the containers that they need under `docker.services`",
+            "list the commands under `steps`, and the containers that they need \
+             under `docker.services`",
         )
     } else {
         let is_job = |entry: &&Entry| {

@@ -11,24 +11,24 @@ use crate::pattern::NetRule;
 use crate::yaml::Node;
 
 pub const ALLOW: Shape = Record(&[&[
-    field("read", TEXTS),
-    field("write", TEXTS),
-    field("env", TEXTS),
-    field("net", TEXTS),
-    field("exec", TEXTS),
-    field("memory", Size),
-    field("timeout", Duration),
+    field("read", TEXTS).about("Folders that the plugin may read"),
+    field("write", TEXTS).about("Folders that the plugin may read and write"),
+    field("env", TEXTS).about("Environment variables that the plugin may read, by name or glob"),
+    field("net", TEXTS).about("Hosts that the plugin may send HTTP and HTTPS requests to"),
+    field("exec", TEXTS).about("Programs that the plugin may start, outside the sandbox"),
+    field("memory", Size).about("The plugin's memory limit; `256MiB` by default"),
+    field("timeout", Duration).about("The time limit for each call"),
 ]]);
 
-/// `place` is anywhere in the file that relative paths start from.
-pub fn read(allow: Option<&Node>, place: &Span, problems: &mut Diagnostics) -> Grant {
+/// Reads a grant. Relative paths start from the folder of the file that `origin` lies in.
+pub fn read(allow: Option<&Node>, origin: &Span, problems: &mut Diagnostics) -> Grant {
     let mut list = |key| {
         let items = allow.map_or(&[][..], |allow| allow.get_items(key)).iter();
         items.filter_map(|item| problems.ok(check_item(key, item.text()?, &item.span))).collect()
     };
     let text = |key| allow?.get_text(key);
     Grant {
-        base: paths::resolve(&place.source.folder),
+        base: paths::resolve(&origin.source.folder),
         read: list("read"),
         write: list("write"),
         env: list("env"),

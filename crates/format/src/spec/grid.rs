@@ -6,18 +6,19 @@ use super::MAX_STEPS;
 use crate::diagnostic::{Diagnostic, Span, did_you_mean, one_of};
 use crate::yaml::{Entry, Node, Type};
 
-/// Each axis is a name and a list. With none, there is one combination, of nothing.
+/// A sweep's axes, each a name with a list of values. A grid with no axes has one empty
+/// combination.
 #[derive(Default)]
 pub struct Grid {
     axes: Vec<Entry>,
-    /// For each value of each axis, how often it stands there before.
+    /// For each value of each axis, how many equal values precede it on that axis.
     repeats: Vec<Vec<usize>>,
-    /// The indices of the combinations that `exclude` leaves, if there is one.
+    /// The indices of the combinations that `exclude` leaves, or `None` without `exclude`.
     kept: Option<Vec<usize>>,
 }
 
 impl Grid {
-    /// An axis that is still a template counts as one value.
+    /// Validates `axes`. An axis that is still a template counts as one value.
     pub fn new(axes: &[Entry], span: &Span) -> Result<Self, Diagnostic> {
         let mut grid = Self::default();
         for Entry { key, value } in axes {
@@ -64,8 +65,10 @@ impl Grid {
                 .map(|rule| self.axes.iter().map(|axis| matching_values(rule, axis)).collect())
                 .collect();
             let is_kept = |index: &usize| {
-                let places = self.places(*index);
-                !masks.iter().any(|mask| mask.iter().zip(&places).all(|(axis, place)| axis[*place]))
+                let positions = self.positions(*index);
+                !masks
+                    .iter()
+                    .any(|mask| mask.iter().zip(&positions).all(|(axis, position)| axis[*position]))
             };
             self.kept = Some((0..self.len()).filter(is_kept).collect());
         }
@@ -84,20 +87,26 @@ impl Grid {
     }
 
     pub fn combination(&self, index: usize) -> Vec<Entry> {
-        let pick = |(axis, place): (&Entry, usize)| Entry {
+        let pick = |(axis, position): (&Entry, usize)| Entry {
             key: axis.key.clone(),
-            value: axis.value.items()[place].clone(),
+            value: axis.value.items()[position].clone(),
         };
-        self.axes.iter().zip(self.places(index)).map(pick).collect()
+        self.axes.iter().zip(self.positions(index)).map(pick).collect()
     }
 
-    /// What tells combinations of equal values apart.
+    /// For each value of the combination `index`, how many equal values precede it on its axis. The
+    /// counts distinguish combinations of equal values.
     pub fn repeats(&self, index: usize) -> Vec<usize> {
-        self.repeats.iter().zip(self.places(index)).map(|(axis, place)| axis[place]).collect()
+        self.repeats
+            .iter()
+            .zip(self.positions(index))
+            .map(|(axis, position)| axis[position])
+            .collect()
     }
 
-    /// On each axis, or none if one is empty. The last changes fastest.
-    fn places(&self, index: usize) -> Vec<usize> {
+    /// The position of the combination `index` on each axis, or no positions if an axis is empty.
+    /// The last axis changes fastest.
+    fn positions(&self, index: usize) -> Vec<usize> {
         let Some(mut index) =
             self.kept.as_ref().map_or(Some(index), |kept| kept.get(index).copied())
         else {
@@ -105,18 +114,19 @@ impl Grid {
         };
         let pick = |axis: &Entry| {
             let length = axis.value.items().len();
-            let place = index.checked_rem(length)?;
+            let position = index.checked_rem(length)?;
             index /= length;
-            Some(place)
+            Some(position)
         };
-        let mut places: Vec<_> =
+        let mut positions: Vec<_> =
             self.axes.iter().rev().map(pick).collect::<Option<_>>().unwrap_or_default();
-        places.reverse();
-        places
+        positions.reverse();
+        positions
     }
 }
 
-/// The items of a matrix's `exclude`, if those name its other axes. Otherwise it is an axis itself.
+/// Returns the items of a matrix's `exclude`, if they name the other axes. Otherwise `exclude` is
+/// an axis itself, and the result is `None`.
 pub fn exclusions(matrix: &Node) -> Result<Option<&[Node]>, Diagnostic> {
     let Some(rules) =
         matrix.get("exclude").filter(|rules| rules.is_list() && matrix.entries().len() > 1)
@@ -129,8 +139,9 @@ pub fn exclusions(matrix: &Node) -> Result<Option<&[Node]>, Diagnostic> {
         .iter()
         .flat_map(Node::entries)
         .partition(|entry| axes().any(|axis| axis == entry.name()));
-    let wrong = rules.items().iter().find(|rule| rule.entries().is_empty() && !rule.is_template());
-    match (unknown.first(), wrong) {
+    let malformed =
+        rules.items().iter().find(|rule| rule.entries().is_empty() && !rule.is_template());
+    match (unknown.first(), malformed) {
         _ if known.is_empty() && !rules.items().is_empty() => Ok(None),
         (Some(entry), _) => {
             let name = entry.name();
@@ -150,7 +161,8 @@ pub fn exclusions(matrix: &Node) -> Result<Option<&[Node]>, Diagnostic> {
     }
 }
 
-/// For each value of `axis`, whether `rule` matches it. `3.10` matches `3.1` only for want of itself.
+/// For each value of `axis`, whether `rule` matches it. Exact spellings win: `3.10` matches `3.1`
+/// only if the axis has no `3.10`.
 fn matching_values(rule: &Node, axis: &Entry) -> Vec<bool> {
     let values = axis.value.items();
     let Some(wanted) = rule.child(axis.name()) else { return vec![true; values.len()] };
@@ -161,7 +173,8 @@ fn matching_values(rule: &Node, axis: &Entry) -> Vec<bool> {
     values.iter().map(|value| is_match(wanted, value)).collect()
 }
 
-/// A mapping matches one that has all its keys, as in GitHub Actions.
+/// Whether `value` matches `wanted`. As in GitHub Actions, a mapping may have more keys than
+/// `wanted` names.
 fn is_match(wanted: &Node, value: &Node) -> bool {
     if wanted.is_map() {
         let has = |entry: &Entry| {

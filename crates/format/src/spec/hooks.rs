@@ -1,4 +1,4 @@
-//! `hooks`: steps that are put before or after the one with an id.
+//! The key `hooks`: steps that are inserted before or after the step with a given id.
 
 use super::StepSpec;
 use crate::diagnostic::{Diagnostic, Diagnostics, did_you_mean};
@@ -6,16 +6,18 @@ use crate::yaml::{Entry, Node};
 
 const MAX_DEPTH: usize = 32;
 
-/// Those that have not found their step yet.
+/// A playbook's hooks, while they are inserted among its steps.
 pub struct Hooks<'a> {
+    /// The hooks whose step has not been found yet.
     waiting: Vec<&'a Entry>,
+    /// How many hooks enclose the step that is being read.
     depth: usize,
 }
 
 impl<'a> Hooks<'a> {
     pub fn read(root: &'a Node, problems: &mut Diagnostics) -> Self {
         let (waiting, misnamed): (Vec<_>, Vec<_>) =
-            root.get_entries("hooks").iter().partition(|entry| anchor(entry).is_some());
+            root.get_entries("hooks").iter().partition(|entry| target_id(entry).is_some());
         for entry in misnamed {
             problems.push(
                 Diagnostic::error(
@@ -64,7 +66,7 @@ impl<'a> Hooks<'a> {
 
     pub fn report_unused(self, steps: &[StepSpec], problems: &mut Diagnostics) {
         for entry in self.waiting {
-            let id = anchor(entry).unwrap_or_default();
+            let id = target_id(entry).unwrap_or_default();
             let ids = steps.iter().filter_map(|step| Some(step.id.as_ref()?.0.as_str()));
             let fix = did_you_mean(id, ids).unwrap_or_else(|| format!("give a step `id: {id}`"));
             problems.push(
@@ -78,6 +80,7 @@ impl<'a> Hooks<'a> {
     }
 }
 
-fn anchor(entry: &Entry) -> Option<&str> {
+/// The `ID` of a hook named `before_ID` or `after_ID`.
+fn target_id(entry: &Entry) -> Option<&str> {
     entry.name().strip_prefix("before_").or(entry.name().strip_prefix("after_"))
 }

@@ -1,4 +1,4 @@
-//! A reserved mapping that is left empty, because its keys stand beside it and not under it.
+//! Detects a reserved mapping that is empty because its keys are not indented under it.
 
 use super::keys;
 use super::keys::{SHARED, STEP_ONLY, TOP_ONLY};
@@ -7,14 +7,16 @@ use super::step::each_step;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Entry, Kind, Node, Type};
 
-/// Checks one file. After a merge, neighbours are no longer neighbours.
+/// Checks one file. Call this before files are merged, since merging changes which keys are
+/// adjacent.
 pub fn check(file: &Node, problems: &mut Diagnostics) {
     let profiles = file.get_entries("profiles").iter().map(|profile| &profile.value);
     for top in profiles.chain([file]) {
         for mapping in each_step(top).chain([top]) {
             for pair in mapping.entries().windows(2).filter(|pair| is_meant_for(&pair[0], &pair[1]))
             {
-                let (empty, next) = (pair[0].name(), pair[1].name());
+                let empty = pair[0].name();
+                let next = pair[1].name();
                 let error = Diagnostic::error(
                     &pair[1].key.span,
                     format!("`{empty}` is empty, and `{next}` is not one of its keys"),
@@ -30,8 +32,12 @@ pub fn check(file: &Node, problems: &mut Diagnostics) {
     }
 }
 
+/// Whether `holder` is blank, and `next` looks like one of its keys.
 fn is_meant_for(holder: &Entry, next: &Entry) -> bool {
-    let is_blank = matches!(&holder.value.kind, Kind::Scalar(scalar) if scalar.ty == Type::Null && scalar.text.is_empty());
+    let is_blank = match &holder.value.kind {
+        Kind::Scalar(scalar) => scalar.ty == Type::Null && scalar.text.is_empty(),
+        _ => false,
+    };
     if !is_blank || keys::is_reserved(next.name()) || holder.name() == "vars" {
         return false;
     }

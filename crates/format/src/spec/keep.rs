@@ -1,15 +1,15 @@
-//! `artifacts`, `docker.commit` and `docker.caches`.
+//! The keys that keep files after a step: `artifacts`, `docker.commit` and `docker.caches`.
 
 use playbook_protocol::{Artifacts, Cache, Commit};
 
-use super::details::{glob, variable};
 use super::docker::{flag, new_image_name, pairs};
+use super::step_options::{glob, variable};
 use super::{docker_options, service, units, volume};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::Node;
 
-/// It becomes a file's name.
-const MAX_KEY: usize = 240;
+/// The longest cache key in bytes, after URL encoding. The key becomes a file's name.
+const MAX_CACHE_KEY: usize = 240;
 
 pub fn artifacts(node: &Node, problems: &mut Diagnostics) -> Option<Artifacts> {
     let items = node.get_or_self("paths")?.one_or_many().iter();
@@ -45,7 +45,7 @@ pub fn commit(node: &Node, problems: &mut Diagnostics) -> Option<Commit> {
         cmd: node.get("cmd").map(service::command),
         entrypoint: problems.ok(entrypoint.transpose())?,
         env: pairs(node, "env")
-            .filter_map(|(name, value, item)| problems.ok(variable(name, value, &item.span)))
+            .filter_map(|pair| problems.ok(variable(pair.name, pair.value, &pair.node.span)))
             .collect(),
         labels: pairs(node, "labels")
             .filter_map(|pair| problems.ok(docker_options::label(pair)))
@@ -82,11 +82,11 @@ pub fn caches(docker: &Node, problems: &mut Diagnostics) -> Vec<Cache> {
         let keys: Vec<String> = entry.value.texts().map(Into::into).collect();
         let encoded_length =
             |key: &String| url::form_urlencoded::byte_serialize(key.as_bytes()).map(str::len).sum();
-        let wrong = if entry.value.is_list() && entry.value.items().is_empty()
-            || !keys.iter().all(|key| (1..=MAX_KEY).contains(&encoded_length(key)))
+        let problem = if entry.value.is_list() && entry.value.items().is_empty()
+            || !keys.iter().all(|key| (1..=MAX_CACHE_KEY).contains(&encoded_length(key)))
         {
             Some((
-                format!("a cache needs a key of 1 to {MAX_KEY} characters"),
+                format!("a cache needs a key of 1 to {MAX_CACHE_KEY} characters"),
                 "write it like `deps-v1`",
             ))
         } else {
@@ -95,7 +95,7 @@ pub fn caches(docker: &Node, problems: &mut Diagnostics) -> Vec<Cache> {
                 .any(|other| !keys.is_empty() && other.keys.first() == keys.first())
                 .then(|| ("two caches would be saved under this key".into(), "give each its own"))
         };
-        if let Some((why, fix)) = wrong {
+        if let Some((why, fix)) = problem {
             problems.push(Diagnostic::error(&entry.value.span, why).label(fix));
         }
         caches.push(Cache { target, keys });

@@ -8,82 +8,108 @@ use super::shape::Shape::{
 };
 use super::shape::{Field, Shape, TEXT_OR_TEXTS, TEXTS, field};
 
-/// Keys that start with this are kept for later features.
+/// Keys with this prefix are reserved for later features.
 pub const RESERVED_PREFIX: &str = "sys_";
 
 pub const TOP_ONLY: &[Field] = &[
-    field("steps", List(&Any)).about("What to run"),
+    field("steps", List(&Any)).about("The steps to run"),
     field("plugins", MapOf(&Either(&[Text, PLUGIN]))).about("WebAssembly plugins, by name"),
     field("finally", List(&Any)).about("Steps that always run last"),
-    field("include", TEXT_OR_TEXTS).about("Playbooks that are merged beneath this one"),
-    field("profiles", MapOf(&Either(&[MapOf(&Any), Null]))).about("Overlays, chosen with -p"),
-    field("hooks", MapOf(&List(&Any))).about("Steps to put before_ID or after_ID"),
-    field("secrets", MapOf(&SECRET)).about("Values that are masked, and never stored"),
+    field("include", TEXT_OR_TEXTS).about("Other playbooks, which this file overrides"),
+    field("profiles", MapOf(&Either(&[MapOf(&Any), Null])))
+        .about("Sets of keys that override the top level, chosen with -p"),
+    field("hooks", MapOf(&List(&Any))).about("Steps to insert, under `before_ID` or `after_ID`"),
+    field("secrets", MapOf(&SECRET)).about("Values that are masked and never stored"),
 ];
 
-/// A default at the top, or a step's own.
+/// The keys that stand in a step, or at the top level as the default for all steps.
 pub const SHARED: &[Field] = &[
-    field("whitelist", List(&Either(&[Text, WHITELISTED]))).about("Files of marked functions"),
+    field("whitelist", List(&Either(&[Text, WHITELISTED])))
+        .about("The files whose marked functions `action` may name"),
     hops::docker::KEY.field,
-    field("docker_overrides", MapOf(&Any)).about("Context, inside the container only"),
-    field("python", Either(&[Text, PYTHON])).about("An interpreter, or an environment's folder"),
-    field("shell", TEXT_OR_TEXTS).about("What runs a script"),
-    field("env", MapOf(&Either(&[Text, Null]))).about("Environment variables; null unsets one"),
-    field("vars", MapOf(&Any)).about("Context of any name, reserved ones too"),
+    field("docker_overrides", MapOf(&Any)).about("Context that applies only inside the container"),
+    field("python", Either(&[Text, PYTHON]))
+        .about("The Python interpreter, or the folder of a virtual environment"),
+    field("shell", TEXT_OR_TEXTS).about("The program that runs a `run` script"),
+    field("env", MapOf(&Either(&[Text, Null])))
+        .about("Environment variables; null unsets a variable"),
+    field("vars", MapOf(&Any)).about("Context variables of any name, even a reserved one"),
     hops::ssh::KEY.field,
     hops::slurm::KEY.field,
-    field("resources", Record(&[&[field("gpus", Count)]])).about("GPUs to lend the step"),
-    field("transform", TEXT_OR_TEXTS).about("Plugins that change the context"),
+    field("resources", Record(&[&[field("gpus", Count).about("The number of GPUs to reserve")]]))
+        .about("What to reserve for each task"),
+    field("transform", TEXT_OR_TEXTS).about("Plugins that change the context before a step"),
 ];
 
 pub const STEP_ONLY: &[Field] = &[
-    field("name", Text).about("A label"),
-    field("id", Text).about("A name for needs, steps.ID and --step"),
-    field("action", Text).about("A marked function, a built-in, or PLUGIN.ACTION"),
+    field("name", Text).about("The step's label in the output"),
+    field("id", Text).about("The name by which `needs`, `steps.ID` and --step refer to the step"),
+    field("action", Text).about("A marked function, a built-in action, or `PLUGIN.ACTION`"),
     field("run", TEXT_OR_TEXTS).about("A script, or a list of words to run with no shell"),
-    field("cwd", Text).about("The working directory"),
-    field("needs", TEXT_OR_TEXTS).about("Ids to wait for; without it, every step above"),
-    field("when", Text).about("An expression that must hold"),
+    field("cwd", Text).about("The step's working directory"),
+    field("needs", TEXT_OR_TEXTS)
+        .about("The ids of the steps to wait for; by default, every step above"),
+    field("when", Text).about("An expression; the step is skipped unless it is true"),
     field("tags", TEXT_OR_TEXTS).about("Labels for --tags and --skip-tags"),
-    field("matrix", MapOf(&List(&Any))).about("Names with lists: one run for each combination"),
-    field("retry", Either(&[Count, RETRY])).about("Extra attempts"),
-    field("timeout", Duration).about("For each attempt, with its unit"),
-    field("on_failure", Word(&["stop", "continue", "expect"])).about("What a failure means"),
-    field("background", Either(&[Flag, BACKGROUND])).about("Runs on until the playbook ends"),
-    field("sources", TEXT_OR_TEXTS).about("Globs of the files that it reads"),
-    field("generates", TEXT_OR_TEXTS).about("Globs of the files that it makes"),
-    field("artifacts", Either(&[Text, TEXTS, ARTIFACTS])).about("Files to copy from where it ran"),
+    field("matrix", MapOf(&List(&Any)))
+        .about("Lists of values by name; each combination runs as one task"),
+    field("retry", Either(&[Count, RETRY])).about("The number of extra attempts after a failure"),
+    field("timeout", Duration).about("The time limit for each attempt, with its unit"),
+    field("on_failure", Word(&["stop", "continue", "expect"]))
+        .about("Whether a failure stops the run, is tolerated or is expected"),
+    field("background", Either(&[Flag, BACKGROUND]))
+        .about("Keeps the step running while later steps run"),
+    field("sources", TEXT_OR_TEXTS).about("Globs of the files that the step reads"),
+    field("generates", TEXT_OR_TEXTS).about("Globs of the files that the step writes"),
+    field("artifacts", Either(&[Text, TEXTS, ARTIFACTS]))
+        .about("Files to copy back from where the step ran"),
 ];
 
 const ARTIFACTS: Shape = Record(&[&[
-    field("paths", TEXT_OR_TEXTS).required(),
-    field("to", Text),
-    field("flatten", Flag),
-    field("optional", Flag),
-    field("overwrite", Flag),
-    field("modes", Text),
+    field("paths", TEXT_OR_TEXTS).required().about("The paths and globs to copy"),
+    field("to", Text).about("A folder to copy into, in place of `artifacts/ID`"),
+    field("flatten", Flag).about("Drops the folders above each match"),
+    field("optional", Flag).about("Lets a path or glob match nothing"),
+    field("overwrite", Flag).about("Lets the step replace files that it did not deliver"),
+    field("modes", Text).about("The name of a JSON file to add, with the mode of each path"),
 ]]);
 const SECRET: Shape = Record(&[&[
-    field("env", Text),
-    field("file", Text),
-    field("key", TEXT_OR_TEXTS),
-    field("run", Text),
-    field("login", Text),
-    field("allow_empty", Flag),
+    field("env", Text).about("The environment variable that holds the secret"),
+    field("file", Text).about("The file that holds the secret"),
+    field("key", TEXT_OR_TEXTS).about("The keys that lead to the secret, if `file` is YAML"),
+    field("run", Text).about("A command that prints the secret"),
+    field("login", Text).about("A registry whose stored `USER:PASSWORD` is the secret"),
+    field("allow_empty", Flag).about("Accepts an empty value"),
 ]]);
-const WHITELISTED: Shape =
-    Record(&[&[field("src", Text).required(), field("sys_path", TEXT_OR_TEXTS)]]);
-const PYTHON: Shape =
-    Record(&[&[field("path", Text), field("worker", Word(&["fresh", "shared"]))]]);
-const RETRY: Shape = Record(&[&[field("times", Count).required(), field("delay", Duration)]]);
-const BACKGROUND: Shape = Record(&[&[field("ready", READY), field("stop_signal", Text)]]);
+const WHITELISTED: Shape = Record(&[&[
+    field("src", Text).required().about("The file's path"),
+    field("sys_path", TEXT_OR_TEXTS)
+        .about("Folders to add to Python's `sys.path`, after the file's own"),
+]]);
+const PYTHON: Shape = Record(&[&[
+    field("path", Text).about("The interpreter, or the folder of a virtual environment"),
+    field("worker", Word(&["fresh", "shared"]))
+        .about("With `shared`, steps share one process and its globals"),
+]]);
+const RETRY: Shape = Record(&[&[
+    field("times", Count).required().about("The number of extra attempts"),
+    field("delay", Duration).about("The wait before each extra attempt"),
+]]);
+const BACKGROUND: Shape = Record(&[&[
+    field("ready", READY).about("What to wait for before later steps start"),
+    field("stop_signal", Text).about("The signal that stops the step; `TERM` by default"),
+]]);
 
 pub const PLUGIN: Shape = Record(&[&[
-    field("src", Text).required(),
-    field("config", MapOf(&Any)),
-    field("sha256", Text),
-    field("allow", ALLOW),
-    field("tls", Record(&[&[field("certs", Text), field("verify", Flag)]])),
+    field("src", Text).required().about("A file, `bundled:NAME`, `oci://...` or `https://...`"),
+    field("config", MapOf(&Any)).about("The plugin's own settings"),
+    field("sha256", Text).about("The digest that the plugin must have"),
+    field("allow", ALLOW).about("The plugin's grant: what it may use outside its sandbox"),
+    field("tls", TLS).about("The TLS settings of the plugin's HTTPS requests"),
+]]);
+const TLS: Shape = Record(&[&[
+    field("certs", Text).about("A folder of certificates"),
+    field("verify", Flag).about("With `false`, servers' certificates are not verified"),
 ]]);
 
 pub fn find(groups: &[&'static [Field]], name: &str) -> Option<&'static Field> {

@@ -1,8 +1,8 @@
-//! A YAML tree to a typed, validated playbook.
+//! Turns a YAML tree into a typed, validated playbook.
 //!
-//! `keys` and `docker_keys` say what shape each reserved key has, and `check` holds a tree to
-//! that. The readers then take what is well-formed and skip the rest, so that one run finds
-//! every error.
+//! `keys` and `docker_keys` declare the shape of each reserved key, and `check` validates a tree
+//! against the shapes. The readers then take what is well-formed and skip the rest, so that one
+//! pass finds every error.
 
 mod address;
 mod built_in;
@@ -10,7 +10,6 @@ mod built_in_table;
 mod case;
 mod check;
 mod delivery;
-mod details;
 mod docker;
 mod docker_keys;
 mod docker_options;
@@ -20,6 +19,7 @@ mod grant;
 mod grid;
 mod hooks;
 mod hops;
+mod http_server;
 pub mod indentation;
 mod keep;
 mod keys;
@@ -33,9 +33,9 @@ mod secret;
 mod service;
 mod settings;
 mod shape;
-mod site;
 mod sockets;
 mod step;
+mod step_options;
 mod units;
 mod volume;
 
@@ -44,7 +44,6 @@ pub use built_in::{delivery_work, file_edit, pattern, served};
 pub use built_in_table::{BuiltIn, Place};
 pub use case::{CallKind, Case};
 pub use delivery::public_part;
-pub use details::{OnFailure, StepOptions, is_shell};
 pub use docker::flag;
 pub use grid::{Grid, exclusions};
 pub use hops::{HOP_KEYS, HopKey, Setting, check_container_beyond};
@@ -56,6 +55,7 @@ pub use schema::schema;
 pub use secret::{Secret, SecretSource};
 pub use settings::Whitelisted;
 pub use step::{StepSpec, Work, each_step};
+pub use step_options::{OnFailure, StepOptions, is_shell};
 
-/// After matrices and forks.
+/// The most tasks that a run may have, counting each item of a sweep.
 pub const MAX_STEPS: usize = 100_000;

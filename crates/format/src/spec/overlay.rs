@@ -1,26 +1,27 @@
-//! Lays one playbook over another: a file over those that it includes, or a profile over a file.
+//! Merges playbooks: a file overrides the files that it includes, and a profile overrides a file.
 
 use super::{HopKey, keys};
 use crate::expression;
 use crate::yaml::{Entry, Node, Type};
 
-/// Reserved mappings that files share, key by key.
-const JOINED: [&str; 5] = ["env", "vars", "plugins", "secrets", "profiles"];
+/// The reserved mappings that are merged key by key across included files.
+const MERGED_BY_KEY: [&str; 5] = ["env", "vars", "plugins", "secrets", "profiles"];
 
-/// `higher` with `included` beneath it.
+/// Merges the file `included` into the file `higher`, which overrides it.
 pub fn include(included: &Node, higher: &Node) -> Node {
     overlay(included, higher, |key, lower, higher| match key {
         "steps" | "finally" => concatenated(lower, higher),
         // The first file that exports a name wins.
         "whitelist" if !higher.is_null() => concatenated(higher, lower),
         "hooks" => lower.combined(higher, &|_, lower, higher| concatenated(lower, higher)),
-        _ if JOINED.contains(&key) && !higher.is_null() => {
+        _ if MERGED_BY_KEY.contains(&key) && !higher.is_null() => {
             lower.combined(higher, &|_, _, higher| higher.clone())
         }
         _ => higher.clone(),
     })
 }
 
+/// Merges `profile` into `playbook`, which the profile overrides.
 pub fn profile(playbook: &Node, profile: &Node) -> Node {
     overlay(playbook, profile, |key, lower, higher| match key {
         "vars" => lower.combined(higher, &|_, _, higher| higher.clone()),
@@ -50,8 +51,8 @@ fn with_short_forms(lower: &Node, higher: &Node, main: &str) -> Node {
     }
 }
 
-fn overlay(lower: &Node, higher: &Node, both: impl Fn(&str, &Node, &Node) -> Node) -> Node {
-    // `vars` beats only the loose keys beside it, and not those of a higher layer.
+fn overlay(lower: &Node, higher: &Node, merge: impl Fn(&str, &Node, &Node) -> Node) -> Node {
+    // `vars` overrides only the unreserved keys of its own layer, and not those of a higher layer.
     let is_replaced =
         |entry: &&Entry| !keys::is_reserved(entry.name()) && higher.entry(entry.name()).is_some();
     let lower = match lower.get("vars") {
@@ -64,13 +65,13 @@ fn overlay(lower: &Node, higher: &Node, both: impl Fn(&str, &Node, &Node) -> Nod
         ),
         _ => lower.clone(),
     };
-    lower.combined(higher, &both)
+    lower.combined(higher, &merge)
 }
 
-/// What is no list is kept, for the check of shapes to find.
+/// Joins two lists. A value that is not a list is returned as it is, for the shape check to report.
 fn concatenated(first: &Node, second: &Node) -> Node {
     match [first, second].into_iter().find(|node| !node.is_list() && !node.is_null()) {
-        Some(wrong) => wrong.clone(),
+        Some(not_a_list) => not_a_list.clone(),
         None => Node::new_list(&second.span, first.items().iter().chain(second.items()).cloned()),
     }
 }

@@ -1,9 +1,11 @@
+//! A whole playbook, read from its merged tree.
+
 use std::collections::HashMap;
 
 use super::check::Level;
-use super::details::StepOptions;
 use super::hooks::Hooks;
-use super::settings::Settings;
+use super::settings::StepSettings;
+use super::step_options::StepOptions;
 use super::{MAX_STEPS, PluginDeclaration, Secret, StepSpec, check};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::expression;
@@ -13,25 +15,27 @@ pub struct Playbook {
     pub context: Vec<Entry>,
     pub plugins: Vec<PluginDeclaration>,
     pub secrets: Vec<Secret>,
-    /// They are checked even if every step has its own.
-    pub defaults: Settings,
-    /// With their hooks, and then those of `finally`.
+    /// The top level's settings, which are checked even if every step overrides them.
+    pub defaults: StepSettings,
+    /// The entries of `steps` and then of `finally`, with the hooks inserted.
     pub steps: Vec<StepSpec>,
-    /// The index of the first of `finally`.
+    /// The index in `steps` of the first step of `finally`.
     pub finally: usize,
 }
 
 impl Playbook {
-    /// As much of a playbook as `root` holds. It is fit to run only if it adds no errors.
+    /// Reads as much of a playbook as `root` holds. The result may run only if no error was added
+    /// to `problems`.
     pub fn read(root: &Node, problems: &mut Diagnostics) -> Self {
         let context = check::level(root, Level::Top, problems);
         for entry in &context {
             expression::refuse_secrets(&entry.value, "the top-level context", problems);
         }
-        let defaults = Settings::default().overlaid(root);
+        let defaults = StepSettings::default().overridden_by(root);
         StepOptions::read(StepOptions::effective(root, &Node::new_map(&root.span, [])), problems);
 
-        let (mut hooks, mut steps) = (Hooks::read(root, problems), Vec::new());
+        let mut hooks = Hooks::read(root, problems);
+        let mut steps = Vec::new();
         let mut read = |node: &Node, problems: &mut Diagnostics| {
             StepSpec::read(node, root, &defaults, problems)
         };
@@ -60,8 +64,8 @@ impl Playbook {
 
     /// Checks the reserved keys of `root` that `part` has too.
     pub fn check_keys(root: &Node, part: &Node, problems: &mut Diagnostics) {
-        let own = root.entries().iter().filter(|entry| part.entry(entry.name()).is_some());
-        check::level(&Node::new_map(&root.span, own.cloned()), Level::Top, problems);
+        let shared = root.entries().iter().filter(|entry| part.entry(entry.name()).is_some());
+        check::level(&Node::new_map(&root.span, shared.cloned()), Level::Top, problems);
     }
 }
 

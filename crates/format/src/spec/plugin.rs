@@ -9,15 +9,17 @@ use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::paths::expand_home;
 use crate::yaml::{Entry, Node};
 
+/// A plugin as a playbook or a policy declares it, before it is loaded.
 #[derive(Clone)]
 pub struct PluginDeclaration {
     pub name: String,
-    /// As it was written, for errors to point into.
+    /// The declaration as written, for errors to point into.
     pub node: Node,
-    /// `None` after an error.
+    /// Where the plugin comes from, or `None` after an error.
     pub source: Option<PluginSource>,
+    /// The digest that the plugin must have.
     pub pin: Option<Digest>,
-    /// The command that pins it, if its pin is the lock file's to give.
+    /// The command that adds the plugin to the lock file, if the lock file must pin the plugin.
     pub fetch_command: Option<String>,
     pub grant: Grant,
 }
@@ -30,7 +32,7 @@ pub enum PluginSource {
 }
 
 impl PluginSource {
-    /// A relative path starts from `folder`.
+    /// Parses the value of `src`. A relative path starts from `folder`.
     pub fn parse(text: &str, folder: &Path) -> Result<Self, Failure> {
         match text.strip_prefix(Plugin::BUNDLED) {
             Some(name) => Ok(Self::Bundled(name.into())),
@@ -72,7 +74,7 @@ impl PluginDeclaration {
         }
     }
 
-    /// One that no file declares. Errors about it point at `span`.
+    /// Declares a plugin that no file declares. Errors about the plugin point at `span`.
     pub fn implied(name: &str, source: PluginSource, span: &Span) -> Self {
         let node = Node::new_text(span, name);
         Self {
@@ -85,7 +87,7 @@ impl PluginDeclaration {
         }
     }
 
-    /// Its folder of certificates, and whether servers are verified.
+    /// The plugin's folder of certificates and whether servers are verified, if it has `tls`.
     pub fn tls(&self) -> Option<(Option<PathBuf>, bool)> {
         let tls = self.node.get("tls")?;
         let folder =
@@ -97,13 +99,14 @@ impl PluginDeclaration {
         if let Some(PluginSource::Remote(address)) = &self.source { Some(address) } else { None }
     }
 
-    /// Whether it is remote, and nothing in the playbook pins it.
+    /// Whether the lock file must pin the plugin: it is remote, and the playbook gives no digest.
     pub fn is_for_the_lock(&self) -> bool {
         self.address().is_some_and(|address| !address.is_fixed())
             && self.node.get("sha256").is_none()
     }
 
-    /// Where the item of that key of `allow` stands, or else the key, or else the source.
+    /// Returns the span of `item` under `key`, which is a key of `allow` or of the declaration.
+    /// Falls back to the value of `key`, and then to `src`.
     pub fn locate(&self, key: &str, item: Option<&str>) -> &Span {
         let allow = self.node.get("allow").and_then(|allow| allow.get(key));
         let found = allow.or(self.node.get(key)).or(self.node.get("src")).unwrap_or(&self.node);
@@ -111,6 +114,7 @@ impl PluginDeclaration {
     }
 }
 
+/// Parses a SHA-256 digest, with or without the prefix `sha256:`.
 pub fn digest(text: &str, span: &Span) -> Result<Digest, Diagnostic> {
     Digest::parse(text.trim_start_matches("sha256:")).ok_or_else(|| {
         Diagnostic::error(span, "a `sha256` is 64 hexadecimal digits")

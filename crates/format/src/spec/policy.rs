@@ -30,12 +30,13 @@ const DOCKER: Shape = Record(&[&[
     field("hosts", TEXTS),
 ]]);
 
-/// `None` stands for no limit.
+/// The rules of one policy file. A field that is `None` sets no limit.
 pub struct Rules {
     /// Globs over `bundled:NAME`, `sha256:DIGEST`, URLs and absolute paths.
     pub sources: Option<Allowed>,
+    /// The largest grant that any plugin may have.
     pub max: Option<Max>,
-    /// By a glob as in `sources`.
+    /// Overrides of `max`, for the plugins that match a glob as in `sources`.
     pub max_for: Vec<(String, Max)>,
     pub volume_policies: Vec<PluginDeclaration>,
     pub images: Option<Allowed>,
@@ -43,20 +44,23 @@ pub struct Rules {
     pub cap_add: Option<Allowed>,
     pub hosts: Option<Allowed>,
     pub remote_hosts: Option<Allowed>,
-    /// Each is the place where that is forbidden.
+    /// The span of `docker.privileged: false`, if the policy has that rule.
     pub no_privileges: Option<Span>,
+    /// The span of `docker.host_network: false`.
     pub no_host_network: Option<Span>,
+    /// The span of `host_steps: false`.
     pub no_host_steps: Option<Span>,
 }
 
-/// A list outside of which all is forbidden.
+/// An allow list: whatever matches none of the patterns is forbidden.
 pub struct Allowed {
     pub span: Span,
     pub patterns: Vec<String>,
 }
 
+/// The largest grant that a policy allows: `max`, or an entry of `max_for`.
 pub struct Max {
-    /// As it was written, which tells a key that is empty from one that is left out.
+    /// The entry as written, which distinguishes an empty key from an absent one.
     pub entry: Entry,
     pub grant: Grant,
 }
@@ -65,7 +69,8 @@ impl Rules {
     pub fn read(root: &Node, problems: &mut Diagnostics) -> Self {
         check::whole(root, &POLICY, "a policy", problems);
         refuse_nulls(root, problems);
-        let (plugins, docker) = (root.get("plugins"), root.get("docker"));
+        let plugins = root.get("plugins");
+        let docker = root.get("docker");
         let max_for = plugins.map_or(&[][..], |plugins| plugins.get_entries("max_for"));
         let volume_policies = root.get_items("volume_policies").iter().map(|node| {
             let name = node.get_or_self("src").and_then(Node::text).unwrap_or_default();
@@ -96,7 +101,7 @@ impl Max {
     }
 }
 
-/// `sources:` with nothing after it could mean anything or nothing.
+/// Reports each key with no value, since a bare `sources:` could mean no limit or no plugins.
 fn refuse_nulls(node: &Node, problems: &mut Diagnostics) {
     for entry in node.entries() {
         if entry.value.is_null() {
@@ -124,7 +129,7 @@ fn forbidden(within: Option<&Node>, key: &str) -> Option<Span> {
     (units::flag(entry.value.text()?) == Some(false)).then(|| entry.key.span.clone())
 }
 
-/// In the form that a plugin's own source has.
+/// Normalizes a source pattern to the form that a plugin's own source has.
 fn source_glob(item: &Node, problems: &mut Diagnostics) -> String {
     let glob = text(item);
     if glob.starts_with("sha256:") {

@@ -1,4 +1,4 @@
-//! `[[ADDRESS:]HOST:]CONTAINER[/PROTOCOL]`, where a port may be a range.
+//! Parses the items of `ports`: `[[ADDRESS:]HOST:]CONTAINER[/PROTOCOL]`. A port may be a range.
 
 use std::ops::RangeInclusive;
 
@@ -55,7 +55,7 @@ mod tests {
     }
 
     #[test]
-    fn every_form() {
+    fn port_mappings_parse_in_every_form() {
         assert_eq!(shown("80"), ["None None 80/tcp"]);
         assert_eq!(shown("22:22"), ["None Some(22) 22/tcp"]);
         assert_eq!(shown("127.0.0.1::53/udp"), ["Some(127.0.0.1) None 53/udp"]);

@@ -1,4 +1,5 @@
-//! The format as JSON Schema, for editors. It is made from the tables that check a playbook.
+//! The format as JSON Schema, for editors and for the reference of keys in the manual. The schema
+//! is generated from the tables that validate a playbook.
 
 use serde_json::{Map, Value, json};
 
@@ -21,10 +22,10 @@ pub fn schema() -> Value {
     let mut step = properties(&[STEP_ONLY, SHARED]);
     step["action"]["examples"] = json!(BuiltIn::names());
     let parameters = BUILT_INS.iter().filter_map(|BuiltIn { name, parameters, .. }| {
-        let mut own = describe(parameters.as_ref()?);
-        own["additionalProperties"] = true.into();
+        let mut action_keys = describe(parameters.as_ref()?);
+        action_keys["additionalProperties"] = true.into();
         let condition = json!({"properties": {"action": {"const": name}}, "required": ["action"]});
-        Some(json!({"if": condition, "then": own}))
+        Some(json!({"if": condition, "then": action_keys}))
     });
     json!({
         "$schema": "http://json-schema.org/draft-07/schema#",
@@ -63,7 +64,7 @@ fn or_expression(shape: &Shape) -> Value {
 }
 
 fn describe(shape: &Shape) -> Value {
-    let spelled = |kind: &str, pattern: &str| {
+    let number_or_text = |kind: &str, pattern: &str| {
         let text = json!({"type": "string", "pattern": pattern});
         json!({"anyOf": [{"type": kind}, text]})
     };
@@ -73,9 +74,9 @@ fn describe(shape: &Shape) -> Value {
         Shape::Text => json!({"type": ["string", "number", "boolean"]}),
         Shape::Flag => json!({"enum": [true, false, "yes", "no", "on", "off"]}),
         Shape::Count => json!({"type": "integer", "minimum": 0}),
-        Shape::Number => spelled("number", "^-?[0-9.]+$"),
+        Shape::Number => number_or_text("number", "^-?[0-9.]+$"),
         Shape::Duration => json!({"type": "string", "pattern": "^[0-9].*[a-zA-Z]$"}),
-        Shape::Size => spelled("integer", "^[0-9.]+ ?([kKmMgGtT]i?)?[bB]?$"),
+        Shape::Size => number_or_text("integer", "^[0-9.]+ ?([kKmMgGtT]i?)?[bB]?$"),
         Shape::Word(words) => json!({"enum": words}),
         Shape::List(item) => json!({"type": "array", "items": or_expression(item)}),
         Shape::MapOf(value) => {

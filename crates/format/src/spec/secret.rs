@@ -3,6 +3,7 @@
 use crate::diagnostic::{Diagnostic, Span};
 use crate::yaml::{Entry, Node};
 
+/// The declaration of a secret, without its value.
 pub struct Secret {
     pub name: String,
     pub span: Span,
@@ -12,10 +13,10 @@ pub struct Secret {
 
 pub enum SecretSource {
     Env(String),
-    /// With the keys that lead to it, if it is one value of a YAML file.
+    /// A file's path, and the keys that lead to the secret if it is one value of a YAML file.
     File(String, Vec<String>),
     Run(String),
-    /// The user's login for that registry.
+    /// A registry, whose stored login is the secret.
     Login(String),
 }
 

@@ -10,9 +10,10 @@ use crate::yaml::{Entry, Node};
 
 const READY_TIMEOUT: Duration = Duration::from_mins(1);
 
-/// `workspace` is the step's.
+/// Reads one service of a step. `workspace` is the step's workspace.
 pub fn read(entry: &Entry, workspace: Option<&Workspace>, problems: &mut Diagnostics) -> Service {
-    let (name, node) = (entry.name(), &entry.value);
+    let name = entry.name();
+    let node = &entry.value;
     let mut container = docker::common(node, User::Image, problems);
     container.workspace = workspace.filter(|_| docker::flag(node, "workspace")).cloned();
     let mut refuse = |key: &str, why: &str, fix: &str| {
@@ -58,7 +59,7 @@ pub fn is_host_name(name: &str) -> bool {
         && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
 }
 
-/// Text goes to `sh -c`.
+/// Reads a command as a list of words. A text becomes the script of `sh -c`.
 pub fn command(node: &Node) -> Vec<String> {
     let shell = node.text().into_iter().flat_map(|_| ["sh", "-c"]);
     shell.chain(node.texts()).map(Into::into).collect()
@@ -82,9 +83,9 @@ pub fn ready(node: &Node) -> Result<Ready, Diagnostic> {
         healthcheck: !node.is_map() || docker::flag(node, "healthcheck"),
         timeout: node.get_text("timeout").and_then(units::duration).unwrap_or(READY_TIMEOUT),
     };
-    // By its keys, since a null stands where an expression has no value yet.
-    let is_idle = |entry: &Entry| ["timeout", "healthcheck"].contains(&entry.name());
-    if !ready.healthcheck && node.entries().iter().all(is_idle) {
+    // The test looks at the keys and not the values, since an unexpanded expression reads as null.
+    let waits_for_nothing = |entry: &Entry| ["timeout", "healthcheck"].contains(&entry.name());
+    if !ready.healthcheck && node.entries().iter().all(waits_for_nothing) {
         return Err(Diagnostic::error(&node.span, "`ready` has nothing to wait for")
             .label("add `port`, `run` or `healthcheck: true`"));
     }

@@ -6,19 +6,23 @@ use std::sync::Arc;
 use crate::diagnostic::Span;
 use crate::yaml::{Entry, Node};
 
-/// Cheap to clone, since most steps have just the defaults.
+/// A step's settings, or the top level's. Cloning is cheap, since most steps have just the
+/// defaults.
 #[derive(Clone, Default)]
-pub struct Settings {
+pub struct StepSettings {
     pub whitelist: Arc<[Whitelisted]>,
-    /// The names of plugins.
+    /// The names of the plugins that transform the context.
     pub transform: Arc<[(String, Span)]>,
-    /// The `docker_overrides` that stand beside `docker`: those that go under its `vars`, and
-    /// those that go over them.
-    pub overrides: [Arc<[Entry]>; 2],
+    /// The top level's `docker_overrides`, if only the step has a `docker`. `docker.vars`
+    /// overrides these entries.
+    lower_overrides: Arc<[Entry]>,
+    /// The `docker_overrides` that stand beside `docker`, or in a step that inherits `docker`.
+    /// These entries override `docker.vars`.
+    higher_overrides: Arc<[Entry]>,
     has_docker: bool,
 }
 
-/// An entry of `whitelist`. Its paths are usable from the working directory.
+/// An entry of `whitelist`, with paths that are valid from the working directory.
 #[derive(Clone)]
 pub struct Whitelisted {
     pub span: Span,
@@ -28,9 +32,9 @@ pub struct Whitelisted {
     pub sys_path: Vec<PathBuf>,
 }
 
-impl Settings {
-    /// These settings with those of `node`, a playbook or a step, on top.
-    pub(super) fn overlaid(&self, node: &Node) -> Self {
+impl StepSettings {
+    /// Returns these settings, overridden by the keys of `node`, which is a playbook or a step.
+    pub(super) fn overridden_by(&self, node: &Node) -> Self {
         let mut new = self.clone();
         if let Some(whitelist) = node.child("whitelist") {
             new.whitelist = whitelist.items().iter().filter_map(Whitelisted::read).collect();
@@ -39,25 +43,26 @@ impl Settings {
             new.transform = transform.one_or_many().iter().filter_map(Node::located_text).collect();
         }
         if let Some(docker) = node.child("docker") {
-            // Overrides at the top with no `docker` beside them wait for a step's own.
-            let waiting =
-                if self.has_docker { Arc::default() } else { Arc::clone(&self.overrides[1]) };
-            new.overrides = [waiting, Arc::default()];
+            // Top-level overrides with no `docker` beside them apply to a step's own `docker`.
+            let inherited =
+                if self.has_docker { Arc::default() } else { Arc::clone(&self.higher_overrides) };
+            new.lower_overrides = inherited;
+            new.higher_overrides = Arc::default();
             new.has_docker = !docker.is_null();
         }
         if let Some(overrides) = node.get("docker_overrides") {
-            new.overrides[1] = [&new.overrides[1], overrides.entries()].concat().into();
+            new.higher_overrides = [&new.higher_overrides, overrides.entries()].concat().into();
         }
         new
     }
 
-    /// `docker.vars` in all its spellings, lowest first.
+    /// The container's context: `docker.vars` in all its spellings, lowest layer first.
     pub fn container_context(&self, docker: &Node) -> Vec<Entry> {
         [
-            &self.overrides[0],
+            &self.lower_overrides,
             docker.get_entries("docker_overrides"),
             docker.get_entries("vars"),
-            &self.overrides[1],
+            &self.higher_overrides,
         ]
         .concat()
     }

@@ -1,9 +1,10 @@
-//! The vocabulary in which the format's keys are described.
+//! The types with which the format's keys are declared.
 
 use super::units;
 use crate::diagnostic::one_of;
 use crate::yaml::{Kind, Node};
 
+/// The type of value that a key accepts.
 #[derive(Clone, Copy)]
 pub enum Shape {
     Any,
@@ -15,6 +16,7 @@ pub enum Shape {
     Number,
     Duration,
     Size,
+    /// One of these fixed words.
     Word(&'static [&'static str]),
     List(&'static Shape),
     /// A mapping with keys of the user's choice.
@@ -24,12 +26,12 @@ pub enum Shape {
     Either(&'static [Shape]),
 }
 
-/// A reserved key. Null is as good as leaving it out.
+/// A reserved key. A null value counts as leaving the key out.
 pub struct Field {
     pub name: &'static str,
     pub shape: Shape,
     pub required: bool,
-    /// What an editor shows of it.
+    /// The description that editors and the manual's reference of keys show.
     pub about: &'static str,
 }
 
@@ -70,7 +72,7 @@ impl Shape {
         }
     }
 
-    /// Completes "must be ...".
+    /// Describes the shape, to complete a message that ends in "must be".
     pub fn describe(&self) -> String {
         match self {
             Self::Any => "anything".into(),
@@ -92,7 +94,7 @@ impl Shape {
         }
     }
 
-    /// The words that it takes, for suggestions.
+    /// The fixed words that the shape accepts, for suggestions.
     pub fn words(&self) -> Vec<&'static str> {
         match self {
             Self::Flag => vec!["true", "false"],

@@ -7,14 +7,14 @@ use super::{units, volume};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::Node;
 
-const USUAL_SOCKET: &str = "/var/run/docker.sock";
+const DEFAULT_SOCKET: &str = "/var/run/docker.sock";
 
 pub fn engine(node: &Node) -> Result<Option<EngineSocket>, Diagnostic> {
     if node.text().and_then(units::flag) == Some(false) {
         return Ok(None);
     }
     Ok(Some(EngineSocket {
-        at: volume::target(node.get_text("at").unwrap_or(USUAL_SOCKET), &node.span)?,
+        at: volume::target(node.get_text("at").unwrap_or(DEFAULT_SOCKET), &node.span)?,
         remove: node.get_items("remove").iter().filter_map(Node::text).map(Into::into).collect(),
     }))
 }
@@ -33,7 +33,7 @@ pub fn ssh_keys(docker: &Node, problems: &mut Diagnostics) -> Vec<SshKey> {
 }
 
 fn ssh_key(node: &Node) -> Result<SshKey, Diagnostic> {
-    // By its keys, since a null stands where an expression has no value yet.
+    // A key counts even with a null value, since an unexpanded expression reads as null.
     let text = |key| node.entry(key).map(|entry| entry.value.text().unwrap_or_default().into());
     let source = match (text("file"), text("key")) {
         (Some(path), None) => KeySource::File(path),

@@ -1,48 +1,55 @@
+//! One entry of `steps`, `finally` or a hook.
+
 use std::sync::Arc;
 
 use super::check::Level;
-use super::details::StepOptions;
-use super::settings::Settings;
+use super::settings::StepSettings;
+use super::step_options::StepOptions;
 use super::{built_in, check, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
+/// A step as the playbook declares it, before any expression is expanded.
 pub struct StepSpec {
     pub span: Span,
     /// The step as it is written, with the parameters of its built-in.
     pub written: Node,
     pub id: Option<(String, Span)>,
     pub work: Work,
-    /// `None` waits for every step above.
+    /// The ids of the steps to wait for. With `None`, the step waits for every step above.
     pub needs: Option<Vec<(String, Span)>>,
     pub tags: Vec<String>,
-    /// A template, unless it was written as true or false.
+    /// The condition: a template, unless it was written as true or false.
     pub when: Option<Node>,
     pub matrix: Option<Node>,
     pub context: Vec<Entry>,
-    /// With the playbook's defaults filled in, as are the details.
-    pub settings: Settings,
-    /// As far as they are known without their expressions.
+    /// The step's settings, with the top level's defaults filled in.
+    pub settings: StepSettings,
+    /// The step's options with the defaults filled in, as far as they are known without
+    /// expressions.
     pub details: Arc<StepOptions>,
-    /// The index of the step that it is a hook of.
+    /// If this step is a hook, the index of the step that it is attached to.
     pub hook_of: Option<usize>,
-    /// The top level's `network`, if the step's own `docker` takes the place of that.
+    /// The top level's `docker.network`, if the step's own `docker` replaces the top level's.
     top_network: Option<Node>,
 }
 
+/// What a step does: its `action` or its `run`.
 pub enum Work {
-    /// With the keys that are its parameters, if it is a built-in that takes only its own.
+    /// The action's name, the name's span, and the parameters. Only a built-in action with keys of
+    /// its own has parameters.
     Action(String, Span, Node),
     /// A script, or a list of words.
     Run(Node),
 }
 
 impl StepSpec {
-    /// `top` is the playbook.
+    /// Reads the step `node` of the playbook `top`. Returns `None` if the step has no valid
+    /// `action` or `run`.
     pub(super) fn read(
         node: &Node,
         top: &Node,
-        defaults: &Settings,
+        defaults: &StepSettings,
         problems: &mut Diagnostics,
     ) -> Option<Self> {
         if !node.is_map() {
@@ -56,8 +63,8 @@ impl StepSpec {
         let written = node.clone();
         let (node, parameters) = built_in::split(node, problems);
         let context = check::level(&node, Level::Step, problems);
-        let settings = defaults.overlaid(&node);
-        let details = Arc::new(StepOptions::read(StepOptions::effective(top, &node), problems));
+        let settings = defaults.overridden_by(&node);
+        let options = StepOptions::read(StepOptions::effective(top, &node), problems);
         let work = problems.ok(work(&node, parameters))??;
         if let (Some(shell), Work::Run(run)) = (node.get("shell"), &work)
             && run.is_list()
@@ -69,7 +76,7 @@ impl StepSpec {
             problems.push(warning.label("remove it, or write `run` as text"));
         }
         if let (Some(overrides), None) =
-            (node.entry("docker_overrides"), details.node.get("docker"))
+            (node.entry("docker_overrides"), options.node.get("docker"))
         {
             let message = "`docker_overrides` has no effect: this step runs on the host";
             problems.push(
@@ -90,7 +97,7 @@ impl StepSpec {
             matrix: node.get("matrix").cloned(),
             context,
             settings,
-            details,
+            details: Arc::new(options),
             hook_of: None,
             top_network: top
                 .get("docker")
@@ -100,14 +107,14 @@ impl StepSpec {
         })
     }
 
-    /// Fails if the step's own `docker` would give it back the network in silence.
-    /// `expand` gives the value of a template, if that can be told.
+    /// Fails if the step's own `docker` would silently undo a top-level `network: none`. `expand`
+    /// returns the value of a template, if the value is known.
     pub fn check_network(
         &self,
-        details: &StepOptions,
+        options: &StepOptions,
         expand: impl FnOnce(&Node) -> Option<Node>,
     ) -> Result<(), Diagnostic> {
-        let (Some(top), Some(docker)) = (&self.top_network, details.node.get("docker")) else {
+        let (Some(top), Some(docker)) = (&self.top_network, options.node.get("docker")) else {
             return Ok(());
         };
         let names_network = docker.get("network").is_some_and(|network| !network.is_null());
@@ -124,7 +131,7 @@ impl StepSpec {
     }
 }
 
-/// `None` for a wrong type, which the check of shapes reports.
+/// Reads `action` or `run`. Returns `None` for a wrong type, which the shape check reports.
 fn work(step: &Node, parameters: Node) -> Result<Option<Work>, Diagnostic> {
     match (step.get("action"), step.get("run")) {
         (Some(action), Some(run)) => {
@@ -141,7 +148,7 @@ fn work(step: &Node, parameters: Node) -> Result<Option<Work>, Diagnostic> {
     }
 }
 
-/// `when` is an expression with or without its braces.
+/// Reads `when`, which is one expression with or without `${{ }}` around it.
 fn condition(when: &Node) -> Result<Node, Diagnostic> {
     let text = when.text().unwrap_or("true").trim();
     if let Some(flag) = units::flag(text) {

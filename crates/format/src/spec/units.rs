@@ -4,13 +4,13 @@ use std::time::Duration;
 
 pub use crate::yaml::flag;
 
-/// Such as `30s`, `1.5h` or `1h 30m`. A bare number is not one.
+/// Parses a duration such as `30s`, `1.5h` or `1h 30m`. A number with no unit is refused.
 pub fn duration(text: &str) -> Option<Duration> {
     let has_unit = text.ends_with(char::is_alphabetic);
     humantime::parse_duration(text).ok().filter(|_| has_unit)
 }
 
-/// Bytes. As in Docker, `g`, `GB` and `GiB` are all 1024³.
+/// Parses a size into bytes. As in Docker, `g`, `GB` and `GiB` are all 1024³.
 pub fn size(text: &str) -> Option<u64> {
     let number = text.trim_end_matches(char::is_alphabetic);
     let shift = match text[number.len()..].to_ascii_lowercase().as_str() {
@@ -33,7 +33,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn sizes() {
+    fn sizes_use_binary_units_and_malformed_sizes_are_refused() {
         for (text, bytes) in [("10", 10), ("64MiB", 64 << 20), ("1.5g", 3 << 29), ("2 KB", 2048)] {
             assert_eq!(size(text), Some(bytes), "{text}");
         }

@@ -1,4 +1,4 @@
-//! `SOURCE:TARGET[:options]`.
+//! Parses a container's mounts: the items of `volumes`, `volumes_from` and `devices`.
 
 use std::path::{Component, Path, PathBuf};
 
@@ -25,12 +25,13 @@ const OPTIONS: [&str; 15] = [
     "rprivate",
 ];
 
-/// `keeps_data` says that the container has a life of its own, and so a use for a volume with no name.
-pub fn read_all(items: &[Node], keeps_data: bool, problems: &mut Diagnostics) -> Vec<Volume> {
+/// Reads the items of `volumes`, each `SOURCE:TARGET[:OPTIONS]`. With `allows_anonymous`, as for a
+/// service, a path alone is an anonymous volume.
+pub fn read_all(items: &[Node], allows_anonymous: bool, problems: &mut Diagnostics) -> Vec<Volume> {
     let mut volumes: Vec<(Volume, &Span)> = Vec::new();
     for item in items {
         let read = |text: &str| {
-            if keeps_data && text.starts_with('/') && !text.contains(':') {
+            if allows_anonymous && text.starts_with('/') && !text.contains(':') {
                 anonymous(text, &item.span)
             } else {
                 parse(text, &item.span)
@@ -71,7 +72,8 @@ fn parse(text: &str, span: &Span) -> Result<Volume, Diagnostic> {
         return Err(Diagnostic::error(span, format!("the volume `{text}` has no absolute target"))
             .label("write `SOURCE:/TARGET`, or `SOURCE:/TARGET:rw` to write to it"));
     };
-    let (source, rest) = (&text[..split], &text[split + 1..]);
+    let source = &text[..split];
+    let rest = &text[split + 1..];
     let (path, options) = rest.split_once(':').unwrap_or((rest, "ro"));
     let options: Vec<_> = options.split(',').collect();
     if let Some(unknown) = options.iter().find(|option| !OPTIONS.contains(option)) {
@@ -113,8 +115,9 @@ fn parse_source(source: &str, span: &Span) -> Result<VolumeSource, Diagnostic> {
         .label(fix))
 }
 
-/// An item of `volumes_from`: `NAME[:ro|rw]`, read-only by default like any volume.
-pub fn borrowed(text: &str, span: &Span) -> Result<(String, bool), Diagnostic> {
+/// Parses an item of `volumes_from`, `NAME[:ro|rw]`, into the container's name and whether the
+/// mounts are writable. Like any volume, they are read-only by default.
+pub fn volumes_from(text: &str, span: &Span) -> Result<(String, bool), Diagnostic> {
     match text.split_once(':').unwrap_or((text, "ro")) {
         (name, access @ ("ro" | "rw")) if !name.contains(['/', '?', '#']) => {
             Ok((name.into(), access == "rw"))
@@ -124,7 +127,7 @@ pub fn borrowed(text: &str, span: &Span) -> Result<(String, bool), Diagnostic> {
     }
 }
 
-/// An item of `devices`: `SOURCE[:TARGET][:rwm]`, or a CDI name.
+/// Parses an item of `devices`: `SOURCE[:TARGET][:rwm]`, or a CDI name.
 pub fn device(text: &str, span: &Span) -> Result<Device, Diagnostic> {
     if !text.starts_with('/') && text.contains('/') && text.contains('=') {
         return Ok(Device::Cdi(text.into()));
@@ -143,7 +146,7 @@ pub fn device(text: &str, span: &Span) -> Result<Device, Diagnostic> {
     Ok(Device::Path { source: source.into(), target: target(inside, span)?, access: access.into() })
 }
 
-/// A place in the container to mount something at, without `.`, `..` or extra slashes.
+/// Validates a mount point in the container, and returns it without `.` or extra slashes.
 pub fn target(path: &str, span: &Span) -> Result<String, Diagnostic> {
     let clean: PathBuf = Path::new(path).components().collect();
     let fix = if !clean.is_absolute() || clean.components().any(|part| part == Component::ParentDir)

@@ -1,4 +1,5 @@
-//! Parser events to a tree: anchors, tags, `<<` and the limits.
+//! Builds a tree from the parser's events: resolves anchors, tags and `<<`, and enforces the
+//! limits.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,10 +11,11 @@ use saphyr_parser::{Event, Parser, ScalarStyle, StrInput, Tag};
 use super::{Entry, KEEP_DATA_OUT, Key, Kind, Node, Scalar, Type, surrogates, syntax};
 use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span};
 
-/// Aliases of one long text are few nodes, and could still fill the memory.
+/// The limit on all text in a tree. Aliases of one long text are few nodes, but could fill the
+/// memory.
 const MAX_TEXT_BYTES: usize = 256 << 20;
 
-/// The one document in `source`. An empty source is null.
+/// Parses the only document in `source`. An empty source is null.
 pub fn parse(source: &Arc<Source>, problems: &mut Diagnostics) -> Option<Node> {
     let text = surrogates::join(&source.text);
     let mut builder = Builder {
@@ -21,7 +23,7 @@ pub fn parse(source: &Arc<Source>, problems: &mut Diagnostics) -> Option<Node> {
         source,
         problems,
         anchors: HashMap::new(),
-        total: Size::default(),
+        total: TreeSize::default(),
     };
     let document = builder.document();
     problems.ok(document)
@@ -29,9 +31,9 @@ pub fn parse(source: &Arc<Source>, problems: &mut Diagnostics) -> Option<Node> {
 
 type Parsed<T> = Result<T, Diagnostic>;
 
-/// What a node amounts to once its aliases are written out.
+/// The size of a node with its aliases expanded.
 #[derive(Clone, Copy, Default)]
-struct Size {
+struct TreeSize {
     nodes: usize,
     bytes: usize,
     /// The depth of the deepest node: for an anchor, counted from the anchor.
@@ -42,8 +44,8 @@ struct Builder<'a> {
     parser: Parser<'a, StrInput<'a>>,
     source: &'a Arc<Source>,
     problems: &'a mut Diagnostics,
-    anchors: HashMap<usize, (Node, Size)>,
-    total: Size,
+    anchors: HashMap<usize, (Node, TreeSize)>,
+    total: TreeSize,
 }
 
 impl<'a> Builder<'a> {
@@ -76,7 +78,8 @@ impl<'a> Builder<'a> {
             Some(Err(error)) => return Err(syntax::explain(self.source, &error)),
             None => (Event::StreamEnd, saphyr_parser::Span::default()),
         };
-        let (start, end) = (span.start, span.end);
+        let start = span.start;
+        let end = span.end;
         let one_line = start.line() == end.line() && start.col() < end.col();
         let width = match event {
             Event::MappingStart(..) | Event::SequenceStart(..) => Span::REST_OF_LINE,
@@ -96,7 +99,7 @@ impl<'a> Builder<'a> {
             Event::Scalar(text, ..) => text.len(),
             _ => 0,
         };
-        self.grow(Size { nodes: 1, bytes, depth }, &span)?;
+        self.add_size(TreeSize { nodes: 1, bytes, depth }, &span)?;
 
         let (kind, anchor) = match event {
             Event::Scalar(text, style, anchor, tag) => {
@@ -121,7 +124,7 @@ impl<'a> Builder<'a> {
         };
         let node = Node { span, kind };
         if anchor != 0 {
-            let size = Size {
+            let size = TreeSize {
                 nodes: self.total.nodes - before.nodes,
                 bytes: self.total.bytes - before.bytes,
                 depth: self.total.depth - depth,
@@ -138,11 +141,11 @@ impl<'a> Builder<'a> {
                 .label("a value cannot contain itself"));
         };
         size.depth += depth;
-        self.grow(size, span)?;
+        self.add_size(size, span)?;
         Ok(node)
     }
 
-    fn grow(&mut self, by: Size, span: &Span) -> Parsed<()> {
+    fn add_size(&mut self, by: TreeSize, span: &Span) -> Parsed<()> {
         self.total.nodes += by.nodes;
         self.total.bytes += by.bytes;
         self.total.depth = self.total.depth.max(by.depth);
@@ -170,7 +173,7 @@ impl<'a> Builder<'a> {
     }
 
     fn mapping(&mut self, depth: usize) -> Parsed<Kind> {
-        // The flag marks an entry that came by `<<`, which a later one may replace.
+        // The flag marks an entry that came from `<<`, which an explicit entry may replace.
         let mut entries: IndexMap<Key, (Entry, bool)> = IndexMap::new();
         loop {
             let (event, span) = self.next()?;
@@ -186,7 +189,7 @@ impl<'a> Builder<'a> {
             let span = if absent { key.span.clone() } else { span };
             let entry = Entry { value: self.node(event, span, depth)?, key };
             if merge {
-                for merged in self.merged(&entry) {
+                for merged in self.merged_entries(&entry) {
                     entries.entry(merged.identity()).or_insert((merged, true));
                 }
             } else if entry.key.scalar_type().is_none() {
@@ -205,8 +208,8 @@ impl<'a> Builder<'a> {
         Ok(Kind::Map(entries.collect()))
     }
 
-    /// What a `<<` brings in. Of two with the same key, the earlier wins.
-    fn merged(&mut self, merge: &Entry) -> Vec<Entry> {
+    /// Returns the entries that a `<<` brings in. Of two entries with one key, the earlier wins.
+    fn merged_entries(&mut self, merge: &Entry) -> Vec<Entry> {
         let sources = merge.value.one_or_many();
         if let Some(other) = sources.iter().find(|source| !source.is_map()) {
             let message = format!("`<<` merges mappings, not {}", other.describe());
@@ -256,7 +259,7 @@ impl<'a> Builder<'a> {
     }
 }
 
-/// `str` for `!!str`, however that is spelled.
+/// The name of a core tag, such as `str` for `!!str`, however the tag is spelled.
 fn core_name(tag: &Tag) -> Option<&str> {
     if tag.is_yaml_core_schema() {
         Some(&tag.suffix)

@@ -1,4 +1,4 @@
-//! Making trees, and new ones from old.
+//! Creates nodes, and derives changed copies of trees.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -24,7 +24,7 @@ impl Node {
         Self { span: span.clone(), kind: Kind::Map(entries.into_iter().collect()) }
     }
 
-    /// A mapping with `key` set.
+    /// Returns a copy of this mapping with `key` set to `value`.
     pub fn with(&self, key: &str, value: Self) -> Self {
         let mut entries = self.entries().to_vec();
         match entries.iter_mut().find(|entry| entry.name() == key) {
@@ -41,20 +41,21 @@ impl Node {
         )
     }
 
-    /// Two mappings as one, where `both` decides a key that they share. Of anything else, `higher`.
-    pub fn combined(&self, higher: &Self, both: &dyn Fn(&str, &Self, &Self) -> Self) -> Self {
+    /// Merges two mappings. `merge` gives the value of each key that both have. If either node is
+    /// not a mapping, the result is `higher`.
+    pub fn combined(&self, higher: &Self, merge: &dyn Fn(&str, &Self, &Self) -> Self) -> Self {
         if !self.is_map() || !higher.is_map() {
             return higher.clone();
         }
         let mut entries = self.entries().to_vec();
-        let places: HashMap<_, _> = entries.iter().map(Entry::identity).zip(0..).collect();
+        let positions: HashMap<_, _> = entries.iter().map(Entry::identity).zip(0..).collect();
         for entry in higher.entries() {
-            match places.get(&entry.identity()) {
-                Some(&place) => {
-                    let lower: &Entry = &entries[place];
-                    entries[place] = Entry {
+            match positions.get(&entry.identity()) {
+                Some(&position) => {
+                    let lower: &Entry = &entries[position];
+                    entries[position] = Entry {
                         key: entry.key.clone(),
-                        value: both(entry.name(), &lower.value, &entry.value),
+                        value: merge(entry.name(), &lower.value, &entry.value),
                     };
                 }
                 None => entries.push(entry.clone()),
@@ -63,12 +64,12 @@ impl Node {
         Self::new_map(&higher.span, entries)
     }
 
-    /// Mappings are merged at any depth. Anything else is replaced.
+    /// Merges `higher` into this node: mappings at any depth, while any other value is replaced.
     pub fn merged(&self, higher: &Self) -> Self {
         self.combined(higher, &|_, lower, higher| lower.merged(higher))
     }
 
-    /// With null for each template, or nothing where it is an item of a list.
+    /// Returns a copy in which each template is null, or is left out if it is an item of a list.
     pub fn without_templates(&self) -> Self {
         match &self.kind {
             Kind::List(items) if self.has_templates() => Self::new_list(
@@ -87,7 +88,7 @@ impl Node {
         }
     }
 
-    /// As it stands in a text: a scalar as it was spelled, and anything else as JSON.
+    /// The node as text: a scalar as it was spelled, and anything else as JSON.
     pub fn spelled(&self) -> Cow<'_, str> {
         let quoted = |text: &str| serde_json::to_string(text).unwrap_or_default();
         let inner = |node: &Self| match node.scalar_type().map(|_| node.to_value()) {

@@ -1,4 +1,4 @@
-//! Bytes to text: UTF-8 or UTF-16, told apart as section 5.2 of the YAML specification does.
+//! Decodes a file as UTF-8 or UTF-16, detected as in section 5.2 of the YAML specification.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span};
 const SAVE_AS_UTF8: &str = "save the file as UTF-8";
 
 pub fn decode(path: &Path, bytes: Vec<u8>) -> Result<Arc<Source>, Diagnostic> {
-    let (text, broken) = match bytes[..] {
+    let (text, invalid) = match bytes[..] {
         [0xFF, 0xFE, 0, 0, ..]
         | [0, 0, 0xFE, 0xFF, ..]
         | [0, 0, 0, 1..=255, ..]
@@ -29,7 +29,7 @@ pub fn decode(path: &Path, bytes: Vec<u8>) -> Result<Arc<Source>, Diagnostic> {
         },
     };
     let source = Source::file(path, normalize(text));
-    let problem = match broken {
+    let problem = match invalid {
         Some(why) => Some((source.text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0), why)),
         None => (source.text.find('\0')).map(|at| (at, "this file holds a NUL, so it is not text")),
     };
@@ -54,7 +54,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> (String, Option<&'static str
     }
 }
 
-/// Without a BOM, and with `\n` for every line break.
+/// Removes a byte order mark, and turns every line break into `\n`.
 pub fn normalize(mut text: String) -> String {
     if text.starts_with('\u{FEFF}') {
         text.remove(0);
@@ -65,7 +65,7 @@ pub fn normalize(mut text: String) -> String {
     text
 }
 
-/// A file as people save it: in UTF-8 or UTF-16, and with any line breaks.
+/// Reads a text file in UTF-8 or UTF-16, with any kind of line break.
 pub fn read_text(path: &Path) -> Result<String, Failure> {
     let mut problems = Diagnostics::default();
     let source = problems.ok(decode(path, fs_err::read(path)?));

@@ -1,5 +1,5 @@
-//! The one YAML reader: text to a tree that keeps positions and each scalar's spelling. And the
-//! writer, which turns such a tree back into text.
+//! Reads YAML into a tree that keeps positions and each scalar's spelling, and writes such a tree
+//! back as text.
 
 mod builder;
 mod edit;
@@ -32,7 +32,7 @@ pub fn read(path: &Path, problems: &mut Diagnostics) -> Option<Node> {
     parse(&source, problems)
 }
 
-/// As much as can be read of a file that is another tool's, with no word about the rest.
+/// Reads as much as possible of another tool's file, and reports no errors.
 pub fn read_leniently(path: &Path) -> Option<Node> {
     read(path, &mut Diagnostics::default())
 }
@@ -48,7 +48,8 @@ pub fn read_source(path: &Path) -> Result<Arc<Source>, Diagnostic> {
     };
     let bytes = bytes.map_err(|error| unreadable(name, &error))?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
-        let (name, mebibytes) = (name.display(), MAX_FILE_BYTES >> 20);
+        let name = name.display();
+        let mebibytes = MAX_FILE_BYTES >> 20;
         let message = format!("{name} is over the limit of {mebibytes} MiB for a file");
         return Err(Failure::invalid(message).hint(KEEP_DATA_OUT).into());
     }

@@ -1,3 +1,5 @@
+//! The tree of a YAML document, and the methods that read it.
+
 use std::sync::Arc;
 
 use playbook_protocol::Value;
@@ -16,17 +18,18 @@ pub struct Node {
 pub enum Kind {
     Scalar(Scalar),
     List(Arc<[Node]>),
-    /// In the file's order, with `<<` merged in. Keys are scalars, and unique.
+    /// A mapping's entries in the file's order, with `<<` merged in. Keys are unique scalars.
     Map(Arc<[Entry]>),
 }
 
+/// One key of a mapping, with its value.
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub key: Node,
     pub value: Node,
 }
 
-/// What makes two keys the same: `0x1` and `1` are, `1` and `"1"` are not.
+/// The identity of a mapping's key: `0x1` and `1` are the same key, but `1` and `"1"` are not.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key(Type, Arc<str>);
 
@@ -44,7 +47,7 @@ impl Node {
         }
     }
 
-    /// A tree that stands at `span` as a whole.
+    /// Converts `value` to a tree in which every node has `span`.
     pub fn from_value(span: &Span, value: &Value) -> Self {
         let scalar = |ty, text: &str| Kind::Scalar(Scalar { text: text.into(), ty });
         let kind = match value {
@@ -68,7 +71,7 @@ impl Node {
         Self { span: span.clone(), kind }
     }
 
-    /// Where the item with that text stands in a list, or else where the node itself does.
+    /// The span of the list item whose text is `item`, or else the node's own span.
     pub fn span_of(&self, item: Option<&str>) -> &Span {
         &self.items().iter().find(|node| item.is_some() && node.text() == item).unwrap_or(self).span
     }
@@ -81,7 +84,7 @@ impl Node {
         self.any_scalar(&|scalar| scalar.ty == Type::Template)
     }
 
-    /// At any depth, keys included.
+    /// Whether any scalar passes `test`, at any depth and including keys.
     pub fn any_scalar(&self, test: &impl Fn(&Scalar) -> bool) -> bool {
         match &self.kind {
             Kind::Scalar(scalar) => test(scalar),
@@ -96,7 +99,7 @@ impl Node {
         matches!(self.scalar_type(), Some(Type::Int | Type::Float))
     }
 
-    /// A mapping's value or a list's item, null too.
+    /// A mapping's value by key, or a list's item by index. Unlike `get`, this returns null values.
     pub fn child(&self, key: &str) -> Option<&Self> {
         self.entry(key)
             .map(|entry| &entry.value)
@@ -122,7 +125,7 @@ impl Node {
         self.scalar_type() == Some(Type::Null)
     }
 
-    /// Any scalar but null, spelled as it was written.
+    /// The text of any scalar but null, spelled as it was written.
     pub fn text(&self) -> Option<&str> {
         match &self.kind {
             Kind::Scalar(scalar) if !matches!(scalar.ty, Type::Null | Type::NotData) => {
@@ -193,7 +196,8 @@ impl Node {
         self.get(name).map_or(&[], Self::entries)
     }
 
-    /// A key that has a short form, as `docker: ubuntu` stands for `docker: {image: ubuntu}`.
+    /// The value of `name` in a mapping, or else the node itself. This reads short forms, as
+    /// `docker: ubuntu` stands for `docker: {image: ubuntu}`.
     pub fn get_or_self(&self, name: &str) -> Option<&Node> {
         if self.is_map() { self.get(name) } else { Some(self) }
     }
@@ -206,7 +210,7 @@ impl Node {
         }
     }
 
-    /// How a message refers to it, as in "must be text, not a list".
+    /// Describes the node for a message, as in "must be text, not a list".
     pub fn describe(&self) -> String {
         match &self.kind {
             Kind::Scalar(scalar) if scalar.ty == Type::Null => "null".into(),

@@ -11,6 +11,7 @@ pub struct Scalar {
     pub ty: Type,
 }
 
+/// The type of a scalar.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Type {
     Null,
@@ -18,9 +19,10 @@ pub enum Type {
     Int,
     Float,
     Text,
-    /// Text with expressions that are still to be given their values.
+    /// Text with expressions that have not been expanded yet.
     Template,
-    /// A part of a result that cannot be passed on. Its text says why, and it is written as null.
+    /// A part of a result that cannot be passed on. The scalar's text gives the reason, and the
+    /// scalar is written as null.
     NotData,
 }
 
@@ -52,7 +54,8 @@ impl Scalar {
     }
 }
 
-/// The boolean that a word stands for where one is expected, as in YAML 1.1 but in any letter case.
+/// Parses a word where a boolean is expected. `yes`, `no`, `on` and `off` count as in YAML 1.1, in
+/// any letter case.
 pub fn flag(text: &str) -> Option<bool> {
     let is_any = |words: [&str; 3]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
     if is_any(["true", "yes", "on"]) {
@@ -88,7 +91,7 @@ fn float(text: &str) -> Option<f64> {
         ".nan" | ".NaN" | ".NAN" if text.starts_with('.') => Some(f64::NAN),
         // Apart from the words `inf` and `nan`, Rust's grammar for floats is the core schema's.
         rest if rest.starts_with(|c: char| c.is_ascii_digit() || c == '.') => {
-            // A text such as `12e4567` is a commit, and no one means infinity by it.
+            // A text such as `12e4567` is a commit hash, and is not meant as infinity.
             text.parse().ok().filter(|number: &f64| number.is_finite())
         }
         _ => None,

@@ -1,18 +1,19 @@
-//! JSON writes an emoji as two `\u` escapes, which YAML does not have.
+//! Surrogate pairs: JSON writes an emoji as two `\u` escapes, which YAML does not accept.
 
 use std::borrow::Cow;
 use std::fmt::Write as _;
 
 use serde::de::IgnoredAny;
 
-/// If `text` is JSON, turns each such pair into YAML's one `\U` escape.
+/// If `text` is JSON, turns each surrogate pair into one `\U` escape of YAML.
 pub fn join(text: &str) -> Cow<'_, str> {
     let has_pairs = text.contains("\\ud") || text.contains("\\uD");
     if !has_pairs || serde_json::from_str::<IgnoredAny>(text).is_err() {
         return text.into();
     }
     // In JSON, every backslash starts an escape, and one ASCII character follows it.
-    let (mut joined, mut rest) = (String::with_capacity(text.len()), text);
+    let mut joined = String::with_capacity(text.len());
+    let mut rest = text;
     while let Some(start) = rest.find('\\') {
         if let Some(character) = pair(&rest[start..]) {
             let _ = write!(joined, "{}\\U{:08X}", &rest[..start], u32::from(character));

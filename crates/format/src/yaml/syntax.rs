@@ -1,4 +1,4 @@
-//! Says what is wrong with a text that is not valid YAML, and how to mend it.
+//! Explains YAML syntax errors, and suggests fixes.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::diagnostic::{Diagnostic, Source, Span};
 const QUOTE_IT: &str = "if this is text, put it in quotes";
 const LINE_UP: &str = "line this up with its neighbours, and check the line above";
 
-/// A phrase of the parser's message, and the fix for it. The first match counts.
+/// Phrases of the parser's messages, each with its fix. The first match counts.
 const FIXES: [(&str, &str); 13] = [
     ("mapping values are not allowed", "quote a value that holds `: `, or check the indentation"),
     ("unknown escape", "use single quotes, or write each backslash twice"),
@@ -29,15 +29,16 @@ const FIXES: [(&str, &str); 13] = [
 ];
 
 pub fn explain(source: &Arc<Source>, error: &ScanError) -> Diagnostic {
-    let (info, marker) = (error.info(), error.marker());
+    let info = error.info();
+    let marker = error.marker();
     let span = Span::new(source, marker.line(), marker.col(), 1);
     if info.contains("recursion limit") {
         return too_deep(&span);
     }
     // The parser may blame the scalar that a tab follows.
-    let reach = if info.contains("a tab") { usize::MAX } else { 1 };
+    let lines_to_search = if info.contains("a tab") { usize::MAX } else { 1 };
     let lines = source.text.split('\n').zip(1..);
-    for (line, number) in lines.skip(marker.line().saturating_sub(1)).take(reach) {
+    for (line, number) in lines.skip(marker.line().saturating_sub(1)).take(lines_to_search) {
         let spaces = line.len() - line.trim_start_matches(' ').len();
         if line[spaces..].starts_with('\t') && (info.contains("tab") || !is_json(source)) {
             let tab = Span::new(source, number, spaces, 1);
@@ -45,8 +46,8 @@ pub fn explain(source: &Arc<Source>, error: &ScanError) -> Diagnostic {
                 .label("indent with spaces");
         }
     }
-    if let Some(pasted) = pasted(source, marker.line()) {
-        return pasted;
+    if let Some(diagnostic) = paste_error(source, marker.line()) {
+        return diagnostic;
     }
     let fix = match FIXES.iter().find(|(phrase, _)| info.contains(phrase)) {
         Some((_, fix)) => fix,
@@ -56,9 +57,10 @@ pub fn explain(source: &Arc<Source>, error: &ScanError) -> Diagnostic {
     Diagnostic::error(&span, format!("invalid YAML: {info}")).label(fix)
 }
 
-/// What comes along with text that is copied from a page, at or just above the line to blame.
-fn pasted(source: &Arc<Source>, blamed: usize) -> Option<Diagnostic> {
-    (blamed.saturating_sub(1).max(1)..=blamed).find_map(|number| {
+/// Looks at and just above `error_line` for debris of text that was copied from a web page: a
+/// Markdown fence or a no-break space.
+fn paste_error(source: &Arc<Source>, error_line: usize) -> Option<Diagnostic> {
+    (error_line.saturating_sub(1).max(1)..=error_line).find_map(|number| {
         let line = source.line(number);
         if line.starts_with("```") {
             let fence = Span::new(source, number, 0, 3);
@@ -84,7 +86,8 @@ pub fn too_deep(span: &Span) -> Diagnostic {
     Diagnostic::error(span, message).label("flatten the structure")
 }
 
-/// `key:` with a no-break space after it is one text to YAML, so the key would be lost in silence.
+/// Reports `key:` with a no-break space after it. YAML reads that as one text, so the key would be
+/// silently lost.
 pub fn no_break_space(text: &str, span: &Span) -> Option<Diagnostic> {
     let (key, _) =
         text.split_once(":\u{a0}").filter(|(key, _)| !key.contains(char::is_whitespace))?;
@@ -107,7 +110,7 @@ pub fn unknown_tag(tag: &Tag, span: &Span) -> Diagnostic {
         format!("{}{}", tag.handle, tag.suffix)
     };
     if name == "!" {
-        // Valid YAML, but `run: ! grep x file` would lose its negation without a word.
+        // A lone `!` is valid YAML, but `run: ! grep x file` would silently lose its negation.
         Diagnostic::error(span, "YAML reads the `!` before this value as a tag, and drops it")
             .label("to keep the `!`, quote it together with the value")
     } else {

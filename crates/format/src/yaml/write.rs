@@ -1,4 +1,4 @@
-//! A tree as text that reads the same under YAML 1.1 and 1.2.
+//! Writes a tree as text that reads the same under YAML 1.1 and 1.2.
 
 use std::fmt::Write as _;
 use std::sync::Arc;
@@ -8,18 +8,24 @@ use playbook_protocol::Value;
 use super::{Entry, Kind, Node, Scalar, Type};
 use crate::diagnostic::{Source, Span, shorten};
 
-/// Longer keys need the explicit `? key` form.
+/// The longest key that is written as `key:`. Longer keys need the explicit `? key` form.
 const MAX_SIMPLE_KEY: usize = 1000;
 
+/// Writes one mapping as block-style YAML.
 pub struct Writer {
     text: String,
     /// Whether each value gets its `file:line` as a comment.
     origins: bool,
     lines_left: usize,
     longest_text: Option<usize>,
-    cut: bool,
-    /// The lines of a file whose plain scalars stay as they are.
-    original: Option<(Arc<Source>, Vec<Vec<char>>)>,
+    is_truncated: bool,
+    original: Option<Original>,
+}
+
+/// A file that is being rewritten, and whose plain scalars stay as they are.
+struct Original {
+    source: Arc<Source>,
+    lines: Vec<Vec<char>>,
 }
 
 impl Writer {
@@ -29,7 +35,7 @@ impl Writer {
             origins,
             lines_left: usize::MAX,
             longest_text: None,
-            cut: false,
+            is_truncated: false,
             original: None,
         }
     }
@@ -41,34 +47,36 @@ impl Writer {
         self
     }
 
-    /// For rewriting `source`, whose reader may take `yes` or `0755` otherwise than we do.
+    /// Keeps the plain scalars of `source` as they are spelled, since the program that reads the
+    /// file may take `yes` or `0755` differently from playbook.
     pub fn keeping(mut self, source: &Arc<Source>) -> Self {
-        self.original = Some((
-            Arc::clone(source),
-            source.text.split('\n').map(|line| line.chars().collect()).collect(),
-        ));
+        let lines = source.text.split('\n').map(|line| line.chars().collect()).collect();
+        self.original = Some(Original { source: Arc::clone(source), lines });
         self
     }
 
-    /// Its text, if it stands in the original with no quotes.
-    fn as_it_was(&self, node: &Node) -> Option<String> {
-        let (_, lines) =
-            self.original.as_ref().filter(|(source, _)| Arc::ptr_eq(source, &node.span.source))?;
-        let (text, rest) =
-            (node.text()?, lines.get(node.span.line().checked_sub(1)?)?.get(node.span.column()..)?);
+    /// The text of `node`, if it stands in the original file with no quotes.
+    fn original_spelling(&self, node: &Node) -> Option<String> {
+        let original = self.original.as_ref()?;
+        if !Arc::ptr_eq(&original.source, &node.span.source) {
+            return None;
+        }
+        let text = node.text()?;
+        let line = original.lines.get(node.span.line().checked_sub(1)?)?;
+        let rest = line.get(node.span.column()..)?;
         let is_plain = !text.is_empty()
             && !text.starts_with(['"', '\'', '|', '>', '&', '!'])
             && rest.starts_with(&text.chars().collect::<Vec<_>>());
         is_plain.then(|| text.into())
     }
 
-    /// The mapping of `entries`, and whether any lines were left out.
+    /// Writes the mapping of `entries`. Returns the text, and whether any lines were left out.
     pub fn mapping<'a>(mut self, entries: impl Iterator<Item = &'a Entry>) -> (String, bool) {
         self.entries(entries, 0, false);
         if self.text.is_empty() {
             self.text.push_str("{}\n");
         }
-        (self.text, self.cut)
+        (self.text, self.is_truncated)
     }
 
     /// With `inline`, the first entry goes on the line of a `- ` that is already written.
@@ -84,7 +92,7 @@ impl Writer {
             }
             let key = match &entry.key.kind {
                 Kind::Scalar(key) => {
-                    self.as_it_was(&entry.key).unwrap_or_else(|| self.scalar(key, None))
+                    self.original_spelling(&entry.key).unwrap_or_else(|| self.scalar(key, None))
                 }
                 _ => continue,
             };
@@ -130,7 +138,7 @@ impl Writer {
     fn leaf(&mut self, node: &Node, indent: usize) {
         let text = match &node.kind {
             Kind::Scalar(scalar) => {
-                self.as_it_was(node).unwrap_or_else(|| self.scalar(scalar, Some(indent)))
+                self.original_spelling(node).unwrap_or_else(|| self.scalar(scalar, Some(indent)))
             }
             Kind::List(_) => "[]".into(),
             Kind::Map(_) => "{}".into(),
@@ -143,12 +151,12 @@ impl Writer {
     }
 
     fn start_line(&mut self, indent: usize) -> bool {
-        self.cut |= self.lines_left == 0;
-        if !self.cut {
+        self.is_truncated |= self.lines_left == 0;
+        if !self.is_truncated {
             self.lines_left -= 1;
             self.text.extend(std::iter::repeat_n(' ', indent));
         }
-        !self.cut
+        !self.is_truncated
     }
 
     fn end_line(&mut self, origin: &Span) {
@@ -158,7 +166,7 @@ impl Writer {
         self.text.push('\n');
     }
 
-    /// Text may become a block if it has an `indent` to start from.
+    /// Formats a scalar. A text of several lines may become a block only if `indent` is given.
     fn scalar(&self, scalar: &Scalar, indent: Option<usize>) -> String {
         match (scalar.ty, self.longest_text) {
             (Type::Text | Type::Template, Some(width)) => match shorten(&scalar.text, width) {
@@ -177,7 +185,7 @@ impl Writer {
     }
 }
 
-/// YAML 1.1 wants a dot in every float, and a sign in every exponent.
+/// Formats a float. YAML 1.1 requires a dot in every float, and a sign in every exponent.
 fn float(spelling: &str, number: f64) -> String {
     let digits = spelling.strip_prefix('-').unwrap_or(spelling);
     let simple = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
@@ -221,7 +229,7 @@ fn text(text: &str, indent: Option<usize>) -> String {
     }
 }
 
-/// `text` on one line, fit to stand inside `[]` or `{}`.
+/// Formats `value` on one line, so that it can stand inside `[]` or `{}`.
 pub fn flow_text(value: &str) -> String {
     if value.contains([',', '[', ']', '{', '}', '?']) {
         double_quoted(value)
@@ -230,7 +238,8 @@ pub fn flow_text(value: &str) -> String {
     }
 }
 
-/// Under either version. YAML 1.1 adds booleans, base 60, dates and digits with underscores.
+/// Whether `text` needs quotes to stay text under YAML 1.1 or 1.2. YAML 1.1 adds booleans, base 60,
+/// dates and digits with underscores.
 fn reads_as_another_type(text: &str) -> bool {
     const WORDS: [&str; 8] = ["y", "n", "yes", "no", "on", "off", "<<", "="];
     let numeric = |c: char| c.is_ascii_hexdigit() || "+-_.: oxtTZ".contains(c);

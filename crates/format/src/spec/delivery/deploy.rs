@@ -1,4 +1,4 @@
-//! `sys_deploy` and `sys_run`.
+//! The parameters of `sys_deploy` and `sys_run`.
 
 use std::time::Duration;
 
@@ -6,68 +6,80 @@ use playbook_protocol::{
     Deploy, DeployMember, DeployOptions, DeployState, OneOff, Ready, Service, User,
 };
 
-use super::{each, refuse, texts_by_name};
+use super::{key_error, texts_by_name, values_of};
 use crate::diagnostic::{Diagnostic, Diagnostics};
-use crate::spec::details::glob;
 use crate::spec::docker::flag;
 use crate::spec::docker_keys::{CONTAINER, PROGRAM, READY};
 use crate::spec::shape::Shape::{Either, Flag, List, MapOf, Record, Text, Word};
 use crate::spec::shape::{Field, Shape, TEXT_OR_TEXTS, field};
+use crate::spec::step_options::glob;
 use crate::spec::{docker, service, units};
 use crate::yaml::Node;
 
 pub const DEPLOY: Shape = Record(&[
     MEMBER,
-    &[field("hosts", TEXT_OR_TEXTS), field("services", List(&Record(&[MEMBER])))],
+    &[
+        field("hosts", TEXT_OR_TEXTS).about("The engines to deploy on, one after the other"),
+        field("services", List(&Record(&[MEMBER]))).about("Several services to deploy together"),
+    ],
 ]);
 
 pub const ONE_OFF: Shape = Record(&[&[
-    field("container", Either(&[Text, Record(&[CONTAINER, PROGRAM])])).required(),
-    field("host", Text),
+    field("container", Either(&[Text, Record(&[CONTAINER, PROGRAM])]))
+        .required()
+        .about("An image's name, or the container's settings"),
+    field("host", Text).about("The engine's address"),
 ]]);
 
+/// The keys of one service, which stand in the step itself or in an item of `services`.
 const MEMBER: &[Field] = &[
-    field("service", Text),
-    field("container", Either(&[Text, Record(&[CONTAINER, PROGRAM, LASTING])])),
-    field("ready", READY),
-    field("settle", Shape::Duration),
-    field("state", Word(&["running", "present", "absent"])),
-    field("may_exit", Flag),
-    field("replaces", Text),
+    field("service", Text).about("The service's name"),
+    field("container", Either(&[Text, Record(&[CONTAINER, PROGRAM, DEPLOY_OPTIONS])]))
+        .about("An image's name, or the container's settings"),
+    field("ready", READY).about("What to wait for; by default, the image's health check"),
+    field("settle", Shape::Duration)
+        .about("How long the container must run once it is ready; `1s` by default"),
+    field("state", Word(&["running", "present", "absent"]))
+        .about("Whether to replace, keep or remove the container; `running` by default"),
+    field("may_exit", Flag).about("Counts an exit with code 0 as a success"),
+    field("replaces", Text)
+        .about("A glob over another tool's containers that count as the previous version"),
 ];
 
-const LASTING: &[Field] = &[
-    field("restart", Text),
-    field("stop_timeout", Shape::Duration),
-    field("log_driver", Text),
-    field("log_options", MapOf(&Text)),
+const DEPLOY_OPTIONS: &[Field] = &[
+    field("restart", Text).about("`unless-stopped`, `always`, `no` or `on-failure[:TRIES]`"),
+    field("stop_timeout", Shape::Duration)
+        .about("How long the container gets to stop; `10s` by default"),
+    field("log_driver", Text).about("The engine's logging driver"),
+    field("log_options", MapOf(&Text)).about("The logging driver's options"),
 ];
 
-const SETTLE: Duration = Duration::from_secs(1);
+const DEFAULT_SETTLE: Duration = Duration::from_secs(1);
 
 pub fn read(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> Deploy {
-    let mut hosts: Vec<_> = each(node, "hosts").map(|host| host.text().map(String::from)).collect();
+    let mut hosts: Vec<_> =
+        values_of(node, "hosts").map(|host| host.text().map(String::from)).collect();
     match node.get("hosts") {
         Some(_) if hosts.is_empty() => {
             let fix = "add an engine's address, or remove the key";
-            problems.push(refuse(node, "hosts", "it would be deployed nowhere", fix));
+            problems.push(key_error(node, "hosts", "it would be deployed nowhere", fix));
         }
         Some(_) => {}
         None => hosts.push(host),
     }
     let written = node.get("services").map_or(std::slice::from_ref(node), Node::items);
-    if let Some(own) =
-        MEMBER.iter().find(|own| node.get(own.name).and(node.get("services")).is_some())
+    if let Some(misplaced) =
+        MEMBER.iter().find(|field| node.get(field.name).and(node.get("services")).is_some())
     {
-        problems.push(refuse(
+        problems.push(key_error(
             node,
-            own.name,
+            misplaced.name,
             "beside `services`, this is of no service",
             "move it into one",
         ));
     }
     if written.is_empty() {
-        problems.push(refuse(
+        problems.push(key_error(
             node,
             "services",
             "nothing would be deployed",
@@ -78,7 +90,7 @@ pub fn read(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> De
     for keys in written {
         let new = member(keys, problems);
         if members.iter().any(|other| other.name == new.name) {
-            problems.push(refuse(keys, "service", "this service is listed twice", "keep one"));
+            problems.push(key_error(keys, "service", "this service is listed twice", "keep one"));
         }
         members.push(new);
     }
@@ -86,21 +98,22 @@ pub fn read(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> De
 }
 
 pub fn one_off(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> OneOff {
-    let service = deployed("", node.get("container").unwrap_or(node), None, problems);
+    let service = read_service("", node.get("container").unwrap_or(node), None, problems);
     OneOff { host, service }
 }
 
 fn member(node: &Node, problems: &mut Diagnostics) -> DeployMember {
-    let (name, container) = (node.get_text("service").unwrap_or_default(), node.get("container"));
+    let name = node.get_text("service").unwrap_or_default();
+    let container = node.get("container");
     let names = [
         node.get("service"),
         container.and_then(|keys| keys.get("name").or(keys.get("container_name"))),
     ];
-    let is_unfit = |name: &&Node| {
+    let is_invalid = |name: &&Node| {
         !service::is_host_name(&name.spelled()) || name.spelled().contains(".playbook-")
     };
-    for wrong in names.into_iter().flatten().filter(is_unfit) {
-        let error = Diagnostic::error(&wrong.span, "this cannot be a container's name");
+    for invalid in names.into_iter().flatten().filter(is_invalid) {
+        let error = Diagnostic::error(&invalid.span, "this cannot be a container's name");
         problems.push(error.label("use letters, digits and `-`"));
     }
     let state = match node.get_text("state") {
@@ -109,7 +122,7 @@ fn member(node: &Node, problems: &mut Diagnostics) -> DeployMember {
         _ => DeployState::Running,
     };
     if node.get("service").is_none() {
-        problems.push(refuse(
+        problems.push(key_error(
             node,
             "service",
             "`sys_deploy` needs `service`",
@@ -117,17 +130,19 @@ fn member(node: &Node, problems: &mut Diagnostics) -> DeployMember {
         ));
     } else if container.is_none() && state == DeployState::Running {
         let fix = "add `container: IMAGE`, or `state: absent`";
-        problems.push(refuse(node, "service", "`sys_deploy` needs a `container`", fix));
+        problems.push(key_error(node, "service", "`sys_deploy` needs a `container`", fix));
     }
     let ready = node.get("ready").and_then(|ready| problems.ok(service::ready(ready)));
-    let service = container.map(|keys| deployed(name, keys, ready, problems));
+    let service = container.map(|keys| read_service(name, keys, ready, problems));
     let restart = if flag(node, "may_exit") { "on-failure" } else { "unless-stopped" };
     DeployMember {
         name: name.into(),
         state,
         service: service.filter(|_| state != DeployState::Absent),
-        lasting: container.and_then(|keys| problems.ok(lasting(keys, restart))).unwrap_or_default(),
-        settle: node.get_text("settle").and_then(units::duration).unwrap_or(SETTLE),
+        lasting: container
+            .and_then(|keys| problems.ok(deploy_options(keys, restart)))
+            .unwrap_or_default(),
+        settle: node.get_text("settle").and_then(units::duration).unwrap_or(DEFAULT_SETTLE),
         may_exit: flag(node, "may_exit"),
         replaces: node
             .get("replaces")
@@ -135,14 +150,14 @@ fn member(node: &Node, problems: &mut Diagnostics) -> DeployMember {
     }
 }
 
-fn deployed(
+fn read_service(
     name: &str,
     keys: &Node,
     mut ready: Option<Ready>,
     problems: &mut Diagnostics,
 ) -> Service {
     let container = docker::common(keys, User::Image, problems);
-    let of_a_run = [
+    let step_only_keys = [
         ("caches", !container.caches.is_empty()),
         ("cache_folder", container.cache_folder.is_some()),
         ("gui", container.gui),
@@ -150,8 +165,8 @@ fn deployed(
         ("engine_socket", container.engine_socket.is_some()),
         ("impersonate", container.user == User::Dynamic),
     ];
-    for (key, _) in of_a_run.into_iter().filter(|(_, is_asked)| *is_asked) {
-        problems.push(refuse(
+    for (key, _) in step_only_keys.into_iter().filter(|(_, is_asked)| *is_asked) {
+        problems.push(key_error(
             keys,
             key,
             format!("this `{key}` is only for a step and its services"),
@@ -159,11 +174,11 @@ fn deployed(
         ));
     }
     problems.ok(docker::check_combination(keys, &container));
-    // A port that it publishes stands for the one inside.
+    // A port under `ready` may be a published host port, which stands for its container port.
     for port in ready.iter_mut().flat_map(|ready| &mut ready.ports) {
-        if container.ports.iter().all(|own| own.container != *port) {
-            let published = container.ports.iter().find(|own| own.host == Some(*port));
-            *port = published.map_or(*port, |own| own.container);
+        if container.ports.iter().all(|mapping| mapping.container != *port) {
+            let published = container.ports.iter().find(|mapping| mapping.host == Some(*port));
+            *port = published.map_or(*port, |mapping| mapping.container);
         }
     }
     Service {
@@ -174,10 +189,10 @@ fn deployed(
     }
 }
 
-/// `usual` is the default of `restart`.
-fn lasting(keys: &Node, usual: &str) -> Result<DeployOptions, Diagnostic> {
-    let written = keys.get_text("restart").unwrap_or(usual);
-    let restart = match (
+/// Reads the keys that only a deployed container has.
+fn deploy_options(keys: &Node, default_restart: &str) -> Result<DeployOptions, Diagnostic> {
+    let written = keys.get_text("restart").unwrap_or(default_restart);
+    let (policy, max_tries) = match (
         written.split_once(':').map(|(policy, tries)| (policy, tries.parse())),
         units::flag(written),
     ) {
@@ -185,7 +200,7 @@ fn lasting(keys: &Node, usual: &str) -> Result<DeployOptions, Diagnostic> {
         (_, Some(is_on)) => (if is_on { "always" } else { "no" }, None),
         _ if ["always", "unless-stopped", "on-failure"].contains(&written) => (written, None),
         _ => {
-            return Err(refuse(
+            return Err(key_error(
                 keys,
                 "restart",
                 format!("there is no restart policy `{written}`"),
@@ -194,7 +209,7 @@ fn lasting(keys: &Node, usual: &str) -> Result<DeployOptions, Diagnostic> {
         }
     };
     Ok(DeployOptions {
-        restart: (restart.0.into(), restart.1),
+        restart: (policy.into(), max_tries),
         stop_timeout: keys.get_text("stop_timeout").and_then(units::duration),
         log_driver: keys.get_text("log_driver").map(Into::into),
         log_options: texts_by_name(keys, "log_options"),

@@ -1,8 +1,8 @@
-//! `sys_push`, `sys_rmi`, `sys_tag`, `sys_commit` and `sys_login`.
+//! The parameters of `sys_push`, `sys_rmi`, `sys_tag`, `sys_commit` and `sys_login`.
 
 use playbook_protocol::{ContainerCommit, Login, Pull, Push, Removal, Tag};
 
-use super::{each, refuse};
+use super::{key_error, values_of};
 use crate::diagnostic::Diagnostics;
 use crate::spec::docker;
 use crate::spec::docker::{image_name, new_image_name};
@@ -12,48 +12,50 @@ use crate::spec::shape::{Shape, TEXT_OR_TEXTS, field};
 use crate::yaml::Node;
 
 pub const PUSH: Shape = Record(&[&[
-    field("image", TEXT_OR_TEXTS).required(),
-    field("to", TEXT_OR_TEXTS),
-    field("host", Text),
+    field("image", TEXT_OR_TEXTS)
+        .required()
+        .about("The image to push, or a list with one image for each platform"),
+    field("to", TEXT_OR_TEXTS).about("The names to push under; by default, the image's own"),
+    field("host", Text).about("The engine's address"),
 ]]);
 
 pub const REMOVAL: Shape = Record(&[&[
-    field("image", TEXT_OR_TEXTS),
-    field("label", Text),
-    field("keep", Count),
-    field("host", Text),
+    field("image", TEXT_OR_TEXTS).about("The names to remove; a tag may contain `*`"),
+    field("label", Text).about("Also removes the unnamed images that have this label"),
+    field("keep", Count).about("How many of the newest matching images to keep"),
+    field("host", Text).about("The engine's address"),
 ]]);
 
 pub const TAG: Shape = Record(&[&[
-    field("image", Text).required(),
-    field("to", TEXT_OR_TEXTS),
-    field("pull", PULL),
-    field("host", Text),
+    field("image", Text).required().about("The image to name"),
+    field("to", TEXT_OR_TEXTS).about("The new names"),
+    field("pull", PULL).about("When to pull the image first; `never` by default"),
+    field("host", Text).about("The engine's address"),
 ]]);
 
-pub const SAVING: Shape = Record(&[&[
-    field("container", Text).required(),
-    field("image", Text).required(),
-    field("host", Text),
+pub const COMMIT: Shape = Record(&[&[
+    field("container", Text).required().about("The deployed container to save"),
+    field("image", Text).required().about("The new image's name"),
+    field("host", Text).about("The engine's address"),
 ]]);
 
 pub const LOGIN: Shape = Record(&[&[
-    field("registry", Text).required(),
-    field("user", Text).required(),
-    field("password", Text).required(),
+    field("registry", Text).required().about("The registry to log in to"),
+    field("user", Text).required().about("The user's name"),
+    field("password", Text).required().about("The password or token, which may be a secret"),
 ]]);
 
 pub fn push(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> Push {
     let as_index = node.get("image").is_some_and(Node::is_list);
     let images: Vec<_> =
-        each(node, "image").filter_map(|image| problems.ok(image_name(image))).collect();
-    let names = if as_index || node.get("to").is_some() { "to" } else { "image" };
+        values_of(node, "image").filter_map(|image| problems.ok(image_name(image))).collect();
+    let names_key = if as_index || node.get("to").is_some() { "to" } else { "image" };
     let to: Vec<_> =
-        each(node, names).filter_map(|name| problems.ok(new_image_name(name))).collect();
+        values_of(node, names_key).filter_map(|name| problems.ok(new_image_name(name))).collect();
     if problems.fault().is_none() && (to.is_empty() || images.is_empty()) {
-        problems.push(refuse(
+        problems.push(key_error(
             node,
-            names,
+            names_key,
             "`sys_push` needs an `image`, and a name to push it `to`",
             "write `to: REGISTRY/NAME:TAG`",
         ));
@@ -69,10 +71,15 @@ pub fn removal(node: &Node, host: Option<String>, problems: &mut Diagnostics) ->
         let plain = Node::new_text(&image.span, &[repository, &tag.replace('*', "x")].concat());
         problems.ok(image_name(&plain)).map(|_| written.to_string())
     };
-    let images = each(node, "image").filter_map(name).collect();
+    let images = values_of(node, "image").filter_map(name).collect();
     let keep = node.get_text("keep").and_then(|count| count.parse().ok()).unwrap_or(0);
     if node.entry("image").or(node.entry("label")).is_none() {
-        problems.push(refuse(node, "keep", "`sys_rmi` needs an `image` or a `label`", "add one"));
+        problems.push(key_error(
+            node,
+            "keep",
+            "`sys_rmi` needs an `image` or a `label`",
+            "add one",
+        ));
     }
     Removal { host, images, label: node.get_text("label").map(Into::into), keep }
 }
@@ -85,11 +92,11 @@ pub fn tag(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> Tag
             .and_then(|image| problems.ok(image_name(image)))
             .unwrap_or_default(),
         pull: node.get("pull").map_or(Pull::Never, |_| docker::pull(node)),
-        to: each(node, "to").filter_map(|name| problems.ok(new_image_name(name))).collect(),
+        to: values_of(node, "to").filter_map(|name| problems.ok(new_image_name(name))).collect(),
     }
 }
 
-pub fn saving(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> ContainerCommit {
+pub fn commit(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> ContainerCommit {
     ContainerCommit {
         host,
         container: node.get_text("container").unwrap_or_default().into(),

@@ -11,10 +11,11 @@ use crate::Getenv;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::Node;
 
-/// The arguments that Docker keeps out of an image's history, also in lower case.
+/// The build arguments that Docker keeps out of an image's history, in upper or lower case.
 const PROXIES: [&str; 5] = ["HTTP_PROXY", "HTTPS_PROXY", "FTP_PROXY", "NO_PROXY", "ALL_PROXY"];
 
-/// `host` is that of the step's `docker`. It is fit to use only if it adds no errors.
+/// Reads the parameters of `action`. `host` is the step's `docker.host`. The result is valid only
+/// if no error was added to `problems`.
 pub fn read(
     action: &str,
     parameters: &Node,
@@ -30,14 +31,14 @@ pub fn read(
         "sys_push" => Delivery::Push(images::push(parameters, host, problems)),
         "sys_rmi" => Delivery::Remove(images::removal(parameters, host, problems)),
         "sys_tag" => Delivery::Tag(images::tag(parameters, host, problems)),
-        "sys_commit" => Delivery::Save(images::saving(parameters, host, problems)),
+        "sys_commit" => Delivery::Save(images::commit(parameters, host, problems)),
         "sys_login" => Delivery::Login(images::login(parameters)),
         "sys_run" => Delivery::Run(Box::new(deploy::one_off(parameters, host, problems))),
         _ => Delivery::Deploy(Box::new(deploy::read(parameters, host, problems))),
     }
 }
 
-/// The parameters that the engine may store, and that therefore cannot hold a secret.
+/// Returns the parameters that the engine may store, and that therefore cannot hold a secret.
 pub fn public_part(action: &str, parameters: &Node) -> Node {
     let public =
         parameters.without(&[if action == "sys_login" { "password" } else { "build_secrets" }]);
@@ -51,16 +52,16 @@ pub fn public_part(action: &str, parameters: &Node) -> Node {
     }
 }
 
-fn each<'a>(node: &'a Node, key: &str) -> impl Iterator<Item = &'a Node> + use<'a> {
+/// The items of the list under `key`, or the single value there.
+fn values_of<'a>(node: &'a Node, key: &str) -> impl Iterator<Item = &'a Node> + use<'a> {
     node.get(key).into_iter().flat_map(Node::one_or_many)
 }
 
 fn texts_by_name(node: &Node, key: &str) -> Vec<(String, String)> {
-    pairs(node, key)
-        .map(|(name, value, _)| (name.into(), value.unwrap_or_default().into()))
-        .collect()
+    pairs(node, key).map(|pair| (pair.name.into(), pair.value.unwrap_or_default().into())).collect()
 }
 
-fn refuse(node: &Node, key: &str, why: impl Into<String>, fix: &str) -> Diagnostic {
+/// An error that points at `key`, or at `node` if the key is absent.
+fn key_error(node: &Node, key: &str, why: impl Into<String>, fix: &str) -> Diagnostic {
     Diagnostic::error(node.entry(key).map_or(&node.span, |entry| &entry.key.span), why).label(fix)
 }

@@ -12,14 +12,16 @@ use crate::yaml::{Entry, Node};
 
 pub const KEY: HopKey = HopKey {
     kind: HopKind::Docker,
-    field: field("docker", Either(&[Text, DOCKER])).about("The container, or null for the host"),
+    field: field("docker", Either(&[Text, DOCKER]))
+        .about("The container to run in, or null for the host"),
     short_for: Some("image"),
     options: None,
     read: |node, problems| Some(Hop::Docker(docker::read(node, problems)?.into())),
     reuse_settings,
 };
 
-/// The keys of a container that only limit it, or say how to get its image.
+/// The keys of a container that cannot change a task's result: limits, the terminal and the pull
+/// policy.
 const LIMITS: [&str; 8] =
     ["cpu_shares", "cpus", "cpuset", "interactive", "memory", "memory_swap", "pull", "shm_size"];
 
@@ -30,13 +32,13 @@ fn reuse_settings(docker: &Node) -> Vec<Setting> {
 }
 
 fn without_limits(container: &Node) -> Node {
-    let own = container.without(&LIMITS);
+    let stripped = container.without(&LIMITS);
     let Some(services) = container.get("services").filter(|services| services.is_map()) else {
-        return own;
+        return stripped;
     };
     let service = |Entry { key, value }: &Entry| Entry {
         key: key.clone(),
         value: if value.is_map() { value.without(&LIMITS) } else { value.clone() },
     };
-    own.with("services", Node::new_map(&services.span, services.entries().iter().map(service)))
+    stripped.with("services", Node::new_map(&services.span, services.entries().iter().map(service)))
 }

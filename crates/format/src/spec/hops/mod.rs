@@ -28,7 +28,7 @@ pub struct HopKey {
     options: Option<&'static str>,
     /// Returns `None` after an error, or if the value turns the hop off.
     read: fn(&Node, &mut Diagnostics) -> Option<Hop>,
-    /// Returns the parts of the key's value that can change what a task makes.
+    /// Returns the parts of the key's value that can change a task's result.
     pub reuse_settings: fn(&Node) -> Vec<Setting>,
 }
 
@@ -52,7 +52,8 @@ impl HopKey {
 /// Reads the hops of a step. `known` is `written` without its templates.
 pub(super) fn read(known: &Node, written: &Node, problems: &mut Diagnostics) -> Route {
     let read_hop = |key: &HopKey| {
-        let (value, written) = (known.get(key.name())?, written.get(key.name())?);
+        let value = known.get(key.name())?;
+        let written = written.get(key.name())?;
         // With a word missing, the rest of a list of options would be misread.
         match key.options.filter(|name| written.get(name).is_some_and(Node::has_templates)) {
             Some(options) => (key.read)(&value.without(&[options]), problems),
@@ -63,10 +64,10 @@ pub(super) fn read(known: &Node, written: &Node, problems: &mut Diagnostics) -> 
 }
 
 /// Fails if the step's container is to be reused beyond a hop that ends with each job.
-pub(super) fn check_reuse(details: &StepOptions) -> Result<(), Diagnostic> {
-    let is_reused = details.container().is_some_and(|container| container.reuse);
-    let entry = details.node.get("docker").and_then(|docker| docker.entry("reuse"));
-    let hop = details.route.outer_hops().find(|hop| hop.ends_with_job());
+pub(super) fn check_reuse(options: &StepOptions) -> Result<(), Diagnostic> {
+    let is_reused = options.container().is_some_and(|container| container.reuse);
+    let entry = options.node.get("docker").and_then(|docker| docker.entry("reuse"));
+    let hop = options.route.outer_hops().find(|hop| hop.ends_with_job());
     let key = hop.and_then(|hop| HOP_KEYS.iter().find(|key| key.kind == hop.kind()));
     let (true, Some(entry), Some(key)) = (is_reused, entry, key) else { return Ok(()) };
     let message = format!(
@@ -77,9 +78,9 @@ pub(super) fn check_reuse(details: &StepOptions) -> Result<(), Diagnostic> {
 }
 
 /// Fails if the step's container cannot run beyond `hop`. Call this once no template is left.
-pub fn check_container_beyond(hop: &Hop, details: &StepOptions) -> Result<(), Diagnostic> {
+pub fn check_container_beyond(hop: &Hop, options: &StepOptions) -> Result<(), Diagnostic> {
     match hop {
-        Hop::Slurm(slurm) => slurm::check_gpus(slurm, details),
+        Hop::Slurm(slurm) => slurm::check_gpus(slurm, options),
         Hop::Ssh(_) | Hop::Docker(_) => Ok(()),
     }
 }
@@ -88,8 +89,12 @@ fn is_off(node: &Node) -> bool {
     node.text().and_then(units::flag) == Some(false)
 }
 
-/// `pair` writes one entry of a mapping.
-fn words(node: &Node, pair: fn(&str, Option<&str>) -> String) -> Result<Vec<String>, Diagnostic> {
+/// Reads a program's options, which have the shape `OPTIONS`. `pair` formats one entry of a
+/// mapping.
+fn option_words(
+    node: &Node,
+    pair: fn(&str, Option<&str>) -> String,
+) -> Result<Vec<String>, Diagnostic> {
     match node.text() {
         Some(text) => shlex::split(text)
             .ok_or_else(|| Diagnostic::error(&node.span, "a quote here is never closed")),

@@ -2,7 +2,7 @@
 
 use playbook_protocol::{Container, Device, Hop, HopKind, Slurm};
 
-use super::{HopKey, OPTIONS, Setting, is_off, words};
+use super::{HopKey, OPTIONS, Setting, is_off, option_words};
 use crate::diagnostic::Diagnostic;
 use crate::spec::shape::Shape::{Count, Either, Flag, Record, Size, Text};
 use crate::spec::shape::{Shape, field};
@@ -11,7 +11,7 @@ use crate::yaml::Node;
 
 pub const KEY: HopKey = HopKey {
     kind: HopKind::Slurm,
-    field: field("slurm", SHAPE).about("Runs each step as a job of Slurm's"),
+    field: field("slurm", SHAPE).about("Runs each task as a Slurm job"),
     short_for: None,
     options: Some("options"),
     read: |node, problems| Some(Hop::Slurm(problems.ok(read(node))??.into())),
@@ -20,19 +20,19 @@ pub const KEY: HopKey = HopKey {
 
 const SHAPE: Shape = Either(&[
     Record(&[&[
-        field("partition", Text),
-        field("cpus", Count),
-        field("memory", Size),
-        field("gpus", Text),
-        field("time", Text),
-        field("setup", Text),
-        field("options", OPTIONS),
+        field("partition", Text).about("The partition to submit to"),
+        field("cpus", Count).about("The number of CPUs"),
+        field("memory", Size).about("The memory, with its unit"),
+        field("gpus", Text).about("A number of GPUs, or a type and a number such as `a100:2`"),
+        field("time", Text).about("The time limit, such as `2h` or `1-12:00:00`"),
+        field("setup", Text).about("Shell commands that run first in the Slurm job"),
+        field("options", OPTIONS).about("More options for `srun`"),
     ]]),
     Flag,
 ]);
 
-/// Those of `srun` that would change its streams, or start more than one agent.
-const SRUN_UNFIT: [&str; 10] = [
+/// The long options of `srun` that would change its streams, or start more than one agent.
+const SRUN_FORBIDDEN: [&str; 10] = [
     "tasks-per-node",
     "pty",
     "label",
@@ -45,10 +45,10 @@ const SRUN_UNFIT: [&str; 10] = [
     "quiet",
 ];
 
-/// Its short options that take a value and do no such thing.
-const SRUN_SHORT: &str = "ABCGJLMSWcdmpqtwx";
+/// The short options of `srun` that take a value and are harmless.
+const SRUN_ALLOWED_SHORT: &str = "ABCGJLMSWcdmpqtwx";
 
-/// The starts of the options that only limit a Slurm job, and cannot change what it makes.
+/// The prefixes of the options that only limit a Slurm job, and cannot change a task's result.
 const LIMITS: [&str; 6] = ["--account", "--cpus-per", "--mem", "--partition", "--qos", "--time"];
 
 fn read(node: &Node) -> Result<Option<Slurm>, Diagnostic> {
@@ -92,22 +92,23 @@ fn srun_options(node: &Node) -> Result<Vec<String>, Diagnostic> {
         (name, None | Some("true")) => format!("--{name}"),
         (name, Some(value)) => format!("--{name}={value}"),
     };
-    let options = words(node, pair)?;
+    let options = option_words(node, pair)?;
     let mut rest = options.iter();
     while let Some(word) = rest.next() {
         let long = word.strip_prefix("--").and_then(|rest| rest.split('=').next());
         let short = word.strip_prefix('-').and_then(|rest| rest.chars().next());
         let why = match (long, short) {
-            // `srun` takes any start of a name for the whole.
+            // `srun` accepts any prefix of an option's name.
             (Some(name), _)
-                if SRUN_UNFIT.iter().any(|unfit| unfit.starts_with(name))
+                if SRUN_FORBIDDEN.iter().any(|forbidden| forbidden.starts_with(name))
                     || name.starts_with("ntasks") =>
             {
                 "cannot be given: a step is one task, whose streams playbook needs"
             }
             (Some(_), _) => continue,
             (None, Some(letter))
-                if SRUN_SHORT.contains(letter) && (word.len() > 2 || rest.next().is_some()) =>
+                if SRUN_ALLOWED_SHORT.contains(letter)
+                    && (word.len() > 2 || rest.next().is_some()) =>
             {
                 continue;
             }
@@ -136,17 +137,17 @@ fn reuse_settings(slurm: &Node) -> Vec<Setting> {
 }
 
 /// Fails if the step's container would take GPUs that Slurm has not given to its job.
-pub(super) fn check_gpus(slurm: &Slurm, details: &StepOptions) -> Result<(), Diagnostic> {
-    let Some(docker) = details.node.get("docker") else {
+pub(super) fn check_gpus(slurm: &Slurm, options: &StepOptions) -> Result<(), Diagnostic> {
+    let Some(docker) = options.node.get("docker") else {
         return Ok(());
     };
-    let containers = || details.container().into_iter().flat_map(Container::with_services);
+    let containers = || options.container().into_iter().flat_map(Container::with_services);
     let is_exclusive = slurm.options.iter().any(|option| option == "--exclusive");
-    let has_some = slurm.asks_for_gpus() || is_exclusive || details.gpus > 0;
+    let job_has_gpus = slurm.asks_for_gpus() || is_exclusive || options.gpus > 0;
     let is_gpu = |device: &Device| matches!(device, Device::Cdi(name) if Device::names_a_gpu(name));
     let (key, fix) = if containers().flat_map(|container| &container.devices).any(is_gpu) {
         ("devices", "remove them here, and set `gpus` under `slurm`")
-    } else if !has_some && containers().any(Container::takes_gpus_by_name) {
+    } else if !job_has_gpus && containers().any(Container::takes_gpus_by_name) {
         ("gpus", "write a number here, or set `gpus` under `slurm`")
     } else {
         return Ok(());

@@ -2,7 +2,7 @@
 
 use playbook_protocol::{Hop, HopKind, Ssh};
 
-use super::{HopKey, OPTIONS, is_off, words};
+use super::{HopKey, OPTIONS, is_off, option_words};
 use crate::diagnostic::Diagnostic;
 use crate::spec::shape::Shape::{Either, Record, Text};
 use crate::spec::shape::{Shape, field};
@@ -11,39 +11,45 @@ use crate::yaml::Node;
 
 pub const KEY: HopKey = HopKey {
     kind: HopKind::Ssh,
-    field: field("remote", SHAPE).about("The machine to run on, through ssh"),
+    field: field("remote", SHAPE).about("The machine to run on, through SSH"),
     short_for: Some("host"),
     options: Some("ssh_options"),
     read: |node, problems| Some(Hop::Ssh(problems.ok(read(node))??.into())),
-    // Only the host counts, and a task key has that in place of this machine's platform.
+    // Only `remote.host` counts, and a task key holds it in place of the host's platform.
     reuse_settings: |_| Vec::new(),
 };
 
-const SHAPE: Shape =
-    Either(&[Text, Record(&[&[field("host", Text).required(), field("ssh_options", OPTIONS)]])]);
+const SHAPE: Shape = Either(&[
+    Text,
+    Record(&[&[
+        field("host", Text).required().about("The machine, as `[USER@]HOST`"),
+        field("ssh_options", OPTIONS).about("Arguments for `ssh`, such as `[-p, 2222]`"),
+    ]]),
+]);
 
-/// The options of `ssh` that take a value, and those that would leave no channel.
+/// The options of `ssh` that take a value.
 const SSH_WITH_VALUE: &str = "BbcDEeFIiJLlmOoPpQRSWw";
-const SSH_UNFIT: &str = "fGNnOQsVW";
+/// The options of `ssh` that would leave no channel to the agent.
+const SSH_FORBIDDEN: &str = "fGNnOQsVW";
 
 fn read(node: &Node) -> Result<Option<Ssh>, Diagnostic> {
     if is_off(node) {
         return Ok(None);
     }
-    // It is empty while it is an expression with no value yet.
+    // The host is absent while it is an expression with no value yet.
     let host = node.get_or_self("host").and_then(|host| Some((host.text()?, &host.span)));
     if let Some((text, span)) = host {
-        let (user, machine) = text.rsplit_once('@').unwrap_or(("user", text));
+        let (user, hostname) = text.rsplit_once('@').unwrap_or(("user", text));
         let is_name = |name: &str, signs: &str| {
             !name.is_empty()
                 && !name.starts_with('-')
                 && name.chars().all(|c| c.is_ascii_alphanumeric() || signs.contains(c))
         };
-        if machine.matches(':').count() == 1 {
+        if hostname.matches(':').count() == 1 {
             return Err(Diagnostic::error(span, "`remote` is `[USER@]HOST`")
                 .label("give a port as `ssh_options: [-p, PORT]`"));
         } else if !is_name(user, "._-@")
-            || !is_name(machine, "._-:%")
+            || !is_name(hostname, "._-:%")
             || units::flag(text).is_some()
         {
             return Err(Diagnostic::error(span, format!("`{text}` is no machine's name"))
@@ -58,14 +64,16 @@ fn read(node: &Node) -> Result<Option<Ssh>, Diagnostic> {
     }))
 }
 
-/// No word may be left over for `ssh` to take as the host.
+/// Reads `ssh_options`. A stray word is an error, because `ssh` would take it for the host.
 fn ssh_options(node: &Node) -> Result<Vec<String>, Diagnostic> {
     let wrong = |word: &str, why: &str| {
         Diagnostic::error(node.span_of(Some(word)), format!("`{word}` {why}"))
             .label("write it like `[-p, 2222]` or `[Port=2222]`")
     };
-    let written = words(node, |name, value| format!("{name}={}", value.unwrap_or_default()))?;
-    let (mut options, mut rest) = (Vec::new(), written.iter());
+    let written =
+        option_words(node, |name, value| format!("{name}={}", value.unwrap_or_default()))?;
+    let mut options = Vec::new();
+    let mut rest = written.iter();
     while let Some(word) = rest.next() {
         let Some(letters) =
             word.strip_prefix('-').filter(|letters| letters.starts_with(char::is_alphanumeric))
@@ -78,7 +86,7 @@ fn ssh_options(node: &Node) -> Result<Vec<String>, Diagnostic> {
         };
         let with_value = letters.find(|letter| SSH_WITH_VALUE.contains(letter));
         if letters[..with_value.map_or(letters.len(), |at| at + 1)]
-            .contains(|letter| SSH_UNFIT.contains(letter))
+            .contains(|letter| SSH_FORBIDDEN.contains(letter))
         {
             return Err(wrong(word, "would leave `ssh` no way to run the step"));
         }

@@ -11,12 +11,12 @@ use super::shape::{Shape, field};
 use crate::diagnostic::Diagnostic;
 use crate::yaml::Node;
 
-pub(super) const SITE: Shape = Record(&[&[
-    field("port", Text).required(),
-    field("address", Text),
-    field("login", Text),
-    field("public", Flag),
-    field("routes", MapOf(&Text)).required(),
+pub(super) const SERVE: Shape = Record(&[&[
+    field("port", Text).required().about("The port to listen on"),
+    field("address", Text).about("The address to listen on; `127.0.0.1` by default"),
+    field("login", Text).about("`USER:PASSWORD`, for Basic authentication"),
+    field("public", Flag).about("Serves secrets to everyone, even without `login`"),
+    field("routes", MapOf(&Text)).required().about("The text to answer with, for each path"),
 ]]);
 
 pub(super) fn read(parameters: &Node) -> Result<HttpServer, Diagnostic> {

@@ -1,4 +1,4 @@
-//! The keys of a step that may depend on earlier results, and so are read again as it starts.
+//! The keys of a step that may depend on earlier results, and so are read again as a task starts.
 
 use std::time::Duration;
 
@@ -10,9 +10,9 @@ use super::{HOP_KEYS, HopKey, check, docker, hops, keep, service, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
-/// The keys that the playbook can give a default, beside those of hops.
+/// The keys that take a default from the top level, besides `env` and the keys of hops.
 const INHERITED: [&str; 3] = ["python", "shell", "resources"];
-const OWN: [&str; 9] = [
+const NOT_INHERITED: [&str; 9] = [
     "name",
     "cwd",
     "timeout",
@@ -24,25 +24,26 @@ const OWN: [&str; 9] = [
     "artifacts",
 ];
 
+/// Where and how a step runs, with the top level's defaults applied.
 pub struct StepOptions {
     /// The keys as written, with the defaults among them.
     pub node: Node,
     pub name: Option<String>,
-    /// The hops as written. The plan leaves out those that do not apply.
+    /// The hops as written. The plan leaves out the hops that do not apply.
     pub route: Route,
     /// `docker.interactive`, which is no part of what makes two containers equal.
     pub interactive: bool,
-    /// `resources.gpus`.
+    /// The number of GPUs that `resources.gpus` reserves.
     pub gpus: u32,
     pub python: Option<String>,
     /// Whether `python.worker` is `shared`.
     pub shares_worker: bool,
     pub shell: Option<Vec<String>>,
-    /// `None` unsets a variable.
+    /// The environment variables. A value of `None` unsets its variable.
     pub env: Vec<(String, Option<String>)>,
     pub cwd: Option<String>,
     pub timeout: Option<Duration>,
-    /// Extra attempts, and the wait before each.
+    /// The number of extra attempts, and the delay before each.
     pub retry: (u32, Duration),
     pub on_failure: OnFailure,
     pub background: Option<Background>,
@@ -51,10 +52,12 @@ pub struct StepOptions {
     /// The globs of `sources` and of `generates` that start with `!`, without that sign.
     pub not_sources: Vec<String>,
     pub not_generated: Vec<String>,
-    /// Like `interactive`, `docker.commit` is no part of the container.
+    /// `artifacts` and `docker.commit`. Like `interactive`, `commit` is no part of what makes two
+    /// containers equal.
     pub keep: Keep,
 }
 
+/// The value of `on_failure`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum OnFailure {
     Stop,
@@ -63,7 +66,7 @@ pub enum OnFailure {
 }
 
 impl StepOptions {
-    /// The step's container, wherever the command line has the step run.
+    /// The step's container as written, even if the command line moves the step to the host.
     pub fn container(&self) -> Option<&Container> {
         self.route.container()
     }
@@ -75,24 +78,28 @@ impl StepOptions {
 
     /// Whether the step has a hop with `property`, or an expression that may yield one.
     pub fn may_have_hop(&self, property: impl Fn(HopKind) -> bool) -> bool {
-        let is_open = |key: &HopKey| self.node.get(key.name()).is_some_and(Node::is_template);
-        self.route.any(&property) || HOP_KEYS.iter().any(|key| property(key.kind) && is_open(key))
+        let is_template = |key: &HopKey| self.node.get(key.name()).is_some_and(Node::is_template);
+        self.route.any(&property)
+            || HOP_KEYS.iter().any(|key| property(key.kind) && is_template(key))
     }
 
-    /// The keys that count for `step`, of the playbook `top`.
+    /// Returns the option keys of `step`, with the defaults of the playbook `top` filled in.
     pub(super) fn effective(top: &Node, step: &Node) -> Node {
         let inherited = HOP_KEYS
             .iter()
             .map(HopKey::name)
             .chain(INHERITED)
             .filter_map(|key| step.entry(key).or_else(|| top.entry(key)));
-        let mut entries: Vec<_> =
-            inherited.chain(OWN.into_iter().filter_map(|key| step.entry(key))).cloned().collect();
+        let mut entries: Vec<_> = inherited
+            .chain(NOT_INHERITED.into_iter().filter_map(|key| step.entry(key)))
+            .cloned()
+            .collect();
         let env = match (top.get("env"), step.get("env")) {
             (Some(lower), Some(higher)) if lower.is_map() && higher.is_map() => {
                 Some(lower.merged(higher))
             }
-            // One is an expression. They are merged once it has its value.
+            // One `env` is an expression. Both wait under names that no variable can have, until
+            // `read_expanded` merges them.
             (Some(lower), Some(higher)) => Some(Node::new_map(
                 &higher.span,
                 [Entry::named("=", lower.clone()), Entry::named("==", higher.clone())],
@@ -103,7 +110,7 @@ impl StepOptions {
         Node::new_map(&step.span, entries)
     }
 
-    /// For keys whose expressions have just been given their values.
+    /// Validates and reads the options after their expressions have been expanded.
     pub fn read_expanded(node: &Node, problems: &mut Diagnostics) -> Self {
         let node = match node.get("env").and_then(|env| env.child("=").zip(env.child("=="))) {
             Some((lower, higher)) if !lower.is_template() && !higher.is_template() => {
@@ -116,19 +123,19 @@ impl StepOptions {
         Self::read(node, problems)
     }
 
-    /// What is still a template counts as left out.
+    /// Reads the options. A value that is still a template counts as left out.
     pub(super) fn read(written: Node, problems: &mut Diagnostics) -> Self {
         let node = written.without_templates();
         let text = |key| node.get_text(key).map(str::to_owned);
-        let (sources, not_sources) = globs(&node, "sources", &written, problems);
-        let (generates, not_generated) = globs(&node, "generates", &written, problems);
+        let sources = globs(&node, "sources", &written, problems);
+        let generates = globs(&node, "generates", &written, problems);
         let docker = node.get("docker");
         let env = node
             .get_entries("env")
             .iter()
             .filter(|entry| !["=", "=="].contains(&entry.name()) || entry.value.text().is_some());
         let retry = node.get("retry");
-        let details = Self {
+        let options = Self {
             name: written.get_text("name").map(Into::into),
             route: hops::read(&node, &written, problems),
             interactive: docker.is_some_and(|docker| docker::flag(docker, "interactive")),
@@ -171,10 +178,10 @@ impl StepOptions {
                 .get("background")
                 .and_then(|node| problems.ok(background(node)))
                 .flatten(),
-            sources,
-            generates,
-            not_sources,
-            not_generated,
+            sources: sources.included,
+            generates: generates.included,
+            not_sources: sources.excluded,
+            not_generated: generates.excluded,
             keep: Keep {
                 artifacts: node.get("artifacts").and_then(|node| keep::artifacts(node, problems)),
                 commit: docker
@@ -183,16 +190,16 @@ impl StepOptions {
             },
             node: written,
         };
-        problems.ok(details.check_background());
-        problems.ok(hops::check_reuse(&details));
-        details
+        problems.ok(options.check_background());
+        problems.ok(hops::check_reuse(&options));
+        options
     }
 
     pub fn tracks_files(&self) -> bool {
         !self.sources.is_empty() || !self.generates.is_empty()
     }
 
-    /// Whether it says which files it makes, even if it says that it makes none.
+    /// Whether the step declares the files that it makes, even as an empty list.
     pub fn declares_outputs(&self) -> bool {
         self.node.get("generates").is_some() || self.keep.artifacts.is_some()
     }
@@ -214,14 +221,17 @@ impl StepOptions {
     }
 }
 
-/// The globs under `key` that add files, and those that take files away.
-fn globs(
-    known: &Node,
-    key: &str,
-    written: &Node,
-    problems: &mut Diagnostics,
-) -> (Vec<String>, Vec<String>) {
-    let (mut included, mut excluded) = (Vec::new(), Vec::new());
+/// The globs of `sources` or of `generates`.
+struct Globs {
+    included: Vec<String>,
+    /// The globs that start with `!`, without that sign.
+    excluded: Vec<String>,
+}
+
+/// Reads the globs under `key`. `known` is `written` without its templates.
+fn globs(known: &Node, key: &str, written: &Node, problems: &mut Diagnostics) -> Globs {
+    let mut included = Vec::new();
+    let mut excluded = Vec::new();
     for item in known.get(key).into_iter().flat_map(Node::one_or_many) {
         let Some(text) = item.text() else { continue };
         match text.strip_prefix('!') {
@@ -237,7 +247,7 @@ fn globs(
             Diagnostic::error(&list.span, format!("`{key}` only excludes files, so it has none"));
         problems.push(error.label("add what to exclude them from, such as `.`"));
     }
-    (included, excluded)
+    Globs { included, excluded }
 }
 
 fn background(node: &Node) -> Result<Option<Background>, Diagnostic> {
@@ -292,6 +302,7 @@ fn shell_words(shell: &Node) -> Result<Option<Vec<String>>, Diagnostic> {
     }
 }
 
+/// Validates an environment variable's name, and returns the name and the value.
 pub(super) fn variable(
     name: &str,
     value: Option<&str>,
