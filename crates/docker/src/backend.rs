@@ -16,8 +16,8 @@ pub struct DockerBackend {
     containers: Containers,
 }
 
-// A precreated container would keep a job from removing its image, so each method discards it
-// before a job on this machine that cannot use it.
+// A precreated container would keep a job from removing the container's image. So each method
+// discards the container before any job on this machine that cannot use it.
 impl Backend for DockerBackend {
     fn kind(&self) -> HopKind {
         HopKind::Docker

@@ -17,7 +17,7 @@ pub async fn identify(delivery: &Delivery, containers: &Containers, link: &JobLi
             Delivery::Push(work) => push::identify(work, containers, link).await,
             Delivery::Remove(work) => remove::identify(work, containers, link).await,
             Delivery::Deploy(work) => deploy::identify(work, containers, link).await,
-            // An image that was saved stands for the work, as long as it is there.
+            // The task can be reused as long as the saved image exists.
             Delivery::Save(work) => {
                 let found = containers
                     .engine(work.host.as_deref(), link)
@@ -26,7 +26,7 @@ pub async fn identify(delivery: &Delivery, containers: &Containers, link: &JobLi
                     .await?;
                 Ok(found.map(|image| image.id).unwrap_or_default())
             }
-            // Nothing tells whether the work of these still stands, so they are never skipped.
+            // Nothing shows whether the effect of these actions persists, so they are never reused.
             Delivery::Tag(_) | Delivery::Run(_) | Delivery::Login(_) => Ok(link.run().id().into()),
         }
     };
@@ -34,16 +34,18 @@ pub async fn identify(delivery: &Delivery, containers: &Containers, link: &JobLi
     Ok(Value::Null)
 }
 
+/// Runs a built-in action, and emits the identity of what it leaves on the engine.
 pub async fn run(delivery: &Delivery, containers: &Containers, link: &JobLink) -> Outcome {
     link.emit(JobEvent::Started);
-    let starts_containers = matches!(delivery, Delivery::Deploy(_) | Delivery::Run(_));
-    for host in delivery.hosts().into_iter().filter(|_| starts_containers) {
-        // An engine that cannot be reached is reported by the work itself.
-        if let Ok(engine) = containers.engine(host, link).await {
-            containers.sweep(&engine, link).await;
+    if matches!(delivery, Delivery::Deploy(_) | Delivery::Run(_)) {
+        for host in delivery.hosts() {
+            // An engine that cannot be reached is reported by the work itself.
+            if let Ok(engine) = containers.engine(host, link).await {
+                containers.sweep(&engine, link).await;
+            }
         }
     }
-    let (images, result) = match delivery {
+    let Completion { identity, result } = match delivery {
         Delivery::Build(work) => Box::pin(build::run(work, containers, link)).await?,
         Delivery::Push(work) => Box::pin(push::run(work, containers, link)).await?,
         Delivery::Remove(work) => Box::pin(remove::run(work, containers, link)).await?,
@@ -53,22 +55,27 @@ pub async fn run(delivery: &Delivery, containers: &Containers, link: &JobLink) -
         Delivery::Run(work) => Box::pin(one_off::run(work, containers, link)).await?,
         Delivery::Login(login) => {
             credentials::remember(login, link.run());
-            (String::new(), Value::Null)
+            Completion { identity: String::new(), result: Value::Null }
         }
     };
-    link.emit(JobEvent::Images(images));
+    link.emit(JobEvent::Images(identity));
     Ok(result)
 }
 
-/// What `identify` would say afterwards, and the step's result.
-pub type Done = Result<(String, Value), Failure>;
+/// What a built-in action returns when it succeeds.
+pub struct Completion {
+    /// What `identify` would report after the action.
+    pub identity: String,
+    pub result: Value,
+}
 
 pub fn mapping<'a>(entries: impl IntoIterator<Item = (&'a str, Value)>) -> Value {
     Value::Map(entries.into_iter().map(|(key, value)| (Value::Text(key.into()), value)).collect())
 }
 
-/// Has the image of `container` at hand, and ties the container to it. One that this run has made comes first.
-pub async fn settle_image(
+/// Makes the image of `container` available, and pins the container to that image. An image that
+/// this run has built takes precedence.
+pub async fn pin_image(
     container: &mut Container,
     engine: &Engine,
     containers: &Containers,
@@ -76,10 +83,10 @@ pub async fn settle_image(
 ) -> Result<Image, Failure> {
     let Container { image: name, pull, platform, .. } = &*container;
     let image = match link.unless_signalled(containers.made.fetch(name, engine, link)).await? {
-        Some(made) => made,
+        Some(built) => built,
         None => link.unless_signalled(engine.image(name, *pull, platform.as_deref(), link)).await?,
     };
-    // By its name where that is the same, which people can read in `docker ps`.
+    // The name stays if it refers to the same image, since a name is readable in `docker ps`.
     if engine.find(name, None).await?.is_none_or(|named| named.id != image.id) {
         container.image.clone_from(&image.id);
     }
@@ -87,8 +94,8 @@ pub async fn settle_image(
     Ok(image)
 }
 
-/// For work that is safe to drop halfway, and that would wait for ever on an engine that hangs.
-pub fn watched<T>(
+/// Runs `work` until a signal arrives or the engine hangs. `work` must be safe to drop halfway.
+pub fn while_responsive<T>(
     engine: &Engine,
     link: &JobLink,
     work: impl Future<Output = Result<T, Failure>>,

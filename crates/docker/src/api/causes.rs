@@ -1,5 +1,5 @@
-//! Tells an engine's errors apart. The API gives many causes one status code, so this file matches
-//! the text of Docker's, Podman's and BuildKit's errors. No other file does.
+//! Classifies an engine's errors. The API gives many causes one status code, so this file matches
+//! the text of Docker's, Podman's and BuildKit's errors. No other file matches that text.
 
 fn mentions(text: &str, phrases: &[&str]) -> bool {
     phrases.iter().any(|phrase| text.contains(phrase))

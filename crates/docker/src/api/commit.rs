@@ -1,5 +1,5 @@
-//! Makes an image of a container's files. The engine's own commit would keep our mount points,
-//! entrypoint, user and labels, so its layer and configuration are made anew.
+//! Makes an image of a container's files. The engine's commit would keep playbook's mount points,
+//! entrypoint, user and labels, so the new layer and the configuration are rewritten.
 
 use std::collections::HashSet;
 use std::io;
@@ -15,11 +15,12 @@ use serde_json::{Value, json};
 
 use super::engine::cannot;
 use super::load::Layer;
-use super::spool::{Member, Region, from_root};
+use super::spool::{Region, TarEntry, from_root};
 use super::{Created, Engine, Image, Resources, Spec};
 
-/// What an engine puts into each container by itself. An empty file of these names is its own.
-const OF_THE_ENGINE: [&str; 15] = [
+/// The paths that an engine adds to every container. An empty entry at one of these paths counts as
+/// the engine's.
+const ENGINE_PATHS: [&str; 15] = [
     "/.dockerenv",
     "/dev",
     "/dev/console",
@@ -37,22 +38,24 @@ const OF_THE_ENGINE: [&str; 15] = [
     "/usr/sbin/docker-init",
 ];
 
-/// What is in a container by our doing, and not the step's.
+/// The paths that playbook, and not the step, put into a container. A commit leaves them out.
 #[derive(Clone)]
 pub struct Traces {
     pub paths: Vec<PathBuf>,
-    /// That of a user whom we have created. It stays only if the step has put something there.
+    /// The home folder of a user that playbook created. The folder stays in the image only if the
+    /// step put something there.
     pub home: Option<PathBuf>,
 }
 
 impl Created {
-    /// Returns the new image's id. `base` is the container's own, and `ours` must not stay. This has the
-    /// engine hand out the whole image, so `add_layer` is better where the changes are known.
+    /// Commits the container without the `excluded` paths, and returns the new image's id. `base`
+    /// is the container's image. The engine must export the whole image for this, so `add_layer` is
+    /// cheaper where the changes are known.
     pub async fn commit(
         &self,
         base: &Image,
         commit: &Commit,
-        ours: Traces,
+        excluded: Traces,
         link: &JobLink,
     ) -> Result<String, Failure> {
         let engine = &self.engine;
@@ -61,42 +64,43 @@ impl Created {
             pause: true,
             ..Default::default()
         };
-        let draft = engine.patient().commit_container(options, ContainerConfig::default()).await;
-        let draft = draft.map_err(cannot("save the container"))?.id;
-        let settings = json!(changed(base.settings(), commit, &engine.run));
+        let raw_image =
+            engine.with_long_timeout().commit_container(options, ContainerConfig::default()).await;
+        let raw_image = raw_image.map_err(cannot("save the container"))?.id;
+        let settings = json!(apply_commit(base.settings(), commit, &engine.run));
         let depth = base.layers().len();
-        let remade = async {
-            let saved = Region::spool(engine.patient().export_image(&draft)).await?;
-            let (config, below, top) =
-                blocking(move || remake(&saved, depth, &settings, &ours)).await?;
-            engine.assemble(&config, below.into_iter().map(Some).collect(), top).await
+        let rewritten = async {
+            let saved = Region::spool(engine.with_long_timeout().export_image(&raw_image)).await?;
+            let ImageParts { config, base_layers, top } =
+                blocking(move || rewrite(&saved, depth, &settings, &excluded)).await?;
+            engine.assemble(&config, base_layers.into_iter().map(Some).collect(), top).await
         };
-        let remade = link.unless_signalled(remade).await;
-        engine.remove_image(&draft, link).await;
-        remade
+        let rewritten = link.unless_signalled(rewritten).await;
+        engine.remove_image(&raw_image, link).await;
+        rewritten
     }
 
-    /// Like `commit`, for a container that is no step's, and whose own settings are to stay.
+    /// Commits a container that belongs to no step, and keeps the container's settings.
     pub async fn save(&self, name: &str, link: &JobLink) -> Result<String, Failure> {
         let inspected = self.inspect().await?;
         let base = self.engine.present(&inspected.image).await?;
-        let own = inspected.config;
+        let config = inspected.config;
         let variable = |pair: &String| {
             pair.split_once('=').map(|(name, value)| (name.into(), Some(value.into())))
         };
         let commit = Commit {
             image: name.into(),
-            cmd: own.cmd,
-            entrypoint: own.entrypoint,
-            env: own.env.iter().filter_map(variable).collect(),
-            labels: own
+            cmd: config.cmd,
+            entrypoint: config.entrypoint,
+            env: config.env.iter().filter_map(variable).collect(),
+            labels: config
                 .labels
                 .into_iter()
                 .filter(|(name, _)| !name.starts_with("playbook."))
                 .collect(),
-            expose: own.exposed_ports.into_keys().collect(),
-            user: own.user,
-            workdir: own.working_dir,
+            expose: config.exposed_ports.into_keys().collect(),
+            user: config.user,
+            workdir: config.working_dir,
         };
         let mounted = inspected.mounts.into_iter().map(|mount| mount.destination);
         self.commit(
@@ -110,21 +114,22 @@ impl Created {
 }
 
 impl Engine {
-    /// Returns the id of an image of one layer, with the same files and configuration. The same
+    /// Returns the id of a one-layer image with the files and configuration of `image`. The same
     /// image always gives the same id.
     pub async fn squash(&self, image: &Image, link: &JobLink) -> Result<String, Failure> {
         let mut resources = Resources::new(self)?;
         let squashed = async {
             let container = resources.container(Spec::idle(image), link).await?;
             link.unless_signalled(async {
-                let files = Region::spool(self.patient().export_container(&container.id)).await?;
+                let files =
+                    Region::spool(self.with_long_timeout().export_container(&container.id)).await?;
                 let (layer, diff_id) = blocking(move || {
                     // The engine has touched /etc, whose entry would differ each time.
-                    let members = files
-                        .members()?
+                    let entries = files
+                        .entries()?
                         .into_iter()
-                        .filter(|member| !member.is_plain || member.path != Path::new("/etc"));
-                    let layer = Layer::of(members.filter(|member| !is_the_engines(member)));
+                        .filter(|entry| !entry.is_plain || entry.path != Path::new("/etc"));
+                    let layer = Layer::of(entries.filter(|entry| !is_engine_file(entry)));
                     layer.diff_id().map(|diff_id| (layer, diff_id))
                 })
                 .await?;
@@ -141,14 +146,21 @@ impl Engine {
     }
 }
 
-fn is_the_engines(member: &Member) -> bool {
-    member.data.length == 0 && OF_THE_ENGINE.iter().any(|path| member.path == Path::new(path))
+fn is_engine_file(entry: &TarEntry) -> bool {
+    entry.data.length == 0 && ENGINE_PATHS.iter().any(|path| entry.path == Path::new(path))
 }
 
-pub(super) fn changed(mut settings: ImageConfig, commit: &Commit, run: &RunContext) -> ImageConfig {
+/// Returns the base image's `settings`, overridden by those of `commit`.
+pub(super) fn apply_commit(
+    mut settings: ImageConfig,
+    commit: &Commit,
+    run: &RunContext,
+) -> ImageConfig {
     if let Some(entrypoint) = &commit.entrypoint {
-        // As in a Dockerfile, the command was meant for the old one.
-        (settings.entrypoint, settings.cmd) = (Some(entrypoint.clone()), None);
+        // As in a Dockerfile, a new entrypoint clears the command, which was meant for the old
+        // entrypoint.
+        settings.entrypoint = Some(entrypoint.clone());
+        settings.cmd = None;
     }
     settings.cmd = commit.cmd.clone().or(settings.cmd);
     settings.user = commit.user.clone().or(settings.user);
@@ -168,22 +180,28 @@ pub(super) fn changed(mut settings: ImageConfig, commit: &Commit, run: &RunConte
     settings
 }
 
-/// Of the archive of a committed image whose base has `depth` layers: the configuration, those
-/// layers, and the new one.
-fn remake(
+/// The parts from which `Engine::assemble` loads an image.
+struct ImageParts {
+    config: Value,
+    base_layers: Vec<Region>,
+    top: Layer,
+}
+
+/// Rewrites the archive of a committed image whose base has `depth` layers.
+fn rewrite(
     saved: &Region,
     depth: usize,
     settings: &Value,
-    ours: &Traces,
-) -> io::Result<(Value, Vec<Region>, Layer)> {
-    let members = saved.members()?;
+    excluded: &Traces,
+) -> io::Result<ImageParts> {
+    let entries = saved.entries()?;
     let find = |name: &Value| {
-        let at = |path: PathBuf| members.iter().find(|member| member.path == path);
-        let member = at(from_root(name.as_str()?.as_ref()))?;
+        let at = |path: PathBuf| entries.iter().find(|entry| entry.path == path);
+        let entry = at(from_root(name.as_str()?.as_ref()))?;
         // A layer that occurs twice is a link the second time.
         let linked =
-            member.link.as_ref().and_then(|link| at(from_root(&member.path.with_file_name(link))));
-        Some(linked.unwrap_or(member).data.clone())
+            entry.link.as_ref().and_then(|link| at(from_root(&entry.path.with_file_name(link))));
+        Some(linked.unwrap_or(entry).data.clone())
     };
     let file = |name: &Value| {
         find(name).ok_or_else(|| io::Error::other(format!("the engine's archive lacks {name}")))
@@ -191,11 +209,13 @@ fn remake(
     let manifest: Value = serde_json::from_reader(file(&"manifest.json".into())?)?;
     let old: Value = serde_json::from_reader(file(&manifest[0]["Config"])?)?;
     let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
-    let mut below =
+    let mut base_layers =
         list(&manifest[0]["Layers"]).iter().map(file).collect::<io::Result<Vec<_>>>()?;
-    let changes =
-        below.split_off(depth.min(below.len())).pop().map(|layer| layer.unzipped()?.members());
-    let top = Layer::of(without(changes.transpose()?.unwrap_or_default(), ours));
+    let changes = base_layers
+        .split_off(depth.min(base_layers.len()))
+        .pop()
+        .map(|layer| layer.unzipped()?.entries());
+    let top = Layer::of(without_excluded(changes.transpose()?.unwrap_or_default(), excluded));
 
     let mut diff_ids = list(&old["rootfs"]["diff_ids"]);
     diff_ids.truncate(depth);
@@ -205,7 +225,7 @@ fn remake(
     history.push(json!({"created": old["created"]}));
     let mut config =
         json!({"config": settings, "rootfs": {"type": "layers", "diff_ids": diff_ids}});
-    // An image may have no history, and then a part of one would not fit its layers.
+    // A base image may have no history, and a partial history would not match the layers.
     if history.iter().filter(|entry| entry["empty_layer"] != true).count() == diff_ids.len() {
         config["history"] = history.into();
     }
@@ -214,41 +234,46 @@ fn remake(
     {
         config[key] = old[key].clone();
     }
-    Ok((config, below, top))
+    Ok(ImageParts { config, base_layers, top })
 }
 
-/// Also without the folders that are there only to hold what is dropped.
-pub(super) fn without(changes: Vec<Member>, ours: &Traces) -> impl Iterator<Item = Member> {
-    let is_ours = |member: &Member| {
-        is_the_engines(member) || ours.paths.iter().any(|path| member.path.starts_with(path))
+/// Returns `changes` without the engine's files and the `excluded` paths, and without the folders
+/// that exist only to hold them.
+pub(super) fn without_excluded(
+    changes: Vec<TarEntry>,
+    excluded: &Traces,
+) -> impl Iterator<Item = TarEntry> {
+    let is_excluded = |entry: &TarEntry| {
+        is_engine_file(entry) || excluded.paths.iter().any(|path| entry.path.starts_with(path))
     };
-    let (dropped, mut kept): (Vec<_>, Vec<_>) = changes.into_iter().partition(is_ours);
-    let above = |members: &mut dyn Iterator<Item = &Member>| -> HashSet<PathBuf> {
-        members.flat_map(|member| member.path.ancestors().skip(1)).map(Into::into).collect()
+    let (dropped, mut kept): (Vec<_>, Vec<_>) = changes.into_iter().partition(is_excluded);
+    let parents = |entries: &mut dyn Iterator<Item = &TarEntry>| -> HashSet<PathBuf> {
+        entries.flat_map(|entry| entry.path.ancestors().skip(1)).map(Into::into).collect()
     };
-    let mut holders = above(&mut dropped.iter());
-    for changed in
-        kept.iter().filter(|member| !member.is_plain && Some(&member.path) != ours.home.as_ref())
+    let mut holder_folders = parents(&mut dropped.iter());
+    for entry in
+        kept.iter().filter(|entry| !entry.is_plain && Some(&entry.path) != excluded.home.as_ref())
     {
-        holders.remove(&changed.path);
+        holder_folders.remove(&entry.path);
     }
-    // Some storage drivers mark every new folder as one that hides what is below it.
-    let is_filler = |member: &Member| {
-        let is_marker = member
-            .path
-            .file_name()
-            .is_some_and(|name| name == ".wh..wh..opq" || name == ".wh..opq");
-        holders.contains(if is_marker {
-            member.path.parent().unwrap_or(&member.path)
+    // Some storage drivers mark every new folder as opaque, to hide what lower layers have there.
+    let is_filler = |entry: &TarEntry| {
+        let is_marker =
+            entry.path.file_name().is_some_and(|name| name == ".wh..wh..opq" || name == ".wh..opq");
+        holder_folders.contains(if is_marker {
+            entry.path.parent().unwrap_or(&entry.path)
         } else {
-            &member.path
+            &entry.path
         })
     };
-    let needed = above(&mut kept.iter().filter(|member| !is_filler(member)));
-    kept.retain(|member| {
-        let folder =
-            if holders.contains(&member.path) { Some(&*member.path) } else { member.path.parent() };
-        !is_filler(member) || folder.is_some_and(|folder| needed.contains(folder))
+    let needed = parents(&mut kept.iter().filter(|entry| !is_filler(entry)));
+    kept.retain(|entry| {
+        let folder = if holder_folders.contains(&entry.path) {
+            Some(&*entry.path)
+        } else {
+            entry.path.parent()
+        };
+        !is_filler(entry) || folder.is_some_and(|folder| needed.contains(folder))
     });
     kept.into_iter()
 }

@@ -1,4 +1,4 @@
-//! A container that exists: starting it, and asking how it is.
+//! Starts and stops an existing container, runs commands in it, and inspects its state.
 
 use std::io;
 use std::time::Duration;
@@ -15,23 +15,25 @@ use super::causes::{StartCause, is_not_running};
 use super::engine::{cannot, is_not_found, reason};
 use super::{Engine, Image, replies};
 
-/// How long a container gets to stop, once its output has ended or it has been asked to.
+/// How long a container has to exit, after its output ends or after a request to stop.
 const STOP_SECONDS: u8 = 10;
 
+/// A container that exists on an engine. Dropping the handle does not remove the container.
 #[derive(Clone)]
 pub struct Created {
     pub(super) engine: Engine,
     pub id: String,
 }
 
+/// The state of a container's health check.
 pub enum Health {
     Healthy,
-    /// With what its last check printed.
+    /// The check has not passed. Holds the output of the last check.
     NotYet(String),
     NoCheck,
 }
 
-/// Why a container no longer answers. The text completes "the container ...".
+/// Why a container stopped responding. The text completes "the container ...".
 #[derive(Debug, thiserror::Error)]
 pub enum ContainerEnd {
     #[error("stopped with exit code {0}")]
@@ -49,9 +51,10 @@ pub enum ContainerEnd {
 }
 
 impl Created {
+    /// Starts the container, and returns its attached streams.
     pub async fn start(&self, with_stdin: bool) -> Result<Pipes, Failure> {
         let docker = &self.engine.docker;
-        // Attached first, so that none of its output is lost.
+        // Attaching before the start ensures that no output is lost.
         let options = AttachContainerOptions {
             stream: true,
             stdin: with_stdin,
@@ -75,16 +78,17 @@ impl Created {
         Ok(Pipes { input: attached.input, output: output.boxed() })
     }
 
+    /// Whether the container was created from `image`, and has never been started.
     pub async fn is_unstarted_of(&self, image: &Image) -> bool {
         self.inspect()
             .await
             .is_ok_and(|found| found.image == image.id && found.state.status == "created")
     }
 
-    /// Waits for its end.
+    /// Waits for the container to exit, and returns its exit code.
     pub async fn exit_code(&self) -> Result<i64, Failure> {
-        // A code above 0 comes as an error, and any other error shows below.
-        let _ = self.engine.patient().wait_container(&self.id, None).next().await;
+        // bollard returns a nonzero exit code as an error. The inspection shows any real error.
+        let _ = self.engine.with_long_timeout().wait_container(&self.id, None).next().await;
         let state = self.inspect().await?.state;
         state
             .exit_code
@@ -92,12 +96,13 @@ impl Created {
             .ok_or_else(|| Failure::system("the engine has lost track of the container"))
     }
 
-    /// Gives it time to end by itself.
+    /// Stops the container, which has `STOP_SECONDS` to exit before it is killed.
     pub async fn stop(&self) {
         let options = StopContainerOptions { t: Some(STOP_SECONDS.into()), signal: None };
         let _ = self.engine.docker.stop_container(&self.id, Some(options)).await;
     }
 
+    /// Connects the container to `network` under the name `alias`.
     pub async fn join(&self, network: &str, alias: &str) -> Result<(), Failure> {
         let endpoint = EndpointSettings { aliases: Some(vec![alias.into()]), ..Default::default() };
         let request =
@@ -109,14 +114,14 @@ impl Created {
             .map_err(cannot(&format!("join the network {network}")))
     }
 
-    /// Such as "80/tcp at 0.0.0.0:8080".
+    /// Describes each published port, as in "80/tcp at 0.0.0.0:8080".
     pub async fn published(&self) -> Vec<String> {
         let ports = self.inspect().await.unwrap_or_default().network_settings.ports;
         let mut published: Vec<_> = ports
             .into_iter()
-            .filter_map(|(inside, bindings)| {
+            .filter_map(|(container_port, bindings)| {
                 let first = bindings.first()?;
-                Some(format!("{inside} at {}:{}", first.host_ip, first.host_port))
+                Some(format!("{container_port} at {}:{}", first.host_ip, first.host_port))
             })
             .collect();
         published.sort();
@@ -132,7 +137,8 @@ impl Created {
         })
     }
 
-    /// Runs a command in it. Returns whether that succeeded, and the end of what it printed.
+    /// Runs `command` in the container. Returns whether the command succeeded, and the last chunk
+    /// of its output.
     pub async fn exec(&self, command: &[String]) -> Result<(bool, String), Failure> {
         let docker = &self.engine.docker;
         let run = async {
@@ -143,18 +149,18 @@ impl Created {
                 ..Default::default()
             };
             let id = docker.create_exec(&self.id, config).await?.id;
-            let mut last = String::new();
+            let mut last_output = String::new();
             if let StartExecResults::Attached { mut output, .. } =
                 docker.start_exec(&id, None).await?
             {
                 while let Some(frame) = output.try_next().await? {
-                    last = frame.to_string();
+                    last_output = frame.to_string();
                 }
             }
             loop {
                 let exec = docker.inspect_exec(&id).await?;
                 if exec.running != Some(true) {
-                    return Ok((exec.exit_code == Some(0), last));
+                    return Ok((exec.exit_code == Some(0), last_output));
                 }
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
@@ -162,12 +168,12 @@ impl Created {
         run.await.map_err(exec_failure)
     }
 
-    /// Why the container is no longer there to answer.
+    /// Finds out why the container stopped responding, after a short wait for it to exit.
     pub async fn fate(&self) -> ContainerEnd {
         let docker = &self.engine.docker;
-        let patience = Duration::from_secs(STOP_SECONDS.into());
-        let _ = tokio::time::timeout(patience, docker.wait_container(&self.id, None).next()).await;
-        let Ok(inspected) = tokio::time::timeout(patience, self.engine.inspect(&self.id)).await
+        let timeout = Duration::from_secs(STOP_SECONDS.into());
+        let _ = tokio::time::timeout(timeout, docker.wait_container(&self.id, None).next()).await;
+        let Ok(inspected) = tokio::time::timeout(timeout, self.engine.inspect(&self.id)).await
         else {
             return ContainerEnd::EngineSilent;
         };
@@ -181,13 +187,13 @@ impl Created {
         }
     }
 
-    pub(super) async fn inspect(&self) -> Result<replies::Container, Failure> {
+    pub(super) async fn inspect(&self) -> Result<replies::ContainerDetails, Failure> {
         self.engine.inspect(&self.id).await.map_err(cannot("inspect the container"))
     }
 }
 
 impl Engine {
-    /// By its name or id.
+    /// Finds a container by its name or id.
     pub async fn container(&self, name: &str) -> Result<Created, Failure> {
         let inspected = self.inspect(name).await;
         let id = inspected.map_err(cannot(&format!("find the container {name}")))?.id;
@@ -201,7 +207,7 @@ impl Engine {
         }
     }
 
-    /// The binds and volumes of any container.
+    /// Returns the bind mounts and volumes of `container`, which need not be playbook's.
     pub async fn mounts_of(&self, container: &str) -> Result<Vec<Mount>, Failure> {
         let inspected = self.inspect(container).await;
         let inspected = inspected.map_err(cannot(&format!("take the volumes of {container}")))?;

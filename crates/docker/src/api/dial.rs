@@ -1,4 +1,4 @@
-//! A connection of our own to the engine, for what bollard has no way to do.
+//! Opens raw connections to an engine, for what bollard cannot do.
 
 use std::io;
 use std::path::PathBuf;
@@ -17,21 +17,23 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::process::Child;
 
-use super::address::{Address, Security};
+use super::address::{Address, TlsOptions};
 use super::ssh;
 
+/// How to open a connection to an engine.
 pub enum Dialer {
     Unix(PathBuf),
     Ssh { arguments: Vec<String>, run: RunContext },
     Tcp { host: String, port: u16, tls: Option<Tls> },
 }
 
+/// A byte stream in both directions.
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 impl Dialer {
-    pub fn new(Address { url, security }: &Address, run: &RunContext) -> anyhow::Result<Self> {
+    pub fn new(Address { url, tls: options }: &Address, run: &RunContext) -> anyhow::Result<Self> {
         let scheme = match url.split_once("://") {
             Some(("unix", path)) => return Ok(Self::Unix(path.into())),
             Some(("ssh", _)) => {
@@ -40,25 +42,26 @@ impl Dialer {
             Some((scheme @ ("tcp" | "http" | "https"), _)) => scheme,
             _ => bail!("an address starts with unix://, tcp:// or ssh://"),
         };
-        let settings = |Security { folder, verifies }: &Security| {
+        let settings = |TlsOptions { folder, verifies }: &TlsOptions| {
             if !verifies {
                 tracing::warn!("The certificate of {url} is not verified");
             }
             tls::settings(folder.as_deref(), *verifies)
         };
-        let tls = security.as_ref().filter(|_| scheme != "http").map(settings).transpose()?;
+        let tls = options.as_ref().filter(|_| scheme != "http").map(settings).transpose()?;
         let uri: Uri = url.parse()?;
         let host = uri.host().context("its address names no host")?.into();
-        let usual_port = match (scheme, &tls) {
+        let default_port = match (scheme, &tls) {
             ("http", _) => 80,
             ("https", _) => 443,
             (_, None) => 2375,
             (_, Some(_)) => 2376,
         };
-        Ok(Self::Tcp { host, port: uri.port_u16().unwrap_or(usual_port), tls })
+        Ok(Self::Tcp { host, port: uri.port_u16().unwrap_or(default_port), tls })
     }
 
-    /// With the `ssh` that carries it, if one does. `protocols` are offered in a TLS handshake.
+    /// Opens a connection, and returns it with the `ssh` process that carries it, if any.
+    /// `protocols` are offered in a TLS handshake.
     pub async fn dial(&self, protocols: &[&str]) -> io::Result<(Box<dyn Duplex>, Option<Child>)> {
         Ok(match self {
             Self::Unix(path) => (Box::new(UnixStream::connect(path).await?), None),
@@ -70,8 +73,9 @@ impl Dialer {
                 let stream = TcpStream::connect((bare(host), *port)).await?;
                 stream.set_nodelay(true)?;
                 match tls {
-                    Some(own) => {
-                        let mut config = tls::configure(None, own).map_err(io::Error::other)?;
+                    Some(settings) => {
+                        let mut config =
+                            tls::configure(None, settings).map_err(io::Error::other)?;
                         config.alpn_protocols =
                             protocols.iter().map(|name| (*name).into()).collect();
                         (Box::new(tls::handshake(config, bare(host), stream).await?), None)
@@ -82,7 +86,7 @@ impl Dialer {
         })
     }
 
-    /// A proxy before the engine may go by it.
+    /// Returns the `Host` header, by which a proxy in front of the engine may route.
     pub fn host_header(&self) -> HeaderValue {
         let named = if let Self::Tcp { host, port, .. } = self {
             format!("{host}:{port}").parse().ok()

@@ -1,4 +1,4 @@
-//! Reaching the engine, and knowing what kind it is.
+//! Connects to an engine, agrees on an API version, and detects the engine's features.
 
 use std::io;
 use std::sync::Arc;
@@ -19,82 +19,90 @@ use super::dial::Dialer;
 use super::replies::Info;
 use super::transport::Transport;
 
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
-const HEARTBEAT: Duration = Duration::from_secs(10);
+const PING_TIMEOUT: Duration = Duration::from_secs(20);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(10);
 
-/// For the headers of any answer. A busy engine can take that long to create a container.
+/// How long to wait for the headers of any response. A busy engine can take this long to create a
+/// container.
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_mins(2);
 
-/// Docker 20.10's.
-const OLDEST: ClientVersion = ClientVersion { major_version: 1, minor_version: 41 };
+/// The oldest supported API version, which is Docker 20.10's.
+const OLDEST_API_VERSION: ClientVersion = ClientVersion { major_version: 1, minor_version: 41 };
 
+/// A client of one Docker or Podman daemon. Clones share their connections.
 #[derive(Clone)]
 pub struct Engine {
     /// The run that has connected to the engine.
     pub(crate) run: RunContext,
     pub(super) docker: Docker,
     pub address: Arc<str>,
-    /// Its major and minor version, if it is Podman.
+    /// Podman's major and minor version, or `None` if the engine is not Podman.
     pub podman: Option<(usize, usize)>,
     info: Arc<OnceCell<Info>>,
-    /// The version of the API that we speak with it.
+    /// The API version that playbook uses with this engine.
     pub(super) version: ClientVersion,
     pub(super) transport: Arc<Transport>,
 }
 
 impl Engine {
-    /// `host` is the playbook's, if it names one.
+    /// Connects to the engine at `host`, or without `host` to the engine that the Docker CLI would
+    /// use.
     pub async fn connect(host: Option<&str>, run: &RunContext) -> Result<Self, Failure> {
         let address = Address::find(host, run)
             .map_err(|error| Failure::system(format!("cannot tell where Docker is: {error:#}")))?;
         let url = &address.url;
-        let (docker, transport, about) = greet(&address, run).await.map_err(|error| {
-            let cause = error.root_cause();
-            let errno = cause.downcast_ref().and_then(io::Error::raw_os_error).map(Errno::from_raw);
-            let hint = if errno == Some(Errno::EACCES) && url.starts_with("unix") {
-                "add your user to the `docker` group, or pass --no-docker to run the step here"
-            } else {
-                "start Docker, set DOCKER_HOST to where it runs, or pass --no-docker to run the step here"
-            };
-            Failure::system(format!("no Docker engine answers at {url}: {cause}")).hint(hint)
-        })?;
-        let version = agree(&about, run).map_err(|error| {
+        let (docker, transport, engine_version) =
+            open_client(&address, run).await.map_err(|error| {
+                let cause = error.root_cause();
+                let errno =
+                    cause.downcast_ref().and_then(io::Error::raw_os_error).map(Errno::from_raw);
+                let hint = if errno == Some(Errno::EACCES) && url.starts_with("unix") {
+                    "add your user to the `docker` group, or pass --no-docker to run the step here"
+                } else {
+                    "start Docker, set DOCKER_HOST to where it runs, \
+                or pass --no-docker to run the step here"
+                };
+                Failure::system(format!("no Docker engine answers at {url}: {cause}")).hint(hint)
+            })?;
+        let version = negotiate_version(&engine_version, run).map_err(|error| {
             Failure::system(format!("the engine at {url} cannot be used: {error}")).hint(
                 "playbook needs an engine for Linux containers: Docker 20.10 or later, or Podman",
             )
         })?;
-        let podman = about.components.iter().flatten().find(|part| part.name.contains("Podman"));
+        let podman =
+            engine_version.components.iter().flatten().find(|part| part.name.contains("Podman"));
         Ok(Self {
             run: run.clone(),
-            docker: docker.with_request_modifier(move |request| correct(request, version)),
+            docker: docker.with_request_modifier(move |request| fix_request(request, version)),
             address: url.as_str().into(),
-            podman: podman.map(|part| two_numbers(&part.version).unwrap_or_default()),
+            podman: podman.map(|part| major_and_minor(&part.version).unwrap_or_default()),
             info: Arc::default(),
             version,
             transport,
         })
     }
 
-    /// For requests that are answered only once much has been copied.
-    pub(super) fn patient(&self) -> Docker {
+    /// Returns a client for requests that the engine answers only after copying much data.
+    pub(super) fn with_long_timeout(&self) -> Docker {
         self.docker.clone().with_timeout(Duration::from_hours(24))
     }
 
-    /// Its requests have `query` in place of the one that bollard makes.
+    /// Returns a client whose requests have `query` in place of the query that bollard builds.
     pub(super) fn with_query(&self, query: String) -> Docker {
         let version = self.version;
-        self.patient().with_request_modifier(move |mut request| {
+        self.with_long_timeout().with_request_modifier(move |mut request| {
             let whole = request.uri().to_string();
             if let Ok(uri) =
                 format!("{}?{query}", whole.split('?').next().unwrap_or_default()).parse()
             {
                 *request.uri_mut() = uri;
             }
-            correct(request, version)
+            fix_request(request, version)
         })
     }
 
-    /// Asked for only when needed, since it takes an engine tens of milliseconds.
+    /// Returns the engine's `/info`. The request is made on first use, since it takes tens of
+    /// milliseconds.
     pub(super) async fn info(&self) -> Result<&Info, Failure> {
         self.info
             .get_or_try_init(|| self.get("/info", &[]))
@@ -102,13 +110,13 @@ impl Engine {
             .map_err(cannot("describe itself"))
     }
 
-    /// Whether it is Docker, and speaks at least the version `1.minor` of the API with us.
+    /// Whether the engine is Docker, and the agreed API version is at least `1.minor`.
     pub(super) fn is_docker_since(&self, minor: usize) -> bool {
         self.podman.is_none()
             && self.version >= ClientVersion { major_version: 1, minor_version: minor }
     }
 
-    /// Whether root in its containers is the user who started it.
+    /// Whether root in the engine's containers is the user who started the engine.
     pub async fn is_rootless(&self) -> Result<bool, Failure> {
         Ok(self
             .info()
@@ -118,7 +126,7 @@ impl Engine {
             .any(|option| option.contains("name=rootless")))
     }
 
-    /// Whether the network that it calls `host` is a namespace or a virtual machine of its own.
+    /// Whether the engine's `host` network is a separate namespace or a virtual machine's network.
     pub async fn has_own_host_network(&self) -> Result<bool, Failure> {
         let is_desktop = self.info().await?.operating_system.contains("Docker Desktop");
         Ok(is_desktop || self.podman.is_none() && self.is_rootless().await?)
@@ -134,14 +142,18 @@ impl Engine {
             .any(|word| word.starts_with("io.containerd.snapshotter")))
     }
 
-    /// Whether it is set to reach `registry` without valid TLS. Loopback has rules of its own.
+    /// Whether the engine is configured to reach `registry` without valid TLS. Loopback addresses
+    /// do not count, since they have rules of their own.
     pub async fn is_insecure(&self, registry: &str) -> Result<bool, Failure> {
-        let known = &self.info().await?.registry_config;
-        if let Some(named) = known.named.get(registry) {
+        let registries = &self.info().await?.registry_config;
+        if let Some(named) = registries.named.get(registry) {
             return Ok(named.secure == Some(false));
         }
-        let networks: Vec<ipnet::IpNet> =
-            known.insecure_networks.iter().filter_map(|network| network.parse().ok()).collect();
+        let networks: Vec<ipnet::IpNet> = registries
+            .insecure_networks
+            .iter()
+            .filter_map(|network| network.parse().ok())
+            .collect();
         let with_port =
             if registry.contains(':') { registry.into() } else { format!("{registry}:443") };
         let mut addresses = tokio::net::lookup_host(with_port)
@@ -154,29 +166,33 @@ impl Engine {
         }))
     }
 
-    /// What the Docker CLI would give its containers and builds, from `proxies` of its configuration.
+    /// Returns the proxy variables that the Docker CLI would give containers and builds, from
+    /// `proxies` in the CLI's configuration.
     pub fn proxy_variables(&self) -> Vec<(String, String)> {
         CliConfig::read(&self.run).unwrap_or_default().proxy_variables(&self.address)
     }
 
-    /// Resolves once the engine has stopped answering, which a connection does not always show.
+    /// Resolves once the engine misses two heartbeats in a row. An open connection does not always
+    /// show that an engine has hung.
     pub async fn silence(&self) -> Failure {
         let mut missed = 0;
         while missed < 2 {
-            tokio::time::sleep(HEARTBEAT).await;
-            let answer = tokio::time::timeout(ANSWER_TIMEOUT, self.docker.ping()).await;
-            missed = if matches!(answer, Ok(Ok(_))) { 0 } else { missed + 1 };
+            tokio::time::sleep(HEARTBEAT_INTERVAL).await;
+            let reply = tokio::time::timeout(PING_TIMEOUT, self.docker.ping()).await;
+            missed = if matches!(reply, Ok(Ok(_))) { 0 } else { missed + 1 };
         }
         Failure::system(format!("the engine at {} has stopped answering", self.address))
             .hint("once it is back, `playbook clean` removes what is left")
     }
 }
 
-async fn greet(
+async fn open_client(
     address: &Address,
     run: &RunContext,
 ) -> anyhow::Result<(Docker, Arc<Transport>, SystemVersion)> {
-    let (url, seconds, version) = (&address.url, REQUEST_TIMEOUT.as_secs(), API_DEFAULT_VERSION);
+    let url = &address.url;
+    let seconds = REQUEST_TIMEOUT.as_secs();
+    let version = API_DEFAULT_VERSION;
     let transport = Transport::new(Dialer::new(address, run)?);
     let docker = match &transport.dialer {
         Dialer::Unix(_) => match Docker::connect_with_unix(url, seconds, version) {
@@ -188,35 +204,42 @@ async fn greet(
         }
         _ => transport.for_bollard(seconds, version)?,
     };
-    let about = tokio::time::timeout(ANSWER_TIMEOUT, docker.version()).await;
-    Ok((docker, transport, about.ok().context("it accepts a connection, and then stays silent")??))
+    let engine_version = tokio::time::timeout(PING_TIMEOUT, docker.version()).await;
+    Ok((
+        docker,
+        transport,
+        engine_version.ok().context("it accepts a connection, and then stays silent")??,
+    ))
 }
 
-fn two_numbers(version: &str) -> Option<(usize, usize)> {
+fn major_and_minor(version: &str) -> Option<(usize, usize)> {
     let mut numbers = version.split('.').map(str::parse);
     Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
 }
 
-/// The newest version of the API that both sides speak.
-fn agree(about: &SystemVersion, run: &RunContext) -> anyhow::Result<ClientVersion> {
+/// Returns the newest API version that both sides support.
+fn negotiate_version(
+    engine_version: &SystemVersion,
+    run: &RunContext,
+) -> anyhow::Result<ClientVersion> {
     let read = |text: Option<&str>| {
-        text.and_then(two_numbers)
+        text.and_then(major_and_minor)
             .map(|(major_version, minor_version)| ClientVersion { major_version, minor_version })
     };
-    let system = about.os.as_deref().unwrap_or("linux");
+    let system = engine_version.os.as_deref().unwrap_or("linux");
     ensure!(system == "linux", "it runs {system} containers");
-    let newest = read(about.api_version.as_deref()).context("it gives no API version")?;
-    ensure!(newest >= OLDEST, "its API version, {newest}, is too old");
+    let newest = read(engine_version.api_version.as_deref()).context("it gives no API version")?;
+    ensure!(newest >= OLDEST_API_VERSION, "its API version, {newest}, is too old");
     let pinned = read(run.var("DOCKER_API_VERSION").as_deref());
     let common = if newest < *API_DEFAULT_VERSION { newest } else { *API_DEFAULT_VERSION };
-    // An engine that has dropped our version still knows all the fields that we send.
-    let oldest = read(about.min_api_version.as_deref()).filter(|oldest| *oldest > common);
+    // An engine that has dropped bollard's version still knows all the fields that are sent.
+    let oldest = read(engine_version.min_api_version.as_deref()).filter(|oldest| *oldest > common);
     Ok(pinned.or(oldest).unwrap_or(common))
 }
 
-/// Mends two faults of bollard 0.21. It drops the version from the path. And it sends credentials
-/// in the wrong base64 alphabet, so that the engine ignores some passwords.
-fn correct(mut request: BollardRequest, version: ClientVersion) -> BollardRequest {
+/// Works around two bugs of bollard 0.21, which drops the API version from the path, and encodes
+/// credentials in the wrong base64 alphabet, so that the engine ignores some passwords.
+fn fix_request(mut request: BollardRequest, version: ClientVersion) -> BollardRequest {
     let uri = request.uri();
     if let (Some(scheme), Some(host), Some(path)) =
         (uri.scheme(), uri.authority(), uri.path_and_query())
@@ -236,7 +259,7 @@ fn correct(mut request: BollardRequest, version: ClientVersion) -> BollardReques
     request
 }
 
-/// The engine's own words, or else the deepest cause.
+/// Returns the engine's error message, or else the root cause of `error`.
 pub(super) fn reason(error: Error) -> String {
     match error {
         Error::DockerResponseServerError { message: text, .. }
@@ -245,9 +268,9 @@ pub(super) fn reason(error: Error) -> String {
     }
 }
 
-/// For `map_err`, where `doing` completes "Docker cannot ...".
-pub(super) fn cannot(doing: &str) -> impl Fn(Error) -> Failure {
-    move |error| Failure::system(format!("Docker cannot {doing}: {}", reason(error)))
+/// Returns a function for `map_err`. `action` completes "Docker cannot ...".
+pub(super) fn cannot(action: &str) -> impl Fn(Error) -> Failure {
+    move |error| Failure::system(format!("Docker cannot {action}: {}", reason(error)))
 }
 
 pub(super) fn is_not_found(error: &Error) -> bool {

@@ -1,4 +1,4 @@
-//! Files into and out of a container, which need not be running.
+//! Copies files into and out of a container, which need not be running.
 
 use std::fs::File;
 use std::io;
@@ -20,12 +20,13 @@ use super::engine::{cannot, is_not_found};
 pub(super) const CHUNK: usize = 256 << 10;
 const MAX_SMALL_FILE: u64 = 16 << 20;
 
+/// A tar archive that streams to the engine while it is written.
 pub type Archive = tar::Builder<io::BufWriter<SyncIoBridge<DuplexStream>>>;
 
-/// An archive that streams from a thread of its own.
-pub(super) struct Packing<T>(tokio::task::JoinHandle<io::Result<T>>);
+/// The thread that writes an `Archive`.
+pub(super) struct PackingThread<T>(tokio::task::JoinHandle<io::Result<T>>);
 
-impl<T: Send + 'static> Packing<T> {
+impl<T: Send + 'static> PackingThread<T> {
     pub fn start(
         pack: impl FnOnce(&mut Archive) -> io::Result<T> + Send + 'static,
     ) -> (Self, ReaderStream<DuplexStream>) {
@@ -39,7 +40,8 @@ impl<T: Send + 'static> Packing<T> {
         (Self(packing), ReaderStream::with_capacity(reader, CHUNK))
     }
 
-    /// `sent` is how the request went. A file that could not be read is the first cause.
+    /// Waits for the thread. `sent` is the result of the request that carried the archive. An error
+    /// in reading a file takes precedence, since it makes the request fail too.
     pub async fn finish(self, sent: Result<(), Failure>) -> Result<T, Failure> {
         match self.0.await.map_err(io::Error::other)? {
             Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
@@ -48,6 +50,7 @@ impl<T: Send + 'static> Packing<T> {
     }
 }
 
+/// Appends a file that root owns to `archive`.
 pub fn add_file(
     archive: &mut tar::Builder<impl io::Write>,
     target: &str,
@@ -63,27 +66,29 @@ pub fn add_file(
 }
 
 impl Created {
-    /// Unpacks at its root what `pack` adds.
+    /// Unpacks the entries that `pack` adds at the container's root.
     pub async fn upload<T: Send + 'static>(
         &self,
         pack: impl FnOnce(&mut Archive) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Failure> {
-        let (packing, archive) = Packing::start(pack);
+        let (packing, archive) = PackingThread::start(pack);
         packing.finish(self.unpack("/", archive).await).await
     }
 
-    /// Unpacks in the volume at `folder` what `pack` adds below the name that it is given.
+    /// Unpacks entries in the volume at `folder`. `pack` must add them below the name that it
+    /// receives.
     pub async fn upload_to_volume<T: Send + 'static>(
         &self,
         folder: &str,
         pack: impl FnOnce(&mut Archive, &str) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Failure> {
-        // Podman writes to no mount below the place where it unpacks. Docker gives that place no owner.
-        let (place, name) =
+        // Podman writes to no mount below the destination. Docker does not set the owner of the
+        // destination itself.
+        let (destination, name) =
             if self.engine.podman.is_some() { (folder, ".") } else { ("/", folder) };
         let name = name.to_owned();
-        let (packing, archive) = Packing::start(move |archive| pack(archive, &name));
-        packing.finish(self.unpack(place, archive).await).await
+        let (packing, archive) = PackingThread::start(move |archive| pack(archive, &name));
+        packing.finish(self.unpack(destination, archive).await).await
     }
 
     /// Unpacks the archive `file` in `folder`.
@@ -100,19 +105,18 @@ impl Created {
         let options = UploadToContainerOptions { path: folder.into(), ..Default::default() };
         let body = bollard::body_try_stream(archive);
         self.engine
-            .patient()
+            .with_long_timeout()
             .upload_to_container(&self.id, Some(options), body)
             .await
             .map_err(cannot("take the files"))
     }
 
-    /// What `path` leads to, if it is a link.
+    /// Returns the target of `path` if that is a link, and else `path`.
     pub async fn resolve(&self, path: &str) -> String {
         let options = ContainerArchiveInfoOptions { path: path.into() };
-        let about = self.engine.docker.get_container_archive_info(&self.id, Some(options)).await;
-        about
-            .ok()
-            .map(|about| about.link_target)
+        let stat = self.engine.docker.get_container_archive_info(&self.id, Some(options)).await;
+        stat.ok()
+            .map(|stat| stat.link_target)
             .filter(|target| target.starts_with('/'))
             .unwrap_or(path.into())
     }
@@ -127,8 +131,8 @@ impl Created {
         .await
     }
 
-    /// Has `unpack` read the archive of `path`, on a thread of its own. `None` if there is no such
-    /// path.
+    /// Calls `unpack` with the archive of `path`, on a blocking thread. Returns `None` if the
+    /// container has no such path.
     pub async fn download<T: Send + 'static>(
         &self,
         path: &str,
@@ -142,9 +146,11 @@ impl Created {
         let unpacking =
             tokio::task::spawn_blocking(move || unpack(tar::Archive::new(Box::new(reader))));
         let options = DownloadFromContainerOptions { path: path.into() };
-        let received =
-            pass_on(self.engine.docker.download_from_container(&self.id, Some(options)), sender)
-                .await;
+        let received = forward_chunks(
+            self.engine.docker.download_from_container(&self.id, Some(options)),
+            sender,
+        )
+        .await;
         let unpacked = unpacking.await.map_err(io::Error::other)?;
         match received {
             Err(error) if is_not_found(&error) => Ok(None),
@@ -153,7 +159,7 @@ impl Created {
         }
     }
 
-    /// `None` unless `path` is a small, regular file.
+    /// Returns the contents of `path`, or `None` unless `path` is a small, regular file.
     pub async fn read_file(&self, path: &str) -> Result<Option<Vec<u8>>, Failure> {
         let read = self.download(path, |mut archive| {
             let Some(mut entry) = archive.entries()?.next().transpose()? else { return Ok(None) };
@@ -167,7 +173,8 @@ impl Created {
     }
 }
 
-pub(super) async fn pass_on<E>(
+/// Sends the chunks of `from` to `to`, until the stream ends or the receiver is dropped.
+pub(super) async fn forward_chunks<E>(
     from: impl Stream<Item = Result<Bytes, E>>,
     to: mpsc::Sender<Bytes>,
 ) -> Result<(), E> {

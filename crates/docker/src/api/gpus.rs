@@ -1,4 +1,4 @@
-//! Asking an engine for GPUs, in the way that it understands. One that is asked in another way
+//! Requests GPUs in the way that an engine understands. An engine that is asked in another way
 //! would start the step on the CPU.
 
 use bollard::models::DeviceRequest;
@@ -10,52 +10,56 @@ use super::{Engine, Image};
 const NVIDIA: &str = "nvidia";
 const NVIDIA_KIND: &str = "nvidia.com/gpu=";
 const AMD_KIND: &str = "amd.com/gpu=";
-const VISIBLE: &str = "NVIDIA_VISIBLE_DEVICES";
+const VISIBLE_DEVICES: &str = "NVIDIA_VISIBLE_DEVICES";
 
-/// The first Podman whose Docker API passes devices on.
+/// The first version of Podman whose Docker API passes CDI devices on.
 const PODMAN_WITH_CDI: (usize, usize) = (5, 4);
 
 const MIN_SHARED_MEMORY: u64 = 1 << 30;
 
+/// The settings that give a container its GPUs and other CDI devices.
 #[derive(Clone, Default, PartialEq)]
 pub struct GpuRequest {
     pub(super) runtime: Option<String>,
     pub(super) devices: Vec<DeviceRequest>,
+    /// `NVIDIA_VISIBLE_DEVICES` as `K=V`, if NVIDIA's runtime selects the GPUs.
     pub(super) variable: Option<String>,
     /// Data loaders pass tensors through `/dev/shm`, which is 64 MiB by default.
     pub(super) shm_size: Option<u64>,
 }
 
-/// Which cards a container gets.
+/// Which GPUs a container gets.
 #[derive(Debug, PartialEq)]
 pub enum GpuSelection {
     All,
-    /// Any that many, on an engine whose cards we cannot lend.
+    /// A number of GPUs that the engine picks, where playbook cannot reserve them.
     Any(u32),
-    /// Indices, UUIDs or CDI names.
+    /// GPUs by index, UUID or CDI name.
     These(Vec<String>),
-    /// The same, of cards that are known to be AMD's.
+    /// GPUs that are known to be AMD's, by index, UUID or CDI name.
     OfAmd(Vec<String>),
 }
 
 impl Engine {
-    /// `cdi` are the names of other devices.
+    /// Translates `gpus` into settings for this engine. `cdi` names further CDI devices.
     pub async fn gpu_request(
         &self,
-        cards: Option<GpuSelection>,
+        gpus: Option<GpuSelection>,
         runtime: Option<&str>,
         cdi: Vec<String>,
         image: &Image,
     ) -> Result<GpuRequest, Failure> {
-        let cards = cards.or_else(|| (runtime == Some(NVIDIA)).then(|| chosen_by(image)));
-        let mut request = match cards {
-            Some(cards) => translate(cards, runtime, self.info().await?, self.podman.is_some()),
+        let gpus = gpus.or_else(|| (runtime == Some(NVIDIA)).then(|| selected_by_image(image)));
+        let mut request = match gpus {
+            Some(gpus) => translate(gpus, runtime, self.info().await?, self.podman.is_some()),
             None => GpuRequest { runtime: runtime.map(Into::into), ..GpuRequest::default() },
         };
         if cdi.iter().any(|name| Device::names_a_gpu(name)) {
             request.shm_size = Some(shared_memory(self.info().await?));
         }
-        request.devices.extend((!cdi.is_empty()).then(|| by_cdi(cdi)));
+        if !cdi.is_empty() {
+            request.devices.push(cdi_request(cdi));
+        }
         if !request.devices.is_empty()
             && self.podman.is_some_and(|version| version < PODMAN_WITH_CDI)
         {
@@ -72,15 +76,15 @@ fn shared_memory(info: &Info) -> u64 {
     MIN_SHARED_MEMORY.max(info.mem_total / 2)
 }
 
-fn chosen_by(image: &Image) -> GpuSelection {
-    match image.variable(VISIBLE) {
+fn selected_by_image(image: &Image) -> GpuSelection {
+    match image.variable(VISIBLE_DEVICES) {
         None | Some("" | "all" | "void" | "none") => GpuSelection::All,
         Some(ids) => GpuSelection::These(ids.split(',').map(Into::into).collect()),
     }
 }
 
 fn translate(
-    cards: GpuSelection,
+    gpus: GpuSelection,
     runtime: Option<&str>,
     info: &Info,
     is_podman: bool,
@@ -90,7 +94,7 @@ fn translate(
         shm_size: Some(shared_memory(info)),
         ..GpuRequest::default()
     };
-    let ids = match &cards {
+    let ids = match &gpus {
         GpuSelection::All => vec!["all".to_owned()],
         GpuSelection::Any(count) => (0..*count).map(|index| index.to_string()).collect(),
         GpuSelection::These(ids) | GpuSelection::OfAmd(ids) => ids.clone(),
@@ -98,7 +102,7 @@ fn translate(
     let has_runtime = info.runtimes.contains_key(NVIDIA);
     let discovered =
         |name: &String| info.discovered_devices.iter().any(|device| device.id == *name);
-    let is_amd = matches!(cards, GpuSelection::OfAmd(_))
+    let is_amd = matches!(gpus, GpuSelection::OfAmd(_))
         || !discovered(&format!("{NVIDIA_KIND}all")) && discovered(&format!("{AMD_KIND}all"));
     let kind = if is_amd { AMD_KIND } else { NVIDIA_KIND };
     let cdi_names: Vec<_> = ids
@@ -108,13 +112,13 @@ fn translate(
     let only_cdi = is_podman || ids.iter().any(|id| id.contains('='));
 
     if runtime == Some(NVIDIA) && has_runtime && !only_cdi {
-        // The one way that a Jetson takes.
+        // A Jetson supports only this way.
         request.runtime = Some(NVIDIA.into());
-        request.variable = Some(format!("{VISIBLE}={}", ids.join(",")));
+        request.variable = Some(format!("{VISIBLE_DEVICES}={}", ids.join(",")));
     } else if only_cdi || cdi_names.iter().all(discovered) {
-        request.devices.push(by_cdi(cdi_names));
+        request.devices.push(cdi_request(cdi_names));
     } else {
-        let (count, device_ids) = match cards {
+        let (count, device_ids) = match gpus {
             GpuSelection::All => (Some(-1), None),
             GpuSelection::Any(count) => (Some(count.into()), None),
             GpuSelection::These(ids) | GpuSelection::OfAmd(ids) => (None, Some(ids)),
@@ -132,6 +136,6 @@ fn translate(
     request
 }
 
-fn by_cdi(names: Vec<String>) -> DeviceRequest {
+fn cdi_request(names: Vec<String>) -> DeviceRequest {
     DeviceRequest { driver: Some("cdi".into()), device_ids: Some(names), ..Default::default() }
 }

@@ -1,4 +1,4 @@
-//! Having an image at hand: finding it, pulling it, or making the empty one.
+//! Makes an image available on an engine: finds it, pulls it, or creates the empty image.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,22 +15,23 @@ use super::Engine;
 use super::causes::PullCause;
 use super::engine::{cannot, is_not_found, reason};
 use super::replies::ImageDetails;
-use super::resources::Kind;
+use super::resources::ResourceKind;
 
 /// Docker reserves the name `scratch`, and has no image under it.
 const SCRATCH: &str = "playbook-scratch:latest";
 
 /// The first minor version of the API in which an inspection can name a platform.
-const INSPECTS_PLATFORMS: usize = 49;
+const INSPECT_BY_PLATFORM_SINCE: usize = 49;
 
+/// An image that an engine has.
 #[derive(Clone)]
 pub struct Image {
-    /// The name or id to start it by.
+    /// The name or id by which to create a container of the image.
     pub name: String,
     pub id: String,
-    /// As Go names it, such as `amd64`. Empty for the image that holds nothing.
+    /// The architecture by Go's name, such as `amd64`. Empty for the scratch image.
     pub architecture: String,
-    /// The one that was asked for.
+    /// The platform that was requested.
     pub platform: Option<String>,
     pub(super) inspected: Arc<ImageDetails>,
 }
@@ -45,7 +46,7 @@ impl Image {
         self.inspected.config.clone()
     }
 
-    /// As `USER[:GROUP]`, or empty.
+    /// Returns the image's user as `USER[:GROUP]`, or an empty string.
     pub fn user(&self) -> String {
         self.settings().user.unwrap_or_default()
     }
@@ -68,7 +69,7 @@ impl Image {
         chrono::DateTime::parse_from_rfc3339(self.inspected.created.as_ref()?).ok()
     }
 
-    /// Its system, its architecture, and any variant of that.
+    /// Returns the image's operating system, architecture and, if it has one, variant.
     pub fn own_platform(&self) -> Vec<&str> {
         let ImageDetails { os, architecture, variant, .. } = &*self.inspected;
         [os, architecture, variant]
@@ -78,7 +79,7 @@ impl Image {
             .collect()
     }
 
-    /// Its configuration as a file has it, but for its layers.
+    /// Returns the image's configuration file as JSON, without the layers and the history.
     pub(super) fn description(&self) -> serde_json::Value {
         let mut description =
             serde_json::json!({"created": self.inspected.created, "config": self.settings()});
@@ -89,7 +90,15 @@ impl Image {
     }
 }
 
+/// How much of a layer is downloaded, in bytes.
+#[derive(Default)]
+struct LayerProgress {
+    done: u64,
+    total: u64,
+}
+
 impl Engine {
+    /// Finds the image `name`, and pulls it as `pull` demands.
     pub async fn image(
         &self,
         name: &str,
@@ -113,40 +122,46 @@ impl Engine {
                 .hint("build or load the image first, or remove `pull: never`")
                 .cause(Cause::NoImage));
             }
-            _ if local == SCRATCH => self.make_scratch().await?,
+            _ if local == SCRATCH => self.create_scratch().await?,
             _ => self.pull(name, platform, link).await?,
         }
         // Some engines report a failed pull in a form that bollard takes for success.
-        let gone = || {
+        let not_stored = || {
             Failure::system(format!(
                 "cannot pull {name}{}: the engine ended without storing it",
                 for_platform(platform)
             ))
         };
-        self.find(local, platform).await?.ok_or_else(gone)
+        self.find(local, platform).await?.ok_or_else(not_stored)
     }
 
-    /// One that the engine has just told of.
+    /// Returns an image that the engine has just reported, and fails if the image is gone.
     pub async fn present(&self, id: &str) -> Result<Image, Failure> {
         let found = self.find(id, None).await?;
         found.ok_or_else(|| Failure::system(format!("the image {id} was removed from outside")))
     }
 
     pub(super) async fn remove_image(&self, id: &str, link: &JobLink) {
-        if let Err(failure) = self.remove(Kind::Image, id).await {
+        if let Err(failure) = self.remove(ResourceKind::Image, id).await {
             link.log(Level::Warn, format!("{}; `playbook clean` will remove it", failure.message));
         }
     }
 
     pub async fn find(&self, name: &str, platform: Option<&str>) -> Result<Option<Image>, Failure> {
         let Some(mut image) = self.inspect_image(name, &[]).await? else { return Ok(None) };
-        if let Some(wanted) = platform.filter(|wanted| !is_for(wanted, &image.architecture)) {
-            // The containerd store holds several platforms under one name, and tells of its own unless asked.
-            if !self.is_docker_since(INSPECTS_PLATFORMS) || !self.has_containerd_store().await? {
+        if let Some(wanted) =
+            platform.filter(|wanted| !has_architecture(wanted, &image.architecture))
+        {
+            // The containerd store holds several platforms under one name, and describes the
+            // engine's platform unless the request names another.
+            if !self.is_docker_since(INSPECT_BY_PLATFORM_SINCE)
+                || !self.has_containerd_store().await?
+            {
                 return Ok(None);
             }
-            let other = self.inspect_image(name, &[("platform", &as_json(wanted))]).await?;
-            let Some(other) = other.filter(|other| is_for(wanted, &other.architecture)) else {
+            let other = self.inspect_image(name, &[("platform", &platform_json(wanted))]).await?;
+            let Some(other) = other.filter(|other| has_architecture(wanted, &other.architecture))
+            else {
                 return Ok(None);
             };
             image = ImageDetails { id: image.id, ..other };
@@ -171,15 +186,15 @@ impl Engine {
         }
     }
 
-    async fn make_scratch(&self) -> Result<(), Failure> {
+    async fn create_scratch(&self) -> Result<(), Failure> {
         let options = CreateImageOptions {
             from_src: Some("-".into()),
             repo: Some(SCRATCH.into()),
             ..Default::default()
         };
         let empty_tar = bollard::body_full(vec![0; 1024].into());
-        let answers = self.docker.create_image(Some(options), Some(empty_tar), None);
-        answers.try_collect::<Vec<_>>().await.map(drop).map_err(cannot("make an empty image"))
+        let replies = self.docker.create_image(Some(options), Some(empty_tar), None);
+        replies.try_collect::<Vec<_>>().await.map(drop).map_err(cannot("make an empty image"))
     }
 
     async fn pull(
@@ -197,21 +212,21 @@ impl Engine {
             platform: platform.unwrap_or_default().into(),
             ..Default::default()
         };
-        let mut answers = self.docker.create_image(Some(options), None, credentials);
-        let mut layers: HashMap<String, (u64, u64)> = HashMap::new();
-        while let Some(answer) = answers
+        let mut replies = self.docker.create_image(Some(options), None, credentials);
+        let mut layers: HashMap<String, LayerProgress> = HashMap::new();
+        while let Some(reply) = replies
             .try_next()
             .await
             .map_err(|error| pull_failure(name, registry, &reason(error)))?
         {
-            // bollard drops a bare `error`, and so leaves a line that says nothing. With an older
-            // image of that name at hand, nothing else would show that the pull has failed.
-            let Some(status) = answer.status else {
+            // bollard drops a bare `error`, which leaves a reply with no status. If the engine has
+            // an older image of that name, nothing else shows that the pull failed.
+            let Some(status) = reply.status else {
                 return Err(pull_failure(name, registry, "the engine reports an error"));
             };
-            let Some(layer) = answer.id else { continue };
-            let (done, total) = layers.entry(layer).or_default();
-            match (status.as_str(), answer.progress_detail) {
+            let Some(layer) = reply.id else { continue };
+            let LayerProgress { done, total } = layers.entry(layer).or_default();
+            match (status.as_str(), reply.progress_detail) {
                 ("Downloading", Some(detail)) => {
                     let bytes = |number: Option<i64>| {
                         number.and_then(|number| number.try_into().ok()).unwrap_or(0)
@@ -222,28 +237,29 @@ impl Engine {
                 ("Download complete", _) => *done = *total,
                 _ => continue,
             }
-            let (done, total) =
-                layers.values().fold((0, 0), |sum, layer| (sum.0 + layer.0, sum.1 + layer.1));
+            let done = layers.values().map(|layer| layer.done).sum();
+            let total = layers.values().map(|layer| layer.total).sum();
             link.emit(JobEvent::Progress(Progress {
                 label: format!("Pulling {name}"),
                 done,
                 total,
             }));
         }
-        let size = indicatif::HumanBytes(layers.values().map(|layer| layer.1).sum());
+        let size = indicatif::HumanBytes(layers.values().map(|layer| layer.total).sum());
         link.log(Level::Info, format!("Pulled {name} ({size} downloaded)"));
         Ok(())
     }
 }
 
-/// `platform` is such as `linux/arm64/v8` or `aarch64`.
-fn is_for(platform: &str, architecture: &str) -> bool {
+/// Whether `platform`, such as `linux/arm64/v8` or `aarch64`, names `architecture`.
+fn has_architecture(platform: &str, architecture: &str) -> bool {
     platform.split('/').any(|part| go_architecture(part) == architecture)
 }
 
-fn as_json(platform: &str) -> String {
+fn platform_json(platform: &str) -> String {
     let mut parts = platform.strip_prefix("linux/").unwrap_or(platform).split('/');
-    let (architecture, variant) = (parts.next().map(go_architecture), parts.next());
+    let architecture = parts.next().map(go_architecture);
+    let variant = parts.next();
     serde_json::json!({"os": "linux", "architecture": architecture, "variant": variant}).to_string()
 }
 

@@ -1,4 +1,4 @@
-//! Makes an image of another and a layer of changes, at a cost that follows the size of the changes.
+//! Adds a layer of changes to an image, at a cost that depends on the size of the changes.
 
 use std::fs::File;
 
@@ -7,7 +7,7 @@ use playbook_protocol::{Commit, Failure};
 use playbook_system::sync::blocking;
 use serde_json::{Value, json};
 
-use super::commit::{changed, without};
+use super::commit::{apply_commit, without_excluded};
 use super::engine::cannot;
 use super::load::Layer;
 use super::replies::HistoryEntry;
@@ -15,7 +15,7 @@ use super::spool::Region;
 use super::{Engine, Image, Traces};
 
 /// The instructions of a Dockerfile that make a layer, even an empty one.
-const WRITERS: [&str; 4] = ["ADD", "COPY", "RUN", "/bin/sh -c"];
+const LAYER_INSTRUCTIONS: [&str; 4] = ["ADD", "COPY", "RUN", "/bin/sh -c"];
 
 impl Engine {
     /// Podman loads an image only with all of its layers.
@@ -23,25 +23,29 @@ impl Engine {
         self.podman.is_none()
     }
 
-    /// Returns the new image's id. `changes` is a layer's archive, of which `ours` must not stay.
+    /// Returns the new image's id. `changes` is a layer's archive, from which the `excluded` paths
+    /// are dropped.
     pub async fn add_layer(
         &self,
         base: &Image,
         changes: File,
         commit: &Commit,
-        ours: Traces,
+        excluded: Traces,
     ) -> Result<String, Failure> {
-        let top = blocking(move || Ok(Layer::of(without(Region::of(changes)?.members()?, &ours))))
-            .await?;
+        let top = blocking(move || {
+            Ok(Layer::of(without_excluded(Region::of(changes)?.entries()?, &excluded)))
+        })
+        .await?;
         if self.has_containerd_store().await? {
             return Box::pin(self.replay(base, top, commit)).await;
         }
-        let (hashed, path) = (top.clone(), format!("/images/{}/history", base.id));
+        let hashed = top.clone();
+        let path = format!("/images/{}/history", base.id);
         let (diff_id, entries) =
             tokio::join!(blocking(move || hashed.diff_id()), self.get(&path, &[]));
         let mut config = base.description();
         config["created"] = Utc::now().to_rfc3339().into();
-        config["config"] = json!(changed(base.settings(), commit, &self.run));
+        config["config"] = json!(apply_commit(base.settings(), commit, &self.run));
         config["rootfs"] =
             json!({"type": "layers", "diff_ids": ([base.layers(), &[diff_id?]].concat())});
         let mut history =
@@ -52,13 +56,15 @@ impl Engine {
     }
 }
 
-/// The history as an image's configuration has it, with one entry that is not empty for each of its
-/// `layers`. The engine's `entries` come newest first, and do not tell an empty layer from none.
+/// Returns the history for an image's configuration, with as many non-empty entries as the image
+/// has `layers`. The engine's `entries` come newest first, and do not distinguish an empty layer
+/// from no layer.
 fn history(mut entries: Vec<HistoryEntry>, layers: usize) -> Vec<Value> {
     entries.reverse();
     entries.resize_with(entries.len().max(layers), HistoryEntry::default);
-    let writes =
-        |text: &str| !text.contains("#(nop)") && WRITERS.iter().any(|word| text.starts_with(word));
+    let writes = |text: &str| {
+        !text.contains("#(nop)") && LAYER_INSTRUCTIONS.iter().any(|word| text.starts_with(word))
+    };
     let mut likeliest: Vec<_> = (0..entries.len()).collect();
     likeliest
         .sort_by_key(|index| (entries[*index].size == 0, !writes(&entries[*index].created_by)));

@@ -8,29 +8,38 @@ use playbook_protocol::Failure;
 use serde_json::json;
 
 use super::engine::cannot;
-use super::owner::{FOLDER_LABEL, Fate, LABEL};
-use super::resources::Kind;
+use super::owner::{FOLDER_LABEL, LABEL, OwnerStatus};
+use super::resources::ResourceKind;
 use super::{Engine, owner};
 
-/// Each as "KIND NAME".
+/// The outcome of removing leftovers. Each resource is named as "KIND NAME".
 #[derive(Default)]
-pub struct Swept {
+pub struct Cleanup {
     pub removed: Vec<String>,
-    /// Of runs that cannot be told to be over.
+    /// The resources that stay, because their runs may still be alive.
     pub foreign: Vec<String>,
 }
 
-type Labelled = Vec<(Kind, String, HashMap<String, String>)>;
+/// A container, network, volume or image that a run may have left.
+#[derive(Clone)]
+struct Candidate {
+    kind: ResourceKind,
+    name: String,
+    labels: HashMap<String, String>,
+}
 
 impl Engine {
-    pub async fn sweep(&self) -> Result<Swept, Failure> {
+    /// Removes what dead runs have left on the engine, whatever their working directories.
+    pub async fn sweep(&self) -> Result<Cleanup, Failure> {
         let labels = [LABEL.into()];
-        let found = tokio::try_join!(self.labelled(&labels), self.drafts(), self.unlabelled());
-        let (found, drafts, unlabelled) = found.map_err(cannot("list what is left"))?;
-        self.remove_dead([found, drafts, unlabelled].concat()).await
+        let found =
+            tokio::try_join!(self.labelled(&labels), self.intermediate_images(), self.unlabelled());
+        let (found, intermediate_images, unlabelled) =
+            found.map_err(cannot("list what is left"))?;
+        self.remove_dead([found, intermediate_images, unlabelled].concat()).await
     }
 
-    /// Removes what dead runs of the working directory have left, and returns its names.
+    /// Removes what dead runs of the working directory have left, and returns the names.
     pub async fn sweep_own_folder(&self) -> Result<Vec<String>, Failure> {
         let labels =
             [LABEL.into(), format!("{FOLDER_LABEL}={}", std::env::current_dir()?.display())];
@@ -38,23 +47,24 @@ impl Engine {
         Ok(self.remove_dead(found).await?.removed)
     }
 
-    async fn remove_dead(&self, found: Labelled) -> Result<Swept, Failure> {
-        let mut swept = Swept::default();
-        for (kind, name, labels) in found {
-            match labels.get(LABEL).map(|owner| owner::fate(owner)) {
-                Some(Fate::Over) => {
+    async fn remove_dead(&self, found: Vec<Candidate>) -> Result<Cleanup, Failure> {
+        let mut cleanup = Cleanup::default();
+        for Candidate { kind, name, labels } in found {
+            match labels.get(LABEL).map(|owner| owner::status_of_label(owner)) {
+                Some(OwnerStatus::Ended) => {
                     self.remove(kind, &name).await?;
-                    swept.removed.push(format!("{kind} {name}"));
+                    cleanup.removed.push(format!("{kind} {name}"));
                 }
-                Some(Fate::Unknown) => swept.foreign.push(format!("{kind} {name}")),
-                Some(Fate::Running) | None => {}
+                Some(OwnerStatus::Unknown) => cleanup.foreign.push(format!("{kind} {name}")),
+                Some(OwnerStatus::Running) | None => {}
             }
         }
-        Ok(swept)
+        Ok(cleanup)
     }
 
-    /// What has all of `labels`. Containers come first, since they hold on to the rest.
-    async fn labelled(&self, labels: &[String]) -> Result<Labelled, Error> {
+    /// Lists the resources that have all of `labels`. Containers come first, since a network or
+    /// volume cannot be removed while a container uses it.
+    async fn labelled(&self, labels: &[String]) -> Result<Vec<Candidate>, Error> {
         let by_label = json!({"label": labels});
         let (containers, networks, volumes) = tokio::try_join!(
             self.list_containers(&by_label),
@@ -63,45 +73,54 @@ impl Engine {
         )?;
         let containers = containers.into_iter().filter_map(|found| {
             let name = found.names.first()?.trim_start_matches('/').to_owned();
-            Some((Kind::Container, name, found.labels))
+            Some(Candidate { kind: ResourceKind::Container, name, labels: found.labels })
         });
-        let networks = networks
-            .into_iter()
-            .filter_map(|found| Some((Kind::Network, found.name?, found.labels?)));
-        let volumes = volumes
-            .volumes
-            .into_iter()
-            .flatten()
-            .map(|found| (Kind::Volume, found.name, found.labels));
+        let networks = networks.into_iter().filter_map(|found| {
+            Some(Candidate {
+                kind: ResourceKind::Network,
+                name: found.name?,
+                labels: found.labels?,
+            })
+        });
+        let volumes = volumes.volumes.into_iter().flatten().map(|found| Candidate {
+            kind: ResourceKind::Volume,
+            name: found.name,
+            labels: found.labels,
+        });
         // Podman lists the volumes that have any one of the labels.
-        let has_all = |(.., own): &(_, _, HashMap<String, String>)| {
+        let has_all = |candidate: &Candidate| {
             let mut pairs = labels.iter().filter_map(|label| label.split_once('='));
-            pairs.all(|(name, value)| own.get(name).is_some_and(|own| own == value))
+            pairs
+                .all(|(name, value)| candidate.labels.get(name).is_some_and(|found| found == value))
         };
         Ok(containers.chain(networks).chain(volumes).filter(has_all).collect())
     }
 
-    /// The containers that have their owner in their name.
-    async fn unlabelled(&self) -> Result<Labelled, Error> {
-        let listed = self.list_containers(&json!({"name": [owner::NAME_START]})).await?;
+    /// Lists the containers whose owner is encoded in their name, in place of a label.
+    async fn unlabelled(&self) -> Result<Vec<Candidate>, Error> {
+        let listed = self.list_containers(&json!({"name": [owner::NAME_PREFIX]})).await?;
         let names =
             listed.iter().flat_map(|found| &found.names).map(|name| name.trim_start_matches('/'));
         let labelled = |name: &str| {
-            Some((
-                Kind::Container,
-                name.into(),
-                HashMap::from([(LABEL.into(), owner::in_name(name)?)]),
-            ))
+            let labels = HashMap::from([(LABEL.into(), owner::decode_from_name(name)?)]);
+            Some(Candidate { kind: ResourceKind::Container, name: name.into(), labels })
         };
         Ok(names.filter_map(labelled).collect())
     }
 
-    /// The drafts of commits. An image that has a name is someone's own `docker commit`.
-    async fn drafts(&self) -> Result<Labelled, Error> {
+    /// Lists the intermediate images of commits. A named image with the owner label comes from a
+    /// user's `docker commit`, and stays.
+    async fn intermediate_images(&self) -> Result<Vec<Candidate>, Error> {
         let images = self.list_images(&json!({"label": [LABEL]})).await?.into_iter();
         let nameless =
             images.filter(|found| found.repo_tags.iter().all(|tag| tag.starts_with('<')));
-        Ok(nameless.map(|found| (Kind::Image, found.id, found.labels)).collect())
+        Ok(nameless
+            .map(|found| Candidate {
+                kind: ResourceKind::Image,
+                name: found.id,
+                labels: found.labels,
+            })
+            .collect())
     }
 }
 

@@ -4,13 +4,13 @@ use playbook_protocol::Failure;
 
 use super::Created;
 
-/// The minor version of the API of Docker 29, which no longer sets them.
-const WITHOUT_VARIABLES: usize = 52;
+/// The minor API version of Docker 29, the first engine that does not set the variables.
+const NO_LINK_VARIABLES_SINCE: usize = 52;
 
 impl Created {
     /// The variables of a link to this container, as `K=V`, where the engine does not set them.
     pub async fn link_variables(&self, alias: &str) -> Result<Vec<String>, Failure> {
-        if !self.engine.is_docker_since(WITHOUT_VARIABLES) {
+        if !self.engine.is_docker_since(NO_LINK_VARIABLES_SINCE) {
             return Ok(Vec::new());
         }
         let exposed = self.inspect().await?.config.exposed_ports;
@@ -20,11 +20,12 @@ impl Created {
         ports.sort_by_key(|(number, protocol)| (*protocol != "tcp", *number));
         // A service has no address before it starts, but its alias will resolve.
         let host = self.ip_address().await?.unwrap_or(alias.into());
-        let start = format!("{}_PORT", alias.to_uppercase().replace('-', "_"));
-        let first =
-            ports.first().map(|(number, protocol)| format!("{start}={protocol}://{host}:{number}"));
-        let each = ports.iter().flat_map(|(number, protocol)| {
-            let name = format!("{start}_{number}_{}", protocol.to_uppercase());
+        let prefix = format!("{}_PORT", alias.to_uppercase().replace('-', "_"));
+        let first = ports
+            .first()
+            .map(|(number, protocol)| format!("{prefix}={protocol}://{host}:{number}"));
+        let per_port = ports.iter().flat_map(|(number, protocol)| {
+            let name = format!("{prefix}_{number}_{}", protocol.to_uppercase());
             [
                 format!("{name}={protocol}://{host}:{number}"),
                 format!("{name}_ADDR={host}"),
@@ -32,6 +33,6 @@ impl Created {
                 format!("{name}_PROTO={protocol}"),
             ]
         });
-        Ok(first.into_iter().chain(each).collect())
+        Ok(first.into_iter().chain(per_port).collect())
     }
 }

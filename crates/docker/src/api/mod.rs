@@ -1,16 +1,16 @@
-//! The Docker Engine. No other module names bollard.
+//! A client of the Docker Engine API. No other module names bollard.
 
 mod address;
 mod build;
 mod causes;
 mod commit;
 mod container;
+mod deployed;
 mod dial;
 mod engine;
 mod files;
 mod gpus;
 mod image;
-mod lasting;
 mod layering;
 mod leftovers;
 mod links;
@@ -28,15 +28,15 @@ mod ssh;
 mod tags;
 mod transport;
 
-pub use build::{Context, Ingredients};
+pub use build::{BuildContext, BuildPayload};
 pub use commit::Traces;
 pub use container::{ContainerEnd, Created, Health};
+pub use deployed::FoundContainer;
 pub use engine::Engine;
 pub use files::add_file;
 pub use gpus::{GpuRequest, GpuSelection};
 pub use image::Image;
-pub use lasting::Found;
-pub use owner::{Fate, fate_of};
+pub use owner::{OwnerStatus, owner_status};
 pub use resources::Resources;
 pub use spec::{Capabilities, Program, Spec};
 pub use spool::unnamed_file;

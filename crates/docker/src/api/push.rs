@@ -1,4 +1,4 @@
-//! Naming an image, and pushing it under a name.
+//! Tags an image, and pushes it under a name.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -19,7 +19,7 @@ const ATTEMPTS: u32 = 4;
 /// Why one attempt at a push failed.
 #[derive(Debug, thiserror::Error)]
 enum PushError {
-    /// Holds the engine's own words.
+    /// Holds the engine's error message.
     #[error("{0}")]
     Engine(String),
     #[error(transparent)]
@@ -41,11 +41,12 @@ impl PushError {
 
 impl Engine {
     pub async fn tag(&self, id: &str, name: &str) -> Result<(), Failure> {
-        self.tag_and_hold(id, name).await.map(drop)
+        self.tag_and_lock(id, name).await.map(drop)
     }
 
-    /// No run on this machine moves the name while the lock is held.
-    async fn tag_and_hold(&self, id: &str, name: &str) -> Result<MachineLock, Failure> {
+    /// Tags the image, and returns a lock that keeps other runs on this machine from moving the
+    /// tag.
+    async fn tag_and_lock(&self, id: &str, name: &str) -> Result<MachineLock, Failure> {
         let reference = Reference::parse(name);
         let lock =
             MachineLock::take(&format!("tag/{}", Digest::of(reference.to_string().as_bytes())))
@@ -61,20 +62,21 @@ impl Engine {
         Ok(lock)
     }
 
-    /// Returns the digest of its manifest.
+    /// Pushes the image `id` as `name`, retries transient errors, and returns the manifest's
+    /// digest.
     pub async fn push(&self, id: &str, name: &str, link: &JobLink) -> Result<String, Failure> {
         let registry = Reference::parse(name).registry;
         let login = crate::api::login::find(registry, link).await.unwrap_or_default();
         link.log(Level::Info, format!("Pushing {name}"));
         let mut attempt = 1;
         loop {
-            let lock = self.tag_and_hold(id, name).await?;
-            let why = match self.push_once(id, name, login.clone(), lock, link).await {
+            let lock = self.tag_and_lock(id, name).await?;
+            let error = match self.push_once(id, name, login.clone(), lock, link).await {
                 Ok(digest) => return Ok(digest),
-                Err(why) => why,
+                Err(error) => error,
             };
-            let failure = Failure::step(format!("cannot push {name}: {why}"));
-            match why.push_cause() {
+            let failure = Failure::step(format!("cannot push {name}: {error}"));
+            match error.push_cause() {
                 PushCause::Unauthorized => {
                     let hint = format!("check the name, or run `docker login {registry}`");
                     return Err(failure.hint(hint));
@@ -88,7 +90,7 @@ impl Engine {
             link.log(
                 Level::Warn,
                 format!(
-                    "The push failed, and is tried again in {}: {why}",
+                    "The push failed, and is tried again in {}: {error}",
                     humantime::format_duration(wait)
                 ),
             );
@@ -106,21 +108,23 @@ impl Engine {
         link: &JobLink,
     ) -> Result<String, PushError> {
         let Reference { repository, version, .. } = Reference::parse(name);
-        let (docker, options) =
-            (self.patient(), PushImageOptions { tag: Some(version.into()), platform: None });
-        let mut answers = docker.push_image(repository, Some(options), Some(login));
-        // bollard drops the layers' ids, so their sizes tell them apart.
-        let (mut lock, mut layers, mut digest) = (Some(lock), HashMap::new(), None);
-        while let Some(answer) =
-            answers.try_next().await.map_err(reason).map_err(PushError::Engine)?
+        let docker = self.with_long_timeout();
+        let options = PushImageOptions { tag: Some(version.into()), platform: None };
+        let mut replies = docker.push_image(repository, Some(options), Some(login));
+        // bollard drops the layers' ids, so progress is kept by each layer's size.
+        let mut lock = Some(lock);
+        let mut layers = HashMap::new();
+        let mut digest = None;
+        while let Some(reply) =
+            replies.try_next().await.map_err(reason).map_err(PushError::Engine)?
         {
-            let status = answer.status.unwrap_or_default();
-            // From its second line on, the engine has looked the name up.
+            let status = reply.status.unwrap_or_default();
+            // By its second reply, the engine has resolved the name, so the lock can be released.
             if !status.starts_with("The push refers to")
                 && let Some(_held) = lock.take()
             {
-                let now = self.present(name).await?;
-                if now.id != id {
+                let named_image = self.present(name).await?;
+                if named_image.id != id {
                     return Err(PushError::NameMoved);
                 }
             }
@@ -128,7 +132,7 @@ impl Engine {
                 digest = rest.split(' ').next().map(String::from);
             }
             if let Some((done, total)) =
-                answer.progress_detail.and_then(|detail| detail.current.zip(detail.total))
+                reply.progress_detail.and_then(|detail| detail.current.zip(detail.total))
             {
                 layers.insert(total.cast_unsigned(), done.min(total).cast_unsigned());
                 link.emit(JobEvent::Progress(Progress {

@@ -1,6 +1,6 @@
-//! Adds a layer to an image in the containerd store, which loads no image without all of its layers.
-//! The layer is unpacked in a container that has nothing of ours, and the engine commits that. A file
-//! such as `.wh.NAME` passes into the new layer as it is, where it deletes NAME.
+//! Adds a layer to an image in the containerd store, which loads no image without all of its
+//! layers. The layer is unpacked in a bare container, which the engine then commits. A whiteout
+//! file such as `.wh.NAME` passes unchanged into the new layer, where it deletes NAME.
 
 use std::io;
 
@@ -8,25 +8,27 @@ use bollard::models::{ContainerConfig, ContainerCreateBody, HostConfig, ImageCon
 use bollard::query_parameters::{CommitContainerOptions, CreateContainerOptions};
 use playbook_protocol::{Commit, Failure};
 
-use super::commit::changed;
+use super::commit::apply_commit;
 use super::engine::cannot;
 use super::load::Layer;
-use super::resources::Kind;
+use super::resources::ResourceKind;
 use super::{Created, Engine, Image, owner};
 
 impl Engine {
-    /// Returns the new image's id.
+    /// Adds `layer` to `base`, and returns the new image's id.
     pub(super) async fn replay(
         &self,
         base: &Image,
         layer: Layer,
         commit: &Commit,
     ) -> Result<String, Failure> {
-        let name = owner::as_name(&self.run)?;
+        let name = owner::encode_in_name(&self.run)?;
         let replayed = async {
-            // The engine fills what a commit leaves empty from the container, which must then have no command.
-            let clears = [&commit.cmd, &commit.entrypoint].into_iter().flatten().any(Vec::is_empty);
-            let has_command = !clears && self.create_bare(&name, base, None).await.is_ok();
+            // The engine fills a commit's empty settings from the container. So to clear the
+            // command or the entrypoint, the container must have no command.
+            let clears_command =
+                [&commit.cmd, &commit.entrypoint].into_iter().flatten().any(Vec::is_empty);
+            let has_command = !clears_command && self.create_bare(&name, base, None).await.is_ok();
             if !has_command {
                 self.create_bare(&name, base, Some(vec!["none".into()])).await?;
             }
@@ -45,7 +47,7 @@ impl Engine {
                 shell,
                 on_build,
                 ..
-            } = changed(base.settings(), commit, &self.run);
+            } = apply_commit(base.settings(), commit, &self.run);
             let entrypoint = entrypoint.or((!has_command).then(Vec::new));
             let config = ContainerConfig {
                 cmd,
@@ -62,14 +64,14 @@ impl Engine {
             let options =
                 CommitContainerOptions { container: Some(name.clone()), ..Default::default() };
             Ok(self
-                .patient()
+                .with_long_timeout()
                 .commit_container(options, config)
                 .await
                 .map_err(cannot("save the container"))?
                 .id)
         };
         let replayed = replayed.await;
-        self.remove(Kind::Container, &name).await.and(replayed)
+        self.remove(ResourceKind::Container, &name).await.and(replayed)
     }
 
     async fn create_bare(

@@ -1,5 +1,6 @@
-//! What an engine says of its containers, its images and itself. These types have only the fields that
-//! we use, and any may be missing or null, since engines differ from the API and from each other.
+//! An engine's replies about its containers, its images and itself. The types have only the fields
+//! that playbook uses. Any field may be missing or null, since engines differ from the API and from
+//! each other.
 
 use std::collections::HashMap;
 
@@ -16,11 +17,11 @@ const LISTING_RETRIES: u32 = 5;
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
-pub struct Container {
+pub struct ContainerDetails {
     pub id: String,
     /// The image's id.
     pub image: String,
-    pub state: State,
+    pub state: ContainerState,
     pub restart_count: u64,
     pub config: ContainerSettings,
     pub host_config: HostSettings,
@@ -31,7 +32,7 @@ pub struct Container {
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 #[expect(clippy::struct_excessive_bools, reason = "the API has them")]
-pub struct State {
+pub struct ContainerState {
     pub status: String,
     pub running: bool,
     pub restarting: bool,
@@ -39,12 +40,12 @@ pub struct State {
     #[serde(rename = "OOMKilled")]
     pub oom_killed: bool,
     pub exit_code: Option<i64>,
-    pub health: Health,
+    pub health: HealthState,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
-pub struct Health {
+pub struct HealthState {
     pub status: String,
     pub log: Vec<HealthCheck>,
 }
@@ -88,13 +89,13 @@ pub struct MountPoint {
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 pub struct NetworkSettings {
-    pub ports: HashMap<String, Vec<Binding>>,
+    pub ports: HashMap<String, Vec<PortBinding>>,
     pub networks: HashMap<String, Endpoint>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
-pub struct Binding {
+pub struct PortBinding {
     pub host_ip: String,
     pub host_port: String,
 }
@@ -111,7 +112,7 @@ pub struct Endpoint {
 pub struct ListedContainer {
     pub id: String,
     pub names: Vec<String>,
-    /// The name that it was started by.
+    /// The image, by the name that the container was created with.
     pub image: String,
     pub labels: HashMap<String, String>,
     pub state: String,
@@ -124,16 +125,16 @@ pub struct ImageDetails {
     pub os: String,
     pub architecture: String,
     pub variant: String,
-    /// As RFC 3339 has it.
+    /// The creation time, in the format of RFC 3339.
     pub created: Option<String>,
     pub config: ImageConfig,
     #[serde(rename = "RootFS")]
-    pub root: Root,
+    pub root: RootFs,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
-pub struct Root {
+pub struct RootFs {
     /// The digest of each layer when it is not compressed.
     pub layers: Vec<String>,
 }
@@ -141,7 +142,7 @@ pub struct Root {
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 pub struct HistoryEntry {
-    /// In seconds since 1970.
+    /// The creation time, in seconds since 1970.
     pub created: i64,
     pub created_by: String,
     pub comment: String,
@@ -157,6 +158,7 @@ pub struct ListedImage {
     pub labels: HashMap<String, String>,
 }
 
+/// The reply to `/info`.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 pub struct Info {
@@ -165,13 +167,13 @@ pub struct Info {
     pub security_options: Vec<String>,
     pub driver_status: Vec<Vec<String>>,
     pub runtimes: HashMap<String, Value>,
-    pub discovered_devices: Vec<Device>,
+    pub discovered_devices: Vec<DiscoveredDevice>,
     pub registry_config: Registries,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Device {
+pub struct DiscoveredDevice {
     #[serde(rename = "ID")]
     pub id: String,
 }
@@ -192,7 +194,8 @@ pub struct Registry {
 }
 
 impl Engine {
-    /// `path` is the part of the URL after the version.
+    /// Sends a GET request, and parses the reply. `path` is the part of the URL after the API
+    /// version.
     pub(super) async fn get<T: DeserializeOwned + Default>(
         &self,
         path: &str,
@@ -212,8 +215,9 @@ impl Engine {
             .map_err(|_| Error::RequestTimeoutError)??;
         let reply = serde_json::from_slice::<Value>(&body);
         if !status.is_success() {
-            let said = reply.ok().and_then(|reply| Some(reply["message"].as_str()?.to_owned()));
-            let message = said.unwrap_or_else(|| String::from_utf8_lossy(&body).into());
+            let engine_message =
+                reply.ok().and_then(|reply| Some(reply["message"].as_str()?.to_owned()));
+            let message = engine_message.unwrap_or_else(|| String::from_utf8_lossy(&body).into());
             return Err(Error::DockerResponseServerError { status_code: status.as_u16(), message });
         }
         let mut reply = reply?;
@@ -221,11 +225,12 @@ impl Engine {
         Ok(serde_json::from_value::<Option<T>>(reply)?.unwrap_or_default())
     }
 
-    pub(super) async fn inspect(&self, container: &str) -> Result<Container, Error> {
+    pub(super) async fn inspect(&self, container: &str) -> Result<ContainerDetails, Error> {
         self.get(&format!("/containers/{container}/json"), &[]).await
     }
 
-    /// Stopped ones too. Each filter is a kind, such as `label`, with its values.
+    /// Lists containers, including stopped ones. `filters` maps a kind, such as `label`, to its
+    /// values.
     pub(super) async fn list_containers(
         &self,
         filters: &Value,
@@ -234,7 +239,8 @@ impl Engine {
     }
 
     pub(super) async fn list_images(&self, filters: &Value) -> Result<Vec<ListedImage>, Error> {
-        let (filters, mut retries) = (filters.to_string(), 0);
+        let filters = filters.to_string();
+        let mut retries = 0;
         loop {
             match self.get("/images/json", &[("filters", &filters)]).await {
                 Err(error)

@@ -1,4 +1,4 @@
-//! Containers, networks and volumes that are made together, and removed together.
+//! Creates containers, networks and volumes that are later removed together.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -21,32 +21,32 @@ use super::{Created, Engine, Spec, owner};
 const REMOVE_TIMEOUT: Duration = Duration::from_mins(1);
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum ResourceKind {
     Container,
     Network,
     Volume,
     Image,
 }
 
-/// Each is noted before it exists, so that `remove` also cleans up after a request whose answer
-/// never came.
+/// A set of resources on one engine. Each resource is recorded before it is created, so that
+/// `remove` also cleans up after a request whose response never came.
 pub struct Resources {
     engine: Engine,
     labels: HashMap<String, String>,
-    made: Vec<(Kind, String)>,
+    recorded: Vec<(ResourceKind, String)>,
 }
 
 impl Resources {
     pub fn new(engine: &Engine) -> Result<Self, Failure> {
         let labels = HashMap::from([
             (owner::FOLDER_LABEL.into(), std::env::current_dir()?.display().to_string()),
-            (owner::LABEL.into(), owner::own(&engine.run)?),
+            (owner::LABEL.into(), owner::label_value(&engine.run)?),
         ]);
-        Ok(Self { engine: engine.clone(), labels, made: Vec::new() })
+        Ok(Self { engine: engine.clone(), labels, recorded: Vec::new() })
     }
 
     pub async fn network(&mut self) -> Result<String, Failure> {
-        let name = self.note(Kind::Network);
+        let name = self.record(ResourceKind::Network);
         let request = NetworkCreateRequest {
             name: name.clone(),
             labels: Some(self.labels.clone()),
@@ -57,7 +57,7 @@ impl Resources {
     }
 
     pub async fn volume(&mut self) -> Result<String, Failure> {
-        let name = self.note(Kind::Volume);
+        let name = self.record(ResourceKind::Volume);
         let request = VolumeCreateRequest {
             name: Some(name.clone()),
             labels: Some(self.labels.clone()),
@@ -68,11 +68,12 @@ impl Resources {
     }
 
     pub async fn container(&mut self, spec: Spec, link: &JobLink) -> Result<Created, Failure> {
-        // A name of the user's may be another container's, so that one is noted only by its id.
-        let name = spec.name.clone().unwrap_or_else(|| self.note(Kind::Container));
-        let is_ours = spec.name.is_some() && spec.lasting.is_none();
+        // A name that the user chose may belong to another container, so a container with such a
+        // name is recorded by its id, once it exists.
+        let name = spec.name.clone().unwrap_or_else(|| self.record(ResourceKind::Container));
+        let is_recorded_by_id = spec.name.is_some() && spec.lasting.is_none();
         let mut labels = self.labels.clone();
-        // With no owner, `clean` leaves it.
+        // A deployed container has no owner label, so that `playbook clean` leaves it.
         labels.retain(|name, _| name != owner::LABEL || spec.lasting.is_none());
         let options = CreateContainerOptions {
             name: Some(name.clone()),
@@ -85,8 +86,8 @@ impl Resources {
             .create_container(Some(options), request)
             .await
             .map_err(create_failure)?;
-        if is_ours {
-            self.made.push((Kind::Container, created.id.clone()));
+        if is_recorded_by_id {
+            self.recorded.push((ResourceKind::Container, created.id.clone()));
         }
         for warning in created.warnings {
             link.log(Level::Warn, format!("Docker: {warning}"));
@@ -95,20 +96,21 @@ impl Resources {
         Ok(Created { engine: self.engine.clone(), id: created.id })
     }
 
-    /// `other` must be of the same engine.
+    /// Takes over the resources of `other`, which must be on the same engine.
     pub fn adopt(&mut self, other: Self) {
-        self.made.extend(other.made);
+        self.recorded.extend(other.recorded);
     }
 
-    fn note(&mut self, kind: Kind) -> String {
+    /// Records a resource under a new random name, and returns the name.
+    fn record(&mut self, kind: ResourceKind) -> String {
         let name = format!("playbook-{:016x}", random::number());
-        self.made.push((kind, name.clone()));
+        self.recorded.push((kind, name.clone()));
         name
     }
 
     pub async fn remove(self, link: &JobLink) {
         let (containers, rest): (Vec<_>, Vec<_>) =
-            self.made.iter().partition(|(kind, _)| *kind == Kind::Container);
+            self.recorded.iter().partition(|(kind, _)| *kind == ResourceKind::Container);
         for group in [containers, rest] {
             let removed =
                 join_all(group.iter().map(|(kind, name)| self.engine.remove(*kind, name))).await;
@@ -123,19 +125,21 @@ impl Resources {
 }
 
 impl Engine {
-    pub(super) async fn remove(&self, kind: Kind, name: &str) -> Result<(), Failure> {
+    pub(super) async fn remove(&self, kind: ResourceKind, name: &str) -> Result<(), Failure> {
         let removal = async {
             match kind {
-                Kind::Container => {
+                ResourceKind::Container => {
                     let options = RemoveContainerOptions { force: true, v: true, link: false };
                     self.docker.remove_container(name, Some(options)).await
                 }
-                Kind::Network => self.docker.remove_network(name).await,
-                Kind::Image => {
+                ResourceKind::Network => self.docker.remove_network(name).await,
+                ResourceKind::Image => {
                     let options = RemoveImageOptions { noprune: true, ..Default::default() };
                     self.docker.remove_image(name, Some(options), None).await.map(drop)
                 }
-                Kind::Volume => self.docker.remove_volume(name, None::<RemoveVolumeOptions>).await,
+                ResourceKind::Volume => {
+                    self.docker.remove_volume(name, None::<RemoveVolumeOptions>).await
+                }
             }
         };
         match tokio::time::timeout(REMOVE_TIMEOUT, removal)
@@ -143,9 +147,9 @@ impl Engine {
             .unwrap_or(Err(Error::RequestTimeoutError))
         {
             Ok(()) | Err(Error::DockerResponseServerError { status_code: 404, .. }) => Ok(()),
-            // Someone else is already removing it.
+            // Another client is already removing the container.
             Err(Error::DockerResponseServerError { status_code: 409, .. })
-                if kind == Kind::Container =>
+                if kind == ResourceKind::Container =>
             {
                 Ok(())
             }
@@ -154,7 +158,7 @@ impl Engine {
     }
 }
 
-impl fmt::Display for Kind {
+impl fmt::Display for ResourceKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Container => "container",

@@ -1,5 +1,5 @@
-//! Whether the engine sees this machine's files. A Unix socket does not prove that: playbook may
-//! be in a container itself, or the engine in a virtual machine.
+//! Detects whether an engine sees this machine's files. A Unix socket is no proof: playbook may
+//! itself be in a container, or the engine in a virtual machine.
 
 use std::path::Path;
 
@@ -14,27 +14,27 @@ use super::{Engine, Resources, Spec, causes};
 const NO_IMAGE: &str = "playbook-no-such-image";
 
 impl Engine {
-    /// `paths` must be there for it, and so must a marker folder that is made just now.
+    /// Whether the engine sees all of `paths`, and a marker folder that is created for the check.
     pub async fn shares_files(&self, paths: &[&Path], link: &JobLink) -> Result<bool, Failure> {
         let Ok(marker) = tempfile::Builder::new().prefix("playbook-").tempdir() else {
             return Ok(self.address.starts_with("unix://"));
         };
-        let present: Vec<_> = paths.iter().copied().chain([marker.path()]).collect();
+        let existing: Vec<_> = paths.iter().copied().chain([marker.path()]).collect();
         let absent = marker.path().with_extension("absent");
         // Docker checks the mounts before it looks for the image, so nothing need be created.
-        match tokio::join!(self.try_binds(&present), self.try_binds(std::slice::from_ref(&absent)))
+        match tokio::join!(self.try_binds(&existing), self.try_binds(std::slice::from_ref(&absent)))
         {
             (Some(seen), Some(false)) => Ok(seen),
             _ => self.can_read(marker.path(), link).await,
         }
     }
 
-    /// Whether the engine is sure that its own machine has no such path.
+    /// Whether the engine confirms that `path` does not exist on the engine's machine.
     pub async fn lacks(&self, path: &str) -> bool {
         self.try_binds(&[path]).await == Some(false)
     }
 
-    /// Whether the engine finds all of `sources`. `None` if its answer does not tell.
+    /// Whether the engine finds all of `sources`. Returns `None` if the response is inconclusive.
     async fn try_binds(&self, sources: &[impl AsRef<Path>]) -> Option<bool> {
         let bind = |(index, source): (usize, &Path)| Mount {
             typ: Some(MountType::BIND),
@@ -57,8 +57,8 @@ impl Engine {
         }
     }
 
-    /// The slow way, through a container that is never started. Podman creates a missing source,
-    /// so only what is in it counts.
+    /// Whether the engine can read a file in `marker`. This slower check uses a container that is
+    /// never started. Podman creates a missing source, so only the contents count.
     async fn can_read(&self, marker: &Path, link: &JobLink) -> Result<bool, Failure> {
         let text = marker.display().to_string();
         fs_err::write(marker.join("file"), &text)?;

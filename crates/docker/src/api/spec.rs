@@ -1,4 +1,4 @@
-//! A container with everything resolved, and the request that creates it.
+//! A container's resolved settings, and the request that creates the container.
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
@@ -15,43 +15,46 @@ use super::{GpuRequest, Image};
 
 const NO_NEW_PRIVILEGES: &str = "no-new-privileges";
 
-/// The Docker CLI handles this one itself.
+/// A security option that the Docker CLI handles, and the engine does not know.
 const UNCONFINED_PATHS: &str = "systempaths=unconfined";
 
+/// The resolved settings from which an engine creates a container.
 #[derive(Clone, Default, PartialEq)]
 pub struct Spec {
     pub image: String,
     pub platform: Option<String>,
     pub name: Option<String>,
     pub program: Program,
-    /// As `K=V`. Anyone who can inspect the container can read these.
+    /// The variables, as `K=V`. Anyone who can inspect the container can read them.
     pub env: Vec<String>,
-    /// `None` keeps the image's, as it does for `working_dir`.
+    /// `None` keeps the image's user. The same holds for `working_dir`.
     pub user: Option<String>,
     pub groups: Vec<String>,
     pub capabilities: Capabilities,
     pub working_dir: Option<String>,
     pub mounts: Vec<Mount>,
     pub network: String,
-    /// Its name on that network.
+    /// The container's name on `network`.
     pub alias: Option<String>,
-    /// As `ID:ALIAS`.
+    /// The links to other containers, as `ID:ALIAS`.
     pub links: Vec<String>,
     pub ports: Vec<Port>,
-    /// Whether it may gain privileges, as through `sudo`.
+    /// Whether the container's processes may gain privileges, as through `sudo`.
     pub is_lenient: bool,
-    /// Whether its program must be process 1.
+    /// Whether the container's program must be process 1.
     pub has_own_init: bool,
     pub gpus: GpuRequest,
     pub options: DockerOptions,
+    /// The options of a deployed container, or `None` for a container that ends with the run.
     pub lasting: Option<DeployOptions>,
 }
 
+/// What a container runs.
 #[derive(Clone, Default, PartialEq)]
 pub enum Program {
     #[default]
     OfImage,
-    /// Takes the place of the image's command, after its entrypoint.
+    /// A command that replaces the image's command, and follows the image's entrypoint.
     Command(Vec<String>),
     Agent {
         command: Vec<String>,
@@ -59,7 +62,7 @@ pub enum Program {
     },
 }
 
-/// What it has beside those of `cap_add`.
+/// The Linux capabilities that a container has in addition to `cap_add`.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Capabilities {
     #[default]
@@ -70,7 +73,7 @@ pub enum Capabilities {
 }
 
 impl Spec {
-    /// A container that is never started, and serves to reach files.
+    /// Returns the settings of a container that is never started, and only gives access to files.
     pub fn idle(image: &Image) -> Self {
         Self {
             image: image.name.clone(),
@@ -81,7 +84,7 @@ impl Spec {
         }
     }
 
-    /// Binds to loopback each port that has no address, also those of `publish_all`.
+    /// Binds each port that has no address to loopback, including the ports of `publish_all`.
     pub fn keep_ports_local(&mut self, image: &Image) {
         if std::mem::take(&mut self.options.publish_all) {
             let exposed = image.settings().exposed_ports.unwrap_or_default();
@@ -150,7 +153,7 @@ impl Spec {
             attach_stdout: Some(true),
             attach_stderr: Some(true),
             open_stdin: Some(is_agent || self.options.stdin_open),
-            // If we are killed, the agent sees its input end, and stops the step.
+            // If playbook is killed, the agent sees its input end, and stops the step.
             stdin_once: Some(is_agent),
             networking_config: endpoint.map(|endpoint| NetworkingConfig {
                 endpoints_config: Some(HashMap::from([(self.network, endpoint)])),
@@ -167,11 +170,12 @@ impl Spec {
         let options = &self.options;
         let signed =
             |number: Option<u64>| number.map(|number| number.try_into().unwrap_or(i64::MAX));
-        let own_shm =
+        let has_own_shm =
             options.ipc.as_deref().is_none_or(|ipc| ["private", "shareable"].contains(&ipc));
         let (devices, mounts): (Vec<_>, Vec<_>) =
             self.mounts.iter().partition(|mount| mount.kind == MountKind::Device);
-        // `Binds` would create a missing source, and splits at colons. Only it takes `z`, though.
+        // `Binds` would create a missing source, and splits at colons. But only `Binds` takes
+        // options such as `z`.
         let (plain, with_options): (Vec<_>, Vec<_>) = mounts
             .into_iter()
             .partition(|mount| mount.options.iter().all(|option| option == "nocopy"));
@@ -188,7 +192,7 @@ impl Spec {
             cgroupns_mode: options.cgroup.as_ref().and_then(|mode| mode.parse().ok()),
             cgroup_parent: options.cgroup_parent.clone(),
             group_add: Some(self.groups.clone()),
-            mounts: Some(plain.into_iter().map(model).collect()),
+            mounts: Some(plain.into_iter().map(api_mount).collect()),
             binds: Some(with_options.into_iter().map(bind_text).collect()),
             devices: Some(devices.into_iter().map(device).collect()),
             tmpfs: Some(options.tmpfs.iter().cloned().collect()),
@@ -201,9 +205,9 @@ impl Spec {
             ipc_mode: options.ipc.clone(),
             runtime: self.gpus.runtime.clone(),
             device_requests: Some(self.gpus.devices.clone()),
-            shm_size: signed(options.shm_size.or(self.gpus.shm_size.filter(|_| own_shm))),
+            shm_size: signed(options.shm_size.or(self.gpus.shm_size.filter(|_| has_own_shm))),
             memory: signed(options.memory),
-            // Past its limit a step is to be stopped, and not to crawl on in swap.
+            // A step that exceeds its memory limit must be killed, and not slowed down by swap.
             memory_swap: options.memory_swap.or(signed(options.memory)),
             nano_cpus: signed(options.nano_cpus),
             ulimits: Some(options.ulimits.iter().map(ulimit).collect()),
@@ -212,7 +216,7 @@ impl Spec {
                     typ: lasting.log_driver.clone(),
                     config: Some(lasting.log_options.iter().cloned().collect()),
                 },
-                // We read its output ourselves. A log driver would write all of it to a disk.
+                // playbook reads the output itself. A log driver would write all of it to disk.
                 None => HostConfigLogConfig { typ: Some("none".into()), config: None },
             }),
             restart_policy: self.lasting.as_ref().map(
@@ -245,12 +249,16 @@ impl Spec {
         {
             security_opt.push(NO_NEW_PRIVILEGES.into());
         }
-        let drops = self.capabilities != Capabilities::Usual
+        let drops_all = self.capabilities != Capabilities::Usual
             && !privileged
             && !cap_add.contains(&"ALL".into());
         HostConfig {
             privileged: Some(*privileged),
-            cap_drop: Some(if drops { vec!["ALL".into()] } else { self.options.cap_drop.clone() }),
+            cap_drop: Some(if drops_all {
+                vec!["ALL".into()]
+            } else {
+                self.options.cap_drop.clone()
+            }),
             cap_add: Some(cap_add),
             security_opt: Some(security_opt),
             masked_paths: unconfined.then(Vec::new),
@@ -272,7 +280,7 @@ fn port_bindings(ports: &[Port]) -> PortMap {
     map
 }
 
-fn model(mount: &Mount) -> models::Mount {
+fn api_mount(mount: &Mount) -> models::Mount {
     let is_volume = mount.kind == MountKind::Volume;
     models::Mount {
         typ: Some(if is_volume { MountType::VOLUME } else { MountType::BIND }),
@@ -290,7 +298,8 @@ fn bind_text(mount: &Mount) -> String {
     format!("{}:{}:{access},{}", mount.source, mount.target, mount.options.join(","))
 }
 
-/// Its one option is its access, of which a policy may have taken the writing away.
+/// Maps a device. The mount's one option is the access, from which a policy may have removed
+/// writing.
 fn device(mount: &Mount) -> DeviceMapping {
     let mut access = mount.options.concat();
     access.retain(|letter| mount.writable || letter != 'w');

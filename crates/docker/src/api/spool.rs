@@ -1,5 +1,5 @@
-//! An archive from the engine, held in a file with no name, and taken apart by offsets. What is
-//! passed on from it stays the same to the byte.
+//! Holds an archive from the engine in an unnamed file, and splits it by offsets. The entries that
+//! are passed on stay the same byte for byte.
 
 use std::fs::File;
 use std::io;
@@ -18,7 +18,7 @@ use super::engine::cannot;
 
 const BLOCK: u64 = 512;
 
-/// A part of such a file.
+/// A readable range of a spooled file.
 #[derive(Clone)]
 pub struct Region {
     file: Arc<File>,
@@ -28,18 +28,18 @@ pub struct Region {
 }
 
 /// An entry of a tar archive.
-pub struct Member {
-    /// From `/`.
+pub struct TarEntry {
+    /// The entry's path, made absolute.
     pub path: PathBuf,
     pub link: Option<PathBuf>,
-    /// Whether it has the owner and mode of a folder that an engine makes.
+    /// Whether the entry has the owner and mode of a folder that an engine creates.
     pub is_plain: bool,
     pub data: Region,
-    /// With all of its headers, and its padding.
+    /// The whole entry, with its headers and padding.
     pub whole: Region,
 }
 
-/// In the cache, since /tmp is often memory.
+/// Creates a temporary file in the cache folder if possible, since /tmp is often in memory.
 pub fn unnamed_file() -> io::Result<File> {
     let in_cache = folders::scratch().and_then(|cache| {
         std::fs::create_dir_all(&cache).and_then(|()| tempfile::tempfile_in(cache)).ok()
@@ -71,7 +71,7 @@ impl Region {
         Ok(Self { length: file.metadata()?.len(), file: file.into(), start: 0, position: 0 })
     }
 
-    /// Itself, unless it is compressed with gzip.
+    /// Decompresses the region if it is compressed with gzip, and else returns it unchanged.
     pub fn unzipped(self) -> io::Result<Self> {
         let mut magic = Vec::new();
         self.clone().take(2).read_to_end(&mut magic)?;
@@ -83,26 +83,28 @@ impl Region {
         Self::of(file)
     }
 
-    pub fn members(&self) -> io::Result<Vec<Member>> {
-        let (mut members, mut start) = (Vec::new(), 0);
+    pub fn entries(&self) -> io::Result<Vec<TarEntry>> {
+        let mut entries = Vec::new();
+        let mut start = 0;
         for entry in tar::Archive::new(self.clone()).entries_with_seek()? {
             let entry = entry?;
-            let (at, size) = (entry.raw_file_position(), entry.size());
-            let end = at + size.next_multiple_of(BLOCK);
+            let offset = entry.raw_file_position();
+            let size = entry.size();
+            let end = offset + size.next_multiple_of(BLOCK);
             let header = entry.header();
             let is_plain = header.mode().is_ok_and(|mode| mode & 0o7777 == 0o755)
                 && [header.uid(), header.gid()].iter().all(|id| matches!(id, Ok(0)));
             let link = entry.link_name()?.map(Into::into);
-            members.push(Member {
+            entries.push(TarEntry {
                 path: from_root(&entry.path()?),
                 link,
                 is_plain,
-                data: self.part(at, size),
+                data: self.part(offset, size),
                 whole: self.part(start, end - start),
             });
             start = end;
         }
-        Ok(members)
+        Ok(entries)
     }
 
     fn part(&self, start: u64, length: u64) -> Self {
@@ -110,6 +112,7 @@ impl Region {
     }
 }
 
+/// Makes `path` absolute and resolves each `..`, without reading the file system.
 pub(super) fn from_root(path: &Path) -> PathBuf {
     let mut whole = PathBuf::from("/");
     for part in path.components() {

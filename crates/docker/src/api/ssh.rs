@@ -1,5 +1,5 @@
-//! An engine at `ssh://`, reached as the Docker CLI does: through the user's own `ssh`, which runs
-//! `docker system dial-stdio` on the far side.
+//! Reaches an engine at `ssh://` as the Docker CLI does: through the user's `ssh`, which runs
+//! `docker system dial-stdio` on the remote machine.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -16,7 +16,8 @@ use tokio::process::Child;
 pub fn arguments(url: &str) -> anyhow::Result<Vec<String>> {
     let uri: Uri = url.parse().ok().context("write it like `ssh://USER@HOST:PORT`")?;
     let authority = uri.authority().context("it names no host")?;
-    // As for `scp`, a command or a forwarding in the user's configuration is meant for other logins.
+    // A command or forwarding in the user's configuration is meant for other logins, so it is
+    // turned off, as `scp` does.
     let options = ["ConnectTimeout=15", "RemoteCommand=none", "ClearAllForwardings=yes"];
     let options = options.into_iter().flat_map(|option| ["-o", option]);
     let mut arguments: Vec<_> = std::iter::once("-T").chain(options).map(String::from).collect();
@@ -32,15 +33,18 @@ pub fn arguments(url: &str) -> anyhow::Result<Vec<String>> {
     Ok(arguments)
 }
 
-/// `ssh` ends by itself once the connection is dropped.
+/// Starts `ssh`, and returns the connection through it. `ssh` exits once the connection is dropped.
 pub fn dial(arguments: &[String], run: &RunContext) -> io::Result<(tokio::net::UnixStream, Child)> {
-    let (ours, theirs) = UnixStream::pair()?;
-    ours.set_nonblocking(true)?;
+    let (parent_end, child_end) = UnixStream::pair()?;
+    parent_end.set_nonblocking(true)?;
     let mut command = run.command("ssh");
-    command.args(arguments).stdin(OwnedFd::from(theirs.try_clone()?)).stdout(OwnedFd::from(theirs));
-    // Ctrl-C must leave us the connection over which the container is stopped.
+    command
+        .args(arguments)
+        .stdin(OwnedFd::from(child_end.try_clone()?))
+        .stdout(OwnedFd::from(child_end));
+    // Ctrl-C must not close the connection, which is still needed to stop the container.
     signals::ignore_in_child(&mut command, &[Signal::SIGINT]);
     let ssh = command.stderr(Stdio::piped()).spawn();
     let ssh = ssh.map_err(|error| io::Error::other(format!("cannot start `ssh`: {error}")))?;
-    Ok((tokio::net::UnixStream::from_std(ours)?, ssh))
+    Ok((tokio::net::UnixStream::from_std(parent_end)?, ssh))
 }

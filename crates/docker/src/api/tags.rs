@@ -1,4 +1,4 @@
-//! Listing the names of images, and taking them away.
+//! Lists and removes the names of images.
 
 use bollard::errors::Error;
 use bollard::query_parameters::RemoveImageOptions;
@@ -10,24 +10,25 @@ use super::engine::{cannot, is_not_found, reason};
 use super::replies::ListedImage;
 use super::{Engine, Image};
 
+/// The outcome of removing an image's name.
 pub enum Untagged {
     Removed,
     Absent,
-    /// With the engine's reason.
+    /// The engine refused, for the given reason.
     InUse(String),
 }
 
 impl Engine {
-    /// The images of one repository whose tags match, once for each tag. `*` also takes those of it
-    /// that have none.
+    /// Lists the images of one repository whose tags match `glob`, once for each tag. `*` also
+    /// matches the repository's untagged images.
     pub async fn tagged(&self, glob: &str) -> Result<Vec<Image>, Failure> {
         let wanted = Reference::parse(glob);
         let matches = |name: &String| {
             // Podman puts `localhost/` before a name that has no registry.
             let bare = name.strip_prefix("localhost/").filter(|_| self.podman.is_some());
-            bare.into_iter().chain([name.as_str()]).map(Reference::parse).any(|own| {
-                (own.registry, own.path()) == (wanted.registry, wanted.path())
-                    && glob_matches(wanted.version, own.version)
+            bare.into_iter().chain([name.as_str()]).map(Reference::parse).any(|candidate| {
+                (candidate.registry, candidate.path()) == (wanted.registry, wanted.path())
+                    && glob_matches(wanted.version, candidate.version)
             })
         };
         let names = |image: ListedImage| {
@@ -62,9 +63,10 @@ impl Engine {
         Ok(images)
     }
 
-    /// The image goes with its last name, and so do the layers that only it has.
+    /// Removes the name. With an image's last name, the engine removes the image and the layers
+    /// that no other image uses.
     pub async fn untag(&self, name: &str) -> Result<Untagged, Failure> {
-        match self.patient().remove_image(name, None::<RemoveImageOptions>, None).await {
+        match self.with_long_timeout().remove_image(name, None::<RemoveImageOptions>, None).await {
             Ok(_) => Ok(Untagged::Removed),
             Err(error) if is_not_found(&error) => Ok(Untagged::Absent),
             Err(error @ Error::DockerResponseServerError { status_code: 409, .. }) => {

@@ -1,4 +1,5 @@
-//! Carries requests over the connections that we make ourselves: ours, and bollard's over `ssh` and TLS.
+//! Carries requests over connections that playbook opens: playbook's direct requests, and bollard's
+//! requests over `ssh` and TLS.
 
 use std::io;
 use std::sync::atomic::AtomicBool;
@@ -30,23 +31,28 @@ impl<B> HasBody for hyper::Request<B> {
 
 type Sender = SendRequest<<BollardRequest as HasBody>::Body>;
 
-/// sshd turns logins away once ten are under way.
+/// The limit on concurrent logins. sshd rejects logins once ten are under way.
 const MAX_LOGINS: usize = 4;
 const LOGIN_RETRIES: u32 = 5;
 
+/// A pool of HTTP connections to one engine.
 pub struct Transport {
     pub dialer: Dialer,
-    /// Kept between requests, since each costs a login or a handshake.
+    /// Connections are kept between requests, since each costs a login or a handshake.
     connections: Mutex<Vec<Sender>>,
     logins: Semaphore,
-    /// Once a login has worked, one that fails is tried again.
+    /// Whether a login has succeeded. Only then is a failed login retried.
     has_logged_in: AtomicBool,
 }
 
 impl Transport {
     pub fn new(dialer: Dialer) -> Arc<Self> {
-        let (connections, has_logged_in) = Default::default();
-        Arc::new(Self { dialer, connections, logins: Semaphore::new(MAX_LOGINS), has_logged_in })
+        Arc::new(Self {
+            dialer,
+            connections: Mutex::default(),
+            logins: Semaphore::new(MAX_LOGINS),
+            has_logged_in: AtomicBool::new(false),
+        })
     }
 
     pub fn for_bollard(
@@ -66,28 +72,28 @@ impl Transport {
         match self.send(empty_request(url)?).await {
             // The engine may have closed an idle connection just then.
             Err(Error::HyperResponseError { .. }) => self.send(empty_request(url)?).await,
-            answer => answer,
+            response => response,
         }
     }
 
     async fn send(&self, request: BollardRequest) -> Result<Response<Incoming>, Error> {
-        let mut sender = match self.idle() {
+        let mut sender = match self.take_idle() {
             Some(sender) => sender,
             None => self.connect().await?,
         };
-        let response = sender.send_request(self.addressed(request)).await?;
+        let response = sender.send_request(self.with_host_header(request)).await?;
         self.connections.lock().unwrap_or_else(PoisonError::into_inner).push(sender);
         Ok(response)
     }
 
-    fn addressed(&self, mut request: BollardRequest) -> BollardRequest {
+    fn with_host_header(&self, mut request: BollardRequest) -> BollardRequest {
         *request.uri_mut() =
             request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();
         request.headers_mut().insert("host", self.dialer.host_header());
         request
     }
 
-    fn idle(&self) -> Option<Sender> {
+    fn take_idle(&self) -> Option<Sender> {
         let mut connections = self.connections.lock().unwrap_or_else(PoisonError::into_inner);
         connections.retain(|sender| !sender.is_closed());
         let index = connections.iter().position(Sender::is_ready)?;
@@ -95,11 +101,11 @@ impl Transport {
     }
 
     async fn connect(&self) -> Result<Sender, Error> {
-        let _turn = self.logins.acquire().await;
+        let _permit = self.logins.acquire().await;
         let mut retries = 0;
         loop {
             // Another request may have ended during the wait.
-            let connected = match self.idle() {
+            let connected = match self.take_idle() {
                 Some(sender) => Ok(sender),
                 None => self.dial().await,
             };
@@ -116,17 +122,18 @@ impl Transport {
         let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection.with_upgrades().map(drop));
         let Some(ssh) = ssh else { return Ok(sender) };
-        // Only an answer shows that the login has worked, and a request with a body cannot be repeated.
-        let ping = self.addressed(empty_request("/_ping")?);
-        let Ok(answer) = sender.send_request(ping).await else {
-            let said = ssh.wait_with_output().await?.stderr;
+        // Only a response shows that the login succeeded. A ping goes first, because a request with
+        // a body cannot be repeated.
+        let ping = self.with_host_header(empty_request("/_ping")?);
+        let Ok(response) = sender.send_request(ping).await else {
+            let stderr = ssh.wait_with_output().await?.stderr;
             return Err(io::Error::other(format!(
                 "ssh says: {}",
-                String::from_utf8_lossy(&said).trim()
+                String::from_utf8_lossy(&stderr).trim()
             ))
             .into());
         };
-        answer.into_body().collect().await?;
+        response.into_body().collect().await?;
         sender.ready().await?;
         self.has_logged_in.store(true, Relaxed);
         Ok(sender)

@@ -1,9 +1,12 @@
-//! `sys_deploy`: its hosts, and its turn on each.
+//! `sys_deploy`, which locks its services on each engine and rolls them out there.
 
 pub mod lock;
 pub mod one_off;
 pub mod readiness;
+mod rollback;
 pub mod rollout;
+mod versions;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -11,57 +14,66 @@ use playbook_protocol::{Deploy, Failure, Pull, Value};
 use playbook_system::channel::JobLink;
 
 use self::lock::DeployLock;
-use self::rollout::{Rollout, versions};
-use crate::built_ins::{Done, mapping};
+use self::rollout::Rollout;
+use self::versions::versions;
+use crate::built_ins::{Completion, mapping};
 use crate::container::{Containers, DockerHost};
 
-/// One host after the other, so that the rest still serve.
-pub async fn run(deploy: &Deploy, containers: &Containers, link: &JobLink) -> Done {
-    let mut machines = Vec::new();
+/// Deploys to one engine after another, so that the other engines keep serving.
+pub async fn run(
+    deploy: &Deploy,
+    containers: &Containers,
+    link: &JobLink,
+) -> Result<Completion, Failure> {
+    let mut docker_hosts = Vec::new();
     for host in &deploy.hosts {
-        machines.push(containers.machine(host.as_deref(), link).await?);
+        docker_hosts.push(containers.machine(host.as_deref(), link).await?);
     }
-    let (mut ids, mut done) = (Vec::new(), Vec::new());
-    for machine in &machines {
-        let address = &*machine.engine.address;
-        ids.extend(in_turn(deploy, machine, containers, link).await.map_err(|mut failure| {
-            if machines.len() > 1 {
-                failure.message = format!("on {address}, {}", failure.message);
-            }
-            if !done.is_empty() {
-                failure.hints.push(format!("it is done already on {}", done.join(", ")));
-            }
-            failure
-        })?);
-        done.push(address);
+    let mut ids = Vec::new();
+    let mut finished = Vec::new();
+    for docker_host in &docker_hosts {
+        let address = &*docker_host.engine.address;
+        ids.extend(deploy_locked(deploy, docker_host, containers, link).await.map_err(
+            |mut failure| {
+                if docker_hosts.len() > 1 {
+                    failure.message = format!("on {address}, {}", failure.message);
+                }
+                if !finished.is_empty() {
+                    failure.hints.push(format!("it is done already on {}", finished.join(", ")));
+                }
+                failure
+            },
+        )?);
+        finished.push(address);
     }
     let identity = identify(deploy, containers, link).await.unwrap_or_default();
     let ids = Value::List(ids.into_iter().map(Value::Text).collect());
-    Ok((identity, mapping([("containers", ids)])))
+    Ok(Completion { identity, result: mapping([("containers", ids)]) })
 }
 
-async fn in_turn(
+async fn deploy_locked(
     deploy: &Deploy,
-    machine: &Arc<DockerHost>,
+    docker_host: &Arc<DockerHost>,
     containers: &Containers,
     link: &JobLink,
 ) -> Result<Vec<String>, Failure> {
-    let mut turns = Vec::new();
-    // In one order for all, so that no two deploys wait for each other.
+    let mut locks = Vec::new();
+    // Every deploy takes its locks in the same order, so that no two deploys wait for each other.
     let names: BTreeSet<_> = deploy.members.iter().map(|member| &member.name).collect();
     let deployed = async {
         for name in names {
-            turns.push(DeployLock::take(&machine.engine, name, link).await?);
+            locks.push(DeployLock::take(&docker_host.engine, name, link).await?);
         }
-        Box::pin(Rollout { deploy, machine, containers, link }.deploy()).await
+        Box::pin(Rollout { deploy, docker_host, containers, link }.deploy()).await
     };
     let deployed = deployed.await;
-    for turn in turns {
-        turn.end(link).await;
+    for lock in locks {
+        lock.release(link).await;
     }
     deployed
 }
 
+/// Describes the services' current containers and images, for reuse.
 pub async fn identify(
     deploy: &Deploy,
     containers: &Containers,

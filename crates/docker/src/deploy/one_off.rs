@@ -1,34 +1,44 @@
-//! `sys_run`.
+//! `sys_run`, which runs a container's own program until it exits.
 
 use futures_util::StreamExt;
 use playbook_protocol::{Cause, Failure, JobEvent, OneOff, Value};
 use playbook_system::channel::JobLink;
 
 use crate::api::{Created, Resources};
-use crate::built_ins::{Done, settle_image, watched};
+use crate::built_ins::{Completion, pin_image, while_responsive};
 use crate::container::{Containers, Ownership, create_alone};
 
-pub async fn run(one_off: &OneOff, containers: &Containers, link: &JobLink) -> Done {
-    let machine = containers.machine(one_off.host.as_deref(), link).await?;
+pub async fn run(
+    one_off: &OneOff,
+    containers: &Containers,
+    link: &JobLink,
+) -> Result<Completion, Failure> {
+    let docker_host = containers.machine(one_off.host.as_deref(), link).await?;
     let mut service = one_off.service.clone();
-    settle_image(&mut service.container, &machine.engine, containers, link).await?;
-    let mut resources = Resources::new(&machine.engine)?;
+    pin_image(&mut service.container, &docker_host.engine, containers, link).await?;
+    let mut resources = Resources::new(&docker_host.engine)?;
     let mut ownership = Ownership::default();
-    let ended = async {
-        let (container, mut belongings) =
-            Box::pin(create_alone(&machine, &service, None, &mut resources, &mut ownership, link))
-                .await?;
-        let ended = watched(&machine.engine, link, follow(&container, link)).await;
+    let exit_code = async {
+        let (container, mut container_resources) = Box::pin(create_alone(
+            &docker_host,
+            &service,
+            None,
+            &mut resources,
+            &mut ownership,
+            link,
+        ))
+        .await?;
+        let exit_code = while_responsive(&docker_host.engine, link, follow(&container, link)).await;
         if link.signal().is_some() {
-            let _ = link.until_killed().unless_signalled(container.halt()).await;
+            let _ = link.until_killed().unless_signalled(container.stop_gracefully()).await;
         }
-        belongings.uploads.fetch(link).await.and(ended)
+        container_resources.uploads.fetch(link).await.and(exit_code)
     };
-    let ended = ended.await;
+    let exit_code = exit_code.await;
     resources.remove(link).await;
-    ownership.restore(&machine, link).await;
-    match ended? {
-        0 => Ok((String::new(), Value::Null)),
+    ownership.restore(&docker_host, link).await;
+    match exit_code? {
+        0 => Ok(Completion { identity: String::new(), result: Value::Null }),
         code => {
             let failure = Failure::step(format!("the container ended with exit code {code}"));
             Err(failure.cause(Cause::Exit(code.try_into().unwrap_or(u8::MAX))))
@@ -36,7 +46,7 @@ pub async fn run(one_off: &OneOff, containers: &Containers, link: &JobLink) -> D
     }
 }
 
-/// Returns its exit code.
+/// Starts the container, forwards its output, and returns its exit code.
 async fn follow(container: &Created, link: &JobLink) -> Result<i64, Failure> {
     let mut pipes = container.start(false).await?;
     while let Some((stream, bytes)) = pipes.output.next().await.transpose()? {

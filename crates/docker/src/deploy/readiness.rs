@@ -12,17 +12,20 @@ use tokio::net::TcpStream;
 use crate::api::Created;
 use crate::container::{DockerHost, Session, await_checks, describe_log};
 
-const POLL: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
+/// The conditions under which a deployed container counts as ready.
 pub struct Readiness {
     pub ready: Option<Ready>,
+    /// How long the container must keep running once it is ready.
     pub settle: Duration,
+    /// Whether the container may also exit with code 0.
     pub may_exit: bool,
 }
 
 impl Readiness {
-    /// It is kept with the container, so that a later deploy can bring that back. docs/reference/deploying.md
-    /// has the format.
+    /// Encodes the conditions as a label, so that a later deploy can wait for the container after a
+    /// rollback. docs/reference/deploying.md has the format.
     pub fn to_label(&self) -> String {
         let mut label =
             json!({"version": 1, "settle": self.settle.as_secs_f64(), "may_exit": self.may_exit});
@@ -57,14 +60,15 @@ impl Readiness {
         self.ready.as_ref().map_or(&[], |ready| &ready.ports)
     }
 
-    /// On the host's network, any program's answer would pass for the container's.
+    /// Fails if a port to be checked is already in use on the host's network, where another
+    /// program's response would pass for the container's.
     pub async fn expect_free_ports(
         &self,
         container: &Created,
-        machine: &DockerHost,
+        docker_host: &DockerHost,
     ) -> Result<(), Failure> {
         for &port in self.ports() {
-            if machine.shares_files
+            if docker_host.shares_files
                 && container.is_on_host_network().await?
                 && TcpStream::connect(("localhost", port)).await.is_ok()
             {
@@ -75,15 +79,17 @@ impl Readiness {
         Ok(())
     }
 
-    /// `probe` is what the container that tries the port starts from. The error completes "it ...".
+    /// Waits until the container is ready. `probe` has the base settings of the container that
+    /// checks the ports. The error completes "it ...".
     pub async fn wait(
         &self,
         container: &Created,
-        machine: &Arc<DockerHost>,
+        docker_host: &Arc<DockerHost>,
         probe: &Container,
         link: &JobLink,
     ) -> Result<(), Failure> {
-        // Tried from its own network: an engine answers on a published port before anything listens.
+        // Ports are checked from the container's network, because an engine accepts connections on
+        // a published port before anything listens.
         let mut session = None;
         let waited = async {
             if !self.ports().is_empty() {
@@ -94,7 +100,7 @@ impl Readiness {
                     network,
                     ..probe.clone()
                 };
-                session = Some(Box::pin(Session::open(machine, &probe, None, link)).await?);
+                session = Some(Box::pin(Session::open(docker_host, &probe, None, link)).await?);
             }
             link.unless_signalled(Box::pin(self.watch(container, session.as_ref(), link.run())))
                 .await
@@ -103,8 +109,8 @@ impl Readiness {
         if let Some(session) = session {
             session.close(link).await;
         }
-        let failure = match container.breakdown(self.may_exit).await? {
-            Some(how) => Failure::step(format!("it {how}")),
+        let failure = match container.crash_reason(self.may_exit).await? {
+            Some(crash_reason) => Failure::step(format!("it {crash_reason}")),
             None if self.may_exit && container.has_exited().await? => return Ok(()),
             None => match waited {
                 Ok(()) => return Ok(()),
@@ -138,15 +144,15 @@ impl Readiness {
             tokio::time::sleep(self.settle).await;
             Ok(())
         };
-        let breaks = async {
-            while container.breakdown(false).await?.is_none() {
-                tokio::time::sleep(POLL).await;
+        let crash = async {
+            while container.crash_reason(false).await?.is_none() {
+                tokio::time::sleep(POLL_INTERVAL).await;
             }
             Err(Failure::step("it stopped"))
         };
         tokio::select! {
             checked = checks => checked,
-            broken = breaks => broken,
+            crashed = crash => crashed,
         }
     }
 }

@@ -1,85 +1,61 @@
-//! A deploy on one engine. That holds all of the state, in the names of the services' containers:
+//! A deploy on one engine. The engine holds all of the state, in the containers' names:
 //!
-//! 1. Each new one is created as `NAME.playbook-new`. In order, each old one is stopped, and its new
-//!    one started.
-//! 2. Once all are ready, the first becomes `NAME.playbook-ready`. That one request decides the deploy.
-//! 3. The old ones are removed, and the new ones become `NAME`, the first of them last.
+//! 1. Each new container is created as `NAME.playbook-new`. Service by service, the old containers
+//!    are stopped and the new container is started.
+//! 2. Once all new containers are ready, the first is renamed to `NAME.playbook-ready`. That single
+//!    request commits the deploy.
+//! 3. The old containers are removed, and the new containers are renamed to `NAME`, the first last.
 //!
-//! So whoever finds a `ready` goes on, and whoever finds only `new` ones goes back.
+//! So a later deploy completes an interrupted deploy if it finds a `ready` container, and rolls
+//! back if it finds only `new` containers.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use globset::Glob;
 use playbook_protocol::{
     Container, Deploy, DeployMember, DeployState, Failure, Level, MountReview, Ready, Service,
 };
 use playbook_system::channel::JobLink;
 
 use super::readiness::Readiness;
-use crate::api::{Created, Engine, Found, Resources};
-use crate::built_ins::settle_image;
+use super::versions::{
+    NAME_LABEL, NEW_SUFFIX, READINESS_LABEL, READY_SUFFIX, SERVICE_LABEL, is_deployed, versions,
+};
+use crate::api::{Created, FoundContainer, Resources};
+use crate::built_ins::pin_image;
 use crate::container::{
     Containers, DockerHost, Ownership, create_alone, describe_log, misses_the_host,
 };
 
-const SERVICE: &str = "playbook.service";
-const NAME: &str = "playbook.name";
-const READINESS: &str = "playbook.readiness";
-const NEW: &str = ".playbook-new";
-const READY: &str = ".playbook-ready";
-
 const HEALTH_TIMEOUT: Duration = Duration::from_mins(2);
 
-/// The containers of a service, with those from elsewhere that it `replaces`.
-pub async fn versions(member: &DeployMember, engine: &Engine) -> Result<Vec<Found>, Failure> {
-    let mut found = engine.containers_with("label", &format!("{SERVICE}={}", member.name)).await?;
-    found.retain(is_deployed);
-    if let Some(names) = member.replaces.as_deref().and_then(|glob| Glob::new(glob).ok()) {
-        let (names, all) = (names.compile_matcher(), engine.containers().await?);
-        let is_replaced = |other: &Found| {
-            !is_deployed(other)
-                && !other.is_of_a_run()
-                && !other.name.contains(".playbook-")
-                && names.is_match(&other.name)
-        };
-        found.extend(all.into_iter().filter(is_replaced));
-    }
-    Ok(found)
-}
-
-/// Labels pass from a container to an image of it and on to that one's containers, and names do not.
-fn is_deployed(found: &Found) -> bool {
-    let rest = found.labels.get(NAME).and_then(|name| found.name.strip_prefix(name));
-    rest.is_some_and(|rest| ["", NEW, READY].contains(&rest))
-}
-
-/// While it is our turn for all of the services.
+/// A deploy on one engine. The caller must hold the lock of every service.
 #[derive(Clone, Copy)]
 pub struct Rollout<'a> {
     pub deploy: &'a Deploy,
-    pub machine: &'a Arc<DockerHost>,
+    pub docker_host: &'a Arc<DockerHost>,
     pub containers: &'a Containers,
     pub link: &'a JobLink,
 }
 
-/// One service on its way from old containers to a new one.
-struct Change<'a> {
-    member: &'a DeployMember,
-    old: Vec<Found>,
-    new: Created,
-    /// What `new` is called in the end.
-    name: String,
-    readiness: Readiness,
+/// The replacement of one service's old containers by a new container.
+pub(super) struct Change<'a> {
+    pub member: &'a DeployMember,
+    pub old: Vec<FoundContainer>,
+    pub new: Created,
+    /// The final name of `new`.
+    pub name: String,
+    pub readiness: Readiness,
 }
 
 impl<'a> Rollout<'a> {
-    /// Returns the ids of the containers that now stand for the services.
+    /// Deploys the services, and returns the ids of their containers.
     pub async fn deploy(self) -> Result<Vec<String>, Failure> {
-        self.review_strangers().await?;
+        self.review_replaced().await?;
         self.recover().await?;
-        let (mut changes, mut ids) = (Vec::new(), Vec::new());
+        let mut changes = Vec::new();
+        let mut ids = Vec::new();
         if let Err(failure) = self.prepare(&mut changes, &mut ids).await {
             for change in &changes {
                 change.new.discard(true).await?;
@@ -87,31 +63,34 @@ impl<'a> Rollout<'a> {
             return Err(failure);
         }
         for (index, change) in changes.iter().enumerate() {
-            let switched =
-                async { self.switch(change).await.and(still_run(&changes[..index]).await) };
+            let switched = async {
+                self.switch(change).await.and(expect_still_running(&changes[..index]).await)
+            };
             let Err(mut failure) = switched.await else { continue };
             failure.message =
                 format!("the new {} is not deployed: {}", change.member.name, failure.message);
             let stopped = changes[..=index]
                 .iter()
-                .flat_map(Change::old_ones)
+                .flat_map(Change::old_containers)
                 .filter(|(_, old)| old.is_running);
-            let how = match self.go_back(&changes, stopped.collect()).await {
+            let outcome = match self.roll_back(&changes, stopped.collect()).await {
                 Ok(true) => "the previous one is running again".into(),
                 Ok(false) => "there was no running one to go back to".into(),
-                Err(also) => format!("the previous one is not back either: {}", also.message),
+                Err(rollback_failure) => {
+                    format!("the previous one is not back either: {}", rollback_failure.message)
+                }
             };
-            failure.hints.insert(0, how);
+            failure.hints.insert(0, outcome);
             return Err(failure);
         }
         if let Some(first) = changes.first() {
-            first.new.rename(&format!("{}{READY}", first.name)).await?;
+            first.new.rename(&format!("{}{READY_SUFFIX}", first.name)).await?;
             complete(&changes).await?;
         }
         for Change { member, .. } in &changes {
             self.link.log(
                 Level::Info,
-                format!("Deployed {} on {}", member.name, self.machine.engine.address),
+                format!("Deployed {} on {}", member.name, self.docker_host.engine.address),
             );
         }
         for member in
@@ -122,10 +101,11 @@ impl<'a> Rollout<'a> {
         Ok(ids)
     }
 
-    /// The policy allows us to stop only what it would allow us to start.
-    async fn review_strangers(self) -> Result<(), Failure> {
+    /// Has the policy review the images of the foreign containers to be replaced. A deploy may stop
+    /// only what the policy would allow it to start.
+    async fn review_replaced(self) -> Result<(), Failure> {
         for member in self.deploy.members.iter().filter(|member| member.replaces.is_some()) {
-            let found = versions(member, &self.machine.engine).await?;
+            let found = versions(member, &self.docker_host.engine).await?;
             let images: Vec<_> = found
                 .into_iter()
                 .filter(|found| !is_deployed(found))
@@ -142,9 +122,10 @@ impl<'a> Rollout<'a> {
         Ok(())
     }
 
-    /// The check of a port would pass in a network that no one else can reach.
+    /// Fails or warns if the host could not reach the service. The port check alone would pass in a
+    /// network that nothing else can reach.
     async fn expect_reachable(self, name: &str, service: &Service) -> Result<(), Failure> {
-        if !misses_the_host(&service.container, &self.machine.engine).await {
+        if !misses_the_host(&service.container, &self.docker_host.engine).await {
             return Ok(());
         }
         let why = format!(
@@ -159,32 +140,33 @@ impl<'a> Rollout<'a> {
         Ok(())
     }
 
-    /// All that can fail without a cost, such as a pull, happens here.
+    /// Creates the new containers. Whatever can fail without downtime, such as a pull, happens
+    /// here.
     async fn prepare(
         self,
         changes: &mut Vec<Change<'a>>,
         ids: &mut Vec<String>,
     ) -> Result<(), Failure> {
-        // The ids of those so far, by the names that later ones know them by.
+        // The ids of the containers so far, by the names that later services use for them.
         let mut peers = HashMap::new();
         for member in
             self.deploy.members.iter().filter(|member| member.state != DeployState::Absent)
         {
-            let old = versions(member, &self.machine.engine).await?;
-            let named = member
+            let old = versions(member, &self.docker_host.engine).await?;
+            let final_name = member
                 .service
                 .as_ref()
                 .map(|service| service.container.name.as_ref().unwrap_or(&member.name));
-            let best = old
-                .iter()
-                .max_by_key(|old| (is_deployed(old), Some(&old.name) == named, old.is_running));
+            let best = old.iter().max_by_key(|old| {
+                (is_deployed(old), Some(&old.name) == final_name, old.is_running)
+            });
             let id = match (
                 best.filter(|_| member.state == DeployState::Present),
-                member.service.as_ref().zip(named),
+                member.service.as_ref().zip(final_name),
             ) {
                 (Some(kept), _) => {
                     if let Some(name) =
-                        named.filter(|name| !is_deployed(kept) && **name != kept.name)
+                        final_name.filter(|name| !is_deployed(kept) && **name != kept.name)
                     {
                         kept.container.rename(name).await?;
                     }
@@ -201,15 +183,15 @@ impl<'a> Rollout<'a> {
                 }
                 (None, None) => continue,
             };
-            peers.insert(named.unwrap_or(&member.name).as_str(), id.clone());
+            peers.insert(final_name.unwrap_or(&member.name).as_str(), id.clone());
             ids.push(id);
         }
         Ok(())
     }
 
-    async fn expect_free(self, name: &str, old: &[Found]) -> Result<(), Failure> {
+    async fn expect_free(self, name: &str, old: &[FoundContainer]) -> Result<(), Failure> {
         if old.iter().all(|old| old.name != name)
-            && self.machine.engine.container_named(name).await?.is_some()
+            && self.docker_host.engine.container_named(name).await?.is_some()
         {
             let message = format!("a container called {name} is there, and is not this service's");
             return Err(Failure::step(message)
@@ -225,9 +207,9 @@ impl<'a> Rollout<'a> {
         name: &str,
         peers: &HashMap<&str, String>,
     ) -> Result<(Created, Readiness), Failure> {
-        let Self { machine, containers, link, .. } = self;
+        let Self { docker_host, containers, link, .. } = self;
         let container = &mut service.container;
-        let image = settle_image(container, &machine.engine, containers, link).await?;
+        let image = pin_image(container, &docker_host.engine, containers, link).await?;
         let by_health =
             || Ready { ports: Vec::new(), run: None, healthcheck: true, timeout: HEALTH_TIMEOUT };
         let ready = service.ready.clone().or(image.has_health_check().then(by_health));
@@ -238,15 +220,15 @@ impl<'a> Rollout<'a> {
                 other.clone_from(id);
             }
         }
-        container.name = Some(format!("{name}{NEW}"));
+        container.name = Some(format!("{name}{NEW_SUFFIX}"));
         container.options.labels.extend([
-            (SERVICE.into(), member.name.clone()),
-            (NAME.into(), name.into()),
-            (READINESS.into(), readiness.to_label()),
+            (SERVICE_LABEL.into(), member.name.clone()),
+            (NAME_LABEL.into(), name.into()),
+            (READINESS_LABEL.into(), readiness.to_label()),
         ]);
-        let mut resources = Resources::new(&machine.engine)?;
+        let mut resources = Resources::new(&docker_host.engine)?;
         let created = Box::pin(create_alone(
-            machine,
+            docker_host,
             &service,
             Some(&member.lasting),
             &mut resources,
@@ -262,104 +244,32 @@ impl<'a> Rollout<'a> {
         self,
         Change { member, old, new, readiness, .. }: &Change<'_>,
     ) -> Result<(), Failure> {
-        let goes_on = || self.link.unless_signalled(async { Ok(()) });
-        goes_on().await?;
+        let check_signal = || self.link.unless_signalled(async { Ok(()) });
+        check_signal().await?;
         for old in old.iter().filter(|old| old.is_running) {
             self.link.log(Level::Info, format!("Stopping the previous {}", member.name));
-            old.container.halt().await?;
+            old.container.stop_gracefully().await?;
         }
-        goes_on().await?;
+        check_signal().await?;
         self.link.log(Level::Info, format!("Starting the new {}", member.name));
-        readiness.expect_free_ports(new, self.machine).await?;
-        new.launch().await?;
-        readiness.wait(new, self.machine, &self.probe(), self.link).await
-    }
-
-    /// The new ones go last, since they are the sign that the old ones must be started. Returns
-    /// whether there are any of those.
-    async fn go_back(
-        self,
-        changes: &[Change<'_>],
-        old: Vec<(&DeployMember, &Found)>,
-    ) -> Result<bool, Failure> {
-        for change in changes.iter().rev() {
-            change.new.halt().await?;
-        }
-        for (member, old) in &old {
-            self.link.log(Level::Warn, format!("Bringing the previous {} back", member.name));
-            old.container.launch().await?;
-        }
-        for change in changes.iter().rev() {
-            change.new.discard(true).await?;
-        }
-        for (member, old) in &old {
-            let mut readiness = readiness_of(old);
-            readiness.may_exit |= member.may_exit;
-            readiness
-                .wait(&old.container, self.machine, &self.probe(), &self.link.until_killed())
-                .await?;
-        }
-        Ok(!old.is_empty())
+        readiness.expect_free_ports(new, self.docker_host).await?;
+        new.start_detached().await?;
+        readiness.wait(new, self.docker_host, &self.probe(), self.link).await
     }
 
     async fn remove(self, member: &DeployMember) -> Result<(), Failure> {
-        let old = versions(member, &self.machine.engine).await?;
+        let old = versions(member, &self.docker_host.engine).await?;
         for old in &old {
-            old.container.halt().await?;
+            old.container.stop_gracefully().await?;
             old.container.discard(false).await?;
         }
-        let how = if old.is_empty() { "is not there" } else { "is removed" };
-        self.link.log(Level::Info, format!("{} {how}", member.name));
+        let outcome = if old.is_empty() { "is not there" } else { "is removed" };
+        self.link.log(Level::Info, format!("{} {outcome}", member.name));
         Ok(())
     }
 
-    /// Ends what is half done, in one way or the other.
-    async fn recover(self) -> Result<(), Failure> {
-        let (mut changes, mut is_decided) = (Vec::new(), false);
-        for member in &self.deploy.members {
-            let found = versions(member, &self.machine.engine).await?;
-            let (begun, old): (Vec<_>, _) =
-                found.into_iter().partition(|found| found.name.contains(".playbook-"));
-            let Some(new) = begun.into_iter().next() else { continue };
-            let (name, readiness) =
-                (new.labels.get(NAME).cloned().unwrap_or_default(), readiness_of(&new));
-            let place = if new.name.ends_with(READY) { 0 } else { changes.len() };
-            is_decided |= new.name.ends_with(READY);
-            changes.insert(place, Change { member, old, new: new.container, name, readiness });
-        }
-        let Some(first) = changes.first() else { return Ok(()) };
-        if is_decided {
-            return complete(&changes).await;
-        }
-        self.link.log(
-            Level::Warn,
-            format!("An earlier deploy of {} was cut off, and is undone first", first.member.name),
-        );
-        // Which of several ran is not known any more, so the likeliest of each is started.
-        let old: Vec<_> = changes
-            .iter()
-            .filter_map(|change| {
-                change
-                    .old_ones()
-                    .max_by_key(|(_, old)| (is_deployed(old), old.is_running, &old.name))
-            })
-            .collect();
-        for (_, old) in &old {
-            // The engine may still be stopping it, and would not start it again.
-            old.container.halt().await?;
-        }
-        if let Err(failure) = self.go_back(&changes, old).await {
-            // The deploy that follows may well be the cure.
-            self.link
-                .log(Level::Warn, format!("The previous one is not back: {}", failure.message));
-            for change in &changes {
-                change.new.discard(true).await?;
-            }
-        }
-        Ok(())
-    }
-
-    fn probe(self) -> Container {
+    /// Returns the base settings of the container that checks ports.
+    pub(super) fn probe(self) -> Container {
         let agent_binary =
             self.deploy.containers().find_map(|container| container.agent_binary.clone());
         Container { agent_binary, ..Container::default() }
@@ -367,27 +277,25 @@ impl<'a> Rollout<'a> {
 }
 
 impl Change<'_> {
-    fn old_ones(&self) -> impl Iterator<Item = (&DeployMember, &Found)> {
+    pub(super) fn old_containers(&self) -> impl Iterator<Item = (&DeployMember, &FoundContainer)> {
         self.old.iter().map(|old| (self.member, old))
     }
 }
 
-/// One may break only once a later one uses it.
-async fn still_run(earlier: &[Change<'_>]) -> Result<(), Failure> {
+/// Fails if a service that was started earlier has crashed, as may happen once a later service uses
+/// it.
+async fn expect_still_running(earlier: &[Change<'_>]) -> Result<(), Failure> {
     for Change { member, new, .. } in earlier {
-        if let Some(how) = new.breakdown(member.may_exit).await? {
-            return Err(Failure::step(format!("meanwhile, {} {how}", member.name))
+        if let Some(reason) = new.crash_reason(member.may_exit).await? {
+            return Err(Failure::step(format!("meanwhile, {} {reason}", member.name))
                 .hint(describe_log(&new.log_tail().await)));
         }
     }
     Ok(())
 }
 
-fn readiness_of(found: &Found) -> Readiness {
-    Readiness::from_label(found.labels.get(READINESS).map_or("", String::as_str))
-}
-
-async fn complete(changes: &[Change<'_>]) -> Result<(), Failure> {
+/// Removes the old containers, and gives the new containers their final names.
+pub(super) async fn complete(changes: &[Change<'_>]) -> Result<(), Failure> {
     for change in changes.iter().rev() {
         for old in &change.old {
             old.container.discard(false).await?;

@@ -1,19 +1,23 @@
-//! `sys_build`.
+//! `sys_build`, which builds or imports an image.
 
 use playbook_protocol::{Build, Digest, Failure, Level, Pull, Value};
 use playbook_system::channel::JobLink;
 
 use super::extract;
-use super::inputs::{Inputs, gather};
+use super::inputs::{BuildInputs, gather};
 use crate::api::{Engine, Image};
-use crate::built_ins::{Done, mapping, watched};
+use crate::built_ins::{Completion, mapping, while_responsive};
 use crate::container::Containers;
 
-pub async fn run(build: &Build, containers: &Containers, link: &JobLink) -> Done {
+pub async fn run(
+    build: &Build,
+    containers: &Containers,
+    link: &JobLink,
+) -> Result<Completion, Failure> {
     let engine = &containers.engine(build.host.as_deref(), link).await?;
     let inputs = link.unless_signalled(gather(build, link)).await?;
     let stamp = stamp(build, &inputs);
-    let Inputs { ingredients, bases, archive, extract } = inputs;
+    let BuildInputs { payload, bases, archive, extract } = inputs;
     for base in bases
         .iter()
         .filter(|base| build.pull == Pull::Never && *base != "scratch" && !base.contains('$'))
@@ -22,9 +26,10 @@ pub async fn run(build: &Build, containers: &Containers, link: &JobLink) -> Done
     }
     let id = match archive {
         Some(archive) => {
-            watched(engine, link, engine.import(&archive, build.platform.as_deref())).await?
+            while_responsive(engine, link, engine.import(&archive, build.platform.as_deref()))
+                .await?
         }
-        None => watched(engine, link, engine.build(build, ingredients, link)).await?,
+        None => while_responsive(engine, link, engine.build(build, payload, link)).await?,
     };
     let mut image = engine.present(&id).await?;
     if build.squash {
@@ -43,8 +48,11 @@ pub async fn run(build: &Build, containers: &Containers, link: &JobLink) -> Done
         format!("Built {} ({:.19})", build.image.as_deref().unwrap_or("an image"), image.id),
     );
     let name = build.image.clone().unwrap_or(image.id.clone());
-    let images = identity(engine, stamp, &bases, build.image.is_some().then_some(&image)).await;
-    Ok((images, mapping([("image", Value::Text(name)), ("id", Value::Text(image.id))])))
+    let identity = identity(engine, stamp, &bases, build.image.is_some().then_some(&image)).await;
+    Ok(Completion {
+        identity,
+        result: mapping([("image", Value::Text(name)), ("id", Value::Text(image.id))]),
+    })
 }
 
 pub async fn identify(
@@ -54,7 +62,8 @@ pub async fn identify(
 ) -> Result<String, Failure> {
     let engine = &containers.engine(build.host.as_deref(), link).await?;
     let inputs = gather(build, link).await?;
-    // With no name, or with bases that may have moved, only a build can tell.
+    // If the image has no name, or its bases may have moved, only a build shows whether it is
+    // current.
     let Some(name) = build.image.as_ref().filter(|_| build.pull != Pull::Always) else {
         return Ok(String::new());
     };
@@ -68,25 +77,27 @@ pub async fn identify(
     Ok(identity(engine, stamp(build, &inputs), &inputs.bases, image.as_ref()).await)
 }
 
-/// Of its files, as they are before the build.
-fn stamp(build: &Build, Inputs { ingredients, archive, .. }: &Inputs) -> String {
+/// Returns a digest of the build's files, as they are before the build. The `Debug` text of `files`
+/// is part of a stored format.
+fn stamp(build: &Build, BuildInputs { payload, archive, .. }: &BuildInputs) -> String {
     let archive = archive
         .as_ref()
         .and_then(|path| path.metadata().ok())
         .map(|file| (file.len(), file.modified().ok()));
-    let files = (!build.has_sources).then(|| (ingredients.context.stamp(), archive));
-    Digest::of(format!("{files:?}{}", ingredients.dockerfile.text).as_bytes()).to_string()
+    let files = (!build.has_sources).then(|| (payload.context.stamp(), archive));
+    Digest::of(format!("{files:?}{}", payload.dockerfile.text).as_bytes()).to_string()
 }
 
 async fn identity(
     engine: &Engine,
     mut stamp: String,
     bases: &[String],
-    own: Option<&Image>,
+    built: Option<&Image>,
 ) -> String {
     for base in bases {
-        // BuildKit keeps what it pulls to itself.
+        // A base may be missing from the engine's images, since BuildKit stores its pulls
+        // separately.
         stamp.extend(engine.find(base, None).await.ok().flatten().map(|image| image.id));
     }
-    stamp + own.map_or("", |image| &image.id)
+    stamp + built.map_or("", |image| &image.id)
 }

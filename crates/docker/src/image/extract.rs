@@ -1,4 +1,4 @@
-//! Copies files out of an image. Nothing in it is run, so it needs no shell.
+//! Copies files out of an image. Nothing in the image is run, so the image needs no shell.
 
 use std::path::{Path, PathBuf};
 
@@ -17,13 +17,13 @@ pub async fn extract(
     let mut resources = Resources::new(engine)?;
     let extracted = async {
         let container = resources.container(Spec::idle(image), link).await?;
-        for (inside, place) in paths {
-            link.unless_signalled(extract_one(&container, inside, place, link)).await.map_err(
-                |failure| Failure {
-                    message: format!("cannot extract {inside}: {}", failure.message),
+        for (source, destination) in paths {
+            link.unless_signalled(extract_one(&container, source, destination, link))
+                .await
+                .map_err(|failure| Failure {
+                    message: format!("cannot extract {source}: {}", failure.message),
                     ..failure
-                },
-            )?;
+                })?;
         }
         Ok(())
     };
@@ -34,21 +34,21 @@ pub async fn extract(
 
 async fn extract_one(
     container: &Created,
-    inside: &str,
-    place: &Path,
+    source: &str,
+    destination: &Path,
     link: &JobLink,
 ) -> Result<(), Failure> {
     let missing = || Failure::step("the image has no such file").hint("give its path from `/`");
-    let path = container.resolve(inside).await;
-    let mut receiver = TreeReceiver::new(place, link.run())?;
-    let taken =
+    let path = container.resolve(source).await;
+    let mut receiver = TreeReceiver::new(destination, link.run())?;
+    let received =
         container.download(&path, move |archive| receiver.take_archive(archive).map(|()| receiver));
-    for path in taken.await?.ok_or_else(missing)?.deliver()? {
+    for path in received.await?.ok_or_else(missing)?.deliver()? {
         link.log(
             Level::Warn,
             format!("Leaving out the link {}, which may lead out of its folder", path.display()),
         );
     }
-    link.log(Level::Info, format!("Extracted {inside} to {}", place.display()));
+    link.log(Level::Info, format!("Extracted {source} to {}", destination.display()));
     Ok(())
 }

@@ -12,8 +12,9 @@ use serde_json::{Value, json};
 
 use crate::api::{Engine, Image};
 
-/// Returns the digest of the index. An engine pushes only to a tag, so each image gets one that
-/// ends in its platform. The tag itself moves last, and to all at once.
+/// Pushes `images` and their index, and returns the index's digest. An engine pushes only to a tag,
+/// so each image gets a tag that ends in its platform. The tag of `name` moves last, for all
+/// platforms at once.
 pub async fn publish(
     engine: &Engine,
     images: &[Image],
@@ -40,7 +41,7 @@ pub async fn publish(
         digests.push(engine.push(&image.id, &tagged, link).await?);
     }
     let is_insecure = engine.is_insecure(reference.registry).await?;
-    put(&reference, &digests, &platforms, is_insecure, link.run()).await.map_err(|failure| {
+    put_index(&reference, &digests, &platforms, is_insecure, link.run()).await.map_err(|failure| {
         Failure {
             message: format!("cannot push the index {name}: {}", failure.message),
             fault: Fault::Step,
@@ -49,7 +50,7 @@ pub async fn publish(
     })
 }
 
-async fn put(
+async fn put_index(
     reference: &Reference<'_>,
     digests: &[String],
     platforms: &[Vec<&str>],
@@ -62,7 +63,7 @@ async fn put(
     for (digest, platform) in digests.iter().zip(platforms) {
         let manifest = repository.manifest(digest).await?;
         let parsed: Value = serde_json::from_slice(&manifest).unwrap_or_default();
-        // An engine that stores whole indexes pushes one. Its entries stay plain JSON, since
+        // An engine that stores whole indexes pushes an index. The entries stay plain JSON, since
         // `oci_spec` would drop the keys that it does not know, such as `os.version`.
         if let Some(inner) = parsed["manifests"].as_array() {
             manifests.extend(inner.iter().cloned());

@@ -12,29 +12,31 @@ use playbook_system::folders::utf8;
 use playbook_system::run_context::RunContext;
 use playbook_system::sync::blocking;
 
-use crate::api::{Context, Ingredients};
+use crate::api::{BuildContext, BuildPayload};
 use crate::container::ssh_agent_socket;
 
-pub struct Inputs {
-    pub ingredients: Ingredients,
-    /// The images that it is built on.
+/// Everything that a build reads and writes, after the policies' review.
+pub struct BuildInputs {
+    pub payload: BuildPayload,
+    /// The build's base images.
     pub bases: Vec<String>,
+    /// The tar file to import, in place of a build.
     pub archive: Option<PathBuf>,
-    /// Paths in the image, each with where it goes.
+    /// The paths in the image to extract, each with its destination on this machine.
     pub extract: Vec<(String, PathBuf)>,
 }
 
-/// Each path as a mount, whose target says what it is for.
+/// A build's paths as mounts, for the policies to review. A mount's target names the path's role.
 #[derive(Default)]
-struct Paths(Vec<Mount>);
+struct BuildPaths(Vec<Mount>);
 
-impl Paths {
+impl BuildPaths {
     fn add(&mut self, path: &Path, target: &str, writable: bool) -> Result<(), Failure> {
         self.0.push(Mount::bind(utf8(&resolve(path))?, target, writable));
         Ok(())
     }
 
-    /// Those under `role`, each with the rest of its target.
+    /// Returns the paths whose targets start with `role`, each with the rest of its target.
     fn under(&self, role: &str) -> impl Iterator<Item = (PathBuf, &str)> {
         self.0.iter().filter_map(move |mount| {
             Some((mount.source.as_str().into(), mount.target.strip_prefix(role)?))
@@ -46,11 +48,14 @@ impl Paths {
     }
 }
 
-pub async fn gather(build: &Build, link: &JobLink) -> Result<Inputs, Failure> {
+pub async fn gather(build: &Build, link: &JobLink) -> Result<BuildInputs, Failure> {
     let image = build.image.clone().unwrap_or_default();
-    let review =
-        MountReview { image, mounts: asked_for(build, link.run())?.0, ..MountReview::default() };
-    let paths = Paths(link.review(review).await?);
+    let review = MountReview {
+        image,
+        mounts: requested_paths(build, link.run())?.0,
+        ..MountReview::default()
+    };
+    let paths = BuildPaths(link.review(review).await?);
     if let Some(mount) =
         paths.0.iter().find(|mount| mount.target.starts_with("/extract/") && !mount.writable)
     {
@@ -59,8 +64,12 @@ pub async fn gather(build: &Build, link: &JobLink) -> Result<Inputs, Failure> {
             format!("a volume policy allows no writing to {}", mount.source),
         ));
     }
-    for (place, _) in paths.under("/extract/") {
-        let folder = if place.is_dir() { &place } else { place.parent().unwrap_or(&place) };
+    for (destination, _) in paths.under("/extract/") {
+        let folder = if destination.is_dir() {
+            &destination
+        } else {
+            destination.parent().unwrap_or(&destination)
+        };
         check_writable(folder)
             .map_err(|error| Failure::system(format!("its `extract` has no place: {error}")))?;
     }
@@ -87,60 +96,64 @@ pub async fn gather(build: &Build, link: &JobLink) -> Result<Inputs, Failure> {
 
     let root = paths.only("/context");
     let rules = file.map(|file| file.with_added_extension("dockerignore"));
-    let mut context = blocking(move || Ok(list(root.as_deref(), rules, &injected))).await??;
+    let mut context =
+        blocking(move || Ok(list_context(root.as_deref(), rules, &injected))).await??;
     context.leave_out(&build.withheld);
     if let Some(folder) = context.unreadable.first() {
         let failure =
             Failure::system(format!("{} of the build's context cannot be read", folder.display()));
         return Err(failure.hint("make it readable, or list it in .dockerignore"));
     }
-    Ok(Inputs {
-        ingredients: Ingredients { dockerfile, context, ssh_agent: paths.only("/ssh-agent") },
+    Ok(BuildInputs {
+        payload: BuildPayload { dockerfile, context, ssh_agent: paths.only("/ssh-agent") },
         bases,
         archive: paths.only("/import"),
         extract: paths
             .under("/extract/")
-            .map(|(path, inside)| (format!("/{inside}"), path))
+            .map(|(path, image_path)| (format!("/{image_path}"), path))
             .collect(),
     })
 }
 
-fn asked_for(build: &Build, run: &RunContext) -> Result<Paths, Failure> {
-    let (mut paths, here) = (Paths::default(), |written: &str| locate(".".as_ref(), written));
+fn requested_paths(build: &Build, run: &RunContext) -> Result<BuildPaths, Failure> {
+    let mut paths = BuildPaths::default();
+    let local_path = |written: &str| locate(".".as_ref(), written);
     let missing = |key: &str, what: &str| {
         Failure::invalid(format!("its `{key}` {what}"))
             .hint("its paths start from the working directory")
     };
     if let Some(context) = &build.context {
-        if !here(context).is_dir() {
+        if !local_path(context).is_dir() {
             return Err(missing("context", &format!("{context} is no folder")));
         }
-        paths.add(&here(context), "/context", false)?;
+        paths.add(&local_path(context), "/context", false)?;
     }
     if let BuildSource::Import(file) = &build.recipe {
-        if !here(file).is_file() {
+        if !local_path(file).is_file() {
             return Err(missing("import", &format!("{file} is no file")));
         }
-        paths.add(&here(file), "/import", false)?;
+        paths.add(&local_path(file), "/import", false)?;
     }
     if let Some(file) = Dockerfile::path(build) {
         paths.add(&file, "/Dockerfile", false)?;
     }
-    for (glob, place) in &build.inject {
+    for (glob, destination) in &build.inject {
         let matches = Search::matches(".".as_ref(), glob)?;
         if matches.is_empty() {
             return Err(missing("inject", &format!("`{glob}` matches nothing")));
         }
         let are_many = matches.len() > 1;
         for path in matches {
-            let name: PathBuf =
-                placed(place, &path, are_many).iter().filter(|part| *part != ".").collect();
+            let name: PathBuf = target_path(destination, &path, are_many)
+                .iter()
+                .filter(|part| *part != ".")
+                .collect();
             paths.add(&Path::new(".").join(path), &format!("/context/{}", utf8(&name)?), false)?;
         }
     }
-    for (inside, place) in &build.extract {
-        let path = here(utf8(&placed(place, inside.as_ref(), false))?);
-        paths.add(&path, &format!("/extract/{}", inside.trim_start_matches('/')), true)?;
+    for (image_path, destination) in &build.extract {
+        let path = local_path(utf8(&target_path(destination, image_path.as_ref(), false))?);
+        paths.add(&path, &format!("/extract/{}", image_path.trim_start_matches('/')), true)?;
     }
     if build.ssh_agent {
         paths.add(&ssh_agent_socket(run)?, "/ssh-agent", false)?;
@@ -148,19 +161,20 @@ fn asked_for(build: &Build, run: &RunContext) -> Result<Paths, Failure> {
     Ok(paths)
 }
 
-/// A `place` that is written as a folder gets `source` under its own name.
-fn placed(place: &str, source: &Path, is_one_of_many: bool) -> PathBuf {
-    let is_folder = is_one_of_many || matches!(place.rsplit('/').next(), Some("" | "."));
-    Path::new(place).iter().chain(source.file_name().filter(|_| is_folder)).collect()
+/// Returns where `source` goes. If `destination` is written as a folder, `source` keeps its name
+/// inside that folder.
+fn target_path(destination: &str, source: &Path, is_one_of_many: bool) -> PathBuf {
+    let is_folder = is_one_of_many || matches!(destination.rsplit('/').next(), Some("" | "."));
+    Path::new(destination).iter().chain(source.file_name().filter(|_| is_folder)).collect()
 }
 
-fn list(
+fn list_context(
     root: Option<&Path>,
     rules: Option<PathBuf>,
     injected: &[(PathBuf, PathBuf)],
-) -> Result<Context, Failure> {
+) -> Result<BuildContext, Failure> {
     let mut context =
-        root.map_or_else(|| Ok(Context::default()), |root| Context::of(root, rules))?;
+        root.map_or_else(|| Ok(BuildContext::default()), |root| BuildContext::of(root, rules))?;
     for (path, name) in injected {
         context.add(path, name, &Ignore::default())?;
     }

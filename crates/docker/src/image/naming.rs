@@ -1,24 +1,29 @@
-//! `sys_tag` and `sys_commit`.
+//! `sys_tag` and `sys_commit`, which give an image a name.
 
 use playbook_protocol::{ContainerCommit, Failure, Level, Pull, Tag, Value};
 use playbook_system::channel::JobLink;
 
 use crate::api::{Engine, Image};
-use crate::built_ins::{Done, mapping, watched};
+use crate::built_ins::{Completion, mapping, while_responsive};
 use crate::container::Containers;
 
-pub async fn tag(tag: &Tag, containers: &Containers, link: &JobLink) -> Done {
+pub async fn tag(
+    tag: &Tag,
+    containers: &Containers,
+    link: &JobLink,
+) -> Result<Completion, Failure> {
     let engine = &containers.engine(tag.host.as_deref(), link).await?;
-    let image = watched(engine, link, source(tag, engine, containers, link)).await?;
+    let image = while_responsive(engine, link, source(tag, engine, containers, link)).await?;
     for name in &tag.to {
         link.unless_signalled(engine.tag(&image.id, name)).await?;
         containers.made.note(name, engine, &image.id);
         link.log(Level::Info, format!("{} is now {name} too", tag.image));
     }
-    Ok((String::new(), mapping([("id", Value::Text(image.id))])))
+    Ok(Completion { identity: String::new(), result: mapping([("id", Value::Text(image.id))]) })
 }
 
-/// What this run has made counts, unless a pull is asked for.
+/// Returns the image to tag. An image that this run has built takes precedence, unless the step
+/// asks for a pull.
 async fn source(
     tag: &Tag,
     engine: &Engine,
@@ -26,19 +31,27 @@ async fn source(
     link: &JobLink,
 ) -> Result<Image, Failure> {
     if tag.pull != Pull::Always
-        && let Some(made) = containers.made.fetch(&tag.image, engine, link).await?
+        && let Some(built) = containers.made.fetch(&tag.image, engine, link).await?
     {
-        return Ok(made);
+        return Ok(built);
     }
     containers.made.forget(&tag.image, engine);
     engine.image(&tag.image, tag.pull, None, link).await
 }
 
-pub async fn save(saving: &ContainerCommit, containers: &Containers, link: &JobLink) -> Done {
-    let (engine, name) = (&containers.engine(saving.host.as_deref(), link).await?, &saving.image);
-    link.log(Level::Info, format!("Saving {} as {name}", saving.container));
-    let id = engine.container(&saving.container).await?.save(name, link).await?;
+pub async fn save(
+    commit: &ContainerCommit,
+    containers: &Containers,
+    link: &JobLink,
+) -> Result<Completion, Failure> {
+    let engine = &containers.engine(commit.host.as_deref(), link).await?;
+    let name = &commit.image;
+    link.log(Level::Info, format!("Saving {} as {name}", commit.container));
+    let id = engine.container(&commit.container).await?.save(name, link).await?;
     link.unless_signalled(engine.tag(&id, name)).await?;
     containers.made.note(name, engine, &id);
-    Ok((id.clone(), mapping([("image", Value::Text(name.clone())), ("id", Value::Text(id))])))
+    Ok(Completion {
+        identity: id.clone(),
+        result: mapping([("image", Value::Text(name.clone())), ("id", Value::Text(id))]),
+    })
 }

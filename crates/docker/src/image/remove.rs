@@ -1,4 +1,4 @@
-//! `sys_rmi`.
+//! `sys_rmi`, which removes images by name, tag pattern or label.
 
 use std::cmp::Reverse;
 
@@ -7,14 +7,18 @@ use playbook_protocol::{Failure, Level, Removal, Value};
 use playbook_system::channel::JobLink;
 
 use crate::api::{Engine, Untagged};
-use crate::built_ins::{Done, mapping, watched};
+use crate::built_ins::{Completion, mapping, while_responsive};
 use crate::container::Containers;
 
-pub async fn run(removal: &Removal, containers: &Containers, link: &JobLink) -> Done {
+pub async fn run(
+    removal: &Removal,
+    containers: &Containers,
+    link: &JobLink,
+) -> Result<Completion, Failure> {
     let engine = &containers.engine(removal.host.as_deref(), link).await?;
     let mut removed = Vec::new();
-    for name in doomed(removal, engine).await? {
-        match watched(engine, link, engine.untag(&name)).await? {
+    for name in names_to_remove(removal, engine).await? {
+        match while_responsive(engine, link, engine.untag(&name)).await? {
             Untagged::InUse(why) => link.log(Level::Warn, format!("{name} stays: {why}")),
             Untagged::Absent => {}
             Untagged::Removed => {
@@ -24,8 +28,8 @@ pub async fn run(removal: &Removal, containers: &Containers, link: &JobLink) -> 
             }
         }
     }
-    let left = doomed(removal, engine).await?.join(" ");
-    Ok((left, mapping([("removed", Value::List(removed))])))
+    let remaining = names_to_remove(removal, engine).await?.join(" ");
+    Ok(Completion { identity: remaining, result: mapping([("removed", Value::List(removed))]) })
 }
 
 pub async fn identify(
@@ -34,10 +38,11 @@ pub async fn identify(
     link: &JobLink,
 ) -> Result<String, Failure> {
     let engine = containers.engine(removal.host.as_deref(), link).await?;
-    Ok(doomed(removal, &engine).await?.join(" "))
+    Ok(names_to_remove(removal, &engine).await?.join(" "))
 }
 
-async fn doomed(removal: &Removal, engine: &Engine) -> Result<Vec<String>, Failure> {
+/// Returns the names of the matching images, except the `keep` newest.
+async fn names_to_remove(removal: &Removal, engine: &Engine) -> Result<Vec<String>, Failure> {
     let mut images = Vec::new();
     for name in &removal.images {
         if name.contains('*') {

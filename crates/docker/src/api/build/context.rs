@@ -1,4 +1,4 @@
-//! The files that a build may copy. Only their names are held in memory.
+//! The files that a build may copy. Their contents stay on disk until the builder reads them.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -15,25 +15,29 @@ use playbook_system::file_tree::{LocalEntry, Walk};
 
 const IGNORE_FILE: &str = ".dockerignore";
 
-/// By their paths, in the order that BuildKit wants: a folder comes just before what is in it.
+/// The files and folders of a build's context.
 #[derive(Default)]
-pub struct Context {
-    pub(super) items: BTreeMap<PathBuf, Item>,
-    /// Where it is on this machine.
+pub struct BuildContext {
+    /// Sorted by path, which is the order that BuildKit wants: each folder just before its
+    /// contents.
+    pub(super) entries: BTreeMap<PathBuf, ContextEntry>,
+    /// The context's folder on this machine.
     pub(super) root: PathBuf,
-    /// Folders that are left out for that reason.
+    /// The folders that are left out because they cannot be listed.
     pub unreadable: Vec<PathBuf>,
 }
 
+/// A file, folder or link in a build's context.
 #[derive(Clone)]
-pub(super) struct Item {
+pub(super) struct ContextEntry {
     pub contents: Contents,
     pub mode: u32,
     pub size: u64,
-    /// In nanoseconds since 1970.
+    /// The modification time, in nanoseconds since 1970.
     pub modified: i64,
 }
 
+/// Where the contents of a context's entry come from.
 #[derive(Clone)]
 pub(super) enum Contents {
     Folder,
@@ -42,26 +46,29 @@ pub(super) enum Contents {
     Link(PathBuf),
 }
 
-impl Context {
-    /// `own_rules` is the ignore file of the Dockerfile, which replaces the folder's if it is there.
-    pub fn of(root: &Path, own_rules: Option<PathBuf>) -> Result<Self, Failure> {
+impl BuildContext {
+    /// Lists `root`. If the Dockerfile's ignore file `dockerfile_rules` exists, that file replaces
+    /// the folder's `.dockerignore`.
+    pub fn of(root: &Path, dockerfile_rules: Option<PathBuf>) -> Result<Self, Failure> {
         let rules =
-            own_rules.into_iter().chain([root.join(IGNORE_FILE)]).find(|file| file.exists());
+            dockerfile_rules.into_iter().chain([root.join(IGNORE_FILE)]).find(|file| file.exists());
         let ignore = rules.map(|file| read_rules(&file)).transpose()?.unwrap_or_default();
         let mut context = Self { root: root.into(), ..Self::default() };
         context.add(root, Path::new(""), &ignore)?;
         Ok(context)
     }
 
-    /// Adds a file or folder under `name`, over whatever has that name.
+    /// Adds the file or folder `root` under `name`, and replaces any entry of that name.
     pub fn add(&mut self, root: &Path, name: &Path, ignore: &Ignore) -> io::Result<()> {
         for found in Walk::new(root.into(), name.into()).ignoring(ignore) {
             match found {
                 // The walk enters an excluded folder only for the exceptions in it.
                 Ok(found) if found.metadata.is_dir() && ignore.excludes(&found.name) => {}
-                Ok(found) => self.insert(found.name.clone(), Item::of(found)?),
+                Ok(found) => self.insert(found.name.clone(), ContextEntry::of(found)?),
                 Err(folder) if folder.is_unlisted => {
-                    self.unreadable.extend((!ignore.excludes(&folder.name)).then_some(folder.path));
+                    if !ignore.excludes(&folder.name) {
+                        self.unreadable.push(folder.path);
+                    }
                 }
                 Err(gone) if gone.source.kind() == ErrorKind::NotFound => {}
                 Err(unreadable) => return Err(unreadable.source),
@@ -70,37 +77,37 @@ impl Context {
         Ok(())
     }
 
-    /// Removes the items that are one of these `files`, under whatever name.
+    /// Removes the entries that are read from any of `files`, whatever their names in the context.
     pub fn leave_out(&mut self, files: &[PathBuf]) {
-        self.items.retain(
-            |_, item| !matches!(&item.contents, Contents::File(path) if files.contains(path)),
+        self.entries.retain(
+            |_, entry| !matches!(&entry.contents, Contents::File(path) if files.contains(path)),
         );
     }
 
-    pub(super) fn insert(&mut self, name: PathBuf, item: Item) {
-        let is_folder = |item: &Item| matches!(item.contents, Contents::Folder);
+    pub(super) fn insert(&mut self, name: PathBuf, entry: ContextEntry) {
+        let is_folder = |entry: &ContextEntry| matches!(entry.contents, Contents::Folder);
         for folder in name.ancestors().skip(1).filter(|folder| *folder != Path::new("")) {
-            if self.items.get(folder).is_some_and(is_folder) {
+            if self.entries.get(folder).is_some_and(is_folder) {
                 break;
             }
-            self.items.insert(
+            self.entries.insert(
                 folder.into(),
-                Item { contents: Contents::Folder, mode: 0o755, size: 0, modified: 0 },
+                ContextEntry { contents: Contents::Folder, mode: 0o755, size: 0, modified: 0 },
             );
         }
-        if !is_folder(&item) && self.items.get(&name).is_some_and(is_folder) {
-            self.items.retain(|path, _| !path.starts_with(&name));
+        if !is_folder(&entry) && self.entries.get(&name).is_some_and(is_folder) {
+            self.entries.retain(|path, _| !path.starts_with(&name));
         }
         if name != Path::new("") {
-            self.items.insert(name, item);
+            self.entries.insert(name, entry);
         }
     }
 
-    /// It changes whenever a file does.
+    /// Returns a digest of the entries' metadata, which changes whenever a file does.
     pub fn stamp(&self) -> String {
-        let files = self.items.iter().map(|(name, item)| {
-            let modified = if let Contents::Folder = item.contents { 0 } else { item.modified };
-            (name.as_os_str(), item.mode, item.size, modified)
+        let files = self.entries.iter().map(|(name, entry)| {
+            let modified = if let Contents::Folder = entry.contents { 0 } else { entry.modified };
+            (name.as_os_str(), entry.mode, entry.size, modified)
         });
         Digest::of(
             &playbook_protocol::frame::to_bytes(&files.collect::<Vec<_>>()).unwrap_or_default(),
@@ -108,13 +115,13 @@ impl Context {
         .to_string()
     }
 
-    /// For the classic builder, which takes the Dockerfile from the context, and then removes it if
-    /// `.dockerignore` names it. Returns its name.
+    /// Adds the Dockerfile to the context, and returns its name there. The classic builder reads
+    /// the Dockerfile from the context, and then removes it if `.dockerignore` names it.
     pub(super) fn with_dockerfile(&mut self, text: &str) -> &'static str {
         const NAME: &str = ".playbook.Dockerfile";
         let text_of = |name: &str| {
             let mut text = String::new();
-            self.items
+            self.entries
                 .get(Path::new(name))?
                 .open()
                 .ok()?
@@ -122,31 +129,31 @@ impl Context {
                 .ok()
                 .map(|_| text)
         };
-        if text_of("Dockerfile").is_some_and(|own| own == text) {
+        if text_of("Dockerfile").is_some_and(|existing| existing == text) {
             return "Dockerfile";
         }
         let rules = text_of(IGNORE_FILE).unwrap_or(IGNORE_FILE.into());
-        self.insert(IGNORE_FILE.into(), Item::text(format!("{rules}\n{NAME}\n")));
-        self.insert(NAME.into(), Item::text(text.into()));
+        self.insert(IGNORE_FILE.into(), ContextEntry::text(format!("{rules}\n{NAME}\n")));
+        self.insert(NAME.into(), ContextEntry::text(text.into()));
         NAME
     }
 
     pub(super) fn pack(&self, archive: &mut tar::Builder<impl Write>) -> io::Result<()> {
-        for (name, item) in &self.items {
-            let kind = match &item.contents {
+        for (name, entry) in &self.entries {
+            let kind = match &entry.contents {
                 Contents::Folder => EntryKind::Folder,
                 Contents::Link(target) => EntryKind::Link(target.into()),
                 Contents::File(_) | Contents::Text(_) => EntryKind::File,
             };
-            let modified = Timestamp::from_seconds(item.modified.max(0) / 1_000_000_000);
-            let stat = FileStat { mode: item.mode, size: item.size, modified };
-            append(archive, &Entry { path: name.into(), kind, stat }, (0, 0), item.open()?)?;
+            let modified = Timestamp::from_seconds(entry.modified.max(0) / 1_000_000_000);
+            let stat = FileStat { mode: entry.mode, size: entry.size, modified };
+            append(archive, &Entry { path: name.into(), kind, stat }, (0, 0), entry.open()?)?;
         }
         Ok(())
     }
 }
 
-impl Item {
+impl ContextEntry {
     fn of(LocalEntry { path, metadata, .. }: LocalEntry) -> io::Result<Self> {
         let (contents, size) = match metadata.file_type() {
             kind if kind.is_dir() => (Contents::Folder, 0),
@@ -158,7 +165,8 @@ impl Item {
         Ok(Self { contents, mode: metadata.mode() & 0o7777, size, modified })
     }
 
-    /// It is always new, or BuildKit would take it for an earlier one of its size.
+    /// A file that holds `text`. The modification time is the current time, or BuildKit would
+    /// mistake the file for an earlier one of the same size.
     pub fn text(text: String) -> Self {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         Self {
@@ -169,7 +177,7 @@ impl Item {
         }
     }
 
-    /// It gives exactly `size` bytes, even if the file has changed meanwhile.
+    /// Returns a reader of exactly `size` bytes, even if the file has changed since it was listed.
     pub fn open(&self) -> io::Result<impl Read> {
         let contents: Box<dyn Read> = match &self.contents {
             Contents::File(path) => Box::new(fs_err::File::open(path)?),

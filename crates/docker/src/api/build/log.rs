@@ -1,4 +1,4 @@
-//! What a builder tells as it goes, as log lines.
+//! Turns a builder's progress messages into log lines.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -9,50 +9,54 @@ use playbook_system::channel::JobLink;
 
 use crate::api::causes;
 
-/// How many of its last lines a failure repeats.
-const TAIL: usize = 10;
+/// How many of the last log lines a build's failure repeats.
+const TAIL_LINES: usize = 10;
 const MAX_LINE: usize = 64 << 10;
 
-pub struct Log<'a> {
+/// Logs the output of one build, and keeps what is needed to report its image or its failure.
+pub struct BuildLog<'a> {
     link: &'a JobLink,
-    /// BuildKit runs several parts of a build at once, each known by a digest.
-    parts: HashMap<String, Part>,
-    failed: String,
+    /// The output of each vertex, by its digest. A vertex is a unit of work, of which BuildKit runs
+    /// several at once. The classic builder's output has the empty key.
+    vertex_logs: HashMap<String, VertexLog>,
+    /// The digest of the vertex that failed.
+    failed_vertex: String,
     image: Option<String>,
 }
 
+/// The output of one vertex of a build.
 #[derive(Default)]
-struct Part {
-    /// Such as `#3 `.
+struct VertexLog {
+    /// The prefix of the vertex's log lines, such as `#3 `.
     prefix: String,
     is_announced: bool,
     unfinished: Vec<u8>,
     tail: VecDeque<String>,
 }
 
-impl<'a> Log<'a> {
+impl<'a> BuildLog<'a> {
     pub fn new(link: &'a JobLink) -> Self {
-        Self { link, parts: HashMap::new(), failed: String::new(), image: None }
+        Self { link, vertex_logs: HashMap::new(), failed_vertex: String::new(), image: None }
     }
 
-    pub fn take(&mut self, answer: BuildInfo) {
-        if let Some(text) = &answer.stream {
-            self.parts.entry(String::new()).or_default().write(text.as_bytes(), self.link);
+    pub fn record(&mut self, info: BuildInfo) {
+        if let Some(text) = &info.stream {
+            self.vertex_logs.entry(String::new()).or_default().write(text.as_bytes(), self.link);
         }
-        if let Some(status) = answer.status.filter(|_| answer.progress_detail.is_none()) {
+        if let Some(status) = info.status.filter(|_| info.progress_detail.is_none()) {
             self.link.log(Level::Info, status);
         }
-        match answer.aux {
-            Some(BuildInfoAux::BuildKit(status)) => self.take_status(&status),
+        match info.aux {
+            Some(BuildInfoAux::BuildKit(status)) => self.record_status(&status),
             Some(BuildInfoAux::Default(image)) => self.image = image.id.or(self.image.take()),
             None => {}
         }
     }
 
-    fn take_status(&mut self, status: &StatusResponse) {
-        status.vertexes.iter().for_each(|vertex| self.take_vertex(vertex));
+    fn record_status(&mut self, status: &StatusResponse) {
+        status.vertexes.iter().for_each(|vertex| self.record_vertex(vertex));
         for log in &status.logs {
-            self.parts.entry(log.vertex.clone()).or_default().write(&log.msg, self.link);
+            self.vertex_logs.entry(log.vertex.clone()).or_default().write(&log.msg, self.link);
         }
         for warning in &status.warnings {
             self.link.log(Level::Warn, String::from_utf8_lossy(&warning.short));
@@ -63,36 +67,40 @@ impl<'a> Log<'a> {
         }
     }
 
-    fn take_vertex(&mut self, vertex: &Vertex) {
+    fn record_vertex(&mut self, vertex: &Vertex) {
         let is_routine =
             vertex.name.starts_with("[internal]") || vertex.name.starts_with("exporting");
-        let number = self.parts.values().filter(|part| !part.prefix.is_empty()).count() + 1;
-        let part = self.parts.entry(vertex.digest.clone()).or_default();
-        if vertex.started.is_some() && !std::mem::replace(&mut part.is_announced, true) {
-            part.prefix = if is_routine { String::new() } else { format!("#{number} ") };
+        let number =
+            self.vertex_logs.values().filter(|vertex_log| !vertex_log.prefix.is_empty()).count()
+                + 1;
+        let vertex_log = self.vertex_logs.entry(vertex.digest.clone()).or_default();
+        if vertex.started.is_some() && !std::mem::replace(&mut vertex_log.is_announced, true) {
+            vertex_log.prefix = if is_routine { String::new() } else { format!("#{number} ") };
             let cached = if vertex.cached { " (cached)" } else { "" };
             self.link.log(
                 if is_routine { Level::Debug } else { Level::Info },
-                format!("{}{}{cached}", part.prefix, vertex.name),
+                format!("{}{}{cached}", vertex_log.prefix, vertex.name),
             );
         }
         if !vertex.error.is_empty() && !causes::is_cancelled_build(&vertex.error) {
-            self.failed.clone_from(&vertex.digest);
+            self.failed_vertex.clone_from(&vertex.digest);
         }
     }
 
     fn flush(&mut self) {
-        self.parts.values_mut().for_each(|part| part.write(b"\n", self.link));
+        self.vertex_logs.values_mut().for_each(|vertex_log| vertex_log.write(b"\n", self.link));
     }
 
+    /// Returns the id of the image that the build produced.
     pub fn image(mut self) -> Result<String, Failure> {
         self.flush();
-        let last_lines = self.parts.get("").into_iter().flat_map(|part| &part.tail);
-        let mut told = last_lines
+        let last_lines =
+            self.vertex_logs.get("").into_iter().flat_map(|vertex_log| &vertex_log.tail);
+        let mut logged_ids = last_lines
             .filter_map(|line| line.strip_prefix("Successfully built ").map(String::from));
         self.image
             .clone()
-            .or(told.next_back())
+            .or(logged_ids.next_back())
             .ok_or_else(|| Failure::system("the engine ended the build without an image"))
     }
 
@@ -100,16 +108,19 @@ impl<'a> Log<'a> {
         self.flush();
         let mut failure =
             Failure::step(format!("the build failed: {}", causes::bare_build_error(reason)));
-        if let Some(mut part) = self.parts.remove(&self.failed).filter(|part| !part.tail.is_empty())
+        if let Some(mut vertex_log) = self
+            .vertex_logs
+            .remove(&self.failed_vertex)
+            .filter(|vertex_log| !vertex_log.tail.is_empty())
         {
-            failure =
-                failure.hint(format!("its log ends:\n{}", part.tail.make_contiguous().join("\n")));
+            failure = failure
+                .hint(format!("its log ends:\n{}", vertex_log.tail.make_contiguous().join("\n")));
         }
         failure
     }
 }
 
-impl Part {
+impl VertexLog {
     fn write(&mut self, bytes: &[u8], link: &JobLink) {
         for piece in bytes.split_inclusive(|byte| b"\n\r".contains(byte)) {
             self.unfinished.extend(piece);
@@ -121,7 +132,7 @@ impl Part {
                 if !text.trim().is_empty() {
                     link.log(Level::Info, format!("{}{}", self.prefix, text.trim_end()));
                     self.tail.push_back(text.trim_end().into());
-                    self.tail.drain(..self.tail.len().saturating_sub(TAIL));
+                    self.tail.drain(..self.tail.len().saturating_sub(TAIL_LINES));
                 }
             }
         }

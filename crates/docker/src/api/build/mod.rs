@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use bollard::query_parameters::BuildImageOptions;
-pub use context::Context;
+pub use context::BuildContext;
 use futures_util::StreamExt;
 use playbook_net::credentials;
 pub use playbook_net::dockerfile::Dockerfile;
@@ -19,37 +19,38 @@ use playbook_protocol::{Build, Failure, Level, Pull};
 use playbook_system::channel::JobLink;
 use serde_json::json;
 
-use self::log::Log;
-use self::session::Session;
+use self::log::BuildLog;
+use self::session::BuildSession;
 use super::Engine;
 use super::engine::reason;
-use super::files::Packing;
+use super::files::PackingThread;
 
-/// What a build is made of, as the policies have allowed it.
-pub struct Ingredients {
+/// What the builder receives, as the policies have allowed it.
+pub struct BuildPayload {
     pub dockerfile: Dockerfile,
-    pub context: Context,
+    pub context: BuildContext,
     pub ssh_agent: Option<PathBuf>,
 }
 
 impl Engine {
-    /// Returns the id of the image, which has no name yet. Dropping this cancels the build.
+    /// Returns the id of the built image, which has no name yet. Dropping the future cancels the
+    /// build.
     pub async fn build(
         &self,
         build: &Build,
-        ingredients: Ingredients,
+        payload: BuildPayload,
         link: &JobLink,
     ) -> Result<String, Failure> {
-        let Some(why) = self.classic_because(build) else {
-            let session = Session::open(self, build, ingredients).await?;
-            let own = [
+        let Some(why) = self.classic_builder_reason(build) else {
+            let session = BuildSession::open(self, build, payload).await?;
+            let builder_params = [
                 ("version", "2"),
                 ("remote", "client-session"),
                 ("session", &session.id),
                 ("dockerfile", file_sync::DOCKERFILE),
             ];
             return self
-                .request_build(build, &own, futures_util::stream::empty(), None, link)
+                .request_build(build, &builder_params, futures_util::stream::empty(), None, link)
                 .await;
         };
         if !build.secrets.is_empty() || build.ssh_agent {
@@ -61,7 +62,7 @@ impl Engine {
             ));
         }
         link.log(Level::Info, format!("Using the classic builder, since {why}"));
-        let Ingredients { dockerfile, mut context, .. } = ingredients;
+        let BuildPayload { dockerfile, mut context, .. } = payload;
         let mut logins = HashMap::new();
         for image in dockerfile.images(build) {
             let registry = Reference::parse(&image).registry;
@@ -74,16 +75,17 @@ impl Engine {
             );
         }
         let name = context.with_dockerfile(&dockerfile.text);
-        let (packing, archive) = Packing::start(move |archive| context.pack(archive));
-        let answer =
+        let (packing, archive) = PackingThread::start(move |archive| context.pack(archive));
+        let reply =
             self.request_build(build, &[("dockerfile", name)], archive, Some(logins), link).await;
         let mut id = String::new();
-        packing.finish(answer.map(|made| id = made)).await?;
+        packing.finish(reply.map(|built| id = built)).await?;
         Ok(id)
     }
 
-    fn classic_because(&self, build: &Build) -> Option<&'static str> {
-        let is_usual = |network: &str| ["default", "bridge", "host", "none"].contains(&network);
+    /// Returns why the build needs the classic builder, or `None` if BuildKit can run it.
+    fn classic_builder_reason(&self, build: &Build) -> Option<&'static str> {
+        let is_built_in = |network: &str| ["default", "bridge", "host", "none"].contains(&network);
         let reasons = [
             (self.podman.is_some(), "Podman has no BuildKit"),
             (
@@ -92,7 +94,10 @@ impl Engine {
                     .is_some_and(|value| ["0", "false"].contains(&&*value)),
                 "DOCKER_BUILDKIT turns BuildKit off",
             ),
-            (!build.network.as_deref().is_none_or(is_usual), "BuildKit cannot join this `network`"),
+            (
+                !build.network.as_deref().is_none_or(is_built_in),
+                "BuildKit cannot join this `network`",
+            ),
             (!build.limits.is_empty(), "BuildKit ignores limits on memory and CPUs"),
         ];
         reasons.into_iter().find_map(|(holds, why)| holds.then_some(why))
@@ -101,25 +106,28 @@ impl Engine {
     async fn request_build(
         &self,
         build: &Build,
-        own: &[(&str, &str)],
+        builder_params: &[(&str, &str)],
         archive: impl futures_util::Stream<Item = std::io::Result<bytes::Bytes>> + Send + 'static,
         logins: Option<HashMap<String, bollard::auth::DockerCredentials>>,
         link: &JobLink,
     ) -> Result<String, Failure> {
         let mut args = self.proxy_variables();
-        args.retain(|(name, _)| !build.args.iter().any(|(own, _)| own.eq_ignore_ascii_case(name)));
+        args.retain(|(name, _)| {
+            !build.args.iter().any(|(given, _)| given.eq_ignore_ascii_case(name))
+        });
         args.extend_from_slice(&build.args);
-        // bollard's own options cannot hold a limit of 2 GiB, or a session that is not its own.
-        let docker = self.with_query(query(build, &args, own));
-        let mut answers = docker.build_image(
+        // bollard's options can hold neither a limit of 2 GiB nor a session that bollard did not
+        // open.
+        let docker = self.with_query(query(build, &args, builder_params));
+        let mut replies = docker.build_image(
             BuildImageOptions::default(),
             logins,
             Some(bollard::body_try_stream(archive)),
         );
-        let mut log = Log::new(link);
-        while let Some(answer) = answers.next().await {
-            match answer {
-                Ok(answer) => log.take(answer),
+        let mut log = BuildLog::new(link);
+        while let Some(reply) = replies.next().await {
+            match reply {
+                Ok(reply) => log.record(reply),
                 Err(error) => return Err(log.failure(&reason(error))),
             }
             link.room().await;
@@ -128,7 +136,7 @@ impl Engine {
     }
 }
 
-fn query(build: &Build, args: &[(String, String)], own: &[(&str, &str)]) -> String {
+fn query(build: &Build, args: &[(String, String)], builder_params: &[(&str, &str)]) -> String {
     let object = |pairs: &[(String, String)]| {
         json!(pairs.iter().cloned().collect::<HashMap<_, _>>()).to_string()
     };
@@ -147,7 +155,7 @@ fn query(build: &Build, args: &[(String, String)], own: &[(&str, &str)]) -> Stri
     let cache_from =
         (!build.cache_from.is_empty()).then(|| ("cachefrom", json!(build.cache_from).to_string()));
     url::form_urlencoded::Serializer::new(String::new())
-        .extend_pairs(own)
+        .extend_pairs(builder_params)
         .extend_pairs(flags.into_iter().filter_map(|(name, is_set)| is_set.then_some((name, "1"))))
         .extend_pairs(texts.into_iter().filter_map(|(name, text)| Some((name, text?))))
         .extend_pairs([("buildargs", object(args)), ("labels", object(&build.labels))])

@@ -1,5 +1,6 @@
-//! What BuildKit may ask of us while it builds: files, secrets, logins and the SSH agent. It calls
-//! us by gRPC, over a connection that we open. bollard's own session holds all of a context in memory.
+//! Serves what BuildKit requests during a build: files, secrets, logins and the SSH agent. BuildKit
+//! calls by gRPC, over a connection that playbook opens. bollard's session is not used, since it
+//! holds the whole context in memory.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -29,8 +30,8 @@ use tokio_util::io::ReaderStream;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::file_sync::Folders;
-use super::{Ingredients, tunnel};
+use super::file_sync::FileSyncService;
+use super::{BuildPayload, tunnel};
 use crate::api::Engine;
 
 const METHODS: [&str; 6] = [
@@ -42,96 +43,97 @@ const METHODS: [&str; 6] = [
     "/moby.sshforward.v1.SSH/ForwardAgent",
 ];
 
-/// It ends when it is dropped.
-pub struct Session {
+/// The gRPC server for one build. Dropping the session stops the server.
+pub struct BuildSession {
     pub id: String,
     server: tokio::task::AbortHandle,
 }
 
+/// The session's gRPC services for health, logins, secrets and the SSH agent.
 #[derive(Clone)]
-struct Offer {
+struct SessionServices {
     run: RunContext,
     secrets: HashMap<String, String>,
     ssh_agent: Option<PathBuf>,
 }
 
-type Answer<T> = Result<Response<T>, Status>;
+type Reply<T> = Result<Response<T>, Status>;
 
-impl Session {
+impl BuildSession {
     pub async fn open(
         engine: &Engine,
         build: &Build,
-        ingredients: Ingredients,
+        payload: BuildPayload,
     ) -> Result<Self, Failure> {
-        let Ingredients { dockerfile, context, ssh_agent } = ingredients;
+        let BuildPayload { dockerfile, context, ssh_agent } = payload;
         let id = format!("playbook{:016x}", random::number());
-        // The engine keeps the files that it got under this key, for the next build.
+        // The engine caches the files that it receives under this key, for the next build.
         let key = Digest::of(context.root.as_os_str().as_encoded_bytes()).to_string();
         let methods = METHODS.map(|method| ("x-docker-expose-session-grpc-method", method));
-        let about = [
+        let session_headers = [
             ("x-docker-expose-session-uuid", id.as_str()),
             ("x-docker-expose-session-name", "playbook"),
             ("x-docker-expose-session-sharedkey", &key),
         ];
-        let headers = [&about[..], &methods].concat();
+        let headers = [&session_headers[..], &methods].concat();
         let connection = Box::pin(tunnel::open(engine, &headers));
         let connection = connection.await.map_err(|error| {
             Failure::system(format!("Docker cannot start a BuildKit session: {error:#}"))
                 .hint("set DOCKER_BUILDKIT=0 for the classic builder")
         })?;
 
-        let offer = Offer {
+        let services = SessionServices {
             run: engine.run.clone(),
             secrets: build.secrets.iter().cloned().collect(),
             ssh_agent,
         };
-        let routes = Routes::new(file_sync_server::FileSyncServer::new(Folders::new(
+        let routes = Routes::new(file_sync_server::FileSyncServer::new(FileSyncService::new(
             context,
             dockerfile.text,
         )))
-        .add_service(HealthServer::new(offer.clone()))
-        .add_service(auth_server::AuthServer::new(offer.clone()))
-        .add_service(secrets_server::SecretsServer::new(offer.clone()))
-        .add_service(ssh_server::SshServer::new(offer));
+        .add_service(HealthServer::new(services.clone()))
+        .add_service(auth_server::AuthServer::new(services.clone()))
+        .add_service(secrets_server::SecretsServer::new(services.clone()))
+        .add_service(ssh_server::SshServer::new(services));
         let server = hyper::server::conn::http2::Builder::new(TokioExecutor::new())
             .serve_connection(TokioIo::new(connection), TowerToHyperService::new(routes));
         Ok(Self { id, server: tokio::spawn(server).abort_handle() })
     }
 }
 
-impl Drop for Session {
+impl Drop for BuildSession {
     fn drop(&mut self) {
         self.server.abort();
     }
 }
 
-fn not_offered<T>() -> Answer<T> {
+fn not_offered<T>() -> Reply<T> {
     Err(Status::unimplemented("playbook does not offer it"))
 }
 
 #[tonic::async_trait]
-impl Health for Offer {
+impl Health for SessionServices {
     type WatchStream = BoxStream<'static, Result<HealthCheckResponse, Status>>;
 
-    async fn check(&self, _: Request<HealthCheckRequest>) -> Answer<HealthCheckResponse> {
+    async fn check(&self, _: Request<HealthCheckRequest>) -> Reply<HealthCheckResponse> {
         Ok(Response::new(HealthCheckResponse { status: ServingStatus::Serving.into() }))
     }
 
-    async fn list(&self, _: Request<HealthListRequest>) -> Answer<HealthListResponse> {
+    async fn list(&self, _: Request<HealthListRequest>) -> Reply<HealthListResponse> {
         not_offered()
     }
 
-    async fn watch(&self, _: Request<HealthCheckRequest>) -> Answer<Self::WatchStream> {
+    async fn watch(&self, _: Request<HealthCheckRequest>) -> Reply<Self::WatchStream> {
         not_offered()
     }
 }
 
 #[tonic::async_trait]
-impl secrets_server::Secrets for Offer {
+impl secrets_server::Secrets for SessionServices {
     async fn get_secret(
         &self,
         request: Request<secrets::GetSecretRequest>,
-    ) -> Answer<secrets::GetSecretResponse> {
+    ) -> Reply<secrets::GetSecretResponse> {
         let id = request.into_inner().id;
         let secret = self
             .secrets
@@ -141,13 +143,13 @@ impl secrets_server::Secrets for Offer {
     }
 }
 
-/// Without the rest, the engine gets its tokens by itself.
+/// Only `credentials` is implemented, so the engine fetches its tokens itself.
 #[tonic::async_trait]
-impl auth_server::Auth for Offer {
+impl auth_server::Auth for SessionServices {
     async fn credentials(
         &self,
         request: Request<auth::CredentialsRequest>,
-    ) -> Answer<auth::CredentialsResponse> {
+    ) -> Reply<auth::CredentialsResponse> {
         let host = request.into_inner().host;
         let registry = if host == "registry-1.docker.io" { DOCKER_HUB } else { &host };
         let found = credentials::find(registry, &self.run).await.unwrap_or_else(|error| {
@@ -165,58 +167,58 @@ impl auth_server::Auth for Offer {
     async fn fetch_token(
         &self,
         _: Request<auth::FetchTokenRequest>,
-    ) -> Answer<auth::FetchTokenResponse> {
+    ) -> Reply<auth::FetchTokenResponse> {
         not_offered()
     }
 
     async fn get_token_authority(
         &self,
         _: Request<auth::GetTokenAuthorityRequest>,
-    ) -> Answer<auth::GetTokenAuthorityResponse> {
+    ) -> Reply<auth::GetTokenAuthorityResponse> {
         not_offered()
     }
 
     async fn verify_token_authority(
         &self,
         _: Request<auth::VerifyTokenAuthorityRequest>,
-    ) -> Answer<auth::VerifyTokenAuthorityResponse> {
+    ) -> Reply<auth::VerifyTokenAuthorityResponse> {
         not_offered()
     }
 }
 
-impl Offer {
+impl SessionServices {
     fn agent(&self) -> Result<&PathBuf, Status> {
         self.ssh_agent.as_ref().ok_or_else(|| Status::not_found("the step lacks `ssh_agent: true`"))
     }
 }
 
 #[tonic::async_trait]
-impl ssh_server::Ssh for Offer {
+impl ssh_server::Ssh for SessionServices {
     type ForwardAgentStream = BoxStream<'static, Result<ssh::BytesMessage, Status>>;
 
     async fn check_agent(
         &self,
         _: Request<ssh::CheckAgentRequest>,
-    ) -> Answer<ssh::CheckAgentResponse> {
+    ) -> Reply<ssh::CheckAgentResponse> {
         self.agent().map(|_| Response::new(ssh::CheckAgentResponse {}))
     }
 
     async fn forward_agent(
         &self,
         request: Request<Streaming<ssh::BytesMessage>>,
-    ) -> Answer<Self::ForwardAgentStream> {
-        let (answers, mut agent) =
+    ) -> Reply<Self::ForwardAgentStream> {
+        let (replies, mut agent) =
             tokio::net::UnixStream::connect(self.agent()?).await?.into_split();
-        let mut questions = request.into_inner();
+        let mut requests = request.into_inner();
         tokio::spawn(async move {
-            while let Ok(Some(question)) = questions.message().await {
-                if agent.write_all(&question.data).await.is_err() {
+            while let Ok(Some(message)) = requests.message().await {
+                if agent.write_all(&message.data).await.is_err() {
                     break;
                 }
             }
         });
-        let answers =
-            ReaderStream::new(answers).map_ok(|data| ssh::BytesMessage { data: data.into() });
-        Ok(Response::new(answers.map_err(Status::from).boxed()))
+        let replies =
+            ReaderStream::new(replies).map_ok(|data| ssh::BytesMessage { data: data.into() });
+        Ok(Response::new(replies.map_err(Status::from).boxed()))
     }
 }

@@ -1,5 +1,6 @@
-//! The connection over which BuildKit calls us. Docker up to 28 makes it of a request to `/session`.
-//! That endpoint is deprecated, and later engines carry the connection in a gRPC stream over HTTP/2.
+//! The connection over which BuildKit calls playbook. Docker up to 28 upgrades a request to
+//! `/session`. Later engines deprecate that endpoint, and carry the connection in a gRPC stream
+//! over HTTP/2.
 
 use std::io;
 use std::task::{Context, Poll};
@@ -18,17 +19,17 @@ use crate::api::Engine;
 use crate::api::dial::{Dialer, Duplex};
 
 /// The minor version of the API that deprecates `/session`.
-const SPEAKS_GRPC: usize = 53;
+const GRPC_SESSION_SINCE: usize = 53;
 
 const CHUNK: usize = 256 << 10;
 
 type Headers<'a> = [(&'static str, &'a str)];
 
-/// `headers` tell the engine what the session is, and what it offers.
+/// Opens the connection. `headers` identify the session, and list the methods that it serves.
 pub async fn open(engine: &Engine, headers: &Headers<'_>) -> anyhow::Result<Box<dyn Duplex>> {
     let dialer = &engine.transport.dialer;
-    // A proxy before the engine may speak only HTTP/1.
-    if engine.is_docker_since(SPEAKS_GRPC)
+    // A proxy in front of the engine may speak only HTTP/1.
+    if engine.is_docker_since(GRPC_SESSION_SINCE)
         && let Ok(connection) = over_grpc(dialer, headers).await
     {
         return Ok(connection);
@@ -46,8 +47,8 @@ async fn over_grpc(dialer: &Dialer, headers: &Headers<'_>) -> anyhow::Result<Box
     let (stream, _ssh) = dialer.dial(&["h2"]).await?;
     let (sender, connection) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
     tokio::spawn(connection);
-    let (ours, written) = tokio::io::duplex(CHUNK);
-    let messages = ReaderStream::with_capacity(written, CHUNK)
+    let (writer, reader) = tokio::io::duplex(CHUNK);
+    let messages = ReaderStream::with_capacity(reader, CHUNK)
         .filter_map(async |chunk| Some(BytesMessage { data: chunk.ok()?.into() }));
     let mut request = tonic::Request::new(messages);
     for (name, value) in headers {
@@ -55,12 +56,12 @@ async fn over_grpc(dialer: &Dialer, headers: &Headers<'_>) -> anyhow::Result<Box
     }
     let mut client =
         ControlClient::with_origin(Channel(sender), hyper::Uri::from_static("http://docker"));
-    let answers = client.session(request).await?.into_inner();
-    let answers = answers.map_ok(|message| Bytes::from(message.data)).map_err(io::Error::other);
-    Ok(Box::new(tokio::io::join(StreamReader::new(answers), ours)))
+    let replies = client.session(request).await?.into_inner();
+    let replies = replies.map_ok(|message| Bytes::from(message.data)).map_err(io::Error::other);
+    Ok(Box::new(tokio::io::join(StreamReader::new(replies), writer)))
 }
 
-/// A connection of HTTP/2, in the form that tonic's clients take.
+/// An HTTP/2 connection, in the form that tonic's clients take.
 struct Channel(http2::SendRequest<Body>);
 
 impl tonic::codegen::Service<hyper::Request<Body>> for Channel {

@@ -1,4 +1,4 @@
-//! Containers that outlast the run.
+//! Lists and controls the containers that outlast a run.
 
 use std::collections::HashMap;
 
@@ -13,38 +13,43 @@ use super::{Created, Engine, owner};
 
 const LOG_LINES: usize = 40;
 
-pub struct Found {
+/// A container in an engine's listing.
+pub struct FoundContainer {
     pub container: Created,
     pub name: String,
     pub labels: HashMap<String, String>,
-    /// By the name that it was started by.
+    /// The container's image, by the name that the container was created with.
     pub image: String,
     pub is_running: bool,
 }
 
-impl Found {
-    /// Whether it is a step's or a service's, of any run of playbook.
-    pub fn is_of_a_run(&self) -> bool {
+impl FoundContainer {
+    /// Whether the container belongs to a step or a service of any run of playbook.
+    pub fn belongs_to_a_run(&self) -> bool {
         self.labels.contains_key(owner::LABEL)
     }
 }
 
 impl Engine {
-    /// `kind` is `label` or `name`.
-    pub async fn containers_with(&self, kind: &str, value: &str) -> Result<Vec<Found>, Failure> {
+    /// Lists the containers that match one filter. `kind` is `label` or `name`.
+    pub async fn containers_with(
+        &self,
+        kind: &str,
+        value: &str,
+    ) -> Result<Vec<FoundContainer>, Failure> {
         self.containers_by(&json!({kind: [value]})).await
     }
 
-    pub async fn containers(&self) -> Result<Vec<Found>, Failure> {
+    pub async fn containers(&self) -> Result<Vec<FoundContainer>, Failure> {
         self.containers_by(&json!({})).await
     }
 
-    async fn containers_by(&self, filters: &Value) -> Result<Vec<Found>, Failure> {
+    async fn containers_by(&self, filters: &Value) -> Result<Vec<FoundContainer>, Failure> {
         let listed = self.list_containers(filters).await.map_err(cannot("list its containers"))?;
         let found = listed.into_iter().filter_map(|listed| {
-            // It has one more name for each link to it.
+            // A container has one more name, with a `/` in it, for each link to the container.
             let mut names = listed.names.iter().map(|name| name.trim_start_matches('/'));
-            Some(Found {
+            Some(FoundContainer {
                 container: Created { engine: self.clone(), id: listed.id },
                 name: names.find(|name| !name.contains('/'))?.into(),
                 image: listed.image,
@@ -55,21 +60,21 @@ impl Engine {
         Ok(found.collect())
     }
 
-    pub async fn container_named(&self, name: &str) -> Result<Option<Found>, Failure> {
+    pub async fn container_named(&self, name: &str) -> Result<Option<FoundContainer>, Failure> {
         Ok(self.containers_with("name", name).await?.into_iter().find(|found| found.name == name))
     }
 }
 
 impl Created {
-    /// Starts it, with no one attached.
-    pub async fn launch(&self) -> Result<(), Failure> {
+    /// Starts the container without attaching to it.
+    pub async fn start_detached(&self) -> Result<(), Failure> {
         self.engine.docker.start_container(&self.id, None).await.map_err(start_failure)
     }
 
-    /// Gives it its own `stop_timeout` to end.
-    pub async fn halt(&self) -> Result<(), Failure> {
+    /// Stops the container, which has its own `stop_timeout` to exit before it is killed.
+    pub async fn stop_gracefully(&self) -> Result<(), Failure> {
         self.engine
-            .patient()
+            .with_long_timeout()
             .stop_container(&self.id, None)
             .await
             .map_err(cannot("stop the container"))
@@ -84,18 +89,18 @@ impl Created {
         renamed.map_err(cannot(&format!("call the container {name}")))
     }
 
-    /// `with_data` takes the volumes that only it has along.
-    pub async fn discard(&self, with_data: bool) -> Result<(), Failure> {
-        let options = RemoveContainerOptions { force: true, v: with_data, link: false };
+    /// Removes the container, and with `with_volumes` also its anonymous volumes.
+    pub async fn discard(&self, with_volumes: bool) -> Result<(), Failure> {
+        let options = RemoveContainerOptions { force: true, v: with_volumes, link: false };
         match self.engine.docker.remove_container(&self.id, Some(options)).await {
             Err(error) if !is_not_found(&error) => Err(cannot("remove the container")(error)),
             _ => Ok(()),
         }
     }
 
-    /// `None` as long as it has run without a break since it was started, or if it `may_exit` and
-    /// has ended well.
-    pub async fn breakdown(&self, may_exit: bool) -> Result<Option<String>, Failure> {
+    /// Describes how the container crashed. Returns `None` if the container has run without a break
+    /// since its start, or if it `may_exit` and has exited with code 0.
+    pub async fn crash_reason(&self, may_exit: bool) -> Result<Option<String>, Failure> {
         let inspected = self.inspect().await?;
         let state = inspected.state;
         Ok(match state.exit_code.unwrap_or_default() {
@@ -116,7 +121,7 @@ impl Created {
         Ok(self.inspect().await?.host_config.network_mode == "host")
     }
 
-    /// `None` where it has none of its own.
+    /// Returns `None` if the container has no IP address of its own.
     pub async fn ip_address(&self) -> Result<Option<String>, Failure> {
         let networks = self.inspect().await?.network_settings.networks;
         Ok(networks
