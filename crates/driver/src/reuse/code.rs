@@ -1,4 +1,4 @@
-//! A task's code as it is before the task starts, and what can be seen in it without running it.
+//! Analyses a task's code before the task starts, without running it.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::os::unix::fs::MetadataExt;
@@ -10,43 +10,45 @@ use playbook_protocol::{Action, Container, Digest, Function, Job, Plugin, ProbeS
 
 use super::commands::Scan;
 use super::imports::Language;
-use super::{Place, imports};
-use crate::store::{Digests, Items};
+use super::{TaskLocation, imports};
+use crate::store::{DigestCache, Items};
 
 /// No more words of one text than this are looked up as variables.
 const MAX_LIKELY_VARIABLES: usize = 200;
 
+/// The files, interpreters and variables that a task's code is seen to use.
 #[derive(Default)]
 pub struct Code {
     /// The `code` part of the key, without the files.
     items: Items,
-    /// The digest of each file that it executes, by its resolved path.
+    /// The digest of each file that the task executes, by its resolved path.
     pub files: BTreeMap<PathBuf, String>,
-    /// The files that it may make by itself before it executes them.
+    /// The files that the task may create before it executes them.
     pub maybe_made: HashSet<PathBuf>,
-    /// Whether it executes a file that is not there yet, and that it may make.
-    pub has_gaps: bool,
-    /// The local modules that a Python function's file names, with their texts. Only those count
-    /// that it turns out to load.
+    /// Whether the task executes a file that does not exist yet, and that the task may create.
+    pub has_missing_files: bool,
+    /// The local modules that a Python function's file names, with their texts. A module's contents
+    /// count only if the function turns out to load it.
     pub mentioned: BTreeMap<PathBuf, String>,
-    /// The interpreters and variables that it is seen to use, where it runs.
+    /// The interpreters and variables that the code uses, on the machine where it runs.
     pub subjects: BTreeSet<ProbeSubject>,
-    /// The variables that its containers take from the machine that starts them.
+    /// The variables that the task's containers inherit from the machine that starts them.
     pub passed_variables: BTreeSet<ProbeSubject>,
-    /// Whether it names `$PLAYBOOK_CONTEXT`, and so may open that file without reading it.
+    /// Whether the code names `$PLAYBOOK_CONTEXT`, and so may open that file without reading it.
     pub names_context: bool,
 }
 
 impl Code {
-    /// `values` are those of the expressions in its script.
+    /// Analyses the code of `job`. `values` holds the values of the expressions in its script.
     pub fn of(
         job: &Job,
         values: &[(String, String)],
-        place: &Place,
-        digests: &Digests,
+        location: &TaskLocation,
+        digests: &DigestCache,
         step: usize,
     ) -> Self {
-        let (mut code, mut scan) = (Self::default(), Scan::new(place, &job.environment.variables));
+        let mut code = Self::default();
+        let mut scan = Scan::new(location, &job.environment.variables);
         match &job.action {
             Action::Script { text, shell } => {
                 code.add("script", &(text, values));
@@ -56,12 +58,12 @@ impl Code {
                 code.add("command", words);
                 scan.words(words);
             }
-            Action::Python(function) => code.add_python(function, place, &mut scan),
+            Action::Python(function) => code.add_python(function, location, &mut scan),
             Action::Runner { plugin, function, text } => {
-                code.add_plugin(plugin, place);
-                code.add_function(function, place);
+                code.add_plugin(plugin, location);
+                code.add_function(function, location);
                 code.items.insert("function's text".into(), text.digest.to_string());
-                let roots: Vec<_> = function.roots(&place.base).collect();
+                let roots: Vec<_> = function.roots(&location.base).collect();
                 scan.file(&function.source, None, &roots);
                 let named = plugin
                     .grant
@@ -73,13 +75,13 @@ impl Code {
                     .extend(named.filter(|(_, language)| *language != Language::Shell));
             }
             Action::Plugin { plugin, action } => {
-                code.add_plugin(plugin, place);
+                code.add_plugin(plugin, location);
                 code.items.insert("action".into(), format!("={action}"));
             }
             Action::File(edit) => {
                 scan.found.files.extend(
                     edit.copied()
-                        .and_then(|from| place.file(place.cwd.as_deref(), from))
+                        .and_then(|from| location.file(location.cwd.as_deref(), from))
                         .filter(|path| path.is_file()),
                 );
             }
@@ -89,9 +91,9 @@ impl Code {
             .found
             .interpreters
             .iter()
-            .filter(|(_, language)| *language == Language::Python && place.is_here());
+            .filter(|(_, language)| *language == Language::Python && location.is_on_host());
         let editable: Vec<_> = pythons
-            .flat_map(|(name, _)| editable_folders(name, &job.environment, &place.run))
+            .flat_map(|(name, _)| editable_folders(name, &job.environment, &location.run))
             .collect();
         scan.import_from(&editable);
         code.subjects.extend(scan.found.programs());
@@ -103,16 +105,16 @@ impl Code {
             code.files.insert(path, digest + if is_executable { " x" } else { "" });
         }
         code.maybe_made = scan.found.maybe_made;
-        code.has_gaps = scan.found.has_gaps;
+        code.has_missing_files = scan.found.has_missing_files;
         code.names_context = scan.found.texts.iter().any(|text| text.contains("PLAYBOOK_CONTEXT"));
-        code.subjects.extend(scan.found.texts.iter().flat_map(|text| variables_in(text, place)));
+        code.subjects.extend(scan.found.texts.iter().flat_map(|text| variables_in(text, location)));
         code.passed_variables = passed_variables(job);
         code
     }
 
-    pub fn items(&self, place: &Place) -> Items {
-        let name = |path: &Path| ProbeSubject::File(place.relative(path)).to_string();
-        // A module that appears may be one that an import has so far failed to find.
+    pub fn items(&self, location: &TaskLocation) -> Items {
+        let name = |path: &Path| ProbeSubject::File(location.relative(path)).to_string();
+        // A new module counts, since an import may have failed to find it before.
         let mentioned = self.mentioned.keys().map(|path| (name(path), "present".into()));
         let files = self.files.iter().map(|(path, digest)| (name(path), digest.clone()));
         self.items.clone().into_iter().chain(mentioned).chain(files).collect()
@@ -125,8 +127,8 @@ impl Code {
         );
     }
 
-    fn add_function(&mut self, function: &Function, place: &Place) {
-        let relative = |path: &PathBuf| place.relative(path).display().to_string();
+    fn add_function(&mut self, function: &Function, location: &TaskLocation) {
+        let relative = |path: &PathBuf| location.relative(path).display().to_string();
         self.items.insert(
             "function".into(),
             format!("={}@{}", function.name, relative(&function.source)),
@@ -136,33 +138,34 @@ impl Code {
         }
     }
 
-    fn add_python(&mut self, function: &Function, place: &Place, scan: &mut Scan) {
-        self.add_function(function, place);
+    fn add_python(&mut self, function: &Function, location: &TaskLocation, scan: &mut Scan) {
+        self.add_function(function, location);
         scan.found.files.insert(function.source.clone());
-        let (text, roots) =
-            (imports::text_of(&function.source), function.roots(&place.base).collect::<Vec<_>>());
-        self.mentioned = imports::mentioned(&text, Language::Python, &roots, &place.listings);
+        let text = imports::text_of(&function.source);
+        let roots = function.roots(&location.base).collect::<Vec<_>>();
+        self.mentioned = imports::mentioned(&text, Language::Python, &roots, &location.listings);
         self.mentioned.insert(function.source.clone(), text);
         self.subjects.insert(ProbeSubject::Python);
     }
 
-    fn add_plugin(&mut self, plugin: &Plugin, place: &Place) {
+    fn add_plugin(&mut self, plugin: &Plugin, location: &TaskLocation) {
         self.items.insert("plugin".into(), plugin.compiled.digest.to_string());
         self.add("plugin's `config`", &plugin.config);
-        let base = place.relative(&playbook_format::paths::resolve(&plugin.grant.base));
+        let base = location.relative(&playbook_format::paths::resolve(&plugin.grant.base));
         self.add("plugin's grant", &(base.display().to_string(), plugin.grant.lists()));
         let is_granted = |name: &&str| plugin.grant.env.iter().any(|glob| glob_matches(glob, name));
-        self.subjects.extend(place.run.variables().names().filter(is_granted).filter_map(variable));
+        self.subjects
+            .extend(location.run.variables().names().filter(is_granted).filter_map(variable));
     }
 }
 
 /// The inherited variables that `text` may name, in any language.
-pub fn variables_in(text: &str, place: &Place) -> Vec<ProbeSubject> {
+pub fn variables_in(text: &str, location: &TaskLocation) -> Vec<ProbeSubject> {
     // Another machine's variables are unknown.
-    if place.is_remote {
+    if location.is_remote {
         return likely_variables(text).collect();
     }
-    let inherited = place.run.variables();
+    let inherited = location.run.variables();
     let named: BTreeSet<_> = words_of(text).filter(|word| inherited.get(word).is_some()).collect();
     named.into_iter().filter_map(variable).collect()
 }
@@ -180,7 +183,8 @@ fn words_of(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
 }
 
-/// `None` for one of playbook's own, and for those that a shell sets by itself.
+/// The subject for a variable. `None` for playbook's own variables, and for those that a shell
+/// sets.
 pub fn variable(name: &str) -> Option<ProbeSubject> {
     let is_own = name.starts_with("PLAYBOOK_") || ["_", "OLDPWD", "PWD", "SHLVL"].contains(&name);
     (!is_own).then(|| ProbeSubject::Variable(name.into()))

@@ -1,4 +1,4 @@
-//! The files that `sources` or `generates` match, and what each holds.
+//! Finds and hashes the files that `sources` or `generates` match.
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
@@ -10,11 +10,12 @@ use playbook_format::paths::{expand_home, resolve};
 use playbook_format::pattern::Search;
 use playbook_system::file_tree::STAGING;
 
-use crate::store::{Digests, Items};
+use crate::store::{DigestCache, Items};
 
-/// These change without anyone's edit.
+/// Folders whose contents change without an edit.
 const NEVER_COUNTED: [&str; 2] = ["__pycache__", ".git"];
 
+/// The globs of `sources` or of `generates`.
 #[derive(Clone, Default)]
 pub struct Patterns {
     pub included: Vec<String>,
@@ -23,16 +24,17 @@ pub struct Patterns {
     pub own_folders: Vec<PathBuf>,
 }
 
+/// What a set of `Patterns` matches.
 #[derive(Default)]
 pub struct Files {
-    /// From the working directory, if they lie in it.
+    /// The matching files, relative to the working directory if they are inside it.
     pub paths: BTreeSet<PathBuf>,
     /// The globs that match nothing.
     pub unmatched: Vec<String>,
 }
 
 impl Patterns {
-    /// A folder stands for all that is in it.
+    /// Finds the matching files. A matching folder stands for all files in it.
     pub fn find(&self) -> io::Result<Files> {
         let mut files = Files::default();
         if self.included.is_empty() {
@@ -52,7 +54,9 @@ impl Patterns {
         };
         for glob in &self.included {
             let found = Search::files_but(Path::new("."), glob, &skips)?;
-            files.unmatched.extend(found.is_empty().then(|| glob.clone()));
+            if found.is_empty() {
+                files.unmatched.push(glob.clone());
+            }
             let is_kept = |path: &PathBuf| {
                 excluded.is_empty() || !path.ancestors().any(|path| excluded.is_match(path))
             };
@@ -75,10 +79,10 @@ impl Patterns {
     }
 }
 
-/// Each file's digest, with ` x` after it if the file is executable. One that is gone is left out.
+/// Each file's digest, followed by ` x` if the file is executable. A missing file is left out.
 pub fn describe_files<'a>(
     paths: impl IntoIterator<Item = &'a PathBuf>,
-    digests: &Digests,
+    digests: &DigestCache,
     step: usize,
 ) -> io::Result<Items> {
     let mut items = Vec::new();
@@ -107,7 +111,7 @@ pub fn describe_files<'a>(
     Ok(items.into_iter().collect())
 }
 
-/// Two names that are not UTF-8 must not become one.
+/// The item name for `path`. A name that is not UTF-8 is escaped, so that no two names collide.
 fn name_of(path: &Path) -> String {
     path.to_str()
         .map_or_else(|| path.as_os_str().as_encoded_bytes().escape_ascii().to_string(), Into::into)

@@ -19,7 +19,7 @@ const COMPUTED_IMPORTS: [&str; 2] = ["import_module(", "__import__("];
 
 const MAX_DEPTH: usize = 8;
 
-/// So much of a file is searched for what it names.
+/// Only this many bytes of a file are searched for names.
 const MAX_TEXT: u64 = 4 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,17 +35,70 @@ pub enum Language {
     Php,
 }
 
-/// Each language with its interpreters, its extensions, and the variable that lists its modules' folders.
-const LANGUAGES: [(Language, &str, &str, &str); 9] = [
-    (Language::Shell, "", "sh bash zsh", "PATH"),
-    (Language::Python, "python pypy ipython", "py", "PYTHONPATH"),
-    (Language::JavaScript, "node nodejs deno bun tsx ts-node", "js mjs cjs ts", "NODE_PATH"),
-    (Language::Ruby, "ruby", "rb", "RUBYLIB"),
-    (Language::Perl, "perl", "pl pm", "PERL5LIB"),
-    (Language::R, "Rscript R", "r", "R_LIBS"),
-    (Language::Julia, "julia", "jl", "JULIA_LOAD_PATH"),
-    (Language::Lua, "lua luajit", "lua", "LUA_PATH"),
-    (Language::Php, "php", "php", "PHP_INCLUDE_PATH"),
+/// How a language is recognised. The words in each list are separated by spaces.
+struct LanguageRow {
+    language: Language,
+    interpreters: &'static str,
+    extensions: &'static str,
+    /// The variable that lists the folders of the language's modules.
+    search_path: &'static str,
+}
+
+const LANGUAGES: [LanguageRow; 9] = [
+    LanguageRow {
+        language: Language::Shell,
+        interpreters: "",
+        extensions: "sh bash zsh",
+        search_path: "PATH",
+    },
+    LanguageRow {
+        language: Language::Python,
+        interpreters: "python pypy ipython",
+        extensions: "py",
+        search_path: "PYTHONPATH",
+    },
+    LanguageRow {
+        language: Language::JavaScript,
+        interpreters: "node nodejs deno bun tsx ts-node",
+        extensions: "js mjs cjs ts",
+        search_path: "NODE_PATH",
+    },
+    LanguageRow {
+        language: Language::Ruby,
+        interpreters: "ruby",
+        extensions: "rb",
+        search_path: "RUBYLIB",
+    },
+    LanguageRow {
+        language: Language::Perl,
+        interpreters: "perl",
+        extensions: "pl pm",
+        search_path: "PERL5LIB",
+    },
+    LanguageRow {
+        language: Language::R,
+        interpreters: "Rscript R",
+        extensions: "r",
+        search_path: "R_LIBS",
+    },
+    LanguageRow {
+        language: Language::Julia,
+        interpreters: "julia",
+        extensions: "jl",
+        search_path: "JULIA_LOAD_PATH",
+    },
+    LanguageRow {
+        language: Language::Lua,
+        interpreters: "lua luajit",
+        extensions: "lua",
+        search_path: "LUA_PATH",
+    },
+    LanguageRow {
+        language: Language::Php,
+        interpreters: "php",
+        extensions: "php",
+        search_path: "PHP_INCLUDE_PATH",
+    },
 ];
 
 /// What a word on an interpreter's command line is.
@@ -61,32 +114,29 @@ pub enum Argument {
 }
 
 impl Language {
-    /// By a name or path such as `/usr/bin/python3.12`.
+    /// The language of an interpreter, given by a name or a path such as `/usr/bin/python3.12`.
     pub fn of_program(program: &str) -> Option<Self> {
         let name =
             program.rsplit('/').next()?.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');
         let found = LANGUAGES
             .iter()
-            .find(|(_, programs, ..)| programs.split_whitespace().any(|known| known == name));
-        found.map(|(language, ..)| *language).or(is_shell(program).then_some(Self::Shell))
+            .find(|row| row.interpreters.split_whitespace().any(|known| known == name));
+        found.map(|row| row.language).or(is_shell(program).then_some(Self::Shell))
     }
 
-    /// By the `#!` line of its `text`, or else by its extension.
+    /// The language of a file, by the `#!` line of its `text` or else by its extension.
     pub fn of_file(path: &Path, text: &str) -> Option<Self> {
         interpreter_of(text).map(|(_, language)| language).or_else(|| {
             let extension = path.extension()?.to_str()?.to_lowercase();
-            let found = LANGUAGES.iter().find(|(_, _, extensions, _)| {
-                extensions.split(' ').any(|known| known == extension)
-            });
-            found.map(|(language, ..)| *language)
+            let found = LANGUAGES
+                .iter()
+                .find(|row| row.extensions.split(' ').any(|known| known == extension));
+            found.map(|row| row.language)
         })
     }
 
     pub fn search_path(self) -> &'static str {
-        LANGUAGES
-            .iter()
-            .find(|(language, ..)| *language == self)
-            .map_or("", |(.., variable)| variable)
+        LANGUAGES.iter().find(|row| row.language == self).map_or("", |row| row.search_path)
     }
 
     pub fn option(self, word: &str) -> Argument {
@@ -120,7 +170,7 @@ pub fn interpreter_of(text: &str) -> Option<(String, Language)> {
     words.find_map(|word| Some((word.into(), Language::of_program(word)?)))
 }
 
-/// Empty for a compiled program, and for a file that cannot be read.
+/// Reads a file of code. The text is empty for a compiled program or an unreadable file.
 pub fn text_of(path: &Path) -> String {
     let mut bytes = Vec::new();
     let _ = fs::File::open(path).and_then(|mut file| {
@@ -130,22 +180,25 @@ pub fn text_of(path: &Path) -> String {
     if bytes.contains(&0) { String::new() } else { String::from_utf8_lossy(&bytes).into() }
 }
 
-/// The files of that language under `roots` whose names occur in `text`, and so on in those, each
-/// with its own text. That finds `require`, `source` and `import` alike, wherever they stand.
+/// The files of `language` under `roots` whose names occur in `text`, and recursively in those
+/// files, each with its text. Matching names finds `require`, `source` and `import` alike.
 pub fn mentioned(
     text: &str,
     language: Language,
     roots: &[PathBuf],
-    listings: &Listings,
+    listings: &ListingCache,
 ) -> BTreeMap<PathBuf, String> {
-    let (mut files, mut words) = (BTreeMap::new(), HashSet::from(IMPLIED.map(String::from)));
-    let (mut fresh, mut roots) = (vec![text.to_owned()], roots.to_vec());
+    let mut files = BTreeMap::new();
+    let mut words = HashSet::from(IMPLIED.map(String::from));
+    let mut fresh = vec![text.to_owned()];
+    let mut roots = roots.to_vec();
     let mut is_computed = false;
     while !fresh.is_empty() {
         for text in fresh.drain(..) {
             gather_words(&text, language, &mut words);
             is_computed |= COMPUTED_IMPORTS.iter().any(|call| text.contains(call));
-            // A script may import from the folder above its own, by a path or by changing `sys.path`.
+            // A script may import from the folder above its own, by a path or by changing
+            // `sys.path`.
             if text.contains("../") || text.contains("sys.path") {
                 let above = roots
                     .first()
@@ -181,13 +234,14 @@ pub fn mentioned(
     files
 }
 
-/// In Python, only the statements count that import or that extend `sys.path`, with all their lines.
+/// Adds the words of `text` to `words`. In Python, only statements that import or that extend
+/// `sys.path` count, with their continuation lines.
 fn gather_words(text: &str, language: Language, words: &mut HashSet<String>) {
-    let mut goes_on = false;
+    let mut is_continued = false;
     for line in text.lines() {
         let code = line.split('#').next().unwrap_or(line);
         if language != Language::Python
-            || goes_on
+            || is_continued
             || code.contains("import")
             || code.contains("\"-m\"")
             || code.contains("'-m'")
@@ -197,35 +251,37 @@ fn gather_words(text: &str, language: Language, words: &mut HashSet<String>) {
             words.extend(
                 line.split(|c: char| !c.is_alphanumeric() && !"_-".contains(c)).map(String::from),
             );
-            goes_on = code.trim_end().ends_with('\\')
-                || (goes_on || code.contains('(')) && !code.contains(')');
+            is_continued = code.trim_end().ends_with('\\')
+                || (is_continued || code.contains('(')) && !code.contains(')');
         }
     }
 }
 
-/// The names in the folders of code. Every task asks again, and such a folder may hold much data.
+/// Caches the listings of code folders, which every task needs and which may hold many data files.
 #[derive(Default)]
-pub struct Listings(RefCell<HashMap<PathBuf, Listing>>);
+pub struct ListingCache(RefCell<HashMap<PathBuf, CachedListing>>);
 
 #[derive(Clone)]
-struct Listing {
+struct CachedListing {
     /// The folder as it was when it was listed.
     stat: FileStat,
     names: Rc<[PathBuf]>,
 }
 
-impl Listings {
+impl ListingCache {
     fn names(&self, folder: &Path) -> io::Result<Rc<[PathBuf]>> {
         let stat = FileStat::of(&fs::metadata(folder)?);
         let earlier = self.0.borrow().get(folder).cloned();
         if let Some(earlier) = earlier.filter(|earlier| earlier.stat == stat) {
             return Ok(earlier.names);
         }
-        let is_at_rest = stat.settled_for().is_some() && is_trusted(&fs::File::open(folder)?);
+        let is_cacheable = stat.settled_for().is_some() && is_trusted(&fs::File::open(folder)?);
         let entries = fs::read_dir(folder)?.flatten();
         let names: Rc<[_]> = entries.map(|entry| entry.file_name().into()).collect();
-        if is_at_rest {
-            self.0.borrow_mut().insert(folder.into(), Listing { stat, names: Rc::clone(&names) });
+        if is_cacheable {
+            self.0
+                .borrow_mut()
+                .insert(folder.into(), CachedListing { stat, names: Rc::clone(&names) });
         }
         Ok(names)
     }

@@ -1,21 +1,23 @@
-//! Works out a task's key, and says how two keys differ. A run that reuses work must give what a
-//! run from nothing would, so whatever cannot be followed counts.
+//! Computes a task's key, and explains how two keys differ. A run that reuses work must give the
+//! same results as a clean run, so an input that cannot be tracked counts as used.
 
 mod code;
 mod commands;
 mod files;
 mod imports;
-mod place;
+mod location;
 mod reasons;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod usage;
 mod values;
 
 pub use self::code::Code;
 pub use self::files::{Files, Patterns, describe_files};
-pub use self::imports::Listings;
-pub use self::place::Place;
-pub use self::reasons::{Kind, difference};
+pub use self::imports::ListingCache;
+pub use self::location::TaskLocation;
+pub use self::reasons::{PartKind, difference};
 pub use self::settings::{expression_values, settings};
-pub use self::usage::Subjects;
-pub use self::values::Values;
+pub use self::usage::ProbeSubjects;
+pub use self::values::ValueDigests;

@@ -1,4 +1,4 @@
-//! Says in a few words how a part of a key has changed.
+//! Explains in a short sentence how a part of a key has changed.
 
 use playbook_format::diagnostic::shorten;
 use playbook_protocol::ProbeSubject;
@@ -7,21 +7,21 @@ use crate::store::Items;
 
 /// What the items of a part are.
 #[derive(Clone, Copy)]
-pub enum Kind {
+pub enum PartKind {
     /// Keys, settings or expressions.
-    Values,
+    ValueDigests,
     Code,
     Sources,
-    Subjects,
+    ProbeSubjects,
     Generated,
     Artifacts,
 }
 
 /// Names the first item that differs, and counts the others. `None` if none does.
-pub fn difference(kind: Kind, old: &Items, new: &Items) -> Option<String> {
+pub fn difference(kind: PartKind, old: &Items, new: &Items) -> Option<String> {
     let names = new.keys().chain(old.keys().filter(|name| !new.contains_key(*name)));
     let mut changed: Vec<_> = names.filter(|name| old.get(*name) != new.get(*name)).collect();
-    // Another interpreter brings other packages, and is then the news.
+    // A changed interpreter is named first, since it explains any changed packages.
     changed.sort_by_key(|name| {
         !matches!(ProbeSubject::parse(name), Some(ProbeSubject::Python | ProbeSubject::Program(_)))
     });
@@ -46,25 +46,27 @@ pub fn difference(kind: Kind, old: &Items, new: &Items) -> Option<String> {
     })
 }
 
-fn subject(kind: Kind, name: &str) -> String {
+fn subject(kind: PartKind, name: &str) -> String {
     match (kind, ProbeSubject::parse(name)) {
-        (Kind::Values, _) => format!("`{}`", shorten(name, 60)),
-        (Kind::Sources, _) => format!("its source {name}"),
-        (Kind::Generated, _) => format!("its output {name}"),
-        (Kind::Artifacts, _) => format!("its artifact {name}"),
+        (PartKind::Values, _) => format!("`{}`", shorten(name, 60)),
+        (PartKind::Sources, _) => format!("its source {name}"),
+        (PartKind::Generated, _) => format!("its output {name}"),
+        (PartKind::Artifacts, _) => format!("its artifact {name}"),
         (_, Some(ProbeSubject::File(path))) => path.display().to_string(),
         (_, Some(ProbeSubject::Package(path))) => {
             format!("the package {}", path.file_name().unwrap_or_default().display())
         }
         (_, Some(ProbeSubject::Python)) => "its Python".into(),
-        (Kind::Subjects, _) => format!("the {name}"),
-        (Kind::Code, _) => format!("its {name}"),
+        (PartKind::ProbeSubjects, _) => format!("the {name}"),
+        (PartKind::Code, _) => format!("its {name}"),
     }
 }
 
-/// `None` for a digest.
-fn shown(kind: Kind, value: &str) -> Option<&str> {
+/// The value as a message shows it. `None` for a digest.
+fn shown(kind: PartKind, value: &str) -> Option<&str> {
     let is_digest =
         value.get(..64).is_some_and(|start| start.bytes().all(|byte| byte.is_ascii_hexdigit()));
-    value.strip_prefix('=').or(Some(value).filter(|_| matches!(kind, Kind::Subjects) && !is_digest))
+    value
+        .strip_prefix('=')
+        .or(Some(value).filter(|_| matches!(kind, PartKind::ProbeSubjects) && !is_digest))
 }

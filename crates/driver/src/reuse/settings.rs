@@ -1,10 +1,10 @@
-//! The settings that can change what a task makes. They are taken as the playbook writes them, and
-//! not from the types that carry them to an agent, so that `entrypoint: []` differs from none.
+//! The settings that can change what a task makes. A key takes them from the YAML rather than from
+//! the protocol's types, so that `entrypoint: []` differs from no `entrypoint`.
 
 use std::env::consts::{ARCH, OS};
 
 use playbook_format::mask::Mask;
-use playbook_format::spec::{HOP_KEYS, OnFailure};
+use playbook_format::spec::{HOP_KEYS, OnFailure, StepOptions};
 use playbook_format::yaml::Node;
 use playbook_protocol::{Action, Delivery, Digest, HopKind, Job};
 
@@ -15,8 +15,9 @@ use crate::store::Items;
 /// The parameters of a build that only limit it.
 const BUILD_LIMITS: [&str; 5] = ["cpu_shares", "cpus", "cpuset", "interactive", "memory"];
 
-pub fn settings(prepared: &ResolvedTask, job: &Job, mask: &Mask) -> Items {
-    let (details, mut items) = (&prepared.details, Items::new());
+/// The `settings` part of a task's key. `parameters` are those of a built-in.
+pub fn settings(options: &StepOptions, parameters: Option<&Node>, job: &Job, mask: &Mask) -> Items {
+    let mut items = Items::new();
     let route = &job.route;
     let mut add = |name: &str, node: Option<&Node>| {
         if let Some(node) = node {
@@ -24,48 +25,49 @@ pub fn settings(prepared: &ResolvedTask, job: &Job, mask: &Mask) -> Items {
         }
     };
     for key in ["env", "cwd", "generates", "artifacts"] {
-        add(key, details.node.get(key));
+        add(key, options.node.get(key));
     }
-    // These two may stand at the top for other steps' sake.
+    // `shell` and `python` may be set at the top level for other steps, so they count only where
+    // used.
     if matches!(job.action, Action::Script { .. }) {
-        add("shell", details.node.get("shell"));
+        add("shell", options.node.get("shell"));
     }
     if matches!(
         job.action,
         Action::Script { .. } | Action::Python(_) | Action::Command(_) | Action::Runner { .. }
     ) {
-        add("python", details.node.get("python"));
+        add("python", options.node.get("python"));
     }
     add(
         "resources.gpus",
-        details.node.get("resources").and_then(|resources| resources.get("gpus")),
+        options.node.get("resources").and_then(|resources| resources.get("gpus")),
     );
     for key in HOP_KEYS {
         // Work on an engine takes the engine's address from `docker`, though it has no container.
         let counts = route.contains(key.kind)
             || key.kind == HopKind::Docker && matches!(job.action, Action::Deliver(_));
-        if let Some(node) = details.node.get(key.name()).filter(|_| counts) {
+        if let Some(node) = options.node.get(key.name()).filter(|_| counts) {
             for setting in (key.reuse_settings)(node) {
                 add(setting.name, Some(&setting.value));
             }
         }
     }
-    if let Some(parameters) = &prepared.parameters {
+    if let Some(parameters) = parameters {
         let is_build = matches!(job.action, Action::Deliver(Delivery::Build(_)));
         let parameters =
             if is_build { parameters.without(&BUILD_LIMITS) } else { parameters.clone() };
         parameters.entries().iter().for_each(|entry| add(entry.name(), Some(&entry.value)));
     }
     if let Action::Deliver(Delivery::Build(build)) = &job.action {
-        // An argument with no value takes it from our environment.
+        // An argument with no value takes it from the environment, so the job's value is hashed.
         let digests = build.args.iter().map(|(name, value)| {
             (format!("args.{name}"), Digest::of(value.as_bytes()).to_string())
         });
         items.extend(digests);
     }
-    items.extend(
-        (details.on_failure == OnFailure::Expect).then(|| ("on_failure".into(), "=expect".into())),
-    );
+    if options.on_failure == OnFailure::Expect {
+        items.insert("on_failure".into(), "=expect".into());
+    }
     match route.host() {
         Some(host) => items.insert("remote".into(), format!("={host}")),
         None => items.insert("platform".into(), format!("={OS}-{ARCH}")),
@@ -73,13 +75,17 @@ pub fn settings(prepared: &ResolvedTask, job: &Job, mask: &Mask) -> Items {
     items
 }
 
-/// The value of each expression in a script or in a plugin's `config`. A built-in's are in its settings.
-pub fn expression_values(prepared: &ResolvedTask, mask: &Mask) -> Items {
-    let evaluated = prepared.evaluated.iter().filter(|_| prepared.parameters.is_none());
+/// The value of each expression in a script or in a plugin's `config`. The expressions of a
+/// built-in count among its settings.
+pub fn expression_values(resolved: &ResolvedTask, mask: &Mask) -> Items {
+    if resolved.parameters.is_some() {
+        return Items::new();
+    }
+    let evaluated = resolved.evaluated.iter();
     evaluated.map(|(source, value)| (source.clone(), item(value, mask))).collect()
 }
 
-/// Adds an item for each value below `node` that is no mapping, so that a change names its very key.
+/// Adds an item for each leaf below `node`, so that a change can be reported with its exact key.
 fn flatten(name: &str, node: &Node, mask: &Mask, items: &mut Items) {
     let is_opaque = node.span.is_private
         || node.span.is_sensitive

@@ -1,17 +1,17 @@
-//! What must be looked up to tell whether a task would find its surroundings as it did.
+//! Collects the files, programs, packages and variables to probe for a task's key.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use playbook_protocol::{Action, Job, ProbeSubject, Usage};
 
-use super::Place;
+use super::TaskLocation;
 use super::code::{Code, likely_variables, variable, variables_in};
 use super::commands::Scan;
 use super::imports::text_of;
 use crate::store::Items;
 
-/// These read a dict without calling its methods, so we cannot see which keys they take.
+/// Packages that read a dict without calling its methods, which hides the keys that they use.
 const OPAQUE_READERS: [&str; 7] =
     ["cbor2", "msgpack", "msgspec", "orjson", "pydantic_core", "python_rapidjson", "ujson"];
 const OPAQUE_CALLS: [&str; 8] = [
@@ -25,57 +25,70 @@ const OPAQUE_CALLS: [&str; 8] = [
     "marshal.",
 ];
 
-/// Code with one of these words may do without a package that is missing, and use it once it is there.
+/// Code with one of these words may do without a package that is missing, and use it once it is
+/// there.
 const OPTIONAL_IMPORTS: [&str; 3] =
     ["except ImportError", "except ModuleNotFoundError", "find_spec("];
 
-/// The subjects on this machine, and those on the step's `remote` one.
+/// What to probe on the host, and on the step's remote machine.
 #[derive(Default)]
-pub struct Subjects {
+pub struct ProbeSubjects {
     pub local: BTreeSet<ProbeSubject>,
     pub remote: BTreeSet<ProbeSubject>,
-    /// The digests that modules had as they were loaded, by their subjects' texts.
+    /// The digest that each module had when it was loaded, by the name of its subject.
     pub loaded: BTreeMap<String, String>,
     /// Whether the code may have read its context in a way that cannot be followed.
-    pub reads_unseen: bool,
+    pub has_untracked_reads: bool,
 }
 
-impl Subjects {
-    /// Those that are known before the task starts.
-    pub fn of_code(code: &Code, place: &Place) -> Self {
+impl ProbeSubjects {
+    /// The subjects that are known before the task starts.
+    pub fn of_code(code: &Code, location: &TaskLocation) -> Self {
         let mut subjects = Self::default();
-        subjects.on_host(place).extend(code.passed_variables.iter().cloned());
-        subjects.where_it_runs(place, code.subjects.iter().cloned());
-        subjects.remote.extend(place.is_remote.then_some(ProbeSubject::Platform));
+        subjects.of_machine(location).extend(code.passed_variables.iter().cloned());
+        subjects.add_unless_in_container(location, code.subjects.iter().cloned());
+        if location.is_remote {
+            subjects.remote.insert(ProbeSubject::Platform);
+        }
         subjects
     }
 
     /// Adds the subjects of an earlier success.
-    pub fn recall(&mut self, local: &Items, remote: &Items) {
+    pub fn add_recorded(&mut self, local: &Items, remote: &Items) {
         self.local.extend(local.keys().filter_map(|name| ProbeSubject::parse(name)));
         self.remote.extend(remote.keys().filter_map(|name| ProbeSubject::parse(name)));
     }
 
     /// Adds what a Python function has used. Without a `usage`, all that its code names counts.
-    pub fn observe(&mut self, job: &Job, code: &Code, usage: Option<&Usage>, place: &Place) {
+    pub fn observe(
+        &mut self,
+        job: &Job,
+        code: &Code,
+        usage: Option<&Usage>,
+        location: &TaskLocation,
+    ) {
         let Action::Python(function) = &job.action else { return };
         if usage.is_none_or(|usage| usage.has_children) {
-            self.local
-                .extend(code.mentioned.keys().map(|path| ProbeSubject::File(place.relative(path))));
-            self.where_it_runs(
-                place,
-                code.mentioned.values().flat_map(|text| variables_in(text, place)),
+            self.local.extend(
+                code.mentioned.keys().map(|path| ProbeSubject::File(location.relative(path))),
+            );
+            self.add_unless_in_container(
+                location,
+                code.mentioned.values().flat_map(|text| variables_in(text, location)),
             );
         }
         let Some(usage) = usage else { return };
         match &usage.variables {
             Some(names) => {
-                self.where_it_runs(place, names.iter().filter_map(|name| variable(name)));
+                self.add_unless_in_container(
+                    location,
+                    names.iter().filter_map(|name| variable(name)),
+                );
             }
-            None => self.where_it_runs(place, [ProbeSubject::Variables]),
+            None => self.add_unless_in_container(location, [ProbeSubject::Variables]),
         }
-        let roots: Vec<_> = function.roots(&place.base).collect();
-        let mut scan = Scan::new(place, &job.environment.variables);
+        let roots: Vec<_> = function.roots(&location.base).collect();
+        let mut scan = Scan::new(location, &job.environment.variables);
         for command in &usage.commands {
             scan.script(command, &[]);
         }
@@ -83,79 +96,89 @@ impl Subjects {
         for module in &usage.modules {
             let in_root =
                 module.within.as_ref().and_then(|(root, path)| Some(roots.get(*root)?.join(path)));
-            let here = in_root.filter(|path| path.exists());
-            let text = here
+            let host_path = in_root.filter(|path| path.exists());
+            let text = host_path
                 .as_ref()
                 .map(|path| code.mentioned.get(path).cloned().unwrap_or_else(|| text_of(path)));
             if let Some(text) = text {
-                self.reads_unseen |= has_opaque_call(&text);
+                self.has_untracked_reads |= has_opaque_call(&text);
                 may_miss_a_package |= OPTIONAL_IMPORTS.iter().any(|word| text.contains(word));
-                // What a child process starts cannot be seen.
+                // The programs that a child process starts cannot be observed, so the code is
+                // scanned for them.
                 if usage.has_children {
-                    scan.launched(&text, here.as_deref().and_then(Path::parent));
+                    scan.launched(&text, host_path.as_deref().and_then(Path::parent));
                 }
             }
-            let subject = self.add_path(here, &module.path, ProbeSubject::File, place);
-            self.loaded.extend(
-                subject
-                    .zip(module.digest)
-                    .map(|(subject, digest)| (subject.to_string(), digest.to_string())),
-            );
+            let subject = self.add_path(host_path, &module.path, ProbeSubject::File, location);
+            if let Some((subject, digest)) = subject.zip(module.digest) {
+                self.loaded.insert(subject.to_string(), digest.to_string());
+            }
         }
-        self.where_it_runs(
-            place,
-            may_miss_a_package.then(|| ProbeSubject::Packages(String::new())),
+        if may_miss_a_package {
+            self.add_unless_in_container(location, [ProbeSubject::Packages(String::new())]);
+        }
+        self.add_unless_in_container(location, scan.found.programs());
+        // The texts are not scanned again when the key is checked, so the key must also list
+        // the variables that are unset.
+        self.add_unless_in_container(
+            location,
+            scan.found.texts.iter().flat_map(|text| likely_variables(text)),
         );
-        self.where_it_runs(place, scan.found.programs());
-        // These texts are not scanned again when the key is checked, so an unset variable must be in it.
-        self.where_it_runs(place, scan.found.texts.iter().flat_map(|text| likely_variables(text)));
-        self.local
-            .extend(scan.found.files.iter().map(|path| ProbeSubject::File(place.relative(path))));
-        self.where_it_runs(
-            place,
-            scan.found.texts.iter().flat_map(|text| variables_in(text, place)),
+        self.local.extend(
+            scan.found.files.iter().map(|path| ProbeSubject::File(location.relative(path))),
+        );
+        self.add_unless_in_container(
+            location,
+            scan.found.texts.iter().flat_map(|text| variables_in(text, location)),
         );
         for package in &usage.packages {
-            self.reads_unseen |= OPAQUE_READERS.iter().any(|name| package.ends_with(name));
-            self.add_path(None, package, ProbeSubject::Package, place);
+            self.has_untracked_reads |= OPAQUE_READERS.iter().any(|name| package.ends_with(name));
+            self.add_path(None, package, ProbeSubject::Package, location);
         }
     }
 
-    /// Adds what the step has at `there`, which is `here` on this machine if that is given.
+    /// Adds the file or package that the step sees at `step_path`. `host_path` is its path on the
+    /// host, if already known.
     fn add_path(
         &mut self,
-        here: Option<PathBuf>,
-        there: &Path,
+        host_path: Option<PathBuf>,
+        step_path: &Path,
         kind: fn(PathBuf) -> ProbeSubject,
-        place: &Place,
+        location: &TaskLocation,
     ) -> Option<ProbeSubject> {
-        let is_mounted = place.is_in_container() && !place.is_remote;
-        let here = here
-            .or_else(|| place.is_here().then(|| there.to_owned()))
-            .or_else(|| place.mounted(there).filter(|_| is_mounted));
-        // What is in neither place is part of the image, which has its own id.
-        let (subject, list) = match here {
-            Some(path) => (kind(place.relative(&path)), &mut self.local),
-            None if place.is_in_container() => return None,
-            None => (kind(there.to_owned()), &mut self.remote),
+        let is_mounted = location.is_in_container() && !location.is_remote;
+        let host_path = host_path
+            .or_else(|| location.is_on_host().then(|| step_path.to_owned()))
+            .or_else(|| location.mounted(step_path).filter(|_| is_mounted));
+        // A path that is not mounted belongs to the image, whose id is in the key.
+        let (subject, list) = match host_path {
+            Some(path) => (kind(location.relative(&path)), &mut self.local),
+            None if location.is_in_container() => return None,
+            None => (kind(step_path.to_owned()), &mut self.remote),
         };
         list.insert(subject.clone());
         Some(subject)
     }
 
-    /// A container's programs and variables come from its image and its settings.
-    fn where_it_runs(&mut self, place: &Place, subjects: impl IntoIterator<Item = ProbeSubject>) {
-        if !place.is_in_container() {
-            self.on_host(place).extend(subjects);
+    /// Adds `subjects` unless the step is in a container, whose programs and variables come from
+    /// its image and settings.
+    fn add_unless_in_container(
+        &mut self,
+        location: &TaskLocation,
+        subjects: impl IntoIterator<Item = ProbeSubject>,
+    ) {
+        if !location.is_in_container() {
+            self.of_machine(location).extend(subjects);
         }
     }
 
-    fn on_host(&mut self, place: &Place) -> &mut BTreeSet<ProbeSubject> {
-        if place.is_remote { &mut self.remote } else { &mut self.local }
+    fn of_machine(&mut self, location: &TaskLocation) -> &mut BTreeSet<ProbeSubject> {
+        if location.is_remote { &mut self.remote } else { &mut self.local }
     }
 }
 
-/// A method of the same name, as in `model.eval()`, is none of these calls.
+/// Whether `text` has one of `OPAQUE_CALLS`. A method of the same name, as in `model.eval()`, does
+/// not count.
 fn has_opaque_call(text: &str) -> bool {
     let stands_alone = |at: usize| {
         !text[..at].ends_with(|c: char| c.is_alphanumeric() || "_.".contains(c))

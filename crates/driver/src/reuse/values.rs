@@ -1,4 +1,5 @@
-//! A value as an item of a key: itself if it is short and may be stored, and otherwise its digest.
+//! Turns a value into an item of a key: the value itself if it is short and not confidential, and
+//! otherwise its digest.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -16,27 +17,27 @@ const ABSENT: &str = "none";
 
 const MAX_SHOWN: usize = 40;
 
-/// Hashing a text that is shorter costs less than remembering its digest.
-const MIN_REMEMBERED: usize = 1 << 10;
+/// Hashing a shorter text costs less than caching its digest.
+const MIN_CACHED: usize = 1 << 10;
 
-/// These tell a step's place in the playbook. They count only for a function that asks for them.
+/// The context keys that hold a step's position. They count only for a function that reads them.
 const POSITION: [&str; 2] = ["arg-resume", "docker-step"];
 
-/// The digests of large values, which many tasks share, by the addresses of their contents. Each
-/// value is kept, so that its address is not given to another.
-pub struct Values {
+/// Caches the digests of large values, which many tasks share, by the address of their contents.
+/// The cache keeps each value alive, so that its address is not reused.
+pub struct ValueDigests {
     digests: RefCell<HashMap<usize, (Node, String)>>,
     mask: Mask,
 }
 
-impl Values {
+impl ValueDigests {
     pub fn new(mask: &Mask) -> Self {
         Self { digests: RefCell::default(), mask: mask.clone() }
     }
 
     pub fn item(&self, value: &Node) -> String {
         let address = match &value.kind {
-            Kind::Scalar(scalar) if scalar.text.len() < MIN_REMEMBERED => {
+            Kind::Scalar(scalar) if scalar.text.len() < MIN_CACHED => {
                 return item(value, &self.mask);
             }
             Kind::Scalar(scalar) => scalar.text.as_ptr() as usize,
@@ -61,7 +62,7 @@ impl Values {
     }
 
     pub fn of_whole(&self, context: &Context) -> Items {
-        // The keys `1` and `"1"` are two.
+        // The keys `1` and `"1"` must get different names.
         let name = |entry: &Entry| match entry.key.scalar_type() {
             Some(Type::Text) => entry.name().into(),
             _ => format!("[{}]", entry.name()),
@@ -71,7 +72,7 @@ impl Values {
     }
 }
 
-/// A value that is shown starts with `=`, which no digest does.
+/// Returns `value` as an item. A literal value starts with `=`, which no digest does.
 pub fn item(value: &Node, mask: &Mask) -> String {
     let is_small = value.items().len() + value.entries().len() <= MAX_SHOWN / 2
         && value.text().is_none_or(|text| text.len() <= MAX_SHOWN);
@@ -99,7 +100,7 @@ fn is_confidential(value: &Node, mask: &Mask) -> bool {
     is_marked(value) || value.items().iter().any(is_marked) || mask.holds_secret(value)
 }
 
-/// Each part goes in with its kind and its length, so that no two values give the same bytes.
+/// Hashes each part with its kind and length, so that no two values give the same bytes.
 fn hash(value: &Node, hasher: &mut Sha256) {
     let (kind, length) = match &value.kind {
         Kind::Scalar(scalar) => {

@@ -1,4 +1,4 @@
-//! A run that is a job: whether it is needed, its attempts, and its life in the background.
+//! Runs a task as a job: the reuse check, the attempts, and the wait for a background task.
 
 use std::cell::RefCell;
 use std::collections::HashSet;
@@ -13,71 +13,73 @@ use playbook_protocol::{
 };
 
 use super::artifacts::{Collector, Destination};
-use super::jobs::{Finish, Ticket};
-use super::perform::{Ending, Task};
-use super::reuse::{Inputs, Passing, Succeeded};
-use super::{Schedule, Status, TaskInfo, TaskRecord, UserInput};
+use super::job_handle::{JobEnd, JobHandle};
+use super::reuse::{Fingerprint, Inputs, SuccessfulAttempt};
+use super::task::{Ending, Task};
+use super::{Scheduler, Status, TaskInfo, TaskRecord, UserInput};
 use crate::plan::{ResolvedTask, plain_paths};
 
-/// How long NFS may go on saying that a file is missing after another machine has made it.
+/// How long NFS may report a file as missing after another machine has created it.
 const SHARED_FOLDER_LAG: Duration = Duration::from_mins(1);
 
-/// A step that counts as done, and still runs.
-pub struct InBackground {
-    ticket: Ticket,
+/// A background task that is ready, so that its dependents may start, and that is still running.
+pub struct BackgroundTask {
+    handle: JobHandle,
     destination: Option<Destination>,
-    run: Arc<TaskInfo>,
+    info: Arc<TaskInfo>,
     began: Instant,
     on_failure: OnFailure,
-    /// Its branch's.
+    /// The `failed_since` set of the task's branch.
     failed: Rc<RefCell<HashSet<usize>>>,
 }
 
-impl Schedule<'_> {
+impl Scheduler<'_> {
     pub(super) async fn run_job(
         &self,
-        turn: &Task<'_>,
-        run: &Arc<TaskInfo>,
-        prepared: &ResolvedTask,
+        task: &Task<'_>,
+        info: &Arc<TaskInfo>,
+        resolved: &ResolvedTask,
         action: &Action,
     ) -> Ending {
-        self.try_job(turn, run, prepared, action).await.unwrap_or_else(|ending| ending)
+        self.try_job(task, info, resolved, action).await.unwrap_or_else(|ending| ending)
     }
 
     async fn try_job(
         &self,
-        turn: &Task<'_>,
-        run: &Arc<TaskInfo>,
-        prepared: &ResolvedTask,
+        task: &Task<'_>,
+        info: &Arc<TaskInfo>,
+        resolved: &ResolvedTask,
         action: &Action,
     ) -> Result<Ending, Ending> {
-        let mut job = prepared.job(action, self.plan, turn.step).map_err(Failure::from)?;
+        let mut job = resolved.job(action, self.plan, task.step).map_err(Failure::from)?;
         let destination = match &mut job.keep.artifacts {
             Some(artifacts) => {
-                Some(Box::new(Box::pin(self.place_artifacts(artifacts, turn, run)).await?))
+                Some(Box::new(Box::pin(self.artifact_destination(artifacts, task, info)).await?))
             }
             None => None,
         };
-        self.sweeps.borrow_mut().claim_outputs(run, &prepared.details.generates)?;
-        let due = Box::pin(self.decide(turn, run, prepared, &job)).await?;
+        self.sweeps.borrow_mut().claim_outputs(info, &resolved.details.generates)?;
+        let pending = Box::pin(self.decide(task, info, resolved, &job)).await?;
         match Box::pin(self.attempts(
-            turn,
-            run,
-            prepared,
+            task,
+            info,
+            resolved,
             &mut job,
-            &due.inputs,
+            &pending.inputs,
             destination.as_deref(),
         ))
         .await
         {
             Ok(Some(attempt)) => {
-                let passing =
-                    Box::pin(self.remember(due.inputs, &attempt, prepared, &job, run)).await;
-                turn.passing.set(Some(passing));
+                let fingerprint =
+                    Box::pin(self.record_success(pending.inputs, &attempt, resolved, &job, info))
+                        .await;
+                task.fingerprint.set(Some(fingerprint));
                 Ok(Ending::Returned(attempt.result, None))
             }
             unfinished => {
-                turn.passing.set(Some(Passing::of(self.unfinished_digest(&due.inputs, &job))));
+                task.fingerprint
+                    .set(Some(Fingerprint::of(self.unfinished_digest(&pending.inputs, &job))));
                 unfinished.map(|_| Ending::InBackground).map_err(Ending::from)
             }
         }
@@ -86,60 +88,61 @@ impl Schedule<'_> {
     /// Returns the attempt that has succeeded, or `None` once the task is ready in the background.
     async fn attempts(
         &self,
-        turn: &Task<'_>,
-        run: &Arc<TaskInfo>,
-        prepared: &ResolvedTask,
+        task: &Task<'_>,
+        info: &Arc<TaskInfo>,
+        resolved: &ResolvedTask,
         job: &mut Job,
         inputs: &Inputs,
         destination: Option<&Destination>,
-    ) -> Result<Option<Succeeded>, Failure> {
-        self.sweeps.borrow_mut().check_code(run, &job.action, &inputs.code)?;
+    ) -> Result<Option<SuccessfulAttempt>, Failure> {
+        self.sweeps.borrow_mut().check_code(info, &job.action, &inputs.code)?;
         destination.map(Destination::check).transpose()?;
         job.environment.merge_output = self.frontend.observer.merges_output();
-        job.route.set_continues(self.recalls);
-        if run.is_interactive {
+        job.route.set_continues(self.builds_on_earlier_run);
+        if info.is_interactive {
             job.environment.stdin = self.frontend.input.map_or(Stdin::Empty, UserInput::offer);
             let is_terminal = matches!(job.environment.stdin, Stdin::Terminal(_));
-            job.environment
-                .variables
-                .splice(..0, is_terminal.then(|| ("TERM".into(), self.plan.run().var("TERM"))));
+            if is_terminal {
+                job.environment.variables.insert(0, ("TERM".into(), self.plan.run().var("TERM")));
+            }
         }
-        self.take_back_dependents(turn.step, &prepared.details)?;
-        self.events.task_start(run);
+        self.invalidate_dependents(task.step, &resolved.details)?;
+        self.events.task_start(info);
 
         let (retries, delay) =
-            if self.plan.manner.shell { Default::default() } else { prepared.details.retry };
+            if self.plan.manner.shell { Default::default() } else { resolved.details.retry };
         let may_fail_late =
-            prepared.details.declares_outputs() || prepared.details.on_failure == OnFailure::Expect;
-        job.environment.retried_task = (retries > 0 || may_fail_late).then_some(run.id);
+            resolved.details.declares_outputs() || resolved.details.on_failure == OnFailure::Expect;
+        job.environment.retried_task = (retries > 0 || may_fail_late).then_some(info.id);
         let mut attempt = 0;
         loop {
             attempt += 1;
-            let began = self.journal.borrow_mut().start_attempt(&inputs.task.id)?;
-            let Some((outcome, mut learned)) =
-                self.attempt(turn, run, prepared, job.clone(), destination).await?
+            let began = self.journal.borrow_mut().start_attempt(&inputs.identity.id)?;
+            let Some(JobEnd { outcome, mut report }) =
+                self.attempt(task, info, resolved, job.clone(), destination).await?
             else {
                 return Ok(None);
             };
-            let modules = learned.usage.as_ref().map_or(&[][..], |usage| &usage.modules);
-            let is_one_version = self.sweeps.borrow_mut().check_loaded(run, &job.action, modules);
-            let has_ended_well = outcome.is_ok();
-            let outcome = self.judge(outcome, run, prepared, learned.artifacts.as_ref()).await;
+            let modules = report.usage.as_ref().map_or(&[][..], |usage| &usage.modules);
+            let is_one_version = self.sweeps.borrow_mut().check_loaded(info, &job.action, modules);
+            let agent_saw_success = outcome.is_ok();
+            let outcome =
+                self.check_outcome(outcome, info, resolved, report.artifacts.as_ref()).await;
             let has_succeeded = outcome.is_ok() && is_one_version.is_ok();
             let delivered = self
-                .deliver_artifacts(learned.artifacts.take(), destination, has_succeeded, run)
+                .deliver_artifacts(report.artifacts.take(), destination, has_succeeded, info)
                 .await;
-            if has_ended_well && !(has_succeeded && delivered.is_ok()) {
-                self.stop_descendants(job, run).await;
+            if agent_saw_success && !(has_succeeded && delivered.is_ok()) {
+                self.stop_descendants(job, info).await;
             }
             is_one_version?;
             let failure = match (outcome, delivered) {
-                // Another attempt would meet the same obstacle.
+                // A retry could not deliver its artifacts either.
                 (outcome, Err(undelivered)) => {
                     return Err(with_undelivered(outcome.err(), undelivered));
                 }
                 (Ok(result), Ok(artifacts)) => {
-                    return Ok(Some(Succeeded { began, result, learned, artifacts }));
+                    return Ok(Some(SuccessfulAttempt { began, result, report, artifacts }));
                 }
                 (Err(failure), _) if self.jobs.is_stopping() => return Err(failure),
                 (Err(failure), _) => failure,
@@ -158,7 +161,7 @@ impl Schedule<'_> {
                 format!(" in {}", humantime::format_duration(delay))
             };
             self.events.retry(
-                run,
+                info,
                 &format!(
                     "{}; attempt {} of {} follows{wait}",
                     failure.message,
@@ -170,63 +173,64 @@ impl Schedule<'_> {
         }
     }
 
-    /// Call this after an attempt that its agent took for a success, and that has failed since.
-    async fn stop_descendants(&self, job: &Job, run: &Arc<TaskInfo>) {
-        let outlasts = !job.route.hops().any(Hop::ends_with_job);
-        let mut errand = Job { route: job.route.clone(), ..Job::query(Query::Noop) };
-        errand.environment.retried_task = job.environment.retried_task;
-        if outlasts
+    /// Stops the processes left by an attempt that the agent reported as a success, but that the
+    /// driver has failed afterwards.
+    async fn stop_descendants(&self, job: &Job, info: &Arc<TaskInfo>) {
+        let agent_outlives_job = !job.route.hops().any(Hop::ends_with_job);
+        let mut query = Job { route: job.route.clone(), ..Job::query(Query::Noop) };
+        query.environment.retried_task = job.environment.retried_task;
+        if agent_outlives_job
             && !self.jobs.is_stopping()
-            && let Ok(ticket) = self.jobs.start(errand, run, None)
+            && let Ok(handle) = self.jobs.start(query, info, None)
         {
-            let _ = ticket.end().await;
+            let _ = handle.end().await;
         }
     }
 
-    /// What an attempt's `outcome` means for the step.
-    async fn judge(
+    /// Applies `on_failure: expect`, `generates` and any stop signal to an attempt's `outcome`.
+    async fn check_outcome(
         &self,
         outcome: Outcome,
-        run: &TaskInfo,
-        prepared: &ResolvedTask,
+        info: &TaskInfo,
+        resolved: &ResolvedTask,
         artifacts: Option<&Collector>,
     ) -> Outcome {
-        let expects_failure = prepared.details.on_failure == OnFailure::Expect;
+        let expects_failure = resolved.details.on_failure == OnFailure::Expect;
         let outcome = match outcome {
             _ if self.plan.manner.shell => outcome,
             Ok(_) if expects_failure => {
                 Err(Failure::step("it succeeded, and `on_failure` expects it to fail"))
             }
             Err(failure) if expects_failure && failure.fault == Fault::Step => Ok(Value::Null),
-            Ok(result) => self.check_generated(run, prepared, artifacts).await.map(|()| result),
+            Ok(result) => self.check_generated(info, resolved, artifacts).await.map(|()| result),
             Err(failure) => Err(failure),
         };
-        // What a step did on a signal is not its whole work, whatever it says.
+        // A signalled step may not have finished its work, even if it exits with 0.
         if self.jobs.is_stopping() { Err(Failure::step("it was stopped")) } else { outcome }
     }
 
     /// Fails if a plain path in the step's `generates` is neither there nor among its `artifacts`.
     async fn check_generated(
         &self,
-        run: &TaskInfo,
-        prepared: &ResolvedTask,
+        info: &TaskInfo,
+        resolved: &ResolvedTask,
         artifacts: Option<&Collector>,
     ) -> Result<(), Failure> {
-        let details = &prepared.details;
+        let options = &resolved.details;
         let missing = || {
-            plain_paths(&details.generates).find(|path| {
+            plain_paths(&options.generates).find(|path| {
                 let path = paths::locate(".".as_ref(), path);
-                !path.exists() && !artifacts.is_some_and(|artifacts| artifacts.brings(&path))
+                !path.exists() && !artifacts.is_some_and(|artifacts| artifacts.will_deliver(&path))
             })
         };
-        let step = &self.plan.steps[run.step - 1];
-        let may_lag = self.plan.hops(step, details).any(|hop| hop.kind().shares_files());
+        let step = &self.plan.steps[info.step - 1];
+        let may_lag = self.plan.hops(step, options).any(|hop| hop.kind().shares_files());
         let deadline = Instant::now() + if may_lag { SHARED_FOLDER_LAG } else { Duration::ZERO };
         while missing().is_some() && Instant::now() < deadline && !self.jobs.is_stopping() {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
         let Some(path) = missing() else { return Ok(()) };
-        let hint = if details.cwd.is_some() {
+        let hint = if options.cwd.is_some() {
             "a path in `generates` starts from playbook's working directory, and not from the step's `cwd`"
         } else {
             "check the name; for a file that the step makes only sometimes, write a glob"
@@ -234,48 +238,51 @@ impl Schedule<'_> {
         Err(Failure::step(format!("it did not make {path}, which it `generates`")).hint(hint))
     }
 
-    /// `None` once it is ready in the background.
+    /// Runs one attempt. Returns `None` once a background task is ready.
     async fn attempt(
         &self,
-        turn: &Task<'_>,
-        run: &Arc<TaskInfo>,
-        prepared: &ResolvedTask,
+        task: &Task<'_>,
+        info: &Arc<TaskInfo>,
+        resolved: &ResolvedTask,
         job: Job,
         destination: Option<&Destination>,
-    ) -> Result<Option<Finish>, Failure> {
+    ) -> Result<Option<JobEnd>, Failure> {
         let is_python = matches!(job.action, Action::Python(_));
-        let again = is_python.then(|| job.clone());
+        let job_to_resend = is_python.then(|| job.clone());
         let start = |job| {
-            self.jobs.start(self.old_pythons.borrow().reroute(job), run, Some(&prepared.context))
+            self.jobs.start(self.old_pythons.borrow().reroute(job), info, Some(&resolved.context))
         };
-        let mut ticket = start(job)?;
-        let mut finish = ticket.next().await;
+        let mut handle = start(job)?;
+        let mut end = handle.next().await;
         if let (
-            Some((Err(Failure { cause: Some(Cause::OldPython(program)), message, .. }), _)),
+            Some(JobEnd {
+                outcome: Err(Failure { cause: Some(Cause::OldPython(program)), message, .. }),
+                ..
+            }),
             Some(job),
-        ) = (&finish, again)
+        ) = (&end, job_to_resend)
         {
             tracing::info!("Going through the plugin `interpreters`: {message}");
             let plugin =
-                Box::pin(super::old_python::runner(turn.step, program, &self.plan.policy)).await?;
+                Box::pin(super::old_python::runner(task.step, program, &self.plan.policy)).await?;
             self.old_pythons.borrow_mut().learn(&job, plugin);
-            ticket = start(job)?;
-            finish = ticket.next().await;
+            handle = start(job)?;
+            end = handle.next().await;
         }
-        match (&mut finish, &prepared.details.background) {
+        match (&mut end, &resolved.details.background) {
             (None, _) => {
                 self.in_background.send_modify(|count| *count += 1);
                 self.last_in_background.set(Some(Instant::now()));
-                let _ = self.background.send(InBackground {
-                    ticket,
+                let _ = self.background.send(BackgroundTask {
+                    handle,
                     destination: destination.cloned(),
-                    run: Arc::clone(run),
-                    began: turn.began,
-                    on_failure: prepared.details.on_failure,
-                    failed: Rc::clone(&turn.branch.failed_since),
+                    info: Arc::clone(info),
+                    began: task.began,
+                    on_failure: resolved.details.on_failure,
+                    failed: Rc::clone(&task.branch.failed_since),
                 });
             }
-            (Some((outcome @ Ok(_), _)), Some(background))
+            (Some(JobEnd { outcome: outcome @ Ok(_), .. }), Some(background))
                 if background.ready.is_some() && !self.plan.manner.shell =>
             {
                 *outcome = Err(Failure::step("it ended before it was ready")
@@ -283,38 +290,40 @@ impl Schedule<'_> {
             }
             _ => {}
         }
-        Ok(finish)
+        Ok(end)
     }
 
+    /// Waits for a background task to end, and records its outcome.
     pub(super) async fn watch_background(
         &self,
-        InBackground { ticket, destination, run, began, on_failure, failed }: InBackground,
+        BackgroundTask { handle, destination, info, began, on_failure, failed }: BackgroundTask,
     ) {
-        let (outcome, learned) = ticket.end().await;
+        let JobEnd { outcome, report } = handle.end().await;
         let mut failure = outcome.err().filter(|_| !self.is_closing.get());
         let delivered = self
-            .deliver_artifacts(learned.artifacts, destination.as_ref(), failure.is_none(), &run)
+            .deliver_artifacts(report.artifacts, destination.as_ref(), failure.is_none(), &info)
             .await;
         let is_undelivered = delivered.is_err();
         if let Err(undelivered) = delivered {
             failure = Some(with_undelivered(failure, undelivered));
         }
-        let mut record = TaskRecord::new(&run, began);
+        let mut record = TaskRecord::new(&info, began);
         if let Some(Ending::Failed(mut error, cause)) = failure.map(Ending::from) {
             error.message = format!("in the background, {}", error.message);
-            failed.borrow_mut().insert(run.step - 1);
+            failed.borrow_mut().insert(info.step - 1);
             let fault = error.fault.unwrap_or(Fault::Step);
-            self.blame(&mut record, error, cause, on_failure);
-            // The signal that closes a run is no excuse for lost artifacts.
+            self.record_failure(&mut record, error, cause, on_failure);
+            // Lost artifacts fail the task, even if only the end of the run has stopped it.
             if is_undelivered && self.is_closing.get() && on_failure == OnFailure::Stop {
                 record.status = Status::Failed(fault);
             }
         }
-        // The steps that count on it might wait for ever. Those of `finally` get their turn.
+        // The task's dependents might wait for ever, so they are stopped. The steps of `finally`
+        // still run.
         let stops = matches!(record.status, Status::Failed(_))
             && !self.options.keep_going
             && !self.in_finally.get();
-        self.conclude(record);
+        self.finish_task(record);
         if stops {
             self.jobs.stop(Signal::Terminate);
         }
@@ -322,7 +331,8 @@ impl Schedule<'_> {
     }
 }
 
-/// The failure of a step whose artifacts could not be delivered. Its `own` failure comes first.
+/// The failure of a task whose artifacts could not be delivered. The task's `own` failure, if any,
+/// stays the main message.
 fn with_undelivered(own: Option<Failure>, undelivered: Failure) -> Failure {
     let Some(mut failure) = own else { return undelivered };
     failure.hints.push(undelivered.message);

@@ -1,4 +1,4 @@
-//! What the steps of one branch of the run have in common: state, and each other's results.
+//! What the steps of one branch share: variables, and each other's results.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
@@ -12,7 +12,7 @@ use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Failure, Fault};
 
 use super::reuse::Lineage;
-use super::{Schedule, TaskInfo};
+use super::{Scheduler, TaskInfo};
 use crate::load::History;
 use crate::plan::{Role, Step};
 
@@ -20,38 +20,39 @@ use crate::plan::{Role, Step};
 #[derive(Default)]
 pub struct Branch {
     pub parent: Option<Rc<Branch>>,
-    /// Its values from this fork and those around it.
+    /// The branch's values from its own fork and the enclosing forks.
     pub parameters: Vec<Entry>,
-    /// Whether other branches may run beside it.
+    /// Whether other branches may run at the same time.
     pub has_company: bool,
-    /// For each of its values, how often its axis has had that value before.
+    /// For each parameter, how often its axis has had that value before.
     pub repeats: Vec<usize>,
-    /// Each with the number of the step that set it.
+    /// The layers from `sys_vars` and `sys_fork`, each with the number of the step that set it.
     pub state: RefCell<Vec<(usize, Arc<Layer>)>>,
-    /// What it has been lent of each `resource`.
+    /// The value of each `resource` that is reserved for the branch.
     pub resources: Vec<Entry>,
-    /// The first value of each `resource`. Which one a branch happens to be lent is no change.
+    /// The first value of each `resource`. Task keys use these values, so that reuse does not
+    /// depend on which value a branch happens to get.
     pub first_resources: Vec<Entry>,
-    /// In a dry run, whether there is state that cannot be known.
+    /// In a dry run, whether a step has set variables whose values are unknown.
     pub unsettled: Cell<bool>,
-    /// By the index of each step that has an id.
+    /// The outcome of each finished step that has an id, by step index.
     pub finished: RefCell<HashMap<usize, Finished>>,
-    /// What each step that is done has passed on, by its index.
+    /// The lineage of each finished step, by step index.
     pub lineages: RefCell<HashMap<usize, Lineage>>,
-    /// The indices of the background steps that have failed since they counted as done.
+    /// The indices of the background steps that have failed after they were ready.
     pub failed_since: Rc<RefCell<HashSet<usize>>>,
-    /// Set once `finally` begins.
+    /// Whether the run has failed. `None` until `finally` begins.
     pub run_failed: Cell<Option<bool>>,
 }
 
-/// What later steps can know of one.
+/// A step's outcome, as the expressions of later steps see it.
 #[derive(Clone)]
 pub enum Finished {
     Ok(Node),
-    /// With null, or for a matrix with the list of its runs.
+    /// Holds null, or for a matrix the list of its tasks.
     Failed(Node),
     Skipped,
-    /// It was not chosen, and no earlier run has left a result of it.
+    /// The step was not chosen, and no earlier run has left a result of it.
     Absent,
     Unknown,
 }
@@ -68,19 +69,19 @@ impl Finished {
 }
 
 impl Branch {
-    /// This one, and then those around it.
+    /// This branch, and then the enclosing branches.
     pub fn with_parents(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |branch| branch.parent.as_deref())
     }
 
-    /// How the step with that index ended. One that never began counts as skipped.
+    /// How the step with `index` ended. A step that never began counts as skipped.
     fn outcome_of(&self, index: usize) -> Finished {
         let finished =
             self.with_parents().find_map(|branch| branch.finished.borrow().get(&index).cloned());
         finished.unwrap_or(Finished::Skipped)
     }
 
-    /// Lowest first.
+    /// The layers of `state` that `step` sees, lowest first.
     pub fn state_for(&self, step: &Step) -> Vec<Arc<Layer>> {
         let mut layers =
             self.parent.as_ref().map_or_else(Vec::new, |parent| parent.state_for(step));
@@ -96,24 +97,24 @@ impl Branch {
 }
 
 /// The run so far, as one step may see it.
-pub(super) struct View<'a, 's> {
-    pub schedule: &'a Schedule<'s>,
+pub(super) struct StepView<'a, 's> {
+    pub scheduler: &'a Scheduler<'s>,
     pub branch: &'a Branch,
     pub step: &'a Step,
-    /// Whom the output of a secret's command is credited to.
-    pub errand: &'a dyn Fn() -> Arc<TaskInfo>,
+    /// Describes the task that the output of a secret's command is attributed to.
+    pub describe: &'a dyn Fn() -> Arc<TaskInfo>,
 }
 
-impl History for View<'_, '_> {
+impl History for StepView<'_, '_> {
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
-        let plan = self.schedule.plan;
+        let plan = self.scheduler.plan;
         if root == Root::Secrets {
             return self
-                .schedule
+                .scheduler
                 .secrets
                 .value(
                     plan.secret(key, span)?,
-                    self.schedule.options.dry || self.step.role == Role::Recalled,
+                    self.scheduler.options.dry || self.step.role == Role::Recalled,
                 )
                 .map(|value| Some(Node::new_text(span, &value)));
         }
@@ -122,7 +123,7 @@ impl History for View<'_, '_> {
                 .branch
                 .run_failed
                 .get()
-                .filter(|_| !self.schedule.options.dry)
+                .filter(|_| !self.scheduler.options.dry)
                 .ok_or(Unresolved::Unknown)?;
             return Ok(Some(Node::new_text(span, if failed { "failed" } else { "ok" })));
         };
@@ -150,7 +151,7 @@ impl History for View<'_, '_> {
                 Ok(Some(result))
             }
             (_, Finished::Skipped) => Err(Unresolved::Skipped(key.into())),
-            (_, Finished::Absent) if !self.schedule.options.dry => {
+            (_, Finished::Absent) if !self.scheduler.options.dry => {
                 let failure = Failure::new(
                     Fault::Usage,
                     format!("it needs the result of `{key}`, which no earlier run has left"),
@@ -166,11 +167,11 @@ impl History for View<'_, '_> {
     }
 
     fn names(&self, _: Root) -> Vec<String> {
-        self.schedule.plan.visible_ids(self.step)
+        self.scheduler.plan.visible_ids(self.step)
     }
 
     fn excuses(&self, id: &str) -> bool {
-        let plan = self.schedule.plan;
+        let plan = self.scheduler.plan;
         let made_no_result =
             |index| matches!(self.branch.outcome_of(index).status(), Some("failed" | "skipped"));
         self.step.number > plan.finally && plan.index_of(id).is_some_and(made_no_result)
@@ -178,13 +179,13 @@ impl History for View<'_, '_> {
 
     fn warn(&self, warning: String, span: &Span) {
         let warning = format!("{span}: {warning}");
-        if self.schedule.warned.borrow_mut().insert(warning.clone()) {
+        if self.scheduler.warned.borrow_mut().insert(warning.clone()) {
             tracing::warn!("{warning}");
         }
     }
 
     async fn fetch_secret(&self, name: &str) -> Result<(), Unresolved> {
-        let secret = self.schedule.plan.secret(name, self.step.span())?;
-        Ok(self.schedule.secrets.fetch(secret, self.schedule, &(self.errand)()).await?)
+        let secret = self.scheduler.plan.secret(name, self.step.span())?;
+        Ok(self.scheduler.secrets.fetch(secret, self.scheduler, &(self.describe)()).await?)
     }
 }

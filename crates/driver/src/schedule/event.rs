@@ -1,4 +1,5 @@
-//! The events of a run: the one stream that the terminal, `--json`, the report and the library read.
+//! The events of a run: the one stream that the terminal, `--json`, the report and the library
+//! read.
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use playbook_protocol::{Level, Progress, Stream};
 
 use super::{Summary, TaskInfo, TaskRecord};
 
-/// One thing that has happened in a run. The secrets that the run knew by then are masked.
+/// An event of a run. The secrets that the run knew by then are masked.
 #[derive(Clone, Debug)]
 pub struct RunEvent {
     /// The event's position in the stream, from 0 and without gaps.

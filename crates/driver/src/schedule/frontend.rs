@@ -8,12 +8,13 @@ use playbook_protocol::{Input, Stdin};
 
 use super::{Interrupts, RunEvent};
 
-/// The scheduler's only ways to the user. It prints nothing and listens to no signal itself.
+/// The scheduler's interface to the user. The scheduler itself prints nothing and handles no
+/// signal.
 #[derive(Clone, Copy)]
 pub struct Frontend<'a> {
     pub observer: &'a dyn Observer,
     pub interrupts: &'a Interrupts,
-    /// Without one, an interactive step gets an empty stdin.
+    /// The user's input. With `None`, an interactive step gets an empty stdin.
     pub input: Option<&'a dyn UserInput>,
 }
 

@@ -1,4 +1,4 @@
-//! Walks the graph, with its matrices and forks.
+//! Walks the graph of steps in dependency order, and expands matrices and forks.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -12,14 +12,14 @@ use playbook_format::spec::Grid;
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::Value;
 
-use super::Schedule;
+use super::Scheduler;
 use super::branch::{Branch, Finished};
-use super::perform::{Performed, Task};
-use super::reuse::Passing;
+use super::reuse::Fingerprint;
+use super::task::{Completion, Task};
 use crate::plan::{Fork, Step};
 
-impl Schedule<'_> {
-    /// Runs `steps` up to the first fork, and that runs the rest.
+impl Scheduler<'_> {
+    /// Runs `steps` up to the first fork. The fork's branches run the remaining steps.
     pub(super) fn run_steps<'s>(
         &'s self,
         branch: &'s Rc<Branch>,
@@ -41,12 +41,14 @@ impl Schedule<'_> {
             let mut running: FuturesUnordered<_> =
                 own.clone().filter(|index| waiting[index - own.start] == 0).map(start).collect();
             while let Some((index, passed)) = running.next().await {
-                let frees = passed || index >= self.plan.finally;
-                for follower in
-                    all[index].followers.iter().filter(|follower| frees && own.contains(follower))
+                let unblocks = passed || index >= self.plan.finally;
+                for follower in all[index]
+                    .followers
+                    .iter()
+                    .filter(|follower| unblocks && own.contains(follower))
                 {
                     waiting[follower - own.start] -= 1;
-                    if waiting[follower - own.start] == 0 && self.goes_on() {
+                    if waiting[follower - own.start] == 0 && self.may_start() {
                         running.push(start(*follower));
                     }
                 }
@@ -54,19 +56,19 @@ impl Schedule<'_> {
         })
     }
 
-    /// Returns whether those who wait for it may go on.
+    /// Runs all tasks of `step`, and returns whether its dependents may start.
     async fn run_step(&self, branch: &Rc<Branch>, step: &Step) -> bool {
-        let Performed { finished, passed, fork, passing } = if step.has_matrix() {
+        let Completion { finished, passed, fork, fingerprint } = if step.has_matrix() {
             Box::pin(self.run_matrix(branch, step)).await
         } else {
-            self.perform(branch, step, &Grid::default(), 0).await
+            self.run_task(branch, step, &Grid::default(), 0).await
         };
-        branch.pass_on(step, passing);
+        branch.record_lineage(step, fingerprint);
         if step.id().is_some() {
             branch.finished.borrow_mut().insert(step.number - 1, finished);
         }
         if step.is_fork() && passed {
-            // One that is skipped leaves one branch.
+            // A skipped fork has a single branch.
             Box::pin(self.run_fork(
                 branch,
                 step,
@@ -77,31 +79,31 @@ impl Schedule<'_> {
         passed
     }
 
-    async fn run_matrix(&self, branch: &Rc<Branch>, step: &Step) -> Performed {
+    async fn run_matrix(&self, branch: &Rc<Branch>, step: &Step) -> Completion {
         let grid = match self.matrix(branch, step).await {
             Ok(grid) => grid,
-            Err(performed) => return performed,
+            Err(completion) => return completion,
         };
         let span = step.span();
-        let run = |index| {
-            let performing = self.perform(branch, step, &grid, index);
-            async move { (index, performing.await) }
+        let start = |index| {
+            let running = self.run_task(branch, step, &grid, index);
+            async move { (index, running.await) }
         };
-        let mut runs: Vec<_> = stream::iter(0..grid.len())
-            .map(run)
+        let mut tasks: Vec<_> = stream::iter(0..grid.len())
+            .map(start)
             .buffer_unordered(self.slots_for(step).1)
             .collect()
             .await;
-        runs.sort_by_key(|(index, _)| *index);
+        tasks.sort_by_key(|(index, _)| *index);
 
-        let each = || runs.iter().map(|(_, run)| &run.finished);
-        let item = |(index, run): &(usize, Performed)| {
-            let result = if let Finished::Ok(result) = &run.finished {
+        let each = || tasks.iter().map(|(_, task)| &task.finished);
+        let item = |(index, task): &(usize, Completion)| {
+            let result = if let Finished::Ok(result) = &task.finished {
                 result.clone()
             } else {
                 Node::from_value(span, &Value::Null)
             };
-            let status = Node::new_text(span, run.finished.status().unwrap_or_default());
+            let status = Node::new_text(span, task.finished.status().unwrap_or_default());
             let fields = [
                 ("matrix", Node::new_map(span, grid.combination(*index))),
                 ("status", status),
@@ -109,26 +111,26 @@ impl Schedule<'_> {
             ];
             Node::new_map(span, fields.map(|(name, value)| Entry::named(name, value)))
         };
-        let list = || Node::new_list(span, runs.iter().filter(|_| step.id().is_some()).map(item));
-        let finished = match each().find(|run| matches!(run, Finished::Unknown)) {
+        let list = || Node::new_list(span, tasks.iter().filter(|_| step.id().is_some()).map(item));
+        let finished = match each().find(|task| matches!(task, Finished::Unknown)) {
             Some(unusable) => unusable.clone(),
-            None if each().any(|run| matches!(run, Finished::Failed(_))) => {
+            None if each().any(|task| matches!(task, Finished::Failed(_))) => {
                 Finished::Failed(list())
             }
-            None if runs.is_empty() || each().any(|run| matches!(run, Finished::Ok(_))) => {
+            None if tasks.is_empty() || each().any(|task| matches!(task, Finished::Ok(_))) => {
                 Finished::Ok(list())
             }
-            None => runs[0].1.finished.clone(),
+            None => tasks[0].1.finished.clone(),
         };
-        let passing: Vec<_> = runs
+        let by_item: Vec<_> = tasks
             .iter()
-            .map(|(index, run)| (Task::new(branch, step, &grid, *index).item(), &run.passing))
+            .map(|(index, task)| (Task::new(branch, step, &grid, *index).item(), &task.fingerprint))
             .collect();
-        Performed {
+        Completion {
             finished,
-            passed: runs.iter().all(|(_, run)| run.passed),
+            passed: tasks.iter().all(|(_, task)| task.passed),
             fork: None,
-            passing: Passing::of_all(&passing),
+            fingerprint: Fingerprint::of_all(&by_item),
         }
     }
 
@@ -138,15 +140,15 @@ impl Schedule<'_> {
             .map(|pool| pool.value.items().len())
             .fold(self.options.jobs.max(self.options.queued.unwrap_or(0)), usize::min);
         let free = RefCell::new((0..width.min(grid.len())).rev().collect::<Vec<_>>());
-        let lend = |place: usize| {
+        let reserve = |slot: usize| {
             resources.iter().map(move |pool| Entry {
                 key: pool.key.clone(),
-                value: pool.value.items()[place].clone(),
+                value: pool.value.items()[slot].clone(),
             })
         };
-        let run = async |index| {
-            // As many branches run as there are places.
-            let place = free.borrow_mut().pop().unwrap_or(0);
+        let run_branch = async |index| {
+            // A slot is always free, since at most `width` branches run at once.
+            let slot = free.borrow_mut().pop().unwrap_or(0);
             let own = grid.combination(index);
             let parameters = [&parent.parameters[..], &own].concat();
             let uuid = (!own.is_empty()).then(|| {
@@ -159,15 +161,15 @@ impl Schedule<'_> {
                 has_company: parent.has_company || width.min(grid.len()) > 1,
                 repeats: [&parent.repeats[..], &grid.repeats(index)].concat(),
                 state: vec![(step.number, Layer::own(&state))].into(),
-                resources: parent.resources.iter().cloned().chain(lend(place)).collect(),
-                first_resources: parent.first_resources.iter().cloned().chain(lend(0)).collect(),
+                resources: parent.resources.iter().cloned().chain(reserve(slot)).collect(),
+                first_resources: parent.first_resources.iter().cloned().chain(reserve(0)).collect(),
                 unsettled: parent.unsettled.clone(),
                 ..Branch::default()
             };
             self.run_steps(&Rc::new(branch), step.number..self.plan.finally).await;
-            free.borrow_mut().push(place);
+            free.borrow_mut().push(slot);
         };
-        let indices = stream::iter((0..grid.len()).take_while(|_| self.goes_on()));
-        indices.for_each_concurrent(width, run).await;
+        let indices = stream::iter((0..grid.len()).take_while(|_| self.may_start()));
+        indices.for_each_concurrent(width, run_branch).await;
     }
 }

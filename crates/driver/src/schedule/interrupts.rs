@@ -13,7 +13,7 @@ use playbook_system::run_context::RunContext;
 /// The requests to stop a run. The first gives steps time to end, and the second kills them.
 pub struct Interrupts {
     requests: RefCell<LocalBoxStream<'static, Unix>>,
-    /// The first one.
+    /// The first signal that was received.
     cause: Cell<Option<Unix>>,
     is_urgent: Cell<bool>,
 }
@@ -28,7 +28,7 @@ impl Interrupts {
         }
     }
 
-    /// For a run that nothing interrupts.
+    /// Returns interrupts that never fire.
     pub fn never() -> Self {
         Self::new(stream::pending())
     }
@@ -37,23 +37,24 @@ impl Interrupts {
         self.cause.get()
     }
 
-    /// Whether steps have had to be killed.
+    /// Whether the grace period is over, and steps are being killed.
     pub(super) fn is_urgent(&self) -> bool {
         self.is_urgent.get()
     }
 
-    pub(super) fn hurry(&self) {
+    pub(super) fn mark_urgent(&self) {
         self.is_urgent.set(self.cause().is_some());
     }
 
-    /// Waits until the steps are due a signal. `closed` counts as SIGPIPE. Safe to cancel.
+    /// Waits for a request, and returns the signal to send to the steps. `closed` counts as
+    /// SIGPIPE. Safe to cancel.
     pub async fn next(&self, closed: impl Future<Output = ()>, run: &RunContext) -> Signal {
         let received = tokio::select! {
             signal = self.received() => signal,
             () = closed, if self.cause().is_none() => Unix::SIGPIPE,
         };
         if self.cause().is_some() {
-            self.hurry();
+            self.mark_urgent();
             return Signal::Kill;
         }
         if received != Unix::SIGPIPE {

@@ -1,4 +1,4 @@
-//! The jobs that are running: passes their events up, and signals and input down.
+//! Tracks the running jobs: turns their events into run events, and sends them signals and input.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -12,7 +12,7 @@ use futures_util::future::OptionFuture;
 use playbook_format::context::Context;
 use playbook_format::mask;
 use playbook_protocol::{
-    AgentMessage, Failure, Job, JobEvent, JobId, Level, Outcome, Signal, Stdin, Stream, Usage,
+    AgentMessage, Failure, Job, JobEvent, JobId, Level, Signal, Stdin, Stream,
 };
 use playbook_system::run_context::RunContext;
 use tokio::sync::{mpsc, watch};
@@ -20,153 +20,134 @@ use tokio::time::Instant;
 
 use super::artifacts::Collector;
 use super::emitter::Emitter;
+use super::job_handle::{JobEnd, JobHandle, JobReport};
 use super::{Frontend, TaskInfo};
 use crate::policy::Gate;
 
-/// All that a secret's command may print.
+/// The most bytes that a job with captured output, such as a secret's command, may print.
 const MAX_CAPTURED: usize = 1 << 20;
 
+/// The scheduler's connection to the agent. Every job passes the policy's gate here.
 pub struct Jobs<'a> {
     run: &'a RunContext,
     gate: RefCell<Gate>,
     events: &'a Emitter<'a>,
-    active: RefCell<HashMap<JobId, Active>>,
+    active: RefCell<HashMap<JobId, ActiveJob>>,
     /// The masked task of each job, by job id. A job's output may go on after its end.
     owners: RefCell<Vec<Option<Arc<TaskInfo>>>>,
     masks: RefCell<HashMap<(JobId, bool), mask::Stream>>,
-    /// What the running jobs have been sent, and when TERM becomes KILL.
+    /// The strongest signal that the running jobs have been sent.
     signal: watch::Sender<Option<Signal>>,
+    /// When the grace period ends, and the jobs are killed.
     kill_at: Cell<Option<Instant>>,
 }
 
-struct Active {
-    news: mpsc::UnboundedSender<Option<Finish>>,
-    /// To show once it has started.
+struct ActiveJob {
+    /// Receives `None` when the job is ready in the background, and `Some` when it ends.
+    updates: mpsc::UnboundedSender<Option<JobEnd>>,
+    /// The context to report once the job has started.
     context: Option<Context>,
     stdin: Stdin,
-    /// Whether starting is all that it takes to be ready.
+    /// Whether the job is a background job with no `ready` check.
     ready_at_once: bool,
     is_background: bool,
     captures: bool,
-    learned: Learned,
-}
-
-/// What a job told beside its outcome.
-#[derive(Default)]
-pub struct Learned {
-    pub images: String,
-    pub usage: Option<Box<Usage>>,
-    /// Its stdout and stderr, if they were to be kept and not shown.
-    pub captured: Vec<u8>,
-    pub remarks: Vec<u8>,
-    pub artifacts: Option<Collector>,
-}
-
-pub type Finish = (Outcome, Learned);
-
-/// A job that has started.
-pub struct Ticket(mpsc::UnboundedReceiver<Option<Finish>>);
-
-impl Ticket {
-    /// Its end, or `None` when it has become ready in the background.
-    pub async fn next(&mut self) -> Option<Finish> {
-        self.0.recv().await.unwrap_or_else(|| {
-            Some((Err(Failure::system("the agent is gone")), Learned::default()))
-        })
-    }
-
-    pub async fn end(mut self) -> Finish {
-        loop {
-            if let Some(finish) = self.next().await {
-                return finish;
-            }
-        }
-    }
+    report: JobReport,
 }
 
 impl<'a> Jobs<'a> {
     pub fn new(gate: Gate, events: &'a Emitter<'a>, run: &'a RunContext) -> Self {
-        let (active, owners, masks, signal, kill_at) = Default::default();
-        Self { run, gate: gate.into(), events, active, owners, masks, signal, kill_at }
+        Self {
+            run,
+            gate: gate.into(),
+            events,
+            active: RefCell::default(),
+            owners: RefCell::default(),
+            masks: RefCell::default(),
+            signal: watch::Sender::new(None),
+            kill_at: Cell::new(None),
+        }
     }
 
-    /// With no `context` to show, it is no step but playbook's own errand, whose output is kept.
+    /// Starts a job for a task. Without a `context`, the job is playbook's own rather than the
+    /// step's, and its output is captured.
     pub fn start(
         &self,
         job: Job,
-        run: &Arc<TaskInfo>,
+        info: &Arc<TaskInfo>,
         context: Option<&Context>,
-    ) -> Result<Ticket, Failure> {
-        self.start_for(job, Some(run), context)
+    ) -> Result<JobHandle, Failure> {
+        self.start_for(job, Some(info), context)
     }
 
     /// Starts a job that belongs to no step.
-    pub fn start_errand(&self, job: Job) -> Result<Ticket, Failure> {
+    pub fn start_query(&self, job: Job) -> Result<JobHandle, Failure> {
         self.start_for(job, None, None)
     }
 
     fn start_for(
         &self,
         job: Job,
-        run: Option<&Arc<TaskInfo>>,
+        info: Option<&Arc<TaskInfo>>,
         context: Option<&Context>,
-    ) -> Result<Ticket, Failure> {
+    ) -> Result<JobHandle, Failure> {
         if self.is_stopping() {
             return Err(Failure::step("it was stopped"));
         }
-        let (stdin, background) = (job.environment.stdin, job.environment.background.as_ref());
-        let (is_background, ready_at_once) =
-            (background.is_some(), background.is_some_and(|background| background.ready.is_none()));
-        let (id, collector) = (
-            self.next_id(run),
-            job.keep.artifacts.as_ref().map(|artifacts| Collector::new(artifacts, self.run)),
-        );
+        let stdin = job.environment.stdin;
+        let background = job.environment.background.as_ref();
+        let is_background = background.is_some();
+        let ready_at_once = background.is_some_and(|background| background.ready.is_none());
+        let id = self.next_id(info);
+        let collector =
+            job.keep.artifacts.as_ref().map(|artifacts| Collector::new(artifacts, self.run));
         self.gate.borrow_mut().start(
             id,
-            run.map(|run| run.label.clone()).unwrap_or_default(),
+            info.map(|info| info.label.clone()).unwrap_or_default(),
             job,
         )?;
-        let (news, ticket) = mpsc::unbounded_channel();
-        let active = Active {
-            news,
+        let (updates, handle) = mpsc::unbounded_channel();
+        let active = ActiveJob {
+            updates,
             context: context.cloned(),
             stdin,
             ready_at_once,
             is_background,
             captures: context.is_none(),
-            learned: Learned { artifacts: collector, ..Learned::default() },
+            report: JobReport { artifacts: collector, ..JobReport::default() },
         };
         self.active.borrow_mut().insert(id, active);
-        Ok(Ticket(ticket))
+        Ok(JobHandle(handle))
     }
 
-    /// Lets the agent wind down. With `interrupted`, it also stops what steps have left running.
+    /// Shuts the agent down. With `interrupted`, the agent also stops what steps have left running.
     pub async fn finish(&self, interrupted: bool) {
-        let (id, (news, ticket)) = (self.next_id(None), mpsc::unbounded_channel());
+        let id = self.next_id(None);
+        let (updates, handle) = mpsc::unbounded_channel();
         self.gate.borrow_mut().finish(id, None);
-        let active = Active {
-            news,
+        let active = ActiveJob {
+            updates,
             context: None,
             stdin: Stdin::Empty,
             ready_at_once: false,
             is_background: false,
             captures: false,
-            learned: Learned::default(),
+            report: JobReport::default(),
         };
         self.active.borrow_mut().insert(id, active);
         if interrupted {
             self.stop(Signal::Terminate);
         }
-        let _ = Ticket(ticket).end().await;
+        let _ = JobHandle(handle).end().await;
         let open: Vec<_> = self.masks.borrow().keys().map(|(id, _)| *id).collect();
         for id in open {
             self.flush_output(id);
         }
     }
 
-    fn next_id(&self, run: Option<&Arc<TaskInfo>>) -> JobId {
+    fn next_id(&self, info: Option<&Arc<TaskInfo>>) -> JobId {
         let mut owners = self.owners.borrow_mut();
-        owners.push(run.map(|task| self.events.masked(task)));
+        owners.push(info.map(|task| self.events.masked(task)));
         JobId(owners.len() - 1)
     }
 
@@ -180,7 +161,7 @@ impl<'a> Jobs<'a> {
         self.signal.send_modify(|sent| *sent = (*sent).max(Some(signal)));
     }
 
-    /// Call it once no job is running.
+    /// Allows new jobs after `stop`. No job may be running.
     pub fn resume(&self) {
         self.kill_at.set(None);
         self.signal.send_replace(None);
@@ -194,7 +175,7 @@ impl<'a> Jobs<'a> {
         self.active.borrow().values().any(|active| active.is_background)
     }
 
-    /// Runs work that is no job, and is safe to drop halfway.
+    /// Runs `work`, or drops it and returns `None` if the jobs are stopped first.
     pub async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         let stopped = async { drop(self.signal.subscribe().wait_for(Option::is_some).await) };
         tokio::select! {
@@ -204,14 +185,14 @@ impl<'a> Jobs<'a> {
         }
     }
 
-    /// Keeps all of this going, and never ends.
+    /// The event loop, which forwards events, signals and input. Never returns.
     pub async fn pump(&self, frontend: Frontend<'_>) -> std::convert::Infallible {
         let Frontend { observer, interrupts, input } = frontend;
-        let mut typing = None;
+        let mut input_job = None;
         let mut stops = self.signal.subscribe();
         let mut closed = pin!(futures_util::FutureExt::fuse(observer.closed()));
         loop {
-            // Once we are killing, a stalled reader of our output must not hold us up.
+            // While jobs are being killed, a stalled reader of the output must not delay the run.
             let room = observer.room().filter(|_| !interrupts.is_urgent());
             let next = async {
                 if let Some(room) = room {
@@ -227,30 +208,32 @@ impl<'a> Jobs<'a> {
                 biased;
                 signal = interrupts.next(closed.as_mut(), self.run) => self.stop(signal),
                 Some(()) = kill => {
-                    interrupts.hurry();
+                    interrupts.mark_urgent();
                     self.stop(Signal::Kill);
                 }
                 _ = stops.changed() => {}
                 typed = typed => {
-                    if let Some(id) = typing {
+                    if let Some(id) = input_job {
                         self.gate.borrow().feed(id, typed);
                     }
                 }
-                Some(report) = next => {
-                    let wants = matches!(report.event, JobEvent::WantsInput) && self.has_stdin(report.job);
-                    let ends = matches!(report.event, JobEvent::Done(_)) && typing == Some(report.job);
+                Some(message) = next => {
+                    let wants = matches!(message.event, JobEvent::WantsInput)
+                        && self.has_stdin(message.job);
+                    let ends = matches!(message.event, JobEvent::Done(_))
+                        && input_job == Some(message.job);
                     if let Some(input) = input.filter(|_| wants || ends) {
                         if wants != input.holds_terminal() {
                             observer.flush().await;
                         }
                         if wants {
-                            typing = Some(report.job);
+                            input_job = Some(message.job);
                             input.want();
                         } else {
                             input.release();
                         }
                     }
-                    self.deliver(report);
+                    self.deliver(message);
                 }
             }
         }
@@ -265,10 +248,10 @@ impl<'a> Jobs<'a> {
         let mut active = self.active.borrow_mut();
         match (event, active.get_mut(&job)) {
             (JobEvent::Output(stream, bytes), Some(active)) if active.captures => {
-                let Learned { captured, remarks, .. } = &mut active.learned;
-                let captured = if stream == Stream::Stdout { captured } else { remarks };
-                captured
-                    .extend(bytes.iter().take((MAX_CAPTURED + 1).saturating_sub(captured.len())));
+                let JobReport { stdout, stderr, .. } = &mut active.report;
+                let buffer = if stream == Stream::Stdout { stdout } else { stderr };
+                let room = (MAX_CAPTURED + 1).saturating_sub(buffer.len());
+                buffer.extend(bytes.iter().take(room));
             }
             (JobEvent::Output(stream, bytes), active) => {
                 let mut masks = self.masks.borrow_mut();
@@ -281,40 +264,40 @@ impl<'a> Jobs<'a> {
                 self.events.log(owner.as_ref(), level, &message);
             }
             (JobEvent::Situation(text), _) => {
-                if let Some(run) = &owner {
-                    self.events.situation(run, &text);
+                if let Some(info) = &owner {
+                    self.events.situation(info, &text);
                 }
             }
             (JobEvent::Progress(progress), _) => self.events.progress(&progress),
             (JobEvent::Started, Some(active)) => {
-                if let Some((run, context)) = owner.zip(active.context.take()) {
-                    self.events.code_start(&run, context);
+                if let Some((info, context)) = owner.zip(active.context.take()) {
+                    self.events.code_start(&info, context);
                 }
                 if active.ready_at_once {
-                    let _ = active.news.send(None);
+                    let _ = active.updates.send(None);
                 }
             }
             (
                 JobEvent::Artifact(piece),
-                Some(Active { learned: Learned { artifacts: Some(collector), .. }, .. }),
+                Some(ActiveJob { report: JobReport { artifacts: Some(collector), .. }, .. }),
             ) => {
                 for warning in collector.take(piece) {
                     self.events.log(owner.as_ref(), Level::Warn, &warning);
                 }
             }
-            (JobEvent::Ready, Some(active)) => drop(active.news.send(None)),
-            (JobEvent::Images(ids), Some(active)) => active.learned.images = ids,
-            (JobEvent::Used(usage), Some(active)) => active.learned.usage = Some(usage),
+            (JobEvent::Ready, Some(active)) => drop(active.updates.send(None)),
+            (JobEvent::Images(ids), Some(active)) => active.report.images = ids,
+            (JobEvent::Used(usage), Some(active)) => active.report.usage = Some(usage),
             (JobEvent::Done(outcome), _) => {
                 self.flush_output(job);
-                if let Some(Active { news, learned, .. }) = active.remove(&job) {
-                    let is_whole = learned.captured.len() <= MAX_CAPTURED;
+                if let Some(ActiveJob { updates, report, .. }) = active.remove(&job) {
+                    let is_whole = report.stdout.len() <= MAX_CAPTURED;
                     let outcome = if is_whole {
                         outcome
                     } else {
                         Err(Failure::step("it printed more than 1 MiB"))
                     };
-                    let _ = news.send(Some((outcome, learned)));
+                    let _ = updates.send(Some(JobEnd { outcome, report }));
                 }
             }
             _ => {}

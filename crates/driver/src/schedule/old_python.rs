@@ -1,5 +1,6 @@
-//! Python that cannot load the built-in runner gets the bundled `interpreters` instead. Which
-//! Python that is shows only where the step runs, so the step is sent a second time.
+//! Routes steps whose Python is too old for the built-in runner through the bundled plugin
+//! `interpreters`. The version is known only where the step runs, so the first such job is sent
+//! twice.
 
 use std::collections::HashMap;
 
@@ -12,14 +13,15 @@ use crate::policy::Policy;
 
 /// All that decides which interpreter a step gets.
 #[derive(PartialEq, Eq, Hash)]
-struct Setting {
+struct PythonSetup {
     software: Vec<(HopKind, String)>,
     python: Option<String>,
     variables: Vec<(String, Option<String>)>,
 }
 
+/// The setups that have turned out to have an old Python, each with the plugin to use.
 #[derive(Default)]
-pub struct OldPythons(HashMap<Setting, Plugin>);
+pub struct OldPythons(HashMap<PythonSetup, Plugin>);
 
 /// The plugin that runs `step` with `program`.
 pub async fn runner(step: &Step, program: &str, policy: &Policy) -> Result<Plugin, Failure> {
@@ -33,13 +35,13 @@ pub async fn runner(step: &Step, program: &str, policy: &Policy) -> Result<Plugi
 impl OldPythons {
     /// Notes that jobs like `job` need `runner`.
     pub fn learn(&mut self, job: &Job, runner: Plugin) {
-        self.0.insert(setting(job), runner);
+        self.0.insert(python_setup(job), runner);
     }
 
     pub fn reroute(&self, mut job: Job) -> Job {
         if let Action::Python(function) = &job.action
             && !self.0.is_empty()
-            && let Some(plugin) = self.0.get(&setting(&job))
+            && let Some(plugin) = self.0.get(&python_setup(&job))
         {
             // Python reads the file itself.
             let text = Blob::new(Vec::new().into());
@@ -50,8 +52,8 @@ impl OldPythons {
     }
 }
 
-fn setting(job: &Job) -> Setting {
-    Setting {
+fn python_setup(job: &Job) -> PythonSetup {
+    PythonSetup {
         software: job.route.hops().map(|hop| (hop.kind(), hop.software().into())).collect(),
         python: job.environment.python.clone(),
         variables: job.environment.variables.clone(),

@@ -1,4 +1,4 @@
-//! What is told and kept of a run of a step.
+//! Builds a task's `TaskInfo` when the task begins, and its `TaskRecord` when it ends.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -9,110 +9,115 @@ use playbook_format::yaml::Node;
 use playbook_protocol::{Cause, Fault, Hop, Level, Value};
 
 use super::branch::Finished;
-use super::perform::{Ending, Performed, Task};
-use super::reuse::Passing;
-use super::{Schedule, Status, TaskInfo, TaskRecord};
+use super::reuse::Fingerprint;
+use super::task::{Completion, Ending, Task};
+use super::{Scheduler, Status, TaskInfo, TaskRecord};
 use crate::plan::ResolvedTask;
 
-impl Schedule<'_> {
-    pub(super) fn describe(&self, turn: &Task, prepared: Option<&ResolvedTask>) -> Arc<TaskInfo> {
-        let Task { step, branch, .. } = *turn;
-        let details = prepared.map_or(step.details(), |prepared| &prepared.details);
-        let label = step.label(details);
-        self.begun.set(self.begun.get() + 1);
+impl Scheduler<'_> {
+    pub(super) fn describe(&self, task: &Task, resolved: Option<&ResolvedTask>) -> Arc<TaskInfo> {
+        let Task { step, branch, .. } = *task;
+        let options = resolved.map_or(step.details(), |resolved| &resolved.details);
+        let label = step.label(options);
+        self.tasks_begun.set(self.tasks_begun.get() + 1);
         let mask = self.plan.run().mask();
-        let in_sweep = turn.has_company || branch.has_company;
+        let in_sweep = task.has_siblings || branch.has_company;
         Arc::new(TaskInfo {
-            id: self.begun.get(),
+            id: self.tasks_begun.get(),
             step: step.number,
             tag: shorten(step.id().unwrap_or(&label), 30).into(),
             label,
-            is_named: details.name.is_some() || step.id().is_some(),
+            is_named: options.name.is_some() || step.id().is_some(),
             parameters: branch
                 .parameters
                 .iter()
-                .chain(&turn.own)
+                .chain(&task.matrix_values)
                 .map(|entry| mask.entry(entry))
                 .collect(),
             span: step.span().clone(),
-            image: self.plan.container(step, details).map(|container| container.image.clone()),
-            host: self.plan.hops(step, details).find_map(Hop::host).map(Into::into),
-            queue: self.plan.hops(step, details).map(Hop::kind).find(|kind| kind.has_queue()),
+            image: self.plan.container(step, options).map(|container| container.image.clone()),
+            host: self.plan.hops(step, options).find_map(Hop::host).map(Into::into),
+            queue: self.plan.hops(step, options).map(Hop::kind).find(|kind| kind.has_queue()),
             callee: step.callee().filter(|_| !self.plan.manner.shell).map(Into::into),
-            has_company: in_sweep && self.slots_for(step).1 > 1 || details.background.is_some(),
-            is_interactive: prepared.is_some_and(|prepared| prepared.is_interactive(self.plan)),
+            has_company: in_sweep && self.slots_for(step).1 > 1 || options.background.is_some(),
+            is_interactive: resolved.is_some_and(|resolved| resolved.is_interactive(self.plan)),
         })
     }
 
     pub(super) fn end(
         &self,
-        turn: &Task,
-        run: &Arc<TaskInfo>,
-        prepared: Option<&ResolvedTask>,
+        task: &Task,
+        info: &Arc<TaskInfo>,
+        resolved: Option<&ResolvedTask>,
         ending: Ending,
-    ) -> Performed {
-        let details =
-            Arc::clone(prepared.map_or(turn.step.details(), |prepared| &prepared.details));
-        let null = || Node::from_value(turn.step.span(), &Value::Null);
-        let mut record = TaskRecord::new(run, turn.began);
+    ) -> Completion {
+        let options =
+            Arc::clone(resolved.map_or(task.step.details(), |resolved| &resolved.details));
+        let null = || Node::from_value(task.step.span(), &Value::Null);
+        let mut record = TaskRecord::new(info, task.began);
         record.context =
-            prepared.filter(|_| self.options.dry).map(|prepared| prepared.context.clone());
-        let passing = turn.passing.take().unwrap_or_else(|| match ending {
-            Ending::Returned(..) | Ending::InBackground => Passing::word("ok"),
-            Ending::Skipped(_) => Passing::word("skipped"),
-            Ending::Failed(..) => Passing::word("failed"),
-            Ending::Planned(_) | Ending::Unsure(_) => Passing::default(),
+            resolved.filter(|_| self.options.dry).map(|resolved| resolved.context.clone());
+        let fingerprint = task.fingerprint.take().unwrap_or_else(|| match ending {
+            Ending::Returned(..) | Ending::InBackground => Fingerprint::of_label("ok"),
+            Ending::Skipped(_) => Fingerprint::of_label("skipped"),
+            Ending::Failed(..) => Fingerprint::of_label("failed"),
+            Ending::Planned(_) | Ending::Unsure(_) => Fingerprint::default(),
         });
-        // A step with no `sources` runs without --resume, whatever it turns out to get.
-        let may_be_reused = (details.tracks_files() || self.options.resume) && !self.options.force;
+        // Without `--resume`, a step with no `sources` runs whatever its inputs turn out to be.
+        let may_be_reused = (options.tracks_files() || self.options.resume) && !self.options.force;
         record.is_unsure = matches!(ending, Ending::Unsure(_)) && may_be_reused;
         let finished = match ending {
             Ending::InBackground => {
-                return Performed {
+                return Completion {
                     finished: Finished::Ok(null()),
                     passed: true,
                     fork: None,
-                    passing,
+                    fingerprint,
                 };
             }
             Ending::Returned(returned, reused) => {
-                let result = Node::from_value(turn.step.span(), &returned);
-                (record.status, record.reason) =
-                    reused.map_or((Status::Ok, String::new()), |why| (Status::Reused, why.into()));
+                let result = Node::from_value(task.step.span(), &returned);
+                if let Some(why) = reused {
+                    record.status = Status::Reused;
+                    record.reason = why.into();
+                }
                 let is_nothing =
                     |result: &Node| result.is_null() || result.why_not_data().is_some();
                 record.result =
                     Some(self.plan.run().mask().node(&result)).filter(|result| !is_nothing(result));
-                if let Some(warning) = not_data_warning(run, &returned, &result) {
-                    self.events.log(Some(run), Level::Warn, &warning);
+                if let Some(warning) = not_data_warning(info, &returned, &result) {
+                    self.events.log(Some(info), Level::Warn, &warning);
                 }
                 Finished::Ok(result)
             }
             Ending::Skipped(why) => {
-                (record.status, record.reason) = (Status::Skipped, why);
+                record.status = Status::Skipped;
+                record.reason = why;
                 Finished::Skipped
             }
             Ending::Planned(why) | Ending::Unsure(why) => {
-                (record.status, record.reason) = (Status::Planned, why);
-                turn.branch.unsettled.set(turn.branch.unsettled.get() || turn.step.sets_state());
+                record.status = Status::Planned;
+                record.reason = why;
+                if task.step.sets_state() {
+                    task.branch.unsettled.set(true);
+                }
                 Finished::Unknown
             }
             Ending::Failed(error, cause) => {
-                self.blame(&mut record, error, cause, details.on_failure);
+                self.record_failure(&mut record, error, cause, options.on_failure);
                 Finished::Failed(null())
             }
         };
-        // Of a step that has several runs, one shell is enough.
-        self.halted.set(
-            self.halted.get()
-                || self.plan.manner.shell && !self.options.dry && !turn.step.sets_state(),
-        );
+        // In shell mode, only the first task of a step opens a shell.
+        if self.plan.manner.shell && !self.options.dry && !task.step.sets_state() {
+            self.halted.set(true);
+        }
         let passed = !matches!(record.status, Status::Failed(_) | Status::Stopped);
-        self.conclude(record);
-        Performed { finished, passed, fork: None, passing }
+        self.finish_task(record);
+        Completion { finished, passed, fork: None, fingerprint }
     }
 
-    pub(super) fn blame(
+    pub(super) fn record_failure(
         &self,
         record: &mut TaskRecord,
         error: Diagnostic,
@@ -122,33 +127,33 @@ impl Schedule<'_> {
         record.status = match error.fault.unwrap_or(Fault::Step) {
             _ if self.jobs.is_stopping() => Status::Stopped,
             Fault::Step | Fault::System if on_failure == OnFailure::Continue => Status::Tolerated,
-            // What is missing is in the journal, and not on the command line.
+            // The missing result is a matter of the journal, and no mistake on the command line.
             Fault::Usage => Status::Failed(Fault::Invalid),
             fault => Status::Failed(fault),
         };
-        (record.failure, record.cause) = (Some(error), cause);
+        record.failure = Some(error);
+        record.cause = cause;
     }
 }
 
 impl TaskRecord {
-    pub(super) fn new(run: &Arc<TaskInfo>, began: Instant) -> Self {
-        let (reason, result, failure, cause, context) = Default::default();
+    pub(super) fn new(info: &Arc<TaskInfo>, began: Instant) -> Self {
         Self {
-            task: Arc::clone(run),
+            task: Arc::clone(info),
             status: Status::Ok,
-            reason,
+            reason: String::new(),
             is_unsure: false,
-            result,
-            failure,
-            cause,
+            result: None,
+            failure: None,
+            cause: None,
             took: began.elapsed(),
-            context,
+            context: None,
         }
     }
 }
 
 /// Names the first part of a result that is not data. `tree` is `result` as a tree.
-fn not_data_warning(run: &TaskInfo, result: &Value, tree: &Node) -> Option<String> {
+fn not_data_warning(info: &TaskInfo, result: &Value, tree: &Node) -> Option<String> {
     let parts = result.parts_not_data();
     let (positions, why) = parts.first()?;
     let mut keys = Vec::new();
@@ -169,7 +174,7 @@ fn not_data_warning(run: &TaskInfo, result: &Value, tree: &Node) -> Option<Strin
     };
     Some(format!(
         "{subject} of step {}{} is not data, so no step can use it: {why}{others}",
-        run.step,
-        run.suffix()
+        info.step,
+        info.suffix()
     ))
 }

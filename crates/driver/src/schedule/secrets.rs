@@ -1,5 +1,5 @@
-//! The values of `secrets`. Each is masked from the moment that it is read: before the first step
-//! if it can be, and otherwise on its first use.
+//! Reads the values of `secrets`. A secret is read before the first step if possible, and otherwise
+//! on first use. It is masked from that moment on.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -17,11 +17,13 @@ use playbook_net::{credentials, docker_config};
 use playbook_protocol::{Action, Failure, Job, Mount, MountReview, Stream};
 use tokio::sync::Mutex;
 
-use super::{Schedule, TaskInfo};
+use super::job_handle::JobEnd;
+use super::{Scheduler, TaskInfo};
 use crate::plan::{Plan, SecretUse};
 
 const MAX_BYTES: u64 = 1 << 20;
 
+/// The secrets that a run has read so far.
 #[derive(Default)]
 pub struct Secrets {
     mask: Mask,
@@ -33,8 +35,9 @@ pub struct Secrets {
 impl Secrets {
     /// Moves the variables out of the run's environment, so that no step or plugin inherits them.
     pub fn take_from_environment(plan: &Plan) -> Self {
-        // The values from an importer come first.
-        let (declared, given) = (&plan.secrets, &plan.manner.variables);
+        // A value from an importer overrides an inherited one.
+        let declared = &plan.secrets;
+        let given = &plan.manner.variables;
         let secrets = Self { mask: plan.run().mask().clone(), ..Self::default() };
         let variables = || {
             declared.iter().filter_map(|secret| {
@@ -63,7 +66,8 @@ impl Secrets {
         secrets
     }
 
-    /// Reads the `env` and `file` secrets that the run will need, so that it stops now for want of one.
+    /// Reads the `env` and `file` secrets that the run will need, so that a missing secret stops
+    /// the run before its first step.
     pub async fn read_ahead(&self, plan: &Plan, problems: &mut Diagnostics) {
         for SecretUse { name, step, is_certain } in &plan.secret_uses {
             let Some(secret) = plan.secrets.iter().find(|secret| secret.name == *name) else {
@@ -73,7 +77,8 @@ impl Secrets {
                 _ if self.values.borrow().contains_key(name) => continue,
                 SecretSource::Env(variable) => (Err(unset(variable)), false),
                 SecretSource::File(path, keys) => {
-                    let (path, user) = (paths::locate(".".as_ref(), path), &plan.steps[step - 1]);
+                    let path = paths::locate(".".as_ref(), path);
+                    let user = &plan.steps[step - 1];
                     let may_change = plan.may_be_made_before(*step, &path);
                     // Reading a pipe could wait for ever, or take the value from the step.
                     if path.exists() && !path.is_file() && (may_change || !is_certain) {
@@ -108,7 +113,8 @@ impl Secrets {
         self.values.borrow_mut().insert(secret.name.clone(), value);
     }
 
-    /// A dry run starts no command and reads no file.
+    /// Returns a secret that has been read, or else asks for it to be fetched. A dry run never
+    /// fetches, since it starts no command and reads no file.
     pub fn value(&self, secret: &Secret, is_dry: bool) -> Result<String, Unresolved> {
         let missing = || {
             if is_dry {
@@ -123,13 +129,14 @@ impl Secrets {
     pub(super) async fn fetch(
         &self,
         secret: &Secret,
-        schedule: &Schedule<'_>,
-        run: &Arc<TaskInfo>,
+        scheduler: &Scheduler<'_>,
+        info: &Arc<TaskInfo>,
     ) -> Result<(), Diagnostic> {
-        let _turn = self.fetching.lock().await;
+        let _lock = self.fetching.lock().await;
         if !self.values.borrow().contains_key(&secret.name) {
-            let value =
-                read(secret, schedule, run).await.map_err(|failure| unreadable(secret, failure))?;
+            let value = read(secret, scheduler, info)
+                .await
+                .map_err(|failure| unreadable(secret, failure))?;
             self.keep(secret, value);
         }
         Ok(())
@@ -138,33 +145,33 @@ impl Secrets {
 
 async fn read(
     secret: &Secret,
-    schedule: &Schedule<'_>,
-    run: &Arc<TaskInfo>,
+    scheduler: &Scheduler<'_>,
+    info: &Arc<TaskInfo>,
 ) -> Result<String, Failure> {
-    let mask = schedule.plan.run().mask();
+    let mask = scheduler.plan.run().mask();
     match &secret.source {
         SecretSource::Env(name) => Err(unset(name)),
         SecretSource::Run(text) => {
-            let (outcome, learned) = schedule
+            let JobEnd { outcome, report } = scheduler
                 .jobs
-                .start(Job::of(Action::Script { text: text.clone(), shell: None }), run, None)?
+                .start(Job::of(Action::Script { text: text.clone(), shell: None }), info, None)?
                 .end()
                 .await;
-            // What it says may hold the secret, as under `set -x`.
-            mask.add(&String::from_utf8_lossy(&learned.captured));
-            let remarks = mask::Stream::default().pass(mask, learned.remarks.into(), true);
-            schedule.events.output(Some(schedule.events.masked(run)), Stream::Stderr, remarks);
-            outcome.and_then(|_| decode(learned.captured))
+            // The command's stderr may contain the secret, as under `set -x`.
+            mask.add(&String::from_utf8_lossy(&report.stdout));
+            let stderr = mask::Stream::default().pass(mask, report.stderr.into(), true);
+            scheduler.events.output(Some(scheduler.events.masked(info)), Stream::Stderr, stderr);
+            outcome.and_then(|_| decode(report.stdout))
         }
         SecretSource::File(path, keys) => {
-            read_file(secret, &paths::locate(".".as_ref(), path), keys, schedule.plan, &run.label)
+            read_file(secret, &paths::locate(".".as_ref(), path), keys, scheduler.plan, &info.label)
                 .await
         }
         SecretSource::Login(registry) => {
             let folder =
-                paths::resolve(&docker_config::folder(schedule.plan.run()).unwrap_or_default());
-            allowed(&folder, secret, schedule.plan, &run.label).await?;
-            let found = credentials::find(registry, schedule.plan.run())
+                paths::resolve(&docker_config::folder(scheduler.plan.run()).unwrap_or_default());
+            allowed(&folder, secret, scheduler.plan, &info.label).await?;
+            let found = credentials::find(registry, scheduler.plan.run())
                 .await
                 .map_err(|error| Failure::system(format!("{error:#}")))?;
             let (user, password) =
@@ -180,7 +187,7 @@ async fn read(
     }
 }
 
-/// `step` is the label of the step that needs it.
+/// Reads a `file` secret. `step` is the label of the step that needs the secret.
 async fn read_file(
     secret: &Secret,
     path: &Path,
@@ -199,7 +206,7 @@ async fn read_file(
     check_content(secret, &value).map(|()| value)
 }
 
-/// A CI system gives an empty variable for a secret that it lacks.
+/// Rejects an empty value, which is what a CI system gives for a secret that it lacks.
 fn check_content(secret: &Secret, value: &str) -> Result<(), Failure> {
     if value.trim().is_empty() && !secret.allows_empty {
         return Err(
@@ -230,7 +237,7 @@ fn decode(bytes: Vec<u8>) -> Result<String, Failure> {
     Ok(if line.contains('\n') { text } else { line.into() })
 }
 
-/// Reading it is as good as mounting it.
+/// Checks `path` against the policy as a read-only mount, since reading it exposes as much.
 async fn allowed(
     path: &Path,
     secret: &Secret,
@@ -244,7 +251,8 @@ async fn allowed(
     Ok(allowed.pop().map(|mount| mount.source.into()).unwrap_or_default())
 }
 
-/// No error shows a line of the file, which may hold other secrets.
+/// Returns the text at `keys` in a YAML file. No error quotes the file, which may hold other
+/// secrets.
 fn value_in(path: &Path, keys: &[String]) -> Result<String, Failure> {
     let root = yaml::read_leniently(path)
         .ok_or_else(|| Failure::system(format!("{} is no YAML file", path.display())))?;

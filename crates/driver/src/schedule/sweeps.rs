@@ -1,5 +1,5 @@
-//! What the tasks of one step must have in common, which is their code, and what they must not,
-//! which is the files that they generate.
+//! Checks that the tasks of a sweep all run the same version of their code, and that no two of them
+//! generate the same file.
 
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -10,7 +10,7 @@ use super::TaskInfo;
 use crate::plan::Outputs;
 use crate::reuse::Code;
 
-/// By each step's number.
+/// The state of each sweep, by step number.
 #[derive(Default)]
 pub struct Sweeps(HashMap<usize, Sweep>);
 
@@ -25,24 +25,24 @@ struct Sweep {
 
 impl Sweeps {
     /// Fails if another task of the step generates one of `paths` too.
-    pub fn claim_outputs(&mut self, run: &TaskInfo, paths: &[String]) -> Result<(), Failure> {
-        if run.parameters.is_empty() {
+    pub fn claim_outputs(&mut self, info: &TaskInfo, paths: &[String]) -> Result<(), Failure> {
+        if info.parameters.is_empty() {
             return Ok(());
         }
-        self.0.entry(run.step).or_default().outputs.claim(paths, &run.parameters)
+        self.0.entry(info.step).or_default().outputs.claim(paths, &info.parameters)
     }
 
-    /// Call this before a task starts. It fails if the step's code has changed since its first task.
+    /// Fails if the step's code has changed since its first task. Call this before a task starts.
     pub fn check_code(
         &mut self,
-        run: &TaskInfo,
+        info: &TaskInfo,
         action: &Action,
         code: &Code,
     ) -> Result<(), Failure> {
-        if run.parameters.is_empty() || matches!(action, Action::File(_)) {
+        if info.parameters.is_empty() || matches!(action, Action::File(_)) {
             return Ok(());
         }
-        let sweep = self.0.entry(run.step).or_default();
+        let sweep = self.0.entry(info.step).or_default();
         for (file, text) in &code.mentioned {
             sweep
                 .versions
@@ -63,15 +63,16 @@ impl Sweeps {
         sweep.loaded.iter().find(differs).map_or(Ok(()), |file| Err(edited(file)))
     }
 
-    /// Call this after a task. It fails if the task loaded another version of a file than the first did.
+    /// Fails if the task loaded another version of a file than the first task did. Call this after
+    /// a task has ended.
     pub fn check_loaded(
         &mut self,
-        run: &TaskInfo,
+        info: &TaskInfo,
         action: &Action,
         modules: &[Module],
     ) -> Result<(), Failure> {
-        let Some(function) = function_of(run, action) else { return Ok(()) };
-        let sweep = self.0.entry(run.step).or_default();
+        let Some(function) = function_of(info, action) else { return Ok(()) };
+        let sweep = self.0.entry(info.step).or_default();
         let roots: Vec<_> =
             function.roots(&playbook_format::paths::resolve(".".as_ref())).collect();
         for module in modules {
@@ -87,11 +88,11 @@ impl Sweeps {
     }
 }
 
-/// The function that `action` calls, if `run` is one task of several.
-fn function_of<'a>(run: &TaskInfo, action: &'a Action) -> Option<&'a Function> {
+/// The function that `action` calls, if the task is part of a sweep.
+fn function_of<'a>(info: &TaskInfo, action: &'a Action) -> Option<&'a Function> {
     match action {
         Action::Python(function) | Action::Runner { function, .. }
-            if !run.parameters.is_empty() =>
+            if !info.parameters.is_empty() =>
         {
             Some(function)
         }

@@ -1,4 +1,4 @@
-//! A task as events describe it, and how it has ended.
+//! The description of a task that events carry, and the record of its end.
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,27 +12,27 @@ use playbook_protocol::{Cause, Fault, HopKind};
 /// A task: one step for one item.
 #[derive(Debug)]
 pub struct TaskInfo {
-    /// From 1, in the order in which tasks begin.
+    /// The task's number, from 1, in the order in which tasks begin.
     pub id: usize,
-    /// Its step's number.
+    /// The number of the task's step.
     pub step: usize,
     pub label: String,
-    /// Whether the label is a name or an id, and not just what it does.
+    /// Whether the label is the step's name or id, rather than derived from its command.
     pub is_named: bool,
-    /// What stands before its lines: its id, else its label.
+    /// The prefix of the task's output lines: the step's id, or else its label.
     pub tag: String,
-    /// Its values from forks and from its matrix.
+    /// The task's values from forks and from its matrix.
     pub parameters: Vec<Entry>,
     pub span: Span,
-    /// `None` on the host.
+    /// The image of the task's container. `None` outside containers.
     pub image: Option<String>,
-    /// `None` on this machine.
+    /// The remote machine that runs the task, if any.
     pub host: Option<String>,
     /// The hop in whose queue the task waits.
     pub queue: Option<HopKind>,
     /// What a function or plugin step calls, as `function@file`.
     pub callee: Option<String>,
-    /// Whether it is of a sweep whose runs go side by side, or is in the background.
+    /// Whether the task is in the background, or in a sweep whose tasks run side by side.
     pub has_company: bool,
     pub is_interactive: bool,
 }
@@ -41,16 +41,16 @@ pub struct TaskInfo {
 pub struct TaskRecord {
     pub task: Arc<TaskInfo>,
     pub status: Status,
-    /// Why it was skipped, or would run.
+    /// Why the task was skipped or reused, or would run.
     pub reason: String,
-    /// In a dry run: whether it only may run.
+    /// In a dry run: whether only a real run can tell if the task runs.
     pub is_unsure: bool,
-    /// With its secrets masked.
+    /// The task's result, with secrets masked.
     pub result: Option<Node>,
     pub failure: Option<Diagnostic>,
     pub cause: Option<Cause>,
     pub took: Duration,
-    /// Kept only in a dry run.
+    /// The task's context, which is kept only in a dry run.
     pub context: Option<Context>,
 }
 
@@ -59,14 +59,14 @@ pub struct TaskRecord {
 pub enum Status {
     Ok,
     Failed(Fault),
-    /// It failed, and has `on_failure: continue`.
+    /// The task failed, and has `on_failure: continue`.
     Tolerated,
-    /// By a signal to the run.
+    /// The task was stopped by a signal to the run.
     Stopped,
     Skipped,
-    /// It need not run again, and has its earlier result.
+    /// The task did not have to run again, and has its earlier result.
     Reused,
-    /// In a dry run, it would run.
+    /// In a dry run: the task would run.
     Planned,
 }
 
@@ -84,14 +84,14 @@ impl fmt::Debug for TaskRecord {
 }
 
 impl TaskRecord {
-    /// That of its process, if it failed with one.
+    /// The exit code of the task's process, if that is why the task failed.
     pub fn exit_code(&self) -> Option<u8> {
         if let Some(Cause::Exit(code)) = self.cause { Some(code) } else { None }
     }
 }
 
 impl TaskInfo {
-    /// Such as `Slurm at login.example`. `None` on this machine.
+    /// Where the task runs, such as `Slurm at login.example`. `None` on this machine.
     pub fn machine(&self) -> Option<String> {
         let host =
             self.host.as_deref().map(|host| if host.is_empty() { "another machine" } else { host });
@@ -102,7 +102,7 @@ impl TaskInfo {
         }
     }
 
-    /// Such as ` lr=0.1 seed=2`.
+    /// The task's parameters as they follow its label, such as ` lr=0.1 seed=2`.
     pub fn suffix(&self) -> String {
         let each = self.parameters.iter().map(|entry| {
             format!(

@@ -1,4 +1,5 @@
-//! Which step has delivered which file into a folder of artifacts. Only those files may be replaced.
+//! Which step has delivered which file into a folder of artifacts. Only those files may be
+//! replaced.
 //!
 //! The stored form is `HEADER`, the CRC-32 of the rest, and a list of `Delivery` as postcard.
 
@@ -20,7 +21,7 @@ use super::short_name;
 
 const HEADER: &[u8] = b"playbook deliveries 1\n";
 
-/// What stands at a path.
+/// What is at a path.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub enum Contents {
     Folder,
@@ -40,7 +41,7 @@ pub struct Sender {
     pub number: usize,
 }
 
-/// What one step has put into a folder. Its paths start from that folder.
+/// What one step has delivered into a folder. All paths are relative to that folder.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Delivery {
     pub sender: Sender,
@@ -51,7 +52,7 @@ pub struct Delivery {
 }
 
 impl Contents {
-    /// `None` if nothing is there.
+    /// Inspects `path`. Returns `None` if nothing is there.
     pub fn of(path: &Path) -> io::Result<Option<Self>> {
         let kind = match fs_err::symlink_metadata(path) {
             Err(error)
@@ -76,7 +77,7 @@ impl Contents {
     }
 }
 
-/// The deliveries into `folder`. A damaged record counts as none, so that every file is spared.
+/// The deliveries into `folder`. A damaged record counts as empty, so that no file is replaced.
 pub fn read(run: &RunContext, folder: &Path) -> Vec<Delivery> {
     let bytes = record_of(run, folder).and_then(|path| fs::read(path).ok()).unwrap_or_default();
     let parts = bytes.strip_prefix(HEADER).and_then(<[u8]>::split_first_chunk);

@@ -2,7 +2,7 @@
 //!
 //! A file counts as unchanged while its inode, size and both times are. No program can set its
 //! change time, but a power cut can keep the times and lose the contents, so nothing is kept past a
-//! reboot. The stored form is `HEADER`, the CRC-32 of the rest, and `Stored` as postcard.
+//! reboot. The stored form is `HEADER`, the CRC-32 of the rest, and `StoredDigests` as postcard.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::{File, Metadata};
@@ -22,7 +22,8 @@ use serde::{Deserialize, Serialize};
 
 const HEADER: &[u8] = b"playbook digests 2\n";
 
-/// Reading a smaller file again costs less than waiting for it to settle, or than loading the record.
+/// Reading a smaller file again costs less than waiting for it to settle, or than loading the
+/// record.
 const LARGE_FILE: u64 = 256 << 10;
 
 /// The record keeps this many files beyond those of the last run.
@@ -32,11 +33,12 @@ const MAX_UNUSED: usize = 20_000;
 const FINE_TICK: Duration = Duration::from_millis(50);
 const COARSE_TICK: Duration = Duration::from_secs(3);
 
-/// Writes through a memory map show in the times only once the kernel has written the last ones back.
+/// Writes through a memory map show in the times only once the kernel has written the last ones
+/// back.
 const WRITE_BACK: Duration = Duration::from_mins(1);
 
-/// Over a network the times come from a cache, FAT has no change time, and on a tmpfs a write through
-/// a memory map may never show.
+/// Over a network the times come from a cache, FAT has no change time, and on a tmpfs a write
+/// through a memory map may never show.
 const TRUSTED: [FsType; 6] = [
     statfs::EXT4_SUPER_MAGIC,
     statfs::BTRFS_SUPER_MAGIC,
@@ -48,10 +50,13 @@ const TRUSTED: [FsType; 6] = [
 const XFS: FsType = FsType(0x5846_5342);
 const ZFS: FsType = FsType(0x2FC1_2FC1);
 
-/// A device and an inode.
-type FileId = (u64, u64);
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct FileId {
+    device: u64,
+    inode: u64,
+}
 
-/// What tells that a file has changed. The times are seconds and nanoseconds.
+/// The metadata that shows whether a file has changed. The times are seconds and nanoseconds.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct FileStat {
     id: FileId,
@@ -61,34 +66,41 @@ pub struct FileStat {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct StoredDigests {
     boot: String,
     files: Vec<(FileStat, Digest)>,
 }
 
-/// All tasks of a run share this, so that a file is hashed once.
-pub struct Digests {
+/// The digests of files. All tasks of a run share the cache, so that a file is hashed once.
+pub struct DigestCache {
     path: Option<PathBuf>,
-    /// Loaded on first use.
-    known: OnceLock<Mutex<DigestCache>>,
+    /// The cache's contents, which are loaded on first use.
+    state: OnceLock<Mutex<CacheState>>,
 }
 
 #[derive(Default)]
-struct DigestCache {
+struct CacheState {
     /// The files whose times can be trusted.
-    lasting: HashMap<FileId, (FileStat, Digest)>,
-    /// The others, which count as unchanged only among the tasks of the step with that number.
-    of_one_step: HashMap<FileId, (FileStat, Digest, usize)>,
-    /// Whoever holds a file's lock is hashing it.
-    turns: HashMap<FileId, Arc<Mutex<()>>>,
+    persistent: HashMap<FileId, (FileStat, Digest)>,
+    /// The other files. Such a digest is valid only for the tasks of the step that computed it.
+    of_one_step: HashMap<FileId, StepDigest>,
+    /// A lock for each file, which is held while the file is hashed.
+    hash_locks: HashMap<FileId, Arc<Mutex<()>>>,
     used: HashSet<FileId>,
-    has_news: bool,
+    is_dirty: bool,
+}
+
+/// A digest that is valid only for the tasks of the step with the number `step`.
+struct StepDigest {
+    stat: FileStat,
+    digest: Digest,
+    step: usize,
 }
 
 impl FileStat {
     pub fn of(file: &Metadata) -> Self {
         Self {
-            id: (file.dev(), file.ino()),
+            id: FileId { device: file.dev(), inode: file.ino() },
             size: file.len(),
             modified: (file.mtime(), file.mtime_nsec()),
             changed: (file.ctime(), file.ctime_nsec()),
@@ -109,37 +121,39 @@ impl FileStat {
     }
 }
 
-impl Digests {
+impl DigestCache {
     pub fn new(path: Option<PathBuf>) -> Self {
-        Self { path, known: OnceLock::new() }
+        Self { path, state: OnceLock::new() }
     }
 
     /// The digest of the file's contents, for a task of the step with that number.
     pub fn of(&self, path: &Path, metadata: &Metadata, step: usize) -> io::Result<Digest> {
-        if let Some(digest) = self.known().find(FileStat::of(metadata), None) {
+        if let Some(digest) = self.state().find(FileStat::of(metadata), None) {
             return Ok(digest);
         }
         // Opening a file makes NFS ask the server for its times.
         let file = File::open(path)?;
-        let turn = Arc::clone(self.known().turns.entry(FileStat::of(metadata).id).or_default());
-        let _turn = turn.lock().unwrap_or_else(PoisonError::into_inner);
+        let hash_lock =
+            Arc::clone(self.state().hash_locks.entry(FileStat::of(metadata).id).or_default());
+        let _guard = hash_lock.lock().unwrap_or_else(PoisonError::into_inner);
         let mut stat = FileStat::of(&file.metadata()?);
-        if let Some(digest) = self.known().find(stat, Some(step)) {
+        if let Some(digest) = self.state().find(stat, Some(step)) {
             return Ok(digest);
         } else if stat.size > 64 * LARGE_FILE && stat.settled_for().is_none() {
             std::thread::sleep(FINE_TICK);
             stat = FileStat::of(&file.metadata()?);
         }
-        let (age, is_open) = (stat.settled_for(), is_written_elsewhere(&file));
+        let age = stat.settled_for();
+        let is_open = is_written_elsewhere(&file);
         let (digest, length) = digest_of_contents(&file)?;
-        let mut known = self.known();
+        let mut state = self.state();
         if let Some(age) = age.filter(|_| length == stat.size && is_open != Some(true)) {
             if is_trusted(&file) && (is_open.is_some() || age > WRITE_BACK) {
-                known.lasting.insert(stat.id, (stat, digest));
-                known.used.insert(stat.id);
-                known.has_news = true;
+                state.persistent.insert(stat.id, (stat, digest));
+                state.used.insert(stat.id);
+                state.is_dirty = true;
             } else {
-                known.of_one_step.insert(stat.id, (stat, digest, step));
+                state.of_one_step.insert(stat.id, StepDigest { stat, digest, step });
             }
         }
         Ok(digest)
@@ -153,16 +167,16 @@ impl Digests {
         }
     }
 
-    /// Losing the record costs only time.
+    /// Writes the cache to disk. Errors are ignored, since losing the cache costs only time.
     pub fn save(&self) {
-        let Some(path) = self.path.as_ref().filter(|_| self.known.get().is_some()) else { return };
-        let known = self.known();
-        if !known.has_news || is_newer(&fs::read(path).unwrap_or_default()) {
+        let Some(path) = self.path.as_ref().filter(|_| self.state.get().is_some()) else { return };
+        let state = self.state();
+        if !state.is_dirty || is_newer(&fs::read(path).unwrap_or_default()) {
             return;
         }
         let (used, unused): (Vec<_>, Vec<_>) =
-            known.lasting.values().copied().partition(|(stat, _)| known.used.contains(&stat.id));
-        let stored = Stored {
+            state.persistent.values().copied().partition(|(stat, _)| state.used.contains(&stat.id));
+        let stored = StoredDigests {
             boot: boot_id(),
             files: used.into_iter().chain(unused.into_iter().take(MAX_UNUSED)).collect(),
         };
@@ -175,35 +189,35 @@ impl Digests {
         let _ = write();
     }
 
-    fn known(&self) -> MutexGuard<'_, DigestCache> {
+    fn state(&self) -> MutexGuard<'_, CacheState> {
         let load = || {
             let files = self.path.as_deref().and_then(read).unwrap_or_default();
-            Mutex::new(DigestCache {
-                lasting: files.into_iter().map(|file| (file.0.id, file)).collect(),
-                ..DigestCache::default()
+            Mutex::new(CacheState {
+                persistent: files.into_iter().map(|file| (file.0.id, file)).collect(),
+                ..CacheState::default()
             })
         };
-        self.known.get_or_init(load).lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.get_or_init(load).lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl DigestCache {
+impl CacheState {
     fn find(&mut self, now: FileStat, step: Option<usize>) -> Option<Digest> {
-        if let Some((_, digest)) = self.lasting.get(&now.id).filter(|(then, _)| *then == now) {
+        if let Some((_, digest)) = self.persistent.get(&now.id).filter(|(then, _)| *then == now) {
             self.used.insert(now.id);
             return Some(*digest);
         }
         self.of_one_step
             .get(&now.id)
-            .filter(|(then, _, owner)| *then == now && Some(*owner) == step)
-            .map(|(_, digest, _)| *digest)
+            .filter(|entry| entry.stat == now && Some(entry.step) == step)
+            .map(|entry| entry.digest)
     }
 }
 
 fn read(path: &Path) -> Option<Vec<(FileStat, Digest)>> {
     let bytes = fs::read(path).ok()?;
     let (sum, body) = bytes.strip_prefix(HEADER)?.split_first_chunk()?;
-    let stored: Stored =
+    let stored: StoredDigests =
         frame::from_bytes(body).ok().filter(|_| crc32fast::hash(body).to_le_bytes() == *sum)?;
     (stored.boot == boot_id() && !stored.boot.is_empty()).then_some(stored.files)
 }
@@ -216,6 +230,7 @@ fn boot_id() -> String {
     fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default()
 }
 
+/// Whether `file` is on a file system whose times reliably show every change.
 pub fn is_trusted(file: &File) -> bool {
     fstatfs(file).is_ok_and(|system| TRUSTED.contains(&system.filesystem_type()))
 }

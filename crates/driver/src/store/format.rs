@@ -1,4 +1,5 @@
-//! The text of a journal: a header with the version, and then lines of JSON that each have a checksum.
+//! The text of a journal: a header with the version, and then lines of JSON that each have a
+//! checksum.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -21,13 +22,14 @@ pub fn split(bytes: &[u8]) -> Option<(u32, &[u8])> {
     Some((str::from_utf8(header).ok()?.strip_prefix(HEADER)?.parse().ok()?, body))
 }
 
-/// Each line, or `None` for a damaged one. A last line with no end is one that a kill broke off.
+/// Parses each line, giving `None` for a damaged line. A last line without a line break was cut off
+/// by a kill, and is ignored.
 pub fn lines<T: DeserializeOwned>(body: &[u8]) -> impl Iterator<Item = Option<T>> {
     let lines =
         body.split_inclusive(|byte| *byte == b'\n').filter_map(|line| line.strip_suffix(b"\n"));
     lines.filter(|line| !line.is_empty()).map(|line| {
         let (sum, json) = line.split_at_checked(9)?;
-        let is_whole = sum == format!("{:08x} ", crc32fast::hash(json)).as_bytes();
-        serde_json::from_slice(json).ok().filter(|_| is_whole)
+        let is_intact = sum == format!("{:08x} ", crc32fast::hash(json)).as_bytes();
+        serde_json::from_slice(json).ok().filter(|_| is_intact)
     })
 }

@@ -1,5 +1,5 @@
-//! What the journals of a playbook say when they are taken together. Each line has a time, so the
-//! order in which they are read does not matter, and neither does a line that comes twice.
+//! The combined contents of a playbook's journals. Each line has a time, so neither the order of
+//! reading nor a duplicate line matters.
 
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
@@ -15,6 +15,7 @@ const MAX_OLDER: usize = 31;
 /// How long the last success of a task is kept.
 const LATEST_AGE: u64 = 400 * DAY;
 
+/// A line of a journal. Times are nanoseconds since 1970.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Line {
@@ -29,7 +30,8 @@ pub enum Line {
     },
     Success(#[serde(with = "shared")] Rc<Success>),
     /// No earlier success of these steps and tasks may be reused.
-    TakeBack {
+    #[serde(rename = "take_back")]
+    Invalidate {
         time: u64,
         steps: Vec<String>,
         tasks: Vec<String>,
@@ -40,14 +42,18 @@ pub enum Line {
     },
 }
 
+/// The successes, attempts and invalidations of all runs, indexed for lookup.
 #[derive(Default)]
-pub struct History {
-    /// By each task's id, oldest first.
+pub struct JournalHistory {
+    /// The successes of each task, by task id, oldest first.
     successes: HashMap<String, Vec<Rc<Success>>>,
-    /// These three hold the latest time for each task or step.
+    /// When the last attempt of each task began.
     attempts: HashMap<String, u64>,
-    steps_taken_back: HashMap<String, u64>,
-    tasks_taken_back: HashMap<String, u64>,
+    /// When each step was last invalidated.
+    invalidated_steps: HashMap<String, u64>,
+    /// When each task was last invalidated.
+    invalidated_tasks: HashMap<String, u64>,
+    /// The time of the latest `Line::Gap`.
     gap: u64,
     runs: Vec<(u64, HashSet<String>)>,
 }
@@ -62,13 +68,13 @@ impl Line {
             Self::Success(success) => success.ended,
             Self::Run { time, .. }
             | Self::Attempt { time, .. }
-            | Self::TakeBack { time, .. }
+            | Self::Invalidate { time, .. }
             | Self::Gap { time } => *time,
         }
     }
 }
 
-impl History {
+impl JournalHistory {
     pub(super) fn add(&mut self, line: Line) {
         let raise = |times: &mut HashMap<String, u64>, name, time: u64| {
             let latest = times.entry(name).or_default();
@@ -79,17 +85,18 @@ impl History {
             Line::Attempt { time, task } => raise(&mut self.attempts, task, time),
             Line::Success(success) => {
                 let known = self.successes.entry(success.task.id.clone()).or_default();
-                if let Err(place) = known.binary_search_by_key(&success.began, |other| other.began)
+                if let Err(position) =
+                    known.binary_search_by_key(&success.began, |other| other.began)
                 {
-                    known.insert(place, success);
+                    known.insert(position, success);
                 }
             }
-            Line::TakeBack { time, steps, tasks } => {
+            Line::Invalidate { time, steps, tasks } => {
                 for step in steps {
-                    raise(&mut self.steps_taken_back, step, time);
+                    raise(&mut self.invalidated_steps, step, time);
                 }
                 for task in tasks {
-                    raise(&mut self.tasks_taken_back, task, time);
+                    raise(&mut self.invalidated_tasks, task, time);
                 }
             }
             Line::Gap { time } => self.gap = self.gap.max(time),
@@ -100,7 +107,7 @@ impl History {
         self.successes.is_empty()
     }
 
-    /// Newest first.
+    /// The successes of `task`, newest first.
     pub fn successes_of(&self, task: &str) -> impl Iterator<Item = &Rc<Success>> {
         self.successes.get(task).into_iter().flatten().rev()
     }
@@ -124,7 +131,8 @@ impl History {
         let TaskIdentity { id, step, .. } = &success.task;
         let overlaps =
             |other: &Rc<Success>| other.began != success.began && other.ended > success.began;
-        // A step without an id is known by its command, so a run that lacked it may have had it edited.
+        // A step without an id is known by its command, so a run that lacked it may have had it
+        // edited.
         let mut later_runs = self.runs.iter().filter(|(time, _)| *time > success.began).peekable();
         let name = later_runs.peek().map(|_| step_name(step)).unwrap_or_default();
         !self.has_attempt_since(id, success.began)
@@ -132,18 +140,18 @@ impl History {
             && later_runs.all(|(_, steps)| steps.contains(&name))
     }
 
-    pub fn is_taken_back(&self, success: &Success) -> bool {
+    pub fn is_invalidated(&self, success: &Success) -> bool {
         let times = [
-            self.steps_taken_back.get(&success.task.step),
-            self.tasks_taken_back.get(&success.task.id),
+            self.invalidated_steps.get(&success.task.step),
+            self.invalidated_tasks.get(&success.task.id),
             Some(&self.gap),
         ];
         times.into_iter().flatten().any(|time| *time > success.began)
     }
 
-    /// Lines that say all of this which can still matter. `live_since` is when the oldest run began
-    /// that is still going on.
-    pub(super) fn condensed(&self, now: u64, live_since: Option<u64>) -> Vec<Line> {
+    /// The lines that preserve all of the history that can still matter. `live_since` is the start
+    /// of the oldest run that is still going on.
+    pub(super) fn compacted(&self, now: u64, live_since: Option<u64>) -> Vec<Line> {
         let is_younger = |time: u64, age| time.saturating_add(age) > now;
         let mut lines = vec![Line::Gap { time: self.gap }];
         for (id, successes) in &self.successes {
@@ -152,14 +160,14 @@ impl History {
             else {
                 continue;
             };
-            // The lines of `Run` go, so what they said of this success is said by an attempt.
+            // `Run` lines are dropped, so an `Attempt` line must mark this success as superseded.
             if !self.is_latest(last) {
                 lines.push(Line::Attempt { time: last.began + 1, task: id.clone() });
             }
             let may_be_reused = |older: &&Rc<Success>| {
                 older.outputs.is_some()
                     && is_younger(older.ended, OLDER_AGE)
-                    && !self.is_taken_back(older)
+                    && !self.is_invalidated(older)
             };
             let mut keys = HashSet::from([last.key.digest()]);
             let older = newest_first
@@ -179,16 +187,14 @@ impl History {
             .into_iter()
             .filter(|(task, time)| live_since.is_some() || !is_implied(task, *time));
         lines.extend(attempts.map(|(task, time)| Line::Attempt { time, task }));
-        let (steps, tasks) = (
-            recent(&self.steps_taken_back).into_iter(),
-            recent(&self.tasks_taken_back).into_iter(),
-        );
-        lines.extend(steps.map(|(step, time)| Line::TakeBack {
+        let steps = recent(&self.invalidated_steps).into_iter();
+        let tasks = recent(&self.invalidated_tasks).into_iter();
+        lines.extend(steps.map(|(step, time)| Line::Invalidate {
             time,
             steps: vec![step],
             tasks: Vec::new(),
         }));
-        lines.extend(tasks.map(|(task, time)| Line::TakeBack {
+        lines.extend(tasks.map(|(task, time)| Line::Invalidate {
             time,
             steps: Vec::new(),
             tasks: vec![task],

@@ -1,5 +1,5 @@
 //! A task's key: all that its result depends on, in named parts, so that a change can be named too.
-//! It holds only relative paths, and the same project has the same keys in any folder.
+//! Paths in a key are relative, so a project has the same keys in any folder.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ const VERSION: u32 = 2;
 /// A part with more items is stored in a file of its own, which is read only when it is needed.
 const MAX_INLINE: usize = 16;
 
-/// Each value is a short text, or a SHA-256 in hexadecimal.
+/// The named inputs of one part. Each value is a short text, or a SHA-256 in hexadecimal.
 pub type Items = BTreeMap<String, String>;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -26,56 +26,60 @@ pub struct TaskKey {
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Declared {
-    /// The value of each expression in its script, by the expression.
+    /// The value of each expression in the script, by the expression's text.
     #[serde(skip_serializing_if = "Part::is_empty")]
     pub values: Part,
-    /// Its reserved keys and a built-in's parameters, by paths such as `docker.image`.
+    /// The step's reserved keys and a built-in's parameters, by paths such as `docker.image`.
     #[serde(skip_serializing_if = "Part::is_empty")]
     pub settings: Part,
-    /// Its script, function or plugin, and the project's files that those execute.
+    /// The script, function or plugin, and the project's files that they execute.
     #[serde(skip_serializing_if = "Part::is_empty")]
     pub code: Part,
     #[serde(skip_serializing_if = "Part::is_empty")]
     pub sources: Part,
-    /// What the steps that it depends on have passed on. Only the names of these items count.
+    /// The fingerprints of the task's dependencies, which are the names of these items.
     #[serde(skip_serializing_if = "Part::is_empty")]
     pub upstream: Part,
 }
 
-/// The parts that only running the task can tell. To check one, the same names are looked up again.
+/// The parts that are known only after the task has run. To check such a part, the same names are
+/// looked up again.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Observed {
-    /// The keys of its context that it has read.
+    /// The context keys that the task has read.
     #[serde(skip_serializing_if = "Part::is_empty")]
     pub context: Part,
     /// Whether `context` holds every key, so that a new one is a change.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub has_whole_context: bool,
-    /// Its interpreter, packages, modules and variables on this machine, by `Subject`.
+    /// The task's interpreter, packages, modules and variables on the host, by `ProbeSubject`.
     #[serde(skip_serializing_if = "Part::is_empty")]
     pub local: Part,
-    /// The same on its `remote` machine.
+    /// The task's interpreter, packages, modules and variables on its remote machine.
     #[serde(skip_serializing_if = "Part::is_empty")]
     pub remote: Part,
-    /// The ids of its images. For a build, push or deploy, what tells that its work still stands.
+    /// The ids of the task's images. For a build, push or deploy, what shows that its work still
+    /// stands.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub images: String,
 }
 
+/// A named part of a key. A small part is stored in the journal, and a large part in its own
+/// file.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Part {
     Inline(Items),
-    Apart(Apart),
+    External(ExternalPart),
 }
 
 /// A large part, which a journal names by its digest.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct Apart {
+pub struct ExternalPart {
     pub digest: String,
-    /// `None` if it was read from a journal.
+    /// The items, or `None` if the part was read from a journal.
     #[serde(skip)]
     pub items: Option<Arc<Items>>,
 }
@@ -101,7 +105,7 @@ impl Part {
     pub fn items(&self) -> Option<&Items> {
         match self {
             Self::Inline(items) => Some(items),
-            Self::Apart(apart) => apart.items.as_deref(),
+            Self::External(external) => external.items.as_deref(),
         }
     }
 }
@@ -117,14 +121,14 @@ impl From<Items> for Part {
         if items.len() <= MAX_INLINE {
             return Self::Inline(items);
         }
-        Self::Apart(Apart {
+        Self::External(ExternalPart {
             digest: digest_of_json(&items).to_string(),
             items: Some(Arc::new(items)),
         })
     }
 }
 
-impl PartialEq for Apart {
+impl PartialEq for ExternalPart {
     fn eq(&self, other: &Self) -> bool {
         self.digest == other.digest
     }

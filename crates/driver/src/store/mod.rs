@@ -1,4 +1,4 @@
-//! What playbook remembers of earlier runs. docs/reference/stored-formats.md has the formats.
+//! The stored record of earlier runs. docs/reference/stored-formats.md describes the formats.
 
 pub mod deliveries;
 mod digests;
@@ -12,12 +12,13 @@ mod version_1;
 use playbook_protocol::{Digest, frame};
 use serde::Serialize;
 
-pub use self::digests::{Digests, FileStat, is_trusted};
+pub use self::digests::{DigestCache, FileStat, is_trusted};
 pub use self::journal::Journal;
 pub use self::key::{Declared, Items, Observed, Part, TaskKey};
-pub use self::success::{Outputs, StoredResult, Success, TaskIdentity};
+pub use self::success::{StoredOutputs, StoredResult, Success, TaskIdentity};
 
-/// A short name for a folder or a task, the same as in version 1. It never stands for any contents.
+/// A short name for a folder or a task, the same as in version 1. The name is a truncated digest,
+/// and must never identify contents.
 pub fn short_name(value: &impl Serialize) -> String {
     let mut name = Digest::of(&frame::to_bytes(value).unwrap_or_default()).to_string();
     name.truncate(32);

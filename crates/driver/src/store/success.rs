@@ -1,4 +1,4 @@
-//! One attempt of a task that succeeded.
+//! The journal's record of a successful attempt.
 
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
 use playbook_format::yaml;
@@ -9,19 +9,20 @@ use serde::{Deserialize, Serialize};
 use super::key::digest_of_json;
 use super::{Part, TaskKey};
 
-/// One step for one item of its sweeps.
+/// What identifies a task from one run to the next.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct TaskIdentity {
-    /// Made of `step` and the item, as in version 1.
+    /// A short name made of `step` and the item, as in version 1.
     pub id: String,
     /// The step's id, or else its label.
     pub step: String,
     pub number: usize,
-    /// Stands for the item alone. It is empty outside a sweep.
+    /// A short name for the item alone, which is empty outside a sweep.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub item: String,
 }
 
+/// A successful attempt, with all that is needed to decide whether it can be reused.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Success {
     pub task: TaskIdentity,
@@ -29,16 +30,16 @@ pub struct Success {
     pub began: u64,
     pub ended: u64,
     pub key: TaskKey,
-    /// `None` if the step declares none.
+    /// The task's outputs, or `None` if the step declares none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub outputs: Option<Outputs>,
+    pub outputs: Option<StoredOutputs>,
     #[serde(flatten)]
     pub result: StoredResult,
 }
 
-/// Each file by its path.
+/// What a task has made. The parts hold the digest of each file, by path.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Outputs {
+pub struct StoredOutputs {
     pub generated: Part,
     pub artifacts: Part,
     /// The ids of the images, if the step makes one.
@@ -47,8 +48,8 @@ pub struct Outputs {
 }
 
 impl Success {
-    /// What the steps that depend on this one get into their keys.
-    pub fn passes_on(&self) -> Digest {
+    /// The digest that goes into the task keys of this task's dependents.
+    pub fn fingerprint(&self) -> Digest {
         match &self.outputs {
             Some(outputs) => digest_of_json(&(outputs, &self.result)),
             None => digest_of_json(&(self.key.digest().to_string(), &self.result)),
@@ -62,13 +63,15 @@ impl Success {
     }
 }
 
+/// A task's result, as a journal stores it.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct StoredResult {
     /// A YAML mapping of `data` or of `not_data`. JSON would lose types.
     #[serde(skip_serializing_if = "String::is_empty")]
     result: String,
-    /// The parts of `data` that are null since they are not data: the positions that lead to each, and why.
+    /// The parts of `data` that are null since they are not data: the positions that lead to each,
+    /// and why.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     parts_not_data: Vec<(Vec<usize>, String)>,
 }
@@ -93,7 +96,7 @@ impl StoredResult {
         self.result.is_empty()
     }
 
-    /// `None` if it cannot be read back.
+    /// Parses the result. Returns `None` if the stored text is invalid.
     pub fn value(&self) -> Option<Value> {
         if self.is_null() {
             return Some(Value::Null);

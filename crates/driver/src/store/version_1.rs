@@ -1,5 +1,5 @@
-//! Reads the results in journals and stamps of version 1. Their fingerprints left out much that a
-//! step depends on, so they justify no skip, and serve only `--step`.
+//! Reads the results in journals and stamps of version 1. That version's keys left out much that a
+//! step depends on, so its results serve only `--step`, and never justify reuse.
 
 use std::collections::HashMap;
 use std::fs;
@@ -13,13 +13,13 @@ use super::{StoredResult, format};
 pub const FOLDER: &str = "version-1";
 
 #[derive(Deserialize)]
-struct Line {
+struct Version1Line {
     key: String,
-    /// `None` takes back an earlier line.
+    /// The task's result. `None` invalidates an earlier line.
     entry: Option<StoredResult>,
 }
 
-/// The last result of each task, by its id. `folder` is that of a playbook.
+/// The last result of each task, by task id. `folder` holds the journals of one playbook.
 pub fn results(folder: &Path) -> HashMap<String, StoredResult> {
     let entries = [folder.into(), folder.join(FOLDER)]
         .into_iter()
@@ -36,16 +36,16 @@ pub fn results(folder: &Path) -> HashMap<String, StoredResult> {
     stamps.filter_map(|path| read(path)).chain(last_run).flatten().collect()
 }
 
-/// `None` for a file of another version.
+/// Reads the results in one file. Returns `None` for a file of another version.
 fn read(path: &Path) -> Option<HashMap<String, StoredResult>> {
     let bytes = fs::read(path).ok()?;
     let (_, body) = format::split(&bytes).filter(|(version, _)| *version == 1)?;
     let mut results = HashMap::new();
     for line in format::lines(body) {
         match line {
-            Some(Line { key, entry: Some(result) }) => drop(results.insert(key, result)),
-            Some(Line { key, entry: None }) => drop(results.remove(&key)),
-            // The damaged line may have taken any earlier one back.
+            Some(Version1Line { key, entry: Some(result) }) => drop(results.insert(key, result)),
+            Some(Version1Line { key, entry: None }) => drop(results.remove(&key)),
+            // The damaged line may have invalidated any earlier line.
             None => results.clear(),
         }
     }

@@ -6,6 +6,7 @@ use std::str::Chars;
 /// Deeper substitutions are read as plain commands, so that no script can exhaust the stack.
 const MAX_DEPTH: usize = 32;
 
+/// A part of a shell word.
 pub enum Piece {
     Text(String),
     /// A variable's name, and the text of `${NAME:-TEXT}`.
@@ -19,13 +20,14 @@ pub type Word = Vec<Piece>;
 #[derive(Default)]
 pub struct Command {
     pub words: Vec<Word>,
-    /// The files that it redirects its output to.
+    /// The files that the command's output is redirected to.
     pub written: Vec<Word>,
-    /// Its here-document.
+    /// The command's here-document.
     pub input: String,
 }
 
-/// The commands in the order in which they start. One in a substitution comes before the one around it.
+/// The commands of `script`, in the order in which they start. A command in a substitution comes
+/// before the command around it.
 pub fn commands(script: &str) -> Vec<Command> {
     let mut parser = Parser {
         rest: script.chars().peekable(),
@@ -40,7 +42,8 @@ pub fn commands(script: &str) -> Vec<Command> {
 struct Parser<'a> {
     rest: Peekable<Chars<'a>>,
     commands: Vec<Command>,
-    /// The here-documents that start on the next line: the line that ends each, and its command's index.
+    /// The here-documents that start on the next line: the line that ends each, and its command's
+    /// index.
     documents: Vec<(String, usize)>,
     depth: usize,
 }
@@ -48,7 +51,9 @@ struct Parser<'a> {
 impl Parser<'_> {
     /// Reads commands up to `end`, which closes a substitution.
     fn list(&mut self, end: Option<char>) {
-        let (mut command, mut endings, mut open) = (Command::default(), Vec::new(), 0_usize);
+        let mut command = Command::default();
+        let mut endings = Vec::new();
+        let mut open = 0_usize;
         loop {
             match self.rest.peek().copied() {
                 Some(' ' | '\t' | '\r') => drop(self.rest.next()),
@@ -58,9 +63,9 @@ impl Parser<'_> {
                     let word = self.word(end);
                     let is_descriptor = matches!(self.rest.peek(), Some('<' | '>'))
                         && matches!(&word[..], [Piece::Text(text)] if text.parse::<u8>().is_ok());
-                    command
-                        .words
-                        .extend(Some(word).filter(|word| !is_descriptor && !word.is_empty()));
+                    if !is_descriptor && !word.is_empty() {
+                        command.words.push(word);
+                    }
                 }
                 separator => {
                     self.rest.next();
@@ -112,7 +117,8 @@ impl Parser<'_> {
     }
 
     fn word(&mut self, end: Option<char>) -> Word {
-        let (mut word, mut is_quoted) = (Word::new(), false);
+        let mut word = Word::new();
+        let mut is_quoted = false;
         while let Some(c) =
             self.rest.next_if(|c| is_quoted || !" \t\r\n;&|()<>".contains(*c) && Some(*c) != end)
         {
@@ -121,12 +127,11 @@ impl Parser<'_> {
                 '\'' if !is_quoted => {
                     self.rest.by_ref().take_while(|c| *c != '\'').for_each(|c| push(&mut word, c));
                 }
-                '\\' => self
-                    .rest
-                    .next()
-                    .filter(|c| *c != '\n')
-                    .into_iter()
-                    .for_each(|c| push(&mut word, c)),
+                '\\' => {
+                    if let Some(escaped) = self.rest.next().filter(|c| *c != '\n') {
+                        push(&mut word, escaped);
+                    }
+                }
                 '`' => word.push(self.substitution('`')),
                 '$' => word.push(self.after_dollar()),
                 c => push(&mut word, c),
@@ -143,7 +148,8 @@ impl Parser<'_> {
         let name: String =
             std::iter::from_fn(|| self.rest.next_if(|c| c.is_ascii_alphanumeric() || *c == '_'))
                 .collect();
-        let (mut modifier, mut open) = (String::new(), usize::from(is_braced));
+        let mut modifier = String::new();
+        let mut open = usize::from(is_braced);
         while open > 0
             && let Some(c) = self.rest.next()
         {
@@ -203,7 +209,7 @@ mod tests {
     }
 
     #[test]
-    fn commands_are_found_wherever_they_stand() {
+    fn commands_are_found_in_lists_pipes_and_substitutions() {
         for (script, expected) in [
             ("a 'b c' \"d $E\" >f 2>&1 <g && h # i", "a,b c,d <E> | h"),
             ("x=$(a `b`); (c) | d \\\n e", "b | a,? | x=? | c | d,e"),
@@ -215,7 +221,7 @@ mod tests {
     }
 
     #[test]
-    fn any_text_comes_to_an_end() {
+    fn the_parser_terminates_on_random_text() {
         let mut random = fastrand::Rng::with_seed(1);
         let signs: Vec<_> = "a1 \n'\"`$(){}<>&|;#\\-:".chars().collect();
         for _ in 0..5000 {

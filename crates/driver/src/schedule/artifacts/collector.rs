@@ -1,4 +1,4 @@
-//! Takes in the artifacts of one attempt as they arrive.
+//! Receives the artifacts of one attempt.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,13 +9,14 @@ use playbook_protocol::{Artifacts, Entry, EntryKind, FileStat, Piece, Timestamp}
 use playbook_system::file_tree::TreeReceiver;
 use playbook_system::run_context::RunContext;
 
+/// Stages an attempt's artifacts piece by piece, until they can be delivered.
 pub struct Collector {
     run: RunContext,
     folder: PathBuf,
-    /// The name of the list of modes, and that list so far.
+    /// The name of the file that lists the artifacts' modes, and the modes seen so far.
     modes: Option<(String, BTreeMap<String, u32>)>,
     receiver: Option<TreeReceiver>,
-    is_whole: bool,
+    is_complete: bool,
     error: Option<io::Error>,
 }
 
@@ -26,14 +27,14 @@ impl Collector {
             folder: Path::new(&artifacts.folder).into(),
             modes: artifacts.modes.clone().map(|name| (name, BTreeMap::new())),
             receiver: None,
-            is_whole: false,
+            is_complete: false,
             error: None,
         }
     }
 
-    /// Returns what to warn of.
+    /// Stages `piece`, and returns the warnings to log.
     pub fn take(&mut self, piece: Piece) -> Vec<String> {
-        let taken = if self.error.is_none() && !self.is_whole {
+        let taken = if self.error.is_none() && !self.is_complete {
             self.try_take(piece)
         } else {
             Ok(Vec::new())
@@ -68,18 +69,18 @@ impl Collector {
             receiver.take(Piece::Data(json.into()))?;
         }
         receiver.take(entry("", EntryKind::Folder, 0o755, 0))?;
-        self.is_whole = true;
+        self.is_complete = true;
         Ok(receiver.seal())
     }
 
     /// Whether the delivery will put something at the resolved `path`.
-    pub fn brings(&self, path: &Path) -> bool {
+    pub fn will_deliver(&self, path: &Path) -> bool {
         let inside = self.receiver.as_ref().zip(path.strip_prefix(&self.folder).ok());
         inside.is_some_and(|(receiver, rest)| receiver.tree().join(rest).exists())
     }
 
-    /// The sealed receiver. `None` if the step never got as far as sending all of its artifacts.
+    /// Returns the sealed receiver, or `None` if the job did not send all of its artifacts.
     pub fn finish(self) -> io::Result<Option<TreeReceiver>> {
-        self.error.map_or(Ok(self.receiver.filter(|_| self.is_whole)), Err)
+        self.error.map_or(Ok(self.receiver.filter(|_| self.is_complete)), Err)
     }
 }

@@ -8,32 +8,33 @@ use playbook_protocol::{Failure, Fault};
 use playbook_system::file_tree::TreeReceiver;
 use playbook_system::run_context::RunContext;
 
-use super::shelf::{Claimant, Listing, Shelf, Survey, list};
-use super::shown;
+use super::display_path;
+use super::folder::{ArtifactFolder, Deliverer, DeliveryPlan, FileListing, list};
 use crate::store::deliveries::Contents;
 
+/// Where one task's artifacts go.
 #[derive(Clone)]
 pub struct Destination {
     pub folder: PathBuf,
     /// Whether the user has chosen the folder. Files from earlier runs then stay in it.
     pub is_shared: bool,
     pub overwrites: bool,
-    pub claimant: Claimant,
-    /// `artifacts/ID`, whose name the folders for files that are set aside start with.
-    pub usual: PathBuf,
+    pub deliverer: Deliverer,
+    /// `artifacts/ID`. The folders for files that are set aside add a suffix to this path.
+    pub default_folder: PathBuf,
     /// The subfolder for a task of a sweep, or else an empty path.
     pub subfolder: PathBuf,
 }
 
 pub struct Delivered {
-    /// From the working directory, if they lie in it.
+    /// The delivered files, relative to the working directory if they are inside it.
     pub files: Vec<PathBuf>,
     pub warnings: Vec<String>,
 }
 
 impl Destination {
-    /// Delivers a sealed `receiver`. If that cannot be done, the files are
-    /// set aside, since they may be the only copy.
+    /// Delivers a sealed `receiver`. On failure the files are set aside, since they may be the only
+    /// copy.
     pub fn deliver(
         &self,
         mut receiver: TreeReceiver,
@@ -47,7 +48,9 @@ impl Destination {
         }
         self.try_to_deliver(&mut receiver, has_succeeded).map_err(|failure| {
             match self.set_aside(&receiver) {
-                Ok(place) => failure.hint(format!("the new artifacts are in {}", shown(&place))),
+                Ok(folder) => {
+                    failure.hint(format!("the new artifacts are in {}", display_path(&folder)))
+                }
                 Err(error) => failure.hint(format!("the new artifacts are lost: {error}")),
             }
         })
@@ -58,27 +61,28 @@ impl Destination {
         receiver: &mut TreeReceiver,
         has_succeeded: bool,
     ) -> Result<Delivered, Failure> {
-        let incoming = list(&receiver.tree()).map_err(unsaved)?;
-        let mut target = Shelf::open(&self.folder, &self.claimant, &incoming).map_err(unsaved)?;
-        let survey = target.survey(&incoming, self.overwrites).map_err(unsaved)?;
-        refuse_obstacles(&self.folder, &survey)?;
+        let incoming = list(&receiver.tree()).map_err(save_failure)?;
+        let mut target =
+            ArtifactFolder::open(&self.folder, &self.deliverer, &incoming).map_err(save_failure)?;
+        let plan = target.plan(&incoming, self.overwrites).map_err(save_failure)?;
+        refuse_conflicts(&self.folder, &plan)?;
         let mut warnings = Vec::new();
         if !has_succeeded
-            && let Some(success) = target.endangered_success(&survey).map_err(unsaved)?
+            && let Some(success) = target.success_at_risk(&plan).map_err(save_failure)?
         {
             warnings.push(format!(
                 "The artifacts of the last success are kept in {}",
-                shown(&self.keep(&success)?)
+                display_path(&self.keep(&success)?)
             ));
-            target.set_last_success(&Listing::new());
+            target.set_last_success(&FileListing::new());
         }
-        target.fill(receiver, &incoming, &survey).map_err(unsaved)?;
+        target.fill(receiver, &incoming, &plan).map_err(save_failure)?;
         if has_succeeded {
             target.set_last_success(&incoming);
             if !self.is_shared {
-                target.remove_all_but(&incoming).map_err(unsaved)?;
+                target.remove_all_but(&incoming).map_err(save_failure)?;
             }
-            self.discard_kept_success(&incoming).map_err(unsaved)?;
+            self.discard_kept_success(&incoming).map_err(save_failure)?;
         }
         warnings.extend(target.unrecorded.map(|error| {
             format!("The delivery is not recorded, so the next run cannot replace these artifacts: {error}")
@@ -89,27 +93,29 @@ impl Destination {
         Ok(Delivered { files: files.map(|(path, _)| folder.join(path)).collect(), warnings })
     }
 
-    /// Copies the files of the last success to their own folder, and returns that.
-    fn keep(&self, success: &Listing) -> Result<PathBuf, Failure> {
-        let folder = self.beside(".last-ok");
+    /// Copies the files of the last success to the `.last-ok` folder, and returns its path.
+    fn keep(&self, success: &FileListing) -> Result<PathBuf, Failure> {
+        let folder = self.sibling_folder(".last-ok");
         let mut copy =
-            copy_of(&self.folder, success, &folder, &self.claimant.run).map_err(unsaved)?;
-        let mut target = Shelf::open(&folder, &self.claimant, success).map_err(unsaved)?;
-        let survey = target.survey(success, self.overwrites).map_err(unsaved)?;
-        refuse_obstacles(&folder, &survey)?;
+            copy_of(&self.folder, success, &folder, &self.deliverer.run).map_err(save_failure)?;
+        let mut target =
+            ArtifactFolder::open(&folder, &self.deliverer, success).map_err(save_failure)?;
+        let plan = target.plan(success, self.overwrites).map_err(save_failure)?;
+        refuse_conflicts(&folder, &plan)?;
         target
-            .fill(&mut copy, success, &survey)
+            .fill(&mut copy, success, &plan)
             .and_then(|()| target.remove_all_but(success))
-            .map_err(unsaved)?;
+            .map_err(save_failure)?;
         Ok(folder)
     }
 
-    /// A newer success has taken the place of the one that was kept.
-    fn discard_kept_success(&self, incoming: &Listing) -> io::Result<()> {
-        let folder = self.beside(".last-ok");
+    /// Removes the `.last-ok` copy, once a newer success has replaced it.
+    fn discard_kept_success(&self, incoming: &FileListing) -> io::Result<()> {
+        let folder = self.sibling_folder(".last-ok");
         if folder.is_dir() && playbook_format::paths::resolve(&folder) == folder {
-            Shelf::open(&folder, &self.claimant, incoming)?.remove_all_but(&Listing::new())?;
-            // Each stays if it holds someone else's files.
+            ArtifactFolder::open(&folder, &self.deliverer, incoming)?
+                .remove_all_but(&FileListing::new())?;
+            // A folder stays if it holds someone else's files.
             for empty in folder.ancestors().take(1 + self.subfolder.iter().count()) {
                 let _ = std::fs::remove_dir(empty);
             }
@@ -117,23 +123,23 @@ impl Destination {
         Ok(())
     }
 
-    /// Puts what is left in `receiver` into a new folder, and returns that.
+    /// Moves what is left in `receiver` into a new folder, and returns its path.
     fn set_aside(&self, receiver: &TreeReceiver) -> io::Result<PathBuf> {
         let suffixes = (1..u32::MAX)
             .map(|number| if number == 1 { ".new".into() } else { format!(".new-{number}") });
-        let mut folders = suffixes.map(|suffix| self.beside(&suffix));
+        let mut folders = suffixes.map(|suffix| self.sibling_folder(&suffix));
         let folder = folders.find(|folder| folder.symlink_metadata().is_err()).unwrap_or_default();
-        // Making a receiver checks the way to the folder.
-        TreeReceiver::new(&folder, &self.claimant.run)?;
+        // Creating a receiver validates the path to the folder.
+        TreeReceiver::new(&folder, &self.deliverer.run)?;
         if std::fs::rename(receiver.tree(), &folder).is_err() {
-            copy_of(&receiver.tree(), &list(&receiver.tree())?, &folder, &self.claimant.run)?
+            copy_of(&receiver.tree(), &list(&receiver.tree())?, &folder, &self.deliverer.run)?
                 .deliver()?;
         }
         Ok(folder)
     }
 
-    fn beside(&self, suffix: &str) -> PathBuf {
-        let mut folder = self.usual.clone().into_os_string();
+    fn sibling_folder(&self, suffix: &str) -> PathBuf {
+        let mut folder = self.default_folder.clone().into_os_string();
         folder.push(suffix);
         Path::new(&folder).iter().chain(&self.subfolder).collect()
     }
@@ -142,7 +148,7 @@ impl Destination {
 /// A sealed receiver for `target`, with a copy of the `files` under `root`.
 fn copy_of(
     root: &Path,
-    files: &Listing,
+    files: &FileListing,
     target: &Path,
     run: &RunContext,
 ) -> io::Result<TreeReceiver> {
@@ -152,8 +158,8 @@ fn copy_of(
     Ok(receiver)
 }
 
-fn refuse_obstacles(folder: &Path, survey: &Survey) -> Result<(), Failure> {
-    let [(path, origin), others @ ..] = &survey.obstacles[..] else { return Ok(()) };
+fn refuse_conflicts(folder: &Path, plan: &DeliveryPlan) -> Result<(), Failure> {
+    let [(path, origin), others @ ..] = &plan.conflicts[..] else { return Ok(()) };
     let more = if others.is_empty() {
         String::new()
     } else {
@@ -162,7 +168,7 @@ fn refuse_obstacles(folder: &Path, survey: &Survey) -> Result<(), Failure> {
     let message = format!(
         "its artifact `{}` would replace {}, which {origin}{more}",
         path.display(),
-        shown(&folder.join(path))
+        display_path(&folder.join(path))
     );
     Err(Failure::step(message).hint(
         "move that file away, choose another `to`, or add `overwrite: true` under `artifacts`",
@@ -170,6 +176,6 @@ fn refuse_obstacles(folder: &Path, survey: &Survey) -> Result<(), Failure> {
 }
 
 #[expect(clippy::needless_pass_by_value, reason = "`map_err` calls it")]
-pub(super) fn unsaved(error: io::Error) -> Failure {
+pub(super) fn save_failure(error: io::Error) -> Failure {
     Failure::system(format!("its artifacts cannot be saved: {error}"))
 }

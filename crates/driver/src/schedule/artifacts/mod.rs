@@ -1,8 +1,8 @@
-//! Where a step's `artifacts` go, and their arrival there.
+//! Chooses the folder for a task's `artifacts`, and delivers them there.
 
 mod collector;
 mod destination;
-mod shelf;
+mod folder;
 
 use std::fmt::Write as _;
 use std::io;
@@ -15,82 +15,85 @@ use playbook_system::file_tree;
 
 pub use self::collector::Collector;
 pub use self::destination::Destination;
-use self::destination::{Delivered, unsaved};
-use self::shelf::Claimant;
-use super::perform::Task;
-use super::{Schedule, TaskInfo};
+use self::destination::{Delivered, save_failure};
+use self::folder::Deliverer;
+use super::task::Task;
+use super::{Scheduler, TaskInfo};
 use crate::store::deliveries::Sender;
 use crate::store::short_name;
 
-/// A file's name may have 255 bytes.
+/// Longer folder names are shortened, since a file name may have at most 255 bytes.
 const MAX_NAME: usize = 200;
 
-impl Schedule<'_> {
-    /// Completes `folder` for this run of the step.
-    pub(super) async fn place_artifacts(
+impl Scheduler<'_> {
+    /// Chooses the task's destination, and writes its full path to `artifacts.folder`.
+    pub(super) async fn artifact_destination(
         &self,
         artifacts: &mut Artifacts,
-        turn: &Task<'_>,
-        run: &TaskInfo,
+        task: &Task<'_>,
+        info: &TaskInfo,
     ) -> Result<Destination, Failure> {
-        // A step may have made that link.
+        // An earlier step may have created the link, so the policy must check its target.
         let all = if Path::new(Artifacts::FOLDER).is_symlink() {
-            self.allowed_for_writing(Artifacts::FOLDER, run).await?
+            self.allowed_for_writing(Artifacts::FOLDER, info).await?
         } else {
             paths::resolve(Artifacts::FOLDER.as_ref())
         };
-        let usual =
-            all.join(turn.step.id().map_or_else(|| turn.step.number.to_string(), file_name));
+        let default_folder =
+            all.join(task.step.id().map_or_else(|| task.step.number.to_string(), file_name));
         let mut folder = if artifacts.is_shared {
-            self.allowed_for_writing(&artifacts.folder, run).await?
+            self.allowed_for_writing(&artifacts.folder, info).await?
         } else {
-            usual.clone()
+            default_folder.clone()
         };
-        let subfolder = subfolder(turn, run);
+        let subfolder = subfolder(task, info);
         folder.extend(&subfolder);
         artifacts.folder = folder.display().to_string();
         let sender = Sender {
             playbook: paths::resolve(self.plan.path.as_ref()).into(),
-            step: turn.step.key.clone(),
-            number: turn.step.number,
+            step: task.step.key.clone(),
+            number: task.step.number,
         };
         let keys = || Arc::new(self.plan.steps.iter().map(|step| step.key.clone()).collect());
-        let claimant = Claimant {
+        let deliverer = Deliverer {
             run: self.plan.run().clone(),
             sender,
             steps: Arc::clone(self.step_keys.get_or_init(keys)),
         };
         let Artifacts { is_shared, overwrites, .. } = *artifacts;
-        Ok(Destination { folder, is_shared, overwrites, claimant, usual, subfolder })
+        Ok(Destination { folder, is_shared, overwrites, deliverer, default_folder, subfolder })
     }
 
-    /// No signal cuts this short, since a stopped step's artifacts may be its checkpoint. Returns the
-    /// delivered files.
+    /// Delivers the collected artifacts, and returns their paths. No signal interrupts the
+    /// delivery, since a stopped step's artifacts may be its checkpoint.
     pub(super) async fn deliver_artifacts(
         &self,
         collector: Option<Collector>,
         destination: Option<&Destination>,
         has_succeeded: bool,
-        run: &Arc<TaskInfo>,
+        info: &Arc<TaskInfo>,
     ) -> Result<Vec<PathBuf>, Failure> {
         let Some((collector, destination)) = collector.zip(destination.cloned()) else {
             return Ok(Vec::new());
         };
-        let Some(receiver) = collector.finish().map_err(unsaved)? else { return Ok(Vec::new()) };
+        let Some(receiver) = collector.finish().map_err(save_failure)? else {
+            return Ok(Vec::new());
+        };
         let delivery =
             tokio::task::spawn_blocking(move || destination.deliver(receiver, has_succeeded));
         let Delivered { files, warnings } = delivery.await.map_err(io::Error::other)??;
         for warning in warnings {
-            self.events.log(Some(run), Level::Warn, &warning);
+            self.events.log(Some(info), Level::Warn, &warning);
         }
         Ok(files)
     }
 
-    /// It is as good as a writable mount.
+    /// Checks the path `written` against the policy as a writable mount, and returns the path to
+    /// use.
     pub(super) async fn allowed_for_writing(
         &self,
         written: &str,
-        run: &TaskInfo,
+        info: &TaskInfo,
     ) -> Result<PathBuf, Failure> {
         let folder = paths::locate(".".as_ref(), written).display().to_string();
         let review = MountReview {
@@ -98,7 +101,7 @@ impl Schedule<'_> {
             ..MountReview::default()
         };
         let allowed =
-            self.plan.policy.review(&self.plan.volume_policies, &run.label, review).await?;
+            self.plan.policy.review(&self.plan.volume_policies, &info.label, review).await?;
         let writable =
             allowed.into_iter().find(|mount| mount.writable).map(|mount| mount.source.into());
         writable.ok_or_else(|| {
@@ -108,22 +111,23 @@ impl Schedule<'_> {
 }
 
 impl Destination {
-    /// Call this before the step starts, which may then work for hours.
+    /// Fails if the folder cannot be written. Call this before the step starts, which may then work
+    /// for hours.
     pub(super) fn check(&self) -> Result<(), Failure> {
         let checked = if self.folder.ancestors().any(Path::is_symlink) {
-            Err(io::Error::other(format!("{} is a link", shown(&self.folder))))
+            Err(io::Error::other(format!("{} is a link", display_path(&self.folder))))
         } else {
             file_tree::check_writable(&self.folder)
         };
         checked.map_err(|error| {
-            unsaved(error).hint("make that folder writable, or choose one with `to`")
+            save_failure(error).hint("make that folder writable, or choose one with `to`")
         })
     }
 }
 
 /// The folder of one task of a sweep, such as `lr=0.1,seed=2`. Empty for any other task.
-fn subfolder(turn: &Task, run: &TaskInfo) -> PathBuf {
-    let pairs: Vec<_> = run
+fn subfolder(task: &Task, info: &TaskInfo) -> PathBuf {
+    let pairs: Vec<_> = info
         .parameters
         .iter()
         .map(|entry| format!("{}={}", entry.name(), entry.value.spelled()))
@@ -131,14 +135,14 @@ fn subfolder(turn: &Task, run: &TaskInfo) -> PathBuf {
     if pairs.is_empty() {
         return PathBuf::new();
     }
-    let is_repeat = turn.branch.repeats.iter().chain(&turn.repeats).any(|count| *count > 0);
+    let is_repeat = task.branch.repeats.iter().chain(&task.repeats).any(|count| *count > 0);
     let name = pairs.join(",");
     let is_ambiguous = is_repeat || name.contains(mask::MASK);
-    file_name(&if is_ambiguous { format!("{name},{:.8}", turn.key()) } else { name }).into()
+    file_name(&if is_ambiguous { format!("{name},{:.8}", task.id()) } else { name }).into()
 }
 
-/// `path` from the working directory, if it lies there.
-fn shown(path: &Path) -> String {
+/// Formats `path` relative to the working directory, if it is inside.
+fn display_path(path: &Path) -> String {
     path.strip_prefix(paths::resolve(".".as_ref())).unwrap_or(path).display().to_string()
 }
 

@@ -8,69 +8,77 @@ use std::sync::Arc;
 use playbook_protocol::Job;
 
 use super::inputs::Inputs;
-use crate::reuse::{Kind, Subjects, describe_files, difference};
-use crate::schedule::{Schedule, TaskInfo};
-use crate::store::{Declared, Items, Observed, Outputs, Part, Success};
+use crate::reuse::{PartKind, ProbeSubjects, describe_files, difference};
+use crate::schedule::{Scheduler, TaskInfo};
+use crate::store::{Declared, Items, Observed, Part, StoredOutputs, Success};
 
 const RECORD_IS_GONE: &str = "a part of its record is gone";
 
 /// Why a success cannot be reused.
-pub enum Obstacle {
+pub enum MissReason {
     /// The task's key differs.
     Changed(String),
     /// The key is equal, but the files of the success may not be there.
-    Spoilt(String),
-    /// Only the run can tell.
+    Stale(String),
+    /// Only a real run can tell whether the success is reusable.
     Unsure(String),
 }
 
+/// The result of searching the journal for a reusable success.
 pub enum Lookup {
     Reusable(Rc<Success>),
-    /// With the task's last success, and what stands in the way of that.
-    Missed(Option<(Rc<Success>, Obstacle)>),
+    /// Holds the task's last success, if any, and why it cannot be reused.
+    Missed(Option<(Rc<Success>, MissReason)>),
 }
 
-impl Obstacle {
+impl MissReason {
     pub fn into_reason(self) -> String {
-        let (Self::Changed(why) | Self::Spoilt(why) | Self::Unsure(why)) = self;
+        let (Self::Changed(why) | Self::Stale(why) | Self::Unsure(why)) = self;
         why
     }
 }
 
-impl Schedule<'_> {
+impl Scheduler<'_> {
     pub(super) async fn find_success(
         &self,
         inputs: &Inputs,
         job: &Job,
-        run: &Arc<TaskInfo>,
+        info: &Arc<TaskInfo>,
     ) -> Lookup {
-        let own: Vec<_> =
-            self.journal.borrow_mut().history().successes_of(&inputs.task.id).cloned().collect();
+        let own: Vec<_> = self
+            .journal
+            .borrow_mut()
+            .history()
+            .successes_of(&inputs.identity.id)
+            .cloned()
+            .collect();
         let orphans = self
             .orphans
             .borrow_mut()
             .get_or_insert_with(|| self.find_orphans())
-            .get(&inputs.task.item)
+            .get(&inputs.identity.item)
             .cloned()
             .unwrap_or_default();
-        // An edit of a step that has no id leaves its last success under another name, in the same place.
-        let last =
-            own.first().or(orphans.iter().find(|orphan| orphan.task.number == inputs.task.number));
+        // Editing a step that has no id leaves its last success under another key, with the same
+        // number.
+        let last = own
+            .first()
+            .or(orphans.iter().find(|orphan| orphan.task.number == inputs.identity.number));
         let mut missed = None;
         for success in own.iter().chain(&orphans) {
             let is_last = last.is_some_and(|last| Rc::ptr_eq(last, success));
             if !is_last && success.key.declared != inputs.declared {
                 continue;
             }
-            let obstacle = match self.local_obstacle(success, inputs, job).await {
-                None => Box::pin(self.distant_obstacle(success, inputs, job, run)).await,
+            let miss = match self.local_miss_reason(success, inputs, job).await {
+                None => Box::pin(self.remote_miss_reason(success, inputs, job, info)).await,
                 found => found,
             };
-            match obstacle {
+            match miss {
                 // Two steps that are written the same must not share one success.
-                None if success.task.id != inputs.task.id && !self.adopt_orphan(success) => {}
+                None if success.task.id != inputs.identity.id && !self.adopt_orphan(success) => {}
                 None => return Lookup::Reusable(Rc::clone(success)),
-                Some(obstacle) if is_last => missed = Some((Rc::clone(success), obstacle)),
+                Some(miss) if is_last => missed = Some((Rc::clone(success), miss)),
                 Some(_) => {}
             }
         }
@@ -102,28 +110,28 @@ impl Schedule<'_> {
         })
     }
 
-    /// All that can be told without an engine or another machine.
-    pub(super) async fn local_obstacle(
+    /// Runs the checks that need no engine and no remote machine.
+    pub(super) async fn local_miss_reason(
         &self,
         success: &Success,
         inputs: &Inputs,
         job: &Job,
-    ) -> Option<Obstacle> {
+    ) -> Option<MissReason> {
         let changed = self.declared_change(&success.key.declared, inputs);
         if let Some(why) =
             changed.or_else(|| self.observed_change(&success.key.observed, inputs, job))
         {
-            return Some(Obstacle::Changed(why));
+            return Some(MissReason::Changed(why));
         }
-        let (is_taken_back, is_latest) = {
+        let (is_invalidated, is_latest) = {
             let mut journal = self.journal.borrow_mut();
             let history = journal.history();
-            let is_superseded = success.task.id != inputs.task.id
-                && history.has_attempt_since(&inputs.task.id, success.began);
-            (history.is_taken_back(success), history.is_latest(success) && !is_superseded)
+            let is_superseded = success.task.id != inputs.identity.id
+                && history.has_attempt_since(&inputs.identity.id, success.began);
+            (history.is_invalidated(success), history.is_latest(success) && !is_superseded)
         };
         let why = match &success.outputs {
-            _ if is_taken_back => Some(
+            _ if is_invalidated => Some(
                 "its success was taken back, by --force or by a new run of a step before it".into(),
             ),
             _ if success.result.value().is_none() => {
@@ -132,13 +140,14 @@ impl Schedule<'_> {
             Some(outputs) => self.output_change(outputs, is_latest, inputs, job).await,
             None => (!is_latest).then(|| "another attempt has started since it succeeded".into()),
         };
-        why.map(Obstacle::Spoilt)
+        why.map(MissReason::Stale)
     }
 
     fn declared_change(&self, old: &Declared, inputs: &Inputs) -> Option<String> {
         let Declared { values, settings, code, sources, upstream } = &inputs.declared;
         // An expression that is new or gone is an edit of the script, which `code` reports.
-        let (was, is) = (self.items_of(&old.values), values.items());
+        let before = self.items_of(&old.values);
+        let after = values.items();
         let common = |items: &Items, others: &Items| {
             items
                 .iter()
@@ -146,15 +155,14 @@ impl Schedule<'_> {
                 .map(|(name, value)| (name.clone(), value.clone()))
                 .collect()
         };
-        let of_value = was
-            .as_deref()
-            .zip(is)
-            .and_then(|(was, is)| difference(Kind::Values, &common(was, is), &common(is, was)));
+        let of_value = before.as_deref().zip(after).and_then(|(before, after)| {
+            difference(PartKind::Values, &common(before, after), &common(after, before))
+        });
         of_value
-            .or_else(|| self.change(Kind::Values, &old.settings, settings))
-            .or_else(|| self.change(Kind::Code, &old.code, code))
-            .or_else(|| self.change(Kind::Values, &old.values, values))
-            .or_else(|| self.change(Kind::Sources, &old.sources, sources))
+            .or_else(|| self.change(PartKind::Values, &old.settings, settings))
+            .or_else(|| self.change(PartKind::Code, &old.code, code))
+            .or_else(|| self.change(PartKind::Values, &old.values, values))
+            .or_else(|| self.change(PartKind::Sources, &old.sources, sources))
             .or_else(|| {
                 (old.upstream != *upstream).then(|| {
                     inputs
@@ -174,22 +182,23 @@ impl Schedule<'_> {
         } else {
             self.values.of_keys(&inputs.context, context.keys())
         };
-        difference(Kind::Values, &context, &now).or_else(|| {
-            let mut subjects = Subjects::of_code(&inputs.code, &inputs.place);
-            subjects.recall(&local, &Items::new());
+        difference(PartKind::Values, &context, &now).or_else(|| {
+            let mut subjects = ProbeSubjects::of_code(&inputs.code, &inputs.location);
+            subjects.add_recorded(&local, &Items::new());
             difference(
-                Kind::Subjects,
+                PartKind::ProbeSubjects,
                 &local,
-                &self.look_up(&subjects.local, job, inputs.task.number),
+                &self.probe_host(&subjects.local, job, inputs.identity.number),
             )
         })
     }
 
-    /// More files than the last attempt made may be someone else's. Beside an older success, they
-    /// may be from a later attempt.
+    /// Explains how the outputs differ from `old`. Extra files are ignored for the latest success,
+    /// since they may be someone else's. For an older success they count, since a later attempt may
+    /// have made them.
     async fn output_change(
         &self,
-        old: &Outputs,
+        old: &StoredOutputs,
         is_latest: bool,
         inputs: &Inputs,
         job: &Job,
@@ -209,11 +218,10 @@ impl Schedule<'_> {
                 );
             }
         }
-        let (made, delivered) = (
-            inputs.generated.paths.clone(),
-            artifacts.keys().map(PathBuf::from).collect::<Vec<_>>(),
-        );
-        let (digests, step) = (Arc::clone(&self.digests), inputs.task.number);
+        let made = inputs.generated.paths.clone();
+        let delivered = artifacts.keys().map(PathBuf::from).collect::<Vec<_>>();
+        let digests = Arc::clone(&self.digests);
+        let step = inputs.identity.number;
         let described = self.blocking(move || {
             Ok((
                 describe_files(&made, &digests, step)?,
@@ -228,11 +236,11 @@ impl Schedule<'_> {
             let known = self.items_of(&old.generated).unwrap_or_default();
             made.retain(|path, _| known.contains_key(path));
         }
-        self.change(Kind::Generated, &old.generated, &made.into())
-            .or_else(|| difference(Kind::Artifacts, &artifacts, &delivered))
+        self.change(PartKind::Generated, &old.generated, &made.into())
+            .or_else(|| difference(PartKind::Artifacts, &artifacts, &delivered))
     }
 
-    pub(super) fn change(&self, kind: Kind, old: &Part, new: &Part) -> Option<String> {
+    pub(super) fn change(&self, kind: PartKind, old: &Part, new: &Part) -> Option<String> {
         let why = || {
             self.items_of(old).zip(new.items()).and_then(|(old, new)| difference(kind, &old, new))
         };

@@ -1,4 +1,4 @@
-//! What a task is given, as it is found before the task starts.
+//! Collects a task's inputs before the task starts.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -12,129 +12,139 @@ use playbook_system::folders;
 
 use super::lineage::Upstream;
 use crate::plan::ResolvedTask;
-use crate::reuse::{Code, Files, Patterns, Place, Subjects, describe_files};
-use crate::schedule::Schedule;
-use crate::schedule::perform::{Ending, Task};
-use crate::store::{Declared, Items, Part, Task};
+use crate::reuse::{Code, Files, Patterns, ProbeSubjects, TaskLocation, describe_files};
+use crate::schedule::Scheduler;
+use crate::schedule::task::{Ending, Task};
+use crate::store::{Declared, Items, Part, TaskIdentity};
 use crate::{plan, reuse};
 
+/// The declared part of a task's key, with the data that it was computed from.
 pub struct Inputs {
-    pub task: Task,
+    pub identity: TaskIdentity,
     pub declared: Declared,
     pub upstream: Upstream,
     pub code: Code,
-    pub place: Place,
-    /// The same however the playbook's path was typed.
+    pub location: TaskLocation,
+    /// The task's context, in a form that does not depend on how the playbook's path was typed.
     pub context: Context,
     pub sources: Files,
     /// What `generates` matches now.
     pub generated: Files,
 }
 
-impl Schedule<'_> {
+impl Scheduler<'_> {
     pub(super) async fn inputs(
         &self,
-        turn: &Task<'_>,
-        prepared: &ResolvedTask,
+        task: &Task<'_>,
+        resolved: &ResolvedTask,
         job: &Job,
     ) -> Result<Inputs, Ending> {
-        // Which value of a `resource` a branch happens to get is no change, so the key has the first.
-        if !turn.branch.first_resources.is_empty()
-            && let Ok(other) = Box::pin(self.prepare(turn, &turn.branch.first_resources)).await
+        // The key uses the first value of each `resource`, whichever value the branch has reserved.
+        if !task.branch.first_resources.is_empty()
+            && let Ok(other) = Box::pin(self.resolve(task, &task.branch.first_resources)).await
             && let Some(plan::Operation::Job(action)) = &other.task
         {
-            let mut other_job = other.job(action, self.plan, turn.step).map_err(Failure::from)?;
+            let mut other_job = other.job(action, self.plan, task.step).map_err(Failure::from)?;
             other_job.keep.artifacts.clone_from(&job.keep.artifacts);
-            return Ok(self.inputs_of(turn, &other, &other_job).await?);
+            return Ok(self.inputs_of(task, &other, &other_job).await?);
         }
-        Ok(self.inputs_of(turn, prepared, job).await?)
+        Ok(self.inputs_of(task, resolved, job).await?)
     }
 
     async fn inputs_of(
         &self,
-        turn: &Task<'_>,
-        prepared: &ResolvedTask,
+        task: &Task<'_>,
+        resolved: &ResolvedTask,
         job: &Job,
     ) -> Result<Inputs, Failure> {
-        let (details, step, place) =
-            (&prepared.details, turn.step, Place::of(job, self.plan.run(), &self.listings));
-        let (mut sources, mut generated, mut described) =
-            (Files::default(), Files::default(), Items::new());
-        if details.tracks_files() {
-            let (read, made) = self.patterns(details, job);
-            let (digests, number) = (Arc::clone(&self.digests), step.number);
+        let options = &resolved.details;
+        let step = task.step;
+        let location = TaskLocation::of(job, self.plan.run(), &self.listings);
+        let mut sources = Files::default();
+        let mut generated = Files::default();
+        let mut described = Items::new();
+        if options.tracks_files() {
+            let source_patterns = self.source_patterns(options, job);
+            let output_patterns = self.output_patterns(options);
+            let digests = Arc::clone(&self.digests);
+            let number = step.number;
             (sources, generated, described) = self
                 .blocking(move || {
-                    let (mut sources, generated): (Files, Files) = (read.find()?, made.find()?);
+                    let mut sources = source_patterns.find()?;
+                    let generated = output_patterns.find()?;
                     sources.paths.retain(|path| !generated.paths.contains(path));
                     let described = describe_files(&sources.paths, &digests, number)?;
                     Ok((sources, generated, described))
                 })
                 .await?;
         }
-        let mut code = Code::of(job, &prepared.values, &place, &self.digests, step.number);
-        code.files.retain(|path, _| !generated.paths.contains(&place.relative(path)));
+        let mut code = Code::of(job, &resolved.values, &location, &self.digests, step.number);
+        code.files.retain(|path, _| !generated.paths.contains(&location.relative(path)));
         let mask = self.plan.run().mask();
-        let mut settings = reuse::settings(prepared, job, mask);
-        let folder =
-            job.keep.artifacts.as_ref().map(|artifacts| place.relative(artifacts.folder.as_ref()));
-        settings.extend(
-            folder.map(|folder| ("artifacts.folder".into(), format!("={}", folder.display()))),
-        );
-        settings.extend(
-            prepared
-                .parameters
-                .as_ref()
-                .and(step.action())
-                .map(|name| ("action".into(), format!("={name}"))),
-        );
-        let upstream = turn.branch.upstream_of(step, !details.sources.is_empty(), self.plan);
+        let mut settings = reuse::settings(options, resolved.parameters.as_ref(), job, mask);
+        if let Some(artifacts) = &job.keep.artifacts {
+            let folder = location.relative(artifacts.folder.as_ref());
+            settings.insert("artifacts.folder".into(), format!("={}", folder.display()));
+        }
+        if resolved.parameters.is_some()
+            && let Some(name) = step.action()
+        {
+            settings.insert("action".into(), format!("={name}"));
+        }
+        let upstream = task.branch.upstream_of(step, !options.sources.is_empty(), self.plan);
         let declared = Declared {
-            values: reuse::expression_values(prepared, mask).into(),
+            values: reuse::expression_values(resolved, mask).into(),
             settings: settings.into(),
-            code: code.items(&place).into(),
+            code: code.items(&location).into(),
             sources: described.into(),
             upstream: upstream.items().into(),
         };
         let context =
-            self.plan.comparable(&prepared.context).unwrap_or_else(|| prepared.context.clone());
+            self.plan.comparable(&resolved.context).unwrap_or_else(|| resolved.context.clone());
         Ok(Inputs {
-            task: turn.task(),
+            identity: task.identity(),
             declared,
             upstream,
             code,
-            place,
+            location,
             context,
             sources,
             generated,
         })
     }
 
-    /// Those of `sources`, and of `generates`.
-    pub(super) fn patterns(&self, details: &StepOptions, job: &Job) -> (Patterns, Patterns) {
-        let usual = self.has_artifacts.then(|| PathBuf::from(Artifacts::FOLDER));
-        let own = job.keep.artifacts.as_ref().map(|artifacts| PathBuf::from(&artifacts.folder));
-        let own_folders: Vec<_> = usual
+    fn source_patterns(&self, options: &StepOptions, job: &Job) -> Patterns {
+        let mut own_folders = self.own_folders();
+        if let Some(artifacts) = &job.keep.artifacts {
+            own_folders.push(PathBuf::from(&artifacts.folder));
+        }
+        Patterns {
+            included: options.sources.clone(),
+            excluded: options.not_sources.clone(),
+            own_folders,
+        }
+    }
+
+    pub(super) fn output_patterns(&self, options: &StepOptions) -> Patterns {
+        Patterns {
+            included: options.generates.clone(),
+            excluded: options.not_generated.clone(),
+            own_folders: self.own_folders(),
+        }
+    }
+
+    /// The folders that playbook itself writes to.
+    fn own_folders(&self) -> Vec<PathBuf> {
+        let artifacts = self.has_artifacts.then(|| PathBuf::from(Artifacts::FOLDER));
+        artifacts
             .into_iter()
             .chain(folders::state(self.plan.run()))
             .chain(folders::cache(self.plan.run()))
-            .collect();
-        (
-            Patterns {
-                included: details.sources.clone(),
-                excluded: details.not_sources.clone(),
-                own_folders: own_folders.iter().cloned().chain(own).collect(),
-            },
-            Patterns {
-                included: details.generates.clone(),
-                excluded: details.not_generated.clone(),
-                own_folders,
-            },
-        )
+            .collect()
     }
 
-    /// What each of `subjects` is on this machine now.
-    pub(super) fn look_up<'s>(
+    /// Probes the current state of each of `subjects` on this machine.
+    pub(super) fn probe_host<'s>(
         &self,
         subjects: impl IntoIterator<Item = &'s ProbeSubject>,
         job: &Job,
@@ -146,12 +156,13 @@ impl Schedule<'_> {
         })
     }
 
-    /// What a task passes on that leaves no success: one that has failed, or runs in the background.
+    /// The fingerprint of a task that records no success, because it has failed or runs in the
+    /// background.
     pub(in crate::schedule) fn unfinished_digest(&self, inputs: &Inputs, job: &Job) -> Digest {
-        let found = self.look_up(
-            &Subjects::of_code(&inputs.code, &inputs.place).local,
+        let found = self.probe_host(
+            &ProbeSubjects::of_code(&inputs.code, &inputs.location).local,
             job,
-            inputs.task.number,
+            inputs.identity.number,
         );
         let is_script = matches!(job.action, Action::Script { .. } | Action::Command(_))
             && !inputs.code.names_context;
@@ -159,6 +170,7 @@ impl Schedule<'_> {
         Digest::of(&serde_json::to_vec(&(&inputs.declared, found, context)).unwrap_or_default())
     }
 
+    /// Runs `work` on another thread, and fails if the run is stopped first.
     pub(super) async fn blocking<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> io::Result<T> + Send + 'static,

@@ -1,4 +1,4 @@
-//! What each step passes on to the keys of the steps that depend on it.
+//! What each step contributes to the task keys of its dependents.
 
 use std::rc::Rc;
 
@@ -8,51 +8,62 @@ use crate::plan::{Plan, Step};
 use crate::schedule::branch::Branch;
 use crate::store::Items;
 
-/// What one task, or all tasks of a step, pass on.
+/// A digest of the work of one task, or of all tasks of a step, for the keys of its dependents.
 #[derive(Clone, Default)]
-pub struct Passing {
+pub struct Fingerprint {
     /// `None` in a dry run that cannot tell.
     pub digest: Option<Digest>,
-    /// Whether it is known to differ from what the last success passed on.
+    /// Whether the digest is known to differ from that of the last success.
     pub has_changed: bool,
-    /// For a result that `--step` borrows: why running the step now might give another.
+    /// For an earlier result that `--step` uses: why running the step now might give another.
     pub outdated: Option<Rc<str>>,
 }
 
-/// What a step has passed on, together with all the steps that it waits for.
+/// A step's fingerprint, combined with those of all steps that it waits for, directly or not.
 #[derive(Clone)]
 pub struct Lineage {
-    pub own: Passing,
-    /// The digest of `own` and of the lineages of those steps. Taking it stands for taking them all.
+    pub own: Fingerprint,
+    /// The digest of `own` and of the lineages of the steps that the step waits for.
     whole: Digest,
-    /// Of the step and those before it, the index of the first that a dry run cannot tell,
+    /// The index of the first step in the lineage whose fingerprint a dry run cannot tell.
     unknown: Option<usize>,
-    /// of the first that has changed,
+    /// The index of the first step in the lineage that has changed.
     changed: Option<usize>,
-    /// and of the first that is out of date.
+    /// The index of the first step in the lineage that is out of date.
     outdated: Option<usize>,
 }
 
 /// The steps that one task depends on.
 #[derive(Default)]
 pub struct Upstream {
-    /// Each item's name, with the index of its step and of the step to blame for a change in it.
-    items: Vec<(String, usize, Option<usize>)>,
+    items: Vec<UpstreamItem>,
+    /// The index of the first dependency whose fingerprint a dry run cannot tell.
     pub unknown: Option<usize>,
+    /// The index of the first dependency that is out of date.
     pub outdated: Option<usize>,
 }
 
-impl Passing {
+/// A dependency in the `upstream` part of a key.
+struct UpstreamItem {
+    /// The item's name in the key, which starts with the dependency's own digest.
+    name: String,
+    /// The index of the dependency's step.
+    index: usize,
+    /// The index of the first step in the dependency's lineage that has changed.
+    first_changed: Option<usize>,
+}
+
+impl Fingerprint {
     pub fn of(digest: Digest) -> Self {
         Self { digest: Some(digest), ..Self::default() }
     }
 
-    /// For a task that has no key, such as one that is skipped.
-    pub fn word(word: &str) -> Self {
-        Self::of(Digest::of(word.as_bytes()))
+    /// The fingerprint of a task that has no key, such as a skipped task.
+    pub fn of_label(label: &str) -> Self {
+        Self::of(Digest::of(label.as_bytes()))
     }
 
-    /// That of a sweep. Each task goes in with its item, in any order.
+    /// The fingerprint of a sweep, from the item and fingerprint of each task, in any order.
     pub fn of_all(tasks: &[(String, &Self)]) -> Self {
         let each: Option<Vec<_>> =
             tasks.iter().map(|(item, task)| Some(format!("{item} {}", task.digest?))).collect();
@@ -65,8 +76,8 @@ impl Passing {
 }
 
 impl Branch {
-    /// Call this once `step` is done.
-    pub fn pass_on(&self, step: &Step, own: Passing) {
+    /// Records the lineage of `step`. Call this once the step is done.
+    pub fn record_lineage(&self, step: &Step, own: Fingerprint) {
         let before: Vec<_> =
             step.waits.iter().filter_map(|other| self.lineage_of(*other)).collect();
         let first = |of: fn(&Lineage) -> Option<usize>, is_own: bool| {
@@ -101,11 +112,12 @@ impl Branch {
         {
             let own = other.own.digest.map(|digest| digest.to_string()).unwrap_or_default();
             if has_sources {
-                upstream.items.push((own, index, None));
+                upstream.items.push(UpstreamItem { name: own, index, first_changed: None });
                 upstream.unknown = upstream.unknown.or(other.own.digest.is_none().then_some(index));
                 upstream.outdated = upstream.outdated.or(other.own.outdated.map(|_| index));
             } else {
-                upstream.items.push((format!("{own} {}", other.whole), index, other.changed));
+                let name = format!("{own} {}", other.whole);
+                upstream.items.push(UpstreamItem { name, index, first_changed: other.changed });
                 upstream.unknown = upstream.unknown.or(other.unknown);
                 upstream.outdated = upstream.outdated.or(other.outdated);
             }
@@ -115,22 +127,23 @@ impl Branch {
 }
 
 impl Upstream {
-    /// The items have no step's name in them, so renaming or moving a step changes no key.
+    /// The `upstream` part of the key. No item holds a step's name, so renaming or moving a step
+    /// changes no key.
     pub fn items(&self) -> Items {
-        self.items.iter().map(|(name, ..)| (name.clone(), String::new())).collect()
+        self.items.iter().map(|item| (item.name.clone(), String::new())).collect()
     }
 
-    /// Why the items are not those of an earlier success.
+    /// Explains how the items differ from the `old` items of an earlier success.
     pub fn difference(&self, old: &Items, plan: &Plan) -> String {
-        let Some((name, index, culprit)) =
-            self.items.iter().find(|(name, ..)| !old.contains_key(name))
+        let Some(UpstreamItem { name, index, first_changed }) =
+            self.items.iter().find(|item| !old.contains_key(&item.name))
         else {
             return "a step that it depended on is gone".into();
         };
         let is_own_change = !old.keys().any(|other| other.get(..64) == name.get(..64));
-        match (is_own_change, culprit) {
+        match (is_own_change, first_changed) {
             (true, _) => format!("{} has changed", name_of(&plan.steps[*index])),
-            (false, Some(culprit)) => format!("{} has changed", name_of(&plan.steps[*culprit])),
+            (false, Some(first)) => format!("{} has changed", name_of(&plan.steps[*first])),
             (false, None) => format!("a step before {} has changed", name_of(&plan.steps[*index])),
         }
     }

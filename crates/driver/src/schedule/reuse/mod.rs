@@ -1,12 +1,12 @@
-//! Whether a task has to run, or has done just this work before.
+//! Decides whether a task has to run, or an earlier success can be reused.
 
-mod borrow;
 mod compare;
-mod distant;
 mod inputs;
+mod invalidate;
+mod left_out;
 mod lineage;
-mod remember;
-mod take_back;
+mod record;
+mod remote;
 
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -17,126 +17,135 @@ use playbook_format::paths;
 use playbook_format::spec::StepOptions;
 use playbook_protocol::{Action, Change, Failure, Job, Level, Value};
 
-use self::compare::{Lookup, Obstacle};
-use self::distant::made_image;
+use self::compare::{Lookup, MissReason};
 pub use self::inputs::Inputs;
 use self::lineage::name_of;
-pub use self::lineage::{Lineage, Passing};
-pub use self::remember::Succeeded;
-use super::perform::{Ending, Task};
-use super::{Schedule, TaskInfo};
+pub use self::lineage::{Fingerprint, Lineage};
+pub use self::record::SuccessfulAttempt;
+use self::remote::made_image;
+use super::task::{Ending, Task};
+use super::{Scheduler, TaskInfo};
 use crate::plan::{ResolvedTask, plain_paths};
 use crate::store::Success;
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
 
 /// A task that is to run.
-pub struct Due {
+pub struct PendingTask {
     pub inputs: Inputs,
-    /// Two runs that made the same files at once could each record the other's as its own.
-    _turn: Option<File>,
+    /// The task's lock. Two runs that generated the same files at once could each record the
+    /// other's output.
+    _lock: Option<File>,
 }
 
-impl Schedule<'_> {
-    /// Ends the task if it can be reused, or if this is a dry run.
+impl Scheduler<'_> {
+    /// Returns the task's ending as `Err` if the task can be reused, or if this is a dry run.
     pub(super) async fn decide(
         &self,
-        turn: &Task<'_>,
-        run: &Arc<TaskInfo>,
-        prepared: &ResolvedTask,
+        task: &Task<'_>,
+        info: &Arc<TaskInfo>,
+        resolved: &ResolvedTask,
         job: &Job,
-    ) -> Result<Due, Ending> {
-        let (details, mut lock) = (&prepared.details, None);
+    ) -> Result<PendingTask, Ending> {
+        let options = &resolved.details;
+        let mut lock = None;
         loop {
-            let mut inputs = self.inputs(turn, prepared, job).await?;
-            let ground = self.ground_to_run(&inputs, details, job, run);
+            let mut inputs = self.inputs(task, resolved, job).await?;
+            let must_run = self.reason_to_run(&inputs, options, job, info);
             if self.options.dry {
-                return Err(
-                    Box::pin(self.foresee(turn, &mut inputs, ground, details, job, run)).await
-                );
+                return Err(Box::pin(self.predict(
+                    task,
+                    &mut inputs,
+                    must_run,
+                    options,
+                    job,
+                    info,
+                ))
+                .await);
             }
-            let missed = match ground {
+            let missed = match must_run {
                 Some(_) => None,
-                None => match Box::pin(self.find_success(&inputs, job, run)).await {
+                None => match Box::pin(self.find_success(&inputs, job, info)).await {
                     Lookup::Reusable(success) => {
-                        return Err(self.reuse(turn, &success, &inputs, details));
+                        return Err(self.reuse(task, &success, &inputs, options));
                     }
                     Lookup::Missed(missed) => missed,
                 },
             };
-            if details.tracks_files() && lock.is_none() {
+            if options.tracks_files() && lock.is_none() {
                 let has_waited;
-                (lock, has_waited) = self.take_turn_at(&inputs.task.id, run).await?;
+                (lock, has_waited) = self.lock_task(&inputs.identity.id, info).await?;
                 if lock.is_some() && (self.journal.borrow_mut().refresh() || has_waited) {
                     continue;
                 }
             }
-            if let Some((last, obstacle)) = missed {
-                self.take_back_editors(&last, &inputs).map_err(Failure::from)?;
+            if let Some((last, miss)) = missed {
+                self.invalidate_editors(&last, &inputs).map_err(Failure::from)?;
                 let why = format!(
                     "Step {}{} runs again: {}",
-                    run.step,
-                    run.suffix(),
-                    obstacle.into_reason()
+                    info.step,
+                    info.suffix(),
+                    miss.into_reason()
                 );
                 self.events.log(None, Level::Info, &why);
             }
-            self.rewritten.borrow_mut().extend(edited_file(job, true));
-            return Ok(Due { inputs, _turn: lock });
+            self.rewritten_files.borrow_mut().extend(edited_file(job, true));
+            return Ok(PendingTask { inputs, _lock: lock });
         }
     }
 
     /// Why the task runs whatever its earlier successes are.
-    fn ground_to_run(
+    fn reason_to_run(
         &self,
         inputs: &Inputs,
-        details: &StepOptions,
+        options: &StepOptions,
         job: &Job,
-        run: &Arc<TaskInfo>,
+        info: &Arc<TaskInfo>,
     ) -> Option<String> {
-        let is_final = run.step > self.plan.finally;
-        // What it left in the container is gone, and later steps may count on that.
+        let is_final = info.step > self.plan.finally;
+        // What the task left in the container is gone, and later steps may rely on it.
         let is_in_reused = job.route.container().is_some_and(|container| container.reuse);
         if let Some(glob) = inputs.sources.unmatched.first() {
             let aside =
-                if details.cwd.is_some() { " (globs do not start from its `cwd`)" } else { "" };
+                if options.cwd.is_some() { " (globs do not start from its `cwd`)" } else { "" };
             let why = format!("`{glob}` of its `sources` matches nothing{aside}");
             if !self.options.dry {
-                self.warn_never_reused(run, &why);
+                self.warn_never_reused(info, &why);
             }
             return Some(why);
         }
-        let is_rewritten =
-            edited_file(job, false).is_some_and(|path| self.rewritten.borrow().contains(&path));
-        let grounds = [
-            (self.plan.manner.shell || details.background.is_some(), "it is in the background"),
+        let is_rewritten = edited_file(job, false)
+            .is_some_and(|path| self.rewritten_files.borrow().contains(&path));
+        let reasons = [
+            (self.plan.manner.shell || options.background.is_some(), "it is in the background"),
             (self.options.force, "--force is given"),
-            (is_final && details.sources.is_empty(), "it is a step of `finally`"),
+            (is_final && options.sources.is_empty(), "it is a step of `finally`"),
             (
-                !details.tracks_files() && !self.options.resume,
+                !options.tracks_files() && !self.options.resume,
                 "it has no `sources` to be up to date with",
             ),
-            (!details.tracks_files() && is_in_reused, "it is in a reused container"),
+            (!options.tracks_files() && is_in_reused, "it is in a reused container"),
             (is_rewritten, "an earlier step writes its file anew"),
         ];
-        grounds.into_iter().find(|(holds, _)| *holds).map(|(_, why)| why.into())
+        reasons.into_iter().find(|(holds, _)| *holds).map(|(_, why)| why.into())
     }
 
     fn reuse(
         &self,
-        turn: &Task<'_>,
+        task: &Task<'_>,
         success: &Success,
         inputs: &Inputs,
-        details: &StepOptions,
+        options: &StepOptions,
     ) -> Ending {
         let mut journal = self.journal.borrow_mut();
-        let last = journal.last_known_success(&inputs.task.id).map(Success::passes_on);
-        let has_changed = last != Some(success.passes_on());
-        turn.passing.set(Some(Passing { has_changed, ..Passing::of(success.passes_on()) }));
-        if success.task.id != inputs.task.id || !journal.history().is_latest(success) {
-            journal.record(Success { task: inputs.task.clone(), ..success.clone() }, true);
+        let last = journal.last_known_success(&inputs.identity.id).map(Success::fingerprint);
+        let has_changed = last != Some(success.fingerprint());
+        task.fingerprint
+            .set(Some(Fingerprint { has_changed, ..Fingerprint::of(success.fingerprint()) }));
+        if success.task.id != inputs.identity.id || !journal.history().is_latest(success) {
+            journal.record(Success { task: inputs.identity.clone(), ..success.clone() }, true);
         }
-        let why = if details.tracks_files() {
+        let why = if options.tracks_files() {
             "it is up to date"
         } else {
             "it succeeded in an earlier run"
@@ -144,82 +153,87 @@ impl Schedule<'_> {
         Ending::Returned(success.result.value().unwrap_or(Value::Null), Some(why))
     }
 
-    /// How the task would end. What an earlier step is yet to make is taken to come out as before,
-    /// and the answer is then only that the task may run.
-    async fn foresee(
+    /// Predicts how the task would end, for a dry run. Outputs that an earlier step has yet to make
+    /// are assumed to come out as before, and the prediction is then only that the task may run.
+    async fn predict(
         &self,
-        turn: &Task<'_>,
+        task: &Task<'_>,
         inputs: &mut Inputs,
-        ground: Option<String>,
-        details: &StepOptions,
+        must_run: Option<String>,
+        options: &StepOptions,
         job: &Job,
-        run: &Arc<TaskInfo>,
+        info: &Arc<TaskInfo>,
     ) -> Ending {
-        let doubt = self.assume_no_change_upstream(inputs);
-        let is_cheap = inputs.place.is_here() && !matches!(job.action, Action::Deliver(_));
-        let lookup = if ground.is_none() || is_cheap {
-            Some(self.find_success(inputs, job, run).await)
+        let uncertainty = self.assume_no_change_upstream(inputs);
+        let is_cheap = inputs.location.is_on_host() && !matches!(job.action, Action::Deliver(_));
+        let lookup = if must_run.is_none() || is_cheap {
+            Some(self.find_success(inputs, job, info).await)
         } else {
             None
         };
-        // Without a result or declared outputs, a step passes on only its key, which is known by now.
-        let is_foreseeable = |success: &Success| {
-            doubt.is_none() && success.outputs.is_none() && success.result.is_null()
+        // Without a result or declared outputs, the fingerprint depends only on the key, which is
+        // known here.
+        let is_predictable = |success: &Success| {
+            uncertainty.is_none() && success.outputs.is_none() && success.result.is_null()
         };
-        let passing = match &lookup {
-            _ if details.background.is_some() => Passing::of(self.unfinished_digest(inputs, job)),
-            Some(Lookup::Reusable(success)) if ground.is_none() && doubt.is_none() => {
-                return self.reuse(turn, success, inputs, details);
+        let fingerprint = match &lookup {
+            _ if options.background.is_some() => {
+                Fingerprint::of(self.unfinished_digest(inputs, job))
+            }
+            Some(Lookup::Reusable(success)) if must_run.is_none() && uncertainty.is_none() => {
+                return self.reuse(task, success, inputs, options);
             }
             Some(
-                Lookup::Reusable(success) | Lookup::Missed(Some((success, Obstacle::Spoilt(_)))),
-            ) if is_foreseeable(success) => Passing::of(success.passes_on()),
-            Some(Lookup::Missed(None | Some((_, Obstacle::Changed(_)))))
-                if !details.declares_outputs() =>
+                Lookup::Reusable(success) | Lookup::Missed(Some((success, MissReason::Stale(_)))),
+            ) if is_predictable(success) => Fingerprint::of(success.fingerprint()),
+            Some(Lookup::Missed(None | Some((_, MissReason::Changed(_)))))
+                if !options.declares_outputs() =>
             {
-                Passing { has_changed: true, ..Passing::word("another key") }
+                Fingerprint { has_changed: true, ..Fingerprint::of_label("another key") }
             }
-            _ => Passing::default(),
+            _ => Fingerprint::default(),
         };
-        turn.passing.set(Some(passing));
-        self.rewritten.borrow_mut().extend(edited_file(job, true));
-        self.remade.borrow_mut().extend(made_image(job));
-        let plain = plain_paths(&details.generates).map(|path| paths::locate(".".as_ref(), path));
+        task.fingerprint.set(Some(fingerprint));
+        self.rewritten_files.borrow_mut().extend(edited_file(job, true));
+        self.rebuilt_images.borrow_mut().extend(made_image(job));
+        let plain = plain_paths(&options.generates).map(|path| paths::locate(".".as_ref(), path));
         let folder = job.keep.artifacts.as_ref().map(|artifacts| PathBuf::from(&artifacts.folder));
         let outputs = plain
             .chain(folder)
-            .map(|path| inputs.place.relative(&path))
+            .map(|path| inputs.location.relative(&path))
             .chain(inputs.generated.paths.iter().cloned());
-        self.planned_outputs.borrow_mut().extend(outputs.map(|path| (path, run.step - 1)));
+        self.planned_outputs.borrow_mut().extend(outputs.map(|path| (path, info.step - 1)));
         if let Some(Lookup::Missed(Some((last, _)))) = &lookup {
-            let _ = self.take_back_editors(last, inputs);
+            let _ = self.invalidate_editors(last, inputs);
         }
-        let _ = self.take_back_dependents(turn.step, details);
-        match (ground, lookup) {
+        let _ = self.invalidate_dependents(task.step, options);
+        match (must_run, lookup) {
             (Some(why), _) => Ending::Planned(why),
-            (None, Some(Lookup::Missed(Some((_, Obstacle::Unsure(why)))))) => Ending::Unsure(why),
-            (None, Some(Lookup::Missed(Some((_, obstacle))))) => {
-                Ending::Planned(obstacle.into_reason())
-            }
-            (None, Some(Lookup::Reusable(_))) => Ending::Unsure(doubt.unwrap_or_default()),
+            (None, Some(Lookup::Missed(Some((_, MissReason::Unsure(why)))))) => Ending::Unsure(why),
+            (None, Some(Lookup::Missed(Some((_, miss))))) => Ending::Planned(miss.into_reason()),
+            (None, Some(Lookup::Reusable(_))) => Ending::Unsure(uncertainty.unwrap_or_default()),
             (None, _) => Ending::Planned("it has not succeeded yet".into()),
         }
     }
 
-    /// Puts the last success's value in the place of each part that a planned step may yet change, and says so.
+    /// Replaces each part of the key that a planned step may still change with the last success's
+    /// value. Returns the reason to show, if there is such a part.
     fn assume_no_change_upstream(&self, inputs: &mut Inputs) -> Option<String> {
         let planned = self.planned_outputs.borrow();
         let maker = |path: &Path| {
             path.ancestors()
                 .find_map(|path| planned.get(path).copied())
-                .filter(|index| *index + 1 != inputs.task.number)
+                .filter(|index| *index + 1 != inputs.identity.number)
         };
         let of_sources = inputs.sources.paths.iter().find_map(|path| maker(path));
-        let of_code = inputs.code.files.keys().find_map(|path| maker(&inputs.place.relative(path)));
+        let of_code =
+            inputs.code.files.keys().find_map(|path| maker(&inputs.location.relative(path)));
         let first = inputs.upstream.unknown.or(of_sources).or(of_code)?;
-        if let Some(last) = self.journal.borrow_mut().history().successes_of(&inputs.task.id).next()
+        if let Some(last) =
+            self.journal.borrow_mut().history().successes_of(&inputs.identity.id).next()
         {
-            let (old, new) = (&last.key.declared, &mut inputs.declared);
+            let old = &last.key.declared;
+            let new = &mut inputs.declared;
             for (is_open, old, new) in [
                 (inputs.upstream.unknown.is_some(), &old.upstream, &mut new.upstream),
                 (of_sources.is_some(), &old.sources, &mut new.sources),
@@ -233,18 +247,19 @@ impl Schedule<'_> {
         Some(format!("it depends on what {} will make", name_of(&self.plan.steps[first])))
     }
 
-    /// The lock on the task, and whether another run had it.
-    async fn take_turn_at(
+    /// Waits for the task's lock. Returns the lock, and whether another run held it.
+    async fn lock_task(
         &self,
         task: &str,
-        run: &Arc<TaskInfo>,
+        info: &Arc<TaskInfo>,
     ) -> Result<(Option<File>, bool), Failure> {
         let Some(file) = self.journal.borrow().lock_file(task) else { return Ok((None, false)) };
         let is_taken = || matches!(file.try_lock(), Err(TryLockError::WouldBlock));
         let must_wait = is_taken();
         if must_wait {
-            let why = format!("Step {} waits for another run, which is at the same step", run.step);
-            self.events.log(Some(run), Level::Info, &why);
+            let why =
+                format!("Step {} waits for another run, which is at the same step", info.step);
+            self.events.log(Some(info), Level::Info, &why);
             let wait = async {
                 while is_taken() {
                     tokio::time::sleep(LOCK_POLL).await;
@@ -255,18 +270,20 @@ impl Schedule<'_> {
         Ok((Some(file), must_wait))
     }
 
-    fn warn_never_reused(&self, run: &Arc<TaskInfo>, why: &str) {
+    fn warn_never_reused(&self, info: &Arc<TaskInfo>, why: &str) {
         self.events.log(
-            Some(run),
+            Some(info),
             Level::Warn,
-            &format!("Step {} is never up to date: {why}", run.step),
+            &format!("Step {} is never up to date: {why}", info.step),
         );
     }
 }
 
-/// The file that `job` writes anew, or without `anew` the one that it edits.
-fn edited_file(job: &Job, anew: bool) -> Option<PathBuf> {
+/// The file that a `sys_file` job overwrites if `overwrites` is set, or else the file that it
+/// edits.
+fn edited_file(job: &Job, overwrites: bool) -> Option<PathBuf> {
     let Action::File(edit) = &job.action else { return None };
     let cwd = paths::locate(".".as_ref(), job.environment.cwd.as_deref().unwrap_or("."));
-    (matches!(edit.change, Change::Write { .. }) == anew).then(|| paths::locate(&cwd, &edit.path))
+    (matches!(edit.change, Change::Write { .. }) == overwrites)
+        .then(|| paths::locate(&cwd, &edit.path))
 }

@@ -1,4 +1,4 @@
-//! The files in the folder of one playbook: reading them all, and condensing them into one.
+//! Reads all journals of one playbook, and compacts them into one.
 
 use std::collections::BTreeMap;
 use std::fs::{DirBuilder, File};
@@ -11,7 +11,7 @@ use std::{fs, io};
 use playbook_system::{folders, lock};
 
 use super::parts::Parts;
-use crate::store::history::{History, Line};
+use crate::store::history::{JournalHistory, Line};
 use crate::store::{format, version_1};
 
 /// A folder that no run has changed for this long is removed.
@@ -21,20 +21,31 @@ const MAX_UNUSED: Duration = Duration::from_hours(90 * 24);
 const ROOM_FOR_LINES: u64 = 1_000_000;
 const SECOND: u64 = 1_000_000_000;
 
-/// The name of a mark that concerns every task.
+/// The task name in a marker file that applies to every task.
 const ALL: &str = "all";
 
-pub struct Folder(pub PathBuf);
+/// The folder that holds the journals of one playbook.
+pub struct JournalFolder(pub PathBuf);
 
-/// The journals and marks, by the time in their names, each with its size and modification time.
-pub type Listing = BTreeMap<(u64, PathBuf), (u64, u64)>;
+/// The journals and marker files, ordered by the time in their names.
+pub type JournalFiles = BTreeMap<(u64, PathBuf), FileVersion>;
 
-impl Folder {
+/// What shows that a journal has been written to.
+#[derive(PartialEq)]
+pub struct FileVersion {
+    size: u64,
+    /// The modification time, in nanoseconds since 1970.
+    modified: u64,
+}
+
+impl JournalFolder {
     pub fn create(&self) -> io::Result<()> {
         if !self.0.is_dir() {
             let created = DirBuilder::new().recursive(true).mode(0o700).create(&self.0);
             created.map_err(|error| io::Error::other(format!("{}: {error}", self.0.display())))?;
-            self.0.parent().into_iter().for_each(|all| folders::remove_old(all, MAX_UNUSED));
+            if let Some(parent) = self.0.parent() {
+                folders::remove_old(parent, MAX_UNUSED);
+            }
         }
         Ok(())
     }
@@ -43,66 +54,67 @@ impl Folder {
         self.0.join(format!("{time}.journal"))
     }
 
-    /// An empty file needs no free block.
-    pub fn mark(&self, time: u64, task: Option<&str>) -> io::Result<()> {
+    /// Records an attempt as an empty file, which needs no free block and so works on a full disk.
+    pub fn write_marker(&self, time: u64, task: Option<&str>) -> io::Result<()> {
         fs_err::File::create(self.0.join(format!("{time}.{}.attempt", task.unwrap_or(ALL))))
             .map(drop)
     }
 
     /// A time after all that the files hold, even if the clock has been set back.
-    pub fn earliest_start(listing: &Listing, now: u64) -> u64 {
-        let after = |((time, _), (_, modified)): (&(u64, PathBuf), &(u64, u64))| {
+    pub fn earliest_start(listing: &JournalFiles, now: u64) -> u64 {
+        let after = |((time, _), FileVersion { modified, .. }): (&(u64, PathBuf), &FileVersion)| {
             (time + ROOM_FOR_LINES).max(if *modified > now { modified + SECOND } else { 0 })
         };
         listing.iter().map(after).fold(now, u64::max)
     }
 
-    pub fn list(&self, except: Option<&Path>) -> Listing {
+    pub fn list(&self, except: Option<&Path>) -> JournalFiles {
         let describe = |entry: fs::DirEntry| {
             let name = entry.file_name().into_string().ok()?;
             let stem = name.strip_suffix(".journal").or(name.strip_suffix(".attempt"))?;
-            let (time, file) = (stem.split('.').next()?.parse().ok()?, entry.metadata().ok()?);
+            let time = stem.split('.').next()?.parse().ok()?;
+            let file = entry.metadata().ok()?;
             let modified =
                 (file.mtime() * 1_000_000_000 + file.mtime_nsec()).try_into().unwrap_or(0);
-            Some(((time, entry.path()), (file.len(), modified)))
+            Some(((time, entry.path()), FileVersion { size: file.len(), modified }))
         };
         let entries = fs::read_dir(&self.0).into_iter().flatten().flatten();
         entries.filter(|entry| except != Some(&entry.path())).filter_map(describe).collect()
     }
 
-    /// `own` is left unopened, since closing it would release its lock.
-    pub fn read(&self, own: Option<&Path>) -> (History, Listing) {
+    /// Reads every journal but `own`, since closing that file would release its lock.
+    pub fn read(&self, own: Option<&Path>) -> (JournalHistory, JournalFiles) {
         loop {
             let listing = self.list(own);
-            // A file is gone only if another run has condensed it into a newer one.
+            // A file is gone only if another run has compacted it into a newer one.
             if let Some((history, _)) = read_all(&listing, true) {
                 return (history, listing);
             }
         }
     }
 
-    /// Replaces the journals of finished runs by one that says the same.
-    pub fn condense(&self, now: u64, parts: &Parts) -> io::Result<()> {
-        let turn = File::create(self.0.join("condensing.lock"))?;
-        // This also fails on a file system without locks, where a live run could not be told.
-        lock::hold(&turn)?;
+    /// Replaces the journals of finished runs with one equivalent journal.
+    pub fn compact(&self, now: u64, parts: &Parts) -> io::Result<()> {
+        let lock_file = File::create(self.0.join("condensing.lock"))?;
+        // This also fails on a file system without locks, where live runs cannot be detected.
+        lock::hold(&lock_file)?;
         let is_live =
             |path: &Path| File::open(path).is_ok_and(|file| lock::is_held_elsewhere(&file));
-        let (live, over): (Listing, Listing) =
+        let (live, finished): (JournalFiles, JournalFiles) =
             self.list(None).into_iter().partition(|((_, path), _)| is_live(path));
-        let (history, versions) = read_all(&over, false).ok_or(io::ErrorKind::NotFound)?;
-        let lines = history.condensed(now, live.keys().next().map(|(time, _)| *time));
+        let (history, versions) = read_all(&finished, false).ok_or(io::ErrorKind::NotFound)?;
+        let lines = history.compacted(now, live.keys().next().map(|(time, _)| *time));
         let replaced =
-            || over.keys().zip(&versions).filter(|(_, version)| **version <= format::VERSION);
+            || finished.keys().zip(&versions).filter(|(_, version)| **version <= format::VERSION);
         let Some(((newest, _), _)) = replaced().next_back() else { return Ok(()) };
         // A reader that misses one of the old files starts again, and then finds this one.
-        let condensed = self.journal(newest + 1);
+        let compacted = self.journal(newest + 1);
         let text: String =
             [format::header()].into_iter().chain(lines.iter().map(format::line)).collect();
-        publish(&condensed, &text)?.sync_data()?;
+        publish(&compacted, &text)?.sync_data()?;
         for ((_, path), version) in replaced() {
             match version {
-                1 => self.put_away(path)?,
+                1 => self.archive(path)?,
                 _ => fs::remove_file(path)?,
             }
         }
@@ -113,7 +125,7 @@ impl Folder {
         Ok(())
     }
 
-    fn put_away(&self, path: &Path) -> io::Result<()> {
+    fn archive(&self, path: &Path) -> io::Result<()> {
         let folder = self.0.join(version_1::FOLDER);
         fs::create_dir_all(&folder)?;
         fs::rename(path, folder.join(path.file_name().unwrap_or_default()))
@@ -135,10 +147,12 @@ impl Folder {
     }
 }
 
-/// The history, and the version of each file, which is 0 if it is damaged. `None` if a file is gone.
-fn read_all(listing: &Listing, warns: bool) -> Option<(History, Vec<u32>)> {
-    let (mut history, mut versions) = (History::default(), Vec::new());
-    for ((time, path), (_, modified)) in listing {
+/// Returns the history and each file's version, which is 0 for a damaged file. Returns `None` if a
+/// file is gone.
+fn read_all(listing: &JournalFiles, warns: bool) -> Option<(JournalHistory, Vec<u32>)> {
+    let mut history = JournalHistory::default();
+    let mut versions = Vec::new();
+    for ((time, path), FileVersion { modified, .. }) in listing {
         let name = path.file_name()?.to_string_lossy();
         if let Some((_, task)) = name.strip_suffix(".attempt").and_then(|stem| stem.split_once('.'))
         {
@@ -159,11 +173,11 @@ fn read_all(listing: &Listing, warns: bool) -> Option<(History, Vec<u32>)> {
         let (version, body) = format::split(&bytes).unwrap_or_default();
         // A file's time comes from a coarse clock, and may be a little before its last line's.
         let end = (modified + SECOND / 100).max(*time);
-        let is_whole = version == format::VERSION && add_lines(&mut history, body, end);
+        let is_intact = version == format::VERSION && add_lines(&mut history, body, end);
         if version != format::VERSION {
             history.add(Line::Gap { time: if version == 1 { *modified } else { end } });
         }
-        if warns && !is_whole && version != 1 {
+        if warns && !is_intact && version != 1 {
             let why = if version > format::VERSION { "from a newer playbook" } else { "damaged" };
             tracing::warn!("{} is {why}, so some steps may run again", path.display());
         }
@@ -172,23 +186,25 @@ fn read_all(listing: &Listing, warns: bool) -> Option<(History, Vec<u32>)> {
     Some((history, versions))
 }
 
-/// Returns whether no line is damaged. One that is may have taken back any success before the next.
-fn add_lines(history: &mut History, body: &[u8], end: u64) -> bool {
-    let (mut is_whole, mut next_time) = (true, end);
+/// Returns whether no line is damaged. A damaged line may have invalidated any success before the
+/// next line, so it counts as a gap.
+fn add_lines(history: &mut JournalHistory, body: &[u8], end: u64) -> bool {
+    let mut is_intact = true;
+    let mut next_time = end;
     let lines: Vec<Option<Line>> = format::lines(body).collect();
-    // A condensed journal starts with a gap, and its lines are in no order of time.
+    // A compacted journal starts with a gap, and its lines are not ordered by time.
     let is_in_order =
         matches!(lines.first(), Some(Some(line)) if !matches!(line, Line::Gap { .. }));
     for line in lines.into_iter().rev() {
-        is_whole &= line.is_some();
+        is_intact &= line.is_some();
         let line = line.unwrap_or(Line::Gap { time: if is_in_order { next_time } else { end } });
         next_time = line.time();
         history.add(line);
     }
-    is_whole
+    is_intact
 }
 
-/// Makes a file that is whole, and locked, from the moment that it has its name.
+/// Creates a file atomically: it is complete and locked by the time that it appears at `path`.
 pub fn publish(path: &Path, text: &str) -> io::Result<File> {
     let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
     // Not every file system has locks.

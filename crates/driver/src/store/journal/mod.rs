@@ -1,5 +1,5 @@
-//! The journals of one playbook in one working directory. Each run that starts a step writes its own.
-//! Nothing is synced to the disk, which would cost as much as a step.
+//! The journals of one playbook in one working directory. Each run that starts a step writes its
+//! own. Nothing is synced to the disk, which would cost as much as a step.
 
 mod folder;
 mod parts;
@@ -17,41 +17,50 @@ use playbook_format::paths;
 use playbook_system::folders;
 use playbook_system::run_context::RunContext;
 
-use self::folder::{Folder, Listing};
+use self::folder::{JournalFiles, JournalFolder};
 use self::parts::Parts;
-use super::history::{History, Line};
+use super::history::{JournalHistory, Line};
 use super::{Items, Part, StoredResult, Success, format, short_name, version_1};
 
-/// A run that reads the journals condenses more than this many. One that does not lets more gather.
+/// A run compacts the journals when there are more than this many. A run that has not read them
+/// waits for `MAX_UNREAD_JOURNALS`.
 const MAX_READ_JOURNALS: usize = 3;
 const MAX_UNREAD_JOURNALS: usize = 16;
 
+/// Writes this run's journal, and reads those of other runs.
 pub struct Journal {
-    /// `None` if there is no home folder.
-    folder: Option<Folder>,
+    /// The playbook's folder of journals. `None` if there is no home folder.
+    folder: Option<JournalFolder>,
     parts: Parts,
     /// Whether the run leaves a journal. A dry run only pretends to.
     is_recorded: bool,
-    /// What each step of the playbook is known by.
+    /// The key of every step of the playbook.
     steps: Vec<String>,
-    own: Own,
-    /// Read on first use, with the files that it was read from.
-    history: Option<(History, Listing)>,
+    own: OwnJournal,
+    /// The history and the files that it was read from. They are read on first use.
+    history: Option<(JournalHistory, JournalFiles)>,
     results_of_version_1: Option<HashMap<String, StoredResult>>,
     has_warned: bool,
 }
 
 /// This run's journal.
 #[derive(Default)]
-struct Own {
-    /// The file, which is locked while we live, with its path and length.
-    file: Option<(File, PathBuf, u64)>,
+struct OwnJournal {
+    /// The journal's file, which is created for the first line.
+    file: Option<OpenJournal>,
     /// How many journals there were when the file was made.
     others: usize,
     lines: Vec<Line>,
     /// The time of the last line. The next is later, whatever the clock says.
     last_time: u64,
-    has_told_steps: bool,
+    has_written_steps: bool,
+}
+
+/// The file of this run's journal, which stays locked while the run lives.
+struct OpenJournal {
+    file: File,
+    path: PathBuf,
+    length: u64,
 }
 
 impl Journal {
@@ -61,20 +70,20 @@ impl Journal {
         let path = folders::state(run).map(|state| state.join("runs").join(short_name(&identity)));
         Self {
             parts: Parts::new(path.as_deref()),
-            folder: path.map(Folder),
+            folder: path.map(JournalFolder),
             is_recorded,
             steps,
-            own: Own::default(),
+            own: OwnJournal::default(),
             history: None,
             results_of_version_1: None,
             has_warned: false,
         }
     }
 
-    pub fn history(&mut self) -> &History {
+    pub fn history(&mut self) -> &JournalHistory {
         let Self { folder, own, history, .. } = self;
         let read = || {
-            let own_path = own.file.as_ref().map(|(_, path, _)| path.as_path());
+            let own_path = own.file.as_ref().map(|open| open.path.as_path());
             let (mut history, listing) =
                 folder.as_ref().map(|folder| folder.read(own_path)).unwrap_or_default();
             own.lines.iter().for_each(|line| history.add(line.clone()));
@@ -88,9 +97,10 @@ impl Journal {
         self.history.as_ref()?.0.successes_of(task).next().map(Rc::as_ref)
     }
 
-    /// Takes in what other runs have written since the history was read. Returns whether there was any.
+    /// Drops the cached history if another run has written since it was read, and returns whether
+    /// so.
     pub fn refresh(&mut self) -> bool {
-        let own_path = self.own.file.as_ref().map(|(_, path, _)| path.as_path());
+        let own_path = self.own.file.as_ref().map(|open| open.path.as_path());
         let now = self.folder.as_ref().map(|folder| folder.list(own_path)).unwrap_or_default();
         self.history.take_if(|(_, then)| *then != now).is_some()
     }
@@ -119,21 +129,22 @@ impl Journal {
         Some(self.folder.as_ref()?.0.join("digests"))
     }
 
-    /// Whoever locks this file may run the task. `None` if this run is not recorded.
+    /// Opens the file that a run must lock to run `task`. `None` if this run is not recorded.
     pub fn lock_file(&self, task: &str) -> Option<File> {
         let folder = self.folder.as_ref().filter(|_| self.is_recorded)?;
         folder.create().and_then(|()| File::create(folder.0.join(format!("{task}.lock")))).ok()
     }
 
-    /// Call this before a task starts, since it may leave its work half done. Returns the time.
-    /// It fails only if an earlier success would otherwise be trusted.
+    /// Records the start of an attempt, which may leave its work half done, and returns the time.
+    /// Fails only if an earlier success would otherwise be trusted.
     pub fn start_attempt(&mut self, task: &str) -> io::Result<u64> {
         self.begin();
-        if !std::mem::replace(&mut self.own.has_told_steps, true) {
-            // This line is not for our own history, where a renamed step is yet to find its success.
+        if !std::mem::replace(&mut self.own.has_written_steps, true) {
+            // This line stays out of the run's own history, where a renamed step has yet to find
+            // its success.
             let line = Line::run(self.next_time(), self.steps.iter().map(String::as_str));
             if let Err(error) = self.append(&format::line(&line)) {
-                self.warn_unless::<()>(Err(error));
+                self.ok_or_warn::<()>(Err(error));
                 self.mark_missing_steps()?;
             }
         }
@@ -141,7 +152,8 @@ impl Journal {
         self.add_or_mark(Line::Attempt { time, task: task.into() }, Some(task)).map(|()| time)
     }
 
-    /// Says by empty files what a line of `Run` would have: that steps which are gone may have been edited.
+    /// Records an attempt of each task whose step is gone, and so may have been edited. This stands
+    /// in for a `Run` line that could not be written.
     fn mark_missing_steps(&mut self) -> io::Result<()> {
         let steps: HashSet<_> = self.steps.iter().cloned().collect();
         let gone =
@@ -153,17 +165,19 @@ impl Journal {
         Ok(())
     }
 
-    /// Keeps every earlier success of these steps and tasks from being reused. It fails as `start_attempt` does.
-    pub fn take_back(&mut self, steps: Vec<String>, tasks: Vec<String>) -> io::Result<()> {
+    /// Keeps every earlier success of these steps and tasks from being reused. Fails under the same
+    /// condition as `start_attempt`.
+    pub fn invalidate(&mut self, steps: Vec<String>, tasks: Vec<String>) -> io::Result<()> {
         if steps.is_empty() && tasks.is_empty() {
             return Ok(());
         }
         self.begin();
-        let line = Line::TakeBack { time: self.next_time(), steps, tasks };
+        let line = Line::Invalidate { time: self.next_time(), steps, tasks };
         self.add_or_mark(line, None)
     }
 
-    /// With `is_renewed`, the success is an earlier one that counts as the latest from now on.
+    /// Records a success. With `is_renewed`, the success is an earlier one that becomes the latest
+    /// again.
     pub fn record(&mut self, mut success: Success, is_renewed: bool) {
         self.begin();
         success.ended = self.next_time();
@@ -173,11 +187,11 @@ impl Journal {
         let stored = success.parts().try_for_each(|part| self.parts.write(part, self.is_recorded));
         let line = Line::Success(Rc::new(success));
         let written = stored.and_then(|()| self.append(&format::line(&line)));
-        self.warn_unless(written);
+        self.ok_or_warn(written);
         self.add(line);
     }
 
-    /// Condenses the journals, if there are many. Call it once the run is over.
+    /// Compacts the journals if there are many. Call this once the run is over.
     pub fn close(mut self) {
         let is_due = match &self.history {
             Some((_, listing)) => {
@@ -188,7 +202,7 @@ impl Journal {
         self.own.file = None;
         if let Some(folder) = self.folder.as_ref().filter(|_| is_due && self.is_recorded) {
             // The journals stay whole if this fails.
-            let _ = folder.condense(now(), &self.parts);
+            let _ = folder.compact(now(), &self.parts);
         }
     }
 
@@ -199,10 +213,15 @@ impl Journal {
         let Some(folder) = &self.folder else { return };
         let listing = folder.list(None);
         self.own.others = listing.len();
-        self.own.last_time = self.own.last_time.max(Folder::earliest_start(&listing, now()));
-        let (path, header) = (folder.journal(self.own.last_time), format::header());
+        self.own.last_time = self.own.last_time.max(JournalFolder::earliest_start(&listing, now()));
+        let path = folder.journal(self.own.last_time);
+        let header = format::header();
         let created = folder.create().and_then(|()| folder::publish(&path, &header));
-        self.own.file = self.warn_unless(created).map(|file| (file, path, header.len() as u64));
+        self.own.file = self.ok_or_warn(created).map(|file| OpenJournal {
+            file,
+            path,
+            length: header.len() as u64,
+        });
     }
 
     fn next_time(&mut self) -> u64 {
@@ -217,13 +236,13 @@ impl Journal {
         self.own.lines.push(line);
     }
 
-    /// Where `line` cannot be written, as on a full disk, an empty file says that `task` was attempted,
-    /// or without a task that anything may have been.
+    /// Appends `line`. If that fails, as on a full disk, a marker file records that `task` was
+    /// attempted, or without a `task` that any task may have been.
     fn add_or_mark(&mut self, line: Line, task: Option<&str>) -> io::Result<()> {
         let written = self.append(&format::line(&line));
-        if self.warn_unless(written).is_none()
+        if self.ok_or_warn(written).is_none()
             && let Some(Err(error)) =
-                self.folder.as_ref().map(|folder| folder.mark(line.time(), task))
+                self.folder.as_ref().map(|folder| folder.write_marker(line.time(), task))
             && task.is_none_or(|task| self.history().successes_of(task).next().is_some())
             && !self.history().is_empty()
         {
@@ -237,7 +256,7 @@ impl Journal {
     }
 
     fn append(&mut self, text: &str) -> io::Result<()> {
-        let Some((file, _, length)) = &mut self.own.file else {
+        let Some(OpenJournal { file, length, .. }) = &mut self.own.file else {
             return if self.is_recorded {
                 Err(io::Error::other("there is no home folder"))
             } else {
@@ -253,9 +272,9 @@ impl Journal {
         written
     }
 
-    fn warn_unless<T>(&mut self, result: io::Result<T>) -> Option<T> {
-        if let Some(error) =
-            result.as_ref().err().filter(|_| !std::mem::replace(&mut self.has_warned, true))
+    fn ok_or_warn<T>(&mut self, result: io::Result<T>) -> Option<T> {
+        if let Err(error) = &result
+            && !std::mem::replace(&mut self.has_warned, true)
         {
             tracing::warn!("This run is not recorded for --resume or `sources`: {error}");
         }

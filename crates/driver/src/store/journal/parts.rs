@@ -12,12 +12,13 @@ use super::folder::publish;
 use crate::store::history::Line;
 use crate::store::{Items, Part};
 
-/// A run that has only just begun may be about to name a file that no journal names yet.
+/// Younger files are kept, since a run that has just begun may be about to refer to them.
 const MIN_AGE: Duration = Duration::from_hours(1);
 
+/// Reads and writes the large parts of one playbook's keys.
 pub struct Parts {
     folder: Option<PathBuf>,
-    /// Those that have been read, by their digests.
+    /// The parts that have been read, by digest.
     known: HashMap<String, Arc<Items>>,
     written: HashSet<String>,
 }
@@ -32,29 +33,30 @@ impl Parts {
     }
 
     pub fn read(&mut self, part: &Part) -> Option<Arc<Items>> {
-        let apart = match part {
+        let external = match part {
             Part::Inline(items) => return Some(Arc::new(items.clone())),
-            Part::Apart(apart) => apart,
+            Part::External(external) => external,
         };
-        if let Some(items) = apart.items.as_ref().or(self.known.get(&apart.digest)) {
+        if let Some(items) = external.items.as_ref().or(self.known.get(&external.digest)) {
             return Some(Arc::clone(items));
         }
-        let items = Arc::new(serde_json::from_slice(&self.contents(&apart.digest)?).ok()?);
-        Some(Arc::clone(self.known.entry(apart.digest.clone()).or_insert(items)))
+        let items = Arc::new(serde_json::from_slice(&self.contents(&external.digest)?).ok()?);
+        Some(Arc::clone(self.known.entry(external.digest.clone()).or_insert(items)))
     }
 
     pub fn write(&mut self, part: &Part, is_recorded: bool) -> io::Result<()> {
-        let (Part::Apart(apart), Some(folder), true) = (part, &self.folder, is_recorded) else {
+        let (Part::External(external), Some(folder), true) = (part, &self.folder, is_recorded)
+        else {
             return Ok(());
         };
-        if let Some(items) = &apart.items
-            && !self.written.contains(&apart.digest)
+        if let Some(items) = &external.items
+            && !self.written.contains(&external.digest)
         {
-            if self.contents(&apart.digest).is_none() {
+            if self.contents(&external.digest).is_none() {
                 fs::create_dir_all(folder)?;
-                publish(&folder.join(&apart.digest), &serde_json::to_string(&**items)?)?;
+                publish(&folder.join(&external.digest), &serde_json::to_string(&**items)?)?;
             }
-            self.written.insert(apart.digest.clone());
+            self.written.insert(external.digest.clone());
         }
         Ok(())
     }
@@ -66,9 +68,9 @@ impl Parts {
         });
         let parts = successes.flat_map(|success| success.parts());
         let used: HashSet<_> = parts
-            .filter_map(
-                |part| if let Part::Apart(apart) = part { Some(&*apart.digest) } else { None },
-            )
+            .filter_map(|part| {
+                if let Part::External(external) = part { Some(&*external.digest) } else { None }
+            })
             .collect();
         for entry in
             self.folder.iter().filter_map(|folder| fs::read_dir(folder).ok()).flatten().flatten()
@@ -84,7 +86,7 @@ impl Parts {
         }
     }
 
-    /// `None` unless the file is there and whole.
+    /// Reads the file for `digest`. Returns `None` if the file is missing or damaged.
     fn contents(&self, digest: &str) -> Option<Vec<u8>> {
         let wanted = Digest::parse(digest)?;
         fs::read(self.folder.as_ref()?.join(digest))

@@ -8,30 +8,31 @@ use playbook_format::context::Layer;
 use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::{Failure, Fault};
 
-use super::perform::{Ending, Task};
-use super::{LogSettings, Schedule, TaskInfo};
+use super::task::{Ending, Task};
+use super::{LogSettings, Scheduler, TaskInfo};
 use crate::plan::Logging;
 
-impl Schedule<'_> {
+impl Scheduler<'_> {
     pub(super) fn exit(&self, code: u8) {
         self.exit_code.set(Some(code));
-        // Each step of `finally` gets its turn.
+        // Every step of `finally` runs, even after a `sys_exit`.
         self.halted.set(!self.in_finally.get());
     }
 
     pub(super) async fn change_log(
         &self,
         logging: &Logging,
-        run: &TaskInfo,
+        info: &TaskInfo,
     ) -> Result<(), Failure> {
         let mut copy = None;
         if logging.path.is_some() && self.plan.policy.host_file("`sys_log`").is_some() {
-            // The run is whole without the copy, and imported builds all ask for one.
+            // This is no error: the run works without the copy, and every imported build asks for
+            // one.
             tracing::warn!(
                 "The log is not copied to a file, since a policy has `host_steps: false`"
             );
         } else if let Some(path) = &logging.path {
-            let path = self.allowed_for_writing(path, run).await?;
+            let path = self.allowed_for_writing(path, info).await?;
             path.parent().map(fs_err::create_dir_all).transpose()?;
             copy = Some(Arc::new(fs_err::File::create(path)?));
         }
@@ -40,7 +41,7 @@ impl Schedule<'_> {
         Ok(())
     }
 
-    pub(super) fn load_state(&self, turn: &Task, path: &Path) -> Result<(), Ending> {
+    pub(super) fn load_state(&self, task: &Task, path: &Path) -> Result<(), Ending> {
         let mut problems = Diagnostics::default();
         let variables = context::data_file(path, &mut problems);
         match problems.first_error() {
@@ -49,7 +50,7 @@ impl Schedule<'_> {
             }
             Some(error) => Err(Ending::Failed(error.clone().fault(Fault::Step), None)),
             None => {
-                turn.branch.state.borrow_mut().push((turn.step.number, Layer::shared(&variables)));
+                task.branch.state.borrow_mut().push((task.step.number, Layer::shared(&variables)));
                 Ok(())
             }
         }

@@ -1,4 +1,4 @@
-//! Where on this machine the files are that a step names.
+//! Maps the paths that a task names to files on the host.
 
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -7,30 +7,40 @@ use playbook_format::paths::{expand_home, locate, resolve};
 use playbook_protocol::{Container, HopKind, Job, VolumeSource};
 use playbook_system::run_context::RunContext;
 
-use super::Listings;
+use super::ListingCache;
 
-/// The system's own programs are no part of a project.
+/// The system's programs are no part of a project.
 const SYSTEM_FOLDERS: [&str; 9] =
     ["/bin", "/dev", "/etc", "/lib", "/nix", "/proc", "/sbin", "/sys", "/usr"];
 
-pub struct Place {
+/// The name of the workspace in a container's home folder.
+const WORKSPACE: &str = "current-ro";
+
+/// Where a task runs, as far as that decides which files its paths refer to.
+pub struct TaskLocation {
     /// The working directory, with links resolved.
     pub base: PathBuf,
-    /// The step's own. `None` if it is only in its container.
+    /// The step's working directory on the host. `None` if it exists only in the container.
     pub cwd: Option<PathBuf>,
-    /// For a step in a container: each mount's target, and its source here.
-    mounts: Option<Vec<(PathBuf, PathBuf)>>,
+    /// The mounts of the step's container. `None` if the step has no container.
+    mounts: Option<Vec<HostMount>>,
     pub is_remote: bool,
     /// The run, whose variables a step on this machine inherits.
     pub(super) run: RunContext,
-    pub(super) listings: Rc<Listings>,
+    pub(super) listings: Rc<ListingCache>,
 }
 
-impl Place {
-    pub fn of(job: &Job, run: &RunContext, listings: &Rc<Listings>) -> Self {
+/// A path on the host, and where the container sees it.
+struct HostMount {
+    target: PathBuf,
+    source: PathBuf,
+}
+
+impl TaskLocation {
+    pub fn of(job: &Job, run: &RunContext, listings: &Rc<ListingCache>) -> Self {
         let base = resolve(".".as_ref());
         let container = job.route.container();
-        let mut place = Self {
+        let mut location = Self {
             mounts: container.map(|container| mounts(container, &base)),
             cwd: None,
             run: run.clone(),
@@ -38,17 +48,17 @@ impl Place {
             is_remote: job.route.any(HopKind::is_remote),
             base,
         };
-        let start = Some(place.base.clone())
-            .filter(|_| container.is_none_or(|container| container.workspace.is_some()));
-        place.cwd = match &job.environment.cwd {
-            Some(cwd) => place.file(start.as_deref(), cwd),
+        let sees_base = container.is_none_or(|container| container.workspace.is_some());
+        let start = sees_base.then(|| location.base.clone());
+        location.cwd = match &job.environment.cwd {
+            Some(cwd) => location.file(start.as_deref(), cwd),
             None => start,
         };
-        place
+        location
     }
 
     /// Whether the step runs with this machine's programs and variables.
-    pub fn is_here(&self) -> bool {
+    pub fn is_on_host(&self) -> bool {
         self.mounts.is_none() && !self.is_remote
     }
 
@@ -56,7 +66,7 @@ impl Place {
         self.mounts.is_some()
     }
 
-    /// What `written` stands for in `folder`. `None` if that is no file of ours.
+    /// Resolves `written` from `folder`. `None` if the path is no file of the project on the host.
     pub fn file(&self, folder: Option<&Path>, written: &str) -> Option<PathBuf> {
         if !written.starts_with(['/', '~']) {
             return Some(folder?.join(written));
@@ -65,11 +75,11 @@ impl Place {
         }
         let path = expand_home(written);
         let is_ours =
-            self.is_here() && !SYSTEM_FOLDERS.iter().any(|folder| path.starts_with(folder));
+            self.is_on_host() && !SYSTEM_FOLDERS.iter().any(|folder| path.starts_with(folder));
         (is_ours || path.starts_with(&self.base)).then_some(path)
     }
 
-    /// The path here of what the container has at `inside`.
+    /// The host path that the container sees at `inside`.
     pub fn mounted(&self, inside: &Path) -> Option<PathBuf> {
         // The workspace is in a home whose name only the container's machine knows.
         let in_home = inside
@@ -78,16 +88,18 @@ impl Place {
         let inside = in_home
             .and_then(|home| Some(Path::new(WORKSPACE).join(inside.strip_prefix(home).ok()?)))
             .unwrap_or(inside.into());
-        let holding = self.mounts.iter().flatten().filter(|(target, _)| inside.starts_with(target));
-        let (target, source) = holding.max_by_key(|(target, _)| target.as_os_str().len())?;
+        let holding =
+            self.mounts.iter().flatten().filter(|mount| inside.starts_with(&mount.target));
+        let HostMount { target, source } =
+            holding.max_by_key(|mount| mount.target.as_os_str().len())?;
         Some(source.join(inside.strip_prefix(target).ok()?).components().collect())
     }
 
-    /// `path` from the working directory, so that a key is the same in any folder.
+    /// Makes `path` relative to the working directory, so that a key is the same in any folder.
     pub fn relative(&self, path: &Path) -> PathBuf {
         let shared = self.base.iter().zip(path).take_while(|(ours, its)| ours == its).count();
         let climbs = self.base.iter().count() - shared;
-        // Code beside the working directory moves with it, and code far away does not.
+        // Code near the working directory moves with it, and other code does not.
         if !path.is_absolute() || climbs > 2 || shared <= 1 && climbs > 0 {
             return path.into();
         }
@@ -95,15 +107,15 @@ impl Place {
     }
 }
 
-const WORKSPACE: &str = "current-ro";
-
-fn mounts(container: &Container, base: &Path) -> Vec<(PathBuf, PathBuf)> {
-    let workspace = container
-        .workspace
-        .iter()
-        .map(|workspace| (workspace.at.as_deref().unwrap_or(WORKSPACE).into(), base.into()));
+fn mounts(container: &Container, base: &Path) -> Vec<HostMount> {
+    let workspace = container.workspace.iter().map(|workspace| HostMount {
+        target: workspace.at.as_deref().unwrap_or(WORKSPACE).into(),
+        source: base.into(),
+    });
     let volumes = container.volumes.iter().filter_map(|volume| match &volume.source {
-        VolumeSource::Path(path) => Some((volume.target.as_str().into(), locate(base, path))),
+        VolumeSource::Path(path) => {
+            Some(HostMount { target: volume.target.as_str().into(), source: locate(base, path) })
+        }
         VolumeSource::Named(_) => None,
     });
     workspace.chain(volumes).collect()

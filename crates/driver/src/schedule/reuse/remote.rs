@@ -1,4 +1,4 @@
-//! The parts of a key that only an engine or another machine can tell.
+//! Checks the parts of a key that need a query to an engine or a remote machine.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,42 +10,44 @@ use playbook_protocol::{
     Query, Value,
 };
 
-use super::compare::Obstacle;
+use super::compare::MissReason;
 use super::inputs::Inputs;
-use crate::reuse::{Kind, Subjects};
-use crate::schedule::jobs::{Finish, Learned};
-use crate::schedule::{Schedule, TaskInfo};
+use crate::reuse::{PartKind, ProbeSubjects};
+use crate::schedule::job_handle::JobEnd;
+use crate::schedule::{Scheduler, TaskInfo};
 use crate::store::{Items, Success};
 
-impl Schedule<'_> {
-    pub(super) async fn distant_obstacle(
+impl Scheduler<'_> {
+    pub(super) async fn remote_miss_reason(
         &self,
         success: &Success,
         inputs: &Inputs,
         job: &Job,
-        run: &Arc<TaskInfo>,
-    ) -> Option<Obstacle> {
+        info: &Arc<TaskInfo>,
+    ) -> Option<MissReason> {
         let observed = &success.key.observed;
         if self.options.dry {
-            let is_remade =
-                |name: &String| self.remade.borrow().contains(&Reference::parse(name).to_string());
-            if let Some(name) = used_images(job).into_iter().find(is_remade) {
-                return Some(Obstacle::Unsure(format!("an earlier step may change {name}")));
+            let is_rebuilt = |name: &String| {
+                self.rebuilt_images.borrow().contains(&Reference::parse(name).to_string())
+            };
+            if let Some(name) = used_images(job).into_iter().find(is_rebuilt) {
+                return Some(MissReason::Unsure(format!("an earlier step may change {name}")));
             } else if needs_a_program_to_check(job) {
-                return Some(Obstacle::Unsure(
+                return Some(MissReason::Unsure(
                     "what it uses on another machine is checked only in the run".into(),
                 ));
             }
         }
-        if inputs.place.is_remote {
-            let mut subjects = Subjects::of_code(&inputs.code, &inputs.place);
-            subjects.recall(&Items::new(), &self.items_of(&observed.remote).unwrap_or_default());
-            let why = match self.ask_remote(&subjects.remote, job, run).await {
-                Ok(found) => self.change(Kind::Subjects, &observed.remote, &found.into()),
+        if inputs.location.is_remote {
+            let mut subjects = ProbeSubjects::of_code(&inputs.code, &inputs.location);
+            subjects
+                .add_recorded(&Items::new(), &self.items_of(&observed.remote).unwrap_or_default());
+            let why = match self.probe_remote(&subjects.remote, job, info).await {
+                Ok(found) => self.change(PartKind::ProbeSubjects, &observed.remote, &found.into()),
                 Err(failure) => Some(format!("its machine cannot be checked: {}", failure.message)),
             };
             if let Some(why) = why {
-                return Some(Obstacle::Changed(why));
+                return Some(MissReason::Changed(why));
             }
         }
         let (query, why) = match &job.action {
@@ -60,28 +62,31 @@ impl Schedule<'_> {
             ),
         };
         let keep = Keep { artifacts: None, commit: job.keep.commit.clone() };
-        let mut question = Job { route: job.route.clone(), keep, ..Job::query(query) };
-        if let Some(container) = question.route.container_mut().filter(|_| self.options.dry) {
+        let mut query_job = Job { route: job.route.clone(), keep, ..Job::query(query) };
+        if let Some(container) = query_job.route.container_mut().filter(|_| self.options.dry) {
             container.services.iter_mut().for_each(|service| service.container.pull = Pull::Never);
             container.pull = Pull::Never;
         }
-        match self.ask(question, run).await {
-            (Err(failure), _) => {
-                Some(Obstacle::Unsure(format!("its image cannot be checked: {}", failure.message)))
+        match self.run_query(query_job, info).await {
+            JobEnd { outcome: Err(failure), .. } => Some(MissReason::Unsure(format!(
+                "its image cannot be checked: {}",
+                failure.message
+            ))),
+            JobEnd { report, .. } => {
+                (report.images != observed.images).then_some(MissReason::Changed(why))
             }
-            (_, learned) => (learned.images != observed.images).then_some(Obstacle::Changed(why)),
         }
     }
 
-    /// What each of `subjects` is now on the job's `remote` machine.
-    pub(super) async fn ask_remote(
+    /// Probes the current state of each of `subjects` on the job's remote machine.
+    pub(super) async fn probe_remote(
         &self,
         subjects: &BTreeSet<ProbeSubject>,
         job: &Job,
-        run: &Arc<TaskInfo>,
+        info: &Arc<TaskInfo>,
     ) -> Result<Items, Failure> {
         let ProcessOptions { variables, python, cwd, .. } = job.environment.clone();
-        let question = Job {
+        let query_job = Job {
             route: job.route.to_remote_machine(),
             environment: ProcessOptions {
                 variables,
@@ -91,7 +96,9 @@ impl Schedule<'_> {
             },
             ..Job::query(Query::Probe { subjects: subjects.iter().cloned().collect() })
         };
-        let Value::Map(found) = self.ask(question, run).await.0? else { return Ok(Items::new()) };
+        let Value::Map(found) = self.run_query(query_job, info).await.outcome? else {
+            return Ok(Items::new());
+        };
         let texts = found.into_iter().filter_map(|pair| match pair {
             (Value::Text(name), Value::Text(value)) => Some((name, value)),
             _ => None,
@@ -99,11 +106,11 @@ impl Schedule<'_> {
         Ok(texts.collect())
     }
 
-    async fn ask(&self, mut question: Job, run: &Arc<TaskInfo>) -> Finish {
-        question.route.set_continues(self.recalls);
-        match self.jobs.start(question, run, None) {
-            Ok(ticket) => ticket.end().await,
-            Err(failure) => (Err(failure), Learned::default()),
+    async fn run_query(&self, mut query_job: Job, info: &Arc<TaskInfo>) -> JobEnd {
+        query_job.route.set_continues(self.builds_on_earlier_run);
+        match self.jobs.start(query_job, info, None) {
+            Ok(handle) => handle.end().await,
+            Err(failure) => JobEnd::failed(failure),
         }
     }
 }
@@ -119,7 +126,7 @@ fn needs_a_program_to_check(job: &Job) -> bool {
         || hosts.into_iter().flatten().any(|host| host.starts_with("ssh://"))
 }
 
-/// The name in full of the image that `job` makes.
+/// The full name of the image that `job` builds or commits.
 pub fn made_image(job: &Job) -> Option<String> {
     let name = match &job.action {
         Action::Deliver(Delivery::Build(build)) => build.image.as_ref(),

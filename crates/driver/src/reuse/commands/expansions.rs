@@ -1,4 +1,4 @@
-//! The texts that a word of a script may stand for, and the files that those may name.
+//! Expands the words of a script to the texts that they may stand for, and those texts to paths.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -9,34 +9,34 @@ use playbook_format::pattern::{Search, is_glob};
 use super::words::{Piece, Word};
 use super::{MAX_DEPTH, Scan};
 
-/// A word has at most this many spellings, such as one for each item of a `for`.
-const MAX_SPELLINGS: usize = 256;
+/// A word has at most this many expansions, such as one for each item of a `for`.
+const MAX_EXPANSIONS: usize = 256;
 
-/// Stands in a spelling for what only running the script could tell.
+/// The placeholder in an expansion for text that only running the script could tell.
 pub const UNKNOWN: char = '\0';
 
 impl Scan<'_> {
-    /// The paths on this machine that `spelling` may stand for.
-    pub(super) fn paths(&self, spelling: &str) -> Vec<PathBuf> {
+    /// The paths on the host that `expansion` may stand for.
+    pub(super) fn paths(&self, expansion: &str) -> Vec<PathBuf> {
         // An unknown start is mostly the script's own folder, as in `$(dirname "$0")/lib.sh`.
-        let spelling =
-            spelling.rsplit_once(&format!("{UNKNOWN}/")).map_or(spelling, |(_, rest)| rest);
-        if spelling.trim_matches(UNKNOWN).is_empty() {
+        let expansion =
+            expansion.rsplit_once(&format!("{UNKNOWN}/")).map_or(expansion, |(_, rest)| rest);
+        if expansion.trim_matches(UNKNOWN).is_empty() {
             return Vec::new();
         }
-        let glob = spelling.replace(UNKNOWN, "*");
+        let glob = expansion.replace(UNKNOWN, "*");
         let starts = self.folders.iter().map(|folder| Some(folder.as_path())).chain([None]);
         let paths: BTreeSet<_> =
-            starts.filter_map(|folder| self.place.file(folder, &glob)).collect();
+            starts.filter_map(|folder| self.location.file(folder, &glob)).collect();
         if !is_glob(&glob) || glob.contains("**") {
             return paths.into_iter().collect();
         }
         let matches =
             paths.iter().filter_map(|path| Search::matches("/".as_ref(), path.to_str()?).ok());
-        matches.flatten().take(MAX_SPELLINGS).collect()
+        matches.flatten().take(MAX_EXPANSIONS).collect()
     }
 
-    pub(super) fn spellings(&self, word: &Word) -> Vec<String> {
+    pub(super) fn expansions(&self, word: &Word) -> Vec<String> {
         word.iter().fold(vec![String::new()], |starts, piece| {
             let mut ends = match piece {
                 Piece::Text(text) => vec![text.clone()],
@@ -48,7 +48,7 @@ impl Scan<'_> {
             ends.extend(ends.is_empty().then(|| UNKNOWN.into()));
             let all =
                 starts.iter().flat_map(|start| ends.iter().map(move |end| format!("{start}{end}")));
-            all.filter(|text| text.len() < 1 << 17).take(MAX_SPELLINGS).collect()
+            all.filter(|text| text.len() < 1 << 17).take(MAX_EXPANSIONS).collect()
         })
     }
 
@@ -56,7 +56,9 @@ impl Scan<'_> {
         match self.variables.get(name) {
             Some(values) => values.clone(),
             None if name == "PWD" => vec![".".into()],
-            None => Vec::from_iter(self.place.run.var(name).filter(|_| self.place.is_here())),
+            None => {
+                Vec::from_iter(self.location.run.var(name).filter(|_| self.location.is_on_host()))
+            }
         }
     }
 
@@ -64,7 +66,7 @@ impl Scan<'_> {
     pub(super) fn assign(&mut self, name: &str, values: impl Iterator<Item = String>) {
         let known = self.variables.entry(name.into()).or_default();
         known.splice(..0, values);
-        known.truncate(MAX_SPELLINGS);
+        known.truncate(MAX_EXPANSIONS);
     }
 
     pub(super) fn add_folders(&mut self, folders: &[PathBuf]) {

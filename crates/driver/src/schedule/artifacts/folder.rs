@@ -1,5 +1,5 @@
-//! One folder of artifacts. A step removes or replaces there only the files that it has delivered
-//! itself, and that are unchanged since.
+//! A folder of artifacts. A step may remove or replace only the files that it has delivered itself,
+//! and that are unchanged since.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsString;
@@ -17,48 +17,49 @@ use crate::store::deliveries;
 use crate::store::deliveries::{Contents, Delivery, Sender};
 
 /// A tree of files by their relative paths. A folder comes before what is in it.
-pub type Listing = BTreeMap<PathBuf, Contents>;
+pub type FileListing = BTreeMap<PathBuf, Contents>;
 
 /// The step that delivers.
 #[derive(Clone)]
-pub struct Claimant {
+pub struct Deliverer {
     pub run: RunContext,
     pub sender: Sender,
-    /// What each step of its playbook is known by.
+    /// The key of every step of the playbook.
     pub steps: Arc<HashSet<String>>,
 }
 
-pub struct Shelf {
+/// A locked folder of artifacts, with the record of which step has delivered which file.
+pub struct ArtifactFolder {
     run: RunContext,
     folder: PathBuf,
-    /// The claimant's delivery comes last.
+    /// The deliverer's own delivery is the last element.
     deliveries: Vec<Delivery>,
     /// Why the deliveries could not be recorded, if they could not.
     pub unrecorded: Option<io::Error>,
-    /// Two runs take turns at a folder.
-    _turn: File,
+    /// Keeps other runs out of the folder.
+    _lock: File,
 }
 
 /// What a delivery would do to the files that are there.
 #[derive(Default)]
-pub struct Survey {
-    /// Files of someone else's that equal the new ones, and stay theirs.
+pub struct DeliveryPlan {
+    /// Files of another owner that equal the new ones, and keep their owner.
     equal: Vec<PathBuf>,
-    /// Folders of someone else's that get new files.
+    /// Folders of another owner that get new files.
     shared: Vec<PathBuf>,
-    /// What gets other contents, or makes room for those.
+    /// The paths that get new contents, or are removed to make room.
     replaced: Vec<PathBuf>,
-    /// The files that may not be replaced, each with why.
-    pub obstacles: Vec<(PathBuf, String)>,
+    /// The files that may not be replaced, each with its origin.
+    pub conflicts: Vec<(PathBuf, String)>,
 }
 
-impl Claimant {
+impl Deliverer {
     fn is(&self, sender: &Sender) -> bool {
         sender.playbook == self.sender.playbook && sender.step == self.sender.step
     }
 
-    /// Editing the command of a step without an id changes what it is known by, but not its place.
-    /// So does putting another step in that place.
+    /// Whether `sender` may be this step before an edit. Editing the command of a step without an
+    /// id changes its key but not its number, and so does replacing the step with another.
     fn may_have_been(&self, Sender { playbook, step, number }: &Sender) -> bool {
         *playbook == self.sender.playbook
             && *number == self.sender.number
@@ -66,23 +67,24 @@ impl Claimant {
     }
 }
 
-impl Shelf {
-    /// Of a step that the claimant only may have been, it takes over just the paths that are `incoming`.
-    pub fn open(folder: &Path, claimant: &Claimant, incoming: &Listing) -> io::Result<Self> {
+impl ArtifactFolder {
+    /// Locks `folder` and reads its record. From a sender that only may have been the deliverer,
+    /// just the `incoming` paths are adopted.
+    pub fn open(folder: &Path, deliverer: &Deliverer, incoming: &FileListing) -> io::Result<Self> {
         fs::create_dir_all(folder)?;
-        let turn = File::open(folder)?;
+        let lock = File::open(folder)?;
         // Not every file system has locks.
-        let _ = turn.lock();
-        let mut deliveries = deliveries::read(&claimant.run, folder);
-        let mut own = Delivery { sender: claimant.sender.clone(), ..Delivery::default() };
-        for earlier in deliveries.extract_if(.., |delivery| claimant.is(&delivery.sender)) {
+        let _ = lock.lock();
+        let mut deliveries = deliveries::read(&deliverer.run, folder);
+        let mut own = Delivery { sender: deliverer.sender.clone(), ..Delivery::default() };
+        for earlier in deliveries.extract_if(.., |delivery| deliverer.is(&delivery.sender)) {
             own.files.extend(earlier.files);
             own.last_success.extend(earlier.last_success);
         }
         let comes_again =
             |path: &OsString| Path::new(path).ancestors().any(|path| incoming.contains_key(path));
         for earlier in
-            deliveries.iter_mut().filter(|delivery| claimant.may_have_been(&delivery.sender))
+            deliveries.iter_mut().filter(|delivery| deliverer.may_have_been(&delivery.sender))
         {
             own.files.extend(earlier.files.extract_if(.., |path, _| comes_again(path)));
             if earlier.last_success.keys().any(comes_again) {
@@ -92,19 +94,19 @@ impl Shelf {
         deliveries.retain(|delivery| !delivery.files.is_empty());
         deliveries.push(own);
         Ok(Self {
-            run: claimant.run.clone(),
+            run: deliverer.run.clone(),
             folder: folder.into(),
             deliveries,
             unrecorded: None,
-            _turn: turn,
+            _lock: lock,
         })
     }
 
-    pub fn survey(&self, incoming: &Listing, overwrites: bool) -> io::Result<Survey> {
-        let mut survey = Survey::default();
+    pub fn plan(&self, incoming: &FileListing, overwrites: bool) -> io::Result<DeliveryPlan> {
+        let mut plan = DeliveryPlan::default();
         let mut no_folder: Option<&Path> = None;
         for (path, new) in incoming {
-            // Nothing is there yet below a file or a link that gives way to a folder.
+            // Nothing exists yet below a file or link that a folder will replace.
             if no_folder.is_some_and(|above| path.starts_with(above)) {
                 continue;
             }
@@ -113,45 +115,45 @@ impl Shelf {
             let is_own = self.has_delivered(path, &old);
             match old {
                 _ if old == *new && is_own => {}
-                Contents::Folder if old == *new => survey.shared.push(path.clone()),
-                _ if old == *new => survey.equal.push(path.clone()),
-                Contents::Folder => self.survey_folder(path, &mut survey)?,
-                _ if is_own || overwrites => survey.replaced.push(path.clone()),
-                _ => survey.obstacles.push((path.clone(), self.origin(path, &old))),
+                Contents::Folder if old == *new => plan.shared.push(path.clone()),
+                _ if old == *new => plan.equal.push(path.clone()),
+                Contents::Folder => self.plan_folder(path, &mut plan)?,
+                _ if is_own || overwrites => plan.replaced.push(path.clone()),
+                _ => plan.conflicts.push((path.clone(), self.origin(path, &old))),
             }
         }
-        Ok(survey)
+        Ok(plan)
     }
 
-    /// A file can take a folder's place only if all in the folder is the claimant's.
-    fn survey_folder(&self, folder: &Path, survey: &mut Survey) -> io::Result<()> {
+    /// A file may replace a folder only if the deliverer owns everything in the folder.
+    fn plan_folder(&self, folder: &Path, plan: &mut DeliveryPlan) -> io::Result<()> {
         let inside = list(&self.folder.join(folder))?;
-        survey.replaced.push(folder.into());
+        plan.replaced.push(folder.into());
         for (path, old) in inside.iter().map(|(path, old)| (folder.join(path), old)) {
             if *old == Contents::Folder || self.has_delivered(&path, old) {
-                survey.replaced.push(path);
+                plan.replaced.push(path);
             } else {
-                survey.obstacles.push((path.clone(), self.origin(&path, old)));
+                plan.conflicts.push((path.clone(), self.origin(&path, old)));
             }
         }
         Ok(())
     }
 
-    /// The intact files of the last success, if `survey` would replace one of them. A file of unknown
-    /// origin that `overwrite` gives up may be from one too.
-    pub fn endangered_success(&self, survey: &Survey) -> io::Result<Option<Listing>> {
+    /// The intact files of the last success, if `plan` would replace any of them. A file of unknown
+    /// origin that `overwrite` replaces may come from a success too.
+    pub fn success_at_risk(&self, plan: &DeliveryPlan) -> io::Result<Option<FileListing>> {
         let mut success = self.own().last_success.clone();
         for path in
-            survey.replaced.iter().filter(|path| !self.own().files.contains_key(path.as_os_str()))
+            plan.replaced.iter().filter(|path| !self.own().files.contains_key(path.as_os_str()))
         {
             for path in path.ancestors().filter(|path| !path.as_os_str().is_empty()) {
                 success.extend(self.present(path)?.map(|contents| (path.into(), contents)));
             }
         }
-        if !survey.replaced.iter().any(|path| success.contains_key(path.as_os_str())) {
+        if !plan.replaced.iter().any(|path| success.contains_key(path.as_os_str())) {
             return Ok(None);
         }
-        let mut intact = Listing::new();
+        let mut intact = FileListing::new();
         for (path, contents) in &success {
             if self.present(path.as_ref())?.as_ref() == Some(contents) {
                 intact.insert(path.into(), contents.clone());
@@ -160,36 +162,38 @@ impl Shelf {
         Ok(Some(intact))
     }
 
-    /// Makes `files` the last success. Once that is set aside, there is none.
-    pub fn set_last_success(&mut self, files: &Listing) {
+    /// Records `files` as the last success. An empty listing means that the success has been set
+    /// aside.
+    pub fn set_last_success(&mut self, files: &FileListing) {
         self.own_mut().last_success =
             files.iter().map(|(path, contents)| (path.into(), contents.clone())).collect();
         self.record();
     }
 
-    /// Moves the files of `receiver` here. `survey` must have found no obstacle to them.
+    /// Moves the files of `receiver` into the folder. `plan` must have no conflicts.
     pub fn fill(
         &mut self,
         receiver: &mut TreeReceiver,
-        incoming: &Listing,
-        survey: &Survey,
+        incoming: &FileListing,
+        plan: &DeliveryPlan,
     ) -> io::Result<()> {
-        let foreign: HashSet<_> = survey.equal.iter().chain(&survey.shared).collect();
+        let foreign: HashSet<_> = plan.equal.iter().chain(&plan.shared).collect();
         let own = || incoming.iter().filter(|(path, _)| !foreign.contains(path));
-        // The record comes first, so that after a kill both the old and the new files are ours.
+        // The record is written first, so that after a kill the step owns both the old and the new
+        // files.
         for (path, new) in own() {
             self.own_mut().files.entry(path.into()).or_default().push(new.clone());
         }
         self.record();
-        for path in &survey.equal {
+        for path in &plan.equal {
             fs::remove_file(receiver.tree().join(path))?;
         }
-        for path in survey.replaced.iter().rev() {
-            let place = self.folder.join(path);
-            if place.symlink_metadata()?.is_dir() {
-                fs::remove_dir(place)?;
+        for path in plan.replaced.iter().rev() {
+            let full_path = self.folder.join(path);
+            if full_path.symlink_metadata()?.is_dir() {
+                fs::remove_dir(full_path)?;
             } else if !incoming.contains_key(path) {
-                fs::remove_file(place)?;
+                fs::remove_file(full_path)?;
             }
         }
         receiver.deliver()?;
@@ -198,8 +202,8 @@ impl Shelf {
         Ok(())
     }
 
-    /// Removes the claimant's files that are not among `kept`. A folder goes only once it is empty.
-    pub fn remove_all_but(&mut self, kept: &Listing) -> io::Result<()> {
+    /// Removes the deliverer's files that are not in `kept`. Only empty folders are removed.
+    pub fn remove_all_but(&mut self, kept: &FileListing) -> io::Result<()> {
         let paths = self.own().files.keys().map(PathBuf::from);
         let mut stale: Vec<_> = paths.filter(|path| !kept.contains_key(path)).collect();
         stale.sort();
@@ -217,23 +221,23 @@ impl Shelf {
 
     /// What is at `path`, unless a link has taken the place of a folder above it.
     fn present(&self, path: &Path) -> io::Result<Option<Contents>> {
-        let place = self.folder.join(path);
-        let is_direct = place.parent().is_some_and(|parent| paths::resolve(parent) == parent);
-        if is_direct { Contents::of(&place) } else { Ok(None) }
+        let full_path = self.folder.join(path);
+        let is_direct = full_path.parent().is_some_and(|parent| paths::resolve(parent) == parent);
+        if is_direct { Contents::of(&full_path) } else { Ok(None) }
     }
 
     fn has_delivered(&self, path: &Path, contents: &Contents) -> bool {
         is_among(self.own(), path, contents)
     }
 
-    /// Completes "the file, which ...".
+    /// Describes where a file came from, in words that complete "the file, which ...".
     fn origin(&self, path: &Path, contents: &Contents) -> String {
         match self.deliveries.iter().find(|delivery| is_among(delivery, path, contents)) {
             Some(Delivery { sender: Sender { playbook, step, number }, .. }) => {
                 let label = step.rsplit_once('#').map_or(step.as_str(), |(label, _)| label);
                 format!(
                     "came from step {number} (`{label}`) of {}",
-                    super::shown(playbook.as_ref())
+                    super::display_path(playbook.as_ref())
                 )
             }
             None if self.own().files.contains_key(path.as_os_str()) => {
@@ -252,7 +256,8 @@ impl Shelf {
         &mut self.deliveries[last]
     }
 
-    /// Without a record, the next run spares more than it has to, so the delivery goes on.
+    /// Saves the deliveries. A failure does not stop the delivery, since without a record the next
+    /// run only replaces fewer files.
     fn record(&mut self) {
         self.unrecorded = deliveries::write(&self.run, &self.folder, &self.deliveries).err();
     }
@@ -262,14 +267,17 @@ fn is_among(delivery: &Delivery, path: &Path, contents: &Contents) -> bool {
     delivery.files.get(path.as_os_str()).is_some_and(|versions| versions.contains(contents))
 }
 
-/// All that is below `root`.
-pub fn list(root: &Path) -> io::Result<Listing> {
-    let (mut listing, mut pending) = (Listing::new(), vec![PathBuf::new()]);
+/// Lists everything below `root`.
+pub fn list(root: &Path) -> io::Result<FileListing> {
+    let mut listing = FileListing::new();
+    let mut pending = vec![PathBuf::new()];
     while let Some(folder) = pending.pop() {
         for entry in fs::read_dir(root.join(&folder))? {
             let path = folder.join(entry?.file_name());
             let Some(contents) = Contents::of(&root.join(&path))? else { continue };
-            pending.extend((contents == Contents::Folder).then(|| path.clone()));
+            if contents == Contents::Folder {
+                pending.push(path.clone());
+            }
             listing.insert(path, contents);
         }
     }

@@ -7,86 +7,89 @@ use std::sync::Arc;
 use playbook_format::yaml::Node;
 use playbook_protocol::{Action, Digest, Failure, Job, ProbeSubject, Usage, Value};
 
-use super::distant::made_image;
 use super::inputs::Inputs;
-use super::lineage::Passing;
+use super::lineage::Fingerprint;
+use super::remote::made_image;
 use crate::plan::ResolvedTask;
-use crate::reuse::{Code, Subjects, describe_files};
-use crate::schedule::jobs::Learned;
-use crate::schedule::{Schedule, TaskInfo};
-use crate::store::{FileStat, Items, Observed, Outputs, StoredResult, Success, TaskKey};
+use crate::reuse::{Code, ProbeSubjects, describe_files};
+use crate::schedule::job_handle::JobReport;
+use crate::schedule::{Scheduler, TaskInfo};
+use crate::store::{FileStat, Items, Observed, StoredOutputs, StoredResult, Success, TaskKey};
 
 const CHANGED: &str = "changed while it ran";
 
 /// An attempt that has succeeded.
-pub struct Succeeded {
+pub struct SuccessfulAttempt {
     pub began: u64,
     pub result: Value,
-    pub learned: Learned,
-    /// The files that it has delivered as artifacts.
+    pub report: JobReport,
+    /// The files that the attempt has delivered as artifacts.
     pub artifacts: Vec<PathBuf>,
 }
 
-impl Schedule<'_> {
-    /// Returns what the task passes on.
-    pub(in crate::schedule) async fn remember(
+impl Scheduler<'_> {
+    /// Writes the success to the journal, and returns the task's fingerprint.
+    pub(in crate::schedule) async fn record_success(
         &self,
         mut inputs: Inputs,
-        attempt: &Succeeded,
-        prepared: &ResolvedTask,
+        attempt: &SuccessfulAttempt,
+        resolved: &ResolvedTask,
         job: &Job,
-        run: &Arc<TaskInfo>,
-    ) -> Passing {
-        if inputs.code.has_gaps && prepared.details.generates.is_empty() {
+        info: &Arc<TaskInfo>,
+    ) -> Fingerprint {
+        if inputs.code.has_missing_files && resolved.details.generates.is_empty() {
             // A program that the step has built before running it will be there the next time.
-            let now = Code::of(job, &prepared.values, &inputs.place, &self.digests, run.step);
+            let now = Code::of(job, &resolved.values, &inputs.location, &self.digests, info.step);
             inputs.code.subjects.extend(now.subjects);
             for (path, digest) in now.files {
                 inputs.code.files.entry(path).or_insert(digest);
             }
-            inputs.declared.code = inputs.code.items(&inputs.place).into();
+            inputs.declared.code = inputs.code.items(&inputs.location).into();
         }
         let completed = async {
-            self.note_changed_sources(&mut inputs, run).await?;
-            let observed = self.observe(&inputs, attempt, job, run).await?;
-            Ok::<_, Failure>((observed, self.outputs(attempt, prepared, job, run).await?))
+            self.note_changed_sources(&mut inputs, info).await?;
+            let observed = self.observe(&inputs, attempt, job, info).await?;
+            Ok::<_, Failure>((observed, self.outputs(attempt, resolved, job, info).await?))
         };
         let (observed, outputs) = match Box::pin(completed).await {
             Ok(completed) => completed,
             Err(failure) => {
-                self.warn_never_reused(run, &failure.message);
-                return Passing::of(Digest::of(self.plan.run().id().as_bytes()));
+                self.warn_never_reused(info, &failure.message);
+                return Fingerprint::of(Digest::of(self.plan.run().id().as_bytes()));
             }
         };
         let success = Success {
-            task: inputs.task,
+            task: inputs.identity,
             began: attempt.began,
             ended: attempt.began,
             key: TaskKey { declared: inputs.declared, observed },
             outputs,
-            result: StoredResult::of(&attempt.result, &run.span),
+            result: StoredResult::of(&attempt.result, &info.span),
         };
         let mut journal = self.journal.borrow_mut();
-        let passed = success.passes_on();
-        let earlier = journal.last_known_success(&success.task.id).map(Success::passes_on);
+        let digest = success.fingerprint();
+        let earlier = journal.last_known_success(&success.task.id).map(Success::fingerprint);
         let mask = self.plan.run().mask();
-        if !(mask.is_active() && mask.holds_secret(&Node::from_value(&run.span, &attempt.result))) {
+        if !(mask.is_active() && mask.holds_secret(&Node::from_value(&info.span, &attempt.result)))
+        {
             journal.record(success, false);
         }
-        Passing { has_changed: earlier != Some(passed), ..Passing::of(passed) }
+        Fingerprint { has_changed: earlier != Some(digest), ..Fingerprint::of(digest) }
     }
 
-    /// The task may have read either version of such a file, so its key must equal no other.
+    /// Marks the sources that changed while the task ran. The task may have read either version, so
+    /// its key must match no other.
     async fn note_changed_sources(
         &self,
         inputs: &mut Inputs,
-        run: &Arc<TaskInfo>,
+        info: &Arc<TaskInfo>,
     ) -> Result<(), Failure> {
         let Some(before) = inputs.declared.sources.items().filter(|items| !items.is_empty()) else {
             return Ok(());
         };
-        let (paths, digests, step) =
-            (inputs.sources.paths.clone(), Arc::clone(&self.digests), run.step);
+        let paths = inputs.sources.paths.clone();
+        let digests = Arc::clone(&self.digests);
+        let step = info.step;
         let now = self.blocking(move || describe_files(&paths, &digests, step)).await?;
         if now != *before {
             let checked = before.iter().map(|(path, digest)| {
@@ -103,19 +106,19 @@ impl Schedule<'_> {
     async fn observe(
         &self,
         inputs: &Inputs,
-        attempt: &Succeeded,
+        attempt: &SuccessfulAttempt,
         job: &Job,
-        run: &Arc<TaskInfo>,
+        info: &Arc<TaskInfo>,
     ) -> Result<Observed, Failure> {
-        let usage = attempt.learned.usage.as_deref();
-        let mut subjects = Subjects::of_code(&inputs.code, &inputs.place);
-        subjects.observe(job, &inputs.code, usage, &inputs.place);
-        let mut local = self.look_up(&subjects.local, job, run.step);
+        let usage = attempt.report.usage.as_deref();
+        let mut subjects = ProbeSubjects::of_code(&inputs.code, &inputs.location);
+        subjects.observe(job, &inputs.code, usage, &inputs.location);
+        let mut local = self.probe_host(&subjects.local, job, info.step);
         let mut remote = Items::new();
-        if inputs.place.is_remote {
-            remote = self.ask_remote(&subjects.remote, job, run).await?;
+        if inputs.location.is_remote {
+            remote = self.probe_remote(&subjects.remote, job, info).await?;
         }
-        // The task has run each file as it was when it was loaded.
+        // A file that changed during the attempt may differ from the version that the task loaded.
         for subject in &subjects.local {
             if let ProbeSubject::File(path) = subject
                 && fs::metadata(path)
@@ -125,14 +128,12 @@ impl Schedule<'_> {
             }
         }
         for (name, digest) in &subjects.loaded {
-            local
-                .get_mut(name)
-                .or(remote.get_mut(name))
-                .into_iter()
-                .for_each(|value| value.clone_from(digest));
+            if let Some(value) = local.get_mut(name).or(remote.get_mut(name)) {
+                value.clone_from(digest);
+            }
         }
-        let keys = keys_read(job, usage, self.plan.steps[run.step - 1].action())
-            .filter(|_| !inputs.code.names_context && !subjects.reads_unseen);
+        let keys = keys_read(job, usage, self.plan.steps[info.step - 1].action())
+            .filter(|_| !inputs.code.names_context && !subjects.has_untracked_reads);
         let context = keys.map_or_else(
             || self.values.of_whole(&inputs.context),
             |keys| self.values.of_keys(&inputs.context, keys.iter()),
@@ -142,26 +143,27 @@ impl Schedule<'_> {
             has_whole_context: keys.is_none(),
             local: local.into(),
             remote: remote.into(),
-            images: attempt.learned.images.clone(),
+            images: attempt.report.images.clone(),
         })
     }
 
     async fn outputs(
         &self,
-        attempt: &Succeeded,
-        prepared: &ResolvedTask,
+        attempt: &SuccessfulAttempt,
+        resolved: &ResolvedTask,
         job: &Job,
-        run: &Arc<TaskInfo>,
-    ) -> Result<Option<Outputs>, Failure> {
-        if !prepared.details.declares_outputs() {
+        info: &Arc<TaskInfo>,
+    ) -> Result<Option<StoredOutputs>, Failure> {
+        if !resolved.details.declares_outputs() {
             return Ok(None);
         }
-        let ((_, made), delivered) =
-            (self.patterns(&prepared.details, job), attempt.artifacts.clone());
-        let (digests, step) = (Arc::clone(&self.digests), run.step);
+        let patterns = self.output_patterns(&resolved.details);
+        let delivered = attempt.artifacts.clone();
+        let digests = Arc::clone(&self.digests);
+        let step = info.step;
         let (unmatched, generated, artifacts) = self
             .blocking(move || {
-                let made = made.find()?;
+                let made = patterns.find()?;
                 Ok((
                     made.unmatched,
                     describe_files(&made.paths, &digests, step)?,
@@ -170,14 +172,14 @@ impl Schedule<'_> {
             })
             .await?;
         for glob in unmatched {
-            self.warn_never_reused(run, &format!("`{glob}` of its `generates` matches nothing"));
+            self.warn_never_reused(info, &format!("`{glob}` of its `generates` matches nothing"));
         }
-        let images = made_image(job).map(|_| attempt.learned.images.clone()).unwrap_or_default();
-        Ok(Some(Outputs { generated: generated.into(), artifacts: artifacts.into(), images }))
+        let images = made_image(job).map(|_| attempt.report.images.clone()).unwrap_or_default();
+        Ok(Some(StoredOutputs { generated: generated.into(), artifacts: artifacts.into(), images }))
     }
 }
 
-/// The keys of its context that a job has read. `None` stands for all. `action` is its step's.
+/// The context keys that a job has read, or `None` for all keys. `action` is the step's `action`.
 fn keys_read<'a>(
     job: &Job,
     usage: Option<&'a Usage>,

@@ -1,4 +1,4 @@
-//! Keeps successes from being reused where their keys are equal, and yet their work no longer stands.
+//! Invalidates successes whose keys still match, but whose work may have been undone.
 
 use std::{fs, io};
 
@@ -7,56 +7,59 @@ use playbook_format::spec::StepOptions;
 use super::inputs::Inputs;
 use crate::plan::{Role, Step};
 use crate::reuse::describe_files;
-use crate::schedule::Schedule;
+use crate::schedule::Scheduler;
 use crate::schedule::branch::Branch;
-use crate::schedule::perform::Task;
+use crate::schedule::task::Task;
 use crate::store::{FileStat, Success};
 
-/// Files get their times from a clock that may be this many nanoseconds behind ours.
+/// File times come from a clock that may lag the system's by this many nanoseconds.
 const CLOCK_TICK: u64 = 10_000_000;
 
-impl Schedule<'_> {
-    /// Call this before the first step of a run with `--force`, which may die half-way.
-    pub(in crate::schedule) async fn take_back_forced(&self, root: &Branch) {
-        let (mut steps, mut tasks) = (Vec::new(), Vec::new());
+impl Scheduler<'_> {
+    /// Invalidates the chosen steps of a run with `--force`. Call this before the first step, since
+    /// the run may die half-way.
+    pub(in crate::schedule) async fn invalidate_forced(&self, root: &Branch) {
+        let mut steps = Vec::new();
+        let mut tasks = Vec::new();
         let mut has_state = false;
         for step in self.plan.steps.iter().filter(|step| step.role == Role::Runs) {
             has_state |= step.sets_state();
             // A narrowed sweep runs only some of its tasks, and the others keep their successes.
-            let is_foreseeable =
+            let is_predictable =
                 self.plan.narrows(step) && !has_state && self.plan.results_used_by(step).is_empty();
-            match if is_foreseeable { self.foreseen_grid(root, step).await } else { None } {
+            match if is_predictable { self.grid_in_advance(root, step).await } else { None } {
                 Some(grid) => tasks
-                    .extend((0..grid.len()).map(|index| Task::new(root, step, &grid, index).key())),
+                    .extend((0..grid.len()).map(|index| Task::new(root, step, &grid, index).id())),
                 None => steps.push(step.key.clone()),
             }
         }
-        // If this cannot be recorded, then neither can the first attempt, which says so.
-        let _ = self.journal.borrow_mut().take_back(steps, tasks);
+        // If this write fails, so does the one for the first attempt, which reports the error.
+        let _ = self.journal.borrow_mut().invalidate(steps, tasks);
     }
 
-    /// Call this before a task of `step` starts. When only some steps run, the others cannot see that
-    /// one without declared outputs has done its work anew.
-    pub(in crate::schedule) fn take_back_dependents(
+    /// Invalidates the dependents of `step` in a partial run, since their keys cannot show that a
+    /// step without declared outputs has run again. Call this before a task of `step` starts.
+    pub(in crate::schedule) fn invalidate_dependents(
         &self,
         step: &Step,
-        details: &StepOptions,
+        options: &StepOptions,
     ) -> io::Result<()> {
         let leaves_files =
-            details.background.is_none() && !details.declares_outputs() && !step.prepares_others();
+            options.background.is_none() && !options.declares_outputs() && !step.prepares_others();
         if !self.is_partial
             || !leaves_files
-            || !self.has_taken_back.borrow_mut().insert(step.number)
+            || !self.invalidated_dependents.borrow_mut().insert(step.number)
         {
             return Ok(());
         }
         let dependents = self.plan.dependents_of(step).into_iter().map(|other| other.key.clone());
-        self.journal.borrow_mut().take_back(dependents.collect(), Vec::new())
+        self.journal.borrow_mut().invalidate(dependents.collect(), Vec::new())
     }
 
-    /// Call this before a task runs again. A later step that has edited one of its outputs in place
-    /// must repeat that, even if the task makes the same file as before.
-    pub(super) fn take_back_editors(&self, last: &Success, inputs: &Inputs) -> io::Result<()> {
+    /// Invalidates the later tasks that have edited an output of `last` in place. They must repeat
+    /// the edit even if the task makes the same file as before. Call this before the task runs
+    /// again.
+    pub(super) fn invalidate_editors(&self, last: &Success, inputs: &Inputs) -> io::Result<()> {
         let Some(made) =
             last.outputs.as_ref().and_then(|outputs| self.items_of(&outputs.generated))
         else {
@@ -69,7 +72,7 @@ impl Schedule<'_> {
             .paths
             .iter()
             .filter(|path| changed_at(*path) > Some(last.ended.saturating_sub(CLOCK_TICK)));
-        let now = describe_files(touched, &self.digests, inputs.task.number)?;
+        let now = describe_files(touched, &self.digests, inputs.identity.number)?;
         let edited =
             now.iter().filter(|(path, digest)| made.get(*path).is_some_and(|old| old != *digest));
         let times: Vec<_> = edited
@@ -85,13 +88,14 @@ impl Schedule<'_> {
         let has_edited = |other: &Success| {
             times.iter().any(|time| (other.began - CLOCK_TICK..=other.ended).contains(time))
         };
-        // The last editor leaves its time on the file, and any step before it may have been one too.
+        // The file has the time of the last edit only, so any step before that edit may be an
+        // editor too.
         let last_edit =
             later.iter().filter(|other| has_edited(other)).map(|other| other.ended).max();
         let editors = later
             .iter()
             .filter(|other| Some(other.ended) <= last_edit && other.task.step != last.task.step);
         let tasks = editors.map(|other| other.task.id.clone()).collect();
-        journal.take_back(Vec::new(), tasks)
+        journal.invalidate(Vec::new(), tasks)
     }
 }

@@ -1,0 +1,300 @@
+//! The life of a task: waiting for a slot, resolving its expressions, and running its operation.
+
+use std::cell::Cell;
+use std::time::Instant;
+
+use playbook_format::context::Layer;
+use playbook_format::diagnostic::Diagnostic;
+use playbook_format::expression::Unresolved;
+use playbook_format::spec::{Grid, MAX_STEPS};
+use playbook_format::yaml::Entry;
+use playbook_protocol::{Cause, Failure, Fault, Value};
+use tokio::sync::SemaphorePermit;
+
+use super::Scheduler;
+use super::branch::{Branch, Finished, StepView};
+use super::reuse::Fingerprint;
+use crate::plan::{Fork, Operation, ResolvedTask, Role, Step, TaskResolver};
+use crate::store::{TaskIdentity, short_name};
+
+/// What the graph needs to know of a task, or of all tasks of a step, that has ended.
+pub struct Completion {
+    pub finished: Finished,
+    /// Whether the step's dependents may start.
+    pub passed: bool,
+    pub fork: Option<Fork>,
+    pub fingerprint: Fingerprint,
+}
+
+/// A task, which is one step for one item, while the scheduler works on it.
+pub struct Task<'a> {
+    pub branch: &'a Branch,
+    pub step: &'a Step,
+    /// The task's value for each axis of the step's matrix.
+    pub matrix_values: Vec<Entry>,
+    /// For each matrix value, how often its axis has had that value before.
+    pub repeats: Vec<usize>,
+    /// Whether the step's matrix has other tasks too.
+    pub has_siblings: bool,
+    pub began: Instant,
+    /// The task's fingerprint, which is set once the task has a key.
+    pub fingerprint: Cell<Option<Fingerprint>>,
+}
+
+/// How a task has ended.
+pub enum Ending {
+    /// The task's result and, if that result was reused, the reason.
+    Returned(Value, Option<&'static str>),
+    /// The task is ready in the background. Its record is written when it ends.
+    InBackground,
+    Skipped(String),
+    /// In a dry run: why the task would run.
+    Planned(String),
+    /// In a dry run: why the task may run.
+    Unsure(String),
+    Failed(Diagnostic, Option<Cause>),
+}
+
+impl From<Failure> for Ending {
+    fn from(failure: Failure) -> Self {
+        let cause = failure.cause.clone();
+        Self::Failed(failure.into(), cause)
+    }
+}
+
+impl From<Unresolved> for Ending {
+    fn from(unresolved: Unresolved) -> Self {
+        match unresolved {
+            // An error during the run fails the step. Only one found ahead of the run makes the
+            // playbook invalid.
+            Unresolved::Error(error) if error.fault == Some(Fault::Invalid) => {
+                Self::Failed(error.fault(Fault::Step), None)
+            }
+            Unresolved::Error(error) => Self::Failed(*error, None),
+            Unresolved::Skipped(id) => {
+                Self::Skipped(format!("it uses the result of `{id}`, which was skipped"))
+            }
+            Unresolved::Unknown | Unresolved::Need(_) => {
+                Self::Unsure("it depends on what is known only in the run".into())
+            }
+        }
+    }
+}
+
+impl<'a> Task<'a> {
+    /// The task for combination number `index` of `grid`.
+    pub fn new(branch: &'a Branch, step: &'a Step, grid: &Grid, index: usize) -> Self {
+        Self {
+            branch,
+            step,
+            matrix_values: grid.combination(index),
+            repeats: grid.repeats(index),
+            has_siblings: grid.len() > 1,
+            began: Instant::now(),
+            fingerprint: Cell::new(None),
+        }
+    }
+
+    /// The id that the journal knows the task by, which is the same in every run.
+    pub fn id(&self) -> String {
+        self.name_with(&self.step.key)
+    }
+
+    /// A short name for the task's item. It is empty outside a sweep.
+    pub fn item(&self) -> String {
+        if self.matrix_values.is_empty() && self.branch.parameters.is_empty() {
+            String::new()
+        } else {
+            self.name_with("")
+        }
+    }
+
+    pub fn identity(&self) -> TaskIdentity {
+        TaskIdentity {
+            id: self.id(),
+            step: self.step.key.clone(),
+            number: self.step.number,
+            item: self.item(),
+        }
+    }
+
+    fn name_with(&self, step: &str) -> String {
+        let values = self.branch.parameters.iter().chain(&self.matrix_values);
+        let parameters: Vec<_> =
+            values.map(|entry| (entry.name(), entry.value.spelled())).collect();
+        let repeats = [&self.branch.repeats[..], &self.repeats].concat();
+        if repeats.iter().any(|count| *count > 0) {
+            return short_name(&(step, parameters, repeats));
+        }
+        short_name(&(step, parameters))
+    }
+}
+
+impl<'s> Scheduler<'s> {
+    pub(super) async fn run_task(
+        &self,
+        branch: &Branch,
+        step: &Step,
+        grid: &Grid,
+        index: usize,
+    ) -> Completion {
+        let options = step.details();
+        // A task that holds the terminal runs alone.
+        let alone = options.interactive || step.action() == Some("sys_shell");
+        let (pool, width) = self.slots_for(step);
+        let slots = if options.background.is_some() {
+            0
+        } else if alone {
+            width
+        } else {
+            1
+        };
+        let slot = pool.acquire_many(slots.try_into().unwrap_or(u32::MAX)).await.ok();
+        if !self.may_start() {
+            return Completion {
+                finished: Finished::Skipped,
+                passed: false,
+                fork: None,
+                fingerprint: Fingerprint::default(),
+            };
+        }
+        Box::pin(self.execute(Task::new(branch, step, grid, index), slot)).await
+    }
+
+    /// The slot is held until the outcome is recorded, which may halt the run.
+    async fn execute(&self, task: Task<'_>, _slot: Option<SemaphorePermit<'_>>) -> Completion {
+        let resolved = match task.step.role {
+            Role::Recalled => return Box::pin(self.load_earlier_result(&task)).await,
+            Role::Skipped(flag) => {
+                task.fingerprint.set(Some(Box::pin(self.left_out_fingerprint(&task)).await));
+                Err(Ending::Skipped(format!("{flag} leaves it out")))
+            }
+            Role::Runs => self.resolve(&task, &task.branch.resources).await,
+        };
+        let mut resolved = match resolved {
+            Ok(resolved) => resolved,
+            Err(ending) => return self.end(&task, &self.describe(&task, None), None, ending),
+        };
+        let info = self.describe(&task, Some(&resolved));
+        let mut fork = None;
+        let ending = match &resolved.task {
+            _ if !resolved.is_known => Unresolved::Unknown.into(),
+            Some(Operation::Job(action)) => self.run_job(&task, &info, &resolved, action).await,
+            _ => {
+                self.events.task_start(&info);
+                let done = match resolved.task.take() {
+                    Some(Operation::Fork(planned)) => self
+                        .count_tasks(planned.grid.len() * (self.plan.finally - task.step.number))
+                        .map(|()| fork = Some(planned)),
+                    Some(Operation::Vars(path)) => self.load_state(&task, &path),
+                    Some(Operation::Log(logging)) if !self.options.dry => {
+                        Box::pin(self.change_log(&logging, &info)).await.map_err(Ending::from)
+                    }
+                    Some(Operation::Exit(code)) => {
+                        self.exit(code);
+                        Ok(())
+                    }
+                    _ => Ok(()),
+                };
+                done.err().unwrap_or(Ending::Returned(Value::Null, None))
+            }
+        };
+        Completion { fork, ..self.end(&task, &info, Some(&resolved), ending) }
+    }
+
+    pub(super) async fn resolve(
+        &self,
+        task: &Task<'_>,
+        resources: &[Entry],
+    ) -> Result<ResolvedTask, Ending> {
+        let describe = || self.describe(task, None);
+        let history =
+            StepView { scheduler: self, branch: task.branch, step: task.step, describe: &describe };
+        let task_resolver = self.resolver(task, resources, &history);
+        let resolved = self
+            .jobs
+            .unless_stopped(task_resolver.prepare())
+            .await
+            .ok_or_else(|| Failure::step("it was stopped"))?;
+        resolved?.ok_or_else(|| Ending::Skipped("its `when` does not hold".into()))
+    }
+
+    fn resolver<'o>(
+        &'o self,
+        task: &'o Task,
+        resources: &[Entry],
+        history: &'o StepView<'o, 's>,
+    ) -> TaskResolver<'o, StepView<'o, 's>> {
+        let layers = [Layer::own(&task.matrix_values)]
+            .into_iter()
+            .chain(task.branch.state_for(task.step))
+            .chain([Layer::own(resources)]);
+        TaskResolver {
+            plan: self.plan,
+            step: task.step,
+            layers: layers.collect(),
+            labels: [&task.branch.parameters[..], &task.matrix_values].concat(),
+            history,
+            unsettled: task.branch.unsettled.get(),
+            transforms: true,
+        }
+    }
+
+    /// Resolves a step's matrix. `Err` is how the step has ended without any task.
+    pub(super) async fn matrix(&self, branch: &Branch, step: &Step) -> Result<Grid, Completion> {
+        let task = Task::new(branch, step, &Grid::default(), 0);
+        let describe = || self.describe(&task, None);
+        let history = StepView { scheduler: self, branch, step, describe: &describe };
+        let ending =
+            match (step.role, self.resolver(&task, &branch.resources, &history).matrix().await) {
+                (Role::Skipped(flag), _) => Ending::Skipped(format!("{flag} leaves it out")),
+                (_, Ok(grid)) if grid.axes().iter().any(|axis| axis.value.has_templates()) => {
+                    Unresolved::Unknown.into()
+                }
+                (Role::Runs, Ok(grid)) if grid.len() == 0 => {
+                    self.end(
+                        &task,
+                        &describe(),
+                        None,
+                        Ending::Skipped("its matrix is empty".into()),
+                    );
+                    return Ok(grid);
+                }
+                (_, Ok(grid)) => match self.count_tasks(grid.len()) {
+                    Ok(()) => return Ok(grid),
+                    Err(ending) => ending,
+                },
+                (_, Err(unresolved)) => unresolved.into(),
+            };
+        Err(match step.role {
+            Role::Recalled => Completion {
+                finished: Finished::Absent,
+                passed: true,
+                fork: None,
+                fingerprint: Fingerprint::of_label("absent"),
+            },
+            _ => self.end(&task, &describe(), None, ending),
+        })
+    }
+
+    /// Resolves a step's matrix before the step is due. `None` if that is not possible yet.
+    pub(super) async fn grid_in_advance(&self, branch: &Branch, step: &Step) -> Option<Grid> {
+        let task = Task::new(branch, step, &Grid::default(), 0);
+        let describe = || self.describe(&task, None);
+        let history = StepView { scheduler: self, branch, step, describe: &describe };
+        let grid = self.resolver(&task, &[], &history).matrix().await.ok();
+        grid.filter(|grid| !grid.axes().iter().any(|axis| axis.value.has_templates()))
+    }
+
+    fn count_tasks(&self, tasks: usize) -> Result<(), Ending> {
+        self.tasks_planned.set(self.tasks_planned.get() + tasks);
+        // A task in a fork is counted for the fork, and again for its own matrix.
+        if self.tasks_planned.get() > 2 * MAX_STEPS {
+            return Err(Failure::invalid(format!(
+                "with its sweeps, the run is past the limit of {MAX_STEPS} steps"
+            ))
+            .into());
+        }
+        Ok(())
+    }
+}
