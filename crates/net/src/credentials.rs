@@ -1,5 +1,6 @@
 //! A registry's credentials, looked up in the Docker CLI's order: `DOCKER_AUTH_CONFIG`, the
-//! registry's helper, the general store, then the file itself. Those of `sys_login` come first.
+//! registry's helper, the general store, then the file itself. Credentials from `sys_login` come
+//! first.
 
 use std::process::Stdio;
 use std::time::Duration;
@@ -16,7 +17,7 @@ use tokio::io::AsyncWriteExt;
 use crate::docker_config::CliConfig;
 use crate::image_name::DOCKER_HUB;
 
-/// Long enough for someone to unlock a keychain.
+/// How long a credential helper may take, which is long enough for someone to unlock a keychain.
 const HELPER_TIMEOUT: Duration = Duration::from_mins(1);
 
 pub const DOCKER_HUB_SERVER: &str = "https://index.docker.io/v1/";
@@ -30,7 +31,8 @@ pub struct Credentials {
     pub identitytoken: Option<String>,
 }
 
-/// A public image needs none, so a broken helper must not stop the work.
+/// Like `find`, but only logs an error. A public image needs no credentials, so a broken helper
+/// must not stop the work.
 pub async fn find_or_warn(registry: &str, link: &JobLink) -> Option<Credentials> {
     find(registry, link.run()).await.unwrap_or_else(|error| {
         link.log(Level::Warn, format!("Going on without credentials for {registry}: {error:#}"));
@@ -47,7 +49,7 @@ pub async fn find(registry: &str, run: &RunContext) -> Result<Option<Credentials
     Ok(found.map(|found| Credentials { serveraddress: Some(server.into()), ..found }))
 }
 
-/// For the rest of this run, in memory alone.
+/// Keeps `login` for the rest of the run, in memory alone.
 pub fn remember(login: &Login, run: &RunContext) {
     run.add_login(server(&login.registry), login.clone());
 }
@@ -71,7 +73,7 @@ async fn configured(server: &str, run: &RunContext) -> Result<Option<Credentials
         None
     } else {
         let program = format!("docker-credential-{helper}");
-        let answer = tokio::time::timeout(HELPER_TIMEOUT, ask_helper(&program, server, run)).await;
+        let answer = tokio::time::timeout(HELPER_TIMEOUT, run_helper(&program, server, run)).await;
         answer
             .context("it gave no answer")
             .flatten()
@@ -80,14 +82,14 @@ async fn configured(server: &str, run: &RunContext) -> Result<Option<Credentials
     match from_helper {
         Some(found) => Ok(Some(found)),
         None => stored(&config, server)?
-            .map_or_else(|| stored(&CliConfig::oldest(run)?, server), |found| Ok(Some(found))),
+            .map_or_else(|| stored(&CliConfig::read_legacy(run)?, server), |found| Ok(Some(found))),
     }
 }
 
-async fn ask_helper(program: &str, server: &str, run: &RunContext) -> Result<Option<Credentials>> {
+async fn run_helper(program: &str, server: &str, run: &RunContext) -> Result<Option<Credentials>> {
     #[derive(Deserialize)]
     #[serde(rename_all = "PascalCase")]
-    struct Answer {
+    struct HelperResponse {
         username: String,
         secret: String,
     }
@@ -101,7 +103,7 @@ async fn ask_helper(program: &str, server: &str, run: &RunContext) -> Result<Opt
         .kill_on_drop(true)
         .spawn()?;
     if let Some(mut stdin) = helper.stdin.take() {
-        // A helper may answer without reading the question.
+        // A helper may answer without reading its input.
         let _ = stdin.write_all(server.as_bytes()).await;
     }
     // No error quotes the helper's output, which may hold a secret.
@@ -112,7 +114,7 @@ async fn ask_helper(program: &str, server: &str, run: &RunContext) -> Result<Opt
         }
         bail!("{}", output.status);
     }
-    let answer: Answer =
+    let answer: HelperResponse =
         serde_json::from_slice(&output.stdout).ok().context("its answer is not valid")?;
     Ok(match answer.username.as_str() {
         _ if answer.secret.is_empty() => None,
@@ -142,7 +144,7 @@ fn stored(config: &CliConfig, server: &str) -> Result<Option<Credentials>> {
     }
 }
 
-/// Older clients stored a URL where newer ones store the host.
+/// The host in `server`. Older clients stored a URL where newer clients store the host.
 fn host(server: &str) -> &str {
     let address = server.split_once("://").map_or(server, |(_, address)| address);
     address.split('/').next().unwrap_or(address)

@@ -1,4 +1,5 @@
-//! The Docker CLI's configuration, which says where the engine is and who may pull.
+//! The Docker CLI's configuration, which holds the engine's address and the registries'
+//! credentials.
 
 use std::collections::HashMap;
 use std::io;
@@ -10,6 +11,7 @@ use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+/// The parts of `config.json` that playbook reads.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct CliConfig {
@@ -17,7 +19,7 @@ pub struct CliConfig {
     pub cred_helpers: HashMap<String, String>,
     pub creds_store: String,
     pub current_context: String,
-    /// By an engine's address, or `default`.
+    /// The proxy settings, by an engine's address or `default`.
     proxies: HashMap<String, HashMap<String, String>>,
 }
 
@@ -36,7 +38,7 @@ impl CliConfig {
         Ok(read_json(Path::new("config.json"), run)?.unwrap_or_default())
     }
 
-    /// The logins that GitLab's CI, among others, hands out.
+    /// Reads `DOCKER_AUTH_CONFIG`, in which GitLab's CI, among others, provides logins.
     pub fn from_variable(run: &RunContext) -> Result<Self> {
         match run.var("DOCKER_AUTH_CONFIG") {
             Some(text) if !text.trim().is_empty() => serde_json::from_str(&text).map_err(|error| {
@@ -50,7 +52,7 @@ impl CliConfig {
         }
     }
 
-    /// The variables that lead to the proxies for that engine.
+    /// The names and values of the proxy variables for `engine`.
     pub fn proxy_variables(&self, engine: &str) -> Vec<(String, String)> {
         let proxies = self.proxies.get(engine).or(self.proxies.get("default"));
         let named = proxies
@@ -64,19 +66,23 @@ impl CliConfig {
         named.filter(|(_, value)| !value.is_empty()).flat_map(both_cases).collect()
     }
 
-    /// `~/.dockercfg`, which holds only logins. Like the CLI, we pass over it with `DOCKER_CONFIG`.
-    pub fn oldest(run: &RunContext) -> Result<Self> {
+    /// Reads `~/.dockercfg`, which holds only logins. As in the CLI, the file is skipped if
+    /// `DOCKER_CONFIG` is set.
+    pub fn read_legacy(run: &RunContext) -> Result<Self> {
         let home = folders::home(run).filter(|_| run.var_os("DOCKER_CONFIG").is_none());
         let auths = home.map(|home| read_json(&home.join(".dockercfg"), run)).transpose()?;
         Ok(Self { auths: auths.flatten().unwrap_or_default(), ..Self::default() })
     }
 }
 
+/// The folder of the Docker CLI's configuration.
 pub fn folder(run: &RunContext) -> Option<PathBuf> {
     let given = run.var_os("DOCKER_CONFIG").filter(|folder| !folder.is_empty());
     given.map(PathBuf::from).or_else(|| Some(folders::home(run)?.join(".docker")))
 }
 
+/// Parses `file`, which is relative to the configuration folder. Returns `None` if the file is
+/// missing, empty or forbidden to this user.
 pub fn read_json<T: DeserializeOwned>(file: &Path, run: &RunContext) -> Result<Option<T>> {
     let Some(folder) = folder(run) else { return Ok(None) };
     let path = folder.join(file);

@@ -12,22 +12,22 @@ pub struct Dockerfile {
 }
 
 impl Dockerfile {
-    /// In doubt, it does.
+    /// Whether the Dockerfile declares the build argument `argument`. In doubt, the result is true.
     pub fn declares(&self, argument: &str) -> bool {
-        let mut goes_on = false;
+        let mut is_continued = false;
         self.text
             .lines()
             .map(str::trim)
             .filter(|line| !line.is_empty() && !line.starts_with('#'))
             .any(|line| {
                 let words: Vec<_> = line.split([' ', '\t', '=', '"', '\'', '\\', '`']).collect();
-                let is_declaration = goes_on || words[0].eq_ignore_ascii_case("ARG");
-                goes_on = is_declaration && line.ends_with(['\\', '`']);
+                let is_declaration = is_continued || words[0].eq_ignore_ascii_case("ARG");
+                is_continued = is_declaration && line.ends_with(['\\', '`']);
                 is_declaration && words.contains(&argument)
             })
     }
 
-    /// `None` if it has no file.
+    /// The path of the Dockerfile of `build`. `None` for an inline Dockerfile or an import.
     pub fn path(build: &Build) -> Option<PathBuf> {
         let context = locate(".".as_ref(), build.context.as_deref().unwrap_or("."));
         let candidates = match &build.recipe {
@@ -38,7 +38,8 @@ impl Dockerfile {
         candidates.iter().find(|path| path.exists()).or(candidates.first()).cloned()
     }
 
-    /// `path` is the one to use, if it has a file. An import counts as a build on `scratch`.
+    /// Reads the Dockerfile of `build`, from `path` if the build has a file. An import counts as a
+    /// build on `scratch`.
     pub fn read(build: &Build, path: Option<&Path>) -> Result<Self, Failure> {
         let text = match (&build.recipe, path) {
             (BuildSource::Inline(text), _) => text.clone(),
@@ -55,13 +56,14 @@ impl Dockerfile {
         Ok(Self { text })
     }
 
-    /// The images of `build`, as far as they can be told ahead of it.
+    /// The images that `build` uses, as far as they are known before the build starts.
     pub fn bases(build: &Build) -> Vec<String> {
         let dockerfile = Self::read(build, Self::path(build).as_deref());
         dockerfile.map(|dockerfile| Vec::from_iter(dockerfile.images(build))).unwrap_or_default()
     }
 
-    /// All that it runs or copies from. A name that cannot be worked out keeps its `$`.
+    /// Every image that the build runs or copies from. A name that cannot be expanded keeps its
+    /// `$`.
     pub fn images(&self, build: &Build) -> BTreeSet<String> {
         let given: HashMap<_, _> = build.args.iter().cloned().collect();
         let frontends = self
@@ -70,15 +72,16 @@ impl Dockerfile {
             .chain(given.get("BUILDKIT_SYNTAX").map(String::as_str));
         let mut images: BTreeSet<_> =
             frontends.filter_map(|text| text.split_whitespace().next()).map(Into::into).collect();
-        // Older builders know no here-documents, so neither reading may hide an image.
-        for has_documents in [false, true] {
-            let mut reading = Reading {
+        // Older builders know no here-documents, so the file is parsed both ways, and neither way
+        // can hide an image.
+        for has_heredocs in [false, true] {
+            let mut scanner = ImageScanner {
                 given: &given,
                 arguments: HashMap::new(),
                 stages: Vec::new(),
                 images: &mut images,
             };
-            self.instructions(has_documents).iter().for_each(|line| reading.take(line));
+            self.instructions(has_heredocs).iter().for_each(|line| scanner.scan(line));
         }
         images
     }
@@ -102,10 +105,11 @@ impl Dockerfile {
             .or(as_json)
     }
 
-    /// Each on one line.
-    fn instructions(&self, has_documents: bool) -> Vec<String> {
+    /// The instructions, each joined into one line.
+    fn instructions(&self, has_heredocs: bool) -> Vec<String> {
         let escape = if self.directive("escape") == Some("`") { '`' } else { '\\' };
-        let (mut instructions, mut current) = (Vec::new(), String::new());
+        let mut instructions = Vec::new();
+        let mut current = String::new();
         let mut lines = self.text.trim_start_matches('\u{FEFF}').lines();
         while let Some(line) = lines.next() {
             if line.trim().is_empty() || line.trim_start().starts_with('#') {
@@ -116,7 +120,7 @@ impl Dockerfile {
                 continue;
             }
             current += line;
-            let words = current.split_whitespace().filter(|_| has_documents);
+            let words = current.split_whitespace().filter(|_| has_heredocs);
             for end in words
                 .filter_map(|word| word.trim_start_matches(char::is_numeric).strip_prefix("<<"))
             {
@@ -134,23 +138,25 @@ impl Dockerfile {
     }
 }
 
-struct Reading<'a> {
+/// Collects the images that a Dockerfile's instructions name.
+struct ImageScanner<'a> {
+    /// The build arguments that the step gives.
     given: &'a HashMap<String, String>,
-    /// Those before the first stage, which alone count for `FROM`.
+    /// The arguments declared before the first stage, which alone count for `FROM`.
     arguments: HashMap<String, String>,
-    /// Their names in lower case, or nothing.
+    /// The name of each stage in lower case. An unnamed stage has an empty name.
     stages: Vec<String>,
     images: &'a mut BTreeSet<String>,
 }
 
-impl Reading<'_> {
-    fn take(&mut self, line: &str) {
+impl ImageScanner<'_> {
+    fn scan(&mut self, line: &str) {
         let words: Vec<_> = line.split_whitespace().collect();
         let Some((instruction, rest)) = words.split_first() else { return };
         let (flags, rest) =
             rest.split_at(rest.iter().take_while(|word| word.starts_with("--")).count());
         match (instruction.to_uppercase().as_str(), rest) {
-            ("ONBUILD", _) => self.take(&words[1..].join(" ")),
+            ("ONBUILD", _) => self.scan(&words[1..].join(" ")),
             ("ARG", _) if self.stages.is_empty() => {
                 for word in shlex::split(&rest.join(" ")).unwrap_or_default() {
                     let (name, default) = word
@@ -191,7 +197,7 @@ impl Reading<'_> {
         }
     }
 
-    /// `$NAME`, `${NAME}`, `${NAME:-DEFAULT}` and `${NAME:+OTHER}`.
+    /// Expands `$NAME`, `${NAME}`, `${NAME:-DEFAULT}` and `${NAME:+OTHER}`.
     fn expand(&self, text: &str) -> String {
         let Some((before, after)) = text.split_once('$') else { return text.into() };
         let is_name = |c: char| c.is_alphanumeric() || c == '_';
@@ -233,7 +239,7 @@ mod tests {
                 "ARG A=a GIVEN=no\nARG B=\"${A}b\"\nFROM $B:${GIVEN}${NONE:-1}\nARG A=late\nFROM $A",
                 "a ab:g1",
             ),
-            // One that no `ARG` declares is empty, even if it is given.
+            // An argument that no `ARG` declares is empty, even if the build gives it a value.
             ("FROM ${GIVEN}a${TARGETARCH}\nFROM b${A#c}", "a${TARGETARCH} b${A#c}"),
             (
                 "# syntax = a/b:1\n# escape=`\nFR`\n# comment\nOM `\n c\r\nRUN \\\nFROM d",

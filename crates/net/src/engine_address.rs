@@ -2,13 +2,14 @@
 
 use hyper::Uri;
 
-/// A socket's path may hold a `?` of its own.
+/// Removes the `?` options from a TCP address. Other addresses stay whole, since a socket's path
+/// may hold a `?` of its own.
 pub fn without_options(address: &str) -> &str {
     let is_tcp = ["https://", "tcp://"].iter().any(|scheme| address.starts_with(scheme));
     address.split_once('?').filter(|_| is_tcp).map_or(address, |(engine, _)| engine)
 }
 
-/// The `[USER@]HOST` that an engine's address logs in to, if it is one of SSH.
+/// The `[USER@]HOST` that an `ssh://` address logs in to. `None` for any other address.
 pub fn ssh_login(url: &str) -> Option<String> {
     let uri = url.parse::<Uri>().ok().filter(|uri| uri.scheme_str() == Some("ssh"))?;
     let authority = uri.authority()?;

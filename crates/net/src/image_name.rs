@@ -2,11 +2,12 @@
 
 pub const DOCKER_HUB: &str = "docker.io";
 
+/// An image's name, split into its parts.
 #[derive(Debug, PartialEq)]
 pub struct Reference<'a> {
     pub registry: &'a str,
     pub repository: &'a str,
-    /// A tag or a digest. Never empty, since the engine would then pull every tag.
+    /// A tag or a digest. The version is never empty, since the engine would then pull every tag.
     pub version: &'a str,
 }
 
@@ -37,7 +38,7 @@ impl<'a> Reference<'a> {
     }
 }
 
-/// In full, so that two spellings of one name are equal.
+/// Writes the name in full, so that two spellings of one name are equal.
 impl std::fmt::Display for Reference<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}/{}:{}", self.registry, self.path(), self.version)
@@ -49,7 +50,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn ports_tags_and_digests() {
+    fn a_name_splits_into_registry_repository_and_version() {
         for (image, registry, repository, version) in [
             ("ubuntu", DOCKER_HUB, "ubuntu", "latest"),
             ("team/app:3.10", DOCKER_HUB, "team/app", "3.10"),

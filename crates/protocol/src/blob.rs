@@ -1,3 +1,5 @@
+//! Digests, and large values that cross each channel only once.
+
 use std::collections::{HashMap, HashSet};
 use std::{fmt, io};
 
@@ -5,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-/// A SHA-256 hash. It prints as hexadecimal digits.
+/// A SHA-256 hash, which displays as hexadecimal digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Digest(pub [u8; 32]);
 
@@ -45,7 +47,7 @@ impl Blob {
 pub struct SentBlobs(HashSet<Digest>);
 
 impl SentBlobs {
-    /// Those of `blobs` that must be sent now. They count as sent from here on.
+    /// Returns the blobs that the other end lacks, and records them as sent.
     pub fn missing<'a>(&mut self, blobs: impl Iterator<Item = &'a mut Blob>) -> Vec<Blob> {
         blobs.filter(|blob| self.0.insert(blob.digest)).map(|blob| blob.clone()).collect()
     }
@@ -60,7 +62,7 @@ impl KnownBlobs {
         self.0.insert(digest, bytes);
     }
 
-    /// Gives the blobs of a decoded message their bytes back.
+    /// Restores the bytes of the blobs in a decoded message.
     pub fn fill<'a>(&self, blobs: impl Iterator<Item = &'a mut Blob>) -> io::Result<()> {
         for blob in blobs {
             let never_sent = || io::Error::other(format!("blob {} was never sent", blob.digest));
@@ -76,9 +78,10 @@ mod tests {
     use crate::frame;
 
     #[test]
-    fn bytes_cross_a_channel_once() {
+    fn the_bytes_of_a_blob_cross_a_channel_once() {
         let mut blobs = [Blob::new(Bytes::from(vec![7; 10_000]))];
-        let (mut sent, mut known) = (SentBlobs::default(), KnownBlobs::default());
+        let mut sent = SentBlobs::default();
+        let mut known = KnownBlobs::default();
         let message = frame::to_bytes(&blobs).unwrap();
         assert_eq!(message.len(), 32);
 

@@ -1,39 +1,44 @@
+//! The settings of a container and of its services.
+
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// A container as the playbook asks for it. Its paths, user and variables are resolved by the
-/// agent on the machine that starts it.
+/// A container as the playbook asks for it. The agent on the machine that starts the container
+/// resolves its paths, user and variables.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[allow(clippy::struct_excessive_bools, reason = "each is a key of the format")]
 pub struct Container {
     pub image: String,
     pub pull: Pull,
     pub platform: Option<String>,
-    /// An engine's address.
+    /// The engine's address. `None` selects the default engine.
     pub host: Option<String>,
-    /// Another build of playbook, to run in images that are of its architecture.
+    /// Another build of playbook, for images of that build's architecture.
     pub agent_binary: Option<PathBuf>,
     pub name: Option<String>,
     pub workspace: Option<Workspace>,
     /// Folders of whitelisted code, which the step must be able to read.
     pub code: Vec<PathBuf>,
-    /// The files of secrets, which it must not find in the working directory or beside its code.
+    /// The files that hold secrets, which the step must not find in the working directory or beside
+    /// its code.
     pub withheld: Vec<PathBuf>,
-    /// Whether a job of Slurm's starts it. It then gets the GPUs of that job, and no others.
+    /// Whether a Slurm job starts the container. The container then gets that job's GPUs and no
+    /// others.
     pub is_in_job: bool,
     pub volumes: Vec<Volume>,
-    /// Other containers or services, and whether their mounts may stay writable.
+    /// Pairs of a container's or service's name, and whether its mounts may stay writable.
     pub volumes_from: Vec<(String, bool)>,
-    /// Other containers, each with the host name that it has in this one.
+    /// Pairs of another container's name and the host name that it has in this container.
     pub links: Vec<(String, String)>,
     pub caches: Vec<Cache>,
-    /// Where the caches are kept, if not in the usual place.
+    /// The folder that holds the caches, if not the default one.
     pub cache_folder: Option<String>,
     pub devices: Vec<Device>,
-    /// A variable with no value takes the one it has on that machine.
+    /// Names and values. A variable without a value inherits it from the machine that starts the
+    /// container.
     pub environment: Vec<(String, Option<String>)>,
     pub user: User,
     pub network: Network,
@@ -42,54 +47,55 @@ pub struct Container {
     pub runtime: Option<String>,
     pub gui: bool,
     pub ssh_agent: bool,
-    /// Those of an SSH agent of its own.
+    /// The keys to load into an SSH agent that serves this container alone.
     pub ssh_keys: Vec<SshKey>,
     pub engine_socket: Option<EngineSocket>,
     pub keep_entrypoint: bool,
-    /// A program to be process 1, beside the agent.
+    /// A program and its arguments, to run as process 1 beside the agent.
     pub init: Vec<String>,
-    /// `hardened: false`.
+    /// Whether the playbook sets `hardened: false`.
     pub is_lenient: bool,
     pub reuse: bool,
     pub services: Vec<Service>,
     pub options: DockerOptions,
 }
 
-/// What goes to the engine as it was written.
+/// The options that are passed to the engine as they were written.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[allow(clippy::struct_excessive_bools, reason = "each is a key of its own")]
 pub struct DockerOptions {
     pub hostname: Option<String>,
     pub dns: Vec<String>,
     pub dns_search: Vec<String>,
-    /// As `NAME:ADDRESS`.
+    /// Extra host entries, each as `NAME:ADDRESS`.
     pub extra_hosts: Vec<String>,
     pub labels: Vec<(String, String)>,
-    /// In upper case, without `CAP_`.
+    /// The capabilities to add, in upper case and without `CAP_`.
     pub cap_add: Vec<String>,
     pub privileged: bool,
     pub security_opt: Vec<String>,
     pub read_only: bool,
     pub ipc: Option<String>,
-    /// Targets, with their mount options.
+    /// Pairs of a target and its mount options.
     pub tmpfs: Vec<(String, String)>,
-    /// Names, with their soft and hard limits.
+    /// Each limit's name, soft value and hard value.
     pub ulimits: Vec<(String, i64, i64)>,
     pub memory: Option<u64>,
     pub shm_size: Option<u64>,
     pub nano_cpus: Option<u64>,
     pub cpu_shares: Option<u32>,
-    /// Memory and swap together, or -1 for no limit.
+    /// The limit on memory and swap together, or -1 for no limit.
     pub memory_swap: Option<i64>,
     pub cap_drop: Vec<String>,
     pub cgroup: Option<String>,
     pub cgroup_parent: Option<String>,
     pub domainname: Option<String>,
-    /// The rest are only for someone else's program.
+    /// This option and those below apply only to a container that runs its own program, not an
+    /// agent.
     pub entrypoint: Option<Vec<String>>,
     pub workdir: Option<String>,
     pub aliases: Vec<String>,
-    /// As `PORT/PROTOCOL`.
+    /// The exposed ports, each as `PORT/PROTOCOL`.
     pub expose: Vec<String>,
     pub publish_all: bool,
     pub tty: bool,
@@ -113,11 +119,13 @@ pub enum KeySource {
 /// The engine's own socket, for a container that starts others.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct EngineSocket {
+    /// The socket's path in the container.
     pub at: String,
-    /// Names or labels of the containers that it may leave behind.
+    /// Names or labels of the containers that the step may leave behind, which are then removed.
     pub remove: Vec<String>,
 }
 
+/// When to pull an image.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Pull {
     #[default]
@@ -126,33 +134,35 @@ pub enum Pull {
     Never,
 }
 
+/// The user that a container's processes run as.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum User {
     #[default]
     Caller,
-    /// The caller, who is also created in the container.
+    /// The caller, for whom an account is also created in the container.
     Dynamic,
     Root,
-    /// The image's own.
+    /// The user that the image names.
     Image,
-    /// As Docker takes it: `USER[:GROUP]`.
+    /// A user in Docker's form, `USER[:GROUP]`.
     Named(String),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Network {
-    /// The host's, unless there are ports or services.
+    /// The host's network, unless the container has ports or services.
     #[default]
     Usual,
     Private,
-    /// As Docker takes it: `host`, `none`, `container:NAME` or a network's name.
+    /// A network in Docker's form: `host`, `none`, `container:NAME` or a network's name.
     Named(String),
 }
 
+/// The GPUs that a container asks for.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Gpus {
     All,
-    /// That many are lent.
+    /// The number of GPUs to reserve.
     Count(u32),
     Ids(Vec<String>),
 }
@@ -161,11 +171,13 @@ pub enum Gpus {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Workspace {
     pub writable: bool,
+    /// The workspace's path in the container, if not the default.
     pub at: Option<String>,
-    /// Folders inside it that are writable even if the rest is not.
+    /// The folders of the workspace that are writable even if the rest is not.
     pub writable_folders: Vec<String>,
-    /// Whether the step gets a private snapshot, without what these patterns exclude.
+    /// Whether the step gets a private copy of the working directory.
     pub is_copy: bool,
+    /// The patterns of the files to leave out of the copy.
     pub ignore: Vec<String>,
 }
 
@@ -173,7 +185,7 @@ pub struct Workspace {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Cache {
     pub target: String,
-    /// Prefixes to look for, in order. It is saved under the first.
+    /// The key prefixes to look for, in order. The cache is saved under the first.
     pub keys: Vec<String>,
 }
 
@@ -182,7 +194,7 @@ pub struct Volume {
     pub source: VolumeSource,
     pub target: String,
     pub writable: bool,
-    /// Whether it is left out if its source is missing.
+    /// Whether the volume is left out if its source is missing.
     pub is_optional: bool,
     /// Docker's other options, such as `z`.
     pub options: Vec<String>,
@@ -190,9 +202,9 @@ pub struct Volume {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum VolumeSource {
-    /// As written: absolute, or starting with `.` or `~`.
+    /// A path as written: absolute, or starting with `.` or `~`.
     Path(String),
-    /// Empty for one that the engine names.
+    /// A volume's name. The name is empty for an anonymous volume.
     Named(String),
 }
 
@@ -201,7 +213,7 @@ pub enum Device {
     Path {
         source: String,
         target: String,
-        /// Of the letters `rwm`.
+        /// The permissions, made of the letters `rwm`.
         access: String,
     },
     /// A name of the Container Device Interface, such as `vendor.com/class=name`.
@@ -211,13 +223,13 @@ pub enum Device {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Port {
     pub address: Option<IpAddr>,
-    /// `None` lets the engine pick one.
+    /// The port on the host. `None` lets the engine pick a port.
     pub host: Option<u16>,
     pub container: u16,
     pub protocol: String,
 }
 
-/// Someone else's program, which runs beside a step.
+/// A container that runs its own program, not an agent, usually beside a step.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Service {
     pub name: String,
@@ -226,7 +238,7 @@ pub struct Service {
     pub ready: Option<Ready>,
 }
 
-/// How to tell that something has started. All that is given must hold.
+/// The readiness check of a service or a background step. Every given condition must pass.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Ready {
     pub ports: Vec<u16>,
@@ -236,24 +248,26 @@ pub struct Ready {
 }
 
 impl Device {
-    /// `name` is a CDI device's, such as `amd.com/gpu=0`.
+    /// Whether `name`, a CDI name such as `amd.com/gpu=0`, is that of a GPU.
     pub fn names_a_gpu(name: &str) -> bool {
         name.contains("/gpu=")
     }
 }
 
 impl Container {
-    /// Its services' containers, and then itself.
+    /// Yields the containers of the services, and then this container.
     pub fn with_services(&self) -> impl Iterator<Item = &Self> {
         self.services.iter().map(|service| &service.container).chain([self])
     }
 
-    /// Whether a process in it may get more rights than the step starts with, as through `sudo`.
+    /// Whether a process in the container may get more rights than the step starts with, as through
+    /// `sudo`.
     pub fn can_gain_rights(&self) -> bool {
         self.is_lenient || self.options.privileged || !self.options.cap_add.is_empty()
     }
 
-    /// Whether it asks for all GPUs or for certain ones, and not for a number of them.
+    /// Whether the container asks for all GPUs or for specific GPUs, rather than for a number of
+    /// them.
     pub fn takes_gpus_by_name(&self) -> bool {
         match self.gpus {
             Some(Gpus::Count(_)) => false,
@@ -262,7 +276,7 @@ impl Container {
         }
     }
 
-    /// How many cards it is to be lent.
+    /// The number of GPUs to reserve for the container.
     pub fn gpu_count(&self) -> u32 {
         if let Some(Gpus::Count(count)) = self.gpus { count } else { 0 }
     }

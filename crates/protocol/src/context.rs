@@ -1,3 +1,5 @@
+//! A step's context as it is sent to an agent.
+
 use std::borrow::Cow;
 use std::io;
 
@@ -5,17 +7,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Blob, Entries, frame};
 
-/// A step's context as layers, lowest first. A higher layer replaces a key's value whole, and
-/// the key keeps its place.
+/// A step's context as layers, lowest first. A higher layer overrides a key's whole value, and the
+/// key keeps its position.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Context {
     pub layers: Vec<Layer>,
 }
 
+/// One source of a context's data.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Layer {
     /// Encoded `Entries` that many steps have in common.
     Shared(Blob),
+    /// Entries that are sent with the job itself.
     Own(Entries),
 }
 

@@ -1,4 +1,5 @@
-//! Work on images and deployed containers. An agent does it on an engine, and runs no code for it.
+//! Work on images and deployed containers. An agent does this work through an engine, and runs no
+//! step's code.
 
 use std::time::Duration;
 
@@ -6,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Container, Pull, Service};
 
+/// A built-in action that works on an engine or a registry.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Delivery {
     Build(Box<Build>),
@@ -18,19 +20,20 @@ pub enum Delivery {
     Login(Login),
 }
 
+/// Builds an image.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[allow(clippy::struct_excessive_bools, reason = "each is a key of the format")]
 pub struct Build {
-    /// An engine's address.
+    /// The engine's address. `None` selects the default engine.
     pub host: Option<String>,
     pub image: Option<String>,
     pub recipe: BuildSource,
-    /// `None` for an empty one.
+    /// The folder of the build context. `None` stands for an empty context.
     pub context: Option<String>,
-    /// Globs, each with its place in the context.
+    /// Pairs of a glob and the path in the context that its matches are copied to.
     pub inject: Vec<(String, String)>,
     pub args: Vec<(String, String)>,
-    /// The names of those that hold a secret.
+    /// The names of the `args` that hold a secret.
     pub secret_args: Vec<String>,
     pub target: Option<String>,
     pub labels: Vec<(String, String)>,
@@ -41,19 +44,21 @@ pub struct Build {
     pub cache_from: Vec<String>,
     pub no_cache: bool,
     pub network: Option<String>,
-    /// As `NAME:ADDRESS`.
+    /// Extra host entries, each as `NAME:ADDRESS`.
     pub extra_hosts: Vec<String>,
-    /// Limits of its `RUN` lines, by the names that the engine has for them.
+    /// The resource limits of `RUN` instructions, as pairs of the engine's name for a limit and its
+    /// value.
     pub limits: Vec<(String, String)>,
     pub squash: bool,
-    /// Paths in the image, each with where it goes here.
+    /// Pairs of a path in the image and the local path to extract it to.
     pub extract: Vec<(String, String)>,
-    /// Whether the step's `sources` tell when its context has changed.
+    /// Whether the step's `sources` decide when the build context has changed.
     pub has_sources: bool,
-    /// The files of secrets, which are left out of the context.
+    /// The files that hold secrets, which are left out of the context.
     pub withheld: Vec<std::path::PathBuf>,
 }
 
+/// What an image is built from.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub enum BuildSource {
     /// The context's Dockerfile.
@@ -61,30 +66,33 @@ pub enum BuildSource {
     Usual,
     File(String),
     Inline(String),
-    /// A tar file.
+    /// A tar file to import as the image's file system.
     Import(String),
 }
 
+/// Pushes images to registries.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Push {
     pub host: Option<String>,
     pub images: Vec<String>,
-    /// Whether they are published as an index, with one image for each platform.
+    /// Whether the images are published as an index, with one image for each platform.
     pub as_index: bool,
     pub to: Vec<String>,
 }
 
+/// Removes images from an engine.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Removal {
     pub host: Option<String>,
-    /// A `*` may stand in a tag.
+    /// The names of the images. A tag may contain `*`.
     pub images: Vec<String>,
-    /// As `K=V`: images with no name that have it go too.
+    /// A label, as `KEY=VALUE`. Unnamed images with this label are removed too.
     pub label: Option<String>,
     /// How many of the newest images stay.
     pub keep: usize,
 }
 
+/// Gives an image more names.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Tag {
     pub host: Option<String>,
@@ -93,7 +101,7 @@ pub struct Tag {
     pub to: Vec<String>,
 }
 
-/// Makes an image of a container that is no step's.
+/// Saves a container that belongs to no step as an image.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ContainerCommit {
     pub host: Option<String>,
@@ -101,13 +109,14 @@ pub struct ContainerCommit {
     pub image: String,
 }
 
-/// Someone else's program, run to its end.
+/// Runs a container's own program until it exits.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct OneOff {
     pub host: Option<String>,
     pub service: Service,
 }
 
+/// The credentials for a registry, as `sys_login` gives them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Login {
     pub registry: String,
@@ -115,40 +124,44 @@ pub struct Login {
     pub password: String,
 }
 
+/// Deploys containers that outlast the run.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Deploy {
-    /// `None` stands for the usual engine.
+    /// The addresses of the engines. `None` stands for the default engine.
     pub hosts: Vec<Option<String>>,
-    /// On each engine, all of them are deployed or none is.
+    /// The containers to deploy. On each engine, either all members are deployed or none is.
     pub members: Vec<DeployMember>,
 }
 
+/// One container of a [`Deploy`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DeployMember {
     pub name: String,
     pub state: DeployState,
     pub service: Option<Service>,
     pub lasting: DeployOptions,
-    /// How long it must keep running once it is ready.
+    /// How long the container must keep running once it is ready.
     pub settle: Duration,
-    /// Whether it may also end, with exit code 0.
+    /// Whether the container may also exit, with code 0.
     pub may_exit: bool,
-    /// A glob for the names of containers from elsewhere, which count as its previous version.
+    /// A glob for the names of containers that something else created, which count as this member's
+    /// previous version.
     pub replaces: Option<String>,
 }
 
+/// The state that a deployed container is to reach.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum DeployState {
     Running,
-    /// A container that is there is left as it is.
+    /// An existing container is left unchanged.
     Present,
     Absent,
 }
 
-/// What only a container that outlasts the run has.
+/// The options that only a deployed container has, since it outlasts the run.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct DeployOptions {
-    /// As Docker takes it: a policy, and for `on-failure` perhaps a number of tries.
+    /// Docker's restart policy, and for `on-failure` the optional limit on restarts.
     pub restart: (String, Option<u32>),
     pub stop_timeout: Option<Duration>,
     pub log_driver: Option<String>,
@@ -167,7 +180,7 @@ impl Delivery {
         services.into_iter().map(|service| &mut service.container).collect()
     }
 
-    /// The addresses of the engines that it works on. `None` is the usual one.
+    /// The addresses of the engines that the action works on. `None` is the default engine.
     pub fn hosts(&self) -> Vec<Option<&str>> {
         let host = match self {
             Self::Deploy(deploy) => return deploy.hosts.iter().map(Option::as_deref).collect(),
@@ -176,7 +189,7 @@ impl Delivery {
             Self::Push(push) => &push.host,
             Self::Remove(removal) => &removal.host,
             Self::Run(one_off) => &one_off.host,
-            Self::Save(saving) => &saving.host,
+            Self::Save(commit) => &commit.host,
             Self::Tag(tag) => &tag.host,
         };
         vec![host.as_deref()]

@@ -1,3 +1,5 @@
+//! The events that an agent reports about a job.
+
 use std::path::PathBuf;
 
 use bytes::Bytes;
@@ -12,24 +14,24 @@ pub enum JobEvent {
     Progress(Progress),
     /// The job waits for an `Input::Verdict`.
     Review(Box<MountReview>),
-    /// Its container and interpreter are ready, and the step's own code starts now.
+    /// The job's container and interpreter are ready, and the step's own code starts.
     Started,
     /// The step's own code has ended, and its `timeout` with it.
     Ended,
     Artifact(Piece),
-    /// Where it is, or why it waits.
+    /// Text for the user on where the job is, or why it waits.
     Situation(String),
-    /// The agent is still there. It is of no job.
+    /// A keep-alive message from the agent. The event belongs to no job.
     Pulse,
     /// A background step has passed its `ready`.
     Ready,
-    /// The ids of its image and its services'.
+    /// The ids of the images of the job's container and its services.
     Images(String),
     /// What the step's code has been seen to read and load.
     Used(Box<Usage>),
     /// The step is ready for one `Input::Stdin`.
     WantsInput,
-    /// May still follow `Done`, from a process that the step left running.
+    /// Output, which may still follow `Done` if the step left a process running.
     Output(Stream, Bytes),
     Done(Outcome),
 }
@@ -48,18 +50,20 @@ pub enum Stream {
     Stderr,
 }
 
+/// What a step's code has read, loaded and started, which reuse compares later.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Usage {
-    /// The keys of the context that it has read, absent ones too. `None` stands for all of them.
+    /// The context keys that the step has read, absent keys too. `None` stands for all keys.
     pub keys: Option<Vec<String>>,
-    /// The variables that the project's own Python code has read. `None` stands for all of them.
+    /// The variables that the project's own Python code has read. `None` stands for all variables.
     pub variables: Option<Vec<String>>,
-    /// The commands that it has started, each as a line for a shell.
+    /// The commands that the step has started, each as a line for a shell.
     pub commands: Vec<String>,
     pub modules: Vec<Module>,
-    /// The distributions that it has loaded, each as its `site-packages` folder and then its name.
+    /// The distributions that the step has loaded, each as its `site-packages` folder and then its
+    /// name.
     pub packages: Vec<PathBuf>,
-    /// Whether other Python processes have run its code, and may have loaded more.
+    /// Whether other Python processes have run the step's code, and may have loaded more modules.
     pub has_children: bool,
 }
 
@@ -68,13 +72,14 @@ pub struct Usage {
 pub struct Module {
     /// The absolute path where the step has run.
     pub path: PathBuf,
-    /// The index of the function's root that holds the file, if one does, and the path from there.
+    /// The index of the function's root that holds the file, and the file's path below that root.
+    /// `None` if no root holds the file.
     pub within: Option<(usize, PathBuf)>,
     /// The digest of the source at the moment it was loaded. A compiled module has none.
     pub digest: Option<Digest>,
 }
 
-/// How far a transfer has come, in bytes. The job's next event of another kind ends it.
+/// The progress of a transfer, in bytes. The job's next event of another kind ends the transfer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Progress {
     pub label: String,

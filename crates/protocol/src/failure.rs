@@ -1,3 +1,5 @@
+//! The error of a job, in a form that can be sent between processes.
+
 use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
@@ -7,19 +9,19 @@ use serde::{Deserialize, Serialize};
 pub struct Failure {
     pub fault: Fault,
     pub message: String,
-    /// What to do about it.
+    /// Advice for the user on how to fix the error.
     pub hints: Vec<String>,
     pub cause: Option<Cause>,
 }
 
-/// What the driver may act on, beside telling the user.
+/// A kind of failure that the driver may act on, beside reporting it to the user.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Cause {
     /// The step's process ended with this code.
     Exit(u8),
     /// This interpreter cannot load the built-in Python runner. The step has not begun.
     OldPython(String),
-    /// An image is not there, and was not to be had.
+    /// An image is missing and could not be pulled.
     NoImage,
     /// Another container has the name that a new one was to get.
     NameTaken,
@@ -27,7 +29,8 @@ pub enum Cause {
     NotRunning,
 }
 
-/// Whose fault an error is, which decides the exit code. Of several, the first listed counts.
+/// The category of an error, which decides the exit code. Of several faults, the one listed first
+/// here wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Fault {
     Usage,

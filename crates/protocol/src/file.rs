@@ -1,3 +1,5 @@
+//! The changes that the built-in file actions make.
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Blob, Digest};
@@ -7,17 +9,18 @@ use crate::{Blob, Digest};
 pub struct FileEdit {
     pub path: String,
     pub change: Change,
-    /// Whether it writes a secret, so that a new file is for its owner alone.
+    /// Whether the edit writes a secret, so that a new file is readable by its owner alone.
     pub is_secret: bool,
 }
 
+/// The kind of a [`FileEdit`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Change {
     Write {
         contents: Contents,
         sha256: Option<Digest>,
         mode: Option<u32>,
-        /// As `USER[:GROUP]`.
+        /// The file's owner, as `USER[:GROUP]`.
         owner: Option<String>,
     },
     Replace {
@@ -28,18 +31,21 @@ pub enum Change {
         /// Whether the step succeeds even if nothing matches.
         optional: bool,
     },
-    /// A mapping as YAML, which keeps the spelling of its scalars.
+    /// Merges a mapping into the file. The mapping is YAML text, which keeps the spelling of its
+    /// scalars.
     Merge(String),
 }
 
+/// Where the contents of a written file come from.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Contents {
     Text(String),
     Path(String),
-    /// With trusted certificates, for a place that may have none.
+    /// A URL, and the trusted certificates for a machine or container that may have none.
     Url(String, Option<Blob>),
 }
 
+/// Which matches a `Change::Replace` replaces.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Occurrences {
     First,
@@ -48,7 +54,7 @@ pub enum Occurrences {
 }
 
 impl FileEdit {
-    /// The file that it copies, if it does.
+    /// The path of the file that the edit copies, if any.
     pub fn copied(&self) -> Option<&str> {
         if let Change::Write { contents: Contents::Path(path), .. } = &self.change {
             Some(path)

@@ -1,3 +1,5 @@
+//! The settings of the built-in HTTP server.
+
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
@@ -6,10 +8,11 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct HttpServer {
     pub address: SocketAddr,
-    /// As `USER:PASSWORD`.
+    /// The credentials that a client must send, as `USER:PASSWORD`.
     pub login: Option<String>,
-    /// Whether it answers every user. Otherwise only its own user, unless there is a `login`.
+    /// Whether the server answers every user. Otherwise the server answers only its own user,
+    /// unless there is a `login`.
     pub is_public: bool,
-    /// Paths, each with its text.
+    /// Pairs of a URL path and the text to serve there.
     pub routes: Vec<(String, String)>,
 }

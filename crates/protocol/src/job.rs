@@ -1,3 +1,5 @@
+//! A job: what an agent executes, with the options of its processes.
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -8,7 +10,7 @@ use crate::{
     Query, Ready, Route,
 };
 
-/// Everything needed to run one step, wherever it is sent.
+/// Everything that an agent needs to execute one attempt of a task, or one query.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Job {
     pub action: Action,
@@ -16,11 +18,12 @@ pub struct Job {
     pub environment: ProcessOptions,
     pub route: Route,
     pub keep: Keep,
-    /// The first agent takes it off, and keeps the time.
+    /// The time limit. The first agent removes the limit from the job and enforces it.
     pub timeout: Option<Duration>,
     /// Whether the next job is likely to ask for just the same container.
     pub precreate_next: bool,
-    /// The files of the policies that the job has passed, which it must not change.
+    /// The files of the policies that the job was checked against. The job must not change these
+    /// files.
     pub policy_files: Vec<PathBuf>,
 }
 
@@ -52,14 +55,15 @@ pub enum Action {
     Runner {
         plugin: Plugin,
         function: Function,
-        /// Its file's.
+        /// The contents of the function's source file.
         text: Blob,
     },
     Query(Query),
 }
 
 impl Action {
-    /// Those of the driver's machine, which a hop must lead to their places beyond it.
+    /// The action's paths on the driver's machine, which a hop must map to the paths at its other
+    /// end.
     pub fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let (function, plugin) = match self {
             Self::Python(function) => (Some(function), None),
@@ -77,7 +81,7 @@ impl Action {
         )
     }
 
-    /// Those that it deploys or runs by itself.
+    /// The containers that the action itself deploys or runs.
     pub fn containers(&mut self) -> Vec<&mut Container> {
         self.delivery_mut().map(Delivery::containers).unwrap_or_default()
     }
@@ -123,7 +127,8 @@ pub struct Function {
 }
 
 impl Function {
-    /// Where its local modules are: its folder, its `sys_path`, and last `base`.
+    /// The folders of the function's local modules: the folder of `source`, then `sys_path`, and
+    /// last `base`.
     pub fn roots(&self, base: &Path) -> impl Iterator<Item = PathBuf> {
         self.source
             .parent()
@@ -134,47 +139,54 @@ impl Function {
     }
 }
 
-/// What surrounds a job's processes. Paths are relative to the agent's working directory.
+/// The environment, streams and limits of a job's processes. Paths are relative to the agent's
+/// working directory.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ProcessOptions {
-    /// Changes to the agent's own variables, in order. `None` unsets one.
+    /// Changes to the agent's own variables, as names and values in order. `None` unsets a
+    /// variable.
     pub variables: Vec<(String, Option<String>)>,
     pub cwd: Option<String>,
-    /// An interpreter, or an environment's folder.
+    /// A Python interpreter, or a virtual environment's folder.
     pub python: Option<String>,
-    /// Stdout and stderr end up in one place, so one pipe serves both and keeps their order.
+    /// Whether stdout and stderr end up in one place, so that one pipe serves both and keeps their
+    /// order.
     pub merge_output: bool,
     /// Whether a command's stdout is its result, and is not shown.
     pub captures: bool,
     pub stdin: Stdin,
-    /// How many cards it is to be lent, outside a container.
+    /// The number of GPUs to reserve for a job outside a container.
     pub gpus: u32,
-    /// Whether it has been lent cards, so that no process of its may be kept for a later job.
+    /// Whether GPUs are reserved for the job, so that none of its processes may be kept for a later
+    /// job.
     pub leased: bool,
-    /// Variables that are to hold the path of a file in memory, with that file's contents.
+    /// Pairs of a variable's name and a file's contents. The variable gets the path of that file,
+    /// which is kept in memory.
     pub files: Vec<(String, Vec<u8>)>,
-    /// That of its container, in bytes.
+    /// The container's memory limit, in bytes.
     pub memory_limit: Option<u64>,
     pub hand_over: Option<ChownRequest>,
-    /// A number that all jobs of a task share, if the driver may fail one that has ended well. Each
-    /// such job first stops what the earlier ones left running.
+    /// An id that all jobs of a task share, set if the driver may still fail a job that has
+    /// succeeded. Each job with this id first stops what the earlier jobs left running.
     pub retried_task: Option<usize>,
     pub background: Option<Background>,
 }
 
+/// The options of a step that keeps running while later steps start.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Background {
     pub ready: Option<Ready>,
-    /// Takes the place of TERM.
+    /// The signal that stops the step, in place of TERM.
     pub stop_signal: i32,
 }
 
+/// What a step's stdin is connected to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Stdin {
     #[default]
     Empty,
     Pipe,
-    /// It also takes the place of stdout and stderr.
+    /// A pseudo-terminal, which also serves as stdout and stderr.
     Terminal(TerminalSize),
 }
 
@@ -184,39 +196,40 @@ pub struct TerminalSize {
     pub columns: u16,
 }
 
-/// Gives `uid` and `gid` the files in `folders` that other users have made, or have taken over.
+/// A request to give `uid` and `gid` the files in `folders` that other users have created or taken
+/// over.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ChownRequest {
     pub uid: u32,
     pub gid: u32,
     pub folders: Vec<PathBuf>,
-    /// Whether only root's files are handed over, since other users' programs may still be running.
+    /// Whether only root's files change owner, since other users' programs may still be running.
     pub only_roots: bool,
     /// When the folders were listed, before any container started, in nanoseconds since 1970.
     pub listed_at: u128,
-    /// The sorted inodes of the files that were other users' at that time.
+    /// The sorted inodes of the files that belonged to other users at `listed_at`.
     pub foreign: Vec<u64>,
-    /// The inodes of the folders among those whose contents could not be listed.
+    /// The inodes of the folders in `foreign` whose contents could not be listed.
     pub unlisted: Vec<u64>,
 }
 
 impl ChownRequest {
-    /// The earliest change time, in seconds, that a new file can have. Files get a coarser clock's.
+    /// The earliest change time, in seconds, that a new file can have. The margin is needed because
+    /// file times come from a coarser clock.
     pub fn since(&self) -> i64 {
         i64::try_from(self.listed_at / 1_000_000_000).unwrap_or(0) - 1
     }
 }
 
 impl Job {
-    /// With no context, for whichever agent gets it.
+    /// A job with an empty context and no route, so the agent that receives the job executes it.
     pub fn of(action: Action) -> Self {
-        let (context, environment, route, keep) = Default::default();
         Self {
             action,
-            context,
-            environment,
-            route,
-            keep,
+            context: Context::default(),
+            environment: ProcessOptions::default(),
+            route: Route::default(),
+            keep: Keep::default(),
             timeout: None,
             precreate_next: false,
             policy_files: Vec::new(),
@@ -227,7 +240,7 @@ impl Job {
         Self::of(Action::Query(query))
     }
 
-    /// Each list of the secrets' files that a part of the job is kept from, but that of its `remote`.
+    /// Every list of secret files that a part of the job must not see, except the SSH hop's list.
     pub fn withheld(&mut self) -> Vec<&mut Vec<PathBuf>> {
         let mut lists: Vec<_> =
             self.keep.artifacts.iter_mut().map(|artifacts| &mut artifacts.withheld).collect();
@@ -257,9 +270,9 @@ impl Job {
             }) => (None, roots.as_mut()),
             _ => (None, None),
         };
-        let own = plugin
+        let of_plugin = plugin
             .into_iter()
             .flat_map(|plugin| plugin.roots.iter_mut().chain([&mut plugin.compiled]));
-        self.context.blobs().chain(own).chain(text)
+        self.context.blobs().chain(of_plugin).chain(text)
     }
 }

@@ -1,6 +1,6 @@
-//! What playbook's driver, agents and Python workers say to each other.
+//! The messages between playbook's driver, agents and Python workers.
 //!
-//! Both ends of a channel are always the same version, so nothing here is a stored format.
+//! Both ends of a channel are always the same version, so the messages are not a stored format.
 
 #![forbid(unsafe_code)]
 

@@ -1,34 +1,36 @@
+//! The messages that cross the channel to and from an agent.
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{Digest, Failure, Job, JobEvent, Mount, TerminalSize};
 
-/// Tells the jobs on one channel apart. The sender of the job chooses it.
+/// Identifies a job on one channel. The sender of the job chooses the id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct JobId(pub usize);
 
-/// A message to an agent. Input that ends without `Finish` makes the agent kill all that it
-/// started.
+/// A message to an agent. If the agent's input ends without `Finish`, the agent kills all the
+/// processes that it started.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum AgentRequest {
     Blob(Digest, Bytes),
     Start(JobId, Box<Job>),
     Signal(JobId, Signal),
     Input(JobId, Input),
-    /// No more jobs follow. Winding down runs as a job of its own, so that it has output, can be
-    /// signalled and ends with `Done`. With a signal, it also stops what steps left running. Its
-    /// result is whether no other process is left in the container.
+    /// No more jobs follow. The shutdown runs as a job of its own, so that it has output, can be
+    /// signalled and ends with `Done`. With a signal, the shutdown also stops what steps left
+    /// running. The result is whether no other process is left in the container.
     Finish(JobId, Option<Signal>),
-    /// The sender is still there.
+    /// A keep-alive message from the sender of the jobs.
     Pulse,
 }
 
-/// Something for a job that is running.
+/// Input for a running job.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Input {
-    /// The mounts that may be made, in the order of the review.
+    /// The answer to a `JobEvent::Review`: the allowed mounts, in the order of the review.
     Verdict(Result<Vec<Mount>, Failure>),
-    /// Empty at the end of the input.
+    /// Bytes for the step's stdin. An empty chunk marks the end of the input.
     Stdin(Bytes),
     Resize(TerminalSize),
 }
@@ -40,9 +42,11 @@ pub struct AgentMessage {
     pub event: JobEvent,
 }
 
+/// A request to stop a job. The variants are ordered from weakest to strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Signal {
-    /// The user pressed Ctrl-C. A Python step gets INT, and any other is stopped as by `Terminate`.
+    /// The user pressed Ctrl-C. A Python step gets INT, and any other step is stopped as by
+    /// `Terminate`.
     Interrupt,
     Terminate,
     Kill,

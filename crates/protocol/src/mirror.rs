@@ -7,25 +7,28 @@ use serde::{Deserialize, Serialize};
 
 use crate::{FileStat, Piece};
 
-/// Stands for one file as it is at one time, with its path.
+/// A digest that identifies one version of a file, together with its path.
 pub type Stamp = [u8; 16];
 
-/// Work on the copy in `root`. Paths are those of the originals.
+/// A query on the copy in `root`. Paths are those of the originals.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Mirror {
     pub root: PathBuf,
     pub work: MirrorWork,
 }
 
+/// An operation on the copy.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum MirrorWork {
+    /// Compares the copy with the stamps of the originals.
     Offer {
         stamps: Vec<Stamp>,
         /// Whether a file that has been changed in the copy counts as lacking.
         repairs: bool,
     },
     Apply(Vec<Update>),
-    /// Sends, as artifacts are sent, what steps have changed of that which `globs` match in `base`.
+    /// Sends the files that `globs` match in `base` and that steps have changed, in the same way as
+    /// artifacts.
     Collect {
         base: PathBuf,
         globs: Vec<String>,
@@ -37,12 +40,13 @@ pub enum MirrorWork {
 pub struct MirrorAnswer {
     /// The indices of the offered stamps that the copy lacks.
     pub lacking: Vec<usize>,
-    /// What it has beside those.
+    /// The path and stamp of each file that the copy has beside the offered ones.
     pub others: Vec<(OsString, Stamp)>,
-    /// What was collected, and how each looked before it was read.
+    /// The path of each collected file, and its metadata from before it was read.
     pub collected: Vec<(OsString, FileStat)>,
 }
 
+/// One change to the copy.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Update {
     /// An entry, or more of its contents. The copy does not change before `Commit`.

@@ -1,6 +1,9 @@
+//! Resolved mounts, and the request to have the volume policies review them.
+
 use serde::{Deserialize, Serialize};
 
-/// Something of a machine that a container sees, resolved on that machine.
+/// A path, volume or device that a container sees, resolved on the machine that starts the
+/// container.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Mount {
     pub kind: MountKind,
@@ -19,15 +22,15 @@ pub enum MountKind {
     Device,
 }
 
-/// A container's mounts, put to the driver's volume policies before there is a container.
+/// A container's mounts, which the driver's volume policies review before the container is created.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct MountReview {
     pub image: String,
     pub user: String,
     pub mounts: Vec<Mount>,
-    /// The sources that are on a machine whose symlinks we cannot follow.
+    /// The mount sources that are on a machine whose symlinks playbook cannot follow.
     pub unresolved: Vec<String>,
-    /// Those that a build uses, which only its Dockerfile tells.
+    /// The images that a build uses, which are known only from its Dockerfile.
     pub images: Vec<String>,
 }
 

@@ -1,3 +1,5 @@
+//! A compiled plugin, with its grant and its TLS settings.
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -8,31 +10,33 @@ use crate::Blob;
 /// A plugin, ready to be instantiated by any agent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Plugin {
-    /// Its key under `plugins`.
+    /// The plugin's key under `plugins`.
     pub name: String,
     /// `bundled:NAME`, a URL, or an absolute path with symlinks resolved.
     pub source: String,
-    /// Native code for a baseline CPU. Its digest is that of the component.
+    /// Native code for a baseline CPU. The blob's digest is that of the component.
     pub compiled: Blob,
-    /// A JSON object.
+    /// The plugin's configuration, as a JSON object.
     pub config: String,
     pub grant: Grant,
-    /// The capabilities that it says it needs, each with its reason.
+    /// Pairs of a capability that the plugin declares it needs, and the reason.
     pub wants: Vec<(String, String)>,
-    /// Trusted certificates, for a place that may have none.
+    /// Trusted certificates, for a machine or container that may have none.
     pub roots: Option<Blob>,
     pub tls: Option<Tls>,
 }
 
-/// How to secure a connection, where this machine's trusted certificates will not do.
+/// TLS settings for a server that this machine's trusted certificates do not cover.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Tls {
-    /// These three are PEM. Without an authority, the usual ones are trusted.
+    /// The authorities to trust, as PEM. `None` trusts the default authorities.
     pub authority: Option<String>,
+    /// The client certificate, as PEM.
     pub certificate: Option<String>,
+    /// The client certificate's key, as PEM.
     pub key: Option<String>,
     pub trusts_any_server: bool,
-    /// Whether the usual authorities are trusted beside its own.
+    /// Whether the default authorities are trusted beside `authority`.
     pub adds_to_roots: bool,
 }
 
@@ -46,7 +50,7 @@ pub struct Grant {
     pub env: Vec<String>,
     pub net: Vec<String>,
     pub exec: Vec<String>,
-    /// Bytes, summed over all its memories.
+    /// The limit in bytes on all of the plugin's memories together.
     pub memory: Option<u64>,
     pub timeout: Option<Duration>,
     /// The folders that any plugin of the run can write to, where no symlink is to be trusted.
@@ -54,7 +58,7 @@ pub struct Grant {
 }
 
 impl Plugin {
-    /// What the source of a plugin that is built in starts with.
+    /// The prefix of a bundled plugin's `source`.
     pub const BUNDLED: &str = "bundled:";
 
     pub fn is_bundled(&self) -> bool {
@@ -65,13 +69,13 @@ impl Plugin {
 impl Grant {
     pub const DEFAULT_MEMORY: u64 = 256 << 20;
 
-    /// The lists, by their keys in `allow`.
+    /// Each list of the grant, with its key in `allow`.
     pub fn lists(&self) -> [(&'static str, &[String]); 5] {
         let Self { read, write, env, net, exec, .. } = self;
         [("read", read), ("write", write), ("env", env), ("net", net), ("exec", exec)]
     }
 
-    /// Whether anything in it depends on `base`.
+    /// Whether any path in the grant is relative to `base`.
     pub fn is_relative(&self) -> bool {
         let programs = self.exec.iter().filter(|program| program.contains('/'));
         let mut paths = self.read.iter().chain(&self.write).chain(programs);

@@ -1,21 +1,24 @@
+//! The facts about a machine that reuse looks up.
+
 use std::fmt;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-/// Something of a machine that a task depends on, and that can be looked up without running a program.
-/// Its text, such as `file lib/a.py`, is its name in a task's key.
+/// A fact about a machine that a task depends on, and that can be looked up without running a
+/// program. The subject's text, such as `file lib/a.py`, is its name in a task key.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum ProbeSubject {
     /// The operating system and the architecture.
     Platform,
     /// The interpreter of a Python step.
     Python,
-    /// An interpreter that a script starts, by the name or path that it has there.
+    /// An interpreter that a script starts, by the name or path that the script uses.
     Program(String),
-    /// Every distribution that the Python of this name has. No name stands for a Python step's.
+    /// Every distribution of the Python with this name. An empty name stands for the interpreter of
+    /// a Python step.
     Packages(String),
-    /// One distribution, as its `site-packages` folder and then its name.
+    /// A single distribution, as its `site-packages` folder and then its name.
     Package(PathBuf),
     File(PathBuf),
     Variable(String),

@@ -1,3 +1,5 @@
+//! The jobs that playbook sends for its own purposes.
+
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -13,7 +15,7 @@ pub enum Query {
     IdentifyImages,
     /// Changes nothing, and reports the images that a success of `work` would report now.
     IdentifyDelivery { work: Delivery },
-    /// Removes what dead runs of this folder have left on the usual engine.
+    /// Removes what dead runs of this folder have left on the default engine.
     RemoveLeftovers,
     /// Returns a map from the text of each subject to its current value.
     Probe { subjects: Vec<ProbeSubject> },

@@ -1,9 +1,11 @@
+//! The list of hops that leads to where a job runs.
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Container, Hop, HopKind, TaskNeeds};
 
-/// The hops that are still ahead of a job, outermost first. Each agent takes one off and passes the
-/// job on; the agent that finds none runs it.
+/// The hops that are still ahead of a job, outermost first. Each agent removes one hop and passes
+/// the job on. The agent that finds no hop executes the job.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Route(Vec<Hop>);
 
@@ -27,7 +29,7 @@ impl Route {
         self.hops().filter(|hop| !hop.kind().is_container())
     }
 
-    /// Takes off the outermost hop.
+    /// Removes and returns the outermost hop.
     pub fn take_first(&mut self) -> Option<Hop> {
         (!self.is_empty()).then(|| self.0.remove(0))
     }

@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+/// One message in the transfer of a tree.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Piece {
     Entry(Entry),
@@ -40,7 +41,7 @@ pub struct FileStat {
     pub modified: Timestamp,
 }
 
-/// A time, counted from 1970.
+/// A time since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Timestamp {
     pub seconds: i64,

@@ -1,3 +1,5 @@
+//! The data that contexts and results are made of.
+
 use std::cell::Cell;
 
 use serde::de::Error;
@@ -9,7 +11,7 @@ pub const MAX_DEPTH: usize = 128;
 /// How many values a file or a result may hold.
 pub const MAX_NODES: usize = 5_000_000;
 
-/// A mapping in the order it was written. Its keys are scalars.
+/// A mapping's entries, in the order they were written. The keys are scalars.
 pub type Entries = Vec<(Value, Value)>;
 
 /// A piece of a context or of a result.
@@ -22,32 +24,33 @@ pub enum Value {
     BigInt(String),
     Float(f64),
     Text(String),
-    List(#[serde(deserialize_with = "nested")] Vec<Value>),
-    Map(#[serde(deserialize_with = "nested")] Entries),
-    /// Why this part of a result cannot be passed on. A step that gets it inside a mapping sees null.
+    List(#[serde(deserialize_with = "deserialize_nested")] Vec<Value>),
+    Map(#[serde(deserialize_with = "deserialize_nested")] Entries),
+    /// A part of a result that cannot be passed on, with the reason. A step that gets this value
+    /// inside a mapping sees null.
     NotData(String),
 }
 
 impl Value {
-    /// Each part that is not data: the positions that lead to it, and why.
+    /// Finds each `NotData`, and returns the positions that lead to it together with its reason.
     pub fn parts_not_data(&self) -> Vec<(Vec<usize>, &str)> {
         let children: Vec<&Self> = match self {
-            Self::NotData(why) => return vec![(Vec::new(), why)],
+            Self::NotData(reason) => return vec![(Vec::new(), reason)],
             Self::List(items) => items.iter().collect(),
             Self::Map(entries) => entries.iter().map(|(_, value)| value).collect(),
             _ => return Vec::new(),
         };
         let mut parts = Vec::new();
         for (position, child) in children.into_iter().enumerate() {
-            for (mut path, why) in child.parts_not_data() {
+            for (mut path, reason) in child.parts_not_data() {
                 path.insert(0, position);
-                parts.push((path, why));
+                parts.push((path, reason));
             }
         }
         parts
     }
 
-    /// The item of a list, or the value in a mapping, at that position.
+    /// The list item or mapping value at `position`.
     pub fn child_mut(&mut self, position: usize) -> Option<&mut Self> {
         match self {
             Self::List(items) => items.get_mut(position),
@@ -69,16 +72,18 @@ impl Value {
     }
 }
 
-/// Bounds recursion: a step can write to its own agent's channel, and must not be able to
-/// overflow the driver's stack that way.
-fn nested<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<T, D::Error> {
+/// Deserializes with a limit on recursion. A step can write to its own agent's channel, and must
+/// not be able to overflow the driver's stack that way.
+fn deserialize_nested<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
     thread_local!(static DEPTH: Cell<usize> = const { Cell::new(0) });
     let depth = DEPTH.get();
     if depth > 2 * MAX_DEPTH {
         return Err(D::Error::custom("nested too deeply"));
     }
     DEPTH.set(depth + 1);
-    let value = T::deserialize(from);
+    let value = T::deserialize(deserializer);
     DEPTH.set(depth);
     value
 }

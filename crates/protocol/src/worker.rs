@@ -1,4 +1,4 @@
-//! What an agent and a Python worker say to each other.
+//! The messages between an agent and a Python worker.
 
 use std::ffi::OsString;
 
@@ -7,12 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Context, Digest, Outcome};
 
+/// A message from the agent to the worker.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Blob(Digest, Bytes),
     Call(Call),
 }
 
+/// A request to call one function.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Call {
     pub source: OsString,
@@ -21,10 +23,12 @@ pub struct Call {
     pub context: Context,
     /// The name and value of the variable that marks the step's descendants.
     pub variable: (String, String),
-    /// Whether the interpreter exits after this call, which then lasts until its threads have ended.
+    /// Whether the interpreter exits after this call. The call then lasts until the interpreter's
+    /// threads have ended.
     pub is_last: bool,
 }
 
+/// The worker's response to a [`Call`].
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Answer {
     pub outcome: Outcome,
@@ -32,20 +36,20 @@ pub struct Answer {
     pub imported: Vec<OsString>,
     /// The digests of the user's own source files, as they were when this call loaded them.
     pub sources: Vec<(OsString, Digest)>,
-    /// These four are as in `Usage`.
+    /// This field and the next three mean the same as in [`Usage`](crate::Usage).
     pub keys: Option<Vec<String>>,
     pub variables: Option<Vec<String>>,
     pub commands: Vec<String>,
     pub has_children: bool,
-    /// Whether the interpreter is fit to run another step.
+    /// Whether the interpreter can run another step.
     pub reusable: bool,
 }
 
-/// What an interpreter that was asked to be a fork server says once it has made its imports.
+/// What an interpreter that was asked to be a fork server reports once its imports are done.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct WarmUpReport {
-    /// Why it cannot fork. It then goes on as a worker for one step.
+    /// Why the interpreter cannot fork. The interpreter then serves as a worker for one step.
     pub obstacle: Option<String>,
-    /// The files and folders that its imports depend on.
+    /// The files and folders that the imports depend on.
     pub imported: Vec<OsString>,
 }

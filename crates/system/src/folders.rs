@@ -1,4 +1,4 @@
-//! Where things are on this machine.
+//! The folders where playbook keeps its cache, state and configuration.
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -12,12 +12,12 @@ pub fn cache(run: &RunContext) -> Option<PathBuf> {
     xdg(run, "XDG_CACHE_HOME", ".cache")
 }
 
-/// Where compiled plugins are kept.
+/// The folder of compiled plugins.
 pub fn plugin_cache(run: &RunContext) -> Option<PathBuf> {
     Some(cache(run)?.join("plugins"))
 }
 
-/// Where earlier runs are remembered.
+/// The folder that holds the records of earlier runs.
 pub fn state(run: &RunContext) -> Option<PathBuf> {
     xdg(run, "XDG_STATE_HOME", ".local/state")
 }
@@ -27,7 +27,7 @@ pub fn configuration(run: &RunContext) -> Option<PathBuf> {
     xdg(run, "XDG_CONFIG_HOME", ".config")
 }
 
-/// The cache folder by the variables of the process, for large temporary files that have no name.
+/// The cache folder by the variables of the process, for large unnamed temporary files.
 pub fn scratch() -> Option<PathBuf> {
     cache(&RunContext::from_process())
 }
@@ -43,19 +43,20 @@ fn xdg(run: &RunContext, variable: &str, default: &str) -> Option<PathBuf> {
     Some(given.or_else(|| Some(home(run)?.join(default)))?.join("playbook"))
 }
 
-/// Removes what in `folder` has not changed for `most`.
-pub fn remove_old(folder: &Path, most: std::time::Duration) {
+/// Removes the entries of `folder` that have not changed for `max_age`.
+pub fn remove_old(folder: &Path, max_age: std::time::Duration) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         if entry
             .metadata()
             .and_then(|metadata| metadata.modified())
-            .is_ok_and(|time| time.elapsed().is_ok_and(|age| age > most))
+            .is_ok_and(|time| time.elapsed().is_ok_and(|age| age > max_age))
         {
             let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
         }
     }
 }
 
+/// Returns `path` as text, or a failure for the user if the path is not UTF-8.
 pub fn utf8(path: &Path) -> Result<&str, Failure> {
     path.to_str().ok_or_else(|| {
         Failure::system(format!("{} cannot be taken along: its name is not UTF-8", path.display()))

@@ -1,4 +1,4 @@
-//! What the kernel knows of other processes: who holds a name or a file, and who has one open.
+//! Locks between processes, on names and on files, and a check for other writers of a file.
 
 use std::fs::File;
 use std::io;
@@ -9,11 +9,13 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 
-/// Missing from the libc crate on some targets. It is the same on all that Rust runs Linux on.
+/// The `fcntl` command that sets a descriptor's signal. The libc crate lacks the constant on some
+/// targets, but its value is the same on every Linux target of Rust.
 pub const F_SETSIG: libc::c_int = 10;
 
-/// One that all users of this machine share, and that ends with its process: an abstract socket's
-/// name. Unlike a lock file, it has no owner, no permissions and no folder that someone could clear.
+/// A lock that all users of this machine share, and that ends with its process. The lock is the
+/// name of an abstract socket. Unlike a lock file, such a name has no owner, no permissions and no
+/// folder that someone could clear.
 pub struct MachineLock {
     _socket: UnixDatagram,
 }
@@ -28,7 +30,7 @@ impl MachineLock {
         }
     }
 
-    /// `None` if someone holds it.
+    /// Returns `None` if the lock is held already.
     pub fn try_take(name: &str) -> io::Result<Option<Self>> {
         match UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!("playbook/{name}"))?)
         {
@@ -39,8 +41,8 @@ impl MachineLock {
     }
 }
 
-/// Holds `file` until this process closes it or ends. An `flock` would last longer: a child shares
-/// it until its exec, and may outlive us by a moment.
+/// Locks `file` until this process closes the file or ends. An `flock` would last longer: a child
+/// shares an `flock` until its exec, and may outlive this process by a moment.
 pub fn hold(file: &File) -> io::Result<()> {
     Ok(fcntl(file, FcntlArg::F_SETLK(&whole_file())).map(drop)?)
 }
@@ -52,18 +54,20 @@ pub fn is_held_elsewhere(file: &File) -> bool {
 
 #[expect(clippy::cast_possible_truncation, reason = "the constant is a small number")]
 fn whole_file() -> libc::flock {
-    // SAFETY: it holds only integers. A length of 0 reaches to the end.
+    // SAFETY: the structure holds only integers. A length of 0 reaches to the end of the file.
     libc::flock { l_type: libc::F_WRLCK as _, ..unsafe { std::mem::zeroed() } }
 }
 
-/// Whether another process has `file` open for writing, or mapped into its memory. This asks for a
-/// lease and gives it back, so it is `None` for another user's file and on some file systems.
+/// Whether another process has `file` open for writing, or mapped into its memory. The check takes
+/// a lease and releases it, so the result is `None` for another user's file and on some file
+/// systems.
 pub fn is_written_elsewhere(file: &File) -> Option<bool> {
     let set = |command, value: libc::c_int| {
         // SAFETY: each of these commands takes one integer, and the descriptor is open.
         Errno::result(unsafe { libc::fcntl(file.as_raw_fd(), command, value) })
     };
-    // If someone opens it meanwhile, we get a signal. The usual one would end us.
+    // If another process opens the file meanwhile, the kernel sends a signal. The default, SIGIO,
+    // would end this process.
     set(F_SETSIG, libc::SIGURG).ok()?;
     match set(libc::F_SETLEASE, libc::F_RDLCK) {
         Ok(_) => set(libc::F_SETLEASE, libc::F_UNLCK).ok().map(|_| false),

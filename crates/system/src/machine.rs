@@ -2,14 +2,17 @@
 
 use std::fs;
 
-/// Tells this user of this machine from all others.
+/// An id that is unique to this user on this machine.
 pub fn this_user() -> String {
     here()[..2].join("/")
 }
 
+/// Identifies where this process runs, in four parts: a digest of the machine's name and id, the
+/// user's id, the boot id and the network namespace.
 pub fn here() -> [String; 4] {
     let read = |path| fs::read_to_string(path).unwrap_or_default().trim().replace('/', "");
-    // Two machines may share a name, and two clones an id. The id is not meant to be shown.
+    // Two machines may share a name, and two clones an id. The id is hashed, since it is not meant
+    // to be shown.
     let machine = read("/proc/sys/kernel/hostname") + &read("/etc/machine-id");
     [
         format!("{:.16}", playbook_protocol::Digest::of(machine.as_bytes()).to_string()),
@@ -19,6 +22,7 @@ pub fn here() -> [String; 4] {
     ]
 }
 
+/// Converts an architecture's name from `uname`'s spelling to Go's, which images use.
 pub fn go_architecture(name: &str) -> &str {
     match name {
         "x86_64" => "amd64",

@@ -1,4 +1,4 @@
-//! The places that no mount, grant or artifact may change, since they decide what later runs may do.
+//! The paths that no mount, grant or artifact may change, since they decide what later runs may do.
 
 use std::path::{Path, PathBuf};
 
@@ -8,13 +8,14 @@ use crate::folders;
 use crate::run_context::RunContext;
 
 pub struct ProtectedPath {
-    /// With its links resolved. It need not exist.
+    /// The path with its links resolved. The path need not exist.
     pub path: PathBuf,
-    /// The links on the way to it. Replacing one would put another file in its place.
+    /// The links on the way to `path`. Replacing such a link would put another file in its place.
     pub links: Vec<PathBuf>,
     pub kind: Kind,
 }
 
+/// Why a path is protected.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     PluginCache,
@@ -22,12 +23,13 @@ pub enum Kind {
 }
 
 impl ProtectedPath {
-    /// Whether the resolved `path` is this place, lies in it, or is a link on the way to it.
+    /// Whether the resolved `path` is the protected path, lies in it, or is a link on the way to
+    /// it.
     pub fn includes(&self, path: &Path) -> bool {
         path.starts_with(&self.path) || self.links.iter().any(|link| link == path)
     }
 
-    /// Whether whoever may write to the resolved `folder` can change this place.
+    /// Whether write access to the resolved `folder` is enough to change the protected path.
     pub fn is_reachable_from(&self, folder: &Path) -> bool {
         self.includes(folder)
             || self.links.iter().chain([&self.path]).any(|own| own.starts_with(folder))
@@ -41,15 +43,16 @@ impl ProtectedPath {
     }
 }
 
+/// The protected paths of `run`: the plugin cache and the policies.
 pub fn all(run: &RunContext) -> Vec<ProtectedPath> {
     let cache = folders::plugin_cache(run).map(|cache| (cache, Kind::PluginCache));
-    let place = |(path, kind): (PathBuf, Kind)| {
+    let protect = |(path, kind): (PathBuf, Kind)| {
         let paths::Trace { path, links } = paths::trace(&path);
         ProtectedPath { path, links: links.into_iter().map(|(link, _)| link).collect(), kind }
     };
     cache
         .into_iter()
         .chain(run.policy_paths().into_iter().map(|path| (path, Kind::Policy)))
-        .map(place)
+        .map(protect)
         .collect()
 }

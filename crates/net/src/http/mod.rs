@@ -1,4 +1,5 @@
-//! Requests for downloads and registries, with our rules for redirects, retries and trust.
+//! HTTP requests for downloads and registries, with playbook's rules for redirects, retries and
+//! trust.
 
 mod client;
 mod request;
@@ -15,24 +16,26 @@ use playbook_system::run_context::RunContext;
 pub use request::Request;
 pub use response::Response;
 
-async fn patiently<T>(
-    patience: Duration,
+async fn with_timeout<T>(
+    timeout: Duration,
     work: impl Future<Output = io::Result<T>>,
 ) -> io::Result<T> {
-    tokio::time::timeout(patience, work).await.unwrap_or_else(|_| Err(stalled(patience)))
+    tokio::time::timeout(timeout, work).await.unwrap_or_else(|_| Err(timeout_error(timeout)))
 }
 
-fn stalled(patience: Duration) -> io::Error {
-    let time = humantime::format_duration(patience);
+fn timeout_error(timeout: Duration) -> io::Error {
+    let time = humantime::format_duration(timeout);
     let variable = RunContext::HTTP_TIMEOUT_VARIABLE;
     let message = format!("the server has been silent for {time} ({variable} sets that limit)");
     io::Error::new(io::ErrorKind::TimedOut, message)
 }
 
-/// The host, the port, and whether it is HTTPS.
+/// Returns the host of `uri`, its port, and whether its scheme is HTTPS.
 pub fn endpoint(uri: &Uri) -> Option<(&str, u16, bool)> {
-    let (authority, secure) = (uri.authority()?, uri.scheme_str() == Some("https"));
-    // Anything but a port beside the host, such as `user@`, only serves to confuse.
+    let authority = uri.authority()?;
+    let secure = uri.scheme_str() == Some("https");
+    // Anything but a port beside the host, such as `user@`, is refused, since it only serves to
+    // confuse.
     let port = match authority.as_str().strip_prefix(authority.host())? {
         "" if secure => 443,
         "" => 80,
@@ -41,7 +44,7 @@ pub fn endpoint(uri: &Uri) -> Option<(&str, u16, bool)> {
     Some((authority.host(), port, secure))
 }
 
-/// A URL has an IPv6 address in brackets.
+/// Removes the brackets that a URL puts around an IPv6 address.
 pub fn bare(host: &str) -> &str {
     host.trim_matches(['[', ']'])
 }

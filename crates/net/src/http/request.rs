@@ -18,7 +18,7 @@ use playbook_system::run_context::RunContext;
 use reqwest::Body;
 use url::Url;
 
-use super::{Response, client, patiently};
+use super::{Response, client, with_timeout};
 
 const MAX_REDIRECTS: usize = 10;
 const MAX_RETRIES: u32 = 4;
@@ -26,8 +26,8 @@ const MAX_RETRIES: u32 = 4;
 const MAX_WAIT: Duration = Duration::from_mins(2);
 const CHUNK: usize = 64 << 10;
 
-/// The answers that may be different a moment later.
-const BUSY: [StatusCode; 4] = [
+/// The statuses that are worth a retry.
+const RETRYABLE: [StatusCode; 4] = [
     StatusCode::TOO_MANY_REQUESTS,
     StatusCode::BAD_GATEWAY,
     StatusCode::SERVICE_UNAVAILABLE,
@@ -42,32 +42,31 @@ pub struct Request {
     pub body: Bytes,
     /// Whether the body, like `Authorization`, is for this host alone.
     pub is_body_secret: bool,
-    /// What to call the sending of the body, if it is to have a progress bar.
+    /// The label of the upload's progress bar. `None` shows no bar.
     pub label: Option<String>,
     /// Whether plain HTTP may go to another machine.
     pub allows_plain: bool,
     /// The certificates to trust, if not this machine's.
     pub roots: Option<Blob>,
-    /// More trust, and a certificate of our own, for this host alone.
+    /// Extra authorities and a client certificate, for this host alone.
     pub tls: Tls,
     /// How long the server may stay silent.
-    pub patience: Duration,
+    pub idle_timeout: Duration,
 }
 
 impl Request {
     pub fn new(method: Method, url: Url, run: &RunContext) -> Self {
-        let (headers, body, is_body_secret, label, allows_plain, roots, tls) = Default::default();
         Self {
             method,
             url,
-            headers,
-            body,
-            is_body_secret,
-            label,
-            allows_plain,
-            roots,
-            tls,
-            patience: run.http_timeout(),
+            headers: Vec::new(),
+            body: Bytes::new(),
+            is_body_secret: false,
+            label: None,
+            allows_plain: false,
+            roots: None,
+            tls: Tls::default(),
+            idle_timeout: run.http_timeout(),
         }
     }
 
@@ -76,9 +75,10 @@ impl Request {
         self
     }
 
-    /// Follows redirects, and waits for a server that says it is busy.
+    /// Sends the request, follows redirects, and retries while the server is busy.
     pub async fn send(mut self) -> io::Result<Response> {
-        let (mut redirects, mut retries) = (0, 0);
+        let mut redirects = 0;
+        let mut retries = 0;
         loop {
             let response = self.send_once().await?;
             let location = response.header(&LOCATION).filter(|_| response.status.is_redirection());
@@ -90,9 +90,10 @@ impl Request {
                     )));
                 }
                 self.redirect(self.url.join(location).map_err(io::Error::other)?)?;
-            } else if let Some(wait) = pause(&response, retries) {
+            } else if let Some(wait) = retry_delay(&response, retries) {
                 retries += 1;
-                let (host, time) = (self.url.authority(), humantime::format_duration(wait));
+                let host = self.url.authority();
+                let time = humantime::format_duration(wait);
                 tracing::warn!("{host} answers {}: trying again in {time}", response.status);
                 tokio::time::sleep(wait).await;
             } else {
@@ -121,9 +122,9 @@ impl Request {
         if url.scheme() != "https"
             && (url.scheme() != "http" || !self.allows_plain && !is_loopback(url))
         {
-            let place = format!("{}://{}", url.scheme(), url.host_str().unwrap_or_default());
+            let origin_text = format!("{}://{}", url.scheme(), url.host_str().unwrap_or_default());
             return Err(io::Error::other(format!(
-                "it leads to {place}, and plain HTTP is for loopback only"
+                "it leads to {origin_text}, and plain HTTP is for loopback only"
             )));
         }
         if !url.username().is_empty() || url.password().is_some() {
@@ -139,21 +140,28 @@ impl Request {
         }
         let sent = Arc::default();
         if !self.body.is_empty() {
-            request = request.body(self.outgoing(Arc::clone(&sent)));
+            request = request.body(self.body_stream(Arc::clone(&sent)));
         }
         let mut exchange = pin!(request.send());
         loop {
-            // An upload may take any time, as long as it moves.
+            // An upload may take any time, as long as it makes progress.
             let before = sent.load(Ordering::Relaxed);
-            match patiently(self.patience, async { Ok(exchange.as_mut().await) }).await {
+            match with_timeout(self.idle_timeout, async { Ok(exchange.as_mut().await) }).await {
                 Err(_) if sent.load(Ordering::Relaxed) > before => {}
-                answer => return Ok(Response::new(answer?.map_err(client::cause)?, self.patience)),
+                result => {
+                    return Ok(Response::new(
+                        result?.map_err(client::root_cause)?,
+                        self.idle_timeout,
+                    ));
+                }
             }
         }
     }
 
-    fn outgoing(&self, sent: Arc<AtomicUsize>) -> Body {
-        let (body, label) = (self.body.clone(), self.label.clone());
+    /// The body as a stream, which stores in `sent` how many bytes have been read from it.
+    fn body_stream(&self, sent: Arc<AtomicUsize>) -> Body {
+        let body = self.body.clone();
+        let label = self.label.clone();
         let chunks = (0..body.len()).step_by(CHUNK).map(move |start| {
             let end = body.len().min(start + CHUNK);
             sent.store(end, Ordering::Relaxed);
@@ -166,15 +174,15 @@ impl Request {
     }
 }
 
-/// How long to wait before asking again, if that is worth it.
-fn pause(response: &Response, retries: u32) -> Option<Duration> {
+/// How long to wait before a retry, or `None` if the request is not to be retried.
+fn retry_delay(response: &Response, retries: u32) -> Option<Duration> {
     let asked = response.header(&RETRY_AFTER).and_then(|text| {
         let until = |date: SystemTime| {
             date.duration_since(SystemTime::now()).map_or(0, |left| left.as_secs() + 1)
         };
         text.parse().ok().or_else(|| httpdate::parse_http_date(text).ok().map(until))
     });
-    let is_busy = BUSY.contains(&response.status);
-    Some(Duration::from_secs(asked.unwrap_or(1 << retries)))
-        .filter(|wait| is_busy && retries < MAX_RETRIES && *wait <= MAX_WAIT)
+    let is_retryable = RETRYABLE.contains(&response.status);
+    let wait = Duration::from_secs(asked.unwrap_or(1 << retries));
+    (is_retryable && retries < MAX_RETRIES && wait <= MAX_WAIT).then_some(wait)
 }

@@ -1,3 +1,5 @@
+//! A response, whose body is read with a timeout and a size limit.
+
 use std::io;
 use std::time::Duration;
 
@@ -7,28 +9,28 @@ use hyper::{HeaderMap, StatusCode};
 use playbook_format::diagnostic::{bytes, progress};
 use url::Url;
 
-use super::patiently;
+use super::with_timeout;
 
 pub struct Response {
-    /// Where it came from, after all redirects.
+    /// The URL that answered, after all redirects.
     pub url: Url,
     pub status: StatusCode,
     pub headers: HeaderMap,
-    /// In bytes, if the server says.
+    /// The body's size in bytes, if the server sends it.
     pub size: Option<u64>,
-    patience: Duration,
+    idle_timeout: Duration,
     body: reqwest::Response,
 }
 
 impl Response {
-    pub(super) fn new(mut body: reqwest::Response, patience: Duration) -> Self {
+    pub(super) fn new(mut body: reqwest::Response, idle_timeout: Duration) -> Self {
         let headers = std::mem::take(body.headers_mut());
         Self {
             url: body.url().clone(),
             status: body.status(),
             headers,
             size: body.content_length(),
-            patience,
+            idle_timeout,
             body,
         }
     }
@@ -37,22 +39,24 @@ impl Response {
         self.headers.get(name)?.to_str().ok()
     }
 
-    /// Such as "the server answers 404 Not Found".
+    /// Describes the status for an error message, as in "the server answers 404 Not Found".
     pub fn refusal(&self) -> String {
-        let later = self.header(&RETRY_AFTER).map(|when| format!(" (Retry-After: {when})"));
-        format!("the server answers {}{}", self.status, later.unwrap_or_default())
+        let retry_after = self.header(&RETRY_AFTER).map(|when| format!(" (Retry-After: {when})"));
+        format!("the server answers {}{}", self.status, retry_after.unwrap_or_default())
     }
 
     pub async fn chunk(&mut self) -> io::Result<Option<Bytes>> {
-        let cut = |_| io::Error::other("the connection broke off before the end");
-        patiently(self.patience, async { self.body.chunk().await.map_err(cut) }).await
+        let truncated = |_| io::Error::other("the connection broke off before the end");
+        with_timeout(self.idle_timeout, async { self.body.chunk().await.map_err(truncated) }).await
     }
 
-    /// All of the body. With a `label`, it has a progress bar.
+    /// Reads the whole body, and fails if it exceeds `limit` bytes. With a `label`, a progress bar
+    /// is shown.
     pub async fn bytes(&mut self, limit: u64, label: Option<&str>) -> io::Result<Vec<u8>> {
         let mut all = Vec::new();
         loop {
-            let (done, total) = (all.len() as u64, self.size.unwrap_or(0));
+            let done = all.len() as u64;
+            let total = self.size.unwrap_or(0);
             if done.max(total) > limit {
                 return Err(io::Error::other(format!("it is over the limit of {}", bytes(limit))));
             }

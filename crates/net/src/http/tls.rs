@@ -14,7 +14,8 @@ use tokio_rustls::{TlsConnector, rustls};
 
 use super::verifier::{Authorities, Verifier};
 
-/// This machine's, to go with a job to a place that may have none.
+/// This machine's trusted certificates, to send with a job to a machine or container that may have
+/// none.
 pub fn trusted_roots() -> &'static Blob {
     static ROOTS: LazyLock<Blob> = LazyLock::new(|| {
         let found = rustls_native_certs::load_native_certs();
@@ -27,7 +28,7 @@ pub fn trusted_roots() -> &'static Blob {
     &ROOTS
 }
 
-/// With `own`, its settings come before the `roots`.
+/// Starts TLS on `stream`. The settings in `own` take precedence over `roots`.
 pub async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
     roots: Option<&Blob>,
     own: Option<&Tls>,
@@ -47,7 +48,8 @@ pub async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
     TlsConnector::from(Arc::new(config)).connect(name, stream).await
 }
 
-/// `folder` holds any of `ca.pem`, and `cert.pem` with `key.pem`.
+/// Reads TLS settings from `folder`, which holds `ca.pem`, or `cert.pem` with `key.pem`, or all
+/// three.
 pub fn settings(folder: Option<&Path>, verifies: bool) -> io::Result<Tls> {
     let read = |name| {
         folder
@@ -79,7 +81,7 @@ pub fn settings(folder: Option<&Path>, verifies: bool) -> io::Result<Tls> {
 }
 
 pub fn configure(roots: Option<&Blob>, own: &Tls) -> anyhow::Result<ClientConfig> {
-    // It lacks post-quantum key exchange, but is the provider that bollard brings.
+    // The ring provider lacks post-quantum key exchange, but is the provider that bollard brings.
     #[allow(deprecated)]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
@@ -89,10 +91,10 @@ pub fn configure(roots: Option<&Blob>, own: &Tls) -> anyhow::Result<ClientConfig
     let authorities = match &own.authority {
         _ if own.trusts_any_server => None,
         Some(authority) if own.adds_to_roots => Some(Authorities::of(
-            [parse(authority)?, usual_authorities(roots).certificates.clone()].concat(),
+            [parse(authority)?, default_authorities(roots).certificates.clone()].concat(),
         )),
         Some(authority) => Some(Authorities::of(parse(authority)?)),
-        None => Some(usual_authorities(roots)),
+        None => Some(default_authorities(roots)),
     };
     let verifier = Verifier { authorities, algorithms: provider.signature_verification_algorithms };
     let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
@@ -105,16 +107,17 @@ pub fn configure(roots: Option<&Blob>, own: &Tls) -> anyhow::Result<ClientConfig
     })
 }
 
-fn usual_authorities(roots: Option<&Blob>) -> Arc<Authorities> {
+fn default_authorities(roots: Option<&Blob>) -> Arc<Authorities> {
     // All jobs of one agent come from one driver, with the same roots.
-    static USUAL: OnceLock<Arc<Authorities>> = OnceLock::new();
-    Arc::clone(USUAL.get_or_init(|| {
+    static DEFAULT: OnceLock<Arc<Authorities>> = OnceLock::new();
+    Arc::clone(DEFAULT.get_or_init(|| {
         let bytes = &roots.unwrap_or_else(|| trusted_roots()).bytes;
         let certificates: Vec<Vec<u8>> = frame::from_bytes(bytes).unwrap_or_default();
         Authorities::of(certificates.into_iter().map(Into::into).collect())
     }))
 }
 
+/// Whether `error` means that the server's certificate was rejected.
 pub fn is_untrusted(error: &io::Error) -> bool {
     let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
     matches!(cause, Some(rustls::Error::InvalidCertificate(_)))

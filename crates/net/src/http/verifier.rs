@@ -1,4 +1,4 @@
-//! Which servers are trusted.
+//! Verifies a server's certificate.
 
 use std::sync::Arc;
 
@@ -29,7 +29,7 @@ pub struct Verifier {
     pub algorithms: WebPkiSupportedAlgorithms,
 }
 
-type Checked = Result<HandshakeSignatureValid, Error>;
+type SignatureResult = Result<HandshakeSignatureValid, Error>;
 
 impl Authorities {
     pub fn of(certificates: Vec<CertificateDer<'static>>) -> Arc<Self> {
@@ -57,8 +57,8 @@ impl ServerCertVerifier for Verifier {
                 now,
                 self.algorithms.all,
             ) {
-                // `openssl req -x509` marks a server's own certificate as an authority. Its dates have
-                // been checked by the time that this is found.
+                // `openssl req -x509` marks a server's own certificate as an authority. The
+                // certificate's dates have been checked by the time that this error is raised.
                 Err(error) if is_authority_as_leaf(&error) && certificates.contains(leaf) => {}
                 verdict => verdict?,
             }
@@ -72,7 +72,7 @@ impl ServerCertVerifier for Verifier {
         message: &[u8],
         certificate: &CertificateDer,
         signed: &DigitallySignedStruct,
-    ) -> Checked {
+    ) -> SignatureResult {
         verify_tls12_signature(message, certificate, signed, &self.algorithms)
     }
 
@@ -81,7 +81,7 @@ impl ServerCertVerifier for Verifier {
         message: &[u8],
         certificate: &CertificateDer,
         signed: &DigitallySignedStruct,
-    ) -> Checked {
+    ) -> SignatureResult {
         verify_tls13_signature(message, certificate, signed, &self.algorithms)
     }
 

@@ -18,16 +18,18 @@ use crate::http::{Method, Request, Response};
 
 const MAX_TOKEN_BYTES: u64 = 1 << 20;
 
-pub struct Login {
+/// Authenticates the requests to one repository.
+pub struct Authenticator {
     run: RunContext,
     registry: String,
     scope: String,
-    /// Looked up at the first challenge, since a helper may ask the user.
+    /// The credentials, which are looked up only at the first challenge, since a credential helper
+    /// may prompt the user.
     credentials: OnceCell<Option<Credentials>>,
     authorization: Option<String>,
 }
 
-impl Login {
+impl Authenticator {
     pub fn new(registry: &str, scope: String, run: &RunContext) -> Self {
         Self {
             run: run.clone(),
@@ -42,7 +44,8 @@ impl Login {
         self.authorization.as_deref()
     }
 
-    /// Returns whether there is now something to try again with. `refused` is what `response` answers.
+    /// Answers the challenge in `response`, which the request `refused` got. Returns whether there
+    /// is an authorization to retry with.
     pub async fn answer(
         &mut self,
         response: &Response,
@@ -53,10 +56,10 @@ impl Login {
             .filter_map(|value| http_auth::parse_challenges(value.to_str().ok()?).ok())
             .flatten()
             .collect();
-        let of = |scheme| {
+        let with_scheme = |scheme| {
             challenges.iter().find(|challenge| challenge.scheme.eq_ignore_ascii_case(scheme))
         };
-        self.authorization = match (of("bearer"), of("basic")) {
+        self.authorization = match (with_scheme("bearer"), with_scheme("basic")) {
             (Some(challenge), _) => {
                 Some(format!("Bearer {}", self.token(challenge, refused).await?))
             }
@@ -66,6 +69,8 @@ impl Login {
         Ok(self.authorization.is_some())
     }
 
+    /// The failure for a denied request, with a hint that depends on whether credentials were
+    /// found.
     pub fn refused(&self, message: &str) -> Failure {
         let registry = &self.registry;
         Failure::system(message).hint(match self.credentials.get() {
@@ -77,7 +82,7 @@ impl Login {
     }
 
     async fn credentials(&self) -> Option<&Credentials> {
-        // A public repository needs none, so a broken helper must not stop us.
+        // A public repository needs no credentials, so a broken helper must not stop the request.
         let find = async || {
             credentials::find(&self.registry, &self.run).await.unwrap_or_else(|error| {
                 tracing::warn!("Going on without credentials for {}: {error:#}", self.registry);
@@ -93,7 +98,7 @@ impl Login {
         refused: &Request,
     ) -> Result<String, Failure> {
         #[derive(Deserialize)]
-        struct Answer {
+        struct TokenResponse {
             token: Option<String>,
             access_token: Option<String>,
         }
@@ -103,7 +108,8 @@ impl Login {
         let mut request = request
             .ok_or_else(|| Failure::system("the registry names no token service that has HTTPS"))?;
         if request.url.host() == refused.url.host() {
-            (request.tls, request.allows_plain) = (refused.tls.clone(), refused.allows_plain);
+            request.tls = refused.tls.clone();
+            request.allows_plain = refused.allows_plain;
         }
         let mut response = request.send().await.map_err(unreachable)?;
         let message = format!("asked for a token, {}", response.refusal());
@@ -113,8 +119,9 @@ impl Login {
             _ => return Err(Failure::system(message)),
         }
         let answer = serde_json::from_slice(&response.bytes(MAX_TOKEN_BYTES, None).await?).ok();
-        let tokens =
-            answer.into_iter().flat_map(|answer: Answer| [answer.token, answer.access_token]);
+        let tokens = answer
+            .into_iter()
+            .flat_map(|answer: TokenResponse| [answer.token, answer.access_token]);
         tokens
             .flatten()
             .find(|token| !token.is_empty())

@@ -7,13 +7,15 @@ use playbook_protocol::Tls;
 use playbook_system::folders;
 use playbook_system::run_context::RunContext;
 
-/// Each `*.crt` is an authority, and a `*.cert` with its `*.key` is ours.
-pub fn of(registry: &str, run: &RunContext) -> io::Result<Tls> {
-    let of_user = folders::configuration(run)
+/// Reads the TLS settings for `registry`. Each `*.crt` is an authority, and a `*.cert` with its
+/// `*.key` is the client certificate.
+pub fn read(registry: &str, run: &RunContext) -> io::Result<Tls> {
+    let user_folders = folders::configuration(run)
         .into_iter()
         .flat_map(|own| ["docker", "containers"].map(|name| own.with_file_name(name)));
-    let of_system = ["/etc/docker", "/etc/containers"].map(PathBuf::from);
-    let folders = crate::docker_config::folder(run).into_iter().chain(of_user).chain(of_system);
+    let system_folders = ["/etc/docker", "/etc/containers"].map(PathBuf::from);
+    let folders =
+        crate::docker_config::folder(run).into_iter().chain(user_folders).chain(system_folders);
     let entries =
         folders.filter_map(|folder| folder.join("certs.d").join(registry).read_dir().ok());
     let mut tls = Tls { adds_to_roots: true, ..Tls::default() };
@@ -26,7 +28,7 @@ pub fn of(registry: &str, run: &RunContext) -> io::Result<Tls> {
                     .extend([&fs_err::read_to_string(path)?, "\n"]);
             }
             Some("cert") if tls.certificate.is_none() => {
-                // The key may be for the engine's user alone.
+                // The key may be readable only by the engine's user.
                 tls.key = std::fs::read_to_string(path.with_extension("key")).ok();
                 tls.certificate = Some(fs_err::read_to_string(path)?);
             }

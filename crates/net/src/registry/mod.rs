@@ -1,4 +1,4 @@
-//! One repository of a registry, as the OCI distribution specification has it.
+//! A client for one repository of a registry, following the OCI distribution specification.
 
 mod auth;
 mod certificates;
@@ -13,7 +13,7 @@ use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 use url::Url;
 
-use self::auth::Login;
+use self::auth::Authenticator;
 use crate::http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, LOCATION};
 use crate::http::{Method, Request, Response, StatusCode, tls};
 use crate::image_name::DOCKER_HUB;
@@ -23,15 +23,16 @@ const MAX_ERROR_BYTES: u64 = 64 << 10;
 
 pub struct Repository {
     run: RunContext,
-    /// Up to and with `/v2/NAME/`.
+    /// The repository's URL, up to and including `/v2/NAME/`.
     base: Url,
-    login: Login,
-    /// What is trusted of the registry's own host.
+    authenticator: Authenticator,
+    /// The TLS settings for the registry's own host.
     tls: Tls,
 }
 
 impl Repository {
-    /// `is_insecure` is whether the engine lists the registry among those that need no valid TLS.
+    /// Opens the repository `name`. `is_insecure` is whether the engine lists the registry among
+    /// those that need no valid TLS.
     pub async fn open(
         registry: &str,
         name: &str,
@@ -41,7 +42,7 @@ impl Repository {
     ) -> Result<Self, Failure> {
         let host = if registry == DOCKER_HUB { "registry-1.docker.io" } else { registry };
         let url = |text: String| Url::parse(&text).map_err(io::Error::other);
-        let tls = Tls { trusts_any_server: is_insecure, ..certificates::of(registry, run)? };
+        let tls = Tls { trusts_any_server: is_insecure, ..certificates::read(registry, run)? };
         let ping = Request {
             tls: tls.clone(),
             ..Request::new(Method::GET, url(format!("https://{host}/v2/"))?, run)
@@ -54,12 +55,12 @@ impl Repository {
         Ok(Self {
             base: url(format!("{scheme}://{host}/v2/{name}/"))?,
             run: run.clone(),
-            login: Login::new(registry, scope, run),
+            authenticator: Authenticator::new(registry, scope, run),
             tls,
         })
     }
 
-    /// `version` is a tag or a digest.
+    /// Downloads a manifest. `version` is a tag or a digest.
     pub async fn manifest(&mut self, version: &str) -> Result<Vec<u8>, Failure> {
         let request = self.request(Method::GET, &format!("manifests/{version}"))?;
         let mut response = self.send(request.header(ACCEPT, manifest::accepted_types())).await?;
@@ -70,7 +71,7 @@ impl Repository {
         Ok(manifest)
     }
 
-    /// `label` is for its progress bar.
+    /// Downloads a blob and verifies its digest. `label` is for the progress bar.
     pub async fn blob(
         &mut self,
         digest: Digest,
@@ -87,16 +88,17 @@ impl Repository {
     pub async fn put_blob(&mut self, blob: Bytes, label: Option<String>) -> Result<(), Failure> {
         let digest = format!("sha256:{}", Digest::of(&blob));
         let known =
-            self.authorized(self.request(Method::HEAD, &format!("blobs/{digest}"))?).await?;
+            self.send_authorized(self.request(Method::HEAD, &format!("blobs/{digest}"))?).await?;
         if known.status.is_success() {
             return Ok(());
         }
         let opened = self.send(self.request(Method::POST, "blobs/uploads/")?).await?;
-        let place = opened.header(&LOCATION).and_then(|location| opened.url.join(location).ok());
-        let mut place =
-            place.ok_or_else(|| Failure::system("the registry does not say where to upload"))?;
-        place.query_pairs_mut().append_pair("digest", &digest);
-        let request = Request::new(Method::PUT, place, &self.run)
+        let upload_url =
+            opened.header(&LOCATION).and_then(|location| opened.url.join(location).ok());
+        let mut upload_url = upload_url
+            .ok_or_else(|| Failure::system("the registry does not say where to upload"))?;
+        upload_url.query_pairs_mut().append_pair("digest", &digest);
+        let request = Request::new(Method::PUT, upload_url, &self.run)
             .header(CONTENT_TYPE, "application/octet-stream");
         self.store(Request { body: blob, label, ..request }).await
     }
@@ -113,7 +115,8 @@ impl Repository {
         self.store(Request { body: manifest, ..request }).await
     }
 
-    /// A sign-in page before the registry answers 200 to anything.
+    /// Sends an upload and requires status 201, since a sign-in page in front of the registry
+    /// answers 200 to anything.
     async fn store(&mut self, request: Request) -> Result<(), Failure> {
         match self.send(request).await? {
             response if response.status == StatusCode::CREATED => Ok(()),
@@ -128,37 +131,39 @@ impl Repository {
         Ok(Request::new(method, self.base.join(path).map_err(io::Error::other)?, &self.run))
     }
 
-    /// Anything but a success is a failure, and what is not there is `Invalid`.
+    /// Sends `request`. Any status but a success is a failure, and 404 is `Fault::Invalid`.
     async fn send(&mut self, request: Request) -> Result<Response, Failure> {
-        let mut response = self.authorized(request).await?;
+        let mut response = self.send_authorized(request).await?;
         if response.status.is_success() {
             return Ok(response);
         }
-        let message = response.refusal() + &reasons(&mut response).await;
+        let message = response.refusal() + &error_details(&mut response).await;
         Err(match response.status {
             StatusCode::NOT_FOUND => Failure::invalid(message).hint("check the name and the tag"),
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN if self.is_own(&response.url) => {
-                self.login.refused(&message)
+                self.authenticator.refused(&message)
             }
             _ => Failure::system(message),
         })
     }
 
-    /// Only the registry's own host gets credentials, and only its challenges are answered.
-    async fn authorized(&mut self, mut request: Request) -> Result<Response, Failure> {
+    /// Sends `request` with credentials. Only the registry's own host gets credentials, and only
+    /// that host's challenges are answered.
+    async fn send_authorized(&mut self, mut request: Request) -> Result<Response, Failure> {
         let is_own = self.is_own(&request.url);
         if is_own {
-            (request.tls, request.allows_plain) = (self.tls.clone(), self.tls.trusts_any_server);
+            request.tls = self.tls.clone();
+            request.allows_plain = self.tls.trusts_any_server;
         }
-        let signed = |login: &Login| match login.authorization().filter(|_| is_own) {
-            Some(value) => request.clone().header(AUTHORIZATION, value),
-            None => request.clone(),
+        let with_authorization = |auth: &Authenticator| match auth.authorization() {
+            Some(value) if is_own => request.clone().header(AUTHORIZATION, value),
+            _ => request.clone(),
         };
-        let response = signed(&self.login).send().await.map_err(unreachable)?;
+        let response = with_authorization(&self.authenticator).send().await.map_err(unreachable)?;
         let is_challenge =
             response.status == StatusCode::UNAUTHORIZED && self.is_own(&response.url);
-        if is_challenge && self.login.answer(&response, &request).await? {
-            return signed(&self.login).send().await.map_err(unreachable);
+        if is_challenge && self.authenticator.answer(&response, &request).await? {
+            return with_authorization(&self.authenticator).send().await.map_err(unreachable);
         }
         Ok(response)
     }
@@ -168,6 +173,7 @@ impl Repository {
     }
 }
 
+/// Converts the error of a request that got no response, with a hint if the server is not trusted.
 #[allow(clippy::needless_pass_by_value, reason = "it is for `map_err`")]
 pub fn unreachable(error: io::Error) -> Failure {
     if tls::is_untrusted(&error) {
@@ -186,8 +192,8 @@ fn verify(what: &str, bytes: &[u8], wanted: Digest) -> Result<(), Failure> {
         .hint(format!("wanted: {wanted}\nfound:  {found}")))
 }
 
-/// What the registry says is wrong, such as `: manifest unknown (MANIFEST_UNKNOWN)`.
-async fn reasons(response: &mut Response) -> String {
+/// The first error in the response's body, such as `: manifest unknown (MANIFEST_UNKNOWN)`.
+async fn error_details(response: &mut Response) -> String {
     #[derive(Deserialize)]
     struct Body {
         errors: Vec<Reason>,

@@ -14,7 +14,7 @@ pub use ssh::Ssh;
 
 use crate::{Container, Gpus};
 
-/// One leg of the way to where a job runs.
+/// A leg of the route to where a job runs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Hop {
     Ssh(Box<Ssh>),
@@ -48,7 +48,7 @@ pub struct TaskNeeds<'a> {
 }
 
 impl HopKind {
-    /// The name by which the display calls this kind.
+    /// The name that the display shows for this kind.
     pub fn label(self) -> &'static str {
         match self {
             Self::Ssh => "SSH",

@@ -1,3 +1,5 @@
+//! The settings of a hop through Slurm.
+
 use serde::{Deserialize, Serialize};
 
 use super::TaskNeeds;
@@ -5,15 +7,15 @@ use super::TaskNeeds;
 /// A Slurm job, which runs one job of playbook's.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Slurm {
-    /// What the queue shows.
+    /// The job name that the queue shows.
     pub name: String,
     pub partition: Option<String>,
     pub cpus: Option<u32>,
-    /// In bytes.
+    /// The memory to request, in bytes.
     pub memory: Option<u64>,
-    /// As `[TYPE:]COUNT`.
+    /// The GPUs to request, as `[TYPE:]COUNT`.
     pub gpus: Option<String>,
-    /// As Slurm takes it.
+    /// The time limit, in Slurm's format.
     pub time: Option<String>,
     pub setup: Option<String>,
     pub options: Vec<String>,
@@ -37,7 +39,7 @@ impl Slurm {
         self.gpus.is_some() || self.options.iter().any(asks)
     }
 
-    /// The value of the option that has this long or this short name.
+    /// The value of the last option that is named `long` or `short`.
     pub fn option(&self, long: &str, short: &str) -> Option<&str> {
         self.options.iter().enumerate().rev().find_map(|(index, option)| {
             let joined = option

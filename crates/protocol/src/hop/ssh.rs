@@ -1,3 +1,5 @@
+//! The settings of a hop through SSH.
+
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -7,17 +9,18 @@ use super::TaskNeeds;
 /// A login to a remote machine, which gets a copy of the workspace.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Ssh {
-    /// As `[USER@]HOST`.
+    /// The remote machine, as `[USER@]HOST`.
     pub host: String,
     pub ssh_options: Vec<String>,
-    /// Another build of playbook, for a machine of its architecture.
+    /// Another build of playbook, for a machine of that build's architecture.
     pub agent_binary: Option<PathBuf>,
-    /// Folders of whitelisted code, which go there beside the workspace.
+    /// The folders of whitelisted code, which are uploaded beside the workspace.
     pub code: Vec<PathBuf>,
-    /// Globs of what goes there even if git ignores it, and of what comes back.
+    /// Globs of the files to upload even if git ignores them.
     pub sources: Vec<String>,
+    /// Globs of the files to download after the step.
     pub generates: Vec<String>,
-    /// The files of secrets, which never go there.
+    /// The files that hold secrets, which are never uploaded.
     pub withheld: Vec<PathBuf>,
     /// Whether the run builds on an earlier one, whose changes to the copy must then stay.
     pub continues: bool,

@@ -1,3 +1,5 @@
+//! The sender's end of the channel to an agent in another process.
+
 use std::io;
 use std::pin::Pin;
 use std::time::Duration;
@@ -11,15 +13,17 @@ use tokio::sync::mpsc;
 
 use super::JobLink;
 
-/// An image's entrypoint may have work to do first, or may never start the agent.
+/// How long an agent may take to start. An image's entrypoint may have work to do first, or may
+/// never start the agent.
 const GREETING_TIMEOUT: Duration = Duration::from_mins(5);
+/// How long to wait for an agent before logging that the wait goes on.
 const QUIET_WAIT: Duration = Duration::from_secs(10);
 
 const GREETING: &str = "playbook agent ";
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const MAX_STRAY_BYTES: usize = 16 << 10;
 
-/// An agent's first line. It is text, so that any version can read any other's.
+/// An agent's first line. The line is text, so that any version can read that of any other.
 pub fn greeting() -> String {
     format!("{GREETING}{VERSION}\n")
 }
@@ -30,15 +34,17 @@ pub struct Pipes {
     pub output: BoxStream<'static, io::Result<(Stream, Bytes)>>,
 }
 
-/// Speaks to an agent over its stdin and stdout. Dropping it ends the agent's input.
+/// Exchanges messages with an agent over its stdin and stdout. Dropping the connection ends the
+/// agent's input.
 pub struct Connection {
-    /// A task does the writing, so that a large blob never keeps us from reading.
+    /// The frames to write. A Tokio task writes them, so that a large blob never blocks reading.
     frames: mpsc::UnboundedSender<Vec<u8>>,
     output: BoxStream<'static, io::Result<(Stream, Bytes)>>,
     buffer: BytesMut,
-    greeted: bool,
-    /// Set whenever bytes come.
+    is_greeted: bool,
+    /// Set whenever bytes arrive. The heartbeat check clears the flag.
     pub has_heard: bool,
+    /// The output that is no part of the protocol: stderr, and stdout before the greeting.
     stray: Vec<u8>,
     sent: SentBlobs,
 }
@@ -47,7 +53,7 @@ impl Connection {
     pub fn new(Pipes { mut input, output }: Pipes) -> Self {
         let (frames, mut queued) = mpsc::unbounded_channel::<Vec<u8>>();
         tokio::spawn(async move {
-            // A failed write needs no report: the output ends with it.
+            // A failed write needs no report, since the agent's output then ends too.
             while let Some(frame) = queued.recv().await {
                 input.write_all(&frame).await?;
                 input.flush().await?;
@@ -58,7 +64,7 @@ impl Connection {
             frames,
             output,
             buffer: BytesMut::new(),
-            greeted: false,
+            is_greeted: false,
             has_heard: true,
             stray: Vec::new(),
             sent: SentBlobs::default(),
@@ -80,14 +86,14 @@ impl Connection {
         self.frames = mpsc::unbounded_channel().0;
     }
 
-    /// Waits for the agent's first line. False if the output ends before it.
+    /// Waits for the agent's greeting, with a timeout. Returns false if the output ends first.
     pub async fn greeted(&mut self, link: &JobLink) -> Result<bool, Failure> {
-        if let Ok(greeted) = tokio::time::timeout(QUIET_WAIT, self.read_greeting()).await {
-            return Ok(greeted?);
+        if let Ok(is_greeted) = tokio::time::timeout(QUIET_WAIT, self.read_greeting()).await {
+            return Ok(is_greeted?);
         }
         link.log(Level::Info, "Waiting for playbook to start");
         match tokio::time::timeout(GREETING_TIMEOUT, self.read_greeting()).await {
-            Ok(greeted) => Ok(greeted?),
+            Ok(is_greeted) => Ok(is_greeted?),
             Err(_) => {
                 Err(Failure::system(format!("playbook did not start: {}", self.stray_text()))
                     .hint("an entrypoint must run its arguments, as `exec \"$@\"` does"))
@@ -95,7 +101,7 @@ impl Connection {
         }
     }
 
-    /// Like `greeted`, for one that may take any time.
+    /// Waits for the agent's greeting, with no timeout. Returns false if the output ends first.
     pub async fn read_greeting(&mut self) -> io::Result<bool> {
         while !self.find_greeting()? {
             if !self.receive().await? {
@@ -107,7 +113,7 @@ impl Connection {
         Ok(true)
     }
 
-    /// False at the end of the output.
+    /// Reads one chunk of output. Returns false at the end of the output.
     async fn receive(&mut self) -> io::Result<bool> {
         match self.output.next().await.transpose()? {
             Some((Stream::Stdout, bytes)) => self.buffer.extend_from_slice(&bytes),
@@ -118,11 +124,11 @@ impl Connection {
         Ok(true)
     }
 
-    /// `None` once the agent is gone. Safe to cancel.
+    /// Returns the next message, or `None` once the agent is gone. The call is safe to cancel.
     pub async fn next(&mut self) -> io::Result<Option<AgentMessage>> {
         loop {
-            if let Some(report) = self.decode()? {
-                return Ok(Some(report));
+            if let Some(message) = self.decode()? {
+                return Ok(Some(message));
             }
             if !self.receive().await? {
                 return Ok(None);
@@ -136,19 +142,19 @@ impl Connection {
         text
     }
 
-    /// What was printed outside the conversation, which tells why an agent did not start.
+    /// The text that was printed outside the protocol, which explains why an agent did not start.
     pub fn stray_text(&self) -> String {
         String::from_utf8_lossy(&self.stray).trim().to_owned()
     }
 
     fn find_greeting(&mut self) -> io::Result<bool> {
-        while !self.greeted {
+        while !self.is_greeted {
             let Some(end) = self.buffer.iter().position(|&byte| byte == b'\n') else {
                 return Ok(false);
             };
             let line = self.buffer.split_to(end + 1);
             match String::from_utf8_lossy(&line).trim_end().rsplit_once(GREETING) {
-                Some((_, VERSION)) => self.greeted = true,
+                Some((_, VERSION)) => self.is_greeted = true,
                 Some((_, other)) => {
                     return Err(io::Error::other(format!(
                         "the agent is version {other}, and this is {VERSION}"
@@ -167,9 +173,9 @@ impl Connection {
         let Some((header, rest)) = self.buffer.split_first_chunk() else { return Ok(None) };
         let length = frame::body_length(*header)?;
         let Some(body) = rest.get(..length) else { return Ok(None) };
-        let report = frame::from_bytes(body)?;
+        let message = frame::from_bytes(body)?;
         self.buffer.advance(frame::HEADER + length);
-        Ok(Some(report))
+        Ok(Some(message))
     }
 
     fn keep_stray(&mut self, bytes: &[u8]) {
@@ -184,7 +190,7 @@ mod tests {
 
     use super::*;
 
-    fn hearing(bytes: Vec<u8>) -> Connection {
+    fn receiving(bytes: Vec<u8>) -> Connection {
         let one_by_one =
             bytes.into_iter().map(|byte| Ok((Stream::Stdout, Bytes::from(vec![byte]))));
         let output = futures_util::stream::iter(one_by_one).boxed();
@@ -192,10 +198,10 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn reports_survive_a_banner_and_any_splitting() {
-        let report =
+    async fn messages_survive_a_banner_and_any_splitting() {
+        let message =
             frame::encode(&AgentMessage { job: JobId(7), event: JobEvent::Started }).unwrap();
-        let mut connection = hearing([b"Welcome\n$ ", greeting().as_bytes(), &report].concat());
+        let mut connection = receiving([b"Welcome\n$ ", greeting().as_bytes(), &message].concat());
         assert_eq!(connection.next().await.unwrap().unwrap().job, JobId(7));
         assert!(connection.next().await.unwrap().is_none());
         assert_eq!(connection.stray_text(), "Welcome");
@@ -210,11 +216,11 @@ mod tests {
                 .collect();
             let mut all = greeting().into_bytes();
             for (job, bytes) in sent.iter().enumerate() {
-                let report = |bytes| AgentMessage {
+                let message = |bytes| AgentMessage {
                     job: JobId(job),
                     event: JobEvent::Output(Stream::Stderr, bytes),
                 };
-                all.extend(frame::encode(&report(bytes.clone())).unwrap());
+                all.extend(frame::encode(&message(bytes.clone())).unwrap());
             }
             let pieces = all
                 .chunks(random.usize(100..5000))
@@ -233,8 +239,8 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn another_version_is_refused() {
-        let error = hearing(b"playbook agent 99.0.0\n".to_vec()).next().await.unwrap_err();
+    async fn an_agent_of_another_version_is_refused() {
+        let error = receiving(b"playbook agent 99.0.0\n".to_vec()).next().await.unwrap_err();
         assert!(error.to_string().contains("99.0.0"));
     }
 }

@@ -1,3 +1,5 @@
+//! A running job's end of the channel to its sender.
+
 use std::future::pending;
 use std::sync::{Arc, OnceLock};
 
@@ -14,17 +16,17 @@ use crate::run_context::RunContext;
 pub struct JobLink {
     run: RunContext,
     job: JobId,
-    reports: queue::Sender<AgentMessage>,
+    messages: queue::Sender<AgentMessage>,
     signal: watch::Receiver<Option<Signal>>,
     input: Arc<Mutex<mpsc::UnboundedReceiver<Input>>>,
     started: Arc<Notify>,
     ended: Arc<Notify>,
     images: Arc<OnceLock<String>>,
-    /// The strongest signal that it takes no notice of.
+    /// The strongest signal that this link ignores.
     ignores: Option<Signal>,
 }
 
-/// The other end of what comes in.
+/// The sending side of a job's signals and input.
 #[derive(Clone)]
 pub struct JobControls {
     signal: watch::Sender<Option<Signal>>,
@@ -32,7 +34,7 @@ pub struct JobControls {
 }
 
 impl JobControls {
-    /// A weaker signal never replaces a stronger one.
+    /// Signals the job. A weaker signal never replaces a stronger signal.
     pub fn signal(&self, signal: Signal) {
         self.signal.send_modify(|sent| *sent = (*sent).max(Some(signal)));
     }
@@ -42,7 +44,7 @@ impl JobLink {
     pub fn new(
         run: &RunContext,
         job: JobId,
-        reports: queue::Sender<AgentMessage>,
+        messages: queue::Sender<AgentMessage>,
         signal: Option<Signal>,
     ) -> (Self, JobControls) {
         let (signal, signalled) = watch::channel(signal);
@@ -50,7 +52,7 @@ impl JobLink {
         let link = Self {
             run: run.clone(),
             job,
-            reports,
+            messages,
             signal: signalled,
             input: Arc::new(Mutex::new(received)),
             started: Arc::default(),
@@ -61,7 +63,7 @@ impl JobLink {
         (link, JobControls { signal, input })
     }
 
-    /// A link that no one listens to, and that is never signalled.
+    /// A link that has no listener and is never signalled.
     pub fn detached(run: &RunContext) -> Self {
         Self::new(run, JobId(0), queue::new().0, None).0
     }
@@ -83,14 +85,14 @@ impl JobLink {
             JobEvent::Ended => self.ended.notify_one(),
             _ => {}
         }
-        self.reports.send(AgentMessage { job: self.job, event }, bytes);
+        self.messages.send(AgentMessage { job: self.job, event }, bytes);
     }
 
     pub fn log(&self, level: Level, message: impl Into<String>) {
         self.emit(JobEvent::Log(level, message.into()));
     }
 
-    /// The mounts as the driver's volume policies allow them.
+    /// Asks the driver's volume policies, and returns the mounts as they allow them.
     pub async fn review(&self, review: MountReview) -> Result<Vec<Mount>, Failure> {
         self.emit(JobEvent::Review(Box::new(review)));
         loop {
@@ -100,7 +102,7 @@ impl JobLink {
         }
     }
 
-    /// Safe to cancel.
+    /// Waits for the next input. The call is safe to cancel.
     pub async fn input(&self) -> Input {
         match self.input.lock().await.recv().await {
             Some(input) => input,
@@ -108,36 +110,38 @@ impl JobLink {
         }
     }
 
-    /// Resolves, for one who waits, once the step's own code has started.
+    /// Waits until the step's own code has started. Only one waiter is woken.
     pub async fn started(&self) {
         self.started.notified().await;
     }
 
-    /// The first ids that it has told of.
+    /// The image ids of the job's first `JobEvent::Images`, or an empty string.
     pub fn images(&self) -> String {
         self.images.get().cloned().unwrap_or_default()
     }
 
+    /// Waits until the step's own code has ended. Only one waiter is woken.
     pub async fn ended(&self) {
         self.ended.notified().await;
     }
 
-    /// For work that puts things right after a first signal.
+    /// A link that only `Signal::Kill` reaches, for clean-up after a first signal.
     pub fn until_killed(&self) -> Self {
         Self { ignores: Some(Signal::Terminate), ..self.clone() }
     }
 
+    /// Whether anyone still receives the job's events.
     pub fn is_heard(&self) -> bool {
-        !self.reports.is_closed()
+        !self.messages.is_closed()
     }
 
     pub fn has_room(&self) -> bool {
-        self.reports.has_room()
+        self.messages.has_room()
     }
 
     /// Waits until the listener has caught up enough to take more output.
     pub async fn room(&self) {
-        self.reports.room().await;
+        self.messages.room().await;
     }
 
     /// The strongest signal so far.

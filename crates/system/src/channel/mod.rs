@@ -1,5 +1,5 @@
-//! The two ends of a conversation with an agent: a job's `JobLink` to whoever sent it, and a
-//! `Connection` to an agent in another process.
+//! The two ends of the channel to an agent: a job's `JobLink` to its sender, and a `Connection` to
+//! an agent in another process.
 
 mod connection;
 mod link;
@@ -8,5 +8,5 @@ pub mod queue;
 pub use connection::{Connection, Pipes, greeting};
 pub use link::{JobControls, JobLink};
 
-/// After this many pulses with nothing heard, one side gives the other up.
+/// A side that receives nothing for this many heartbeats treats the connection as lost.
 pub const MISSED_PULSES: u32 = 5;

@@ -1,5 +1,5 @@
-//! A queue with back-pressure by bytes. Sending never waits, so a log line or a `Done` always
-//! gets through; whoever sends in bulk waits for `room` first.
+//! A queue with back-pressure by bytes. Sending never waits, so a log line or a `Done` always gets
+//! through. A sender of bulk data waits for `room` first.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use tokio::sync::{Notify, mpsc};
 
 const MAX_BACKLOG: usize = 1 << 20;
 
-/// What an item is taken to weigh beside its payload.
+/// The bytes that each item counts for beside its payload.
 const OVERHEAD: usize = 128;
 
 #[derive(Default)]
@@ -36,7 +36,7 @@ pub fn new<T>() -> (Sender<T>, Receiver<T>) {
 }
 
 impl<T> Sender<T> {
-    /// Drops the item if no one listens any more.
+    /// Queues `item`, whose payload has `bytes` bytes. The item is dropped if the receiver is gone.
     pub fn send(&self, item: T, bytes: usize) {
         self.backlog.bytes.fetch_add(bytes + OVERHEAD, SeqCst);
         let _ = self.items.send((item, bytes + OVERHEAD));
@@ -46,7 +46,7 @@ impl<T> Sender<T> {
         self.items.is_closed()
     }
 
-    /// The bytes that wait.
+    /// The number of bytes in the queue.
     pub fn backlog(&self) -> usize {
         self.backlog.bytes.load(SeqCst)
     }
@@ -55,6 +55,7 @@ impl<T> Sender<T> {
         self.backlog() < MAX_BACKLOG || self.items.is_closed()
     }
 
+    /// Waits until the backlog is below its limit, or the receiver is gone.
     pub async fn room(&self) {
         while !self.has_room() {
             let mut shrunk = pin!(self.backlog.shrunk.notified());

@@ -29,7 +29,8 @@ pub struct EntryReader {
 }
 
 impl LocalEntry {
-    /// Looks at `path` without following a link. Returns `None` for a socket, pipe or device.
+    /// Reads the metadata of `path` without following a link. Returns `None` for a socket, pipe or
+    /// device.
     pub fn at(path: &Path, name: &Path) -> io::Result<Option<Self>> {
         let metadata = fs::symlink_metadata(path)?;
         Ok(is_movable(&metadata).then(|| Self { path: path.into(), name: name.into(), metadata }))
@@ -93,7 +94,7 @@ pub fn stat(metadata: &Metadata) -> FileStat {
     FileStat { mode: metadata.mode(), size: metadata.size(), modified }
 }
 
-/// Returns `None` at the end of the file.
+/// Reads at most `chunk` bytes. Returns `None` at the end of the file.
 fn read_data(file: &mut Take<fs::File>, chunk: u64) -> io::Result<Option<Piece>> {
     let mut bytes = vec![0; chunk.min(file.limit()).try_into().map_err(io::Error::other)?];
     let length = file.read(&mut bytes)?;

@@ -1,5 +1,5 @@
-//! Takes in a tree of files that is not to be trusted. Nothing of it is written, or points, outside
-//! its own place, and none of it appears there before all has arrived.
+//! Receives an untrusted tree of files. No entry is written outside the target or links out of it,
+//! and no entry appears in the target before the whole tree has arrived.
 
 use std::fs::Permissions;
 use std::io;
@@ -20,12 +20,16 @@ use super::{EntryReader, LocalEntry, leads_outside, within};
 use crate::protected;
 use crate::run_context::RunContext;
 
+/// Collects a tree in a staging folder, and then moves the tree to its target.
 pub struct TreeReceiver {
     run: RunContext,
     target: PathBuf,
-    /// Beside the target. It holds no link until it is sealed, so no path in it can lead out.
+    /// The staging folder, in or beside the target. The folder holds no link until the tree is
+    /// sealed, so no path in it can lead out.
     staging: Staging,
+    /// The file that is being written.
     file: Option<fs::File>,
+    /// The path and the target of each link, to be created when the tree is sealed.
     links: Vec<(PathBuf, PathBuf)>,
     /// The modification time of each path.
     times: Vec<(PathBuf, Timestamp)>,
@@ -38,9 +42,10 @@ impl TreeReceiver {
         if let Some(link) = target.ancestors().skip(1).find(|folder| folder.is_symlink()) {
             return Err(io::Error::other(format!("{} has become a link", link.display())));
         }
-        // A folder that is there may be a mount, or be the only one that we can write to.
-        let near = if is_folder(target) { target } else { target.parent().unwrap_or(target) };
-        let staging = Staging::new_in(near, run)?;
+        // An existing target folder may be a mount point, or be the only writable folder.
+        let parent_folder =
+            if is_folder(target) { target } else { target.parent().unwrap_or(target) };
+        let staging = Staging::new_in(parent_folder, run)?;
         Ok(Self {
             run: run.clone(),
             target: target.into(),
@@ -59,7 +64,7 @@ impl TreeReceiver {
         }
     }
 
-    /// Takes an archive whose paths all start with the name of its root.
+    /// Receives an archive whose paths all start with the name of its root.
     pub fn take_archive(&mut self, mut archive: tar::Archive<impl Read>) -> io::Result<()> {
         for raw in archive.entries()? {
             let mut raw = raw?;
@@ -73,11 +78,12 @@ impl TreeReceiver {
                 io::copy(&mut contents, file)?;
             }
         }
-        // An archive that broke off between two entries looks like one of fewer files.
+        // An archive that is truncated between two entries looks like an archive of fewer files.
         archive.into_inner().read_exact(&mut [0])
     }
 
-    /// Takes a copy of `path`, which lies under `root` on this machine. A folder comes empty.
+    /// Receives a copy of `path`, which lies under `root` on this machine. A folder is copied
+    /// without its contents.
     pub fn take_copy(&mut self, root: &Path, path: &Path) -> io::Result<()> {
         let Some(found) = LocalEntry::at(&root.join(path), path)? else { return Ok(()) };
         let EntryReader { entry, file } = found.open()?;
@@ -99,7 +105,7 @@ impl TreeReceiver {
         match kind {
             EntryKind::Folder => {
                 fs::create_dir_all(&staged)?;
-                // We must be able to fill it, and later to replace it.
+                // The folder must be writable, to be filled here and replaced later.
                 fs::set_permissions(staged, permissions(stat.mode | 0o700))
             }
             EntryKind::File => {
@@ -117,7 +123,8 @@ impl TreeReceiver {
     /// lead outside.
     pub fn seal(&mut self) -> Vec<PathBuf> {
         self.file = None;
-        let (tree, mut left_out) = (self.tree(), Vec::new());
+        let tree = self.tree();
+        let mut left_out = Vec::new();
         for (path, target) in self.links.drain(..) {
             // The folders above all links are real by now, so none is made behind another.
             let link = || std::os::unix::fs::symlink(&target, tree.join(&path));
@@ -129,12 +136,13 @@ impl TreeReceiver {
         left_out
     }
 
-    /// Seals the tree, and lays it over what is there. Returns what `seal` does.
+    /// Seals the tree, and merges it into the target. Returns the links that `seal` left out.
     pub fn deliver(&mut self) -> io::Result<Vec<PathBuf>> {
         let left_out = self.seal();
         self.spare_protected_places()?;
-        // Filling a folder that was there changes its time, so that is set once more.
-        let (tree, mut folders) = (self.tree(), self.times.clone());
+        // Filling an existing folder changes its time, so the time is set again.
+        let tree = self.tree();
+        let mut folders = self.times.clone();
         folders.retain(|(path, _)| path != Path::new("") && is_folder(&tree.join(path)));
         if tree.exists() {
             merge(&tree, &self.target)?;
@@ -143,31 +151,35 @@ impl TreeReceiver {
         Ok(left_out)
     }
 
-    /// Where the files are until they are delivered.
+    /// The folder that holds the files until they are delivered.
     pub fn tree(&self) -> PathBuf {
         self.staging.path.join("tree")
     }
 
-    /// Fails if the tree holds a protected place, or a file or link on the way to one.
+    /// Fails if the tree holds a protected path, or a file or link on the way to a protected path.
     pub fn spare_protected_places(&self) -> io::Result<()> {
         let tree = self.tree();
         let staged = |path: &Path| Some(within(&tree, path.strip_prefix(&self.target).ok()?));
-        let is_there = |path: &PathBuf| path.symlink_metadata().is_ok();
-        for place in protected::all(&self.run) {
-            let mut own = place.links.iter().chain([&place.path]).filter_map(|path| staged(path));
-            let mut above = place.path.ancestors().filter_map(staged);
-            if place.includes(&self.target)
-                || own.any(|path| is_there(&path))
-                || above.any(|path| is_there(&path) && !is_folder(&path))
+        let exists = |path: &PathBuf| path.symlink_metadata().is_ok();
+        for protected_path in protected::all(&self.run) {
+            let mut own = protected_path
+                .links
+                .iter()
+                .chain([&protected_path.path])
+                .filter_map(|path| staged(path));
+            let mut above = protected_path.path.ancestors().filter_map(staged);
+            if protected_path.includes(&self.target)
+                || own.any(|path| exists(&path))
+                || above.any(|path| exists(&path) && !is_folder(&path))
             {
-                let message = format!("it would change {}", place.describe());
+                let message = format!("it would change {}", protected_path.describe());
                 return Err(io::Error::new(io::ErrorKind::PermissionDenied, message));
             }
         }
         Ok(())
     }
 
-    /// Also makes the folders above it.
+    /// Returns where `path` is staged, and creates the folders above it.
     fn staged(&self, path: &Path) -> io::Result<PathBuf> {
         let staged = within(&self.tree(), inner_path(path)?);
         staged.parent().map(fs::create_dir_all).transpose()?;
@@ -183,7 +195,9 @@ pub fn check_writable(target: &Path) -> io::Result<()> {
     } else {
         Err("it is no folder")
     };
-    checked.map_err(|why| io::Error::other(format!("cannot write to {}: {why}", nearest.display())))
+    checked.map_err(|reason| {
+        io::Error::other(format!("cannot write to {}: {reason}", nearest.display()))
+    })
 }
 
 fn inner_path(path: &Path) -> io::Result<&Path> {
@@ -197,7 +211,8 @@ fn is_folder(path: &Path) -> bool {
     path.symlink_metadata().is_ok_and(|metadata| metadata.is_dir())
 }
 
-/// A file system that takes no time, or a folder of another user's, keeps the time that it has.
+/// Sets the modification times. Errors are ignored, since a file system may not store times, and a
+/// folder may belong to another user.
 fn set_times(root: &Path, times: &[(PathBuf, Timestamp)]) {
     for (path, Timestamp { seconds, nanoseconds }) in times {
         let time = TimeSpec::new(*seconds, *nanoseconds);
@@ -206,7 +221,8 @@ fn set_times(root: &Path, times: &[(PathBuf, Timestamp)]) {
     }
 }
 
-/// It may climb first, but never after a name, which may be another link.
+/// Whether the link at `link` points inside the tree. `target` may start with `..`, but must not
+/// have `..` after a name, since that name may be another link.
 fn stays_inside(link: &Path, target: &Path) -> bool {
     let parts = || target.components().filter(|part| *part != Component::CurDir);
     let climbs = parts().take_while(|part| *part == Component::ParentDir).count();
@@ -214,7 +230,8 @@ fn stays_inside(link: &Path, target: &Path) -> bool {
         && parts().skip(climbs).all(|part| matches!(part, Component::Normal(_)))
 }
 
-/// A link that is in the way is replaced, and never followed.
+/// Moves `from` to `to`, merging folders. A link that is in the way is replaced, and never
+/// followed.
 fn merge(from: &Path, to: &Path) -> io::Result<()> {
     if is_folder(from) && !is_folder(to) {
         let _ = fs::remove_file(to);

@@ -1,5 +1,5 @@
-//! A folder for files that are still arriving. Each is noted in the state folder, so that the next
-//! run can remove one that a killed run has left.
+//! A folder for files that are still arriving. Each staging folder has a record in the state
+//! folder, so that the next run can remove a folder that a killed run has left.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{DirBuilder, File};
@@ -15,37 +15,39 @@ use tempfile::NamedTempFile;
 use crate::run_context::RunContext;
 use crate::{folders, lock, random, sync};
 
-/// How the name of such a folder starts.
+/// The prefix of a staging folder's name.
 pub const PREFIX: &str = ".playbook-inbox-";
 
-/// The notes of this process, which may hold several runs. A process does not see its own locks,
-/// and would release one by opening and closing the note.
-static OWN_NOTES: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+/// The records of this process, which may hold several runs. A process does not see its own locks,
+/// and would release a lock by opening and closing the record.
+static OWN_RECORDS: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
+/// A staging folder, which is removed when this value is dropped.
 pub struct Staging {
     pub path: PathBuf,
-    /// Holds the path, and is locked while we live. `None` if the state folder cannot be written.
-    note: Option<NamedTempFile>,
+    /// A file that holds `path`, and is locked while this value lives. `None` if the state folder
+    /// cannot be written.
+    record: Option<NamedTempFile>,
 }
 
 impl Staging {
     pub fn new_in(parent: &Path, run: &RunContext) -> io::Result<Self> {
         let path = parent.join(format!("{PREFIX}{:016x}", random::number()));
-        // The note comes first, so that no kill leaves a folder without one.
-        let note = write_note(&path, run).ok();
+        // The record comes first, so that no kill leaves a folder without a record.
+        let record = write_record(&path, run).ok();
         fs_err::create_dir_all(parent)?;
         DirBuilder::new().mode(0o700).create(&path).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot write to {}: {error}", parent.display()))
         })?;
-        Ok(Self { path, note })
+        Ok(Self { path, record })
     }
 }
 
 impl Drop for Staging {
     fn drop(&mut self) {
         let _ = fs::remove_dir_all(&self.path);
-        if let Some(note) = &self.note {
-            sync::lock(&OWN_NOTES).retain(|own| own != note.path());
+        if let Some(record) = &self.record {
+            sync::lock(&OWN_RECORDS).retain(|own| own != record.path());
         }
     }
 }
@@ -55,18 +57,17 @@ pub fn is_staging(name: &OsStr) -> bool {
     name.as_bytes().starts_with(PREFIX.as_bytes())
 }
 
-/// Removes the folders of killed runs.
+/// Removes the staging folders of killed runs.
 pub fn remove_abandoned(run: &RunContext) {
-    for entry in
-        notes(run).and_then(|notes| fs::read_dir(notes).ok()).into_iter().flatten().flatten()
-    {
-        if sync::lock(&OWN_NOTES).contains(&entry.path()) {
+    let Some(Ok(records)) = records_folder(run).map(fs::read_dir) else { return };
+    for entry in records.flatten() {
+        if sync::lock(&OWN_RECORDS).contains(&entry.path()) {
             continue;
         }
         let is_abandoned =
-            File::open(entry.path()).is_ok_and(|note| !lock::is_held_elsewhere(&note));
+            File::open(entry.path()).is_ok_and(|record| !lock::is_held_elsewhere(&record));
         let path = PathBuf::from(OsString::from_vec(fs::read(entry.path()).unwrap_or_default()));
-        // A note is locked before it is written, so an empty one may be a live run's.
+        // A record is locked before it is written, so an empty record may be a live run's.
         if is_abandoned && path.file_name().is_some_and(is_staging) {
             let _ = fs::remove_dir_all(path);
             let _ = fs::remove_file(entry.path());
@@ -74,16 +75,16 @@ pub fn remove_abandoned(run: &RunContext) {
     }
 }
 
-fn notes(run: &RunContext) -> Option<PathBuf> {
+fn records_folder(run: &RunContext) -> Option<PathBuf> {
     Some(folders::state(run)?.join("staging"))
 }
 
-fn write_note(path: &Path, run: &RunContext) -> io::Result<NamedTempFile> {
-    let notes = notes(run).ok_or(io::ErrorKind::NotFound)?;
-    DirBuilder::new().recursive(true).mode(0o700).create(&notes)?;
-    let mut own = sync::lock(&OWN_NOTES);
-    let mut note = NamedTempFile::new_in(notes)?;
-    own.push(note.path().into());
-    lock::hold(note.as_file())?;
-    note.write_all(path.as_os_str().as_bytes()).map(|()| note)
+fn write_record(path: &Path, run: &RunContext) -> io::Result<NamedTempFile> {
+    let records_folder = records_folder(run).ok_or(io::ErrorKind::NotFound)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(&records_folder)?;
+    let mut own = sync::lock(&OWN_RECORDS);
+    let mut record = NamedTempFile::new_in(records_folder)?;
+    own.push(record.path().into());
+    lock::hold(record.as_file())?;
+    record.write_all(path.as_os_str().as_bytes()).map(|()| record)
 }

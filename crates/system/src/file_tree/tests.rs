@@ -1,3 +1,5 @@
+//! Tests of walking, reading, receiving and replacing trees of files.
+
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
@@ -187,7 +189,7 @@ fn a_replacement_takes_the_place_of_any_kind_of_entry_and_follows_no_link() {
 }
 
 #[test]
-fn nothing_is_written_or_points_outside() {
+fn a_received_tree_neither_writes_nor_links_outside_its_target() {
     let (_guard, outer) = scratch();
     let target = outer.join("target");
     let mut receiver = TreeReceiver::new(&target, &RunContext::from_process()).unwrap();

@@ -18,6 +18,7 @@ pub struct Walk<'a> {
     ignore: Option<&'a Ignore>,
 }
 
+/// An entry that a [`Walk`] could not read.
 #[derive(Debug)]
 pub struct Unreadable {
     pub path: PathBuf,
@@ -28,7 +29,8 @@ pub struct Unreadable {
 }
 
 impl<'a> Walk<'a> {
-    /// `name` is the root's path in the tree that is sent, and starts the name of every entry.
+    /// Starts a walk at `root`. `name` is the root's path in the tree that is sent, and starts the
+    /// name of every entry.
     pub fn new(root: PathBuf, name: PathBuf) -> Self {
         let skips = Box::new(|_: &Path| false);
         Self { pending: vec![(root, name)], unlisted: None, skips, ignore: None }
@@ -59,8 +61,12 @@ impl<'a> Walk<'a> {
         match list(path, name) {
             Ok(children) => self.pending.extend(children),
             Err(source) => {
-                let (path, name) = (path.into(), name.into());
-                self.unlisted = Some(Unreadable { path, name, is_unlisted: true, source });
+                self.unlisted = Some(Unreadable {
+                    path: path.into(),
+                    name: name.into(),
+                    is_unlisted: true,
+                    source,
+                });
             }
         }
         Ok(Some(found))

@@ -1,4 +1,4 @@
-//! The cards that NVIDIA's or AMD's driver knows.
+//! Lists the GPUs that NVIDIA's or AMD's driver knows.
 
 use std::io;
 use std::process::Stdio;
@@ -9,7 +9,7 @@ use playbook_protocol::Failure;
 
 use crate::run_context::RunContext;
 
-/// With a card in a bad state, a driver's tool can hang for good.
+/// How long a driver's tool may take. With a GPU in a bad state, the tool can hang for good.
 const DRIVER_TIMEOUT: Duration = Duration::from_mins(1);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,33 +18,44 @@ pub enum Vendor {
     Amd,
 }
 
-/// A whole card, or one MIG slice.
+/// A whole GPU, or one MIG slice.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Gpu {
     pub vendor: Vendor,
-    /// As this process counts them, in the order of their PCI buses. A slice goes by its UUID.
+    /// The GPU's index as this process counts, in the order of the PCI buses. A slice has its UUID
+    /// here.
     pub index: String,
-    /// The same for everyone on the machine. It is the index of a card that has none.
+    /// The id that is the same for every process on the machine. A GPU without a UUID has its index
+    /// here.
     pub uuid: String,
-    /// Such as `NVIDIA A100`. It may be empty.
+    /// The model, such as `NVIDIA A100`. The text may be empty.
     pub model: String,
-    /// For a slice, the index and UUID of its card.
-    pub parent: Option<(String, String)>,
+    /// For a MIG slice, the GPU that it is part of.
+    pub parent: Option<ParentGpu>,
 }
 
-pub async fn cards(run: &RunContext) -> Result<&[Gpu], Failure> {
+/// The whole GPU that a MIG slice is part of.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ParentGpu {
+    pub index: String,
+    pub uuid: String,
+}
+
+/// Lists the machine's GPUs. A run caches the first list that it gets.
+pub async fn list_gpus(run: &RunContext) -> Result<&[Gpu], Failure> {
     let list = async || {
-        let (nvidia, amd) = ("nvidia-smi", "rocm-smi");
-        let why = match ask(run, nvidia, "--list-gpus").await {
-            Ok(text) => return Ok(of_nvidia(&text)),
+        let nvidia = "nvidia-smi";
+        let amd = "rocm-smi";
+        let reason = match run_tool(run, nvidia, "--list-gpus").await {
+            Ok(text) => return Ok(parse_nvidia(&text)),
             Err(error) if error.kind() != io::ErrorKind::NotFound => format!("`{nvidia}` {error}"),
-            Err(_) => match ask(run, amd, "--showuniqueid").await {
-                Ok(text) => return Ok(of_amd(&text)),
+            Err(_) => match run_tool(run, amd, "--showuniqueid").await {
+                Ok(text) => return Ok(parse_amd(&text)),
                 Err(error) if error.kind() != io::ErrorKind::NotFound => format!("`{amd}` {error}"),
                 Err(_) => format!("neither `{nvidia}` nor `{amd}` is on PATH"),
             },
         };
-        Err(Failure::system(format!("it needs a GPU, and {why}")).hint(
+        Err(Failure::system(format!("it needs a GPU, and {reason}")).hint(
             "install the card's driver, or run it on a machine that has one; \
                 a GPU step never runs on the CPU instead",
         ))
@@ -52,31 +63,34 @@ pub async fn cards(run: &RunContext) -> Result<&[Gpu], Failure> {
     Ok(run.gpus().get_or_try_init(list).await?)
 }
 
-/// An error's text follows the program's name.
-async fn ask(run: &RunContext, program: &str, option: &str) -> io::Result<String> {
-    let asking = run.command(program).arg(option).stdin(Stdio::null()).kill_on_drop(true).output();
-    let answer = tokio::time::timeout(DRIVER_TIMEOUT, asking)
+/// Runs a driver's tool and returns its stdout. An error's text is worded to follow the program's
+/// name.
+async fn run_tool(run: &RunContext, program: &str, option: &str) -> io::Result<String> {
+    let running = run.command(program).arg(option).stdin(Stdio::null()).kill_on_drop(true).output();
+    let output = tokio::time::timeout(DRIVER_TIMEOUT, running)
         .await
         .map_err(|_| io::Error::other("does not answer"))?;
-    let answer = answer
+    let output = output
         .map_err(|error| io::Error::new(error.kind(), format!("cannot be started: {error}")))?;
-    let text = String::from_utf8_lossy(&answer.stdout);
-    if !answer.status.success() {
-        let said = format!("{text}{}", String::from_utf8_lossy(&answer.stderr));
-        return Err(io::Error::other(format!("fails: {}", shorten(said.trim(), 300))));
+    let text = String::from_utf8_lossy(&output.stdout);
+    if !output.status.success() {
+        let printed = format!("{text}{}", String::from_utf8_lossy(&output.stderr));
+        return Err(io::Error::other(format!("fails: {}", shorten(printed.trim(), 300))));
     }
     Ok(text.into())
 }
 
-/// A card's line is `GPU 0: MODEL (UUID: GPU-...)`. Those of its slices follow, and take its place.
-pub(super) fn of_nvidia(text: &str) -> Vec<Gpu> {
-    let (mut cards, mut parent) = (Vec::<Gpu>::new(), None);
+/// Parses the output of `nvidia-smi`. A GPU's line is `GPU 0: MODEL (UUID: GPU-...)`. The lines of
+/// its MIG slices follow, and the slices replace the GPU.
+pub(super) fn parse_nvidia(text: &str) -> Vec<Gpu> {
+    let mut gpus = Vec::<Gpu>::new();
+    let mut parent = None;
     for line in text.lines() {
         let words = || line.split([' ', ',', ':', '(', ')']);
         let model = line.split([':', '(']).nth(1).unwrap_or_default().trim().into();
         if let Some(uuid) = words().find(|word| word.starts_with("MIG-")) {
-            cards.pop_if(|last| last.parent.is_none());
-            cards.push(Gpu {
+            gpus.pop_if(|last| last.parent.is_none());
+            gpus.push(Gpu {
                 vendor: Vendor::Nvidia,
                 index: uuid.into(),
                 uuid: uuid.into(),
@@ -85,8 +99,8 @@ pub(super) fn of_nvidia(text: &str) -> Vec<Gpu> {
             });
         } else if let Some(index) = words().find(|word| word.parse::<u32>().is_ok()) {
             let uuid = words().find(|word| word.starts_with("GPU-")).unwrap_or(index);
-            parent = Some((index.into(), uuid.into()));
-            cards.push(Gpu {
+            parent = Some(ParentGpu { index: index.into(), uuid: uuid.into() });
+            gpus.push(Gpu {
                 vendor: Vendor::Nvidia,
                 index: index.into(),
                 uuid: uuid.into(),
@@ -95,12 +109,13 @@ pub(super) fn of_nvidia(text: &str) -> Vec<Gpu> {
             });
         }
     }
-    cards
+    gpus
 }
 
-/// A card's line is `GPU[0] : Unique ID: 0x...`. The runtime knows it as `GPU-` and those digits.
-fn of_amd(text: &str) -> Vec<Gpu> {
-    let card = |line: &str| {
+/// Parses the output of `rocm-smi`. A GPU's line is `GPU[0] : Unique ID: 0x...`. The runtime knows
+/// the GPU as `GPU-` and those digits.
+fn parse_amd(text: &str) -> Vec<Gpu> {
+    let parse_line = |line: &str| {
         let (index, rest) = line.strip_prefix("GPU[")?.split_once(']')?;
         let digits = rest.split_once("Unique ID:")?.1.trim().trim_start_matches("0x");
         let id = u64::from_str_radix(digits, 16).ok().filter(|id| *id != 0);
@@ -113,5 +128,5 @@ fn of_amd(text: &str) -> Vec<Gpu> {
             parent: None,
         })
     };
-    text.lines().filter_map(card).collect()
+    text.lines().filter_map(parse_line).collect()
 }

@@ -1,9 +1,9 @@
-//! This machine's GPUs, and lending them so that no two steps have the same one.
+//! This machine's GPUs, and reservations that keep two steps from getting the same GPU.
 
 mod drivers;
-mod lease;
 mod pool;
+mod reservation;
 
 pub use drivers::{Gpu, Vendor};
-pub use lease::GpuReservation;
 pub use pool::{VISIBLE, Visibility, select};
+pub use reservation::GpuReservation;

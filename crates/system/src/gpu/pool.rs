@@ -1,4 +1,4 @@
-//! The cards that a process may use, as its variables say.
+//! The GPUs that a process may use, according to its environment variables.
 
 use playbook_protocol::Failure;
 
@@ -11,22 +11,24 @@ pub(super) const ORDER: &str = "CUDA_DEVICE_ORDER";
 pub(super) const VISIBLE_TO_ROCR: &str = "ROCR_VISIBLE_DEVICES";
 pub(super) const VISIBLE_TO_HIP: &str = "HIP_VISIBLE_DEVICES";
 
-/// The values of the variables that narrow the cards.
+/// The values of the variables that restrict which GPUs are visible.
 pub struct Visibility {
     run: RunContext,
     cuda: Option<String>,
     rocr: Option<String>,
     hip: Option<String>,
-    /// Whether an index counts the cards as the driver does. By default CUDA counts the fastest first.
+    /// Whether an index counts the GPUs as the driver does. By default CUDA counts the fastest
+    /// first.
     counts_by_bus: bool,
 }
 
 impl Visibility {
-    /// The variables that a step inherits, and that could give it another job's cards.
+    /// The variables that a step inherits, and that could give the step another job's GPUs.
     pub const VARIABLES: [&str; 4] =
         [VISIBLE, VISIBLE_TO_ROCR, VISIBLE_TO_HIP, "GPU_DEVICE_ORDINAL"];
 
-    /// For a process with the run's variables and these `changes`, of which the last counts.
+    /// The visibility for a process with the run's variables and `changes`. The last change of a
+    /// variable wins.
     pub fn with(run: &RunContext, changes: &[(String, Option<String>)]) -> Self {
         let variable = |name: &str| {
             let last = changes.iter().rfind(|(other, _)| other == name);
@@ -46,47 +48,52 @@ impl Visibility {
         [&self.cuda, &self.rocr, &self.hip].into_iter().any(Option::is_some)
     }
 
-    /// Whether it is narrowed to no card, which takes no driver to tell.
+    /// Whether the variables hide every GPU, which is known without asking a driver.
     pub fn is_empty(&self) -> bool {
         let mut lists = [&self.cuda, &self.rocr, &self.hip].into_iter().flatten();
         self.is_narrowed() && lists.all(|list| ["", "NoDevFiles"].contains(&list.as_str()))
     }
 
+    /// The GPUs that the variables leave visible.
     pub async fn pool(&self) -> Result<Vec<Gpu>, Failure> {
-        let cards = drivers::cards(&self.run).await?;
-        let is_amd = cards.iter().any(|card| card.vendor == Vendor::Amd);
+        let gpus = drivers::list_gpus(&self.run).await?;
+        let is_amd = gpus.iter().any(|gpu| gpu.vendor == Vendor::Amd);
         let list = if is_amd {
             self.rocr.as_ref().or(self.hip.as_ref()).or(self.cuda.as_ref())
         } else {
             self.cuda.as_ref()
         };
-        let Some(list) = list else { return Ok(cards.into()) };
-        let selected = select(cards, list);
-        let mut models = cards.iter().map(|card| &card.model).filter(|model| !model.is_empty());
+        let Some(list) = list else { return Ok(gpus.into()) };
+        let selected = select(gpus, list);
+        let mut models = gpus.iter().map(|gpu| &gpu.model).filter(|model| !model.is_empty());
         let is_mixed = models.next().is_some_and(|first| models.any(|other| other != first));
         let has_index = list.split(',').any(|entry| entry.trim().parse::<u32>().is_ok());
-        if is_mixed && has_index && !self.counts_by_bus && selected.len() < cards.len() {
-            return Err(Failure::system(format!("{VISIBLE}={list} may mean other cards to CUDA than to `nvidia-smi`, since their models differ"))
+        if is_mixed && has_index && !self.counts_by_bus && selected.len() < gpus.len() {
+            let message = format!(
+                "{VISIBLE}={list} may mean other cards to CUDA than to `nvidia-smi`, since their \
+                 models differ"
+            );
+            return Err(Failure::system(message)
                 .hint(format!("set {ORDER}=PCI_BUS_ID, or name the cards by UUID")));
         }
         Ok(selected)
     }
 }
 
-/// As CUDA reads a list: by index or by the start of a UUID, up to the first wrong entry. A card that
-/// has slices stands for them all.
-pub fn select(cards: &[Gpu], list: &str) -> Vec<Gpu> {
+/// Selects from `gpus` as CUDA reads `list`: by index or by the start of a UUID, up to the first
+/// invalid entry. A GPU that has MIG slices stands for all of its slices.
+pub fn select(gpus: &[Gpu], list: &str) -> Vec<Gpu> {
     let mut selected = Vec::new();
     for entry in list.split(',').map(str::trim) {
         let is_named = |index: &str, uuid: &str| {
             index == entry || entry.contains('-') && uuid.starts_with(entry)
         };
-        let matches = |card: &&Gpu| {
-            is_named(&card.index, &card.uuid)
-                || card.parent.as_ref().is_some_and(|(index, uuid)| is_named(index, uuid))
+        let matches = |gpu: &&Gpu| {
+            is_named(&gpu.index, &gpu.uuid)
+                || gpu.parent.as_ref().is_some_and(|parent| is_named(&parent.index, &parent.uuid))
         };
-        let mut named: Vec<_> = cards.iter().filter(matches).cloned().collect();
-        // Older drivers name a slice by its place, which their listing lacks.
+        let mut named: Vec<_> = gpus.iter().filter(matches).cloned().collect();
+        // Older drivers name a slice by its position, which their listing lacks.
         if named.is_empty() && entry.starts_with("MIG-") {
             named.push(Gpu {
                 vendor: Vendor::Nvidia,
@@ -96,7 +103,7 @@ pub fn select(cards: &[Gpu], list: &str) -> Vec<Gpu> {
                 parent: None,
             });
         }
-        if named.is_empty() || named.iter().any(|card| selected.contains(card)) {
+        if named.is_empty() || named.iter().any(|gpu| selected.contains(gpu)) {
             break;
         }
         selected.extend(named);
@@ -109,8 +116,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_variable_narrows_the_pool_as_it_does_for_cuda() {
-        let cards = drivers::of_nvidia(
+    fn a_list_of_visible_devices_selects_gpus_as_cuda_does() {
+        let gpus = drivers::parse_nvidia(
             "GPU 0: A (UUID: GPU-aa)\nGPU 1: A (UUID: GPU-bb)\nGPU 2: A (UUID: GPU-cc)\nGPU 3: A (UUID: GPU-dd)
               MIG 1g.5gb Device 0: (UUID: MIG-p)\n  MIG 1g.5gb Device 1: (UUID: MIG-q)",
         );
@@ -126,7 +133,7 @@ mod tests {
             ("3", "MIG-p MIG-q"),
         ] {
             let selected: Vec<_> =
-                select(&cards, visible).into_iter().map(|card| card.index).collect();
+                select(&gpus, visible).into_iter().map(|gpu| gpu.index).collect();
             assert_eq!(selected.join(" "), indices, "{visible}");
         }
     }

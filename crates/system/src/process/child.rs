@@ -1,4 +1,4 @@
-//! Waits for a process to end: our own child, or one that a Python fork server has made for us.
+//! Waits for a process to end: a child of this process, or a child of a Python fork server.
 
 use std::io;
 use std::io::ErrorKind;
@@ -20,27 +20,30 @@ pub struct Child {
     parent: Parent,
 }
 
+/// Who the child's parent is, which decides how its exit is noticed.
 enum Parent {
-    /// We are the parent, and this listens for SIGCHLD.
-    Us(Signal),
-    /// We are the parent, and this pidfd becomes readable when the child ends.
-    Watching(AsyncFd<OwnedFd>),
-    /// Two numbers come on this pipe: the child's id, and then its wait status with all bits flipped.
-    Server(Receiver),
+    /// This process is the parent, and the stream yields each SIGCHLD.
+    SelfBySignal(Signal),
+    /// This process is the parent, and the pidfd becomes readable when the child ends.
+    SelfByPidfd(AsyncFd<OwnedFd>),
+    /// A fork server is the parent. The server writes two numbers to the pipe: the child's id, and
+    /// then its wait status with all bits flipped.
+    ForkServer(Receiver),
 }
 
 impl Child {
-    /// `exits` must have been listening since before the child was started.
+    /// Wraps a child of this process. `exits` must have been listening since before the child was
+    /// started.
     pub fn own(pid: Pid, exits: Signal) -> Self {
-        Self { pid, status: None, parent: Parent::Us(exits) }
+        Self { pid, status: None, parent: Parent::SelfBySignal(exits) }
     }
 
     /// Like `own`, but installs no signal handler unless the kernel has no pidfds.
     pub fn watched(pid: Pid) -> io::Result<Self> {
         let parent = match open_pidfd(pid) {
-            Ok(pidfd) => Parent::Watching(pidfd),
-            // An end before this point is not missed, since `wait` looks before it listens.
-            Err(_) => Parent::Us(signal(SignalKind::child())?),
+            Ok(pidfd) => Parent::SelfByPidfd(pidfd),
+            // An exit before this point is not missed, since `wait` polls before it listens.
+            Err(_) => Parent::SelfBySignal(signal(SignalKind::child())?),
         };
         Ok(Self { pid, status: None, parent })
     }
@@ -48,23 +51,25 @@ impl Child {
     /// Waits until the forked child has a session of its own.
     pub async fn forked(mut reports: Receiver) -> io::Result<Self> {
         match reports.read_i32_le().await? {
-            pid @ 2.. => {
-                Ok(Self { pid: Pid::from_raw(pid), status: None, parent: Parent::Server(reports) })
-            }
+            pid @ 2.. => Ok(Self {
+                pid: Pid::from_raw(pid),
+                status: None,
+                parent: Parent::ForkServer(reports),
+            }),
             _ => Err(io::Error::other("the forked process died at once")),
         }
     }
 
-    /// Safe to cancel.
+    /// Waits for the child to end. The call is safe to cancel.
     pub async fn wait(&mut self) -> io::Result<ExitStatus> {
         loop {
             if let Some(status) = self.try_wait()? {
                 return Ok(status);
             }
             match &mut self.parent {
-                Parent::Us(exits) => drop(exits.recv().await),
-                Parent::Watching(pidfd) => pidfd.readable().await?.clear_ready(),
-                Parent::Server(reports) => reports.readable().await?,
+                Parent::SelfBySignal(exits) => drop(exits.recv().await),
+                Parent::SelfByPidfd(pidfd) => pidfd.readable().await?.clear_ready(),
+                Parent::ForkServer(reports) => reports.readable().await?,
             }
         }
     }
@@ -72,8 +77,8 @@ impl Child {
     pub fn try_wait(&mut self) -> io::Result<Option<ExitStatus>> {
         if self.status.is_none() {
             self.status = match &self.parent {
-                Parent::Us(_) | Parent::Watching(_) => reap(self.pid, libc::WNOHANG)?,
-                Parent::Server(reports) => reported(self.pid, reports)?,
+                Parent::SelfBySignal(_) | Parent::SelfByPidfd(_) => reap(self.pid, libc::WNOHANG)?,
+                Parent::ForkServer(reports) => read_reported_status(self.pid, reports)?,
             };
         }
         Ok(self.status)
@@ -81,9 +86,9 @@ impl Child {
 }
 
 impl Drop for Child {
-    /// A child of ours that outlives this value must not stay a zombie.
+    /// Reaps a child that outlives this value, so that the child does not stay a zombie.
     fn drop(&mut self) {
-        if !matches!(self.parent, Parent::Server(_)) && matches!(self.try_wait(), Ok(None)) {
+        if !matches!(self.parent, Parent::ForkServer(_)) && matches!(self.try_wait(), Ok(None)) {
             let pid = self.pid;
             let _ = std::thread::Builder::new().spawn(move || reap(pid, 0));
         }
@@ -100,16 +105,16 @@ fn open_pidfd(pid: Pid) -> io::Result<AsyncFd<OwnedFd>> {
 
 fn reap(pid: Pid, flags: libc::c_int) -> nix::Result<Option<ExitStatus>> {
     let mut status = 0;
-    // SAFETY: it writes one integer.
+    // SAFETY: the call writes one integer.
     let ended = Errno::result(unsafe { libc::waitpid(pid.as_raw(), &raw mut status, flags) })?;
     Ok((ended != 0).then(|| ExitStatus::from_raw(status)))
 }
 
-fn reported(pid: Pid, reports: &Receiver) -> io::Result<Option<ExitStatus>> {
+fn read_reported_status(pid: Pid, reports: &Receiver) -> io::Result<Option<ExitStatus>> {
     let mut bytes = [0; 4];
     match reports.try_read(&mut bytes) {
         Ok(4) => Ok(Some(ExitStatus::from_raw(!i32::from_le_bytes(bytes)))),
-        // The server is gone, so no one could tell us how the child ends.
+        // The server is gone, so nothing could report how the child ends.
         Ok(_) => {
             let _ = killpg(pid, SIGKILL);
             Ok(Some(ExitStatus::from_raw(libc::SIGKILL)))

@@ -43,10 +43,10 @@ pub fn require_single_thread() -> io::Result<()> {
     }
 }
 
-/// Changes the working directory of the calling thread alone. The threads and processes that it
-/// starts from then on inherit the folder.
+/// Changes the working directory of the calling thread alone. The threads and processes that the
+/// thread starts from then on inherit the folder.
 ///
-/// A seccomp filter may refuse to detach the thread. That is an error unless `folder` is the
+/// A seccomp filter may refuse to detach the thread. The refusal is an error unless `folder` is the
 /// working directory already, which the thread then goes on sharing with the process.
 pub fn enter_on_this_thread(folder: &Path) -> io::Result<()> {
     // SAFETY: the call takes no pointers. It copies the thread's root, working directory and

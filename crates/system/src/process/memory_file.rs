@@ -1,3 +1,5 @@
+//! Files that exist only in memory.
+
 use std::fs::{File, FileTimes};
 use std::io;
 use std::io::{BufWriter, Read, Seek, Write};
@@ -8,8 +10,8 @@ use std::time::UNIX_EPOCH;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-/// A file that other processes can open by a path, and that is on no disk. It needs no writable
-/// folder, and is gone with this process, however that ends.
+/// A file that other processes can open by a path, and that is on no disk. The file needs no
+/// writable folder, and disappears with this process, however the process ends.
 pub struct MemoryFile(File);
 
 impl MemoryFile {
@@ -31,32 +33,33 @@ impl MemoryFile {
         self.0.as_raw_fd()
     }
 
-    /// Sets the time of the last access back, so that `was_read` can tell of a later one.
+    /// Resets the time of the last access, so that `was_read` can detect a later access.
     pub fn watch(&self) -> io::Result<()> {
         self.0.set_times(FileTimes::new().set_accessed(UNIX_EPOCH))
     }
 
-    /// Whether any process has read the file since `watch`. True also where the kernel does not tell.
+    /// Whether any process has read the file since `watch`. The result is also true if the kernel
+    /// does not record accesses.
     pub fn was_read(&self) -> bool {
-        static KERNEL_TELLS: LazyLock<bool> = LazyLock::new(|| {
+        static RECORDS_ACCESS: LazyLock<bool> = LazyLock::new(|| {
             let trial = MemoryFile::new("trial", b"x");
             trial.is_ok_and(|file| {
                 file.watch().and_then(|()| std::fs::read(file.path())).is_ok()
                     && file.was_accessed()
             })
         });
-        self.was_accessed() || !*KERNEL_TELLS
+        self.was_accessed() || !*RECORDS_ACCESS
     }
 
     fn was_accessed(&self) -> bool {
         !self.0.metadata().and_then(|file| file.accessed()).is_ok_and(|time| time == UNIX_EPOCH)
     }
 
-    /// `None` if it holds more than `most` bytes.
-    pub fn read(&mut self, most: u64) -> io::Result<Option<Vec<u8>>> {
+    /// Reads the whole file. Returns `None` if the file holds more than `limit` bytes.
+    pub fn read(&mut self, limit: u64) -> io::Result<Option<Vec<u8>>> {
         let mut bytes = Vec::new();
         self.0.rewind()?;
-        let length = (&self.0).take(most + 1).read_to_end(&mut bytes)?;
-        Ok((length as u64 <= most).then_some(bytes))
+        let length = (&self.0).take(limit + 1).read_to_end(&mut bytes)?;
+        Ok((length as u64 <= limit).then_some(bytes))
     }
 }

@@ -1,5 +1,5 @@
-//! Starts a program in a session of its own. The standard library would fork for that, which takes
-//! the longer the more memory we hold, so here the child borrows our memory until it execs.
+//! Starts a program in a session of its own. The standard library would fork for that, which gets
+//! slower as the parent's memory grows. Here the child shares the parent's memory until it execs.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -23,27 +23,28 @@ use crate::run_context::Variables;
 
 const STACK_BYTES: usize = 64 << 10;
 
+/// A program to start, with its arguments, environment and streams.
 #[derive(Default)]
 pub struct Command {
     pub program: PathBuf,
-    /// They start with the name that the program is called by.
+    /// The arguments, starting with the name that the program is called by.
     pub words: Vec<OsString>,
     /// The run's variables.
     pub base_variables: Arc<Variables>,
-    /// Changes to `base_variables`. `None` unsets one.
+    /// Changes to `base_variables`. `None` unsets a variable.
     pub variables: BTreeMap<OsString, Option<OsString>>,
     pub cwd: Option<PathBuf>,
-    /// Stdin, stdout and stderr. One that is left out is `/dev/null`.
+    /// Stdin, stdout and stderr. A stream that is left out is `/dev/null`.
     pub streams: [Option<OwnedFd>; 3],
-    /// Descriptors that stay open in it.
+    /// The descriptors that stay open in the child.
     pub inherited: Vec<RawFd>,
-    /// Whether its stdin becomes its controlling terminal.
+    /// Whether the child's stdin becomes its controlling terminal.
     pub takes_terminal: bool,
     /// Whether to wait for the child without a handler for SIGCHLD, as an embedded run must.
     pub avoids_signal_handler: bool,
 }
 
-/// All that the child needs, since it may not allocate.
+/// Everything that the child needs before its exec, prepared because the child may not allocate.
 struct Launch<'a> {
     command: &'a Command,
     program: CString,
@@ -65,21 +66,21 @@ impl Command {
     pub fn spawn(mut self) -> io::Result<(Child, ProcessTree)> {
         let mark = Mark::guarded();
         self.variables.entry(Mark::VARIABLE.into()).or_insert_with(|| Some(mark.listed().into()));
-        let text = |text: OsString| CString::new(text.into_vec());
+        let c_string = |text: OsString| CString::new(text.into_vec());
         let pair = |(name, value): (&OsString, &Option<OsString>)| {
-            Some(text([name.as_os_str(), value.as_ref()?].join("=".as_ref())))
+            Some(c_string([name.as_os_str(), value.as_ref()?].join("=".as_ref())))
         };
         let variables: Vec<_> = self.variables.iter().filter_map(pair).collect::<Result<_, _>>()?;
-        let words: Vec<_> = self.words.iter().cloned().map(text).collect::<Result<_, _>>()?;
-        let pointers = |first: Vec<_>, texts: &[CString]| {
-            let rest = texts.iter().map(|text| text.as_ptr());
+        let words: Vec<_> = self.words.iter().cloned().map(c_string).collect::<Result<_, _>>()?;
+        let pointers = |first: Vec<_>, strings: &[CString]| {
+            let rest = strings.iter().map(|string| string.as_ptr());
             first.into_iter().chain(rest).chain([ptr::null()]).collect()
         };
-        let null = null()?;
+        let null = dev_null()?;
         let mut launch = Launch {
             command: &self,
-            program: text(self.program.clone().into())?,
-            cwd: self.cwd.clone().map(|cwd| text(cwd.into())).transpose()?,
+            program: c_string(self.program.clone().into())?,
+            cwd: self.cwd.clone().map(|cwd| c_string(cwd.into())).transpose()?,
             words: pointers(Vec::new(), &words),
             variables: pointers(self.inherited_variables(), &variables),
             streams: self
@@ -100,7 +101,8 @@ impl Command {
         launch.error.map_or_else(|| Ok((child, tree?)), |error| Err(error.into()))
     }
 
-    /// Those that it leaves as they are. Copying them would be much of a quick step's cost.
+    /// Pointers to the variables that the command leaves unchanged. Copying the variables would be
+    /// much of a quick step's cost.
     fn inherited_variables(&self) -> Vec<*const c_char> {
         let kept =
             self.base_variables.pairs().filter(|(name, _)| !self.variables.contains_key(*name));
@@ -108,7 +110,7 @@ impl Command {
     }
 }
 
-fn null() -> io::Result<RawFd> {
+fn dev_null() -> io::Result<RawFd> {
     static NULL: OnceLock<File> = OnceLock::new();
     if let Some(file) = NULL.get() {
         return Ok(file.as_raw_fd());
@@ -121,19 +123,24 @@ impl Launch<'_> {
     /// Returns once the child has called exec, or has failed.
     fn clone_process(&mut self) -> nix::Result<Pid> {
         extern "C" fn child(launch: *mut c_void) -> c_int {
-            // SAFETY: it points to the `Launch` of a thread that waits until we are done with it.
+            // SAFETY: the pointer is to the `Launch` of a thread that waits until the child is done
+            // with it.
             let launch = unsafe { &mut *launch.cast::<Launch>() };
             launch.error = launch.exec().err();
             127
         }
-        // Kept, since so large a request makes the allocator tidy up all of its free lists.
-        thread_local!(static STACK: Cell<Option<Box<[MaybeUninit<u128>]>>> = const { Cell::new(None) });
+        // The stack is reused, since so large an allocation makes the allocator consolidate all of
+        // its free lists.
+        thread_local! {
+            static STACK: Cell<Option<Box<[MaybeUninit<u128>]>>> = const { Cell::new(None) };
+        }
         let mut stack =
             STACK.take().unwrap_or_else(|| Box::new_uninit_slice(STACK_BYTES / size_of::<u128>()));
         let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
-        // None of our handlers may run in the child, on our memory.
+        // No signal handler of the parent may run in the child, on the shared memory.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
-        // SAFETY: the child has a stack of its own, and this thread stands still while it uses ours.
+        // SAFETY: the child has a stack of its own, and this thread is suspended while the child
+        // uses the shared memory.
         let pid = Errno::result(unsafe {
             libc::clone(
                 child,
@@ -153,18 +160,20 @@ impl Launch<'_> {
             for number in 1..=libc::SIGSYS {
                 let mut action: libc::sigaction = mem::zeroed();
                 libc::sigaction(number, ptr::null(), &raw mut action);
-                // Rust ignores PIPE. Any other that is ignored is so by the user's wish, as with nohup.
+                // Rust ignores PIPE. Any other ignored signal is ignored by the user's wish, as
+                // with nohup.
                 if action.sa_sigaction > libc::SIG_IGN || number == libc::SIGPIPE {
                     libc::signal(number, libc::SIG_DFL);
                 }
             }
-            // Its own session lets us signal all that it starts. And a program that asks the
-            // terminal for a password then fails, where in a background group it would hang.
+            // With its own session, all that the child starts can be signalled. Also, a program
+            // that asks the terminal for a password then fails, where in a background group it
+            // would hang.
             nix::unistd::setsid()?;
             self.mark.put_on(Pid::from_raw(0));
-            // For the moment until it is tethered.
+            // The death signal covers the moment until the child has its `KillOnExit`.
             nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL)?;
-            // That does nothing if we have been killed already.
+            // The death signal never comes if the parent has been killed already.
             if Pid::parent() != self.parent {
                 return Err(Errno::ESRCH);
             }
@@ -181,7 +190,7 @@ impl Launch<'_> {
                 Errno::result(libc::chdir(cwd.as_ptr()))?;
             }
             SigSet::empty().thread_set_mask()?;
-            // Unlike `execve`, it gives a script with no `#!` line to the shell.
+            // Unlike `execve`, `execvpe` gives a script with no `#!` line to the shell.
             libc::execvpe(self.program.as_ptr(), self.words.as_ptr(), self.variables.as_ptr());
         }
         Err(Errno::last())

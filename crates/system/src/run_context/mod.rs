@@ -1,4 +1,4 @@
-//! All that belongs to one run and not to the process, which may hold several runs at once.
+//! The state that belongs to one run and not to the process, which may hold several runs at once.
 
 mod timers;
 mod variables;
@@ -60,20 +60,21 @@ impl RunContext {
         Self::new(std::env::vars_os())
     }
 
-    /// Marks the command as one such as `check`, which is safe on a playbook that no one has read.
+    /// Marks the run as an inspection, such as `check`, which must be safe on a playbook that no
+    /// one has read.
     #[must_use]
     pub fn only_inspecting(self) -> Self {
         Self { only_inspects: true, ..self }
     }
 
-    /// Marks the run as one inside another program, which uses playbook as a library.
+    /// Marks the run as embedded in another program, which uses playbook as a library.
     #[must_use]
     pub fn embedded(self) -> Self {
         Self { is_embedded: true, ..self }
     }
 
-    /// Whether this executable is not `playbook`. It can then be no agent, and its signals are not
-    /// the run's to handle.
+    /// Whether this executable is not `playbook`. The executable then cannot be an agent, and the
+    /// run must not handle its signals.
     pub fn is_embedded(&self) -> bool {
         self.is_embedded
     }
@@ -85,7 +86,7 @@ impl RunContext {
         Self { agent_binary: Some(path.into()), ..self }
     }
 
-    /// The id starts with the time, so that ids sort by age.
+    /// The run's id, which starts with the time, so that ids sort by age.
     pub fn id(&self) -> &str {
         self.shared.id.get_or_init(|| {
             let random = random::number() >> 32;
@@ -93,7 +94,7 @@ impl RunContext {
         })
     }
 
-    /// Whether no program may start that the playbook or its folder chooses.
+    /// Whether the run must start no program that the playbook or its folder chooses.
     pub fn only_inspects(&self) -> bool {
         self.only_inspects
     }
@@ -107,7 +108,7 @@ impl RunContext {
         &self.shared.mask
     }
 
-    /// The environment variables as they are now.
+    /// A snapshot of the run's current environment variables.
     pub fn variables(&self) -> Arc<Variables> {
         Arc::clone(&lock(&self.shared.variables))
     }
@@ -134,13 +135,13 @@ impl RunContext {
         command
     }
 
-    /// The caller's name, fit to be that of a folder.
+    /// The caller's user name, in a form that is valid as a folder's name.
     pub fn user(&self) -> String {
         let known = User::from_uid(geteuid()).ok().flatten().map(|user| user.name);
-        let fits = |name: &String| {
+        let is_valid = |name: &String| {
             !matches!(name.as_str(), "" | "." | "..") && !name.contains(['/', ':', '\n'])
         };
-        known.or_else(|| self.var("USER")).filter(fits).unwrap_or_else(|| "user".into())
+        known.or_else(|| self.var("USER")).filter(is_valid).unwrap_or_else(|| "user".into())
     }
 
     /// Keeps a registry's login for the rest of the run, in memory alone.
@@ -186,7 +187,7 @@ impl RunContext {
         lock(&self.shared.warned).insert(topic)
     }
 
-    /// The machine's GPUs, once a driver's tool on the run's PATH has listed them.
+    /// The machine's GPUs, once a GPU driver's tool on the run's PATH has listed them.
     pub(crate) fn gpus(&self) -> &OnceCell<Vec<Gpu>> {
         &self.shared.gpus
     }
@@ -214,7 +215,8 @@ mod tests {
 
     #[test]
     fn two_runs_share_neither_ids_nor_secrets_nor_policies() {
-        let [first, second] = [run_with(&[]), run_with(&[])];
+        let first = run_with(&[]);
+        let second = run_with(&[]);
         first.clone().mask().add("first-secret");
         first.add_policy_paths(&["/policy.yml".into()]);
         assert_ne!(first.id(), second.id());

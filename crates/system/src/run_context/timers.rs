@@ -1,14 +1,15 @@
-//! The waits that an environment variable can change.
+//! The durations that an environment variable can change.
 
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use super::RunContext;
 
-/// A longer wait would overflow the clock's arithmetic.
+/// The longest duration. A longer one would overflow the clock's arithmetic.
 const LONGEST: Duration = Duration::from_hours(24 * 365);
 
-/// Each wait is parsed on its first use, so that a bad value is warned of once, where it matters.
+/// Each duration is parsed on its first use, so that a bad value causes one warning, and only where
+/// the value matters.
 #[derive(Default)]
 pub(super) struct Timers {
     grace: OnceLock<Duration>,

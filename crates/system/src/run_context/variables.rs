@@ -10,7 +10,7 @@ use indexmap::IndexMap;
 pub struct Variables(IndexMap<OsString, CString>);
 
 impl Variables {
-    /// As for `getenv`, the first variable of a name counts. One with a null byte is left out.
+    /// As for `getenv`, the first variable of a name wins. A variable with a null byte is left out.
     pub(super) fn new(variables: impl IntoIterator<Item = (OsString, OsString)>) -> Self {
         let mut pairs = IndexMap::new();
         for (name, value) in variables {

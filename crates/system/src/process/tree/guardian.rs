@@ -11,30 +11,32 @@ use nix::sys::{prctl, signal, wait};
 use nix::unistd;
 use nix::unistd::{ForkResult, Pid};
 
-use super::census;
-use super::mark::{Mark, RUN, SERIALS};
+use super::mark::{Mark, PREFIX, SERIALS};
+use super::scan;
 
-/// Memory that the guardian shares with us, so that a step costs it no wake-up.
-struct Shared {
+/// Memory that the guardian shares with playbook, so that a step never has to wake the guardian.
+struct SharedMemory {
     guarded_count: AtomicUsize,
-    /// By the serial number of each mark. Only the pages that are used take memory.
+    /// A flag for each mark, indexed by its serial number. Only the pages that are used take
+    /// memory.
     is_guarded: [AtomicBool; SERIALS],
 }
 
-static SHARED: OnceLock<&Shared> = OnceLock::new();
+static SHARED: OnceLock<&SharedMemory> = OnceLock::new();
 
+/// Playbook's handle to the guardian process.
 pub struct Guardian {
     pid: Pid,
-    /// The guardian reads the other end, and so learns of our death.
+    /// The guardian reads the other end of this pipe, which closes when playbook dies.
     _lifeline: PipeWriter,
 }
 
 impl Guardian {
-    /// Call this once, while the process has one thread.
+    /// Forks the guardian. Call this once, while the process has one thread.
     pub fn start() -> io::Result<Self> {
         let (watched, lifeline) = io::pipe()?;
         let shared = map_shared()?;
-        LazyLock::force(&RUN);
+        LazyLock::force(&PREFIX);
         // SAFETY: this process has one thread, so the child may do anything.
         match unsafe { unistd::fork() }? {
             ForkResult::Parent { child } => {
@@ -44,7 +46,7 @@ impl Guardian {
             ForkResult::Child => {
                 drop(lifeline);
                 watch(watched, shared);
-                // SAFETY: it ends the child without running the parent's clean-up.
+                // SAFETY: the call ends the child without running the parent's clean-up.
                 unsafe { libc::_exit(0) }
             }
         }
@@ -77,7 +79,7 @@ pub(super) fn release(mark: Mark) {
     }
 }
 
-fn watch(mut lifeline: PipeReader, shared: &Shared) {
+fn watch(mut lifeline: PipeReader, shared: &SharedMemory) {
     // A signal to playbook's group, or to every process of its name, must not reach the guardian.
     let _ = SigSet::all().thread_block();
     let _ = unistd::setsid();
@@ -87,15 +89,16 @@ fn watch(mut lifeline: PipeReader, shared: &Shared) {
     let is_guarded =
         |mark: Mark| mark.serial().is_some_and(|serial| shared.is_guarded[serial].load(SeqCst));
     if shared.guarded_count.load(SeqCst) > 0 {
-        census::kill(|| census::take(is_guarded, None, None));
+        scan::kill(|| scan::find(is_guarded, None, None));
     }
 }
 
-fn map_shared() -> io::Result<&'static Shared> {
+fn map_shared() -> io::Result<&'static SharedMemory> {
     let access = libc::PROT_READ | libc::PROT_WRITE;
     let flags = libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
     // SAFETY: this asks for new memory, at an address of the kernel's choice.
-    let memory = unsafe { libc::mmap(ptr::null_mut(), size_of::<Shared>(), access, flags, -1, 0) };
+    let memory =
+        unsafe { libc::mmap(ptr::null_mut(), size_of::<SharedMemory>(), access, flags, -1, 0) };
     if memory == libc::MAP_FAILED {
         return Err(io::Error::last_os_error());
     }

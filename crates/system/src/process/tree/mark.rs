@@ -1,8 +1,8 @@
 //! A number that a process passes on to all its descendants, and that `/proc` shows.
 //!
-//! The number stands in the soft limit on file locks, which Linux has not enforced since 2.4.25.
-//! Unlike a variable or a descriptor, a limit survives `env -i`, `setsid` and a daemon's clean-up. But
-//! `su` and an inner playbook set the limit anew, so a variable lists the marks too.
+//! The number is stored in the soft limit on file locks, which Linux has not enforced since 2.4.25.
+//! Unlike a variable or a descriptor, a limit survives `env -i`, `setsid` and a daemon's clean-up.
+//! But `su` and an inner playbook reset the limit, so a variable lists the marks too.
 
 use std::ptr;
 use std::sync::LazyLock;
@@ -13,14 +13,15 @@ use nix::unistd::Pid;
 
 use crate::random;
 
-/// The low bits of a mark count the steps' processes. The others are chosen once, at random.
+/// The low bits of a mark count the steps' processes. The other bits are `PREFIX`.
 const SERIAL_BITS: u32 = 24;
 pub(super) const SERIALS: usize = 1 << SERIAL_BITS;
 
 /// This bit keeps every mark far from any limit that someone would set.
 const HIGH_BIT: u64 = 1 << 62;
 
-pub(super) static RUN: LazyLock<u64> =
+/// The high bits that all marks of this process share, chosen once at random.
+pub(super) static PREFIX: LazyLock<u64> =
     LazyLock::new(|| (random::number() >> 2 | HIGH_BIT) >> SERIAL_BITS);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -29,19 +30,21 @@ pub struct Mark(u64);
 impl Mark {
     pub const VARIABLE: &str = "PLAYBOOK_STEP_MARKS";
 
-    /// A guardian carries this, so that an outer playbook leaves it to finish its own work.
+    /// The mark of a guardian, which makes an outer playbook leave the guardian to finish its work.
     pub(super) const GUARDIAN: Self = Self(HIGH_BIT - 1);
 
-    /// A new mark, whose carriers the guardian kills until it is released.
+    /// Creates a mark. Until the mark is released, the guardian kills its carriers if playbook
+    /// dies.
     pub fn guarded() -> Self {
         static NEXT: AtomicUsize = AtomicUsize::new(0);
-        let mark = Self(*RUN << SERIAL_BITS | (NEXT.fetch_add(1, Relaxed) % SERIALS) as u64);
+        let mark = Self(*PREFIX << SERIAL_BITS | (NEXT.fetch_add(1, Relaxed) % SERIALS) as u64);
         super::guardian::guard(mark);
         mark
     }
 
-    /// Marks the process, or the caller if `pid` is 0. This makes only system calls, so a child may
-    /// do it before its exec. Under a hard limit it does nothing, and kinship alone then tells.
+    /// Marks the process, or the caller if `pid` is 0. Only system calls are made, so a child may
+    /// call this before its exec. Under a hard limit the call does nothing, and descendants are
+    /// then found by their parents and sessions alone.
     pub fn put_on(self, pid: Pid) {
         let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
         // SAFETY: each call reads or writes the one structure that it is given.
@@ -53,12 +56,13 @@ impl Mark {
         }
     }
 
-    /// The value of `VARIABLE` for a process with this mark. It keeps those of outer playbooks.
+    /// The value of `VARIABLE` for a process with this mark, which includes the marks of outer
+    /// playbooks.
     pub fn listed(self) -> String {
         format!("{}{} ", Self::inherited(), self.0)
     }
 
-    /// The value of `VARIABLE` that we were started with.
+    /// The value of `VARIABLE` that this process was started with.
     #[expect(clippy::disallowed_methods, reason = "the whole process descends from those steps")]
     pub fn inherited() -> &'static str {
         static LIST: LazyLock<String> =
@@ -66,7 +70,7 @@ impl Mark {
         &LIST
     }
 
-    /// The marks of a process. Its variables show only to its own user and to root.
+    /// The marks of a process. A process's variables are visible only to its own user and to root.
     pub(super) fn all_of(pid: Pid) -> Vec<Self> {
         let [limits, variables] = ["limits", "environ"].map(|name| {
             String::from_utf8_lossy(
@@ -84,9 +88,9 @@ impl Mark {
         words.filter_map(|word| word.parse().ok()).map(Self).collect()
     }
 
-    /// Which of this process's marks it is. `None` for another process's.
+    /// The mark's serial number, or `None` if another playbook process created the mark.
     pub(super) fn serial(self) -> Option<usize> {
         let serial = usize::try_from(self.0 % (1 << SERIAL_BITS)).ok();
-        serial.filter(|_| self.0 >> SERIAL_BITS == *RUN)
+        serial.filter(|_| self.0 >> SERIAL_BITS == *PREFIX)
     }
 }

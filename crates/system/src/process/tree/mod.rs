@@ -1,10 +1,10 @@
 //! A step's process with all of its descendants, whatever groups and sessions they make. Finding
 //! them takes neither root nor a control group.
 
-mod census;
 mod guardian;
 mod kill_on_exit;
 mod mark;
+mod scan;
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -12,38 +12,38 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 
-use self::census::Member;
 pub use self::guardian::Guardian;
 use self::kill_on_exit::KillOnExit;
 pub use self::mark::Mark;
+use self::scan::ProcessInfo;
 use crate::channel::JobLink;
 use crate::run_context::RunContext;
 
-const POLL: Duration = Duration::from_millis(10);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-/// While this value lives, the tree is killed if playbook dies.
+/// A process and its descendants. While this value lives, the tree is killed if playbook dies.
 pub struct ProcessTree {
     /// The process that leads the tree's first group and session.
     leader: Pid,
     mark: Mark,
-    tether: KillOnExit,
+    kill_on_exit: KillOnExit,
     /// Whether the guardian kills the descendants that have left the leader's group.
     is_guarded: bool,
 }
 
 impl ProcessTree {
-    /// `leader` has a session of its own, and carries `mark`.
+    /// Tracks the tree of `leader`, which must have a session of its own and carry `mark`.
     pub fn new(leader: Pid, mark: Mark) -> io::Result<Self> {
-        Ok(Self { leader, mark, tether: KillOnExit::new(leader)?, is_guarded: true })
+        Ok(Self { leader, mark, kill_on_exit: KillOnExit::new(leader)?, is_guarded: true })
     }
 
     pub fn mark(&self) -> Mark {
         self.mark
     }
 
-    /// With `true`, dropping this value kills the tree.
-    pub fn set_fatal(&mut self, is_fatal: bool) {
-        self.tether.fatal = is_fatal;
+    /// Sets whether dropping this value kills the tree.
+    pub fn set_fatal(&mut self, kills_on_drop: bool) {
+        self.kill_on_exit.kills_on_drop = kills_on_drop;
     }
 
     /// Lets the descendants that have left the leader's group outlive playbook, as daemons do.
@@ -60,7 +60,7 @@ impl ProcessTree {
 
     /// Sends `signal` to each process once.
     pub fn signal(&self, signal: Signal) {
-        // The census comes first, since a parent's death hides who its children were.
+        // The scan comes first, since a parent's death hides who its children were.
         let members = self.members();
         let _ = killpg(self.leader, signal);
         for member in members.iter().filter(|member| member.group != self.leader) {
@@ -68,7 +68,7 @@ impl ProcessTree {
         }
     }
 
-    /// Resolves once no process of the tree is left.
+    /// Waits until no process of the tree is left.
     pub async fn gone(&self) {
         all_gone(|| self.members()).await;
     }
@@ -76,7 +76,7 @@ impl ProcessTree {
     /// Kills every process, and waits until they are gone.
     pub async fn kill(&self, run: &RunContext) {
         let kill = || {
-            let members = census::kill(|| self.members());
+            let members = scan::kill(|| self.members());
             let _ = killpg(self.leader, Signal::SIGKILL);
             members
         };
@@ -84,16 +84,16 @@ impl ProcessTree {
         let _ = tokio::time::timeout(run.grace(), all_gone(kill)).await;
     }
 
-    fn members(&self) -> Vec<Member> {
+    fn members(&self) -> Vec<ProcessInfo> {
         let is_own = |mark| self.is_guarded && mark == self.mark;
-        census::take(is_own, self.is_guarded.then_some(self.leader), Some(self.leader))
+        scan::find(is_own, self.is_guarded.then_some(self.leader), Some(self.leader))
     }
 }
 
 impl Drop for ProcessTree {
     fn drop(&mut self) {
-        if self.tether.fatal {
-            census::kill(|| self.members());
+        if self.kill_on_exit.kills_on_drop {
+            scan::kill(|| self.members());
         }
         self.spare_daemons();
     }
@@ -101,12 +101,12 @@ impl Drop for ProcessTree {
 
 /// Stops the processes that carry one of `marks`: with TERM, and after the grace time with KILL.
 pub async fn stop_marked(marks: &[Mark], link: &JobLink) {
-    let members = || census::take(|mark| marks.contains(&mark), None, None);
+    let members = || scan::find(|mark| marks.contains(&mark), None, None);
     for member in members() {
         let _ = kill(member.pid, Signal::SIGTERM);
     }
     if !within_grace(all_gone(members), link).await {
-        let _ = tokio::time::timeout(link.run().grace(), all_gone(|| census::kill(members))).await;
+        let _ = tokio::time::timeout(link.run().grace(), all_gone(|| scan::kill(members))).await;
     }
 }
 
@@ -120,15 +120,16 @@ pub async fn within_grace(work: impl Future<Output = ()>, link: &JobLink) -> boo
     }
 }
 
-/// A census reads all of `/proc`, so the next is taken only when those of the last have ended.
-async fn all_gone(census: impl Fn() -> Vec<Member>) {
+/// Waits until `scan` finds no process. A scan reads all of `/proc`, so the next scan starts only
+/// when the processes of the last have ended.
+async fn all_gone(scan: impl Fn() -> Vec<ProcessInfo>) {
     loop {
-        let members = census();
+        let members = scan();
         if members.is_empty() {
             return;
         }
-        while members.iter().any(Member::is_alive) {
-            tokio::time::sleep(POLL).await;
+        while members.iter().any(ProcessInfo::is_alive) {
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 }

@@ -1,3 +1,5 @@
+//! Reserves GPUs through locks that all playbook processes of a machine share.
+
 use std::time::Duration;
 
 use playbook_format::diagnostic::count;
@@ -9,7 +11,7 @@ use crate::channel::JobLink;
 use crate::lock::MachineLock;
 use crate::random;
 
-/// Cards that no other step on this machine is lent, until this is dropped.
+/// GPUs that no other step on this machine can reserve until this value is dropped.
 #[derive(Default)]
 pub struct GpuReservation {
     pub cards: Vec<Gpu>,
@@ -17,7 +19,7 @@ pub struct GpuReservation {
 }
 
 impl GpuReservation {
-    /// Waits until `wanted` of `pool` are free at once.
+    /// Waits until `wanted` GPUs of `pool` are free at once, and reserves them.
     pub async fn take(pool: &[Gpu], wanted: usize, link: &JobLink) -> Result<Self, Failure> {
         if wanted > pool.len() {
             let message = format!(
@@ -27,42 +29,44 @@ impl GpuReservation {
             );
             return Err(Failure::system(message).hint(format!("ask for fewer, or check {VISIBLE}")));
         }
-        let mut said = false;
+        let mut has_logged_wait = false;
         loop {
             // All or none: two steps that each held half would wait for ever.
-            let mut lease = Self::default();
-            for card in pool {
-                if lease.cards.len() < wanted
-                    && let Some(lock) = MachineLock::try_take(&format!("gpu/{}", card.uuid))?
+            let mut reservation = Self::default();
+            for gpu in pool {
+                if reservation.cards.len() < wanted
+                    && let Some(lock) = MachineLock::try_take(&format!("gpu/{}", gpu.uuid))?
                 {
-                    lease.cards.push(card.clone());
-                    lease.locks.push(lock);
+                    reservation.cards.push(gpu.clone());
+                    reservation.locks.push(lock);
                 }
             }
-            if lease.cards.len() == wanted {
+            if reservation.cards.len() == wanted {
                 if wanted > 0 {
-                    link.log(Level::Info, format!("Using GPU {}", lease.indices()));
+                    link.log(Level::Info, format!("Using GPU {}", reservation.indices()));
                 }
-                return Ok(lease);
+                return Ok(reservation);
             }
-            if !std::mem::replace(&mut said, true) {
-                let (taken, all) = (pool.len() - lease.cards.len(), pool.len());
+            if !std::mem::replace(&mut has_logged_wait, true) {
+                let all = pool.len();
+                let taken = all - reservation.cards.len();
                 link.log(
                     Level::Info,
                     format!("Waiting for {}: {taken} of {all} in use", count(wanted, "GPU")),
                 );
             }
-            drop(lease);
-            // At uneven times, so that two who want the same cards do not keep colliding.
+            drop(reservation);
+            // The delay is random, so that two steps that want the same GPUs do not keep colliding.
             tokio::time::sleep(Duration::from_millis(50 + random::number() % 100)).await;
         }
     }
 
-    /// The variables that show a process just these cards. `None` unsets one.
+    /// The variables that make only the reserved GPUs visible to a process. `None` unsets a
+    /// variable.
     pub fn variables(&self) -> Vec<(String, Option<String>)> {
-        let variables = if self.cards.iter().any(|card| card.vendor == Vendor::Amd) {
-            // The other two would count within the first.
-            let uuids: Vec<_> = self.cards.iter().map(|card| card.uuid.as_str()).collect();
+        let variables = if self.cards.iter().any(|gpu| gpu.vendor == Vendor::Amd) {
+            // The HIP and CUDA variables would select within the ROCR list, so they are unset.
+            let uuids: Vec<_> = self.cards.iter().map(|gpu| gpu.uuid.as_str()).collect();
             vec![(VISIBLE_TO_ROCR, Some(uuids.join(","))), (VISIBLE_TO_HIP, None), (VISIBLE, None)]
         } else {
             vec![(VISIBLE, Some(self.indices())), (ORDER, Some("PCI_BUS_ID".into()))]
@@ -71,6 +75,6 @@ impl GpuReservation {
     }
 
     fn indices(&self) -> String {
-        self.cards.iter().map(|card| card.index.as_str()).collect::<Vec<_>>().join(",")
+        self.cards.iter().map(|gpu| gpu.index.as_str()).collect::<Vec<_>>().join(",")
     }
 }
