@@ -1,8 +1,7 @@
-//! Feeds libFuzzer's input to the target that `FUZZ_TARGET` names. The dotenv plugin is no
-//! library, so its parsers are compiled in from where they are.
+//! Feeds libFuzzer's input to the target that `FUZZ_TARGET` names. The dotenv plugin is not a
+//! library, so its parsers are included by path.
 
 #![expect(clippy::disallowed_methods, reason = "the fuzzer belongs to no run")]
-
 #![no_main]
 #![allow(dead_code, reason = "only the parsers of these modules are used")]
 

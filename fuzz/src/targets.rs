@@ -1,4 +1,5 @@
-//! Each gives any bytes to one family of parsers. None may panic, hang or use much memory.
+//! The fuzz targets. Each gives arbitrary bytes to one family of parsers, which must not panic,
+//! hang or use much memory.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -30,8 +31,8 @@ pub const ALL: &[(&str, Target)] = &[
 ];
 
 fn tree(bytes: &[u8]) -> Option<Node> {
-    let (source, mut problems) =
-        (yaml::decode("p.yml".as_ref(), bytes.into()).ok()?, Diagnostics::default());
+    let source = yaml::decode("p.yml".as_ref(), bytes.into()).ok()?;
+    let mut problems = Diagnostics::default();
     yaml::parse(&source, &mut problems).filter(|_| problems.first_error().is_none())
 }
 
@@ -44,7 +45,8 @@ fn reader(bytes: &[u8]) {
     assert_eq!(first, again, "written as {written:?}");
 }
 
-/// Every key's own syntax too: volumes, ports, sizes, addresses and grants.
+/// Reads a playbook and a policy, with the syntax of every key: volumes, ports, sizes, addresses
+/// and grants.
 fn playbook(bytes: &[u8]) {
     let Some(root) = tree(bytes).filter(Node::is_map) else { return };
     let problems = &mut Diagnostics::default();
@@ -83,10 +85,11 @@ impl World for Variables {
     }
 }
 
-/// The text is a value, and then a script.
+/// Expands the text as a value, and then as a script.
 fn expressions(bytes: &[u8]) {
     let Some(root) = tree(b"{a: 1, b: [x, 2.5, null], c: {d: 'it''s'}}") else { return };
-    let (text, mut problems) = (String::from_utf8_lossy(bytes), Diagnostics::default());
+    let text = String::from_utf8_lossy(bytes);
+    let mut problems = Diagnostics::default();
     let template = expression::mark(&Node::new_text(&root.span, &text), &mut problems);
     if !template.is_template() {
         return;
@@ -115,7 +118,7 @@ fn dockerfile(bytes: &[u8]) {
     }
 }
 
-/// Each line is a pattern of each kind, which is tried on all of the text.
+/// Parses each line as a pattern of each kind, and tries the pattern on the whole text.
 fn patterns(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     if let Ok(ignore) = Ignore::new(text.lines()) {
@@ -131,7 +134,7 @@ fn patterns(bytes: &[u8]) {
     }
 }
 
-/// What a container or a step can send.
+/// Decodes the messages that a container or a step can send.
 fn frames(bytes: &[u8]) {
     let _ = frame::read::<AgentMessage>(&mut &*bytes);
     let _ = frame::from_bytes::<AgentMessage>(bytes);
@@ -139,7 +142,7 @@ fn frames(bytes: &[u8]) {
     let _ = json::parse(&String::from_utf8_lossy(bytes)).map(|value| json::to_string(&value));
 }
 
-/// Other tools' YAML, `.env` files and `--set`.
+/// Parses other tools' YAML, `.env` files, a step's output and `--set`.
 fn imported(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let start = Place { file: "other.yml".into(), line: 1, named_at: None };

@@ -3,10 +3,10 @@
 use std::path::{Component, Path, PathBuf};
 use std::{env, fs};
 
-/// As many as Linux follows.
+/// The most symlinks that are followed in one path, as in Linux.
 const MAX_LINKS: usize = 40;
 
-/// `path` with a leading `~` taken as the home folder.
+/// Replaces a leading `~` with the home folder.
 pub fn expand_home(path: &str) -> PathBuf {
     match (Path::new(path).strip_prefix("~"), env::home_dir()) {
         (Ok(rest), Some(home)) => home.join(rest),
@@ -14,20 +14,21 @@ pub fn expand_home(path: &str) -> PathBuf {
     }
 }
 
-/// What `written` stands for, seen from `base`.
+/// Resolves a path that a playbook has `written`, relative to `base`.
 pub fn locate(base: &Path, written: &str) -> PathBuf {
     resolve(&base.join(expand_home(written)))
 }
 
-/// `path` made absolute, with symlinks and `..` resolved. It need not exist.
+/// Makes `path` absolute, and resolves symlinks and `..`. The path need not exist.
 pub fn resolve(path: &Path) -> PathBuf {
     trace(path).path
 }
 
+/// A resolved path, and the symlinks that led to it.
 #[derive(Default)]
 pub struct Trace {
     pub path: PathBuf,
-    /// Each symlink on the way, and where it leads in the end.
+    /// Each symlink on the way, with its final target.
     pub links: Vec<(PathBuf, PathBuf)>,
 }
 
@@ -68,7 +69,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn links_are_followed_where_the_end_is_missing() {
+    fn symlinks_are_resolved_in_a_path_that_does_not_exist() {
         let folder = tempfile::tempdir().unwrap();
         let root = folder.path().canonicalize().unwrap();
         fs::create_dir_all(root.join("a/b")).unwrap();

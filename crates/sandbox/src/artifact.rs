@@ -1,4 +1,4 @@
-//! A plugin in a registry, in the CNCF's Wasm OCI artifact layout.
+//! Pulls and pushes plugins, in the CNCF's Wasm OCI artifact layout.
 
 use std::collections::HashMap;
 use std::io;
@@ -38,7 +38,8 @@ struct Layer {
     digest: String,
 }
 
-/// With a `pin`, the tag counts only if the repository lacks that.
+/// Pulls a plugin's component. With a `pin`, the tag is used only if the repository lacks the
+/// pinned blob.
 pub async fn pull(
     address: &OciAddress,
     pin: Option<Digest>,
@@ -53,11 +54,12 @@ pub async fn pull(
             pulled => return pulled,
         }
     }
-    let digest = component(&repository.manifest(&address.version()).await?)?;
+    let digest = component_digest(&repository.manifest(&address.version()).await?)?;
     repository.blob(digest, MAX_BYTES, label).await
 }
 
-fn component(manifest: &[u8]) -> Result<Digest, Failure> {
+/// The digest of the only Wasm layer in `manifest`.
+fn component_digest(manifest: &[u8]) -> Result<Digest, Failure> {
     let layers =
         serde_json::from_slice(manifest).map_or(Vec::new(), |manifest: Manifest| manifest.layers);
     // Older tools have types of their own, such as `application/vnd.wasm.content.layer.v1+wasm`.
@@ -77,7 +79,7 @@ fn component(manifest: &[u8]) -> Result<Digest, Failure> {
     })
 }
 
-/// Returns the manifest's digest.
+/// Pushes a plugin, and returns the digest of its manifest.
 pub async fn push(
     address: &OciAddress,
     wasm: Bytes,
@@ -87,7 +89,7 @@ pub async fn push(
     let Description { name, version, summary, imports, exports, .. } = description;
     let created = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Secs, true);
     let mut layer = descriptor(LAYER.into(), &wasm)?;
-    // Other tools save the file under this name, so it must be no path.
+    // Other tools save the file under this name, so the name must not be a path.
     let file = name.replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "_") + ".wasm";
     layer.set_annotations(Some(HashMap::from([(ANNOTATION_TITLE.into(), file)])));
     let config = json!({

@@ -2,6 +2,7 @@
 
 use crate::{Description, Tool};
 
+/// A plugin that is built into the binary.
 pub struct Bundled {
     pub name: &'static str,
     pub(super) wasm: &'static [u8],
@@ -32,7 +33,7 @@ pub static ALL: &[Bundled] = bundle!(
     "require"
 );
 
-/// The one that is active without being declared.
+/// The bundled plugin that is active without being declared.
 pub const INTERPRETERS: &str = "interpreters";
 
 pub fn find(name: &str) -> Option<&'static Bundled> {
@@ -40,7 +41,7 @@ pub fn find(name: &str) -> Option<&'static Bundled> {
 }
 
 impl Bundled {
-    /// What it says of itself, at hand without starting the sandbox.
+    /// The plugin's description, which is available without starting the sandbox.
     pub fn description(&self) -> Description {
         Description::parse(self.description).unwrap_or_default()
     }
@@ -50,7 +51,7 @@ impl Bundled {
     }
 }
 
-/// The program that `interpreters` starts for a file, and the only one that it is granted.
+/// The program that `interpreters` starts for a file. The plugin is granted no other program.
 pub fn interpreter_for(extension: &str) -> Option<&'static str> {
     match extension {
         "sh" | "bash" => Some("bash"),
@@ -66,7 +67,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn descriptions_agree_with_this_file() {
+    fn bundled_descriptions_parse_and_have_known_names_and_extensions() {
         for bundled in ALL {
             let description = bundled.description();
             assert_eq!(description.name, bundled.name);

@@ -1,9 +1,9 @@
 //! Compiled plugins and downloaded ones, kept between runs.
 //!
-//! A compiled entry is native code that runs unchecked. So the folder must be the user's alone, and an
-//! entry is written whole by a rename and used only if its checksum holds. Its bytes are `MAGIC`,
-//! the CRC-32 of the rest, the description's length, the description and the plugin; the two
-//! numbers are 32 bits, little-endian.
+//! A compiled entry is native code that runs unchecked. So the folder must be the user's alone, an
+//! entry is written atomically by a rename, and an entry is used only if its checksum matches. An
+//! entry's bytes are `MAGIC`, the CRC-32 of the rest, the description's length, the description and
+//! the plugin. Both numbers are 32 bits, little-endian.
 
 use std::fs::DirBuilder;
 use std::io::Write;
@@ -15,10 +15,10 @@ use bytes::Bytes;
 use playbook_system::folders;
 use playbook_system::run_context::RunContext;
 
-/// Its last byte is the format's version.
+/// The start of every entry. The last byte is the format's version.
 const MAGIC: &[u8] = b"playbook-plugin\x01";
 
-/// Past this size, the entries that were used longest ago go.
+/// Past this size, the least recently used entries are removed.
 const MAX_BYTES: u64 = 1 << 30;
 
 pub struct Cache {
@@ -26,27 +26,30 @@ pub struct Cache {
 }
 
 pub struct Entry {
-    /// What the plugin says of itself, or the address that it was downloaded from.
+    /// A compiled plugin's description, or the address of a downloaded plugin.
     pub description: String,
     pub bytes: Bytes,
 }
 
 impl Cache {
-    /// Inside the other, so that all that guards that guards this.
+    /// Opens the cache of downloads, which lies inside the cache of compiled plugins so that the
+    /// same protections apply.
     pub fn downloads(run: &RunContext) -> io::Result<Self> {
         let folder = Self::compiled(run)?.folder.join("downloads");
         fs_err::create_dir_all(&folder)?;
         Ok(Self { folder })
     }
 
+    /// Opens the cache of compiled plugins. Fails unless the folder is the user's alone.
     pub fn compiled(run: &RunContext) -> io::Result<Self> {
         let folder = folders::plugin_cache(run)
             .ok_or_else(|| io::Error::other("there is no home folder"))?;
-        let naming = |error: io::Error| io::Error::other(format!("{}: {error}", folder.display()));
-        DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(naming)?;
-        let metadata = fs::metadata(&folder).map_err(naming)?;
+        let with_path =
+            |error: io::Error| io::Error::other(format!("{}: {error}", folder.display()));
+        DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(with_path)?;
+        let metadata = fs::metadata(&folder).map_err(with_path)?;
         if metadata.uid() != nix::unistd::geteuid().as_raw() || metadata.mode() & 0o077 != 0 {
-            return Err(naming(io::Error::other("it must belong to you, with mode 0700")));
+            return Err(with_path(io::Error::other("it must belong to you, with mode 0700")));
         }
         Ok(Self { folder })
     }
@@ -94,14 +97,14 @@ impl Cache {
         for (_, size, path) in entries.iter().rev() {
             kept += size;
             if kept > MAX_BYTES {
-                // Another run may have removed it just now.
+                // Another run may have removed the entry already.
                 let _ = fs::remove_file(path);
             }
         }
         Ok(())
     }
 
-    /// A cache that cannot be written costs time, and stops nothing.
+    /// Warns if `written` failed. A cache that cannot be written costs time, but is no error.
     pub fn warn_once(written: io::Result<()>, run: &RunContext) {
         if let Err(error) = written
             && run.is_first_warning("plugin cache")

@@ -1,4 +1,4 @@
-//! The contract's interfaces. Each call gets a sandbox of its own, and its answer is checked.
+//! Calls the contract's interfaces. Each call gets its own sandbox, and its answer is validated.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use crate::bindings::exports::playbook::plugin::{
     action, context_transformer, importer, info, language_runner, volume_policy,
 };
 use crate::capability::PluginHost;
-use crate::explain::{AnswerError, Grants, clip};
+use crate::explain::{AnswerError, Grants, truncate};
 use crate::limits::MAX_RESULT_BYTES;
 use crate::sandbox::{Answer, Sandbox};
 
@@ -21,20 +21,23 @@ const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A call that is about to be made.
 pub struct Call<'a> {
     pub plugin: &'a Plugin,
-    /// With none, it has no variables and starts no programs.
+    /// The source of variables and programs. Without one, the plugin has no variables and starts no
+    /// programs.
     pub place: Option<Arc<dyn PluginHost>>,
     pub link: &'a JobLink,
 }
 
+/// A transformer's changes to a context.
 pub struct Changes {
     pub set: Entries,
     pub remove: Vec<String>,
 }
 
+/// A volume policy's decision on one mount.
 pub enum Verdict {
     Allow,
     ReadOnly,
-    /// A path as the plugin spelled it.
+    /// Mount this source instead. The path is as the plugin spelled it.
     Redirect(String),
     Deny(String),
 }
@@ -61,14 +64,14 @@ macro_rules! invoke {
         };
         let answer: Result<Answer<_>, _> = tokio::select! {
             biased;
-            ending = interruption => Err(ending),
+            error = interruption => Err(error),
             answer = work => Ok(answer),
         };
         sandbox.conclude(answer, $check, $grants)
     }};
 }
 
-/// `describe` alone cannot fail.
+/// Gives every export's answer the same shape, since `describe` is the only one that cannot fail.
 trait Fallible<T> {
     fn into_result(self) -> Result<T, action::Failure>;
 }
@@ -87,7 +90,8 @@ impl<T> Fallible<T> for Result<T, action::Failure> {
 
 impl Call<'_> {
     pub async fn action(self, name: &str, context: String) -> Result<Value, Failure> {
-        invoke!(self, context.len(), action.call_run(name, &context), |json: String| value(&json))
+        let check = |json: String| parse_result(&json);
+        invoke!(self, context.len(), action.call_run(name, &context), check)
     }
 
     pub async fn run(
@@ -103,12 +107,12 @@ impl Call<'_> {
             self,
             input,
             language_runner.call_run(&source, function, &context),
-            |json: String| value(&json)
+            |json: String| parse_result(&json)
         )
     }
 
     pub async fn transform(self, context: String) -> Result<Changes, Failure> {
-        let check = |changes: context_transformer::Changes| match value(&changes.set)? {
+        let check = |changes: context_transformer::Changes| match parse_result(&changes.set)? {
             Value::Map(set) => Ok(Changes { set, remove: changes.remove }),
             _ => Err(AnswerError::SetIsNoObject),
         };
@@ -135,13 +139,13 @@ impl Call<'_> {
             self,
             text.len(),
             importer.call_convert(path, text, &options),
-            |json: String| value(&json),
+            |json: String| parse_result(&json),
             Grants::Fixed
         )
     }
 }
 
-/// The plugin's description, asked for with no capability.
+/// Asks a plugin for its description, and grants it no capability.
 pub(super) async fn describe(
     name: &str,
     compiled: &Blob,
@@ -161,7 +165,7 @@ pub(super) async fn describe(
     invoke!(call, 0, info.call_describe(), Ok)
 }
 
-fn value(json: &str) -> Result<Value, AnswerError> {
+fn parse_result(json: &str) -> Result<Value, AnswerError> {
     if json.len() > MAX_RESULT_BYTES {
         return Err(AnswerError::TooLarge);
     }
@@ -187,7 +191,7 @@ impl From<volume_policy::Verdict> for Verdict {
             volume_policy::Verdict::Allow => Self::Allow,
             volume_policy::Verdict::ReadOnly => Self::ReadOnly,
             volume_policy::Verdict::Redirect(source) => Self::Redirect(source),
-            volume_policy::Verdict::Deny(why) => Self::Deny(clip(&why)),
+            volume_policy::Verdict::Deny(why) => Self::Deny(truncate(&why)),
         }
     }
 }

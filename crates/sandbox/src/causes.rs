@@ -1,4 +1,4 @@
-//! Tells wasmtime's errors apart. wasmtime keeps the types of some errors private, so this file
+//! Classifies wasmtime's errors. wasmtime keeps the types of some errors private, so this file
 //! matches their text. No other file does.
 
 use wasmtime::component::ResourceTableError;
@@ -12,7 +12,7 @@ pub enum Crash {
     StackOverflow,
     TooManyHandles,
     TooMuchData,
-    /// Holds the text of the deepest source.
+    /// Any other error, with the text of its root cause.
     Other(String),
 }
 

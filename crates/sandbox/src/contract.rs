@@ -1,4 +1,4 @@
-//! Says in plain words why a file is not a plugin, where wasmtime's errors would not.
+//! Checks a component against the contract, with clearer errors than wasmtime's.
 
 use anyhow::{Result, anyhow, bail};
 use wasmtime::Engine;
@@ -9,7 +9,7 @@ use crate::state::State;
 
 const PACKAGE: &str = "playbook:plugin/";
 
-/// Each error completes "FILE is not a plugin: ...".
+/// Checks that `bytes` are a component. Each error completes "FILE is not a plugin: ...".
 pub fn check_header(bytes: &[u8]) -> Result<()> {
     match bytes {
         [0, b'a', b's', b'm', _, _, 1, 0, ..] => Ok(()),
@@ -29,7 +29,8 @@ pub fn check_header(bytes: &[u8]) -> Result<()> {
 }
 
 pub fn link(linker: &Linker<State>, component: &Component) -> Result<InstancePre<State>> {
-    let (ty, engine) = (component.component_type(), linker.engine());
+    let ty = component.component_type();
+    let engine = linker.engine();
     let names = || ty.imports(engine).chain(ty.exports(engine)).map(|(name, _)| name);
     let version = |name: &'_ str| Some(name.strip_prefix(PACKAGE)?.split_once('@')?.1.to_owned());
     if let Some(other) = names().filter_map(version).find(|version| !version.starts_with("1.")) {

@@ -1,4 +1,4 @@
-//! What a plugin says of itself.
+//! A plugin's description, as its `describe` export returns it.
 
 use anyhow::{Context, Result, ensure};
 use indexmap::IndexMap;
@@ -11,7 +11,7 @@ pub struct Description {
     pub name: String,
     pub version: String,
     pub summary: Option<String>,
-    /// `None` if it does not list them. Any name is then passed on to it.
+    /// The plugin's actions. If `None`, any action's name is passed on to the plugin.
     pub actions: Option<Vec<String>>,
     #[serde(default, deserialize_with = "or_default")]
     pub extensions: Vec<String>,
@@ -19,20 +19,22 @@ pub struct Description {
     pub wants: IndexMap<String, String>,
     #[serde(default, deserialize_with = "or_default")]
     pub detects: Detects,
-    /// Whether the values that it adds as a transformer are left out of the contexts that a run shows.
+    /// Whether the values that the plugin adds as a transformer are hidden in the contexts that a
+    /// run shows.
     #[serde(default, rename = "private", deserialize_with = "or_default")]
     pub is_private: bool,
-    /// What the component really exports, whatever it says.
+    /// The contract's interfaces that the component really exports, by their short names.
     #[serde(skip)]
     pub interfaces: Vec<String>,
-    /// These two by their full names.
+    /// The full names of the component's imports.
     #[serde(skip)]
     pub imports: Vec<String>,
+    /// The full names of the component's exports.
     #[serde(skip)]
     pub exports: Vec<String>,
 }
 
-/// What marks the files of an importer.
+/// How to recognise the files that an importer converts.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct Detects {
@@ -42,11 +44,11 @@ pub struct Detects {
     pub keys: Vec<String>,
 }
 
-/// Takes null for a key that is left out.
+/// Deserializes null like a key that is left out.
 fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
-    from: D,
+    deserializer: D,
 ) -> Result<T, D::Error> {
-    Ok(Option::deserialize(from)?.unwrap_or_default())
+    Ok(Option::deserialize(deserializer)?.unwrap_or_default())
 }
 
 impl Description {

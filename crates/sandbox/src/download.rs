@@ -1,5 +1,5 @@
-//! Remote plugins, and the copies that are kept of them. A download is held in memory until it is
-//! whole and verified, so one that fails leaves nothing.
+//! Downloads and caches remote plugins. A download stays in memory until it is complete and
+//! verified, so a failed download leaves nothing behind.
 
 use playbook_format::spec::Address;
 use playbook_net::http::{Method, Request, StatusCode};
@@ -11,16 +11,17 @@ use crate::cache::{Cache, Entry};
 use crate::wasm::MAX_BYTES;
 use crate::{Wasm, artifact, describe};
 
-/// The caller must still compare its digest with `pin`. A pin that `outlasts_tag` is asked for
-/// by itself, wherever the tag has moved.
+/// Returns a remote plugin, from the cache if possible. The caller must still compare the plugin's
+/// digest with `pin`. With `pin_overrides_tag`, the pinned blob is requested directly, even if the
+/// tag has moved.
 pub async fn download(
     address: &Address,
     pin: Option<Digest>,
-    outlasts_tag: bool,
+    pin_overrides_tag: bool,
     offline: bool,
     run: &RunContext,
 ) -> Result<Wasm, Failure> {
-    if let Some(wasm) = kept(address, pin, run) {
+    if let Some(wasm) = cached(address, pin, run) {
         return Ok(wasm);
     }
     if offline {
@@ -32,7 +33,7 @@ pub async fn download(
     tracing::info!("Downloading {address}");
     let bytes = match address {
         Address::Oci(address) => {
-            artifact::pull(address, pin.filter(|_| outlasts_tag), "Downloading", run).await
+            artifact::pull(address, pin.filter(|_| pin_overrides_tag), "Downloading", run).await
         }
         Address::Web(url) => from_web(Request::new(Method::GET, url.clone(), run)).await,
     };
@@ -42,7 +43,7 @@ pub async fn download(
     };
     let wasm = Wasm::remote(address, bytes.map_err(failed)?);
     if pin.is_none() {
-        // A server that gives no length can break off unnoticed, and no digest would tell.
+        // Without a length or a pin, a truncated download would go unnoticed.
         describe(wasm.clone(), run).await?;
     }
     if pin.is_none_or(|pin| pin == wasm.digest) {
@@ -56,17 +57,22 @@ pub async fn download(
     Ok(wasm)
 }
 
-pub(super) fn kept(address: &Address, pin: Option<Digest>, run: &RunContext) -> Option<Wasm> {
+pub(super) fn cached(address: &Address, pin: Option<Digest>, run: &RunContext) -> Option<Wasm> {
     let digest = pin.or(address.is_fixed().then_some(Digest([0; 32])))?;
     let entry = Cache::downloads(run).ok()?.get(&key(address, digest))?;
     Some(Wasm::remote(address, entry.bytes.into()))
         .filter(|wasm| address.is_fixed() || wasm.digest == digest)
 }
 
-/// With its address, since a policy may trust where a plugin came from.
+/// The cache key of a download. The key includes the address, since a policy may trust where a
+/// plugin came from.
 fn key(address: &Address, digest: Digest) -> String {
-    let place = Digest::of(address.to_string().as_bytes());
-    if address.is_fixed() { place.to_string() } else { format!("{place}-{digest}") }
+    let address_digest = Digest::of(address.to_string().as_bytes());
+    if address.is_fixed() {
+        address_digest.to_string()
+    } else {
+        format!("{address_digest}-{digest}")
+    }
 }
 
 async fn from_web(request: Request) -> Result<Vec<u8>, Failure> {

@@ -1,4 +1,4 @@
-//! Says why a call failed, and which grant might help.
+//! Explains why a call failed, and which grant might help.
 
 use std::time::Duration;
 
@@ -14,16 +14,16 @@ use crate::state::State;
 const MAX_LINE: usize = 2000;
 const MAX_LINES: usize = 20;
 
-/// How a call ended that did not succeed.
-pub enum Ending {
+/// Why a call did not succeed.
+pub enum CallError {
     Failed(types::Failure),
     Trapped(wasmtime::Error),
     Malformed(AnswerError),
-    Late(Duration),
+    TimedOut(Duration),
     Stopped,
 }
 
-/// What is wrong with a plugin's answer. Its text completes "the plugin ...".
+/// What is wrong with a plugin's answer. The text completes "the plugin ...".
 #[derive(Debug, thiserror::Error)]
 pub enum AnswerError {
     #[error("returned more than the limit of {} MiB", MAX_RESULT_BYTES >> 20)]
@@ -43,49 +43,50 @@ pub enum Grants {
     Fixed,
 }
 
-pub fn failure(plugin: &Plugin, state: &State, ending: Ending, grants: Grants) -> Failure {
+pub fn failure(plugin: &Plugin, state: &State, call_error: CallError, grants: Grants) -> Failure {
     let is_adjustable = grants == Grants::Adjustable;
     let mut hints = Vec::new();
     let mut may_lack_a_grant = false;
-    let mut why = match ending {
-        Ending::Failed(failure) => {
-            // One of ours that has advice of its own knows the cause.
+    let mut why = match call_error {
+        CallError::Failed(failure) => {
+            // A bundled plugin that gives its own hint knows the cause.
             may_lack_a_grant = !plugin.is_bundled() || failure.hint.is_none();
-            hints.extend(failure.hint.as_deref().map(clip));
-            format!("says: {}", clip(&failure.message))
+            hints.extend(failure.hint.as_deref().map(truncate));
+            format!("says: {}", truncate(&failure.message))
         }
-        Ending::Trapped(trap) => {
-            may_lack_a_grant = state.limiter.hit.is_none();
-            crash(&trap)
+        CallError::Trapped(trap) => {
+            may_lack_a_grant = state.limiter.exceeded.is_none();
+            describe_crash(&trap)
         }
-        Ending::Malformed(error) => error.to_string(),
-        Ending::Late(limit) => {
+        CallError::Malformed(error) => error.to_string(),
+        CallError::TimedOut(limit) => {
             let fix =
                 "for more time, raise `timeout` in its `allow`, as far as the policy lets you";
             hints.extend(is_adjustable.then(|| fix.into()));
             format!("ran past its time limit of {}", humantime::format_duration(limit))
         }
-        Ending::Stopped => "was stopped".into(),
+        CallError::Stopped => "was stopped".into(),
     };
-    if let Some(hit) = &state.limiter.hit {
-        why = format!("{why}, after reaching {}", hit.limit);
-        hints.extend(hit.hint.clone().filter(|_| is_adjustable));
+    if let Some(exceeded) = &state.limiter.exceeded {
+        why = format!("{why}, after reaching {}", exceeded.limit);
+        hints.extend(exceeded.hint.clone().filter(|_| is_adjustable));
     }
     hints.extend(denials(plugin, state, grants));
-    // The host sees no miss on a path or a variable. Of its own plugins it knows which use any.
-    let unseen = |(key, _): &(String, String)| !["net", "exec"].contains(&key.as_str());
+    // The host cannot observe a denied path or variable. A bundled plugin's `wants` shows whether
+    // the plugin uses any.
+    let is_unobservable = |(key, _): &(String, String)| !["net", "exec"].contains(&key.as_str());
     if is_adjustable
         && may_lack_a_grant
-        && (!plugin.is_bundled() || plugin.wants.iter().any(unseen))
+        && (!plugin.is_bundled() || plugin.wants.iter().any(is_unobservable))
     {
-        hints.push(present(&plugin.grant));
+        hints.push(describe_grant(&plugin.grant));
         let wants = plugin.wants.iter().take(MAX_LINES);
-        hints.extend(wants.map(|(key, why)| clip(&format!("it wants `{key}`: {why}"))));
+        hints.extend(wants.map(|(key, why)| truncate(&format!("it wants `{key}`: {why}"))));
     }
     Failure { hints, ..Failure::step(format!("the plugin `{}` {why}", plugin.name)) }
 }
 
-/// What it was denied, each with the line that would allow it.
+/// Describes each denial, with the `allow` line that would permit the request.
 pub fn denials(plugin: &Plugin, state: &State, grants: Grants) -> Vec<String> {
     let lists = plugin.grant.lists();
     let mut denials = state.denials.list();
@@ -101,7 +102,8 @@ pub fn denials(plugin: &Plugin, state: &State, grants: Grants) -> Vec<String> {
     explained.collect()
 }
 
-fn present(grant: &Grant) -> String {
+/// Describes what `grant` allows.
+fn describe_grant(grant: &Grant) -> String {
     let lists = grant.lists().into_iter().filter(|(_, items)| !items.is_empty());
     let mut parts: Vec<_> = lists.map(|(key, items)| list(key, items)).collect();
     if parts.is_empty() {
@@ -118,8 +120,8 @@ fn list(key: &str, items: &[String]) -> String {
     format!("{key}: [{}]", items.join(", "))
 }
 
-/// Completes "the plugin ...".
-fn crash(error: &wasmtime::Error) -> String {
+/// Describes a crash. The text completes "the plugin ...".
+fn describe_crash(error: &wasmtime::Error) -> String {
     match Crash::of(error) {
         Crash::Exit(code) => format!("exited with code {code} before it answered"),
         Crash::Abort => "aborted".into(),
@@ -128,12 +130,12 @@ fn crash(error: &wasmtime::Error) -> String {
         Crash::TooMuchData => {
             format!("handed over more than the limit of {} MiB at once", MAX_RESULT_BYTES >> 20)
         }
-        Crash::Other(cause) => format!("crashed ({})", clip(&cause)),
+        Crash::Other(cause) => format!("crashed ({})", truncate(&cause)),
     }
 }
 
-/// As much of a plugin's text as a message can take.
-pub fn clip(text: &str) -> String {
+/// Shortens a plugin's text to fit into a message.
+pub fn truncate(text: &str) -> String {
     let lines: Vec<_> = text.lines().take(MAX_LINES).map(|line| shorten(line, MAX_LINE)).collect();
     lines.join("\n")
 }

@@ -41,12 +41,12 @@ impl host::Host for State {
         if let Some(error) =
             problems.in_file_order().into_iter().find(|problem| problem.fault.is_some())
         {
-            let place = error
+            let position = error
                 .span
                 .as_ref()
                 .map(|span| format!("line {}, column {}: ", span.line(), span.column() + 1));
             return Err(Failure {
-                message: place.unwrap_or_default() + &error.message,
+                message: position.unwrap_or_default() + &error.message,
                 hint: error.label.clone(),
             });
         }
@@ -56,6 +56,7 @@ impl host::Host for State {
     }
 }
 
+/// Converts `node` to a value in which each scalar is the text that was written.
 fn spelled(node: &Node) -> Value {
     match &node.kind {
         Kind::Scalar(_) => node.text().map_or(Value::Null, |text| Value::Text(text.into())),

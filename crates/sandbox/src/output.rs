@@ -1,5 +1,5 @@
-//! A guest's stdout and stderr. They become events, with control characters spelled out, so that
-//! a plugin cannot steer the user's terminal.
+//! Turns a guest's stdout and stderr into events. Control characters are escaped, so that a plugin
+//! cannot drive the user's terminal.
 
 use std::fmt::Write as _;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -20,7 +20,8 @@ pub struct Output {
     stream: Stream,
     /// The start of a character that the next write may complete.
     partial: Arc<Mutex<Vec<u8>>>,
-    /// What the last `check_write` allowed. A guest that skipped it could fill our memory.
+    /// The bytes that the last `check_write` allowed. A guest that skipped the check could
+    /// otherwise fill the host's memory.
     permitted: usize,
 }
 
@@ -29,7 +30,7 @@ impl Output {
         Self { link: link.clone(), stream, partial: Arc::default(), permitted: 0 }
     }
 
-    /// Sends what was held back.
+    /// Sends an incomplete character that was held back.
     pub fn finish(&self) {
         self.send(&[], true);
     }
@@ -66,7 +67,7 @@ impl StdoutStream for Output {
         Box::new(self.clone())
     }
 
-    /// Only WASI 0.3 writes this way, and that is not linked.
+    /// Only WASI 0.3, which is not linked, writes through this stream.
     fn async_stream(&self) -> Box<dyn AsyncWrite + Send + Sync> {
         Box::new(tokio::io::sink())
     }

@@ -1,4 +1,4 @@
-//! From a component to compiled code that any agent can run.
+//! Compiles a component to code that any agent can run.
 
 use std::time::{Duration, Instant};
 
@@ -14,8 +14,10 @@ use crate::{Description, Wasm, call, contract};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
+/// Returns a plugin's compiled code and its description, from the cache if possible.
 pub async fn prepare(wasm: Wasm, run: &RunContext) -> Result<(Blob, Description), Failure> {
-    let (name, digest) = (wasm.name.clone(), wasm.digest);
+    let name = wasm.name.clone();
+    let digest = wasm.digest;
     let not_a_plugin =
         |error: anyhow::Error| Failure::invalid(format!("{name} is not a plugin: {error:#}"));
     contract::check_header(&wasm.bytes).map_err(not_a_plugin)?;
@@ -28,7 +30,7 @@ pub async fn prepare(wasm: Wasm, run: &RunContext) -> Result<(Blob, Description)
         Some(entry) => entry.bytes.clone(),
         None => compile(runtime, wasm).await.map_err(not_a_plugin)?,
     };
-    // Named by its source's digest, which spares hashing the far larger code.
+    // The blob carries the component's digest, to avoid hashing the much larger compiled code.
     let compiled = Blob { digest, bytes };
     let linked = runtime.link(&compiled).map_err(not_a_plugin)?;
     let json = match &cached {
@@ -50,7 +52,8 @@ pub async fn prepare(wasm: Wasm, run: &RunContext) -> Result<(Blob, Description)
     Ok((compiled, description))
 }
 
-/// It runs nothing but `describe`, with no capability, so it needs no policy's leave.
+/// Returns a plugin's description. Only `describe` runs, with no capability, so no policy has to
+/// allow the plugin.
 pub async fn describe(wasm: Wasm, run: &RunContext) -> Result<Description, Failure> {
     Ok(prepare(wasm, run).await?.1)
 }

@@ -1,5 +1,6 @@
-//! The wasmtime engine of this process, which starts on first use. A run of many calls gets a second
-//! one, which wipes one instance's memory between them: mapping it anew takes a third of a short call.
+//! The wasmtime engine of this process, which starts on first use. A run of many calls gets a
+//! second, pooling engine, which wipes and reuses one instance's memory: mapping fresh memory takes
+//! a third of a short call.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -20,23 +21,24 @@ use crate::contract;
 use crate::limits::MAX_TABLE_ELEMENTS;
 use crate::state::State;
 
-/// How long a guest computes before it lets timeouts and signals have their turn.
+/// How long a guest computes before it yields to timeouts and signals.
 const TIME_SLICE: Duration = Duration::from_millis(10);
 
-/// The calls after which the second engine repays its start.
+/// The number of calls after which the pooling engine repays the cost of starting it.
 const CALLS_BEFORE_POOL: usize = 20;
-/// The most that a guest there can have.
+/// The most memory that a guest of the pooling engine can have.
 const POOL_MEMORY: u64 = 4 << 30;
 
 static RUNNING_CALLS: AtomicUsize = AtomicUsize::new(0);
 static POOL_IS_TAKEN: AtomicBool = AtomicBool::new(false);
 
+/// An engine, with the plugins that have been linked for it.
 pub struct Runtime {
     pub engine: Engine,
     linker: Linker<State>,
     linked: Mutex<HashMap<Digest, InstancePre<State>>>,
-    /// What does not fit into its pool.
-    unfit: Mutex<HashSet<Digest>>,
+    /// The plugins that do not fit into the engine's pool.
+    too_large: Mutex<HashSet<Digest>>,
     ticker: Thread,
 }
 
@@ -49,35 +51,37 @@ impl Runtime {
             .map_err(|error| Failure::system(format!("cannot start the plugin sandbox: {error:#}")))
     }
 
-    /// Where a call of `plugin` is to run. The guard must outlive its instance.
-    pub fn for_call(&'static self, plugin: &Plugin) -> Result<(InstancePre<State>, Ticking)> {
+    /// Picks the engine for a call, and links `plugin` there. The guard must outlive the call's
+    /// instance.
+    pub fn for_call(&'static self, plugin: &Plugin) -> Result<(InstancePre<State>, CallGuard)> {
         static CALLS: AtomicUsize = AtomicUsize::new(0);
         static POOLED: LazyLock<Result<Runtime>> = LazyLock::new(|| Runtime::new(pool().into()));
         let Plugin { compiled, grant, .. } = plugin;
         if CALLS.fetch_add(1, SeqCst) >= CALLS_BEFORE_POOL
             && grant.memory.is_none_or(|bytes| bytes < POOL_MEMORY)
             && let Ok(pooled) = &*POOLED
-            && let Some(linked) = pooled.link_if_fit(compiled)
+            && let Some(linked) = pooled.link_if_it_fits(compiled)
             && !POOL_IS_TAKEN.swap(true, SeqCst)
         {
-            return Ok((linked, pooled.ticking(true)));
+            return Ok((linked, pooled.begin_call(true)));
         }
-        Ok((self.link(compiled)?, self.ticking(false)))
+        Ok((self.link(compiled)?, self.begin_call(false)))
     }
 
-    fn link_if_fit(&self, compiled: &Blob) -> Option<InstancePre<State>> {
-        let mut unfit = self.unfit.lock().unwrap_or_else(PoisonError::into_inner);
-        // Compiling it a second time would never pay.
-        if unfit.contains(&compiled.digest) || Engine::detect_precompiled(&compiled.bytes).is_none()
+    fn link_if_it_fits(&self, compiled: &Blob) -> Option<InstancePre<State>> {
+        let mut too_large = self.too_large.lock().unwrap_or_else(PoisonError::into_inner);
+        // Compiling a component again for the pool would never pay.
+        if too_large.contains(&compiled.digest)
+            || Engine::detect_precompiled(&compiled.bytes).is_none()
         {
             return None;
         }
-        self.link(compiled).inspect_err(|_| unfit.extend([compiled.digest])).ok()
+        self.link(compiled).inspect_err(|_| too_large.extend([compiled.digest])).ok()
     }
 
     fn new(allocation: InstanceAllocationStrategy) -> Result<Self> {
         let mut config = Config::new();
-        // Naming the target turns off this CPU's extras, so that any agent can run the code.
+        // Naming the target turns off this CPU's extensions, so that any agent can run the code.
         config.target(env!("TARGET"))?.epoch_interruption(true).allocation_strategy(allocation);
         let engine = Engine::new(&config)?;
         let mut linker = Linker::new(&engine);
@@ -85,12 +89,12 @@ impl Runtime {
         wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;
         Everything::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)?;
 
-        // A thread of its own, since a guest that loops keeps the async runtime from ticking.
-        let ticking = engine.clone();
+        // The ticker has its own thread, since a guest that loops blocks the async runtime.
+        let ticker_engine = engine.clone();
         let ticker = thread::Builder::new().name("epoch".into()).spawn(move || {
             loop {
                 thread::sleep(TIME_SLICE);
-                ticking.increment_epoch();
+                ticker_engine.increment_epoch();
                 while RUNNING_CALLS.load(SeqCst) == 0 {
                     thread::park();
                 }
@@ -100,12 +104,12 @@ impl Runtime {
             engine,
             linker,
             linked: Mutex::default(),
-            unfit: Mutex::default(),
+            too_large: Mutex::default(),
             ticker: ticker.thread().clone(),
         })
     }
 
-    /// Tells apart engines that cannot run each other's compiled code.
+    /// A hash that differs between engines that cannot run each other's compiled code.
     pub fn compatibility(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         self.engine.precompile_compatibility_hash().hash(&mut hasher);
@@ -131,17 +135,18 @@ impl Runtime {
         Ok(linked.entry(compiled.digest).or_insert(instance).clone())
     }
 
-    /// Keeps the epoch moving while the guard lives.
-    fn ticking(&self, holds_pool: bool) -> Ticking {
+    /// Starts the epoch ticker, which runs while any guard lives.
+    fn begin_call(&self, holds_pool: bool) -> CallGuard {
         RUNNING_CALLS.fetch_add(1, SeqCst);
         self.ticker.unpark();
-        Ticking { holds_pool }
+        CallGuard { holds_pool }
     }
 }
 
-/// Room for one instance of a usual plugin. Any other is refused as it is linked.
+/// A pool for one instance of a typical plugin. Linking a larger plugin fails.
 fn pool() -> PoolingAllocationConfig {
-    let (modules, tables) = (32, 8);
+    let modules = 32;
+    let tables = 8;
     let mut pool = PoolingAllocationConfig::new();
     pool.total_component_instances(1).total_stacks(2);
     pool.max_core_instances_per_component(modules).total_core_instances(modules);
@@ -153,11 +158,12 @@ fn pool() -> PoolingAllocationConfig {
     pool
 }
 
-pub struct Ticking {
+/// Keeps the epoch advancing during a call, and releases the pool afterwards.
+pub struct CallGuard {
     holds_pool: bool,
 }
 
-impl Drop for Ticking {
+impl Drop for CallGuard {
     fn drop(&mut self) {
         RUNNING_CALLS.fetch_sub(1, SeqCst);
         POOL_IS_TAKEN.fetch_and(!self.holds_pool, SeqCst);

@@ -11,34 +11,35 @@ use wasmtime::component::{Instance, InstancePre};
 use crate::bindings::playbook::plugin::types;
 use crate::capability::PluginHost;
 use crate::explain;
-use crate::explain::{AnswerError, Ending, Grants};
+use crate::explain::{AnswerError, CallError, Grants};
 use crate::limits::{MAX_HANDLES, hostcall_bytes};
-use crate::runtime::{Runtime, Ticking};
+use crate::runtime::{CallGuard, Runtime};
 use crate::state::State;
 
-/// What an export of the contract gives back, unless it traps.
+/// What an export of the contract returns, unless it traps.
 pub type Answer<T> = wasmtime::Result<Result<T, types::Failure>>;
 
+/// The store and the linked component of one call.
 pub struct Sandbox<'a> {
     plugin: &'a Plugin,
     pub store: Store<State>,
     pub linked: InstancePre<State>,
-    /// Dropped after the store.
-    _ticking: Ticking,
+    /// The guard is the last field, so that it is dropped after the store.
+    _guard: CallGuard,
 }
 
 impl<'a> Sandbox<'a> {
-    /// `input` is the size of what the call passes in.
+    /// Creates the sandbox of a call that passes in `input` bytes.
     pub fn new(
         plugin: &'a Plugin,
-        place: Option<Arc<dyn PluginHost>>,
+        plugin_host: Option<Arc<dyn PluginHost>>,
         link: &JobLink,
         input: usize,
     ) -> Result<Self, Failure> {
-        let (linked, ticking) = Runtime::get()?.for_call(plugin).map_err(|error| {
+        let (linked, guard) = Runtime::get()?.for_call(plugin).map_err(|error| {
             Failure::system(format!("cannot load the plugin `{}`: {error:#}", plugin.name))
         })?;
-        let state = State::new(plugin, place, link).map_err(|mut failure| {
+        let state = State::new(plugin, plugin_host, link).map_err(|mut failure| {
             failure.message = format!("the plugin `{}` {}", plugin.name, failure.message);
             failure
         })?;
@@ -48,7 +49,7 @@ impl<'a> Sandbox<'a> {
         store.set_max_component_handles(MAX_HANDLES);
         store.set_epoch_deadline(1);
         store.epoch_deadline_async_yield_and_update(1);
-        Ok(Self { plugin, store, linked, _ticking: ticking })
+        Ok(Self { plugin, store, linked, _guard: guard })
     }
 
     pub async fn instantiate(&mut self) -> wasmtime::Result<Instance> {
@@ -56,44 +57,44 @@ impl<'a> Sandbox<'a> {
     }
 
     /// Resolves when the call has to end, whether the guest computes, sleeps or waits.
-    pub fn interruption(&self) -> impl Future<Output = Ending> + use<> {
+    pub fn interruption(&self) -> impl Future<Output = CallError> + use<> {
         let State { link, exec, .. } = self.store.data();
         let (link, idle, timeout) = (link.clone(), exec.idle(), self.plugin.grant.timeout);
         async move {
-            let late = async {
+            let timed_out = async {
                 let Some(timeout) = timeout else { return pending().await };
                 tokio::time::sleep(timeout).await;
-                Ending::Late(timeout)
+                CallError::TimedOut(timeout)
             };
             let stopped = async {
                 link.signal_after(None).await;
-                // A program that it started has been passed the signal, and gets its time to end.
+                // A program that the plugin started has received the signal, and gets time to end.
                 idle.await;
-                Ending::Stopped
+                CallError::Stopped
             };
             tokio::select! {
-                ending = late => ending,
-                ending = stopped => ending,
+                error = timed_out => error,
+                error = stopped => error,
             }
         }
     }
 
-    /// `check` takes the answer as the input that it is.
+    /// Turns the end of a call into its result. `check` validates the answer, which is untrusted
+    /// input.
     pub fn conclude<T, U>(
         self,
-        answer: Result<Answer<T>, Ending>,
+        answer: Result<Answer<T>, CallError>,
         check: impl FnOnce(T) -> Result<U, AnswerError>,
         grants: Grants,
     ) -> Result<U, Failure> {
         let state = self.store.data();
         let checked = match answer {
-            Ok(Ok(Ok(value))) => check(value).map_err(Ending::Malformed),
-            Ok(Ok(Err(failure))) => Err(Ending::Failed(failure)),
-            Ok(Err(trap)) => Err(Ending::Trapped(trap)),
-            Err(ending) => Err(ending),
+            Ok(Ok(Ok(value))) => check(value).map_err(CallError::Malformed),
+            Ok(Ok(Err(failure))) => Err(CallError::Failed(failure)),
+            Ok(Err(trap)) => Err(CallError::Trapped(trap)),
+            Err(error) => Err(error),
         };
-        let value =
-            checked.map_err(|ending| explain::failure(self.plugin, state, ending, grants))?;
+        let value = checked.map_err(|error| explain::failure(self.plugin, state, error, grants))?;
         for denial in explain::denials(self.plugin, state, Grants::Adjustable) {
             state.link.log(Level::Warn, format!("{}: {denial}", self.plugin.name));
         }

@@ -12,6 +12,7 @@ use crate::capability::{Denials, Exec, Net, PluginHost, env, folders};
 use crate::limits::{Limiter, MAX_HANDLES, MAX_HEADER_BYTES, MAX_RANDOM_BYTES};
 use crate::output::Output;
 
+/// The data of a call's store.
 pub struct State {
     wasi: WasiCtx,
     http: WasiHttpCtx,
@@ -29,7 +30,7 @@ pub struct State {
 impl State {
     pub fn new(
         plugin: &Plugin,
-        place: Option<Arc<dyn PluginHost>>,
+        plugin_host: Option<Arc<dyn PluginHost>>,
         link: &JobLink,
     ) -> Result<Self, Failure> {
         let Plugin { name, grant, .. } = plugin;
@@ -41,8 +42,8 @@ impl State {
             .allow_udp(false)
             .allow_ip_name_lookup(false)
             .max_random_size(MAX_RANDOM_BYTES);
-        if let Some(place) = place.as_ref().filter(|_| !grant.env.is_empty()) {
-            wasi.envs(&env::visible(&grant.env, place.variables()));
+        if let Some(plugin_host) = plugin_host.as_ref().filter(|_| !grant.env.is_empty()) {
+            wasi.envs(&env::visible(&grant.env, plugin_host.variables()));
         }
         for missing in folders::open(grant, &mut wasi)? {
             link.log(
@@ -64,7 +65,7 @@ impl State {
             name: name.clone(),
             config: plugin.config.clone(),
             link: link.clone(),
-            exec: Exec::new(grant, place, &denials),
+            exec: Exec::new(grant, plugin_host, &denials),
             limiter: Limiter::new(grant.memory.unwrap_or(Grant::DEFAULT_MEMORY)),
             denials,
         })

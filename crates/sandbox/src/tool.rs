@@ -1,10 +1,11 @@
-//! What the description of a bundled importer says of the tool that it stands in for.
+//! The part of a bundled importer's description that is about the tool that the importer replaces.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 use serde::Deserialize;
 
+/// The command line, inputs and exit codes of the tool that an importer replaces.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Tool {
@@ -13,23 +14,27 @@ pub struct Tool {
     pub exit_codes: ExitCodes,
 }
 
-/// How the tool is told its file.
+/// The tool's command line, as far as playbook needs it to find the tool's file.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct CommandLine {
-    /// That of its program, if it is not the importer's.
+    /// The name of the tool's program, if it differs from the importer's name.
     pub name: Option<String>,
-    /// These four are flags.
+    /// The flag that reads the file from stdin.
     pub stdin: Option<String>,
+    /// The flag for less output.
     pub quiet: Option<String>,
+    /// The flag for more output.
     pub verbose: Option<String>,
+    /// The flag that prints help.
     pub help: Option<String>,
-    /// The importer's flags that make it act as the tool does, which the tool's name stands for.
+    /// The flags that make the importer act as the tool does. Calling playbook by the tool's name
+    /// implies them.
     pub implied: Vec<String>,
-    /// The flags after which a word is no file.
+    /// The flags that take a value, which is not to be mistaken for the file.
     pub with_value: Vec<String>,
-    /// If there are any, the file is one of these or follows one of `file_flags`. Otherwise it is
-    /// the last word that is no flag.
+    /// The files that the tool reads by default. If there are any, the file is one of them or
+    /// follows one of `file_flags`. Otherwise the file is the last word that is not a flag.
     pub default_files: Vec<String>,
     pub file_flags: Vec<String>,
 }
@@ -40,14 +45,15 @@ pub struct CommandLine {
 pub struct Reads {
     pub files: Vec<String>,
     pub file_flags: Vec<String>,
-    /// They name the folder that it works in.
+    /// The flags that name the folder that the tool works in.
     pub folder_flags: Vec<String>,
-    /// They name a folder that becomes the working directory.
+    /// The flags that name a folder that becomes the working directory.
     pub chdir_flags: Vec<String>,
-    /// The costly facts that it needs.
+    /// The costly facts that the importer needs.
     pub facts: Vec<String>,
 }
 
+/// The tool's exit code for each kind of failure.
 #[derive(Clone, Copy, Default, Deserialize)]
 pub struct ExitCodes {
     pub step: Option<u8>,
@@ -56,9 +62,10 @@ pub struct ExitCodes {
     pub other: Option<u8>,
 }
 
-/// What `words` give to any of `flags`: as the next word, or after a `=`.
+/// The values that `words` give to any of `flags`, as the next word or after a `=`.
 pub fn flag_values(words: &[impl AsRef<OsStr>], flags: &[String]) -> Vec<OsString> {
-    let (mut values, mut rest) = (Vec::new(), words.iter().map(AsRef::as_ref));
+    let mut values = Vec::new();
+    let mut rest = words.iter().map(AsRef::as_ref);
     while let Some(word) = rest.next() {
         let ends = flags.iter().filter_map(|flag| word.as_bytes().strip_prefix(flag.as_bytes()));
         for end in ends {

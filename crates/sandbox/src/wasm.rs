@@ -14,18 +14,19 @@ use crate::{bundled, download};
 
 pub(super) const MAX_BYTES: u64 = 128 << 20;
 
+/// A plugin's component, and where it came from.
 #[derive(Clone)]
 pub struct Wasm {
-    /// How messages refer to it.
+    /// The plugin's name in messages.
     pub name: String,
-    /// How policies refer to it.
+    /// The plugin's source, which policies match against.
     pub source: String,
     pub digest: Digest,
     pub bytes: Cow<'static, [u8]>,
 }
 
 impl Wasm {
-    /// A remote one is for `download` to get.
+    /// Reads a bundled or local plugin. A remote plugin is an error: use `download` for it.
     pub fn read(source: &PluginSource) -> Result<Self, Failure> {
         let (name, source, bytes) = match source {
             PluginSource::Bundled(name) => {
@@ -55,23 +56,19 @@ impl Wasm {
 
     /// The component itself, for an agent that has to compile it for its own machine.
     pub fn portable(plugin: &Plugin, run: &RunContext) -> Result<Blob, Failure> {
-        let (source, digest) =
-            (PluginSource::parse(&plugin.source, Path::new(""))?, plugin.compiled.digest);
-        let kept = if let PluginSource::Remote(address) = &source {
-            download::kept(address, Some(digest), run)
+        let source = PluginSource::parse(&plugin.source, Path::new(""))?;
+        let digest = plugin.compiled.digest;
+        let cached = if let PluginSource::Remote(address) = &source {
+            download::cached(address, Some(digest), run)
         } else {
             None
         };
-        let wasm = Some(kept.map_or_else(|| Self::read(&source), Ok)?)
-            .filter(|wasm| wasm.digest == digest);
-        let changed = || {
-            Failure::new(
-                Fault::Refused,
-                format!("{} has changed since it was loaded", plugin.source),
-            )
-        };
-        wasm.map(|wasm| Blob { digest: wasm.digest, bytes: wasm.bytes.into_owned().into() })
-            .ok_or_else(changed)
+        let wasm = cached.map_or_else(|| Self::read(&source), Ok)?;
+        if wasm.digest != digest {
+            let message = format!("{} has changed since it was loaded", plugin.source);
+            return Err(Failure::new(Fault::Refused, message));
+        }
+        Ok(Blob { digest, bytes: wasm.bytes.into_owned().into() })
     }
 }
 

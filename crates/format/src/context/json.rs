@@ -9,7 +9,7 @@ use playbook_protocol::{Context, MAX_DEPTH, MAX_NODES, Value};
 use serde::ser::{Error as _, Serialize, Serializer};
 use serde_json::value::RawValue;
 
-/// NaN as a JSON number that no program writes.
+/// Stands for NaN during parsing: a valid JSON number that no program writes.
 const NAN: &str = "0.0E-09999";
 
 pub fn context_to_string(context: &Context) -> io::Result<String> {
@@ -24,16 +24,17 @@ pub fn to_pretty_string(value: &Value) -> io::Result<String> {
     Ok(serde_json::to_string_pretty(&Json(value))?)
 }
 
-/// Keeps the order of keys, and integers of any size.
+/// Parses JSON. Keys keep their order, and integers of any size keep their digits.
 pub fn parse(text: &str) -> serde_json::Result<Value> {
     convert(serde_json::from_str(text)?, 0, &mut 0)
 }
 
-/// Like `parse`, but it also takes NaN and infinity as Python's `json` and `print` write them.
+/// Like `parse`, but also accepts NaN and infinity as Python's `json` and `print` write them.
 pub fn parse_with_nan(text: &str) -> serde_json::Result<Value> {
     let numbers = [("NaN", NAN), ("nan", NAN), ("Infinity", "1e999"), ("inf", "1e999")];
     let mut strict = String::with_capacity(text.len());
-    let (mut in_string, mut escaped) = (false, false);
+    let mut in_string = false;
+    let mut escaped = false;
     let mut rest = text;
     while let Some(next) = rest.chars().next() {
         if let Some((word, number)) =
@@ -82,27 +83,28 @@ fn convert(raw: &RawValue, depth: usize, nodes: &mut usize) -> serde_json::Resul
     })
 }
 
+/// Serializes a value as JSON.
 pub(super) struct Json<'a>(pub &'a Value);
 
 impl Serialize for Json<'_> {
-    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self.0 {
-            Value::Null | Value::NotData(_) => to.serialize_unit(),
-            Value::Bool(flag) => to.serialize_bool(*flag),
-            Value::Int(number) => to.serialize_i64(*number),
-            Value::BigInt(digits) => {
-                RawValue::from_string(digits.clone()).map_err(S::Error::custom)?.serialize(to)
-            }
-            Value::Float(number) if number.is_finite() => to.serialize_f64(*number),
-            Value::Float(_) | Value::Text(_) => to.serialize_str(&key_text(self.0)),
-            Value::List(items) => to.collect_seq(items.iter().map(Json)),
-            Value::Map(entries) => {
-                to.collect_map(entries.iter().map(|(key, value)| (key_text(key), Json(value))))
-            }
+            Value::Null | Value::NotData(_) => serializer.serialize_unit(),
+            Value::Bool(flag) => serializer.serialize_bool(*flag),
+            Value::Int(number) => serializer.serialize_i64(*number),
+            Value::BigInt(digits) => RawValue::from_string(digits.clone())
+                .map_err(S::Error::custom)?
+                .serialize(serializer),
+            Value::Float(number) if number.is_finite() => serializer.serialize_f64(*number),
+            Value::Float(_) | Value::Text(_) => serializer.serialize_str(&key_text(self.0)),
+            Value::List(items) => serializer.collect_seq(items.iter().map(Json)),
+            Value::Map(entries) => serializer
+                .collect_map(entries.iter().map(|(key, value)| (key_text(key), Json(value)))),
         }
     }
 }
 
+/// The text of a scalar as a JSON key.
 pub(super) fn key_text(scalar: &Value) -> Cow<'_, str> {
     match scalar {
         Value::Text(text) | Value::BigInt(text) => text.into(),
@@ -118,14 +120,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn values_keep_their_type_order_and_size() {
+    fn json_values_keep_their_type_order_and_size() {
         let text =
             r#"{"z":[1,1.0,-1e-6,123456789012345678901234567890],"a":{"é\n":null,"b":true}}"#;
         assert_eq!(to_string(&parse(text).unwrap()).unwrap(), text);
     }
 
     #[test]
-    fn deep_nesting_is_an_error() {
+    fn deeply_nested_json_is_an_error() {
         let deep = "[".repeat(100_000) + &"]".repeat(100_000);
         assert!(parse(&deep).unwrap_err().to_string().contains("limit"));
     }

@@ -1,3 +1,5 @@
+//! One layer of a context, and its encoding for a job.
+
 use std::io;
 use std::sync::{Arc, OnceLock};
 
@@ -10,15 +12,17 @@ pub struct Layer {
     entries: IndexMap<Key, Entry>,
     /// The indices of the entries that hold a template.
     templated: Vec<usize>,
-    /// Present if many steps use the layer: it is then encoded once, and sent once.
+    /// Caches the encoding of a layer that many steps use, which is encoded and sent only once.
     encoded: Option<OnceLock<playbook_protocol::Layer>>,
 }
 
 impl Layer {
+    /// Creates a layer that many steps use.
     pub fn shared(entries: &[Entry]) -> Arc<Self> {
         Self::new(entries, Some(OnceLock::new()))
     }
 
+    /// Creates a layer that only one step uses.
     pub fn own(entries: &[Entry]) -> Arc<Self> {
         Self::new(entries, None)
     }

@@ -22,11 +22,12 @@ use crate::mask::Mask;
 use crate::yaml::{Entry, Key, Writer};
 use crate::{Getenv, mask};
 
-/// Layers, lowest first. A higher one replaces a key's value whole, and the key keeps its place.
+/// A stack of layers, lowest first. A higher layer overrides a key's whole value, and the key keeps
+/// its position.
 #[derive(Clone, Default)]
 pub struct Context {
     layers: Vec<Arc<Layer>>,
-    /// Whether a transformer has added private values. Without, no one need look for them.
+    /// Whether a transformer has added private values. If not, the search for them is skipped.
     pub has_private_values: bool,
 }
 
@@ -43,7 +44,7 @@ impl Context {
         }
     }
 
-    /// With `new` in the place of `old`, if it has that layer.
+    /// Returns a copy in which `new` replaces each layer that is also in `old`.
     pub fn replacing(&self, old: &Self, new: &Arc<Layer>) -> Self {
         let is_old = |layer| old.layers.iter().any(|old| Arc::ptr_eq(old, layer));
         Self {
@@ -65,7 +66,7 @@ impl Context {
         }
     }
 
-    /// Changes one value, which may be nested.
+    /// Applies one `--set`, whose key may be nested.
     pub fn set(&mut self, setting: &Setting, getenv: Getenv) -> Result<(), Diagnostic> {
         let current = self.get(&Key::text(setting.name()));
         let evaluated = current
@@ -80,7 +81,7 @@ impl Context {
         self.layers.iter().rev().find_map(|layer| layer.get(key))
     }
 
-    /// The winning entry of each key. Lazy, so that showing a few costs little.
+    /// The entry in effect for each key. The iterator is lazy, so showing a few entries is cheap.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.layers.iter().enumerate().flat_map(move |(height, layer)| {
             let is_new = move |key: &&Key| {
@@ -90,7 +91,7 @@ impl Context {
         })
     }
 
-    /// The winning entries that hold a template.
+    /// The entries in effect that hold a template.
     pub fn templated(&self) -> impl Iterator<Item = &Entry> {
         let own = self.layers.iter().flat_map(|layer| layer.templated());
         own.filter(|entry| {
@@ -98,7 +99,7 @@ impl Context {
         })
     }
 
-    /// As YAML, and whether `writer` has left lines out.
+    /// Returns the context as YAML with secrets masked, and whether `writer` has left lines out.
     pub fn write_masked(&self, writer: Writer, mask: &Mask) -> (String, bool) {
         if !mask.is_active() {
             return writer.mapping(self.entries());
@@ -106,7 +107,8 @@ impl Context {
         writer.mapping(self.entries().map(|entry| mask.entry(entry)).collect::<Vec<_>>().iter())
     }
 
-    /// Like `write_masked`, for what a run shows unasked. That leaves out private values too.
+    /// Like `write_masked`, but hides private values too. A run uses this for the contexts that it
+    /// shows by default.
     pub fn write_for_display(&self, writer: Writer, mask: &Mask) -> (String, bool) {
         if !self.has_private_values && !mask.is_active() {
             return writer.mapping(self.entries());

@@ -7,10 +7,10 @@ use super::json;
 
 pub const MAX_BYTES: u64 = 64 << 20;
 
-/// `base64` and `openssl` wrap their lines at this length or later.
+/// `base64` and `openssl` wrap their lines at this length or more.
 const MIN_WRAPPED_LINE: usize = 64;
 
-/// `bytes` is `None` past the limit.
+/// Parses the output file's content. `bytes` is `None` if the file is larger than `MAX_BYTES`.
 pub fn read(bytes: Option<Vec<u8>>) -> Value {
     match bytes.map(String::from_utf8) {
         Some(Ok(text)) => parse(&text),
@@ -19,7 +19,8 @@ pub fn read(bytes: Option<Vec<u8>>) -> Value {
     }
 }
 
-/// Gives a plugin's result the meaning of its markers, which docs/guides/writing-plugins.md describes.
+/// Replaces the `$playbook.*` markers in a plugin's result with the values that they stand for. The
+/// markers are described in docs/guides/writing-plugins.md.
 pub fn resolve_markers(value: Value) -> Value {
     match value {
         Value::Map(entries) => match &entries[..] {
@@ -52,8 +53,8 @@ fn parse(text: &str) -> Value {
     }
 }
 
-/// Completes "the file ...". No error quotes its line, which may hold a secret that is not yet
-/// known as one.
+/// What is wrong with `key=value` lines. The text completes "the file ...". No error quotes the
+/// line, which may hold a secret that the mask does not know yet.
 #[derive(Debug, thiserror::Error)]
 enum PairsError {
     #[error("opens a block with `<<` on line {line}, and never ends it")]
@@ -90,13 +91,14 @@ fn pairs(text: &str) -> Result<Value, PairsError> {
     Ok(Value::Map(entries.collect()))
 }
 
-/// A line with words before its `=` is more likely the rest of the value above it.
+/// Whether `text` can be a key. A line with several words before its `=` more likely continues the
+/// value above.
 fn is_key(text: &str) -> bool {
     let key = text.trim();
     !key.is_empty() && !key.contains(|c: char| c.is_whitespace() || "={[\"".contains(c))
 }
 
-/// Whether `line` is the padded end of base64 that began in `previous`, and only looks like a pair.
+/// Whether `line` only looks like a pair, and is the padded end of base64 that began in `previous`.
 fn ends_base64(line: &str, previous: &str) -> bool {
     let is_base64 = |text: &str| {
         let digits = text.trim_end_matches('=');

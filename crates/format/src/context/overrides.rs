@@ -23,7 +23,7 @@ impl Overrides {
                 .iter()
                 .map(|path| {
                     let root =
-                        mapping(path, problems).map(|root| expression::mark(&root, problems));
+                        read_mapping(path, problems).map(|root| expression::mark(&root, problems));
                     if let Some(root) = &root {
                         expression::refuse_secrets(root, "a file of variables", problems);
                     }
@@ -37,7 +37,8 @@ impl Overrides {
         }
     }
 
-    /// An axis among `labels` that was narrowed has its value already, and keeps it.
+    /// Adds the overrides to `context`. An axis in `labels` that an override has narrowed already
+    /// has its value, and keeps that value.
     pub fn apply(
         &self,
         context: &mut Context,
@@ -55,16 +56,17 @@ impl Overrides {
         others.try_for_each(|setting| context.set(setting, getenv))
     }
 
-    /// Whether they give `name` a whole new value.
+    /// Whether an override replaces the whole value of `name`.
     pub fn replaces(&self, name: &str) -> bool {
-        self.in_files(name).is_some() || self.settings.iter().any(|setting| setting.path == [name])
+        self.value_in_files(name).is_some()
+            || self.settings.iter().any(|setting| setting.path == [name])
     }
 
-    /// `axis` with the values that they leave of it.
+    /// Returns `axis` with only the values that the overrides select.
     pub fn narrow(&self, axis: &Entry) -> Result<Entry, Diagnostic> {
         let name = axis.name();
         let whole = self.settings.iter().rposition(|setting| setting.path == [name]);
-        let chosen = match (whole, self.in_files(name)) {
+        let chosen = match (whole, self.value_in_files(name)) {
             (Some(index), _) => self.settings[index].narrowing(&axis.value)?,
             (None, Some(value)) => {
                 setting::narrowed(value, &axis.value, true).map_err(|wanted| {
@@ -97,17 +99,18 @@ impl Overrides {
         self.files.iter().flat_map(|layer| layer.entries())
     }
 
-    fn in_files(&self, name: &str) -> Option<&Node> {
+    fn value_in_files(&self, name: &str) -> Option<&Node> {
         self.files.iter().rev().find_map(|layer| Some(&layer.get(&yaml::Key::text(name))?.value))
     }
 
-    /// `--set docker.image=x` would otherwise make a variable, and look as if it had worked.
+    /// Rejects a `--set` of a reserved key. `--set docker.image=x` would otherwise create a
+    /// variable, and look as if it had worked.
     pub fn check_names(&self, is_variable: impl Fn(&str) -> bool, problems: &mut Diagnostics) {
         for name in self.settings.iter().map(Setting::name) {
             if spec::is_reserved(name)
                 && name != "name"
                 && !is_variable(name)
-                && self.in_files(name).is_none()
+                && self.value_in_files(name).is_none()
             {
                 let failure = Failure::new(
                     Fault::Usage,
@@ -122,12 +125,13 @@ impl Overrides {
     }
 }
 
-/// The mapping in a file that a step may have written. Its text holds no expressions.
+/// Reads the mapping in a file that a step may have written. Expressions in the file stay plain
+/// text.
 pub fn data_file(path: &Path, problems: &mut Diagnostics) -> Vec<Entry> {
-    mapping(path, problems).map_or_else(Vec::new, |root| root.entries().to_vec())
+    read_mapping(path, problems).map_or_else(Vec::new, |root| root.entries().to_vec())
 }
 
-fn mapping(path: &Path, problems: &mut Diagnostics) -> Option<Node> {
+fn read_mapping(path: &Path, problems: &mut Diagnostics) -> Option<Node> {
     let root = yaml::read(path, problems)?;
     if !root.is_map() && !root.is_null() {
         let message = format!("a file of variables is a mapping, not {}", root.describe());

@@ -1,5 +1,5 @@
-//! A context's JSON as pieces. A layer that many steps share is written once, and the pieces of
-//! each step point into that, so a step costs no more for a large one.
+//! A context's JSON as a list of pieces. A layer that many steps share is serialized once, and each
+//! step's pieces point into that text, so a large layer adds no cost to a step.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
@@ -12,34 +12,40 @@ use playbook_protocol::{Context, Digest, Layer};
 
 use super::json::{Json, key_text};
 
-/// Only a sweep that loads variables in each branch has more.
-const MAX_KEPT_LAYERS: usize = 32;
+/// The capacity of the cache. Only a sweep that loads variables in each branch has more shared
+/// layers.
+const MAX_CACHED_LAYERS: usize = 32;
 
-struct Written {
+/// One layer, serialized.
+struct LayerJson {
     /// Each entry as `,"key":value`.
     text: Bytes,
+    /// The range of each key's entry in `text`.
     entries: IndexMap<String, Range<usize>>,
 }
 
+/// Returns pieces that, joined, are `context` as one JSON object.
 pub fn pieces(context: &Context) -> io::Result<Vec<Bytes>> {
-    let layers: Vec<_> = context.layers.iter().map(written).collect::<io::Result<_>>()?;
+    let layers: Vec<_> = context.layers.iter().map(layer_json).collect::<io::Result<_>>()?;
     let mut pieces = Vec::new();
     for (height, layer) in layers.iter().enumerate() {
-        // By their starts: the entries that a higher layer replaces, or that a lower one has placed.
-        let mut exceptions = BTreeMap::new();
+        // The entries that a higher layer overrides or a lower layer has already emitted, keyed by
+        // their start in the text.
+        let mut replacements = BTreeMap::new();
         for higher in &layers[height + 1..] {
-            exceptions.extend(
+            replacements.extend(
                 layer
-                    .common(higher)
+                    .common_entries(higher)
                     .map(|(own, other)| (own.start, (own.end, higher.text.slice(other)))),
             );
         }
         for lower in &layers[..height] {
-            exceptions
-                .extend(layer.common(lower).map(|(own, _)| (own.start, (own.end, Bytes::new()))));
+            replacements.extend(
+                layer.common_entries(lower).map(|(own, _)| (own.start, (own.end, Bytes::new()))),
+            );
         }
         let mut done = 0;
-        for (start, (end, replacement)) in exceptions {
+        for (start, (end, replacement)) in replacements {
             pieces.extend([layer.text.slice(done..start), replacement]);
             done = end;
         }
@@ -52,27 +58,29 @@ pub fn pieces(context: &Context) -> io::Result<Vec<Bytes>> {
     Ok(["{".into()].into_iter().chain(pieces).chain(["}".into()]).collect())
 }
 
-fn written(layer: &Layer) -> io::Result<Arc<Written>> {
-    static KEPT: LazyLock<Mutex<HashMap<Digest, Arc<Written>>>> = LazyLock::new(Mutex::default);
-    let Layer::Shared(blob) = layer else { return Written::new(layer).map(Arc::new) };
-    let mut kept = KEPT.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some(known) = kept.get(&blob.digest) {
-        return Ok(Arc::clone(known));
+fn layer_json(layer: &Layer) -> io::Result<Arc<LayerJson>> {
+    static CACHE: LazyLock<Mutex<HashMap<Digest, Arc<LayerJson>>>> = LazyLock::new(Mutex::default);
+    let Layer::Shared(blob) = layer else { return LayerJson::new(layer).map(Arc::new) };
+    let mut cache = CACHE.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(cached) = cache.get(&blob.digest) {
+        return Ok(Arc::clone(cached));
     }
-    let smallest = kept.iter().min_by_key(|(_, known)| known.text.len()).map(|(digest, _)| *digest);
-    if let Some(smallest) = smallest.filter(|_| kept.len() >= MAX_KEPT_LAYERS) {
-        kept.remove(&smallest);
+    let smallest =
+        cache.iter().min_by_key(|(_, cached)| cached.text.len()).map(|(digest, _)| *digest);
+    if let Some(smallest) = smallest.filter(|_| cache.len() >= MAX_CACHED_LAYERS) {
+        cache.remove(&smallest);
     }
-    Ok(Arc::clone(kept.entry(blob.digest).or_insert(Written::new(layer)?.into())))
+    Ok(Arc::clone(cache.entry(blob.digest).or_insert(LayerJson::new(layer)?.into())))
 }
 
-impl Written {
+impl LayerJson {
     fn new(layer: &Layer) -> io::Result<Self> {
         let values = layer.entries()?;
         // In JSON, `1` and `"1"` are one key.
         let values: IndexMap<_, _> =
             values.iter().map(|(key, value)| (key_text(key), value)).collect();
-        let (mut text, mut entries) = (Vec::new(), IndexMap::with_capacity(values.len()));
+        let mut text = Vec::new();
+        let mut entries = IndexMap::with_capacity(values.len());
         for (key, value) in values {
             let start = text.len();
             text.push(b',');
@@ -84,8 +92,8 @@ impl Written {
         Ok(Self { text: text.into(), entries })
     }
 
-    /// For each key that both have, its entry here and there.
-    fn common<'a>(
+    /// For each key that both layers have, the range of its entry in `self` and in `other`.
+    fn common_entries<'a>(
         &'a self,
         other: &'a Self,
     ) -> impl Iterator<Item = (Range<usize>, Range<usize>)> + use<'a> {
@@ -104,10 +112,11 @@ mod tests {
     use crate::context::json;
 
     #[test]
-    fn any_layers_read_as_if_each_were_laid_over_the_last() {
+    fn higher_layers_override_lower_ones_in_the_json() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..2000 {
-            let (mut layers, mut expected) = (Vec::new(), IndexMap::new());
+            let mut layers = Vec::new();
+            let mut expected = IndexMap::new();
             for _ in 0..random.usize(..5) {
                 let own: IndexMap<_, _> = (0..random.usize(..6))
                     .map(|_| (format!("\"{}", random.char('a'..='f')), Value::Int(random.i64(..))))

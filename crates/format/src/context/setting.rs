@@ -1,4 +1,4 @@
-//! `--set a.b=VALUE`.
+//! Parses and applies `--set a.b=VALUE`.
 
 use playbook_protocol::{Failure, Fault, MAX_DEPTH};
 
@@ -8,13 +8,15 @@ use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span};
 use crate::yaml::{Entry, Kind, Node, Scalar, Type};
 use crate::{expression, yaml};
 
+/// One `--set` argument.
 pub struct Setting {
-    /// Never empty.
+    /// The key, split at its dots. The path is never empty.
     pub path: Vec<String>,
-    /// Whether the key was written with a `+`, which adds it even if nothing seems to read it.
+    /// Whether the key starts with `+`, which adds the key even if nothing seems to read it.
     pub is_forced: bool,
     value: Node,
-    /// Whether the value is bare, and so takes the kind of the one that it replaces.
+    /// Whether the value is bare: not quoted, a list or a mapping. A bare value takes the kind of
+    /// the value that it replaces.
     is_bare: bool,
 }
 
@@ -38,19 +40,19 @@ impl Setting {
             || is_between('{', '}')
             || is_between('"', '"')
             || is_between('\'', '\'');
-        let mut syntax = Diagnostics::default();
+        let mut syntax_problems = Diagnostics::default();
         let parsed = is_yaml
-            .then(|| yaml::parse(&source, &mut syntax))
+            .then(|| yaml::parse(&source, &mut syntax_problems))
             .flatten()
-            .filter(|_| syntax.fault().is_none());
+            .filter(|_| syntax_problems.fault().is_none());
         let is_bare = parsed.is_none();
         let value = parsed.unwrap_or_else(|| {
             let kind = Kind::Scalar(Scalar { text: text.into(), ty: Type::of_plain(text) });
             Node { span: Span::new(&source, 1, 0, Span::REST_OF_LINE), kind }
         });
-        let mut own = Diagnostics::default();
-        let value = expression::mark(&value, &mut own);
-        for problem in own.in_file_order() {
+        let mut expression_problems = Diagnostics::default();
+        let value = expression::mark(&value, &mut expression_problems);
+        for problem in expression_problems.in_file_order() {
             problems.push(problem.clone().fault(Fault::Usage));
         }
         expression::refuse_secrets(&value, "--set", problems);
@@ -62,7 +64,7 @@ impl Setting {
         &self.value
     }
 
-    /// The value, as the kind of `old`.
+    /// Returns the new value, converted to the kind of `old`.
     fn replacing(&self, old: Option<&Node>) -> Result<Node, Diagnostic> {
         let is_empty = self.value.span.source.text.is_empty();
         let typed = match old {
@@ -71,8 +73,8 @@ impl Setting {
             Some(old) if is_empty && !old.is_null() => Node::new_text(&self.value.span, ""),
             _ => self.value.clone(),
         };
-        let value =
-            typing::like(&typed, old).map_err(|wanted| self.wrong_kind(&typed, &wanted, old))?;
+        let value = typing::convert_like(&typed, old)
+            .map_err(|wanted| self.wrong_kind(&typed, &wanted, old))?;
         let is_text_wanted =
             old.is_some_and(|old| matches!(old.scalar_type(), Some(Type::Text | Type::Template)));
         if !is_text_wanted && value.text().is_some_and(|text| text.starts_with(['[', '{'])) {
@@ -81,7 +83,8 @@ impl Setting {
         Ok(value)
     }
 
-    /// The values that it leaves of an axis. A list leaves several, unless the items are lists.
+    /// Returns the values that this setting selects for `axis`. A list selects several, unless the
+    /// axis's items are lists themselves.
     pub(super) fn narrowing(&self, axis: &Node) -> Result<Node, Diagnostic> {
         narrowed(&self.value, axis, self.is_bare)
             .map_err(|wanted| self.wrong_kind(&self.value, &wanted, Some(axis)))
@@ -101,12 +104,12 @@ impl Setting {
         }
     }
 
-    /// The top-level key that it changes.
+    /// The top-level key that this setting changes.
     pub fn name(&self) -> &str {
         &self.path[0]
     }
 
-    /// The entry that takes the place of `current`.
+    /// Returns the entry that replaces `current`.
     pub(super) fn apply(&self, current: Option<&Entry>) -> Result<Entry, Diagnostic> {
         self.entry(current, 0)
     }
@@ -123,7 +126,8 @@ impl Setting {
         Ok(Entry { key, value })
     }
 
-    /// `current`, which the first `depth` parts of the path lead to, with the change made.
+    /// Returns `current` with the change made. The first `depth` parts of the path lead to
+    /// `current`.
     fn changed(&self, current: Option<&Node>, depth: usize) -> Result<Node, Diagnostic> {
         let Some(part) = self.path.get(depth) else {
             return self.replacing(current);
@@ -145,7 +149,8 @@ impl Setting {
             items[index] = self.changed(Some(&items[index]), depth + 1)?;
             Kind::List(items.into())
         } else {
-            let (whole, parent) = (self.path.join("."), self.path[..depth].join("."));
+            let whole = self.path.join(".");
+            let parent = self.path[..depth].join(".");
             let message = format!(
                 "cannot set `{whole}`: `{parent}` is {}, with no `{part}` in it",
                 current.describe()
@@ -160,13 +165,18 @@ impl Setting {
     }
 }
 
-/// The list of what `chosen` leaves of an axis. With `converts`, a scalar takes the kind of its items.
+/// Returns the list of values that `chosen` selects for `axis`. With `converts`, a scalar takes the
+/// kind of the axis's items.
 pub(super) fn narrowed(chosen: &Node, axis: &Node, converts: bool) -> Result<Node, WrongKind> {
     let items = axis.items();
     let is_several = chosen.is_list() && !items.is_empty() && !items.iter().any(Node::is_list);
     let values = if is_several { chosen.items() } else { std::slice::from_ref(chosen) };
     let convert = |value: &Node| {
-        if converts || is_several { typing::like_items(value, items) } else { Ok(value.clone()) }
+        if converts || is_several {
+            typing::convert_like_items(value, items)
+        } else {
+            Ok(value.clone())
+        }
     };
     Ok(Node::new_list(&axis.span, values.iter().map(convert).collect::<Result<Vec<_>, _>>()?))
 }

@@ -9,7 +9,7 @@ use crate::mask::Mask;
 use crate::yaml::{Entry, Key, Kind, Node, Scalar, Type};
 use crate::{Getenv, yaml};
 
-/// The kind that a value should have had. Its text completes "must be".
+/// The kind that a value should have had. The text completes "must be".
 #[derive(Debug, thiserror::Error)]
 pub enum WrongKind {
     #[error("true or false")]
@@ -24,8 +24,9 @@ pub enum WrongKind {
     Unclosed,
 }
 
-/// `typed`, which is a scalar other than null, as the kind of `old`.
-pub fn like(typed: &Node, old: Option<&Node>) -> Result<Node, WrongKind> {
+/// Converts `typed`, a value from the command line, to the kind of `old`. Only a scalar other than
+/// null is converted.
+pub fn convert_like(typed: &Node, old: Option<&Node>) -> Result<Node, WrongKind> {
     let Some((text, old)) = typed.text().filter(|_| !typed.is_template()).zip(old) else {
         return Ok(typed.clone());
     };
@@ -60,8 +61,9 @@ pub fn like(typed: &Node, old: Option<&Node>) -> Result<Node, WrongKind> {
     Err(wanted)
 }
 
-/// The item of an axis that `typed` spells, or else `typed` as the kind that all the items have.
-pub fn like_items(typed: &Node, items: &[Node]) -> Result<Node, WrongKind> {
+/// Returns the item of an axis that `typed` spells, or else `typed` converted to the kind that all
+/// `items` share.
+pub fn convert_like_items(typed: &Node, items: &[Node]) -> Result<Node, WrongKind> {
     if let Some(item) =
         items.iter().find(|item| item.text().is_some() && item.text() == typed.text())
     {
@@ -75,24 +77,30 @@ pub fn like_items(typed: &Node, items: &[Node]) -> Result<Node, WrongKind> {
                 || item.scalar_type() == first.scalar_type() && item.is_list() == first.is_list()
         })
     };
-    like(typed, first.filter(|_| others.all(is_alike)))
+    convert_like(typed, first.filter(|_| others.all(is_alike)))
 }
 
-/// `entry` with the value of its expression, if the context and the environment alone give that.
+/// Returns `entry` with its template expanded, if the context and the environment are enough for
+/// that.
 pub fn evaluated(entry: &Entry, context: &Context, getenv: Getenv) -> Entry {
-    let world = ContextAlone { context, getenv, mask: Mask::default() };
-    let known = entry.value.is_template().then(|| Expander::new(&world).expand_entry(entry).ok());
-    known.flatten().unwrap_or_else(|| entry.clone())
+    let world = ContextWorld { context, getenv, mask: Mask::default() };
+    if entry.value.is_template()
+        && let Ok(expanded) = Expander::new(&world).expand_entry(entry)
+    {
+        return expanded;
+    }
+    entry.clone()
 }
 
-struct ContextAlone<'a> {
+/// A world that provides only the context and the environment variables.
+struct ContextWorld<'a> {
     context: &'a Context,
     getenv: Getenv<'a>,
     /// The mask stays empty, since this world provides neither secrets nor results.
     mask: Mask,
 }
 
-impl World for ContextAlone<'_> {
+impl World for ContextWorld<'_> {
     fn variable(&self, name: &str) -> Result<Option<Node>, Unresolved> {
         Ok(self.context.get(&Key::text(name)).map(|entry| entry.value.clone()))
     }

@@ -21,23 +21,24 @@ pub fn log(level: Level, message: &str) {
     }
 }
 
-/// The target of the events that `progress` makes.
+/// The `tracing` target of the events that `progress` emits.
 pub const PROGRESS: &str = concat!(env!("CARGO_CRATE_NAME"), "::progress");
 
-/// Tells of a transfer that belongs to no job, in bytes.
+/// Reports the progress, in bytes, of a transfer that belongs to no job.
 pub fn progress(label: &str, done: u64, total: u64) {
     tracing::info!(target: PROGRESS, label, done, total);
 }
 
+/// An error or a warning, with its position and advice.
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
-    /// `None` for a warning.
+    /// The class of the error, or `None` for a warning.
     pub fault: Option<Fault>,
     pub message: String,
     pub span: Option<Span>,
-    /// Shown under the span: the fix, where a few words can give it.
+    /// The text under the span: the fix, if a few words can give it.
     pub label: Option<String>,
-    /// Another place that takes part, and how.
+    /// A second span that is involved, with its label.
     pub related: Option<(Span, String)>,
     pub help: Vec<String>,
 }
@@ -117,27 +118,27 @@ impl From<Failure> for Diagnostic {
     }
 }
 
-/// All that is wrong with the input, gathered so that it can be reported in one go.
+/// The errors and warnings about an input, collected so that they can be reported together.
 #[derive(Debug, Default)]
 pub struct Diagnostics {
     kept: Vec<Diagnostic>,
-    /// How many more there were than anyone would read.
+    /// The number of diagnostics beyond `MAX_KEPT`.
     dropped: usize,
     fault: Option<Fault>,
 }
 
 impl Diagnostics {
-    const MOST: usize = 100;
+    const MAX_KEPT: usize = 100;
 
     pub fn push(&mut self, diagnostic: impl Into<Diagnostic>) {
         let new = diagnostic.into();
         self.fault = self.fault.into_iter().chain(new.fault).min();
-        // An anchor brings the same mistake to every place that uses it.
+        // A YAML anchor repeats the same mistake at every alias.
         let same = |old: &Diagnostic| old.span == new.span && old.message == new.message;
         if self.kept.iter().any(same) {
             return;
         }
-        if self.kept.len() < Self::MOST {
+        if self.kept.len() < Self::MAX_KEPT {
             return self.kept.push(new);
         }
         self.dropped += 1;
@@ -162,7 +163,7 @@ impl Diagnostics {
         self.kept.iter().find(|diagnostic| diagnostic.fault.is_some())
     }
 
-    /// The first error, for a step that has already begun.
+    /// The first error as a `Failure`, for a step that has already begun.
     pub fn first_failure(&self) -> Failure {
         let first = self.kept.iter().find_map(|first| Some((first.fault?, first)));
         let Some((fault, first)) = first else { return Failure::system("it cannot be prepared") };
@@ -170,12 +171,12 @@ impl Diagnostics {
         Failure { hints, ..Failure::new(fault, first.to_string()) }
     }
 
-    /// The value, or `None` with its error kept.
+    /// Returns the value of `result`, or records the error and returns `None`.
     pub fn ok<T>(&mut self, result: Result<T, impl Into<Diagnostic>>) -> Option<T> {
         result.map_err(|error| self.push(error)).ok()
     }
 
-    /// `None` if there are only warnings.
+    /// The class of the errors, or `None` if there are only warnings.
     pub fn fault(&self) -> Option<Fault> {
         self.fault
     }

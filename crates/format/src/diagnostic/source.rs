@@ -1,3 +1,5 @@
+//! Source texts, and positions in them.
+
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -6,9 +8,9 @@ use std::sync::Arc;
 pub struct Source {
     /// The path as the user gave it, or a name such as `--set x`.
     pub name: String,
-    /// What relative paths in the text start from.
+    /// The folder that relative paths in the text start from.
     pub folder: PathBuf,
-    /// With `\n` for every line break.
+    /// The text, with `\n` for every line break.
     pub text: String,
     is_file: bool,
 }
@@ -23,7 +25,7 @@ impl Source {
         })
     }
 
-    /// A text that is not in a file.
+    /// Creates a source that is not a file.
     pub fn named(name: impl Into<String>, text: impl Into<String>) -> Arc<Self> {
         Arc::new(Self {
             name: name.into(),
@@ -33,23 +35,25 @@ impl Source {
         })
     }
 
-    /// The line with that number, counted from 1.
+    /// Returns line `number`, counted from 1.
     pub fn line(&self, number: usize) -> &str {
         let mut lines = self.text.split('\n');
         lines.nth(number.saturating_sub(1)).unwrap_or_default()
     }
 }
 
-/// A stretch of one line of a source. It prints as `file:line`, or as the name of another source.
+/// A range within one line of a source. A span prints as `file:line`, or as the source's name if
+/// the source is not a file.
 #[derive(Clone)]
 pub struct Span {
     pub source: Arc<Source>,
     line: u32,
     column: u32,
     width: u32,
-    /// Whether the value that stands here is left out of the contexts that a run shows.
+    /// Whether the value at this span is hidden in the contexts that a run shows.
     pub is_private: bool,
-    /// Whether the value was made of a secret or an inherited variable, so that only its digest is stored.
+    /// Whether the value was computed from a secret or an inherited variable. Only the digest of
+    /// such a value is stored.
     pub is_sensitive: bool,
 }
 
@@ -58,26 +62,27 @@ impl Span {
 
     /// `line` counts from 1. `column` and `width` count characters, from 0.
     pub fn new(source: &Arc<Source>, line: usize, column: usize, width: usize) -> Self {
-        let narrow = |number| u32::try_from(number).unwrap_or(u32::MAX);
+        let saturate = |number| u32::try_from(number).unwrap_or(u32::MAX);
         Self {
             source: Arc::clone(source),
-            line: narrow(line),
-            column: narrow(column),
-            width: narrow(width),
+            line: saturate(line),
+            column: saturate(column),
+            width: saturate(width),
             is_private: false,
             is_sensitive: false,
         }
     }
 
-    /// The character at a byte offset of the source's text.
+    /// The span of the character at a byte offset in the source's text.
     pub fn at_offset(source: &Arc<Source>, offset: usize) -> Self {
         let before = &source.text[..offset];
         let column = before.chars().rev().take_while(|&c| c != '\n').count();
         Self::new(source, before.matches('\n').count() + 1, column, 1)
     }
 
-    /// This place, for a value that is made of the one at `origin`, and is as confidential.
-    pub fn guarded_like(mut self, origin: &Self) -> Self {
+    /// Returns this span, marked private or sensitive if `origin` is. Use it for a value that is
+    /// computed from the value at `origin`.
+    pub fn with_secrecy_of(mut self, origin: &Self) -> Self {
         self.is_private |= origin.is_private;
         self.is_sensitive |= origin.is_sensitive;
         self

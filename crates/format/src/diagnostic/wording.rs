@@ -21,7 +21,7 @@ pub fn did_you_mean<'a>(
     closest(word, candidates).map(|name| format!("did you mean `{name}`?"))
 }
 
-/// Such as "`a`, `b` or `c`".
+/// Lists alternatives, as in "`a`, `b` or `c`".
 pub fn one_of<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
     let names: Vec<_> = names.into_iter().map(|name| format!("`{name}`")).collect();
     match names.split_last() {
@@ -31,7 +31,7 @@ pub fn one_of<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
     }
 }
 
-/// Such as "1 step" and "2 steps".
+/// Formats a number with its noun, as in "1 step" and "2 steps".
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
@@ -43,25 +43,25 @@ pub fn bytes(size: u64) -> String {
     exact.map_or_else(|| format!("{size}B"), |(shift, unit)| format!("{}{unit}", size >> shift))
 }
 
-/// The first line of `text`, cut to `most` characters.
-pub fn shorten(text: &str, most: usize) -> Cow<'_, str> {
+/// The first line of `text`, cut to `max_chars` characters.
+pub fn shorten(text: &str, max_chars: usize) -> Cow<'_, str> {
     let text = text.trim_end_matches('\n');
     let mut characters = text.char_indices().enumerate();
-    match characters.find(|&(number, (_, c))| number == most || c == '\n') {
+    match characters.find(|&(number, (_, c))| number == max_chars || c == '\n') {
         Some((_, (end, _))) => format!("{}…", &text[..end]).into(),
         None => text.into(),
     }
 }
 
-/// `text` with all that could steer a terminal spelled out. Newlines and tabs stay.
+/// Escapes the control characters that could drive a terminal. Newlines and tabs stay.
 pub fn escape_controls(text: &str) -> Cow<'_, str> {
-    let steers = |c: char| c.is_control() && c != '\n' && c != '\t';
-    if !text.contains(steers) {
+    let needs_escape = |c: char| c.is_control() && c != '\n' && c != '\t';
+    if !text.contains(needs_escape) {
         return text.into();
     }
     let mut escaped = String::with_capacity(text.len() + 8);
     for c in text.chars() {
-        if steers(c) {
+        if needs_escape(c) {
             escaped.extend(c.escape_default());
         } else {
             escaped.push(c);

@@ -5,13 +5,13 @@ use minijinja::value::ValueKind;
 use minijinja::{Error, State, Value};
 
 use super::compare::{invalid, is_list, items, show};
+use super::evaluation_state::{EvaluationState, size};
 use super::number::Number;
-use super::tally::{Tally, size};
 
 /// One side of an operator.
 pub struct Operand {
     pub value: Value,
-    /// Whether the expression itself has it in quotes. Its author then means text.
+    /// Whether the operand is a quoted literal, which counts as text even if it spells a number.
     pub is_quoted: bool,
 }
 
@@ -37,7 +37,8 @@ pub fn apply(
     right: &Operand,
 ) -> Result<Value, Error> {
     let texts = left.value.as_str().zip(right.value.as_str());
-    let (first, second) = (&left.value, &right.value);
+    let first = &left.value;
+    let second = &right.value;
     match (operator, left.number(), right.number()) {
         (BinOpKind::Add, Some(_), Some(_)) if texts.is_some() => Err(invalid(format!(
             "`+` could add or join {} and {}; write `~` to join them, or put `| float` or `| int` after one",
@@ -61,7 +62,8 @@ pub fn apply(
 }
 
 pub fn calculate(operator: BinOpKind, left: &Number, right: &Number) -> Result<Value, Error> {
-    let (a, b) = (left.float(), right.float());
+    let a = left.float();
+    let b = right.float();
     if b == 0.0 && matches!(operator, BinOpKind::Div | BinOpKind::FloorDiv | BinOpKind::Rem) {
         return Err(invalid("it divides by zero"));
     }
@@ -95,11 +97,11 @@ fn repeat(state: &State, value: &Value, times: &Number) -> Result<Value, Error> 
     let times = times.integer().and_then(|times| usize::try_from(times).ok());
     match (times, value.as_str()) {
         (Some(times), Some(text)) => {
-            Tally::of(state).spend(times, text.len())?;
+            EvaluationState::of(state).spend(times, text.len())?;
             Ok(text.repeat(times).into())
         }
         (Some(times), None) if is_list(value) => {
-            Tally::of(state).spend(times, size(value))?;
+            EvaluationState::of(state).spend(times, size(value))?;
             Ok(std::iter::repeat_n(items(value), times).flatten().collect())
         }
         (None, _) if is_list(value) || value.as_str().is_some() => {

@@ -1,5 +1,5 @@
-//! Between our trees and minijinja's values. A list or mapping crosses as a reference, so that an
-//! expression pays only for what it looks at.
+//! Converts between YAML nodes and minijinja's values. A list or mapping is passed by reference, so
+//! an expression pays only for the parts that it reads.
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,29 +12,36 @@ use playbook_protocol::{MAX_DEPTH, MAX_NODES, Value as Data};
 
 use super::compare;
 use super::compare::{invalid, require};
+use super::evaluation_state::EvaluationState;
 use super::filters::ENVIRONMENT;
 use super::interpreter::Interpreter;
 use super::number::Number;
 use super::references::References;
-use super::tally::Tally;
 use crate::diagnostic::Span;
 use crate::yaml::{Entry, Kind, Node};
 
-/// minijinja's parser recurses once for each operator.
-const MAX_SOURCE: usize = 4 << 10;
+/// The longest expression, in bytes. minijinja's parser recurses once for each operator.
+const MAX_SOURCE_BYTES: usize = 4 << 10;
 
 /// What an expression is evaluated for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     Value,
-    /// Each scalar comes in as it is spelled, so that the spelling of the value can be told.
+    /// Each scalar enters as the text that was written, to find how the value should be spelled.
     Spelling,
     /// The value is whether the expression holds.
     Condition,
 }
 
-pub enum Failed {
-    /// Something that it needs has no value.
+/// The value of an expression, and the warnings that its evaluation raised.
+pub struct Evaluated {
+    pub value: Node,
+    pub warnings: Vec<String>,
+}
+
+/// Why an expression could not be evaluated.
+pub enum EvalError {
+    /// The expression needs a value that is absent.
     Undefined,
     Other(String),
 }
@@ -42,7 +49,7 @@ pub enum Failed {
 /// What is wrong with an expression whatever its variables hold.
 #[derive(Debug, thiserror::Error)]
 pub enum CheckError {
-    #[error("it is over the limit of {MAX_SOURCE} bytes")]
+    #[error("it is over the limit of {MAX_SOURCE_BYTES} bytes")]
     TooLong,
     #[error("{}", describe(.0))]
     Syntax(#[source] minijinja::Error),
@@ -53,13 +60,14 @@ pub enum CheckError {
 }
 
 pub fn check_syntax(source: &str) -> Result<(), CheckError> {
-    if source.len() > MAX_SOURCE {
+    if source.len() > MAX_SOURCE_BYTES {
         return Err(CheckError::TooLong);
     }
     parse_expr(source).map(drop).map_err(CheckError::Syntax)
 }
 
-/// minijinja looks a filter or test up only as it applies it, which may be hours into the run.
+/// Checks that each filter and test exists. minijinja looks one up only when applying it, which may
+/// be hours into the run.
 pub fn check_names(references: &References) -> Result<(), CheckError> {
     for (sign, name) in &references.applied {
         let trial = format!("trial {sign} {name}");
@@ -75,42 +83,46 @@ pub fn check_names(references: &References) -> Result<(), CheckError> {
     Ok(())
 }
 
-/// The value, and the warnings that came up on the way. `excuses` is as in `Interpreter`.
+/// Evaluates `source`. See `Interpreter` for `errors_are_null`.
 pub fn evaluate(
     source: &str,
     variables: &IndexMap<&str, Node>,
     purpose: Purpose,
-    excuses: bool,
+    errors_are_null: bool,
     span: &Span,
-) -> Result<(Node, Vec<String>), Failed> {
+) -> Result<Evaluated, EvalError> {
     let as_text = purpose == Purpose::Spelling;
-    let variables = variables.iter().map(|(name, node)| (*name, value(node, as_text))).collect();
+    let variables = variables.iter().map(|(name, node)| (*name, to_value(node, as_text))).collect();
     let state = ENVIRONMENT.empty_state();
-    let interpreter = Interpreter { state: &state, variables, excuses };
+    let interpreter = Interpreter { state: &state, variables, errors_are_null };
     let expression = parse_expr(source)?;
     let evaluated = match purpose {
         Purpose::Condition => interpreter.condition(&expression)?.into(),
         _ => interpreter.value(&expression)?,
     };
-    Ok((node(&evaluated, span, 0, &mut 0)?, Tally::of(&state).take_warnings()))
+    Ok(Evaluated {
+        value: to_node(&evaluated, span, 0, &mut 0)?,
+        warnings: EvaluationState::of(&state).take_warnings(),
+    })
 }
 
-/// Whether a value counts as true. A template, which is not known yet, may hold.
+/// Whether a value counts as true. A template is not known yet, so it may be true.
 pub fn holds(condition: &Node) -> bool {
-    compare::holds(&value(condition, false))
+    compare::holds(&to_value(condition, false))
 }
 
-/// The value of `key` in a mapping as it was written, which tells `3.1` from `3.10`.
+/// The value of `key` in a mapping as it was written, so that `3.1` differs from `3.10`.
 pub fn spelled(mapping: &Value, key: &Value) -> String {
-    let written =
-        mapping.downcast_object_ref().and_then(|Tree(tree, _)| tree.child(&key.to_string()));
+    let written = mapping
+        .downcast_object_ref()
+        .and_then(|object: &NodeObject| object.node.child(&key.to_string()));
     written.map_or_else(
         || mapping.get_item(key).unwrap_or_default().to_string(),
         |node| node.spelled().into(),
     )
 }
 
-impl From<Error> for Failed {
+impl From<Error> for EvalError {
     fn from(error: Error) -> Self {
         match error.kind() {
             ErrorKind::UndefinedError => Self::Undefined,
@@ -127,9 +139,9 @@ fn describe(error: &Error) -> String {
     }
 }
 
-fn value(node: &Node, as_text: bool) -> Value {
+fn to_value(node: &Node, as_text: bool) -> Value {
     let Kind::Scalar(scalar) = &node.kind else {
-        return Value::from_object(Tree(node.clone(), as_text));
+        return Value::from_object(NodeObject { node: node.clone(), as_text });
     };
     match scalar.value() {
         Data::NotData(why) => invalid(format!("a part of a result is not data: {why}")).into(),
@@ -145,17 +157,17 @@ fn value(node: &Node, as_text: bool) -> Value {
     }
 }
 
-fn node(value: &Value, span: &Span, depth: usize, nodes: &mut usize) -> Result<Node, Failed> {
+fn to_node(value: &Value, span: &Span, depth: usize, nodes: &mut usize) -> Result<Node, EvalError> {
     *nodes += 1;
     if depth > MAX_DEPTH || *nodes > MAX_NODES {
-        return Err(Failed::Other(format!(
+        return Err(EvalError::Other(format!(
             "its value is past the limit of depth {MAX_DEPTH} or of {MAX_NODES} values"
         )));
     }
-    if let Some(Tree(tree, _)) = value.downcast_object_ref() {
-        return Ok(tree.clone());
+    if let Some(NodeObject { node, .. }) = value.downcast_object_ref() {
+        return Ok(node.clone());
     }
-    let mut inner = |value: &Value| node(value, span, depth + 1, nodes);
+    let mut inner = |value: &Value| to_node(value, span, depth + 1, nodes);
     let items = || value.try_iter();
     let scalar = match require(value)?.kind() {
         ValueKind::Seq | ValueKind::Iterable => {
@@ -170,7 +182,7 @@ fn node(value: &Value, span: &Span, depth: usize, nodes: &mut usize) -> Result<N
                 inner(&value.get_item(&key).unwrap_or_default())?,
             ) {
                 (key, _) if key.scalar_type().is_none() => {
-                    Err(Failed::Other("a key must be a scalar".into()))
+                    Err(EvalError::Other("a key must be a scalar".into()))
                 }
                 (key, value) => Ok(Entry { key, value }),
             };
@@ -181,44 +193,49 @@ fn node(value: &Value, span: &Span, depth: usize, nodes: &mut usize) -> Result<N
         ValueKind::Number if value.is_integer() => Data::integer(&value.to_string()),
         ValueKind::Number => Data::Float(value.clone().try_into().unwrap_or(f64::NAN)),
         ValueKind::String => Data::Text(value.to_string()),
-        _ => return Err(Failed::Other(format!("its value, {value}, is not data"))),
+        _ => return Err(EvalError::Other(format!("its value, {value}, is not data"))),
     };
     Ok(Node::from_value(span, &scalar))
 }
 
-struct Tree(Node, bool);
+/// A list or mapping as a minijinja object.
+struct NodeObject {
+    node: Node,
+    /// Whether scalars are read as the text that was written.
+    as_text: bool,
+}
 
-impl fmt::Debug for Tree {
+impl fmt::Debug for NodeObject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.spelled())
+        f.write_str(&self.node.spelled())
     }
 }
 
-impl Object for Tree {
+impl Object for NodeObject {
     fn repr(self: &Arc<Self>) -> ObjectRepr {
-        if self.0.is_map() { ObjectRepr::Map } else { ObjectRepr::Seq }
+        if self.node.is_map() { ObjectRepr::Map } else { ObjectRepr::Seq }
     }
 
     fn get_value(self: &Arc<Self>, key: &Value) -> Option<Value> {
-        let found = match (&self.0.kind, key.as_str()) {
+        let found = match (&self.node.kind, key.as_str()) {
             (Kind::List(items), _) => items.get(key.as_usize()?),
-            (_, Some(name)) => self.0.child(name),
+            (_, Some(name)) => self.node.child(name),
             _ => self
-                .0
+                .node
                 .entries()
                 .iter()
-                .find(|entry| value(&entry.key, false) == *key)
+                .find(|entry| to_value(&entry.key, false) == *key)
                 .map(|entry| &entry.value),
         };
-        Some(value(found?, self.1))
+        Some(to_value(found?, self.as_text))
     }
 
     fn enumerate(self: &Arc<Self>) -> Enumerator {
-        match &self.0.kind {
-            Kind::Map(entries) => {
-                Enumerator::Values(entries.iter().map(|entry| value(&entry.key, false)).collect())
-            }
-            _ => Enumerator::Seq(self.0.items().len()),
+        match &self.node.kind {
+            Kind::Map(entries) => Enumerator::Values(
+                entries.iter().map(|entry| to_value(&entry.key, false)).collect(),
+            ),
+            _ => Enumerator::Seq(self.node.items().len()),
         }
     }
 }

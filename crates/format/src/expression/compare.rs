@@ -1,4 +1,4 @@
-//! What holds, what is equal, and which of two values comes first.
+//! Truth, equality and order of values, and access to their items and attributes.
 
 use std::cmp::Ordering;
 
@@ -45,7 +45,8 @@ pub fn is_list(value: &Value) -> bool {
     matches!(value.kind(), ValueKind::Seq | ValueKind::Iterable)
 }
 
-/// As in Jinja, except that a text which spells false or zero does not hold.
+/// Whether `value` counts as true. The rules are Jinja's, except that a text which spells false or
+/// zero is false.
 pub fn holds(value: &Value) -> bool {
     let Some(text) = value.as_str() else { return value.is_true() };
     let is_zero = || Number::parse(text).is_some_and(|number| number.float() == 0.0);
@@ -72,14 +73,15 @@ pub fn equal(left: &Value, right: &Value) -> bool {
                 && items(left).iter().all(|key| equal(&at(left, key), &at(right, key)))
         }
         _ if is_list(left) && is_list(right) => {
-            let (left, right) = (items(left), items(right));
+            let left = items(left);
+            let right = items(right);
             left.len() == right.len() && left.iter().zip(&right).all(|(a, b)| equal(a, b))
         }
         _ => left == right,
     }
 }
 
-/// `None` if either is NaN, which passes no ordering test.
+/// Orders two values. Returns `None` if either is NaN, which passes no ordering test.
 pub fn order(left: &Value, right: &Value) -> Result<Option<Ordering>, Error> {
     match (Number::of(left), Number::of(right)) {
         (Some(left), Some(right)) => return Ok(left.compare(&right)),
@@ -91,7 +93,8 @@ pub fn order(left: &Value, right: &Value) -> Result<Option<Ordering>, Error> {
             Ok(Some(left.cmp(right)))
         }
         _ if is_list(left) && is_list(right) => {
-            let (left, right) = (items(left), items(right));
+            let left = items(left);
+            let right = items(right);
             for (left, right) in left.iter().zip(&right) {
                 match order(left, right)? {
                     Some(Ordering::Equal) => {}
@@ -131,7 +134,7 @@ pub fn items_for(filter: &str, value: &Value) -> Result<Vec<Value>, Error> {
     }
 }
 
-/// What stands at a path such as `result.scores.0`. Undefined if nothing does.
+/// The value at a path such as `result.scores.0`, or undefined if there is none.
 pub fn attribute(item: &Value, path: &str) -> Value {
     let whole = item.get_attr(path).unwrap_or_default();
     if !whole.is_undefined() {
@@ -147,7 +150,7 @@ pub fn attribute(item: &Value, path: &str) -> Value {
     }
 }
 
-/// Each item's value at `path`. That none of them has one is a misspelling.
+/// Each item's value at `path`. If no item has one, `path` is taken for a misspelling.
 pub fn attributes(items: &[Value], path: &str) -> Result<Vec<Value>, Error> {
     let values: Vec<_> = items.iter().map(|item| attribute(item, path)).collect();
     if !values.is_empty() && values.iter().all(Value::is_undefined) {
@@ -156,7 +159,8 @@ pub fn attributes(items: &[Value], path: &str) -> Result<Vec<Value>, Error> {
     Ok(values)
 }
 
-/// Like `attributes`, for a key that only some runs set. It fails only for a near miss of another key.
+/// Like `attributes`, for a key that only some tasks set. Fails only if `path` looks like a
+/// misspelling of another key.
 pub fn optional_attributes(items: &[Value], path: &str) -> Result<Vec<Value>, Error> {
     attributes(items, path).or_else(|_| {
         let (parent, key) = path.rsplit_once('.').unwrap_or(("", path));

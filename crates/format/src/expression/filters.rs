@@ -1,5 +1,5 @@
-//! The filters and tests of an expression: minijinja's own, except where those give a wrong answer
-//! in silence or take any count that they are given.
+//! The filters and tests of an expression. They are minijinja's own, except where minijinja would
+//! silently give a wrong answer or accept a count of any size.
 
 use std::cmp::Ordering;
 use std::sync::LazyLock;
@@ -9,19 +9,21 @@ use minijinja::value::{Kwargs, Rest, ValueKind};
 use minijinja::{Environment, Error, State, UndefinedBehavior, Value};
 
 use super::compare::{attribute, attributes, invalid, items_for, require, show};
+use super::evaluation_state::{EvaluationState, VALUE_BYTES, size};
 use super::number::Number;
-use super::tally::{Tally, VALUE_BYTES, size};
 use super::{arithmetic, best, compare, sorting};
 
 /// Rust's formatting panics on a width that does not fit 16 bits.
 const MAX_FORMAT_WIDTH: usize = 10_000;
 
-/// minijinja as it comes. Our filters call on it once they have checked their arguments.
+/// An unmodified minijinja environment. The filters below delegate to it after checking their
+/// arguments.
 static STOCK: LazyLock<Environment> = LazyLock::new(strict);
 
+/// The environment in which expressions are evaluated.
 pub static ENVIRONMENT: LazyLock<Environment> = LazyLock::new(|| {
     let mut environment = strict();
-    // `raw` has its meaning in a script, where it is seen before anything is evaluated.
+    // `raw` matters only in a script, where it is detected before evaluation.
     environment.add_filter("raw", |value: Value| value);
     add_ordering(&mut environment);
     add_numeric(&mut environment);
@@ -40,7 +42,8 @@ fn stock(filter: &str, arguments: &[Value]) -> Result<Value, Error> {
     STOCK.empty_state().apply_filter(filter, arguments)
 }
 
-/// `value` as text. It may be undefined only for want of an `else`, which gives empty text.
+/// Converts `value` to text. An `if` without an `else` gives empty text, and any other undefined
+/// value is an error.
 pub fn text(value: &Value) -> Result<String, Error> {
     match value.kind() {
         ValueKind::Undefined => stock("string", std::slice::from_ref(value)).map(|_| String::new()),
@@ -98,12 +101,12 @@ fn add_ordering(environment: &mut Environment) {
     }
 }
 
-fn number(user: &str, value: &Value) -> Result<Number, Error> {
+fn number(caller: &str, value: &Value) -> Result<Number, Error> {
     match require(value)?.kind() {
         ValueKind::Bool => Number::of(&u8::from(value.is_true()).into()),
         _ => Number::of(value),
     }
-    .ok_or_else(|| invalid(format!("`{user}` takes a number, not {}", show(value))))
+    .ok_or_else(|| invalid(format!("`{caller}` takes a number, not {}", show(value))))
 }
 
 fn add_numeric(environment: &mut Environment) {
@@ -210,12 +213,12 @@ fn select(
     Ok(kept)
 }
 
-/// The filters whose value can be far larger than what they are given.
+/// Adds the filters whose output can be far larger than their input.
 fn add_growing(environment: &mut Environment) {
     for name in ["batch", "slice", "indent", "tojson", "replace", "join", "format"] {
         environment.add_filter(name, move |state: &State, arguments: Rest<Value>| {
             let (count, bytes) = growth(name, &arguments)?;
-            Tally::of(state).spend(count, bytes)?;
+            EvaluationState::of(state).spend(count, bytes)?;
             match name {
                 "format" => stock(name, &with_numbers(arguments.0)),
                 _ => stock(name, &arguments),
@@ -226,12 +229,12 @@ fn add_growing(environment: &mut Environment) {
         let items = items_for("map", &list)?;
         let extra =
             arguments.iter().filter(|argument| !argument.is_kwargs()).skip(1).map(size).sum();
-        Tally::of(state).spend(items.len(), extra)?;
+        EvaluationState::of(state).spend(items.len(), extra)?;
         minijinja::filters::map(state, items.into(), arguments)
     });
 }
 
-/// How many things the filter adds, and the bytes of each.
+/// Estimates a filter's output, as the number of things that the filter adds and the bytes of each.
 fn growth(filter: &str, arguments: &[Value]) -> Result<(usize, usize), Error> {
     let argument = |index: usize, name: &str| {
         let named = arguments
@@ -263,7 +266,7 @@ fn growth(filter: &str, arguments: &[Value]) -> Result<(usize, usize), Error> {
     })
 }
 
-/// The arguments of `format`, with a number for each text that a field such as `%.2f` takes.
+/// Converts each argument of `format` to a number if a numeric field, such as `%.2f`, takes it.
 fn with_numbers(mut arguments: Vec<Value>) -> Vec<Value> {
     let pattern = arguments.first().map(Value::to_string).unwrap_or_default().replace("%%", "");
     let conversions = pattern
@@ -280,7 +283,7 @@ fn with_numbers(mut arguments: Vec<Value>) -> Vec<Value> {
     arguments
 }
 
-/// The largest width or precision in a text for `format`.
+/// The largest width or precision in a pattern for `format`.
 fn widest_field(pattern: &str) -> Result<usize, Error> {
     let fields = pattern.split('%').skip(1).map(|rest| {
         rest.split_once(')').filter(|_| rest.starts_with('(')).map_or(rest, |(_, after)| after)

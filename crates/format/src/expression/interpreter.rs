@@ -1,5 +1,5 @@
-//! Evaluates minijinja's syntax tree. Its own interpreter orders any two values by their types, so
-//! that every text is greater than every number, and offers no way to change an operator.
+//! Evaluates minijinja's syntax tree. minijinja's own interpreter orders any two values by their
+//! types, so that every text is greater than every number, and offers no way to change an operator.
 
 use std::cmp::Ordering;
 
@@ -18,13 +18,13 @@ use super::{arithmetic, compare, filters};
 pub struct Interpreter<'a> {
     pub state: &'a State<'a, 'a>,
     pub variables: IndexMap<&'a str, Value>,
-    /// Whether a part that cannot be computed counts as null, and leaves the rest of the expression whole.
-    pub excuses: bool,
+    /// Whether a subexpression that fails counts as null, so that the rest is still evaluated.
+    pub errors_are_null: bool,
 }
 
 impl Interpreter<'_> {
-    /// Whether `expression` holds. Here `or` passes over a text such as `false`, while elsewhere it
-    /// keeps that text, as `mode or "on"` must.
+    /// Whether `expression` is true. In a condition, `or` skips a text such as `false`. Elsewhere
+    /// `or` keeps that text, as `mode or "on"` must.
     pub fn condition(&self, expression: &Expr) -> Result<bool, Error> {
         match expression {
             Expr::BinOp(both) if matches!(both.op, BinOpKind::ScOr) => {
@@ -37,15 +37,15 @@ impl Interpreter<'_> {
         }
     }
 
-    /// The value may be undefined, for `default` and `is defined` to see.
+    /// Evaluates `expression`. The value may be undefined, for `default` and `is defined` to see.
     pub fn value(&self, expression: &Expr) -> Result<Value, Error> {
         let value = self.unsigned(expression).and_then(|value| {
             (0..misplaced_signs(expression)).try_fold(value, |value, _| self.negated(&value))
         });
-        if self.excuses { Ok(value.unwrap_or_default()) } else { value }
+        if self.errors_are_null { Ok(value.unwrap_or_default()) } else { value }
     }
 
-    /// The container in `container.key` or `container[key]`, without a sign before it.
+    /// Evaluates the container in `container.key` or `container[key]`, without a leading minus.
     fn container(&self, expression: &Expr) -> Result<Value, Error> {
         match expression {
             Expr::UnaryOp(unary) if matches!(unary.op, UnaryOpKind::Neg) => {
@@ -61,6 +61,7 @@ impl Interpreter<'_> {
             .map_err(|_| invalid(format!("`-` does not work on {}", show(value))))
     }
 
+    /// Evaluates `expression` without the signs that `misplaced_signs` counts.
     fn unsigned(&self, expression: &Expr) -> Result<Value, Error> {
         let value = match expression {
             Expr::Var(variable) => self.variables.get(variable.id).cloned().unwrap_or_default(),
@@ -86,7 +87,7 @@ impl Interpreter<'_> {
                 let arguments = self.arguments(filter.expr.as_ref(), &filter.args)?;
                 self.state.apply_filter(filter.name, &arguments)?
             }
-            Expr::Test(test) if self.excuses && test.name == "none" => {
+            Expr::Test(test) if self.errors_are_null && test.name == "none" => {
                 self.defined(&test.expr)?.is_none().into()
             }
             Expr::Test(test) => self
@@ -111,9 +112,10 @@ impl Interpreter<'_> {
         Ok(value)
     }
 
+    /// Like `value`, but an undefined value is an error, or null with `errors_are_null`.
     fn defined(&self, expression: &Expr) -> Result<Value, Error> {
         match self.value(expression)? {
-            missing if self.excuses && missing.is_undefined() => Ok(().into()),
+            missing if self.errors_are_null && missing.is_undefined() => Ok(().into()),
             value => require(&value).cloned(),
         }
     }
@@ -131,7 +133,7 @@ impl Interpreter<'_> {
             BinOpKind::Concat => {
                 let [left, right] =
                     [left, right].map(|side| match filters::text(&self.value(side)?) {
-                        Err(_) if self.excuses => Ok("null".into()),
+                        Err(_) if self.errors_are_null => Ok("null".into()),
                         text => text,
                     });
                 return Ok((left? + &right?).into());
@@ -163,7 +165,7 @@ impl Interpreter<'_> {
         })
     }
 
-    /// Such as `0 < loss < 1`.
+    /// Evaluates a chained comparison, such as `0 < loss < 1`.
     fn chain(&self, chain: &ast::Compare) -> Result<bool, Error> {
         let mut left = self.defined(&chain.expr)?;
         for link in &chain.ops {
@@ -194,15 +196,17 @@ impl Interpreter<'_> {
         }
     }
 
-    /// `first`, then the arguments by position, and last those by name, as one value.
+    /// Evaluates `first`, then the positional arguments, and last the named arguments as one value.
     fn arguments(&self, first: Option<&Expr>, rest: &[CallArg]) -> Result<Vec<Value>, Error> {
         let mut values = Vec::from_iter(first.map(|first| self.value(first)).transpose()?);
         let mut named = Vec::new();
         for argument in rest {
             match argument {
-                CallArg::Pos(one) => values.push(self.value(one)?),
+                CallArg::Pos(argument) => values.push(self.value(argument)?),
                 CallArg::PosSplat(list) => values.extend(self.defined(list)?.try_iter()?),
-                CallArg::Kwarg(name, one) => named.push(((*name).to_owned(), self.defined(one)?)),
+                CallArg::Kwarg(name, argument) => {
+                    named.push(((*name).to_owned(), self.defined(argument)?))
+                }
                 CallArg::KwargSplat(mapping) => {
                     let mapping = self.defined(mapping)?;
                     for name in mapping.try_iter()? {
@@ -217,7 +221,7 @@ impl Interpreter<'_> {
         Ok(values)
     }
 
-    /// As in Python.
+    /// Slices a text or a list, as Python does.
     fn slice(&self, slice: &ast::Slice) -> Result<Value, Error> {
         let bound = |bound: &Option<Expr>| match bound
             .as_ref()
@@ -228,21 +232,23 @@ impl Interpreter<'_> {
             _ => Ok(None),
         };
         let whole = self.defined(&slice.expr)?;
-        let (start, end, step) = (bound(&slice.start)?, bound(&slice.stop)?, bound(&slice.step)?);
+        let start = bound(&slice.start)?;
+        let end = bound(&slice.stop)?;
+        let step = bound(&slice.step)?;
         match (whole.as_str(), step.unwrap_or(1)) {
             (_, 0) => Err(invalid("the step of a slice cannot be 0")),
             (Some(text), step) => {
-                Ok(String::from_iter(cut(text.chars().collect(), start, end, step)).into())
+                Ok(String::from_iter(slice_items(text.chars().collect(), start, end, step)).into())
             }
             (None, step) if is_list(&whole) => {
-                Ok(cut(compare::items(&whole), start, end, step).into())
+                Ok(slice_items(compare::items(&whole), start, end, step).into())
             }
             _ => Err(invalid(format!("{} cannot be sliced", show(&whole)))),
         }
     }
 }
 
-/// minijinja reads `-a.b` as `(-a).b`. This counts the signs that belong before the whole path.
+/// Counts the minus signs that belong before a whole path. minijinja parses `-a.b` as `(-a).b`.
 fn misplaced_signs(expression: &Expr) -> usize {
     let mut container = match expression {
         Expr::GetAttr(get) => &get.expr,
@@ -274,7 +280,7 @@ fn passes(comparison: CompareOpKind, left: &Value, right: &Value) -> Result<bool
     }
 }
 
-/// A text that spells a whole number as that number, and any other value as it is.
+/// Converts a text that spells a whole number to that number. Any other value stays as it is.
 fn as_index(value: &Value) -> Value {
     Number::of(value)
         .filter(Number::is_whole)
@@ -285,10 +291,10 @@ fn item(container: &Value, key: &Value) -> Result<Value, Error> {
     container.get_item(&if is_list(container) { as_index(key) } else { key.clone() })
 }
 
-fn cut<T>(mut items: Vec<T>, start: Option<i64>, end: Option<i64>, step: i64) -> Vec<T> {
+fn slice_items<T>(mut items: Vec<T>, start: Option<i64>, end: Option<i64>, step: i64) -> Vec<T> {
     let length = items.len();
     // A negative step counts from the end, so the list is reversed and the bounds are mirrored.
-    let place = |bound: i64| {
+    let position = |bound: i64| {
         let bound = if step < 0 { !bound } else { bound };
         let distance = usize::try_from(bound.unsigned_abs()).unwrap_or(usize::MAX);
         if bound < 0 { length.saturating_sub(distance) } else { distance }
@@ -296,7 +302,7 @@ fn cut<T>(mut items: Vec<T>, start: Option<i64>, end: Option<i64>, step: i64) ->
     if step < 0 {
         items.reverse();
     }
-    items.truncate(end.map_or(length, place));
+    items.truncate(end.map_or(length, position));
     let stride = usize::try_from(step.unsigned_abs()).unwrap_or(usize::MAX);
-    items.into_iter().skip(start.map_or(0, place)).step_by(stride).collect()
+    items.into_iter().skip(start.map_or(0, position)).step_by(stride).collect()
 }

@@ -6,18 +6,21 @@ use super::world::{ROOTS, World};
 use crate::diagnostic::{Diagnostic, Span, did_you_mean, one_of};
 use crate::yaml::Node;
 
+/// The error for a path with an unknown name or key, with a likely fix.
 pub fn missing(
     world: &dyn World,
     path: &[String],
     variables: &IndexMap<&str, Node>,
     span: &Span,
 ) -> Diagnostic {
-    let (mut holder, mut depth) = (variables.get(path[0].as_str()), 1);
-    while let Some(inner) = holder.zip(path.get(depth)).and_then(|(node, key)| node.child(key)) {
-        (holder, depth) = (Some(inner), depth + 1);
+    let mut parent = variables.get(path[0].as_str());
+    let mut depth = 1;
+    while let Some(inner) = parent.zip(path.get(depth)).and_then(|(node, key)| node.child(key)) {
+        parent = Some(inner);
+        depth += 1;
     }
     let root = ROOTS.iter().find(|(name, _)| *name == path[0]).filter(|_| depth == 1);
-    let (message, wanted, names) = match (holder, root) {
+    let (message, wanted, names) = match (parent, root) {
         (None, _) => {
             let names =
                 world.variable_names().into_iter().chain(ROOTS.map(|(name, _)| name.into()));
@@ -26,30 +29,30 @@ pub fn missing(
         (Some(_), Some((name, root))) => {
             (format!("`{name}` has no `{}`", path[1]), &path[1], world.provided_names(*root))
         }
-        (Some(holder), None) => {
+        (Some(parent), None) => {
             let message = format!(
                 "`{}` is {}, with no `{}` in it",
                 path[..depth].join("."),
-                holder.describe(),
+                parent.describe(),
                 path[depth]
             );
             (
                 message,
                 &path[depth],
-                holder.entries().iter().map(|entry| entry.name().to_owned()).collect::<Vec<_>>(),
+                parent.entries().iter().map(|entry| entry.name().to_owned()).collect::<Vec<_>>(),
             )
         }
     };
     let names = || names.iter().map(String::as_str);
     let hyphenated = names()
         .find(|name| name.strip_prefix(wanted.as_str()).is_some_and(|rest| rest.starts_with('-')));
-    let fix = hyphenated.map(|name| match holder {
+    let fix = hyphenated.map(|name| match parent {
         Some(_) => format!("`-` subtracts: write `[\"{name}\"]` after what holds it, or rename it"),
         None => format!("`-` subtracts: rename `{name}`, or read it from the step's context"),
     });
     let fix =
         fix.or_else(|| did_you_mean(wanted, names())).unwrap_or_else(|| match names().count() {
-            1..=8 if holder.is_some() => format!("use {}", one_of(names())),
+            1..=8 if parent.is_some() => format!("use {}", one_of(names())),
             _ => "define it, or add `| default(...)`".into(),
         });
     Diagnostic::error(span, message).label(fix)

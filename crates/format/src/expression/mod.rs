@@ -1,21 +1,22 @@
-//! `${{ expression }}`: finding it in text, evaluating it, and keeping its value text in a script.
+//! Finds each `${{ expression }}` in a text, evaluates it, and passes its value to a script as
+//! data.
 
 mod arithmetic;
 mod best;
 mod bridge;
 mod compare;
+mod evaluation_state;
 mod expander;
 mod filters;
 mod interpreter;
 mod missing;
 mod number;
-mod places;
+mod quoting;
 mod references;
 mod secrecy;
 mod shell;
 mod sorting;
 mod spelling;
-mod tally;
 mod template;
 mod world;
 

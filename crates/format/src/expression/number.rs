@@ -5,9 +5,10 @@ use std::cmp::Ordering;
 use minijinja::Value;
 use minijinja::value::ValueKind;
 
-/// From this size on, neighbouring whole numbers round to the same float.
+/// From this magnitude on, neighbouring whole numbers round to the same float.
 const FIRST_INEXACT: f64 = 9_007_199_254_740_992.0;
 
+/// A float, or a whole number of any size.
 #[derive(Clone)]
 pub struct Number {
     float: f64,
@@ -24,7 +25,7 @@ impl Number {
         }
     }
 
-    /// Spaces around the number are ignored, since captured output ends in a line break.
+    /// Parses a number. Surrounding whitespace is ignored, since captured output ends in a newline.
     pub fn parse(text: &str) -> Option<Self> {
         let text = text.trim();
         let magnitude = text.strip_prefix(['+', '-']).unwrap_or(text);
@@ -41,7 +42,7 @@ impl Number {
             return Self::parse(&format!("{sign}{}", &magnitude[1..]));
         }
         let float: f64 = text.parse().ok()?;
-        // A text such as `12e4567` is a commit, and not infinity.
+        // A text such as `12e4567` is a commit hash, and not infinity.
         let overflows = float.is_infinite() && magnitude.contains(|c: char| c.is_ascii_digit());
         (!overflows).then(|| float.into())
     }
@@ -54,12 +55,12 @@ impl Number {
         self.digits.is_some()
     }
 
-    /// `None` for a float, and for a whole number that does not fit.
+    /// The value as an integer, or `None` for a float and for a whole number that does not fit.
     pub fn integer(&self) -> Option<i128> {
         self.digits.as_ref()?.parse().ok()
     }
 
-    /// A whole number that minijinja cannot hold stays as its digits.
+    /// Converts to minijinja's value. A whole number that is too large for minijinja becomes text.
     pub fn to_value(&self) -> Value {
         let Some(digits) = &self.digits else { return self.float.into() };
         let small = digits.parse::<i64>().map(Value::from);
@@ -69,7 +70,7 @@ impl Number {
             .unwrap_or_else(|_| digits.as_str().into())
     }
 
-    /// The exact order, whatever the size. `None` if either is NaN.
+    /// Compares exactly, whatever the size. Returns `None` if either number is NaN.
     pub fn compare(&self, other: &Self) -> Option<Ordering> {
         let rough = self.float.partial_cmp(&other.float)?;
         if rough.is_ne() || self.float.abs() < FIRST_INEXACT {
@@ -79,7 +80,7 @@ impl Number {
         Some(if self.float < 0.0 { by_size.reverse() } else { by_size })
     }
 
-    /// The length of the digits and the digits themselves, which together sort by size.
+    /// The number of digits and the digits themselves, which together sort by magnitude.
     fn magnitude(&self) -> (usize, String) {
         let digits = match &self.digits {
             Some(digits) => digits.trim_start_matches('-').into(),

@@ -17,25 +17,26 @@ const JOINING: [&str; 12] = [
     "upper",
 ];
 const CONVERTING: [&str; 7] = ["abs", "count", "float", "int", "length", "round", "sum"];
-const GUARDING: [&str; 6] = ["d", "default", "defined", "undefined", "if", "status"];
+const HANDLING_MISSING: [&str; 6] = ["d", "default", "defined", "undefined", "if", "status"];
 
-#[allow(clippy::struct_excessive_bools, reason = "each is a property of its own")]
+/// What the tokens of an expression reveal about it.
+#[allow(clippy::struct_excessive_bools, reason = "the flags are independent")]
 pub struct References {
-    /// Each a name, and the keys and indices that follow it as constants.
+    /// The paths that the expression reads: each is a name, then constant keys and indices.
     pub paths: Vec<Vec<String>>,
-    /// Whether the expression is that one path and nothing else.
+    /// Whether the expression is a single path and nothing else.
     pub is_path: bool,
-    /// Whether it only picks values and joins them.
+    /// Whether the expression only picks values and joins them.
     pub only_joins: bool,
-    /// Whether it ends in a filter that makes a new number.
+    /// Whether the expression ends in a filter that makes a new number.
     pub converts: bool,
-    /// Whether it provides for a value that is absent.
-    pub is_guarded: bool,
-    /// The filters and tests that it names, each with the `|` or `is` before it.
+    /// Whether the expression handles an absent value, as `default` does.
+    pub handles_missing: bool,
+    /// The filters and tests that the expression names, each with the `|` or `is` before it.
     pub applied: Vec<(&'static str, String)>,
-    /// Whether it ends in `| raw`.
+    /// Whether the expression ends in `| raw`.
     pub is_raw: bool,
-    /// The texts in quotes that it compares a `status.ID` with.
+    /// The quoted texts that the expression compares a `status.ID` with.
     pub statuses: Vec<String>,
 }
 
@@ -46,7 +47,9 @@ pub fn references(source: &str) -> References {
     let tokens: Vec<_> = tokens.take_while(|token| !matches!(token, Token::VariableEnd)).collect();
     let is_raw = matches!(tokens[..], [.., Token::Pipe, Token::Ident("raw")]);
     let mut rest = &tokens[..tokens.len() - if is_raw { 2 } else { 0 }];
-    let (mut paths, mut others, mut statuses) = (Vec::new(), Vec::new(), Vec::new());
+    let mut paths = Vec::new();
+    let mut others = Vec::new();
+    let mut statuses = Vec::new();
     while let [token, after @ ..] = rest {
         rest = match rest {
             // The names of attributes, filters, tests, arguments and functions.
@@ -55,7 +58,7 @@ pub fn references(source: &str) -> References {
             [Token::Ident(_), Token::Assign | Token::ParenOpen, ..] => after,
             [Token::Ident(name), ..] if !KEYWORDS.contains(name) => {
                 let mut path = vec![(*name).to_owned()];
-                rest = follow(after, &mut path);
+                rest = read_keys(after, &mut path);
                 if *name == "status" && path.len() == 2 {
                     statuses.extend(compared_texts(rest));
                 }
@@ -102,9 +105,9 @@ pub fn references(source: &str) -> References {
             .iter()
             .rfind(|(_, name)| name != "raw")
             .is_some_and(|(_, name)| CONVERTING.contains(&name.as_str())),
-        is_guarded: tokens
+        handles_missing: tokens
             .iter()
-            .any(|token| matches!(token, Token::Ident(name) if GUARDING.contains(name))),
+            .any(|token| matches!(token, Token::Ident(name) if HANDLING_MISSING.contains(name))),
         applied,
         is_raw,
         paths,
@@ -127,7 +130,8 @@ fn compared_texts(tokens: &[Token]) -> Vec<String> {
     }
 }
 
-fn follow<'a>(mut tokens: &'a [Token<'a>], path: &mut Vec<String>) -> &'a [Token<'a>] {
+/// Appends the constant keys at the start of `tokens` to `path`, and returns the other tokens.
+fn read_keys<'a>(mut tokens: &'a [Token<'a>], path: &mut Vec<String>) -> &'a [Token<'a>] {
     loop {
         let (key, rest) = match tokens {
             [Token::Dot, Token::Ident(_), Token::ParenOpen, ..] => return tokens,
@@ -150,7 +154,7 @@ fn follow<'a>(mut tokens: &'a [Token<'a>], path: &mut Vec<String>) -> &'a [Token
     }
 }
 
-/// Where an expression in `node` names something under `root`, as in `secrets.token`.
+/// The span of the first template in `node` that reads a key of `root`, as in `secrets.token`.
 pub fn mentions<'a>(node: &'a Node, root: &str) -> Option<&'a Span> {
     match &node.kind {
         Kind::Scalar(scalar) if node.is_template() => {
@@ -168,7 +172,7 @@ pub fn mentions<'a>(node: &'a Node, root: &str) -> Option<&'a Span> {
     }
 }
 
-/// The paths that the expressions in `node` refer to.
+/// Appends the paths that the expressions in `node` read to `paths`.
 pub fn paths_in(node: &Node, paths: &mut Vec<Vec<String>>) {
     match &node.kind {
         Kind::Scalar(scalar) if node.is_template() => {
@@ -195,7 +199,8 @@ pub fn plain_references(template: &Node) -> Vec<Vec<String>> {
     plain.flat_map(|found| found.paths).collect()
 }
 
-/// For `node`, which is part of `holder`, a layer that all steps get.
+/// Reports an error if `node` uses a secret. `holder` names the layer that `node` is part of, which
+/// all steps get.
 pub fn refuse_secrets(node: &Node, holder: &str, problems: &mut Diagnostics) {
     if let Some(span) = mentions(node, "secrets") {
         let message = format!("{holder} cannot hold a secret, since every step would get it");
@@ -209,7 +214,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_variables_count() {
+    fn references_are_variables_and_not_filters_or_functions() {
         let found = references(
             r#"steps["a-b"].x[0] | map(attribute=key) | max if n is not defined else range(m.k[i].z)"#,
         );

@@ -6,32 +6,34 @@ use crate::mask;
 use crate::mask::Mask;
 use crate::yaml::{Node, Type};
 
-/// Masking a shorter value in all output would garble ordinary text, and give the value away.
+/// The shortest value that is masked. Masking a shorter one in all output would garble ordinary
+/// text, and give the value away.
 const MIN_MASKED: usize = 4;
 
-/// Masks the scalars of `value` that the expression `source` has made, and not just picked from its
-/// own text or its `inputs`. Returns whether one of them is too short for that.
+/// Masks the scalars of `value` that the expression `source` has computed, and not just picked from
+/// its own text or its `inputs`. Returns whether any such scalar is too short to mask.
 pub fn mask_computed<'a>(
     mask: &Mask,
     value: &Node,
     source: &str,
     inputs: impl Iterator<Item = &'a Node>,
 ) -> bool {
-    let (mut made, mut given) = (Vec::new(), Vec::new());
-    gather_texts(value, &mut made);
+    let mut computed = Vec::new();
+    let mut given = Vec::new();
+    gather_texts(value, &mut computed);
     inputs.filter(|input| !input.span.is_private).for_each(|input| gather_texts(input, &mut given));
     let given: HashSet<_> = given.into_iter().collect();
     let is_literal = |text: &str| {
         ['"', '\''].iter().any(|quote| source.contains(&format!("{quote}{text}{quote}")))
     };
-    made.retain(|text| {
+    computed.retain(|text| {
         !given.contains(text)
             && !is_literal(text)
             && !text.contains(mask::MASK)
             && mask.text(text) != mask::MASK
     });
     let (mut long, short): (Vec<_>, Vec<_>) =
-        made.into_iter().partition(|text| text.trim().len() >= MIN_MASKED);
+        computed.into_iter().partition(|text| text.trim().len() >= MIN_MASKED);
     // Short parts give the secret away when they stand together, as in a list of its characters.
     let whole = value.spelled();
     long.extend((short.concat().len() >= MIN_MASKED).then_some(&*whole));
@@ -49,7 +51,7 @@ pub fn reaches_private(root: &Node, keys: &[String]) -> bool {
     }
 }
 
-/// A boolean or a null tells too little to be a secret.
+/// Collects the text of each scalar. A boolean or a null reveals too little to be a secret.
 fn gather_texts<'a>(tree: &'a Node, texts: &mut Vec<&'a str>) {
     texts.extend(tree.text().filter(|_| tree.scalar_type() != Some(Type::Bool)));
     for child in tree.items().iter().chain(tree.entries().iter().map(|entry| &entry.value)) {
@@ -57,7 +59,7 @@ fn gather_texts<'a>(tree: &'a Node, texts: &mut Vec<&'a str>) {
     }
 }
 
-/// The error `why` without the texts that it quotes, which may have been computed from a secret.
+/// Masks the texts that the error message `why` quotes, which may be computed from a secret.
 pub fn without_values(why: &str) -> String {
     match why.split_once('"').zip(why.rsplit_once('"')) {
         Some(((before, _), (_, after))) => format!("{before}{}{after}", mask::MASK),

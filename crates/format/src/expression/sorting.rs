@@ -1,4 +1,4 @@
-//! The filters that order a whole list. They decide once whether it holds numbers or texts.
+//! The filters that order a whole list. Each decides once whether the list holds numbers or texts.
 
 use std::cmp::Ordering;
 
@@ -13,29 +13,30 @@ const USE_BEST: &str = "to pick among the runs that worked, use `best(\"KEY\")`"
 
 /// What an item is sorted by. All the keys of one list are of the same variant.
 #[derive(Clone)]
-enum Key {
+enum SortKey {
     Number(Number),
     Text(String),
-    Flag(bool),
-    List(Vec<Key>),
-    /// Why this place of the inner lists has no order. That matters only if the earlier places tie.
+    Bool(bool),
+    List(Vec<SortKey>),
+    /// Why this column of the inner lists has no order. The error is raised only if the earlier
+    /// columns tie.
     Unordered(String),
 }
 
-impl Key {
-    fn compare(&self, other: &Self, refusal: &mut Option<String>) -> Ordering {
+impl SortKey {
+    fn compare(&self, other: &Self, first_error: &mut Option<String>) -> Ordering {
         match (self, other) {
             (Self::Number(left), Self::Number(right)) => {
                 left.compare(right).unwrap_or(Ordering::Equal)
             }
             (Self::Text(left), Self::Text(right)) => left.cmp(right),
-            (Self::Flag(left), Self::Flag(right)) => left.cmp(right),
+            (Self::Bool(left), Self::Bool(right)) => left.cmp(right),
             (Self::List(left), Self::List(right)) => {
-                let mut places = left.iter().zip(right).map(|(a, b)| a.compare(b, refusal));
-                places.find(|order| order.is_ne()).unwrap_or(left.len().cmp(&right.len()))
+                let mut orders = left.iter().zip(right).map(|(a, b)| a.compare(b, first_error));
+                orders.find(|order| order.is_ne()).unwrap_or(left.len().cmp(&right.len()))
             }
             (Self::Unordered(why), _) => {
-                refusal.get_or_insert_with(|| why.clone());
+                first_error.get_or_insert_with(|| why.clone());
                 Ordering::Equal
             }
             _ => Ordering::Equal,
@@ -43,20 +44,21 @@ impl Key {
     }
 }
 
-fn keys(values: &[Value], case_sensitive: bool) -> Result<Vec<Key>, Error> {
+fn keys(values: &[Value], case_sensitive: bool) -> Result<Vec<SortKey>, Error> {
     if let Some(numbers) = values.iter().map(Number::of).collect::<Option<Vec<_>>>() {
         if numbers.iter().any(|number| number.float().is_nan()) {
             return Err(invalid(format!("NaN (`nan`) has no place in an order; {USE_BEST}")));
         }
-        return Ok(numbers.into_iter().map(Key::Number).collect());
+        return Ok(numbers.into_iter().map(SortKey::Number).collect());
     }
     if let Some(texts) = values.iter().map(Value::as_str).collect::<Option<Vec<_>>>() {
-        let key =
-            |text: &str| Key::Text(if case_sensitive { text.into() } else { text.to_lowercase() });
+        let key = |text: &str| {
+            SortKey::Text(if case_sensitive { text.into() } else { text.to_lowercase() })
+        };
         return Ok(texts.into_iter().map(key).collect());
     }
     if values.iter().all(|value| value.kind() == ValueKind::Bool) {
-        return Ok(values.iter().map(|value| Key::Flag(value.is_true())).collect());
+        return Ok(values.iter().map(|value| SortKey::Bool(value.is_true())).collect());
     }
     if values.iter().all(is_list) {
         return Ok(keys_of_lists(values, case_sensitive));
@@ -64,28 +66,36 @@ fn keys(values: &[Value], case_sensitive: bool) -> Result<Vec<Key>, Error> {
     Err(mixed_kinds(values))
 }
 
-/// Lists are ordered place by place, and each place is of one kind.
-fn keys_of_lists(lists: &[Value], case_sensitive: bool) -> Vec<Key> {
-    let mut columns: Vec<(Vec<usize>, Vec<Value>)> = Vec::new();
+/// The values at one index of several lists.
+#[derive(Default)]
+struct Column {
+    /// For each value, the index of the list that holds it.
+    owners: Vec<usize>,
+    values: Vec<Value>,
+}
+
+/// The keys of inner lists, which are ordered column by column. Each column is of one kind.
+fn keys_of_lists(lists: &[Value], case_sensitive: bool) -> Vec<SortKey> {
+    let mut columns: Vec<Column> = Vec::new();
     for (row, list) in lists.iter().enumerate() {
-        for (place, value) in compare::items(list).into_iter().enumerate() {
-            if place == columns.len() {
-                columns.push(Default::default());
+        for (index, value) in compare::items(list).into_iter().enumerate() {
+            if index == columns.len() {
+                columns.push(Column::default());
             }
-            columns[place].0.push(row);
-            columns[place].1.push(value);
+            columns[index].owners.push(row);
+            columns[index].values.push(value);
         }
     }
     let mut rows = vec![Vec::new(); lists.len()];
-    for (owners, values) in columns {
+    for Column { owners, values } in columns {
         let column = keys(&values, case_sensitive).unwrap_or_else(|error| {
-            vec![Key::Unordered(error.detail().unwrap_or_default().into()); values.len()]
+            vec![SortKey::Unordered(error.detail().unwrap_or_default().into()); values.len()]
         });
         for (row, key) in owners.into_iter().zip(column) {
             rows[row].push(key);
         }
     }
-    rows.into_iter().map(Key::List).collect()
+    rows.into_iter().map(SortKey::List).collect()
 }
 
 /// The error for `values`, which are not empty and have no common order.
@@ -110,23 +120,23 @@ fn mixed_kinds(values: &[Value]) -> Error {
     invalid(format!("there is no order between {} and {}{advice}", show(usual), show(odd)))
 }
 
-/// The indices of `keys` in their order. Equal ones stay in the order in which they came.
-fn sorted_indices(keys: &[Key], reverse: bool) -> Result<Vec<usize>, Error> {
+/// The indices of `keys` in sorted order. The sort is stable.
+fn sorted_indices(keys: &[SortKey], reverse: bool) -> Result<Vec<usize>, Error> {
     let mut indices: Vec<_> = (0..keys.len()).collect();
-    let mut refusal = None;
+    let mut first_error = None;
     indices.sort_by(|left, right| {
-        let order = keys[*left].compare(&keys[*right], &mut refusal);
+        let order = keys[*left].compare(&keys[*right], &mut first_error);
         if reverse { order.reverse() } else { order }
     });
-    refusal.map_or(Ok(indices), |why| Err(invalid(why)))
+    first_error.map_or(Ok(indices), |why| Err(invalid(why)))
 }
 
-/// The keys of `items`, by the `attribute` in `options`. Commas separate several.
+/// The keys of `items`, by the `attribute` in `options`. Commas separate several attributes.
 fn keys_by_attribute(
     items: &[Value],
     options: &Kwargs,
     case_sensitive: bool,
-) -> Result<Vec<Key>, Error> {
+) -> Result<Vec<SortKey>, Error> {
     let Some(paths) = options.get::<Option<Value>>("attribute")? else {
         return keys(items, case_sensitive);
     };
@@ -135,7 +145,7 @@ fn keys_by_attribute(
         let column = keys(&attributes(items, path.trim())?, case_sensitive)?;
         rows.iter_mut().zip(column).for_each(|(row, key)| row.push(key));
     }
-    Ok(rows.into_iter().map(Key::List).collect())
+    Ok(rows.into_iter().map(SortKey::List).collect())
 }
 
 fn flag(options: &Kwargs, name: &str, default: bool) -> Result<bool, Error> {
@@ -150,7 +160,7 @@ pub fn sort(list: &Value, options: &Kwargs) -> Result<Value, Error> {
     Ok(order.into_iter().map(|index| items[index].clone()).collect())
 }
 
-/// `min` or `max`, by that name.
+/// The filter `min` or `max`, as `name` selects.
 pub fn extreme(name: &str, list: &Value, options: &Kwargs) -> Result<Value, Error> {
     let items = items_for(name, list)?;
     let keys = keys_by_attribute(&items, options, flag(options, "case_sensitive", true)?)?;
@@ -179,7 +189,8 @@ pub fn dictsort(mapping: &Value, options: &Kwargs) -> Result<Value, Error> {
         .collect())
 }
 
-/// The groups come in the order of their values. Values that have none, such as null, group too.
+/// The `groupby` filter. Groups are ordered by their values, and values without an order, such as
+/// null, are grouped too.
 pub fn groupby(list: &Value, path: Option<&str>, options: &Kwargs) -> Result<Value, Error> {
     let items = items_for("groupby", list)?;
     let path = options.get::<Option<&str>>("attribute")?.or(path).unwrap_or_default();

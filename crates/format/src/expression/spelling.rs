@@ -1,13 +1,14 @@
-//! minijinja knows a number by its value. This gives `3.10` its spelling back.
+//! Restores the spelling of a number such as `3.10`, which minijinja knows only by its value.
 
 use super::references::References;
 use crate::diagnostic::Span;
 use crate::yaml::{Entry, Kind, Node, Scalar, Type};
 
-/// So many unusual spellings are looked at for one expression.
-const MOST: usize = 1000;
+/// The most unusual spellings that are considered for one expression.
+const MAX_SPELLINGS: usize = 1000;
 
-/// `value` was made of `given`. `as_text` makes it again, with each scalar as it is spelled.
+/// Returns `value` with its numbers spelled as in `given`, the inputs of the expression. `as_text`
+/// evaluates the expression again, with each scalar as the text that was written.
 pub fn restore<'a>(
     value: Node,
     given: impl Iterator<Item = &'a Node>,
@@ -19,7 +20,7 @@ pub fn restore<'a>(
         return as_text().unwrap_or(value);
     }
     let mut unusual = Vec::new();
-    // A list or mapping that came through whole stands where it was written, spelled as it was.
+    // A list or mapping that passed through unchanged still has its own span and spelling.
     if !references.converts
         && value.span == *span
         && value.any_scalar(&|scalar| matches!(scalar.ty, Type::Int | Type::Float))
@@ -29,7 +30,7 @@ pub fn restore<'a>(
     if unusual.is_empty() {
         return value;
     }
-    // It tells `3.1` from `3.10` where both were given.
+    // The second evaluation distinguishes `3.1` from `3.10` if both were given.
     let exact = value.is_number().then(as_text).flatten().and_then(|spelled| {
         let text = spelled.text()?;
         let kind = Kind::Scalar(Scalar { text: text.into(), ty: Type::of_plain(text) });
@@ -38,9 +39,10 @@ pub fn restore<'a>(
     exact.unwrap_or_else(|| respell(&value, &unusual))
 }
 
+/// Collects the numbers that are not written the way that they print.
 fn collect<'a>(node: &'a Node, unusual: &mut Vec<&'a Node>) {
     if node.is_number()
-        && unusual.len() < MOST
+        && unusual.len() < MAX_SPELLINGS
         && Node::from_value(&node.span, &node.to_value()).text() != node.text()
     {
         unusual.push(node);
@@ -49,17 +51,22 @@ fn collect<'a>(node: &'a Node, unusual: &mut Vec<&'a Node>) {
     children.for_each(|child| collect(child, unusual));
 }
 
-fn respell(made: &Node, unusual: &[&Node]) -> Node {
+fn respell(computed: &Node, unusual: &[&Node]) -> Node {
     let inner = |node: &Node| respell(node, unusual);
-    match &made.kind {
-        Kind::Scalar(_) if !made.is_number() => made.clone(),
+    match &computed.kind {
+        Kind::Scalar(_) if !computed.is_number() => computed.clone(),
         Kind::Scalar(scalar) => {
             let value = scalar.value();
-            unusual.iter().copied().find(|given| given.to_value() == value).unwrap_or(made).clone()
+            unusual
+                .iter()
+                .copied()
+                .find(|given| given.to_value() == value)
+                .unwrap_or(computed)
+                .clone()
         }
-        Kind::List(items) => Node::new_list(&made.span, items.iter().map(inner)),
+        Kind::List(items) => Node::new_list(&computed.span, items.iter().map(inner)),
         Kind::Map(entries) => Node::new_map(
-            &made.span,
+            &computed.span,
             entries
                 .iter()
                 .map(|entry| Entry { key: entry.key.clone(), value: inner(&entry.value) }),

@@ -1,5 +1,5 @@
-//! Text with expressions in it. Only what a playbook's author wrote is ever marked as such, so a
-//! value from anywhere else stays as it is.
+//! Templates: texts with expressions in them. Only text that a playbook's author wrote is ever
+//! marked as a template, so a value from anywhere else stays as it is.
 
 use super::bridge;
 use super::references::references;
@@ -9,6 +9,7 @@ use crate::yaml::{Entry, Kind, Node};
 const OPEN: &str = "${{";
 const ESCAPED: &str = "$${{";
 
+/// A part of a template: literal text, or the source of an expression.
 pub enum Piece<'a> {
     Text(&'a str),
     Expression(&'a str),
@@ -19,7 +20,7 @@ pub fn is_whole(text: &str) -> bool {
     matches!(pieces(text).as_deref(), Some([Piece::Expression(_)]))
 }
 
-/// `None` if an expression is never closed.
+/// Splits a template into its pieces. Returns `None` if an expression is never closed.
 pub fn pieces(mut text: &str) -> Option<Vec<Piece<'_>>> {
     let mut pieces = Vec::new();
     while let Some((before, after)) = text.split_once(OPEN) {
@@ -37,9 +38,11 @@ pub fn pieces(mut text: &str) -> Option<Vec<Piece<'_>>> {
     Some(pieces)
 }
 
-/// Where the `}}` is that stands outside any string or mapping.
+/// The offset of the first `}}` outside any string or mapping.
 fn end_of_expression(text: &str) -> Option<usize> {
-    let (mut quote, mut braces, mut escaped) = (None, 0_usize, false);
+    let mut quote = None;
+    let mut braces = 0_usize;
+    let mut escaped = false;
     for (at, byte) in text.bytes().enumerate() {
         match (quote, byte) {
             _ if std::mem::take(&mut escaped) => {}
@@ -55,7 +58,7 @@ fn end_of_expression(text: &str) -> Option<usize> {
     None
 }
 
-/// `text` as a template that stands for just that.
+/// Escapes `text`, so that as a template it expands to itself.
 pub fn literal(text: &str) -> String {
     text.replace(OPEN, ESCAPED)
 }
@@ -68,7 +71,7 @@ pub fn literal_parts(template: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// `template` with `change` made to the text outside its expressions.
+/// Applies `change` to the text outside the expressions of `template`.
 pub fn map_literal_text(template: &str, mut change: impl FnMut(&str) -> String) -> String {
     let changed = pieces(template).unwrap_or_default().into_iter().map(|piece| match piece {
         Piece::Text(OPEN) => ESCAPED.into(),
@@ -78,17 +81,17 @@ pub fn map_literal_text(template: &str, mut change: impl FnMut(&str) -> String) 
     changed.collect()
 }
 
-/// A template as one word of a script.
+/// Quotes a template as one word of a script.
 pub fn in_double_quotes(template: &str) -> String {
     format!("\"{}\"", map_literal_text(template, |text| text.replace('"', "\\\"")))
 }
 
-/// Where the expression `source` stands in a template of several lines.
-pub fn place(template: &Node, source: &str) -> Span {
-    nth_place(template, source, 0)
+/// The span of the expression `source` in a template of several lines.
+pub fn expression_span(template: &Node, source: &str) -> Span {
+    nth_expression_span(template, source, 0)
 }
 
-/// Where a script's value with that index stands. What is `raw` is no value.
+/// The span of a script's value at `index`. A `raw` expression does not count as a value.
 pub fn place_of_value(script: &Node, index: usize) -> Span {
     let pieces = pieces(script.text().unwrap_or_default()).unwrap_or_default();
     let values: Vec<_> = pieces
@@ -99,10 +102,14 @@ pub fn place_of_value(script: &Node, index: usize) -> Span {
         })
         .collect();
     let Some(source) = values.get(index) else { return script.span.clone() };
-    nth_place(script, source, values[..index].iter().filter(|earlier| *earlier == source).count())
+    nth_expression_span(
+        script,
+        source,
+        values[..index].iter().filter(|earlier| *earlier == source).count(),
+    )
 }
 
-fn nth_place(template: &Node, source: &str, earlier: usize) -> Span {
+fn nth_expression_span(template: &Node, source: &str, earlier: usize) -> Span {
     let span = &template.span;
     let lines = span.source.text.split('\n').zip(1..).skip(span.line().saturating_sub(1));
     let length = template.text().map_or(0, |text| text.lines().count());
@@ -125,7 +132,8 @@ fn nth_place(template: &Node, source: &str, earlier: usize) -> Span {
     found.nth(earlier).filter(|_| is_block).unwrap_or_else(|| span.clone())
 }
 
-/// `node` with each text that holds an expression made a template, and `$${{` in the rest undone.
+/// Marks each text in `node` that holds an expression as a template, and unescapes `$${{` in the
+/// other texts.
 pub fn mark(node: &Node, problems: &mut Diagnostics) -> Node {
     if !node.any_scalar(&|scalar| scalar.text.contains(OPEN)) {
         return node.clone();
@@ -156,7 +164,7 @@ fn mark_text(text: &str, node: &Node, problems: &mut Diagnostics) -> Node {
         is_template = true;
         if let Err(why) = bridge::check_syntax(source) {
             let error = Diagnostic::error(
-                &place(node, source),
+                &expression_span(node, source),
                 format!("`{}` is not an expression: {why}", shorten(source, 80)),
             );
             problems.push(error.label("for a literal `${{`, write `$${{`"));

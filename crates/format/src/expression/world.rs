@@ -1,10 +1,10 @@
-//! What expressions can ask for, and why an answer may be lacking.
+//! What expressions can look up, and why a lookup may have no value.
 
 use crate::diagnostic::{Diagnostic, Span};
 use crate::mask::Mask;
 use crate::yaml::Node;
 
-/// What expressions see beside the context.
+/// A name that expressions can read beside the context's variables.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Root {
     Steps,
@@ -22,44 +22,46 @@ pub(super) const ROOTS: [(&str, Root); 5] = [
     ("facts", Root::Facts),
 ];
 
-/// Why there is no value.
+/// Why a lookup or an expression has no value.
 pub enum Unresolved {
     Error(Box<Diagnostic>),
-    /// It cannot be told before the run. A template that depends on it stays as it is.
+    /// The value cannot be known before the run. A template that depends on it stays unexpanded.
     Unknown,
-    /// It is the result of the step with this id, which was skipped.
+    /// The value is the result of the step with this id, which was skipped.
     Skipped(String),
-    /// Get this, and ask again.
+    /// The caller must fetch something, and then expand again.
     Need(Need),
 }
 
+/// A secret or a fact that is fetched only when an expression uses it.
 pub enum Need {
     Secret(String),
     Fact(&'static str),
 }
 
+/// Everything outside an expression: the variables, the roots and the handling of errors.
 pub trait World {
     fn variable(&self, name: &str) -> Result<Option<Node>, Unresolved>;
     fn variable_names(&self) -> Vec<String>;
-    /// What `root` has under `key`, for the template at `span`.
+    /// The value of `root` under `key`, for the template at `span`.
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved>;
     fn provided_names(&self, root: Root) -> Vec<String>;
-    /// What an expression's error leads to. A check keeps it, and goes on to find more.
+    /// Handles an expression's error. A check records the error, and goes on to find more.
     fn failed(&self, error: Diagnostic) -> Unresolved;
 
-    /// The run's secrets. A value that an expression computes from one is added to them.
+    /// The run's secrets. A value that an expression computes from a secret is added to the mask.
     fn mask(&self) -> &Mask;
     /// Whether any variable holds a private value.
     fn has_private_values(&self) -> bool {
         false
     }
 
-    /// Whether the step `id` made no whole result, and what is missing of it counts as null.
+    /// Whether the step `id` produced no whole result, and the missing parts count as null.
     fn excuses(&self, _id: &str) -> bool {
         false
     }
 
-    /// Called each time that an expression has a warning, so the same one may come again.
+    /// Called each time that an expression raises a warning, so the same warning may repeat.
     fn warn(&self, _warning: String, _span: &Span) {}
 }
 

@@ -9,10 +9,11 @@ use indexmap::IndexMap;
 use self::outline::{Line, Outline};
 use crate::diagnostic::{Diagnostic, Diagnostics, Source, Span};
 
+/// The functions that one source file exports as actions.
 pub struct Exports {
-    /// An action's name to its function's.
+    /// Maps each action's name to the name of its function.
     functions: IndexMap<String, String>,
-    /// All that the file defines, marked or not.
+    /// Every definition in the file, marked or not.
     definitions: HashMap<String, Span>,
     comment_sign: Option<&'static str>,
 }
@@ -88,7 +89,7 @@ impl Exports {
     }
 }
 
-/// The name in a marker, given a comment without its sign. It is empty for a broken marker.
+/// The name in a marker, given a comment without its sign. A broken marker has an empty name.
 fn marker(comment: &str) -> Option<&str> {
     let rest = comment.trim_start().strip_prefix("[playbook")?;
     let name = rest.strip_prefix('(').and_then(|rest| rest.split_once(")]"));

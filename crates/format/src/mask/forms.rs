@@ -5,9 +5,11 @@ use std::fmt::Write as _;
 use base64::Engine as _;
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE};
 
-/// A shorter part of a secret would mask ordinary text, and give little away.
+/// The shortest part of a secret that is masked. A shorter part would mask ordinary text, and gives
+/// little away.
 const MIN_PART: usize = 6;
 
+/// Returns the patterns that mask `secret`, without line breaks.
 pub fn of(secret: &str) -> Vec<Vec<u8>> {
     let mut whole = vec![secret.to_owned(), secret.trim().into()];
     let mut parts: Vec<String> = secret.lines().map(|line| line.trim().into()).collect();
@@ -17,21 +19,22 @@ pub fn of(secret: &str) -> Vec<Vec<u8>> {
     }
     let json = serde_json::to_string(secret).unwrap_or_default();
     let json = &json[1..json.len() - 1];
-    whole.extend([json.into(), json.replace('/', "\\/"), ascii(json)]);
-    // As Go's JSON and `| tojson` keep it out of HTML.
+    whole.extend([json.into(), json.replace('/', "\\/"), ascii_escaped(json)]);
+    // Go's JSON and `| tojson` escape the characters that are special in HTML.
     for special in ["<>&", "<>&'"] {
         whole.push(special.chars().fold(json.into(), |json: String, sign| {
             json.replace(sign, &format!("\\u{:04x}", u32::from(sign)))
         }));
     }
-    // As Python's `repr` quotes it.
+    // Python's `repr` has its own quoting.
     let repr = json.replace("\\\"", "\"");
     whole.extend([repr.replace('\'', "\\'"), repr]);
-    // As `set -x` quotes it.
+    // A shell's `set -x` escapes single quotes.
     whole.push(secret.replace('\'', "'\\''"));
     for engine in [BASE64_STANDARD, BASE64_URL_SAFE] {
         whole.extend([secret.to_owned(), format!("{secret}\n")].map(|text| engine.encode(text)));
-        // Inside something longer, such as `user:secret`, it can start at any of three places.
+        // Inside a longer text, such as `user:secret`, the secret can start at any of three offsets
+        // in a base64 group.
         for offset in 0..3 {
             let encoded = engine.encode(" ".repeat(offset) + secret);
             let own = (offset * 8).div_ceil(6)..(offset + secret.len()) * 8 / 6;
@@ -60,8 +63,8 @@ fn percent_encoded(text: &str, kept: &str) -> String {
     })
 }
 
-/// As Python's `json` writes it.
-fn ascii(json: &str) -> String {
+/// Escapes all that is not ASCII, as Python's `json` does.
+fn ascii_escaped(json: &str) -> String {
     json.encode_utf16().fold(String::new(), |mut escaped, unit| {
         match u8::try_from(unit) {
             Ok(byte @ ..0x80) => escaped.push(byte.into()),

@@ -18,7 +18,7 @@ pub const MASK: &str = "***";
 pub struct Mask(Arc<RwLock<Option<Arc<Secrets>>>>);
 
 struct Secrets {
-    /// Without line breaks, since text is compared without them.
+    /// The spellings of all secrets. Line breaks are removed, since text is compared without them.
     patterns: Vec<Vec<u8>>,
     finder: AhoCorasick,
 }
@@ -66,7 +66,8 @@ impl Mask {
             && node.any_scalar(&|scalar| matches!(self.text(&scalar.text), Cow::Owned(_)))
     }
 
-    /// Call this before a tree is written or shortened, since either could hide a secret.
+    /// Masks the secrets in `tree`. Call this before a tree is written or shortened, since either
+    /// could change a secret so that it is not found.
     pub fn node(&self, tree: &Node) -> Node {
         match &tree.kind {
             _ if !self.holds_secret(tree) => tree.clone(),
@@ -94,7 +95,7 @@ pub fn has_private_part(tree: &Node) -> bool {
     tree.span.is_private || children.any(has_private_part)
 }
 
-/// `entry` with a mask in the place of each private value.
+/// Returns `entry` with `***` in place of each private value.
 pub fn without_private(entry: &Entry) -> Entry {
     fn hidden(tree: &Node) -> Node {
         match &tree.kind {

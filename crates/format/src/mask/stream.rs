@@ -4,26 +4,29 @@ use bytes::Bytes;
 
 use super::{MASK, Mask, Secrets};
 
-/// A line that ends in fewer of a secret's first bytes is shown at once. Nearly always that is
-/// chance, and the line would be late. If it is not, only those bytes are given away.
-const HARMLESS: usize = 3;
+/// A line that ends in at most this many of a secret's first bytes is shown at once. Such a match
+/// is nearly always chance, and holding it would delay the line. If the match is real, only those
+/// bytes are given away.
+const MAX_HARMLESS_PREFIX: usize = 3;
 
-/// Line breaks alone must not make us hold output without end.
+/// The most bytes that are held back, so that line breaks alone cannot hold output without end.
 const MAX_HELD: usize = 1 << 20;
 
-/// Where playbook has shortened a text, perhaps in a container that knows no secrets.
-const CUT: &str = "…";
+/// Marks where playbook has shortened a text, perhaps in a container that knows no secrets.
+const ELLIPSIS: &str = "…";
 
+/// The masking state of one output stream.
 #[derive(Default)]
 pub struct Stream {
-    /// The end of the output, as far as it may be the start of a secret.
+    /// The end of the output, as far back as a secret may have started.
     tail: Vec<u8>,
-    /// Which of those bytes are part of one already.
+    /// For each byte of `tail`, whether the byte is known to be part of a secret.
     hidden: Vec<bool>,
-    /// How many of them have been passed on.
+    /// The number of bytes of `tail` that have been passed on.
     passed: usize,
+    /// Whether the last output was `***`, which also covers the hidden bytes that follow.
     in_mask: bool,
-    /// Whether what the user types is echoed here, and cannot wait.
+    /// Whether the stream echoes what the user types, which must not be delayed.
     pub is_terminal: bool,
 }
 
@@ -32,7 +35,8 @@ fn is_break(byte: u8) -> bool {
 }
 
 impl Stream {
-    /// What can be shown now. With `last`, that is all.
+    /// Adds `bytes`, and returns the masked output that is safe to show. With `last`, nothing is
+    /// held back.
     pub fn pass(&mut self, mask: &Mask, bytes: Bytes, last: bool) -> Bytes {
         match mask.secrets() {
             Some(secrets) => self.pass_with(&secrets, &bytes, last).into(),
@@ -43,30 +47,37 @@ impl Stream {
     pub(super) fn pass_with(&mut self, secrets: &Secrets, bytes: &[u8], last: bool) -> Vec<u8> {
         self.tail.extend(bytes);
         self.hidden.resize(self.tail.len(), false);
-        let places: Vec<_> = (0..self.tail.len()).filter(|at| !is_break(self.tail[*at])).collect();
-        let joined: Vec<_> = places.iter().map(|at| self.tail[*at]).collect();
+        let offsets: Vec<_> = (0..self.tail.len()).filter(|at| !is_break(self.tail[*at])).collect();
+        let joined: Vec<_> = offsets.iter().map(|at| self.tail[*at]).collect();
         for found in secrets.finder.find_overlapping_iter(&joined) {
-            for at in &places[found.range()] {
+            for at in &offsets[found.range()] {
                 self.hidden[*at] = true;
             }
         }
-        let begun_before = |end: usize| {
-            secrets.patterns.iter().map(|pattern| begun(&joined[..end], pattern)).max().unwrap_or(0)
+        let prefix_before = |end: usize| {
+            secrets
+                .patterns
+                .iter()
+                .map(|pattern| prefix_at_end(&joined[..end], pattern))
+                .max()
+                .unwrap_or(0)
         };
-        for cut in memchr::memmem::find_iter(&joined, CUT) {
-            let length = Some(begun_before(cut)).filter(|length| *length > HARMLESS).unwrap_or(0);
-            for at in &places[cut - length..cut] {
+        for cut in memchr::memmem::find_iter(&joined, ELLIPSIS) {
+            let length = Some(prefix_before(cut))
+                .filter(|length| *length > MAX_HARMLESS_PREFIX)
+                .unwrap_or(0);
+            for at in &offsets[cut - length..cut] {
                 self.hidden[*at] = true;
             }
         }
-        let begun = begun_before(joined.len());
-        let kept = places
-            .get(joined.len() - begun)
+        let prefix_length = prefix_before(joined.len());
+        let kept = offsets
+            .get(joined.len() - prefix_length)
             .copied()
             .filter(|start| self.tail.len() - start < MAX_HELD)
             .unwrap_or(self.tail.len());
         let at_rest = self.is_terminal || self.tail.last().is_some_and(|byte| is_break(*byte));
-        let shown = if last || at_rest && begun <= HARMLESS {
+        let shown = if last || at_rest && prefix_length <= MAX_HARMLESS_PREFIX {
             self.tail.len()
         } else {
             kept.max(self.passed)
@@ -88,8 +99,8 @@ impl Stream {
     }
 }
 
-/// How many bytes at the end of `text` start `pattern`, short of all of it.
-fn begun(text: &[u8], pattern: &[u8]) -> usize {
+/// The length of the longest proper prefix of `pattern` that `text` ends with.
+fn prefix_at_end(text: &[u8], pattern: &[u8]) -> usize {
     (1..pattern.len().min(text.len() + 1))
         .rev()
         .find(|length| text.ends_with(&pattern[..*length]))
@@ -102,7 +113,8 @@ mod tests {
     use crate::mask::forms;
 
     fn masked(secret: &str, text: &str, chunk: usize) -> String {
-        let (secrets, mut stream) = (Secrets::new(forms::of(secret)).unwrap(), Stream::default());
+        let secrets = Secrets::new(forms::of(secret)).unwrap();
+        let mut stream = Stream::default();
         let mut output: Vec<u8> = text
             .as_bytes()
             .chunks(chunk)
@@ -113,7 +125,7 @@ mod tests {
     }
 
     #[test]
-    fn the_result_is_the_same_however_the_output_is_split() {
+    fn masking_is_the_same_however_the_output_is_split() {
         for chunk in 1..40 {
             assert_eq!(
                 masked("abcabd-é", "abcabcabd-é abcab\nd-é abcabd", chunk),
@@ -135,9 +147,11 @@ mod tests {
                     .filter_map(|_| random.choice(letters.chars().collect::<Vec<_>>()))
                     .collect()
             };
-            let (secret, other) = (word("abé", 8), word("xy \n", 20));
+            let secret = word("abé", 8);
+            let other = word("xy \n", 20);
             let text = [&*word("abé", 5), &secret, &other, &secret, &word("abé", 5)].concat();
-            let (whole, chunk) = (masked(&secret, &text, text.len()), random.usize(1..12));
+            let whole = masked(&secret, &text, text.len());
+            let chunk = random.usize(1..12);
             assert_eq!(masked(&secret, &text, chunk), whole, "{secret} {text:?} {chunk}");
             assert!(
                 !whole.contains(&secret) && whole.contains(&format!("***{other}***")),
@@ -148,9 +162,9 @@ mod tests {
     }
 
     #[test]
-    fn a_line_that_only_ends_like_a_secrets_start_is_not_late() {
-        let (secrets, mut stream) =
-            (Secrets::new(forms::of("secret-value")).unwrap(), Stream::default());
+    fn a_line_that_ends_in_a_short_prefix_of_a_secret_is_not_delayed() {
+        let secrets = Secrets::new(forms::of("secret-value")).unwrap();
+        let mut stream = Stream::default();
         assert_eq!(stream.pass_with(&secrets, b"workers\n", false), b"workers\n");
         assert_eq!(stream.pass_with(&secrets, b"ecret-value\n", false), b"***\n");
     }

@@ -4,20 +4,21 @@ use std::path::Path;
 
 use fancy_regex::Regex;
 
+/// The rules of one ignore file, in order.
 #[derive(Clone, Default)]
 pub struct Ignore(Vec<Rule>);
 
 #[derive(Clone)]
 struct Rule {
-    /// It also matches all that is below what the pattern does.
+    /// Matches the pattern's paths, and everything below them.
     regex: Regex,
     is_exception: bool,
-    /// What all of its matches start with.
-    start: String,
+    /// The literal prefix that every match starts with.
+    prefix: String,
 }
 
 impl Ignore {
-    /// An error has the index of the line.
+    /// Parses one pattern from each line. An error holds the line's index and a message.
     pub fn new<'a>(lines: impl IntoIterator<Item = &'a str>) -> Result<Self, (usize, String)> {
         let rules = lines
             .into_iter()
@@ -29,20 +30,20 @@ impl Ignore {
         rules.map(rule).collect::<Result<_, _>>().map(Self)
     }
 
-    /// The last pattern that matches decides.
+    /// Whether `path` is ignored. The last pattern that matches decides.
     pub fn excludes(&self, path: &Path) -> bool {
         let path = path.to_string_lossy();
         let last = self.0.iter().rfind(|rule| {
-            path.starts_with(&rule.start) && rule.regex.is_match(&*path).unwrap_or(false)
+            path.starts_with(&rule.prefix) && rule.regex.is_match(&*path).unwrap_or(false)
         });
         !path.is_empty() && last.is_some_and(|rule| !rule.is_exception)
     }
 
-    /// Whether an exception could bring back something in this folder.
+    /// Whether a `!` pattern could include something inside `folder` again.
     pub fn may_spare_within(&self, folder: &Path) -> bool {
         let folder = format!("{}/", folder.display());
         let reaches =
-            |rule: &Rule| rule.start.starts_with(&folder) || folder.starts_with(&rule.start);
+            |rule: &Rule| rule.prefix.starts_with(&folder) || folder.starts_with(&rule.prefix);
         self.0.iter().any(|rule| rule.is_exception && reaches(rule))
     }
 }
@@ -52,13 +53,13 @@ impl Rule {
         let (is_exception, written) =
             line.strip_prefix('!').map_or((false, line), |rest| (true, rest.trim()));
         let pattern = cleaned(Some(written).filter(|written| !written.is_empty())?);
-        let start = pattern.split(['*', '?', '[', '\\']).next()?.to_owned();
-        let regex = Regex::new(&format!("(?s)^(?:{})(?:/|$)", translated(&pattern)?)).ok()?;
-        Some(Self { regex, is_exception, start })
+        let prefix = pattern.split(['*', '?', '[', '\\']).next()?.to_owned();
+        let regex = Regex::new(&format!("(?s)^(?:{})(?:/|$)", to_regex(&pattern)?)).ok()?;
+        Some(Self { regex, is_exception, prefix })
     }
 }
 
-/// Without `.`, `..` and slashes to spare.
+/// Removes `.`, `..` and redundant slashes.
 fn cleaned(pattern: &str) -> String {
     let mut parts = Vec::new();
     for part in pattern.split('/').filter(|part| !["", "."].contains(part)) {
@@ -71,15 +72,17 @@ fn cleaned(pattern: &str) -> String {
     if parts.is_empty() { ".".into() } else { parts.join("/") }
 }
 
-fn translated(pattern: &str) -> Option<String> {
-    // Docker takes this one form for any end of a path, so `**.log` matches `a/b.log`.
+/// Translates a pattern to a regular expression. Returns `None` if the pattern is malformed.
+fn to_regex(pattern: &str) -> Option<String> {
+    // Docker matches this one form against any suffix of a path, so `**.log` matches `a/b.log`.
     if let Some(end) = pattern
         .strip_prefix("**")
         .filter(|end| !end.starts_with('/') && !end.contains(['*', '?', '[', '\\']))
     {
         return Some(format!(".*{}", fancy_regex::escape(end)));
     }
-    let (mut regex, mut rest) = (String::new(), pattern.chars().peekable());
+    let mut regex = String::new();
+    let mut rest = pattern.chars().peekable();
     while let Some(next) = rest.next() {
         match next {
             '*' if rest.next_if_eq(&'*').is_some() => {

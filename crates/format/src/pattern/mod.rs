@@ -18,19 +18,20 @@ pub fn is_loopback(url: &Url) -> bool {
     }
 }
 
-/// For a URL, the host is matched by itself, so that a `*` in it cannot reach into the path.
+/// Whether `glob` matches a plugin's source. A URL's host is also matched by itself, so that a `*`
+/// in the host cannot reach into the path.
 pub fn source_matches(glob: &str, source: &str) -> bool {
     let host = |text: &'_ str| Some(text.split_once("://")?.1.split('/').next()?.to_lowercase());
     glob_matches(glob, source)
         && host(glob).is_none_or(|glob| host(source).is_some_and(|host| glob_matches(&glob, &host)))
 }
 
-/// `*` stands for any text, and `?` for one character.
+/// Whether `glob` matches all of `text`. `*` stands for any text, and `?` for one character.
 pub fn glob_matches(glob: &str, text: &str) -> bool {
     WildMatch::new(glob).matches(text)
 }
 
-/// Whether `outer` matches all that the glob `inner` does. In doubt, it does not.
+/// Whether `outer` matches all that the glob `inner` does. In doubt, the answer is `false`.
 pub fn glob_covers(outer: &str, inner: &str) -> bool {
     outer == inner || glob_matches(outer, inner) && !(outer.contains('?') && inner.contains('*'))
 }

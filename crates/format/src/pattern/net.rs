@@ -1,4 +1,4 @@
-//! An item of `net`: `HOST:PORT`.
+//! The `HOST:PORT` rules of a `net` grant, and which addresses are internal.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::num::ParseIntError;
@@ -8,23 +8,23 @@ use ipnet::IpNet;
 
 #[derive(Debug, PartialEq)]
 pub struct NetRule {
-    host: Host,
-    /// `None` stands for any.
+    host: HostPattern,
+    /// The port, or `None` for any port.
     port: Option<u16>,
 }
 
 #[derive(Debug, PartialEq)]
-enum Host {
+enum HostPattern {
     /// `*`: any name, and any public address.
     Any,
     /// `*.example`, kept as `.example`.
-    Below(String),
+    Subdomains(String),
     Name(String),
     Localhost,
     Range(IpNet),
 }
 
-/// What is wrong with a rule. Its text says what to write instead.
+/// What is wrong with a rule. The message says what to write instead.
 #[derive(Debug, thiserror::Error)]
 pub enum NetRuleError {
     #[error("write `HOST:PORT`, as in `example.com:443`, and not a URL")]
@@ -44,7 +44,8 @@ impl FromStr for NetRule {
         if text.contains("://") {
             return Err(NetRuleError::Url);
         }
-        if let Some(host @ (Host::Range(_) | Host::Localhost)) = Host::parse(text)
+        if let Some(host @ (HostPattern::Range(_) | HostPattern::Localhost)) =
+            HostPattern::parse(text)
             && !text.contains("]:")
         {
             return Ok(Self { host, port: None });
@@ -53,11 +54,11 @@ impl FromStr for NetRule {
             return Err(NetRuleError::NoPort { host: text.into() });
         };
         let port = (port != "*").then(|| port.parse()).transpose();
-        Ok(Self { host: Host::parse(host).ok_or(NetRuleError::Host)?, port: port? })
+        Ok(Self { host: HostPattern::parse(host).ok_or(NetRuleError::Host)?, port: port? })
     }
 }
 
-impl Host {
+impl HostPattern {
     fn parse(text: &str) -> Option<Self> {
         let bare = text.replace(['[', ']'], "");
         let address = || bare.parse().map(|address: IpAddr| address.to_canonical().into());
@@ -72,18 +73,20 @@ impl Host {
         match text.strip_prefix("*.") {
             _ if text == "*" => Some(Self::Any),
             _ if text == "localhost" => Some(Self::Localhost),
-            Some(parent) => is_name(parent).then(|| Self::Below(format!(".{parent}"))),
+            Some(parent) => is_name(parent).then(|| Self::Subdomains(format!(".{parent}"))),
             None => is_name(&text).then_some(Self::Name(text)),
         }
     }
 
     fn covers(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Any, Self::Below(_) | Self::Name(_)) => true,
+            (Self::Any, Self::Subdomains(_) | Self::Name(_)) => true,
             (Self::Any, Self::Range(range)) => {
                 range.prefix_len() == range.max_prefix_len() && !is_internal(range.addr())
             }
-            (Self::Below(suffix), Self::Below(name) | Self::Name(name)) => name.ends_with(suffix),
+            (Self::Subdomains(suffix), Self::Subdomains(name) | Self::Name(name)) => {
+                name.ends_with(suffix)
+            }
             (Self::Range(outer), Self::Range(inner)) => outer.contains(inner),
             _ => self == other,
         }
@@ -91,30 +94,30 @@ impl Host {
 }
 
 impl NetRule {
-    /// Whether it allows a request to `host`, as a URL spells it.
-    pub fn names(&self, host: &str, port: u16) -> bool {
-        let host = Host::parse(host).filter(|_| !host.contains('*'));
+    /// Whether the rule allows a request to `host`, as a URL spells it.
+    pub fn allows_host(&self, host: &str, port: u16) -> bool {
+        let host = HostPattern::parse(host).filter(|_| !host.contains('*'));
         host.is_some_and(|host| self.covers(&Self { host, port: Some(port) }))
     }
 
-    /// Whether it lists that very address, which a name alone does not.
-    pub fn lists(&self, address: IpAddr, port: u16) -> bool {
+    /// Whether the rule lists `address` itself. A rule for a name lists no address.
+    pub fn lists_address(&self, address: IpAddr, port: u16) -> bool {
         let address = address.to_canonical();
         self.port.is_none_or(|own| own == port)
             && match &self.host {
-                Host::Range(range) => range.contains(&address),
-                Host::Localhost => address.is_loopback(),
+                HostPattern::Range(range) => range.contains(&address),
+                HostPattern::Localhost => address.is_loopback(),
                 _ => false,
             }
     }
 
-    /// Whether it allows all that `other` does.
+    /// Whether the rule allows all that `other` does.
     pub fn covers(&self, other: &Self) -> bool {
         self.host.covers(&other.host) && (self.port.is_none() || self.port == other.port)
     }
 }
 
-/// Whether `address` is of this machine or its own networks, or is otherwise not public.
+/// Whether `address` belongs to this machine or a private network, or is otherwise not public.
 pub fn is_internal(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(v4) => {
@@ -146,7 +149,7 @@ mod tests {
     }
 
     #[test]
-    fn a_ceiling_covers_only_narrower_rules() {
+    fn a_net_rule_covers_only_narrower_rules() {
         for (outer, inner, covered) in [
             ("*.example:443", "A.b.example.:443", true),
             ("*.example:443", "*.a.example:443", true),
@@ -167,7 +170,7 @@ mod tests {
     }
 
     #[test]
-    fn malformed_rules_are_refused() {
+    fn malformed_net_rules_are_refused() {
         for text in ["example.com", "https://a:1", "a:b", "a:70000", "a*.b:1", ":1", "a/b:1", ""] {
             assert!(text.parse::<NetRule>().is_err(), "{text}");
         }

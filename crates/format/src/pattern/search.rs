@@ -9,17 +9,18 @@ use globset::{GlobBuilder, GlobMatcher};
 
 use crate::paths::expand_home;
 
+/// One walk of the file system for a glob.
 pub struct Search<'a> {
-    /// What a relative glob, and so its matches, start from.
+    /// The folder that a relative glob and its matches start from.
     base: &'a Path,
     matcher: GlobMatcher,
     /// Whether a folder that matches stands for the files in it.
     only_files: bool,
-    /// Whether a path is left out, with all that is in it.
+    /// Whether to leave out a path, with everything below it.
     skips: &'a dyn Fn(&Path) -> bool,
     found: Vec<PathBuf>,
-    /// The folders that we are in, which a symlink may lead back to.
-    above: Vec<(u64, u64)>,
+    /// The device and inode of each folder that is being visited. A symlink may lead back to one.
+    ancestors: Vec<(u64, u64)>,
 }
 
 pub fn is_glob(text: &str) -> bool {
@@ -27,12 +28,13 @@ pub fn is_glob(text: &str) -> bool {
 }
 
 impl<'a> Search<'a> {
-    /// The files that match, and those in the folders that do.
+    /// The files that match, and the files inside the folders that match.
     pub fn files(base: &'a Path, glob: &str) -> io::Result<Vec<PathBuf>> {
         Self::run(base, glob, true, &|_| false)
     }
 
-    /// Like `files`, without what `skips` accepts. That is not asked about a path that the glob spells out.
+    /// Like `files`, without the paths that `skips` accepts. `skips` is not called for a path that
+    /// the glob spells out.
     pub fn files_but(
         base: &'a Path,
         glob: &str,
@@ -41,7 +43,7 @@ impl<'a> Search<'a> {
         Self::run(base, glob, true, skips)
     }
 
-    /// The files and folders that match, in order, without what is in those folders.
+    /// The files and folders that match, sorted, without the contents of the folders.
     pub fn matches(base: &'a Path, glob: &str) -> io::Result<Vec<PathBuf>> {
         Self::run(base, glob, false, &|_| false).map(|mut found| {
             found.sort();
@@ -71,12 +73,12 @@ impl<'a> Search<'a> {
             whole.iter().count() - start.iter().count()
         };
         let mut search =
-            Self { base, matcher, only_files, skips, found: Vec::new(), above: Vec::new() };
+            Self { base, matcher, only_files, skips, found: Vec::new(), ancestors: Vec::new() };
         search.visit(&start, start == whole, depth, None)?;
         Ok(search.found)
     }
 
-    /// `depth` is how much further down a match can be.
+    /// Collects the matches at and below `path`. `depth` is how much further down a match can be.
     fn visit(
         &mut self,
         path: &Path,
@@ -93,17 +95,17 @@ impl<'a> Search<'a> {
             Some(Some(folder))
                 if folder.is_dir()
                     && (matched || depth > 0)
-                    && !self.above.contains(&(folder.dev(), folder.ino())) =>
+                    && !self.ancestors.contains(&(folder.dev(), folder.ino())) =>
             {
-                // A wildcard passes over a folder that it may not read, as a shell's does.
-                let is_needed = matched || self.above.is_empty();
+                // A wildcard skips a folder that it may not read, as in a shell.
+                let is_needed = matched || self.ancestors.is_empty();
                 let entries = match fs_err::read_dir(real) {
                     Err(error) if error.kind() == io::ErrorKind::PermissionDenied && !is_needed => {
                         return Ok(());
                     }
                     entries => entries?,
                 };
-                self.above.push((folder.dev(), folder.ino()));
+                self.ancestors.push((folder.dev(), folder.ino()));
                 for entry in entries {
                     let entry = entry?;
                     let path = path.join(entry.file_name());
@@ -116,7 +118,7 @@ impl<'a> Search<'a> {
                         )?;
                     }
                 }
-                self.above.pop();
+                self.ancestors.pop();
             }
             Some(other) if !other.as_ref().is_some_and(fs::Metadata::is_file) => {}
             _ => self.found.extend(matched.then(|| path.to_owned())),

@@ -1,18 +1,20 @@
+//! Records what a plugin was denied during a call, for the error or warning that follows.
+
 use std::sync::{Arc, Mutex, PoisonError};
 
 use playbook_format::diagnostic::shorten;
 
-const MOST: usize = 10;
+const MAX_DENIALS: usize = 10;
 const MAX_LENGTH: usize = 300;
 
-/// What a plugin asked for and did not get. Its own message rarely says.
+/// The requests of a plugin that were denied. The plugin's own error rarely names them.
 #[derive(Clone, Default)]
 pub struct Denials(Arc<Mutex<Vec<Denial>>>);
 
 #[derive(Clone, PartialEq)]
 pub struct Denial {
     pub what: String,
-    /// The key of `allow`, and the item of it, that would permit this.
+    /// The key of `allow`, and the item under that key, that would permit the request.
     pub grant: Option<(&'static str, String)>,
 }
 
@@ -23,7 +25,7 @@ impl Denials {
             grant: grant.map(|(key, item)| (key, shorten(item, MAX_LENGTH).into())),
         };
         let mut list = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if list.len() < MOST && !list.contains(&denial) {
+        if list.len() < MAX_DENIALS && !list.contains(&denial) {
             list.push(denial);
         }
     }

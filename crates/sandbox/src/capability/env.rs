@@ -1,4 +1,4 @@
-//! `env`: variables, by name or glob.
+//! The `env` capability: environment variables, granted by name or glob.
 
 use playbook_format::pattern::glob_matches;
 
@@ -12,7 +12,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_name_must_match_whole() {
+    fn a_grant_must_match_a_variables_whole_name() {
         let all = ["TOKEN", "TOKEN_2", "token", "AWS_KEY", "MY_AWS_KEY"];
         let all = all.map(|name| (name.to_owned(), String::new())).to_vec();
         let seen = visible(&["TOKEN".into(), "AWS_*".into()], all);

@@ -1,4 +1,4 @@
-//! `exec`: the programs that `process.run` may start.
+//! The `exec` capability: the programs that `process.run` may start.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,6 +11,7 @@ use tokio::sync::Mutex;
 
 use super::{Denials, PluginHost};
 
+/// A program that a plugin asks to start.
 pub struct Command {
     /// A name to look up, or a path.
     pub program: PathBuf,
@@ -20,26 +21,28 @@ pub struct Command {
     pub input: Vec<u8>,
 }
 
+/// How a plugin's program ended.
 pub struct Exit {
-    /// 128 and its number, after a signal.
+    /// The exit code, or 128 plus the number of the signal that ended the program.
     pub code: i32,
     pub reply: Vec<u8>,
 }
 
+/// Checks a plugin's commands against its grant, and runs them one at a time.
 pub struct Exec {
     programs: Vec<String>,
     base: PathBuf,
-    place: Option<Arc<dyn PluginHost>>,
+    plugin_host: Option<Arc<dyn PluginHost>>,
     denials: Denials,
     running: Arc<Mutex<()>>,
 }
 
 impl Exec {
-    pub fn new(grant: &Grant, place: Option<Arc<dyn PluginHost>>, denials: &Denials) -> Self {
+    pub fn new(grant: &Grant, plugin_host: Option<Arc<dyn PluginHost>>, denials: &Denials) -> Self {
         Self {
             programs: grant.exec.clone(),
             base: grant.base.clone(),
-            place,
+            plugin_host,
             denials: denials.clone(),
             running: Arc::default(),
         }
@@ -52,13 +55,14 @@ impl Exec {
     }
 
     pub async fn run(&self, command: Command) -> Result<Exit, Failure> {
-        let command = self.admit(command)?;
-        let place = self.place.as_ref().ok_or_else(|| Failure::step("no program can run here"))?;
+        let command = self.authorize(command)?;
+        let plugin_host =
+            self.plugin_host.as_ref().ok_or_else(|| Failure::step("no program can run here"))?;
         let _running = self.running.lock().await;
-        place.start(command).await
+        plugin_host.start(command).await
     }
 
-    fn admit(&self, mut command: Command) -> Result<Command, Failure> {
+    fn authorize(&self, mut command: Command) -> Result<Command, Failure> {
         let program = command.program.to_string_lossy().into_owned();
         // A wildcard stands for a name, and must not lead up and out of a granted folder.
         let matches = |glob: &String| {
@@ -82,18 +86,19 @@ impl Exec {
     }
 }
 
-/// These would let a plugin choose other code than the program that it was granted.
+/// Whether a plugin may set the variable `name`. The refused variables would let a plugin run other
+/// code than the program that it was granted.
 fn may_set(name: &str) -> bool {
-    let steers_the_loader = ["LD_", "DYLD_"].iter().any(|prefix| name.starts_with(prefix))
+    let affects_loader = ["LD_", "DYLD_"].iter().any(|prefix| name.starts_with(prefix))
         || ["PATH", "GCONV_PATH", "GLIBC_TUNABLES"].contains(&name);
-    !steers_the_loader && !name.is_empty() && !name.contains(['=', '\0'])
+    !affects_loader && !name.is_empty() && !name.contains(['=', '\0'])
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn admit(program: &str, variable: &str) -> Option<PathBuf> {
+    fn authorize(program: &str, variable: &str) -> Option<PathBuf> {
         let exec = ["git", "bin/*"].map(Into::into).to_vec();
         let grant = Grant { base: "/flow".into(), exec, ..Grant::default() };
         let command = Command {
@@ -103,22 +108,22 @@ mod tests {
             stdin: None,
             input: Vec::new(),
         };
-        Some(Exec::new(&grant, None, &Denials::default()).admit(command).ok()?.program)
+        Some(Exec::new(&grant, None, &Denials::default()).authorize(command).ok()?.program)
     }
 
     #[test]
     fn a_program_must_be_named_as_it_was_granted() {
-        assert_eq!(admit("git", "A"), Some("git".into()));
-        assert_eq!(admit("bin/tool", "A"), Some("/flow/bin/tool".into()));
+        assert_eq!(authorize("git", "A"), Some("git".into()));
+        assert_eq!(authorize("bin/tool", "A"), Some("/flow/bin/tool".into()));
         for program in ["./git", "/usr/bin/git", "gitk", "bin/../../bin/sh", ""] {
-            assert_eq!(admit(program, "A"), None, "{program}");
+            assert_eq!(authorize(program, "A"), None, "{program}");
         }
     }
 
     #[test]
     fn variables_that_choose_code_are_refused() {
         for variable in ["PATH", "LD_PRELOAD", "LD_AUDIT", "GCONV_PATH", "PATH=/x:", ""] {
-            assert_eq!(admit("git", variable), None, "{variable}");
+            assert_eq!(authorize("git", variable), None, "{variable}");
         }
     }
 }

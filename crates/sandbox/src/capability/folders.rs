@@ -1,5 +1,5 @@
-//! `read` and `write`: folders, each under the name that it was granted by. WASI keeps a guest
-//! inside them; this file makes sure that they are the folders that were meant.
+//! The `read` and `write` capabilities: folders, each under the name that it was granted by. WASI
+//! keeps a guest inside the folders, and this module makes sure that they are the intended ones.
 
 use std::io;
 use std::io::ErrorKind;
@@ -11,7 +11,8 @@ use playbook_format::paths::{expand_home, resolve, trace};
 use playbook_protocol::{Failure, Fault, Grant};
 use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
 
-/// What an item of `read` or `write` stands for right now. Errors complete "the plugin ...".
+/// Resolves an item of `read` or `write` as the file system stands. Errors complete "the plugin
+/// ...".
 pub fn granted_folder(grant: &Grant, name: &str) -> Result<PathBuf, Failure> {
     let traced = trace(&grant.base.join(expand_home(name)));
     for (link, target) in &traced.links {
@@ -20,7 +21,8 @@ pub fn granted_folder(grant: &Grant, name: &str) -> Result<PathBuf, Failure> {
         if let Some(folder) =
             exposed.find(|folder| link.starts_with(folder) && !target.starts_with(folder))
         {
-            let (link, folder) = (link.display(), folder.display());
+            let link = link.display();
+            let folder = folder.display();
             let message = format!(
                 "cannot be given {name}: the link {link} leads out of {folder}, \
                  where a plugin could have made it"
@@ -32,8 +34,8 @@ pub fn granted_folder(grant: &Grant, name: &str) -> Result<PathBuf, Failure> {
     Ok(traced.path)
 }
 
-/// Gives the guest its folders, and returns the names of those to read that do not exist. One to
-/// write to is created.
+/// Opens the granted folders for the guest, and creates a missing `write` folder. Returns the names
+/// of the `read` folders that do not exist.
 pub fn open<'a>(grant: &'a Grant, wasi: &mut WasiCtxBuilder) -> Result<Vec<&'a str>, Failure> {
     let mut missing = Vec::new();
     let writable: Vec<_> = (grant.write.iter())
@@ -46,11 +48,11 @@ pub fn open<'a>(grant: &'a Grant, wasi: &mut WasiCtxBuilder) -> Result<Vec<&'a s
         // must not come out as read-only.
         let may_write = writable.iter().any(|(_, outer)| path.starts_with(outer));
         if grant.write.contains(name) && !path.exists() {
-            std::fs::create_dir_all(&path).map_err(|error| unopened(name, &error))?;
+            std::fs::create_dir_all(&path).map_err(|error| open_failure(name, &error))?;
         }
         match preopen(wasi, name, &path, may_write) {
             Err(error) if error.kind() == ErrorKind::NotFound => missing.push(name.as_str()),
-            other => other.map_err(|error| unopened(name, &error))?,
+            other => other.map_err(|error| open_failure(name, &error))?,
         }
     }
     Ok(missing)
@@ -70,7 +72,7 @@ fn preopen(wasi: &mut WasiCtxBuilder, name: &str, path: &Path, writable: bool) -
     wasi.preopened_dir(opened, name, permissions).map(drop).map_err(io::Error::other)
 }
 
-fn unopened(name: &str, error: &io::Error) -> Failure {
+fn open_failure(name: &str, error: &io::Error) -> Failure {
     let message = format!("cannot be given the folder {name}: {error}");
     match error.kind() {
         ErrorKind::NotADirectory => {

@@ -1,5 +1,5 @@
-//! Sends the requests of wasi:http that `net` allows. It follows no redirect, so a guest that does
-//! makes a new request, which is checked like the first.
+//! Sends the wasi:http requests that `net` allows. Redirects are not followed: a guest that follows
+//! one makes a new request, which is checked like the first.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -24,12 +24,14 @@ use super::net::{Refusal, destinations};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 const READ_TIMEOUT: Duration = Duration::from_mins(10);
 
-/// Small, since a guest can have hundreds of bodies open.
+/// The chunk size of a request's body is small, since a guest can have hundreds of bodies open.
 const BODY_CHUNK: usize = 64 << 10;
 
-type Work<T> = Box<dyn Future<Output = Result<T, Error>> + Send>;
-type Sent = (Response<WasiBody>, Work<()>);
+type HttpFuture<T> = Box<dyn Future<Output = Result<T, Error>> + Send>;
+/// A response, and the future that drives its connection.
+type Exchange = (Response<WasiBody>, HttpFuture<()>);
 
+/// The HTTP client of one call, limited to the plugin's `net` grant.
 #[derive(Clone)]
 pub struct Net {
     rules: Arc<[NetRule]>,
@@ -43,8 +45,8 @@ impl WasiHttpHooks for Net {
         &mut self,
         request: Request<WasiBody>,
         options: Option<RequestOptions>,
-        _: Work<()>,
-    ) -> Work<Sent> {
+        _: HttpFuture<()>,
+    ) -> HttpFuture<Exchange> {
         Box::new(self.clone().send(request, options.unwrap_or_default()))
     }
 
@@ -67,19 +69,19 @@ impl Net {
         self,
         mut request: Request<WasiBody>,
         options: RequestOptions,
-    ) -> Result<Sent, Error> {
+    ) -> Result<Exchange, Error> {
         let uri = request.uri().clone();
         let (host, port, secure) = endpoint(&uri).ok_or(Error::HttpRequestUriInvalid)?;
         *request.uri_mut() = uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
-        let patience = options.connect_timeout.unwrap_or(CONNECT_TIMEOUT);
-        let late = |_| self.fail(host, "it does not answer", Error::ConnectionTimeout);
+        let time_limit = options.connect_timeout.unwrap_or(CONNECT_TIMEOUT);
+        let timed_out = |_| self.fail(host, "it does not answer", Error::ConnectionTimeout);
 
-        let stream = timeout(patience, self.connect(host, port)).await.map_err(late)??;
+        let stream = timeout(time_limit, self.connect(host, port)).await.map_err(timed_out)??;
         if !secure {
             return exchange(stream, request, options).await;
         }
         let handshake = tls::connect(self.roots.as_ref(), self.tls.as_ref(), bare(host), stream);
-        let stream = timeout(patience, handshake).await.map_err(late)?.map_err(|error| {
+        let stream = timeout(time_limit, handshake).await.map_err(timed_out)?.map_err(|error| {
             if tls::is_untrusted(&error) {
                 let why = format!("{error}; SSL_CERT_FILE can name other trusted certificates");
                 self.fail(host, why, Error::TlsCertificateError)
@@ -112,7 +114,7 @@ impl Net {
         }
     }
 
-    /// The guest gets only a code, so the cause is kept for the user.
+    /// Records `cause` for the user, and returns `code`, which is all that the guest gets.
     fn fail(&self, host: &str, cause: impl Display, code: Error) -> Error {
         self.denials.record(&format!("it could not reach {host}: {cause}"), None);
         code
@@ -123,21 +125,24 @@ async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     request: Request<WasiBody>,
     options: RequestOptions,
-) -> Result<Sent, Error> {
+) -> Result<Exchange, Error> {
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     let connection = wasmtime_wasi::runtime::spawn(connection);
-    let patience = options.first_byte_timeout.unwrap_or(READ_TIMEOUT);
-    let response = timeout(patience, sender.send_request(request)).await;
+    let time_limit = options.first_byte_timeout.unwrap_or(READ_TIMEOUT);
+    let response = timeout(time_limit, sender.send_request(request)).await;
     let response = response.map_err(|_| Error::ConnectionReadTimeout)??;
-    let patience = options.between_bytes_timeout.unwrap_or(READ_TIMEOUT);
-    Ok((response.map(|body| paced(body, patience)), Box::new(connection.map(|end| Ok(end?)))))
+    let time_limit = options.between_bytes_timeout.unwrap_or(READ_TIMEOUT);
+    Ok((
+        response.map(|body| with_read_timeout(body, time_limit)),
+        Box::new(connection.map(|end| Ok(end?))),
+    ))
 }
 
-/// `body`, with an error where it stalls.
-fn paced(body: Incoming, patience: Duration) -> WasiBody {
+/// Wraps `body`, so that it fails if no frame arrives within `time_limit`.
+fn with_read_timeout(body: Incoming, time_limit: Duration) -> WasiBody {
     let frames = stream::try_unfold(body, move |mut body| async move {
-        let frame = timeout(patience, body.frame()).await;
+        let frame = timeout(time_limit, body.frame()).await;
         let frame = frame.map_err(|_| Error::ConnectionReadTimeout)?.transpose()?;
         Ok(frame.map(|frame| (frame, body)))
     });

@@ -1,4 +1,5 @@
-//! What `allow` can give. Each capability decides by itself, with no WebAssembly in sight.
+//! The capabilities that `allow` can grant. Each makes its decisions without WebAssembly, so it can
+//! be tested alone.
 
 mod denials;
 pub mod env;
@@ -14,10 +15,10 @@ use futures_util::future::BoxFuture;
 pub use http::Net;
 use playbook_protocol::Failure;
 
-/// Where a plugin runs, which has its variables and starts its programs.
+/// Provides a plugin's environment variables and starts its programs, wherever the plugin runs.
 pub trait PluginHost: Send + Sync {
     fn variables(&self) -> Vec<(String, String)>;
 
-    /// Dropping the future kills the program, with all that it started.
+    /// Runs `command`. Dropping the future kills the program and all its descendants.
     fn start(&self, command: Command) -> BoxFuture<'_, Result<Exit, Failure>>;
 }

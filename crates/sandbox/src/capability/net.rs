@@ -1,33 +1,35 @@
-//! `net`: which addresses a request may go to.
+//! The `net` capability: which addresses a request may go to.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use playbook_format::pattern::{NetRule, is_internal};
 
+/// Why a request has no address to connect to.
 #[derive(Debug)]
 pub enum Refusal {
     NotGranted,
-    /// The name is granted, and the address that it leads to is not.
+    /// The name is granted, but resolves to an internal address that is not.
     Internal(SocketAddr),
     Unresolved(io::Error),
 }
 
-/// The addresses to connect to. They are checked here and never looked up again, so a name cannot
-/// change its meaning in between. A name that is not granted is not even looked up.
+/// The addresses to connect to. The name is resolved and checked once, so it cannot resolve
+/// differently later. A name that is not granted is not even looked up.
 pub async fn destinations(
     rules: &[NetRule],
     host: &str,
     port: u16,
     lookup: impl Future<Output = io::Result<Vec<IpAddr>>>,
 ) -> Result<Vec<SocketAddr>, Refusal> {
-    if !rules.iter().any(|rule| rule.names(host, port)) {
+    if !rules.iter().any(|rule| rule.allows_host(host, port)) {
         return Err(Refusal::NotGranted);
     }
     let found = lookup.await.map_err(Refusal::Unresolved)?;
     let (allowed, refused): (Vec<_>, Vec<_>) =
         found.into_iter().map(|address| SocketAddr::new(address, port)).partition(|address| {
-            !is_internal(address.ip()) || rules.iter().any(|rule| rule.lists(address.ip(), port))
+            !is_internal(address.ip())
+                || rules.iter().any(|rule| rule.lists_address(address.ip(), port))
         });
     match refused.first() {
         _ if !allowed.is_empty() => Ok(allowed),
@@ -42,7 +44,7 @@ mod tests {
 
     use super::*;
 
-    /// What is left of `addresses`, which the name resolves to. No connection is made.
+    /// The allowed ones among `addresses`, which `host` resolves to. No connection is made.
     fn allowed(rules: &str, host: &str, addresses: &str) -> Result<String, Refusal> {
         let rules: Vec<_> = rules.split(' ').map(|rule| rule.parse().unwrap()).collect();
         let lookup = async { Ok(addresses.split(' ').map(|ip| ip.parse().unwrap()).collect()) };
@@ -80,7 +82,7 @@ mod tests {
     }
 
     #[test]
-    fn listing_the_address_too_grants_it() {
+    fn an_internal_address_is_allowed_if_a_rule_lists_it() {
         for (listed, address) in [
             ("10.0.0.0/8", "10.1.2.3"),
             ("10.1.2.3:443", "::ffff:10.1.2.3"),

@@ -1,21 +1,21 @@
-//! Languages in which one line is enough to know a definition by.
+//! The outline of languages in which a definition can be recognised from one line.
 
 use std::sync::Arc;
 
 use super::Line;
 use crate::diagnostic::{Source, Span};
 
-/// The name that a line of code defines.
+/// Returns the name that a line of code defines.
 pub type Definition = fn(&str) -> Option<&str>;
 
-/// What comments start with, in any language.
-const SIGNS: [char; 8] = ['#', '/', '*', '-', ';', '%', '!', '\''];
+/// The characters that start a comment in any language.
+const COMMENT_SIGNS: [char; 8] = ['#', '/', '*', '-', ';', '%', '!', '\''];
 
 pub fn scan(source: &Arc<Source>, definition: Definition) -> Vec<(Line<'_>, Span)> {
     let lines = source.text.split('\n').zip(1..).filter_map(|(text, number)| {
         let code = Some(text.trim_start()).filter(|code| !code.is_empty())?;
-        let line = if code.starts_with(SIGNS) {
-            Line::Comment(code.trim_start_matches(|c: char| SIGNS.contains(&c) || c == ' '))
+        let line = if code.starts_with(COMMENT_SIGNS) {
+            Line::Comment(code.trim_start_matches(|c: char| COMMENT_SIGNS.contains(&c) || c == ' '))
         } else {
             definition(code).map_or(Line::Other, Line::Definition)
         };
@@ -24,7 +24,8 @@ pub fn scan(source: &Arc<Source>, definition: Definition) -> Vec<(Line<'_>, Span
     lines.collect()
 }
 
-/// The name that `code` starts with, and the rest. Beside letters and digits, it may hold `also`.
+/// Splits `code` into its leading name and the rest. A name consists of letters, digits and the
+/// characters in `also`.
 fn name<'a>(code: &'a str, also: &str) -> Option<(&'a str, &'a str)> {
     let end = code.find(|c: char| !c.is_alphanumeric() && !also.contains(c)).unwrap_or(code.len());
     (end > 0).then(|| (&code[..end], code[end..].trim_start()))
@@ -74,7 +75,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn definitions_in_their_usual_spellings() {
+    fn usual_spellings_of_a_definition_are_recognised() {
         let cases: [(Definition, &[&str], &[&str]); 4] = [
             (bash, &["f() {", "f ( )", "function f {", "function f() {"], &["f=(a)", "f (a)", "f"]),
             (

@@ -9,21 +9,22 @@ use crate::diagnostic::{Source, Span};
 
 /// A line that is not the continuation of another.
 pub enum Line<'a> {
-    /// Without its sign.
+    /// A comment's text, without the comment sign.
     Comment(&'a str),
     Decorator,
-    /// A function, class or variable of the file itself.
+    /// A top-level function, class or variable.
     Definition(&'a str),
     Other,
 }
 
 pub struct Outline<'a> {
     pub lines: Vec<(Line<'a>, Span)>,
-    /// How a comment starts. `None` if the syntax is unknown, and `lines` has no definitions.
+    /// The sign that starts a comment. If the language is unknown, the sign is `None` and `lines`
+    /// has no definitions.
     pub comment_sign: Option<&'static str>,
 }
 
-/// `extension` is in lower case.
+/// Outlines `source` in the language of `extension`, which must be in lower case.
 pub fn scan<'a>(source: &'a Arc<Source>, extension: &str) -> Outline<'a> {
     let (sign, definition): (_, by_line::Definition) = match extension {
         "py" => return Outline { lines: python::scan(source), comment_sign: Some("#") },

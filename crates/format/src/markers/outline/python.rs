@@ -1,4 +1,5 @@
-//! Python's outline, which takes telling code from strings, and a module from its bodies.
+//! The outline of a Python file. The scan separates code from strings, and top-level code from the
+//! bodies of functions and classes.
 
 use std::sync::Arc;
 
@@ -8,12 +9,13 @@ use crate::diagnostic::{Source, Span};
 pub fn scan(source: &Arc<Source>) -> Vec<(Line<'_>, Span)> {
     let mut outline = Vec::new();
     let mut lexer = Lexer::default();
-    // The indent of the `def` or `class` whose body we are in.
+    // The indent of the `def` or `class` that encloses the current line.
     let mut body_of: Option<usize> = None;
     for (text, number) in source.text.split('\n').zip(1..) {
         let code = text.trim_start();
         let indent = text.len() - code.len();
-        // A `def` cannot be inside brackets. One that is left open must not hide the rest.
+        // A `def` cannot be inside brackets, so an unclosed bracket does not hide the rest of the
+        // file.
         let opens = opened(code);
         if opens.is_some() && lexer.quote.is_none() {
             lexer.brackets = 0;
@@ -64,6 +66,7 @@ fn assigned(code: &str) -> Option<&str> {
     (!name.is_empty() && may_be_callable).then_some(name)
 }
 
+/// Tracks whether a line continues the previous one: in a string, in brackets or after a backslash.
 #[derive(Default)]
 struct Lexer {
     quote: Option<&'static str>,

@@ -1,4 +1,4 @@
-//! What one evaluation adds up: the memory that it asks for, and its warnings.
+//! The state of one evaluation: the memory that it has asked for, and its warnings.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -10,23 +10,24 @@ use super::compare::invalid;
 
 const MAX_BYTES: usize = 256 << 20;
 
-/// What a value takes beside its text.
+/// The bytes that a value takes beside its text.
 pub const VALUE_BYTES: usize = 32;
 
 #[derive(Debug, Default)]
-pub struct Tally {
+pub struct EvaluationState {
     bytes: AtomicUsize,
     warnings: Mutex<Vec<String>>,
 }
 
-impl Object for Tally {}
+impl Object for EvaluationState {}
 
-impl Tally {
+impl EvaluationState {
     pub fn of(state: &State) -> Arc<Self> {
-        state.get_or_set_temp_object("tally", Self::default)
+        state.get_or_set_temp_object("evaluation", Self::default)
     }
 
-    /// Call this before making `count` things of `bytes` each, so that a huge count fails at once.
+    /// Counts `count` things of `bytes` each towards the limit. Call this before allocating them,
+    /// so that a huge count fails at once.
     pub fn spend(&self, count: usize, bytes: usize) -> Result<(), Error> {
         let wanted = count.saturating_mul(bytes).min(MAX_BYTES + 1);
         if self.bytes.fetch_add(wanted, Ordering::Relaxed) + wanted > MAX_BYTES {

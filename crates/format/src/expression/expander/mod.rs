@@ -1,0 +1,253 @@
+//! Replaces templates with their values. Templates may refer to each other in any order.
+
+mod evaluation;
+mod variables;
+
+use std::collections::HashMap;
+
+use indexmap::IndexMap;
+use playbook_protocol::MAX_DEPTH;
+
+use super::bridge::Purpose;
+use super::references::references;
+use super::shell::Word;
+use super::template::{Piece, pieces};
+use super::world::{Unresolved, World};
+use crate::diagnostic::Diagnostic;
+use crate::yaml::{Entry, Kind, Node};
+
+/// Expands templates against one `World`, and caches their values.
+#[expect(clippy::struct_excessive_bools, reason = "the flags are independent")]
+pub struct Expander<'a> {
+    world: &'a dyn World,
+    /// Whether a template that fails stays unexpanded, instead of being an error.
+    pub lenient: bool,
+    /// Set whenever a value is computed from a secret.
+    pub used_secret: bool,
+    /// Set whenever a value is computed from an inherited environment variable.
+    used_variable: bool,
+    /// If `Some`, records the value of each expression under its source text.
+    pub evaluated: Option<IndexMap<String, Node>>,
+    /// Whether errors go to the caller, which may ignore them, and not to `World::failed`.
+    returns_errors: bool,
+    /// The undefined variable that caused the last error.
+    missing_variable: Option<String>,
+    /// The templates that have been expanded, keyed by the address of their text.
+    cache: HashMap<usize, Expansion>,
+    /// The templates that are being expanded, outermost first. A repeat is a cycle.
+    stack: Vec<Node>,
+    /// The number of nodes in all values so far.
+    nodes: usize,
+    /// The size of the text in all values so far.
+    text_bytes: usize,
+}
+
+/// The cached value of a template.
+struct Expansion {
+    /// Keeps the template alive, so that no other template gets its address.
+    _template: Node,
+    value: Node,
+    used_secret: bool,
+}
+
+fn address(template: &Node) -> usize {
+    template.text().map_or(0, |text| text.as_ptr() as usize)
+}
+
+impl<'a> Expander<'a> {
+    pub fn new(world: &'a dyn World) -> Self {
+        Self {
+            world,
+            lenient: false,
+            used_secret: false,
+            used_variable: false,
+            evaluated: None,
+            returns_errors: false,
+            missing_variable: None,
+            cache: HashMap::new(),
+            stack: Vec::new(),
+            nodes: 0,
+            text_bytes: 0,
+        }
+    }
+
+    /// Returns `node` with each template replaced by its value, if that value can be known yet.
+    pub fn expand(&mut self, node: &Node) -> Result<Node, Unresolved> {
+        if !node.has_templates() {
+            return Ok(node.clone());
+        }
+        let kind = match &node.kind {
+            Kind::Scalar(_) => {
+                return match self.template(node) {
+                    Err(Unresolved::Unknown) => Ok(node.clone()),
+                    Err(Unresolved::Error(_) | Unresolved::Skipped(_)) if self.lenient => {
+                        Ok(node.clone())
+                    }
+                    other => other,
+                };
+            }
+            Kind::List(items) => {
+                Kind::List(items.iter().map(|item| self.expand(item)).collect::<Result<_, _>>()?)
+            }
+            Kind::Map(entries) => Kind::Map(
+                entries.iter().map(|entry| self.expand_entry(entry)).collect::<Result<_, _>>()?,
+            ),
+        };
+        Ok(Node { span: node.span.clone(), kind })
+    }
+
+    pub fn expand_entry(&mut self, entry: &Entry) -> Result<Entry, Unresolved> {
+        Ok(Entry { key: entry.key.clone(), value: self.expand(&entry.value)? })
+    }
+
+    /// Expands `entry`. Returns `None` if the entry needs an undefined variable that
+    /// `may_be_missing` accepts.
+    pub fn expand_unless_lacking(
+        &mut self,
+        entry: &Entry,
+        may_be_missing: impl Fn(&str) -> bool,
+    ) -> Result<Option<Entry>, Unresolved> {
+        self.returns_errors = true;
+        self.missing_variable = None;
+        let tried = self.expand_entry(entry);
+        self.returns_errors = false;
+        match tried {
+            Err(Unresolved::Error(_))
+                if self.missing_variable.as_deref().is_some_and(may_be_missing) =>
+            {
+                Ok(None)
+            }
+            Err(Unresolved::Error(_)) => self.expand_entry(entry).map(Some),
+            other => other.map(Some),
+        }
+    }
+
+    /// Evaluates a `when`. A condition that cannot be known yet stays a template.
+    pub fn condition(&mut self, when: &Node) -> Result<Node, Unresolved> {
+        let pieces = when.text().filter(|_| when.is_template()).and_then(pieces);
+        let Some([Piece::Expression(source)]) = pieces.as_deref() else { return Ok(when.clone()) };
+        match self.expression(source, when, Purpose::Condition) {
+            Err(Unresolved::Unknown) => Ok(when.clone()),
+            other => other,
+        }
+    }
+
+    /// Splits a script's template into its code and the values of its expressions.
+    pub fn words(&mut self, script: &Node) -> Result<Vec<Word>, Unresolved> {
+        let mut words = Vec::new();
+        for piece in pieces(script.text().unwrap_or_default()).unwrap_or_default() {
+            let source = match piece {
+                Piece::Expression(source) => source,
+                Piece::Text(text) => {
+                    words.push(Word::Code(text.into()));
+                    continue;
+                }
+            };
+            self.used_secret = false;
+            words.push(match self.expression(source, script, Purpose::Value) {
+                Ok(_) | Err(Unresolved::Unknown)
+                    if self.used_secret && references(source).is_raw =>
+                {
+                    let error = Diagnostic::error(
+                        &script.span,
+                        "a secret cannot be `raw`: \
+                        the script would show it in the list of processes",
+                    );
+                    return Err(error.label("remove `| raw`").into());
+                }
+                Ok(value) if references(source).is_raw => Word::Code(value.spelled().into()),
+                Ok(value) => Word::Value(Some(value.spelled().into())),
+                Err(Unresolved::Unknown) if references(source).is_raw => {
+                    return Err(Unresolved::Unknown);
+                }
+                Err(Unresolved::Unknown) => Word::Value(None),
+                Err(unresolved) => return Err(unresolved),
+            });
+        }
+        Ok(words)
+    }
+
+    fn template(&mut self, template: &Node) -> Result<Node, Unresolved> {
+        if let Some(Expansion { value, used_secret, .. }) = self.cache.get(&address(template)) {
+            self.used_secret |= used_secret;
+            self.used_variable |= value.span.is_sensitive;
+            return Ok(value.clone());
+        }
+        self.enter(template)?;
+        let outer = std::mem::take(&mut self.used_secret);
+        let value = self.fill(template);
+        self.stack.pop();
+        let cached = match &value {
+            Ok(value) => Some(value),
+            Err(Unresolved::Unknown) => Some(template),
+            Err(Unresolved::Error(_) | Unresolved::Skipped(_)) if self.lenient => Some(template),
+            Err(_) => None,
+        };
+        if let Some(value) = cached {
+            let expansion = Expansion {
+                _template: template.clone(),
+                value: value.clone(),
+                used_secret: self.used_secret,
+            };
+            self.cache.insert(address(template), expansion);
+        }
+        self.used_secret |= outer;
+        value
+    }
+
+    /// Pushes `template` on the stack. Fails on a cycle, and past the depth limit.
+    fn enter(&mut self, template: &Node) -> Result<(), Diagnostic> {
+        if let Some(start) = self.stack.iter().position(|outer| address(outer) == address(template))
+        {
+            let mut error = Diagnostic::error(
+                &template.span,
+                "this value refers to itself, in a cycle",
+            )
+            .help(
+                "a value cannot build on the one that it replaces: give one of them another name",
+            );
+            if let Some(last) = self.stack[start + 1..].last() {
+                error = error.related(&last.span, "by way of this one");
+            }
+            return Err(error);
+        }
+        if self.stack.len() >= MAX_DEPTH {
+            return Err(Diagnostic::error(
+                &template.span,
+                format!("values refer to each other past the limit of {MAX_DEPTH} in a row"),
+            ));
+        }
+        self.stack.push(template.clone());
+        Ok(())
+    }
+
+    /// Computes a template's value. A template that is a single expression may have any type, and
+    /// any other is text.
+    fn fill(&mut self, template: &Node) -> Result<Node, Unresolved> {
+        let span = &template.span;
+        let pieces = pieces(template.text().unwrap_or_default()).unwrap_or_default();
+        if let [Piece::Expression(source)] = pieces[..] {
+            let value = self.expression(source, template, Purpose::Value)?;
+            return Ok(Node { span: span.clone().with_secrecy_of(&value.span), kind: value.kind });
+        }
+        let mut text = String::new();
+        let mut unknown = false;
+        let mut span = span.clone();
+        for piece in pieces {
+            match piece {
+                Piece::Text(part) => text.push_str(part),
+                Piece::Expression(source) => {
+                    match self.expression(source, template, Purpose::Value) {
+                        Err(Unresolved::Unknown) => unknown = true,
+                        Err(unresolved) => return Err(unresolved),
+                        Ok(value) => {
+                            span = span.with_secrecy_of(&value.span);
+                            text.push_str(&value.spelled());
+                        }
+                    }
+                }
+            }
+        }
+        if unknown { Err(Unresolved::Unknown) } else { Ok(Node::new_text(&span, &text)) }
+    }
+}
