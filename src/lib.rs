@@ -45,7 +45,7 @@ mod display;
 mod log_line;
 mod options;
 mod planning;
-mod ready;
+mod runnable;
 
 use std::io;
 use std::path::Path;
@@ -74,7 +74,8 @@ pub use self::options::Options;
 ///
 /// # Errors
 ///
-/// Returns all the errors and warnings at once, with their secrets masked.
+/// Returns all the errors and warnings at once, with their secrets masked. Planning also fails
+/// while this process has another plan or run of the same playbook in the same folder.
 pub fn plan(path: impl AsRef<Path>, options: &Options) -> Result<Plan, Diagnostics> {
     Plan::new(path.as_ref(), options)
 }

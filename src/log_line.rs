@@ -7,7 +7,7 @@ use playbook_protocol::Progress;
 use tracing::Event;
 use tracing::field::{Field, Visit};
 
-/// The target of every event of playbook's crates starts with this.
+/// The prefix of the target of every event from playbook's crates.
 pub const OWN_TARGETS: &str = env!("CARGO_CRATE_NAME");
 
 pub enum LogLine {
@@ -34,6 +34,7 @@ impl LogLine {
     }
 }
 
+/// Collects the fields of a progress event.
 struct Transfer(Progress);
 
 impl Visit for Transfer {

@@ -1,4 +1,4 @@
-//! From a path and options to a plan, for the library and for every command that needs one.
+//! Turns a path and options into a plan, for the library and for every command that needs one.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -39,7 +39,7 @@ pub enum NoPlaybook {
 }
 
 impl Planner<'_> {
-    /// The plan is fit to run only if no errors were added to `problems`.
+    /// Plans the playbook. The plan may run only if no errors were added to `problems`.
     pub async fn plan(
         &self,
         mut manner: RunMode,

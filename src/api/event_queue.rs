@@ -19,12 +19,13 @@ use crate::log_line::{LogLine, OWN_TARGETS};
 pub struct EventQueue {
     sender: queue::Sender<RunEvent>,
     mask: Mask,
-    /// Lines come from the run's blocking threads too.
-    state: Mutex<State>,
+    /// The state needs a lock, since the run's blocking threads log too.
+    state: Mutex<QueueState>,
 }
 
-enum State {
-    /// The lines so far. They follow `RunStart`, by when the secrets to mask are known.
+enum QueueState {
+    /// The lines so far. The queue holds them until `RunStart`, by when the secrets to mask are
+    /// known.
     Planning(Vec<(Level, LogLine)>),
     Running {
         since: Instant,
@@ -34,17 +35,19 @@ enum State {
 
 impl EventQueue {
     pub fn new(sender: queue::Sender<RunEvent>, mask: Mask) -> Self {
-        Self { sender, mask, state: Mutex::new(State::Planning(Vec::new())) }
+        Self { sender, mask, state: Mutex::new(QueueState::Planning(Vec::new())) }
     }
 
     /// A subscriber that turns playbook's own `tracing` events into events of this run.
     pub fn log_dispatch(self: &Arc<Self>) -> Dispatch {
         let filter = Targets::new().with_target(OWN_TARGETS, LevelFilter::DEBUG);
-        Dispatch::new(tracing_subscriber::registry().with(filter).with(Logs(Arc::clone(self))))
+        Dispatch::new(
+            tracing_subscriber::registry().with(filter).with(QueueLayer(Arc::clone(self))),
+        )
     }
 
-    fn log(&self, state: &mut State, level: Level, line: LogLine) {
-        if let State::Planning(lines) = state {
+    fn log(&self, state: &mut QueueState, level: Level, line: LogLine) {
+        if let QueueState::Planning(lines) = state {
             return lines.push((level, line));
         }
         let kind = match line {
@@ -60,8 +63,8 @@ impl EventQueue {
     }
 
     /// Numbers the event anew, since log lines stand between the scheduler's events.
-    fn send(&self, state: &mut State, kind: EventKind) {
-        let State::Running { since, next_sequence } = state else { return };
+    fn send(&self, state: &mut QueueState, kind: EventKind) {
+        let QueueState::Running { since, next_sequence } = state else { return };
         let bytes = match &kind {
             EventKind::Output { bytes, .. } => bytes.len(),
             EventKind::Log { message, .. } => message.len(),
@@ -76,9 +79,9 @@ impl Observer for EventQueue {
     fn observe(&self, event: RunEvent) {
         let state = &mut *lock(&self.state);
         let mut held = Vec::new();
-        if let State::Planning(lines) = state {
+        if let QueueState::Planning(lines) = state {
             held = std::mem::take(lines);
-            *state = State::Running { since: Instant::now(), next_sequence: 0 };
+            *state = QueueState::Running { since: Instant::now(), next_sequence: 0 };
         }
         self.send(state, event.kind);
         for (level, line) in held {
@@ -91,9 +94,9 @@ impl Observer for EventQueue {
     }
 }
 
-struct Logs(Arc<EventQueue>);
+struct QueueLayer(Arc<EventQueue>);
 
-impl<S: Subscriber> Layer<S> for Logs {
+impl<S: Subscriber> Layer<S> for QueueLayer {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let level = match *event.metadata().level() {
             tracing::Level::ERROR => Level::Error,

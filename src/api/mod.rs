@@ -1,6 +1,7 @@
 //! The library's handles to a run, which lives on a thread of its own from planning on.
 
 mod event_queue;
+mod journal_lock;
 mod run_thread;
 
 use std::path::Path;
@@ -12,6 +13,7 @@ use playbook_driver::schedule::{EventKind, RunEvent, StepInfo, Summary};
 use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::Failure;
 use playbook_system::channel::queue;
+use playbook_system::lock::MachineLock;
 use playbook_system::sync::lock;
 use tokio::sync::{mpsc, oneshot};
 
@@ -25,7 +27,7 @@ const STACK_BYTES: usize = 8 << 20;
 /// nothing.
 pub struct Plan {
     outline: Outline,
-    start: oneshot::Sender<()>,
+    start: oneshot::Sender<MachineLock>,
     handle: RunHandle,
 }
 
@@ -75,7 +77,7 @@ impl Plan {
 
     pub(crate) fn start(self) -> RunHandle {
         // This fails only if the thread has panicked, which `wait` passes on.
-        let _ = self.start.send(());
+        let _ = self.start.send(self.outline.journal_lock);
         self.handle
     }
 }

@@ -14,6 +14,7 @@ use playbook_driver::schedule::{Frontend, Interrupts, RunEvent, StepInfo, Summar
 use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::{Failure, Fault};
 use playbook_system::channel::queue;
+use playbook_system::lock::MachineLock;
 use playbook_system::process::current;
 use playbook_system::run_context::RunContext;
 use tokio::runtime::{Builder, Runtime};
@@ -22,21 +23,25 @@ use tracing::Dispatch;
 use tracing::dispatcher::{DefaultGuard, set_default};
 
 use super::event_queue::EventQueue;
+use super::journal_lock;
 use crate::Options;
 use crate::planning::{NoPlaybook, Planner};
-use crate::ready::Ready;
+use crate::runnable::RunnablePlan;
 
 /// What the caller can see of a plan. The plan itself stays on the run's thread.
 pub struct Outline {
     pub steps: Vec<StepInfo>,
     pub warnings: Diagnostics,
+    /// The caller holds the lock until the start, so that dropping a plan releases it at once.
+    pub journal_lock: MachineLock,
 }
 
+/// The inputs of a run's thread, and its channels to the caller.
 pub struct RunThread {
     pub path: PathBuf,
     pub options: Options,
     pub planned: blocking::Sender<Result<Outline, Diagnostics>>,
-    pub started: oneshot::Receiver<()>,
+    pub started: oneshot::Receiver<MachineLock>,
     pub cancelled: mpsc::UnboundedReceiver<()>,
     pub events: queue::Sender<RunEvent>,
 }
@@ -58,7 +63,7 @@ impl RunThread {
             }
         };
         let summary = runtime.block_on(Box::pin(self.plan_and_run(run, &events)));
-        // A blocking task that was given up on, such as a hash of a huge file, holds up no one.
+        // An abandoned blocking task, such as the hash of a huge file, must not delay the caller.
         runtime.shutdown_background();
         summary
     }
@@ -68,11 +73,17 @@ impl RunThread {
         let planner = Planner { path: &self.path, options: &self.options, driver: &driver };
         let mut problems = Diagnostics::default();
         let outcome = planner.plan(RunMode::default(), &mut problems).await;
-        let ready = match outcome {
+        let runnable = match outcome {
             Ok((plan, _)) if problems.fault().is_none() => {
-                let ready = Ready::new(plan, &self.options);
-                ready.read_secrets(&mut problems).await;
-                Some(ready)
+                let runnable = RunnablePlan::new(plan, &self.options);
+                runnable.read_secrets(&mut problems).await;
+                match journal_lock::take(&runnable.plan.path).await {
+                    Ok(lock) => Some((runnable, lock)),
+                    Err(failure) => {
+                        problems.push(failure);
+                        None
+                    }
+                }
             }
             Err(NoPlaybook::Text(text)) => {
                 let failure = Failure::new(Fault::Usage, "the importer returned no playbook");
@@ -82,15 +93,18 @@ impl RunThread {
             _ => None,
         };
         let problems = problems.masked(driver.run.mask());
-        let Some(mut ready) = ready.filter(|_| problems.fault().is_none()) else {
+        let Some((mut runnable, journal_lock)) = runnable.filter(|_| problems.fault().is_none())
+        else {
             let _ = self.planned.send(Err(problems));
             return None;
         };
-        let steps = StepInfo::of_plan(&ready.plan);
-        self.planned.send(Ok(Outline { steps, warnings: problems })).ok()?;
-        self.started.await.ok()?;
+        let steps = StepInfo::of_plan(&runnable.plan);
+        self.planned.send(Ok(Outline { steps, warnings: problems, journal_lock })).ok()?;
+        let _journal_lock = self.started.await.ok()?;
         let interrupts = interrupts(self.cancelled);
-        Some(ready.run(Frontend { observer: events, interrupts: &interrupts, input: None }).await)
+        Some(
+            runnable.run(Frontend { observer: events, interrupts: &interrupts, input: None }).await,
+        )
     }
 }
 

@@ -20,15 +20,16 @@ const TARGET: &str = "wasm32-wasip2";
 const COMPONENTIZE: &str = "componentize-py";
 
 impl Project {
-    /// Returns the path of the component. One that is no plugin does not replace the last.
+    /// Builds the component, and returns its path. A component that is not a valid plugin does not
+    /// replace the previous build.
     pub async fn build(&self, run: &RunContext) -> Result<PathBuf, Failure> {
         let folder = paths::resolve(&self.folder);
         let staging = tempfile::Builder::new().prefix(".playbook-").tempdir_in(&folder)?;
-        let made = staging.path().join("plugin.wasm");
+        let staged = staging.path().join("plugin.wasm");
         if folder.join("Cargo.toml").exists() {
-            fs_err::write(&made, fs_err::read(cargo(&folder, run).await?)?)?;
+            fs_err::write(&staged, fs_err::read(cargo(&folder, run).await?)?)?;
         } else if folder.join("plugin.py").exists() {
-            componentize(&folder, &made, run).await?;
+            componentize(&folder, &staged, run).await?;
         } else {
             return Err(Failure::invalid(format!(
                 "{} has neither Cargo.toml nor plugin.py",
@@ -42,11 +43,11 @@ impl Project {
         let path = self.wasm();
         let wasm = Wasm {
             name: path.display().to_string(),
-            ..Wasm::read(&PluginSource::File(made.clone()))?
+            ..Wasm::read(&PluginSource::File(staged.clone()))?
         };
         let size = HumanBytes(wasm.bytes.len() as u64);
         let description = playbook_sandbox::describe(wasm, run).await?;
-        fs_err::rename(made, &path)?;
+        fs_err::rename(staged, &path)?;
         tracing::info!("Built {} {} ({size})", description.name, description.version);
         Ok(path)
     }
@@ -95,25 +96,25 @@ async fn cargo(folder: &Path, run: &RunContext) -> Result<PathBuf, Failure> {
 
 async fn lacks_target(folder: &Path, run: &RunContext) -> bool {
     let mut rustc = run.command(run.var_os("RUSTC").unwrap_or("rustc".into()));
-    let answer = rustc
+    let output = rustc
         .args(["--print", "target-libdir", "--target", TARGET])
         .current_dir(folder)
         .output()
         .await;
-    answer.is_ok_and(|answer| {
-        answer.status.success()
-            && !Path::new(String::from_utf8_lossy(&answer.stdout).trim_end()).exists()
+    output.is_ok_and(|output| {
+        output.status.success()
+            && !Path::new(String::from_utf8_lossy(&output.stdout).trim_end()).exists()
     })
 }
 
-async fn componentize(folder: &Path, made: &Path, run: &RunContext) -> Result<(), Failure> {
+async fn componentize(folder: &Path, staged: &Path, run: &RunContext) -> Result<(), Failure> {
     let environment = Some(folder.join(".venv")).filter(|path| path.is_dir());
     let own = environment
         .as_ref()
         .map(|path| path.join("bin").join(COMPONENTIZE))
         .filter(|path| path.exists());
     let mut command = run.command(own.unwrap_or(COMPONENTIZE.into()));
-    // It takes the packages of that environment into the component.
+    // `componentize-py` bundles the packages of the virtual environment into the component.
     command.envs(environment.map(|path| ("VIRTUAL_ENV", path)));
     command
         .args([
@@ -126,13 +127,13 @@ async fn componentize(folder: &Path, made: &Path, run: &RunContext) -> Result<()
             "playbook_sdk.exports",
             "-o",
         ])
-        .arg(made);
+        .arg(staged);
     let install =
         format!("python3 -m venv .venv && .venv/bin/pip install '{COMPONENTIZE}~=0.25.1'");
     run_tool(command.stdout(io::stderr()), folder, &install).await.map(drop)
 }
 
-/// The tool's own messages go to the user as they are.
+/// Runs a build tool, whose stderr goes to the user unchanged.
 async fn run_tool(command: &mut Command, folder: &Path, install: &str) -> Result<Output, Failure> {
     let name = command.as_std().get_program().to_string_lossy().into_owned();
     let child = command.current_dir(folder).stdin(Stdio::null()).spawn().map_err(|error| {

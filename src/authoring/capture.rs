@@ -1,3 +1,5 @@
+//! Captures the output of a plugin's test case.
+
 use std::cell::RefCell;
 
 use playbook_driver::schedule::{EventKind, Observer, RunEvent};

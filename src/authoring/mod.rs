@@ -1,8 +1,8 @@
-//! For those who write plugins: a folder to start from, its build, and its tests.
+//! Tools for plugin authors: a scaffold to start from, the build, and the tests.
 
 mod build;
 mod capture;
-mod perform;
+mod case_runner;
 mod project;
 mod scaffold;
 mod test;

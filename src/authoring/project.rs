@@ -13,6 +13,7 @@ pub enum Language {
     Python,
 }
 
+/// The source folder of a plugin, with the name from its `plugin.json`.
 pub struct Project {
     /// Empty for the working directory.
     pub folder: PathBuf,
@@ -57,11 +58,10 @@ impl Project {
         })
     }
 
-    /// Like `built`, but it must be newer than its code.
+    /// Like `built`, but the component must be newer than its source files.
     pub fn freshly_built(&self) -> Result<PathBuf, Failure> {
-        let (wasm, modified) = (self.built()?, |path: &Path| {
-            path.metadata().and_then(|metadata| metadata.modified()).ok()
-        });
+        let wasm = self.built()?;
+        let modified = |path: &Path| path.metadata().and_then(|metadata| metadata.modified()).ok();
         let code = ["plugin.json", "Cargo.toml", "*.py", "src"].map(|glob| {
             format!("{}/{glob}", globset::escape(&paths::resolve(&self.folder).to_string_lossy()))
         });
@@ -81,7 +81,8 @@ impl Project {
     }
 }
 
-/// It must do as a key in YAML, and as the name of a file, a crate and a repository.
+/// Validates a plugin's name, which must work as a YAML key and as the name of a file, a crate and
+/// a repository.
 pub(super) fn check_name(name: &str) -> Result<(), Failure> {
     let is_word = |word: &str| {
         !word.is_empty() && word.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit())

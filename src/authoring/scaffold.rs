@@ -1,4 +1,5 @@
-//! Writes a new plugin's folder from `plugins/sdk/templates`, with a copy of the SDK and the contract.
+//! Writes a new plugin's folder from `plugins/sdk/templates`, with a copy of the SDK and the
+//! contract.
 
 use std::io;
 use std::io::ErrorKind;
@@ -16,17 +17,18 @@ const CONTRACT: &str = include_str!("../../wit/plugin.wit");
 
 type Files = &'static [(&'static str, &'static str)];
 
+/// A kind of plugin, with its templates.
 #[derive(Clone, Copy)]
 pub struct Kind {
-    /// That of its interface.
+    /// The name of the interface that the kind exports.
     pub name: &'static str,
-    /// For both languages, which do the same.
+    /// The files that are the same for both languages.
     shared: Files,
     rust: Files,
     python: Files,
 }
 
-/// Those of a folder in `plugins/sdk`, each with its path within that.
+/// Embeds files of a folder in `plugins/sdk`, each with its path within the folder.
 macro_rules! files {
     ($folder:expr; $($path:literal),*) => {
         &[$(($path, include_str!(concat!("../../plugins/sdk/", $folder, "/", $path)))),*]

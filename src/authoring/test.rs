@@ -1,4 +1,4 @@
-//! Runs a plugin's cases, and compares what comes of each with what it expects.
+//! Runs a plugin's test cases, and compares each outcome with the expected one.
 
 use std::sync::Arc;
 
@@ -11,12 +11,12 @@ use playbook_format::yaml;
 use playbook_protocol::{Failure, Fault, Value};
 
 use super::Project;
-use super::perform::Performer;
+use super::case_runner::CaseRunner;
 use crate::display::Console;
 
 const SHOWN_CHARACTERS: usize = 2000;
 
-/// Runs those whose names hold `only`.
+/// Runs the cases whose names contain `only`.
 pub async fn test(
     project: &Project,
     only: &str,
@@ -38,29 +38,33 @@ pub async fn test(
 
     let mut failed = 0;
     for case in &cases {
-        let mut performer = Performer { project, policy, case, output: String::new() };
-        let answer = performer.perform().await;
-        let verdict = judge(case, answer, &performer.output);
+        let mut runner = CaseRunner { project, policy, case, output: String::new() };
+        let outcome = runner.call_plugin().await;
+        let verdict = check_outcome(case, outcome, &runner.output);
         let word = if verdict.is_ok() { "ok" } else { "failed" };
-        console.answer(format!("{word:<7} {}\n", escape_controls(case.name())));
+        console.print(format!("{word:<7} {}\n", escape_controls(case.name())));
         if let Err(mut error) = verdict {
             failed += 1;
-            let output = performer.output.trim_end();
+            let output = runner.output.trim_end();
             error.help.extend(
                 (!output.is_empty()).then(|| format!("it printed:\n{output:.SHOWN_CHARACTERS$}")),
             );
             console.diagnostic(&error);
         }
     }
-    console.answer(format!("{} passed, {failed} failed\n", cases.len() - failed));
+    console.print(format!("{} passed, {failed} failed\n", cases.len() - failed));
     if failed == 0 { Ok(()) } else { Err(Fault::Step) }
 }
 
-fn judge(case: &Case, answer: Result<Value, Diagnostic>, output: &str) -> Result<(), Diagnostic> {
+fn check_outcome(
+    case: &Case,
+    outcome: Result<Value, Diagnostic>,
+    output: &str,
+) -> Result<(), Diagnostic> {
     let shown = |value: &Value| {
         shorten(&json::to_string(value).unwrap_or_default(), SHOWN_CHARACTERS).into_owned()
     };
-    match (answer, case.node.get("error")) {
+    match (outcome, case.node.get("error")) {
         (Err(error), None) => {
             return Err(Diagnostic {
                 span: error.span.clone().or(Some(case.node.span.clone())),
@@ -68,9 +72,11 @@ fn judge(case: &Case, answer: Result<Value, Diagnostic>, output: &str) -> Result
             });
         }
         (Err(error), Some(expected)) => {
-            let said = [&[error.message][..], &error.help].concat().join("\n");
-            if !said.contains(&*expected.spelled()) {
-                return Err(Diagnostic::error(&expected.span, "it fails in another way").help(said));
+            let error_text = [&[error.message][..], &error.help].concat().join("\n");
+            if !error_text.contains(&*expected.spelled()) {
+                return Err(
+                    Diagnostic::error(&expected.span, "it fails in another way").help(error_text)
+                );
             }
         }
         (Ok(value), Some(expected)) => {
@@ -80,7 +86,8 @@ fn judge(case: &Case, answer: Result<Value, Diagnostic>, output: &str) -> Result
         (Ok(value), None) => {
             let expected =
                 case.node.entry("result").map(|entry| (&entry.key.span, entry.value.to_value()));
-            if let Some((span, expected)) = expected.filter(|(_, expected)| !same(expected, &value))
+            if let Some((span, expected)) =
+                expected.filter(|(_, expected)| !equal_as_json(expected, &value))
             {
                 let both = format!("expected: {}\nfound:    {}", shown(&expected), shown(&value));
                 return Err(Diagnostic::error(span, "its result is another").help(both));
@@ -95,8 +102,9 @@ fn judge(case: &Case, answer: Result<Value, Diagnostic>, output: &str) -> Result
     }
 }
 
-/// As JSON sees it, which a plugin's answer has been: keys are text, and have no order.
-fn same(a: &Value, b: &Value) -> bool {
+/// Compares two values as JSON, in which a plugin has returned its result: keys are text, and have
+/// no order.
+fn equal_as_json(a: &Value, b: &Value) -> bool {
     let as_json =
         |value| serde_json::from_str::<serde_json::Value>(&json::to_string(value).ok()?).ok();
     a == b || as_json(a).is_some_and(|a| Some(a) == as_json(b))

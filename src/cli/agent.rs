@@ -1,4 +1,4 @@
-//! The hidden subcommand under which the binary resumes in a container, or on another machine.
+//! The hidden subcommand that runs the binary as an agent, in a container or on another machine.
 
 use std::io;
 use std::sync::Arc;
@@ -14,9 +14,10 @@ use playbook_system::run_context::RunContext;
 use super::{args, block_on};
 
 pub fn run(args: &args::Agent) -> io::Result<()> {
-    // A container ends with its agent, and was judged by the policy of the machine that made it.
-    let _guardian = if let Some(arrival) = &args.arrival {
-        let home = playbook_docker::settle_in(arrival)?;
+    // A container needs no guardian, since it ends with its agent. The policy of the machine that
+    // created the container has reviewed it already.
+    let _guardian = if let Some(startup) = &args.startup {
+        let home = playbook_docker::settle_in(startup)?;
         current::set_variable("HOME", home)?;
         None
     } else {
@@ -24,17 +25,17 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
     };
     // The run is created only here, so that its variables have the HOME of a container.
     let run = RunContext::from_process();
-    let mut post = ServeOptions {
+    let mut options = ServeOptions {
         run,
         backends: crate::backends,
-        is_far: args.far,
-        pulse: args.pulse,
+        is_far: args.is_remote,
+        pulse: args.heartbeat,
         warden: None,
     };
-    if args.arrival.is_none() {
-        file_tree::remove_abandoned(&post.run);
-        let driver = DriverContext::new(post.run.clone(), post.backends);
-        post.warden = Some(Arc::new(LocalPolicy::read(&driver)));
+    if args.startup.is_none() {
+        file_tree::remove_abandoned(&options.run);
+        let driver = DriverContext::new(options.run.clone(), options.backends);
+        options.warden = Some(Arc::new(LocalPolicy::read(&driver)));
     }
-    block_on(playbook_agent::serve(post))?
+    block_on(playbook_agent::serve(options))?
 }

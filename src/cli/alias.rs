@@ -1,14 +1,16 @@
-//! Called by the name of a bundled importer, as through a link, playbook takes that tool's command line.
+//! When playbook is called by the name of a bundled importer, as through a link, it accepts that
+//! tool's command line.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use playbook_sandbox::{CommandLine, ExitCodes, Tool, bundled, flag_values};
 
-/// Stands for the file where there is none. The importer then prints its help, or says what it lacks.
+/// Stands in for a missing file. The importer then prints its help, or reports what is missing.
 const NO_FILE: &str = "/dev/null";
 
-/// The arguments that say the same to playbook, unless `words` are meant for that already.
+/// Translates another tool's command line into playbook's. Returns `None` if `words` are playbook's
+/// own.
 pub fn translate(words: &[OsString]) -> Option<(Vec<OsString>, ExitCodes)> {
     let (program, words) = words.split_first()?;
     let called = Path::new(program).file_name().filter(|name| *name != "playbook")?;
@@ -22,17 +24,17 @@ pub fn translate(words: &[OsString]) -> Option<(Vec<OsString>, ExitCodes)> {
         flag.iter().any(|flag| words.iter().any(|word| word == flag.as_str()))
     };
     let (file, flags) = if command.default_files.is_empty() {
-        last_plain_word(words, &command, has(&command.stdin))
+        split_file_and_flags(words, &command, has(&command.stdin))
     } else {
         let folder = flag_values(words, &[reads.folder_flags, reads.chdir_flags].concat())
             .pop()
             .unwrap_or_default();
-        (named_or_usual(words, &command, folder.as_ref()), words.to_vec())
+        (named_or_default_file(words, &command, folder.as_ref()), words.to_vec())
     };
     let mut own: Vec<OsString> = vec!["playbook".into(), "--from".into(), name.into()];
     own.extend(has(&command.quiet).then(|| "-q".into()));
     own.extend(has(&command.verbose).then(|| "-v".into()));
-    // Never the name of a subcommand, nor a flag.
+    // The `./` keeps the file from being taken for a subcommand or a flag.
     own.push(match file {
         Some(file) if file != Path::new("-") => Path::new(".").join(file).into(),
         Some(file) => file.into(),
@@ -43,13 +45,15 @@ pub fn translate(words: &[OsString]) -> Option<(Vec<OsString>, ExitCodes)> {
     Some((own, exit_codes))
 }
 
-/// And the other words.
-fn last_plain_word(
+/// Returns the last positional argument as the file, and the flags.
+fn split_file_and_flags(
     words: &[OsString],
     command: &CommandLine,
     is_on_stdin: bool,
 ) -> (Option<PathBuf>, Vec<OsString>) {
-    let (mut flags, mut files, mut rest) = (Vec::new(), Vec::new(), words.iter().cloned());
+    let mut flags = Vec::new();
+    let mut files = Vec::new();
+    let mut rest = words.iter().cloned();
     while let Some(word) = rest.next() {
         if word == "--" {
             files.extend(rest.by_ref());
@@ -67,7 +71,7 @@ fn last_plain_word(
     (file.map(Into::into), flags)
 }
 
-/// Whether `word` is `flag`, or a cluster of short flags whose last it is.
+/// Whether `word` is `flag`, or a cluster of short flags that ends with `flag`.
 fn ends_in(word: &str, flag: &str) -> bool {
     let letter = flag.strip_prefix('-').filter(|letter| letter.len() == 1);
     word == flag
@@ -75,7 +79,11 @@ fn ends_in(word: &str, flag: &str) -> bool {
             && letter.is_some_and(|letter| word.find(letter) == Some(word.len() - 1))
 }
 
-fn named_or_usual(words: &[OsString], command: &CommandLine, folder: &Path) -> Option<PathBuf> {
+fn named_or_default_file(
+    words: &[OsString],
+    command: &CommandLine,
+    folder: &Path,
+) -> Option<PathBuf> {
     let Some(named) = flag_values(words, &command.file_flags).pop() else {
         return command
             .default_files

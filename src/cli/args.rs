@@ -1,4 +1,4 @@
-//! The flags, as typed.
+//! The command line's arguments. The doc comments on fields and variants are the `--help` texts.
 
 use std::io::IsTerminal;
 use std::num::NonZeroU16;
@@ -36,7 +36,7 @@ pub struct Args {
     #[command(flatten)]
     pub run: Run,
     #[command(flatten)]
-    pub display: Display,
+    pub display: DisplayArgs,
 }
 
 #[derive(Subcommand)]
@@ -46,20 +46,23 @@ pub enum Command {
     /// Print a step's context, with the place that each value comes from
     Context(OneStep),
     /// Print what would run, where and why
-    Plan(Plan),
+    Plan(PlanArgs),
     /// Open a shell where a step would run, with its variables, mounts and services
     Shell(OneStep),
-    /// Remove the containers, networks and volumes that killed runs have left, and this folder's caches
+    /// Remove the containers, networks and volumes of killed runs, and this folder's caches
     Clean(Clean),
-    /// Print another tool's file as a playbook
+    /// Convert another tool's file to a playbook, and print it
     Import(Input),
     /// Work with plugins
     #[command(subcommand)]
-    Plugin(plugin::Command),
+    Plugin(plugin::PluginCommand),
     /// Print the format's JSON Schema, for editors
     Schema,
     /// Print the script that completes playbook's commands in a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell to print the script for
+        shell: clap_complete::Shell,
+    },
     /// Write the man pages into a folder
     #[command(name = "__man", hide = true)]
     Man { folder: PathBuf },
@@ -72,20 +75,20 @@ pub struct Run {
     #[command(flatten)]
     pub input: Input,
     #[command(flatten)]
-    pub choice: Choice,
-    /// How many steps may run at once [default: the number of cores]
+    pub selection: SelectionArgs,
+    /// How many tasks may run at once [default: the number of cores]
     #[arg(short, long, value_name = "N")]
     pub jobs: Option<NonZeroU16>,
     /// After a failure, go on with the steps that do not wait for it
     #[arg(long)]
     pub keep_going: bool,
-    /// Write the run's events as lines of JSON, to stdout for -
+    /// Write the run's events as lines of JSON to FILE, or to stdout if FILE is -
     #[arg(long, value_name = "FILE")]
     pub json: Option<PathBuf>,
-    /// Write a page with the run's timeline, output and results
+    /// Write an HTML page with the run's timeline, output and results
     #[arg(long, value_name = "FILE.html")]
     pub report: Option<PathBuf>,
-    /// Run only step N, counted from 0: here, with its container's context
+    /// Run only step N, counted from 0, on the host but with its container's context
     #[arg(long, value_name = "N", visible_alias = "docker-step", conflicts_with = "no_docker")]
     pub arg_resume: Option<usize>,
     /// Give each step the terminal and no timeout, as for a debugger
@@ -98,15 +101,15 @@ impl Run {
         Options {
             jobs: self.jobs.map(Into::into),
             keep_going: self.keep_going,
-            ..self.choice.options(&self.input)
+            ..self.selection.options(&self.input)
         }
     }
 }
 
-/// Which steps run.
+/// The flags that select which steps run.
 #[derive(clap::Args)]
-pub struct Choice {
-    /// Run only this step, with the other steps' last results
+pub struct SelectionArgs {
+    /// Run only this step, using the last results of the other steps
     #[arg(long = "step", value_name = "ID")]
     steps: Vec<String>,
     /// Run only the steps that have one of these tags
@@ -123,7 +126,7 @@ pub struct Choice {
     force: bool,
 }
 
-impl Choice {
+impl SelectionArgs {
     pub fn options(&self, input: &Input) -> Options {
         Options {
             steps: self.steps.clone(),
@@ -137,44 +140,45 @@ impl Choice {
 }
 
 #[derive(clap::Args)]
-pub struct Plan {
+pub struct PlanArgs {
     #[command(flatten)]
     pub input: Input,
     #[command(flatten)]
-    pub choice: Choice,
+    pub selection: SelectionArgs,
     /// Print the steps' graph in Mermaid's notation
     #[arg(long)]
     pub graph: bool,
 }
 
-/// What decides the plan.
+/// The arguments that determine the plan.
 #[derive(clap::Args)]
 pub struct Input {
     /// The playbook, or - for stdin
     #[arg(required = true)]
     pub file: Option<PathBuf>,
-    /// Set one context value; KEY may be nested, as in a.b, and VALUE takes the kind of what it replaces
+    /// Set one context value; KEY may be nested, as in a.b, and VALUE takes the type of the value
+    /// that it overrides
     #[arg(short, long, value_name = "KEY=VALUE")]
     pub set: Vec<String>,
-    /// Lay a YAML file of context over the playbook's
+    /// Override the playbook's context with the values of a YAML file
     #[arg(long, value_name = "FILE")]
     pub vars: Vec<PathBuf>,
-    /// Lay a profile of the playbook over it
+    /// Apply one of the playbook's profiles
     #[arg(short, long, value_name = "NAME")]
     pub profile: Vec<String>,
-    /// Run container steps on this machine, without docker.vars
+    /// Run container steps on the host, without docker.vars
     #[arg(long)]
     pub no_docker: bool,
     /// A build of playbook to run in images of another architecture
     #[arg(long, value_name = "FILE")]
     pub agent_binary: Option<PathBuf>,
-    /// Narrow what may run with one more operator's policy
+    /// Apply another policy file, in addition to the machine's and the user's
     #[arg(long, value_name = "FILE")]
     pub policy: Vec<PathBuf>,
-    /// Take remote plugins from the cache alone
+    /// Use only cached copies of remote plugins
     #[arg(long)]
     pub offline: bool,
-    /// Read FILE through an importer: a bundled one's name, or a .wasm file
+    /// Read FILE through an importer: the name of a bundled importer, or a .wasm file
     #[arg(long, value_name = "FORMAT")]
     pub from: Option<String>,
     /// Arguments for the importer
@@ -187,7 +191,7 @@ pub struct Input {
 pub struct OneStep {
     #[command(flatten)]
     pub input: Input,
-    /// An id, a name, or a number from 1
+    /// The step's id, name or number, counted from 1
     #[arg(index = 2)]
     pub step: String,
 }
@@ -200,17 +204,17 @@ impl OneStep {
 
 #[derive(clap::Args)]
 pub struct Agent {
-    /// What to do first, in a container
-    pub arrival: Option<String>,
-    #[arg(long)]
-    pub far: bool,
-    #[arg(long, value_parser = humantime::parse_duration)]
-    pub pulse: Option<std::time::Duration>,
+    /// The encoded start-up settings, in a container
+    pub startup: Option<String>,
+    #[arg(long = "far")]
+    pub is_remote: bool,
+    #[arg(long = "pulse", value_parser = humantime::parse_duration)]
+    pub heartbeat: Option<std::time::Duration>,
 }
 
 #[derive(clap::Args)]
 pub struct Clean {
-    /// The engine to clean, if not the usual one
+    /// The engine to clean, if not the default one
     #[arg(long, value_name = "ADDRESS")]
     pub host: Option<String>,
     /// Remove only the caches that have not been used for 30 days
@@ -219,8 +223,8 @@ pub struct Clean {
 }
 
 #[derive(clap::Args)]
-pub struct Display {
-    /// Show only warnings and errors, beside the steps' output
+pub struct DisplayArgs {
+    /// Show only warnings and errors, and the steps' own output
     #[arg(short, long, global = true, conflicts_with = "verbose")]
     quiet: bool,
     /// Show more: whole contexts with their origins, and results
@@ -231,7 +235,7 @@ pub struct Display {
     color: ColorChoice,
 }
 
-impl Display {
+impl DisplayArgs {
     pub fn verbosity(&self) -> Verbosity {
         match self.verbose {
             0 if self.quiet => Verbosity::Quiet,

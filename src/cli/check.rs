@@ -9,6 +9,6 @@ use crate::display::Console;
 
 pub async fn run(input: &Input, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
     let (plan, _) = input.whole_plan(driver, console).await?;
-    console.answer(format!("{}, no errors\n", count(plan.steps.len(), "step")));
+    console.print(format!("{}, no errors\n", count(plan.steps.len(), "step")));
     Ok(())
 }

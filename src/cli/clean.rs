@@ -5,7 +5,7 @@ use playbook_docker::{CacheStore, Engine};
 use playbook_driver::DriverContext;
 use playbook_format::diagnostic::count;
 
-use super::{Stop, args, refuse};
+use super::{Stop, args, print_failure};
 use crate::display::Console;
 
 pub async fn run(
@@ -15,9 +15,9 @@ pub async fn run(
 ) -> Result<(), Stop> {
     let pruned = CacheStore::here(&driver.run)
         .map_or(Ok(Vec::new()), |store| store.prune(!args.keep_caches));
-    let pruned = pruned.map_err(|error| refuse(error.into(), console))?;
+    let pruned = pruned.map_err(|error| print_failure(error.into(), console))?;
     if !pruned.is_empty() {
-        console.answer(format!(
+        console.print(format!(
             "Removed {} ({})\n",
             count(pruned.len(), "cache"),
             HumanBytes(pruned.iter().sum())
@@ -25,7 +25,7 @@ pub async fn run(
     }
     let swept =
         async { Engine::connect(args.host.as_deref(), &driver.run).await?.sweep().await }.await;
-    let swept = swept.map_err(|failure| refuse(failure, console))?;
+    let swept = swept.map_err(|failure| print_failure(failure, console))?;
     if !swept.foreign.is_empty() {
         let foreign = count(swept.foreign.len(), "thing");
         tracing::info!("Leaving {foreign} of other users or machines, whose runs may be going on");
@@ -33,7 +33,7 @@ pub async fn run(
     }
     let lines: Vec<_> =
         swept.removed.iter().map(|thing| format!("Removed the {thing}\n")).collect();
-    console.answer(if lines.is_empty() && pruned.is_empty() {
+    console.print(if lines.is_empty() && pruned.is_empty() {
         "Nothing to remove\n".into()
     } else {
         lines.concat()

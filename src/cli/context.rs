@@ -6,24 +6,24 @@ use playbook_format::yaml::Writer;
 use playbook_protocol::{Failure, Fault};
 
 use super::plan::dry_run;
-use super::{Stop, args, refuse};
+use super::{Stop, args, print_failure};
 use crate::display::Console;
-use crate::ready::Ready;
+use crate::runnable::RunnablePlan;
 
-/// For a sweep, each run's context is a document of its own.
+/// Prints the step's context. For a sweep, each task's context is a YAML document of its own.
 pub async fn run(
     args: &args::OneStep,
     driver: &DriverContext,
     console: &Console,
 ) -> Result<(), Stop> {
     let options = args.options();
-    // As for a shell, which has the step's context whatever its `when` says.
+    // The plan is that of a shell, which has the step's context whatever the step's `when` is.
     let (plan, _) = args
         .input
         .plan(&options, RunMode { shell: true, ..RunMode::default() }, driver, console)
         .await?;
-    let number = plan.find(&args.step).map_err(|failure| refuse(failure, console))?.number;
-    let summary = dry_run(&mut Ready::dry(plan, &options), console).await;
+    let number = plan.find(&args.step).map_err(|failure| print_failure(failure, console))?.number;
+    let summary = dry_run(&mut RunnablePlan::dry(plan, &options), console).await;
     summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))?;
     let own = || summary.records.iter().filter(|record| record.task.step == number);
     let documents: Vec<_> = own()
@@ -33,11 +33,11 @@ pub async fn run(
         .collect();
     if documents.is_empty() {
         let why = own().next().map_or("the run would not reach it", |record| &record.reason);
-        return Err(refuse(
+        return Err(print_failure(
             Failure::new(Fault::Usage, format!("step {number} has no context yet: {why}")),
             console,
         ));
     }
-    console.answer(documents.join("---\n"));
+    console.print(documents.join("---\n"));
     Ok(())
 }

@@ -4,7 +4,8 @@ use playbook_driver::schedule::Stop;
 use playbook_protocol::Fault;
 use playbook_sandbox::ExitCodes;
 
-/// A refusal by the policy keeps its code, since no other tool has one for that.
+/// Maps an exit code to another tool's. A refusal by the policy keeps its code, since no other tool
+/// has one for it.
 pub fn for_other_tool(stop: Stop, codes: ExitCodes) -> Stop {
     let own = match stop {
         Stop::Fault(Fault::Step) => codes.step,

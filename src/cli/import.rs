@@ -7,14 +7,14 @@ use playbook_format::yaml::Writer;
 use playbook_protocol::Failure;
 
 use super::args::Input;
-use super::{Stop, refuse};
+use super::{Stop, print_failure};
 use crate::display::Console;
 
 pub async fn run(input: &Input, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
     let (_, document) = input.whole_plan(driver, console).await?;
     if !document.imported {
         let failure = Failure::invalid("this file is a playbook already");
-        return Err(refuse(
+        return Err(print_failure(
             failure.hint("if it is another tool's, name its importer with --from"),
             console,
         ));
@@ -26,6 +26,6 @@ pub async fn run(input: &Input, driver: &DriverContext, console: &Console) -> Re
             "The file holds secrets, which are not printed: to run this playbook, set {names}"
         );
     }
-    console.answer(Writer::new(false).mapping(document.root.entries().iter()).0);
+    console.print(Writer::new(false).mapping(document.root.entries().iter()).0);
     Ok(())
 }

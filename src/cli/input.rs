@@ -36,33 +36,34 @@ impl Input {
         }
     }
 
-    /// Reports all errors and warnings at once.
+    /// Plans the playbook, and prints all errors and warnings at once.
     pub async fn plan(
         &self,
         options: &Options,
-        manner: RunMode,
+        mode: RunMode,
         driver: &DriverContext,
         console: &Console,
     ) -> Planned {
         let planner = Planner { path: self.path(), options, driver };
         let mut problems = Diagnostics::default();
-        let outcome = Box::pin(planner.plan(manner, &mut problems)).await;
+        let outcome = Box::pin(planner.plan(mode, &mut problems)).await;
         let outcome = outcome.map_err(|why| stop_for(why, console));
         report(&problems, console).and(outcome)
     }
 
-    /// All of the playbook, as it is written.
+    /// Plans all steps of the playbook, as they are written.
     pub async fn whole_plan(&self, driver: &DriverContext, console: &Console) -> Planned {
         self.plan(&self.options(), RunMode::default(), driver, console).await
     }
 }
 
-/// If an importer has text in place of a playbook, that is printed, and the command succeeds.
+/// If an importer has returned text in place of a playbook, prints the text, and the command
+/// succeeds.
 pub fn stop_for(why: NoPlaybook, console: &Console) -> Stop {
     match why {
         NoPlaybook::Invalid => Stop::Fault(Fault::Invalid),
         NoPlaybook::Text(text) => {
-            console.answer(text);
+            console.print(text);
             Stop::Code(0)
         }
     }

@@ -1,4 +1,4 @@
-//! Playbook's own stdin, lent to an interactive step.
+//! Forwards playbook's own stdin to an interactive step.
 
 use std::cell::RefCell;
 use std::io;
@@ -18,21 +18,23 @@ use tokio::sync::mpsc;
 const CHUNK: usize = 64 << 10;
 
 #[derive(Default)]
-pub struct Keyboard(RefCell<State>);
+pub struct Keyboard(RefCell<KeyboardState>);
 
 #[derive(Default)]
-struct State {
-    /// A thread, since stdin may be a file, and is shared with our parent. It reads on request.
+struct KeyboardState {
+    /// The channels of a thread that reads stdin on request. A thread is needed because stdin may
+    /// be a file, and is shared with the parent process.
     reader: Option<(blocking::Sender<()>, mpsc::UnboundedReceiver<Bytes>)>,
-    /// Whether a request is out. Its answer goes to whichever step wants input next.
+    /// Whether a read is pending. The bytes go to whichever step wants input next.
     asked: bool,
     wanted: bool,
-    /// While the terminal is the step's: its settings before, and news of its size.
+    /// While the step has the terminal: the terminal's earlier settings, and the signal for a
+    /// resize.
     raw: Option<(Termios, Signal)>,
 }
 
 impl UserInput for Keyboard {
-    /// What a step can be given: a terminal, if the caller has one.
+    /// Offers a terminal if the caller has one, and else a pipe.
     fn offer(&self) -> Stdin {
         if io::stdin().is_terminal() && io::stdout().is_terminal() {
             Stdin::Terminal(terminal::size())
@@ -41,7 +43,7 @@ impl UserInput for Keyboard {
         }
     }
 
-    /// The step is ready for more. From then on, every key goes to it, Ctrl-C too.
+    /// Requests more input for the step. From then on, every key goes to the step, Ctrl-C too.
     fn want(&self) {
         let mut state = self.0.borrow_mut();
         state.wanted = true;
@@ -98,8 +100,8 @@ impl Drop for Keyboard {
 }
 
 fn start_reader() -> (blocking::Sender<()>, mpsc::UnboundedReceiver<Bytes>) {
-    let ((requests, requested), (sender, chunks)) =
-        (blocking::channel(), mpsc::unbounded_channel());
+    let (requests, requested) = blocking::channel();
+    let (sender, chunks) = mpsc::unbounded_channel();
     std::thread::spawn(move || {
         let mut buffer = vec![0; CHUNK];
         for () in requested {

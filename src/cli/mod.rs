@@ -36,22 +36,22 @@ use crate::display::Console;
 /// Unlike the rest of the library, this prints, installs signal handlers and may exit. Call it only
 /// from `main`, before any thread has started.
 pub fn command_line() -> ExitCode {
-    let ending = parse_and_perform().unwrap_or_else(|error| {
+    let outcome = parse_and_dispatch().unwrap_or_else(|error| {
         let _ = writeln!(io::stderr(), "error: {error}");
         Err(Stop::Fault(Fault::System))
     });
-    ExitCode::from(ending.err().map_or(0, Stop::exit_code))
+    ExitCode::from(outcome.err().map_or(0, Stop::exit_code))
 }
 
-fn parse_and_perform() -> io::Result<Result<(), Stop>> {
+fn parse_and_dispatch() -> io::Result<Result<(), Stop>> {
     let words: Vec<_> = std::env::args_os().collect();
     let Some((words, codes)) = alias::translate(&words) else {
-        return perform(&Args::parse_from(words));
+        return dispatch(&Args::parse_from(words));
     };
-    Ok(perform(&Args::parse_from(words))?.map_err(|stop| exit::for_other_tool(stop, codes)))
+    Ok(dispatch(&Args::parse_from(words))?.map_err(|stop| exit::for_other_tool(stop, codes)))
 }
 
-fn perform(args: &Args) -> io::Result<Result<(), Stop>> {
+fn dispatch(args: &Args) -> io::Result<Result<(), Stop>> {
     if let Some(Command::Agent(agent)) = &args.command {
         return agent::run(agent).map(Ok);
     }
@@ -66,7 +66,7 @@ fn perform(args: &Args) -> io::Result<Result<(), Stop>> {
     let console = Console::install(args.display.verbosity(), args.display.color(), run.mask())?;
     let driver = DriverContext::new(run, crate::backends);
     block_on(async {
-        let ending = match &args.command {
+        let outcome = match &args.command {
             None => return run::run(&args.run, &driver, &console).await,
             Some(Command::Shell(args)) => return run::shell(args, &driver, &console).await,
             Some(Command::Clean(args)) => clean::run(args, &driver, &console).await,
@@ -76,45 +76,47 @@ fn perform(args: &Args) -> io::Result<Result<(), Stop>> {
             Some(Command::Plugin(command)) => plugin::run(command, &driver, &console).await,
             Some(Command::Plan(args)) => plan::run(args, &driver, &console).await,
             Some(Command::Schema) => {
-                console.answer(format!("{:#}\n", playbook_format::spec::schema()));
+                console.print(format!("{:#}\n", playbook_format::spec::schema()));
                 Ok(())
             }
             Some(Command::Completions { shell }) => {
                 let mut script = Vec::new();
                 clap_complete::generate(*shell, &mut Args::command(), "playbook", &mut script);
-                console.answer(String::from_utf8_lossy(&script).into());
+                console.print(String::from_utf8_lossy(&script).into());
                 Ok(())
             }
             Some(Command::Man { folder }) => clap_mangen::generate_to(Args::command(), folder)
-                .map_err(|error| refuse(error.into(), &console)),
+                .map_err(|error| print_failure(error.into(), &console)),
             Some(Command::Agent(_)) => Ok(()),
         };
-        finish(ending, &console).await
+        finish(outcome, &console).await
     })
 }
 
 fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
-    // One thread: steps are other processes, and every hop between threads would slow each one.
+    // The runtime has one thread: steps are other processes, and every switch between threads would
+    // slow each step.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let output = runtime.block_on(work);
     runtime.shutdown_background();
     Ok(output)
 }
 
-fn refuse(failure: Failure, console: &Console) -> Stop {
+/// Prints `failure`, and returns the matching reason to stop.
+fn print_failure(failure: Failure, console: &Console) -> Stop {
     let fault = failure.fault;
     console.diagnostic(&failure.into());
     Stop::Fault(fault)
 }
 
-/// Waits until all is printed. Output that was lost on the way is no success.
-async fn finish(ending: Result<(), Stop>, console: &Console) -> Result<(), Stop> {
+/// Waits until all output is printed. Output that could not be written fails the command.
+async fn finish(outcome: Result<(), Stop>, console: &Console) -> Result<(), Stop> {
     console.printer.flush().await;
     match console.printer.stdout_error() {
-        None => ending,
-        Some(Errno::EPIPE) => ending.and(Err(Stop::Signal(Signal::SIGPIPE))),
+        None => outcome,
+        Some(Errno::EPIPE) => outcome.and(Err(Stop::Signal(Signal::SIGPIPE))),
         Some(error) => {
-            let stop = refuse(
+            let stop = print_failure(
                 Failure::system(format!("cannot write to stdout: {}", error.desc())),
                 console,
             );

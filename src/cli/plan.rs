@@ -5,24 +5,30 @@ use playbook_driver::plan::RunMode;
 use playbook_driver::schedule::{Frontend, Interrupts, Summary};
 
 use super::{Stop, args};
-use crate::display::{Console, Purpose, Readers, preview};
-use crate::ready::Ready;
+use crate::display::{Console, Observers, RunKind, preview};
+use crate::runnable::RunnablePlan;
 
-pub async fn run(args: &args::Plan, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
-    let options = args.choice.options(&args.input);
+pub async fn run(
+    args: &args::PlanArgs,
+    driver: &DriverContext,
+    console: &Console,
+) -> Result<(), Stop> {
+    let options = args.selection.options(&args.input);
     let (plan, _) = args.input.plan(&options, RunMode::default(), driver, console).await?;
     if args.graph {
-        console.answer(preview::as_mermaid(&plan));
+        console.print(preview::as_mermaid(&plan));
         return Ok(());
     }
-    let mut ready = Ready::dry(plan, &options);
-    let summary = dry_run(&mut ready, console).await;
-    console.answer(preview::as_table(&ready.plan, &summary));
+    let mut runnable = RunnablePlan::dry(plan, &options);
+    let summary = dry_run(&mut runnable, console).await;
+    console.print(preview::as_table(&runnable.plan, &summary));
     summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))
 }
 
 /// Shows only the failures that the dry run finds.
-pub async fn dry_run(ready: &mut Ready, console: &Console) -> Summary {
-    let readers = Readers::terminal(console, Purpose::DryRun);
-    ready.run(Frontend { observer: &readers, interrupts: &Interrupts::never(), input: None }).await
+pub async fn dry_run(runnable: &mut RunnablePlan, console: &Console) -> Summary {
+    let observers = Observers::terminal(console, RunKind::DryRun);
+    runnable
+        .run(Frontend { observer: &observers, interrupts: &Interrupts::never(), input: None })
+        .await
 }

@@ -13,16 +13,16 @@ use playbook_protocol::{Failure, Fault};
 
 use super::input::report;
 use super::keyboard::Keyboard;
-use super::{Stop, args, finish, refuse, signals};
-use crate::display::{Console, Purpose, Readers};
-use crate::ready::Ready;
+use super::{Stop, args, finish, print_failure, signals};
+use crate::display::{Console, Observers, RunKind};
+use crate::runnable::RunnablePlan;
 
-/// After a signal, how long a reader of our output may keep us from exiting.
+/// How long a stalled reader of the output may delay the exit after a signal.
 const LAST_WRITE: Duration = Duration::from_secs(2);
 
 pub async fn run(args: &args::Run, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
     let prepared = async {
-        spare_the_playbook(args).map_err(|failure| refuse(failure, console))?;
+        check_output_paths(args).map_err(|failure| print_failure(failure, console))?;
         // An importer may change the working directory.
         let from_here = |path: &PathBuf| {
             if path == Path::new("-") {
@@ -35,20 +35,21 @@ pub async fn run(args: &args::Run, driver: &DriverContext, console: &Console) ->
         let page = args.report.as_ref().map(from_here);
         let options = args.options();
         let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
-        let manner = RunMode { placement, attended: args.interactive, ..RunMode::default() };
-        let (plan, _) = args.input.plan(&options, manner, driver, console).await?;
-        let ready = Ready::new(plan, &options);
+        let mode = RunMode { placement, attended: args.interactive, ..RunMode::default() };
+        let (plan, _) = args.input.plan(&options, mode, driver, console).await?;
+        let runnable = RunnablePlan::new(plan, &options);
         let mut problems = Diagnostics::default();
-        ready.read_secrets(&mut problems).await;
+        runnable.read_secrets(&mut problems).await;
         report(&problems, console)?;
-        let readers = Readers::with_files(console, json.as_deref(), page.as_deref());
-        Ok((ready, readers.map_err(|error| refuse(error.into(), console))?))
+        let observers = Observers::with_files(console, json.as_deref(), page.as_deref());
+        Ok((runnable, observers.map_err(|error| print_failure(error.into(), console))?))
     };
     execute(prepared.await, console).await
 }
 
-/// `--json` is easily taken for a flag with no value.
-fn spare_the_playbook(args: &args::Run) -> Result<(), Failure> {
+/// Fails if an output file is the playbook, since `--json` is easily taken for a flag with no
+/// value.
+fn check_output_paths(args: &args::Run) -> Result<(), Failure> {
     let playbook = args.input.file.as_deref().filter(|path| path.is_file()).map(paths::resolve);
     for (flag, path) in [("--json", &args.json), ("--report", &args.report)] {
         if path.is_some() && path.as_deref().map(paths::resolve) == playbook {
@@ -59,47 +60,49 @@ fn spare_the_playbook(args: &args::Run) -> Result<(), Failure> {
     Ok(())
 }
 
-/// `playbook shell FILE STEP`. It ends with the shell's own exit code.
+/// Runs `playbook shell FILE STEP`, which ends with the shell's own exit code.
 pub async fn shell(
     args: &args::OneStep,
     driver: &DriverContext,
     console: &Console,
 ) -> Result<(), Stop> {
     let options = args.options();
-    let manner = RunMode { attended: true, shell: true, unrecorded: true, ..RunMode::default() };
-    let planned = args.input.plan(&options, manner, driver, console).await;
-    let prepared = planned
-        .map(|(plan, _)| (Ready::new(plan, &options), Readers::terminal(console, Purpose::Shell)));
+    let mode = RunMode { attended: true, shell: true, unrecorded: true, ..RunMode::default() };
+    let planned = args.input.plan(&options, mode, driver, console).await;
+    let prepared = planned.map(|(plan, _)| {
+        (RunnablePlan::new(plan, &options), Observers::terminal(console, RunKind::Shell))
+    });
     execute(prepared, console).await
 }
 
 async fn execute(
-    prepared: Result<(Ready, Readers<'_>), Stop>,
+    prepared: Result<(RunnablePlan, Observers<'_>), Stop>,
     console: &Console,
 ) -> Result<(), Stop> {
     // Until the plan stands there is nothing to clean up, so a signal just ends the process.
     let listen = |prepared| {
-        Ok((prepared, signals::listen().map_err(|error| refuse(error.into(), console))?))
+        Ok((prepared, signals::listen().map_err(|error| print_failure(error.into(), console))?))
     };
-    let ((mut ready, readers), interrupts) = match prepared.and_then(listen) {
+    let ((mut runnable, observers), interrupts) = match prepared.and_then(listen) {
         Ok(listening) => listening,
         Err(stop) => return finish(Err(stop), console).await,
     };
     let keyboard = Keyboard::default();
-    let frontend = Frontend { observer: &readers, interrupts: &interrupts, input: Some(&keyboard) };
+    let frontend =
+        Frontend { observer: &observers, interrupts: &interrupts, input: Some(&keyboard) };
     let summary = tokio::select! {
         biased;
-        never = readers.animate() => match never {},
-        summary = ready.run(frontend) => summary,
+        never = observers.animate() => match never {},
+        summary = runnable.run(frontend) => summary,
     };
     drop(keyboard);
-    let recorded = readers.finish().map_err(|failure| refuse(failure, console));
+    let recorded = observers.finish().map_err(|failure| print_failure(failure, console));
     let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));
 
     if interrupts.cause().is_none() {
         tokio::select! {
-            ending = finish(summary.outcome.and(recorded), console) => return ending,
-            _ = interrupts.next(pending(), ready.plan.run()) => {}
+            outcome = finish(summary.outcome.and(recorded), console) => return outcome,
+            _ = interrupts.next(pending(), runnable.plan.run()) => {}
         }
     }
     tokio::time::timeout(LAST_WRITE, finish(stop(), console)).await.unwrap_or_else(|_| stop())

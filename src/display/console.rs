@@ -1,3 +1,5 @@
+//! The console, through which the command prints results, diagnostics and log lines.
+
 use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
@@ -29,26 +31,26 @@ pub struct Console {
     pub printer: Printer,
     pub(super) verbosity: Verbosity,
     pub(super) mask: Mask,
-    style: Arc<Looks>,
+    style: Arc<LogStyle>,
 }
 
-/// A step may change these.
-struct Looks {
+/// The settings of log lines, which a step may change.
+struct LogStyle {
     color: AtomicBool,
     time: AtomicBool,
 }
 
 impl Console {
-    /// Also makes it the place where `tracing` events go.
+    /// Creates the console, and makes it the destination of `tracing` events.
     pub fn install(verbosity: Verbosity, color: bool, mask: &Mask) -> io::Result<Self> {
-        let style = Arc::new(Looks { color: color.into(), time: true.into() });
+        let style = Arc::new(LogStyle { color: color.into(), time: true.into() });
         let console = Self { printer: Printer::start()?, verbosity, mask: mask.clone(), style };
         log::install(&console);
         Ok(console)
     }
 
-    /// Prints a subcommand's answer.
-    pub fn answer(&self, text: String) {
+    /// Prints a subcommand's result to stdout.
+    pub fn print(&self, text: String) {
         self.printer.output(Stream::Stdout, text.into());
     }
 

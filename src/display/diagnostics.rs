@@ -1,4 +1,4 @@
-//! A diagnostic with the line that it is about.
+//! Renders a diagnostic with the source line that it is about.
 
 use std::ops::Range;
 

@@ -1,5 +1,5 @@
 //! A run's events as lines of JSON, which `--json` writes and the report embeds.
-//! docs/reference/events.md has their form, which only ever gains keys and types.
+//! docs/reference/events.md has the format, which only ever gains keys and types.
 
 use chrono::{DateTime, Local, SecondsFormat};
 use playbook_driver::schedule::{EventKind, RunEvent, RunInfo, Stop, TaskInfo, TaskRecord};

@@ -1,26 +1,26 @@
-//! Keeps the output of steps that run side by side apart, line by line.
+//! Splits the output of concurrent tasks into whole lines, so that they do not mix.
 
 use std::time::{Duration, Instant};
 
-/// A longer line is broken, so that one step cannot fill our memory.
+/// A longer line is broken, so that one task cannot fill the memory.
 const MAX_LINE: usize = 1 << 20;
 
 /// How often a line that ends in a carriage return is shown.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
-/// One stream of one run.
+/// The unfinished line of one stream of one task.
 #[derive(Default)]
-pub struct Lines {
+pub struct LineBuffer {
     partial: Vec<u8>,
     /// Whether the last byte was a carriage return, which a line feed may yet follow.
     after_return: bool,
-    /// The latest state of a progress bar, if it has not been shown.
+    /// The latest state of a progress bar, if the state has not been shown.
     withheld: Vec<u8>,
     last_progress: Option<Instant>,
 }
 
-impl Lines {
-    /// The lines that `bytes` complete, each after `prefix`.
+impl LineBuffer {
+    /// Returns the lines that `bytes` complete, each after `prefix`.
     pub fn push(&mut self, bytes: &[u8], prefix: &str) -> Vec<u8> {
         let mut output = Vec::with_capacity(bytes.len() + prefix.len());
         for piece in bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')) {
@@ -53,7 +53,7 @@ impl Lines {
         output
     }
 
-    /// What is left at its end.
+    /// Returns the text that is left at the end of the stream.
     pub fn finish(mut self, prefix: &str) -> Vec<u8> {
         let mut output = Vec::new();
         emit(
@@ -79,9 +79,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn lines_come_whole_and_a_bar_only_now_and_then() {
+    fn lines_are_emitted_whole_and_progress_bars_are_throttled() {
         for chunk in 1..20 {
-            let mut lines = Lines::default();
+            let mut lines = LineBuffer::default();
             let text = b"one\r\ntwo\r\n\n\r1%\r2%\r3%\r\nthree\n8%\r9%\r";
             let mut output: Vec<u8> =
                 text.chunks(chunk).flat_map(|chunk| lines.push(chunk, "> ")).collect();

@@ -21,14 +21,14 @@ pub fn install(console: &Console) {
         Verbosity::Libraries => (LevelFilter::DEBUG, LevelFilter::DEBUG),
     };
     let filter = Targets::new().with_default(libraries).with_target(OWN_TARGETS, own);
-    let subscriber = tracing_subscriber::registry().with(filter).with(Lines(console.clone()));
-    // It fails only if one is set already, which then serves.
+    let subscriber = tracing_subscriber::registry().with(filter).with(LogLayer(console.clone()));
+    // This call fails only if a subscriber is set already, which then stays.
     let _ = tracing::subscriber::set_global_default(subscriber);
 }
 
-struct Lines(Console);
+struct LogLayer(Console);
 
-impl<S: Subscriber> Layer<S> for Lines {
+impl<S: Subscriber> Layer<S> for LogLayer {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         match LogLine::of(event) {
             LogLine::Message(message) => self.0.log(*event.metadata().level(), &message),
@@ -56,10 +56,12 @@ impl Console {
     }
 }
 
-/// Made once a second, since that costs a quick step much of its time.
+/// Returns the timestamp of a log line. The text is cached for a second, since formatting it costs
+/// a quick step much of its time.
 fn now() -> String {
     static LAST: Mutex<(i64, String)> = Mutex::new((i64::MIN, String::new()));
-    let (now, mut last) = (Utc::now(), LAST.lock().unwrap_or_else(PoisonError::into_inner));
+    let now = Utc::now();
+    let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
     if last.0 != now.timestamp() {
         *last =
             (now.timestamp(), now.with_timezone(&Local).format("[%Y-%m-%d %H:%M:%S]").to_string());

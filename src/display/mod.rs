@@ -1,4 +1,4 @@
-//! All that the user sees. Stdout gets what the steps write there; the rest goes to stderr.
+//! Everything that the user sees. Stdout gets what the steps write there; the rest goes to stderr.
 
 mod console;
 mod diagnostics;
@@ -6,16 +6,16 @@ mod json;
 mod json_writer;
 mod lines;
 mod log;
+mod observers;
 mod page;
 pub mod preview;
 mod printer;
 mod progress;
-mod readers;
 mod run;
 mod summary;
 mod table;
 mod text;
 
 pub use console::{Console, Verbosity};
-pub use readers::Readers;
-pub use run::Purpose;
+pub use observers::Observers;
+pub use run::RunKind;

@@ -1,4 +1,4 @@
-//! What a dry run has found: as a table, or as a Mermaid graph.
+//! Renders the outcome of a dry run as a table, or the plan as a Mermaid graph.
 
 use std::fmt::Write as _;
 
@@ -12,28 +12,30 @@ pub fn as_table(plan: &Plan, summary: &Summary) -> String {
     records.sort_by_key(|record| (record.task.step, record.task.id));
     let mut rows =
         vec![["", "Step", "Where", "After", "Would", "Because"].map(String::from).to_vec()];
-    // Whether it, or any step that it waits for, would run and does not say which files it makes.
-    let mut stirs = vec![false; plan.steps.len()];
+    // For each step: whether the step, or any step that it waits for, would run and does not
+    // declare which files it generates.
+    let mut may_change_files = vec![false; plan.steps.len()];
     for record in records {
-        let (run, step) = (&record.task, &plan.steps[record.task.step - 1]);
-        let follows_a_run = step.waits.iter().any(|other| stirs[*other]);
+        let task = &record.task;
+        let step = &plan.steps[record.task.step - 1];
+        let follows_changes = step.waits.iter().any(|other| may_change_files[*other]);
         let is_opaque = record.status == Status::Planned && !step.details().declares_outputs();
-        stirs[run.step - 1] |= follows_a_run || is_opaque;
-        let (verb, reason) = verdict(record, step, follows_a_run);
+        may_change_files[task.step - 1] |= follows_changes || is_opaque;
+        let (verb, reason) = verdict(record, step, follows_changes);
         let after: Vec<_> = step.waits.iter().map(|other| (other + 1).to_string()).collect();
-        let after = if run.step > plan.finally && after.is_empty() {
+        let after = if task.step > plan.finally && after.is_empty() {
             "all".into()
         } else {
             after.join(",")
         };
-        let place = run
+        let place = task
             .image
             .as_deref()
             .map_or("host", |image| if image.is_empty() { "a container" } else { image });
         rows.push(vec![
-            run.step.to_string(),
-            format!("{}{}", run.label, run.suffix()),
-            match (run.machine(), &run.image) {
+            task.step.to_string(),
+            format!("{}{}", task.label, task.suffix()),
+            match (task.machine(), &task.image) {
                 (Some(machine), Some(_)) => format!("{place} on {machine}"),
                 (machine, _) => machine.unwrap_or(place.into()),
             },
@@ -45,10 +47,10 @@ pub fn as_table(plan: &Plan, summary: &Summary) -> String {
     plan.run().mask().text(&(table::align(&rows, 50).join("\n") + "\n")).into()
 }
 
-fn verdict(record: &TaskRecord, step: &Step, follows_a_run: bool) -> (&'static str, String) {
+fn verdict(record: &TaskRecord, step: &Step, follows_changes: bool) -> (&'static str, String) {
     match record.status {
         Status::Planned if record.is_unsure => ("may run", record.reason.clone()),
-        Status::Reused if follows_a_run && !step.details().sources.is_empty() => {
+        Status::Reused if follows_changes && !step.details().sources.is_empty() => {
             ("skip", format!("{}, unless an earlier step changes its files", record.reason))
         }
         Status::Reused | Status::Skipped => ("skip", record.reason.clone()),

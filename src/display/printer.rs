@@ -1,5 +1,5 @@
-//! The one thread that writes to stdout and stderr. It keeps everything in order, and a reader
-//! that stalls blocks only it, so that signals are still answered.
+//! The one thread that writes to stdout and stderr. The thread keeps all text in order. A stalled
+//! reader blocks only this thread, so signals are still handled.
 
 use std::io::Write;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -26,6 +26,7 @@ const BATCH: usize = 16 << 10;
 /// more than its own work does.
 const LINGER: Duration = Duration::from_millis(10);
 
+/// A handle that queues text for the printing thread.
 #[derive(Clone)]
 pub struct Printer {
     items: queue::Sender<Item>,
@@ -37,13 +38,13 @@ pub struct Printer {
 
 enum Item {
     Output(Stream, Bytes),
-    /// From here on, that file gets all text too.
+    /// From here on, the file gets a copy of all text.
     CopyTo(Arc<fs_err::File>),
-    /// Lines of a step, which start on a fresh one.
+    /// Lines of a step, which start on a fresh line.
     WholeLines(Stream, Bytes),
     /// Rows that stay at the foot of the terminal until anything else is printed.
     Status(String),
-    /// Playbook's own lines, which start on a fresh one.
+    /// playbook's own lines, which start on a fresh line.
     Lines(String),
     Progress(Progress),
     Flush(oneshot::Sender<()>),
@@ -131,11 +132,12 @@ impl Printer {
     }
 }
 
+/// The state of the printing thread.
 struct Writer {
     merged: bool,
     failed: watch::Sender<Option<Errno>>,
     batch: Vec<u8>,
-    /// Where the batch goes.
+    /// The stream that `batch` is for.
     stream: Stream,
     /// Whether the last byte that stderr's reader saw did not end a line.
     mid_line: bool,
@@ -149,23 +151,25 @@ impl Writer {
     fn run(mut self, mut items: queue::Receiver<Item>) {
         while let Some(first) = items.blocking_recv() {
             for item in std::iter::once(first).chain(std::iter::from_fn(|| items.try_recv())) {
-                self.take(item);
+                self.handle(item);
             }
             self.flush();
             thread::park_timeout(LINGER);
         }
     }
 
-    fn take(&mut self, item: Item) {
+    fn handle(&mut self, item: Item) {
         if !matches!(item, Item::Progress(_) | Item::Status(_)) {
             self.bar = None;
         }
         if let Some(up) = std::mem::take(&mut self.status_rows).checked_sub(1) {
-            self.steer(&format!("\r{}\x1b[J", "\x1b[A".repeat(up)));
+            self.write_control(&format!("\r{}\x1b[J", "\x1b[A".repeat(up)));
         }
         match item {
             Item::WholeLines(stream, bytes) => {
-                if if stream == Stream::Stdout { self.stdout_mid_line } else { self.mid_line } {
+                let is_mid_line =
+                    if stream == Stream::Stdout { self.stdout_mid_line } else { self.mid_line };
+                if is_mid_line {
                     self.push(stream, b"\n");
                 }
                 self.push(stream, &bytes);
@@ -174,7 +178,7 @@ impl Writer {
             Item::Status(rows) => {
                 self.status_rows = rows.lines().count();
                 // With no wrapping, the rows can be counted whatever the terminal's width.
-                self.steer(&format!("\x1b[?7l{rows}\x1b[?7h"));
+                self.write_control(&format!("\x1b[?7l{rows}\x1b[?7h"));
             }
             Item::Output(stream, bytes) => self.push(stream, &bytes),
             Item::CopyTo(file) => self.copy = Some((file, StripBytes::new())),
@@ -195,8 +199,8 @@ impl Writer {
         }
     }
 
-    /// Writes to the terminal what is no part of any line.
-    fn steer(&mut self, codes: &str) {
+    /// Writes control codes and live rows to the terminal, which are no part of any line.
+    fn write_control(&mut self, codes: &str) {
         self.flush();
         let _ = write_all(io::stderr().as_fd(), codes.as_bytes());
     }
@@ -248,7 +252,7 @@ impl Writer {
     }
 }
 
-/// A code that is never closed ends with its line.
+/// Strips escape codes. A code that is never closed ends with its line.
 fn without_codes(bytes: &[u8], strip: &mut StripBytes) -> Vec<u8> {
     let mut plain = Vec::with_capacity(bytes.len());
     for line in bytes.split_inclusive(|byte| *byte == b'\n') {

@@ -1,3 +1,5 @@
+//! Shows the progress of a transfer, as a bar or as occasional log lines.
+
 use std::io;
 use std::io::IsTerminal;
 use std::sync::{Mutex, PoisonError};
@@ -12,27 +14,29 @@ use super::{Console, Verbosity};
 /// How often a transfer is logged where there is no terminal to draw a bar on.
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
-/// When a transfer was last heard of, and last logged.
+/// When a transfer last reported progress, and when progress was last logged.
 static TIMES: Mutex<Option<[Instant; 2]>> = Mutex::new(None);
 
 impl Console {
-    /// Whether stderr can show what changes in place.
+    /// Whether stderr can show text that is redrawn in place.
     pub(super) fn animates(&self) -> bool {
         #[expect(clippy::disallowed_methods, reason = "the terminal belongs to the process")]
         let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
         self.verbosity > Verbosity::Quiet && io::stderr().is_terminal() && !is_dumb
     }
 
-    /// With `alone`, nothing else is being printed, so it can have a bar.
+    /// Shows the progress of a transfer. With `alone`, nothing else is being printed, so a bar can
+    /// be drawn.
     pub(super) fn progress(&self, progress: Progress, alone: bool) {
         if alone && self.animates() {
             return self.printer.progress(progress);
         }
-        let (now, mut times) =
-            (Instant::now(), TIMES.lock().unwrap_or_else(PoisonError::into_inner));
-        // After a silence it is a new transfer, which may be over before it is worth a line.
+        let now = Instant::now();
+        let mut times = TIMES.lock().unwrap_or_else(PoisonError::into_inner);
+        // After a pause, progress is that of a new transfer, which may end before it is worth a
+        // line.
         let logged = times
-            .filter(|[heard, _]| now - *heard < LOG_INTERVAL)
+            .filter(|[reported, _]| now - *reported < LOG_INTERVAL)
             .map_or(now, |[_, logged]| logged);
         let is_due = now - logged >= LOG_INTERVAL && self.verbosity > Verbosity::Quiet;
         *times = Some([now, if is_due { now } else { logged }]);

@@ -17,7 +17,7 @@ use playbook_format::diagnostic::{Diagnostic, count, escape_controls, log, short
 use playbook_format::yaml::Writer;
 use playbook_protocol::Stream;
 
-use super::lines::Lines;
+use super::lines::LineBuffer;
 use super::{Console, Verbosity, summary};
 
 const CONTEXT_LINES: usize = 40;
@@ -32,9 +32,9 @@ const TICK: Duration = Duration::from_millis(200);
 const COLORS: [AnsiColor; 5] =
     [AnsiColor::Cyan, AnsiColor::Magenta, AnsiColor::Green, AnsiColor::Yellow, AnsiColor::Blue];
 
-/// What a display is for.
+/// The kind of run that a display shows.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
+pub enum RunKind {
     Run,
     /// A shell has no summary, and its exit code is no failure.
     Shell,
@@ -44,39 +44,47 @@ pub enum Purpose {
 
 pub struct RunDisplay<'a> {
     console: &'a Console,
-    purpose: Purpose,
-    /// Whether the steps' stdout is printed. It is not while stdout has the JSON events.
+    run_kind: RunKind,
+    /// Whether the steps' stdout is printed, which it is not while stdout has the JSON events.
     shows_stdout: bool,
-    /// By their ids.
-    running: RefCell<BTreeMap<usize, Running>>,
-    /// By a run's id, and whether it is its stdout.
-    lines: RefCell<HashMap<(usize, bool), Lines>>,
-    /// The run whose Output block is open.
+    /// The running tasks, by id.
+    running: RefCell<BTreeMap<usize, RunningTask>>,
+    /// The unfinished lines, by a task's id and by whether the stream is stdout.
+    lines: RefCell<HashMap<(usize, bool), LineBuffer>>,
+    /// The id of the task whose Output block is open.
     in_block: Cell<Option<usize>>,
     ended: Cell<usize>,
     reused: Cell<usize>,
 }
 
-struct Running {
-    run: Arc<TaskInfo>,
+struct RunningTask {
+    task: Arc<TaskInfo>,
     since: Instant,
-    /// Once it has had company, its lines have a prefix to its end.
+    /// Once a task has run beside another, its lines keep their prefix until it ends.
     is_prefixed: bool,
     situation: Option<String>,
 }
 
 impl<'a> RunDisplay<'a> {
-    pub fn new(console: &'a Console, purpose: Purpose, shows_stdout: bool) -> Self {
-        let (running, lines, in_block, ended, reused) = Default::default();
-        Self { console, purpose, shows_stdout, running, lines, in_block, ended, reused }
+    pub fn new(console: &'a Console, run_kind: RunKind, shows_stdout: bool) -> Self {
+        Self {
+            console,
+            run_kind,
+            shows_stdout,
+            running: RefCell::default(),
+            lines: RefCell::default(),
+            in_block: Cell::default(),
+            ended: Cell::default(),
+            reused: Cell::default(),
+        }
     }
 
     pub fn read(&self, event: &RunEvent) {
         match &event.kind {
             EventKind::RunStart(_) => {}
-            EventKind::TaskStart(_) if self.purpose == Purpose::DryRun => {}
+            EventKind::TaskStart(_) if self.run_kind == RunKind::DryRun => {}
             EventKind::TaskStart(task) => self.begin(task),
-            EventKind::CodeStart { task, context } => self.started(task, context),
+            EventKind::CodeStart { task, context } => self.print_context(task, context),
             EventKind::Output { stream: Stream::Stdout, .. } if !self.shows_stdout => {}
             EventKind::Output { task, stream, bytes } => {
                 self.output(task.as_deref(), *stream, bytes);
@@ -110,7 +118,7 @@ impl<'a> RunDisplay<'a> {
 
     /// Redraws the live rows at intervals, if the terminal can show them.
     pub async fn animate(&self) -> Infallible {
-        if self.purpose != Purpose::Run || !self.console.animates() {
+        if self.run_kind != RunKind::Run || !self.console.animates() {
             return pending().await;
         }
         let mut ticks = tokio::time::interval_at((Instant::now() + TICK).into(), TICK);
@@ -127,114 +135,119 @@ impl<'a> RunDisplay<'a> {
                 lines.finish("").into(),
             );
         }
-        if self.console.verbosity > Verbosity::Quiet && self.purpose == Purpose::Run {
+        if self.console.verbosity > Verbosity::Quiet && self.run_kind == RunKind::Run {
             self.console
                 .printer
                 .lines(self.console.mask.text(&summary::render(summary, self.console)).into());
         }
     }
 
-    fn begin(&self, run: &Arc<TaskInfo>) {
+    fn begin(&self, task: &Arc<TaskInfo>) {
         self.close_block();
-        let machine = run.machine().map(|machine| format!(" (on {machine})")).unwrap_or_default();
-        tracing::info!("Step {}: {}{}{machine}", run.step, run.label, run.suffix());
-        if let Some(image) = &run.image {
+        let machine = task.machine().map(|machine| format!(" (on {machine})")).unwrap_or_default();
+        tracing::info!("Step {}: {}{}{machine}", task.step, task.label, task.suffix());
+        if let Some(image) = &task.image {
             tracing::info!("Entering Docker: {image}");
         }
         let mut running = self.running.borrow_mut();
-        let is_prefixed = (run.has_company || !running.is_empty()) && !run.is_interactive;
-        // Only one can be without a prefix, and only while it is alone.
+        let is_prefixed = (task.has_company || !running.is_empty()) && !task.is_interactive;
+        // Only one task can be without a prefix, and only while it runs alone.
         if let Some(mut alone) =
-            running.first_entry().filter(|alone| !alone.get().run.is_interactive)
+            running.first_entry().filter(|alone| !alone.get().task.is_interactive)
         {
             alone.get_mut().is_prefixed = true;
         }
         running.insert(
-            run.id,
-            Running {
-                run: Arc::clone(run),
+            task.id,
+            RunningTask {
+                task: Arc::clone(task),
                 since: Instant::now(),
                 is_prefixed,
-                situation: run.machine(),
+                situation: task.machine(),
             },
         );
     }
 
-    /// `None` while its output goes through byte for byte.
-    fn prefix(&self, run: Option<&TaskInfo>) -> Option<String> {
-        let (run, running) = (run?, self.running.borrow());
+    /// Returns the prefix of the task's lines, or `None` while its output passes through byte for
+    /// byte.
+    fn prefix(&self, task: Option<&TaskInfo>) -> Option<String> {
+        let task = task?;
+        let running = self.running.borrow();
         // What a step has left running may print on after its end.
         let is_prefixed = running
-            .get(&run.id)
+            .get(&task.id)
             .map_or_else(|| running.values().any(|other| other.is_prefixed), |own| own.is_prefixed);
         is_prefixed.then(|| {
             format!(
                 "[{}] ",
-                escape_controls(&self.console.mask.text(&format!("{}{}", run.tag, run.suffix())))
+                escape_controls(&self.console.mask.text(&format!("{}{}", task.tag, task.suffix())))
             )
         })
     }
 
-    fn painted(&self, prefix: &str, run: &TaskInfo, stream: Stream) -> String {
+    fn painted(&self, prefix: &str, task: &TaskInfo, stream: Stream) -> String {
         let is_ours = stream == Stream::Stderr || self.console.printer.merged;
         if is_ours {
-            self.console.paint(COLORS[run.id % COLORS.len()].on_default(), prefix)
+            self.console.paint(COLORS[task.id % COLORS.len()].on_default(), prefix)
         } else {
             prefix.into()
         }
     }
 
-    fn output(&self, run: Option<&TaskInfo>, stream: Stream, bytes: &Bytes) {
-        match run.zip(self.prefix(run)) {
-            Some((run, prefix)) => {
+    fn output(&self, task: Option<&TaskInfo>, stream: Stream, bytes: &Bytes) {
+        match task.zip(self.prefix(task)) {
+            Some((task, prefix)) => {
                 let lines = self
                     .lines
                     .borrow_mut()
-                    .entry((run.id, stream == Stream::Stdout))
+                    .entry((task.id, stream == Stream::Stdout))
                     .or_default()
-                    .push(bytes, &self.painted(&prefix, run, stream));
+                    .push(bytes, &self.painted(&prefix, task, stream));
                 self.console.printer.whole_lines(stream, lines.into());
             }
             None => self.console.printer.output(stream, bytes.clone()),
         }
     }
 
-    fn finish_lines(&self, run: &TaskInfo) {
+    fn finish_lines(&self, task: &TaskInfo) {
         for stream in [Stream::Stdout, Stream::Stderr] {
-            if let Some(lines) = self.lines.borrow_mut().remove(&(run.id, stream == Stream::Stdout))
+            if let Some(lines) =
+                self.lines.borrow_mut().remove(&(task.id, stream == Stream::Stdout))
             {
-                let prefix = self.painted(&self.prefix(Some(run)).unwrap_or_default(), run, stream);
+                let prefix =
+                    self.painted(&self.prefix(Some(task)).unwrap_or_default(), task, stream);
                 self.console.printer.whole_lines(stream, lines.finish(&prefix).into());
             }
         }
-        if self.in_block.get() == Some(run.id) {
+        if self.in_block.get() == Some(task.id) {
             self.close_block();
         }
     }
 
-    fn started(&self, run: &TaskInfo, context: &MaskedContext) {
+    fn print_context(&self, task: &TaskInfo, context: &MaskedContext) {
         let Some(callee) =
-            run.callee.as_ref().filter(|_| self.console.verbosity > Verbosity::Quiet)
+            task.callee.as_ref().filter(|_| self.console.verbosity > Verbosity::Quiet)
         else {
             return;
         };
-        let is_alone = self.prefix(Some(run)).is_none();
+        let is_alone = self.prefix(Some(task)).is_none();
         let writer = match self.console.verbosity {
-            // A sweep's runs differ by their parameters, which their log lines give.
-            Verbosity::Normal if !is_alone && !run.parameters.is_empty() => return,
+            // A sweep's tasks differ by their parameters, which their log lines give.
+            Verbosity::Normal if !is_alone && !task.parameters.is_empty() => return,
             Verbosity::Normal => Writer::new(false).shortened(CONTEXT_LINES, CONTEXT_WIDTH),
             _ => Writer::new(true),
         };
         let (yaml, cut) = context.write(writer);
         let more = if cut { "# ... and more: -v shows all of it\n" } else { "" };
-        let (open, close) = (self.console.banner("Context"), self.console.banner("EOF"));
+        let open = self.console.banner("Context");
+        let close = self.console.banner("EOF");
         let output = if is_alone { self.console.banner("Output") } else { String::new() };
         self.console.printer.lines(format!(
             "{open}# ctx({}) =\n---\n{yaml}{more}{close}{output}",
             escape_controls(callee)
         ));
         if is_alone {
-            self.in_block.set(Some(run.id));
+            self.in_block.set(Some(task.id));
         }
     }
 
@@ -245,23 +258,23 @@ impl<'a> RunDisplay<'a> {
     }
 
     fn end(&self, record: &TaskRecord) {
-        let run = &*record.task;
-        self.finish_lines(run);
-        self.running.borrow_mut().remove(&run.id);
+        let task = &*record.task;
+        self.finish_lines(task);
+        self.running.borrow_mut().remove(&task.id);
         self.ended.set(self.ended.get() + 1);
         match (record.status, &record.failure) {
             (Status::Failed(_) | Status::Tolerated, Some(failure))
-                if self.purpose != Purpose::Shell || record.exit_code().is_none() =>
+                if self.run_kind != RunKind::Shell || record.exit_code().is_none() =>
             {
-                self.console.diagnostic(&blame(record, failure));
+                self.console.diagnostic(&with_step_context(record, failure));
             }
-            _ if self.purpose == Purpose::DryRun => {}
+            _ if self.run_kind == RunKind::DryRun => {}
             (Status::Reused, _) if self.has_logged_enough_reuse() => {}
             (Status::Skipped | Status::Reused, _) => tracing::info!(
                 "Step {}: {}{} is skipped: {}",
-                run.step,
-                run.label,
-                run.suffix(),
+                task.step,
+                task.label,
+                task.suffix(),
                 record.reason
             ),
             _ => {}
@@ -282,21 +295,21 @@ impl<'a> RunDisplay<'a> {
         self.reused.get() > MAX_LOGGED_REUSE && self.console.verbosity <= Verbosity::Normal
     }
 
-    /// The rows at the foot of the terminal.
+    /// Returns the rows at the foot of the terminal, which list the running tasks.
     fn live_rows(&self) -> String {
         let running = self.running.borrow();
-        if running.is_empty() || running.values().any(|running| running.run.is_interactive) {
+        if running.is_empty() || running.values().any(|running| running.task.is_interactive) {
             return String::new();
         }
-        let row = |Running { run, since, situation, .. }: &Running| {
+        let row = |RunningTask { task, since, situation, .. }: &RunningTask| {
             let situation =
                 situation.as_ref().map(|text| format!("  ({text})")).unwrap_or_default();
             let text = format!(
                 "{:>8}  Step {}: {}{}{situation}",
                 summary::duration(Duration::from_secs(since.elapsed().as_secs().max(1))),
-                run.step,
-                run.label,
-                run.suffix()
+                task.step,
+                task.label,
+                task.suffix()
             );
             escape_controls(&self.console.mask.text(&text)).into_owned()
         };
@@ -306,22 +319,22 @@ impl<'a> RunDisplay<'a> {
     }
 }
 
-/// The failure, told of its step.
-pub fn blame(record: &TaskRecord, failure: &Diagnostic) -> Diagnostic {
-    let run = &record.task;
-    let name = match (run.is_named, run.suffix()) {
-        (true, suffix) => format!(" ({}{suffix})", run.label),
+/// Returns `failure` with the step, its image and its machine named in the message.
+pub fn with_step_context(record: &TaskRecord, failure: &Diagnostic) -> Diagnostic {
+    let task = &record.task;
+    let name = match (task.is_named, task.suffix()) {
+        (true, suffix) => format!(" ({}{suffix})", task.label),
         (false, suffix) if suffix.is_empty() => suffix,
         (false, suffix) => format!(" ({})", suffix.trim_start()),
     };
     let places = [
-        run.image.as_ref().map(|image| format!(" in {image}")),
-        run.machine().map(|machine| format!(" on {machine}")),
+        task.image.as_ref().map(|image| format!(" in {image}")),
+        task.machine().map(|machine| format!(" on {machine}")),
     ];
     let place: String = places.into_iter().flatten().collect();
     Diagnostic {
-        message: format!("step {}{name} failed{place}: {}", run.step, failure.message),
-        span: failure.span.clone().or_else(|| Some(run.span.clone())),
+        message: format!("step {}{name} failed{place}: {}", task.step, failure.message),
+        span: failure.span.clone().or_else(|| Some(task.span.clone())),
         fault: failure.fault.filter(|_| record.status != Status::Tolerated),
         ..failure.clone()
     }

@@ -1,4 +1,4 @@
-//! The lines that close a run.
+//! Renders the summary that is printed at the end of a run.
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
@@ -71,19 +71,19 @@ fn went_wrong(record: &TaskRecord) -> bool {
     matches!(record.status, Status::Failed(_) | Status::Tolerated | Status::Stopped)
 }
 
-/// A table of its runs' parameters and results.
+/// Renders a table of the parameters and results of a sweep's tasks.
 fn sweep(all: &[&TaskRecord], console: &Console) -> String {
-    // A reused task has a row only to be compared with those that have run.
-    let has_news = all.iter().any(|record| record.status != Status::Reused);
-    let is_telling = |record: &TaskRecord| {
+    // A reused task has a row only to be compared with the tasks that have run.
+    let any_ran = all.iter().any(|record| record.status != Status::Reused);
+    let deserves_row = |record: &TaskRecord| {
         record.status != Status::Reused
             || all.len() <= MAX_REUSED_ROWS
-            || has_news && record.result.is_some()
+            || any_ran && record.result.is_some()
     };
-    let telling = all.iter().filter(|record| is_telling(record)).count();
+    let row_count = all.iter().filter(|record| deserves_row(record)).count();
     let shown: Vec<_> = all
         .iter()
-        .filter(|record| telling <= MAX_SWEEP_ROWS && is_telling(record) || went_wrong(record))
+        .filter(|record| row_count <= MAX_SWEEP_ROWS && deserves_row(record) || went_wrong(record))
         .take(MAX_SWEEP_ROWS)
         .collect();
     let parameters: IndexSet<_> = shown
@@ -143,7 +143,7 @@ fn sweep(all: &[&TaskRecord], console: &Console) -> String {
     text
 }
 
-/// A float to six digits.
+/// Formats a result for a table. A float is rounded to six significant digits.
 fn cell(value: &Node) -> String {
     let spelled = value.spelled();
     let number = spelled.parse::<f64>().ok().filter(|_| value.scalar_type() == Some(Type::Float));

@@ -1,16 +1,18 @@
+//! Aligns rows of text in columns.
+
 use playbook_format::diagnostic::{escape_controls, shorten};
 
-/// Each row as one line, with its cells under those of the others. All but the last are cut at
+/// Returns each row as one line, with its cells aligned. All cells but the last are cut at
 /// `widest`.
 pub fn align(rows: &[Vec<String>], widest: usize) -> Vec<String> {
-    let fit = |row: &Vec<String>| {
+    let truncate = |row: &Vec<String>| {
         let cell = |(index, cell): (usize, &String)| {
             escape_controls(&shorten(cell, if index + 1 < row.len() { widest } else { 4 * widest }))
                 .into_owned()
         };
         row.iter().enumerate().map(cell).collect::<Vec<_>>()
     };
-    let rows: Vec<_> = rows.iter().map(fit).collect();
+    let rows: Vec<_> = rows.iter().map(truncate).collect();
     let width = |column: usize| {
         rows.iter().filter_map(|row| Some(row.get(column)?.chars().count())).max().unwrap_or(0)
     };

@@ -146,3 +146,26 @@ fn planning_fails_in_a_missing_folder() {
     let problems = playbook::plan("p.yml", &options).unwrap_err();
     assert!(problems.to_string().starts_with("cannot enter "), "{problems}");
 }
+
+#[test]
+fn a_process_holds_one_plan_or_run_of_a_playbook_in_a_folder() {
+    let project = Project::new("steps: [{run: exec sleep 600}]");
+    let options = options(&project, &[]);
+    let assert_refused = |path: &str| {
+        let problems = playbook::plan(path, &options).unwrap_err();
+        assert_eq!(problems.fault(), Some(Fault::Usage));
+        assert!(problems.to_string().contains("already has a plan or a run"), "{problems}");
+    };
+
+    let plan = playbook::plan("p.yml", &options).unwrap();
+    assert_refused("./p.yml");
+    std::fs::copy(project.path("p.yml"), project.path("other.yml")).unwrap();
+    playbook::plan("other.yml", &options).unwrap();
+    drop(plan);
+
+    let run = start(&options);
+    assert_refused("p.yml");
+    run.cancel();
+    run.wait();
+    playbook::plan("p.yml", &options).unwrap();
+}

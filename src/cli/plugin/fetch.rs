@@ -13,16 +13,16 @@ use crate::display::Console;
 use crate::planning::{Composed, Planner};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct FetchArgs {
     #[command(flatten)]
     input: Input,
-    /// Pin what the tag or URL holds now, for all plugins or for those named
+    /// Pin the current contents of the tag or URL, for all plugins or the named ones
     #[arg(long, value_name = "NAME", num_args = 0.., require_equals = true)]
     #[arg(value_delimiter = ',', conflicts_with = "offline")]
     update: Option<Vec<String>>,
 }
 
-pub async fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
+pub async fn run(args: &FetchArgs, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
     let mut problems = Diagnostics::default();
     let options = args.input.options();
     let planner = Planner { path: args.input.path(), options: &options, driver };
@@ -34,7 +34,7 @@ pub async fn run(args: &Args, driver: &DriverContext, console: &Console) -> Resu
 }
 
 async fn fetch(
-    args: &Args,
+    args: &FetchArgs,
     Composed { root, policy, .. }: &Composed,
     lock: &LockFile,
     console: &Console,
@@ -50,7 +50,7 @@ async fn fetch(
     if declarations.is_empty() {
         tracing::info!("The playbook has no remote plugin");
     }
-    // Plugins of one address share their pin.
+    // Plugins with the same address share their pin.
     let is_named = |declaration: &&PluginDeclaration| {
         args.update
             .as_ref()
@@ -62,10 +62,11 @@ async fn fetch(
         .filter_map(PluginDeclaration::address)
         .map(ToString::to_string)
         .collect();
-    let (mut new, mut lines) = (Pins::new(), Vec::new());
+    let mut new = Pins::new();
+    let mut lines = Vec::new();
     for mut declaration in declarations {
-        let (old, address) =
-            (declaration.pin, declaration.address().map(ToString::to_string).unwrap_or_default());
+        let old = declaration.pin;
+        let address = declaration.address().map(ToString::to_string).unwrap_or_default();
         if chosen.contains(&address) && declaration.is_for_the_lock() {
             declaration.pin = new.get(&address).copied();
         }
@@ -87,13 +88,13 @@ async fn fetch(
             new.insert(address, digest);
         }
     }
-    // The operator's own are needed offline too.
+    // The operator's own plugins are needed offline too.
     policy.expect_containers(problems).await;
     if problems.fault().is_none() && !new.is_empty() {
         lock.add(new, problems);
     }
     if problems.fault().is_none() {
-        console.answer(playbook_format::diagnostic::escape_controls(&lines.concat()).into());
+        console.print(playbook_format::diagnostic::escape_controls(&lines.concat()).into());
     }
 }
 

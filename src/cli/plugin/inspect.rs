@@ -13,12 +13,12 @@ use playbook_protocol::{Failure, Fault};
 use playbook_sandbox::{Description, Wasm};
 use playbook_system::run_context::RunContext;
 
-use crate::cli::{Stop, refuse};
+use crate::cli::{Stop, print_failure};
 use crate::display::Console;
 
 const FULL_TRUST: &str = "full trust: a program runs outside the sandbox, with the step's rights";
 
-/// What each import is good for.
+/// The access that each import can give, by the import's prefix.
 const IMPORTS: [(&str, &str); 5] = [
     ("wasi:filesystem/", "only the folders of `read` and `write`"),
     ("wasi:cli/environment", "only the variables of `env`"),
@@ -28,27 +28,31 @@ const IMPORTS: [(&str, &str); 5] = [
 ];
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct InspectArgs {
     /// A .wasm file, bundled:NAME, or an address
     source: String,
-    /// One more operator's policy, which limits the addresses
+    /// Apply another policy file, which may limit the allowed addresses
     #[arg(long, value_name = "FILE")]
     policy: Vec<PathBuf>,
 }
 
-pub async fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<String, Stop> {
+pub async fn run(
+    args: &InspectArgs,
+    driver: &DriverContext,
+    console: &Console,
+) -> Result<String, Stop> {
     let source = PluginSource::parse(&args.source, Path::new(""))
-        .map_err(|failure| refuse(failure, console))?;
+        .map_err(|failure| print_failure(failure, console))?;
     let wasm = match source {
         PluginSource::Remote(_) => download(args, source, driver, console).await?,
-        // With no policy, since this is how an operator decides what to allow.
-        local => Wasm::read(&local).map_err(|failure| refuse(failure, console))?,
+        // A local file is read with no policy, since this is how an operator decides what to allow.
+        local => Wasm::read(&local).map_err(|failure| print_failure(failure, console))?,
     };
-    render(wasm, &driver.run).await.map_err(|failure| refuse(failure, console))
+    render(wasm, &driver.run).await.map_err(|failure| print_failure(failure, console))
 }
 
 async fn download(
-    args: &Args,
+    args: &InspectArgs,
     source: PluginSource,
     driver: &DriverContext,
     console: &Console,
@@ -67,7 +71,7 @@ async fn download(
     wasm.ok_or(Stop::Fault(problems.fault().unwrap_or(Fault::System)))
 }
 
-/// As YAML, for people and scripts alike.
+/// Describes the plugin as YAML, for people and scripts alike.
 async fn render(wasm: Wasm, run: &RunContext) -> Result<String, Failure> {
     let facts =
         format!("sha256: \"{}\"\nsize: {}\n", wasm.digest, HumanBytes(wasm.bytes.len() as u64));

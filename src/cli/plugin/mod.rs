@@ -11,54 +11,60 @@ use clap::Subcommand;
 use playbook_driver::DriverContext;
 use playbook_system::run_context::RunContext;
 
-use super::{Stop, refuse};
+use super::{Stop, print_failure};
 use crate::authoring;
 use crate::authoring::Project;
 use crate::display::Console;
 
 #[derive(Subcommand)]
-pub enum Command {
-    /// Make the folder of a new plugin, which builds and passes its tests
-    New(new::Args),
+pub enum PluginCommand {
+    /// Create the folder of a new plugin, which builds and passes its tests
+    New(new::NewArgs),
     /// Build a plugin's folder into NAME.wasm
     Build {
+        /// The plugin's folder
         #[arg(default_value = ".")]
         folder: PathBuf,
     },
     /// Build a plugin, and run its tests/cases.yml in the sandbox
     Test(Test),
     /// Print a plugin's digest, what it can do, and what it asks for
-    Inspect(inspect::Args),
+    Inspect(inspect::InspectArgs),
     /// Publish a plugin in a registry, and print the lines that declare it
-    Push(push::Args),
+    Push(push::PushArgs),
     /// Download a playbook's remote plugins, and pin them in playbook.lock
-    Fetch(fetch::Args),
+    Fetch(fetch::FetchArgs),
 }
 
 #[derive(clap::Args)]
 pub struct Test {
+    /// The plugin's folder
     #[arg(default_value = ".")]
     folder: PathBuf,
-    /// Run only the cases whose names hold this
+    /// Run only the cases whose names contain TEXT
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     only: String,
-    /// Test the .wasm file that is there
+    /// Test the existing .wasm file, and do not build it first
     #[arg(long)]
     no_build: bool,
 }
 
-pub async fn run(command: &Command, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
+pub async fn run(
+    command: &PluginCommand,
+    driver: &DriverContext,
+    console: &Console,
+) -> Result<(), Stop> {
     let answer = match command {
-        Command::New(args) => new::run(args),
-        Command::Build { folder } => {
+        PluginCommand::New(args) => new::run(args),
+        PluginCommand::Build { folder } => {
             build(folder, &driver.run).await.map(|file| format!("{}\n", file.display()))
         }
-        Command::Test(args) => return test(args, driver, console).await,
-        Command::Inspect(args) => Ok(inspect::run(args, driver, console).await?),
-        Command::Push(args) => push::run(args, &driver.run).await,
-        Command::Fetch(args) => return fetch::run(args, driver, console).await,
+        PluginCommand::Test(args) => return test(args, driver, console).await,
+        PluginCommand::Inspect(args) => Ok(inspect::run(args, driver, console).await?),
+        PluginCommand::Push(args) => push::run(args, &driver.run).await,
+        PluginCommand::Fetch(args) => return fetch::run(args, driver, console).await,
     };
-    console.answer(answer.map_err(|failure| refuse(failure, console))?);
+    console.print(answer.map_err(|failure| print_failure(failure, console))?);
     Ok(())
 }
 
@@ -70,8 +76,8 @@ async fn build(
 }
 
 async fn test(args: &Test, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
-    let project = Project::open(&args.folder).map_err(|failure| refuse(failure, console))?;
+    let project = Project::open(&args.folder).map_err(|failure| print_failure(failure, console))?;
     let built = if args.no_build { project.built() } else { project.build(&driver.run).await };
-    built.map_err(|failure| refuse(failure, console))?;
+    built.map_err(|failure| print_failure(failure, console))?;
     authoring::test(&project, &args.only, driver, console).await.map_err(Stop::Fault)
 }

@@ -9,19 +9,19 @@ use crate::authoring;
 use crate::authoring::{KINDS, Language};
 
 #[derive(clap::Args)]
-pub struct Args {
-    /// Its folder, whose last part is its name
+pub struct NewArgs {
+    /// The folder to create, whose last part is the plugin's name
     #[arg(value_name = "NAME")]
     folder: PathBuf,
-    /// The interface that it exports
+    /// The interface that the plugin exports
     #[arg(long, default_value = "action", value_parser = kinds())]
     kind: String,
-    /// The language that it is written in
+    /// The language that the plugin is written in
     #[arg(long, default_value = "rust", value_parser = ["rust", "python"])]
     lang: String,
 }
 
-/// Each also goes by its last word.
+/// Parses a plugin kind. The last word of a kind's name is an alias for it.
 fn kinds() -> PossibleValuesParser {
     KINDS
         .map(|kind| {
@@ -30,7 +30,7 @@ fn kinds() -> PossibleValuesParser {
         .into()
 }
 
-pub fn run(Args { folder, kind, lang }: &Args) -> Result<String, Failure> {
+pub fn run(NewArgs { folder, kind, lang }: &NewArgs) -> Result<String, Failure> {
     let language = if lang == "rust" { Language::Rust } else { Language::Python };
     let kind = KINDS.iter().find(|known| known.name.ends_with(kind)).unwrap_or(&KINDS[0]);
     authoring::scaffold(folder, kind, language)?;

@@ -12,17 +12,20 @@ use crate::authoring::Project;
 
 #[derive(clap::Args)]
 #[command(allow_missing_positional = true)]
-pub struct Args {
-    /// A .wasm file, or the folder of a plugin that is built
+pub struct PushArgs {
+    /// A .wasm file, or the folder of a plugin that has been built
     #[arg(default_value = ".")]
     file: std::path::PathBuf,
-    /// Such as oci://registry.example/team/name:1.0
+    /// The address to push to, such as oci://registry.example/team/name:1.0
     #[allow(clippy::doc_markdown, reason = "it is shown as plain text")]
     address: String,
 }
 
-/// Returns the lines that declare it.
-pub async fn run(Args { file, address }: &Args, run: &RunContext) -> Result<String, Failure> {
+/// Pushes the plugin, and returns the YAML lines that declare it.
+pub async fn run(
+    PushArgs { file, address }: &PushArgs,
+    run: &RunContext,
+) -> Result<String, Failure> {
     let usage = |failure| Failure { fault: Fault::Usage, ..failure };
     let parsed = address
         .starts_with("oci://")
@@ -35,7 +38,8 @@ pub async fn run(Args { file, address }: &Args, run: &RunContext) -> Result<Stri
             .hint("write `playbook plugin push [FILE] oci://REGISTRY/NAME:TAG`"));
     };
     let wasm = Wasm::read(&PluginSource::File(built(file)?))?;
-    let (bytes, digest) = (wasm.bytes.to_vec(), wasm.digest);
+    let bytes = wasm.bytes.to_vec();
+    let digest = wasm.digest;
     let description = playbook_sandbox::describe(wasm, run).await?;
     let manifest = playbook_sandbox::push(address, bytes.into(), &description, run).await.map_err(
         |failure| Failure {

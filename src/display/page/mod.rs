@@ -20,25 +20,27 @@ const SCRIPT: &str = include_str!("report.js");
 
 const CONTEXT_LINES: usize = 300;
 
-/// So much is kept of the start of a run's output, and at least as much of its end.
+/// The report keeps this much of the start of a task's output, and at least as much of its end.
 const KEPT_BYTES: usize = 64 << 10;
 
-/// Past this in all, each later run keeps a twentieth of that.
-const ROOMY_BYTES: usize = 32 << 20;
+/// Once the report holds this many bytes, each later task keeps a twentieth of the usual amount.
+const SOFT_LIMIT_BYTES: usize = 32 << 20;
 
+/// The HTML report, which is collected during the run and written at its end.
 pub struct Page {
     file: fs_err::File,
     decoder: Decoder,
     events: String,
-    runs: BTreeMap<usize, Shown>,
+    tasks: BTreeMap<usize, TaskDetails>,
     bytes: usize,
 }
 
+/// The context and output that the report shows for one task.
 #[derive(Default, Serialize)]
-struct Shown {
+struct TaskDetails {
     context: String,
     head: String,
-    /// The bytes that are left out between the two.
+    /// The number of bytes that are left out between `head` and `tail`.
     omitted: usize,
     tail: String,
 }
@@ -49,7 +51,7 @@ impl Page {
             file: fs_err::File::create(path)?,
             decoder: Decoder::default(),
             events: String::new(),
-            runs: BTreeMap::new(),
+            tasks: BTreeMap::new(),
             bytes: 0,
         })
     }
@@ -69,39 +71,43 @@ impl Page {
     }
 
     fn scale(&self, amount: usize) -> usize {
-        if self.bytes < ROOMY_BYTES { amount } else { amount / 20 }
+        if self.bytes < SOFT_LIMIT_BYTES { amount } else { amount / 20 }
     }
 
-    fn context(&mut self, run: usize, context: &MaskedContext) {
+    fn context(&mut self, task: usize, context: &MaskedContext) {
         let (yaml, cut) =
             context.write(Writer::new(false).shortened(self.scale(CONTEXT_LINES), 500));
         self.bytes += yaml.len();
-        self.runs.entry(run).or_default().context =
+        self.tasks.entry(task).or_default().context =
             yaml + if cut { "# ... and more\n" } else { "" };
     }
 
-    fn output(&mut self, run: usize, text: &str) {
+    fn output(&mut self, task: usize, text: &str) {
         let kept = self.scale(KEPT_BYTES);
-        let shown = self.runs.entry(run).or_default();
-        let room = if shown.tail.is_empty() { kept.saturating_sub(shown.head.len()) } else { 0 };
+        let task_details = self.tasks.entry(task).or_default();
+        let room = if task_details.tail.is_empty() {
+            kept.saturating_sub(task_details.head.len())
+        } else {
+            0
+        };
         let (head, tail) = text.split_at(text.floor_char_boundary(room));
-        shown.head += head;
-        shown.tail += tail;
+        task_details.head += head;
+        task_details.tail += tail;
         self.bytes += text.len();
-        if shown.tail.len() > 2 * kept {
-            let excess = shown.tail.floor_char_boundary(shown.tail.len() - kept);
-            shown.tail.drain(..excess);
-            shown.omitted += excess;
+        if task_details.tail.len() > 2 * kept {
+            let excess = task_details.tail.floor_char_boundary(task_details.tail.len() - kept);
+            task_details.tail.drain(..excess);
+            task_details.omitted += excess;
             self.bytes -= excess;
         }
     }
 
     pub fn finish(mut self) -> io::Result<()> {
-        // In JSON, `<` can stand only in a string. Without it, no text can end the element.
+        // In JSON, `<` can stand only in a string. With `<` escaped, no text can end the element.
         let data = format!(
             r#"{{"events":[{}],"runs":{}}}"#,
             self.events,
-            serde_json::to_string(&self.runs)?
+            serde_json::to_string(&self.tasks)?
         )
         .replace('<', "\\u003c");
         let hash = base64::prelude::BASE64_STANDARD.encode(Digest::of(SCRIPT.as_bytes()).0);

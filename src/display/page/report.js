@@ -133,8 +133,8 @@ function table(own, fields) {
   return html("div", {class: "scroll"}, html("table", {}, html("thead", {}, html("tr", {}, heads)), body));
 }
 
-// Across: a parameter's values, evenly spaced, as a grid's usually are on some scale. Up: a number.
-// A line joins the runs that differ in that parameter alone.
+// The x axis has the values of a parameter, evenly spaced as in a grid. The y axis has a number.
+// A line joins the tasks that differ in that parameter alone.
 function scatter(own, across, up) {
   const [width, height, left, bottom] = [440, 250, 62, 28];
   const points = own.filter((run) => typeof up.of(run) === "number");
@@ -179,7 +179,7 @@ function sweeps() {
   });
 }
 
-// As a terminal would leave it: without colour codes, and with each progress bar's last state.
+// Returns output as a terminal leaves it: no colour codes, and the last state of each progress bar.
 const plain = (output) => output.replace(/\x1b\[[0-9;?]*[A-Za-z]/g, "").split("\n").map((line) => line.split("\r").findLast(Boolean) ?? "").join("\n");
 
 function details(run) {

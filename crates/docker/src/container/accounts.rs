@@ -1,5 +1,5 @@
-//! `/etc/passwd` and `/etc/group` with a user that the image does not know. Many programs fail for
-//! a uid with no name.
+//! Adds a user that the image does not know to `/etc/passwd` and `/etc/group`. Many programs fail
+//! for a uid with no name.
 
 use std::fmt::Write as _;
 use std::io::Write as _;
@@ -15,12 +15,13 @@ use crate::api::{Image, Resources, Spec};
 
 pub const FILES: [&str; 2] = ["/etc/passwd", "/etc/group"];
 
-/// The two files' text.
+/// The texts of `/etc/passwd` and `/etc/group`, in the order of `FILES`.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Accounts(pub [String; 2]);
 
 impl Accounts {
-    /// Reading them takes a container, so they are kept by the image's id.
+    /// Returns the accounts of `image`. Reading the files takes a container, so they are cached by
+    /// the image's id.
     pub async fn of(
         image: &Image,
         resources: &mut Resources,
@@ -38,12 +39,13 @@ impl Accounts {
             *text = String::from_utf8_lossy(&container.read_file(file).await?.unwrap_or_default())
                 .into();
         }
-        // Without it, the next step just reads them again.
+        // If the cache cannot be written, the next step reads the files again.
         let _ = entry.map(|entry| accounts.write(&entry));
         Ok(accounts)
     }
 
-    /// An entry is the digest of its second line, and then that: the two texts as JSON.
+    /// Reads a cache entry. The first line is the digest of the second, which has both texts as
+    /// JSON.
     fn read(entry: &PathBuf) -> Option<Self> {
         let text = std::fs::read_to_string(entry).ok()?;
         let (digest, json) = text.split_once('\n')?;
@@ -55,8 +57,8 @@ impl Accounts {
     fn write(&self, entry: &std::path::Path) -> std::io::Result<()> {
         let folder = entry.parent().unwrap_or(entry);
         std::fs::create_dir_all(folder)?;
-        let (json, mut file) =
-            (serde_json::to_string(self)?, tempfile::NamedTempFile::new_in(folder)?);
+        let json = serde_json::to_string(self)?;
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
         write!(file, "{}\n{json}", Digest::of(json.as_bytes()))?;
         file.persist(entry).map(drop).map_err(Into::into)
     }
@@ -66,7 +68,7 @@ impl Accounts {
         name_of(&self.0[0], uid)
     }
 
-    /// The ids that `USER[:GROUP]` stands for. Nothing stands for root.
+    /// Resolves `USER[:GROUP]` to a uid and a gid. An empty text stands for root.
     pub fn owner(&self, text: &str) -> Option<(u32, u32)> {
         let (user, group) = text.split_once(':').unwrap_or((text, ""));
         let user = if user.is_empty() { "0" } else { user };
@@ -82,7 +84,7 @@ impl Accounts {
         Some((user.parse().ok().or(field(0, user, 2))?, gid.unwrap_or(0)))
     }
 
-    /// Each file's new text, unless it knows all of `ids` already.
+    /// Returns each file's text with `ids` added, or `None` for a file that has them all already.
     pub fn with(&self, ids: &Ids, home: &str) -> [Option<String>; 2] {
         let [passwd, group] = &self.0;
         let user = self
@@ -93,7 +95,7 @@ impl Accounts {
         for (gid, name) in ids.groups.iter().filter(|(gid, _)| name_of(group, *gid).is_none()) {
             let _ = writeln!(groups, "{name}:x:{gid}:");
         }
-        // Ours come first, in case the image has that name for another id.
+        // The new lines come first, in case the image has the same name for another id.
         [user.map(|line| line + passwd), (!groups.is_empty()).then(|| groups + group)]
     }
 }

@@ -10,7 +10,8 @@ use super::host::DockerHost;
 use super::mounts::bind;
 use crate::api::{Image, Resources, Spec, add_file};
 
-/// The one to run in `image`, if that is not `own`. `given` is the user's `--agent-binary`.
+/// Returns the binary to run in `image`, or `None` if `own` suits the image's architecture. `given`
+/// is the user's `--agent-binary`.
 pub fn for_image(
     image: &Image,
     given: Option<&Path>,
@@ -23,24 +24,25 @@ pub fn for_image(
     })
 }
 
-/// What makes it appear in a container. An engine that cannot see it gets it once in a run.
+/// Returns the mounts that put `binary` into a container. If the engine cannot see the host's
+/// files, the binary is uploaded to a volume, once in a run.
 pub async fn mounts(
     binary: &Binary,
-    machine: &DockerHost,
+    host: &DockerHost,
     image: &Image,
     link: &JobLink,
 ) -> Result<Vec<Mount>, Failure> {
-    if machine.shares_files {
+    if host.shares_files {
         return binary
             .files
             .iter()
             .map(|(file, name)| bind(file, &format!("{FOLDER}/{name}"), false))
             .collect();
     }
-    let mut shipped = machine.shipped.lock().await;
+    let mut shipped = host.shipped.lock().await;
     let (resources, volumes) = match &mut *shipped {
         Some(shipped) => shipped,
-        none => none.insert((Resources::new(&machine.engine)?, std::collections::HashMap::new())),
+        none => none.insert((Resources::new(&host.engine)?, std::collections::HashMap::new())),
     };
     let mount = |volume: &str, writable| Mount {
         kind: MountKind::Volume,
@@ -48,7 +50,7 @@ pub async fn mounts(
     };
     let key = binary.program().display().to_string();
     if !volumes.contains_key(&key) {
-        link.log(Level::Info, "Uploading playbook itbinary");
+        link.log(Level::Info, "Uploading playbook itself");
         let volume = resources.volume().await?;
         let helper = Spec { mounts: vec![mount(&volume, true)], ..Spec::idle(image) };
         let files = binary.files.clone();

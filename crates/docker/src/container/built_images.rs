@@ -1,4 +1,5 @@
-//! The images that this run has made. Another run may give their names to other images at any time.
+//! The ids of the images that this run has built. Another run may give their names to other images
+//! at any time.
 
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
@@ -9,22 +10,22 @@ use playbook_system::channel::JobLink;
 
 use crate::api::{Engine, Image};
 
-/// By their names in full: the engine that has each, and its id.
+/// Maps an image's full name to the engine that has the image, and to the image's id.
 #[derive(Default)]
 pub struct BuiltImages(Mutex<HashMap<String, (Engine, String)>>);
 
 impl BuiltImages {
     pub fn note(&self, name: &str, engine: &Engine, id: &str) {
-        let mut made = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        made.insert(Reference::parse(name).to_string(), (engine.clone(), id.into()));
+        let mut images = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        images.insert(Reference::parse(name).to_string(), (engine.clone(), id.into()));
     }
 
     pub fn forget(&self, name: &str, engine: &Engine) {
-        let (mut made, name) = (
-            self.0.lock().unwrap_or_else(PoisonError::into_inner),
-            Reference::parse(name).to_string(),
-        );
-        made.retain(|own, (maker, _)| *own != name || maker.address != engine.address);
+        let mut images = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let name = Reference::parse(name).to_string();
+        images.retain(|own, (source_engine, _)| {
+            *own != name || source_engine.address != engine.address
+        });
     }
 
     fn get(&self, name: &str) -> Option<(Engine, String)> {
@@ -39,17 +40,18 @@ impl BuiltImages {
         self.get(name).map(|(_, id)| id)
     }
 
-    /// The one of that name, if there is one. It is copied to `engine` if only another has it.
+    /// Returns the image that this run has built as `name`, if any. The image is copied to `engine`
+    /// if only another engine has it.
     pub async fn fetch(
         &self,
         name: &str,
         engine: &Engine,
         link: &JobLink,
     ) -> Result<Option<Image>, Failure> {
-        let Some((maker, mut id)) = self.get(name) else { return Ok(None) };
-        if maker.address != engine.address && engine.find(&id, None).await?.is_none() {
+        let Some((source_engine, mut id)) = self.get(name) else { return Ok(None) };
+        if source_engine.address != engine.address && engine.find(&id, None).await?.is_none() {
             link.log(Level::Info, format!("Copying {name} to {}", engine.address));
-            id = engine.copy_image(&id, &maker).await?;
+            id = engine.copy_image(&id, &source_engine).await?;
             engine.tag(&id, name).await?;
         }
         engine.present(&id).await.map(Some)

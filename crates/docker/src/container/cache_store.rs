@@ -13,10 +13,11 @@ use playbook_system::run_context::RunContext;
 use tempfile::TempPath;
 use url::form_urlencoded;
 
-/// It ends in the version of the format.
+/// The folder's name ends in the version of the format.
 const FOLDER: &str = "caches-1";
 const MAX_UNUSED: Duration = Duration::from_hours(30 * 24);
 
+/// A folder of cache archives.
 #[derive(Clone)]
 pub struct CacheStore(PathBuf);
 
@@ -25,7 +26,7 @@ impl CacheStore {
         Self(folder)
     }
 
-    /// That of the working directory.
+    /// Returns the store of the working directory.
     pub fn here(run: &RunContext) -> io::Result<Self> {
         let cache =
             folders::cache(run).ok_or_else(|| io::Error::other("there is no home folder"))?;
@@ -33,7 +34,8 @@ impl CacheStore {
         Ok(Self(cache.join(FOLDER).join(format!("{:.32}", project.to_string()))))
     }
 
-    /// For each key in turn: the one of that very key, or else the newest that starts with it.
+    /// Opens the best archive for the first of `keys` that has one: an exact match, or else the
+    /// newest archive whose key starts with the wanted key.
     pub fn find(&self, keys: &[String]) -> Option<(String, File)> {
         let key_of = |path: &Path| {
             Some(
@@ -61,10 +63,11 @@ impl CacheStore {
         Some((key.clone(), file))
     }
 
-    /// The path of its first entry. `None` unless all entries are there, and the archive's end.
+    /// Returns the path of the archive's first entry, or `None` if the archive is truncated.
     pub fn root_of(mut file: &File) -> Option<PathBuf> {
         let mut check = || {
-            let (mut root, mut end) = (None, 0);
+            let mut root = None;
+            let mut end = 0;
             for entry in tar::Archive::new(file).entries_with_seek()? {
                 let entry = entry?;
                 root.get_or_insert(entry.path()?.into_owned());
@@ -76,25 +79,26 @@ impl CacheStore {
         check().ok().flatten()
     }
 
-    /// It is locked while it is open, which keeps `prune` from it.
-    pub fn draft(&self) -> io::Result<(File, TempPath)> {
+    /// Creates the file for a new archive. The file is locked while open, so that `prune` leaves
+    /// it.
+    pub fn temp_archive(&self) -> io::Result<(File, TempPath)> {
         DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
         let (file, path) = tempfile::NamedTempFile::new_in(&self.0)?.into_parts();
         let _ = file.try_lock();
         Ok((file, path))
     }
 
-    pub fn publish(&self, file: &File, draft: TempPath, key: &str) -> io::Result<()> {
-        if Self::root_of(&File::open(&draft)?).is_none() {
+    pub fn publish(&self, file: &File, temp_archive: TempPath, key: &str) -> io::Result<()> {
+        if Self::root_of(&File::open(&temp_archive)?).is_none() {
             return Err(io::Error::other("its archive broke off"));
         }
         file.sync_data()?;
         let name: String = form_urlencoded::byte_serialize(key.as_bytes()).collect();
-        Ok(draft.persist(self.0.join(name + ".tar"))?)
+        Ok(temp_archive.persist(self.0.join(name + ".tar"))?)
     }
 
-    /// Removes those that have not been used for long, and with `all_here` those of the working
-    /// directory. Returns the size of each.
+    /// Removes the archives that have not been used for `MAX_UNUSED`, and with `all_here` all
+    /// archives of the working directory. Returns the size of each removed file.
     pub fn prune(&self, all_here: bool) -> io::Result<Vec<u64>> {
         let mut sizes = Vec::new();
         for folder in self.0.parent().into_iter().flat_map(entries) {
@@ -105,12 +109,12 @@ impl CacheStore {
                     .max(metadata.modified()?)
                     .elapsed()
                     .is_ok_and(|age| age > MAX_UNUSED);
-                let goes = if path.extension().is_some_and(|extension| extension == "tar") {
+                let is_removed = if path.extension().is_some_and(|extension| extension == "tar") {
                     is_old || all_here && folder == self.0
                 } else {
-                    File::open(&path).is_ok_and(|draft| draft.try_lock().is_ok())
+                    File::open(&path).is_ok_and(|temp_archive| temp_archive.try_lock().is_ok())
                 };
-                if goes {
+                if is_removed {
                     fs_err::remove_file(&path)?;
                     sizes.push(metadata.len());
                 }

@@ -1,4 +1,5 @@
-//! `caches`: each is a volume that is filled from an archive, and saved as one after a success.
+//! The `caches` key. Each cache is a volume that is filled from an archive, and is saved to an
+//! archive after a success.
 
 use std::borrow::Cow;
 use std::fs::File;
@@ -19,26 +20,28 @@ use super::cache_store::CacheStore;
 use super::transfer::Owner;
 use crate::api::{Created, Image, Resources, Spec};
 
-/// What the source of a cache's mount starts with, for the volume policies. No volume's name can.
-const MARK: &str = "cache:";
+/// The volume policies see this prefix on the source of a cache's mount. No volume's name can start
+/// with it.
+const SOURCE_PREFIX: &str = "cache:";
 
 /// The root of every archive, so that a key serves any target.
 const ROOT: &str = "cache";
 
+/// The writable caches of a step, which are saved if the step succeeds.
 #[derive(Default)]
-pub struct Caches(Vec<Mounted>);
+pub struct Caches(Vec<MountedCache>);
 
-struct Mounted {
+struct MountedCache {
     key: String,
     /// `None` where there is no home folder.
     store: Option<CacheStore>,
-    /// A container that has the volume at `folder/ROOT`.
+    /// A helper container that has the volume at `folder/ROOT`.
     via: Created,
     folder: String,
 }
 
 pub fn mount(cache: &Cache) -> Mount {
-    let source = format!("{MARK}{}", cache.keys.first().map_or("", String::as_str));
+    let source = format!("{SOURCE_PREFIX}{}", cache.keys.first().map_or("", String::as_str));
     Mount {
         kind: MountKind::Volume,
         options: vec!["nocopy".into()],
@@ -47,7 +50,7 @@ pub fn mount(cache: &Cache) -> Mount {
 }
 
 pub fn is_cache(mount: &Mount) -> bool {
-    mount.source.starts_with(MARK)
+    mount.source.starts_with(SOURCE_PREFIX)
 }
 
 impl Caches {
@@ -61,7 +64,8 @@ impl Caches {
         resources: &mut Resources,
         link: &JobLink,
     ) -> Result<(), Failure> {
-        let (mut helper, mut wanted) = (Spec::idle(image), Vec::new());
+        let mut helper = Spec::idle(image);
+        let mut wanted = Vec::new();
         for mount in mounts.iter_mut().filter(|mount| is_cache(mount)) {
             let Some(cache) = container.caches.iter().find(|cache| cache.target == mount.target)
             else {
@@ -79,11 +83,11 @@ impl Caches {
         if wanted.is_empty() {
             return Ok(());
         }
-        let (via, store) =
-            (resources.container(helper, link).await?, store_of(container, link).await?);
+        let via = resources.container(helper, link).await?;
+        let store = store_of(container, link).await?;
         for (cache, folder, writable) in wanted {
             link.unless_signalled(fill(cache, store.as_ref(), &via, &folder, owner, link)).await?;
-            self.0.extend(cache.keys.first().filter(|_| writable).map(|key| Mounted {
+            self.0.extend(cache.keys.first().filter(|_| writable).map(|key| MountedCache {
                 key: key.clone(),
                 store: store.clone(),
                 via: via.clone(),
@@ -97,15 +101,15 @@ impl Caches {
         self.0.is_empty()
     }
 
-    /// A cache only saves time, so one that cannot be saved fails no step.
+    /// Saves each cache. A cache only saves time, so a failure to save is only a warning.
     pub async fn save(&self, link: &JobLink) {
-        for Mounted { key, store, via, folder } in &self.0 {
+        for MountedCache { key, store, via, folder } in &self.0 {
             let save = async {
                 let store =
                     store.as_ref().ok_or_else(|| Failure::system("there is no home folder"))?;
-                let (file, draft) = store.draft()?;
+                let (file, temp_archive) = store.temp_archive()?;
                 let file = via.download_to(&format!("{folder}/{ROOT}"), file).await?;
-                Ok(store.publish(&file, draft, key)?)
+                Ok(store.publish(&file, temp_archive, key)?)
             };
             match link.unless_signalled(save).await {
                 Ok(()) => link.log(Level::Debug, format!("Saved the cache {key}")),
@@ -116,7 +120,8 @@ impl Caches {
     }
 }
 
-/// A folder of the user's choice is as good as a writable mount.
+/// Returns the store for the caches of `container`. The volume policies review a folder of the
+/// user's choice as if it were a writable mount.
 async fn store_of(container: &Container, link: &JobLink) -> Result<Option<CacheStore>, Failure> {
     let Some(written) = &container.cache_folder else {
         return Ok(CacheStore::here(link.run()).ok());
@@ -159,7 +164,7 @@ async fn fill(
             link.log(Level::Warn, format!("The cache {key} is damaged, so {target} starts empty"));
         }
     }
-    // Whoever the step runs as can write to it.
+    // The step's user must be able to write to the cache's root.
     let root = Entry {
         path: format!("{}/{ROOT}", &folder[1..]).into(),
         kind: EntryKind::Folder,
@@ -168,7 +173,7 @@ async fn fill(
     via.upload(move |archive| append(archive, &root, owner.unwrap_or_default(), io::empty())).await
 }
 
-/// The user who saved an archive, which is the owner of its root.
+/// Returns the uid of the user who saved an archive, which is the owner of the archive's root.
 fn saver_of(mut file: &File) -> io::Result<u64> {
     let root =
         tar::Archive::new(file).entries()?.next().transpose()?.map(|root| root.header().uid());
@@ -186,7 +191,8 @@ fn copy_as(
     let place = |path: &Path| Path::new(folder).join(path.strip_prefix("/").unwrap_or(path));
     for entry in tar::Archive::new(BufReader::new(file)).entries()? {
         let mut entry = entry?;
-        let (kind, path) = (entry.header().entry_type(), place(&entry.path()?));
+        let kind = entry.header().entry_type();
+        let path = place(&entry.path()?);
         let mut header = tar::Header::new_gnu();
         header.set_entry_type(kind);
         header.set_mode(entry.header().mode()?);

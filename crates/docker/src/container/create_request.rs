@@ -1,4 +1,4 @@
-//! All that the engine is told about a container.
+//! The request that creates a container on the engine.
 
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
@@ -11,19 +11,21 @@ use super::accounts::FILES;
 use super::mounts::bind;
 use crate::api::{Created, Resources, Spec};
 
+/// Everything that determines a new container. Equal requests give interchangeable containers.
 #[derive(Clone, PartialEq)]
 pub struct CreateRequest {
     pub spec: Spec,
-    /// Files for it alone: their targets and contents.
+    /// Files that are generated for this container, as targets and contents.
     pub files: Vec<(String, Vec<u8>)>,
-    /// Whether those may be mounted from temporary files of this machine.
+    /// Whether `files` may be mounted from temporary files of the host.
     pub may_mount_files: bool,
 }
 
-pub struct Unstarted {
+/// A container that has been created, with what it still needs before it starts.
+pub struct UnstartedContainer {
     pub created: Created,
     pub files_to_upload: Vec<(String, Vec<u8>)>,
-    /// They must stay until it has started.
+    /// Mounted files, which must exist until the container has started.
     pub temporary_files: Vec<TempPath>,
 }
 
@@ -32,10 +34,10 @@ impl CreateRequest {
         self,
         resources: &mut Resources,
         link: &JobLink,
-    ) -> Result<Unstarted, Failure> {
+    ) -> Result<UnstartedContainer, Failure> {
         let Self { mut spec, files, may_mount_files } = self;
         // The engine uploads nothing to a read-only root. But a mounted file must be readable by
-        // all, so a secret one is uploaded in any case.
+        // all, so a secret file is uploaded in any case.
         let (public, mut files_to_upload): (Vec<_>, Vec<_>) =
             files.into_iter().partition(|(target, _)| FILES.contains(&target.as_str()));
         let mut temporary_files = Vec::new();
@@ -53,7 +55,7 @@ impl CreateRequest {
             }
         }
         let created = resources.container(spec, link).await?;
-        Ok(Unstarted { created, files_to_upload, temporary_files })
+        Ok(UnstartedContainer { created, files_to_upload, temporary_files })
     }
 }
 

@@ -1,4 +1,5 @@
-//! `engine_socket`: lets a container use the engine, and removes what it leaves there.
+//! The `engine_socket` key: lets a container use the engine, and removes the containers that it
+//! leaves there.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -13,21 +14,22 @@ use crate::api::{Engine, Spec};
 
 const USUAL_SOCKET: &str = "/var/run/docker.sock";
 
-/// Returns whether the volume policies allow it. If not, the container does without.
+/// Mounts the engine's socket if the volume policies allow it, and returns whether they do. A
+/// refusal is only a warning.
 pub async fn grant(
     socket: &EngineSocket,
     spec: &mut Spec,
-    machine: &DockerHost,
+    host: &DockerHost,
     link: &JobLink,
 ) -> Result<bool, Failure> {
-    let local = machine.engine.address.strip_prefix("unix://").filter(|_| machine.shares_files);
-    let path = if machine.shares_files {
+    let local = host.engine.address.strip_prefix("unix://").filter(|_| host.shares_files);
+    let path = if host.shares_files {
         resolve(Path::new(local.unwrap_or(USUAL_SOCKET)))
     } else {
         USUAL_SOCKET.into()
     };
     let mount = Mount::bind(utf8(&path)?, &socket.at, true);
-    let unresolved = Vec::from_iter((!machine.shares_files).then(|| mount.source.clone()));
+    let unresolved = Vec::from_iter((!host.shares_files).then(|| mount.source.clone()));
     let review = MountReview {
         image: spec.image.clone(),
         mounts: vec![mount.clone()],
@@ -56,7 +58,7 @@ pub async fn grant(
         .metadata()
         .ok()
         .map(|socket| socket.gid())
-        .filter(|gid| machine.shares_files && *gid != 0);
+        .filter(|gid| host.shares_files && *gid != 0);
     spec.groups.extend(group.map(|gid| gid.to_string()));
     spec.env.push(format!("DOCKER_HOST=unix://{}", socket.at));
     spec.mounts.retain(|other| other.target != mount.target);
@@ -64,7 +66,7 @@ pub async fn grant(
     Ok(true)
 }
 
-/// Removes the container of that name, or else all that have it as a label.
+/// Removes the container called `name`, or else all containers that have `name` as a label.
 pub async fn remove(name: &str, engine: &Engine) -> Result<(), Failure> {
     let found = match engine.container_named(name).await? {
         Some(named) => vec![named],

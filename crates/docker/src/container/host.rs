@@ -12,6 +12,7 @@ use tokio::sync::Mutex;
 use super::identity::Caller;
 use crate::api::{Engine, Resources};
 
+/// An engine, with the settings and uploads that all of a run's containers on it share.
 pub struct DockerHost {
     pub engine: Engine,
     pub binary: Binary,
@@ -20,7 +21,8 @@ pub struct DockerHost {
     pub base: PathBuf,
     /// Whether the engine sees this machine's files.
     pub shares_files: bool,
-    /// If not, the volume that each agent binary has been uploaded to. They last until the run ends.
+    /// The volume that each agent binary has been uploaded to, if the engine does not see the
+    /// host's files. The volumes last until the run ends.
     pub shipped: Mutex<Option<(Resources, HashMap<String, String>)>>,
 }
 

@@ -1,4 +1,4 @@
-//! Who a container's program runs as.
+//! The user that a container's program runs as.
 
 use nix::unistd;
 use nix::unistd::{Gid, Group};
@@ -10,22 +10,24 @@ use crate::api::{Capabilities, Engine};
 pub struct Caller {
     /// The folder that holds the workspace by default.
     pub home: String,
-    /// As a container must have them, for its files to be the caller's.
+    /// The ids that a container must run with, so that its files belong to the caller.
     pub ids: Ids,
 }
 
+/// A user's name, uid and groups.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Ids {
     pub name: String,
     pub uid: u32,
-    /// The primary one first, each with a name.
+    /// Each gid with its name. The primary group comes first.
     pub groups: Vec<(u32, String)>,
 }
 
+/// A container's `user`, resolved.
 pub struct Identity {
-    /// As Docker takes it. `None` keeps the image's.
+    /// The user in Docker's notation. `None` keeps the image's user.
     pub user: Option<String>,
-    /// `None` where only the image knows them.
+    /// `None` where only the image knows the ids.
     pub ids: Option<Ids>,
     pub capabilities: Capabilities,
     /// Whether the agent starts as root, and creates the user.
@@ -34,7 +36,9 @@ pub struct Identity {
 
 impl Caller {
     pub async fn current(engine: &Engine) -> Result<Self, Failure> {
-        let (name, uid, gid) = (engine.run.user(), unistd::geteuid(), unistd::getegid());
+        let name = engine.run.user();
+        let uid = unistd::geteuid();
+        let gid = unistd::getegid();
         let home = format!("/home/{name}");
         if !uid.is_root() && engine.is_rootless().await? {
             return Ok(Self { home, ids: Ids::numbered(0, 0) });

@@ -1,4 +1,4 @@
-//! What the agent in a container must be told about each job.
+//! Adapts a job to the container that runs it.
 
 use std::path::PathBuf;
 
@@ -6,21 +6,21 @@ use playbook_net::http::tls::trusted_roots;
 use playbook_protocol::{Action, Change, ChownRequest, Contents, Failure, FileEdit, Job};
 use playbook_system::run_context::RunContext;
 
-use super::mounts::Places;
+use super::mounts::PathMap;
 use crate::api::{Image, Traces};
 
-/// What a job needs changed, to run in the container.
+/// The changes that each job needs, to run in one container.
 pub struct JobAdapter {
-    pub places: Places,
-    /// They travel over the channel, where `docker inspect` does not see them.
+    pub path_map: PathMap,
+    /// The variables travel over the channel, where `docker inspect` does not see them.
     pub variables: Vec<(String, Option<String>)>,
     pub cookie: Option<Vec<u8>>,
     pub hand_over: Option<ChownRequest>,
-    /// Where its mounts would show the files of secrets.
+    /// Where the container's mounts would show the files of secrets.
     pub withheld: Vec<PathBuf>,
-    pub links: super::links::Links,
+    pub links: super::links::OutwardLinks,
     pub memory: Option<u64>,
-    /// Whether the agent is another build, which cannot run our compiled plugins.
+    /// Whether the agent is another build, which cannot run plugins that this build has compiled.
     pub foreign: bool,
     pub keeps_entrypoint: bool,
     pub images: String,
@@ -29,7 +29,7 @@ pub struct JobAdapter {
 }
 
 impl JobAdapter {
-    pub fn fit(&self, job: &mut Job, run: &RunContext) -> Result<(), Failure> {
+    pub fn adapt(&self, job: &mut Job, run: &RunContext) -> Result<(), Failure> {
         let environment = &mut job.environment;
         environment.variables.splice(..0, self.variables.iter().cloned());
         environment
@@ -48,7 +48,7 @@ impl JobAdapter {
             }
             job.action = Action::Command(words);
         }
-        job.action.paths().for_each(|path| *path = self.places.inside(path));
+        job.action.paths().for_each(|path| *path = self.path_map.inside(path));
         if let Action::File(FileEdit {
             change: Change::Write { contents: Contents::Url(_, roots), .. },
             ..

@@ -18,14 +18,14 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::process::Child;
 use tokio::task::JoinSet;
 
-/// `ssh-add` asks until the answer is right or empty, so this gives it only once.
+/// `ssh-add` asks until the passphrase is right or empty, so this script answers only once.
 const ASKPASS: &str =
     "#!/bin/sh\ncase $1 in Bad*) exit 1;; esac\nprintf '%s\\n' \"$PLAYBOOK_PASSPHRASE\"\n";
 
 pub struct KeyAgent {
     _agent: Child,
     relay_task: JoinSet<()>,
-    /// Only we can enter it.
+    /// The folder of both sockets, which only the caller can enter.
     folder: TempDir,
 }
 
@@ -49,7 +49,7 @@ impl KeyAgent {
             .kill_on_drop(true)
             .spawn()
             .map_err(|error| missing("ssh-agent", &error))?;
-        // It listens by the time that it prints.
+        // `ssh-agent` is listening by the time that it prints a line.
         if let Some(stdout) = &mut agent.stdout {
             BufReader::new(stdout).read_line(&mut String::new()).await?;
         }
@@ -63,18 +63,19 @@ impl KeyAgent {
         Ok(new)
     }
 
-    /// Any user can use it, which OpenSSH's own would refuse.
+    /// The socket of a relay that any user can connect to. OpenSSH's own socket refuses other
+    /// users.
     pub fn socket(&self) -> PathBuf {
         self.folder.path().join("relay")
     }
 }
 
 async fn relay(listener: UnixListener, agent: PathBuf) {
-    let mut talks = JoinSet::new();
+    let mut connections = JoinSet::new();
     while let Ok((mut client, _)) = listener.accept().await {
-        while talks.try_join_next().is_some() {}
+        while connections.try_join_next().is_some() {}
         let agent = agent.clone();
-        talks.spawn(async move {
+        connections.spawn(async move {
             tokio::io::copy_bidirectional(&mut client, &mut UnixStream::connect(agent).await?).await
         });
     }
@@ -109,17 +110,17 @@ async fn add(key: &SshKey, folder: &Path, link: &JobLink) -> Result<(), Failure>
         command.env("PLAYBOOK_PASSPHRASE", key.passphrase.as_deref().unwrap_or_default());
     }
     command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).kill_on_drop(true);
-    let mut adding = command.spawn().map_err(|error| missing("ssh-add", &error))?;
-    if let Some(mut stdin) = adding.stdin.take() {
-        // Its own words tell more than a broken pipe.
+    let mut child = command.spawn().map_err(|error| missing("ssh-add", &error))?;
+    if let Some(mut stdin) = child.stdin.take() {
+        // The stderr of `ssh-add` explains more than a broken pipe does.
         let _ = stdin.write_all(format!("{}\n", text.trim_end()).as_bytes()).await;
     }
-    let added = adding.wait_with_output().await?;
+    let added = child.wait_with_output().await?;
     if added.status.success() {
         return Ok(());
     }
-    let said = String::from_utf8_lossy(&added.stderr);
-    let why = said.lines().last().unwrap_or("its passphrase is missing or wrong");
+    let stderr = String::from_utf8_lossy(&added.stderr);
+    let why = stderr.lines().last().unwrap_or("its passphrase is missing or wrong");
     Err(Failure::system(format!("cannot load {name}: {why}"))
         .hint("give its `passphrase`, or `ask: true`"))
 }

@@ -1,4 +1,5 @@
-//! The workspace's symbolic links, which a container reads with another path for the workspace.
+//! The workspace's symbolic links, which may break because a container has the workspace at another
+//! path.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::fs;
@@ -8,39 +9,41 @@ use playbook_format::paths::resolve;
 use playbook_protocol::{Failure, Mount};
 use playbook_system::sync::blocking;
 
-/// The search goes by depth, and stops after so many entries, so that a data set does not slow each step.
+/// The search is breadth-first and stops after this many entries, so that a data set does not slow
+/// each step.
 const MAX_ENTRIES: usize = 50_000;
-/// No more than this many are read of one folder.
+/// The most entries that are read of one folder.
 const MAX_IN_FOLDER: usize = 2000;
 const MAX_NAMED: usize = 3;
 
-/// Each image has its own of these. A virtualenv's interpreter leads there.
+/// Folders that each image has its own copy of. A virtualenv's interpreter links into them.
 const SYSTEM_FOLDERS: [&str; 8] =
     ["/bin", "/dev", "/etc", "/lib", "/proc", "/sbin", "/sys", "/usr"];
 
 /// The links that lead out of the workspace to where nothing is mounted.
 #[derive(Default)]
-pub struct Links(Vec<Outward>);
+pub struct OutwardLinks(Vec<OutwardLink>);
 
-struct Outward {
-    /// From the workspace.
+struct OutwardLink {
+    /// The link's path, relative to the workspace.
     link: PathBuf,
     source: PathBuf,
-    /// Where the container looks for that.
+    /// The path at which the container looks for `source`.
     target: PathBuf,
 }
 
-/// Adds `mounts` by which each absolute link within the workspace resolves. The workspace is `base`
-/// here, and `at` in the container.
-pub async fn mount_for_inner(
+/// Adds to `mounts` so that each absolute link within the workspace resolves, and returns the links
+/// that lead out. The workspace is `base` on the host, and `at` in the container.
+pub async fn mount_inner_links(
     base: &Path,
     at: &str,
     mounts: &mut Vec<Mount>,
-) -> Result<Links, Failure> {
+) -> Result<OutwardLinks, Failure> {
     let root = base.to_owned();
-    let (mut spellings, mut outward) = (BTreeSet::new(), Vec::new());
+    let mut spellings = BTreeSet::new();
+    let mut outward = Vec::new();
     for (link, written) in blocking(move || Ok(find(&root))).await? {
-        let target = normal(&Path::new(at).join(&link).with_file_name("").join(&written));
+        let target = normalize(&Path::new(at).join(&link).with_file_name("").join(&written));
         let spelling = target
             .ancestors()
             .filter(|folder| written.is_absolute() && resolve(folder) == base)
@@ -50,7 +53,7 @@ pub async fn mount_for_inner(
         } else if !target.starts_with(at)
             && !SYSTEM_FOLDERS.iter().any(|folder| target.starts_with(folder))
         {
-            outward.push(Outward { source: resolve(&base.join(&link)), link, target });
+            outward.push(OutwardLink { source: resolve(&base.join(&link)), link, target });
         }
     }
     let own: Vec<_> =
@@ -67,18 +70,18 @@ pub async fn mount_for_inner(
             mounts.extend(own.iter().map(again));
         }
     }
-    outward.retain(|Outward { source, target, .. }| {
+    outward.retain(|OutwardLink { source, target, .. }| {
         source.exists()
             && !source.starts_with(base)
             && !mounts.iter().any(|mount| target.starts_with(&mount.target))
     });
-    Ok(Links(outward))
+    Ok(OutwardLinks(outward))
 }
 
-impl Links {
+impl OutwardLinks {
     /// Adds to a step's `failure` that these links may be its cause.
     pub fn explain(&self, failure: Failure) -> Failure {
-        self.0.iter().take(MAX_NAMED).fold(failure, |failure, Outward { link, source, target }| {
+        self.0.iter().take(MAX_NAMED).fold(failure, |failure, OutwardLink { link, source, target }| {
             failure.hint(format!(
                 "`{}` is a link out of the workspace: if the step needs it, add `{}:{}` to `volumes`",
                 link.display(),
@@ -89,9 +92,11 @@ impl Links {
     }
 }
 
-/// Each link under `root`, with what it says.
+/// Returns each link under `root`, with its target as written.
 fn find(root: &Path) -> Vec<(PathBuf, PathBuf)> {
-    let (mut links, mut pending, mut seen) = (Vec::new(), VecDeque::from([PathBuf::new()]), 0);
+    let mut links = Vec::new();
+    let mut pending = VecDeque::from([PathBuf::new()]);
+    let mut seen = 0;
     while let Some(folder) = pending.pop_front().filter(|_| seen < MAX_ENTRIES) {
         for entry in
             fs::read_dir(root.join(&folder)).into_iter().flatten().flatten().take(MAX_IN_FOLDER)
@@ -112,7 +117,7 @@ fn find(root: &Path) -> Vec<(PathBuf, PathBuf)> {
 }
 
 /// `path` without `.` and `..`.
-fn normal(path: &Path) -> PathBuf {
+fn normalize(path: &Path) -> PathBuf {
     let mut plain = PathBuf::new();
     for part in path.components() {
         if part == Component::ParentDir {

@@ -1,4 +1,4 @@
-//! Taking a job one hop further, to the agent that runs it.
+//! Runs jobs in containers: creates a container with an agent in it, and passes the job on.
 
 mod accounts;
 mod binary;
@@ -17,10 +17,10 @@ mod mounts;
 mod network;
 mod ownership;
 mod precreated;
+mod protected_mounts;
 mod runner;
 mod services;
 mod session;
-mod shield;
 mod sockets;
 mod standalone;
 mod startup;
@@ -42,4 +42,4 @@ pub use startup::{AgentStartup, settle_in};
 const OWN_FOLDER: &str = "/.playbook";
 
 /// A tmpfs that serves as HOME where the image has no folder that the user can write to.
-const SPARE_HOME: &str = "/.playbook/home";
+const FALLBACK_HOME: &str = "/.playbook/home";

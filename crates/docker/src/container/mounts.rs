@@ -1,4 +1,4 @@
-//! What a container sees of this machine, and under which names.
+//! Resolves which of the host's files a container sees, and at which paths.
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
@@ -13,16 +13,18 @@ use playbook_system::folders::utf8;
 use super::host::DockerHost;
 use super::{OWN_FOLDER, caches};
 
+/// The mounts that a container asks for, before the volume policies have reviewed them.
 #[derive(Default)]
 pub struct Mounts {
     pub list: Vec<Mount>,
-    /// The sources that are paths on an engine's own machine, which we cannot see.
+    /// The sources that are paths on a remote engine's machine, which playbook cannot inspect.
     pub unresolved: Vec<String>,
-    pub places: Places,
+    pub path_map: PathMap,
 }
 
+/// Maps the host's workspace and folders of code to their paths in the container.
 #[derive(Default)]
-pub struct Places {
+pub struct PathMap {
     /// Where the workspace is in the container, if it has one.
     pub workspace: Option<String>,
     /// Folders of this machine that hold code, and where the container has them.
@@ -33,18 +35,18 @@ impl Mounts {
     /// `services` has the ids of the step's services, by their names.
     pub async fn resolve(
         container: &Container,
-        machine: &DockerHost,
+        host: &DockerHost,
         sockets: Vec<Mount>,
         services: &HashMap<String, String>,
     ) -> Result<Self, Failure> {
         let mut mounts = Self { list: sockets, ..Self::default() };
         for volume in &container.volumes {
-            if !(volume.is_optional && is_missing(volume, machine).await) {
-                mounts.add_volume(volume, machine)?;
+            if !(volume.is_optional && is_missing(volume, host).await) {
+                mounts.add_volume(volume, host)?;
             }
         }
         if let Some(workspace) = &container.workspace {
-            mounts.add_workspace(workspace, &machine.base, &machine.caller.home)?;
+            mounts.add_workspace(workspace, &host.base, &host.caller.home)?;
         }
         for cache in &container.caches {
             if mounts.list.iter().any(|other| other.target == cache.target) {
@@ -64,24 +66,24 @@ impl Mounts {
                     options: vec![access.clone()],
                     ..Mount::bind(source, target, access.contains('w'))
                 };
-                mounts.add_engines(device, machine)?;
+                mounts.add_engine_mount(device, host)?;
             }
         }
         // One by one, and not by the engine's own `VolumesFrom`, so that the policies see each.
         for (name, writable) in &container.volumes_from {
-            for mut mount in machine.engine.mounts_of(services.get(name).unwrap_or(name)).await? {
+            for mut mount in host.engine.mounts_of(services.get(name).unwrap_or(name)).await? {
                 mount.writable &= writable;
                 if !mount.target.starts_with(OWN_FOLDER)
                     && mounts.list.iter().all(|own| own.target != mount.target)
                 {
-                    mounts.add_engines(mount, machine)?;
+                    mounts.add_engine_mount(mount, host)?;
                 }
             }
         }
         Ok(mounts)
     }
 
-    fn add_volume(&mut self, volume: &Volume, machine: &DockerHost) -> Result<(), Failure> {
+    fn add_volume(&mut self, volume: &Volume, host: &DockerHost) -> Result<(), Failure> {
         let mount = |source: &str| Mount {
             options: volume.options.clone(),
             ..Mount::bind(source, &volume.target, volume.writable)
@@ -90,26 +92,26 @@ impl Mounts {
             VolumeSource::Named(name) => {
                 self.list.push(Mount { kind: MountKind::Volume, ..mount(name) });
             }
-            VolumeSource::Path(path) if path.starts_with('/') && !machine.shares_files => {
+            VolumeSource::Path(path) if path.starts_with('/') && !host.shares_files => {
                 let mut mount = mount(path);
                 if volume.writable && mount.options.is_empty() && !path.contains(':') {
                     // The default, but with any option the engine creates a source that is missing.
                     mount.options.push("rprivate".into());
                 }
-                self.add_engines(mount, machine)?;
+                self.add_engine_mount(mount, host)?;
             }
             VolumeSource::Path(path) => {
-                self.list.push(mount(utf8(&source(path, &machine.base, volume.writable)?)?));
+                self.list.push(mount(utf8(&source(path, &host.base, volume.writable)?)?));
             }
         }
         Ok(())
     }
 
-    /// Adds a mount whose source is the engine's own, wherever that runs.
-    fn add_engines(&mut self, mut mount: Mount, machine: &DockerHost) -> Result<(), Failure> {
+    /// Adds a mount whose source is on the engine's machine, which may be remote.
+    fn add_engine_mount(&mut self, mut mount: Mount, host: &DockerHost) -> Result<(), Failure> {
         match mount.kind {
             MountKind::Volume => {}
-            _ if machine.shares_files => {
+            _ if host.shares_files => {
                 mount.source = utf8(&resolve(Path::new(&mount.source)))?.into();
             }
             _ => self.unresolved.push(mount.source.clone()),
@@ -119,14 +121,14 @@ impl Mounts {
     }
 
     fn add_code(&mut self, folders: &[PathBuf]) -> Result<(), Failure> {
-        // Sorted, a folder comes before those inside it, which then need no mount of their own.
+        // Sorting puts a folder before its subfolders, which then need no mount of their own.
         let mut folders: Vec<_> = folders.iter().filter(|folder| folder.exists()).collect();
         folders.sort();
         for folder in folders {
-            if !self.places.code.iter().any(|(outer, _)| folder.starts_with(outer)) {
+            if !self.path_map.code.iter().any(|(outer, _)| folder.starts_with(outer)) {
                 let target = format!("{OWN_FOLDER}/code{}", utf8(folder)?);
                 self.list.push(bind(folder, &target, false)?);
-                self.places.code.push((folder.clone(), target.into()));
+                self.path_map.code.push((folder.clone(), target.into()));
             }
         }
         Ok(())
@@ -159,16 +161,16 @@ impl Mounts {
             self.list.retain(|other| other.target != mount.target);
             self.list.push(mount);
         }
-        self.places.code.push((base.to_owned(), at.clone().into()));
-        self.places.workspace = Some(at);
+        self.path_map.code.push((base.to_owned(), at.clone().into()));
+        self.path_map.workspace = Some(at);
         Ok(())
     }
 }
 
-impl Places {
-    /// Whether `mount` brings files along that no one has named: it is the workspace, a folder of
-    /// code, or a folder around the working directory `base`.
-    pub fn is_unasked(&self, mount: &Mount, base: &Path) -> bool {
+impl PathMap {
+    /// Whether `mount` exposes files that the playbook has not named: the mount is the workspace, a
+    /// folder of code, or a folder around the working directory `base`.
+    pub fn is_implicit(&self, mount: &Mount, base: &Path) -> bool {
         let has_its_place = |(source, target): &(PathBuf, PathBuf)| {
             Path::new(&mount.source)
                 .strip_prefix(source)
@@ -179,7 +181,8 @@ impl Places {
             && (base.starts_with(&mount.source) || self.code.iter().any(has_its_place))
     }
 
-    /// Where the container has a file of code. Any other path is taken to be the image's own.
+    /// Returns the container's path for a file of code. Any other path is taken to be the image's
+    /// own.
     pub fn inside(&self, path: &Path) -> PathBuf {
         let moved = |(source, target): &(PathBuf, PathBuf)| {
             Some(target.join(path.strip_prefix(source).ok()?))
@@ -191,12 +194,12 @@ impl Places {
     }
 }
 
-async fn is_missing(volume: &Volume, machine: &DockerHost) -> bool {
+async fn is_missing(volume: &Volume, host: &DockerHost) -> bool {
     match &volume.source {
-        VolumeSource::Path(path) if path.starts_with('/') && !machine.shares_files => {
-            machine.engine.lacks(path).await
+        VolumeSource::Path(path) if path.starts_with('/') && !host.shares_files => {
+            host.engine.lacks(path).await
         }
-        VolumeSource::Path(path) => !locate(&machine.base, path).exists(),
+        VolumeSource::Path(path) => !locate(&host.base, path).exists(),
         VolumeSource::Named(_) => false,
     }
 }
@@ -219,8 +222,8 @@ fn source(written: &str, base: &Path, may_be_missing: bool) -> Result<PathBuf, F
     }
 }
 
-/// Readies the source of a mount that the policies have allowed.
-pub fn ready(mount: &Mount) -> Result<(), Failure> {
+/// Validates the source of a mount that the policies have allowed, and creates it if it is missing.
+pub fn prepare_source(mount: &Mount) -> Result<(), Failure> {
     let source = Path::new(&mount.source);
     if mount.source.contains(':') && !mount.options.is_empty() {
         return Err(Failure::invalid(format!(
@@ -233,7 +236,7 @@ pub fn ready(mount: &Mount) -> Result<(), Failure> {
         let message = format!("{} became a link after its mount was reviewed", mount.source);
         return Err(Failure::new(Fault::Refused, message));
     }
-    // Here, because the engine would make it root's.
+    // The engine would create a missing source too, but with root as its owner.
     if !source.exists() {
         fs_err::create_dir_all(source)?;
     }

@@ -7,11 +7,11 @@ use crate::api::{Engine, Resources, Spec};
 const HOST: &str = "host";
 const HOST_NAME: &str = "host.docker.internal";
 
-/// The engine replaces this with the host's address.
+/// The engine replaces this name with the host's address.
 const GATEWAY: &str = "host-gateway";
 
 pub struct Networking {
-    /// The step's.
+    /// The name of the step's network.
     name: String,
     /// The services that are on the host's network, and so have no name of their own.
     on_host: Vec<String>,
@@ -37,7 +37,8 @@ impl Networking {
         Ok(Self { name, on_host })
     }
 
-    /// For a container that may outlast the run, and so any network of the run's.
+    /// Returns the network of a container that may outlast the run, and so cannot use a network
+    /// that the run creates.
     pub fn alone(container: &Container) -> Self {
         let name = match &container.network {
             Network::Named(name) => name,
@@ -52,8 +53,9 @@ impl Networking {
         if self.name == HOST { "localhost".into() } else { service.name.clone() }
     }
 
-    /// Puts the step, or one of its services, on its network. Podman names the host by itself.
-    pub fn place(&self, spec: &mut Spec, service: Option<&str>, is_podman: bool) {
+    /// Puts the step, or one of its services, on the right network. Podman defines a name for the
+    /// host by itself.
+    pub fn configure(&self, spec: &mut Spec, service: Option<&str>, is_podman: bool) {
         let on_host =
             self.name == HOST || self.on_host.iter().any(|name| Some(name.as_str()) == service);
         let has_names =
@@ -78,8 +80,8 @@ impl Networking {
         }
     }
 
-    /// The network of its own that a service is on as well.
-    pub fn other<'a>(&self, service: &'a Service) -> Option<&'a str> {
+    /// Returns the second network that `service` joins, if it names one.
+    pub fn extra_network<'a>(&self, service: &'a Service) -> Option<&'a str> {
         match &service.container.network {
             Network::Named(name)
                 if !["bridge", &self.name].contains(&name.as_str())
@@ -92,7 +94,8 @@ impl Networking {
     }
 }
 
-/// Whether `container` is on the host's network only by default, and that is not this machine's.
+/// Whether `container` is on the `host` network only by default, while the engine's `host` network
+/// is not this machine's.
 pub async fn misses_the_host(container: &Container, engine: &Engine) -> bool {
     container.network == Network::Usual
         && container.services.is_empty()

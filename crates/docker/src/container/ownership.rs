@@ -21,21 +21,21 @@ use crate::api::{Capabilities, Image, Program, Resources, Spec};
 /// The caller's folders that a container can write to as another user.
 #[derive(Default)]
 pub struct Ownership {
-    /// The folders as this machine sees them, with what other users owned there at the start.
+    /// The folders by their paths on the host, with what other users owned there at the start.
     before: ChownRequest,
-    helper: Option<Helper>,
+    helper: Option<ChownHelper>,
 }
 
-/// What a container that changes owners is made of.
+/// The image and agent binary for a container that changes owners.
 #[derive(Clone)]
-pub struct Helper {
+pub struct ChownHelper {
     pub image: Image,
     pub agent_binary: Option<PathBuf>,
 }
 
 impl Ownership {
-    /// Notes who owns what in the writable `mounts`. Call this before their container starts.
-    pub async fn watch(&mut self, mounts: &[Mount], helper: Helper) -> Result<(), Failure> {
+    /// Records who owns what in the writable `mounts`. Call this before their container starts.
+    pub async fn watch(&mut self, mounts: &[Mount], helper: ChownHelper) -> Result<(), Failure> {
         let folders = callers_folders(mounts).map(|mount| PathBuf::from(&mount.source));
         let folders: Vec<_> =
             folders.filter(|folder| !self.before.folders.contains(folder)).collect();
@@ -67,15 +67,15 @@ impl Ownership {
         Ok(())
     }
 
-    /// The order for an agent that runs as root in a container with these `mounts`.
-    pub fn order(&self, mounts: &[Mount], machine: &DockerHost) -> Option<ChownRequest> {
+    /// Returns the request for an agent that runs as root in a container with these `mounts`.
+    pub fn chown_request(&self, mounts: &[Mount], host: &DockerHost) -> Option<ChownRequest> {
         let is_watched = |mount: &&Mount| {
             mount.writable
                 && self.before.folders.iter().any(|folder| folder == Path::new(&mount.source))
         };
         let folders: Vec<_> =
             mounts.iter().filter(is_watched).map(|mount| mount.target.clone().into()).collect();
-        let ids = &machine.caller.ids;
+        let ids = &host.caller.ids;
         (!folders.is_empty()).then(|| ChownRequest {
             uid: ids.uid,
             gid: ids.gid(),
@@ -84,8 +84,9 @@ impl Ownership {
         })
     }
 
-    /// Hands over what is still another user's. Call this once nothing runs in the containers.
-    pub async fn restore(self, machine: &DockerHost, link: &JobLink) {
+    /// Gives the caller the new files that still belong to another user. Call this once nothing
+    /// runs in the containers.
+    pub async fn restore(self, host: &DockerHost, link: &JobLink) {
         let Some(helper) = &self.helper else { return };
         let before = self.before.clone();
         let has_strays = blocking(move || {
@@ -101,8 +102,8 @@ impl Ownership {
         }
         let mount = |folder: &PathBuf| Mount::bind(&folder.display().to_string(), "", true);
         let mounts = numbered(self.before.folders.iter().map(mount));
-        if let Some(order) = self.order(&mounts, machine)
-            && let Err(failure) = helper.run(order, mounts, machine).await
+        if let Some(request) = self.chown_request(&mounts, host)
+            && let Err(failure) = helper.run(request, mounts, host).await
         {
             let why = failure.message;
             link.log(
@@ -113,36 +114,36 @@ impl Ownership {
     }
 }
 
-impl Helper {
-    /// Gives `owner` all that is in the `volumes`.
-    pub async fn give(
+impl ChownHelper {
+    /// Makes the given uid and gid the owner of everything in `volumes`.
+    pub async fn chown(
         &self,
         volumes: Vec<Mount>,
         (uid, gid): Owner,
-        machine: &DockerHost,
+        host: &DockerHost,
     ) -> Result<(), Failure> {
         let mounts =
             numbered(volumes.into_iter().map(|volume| Mount { options: Vec::new(), ..volume }));
         let folders = mounts.iter().map(|mount| mount.target.clone().into()).collect();
-        self.run(ChownRequest { uid, gid, folders, ..ChownRequest::default() }, mounts, machine)
-            .await
+        self.run(ChownRequest { uid, gid, folders, ..ChownRequest::default() }, mounts, host).await
     }
 
-    /// No signal cuts this short, since it puts things right after one.
+    /// Runs `request` in a container. No signal interrupts this, since it also cleans up after a
+    /// signal.
     async fn run(
         &self,
-        order: ChownRequest,
+        request: ChownRequest,
         mut mounts: Vec<Mount>,
-        machine: &DockerHost,
+        host: &DockerHost,
     ) -> Result<(), Failure> {
-        let link = &JobLink::detached(&machine.engine.run);
+        let link = &JobLink::detached(&host.engine.run);
         let other = crate::container::binary::for_image(
             &self.image,
             self.agent_binary.as_deref(),
-            &machine.binary,
+            &host.binary,
         )?;
-        let binary = other.as_ref().unwrap_or(&machine.binary);
-        mounts.extend(crate::container::binary::mounts(&binary, machine, &self.image, link).await?);
+        let binary = other.as_ref().unwrap_or(&host.binary);
+        mounts.extend(crate::container::binary::mounts(binary, host, &self.image, link).await?);
         let words = [AGENT_COMMAND.into(), AgentStartup::default().to_word()?];
         let spec = Spec {
             program: Program::Agent {
@@ -156,12 +157,12 @@ impl Helper {
             mounts,
             ..Spec::idle(&self.image)
         };
-        let mut resources = Resources::new(&machine.engine)?;
+        let mut resources = Resources::new(&host.engine)?;
         let done = async {
             let container = resources.container(spec, link).await?;
             let mut connection = Connection::new(container.start(true).await?);
             let mut job = Job::query(Query::Noop);
-            job.environment.hand_over = Some(order);
+            job.environment.hand_over = Some(request);
             let lost = || Failure::system("the container that changes their owner has ended");
             connection.greeted(link).await?.then_some(()).ok_or_else(lost)?;
             let peer = Peer::new(connection, Distance::Container, link.run());
@@ -176,7 +177,8 @@ impl Helper {
     }
 }
 
-/// Root needs no file handed over, and a folder of another user's keeps that user's rules.
+/// Returns the writable binds whose source the caller owns. Root needs no change of owner, and a
+/// folder of another user keeps that user's rules.
 fn callers_folders(mounts: &[Mount]) -> impl Iterator<Item = &Mount> {
     mounts.iter().filter(|mount| {
         mount.writable
@@ -187,7 +189,7 @@ fn callers_folders(mounts: &[Mount]) -> impl Iterator<Item = &Mount> {
     })
 }
 
-/// The mounts, each with a place of its own in the helper's container.
+/// Gives each mount a target of its own in the helper's container.
 fn numbered(mounts: impl Iterator<Item = Mount>) -> Vec<Mount> {
     let place = |(index, mount)| Mount { target: format!("{OWN_FOLDER}-{index}"), ..mount };
     mounts.enumerate().map(place).collect()

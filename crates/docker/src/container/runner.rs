@@ -1,4 +1,4 @@
-//! The hop into a container: a fresh one for each job, unless it asks to share.
+//! The hop into a container. Each job gets a fresh container, unless it sets `reuse`.
 
 use std::collections::HashSet;
 use std::collections::hash_map::{Entry, HashMap};
@@ -15,17 +15,18 @@ use tokio::task::JoinSet;
 use super::built_images::BuiltImages;
 use super::host::DockerHost;
 use super::network::misses_the_host;
-use super::precreated::{PrecreatedContainer, Succession};
+use super::precreated::{PrecreatedContainer, Precreation};
 use super::session::Session;
 use crate::api::Engine;
 
 const OWN_HOST_NETWORK: &str = "this engine is rootless or in a virtual machine, so `localhost` is not this machine: \
     to reach a server, make it one of the step's `services`";
 
+/// The engines and containers of one run.
 #[derive(Default)]
 pub struct Containers {
-    /// By the playbook's `host`. Each is set up by the first step that needs it.
-    machines: Mutex<HashMap<Option<String>, Arc<DockerHost>>>,
+    /// The key is the playbook's `host`. Each entry is set up by the first step that needs it.
+    hosts: Mutex<HashMap<Option<String>, Arc<DockerHost>>>,
     engines: Mutex<HashMap<Option<String>, Engine>>,
     /// The addresses of the engines that have been cleared of dead runs.
     swept: Mutex<HashSet<String>>,
@@ -38,35 +39,36 @@ pub struct Containers {
 
 impl Containers {
     pub async fn run(&self, container: &Container, job: Job, link: &JobLink) -> Outcome {
-        let machine = self.machine(container.host.as_deref(), link).await?;
+        let host = self.machine(container.host.as_deref(), link).await?;
         let commit = job.keep.commit.clone();
         if matches!(job.action, Action::Query(Query::IdentifyImages)) {
             return link
                 .unless_signalled(Box::pin(self.identify(
-                    &machine,
+                    &host,
                     container,
                     commit.as_deref(),
                     link,
                 )))
                 .await;
         }
-        self.sweep(&machine.engine, link).await;
+        self.sweep(&host.engine, link).await;
         if container.reuse {
-            return self.run_in_reused(&machine, container, job, link).await;
+            return self.run_in_reused(&host, container, job, link).await;
         }
-        let succession = Succession { spare: &self.spare, precreate_next: job.precreate_next };
+        let precreation =
+            Precreation { precreated: &self.spare, precreate_next: job.precreate_next };
         let mut session =
-            Box::pin(Session::open(&machine, container, Some(succession), link)).await?;
+            Box::pin(Session::open(&host, container, Some(precreation), link)).await?;
         // An entrypoint or an init may change files before the agent starts.
         let is_agent_first = container.init.is_empty() && !container.keep_entrypoint;
-        let follows_changes = commit.is_some() && is_agent_first && machine.engine.can_add_layers();
+        let follows_changes = commit.is_some() && is_agent_first && host.engine.can_add_layers();
         if follows_changes {
             session.list_files(container, link).await;
         }
         let mut outcome = session.run(job, link).await;
         if let Err(failure) = &mut outcome
             && link.signal().is_none()
-            && misses_the_host(container, &machine.engine).await
+            && misses_the_host(container, &host.engine).await
         {
             failure.hints.push(OWN_HOST_NETWORK.into());
         }
@@ -81,11 +83,11 @@ impl Containers {
             && container.services.is_empty()
             && container.engine_socket.as_ref().is_none_or(|socket| socket.remove.is_empty());
         let is_plain = is_agent_first && (commit.is_none() || changes.is_some());
-        let wound_down = session.wind_down(may_linger && is_plain, link).await;
-        let outcome = self.keep(&session, commit.as_deref(), changes, outcome, link).await;
-        // A dead agent proves nothing.
-        if wound_down && may_linger {
-            session.hand_back(link).await;
+        let is_stopped = session.stop_agent(may_linger && is_plain, link).await;
+        let outcome = self.save(&session, commit.as_deref(), changes, outcome, link).await;
+        // If the agent has died, other processes may still run in the container.
+        if is_stopped && may_linger {
+            session.restore_ownership(link).await;
             let link = link.clone();
             let mut removals = self.removals.lock().await;
             while removals.try_join_next().is_some() {}
@@ -96,26 +98,26 @@ impl Containers {
         outcome
     }
 
-    /// Call it once all jobs are done.
+    /// Removes the run's remaining containers. Call this once all jobs are done.
     pub async fn finish(&self, link: &JobLink) {
         let reused = std::mem::take(&mut *self.reused.lock().await);
         let sessions =
             reused.into_iter().filter_map(|(_, cell)| Arc::into_inner(cell)?.into_inner());
         join_all(sessions.map(|session| async move {
-            session.wind_down(false, link).await;
+            session.stop_agent(false, link).await;
             session.close(link).await;
         }))
         .await;
         self.spare.discard(link).await;
         while self.removals.lock().await.join_next().await.is_some() {}
-        for machine in self.machines.lock().await.values() {
-            machine.finish(link).await;
+        for host in self.hosts.lock().await.values() {
+            host.finish(link).await;
         }
     }
 
     async fn run_in_reused(
         &self,
-        machine: &Arc<DockerHost>,
+        host: &Arc<DockerHost>,
         container: &Container,
         job: Job,
         link: &JobLink,
@@ -129,14 +131,14 @@ impl Containers {
                 });
             Arc::clone(&reused[index].1)
         };
-        let session = cell
-            .get_or_try_init(|| Box::pin(Session::open(machine, container, None, link)))
-            .await?;
+        let session =
+            cell.get_or_try_init(|| Box::pin(Session::open(host, container, None, link))).await?;
         let commit = job.keep.commit.clone();
-        self.keep(session, commit.as_deref(), None, session.run(job, link).await, link).await
+        self.save(session, commit.as_deref(), None, session.run(job, link).await, link).await
     }
 
-    async fn keep(
+    /// Saves the caches and the image of a job that has succeeded.
+    async fn save(
         &self,
         session: &Session,
         commit: Option<&Commit>,
@@ -145,20 +147,21 @@ impl Containers {
         link: &JobLink,
     ) -> Outcome {
         if outcome.is_ok() && (commit.is_some() || session.has_caches()) {
-            Box::pin(session.keep(commit, changes, &self.made, link)).await?;
+            Box::pin(session.save(commit, changes, &self.made, link)).await?;
         }
         outcome
     }
 
-    /// Tells the ids that a success would.
+    /// Emits the image ids that a successful job would emit, and runs nothing.
     async fn identify(
         &self,
-        machine: &DockerHost,
+        host: &DockerHost,
         container: &Container,
         commit: Option<&Commit>,
         link: &JobLink,
     ) -> Outcome {
-        let (engine, mut ids) = (&machine.engine, String::new());
+        let engine = &host.engine;
+        let mut ids = String::new();
         for Container { image, pull, platform, .. } in container.with_services().collect::<Vec<_>>()
         {
             ids += &engine.image(image, *pull, platform.as_deref(), link).await?.id;
@@ -173,8 +176,8 @@ impl Containers {
         Ok(Value::Null)
     }
 
-    /// Removes what dead runs of this folder have left on `engine`, once in a run. Their services
-    /// would hold on to ports and names, and go on writing.
+    /// Removes what dead runs of this folder have left on `engine`, once in a run. The services of
+    /// a dead run would hold on to ports and names, and go on writing.
     pub async fn sweep(&self, engine: &Engine, link: &JobLink) {
         let mut swept = self.swept.lock().await;
         if !swept.insert(engine.address.to_string()) {
@@ -193,13 +196,14 @@ impl Containers {
         }
     }
 
-    /// For work that starts no step's container, and so needs no `DockerHost`.
-    pub async fn engine(&self, host: Option<&str>, link: &JobLink) -> Result<Engine, Failure> {
+    /// Returns the engine alone, for work that starts no step's container and so needs no
+    /// `DockerHost`.
+    pub async fn engine(&self, address: Option<&str>, link: &JobLink) -> Result<Engine, Failure> {
         link.unless_signalled(async {
-            Ok(match self.engines.lock().await.entry(host.map(Into::into)) {
+            Ok(match self.engines.lock().await.entry(address.map(Into::into)) {
                 Entry::Occupied(known) => known.get().clone(),
                 Entry::Vacant(new) => {
-                    new.insert(Box::pin(Engine::connect(host, link.run())).await?).clone()
+                    new.insert(Box::pin(Engine::connect(address, link.run())).await?).clone()
                 }
             })
         })
@@ -208,19 +212,19 @@ impl Containers {
 
     pub async fn machine(
         &self,
-        host: Option<&str>,
+        address: Option<&str>,
         link: &JobLink,
     ) -> Result<Arc<DockerHost>, Failure> {
         link.unless_signalled(async {
-            let mut machines = self.machines.lock().await;
-            let key = host.map(Into::into);
-            if let Some(machine) = machines.get(&key) {
-                return Ok(Arc::clone(machine));
+            let mut hosts = self.hosts.lock().await;
+            let key = address.map(Into::into);
+            if let Some(host) = hosts.get(&key) {
+                return Ok(Arc::clone(host));
             }
-            let machine =
-                Arc::new(Box::pin(DockerHost::on(self.engine(host, link).await?, link)).await?);
-            machines.insert(key, Arc::clone(&machine));
-            Ok(machine)
+            let host =
+                Arc::new(Box::pin(DockerHost::on(self.engine(address, link).await?, link)).await?);
+            hosts.insert(key, Arc::clone(&host));
+            Ok(host)
         })
         .await
     }

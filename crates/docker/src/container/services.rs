@@ -19,25 +19,27 @@ const LOG_BYTES: usize = 16 << 10;
 const LOG_LINES: usize = 40;
 
 #[derive(Default)]
-pub struct Services(Vec<Running>);
+pub struct Services(Vec<RunningService>);
 
-struct Running {
+struct RunningService {
     service: Service,
     container: Created,
-    /// Its host name, for the step's agent.
+    /// The host name under which the step's agent reaches the service.
     address: String,
-    /// The end of its output.
+    /// The last `LOG_BYTES` of the service's output.
     log: Arc<Mutex<VecDeque<u8>>>,
     ended: watch::Sender<bool>,
 }
 
 impl Services {
     pub fn add(&mut self, service: &Service, container: Created, address: String) {
-        let (service, ended) = (service.clone(), watch::Sender::new(false));
-        self.0.push(Running { service, container, address, log: Arc::default(), ended });
+        let service = service.clone();
+        let ended = watch::Sender::new(false);
+        self.0.push(RunningService { service, container, address, log: Arc::default(), ended });
     }
 
-    /// In order, each once the one before is ready. The step's agent waits for ports.
+    /// Starts the services in order, each once the previous one is ready. The step's agent waits
+    /// for their ports.
     pub async fn start(&self, peer: &Peer, link: &JobLink) -> Result<(), Failure> {
         for running in &self.0 {
             let Service { name, container, ready, .. } = &running.service;
@@ -63,7 +65,7 @@ impl Services {
     }
 
     /// Adds to a step's outcome that a service has ended, which may well be the cause.
-    pub async fn account_for(&self, mut outcome: Outcome, link: &JobLink) -> Outcome {
+    pub async fn report_exits(&self, mut outcome: Outcome, link: &JobLink) -> Outcome {
         let ended: Vec<_> = self.0.iter().filter(|running| *running.ended.borrow()).collect();
         for running in ended {
             let end = running.container.fate().await;
@@ -77,19 +79,21 @@ impl Services {
         outcome
     }
 
-    /// Gives those that write to something that lasts their time to end.
+    /// Stops gracefully the services that have a writable volume, so that they can finish writing.
     pub async fn stop(&self) {
-        let lasting = |running: &&Running| {
+        let has_writable_volume = |running: &&RunningService| {
             running.service.container.volumes.iter().any(|volume| volume.writable)
         };
-        join_all(self.0.iter().filter(lasting).map(|running| running.container.stop())).await;
+        join_all(self.0.iter().filter(has_writable_volume).map(|running| running.container.stop()))
+            .await;
     }
 }
 
-impl Running {
+impl RunningService {
     async fn start(&self, link: &JobLink) -> Result<(), Failure> {
         let mut pipes = self.container.start(false).await?;
-        let (log, ended) = (Arc::clone(&self.log), self.ended.clone());
+        let log = Arc::clone(&self.log);
+        let ended = self.ended.clone();
         tokio::spawn(async move {
             while let Some(Ok((_, bytes))) = pipes.output.next().await {
                 let mut log = log.lock().unwrap_or_else(PoisonError::into_inner);
@@ -97,7 +101,8 @@ impl Running {
                 let excess = log.len().saturating_sub(LOG_BYTES);
                 log.drain(..excess);
             }
-            // Dropped only now, since an engine may take that for the end of the attachment.
+            // The input is dropped last, since an engine may take its end for the end of the
+            // attachment.
             drop(pipes.input);
             ended.send_replace(true);
         });
@@ -111,7 +116,8 @@ impl Running {
     }
 
     async fn await_ready(&self, ready: &Ready, peer: &Peer) -> Result<(), Failure> {
-        let (mut missing, mut ended) = (String::new(), self.ended.subscribe());
+        let mut missing = String::new();
+        let mut ended = self.ended.subscribe();
         let checked = tokio::select! {
             biased;
             _ = ended.wait_for(|ended| *ended) => None,
@@ -131,7 +137,7 @@ impl Running {
         Err(Failure::step(format!("the service `{}` {why}", self.service.name)).hint(self.log()))
     }
 
-    /// Keeps in `missing` what it is waiting for.
+    /// Waits until the service is ready, and keeps a description of the pending check in `missing`.
     async fn check(&self, ready: &Ready, peer: &Peer, missing: &mut String) -> Result<(), Failure> {
         for &port in &ready.ports {
             *missing = format!("nothing listens on port {port} of its network address");
@@ -159,7 +165,8 @@ pub fn describe_log(text: &str) -> String {
     }
 }
 
-/// Waits for the `run` and the health check of `ready`, and keeps in `missing` what it is waiting for.
+/// Waits for the `run` and the health check of `ready`, and keeps a description of the pending
+/// check in `missing`.
 pub async fn await_checks(
     container: &Created,
     ready: &Ready,
@@ -170,7 +177,7 @@ pub async fn await_checks(
     while let Some(command) = &ready.run {
         match container.exec(command).await? {
             (true, _) => break,
-            (false, said) => *missing = format!("its `run` fails{}", quoted(&said)),
+            (false, output) => *missing = format!("its `run` fails{}", quoted(&output)),
         }
         tokio::time::sleep(POLL).await;
     }
@@ -180,8 +187,8 @@ pub async fn await_checks(
     loop {
         match container.health().await? {
             Health::Healthy => return Ok(()),
-            Health::NotYet(said) => {
-                *missing = format!("its health check does not pass{}", quoted(&said));
+            Health::NotYet(output) => {
+                *missing = format!("its health check does not pass{}", quoted(&output));
             }
             Health::NoCheck => {
                 return Err(Failure::invalid(format!("{image} has no health check"))
@@ -192,6 +199,11 @@ pub async fn await_checks(
     }
 }
 
-fn quoted(said: &str) -> String {
-    said.trim().lines().last().map(|line| format!(" ({})", shorten(line, 200))).unwrap_or_default()
+fn quoted(output: &str) -> String {
+    output
+        .trim()
+        .lines()
+        .last()
+        .map(|line| format!(" ({})", shorten(line, 200)))
+        .unwrap_or_default()
 }

@@ -1,4 +1,4 @@
-//! A step's container with its agent, services and network, from their making to their removal.
+//! A step's container with its agent, services and network, from their creation to their removal.
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -20,123 +20,134 @@ use super::job_adapter::JobAdapter;
 use super::key_agent::KeyAgent;
 use super::network::Networking;
 use super::ownership::Ownership;
-use super::precreated::Succession;
+use super::precreated::Precreation;
 use super::services::Services;
 use super::uploads::Uploads;
 use crate::api::{Created, Resources, unnamed_file};
 
+/// A step's started container, which runs jobs until `close` removes it.
 pub struct Session {
-    machine: Arc<DockerHost>,
+    host: Arc<DockerHost>,
     resources: Resources,
     ownership: Ownership,
-    parts: Parts,
-    /// Where our mounts really are, which differs if the image has a link on the way.
+    started: Started,
+    /// The real paths of playbook's mounts, which differ from the targets if the image has a link
+    /// on the way.
     mount_points: OnceLock<Vec<PathBuf>>,
 }
 
-struct Parts {
+/// The part of a session that exists only once the container has started.
+struct Started {
     container: Created,
     peer: Peer,
-    fitting: JobAdapter,
+    adapter: JobAdapter,
     services: Services,
     uploads: tokio::sync::Mutex<Uploads>,
     caches: Caches,
     _key_agents: Vec<KeyAgent>,
-    /// What they may have started through the engine's socket.
-    offspring: Vec<String>,
-    cards: Vec<Gpu>,
-    /// It passes to the first job. A later one waits for the same cards, so that an idle container
-    /// keeps no one waiting.
-    lease: Mutex<Option<GpuReservation>>,
+    /// The names and labels of containers that the step may have started through the engine's
+    /// socket.
+    sibling_containers: Vec<String>,
+    gpus: Vec<Gpu>,
+    /// The first job takes this reservation. A later job reserves the same GPUs again, so that an
+    /// idle container keeps no one waiting.
+    reservation: Mutex<Option<GpuReservation>>,
 }
 
 impl Session {
-    /// Only waits are cut short by a signal, so that whatever gets created is also removed.
+    /// Creates and starts the containers. A signal interrupts only the waits, so that whatever gets
+    /// created is also removed.
     pub async fn open(
-        machine: &Arc<DockerHost>,
+        host: &Arc<DockerHost>,
         container: &Container,
-        succession: Option<Succession<'_>>,
+        precreation: Option<Precreation<'_>>,
         link: &JobLink,
     ) -> Result<Self, Failure> {
-        let mut resources = Resources::new(&machine.engine)?;
+        let mut resources = Resources::new(&host.engine)?;
         let mut ownership = Ownership::default();
-        match Box::pin(Parts::build(
-            machine,
+        match Box::pin(Started::build(
+            host,
             container,
-            succession,
+            precreation,
             &mut resources,
             &mut ownership,
             link,
         ))
         .await
         {
-            Ok(parts) => Ok(Self {
-                machine: Arc::clone(machine),
+            Ok(started) => Ok(Self {
+                host: Arc::clone(host),
                 resources,
                 ownership,
-                parts,
+                started,
                 mount_points: OnceLock::new(),
             }),
             Err(failure) => {
                 resources.remove(link).await;
-                Box::pin(ownership.restore(machine, link)).await;
+                Box::pin(ownership.restore(host, link)).await;
                 Err(failure)
             }
         }
     }
 
     pub async fn run(&self, mut job: Job, link: &JobLink) -> Outcome {
-        let Parts { container, peer, fitting, services, uploads, cards, lease, .. } = &self.parts;
-        let first = lease.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let _lease = if let Some(lease) = first {
-            lease
+        let Started { container, peer, adapter, services, uploads, gpus, reservation, .. } =
+            &self.started;
+        let first = reservation.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let _reservation = if let Some(reservation) = first {
+            reservation
         } else {
             link.unless_signalled(async { uploads.lock().await.send(link).await }).await?;
-            link.unless_signalled(GpuReservation::take(cards, cards.len(), link)).await?
+            link.unless_signalled(GpuReservation::take(gpus, gpus.len(), link)).await?
         };
         if job.keep.commit.is_some() {
-            let question =
-                Box::new(Job::query(Query::ResolvePaths { paths: fitting.traces.paths.clone() }));
+            let query =
+                Box::new(Job::query(Query::ResolvePaths { paths: adapter.traces.paths.clone() }));
             if let Some(Ok(Value::List(paths))) =
-                peer.ask(|id| AgentRequest::Start(id, question), link).await
+                peer.ask(|id| AgentRequest::Start(id, query), link).await
             {
                 let path =
                     |path| if let Value::Text(path) = path { Some(path.into()) } else { None };
                 let _ = self.mount_points.set(paths.into_iter().filter_map(path).collect());
             }
         }
-        fitting.fit(&mut job, link.run())?;
-        link.emit(JobEvent::Images(fitting.images.clone()));
-        job.environment.leased = !cards.is_empty();
+        adapter.adapt(&mut job, link.run())?;
+        link.emit(JobEvent::Images(adapter.images.clone()));
+        job.environment.leased = !gpus.is_empty();
 
         let answer = tokio::select! {
             answer = peer.ask(|id| AgentRequest::Start(id, Box::new(job)), link) => answer,
-            failure = self.machine.engine.silence() => return Err(failure),
+            failure = self.host.engine.silence() => return Err(failure),
         };
         let outcome = match answer {
             Some(outcome) => outcome,
             None if link.signal().is_some() => Err(Failure::step("it was stopped")),
-            None => return Err(lost(container, "before the step ended", &peer.last_words()).await),
+            None => {
+                return Err(
+                    container_lost(container, "before the step ended", &peer.last_words()).await
+                );
+            }
         };
-        // Also after a failure, which may have left a checkpoint or a log.
-        let fetched = uploads.lock().await.fetch(link).await;
+        // Changes are downloaded after a failure too, which may have left a checkpoint or a log.
+        let fetched = uploads.lock().await.download_changes(link).await;
         let outcome = outcome.map_err(|failure| {
-            if link.signal().is_none() { fitting.links.explain(failure) } else { failure }
+            if link.signal().is_none() { adapter.links.explain(failure) } else { failure }
         });
-        services.account_for(outcome.and_then(|returned| fetched.map(|()| returned)), link).await
+        services.report_exits(outcome.and_then(|returned| fetched.map(|()| returned)), link).await
     }
 
-    /// Has the agent note the container's files, so that `take_changes` can tell what the step does.
+    /// Has the agent list the container's files, so that `take_changes` can find what the step
+    /// changes.
     pub async fn list_files(&self, container: &Container, link: &JobLink) {
-        let question =
+        let query =
             Box::new(Job::query(Query::ListRoot { skips_closed: !container.can_gain_rights() }));
-        self.parts.peer.ask(|id| AgentRequest::Start(id, question), link).await;
+        self.started.peer.ask(|id| AgentRequest::Start(id, query), link).await;
     }
 
-    /// The layer of all that has changed since `list_files`. `None` if the agent cannot be sure of that.
-    /// Call this after the last job.
+    /// Returns a layer of all changes since `list_files`, or `None` if the agent cannot be sure of
+    /// them. Call this after the last job.
     pub async fn take_changes(&self, link: &JobLink) -> Option<File> {
-        let peer = &self.parts.peer;
+        let peer = &self.started.peer;
         link.emit(JobEvent::Ended);
         // Any other process might still write.
         let is_alone = peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await;
@@ -156,47 +167,48 @@ impl Session {
             .ok()
     }
 
-    /// Saves what a success leaves: its caches, and its container as an image. `changes` are those of `take_changes`.
-    pub async fn keep(
+    /// Saves the caches of a successful step, and its container as an image. `changes` comes from
+    /// `take_changes`.
+    pub async fn save(
         &self,
         commit: Option<&Commit>,
         changes: Option<File>,
-        made: &BuiltImages,
+        built_images: &BuiltImages,
         link: &JobLink,
     ) -> Result<(), Failure> {
-        let Parts { container, fitting, caches, .. } = &self.parts;
+        let Started { container, adapter, caches, .. } = &self.started;
         link.emit(JobEvent::Ended);
-        // A step that was stopped may say that all is well, and have done half of its work.
+        // A step that was stopped may report success, and have done half of its work.
         link.unless_signalled(async { Ok(()) }).await?;
         caches.save(link).await;
         let Some(commit) = commit else { return Ok(()) };
         link.log(Level::Info, format!("Saving the container as {}", commit.image));
-        let mut ours = fitting.traces.clone();
+        let mut ours = adapter.traces.clone();
         ours.paths.extend(self.mount_points.get().into_iter().flatten().cloned());
         let id = match changes {
             Some(changes) => {
-                self.machine.engine.add_layer(&fitting.image, changes, commit, ours).await?
+                self.host.engine.add_layer(&adapter.image, changes, commit, ours).await?
             }
-            None => container.commit(&fitting.image, commit, ours, link).await?,
+            None => container.commit(&adapter.image, commit, ours, link).await?,
         };
-        link.unless_signalled(self.machine.engine.tag(&id, &commit.image)).await?;
-        made.note(&commit.image, &self.machine.engine, &id);
-        link.emit(JobEvent::Images(fitting.images.clone() + &id));
+        link.unless_signalled(self.host.engine.tag(&id, &commit.image)).await?;
+        built_images.note(&commit.image, &self.host.engine, &id);
+        link.emit(JobEvent::Images(adapter.images.clone() + &id));
         Ok(())
     }
 
     pub fn has_caches(&self) -> bool {
-        !self.parts.caches.is_empty()
+        !self.started.caches.is_empty()
     }
 
-    /// Lets the agent end, and with it all in the container. Returns whether no more can happen
-    /// there. With `may_linger`, an idle agent is left for `close` to end.
-    pub async fn wind_down(&self, may_linger: bool, link: &JobLink) -> bool {
-        let peer = &self.parts.peer;
+    /// Ends the agent, and with it every process in the container. Returns whether the container is
+    /// certain to do nothing more. With `may_linger`, an idle agent is left for `close` to end.
+    pub async fn stop_agent(&self, may_linger: bool, link: &JobLink) -> bool {
+        let peer = &self.started.peer;
         // Python may still print as it exits, so a step's end waits for this.
         let finished = async {
             match peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await {
-                // The engine takes long to see an end, which then need not be awaited.
+                // The engine is slow to report a container's exit, and an idle agent needs no wait.
                 Some(Ok(Value::Bool(true))) if may_linger => true,
                 Some(_) => peer.hang_up().await,
                 None => false,
@@ -204,58 +216,69 @@ impl Session {
         };
         tokio::select! {
             finished = finished => finished,
-            _ = self.machine.engine.silence() => false,
+            _ = self.host.engine.silence() => false,
         }
     }
 
-    /// Gives the caller what other users have made. Call this once nothing runs in the containers.
-    pub async fn hand_back(&mut self, link: &JobLink) {
-        Box::pin(std::mem::take(&mut self.ownership).restore(&self.machine, link)).await;
+    /// Gives the caller the files that other users have created. Call this once nothing runs in the
+    /// containers.
+    pub async fn restore_ownership(&mut self, link: &JobLink) {
+        Box::pin(std::mem::take(&mut self.ownership).restore(&self.host, link)).await;
     }
 
     pub async fn close(self, link: &JobLink) {
-        self.parts.services.stop().await;
-        for name in &self.parts.offspring {
-            if let Err(failure) = engine_socket::remove(name, &self.machine.engine).await {
+        self.started.services.stop().await;
+        for name in &self.started.sibling_containers {
+            if let Err(failure) = engine_socket::remove(name, &self.host.engine).await {
                 link.log(Level::Warn, format!("{name} stays: {}", failure.message));
             }
         }
         self.resources.remove(link).await;
-        Box::pin(self.ownership.restore(&self.machine, link)).await;
+        Box::pin(self.ownership.restore(&self.host, link)).await;
     }
 }
 
-impl Parts {
+impl Started {
     async fn build(
-        machine: &DockerHost,
+        host: &DockerHost,
         container: &Container,
-        succession: Option<Succession<'_>>,
+        precreation: Option<Precreation<'_>>,
         resources: &mut Resources,
         ownership: &mut Ownership,
         link: &JobLink,
     ) -> Result<Self, Failure> {
-        let lease = link.unless_signalled(lend(machine, container, link)).await?;
+        let reservation = link.unless_signalled(reserve_gpus(host, container, link)).await?;
         let networking = Networking::new(container, resources).await?;
-        let mut drafter =
-            ContainerBuilder::new(machine, resources, ownership, &networking, &lease.cards, link);
-        drafter.principal = Some(container);
+        let mut builder = ContainerBuilder::new(
+            host,
+            resources,
+            ownership,
+            &networking,
+            &reservation.cards,
+            link,
+        );
+        builder.step_container = Some(container);
         let mut services = Services::default();
         for service in &container.services {
-            services.add(service, drafter.service(service).await?, networking.address(service));
+            services.add(service, builder.service(service).await?, networking.address(service));
         }
-        let (created, fitting) = Box::pin(drafter.step(container, succession)).await?;
+        let (created, adapter) = Box::pin(builder.step(container, precreation)).await?;
         let ContainerResources {
             uploads,
             caches,
             temporary_files: _until_started,
             key_agents,
-            offspring,
-        } = drafter.finish();
+            sibling_containers,
+        } = builder.finish();
 
         let mut connection = Connection::new(created.start(true).await?);
         if !link.unless_signalled(connection.greeted(link)).await? {
-            let failure =
-                lost(&created, "before playbook could start in it", &connection.stray_text()).await;
+            let failure = container_lost(
+                &created,
+                "before playbook could start in it",
+                &connection.stray_text(),
+            )
+            .await;
             return Err(if container.keep_entrypoint {
                 failure.hint(
                     "the image's entrypoint must run its arguments, \
@@ -276,21 +299,22 @@ impl Parts {
         Ok(Self {
             container: created,
             peer,
-            fitting,
+            adapter,
             services,
             uploads: uploads.into(),
             caches,
             _key_agents: key_agents,
-            offspring,
-            cards: lease.cards.clone(),
-            lease: Mutex::new(Some(lease)),
+            sibling_containers,
+            gpus: reservation.cards.clone(),
+            reservation: Mutex::new(Some(reservation)),
         })
     }
 }
 
-/// For the step and its services at once, or they might wait for each other.
-async fn lend(
-    machine: &DockerHost,
+/// Reserves the GPUs of the step and its services at once, since they might otherwise wait for each
+/// other.
+async fn reserve_gpus(
+    host: &DockerHost,
     container: &Container,
     link: &JobLink,
 ) -> Result<GpuReservation, Failure> {
@@ -298,7 +322,7 @@ async fn lend(
     if wanted == 0 {
         return Ok(GpuReservation::default());
     }
-    if !machine.shares_files && !machine.engine.address.starts_with("unix://") {
+    if !host.shares_files && !host.engine.address.starts_with("unix://") {
         link.log(
             Level::Warn,
             "The GPUs of another machine cannot be lent, so other steps may get the same ones",
@@ -308,7 +332,7 @@ async fn lend(
     GpuReservation::take(&Visibility::with(link.run(), &[]).pool().await?, wanted, link).await
 }
 
-async fn lost(container: &Created, when: &str, said: &str) -> Failure {
-    let colon = if said.is_empty() { "" } else { ": " };
-    Failure::system(format!("the container {} {when}{colon}{said}", container.fate().await))
+async fn container_lost(container: &Created, when: &str, output: &str) -> Failure {
+    let colon = if output.is_empty() { "" } else { ": " };
+    Failure::system(format!("the container {} {when}{colon}{output}", container.fate().await))
 }

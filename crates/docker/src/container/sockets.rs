@@ -1,4 +1,5 @@
-//! `gui` and `ssh_agent`: a socket of the caller's, and the variables that lead to it.
+//! The `gui` and `ssh_agent` keys: mounts a socket of the caller's, and sets the variables that
+//! point to it.
 
 use std::path::{Path, PathBuf};
 
@@ -16,9 +17,9 @@ const WILD: [u8; 2] = [0xFF, 0xFF];
 #[derive(Default)]
 pub struct Sockets {
     pub mounts: Vec<Mount>,
-    /// As `K=V`.
+    /// Environment variables, each as `K=V`.
     pub env: Vec<String>,
-    /// An Xauthority file for that one display.
+    /// An Xauthority file for the caller's display alone.
     pub cookie: Option<Vec<u8>>,
 }
 
@@ -70,14 +71,14 @@ impl Sockets {
         self.env.extend([format!("DISPLAY={display}"), "QT_X11_NO_MITSHM=1".into()]);
         let file =
             run.var_os("XAUTHORITY").map_or_else(|| expand_home("~/.Xauthority"), Into::into);
-        let machine = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+        let hostname = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         self.cookie =
-            std::fs::read(file).ok().and_then(|file| cookie(&file, machine.trim(), number));
+            std::fs::read(file).ok().and_then(|file| cookie(&file, hostname.trim(), number));
         Ok(())
     }
 }
 
-/// With the variable that leads to it.
+/// Returns the mount of an SSH agent's socket, and the variable that points to it.
 pub fn ssh_agent_mount(socket: &Path) -> Result<(Mount, String), Failure> {
     let target = format!("{OWN_FOLDER}/ssh-agent.sock");
     Ok((bind(&resolve(socket), &target, false)?, format!("SSH_AUTH_SOCK={target}")))
@@ -93,7 +94,7 @@ pub fn ssh_agent_socket(run: &RunContext) -> Result<PathBuf, Failure> {
 
 /// The entry of an Xauthority file for one display, made valid under any host name. An entry is
 /// its family, and then address, display, method and secret, each after its length.
-fn cookie(mut file: &[u8], machine: &str, display: &str) -> Option<Vec<u8>> {
+fn cookie(mut file: &[u8], hostname: &str, display: &str) -> Option<Vec<u8>> {
     let mut entries = Vec::new();
     while let Some((family, mut rest)) = file.split_first_chunk() {
         let mut fields = [&[][..]; 4];
@@ -103,7 +104,7 @@ fn cookie(mut file: &[u8], machine: &str, display: &str) -> Option<Vec<u8>> {
         }
         let [address, number, ..] = fields;
         if number.is_empty() || number == display.as_bytes() {
-            let is_ours = *family == WILD || *family == LOCAL && address == machine.as_bytes();
+            let is_ours = *family == WILD || *family == LOCAL && address == hostname.as_bytes();
             entries.push((!is_ours, fields));
         }
         file = rest;

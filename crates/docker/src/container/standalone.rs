@@ -1,4 +1,4 @@
-//! A container that is beside no step.
+//! Creates a container that belongs to no step.
 
 use playbook_protocol::{DeployOptions, Failure, Service};
 use playbook_system::channel::JobLink;
@@ -9,9 +9,10 @@ use super::network::Networking;
 use super::ownership::Ownership;
 use crate::api::{Created, Resources};
 
-/// It is not started yet. With `lasting` it outlasts the run, and is not among the `resources`.
+/// Creates the container of `service`, and does not start it. With `lasting`, the container
+/// outlasts the run and is not among the `resources`.
 pub async fn create_alone(
-    machine: &DockerHost,
+    host: &DockerHost,
     service: &Service,
     lasting: Option<&DeployOptions>,
     resources: &mut Resources,
@@ -19,7 +20,7 @@ pub async fn create_alone(
     link: &JobLink,
 ) -> Result<(Created, ContainerResources), Failure> {
     let networking = Networking::alone(&service.container);
-    let mut drafter = ContainerBuilder::new(machine, resources, ownership, &networking, &[], link);
-    drafter.lasting = lasting;
-    Ok((drafter.service(service).await?, drafter.finish()))
+    let mut builder = ContainerBuilder::new(host, resources, ownership, &networking, &[], link);
+    builder.lasting = lasting;
+    Ok((builder.service(service).await?, builder.finish()))
 }

@@ -1,4 +1,4 @@
-//! What the agent does first, inside a container: it becomes the user, and finds a home.
+//! The agent's first work inside a container: becoming the user, and finding a home folder.
 
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
@@ -11,23 +11,23 @@ use nix::unistd;
 use nix::unistd::{AccessFlags, Gid, Uid};
 use playbook_system::process::current;
 
-use super::SPARE_HOME;
+use super::FALLBACK_HOME;
 use super::accounts::{Accounts, FILES};
 use super::identity::Ids;
 
-/// What the agent is told on its command line. An entrypoint may pass that through a shell, so it
-/// is one plain word.
+/// The agent's command-line argument. An entrypoint may pass the argument through a shell, so it is
+/// encoded as one plain word.
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct AgentStartup {
     /// The user's usual home folder.
     pub home: PathBuf,
-    /// An entrypoint may have left it.
+    /// The folder to enter, since an entrypoint may have changed the working directory.
     pub workspace: Option<PathBuf>,
-    /// A program that takes our place as process 1.
+    /// A program that replaces the agent as process 1.
     pub init: Vec<String>,
     pub create: Option<Ids>,
     /// The bits of the capabilities that were held only to create the user.
-    pub surrender: u32,
+    pub capabilities_to_drop: u32,
 }
 
 impl AgentStartup {
@@ -48,48 +48,49 @@ impl AgentStartup {
     }
 }
 
-/// Returns the HOME to use. Call it while this process has one thread.
+/// Applies an encoded `AgentStartup`, and returns the HOME to use. Call this while the process has
+/// one thread.
 #[expect(clippy::disallowed_methods, reason = "the agent's run is created after this")]
 pub fn settle_in(word: &str) -> io::Result<PathBuf> {
-    let arrival = AgentStartup::from_word(word)?;
-    if let [program, words @ ..] = &arrival.init[..] {
-        step_aside(program, words)?;
+    let startup = AgentStartup::from_word(word)?;
+    if let [program, words @ ..] = &startup.init[..] {
+        exec_init(program, words)?;
     }
-    if let Some(ids) = &arrival.create {
+    if let Some(ids) = &startup.create {
         // Leaving root clears all capabilities, but the new user may be root.
-        create_user(ids, &arrival.home)
-            .and_then(|()| current::drop_capabilities(arrival.surrender))
+        create_user(ids, &startup.home)
+            .and_then(|()| current::drop_capabilities(startup.capabilities_to_drop))
             .map_err(|error| {
                 io::Error::other(format!("cannot create the user {}: {error}", ids.name))
             })?;
     }
-    if let Some(workspace) = &arrival.workspace {
-        // Where that fails, the engine has already put us there.
+    if let Some(workspace) = &startup.workspace {
+        // If this fails, the working directory that the engine has set stays.
         let _ = env::set_current_dir(workspace);
     }
-    let of_image = env::var_os("HOME").map(PathBuf::from).filter(|_| arrival.create.is_none());
-    Ok(adopt_home(of_image, &arrival.home))
+    let of_image = env::var_os("HOME").map(PathBuf::from).filter(|_| startup.create.is_none());
+    Ok(choose_home(of_image, &startup.home))
 }
 
-/// Returns in a child of ours, while this process becomes `program`.
+/// Forks, and executes `program` in the parent. Returns only in the child.
 #[expect(clippy::disallowed_methods, reason = "the init gets the variables of its container")]
-fn step_aside(program: &str, words: &[String]) -> io::Result<()> {
-    // Closed by the exec. The step must not start before that.
-    let (mut failure, held) = io::pipe()?;
+fn exec_init(program: &str, words: &[String]) -> io::Result<()> {
+    // The exec closes this pipe. The step must not start before the exec.
+    let (mut exec_done, held) = io::pipe()?;
     if current::fork()?.is_parent() {
         let mut init = Command::new(program);
-        let said = io::stderr().as_fd().try_clone_to_owned()?;
+        let stderr = io::stderr().as_fd().try_clone_to_owned()?;
         let error = init
             .args(words)
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             .exec();
-        writeln!(fs::File::from(said), "cannot start its `init`, {program}: {error}")?;
+        writeln!(fs::File::from(stderr), "cannot start its `init`, {program}: {error}")?;
         std::process::exit(1);
     }
     drop(held);
-    failure.read_to_end(&mut Vec::new())?;
+    exec_done.read_to_end(&mut Vec::new())?;
     unistd::setsid()?;
     // Otherwise the container would outlive a killed driver.
     current::stop_init_at_exit();
@@ -102,9 +103,10 @@ fn create_user(ids: &Ids, home: &Path) -> io::Result<()> {
     for (text, file) in present.with(ids, &home.to_string_lossy()).into_iter().zip(FILES) {
         text.map_or(Ok(()), |text| fs_err::write(file, text))?;
     }
-    let (uid, gid) = (Uid::from_raw(ids.uid), Gid::from_raw(ids.gid()));
+    let uid = Uid::from_raw(ids.uid);
+    let gid = Gid::from_raw(ids.gid());
     fs_err::create_dir_all(home)?;
-    // A home that is mounted there is someone's already.
+    // A home folder that is mounted already has an owner.
     let device = |path: &Path| {
         fs::metadata(path).map(|metadata| std::os::unix::fs::MetadataExt::dev(&metadata))
     };
@@ -114,16 +116,17 @@ fn create_user(ids: &Ids, home: &Path) -> io::Result<()> {
     unistd::setgroups(&ids.groups.iter().map(|(gid, _)| Gid::from_raw(*gid)).collect::<Vec<_>>())?;
     unistd::setgid(gid)?;
     unistd::setuid(uid)?;
-    // Changing the uid hides our descriptors from steps, which reach their context through them.
+    // Changing the uid hides the agent's descriptors from steps, which read their context through
+    // them.
     Ok(nix::sys::prctl::set_dumpable(true)?)
 }
 
-/// A HOME that this user can write to: the image's, else `usual`, else the spare one. Mounting over
-/// `usual` instead would hide what the image has installed there.
-fn adopt_home(of_image: Option<PathBuf>, usual: &Path) -> PathBuf {
+/// Returns a HOME that the user can write to: the image's, else `usual`, else `FALLBACK_HOME`.
+/// Mounting over `usual` instead would hide what the image has installed there.
+fn choose_home(of_image: Option<PathBuf>, usual: &Path) -> PathBuf {
     let writable = |folder: &PathBuf| {
         folder.parent().is_some()
-            && folder != Path::new(SPARE_HOME)
+            && folder != Path::new(FALLBACK_HOME)
             && folder.is_dir()
             && unistd::access(folder, AccessFlags::W_OK).is_ok()
     };
@@ -132,9 +135,9 @@ fn adopt_home(of_image: Option<PathBuf>, usual: &Path) -> PathBuf {
         for entry in fs::read_dir(usual).into_iter().flatten().flatten() {
             let _ = std::os::unix::fs::symlink(
                 entry.path(),
-                Path::new(SPARE_HOME).join(entry.file_name()),
+                Path::new(FALLBACK_HOME).join(entry.file_name()),
             );
         }
-        SPARE_HOME.into()
+        FALLBACK_HOME.into()
     })
 }

@@ -1,4 +1,4 @@
-//! A tree of files as an archive, and back, as far as it has changed.
+//! Packs a tree of files into an archive, and unpacks it again, transferring only what has changed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{File, Metadata};
@@ -31,19 +31,26 @@ pub struct Snapshot {
     pub withheld: Vec<PathBuf>,
 }
 
-/// What the far side has, by its path within the tree.
+/// The files that the engine has, by their paths within the tree.
 #[derive(Clone, Default)]
 pub struct Manifest(BTreeMap<PathBuf, Sent>);
 
 #[derive(Clone)]
 struct Sent {
-    /// Tells whether it has changed here.
+    /// Detects a change on the host.
     stamp: Stamp,
-    /// Tells whether it has changed there, where times are kept only to the second.
+    /// Detects a change on the engine, where times are kept only to the second.
     content: Content,
 }
 
-type Stamp = (u64, u64, i64, i64);
+/// The metadata that changes whenever a file does.
+#[derive(Clone, PartialEq)]
+struct Stamp {
+    inode: u64,
+    size: u64,
+    changed_seconds: i64,
+    changed_nanoseconds: i64,
+}
 
 #[derive(Clone, PartialEq)]
 enum Content {
@@ -64,6 +71,7 @@ impl Content {
     }
 }
 
+/// What `Manifest::pack` has added, and what it could not read.
 #[derive(Default)]
 pub struct Packed {
     pub bytes: u64,
@@ -71,11 +79,17 @@ pub struct Packed {
 }
 
 fn stamp(metadata: &Metadata) -> Stamp {
-    (metadata.ino(), metadata.size(), metadata.ctime(), metadata.ctime_nsec())
+    Stamp {
+        inode: metadata.ino(),
+        size: metadata.size(),
+        changed_seconds: metadata.ctime(),
+        changed_nanoseconds: metadata.ctime_nsec(),
+    }
 }
 
 impl Manifest {
-    /// Adds what is new or changed under `root`, to land at `target`. Sockets and devices stay.
+    /// Adds what is new or changed under `root` to `archive`, under `target`. Sockets and devices
+    /// are left out.
     pub fn pack(
         &mut self,
         archive: &mut Builder<impl Write>,
@@ -123,8 +137,8 @@ impl Manifest {
         Ok(if metadata.is_file() { metadata.len() } else { 0 })
     }
 
-    /// Makes the changes under `root` that the far side has made, and returns their number. What
-    /// has changed only here stays as it is.
+    /// Applies under `root` the changes that the container has made, and returns their number. A
+    /// file that has changed only on the host stays as it is.
     pub fn unpack(
         &mut self,
         mut archive: Archive<impl Read>,
@@ -132,10 +146,11 @@ impl Manifest {
         run: &RunContext,
     ) -> io::Result<usize> {
         let protected = protected::all(run);
-        let (mut seen, mut changes) = (BTreeSet::new(), 0);
+        let mut seen = BTreeSet::new();
+        let mut changes = 0;
         for entry in archive.entries()? {
             let mut entry = entry?;
-            let relative = inner(&entry.path()?)?;
+            let relative = relative_path(&entry.path()?)?;
             let path = within(root, &relative);
             seen.insert(relative.clone());
             if protected.iter().any(|place| place.includes(&path)) {
@@ -173,7 +188,7 @@ impl Manifest {
 }
 
 /// Validates a path of the archive, and returns it without the name of the root.
-fn inner(path: &Path) -> io::Result<PathBuf> {
+fn relative_path(path: &Path) -> io::Result<PathBuf> {
     if path.components().any(|part| part == Component::ParentDir) {
         return Err(leads_outside(path));
     }
@@ -184,7 +199,7 @@ fn has_no_link_above(path: &Path) -> bool {
     path.parent().is_some_and(|parent| paths::resolve(parent) == parent)
 }
 
-/// Writes `raw` to `path`, unless it is as `known`.
+/// Writes `raw` to `path` and returns its content, unless the content equals `known`.
 fn extract(
     raw: &mut tar::Entry<impl Read>,
     root: &Path,
@@ -197,7 +212,7 @@ fn extract(
     let Some(Member { entry, original }) = Member::of(raw)? else { return Ok(None) };
     let source: Box<dyn Read> = match original {
         Some(original) => {
-            let original = within(root, &inner(&original)?);
+            let original = within(root, &relative_path(&original)?);
             if paths::resolve(&original) != original {
                 return Err(io::Error::other(format!("{} is a link to a link", path.display())));
             }
@@ -216,6 +231,7 @@ fn extract(
     Ok(Some(content))
 }
 
+/// A reader that hashes all that is read.
 struct Hashing<R>(R, Sha256);
 
 impl<R: Read> Read for Hashing<R> {
@@ -232,7 +248,7 @@ mod tests {
 
     use super::*;
 
-    /// Entries as (name, link), where an empty link makes a file.
+    /// Unpacks an archive of `(name, link)` entries, less `cut` bytes. An empty link makes a file.
     fn unpack(root: &Path, entries: &[(&str, &str)], cut: usize) -> io::Result<usize> {
         let mut archive = Builder::new(Vec::new());
         for (name, link) in entries {

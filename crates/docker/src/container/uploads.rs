@@ -13,7 +13,8 @@ use crate::api::{Created, Image, Resources, Spec, add_file};
 #[derive(Default)]
 pub struct Uploads {
     sent: Vec<Upload>,
-    /// Single files, which no volume can stand in for. They go into the next container itself.
+    /// Single files, which no volume can stand in for. Each is uploaded into the next container
+    /// itself.
     files: Vec<Mount>,
     /// The volumes that have been filled since `take_new_volumes`, each as a writable mount.
     new_volumes: Vec<Mount>,
@@ -24,7 +25,7 @@ pub struct Uploads {
 struct Upload {
     source: PathBuf,
     writable: bool,
-    /// A container in which it can be written, and its path there.
+    /// A container in which the upload is writable, at the path `inside`.
     via: Created,
     inside: String,
     manifest: Manifest,
@@ -44,7 +45,8 @@ impl Uploads {
         let (folders, files): (Vec<_>, Vec<_>) =
             binds.into_iter().partition(|mount| PathBuf::from(&mount.source).is_dir());
         self.files.extend(files);
-        let (mut mounts, mut helper) = (Vec::new(), Spec::idle(image));
+        let mut mounts = Vec::new();
+        let mut helper = Spec::idle(image);
         for (index, bind) in folders.iter().enumerate() {
             let volume = Mount {
                 kind: MountKind::Volume,
@@ -73,7 +75,7 @@ impl Uploads {
         Ok(mounts)
     }
 
-    /// Returns the mount of a private copy of a folder, which is sent once and never comes back.
+    /// Returns the mount of a folder's private copy, which is uploaded once and never downloaded.
     pub async fn copy(
         bind: Mount,
         snapshot: Snapshot,
@@ -114,7 +116,7 @@ impl Uploads {
         self.files.iter().map(|file| file.target.as_str().into())
     }
 
-    /// Puts the single files into `container`, and `generated` ones, by their targets.
+    /// Uploads the pending single files and the `generated` files into `container`.
     pub async fn place_files(
         &mut self,
         container: &Created,
@@ -158,7 +160,7 @@ impl Uploads {
         Ok(())
     }
 
-    /// Uploads what has changed here since.
+    /// Uploads what has changed on the host since the last transfer.
     pub async fn send(&mut self, link: &JobLink) -> Result<(), Failure> {
         for upload in &mut self.sent {
             upload.send(link).await?;
@@ -166,12 +168,12 @@ impl Uploads {
         Ok(())
     }
 
-    /// Brings back what has changed there.
-    pub async fn fetch(&mut self, link: &JobLink) -> Result<(), Failure> {
+    /// Downloads what the container has changed in the writable uploads.
+    pub async fn download_changes(&mut self, link: &JobLink) -> Result<(), Failure> {
         let writable: Vec<_> = self.sent.iter_mut().filter(|upload| upload.writable).collect();
         for upload in writable {
-            let (source, mut manifest) =
-                (upload.source.clone(), std::mem::take(&mut upload.manifest));
+            let source = upload.source.clone();
+            let mut manifest = std::mem::take(&mut upload.manifest);
             let run = link.run().clone();
             let unpack = move |archive| {
                 manifest.unpack(archive, &source, &run).map(|changed| (manifest, changed))
@@ -198,8 +200,9 @@ impl Uploads {
 
 impl Upload {
     async fn send(&mut self, link: &JobLink) -> Result<(), Failure> {
-        let (source, inside, mut manifest) =
-            (self.source.clone(), self.inside.clone(), self.manifest.clone());
+        let source = self.source.clone();
+        let inside = self.inside.clone();
+        let mut manifest = self.manifest.clone();
         let snapshot = self.snapshot.clone();
         let pack = move |archive: &mut _, name: &str| {
             manifest.pack(archive, &source, name, &snapshot).map(|sent| (manifest, sent))

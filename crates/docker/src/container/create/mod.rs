@@ -1,273 +1,144 @@
-//! From what the playbook asks for to a container that exists, and is ready to start.
+//! Creates the containers that a playbook asks for, ready to be started.
 
 mod gpus;
+mod step;
 mod storage;
 mod user;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
 
-use playbook_agent::AGENT_COMMAND;
 use playbook_protocol::{
-    ChownRequest, Container, DeployOptions, Device, Failure, Mount, MountReview, Service, User,
+    Container, DeployOptions, Device, Failure, Mount, MountReview, Service, User,
 };
 use playbook_system::channel::JobLink;
 use playbook_system::gpu::Gpu;
 use tempfile::TempPath;
 
 use self::user::NewVolumes;
-use super::accounts::FILES;
 use super::caches::Caches;
-use super::create_request::{CreateRequest, Unstarted};
+use super::create_request::{CreateRequest, UnstartedContainer};
 use super::host::DockerHost;
 use super::identity::Identity;
-use super::job_adapter::JobAdapter;
 use super::key_agent::KeyAgent;
-use super::links::Links;
-use super::mounts::{Mounts, Places};
+use super::links::OutwardLinks;
+use super::mounts::{Mounts, PathMap};
 use super::network::Networking;
-use super::ownership::{Helper, Ownership};
-use super::precreated::{PrecreatedContainer, Succession};
+use super::ownership::{ChownHelper, Ownership};
 use super::sockets::{Sockets, ssh_agent_mount};
 use super::uploads::Uploads;
-use super::{AgentStartup, OWN_FOLDER, SPARE_HOME, engine_socket, links};
-use crate::api::{Capabilities, Created, Image, Program, Resources, Spec, Traces};
+use super::{OWN_FOLDER, engine_socket, links};
+use crate::api::{Capabilities, Created, Image, Program, Resources, Spec};
 
-/// Libraries built for the image's libc must not be loaded into the agent, which brings its own.
-const LOADER_VARIABLES: [&str; 2] = ["LD_PRELOAD", "LD_AUDIT"];
-
-/// The capabilities that creating a user takes, with their numbers.
-const TO_CREATE_USER: [(&str, u32); 3] = [("CHOWN", 0), ("SETGID", 6), ("SETUID", 7)];
-
-/// Makes the containers of one step.
+/// Creates the containers of one step: its services, and then its own.
 pub struct ContainerBuilder<'a> {
-    machine: &'a DockerHost,
+    host: &'a DockerHost,
     resources: &'a mut Resources,
     ownership: &'a mut Ownership,
     networking: &'a Networking,
-    /// The lent ones that no container has got yet.
-    cards: &'a [Gpu],
+    /// The reserved GPUs that no container has got yet.
+    gpus: &'a [Gpu],
     link: &'a JobLink,
-    /// The ids of the services so far.
+    /// The ids of the services that have been created, by name.
     services: HashMap<String, String>,
-    belongings: ContainerResources,
-    /// The step's, whose user owns a copy of the workspace.
-    pub principal: Option<&'a Container>,
+    container_resources: ContainerResources,
+    /// The step's own container, whose user owns a copy of the workspace.
+    pub step_container: Option<&'a Container>,
     workspace_copy: Option<Mount>,
     /// Where the mounts of the last container would show the files of secrets.
     withheld: Vec<PathBuf>,
-    /// The ids of the images so far.
+    /// The ids of the images that have been used, concatenated.
     images: String,
     /// Set for a container that outlasts the run.
     pub lasting: Option<&'a DeployOptions>,
 }
 
-/// What the containers need beside themselves.
+/// The uploads, caches, files and processes that a step's containers depend on.
 #[derive(Default)]
 pub struct ContainerResources {
     pub uploads: Uploads,
     pub caches: Caches,
-    /// They must stay until the containers have started.
+    /// Mounted files, which must exist until the containers have started.
     pub temporary_files: Vec<TempPath>,
     pub key_agents: Vec<KeyAgent>,
-    /// The `remove` of each `engine_socket`.
-    pub offspring: Vec<String>,
+    /// The names and labels under each `engine_socket.remove`.
+    pub sibling_containers: Vec<String>,
 }
 
-/// What a step's container and a service have in common.
+/// The part of the set-up that is the same for a step's container and for a service.
 struct PreparedContainer {
     spec: Spec,
     image: Image,
     identity: Identity,
-    places: Places,
+    path_map: PathMap,
     cookie: Option<Vec<u8>>,
-    /// Files for it alone: their targets and contents.
+    /// Files that are generated for this container, as targets and contents.
     files: Vec<(String, Vec<u8>)>,
     new_volumes: Option<NewVolumes>,
-    links: Links,
+    links: OutwardLinks,
 }
 
 impl<'a> ContainerBuilder<'a> {
     pub fn new(
-        machine: &'a DockerHost,
+        host: &'a DockerHost,
         resources: &'a mut Resources,
         ownership: &'a mut Ownership,
         networking: &'a Networking,
-        cards: &'a [Gpu],
+        gpus: &'a [Gpu],
         link: &'a JobLink,
     ) -> Self {
-        let (services, belongings, principal, workspace_copy, images, lasting) = Default::default();
         Self {
-            machine,
+            host,
             resources,
             ownership,
             networking,
-            cards,
+            gpus,
             link,
-            services,
-            belongings,
-            principal,
-            workspace_copy,
+            services: HashMap::new(),
+            container_resources: ContainerResources::default(),
+            step_container: None,
+            workspace_copy: None,
             withheld: Vec::new(),
-            images,
-            lasting,
+            images: String::new(),
+            lasting: None,
         }
     }
 
     pub fn finish(self) -> ContainerResources {
-        self.belongings
+        self.container_resources
     }
 
     pub async fn service(&mut self, service: &Service) -> Result<Created, Failure> {
-        let mut draft = self.draft(&service.container, Some(&service.name)).await?;
-        draft.spec.program = service.command.clone().map_or(Program::OfImage, Program::Command);
-        draft.spec.capabilities = Capabilities::Usual;
-        draft.spec.lasting = self.lasting.cloned();
+        let mut prepared = self.prepare(&service.container, Some(&service.name)).await?;
+        prepared.spec.program = service.command.clone().map_or(Program::OfImage, Program::Command);
+        prepared.spec.capabilities = Capabilities::Usual;
+        prepared.spec.lasting = self.lasting.cloned();
         let variables = self.variables(&service.container).into_iter();
-        draft.spec.env.extend(variables.map(|(name, value)| format!("{name}={value}")));
-        if let Some(cookie) = draft.cookie.take() {
-            draft.spec.env.push(format!("XAUTHORITY={OWN_FOLDER}/Xauthority"));
-            draft.files.push((format!("{OWN_FOLDER}/Xauthority"), cookie));
+        prepared.spec.env.extend(variables.map(|(name, value)| format!("{name}={value}")));
+        if let Some(cookie) = prepared.cookie.take() {
+            prepared.spec.env.push(format!("XAUTHORITY={OWN_FOLDER}/Xauthority"));
+            prepared.files.push((format!("{OWN_FOLDER}/Xauthority"), cookie));
         }
-        let created = self.create(self.order(draft.spec, draft.files)).await?;
-        if let Some(new) = draft.new_volumes {
-            Box::pin(self.give_volumes(new, &created)).await?;
+        let created = self.create(self.create_request(prepared.spec, prepared.files)).await?;
+        if let Some(new) = prepared.new_volumes {
+            Box::pin(self.chown_new_volumes(new, &created)).await?;
         }
-        if let Some(network) = self.networking.other(service) {
+        if let Some(network) = self.networking.extra_network(service) {
             created.join(network, &service.name).await?;
         }
         self.services.insert(service.name.clone(), created.id.clone());
         Ok(created)
     }
 
-    pub async fn step(
-        &mut self,
-        container: &Container,
-        succession: Option<Succession<'_>>,
-    ) -> Result<(Created, JobAdapter), Failure> {
-        let PreparedContainer {
-            mut spec,
-            image,
-            identity,
-            places,
-            cookie,
-            files,
-            new_volumes,
-            links,
-        } = self.draft(container, None).await?;
-        let other = crate::container::binary::for_image(
-            &image,
-            container.agent_binary.as_deref(),
-            &self.machine.binary,
-        )?;
-        let binary = other.as_ref().unwrap_or(&self.machine.binary);
-        spec.mounts.extend(
-            self.link
-                .unless_signalled(crate::container::binary::mounts(
-                    &binary,
-                    self.machine,
-                    &image,
-                    self.link,
-                ))
-                .await?,
-        );
-
-        let kept = |name: &str| {
-            container.options.privileged
-                || container.is_lenient
-                || container.options.cap_add.iter().any(|added| added == name || added == "ALL")
-        };
-        let arrival = AgentStartup {
-            home: self.machine.caller.home.clone().into(),
-            workspace: places.workspace.clone().map(Into::into),
-            init: container.init.clone(),
-            create: identity.ids.clone().filter(|_| identity.create),
-            surrender: TO_CREATE_USER
-                .iter()
-                .filter(|(name, _)| !kept(name))
-                .map(|(_, number)| 1 << number)
-                .sum(),
-        };
-        let command = [&binary.command[..], &[AGENT_COMMAND.into(), arrival.to_word()?]].concat();
-        spec.program = Program::Agent { command, after_entrypoint: container.keep_entrypoint };
-        spec.working_dir.clone_from(&places.workspace);
-        (spec.is_lenient, spec.has_own_init) = (container.is_lenient, !container.init.is_empty());
-        if container.is_lenient {
-            spec.capabilities = Capabilities::Usual;
-        }
-        // Podman takes no owner for a tmpfs.
-        let owner = identity
-            .ids
-            .as_ref()
-            .filter(|_| self.machine.engine.podman.is_none())
-            .map(|ids| format!("mode=700,uid={},gid={}", ids.uid, ids.gid()));
-        spec.options
-            .tmpfs
-            .push((SPARE_HOME.into(), format!("exec,{}", owner.as_deref().unwrap_or("mode=777"))));
-
-        let mut own = Vec::new();
-        for name in LOADER_VARIABLES {
-            if let Some(value) = image.variable(name) {
-                spec.env.push(format!("{name}="));
-                own.push((name.to_owned(), value.to_owned()));
-            }
-        }
-        let mounted = spec
-            .mounts
-            .iter()
-            .map(|mount| &mount.target)
-            .chain(spec.options.tmpfs.iter().map(|(target, _)| target));
-        let created =
-            identity.ids.as_ref().filter(|ids| identity.create && ids.uid != 0).map(|_| FILES);
-        let ours = mounted
-            .chain(files.iter().map(|(target, _)| target))
-            .map(String::as_str)
-            .chain(created.into_iter().flatten())
-            .chain([OWN_FOLDER]);
-        let mut ours: Vec<_> = ours.map(Into::into).collect();
-        ours.extend(self.belongings.uploads.file_targets());
-        let fitting = JobAdapter {
-            traces: Traces { paths: ours, home: identity.create.then_some(arrival.home) },
-            places,
-            variables: own
-                .into_iter()
-                .chain(self.variables(container))
-                .map(|(name, value)| (name, Some(value)))
-                .collect(),
-            cookie,
-            hand_over: self
-                .ownership
-                .order(&spec.mounts, self.machine)
-                .filter(|_| container.user == User::Root)
-                .map(|order| ChownRequest {
-                    only_roots: container.reuse || !container.services.is_empty(),
-                    ..order
-                }),
-            withheld: self.withheld.clone(),
-            links,
-            memory: container.options.memory,
-            foreign: other.is_some(),
-            keeps_entrypoint: container.keep_entrypoint,
-            images: self.images.clone(),
-            image,
-        };
-        let order = self.order(spec, files);
-        let created = self.create_for_step(container, order, &fitting.image, succession).await?;
-        if let Some(new) = new_volumes {
-            Box::pin(self.give_volumes(new, &created)).await?;
-        }
-        Ok((created, fitting))
-    }
-
-    async fn draft(
+    async fn prepare(
         &mut self,
         container: &Container,
         service: Option<&str>,
     ) -> Result<PreparedContainer, Failure> {
-        let Self { machine, link, .. } = *self;
-        let identity = machine.caller.identity(&container.user);
-        let sockets = Sockets::of(container, machine.shares_files, link.run())?;
-        let mounts = Mounts::resolve(container, machine, sockets.mounts, &self.services).await?;
+        let Self { host, link, .. } = *self;
+        let identity = host.caller.identity(&container.user);
+        let sockets = Sockets::of(container, host.shares_files, link.run())?;
+        let mounts = Mounts::resolve(container, host, sockets.mounts, &self.services).await?;
         let review = MountReview {
             image: container.image.clone(),
             user: identity
@@ -281,7 +152,7 @@ impl<'a> ContainerBuilder<'a> {
             images: Vec::new(),
         };
         let allowed = link.unless_signalled(link.review(review)).await?;
-        let image = machine.engine.image(
+        let image = host.engine.image(
             &container.image,
             container.pull,
             container.platform.as_deref(),
@@ -298,7 +169,7 @@ impl<'a> ContainerBuilder<'a> {
                 },
             )
             .collect();
-        let cards = self.cards_for(container, service.is_some()).await?;
+        let gpus = self.select_gpus(container, service.is_some()).await?;
 
         let mut spec = Spec {
             name: container.name.clone(),
@@ -306,10 +177,7 @@ impl<'a> ContainerBuilder<'a> {
             user: identity.user.clone(),
             capabilities: identity.capabilities,
             ports: container.ports.clone(),
-            gpus: machine
-                .engine
-                .gpu_request(cards, container.runtime.as_deref(), cdi, &image)
-                .await?,
+            gpus: host.engine.gpu_request(gpus, container.runtime.as_deref(), cdi, &image).await?,
             options: container.options.clone(),
             ..Spec::idle(&image)
         };
@@ -319,27 +187,27 @@ impl<'a> ContainerBuilder<'a> {
             .iter()
             .map(|option| with_profile(option))
             .collect::<Result<_, _>>()?;
-        self.networking.place(&mut spec, service, machine.engine.podman.is_some());
+        self.networking.configure(&mut spec, service, host.engine.podman.is_some());
         if self.lasting.is_none() {
             spec.keep_ports_local(&image);
         }
-        let helper = Helper {
+        let helper = ChownHelper {
             image: image.clone(),
-            agent_binary: self.principal.unwrap_or(container).agent_binary.clone(),
+            agent_binary: self.step_container.unwrap_or(container).agent_binary.clone(),
         };
         let new_volumes = self.new_volumes(&allowed, &identity, &helper).await?;
-        let step = service.and(self.principal);
+        let step = service.and(self.step_container);
         spec.mounts =
             Box::pin(self.storage(container, step, allowed, &mounts, (&identity, &image))).await?;
         if self.lasting.is_none()
-            && machine.shares_files
+            && host.shares_files
             && may_be_another_user(container, service.is_some())
         {
             self.ownership.watch(&spec.mounts, helper).await?;
         }
-        let links = match &mounts.places.workspace {
-            Some(at) => links::mount_for_inner(&machine.base, at, &mut spec.mounts).await?,
-            None => Links::default(),
+        let links = match &mounts.path_map.workspace {
+            Some(at) => links::mount_inner_links(&host.base, at, &mut spec.mounts).await?,
+            None => OutwardLinks::default(),
         };
         let files = self.name_user(&identity, &image, &mut spec, service.is_none()).await?;
         self.connect(container, &mut spec).await?;
@@ -347,7 +215,7 @@ impl<'a> ContainerBuilder<'a> {
             spec,
             image,
             identity,
-            places: mounts.places,
+            path_map: mounts.path_map,
             cookie: sockets.cookie,
             files,
             new_volumes,
@@ -355,11 +223,11 @@ impl<'a> ContainerBuilder<'a> {
         })
     }
 
-    /// Gives it its links, an SSH agent of its own and the engine's socket.
+    /// Gives the container its links, an SSH agent of its own and the engine's socket.
     async fn connect(&mut self, container: &Container, spec: &mut Spec) -> Result<(), Failure> {
-        let Self { machine, link, .. } = *self;
+        let Self { host, link, .. } = *self;
         for (other, alias) in &container.links {
-            let other = machine.engine.container(self.services.get(other).unwrap_or(other)).await?;
+            let other = host.engine.container(self.services.get(other).unwrap_or(other)).await?;
             // A network knows a container only by the short form of its id.
             spec.links.push(format!("{:.12}:{alias}", other.id));
             if spec.network == "bridge" {
@@ -371,66 +239,48 @@ impl<'a> ContainerBuilder<'a> {
             let (mount, variable) = ssh_agent_mount(&agent.socket())?;
             spec.mounts.push(mount);
             spec.env.push(variable);
-            self.belongings.key_agents.push(agent);
+            self.container_resources.key_agents.push(agent);
         }
         if let Some(socket) = &container.engine_socket
-            && engine_socket::grant(socket, spec, machine, link).await?
+            && engine_socket::grant(socket, spec, host, link).await?
         {
-            self.belongings.offspring.extend_from_slice(&socket.remove);
+            self.container_resources.sibling_containers.extend_from_slice(&socket.remove);
         }
         Ok(())
     }
 
-    /// Its `environment`, over the proxies that `docker run` would give it.
+    /// Returns the container's `environment`, which overrides the proxy variables that `docker run`
+    /// would set.
     fn variables(&self, container: &Container) -> Vec<(String, String)> {
         let own = container.environment.iter().filter_map(|(name, value)| {
             Some((name.clone(), value.clone().or_else(|| self.link.run().var(name))?))
         });
-        let mut proxies = self.machine.engine.proxy_variables();
+        let mut proxies = self.host.engine.proxy_variables();
         proxies.retain(|(name, _)| {
             !container.environment.iter().any(|(own, _)| own.eq_ignore_ascii_case(name))
         });
         proxies.into_iter().chain(own).collect()
     }
 
-    fn order(&self, spec: Spec, files: Vec<(String, Vec<u8>)>) -> CreateRequest {
+    fn create_request(&self, spec: Spec, files: Vec<(String, Vec<u8>)>) -> CreateRequest {
         CreateRequest {
             spec,
             files,
-            may_mount_files: self.machine.shares_files && self.lasting.is_none(),
+            may_mount_files: self.host.shares_files && self.lasting.is_none(),
         }
     }
 
-    async fn create(&mut self, order: CreateRequest) -> Result<Created, Failure> {
-        let unstarted = order.create(self.resources, self.link).await?;
-        self.furnish(unstarted).await
+    async fn create(&mut self, request: CreateRequest) -> Result<Created, Failure> {
+        let unstarted = request.create(self.resources, self.link).await?;
+        self.upload_files(unstarted).await
     }
 
-    async fn create_for_step(
-        &mut self,
-        container: &Container,
-        order: CreateRequest,
-        image: &Image,
-        succession: Option<Succession<'_>>,
-    ) -> Result<Created, Failure> {
-        let engine = &self.machine.engine;
-        let Some(Succession { spare, precreate_next }) = succession else {
-            return self.create(order).await;
-        };
-        let unstarted = match spare.take(engine, (&order, image), self.resources, self.link).await {
-            Some(unstarted) => unstarted,
-            None => order.clone().create(self.resources, self.link).await?,
-        };
-        if precreate_next && PrecreatedContainer::suits(container, &order) {
-            spare.prepare(engine, order)?;
-        }
-        self.furnish(unstarted).await
-    }
-
-    async fn furnish(&mut self, unstarted: Unstarted) -> Result<Created, Failure> {
-        let Unstarted { created, files_to_upload, temporary_files } = unstarted;
-        self.belongings.temporary_files.extend(temporary_files);
-        let placed = self.belongings.uploads.place_files(&created, files_to_upload, self.link);
+    /// Uploads the single files that a new container needs before it starts.
+    async fn upload_files(&mut self, unstarted: UnstartedContainer) -> Result<Created, Failure> {
+        let UnstartedContainer { created, files_to_upload, temporary_files } = unstarted;
+        self.container_resources.temporary_files.extend(temporary_files);
+        let placed =
+            self.container_resources.uploads.place_files(&created, files_to_upload, self.link);
         self.link.unless_signalled(placed).await?;
         Ok(created)
     }

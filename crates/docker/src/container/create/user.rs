@@ -1,4 +1,4 @@
-//! Who a container's user is to the image, and what it owns.
+//! Makes a container's user known to the image, and the owner of new volumes.
 
 use std::path::Path;
 
@@ -9,20 +9,22 @@ use super::ContainerBuilder;
 use crate::api::{Created, Image, Spec};
 use crate::container::accounts::{Accounts, FILES};
 use crate::container::identity::Identity;
-use crate::container::ownership::Helper;
+use crate::container::ownership::ChownHelper;
 use crate::container::transfer::Owner;
-use crate::container::{SPARE_HOME, caches};
+use crate::container::{FALLBACK_HOME, caches};
 
+/// The volumes that the engine creates along with a container, and the owner that they need.
 pub(super) struct NewVolumes {
     targets: Vec<String>,
     owner: Owner,
-    helper: Helper,
+    helper: ChownHelper,
     /// Another step must not find the volumes, and use them, before they have their owner.
-    _turn: MachineLock,
+    _lock: MachineLock,
 }
 
 impl ContainerBuilder<'_> {
-    /// Whom the container's program runs as, if the image tells.
+    /// Returns the uid and gid that the container's program runs as, or `None` if the image does
+    /// not know the user.
     pub(super) async fn owner(
         &mut self,
         identity: &Identity,
@@ -35,7 +37,7 @@ impl ContainerBuilder<'_> {
         Ok(Accounts::of(image, self.resources, self.link).await?.owner(&user))
     }
 
-    /// Gives the user a name, and returns the files that do so.
+    /// Sets the user's name in `spec`, and returns the account files that define the name.
     pub(super) async fn name_user(
         &mut self,
         identity: &Identity,
@@ -52,7 +54,7 @@ impl ContainerBuilder<'_> {
             return Ok(Vec::new());
         }
         spec.groups = ids.groups.iter().skip(1).map(|(gid, _)| gid.to_string()).collect();
-        let texts = accounts.with(ids, if is_step { SPARE_HOME } else { "/" });
+        let texts = accounts.with(ids, if is_step { FALLBACK_HOME } else { "/" });
         let is_free = |file: &str| {
             !spec.mounts.iter().any(|mount| Path::new(file).starts_with(&mount.target))
         };
@@ -60,28 +62,29 @@ impl ContainerBuilder<'_> {
         Ok(files.filter_map(|(file, text)| Some((file.into(), text?.into_bytes()))).collect())
     }
 
-    /// Makes the container's user the owner of the volumes that came to be with `created`.
-    pub(super) async fn give_volumes(
+    /// Makes the container's user the owner of the volumes that were created along with `created`.
+    pub(super) async fn chown_new_volumes(
         &self,
         new: NewVolumes,
         created: &Created,
     ) -> Result<(), Failure> {
-        let NewVolumes { targets, owner, helper, _turn } = new;
-        let mut volumes = self.machine.engine.mounts_of(&created.id).await?;
+        let NewVolumes { targets, owner, helper, _lock } = new;
+        let mut volumes = self.host.engine.mounts_of(&created.id).await?;
         volumes
             .retain(|volume| volume.kind == MountKind::Volume && targets.contains(&volume.target));
-        helper.give(volumes, owner, self.machine).await.map_err(|failure| Failure {
+        helper.chown(volumes, owner, self.host).await.map_err(|failure| Failure {
             message: format!("its new volume cannot be made writable: {}", failure.message),
             ..failure
         })
     }
 
-    /// The writable volumes among `mounts` that the engine has yet to create, and would give to root.
+    /// Finds the writable volumes among `mounts` that the engine has yet to create, and would give
+    /// to root.
     pub(super) async fn new_volumes(
         &mut self,
         mounts: &[Mount],
         identity: &Identity,
-        helper: &Helper,
+        helper: &ChownHelper,
     ) -> Result<Option<NewVolumes>, Failure> {
         let is_volume = |mount: &&Mount| {
             mount.kind == MountKind::Volume && mount.writable && !caches::is_cache(mount)
@@ -93,13 +96,13 @@ impl ContainerBuilder<'_> {
         else {
             return Ok(None);
         };
-        let turn = self
+        let lock = self
             .link
             .unless_signalled(async { Ok(MachineLock::take("new-volumes").await?) })
             .await?;
         let mut targets = Vec::new();
         for volume in mounts.iter().filter(is_volume) {
-            if volume.source.is_empty() || !self.machine.engine.has_volume(&volume.source).await? {
+            if volume.source.is_empty() || !self.host.engine.has_volume(&volume.source).await? {
                 targets.push(volume.target.clone());
             }
         }
@@ -107,7 +110,7 @@ impl ContainerBuilder<'_> {
             targets,
             owner,
             helper: helper.clone(),
-            _turn: turn,
+            _lock: lock,
         }))
     }
 }

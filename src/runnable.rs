@@ -1,4 +1,4 @@
-//! From a plan to a summary, for the library and for the command line.
+//! Runs a plan to its summary, for the library and for the command line.
 
 use std::thread;
 
@@ -13,17 +13,17 @@ use crate::Options;
 const QUEUED: usize = 64;
 
 /// A plan with all that the scheduler needs to run it.
-pub struct Ready {
+pub struct RunnablePlan {
     pub plan: Plan,
     options: schedule::Options,
     secrets: Secrets,
 }
 
-impl Ready {
+impl RunnablePlan {
     /// Moves the secrets out of the run's variables, and decides how many tasks run at once.
     pub fn new(plan: Plan, options: &Options) -> Self {
         // Counting the cores costs as much as a step, and most playbooks are one line of steps.
-        let is_serial = plan.manner.attended || is_line(&plan);
+        let is_serial = plan.manner.attended || is_sequential(&plan);
         let jobs = if is_serial {
             None
         } else {
@@ -68,7 +68,7 @@ impl Ready {
 }
 
 /// Whether no two tasks of `plan` could run at once.
-fn is_line(plan: &Plan) -> bool {
+fn is_sequential(plan: &Plan) -> bool {
     let is_single =
         |step: &Step| step.followers.len() <= 1 && !step.has_matrix() && !step.is_fork();
     plan.steps.iter().all(is_single)

@@ -1,4 +1,5 @@
-//! Makes a case's call. Each goes the way that a user's playbook would, under the same policy.
+//! Runs one test case of a plugin. Each call takes the same path as in a user's playbook, under the
+//! same policy.
 
 use std::path::Path;
 use std::process::Stdio;
@@ -19,20 +20,21 @@ use playbook_protocol::{Failure, Mount, MountReview, Value};
 use super::Project;
 use super::capture::Capture;
 
-pub struct Performer<'a> {
+pub struct CaseRunner<'a> {
     pub project: &'a Project,
     pub policy: &'a Arc<Policy>,
     pub case: &'a Case,
-    /// What the call prints.
+    /// The output that the call has printed.
     pub output: String,
 }
 
-type Answer = Result<Value, Diagnostic>;
+type CaseOutcome = Result<Value, Diagnostic>;
 
-impl Performer<'_> {
-    pub async fn perform(&mut self) -> Answer {
+impl CaseRunner<'_> {
+    pub async fn call_plugin(&mut self) -> CaseOutcome {
         let Case { call, subject, node, .. } = self.case;
-        let (name, text) = (&self.project.name, |text: &str| Node::new_text(&subject.span, text));
+        let name = &self.project.name;
+        let text = |text: &str| Node::new_text(&subject.span, text);
         let given = |key, new_key| node.get(key).map(|value| Entry::named(new_key, value.clone()));
         let mut step: Vec<_> =
             given("context", "vars").into_iter().chain(given("env", "env")).collect();
@@ -79,7 +81,8 @@ impl Performer<'_> {
         Node::new_map(&node.span, own.chain([Entry::named("src", source)]))
     }
 
-    /// With `dry`, it only gets its context.
+    /// Runs a playbook of one step with these `keys`. With `dry`, only the step's context is
+    /// resolved.
     async fn step(&mut self, keys: Vec<Entry>, dry: bool) -> Result<Arc<TaskRecord>, Diagnostic> {
         let span = &self.case.node.span;
         let plugins = Node::new_map(span, [Entry::named(&self.project.name, self.declaration())]);
@@ -105,7 +108,8 @@ impl Performer<'_> {
     }
 
     async fn plan(&self, root: &Node) -> Result<Plan, Diagnostic> {
-        let (mut problems, overrides) = (Diagnostics::default(), Overrides::default());
+        let mut problems = Diagnostics::default();
+        let overrides = Overrides::default();
         let path = self.case.node.span.source.name.clone();
         let (root, composition) =
             Composer::new(self.policy.driver(), &overrides, &mut problems).compose(root, &[]).await;
@@ -124,8 +128,8 @@ impl Performer<'_> {
         problems.first_error().cloned().map_or(Ok(plan), Err)
     }
 
-    /// The mounts as they would be made.
-    async fn review(&self) -> Answer {
+    /// Calls the volume policy, and returns the mounts that it allows.
+    async fn review(&self) -> CaseOutcome {
         let mut problems = Diagnostics::default();
         let declaration =
             PluginDeclaration::read(&self.project.name, &self.declaration(), &mut problems);
@@ -155,8 +159,8 @@ impl Performer<'_> {
         Ok(Value::List(mounts.into_iter().map(text).collect()))
     }
 
-    /// The playbook that it makes, which must be a valid one.
-    async fn import(&mut self) -> Answer {
+    /// Calls the importer, and returns the playbook that it generates, which must be valid.
+    async fn import(&mut self) -> CaseOutcome {
         let mut problems = Diagnostics::default();
         let path = self.folder().join(&*self.case.subject.spelled());
         let from = self.project.wasm().display().to_string();
@@ -176,7 +180,7 @@ impl Performer<'_> {
         }
     }
 
-    async fn playbook(&mut self) -> Answer {
+    async fn playbook(&mut self) -> CaseOutcome {
         let run = async {
             let mut command = self.policy.run().command(std::env::current_exe()?);
             command.args(["--quiet", &self.case.subject.spelled()]).args(self.case.arguments());
@@ -195,7 +199,7 @@ impl Performer<'_> {
         Ok(Value::Null)
     }
 
-    /// That of the cases.
+    /// The folder of the file of cases.
     fn folder(&self) -> &Path {
         &self.case.node.span.source.folder
     }

@@ -1,4 +1,4 @@
-//! Keeps a container from writing to a protected place that lies inside one of its mounts.
+//! Keeps a container from writing to a protected path that lies inside one of its mounts.
 
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -11,35 +11,36 @@ use playbook_system::run_context::RunContext;
 
 use super::mounts::bind;
 
-/// More mounts, for those that hold such a place among other things, such as `~/.cache`.
-pub fn shield(mounts: &[Mount], run: &RunContext) -> Result<Vec<Mount>, Failure> {
+/// Returns read-only mounts over the protected paths inside the writable `mounts`, such as
+/// `~/.cache`.
+pub fn protective_mounts(mounts: &[Mount], run: &RunContext) -> Result<Vec<Mount>, Failure> {
     let writable = || mounts.iter().filter(|mount| mount.writable && mount.kind == MountKind::Bind);
     let mut places = writable().next().map(|_| protected::all(run)).unwrap_or_default();
-    // A folder then comes before what is in it, which needs no mount of its own.
+    // Sorting puts a folder before its contents, which then need no mount of their own.
     places.sort_by(|left, right| left.path.cmp(&right.path));
-    let mut shield: Vec<Mount> = Vec::new();
+    let mut added: Vec<Mount> = Vec::new();
     for (mount, place) in
         writable().flat_map(|mount| places.iter().map(move |place| (mount, place)))
     {
         refuse_if_exposed(mount, place)?;
         let Some(target) = visible_at(&place.path, mount, mounts) else { continue };
-        if shield.iter().any(|other| !other.writable && target.starts_with(&other.target)) {
+        if added.iter().any(|other| !other.writable && target.starts_with(&other.target)) {
             continue;
         }
         create(place)?;
         // Each folder on the way becomes a mount point too, which cannot be renamed and replaced.
         let way = place.path.ancestors().zip(target.ancestors());
         for (source, target) in way.take_while(|(source, _)| *source != Path::new(&mount.source)) {
-            if shield.iter().all(|other| Path::new(&other.target) != target) {
-                shield.push(bind(source, utf8(target)?, source != place.path)?);
+            if added.iter().all(|other| Path::new(&other.target) != target) {
+                added.push(bind(source, utf8(target)?, source != place.path)?);
             }
         }
     }
-    shield.sort_by(|left, right| left.target.cmp(&right.target));
-    Ok(shield)
+    added.sort_by(|left, right| left.target.cmp(&right.target));
+    Ok(added)
 }
 
-/// Where `mount` shows the host's `path`, unless another of `mounts` hides it there.
+/// Returns where `mount` shows the host's `path`, unless another of `mounts` hides the path.
 pub fn visible_at(path: &Path, mount: &Mount, mounts: &[Mount]) -> Option<PathBuf> {
     let target = Path::new(&mount.target).join(path.strip_prefix(&mount.source).ok()?);
     let hides_it = |other: &Mount| {
@@ -48,7 +49,7 @@ pub fn visible_at(path: &Path, mount: &Mount, mounts: &[Mount]) -> Option<PathBu
     (!mounts.iter().any(hides_it)).then_some(target)
 }
 
-/// Fails where no further mount could protect `place`.
+/// Fails if no further mount could protect `place`.
 fn refuse_if_exposed(mount: &Mount, place: &ProtectedPath) -> Result<(), Failure> {
     let source = Path::new(&mount.source);
     let is_exposed = source.starts_with(&place.path)

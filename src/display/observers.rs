@@ -13,19 +13,20 @@ use super::Console;
 use super::json_writer::JsonWriter;
 use super::page::Page;
 use super::printer::Printer;
-use super::run::{Purpose, RunDisplay};
+use super::run::{RunDisplay, RunKind};
 
-pub struct Readers<'a> {
+/// The command's observers of one run.
+pub struct Observers<'a> {
     printer: &'a Printer,
     terminal: RunDisplay<'a>,
     json: Option<RefCell<JsonWriter>>,
     page: Option<RefCell<Page>>,
 }
 
-impl<'a> Readers<'a> {
+impl<'a> Observers<'a> {
     /// Shows a run on the terminal alone.
-    pub fn terminal(console: &'a Console, purpose: Purpose) -> Self {
-        let terminal = RunDisplay::new(console, purpose, true);
+    pub fn terminal(console: &'a Console, run_kind: RunKind) -> Self {
+        let terminal = RunDisplay::new(console, run_kind, true);
         Self { printer: &console.printer, terminal, json: None, page: None }
     }
 
@@ -44,7 +45,7 @@ impl<'a> Readers<'a> {
         let shows_stdout = !json.as_ref().is_some_and(JsonWriter::takes_stdout);
         Ok(Self {
             printer: &console.printer,
-            terminal: RunDisplay::new(console, Purpose::Run, shows_stdout),
+            terminal: RunDisplay::new(console, RunKind::Run, shows_stdout),
             json: json.map(RefCell::new),
             page: page.map(RefCell::new),
         })
@@ -71,7 +72,7 @@ impl<'a> Readers<'a> {
     }
 }
 
-impl Observer for Readers<'_> {
+impl Observer for Observers<'_> {
     fn observe(&self, event: RunEvent) {
         if matches!(event.kind, EventKind::RunEnd(_)) {
             // Where JSON and the summary share a pipe, `run_end` is the last line.
