@@ -7,7 +7,7 @@ use playbook_system::run_context::RunContext;
 
 use crate::load::KnownFacts;
 
-/// A run's `RunContext`, with what only its driver needs. Clones are cheap, and share all of it.
+/// A run's `RunContext`, with what only the driver needs. Clones are cheap, and share all state.
 #[derive(Clone)]
 pub struct DriverContext {
     pub run: RunContext,

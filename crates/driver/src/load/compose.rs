@@ -1,5 +1,5 @@
-//! One tree of a playbook, its includes and its profiles, with the expressions filled in that
-//! decide what the run consists of.
+//! Merges a playbook, its includes and its profiles into one tree, and expands the early keys: the
+//! keys that decide which steps and plugins the run has.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
@@ -22,25 +22,33 @@ const MAX_DEPTH: usize = 64;
 const EARLY_AT_TOP: [&str; 5] = ["whitelist", "transform", "plugins", "secrets", "include"];
 const EARLY_IN_STEP: [&str; 6] = ["whitelist", "transform", "id", "action", "needs", "tags"];
 
+/// Builds the single tree of a playbook from its files.
 pub struct Composer<'a> {
     driver: &'a DriverContext,
     overrides: &'a Overrides,
     problems: &'a mut Diagnostics,
-    /// A file that two others include counts once.
+    /// The files included so far. A file that two others include is merged once.
     seen: HashSet<PathBuf>,
     composition: Composition,
 }
 
-/// What composing has learned, and the plan needs to find keys that nothing reads.
+/// What the planner needs from the composer in order to find keys that nothing reads.
 #[derive(Default)]
 pub struct Composition {
-    /// The paths that expressions refer to outside the steps, or in keys that are filled in early.
+    /// The paths that expressions refer to outside the steps, or in early keys.
     pub references: Vec<Vec<String>>,
     /// The top level's own keys, without those under `vars`.
     pub loose: Vec<Entry>,
-    /// The context of the profiles, chosen or not.
-    pub of_profiles: Vec<Entry>,
+    /// The variables of all profiles, whether selected or not.
+    pub profile_variables: Vec<Entry>,
     pub clashes: Vec<Clash>,
+}
+
+/// A file in a chain of includes.
+struct Inclusion {
+    path: PathBuf,
+    /// The line that includes the file.
+    span: Span,
 }
 
 impl<'a> Composer<'a> {
@@ -59,7 +67,8 @@ impl<'a> Composer<'a> {
     }
 
     pub async fn compose(mut self, root: &Node, profiles: &[String]) -> (Node, Composition) {
-        let own = (resolve(root.span.source.name.as_ref()), root.span.clone());
+        let path = resolve(root.span.source.name.as_ref());
+        let own = Inclusion { path, span: root.span.clone() };
         let mut root = self.with_includes(root, &mut vec![own]).await;
         for profile in root.get_entries("profiles") {
             self.check_profile(&root, profile);
@@ -73,11 +82,11 @@ impl<'a> Composer<'a> {
         }
         dollars::check(&root, self.problems);
         let composition = &mut self.composition;
-        composition.clashes.retain(|clash| clash.stands_in(&root));
+        composition.clashes.retain(|clash| clash.persists_in(&root));
         composition.loose = root.entries().to_vec();
         for profile in root.get_entries("profiles") {
             composition
-                .of_profiles
+                .profile_variables
                 .extend(context_of(&profile.value, &Context::default()).entries().cloned());
         }
         expression::paths_in(
@@ -87,13 +96,13 @@ impl<'a> Composer<'a> {
         (self.fill_early_keys(root).await, self.composition)
     }
 
-    /// `chain` holds the files that led here, each with the line that includes it.
-    async fn with_includes(&mut self, file: &Node, chain: &mut Vec<(PathBuf, Span)>) -> Node {
+    /// Returns `file` merged over its includes. `chain` lists the files that led to `file`.
+    async fn with_includes(&mut self, file: &Node, chain: &mut Vec<Inclusion>) -> Node {
         indentation::check(file, self.problems);
         let file = expression::mark(file, self.problems);
         let Some(list) = file.get("include") else { return file };
         let list = self.fill(list, &context_of(&file, &Context::default())).await;
-        let mut beneath = Node::new_map(&file.span, []);
+        let mut merged = Node::new_map(&file.span, []);
         let mut siblings = Vec::new();
         for (text, span) in list
             .one_or_many()
@@ -105,12 +114,12 @@ impl<'a> Composer<'a> {
             let identity = resolve(&path);
             if let Some(start) = chain
                 .iter()
-                .position(|(other, _)| *other == identity)
+                .position(|other| other.path == identity)
                 .or((chain.len() > MAX_DEPTH).then_some(0))
             {
                 let names: Vec<_> = chain[start + 1..]
                     .iter()
-                    .map(|(_, span)| span)
+                    .map(|inclusion| &inclusion.span)
                     .chain([&span])
                     .map(ToString::to_string)
                     .collect();
@@ -125,34 +134,34 @@ impl<'a> Composer<'a> {
             } else if self.seen.insert(identity.clone())
                 && let Some(included) = self.read(&path, &span)
             {
-                chain.push((identity, span));
+                chain.push(Inclusion { path: identity, span });
                 let included = Box::pin(self.with_includes(&included, chain)).await;
                 chain.pop();
-                beneath = overlay::include(&beneath, &included);
+                merged = overlay::include(&merged, &included);
                 self.composition
                     .clashes
                     .extend(siblings.iter().flat_map(|earlier| Clash::between(earlier, &included)));
                 siblings.push(included);
             }
         }
-        overlay::include(&beneath, &file)
+        overlay::include(&merged, &file)
     }
 
     fn read(&mut self, path: &std::path::Path, span: &Span) -> Option<Node> {
-        let placed = |error: Diagnostic| {
+        let with_span = |error: Diagnostic| {
             if error.span.is_some() {
                 error
             } else {
                 Diagnostic::error(span, error.message).label("give a path relative to this file")
             }
         };
-        // A file that is called `-` is not stdin here.
+        // An included file named `-` is a file, and not stdin.
         let source = self.problems.ok(yaml::read_source(&if path == "-" {
             "./-".into()
         } else {
             path.to_owned()
         })
-        .map_err(placed))?;
+        .map_err(with_span))?;
         let root = yaml::parse(&source, self.problems).filter(|root| !root.is_null())?;
         if !root.is_map() {
             self.problems.push(Diagnostic::error(
@@ -163,7 +172,7 @@ impl<'a> Composer<'a> {
         root.is_map().then_some(root)
     }
 
-    /// A profile is checked whether it is chosen or not.
+    /// Validates a profile. Every profile is validated, whether selected or not.
     fn check_profile(&mut self, root: &Node, profile: &Entry) {
         if let Some(entry) =
             ["include", "profiles"].into_iter().find_map(|key| profile.value.entry(key))
@@ -216,7 +225,8 @@ impl<'a> Composer<'a> {
         root
     }
 
-    /// A plugin's `config` is filled for each call, since it may hold a secret or a result.
+    /// Expands the declarations apart from `config`, which is expanded for each call because it may
+    /// use a secret or a result.
     async fn fill_plugins(&mut self, plugins: &Node, context: &Context) -> Node {
         let mut filled = plugins.clone();
         for entry in plugins.entries() {
@@ -268,15 +278,15 @@ impl<'a> Composer<'a> {
         }
         expression::paths_in(node, &mut self.composition.references);
         let mut context = context.clone();
-        // A setting that does not fit is reported for the step that it does not fit.
+        // The check reports an invalid `--set` later, for the step that it affects.
         let _ = self.overrides.apply(&mut context, &[], &|name| self.driver.run.var(name));
         match Scope::new(self.driver, &context, &BeforeTheRun)
-            .settle(|expander| expander.expand(node))
+            .resolve(|expander| expander.expand(node))
             .await
         {
             Ok(filled) => filled,
-            Err(halt) => {
-                if let Unresolved::Error(error) = halt {
+            Err(unresolved) => {
+                if let Unresolved::Error(error) = unresolved {
                     self.problems.push(*error);
                 }
                 Node::new_list(&node.span, [])
@@ -285,7 +295,7 @@ impl<'a> Composer<'a> {
     }
 }
 
-/// `lower` with the context of `node`, a playbook or a step, on top.
+/// Returns `lower`, overridden by the variables of `node`, which is a playbook or a step.
 fn context_of(node: &Node, lower: &Context) -> Context {
     let mut context = lower.clone();
     let loose = node.entries().iter().filter(|entry| !spec::is_reserved(entry.name()));

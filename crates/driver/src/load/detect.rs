@@ -1,4 +1,4 @@
-//! Which bundled importer a file is meant for.
+//! Detects which bundled importer a file is meant for.
 
 use playbook_format::diagnostic::one_of;
 use playbook_format::pattern::glob_matches;
@@ -6,7 +6,7 @@ use playbook_format::yaml::Node;
 use playbook_protocol::Failure;
 use playbook_sandbox::{Detects, bundled};
 
-/// Importers by name, with what marks their files.
+/// The bundled importers by name, each with the file names and keys that identify its files.
 pub struct Detectors(Vec<(&'static str, Detects)>);
 
 type Detected = Result<Option<&'static str>, Failure>;
@@ -19,20 +19,22 @@ impl Detectors {
     }
 
     pub fn by_name(&self, file: &str) -> Detected {
-        self.only(|detects| detects.names.iter().any(|glob| glob_matches(glob, file)))
+        self.single_match(|detects| detects.names.iter().any(|glob| glob_matches(glob, file)))
     }
 
-    /// A file with a list of `steps`, or one that may `include` them, is a playbook, whatever else it holds.
+    /// Detects by top-level keys. A file that has a list of `steps`, or may `include` some, is a
+    /// playbook whatever else it holds.
     pub fn by_keys(&self, root: &Node) -> Detected {
-        if root.entry("steps").is_some_and(|steps| are_ours(&steps.value))
+        if root.entry("steps").is_some_and(|steps| are_playbook_steps(&steps.value))
             || root.get("include").is_some()
         {
             return Ok(None);
         }
-        self.only(|detects| detects.keys.iter().any(|key| root.entry(key).is_some()))
+        self.single_match(|detects| detects.keys.iter().any(|key| root.entry(key).is_some()))
     }
 
-    /// For a template, which becomes YAML only in its tool's hands.
+    /// Detects by the starts of lines, for a template that is YAML only once its tool has rendered
+    /// it.
     pub fn by_lines(&self, text: &str) -> Detected {
         if !text.contains("{%") && !text.replace("${{", "").contains("{{") {
             return Ok(None);
@@ -41,7 +43,7 @@ impl Detectors {
             .lines()
             .filter(|line| !line.trim().is_empty() && !line.trim_start().starts_with(['#', '{']))
             .collect();
-        let place = |key: &str| {
+        let line_of = |key: &str| {
             lines
                 .iter()
                 .position(|line| line.strip_prefix(key).is_some_and(|rest| rest.starts_with(':')))
@@ -50,13 +52,13 @@ impl Detectors {
             lines[at].contains('[')
                 || lines.get(at + 1).is_some_and(|next| next.trim_start().starts_with('-'))
         };
-        if place("steps").is_some_and(is_list) || place("include").is_some() {
+        if line_of("steps").is_some_and(is_list) || line_of("include").is_some() {
             return Ok(None);
         }
-        self.only(|detects| detects.keys.iter().any(|key| place(key).is_some()))
+        self.single_match(|detects| detects.keys.iter().any(|key| line_of(key).is_some()))
     }
 
-    fn only(&self, matches: impl Fn(&Detects) -> bool) -> Detected {
+    fn single_match(&self, matches: impl Fn(&Detects) -> bool) -> Detected {
         let found = self.0.iter().filter(|(_, detects)| matches(detects));
         match found.map(|(name, _)| *name).collect::<Vec<_>>()[..] {
             [] => Ok(None),
@@ -70,9 +72,10 @@ impl Detectors {
     }
 }
 
-/// A mapping of steps is Buildrunner's only if a step has one of its keys in the form that it takes.
-/// Any other is a playbook with a mistake, whose author is told of that.
-fn are_ours(steps: &Node) -> bool {
+/// Whether `steps` belongs to a playbook. A mapping of steps is Buildrunner's only if a step has a
+/// Buildrunner key in Buildrunner's form. Any other mapping is a mistake in a playbook, and is
+/// reported as such.
+fn are_playbook_steps(steps: &Node) -> bool {
     let is_buildrunners = |step: &Node| {
         ["run", "remote"].iter().any(|key| step.get(key).is_some_and(Node::is_map))
             || ["build", "push", "commit", "pypi-push", "depends"]
@@ -116,7 +119,7 @@ mod tests {
     }
 
     #[test]
-    fn a_template_is_known_by_its_lines() {
+    fn a_template_is_detected_by_the_starts_of_its_lines() {
         let by_lines = |text| detectors().by_lines(text).unwrap();
         assert_eq!(by_lines("{% set a = 1 %}\nsteps:\n  {% if a %}\n  one: {{ a }}/b"), Some("b"));
         assert_eq!(by_lines("steps:\n# one\n- run: {{ a }}/b"), None);
@@ -124,7 +127,7 @@ mod tests {
     }
 
     #[test]
-    fn a_tie_is_an_invalid_file() {
+    fn a_file_that_matches_two_importers_is_invalid() {
         assert!(detectors().by_name("x.both").unwrap_err().message.contains("`a` or `b`"));
         assert_eq!(by_keys("{run: 1, build: 1}"), Err(Fault::Invalid));
     }

@@ -1,4 +1,4 @@
-//! A file as a playbook's tree: read as it is, or translated by an importer.
+//! Reads a file into a playbook's tree, directly or through an importer.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -13,25 +13,27 @@ use super::detect::Detectors;
 use super::import::import;
 use crate::policy::Policy;
 
-/// A file, and how the user says to read it.
+/// The file to read, and the command line's choice of importer for it.
 pub struct Origin<'a> {
     pub path: &'a Path,
-    /// A bundled importer's name, or the path of another.
+    /// The value of `--from`: a bundled importer's name, or the path of another importer.
     pub from: Option<&'a str>,
     pub importer_args: &'a [String],
 }
 
+/// The outcome of reading a file.
 pub enum Read {
     Playbook(Document),
-    /// What an importer has to say instead.
+    /// Text that an importer returned in place of a playbook, to be printed.
     Text(String),
 }
 
+/// A playbook's tree, before its includes and profiles are merged in.
 pub struct Document {
     pub root: Node,
     pub imported: bool,
     pub step_exit: StepExit,
-    /// From an importer, for the secrets that name them.
+    /// Variables that an importer provides, for the secrets that name them.
     pub variables: HashMap<String, String>,
 }
 
@@ -40,7 +42,7 @@ pub struct Document {
 pub enum StepExit {
     #[default]
     Usual,
-    /// The step's.
+    /// The exit code of the failed step.
     Own,
     Fixed(u8),
 }
@@ -57,14 +59,14 @@ impl Origin<'_> {
         if let Some(importer) = named {
             return import(importer, &source, self.importer_args, policy, problems).await;
         }
-        let mut own = Diagnostics::default();
-        let root = yaml::parse(&source, &mut own);
+        let mut file_problems = Diagnostics::default();
+        let root = yaml::parse(&source, &mut file_problems);
         if let Some(error) = root.as_ref().and_then(foreign::file) {
             problems.push(error);
             return None;
         }
         let detected = match &root {
-            Some(root) if own.fault().is_none() => detectors.by_keys(root),
+            Some(root) if file_problems.fault().is_none() => detectors.by_keys(root),
             _ => detectors.by_lines(&source.text).and_then(|found| match (found, &root) {
                 (None, Some(root)) => detectors.by_keys(root),
                 _ => Ok(found),
@@ -73,7 +75,7 @@ impl Origin<'_> {
         if let Some(importer) = problems.ok(detected)? {
             return import(importer, &source, self.importer_args, policy, problems).await;
         }
-        problems.append(&own);
+        problems.append(&file_problems);
         if !self.importer_args.is_empty() {
             let failure = Failure::new(Fault::Usage, "the words after `--` are for an importer");
             problems.push(

@@ -1,4 +1,4 @@
-//! What playbook knows of the machine and of the run. Each fact is found out on its first use.
+//! The `facts` about the machine and the run. Each fact is resolved on first use.
 
 use std::collections::BTreeMap;
 use std::env;
@@ -15,10 +15,10 @@ use crate::DriverContext;
 pub const NAMES: [&str; 11] =
     ["os", "arch", "user", "group", "uid", "gid", "run_id", "utc_offset", "docker", "gpus", "git"];
 
-/// Those that take another program to find out.
+/// The facts that can be resolved only by asking another program.
 const COSTLY: [&str; 3] = ["docker", "gpus", "git"];
 
-/// The facts that one run has found out so far.
+/// A cache of the facts that one run has resolved so far.
 #[derive(Default)]
 pub struct KnownFacts(Mutex<BTreeMap<&'static str, Value>>);
 
@@ -28,7 +28,7 @@ impl KnownFacts {
     }
 }
 
-pub async fn find_out(name: &'static str, driver: &DriverContext) -> Value {
+pub async fn resolve(name: &'static str, driver: &DriverContext) -> Value {
     let run = &driver.run;
     let value = match (driver.facts.get(name), name) {
         (Some(known), _) => known,
@@ -54,7 +54,8 @@ pub async fn find_out(name: &'static str, driver: &DriverContext) -> Value {
     value
 }
 
-/// With `costly`, only those of the costly ones.
+/// Returns the facts as a mapping. If `costly` is given, the costly facts that it does not list are
+/// left out.
 pub async fn all(costly: Option<&[String]>, driver: &DriverContext) -> Value {
     let is_wanted = |name: &&str| {
         !COSTLY.contains(name) || costly.is_none_or(|wanted| wanted.iter().any(|own| own == name))
@@ -62,7 +63,7 @@ pub async fn all(costly: Option<&[String]>, driver: &DriverContext) -> Value {
     let found = NAMES
         .into_iter()
         .filter(is_wanted)
-        .map(async |name| (text(name), find_out(name, driver).await));
+        .map(async |name| (text(name), resolve(name, driver).await));
     Value::Map(futures_util::future::join_all(found).await)
 }
 

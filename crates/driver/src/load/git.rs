@@ -1,5 +1,6 @@
-//! What git says of the working directory. A repository's own configuration can name programs, and
-//! an unpacked archive brings its own, so git is kept from starting them wherever that matters.
+//! The `git` fact, about the working directory. A repository's configuration can name programs, and
+//! an unpacked archive brings its own configuration, so git is kept from starting such programs
+//! during an inspection or under a policy.
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
@@ -11,23 +12,25 @@ use playbook_system::run_context::RunContext;
 
 use super::facts::text;
 
-/// Null outside a repository that has a commit.
+/// Returns null unless the working directory is in a repository that has a commit.
 pub async fn facts(run: &RunContext) -> Value {
-    let Some(commit) = ask(run, &[], "rev-parse --verify HEAD").await else { return Value::Null };
+    let Some(commit) = git(run, &[], "rev-parse --verify HEAD").await else { return Value::Null };
     let (count, branch, changes, top, origin) = tokio::join!(
-        ask(run, &[], "rev-list --count HEAD"),
-        ask(run, &[], "symbolic-ref --short HEAD"),
+        git(run, &[], "rev-list --count HEAD"),
+        git(run, &[], "symbolic-ref --short HEAD"),
         changes(run),
-        ask(run, &[], "rev-parse --show-toplevel"),
-        ask(run, &[], "config remote.origin.url")
+        git(run, &[], "rev-parse --show-toplevel"),
+        git(run, &[], "config remote.origin.url")
     );
     let modified = changes.as_ref().zip(top.as_ref()).map(|(changes, top)| {
         let paths =
             changes.split('\0').filter_map(|line| Some(Path::new(top).join(line.get(3..)?)));
         paths.filter_map(|path| Some(path.metadata().ok()?.mtime())).max().unwrap_or(0)
     });
-    let name = origin.or(top).and_then(|place| {
-        Some(text(place.trim_end_matches('/').rsplit(['/', ':']).next()?.trim_end_matches(".git")))
+    let name = origin.or(top).and_then(|location| {
+        Some(text(
+            location.trim_end_matches('/').rsplit(['/', ':']).next()?.trim_end_matches(".git"),
+        ))
     });
     let facts = [
         ("commit", Some(Value::Text(commit))),
@@ -40,19 +43,19 @@ pub async fn facts(run: &RunContext) -> Value {
     Value::Map(facts.map(|(name, value)| (text(name), value.unwrap_or(Value::Null))).into())
 }
 
-/// The changed files. To compare a file, git runs its filter, also in a submodule.
+/// Lists the changed files. To compare a file, git runs the file's filter, also in a submodule.
 async fn changes(run: &RunContext) -> Option<String> {
     const STATUS: &str = "status --porcelain --untracked-files=no --no-renames -z";
     // A run under no policy may start anything, and needs the filters for an exact answer.
     if !run.only_inspects() && run.policy_paths().is_empty() {
-        return ask(run, &[], STATUS).await;
+        return git(run, &[], STATUS).await;
     }
-    ask(run, &without_filters(run).await?, &format!("{STATUS} --ignore-submodules=dirty")).await
+    git(run, &without_filters(run).await?, &format!("{STATUS} --ignore-submodules=dirty")).await
 }
 
-/// Settings that turn each filter off. `None` if one has a name that `-c` cannot carry.
+/// Returns the settings that turn each filter off, or `None` if `-c` cannot carry a filter's name.
 async fn without_filters(run: &RunContext) -> Option<Vec<String>> {
-    let keys = ask(run, &[], "config --list --name-only -z").await?;
+    let keys = git(run, &[], "config --list --name-only -z").await?;
     let names: BTreeSet<_> = keys
         .split('\0')
         .filter_map(|key| Some(key.strip_prefix("filter.")?.rsplit_once('.')?.0))
@@ -64,17 +67,18 @@ async fn without_filters(run: &RunContext) -> Option<Vec<String>> {
     can_be_named.then(|| names.iter().flat_map(settings).collect())
 }
 
-async fn ask(run: &RunContext, settings: &[String], question: &str) -> Option<String> {
-    let answer = run
+/// Runs git with `-c` for each of `settings`. Returns its stdout, or `None` if git fails.
+async fn git(run: &RunContext, settings: &[String], arguments: &str) -> Option<String> {
+    let output = run
         .command("git")
         .args(["-c", "core.fsmonitor=false", "--no-optional-locks"])
         .args(settings.iter().flat_map(|setting| ["-c", setting]))
-        .args(question.split(' '))
-        // A partial clone fetches what it lacks, through a program that its configuration names.
+        .args(arguments.split(' '))
+        // A partial clone fetches missing objects through a program that its configuration names.
         .envs([("GIT_NO_LAZY_FETCH", "1"), ("GIT_ALLOW_PROTOCOL", "none")])
         .stdin(Stdio::null())
         .output()
         .await;
-    let answer = answer.ok().filter(|answer| answer.status.success())?;
-    Some(String::from_utf8_lossy(&answer.stdout).trim_end().to_owned())
+    let output = output.ok().filter(|output| output.status.success())?;
+    Some(String::from_utf8_lossy(&output.stdout).trim_end().to_owned())
 }

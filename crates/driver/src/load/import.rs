@@ -1,4 +1,5 @@
-//! Has an importer translate another tool's file. Its answer is input like any other.
+//! Calls an importer to translate another tool's file. The answer is validated like any other
+//! input.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -23,10 +24,10 @@ use crate::policy::Policy;
 
 const MAX_WARNING: usize = 1000;
 
-/// How often an importer may ask for more.
+/// How many times an importer may be called for one file, as it requests more access.
 const MAX_ROUNDS: usize = 16;
 
-/// A later contract may add keys.
+/// An importer's answer. Unknown keys are ignored, since a later contract may add some.
 #[derive(Deserialize)]
 struct Answer {
     playbook: Option<Box<RawValue>>,
@@ -53,7 +54,7 @@ pub async fn import(
     let grant = reads.map(|reads| import_access::grant(source, reads, args));
     let plugin = importer(from, grant.unwrap_or_default(), policy, problems).await?.plugin;
     let files = reads.map(|reads| import_access::files(reads, args)).unwrap_or_default();
-    problems.ok(policy.may_be_handed(&plugin, &files))?;
+    problems.ok(policy.check_file_access(&plugin, &files))?;
     let directory = problems.ok(std::env::current_dir().map_err(Failure::from))?;
     let options = [
         ("args", Value::List(args.iter().cloned().map(Value::Text).collect())),
@@ -61,7 +62,7 @@ pub async fn import(
         ("directory", Value::Text(directory.display().to_string())),
         ("files", problems.ok(import_access::texts(&files))?),
     ];
-    let answer = converse(plugin, source, &options, policy).await;
+    let answer = call_importer(plugin, source, &options, policy).await;
     let invalid = |failure: Failure| Failure {
         fault: if failure.fault == Fault::Step { Fault::Invalid } else { failure.fault },
         message: format!("cannot import {}: {}", source.name, failure.message),
@@ -70,13 +71,14 @@ pub async fn import(
     };
     let failed_step = tool.and_then(|tool| tool.exit_codes.step);
     let read = answer.and_then(|answer| {
-        understand(answer, source, failed_step, problems).map_err(|why| not_valid(from, why))
+        parse_answer(answer, source, failed_step, problems).map_err(|why| invalid_answer(from, why))
     });
     problems.ok(read.map_err(invalid))
 }
 
-/// A bundled importer is called again with what it wants, as far as the policy allows.
-async fn converse(
+/// Calls the importer. A bundled importer that requests more access is called again with that
+/// access, as far as the policy allows.
+async fn call_importer(
     mut plugin: Plugin,
     source: &Source,
     options: &[(&str, Value)],
@@ -90,7 +92,7 @@ async fn converse(
         ))?;
         let answer = policy.convert(&plugin, &source.name, &source.text, options).await?;
         let mut answer: Answer = serde_json::from_str(&json::to_string(&answer)?)
-            .map_err(|why| not_valid(&plugin.name, why))?;
+            .map_err(|why| invalid_answer(&plugin.name, why))?;
         let Some(wants) = answer.wants.take().filter(|_| plugin.is_bundled()) else {
             return Ok(answer);
         };
@@ -102,7 +104,7 @@ async fn converse(
     Err(Failure::invalid("it leads to ever more files or hosts"))
 }
 
-fn not_valid(importer: &str, why: impl Display) -> Failure {
+fn invalid_answer(importer: &str, why: impl Display) -> Failure {
     Failure::step(format!("the plugin `{importer}` gave an answer that is not valid: {why}"))
 }
 
@@ -134,7 +136,7 @@ async fn importer(
     Some(importer)
 }
 
-fn understand(
+fn parse_answer(
     answer: Answer,
     source: &Arc<Source>,
     failed_step: Option<u8>,
@@ -172,7 +174,8 @@ fn understand(
     }
 }
 
-/// The playbook as a tree whose steps point at their lines in the source, and the rest at its start.
+/// Converts `playbook` to a tree. Each step points at its line in `source`, and every other node
+/// points at the first line.
 fn locate(playbook: &Value, source: &Arc<Source>, lines: &[Option<usize>]) -> Node {
     let last = source.text.lines().count().max(1);
     let at = |line: usize| Span::new(source, line.clamp(1, last), 0, Span::REST_OF_LINE);

@@ -1,4 +1,4 @@
-//! What a bundled importer may see: that which its tool reads too.
+//! What a bundled importer may access: the same files, variables and hosts as the original tool.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,13 +10,15 @@ use playbook_protocol::{Failure, Grant, Value};
 use playbook_sandbox::{Reads, flag_values};
 use serde::Deserialize;
 
-/// Goes to the folder that a flag names, as `make -C` does. Returns the file as it is known from there.
+/// Changes to the folder that a flag names, as `make -C` does. Returns `file`, with a path that is
+/// valid from that folder.
 pub fn enter(file: &Arc<Source>, reads: &Reads, args: &[String]) -> Result<Arc<Source>, Failure> {
     let Some(folder) = flag_values(args, &reads.chdir_flags).pop() else {
         return Ok(Arc::clone(file));
     };
     let path = Path::new(&file.name);
-    let (path, folder) = (path.exists().then(|| resolve(path)), resolve(folder.as_ref()));
+    let path = path.exists().then(|| resolve(path));
+    let folder = resolve(folder.as_ref());
     std::env::set_current_dir(&folder)
         .map_err(|error| Failure::invalid(format!("cannot enter {}: {error}", folder.display())))?;
     Ok(path.map_or(Arc::clone(file), |path| {
@@ -24,7 +26,7 @@ pub fn enter(file: &Arc<Source>, reads: &Reads, args: &[String]) -> Result<Arc<S
     }))
 }
 
-/// What an importer asks for once it has seen the file.
+/// The additional folders and hosts that an importer requests after reading the file.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Wants {
@@ -33,7 +35,7 @@ pub struct Wants {
 }
 
 impl Wants {
-    /// Adds `more` to these, and to `grant`.
+    /// Adds the requests in `more` to `self`, and the matching permissions to `grant`.
     pub fn extend(&mut self, more: Self, grant: &mut Grant) {
         let nearest_folder = |path: &String| {
             let mut above = Path::new(path).ancestors().take(2).filter_map(Path::to_str);
@@ -64,7 +66,8 @@ impl Wants {
     }
 }
 
-/// The environment, the working directory, and the folder of the file.
+/// An importer's initial grant: all environment variables, the working directory, the folder of
+/// `file`, and the folders that the tool's flags name.
 pub fn grant(file: &Source, reads: &Reads, args: &[String]) -> Grant {
     let own = file.folder.to_str().filter(|folder| *folder != "/dev").map(String::from);
     let named = flag_values(args, &reads.folder_flags)
@@ -79,7 +82,8 @@ pub fn grant(file: &Source, reads: &Reads, args: &[String]) -> Grant {
     Grant { read, env: vec!["*".into()], ..Grant::default() }
 }
 
-/// The tool's own configuration files. Their texts are handed over, since a grant is a whole folder.
+/// Lists the tool's own configuration files. The importer receives their texts, because a grant
+/// would expose their whole folders.
 pub fn files(reads: &Reads, args: &[String]) -> Vec<String> {
     let named =
         flag_values(args, &reads.file_flags).into_iter().filter_map(|file| file.into_string().ok());

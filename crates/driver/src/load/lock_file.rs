@@ -16,20 +16,21 @@ use playbook_protocol::{Digest, Failure};
 
 const VERSION: &str = "1";
 
-/// YAML takes a longer one only after a `?`.
+/// The longest key that is written plainly. YAML accepts a longer key only after a `?`.
 const MAX_PLAIN_KEY: usize = 1000;
 
-/// By address.
+/// The digests of remote plugins, by address.
 pub type Pins = BTreeMap<String, Digest>;
 
 pub struct LockFile {
     pub path: PathBuf,
-    /// The command that fills it for this playbook.
+    /// The command that pins this playbook's plugins, for error messages.
     command: String,
 }
 
 impl LockFile {
-    /// `flags` are those that may decide which plugins the playbook has.
+    /// The lock file in the folder of `playbook`. `flags` are the command-line flags that can
+    /// change which plugins the playbook declares.
     pub fn beside(playbook: &Path, flags: &[String]) -> Self {
         let file = playbook.to_string_lossy();
         let words = ["playbook", "plugin", "fetch", &file]
@@ -39,7 +40,7 @@ impl LockFile {
         Self { path: playbook.with_file_name("playbook.lock"), command }
     }
 
-    /// Gives each remote plugin with no `sha256` of its own the one from here.
+    /// Pins each remote plugin that has no `sha256` of its own to the digest in the lock file.
     pub fn apply(&self, declarations: &mut [PluginDeclaration], problems: &mut Diagnostics) {
         let mut pins = None;
         for declaration in
@@ -55,28 +56,29 @@ impl LockFile {
         }
     }
 
-    /// `None` after an error.
+    /// Returns `None` after reporting an error. A missing file has no pins.
     fn read(&self, problems: &mut Diagnostics) -> Option<Pins> {
         if self.path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
         {
             return Some(Pins::new());
         }
-        let mut own = Diagnostics::default();
-        let pins = yaml::read(&self.path, &mut own).and_then(|root| own.ok(pins(&root)));
-        for problem in own.in_file_order() {
+        let mut file_problems = Diagnostics::default();
+        let pins = yaml::read(&self.path, &mut file_problems)
+            .and_then(|root| file_problems.ok(pins(&root)));
+        for problem in file_problems.in_file_order() {
             problems.push(
                 problem.clone().help(format!("mend it, or remove it and run `{}`", self.command)),
             );
         }
-        pins.filter(|_| own.fault().is_none())
+        pins.filter(|_| file_problems.fault().is_none())
     }
 
     /// Adds `new`, and keeps what the folder's other playbooks have pinned.
     pub fn add(&self, new: Pins, problems: &mut Diagnostics) {
         let path = paths::resolve(&self.path);
         let folder = path.parent().unwrap_or(&path);
-        // Two fetches take turns, where the file system has locks.
-        let _turn = File::open(folder).inspect(|folder| drop(folder.lock()));
+        // The lock serialises concurrent fetches, where the file system supports locks.
+        let _lock = File::open(folder).inspect(|folder| drop(folder.lock()));
         let Some(mut pins) = self.read(problems) else { return };
         pins.extend(new);
         let mut text = format!(

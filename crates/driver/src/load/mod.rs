@@ -1,4 +1,4 @@
-//! From a path to a playbook whose every action is known to exist.
+//! Loads a playbook: reads its files and plugins, and resolves the action of every step.
 
 mod clashes;
 mod compose;
@@ -17,7 +17,7 @@ mod whitelist;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use clashes::Place as ClashPlace;
+pub use clashes::ClashPlace;
 pub use compose::{Composer, Composition};
 pub use document::{Document, Origin, Read, StepExit};
 pub(crate) use facts::KnownFacts;
@@ -28,57 +28,63 @@ use playbook_format::spec::{BuiltIn, Place, Playbook, Secret, SecretSource, Work
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::Action;
 pub use plugins::Declared;
-pub use reads::Reads;
+pub use reads::ContextReads;
 pub use scope::{BeforeTheRun, History, Scope};
 
 use self::plugins::Plugins;
-use self::whitelist::Files;
+use self::whitelist::WhitelistedFiles;
 use crate::policy::Policy;
 
-pub struct Loaded {
-    /// The top level's context.
+/// A playbook whose plugins are loaded and whose actions are all known to exist.
+pub struct LoadedPlaybook {
+    /// The variables at the playbook's top level.
     pub context: Vec<Entry>,
     pub steps: Vec<LoadedStep>,
     /// The index of the first step of `finally`.
     pub finally: usize,
     pub secrets: Vec<Secret>,
     pub volume_policies: Vec<Arc<Declared>>,
-    /// False if there are errors so far, which may have cost steps.
-    pub is_whole: bool,
+    /// False if loading has reported errors, so that steps may be missing.
+    pub is_complete: bool,
 }
 
+/// A step as written, with the code that its action resolves to.
 pub struct LoadedStep {
     pub spec: spec::StepSpec,
-    pub deed: StepKind,
+    pub kind: StepKind,
     /// What a function or plugin step calls, as `function@file`.
     pub callee: Option<String>,
-    /// The plugin that does its work.
+    /// The plugin that provides the step's action, or runs the step's function.
     pub plugin: Option<Arc<Declared>>,
     pub transformers: Vec<Arc<Declared>>,
-    /// The folders that a container or another machine must have for it: those of its code, and of a relative grant.
+    /// The folders that a container or a remote machine needs for the step: the folders of the
+    /// step's code, and the base of a relative grant.
     pub code: Vec<PathBuf>,
 }
 
+/// What a step does.
 pub enum StepKind {
+    /// Calls a whitelisted function or a plugin's action.
     Call(Box<Action>),
+    /// Runs the script or command under `run`.
     Run(Node),
-    /// Its name, and the parameters that are its own.
+    /// The name of a built-in action, and the step's keys that are its parameters.
     BuiltIn(String, Node),
 }
 
 impl LoadedStep {
-    /// Whether it works on an engine's images or containers.
+    /// Whether the step works on an engine's images or containers.
     pub fn is_delivery(&self) -> bool {
         self.place() == Place::Engine
     }
 
-    /// Whether it is about the run itself or about an engine, and has no use for a container.
+    /// Whether the step acts on the run itself or on an engine, and so needs no container.
     pub fn runs_in_driver(&self) -> bool {
         self.place() != Place::Route
     }
 
     fn place(&self) -> Place {
-        match &self.deed {
+        match &self.kind {
             StepKind::BuiltIn(name, _) => {
                 BuiltIn::named(name).map_or(Place::Route, |row| row.place)
             }
@@ -87,18 +93,18 @@ impl LoadedStep {
     }
 }
 
-/// The result is fit to run only if it adds no errors.
+/// Loads the composed playbook `root`. The result may run only if no error was added to `problems`.
 pub async fn playbook(
     root: &Node,
     policy: &Policy,
     lock: &LockFile,
     problems: &mut Diagnostics,
-) -> Loaded {
+) -> LoadedPlaybook {
     let Playbook { context, mut plugins, secrets, defaults, steps: written, finally } =
         Playbook::read(root, problems);
     lock.apply(&mut plugins, problems);
     let plugins = Plugins::load(plugins, policy, problems).await;
-    let mut loader = Loader { plugins, files: Files::default(), policy, problems };
+    let mut loader = Loader { plugins, files: WhitelistedFiles::default(), policy, problems };
     loader.files.read(&defaults.whitelist, &loader.plugins, policy, loader.problems).await;
     loader.transformers(&defaults.transform);
 
@@ -106,9 +112,9 @@ pub async fn playbook(
     for (index, spec) in written.into_iter().enumerate() {
         steps.extend(loader.step(spec, index >= finally).await);
     }
-    let in_use = steps.iter().any(|step: &LoadedStep| {
+    let needs_review = steps.iter().any(|step: &LoadedStep| {
         step.is_delivery()
-            || matches!(&step.deed, StepKind::BuiltIn(name, _) if name == "sys_log")
+            || matches!(&step.kind, StepKind::BuiltIn(name, _) if name == "sys_log")
             || step.spec.details.node.get("artifacts").is_some()
             || step.spec.details.mentions_hop(|kind| !kind.shares_files())
     }) || secrets
@@ -117,24 +123,25 @@ pub async fn playbook(
     let reviewers = loader
         .plugins
         .loaded()
-        .filter(|declared| in_use && declared.description.exports("volume-policy"));
+        .filter(|declared| needs_review && declared.description.exports("volume-policy"));
     let volume_policies: Vec<_> = reviewers.cloned().collect();
     for declared in &volume_policies {
         declared.check_on_host(policy, problems);
     }
-    Loaded {
+    LoadedPlaybook {
         context,
         steps,
         finally,
         secrets,
         volume_policies,
-        is_whole: problems.fault().is_none(),
+        is_complete: problems.fault().is_none(),
     }
 }
 
+/// Resolves the steps of one playbook, and reads each whitelisted file on first use.
 struct Loader<'a> {
     plugins: Plugins,
-    files: Files,
+    files: WhitelistedFiles,
     policy: &'a Policy,
     problems: &'a mut Diagnostics,
 }
@@ -144,15 +151,15 @@ impl Loader<'_> {
         let whitelist = &spec.settings.whitelist;
         self.files.read(whitelist, &self.plugins, self.policy, self.problems).await;
         let transformers = self.transformers(&spec.settings.transform);
-        let (deed, callee, plugin) = match &spec.work {
+        let (kind, callee, plugin) = match &spec.work {
             Work::Run(run) => (StepKind::Run(run.clone()), None, None),
             Work::Action(name, span, parameters) if name.starts_with("sys_") => {
                 self.problems.ok(check_built_in(name, span, &spec, is_final))?;
                 (StepKind::BuiltIn(name.clone(), parameters.clone()), None, None)
             }
             Work::Action(name, span, _) => {
-                let is_plugins = name.contains('.') && !self.files.exports(name, whitelist);
-                let found = if is_plugins {
+                let is_plugin_action = name.contains('.') && !self.files.exports(name, whitelist);
+                let found = if is_plugin_action {
                     self.plugins.action(name, span)
                 } else {
                     self.files.find(name, span, whitelist)
@@ -177,7 +184,7 @@ impl Loader<'_> {
             let grant = plugin.as_ref().map(|declared| &declared.plugin.grant);
             code.extend(grant.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));
         }
-        Some(LoadedStep { spec, deed, callee, plugin, transformers, code })
+        Some(LoadedStep { spec, kind, callee, plugin, transformers, code })
     }
 
     fn transformers(&mut self, names: &[(String, Span)]) -> Vec<Arc<Declared>> {
@@ -191,14 +198,16 @@ impl Loader<'_> {
     }
 }
 
+/// The function or plugin action that a step's `action` names.
 struct Callee {
     action: Action,
     label: String,
     plugin: Option<Arc<Declared>>,
 }
 
-/// `Ok(None)` where an error that is already reported keeps us from telling.
-type Found = Result<Option<Callee>, Diagnostic>;
+/// The result of looking up an action. `Ok(None)` means that an error which is already reported
+/// prevents the lookup.
+type CalleeLookup = Result<Option<Callee>, Diagnostic>;
 
 fn check_built_in(
     name: &str,
@@ -207,7 +216,7 @@ fn check_built_in(
     is_final: bool,
 ) -> Result<(), Diagnostic> {
     let place = BuiltIn::named(name).map(|row| row.place);
-    let steers = place == Some(Place::Scheduler);
+    let is_for_scheduler = place == Some(Place::Scheduler);
     let keys: &[&str] = match place {
         Some(Place::Engine) => &["artifacts", "background", "cwd"],
         Some(Place::Scheduler) => &["artifacts", "cwd"],
@@ -225,7 +234,7 @@ fn check_built_in(
         Diagnostic::error(span, format!("unknown action `{name}`")).label(fix)
     } else if name == "sys_fork" && is_final {
         Diagnostic::error(span, "`finally` runs once, so it cannot fork").label("use `matrix`")
-    } else if steers && needs_a_job {
+    } else if is_for_scheduler && needs_a_job {
         Diagnostic::error(
             span,
             format!("`{name}` cannot have `matrix`, `background`, `sources` or `generates`"),

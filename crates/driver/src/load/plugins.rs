@@ -1,4 +1,4 @@
-//! The plugins that a playbook declares, and what each is used for.
+//! Loads the plugins that a playbook declares, and looks them up by name.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,16 +12,17 @@ use playbook_format::spec::{PluginDeclaration, PluginSource};
 use playbook_protocol::{Action, Failure, Plugin};
 use playbook_sandbox::{Description, bundled};
 
-use super::{Callee, Found};
+use super::{Callee, CalleeLookup};
 use crate::policy::Policy;
 
+/// A compiled plugin, with the declaration that it was loaded from.
 pub struct Declared {
     pub plugin: Plugin,
     pub description: Description,
     pub declaration: PluginDeclaration,
 }
 
-/// By name. `None` stands for one that did not load.
+/// A playbook's plugins by name. `None` stands for a plugin that did not load.
 #[derive(Default)]
 pub struct Plugins(IndexMap<String, Option<Arc<Declared>>>);
 
@@ -35,7 +36,8 @@ impl Declared {
         Some(Self { plugin, description, declaration })
     }
 
-    /// The bundled `interpreters`, granted just `program`. Errors about it point at `span`.
+    /// Loads the bundled `interpreters` plugin, with a grant to start only `program`. Errors point
+    /// at `span`.
     pub async fn interpreters(
         program: &str,
         span: &Span,
@@ -52,7 +54,7 @@ impl Declared {
         self.declaration.node.has_templates()
     }
 
-    /// The plugin, with the expressions in its `config` given their values.
+    /// Returns the plugin with the expressions in its `config` expanded.
     pub fn configured(&self, expander: &mut Expander) -> Result<Plugin, Unresolved> {
         let mut plugin = self.plugin.clone();
         if let Some(config) =
@@ -66,10 +68,10 @@ impl Declared {
         Ok(plugin)
     }
 
-    /// Reports what forbids calling it on the host, outside any step.
+    /// Reports the violations of calling the plugin on the host, outside any step.
     pub fn check_on_host(&self, policy: &Policy, problems: &mut Diagnostics) {
-        for breach in policy.host_breaches(&self.plugin) {
-            problems.push(breach.in_declaration(&self.declaration));
+        for violation in policy.host_violations(&self.plugin) {
+            problems.push(violation.in_declaration(&self.declaration));
         }
     }
 }
@@ -93,8 +95,8 @@ impl Plugins {
         Self(plugins)
     }
 
-    /// The action called `PLUGIN.ACTION`.
-    pub fn action(&self, name: &str, span: &Span) -> Found {
+    /// Looks up an action whose `name` has the form `PLUGIN.ACTION`.
+    pub fn action(&self, name: &str, span: &Span) -> CalleeLookup {
         let (owner, action) = name.split_once('.').unwrap_or((name, ""));
         let unknown = |mut error: Diagnostic| {
             error.message = format!("unknown action `{name}`: {}", error.message);
@@ -118,7 +120,8 @@ impl Plugins {
         }))
     }
 
-    /// The plugin of that name, which must export `interface`. `None` if it did not load.
+    /// Looks up the plugin `name`, which must export `interface`. Returns `None` if the plugin did
+    /// not load.
     pub fn get(
         &self,
         name: &str,
@@ -141,7 +144,7 @@ impl Plugins {
         Ok(loaded.clone())
     }
 
-    /// In the order of their declarations.
+    /// The plugins that loaded, in the order of their declarations.
     pub fn loaded(&self) -> impl Iterator<Item = &Arc<Declared>> {
         self.0.values().flatten()
     }

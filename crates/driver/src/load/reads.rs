@@ -1,4 +1,4 @@
-//! Which context keys a step's own code can be seen to read, without running it.
+//! Finds the context keys that a step's code reads, by scanning the code's text.
 
 use std::collections::HashSet;
 use std::io::Read;
@@ -12,27 +12,28 @@ use super::{LoadedStep, StepKind};
 
 const CONTEXT_VARIABLE: &str = "PLAYBOOK_CONTEXT";
 
-/// So much of a file is looked at.
+/// How many bytes of a file are scanned.
 const MAX_BYTES: u64 = 4 << 20;
 
 /// Methods whose first argument is a key.
 const BY_KEY: [&str; 5] = ["get", "pop", "setdefault", "fetch", "dig"];
 
+/// The context keys that one step's code may read.
 #[derive(Clone, Default)]
-pub struct Reads {
-    /// Whether the code hands the context on or goes through it, so that it may read any key.
+pub struct ContextReads {
+    /// Whether the code passes the context on or iterates over it, and so may read any key.
     is_whole: bool,
     keys: HashSet<String>,
 }
 
-impl Reads {
+impl ContextReads {
     pub fn of(step: &LoadedStep) -> Self {
         let whole = |is_whole| Self { is_whole, ..Self::default() };
         let named = |keys: &[&str]| Self {
             keys: keys.iter().map(|key| (*key).into()).collect(),
             is_whole: false,
         };
-        match &step.deed {
+        match &step.kind {
             _ if !step.transformers.is_empty() => whole(true),
             StepKind::Call(action) => match &**action {
                 Action::Python(function) | Action::Runner { function, .. } => {
@@ -64,12 +65,12 @@ impl Reads {
         self.is_whole || self.names(key)
     }
 
-    /// Whether the code has this very key in it.
+    /// Whether the code spells out `key`.
     pub fn names(&self, key: &str) -> bool {
         self.keys.contains(key)
     }
 
-    /// All of the file counts, since the function may hand its context to another one there.
+    /// Scans the whole file, since `function` may pass the context to another function there.
     fn of_function(text: &str, function: &str) -> Self {
         let is_code =
             |line: &&str| !["#", "//"].iter().any(|sign| line.trim_start().starts_with(sign));
@@ -103,7 +104,7 @@ fn text_of(path: &Path) -> String {
     String::from_utf8_lossy(&bytes).into()
 }
 
-/// Whether a script, or a file that it names, mentions the variable with the context's path.
+/// Whether a script, or a file that the script names, mentions `PLAYBOOK_CONTEXT`.
 fn opens_the_context(run: &Node, step: &LoadedStep) -> bool {
     let cwd = locate(".".as_ref(), step.spec.details.cwd.as_deref().unwrap_or("."));
     let words = run
@@ -130,7 +131,8 @@ fn occurrences<'a>(code: &'a str, name: &'a str) -> impl Iterator<Item = usize> 
     code.match_indices(name).map(|(at, _)| at).filter(is_whole)
 }
 
-/// The function's first parameter, which is empty if it has none. `None` if that is no plain name.
+/// Returns the name of the function's first parameter, or an empty text if there is no parameter.
+/// Returns `None` if the parameter is not a plain name.
 fn parameter_of<'a>(code: &'a str, function: &str) -> Option<&'a str> {
     let defined = occurrences(code, function).find_map(|at| {
         let before = code[..at].trim_end_matches([' ', '\t']);
@@ -171,7 +173,7 @@ fn is_declared(before: &str, after: &str) -> bool {
         || keyword.ends_with("function")
 }
 
-/// The key that `after`, which follows the context's name, reads from it.
+/// The key that is accessed by `after`, the code that follows the context's name.
 fn accessed_key(after: &str, is_bash: bool) -> Option<&str> {
     if let Some(inside) = after.strip_prefix('[') {
         let inside = inside.trim_start_matches('[');
@@ -182,7 +184,7 @@ fn accessed_key(after: &str, is_bash: bool) -> Option<&str> {
         (method, rest) if rest.starts_with('(') => {
             quoted_key(&rest[1..]).filter(|_| BY_KEY.contains(&method))
         }
-        // Ruby calls these without brackets.
+        // Ruby calls methods without parentheses, so these names are not keys.
         (
             "" | "each" | "each_pair" | "keys" | "values" | "map" | "to_h" | "to_json" | "inspect",
             _,
@@ -191,7 +193,7 @@ fn accessed_key(after: &str, is_bash: bool) -> Option<&str> {
     }
 }
 
-/// A key in quotes, or a symbol of Ruby's. Bash goes on to a nested key after a dot.
+/// Parses a key in quotes, or a Ruby symbol. In Bash, a dot starts a nested key.
 fn quoted_key(text: &str) -> Option<&str> {
     match text.trim_start().split_at_checked(1)? {
         (":", rest) => Some(split_name(rest).0),
@@ -207,7 +209,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_key_is_seen_in_each_language() {
+    fn a_read_of_a_context_key_is_found_in_each_language() {
         for code in [
             "def f(ctx):\n    print(ctx.image)",
             "def f(\n    config: dict,\n):\n    return config.get('image', 1)",
@@ -219,13 +221,13 @@ mod tests {
             "f() { echo \"${ctx[image]}\"; }",
             "function f { echo ${ctx[image.tag]}; }",
         ] {
-            let reads = Reads::of_function(code, "f");
+            let reads = ContextReads::of_function(code, "f");
             assert!(reads.may_read("image") && !reads.may_read("dir"), "{code}");
         }
     }
 
     #[test]
-    fn a_context_that_is_handed_on_may_be_read_whole() {
+    fn code_that_passes_the_context_on_may_read_any_key() {
         for code in [
             "def f(ctx): train(**ctx)",
             "def f(ctx): return ctx[name]",
@@ -234,13 +236,13 @@ mod tests {
             "function f({dir}) {}",
             "f() { echo \"${!ctx[@]}\"; }",
         ] {
-            assert!(Reads::of_function(code, "f").may_read("dir"), "{code}");
+            assert!(ContextReads::of_function(code, "f").may_read("dir"), "{code}");
         }
     }
 
     #[test]
-    fn a_word_that_is_no_key_of_the_context_does_not_count() {
+    fn a_name_outside_a_context_access_is_not_a_read() {
         let code = "# ctx.image\ndef f(ctx):\n    image = load(ctx.path)\n    return other.image";
-        assert!(!Reads::of_function(code, "f").may_read("image"));
+        assert!(!ContextReads::of_function(code, "f").may_read("image"));
     }
 }

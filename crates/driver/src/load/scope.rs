@@ -1,4 +1,4 @@
-//! What an expression sees: a context, the environment, facts, and whatever the run has so far.
+//! What an expression can read: a context, environment variables, facts, and the run's history.
 
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Span};
@@ -9,33 +9,36 @@ use playbook_format::yaml::{Key, Node};
 use super::facts;
 use crate::DriverContext;
 
-/// `steps`, `status` and `secrets`.
+/// Provides `steps`, `status` and `secrets` to expressions.
 pub trait History {
+    /// Returns the value of `key` under `root`. See `World::provided`.
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved>;
+    /// Lists the keys under `root`.
     fn names(&self, root: Root) -> Vec<String>;
-    /// Reads a secret that `provided` has asked for.
+    /// Reads a secret that `provided` has reported as needed.
     #[expect(async_fn_in_trait, reason = "the driver runs on one thread")]
     async fn fetch_secret(&self, name: &str) -> Result<(), Unresolved>;
 
-    /// As in `World`.
+    /// See `World::failed`.
     fn failed(&self, error: Diagnostic) -> Unresolved {
         error.into()
     }
 
-    /// As in `World`.
+    /// See `World::excuses`.
     fn excuses(&self, _id: &str) -> bool {
         false
     }
 
-    /// As in `World`.
+    /// See `World::warn`.
     fn warn(&self, _warning: String, _span: &Span) {}
 }
 
+/// The `World` in which the driver evaluates expressions.
 pub struct Scope<'a, H> {
     pub driver: &'a DriverContext,
     pub context: &'a Context,
     pub history: &'a H,
-    /// Whether any variable may still change or come to be, so that none counts as known.
+    /// Whether any variable may still be added or changed, so that no variable counts as known.
     pub unsettled: bool,
     pub masks_secrets: bool,
 }
@@ -45,15 +48,15 @@ impl<'a, H: History> Scope<'a, H> {
         Self { driver, context, history, unsettled: false, masks_secrets: false }
     }
 
-    /// Does `work`, and again each time that it needs something which must be waited for.
-    pub async fn settle<T>(
+    /// Calls `work`. Whenever `work` needs a fact or a secret, fetches that and calls `work` again.
+    pub async fn resolve<T>(
         &self,
         work: impl Fn(&mut Expander) -> Result<T, Unresolved>,
     ) -> Result<T, Unresolved> {
         loop {
             match work(&mut Expander::new(self)) {
                 Err(Unresolved::Need(Need::Fact(name))) => {
-                    drop(Box::pin(facts::find_out(name, self.driver)).await);
+                    drop(Box::pin(facts::resolve(name, self.driver)).await);
                 }
                 Err(Unresolved::Need(Need::Secret(name))) => {
                     Box::pin(self.history.fetch_secret(&name)).await?;
@@ -128,7 +131,7 @@ impl<H: History> World for Scope<'_, H> {
     }
 }
 
-/// For keys that decide what the run consists of.
+/// The history for keys that are read before the run, which rejects every use.
 pub struct BeforeTheRun;
 
 impl History for BeforeTheRun {

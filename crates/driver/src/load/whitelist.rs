@@ -14,22 +14,29 @@ use playbook_protocol::{Action, Blob, Function};
 use playbook_sandbox::bundled;
 
 use super::plugins::{Declared, Plugins};
-use super::{Callee, Found};
+use super::{Callee, CalleeLookup};
 use crate::policy::Policy;
 
-/// Each file is read once, however many steps list it. `None` stands for one that was not.
+/// The whitelisted files by path, so that each is read once however many steps list it. `None`
+/// stands for a file that could not be loaded.
 #[derive(Default)]
-pub struct Files(HashMap<PathBuf, Option<File>>);
+pub struct WhitelistedFiles(HashMap<PathBuf, Option<WhitelistedFile>>);
 
-struct File {
-    /// Absolute, with symlinks resolved.
+struct WhitelistedFile {
+    /// The file's absolute path, with symlinks resolved.
     path: PathBuf,
     exports: Exports,
-    /// The plugin that runs it, and its text. `None` for the built-in Python runner.
-    runner: Option<(Arc<Declared>, Blob)>,
+    /// `None` if the built-in Python runner runs the file.
+    runner: Option<Runner>,
 }
 
-impl Files {
+/// The plugin that runs a whitelisted file, and the file's text.
+struct Runner {
+    loaded: Arc<Declared>,
+    text: Blob,
+}
+
+impl WhitelistedFiles {
     pub async fn read(
         &mut self,
         whitelist: &[Whitelisted],
@@ -39,14 +46,14 @@ impl Files {
     ) {
         for entry in whitelist {
             if !self.0.contains_key(&entry.path) {
-                let file = File::read(entry, plugins, policy, problems).await;
+                let file = WhitelistedFile::read(entry, plugins, policy, problems).await;
                 self.0.insert(entry.path.clone(), problems.ok(file).flatten());
             }
         }
     }
 
-    /// The function that the first file to export `name` means by it.
-    pub fn find(&self, name: &str, span: &Span, whitelist: &[Whitelisted]) -> Found {
+    /// Looks up the function `name` in the first file of `whitelist` that exports it.
+    pub fn find(&self, name: &str, span: &Span, whitelist: &[Whitelisted]) -> CalleeLookup {
         let files = || whitelist.iter().filter_map(|entry| Some((entry, self.get(entry)?)));
         if let Some((entry, file, function)) =
             files().find_map(|(entry, file)| Some((entry, file, file.exports.get(name)?)))
@@ -76,14 +83,14 @@ impl Files {
         Err(Diagnostic::error(span, format!("unknown action `{name}`")).label(fix))
     }
 
-    /// Whether a file exports `name`, which then is no plugin's action though it holds a dot.
+    /// Whether a file exports `name`. An exported name is no plugin's action, even if it has a dot.
     pub fn exports(&self, name: &str, whitelist: &[Whitelisted]) -> bool {
         whitelist
             .iter()
             .any(|entry| self.get(entry).is_some_and(|file| file.exports.get(name).is_some()))
     }
 
-    /// The folders that the code of a whitelist is in.
+    /// The folders of the files in `whitelist`, followed by their `sys_path` folders.
     pub fn folders(&self, whitelist: &[Whitelisted]) -> Vec<PathBuf> {
         let own =
             whitelist.iter().filter_map(|entry| Some(self.get(entry)?.path.parent()?.to_owned()));
@@ -91,13 +98,13 @@ impl Files {
             .collect()
     }
 
-    fn get(&self, entry: &Whitelisted) -> Option<&File> {
+    fn get(&self, entry: &Whitelisted) -> Option<&WhitelistedFile> {
         self.0.get(&entry.path)?.as_ref()
     }
 }
 
-impl File {
-    /// `Ok(None)` where its runner did not load.
+impl WhitelistedFile {
+    /// Returns `Ok(None)` if the plugin that would run the file did not load.
     async fn read(
         entry: &Whitelisted,
         plugins: &Plugins,
@@ -143,7 +150,7 @@ impl File {
         let source = yaml::decode(&entry.path, bytes)?;
         let exports = Exports::scan(&source, &extension, problems);
         let text = Blob::new(source.text.clone().into());
-        Ok(runner.map(|runner| Self { path, exports, runner: Some((runner, text)) }))
+        Ok(runner.map(|loaded| Self { path, exports, runner: Some(Runner { loaded, text }) }))
     }
 
     fn callee(&self, entry: &Whitelisted, name: &str) -> Callee {
@@ -156,10 +163,10 @@ impl File {
         };
         Callee {
             label: format!("{name}@{}", entry.name),
-            plugin: self.runner.as_ref().map(|(runner, _)| Arc::clone(runner)),
+            plugin: self.runner.as_ref().map(|runner| Arc::clone(&runner.loaded)),
             action: match &self.runner {
-                Some((runner, text)) => {
-                    Action::Runner { plugin: runner.plugin.clone(), function, text: text.clone() }
+                Some(Runner { loaded, text }) => {
+                    Action::Runner { plugin: loaded.plugin.clone(), function, text: text.clone() }
                 }
                 None => Action::Python(function),
             },
@@ -167,7 +174,8 @@ impl File {
     }
 }
 
-/// Python reads the file itself, in whatever encoding it declares. Markers are ASCII.
+/// Decodes a Python file lossily. That is enough to find the markers, which are ASCII, and Python
+/// reads the file itself in the encoding that the file declares.
 fn python_source(entry: &Whitelisted, bytes: &[u8]) -> Result<Arc<Source>, Diagnostic> {
     if bytes.contains(&0) {
         let message = format!("Python cannot read {}: it may be in UTF-16", entry.name);

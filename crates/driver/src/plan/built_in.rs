@@ -1,4 +1,4 @@
-//! What the built-in actions make of their parameters.
+//! Turns the parameters of a built-in action into an operation.
 
 use std::path::Path;
 
@@ -15,9 +15,10 @@ use playbook_protocol::{Action, Change, Contents, Delivery, Digest, FileEdit};
 use super::{Logging, Operation, TaskResolver};
 use crate::load::History;
 
+/// What `sys_fork` asks for.
 pub struct Fork {
     pub grid: Grid,
-    /// Names, each with values of which a running branch has one to itself.
+    /// Named pools of values. Each running branch reserves one value from every pool.
     pub resources: Vec<Entry>,
 }
 
@@ -130,8 +131,8 @@ impl<H: History> TaskResolver<'_, H> {
                 ))
             }
             "sys_fork" => {
-                let (grid, resources) =
-                    (get("grid")?, context.get(&Key::text("resource")).map(|entry| &entry.value));
+                let grid = get("grid")?;
+                let resources = context.get(&Key::text("resource")).map(|entry| &entry.value);
                 let axes = grid.filter(|grid| {
                     grid.is_list() && grid.items().iter().all(|axis| axis.entries().len() == 1)
                 });
@@ -160,17 +161,17 @@ impl<H: History> TaskResolver<'_, H> {
                 } else {
                     spec::file_edit(name, parameters, &mut problems).map(Action::File)
                 };
-                let halt = || {
+                let unresolved = || {
                     problems.first_error().map_or(Unresolved::Unknown, |error| error.clone().into())
                 };
-                action.map(Operation::Job).ok_or_else(halt)
+                action.map(Operation::Job).ok_or_else(unresolved)
             }
         }
     }
 }
 
 impl Fork {
-    /// The same for the same values, from run to run.
+    /// A branch's `fork_uuid`, which is the same in every run for the same `parameters`.
     pub fn uuid(parameters: &[Entry]) -> String {
         uuid(&Writer::new(false).mapping(parameters.iter()).0)
     }
@@ -185,14 +186,14 @@ fn dump(folder: &str, context: &Context, mask: &Mask) -> Operation {
     Operation::Job(Action::File(FileEdit { path, change, is_secret: false }))
 }
 
-/// Of version 8, from the SHA-256 of `text`.
+/// A version 8 UUID, made from the SHA-256 of `text`.
 fn uuid(text: &str) -> String {
     let Digest(digest) = Digest::of(text.as_bytes());
     uuid::Builder::from_custom_bytes(std::array::from_fn(|at| digest[at])).into_uuid().to_string()
 }
 
-/// The script of `sys_shell`, with its expressions still in it. Its words are joined, and only
-/// those with a space are quoted, so that `|` and `$X` are live.
+/// The script of `sys_shell`, with its expressions unexpanded. The words are joined, and only words
+/// with a space are quoted, so that the shell interprets `|` and `$X`.
 pub(super) fn shell_script(raw: &Context) -> Result<Option<Node>, Diagnostic> {
     let Some(bash) =
         raw.get(&Key::text("bash")).map(|entry| &entry.value).filter(|bash| !bash.is_null())

@@ -1,4 +1,5 @@
-//! Which steps a step depends on for reuse. One with `sources` depends on fewer than it waits for.
+//! Which steps a step depends on for reuse. A step with `sources` depends on fewer steps than it
+//! waits for.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +10,8 @@ use super::{Plan, Role, Step};
 impl Plan {
     /// The indices of the steps whose results an expression of `step` names.
     pub fn results_used_by(&self, step: &Step) -> BTreeSet<usize> {
-        let (spec, mut paths) = (&step.loaded.spec, Vec::new());
+        let spec = &step.loaded.spec;
+        let mut paths = Vec::new();
         let inherited =
             self.top.templated().chain(self.overrides.file_entries()).map(|entry| &entry.value);
         let set = self.overrides.settings().iter().map(playbook_format::context::Setting::value);
@@ -26,11 +28,12 @@ impl Plan {
         named.filter(|other| self.waits_for(step.number - 1, *other)).collect()
     }
 
-    /// What a step with `sources` depends on: the steps that it `needs`, and those whose results it uses.
+    /// The dependencies of a step with `sources`: the steps in its `needs`, and the steps whose
+    /// results it uses.
     pub fn named_dependencies(&self, step: &Step) -> BTreeSet<usize> {
         let mut named = self.results_used_by(step);
         if let Some(needs) = &step.loaded.spec.needs {
-            // It waits for the last hook of each, and that stands for the hooks before it.
+            // `waits` holds the last hook of each needed step, which stands for the earlier hooks.
             named.extend(
                 needs
                     .iter()
@@ -41,19 +44,20 @@ impl Plan {
         named
     }
 
-    /// The steps that a new run of `step` may change the work of, given that it declares no outputs.
+    /// The steps whose work may change when `step`, which declares no outputs, runs again.
     pub fn dependents_of(&self, step: &Step) -> Vec<&Step> {
-        let (mut later, mut pending) = (BTreeSet::new(), step.followers.clone());
+        let mut later = BTreeSet::new();
+        let mut pending = step.followers.clone();
         while let Some(index) = pending.pop() {
-            pending.extend(
-                later.insert(index).then(|| &self.steps[index].followers).into_iter().flatten(),
-            );
+            if later.insert(index) {
+                pending.extend(&self.steps[index].followers);
+            }
         }
         let has_sources =
             |index: &usize| self.steps[*index].details().node.get("sources").is_some();
-        let (mut choosy, mut dependents): (Vec<_>, Vec<_>) =
+        let (mut with_sources, mut dependents): (Vec<_>, Vec<_>) =
             later.into_iter().partition(has_sources);
-        // A step that declares its outputs passes on their digests, which tell any change by themselves.
+        // A step that declares its outputs passes on their digests, which reveal any change.
         let is_opaque = |index: &usize| !self.steps[*index].details().declares_outputs();
         let mut opaque: BTreeSet<_> =
             dependents.iter().copied().filter(is_opaque).chain([step.number - 1]).collect();
@@ -61,7 +65,7 @@ impl Plan {
             let is_reached = |index: &mut usize| {
                 !self.named_dependencies(&self.steps[*index]).is_disjoint(&opaque)
             };
-            let reached: Vec<_> = choosy.extract_if(.., is_reached).collect();
+            let reached: Vec<_> = with_sources.extract_if(.., is_reached).collect();
             if reached.is_empty() {
                 return dependents.into_iter().map(|index| &self.steps[index]).collect();
             }
@@ -75,11 +79,12 @@ impl Plan {
         self.steps.iter().any(|step| matches!(step.role, Role::Recalled | Role::Skipped("--tags")))
     }
 
-    /// The indices of the steps that a step waits for which is chosen to run. Empty if all are chosen.
+    /// The indices of the steps that the selected steps wait for, directly or not. The set is empty
+    /// if all steps are selected.
     pub fn before_chosen(&self) -> BTreeSet<usize> {
         let is_partial = self.is_partial();
-        let chosen = self.steps.iter().filter(|step| is_partial && step.role == Role::Runs);
-        let mut pending: Vec<_> = chosen.flat_map(|step| step.waits.clone()).collect();
+        let selected = self.steps.iter().filter(|step| is_partial && step.role == Role::Runs);
+        let mut pending: Vec<_> = selected.flat_map(|step| step.waits.clone()).collect();
         let mut before = BTreeSet::new();
         while let Some(index) = pending.pop() {
             if before.insert(index) {

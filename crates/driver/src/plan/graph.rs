@@ -9,7 +9,7 @@ use super::Plan;
 impl Plan {
     /// Gives each step its edges. `steps` and `finally` are two graphs, one after the other.
     pub(super) fn connect(&mut self, problems: &mut Diagnostics) {
-        // The last of each step's hooks, which is what those who need the step wait for.
+        // For each step, the index of its last hook. A step that needs it waits for that hook.
         let mut last: Vec<_> = (0..self.steps.len()).collect();
         for index in 0..self.steps.len() {
             for anchor in self.anchors(index) {
@@ -17,18 +17,22 @@ impl Plan {
             }
         }
         for part in [0..self.finally, self.finally..self.steps.len()] {
-            let (mut barrier, mut state) = (part.start, None);
+            let mut barrier = part.start;
+            let mut state = None;
             for index in part.clone() {
                 let outermost = self.anchors(index).last().unwrap_or(index);
                 let follows_in_group = index > part.start
                     && self.anchors(index - 1).last().unwrap_or(index - 1) == outermost;
                 let mut waits = Vec::from_iter(state);
-                waits.extend(follows_in_group.then(|| index - 1));
+                if follows_in_group {
+                    waits.push(index - 1);
+                }
                 waits.extend(self.needed(index, &last, problems));
                 if !follows_in_group && outermost != index {
                     waits.extend(self.needed(outermost, &last, problems));
                 }
-                // An edge to the last step that waited for all stands for those before it.
+                // An edge to the last step that waited for all others stands for the steps before
+                // it.
                 if self.waits_for_all(index) {
                     waits.extend(barrier..index);
                     barrier = index;
@@ -40,13 +44,15 @@ impl Plan {
                     self.steps[*other].followers.push(index);
                 }
                 self.steps[index].waits = waits;
-                state = self.steps[index].sets_state().then_some(index).or(state);
+                if self.steps[index].sets_state() {
+                    state = Some(index);
+                }
             }
         }
         problems.ok(self.check_for_cycle());
     }
 
-    /// The step that `index` is a hook of, the one that that is a hook of, and so on.
+    /// The step that `index` is a hook of, followed by that step's own anchors.
     fn anchors(&self, index: usize) -> impl Iterator<Item = usize> {
         std::iter::successors(self.steps[index].loaded.spec.hook_of, |anchor| {
             self.steps[*anchor].loaded.spec.hook_of
@@ -58,6 +64,7 @@ impl Plan {
         self.steps[index].is_fork() || !has_needs(index) && !self.anchors(index).any(has_needs)
     }
 
+    /// The indices of the steps that the `needs` of the step `index` make it wait for.
     fn needed(&self, index: usize, last: &[usize], problems: &mut Diagnostics) -> Vec<usize> {
         let needs = self.steps[index].loaded.spec.needs.iter().flatten();
         let found = needs.map(|(id, span)| match self.index_of(id) {
@@ -86,7 +93,8 @@ impl Plan {
 
     /// Whether the step `index` cannot start before `other` is done.
     pub fn waits_for(&self, index: usize, other: usize) -> bool {
-        let (mut pending, mut seen) = (vec![index], HashSet::new());
+        let mut pending = vec![index];
+        let mut seen = HashSet::new();
         while let Some(index) = pending.pop() {
             if other < self.finally && index >= self.finally
                 || other < index && self.waits_for_all(index)
@@ -105,10 +113,12 @@ impl Plan {
         while let Some(index) = free.pop() {
             for follower in &self.steps[index].followers {
                 waiting[*follower] -= 1;
-                free.extend((waiting[*follower] == 0).then_some(*follower));
+                if waiting[*follower] == 0 {
+                    free.push(*follower);
+                }
             }
         }
-        // Each step that is left waits for another that is, so following them must come round.
+        // Each remaining step waits for another remaining step, so the edges lead into a cycle.
         let Some(start) = waiting.iter().position(|count| *count > 0) else { return Ok(()) };
         let onward = |index: &usize| {
             self.steps[*index].waits.iter().copied().find(|other| waiting[*other] > 0)

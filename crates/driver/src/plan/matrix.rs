@@ -1,4 +1,4 @@
-//! The runs of a step's `matrix`, and the labels that tell them apart.
+//! The items of a step's `matrix`, and the labels that tell their tasks apart.
 
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Span};
@@ -8,15 +8,17 @@ use playbook_format::spec::Grid;
 use playbook_format::yaml::{Entry, Node};
 
 use super::TaskResolver;
-use super::prepare::public;
+use super::resolver::expand_public;
 use crate::load::History;
 
 impl<H: History> TaskResolver<'_, H> {
-    /// An axis whose values cannot be known yet has one, which is its template.
+    /// Expands the step's `matrix`. An axis whose values cannot be known yet has a single value,
+    /// which is its template.
     pub async fn matrix(&self) -> Result<Grid, Unresolved> {
         let Some(written) = &self.step.loaded.spec.matrix else { return Ok(Grid::default()) };
         let context = self.before_matrix(written)?;
-        let matrix = self.scope(&context).settle(|expander| public(expander, written)).await?;
+        let matrix =
+            self.scope(&context).resolve(|expander| expand_public(expander, written)).await?;
         if matrix.is_template() {
             return Err(Unresolved::Unknown);
         }
@@ -44,7 +46,7 @@ impl<H: History> TaskResolver<'_, H> {
         let axes = if rules.is_some() { matrix.without(&["exclude"]) } else { matrix.clone() };
         let grid = self
             .scope(&context)
-            .settle(|expander| self.grid(axes.entries(), &written.span, expander))
+            .resolve(|expander| self.grid(axes.entries(), &written.span, expander))
             .await?;
         let is_narrowed = grid.len() > 0
             && axes.entries().iter().any(|axis| self.plan.overrides.replaces(axis.name()));
@@ -67,12 +69,13 @@ impl<H: History> TaskResolver<'_, H> {
     ) -> Result<Grid, Unresolved> {
         let narrow = |axis| {
             let narrowed = self.plan.overrides.narrow(axis)?;
-            Ok(Entry { value: public(expander, &narrowed.value)?, ..narrowed })
+            Ok(Entry { value: expand_public(expander, &narrowed.value)?, ..narrowed })
         };
         Ok(Grid::new(&axes.iter().map(narrow).collect::<Result<Vec<_>, Unresolved>>()?, span)?)
     }
 
-    /// A result would be filed under a value that its step never saw, if a higher layer changed it.
+    /// Fails if a higher layer overrides an axis. The result would otherwise be labelled with a
+    /// value that the task never saw.
     pub(super) fn check_labels(&self, context: &Context) -> Result<(), Diagnostic> {
         for label in self.labels.iter().filter(|label| !label.value.has_templates()) {
             let used = context.get(&label.identity());
@@ -93,8 +96,8 @@ impl<H: History> TaskResolver<'_, H> {
         Ok(())
     }
 
-    /// The context in which `matrix` is evaluated. What narrows an axis is no part of it, since
-    /// `lr: ${{ lr }}` makes an axis of a list that has the same name.
+    /// The context in which `matrix` is evaluated. An override that narrows an axis is left out,
+    /// since `lr: ${{ lr }}` makes an axis from a list of the same name.
     fn before_matrix(&self, matrix: &Node) -> Result<Context, Diagnostic> {
         let mut context = self.below_overrides();
         let lists = matrix
@@ -107,7 +110,7 @@ impl<H: History> TaskResolver<'_, H> {
     }
 }
 
-/// Where the first part of `new` stands that differs from `old`.
+/// The location of the first part of `new` that differs from `old`.
 fn differing_span<'a>(old: &Node, new: &'a Node) -> Option<&'a Span> {
     let inner = new.entries().iter().find_map(|entry| match old.child(entry.name()) {
         Some(before) => differing_span(before, &entry.value),

@@ -1,4 +1,4 @@
-//! Which steps run, in what order, where, and with what context.
+//! The planner: decides which steps run, in what order, where, and with what context.
 
 mod built_in;
 mod check;
@@ -6,14 +6,18 @@ mod dependencies;
 mod graph;
 mod matrix;
 mod outputs;
-mod prepare;
-mod prepared;
+mod permission;
+mod resolved_task;
+mod resolver;
 mod script;
 mod secret_use;
 mod selection;
 mod step;
+#[cfg(test)]
+pub(crate) mod tests;
 mod transform;
 mod unread;
+mod visibility;
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
@@ -27,32 +31,33 @@ use playbook_format::spec::{Secret, StepOptions};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Container, Hop, Plugin};
 use playbook_system::run_context::RunContext;
-pub use prepare::TaskResolver;
-pub use prepared::{Logging, Operation, ResolvedTask};
+pub use resolved_task::{Logging, Operation, ResolvedTask};
+pub use resolver::TaskResolver;
 pub use secret_use::SecretUse;
 pub use selection::{Role, Selection};
 pub use step::Step;
 
-use crate::load::{Composition, Declared, Loaded, StepExit};
+use crate::load::{BeforeTheRun, Composition, Declared, LoadedPlaybook, Scope, StepExit};
 use crate::policy::Policy;
 
+/// A checked playbook, with the order of its steps and the command line's choices.
 pub struct Plan {
-    /// The playbook's, as typed.
+    /// The playbook's path, as the user typed it.
     pub path: String,
     pub steps: Vec<Step>,
     /// The index of the first step of `finally`.
     pub finally: usize,
     pub secrets: Vec<Secret>,
-    /// The uses of secrets that the check has come across.
+    /// The uses of secrets that the check has found.
     pub secret_uses: Vec<SecretUse>,
     pub policy: Arc<Policy>,
-    /// The playbook's own.
+    /// The volume policies that the playbook declares.
     pub volume_policies: Vec<Plugin>,
     pub manner: RunMode,
-    /// Steps' indices.
+    /// The index of each step that has an id.
     ids: HashMap<String, usize>,
     top: Context,
-    /// The top level as if `path` were the bare file name, where it is not.
+    /// The top-level variables as if `path` were a bare file name. `None` if `path` is one.
     top_by_name: Option<Arc<Layer>>,
     overrides: Overrides,
     composition: Composition,
@@ -63,13 +68,13 @@ pub struct Plan {
 pub struct RunMode {
     pub placement: Placement,
     pub agent_binary: Option<PathBuf>,
-    /// Whether steps get the user's input, and all the time that they need.
+    /// Whether steps read the user's input, and run without timeouts.
     pub attended: bool,
-    /// Whether the chosen step is replaced by a shell.
+    /// Whether a shell replaces the selected step.
     pub shell: bool,
-    /// Whether it leaves no journal.
+    /// Whether the run writes no journal.
     pub unrecorded: bool,
-    /// From an importer, for the secrets that name them.
+    /// Variables that an importer provides, for the secrets that name them.
     pub variables: HashMap<String, String>,
     pub step_exit: StepExit,
 }
@@ -79,13 +84,13 @@ pub struct RunMode {
 pub enum Placement {
     #[default]
     AsWritten,
-    /// Here, without `docker.vars`.
+    /// On the host, without `docker.vars`.
     NoDocker,
-    /// Only the step with this index runs: here, with its container's context.
+    /// Only the step with this index runs, without any hop and with its container's context.
     Resume(usize),
 }
 
-/// What a plan is made of, beside the playbook.
+/// The inputs of a plan, other than the playbook.
 pub struct Request {
     pub path: String,
     pub overrides: Overrides,
@@ -96,12 +101,13 @@ pub struct Request {
 }
 
 impl Plan {
-    /// It is fit to run only if it adds no errors.
-    pub async fn new(loaded: Loaded, request: Request, problems: &mut Diagnostics) -> Self {
+    /// Plans and checks a playbook. The plan may run only if no error was added to `problems`.
+    pub async fn new(loaded: LoadedPlaybook, request: Request, problems: &mut Diagnostics) -> Self {
         let Request { path, overrides, composition, selection, manner, policy } = request;
         let mut top = Context::default();
-        let layer =
-            |path| Layer::shared(&[&[own_entry("playbook", path)], &loaded.context[..]].concat());
+        let layer = |path| {
+            Layer::shared(&[&[built_in_entry("playbook", path)], &loaded.context[..]].concat())
+        };
         top.push(&layer(&path));
         let top_by_name = path.rsplit_once('/').map(|(_, name)| layer(name));
         let steps: Vec<_> = loaded
@@ -112,12 +118,11 @@ impl Plan {
             .collect();
         let ids =
             steps.iter().filter_map(|step| Some((step.id()?.into(), step.number - 1))).collect();
-        let (finally, secrets) = (loaded.finally, loaded.secrets);
         let mut plan = Self {
             path,
             steps,
-            finally,
-            secrets,
+            finally: loaded.finally,
+            secrets: loaded.secrets,
             secret_uses: Vec::new(),
             policy,
             volume_policies: Vec::new(),
@@ -129,10 +134,10 @@ impl Plan {
             composition,
         };
         // With a step missing, the graph would have errors that are not the user's.
-        if loaded.is_whole {
+        if loaded.is_complete {
             plan.connect(problems);
             plan.select(&selection, problems);
-            step::give_keys(&mut plan.steps);
+            step::assign_keys(&mut plan.steps);
             pool_code(&mut plan.steps);
             plan.secret_uses = plan.check(problems).await;
         }
@@ -149,7 +154,8 @@ impl Plan {
         self.ids.get(id).copied()
     }
 
-    /// `context`, but the same however the playbook's path was typed. `None` if it is already.
+    /// Returns `context` in a form that does not depend on how the playbook's path was typed, or
+    /// `None` if `context` has that form already.
     pub fn comparable(&self, context: &Context) -> Option<Context> {
         Some(context.replacing(&self.top, self.top_by_name.as_ref()?))
     }
@@ -158,7 +164,7 @@ impl Plan {
     pub fn hops<'d>(&self, step: &Step, details: &'d StepOptions) -> impl Iterator<Item = &'d Hop> {
         details.route.hops().filter(move |hop| {
             let kind = hop.kind();
-            // Work on an engine goes to a remote machine, since that has an engine of its own.
+            // Work on an engine takes remote hops, since a remote machine has its own engine.
             let suits_step =
                 !step.loaded.runs_in_driver() || step.loaded.is_delivery() && kind.is_remote();
             let is_placed = match self.manner.placement {
@@ -170,7 +176,7 @@ impl Plan {
         })
     }
 
-    /// `None` on the host.
+    /// The container that a task of `step` runs in, if any.
     pub fn container<'d>(&self, step: &Step, details: &'d StepOptions) -> Option<&'d Container> {
         self.hops(step, details).find_map(Hop::container)
     }
@@ -194,10 +200,9 @@ impl Plan {
     ) {
         let mut context = self.top.clone();
         let _ = self.overrides.apply(&mut context, &[], &|name| self.run().var(name));
-        let scope =
-            crate::load::Scope::new(self.policy.driver(), &context, &crate::load::BeforeTheRun);
+        let scope = Scope::new(self.policy.driver(), &context, &BeforeTheRun);
         for declared in declared {
-            match scope.settle(|expander| declared.configured(expander)).await {
+            match scope.resolve(|expander| declared.configured(expander)).await {
                 Ok(plugin) => self.volume_policies.push(plugin),
                 Err(playbook_format::expression::Unresolved::Error(error)) => problems.push(*error),
                 Err(_) => {}
@@ -206,26 +211,39 @@ impl Plan {
     }
 }
 
-/// A variable that playbook itself adds.
-fn own_entry(name: &str, value: &str) -> Entry {
+/// Creates a variable that playbook itself adds to a context.
+fn built_in_entry(name: &str, value: &str) -> Entry {
     Entry::named(name, Node::new_text(&Span::new(&Source::named("built in", ""), 1, 0, 0), value))
 }
 
-/// A container that is reused must have the code of all its steps from the start.
+/// The steps that reuse one container, and the code folders of them all.
+struct CodePool<'a> {
+    container: Container,
+    code: BTreeSet<PathBuf>,
+    steps: Vec<&'a mut Step>,
+}
+
+/// Gives the steps that reuse one container the code folders of them all, because the container
+/// needs every folder from its start.
 fn pool_code(steps: &mut [Step]) {
-    let mut pools: Vec<(Container, BTreeSet<PathBuf>, Vec<&mut Step>)> = Vec::new();
+    let mut pools: Vec<CodePool> = Vec::new();
     for step in steps {
         let Some(container) = step.details().container().filter(|container| container.reuse) else {
             continue;
         };
-        let index = pools.iter().position(|pool| pool.0 == *container).unwrap_or(pools.len());
+        let index =
+            pools.iter().position(|pool| pool.container == *container).unwrap_or(pools.len());
         if index == pools.len() {
-            pools.push((container.clone(), BTreeSet::new(), Vec::new()));
+            pools.push(CodePool {
+                container: container.clone(),
+                code: BTreeSet::new(),
+                steps: Vec::new(),
+            });
         }
-        pools[index].1.extend(step.loaded.code.iter().cloned());
-        pools[index].2.push(step);
+        pools[index].code.extend(step.loaded.code.iter().cloned());
+        pools[index].steps.push(step);
     }
-    for (_, code, steps) in pools {
+    for CodePool { code, steps, .. } in pools {
         for step in steps {
             step.loaded.code = code.iter().cloned().collect();
         }

@@ -1,4 +1,4 @@
-//! The files that the tasks of one step say that they generate.
+//! Detects two tasks of one step that declare the same file under `generates`.
 
 use std::collections::HashMap;
 use std::path::{Component, Path, PathBuf};
@@ -7,7 +7,7 @@ use playbook_format::diagnostic::shorten;
 use playbook_format::yaml::Entry;
 use playbook_protocol::Failure;
 
-/// For each plain path, the values of the task that generates it.
+/// The paths claimed so far, each with the item of the task that generates it.
 #[derive(Default)]
 pub struct Outputs(HashMap<PathBuf, String>);
 

@@ -1,4 +1,5 @@
-//! Makes a step's `run` into a script or a command, in which values stay text.
+//! Turns a step's `run` into a script or a command, in which the values of expressions stay text
+//! and never become code.
 
 use playbook_format::diagnostic::Diagnostic;
 use playbook_format::expression::{Expander, Script, Unresolved, Word, place_of_value};
@@ -6,7 +7,7 @@ use playbook_format::spec::{StepOptions, is_shell};
 use playbook_format::yaml::Node;
 use playbook_protocol::Action;
 
-use super::prepare::public;
+use super::resolver::expand_public;
 
 pub(super) fn script(
     run: &Node,
@@ -19,7 +20,7 @@ pub(super) fn script(
         return Ok(Action::Script { text: text.into(), shell });
     }
     if run.is_list() || expander.expand(run)?.is_list() {
-        let words = public(expander, run)?;
+        let words = expand_public(expander, run)?;
         let word = |word: &Node| match word.text() {
             _ if word.has_templates() => Err(Unresolved::Unknown),
             Some(text) if !text.contains('\0') => Ok(text.to_owned()),

@@ -1,4 +1,4 @@
-//! Which secrets a run will need, and whether a step may make the file of one.
+//! Which secrets a run needs, and whether a step may create a secret's file.
 
 use std::path::{Path, PathBuf};
 
@@ -10,7 +10,7 @@ use playbook_protocol::{Action, Container};
 use super::{Plan, Role, Step};
 use crate::load::StepKind;
 
-/// Commands that write no file but those that their line names.
+/// Commands that write only the files that their command line names.
 const PLAIN_COMMANDS: [&str; 12] = [
     "cat", "date", "echo", "exit", "false", "ls", "mkdir", "printf", "sleep", "test", "touch",
     "true",
@@ -34,7 +34,7 @@ impl Plan {
         })
     }
 
-    /// Whether a step that runs before the one with this `number` may write the file `path`.
+    /// Whether a step that runs before the step `number` may write the file `path`.
     pub fn may_be_made_before(&self, number: usize, path: &Path) -> bool {
         let is_earlier =
             |step: &&Step| step.number < number || self.waits_for(number - 1, step.number - 1);
@@ -44,7 +44,8 @@ impl Plan {
     }
 
     fn may_make(&self, step: &Step, path: &Path) -> bool {
-        let (details, written) = (step.details(), &step.loaded.spec.written);
+        let details = step.details();
+        let written = &step.loaded.spec.written;
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let is_separator = |c: char| c.is_whitespace() || "/'\"<>=;&|".contains(c);
         if written.any_scalar(&|scalar| scalar.text.split(is_separator).any(|word| word == name))
@@ -59,7 +60,7 @@ impl Plan {
         {
             return false;
         }
-        match &step.loaded.deed {
+        match &step.loaded.kind {
             StepKind::Run(run) => details.shell.is_some() || !is_plain(run),
             StepKind::Call(action) => match &**action {
                 Action::Plugin { plugin, .. } => {
@@ -87,7 +88,7 @@ fn can_write(container: &Container) -> bool {
         || container.volumes.iter().any(|volume| volume.writable)
 }
 
-/// Whether a script has only commands that name all their files, and spells those names out.
+/// Whether a script uses only `PLAIN_COMMANDS`, and spells out every file name.
 fn is_plain(run: &Node) -> bool {
     let script = run.texts().collect::<Vec<_>>().join(" ");
     let mut programs =

@@ -1,32 +1,34 @@
-//! `--step`, `--tags` and `--skip-tags`.
+//! Selects steps by `--step`, `--tags` and `--skip-tags`.
 
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, count, did_you_mean};
 use playbook_protocol::{Failure, Fault};
 
 use super::{Placement, Plan, Step};
 
+/// The command line's choice of steps.
 #[derive(Default)]
 pub struct Selection {
-    /// Ids, names or numbers.
+    /// The ids, names or numbers given to `--step`.
     pub steps: Vec<String>,
     pub tags: Vec<String>,
     pub skip_tags: Vec<String>,
-    /// Whether `finally` is left out too.
+    /// Whether `finally` is left out along with the other unselected steps.
     pub alone: bool,
 }
 
+/// What the selection makes of a step.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Role {
     Runs,
-    /// With the flag that says so.
+    /// The step is skipped because of this flag.
     Skipped(&'static str),
-    /// It was not chosen, and its result is the last that it had.
+    /// `--step` has not selected the step, whose result is taken from an earlier run.
     Recalled,
 }
 
 impl Plan {
     pub(super) fn select(&mut self, selection: &Selection, problems: &mut Diagnostics) {
-        let mut chosen: Vec<_> = selection
+        let mut selected: Vec<_> = selection
             .steps
             .iter()
             .filter_map(|wanted| problems.ok(self.find(wanted)))
@@ -42,16 +44,17 @@ impl Plan {
                 problems
                     .push(Failure::new(Fault::Usage, message).hint("--arg-resume counts from 0"));
             }
-            (chosen, alone) = (vec![index.saturating_add(1)], true);
+            selected = vec![index.saturating_add(1)];
+            alone = true;
         }
         self.check_tags(selection, problems);
-        let last = chosen.iter().max().copied();
+        let last = selected.iter().max().copied();
         for (index, step) in self.steps.iter_mut().enumerate() {
             let has = |tags: &[String]| step.loaded.spec.tags.iter().any(|tag| tags.contains(tag));
-            // What sets the context of the chosen steps is a part of them.
+            // A step that prepares the selected steps runs along with them.
             let prepares = step.prepares_others() && last.is_none_or(|last| step.number < last);
             let is_final = index >= self.finally && !alone;
-            step.role = if chosen.contains(&step.number) {
+            step.role = if selected.contains(&step.number) {
                 Role::Runs
             } else if has(&selection.skip_tags) {
                 Role::Skipped("--skip-tags")
@@ -85,7 +88,7 @@ impl Plan {
         }
     }
 
-    /// The step with that id, name or number, tried in this order.
+    /// Finds the step whose id, name or number is `wanted`, tried in this order.
     pub fn find(&self, wanted: &str) -> Result<&Step, Failure> {
         let ways: [&dyn Fn(&&Step) -> bool; 3] = [
             &|step| step.id() == Some(wanted),

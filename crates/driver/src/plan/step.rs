@@ -1,3 +1,5 @@
+//! A step of a plan, and its stable key.
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -12,15 +14,16 @@ use crate::load;
 
 const MAX_LABEL: usize = 60;
 
-/// A step of the playbook. A matrix or a fork makes several runs of it.
+/// A step of the playbook. A matrix or a fork makes several tasks of one step.
 pub struct Step {
-    /// From 1, in the playbook's order.
+    /// The step's position in the playbook, counted from 1.
     pub number: usize,
     pub role: Role,
-    /// The indices of the steps that it waits for directly, and of those that wait for it.
+    /// The indices of the steps that this step waits for directly.
     pub waits: Vec<usize>,
+    /// The indices of the steps that wait directly for this step.
     pub followers: Vec<usize>,
-    /// What it is known by from one run to the next, even if steps are added around it.
+    /// Identifies the step from one run to the next, even if steps are added around it.
     pub key: String,
     pub(super) context: Arc<Layer>,
     pub(super) loaded: load::LoadedStep,
@@ -44,12 +47,12 @@ impl Step {
         self.loaded.spec.id.as_ref().map(|(id, _)| id.as_str())
     }
 
-    /// As far as they are known before the run.
+    /// The step's options, as far as they are known before the run.
     pub fn details(&self) -> &Arc<StepOptions> {
         &self.loaded.spec.details
     }
 
-    /// One line to know it by: its name, else its id, else what it does.
+    /// A one-line label: the step's name, or else its id, or else its action or script.
     pub fn label(&self, details: &StepOptions) -> String {
         match (details.name.as_deref().or(self.id()), &self.loaded.spec.work) {
             (Some(name), _) => shorten(name, 4 * MAX_LABEL).into(),
@@ -82,7 +85,7 @@ impl Step {
         self.loaded.spec.matrix.is_some()
     }
 
-    /// Whether it has a variable of that name, of its own or from its matrix.
+    /// Whether the step's own context or its matrix has the variable `name`.
     pub fn defines(&self, name: &str) -> bool {
         let matrix = self.loaded.spec.matrix.as_ref();
         self.context.get(&Key::text(name)).is_some()
@@ -93,28 +96,28 @@ impl Step {
         self.action() == Some("sys_fork")
     }
 
-    /// Whether the steps after it may count on it, whichever of them are chosen.
+    /// Whether later steps may rely on this step, whichever of them are selected.
     pub fn prepares_others(&self) -> bool {
         self.sets_state() || matches!(self.action(), Some("sys_log" | "sys_login"))
     }
 
-    /// Whether it changes the context of the steps after it.
+    /// Whether the step changes the context of later steps.
     pub fn sets_state(&self) -> bool {
         matches!(self.action(), Some("sys_fork" | "sys_vars"))
     }
 }
 
-pub(super) fn give_keys(steps: &mut [Step]) {
+/// Sets each step's key: the id, or else the label with a count of the steps that share the label.
+pub(super) fn assign_keys(steps: &mut [Step]) {
     let mut seen: HashMap<String, usize> = HashMap::new();
     for step in steps {
         let label = step.label(step.details());
-        step.key = step.id().map_or_else(
-            || {
-                let count = seen.entry(label.clone()).or_default();
-                *count += 1;
-                format!("{label}#{count}")
-            },
-            Into::into,
-        );
+        step.key = if let Some(id) = step.id() {
+            id.into()
+        } else {
+            let count = seen.entry(label.clone()).or_default();
+            *count += 1;
+            format!("{label}#{count}")
+        };
     }
 }

@@ -1,4 +1,4 @@
-//! A step's context as its transformers leave it.
+//! Applies a step's transformers to its context.
 
 use playbook_format::context::{Context, json};
 use playbook_format::diagnostic::{Source, Span, shorten};
@@ -11,12 +11,12 @@ use playbook_sandbox::Changes;
 use super::TaskResolver;
 use crate::load::{History, Scope};
 
-/// Playbook's own facts about a step, which it would be misleading to change.
+/// The variables in which playbook describes a step. Changing them would mislead.
 const FIXED: [&str; 5] = ["name", "action", "playbook", "arg-resume", "docker-step"];
 
 impl<H: History> TaskResolver<'_, H> {
-    /// A transformer sees the values of expressions, with a mask for each secret. One that has no
-    /// value yet may be waiting for what the transformer adds, and stays as it is written.
+    /// Calls each transformer. A transformer sees the values of expressions, with secrets masked.
+    /// An expression without a value stays as written, since it may need what the transformer adds.
     pub(super) async fn transform(&self, context: &mut Context) -> Result<(), Unresolved> {
         let mask = self.plan.run().mask();
         for transformer in &self.step.loaded.transformers {
@@ -24,8 +24,8 @@ impl<H: History> TaskResolver<'_, H> {
                 return Err(Unresolved::Unknown);
             }
             let scope = Scope { masks_secrets: true, ..self.scope(context) };
-            let plugin = scope.settle(|expander| transformer.configured(expander)).await?;
-            let expanded = scope.settle(|expander| {
+            let plugin = scope.resolve(|expander| transformer.configured(expander)).await?;
+            let expanded = scope.resolve(|expander| {
                 expander.lenient = true;
                 context
                     .templated()
@@ -61,7 +61,7 @@ fn apply(
     span.is_private = is_private;
     let current = |name: &str| shown.get(&Key::text(name));
     let entries = set.iter().map(|(key, value)| Entry::from_values(&span, key, value));
-    // One that hands the whole context back changes only what differs.
+    // A transformer may return the whole context, so only the values that differ count as changes.
     let differs = |new: &Entry| {
         current(new.name()).is_none_or(|old| as_json(&old.value) != as_json(&new.value))
     };
@@ -94,8 +94,8 @@ fn as_json(node: &Node) -> Option<String> {
     json::to_string(&node.to_value()).ok()
 }
 
-/// `new`, with the parts of `old` that it only hands back. JSON would make text of their `.inf`,
-/// their numeric keys and their spellings.
+/// Returns `new`, with the original nodes of `old` wherever the value is unchanged. The trip
+/// through JSON would lose their `.inf`, their numeric keys and their spellings.
 fn keep_unchanged(old: &Node, new: Node) -> Node {
     let has_value_only_as_shown =
         old.has_templates() || old.any_scalar(&|scalar| scalar.text.contains(mask::MASK));

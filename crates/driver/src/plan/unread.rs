@@ -1,5 +1,5 @@
-//! Finds values that no step will see: another tool's keys, misspelt keys, a `--set` of nothing, and
-//! the value of an included file that its sibling replaces.
+//! Finds values that no step reads: another tool's keys, misspelt keys, a `--set` of an unknown
+//! key, and an included file's value that another included file replaces.
 
 use std::cell::OnceCell;
 use std::collections::HashSet;
@@ -13,23 +13,23 @@ use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::{Failure, Fault};
 
 use super::{Plan, Step};
-use crate::load::{ClashPlace, Reads, StepKind};
+use crate::load::{ClashPlace, ContextReads, StepKind};
 
-/// Each key of an overlay is compared with each of the top level, so only this many are.
+/// How many keys are compared. Each key of an overlay is compared with each top-level key.
 const MAX_OVERLAY_KEYS: usize = 200;
 
-type Path = Vec<String>;
+type KeyPath = Vec<String>;
 
-/// What one step reads. Finding that out opens files, so it waits until a key is in doubt.
-struct Reader<'a> {
+/// What one step reads. Finding that out opens files, so the fields are filled on first use.
+struct StepReader<'a> {
     step: &'a Step,
-    references: OnceCell<Vec<Path>>,
-    code: OnceCell<Reads>,
+    references: OnceCell<Vec<KeyPath>>,
+    code: OnceCell<ContextReads>,
 }
 
-impl Reader<'_> {
+impl StepReader<'_> {
     /// The paths that the step's own expressions refer to.
-    fn references(&self) -> &[Path] {
+    fn references(&self) -> &[KeyPath] {
         self.references.get_or_init(|| {
             let spec = &self.step.loaded.spec;
             let mut paths = Vec::new();
@@ -38,8 +38,8 @@ impl Reader<'_> {
         })
     }
 
-    fn code(&self) -> &Reads {
-        self.code.get_or_init(|| Reads::of(&self.step.loaded))
+    fn code(&self) -> &ContextReads {
+        self.code.get_or_init(|| ContextReads::of(&self.step.loaded))
     }
 
     fn may_read(&self, key: &str) -> bool {
@@ -47,11 +47,12 @@ impl Reader<'_> {
     }
 }
 
-struct Search<'a> {
+/// The search for unread values in one plan.
+struct UnreadSearch<'a> {
     plan: &'a Plan,
-    readers: Vec<Reader<'a>>,
-    /// The paths that expressions refer to outside the steps. Those are filled in for each step.
-    shared: Vec<Path>,
+    readers: Vec<StepReader<'a>>,
+    /// The paths that expressions outside the steps refer to. Every step expands those expressions.
+    shared: Vec<KeyPath>,
 }
 
 impl Plan {
@@ -61,20 +62,20 @@ impl Plan {
         files
             .chain(self.overrides.settings().iter().map(Setting::value))
             .for_each(|value| paths_in(value, &mut shared));
-        let reader = |step| Reader { step, references: OnceCell::new(), code: OnceCell::new() };
+        let reader = |step| StepReader { step, references: OnceCell::new(), code: OnceCell::new() };
         let search =
-            Search { plan: self, readers: self.steps.iter().map(reader).collect(), shared };
+            UnreadSearch { plan: self, readers: self.steps.iter().map(reader).collect(), shared };
         search.keys(problems);
         search.clashes(problems);
         search.overlay(&self.overrides.file_entries().collect::<Vec<_>>(), problems);
-        search.overlay(&self.composition.of_profiles.iter().collect::<Vec<_>>(), problems);
+        search.overlay(&self.composition.profile_variables.iter().collect::<Vec<_>>(), problems);
         for setting in self.overrides.settings().iter().filter(|setting| !setting.is_forced) {
             problems.ok(search.setting(setting));
         }
     }
 }
 
-impl Search<'_> {
+impl UnreadSearch<'_> {
     fn is_shared(&self, key: &str) -> bool {
         self.shared.iter().any(|path| path[0] == key)
     }
@@ -91,7 +92,7 @@ impl Search<'_> {
         }
         for reader in &self.readers {
             let written = &reader.step.loaded.spec.written;
-            // The keys of a built-in that takes only its own are no context.
+            // The parameters of a built-in are not part of the context.
             let loose = written.entries().iter().filter(|entry| reader.step.defines(entry.name()));
             let suspects =
                 loose.filter_map(|entry| Some((entry, foreign::if_unread(entry, true)?)));
@@ -99,7 +100,7 @@ impl Search<'_> {
                 suspects.chain(written.get("matrix").into_iter().flat_map(suspect_axes))
             {
                 // An anchor may bring the key to several steps, of which one reads it.
-                let shares = |other: &&Reader| {
+                let shares = |other: &&StepReader| {
                     let own = other.step.loaded.spec.written.entry(entry.name());
                     own.is_some_and(|own| own.key.span == entry.key.span)
                 };
@@ -119,11 +120,12 @@ impl Search<'_> {
 
     fn clashes(&self, problems: &mut Diagnostics) {
         for clash in &self.plan.composition.clashes {
-            let (name, is_context) = (clash.name(), clash.place == ClashPlace::Context);
-            let is_affected = |reader: &&Reader| {
+            let name = clash.name();
+            let is_context = clash.place == ClashPlace::Context;
+            let is_affected = |reader: &&StepReader| {
                 let spec = &reader.step.loaded.spec;
                 clash.steps.contains(&spec.span)
-                    && !clash.spares(&spec.written)
+                    && !clash.is_overridden_by(&spec.written)
                     && (!is_context
                         || !self.plan.overrides.replaces(name)
                             && (self.is_shared(name) || reader.may_read(name)))
@@ -134,12 +136,14 @@ impl Search<'_> {
         }
     }
 
-    /// A misspelt key in a `--vars` file or a profile would leave the value that it was to replace.
+    /// Reports a misspelt key in a `--vars` file or a profile, which would leave the old value in
+    /// force.
     fn overlay(&self, entries: &[&Entry], problems: &mut Diagnostics) {
         let names: HashSet<_> = entries.iter().map(|entry| entry.name()).collect();
         let is_replaceable = |name: &&str| name.len() > 3 && !names.contains(name);
         for entry in entries.iter().take(MAX_OVERLAY_KEYS) {
-            let (name, top) = (entry.name(), self.plan.top.entries().map(Entry::name));
+            let name = entry.name();
+            let top = self.plan.top.entries().map(Entry::name);
             let is_one_typo = |other: &&str| strsim::osa_distance(name, other) == 1;
             let Some(meant) = top.take(MAX_OVERLAY_KEYS).filter(is_replaceable).find(is_one_typo)
             else {
@@ -154,6 +158,7 @@ impl Search<'_> {
         }
     }
 
+    /// Fails if a `--set` names a key that is probably misspelt, or that no step reads.
     fn setting(&self, setting: &Setting) -> Result<(), Failure> {
         let defined = self.defined();
         // `Overrides::check_names` has a better message for a reserved key.
@@ -163,10 +168,11 @@ impl Search<'_> {
             return Ok(());
         }
         let references =
-            || self.shared.iter().chain(self.readers.iter().flat_map(Reader::references));
+            || self.shared.iter().chain(self.readers.iter().flat_map(StepReader::references));
         let mut siblings: Vec<&Entry> = defined.iter().collect();
         for (depth, key) in setting.path.iter().enumerate() {
-            let (parent, own) = (&setting.path[..depth], &setting.path[..=depth]);
+            let parent = &setting.path[..depth];
+            let own = &setting.path[..=depth];
             let values: Vec<_> = siblings
                 .iter()
                 .filter(|entry| entry.name() == key)
@@ -222,7 +228,7 @@ impl Search<'_> {
         let mut entries: Vec<_> = plan
             .top
             .entries()
-            .chain(&plan.composition.of_profiles)
+            .chain(&plan.composition.profile_variables)
             .chain(plan.overrides.file_entries())
             .cloned()
             .collect();
@@ -252,16 +258,17 @@ impl Search<'_> {
     }
 }
 
-/// Whether it is a function or a plugin's action, which may read any key.
+/// Whether `step` calls a function or a plugin's action, which may read any key.
 fn is_call(step: &Step) -> bool {
-    matches!(step.loaded.deed, StepKind::Call(_))
+    matches!(step.loaded.kind, StepKind::Call(_))
 }
 
 fn is_anagram(left: &str, right: &str) -> bool {
     left.chars().rev().eq(right.chars()) || left.eq_ignore_ascii_case(right)
 }
 
-/// `include` and `exclude` with mappings for items are GitHub's, unless the step reads them as axes.
+/// Finds an `include` or `exclude` axis whose items are mappings. Unless the step reads the axis,
+/// the author meant the feature of GitHub Actions.
 fn suspect_axes(matrix: &Node) -> impl Iterator<Item = (&Entry, Diagnostic)> {
     let excludes = !matches!(spec::exclusions(matrix), Ok(None));
     let advice = [

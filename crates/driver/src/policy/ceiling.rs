@@ -14,9 +14,9 @@ use playbook_system::run_context::RunContext;
 
 use super::{Subject, Violation};
 
-const ASK: &str = "remove it, or ask the operator";
+const FIX: &str = "remove it, or ask the operator";
 
-/// The files that a plugin must satisfy.
+/// The limits on plugins, from the policy files that a plugin must satisfy.
 #[derive(Clone, Copy)]
 pub struct Ceiling<'a> {
     pub files: &'a [Rules],
@@ -24,18 +24,21 @@ pub struct Ceiling<'a> {
 }
 
 impl Ceiling<'_> {
-    pub fn breaches(self, plugin: &Plugin, on_host: bool) -> Vec<Violation> {
-        let mut breaches = if on_host { own_breaches(plugin, self.run) } else { Vec::new() };
-        breaches.extend(self.source_breaches(
+    /// Lists the violations of running `plugin`, on the host or else in a container.
+    pub fn violations(self, plugin: &Plugin, on_host: bool) -> Vec<Violation> {
+        let mut violations =
+            if on_host { protected_path_violations(plugin, self.run) } else { Vec::new() };
+        violations.extend(self.source_violations(
             &plugin.name,
             &plugin.source,
             Some(plugin.compiled.digest),
         ));
         for rules in self.files {
-            breaches.extend(lists(rules, plugin));
-            breaches.extend(amounts(rules, plugin));
-            if let (Some(rule), Some(program), true) =
-                (&rules.no_host_steps, plugin.grant.exec.first(), on_host)
+            violations.extend(list_violations(rules, plugin));
+            violations.extend(amount_violations(rules, plugin));
+            if on_host
+                && let Some(rule) = &rules.no_host_steps
+                && let Some(program) = plugin.grant.exec.first()
             {
                 let message = format!(
                     "the plugin `{}` would start `{program}` on the host, \
@@ -43,15 +46,16 @@ impl Ceiling<'_> {
                     plugin.name
                 );
                 let subject = Subject::Plugin { key: "exec", item: None };
-                breaches
+                violations
                     .push(Violation::new(subject, message, "use it in a container only").by(rule));
             }
         }
-        breaches
+        violations
     }
 
-    /// A remote plugin's digest is not known before its download, unless it is pinned.
-    pub fn source_breaches(
+    /// Checks a plugin's source. `digest` is `None` for a remote plugin that is neither pinned nor
+    /// downloaded yet.
+    pub fn source_violations(
         self,
         name: &str,
         source: &str,
@@ -60,7 +64,7 @@ impl Ceiling<'_> {
         let lists = self.files.iter().filter_map(|rules| rules.sources.as_ref());
         let forbidding =
             lists.filter(|list| !list.patterns.iter().any(|glob| is_named(source, digest, glob)));
-        let breach = |list: &Allowed| {
+        let violation = |list: &Allowed| {
             let message = format!(
                 "the plugin `{name}` comes from {source}, which the operator's policy does not allow"
             );
@@ -70,17 +74,17 @@ impl Ceiling<'_> {
             );
             Violation::new(Subject::Plugin { key: "src", item: None }, message, &fix).by(&list.span)
         };
-        forbidding.map(breach).collect()
+        forbidding.map(violation).collect()
     }
 
-    /// Lowers the limits that were not asked for to what is allowed.
-    pub fn shrink(self, plugin: &mut Plugin) {
+    /// Lowers the plugin's default memory limit and timeout to what the policy allows.
+    pub fn apply_limits(self, plugin: &mut Plugin) {
         for rules in self.files {
             let memory = limit(rules, plugin, "memory").and_then(|max| max.grant.memory);
             let timeout = limit(rules, plugin, "timeout").and_then(|max| max.grant.timeout);
             let grant = &mut plugin.grant;
-            if let Some(most) = memory {
-                grant.memory = Some(grant.memory.unwrap_or(Grant::DEFAULT_MEMORY).min(most));
+            if let Some(maximum) = memory {
+                grant.memory = Some(grant.memory.unwrap_or(Grant::DEFAULT_MEMORY).min(maximum));
             }
             grant.timeout = grant.timeout.into_iter().chain(timeout).min();
         }
@@ -91,7 +95,8 @@ fn is_named(source: &str, digest: Option<Digest>, glob: &str) -> bool {
     source_matches(glob, source) || digest.is_some_and(|digest| glob == format!("sha256:{digest}"))
 }
 
-/// The mapping that rules on `key`: the last `max_for` that has it, or else `max`.
+/// The mapping that limits `key`: the last `max_for` that matches the plugin and has `key`, or else
+/// `max`.
 fn limit<'a>(rules: &'a Rules, plugin: &Plugin, key: &str) -> Option<&'a Max> {
     let mut special = rules.max_for.iter().rev();
     special
@@ -103,7 +108,7 @@ fn limit<'a>(rules: &'a Rules, plugin: &Plugin, key: &str) -> Option<&'a Max> {
         .or(rules.max.as_ref())
 }
 
-fn above(
+fn above_limit(
     plugin: &Plugin,
     key: &'static str,
     item: Option<&str>,
@@ -116,26 +121,27 @@ fn above(
     );
     let rule = max.entry.value.entry(key).unwrap_or(&max.entry);
     let subject = Subject::Plugin { key, item: item.map(Into::into) };
-    Violation::new(subject, message, ASK).by(&rule.key.span)
+    Violation::new(subject, message, FIX).by(&rule.key.span)
 }
 
-fn lists(rules: &Rules, plugin: &Plugin) -> Vec<Violation> {
-    let mut breaches = Vec::new();
+fn list_violations(rules: &Rules, plugin: &Plugin) -> Vec<Violation> {
+    let mut violations = Vec::new();
     for (key, items) in plugin.grant.lists() {
         let Some(max) = limit(rules, plugin, key) else { continue };
-        // Whoever may write to a folder may read it.
+        // Permission to write to a folder includes permission to read it.
         let writable = limit(rules, plugin, "write").filter(|_| key == "read");
         for item in items {
             if !covers(&max.grant, key, &plugin.grant, item)
                 && !writable.is_some_and(|max| covers(&max.grant, "write", &plugin.grant, item))
             {
-                breaches.push(above(plugin, key, Some(item), &format!("[{item}]"), max));
+                violations.push(above_limit(plugin, key, Some(item), &format!("[{item}]"), max));
             }
         }
     }
-    breaches
+    violations
 }
 
+/// Whether `max` allows `item`, which `grant` lists under `key`.
 fn covers(max: &Grant, key: &str, grant: &Grant, item: &str) -> bool {
     let path = |base: &PathBuf, text: &str| locate(base, text).display().to_string();
     let mut allowed = max.lists().into_iter().filter(|list| list.0 == key).flat_map(|list| list.1);
@@ -152,24 +158,31 @@ fn covers(max: &Grant, key: &str, grant: &Grant, item: &str) -> bool {
     })
 }
 
-fn amounts(rules: &Rules, plugin: &Plugin) -> Vec<Violation> {
+fn amount_violations(rules: &Rules, plugin: &Plugin) -> Vec<Violation> {
     let memory = limit(rules, plugin, "memory").zip(plugin.grant.memory);
     let memory = memory
         .filter(|(max, asked)| *asked > max.grant.memory.unwrap_or(Grant::DEFAULT_MEMORY))
-        .map(|(max, asked)| above(plugin, "memory", None, &bytes(asked), max));
+        .map(|(max, asked)| above_limit(plugin, "memory", None, &bytes(asked), max));
     let timeout = limit(rules, plugin, "timeout").zip(plugin.grant.timeout);
     let timeout = timeout
-        .filter(|(max, asked)| max.grant.timeout.is_some_and(|most| *asked > most))
+        .filter(|(max, asked)| max.grant.timeout.is_some_and(|maximum| *asked > maximum))
         .map(|(max, asked)| {
-            above(plugin, "timeout", None, &humantime::format_duration(asked).to_string(), max)
+            above_limit(
+                plugin,
+                "timeout",
+                None,
+                &humantime::format_duration(asked).to_string(),
+                max,
+            )
         });
     memory.into_iter().chain(timeout).collect()
 }
 
-/// What no rule is needed to forbid: writing to a policy, or to the native code that later runs load.
-fn own_breaches(plugin: &Plugin, run: &RunContext) -> Vec<Violation> {
+/// Lists the `write` grants that are forbidden even without a rule: grants that reach a policy, or
+/// the compiled plugins that later runs load.
+fn protected_path_violations(plugin: &Plugin, run: &RunContext) -> Vec<Violation> {
     let grant = &plugin.grant;
-    let breach = |item: &String| {
+    let violation = |item: &String| {
         let folder = granted_folder(grant, item).ok()?;
         let place =
             protected::all(run).into_iter().find(|place| place.is_reachable_from(&folder))?;
@@ -188,5 +201,5 @@ fn own_breaches(plugin: &Plugin, run: &RunContext) -> Vec<Violation> {
             fix,
         ))
     };
-    grant.write.iter().filter_map(breach).collect()
+    grant.write.iter().filter_map(violation).collect()
 }

@@ -1,4 +1,4 @@
-//! The policy's `docker` keys.
+//! Checks containers against the policy's `docker` keys.
 
 use playbook_format::diagnostic::Span;
 use playbook_format::pattern::glob_matches;
@@ -10,29 +10,29 @@ use playbook_system::run_context::RunContext;
 
 use super::{Subject, Violation, hops};
 
-/// Holds what is asked for to one file's rules, and gathers the breaches.
-pub struct Asked<'a> {
+/// Checks Docker settings against the rules of one policy file, and collects the violations.
+pub struct DockerChecker<'a> {
     rules: &'a Rules,
-    /// The one that asks, if it is not the step's own container.
+    /// The service being checked. `None` for the step's own container.
     service: Option<&'a String>,
-    pub breaches: Vec<Violation>,
+    pub violations: Vec<Violation>,
 }
 
-impl<'a> Asked<'a> {
+impl<'a> DockerChecker<'a> {
     pub fn new(rules: &'a Rules) -> Self {
-        Self { rules, service: None, breaches: Vec::new() }
+        Self { rules, service: None, violations: Vec::new() }
     }
 
     pub fn image(&mut self, image: &str) {
-        self.listed("image", image, self.rules.images.as_ref(), names_image);
+        self.listed("image", image, self.rules.images.as_ref(), image_matches);
     }
 
     pub fn host(&mut self, host: Option<&str>) {
         if let Some(host) = host {
             let host = without_options(host);
-            self.listed("host", host, self.rules.hosts.as_ref(), names_engine);
+            self.listed("host", host, self.rules.hosts.as_ref(), engine_matches);
             if let Some(rule) =
-                ssh_login(host).and_then(|login| hops::forbidding(self.rules, &login))
+                ssh_login(host).and_then(|login| hops::forbidding_rule(self.rules, &login))
             {
                 self.refuse("host", host, rule);
             }
@@ -41,7 +41,7 @@ impl<'a> Asked<'a> {
 
     pub fn network(&mut self, network: &Network) {
         if let (Some(rule), Network::Named(name)) = (&self.rules.no_host_network, network)
-            && may_be_the_hosts(name)
+            && may_be_host_network(name)
         {
             self.refuse("network", name, rule);
         }
@@ -62,47 +62,49 @@ impl<'a> Asked<'a> {
     }
 
     fn refuse(&mut self, key: &'static str, item: &str, rule: &Span) {
-        let asked = if item.is_empty() { key.into() } else { format!("{key}: {item}") };
+        let setting = if item.is_empty() { key.into() } else { format!("{key}: {item}") };
         let subject = Subject::Docker { service: self.service.cloned(), key, item: item.into() };
-        let message = format!("the operator's policy does not allow `{asked}`");
-        self.breaches
+        let message = format!("the operator's policy does not allow `{setting}`");
+        self.violations
             .push(Violation::new(subject, message, "do without it, or ask the operator").by(rule));
     }
 }
 
-/// Of the container and its services. `companions` are those that the same step deploys.
-pub fn breaches(rules: &Rules, container: &Container, companions: &[&str]) -> Vec<Violation> {
+/// Lists the violations of `container` and its services. `companions` names the other containers
+/// that the same step deploys.
+pub fn violations(rules: &Rules, container: &Container, companions: &[&str]) -> Vec<Violation> {
     let is_own = |name: &str| {
         companions.contains(&name) || container.services.iter().any(|service| service.name == name)
     };
     let services =
         container.services.iter().map(|service| (Some(&service.name), &service.container));
-    let mut asked = Asked::new(rules);
+    let mut checker = DockerChecker::new(rules);
     for (service, container) in services.chain([(None, container)]) {
-        asked.service = service;
-        check(rules, container, &mut asked);
+        checker.service = service;
+        check(rules, container, &mut checker);
         // A link shows the other container's variables, and may lead onto its network.
         if let Some(rule) = rules.no_privileges.as_ref().or(rules.no_host_network.as_ref()) {
             container
                 .links
                 .iter()
                 .filter(|(other, _)| !is_own(other))
-                .for_each(|(other, _)| asked.refuse("links", other, rule));
+                .for_each(|(other, _)| checker.refuse("links", other, rule));
         }
     }
-    asked.breaches
+    checker.violations
 }
 
-fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
-    // With no `..`, so that a new key cannot be added without a thought for the policy. What is
-    // mounted is for the volume policies.
+fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
+    // The patterns have no `..`, so that a new key cannot compile until someone has decided how the
+    // policy treats it. The volume policies review the mounts.
     #[rustfmt::skip]
     let Container {
         image, host, devices, network, gpus, options,
-        pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, withheld: _, is_in_job: _, volumes: _,
-        volumes_from: _, environment: _, user: _, ports: _, runtime: _, gui: _, ssh_agent: _,
-        keep_entrypoint: _, reuse: _, services: _, caches: _, cache_folder: _, links: _,
-        ssh_keys: _, engine_socket: _, init: _, is_lenient: _,
+        pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, withheld: _,
+        is_in_job: _, volumes: _, volumes_from: _, environment: _, user: _, ports: _,
+        runtime: _, gui: _, ssh_agent: _, keep_entrypoint: _, reuse: _, services: _,
+        caches: _, cache_folder: _, links: _, ssh_keys: _, engine_socket: _, init: _,
+        is_lenient: _,
     } = container;
     #[rustfmt::skip]
     let DockerOptions {
@@ -113,18 +115,18 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
         publish_all: _, tty: _, stdin_open: _,
     } = options;
 
-    asked.image(image);
-    asked.host(host.as_deref());
+    checker.image(image);
+    checker.host(host.as_deref());
     for capability in cap_add {
-        asked.listed("cap_add", capability, rules.cap_add.as_ref(), |listed, added| {
+        checker.listed("cap_add", capability, rules.cap_add.as_ref(), |listed, added| {
             listed == added || listed == "ALL"
         });
     }
-    // It brings every capability.
+    // A privileged container has every capability.
     if *privileged && rules.no_privileges.is_none() {
-        asked.listed("privileged", "true", rules.cap_add.as_ref(), |listed, _| listed == "ALL");
+        checker.listed("privileged", "true", rules.cap_add.as_ref(), |listed, _| listed == "ALL");
     }
-    asked.network(network);
+    checker.network(network);
     let Some(rule) = &rules.no_privileges else { return };
     let is_no_gpu = |id: &String| id.contains('=') && !id.starts_with("nvidia.com/gpu=");
     let other_devices = matches!(gpus, Some(Gpus::Ids(ids)) if ids.iter().any(is_no_gpu));
@@ -140,7 +142,7 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
         ("cgroup_parent", cgroup_parent.is_some()),
     ] {
         if is_asked {
-            asked.refuse(
+            checker.refuse(
                 key,
                 if key == "ipc" { ipc.as_deref().unwrap_or_default() } else { "" },
                 rule,
@@ -149,14 +151,16 @@ fn check(rules: &Rules, container: &Container, asked: &mut Asked) {
     }
 }
 
-pub fn shrink(rules: &Rules, container: &mut Container, run: &RunContext) {
+/// Changes the container's defaults to satisfy `rules`, and removes the engine's socket if `rules`
+/// set any limit that the socket would bypass.
+pub fn apply_limits(rules: &Rules, container: &mut Container, run: &RunContext) {
     if rules.no_host_network.is_some() && container.network == Network::Usual {
         container.network = Network::Private;
     }
     if rules.no_privileges.is_some() && container.is_lenient {
         container.options.security_opt.push("no-new-privileges".into());
     }
-    // Through the socket, a container could do all that these forbid.
+    // Through the engine's socket, a container could do all that these rules forbid.
     let lists =
         [&rules.images, &rules.cap_add, &rules.hosts].into_iter().flatten().map(|list| &list.span);
     let bans =
@@ -173,22 +177,26 @@ pub fn shrink(rules: &Rules, container: &mut Container, run: &RunContext) {
     }
 }
 
-/// Another container or a namespace may be on it, and the engine takes any start of its id.
-fn may_be_the_hosts(network: &str) -> bool {
+/// Whether `network` may be the host's network. Another container or a namespace may be on the
+/// host's network, and the engine accepts any prefix of a network's id.
+fn may_be_host_network(network: &str) -> bool {
     network == "host" || network.contains(':') || network.chars().all(|c| c.is_ascii_hexdigit())
 }
 
-/// A `*` must not stand for the end of a host's name and the start of a path.
-fn names_engine(glob: &str, address: &str) -> bool {
+/// Whether `glob` matches an engine's `address`. A `*` must not span the end of the host's name and
+/// the start of a path.
+fn engine_matches(glob: &str, address: &str) -> bool {
     let special = |text: &str| text.chars().filter(|c| "/?#".contains(*c)).count();
     glob == "*" || glob_matches(glob, address) && special(address) <= special(glob)
 }
 
-/// Part by part, so that a `*` in the registry's name cannot match another registry's folder.
-fn names_image(glob: &str, image: &str) -> bool {
-    let (pattern, image) = (Reference::parse(glob), Reference::parse(image));
+/// Whether `glob` matches `image`. The parts are matched separately, so that a `*` in the
+/// registry's name cannot match a folder of another registry.
+fn image_matches(glob: &str, image: &str) -> bool {
+    let pattern = Reference::parse(glob);
+    let image = Reference::parse(image);
     let has_version = glob.ends_with(pattern.version) && glob != pattern.repository;
-    // What a Dockerfile's variable stands for could be anything.
+    // A Dockerfile's variable could stand for any image.
     glob == "*"
         || !image.to_string().contains(['$', '\\'])
             && glob_matches(pattern.registry, image.registry)
@@ -217,7 +225,7 @@ mod tests {
             ("*.example/*", "other.test/r.example/a", false),
             ("team/*", "other.test/team/a", false),
         ] {
-            assert_eq!(names_image(glob, image), matches, "{glob} {image}");
+            assert_eq!(image_matches(glob, image), matches, "{glob} {image}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Finds and reads the policy's files. One that cannot be understood refuses the run.
+//! Finds and reads the policy files. An invalid file refuses the run.
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -17,22 +17,23 @@ const NAME: &str = "policy.yml";
 
 pub fn read(given: &[PathBuf], run: &RunContext, problems: &mut Diagnostics) -> Option<Vec<Rules>> {
     let standard = [Some(SYSTEM_FOLDER.into()), folders::configuration(run)];
-    let mut own = Diagnostics::default();
+    let mut file_problems = Diagnostics::default();
     for misnamed in standard
         .iter()
         .flatten()
         .map(|folder| folder.join("policy.yaml"))
         .filter(|path| path.exists())
     {
-        own.push(
+        file_problems.push(
             Failure::invalid(format!("{} would be ignored", misnamed.display()))
                 .hint(format!("call it {NAME}")),
         );
     }
-    let present = standard.iter().flatten().filter(|folder| may_hold_one(folder));
+    let present = standard.iter().flatten().filter(|folder| may_hold_policy(folder));
     let paths: Vec<_> =
         present.map(|folder| folder.join(NAME)).chain(given.iter().cloned()).collect();
-    let files: Vec<_> = paths.iter().filter_map(|path| read_one(path, &mut own)).collect();
+    let files: Vec<_> =
+        paths.iter().filter_map(|path| read_file(path, &mut file_problems)).collect();
     if !files.is_empty() {
         let plugins =
             files.iter().flat_map(|rules| &rules.volume_policies).filter_map(|declared| {
@@ -52,16 +53,17 @@ pub fn read(given: &[PathBuf], run: &RunContext, problems: &mut Diagnostics) -> 
         );
     }
     for rules in &files {
-        check_bundled_names(rules, &mut own);
+        check_bundled_names(rules, &mut file_problems);
     }
-    for problem in own.in_file_order() {
+    for problem in file_problems.in_file_order() {
         problems.push(refusal(problem.clone()));
     }
-    own.fault().is_none().then_some(files)
+    file_problems.fault().is_none().then_some(files)
 }
 
-/// An empty file is most likely one that was cut off, by a full disk or by a step.
-fn read_one(path: &Path, problems: &mut Diagnostics) -> Option<Rules> {
+/// Reads one policy file. An empty file is an error, because a full disk or a step has most likely
+/// truncated it.
+fn read_file(path: &Path, problems: &mut Diagnostics) -> Option<Rules> {
     let root = yaml::read(path, problems)?;
     if root.is_null() {
         let failure = Failure::invalid(format!("the policy {} is empty", path.display()));
@@ -71,15 +73,15 @@ fn read_one(path: &Path, problems: &mut Diagnostics) -> Option<Rules> {
     Some(Rules::read(&root, problems))
 }
 
-/// A misspelt name in `max_for` would lift the limit that was meant.
+/// Rejects unknown `bundled:` names, since a misspelt name in `max_for` would lift a limit.
 fn check_bundled_names(rules: &Rules, problems: &mut Diagnostics) {
     let sources =
         rules.sources.iter().flat_map(|list| list.patterns.iter().map(|glob| (glob, &list.span)));
     let special = rules.max_for.iter().map(|(glob, max)| (glob, &max.entry.key.span));
-    let imposed =
+    let operator_policies =
         rules.volume_policies.iter().map(|declared| (&declared.name, declared.locate("src", None)));
     let names = || bundled::ALL.iter().map(|bundled| bundled.name);
-    for (source, span) in sources.chain(special).chain(imposed) {
+    for (source, span) in sources.chain(special).chain(operator_policies) {
         if let Some(glob) = source
             .strip_prefix(Plugin::BUNDLED)
             .filter(|glob| !names().any(|name| glob_matches(glob, name)))
@@ -90,7 +92,7 @@ fn check_bundled_names(rules: &Rules, problems: &mut Diagnostics) {
     }
 }
 
-/// An error in the policy as the refusal that follows from it.
+/// Turns an error in a policy file into a refusal of the run. A warning stays as it is.
 pub fn refusal(problem: Diagnostic) -> Diagnostic {
     match problem.fault {
         Some(_) => problem.fault(Fault::Refused).help("nothing runs until the policy is mended"),
@@ -98,8 +100,9 @@ pub fn refusal(problem: Diagnostic) -> Diagnostic {
     }
 }
 
-/// A link to nowhere counts, and so does a folder that we may not look into.
-fn may_hold_one(folder: &Path) -> bool {
+/// Whether `folder` may hold a policy file. A dangling link counts, and so does a folder that
+/// cannot be searched.
+fn may_hold_policy(folder: &Path) -> bool {
     let absent = |kind| matches!(kind, ErrorKind::NotFound | ErrorKind::NotADirectory);
     folder.symlink_metadata().is_ok_and(|metadata| {
         metadata.is_symlink() && !folder.exists()

@@ -1,4 +1,4 @@
-//! The driver's only way to an agent.
+//! The driver's only access to an agent, so that no job bypasses the policy.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,25 +9,26 @@ use playbook_system::channel::queue;
 
 use super::Policy;
 
-/// Holds each job to the policy as it starts, and answers for its mounts.
+/// Checks each job against the policy as the job starts, and answers the agent's requests to review
+/// mounts.
 pub struct Gate {
     policy: Arc<Policy>,
-    /// The playbook's own.
+    /// The volume policies that the playbook declares.
     volume_policies: Arc<[Plugin]>,
     agent: Agent,
-    reports: queue::Receiver<AgentMessage>,
+    messages: queue::Receiver<AgentMessage>,
     /// The names of the steps that are running.
     names: HashMap<JobId, String>,
 }
 
 impl Gate {
     pub fn new(policy: &Arc<Policy>, volume_policies: &[Plugin]) -> Self {
-        let (agent, reports) = Agent::new(policy.run(), policy.driver.backends);
+        let (agent, messages) = Agent::new(policy.run(), policy.driver.backends);
         Self {
             policy: Arc::clone(policy),
             volume_policies: volume_policies.into(),
             agent,
-            reports,
+            messages,
             names: HashMap::new(),
         }
     }
@@ -42,31 +43,35 @@ impl Gate {
         self.agent.signal(id, signal);
     }
 
-    /// Passes on what the user types. A verdict is not the caller's to give.
+    /// Forwards the user's input to a job. A verdict is dropped, since only the gate may send one.
     pub fn feed(&self, id: JobId, input: Input) {
-        if let (Some(job), false) = (self.agent.input(id), matches!(input, Input::Verdict(_))) {
+        if let Some(job) = self.agent.input(id)
+            && !matches!(input, Input::Verdict(_))
+        {
             let _ = job.send(input);
         }
     }
 
-    /// Winds down, as the job `id`. Call it once all other jobs are done.
+    /// Shuts the agent down, with events under the job `id`. Call this once all other jobs are
+    /// done.
     pub fn finish(&mut self, id: JobId, signal: Option<Signal>) {
         self.agent.finish(id, signal);
     }
 
-    /// The next event of any job, other than a review. Safe to cancel.
+    /// Returns the next event of any job, other than a review. The future is safe to cancel.
     pub async fn next(&mut self) -> Option<AgentMessage> {
         loop {
-            let report = self.reports.recv().await?;
-            let JobEvent::Review(review) = report.event else {
-                if matches!(report.event, JobEvent::Done(_)) {
-                    self.names.remove(&report.job);
+            let message = self.messages.recv().await?;
+            let JobEvent::Review(review) = message.event else {
+                if matches!(message.event, JobEvent::Done(_)) {
+                    self.names.remove(&message.job);
                 }
-                return Some(report);
+                return Some(message);
             };
-            let (policy, declared) = (Arc::clone(&self.policy), Arc::clone(&self.volume_policies));
-            let name = self.names.get(&report.job).cloned().unwrap_or_default();
-            let Some(input) = self.agent.input(report.job) else { continue };
+            let policy = Arc::clone(&self.policy);
+            let declared = Arc::clone(&self.volume_policies);
+            let name = self.names.get(&message.job).cloned().unwrap_or_default();
+            let Some(input) = self.agent.input(message.job) else { continue };
             tokio::spawn(async move {
                 let verdict = policy.review(&declared, &name, *review).await;
                 let _ = input.send(Input::Verdict(verdict));

@@ -14,20 +14,21 @@ use super::{Policy, Violation};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Past this, a call's output is dropped: the log has no back-pressure.
+/// A call's output is dropped past this size, because the log has no back-pressure.
 const MAX_LOGGED_BYTES: usize = 256 << 10;
 
 impl Policy {
     pub async fn transform(&self, plugin: &Plugin, context: String) -> Result<Changes, Failure> {
-        let (plugin, link, log) = admit(self.ceiling(), &disarmed(plugin, self.run()))?;
+        let (plugin, link, log) =
+            admit(self.ceiling(), &restrict_for_inspection(plugin, self.run()))?;
         log.during(host_call(&plugin, &link)?.transform(context)).await
     }
 
-    /// Being handed the texts of `files` counts as reading them.
-    pub fn may_be_handed(&self, plugin: &Plugin, files: &[String]) -> Result<(), Failure> {
+    /// Fails unless `plugin` may read `files`. Receiving a file's text counts as reading the file.
+    pub fn check_file_access(&self, plugin: &Plugin, files: &[String]) -> Result<(), Failure> {
         let mut reader = plugin.clone();
         reader.grant.read.extend_from_slice(files);
-        Violation::refuse(self.ceiling().breaches(&reader, true))
+        Violation::refuse(self.ceiling().violations(&reader, true))
     }
 
     pub async fn convert(
@@ -37,13 +38,14 @@ impl Policy {
         text: &str,
         options: String,
     ) -> Result<Value, Failure> {
-        let (plugin, link, log) = admit(self.ceiling(), &disarmed(plugin, self.run()))?;
+        let (plugin, link, log) =
+            admit(self.ceiling(), &restrict_for_inspection(plugin, self.run()))?;
         log.during(host_call(&plugin, &link)?.convert(path, text, options)).await
     }
 }
 
-/// A plugin of the playbook's, without its `exec` grant if the command only inspects the playbook.
-pub(super) fn disarmed(plugin: &Plugin, run: &RunContext) -> Plugin {
+/// Returns a copy of `plugin`, without its `exec` grant if the command only inspects the playbook.
+pub(super) fn restrict_for_inspection(plugin: &Plugin, run: &RunContext) -> Plugin {
     let mut plugin = plugin.clone();
     if run.only_inspects() {
         plugin.grant.exec.clear();
@@ -51,36 +53,41 @@ pub(super) fn disarmed(plugin: &Plugin, run: &RunContext) -> Plugin {
     plugin
 }
 
-/// `plugin` as it may be called right now, with the link to call it on.
-pub(super) fn admit(ceiling: Ceiling, plugin: &Plugin) -> Result<(Plugin, JobLink, Log), Failure> {
-    Violation::refuse(ceiling.breaches(plugin, true))?;
+/// Checks `plugin` and applies the limits. Returns the limited plugin, the link for the call, and
+/// the log of the call's output.
+pub(super) fn admit(
+    ceiling: Ceiling,
+    plugin: &Plugin,
+) -> Result<(Plugin, JobLink, CallLog), Failure> {
+    Violation::refuse(ceiling.violations(plugin, true))?;
     let mut plugin = plugin.clone();
     plugin.grant.timeout.get_or_insert(DEFAULT_TIMEOUT);
-    ceiling.shrink(&mut plugin);
-    let (sender, reports) = queue::new();
-    let log = Log { name: plugin.name.clone(), reports, line: Vec::new(), bytes: 0 };
+    ceiling.apply_limits(&mut plugin);
+    let (sender, messages) = queue::new();
+    let log = CallLog { name: plugin.name.clone(), messages, line: Vec::new(), bytes: 0 };
     Ok((plugin, JobLink::new(ceiling.run, JobId(0), sender, None).0, log))
 }
 
-/// Turns all that such a call prints into log lines, since stdout is for steps alone.
-pub(super) struct Log {
+/// Turns the output of a plugin call into log lines, since stdout is reserved for steps.
+pub(super) struct CallLog {
     name: String,
-    reports: queue::Receiver<AgentMessage>,
+    messages: queue::Receiver<AgentMessage>,
     line: Vec<u8>,
     bytes: usize,
 }
 
-impl Log {
+impl CallLog {
+    /// Awaits `call`, and logs its output meanwhile.
     pub async fn during<T>(mut self, call: impl Future<Output = T>) -> T {
         let mut call = Box::pin(call);
         let answer = loop {
             tokio::select! {
                 answer = &mut call => break answer,
-                Some(report) = self.reports.recv() => self.take(report.event),
+                Some(message) = self.messages.recv() => self.take(message.event),
             }
         };
-        while let Some(report) = self.reports.try_recv() {
-            self.take(report.event);
+        while let Some(message) = self.messages.try_recv() {
+            self.take(message.event);
         }
         self.end_line();
         answer

@@ -1,5 +1,5 @@
-//! Judges a whole job. Each of its parts is taken apart with no `..`, so that a new field cannot
-//! compile until someone has decided how the policy treats it.
+//! Checks a whole job against the policy. Each part of the job is destructured without `..`, so
+//! that a new field cannot compile until someone has decided how the policy treats it.
 
 use playbook_agent::actions::readable_folders;
 use playbook_format::paths::locate;
@@ -11,9 +11,9 @@ use playbook_protocol::{
 use super::{Policy, Subject, Violation, containers, delivery};
 
 impl Policy {
-    /// All that forbids running `job`.
-    pub fn breaches(&self, job: &Job) -> Vec<Violation> {
-        // A context is data. The other three only limit the job, or are playbook's own.
+    /// Lists the violations of running `job`.
+    pub fn violations(&self, job: &Job) -> Vec<Violation> {
+        // The context is only data. The other ignored fields limit the job, or are set by playbook.
         let Job {
             action,
             environment,
@@ -24,51 +24,54 @@ impl Policy {
             precreate_next: _,
             policy_files: _,
         } = job;
-        // A commit saves a container that has been judged.
+        // A commit saves a container that has been checked already.
         let Keep { artifacts, commit: _ } = keep;
         let on_host = route.container().is_none();
-        let mut breaches: Vec<_> =
-            route.outer_hops().flat_map(|hop| self.hop_breaches(hop)).collect();
-        breaches.extend(self.action_breaches(action, on_host));
+        let mut violations: Vec<_> =
+            route.outer_hops().flat_map(|hop| self.hop_violations(hop)).collect();
+        violations.extend(self.action_violations(action, on_host));
         let inner_hops = route.hops().filter(|hop| hop.kind().is_container());
-        breaches.extend(inner_hops.flat_map(|hop| self.hop_breaches(hop)));
+        violations.extend(inner_hops.flat_map(|hop| self.hop_violations(hop)));
         if on_host {
-            breaches.extend(self.environment_breach(environment));
-            breaches.extend(
-                artifacts.as_ref().and_then(|artifacts| self.artifacts_breach(artifacts, job)),
+            violations.extend(self.environment_violation(environment));
+            violations.extend(
+                artifacts.as_ref().and_then(|artifacts| self.artifacts_violation(artifacts, job)),
             );
         }
-        breaches
+        violations
     }
 
-    /// `job` with its defaults shrunk to fit, unless it is forbidden.
+    /// Returns `job` with its defaults lowered to the policy's limits, or fails if `job` is
+    /// forbidden.
     pub(super) fn admit(&self, mut job: Job) -> Result<Job, Failure> {
         self.run().add_policy_paths(&job.policy_files);
-        Violation::refuse(self.breaches(&job))?;
+        Violation::refuse(self.violations(&job))?;
         job.policy_files = self.run().policy_paths();
         if let Some(plugin) = job.action.plugin_mut() {
-            self.ceiling().shrink(plugin);
+            self.ceiling().apply_limits(plugin);
         }
-        if let Some(artifacts) =
-            job.keep.artifacts.as_mut().filter(|_| job.route.container().is_none())
+        if job.route.container().is_none()
+            && let Some(artifacts) = &mut job.keep.artifacts
         {
             artifacts.are_confined |= self.no_host_steps().is_some();
             artifacts.are_reviewed |= !is_native(&job.action);
         }
         for container in job.route.container_mut().into_iter().chain(job.action.containers()) {
-            self.files.iter().for_each(|rules| containers::shrink(rules, container, self.run()));
+            self.files
+                .iter()
+                .for_each(|rules| containers::apply_limits(rules, container, self.run()));
         }
         Ok(job)
     }
 
-    fn action_breaches(&self, action: &Action, on_host: bool) -> Vec<Violation> {
+    fn action_violations(&self, action: &Action, on_host: bool) -> Vec<Violation> {
         match action {
             Action::Deliver(work) | Action::Query(Query::IdentifyDelivery { work }) => {
-                self.files.iter().flat_map(|rules| delivery::breaches(rules, work)).collect()
+                self.files.iter().flat_map(|rules| delivery::violations(rules, work)).collect()
             }
             Action::Plugin { plugin, action: _ }
             | Action::Runner { plugin, function: _, text: _ } => {
-                self.ceiling().breaches(plugin, on_host)
+                self.ceiling().violations(plugin, on_host)
             }
             Action::Query(
                 Query::IdentifyImages | Query::Probe { subjects: _ } | Query::RemoveLeftovers,
@@ -88,14 +91,18 @@ impl Policy {
             | Action::File(_)
             | Action::Serve(_)
             | Action::Python(_) => {
-                self.native_code("this step").filter(|_| on_host).into_iter().collect()
+                if on_host {
+                    Vec::from_iter(self.native_code("this step"))
+                } else {
+                    Vec::new()
+                }
             }
         }
     }
 
-    /// For a job outside a container.
-    fn environment_breach(&self, environment: &ProcessOptions) -> Option<Violation> {
-        // These take effect only in a process that the job's action was allowed to start.
+    /// Checks the process options of a job that runs outside a container.
+    fn environment_violation(&self, environment: &ProcessOptions) -> Option<Violation> {
+        // The ignored fields affect only a process that the job's action was allowed to start.
         #[rustfmt::skip]
         let ProcessOptions {
             background,
@@ -103,15 +110,16 @@ impl Policy {
             leased: _, files: _, memory_limit: _, hand_over: _, retried_task: _,
         } = environment;
         let Background { ready, stop_signal: _ } = background.as_ref()?;
-        // A port is only connected to, on loopback, and a health check is a service's.
+        // `ports` only connects to loopback, and `healthcheck` belongs to a service.
         let Ready { run, ports: _, healthcheck: _, timeout: _ } = ready.as_ref()?;
-        let breach = self.native_code("the `run` of its `ready`").filter(|_| run.is_some())?;
-        Some(breach.about(Subject::Key("background")))
+        let violation = self.native_code("the `run` of its `ready`").filter(|_| run.is_some())?;
+        Some(violation.about(Subject::Key("background")))
     }
 
-    /// For a job outside a container. Its agent asks again about each match, with links resolved.
-    fn artifacts_breach(&self, artifacts: &Artifacts, job: &Job) -> Option<Violation> {
-        // The volume policies review `folder`, and no delivery can change a policy's file.
+    /// Checks the artifacts of a job that runs outside a container. The agent checks each matching
+    /// file again, with links resolved.
+    fn artifacts_violation(&self, artifacts: &Artifacts, job: &Job) -> Option<Violation> {
+        // The volume policies review `folder`, and no artifact can overwrite a policy file.
         #[rustfmt::skip]
         let Artifacts {
             paths,

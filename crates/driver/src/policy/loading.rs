@@ -1,4 +1,4 @@
-//! From a declaration to a plugin. What is forbidden is not even downloaded, or compiled.
+//! Loads a declared plugin. A forbidden plugin is neither downloaded nor compiled.
 
 use bytes::Bytes;
 use playbook_format::context::json;
@@ -13,7 +13,7 @@ use super::ceiling::Ceiling;
 use super::{Policy, Subject, Violation};
 
 impl Policy {
-    /// A bundled plugin is held to the policy only where it is used.
+    /// Reads, checks and compiles a plugin. A bundled plugin is checked only where it is used.
     pub async fn load(
         &self,
         declaration: &PluginDeclaration,
@@ -22,7 +22,7 @@ impl Policy {
         self.load_under(self.ceiling(), declaration, problems).await
     }
 
-    /// Like `load`, but it takes a remote plugin that is not pinned, in order to pin it.
+    /// Like `load`, but also accepts a remote plugin that is not pinned, so that it can be pinned.
     pub async fn fetch(
         &self,
         declaration: &PluginDeclaration,
@@ -32,7 +32,8 @@ impl Policy {
         prepare(self.ceiling(), declaration, wasm, problems).await
     }
 
-    /// The bytes alone, pinned or not. The policy has a say only in whether they are downloaded.
+    /// Reads a plugin's bytes, pinned or not. The policy only decides whether they may be
+    /// downloaded.
     pub async fn wasm(
         &self,
         declaration: &PluginDeclaration,
@@ -42,9 +43,9 @@ impl Policy {
         problems.ok(self.read_verified(declaration.source.as_ref()?, declaration).await)
     }
 
-    /// All that forbids calling `plugin` on the host, outside any step.
-    pub fn host_breaches(&self, plugin: &Plugin) -> Vec<Violation> {
-        self.ceiling().breaches(plugin, true)
+    /// Lists the violations of calling `plugin` on the host, outside any step.
+    pub fn host_violations(&self, plugin: &Plugin) -> Vec<Violation> {
+        self.ceiling().violations(plugin, true)
     }
 
     pub(super) async fn load_under(
@@ -106,14 +107,15 @@ fn at_source(failure: Failure, declaration: &PluginDeclaration) -> Diagnostic {
     Diagnostic::from(failure).at(declaration.locate("src", None))
 }
 
+/// Adds `violations` to `problems`. Returns `None` if there are any.
 fn report(
-    breaches: Vec<Violation>,
+    violations: Vec<Violation>,
     declaration: &PluginDeclaration,
     problems: &mut Diagnostics,
 ) -> Option<()> {
-    let is_allowed = breaches.is_empty();
-    for breach in breaches {
-        problems.push(breach.in_declaration(declaration));
+    let is_allowed = violations.is_empty();
+    for violation in violations {
+        problems.push(violation.in_declaration(declaration));
     }
     is_allowed.then_some(())
 }
@@ -123,10 +125,10 @@ fn may_download(
     declaration: &PluginDeclaration,
     problems: &mut Diagnostics,
 ) -> Option<()> {
-    let breaches = declaration.address().map(|address| {
-        ceiling.source_breaches(&declaration.name, &address.to_string(), declaration.pin)
+    let violations = declaration.address().map(|address| {
+        ceiling.source_violations(&declaration.name, &address.to_string(), declaration.pin)
     });
-    report(breaches.unwrap_or_default(), declaration, problems)
+    report(violations.unwrap_or_default(), declaration, problems)
 }
 
 fn require_pin(declaration: &PluginDeclaration) -> Result<(), Diagnostic> {
@@ -171,14 +173,15 @@ async fn prepare(
         roots: None,
         tls: problems.ok(tls_of(declaration))?,
     };
-    let breaches = if plugin.is_bundled() { Vec::new() } else { ceiling.breaches(&plugin, false) };
-    report(breaches, declaration, problems)?;
+    let violations =
+        if plugin.is_bundled() { Vec::new() } else { ceiling.violations(&plugin, false) };
+    report(violations, declaration, problems)?;
     if let Some((Some(folder), _)) = declaration.tls() {
-        // Using the key in there is as good as reading it.
+        // Using the private key in the `tls` folder counts as reading that folder.
         let grant =
             Grant { read: vec![resolve(&folder).display().to_string()], ..Grant::default() };
         report(
-            ceiling.breaches(&Plugin { grant, ..plugin.clone() }, false),
+            ceiling.violations(&Plugin { grant, ..plugin.clone() }, false),
             declaration,
             problems,
         )?;

@@ -1,4 +1,5 @@
-//! The policy of the machine that an agent runs on. It holds beside the driver's.
+//! The policy of the machine that an agent runs on, which applies in addition to the driver's
+//! policy.
 
 use futures_util::future::BoxFuture;
 use playbook_agent::AgentPolicy;
@@ -8,7 +9,7 @@ use playbook_protocol::{Action, Failure, Fault, Job, Mount, MountReview, Query};
 use super::Policy;
 use crate::DriverContext;
 
-/// With an error, the policy is broken and refuses every job.
+/// An agent's own policy. If the policy could not be read, the error refuses every job.
 pub struct LocalPolicy(Result<Policy, Failure>);
 
 impl LocalPolicy {
@@ -18,9 +19,14 @@ impl LocalPolicy {
         Self(policy.ok_or_else(|| Failure { fault: Fault::Refused, ..problems.first_failure() }))
     }
 
-    async fn judge(&self, asked: MountReview, allowed: Vec<Mount>) -> Result<Vec<Mount>, Failure> {
+    async fn review_mounts(
+        &self,
+        asked: MountReview,
+        allowed: Vec<Mount>,
+    ) -> Result<Vec<Mount>, Failure> {
         let policy = self.0.as_ref().map_err(Clone::clone)?;
-        // On a cluster, the driver may have this very policy, whose redirects must not be made twice.
+        // On a cluster, the driver may have the same policy, whose redirects must not be applied
+        // twice.
         let is_redirected = asked
             .mounts
             .iter()
@@ -39,11 +45,11 @@ impl AgentPolicy for LocalPolicy {
     fn admit(&self, job: Job) -> Result<Job, Failure> {
         let policy = self.0.as_ref().map_err(Clone::clone);
         match job.action {
-            // The copy of the workspace is playbook's own work, and runs nothing of the playbook's.
+            // Copying the workspace is playbook's own work, and runs none of the user's code.
             Action::Query(Query::Mirror(_)) => policy.map(|_| job),
             _ => policy.and_then(|policy| policy.admit(job)),
         }
-        .map_err(of_this_machine)
+        .map_err(with_machine_name)
     }
 
     fn review(
@@ -51,11 +57,12 @@ impl AgentPolicy for LocalPolicy {
         asked: MountReview,
         allowed: Vec<Mount>,
     ) -> BoxFuture<'_, Result<Vec<Mount>, Failure>> {
-        Box::pin(async { self.judge(asked, allowed).await.map_err(of_this_machine) })
+        Box::pin(async { self.review_mounts(asked, allowed).await.map_err(with_machine_name) })
     }
 }
 
-fn of_this_machine(refusal: Failure) -> Failure {
+/// Adds a hint that names the machine whose policy has refused the job.
+fn with_machine_name(refusal: Failure) -> Failure {
     let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
     refusal.hint(format!("that is the policy of {}, where the step was to run", name.trim()))
 }

@@ -1,7 +1,6 @@
-//! The operator's rules. No plugin is loaded or called, and no job reaches an agent, except through
-//! this module.
+//! Enforces the operator's policy. No plugin is loaded or called, and no job reaches an agent,
+//! except through this module.
 
-mod breach;
 mod ceiling;
 mod containers;
 mod delivery;
@@ -12,33 +11,39 @@ mod host_calls;
 mod job;
 mod loading;
 mod local;
+#[cfg(test)]
+pub(crate) mod tests;
+mod violation;
 mod volumes;
 
 use std::path::PathBuf;
 
-pub use breach::{Subject, Violation};
 pub use gate::Gate;
 pub use local::LocalPolicy;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
 use playbook_format::spec::Rules;
 use playbook_system::run_context::RunContext;
 use tokio::sync::OnceCell;
+pub use violation::{Subject, Violation};
 
 use self::ceiling::Ceiling;
 use crate::DriverContext;
 
-/// Every file must allow a thing, so one more can only narrow.
+/// The rules of all policy files. Every file must allow a request, so an additional file can only
+/// narrow the policy.
 pub struct Policy {
     driver: DriverContext,
     files: Vec<Rules>,
     /// Whether remote plugins may come only from the cache.
     offline: bool,
-    /// Loaded for the first container, in the order in which they are applied.
-    volume_policies: OnceCell<Result<Vec<volumes::Imposed>, Vec<Diagnostic>>>,
+    /// The operator's volume policies, in the order in which they are applied. The first container
+    /// loads them.
+    volume_policies: OnceCell<Result<Vec<volumes::OperatorVolumePolicy>, Vec<Diagnostic>>>,
 }
 
 impl Policy {
-    /// The machine's and the user's files, and then `given`. `None` refuses the run.
+    /// Reads the machine's and the user's policy files, and then the `given` files. `None` means
+    /// that the run is refused.
     pub fn read(
         driver: &DriverContext,
         given: &[PathBuf],
@@ -57,7 +62,7 @@ impl Policy {
         &self.driver
     }
 
-    /// The run that is held to this policy.
+    /// The run that this policy applies to.
     pub fn run(&self) -> &RunContext {
         &self.driver.run
     }
@@ -66,7 +71,8 @@ impl Policy {
         self.offline
     }
 
-    /// What forbids `what`, which runs native code outside a container.
+    /// The violation, if any, of running native code outside a container. `what` names that code in
+    /// the message.
     pub fn native_code(&self, what: &str) -> Option<Violation> {
         let rule = self.no_host_steps()?;
         let message = format!("{what} runs code on the host, which the operator's policy forbids");
@@ -76,7 +82,8 @@ impl Policy {
         )
     }
 
-    /// What forbids `what`, which writes a file on the host.
+    /// The violation, if any, of writing a file on the host. `what` names the writer in the
+    /// message.
     pub fn host_file(&self, what: &str) -> Option<Violation> {
         let rule = self.no_host_steps()?;
         let message =
@@ -84,7 +91,7 @@ impl Policy {
         Some(Violation::new(Subject::Step, message, "remove its `path`").by(rule))
     }
 
-    /// Where a file says `host_steps: false`.
+    /// The location of the first `host_steps: false`.
     fn no_host_steps(&self) -> Option<&Span> {
         self.files.iter().find_map(|rules| rules.no_host_steps.as_ref())
     }
@@ -93,7 +100,7 @@ impl Policy {
         self.ceiling_before(self.files.len())
     }
 
-    /// The limits of the files that come before the file with this index.
+    /// The plugin limits of the policy files that come before the index `file`.
     fn ceiling_before(&self, file: usize) -> Ceiling<'_> {
         Ceiling { files: &self.files[..file], run: self.run() }
     }

@@ -1,4 +1,5 @@
-//! Puts a container's mounts to the volume policies: the playbook's, and then the operator's.
+//! Has the volume policies review a container's mounts: first the playbook's policies, and then the
+//! operator's.
 
 use std::collections::BTreeMap;
 
@@ -13,34 +14,41 @@ use playbook_system::run_context::RunContext;
 use serde_json::{Value, json};
 
 use super::ceiling::Ceiling;
-use super::containers::Asked;
+use super::containers::DockerChecker;
 use super::{Policy, Violation, files, host_calls};
 
-/// One of the operator's `volume_policies`.
-pub struct Imposed {
+/// A plugin from the `volume_policies` of a policy file.
+pub struct OperatorVolumePolicy {
     plugin: Plugin,
-    /// How many files come before its own. Those are the ones that limit it.
+    /// The index of the policy file that names the plugin. Only earlier files limit the plugin.
     file: usize,
     span: Span,
 }
 
 impl Policy {
-    /// Loads the operator's volume policies now, so that a broken one is found before any step.
+    /// Loads the operator's volume policies early, so that a broken one is reported before any step
+    /// runs.
     pub async fn expect_containers(&self, problems: &mut Diagnostics) {
-        match self.imposed().await {
+        match self.operator_volume_policies().await {
             Err(broken) => broken.iter().for_each(|problem| problems.push(problem.clone())),
-            // Asked about no mounts, one can only object to its own `config`.
+            // With no mounts to review, a volume policy can only reject its own `config`.
             Ok(_) => drop(problems.ok(self.review(&[], "", MountReview::default()).await)),
         }
     }
 
-    async fn imposed(&self) -> &Result<Vec<Imposed>, Vec<Diagnostic>> {
-        self.volume_policies.get_or_init(|| self.load_imposed()).await
+    async fn operator_volume_policies(
+        &self,
+    ) -> &Result<Vec<OperatorVolumePolicy>, Vec<Diagnostic>> {
+        self.volume_policies.get_or_init(|| self.load_operator_volume_policies()).await
     }
 
-    /// The first file's come last, so that no later file can change what they let through.
-    async fn load_imposed(&self) -> Result<Vec<Imposed>, Vec<Diagnostic>> {
-        let (mut imposed, mut problems) = (Vec::new(), Diagnostics::default());
+    /// The volume policies of the first file come last, so that no later file can change the mounts
+    /// that they have allowed.
+    async fn load_operator_volume_policies(
+        &self,
+    ) -> Result<Vec<OperatorVolumePolicy>, Vec<Diagnostic>> {
+        let mut operator_policies = Vec::new();
+        let mut problems = Diagnostics::default();
         for (file, rules) in self.files.iter().enumerate().rev() {
             for declaration in &rules.volume_policies {
                 let ceiling = self.ceiling_before(file);
@@ -51,18 +59,24 @@ impl Policy {
                     let error = Diagnostic::error(&span, "this plugin is not a volume policy");
                     problems.push(error.label("remove it, or name another"));
                 }
-                for breach in ceiling.breaches(&plugin, true) {
-                    problems.push(breach.in_declaration(declaration));
+                for violation in ceiling.violations(&plugin, true) {
+                    problems.push(violation.in_declaration(declaration));
                 }
-                imposed.push(Imposed { plugin, file, span });
+                operator_policies.push(OperatorVolumePolicy { plugin, file, span });
             }
         }
-        let refusals =
-            || problems.in_file_order().into_iter().cloned().map(files::refusal).collect();
-        problems.fault().map_or(Ok(imposed), |_| Err(refusals()))
+        if problems.fault().is_some() {
+            return Err(problems
+                .in_file_order()
+                .into_iter()
+                .cloned()
+                .map(files::refusal)
+                .collect());
+        }
+        Ok(operator_policies)
     }
 
-    /// The mounts as they may be made. Whatever goes wrong on the way denies them.
+    /// Returns the mounts as they may be made. Any failure during the review denies the mounts.
     pub async fn review(
         &self,
         declared: &[Plugin],
@@ -70,17 +84,22 @@ impl Policy {
         mut review: MountReview,
     ) -> Result<Vec<Mount>, Failure> {
         for rules in &self.files {
-            let mut asked = Asked::new(rules);
-            review.images.iter().for_each(|image| asked.image(image));
-            Violation::refuse(asked.breaches)?;
+            let mut checker = DockerChecker::new(rules);
+            review.images.iter().for_each(|image| checker.image(image));
+            Violation::refuse(checker.violations)?;
         }
         if review.mounts.is_empty() && !review.images.is_empty() {
             return Ok(Vec::new());
         }
-        let imposed =
-            self.imposed().await.as_ref().map_err(|_| denial("the policy is broken".into()))?;
-        if let Some(source) =
-            review.unresolved.first().filter(|_| !imposed.is_empty() || !declared.is_empty())
+        let operator_policies = self
+            .operator_volume_policies()
+            .await
+            .as_ref()
+            .map_err(|_| denial("the policy is broken".into()))?;
+        if let Some(source) = review
+            .unresolved
+            .first()
+            .filter(|_| !operator_policies.is_empty() || !declared.is_empty())
         {
             return Err(denial(format!(
                 "no volume policy can review {source}, which is a path on the engine's own machine"
@@ -88,15 +107,23 @@ impl Policy {
             .hint("use a named volume, or a path that starts with `.` or `~`, which is uploaded"));
         }
         for plugin in declared {
-            apply(self.ceiling(), &host_calls::disarmed(plugin, self.run()), step, &mut review)
-                .await?;
+            apply(
+                self.ceiling(),
+                &host_calls::restrict_for_inspection(plugin, self.run()),
+                step,
+                &mut review,
+            )
+            .await?;
         }
-        // A redirect makes a new mount, which those who have had their turn must see too.
-        let mut allowed: Vec<Option<Vec<String>>> = imposed.iter().map(|_| None).collect();
+        // A redirect makes a new mount, which the earlier volume policies must review too.
+        let mut allowed: Vec<Option<Vec<String>>> =
+            operator_policies.iter().map(|_| None).collect();
         let sources =
             |review: &MountReview| review.mounts.iter().map(|mount| mount.source.clone()).collect();
         for _ in 0..2 {
-            for (Imposed { plugin, file, span }, allowed) in imposed.iter().zip(&mut allowed) {
+            for (OperatorVolumePolicy { plugin, file, span }, allowed) in
+                operator_policies.iter().zip(&mut allowed)
+            {
                 if *allowed != Some(sources(&review)) {
                     let applied = apply(self.ceiling_before(*file), plugin, step, &mut review);
                     let blame =
@@ -111,12 +138,13 @@ impl Policy {
                 "the operator's volume policies undo each other's redirects".into(),
             ));
         }
-        spare_the_policy(&review.mounts, self.run()).map(|()| review.mounts)
+        protect_policy_files(&review.mounts, self.run()).map(|()| review.mounts)
     }
 }
 
-/// Fails if a writable mount lies in a policy's folder, or is its file. A wider one gets a shield.
-fn spare_the_policy(mounts: &[Mount], run: &RunContext) -> Result<(), Failure> {
+/// Fails if a writable mount is a policy file, or lies in a policy's folder. A mount that merely
+/// contains a policy is allowed, because the container's back end shields the policy.
+fn protect_policy_files(mounts: &[Mount], run: &RunContext) -> Result<(), Failure> {
     for mount in mounts.iter().filter(|mount| mount.writable && mount.kind == MountKind::Bind) {
         let is_hit = |place: &ProtectedPath| {
             place.kind == Kind::Policy && place.includes(mount.source.as_ref())
@@ -132,6 +160,7 @@ fn spare_the_policy(mounts: &[Mount], run: &RunContext) -> Result<(), Failure> {
     Ok(())
 }
 
+/// Calls one volume policy, and applies its verdicts to the mounts in `review`.
 async fn apply(
     ceiling: Ceiling<'_>,
     plugin: &Plugin,
@@ -139,9 +168,9 @@ async fn apply(
     review: &mut MountReview,
 ) -> Result<(), Failure> {
     let (plugin, link, log) = host_calls::admit(ceiling, plugin)?;
-    let (image, user) = (&review.image, &review.user);
+    let MountReview { image, user, .. } = &*review;
     let about = json!({"name": step, "image": image, "user": user, "paths": paths(&plugin)});
-    // A plugin that is an action too may be granted folders that only its container has.
+    // A plugin that also has actions may be granted folders that exist only in a container.
     let mut caller = plugin.clone();
     for folders in [&mut caller.grant.read, &mut caller.grant.write] {
         folders.retain(|name| locate(&plugin.grant.base, name).exists());
@@ -154,22 +183,22 @@ async fn apply(
     })?;
     for (mount, verdict) in review.mounts.iter_mut().zip(verdicts) {
         let Mount { source, target, .. } = &*mount;
-        let says =
+        let describe =
             |what: &str| format!("the volume policy `{}` {what} {source} at {target}", plugin.name);
         match verdict {
-            Verdict::Deny(why) => return Err(denial(format!("{}: {why}", says("denies")))),
+            Verdict::Deny(why) => return Err(denial(format!("{}: {why}", describe("denies")))),
             Verdict::ReadOnly if mount.writable => {
-                tracing::warn!("Mounting read-only: {}", says("allows no writing to"));
+                tracing::warn!("Mounting read-only: {}", describe("allows no writing to"));
                 mount.writable = false;
             }
             Verdict::Allow | Verdict::ReadOnly => {}
             Verdict::Redirect(to) => {
                 let to = redirect(&plugin, &to, mount.writable).map_err(|key| {
                     let to = shorten(&to, 200);
-                    denial(format!("{} to {to}, outside its own grant", says("redirects")))
+                    denial(format!("{} to {to}, outside its own grant", describe("redirects")))
                         .hint(format!("to permit that, give it `allow: {{{key}: [{to}]}}`"))
                 })?;
-                tracing::info!("Mounting {to}: {}", says("redirects"));
+                tracing::info!("Mounting {to}: {}", describe("redirects"));
                 mount.source = to;
                 if mount.kind == MountKind::Volume {
                     mount.kind = MountKind::Bind;
@@ -180,7 +209,8 @@ async fn apply(
     Ok(())
 }
 
-/// `to` resolved, or else the key of the grant that it would take.
+/// Resolves the target of a redirect. If the plugin's grant does not cover `to`, the error is the
+/// `allow` key that would have to list it.
 fn redirect(plugin: &Plugin, to: &str, writable: bool) -> Result<String, &'static str> {
     let grant = &plugin.grant;
     let path = locate(&grant.base, to);
@@ -191,8 +221,8 @@ fn redirect(plugin: &Plugin, to: &str, writable: bool) -> Result<String, &'stati
     path.ok_or(if writable { "write" } else { "read" })
 }
 
-/// Each text of the plugin's `config` as a resolved path. It sees no files, and so could not tell
-/// that `/var/run/docker.sock` is the `/run/docker.sock` among the mounts.
+/// Maps each text in the plugin's `config` to a resolved path. The plugin sees no files, and so
+/// could not tell that `/var/run/docker.sock` is the `/run/docker.sock` among the mounts.
 fn paths(plugin: &Plugin) -> BTreeMap<String, String> {
     let mut paths = BTreeMap::new();
     let mut pending = Vec::from_iter(serde_json::from_str(&plugin.config));

@@ -1,5 +1,5 @@
-//! Gives one run of a step its context, and the values of its expressions. The same code does that
-//! ahead of the run, to find mistakes, and then leaves what it cannot know.
+//! Resolves a task: builds its context and expands its expressions. The check uses the same code
+//! before the run to find mistakes, and skips what cannot be known yet.
 
 use std::sync::Arc;
 
@@ -13,26 +13,26 @@ use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::Action;
 
 use super::script::script;
-use super::{Operation, Placement, Plan, ResolvedTask, Step, built_in, own_entry};
+use super::{Operation, Placement, Plan, ResolvedTask, Step, built_in, built_in_entry};
 use crate::load::{History, Scope, StepKind};
 
-/// One run of a step.
+/// The inputs from which one task is resolved.
 pub struct TaskResolver<'a, H> {
     pub plan: &'a Plan,
     pub step: &'a Step,
-    /// Its matrix values, and then the state from `sys_vars` and `sys_fork`.
+    /// The task's matrix values, and then the state from `sys_vars` and `sys_fork`.
     pub layers: Vec<Arc<Layer>>,
-    /// The values from forks and from its matrix, by which its results are labelled.
+    /// The values from forks and from the matrix, which label the task's result.
     pub labels: Vec<Entry>,
     pub history: &'a H,
     /// Whether there is state that cannot be known yet.
     pub unsettled: bool,
-    /// Whether its transformers may be called.
+    /// Whether the step's transformers may be called.
     pub transforms: bool,
 }
 
 impl<H: History> TaskResolver<'_, H> {
-    /// `None` if its `when` does not hold.
+    /// Resolves the task. Returns `None` if the step's `when` does not hold.
     pub async fn prepare(&self) -> Result<Option<ResolvedTask>, Unresolved> {
         let mut docker = self
             .step
@@ -44,11 +44,11 @@ impl<H: History> TaskResolver<'_, H> {
         if let Some(template) = docker.as_ref().filter(|docker| docker.is_template()) {
             let context = self.layered(None)?;
             let entry = Entry::named("docker", template.clone());
-            // A transformer may supply the image's name. If none does, `fill` says so.
+            // A transformer may supply the image's name. Otherwise `fill` reports the error.
             let may_lack = |_: &str| !self.step.loaded.transformers.is_empty();
             let scope = self.scope(&context);
             let early =
-                scope.settle(|expander| expander.expand_unless_lacking(&entry, may_lack)).await?;
+                scope.resolve(|expander| expander.expand_unless_lacking(&entry, may_lack)).await?;
             docker =
                 Some(early.map_or_else(|| Node::new_map(&template.span, []), |early| early.value))
                     .filter(|docker| !docker.is_null());
@@ -63,7 +63,7 @@ impl<H: History> TaskResolver<'_, H> {
         let mut scope = self.scope(&context);
         scope.unsettled |= docker.as_ref().is_some_and(Node::is_template)
             || !self.transforms && !self.step.loaded.transformers.is_empty();
-        scope.settle(|expander| self.fill(expander, &context)).await
+        scope.resolve(|expander| self.fill(expander, &context)).await
     }
 
     pub(super) fn scope<'c>(&'c self, context: &'c Context) -> Scope<'c, H> {
@@ -73,6 +73,7 @@ impl<H: History> TaskResolver<'_, H> {
         }
     }
 
+    /// The task's context without `docker.vars` and without the command line's overrides.
     pub(super) fn below_overrides(&self) -> Context {
         let mut context = self.plan.top.clone();
         for layer in [&self.step.context].into_iter().chain(&self.layers) {
@@ -81,12 +82,13 @@ impl<H: History> TaskResolver<'_, H> {
         context
     }
 
+    /// The task's context with all its layers, before any expression is expanded.
     fn layered(&self, docker: Option<&Node>) -> Result<Context, Diagnostic> {
         let mut context = self.below_overrides();
         if let Some(docker) = docker {
             context.push_own(
                 &["arg-resume", "docker-step"]
-                    .map(|name| own_entry(name, &(self.step.number - 1).to_string())),
+                    .map(|name| built_in_entry(name, &(self.step.number - 1).to_string())),
             );
             context.push_own(&self.step.loaded.spec.settings.container_context(docker));
         }
@@ -105,7 +107,8 @@ impl<H: History> TaskResolver<'_, H> {
         if when.as_ref().is_some_and(|when| !holds(when)) && !is_shell {
             return Ok(None);
         }
-        let (mut filled, mut left_out) = (Vec::new(), Vec::new());
+        let mut filled = Vec::new();
+        let mut left_out = Vec::new();
         for entry in raw.templated() {
             let is_top = self
                 .plan
@@ -129,10 +132,11 @@ impl<H: History> TaskResolver<'_, H> {
                 spec::check_container_beyond(hop, &details)?;
             }
         }
-        let (mut values, mut secrets_known) = (Vec::new(), true);
+        let mut values = Vec::new();
+        let mut secrets_known = true;
         let mut expanded_parameters = None;
         expander.evaluated = Some(IndexMap::new());
-        let task = match &self.step.loaded.deed {
+        let task = match &self.step.loaded.kind {
             _ if is_shell => Ok(Operation::Job(Action::Shell)),
             StepKind::Call(action) => self.call(action, expander).map(Operation::Job),
             StepKind::Run(run) => script(run, &details, expander, &mut values).map(Operation::Job),
@@ -144,16 +148,18 @@ impl<H: History> TaskResolver<'_, H> {
             StepKind::BuiltIn(name, parameters) if name == "sys_command" => self
                 .image_command(expanded_parameters.insert(expander.expand(parameters)?), &details),
             StepKind::BuiltIn(name, parameters) if self.step.loaded.is_delivery() => {
-                public(expander, &spec::public_part(name, parameters))?;
+                expand_public(expander, &spec::public_part(name, parameters))?;
                 let parameters = expanded_parameters.insert(expander.expand(parameters)?);
                 secrets_known = !parameters.has_templates();
                 self.delivery(name, parameters, &details)
             }
             StepKind::BuiltIn(name, parameters) => {
                 if self.step.is_fork() {
-                    // Every later step gets these.
+                    // Every later step gets these values, so they must hold no secret.
                     for key in ["grid", "resource"].map(Key::text) {
-                        raw.get(&key).map(|entry| public(expander, &entry.value)).transpose()?;
+                        if let Some(entry) = raw.get(&key) {
+                            expand_public(expander, &entry.value)?;
+                        }
                     }
                 }
                 expander.used_secret = false;
@@ -161,7 +167,7 @@ impl<H: History> TaskResolver<'_, H> {
                 let holds_secret =
                     expander.used_secret || self.plan.run().mask().holds_secret(parameters);
                 self.built_in(name, parameters, &context, expander)
-                    .map(|task| task.guarding(holds_secret))
+                    .map(|task| task.protect_secret(holds_secret))
             }
         };
         let task = match task {
@@ -187,8 +193,8 @@ impl<H: History> TaskResolver<'_, H> {
         }))
     }
 
-    /// Whether other steps have, or may get, a variable that this one lacks. A top-level value that
-    /// is made of it is meant for them.
+    /// Whether other steps have, or may get, the variable `name`, which this step lacks. A
+    /// top-level value that uses the variable is then meant for those steps.
     fn is_for_others(&self, name: &str) -> bool {
         let is_final = self.step.number > self.plan.finally;
         self.plan.steps.iter().any(|other| {
@@ -198,7 +204,7 @@ impl<H: History> TaskResolver<'_, H> {
         })
     }
 
-    /// And whether all of them are known.
+    /// Returns the step's expanded options, and whether all their values are known.
     fn details(&self, expander: &mut Expander) -> Result<(Arc<StepOptions>, bool), Unresolved> {
         let written = self.step.details();
         if !written.node.has_templates() {
@@ -206,13 +212,14 @@ impl<H: History> TaskResolver<'_, H> {
         }
         let node =
             with_docker(&written.node, |docker| docker.without(&["vars", "docker_overrides"]));
-        public(expander, &with_docker(&node, public_keys).without(&["env"]))?;
+        expand_public(expander, &with_docker(&node, public_keys).without(&["env"]))?;
         let node = expander.expand(&node)?;
         let mut problems = Diagnostics::default();
         let details = StepOptions::read_expanded(&node, &mut problems);
-        problems.first_error().map_or(Ok((Arc::new(details), !node.has_templates())), |error| {
-            Err(error.clone().into())
-        })
+        if let Some(error) = problems.first_error() {
+            return Err(error.clone().into());
+        }
+        Ok((Arc::new(details), !node.has_templates()))
     }
 
     fn call(&self, action: &Action, expander: &mut Expander) -> Result<Action, Unresolved> {
@@ -234,21 +241,22 @@ fn with_docker(details: &Node, change: impl Fn(&Node) -> Node) -> Node {
     }
 }
 
-/// Those of `docker` that the engine sees.
+/// The keys of `docker` that the engine sees.
 fn public_keys(docker: &Node) -> Node {
-    let public = docker.without(&["environment", "ssh_agent"]);
+    let visible = docker.without(&["environment", "ssh_agent"]);
     let Some(services) = docker.get("services").filter(|services| services.is_map()) else {
-        return public;
+        return visible;
     };
     let service = |Entry { key, value }: &Entry| Entry {
         key: key.clone(),
         value: if value.is_map() { value.without(&["ssh_agent"]) } else { value.clone() },
     };
-    public.with("services", Node::new_map(&services.span, services.entries().iter().map(service)))
+    visible.with("services", Node::new_map(&services.span, services.entries().iter().map(service)))
 }
 
-/// Expands what will be seen outside the step: by the engine, in a log or on a command line.
-pub(super) fn public(expander: &mut Expander, node: &Node) -> Result<Node, Unresolved> {
+/// Expands a value that is seen outside the step: by the engine, in a log or on a command line.
+/// Fails if the value uses a secret.
+pub(super) fn expand_public(expander: &mut Expander, node: &Node) -> Result<Node, Unresolved> {
     expander.used_secret = false;
     let filled = expander.expand(node)?;
     if expander.used_secret {

@@ -1,4 +1,4 @@
-//! One run of a step, with all that it takes to make its job.
+//! A resolved task, and the job that is made from it.
 
 use std::io;
 use std::path::PathBuf;
@@ -15,36 +15,38 @@ use playbook_protocol::{
 
 use super::{Fork, Plan, Role, Step, plain_paths};
 
+/// A task whose context is built and whose expressions are expanded.
 pub struct ResolvedTask {
     pub context: Context,
     pub details: Arc<StepOptions>,
-    /// `None` only ahead of the run.
+    /// What the task does. `None` only during the check, if that cannot be known yet.
     pub task: Option<Operation>,
-    /// The parameters of a built-in, with their values.
+    /// The expanded parameters of a built-in action.
     pub parameters: Option<Node>,
-    /// The value of each expression in its script, its parameters or its plugin's `config`.
+    /// The value of each expression in the task's script, parameters or plugin `config`.
     pub evaluated: IndexMap<String, Node>,
-    /// The variables that carry values into its script.
+    /// The environment variables that carry values into the task's script.
     pub values: Vec<(String, String)>,
-    /// False only ahead of the run.
+    /// Whether all the task's values are known. False only during the check.
     pub is_known: bool,
-    /// Whether its `when` is known to hold. That too is false only ahead of the run.
+    /// Whether the step's `when` is known to hold. False only during the check.
     pub(super) is_certain: bool,
 }
 
+/// What a task does: run a job on an agent, or steer the run in the driver.
 #[allow(clippy::large_enum_variant, reason = "nearly every task is a job")]
 pub enum Operation {
     Job(Action),
     Exit(u8),
-    /// A file of variables to load.
+    /// Loads the variables in this file.
     Vars(PathBuf),
     Fork(Fork),
     Log(Logging),
 }
 
 impl Operation {
-    /// Keeps what the task writes or serves from other users, if that `holds_secret`.
-    pub(super) fn guarding(mut self, holds_secret: bool) -> Self {
+    /// Keeps other users from what the task writes or serves, if that content `holds_secret`.
+    pub(super) fn protect_secret(mut self, holds_secret: bool) -> Self {
         match &mut self {
             Self::Job(Action::File(edit)) => edit.is_secret = holds_secret,
             Self::Job(Action::Serve(site)) => site.is_public |= !holds_secret,
@@ -56,7 +58,7 @@ impl Operation {
 
 /// What `sys_log` asks for.
 pub struct Logging {
-    /// A file that is to get a copy of all output.
+    /// The file that receives a copy of all output.
     pub path: Option<String>,
     pub shows_time: Option<bool>,
     pub shows_color: Option<bool>,
@@ -90,12 +92,12 @@ impl ResolvedTask {
         route
     }
 
-    /// Also where --no-docker has taken it out of its container.
+    /// How many GPUs the task needs. The container's GPUs count even under `--no-docker`.
     fn gpus(&self) -> u32 {
         self.details.gpus.max(self.details.container().map_or(0, Container::gpu_count))
     }
 
-    /// With no input, and its two streams apart.
+    /// Builds the task's job, with an empty stdin and with stdout and stderr kept apart.
     pub fn job(&self, action: &Action, plan: &Plan, step: &Step) -> io::Result<Job> {
         let job = self.job_without_context(action, plan, step);
         if let Some(commit) = job.keep.commit.as_ref().filter(|_| job.route.container().is_none()) {
@@ -107,9 +109,10 @@ impl ResolvedTask {
         Ok(Job { context: self.context.to_wire()?, ..job })
     }
 
-    /// All that the policy judges.
+    /// Builds the job without its context, which the policy does not check.
     pub(super) fn job_without_context(&self, action: &Action, plan: &Plan, step: &Step) -> Job {
-        let (details, route) = (&self.details, self.route(plan, step));
+        let details = &self.details;
+        let route = self.route(plan, step);
         let values = self.values.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
         let reserves_gpus = route.container().is_none()
             && !route.any(HopKind::assigns_gpus)
@@ -151,7 +154,7 @@ impl ResolvedTask {
         job
     }
 
-    /// Keeps the files of secrets from the job, except from a step that `generates` one.
+    /// Withholds the files of secrets from the job, except a file that the step `generates`.
     fn withhold_secrets(&self, job: &mut Job, plan: &Plan) {
         let mut files: Vec<_> = plan.secret_files().collect();
         if files.is_empty() {
@@ -180,7 +183,7 @@ impl ResolvedTask {
     }
 }
 
-/// Whether a step that is sure to run waits for this one, with a container that is written the same.
+/// Whether a step that is sure to run waits for `step`, and asks for an identical container.
 fn precreate_next(plan: &Plan, step: &Step) -> bool {
     let Some(own) = plan.container(step, step.details()) else { return false };
     step.followers.iter().map(|index| &plan.steps[*index]).any(|next| {

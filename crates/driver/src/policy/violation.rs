@@ -1,19 +1,22 @@
+//! A request that the policy forbids, and how it is reported.
+
 use playbook_format::diagnostic::{Diagnostic, Span};
 use playbook_protocol::{Failure, Fault};
 
-/// Something that is asked for, and forbidden.
+/// Something that a playbook asks for and the policy forbids.
 pub struct Violation {
     pub subject: Subject,
     message: String,
     fix: String,
-    /// Where a policy says so. `None` for what is always forbidden.
+    /// The location of the rule in a policy file. `None` for what is always forbidden.
     rule: Option<Span>,
 }
 
-/// Which part of the playbook asks for it. An item is one of the key's list.
+/// The part of the playbook that causes a violation. An `item` is an element of the list under
+/// `key`.
 pub enum Subject {
     Step,
-    /// One of the step's own.
+    /// A key of the step itself.
     Key(&'static str),
     Docker {
         service: Option<String>,
@@ -39,7 +42,7 @@ impl Violation {
         Self { subject, ..self }
     }
 
-    /// With the lines of both files.
+    /// Returns an error at `span` in the playbook, which also points at the policy's rule.
     pub fn at(self, span: &Span) -> Diagnostic {
         let error = Diagnostic::error(span, self.message).fault(Fault::Refused).label(self.fix);
         match &self.rule {
@@ -48,15 +51,15 @@ impl Violation {
         }
     }
 
-    /// The first of `breaches` as the failure of a step that was about to start.
-    pub(super) fn refuse(breaches: Vec<Self>) -> Result<(), Failure> {
-        breaches.into_iter().next().map_or(Ok(()), |breach| Err(breach.into()))
+    /// Fails with the first of `violations`, for a task that was about to start.
+    pub(super) fn refuse(violations: Vec<Self>) -> Result<(), Failure> {
+        violations.into_iter().next().map_or(Ok(()), |violation| Err(violation.into()))
     }
 }
 
 impl From<Violation> for Failure {
-    fn from(breach: Violation) -> Self {
-        let place = breach.rule.map(|rule| format!(" ({rule})")).unwrap_or_default();
-        Self::new(Fault::Refused, breach.message + &place).hint(breach.fix)
+    fn from(violation: Violation) -> Self {
+        let place = violation.rule.map(|rule| format!(" ({rule})")).unwrap_or_default();
+        Self::new(Fault::Refused, violation.message + &place).hint(violation.fix)
     }
 }

@@ -1,0 +1,70 @@
+//! Checks a task against the operator's policy before the run. The gate checks each job again, but
+//! can neither point at a line of the playbook nor keep earlier steps from running.
+
+use playbook_format::diagnostic::{Diagnostic, Diagnostics};
+use playbook_format::yaml::Node;
+use playbook_protocol::Action;
+
+use super::{Operation, Plan, ResolvedTask, Step};
+use crate::load::StepKind;
+use crate::policy::{Subject, Violation};
+
+impl Plan {
+    pub(super) fn check_permission(
+        &self,
+        step: &Step,
+        resolved: &ResolvedTask,
+        problems: &mut Diagnostics,
+    ) {
+        let native = Action::Command(Vec::new());
+        let action = match (&resolved.task, &step.loaded.kind) {
+            (Some(Operation::Job(action)), _) => action,
+            (None, StepKind::Call(action)) => action,
+            (None, _) if !step.loaded.runs_in_driver() => &native,
+            _ => return,
+        };
+        // An expression may yet turn out to be a container, or an image that is allowed.
+        let docker = resolved.details.node.get("docker");
+        let job = resolved.job_without_context(action, self, step);
+        let is_undecided = |violation: &Violation| match &violation.subject {
+            Subject::Docker { key: "image", item, .. } => item.is_empty(),
+            _ => false,
+        };
+        if !docker.is_some_and(Node::is_template) {
+            for violation in self
+                .policy
+                .violations(&job)
+                .into_iter()
+                .filter(|violation| !is_undecided(violation))
+            {
+                problems.push(locate(violation, step, docker));
+            }
+        }
+    }
+}
+
+/// Reports a violation at the part of `step` that causes it.
+fn locate(violation: Violation, step: &Step, docker: Option<&Node>) -> Diagnostic {
+    let docker = match &step.loaded.kind {
+        StepKind::BuiltIn(_, parameters) if step.loaded.is_delivery() => {
+            Some(parameters.get("container").unwrap_or(parameters))
+        }
+        _ => docker,
+    };
+    match (&violation.subject, &step.loaded.plugin, docker) {
+        (Subject::Plugin { .. }, Some(plugin), _) => violation.in_declaration(&plugin.declaration),
+        (Subject::Docker { service, key, item }, _, Some(docker)) => {
+            let docker = service
+                .as_ref()
+                .and_then(|name| docker.get("services")?.get(name))
+                .unwrap_or(docker);
+            let span = docker.get(key).unwrap_or(docker).span_of(Some(item));
+            violation.at(span)
+        }
+        (Subject::Key(key), ..) => {
+            let span = step.details().node.get(key).map_or(step.span(), |node| &node.span);
+            violation.at(span)
+        }
+        _ => violation.at(step.span()),
+    }
+}

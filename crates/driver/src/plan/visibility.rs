@@ -1,0 +1,65 @@
+//! Which secrets, results and statuses the expressions of a step may refer to.
+
+use playbook_format::diagnostic::{Diagnostic, Span, did_you_mean};
+use playbook_format::expression::Root;
+use playbook_format::spec::Secret;
+
+use super::{Plan, Step};
+
+impl Plan {
+    /// Looks up the declaration of a secret. The error for an unknown `name` points at `span`.
+    pub fn secret(&self, name: &str, span: &Span) -> Result<&Secret, Diagnostic> {
+        self.secrets.iter().find(|secret| secret.name == name).ok_or_else(|| {
+            let fix = did_you_mean(name, self.secrets.iter().map(|secret| secret.name.as_str()));
+            Diagnostic::error(span, format!("there is no secret `{name}`")).label(
+                fix.unwrap_or_else(|| {
+                    format!("declare it as `secrets: {{{name}: {{env: NAME}}}}`")
+                }),
+            )
+        })
+    }
+
+    /// The index of the step `id`, if `step` may read its result or status. `None` stands for
+    /// `status.run`.
+    pub fn visible_step(
+        &self,
+        step: &Step,
+        root: Root,
+        id: &str,
+        span: &Span,
+    ) -> Result<Option<usize>, Diagnostic> {
+        let is_final = step.number > self.finally;
+        match self.index_of(id) {
+            _ if root == Root::Status && id == "run" && is_final => Ok(None),
+            None if root == Root::Status && id == "run" => {
+                Err(Diagnostic::error(span, "only a step of `finally` has `status.run`"))
+            }
+            None => Err(self.unknown_id(id, span)),
+            Some(other)
+                if is_final
+                    && other < self.finally
+                    && self.steps[..other].iter().any(Step::is_fork) =>
+            {
+                Err(Diagnostic::error(
+                    span,
+                    format!("`{id}` runs once for each branch of a fork, and `finally` only once"),
+                )
+                .label("use `matrix` instead of `sys_fork`"))
+            }
+            Some(other) if self.waits_for(step.number - 1, other) => Ok(Some(other)),
+            Some(other) => Err(Diagnostic::error(
+                span,
+                format!("this step uses `{id}` without waiting for it"),
+            )
+            .label(format!("add `{id}` to its `needs`, or move it below"))
+            .related(self.steps[other].span(), format!("`{id}`"))),
+        }
+    }
+
+    pub fn visible_ids(&self, step: &Step) -> Vec<String> {
+        let ids = self.steps.iter().filter_map(Step::id);
+        ids.filter(|id| self.visible_step(step, Root::Steps, id, step.span()).is_ok())
+            .map(Into::into)
+            .collect()
+    }
+}
