@@ -172,9 +172,12 @@ fn map_paths(holder: &Node, change: &mut dyn FnMut(&Node) -> Node) -> Node {
 }
 
 /// Applies `change` to the values that `pattern` selects. The pattern has `.` between levels and
-/// `*` for any key.
+/// `*` for any key or any item of a list.
 fn map_at(node: &Node, pattern: &str, change: &mut dyn FnMut(&Node) -> Node) -> Node {
     let (key, rest) = pattern.split_once('.').unwrap_or((pattern, ""));
+    if let (Kind::List(items), "*") = (&node.kind, key) {
+        return Node::new_list(&node.span, items.iter().map(|item| map_at(item, rest, change)));
+    }
     if node.entry(key).is_none() && key != "*" {
         return node.clone();
     }
