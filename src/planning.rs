@@ -3,8 +3,10 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use playbook_driver::load::{Composer, Composition, Document, LockFile, Origin, Read, StepExit};
-use playbook_driver::plan::{Placement, Plan, Request, RunMode, Selection};
+use playbook_driver::load::{
+    Composer, Composition, Document, InputFile, LockFile, ReadOutcome, StepExit,
+};
+use playbook_driver::plan::{Placement, Plan, PlanRequest, RunMode, Selection};
 use playbook_driver::policy::Policy;
 use playbook_driver::{DriverContext, load};
 use playbook_format::context::Overrides;
@@ -42,28 +44,28 @@ impl Planner<'_> {
     /// Plans the playbook. The plan may run only if no errors were added to `problems`.
     pub async fn plan(
         &self,
-        mut manner: RunMode,
+        mut mode: RunMode,
         problems: &mut Diagnostics,
     ) -> Result<(Plan, Document), NoPlaybook> {
         let options = self.options;
         if options.no_docker {
-            manner.placement = Placement::NoDocker;
+            mode.placement = Placement::NoDocker;
         }
         // An importer may change the working directory.
-        manner.agent_binary = options.foreign_agent_binary.as_deref().map(paths::resolve);
+        mode.agent_binary = options.foreign_agent_binary.as_deref().map(paths::resolve);
         let Composed { root, policy, document, overrides, composition } =
             self.compose(problems).await?;
-        manner.variables.clone_from(&document.variables);
-        manner.step_exit = if manner.shell { StepExit::Own } else { document.step_exit };
+        mode.variables.clone_from(&document.variables);
+        mode.step_exit = if mode.shell { StepExit::Own } else { document.step_exit };
         let loaded = load::playbook(&root, &policy, &self.lock_file(), problems).await;
         let selection = Selection {
             steps: options.steps.clone(),
             tags: options.tags.clone(),
             skip_tags: options.skip_tags.clone(),
-            alone: manner.shell,
+            skips_finally: mode.shell,
         };
         let path = self.path.to_string_lossy().into();
-        let request = Request { path, overrides, composition, selection, manner, policy };
+        let request = PlanRequest { path, overrides, composition, selection, mode, policy };
         Ok((Plan::new(loaded, request, problems).await, document))
     }
 
@@ -72,14 +74,14 @@ impl Planner<'_> {
         let policy = Policy::read(driver, &options.policies, options.offline, problems);
         let policy = Arc::new(policy.ok_or(NoPlaybook::Invalid)?);
         let overrides = Overrides::read(&options.vars, &options.set, problems);
-        let origin = Origin {
+        let origin = InputFile {
             path,
             from: options.importer.as_deref(),
             importer_args: &options.importer_args,
         };
         let document = match origin.read(&policy, problems).await.ok_or(NoPlaybook::Invalid)? {
-            Read::Playbook(document) => document,
-            Read::Text(text) => return Err(NoPlaybook::Text(text)),
+            ReadOutcome::Playbook(document) => document,
+            ReadOutcome::Text(text) => return Err(NoPlaybook::Text(text)),
         };
         let (root, composition) = Composer::new(driver, &overrides, problems)
             .compose(&document.root, &options.profiles)

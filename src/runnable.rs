@@ -23,7 +23,7 @@ impl RunnablePlan {
     /// Moves the secrets out of the run's variables, and decides how many tasks run at once.
     pub fn new(plan: Plan, options: &Options) -> Self {
         // Counting the cores costs as much as a step, and most playbooks are one line of steps.
-        let is_serial = plan.manner.attended || is_sequential(&plan);
+        let is_serial = plan.mode.attended || is_sequential(&plan);
         let jobs = if is_serial {
             None
         } else {

@@ -14,7 +14,7 @@ use playbook_format::pattern::{self, Ignore, NetRule};
 use playbook_format::spec::{Playbook, Rules};
 use playbook_format::yaml::{self, Node, Writer};
 use playbook_net::dockerfile::Dockerfile;
-use playbook_net::image_name::Reference;
+use playbook_net::image_name::ImageName;
 use playbook_protocol::{AgentMessage, AgentRequest, Build, frame};
 
 pub type Target = fn(&[u8]);
@@ -114,7 +114,7 @@ fn dockerfile(bytes: &[u8]) {
     let dockerfile = Dockerfile { text: String::from_utf8_lossy(bytes).into() };
     dockerfile.declares("A");
     for image in dockerfile.images(&Build::default()) {
-        Reference::parse(&image).path();
+        ImageName::parse(&image).path();
     }
 }
 
@@ -123,7 +123,7 @@ fn patterns(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     if let Ok(ignore) = Ignore::new(text.lines()) {
         ignore.excludes(Path::new(&*text));
-        ignore.may_spare_within(Path::new(&*text));
+        ignore.may_include_within(Path::new(&*text));
     }
     for line in text.lines() {
         pattern::source_matches(line, &text);

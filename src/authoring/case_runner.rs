@@ -5,8 +5,8 @@ use std::path::Path;
 use std::process::Stdio;
 use std::sync::Arc;
 
-use playbook_driver::load::{Composer, Declared, LockFile, Origin, Read};
-use playbook_driver::plan::{Plan, Request, RunMode, Selection};
+use playbook_driver::load::{Composer, InputFile, LoadedPlugin, LockFile, ReadOutcome};
+use playbook_driver::plan::{Plan, PlanRequest, RunMode, Selection};
 use playbook_driver::policy::Policy;
 use playbook_driver::schedule::{Frontend, Interrupts, Options, Secrets, TaskRecord};
 use playbook_driver::{load, schedule};
@@ -115,13 +115,13 @@ impl CaseRunner<'_> {
             Composer::new(self.policy.driver(), &overrides, &mut problems).compose(root, &[]).await;
         let lock = LockFile::beside(path.as_ref(), &[]);
         let loaded = load::playbook(&root, self.policy, &lock, &mut problems).await;
-        let manner = RunMode { unrecorded: true, ..RunMode::default() };
-        let request = Request {
+        let mode = RunMode { unrecorded: true, ..RunMode::default() };
+        let request = PlanRequest {
             path,
             overrides,
             composition,
             selection: Selection::default(),
-            manner,
+            mode,
             policy: Arc::clone(self.policy),
         };
         let plan = Plan::new(loaded, request, &mut problems).await;
@@ -133,7 +133,7 @@ impl CaseRunner<'_> {
         let mut problems = Diagnostics::default();
         let declaration =
             PluginDeclaration::read(&self.project.name, &self.declaration(), &mut problems);
-        let declared = Declared::load(declaration, self.policy, &mut problems).await;
+        let declared = LoadedPlugin::load(declaration, self.policy, &mut problems).await;
         let declared = declared
             .filter(|_| problems.fault().is_none())
             .ok_or_else(|| problems.first_failure())?;
@@ -165,15 +165,15 @@ impl CaseRunner<'_> {
         let path = self.folder().join(&*self.case.subject.spelled());
         let from = self.project.wasm().display().to_string();
         let origin =
-            Origin { path: &path, from: Some(&from), importer_args: &self.case.arguments() };
+            InputFile { path: &path, from: Some(&from), importer_args: &self.case.arguments() };
         let read = origin.read(self.policy, &mut problems).await;
         self.output =
             problems.in_file_order().iter().flat_map(|warning| [&warning.message, "\n"]).collect();
         match read.ok_or_else(|| problems.first_failure())? {
-            Read::Playbook(document) => {
+            ReadOutcome::Playbook(document) => {
                 self.plan(&document.root).await.map(|_| document.root.to_value())
             }
-            Read::Text(text) => {
+            ReadOutcome::Text(text) => {
                 self.output += &text;
                 Ok(Value::Null)
             }

@@ -17,7 +17,7 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
     // A container needs no guardian, since it ends with its agent. The policy of the machine that
     // created the container has reviewed it already.
     let _guardian = if let Some(startup) = &args.startup {
-        let home = playbook_docker::settle_in(startup)?;
+        let home = playbook_docker::initialize_agent(startup)?;
         current::set_variable("HOME", home)?;
         None
     } else {
@@ -28,14 +28,14 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
     let mut options = ServeOptions {
         run,
         backends: crate::backends,
-        is_far: args.is_remote,
+        is_remote: args.is_remote,
         pulse: args.heartbeat,
-        warden: None,
+        policy: None,
     };
     if args.startup.is_none() {
         file_tree::remove_abandoned(&options.run);
         let driver = DriverContext::new(options.run.clone(), options.backends);
-        options.warden = Some(Arc::new(LocalPolicy::read(&driver)));
+        options.policy = Some(Arc::new(LocalPolicy::read(&driver)));
     }
     block_on(playbook_agent::serve(options))?
 }

@@ -23,8 +23,10 @@ pub async fn run(
             HumanBytes(pruned.iter().sum())
         ));
     }
-    let swept =
-        async { Engine::connect(args.host.as_deref(), &driver.run).await?.sweep().await }.await;
+    let swept = async {
+        Engine::connect(args.host.as_deref(), &driver.run).await?.remove_leftovers().await
+    }
+    .await;
     let swept = swept.map_err(|failure| print_failure(failure, console))?;
     if !swept.foreign.is_empty() {
         let foreign = count(swept.foreign.len(), "thing");

@@ -19,7 +19,7 @@ pub fn as_table(plan: &Plan, summary: &Summary) -> String {
         let task = &record.task;
         let step = &plan.steps[record.task.step - 1];
         let follows_changes = step.waits.iter().any(|other| may_change_files[*other]);
-        let is_opaque = record.status == Status::Planned && !step.details().declares_outputs();
+        let is_opaque = record.status == Status::Planned && !step.options().declares_outputs();
         may_change_files[task.step - 1] |= follows_changes || is_opaque;
         let (verb, reason) = verdict(record, step, follows_changes);
         let after: Vec<_> = step.waits.iter().map(|other| (other + 1).to_string()).collect();
@@ -50,7 +50,7 @@ pub fn as_table(plan: &Plan, summary: &Summary) -> String {
 fn verdict(record: &TaskRecord, step: &Step, follows_changes: bool) -> (&'static str, String) {
     match record.status {
         Status::Planned if record.is_unsure => ("may run", record.reason.clone()),
-        Status::Reused if follows_changes && !step.details().sources.is_empty() => {
+        Status::Reused if follows_changes && !step.options().sources.is_empty() => {
             ("skip", format!("{}, unless an earlier step changes its files", record.reason))
         }
         Status::Reused | Status::Skipped => ("skip", record.reason.clone()),
@@ -73,7 +73,7 @@ pub fn as_mermaid(plan: &Plan) -> String {
         // Mermaid takes any character by its number, and then none can be markup.
         let is_safe = |c: char| c.is_alphanumeric() || " .,-_/=".contains(c);
         let label: String = step
-            .label(step.details())
+            .label(step.options())
             .chars()
             .map(|c| if is_safe(c) { c.into() } else { format!("#{};", u32::from(c)) })
             .collect();

@@ -150,7 +150,7 @@ impl<'a> RunDisplay<'a> {
             tracing::info!("Entering Docker: {image}");
         }
         let mut running = self.running.borrow_mut();
-        let is_prefixed = (task.has_company || !running.is_empty()) && !task.is_interactive;
+        let is_prefixed = (task.is_concurrent || !running.is_empty()) && !task.is_interactive;
         // Only one task can be without a prefix, and only while it runs alone.
         if let Some(mut alone) =
             running.first_entry().filter(|alone| !alone.get().task.is_interactive)

@@ -179,6 +179,6 @@ async fn reserve_gpus(job: &mut Job, link: &JobLink) -> Result<GpuReservation, F
     let pool = Visibility::with(link.run(), &options.variables).pool().await?;
     let reservation = GpuReservation::take(&pool, options.gpus as usize, link).await?;
     options.variables.extend(reservation.variables());
-    options.leased = true;
+    options.has_reserved_gpus = true;
     Ok(reservation)
 }

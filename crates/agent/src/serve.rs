@@ -13,7 +13,7 @@ use std::{io, thread};
 use playbook_protocol::{
     AgentMessage, AgentRequest, Input, JobEvent, JobId, KnownBlobs, Signal, frame,
 };
-use playbook_system::channel::{MISSED_PULSES, greeting, queue};
+use playbook_system::channel::{MAX_MISSED_HEARTBEATS, greeting, queue};
 use playbook_system::run_context::RunContext;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -27,18 +27,18 @@ pub struct ServeOptions {
     pub run: RunContext,
     pub backends: crate::backends::Backends,
     /// Whether the agent is on a remote machine, where it must stop its jobs on a signal.
-    pub is_far: bool,
+    pub is_remote: bool,
     /// The interval of the driver's heartbeats. If this is set, the agent gives up on a silent
     /// driver.
     pub pulse: Option<Duration>,
     /// The policy of the agent's machine. An agent in a container has none.
-    pub warden: Option<Arc<dyn AgentPolicy>>,
+    pub policy: Option<Arc<dyn AgentPolicy>>,
 }
 
 /// Serves requests until stdin ends. Returns once all processes that the agent started are gone.
 pub async fn serve(options: ServeOptions) -> io::Result<()> {
     let (mut agent, messages) = Agent::new(&options.run, options.backends);
-    let mut signalled = Box::pin(stop_signal(options.is_far)?);
+    let mut signalled = Box::pin(stop_signal(options.is_remote)?);
     // Threads handle stdin and stdout, which may be pipes, sockets or files, and are shared with
     // the parent process.
     let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
@@ -61,17 +61,17 @@ pub async fn serve(options: ServeOptions) -> io::Result<()> {
     let mut heartbeat = tokio::time::interval(options.pulse.unwrap_or(options.run.heartbeat()));
     heartbeat.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let served = async {
-        while missed < MISSED_PULSES {
+        while missed < MAX_MISSED_HEARTBEATS {
             tokio::select! {
                 request = requests.recv() => match request {
                     Some(request) => {
-                        agent.handle(request?, &mut blobs, options.warden.as_ref(), &reviews)?;
+                        agent.handle(request?, &mut blobs, options.policy.as_ref(), &reviews)?;
                     }
                     None => return Ok(()),
                 },
                 _ = heartbeat.tick(), if options.pulse.is_some() => {
                     missed = if has_input.swap(false, Relaxed) { 0 } else { missed + 1 };
-                    let message = AgentMessage { job: JobId(usize::MAX), event: JobEvent::Pulse };
+                    let message = AgentMessage { job: JobId(usize::MAX), event: JobEvent::Heartbeat };
                     agent.messages.send(message, 0);
                 }
                 () = &mut signalled => {
@@ -124,7 +124,7 @@ impl Agent {
             AgentRequest::Signal(id, signal) => self.signal(id, signal),
             AgentRequest::Input(id, input) => drop(self.input(id).map(|job| job.send(input))),
             AgentRequest::Finish(id, signal) => self.finish(id, signal),
-            AgentRequest::Pulse => {}
+            AgentRequest::Heartbeat => {}
         }
         Ok(())
     }
@@ -142,10 +142,10 @@ impl Agent {
 }
 
 /// Resolves on TERM, HUP or INT if the agent is remote, and otherwise never.
-fn stop_signal(is_far: bool) -> io::Result<impl Future<Output = ()>> {
+fn stop_signal(is_remote: bool) -> io::Result<impl Future<Output = ()>> {
     let kinds = [SignalKind::terminate(), SignalKind::hangup(), SignalKind::interrupt()];
     let mut listeners =
-        kinds.into_iter().filter(|_| is_far).map(signal).collect::<io::Result<Vec<_>>>()?;
+        kinds.into_iter().filter(|_| is_remote).map(signal).collect::<io::Result<Vec<_>>>()?;
     Ok(async move {
         if listeners.is_empty() {
             return pending().await;

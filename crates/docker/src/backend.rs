@@ -27,7 +27,7 @@ impl Backend for DockerBackend {
         Box::pin(async move {
             let Hop::Docker(container) = hop else { return Err(misrouted()) };
             if container.reuse {
-                self.containers.spare.discard(link).await;
+                self.containers.precreated.discard(link).await;
             }
             Box::pin(self.containers.run(&container, job, link)).await
         })
@@ -40,7 +40,7 @@ impl Backend for DockerBackend {
     fn perform<'a>(&'a self, action: &'a Action, link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
             let containers = &self.containers;
-            containers.spare.discard(link).await;
+            containers.precreated.discard(link).await;
             match action {
                 Action::Deliver(work) => Box::pin(built_ins::run(work, containers, link)).await,
                 Action::Query(Query::IdentifyDelivery { work }) => {
@@ -60,7 +60,7 @@ impl Backend for DockerBackend {
             if !job.route.any(HopKind::is_remote)
                 && job.route.container().is_none_or(|container| container.reuse)
             {
-                self.containers.spare.discard(link).await;
+                self.containers.precreated.discard(link).await;
             }
         })
     }

@@ -82,7 +82,10 @@ pub async fn pin_image(
     link: &JobLink,
 ) -> Result<Image, Failure> {
     let Container { image: name, pull, platform, .. } = &*container;
-    let image = match link.unless_signalled(containers.made.fetch(name, engine, link)).await? {
+    let image = match link
+        .unless_signalled(containers.built_images.fetch(name, engine, link))
+        .await?
+    {
         Some(built) => built,
         None => link.unless_signalled(engine.image(name, *pull, platform.as_deref(), link)).await?,
     };
@@ -103,7 +106,7 @@ pub fn while_responsive<T>(
     Box::pin(async {
         tokio::select! {
             done = link.unless_signalled(work) => done,
-            failure = engine.silence() => Err(failure),
+            failure = engine.wait_until_unresponsive() => Err(failure),
         }
     })
 }

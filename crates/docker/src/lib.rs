@@ -11,4 +11,4 @@ mod image;
 
 pub use api::Engine;
 pub use backend::DockerBackend;
-pub use container::{CacheStore, settle_in};
+pub use container::{CacheStore, initialize_agent};

@@ -30,7 +30,7 @@ impl Dockerfile {
     /// The path of the Dockerfile of `build`. `None` for an inline Dockerfile or an import.
     pub fn path(build: &Build) -> Option<PathBuf> {
         let context = locate(".".as_ref(), build.context.as_deref().unwrap_or("."));
-        let candidates = match &build.recipe {
+        let candidates = match &build.source {
             BuildSource::Usual => ["Dockerfile", "dockerfile"].map(|name| locate(&context, name)),
             BuildSource::File(path) => [locate(".".as_ref(), path), locate(&context, path)],
             BuildSource::Inline(_) | BuildSource::Import(_) => return None,
@@ -41,7 +41,7 @@ impl Dockerfile {
     /// Reads the Dockerfile of `build`, from `path` if the build has a file. An import counts as a
     /// build on `scratch`.
     pub fn read(build: &Build, path: Option<&Path>) -> Result<Self, Failure> {
-        let text = match (&build.recipe, path) {
+        let text = match (&build.source, path) {
             (BuildSource::Inline(text), _) => text.clone(),
             (_, Some(path)) if path.is_file() => read_text(path)?,
             (_, Some(path)) => {

@@ -4,14 +4,14 @@ pub const DOCKER_HUB: &str = "docker.io";
 
 /// An image's name, split into its parts.
 #[derive(Debug, PartialEq)]
-pub struct Reference<'a> {
+pub struct ImageName<'a> {
     pub registry: &'a str,
     pub repository: &'a str,
     /// A tag or a digest. The version is never empty, since the engine would then pull every tag.
     pub version: &'a str,
 }
 
-impl<'a> Reference<'a> {
+impl<'a> ImageName<'a> {
     pub fn parse(image: &'a str) -> Self {
         let (name, digest) =
             image.split_once('@').map_or((image, None), |(name, digest)| (name, Some(digest)));
@@ -39,7 +39,7 @@ impl<'a> Reference<'a> {
 }
 
 /// Writes the name in full, so that two spellings of one name are equal.
-impl std::fmt::Display for Reference<'_> {
+impl std::fmt::Display for ImageName<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}/{}:{}", self.registry, self.path(), self.version)
     }
@@ -57,7 +57,7 @@ mod tests {
             ("localhost:5000/app", "localhost:5000", "localhost:5000/app", "latest"),
             ("r.example/a/b:1@sha256:ab", "r.example", "r.example/a/b", "sha256:ab"),
         ] {
-            assert_eq!(Reference::parse(image), Reference { registry, repository, version });
+            assert_eq!(ImageName::parse(image), ImageName { registry, repository, version });
         }
     }
 }

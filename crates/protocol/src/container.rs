@@ -27,7 +27,7 @@ pub struct Container {
     pub withheld: Vec<PathBuf>,
     /// Whether a Slurm job starts the container. The container then gets that job's GPUs and no
     /// others.
-    pub is_in_job: bool,
+    pub is_in_slurm_job: bool,
     pub volumes: Vec<Volume>,
     /// Pairs of a container's or service's name, and whether its mounts may stay writable.
     pub volumes_from: Vec<(String, bool)>,
@@ -54,7 +54,7 @@ pub struct Container {
     /// A program and its arguments, to run as process 1 beside the agent.
     pub init: Vec<String>,
     /// Whether the playbook sets `hardened: false`.
-    pub is_lenient: bool,
+    pub is_unhardened: bool,
     pub reuse: bool,
     pub services: Vec<Service>,
     pub options: DockerOptions,
@@ -263,7 +263,7 @@ impl Container {
     /// Whether a process in the container may get more rights than the step starts with, as through
     /// `sudo`.
     pub fn can_gain_rights(&self) -> bool {
-        self.is_lenient || self.options.privileged || !self.options.cap_add.is_empty()
+        self.is_unhardened || self.options.privileged || !self.options.cap_add.is_empty()
     }
 
     /// Whether the container asks for all GPUs or for specific GPUs, rather than for a number of

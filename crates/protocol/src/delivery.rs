@@ -27,7 +27,7 @@ pub struct Build {
     /// The engine's address. `None` selects the default engine.
     pub host: Option<String>,
     pub image: Option<String>,
-    pub recipe: BuildSource,
+    pub source: BuildSource,
     /// The folder of the build context. `None` stands for an empty context.
     pub context: Option<String>,
     /// Pairs of a glob and the path in the context that its matches are copied to.
@@ -139,7 +139,7 @@ pub struct DeployMember {
     pub name: String,
     pub state: DeployState,
     pub service: Option<Service>,
-    pub lasting: DeployOptions,
+    pub deploy_options: DeployOptions,
     /// How long the container must keep running once it is ready.
     pub settle: Duration,
     /// Whether the container may also exit, with code 0.

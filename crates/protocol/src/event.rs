@@ -22,7 +22,7 @@ pub enum JobEvent {
     /// Text for the user on where the job is, or why it waits.
     Situation(String),
     /// A keep-alive message from the agent. The event belongs to no job.
-    Pulse,
+    Heartbeat,
     /// A background step has passed its `ready`.
     Ready,
     /// The ids of the images of the job's container and its services.

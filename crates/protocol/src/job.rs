@@ -159,13 +159,13 @@ pub struct ProcessOptions {
     pub gpus: u32,
     /// Whether GPUs are reserved for the job, so that none of its processes may be kept for a later
     /// job.
-    pub leased: bool,
+    pub has_reserved_gpus: bool,
     /// Pairs of a variable's name and a file's contents. The variable gets the path of that file,
     /// which is kept in memory.
     pub files: Vec<(String, Vec<u8>)>,
     /// The container's memory limit, in bytes.
     pub memory_limit: Option<u64>,
-    pub hand_over: Option<ChownRequest>,
+    pub change_owner: Option<ChownRequest>,
     /// An id that all jobs of a task share, set if the driver may still fail a job that has
     /// succeeded. Each job with this id first stops what the earlier jobs left running.
     pub retried_task: Option<usize>,
@@ -204,7 +204,7 @@ pub struct ChownRequest {
     pub gid: u32,
     pub folders: Vec<PathBuf>,
     /// Whether only root's files change owner, since other users' programs may still be running.
-    pub only_roots: bool,
+    pub only_root_files: bool,
     /// When the folders were listed, before any container started, in nanoseconds since 1970.
     pub listed_at: u128,
     /// The sorted inodes of the files that belonged to other users at `listed_at`.

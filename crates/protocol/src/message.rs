@@ -22,7 +22,7 @@ pub enum AgentRequest {
     /// running. The result is whether no other process is left in the container.
     Finish(JobId, Option<Signal>),
     /// A keep-alive message from the sender of the jobs.
-    Pulse,
+    Heartbeat,
 }
 
 /// Input for a running job.

@@ -23,7 +23,7 @@ pub struct Call<'a> {
     pub plugin: &'a Plugin,
     /// The source of variables and programs. Without one, the plugin has no variables and starts no
     /// programs.
-    pub place: Option<Arc<dyn PluginHost>>,
+    pub plugin_host: Option<Arc<dyn PluginHost>>,
     pub link: &'a JobLink,
 }
 
@@ -54,7 +54,7 @@ macro_rules! invoke {
         $call:expr, $input:expr, $interface:ident.$function:ident($($argument:expr),*),
         $check:expr, $grants:expr
     ) => {{
-        let mut sandbox = Sandbox::new($call.plugin, $call.place, $call.link, $input)?;
+        let mut sandbox = Sandbox::new($call.plugin, $call.plugin_host, $call.link, $input)?;
         let interruption = sandbox.interruption();
         let work = async {
             let instance = sandbox.instantiate().await?;
@@ -161,7 +161,7 @@ pub(super) async fn describe(
         roots: None,
         tls: None,
     };
-    let call = Call { plugin: &plugin, place: None, link: &JobLink::detached(run) };
+    let call = Call { plugin: &plugin, plugin_host: None, link: &JobLink::detached(run) };
     invoke!(call, 0, info.call_describe(), Ok)
 }
 

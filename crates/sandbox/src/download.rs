@@ -3,7 +3,7 @@
 
 use playbook_format::spec::Address;
 use playbook_net::http::{Method, Request, StatusCode};
-use playbook_net::registry::unreachable;
+use playbook_net::registry::connection_failure;
 use playbook_protocol::{Digest, Failure};
 use playbook_system::run_context::RunContext;
 
@@ -76,12 +76,12 @@ fn key(address: &Address, digest: Digest) -> String {
 }
 
 async fn from_web(request: Request) -> Result<Vec<u8>, Failure> {
-    let mut response = request.send().await.map_err(unreachable)?;
+    let mut response = request.send().await.map_err(connection_failure)?;
     match response.status {
         StatusCode::OK => Ok(response.bytes(MAX_BYTES, Some("Downloading")).await?),
         StatusCode::NOT_FOUND => {
-            Err(Failure::invalid(response.refusal()).hint("check the address"))
+            Err(Failure::invalid(response.status_message()).hint("check the address"))
         }
-        _ => Err(Failure::system(response.refusal())),
+        _ => Err(Failure::system(response.status_message())),
     }
 }

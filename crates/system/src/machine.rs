@@ -3,13 +3,13 @@
 use std::fs;
 
 /// An id that is unique to this user on this machine.
-pub fn this_user() -> String {
-    here()[..2].join("/")
+pub fn user_identity() -> String {
+    identity_parts()[..2].join("/")
 }
 
 /// Identifies where this process runs, in four parts: a digest of the machine's name and id, the
 /// user's id, the boot id and the network namespace.
-pub fn here() -> [String; 4] {
+pub fn identity_parts() -> [String; 4] {
     let read = |path| fs::read_to_string(path).unwrap_or_default().trim().replace('/', "");
     // Two machines may share a name, and two clones an id. The id is hashed, since it is not meant
     // to be shown.

@@ -12,12 +12,12 @@ pub struct ProtectedPath {
     pub path: PathBuf,
     /// The links on the way to `path`. Replacing such a link would put another file in its place.
     pub links: Vec<PathBuf>,
-    pub kind: Kind,
+    pub kind: ProtectedKind,
 }
 
 /// Why a path is protected.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum ProtectedKind {
     PluginCache,
     Policy,
 }
@@ -37,22 +37,22 @@ impl ProtectedPath {
 
     pub fn describe(&self) -> String {
         match self.kind {
-            Kind::PluginCache => "playbook's cache of compiled plugins".into(),
-            Kind::Policy => format!("the policy at {}", self.path.display()),
+            ProtectedKind::PluginCache => "playbook's cache of compiled plugins".into(),
+            ProtectedKind::Policy => format!("the policy at {}", self.path.display()),
         }
     }
 }
 
 /// The protected paths of `run`: the plugin cache and the policies.
 pub fn all(run: &RunContext) -> Vec<ProtectedPath> {
-    let cache = folders::plugin_cache(run).map(|cache| (cache, Kind::PluginCache));
-    let protect = |(path, kind): (PathBuf, Kind)| {
+    let cache = folders::plugin_cache(run).map(|cache| (cache, ProtectedKind::PluginCache));
+    let protect = |(path, kind): (PathBuf, ProtectedKind)| {
         let paths::Trace { path, links } = paths::trace(&path);
         ProtectedPath { path, links: links.into_iter().map(|(link, _)| link).collect(), kind }
     };
     cache
         .into_iter()
-        .chain(run.policy_paths().into_iter().map(|path| (path, Kind::Policy)))
+        .chain(run.policy_paths().into_iter().map(|path| (path, ProtectedKind::Policy)))
         .map(protect)
         .collect()
 }

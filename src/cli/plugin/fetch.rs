@@ -67,7 +67,7 @@ async fn fetch(
     for mut declaration in declarations {
         let old = declaration.pin;
         let address = declaration.address().map(ToString::to_string).unwrap_or_default();
-        if chosen.contains(&address) && declaration.is_for_the_lock() {
+        if chosen.contains(&address) && declaration.needs_lock_entry() {
             declaration.pin = new.get(&address).copied();
         }
         let Some((plugin, description)) = policy.fetch(&declaration, problems).await else {
@@ -75,7 +75,7 @@ async fn fetch(
         };
         let digest = plugin.compiled.digest;
         let state = match old {
-            _ if !declaration.is_for_the_lock() => "is pinned by the playbook itself".into(),
+            _ if !declaration.needs_lock_entry() => "is pinned by the playbook itself".into(),
             Some(old) if old == digest => "is unchanged".into(),
             Some(old) => format!("is updated from sha256:{old}"),
             None => format!("is pinned in {}", lock.path.display()),
@@ -84,7 +84,7 @@ async fn fetch(
             "{} {} (sha256:{digest}) {state}\n",
             declaration.name, description.version
         ));
-        if declaration.is_for_the_lock() && old != Some(digest) {
+        if declaration.needs_lock_entry() && old != Some(digest) {
             new.insert(address, digest);
         }
     }
@@ -106,7 +106,7 @@ fn check_names<'a>(
     let known = || {
         declarations
             .iter()
-            .filter(|declaration| declaration.is_for_the_lock())
+            .filter(|declaration| declaration.needs_lock_entry())
             .map(|declaration| declaration.name.as_str())
     };
     for name in names.filter(|name| !known().any(|known| known == *name)) {

@@ -19,9 +19,9 @@ pub struct ForeignFile<'a> {
     pub is_new: bool,
 }
 
-pub fn hand_over(request: &ChownRequest) {
+pub fn change_owner(request: &ChownRequest) {
     walk(request, |file| {
-        if file.is_new && (!request.only_roots || file.metadata.uid() == 0) {
+        if file.is_new && (!request.only_root_files || file.metadata.uid() == 0) {
             // `lchown` fails only on a nested read-only mount, where nothing was written.
             let _ = lchown(file.path, Some(request.uid), Some(request.gid));
         }

@@ -38,7 +38,7 @@ impl Leftovers {
     /// Lets the descendants of a job's processes run on. `task` is given if the job may be retried.
     pub fn adopt(&self, job_processes: &JobProcesses, task: Option<usize>) {
         for mut process in lock(&job_processes.0).drain(..) {
-            process.tree.spare_daemons();
+            process.tree.release_daemons();
             if let Some(task) = task {
                 lock(&self.attempts).entry(task).or_default().push(process.tree.mark());
             }

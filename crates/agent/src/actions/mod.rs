@@ -31,7 +31,7 @@ use playbook_system::sync::lock;
 
 use self::artifacts::ArtifactCollector;
 pub use self::artifacts::readable_folders;
-pub use self::chown::walk as find_strays;
+pub use self::chown::walk as find_foreign_files;
 use self::leftovers::{JobProcesses, Leftovers};
 pub use self::mirror::TREE as MIRROR_TREE;
 pub use self::plugin::host_call;
@@ -58,7 +58,7 @@ impl Actions {
         if let Some(task) = retried_task {
             self.leftovers.stop_earlier_attempts(task, link).await;
         }
-        let hand_over = job.environment.hand_over.take();
+        let change_owner = job.environment.change_owner.take();
         let kills = limit.map(|_| oom::memory_kills());
         let artifacts = job
             .keep
@@ -81,8 +81,8 @@ impl Actions {
             }
         }
         self.leftovers.adopt(&processes, retried_task);
-        if let Some(request) = hand_over {
-            let _ = tokio::task::spawn_blocking(move || chown::hand_over(&request)).await;
+        if let Some(request) = change_owner {
+            let _ = tokio::task::spawn_blocking(move || chown::change_owner(&request)).await;
         }
         outcome.map_err(|failure| match limit {
             Some(limit) if kills < Some(oom::memory_kills()) => oom::out_of_memory(&failure, limit),

@@ -67,7 +67,11 @@ fn call<'a>(
     processes: Arc<JobProcesses>,
     link: &'a JobLink,
 ) -> Call<'a> {
-    Call { plugin, place: Some(Arc::new(LocalHost { env, processes, link: link.clone() })), link }
+    Call {
+        plugin,
+        plugin_host: Some(Arc::new(LocalHost { env, processes, link: link.clone() })),
+        link,
+    }
 }
 
 /// Serves a plugin's requests on the machine where the job runs.
@@ -104,7 +108,7 @@ impl LocalHost {
         let input = MemoryFile::new("input", &asked.input)?;
         let mut output = MemoryFile::new("output", &[])?;
         let mut command = env.command_in_cwd(&program);
-        command.words.extend(asked.args.into_iter().map(Into::into));
+        command.argv.extend(asked.args.into_iter().map(Into::into));
         for (name, value) in asked.env {
             command.env(name, value);
         }

@@ -82,9 +82,9 @@ impl Process {
 
     /// Like `wait`, but if the process is dropped meanwhile, all that it started is killed.
     pub async fn wait_or_kill(&mut self, link: &JobLink) -> io::Result<ExitStatus> {
-        self.tree.set_fatal(true);
+        self.tree.set_kill_on_drop(true);
         let status = self.wait(link).await;
-        self.tree.set_fatal(false);
+        self.tree.set_kill_on_drop(false);
         status
     }
 

@@ -63,7 +63,7 @@ impl ProcessEnv {
                 .as_ref()
                 .and_then(|background| background.stop_signal.try_into().ok())
                 .unwrap_or(Signal::SIGTERM),
-            exclusive: options.leased
+            exclusive: options.has_reserved_gpus
                 || options.background.is_some()
                 || options.stdin != Stdin::Empty,
         };
@@ -134,7 +134,7 @@ impl ProcessEnv {
         let variables = self.variables.iter().map(|(name, value)| (name.into(), value.clone()));
         Command {
             program: program.into(),
-            words: vec![program.into()],
+            argv: vec![program.into()],
             base_variables: Arc::clone(&self.inherited),
             variables: variables.collect(),
             avoids_signal_handler: self.is_embedded,

@@ -57,10 +57,10 @@ async fn check(
     })?;
     loop {
         let mut command = env.command_in_cwd(&program);
-        command.words.extend(arguments.iter().map(Into::into));
+        command.argv.extend(arguments.iter().map(Into::into));
         let (mut child, mut tree) = command.spawn()?;
         // A check that hangs is killed when this future is dropped.
-        tree.set_fatal(true);
+        tree.set_kill_on_drop(true);
         if child.wait().await?.success() {
             return Ok(());
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use playbook_protocol::{
     AgentMessage, AgentRequest, Failure, Job, JobEvent, JobId, Outcome, Signal,
 };
-use playbook_system::channel::{Connection, JobLink, MISSED_PULSES, queue};
+use playbook_system::channel::{Connection, JobLink, MAX_MISSED_HEARTBEATS, queue};
 use playbook_system::run_context::RunContext;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -28,14 +28,14 @@ pub struct Peer {
     run: RunContext,
     commands: mpsc::UnboundedSender<PeerCommand>,
     jobs: AtomicUsize,
-    distance: Distance,
+    location: PeerLocation,
     /// `Some` once the agent is gone, with the reason if one is known.
     gone: watch::Receiver<Option<String>>,
 }
 
 /// Where the agent is.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Distance {
+pub enum PeerLocation {
     /// In a container. Such an agent starts no containers, so its mount reviews are ignored.
     Container,
     /// In a Slurm job. Slurm watches over the agent, and may suspend it for any time.
@@ -59,17 +59,17 @@ struct PendingJob {
 }
 
 impl Peer {
-    pub fn new(connection: Connection, distance: Distance, run: &RunContext) -> Self {
+    pub fn new(connection: Connection, location: PeerLocation, run: &RunContext) -> Self {
         let (commands, received) = mpsc::unbounded_channel();
         let (gone_sender, gone) = watch::channel(None);
-        let dispatching = dispatch(connection, distance, received, run.clone());
+        let dispatching = dispatch(connection, location, received, run.clone());
         tokio::spawn(async move { gone_sender.send(Some(dispatching.await)) });
-        Self { run: run.clone(), commands, jobs: AtomicUsize::new(0), distance, gone }
+        Self { run: run.clone(), commands, jobs: AtomicUsize::new(0), location, gone }
     }
 
     /// Sends a request that starts a job, and waits for the outcome. Returns `None` if the agent
     /// went away first, or was given up.
-    pub async fn ask(
+    pub async fn request(
         &self,
         request: impl FnOnce(JobId) -> AgentRequest,
         link: &JobLink,
@@ -81,7 +81,7 @@ impl Peer {
             PendingJob {
                 link: link.clone(),
                 done,
-                tail: (self.distance == Distance::Container).then(Vec::new),
+                tail: (self.location == PeerLocation::Container).then(Vec::new),
             },
         ));
         let send = |request| drop(self.commands.send(PeerCommand::Send(request)));
@@ -105,7 +105,7 @@ impl Peer {
         let (sender, mut messages) = queue::new();
         let (link, _controls) = JobLink::new(&self.run, JobId(0), sender, None);
         let mut file = tokio::fs::File::from_std(file);
-        let mut outcome = pin!(self.ask(|id| AgentRequest::Start(id, Box::new(job)), &link));
+        let mut outcome = pin!(self.request(|id| AgentRequest::Start(id, Box::new(job)), &link));
         loop {
             // All output is in the queue by the time that the job has ended.
             tokio::select! {
@@ -147,7 +147,7 @@ impl Peer {
     }
 
     /// Why the agent is gone. Empty if the agent still runs, or the reason is unknown.
-    pub fn last_words(&self) -> String {
+    pub fn disconnect_reason(&self) -> String {
         self.gone.borrow().clone().unwrap_or_default()
     }
 }
@@ -155,7 +155,7 @@ impl Peer {
 /// Moves requests and events over `connection` until it ends, and returns the reason for the end.
 async fn dispatch(
     mut connection: Connection,
-    distance: Distance,
+    location: PeerLocation,
     mut commands: mpsc::UnboundedReceiver<PeerCommand>,
     run: RunContext,
 ) -> String {
@@ -182,7 +182,7 @@ async fn dispatch(
             biased;
             command = commands.recv() => match command {
                 Some(PeerCommand::Expect(id, job)) => {
-                    if job.link.is_heard() {
+                    if job.link.has_listener() {
                         latest = job.link.clone();
                     }
                     pending.insert(id, job);
@@ -195,21 +195,21 @@ async fn dispatch(
                 }
                 None => return String::new(),
             },
-            _ = heartbeat.tick(), if distance == Distance::Network => {
+            _ = heartbeat.tick(), if location == PeerLocation::Network => {
                 // While back pressure stops the reading, silence is not the agent's fault.
                 let is_held =
                     !latest.has_room() || pending.values().any(|job| !job.link.has_room());
-                let has_heard = std::mem::take(&mut connection.has_heard);
-                missed = if has_heard || is_held { 0 } else { missed + 1 };
-                if missed == MISSED_PULSES {
+                let has_received = std::mem::take(&mut connection.has_received);
+                missed = if has_received || is_held { 0 } else { missed + 1 };
+                if missed == MAX_MISSED_HEARTBEATS {
                     let silence = humantime::format_duration(run.heartbeat() * missed);
                     return format!("it has been silent for {silence}");
                 }
-                connection.send(AgentRequest::Pulse)
+                connection.send(AgentRequest::Heartbeat)
             }
             message = next => match message {
                 Ok(Some(AgentMessage { event: JobEvent::Review(_), .. }))
-                    if distance == Distance::Container => Ok(()),
+                    if location == PeerLocation::Container => Ok(()),
                 Ok(Some(message)) => {
                     deliver(message, &mut pending, &latest);
                     Ok(())

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use super::engine::cannot;
 use super::load::Layer;
 use super::spool::{Region, TarEntry, from_root};
-use super::{Created, Engine, Image, Resources, Spec};
+use super::{ContainerHandle, ContainerSpec, Engine, Image, Resources};
 
 /// The paths that an engine adds to every container. An empty entry at one of these paths counts as
 /// the engine's.
@@ -40,14 +40,14 @@ const ENGINE_PATHS: [&str; 15] = [
 
 /// The paths that playbook, and not the step, put into a container. A commit leaves them out.
 #[derive(Clone)]
-pub struct Traces {
+pub struct ExcludedPaths {
     pub paths: Vec<PathBuf>,
     /// The home folder of a user that playbook created. The folder stays in the image only if the
     /// step put something there.
     pub home: Option<PathBuf>,
 }
 
-impl Created {
+impl ContainerHandle {
     /// Commits the container without the `excluded` paths, and returns the new image's id. `base`
     /// is the container's image. The engine must export the whole image for this, so `add_layer` is
     /// cheaper where the changes are known.
@@ -55,7 +55,7 @@ impl Created {
         &self,
         base: &Image,
         commit: &Commit,
-        excluded: Traces,
+        excluded: ExcludedPaths,
         link: &JobLink,
     ) -> Result<String, Failure> {
         let engine = &self.engine;
@@ -83,7 +83,7 @@ impl Created {
     /// Commits a container that belongs to no step, and keeps the container's settings.
     pub async fn save(&self, name: &str, link: &JobLink) -> Result<String, Failure> {
         let inspected = self.inspect().await?;
-        let base = self.engine.present(&inspected.image).await?;
+        let base = self.engine.require_image(&inspected.image).await?;
         let config = inspected.config;
         let variable = |pair: &String| {
             pair.split_once('=').map(|(name, value)| (name.into(), Some(value.into())))
@@ -106,7 +106,7 @@ impl Created {
         self.commit(
             &base,
             &commit,
-            Traces { paths: mounted.map(Into::into).collect(), home: None },
+            ExcludedPaths { paths: mounted.map(Into::into).collect(), home: None },
             link,
         )
         .await
@@ -119,7 +119,7 @@ impl Engine {
     pub async fn squash(&self, image: &Image, link: &JobLink) -> Result<String, Failure> {
         let mut resources = Resources::new(self)?;
         let squashed = async {
-            let container = resources.container(Spec::idle(image), link).await?;
+            let container = resources.container(ContainerSpec::idle(image), link).await?;
             link.unless_signalled(async {
                 let files =
                     Region::spool(self.with_long_timeout().export_container(&container.id)).await?;
@@ -192,7 +192,7 @@ fn rewrite(
     saved: &Region,
     depth: usize,
     settings: &Value,
-    excluded: &Traces,
+    excluded: &ExcludedPaths,
 ) -> io::Result<ImageParts> {
     let entries = saved.entries()?;
     let find = |name: &Value| {
@@ -241,7 +241,7 @@ fn rewrite(
 /// that exist only to hold them.
 pub(super) fn without_excluded(
     changes: Vec<TarEntry>,
-    excluded: &Traces,
+    excluded: &ExcludedPaths,
 ) -> impl Iterator<Item = TarEntry> {
     let is_excluded = |entry: &TarEntry| {
         is_engine_file(entry) || excluded.paths.iter().any(|path| entry.path.starts_with(path))

@@ -20,7 +20,7 @@ const STOP_SECONDS: u8 = 10;
 
 /// A container that exists on an engine. Dropping the handle does not remove the container.
 #[derive(Clone)]
-pub struct Created {
+pub struct ContainerHandle {
     pub(super) engine: Engine,
     pub id: String,
 }
@@ -50,7 +50,7 @@ pub enum ContainerEnd {
     EngineFailed(String),
 }
 
-impl Created {
+impl ContainerHandle {
     /// Starts the container, and returns its attached streams.
     pub async fn start(&self, with_stdin: bool) -> Result<Pipes, Failure> {
         let docker = &self.engine.docker;
@@ -169,7 +169,7 @@ impl Created {
     }
 
     /// Finds out why the container stopped responding, after a short wait for it to exit.
-    pub async fn fate(&self) -> ContainerEnd {
+    pub async fn end_reason(&self) -> ContainerEnd {
         let docker = &self.engine.docker;
         let timeout = Duration::from_secs(STOP_SECONDS.into());
         let _ = tokio::time::timeout(timeout, docker.wait_container(&self.id, None).next()).await;
@@ -194,10 +194,10 @@ impl Created {
 
 impl Engine {
     /// Finds a container by its name or id.
-    pub async fn container(&self, name: &str) -> Result<Created, Failure> {
+    pub async fn container(&self, name: &str) -> Result<ContainerHandle, Failure> {
         let inspected = self.inspect(name).await;
         let id = inspected.map_err(cannot(&format!("find the container {name}")))?.id;
-        Ok(Created { engine: self.clone(), id })
+        Ok(ContainerHandle { engine: self.clone(), id })
     }
 
     pub async fn has_volume(&self, name: &str) -> Result<bool, Failure> {

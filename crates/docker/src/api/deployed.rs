@@ -9,13 +9,13 @@ use serde_json::{Value, json};
 
 use super::container::start_failure;
 use super::engine::{cannot, is_not_found};
-use super::{Created, Engine, owner};
+use super::{ContainerHandle, Engine, owner};
 
 const LOG_LINES: usize = 40;
 
 /// A container in an engine's listing.
 pub struct FoundContainer {
-    pub container: Created,
+    pub container: ContainerHandle,
     pub name: String,
     pub labels: HashMap<String, String>,
     /// The container's image, by the name that the container was created with.
@@ -50,7 +50,7 @@ impl Engine {
             // A container has one more name, with a `/` in it, for each link to the container.
             let mut names = listed.names.iter().map(|name| name.trim_start_matches('/'));
             Some(FoundContainer {
-                container: Created { engine: self.clone(), id: listed.id },
+                container: ContainerHandle { engine: self.clone(), id: listed.id },
                 name: names.find(|name| !name.contains('/'))?.into(),
                 image: listed.image,
                 labels: listed.labels,
@@ -65,7 +65,7 @@ impl Engine {
     }
 }
 
-impl Created {
+impl ContainerHandle {
     /// Starts the container without attaching to it.
     pub async fn start_detached(&self) -> Result<(), Failure> {
         self.engine.docker.start_container(&self.id, None).await.map_err(start_failure)

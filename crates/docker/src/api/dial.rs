@@ -10,7 +10,7 @@ use hyper::header::HeaderValue;
 use hyper::upgrade::Upgraded;
 use hyper::{Request, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
-use playbook_net::http::{bare, tls};
+use playbook_net::http::{tls, without_brackets};
 use playbook_protocol::Tls;
 use playbook_system::run_context::RunContext;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -70,7 +70,7 @@ impl Dialer {
                 (Box::new(stream), Some(ssh))
             }
             Self::Tcp { host, port, tls } => {
-                let stream = TcpStream::connect((bare(host), *port)).await?;
+                let stream = TcpStream::connect((without_brackets(host), *port)).await?;
                 stream.set_nodelay(true)?;
                 match tls {
                     Some(settings) => {
@@ -78,7 +78,10 @@ impl Dialer {
                             tls::configure(None, settings).map_err(io::Error::other)?;
                         config.alpn_protocols =
                             protocols.iter().map(|name| (*name).into()).collect();
-                        (Box::new(tls::handshake(config, bare(host), stream).await?), None)
+                        (
+                            Box::new(tls::handshake(config, without_brackets(host), stream).await?),
+                            None,
+                        )
                     }
                     None => (Box::new(stream), None),
                 }

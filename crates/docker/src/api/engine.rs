@@ -174,7 +174,7 @@ impl Engine {
 
     /// Resolves once the engine misses two heartbeats in a row. An open connection does not always
     /// show that an engine has hung.
-    pub async fn silence(&self) -> Failure {
+    pub async fn wait_until_unresponsive(&self) -> Failure {
         let mut missed = 0;
         while missed < 2 {
             tokio::time::sleep(HEARTBEAT_INTERVAL).await;

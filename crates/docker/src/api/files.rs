@@ -14,7 +14,7 @@ use tokio::io::DuplexStream;
 use tokio::sync::mpsc;
 use tokio_util::io::{ReaderStream, StreamReader, SyncIoBridge};
 
-use super::Created;
+use super::ContainerHandle;
 use super::engine::{cannot, is_not_found};
 
 pub(super) const CHUNK: usize = 256 << 10;
@@ -65,7 +65,7 @@ pub fn add_file(
     archive.append_data(&mut header, target.trim_start_matches('/'), bytes)
 }
 
-impl Created {
+impl ContainerHandle {
     /// Unpacks the entries that `pack` adds at the container's root.
     pub async fn upload<T: Send + 'static>(
         &self,

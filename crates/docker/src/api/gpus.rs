@@ -35,9 +35,9 @@ pub enum GpuSelection {
     /// A number of GPUs that the engine picks, where playbook cannot reserve them.
     Any(u32),
     /// GPUs by index, UUID or CDI name.
-    These(Vec<String>),
+    Ids(Vec<String>),
     /// GPUs that are known to be AMD's, by index, UUID or CDI name.
-    OfAmd(Vec<String>),
+    AmdIds(Vec<String>),
 }
 
 impl Engine {
@@ -79,7 +79,7 @@ fn shared_memory(info: &Info) -> u64 {
 fn selected_by_image(image: &Image) -> GpuSelection {
     match image.variable(VISIBLE_DEVICES) {
         None | Some("" | "all" | "void" | "none") => GpuSelection::All,
-        Some(ids) => GpuSelection::These(ids.split(',').map(Into::into).collect()),
+        Some(ids) => GpuSelection::Ids(ids.split(',').map(Into::into).collect()),
     }
 }
 
@@ -97,12 +97,12 @@ fn translate(
     let ids = match &gpus {
         GpuSelection::All => vec!["all".to_owned()],
         GpuSelection::Any(count) => (0..*count).map(|index| index.to_string()).collect(),
-        GpuSelection::These(ids) | GpuSelection::OfAmd(ids) => ids.clone(),
+        GpuSelection::Ids(ids) | GpuSelection::AmdIds(ids) => ids.clone(),
     };
     let has_runtime = info.runtimes.contains_key(NVIDIA);
     let discovered =
         |name: &String| info.discovered_devices.iter().any(|device| device.id == *name);
-    let is_amd = matches!(gpus, GpuSelection::OfAmd(_))
+    let is_amd = matches!(gpus, GpuSelection::AmdIds(_))
         || !discovered(&format!("{NVIDIA_KIND}all")) && discovered(&format!("{AMD_KIND}all"));
     let kind = if is_amd { AMD_KIND } else { NVIDIA_KIND };
     let cdi_names: Vec<_> = ids
@@ -121,7 +121,7 @@ fn translate(
         let (count, device_ids) = match gpus {
             GpuSelection::All => (Some(-1), None),
             GpuSelection::Any(count) => (Some(count.into()), None),
-            GpuSelection::These(ids) | GpuSelection::OfAmd(ids) => (None, Some(ids)),
+            GpuSelection::Ids(ids) | GpuSelection::AmdIds(ids) => (None, Some(ids)),
         };
         let capabilities = Some(vec![
             std::iter::once("gpu").chain(is_amd.then_some("amd")).map(Into::into).collect(),

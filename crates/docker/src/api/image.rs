@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bollard::models::ImageConfig;
 use bollard::query_parameters::CreateImageOptions;
 use futures_util::TryStreamExt;
-use playbook_net::image_name::Reference;
+use playbook_net::image_name::ImageName;
 use playbook_protocol::{Cause, Failure, JobEvent, Level, Progress, Pull};
 use playbook_system::channel::JobLink;
 use playbook_system::machine::go_architecture;
@@ -136,7 +136,7 @@ impl Engine {
     }
 
     /// Returns an image that the engine has just reported, and fails if the image is gone.
-    pub async fn present(&self, id: &str) -> Result<Image, Failure> {
+    pub async fn require_image(&self, id: &str) -> Result<Image, Failure> {
         let found = self.find(id, None).await?;
         found.ok_or_else(|| Failure::system(format!("the image {id} was removed from outside")))
     }
@@ -203,7 +203,7 @@ impl Engine {
         platform: Option<&str>,
         link: &JobLink,
     ) -> Result<(), Failure> {
-        let Reference { registry, repository, version } = Reference::parse(name);
+        let ImageName { registry, repository, version } = ImageName::parse(name);
         let credentials = crate::api::login::find(registry, link).await;
         link.log(Level::Info, format!("Pulling {name}"));
         let options = CreateImageOptions {

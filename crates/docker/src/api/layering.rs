@@ -12,7 +12,7 @@ use super::engine::cannot;
 use super::load::Layer;
 use super::replies::HistoryEntry;
 use super::spool::Region;
-use super::{Engine, Image, Traces};
+use super::{Engine, ExcludedPaths, Image};
 
 /// The instructions of a Dockerfile that make a layer, even an empty one.
 const LAYER_INSTRUCTIONS: [&str; 4] = ["ADD", "COPY", "RUN", "/bin/sh -c"];
@@ -30,7 +30,7 @@ impl Engine {
         base: &Image,
         changes: File,
         commit: &Commit,
-        excluded: Traces,
+        excluded: ExcludedPaths,
     ) -> Result<String, Failure> {
         let top = blocking(move || {
             Ok(Layer::of(without_excluded(Region::of(changes)?.entries()?, &excluded)))

@@ -30,7 +30,7 @@ struct Candidate {
 
 impl Engine {
     /// Removes what dead runs have left on the engine, whatever their working directories.
-    pub async fn sweep(&self) -> Result<Cleanup, Failure> {
+    pub async fn remove_leftovers(&self) -> Result<Cleanup, Failure> {
         let labels = [LABEL.into()];
         let found =
             tokio::try_join!(self.labelled(&labels), self.intermediate_images(), self.unlabelled());
@@ -40,7 +40,7 @@ impl Engine {
     }
 
     /// Removes what dead runs of the working directory have left, and returns the names.
-    pub async fn sweep_own_folder(&self) -> Result<Vec<String>, Failure> {
+    pub async fn remove_own_leftovers(&self) -> Result<Vec<String>, Failure> {
         let labels =
             [LABEL.into(), format!("{FOLDER_LABEL}={}", std::env::current_dir()?.display())];
         let found = self.labelled(&labels).await.map_err(cannot("list what is left"))?;

@@ -2,12 +2,12 @@
 
 use playbook_protocol::Failure;
 
-use super::Created;
+use super::ContainerHandle;
 
 /// The minor API version of Docker 29, the first engine that does not set the variables.
 const NO_LINK_VARIABLES_SINCE: usize = 52;
 
-impl Created {
+impl ContainerHandle {
     /// The variables of a link to this container, as `K=V`, where the engine does not set them.
     pub async fn link_variables(&self, alias: &str) -> Result<Vec<String>, Failure> {
         if !self.engine.is_docker_since(NO_LINK_VARIABLES_SINCE) {

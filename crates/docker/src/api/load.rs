@@ -169,7 +169,7 @@ impl Engine {
     async fn id_of(&self, reported: Option<String>) -> Result<String, Failure> {
         let reported = reported
             .ok_or_else(|| Failure::system("the engine does not say which image it has stored"))?;
-        Ok(self.present(reported.trim()).await?.id)
+        Ok(self.require_image(reported.trim()).await?.id)
     }
 }
 

@@ -29,8 +29,8 @@ mod tags;
 mod transport;
 
 pub use build::{BuildContext, BuildPayload};
-pub use commit::Traces;
-pub use container::{ContainerEnd, Created, Health};
+pub use commit::ExcludedPaths;
+pub use container::{ContainerEnd, ContainerHandle, Health};
 pub use deployed::FoundContainer;
 pub use engine::Engine;
 pub use files::add_file;
@@ -38,6 +38,6 @@ pub use gpus::{GpuRequest, GpuSelection};
 pub use image::Image;
 pub use owner::{OwnerStatus, owner_status};
 pub use resources::Resources;
-pub use spec::{Capabilities, Program, Spec};
+pub use spec::{Capabilities, ContainerSpec, Program};
 pub use spool::unnamed_file;
 pub use tags::Untagged;

@@ -5,7 +5,7 @@ use std::io;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use playbook_system::machine::here;
+use playbook_system::machine::identity_parts;
 use playbook_system::random;
 use playbook_system::run_context::RunContext;
 
@@ -30,7 +30,7 @@ pub enum OwnerStatus {
 /// on, the run holds the lock that shows it to be alive.
 pub fn label_value(run: &RunContext) -> io::Result<String> {
     run.hold_liveness_lock()?;
-    Ok(format!("{}/{}", here().join("/"), run.id()))
+    Ok(format!("{}/{}", identity_parts().join("/"), run.id()))
 }
 
 /// Returns a new name that encodes the owner, for a container that cannot have the owner label
@@ -50,7 +50,7 @@ pub fn owner_status(labels: &HashMap<String, String>) -> OwnerStatus {
 }
 
 pub fn status_of_label(label: &str) -> OwnerStatus {
-    let [our_host, our_uid, our_boot, our_namespace] = here();
+    let [our_host, our_uid, our_boot, our_namespace] = identity_parts();
     match label.split('/').collect::<Vec<_>>()[..] {
         [_, uid, ..] if uid != our_uid && our_uid != "0" => OwnerStatus::Unknown,
         [_, _, boot, namespace, run] if boot == our_boot && namespace == our_namespace => {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bollard::query_parameters::{PushImageOptions, TagImageOptions};
 use futures_util::TryStreamExt;
-use playbook_net::image_name::Reference;
+use playbook_net::image_name::ImageName;
 use playbook_protocol::{Digest, Failure, JobEvent, Level, Progress};
 use playbook_system::channel::JobLink;
 use playbook_system::lock::MachineLock;
@@ -47,7 +47,7 @@ impl Engine {
     /// Tags the image, and returns a lock that keeps other runs on this machine from moving the
     /// tag.
     async fn tag_and_lock(&self, id: &str, name: &str) -> Result<MachineLock, Failure> {
-        let reference = Reference::parse(name);
+        let reference = ImageName::parse(name);
         let lock =
             MachineLock::take(&format!("tag/{}", Digest::of(reference.to_string().as_bytes())))
                 .await?;
@@ -65,7 +65,7 @@ impl Engine {
     /// Pushes the image `id` as `name`, retries transient errors, and returns the manifest's
     /// digest.
     pub async fn push(&self, id: &str, name: &str, link: &JobLink) -> Result<String, Failure> {
-        let registry = Reference::parse(name).registry;
+        let registry = ImageName::parse(name).registry;
         let login = crate::api::login::find(registry, link).await.unwrap_or_default();
         link.log(Level::Info, format!("Pushing {name}"));
         let mut attempt = 1;
@@ -107,7 +107,7 @@ impl Engine {
         lock: MachineLock,
         link: &JobLink,
     ) -> Result<String, PushError> {
-        let Reference { repository, version, .. } = Reference::parse(name);
+        let ImageName { repository, version, .. } = ImageName::parse(name);
         let docker = self.with_long_timeout();
         let options = PushImageOptions { tag: Some(version.into()), platform: None };
         let mut replies = docker.push_image(repository, Some(options), Some(login));
@@ -123,7 +123,7 @@ impl Engine {
             if !status.starts_with("The push refers to")
                 && let Some(_held) = lock.take()
             {
-                let named_image = self.present(name).await?;
+                let named_image = self.require_image(name).await?;
                 if named_image.id != id {
                     return Err(PushError::NameMoved);
                 }

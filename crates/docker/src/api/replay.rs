@@ -12,7 +12,7 @@ use super::commit::apply_commit;
 use super::engine::cannot;
 use super::load::Layer;
 use super::resources::ResourceKind;
-use super::{Created, Engine, Image, owner};
+use super::{ContainerHandle, Engine, Image, owner};
 
 impl Engine {
     /// Adds `layer` to `base`, and returns the new image's id.
@@ -32,7 +32,7 @@ impl Engine {
             if !has_command {
                 self.create_bare(&name, base, Some(vec!["none".into()])).await?;
             }
-            let container = Created { engine: self.clone(), id: name.clone() };
+            let container = ContainerHandle { engine: self.clone(), id: name.clone() };
             container
                 .upload(move |archive| io::copy(&mut layer.reader(), archive.get_mut()))
                 .await?;

@@ -16,7 +16,7 @@ use playbook_system::random;
 
 use super::causes::CreateCause;
 use super::engine::cannot;
-use super::{Created, Engine, Spec, owner};
+use super::{ContainerHandle, ContainerSpec, Engine, owner};
 
 const REMOVE_TIMEOUT: Duration = Duration::from_mins(1);
 
@@ -67,14 +67,18 @@ impl Resources {
         Ok(name)
     }
 
-    pub async fn container(&mut self, spec: Spec, link: &JobLink) -> Result<Created, Failure> {
+    pub async fn container(
+        &mut self,
+        spec: ContainerSpec,
+        link: &JobLink,
+    ) -> Result<ContainerHandle, Failure> {
         // A name that the user chose may belong to another container, so a container with such a
         // name is recorded by its id, once it exists.
         let name = spec.name.clone().unwrap_or_else(|| self.record(ResourceKind::Container));
-        let is_recorded_by_id = spec.name.is_some() && spec.lasting.is_none();
+        let is_recorded_by_id = spec.name.is_some() && spec.deploy_options.is_none();
         let mut labels = self.labels.clone();
         // A deployed container has no owner label, so that `playbook clean` leaves it.
-        labels.retain(|name, _| name != owner::LABEL || spec.lasting.is_none());
+        labels.retain(|name, _| name != owner::LABEL || spec.deploy_options.is_none());
         let options = CreateContainerOptions {
             name: Some(name.clone()),
             platform: spec.platform.clone().unwrap_or_default(),
@@ -93,7 +97,7 @@ impl Resources {
             link.log(Level::Warn, format!("Docker: {warning}"));
         }
         link.log(Level::Debug, format!("Created the container {name}"));
-        Ok(Created { engine: self.engine.clone(), id: created.id })
+        Ok(ContainerHandle { engine: self.engine.clone(), id: created.id })
     }
 
     /// Takes over the resources of `other`, which must be on the same engine.

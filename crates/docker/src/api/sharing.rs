@@ -9,7 +9,7 @@ use playbook_protocol::{Failure, Pull};
 use playbook_system::channel::JobLink;
 
 use super::engine::{is_not_found, reason};
-use super::{Engine, Resources, Spec, causes};
+use super::{ContainerSpec, Engine, Resources, causes};
 
 const NO_IMAGE: &str = "playbook-no-such-image";
 
@@ -30,7 +30,7 @@ impl Engine {
     }
 
     /// Whether the engine confirms that `path` does not exist on the engine's machine.
-    pub async fn lacks(&self, path: &str) -> bool {
+    pub async fn lacks_path(&self, path: &str) -> bool {
         self.try_binds(&[path]).await == Some(false)
     }
 
@@ -62,7 +62,8 @@ impl Engine {
     async fn can_read(&self, marker: &Path, link: &JobLink) -> Result<bool, Failure> {
         let text = marker.display().to_string();
         fs_err::write(marker.join("file"), &text)?;
-        let mut spec = Spec::idle(&self.image("scratch", Pull::Missing, None, link).await?);
+        let mut spec =
+            ContainerSpec::idle(&self.image("scratch", Pull::Missing, None, link).await?);
         spec.mounts.push(playbook_protocol::Mount::bind(&text, "/marker", false));
         let mut resources = Resources::new(self)?;
         let read =

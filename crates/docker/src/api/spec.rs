@@ -20,7 +20,7 @@ const UNCONFINED_PATHS: &str = "systempaths=unconfined";
 
 /// The resolved settings from which an engine creates a container.
 #[derive(Clone, Default, PartialEq)]
-pub struct Spec {
+pub struct ContainerSpec {
     pub image: String,
     pub platform: Option<String>,
     pub name: Option<String>,
@@ -40,13 +40,13 @@ pub struct Spec {
     pub links: Vec<String>,
     pub ports: Vec<Port>,
     /// Whether the container's processes may gain privileges, as through `sudo`.
-    pub is_lenient: bool,
+    pub is_unhardened: bool,
     /// Whether the container's program must be process 1.
     pub has_own_init: bool,
     pub gpus: GpuRequest,
     pub options: DockerOptions,
     /// The options of a deployed container, or `None` for a container that ends with the run.
-    pub lasting: Option<DeployOptions>,
+    pub deploy_options: Option<DeployOptions>,
 }
 
 /// What a container runs.
@@ -72,7 +72,7 @@ pub enum Capabilities {
     Usual,
 }
 
-impl Spec {
+impl ContainerSpec {
     /// Returns the settings of a container that is never started, and only gives access to files.
     pub fn idle(image: &Image) -> Self {
         Self {
@@ -159,8 +159,8 @@ impl Spec {
                 endpoints_config: Some(HashMap::from([(self.network, endpoint)])),
             }),
             stop_timeout: self
-                .lasting
-                .and_then(|lasting| lasting.stop_timeout?.as_secs().try_into().ok()),
+                .deploy_options
+                .and_then(|deploy_options| deploy_options.stop_timeout?.as_secs().try_into().ok()),
             host_config: Some(host_config),
             ..Default::default()
         }
@@ -211,15 +211,15 @@ impl Spec {
             memory_swap: options.memory_swap.or(signed(options.memory)),
             nano_cpus: signed(options.nano_cpus),
             ulimits: Some(options.ulimits.iter().map(ulimit).collect()),
-            log_config: Some(match &self.lasting {
-                Some(lasting) => HostConfigLogConfig {
-                    typ: lasting.log_driver.clone(),
-                    config: Some(lasting.log_options.iter().cloned().collect()),
+            log_config: Some(match &self.deploy_options {
+                Some(deploy_options) => HostConfigLogConfig {
+                    typ: deploy_options.log_driver.clone(),
+                    config: Some(deploy_options.log_options.iter().cloned().collect()),
                 },
                 // playbook reads the output itself. A log driver would write all of it to disk.
                 None => HostConfigLogConfig { typ: Some("none".into()), config: None },
             }),
-            restart_policy: self.lasting.as_ref().map(
+            restart_policy: self.deploy_options.as_ref().map(
                 |DeployOptions { restart: (policy, tries), .. }| RestartPolicy {
                     name: policy.parse().ok(),
                     maximum_retry_count: tries.map(Into::into),
@@ -244,7 +244,7 @@ impl Spec {
         let is_step = matches!(self.program, Program::Agent { .. });
         if is_step
             && !privileged
-            && !self.is_lenient
+            && !self.is_unhardened
             && !security_opt.iter().any(|option| option.starts_with(NO_NEW_PRIVILEGES))
         {
             security_opt.push(NO_NEW_PRIVILEGES.into());

@@ -3,7 +3,7 @@
 use bollard::errors::Error;
 use bollard::query_parameters::RemoveImageOptions;
 use playbook_format::pattern::glob_matches;
-use playbook_net::image_name::Reference;
+use playbook_net::image_name::ImageName;
 use playbook_protocol::Failure;
 
 use super::engine::{cannot, is_not_found, reason};
@@ -22,11 +22,11 @@ impl Engine {
     /// Lists the images of one repository whose tags match `glob`, once for each tag. `*` also
     /// matches the repository's untagged images.
     pub async fn tagged(&self, glob: &str) -> Result<Vec<Image>, Failure> {
-        let wanted = Reference::parse(glob);
+        let wanted = ImageName::parse(glob);
         let matches = |name: &String| {
             // Podman puts `localhost/` before a name that has no registry.
             let bare = name.strip_prefix("localhost/").filter(|_| self.podman.is_some());
-            bare.into_iter().chain([name.as_str()]).map(Reference::parse).any(|candidate| {
+            bare.into_iter().chain([name.as_str()]).map(ImageName::parse).any(|candidate| {
                 (candidate.registry, candidate.path()) == (wanted.registry, wanted.path())
                     && glob_matches(wanted.version, candidate.version)
             })

@@ -11,7 +11,7 @@ use playbook_system::folders;
 use serde::{Deserialize, Serialize};
 
 use super::identity::Ids;
-use crate::api::{Image, Resources, Spec};
+use crate::api::{ContainerSpec, Image, Resources};
 
 pub const FILES: [&str; 2] = ["/etc/passwd", "/etc/group"];
 
@@ -33,7 +33,7 @@ impl Accounts {
         if let Some(known) = entry.as_ref().and_then(Self::read) {
             return Ok(known);
         }
-        let container = resources.container(Spec::idle(image), link).await?;
+        let container = resources.container(ContainerSpec::idle(image), link).await?;
         let mut accounts = Self::default();
         for (text, file) in accounts.0.iter_mut().zip(FILES) {
             *text = String::from_utf8_lossy(&container.read_file(file).await?.unwrap_or_default())

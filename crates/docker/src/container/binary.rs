@@ -8,7 +8,7 @@ use playbook_system::channel::JobLink;
 
 use super::host::DockerHost;
 use super::mounts::bind;
-use crate::api::{Image, Resources, Spec, add_file};
+use crate::api::{ContainerSpec, Image, Resources, add_file};
 
 /// Returns the binary to run in `image`, or `None` if `own` suits the image's architecture. `given`
 /// is the user's `--agent-binary`.
@@ -52,7 +52,8 @@ pub async fn mounts(
     if !volumes.contains_key(&key) {
         link.log(Level::Info, "Uploading playbook itself");
         let volume = resources.volume().await?;
-        let helper = Spec { mounts: vec![mount(&volume, true)], ..Spec::idle(image) };
+        let helper =
+            ContainerSpec { mounts: vec![mount(&volume, true)], ..ContainerSpec::idle(image) };
         let files = binary.files.clone();
         let pack = move |archive: &mut _, folder: &str| {
             files.iter().try_for_each(|(file, name)| {

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
 
-use playbook_net::image_name::Reference;
+use playbook_net::image_name::ImageName;
 use playbook_protocol::{Failure, Level};
 use playbook_system::channel::JobLink;
 
@@ -15,14 +15,14 @@ use crate::api::{Engine, Image};
 pub struct BuiltImages(Mutex<HashMap<String, (Engine, String)>>);
 
 impl BuiltImages {
-    pub fn note(&self, name: &str, engine: &Engine, id: &str) {
+    pub fn record(&self, name: &str, engine: &Engine, id: &str) {
         let mut images = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        images.insert(Reference::parse(name).to_string(), (engine.clone(), id.into()));
+        images.insert(ImageName::parse(name).to_string(), (engine.clone(), id.into()));
     }
 
     pub fn forget(&self, name: &str, engine: &Engine) {
         let mut images = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let name = Reference::parse(name).to_string();
+        let name = ImageName::parse(name).to_string();
         images.retain(|own, (source_engine, _)| {
             *own != name || source_engine.address != engine.address
         });
@@ -32,7 +32,7 @@ impl BuiltImages {
         self.0
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
-            .get(&Reference::parse(name).to_string())
+            .get(&ImageName::parse(name).to_string())
             .cloned()
     }
 
@@ -54,6 +54,6 @@ impl BuiltImages {
             id = engine.copy_image(&id, &source_engine).await?;
             engine.tag(&id, name).await?;
         }
-        engine.present(&id).await.map(Some)
+        engine.require_image(&id).await.map(Some)
     }
 }

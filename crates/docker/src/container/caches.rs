@@ -18,7 +18,7 @@ use playbook_system::folders::utf8;
 
 use super::cache_store::CacheStore;
 use super::transfer::Owner;
-use crate::api::{Created, Image, Resources, Spec};
+use crate::api::{ContainerHandle, ContainerSpec, Image, Resources};
 
 /// The volume policies see this prefix on the source of a cache's mount. No volume's name can start
 /// with it.
@@ -36,7 +36,7 @@ struct MountedCache {
     /// `None` where there is no home folder.
     store: Option<CacheStore>,
     /// A helper container that has the volume at `folder/ROOT`.
-    via: Created,
+    via: ContainerHandle,
     folder: String,
 }
 
@@ -64,7 +64,7 @@ impl Caches {
         resources: &mut Resources,
         link: &JobLink,
     ) -> Result<(), Failure> {
-        let mut helper = Spec::idle(image);
+        let mut helper = ContainerSpec::idle(image);
         let mut wanted = Vec::new();
         for mount in mounts.iter_mut().filter(|mount| is_cache(mount)) {
             let Some(cache) = container.caches.iter().find(|cache| cache.target == mount.target)
@@ -140,7 +140,7 @@ async fn store_of(container: &Container, link: &JobLink) -> Result<Option<CacheS
 async fn fill(
     cache: &Cache,
     store: Option<&CacheStore>,
-    via: &Created,
+    via: &ContainerHandle,
     folder: &str,
     owner: Option<Owner>,
     link: &JobLink,

@@ -9,12 +9,12 @@ use tempfile::TempPath;
 
 use super::accounts::FILES;
 use super::mounts::bind;
-use crate::api::{Created, Resources, Spec};
+use crate::api::{ContainerHandle, ContainerSpec, Resources};
 
 /// Everything that determines a new container. Equal requests give interchangeable containers.
 #[derive(Clone, PartialEq)]
 pub struct CreateRequest {
-    pub spec: Spec,
+    pub spec: ContainerSpec,
     /// Files that are generated for this container, as targets and contents.
     pub files: Vec<(String, Vec<u8>)>,
     /// Whether `files` may be mounted from temporary files of the host.
@@ -23,7 +23,7 @@ pub struct CreateRequest {
 
 /// A container that has been created, with what it still needs before it starts.
 pub struct UnstartedContainer {
-    pub created: Created,
+    pub created: ContainerHandle,
     pub files_to_upload: Vec<(String, Vec<u8>)>,
     /// Mounted files, which must exist until the container has started.
     pub temporary_files: Vec<TempPath>,

@@ -10,7 +10,7 @@ use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
 
 use super::host::DockerHost;
-use crate::api::{Engine, Spec};
+use crate::api::{ContainerSpec, Engine};
 
 const USUAL_SOCKET: &str = "/var/run/docker.sock";
 
@@ -18,7 +18,7 @@ const USUAL_SOCKET: &str = "/var/run/docker.sock";
 /// refusal is only a warning.
 pub async fn grant(
     socket: &EngineSocket,
-    spec: &mut Spec,
+    spec: &mut ContainerSpec,
     host: &DockerHost,
     link: &JobLink,
 ) -> Result<bool, Failure> {

@@ -7,7 +7,7 @@ use playbook_protocol::{Action, Change, ChownRequest, Contents, Failure, FileEdi
 use playbook_system::run_context::RunContext;
 
 use super::mounts::PathMap;
-use crate::api::{Image, Traces};
+use crate::api::{ExcludedPaths, Image};
 
 /// The changes that each job needs, to run in one container.
 pub struct JobAdapter {
@@ -15,7 +15,7 @@ pub struct JobAdapter {
     /// The variables travel over the channel, where `docker inspect` does not see them.
     pub variables: Vec<(String, Option<String>)>,
     pub cookie: Option<Vec<u8>>,
-    pub hand_over: Option<ChownRequest>,
+    pub change_owner: Option<ChownRequest>,
     /// Where the container's mounts would show the files of secrets.
     pub withheld: Vec<PathBuf>,
     pub links: super::links::OutwardLinks,
@@ -25,7 +25,7 @@ pub struct JobAdapter {
     pub keeps_entrypoint: bool,
     pub images: String,
     pub image: Image,
-    pub traces: Traces,
+    pub traces: ExcludedPaths,
 }
 
 impl JobAdapter {
@@ -35,7 +35,7 @@ impl JobAdapter {
         environment
             .files
             .extend(self.cookie.iter().map(|cookie| ("XAUTHORITY".into(), cookie.clone())));
-        environment.hand_over.clone_from(&self.hand_over);
+        environment.change_owner.clone_from(&self.change_owner);
         environment.memory_limit = self.memory;
         if let Some(artifacts) = &mut job.keep.artifacts {
             artifacts.withheld.clone_from(&self.withheld);

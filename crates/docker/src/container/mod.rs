@@ -29,14 +29,14 @@ mod uploads;
 
 pub use cache_store::CacheStore;
 pub use host::DockerHost;
-pub use network::misses_the_host;
+pub use network::lacks_host_network;
 pub use ownership::Ownership;
 pub use runner::Containers;
 pub use services::{await_checks, describe_log};
-pub use session::Session;
+pub use session::ContainerSession;
 pub use sockets::ssh_agent_socket;
-pub use standalone::create_alone;
-pub use startup::{AgentStartup, settle_in};
+pub use standalone::create_standalone;
+pub use startup::{AgentStartup, initialize_agent};
 
 /// Where playbook's own files are in a container.
 const OWN_FOLDER: &str = "/.playbook";

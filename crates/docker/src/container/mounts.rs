@@ -197,7 +197,7 @@ impl PathMap {
 async fn is_missing(volume: &Volume, host: &DockerHost) -> bool {
     match &volume.source {
         VolumeSource::Path(path) if path.starts_with('/') && !host.shares_files => {
-            host.engine.lacks(path).await
+            host.engine.lacks_path(path).await
         }
         VolumeSource::Path(path) => !locate(&host.base, path).exists(),
         VolumeSource::Named(_) => false,

@@ -2,7 +2,7 @@
 
 use playbook_protocol::{Container, Failure, Network, Service};
 
-use crate::api::{Engine, Resources, Spec};
+use crate::api::{ContainerSpec, Engine, Resources};
 
 const HOST: &str = "host";
 const HOST_NAME: &str = "host.docker.internal";
@@ -55,7 +55,7 @@ impl Networking {
 
     /// Puts the step, or one of its services, on the right network. Podman defines a name for the
     /// host by itself.
-    pub fn configure(&self, spec: &mut Spec, service: Option<&str>, is_podman: bool) {
+    pub fn configure(&self, spec: &mut ContainerSpec, service: Option<&str>, is_podman: bool) {
         let on_host =
             self.name == HOST || self.on_host.iter().any(|name| Some(name.as_str()) == service);
         let has_names =
@@ -96,7 +96,7 @@ impl Networking {
 
 /// Whether `container` is on the `host` network only by default, while the engine's `host` network
 /// is not this machine's.
-pub async fn misses_the_host(container: &Container, engine: &Engine) -> bool {
+pub async fn lacks_host_network(container: &Container, engine: &Engine) -> bool {
     container.network == Network::Usual
         && container.services.is_empty()
         && !needs_own_network(container)

@@ -7,8 +7,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use nix::unistd::geteuid;
 use playbook_agent::AGENT_COMMAND;
-use playbook_agent::actions::find_strays;
-use playbook_agent::backends::peer::{Distance, Peer};
+use playbook_agent::actions::find_foreign_files;
+use playbook_agent::backends::peer::{Peer, PeerLocation};
 use playbook_protocol::{AgentRequest, ChownRequest, Failure, Job, Level, Mount, MountKind, Query};
 use playbook_system::channel::{Connection, JobLink};
 use playbook_system::sync::blocking;
@@ -16,7 +16,7 @@ use playbook_system::sync::blocking;
 use super::host::DockerHost;
 use super::transfer::Owner;
 use super::{AgentStartup, OWN_FOLDER};
-use crate::api::{Capabilities, Image, Program, Resources, Spec};
+use crate::api::{Capabilities, ContainerSpec, Image, Program, Resources};
 
 /// The caller's folders that a container can write to as another user.
 #[derive(Default)]
@@ -45,7 +45,7 @@ impl Ownership {
         let mut before = std::mem::take(&mut self.before);
         before.uid = geteuid().as_raw();
         self.before = blocking(move || {
-            find_strays(
+            find_foreign_files(
                 &ChownRequest {
                     uid: before.uid,
                     folders: folders.clone(),
@@ -91,7 +91,7 @@ impl Ownership {
         let before = self.before.clone();
         let has_strays = blocking(move || {
             let mut found = false;
-            find_strays(&before, |stray| {
+            find_foreign_files(&before, |stray| {
                 found |=
                     stray.is_new || stray.is_unlisted && stray.metadata.ctime() >= before.since();
             });
@@ -145,7 +145,7 @@ impl ChownHelper {
         let binary = other.as_ref().unwrap_or(&host.binary);
         mounts.extend(crate::container::binary::mounts(binary, host, &self.image, link).await?);
         let words = [AGENT_COMMAND.into(), AgentStartup::default().to_word()?];
-        let spec = Spec {
+        let spec = ContainerSpec {
             program: Program::Agent {
                 command: [&binary.command[..], &words].concat(),
                 after_entrypoint: false,
@@ -155,18 +155,18 @@ impl ChownHelper {
             capabilities: Capabilities::ToChangeOwners,
             working_dir: Some("/".into()),
             mounts,
-            ..Spec::idle(&self.image)
+            ..ContainerSpec::idle(&self.image)
         };
         let mut resources = Resources::new(&host.engine)?;
         let done = async {
             let container = resources.container(spec, link).await?;
             let mut connection = Connection::new(container.start(true).await?);
             let mut job = Job::query(Query::Noop);
-            job.environment.hand_over = Some(request);
+            job.environment.change_owner = Some(request);
             let lost = || Failure::system("the container that changes their owner has ended");
-            connection.greeted(link).await?.then_some(()).ok_or_else(lost)?;
-            let peer = Peer::new(connection, Distance::Container, link.run());
-            peer.ask(|id| AgentRequest::Start(id, Box::new(job)), link)
+            connection.wait_for_greeting(link).await?.then_some(()).ok_or_else(lost)?;
+            let peer = Peer::new(connection, PeerLocation::Container, link.run());
+            peer.request(|id| AgentRequest::Start(id, Box::new(job)), link)
                 .await
                 .ok_or_else(lost)?
                 .map(drop)

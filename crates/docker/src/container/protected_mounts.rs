@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use playbook_protocol::{Failure, Fault, Mount, MountKind};
 use playbook_system::folders::utf8;
 use playbook_system::protected;
-use playbook_system::protected::{Kind, ProtectedPath};
+use playbook_system::protected::{ProtectedKind, ProtectedPath};
 use playbook_system::run_context::RunContext;
 
 use super::mounts::bind;
@@ -54,8 +54,8 @@ fn refuse_if_exposed(mount: &Mount, place: &ProtectedPath) -> Result<(), Failure
     let source = Path::new(&mount.source);
     let is_exposed = source.starts_with(&place.path)
         || match place.kind {
-            Kind::PluginCache => Some(source) == place.path.parent(),
-            Kind::Policy => place.links.iter().any(|link| link.starts_with(source)),
+            ProtectedKind::PluginCache => Some(source) == place.path.parent(),
+            ProtectedKind::Policy => place.links.iter().any(|link| link.starts_with(source)),
         };
     if !is_exposed {
         return Ok(());
@@ -70,7 +70,7 @@ fn create(place: &ProtectedPath) -> Result<(), Failure> {
         return Ok(());
     }
     // Every user must be able to see that a policy's folder is empty.
-    let mode = if place.kind == Kind::Policy { 0o755 } else { 0o700 };
+    let mode = if place.kind == ProtectedKind::Policy { 0o755 } else { 0o700 };
     std::fs::DirBuilder::new().recursive(true).mode(mode).create(&place.path).map_err(|error| {
         Failure::system(format!(
             "cannot protect {} from the container: {error}",

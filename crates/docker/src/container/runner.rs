@@ -14,9 +14,9 @@ use tokio::task::JoinSet;
 
 use super::built_images::BuiltImages;
 use super::host::DockerHost;
-use super::network::misses_the_host;
+use super::network::lacks_host_network;
 use super::precreated::{PrecreatedContainer, Precreation};
-use super::session::Session;
+use super::session::ContainerSession;
 use crate::api::Engine;
 
 const OWN_HOST_NETWORK: &str = "this engine is rootless or in a virtual machine, so `localhost` is not this machine: \
@@ -30,16 +30,16 @@ pub struct Containers {
     engines: Mutex<HashMap<Option<String>, Engine>>,
     /// The addresses of the engines that have been cleared of dead runs.
     swept: Mutex<HashSet<String>>,
-    pub made: BuiltImages,
-    pub spare: PrecreatedContainer,
-    reused: Mutex<Vec<(Container, Arc<OnceCell<Session>>)>>,
+    pub built_images: BuiltImages,
+    pub precreated: PrecreatedContainer,
+    reused: Mutex<Vec<(Container, Arc<OnceCell<ContainerSession>>)>>,
     /// Removing a container takes as long as starting one, and the next step need not wait.
     removals: Mutex<JoinSet<()>>,
 }
 
 impl Containers {
     pub async fn run(&self, container: &Container, job: Job, link: &JobLink) -> Outcome {
-        let host = self.machine(container.host.as_deref(), link).await?;
+        let host = self.docker_host(container.host.as_deref(), link).await?;
         let commit = job.keep.commit.clone();
         if matches!(job.action, Action::Query(Query::IdentifyImages)) {
             return link
@@ -56,9 +56,9 @@ impl Containers {
             return self.run_in_reused(&host, container, job, link).await;
         }
         let precreation =
-            Precreation { precreated: &self.spare, precreate_next: job.precreate_next };
+            Precreation { precreated: &self.precreated, precreate_next: job.precreate_next };
         let mut session =
-            Box::pin(Session::open(&host, container, Some(precreation), link)).await?;
+            Box::pin(ContainerSession::open(&host, container, Some(precreation), link)).await?;
         // An entrypoint or an init may change files before the agent starts.
         let is_agent_first = container.init.is_empty() && !container.keep_entrypoint;
         let follows_changes = commit.is_some() && is_agent_first && host.engine.can_add_layers();
@@ -68,7 +68,7 @@ impl Containers {
         let mut outcome = session.run(job, link).await;
         if let Err(failure) = &mut outcome
             && link.signal().is_none()
-            && misses_the_host(container, &host.engine).await
+            && lacks_host_network(container, &host.engine).await
         {
             failure.hints.push(OWN_HOST_NETWORK.into());
         }
@@ -108,7 +108,7 @@ impl Containers {
             session.close(link).await;
         }))
         .await;
-        self.spare.discard(link).await;
+        self.precreated.discard(link).await;
         while self.removals.lock().await.join_next().await.is_some() {}
         for host in self.hosts.lock().await.values() {
             host.finish(link).await;
@@ -131,8 +131,9 @@ impl Containers {
                 });
             Arc::clone(&reused[index].1)
         };
-        let session =
-            cell.get_or_try_init(|| Box::pin(Session::open(host, container, None, link))).await?;
+        let session = cell
+            .get_or_try_init(|| Box::pin(ContainerSession::open(host, container, None, link)))
+            .await?;
         let commit = job.keep.commit.clone();
         self.save(session, commit.as_deref(), None, session.run(job, link).await, link).await
     }
@@ -140,14 +141,14 @@ impl Containers {
     /// Saves the caches and the image of a job that has succeeded.
     async fn save(
         &self,
-        session: &Session,
+        session: &ContainerSession,
         commit: Option<&Commit>,
         changes: Option<std::fs::File>,
         outcome: Outcome,
         link: &JobLink,
     ) -> Outcome {
         if outcome.is_ok() && (commit.is_some() || session.has_caches()) {
-            Box::pin(session.save(commit, changes, &self.made, link)).await?;
+            Box::pin(session.save(commit, changes, &self.built_images, link)).await?;
         }
         outcome
     }
@@ -169,7 +170,7 @@ impl Containers {
         if let Some(commit) = commit
             && let Some(image) = engine.find(&commit.image, None).await?
         {
-            self.made.note(&commit.image, engine, &image.id);
+            self.built_images.record(&commit.image, engine, &image.id);
             ids += &image.id;
         }
         link.emit(JobEvent::Images(ids));
@@ -183,7 +184,7 @@ impl Containers {
         if !swept.insert(engine.address.to_string()) {
             return;
         }
-        match link.unless_signalled(Box::pin(engine.sweep_own_folder())).await {
+        match link.unless_signalled(Box::pin(engine.remove_own_leftovers())).await {
             Ok(removed) if removed.is_empty() => {}
             Ok(removed) => link.log(
                 Level::Info,
@@ -210,7 +211,7 @@ impl Containers {
         .await
     }
 
-    pub async fn machine(
+    pub async fn docker_host(
         &self,
         address: Option<&str>,
         link: &JobLink,

@@ -12,7 +12,7 @@ use playbook_protocol::{AgentRequest, Cause, Failure, Job, Level, Outcome, Query
 use playbook_system::channel::JobLink;
 use tokio::sync::watch;
 
-use crate::api::{ContainerEnd, Created, Health};
+use crate::api::{ContainerEnd, ContainerHandle, Health};
 
 const POLL: Duration = Duration::from_millis(100);
 const LOG_BYTES: usize = 16 << 10;
@@ -23,7 +23,7 @@ pub struct Services(Vec<RunningService>);
 
 struct RunningService {
     service: Service,
-    container: Created,
+    container: ContainerHandle,
     /// The host name under which the step's agent reaches the service.
     address: String,
     /// The last `LOG_BYTES` of the service's output.
@@ -32,7 +32,7 @@ struct RunningService {
 }
 
 impl Services {
-    pub fn add(&mut self, service: &Service, container: Created, address: String) {
+    pub fn add(&mut self, service: &Service, container: ContainerHandle, address: String) {
         let service = service.clone();
         let ended = watch::Sender::new(false);
         self.0.push(RunningService { service, container, address, log: Arc::default(), ended });
@@ -68,12 +68,14 @@ impl Services {
     pub async fn report_exits(&self, mut outcome: Outcome, link: &JobLink) -> Outcome {
         let ended: Vec<_> = self.0.iter().filter(|running| *running.ended.borrow()).collect();
         for running in ended {
-            let end = running.container.fate().await;
-            let fate = format!("the service `{}` {end}", running.service.name);
+            let end = running.container.end_reason().await;
+            let end_reason = format!("the service `{}` {end}", running.service.name);
             match &mut outcome {
                 Ok(_) if matches!(end, ContainerEnd::Exited(0)) => {}
-                Ok(_) => link.log(Level::Warn, format!("Meanwhile, {fate}")),
-                Err(failure) => failure.hints.push(format!("meanwhile, {fate}; {}", running.log())),
+                Ok(_) => link.log(Level::Warn, format!("Meanwhile, {end_reason}")),
+                Err(failure) => {
+                    failure.hints.push(format!("meanwhile, {end_reason}; {}", running.log()))
+                }
             }
         }
         outcome
@@ -132,7 +134,7 @@ impl RunningService {
                 "is not ready after {}: {missing}",
                 humantime::format_duration(ready.timeout)
             ),
-            _ => format!("{} before it was ready", self.container.fate().await),
+            _ => format!("{} before it was ready", self.container.end_reason().await),
         };
         Err(Failure::step(format!("the service `{}` {why}", self.service.name)).hint(self.log()))
     }
@@ -143,7 +145,7 @@ impl RunningService {
             *missing = format!("nothing listens on port {port} of its network address");
             let job = Box::new(Job::query(Query::AwaitPort { host: self.address.clone(), port }));
             let gone = || Failure::system("the step's container ended while its services started");
-            peer.ask(|id| AgentRequest::Start(id, job), &JobLink::detached(peer.run()))
+            peer.request(|id| AgentRequest::Start(id, job), &JobLink::detached(peer.run()))
                 .await
                 .ok_or_else(gone)??;
         }
@@ -168,7 +170,7 @@ pub fn describe_log(text: &str) -> String {
 /// Waits for the `run` and the health check of `ready`, and keeps a description of the pending
 /// check in `missing`.
 pub async fn await_checks(
-    container: &Created,
+    container: &ContainerHandle,
     ready: &Ready,
     image: &str,
     missing: &mut String,

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use playbook_agent::backends::peer::{Distance, Peer};
+use playbook_agent::backends::peer::{Peer, PeerLocation};
 use playbook_protocol::{
     AgentRequest, Commit, Container, Failure, Job, JobEvent, Level, Outcome, Query, Value,
 };
@@ -23,10 +23,10 @@ use super::ownership::Ownership;
 use super::precreated::Precreation;
 use super::services::Services;
 use super::uploads::Uploads;
-use crate::api::{Created, Resources, unnamed_file};
+use crate::api::{ContainerHandle, Resources, unnamed_file};
 
 /// A step's started container, which runs jobs until `close` removes it.
-pub struct Session {
+pub struct ContainerSession {
     host: Arc<DockerHost>,
     resources: Resources,
     ownership: Ownership,
@@ -38,7 +38,7 @@ pub struct Session {
 
 /// The part of a session that exists only once the container has started.
 struct Started {
-    container: Created,
+    container: ContainerHandle,
     peer: Peer,
     adapter: JobAdapter,
     services: Services,
@@ -54,7 +54,7 @@ struct Started {
     reservation: Mutex<Option<GpuReservation>>,
 }
 
-impl Session {
+impl ContainerSession {
     /// Creates and starts the containers. A signal interrupts only the waits, so that whatever gets
     /// created is also removed.
     pub async fn open(
@@ -104,7 +104,7 @@ impl Session {
             let query =
                 Box::new(Job::query(Query::ResolvePaths { paths: adapter.traces.paths.clone() }));
             if let Some(Ok(Value::List(paths))) =
-                peer.ask(|id| AgentRequest::Start(id, query), link).await
+                peer.request(|id| AgentRequest::Start(id, query), link).await
             {
                 let path =
                     |path| if let Value::Text(path) = path { Some(path.into()) } else { None };
@@ -113,19 +113,22 @@ impl Session {
         }
         adapter.adapt(&mut job, link.run())?;
         link.emit(JobEvent::Images(adapter.images.clone()));
-        job.environment.leased = !gpus.is_empty();
+        job.environment.has_reserved_gpus = !gpus.is_empty();
 
         let answer = tokio::select! {
-            answer = peer.ask(|id| AgentRequest::Start(id, Box::new(job)), link) => answer,
-            failure = self.host.engine.silence() => return Err(failure),
+            answer = peer.request(|id| AgentRequest::Start(id, Box::new(job)), link) => answer,
+            failure = self.host.engine.wait_until_unresponsive() => return Err(failure),
         };
         let outcome = match answer {
             Some(outcome) => outcome,
             None if link.signal().is_some() => Err(Failure::step("it was stopped")),
             None => {
-                return Err(
-                    container_lost(container, "before the step ended", &peer.last_words()).await
-                );
+                return Err(container_lost(
+                    container,
+                    "before the step ended",
+                    &peer.disconnect_reason(),
+                )
+                .await);
             }
         };
         // Changes are downloaded after a failure too, which may have left a checkpoint or a log.
@@ -141,7 +144,7 @@ impl Session {
     pub async fn list_files(&self, container: &Container, link: &JobLink) {
         let query =
             Box::new(Job::query(Query::ListRoot { skips_closed: !container.can_gain_rights() }));
-        self.started.peer.ask(|id| AgentRequest::Start(id, query), link).await;
+        self.started.peer.request(|id| AgentRequest::Start(id, query), link).await;
     }
 
     /// Returns a layer of all changes since `list_files`, or `None` if the agent cannot be sure of
@@ -150,7 +153,7 @@ impl Session {
         let peer = &self.started.peer;
         link.emit(JobEvent::Ended);
         // Any other process might still write.
-        let is_alone = peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await;
+        let is_alone = peer.request(|id| AgentRequest::Finish(id, link.signal()), link).await;
         matches!(is_alone, Some(Ok(Value::Bool(true)))).then_some(())?;
         let taken = link
             .unless_signalled(Box::pin(
@@ -192,7 +195,7 @@ impl Session {
             None => container.commit(&adapter.image, commit, ours, link).await?,
         };
         link.unless_signalled(self.host.engine.tag(&id, &commit.image)).await?;
-        built_images.note(&commit.image, &self.host.engine, &id);
+        built_images.record(&commit.image, &self.host.engine, &id);
         link.emit(JobEvent::Images(adapter.images.clone() + &id));
         Ok(())
     }
@@ -207,7 +210,7 @@ impl Session {
         let peer = &self.started.peer;
         // Python may still print as it exits, so a step's end waits for this.
         let finished = async {
-            match peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await {
+            match peer.request(|id| AgentRequest::Finish(id, link.signal()), link).await {
                 // The engine is slow to report a container's exit, and an idle agent needs no wait.
                 Some(Ok(Value::Bool(true))) if may_linger => true,
                 Some(_) => peer.hang_up().await,
@@ -216,7 +219,7 @@ impl Session {
         };
         tokio::select! {
             finished = finished => finished,
-            _ = self.host.engine.silence() => false,
+            _ = self.host.engine.wait_until_unresponsive() => false,
         }
     }
 
@@ -249,14 +252,8 @@ impl Started {
     ) -> Result<Self, Failure> {
         let reservation = link.unless_signalled(reserve_gpus(host, container, link)).await?;
         let networking = Networking::new(container, resources).await?;
-        let mut builder = ContainerBuilder::new(
-            host,
-            resources,
-            ownership,
-            &networking,
-            &reservation.cards,
-            link,
-        );
+        let mut builder =
+            ContainerBuilder::new(host, resources, ownership, &networking, &reservation.gpus, link);
         builder.step_container = Some(container);
         let mut services = Services::default();
         for service in &container.services {
@@ -272,7 +269,7 @@ impl Started {
         } = builder.finish();
 
         let mut connection = Connection::new(created.start(true).await?);
-        if !link.unless_signalled(connection.greeted(link)).await? {
+        if !link.unless_signalled(connection.wait_for_greeting(link)).await? {
             let failure = container_lost(
                 &created,
                 "before playbook could start in it",
@@ -294,7 +291,7 @@ impl Started {
         if !container.ports.is_empty() {
             link.log(Level::Info, format!("Publishing {}", created.published().await.join(", ")));
         }
-        let peer = Peer::new(connection, Distance::Container, link.run());
+        let peer = Peer::new(connection, PeerLocation::Container, link.run());
         services.start(&peer, link).await?;
         Ok(Self {
             container: created,
@@ -305,7 +302,7 @@ impl Started {
             caches,
             _key_agents: key_agents,
             sibling_containers,
-            gpus: reservation.cards.clone(),
+            gpus: reservation.gpus.clone(),
             reservation: Mutex::new(Some(reservation)),
         })
     }
@@ -332,7 +329,7 @@ async fn reserve_gpus(
     GpuReservation::take(&Visibility::with(link.run(), &[]).pool().await?, wanted, link).await
 }
 
-async fn container_lost(container: &Created, when: &str, output: &str) -> Failure {
+async fn container_lost(container: &ContainerHandle, when: &str, output: &str) -> Failure {
     let colon = if output.is_empty() { "" } else { ": " };
-    Failure::system(format!("the container {} {when}{colon}{output}", container.fate().await))
+    Failure::system(format!("the container {} {when}{colon}{output}", container.end_reason().await))
 }

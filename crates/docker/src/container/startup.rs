@@ -51,7 +51,7 @@ impl AgentStartup {
 /// Applies an encoded `AgentStartup`, and returns the HOME to use. Call this while the process has
 /// one thread.
 #[expect(clippy::disallowed_methods, reason = "the agent's run is created after this")]
-pub fn settle_in(word: &str) -> io::Result<PathBuf> {
+pub fn initialize_agent(word: &str) -> io::Result<PathBuf> {
     let startup = AgentStartup::from_word(word)?;
     if let [program, words @ ..] = &startup.init[..] {
         exec_init(program, words)?;

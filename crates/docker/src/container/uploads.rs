@@ -8,7 +8,7 @@ use playbook_protocol::{Failure, Level, Mount, MountKind};
 use playbook_system::channel::JobLink;
 
 use super::transfer::{Manifest, Snapshot};
-use crate::api::{Created, Image, Resources, Spec, add_file};
+use crate::api::{ContainerHandle, ContainerSpec, Image, Resources, add_file};
 
 #[derive(Default)]
 pub struct Uploads {
@@ -26,7 +26,7 @@ struct Upload {
     source: PathBuf,
     writable: bool,
     /// A container in which the upload is writable, at the path `inside`.
-    via: Created,
+    via: ContainerHandle,
     inside: String,
     manifest: Manifest,
     snapshot: Snapshot,
@@ -46,7 +46,7 @@ impl Uploads {
             binds.into_iter().partition(|mount| PathBuf::from(&mount.source).is_dir());
         self.files.extend(files);
         let mut mounts = Vec::new();
-        let mut helper = Spec::idle(image);
+        let mut helper = ContainerSpec::idle(image);
         for (index, bind) in folders.iter().enumerate() {
             let volume = Mount {
                 kind: MountKind::Volume,
@@ -92,9 +92,9 @@ impl Uploads {
             ..bind
         };
         let inside = String::from("/.playbook-copy");
-        let helper = Spec {
+        let helper = ContainerSpec {
             mounts: vec![Mount { target: inside.clone(), ..volume.clone() }],
-            ..Spec::idle(image)
+            ..ContainerSpec::idle(image)
         };
         let via = resources.container(helper, link).await?;
         let mut upload = Upload {
@@ -119,7 +119,7 @@ impl Uploads {
     /// Uploads the pending single files and the `generated` files into `container`.
     pub async fn place_files(
         &mut self,
-        container: &Created,
+        container: &ContainerHandle,
         generated: Vec<(String, Vec<u8>)>,
         link: &JobLink,
     ) -> Result<(), Failure> {
@@ -142,7 +142,7 @@ impl Uploads {
     async fn add(
         &mut self,
         bind: Mount,
-        via: Created,
+        via: ContainerHandle,
         inside: String,
         withheld: Vec<PathBuf>,
         link: &JobLink,

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant, SystemTime};
 use playbook_protocol::{Cause, Failure, Level, Pull};
 use playbook_system::channel::JobLink;
 
-use crate::api::{Created, Engine, OwnerStatus, Resources, Spec, add_file, owner_status};
+use crate::api::{
+    ContainerHandle, ContainerSpec, Engine, OwnerStatus, Resources, add_file, owner_status,
+};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -31,7 +33,10 @@ impl DeployLock {
         let mut has_logged = false;
         let lock = loop {
             match resources
-                .container(Spec { name: Some(name.clone()), ..Spec::idle(&image) }, link)
+                .container(
+                    ContainerSpec { name: Some(name.clone()), ..ContainerSpec::idle(&image) },
+                    link,
+                )
                 .await
             {
                 Err(Failure { cause: Some(Cause::NameTaken), .. }) => {}
@@ -52,7 +57,7 @@ impl DeployLock {
     }
 }
 
-async fn send_heartbeats(lock: Created) {
+async fn send_heartbeats(lock: ContainerHandle) {
     loop {
         tokio::time::sleep(HEARTBEAT_INTERVAL).await;
         let now = format!("{:?}", SystemTime::now());

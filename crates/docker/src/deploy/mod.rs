@@ -27,7 +27,7 @@ pub async fn run(
 ) -> Result<Completion, Failure> {
     let mut docker_hosts = Vec::new();
     for host in &deploy.hosts {
-        docker_hosts.push(containers.machine(host.as_deref(), link).await?);
+        docker_hosts.push(containers.docker_host(host.as_deref(), link).await?);
     }
     let mut ids = Vec::new();
     let mut finished = Vec::new();
@@ -88,7 +88,7 @@ pub async fn identify(
             }
         }
         for container in deploy.containers() {
-            identity += &match containers.made.id_of(&container.image) {
+            identity += &match containers.built_images.id_of(&container.image) {
                 Some(id) => id,
                 None if container.pull == Pull::Always => link.run().id().into(),
                 None => engine

@@ -4,22 +4,22 @@ use futures_util::StreamExt;
 use playbook_protocol::{Cause, Failure, JobEvent, OneOff, Value};
 use playbook_system::channel::JobLink;
 
-use crate::api::{Created, Resources};
+use crate::api::{ContainerHandle, Resources};
 use crate::built_ins::{Completion, pin_image, while_responsive};
-use crate::container::{Containers, Ownership, create_alone};
+use crate::container::{Containers, Ownership, create_standalone};
 
 pub async fn run(
     one_off: &OneOff,
     containers: &Containers,
     link: &JobLink,
 ) -> Result<Completion, Failure> {
-    let docker_host = containers.machine(one_off.host.as_deref(), link).await?;
+    let docker_host = containers.docker_host(one_off.host.as_deref(), link).await?;
     let mut service = one_off.service.clone();
     pin_image(&mut service.container, &docker_host.engine, containers, link).await?;
     let mut resources = Resources::new(&docker_host.engine)?;
     let mut ownership = Ownership::default();
     let exit_code = async {
-        let (container, mut container_resources) = Box::pin(create_alone(
+        let (container, mut container_resources) = Box::pin(create_standalone(
             &docker_host,
             &service,
             None,
@@ -47,7 +47,7 @@ pub async fn run(
 }
 
 /// Starts the container, forwards its output, and returns its exit code.
-async fn follow(container: &Created, link: &JobLink) -> Result<i64, Failure> {
+async fn follow(container: &ContainerHandle, link: &JobLink) -> Result<i64, Failure> {
     let mut pipes = container.start(false).await?;
     while let Some((stream, bytes)) = pipes.output.next().await.transpose()? {
         link.emit(JobEvent::Output(stream, bytes));

@@ -9,8 +9,8 @@ use playbook_system::run_context::RunContext;
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 
-use crate::api::Created;
-use crate::container::{DockerHost, Session, await_checks, describe_log};
+use crate::api::ContainerHandle;
+use crate::container::{ContainerSession, DockerHost, await_checks, describe_log};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -64,7 +64,7 @@ impl Readiness {
     /// program's response would pass for the container's.
     pub async fn expect_free_ports(
         &self,
-        container: &Created,
+        container: &ContainerHandle,
         docker_host: &DockerHost,
     ) -> Result<(), Failure> {
         for &port in self.ports() {
@@ -83,7 +83,7 @@ impl Readiness {
     /// checks the ports. The error completes "it ...".
     pub async fn wait(
         &self,
-        container: &Created,
+        container: &ContainerHandle,
         docker_host: &Arc<DockerHost>,
         probe: &Container,
         link: &JobLink,
@@ -100,7 +100,8 @@ impl Readiness {
                     network,
                     ..probe.clone()
                 };
-                session = Some(Box::pin(Session::open(docker_host, &probe, None, link)).await?);
+                session =
+                    Some(Box::pin(ContainerSession::open(docker_host, &probe, None, link)).await?);
             }
             link.unless_signalled(Box::pin(self.watch(container, session.as_ref(), link.run())))
                 .await
@@ -122,8 +123,8 @@ impl Readiness {
 
     async fn watch(
         &self,
-        container: &Created,
-        probe: Option<&Session>,
+        container: &ContainerHandle,
+        probe: Option<&ContainerSession>,
         run: &RunContext,
     ) -> Result<(), Failure> {
         let checks = async {
@@ -159,8 +160,8 @@ impl Readiness {
 
 async fn check(
     ready: &Ready,
-    container: &Created,
-    probe: Option<&Session>,
+    container: &ContainerHandle,
+    probe: Option<&ContainerSession>,
     missing: &mut String,
     run: &RunContext,
 ) -> Result<(), Failure> {

@@ -22,10 +22,10 @@ use super::readiness::Readiness;
 use super::versions::{
     NAME_LABEL, NEW_SUFFIX, READINESS_LABEL, READY_SUFFIX, SERVICE_LABEL, is_deployed, versions,
 };
-use crate::api::{Created, FoundContainer, Resources};
+use crate::api::{ContainerHandle, FoundContainer, Resources};
 use crate::built_ins::pin_image;
 use crate::container::{
-    Containers, DockerHost, Ownership, create_alone, describe_log, misses_the_host,
+    Containers, DockerHost, Ownership, create_standalone, describe_log, lacks_host_network,
 };
 
 const HEALTH_TIMEOUT: Duration = Duration::from_mins(2);
@@ -43,7 +43,7 @@ pub struct Rollout<'a> {
 pub(super) struct Change<'a> {
     pub member: &'a DeployMember,
     pub old: Vec<FoundContainer>,
-    pub new: Created,
+    pub new: ContainerHandle,
     /// The final name of `new`.
     pub name: String,
     pub readiness: Readiness,
@@ -125,7 +125,7 @@ impl<'a> Rollout<'a> {
     /// Fails or warns if the host could not reach the service. The port check alone would pass in a
     /// network that nothing else can reach.
     async fn expect_reachable(self, name: &str, service: &Service) -> Result<(), Failure> {
-        if !misses_the_host(&service.container, &self.docker_host.engine).await {
+        if !lacks_host_network(&service.container, &self.docker_host.engine).await {
             return Ok(());
         }
         let why = format!(
@@ -206,7 +206,7 @@ impl<'a> Rollout<'a> {
         mut service: Service,
         name: &str,
         peers: &HashMap<&str, String>,
-    ) -> Result<(Created, Readiness), Failure> {
+    ) -> Result<(ContainerHandle, Readiness), Failure> {
         let Self { docker_host, containers, link, .. } = self;
         let container = &mut service.container;
         let image = pin_image(container, &docker_host.engine, containers, link).await?;
@@ -227,10 +227,10 @@ impl<'a> Rollout<'a> {
             (READINESS_LABEL.into(), readiness.to_label()),
         ]);
         let mut resources = Resources::new(&docker_host.engine)?;
-        let created = Box::pin(create_alone(
+        let created = Box::pin(create_standalone(
             docker_host,
             &service,
-            Some(&member.lasting),
+            Some(&member.deploy_options),
             &mut resources,
             &mut Ownership::default(),
             link,

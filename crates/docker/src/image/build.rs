@@ -31,17 +31,17 @@ pub async fn run(
         }
         None => while_responsive(engine, link, engine.build(build, payload, link)).await?,
     };
-    let mut image = engine.present(&id).await?;
+    let mut image = engine.require_image(&id).await?;
     if build.squash {
         link.log(Level::Info, "Squashing");
-        image = engine.present(&engine.squash(&image, link).await?).await?;
+        image = engine.require_image(&engine.squash(&image, link).await?).await?;
     }
     if !extract.is_empty() {
         extract::extract(engine, &image, &extract, link).await?;
     }
     if let Some(name) = &build.image {
         link.unless_signalled(engine.tag(&image.id, name)).await?;
-        containers.made.note(name, engine, &image.id);
+        containers.built_images.record(name, engine, &image.id);
     }
     link.log(
         Level::Info,
@@ -72,7 +72,7 @@ pub async fn identify(
     }
     let image = engine.find(name, None).await?;
     if let Some(image) = &image {
-        containers.made.note(name, engine, &image.id);
+        containers.built_images.record(name, engine, &image.id);
     }
     Ok(identity(engine, stamp(build, &inputs), &inputs.bases, image.as_ref()).await)
 }

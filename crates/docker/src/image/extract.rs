@@ -6,7 +6,7 @@ use playbook_protocol::{Failure, Level};
 use playbook_system::channel::JobLink;
 use playbook_system::file_tree::TreeReceiver;
 
-use crate::api::{Created, Engine, Image, Resources, Spec};
+use crate::api::{ContainerHandle, ContainerSpec, Engine, Image, Resources};
 
 pub async fn extract(
     engine: &Engine,
@@ -16,7 +16,7 @@ pub async fn extract(
 ) -> Result<(), Failure> {
     let mut resources = Resources::new(engine)?;
     let extracted = async {
-        let container = resources.container(Spec::idle(image), link).await?;
+        let container = resources.container(ContainerSpec::idle(image), link).await?;
         for (source, destination) in paths {
             link.unless_signalled(extract_one(&container, source, destination, link))
                 .await
@@ -33,7 +33,7 @@ pub async fn extract(
 }
 
 async fn extract_one(
-    container: &Created,
+    container: &ContainerHandle,
     source: &str,
     destination: &Path,
     link: &JobLink,

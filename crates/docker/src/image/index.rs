@@ -3,7 +3,7 @@
 use std::io;
 
 use oci_spec::image::{Descriptor, MediaType, Platform, SCHEMA_VERSION, ToDockerV2S2};
-use playbook_net::image_name::Reference;
+use playbook_net::image_name::ImageName;
 use playbook_net::registry::Repository;
 use playbook_protocol::{Digest, Failure, Fault};
 use playbook_system::channel::JobLink;
@@ -21,7 +21,7 @@ pub async fn publish(
     name: &str,
     link: &JobLink,
 ) -> Result<String, Failure> {
-    let reference = Reference::parse(name);
+    let reference = ImageName::parse(name);
     let platforms: Vec<_> = images.iter().map(Image::own_platform).collect();
     for (index, platform) in platforms.iter().enumerate() {
         if let Some(other) = platforms[..index].iter().position(|other| other == platform) {
@@ -51,7 +51,7 @@ pub async fn publish(
 }
 
 async fn put_index(
-    reference: &Reference<'_>,
+    reference: &ImageName<'_>,
     digests: &[String],
     platforms: &[Vec<&str>],
     is_insecure: bool,

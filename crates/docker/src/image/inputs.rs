@@ -76,7 +76,7 @@ pub async fn gather(build: &Build, link: &JobLink) -> Result<BuildInputs, Failur
     let injected: Vec<_> =
         paths.under("/context/").map(|(path, name)| (path, PathBuf::from(name))).collect();
     let replacement = injected.iter().rfind(|(_, name)| {
-        matches!(build.recipe, BuildSource::Usual) && name == Path::new("Dockerfile")
+        matches!(build.source, BuildSource::Usual) && name == Path::new("Dockerfile")
     });
     let file = replacement.map(|(path, _)| path.clone()).or(paths.only("/Dockerfile"));
     let dockerfile = Dockerfile::read(build, file.as_deref())?;
@@ -128,7 +128,7 @@ fn requested_paths(build: &Build, run: &RunContext) -> Result<BuildPaths, Failur
         }
         paths.add(&local_path(context), "/context", false)?;
     }
-    if let BuildSource::Import(file) = &build.recipe {
+    if let BuildSource::Import(file) = &build.source {
         if !local_path(file).is_file() {
             return Err(missing("import", &format!("{file} is no file")));
         }

@@ -16,7 +16,7 @@ pub async fn tag(
     let image = while_responsive(engine, link, source(tag, engine, containers, link)).await?;
     for name in &tag.to {
         link.unless_signalled(engine.tag(&image.id, name)).await?;
-        containers.made.note(name, engine, &image.id);
+        containers.built_images.record(name, engine, &image.id);
         link.log(Level::Info, format!("{} is now {name} too", tag.image));
     }
     Ok(Completion { identity: String::new(), result: mapping([("id", Value::Text(image.id))]) })
@@ -31,11 +31,11 @@ async fn source(
     link: &JobLink,
 ) -> Result<Image, Failure> {
     if tag.pull != Pull::Always
-        && let Some(built) = containers.made.fetch(&tag.image, engine, link).await?
+        && let Some(built) = containers.built_images.fetch(&tag.image, engine, link).await?
     {
         return Ok(built);
     }
-    containers.made.forget(&tag.image, engine);
+    containers.built_images.forget(&tag.image, engine);
     engine.image(&tag.image, tag.pull, None, link).await
 }
 
@@ -49,7 +49,7 @@ pub async fn save(
     link.log(Level::Info, format!("Saving {} as {name}", commit.container));
     let id = engine.container(&commit.container).await?.save(name, link).await?;
     link.unless_signalled(engine.tag(&id, name)).await?;
-    containers.made.note(name, engine, &id);
+    containers.built_images.record(name, engine, &id);
     Ok(Completion {
         identity: id.clone(),
         result: mapping([("image", Value::Text(name.clone())), ("id", Value::Text(id))]),

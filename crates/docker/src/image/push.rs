@@ -21,7 +21,7 @@ pub async fn run(
             [image] if !push.as_index => {
                 let digest =
                     while_responsive(engine, link, engine.push(&image.id, name, link)).await?;
-                containers.made.note(name, engine, &image.id);
+                containers.built_images.record(name, engine, &image.id);
                 digest
             }
             _ => {
@@ -57,7 +57,7 @@ async fn images(
 ) -> Result<Vec<Image>, Failure> {
     let mut images = Vec::new();
     for name in &push.images {
-        let built = containers.made.fetch(name, engine, link).await?;
+        let built = containers.built_images.fetch(name, engine, link).await?;
         let found = engine.find(name, None).await?;
         if built
             .as_ref()

@@ -22,7 +22,7 @@ pub async fn run(
             Untagged::InUse(why) => link.log(Level::Warn, format!("{name} stays: {why}")),
             Untagged::Absent => {}
             Untagged::Removed => {
-                containers.made.forget(&name, engine);
+                containers.built_images.forget(&name, engine);
                 link.log(Level::Info, format!("Removed {name}"));
                 removed.push(Value::Text(name));
             }

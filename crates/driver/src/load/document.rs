@@ -14,7 +14,7 @@ use super::import::import;
 use crate::policy::Policy;
 
 /// The file to read, and the command line's choice of importer for it.
-pub struct Origin<'a> {
+pub struct InputFile<'a> {
     pub path: &'a Path,
     /// The value of `--from`: a bundled importer's name, or the path of another importer.
     pub from: Option<&'a str>,
@@ -22,7 +22,7 @@ pub struct Origin<'a> {
 }
 
 /// The outcome of reading a file.
-pub enum Read {
+pub enum ReadOutcome {
     Playbook(Document),
     /// Text that an importer returned in place of a playbook, to be printed.
     Text(String),
@@ -47,8 +47,8 @@ pub enum StepExit {
     Fixed(u8),
 }
 
-impl Origin<'_> {
-    pub async fn read(&self, policy: &Policy, problems: &mut Diagnostics) -> Option<Read> {
+impl InputFile<'_> {
+    pub async fn read(&self, policy: &Policy, problems: &mut Diagnostics) -> Option<ReadOutcome> {
         let source = problems.ok(yaml::read_source(self.path))?;
         let detectors = Detectors::bundled();
         let name = self.path.file_name().unwrap_or_default().to_string_lossy();
@@ -84,7 +84,7 @@ impl Origin<'_> {
                 ),
             );
         }
-        Some(Read::Playbook(Document {
+        Some(ReadOutcome::Playbook(Document {
             root: root?,
             imported: false,
             step_exit: StepExit::Usual,

@@ -19,7 +19,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::import_access::Wants;
-use super::{Declared, Document, Read, StepExit, facts, import_access};
+use super::{Document, LoadedPlugin, ReadOutcome, StepExit, facts, import_access};
 use crate::policy::Policy;
 
 const MAX_WARNING: usize = 1000;
@@ -45,7 +45,7 @@ pub async fn import(
     args: &[String],
     policy: &Policy,
     problems: &mut Diagnostics,
-) -> Option<Read> {
+) -> Option<ReadOutcome> {
     let tool = bundled::find(from).map(Bundled::tool);
     let reads = tool.as_ref().map(|tool| &tool.reads);
     let source = &problems.ok(
@@ -113,7 +113,7 @@ async fn importer(
     grant: Grant,
     policy: &Policy,
     problems: &mut Diagnostics,
-) -> Option<Declared> {
+) -> Option<LoadedPlugin> {
     let span = Span::new(&Source::named("--from", from), 1, 0, Span::REST_OF_LINE);
     let source = if from.contains(['/', '.', ':']) {
         let source = PluginSource::parse(from, Path::new(""));
@@ -127,7 +127,7 @@ async fn importer(
     };
     let mut declaration = PluginDeclaration::implied(from, source, &span);
     declaration.grant = grant;
-    let importer = Declared::load(declaration, policy, problems).await?;
+    let importer = LoadedPlugin::load(declaration, policy, problems).await?;
     if !importer.description.exports("importer") {
         let error = Diagnostic::error(&span, format!("the plugin `{from}` is not an importer"));
         problems.push(error.label("`playbook plugin inspect` shows what it can do"));
@@ -141,7 +141,7 @@ fn parse_answer(
     source: &Arc<Source>,
     failed_step: Option<u8>,
     problems: &mut Diagnostics,
-) -> anyhow::Result<Read> {
+) -> anyhow::Result<ReadOutcome> {
     for warning in answer.warnings.iter().flatten() {
         let warning = shorten(warning, MAX_WARNING);
         let prefix = format!("{}:", source.name);
@@ -153,10 +153,10 @@ fn parse_answer(
         problems.push(Diagnostic { fault: None, ..Failure::invalid(message).into() });
     }
     match (answer.playbook, answer.print) {
-        (None, Some(text)) => Ok(Read::Text(escape_controls(&text).into())),
+        (None, Some(text)) => Ok(ReadOutcome::Text(escape_controls(&text).into())),
         (Some(playbook), None) => {
             let playbook = json::parse(playbook.get())?;
-            Ok(Read::Playbook(Document {
+            Ok(ReadOutcome::Playbook(Document {
                 root: dollars::escape(&locate(
                     &playbook,
                     source,

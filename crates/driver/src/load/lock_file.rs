@@ -44,7 +44,7 @@ impl LockFile {
     pub fn apply(&self, declarations: &mut [PluginDeclaration], problems: &mut Diagnostics) {
         let mut pins = None;
         for declaration in
-            declarations.iter_mut().filter(|declaration| declaration.is_for_the_lock())
+            declarations.iter_mut().filter(|declaration| declaration.needs_lock_entry())
         {
             let Some(pins) = pins.get_or_insert_with(|| self.read(problems)) else {
                 declaration.source = None;

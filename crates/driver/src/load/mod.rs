@@ -19,17 +19,17 @@ use std::sync::Arc;
 
 pub use clashes::ClashPlace;
 pub use compose::{Composer, Composition};
-pub use document::{Document, Origin, Read, StepExit};
+pub use document::{Document, InputFile, ReadOutcome, StepExit};
 pub(crate) use facts::KnownFacts;
 pub use lock_file::{LockFile, Pins};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
 use playbook_format::spec;
-use playbook_format::spec::{BuiltIn, Place, Playbook, Secret, SecretSource, Work};
+use playbook_format::spec::{BuiltIn, BuiltInPlace, Playbook, Secret, SecretSource, Work};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::Action;
-pub use plugins::Declared;
+pub use plugins::LoadedPlugin;
 pub use reads::ContextReads;
-pub use scope::{BeforeTheRun, History, Scope};
+pub use scope::{BeforeTheRun, RunHistory, Scope};
 
 use self::plugins::Plugins;
 use self::whitelist::WhitelistedFiles;
@@ -43,7 +43,7 @@ pub struct LoadedPlaybook {
     /// The index of the first step of `finally`.
     pub finally: usize,
     pub secrets: Vec<Secret>,
-    pub volume_policies: Vec<Arc<Declared>>,
+    pub volume_policies: Vec<Arc<LoadedPlugin>>,
     /// False if loading has reported errors, so that steps may be missing.
     pub is_complete: bool,
 }
@@ -55,8 +55,8 @@ pub struct LoadedStep {
     /// What a function or plugin step calls, as `function@file`.
     pub callee: Option<String>,
     /// The plugin that provides the step's action, or runs the step's function.
-    pub plugin: Option<Arc<Declared>>,
-    pub transformers: Vec<Arc<Declared>>,
+    pub plugin: Option<Arc<LoadedPlugin>>,
+    pub transformers: Vec<Arc<LoadedPlugin>>,
     /// The folders that a container or a remote machine needs for the step: the folders of the
     /// step's code, and the base of a relative grant.
     pub code: Vec<PathBuf>,
@@ -75,20 +75,20 @@ pub enum StepKind {
 impl LoadedStep {
     /// Whether the step works on an engine's images or containers.
     pub fn is_delivery(&self) -> bool {
-        self.place() == Place::Engine
+        self.place() == BuiltInPlace::Engine
     }
 
     /// Whether the step acts on the run itself or on an engine, and so needs no container.
     pub fn runs_in_driver(&self) -> bool {
-        self.place() != Place::Route
+        self.place() != BuiltInPlace::Route
     }
 
-    fn place(&self) -> Place {
+    fn place(&self) -> BuiltInPlace {
         match &self.kind {
             StepKind::BuiltIn(name, _) => {
-                BuiltIn::named(name).map_or(Place::Route, |row| row.place)
+                BuiltIn::named(name).map_or(BuiltInPlace::Route, |row| row.place)
             }
-            StepKind::Call(_) | StepKind::Run(_) => Place::Route,
+            StepKind::Call(_) | StepKind::Run(_) => BuiltInPlace::Route,
         }
     }
 }
@@ -115,8 +115,8 @@ pub async fn playbook(
     let needs_review = steps.iter().any(|step: &LoadedStep| {
         step.is_delivery()
             || matches!(&step.kind, StepKind::BuiltIn(name, _) if name == "sys_log")
-            || step.spec.details.node.get("artifacts").is_some()
-            || step.spec.details.mentions_hop(|kind| !kind.shares_files())
+            || step.spec.options.node.get("artifacts").is_some()
+            || step.spec.options.mentions_hop(|kind| !kind.shares_files())
     }) || secrets
         .iter()
         .any(|secret| matches!(secret.source, SecretSource::File(..) | SecretSource::Login(_)));
@@ -165,7 +165,7 @@ impl Loader<'_> {
                     self.files.find(name, span, whitelist)
                 };
                 let Callee { action, label, plugin } = self.problems.ok(found)??;
-                if spec.details.node.get("cwd").is_some()
+                if spec.options.node.get("cwd").is_some()
                     && matches!(&action, Action::Plugin { plugin, .. } if plugin.grant.exec.is_empty())
                 {
                     let error = Diagnostic::error(
@@ -179,7 +179,7 @@ impl Loader<'_> {
             }
         };
         let mut code = Vec::new();
-        if spec.details.mentions_hop(|kind| !kind.shares_files()) {
+        if spec.options.mentions_hop(|kind| !kind.shares_files()) {
             code = self.files.folders(whitelist);
             let grant = plugin.as_ref().map(|declared| &declared.plugin.grant);
             code.extend(grant.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));
@@ -187,7 +187,7 @@ impl Loader<'_> {
         Some(LoadedStep { spec, kind, callee, plugin, transformers, code })
     }
 
-    fn transformers(&mut self, names: &[(String, Span)]) -> Vec<Arc<Declared>> {
+    fn transformers(&mut self, names: &[(String, Span)]) -> Vec<Arc<LoadedPlugin>> {
         let transformer = |(name, span): &(String, Span)| {
             let declared =
                 self.problems.ok(self.plugins.get(name, span, "context-transformer"))??;
@@ -202,7 +202,7 @@ impl Loader<'_> {
 struct Callee {
     action: Action,
     label: String,
-    plugin: Option<Arc<Declared>>,
+    plugin: Option<Arc<LoadedPlugin>>,
 }
 
 /// The result of looking up an action. `Ok(None)` means that an error which is already reported
@@ -216,15 +216,15 @@ fn check_built_in(
     is_final: bool,
 ) -> Result<(), Diagnostic> {
     let place = BuiltIn::named(name).map(|row| row.place);
-    let is_for_scheduler = place == Some(Place::Scheduler);
+    let is_for_scheduler = place == Some(BuiltInPlace::Scheduler);
     let keys: &[&str] = match place {
-        Some(Place::Engine) => &["artifacts", "background", "cwd"],
-        Some(Place::Scheduler) => &["artifacts", "cwd"],
-        Some(Place::Route | Place::Driver) | None => &[],
+        Some(BuiltInPlace::Engine) => &["artifacts", "background", "cwd"],
+        Some(BuiltInPlace::Scheduler) => &["artifacts", "cwd"],
+        Some(BuiltInPlace::Route | BuiltInPlace::Driver) | None => &[],
     };
-    let useless = keys.iter().find_map(|key| step.details.node.get(key));
+    let useless = keys.iter().find_map(|key| step.options.node.get(key));
     let needs_a_job =
-        step.matrix.is_some() || step.details.background.is_some() || step.details.tracks_files();
+        step.matrix.is_some() || step.options.background.is_some() || step.options.tracks_files();
     Err(if let Some(key) = useless {
         Diagnostic::error(&key.span, format!("`{name}` runs no program, so this would do nothing"))
             .label("remove it")

@@ -16,7 +16,7 @@ use super::{Callee, CalleeLookup};
 use crate::policy::Policy;
 
 /// A compiled plugin, with the declaration that it was loaded from.
-pub struct Declared {
+pub struct LoadedPlugin {
     pub plugin: Plugin,
     pub description: Description,
     pub declaration: PluginDeclaration,
@@ -24,9 +24,9 @@ pub struct Declared {
 
 /// A playbook's plugins by name. `None` stands for a plugin that did not load.
 #[derive(Default)]
-pub struct Plugins(IndexMap<String, Option<Arc<Declared>>>);
+pub struct Plugins(IndexMap<String, Option<Arc<LoadedPlugin>>>);
 
-impl Declared {
+impl LoadedPlugin {
     pub async fn load(
         declaration: PluginDeclaration,
         policy: &Policy,
@@ -90,7 +90,10 @@ impl Plugins {
         for mut declaration in declarations {
             declaration.grant.exposed.clone_from(&exposed);
             let name = declaration.name.clone();
-            plugins.insert(name, Declared::load(declaration, policy, problems).await.map(Arc::new));
+            plugins.insert(
+                name,
+                LoadedPlugin::load(declaration, policy, problems).await.map(Arc::new),
+            );
         }
         Self(plugins)
     }
@@ -127,7 +130,7 @@ impl Plugins {
         name: &str,
         span: &Span,
         interface: &str,
-    ) -> Result<Option<Arc<Declared>>, Diagnostic> {
+    ) -> Result<Option<Arc<LoadedPlugin>>, Diagnostic> {
         let Some(loaded) = self.0.get(name) else {
             let is_bundled = bundled::find(name).is_some();
             let source =
@@ -145,7 +148,7 @@ impl Plugins {
     }
 
     /// The plugins that loaded, in the order of their declarations.
-    pub fn loaded(&self) -> impl Iterator<Item = &Arc<Declared>> {
+    pub fn loaded(&self) -> impl Iterator<Item = &Arc<LoadedPlugin>> {
         self.0.values().flatten()
     }
 

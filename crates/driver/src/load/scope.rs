@@ -10,7 +10,7 @@ use super::facts;
 use crate::DriverContext;
 
 /// Provides `steps`, `status` and `secrets` to expressions.
-pub trait History {
+pub trait RunHistory {
     /// Returns the value of `key` under `root`. See `World::provided`.
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved>;
     /// Lists the keys under `root`.
@@ -25,7 +25,7 @@ pub trait History {
     }
 
     /// See `World::excuses`.
-    fn excuses(&self, _id: &str) -> bool {
+    fn missing_result_is_null(&self, _id: &str) -> bool {
         false
     }
 
@@ -39,13 +39,13 @@ pub struct Scope<'a, H> {
     pub context: &'a Context,
     pub history: &'a H,
     /// Whether any variable may still be added or changed, so that no variable counts as known.
-    pub unsettled: bool,
+    pub has_unknown_state: bool,
     pub masks_secrets: bool,
 }
 
-impl<'a, H: History> Scope<'a, H> {
+impl<'a, H: RunHistory> Scope<'a, H> {
     pub fn new(driver: &'a DriverContext, context: &'a Context, history: &'a H) -> Self {
-        Self { driver, context, history, unsettled: false, masks_secrets: false }
+        Self { driver, context, history, has_unknown_state: false, masks_secrets: false }
     }
 
     /// Calls `work`. Whenever `work` needs a fact or a secret, fetches that and calls `work` again.
@@ -67,9 +67,9 @@ impl<'a, H: History> Scope<'a, H> {
     }
 }
 
-impl<H: History> World for Scope<'_, H> {
+impl<H: RunHistory> World for Scope<'_, H> {
     fn variable(&self, name: &str) -> Result<Option<Node>, Unresolved> {
-        if self.unsettled {
+        if self.has_unknown_state {
             return Err(Unresolved::Unknown);
         }
         Ok(self.context.get(&Key::text(name)).map(|entry| entry.value.clone()))
@@ -122,8 +122,8 @@ impl<H: History> World for Scope<'_, H> {
         self.context.has_private_values
     }
 
-    fn excuses(&self, id: &str) -> bool {
-        self.history.excuses(id)
+    fn missing_result_is_null(&self, id: &str) -> bool {
+        self.history.missing_result_is_null(id)
     }
 
     fn warn(&self, warning: String, span: &Span) {
@@ -134,7 +134,7 @@ impl<H: History> World for Scope<'_, H> {
 /// The history for keys that are read before the run, which rejects every use.
 pub struct BeforeTheRun;
 
-impl History for BeforeTheRun {
+impl RunHistory for BeforeTheRun {
     fn provided(&self, _: Root, _: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
         let error = Diagnostic::error(
             span,

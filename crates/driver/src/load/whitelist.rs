@@ -13,7 +13,7 @@ use playbook_format::yaml;
 use playbook_protocol::{Action, Blob, Function};
 use playbook_sandbox::bundled;
 
-use super::plugins::{Declared, Plugins};
+use super::plugins::{LoadedPlugin, Plugins};
 use super::{Callee, CalleeLookup};
 use crate::policy::Policy;
 
@@ -32,7 +32,7 @@ struct WhitelistedFile {
 
 /// The plugin that runs a whitelisted file, and the file's text.
 struct Runner {
-    loaded: Arc<Declared>,
+    loaded: Arc<LoadedPlugin>,
     text: Blob,
 }
 
@@ -136,7 +136,9 @@ impl WhitelistedFile {
             }
             _ if !plugins.all_loaded() => None,
             (None, Some(program)) => {
-                Declared::interpreters(program, &entry.span, policy, problems).await.map(Arc::new)
+                LoadedPlugin::interpreters(program, &entry.span, policy, problems)
+                    .await
+                    .map(Arc::new)
             }
             (None, None) => {
                 return Err(Diagnostic::error(

@@ -13,7 +13,7 @@ use playbook_format::{expression, spec};
 use playbook_protocol::{Action, Change, Contents, Delivery, Digest, FileEdit};
 
 use super::{Logging, Operation, TaskResolver};
-use crate::load::History;
+use crate::load::RunHistory;
 
 /// What `sys_fork` asks for.
 pub struct Fork {
@@ -22,28 +22,28 @@ pub struct Fork {
     pub resources: Vec<Entry>,
 }
 
-impl<H: History> TaskResolver<'_, H> {
+impl<H: RunHistory> TaskResolver<'_, H> {
     pub(super) fn delivery(
         &self,
         name: &str,
         parameters: &Node,
-        details: &StepOptions,
+        options: &StepOptions,
     ) -> Result<Operation, Unresolved> {
         let mut problems = Diagnostics::default();
-        let host = details.container().and_then(|container| container.host.as_deref());
+        let host = options.container().and_then(|container| container.host.as_deref());
         let run = self.plan.run();
         let read =
-            spec::delivery_work(name, parameters, host, &|name| run.var(name), &mut problems);
+            spec::read_delivery(name, parameters, host, &|name| run.var(name), &mut problems);
         let mut work = read.ok_or_else(|| {
             problems.first_error().map_or(Unresolved::Unknown, |error| error.clone().into())
         })?;
         if let Delivery::Build(build) = &mut work {
-            build.has_sources = !details.sources.is_empty();
+            build.has_sources = !options.sources.is_empty();
             let secret = build.args.iter().filter(|(_, value)| run.mask().text(value) != *value);
             build.secret_args = secret.map(|(name, _)| name.clone()).collect();
         }
         for container in work.containers() {
-            container.agent_binary.clone_from(&self.plan.manner.agent_binary);
+            container.agent_binary.clone_from(&self.plan.mode.agent_binary);
         }
         Ok(Operation::Job(Action::Deliver(work)))
     }
@@ -51,11 +51,11 @@ impl<H: History> TaskResolver<'_, H> {
     pub(super) fn image_command(
         &self,
         parameters: &Node,
-        details: &StepOptions,
+        options: &StepOptions,
     ) -> Result<Operation, Unresolved> {
-        if parameters.has_templates() || details.node.get("docker").is_some_and(Node::is_template) {
+        if parameters.has_templates() || options.node.get("docker").is_some_and(Node::is_template) {
             return Err(Unresolved::Unknown);
-        } else if self.plan.container(self.step, details).is_none() {
+        } else if self.plan.container(self.step, options).is_none() {
             let error = Diagnostic::error(
                 self.step.span(),
                 "`sys_command` runs the command of an image, and has none",
@@ -79,7 +79,7 @@ impl<H: History> TaskResolver<'_, H> {
             .filter(|value| !value.is_null())
         {
             Some(value) if value.is_template() => Err(Unresolved::Unknown),
-            None if self.unsettled
+            None if self.has_unknown_state
                 || !self.transforms && !self.step.loaded.transformers.is_empty() =>
             {
                 Err(Unresolved::Unknown)
@@ -157,7 +157,7 @@ impl<H: History> TaskResolver<'_, H> {
             _ => {
                 let mut problems = Diagnostics::default();
                 let action = if name == "sys_serve" {
-                    spec::served(parameters, &mut problems).map(Action::Serve)
+                    spec::read_http_server(parameters, &mut problems).map(Action::Serve)
                 } else {
                     spec::file_edit(name, parameters, &mut problems).map(Action::File)
                 };

@@ -13,9 +13,10 @@ use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::Failure;
 
 use super::{
-    Fork, Operation, Outputs, Placement, Plan, ResolvedTask, Role, SecretUse, Step, TaskResolver,
+    ClaimedOutputs, Fork, Operation, Placement, Plan, ResolvedTask, Role, SecretUse, Step,
+    TaskResolver,
 };
-use crate::load::History;
+use crate::load::RunHistory;
 
 /// How many tasks of one step are checked. The others are checked as they start.
 const MAX_CHECKED_TASKS: usize = 500;
@@ -31,7 +32,7 @@ struct UnknownResults<'a> {
     results: RefCell<Vec<usize>>,
 }
 
-impl History for UnknownResults<'_> {
+impl RunHistory for UnknownResults<'_> {
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
         let Self { plan, step, .. } = *self;
         if root == Root::Secrets {
@@ -74,7 +75,7 @@ impl History for UnknownResults<'_> {
 struct CheckState {
     /// The first branches of the forks so far. Without a fork, there is one branch.
     forks: Vec<CheckedBranch>,
-    unsettled: bool,
+    has_unknown_state: bool,
     /// How many branches each later step runs in.
     branches: usize,
     /// How many tasks the steps so far have.
@@ -94,13 +95,13 @@ impl CheckState {
         let Some(resolved) = resolved else { return };
         // A step is skipped if it uses the result of a skipped step.
         let has_result = |index: &usize| {
-            self.certain.contains(index) || history.plan.steps[*index].role == Role::Recalled
+            self.certain.contains(index) || history.plan.steps[*index].role == Role::Unselected
         };
         let runs = resolved.is_certain && results.iter().all(has_result);
         if runs {
             self.certain.insert(history.step.number - 1);
         }
-        let is_certain = runs && resolved.details.on_failure != OnFailure::Continue;
+        let is_certain = runs && resolved.options.on_failure != OnFailure::Continue;
         for name in names {
             match self.secret_uses.iter_mut().find(|known| known.name == name) {
                 Some(known) if known.is_certain || !is_certain => {}
@@ -148,7 +149,7 @@ impl Plan {
         };
         self.overrides.check_names(is_variable, problems);
         self.check_unread(problems);
-        let flag = match self.manner.placement {
+        let flag = match self.mode.placement {
             Placement::AsWritten => None,
             Placement::NoDocker => Some("--no-docker"),
             Placement::Resume(_) => Some("--arg-resume"),
@@ -209,9 +210,9 @@ impl Plan {
     ) -> Result<(), Unresolved> {
         let step = history.step;
         // Most mistakes are the same in every branch, so the first branch stands for all.
-        let differs = step.is_fork() || step.details().node.get("generates").is_some();
+        let differs = step.is_fork() || step.options().node.get("generates").is_some();
         let branches = state.forks[..if differs { state.forks.len() } else { 1 }].to_vec();
-        let mut outputs = Outputs::default();
+        let mut outputs = ClaimedOutputs::default();
         let mut forks = Vec::new();
         let mut checked = 0;
         for (number, branch) in branches.iter().enumerate() {
@@ -221,12 +222,12 @@ impl Plan {
                 layers: branch.state.clone(),
                 labels: branch.labels.clone(),
                 history,
-                unsettled: state.unsettled,
+                has_unknown_state: state.has_unknown_state,
                 transforms: false,
             };
             let grid = match resolver.matrix().await {
                 Err(Unresolved::Unknown) => {
-                    resolver.unsettled = true;
+                    resolver.has_unknown_state = true;
                     Grid::default()
                 }
                 grid => grid?,
@@ -235,7 +236,7 @@ impl Plan {
                 state.tasks = state.tasks.saturating_add(grid.len().saturating_mul(state.branches));
             }
             // A matrix that is empty has no values for the expressions that name its axes.
-            resolver.unsettled |= grid.len() == 0;
+            resolver.has_unknown_state |= grid.len() == 0;
             for index in 0..grid.len().max(1).min(MAX_CHECKED_TASKS - checked) {
                 checked += 1;
                 let own = grid.combination(index);
@@ -246,15 +247,15 @@ impl Plan {
                 let Some(resolved) = resolved else { continue };
                 self.check_permission(step, &resolved, problems);
                 state.has_containers |=
-                    step.loaded.is_delivery() || self.container(step, &resolved.details).is_some();
+                    step.loaded.is_delivery() || self.container(step, &resolved.options).is_some();
                 if resolved.is_certain {
                     let at = resolved
-                        .details
+                        .options
                         .node
                         .get("generates")
                         .map_or(step.span(), |paths| &paths.span);
                     outputs
-                        .claim(&resolved.details.generates, &resolver.labels)
+                        .claim(&resolved.options.generates, &resolver.labels)
                         .map_err(|clash| Diagnostic::from(clash).at(at))?;
                 }
                 if let Some(Operation::Fork(fork)) = &resolved.task {
@@ -264,7 +265,7 @@ impl Plan {
                         state.branches = state.branches.saturating_mul(fork.grid.len());
                     }
                 } else {
-                    state.unsettled |= step.sets_state();
+                    state.has_unknown_state |= step.sets_state();
                 }
             }
         }

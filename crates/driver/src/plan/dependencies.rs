@@ -16,7 +16,7 @@ impl Plan {
             self.top.templated().chain(self.overrides.file_entries()).map(|entry| &entry.value);
         let set = self.overrides.settings().iter().map(playbook_format::context::Setting::value);
         for node in
-            inherited.chain(set).chain(&spec.when).chain([&spec.written, &spec.details.node])
+            inherited.chain(set).chain(&spec.when).chain([&spec.written, &spec.options.node])
         {
             paths_in(node, &mut paths);
         }
@@ -54,11 +54,11 @@ impl Plan {
             }
         }
         let has_sources =
-            |index: &usize| self.steps[*index].details().node.get("sources").is_some();
+            |index: &usize| self.steps[*index].options().node.get("sources").is_some();
         let (mut with_sources, mut dependents): (Vec<_>, Vec<_>) =
             later.into_iter().partition(has_sources);
         // A step that declares its outputs passes on their digests, which reveal any change.
-        let is_opaque = |index: &usize| !self.steps[*index].details().declares_outputs();
+        let is_opaque = |index: &usize| !self.steps[*index].options().declares_outputs();
         let mut opaque: BTreeSet<_> =
             dependents.iter().copied().filter(is_opaque).chain([step.number - 1]).collect();
         loop {
@@ -76,12 +76,14 @@ impl Plan {
 
     /// Whether `--step` or `--tags` has left a step out.
     pub fn is_partial(&self) -> bool {
-        self.steps.iter().any(|step| matches!(step.role, Role::Recalled | Role::Skipped("--tags")))
+        self.steps
+            .iter()
+            .any(|step| matches!(step.role, Role::Unselected | Role::Skipped("--tags")))
     }
 
     /// The indices of the steps that the selected steps wait for, directly or not. The set is empty
     /// if all steps are selected.
-    pub fn before_chosen(&self) -> BTreeSet<usize> {
+    pub fn before_selected(&self) -> BTreeSet<usize> {
         let is_partial = self.is_partial();
         let selected = self.steps.iter().filter(|step| is_partial && step.role == Role::Runs);
         let mut pending: Vec<_> = selected.flat_map(|step| step.waits.clone()).collect();

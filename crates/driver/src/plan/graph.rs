@@ -135,7 +135,7 @@ impl Plan {
         let names: Vec<_> = steps()
             .take(20)
             .chain(steps().take(1))
-            .map(|step| format!("`{}` ({})", step.label(step.details()), step.span()))
+            .map(|step| format!("`{}` ({})", step.label(step.options()), step.span()))
             .collect();
         let mut error = Diagnostic::error(
             self.steps[cycle[0]].span(),

@@ -9,9 +9,9 @@ use playbook_format::yaml::{Entry, Node};
 
 use super::TaskResolver;
 use super::resolver::expand_public;
-use crate::load::History;
+use crate::load::RunHistory;
 
-impl<H: History> TaskResolver<'_, H> {
+impl<H: RunHistory> TaskResolver<'_, H> {
     /// Expands the step's `matrix`. An axis whose values cannot be known yet has a single value,
     /// which is its template.
     pub async fn matrix(&self) -> Result<Grid, Unresolved> {

@@ -24,7 +24,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use built_in::Fork;
-pub use outputs::{Outputs, plain_paths};
+pub use outputs::{ClaimedOutputs, plain_paths};
 use playbook_format::context::{Context, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
 use playbook_format::spec::{Secret, StepOptions};
@@ -37,7 +37,7 @@ pub use secret_use::SecretUse;
 pub use selection::{Role, Selection};
 pub use step::Step;
 
-use crate::load::{BeforeTheRun, Composition, Declared, LoadedPlaybook, Scope, StepExit};
+use crate::load::{BeforeTheRun, Composition, LoadedPlaybook, LoadedPlugin, Scope, StepExit};
 use crate::policy::Policy;
 
 /// A checked playbook, with the order of its steps and the command line's choices.
@@ -53,7 +53,7 @@ pub struct Plan {
     pub policy: Arc<Policy>,
     /// The volume policies that the playbook declares.
     pub volume_policies: Vec<Plugin>,
-    pub manner: RunMode,
+    pub mode: RunMode,
     /// The index of each step that has an id.
     ids: HashMap<String, usize>,
     top: Context,
@@ -91,19 +91,23 @@ pub enum Placement {
 }
 
 /// The inputs of a plan, other than the playbook.
-pub struct Request {
+pub struct PlanRequest {
     pub path: String,
     pub overrides: Overrides,
     pub composition: Composition,
     pub selection: Selection,
-    pub manner: RunMode,
+    pub mode: RunMode,
     pub policy: Arc<Policy>,
 }
 
 impl Plan {
     /// Plans and checks a playbook. The plan may run only if no error was added to `problems`.
-    pub async fn new(loaded: LoadedPlaybook, request: Request, problems: &mut Diagnostics) -> Self {
-        let Request { path, overrides, composition, selection, manner, policy } = request;
+    pub async fn new(
+        loaded: LoadedPlaybook,
+        request: PlanRequest,
+        problems: &mut Diagnostics,
+    ) -> Self {
+        let PlanRequest { path, overrides, composition, selection, mode, policy } = request;
         let mut top = Context::default();
         let layer = |path| {
             Layer::shared(&[&[built_in_entry("playbook", path)], &loaded.context[..]].concat())
@@ -126,7 +130,7 @@ impl Plan {
             secret_uses: Vec::new(),
             policy,
             volume_policies: Vec::new(),
-            manner,
+            mode,
             ids,
             top,
             top_by_name,
@@ -161,13 +165,13 @@ impl Plan {
     }
 
     /// The hops that a task of `step` takes, outermost first.
-    pub fn hops<'d>(&self, step: &Step, details: &'d StepOptions) -> impl Iterator<Item = &'d Hop> {
-        details.route.hops().filter(move |hop| {
+    pub fn hops<'d>(&self, step: &Step, options: &'d StepOptions) -> impl Iterator<Item = &'d Hop> {
+        options.route.hops().filter(move |hop| {
             let kind = hop.kind();
             // Work on an engine takes remote hops, since a remote machine has its own engine.
             let suits_step =
                 !step.loaded.runs_in_driver() || step.loaded.is_delivery() && kind.is_remote();
-            let is_placed = match self.manner.placement {
+            let is_placed = match self.mode.placement {
                 Placement::AsWritten => true,
                 Placement::NoDocker => !kind.is_container(),
                 Placement::Resume(_) => false,
@@ -177,25 +181,25 @@ impl Plan {
     }
 
     /// The container that a task of `step` runs in, if any.
-    pub fn container<'d>(&self, step: &Step, details: &'d StepOptions) -> Option<&'d Container> {
-        self.hops(step, details).find_map(Hop::container)
+    pub fn container<'d>(&self, step: &Step, options: &'d StepOptions) -> Option<&'d Container> {
+        self.hops(step, options).find_map(Hop::container)
     }
 
     /// Whether `step` is sure to start a container on this machine's usual engine.
     pub fn uses_usual_engine(&self, step: &Step) -> bool {
-        let details = step.details();
+        let options = step.options();
         let is_on_usual = |container: &Container| container.host.is_none();
-        let starts_one = self.container(step, details).is_some_and(is_on_usual)
+        let starts_one = self.container(step, options).is_some_and(is_on_usual)
             || matches!(step.action(), Some("sys_run" | "sys_deploy"));
         let names_another =
             ["host", "hosts"].iter().any(|key| step.loaded.spec.written.get(key).is_some())
-                || details.mentions_hop(|kind| !kind.is_container());
+                || options.mentions_hop(|kind| !kind.is_container());
         starts_one && !names_another && step.loaded.spec.when.is_none()
     }
 
     async fn configure_volume_policies(
         &mut self,
-        declared: &[Arc<Declared>],
+        declared: &[Arc<LoadedPlugin>],
         problems: &mut Diagnostics,
     ) {
         let mut context = self.top.clone();
@@ -228,7 +232,7 @@ struct CodePool<'a> {
 fn pool_code(steps: &mut [Step]) {
     let mut pools: Vec<CodePool> = Vec::new();
     for step in steps {
-        let Some(container) = step.details().container().filter(|container| container.reuse) else {
+        let Some(container) = step.options().container().filter(|container| container.reuse) else {
             continue;
         };
         let index =

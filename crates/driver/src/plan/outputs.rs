@@ -9,9 +9,9 @@ use playbook_protocol::Failure;
 
 /// The paths claimed so far, each with the item of the task that generates it.
 #[derive(Default)]
-pub struct Outputs(HashMap<PathBuf, String>);
+pub struct ClaimedOutputs(HashMap<PathBuf, String>);
 
-impl Outputs {
+impl ClaimedOutputs {
     /// Fails if an earlier task has claimed one of the plain paths among `globs`.
     pub fn claim(&mut self, globs: &[String], values: &[Entry]) -> Result<(), Failure> {
         let values = values

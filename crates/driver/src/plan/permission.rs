@@ -24,7 +24,7 @@ impl Plan {
             _ => return,
         };
         // An expression may yet turn out to be a container, or an image that is allowed.
-        let docker = resolved.details.node.get("docker");
+        let docker = resolved.options.node.get("docker");
         let job = resolved.job_without_context(action, self, step);
         let is_undecided = |violation: &Violation| match &violation.subject {
             Subject::Docker { key: "image", item, .. } => item.is_empty(),
@@ -62,7 +62,7 @@ fn locate(violation: Violation, step: &Step, docker: Option<&Node>) -> Diagnosti
             violation.at(span)
         }
         (Subject::Key(key), ..) => {
-            let span = step.details().node.get(key).map_or(step.span(), |node| &node.span);
+            let span = step.options().node.get(key).map_or(step.span(), |node| &node.span);
             violation.at(span)
         }
         _ => violation.at(step.span()),

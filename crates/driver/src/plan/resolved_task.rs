@@ -18,7 +18,7 @@ use super::{Fork, Plan, Role, Step, plain_paths};
 /// A task whose context is built and whose expressions are expanded.
 pub struct ResolvedTask {
     pub context: Context,
-    pub details: Arc<StepOptions>,
+    pub options: Arc<StepOptions>,
     /// What the task does. `None` only during the check, if that cannot be known yet.
     pub task: Option<Operation>,
     /// The expanded parameters of a built-in action.
@@ -66,27 +66,27 @@ pub struct Logging {
 
 impl ResolvedTask {
     pub fn is_interactive(&self, plan: &Plan) -> bool {
-        let takes_input = plan.manner.attended && self.details.background.is_none();
+        let takes_input = plan.mode.attended && self.options.background.is_none();
         takes_input
-            || self.details.interactive
+            || self.options.interactive
             || matches!(self.task, Some(Operation::Job(Action::Shell)))
     }
 
     fn route(&self, plan: &Plan, step: &Step) -> Route {
-        let details = &self.details;
-        let mut route: Route = plan.hops(step, details).cloned().collect();
+        let options = &self.options;
+        let mut route: Route = plan.hops(step, options).cloned().collect();
         if route.is_empty() {
             return route;
         }
-        let containers = details.container().into_iter().flat_map(Container::with_services);
+        let containers = options.container().into_iter().flat_map(Container::with_services);
         route.complete(&TaskNeeds {
             name: &step.id().map_or_else(|| format!("playbook-{}", step.number), String::from),
-            gpus: details.gpus,
+            gpus: options.gpus,
             total_gpus: self.gpus().max(containers.map(Container::gpu_count).sum()),
-            agent_binary: plan.manner.agent_binary.as_deref(),
+            agent_binary: plan.mode.agent_binary.as_deref(),
             code: &step.loaded.code,
-            sources: &details.sources,
-            generates: &details.generates,
+            sources: &options.sources,
+            generates: &options.generates,
             secret_files: &plan.secret_files().collect::<Vec<_>>(),
         });
         route
@@ -94,7 +94,7 @@ impl ResolvedTask {
 
     /// How many GPUs the task needs. The container's GPUs count even under `--no-docker`.
     fn gpus(&self) -> u32 {
-        self.details.gpus.max(self.details.container().map_or(0, Container::gpu_count))
+        self.options.gpus.max(self.options.container().map_or(0, Container::gpu_count))
     }
 
     /// Builds the task's job, with an empty stdin and with stdout and stderr kept apart.
@@ -106,21 +106,21 @@ impl ResolvedTask {
                 commit.image
             )));
         }
-        Ok(Job { context: self.context.to_wire()?, ..job })
+        Ok(Job { context: self.context.to_protocol()?, ..job })
     }
 
     /// Builds the job without its context, which the policy does not check.
     pub(super) fn job_without_context(&self, action: &Action, plan: &Plan, step: &Step) -> Job {
-        let details = &self.details;
+        let options = &self.options;
         let route = self.route(plan, step);
         let values = self.values.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
         let reserves_gpus = route.container().is_none()
             && !route.any(HopKind::assigns_gpus)
             && !step.loaded.runs_in_driver();
-        let is_own_work = !plan.manner.shell;
+        let is_own_work = !plan.mode.shell;
         let keep = Keep {
-            artifacts: details.keep.artifacts.clone().filter(|_| is_own_work),
-            commit: details
+            artifacts: options.keep.artifacts.clone().filter(|_| is_own_work),
+            commit: options
                 .keep
                 .commit
                 .clone()
@@ -128,26 +128,26 @@ impl ResolvedTask {
         };
         let mut action = action.clone();
         if let Action::Python(function) = &mut action {
-            function.shares_worker = details.shares_worker;
+            function.shares_worker = options.shares_worker;
         }
         let mut job = Job {
             keep,
             action,
             context: playbook_protocol::Context::default(),
             environment: ProcessOptions {
-                variables: details.env.iter().cloned().chain(values).collect(),
-                cwd: details.cwd.clone(),
-                python: details.python.clone(),
+                variables: options.env.iter().cloned().chain(values).collect(),
+                cwd: options.cwd.clone(),
+                python: options.python.clone(),
                 stdin: Stdin::Empty,
                 gpus: if reserves_gpus { self.gpus() } else { 0 },
-                background: details.background.clone().filter(|_| !plan.manner.shell),
+                background: options.background.clone().filter(|_| !plan.mode.shell),
                 ..ProcessOptions::default()
             },
             // An agent that ends with its job cannot keep a container for the next one.
             precreate_next: !route.outer_hops().any(Hop::ends_with_job)
                 && precreate_next(plan, step),
             route,
-            timeout: details.timeout.filter(|_| !plan.manner.attended),
+            timeout: options.timeout.filter(|_| !plan.mode.attended),
             policy_files: Vec::new(),
         };
         self.withhold_secrets(&mut job, plan);
@@ -160,7 +160,7 @@ impl ResolvedTask {
         if files.is_empty() {
             return;
         }
-        let cwd = paths::locate(".".as_ref(), self.details.cwd.as_deref().unwrap_or("."));
+        let cwd = paths::locate(".".as_ref(), self.options.cwd.as_deref().unwrap_or("."));
         if let Action::File(edit) = &mut job.action {
             edit.is_secret |=
                 edit.copied().is_some_and(|from| files.contains(&paths::locate(&cwd, from)));
@@ -170,10 +170,10 @@ impl ResolvedTask {
         let sharing = plan
             .steps
             .iter()
-            .map(Step::details)
-            .filter(|other| is_reused && other.container() == self.details.container());
+            .map(Step::options)
+            .filter(|other| is_reused && other.container() == self.options.container());
         for path in
-            sharing.chain([&self.details]).flat_map(|details| plain_paths(&details.generates))
+            sharing.chain([&self.options]).flat_map(|options| plain_paths(&options.generates))
         {
             files.retain(|file| *file != paths::locate(".".as_ref(), path));
         }
@@ -185,11 +185,11 @@ impl ResolvedTask {
 
 /// Whether a step that is sure to run waits for `step`, and asks for an identical container.
 fn precreate_next(plan: &Plan, step: &Step) -> bool {
-    let Some(own) = plan.container(step, step.details()) else { return false };
+    let Some(own) = plan.container(step, step.options()) else { return false };
     step.followers.iter().map(|index| &plan.steps[*index]).any(|next| {
         matches!(next.role, Role::Runs)
             && next.loaded.spec.when.is_none()
-            && !next.details().tracks_files()
-            && plan.container(next, next.details()) == Some(own)
+            && !next.options().tracks_files()
+            && plan.container(next, next.options()) == Some(own)
     })
 }

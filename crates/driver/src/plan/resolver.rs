@@ -14,7 +14,7 @@ use playbook_protocol::Action;
 
 use super::script::script;
 use super::{Operation, Placement, Plan, ResolvedTask, Step, built_in, built_in_entry};
-use crate::load::{History, Scope, StepKind};
+use crate::load::{RunHistory, Scope, StepKind};
 
 /// The inputs from which one task is resolved.
 pub struct TaskResolver<'a, H> {
@@ -26,17 +26,17 @@ pub struct TaskResolver<'a, H> {
     pub labels: Vec<Entry>,
     pub history: &'a H,
     /// Whether there is state that cannot be known yet.
-    pub unsettled: bool,
+    pub has_unknown_state: bool,
     /// Whether the step's transformers may be called.
     pub transforms: bool,
 }
 
-impl<H: History> TaskResolver<'_, H> {
+impl<H: RunHistory> TaskResolver<'_, H> {
     /// Resolves the task. Returns `None` if the step's `when` does not hold.
     pub async fn prepare(&self) -> Result<Option<ResolvedTask>, Unresolved> {
         let mut docker = self
             .step
-            .details()
+            .options()
             .node
             .get("docker")
             .filter(|_| !self.step.loaded.runs_in_driver())
@@ -48,27 +48,26 @@ impl<H: History> TaskResolver<'_, H> {
             let may_lack = |_: &str| !self.step.loaded.transformers.is_empty();
             let scope = self.scope(&context);
             let early =
-                scope.resolve(|expander| expander.expand_unless_lacking(&entry, may_lack)).await?;
+                scope.resolve(|expander| expander.expand_unless_missing(&entry, may_lack)).await?;
             docker =
                 Some(early.map_or_else(|| Node::new_map(&template.span, []), |early| early.value))
                     .filter(|docker| !docker.is_null());
         }
-        let mut context = self.layered(
-            docker.as_ref().filter(|_| self.plan.manner.placement != Placement::NoDocker),
-        )?;
+        let mut context = self
+            .layered(docker.as_ref().filter(|_| self.plan.mode.placement != Placement::NoDocker))?;
         if self.transforms && !self.step.loaded.transformers.is_empty() {
             Box::pin(self.transform(&mut context)).await?;
         }
         self.check_labels(&context)?;
         let mut scope = self.scope(&context);
-        scope.unsettled |= docker.as_ref().is_some_and(Node::is_template)
+        scope.has_unknown_state |= docker.as_ref().is_some_and(Node::is_template)
             || !self.transforms && !self.step.loaded.transformers.is_empty();
         scope.resolve(|expander| self.fill(expander, &context)).await
     }
 
     pub(super) fn scope<'c>(&'c self, context: &'c Context) -> Scope<'c, H> {
         Scope {
-            unsettled: self.unsettled,
+            has_unknown_state: self.has_unknown_state,
             ..Scope::new(self.plan.policy.driver(), context, self.history)
         }
     }
@@ -103,7 +102,7 @@ impl<H: History> TaskResolver<'_, H> {
     ) -> Result<Option<ResolvedTask>, Unresolved> {
         let when =
             self.step.loaded.spec.when.as_ref().map(|when| expander.condition(when)).transpose()?;
-        let is_shell = self.plan.manner.shell && !self.step.sets_state();
+        let is_shell = self.plan.mode.shell && !self.step.sets_state();
         if when.as_ref().is_some_and(|when| !holds(when)) && !is_shell {
             return Ok(None);
         }
@@ -116,7 +115,7 @@ impl<H: History> TaskResolver<'_, H> {
                 .get(&entry.identity())
                 .is_some_and(|top| top.value.span == entry.value.span);
             match expander
-                .expand_unless_lacking(entry, |name| is_top && self.is_for_others(name))?
+                .expand_unless_missing(entry, |name| is_top && self.is_for_others(name))?
             {
                 Some(entry) => filled.push(entry),
                 None => left_out.push(entry.name().to_owned()),
@@ -125,11 +124,11 @@ impl<H: History> TaskResolver<'_, H> {
         let mut context = raw.clone();
         context.push_own(&filled);
         context.remove(&left_out);
-        let (details, details_known) = self.details(expander)?;
-        self.step.loaded.spec.check_network(&details, |network| expander.expand(network).ok())?;
-        if details_known && self.plan.container(self.step, &details).is_some() {
-            for hop in self.plan.hops(self.step, &details) {
-                spec::check_container_beyond(hop, &details)?;
+        let (options, details_known) = self.options(expander)?;
+        self.step.loaded.spec.check_network(&options, |network| expander.expand(network).ok())?;
+        if details_known && self.plan.container(self.step, &options).is_some() {
+            for hop in self.plan.hops(self.step, &options) {
+                spec::check_container_beyond(hop, &options)?;
             }
         }
         let mut values = Vec::new();
@@ -139,19 +138,19 @@ impl<H: History> TaskResolver<'_, H> {
         let task = match &self.step.loaded.kind {
             _ if is_shell => Ok(Operation::Job(Action::Shell)),
             StepKind::Call(action) => self.call(action, expander).map(Operation::Job),
-            StepKind::Run(run) => script(run, &details, expander, &mut values).map(Operation::Job),
+            StepKind::Run(run) => script(run, &options, expander, &mut values).map(Operation::Job),
             StepKind::BuiltIn(name, _) if name == "sys_shell" => match built_in::shell_script(raw)?
             {
-                Some(run) => script(&run, &details, expander, &mut values).map(Operation::Job),
+                Some(run) => script(&run, &options, expander, &mut values).map(Operation::Job),
                 None => Ok(Operation::Job(Action::Shell)),
             },
             StepKind::BuiltIn(name, parameters) if name == "sys_command" => self
-                .image_command(expanded_parameters.insert(expander.expand(parameters)?), &details),
+                .image_command(expanded_parameters.insert(expander.expand(parameters)?), &options),
             StepKind::BuiltIn(name, parameters) if self.step.loaded.is_delivery() => {
                 expand_public(expander, &spec::public_part(name, parameters))?;
                 let parameters = expanded_parameters.insert(expander.expand(parameters)?);
                 secrets_known = !parameters.has_templates();
-                self.delivery(name, parameters, &details)
+                self.delivery(name, parameters, &options)
             }
             StepKind::BuiltIn(name, parameters) => {
                 if self.step.is_fork() {
@@ -183,7 +182,7 @@ impl<H: History> TaskResolver<'_, H> {
         let evaluated = expander.evaluated.take().unwrap_or_default();
         Ok(Some(ResolvedTask {
             context,
-            details,
+            options,
             task,
             parameters: expanded_parameters,
             evaluated,
@@ -205,8 +204,8 @@ impl<H: History> TaskResolver<'_, H> {
     }
 
     /// Returns the step's expanded options, and whether all their values are known.
-    fn details(&self, expander: &mut Expander) -> Result<(Arc<StepOptions>, bool), Unresolved> {
-        let written = self.step.details();
+    fn options(&self, expander: &mut Expander) -> Result<(Arc<StepOptions>, bool), Unresolved> {
+        let written = self.step.options();
         if !written.node.has_templates() {
             return Ok((Arc::clone(written), true));
         }
@@ -215,11 +214,11 @@ impl<H: History> TaskResolver<'_, H> {
         expand_public(expander, &with_docker(&node, public_keys).without(&["env"]))?;
         let node = expander.expand(&node)?;
         let mut problems = Diagnostics::default();
-        let details = StepOptions::read_expanded(&node, &mut problems);
+        let options = StepOptions::read_expanded(&node, &mut problems);
         if let Some(error) = problems.first_error() {
             return Err(error.clone().into());
         }
-        Ok((Arc::new(details), !node.has_templates()))
+        Ok((Arc::new(options), !node.has_templates()))
     }
 
     fn call(&self, action: &Action, expander: &mut Expander) -> Result<Action, Unresolved> {
@@ -234,10 +233,10 @@ impl<H: History> TaskResolver<'_, H> {
     }
 }
 
-fn with_docker(details: &Node, change: impl Fn(&Node) -> Node) -> Node {
-    match details.get("docker").filter(|docker| docker.is_map()) {
-        Some(docker) => details.with("docker", change(docker)),
-        None => details.clone(),
+fn with_docker(options: &Node, change: impl Fn(&Node) -> Node) -> Node {
+    match options.get("docker").filter(|docker| docker.is_map()) {
+        Some(docker) => options.with("docker", change(docker)),
+        None => options.clone(),
     }
 }
 

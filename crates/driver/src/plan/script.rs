@@ -2,7 +2,7 @@
 //! and never become code.
 
 use playbook_format::diagnostic::Diagnostic;
-use playbook_format::expression::{Expander, Script, Unresolved, Word, place_of_value};
+use playbook_format::expression::{Expander, Script, ScriptPart, Unresolved, span_of_value};
 use playbook_format::spec::{StepOptions, is_shell};
 use playbook_format::yaml::Node;
 use playbook_protocol::Action;
@@ -11,11 +11,11 @@ use super::resolver::expand_public;
 
 pub(super) fn script(
     run: &Node,
-    details: &StepOptions,
+    options: &StepOptions,
     expander: &mut Expander,
     values: &mut Vec<(String, String)>,
 ) -> Result<Action, Unresolved> {
-    let shell = details.shell.clone();
+    let shell = options.shell.clone();
     if let Some(text) = run.text().filter(|_| !run.is_template()) {
         return Ok(Action::Script { text: text.into(), shell });
     }
@@ -39,7 +39,7 @@ pub(super) fn script(
     }
     let words = expander.words(run)?;
     if shell.as_ref().is_some_and(|words| !words.iter().any(|word| is_shell(word)))
-        && words.iter().any(|word| matches!(word, Word::Value(_)))
+        && words.iter().any(|word| matches!(word, ScriptPart::Value(_)))
     {
         let error = Diagnostic::error(
             &run.span,
@@ -49,9 +49,9 @@ pub(super) fn script(
             .label("pass it through `env`, or end the expression with `| raw` if you trust it")
             .into());
     }
-    let is_known = !words.iter().any(|word| matches!(word, Word::Value(None)));
+    let is_known = !words.iter().any(|word| matches!(word, ScriptPart::Value(None)));
     let script = Script::new(words).map_err(|(index, (why, fix))| {
-        Diagnostic::error(&place_of_value(run, index), why).label(fix)
+        Diagnostic::error(&span_of_value(run, index), why).label(fix)
     })?;
     *values = script.variables;
     is_known.then_some(Action::Script { text: script.text, shell }).ok_or(Unresolved::Unknown)

@@ -44,24 +44,24 @@ impl Plan {
     }
 
     fn may_make(&self, step: &Step, path: &Path) -> bool {
-        let details = step.details();
+        let options = step.options();
         let written = &step.loaded.spec.written;
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let is_separator = |c: char| c.is_whitespace() || "/'\"<>=;&|".contains(c);
         if written.any_scalar(&|scalar| scalar.text.split(is_separator).any(|word| word == name))
-            || !details.generates.is_empty()
-            || details.keep.artifacts.is_some()
-            || details.node.has_templates()
+            || !options.generates.is_empty()
+            || options.keep.artifacts.is_some()
+            || options.node.has_templates()
         {
             return true;
         } else if self
-            .container(step, details)
+            .container(step, options)
             .is_some_and(|container| !container.with_services().any(can_write))
         {
             return false;
         }
         match &step.loaded.kind {
-            StepKind::Run(run) => details.shell.is_some() || !is_plain(run),
+            StepKind::Run(run) => options.shell.is_some() || !is_plain(run),
             StepKind::Call(action) => match &**action {
                 Action::Plugin { plugin, .. } => {
                     !plugin.grant.write.is_empty() || !plugin.grant.exec.is_empty()

@@ -13,7 +13,7 @@ pub struct Selection {
     pub tags: Vec<String>,
     pub skip_tags: Vec<String>,
     /// Whether `finally` is left out along with the other unselected steps.
-    pub alone: bool,
+    pub skips_finally: bool,
 }
 
 /// What the selection makes of a step.
@@ -23,7 +23,7 @@ pub enum Role {
     /// The step is skipped because of this flag.
     Skipped(&'static str),
     /// `--step` has not selected the step, whose result is taken from an earlier run.
-    Recalled,
+    Unselected,
 }
 
 impl Plan {
@@ -34,8 +34,8 @@ impl Plan {
             .filter_map(|wanted| problems.ok(self.find(wanted)))
             .map(|step| step.number)
             .collect();
-        let mut alone = selection.alone;
-        if let Placement::Resume(index) = self.manner.placement {
+        let mut skips_finally = selection.skips_finally;
+        if let Placement::Resume(index) = self.mode.placement {
             if index >= self.steps.len() {
                 let message = format!(
                     "there is no step {index} to resume: the playbook has {}",
@@ -45,7 +45,7 @@ impl Plan {
                     .push(Failure::new(Fault::Usage, message).hint("--arg-resume counts from 0"));
             }
             selected = vec![index.saturating_add(1)];
-            alone = true;
+            skips_finally = true;
         }
         self.check_tags(selection, problems);
         let last = selected.iter().max().copied();
@@ -53,13 +53,13 @@ impl Plan {
             let has = |tags: &[String]| step.loaded.spec.tags.iter().any(|tag| tags.contains(tag));
             // A step that prepares the selected steps runs along with them.
             let prepares = step.prepares_others() && last.is_none_or(|last| step.number < last);
-            let is_final = index >= self.finally && !alone;
+            let is_final = index >= self.finally && !skips_finally;
             step.role = if selected.contains(&step.number) {
                 Role::Runs
             } else if has(&selection.skip_tags) {
                 Role::Skipped("--skip-tags")
             } else if last.is_some() && !prepares && !is_final {
-                Role::Recalled
+                Role::Unselected
             } else if selection.tags.is_empty()
                 || has(&selection.tags)
                 || is_final
@@ -92,7 +92,7 @@ impl Plan {
     pub fn find(&self, wanted: &str) -> Result<&Step, Failure> {
         let ways: [&dyn Fn(&&Step) -> bool; 3] = [
             &|step| step.id() == Some(wanted),
-            &|step| step.details().name.as_deref() == Some(wanted),
+            &|step| step.options().name.as_deref() == Some(wanted),
             &|step| wanted.parse() == Ok(step.number),
         ];
         for way in ways {
@@ -111,7 +111,7 @@ impl Plan {
         let names = self
             .steps
             .iter()
-            .flat_map(|step| step.id().into_iter().chain(step.details().name.as_deref()));
+            .flat_map(|step| step.id().into_iter().chain(step.options().name.as_deref()));
         let hint = did_you_mean(wanted, names).unwrap_or_else(|| {
             format!("give an id, a name, or a number from 1 to {}", self.steps.len())
         });

@@ -48,13 +48,13 @@ impl Step {
     }
 
     /// The step's options, as far as they are known before the run.
-    pub fn details(&self) -> &Arc<StepOptions> {
-        &self.loaded.spec.details
+    pub fn options(&self) -> &Arc<StepOptions> {
+        &self.loaded.spec.options
     }
 
     /// A one-line label: the step's name, or else its id, or else its action or script.
-    pub fn label(&self, details: &StepOptions) -> String {
-        match (details.name.as_deref().or(self.id()), &self.loaded.spec.work) {
+    pub fn label(&self, options: &StepOptions) -> String {
+        match (options.name.as_deref().or(self.id()), &self.loaded.spec.work) {
             (Some(name), _) => shorten(name, 4 * MAX_LABEL).into(),
             (None, Work::Action(name, ..)) => shorten(name, MAX_LABEL).into(),
             (None, Work::Run(run)) => {
@@ -78,7 +78,7 @@ impl Step {
 
     /// Whether the step's tasks may wait in the queue of a back end.
     pub fn is_queued(&self) -> bool {
-        !self.loaded.runs_in_driver() && self.details().may_have_hop(HopKind::has_queue)
+        !self.loaded.runs_in_driver() && self.options().may_have_hop(HopKind::has_queue)
     }
 
     pub fn has_matrix(&self) -> bool {
@@ -111,7 +111,7 @@ impl Step {
 pub(super) fn assign_keys(steps: &mut [Step]) {
     let mut seen: HashMap<String, usize> = HashMap::new();
     for step in steps {
-        let label = step.label(step.details());
+        let label = step.label(step.options());
         step.key = if let Some(id) = step.id() {
             id.into()
         } else {

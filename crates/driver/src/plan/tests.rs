@@ -9,7 +9,7 @@ use playbook_format::yaml;
 use playbook_format::yaml::Entry;
 use playbook_protocol::{Fault, Hop, Job};
 
-use super::{Operation, Placement, Plan, Request, Role, RunMode, Selection, TaskResolver};
+use super::{Operation, Placement, Plan, PlanRequest, Role, RunMode, Selection, TaskResolver};
 use crate::load;
 use crate::load::{BeforeTheRun, Composer, LockFile};
 use crate::policy::tests::policy;
@@ -36,9 +36,10 @@ pub(crate) async fn try_plan(text: &str, flags: Flags) -> (Plan, Diagnostics) {
         Composer::new(policy.driver(), &overrides, &mut problems).compose(&root, &[]).await;
     let lock_file = LockFile::beside(Path::new(PATH), &[]);
     let loaded = load::playbook(&root, &policy, &lock_file, &mut problems).await;
-    let manner = RunMode { placement: flags.placement, ..RunMode::default() };
+    let mode = RunMode { placement: flags.placement, ..RunMode::default() };
     let selection = flags.selection;
-    let request = Request { path: PATH.into(), overrides, composition, selection, manner, policy };
+    let request =
+        PlanRequest { path: PATH.into(), overrides, composition, selection, mode, policy };
     let plan = Box::pin(Plan::new(loaded, request, &mut problems)).await;
     (plan, problems)
 }
@@ -73,7 +74,7 @@ fn resolver<'a>(plan: &'a Plan, item: &[Entry]) -> TaskResolver<'a, BeforeTheRun
         layers: vec![Layer::own(item)],
         labels: item.to_vec(),
         history: &BeforeTheRun,
-        unsettled: false,
+        has_unknown_state: false,
         transforms: true,
     }
 }
@@ -172,7 +173,7 @@ async fn roles(selection: Selection) -> Vec<&'static str> {
     let plan = valid_plan(TAGGED, Flags { selection, ..Flags::default() }).await;
     let roles = plan.steps.iter().map(|step| match step.role {
         Role::Runs => "runs",
-        Role::Recalled => "unselected",
+        Role::Unselected => "unselected",
         Role::Skipped(flag) => flag,
     });
     roles.collect()
@@ -185,7 +186,7 @@ async fn a_step_is_selected_by_id_name_or_number_and_finally_still_runs() {
     assert_eq!(roles(step("Train")).await, ["unselected", "runs", "unselected", "runs"]);
     assert_eq!(roles(step("3")).await, ["unselected", "unselected", "runs", "runs"]);
     assert_eq!(
-        roles(Selection { alone: true, ..step("build") }).await,
+        roles(Selection { skips_finally: true, ..step("build") }).await,
         ["runs", "unselected", "unselected", "unselected"]
     );
 }

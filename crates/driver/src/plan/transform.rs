@@ -9,12 +9,12 @@ use playbook_protocol::Failure;
 use playbook_sandbox::Changes;
 
 use super::TaskResolver;
-use crate::load::{History, Scope};
+use crate::load::{RunHistory, Scope};
 
 /// The variables in which playbook describes a step. Changing them would mislead.
 const FIXED: [&str; 5] = ["name", "action", "playbook", "arg-resume", "docker-step"];
 
-impl<H: History> TaskResolver<'_, H> {
+impl<H: RunHistory> TaskResolver<'_, H> {
     /// Calls each transformer. A transformer sees the values of expressions, with secrets masked.
     /// An expression without a value stays as written, since it may need what the transformer adds.
     pub(super) async fn transform(&self, context: &mut Context) -> Result<(), Unresolved> {
@@ -38,7 +38,7 @@ impl<H: History> TaskResolver<'_, H> {
                 &expanded.await?.iter().map(|entry| mask.entry(entry)).collect::<Vec<_>>(),
             );
             let json = shown
-                .to_wire()
+                .to_protocol()
                 .and_then(|wire| json::context_to_string(&wire))
                 .map_err(Failure::from)?;
             let changes = self.plan.policy.transform(&plugin, json).await?;

@@ -237,7 +237,7 @@ impl UnreadSearch<'_> {
             entries.extend(step.context.entries().cloned());
             entries.extend(
                 spec.settings
-                    .container_context(step.details().node.get("docker").unwrap_or(&spec.written)),
+                    .container_context(step.options().node.get("docker").unwrap_or(&spec.written)),
             );
             let fork =
                 ["grid", "resource"].into_iter().filter(|_| step.is_fork()).filter_map(|key| {

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use playbook_format::diagnostic::bytes;
 use playbook_format::paths::locate;
 use playbook_format::pattern::{NetRule, glob_covers, source_matches};
-use playbook_format::spec::{Allowed, Max, Rules};
+use playbook_format::spec::{AllowList, MaxGrant, Rules};
 use playbook_protocol::{Digest, Grant, Plugin};
 use playbook_sandbox::granted_folder;
 use playbook_system::protected;
-use playbook_system::protected::Kind;
+use playbook_system::protected::ProtectedKind;
 use playbook_system::run_context::RunContext;
 
 use super::{Subject, Violation};
@@ -64,7 +64,7 @@ impl Ceiling<'_> {
         let lists = self.files.iter().filter_map(|rules| rules.sources.as_ref());
         let forbidding =
             lists.filter(|list| !list.patterns.iter().any(|glob| is_named(source, digest, glob)));
-        let violation = |list: &Allowed| {
+        let violation = |list: &AllowList| {
             let message = format!(
                 "the plugin `{name}` comes from {source}, which the operator's policy does not allow"
             );
@@ -97,7 +97,7 @@ fn is_named(source: &str, digest: Option<Digest>, glob: &str) -> bool {
 
 /// The mapping that limits `key`: the last `max_for` that matches the plugin and has `key`, or else
 /// `max`.
-fn limit<'a>(rules: &'a Rules, plugin: &Plugin, key: &str) -> Option<&'a Max> {
+fn limit<'a>(rules: &'a Rules, plugin: &Plugin, key: &str) -> Option<&'a MaxGrant> {
     let mut special = rules.max_for.iter().rev();
     special
         .find(|(glob, max)| {
@@ -113,7 +113,7 @@ fn above_limit(
     key: &'static str,
     item: Option<&str>,
     asked: &str,
-    max: &Max,
+    max: &MaxGrant,
 ) -> Violation {
     let message = format!(
         "the plugin `{}` is granted `{key}: {asked}`, which the operator's policy does not allow",
@@ -192,8 +192,8 @@ fn protected_path_violations(plugin: &Plugin, run: &RunContext) -> Vec<Violation
             place.describe()
         );
         let fix = match place.kind {
-            Kind::PluginCache => "grant a narrower folder, or move XDG_CACHE_HOME",
-            Kind::Policy => "grant a narrower folder, or move the policy",
+            ProtectedKind::PluginCache => "grant a narrower folder, or move XDG_CACHE_HOME",
+            ProtectedKind::Policy => "grant a narrower folder, or move the policy",
         };
         Some(Violation::new(
             Subject::Plugin { key: "write", item: Some(item.clone()) },

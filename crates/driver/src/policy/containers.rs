@@ -2,9 +2,9 @@
 
 use playbook_format::diagnostic::Span;
 use playbook_format::pattern::glob_matches;
-use playbook_format::spec::{Allowed, Rules};
+use playbook_format::spec::{AllowList, Rules};
 use playbook_net::engine_address::{ssh_login, without_options};
-use playbook_net::image_name::Reference;
+use playbook_net::image_name::ImageName;
 use playbook_protocol::{Container, DockerOptions, Gpus, Network};
 use playbook_system::run_context::RunContext;
 
@@ -51,7 +51,7 @@ impl<'a> DockerChecker<'a> {
         &mut self,
         key: &'static str,
         item: &str,
-        list: Option<&Allowed>,
+        list: Option<&AllowList>,
         matches: fn(&str, &str) -> bool,
     ) {
         if let Some(list) =
@@ -101,10 +101,10 @@ fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
     let Container {
         image, host, devices, network, gpus, options,
         pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, withheld: _,
-        is_in_job: _, volumes: _, volumes_from: _, environment: _, user: _, ports: _,
+        is_in_slurm_job: _, volumes: _, volumes_from: _, environment: _, user: _, ports: _,
         runtime: _, gui: _, ssh_agent: _, keep_entrypoint: _, reuse: _, services: _,
         caches: _, cache_folder: _, links: _, ssh_keys: _, engine_socket: _, init: _,
-        is_lenient: _,
+        is_unhardened: _,
     } = container;
     #[rustfmt::skip]
     let DockerOptions {
@@ -157,7 +157,7 @@ pub fn apply_limits(rules: &Rules, container: &mut Container, run: &RunContext) 
     if rules.no_host_network.is_some() && container.network == Network::Usual {
         container.network = Network::Private;
     }
-    if rules.no_privileges.is_some() && container.is_lenient {
+    if rules.no_privileges.is_some() && container.is_unhardened {
         container.options.security_opt.push("no-new-privileges".into());
     }
     // Through the engine's socket, a container could do all that these rules forbid.
@@ -193,8 +193,8 @@ fn engine_matches(glob: &str, address: &str) -> bool {
 /// Whether `glob` matches `image`. The parts are matched separately, so that a `*` in the
 /// registry's name cannot match a folder of another registry.
 fn image_matches(glob: &str, image: &str) -> bool {
-    let pattern = Reference::parse(glob);
-    let image = Reference::parse(image);
+    let pattern = ImageName::parse(glob);
+    let image = ImageName::parse(image);
     let has_version = glob.ends_with(pattern.version) && glob != pattern.repository;
     // A Dockerfile's variable could stand for any image.
     glob == "*"

@@ -107,7 +107,7 @@ impl Policy {
         let ProcessOptions {
             background,
             variables: _, cwd: _, python: _, merge_output: _, captures: _, stdin: _, gpus: _,
-            leased: _, files: _, memory_limit: _, hand_over: _, retried_task: _,
+            has_reserved_gpus: _, files: _, memory_limit: _, change_owner: _, retried_task: _,
         } = environment;
         let Background { ready, stop_signal: _ } = background.as_ref()?;
         // `ports` only connects to loopback, and `healthcheck` belongs to a service.

@@ -71,7 +71,7 @@ impl Policy {
                 Box::pin(playbook_sandbox::download(
                     address,
                     declaration.pin,
-                    declaration.is_for_the_lock(),
+                    declaration.needs_lock_entry(),
                     self.offline,
                     self.run(),
                 ))

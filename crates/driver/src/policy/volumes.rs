@@ -9,7 +9,7 @@ use playbook_format::paths::locate;
 use playbook_protocol::{Failure, Fault, Mount, MountKind, MountReview, Plugin};
 use playbook_sandbox::{Verdict, granted_folder};
 use playbook_system::protected;
-use playbook_system::protected::{Kind, ProtectedPath};
+use playbook_system::protected::{ProtectedKind, ProtectedPath};
 use playbook_system::run_context::RunContext;
 use serde_json::{Value, json};
 
@@ -147,7 +147,7 @@ impl Policy {
 fn protect_policy_files(mounts: &[Mount], run: &RunContext) -> Result<(), Failure> {
     for mount in mounts.iter().filter(|mount| mount.writable && mount.kind == MountKind::Bind) {
         let is_hit = |place: &ProtectedPath| {
-            place.kind == Kind::Policy && place.includes(mount.source.as_ref())
+            place.kind == ProtectedKind::Policy && place.includes(mount.source.as_ref())
         };
         if let Some(place) = protected::all(run).into_iter().find(is_hit) {
             return Err(denial(format!(

@@ -53,7 +53,7 @@ impl Patterns {
                 || excluded.is_match(path)
         };
         for glob in &self.included {
-            let found = Search::files_but(Path::new("."), glob, &skips)?;
+            let found = Search::files_except(Path::new("."), glob, &skips)?;
             if found.is_empty() {
                 files.unmatched.push(glob.clone());
             }

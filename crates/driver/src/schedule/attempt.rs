@@ -58,7 +58,7 @@ impl Scheduler<'_> {
             }
             None => None,
         };
-        self.sweeps.borrow_mut().claim_outputs(info, &resolved.details.generates)?;
+        self.sweeps.borrow_mut().claim_outputs(info, &resolved.options.generates)?;
         let pending = Box::pin(self.decide(task, info, resolved, &job)).await?;
         match Box::pin(self.attempts(
             task,
@@ -106,13 +106,13 @@ impl Scheduler<'_> {
                 job.environment.variables.insert(0, ("TERM".into(), self.plan.run().var("TERM")));
             }
         }
-        self.invalidate_dependents(task.step, &resolved.details)?;
+        self.invalidate_dependents(task.step, &resolved.options)?;
         self.events.task_start(info);
 
         let (retries, delay) =
-            if self.plan.manner.shell { Default::default() } else { resolved.details.retry };
+            if self.plan.mode.shell { Default::default() } else { resolved.options.retry };
         let may_fail_late =
-            resolved.details.declares_outputs() || resolved.details.on_failure == OnFailure::Expect;
+            resolved.options.declares_outputs() || resolved.options.on_failure == OnFailure::Expect;
         job.environment.retried_task = (retries > 0 || may_fail_late).then_some(info.id);
         let mut attempt = 0;
         loop {
@@ -195,9 +195,9 @@ impl Scheduler<'_> {
         resolved: &ResolvedTask,
         artifacts: Option<&Collector>,
     ) -> Outcome {
-        let expects_failure = resolved.details.on_failure == OnFailure::Expect;
+        let expects_failure = resolved.options.on_failure == OnFailure::Expect;
         let outcome = match outcome {
-            _ if self.plan.manner.shell => outcome,
+            _ if self.plan.mode.shell => outcome,
             Ok(_) if expects_failure => {
                 Err(Failure::step("it succeeded, and `on_failure` expects it to fail"))
             }
@@ -216,7 +216,7 @@ impl Scheduler<'_> {
         resolved: &ResolvedTask,
         artifacts: Option<&Collector>,
     ) -> Result<(), Failure> {
-        let options = &resolved.details;
+        let options = &resolved.options;
         let missing = || {
             plain_paths(&options.generates).find(|path| {
                 let path = paths::locate(".".as_ref(), path);
@@ -269,7 +269,7 @@ impl Scheduler<'_> {
             handle = start(job)?;
             end = handle.next().await;
         }
-        match (&mut end, &resolved.details.background) {
+        match (&mut end, &resolved.options.background) {
             (None, _) => {
                 self.in_background.send_modify(|count| *count += 1);
                 self.last_in_background.set(Some(Instant::now()));
@@ -278,12 +278,12 @@ impl Scheduler<'_> {
                     destination: destination.cloned(),
                     info: Arc::clone(info),
                     began: task.began,
-                    on_failure: resolved.details.on_failure,
+                    on_failure: resolved.options.on_failure,
                     failed: Rc::clone(&task.branch.failed_since),
                 });
             }
             (Some(JobEnd { outcome: outcome @ Ok(_), .. }), Some(background))
-                if background.ready.is_some() && !self.plan.manner.shell =>
+                if background.ready.is_some() && !self.plan.mode.shell =>
             {
                 *outcome = Err(Failure::step("it ended before it was ready")
                     .hint("a background step must stay in the foreground of its own script"));

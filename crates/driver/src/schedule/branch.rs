@@ -13,7 +13,7 @@ use playbook_protocol::{Failure, Fault};
 
 use super::reuse::Lineage;
 use super::{Scheduler, TaskInfo};
-use crate::load::History;
+use crate::load::RunHistory;
 use crate::plan::{Role, Step};
 
 /// The whole run, or the steps after a `sys_fork` with one combination of its grid.
@@ -23,7 +23,7 @@ pub struct Branch {
     /// The branch's values from its own fork and the enclosing forks.
     pub parameters: Vec<Entry>,
     /// Whether other branches may run at the same time.
-    pub has_company: bool,
+    pub is_concurrent: bool,
     /// For each parameter, how often its axis has had that value before.
     pub repeats: Vec<usize>,
     /// The layers from `sys_vars` and `sys_fork`, each with the number of the step that set it.
@@ -34,7 +34,7 @@ pub struct Branch {
     /// depend on which value a branch happens to get.
     pub first_resources: Vec<Entry>,
     /// In a dry run, whether a step has set variables whose values are unknown.
-    pub unsettled: Cell<bool>,
+    pub has_unknown_state: Cell<bool>,
     /// The outcome of each finished step that has an id, by step index.
     pub finished: RefCell<HashMap<usize, Finished>>,
     /// The lineage of each finished step, by step index.
@@ -105,7 +105,7 @@ pub(super) struct StepView<'a, 's> {
     pub describe: &'a dyn Fn() -> Arc<TaskInfo>,
 }
 
-impl History for StepView<'_, '_> {
+impl RunHistory for StepView<'_, '_> {
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
         let plan = self.scheduler.plan;
         if root == Root::Secrets {
@@ -114,7 +114,7 @@ impl History for StepView<'_, '_> {
                 .secrets
                 .value(
                     plan.secret(key, span)?,
-                    self.scheduler.options.dry || self.step.role == Role::Recalled,
+                    self.scheduler.options.dry || self.step.role == Role::Unselected,
                 )
                 .map(|value| Some(Node::new_text(span, &value)));
         }
@@ -170,7 +170,7 @@ impl History for StepView<'_, '_> {
         self.scheduler.plan.visible_ids(self.step)
     }
 
-    fn excuses(&self, id: &str) -> bool {
+    fn missing_result_is_null(&self, id: &str) -> bool {
         let plan = self.scheduler.plan;
         let made_no_result =
             |index| matches!(self.branch.outcome_of(index).status(), Some("failed" | "skipped"));

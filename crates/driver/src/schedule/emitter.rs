@@ -23,7 +23,7 @@ impl StepInfo {
         let steps = plan.steps.iter().map(|step| Self {
             number: step.number,
             id: step.id().map(|id| mask.text(id).into()),
-            label: mask.text(&step.label(step.details())).into(),
+            label: mask.text(&step.label(step.options())).into(),
             needs: step.waits.iter().map(|index| index + 1).collect(),
             is_finally: step.number > plan.finally,
         });

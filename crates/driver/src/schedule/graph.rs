@@ -158,12 +158,12 @@ impl Scheduler<'_> {
             let branch = Branch {
                 parent: Some(Rc::clone(parent)),
                 parameters,
-                has_company: parent.has_company || width.min(grid.len()) > 1,
+                is_concurrent: parent.is_concurrent || width.min(grid.len()) > 1,
                 repeats: [&parent.repeats[..], &grid.repeats(index)].concat(),
                 state: vec![(step.number, Layer::own(&state))].into(),
                 resources: parent.resources.iter().cloned().chain(reserve(slot)).collect(),
                 first_resources: parent.first_resources.iter().cloned().chain(reserve(0)).collect(),
-                unsettled: parent.unsettled.clone(),
+                has_unknown_state: parent.has_unknown_state.clone(),
                 ..Branch::default()
             };
             self.run_steps(&Rc::new(branch), step.number..self.plan.finally).await;

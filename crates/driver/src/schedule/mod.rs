@@ -95,7 +95,7 @@ struct Scheduler<'a> {
     /// The highest index of a step whose result a chosen step uses.
     last_used_result: Option<usize>,
     /// When only some steps are chosen, the indices of those that they wait for.
-    before_chosen: BTreeSet<usize>,
+    before_selected: BTreeSet<usize>,
     /// The numbers of the steps whose dependents have been invalidated in this run.
     invalidated_dependents: RefCell<HashSet<usize>>,
     /// In a dry run, the files and folders that would be made, each with the index of its step.
@@ -142,7 +142,7 @@ pub async fn run(
         options.resume || plan.steps.iter().any(|step| step.role != Role::Runs);
     let keys = plan.steps.iter().map(|step| step.key.clone()).collect();
     let mut journal =
-        Journal::open(plan.run(), &plan.path, keys, !options.dry && !plan.manner.unrecorded);
+        Journal::open(plan.run(), &plan.path, keys, !options.dry && !plan.mode.unrecorded);
     if options.resume && journal.history().is_empty() {
         tracing::info!("No earlier run of this version has left a finished step to resume from");
     }
@@ -165,9 +165,9 @@ pub async fn run(
         listings: Rc::default(),
         orphans: RefCell::default(),
         is_partial,
-        has_artifacts: plan.steps.iter().any(|step| step.details().node.get("artifacts").is_some()),
+        has_artifacts: plan.steps.iter().any(|step| step.options().node.get("artifacts").is_some()),
         last_used_result: chosen.flat_map(|step| plan.results_used_by(step)).max(),
-        before_chosen: plan.before_chosen(),
+        before_selected: plan.before_selected(),
         invalidated_dependents: RefCell::default(),
         planned_outputs: RefCell::default(),
         old_pythons: RefCell::default(),
@@ -208,11 +208,11 @@ pub async fn run(
     let not_run = plan
         .steps
         .iter()
-        .filter(|step| step.role != Role::Recalled && !has_begun[step.number])
+        .filter(|step| step.role != Role::Unselected && !has_begun[step.number])
         .count();
     let outcome = match frontend.interrupts.cause() {
         Some(signal) => Err(Stop::Signal(signal)),
-        None => summary::outcome(&records, exit_code, plan.manner.step_exit),
+        None => summary::outcome(&records, exit_code, plan.mode.step_exit),
     };
     let summary = Summary { records, not_run, outcome, took: began.elapsed() };
     events.run_end(&summary);

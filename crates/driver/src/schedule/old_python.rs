@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::{Action, Blob, Failure, HopKind, Job, Plugin};
 
-use crate::load::Declared;
+use crate::load::LoadedPlugin;
 use crate::plan::Step;
 use crate::policy::Policy;
 
@@ -26,7 +26,7 @@ pub struct OldPythons(HashMap<PythonSetup, Plugin>);
 /// The plugin that runs `step` with `program`.
 pub async fn runner(step: &Step, program: &str, policy: &Policy) -> Result<Plugin, Failure> {
     let mut problems = Diagnostics::default();
-    let loaded = Declared::interpreters(program, step.span(), policy, &mut problems).await;
+    let loaded = LoadedPlugin::interpreters(program, step.span(), policy, &mut problems).await;
     let mut plugin = loaded.ok_or_else(|| problems.first_failure())?.plugin;
     plugin.config = serde_json::json!({"python": program}).to_string();
     Ok(plugin)

@@ -17,11 +17,11 @@ use crate::plan::ResolvedTask;
 impl Scheduler<'_> {
     pub(super) fn describe(&self, task: &Task, resolved: Option<&ResolvedTask>) -> Arc<TaskInfo> {
         let Task { step, branch, .. } = *task;
-        let options = resolved.map_or(step.details(), |resolved| &resolved.details);
+        let options = resolved.map_or(step.options(), |resolved| &resolved.options);
         let label = step.label(options);
         self.tasks_begun.set(self.tasks_begun.get() + 1);
         let mask = self.plan.run().mask();
-        let in_sweep = task.has_siblings || branch.has_company;
+        let in_sweep = task.has_siblings || branch.is_concurrent;
         Arc::new(TaskInfo {
             id: self.tasks_begun.get(),
             step: step.number,
@@ -38,8 +38,8 @@ impl Scheduler<'_> {
             image: self.plan.container(step, options).map(|container| container.image.clone()),
             host: self.plan.hops(step, options).find_map(Hop::host).map(Into::into),
             queue: self.plan.hops(step, options).map(Hop::kind).find(|kind| kind.has_queue()),
-            callee: step.callee().filter(|_| !self.plan.manner.shell).map(Into::into),
-            has_company: in_sweep && self.slots_for(step).1 > 1 || options.background.is_some(),
+            callee: step.callee().filter(|_| !self.plan.mode.shell).map(Into::into),
+            is_concurrent: in_sweep && self.slots_for(step).1 > 1 || options.background.is_some(),
             is_interactive: resolved.is_some_and(|resolved| resolved.is_interactive(self.plan)),
         })
     }
@@ -52,7 +52,7 @@ impl Scheduler<'_> {
         ending: Ending,
     ) -> Completion {
         let options =
-            Arc::clone(resolved.map_or(task.step.details(), |resolved| &resolved.details));
+            Arc::clone(resolved.map_or(task.step.options(), |resolved| &resolved.options));
         let null = || Node::from_value(task.step.span(), &Value::Null);
         let mut record = TaskRecord::new(info, task.began);
         record.context =
@@ -99,7 +99,7 @@ impl Scheduler<'_> {
                 record.status = Status::Planned;
                 record.reason = why;
                 if task.step.sets_state() {
-                    task.branch.unsettled.set(true);
+                    task.branch.has_unknown_state.set(true);
                 }
                 Finished::Unknown
             }
@@ -109,7 +109,7 @@ impl Scheduler<'_> {
             }
         };
         // In shell mode, only the first task of a step opens a shell.
-        if self.plan.manner.shell && !self.options.dry && !task.step.sets_state() {
+        if self.plan.mode.shell && !self.options.dry && !task.step.sets_state() {
             self.halted.set(true);
         }
         let passed = !matches!(record.status, Status::Failed(_) | Status::Stopped);

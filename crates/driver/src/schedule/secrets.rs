@@ -37,7 +37,7 @@ impl Secrets {
     pub fn take_from_environment(plan: &Plan) -> Self {
         // A value from an importer overrides an inherited one.
         let declared = &plan.secrets;
-        let given = &plan.manner.variables;
+        let given = &plan.mode.variables;
         let secrets = Self { mask: plan.run().mask().clone(), ..Self::default() };
         let variables = || {
             declared.iter().filter_map(|secret| {
@@ -85,7 +85,7 @@ impl Secrets {
                         continue;
                     }
                     (
-                        read_file(secret, &path, keys, plan, &user.label(user.details())).await,
+                        read_file(secret, &path, keys, plan, &user.label(user.options())).await,
                         may_change,
                     )
                 }

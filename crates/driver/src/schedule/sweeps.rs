@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use playbook_protocol::{Action, Digest, Failure, Function, Module};
 
 use super::TaskInfo;
-use crate::plan::Outputs;
+use crate::plan::ClaimedOutputs;
 use crate::reuse::Code;
 
 /// The state of each sweep, by step number.
@@ -16,7 +16,7 @@ pub struct Sweeps(HashMap<usize, Sweep>);
 
 #[derive(Default)]
 struct Sweep {
-    outputs: Outputs,
+    outputs: ClaimedOutputs,
     /// The digest of each file of code, from when the first task began or first loaded the file.
     versions: HashMap<PathBuf, Digest>,
     /// The files that a task is known to load. An edit to any other changes no result.

@@ -138,7 +138,7 @@ impl<'s> Scheduler<'s> {
         grid: &Grid,
         index: usize,
     ) -> Completion {
-        let options = step.details();
+        let options = step.options();
         // A task that holds the terminal runs alone.
         let alone = options.interactive || step.action() == Some("sys_shell");
         let (pool, width) = self.slots_for(step);
@@ -164,7 +164,7 @@ impl<'s> Scheduler<'s> {
     /// The slot is held until the outcome is recorded, which may halt the run.
     async fn execute(&self, task: Task<'_>, _slot: Option<SemaphorePermit<'_>>) -> Completion {
         let resolved = match task.step.role {
-            Role::Recalled => return Box::pin(self.load_earlier_result(&task)).await,
+            Role::Unselected => return Box::pin(self.load_earlier_result(&task)).await,
             Role::Skipped(flag) => {
                 task.fingerprint.set(Some(Box::pin(self.left_out_fingerprint(&task)).await));
                 Err(Ending::Skipped(format!("{flag} leaves it out")))
@@ -177,12 +177,12 @@ impl<'s> Scheduler<'s> {
         };
         let info = self.describe(&task, Some(&resolved));
         let mut fork = None;
-        let ending = match &resolved.task {
+        let ending = match &resolved.operation {
             _ if !resolved.is_known => Unresolved::Unknown.into(),
             Some(Operation::Job(action)) => self.run_job(&task, &info, &resolved, action).await,
             _ => {
                 self.events.task_start(&info);
-                let done = match resolved.task.take() {
+                let done = match resolved.operation.take() {
                     Some(Operation::Fork(planned)) => self
                         .count_tasks(planned.grid.len() * (self.plan.finally - task.step.number))
                         .map(|()| fork = Some(planned)),
@@ -235,7 +235,7 @@ impl<'s> Scheduler<'s> {
             layers: layers.collect(),
             labels: [&task.branch.parameters[..], &task.matrix_values].concat(),
             history,
-            unsettled: task.branch.unsettled.get(),
+            has_unknown_state: task.branch.has_unknown_state.get(),
             transforms: true,
         }
     }
@@ -267,7 +267,7 @@ impl<'s> Scheduler<'s> {
                 (_, Err(unresolved)) => unresolved.into(),
             };
         Err(match step.role {
-            Role::Recalled => Completion {
+            Role::Unselected => Completion {
                 finished: Finished::Absent,
                 passed: true,
                 fork: None,

@@ -33,7 +33,7 @@ pub struct TaskInfo {
     /// What a function or plugin step calls, as `function@file`.
     pub callee: Option<String>,
     /// Whether the task is in the background, or in a sweep whose tasks run side by side.
-    pub has_company: bool,
+    pub is_concurrent: bool,
     pub is_interactive: bool,
 }
 

@@ -55,7 +55,7 @@ impl Layer {
         self.templated.iter().map(|index| &self.entries[*index])
     }
 
-    pub(super) fn to_wire(&self) -> io::Result<playbook_protocol::Layer> {
+    pub(super) fn to_protocol(&self) -> io::Result<playbook_protocol::Layer> {
         let values = || self.entries.values().map(Entry::to_values).collect();
         let Some(encoded) = &self.encoded else {
             return Ok(playbook_protocol::Layer::Own(values()));

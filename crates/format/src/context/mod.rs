@@ -118,8 +118,9 @@ impl Context {
         writer.mapping(shown.iter())
     }
 
-    pub fn to_wire(&self) -> io::Result<playbook_protocol::Context> {
-        let layers = self.layers.iter().map(|layer| layer.to_wire()).collect::<io::Result<_>>()?;
+    pub fn to_protocol(&self) -> io::Result<playbook_protocol::Context> {
+        let layers =
+            self.layers.iter().map(|layer| layer.to_protocol()).collect::<io::Result<_>>()?;
         Ok(playbook_protocol::Context { layers })
     }
 }

@@ -23,8 +23,8 @@ mod world;
 pub use bridge::holds;
 pub use expander::Expander;
 pub use references::{mentions, paths_in, plain_references, refuse_secrets};
-pub use shell::{Script, Word};
+pub use shell::{Script, ScriptPart};
 pub use template::{
-    in_double_quotes, is_whole, literal, literal_parts, map_literal_text, mark, place_of_value,
+    in_double_quotes, is_whole, literal, literal_parts, map_literal_text, mark, span_of_value,
 };
 pub use world::{Need, Root, Unresolved, World};

@@ -8,7 +8,7 @@ use super::quoting::{PLACEHOLDER, Quoting, quotings};
 const MAX_VALUE_BYTES: usize = 120 << 10;
 
 /// A part of a script: code, or the value of an expression.
-pub enum Word {
+pub enum ScriptPart {
     Code(String),
     /// The value is `None` if it is not known before the run.
     Value(Option<String>),
@@ -26,17 +26,19 @@ type Refusal = (String, &'static str);
 
 impl Script {
     /// Joins `parts` into a script. An error holds the index of the refused value.
-    pub fn new(parts: Vec<Word>) -> Result<Self, (usize, Refusal)> {
+    pub fn new(parts: Vec<ScriptPart>) -> Result<Self, (usize, Refusal)> {
         let mut code = String::new();
         let mut values = Vec::new();
         for part in parts {
             match part {
-                Word::Code(text) | Word::Value(Some(text)) if text.contains(PLACEHOLDER) => {
+                ScriptPart::Code(text) | ScriptPart::Value(Some(text))
+                    if text.contains(PLACEHOLDER) =>
+                {
                     let why = "a value holds a NUL, which no script can".into();
                     return Err((values.len(), (why, "read it from $PLAYBOOK_CONTEXT")));
                 }
-                Word::Code(text) => code.push_str(&text),
-                Word::Value(value) => {
+                ScriptPart::Code(text) => code.push_str(&text),
+                ScriptPart::Value(value) => {
                     code.push(PLACEHOLDER);
                     values.push(value);
                 }

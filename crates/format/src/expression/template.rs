@@ -92,7 +92,7 @@ pub fn expression_span(template: &Node, source: &str) -> Span {
 }
 
 /// The span of a script's value at `index`. A `raw` expression does not count as a value.
-pub fn place_of_value(script: &Node, index: usize) -> Span {
+pub fn span_of_value(script: &Node, index: usize) -> Span {
     let pieces = pieces(script.text().unwrap_or_default()).unwrap_or_default();
     let values: Vec<_> = pieces
         .iter()

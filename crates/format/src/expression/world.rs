@@ -57,7 +57,7 @@ pub trait World {
     }
 
     /// Whether the step `id` produced no whole result, and the missing parts count as null.
-    fn excuses(&self, _id: &str) -> bool {
+    fn missing_result_is_null(&self, _id: &str) -> bool {
         false
     }
 

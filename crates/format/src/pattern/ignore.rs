@@ -40,7 +40,7 @@ impl Ignore {
     }
 
     /// Whether a `!` pattern could include something inside `folder` again.
-    pub fn may_spare_within(&self, folder: &Path) -> bool {
+    pub fn may_include_within(&self, folder: &Path) -> bool {
         let folder = format!("{}/", folder.display());
         let reaches =
             |rule: &Rule| rule.prefix.starts_with(&folder) || folder.starts_with(&rule.prefix);

@@ -35,7 +35,7 @@ impl<'a> Search<'a> {
 
     /// Like `files`, without the paths that `skips` accepts. `skips` is not called for a path that
     /// the glob spells out.
-    pub fn files_but(
+    pub fn files_except(
         base: &'a Path,
         glob: &str,
         skips: &'a dyn Fn(&Path) -> bool,

@@ -40,7 +40,7 @@ pub(super) fn split(step: &Node, problems: &mut Diagnostics) -> (Node, Node) {
 
 /// Reads the parameters of an action that works on an engine. `host` is the step's `docker.host`.
 /// Returns `None` after an error, or while a parameter is still a template.
-pub fn delivery_work(
+pub fn read_delivery(
     action: &str,
     parameters: &Node,
     host: Option<&str>,
@@ -80,7 +80,7 @@ pub fn file_edit(action: &str, parameters: &Node, problems: &mut Diagnostics) ->
 
 /// Reads the parameters of `sys_serve`. Returns `None` after an error, or while a parameter is
 /// still a template.
-pub fn served(parameters: &Node, problems: &mut Diagnostics) -> Option<HttpServer> {
+pub fn read_http_server(parameters: &Node, problems: &mut Diagnostics) -> Option<HttpServer> {
     check_shape("sys_serve", parameters, problems);
     if problems.fault().is_some() || parameters.has_templates() {
         return None;

@@ -8,7 +8,7 @@ use super::shape::{Shape, field};
 /// A built-in action.
 pub struct BuiltIn {
     pub name: &'static str,
-    pub place: Place,
+    pub place: BuiltInPlace,
     /// The action's own keys. An action without them reads the step's context.
     pub(super) parameters: Option<Shape>,
     /// The keys that hold paths, with `.` between levels and `*` for any name.
@@ -17,7 +17,7 @@ pub struct BuiltIn {
 
 /// Where a built-in action does its work.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Place {
+pub enum BuiltInPlace {
     /// At the end of the step's route, like a script.
     Route,
     /// On an engine's images or containers, from outside any container.
@@ -30,31 +30,35 @@ pub enum Place {
 
 /// All built-in actions. The schema lists their parameters in this order.
 pub(super) const BUILT_INS: &[BuiltIn] = &[
-    row("sys_build", Place::Engine).keys(build::BUILD).paths(&["context", "dockerfile", "extract"]),
-    row("sys_push", Place::Engine).keys(images::PUSH),
-    row("sys_rmi", Place::Engine).keys(images::REMOVAL),
-    row("sys_tag", Place::Engine).keys(images::TAG),
-    row("sys_commit", Place::Engine).keys(images::COMMIT),
-    row("sys_login", Place::Engine).keys(images::LOGIN),
-    row("sys_deploy", Place::Engine).keys(deploy::DEPLOY).paths(&[
+    row("sys_build", BuiltInPlace::Engine).keys(build::BUILD).paths(&[
+        "context",
+        "dockerfile",
+        "extract",
+    ]),
+    row("sys_push", BuiltInPlace::Engine).keys(images::PUSH),
+    row("sys_rmi", BuiltInPlace::Engine).keys(images::REMOVAL),
+    row("sys_tag", BuiltInPlace::Engine).keys(images::TAG),
+    row("sys_commit", BuiltInPlace::Engine).keys(images::COMMIT),
+    row("sys_login", BuiltInPlace::Engine).keys(images::LOGIN),
+    row("sys_deploy", BuiltInPlace::Engine).keys(deploy::DEPLOY).paths(&[
         "container.volumes",
         "container.workdir",
         "services.*.container.volumes",
     ]),
-    row("sys_run", Place::Engine)
+    row("sys_run", BuiltInPlace::Engine)
         .keys(deploy::ONE_OFF)
         .paths(&["container.volumes", "container.workdir"]),
-    row("sys_command", Place::Route).keys(COMMAND),
-    row("sys_log", Place::Scheduler).keys(LOG).paths(&["path"]),
-    row("sys_serve", Place::Route).keys(http_server::SERVE),
-    row("sys_file", Place::Route).keys(FILE).paths(&["path", "from"]),
-    row("sys_replace", Place::Route).keys(REPLACE).paths(&["path"]),
-    row("sys_merge", Place::Route).keys(MERGE).paths(&["path"]),
-    row("sys_shell", Place::Route),
-    row("sys_ctxdump", Place::Driver).paths(&["ctxdump"]),
-    row("sys_exit", Place::Scheduler),
-    row("sys_fork", Place::Scheduler),
-    row("sys_vars", Place::Scheduler).paths(&["states.from"]),
+    row("sys_command", BuiltInPlace::Route).keys(COMMAND),
+    row("sys_log", BuiltInPlace::Scheduler).keys(LOG).paths(&["path"]),
+    row("sys_serve", BuiltInPlace::Route).keys(http_server::SERVE),
+    row("sys_file", BuiltInPlace::Route).keys(FILE).paths(&["path", "from"]),
+    row("sys_replace", BuiltInPlace::Route).keys(REPLACE).paths(&["path"]),
+    row("sys_merge", BuiltInPlace::Route).keys(MERGE).paths(&["path"]),
+    row("sys_shell", BuiltInPlace::Route),
+    row("sys_ctxdump", BuiltInPlace::Driver).paths(&["ctxdump"]),
+    row("sys_exit", BuiltInPlace::Scheduler),
+    row("sys_fork", BuiltInPlace::Scheduler),
+    row("sys_vars", BuiltInPlace::Scheduler).paths(&["states.from"]),
 ];
 
 const COMMAND: Shape = Record(&[&[
@@ -87,7 +91,7 @@ const MERGE: Shape = Record(&[&[
     field("data", MapOf(&Any)).required().about("The mapping to merge into the file, at any depth"),
 ]]);
 
-const fn row(name: &'static str, place: Place) -> BuiltIn {
+const fn row(name: &'static str, place: BuiltInPlace) -> BuiltIn {
     BuiltIn { name, place, parameters: None, paths: &[] }
 }
 

@@ -21,7 +21,7 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Option<Container> {
     };
     let container = Container {
         init: docker.get("init").into_iter().flat_map(Node::texts).map(Into::into).collect(),
-        is_lenient: docker.get_text("hardened").and_then(units::flag) == Some(false),
+        is_unhardened: docker.get_text("hardened").and_then(units::flag) == Some(false),
         host: docker.get_text("host").map(Into::into),
         reuse: flag(docker, "reuse"),
         services: docker
@@ -48,7 +48,7 @@ pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Containe
         );
     }
     Container {
-        is_in_job: false,
+        is_in_slurm_job: false,
         image: image.unwrap_or_default(),
         pull: pull(docker),
         caches: keep::caches(docker, problems),

@@ -100,7 +100,7 @@ impl PluginDeclaration {
     }
 
     /// Whether the lock file must pin the plugin: it is remote, and the playbook gives no digest.
-    pub fn is_for_the_lock(&self) -> bool {
+    pub fn needs_lock_entry(&self) -> bool {
         self.address().is_some_and(|address| !address.is_fixed())
             && self.node.get("sha256").is_none()
     }

@@ -33,17 +33,17 @@ const DOCKER: Shape = Record(&[&[
 /// The rules of one policy file. A field that is `None` sets no limit.
 pub struct Rules {
     /// Globs over `bundled:NAME`, `sha256:DIGEST`, URLs and absolute paths.
-    pub sources: Option<Allowed>,
+    pub sources: Option<AllowList>,
     /// The largest grant that any plugin may have.
-    pub max: Option<Max>,
+    pub max: Option<MaxGrant>,
     /// Overrides of `max`, for the plugins that match a glob as in `sources`.
-    pub max_for: Vec<(String, Max)>,
+    pub max_for: Vec<(String, MaxGrant)>,
     pub volume_policies: Vec<PluginDeclaration>,
-    pub images: Option<Allowed>,
+    pub images: Option<AllowList>,
     /// Capabilities, in upper case and without `CAP_`.
-    pub cap_add: Option<Allowed>,
-    pub hosts: Option<Allowed>,
-    pub remote_hosts: Option<Allowed>,
+    pub cap_add: Option<AllowList>,
+    pub hosts: Option<AllowList>,
+    pub remote_hosts: Option<AllowList>,
     /// The span of `docker.privileged: false`, if the policy has that rule.
     pub no_privileges: Option<Span>,
     /// The span of `docker.host_network: false`.
@@ -53,13 +53,13 @@ pub struct Rules {
 }
 
 /// An allow list: whatever matches none of the patterns is forbidden.
-pub struct Allowed {
+pub struct AllowList {
     pub span: Span,
     pub patterns: Vec<String>,
 }
 
 /// The largest grant that a policy allows: `max`, or an entry of `max_for`.
-pub struct Max {
+pub struct MaxGrant {
     /// The entry as written, which distinguishes an empty key from an absent one.
     pub entry: Entry,
     pub grant: Grant,
@@ -79,9 +79,9 @@ impl Rules {
         Self {
             volume_policies: volume_policies.collect(),
             sources: allowed(plugins, "sources", |item| source_glob(item, problems)),
-            max: plugins.and_then(|plugins| Some(Max::read(plugins.entry("max")?, problems))),
+            max: plugins.and_then(|plugins| Some(MaxGrant::read(plugins.entry("max")?, problems))),
             max_for: (max_for.iter())
-                .map(|entry| (source_glob(&entry.key, problems), Max::read(entry, problems)))
+                .map(|entry| (source_glob(&entry.key, problems), MaxGrant::read(entry, problems)))
                 .collect(),
             images: allowed(docker, "images", text),
             cap_add: allowed(docker, "cap_add", |item| docker_options::capability(&text(item))),
@@ -94,7 +94,7 @@ impl Rules {
     }
 }
 
-impl Max {
+impl MaxGrant {
     fn read(entry: &Entry, problems: &mut Diagnostics) -> Self {
         let grant = grant::read(Some(&entry.value), &entry.key.span, problems);
         Self { entry: entry.clone(), grant }
@@ -118,10 +118,14 @@ fn text(item: &Node) -> String {
     item.text().unwrap_or_default().into()
 }
 
-fn allowed(within: Option<&Node>, key: &str, read: impl FnMut(&Node) -> String) -> Option<Allowed> {
+fn allowed(
+    within: Option<&Node>,
+    key: &str,
+    read: impl FnMut(&Node) -> String,
+) -> Option<AllowList> {
     let entry = within?.entry(key)?;
     let patterns = entry.value.items().iter().map(read).collect();
-    Some(Allowed { span: entry.key.span.clone(), patterns })
+    Some(AllowList { span: entry.key.span.clone(), patterns })
 }
 
 fn forbidden(within: Option<&Node>, key: &str) -> Option<Span> {

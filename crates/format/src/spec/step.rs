@@ -27,7 +27,7 @@ pub struct StepSpec {
     pub settings: StepSettings,
     /// The step's options with the defaults filled in, as far as they are known without
     /// expressions.
-    pub details: Arc<StepOptions>,
+    pub options: Arc<StepOptions>,
     /// If this step is a hook, the index of the step that it is attached to.
     pub hook_of: Option<usize>,
     /// The top level's `docker.network`, if the step's own `docker` replaces the top level's.
@@ -97,7 +97,7 @@ impl StepSpec {
             matrix: node.get("matrix").cloned(),
             context,
             settings,
-            details: Arc::new(options),
+            options: Arc::new(options),
             hook_of: None,
             top_network: top
                 .get("docker")

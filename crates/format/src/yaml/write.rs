@@ -49,7 +49,7 @@ impl Writer {
 
     /// Keeps the plain scalars of `source` as they are spelled, since the program that reads the
     /// file may take `yes` or `0755` differently from playbook.
-    pub fn keeping(mut self, source: &Arc<Source>) -> Self {
+    pub fn preserving_spellings(mut self, source: &Arc<Source>) -> Self {
         let lines = source.text.split('\n').map(|line| line.chars().collect()).collect();
         self.original = Some(Original { source: Arc::clone(source), lines });
         self

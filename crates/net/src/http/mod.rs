@@ -45,6 +45,6 @@ pub fn endpoint(uri: &Uri) -> Option<(&str, u16, bool)> {
 }
 
 /// Removes the brackets that a URL puts around an IPv6 address.
-pub fn bare(host: &str) -> &str {
+pub fn without_brackets(host: &str) -> &str {
     host.trim_matches(['[', ']'])
 }

@@ -45,7 +45,7 @@ pub struct Request {
     /// The label of the upload's progress bar. `None` shows no bar.
     pub label: Option<String>,
     /// Whether plain HTTP may go to another machine.
-    pub allows_plain: bool,
+    pub allows_plain_http: bool,
     /// The certificates to trust, if not this machine's.
     pub roots: Option<Blob>,
     /// Extra authorities and a client certificate, for this host alone.
@@ -63,7 +63,7 @@ impl Request {
             body: Bytes::new(),
             is_body_secret: false,
             label: None,
-            allows_plain: false,
+            allows_plain_http: false,
             roots: None,
             tls: Tls::default(),
             idle_timeout: run.http_timeout(),
@@ -120,7 +120,7 @@ impl Request {
     async fn send_once(&self) -> io::Result<Response> {
         let url = &self.url;
         if url.scheme() != "https"
-            && (url.scheme() != "http" || !self.allows_plain && !is_loopback(url))
+            && (url.scheme() != "http" || !self.allows_plain_http && !is_loopback(url))
         {
             let origin_text = format!("{}://{}", url.scheme(), url.host_str().unwrap_or_default());
             return Err(io::Error::other(format!(

@@ -40,7 +40,7 @@ impl Response {
     }
 
     /// Describes the status for an error message, as in "the server answers 404 Not Found".
-    pub fn refusal(&self) -> String {
+    pub fn status_message(&self) -> String {
         let retry_after = self.header(&RETRY_AFTER).map(|when| format!(" (Retry-After: {when})"));
         format!("the server answers {}{}", self.status, retry_after.unwrap_or_default())
     }

@@ -10,7 +10,7 @@ use tokio::sync::OnceCell;
 use url::Url;
 use url::form_urlencoded::Serializer;
 
-use super::unreachable;
+use super::connection_failure;
 use crate::credentials;
 use crate::credentials::Credentials;
 use crate::http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
@@ -109,10 +109,10 @@ impl Authenticator {
             .ok_or_else(|| Failure::system("the registry names no token service that has HTTPS"))?;
         if request.url.host() == refused.url.host() {
             request.tls = refused.tls.clone();
-            request.allows_plain = refused.allows_plain;
+            request.allows_plain_http = refused.allows_plain_http;
         }
-        let mut response = request.send().await.map_err(unreachable)?;
-        let message = format!("asked for a token, {}", response.refusal());
+        let mut response = request.send().await.map_err(connection_failure)?;
+        let message = format!("asked for a token, {}", response.status_message());
         match response.status.as_u16() {
             200..300 => {}
             400 | 401 | 403 => return Err(self.refused(&message)),

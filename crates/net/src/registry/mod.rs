@@ -122,7 +122,7 @@ impl Repository {
             response if response.status == StatusCode::CREATED => Ok(()),
             other => Err(Failure::system(format!(
                 "{}, where a registry that stored it would say 201",
-                other.refusal()
+                other.status_message()
             ))),
         }
     }
@@ -137,7 +137,7 @@ impl Repository {
         if response.status.is_success() {
             return Ok(response);
         }
-        let message = response.refusal() + &error_details(&mut response).await;
+        let message = response.status_message() + &error_details(&mut response).await;
         Err(match response.status {
             StatusCode::NOT_FOUND => Failure::invalid(message).hint("check the name and the tag"),
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN if self.is_own(&response.url) => {
@@ -153,17 +153,21 @@ impl Repository {
         let is_own = self.is_own(&request.url);
         if is_own {
             request.tls = self.tls.clone();
-            request.allows_plain = self.tls.trusts_any_server;
+            request.allows_plain_http = self.tls.trusts_any_server;
         }
         let with_authorization = |auth: &Authenticator| match auth.authorization() {
             Some(value) if is_own => request.clone().header(AUTHORIZATION, value),
             _ => request.clone(),
         };
-        let response = with_authorization(&self.authenticator).send().await.map_err(unreachable)?;
+        let response =
+            with_authorization(&self.authenticator).send().await.map_err(connection_failure)?;
         let is_challenge =
             response.status == StatusCode::UNAUTHORIZED && self.is_own(&response.url);
         if is_challenge && self.authenticator.answer(&response, &request).await? {
-            return with_authorization(&self.authenticator).send().await.map_err(unreachable);
+            return with_authorization(&self.authenticator)
+                .send()
+                .await
+                .map_err(connection_failure);
         }
         Ok(response)
     }
@@ -175,7 +179,7 @@ impl Repository {
 
 /// Converts the error of a request that got no response, with a hint if the server is not trusted.
 #[allow(clippy::needless_pass_by_value, reason = "it is for `map_err`")]
-pub fn unreachable(error: io::Error) -> Failure {
+pub fn connection_failure(error: io::Error) -> Failure {
     if tls::is_untrusted(&error) {
         return Failure::system(format!("the server is not trusted: {error}"))
             .hint("to trust its authority, name a file of certificates in SSL_CERT_FILE");

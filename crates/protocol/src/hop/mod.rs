@@ -173,7 +173,7 @@ impl Hop {
             Self::Docker(container) => {
                 container.code = needs.code.into();
                 container.agent_binary = needs.agent_binary.map(Into::into);
-                container.is_in_job = has_assigned_gpus;
+                container.is_in_slurm_job = has_assigned_gpus;
                 // A container that names no GPUs gets all that were assigned.
                 if needs.gpus > 0 && !has_assigned_gpus {
                     container.gpus.get_or_insert(Gpus::Count(needs.gpus));

@@ -11,7 +11,7 @@ use hyper::body::Incoming;
 use hyper::{Request, Response, Uri};
 use hyper_util::rt::TokioIo;
 use playbook_format::pattern::NetRule;
-use playbook_net::http::{bare, endpoint, tls};
+use playbook_net::http::{endpoint, tls, without_brackets};
 use playbook_protocol::{Blob, Plugin, Tls};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, lookup_host};
@@ -80,7 +80,8 @@ impl Net {
         if !secure {
             return exchange(stream, request, options).await;
         }
-        let handshake = tls::connect(self.roots.as_ref(), self.tls.as_ref(), bare(host), stream);
+        let handshake =
+            tls::connect(self.roots.as_ref(), self.tls.as_ref(), without_brackets(host), stream);
         let stream = timeout(time_limit, handshake).await.map_err(timed_out)?.map_err(|error| {
             if tls::is_untrusted(&error) {
                 let why = format!("{error}; SSL_CERT_FILE can name other trusted certificates");
@@ -93,8 +94,9 @@ impl Net {
     }
 
     async fn connect(&self, host: &str, port: u16) -> Result<TcpStream, Error> {
-        let lookup =
-            async { Ok(lookup_host((bare(host), port)).await?.map(|found| found.ip()).collect()) };
+        let lookup = async {
+            Ok(lookup_host((without_brackets(host), port)).await?.map(|found| found.ip()).collect())
+        };
         let deny = |what: String, item: String| self.denials.record(&what, Some(("net", &item)));
         match destinations(&self.rules, host, port, lookup).await {
             Ok(addresses) => (TcpStream::connect(&addresses[..]).await)

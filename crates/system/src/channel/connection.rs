@@ -43,7 +43,7 @@ pub struct Connection {
     buffer: BytesMut,
     is_greeted: bool,
     /// Set whenever bytes arrive. The heartbeat check clears the flag.
-    pub has_heard: bool,
+    pub has_received: bool,
     /// The output that is no part of the protocol: stderr, and stdout before the greeting.
     stray: Vec<u8>,
     sent: SentBlobs,
@@ -65,7 +65,7 @@ impl Connection {
             output,
             buffer: BytesMut::new(),
             is_greeted: false,
-            has_heard: true,
+            has_received: true,
             stray: Vec::new(),
             sent: SentBlobs::default(),
         }
@@ -87,7 +87,7 @@ impl Connection {
     }
 
     /// Waits for the agent's greeting, with a timeout. Returns false if the output ends first.
-    pub async fn greeted(&mut self, link: &JobLink) -> Result<bool, Failure> {
+    pub async fn wait_for_greeting(&mut self, link: &JobLink) -> Result<bool, Failure> {
         if let Ok(is_greeted) = tokio::time::timeout(QUIET_WAIT, self.read_greeting()).await {
             return Ok(is_greeted?);
         }
@@ -120,7 +120,7 @@ impl Connection {
             Some((Stream::Stderr, bytes)) => self.keep_stray(&bytes),
             None => return Ok(false),
         }
-        self.has_heard = true;
+        self.has_received = true;
         Ok(true)
     }
 

@@ -131,7 +131,7 @@ impl JobLink {
     }
 
     /// Whether anyone still receives the job's events.
-    pub fn is_heard(&self) -> bool {
+    pub fn has_listener(&self) -> bool {
         !self.messages.is_closed()
     }
 

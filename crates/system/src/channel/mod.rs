@@ -9,4 +9,4 @@ pub use connection::{Connection, Pipes, greeting};
 pub use link::{JobControls, JobLink};
 
 /// A side that receives nothing for this many heartbeats treats the connection as lost.
-pub const MISSED_PULSES: u32 = 5;
+pub const MAX_MISSED_HEARTBEATS: u32 = 5;

@@ -139,7 +139,7 @@ impl TreeReceiver {
     /// Seals the tree, and merges it into the target. Returns the links that `seal` left out.
     pub fn deliver(&mut self) -> io::Result<Vec<PathBuf>> {
         let left_out = self.seal();
-        self.spare_protected_places()?;
+        self.check_protected_paths()?;
         // Filling an existing folder changes its time, so the time is set again.
         let tree = self.tree();
         let mut folders = self.times.clone();
@@ -157,7 +157,7 @@ impl TreeReceiver {
     }
 
     /// Fails if the tree holds a protected path, or a file or link on the way to a protected path.
-    pub fn spare_protected_places(&self) -> io::Result<()> {
+    pub fn check_protected_paths(&self) -> io::Result<()> {
         let tree = self.tree();
         let staged = |path: &Path| Some(within(&tree, path.strip_prefix(&self.target).ok()?));
         let exists = |path: &PathBuf| path.symlink_metadata().is_ok();

@@ -51,7 +51,8 @@ impl<'a> Walk<'a> {
 
     fn visit(&mut self, path: &Path, name: &Path) -> io::Result<Option<LocalEntry>> {
         let excluded_by = self.ignore.filter(|ignore| ignore.excludes(name));
-        if excluded_by.is_some_and(|ignore| !ignore.may_spare_within(name)) || (self.skips)(path) {
+        if excluded_by.is_some_and(|ignore| !ignore.may_include_within(name)) || (self.skips)(path)
+        {
             return Ok(None);
         }
         let Some(found) = LocalEntry::at(path, name)? else { return Ok(None) };

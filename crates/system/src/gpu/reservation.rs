@@ -14,7 +14,7 @@ use crate::random;
 /// GPUs that no other step on this machine can reserve until this value is dropped.
 #[derive(Default)]
 pub struct GpuReservation {
-    pub cards: Vec<Gpu>,
+    pub gpus: Vec<Gpu>,
     locks: Vec<MachineLock>,
 }
 
@@ -34,14 +34,14 @@ impl GpuReservation {
             // All or none: two steps that each held half would wait for ever.
             let mut reservation = Self::default();
             for gpu in pool {
-                if reservation.cards.len() < wanted
+                if reservation.gpus.len() < wanted
                     && let Some(lock) = MachineLock::try_take(&format!("gpu/{}", gpu.uuid))?
                 {
-                    reservation.cards.push(gpu.clone());
+                    reservation.gpus.push(gpu.clone());
                     reservation.locks.push(lock);
                 }
             }
-            if reservation.cards.len() == wanted {
+            if reservation.gpus.len() == wanted {
                 if wanted > 0 {
                     link.log(Level::Info, format!("Using GPU {}", reservation.indices()));
                 }
@@ -49,7 +49,7 @@ impl GpuReservation {
             }
             if !std::mem::replace(&mut has_logged_wait, true) {
                 let all = pool.len();
-                let taken = all - reservation.cards.len();
+                let taken = all - reservation.gpus.len();
                 link.log(
                     Level::Info,
                     format!("Waiting for {}: {taken} of {all} in use", count(wanted, "GPU")),
@@ -64,9 +64,9 @@ impl GpuReservation {
     /// The variables that make only the reserved GPUs visible to a process. `None` unsets a
     /// variable.
     pub fn variables(&self) -> Vec<(String, Option<String>)> {
-        let variables = if self.cards.iter().any(|gpu| gpu.vendor == Vendor::Amd) {
+        let variables = if self.gpus.iter().any(|gpu| gpu.vendor == Vendor::Amd) {
             // The HIP and CUDA variables would select within the ROCR list, so they are unset.
-            let uuids: Vec<_> = self.cards.iter().map(|gpu| gpu.uuid.as_str()).collect();
+            let uuids: Vec<_> = self.gpus.iter().map(|gpu| gpu.uuid.as_str()).collect();
             vec![(VISIBLE_TO_ROCR, Some(uuids.join(","))), (VISIBLE_TO_HIP, None), (VISIBLE, None)]
         } else {
             vec![(VISIBLE, Some(self.indices())), (ORDER, Some("PCI_BUS_ID".into()))]
@@ -75,6 +75,6 @@ impl GpuReservation {
     }
 
     fn indices(&self) -> String {
-        self.cards.iter().map(|gpu| gpu.index.as_str()).collect::<Vec<_>>().join(",")
+        self.gpus.iter().map(|gpu| gpu.index.as_str()).collect::<Vec<_>>().join(",")
     }
 }

@@ -28,7 +28,7 @@ const STACK_BYTES: usize = 64 << 10;
 pub struct Command {
     pub program: PathBuf,
     /// The arguments, starting with the name that the program is called by.
-    pub words: Vec<OsString>,
+    pub argv: Vec<OsString>,
     /// The run's variables.
     pub base_variables: Arc<Variables>,
     /// Changes to `base_variables`. `None` unsets a variable.
@@ -49,7 +49,7 @@ struct Launch<'a> {
     command: &'a Command,
     program: CString,
     cwd: Option<CString>,
-    words: Vec<*const c_char>,
+    argv: Vec<*const c_char>,
     variables: Vec<*const c_char>,
     streams: [RawFd; 3],
     parent: Pid,
@@ -71,7 +71,7 @@ impl Command {
             Some(c_string([name.as_os_str(), value.as_ref()?].join("=".as_ref())))
         };
         let variables: Vec<_> = self.variables.iter().filter_map(pair).collect::<Result<_, _>>()?;
-        let words: Vec<_> = self.words.iter().cloned().map(c_string).collect::<Result<_, _>>()?;
+        let argv: Vec<_> = self.argv.iter().cloned().map(c_string).collect::<Result<_, _>>()?;
         let pointers = |first: Vec<_>, strings: &[CString]| {
             let rest = strings.iter().map(|string| string.as_ptr());
             first.into_iter().chain(rest).chain([ptr::null()]).collect()
@@ -81,7 +81,7 @@ impl Command {
             command: &self,
             program: c_string(self.program.clone().into())?,
             cwd: self.cwd.clone().map(|cwd| c_string(cwd.into())).transpose()?,
-            words: pointers(Vec::new(), &words),
+            argv: pointers(Vec::new(), &argv),
             variables: pointers(self.inherited_variables(), &variables),
             streams: self
                 .streams
@@ -170,7 +170,7 @@ impl Launch<'_> {
             // that asks the terminal for a password then fails, where in a background group it
             // would hang.
             nix::unistd::setsid()?;
-            self.mark.put_on(Pid::from_raw(0));
+            self.mark.apply_to(Pid::from_raw(0));
             // The death signal covers the moment until the child has its `KillOnExit`.
             nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL)?;
             // The death signal never comes if the parent has been killed already.
@@ -191,7 +191,7 @@ impl Launch<'_> {
             }
             SigSet::empty().thread_set_mask()?;
             // Unlike `execve`, `execvpe` gives a script with no `#!` line to the shell.
-            libc::execvpe(self.program.as_ptr(), self.words.as_ptr(), self.variables.as_ptr());
+            libc::execvpe(self.program.as_ptr(), self.argv.as_ptr(), self.variables.as_ptr());
         }
         Err(Errno::last())
     }

@@ -48,5 +48,11 @@ pub fn merge(path: &Path, data: &str, link: &JobLink) -> Result<Option<Vec<u8>>,
     if source.text.lines().any(|line| line.trim_start().starts_with('#') || line.contains(" # ")) {
         link.log(Level::Warn, format!("The comments in {} are not kept", path.display()));
     }
-    Ok(Some(Writer::new(false).keeping(&source).mapping(new.entries().iter()).0.into_bytes()))
+    Ok(Some(
+        Writer::new(false)
+            .preserving_spellings(&source)
+            .mapping(new.entries().iter())
+            .0
+            .into_bytes(),
+    ))
 }

@@ -37,10 +37,10 @@ pub async fn write(
                 url.parse().map_err(io::Error::other).map_err(failed)?,
                 link.run(),
             );
-            let request = Request { allows_plain: true, roots: roots.clone(), ..request };
+            let request = Request { allows_plain_http: true, roots: roots.clone(), ..request };
             let mut download = request.send().await.map_err(failed)?;
             if !download.status.is_success() {
-                return Err(failed(io::Error::other(download.refusal())));
+                return Err(failed(io::Error::other(download.status_message())));
             }
             let mut done = 0;
             while let Some(chunk) = download.chunk().await.map_err(failed)? {

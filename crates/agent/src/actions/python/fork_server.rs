@@ -129,7 +129,7 @@ async fn fork(
     drop((stdout, stderr, requests, answers, reporter));
     let child = Child::forked(Receiver::from_owned_fd(reports.into())?).await?;
     let mark = Mark::guarded();
-    mark.put_on(child.pid);
+    mark.apply_to(child.pid);
     let tree = ProcessTree::new(child.pid, mark)?;
     Ok(Worker::new(Process::of(child, tree, output), channel))
 }

@@ -95,10 +95,10 @@ impl Worker {
         let (control, source) = serving.unwrap_or((-1, Path::new("")));
         let inherited = [module.descriptor(), ends[0].as_raw_fd(), ends[1].as_raw_fd(), control];
         let mut command = env.command(&setup.interpreter);
-        command.words.extend(["-u", "-c", BOOT].map(Into::into));
-        command.words.extend(inherited.map(|descriptor| descriptor.to_string().into()));
-        command.words.extend([source, &env.cwd].map(Into::into));
-        command.words.extend(setup.roots.iter().map(Into::into));
+        command.argv.extend(["-u", "-c", BOOT].map(Into::into));
+        command.argv.extend(inherited.map(|descriptor| descriptor.to_string().into()));
+        command.argv.extend([source, &env.cwd].map(Into::into));
+        command.argv.extend(setup.roots.iter().map(Into::into));
         command.inherited = inherited.into_iter().filter(|descriptor| *descriptor >= 0).collect();
         // Interpreters that a step starts do not inherit `-u`, so they need the variable.
         command.env("PYTHONUNBUFFERED", "1");

@@ -35,8 +35,8 @@ pub struct ShellJob<'a> {
 }
 
 impl ShellJob<'_> {
-    pub async fn command(&self, words: &[String]) -> Outcome {
-        let name = words.first().map_or("", String::as_str);
+    pub async fn command(&self, argv: &[String]) -> Outcome {
+        let name = argv.first().map_or("", String::as_str);
         let Some(program) = self.find(name) else {
             return Err(if name.contains('/') && self.env.cwd.join(name).exists() {
                 Failure::step(format!("`{name}` is not executable (exit code 126)"))
@@ -46,46 +46,46 @@ impl ShellJob<'_> {
                     .hint("check the name and PATH; in a list, each argument is an item of its own")
             });
         };
-        self.run(&program, words.iter().map(Into::into).collect()).await
+        self.run(&program, argv.iter().map(Into::into).collect()).await
     }
 
     /// Runs an interactive shell.
     pub async fn session(&self) -> Outcome {
-        let (program, words) = self.shell(None)?;
-        self.run(&program, words[..1].to_vec()).await
+        let (program, argv) = self.shell(None)?;
+        self.run(&program, argv[..1].to_vec()).await
     }
 
     pub async fn script(&self, text: &str, shell: Option<&[String]>) -> Outcome {
         if shell.is_none()
-            && let Some((program, words)) = plain::command(text, self.env)
+            && let Some((program, argv)) = plain::command(text, self.env)
         {
-            return self.run(&program, words).await;
+            return self.run(&program, argv).await;
         }
-        let (program, mut words) = self.shell(shell)?;
-        let takes_text = words.last().and_then(|word| word.to_str()).is_some_and(is_command_flag);
+        let (program, mut argv) = self.shell(shell)?;
+        let takes_text = argv.last().and_then(|word| word.to_str()).is_some_and(is_command_flag);
         // A `shell` that ends in `-c` gets the script just as it is written.
-        let text = &if takes_text { text.into() } else { strict::script(text, &words) };
+        let text = &if takes_text { text.into() } else { strict::script(text, &argv) };
         if takes_text || shell.is_none() && text.len() < MAX_ARGUMENT {
-            words.extend((!takes_text).then(|| "-c".into()));
-            words.extend(shell.is_none().then(|| "--".into()));
-            words.push(text.into());
-            return self.run(&program, words).await;
+            argv.extend((!takes_text).then(|| "-c".into()));
+            argv.extend(shell.is_none().then(|| "--".into()));
+            argv.push(text.into());
+            return self.run(&program, argv).await;
         }
         // Every interpreter runs a file, while `-c` makes Perl, Ruby and Node.js only check one.
         let on_disk;
         let in_memory;
-        words.push(if let Ok(file) = temporary_file(text) {
+        argv.push(if let Ok(file) = temporary_file(text) {
             on_disk = file;
             on_disk.as_os_str().to_owned()
         } else {
             in_memory = MemoryFile::new("script", text.as_bytes())?;
             in_memory.path().into()
         });
-        self.run(&program, words).await
+        self.run(&program, argv).await
     }
 
     fn shell(&self, chosen: Option<&[String]>) -> Result<(PathBuf, Vec<OsString>), Failure> {
-        if let Some(words @ [name, ..]) = chosen {
+        if let Some(argv @ [name, ..]) = chosen {
             let missing = || {
                 Failure::system(format!(
                     "its `shell`, `{name}`, is not installed where the step runs"
@@ -94,14 +94,14 @@ impl ShellJob<'_> {
             };
             return Ok((
                 self.find(name).ok_or_else(missing)?,
-                words.iter().map(Into::into).collect(),
+                argv.iter().map(Into::into).collect(),
             ));
         }
         // A step that sets PATH for its own programs still needs a shell.
         let find = |name: &str| self.find(name).or_else(|| self.find(&format!("/bin/{name}")));
         [&["bash", "-eo", "pipefail"][..], &["sh", "-e"]]
             .into_iter()
-            .find_map(|words| Some((find(words[0])?, words.iter().map(Into::into).collect())))
+            .find_map(|argv| Some((find(argv[0])?, argv.iter().map(Into::into).collect())))
             .ok_or_else(|| {
                 Failure::system("there is no shell where the step runs: neither `bash` nor `sh`")
                     .hint("use an image that has one, or write `run` as a list of words")
@@ -113,12 +113,12 @@ impl ShellJob<'_> {
     }
 
     /// Runs `program`. `words` start with the name that the program is called by.
-    async fn run(&self, program: &Path, words: Vec<OsString>) -> Outcome {
+    async fn run(&self, program: &Path, argv: Vec<OsString>) -> Outcome {
         let context = MemoryFile::of_pieces("context.json", &context::pieces(self.context)?)?;
         context.watch()?;
         let mut output = MemoryFile::new("output", &[])?;
         let mut command = self.env.command_in_cwd(program);
-        command.words = words;
+        command.argv = argv;
         command.env("PLAYBOOK_CONTEXT", context.path()).env("PLAYBOOK_OUTPUT", output.path());
         let (mut capture, stdout) = self.env.captures.then(Capture::new).transpose()?.unzip();
         command.streams[1] = stdout.map(Into::into);

@@ -27,7 +27,7 @@ use self::queue::Queue;
 use self::srun::{Placement, Srun, SrunExit};
 use self::throttle::{Throttle, Ticket};
 use super::binary::Binary;
-use super::peer::{Distance, Peer};
+use super::peer::{Peer, PeerLocation};
 use crate::backends::{Backend, misrouted};
 
 /// The delay before the first `squeue`. Most Slurm jobs start sooner, and are never polled.
@@ -168,7 +168,7 @@ impl SlurmBackend {
         let Placement { id, node } = srun.placement.borrow().clone();
         let outcome = match greeted {
             Ok(()) => {
-                let peer = Peer::new(connection, Distance::Cluster, link.run());
+                let peer = Peer::new(connection, PeerLocation::Cluster, link.run());
                 let mut placement = srun.placement.clone();
                 // The node's name comes on stderr, and so may arrive later than the greeting.
                 let reported = tokio::time::timeout(
@@ -185,9 +185,9 @@ impl SlurmBackend {
                     id.unwrap_or_default(),
                     node.unwrap_or_default()
                 )));
-                let outcome = peer.ask(|id| AgentRequest::Start(id, Box::new(job)), link).await;
+                let outcome = peer.request(|id| AgentRequest::Start(id, Box::new(job)), link).await;
                 link.emit(JobEvent::Ended);
-                peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await;
+                peer.request(|id| AgentRequest::Finish(id, link.signal()), link).await;
                 if !peer.hang_up().await {
                     srun.cancel();
                 }

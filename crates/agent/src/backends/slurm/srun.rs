@@ -175,12 +175,12 @@ fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
         &script(slurm, launch),
     ]);
     // The variables of an enclosing Slurm job would pass for options, and for the new job's GPUs.
-    let is_in_job = run.var_os("SLURM_JOB_ID").is_some();
+    let is_in_slurm_job = run.var_os("SLURM_JOB_ID").is_some();
     for name in run.variables().names() {
         let misleads = name.strip_prefix("SLURM_").is_some_and(|rest| {
             rest == "LABELIO"
                 || rest.starts_with("STD")
-                || is_in_job && !KEPT_VARIABLES.iter().any(|start| rest.starts_with(start))
+                || is_in_slurm_job && !KEPT_VARIABLES.iter().any(|start| rest.starts_with(start))
         });
         if misleads
             || STREAM_VARIABLES.iter().chain(&Visibility::VARIABLES).any(|other| *other == name)

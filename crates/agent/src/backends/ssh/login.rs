@@ -13,7 +13,7 @@ use nix::sys::signal::Signal;
 use playbook_protocol::{Digest, Failure, Level, Ssh};
 use playbook_system::channel::{Connection, JobLink};
 use playbook_system::folders::utf8;
-use playbook_system::machine::{go_architecture, this_user};
+use playbook_system::machine::{go_architecture, user_identity};
 use playbook_system::run_context::RunContext;
 use playbook_system::signals;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
@@ -68,7 +68,7 @@ pub async fn log_in(remote: &Ssh, base: &Path, link: &JobLink) -> Result<Login, 
     let has_logged_in = started.is_ok();
     let why = match started {
         Ok((mut connection, root, is_foreign)) => {
-            if connection.greeted(link).await? {
+            if connection.wait_for_greeting(link).await? {
                 is_starting.store(false, Relaxed);
                 ssh.clear_stderr();
                 return Ok(Login { ssh, connection, root, is_foreign });
@@ -139,7 +139,7 @@ impl RemoteShell {
         let binary = other.as_ref().unwrap_or(own);
 
         // Two machines may have folders of one name.
-        let origin = format!("{}/{}", this_user(), base.display());
+        let origin = format!("{}/{}", user_identity(), base.display());
         let key = format!("{:.32}", Digest::of(origin.as_bytes()).to_string());
         let folders = format!(
             "case $XDG_CACHE_HOME in /*) ;; *) XDG_CACHE_HOME=$HOME/.cache ;; esac; \

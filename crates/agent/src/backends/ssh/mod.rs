@@ -26,7 +26,7 @@ use tokio::sync::Mutex;
 use self::listing::FileSelection;
 use self::login::{Login, log_in};
 use self::workspace::Workspace;
-use super::peer::{Distance, Peer};
+use super::peer::{Peer, PeerLocation};
 use super::transport::Transport;
 use crate::actions::MIRROR_TREE;
 use crate::backends::{Backend, misrouted};
@@ -159,7 +159,7 @@ impl SshBackend {
         let Login { ssh, connection, root, is_foreign } = log_in(remote, base, link).await?;
         let workspace = Workspace::new(!remote.continues && slot.is_none());
         let host = remote.host.clone();
-        let peer = Peer::new(connection, Distance::Network, link.run());
+        let peer = Peer::new(connection, PeerLocation::Network, link.run());
         Ok(Arc::clone(slot.insert(Arc::new(SshSession {
             host,
             ssh: ssh.into(),
@@ -175,7 +175,7 @@ impl SshBackend {
         let slots = std::mem::take(&mut *self.sessions.lock().await);
         join_all(slots.into_values().map(|slot| async move {
             let Some(session) = slot.lock().await.take() else { return };
-            session.peer.ask(|id| AgentRequest::Finish(id, link.signal()), link).await;
+            session.peer.request(|id| AgentRequest::Finish(id, link.signal()), link).await;
             if session.peer.hang_up().await {
                 let _ = tokio::time::timeout(
                     Duration::from_secs(1),
@@ -194,12 +194,12 @@ impl SshSession {
     }
 
     async fn run_job(&self, job: Job, link: &JobLink) -> Outcome {
-        match self.peer.ask(|id| AgentRequest::Start(id, Box::new(job)), link).await {
+        match self.peer.request(|id| AgentRequest::Start(id, Box::new(job)), link).await {
             Some(outcome) => outcome,
             None if link.signal().is_some() => Err(Failure::step("it was stopped")),
             None => {
                 let mut ssh = self.ssh.lock().await;
-                let reasons = [self.peer.last_words(), ssh.final_stderr().await];
+                let reasons = [self.peer.disconnect_reason(), ssh.final_stderr().await];
                 // The remote agent then sees the end of its input, if anything still gets through.
                 let _ = ssh.child.start_kill();
                 let why = reasons

@@ -14,7 +14,7 @@ pub use context::BuildContext;
 use futures_util::StreamExt;
 use playbook_net::credentials;
 pub use playbook_net::dockerfile::Dockerfile;
-use playbook_net::image_name::{DOCKER_HUB, Reference};
+use playbook_net::image_name::{DOCKER_HUB, ImageName};
 use playbook_protocol::{Build, Failure, Level, Pull};
 use playbook_system::channel::JobLink;
 use serde_json::json;
@@ -65,7 +65,7 @@ impl Engine {
         let BuildPayload { dockerfile, mut context, .. } = payload;
         let mut logins = HashMap::new();
         for image in dockerfile.images(build) {
-            let registry = Reference::parse(&image).registry;
+            let registry = ImageName::parse(&image).registry;
             let server =
                 if registry == DOCKER_HUB { credentials::DOCKER_HUB_SERVER } else { registry };
             logins.extend(

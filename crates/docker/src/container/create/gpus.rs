@@ -20,11 +20,11 @@ impl ContainerBuilder<'_> {
             };
             self.gpus = rest;
             return Ok(Some(self.selection_of(own)));
-        } else if self.is_in_job() {
+        } else if self.is_in_slurm_job() {
             return self.select_slurm_gpus(container, is_service, &visibility).await;
         }
         Ok(match &container.gpus {
-            Some(Gpus::Ids(ids)) => Some(GpuSelection::These(ids.clone())),
+            Some(Gpus::Ids(ids)) => Some(GpuSelection::Ids(ids.clone())),
             Some(Gpus::All) if self.host.shares_files && visibility.is_narrowed() => {
                 match &visibility.pool().await?[..] {
                     [] => {
@@ -41,8 +41,8 @@ impl ContainerBuilder<'_> {
         })
     }
 
-    fn is_in_job(&self) -> bool {
-        self.step_container.is_some_and(|step| step.is_in_job)
+    fn is_in_slurm_job(&self) -> bool {
+        self.step_container.is_some_and(|step| step.is_in_slurm_job)
     }
 
     /// Selects among the GPUs of the Slurm job. The engine is outside the job's control group, and
@@ -84,13 +84,13 @@ impl ContainerBuilder<'_> {
         let is_amd = gpus.iter().any(|gpu| gpu.vendor == Vendor::Amd);
         // The CDI files of AMD's toolkit, and of NVIDIA's before 1.15, have no UUIDs. But an index
         // is no use in a Slurm job, which numbers its GPUs from 0 while the engine does not.
-        let by_index = (is_amd || self.host.engine.podman.is_some()) && !self.is_in_job();
+        let by_index = (is_amd || self.host.engine.podman.is_some()) && !self.is_in_slurm_job();
         let name = |gpu: &Gpu| match gpu.vendor {
             _ if by_index => gpu.index.clone(),
             Vendor::Nvidia => gpu.uuid.clone(),
             Vendor::Amd => gpu.uuid.replace("GPU-", "0x"),
         };
         let names = gpus.iter().map(name).collect();
-        if is_amd { GpuSelection::OfAmd(names) } else { GpuSelection::These(names) }
+        if is_amd { GpuSelection::AmdIds(names) } else { GpuSelection::Ids(names) }
     }
 }

@@ -28,7 +28,7 @@ use super::ownership::{ChownHelper, Ownership};
 use super::sockets::{Sockets, ssh_agent_mount};
 use super::uploads::Uploads;
 use super::{OWN_FOLDER, engine_socket, links};
-use crate::api::{Capabilities, Created, Image, Program, Resources, Spec};
+use crate::api::{Capabilities, ContainerHandle, ContainerSpec, Image, Program, Resources};
 
 /// Creates the containers of one step: its services, and then its own.
 pub struct ContainerBuilder<'a> {
@@ -50,7 +50,7 @@ pub struct ContainerBuilder<'a> {
     /// The ids of the images that have been used, concatenated.
     images: String,
     /// Set for a container that outlasts the run.
-    pub lasting: Option<&'a DeployOptions>,
+    pub deploy_options: Option<&'a DeployOptions>,
 }
 
 /// The uploads, caches, files and processes that a step's containers depend on.
@@ -67,7 +67,7 @@ pub struct ContainerResources {
 
 /// The part of the set-up that is the same for a step's container and for a service.
 struct PreparedContainer {
-    spec: Spec,
+    spec: ContainerSpec,
     image: Image,
     identity: Identity,
     path_map: PathMap,
@@ -100,7 +100,7 @@ impl<'a> ContainerBuilder<'a> {
             workspace_copy: None,
             withheld: Vec::new(),
             images: String::new(),
-            lasting: None,
+            deploy_options: None,
         }
     }
 
@@ -108,11 +108,11 @@ impl<'a> ContainerBuilder<'a> {
         self.container_resources
     }
 
-    pub async fn service(&mut self, service: &Service) -> Result<Created, Failure> {
+    pub async fn service(&mut self, service: &Service) -> Result<ContainerHandle, Failure> {
         let mut prepared = self.prepare(&service.container, Some(&service.name)).await?;
         prepared.spec.program = service.command.clone().map_or(Program::OfImage, Program::Command);
         prepared.spec.capabilities = Capabilities::Usual;
-        prepared.spec.lasting = self.lasting.cloned();
+        prepared.spec.deploy_options = self.deploy_options.cloned();
         let variables = self.variables(&service.container).into_iter();
         prepared.spec.env.extend(variables.map(|(name, value)| format!("{name}={value}")));
         if let Some(cookie) = prepared.cookie.take() {
@@ -171,7 +171,7 @@ impl<'a> ContainerBuilder<'a> {
             .collect();
         let gpus = self.select_gpus(container, service.is_some()).await?;
 
-        let mut spec = Spec {
+        let mut spec = ContainerSpec {
             name: container.name.clone(),
             env: sockets.env,
             user: identity.user.clone(),
@@ -179,7 +179,7 @@ impl<'a> ContainerBuilder<'a> {
             ports: container.ports.clone(),
             gpus: host.engine.gpu_request(gpus, container.runtime.as_deref(), cdi, &image).await?,
             options: container.options.clone(),
-            ..Spec::idle(&image)
+            ..ContainerSpec::idle(&image)
         };
         spec.options.security_opt = container
             .options
@@ -188,7 +188,7 @@ impl<'a> ContainerBuilder<'a> {
             .map(|option| with_profile(option))
             .collect::<Result<_, _>>()?;
         self.networking.configure(&mut spec, service, host.engine.podman.is_some());
-        if self.lasting.is_none() {
+        if self.deploy_options.is_none() {
             spec.keep_ports_local(&image);
         }
         let helper = ChownHelper {
@@ -199,7 +199,7 @@ impl<'a> ContainerBuilder<'a> {
         let step = service.and(self.step_container);
         spec.mounts =
             Box::pin(self.storage(container, step, allowed, &mounts, (&identity, &image))).await?;
-        if self.lasting.is_none()
+        if self.deploy_options.is_none()
             && host.shares_files
             && may_be_another_user(container, service.is_some())
         {
@@ -224,7 +224,11 @@ impl<'a> ContainerBuilder<'a> {
     }
 
     /// Gives the container its links, an SSH agent of its own and the engine's socket.
-    async fn connect(&mut self, container: &Container, spec: &mut Spec) -> Result<(), Failure> {
+    async fn connect(
+        &mut self,
+        container: &Container,
+        spec: &mut ContainerSpec,
+    ) -> Result<(), Failure> {
         let Self { host, link, .. } = *self;
         for (other, alias) in &container.links {
             let other = host.engine.container(self.services.get(other).unwrap_or(other)).await?;
@@ -262,21 +266,24 @@ impl<'a> ContainerBuilder<'a> {
         proxies.into_iter().chain(own).collect()
     }
 
-    fn create_request(&self, spec: Spec, files: Vec<(String, Vec<u8>)>) -> CreateRequest {
+    fn create_request(&self, spec: ContainerSpec, files: Vec<(String, Vec<u8>)>) -> CreateRequest {
         CreateRequest {
             spec,
             files,
-            may_mount_files: self.host.shares_files && self.lasting.is_none(),
+            may_mount_files: self.host.shares_files && self.deploy_options.is_none(),
         }
     }
 
-    async fn create(&mut self, request: CreateRequest) -> Result<Created, Failure> {
+    async fn create(&mut self, request: CreateRequest) -> Result<ContainerHandle, Failure> {
         let unstarted = request.create(self.resources, self.link).await?;
         self.upload_files(unstarted).await
     }
 
     /// Uploads the single files that a new container needs before it starts.
-    async fn upload_files(&mut self, unstarted: UnstartedContainer) -> Result<Created, Failure> {
+    async fn upload_files(
+        &mut self,
+        unstarted: UnstartedContainer,
+    ) -> Result<ContainerHandle, Failure> {
         let UnstartedContainer { created, files_to_upload, temporary_files } = unstarted;
         self.container_resources.temporary_files.extend(temporary_files);
         let placed =

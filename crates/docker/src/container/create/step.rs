@@ -4,7 +4,7 @@ use playbook_agent::AGENT_COMMAND;
 use playbook_protocol::{ChownRequest, Container, Failure, User};
 
 use super::{ContainerBuilder, PreparedContainer};
-use crate::api::{Capabilities, Created, Image, Program, Traces};
+use crate::api::{Capabilities, ContainerHandle, ExcludedPaths, Image, Program};
 use crate::container::accounts::FILES;
 use crate::container::create_request::CreateRequest;
 use crate::container::job_adapter::JobAdapter;
@@ -23,7 +23,7 @@ impl ContainerBuilder<'_> {
         &mut self,
         container: &Container,
         precreation: Option<Precreation<'_>>,
-    ) -> Result<(Created, JobAdapter), Failure> {
+    ) -> Result<(ContainerHandle, JobAdapter), Failure> {
         let PreparedContainer {
             mut spec,
             image,
@@ -50,7 +50,7 @@ impl ContainerBuilder<'_> {
 
         let kept = |name: &str| {
             container.options.privileged
-                || container.is_lenient
+                || container.is_unhardened
                 || container.options.cap_add.iter().any(|added| added == name || added == "ALL")
         };
         let startup = AgentStartup {
@@ -67,9 +67,9 @@ impl ContainerBuilder<'_> {
         let command = [&binary.command[..], &[AGENT_COMMAND.into(), startup.to_word()?]].concat();
         spec.program = Program::Agent { command, after_entrypoint: container.keep_entrypoint };
         spec.working_dir.clone_from(&path_map.workspace);
-        spec.is_lenient = container.is_lenient;
+        spec.is_unhardened = container.is_unhardened;
         spec.has_own_init = !container.init.is_empty();
-        if container.is_lenient {
+        if container.is_unhardened {
             spec.capabilities = Capabilities::Usual;
         }
         // Podman takes no owner for a tmpfs.
@@ -105,7 +105,10 @@ impl ContainerBuilder<'_> {
         let mut own_paths: Vec<_> = own_paths.map(Into::into).collect();
         own_paths.extend(self.container_resources.uploads.file_targets());
         let adapter = JobAdapter {
-            traces: Traces { paths: own_paths, home: identity.create.then_some(startup.home) },
+            traces: ExcludedPaths {
+                paths: own_paths,
+                home: identity.create.then_some(startup.home),
+            },
             path_map,
             variables: own
                 .into_iter()
@@ -113,12 +116,12 @@ impl ContainerBuilder<'_> {
                 .map(|(name, value)| (name, Some(value)))
                 .collect(),
             cookie,
-            hand_over: self
+            change_owner: self
                 .ownership
                 .chown_request(&spec.mounts, self.host)
                 .filter(|_| container.user == User::Root)
                 .map(|request| ChownRequest {
-                    only_roots: container.reuse || !container.services.is_empty(),
+                    only_root_files: container.reuse || !container.services.is_empty(),
                     ..request
                 }),
             withheld: self.withheld.clone(),
@@ -143,7 +146,7 @@ impl ContainerBuilder<'_> {
         request: CreateRequest,
         image: &Image,
         precreation: Option<Precreation<'_>>,
-    ) -> Result<Created, Failure> {
+    ) -> Result<ContainerHandle, Failure> {
         let engine = &self.host.engine;
         let Some(Precreation { precreated, precreate_next }) = precreation else {
             return self.create(request).await;

@@ -153,7 +153,7 @@ impl ContainerBuilder<'_> {
         host_binds.iter().try_for_each(prepare_source)?;
         if self.host.shares_files {
             mounts.extend(host_binds.into_iter().chain(protective));
-        } else if let Some(mount) = host_binds.first().filter(|_| self.lasting.is_some()) {
+        } else if let Some(mount) = host_binds.first().filter(|_| self.deploy_options.is_some()) {
             return Err(Failure::invalid(format!(
                 "this engine does not see {}, and an upload would not outlast the run",
                 mount.source

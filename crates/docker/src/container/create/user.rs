@@ -6,7 +6,7 @@ use playbook_protocol::{Failure, Mount, MountKind};
 use playbook_system::lock::MachineLock;
 
 use super::ContainerBuilder;
-use crate::api::{Created, Image, Spec};
+use crate::api::{ContainerHandle, ContainerSpec, Image};
 use crate::container::accounts::{Accounts, FILES};
 use crate::container::identity::Identity;
 use crate::container::ownership::ChownHelper;
@@ -42,7 +42,7 @@ impl ContainerBuilder<'_> {
         &mut self,
         identity: &Identity,
         image: &Image,
-        spec: &mut Spec,
+        spec: &mut ContainerSpec,
         is_step: bool,
     ) -> Result<Vec<(String, Vec<u8>)>, Failure> {
         let Some(ids) = &identity.ids else { return Ok(Vec::new()) };
@@ -66,7 +66,7 @@ impl ContainerBuilder<'_> {
     pub(super) async fn chown_new_volumes(
         &self,
         new: NewVolumes,
-        created: &Created,
+        created: &ContainerHandle,
     ) -> Result<(), Failure> {
         let NewVolumes { targets, owner, helper, _lock } = new;
         let mut volumes = self.host.engine.mounts_of(&created.id).await?;
@@ -89,7 +89,7 @@ impl ContainerBuilder<'_> {
         let is_volume = |mount: &&Mount| {
             mount.kind == MountKind::Volume && mount.writable && !caches::is_cache(mount)
         };
-        if self.lasting.is_some() || !mounts.iter().any(|mount| is_volume(&mount)) {
+        if self.deploy_options.is_some() || !mounts.iter().any(|mount| is_volume(&mount)) {
             return Ok(None);
         }
         let Some(owner) = self.owner(identity, &helper.image).await?.filter(|(uid, _)| *uid != 0)

@@ -40,7 +40,7 @@ impl Destination {
         mut receiver: TreeReceiver,
         has_succeeded: bool,
     ) -> Result<Delivered, Failure> {
-        if let Err(error) = receiver.spare_protected_places() {
+        if let Err(error) = receiver.check_protected_paths() {
             return Err(Failure::new(
                 Fault::Refused,
                 format!("its artifacts cannot be saved: {error}"),

@@ -42,7 +42,7 @@ impl Scheduler<'_> {
         // The key uses the first value of each `resource`, whichever value the branch has reserved.
         if !task.branch.first_resources.is_empty()
             && let Ok(other) = Box::pin(self.resolve(task, &task.branch.first_resources)).await
-            && let Some(plan::Operation::Job(action)) = &other.task
+            && let Some(plan::Operation::Job(action)) = &other.operation
         {
             let mut other_job = other.job(action, self.plan, task.step).map_err(Failure::from)?;
             other_job.keep.artifacts.clone_from(&job.keep.artifacts);
@@ -57,7 +57,7 @@ impl Scheduler<'_> {
         resolved: &ResolvedTask,
         job: &Job,
     ) -> Result<Inputs, Failure> {
-        let options = &resolved.details;
+        let options = &resolved.options;
         let step = task.step;
         let location = TaskLocation::of(job, self.plan.run(), &self.listings);
         let mut sources = Files::default();

@@ -55,7 +55,7 @@ impl Scheduler<'_> {
         let Some(made) = success
             .outputs
             .as_ref()
-            .filter(|_| self.before_chosen.contains(&(task.step.number - 1)))
+            .filter(|_| self.before_selected.contains(&(task.step.number - 1)))
         else {
             return Fingerprint::of(success.fingerprint());
         };
@@ -93,7 +93,7 @@ impl Scheduler<'_> {
             Err(Ending::Skipped(why)) => return Some(why),
             _ => return Some(UNKNOWN.into()),
         };
-        let Some(Operation::Job(action)) = &resolved.task else { return None };
+        let Some(Operation::Job(action)) = &resolved.operation else { return None };
         let Ok(mut job) = resolved.job(action, self.plan, task.step) else {
             return Some(UNKNOWN.into());
         };

@@ -47,7 +47,7 @@ impl Scheduler<'_> {
         resolved: &ResolvedTask,
         job: &Job,
     ) -> Result<PendingTask, Ending> {
-        let options = &resolved.details;
+        let options = &resolved.options;
         let mut lock = None;
         loop {
             let mut inputs = self.inputs(task, resolved, job).await?;
@@ -117,7 +117,7 @@ impl Scheduler<'_> {
         let is_rewritten = edited_file(job, false)
             .is_some_and(|path| self.rewritten_files.borrow().contains(&path));
         let reasons = [
-            (self.plan.manner.shell || options.background.is_some(), "it is in the background"),
+            (self.plan.mode.shell || options.background.is_some(), "it is in the background"),
             (self.options.force, "--force is given"),
             (is_final && options.sources.is_empty(), "it is a step of `finally`"),
             (

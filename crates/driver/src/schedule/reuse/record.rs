@@ -37,7 +37,7 @@ impl Scheduler<'_> {
         job: &Job,
         info: &Arc<TaskInfo>,
     ) -> Fingerprint {
-        if inputs.code.has_missing_files && resolved.details.generates.is_empty() {
+        if inputs.code.has_missing_files && resolved.options.generates.is_empty() {
             // A program that the step has built before running it will be there the next time.
             let now = Code::of(job, &resolved.values, &inputs.location, &self.digests, info.step);
             inputs.code.subjects.extend(now.subjects);
@@ -154,10 +154,10 @@ impl Scheduler<'_> {
         job: &Job,
         info: &Arc<TaskInfo>,
     ) -> Result<Option<StoredOutputs>, Failure> {
-        if !resolved.details.declares_outputs() {
+        if !resolved.options.declares_outputs() {
             return Ok(None);
         }
-        let patterns = self.output_patterns(&resolved.details);
+        let patterns = self.output_patterns(&resolved.options);
         let delivered = attempt.artifacts.clone();
         let digests = Arc::clone(&self.digests);
         let step = info.step;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use playbook_net::dockerfile::Dockerfile;
-use playbook_net::image_name::Reference;
+use playbook_net::image_name::ImageName;
 use playbook_protocol::{
     Action, Container, Delivery, Failure, HopKind, Job, Keep, ProbeSubject, ProcessOptions, Pull,
     Query, Value,
@@ -28,7 +28,7 @@ impl Scheduler<'_> {
         let observed = &success.key.observed;
         if self.options.dry {
             let is_rebuilt = |name: &String| {
-                self.rebuilt_images.borrow().contains(&Reference::parse(name).to_string())
+                self.rebuilt_images.borrow().contains(&ImageName::parse(name).to_string())
             };
             if let Some(name) = used_images(job).into_iter().find(is_rebuilt) {
                 return Some(MissReason::Unsure(format!("an earlier step may change {name}")));
@@ -132,7 +132,7 @@ pub fn made_image(job: &Job) -> Option<String> {
         Action::Deliver(Delivery::Build(build)) => build.image.as_ref(),
         _ => job.keep.commit.as_ref().map(|commit| &commit.image),
     };
-    Some(Reference::parse(name?).to_string())
+    Some(ImageName::parse(name?).to_string())
 }
 
 fn used_images(job: &Job) -> Vec<String> {

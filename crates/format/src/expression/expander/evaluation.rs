@@ -205,5 +205,5 @@ impl Expander<'_> {
 
 /// Whether `path` leads into a result whose missing parts count as null.
 fn may_be_null(world: &dyn World, path: &[String]) -> bool {
-    matches!(path, [root, id, ..] if root == "steps" && world.excuses(id))
+    matches!(path, [root, id, ..] if root == "steps" && world.missing_result_is_null(id))
 }

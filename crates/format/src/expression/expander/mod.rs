@@ -10,7 +10,7 @@ use playbook_protocol::MAX_DEPTH;
 
 use super::bridge::Purpose;
 use super::references::references;
-use super::shell::Word;
+use super::shell::ScriptPart;
 use super::template::{Piece, pieces};
 use super::world::{Unresolved, World};
 use crate::diagnostic::Diagnostic;
@@ -102,7 +102,7 @@ impl<'a> Expander<'a> {
 
     /// Expands `entry`. Returns `None` if the entry needs an undefined variable that
     /// `may_be_missing` accepts.
-    pub fn expand_unless_lacking(
+    pub fn expand_unless_missing(
         &mut self,
         entry: &Entry,
         may_be_missing: impl Fn(&str) -> bool,
@@ -133,13 +133,13 @@ impl<'a> Expander<'a> {
     }
 
     /// Splits a script's template into its code and the values of its expressions.
-    pub fn words(&mut self, script: &Node) -> Result<Vec<Word>, Unresolved> {
+    pub fn words(&mut self, script: &Node) -> Result<Vec<ScriptPart>, Unresolved> {
         let mut words = Vec::new();
         for piece in pieces(script.text().unwrap_or_default()).unwrap_or_default() {
             let source = match piece {
                 Piece::Expression(source) => source,
                 Piece::Text(text) => {
-                    words.push(Word::Code(text.into()));
+                    words.push(ScriptPart::Code(text.into()));
                     continue;
                 }
             };
@@ -155,12 +155,12 @@ impl<'a> Expander<'a> {
                     );
                     return Err(error.label("remove `| raw`").into());
                 }
-                Ok(value) if references(source).is_raw => Word::Code(value.spelled().into()),
-                Ok(value) => Word::Value(Some(value.spelled().into())),
+                Ok(value) if references(source).is_raw => ScriptPart::Code(value.spelled().into()),
+                Ok(value) => ScriptPart::Value(Some(value.spelled().into())),
                 Err(Unresolved::Unknown) if references(source).is_raw => {
                     return Err(Unresolved::Unknown);
                 }
-                Err(Unresolved::Unknown) => Word::Value(None),
+                Err(Unresolved::Unknown) => ScriptPart::Value(None),
                 Err(unresolved) => return Err(unresolved),
             });
         }

@@ -69,7 +69,7 @@ pub fn read(node: &Node, getenv: Getenv, problems: &mut Diagnostics) -> Build {
     problems.ok(check_build(node));
     Build {
         image: node.get("image").and_then(|image| problems.ok(new_image_name(image))),
-        recipe: source.unwrap_or_default(),
+        source: source.unwrap_or_default(),
         context: text("context")
             .or(needs_files.then(|| ".".into()))
             .filter(|path| units::flag(path) != Some(false)),

@@ -139,7 +139,7 @@ fn member(node: &Node, problems: &mut Diagnostics) -> DeployMember {
         name: name.into(),
         state,
         service: service.filter(|_| state != DeployState::Absent),
-        lasting: container
+        deploy_options: container
             .and_then(|keys| problems.ok(deploy_options(keys, restart)))
             .unwrap_or_default(),
         settle: node.get_text("settle").and_then(units::duration).unwrap_or(DEFAULT_SETTLE),

@@ -3,7 +3,7 @@
 
 use playbook_protocol::{Hop, HopKind};
 
-use super::{HopKey, Setting};
+use super::{HopKey, ReuseSetting};
 use crate::spec::docker;
 use crate::spec::docker_keys::DOCKER;
 use crate::spec::shape::Shape::{Either, Text};
@@ -25,10 +25,10 @@ pub const KEY: HopKey = HopKey {
 const LIMITS: [&str; 8] =
     ["cpu_shares", "cpus", "cpuset", "interactive", "memory", "memory_swap", "pull", "shm_size"];
 
-fn reuse_settings(docker: &Node) -> Vec<Setting> {
+fn reuse_settings(docker: &Node) -> Vec<ReuseSetting> {
     let whole = Node::new_map(&docker.span, [Entry::named("image", docker.clone())]);
     let container = without_limits(if docker.is_map() { docker } else { &whole });
-    vec![Setting { name: "docker", value: container.without(&["vars", "docker_overrides"]) }]
+    vec![ReuseSetting { name: "docker", value: container.without(&["vars", "docker_overrides"]) }]
 }
 
 fn without_limits(container: &Node) -> Node {

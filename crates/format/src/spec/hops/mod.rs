@@ -29,11 +29,11 @@ pub struct HopKey {
     /// Returns `None` after an error, or if the value turns the hop off.
     read: fn(&Node, &mut Diagnostics) -> Option<Hop>,
     /// Returns the parts of the key's value that can change a task's result.
-    pub reuse_settings: fn(&Node) -> Vec<Setting>,
+    pub reuse_settings: fn(&Node) -> Vec<ReuseSetting>,
 }
 
 /// A part of a hop's key that counts for reuse.
-pub struct Setting {
+pub struct ReuseSetting {
     /// The part's name in a task key, which is a stored format.
     pub name: &'static str,
     pub value: Node,

@@ -2,7 +2,7 @@
 
 use playbook_protocol::{Container, Device, Hop, HopKind, Slurm};
 
-use super::{HopKey, OPTIONS, Setting, is_off, option_words};
+use super::{HopKey, OPTIONS, ReuseSetting, is_off, option_words};
 use crate::diagnostic::Diagnostic;
 use crate::spec::shape::Shape::{Count, Either, Flag, Record, Size, Text};
 use crate::spec::shape::{Shape, field};
@@ -121,7 +121,7 @@ fn srun_options(node: &Node) -> Result<Vec<String>, Diagnostic> {
     Ok(options)
 }
 
-fn reuse_settings(slurm: &Node) -> Vec<Setting> {
+fn reuse_settings(slurm: &Node) -> Vec<ReuseSetting> {
     let is_limit = |option: &Node| LIMITS.iter().any(|start| option.spelled().starts_with(start));
     let options = slurm.get("options").into_iter().flat_map(Node::one_or_many);
     let options = Node::new_list(&slurm.span, options.filter(|option| !is_limit(option)).cloned());
@@ -132,7 +132,7 @@ fn reuse_settings(slurm: &Node) -> Vec<Setting> {
     ];
     settings
         .into_iter()
-        .filter_map(|(name, value)| Some(Setting { name, value: value?.clone() }))
+        .filter_map(|(name, value)| Some(ReuseSetting { name, value: value?.clone() }))
         .collect()
 }
 

@@ -84,7 +84,7 @@ fn watch(mut lifeline: PipeReader, shared: &SharedMemory) {
     let _ = SigSet::all().thread_block();
     let _ = unistd::setsid();
     let _ = prctl::set_name(c"step-guardian");
-    Mark::GUARDIAN.put_on(Pid::from_raw(0));
+    Mark::GUARDIAN.apply_to(Pid::from_raw(0));
     let _ = lifeline.read_to_end(&mut Vec::new());
     let is_guarded =
         |mark: Mark| mark.serial().is_some_and(|serial| shared.is_guarded[serial].load(SeqCst));

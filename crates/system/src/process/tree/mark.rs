@@ -45,7 +45,7 @@ impl Mark {
     /// Marks the process, or the caller if `pid` is 0. Only system calls are made, so a child may
     /// call this before its exec. Under a hard limit the call does nothing, and descendants are
     /// then found by their parents and sessions alone.
-    pub fn put_on(self, pid: Pid) {
+    pub fn apply_to(self, pid: Pid) {
         let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
         // SAFETY: each call reads or writes the one structure that it is given.
         unsafe {

@@ -42,12 +42,12 @@ impl ProcessTree {
     }
 
     /// Sets whether dropping this value kills the tree.
-    pub fn set_fatal(&mut self, kills_on_drop: bool) {
+    pub fn set_kill_on_drop(&mut self, kills_on_drop: bool) {
         self.kill_on_exit.kills_on_drop = kills_on_drop;
     }
 
     /// Lets the descendants that have left the leader's group outlive playbook, as daemons do.
-    pub fn spare_daemons(&mut self) {
+    pub fn release_daemons(&mut self) {
         if std::mem::take(&mut self.is_guarded) {
             guardian::release(self.mark);
         }
@@ -95,7 +95,7 @@ impl Drop for ProcessTree {
         if self.kill_on_exit.kills_on_drop {
             scan::kill(|| self.members());
         }
-        self.spare_daemons();
+        self.release_daemons();
     }
 }
 
