@@ -32,7 +32,7 @@ pub async fn run(
         if link.signal().is_some() {
             let _ = link.until_killed().unless_signalled(container.stop_gracefully()).await;
         }
-        container_resources.uploads.fetch(link).await.and(exit_code)
+        container_resources.uploads.download_changes(link).await.and(exit_code)
     };
     let exit_code = exit_code.await;
     resources.remove(link).await;

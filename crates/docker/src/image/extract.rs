@@ -41,9 +41,9 @@ async fn extract_one(
     let missing = || Failure::step("the image has no such file").hint("give its path from `/`");
     let path = container.resolve(source).await;
     let mut receiver = TreeReceiver::new(destination, link.run())?;
-    let received =
+    let download =
         container.download(&path, move |archive| receiver.take_archive(archive).map(|()| receiver));
-    for path in received.await?.ok_or_else(missing)?.deliver()? {
+    for path in download.await?.ok_or_else(missing)?.deliver()? {
         link.log(
             Level::Warn,
             format!("Leaving out the link {}, which may lead out of its folder", path.display()),

@@ -236,29 +236,26 @@ impl Plan {
                 state.tasks = state.tasks.saturating_add(grid.len().saturating_mul(state.branches));
             }
             // A matrix that is empty has no values for the expressions that name its axes.
-            resolver.has_unknown_state |= grid.len() == 0;
+            resolver.has_unknown_state |= grid.is_empty();
             for index in 0..grid.len().max(1).min(MAX_CHECKED_TASKS - checked) {
                 checked += 1;
                 let own = grid.combination(index);
                 resolver.layers = [&[Layer::own(&own)], &branch.state[..]].concat();
                 resolver.labels = [&branch.labels[..], &own].concat();
-                let resolved = resolver.prepare().await?;
-                state.note_secrets(history, resolved.as_ref());
-                let Some(resolved) = resolved else { continue };
-                self.check_permission(step, &resolved, problems);
+                let task = resolver.prepare().await?;
+                state.note_secrets(history, task.as_ref());
+                let Some(task) = task else { continue };
+                self.check_permission(step, &task, problems);
                 state.has_containers |=
-                    step.loaded.is_delivery() || self.container(step, &resolved.options).is_some();
-                if resolved.is_certain {
-                    let at = resolved
-                        .options
-                        .node
-                        .get("generates")
-                        .map_or(step.span(), |paths| &paths.span);
+                    step.loaded.is_delivery() || self.container(step, &task.options).is_some();
+                if task.is_certain {
+                    let at =
+                        task.options.node.get("generates").map_or(step.span(), |paths| &paths.span);
                     outputs
-                        .claim(&resolved.options.generates, &resolver.labels)
+                        .claim(&task.options.generates, &resolver.labels)
                         .map_err(|clash| Diagnostic::from(clash).at(at))?;
                 }
-                if let Some(Operation::Fork(fork)) = &resolved.task {
+                if let Some(Operation::Fork(fork)) = &task.operation {
                     let count = fork.grid.len().max(1).min(MAX_CHECKED_TASKS - forks.len());
                     forks.extend((0..count).map(|index| branch.forked(fork, index)));
                     if number == 0 {

@@ -48,10 +48,10 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             .scope(&context)
             .resolve(|expander| self.grid(axes.entries(), &written.span, expander))
             .await?;
-        let is_narrowed = grid.len() > 0
+        let is_narrowed = !grid.is_empty()
             && axes.entries().iter().any(|axis| self.plan.overrides.replaces(axis.name()));
         let grid = grid.excluding(rules.unwrap_or_default());
-        if is_narrowed && grid.len() == 0 {
+        if is_narrowed && grid.is_empty() {
             let message = "`exclude` leaves out every run that --set or --vars asks for";
             return Err(Diagnostic::error(&written.span, message)
                 .label("choose other values")

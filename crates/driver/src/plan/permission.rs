@@ -17,7 +17,7 @@ impl Plan {
         problems: &mut Diagnostics,
     ) {
         let native = Action::Command(Vec::new());
-        let action = match (&resolved.task, &step.loaded.kind) {
+        let action = match (&resolved.operation, &step.loaded.kind) {
             (Some(Operation::Job(action)), _) => action,
             (None, StepKind::Call(action)) => action,
             (None, _) if !step.loaded.runs_in_driver() => &native,

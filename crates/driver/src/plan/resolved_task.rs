@@ -20,7 +20,7 @@ pub struct ResolvedTask {
     pub context: Context,
     pub options: Arc<StepOptions>,
     /// What the task does. `None` only during the check, if that cannot be known yet.
-    pub task: Option<Operation>,
+    pub operation: Option<Operation>,
     /// The expanded parameters of a built-in action.
     pub parameters: Option<Node>,
     /// The value of each expression in the task's script, parameters or plugin `config`.
@@ -69,7 +69,7 @@ impl ResolvedTask {
         let takes_input = plan.mode.attended && self.options.background.is_none();
         takes_input
             || self.options.interactive
-            || matches!(self.task, Some(Operation::Job(Action::Shell)))
+            || matches!(self.operation, Some(Operation::Job(Action::Shell)))
     }
 
     fn route(&self, plan: &Plan, step: &Step) -> Route {

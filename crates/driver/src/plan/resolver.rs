@@ -135,7 +135,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         let mut secrets_known = true;
         let mut expanded_parameters = None;
         expander.evaluated = Some(IndexMap::new());
-        let task = match &self.step.loaded.kind {
+        let operation = match &self.step.loaded.kind {
             _ if is_shell => Ok(Operation::Job(Action::Shell)),
             StepKind::Call(action) => self.call(action, expander).map(Operation::Job),
             StepKind::Run(run) => script(run, &options, expander, &mut values).map(Operation::Job),
@@ -166,15 +166,15 @@ impl<H: RunHistory> TaskResolver<'_, H> {
                 let holds_secret =
                     expander.used_secret || self.plan.run().mask().holds_secret(parameters);
                 self.built_in(name, parameters, &context, expander)
-                    .map(|task| task.protect_secret(holds_secret))
+                    .map(|operation| operation.protect_secret(holds_secret))
             }
         };
-        let task = match task {
+        let operation = match operation {
             Err(Unresolved::Unknown) => None,
-            task => Some(task?),
+            operation => Some(operation?),
         };
         let is_certain = !when.is_some_and(|when| when.is_template());
-        let is_known = task.is_some()
+        let is_known = operation.is_some()
             && details_known
             && secrets_known
             && is_certain
@@ -183,7 +183,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         Ok(Some(ResolvedTask {
             context,
             options,
-            task,
+            operation,
             parameters: expanded_parameters,
             evaluated,
             values,

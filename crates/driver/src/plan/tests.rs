@@ -62,7 +62,7 @@ pub(crate) async fn first_job(plan: &Plan) -> Job {
     let Ok(Some(resolved)) = resolver(plan, &[]).prepare().await else {
         panic!("the task does not resolve");
     };
-    let Some(Operation::Job(action)) = &resolved.task else { panic!("the task has no job") };
+    let Some(Operation::Job(action)) = &resolved.operation else { panic!("the task has no job") };
     resolved.job(action, plan, &plan.steps[0]).unwrap()
 }
 

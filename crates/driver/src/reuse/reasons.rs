@@ -9,7 +9,7 @@ use crate::store::Items;
 #[derive(Clone, Copy)]
 pub enum PartKind {
     /// Keys, settings or expressions.
-    ValueDigests,
+    Values,
     Code,
     Sources,
     ProbeSubjects,

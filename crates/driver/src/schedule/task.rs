@@ -251,7 +251,7 @@ impl<'s> Scheduler<'s> {
                 (_, Ok(grid)) if grid.axes().iter().any(|axis| axis.value.has_templates()) => {
                     Unresolved::Unknown.into()
                 }
-                (Role::Runs, Ok(grid)) if grid.len() == 0 => {
+                (Role::Runs, Ok(grid)) if grid.is_empty() => {
                     self.end(
                         &task,
                         &describe(),

@@ -45,6 +45,7 @@ impl Context {
     }
 
     /// Returns a copy in which `new` replaces each layer that is also in `old`.
+    #[must_use]
     pub fn replacing(&self, old: &Self, new: &Arc<Layer>) -> Self {
         let is_old = |layer| old.layers.iter().any(|old| Arc::ptr_eq(old, layer));
         Self {

@@ -52,26 +52,31 @@ impl Diagnostic {
         Self { fault: None, ..Self::error(span, message) }
     }
 
+    #[must_use]
     pub fn at(mut self, span: &Span) -> Self {
         self.span = Some(span.clone());
         self
     }
 
+    #[must_use]
     pub fn fault(mut self, fault: Fault) -> Self {
         self.fault = Some(fault);
         self
     }
 
+    #[must_use]
     pub fn label(mut self, label: impl Into<String>) -> Self {
         self.label = Some(label.into());
         self
     }
 
+    #[must_use]
     pub fn related(mut self, span: &Span, label: impl Into<String>) -> Self {
         self.related = Some((span.clone(), label.into()));
         self
     }
 
+    #[must_use]
     pub fn help(mut self, help: impl Into<String>) -> Self {
         self.help.push(help.into());
         self

@@ -82,6 +82,7 @@ impl Span {
 
     /// Returns this span, marked private or sensitive if `origin` is. Use it for a value that is
     /// computed from the value at `origin`.
+    #[must_use]
     pub fn with_secrecy_of(mut self, origin: &Self) -> Self {
         self.is_private |= origin.is_private;
         self.is_sensitive |= origin.is_sensitive;

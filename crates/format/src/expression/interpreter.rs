@@ -205,7 +205,7 @@ impl Interpreter<'_> {
                 CallArg::Pos(argument) => values.push(self.value(argument)?),
                 CallArg::PosSplat(list) => values.extend(self.defined(list)?.try_iter()?),
                 CallArg::Kwarg(name, argument) => {
-                    named.push(((*name).to_owned(), self.defined(argument)?))
+                    named.push(((*name).to_owned(), self.defined(argument)?));
                 }
                 CallArg::KwargSplat(mapping) => {
                     let mapping = self.defined(mapping)?;

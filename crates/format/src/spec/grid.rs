@@ -58,6 +58,7 @@ impl Grid {
     }
 
     /// The grid without the combinations that match all the keys of one of `rules`.
+    #[must_use]
     pub fn excluding(mut self, rules: &[Node]) -> Self {
         if !rules.is_empty() {
             let masks: Vec<Vec<_>> = rules
@@ -73,6 +74,10 @@ impl Grid {
             self.kept = Some((0..self.len()).filter(is_kept).collect());
         }
         self
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
     }
 
     pub fn len(&self) -> usize {

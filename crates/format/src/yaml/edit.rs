@@ -25,6 +25,7 @@ impl Node {
     }
 
     /// Returns a copy of this mapping with `key` set to `value`.
+    #[must_use]
     pub fn with(&self, key: &str, value: Self) -> Self {
         let mut entries = self.entries().to_vec();
         match entries.iter_mut().find(|entry| entry.name() == key) {
@@ -34,6 +35,7 @@ impl Node {
         Self::new_map(&self.span, entries)
     }
 
+    #[must_use]
     pub fn without(&self, keys: &[&str]) -> Self {
         Self::new_map(
             &self.span,
@@ -43,6 +45,7 @@ impl Node {
 
     /// Merges two mappings. `merge` gives the value of each key that both have. If either node is
     /// not a mapping, the result is `higher`.
+    #[must_use]
     pub fn combined(&self, higher: &Self, merge: &dyn Fn(&str, &Self, &Self) -> Self) -> Self {
         if !self.is_map() || !higher.is_map() {
             return higher.clone();
@@ -65,11 +68,13 @@ impl Node {
     }
 
     /// Merges `higher` into this node: mappings at any depth, while any other value is replaced.
+    #[must_use]
     pub fn merged(&self, higher: &Self) -> Self {
         self.combined(higher, &|_, lower, higher| lower.merged(higher))
     }
 
     /// Returns a copy in which each template is null, or is left out if it is an item of a list.
+    #[must_use]
     pub fn without_templates(&self) -> Self {
         match &self.kind {
             Kind::List(items) if self.has_templates() => Self::new_list(

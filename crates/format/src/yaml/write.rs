@@ -41,6 +41,7 @@ impl Writer {
     }
 
     /// Stops after `lines`, and gives each text one line of at most `width` characters.
+    #[must_use]
     pub fn shortened(mut self, lines: usize, width: usize) -> Self {
         self.lines_left = lines;
         self.longest_text = Some(width);
@@ -49,6 +50,7 @@ impl Writer {
 
     /// Keeps the plain scalars of `source` as they are spelled, since the program that reads the
     /// file may take `yes` or `0755` differently from playbook.
+    #[must_use]
     pub fn preserving_spellings(mut self, source: &Arc<Source>) -> Self {
         let lines = source.text.split('\n').map(|line| line.chars().collect()).collect();
         self.original = Some(Original { source: Arc::clone(source), lines });

@@ -70,6 +70,7 @@ impl Request {
         }
     }
 
+    #[must_use]
     pub fn header(mut self, name: HeaderName, value: impl Into<String>) -> Self {
         self.headers.push((name, value.into()));
         self

@@ -126,6 +126,7 @@ impl JobLink {
     }
 
     /// A link that only `Signal::Kill` reaches, for clean-up after a first signal.
+    #[must_use]
     pub fn until_killed(&self) -> Self {
         Self { ignores: Some(Signal::Terminate), ..self.clone() }
     }

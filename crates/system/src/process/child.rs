@@ -99,8 +99,10 @@ fn open_pidfd(pid: Pid) -> io::Result<AsyncFd<OwnedFd>> {
     // SAFETY: the call takes no pointers.
     let opened = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0) })?;
     let opened = RawFd::try_from(opened).map_err(io::Error::other)?;
-    // SAFETY: the descriptor is new, so nothing else owns it.
-    AsyncFd::with_interest(unsafe { OwnedFd::from_raw_fd(opened) }, Interest::READABLE)
+    // SAFETY: the descriptor is new, so nothing else owns it or can close it.
+    Ok(unsafe {
+        AsyncFd::register_with_interest(OwnedFd::from_raw_fd(opened), Interest::READABLE)
+    }?)
 }
 
 fn reap(pid: Pid, flags: libc::c_int) -> nix::Result<Option<ExitStatus>> {
