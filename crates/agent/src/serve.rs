@@ -36,6 +36,7 @@ pub struct ServeOptions {
 }
 
 /// Serves requests until stdin ends. Returns once all processes that the agent started are gone.
+#[expect(clippy::disallowed_methods, reason = "this agent applies its machine's policy")]
 pub async fn serve(options: ServeOptions) -> io::Result<()> {
     let (mut agent, messages) = Agent::new(&options.run, options.backends);
     let mut signalled = Box::pin(stop_signal(options.is_remote)?);

@@ -1,5 +1,7 @@
 //! Loads and plans a playbook, schedules its tasks under the policy, and stores what they did.
 
+#![forbid(unsafe_code)]
+
 mod context;
 pub mod load;
 pub mod plan;

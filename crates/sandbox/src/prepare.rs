@@ -54,6 +54,7 @@ pub async fn prepare(wasm: Wasm, run: &RunContext) -> Result<(Blob, Description)
 
 /// Returns a plugin's description. Only `describe` runs, with no capability, so no policy has to
 /// allow the plugin.
+#[expect(clippy::disallowed_methods, reason = "describing a plugin grants it nothing")]
 pub async fn describe(wasm: Wasm, run: &RunContext) -> Result<Description, Failure> {
     Ok(prepare(wasm, run).await?.1)
 }

@@ -74,7 +74,7 @@ impl Services {
                 Ok(_) if matches!(end, ContainerEnd::Exited(0)) => {}
                 Ok(_) => link.log(Level::Warn, format!("Meanwhile, {end_reason}")),
                 Err(failure) => {
-                    failure.hints.push(format!("meanwhile, {end_reason}; {}", running.log()))
+                    failure.hints.push(format!("meanwhile, {end_reason}; {}", running.log()));
                 }
             }
         }

@@ -22,6 +22,7 @@ pub struct Gate {
 }
 
 impl Gate {
+    #[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
     pub fn new(policy: &Arc<Policy>, volume_policies: &[Plugin]) -> Self {
         let (agent, messages) = Agent::new(policy.run(), policy.driver.backends);
         Self {

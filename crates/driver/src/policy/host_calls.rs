@@ -18,6 +18,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_LOGGED_BYTES: usize = 256 << 10;
 
 impl Policy {
+    #[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
     pub async fn transform(&self, plugin: &Plugin, context: String) -> Result<Changes, Failure> {
         let (plugin, link, log) =
             admit(self.ceiling(), &restrict_for_inspection(plugin, self.run()))?;
@@ -31,6 +32,7 @@ impl Policy {
         Violation::refuse(self.ceiling().violations(&reader, true))
     }
 
+    #[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
     pub async fn convert(
         &self,
         plugin: &Plugin,

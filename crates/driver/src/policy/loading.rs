@@ -61,6 +61,7 @@ impl Policy {
         prepare(ceiling, declaration, wasm, problems).await
     }
 
+    #[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
     async fn read_verified(
         &self,
         source: &PluginSource,
@@ -156,6 +157,7 @@ fn tls_of(declaration: &PluginDeclaration) -> Result<Option<Tls>, Diagnostic> {
     tls::settings(folder.as_deref(), verifies).map(Some).map_err(blame)
 }
 
+#[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
 async fn prepare(
     ceiling: Ceiling<'_>,
     declaration: &PluginDeclaration,

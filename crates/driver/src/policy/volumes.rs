@@ -161,6 +161,7 @@ fn protect_policy_files(mounts: &[Mount], run: &RunContext) -> Result<(), Failur
 }
 
 /// Calls one volume policy, and applies its verdicts to the mounts in `review`.
+#[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
 async fn apply(
     ceiling: Ceiling<'_>,
     plugin: &Plugin,

@@ -7,9 +7,10 @@ use super::{ContainerBuilder, PreparedContainer};
 use crate::api::{Capabilities, ContainerHandle, ExcludedPaths, Image, Program};
 use crate::container::accounts::FILES;
 use crate::container::create_request::CreateRequest;
+use crate::container::identity::Ids;
 use crate::container::job_adapter::JobAdapter;
 use crate::container::precreated::{PrecreatedContainer, Precreation};
-use crate::container::{AgentStartup, FALLBACK_HOME, OWN_FOLDER};
+use crate::container::{AgentStartup, FALLBACK_HOME, OWN_FOLDER, binary};
 
 /// Libraries built for the image's libc must not be loaded into the agent, which brings its own.
 const LOADER_VARIABLES: [&str; 2] = ["LD_PRELOAD", "LD_AUDIT"];
@@ -34,35 +35,21 @@ impl ContainerBuilder<'_> {
             new_volumes,
             links,
         } = self.prepare(container, None).await?;
-        let other = crate::container::binary::for_image(
-            &image,
-            container.agent_binary.as_deref(),
-            &self.host.binary,
-        )?;
+        let other =
+            binary::for_image(&image, container.agent_binary.as_deref(), &self.host.binary)?;
         let binary = other.as_ref().unwrap_or(&self.host.binary);
         spec.mounts.extend(
             self.link
-                .unless_signalled(crate::container::binary::mounts(
-                    binary, self.host, &image, self.link,
-                ))
+                .unless_signalled(binary::mounts(binary, self.host, &image, self.link))
                 .await?,
         );
 
-        let kept = |name: &str| {
-            container.options.privileged
-                || container.is_unhardened
-                || container.options.cap_add.iter().any(|added| added == name || added == "ALL")
-        };
         let startup = AgentStartup {
             home: self.host.caller.home.clone().into(),
             workspace: path_map.workspace.clone().map(Into::into),
             init: container.init.clone(),
             create: identity.ids.clone().filter(|_| identity.create),
-            capabilities_to_drop: TO_CREATE_USER
-                .iter()
-                .filter(|(name, _)| !kept(name))
-                .map(|(_, number)| 1 << number)
-                .sum(),
+            capabilities_to_drop: capabilities_to_drop(container),
         };
         let command = [&binary.command[..], &[AGENT_COMMAND.into(), startup.to_word()?]].concat();
         spec.program = Program::Agent { command, after_entrypoint: container.keep_entrypoint };
@@ -72,16 +59,7 @@ impl ContainerBuilder<'_> {
         if container.is_unhardened {
             spec.capabilities = Capabilities::Usual;
         }
-        // Podman takes no owner for a tmpfs.
-        let owner = identity
-            .ids
-            .as_ref()
-            .filter(|_| self.host.engine.podman.is_none())
-            .map(|ids| format!("mode=700,uid={},gid={}", ids.uid, ids.gid()));
-        spec.options.tmpfs.push((
-            FALLBACK_HOME.into(),
-            format!("exec,{}", owner.as_deref().unwrap_or("mode=777")),
-        ));
+        spec.options.tmpfs.push((FALLBACK_HOME.into(), self.home_options(identity.ids.as_ref())));
 
         let mut own = Vec::new();
         for name in LOADER_VARIABLES {
@@ -140,6 +118,15 @@ impl ContainerBuilder<'_> {
         Ok((created, adapter))
     }
 
+    /// The mount options of the tmpfs that serves as the user's home.
+    fn home_options(&self, ids: Option<&Ids>) -> String {
+        // Podman takes no owner for a tmpfs.
+        match ids.filter(|_| self.host.engine.podman.is_none()) {
+            Some(ids) => format!("exec,mode=700,uid={},gid={}", ids.uid, ids.gid()),
+            None => "exec,mode=777".into(),
+        }
+    }
+
     async fn create_for_step(
         &mut self,
         container: &Container,
@@ -161,4 +148,14 @@ impl ContainerBuilder<'_> {
         }
         self.upload_files(unstarted).await
     }
+}
+
+/// The bits of the capabilities that the agent holds only to create the user.
+fn capabilities_to_drop(container: &Container) -> u32 {
+    let kept = |name: &str| {
+        container.options.privileged
+            || container.is_unhardened
+            || container.options.cap_add.iter().any(|added| added == name || added == "ALL")
+    };
+    TO_CREATE_USER.iter().filter(|(name, _)| !kept(name)).map(|(_, number)| 1 << number).sum()
 }
