@@ -1,8 +1,6 @@
 # Runs steps like those of hello.yml in containers. Neither image needs playbook installed.
 #
 #   playbook container.yml
-#
-# greet.wasm is a symlink into plugins/dist, so copy this folder with `cp -rL`.
 whitelist: [hello.py]
 plugins:
   greet: ./greet.wasm

@@ -2,8 +2,6 @@
 #
 #   playbook hello.yml
 #   playbook hello.yml --set who=Ada
-#
-# greet.wasm is a symlink into plugins/dist, so copy this folder with `cp -rL`.
 whitelist: [hello.py]
 plugins:
   greet: ./greet.wasm

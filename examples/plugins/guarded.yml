@@ -2,8 +2,6 @@
 # that step's container.
 #
 #   playbook guarded.yml
-#
-# greet.wasm is a symlink into plugins/dist, so copy this folder with `cp -rL`.
 plugins:
   greet: ./greet.wasm
   guard:

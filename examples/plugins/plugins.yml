@@ -2,8 +2,6 @@
 #
 #   playbook plugins.yml
 #   playbook plugins.yml --policy policy.yml
-#
-# greet.wasm is a symlink into plugins/dist, so copy this folder with `cp -rL`.
 plugins:
   greet: ./greet.wasm
   dotenv:

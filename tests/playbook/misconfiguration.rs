@@ -112,6 +112,9 @@ fn a_shell_variable_in_a_path_is_an_error() {
     ] {
         assert_refused(&with_key(key), &[&format!("${{{{ env.{name} }}}}"), "${{ '$' }}"]);
     }
+    let deploy = "steps: [{action: sys_deploy, services: \
+        [{service: a, container: {image: a, volumes: ['/$DATA:/a']}}]}]";
+    assert_refused(&Project::new(deploy), &["${{ env.DATA }}"]);
     let project = Project::new(indoc! {r#"
         steps:
         - {action: sys_file, path: "${{ '$' }}HOME", contents: $HOME}
