@@ -29,7 +29,7 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
         run,
         backends: crate::backends,
         is_remote: args.is_remote,
-        pulse: args.heartbeat,
+        heartbeat: args.heartbeat,
         policy: None,
     };
     if args.startup.is_none() {

@@ -124,6 +124,9 @@ fn only_files_that_a_remote_step_has_changed_are_downloaded() {
     step("test ! -e out/a; echo 3 >out/c").code(0);
     assert_eq!(project.shell("cat out/a out/c"), "edited\n3\n");
     step("echo 4 >out/d; chmod 0 out/d").code(1).err_has(&["cannot be brought back", "out/d"]);
+    step("rm -f out/d; mkdir out/e; echo 5 >out/e/f; chmod 444 out/e")
+        .code(1)
+        .err_has(&["cannot be brought back", "out/e/f"]);
 }
 
 #[test]

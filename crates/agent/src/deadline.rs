@@ -18,12 +18,9 @@ pub struct Deadlines {
 
 impl Deadlines {
     pub fn take_from(job: &mut Job) -> Self {
-        let has_check = job
-            .environment
-            .background
-            .as_ref()
-            .is_some_and(|background| background.ready.is_some());
-        let readiness = (has_check && job.route.is_empty()).then(|| job.environment.clone().into());
+        let has_check =
+            job.process.background.as_ref().is_some_and(|background| background.ready.is_some());
+        let readiness = (has_check && job.route.is_empty()).then(|| job.process.clone().into());
         Self { timeout: job.timeout.take(), readiness }
     }
 

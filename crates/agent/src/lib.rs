@@ -172,7 +172,7 @@ fn is_alone() -> bool {
 
 /// Reserves the GPUs that a job outside a container asks for.
 async fn reserve_gpus(job: &mut Job, link: &JobLink) -> Result<GpuReservation, Failure> {
-    let options = &mut job.environment;
+    let options = &mut job.process;
     if options.gpus == 0 {
         return Ok(GpuReservation::default());
     }

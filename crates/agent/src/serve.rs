@@ -30,7 +30,7 @@ pub struct ServeOptions {
     pub is_remote: bool,
     /// The interval of the driver's heartbeats. If this is set, the agent gives up on a silent
     /// driver.
-    pub pulse: Option<Duration>,
+    pub heartbeat: Option<Duration>,
     /// The policy of the agent's machine. An agent in a container has none.
     pub policy: Option<Arc<dyn AgentPolicy>>,
 }
@@ -59,7 +59,7 @@ pub async fn serve(options: ServeOptions) -> io::Result<()> {
 
     let mut blobs = KnownBlobs::default();
     let mut missed = 0;
-    let mut heartbeat = tokio::time::interval(options.pulse.unwrap_or(options.run.heartbeat()));
+    let mut heartbeat = tokio::time::interval(options.heartbeat.unwrap_or(options.run.heartbeat()));
     heartbeat.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let served = async {
         while missed < MAX_MISSED_HEARTBEATS {
@@ -70,7 +70,7 @@ pub async fn serve(options: ServeOptions) -> io::Result<()> {
                     }
                     None => return Ok(()),
                 },
-                _ = heartbeat.tick(), if options.pulse.is_some() => {
+                _ = heartbeat.tick(), if options.heartbeat.is_some() => {
                     missed = if has_input.swap(false, Relaxed) { 0 } else { missed + 1 };
                     let message = AgentMessage { job: JobId(usize::MAX), event: JobEvent::Heartbeat };
                     agent.messages.send(message, 0);
@@ -116,7 +116,8 @@ impl Agent {
             AgentRequest::Input(id, Input::Verdict(Ok(allowed)))
                 if let Some(policy) = policy.cloned() =>
             {
-                let (asked, job) = (reviews.take(id), self.input(id));
+                let asked = reviews.take(id);
+                let job = self.input(id);
                 tokio::spawn(async move {
                     let verdict = Input::Verdict(policy.review(asked, allowed).await);
                     job.map(|job| job.send(verdict).is_ok())

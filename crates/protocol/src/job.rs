@@ -15,7 +15,7 @@ use crate::{
 pub struct Job {
     pub action: Action,
     pub context: Context,
-    pub environment: ProcessOptions,
+    pub process: ProcessOptions,
     pub route: Route,
     pub keep: Keep,
     /// The time limit. The first agent removes the limit from the job and enforces it.
@@ -227,7 +227,7 @@ impl Job {
         Self {
             action,
             context: Context::default(),
-            environment: ProcessOptions::default(),
+            process: ProcessOptions::default(),
             route: Route::default(),
             keep: Keep::default(),
             timeout: None,

@@ -59,7 +59,9 @@ impl<'a> Sandbox<'a> {
     /// Resolves when the call has to end, whether the guest computes, sleeps or waits.
     pub fn interruption(&self) -> impl Future<Output = CallError> + use<> {
         let State { link, exec, .. } = self.store.data();
-        let (link, idle, timeout) = (link.clone(), exec.idle(), self.plugin.grant.timeout);
+        let link = link.clone();
+        let idle = exec.idle();
+        let timeout = self.plugin.grant.timeout;
         async move {
             let timed_out = async {
                 let Some(timeout) = timeout else { return pending().await };

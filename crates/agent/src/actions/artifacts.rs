@@ -25,7 +25,7 @@ pub struct ArtifactCollector {
 impl ArtifactCollector {
     pub fn of(artifacts: Artifacts, job: &Job) -> Self {
         let grant = job.action.plugin().map(|plugin| plugin.grant.clone());
-        Self { artifacts, cwd: job.environment.cwd.clone(), grant }
+        Self { artifacts, cwd: job.process.cwd.clone(), grant }
     }
 
     /// Sends the artifacts. Returns the step's outcome, which a missing path turns into a failure.

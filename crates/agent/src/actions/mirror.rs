@@ -188,8 +188,8 @@ fn changes(root: &Path, base: &Path, globs: &[String]) -> io::Result<Vec<Change>
     for found in pending.into_iter().rev().flat_map(|(name, path)| Walk::new(path, name)) {
         let LocalEntry { path, name, metadata } = match found {
             Ok(found) => found,
-            Err(unreadable) if unreadable.is_unlisted => return Err(unreadable.source),
-            Err(_) => continue,
+            Err(gone) if gone.source.kind() == io::ErrorKind::NotFound => continue,
+            Err(unreadable) => return Err(unreadable.source),
         };
         let stat = comparable(&metadata);
         let name: PathBuf = name.components().filter(|part| *part != Component::CurDir).collect();

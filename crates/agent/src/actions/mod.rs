@@ -54,11 +54,11 @@ pub struct Actions {
 
 impl Actions {
     pub async fn run(&self, mut job: Job, link: &JobLink) -> Outcome {
-        let ProcessOptions { memory_limit: limit, retried_task, .. } = job.environment;
+        let ProcessOptions { memory_limit: limit, retried_task, .. } = job.process;
         if let Some(task) = retried_task {
             self.leftovers.stop_earlier_attempts(task, link).await;
         }
-        let change_owner = job.environment.change_owner.take();
+        let change_owner = job.process.change_owner.take();
         let kills = limit.map(|_| oom::memory_kills());
         let artifacts = job
             .keep
@@ -91,8 +91,8 @@ impl Actions {
     }
 
     async fn perform(&self, job: Job, processes: &Arc<JobProcesses>, link: &JobLink) -> Outcome {
-        let mut env = ProcessEnv::resolve(&job.environment, link.run())?;
-        for (variable, contents) in job.environment.files {
+        let mut env = ProcessEnv::resolve(&job.process, link.run())?;
+        for (variable, contents) in job.process.files {
             let path = match lock(&self.files).entry(contents) {
                 Entry::Occupied(known) => known.get().path(),
                 Entry::Vacant(new) => {

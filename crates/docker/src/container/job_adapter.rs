@@ -30,18 +30,18 @@ pub struct JobAdapter {
 
 impl JobAdapter {
     pub fn adapt(&self, job: &mut Job, run: &RunContext) -> Result<(), Failure> {
-        let environment = &mut job.environment;
-        environment.variables.splice(..0, self.variables.iter().cloned());
-        environment
+        let process = &mut job.process;
+        process.variables.splice(..0, self.variables.iter().cloned());
+        process
             .files
             .extend(self.cookie.iter().map(|cookie| ("XAUTHORITY".into(), cookie.clone())));
-        environment.change_owner.clone_from(&self.change_owner);
-        environment.memory_limit = self.memory;
+        process.change_owner.clone_from(&self.change_owner);
+        process.memory_limit = self.memory;
         if let Some(artifacts) = &mut job.keep.artifacts {
             artifacts.withheld.clone_from(&self.withheld);
         }
         if let Action::OfImage { captures } = job.action {
-            job.environment.captures = captures;
+            job.process.captures = captures;
             let words = self.image.command(!self.keeps_entrypoint);
             if words.is_empty() {
                 return Err(Failure::step("its image has no command").hint("give the step a `run`"));

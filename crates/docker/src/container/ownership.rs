@@ -162,7 +162,7 @@ impl ChownHelper {
             let container = resources.container(spec, link).await?;
             let mut connection = Connection::new(container.start(true).await?);
             let mut job = Job::query(Query::Noop);
-            job.environment.change_owner = Some(request);
+            job.process.change_owner = Some(request);
             let lost = || Failure::system("the container that changes their owner has ended");
             connection.wait_for_greeting(link).await?.then_some(()).ok_or_else(lost)?;
             let peer = Peer::new(connection, PeerLocation::Container, link.run());

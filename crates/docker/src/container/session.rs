@@ -113,7 +113,7 @@ impl ContainerSession {
         }
         adapter.adapt(&mut job, link.run())?;
         link.emit(JobEvent::Images(adapter.images.clone()));
-        job.environment.has_reserved_gpus = !gpus.is_empty();
+        job.process.has_reserved_gpus = !gpus.is_empty();
 
         let answer = tokio::select! {
             answer = peer.request(|id| AgentRequest::Start(id, Box::new(job)), link) => answer,

@@ -48,9 +48,9 @@ pub async fn import(
 ) -> Option<ReadOutcome> {
     let tool = bundled::find(from).map(Bundled::tool);
     let reads = tool.as_ref().map(|tool| &tool.reads);
-    let source = &problems.ok(
-        reads.map_or(Ok(Arc::clone(source)), |reads| import_access::enter(source, reads, args))
-    )?;
+    let source = &problems.ok(reads.map_or(Ok(Arc::clone(source)), |reads| {
+        import_access::enter(source, reads, args, policy.run())
+    }))?;
     let grant = reads.map(|reads| import_access::grant(source, reads, args));
     let plugin = importer(from, grant.unwrap_or_default(), policy, problems).await?.plugin;
     let files = reads.map(|reads| import_access::files(reads, args)).unwrap_or_default();

@@ -8,14 +8,26 @@ use playbook_format::paths::{expand_home, resolve};
 use playbook_format::yaml;
 use playbook_protocol::{Failure, Grant, Value};
 use playbook_sandbox::{Reads, flag_values};
+use playbook_system::process::current;
+use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 
 /// Changes to the folder that a flag names, as `make -C` does. Returns `file`, with a path that is
 /// valid from that folder.
-pub fn enter(file: &Arc<Source>, reads: &Reads, args: &[String]) -> Result<Arc<Source>, Failure> {
+pub fn enter(
+    file: &Arc<Source>,
+    reads: &Reads,
+    args: &[String],
+    run: &RunContext,
+) -> Result<Arc<Source>, Failure> {
     let Some(folder) = flag_values(args, &reads.chdir_flags).pop() else {
         return Ok(Arc::clone(file));
     };
+    // The thread then shares its working directory with the program that embeds the run.
+    if run.is_embedded() && !current::can_detach_threads() {
+        return Err(Failure::system(format!("cannot enter {folder}, since `unshare` is refused"))
+            .hint("start the process in that folder, and leave the importer's flag out"));
+    }
     let path = Path::new(&file.name);
     let path = path.exists().then(|| resolve(path));
     let folder = resolve(folder.as_ref());

@@ -134,7 +134,7 @@ impl ResolvedTask {
             keep,
             action,
             context: playbook_protocol::Context::default(),
-            environment: ProcessOptions {
+            process: ProcessOptions {
                 variables: options.env.iter().cloned().chain(values).collect(),
                 cwd: options.cwd.clone(),
                 python: options.python.clone(),

@@ -16,7 +16,7 @@ impl Policy {
         // The context is only data. The other ignored fields limit the job, or are set by playbook.
         let Job {
             action,
-            environment,
+            process,
             route,
             keep,
             context: _,
@@ -33,7 +33,7 @@ impl Policy {
         let inner_hops = route.hops().filter(|hop| hop.kind().is_container());
         violations.extend(inner_hops.flat_map(|hop| self.hop_violations(hop)));
         if on_host {
-            violations.extend(self.environment_violation(environment));
+            violations.extend(self.process_violation(process));
             violations.extend(
                 artifacts.as_ref().and_then(|artifacts| self.artifacts_violation(artifacts, job)),
             );
@@ -101,14 +101,14 @@ impl Policy {
     }
 
     /// Checks the process options of a job that runs outside a container.
-    fn environment_violation(&self, environment: &ProcessOptions) -> Option<Violation> {
+    fn process_violation(&self, process: &ProcessOptions) -> Option<Violation> {
         // The ignored fields affect only a process that the job's action was allowed to start.
         #[rustfmt::skip]
         let ProcessOptions {
             background,
             variables: _, cwd: _, python: _, merge_output: _, captures: _, stdin: _, gpus: _,
             has_reserved_gpus: _, files: _, memory_limit: _, change_owner: _, retried_task: _,
-        } = environment;
+        } = process;
         let Background { ready, stop_signal: _ } = background.as_ref()?;
         // `ports` only connects to loopback, and `healthcheck` belongs to a service.
         let Ready { run, ports: _, healthcheck: _, timeout: _ } = ready.as_ref()?;
@@ -128,7 +128,7 @@ impl Policy {
         } = artifacts;
         let rule = self.no_host_steps().filter(|_| !is_native(&job.action))?;
         let allowed = readable_folders(job.action.plugin().map(|plugin| &plugin.grant));
-        let cwd = locate(".".as_ref(), job.environment.cwd.as_deref().unwrap_or("."));
+        let cwd = locate(".".as_ref(), job.process.cwd.as_deref().unwrap_or("."));
         let is_outside = |glob: &&String| {
             let start: Vec<_> = glob.split('/').take_while(|part| !is_glob(part)).collect();
             let start = locate(

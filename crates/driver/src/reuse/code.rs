@@ -48,7 +48,7 @@ impl Code {
         step: usize,
     ) -> Self {
         let mut code = Self::default();
-        let mut scan = Scan::new(location, &job.environment.variables);
+        let mut scan = Scan::new(location, &job.process.variables);
         match &job.action {
             Action::Script { text, shell } => {
                 code.add("script", &(text, values));
@@ -93,7 +93,7 @@ impl Code {
             .iter()
             .filter(|(_, language)| *language == Language::Python && location.is_on_host());
         let editable: Vec<_> = pythons
-            .flat_map(|(name, _)| editable_folders(name, &job.environment, &location.run))
+            .flat_map(|(name, _)| editable_folders(name, &job.process, &location.run))
             .collect();
         scan.import_from(&editable);
         code.subjects.extend(scan.found.programs());

@@ -50,7 +50,7 @@ impl TaskLocation {
         };
         let sees_base = container.is_none_or(|container| container.workspace.is_some());
         let start = sees_base.then(|| location.base.clone());
-        location.cwd = match &job.environment.cwd {
+        location.cwd = match &job.process.cwd {
             Some(cwd) => location.file(start.as_deref(), cwd),
             None => start,
         };

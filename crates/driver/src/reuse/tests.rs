@@ -246,7 +246,7 @@ fn project() -> TempDir {
 /// Analyses the script `text` as a step in `folder`, in a run that inherits `SEED` and `UNUSED`.
 fn code_of(text: &str, folder: &Path) -> Code {
     let mut job = Job::of(script(text));
-    job.environment.cwd = Some(folder.display().to_string());
+    job.process.cwd = Some(folder.display().to_string());
     let run = RunContext::new(["SEED", "UNUSED"].map(|name| (name.into(), "1".into())));
     let location = TaskLocation::of(&job, &run, &Rc::default());
     Code::of(&job, &[], &location, &DigestCache::new(None), 1)

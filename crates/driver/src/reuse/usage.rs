@@ -88,7 +88,7 @@ impl ProbeSubjects {
             None => self.add_unless_in_container(location, [ProbeSubject::Variables]),
         }
         let roots: Vec<_> = function.roots(&location.base).collect();
-        let mut scan = Scan::new(location, &job.environment.variables);
+        let mut scan = Scan::new(location, &job.process.variables);
         for command in &usage.commands {
             scan.script(command, &[]);
         }

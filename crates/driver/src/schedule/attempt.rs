@@ -97,13 +97,13 @@ impl Scheduler<'_> {
     ) -> Result<Option<SuccessfulAttempt>, Failure> {
         self.sweeps.borrow_mut().check_code(info, &job.action, &inputs.code)?;
         destination.map(Destination::check).transpose()?;
-        job.environment.merge_output = self.frontend.observer.merges_output();
+        job.process.merge_output = self.frontend.observer.merges_output();
         job.route.set_continues(self.builds_on_earlier_run);
         if info.is_interactive {
-            job.environment.stdin = self.frontend.input.map_or(Stdin::Empty, UserInput::offer);
-            let is_terminal = matches!(job.environment.stdin, Stdin::Terminal(_));
+            job.process.stdin = self.frontend.input.map_or(Stdin::Empty, UserInput::offer);
+            let is_terminal = matches!(job.process.stdin, Stdin::Terminal(_));
             if is_terminal {
-                job.environment.variables.insert(0, ("TERM".into(), self.plan.run().var("TERM")));
+                job.process.variables.insert(0, ("TERM".into(), self.plan.run().var("TERM")));
             }
         }
         self.invalidate_dependents(task.step, &resolved.options)?;
@@ -113,7 +113,7 @@ impl Scheduler<'_> {
             if self.plan.mode.shell { Default::default() } else { resolved.options.retry };
         let may_fail_late =
             resolved.options.declares_outputs() || resolved.options.on_failure == OnFailure::Expect;
-        job.environment.retried_task = (retries > 0 || may_fail_late).then_some(info.id);
+        job.process.retried_task = (retries > 0 || may_fail_late).then_some(info.id);
         let mut attempt = 0;
         loop {
             attempt += 1;
@@ -178,7 +178,7 @@ impl Scheduler<'_> {
     async fn stop_descendants(&self, job: &Job, info: &Arc<TaskInfo>) {
         let agent_outlives_job = !job.route.hops().any(Hop::ends_with_job);
         let mut query = Job { route: job.route.clone(), ..Job::query(Query::Noop) };
-        query.environment.retried_task = job.environment.retried_task;
+        query.process.retried_task = job.process.retried_task;
         if agent_outlives_job
             && !self.jobs.is_stopping()
             && let Ok(handle) = self.jobs.start(query, info, None)

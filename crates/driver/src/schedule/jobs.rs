@@ -94,8 +94,8 @@ impl<'a> Jobs<'a> {
         if self.is_stopping() {
             return Err(Failure::step("it was stopped"));
         }
-        let stdin = job.environment.stdin;
-        let background = job.environment.background.as_ref();
+        let stdin = job.process.stdin;
+        let background = job.process.background.as_ref();
         let is_background = background.is_some();
         let ready_at_once = background.is_some_and(|background| background.ready.is_none());
         let id = self.next_id(info);

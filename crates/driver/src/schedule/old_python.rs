@@ -55,7 +55,7 @@ impl OldPythons {
 fn python_setup(job: &Job) -> PythonSetup {
     PythonSetup {
         software: job.route.hops().map(|hop| (hop.kind(), hop.software().into())).collect(),
-        python: job.environment.python.clone(),
-        variables: job.environment.variables.clone(),
+        python: job.process.python.clone(),
+        variables: job.process.variables.clone(),
     }
 }

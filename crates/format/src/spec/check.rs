@@ -52,7 +52,8 @@ pub fn whole(node: &Node, shape: &Shape, subject: &str, problems: &mut Diagnosti
 
 /// Returns the error for a key that is not reserved at `level`, and cannot be context either.
 fn context_key_error(entry: &Entry, level: Level) -> Option<Diagnostic> {
-    let (name, span) = (entry.name(), &entry.key.span);
+    let name = entry.name();
+    let span = &entry.key.span;
     let problem = if name.starts_with(RESERVED_PREFIX) {
         Diagnostic::error(span, format!("keys that start with `{RESERVED_PREFIX}` are reserved"))
     } else if level == Level::Step && keys::is_reserved(name) {

@@ -65,6 +65,12 @@ pub fn enter_on_this_thread(folder: &Path) -> io::Result<()> {
     )))
 }
 
+/// Whether a thread can have a working directory of its own, which a seccomp filter may forbid.
+pub fn can_detach_threads() -> bool {
+    // SAFETY: without flags, the call changes nothing.
+    unsafe { libc::unshare(0) == 0 }
+}
+
 /// Asks process 1 of the PID namespace to stop when the current process exits.
 pub fn stop_init_at_exit() {
     extern "C" fn stop_init() {

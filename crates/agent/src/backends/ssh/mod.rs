@@ -227,8 +227,7 @@ impl SshSession {
         job.withheld().into_iter().flatten().for_each(map_path);
         // The remote agent protects its own policy files, and has none of this machine's.
         job.policy_files.clear();
-        if let Some(cwd) = job.environment.cwd.as_mut().filter(|_| job.route.container().is_none())
-        {
+        if let Some(cwd) = job.process.cwd.as_mut().filter(|_| job.route.container().is_none()) {
             let mut path = PathBuf::from(&*cwd);
             map_path(&mut path);
             *cwd = utf8(&path)?.into();

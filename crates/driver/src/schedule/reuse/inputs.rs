@@ -151,7 +151,7 @@ impl Scheduler<'_> {
         step: usize,
     ) -> Items {
         let subjects: Vec<_> = subjects.into_iter().cloned().collect();
-        probe(&subjects, &job.environment, self.plan.run(), &|path: &Path| {
+        probe(&subjects, &job.process, self.plan.run(), &|path: &Path| {
             self.digests.of_code(path, step)
         })
     }

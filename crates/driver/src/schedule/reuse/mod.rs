@@ -283,7 +283,7 @@ impl Scheduler<'_> {
 /// edits.
 fn edited_file(job: &Job, overwrites: bool) -> Option<PathBuf> {
     let Action::File(edit) = &job.action else { return None };
-    let cwd = paths::locate(".".as_ref(), job.environment.cwd.as_deref().unwrap_or("."));
+    let cwd = paths::locate(".".as_ref(), job.process.cwd.as_deref().unwrap_or("."));
     (matches!(edit.change, Change::Write { .. }) == overwrites)
         .then(|| paths::locate(&cwd, &edit.path))
 }

@@ -85,10 +85,10 @@ impl Scheduler<'_> {
         job: &Job,
         info: &Arc<TaskInfo>,
     ) -> Result<Items, Failure> {
-        let ProcessOptions { variables, python, cwd, .. } = job.environment.clone();
+        let ProcessOptions { variables, python, cwd, .. } = job.process.clone();
         let query_job = Job {
             route: job.route.to_remote_machine(),
-            environment: ProcessOptions {
+            process: ProcessOptions {
                 variables,
                 python,
                 cwd: cwd.filter(|_| job.route.container().is_none()),
