@@ -247,3 +247,33 @@ fn a_steps_docker_key_cannot_implicitly_undo_a_default_of_network_none() {
         with(docker).code(0);
     }
 }
+
+#[test]
+fn git_does_not_inherit_the_variable_of_a_secret() {
+    let shim = "#!/bin/sh\necho \"[$API_TOKEN]\" >>calls\nexit 1\n";
+    for uses_git in [
+        "steps: [{run: 'echo ${{ facts.git }}'}]",
+        "include: [\"${{ 'other' if facts.git is defined else 'other' }}.yml\"]\nsteps: []",
+    ] {
+        let project = Project::new(&format!("secrets: {{token: {{env: API_TOKEN}}}}\n{uses_git}"))
+            .file("other.yml", "a: 1")
+            .file("bin/git", shim)
+            .env("API_TOKEN", SECRET);
+        let calls = project
+            .shell("chmod +x bin/git; PATH=$PWD/bin:$PATH $PLAYBOOK p.yml >&2; sort -u calls");
+        assert_eq!(calls, "[]\n", "{uses_git}");
+    }
+}
+
+#[test]
+fn a_secret_in_a_steps_id_is_masked_in_the_events_and_the_report() {
+    let project = Project::new(
+        "secrets: {token: {env: API_TOKEN}}\nsteps: [{id: '${{ env.API_TOKEN }}', run: 'true'}]",
+    )
+    .env("API_TOKEN", SECRET);
+    project.run("p.yml --json events --report page.html").code(0);
+    for file in ["events", "page.html"] {
+        let text = project.read(file);
+        assert!(text.contains("\"***\"") && !text.contains(SECRET), "{file}");
+    }
+}

@@ -93,12 +93,27 @@ impl<'a> Composer<'a> {
             &root.without(&["steps", "finally", "hooks"]),
             &mut composition.references,
         );
-        (self.fill_early_keys(root).await, self.composition)
+        self.withhold_secrets(&root);
+        let root = self.fill_early_keys(root).await;
+        // A secret's variable may have been named by an expression.
+        self.withhold_secrets(&root);
+        (root, self.composition)
+    }
+
+    /// Keeps the variables of the secrets of `file` from programs such as git, which an expression
+    /// can start long before the run reads its secrets.
+    fn withhold_secrets(&self, file: &Node) {
+        for secret in file.get_entries("secrets") {
+            if let Some(name) = secret.value.get_text("env") {
+                self.driver.run.withhold_from_commands(name);
+            }
+        }
     }
 
     /// Returns `file` merged over its includes. `chain` lists the files that led to `file`.
     async fn with_includes(&mut self, file: &Node, chain: &mut Vec<Inclusion>) -> Node {
         indentation::check(file, self.problems);
+        self.withhold_secrets(file);
         let file = expression::mark(file, self.problems);
         let Some(list) = file.get("include") else { return file };
         let list = self.fill(list, &context_of(&file, &Context::default())).await;

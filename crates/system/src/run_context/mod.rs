@@ -36,6 +36,8 @@ pub struct RunContext {
 struct Shared {
     id: OnceLock<String>,
     variables: Mutex<Arc<Variables>>,
+    /// The variables that `command` leaves out.
+    withheld: Mutex<HashSet<String>>,
     mask: Mask,
     /// The logins of `sys_login`, by server.
     logins: Mutex<HashMap<String, Login>>,
@@ -127,11 +129,19 @@ impl RunContext {
         Arc::make_mut(&mut lock(&self.shared.variables)).remove(name);
     }
 
+    /// Keeps a variable from the programs that `command` starts. The run can still read it.
+    pub fn withhold_from_commands(&self, name: &str) {
+        lock(&self.shared.withheld).insert(name.into());
+    }
+
     /// A command that gets the run's variables, and whose program is looked up on the run's PATH.
     #[expect(clippy::disallowed_methods, reason = "the variables of the process are cleared")]
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.env_clear().envs(self.variables().iter());
+        for name in lock(&self.shared.withheld).iter() {
+            command.env_remove(name);
+        }
         command
     }
 
