@@ -84,8 +84,12 @@ fn the_image_of_a_container_counts_and_its_limits_do_not() {
 #[test]
 fn an_empty_entrypoint_differs_from_none() {
     assert_eq!(
-        script_settings("docker: {image: alpine, entrypoint: []}"),
-        items(&[("docker.entrypoint", "=[]"), ("docker.image", r#"="alpine""#)])
+        script_settings("docker: {image: alpine, commit: {image: app, entrypoint: []}}"),
+        items(&[
+            ("docker.commit.entrypoint", "=[]"),
+            ("docker.commit.image", r#"="app""#),
+            ("docker.image", r#"="alpine""#)
+        ])
     );
 }
 
