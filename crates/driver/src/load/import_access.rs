@@ -25,7 +25,8 @@ pub fn enter(
     };
     // The thread then shares its working directory with the program that embeds the run.
     if run.is_embedded() && !current::can_detach_threads() {
-        return Err(Failure::system(format!("cannot enter {folder}, since `unshare` is refused"))
+        let message = format!("cannot enter {}, since `unshare` is refused", folder.display());
+        return Err(Failure::system(message)
             .hint("start the process in that folder, and leave the importer's flag out"));
     }
     let path = Path::new(&file.name);
