@@ -3,8 +3,14 @@
 use std::ops::Deref;
 use std::process::Command;
 
-use super::docker::{SHELL, docker, engine};
-use super::{Finished, Project};
+use super::docker::{SHELL, engine};
+use super::{Finished, Project, output};
+
+/// The containerd store fails a listing of images if another test removes an image meanwhile.
+const RETRY_LISTINGS: &str = r#"docker() {
+  if [ "$1" = images ]; then for _ in 1 2 3 4; do command docker "$@" && return; done; fi
+  command docker "$@"
+}"#;
 
 /// A project whose images and containers are removed when it is dropped.
 ///
@@ -55,7 +61,7 @@ impl DockerProject {
     /// Runs a script that must succeed, with the placeholders expanded, and returns its stdout.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
-        self.shell(&self.expand(script))
+        self.shell(&format!("{RETRY_LISTINGS}\n{}", self.expand(script)))
     }
 
     /// Counts the lines of the image's layers and configuration that match a `grep` pattern.
@@ -82,7 +88,8 @@ impl Deref for DockerProject {
 
 impl Drop for DockerProject {
     fn drop(&mut self) {
-        let images = docker(&["images", "--format", "{{.Repository}}:{{.Tag}}"]);
+        let list = [RETRY_LISTINGS, "docker images --format '{{.Repository}}:{{.Tag}}'"].join("\n");
+        let images = output(Command::new("bash").args(["-ec", &list]));
         let own = images.lines().filter(|image| image.contains(&self.name));
         let _ = Command::new("docker").args(["rm", "-fv"]).args(self.containers("-aq")).output();
         let _ = Command::new("docker").arg("rmi").args(own).output();
