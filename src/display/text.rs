@@ -47,8 +47,7 @@ impl Decoder {
         if unfinished > 0 && !is_last {
             self.partial.insert(key, bytes.split_off(bytes.len() - unfinished));
         }
-        let text = String::from_utf8(bytes)
-            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
+        let text = String::from_utf8_lossy(&bytes).into_owned();
         (!text.is_empty()).then_some(Decoded { task, stream, text })
     }
 }

@@ -2,7 +2,7 @@
 //! second, pooling engine, which wipes and reuses one instance's memory: mapping fresh memory takes
 //! a third of a short call.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -37,8 +37,6 @@ pub struct Runtime {
     pub engine: Engine,
     linker: Linker<State>,
     linked: Mutex<HashMap<Digest, InstancePre<State>>>,
-    /// The plugins that do not fit into the engine's pool.
-    too_large: Mutex<HashSet<Digest>>,
     ticker: Thread,
 }
 
@@ -69,14 +67,9 @@ impl Runtime {
     }
 
     fn link_if_it_fits(&self, compiled: &Blob) -> Option<InstancePre<State>> {
-        let mut too_large = self.too_large.lock().unwrap_or_else(PoisonError::into_inner);
         // Compiling a component again for the pool would never pay.
-        if too_large.contains(&compiled.digest)
-            || Engine::detect_precompiled(&compiled.bytes).is_none()
-        {
-            return None;
-        }
-        self.link(compiled).inspect_err(|_| too_large.extend([compiled.digest])).ok()
+        Engine::detect_precompiled(&compiled.bytes)?;
+        self.link(compiled).ok()
     }
 
     fn new(allocation: InstanceAllocationStrategy) -> Result<Self> {
@@ -100,13 +93,7 @@ impl Runtime {
                 }
             }
         })?;
-        Ok(Self {
-            engine,
-            linker,
-            linked: Mutex::default(),
-            too_large: Mutex::default(),
-            ticker: ticker.thread().clone(),
-        })
+        Ok(Self { engine, linker, linked: Mutex::default(), ticker: ticker.thread().clone() })
     }
 
     /// A hash that differs between engines that cannot run each other's compiled code.

@@ -102,9 +102,6 @@ impl Context {
 
     /// Returns the context as YAML with secrets masked, and whether `writer` has left lines out.
     pub fn write_masked(&self, writer: Writer, mask: &Mask) -> (String, bool) {
-        if !mask.is_active() {
-            return writer.mapping(self.entries());
-        }
         writer.mapping(self.entries().map(|entry| mask.entry(entry)).collect::<Vec<_>>().iter())
     }
 

@@ -59,10 +59,7 @@ pub fn normalize(mut text: String) -> String {
     if text.starts_with('\u{FEFF}') {
         text.remove(0);
     }
-    if text.contains('\r') {
-        text = text.replace("\r\n", "\n").replace('\r', "\n");
-    }
-    text
+    text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
 /// Reads a text file in UTF-8 or UTF-16, with any kind of line break.

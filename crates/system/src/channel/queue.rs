@@ -1,7 +1,6 @@
 //! A queue with back-pressure by bytes. Sending never waits, so a log line or a `Done` always gets
 //! through. A sender of bulk data waits for `room` first.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
@@ -58,8 +57,8 @@ impl<T> Sender<T> {
     /// Waits until the backlog is below its limit, or the receiver is gone.
     pub async fn room(&self) {
         while !self.has_room() {
-            let mut shrunk = pin!(self.backlog.shrunk.notified());
-            shrunk.as_mut().enable();
+            // The future receives `notify_waiters` from its creation, so no wake-up is lost.
+            let shrunk = self.backlog.shrunk.notified();
             if !self.has_room() {
                 shrunk.await;
             }
