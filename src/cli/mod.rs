@@ -10,6 +10,7 @@ mod exit;
 mod import;
 mod input;
 mod keyboard;
+mod parse;
 mod plan;
 mod plugin;
 mod run;
@@ -19,7 +20,7 @@ use std::io;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use playbook_driver::DriverContext;
@@ -46,9 +47,9 @@ pub fn command_line() -> ExitCode {
 fn parse_and_dispatch() -> io::Result<Result<(), Stop>> {
     let words: Vec<_> = std::env::args_os().collect();
     let Some((words, codes)) = alias::translate(&words) else {
-        return dispatch(&Args::parse_from(words));
+        return dispatch(&parse::parse(words));
     };
-    Ok(dispatch(&Args::parse_from(words))?.map_err(|stop| exit::for_other_tool(stop, codes)))
+    Ok(dispatch(&parse::parse(words))?.map_err(|stop| exit::for_other_tool(stop, codes)))
 }
 
 fn dispatch(args: &Args) -> io::Result<Result<(), Stop>> {

@@ -67,6 +67,20 @@ fn the_quiet_flag_logs_only_problems() {
 }
 
 #[test]
+fn the_display_flags_may_come_before_a_command() {
+    let project = Project::new("steps: [{run: 'true'}]");
+    for flags in ["-q", "-vv", "--quiet --color never", "--color=never --verbose"] {
+        project.run(&format!("{flags} check p.yml")).code(0).out("1 step, no errors\n");
+        project.run(&format!("{flags} plugin fetch p.yml")).code(0);
+    }
+    project.run("--color always check absent.yml").code(1).err_has(&["\x1b"]);
+    project.run("-q check p.yml -v").code(2);
+    project.write("check", "steps: [{run: echo the file}]");
+    project.run("-q check").code(0).out("the file\n");
+    project.run("-q check p.yml").code(0).out("1 step, no errors\n");
+}
+
+#[test]
 fn a_long_context_is_shortened_unless_verbose() {
     let project = greeting().file(
         "big.yml",

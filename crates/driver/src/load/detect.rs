@@ -1,7 +1,10 @@
 //! Detects which bundled importer a file is meant for.
 
-use playbook_format::diagnostic::one_of;
+use std::path::Path;
+
+use playbook_format::diagnostic::{Diagnostics, one_of};
 use playbook_format::pattern::glob_matches;
+use playbook_format::yaml;
 use playbook_format::yaml::Node;
 use playbook_protocol::Failure;
 use playbook_sandbox::{Detects, bundled};
@@ -70,6 +73,22 @@ impl Detectors {
             }
         }
     }
+}
+
+/// Whether the file at `path` is meant as a playbook or as an importer's file, even if it has
+/// mistakes. A script or a file of data is neither.
+pub fn is_playbook(path: &Path) -> bool {
+    let Ok(source) = yaml::read_source(path) else { return false };
+    let detectors = Detectors::bundled();
+    let root = yaml::parse(&source, &mut Diagnostics::default());
+    let has_key = |key: &str| match &root {
+        Some(root) => root.entry(key).is_some(),
+        None => source.text.lines().any(|line| line.split(':').next() == Some(key)),
+    };
+    let is_found = |detected: Detected| !matches!(detected, Ok(None));
+    ["steps", "finally", "include", "profiles"].into_iter().any(has_key)
+        || root.as_ref().is_some_and(|root| is_found(detectors.by_keys(root)))
+        || is_found(detectors.by_lines(&source.text))
 }
 
 /// Whether `steps` belongs to a playbook. A mapping of steps is Buildrunner's only if a step has a

@@ -19,6 +19,7 @@ use std::sync::Arc;
 
 pub use clashes::ClashPlace;
 pub use compose::{Composer, Composition};
+pub use detect::is_playbook;
 pub use document::{Document, InputFile, ReadOutcome, StepExit};
 pub(crate) use facts::KnownFacts;
 pub use lock_file::{LockFile, Pins};
