@@ -5,7 +5,7 @@ use chrono::{DateTime, Local, SecondsFormat};
 use playbook_driver::schedule::{EventKind, RunEvent, RunInfo, Stop, TaskInfo, TaskRecord};
 use playbook_format::context::json;
 use playbook_format::yaml::Node;
-use playbook_protocol::{HopKind, Stream};
+use playbook_protocol::{HopKind, Stream, Value};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
@@ -37,6 +37,11 @@ enum Event<'a> {
         stream: &'a str,
         text: &'a str,
     },
+    Metric {
+        run: usize,
+        step: usize,
+        values: Box<RawValue>,
+    },
     Log {
         run: Option<usize>,
         level: &'a str,
@@ -57,6 +62,7 @@ enum Event<'a> {
         result: Option<Box<RawValue>>,
         error: Option<&'a str>,
         exit_code: Option<u8>,
+        peak_memory: Option<u64>,
     },
     RunEnd {
         status: &'a str,
@@ -95,6 +101,9 @@ pub fn line(event: &RunEvent) -> Option<String> {
             remote: task.host.as_deref(),
             slurm: task.queue == Some(HopKind::Slurm),
         },
+        EventKind::Metric { task, values } => {
+            Event::Metric { run: task.id, step: task.step, values: raw_value(values) }
+        }
         EventKind::Log { task, level, message } => {
             level_name = format!("{level:?}").to_lowercase();
             Event::Log { run: task.as_ref().map(|task| task.id), level: &level_name, message }
@@ -160,6 +169,7 @@ fn step_end(record: &TaskRecord) -> Event<'_> {
         result: record.result.as_ref().map(raw),
         error: record.failure.as_ref().map(|failure| failure.message.as_str()),
         exit_code: record.exit_code(),
+        peak_memory: record.peak_memory,
     }
 }
 
@@ -168,7 +178,11 @@ fn parameters(task: &TaskInfo) -> Box<RawValue> {
 }
 
 fn raw(node: &Node) -> Box<RawValue> {
-    json::to_string(&node.to_value())
+    raw_value(&node.to_value())
+}
+
+fn raw_value(value: &Value) -> Box<RawValue> {
+    json::to_string(value)
         .ok()
         .and_then(|json| RawValue::from_string(json).ok())
         .unwrap_or_default()

@@ -6,6 +6,7 @@ mod json;
 mod json_writer;
 mod lines;
 mod log;
+mod metrics;
 mod observers;
 mod page;
 pub mod preview;

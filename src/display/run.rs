@@ -18,6 +18,7 @@ use playbook_format::yaml::Writer;
 use playbook_protocol::Stream;
 
 use super::lines::LineBuffer;
+use super::metrics::LatestMetrics;
 use super::{Console, Verbosity, summary};
 
 const CONTEXT_LINES: usize = 40;
@@ -63,6 +64,7 @@ struct RunningTask {
     /// Once a task has run beside another, its lines keep their prefix until it ends.
     is_prefixed: bool,
     situation: Option<String>,
+    metrics: LatestMetrics,
 }
 
 impl<'a> RunDisplay<'a> {
@@ -88,6 +90,11 @@ impl<'a> RunDisplay<'a> {
             EventKind::Output { stream: Stream::Stdout, .. } if !self.shows_stdout => {}
             EventKind::Output { task, stream, bytes } => {
                 self.output(task.as_deref(), *stream, bytes);
+            }
+            EventKind::Metric { task, values } => {
+                if let Some(running) = self.running.borrow_mut().get_mut(&task.id) {
+                    running.metrics.update(values);
+                }
             }
             EventKind::Log { task, level, message } => {
                 log(*level, &(self.prefix(task.as_deref()).unwrap_or_default() + message));
@@ -164,6 +171,7 @@ impl<'a> RunDisplay<'a> {
                 since: Instant::now(),
                 is_prefixed,
                 situation: task.machine(),
+                metrics: LatestMetrics::default(),
             },
         );
     }
@@ -301,11 +309,11 @@ impl<'a> RunDisplay<'a> {
         if running.is_empty() || running.values().any(|running| running.task.is_interactive) {
             return String::new();
         }
-        let row = |RunningTask { task, since, situation, .. }: &RunningTask| {
+        let row = |RunningTask { task, since, situation, metrics, .. }: &RunningTask| {
             let situation =
                 situation.as_ref().map(|text| format!("  ({text})")).unwrap_or_default();
             let text = format!(
-                "{:>8}  Step {}: {}{}{situation}",
+                "{:>8}  Step {}: {}{}{metrics}{situation}",
                 summary::duration(Duration::from_secs(since.elapsed().as_secs().max(1))),
                 task.step,
                 task.label,

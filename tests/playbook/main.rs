@@ -41,6 +41,7 @@ mod inspection;
 mod language_runners;
 mod library;
 mod manual;
+mod metrics;
 mod misconfiguration;
 mod ownership;
 mod plugin_authoring;

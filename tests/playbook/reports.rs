@@ -23,6 +23,7 @@ fn events_have_their_documented_form() {
     for event in &mut events {
         let event = event.as_object_mut().unwrap();
         assert!(event.remove("version").unwrap() == 1 && event.remove("time").unwrap().is_number());
+        assert_eq!(event.remove("peak_memory").is_some(), event["type"] == "step_end");
         for (key, value) in event.iter_mut() {
             if ["duration", "run_id", "started", "error", "message"].contains(&key.as_str())
                 && !value.is_null()

@@ -29,6 +29,10 @@ pub enum JobEvent {
     Images(String),
     /// What the step's code has been seen to read and load.
     Used(Box<Usage>),
+    /// The next bytes that the step has appended to `$PLAYBOOK_METRICS`, which need not end a line.
+    Metrics(Bytes),
+    /// The most resident memory that the job's processes have used, in bytes.
+    PeakMemory(u64),
     /// The step is ready for one `Input::Stdin`.
     WantsInput,
     /// Output, which may still follow `Done` if the step left a process running.

@@ -21,8 +21,8 @@ pub struct Call {
     pub function: String,
     pub cwd: OsString,
     pub context: Context,
-    /// The name and value of the variable that marks the step's descendants.
-    pub variable: (String, String),
+    /// The variables that are the worker's own, which a fork must not take over from its server.
+    pub variables: Vec<(String, String)>,
     /// Whether the interpreter exits after this call. The call then lasts until the interpreter's
     /// threads have ended.
     pub is_last: bool,

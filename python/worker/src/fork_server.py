@@ -21,6 +21,7 @@ for name in set(sys.modules) - known:
 # A request carries the child's stdout, stderr, request pipe and answer pipe, and the status pipe.
 DESCRIPTORS = 5
 INTEGER_BYTES = 4
+MAX_INTEGER = 2**31 - 1
 
 
 class ForkServer:
@@ -81,19 +82,20 @@ class ForkServer:
 
     def report_exits(self) -> None:
         for child in list(self.status_pipes):
-            ended, status = os.waitpid(child, os.WNOHANG)
+            ended, status, usage = os.wait4(child, os.WNOHANG)
             if ended:
                 status_pipe = self.status_pipes.pop(child)
-                report(status_pipe, ~status)
+                report(status_pipe, ~status, min(usage.ru_maxrss, MAX_INTEGER))
                 os.close(status_pipe)
 
     def close(self) -> None:
         self.control.close()
 
 
-def report(status_pipe: int, number: int) -> None:
+def report(status_pipe: int, *numbers: int) -> None:
+    message = b"".join(number.to_bytes(INTEGER_BYTES, "little", signed=True) for number in numbers)
     try:  # noqa: SIM105
-        os.write(status_pipe, number.to_bytes(INTEGER_BYTES, "little", signed=True))
+        os.write(status_pipe, message)
     except BrokenPipeError:
         # The agent has stopped waiting for the child.
         pass

@@ -29,6 +29,8 @@ class Terminated(SystemExit):
 class Runner:
     def __init__(self, roots: list[str]) -> None:
         sys.path[:0] = roots
+        # This entry holds the module `playbook`, and comes last so that it hides no other module.
+        sys.path.append(os.environ["PLAYBOOK_PYTHONPATH"])
         self.pid = os.getpid()
         self.main = sys.modules["__main__"]
         self.modules: dict[str, ModuleType] = {}

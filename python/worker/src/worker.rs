@@ -106,8 +106,10 @@ fn define<'py>(py: Python<'py>, source: &str, name: &str) -> PyResult<Bound<'py,
 }
 
 fn answer(parts: &PythonParts, call: &Call) -> PyResult<Answer> {
-    let (name, value) = &call.variable;
-    parts.runner.py().import("os")?.getattr("environ")?.set_item(name, value)?;
+    let environ = parts.runner.py().import("os")?.getattr("environ")?;
+    for (name, value) in &call.variables {
+        environ.set_item(name, value)?;
+    }
     let outer = parts.watcher.getattr("context_type")?;
     let (outcome, is_kept) = match to_python::context(&outer, &parts.context_type, &call.context) {
         Ok(context) => run(parts, call, &context)?,

@@ -65,6 +65,9 @@ impl Page {
         if let EventKind::CodeStart { task, context } = &event.kind {
             self.context(task.id, context);
         }
+        if matches!(event.kind, EventKind::Metric { .. }) {
+            return;
+        }
         if let Some(line) = json::line(event) {
             self.events.extend([if self.events.is_empty() { "" } else { "," }, &line]);
         }

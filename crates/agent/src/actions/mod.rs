@@ -6,8 +6,10 @@ mod chown;
 mod feeder;
 mod files;
 mod leftovers;
+mod metrics;
 mod mirror;
 mod oom;
+mod peak_memory;
 mod plugin;
 mod port;
 mod probe;
@@ -68,6 +70,9 @@ impl Actions {
         let has_more_to_do = artifacts.is_some() || job.keep.commit.is_some();
         let processes = Arc::<JobProcesses>::default();
         let mut outcome = self.perform(job, &processes, link).await;
+        if let bytes @ 1.. = processes.peak_memory() {
+            link.emit(JobEvent::PeakMemory(bytes));
+        }
         if has_more_to_do || outcome.is_err() {
             link.emit(JobEvent::Ended);
         }

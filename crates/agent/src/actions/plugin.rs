@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::env;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -16,6 +17,7 @@ use playbook_system::process::memory_file::MemoryFile;
 use super::JobProcesses;
 use super::process::{Process, cannot_start, exit_code};
 use super::process_env::ProcessEnv;
+use super::python::step_module;
 
 /// The most bytes that a program may return to a plugin, since the reply must fit in a result.
 const MAX_REPLY: u64 = 16 << 20;
@@ -39,9 +41,12 @@ impl PluginJob<'_> {
 
     pub async fn function(mut self, function: &Function, text: &Blob) -> Outcome {
         let context = json::context_to_string(self.context)?;
-        let roots = env::join_paths(&function.sys_path).map_err(|_| {
-            Failure::invalid("a `sys_path` folder has a colon in its path").hint("rename it")
-        })?;
+        let is_python = function.source.extension().is_some_and(|ending| ending == "py");
+        let step_module = is_python.then(step_module::search_path).transpose()?.map(PathBuf::from);
+        let roots =
+            env::join_paths(function.sys_path.iter().chain(&step_module)).map_err(|_| {
+                Failure::invalid("a `sys_path` folder has a colon in its path").hint("rename it")
+            })?;
         self.env.variables.insert("PLAYBOOK_SYS_PATH".into(), Some(roots));
         let path = function.source.to_string_lossy();
         let text = String::from_utf8_lossy(&text.bytes);

@@ -17,8 +17,11 @@ use playbook_system::process::tree::{ProcessTree, within_grace};
 
 use super::feeder;
 use super::feeder::Feeder;
+use super::metrics::Metrics;
+use super::peak_memory::PeakMemory;
 use super::process_env::ProcessEnv;
 use super::pump::Pump;
+use super::python::step_module;
 
 /// A child process, with its descendants, input and output.
 pub struct Process {
@@ -30,6 +33,8 @@ pub struct Process {
     /// Whether Ctrl-C reaches the process as INT. Most programs expect TERM from a supervisor.
     pub takes_interrupt: bool,
     pub output: Pump,
+    pub metrics: Metrics,
+    pub memory: PeakMemory,
 }
 
 impl Process {
@@ -42,8 +47,11 @@ impl Process {
     ) -> io::Result<Self> {
         let (output, feed) = connect(&mut command, env.merge_output, stdin, link)?;
         let is_terminal = command.takes_terminal;
+        let metrics = Metrics::new()?;
+        command.env(Metrics::VARIABLE, metrics.path());
+        command.env(step_module::VARIABLE, step_module::search_path()?);
         let (child, tree) = command.spawn()?;
-        let mut process = Self::of(child, tree, output);
+        let mut process = Self::of(child, tree, output, metrics);
         process.feeder = feed.map(|to| Feeder::start(to, is_terminal, link)).transpose()?;
         process.is_terminal = is_terminal;
         process.stop_signal = env.stop_signal;
@@ -51,7 +59,7 @@ impl Process {
     }
 
     /// Wraps a running `child`, which leads a session of its own and has no input.
-    pub fn of(child: Child, tree: ProcessTree, output: Pump) -> Self {
+    pub fn of(child: Child, tree: ProcessTree, output: Pump, metrics: Metrics) -> Self {
         Self {
             child,
             tree,
@@ -60,6 +68,8 @@ impl Process {
             stop_signal: signal::SIGTERM,
             takes_interrupt: false,
             output,
+            metrics,
+            memory: PeakMemory::default(),
         }
     }
 
@@ -73,11 +83,18 @@ impl Process {
         let status = tokio::select! {
             biased;
             signal = link.signal_after(None) => self.stop(signal, link).await,
-            status = self.child.wait() => status,
+            status = self.watch(link) => status,
         };
         self.feeder = None;
-        self.output.drain().await;
+        self.memory.note(self.child.peak_memory());
+        self.drain(link).await;
         status
+    }
+
+    /// Waits until all output and metrics that were written before this call have been sent on.
+    pub async fn drain(&mut self, link: &JobLink) {
+        self.output.drain().await;
+        self.metrics.drain(link).await;
     }
 
     /// Like `wait`, but if the process is dropped meanwhile, all that it started is killed.
@@ -88,9 +105,16 @@ impl Process {
         status
     }
 
-    /// Resolves once the process itself has ended. Safe to cancel.
-    pub async fn ended(&mut self) {
-        let _ = self.child.wait().await;
+    /// Forwards the metrics and samples the memory until the process itself has ended. Safe to
+    /// cancel.
+    pub async fn watch(&mut self, link: &JobLink) -> io::Result<ExitStatus> {
+        let pid = self.pid();
+        tokio::select! {
+            biased;
+            status = self.child.wait() => status,
+            never = self.metrics.follow(link) => match never {},
+            never = self.memory.follow(pid) => match never {},
+        }
     }
 
     pub fn has_ended(&mut self) -> bool {
@@ -112,7 +136,7 @@ impl Process {
             if !within_grace(self.tree.gone(), link).await {
                 self.tree.kill(link.run()).await;
             }
-            self.output.drain().await;
+            self.drain(link).await;
         }
     }
 

@@ -1,13 +1,15 @@
 //! Masks and numbers the events of a run, and hands them to the observer.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
 use playbook_format::context::Context;
 use playbook_format::mask::Mask;
-use playbook_protocol::{Level, Progress, Stream};
+use playbook_format::yaml::Node;
+use playbook_protocol::{Level, Progress, Stream, Value};
 
 use super::{
     EventKind, LogSettings, MaskedContext, Observer, RunEvent, RunInfo, StepInfo, Summary,
@@ -37,11 +39,19 @@ pub struct Emitter<'a> {
     observer: &'a dyn Observer,
     began: Instant,
     emitted: Cell<u64>,
+    /// The peak memory of each task that has not ended, by the task's id.
+    peaks: RefCell<HashMap<usize, u64>>,
 }
 
 impl<'a> Emitter<'a> {
     pub fn new(observer: &'a dyn Observer, mask: &'a Mask) -> Self {
-        Self { mask, observer, began: Instant::now(), emitted: Cell::new(0) }
+        Self {
+            mask,
+            observer,
+            began: Instant::now(),
+            emitted: Cell::new(0),
+            peaks: RefCell::default(),
+        }
     }
 
     pub fn run_start(&self, plan: &Plan) {
@@ -66,6 +76,21 @@ impl<'a> Emitter<'a> {
     /// the stream's owner sees, and a task is masked once for all of its output.
     pub fn output(&self, task: Option<Arc<TaskInfo>>, stream: Stream, bytes: Bytes) {
         self.emit(EventKind::Output { task, stream, bytes });
+    }
+
+    /// The caller has masked `task`.
+    pub fn metric(&self, task: &Arc<TaskInfo>, mut values: Value) {
+        if self.mask.is_active() {
+            values = self.mask.node(&Node::from_value(&task.span, &values)).to_value();
+        }
+        self.emit(EventKind::Metric { task: Arc::clone(task), values: Arc::new(values) });
+    }
+
+    /// Notes the peak memory of one of the task's attempts, for the task's `TaskEnd`.
+    pub fn peak_memory(&self, task: &TaskInfo, bytes: u64) {
+        let mut peaks = self.peaks.borrow_mut();
+        let peak = peaks.entry(task.id).or_default();
+        *peak = bytes.max(*peak);
     }
 
     pub fn log(&self, task: Option<&Arc<TaskInfo>>, level: Level, message: &str) {
@@ -95,6 +120,7 @@ impl<'a> Emitter<'a> {
             task: self.masked(&record.task),
             reason: self.text(&record.reason),
             failure: record.failure.as_ref().map(|failure| failure.masked(self.mask)),
+            peak_memory: self.peaks.borrow_mut().remove(&record.task.id),
             ..record
         });
         self.emit(EventKind::TaskEnd(Arc::clone(&record)));

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use playbook_format::context::Context;
 use playbook_format::mask::Mask;
 use playbook_format::yaml::Writer;
-use playbook_protocol::{Level, Progress, Stream};
+use playbook_protocol::{Level, Progress, Stream, Value};
 
 use super::{Summary, TaskInfo, TaskRecord};
 
@@ -35,6 +35,9 @@ pub enum EventKind {
     /// A piece of output, which need not end a line or a character. Output that comes while the
     /// workers shut down has no task.
     Output { task: Option<Arc<TaskInfo>>, stream: Stream, bytes: Bytes },
+    /// One line of the task's `$PLAYBOOK_METRICS`, which comes before the task's `TaskEnd`.
+    /// `values` is a mapping.
+    Metric { task: Arc<TaskInfo>, values: Arc<Value> },
     /// A line of playbook's own log, or of a plugin's.
     Log { task: Option<Arc<TaskInfo>>, level: Level, message: String },
     /// A transfer, such as the pull of an image, has advanced.

@@ -21,6 +21,7 @@ use tokio::time::Instant;
 use super::artifacts::Collector;
 use super::emitter::Emitter;
 use super::job_handle::{JobEnd, JobHandle, JobReport};
+use super::metrics::MetricLines;
 use super::{Frontend, TaskInfo};
 use crate::policy::Gate;
 
@@ -36,6 +37,8 @@ pub struct Jobs<'a> {
     /// The masked task of each job, by job id. A job's output may go on after its end.
     owners: RefCell<Vec<Option<Arc<TaskInfo>>>>,
     masks: RefCell<HashMap<(JobId, bool), mask::Stream>>,
+    /// The metrics of the running jobs that have written any.
+    metrics: RefCell<HashMap<JobId, MetricLines<'a>>>,
     /// The strongest signal that the running jobs have been sent.
     signal: watch::Sender<Option<Signal>>,
     /// When the grace period ends, and the jobs are killed.
@@ -64,6 +67,7 @@ impl<'a> Jobs<'a> {
             active: RefCell::default(),
             owners: RefCell::default(),
             masks: RefCell::default(),
+            metrics: RefCell::default(),
             signal: watch::Sender::new(None),
             kill_at: Cell::new(None),
         }
@@ -260,6 +264,17 @@ impl<'a> Jobs<'a> {
                     active.is_some_and(|active| matches!(active.stdin, Stdin::Terminal(_)));
                 self.events.output(owner, stream, mask.pass(self.run.mask(), bytes, false));
             }
+            (JobEvent::Metrics(bytes), Some(ActiveJob { captures: false, .. })) => {
+                if let Some(task) = owner {
+                    let start = || MetricLines::new(self.events, self.run.mask(), task);
+                    self.metrics.borrow_mut().entry(job).or_insert_with(start).push(&bytes);
+                }
+            }
+            (JobEvent::PeakMemory(bytes), Some(ActiveJob { captures: false, .. })) => {
+                if let Some(task) = &owner {
+                    self.events.peak_memory(task, bytes);
+                }
+            }
             (JobEvent::Log(level, message), _) => {
                 self.events.log(owner.as_ref(), level, &message);
             }
@@ -290,6 +305,9 @@ impl<'a> Jobs<'a> {
             (JobEvent::Used(usage), Some(active)) => active.report.usage = Some(usage),
             (JobEvent::Done(outcome), _) => {
                 self.flush_output(job);
+                if let Some(metrics) = self.metrics.borrow_mut().remove(&job) {
+                    metrics.finish();
+                }
                 if let Some(ActiveJob { updates, report, .. }) = active.remove(&job) {
                     let is_whole = report.stdout.len() <= MAX_CAPTURED;
                     let outcome = if is_whole {

@@ -12,6 +12,7 @@ mod graph;
 mod interrupts;
 mod job_handle;
 mod jobs;
+mod metrics;
 mod old_python;
 mod recording;
 mod reuse;

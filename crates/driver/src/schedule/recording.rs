@@ -147,6 +147,7 @@ impl TaskRecord {
             failure: None,
             cause: None,
             took: began.elapsed(),
+            peak_memory: None,
             context: None,
         }
     }

@@ -50,6 +50,9 @@ pub struct TaskRecord {
     pub failure: Option<Diagnostic>,
     pub cause: Option<Cause>,
     pub took: Duration,
+    /// The most resident memory that the task's processes used in any attempt, in bytes. `None` if
+    /// the task had no process, or only one that was too small and too brief to measure.
+    pub peak_memory: Option<u64>,
     /// The task's context, which is kept only in a dry run.
     pub context: Option<Context>,
 }

@@ -75,7 +75,9 @@ impl JobLink {
 
     pub fn emit(&self, event: JobEvent) {
         let bytes = match &event {
-            JobEvent::Output(_, bytes) | JobEvent::Artifact(Piece::Data(bytes)) => bytes.len(),
+            JobEvent::Output(_, bytes)
+            | JobEvent::Metrics(bytes)
+            | JobEvent::Artifact(Piece::Data(bytes)) => bytes.len(),
             JobEvent::Log(_, message) => message.len(),
             _ => 0,
         };

@@ -14,10 +14,18 @@ use tokio::io::{AsyncReadExt, Interest};
 use tokio::net::unix::pipe::Receiver;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use super::memory_use;
+
 pub struct Child {
     pub pid: Pid,
-    status: Option<ExitStatus>,
+    exit: Option<Exit>,
     parent: Parent,
+}
+
+#[derive(Clone, Copy)]
+struct Exit {
+    status: ExitStatus,
+    peak_memory: Option<u64>,
 }
 
 /// Who the child's parent is, which decides how its exit is noticed.
@@ -26,8 +34,8 @@ enum Parent {
     SelfBySignal(Signal),
     /// This process is the parent, and the pidfd becomes readable when the child ends.
     SelfByPidfd(AsyncFd<OwnedFd>),
-    /// A fork server is the parent. The server writes two numbers to the pipe: the child's id, and
-    /// then its wait status with all bits flipped.
+    /// A fork server is the parent. The server writes the child's id to the pipe, and later, in
+    /// one write, the child's wait status with all bits flipped and its peak memory in KiB.
     ForkServer(Receiver),
 }
 
@@ -35,7 +43,7 @@ impl Child {
     /// Wraps a child of this process. `exits` must have been listening since before the child was
     /// started.
     pub fn own(pid: Pid, exits: Signal) -> Self {
-        Self { pid, status: None, parent: Parent::SelfBySignal(exits) }
+        Self { pid, exit: None, parent: Parent::SelfBySignal(exits) }
     }
 
     /// Like `own`, but installs no signal handler unless the kernel has no pidfds.
@@ -45,7 +53,7 @@ impl Child {
             // An exit before this point is not missed, since `wait` polls before it listens.
             Err(_) => Parent::SelfBySignal(signal(SignalKind::child())?),
         };
-        Ok(Self { pid, status: None, parent })
+        Ok(Self { pid, exit: None, parent })
     }
 
     /// Waits until the forked child has a session of its own.
@@ -53,7 +61,7 @@ impl Child {
         match reports.read_i32_le().await? {
             pid @ 2.. => Ok(Self {
                 pid: Pid::from_raw(pid),
-                status: None,
+                exit: None,
                 parent: Parent::ForkServer(reports),
             }),
             _ => Err(io::Error::other("the forked process died at once")),
@@ -75,13 +83,19 @@ impl Child {
     }
 
     pub fn try_wait(&mut self) -> io::Result<Option<ExitStatus>> {
-        if self.status.is_none() {
-            self.status = match &self.parent {
+        if self.exit.is_none() {
+            self.exit = match &self.parent {
                 Parent::SelfBySignal(_) | Parent::SelfByPidfd(_) => reap(self.pid, libc::WNOHANG)?,
                 Parent::ForkServer(reports) => read_reported_status(self.pid, reports)?,
             };
         }
-        Ok(self.status)
+        Ok(self.exit.map(|exit| exit.status))
+    }
+
+    /// The most bytes of memory that the child, or one descendant that it waited for, has used.
+    /// `None` while the child runs, or if the kernel cannot tell.
+    pub fn peak_memory(&self) -> Option<u64> {
+        self.exit?.peak_memory
     }
 }
 
@@ -105,21 +119,29 @@ fn open_pidfd(pid: Pid) -> io::Result<AsyncFd<OwnedFd>> {
     }?)
 }
 
-fn reap(pid: Pid, flags: libc::c_int) -> nix::Result<Option<ExitStatus>> {
+fn reap(pid: Pid, flags: libc::c_int) -> nix::Result<Option<Exit>> {
     let mut status = 0;
-    // SAFETY: the call writes one integer.
-    let ended = Errno::result(unsafe { libc::waitpid(pid.as_raw(), &raw mut status, flags) })?;
-    Ok((ended != 0).then(|| ExitStatus::from_raw(status)))
+    // SAFETY: the structure holds only integers.
+    let mut usage: libc::rusage = unsafe { std::mem::zeroed() };
+    // SAFETY: the call writes to these two values alone.
+    let ended = unsafe { libc::wait4(pid.as_raw(), &raw mut status, flags, &raw mut usage) };
+    Ok((Errno::result(ended)? != 0).then(|| Exit {
+        status: ExitStatus::from_raw(status),
+        peak_memory: memory_use::unless_inherited(usage.ru_maxrss),
+    }))
 }
 
-fn read_reported_status(pid: Pid, reports: &Receiver) -> io::Result<Option<ExitStatus>> {
-    let mut bytes = [0; 4];
-    match reports.try_read(&mut bytes) {
-        Ok(4) => Ok(Some(ExitStatus::from_raw(!i32::from_le_bytes(bytes)))),
+fn read_reported_status(pid: Pid, reports: &Receiver) -> io::Result<Option<Exit>> {
+    let mut numbers = [[0; 4]; 2];
+    match reports.try_read(numbers.as_flattened_mut()) {
+        Ok(8) => Ok(Some(Exit {
+            status: ExitStatus::from_raw(!i32::from_le_bytes(numbers[0])),
+            peak_memory: Some(u64::from(u32::from_le_bytes(numbers[1])) << 10),
+        })),
         // The server is gone, so nothing could report how the child ends.
         Ok(_) => {
             let _ = killpg(pid, SIGKILL);
-            Ok(Some(ExitStatus::from_raw(libc::SIGKILL)))
+            Ok(Some(Exit { status: ExitStatus::from_raw(libc::SIGKILL), peak_memory: None }))
         }
         Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
         Err(error) => Err(error),

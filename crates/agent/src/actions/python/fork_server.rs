@@ -18,6 +18,7 @@ use tokio::sync::Mutex;
 use super::InterpreterSetup;
 use super::imports::Imports;
 use super::worker::{Channel, Worker};
+use crate::actions::metrics::Metrics;
 use crate::actions::process::Process;
 use crate::actions::process_env::ProcessEnv;
 use crate::actions::pump::Pump;
@@ -109,6 +110,7 @@ async fn fork(
 ) -> Result<Worker, Failure> {
     let (output, [stdout, stderr]) = Pump::start(link, setup.merge_output)?;
     let (channel, [requests, answers]) = Channel::new()?;
+    let metrics = Metrics::new()?;
     let (reports, reporter) = io::pipe()?;
     let descriptors: [RawFd; 5] = [
         stdout.as_raw_fd(),
@@ -131,5 +133,5 @@ async fn fork(
     let mark = Mark::guarded();
     mark.apply_to(child.pid);
     let tree = ProcessTree::new(child.pid, mark)?;
-    Ok(Worker::new(Process::of(child, tree, output), channel))
+    Ok(Worker::new(Process::of(child, tree, output, metrics), channel))
 }

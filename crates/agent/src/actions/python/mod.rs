@@ -5,6 +5,7 @@
 mod fork_server;
 mod imports;
 pub mod packages;
+pub mod step_module;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -23,6 +24,7 @@ use self::fork_server::ForkServer;
 pub use self::worker::MODULE;
 use self::worker::Worker;
 use super::JobProcesses;
+use super::metrics::Metrics;
 use super::process_env::ProcessEnv;
 
 /// How many idle interpreters are kept. Each may hold hundreds of megabytes of imports.
@@ -95,10 +97,14 @@ impl Pool {
             function: function.name.clone(),
             cwd: env.cwd.clone().into(),
             context,
-            variable: (Mark::VARIABLE.into(), worker.process.tree.mark().listed()),
+            variables: vec![
+                (Mark::VARIABLE.into(), worker.process.tree.mark().listed()),
+                (Metrics::VARIABLE.into(), worker.process.metrics.path()),
+            ],
             is_last: !is_shared,
         };
         let outcome = worker.call(call, link).await;
+        processes.count_memory(&worker.process);
         let roots: Vec<_> = function.roots(&env.base).collect();
         let packages = [worker.usage.packages.clone(), worker.imports.packages()].concat();
         link.emit(JobEvent::Used(
@@ -147,6 +153,7 @@ impl Pool {
             idle.remove(index).1
         };
         if worker.is_reusable(link) {
+            worker.forget_peak_memory();
             return Some(worker);
         }
         worker.retire(link).await;

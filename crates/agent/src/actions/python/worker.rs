@@ -10,6 +10,7 @@ use playbook_protocol::worker::{Answer, Call, Request, WarmUpReport};
 use playbook_protocol::{Cause, Failure, Level, Outcome, SentBlobs, Usage, frame};
 use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
+use playbook_system::process::memory_use;
 use playbook_system::process::tree::Mark;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -181,8 +182,15 @@ impl Worker {
             self.channel = None;
             return Err(exit_failure("the Python interpreter", self.process.wait(link).await?));
         };
-        self.process.output.drain().await;
+        self.process.memory.note(memory_use::peak(self.process.pid()));
+        self.process.drain(link).await;
         Ok(answer)
+    }
+
+    /// Keeps the peak of a shared interpreter's earlier steps from counting for its next step.
+    pub fn forget_peak_memory(&mut self) {
+        memory_use::reset_peak(self.process.pid());
+        self.process.memory.bytes = 0;
     }
 
     pub fn is_reusable(&mut self, link: &JobLink) -> bool {
@@ -235,7 +243,7 @@ async fn while_alive<T>(
     tokio::select! {
         biased;
         answer = exchange => answer.ok(),
-        () = process.ended() => None,
+        _ = process.watch(link) => None,
         _ = link.signal_after(None) => None,
     }
 }

@@ -16,9 +16,9 @@ use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
 
 use self::capture::Capture;
-use super::JobProcesses;
 use super::process::{Process, cannot_start, exit_code, exit_failure};
 use super::process_env::ProcessEnv;
+use super::{JobProcesses, metrics};
 
 /// The longest script that is passed as an argument. Linux allows 128 KiB in one argument.
 const MAX_ARGUMENT: usize = 100 << 10;
@@ -118,6 +118,8 @@ impl ShellJob<'_> {
         context.watch()?;
         let mut output = MemoryFile::new("output", &[])?;
         let mut command = self.env.command_in_cwd(program);
+        let overwrites_metrics =
+            argv.last().is_some_and(|script| metrics::is_overwritten_by(script));
         command.argv = argv;
         command.env("PLAYBOOK_CONTEXT", context.path()).env("PLAYBOOK_OUTPUT", output.path());
         let (mut capture, stdout) = self.env.captures.then(Capture::new).transpose()?.unzip();
@@ -139,6 +141,10 @@ impl ShellJob<'_> {
             return Err(exit_failure("the command", status).hint(
                 "a command got SIGPIPE, as the one before `| head` does, \
                 and `pipefail` counts that; write `(COMMAND || true) | head`",
+            ));
+        } else if !status.success() && overwrites_metrics {
+            return Err(exit_failure("the command", status).hint(
+                "append to $PLAYBOOK_METRICS with `>>`, since `>` fails once it has a line",
             ));
         } else if !status.success() {
             return Err(exit_failure("the command", status));
