@@ -268,6 +268,12 @@ impl<'a> Composer<'a> {
                     step = step.with(key, self.fill(value, &context_of(&step, top)).await);
                 }
             }
+            for key in ["steps", "finally"] {
+                if let Some(inner) = step.get(key) {
+                    let inner = Box::pin(self.fill_steps(inner, &context_of(&step, top))).await;
+                    step = step.with(key, inner);
+                }
+            }
             filled.push(step);
         }
         if steps.is_list() {

@@ -14,6 +14,7 @@ mod reads;
 mod scope;
 mod whitelist;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -71,6 +72,8 @@ pub enum StepKind {
     Run(Node),
     /// The name of a built-in action, and the step's keys that are its parameters.
     BuiltIn(String, Node),
+    /// Runs the steps that follow it in the list.
+    Group,
 }
 
 impl LoadedStep {
@@ -89,6 +92,7 @@ impl LoadedStep {
             StepKind::BuiltIn(name, _) => {
                 BuiltIn::named(name).map_or(BuiltInPlace::Route, |row| row.place)
             }
+            StepKind::Group => BuiltInPlace::Scheduler,
             StepKind::Call(_) | StepKind::Run(_) => BuiltInPlace::Route,
         }
     }
@@ -110,8 +114,14 @@ pub async fn playbook(
     loader.transformers(&defaults.transform);
 
     let mut steps = Vec::with_capacity(written.len());
+    // The index at which the `finally` of each group begins.
+    let mut finally_of = HashMap::from([(None, finally)]);
     for (index, spec) in written.into_iter().enumerate() {
-        steps.extend(loader.step(spec, index >= finally).await);
+        if let Work::Group { finally, .. } = spec.work {
+            finally_of.insert(Some(index), finally);
+        }
+        let is_final = index >= finally_of[&spec.group];
+        steps.extend(loader.step(spec, is_final).await);
     }
     let needs_review = steps.iter().any(|step: &LoadedStep| {
         step.is_delivery()
@@ -153,6 +163,7 @@ impl Loader<'_> {
         self.files.read(whitelist, &self.plugins, self.policy, self.problems).await;
         let transformers = self.transformers(&spec.settings.transform);
         let (kind, callee, plugin) = match &spec.work {
+            Work::Group { .. } => (StepKind::Group, None, None),
             Work::Run(run) => (StepKind::Run(run.clone()), None, None),
             Work::Action(name, span, parameters) if name.starts_with("sys_") => {
                 self.problems.ok(check_built_in(name, span, &spec, is_final))?;

@@ -34,6 +34,7 @@ impl ContextReads {
             is_whole: false,
         };
         match &step.kind {
+            StepKind::Group => whole(false),
             _ if !step.transformers.is_empty() => whole(true),
             StepKind::Call(action) => match &**action {
                 Action::Python(function) | Action::Runner { function, .. } => {

@@ -16,6 +16,7 @@ use super::{Logging, Operation, TaskResolver};
 use crate::load::RunHistory;
 
 /// What `sys_fork` asks for.
+#[derive(Clone)]
 pub struct Fork {
     pub grid: Grid,
     /// Named pools of values. Each running branch reserves one value from every pool.

@@ -70,14 +70,22 @@ impl RunHistory for UnknownResults<'_> {
     }
 }
 
-/// What the steps checked so far imply for the later steps.
-#[derive(Default)]
-struct CheckState {
-    /// The first branches of the forks so far. Without a fork, there is one branch.
+/// What the forks and groups so far imply for the later steps of one list.
+#[derive(Clone, Default)]
+struct CheckedScope {
+    /// The first branches and items. Without a fork or a group's matrix, there is one.
     forks: Vec<CheckedBranch>,
     has_unknown_state: bool,
     /// How many branches each later step runs in.
     branches: usize,
+    /// Whether the `when` of a group around the steps may not hold.
+    may_be_skipped: bool,
+}
+
+/// What the steps checked so far imply for the later steps.
+#[derive(Default)]
+struct CheckState {
+    scope: CheckedScope,
     /// How many tasks the steps so far have.
     tasks: usize,
     has_containers: bool,
@@ -90,19 +98,29 @@ impl CheckState {
     /// Records the secrets that `history` has seen one task ask for. `resolved` is `None` if the
     /// task is skipped.
     fn note_secrets(&mut self, history: &UnknownResults, resolved: Option<&ResolvedTask>) {
-        let names = history.secrets.take();
         let results = history.results.take();
-        let Some(resolved) = resolved else { return };
+        let Some(resolved) = resolved else { return history.secrets.borrow_mut().clear() };
         // A step is skipped if it uses the result of a skipped step.
         let has_result = |index: &usize| {
             self.certain.contains(index) || history.plan.steps[*index].role == Role::Unselected
         };
-        let runs = resolved.is_certain && results.iter().all(has_result);
+        let runs =
+            resolved.is_certain && !self.scope.may_be_skipped && results.iter().all(has_result);
         if runs {
             self.certain.insert(history.step.number - 1);
         }
-        let is_certain = runs && resolved.options.on_failure != OnFailure::Continue;
-        for name in names {
+        let mut with_groups = history
+            .plan
+            .with_groups(history.step)
+            .skip(1)
+            .map(Step::options)
+            .chain([&resolved.options]);
+        let is_tolerated = with_groups.any(|options| options.on_failure == OnFailure::Continue);
+        self.note_secret_names(history, runs && !is_tolerated);
+    }
+
+    fn note_secret_names(&mut self, history: &UnknownResults, is_certain: bool) {
+        for name in history.secrets.take() {
             match self.secret_uses.iter_mut().find(|known| known.name == name) {
                 Some(known) if known.is_certain || !is_certain => {}
                 Some(known) => *known = SecretUse { name, step: history.step.number, is_certain },
@@ -121,11 +139,26 @@ impl CheckState {
 /// A branch of the forks so far, as the check sees it.
 #[derive(Clone, Default)]
 struct CheckedBranch {
+    outer: Vec<Arc<Layer>>,
     state: Vec<Arc<Layer>>,
     labels: Vec<Entry>,
 }
 
 impl CheckedBranch {
+    /// Makes `resolver` resolve the item `index` of `grid`, and returns the layer of its values.
+    fn give_item<H>(
+        &self,
+        resolver: &mut TaskResolver<H>,
+        grid: &Grid,
+        index: usize,
+    ) -> Arc<Layer> {
+        let own = grid.combination(index);
+        let layer = Layer::own(&own);
+        resolver.layers = [&[Arc::clone(&layer)], &self.state[..]].concat();
+        resolver.labels = [&self.labels[..], &own].concat();
+        layer
+    }
+
     /// The branch that `fork` makes from this branch, for the item `index`.
     fn forked(&self, fork: &Fork, index: usize) -> Self {
         let own = fork.grid.combination(index);
@@ -136,7 +169,7 @@ impl CheckedBranch {
         });
         let uuid = super::built_in_entry("fork_uuid", &Fork::uuid(&labels));
         let layer = Layer::own(&own.into_iter().chain(reserved).chain([uuid]).collect::<Vec<_>>());
-        Self { state: [&self.state[..], &[layer]].concat(), labels }
+        Self { outer: self.outer.clone(), state: [&self.state[..], &[layer]].concat(), labels }
     }
 }
 
@@ -158,16 +191,42 @@ impl Plan {
             problems.push(Failure { hints: vec!["leave the flag out".into()], ..violation.into() });
             return Vec::new();
         }
-        let mut state = CheckState {
+        let scope = CheckedScope {
             branches: 1,
             forks: vec![CheckedBranch::default()],
-            ..CheckState::default()
+            ..CheckedScope::default()
         };
-        for step in self.steps.iter().filter(|step| step.role == Role::Runs) {
-            if step.number > self.finally {
-                state.branches = 1;
-                state.forks.truncate(1);
-                state.forks[0].labels.clear();
+        let mut state = CheckState { scope, ..CheckState::default() };
+        self.check_level(None, &mut state, problems).await;
+        if state.tasks > MAX_STEPS {
+            return Vec::new();
+        }
+        if state.has_containers {
+            self.policy.expect_containers(problems).await;
+        }
+        state.secret_uses
+    }
+
+    /// Checks the steps of the top level or of a group. Stops at the step that passes the limit.
+    async fn check_level(
+        &self,
+        group: Option<usize>,
+        state: &mut CheckState,
+        problems: &mut Diagnostics,
+    ) {
+        let level = self.level(group);
+        let entered = state.scope.clone();
+        let steps = self.siblings(level.steps.start..level.finally.end);
+        for step in steps.filter(|step| step.role == Role::Runs) {
+            if level.finally.contains(&step.index()) {
+                // `finally` runs once, whatever has forked before it.
+                let scope = &mut state.scope;
+                scope.branches = entered.branches;
+                scope.forks.truncate(if scope.branches == 1 { 1 } else { 0 });
+                match scope.forks.first_mut().zip(entered.forks.first()) {
+                    Some((first, entered)) => first.labels.clone_from(&entered.labels),
+                    None => scope.forks.clone_from(&entered.forks),
+                }
             }
             let history = UnknownResults {
                 plan: self,
@@ -176,30 +235,103 @@ impl Plan {
                 secrets: RefCell::default(),
                 results: RefCell::default(),
             };
-            let checked = self.check_step(&history, &mut state, problems).await;
+            let checked = if step.is_group() {
+                self.check_group(&history, state).await.map(Some)
+            } else {
+                self.check_step(&history, state, problems).await.map(|()| None)
+            };
             problems.append(&history.errors.borrow());
             match checked {
                 Err(Unresolved::Error(error)) if error.span.is_none() => {
                     problems.push(error.at(step.span()));
                 }
                 Err(Unresolved::Error(error)) => problems.push(*error),
+                Ok(Some(inner)) if !inner.forks.is_empty() => {
+                    let outer = std::mem::replace(&mut state.scope, inner);
+                    Box::pin(self.check_level(Some(step.index()), state, problems)).await;
+                    state.scope = outer;
+                }
                 _ => {}
             }
-            if state.tasks > MAX_STEPS {
-                let error = Diagnostic::error(
-                    step.span(),
-                    format!(
-                        "with its sweeps, the playbook is past the limit of {MAX_STEPS} steps here"
-                    ),
+            if state.tasks > MAX_STEPS && !step.is_group() {
+                let message = format!(
+                    "with its sweeps, the playbook is past the limit of {MAX_STEPS} steps here"
                 );
+                let error = Diagnostic::error(step.span(), message);
                 problems.push(error.help("use fewer values, or loop inside one step"));
-                return Vec::new();
+            }
+            if state.tasks > MAX_STEPS {
+                return;
             }
         }
-        if state.has_containers {
-            self.policy.expect_containers(problems).await;
+    }
+
+    /// Returns the resolver of the step in `branch`, and the step's items. If no item is known,
+    /// the grid has one for which no variable counts as known.
+    async fn items_in<'a>(
+        &'a self,
+        branch: &CheckedBranch,
+        history: &'a UnknownResults<'a>,
+        has_unknown_state: bool,
+    ) -> Result<(TaskResolver<'a, UnknownResults<'a>>, Grid), Unresolved> {
+        let mut resolver = TaskResolver {
+            plan: self,
+            step: history.step,
+            outer: branch.outer.clone(),
+            layers: branch.state.clone(),
+            labels: branch.labels.clone(),
+            history,
+            has_unknown_state,
+            transforms: false,
+        };
+        let grid = match resolver.matrix().await {
+            Err(Unresolved::Unknown) => {
+                resolver.has_unknown_state = true;
+                Grid::default()
+            }
+            grid => grid?,
+        };
+        // A matrix that is empty has no values for the expressions that name its axes.
+        resolver.has_unknown_state |= grid.is_empty();
+        Ok((resolver, grid))
+    }
+
+    /// Checks a group's `matrix` and `when`, and returns the scope of the steps inside.
+    async fn check_group(
+        &self,
+        history: &UnknownResults<'_>,
+        state: &mut CheckState,
+    ) -> Result<CheckedScope, Unresolved> {
+        let group = history.step;
+        let mut inner = CheckedScope { forks: Vec::new(), ..state.scope.clone() };
+        let mut checked = 0;
+        for (number, branch) in state.scope.forks.iter().enumerate() {
+            let (mut resolver, grid) =
+                self.items_in(branch, history, state.scope.has_unknown_state).await?;
+            inner.has_unknown_state |= resolver.has_unknown_state;
+            if number == 0 {
+                inner.branches = inner.branches.saturating_mul(grid.len());
+            }
+            for index in 0..grid.len().max(1).min(MAX_CHECKED_TASKS - checked) {
+                checked += 1;
+                let own = branch.give_item(&mut resolver, &grid, index);
+                let holds = resolver.condition().await?;
+                inner.may_be_skipped |= holds.is_none() || grid.is_empty();
+                if holds != Some(false) {
+                    let outer = [&branch.outer[..], &[Arc::clone(&group.context), own]].concat();
+                    let labels = resolver.labels.clone();
+                    inner.forks.push(CheckedBranch { outer, state: branch.state.clone(), labels });
+                }
+            }
         }
-        state.secret_uses
+        // A group is skipped if its `matrix` or `when` uses the result of a skipped step.
+        inner.may_be_skipped |=
+            !history.results.take().iter().all(|index| state.certain.contains(index));
+        state.note_secret_names(history, !inner.may_be_skipped);
+        if !inner.may_be_skipped && !inner.forks.is_empty() {
+            state.certain.insert(group.index());
+        }
+        Ok(inner)
     }
 
     async fn check_step(
@@ -210,45 +342,31 @@ impl Plan {
     ) -> Result<(), Unresolved> {
         let step = history.step;
         // Most mistakes are the same in every branch, so the first branch stands for all.
-        let differs = step.is_fork() || step.options().node.get("generates").is_some();
-        let branches = state.forks[..if differs { state.forks.len() } else { 1 }].to_vec();
+        let differs = step.is_fork()
+            || step.group().is_some()
+            || step.options().node.get("generates").is_some();
+        let branches =
+            state.scope.forks[..if differs { state.scope.forks.len() } else { 1 }].to_vec();
         let mut outputs = ClaimedOutputs::default();
         let mut forks = Vec::new();
         let mut checked = 0;
         for (number, branch) in branches.iter().enumerate() {
-            let mut resolver = TaskResolver {
-                plan: self,
-                step,
-                layers: branch.state.clone(),
-                labels: branch.labels.clone(),
-                history,
-                has_unknown_state: state.has_unknown_state,
-                transforms: false,
-            };
-            let grid = match resolver.matrix().await {
-                Err(Unresolved::Unknown) => {
-                    resolver.has_unknown_state = true;
-                    Grid::default()
-                }
-                grid => grid?,
-            };
+            let (mut resolver, grid) =
+                self.items_in(branch, history, state.scope.has_unknown_state).await?;
             if number == 0 {
-                state.tasks = state.tasks.saturating_add(grid.len().saturating_mul(state.branches));
+                state.tasks =
+                    state.tasks.saturating_add(grid.len().saturating_mul(state.scope.branches));
             }
-            // A matrix that is empty has no values for the expressions that name its axes.
-            resolver.has_unknown_state |= grid.is_empty();
             for index in 0..grid.len().max(1).min(MAX_CHECKED_TASKS - checked) {
                 checked += 1;
-                let own = grid.combination(index);
-                resolver.layers = [&[Layer::own(&own)], &branch.state[..]].concat();
-                resolver.labels = [&branch.labels[..], &own].concat();
+                branch.give_item(&mut resolver, &grid, index);
                 let task = resolver.prepare().await?;
                 state.note_secrets(history, task.as_ref());
                 let Some(task) = task else { continue };
                 self.check_permission(step, &task, problems);
                 state.has_containers |=
                     step.loaded.is_delivery() || self.container(step, &task.options).is_some();
-                if task.is_certain {
+                if task.is_certain && !state.scope.may_be_skipped {
                     let at =
                         task.options.node.get("generates").map_or(step.span(), |paths| &paths.span);
                     outputs
@@ -259,15 +377,15 @@ impl Plan {
                     let count = fork.grid.len().max(1).min(MAX_CHECKED_TASKS - forks.len());
                     forks.extend((0..count).map(|index| branch.forked(fork, index)));
                     if number == 0 {
-                        state.branches = state.branches.saturating_mul(fork.grid.len());
+                        state.scope.branches = state.scope.branches.saturating_mul(fork.grid.len());
                     }
                 } else {
-                    state.has_unknown_state |= step.sets_state();
+                    state.scope.has_unknown_state |= step.sets_state();
                 }
             }
         }
         if !forks.is_empty() {
-            state.forks = forks;
+            state.scope.forks = forks;
         }
         Ok(())
     }

@@ -12,8 +12,9 @@ impl Plan {
     pub fn results_used_by(&self, step: &Step) -> BTreeSet<usize> {
         let spec = &step.loaded.spec;
         let mut paths = Vec::new();
-        let inherited =
-            self.top.templated().chain(self.overrides.file_entries()).map(|entry| &entry.value);
+        let of_groups = self.with_groups(step).skip(1).flat_map(|group| group.context.entries());
+        let inherited = self.top.templated().chain(of_groups).chain(self.overrides.file_entries());
+        let inherited = inherited.map(|entry| &entry.value);
         let set = self.overrides.settings().iter().map(playbook_format::context::Setting::value);
         for node in
             inherited.chain(set).chain(&spec.when).chain([&spec.written, &spec.options.node])
@@ -22,35 +23,40 @@ impl Plan {
         }
         let named =
             paths.iter().filter(|path| path[0] == "steps").flat_map(|path| match path.get(1) {
-                Some(id) => Vec::from_iter(self.index_of(id)),
-                None => self.ids.values().copied().collect(),
+                Some(id) => Vec::from_iter(self.index_seen_from(step, id)),
+                None => self.named_around(step).into_iter().map(Step::index).collect(),
             });
         named.filter(|other| self.waits_for(step.number - 1, *other)).collect()
     }
 
-    /// The dependencies of a step with `sources`: the steps in its `needs`, and the steps whose
-    /// results it uses.
+    /// The dependencies of a step with `sources`: the steps in its `needs` and in those of its
+    /// groups, and the steps whose results it uses.
     pub fn named_dependencies(&self, step: &Step) -> BTreeSet<usize> {
         let mut named = self.results_used_by(step);
-        if let Some(needs) = &step.loaded.spec.needs {
+        for step in self.with_groups(step) {
+            let Some(needs) = &step.loaded.spec.needs else { continue };
+            named.extend(needs.iter().filter_map(|(id, _)| self.index_seen_from(step, id)));
             // `waits` holds the last hook of each needed step, which stands for the earlier hooks.
-            named.extend(
-                needs
-                    .iter()
-                    .filter_map(|(id, _)| self.index_of(id))
-                    .chain(step.waits.iter().copied()),
-            );
+            named.extend(&step.waits);
         }
         named
+    }
+
+    /// The steps that `step` follows directly. The first steps of a group follow what the group does.
+    pub fn predecessors<'a>(&'a self, step: &'a Step) -> &'a [usize] {
+        let has_own = |step: &&Step| !step.waits.is_empty() || self.is_under_finally(step);
+        self.with_groups(step).find(has_own).map_or(&[], |step| &step.waits)
     }
 
     /// The steps whose work may change when `step`, which declares no outputs, runs again.
     pub fn dependents_of(&self, step: &Step) -> Vec<&Step> {
         let mut later = BTreeSet::new();
-        let mut pending = step.followers.clone();
+        let mut pending: Vec<_> =
+            self.with_groups(step).flat_map(|step| step.followers.clone()).collect();
         while let Some(index) = pending.pop() {
             if later.insert(index) {
                 pending.extend(&self.steps[index].followers);
+                pending.extend(index + 1..self.steps[index].end());
             }
         }
         let has_sources =
@@ -59,8 +65,12 @@ impl Plan {
             later.into_iter().partition(has_sources);
         // A step that declares its outputs passes on their digests, which reveal any change.
         let is_opaque = |index: &usize| !self.steps[*index].options().declares_outputs();
-        let mut opaque: BTreeSet<_> =
-            dependents.iter().copied().filter(is_opaque).chain([step.number - 1]).collect();
+        let mut opaque: BTreeSet<_> = dependents
+            .iter()
+            .copied()
+            .filter(is_opaque)
+            .chain(self.with_groups(step).map(Step::index))
+            .collect();
         loop {
             let is_reached = |index: &mut usize| {
                 !self.named_dependencies(&self.steps[*index]).is_disjoint(&opaque)
@@ -91,15 +101,16 @@ impl Plan {
         while let Some(index) = pending.pop() {
             if before.insert(index) {
                 pending.extend(&self.steps[index].waits);
+                pending.extend(index + 1..self.steps[index].end());
             }
         }
         before
     }
 
-    /// Whether the command line gives an axis of the step's `matrix` other values.
+    /// Whether the command line gives an axis of the step's `matrix`, or of a group's, other values.
     pub fn narrows(&self, step: &Step) -> bool {
-        let mut axes =
-            step.loaded.spec.matrix.iter().flat_map(playbook_format::yaml::Node::entries);
+        let matrices = self.with_groups(step).filter_map(|step| step.loaded.spec.matrix.as_ref());
+        let mut axes = matrices.flat_map(playbook_format::yaml::Node::entries);
         axes.any(|axis| self.overrides.replaces(axis.name()))
     }
 }

@@ -1,13 +1,14 @@
 //! Which step waits for which.
 
 use std::collections::HashSet;
+use std::ops::Range;
 
-use playbook_format::diagnostic::{Diagnostic, Diagnostics, did_you_mean};
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
 
-use super::Plan;
+use super::{Plan, Step};
 
 impl Plan {
-    /// Gives each step its edges. `steps` and `finally` are two graphs, one after the other.
+    /// Gives each step its edges. Each list of steps is a graph of its own.
     pub(super) fn connect(&mut self, problems: &mut Diagnostics) {
         // For each step, the index of its last hook. A step that needs it waits for that hook.
         let mut last: Vec<_> = (0..self.steps.len()).collect();
@@ -15,41 +16,50 @@ impl Plan {
             for anchor in self.anchors(index) {
                 last[anchor] = last[anchor].max(index);
             }
+            let step = &self.steps[index];
+            let is_final = self.with_groups(step).any(|step| self.is_under_finally(step));
+            self.steps[index].is_final = is_final;
         }
-        for part in [0..self.finally, self.finally..self.steps.len()] {
-            let mut barrier = part.start;
-            let mut state = None;
-            for index in part.clone() {
-                let outermost = self.anchors(index).last().unwrap_or(index);
-                let follows_in_group = index > part.start
-                    && self.anchors(index - 1).last().unwrap_or(index - 1) == outermost;
-                let mut waits = Vec::from_iter(state);
-                if follows_in_group {
-                    waits.push(index - 1);
-                }
-                waits.extend(self.needed(index, &last, problems));
-                if !follows_in_group && outermost != index {
-                    waits.extend(self.needed(outermost, &last, problems));
-                }
-                // An edge to the last step that waited for all others stands for the steps before
-                // it.
-                if self.waits_for_all(index) {
-                    waits.extend(barrier..index);
-                    barrier = index;
-                }
-                waits.retain(|other| part.contains(other));
-                waits.sort_unstable();
-                waits.dedup();
-                for other in &waits {
-                    self.steps[*other].followers.push(index);
-                }
-                self.steps[index].waits = waits;
-                if self.steps[index].sets_state() {
-                    state = Some(index);
-                }
-            }
+        let groups =
+            self.steps.iter().filter(|step| step.is_group()).map(|step| Some(step.index()));
+        let levels: Vec<_> =
+            [None].into_iter().chain(groups).map(|group| self.level(group)).collect();
+        for list in levels.into_iter().flat_map(|level| [level.steps, level.finally]) {
+            self.connect_list(list, &last, problems);
         }
         problems.ok(self.check_for_cycle());
+    }
+
+    fn connect_list(&mut self, list: Range<usize>, last: &[usize], problems: &mut Diagnostics) {
+        let siblings: Vec<_> = self.siblings(list.clone()).map(Step::index).collect();
+        let mut barrier = 0;
+        let mut state = None;
+        for (position, index) in siblings.iter().copied().enumerate() {
+            let outermost = |index| self.anchors(index).last().unwrap_or(index);
+            let previous = siblings[..position].last().copied();
+            // A step and its hooks run one after the other.
+            let previous = previous.filter(|other| outermost(*other) == outermost(index));
+            let mut waits: Vec<_> = state.into_iter().chain(previous).collect();
+            waits.extend(self.needed(index, last, problems));
+            if previous.is_none() && outermost(index) != index {
+                waits.extend(self.needed(outermost(index), last, problems));
+            }
+            // An edge to the last step that waited for all others stands for the steps before it.
+            if self.waits_for_all(index) {
+                waits.extend(&siblings[barrier..position]);
+                barrier = position;
+            }
+            waits.retain(|other| list.contains(other));
+            waits.sort_unstable();
+            waits.dedup();
+            for other in &waits {
+                self.steps[*other].followers.push(index);
+            }
+            self.steps[index].waits = waits;
+            if self.steps[index].sets_state() {
+                state = Some(index);
+            }
+        }
     }
 
     /// The step that `index` is a hook of, followed by that step's own anchors.
@@ -66,21 +76,45 @@ impl Plan {
 
     /// The indices of the steps that the `needs` of the step `index` make it wait for.
     fn needed(&self, index: usize, last: &[usize], problems: &mut Diagnostics) -> Vec<usize> {
-        let needs = self.steps[index].loaded.spec.needs.iter().flatten();
-        let found = needs.map(|(id, span)| match self.index_of(id) {
-            Some(other) if other >= self.finally && index < self.finally => Err(Diagnostic::error(
-                span,
-                format!("`{id}` is a step of `finally`, which runs after all others"),
-            )),
+        let step = &self.steps[index];
+        let needs = step.loaded.spec.needs.iter().flatten();
+        let found = needs.map(|(id, span)| match self.index_seen_from(step, id) {
+            Some(other) if self.steps[other].group() != step.group() => {
+                // The step then waits for no sibling, and the need is met before the group begins.
+                if self.waits_for(index, other) {
+                    return Ok(other);
+                }
+                let message =
+                    format!("`{id}` is outside this step's group, which does not wait for it");
+                Err(Diagnostic::error(span, message).label("move it to the group's `needs`"))
+            }
+            Some(other)
+                if self.is_under_finally(&self.steps[other]) && !self.is_under_finally(step) =>
+            {
+                let message = format!("`{id}` is a step of `finally`, which runs after all others");
+                Err(Diagnostic::error(span, message))
+            }
             Some(other) if self.anchors(index).any(|anchor| anchor == other) => Ok(other),
             Some(other) => Ok(last[other]),
-            None => Err(self.unknown_id(id, span)),
+            None => Err(self.unknown_id(step, id, span)),
         });
         found.filter_map(|found| problems.ok(found)).collect()
     }
 
-    pub fn unknown_id(&self, id: &str, span: &playbook_format::diagnostic::Span) -> Diagnostic {
-        let ids = || self.steps.iter().filter_map(super::Step::id);
+    /// The error for an `id` that names no step where `step` stands.
+    pub fn unknown_id(&self, step: &Step, id: &str, span: &Span) -> Diagnostic {
+        let is_meant = |other: &&Step| other.own_id() == Some(id) || other.id() == Some(id);
+        if let Some(inner) =
+            self.steps.iter().find(is_meant).filter(|inner| inner.group().is_some())
+        {
+            let message =
+                format!("`{id}` is inside a group, and only the group's steps can name it");
+            return Diagnostic::error(span, message)
+                .label("use the group's id: its result holds the results of its steps")
+                .related(inner.span(), format!("`{id}`"));
+        }
+        let around = self.named_around(step);
+        let ids = || around.iter().filter_map(|other| other.own_id());
         let hyphenated =
             ids().find(|other| other.strip_prefix(id).is_some_and(|rest| rest.starts_with('-')));
         let fix = hyphenated
@@ -93,11 +127,22 @@ impl Plan {
 
     /// Whether the step `index` cannot start before `other` is done.
     pub fn waits_for(&self, index: usize, other: usize) -> bool {
-        let mut pending = vec![index];
+        // The two steps, or the groups around them, that stand in one level.
+        let siblings = self.with_groups(&self.steps[index]).find_map(|own| {
+            let mut others = self.with_groups(&self.steps[other]);
+            Some((own, others.find(|other| other.group() == own.group())?))
+        });
+        let Some((own, other)) = siblings.filter(|(own, other)| own.number != other.number) else {
+            return false;
+        };
+        if self.is_under_finally(own) != self.is_under_finally(other) {
+            return self.is_under_finally(own);
+        }
+        let other = other.index();
+        let mut pending = vec![own.index()];
         let mut seen = HashSet::new();
         while let Some(index) = pending.pop() {
-            if other < self.finally && index >= self.finally
-                || other < index && self.waits_for_all(index)
+            if other < index && self.waits_for_all(index)
                 || self.steps[index].waits.contains(&other)
             {
                 return true;

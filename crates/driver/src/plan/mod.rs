@@ -4,6 +4,7 @@ mod built_in;
 mod check;
 mod dependencies;
 mod graph;
+mod levels;
 mod matrix;
 mod outputs;
 mod permission;
@@ -24,6 +25,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use built_in::Fork;
+pub use levels::Level;
 pub use outputs::{ClaimedOutputs, plain_paths};
 use playbook_format::context::{Context, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
@@ -44,6 +46,7 @@ use crate::policy::Policy;
 pub struct Plan {
     /// The playbook's path, as the user typed it.
     pub path: String,
+    /// The steps in the order of the file. A group is followed by the steps inside it.
     pub steps: Vec<Step>,
     /// The index of the first step of `finally`.
     pub finally: usize,
@@ -54,8 +57,8 @@ pub struct Plan {
     /// The volume policies that the playbook declares.
     pub volume_policies: Vec<Plugin>,
     pub mode: RunMode,
-    /// The index of each step that has an id.
-    ids: HashMap<String, usize>,
+    /// For the top level and each group, the index of each of its steps that has an id.
+    ids: HashMap<Option<usize>, HashMap<String, usize>>,
     top: Context,
     /// The top-level variables as if `path` were a bare file name. `None` if `path` is one.
     top_by_name: Option<Arc<Layer>>,
@@ -120,8 +123,10 @@ impl Plan {
             .zip(1..)
             .map(|(step, number)| Step::new(number, step))
             .collect();
-        let ids =
-            steps.iter().filter_map(|step| Some((step.id()?.into(), step.number - 1))).collect();
+        let mut ids = HashMap::<_, HashMap<_, _>>::new();
+        for (step, id) in steps.iter().filter_map(|step| Some((step, step.own_id()?))) {
+            ids.entry(step.group()).or_default().insert(id.into(), step.index());
+        }
         let mut plan = Self {
             path,
             steps,
@@ -152,10 +157,6 @@ impl Plan {
     /// The run that this plan is for.
     pub fn run(&self) -> &RunContext {
         self.policy.run()
-    }
-
-    pub fn index_of(&self, id: &str) -> Option<usize> {
-        self.ids.get(id).copied()
     }
 
     /// Returns `context` in a form that does not depend on how the playbook's path was typed, or

@@ -20,6 +20,8 @@ use crate::load::{RunHistory, Scope, StepKind};
 pub struct TaskResolver<'a, H> {
     pub plan: &'a Plan,
     pub step: &'a Step,
+    /// For each group around the step, outermost first, its context and its item's values.
+    pub outer: Vec<Arc<Layer>>,
     /// The task's matrix values, and then the state from `sys_vars` and `sys_fork`.
     pub layers: Vec<Arc<Layer>>,
     /// The values from forks and from the matrix, which label the task's result.
@@ -65,6 +67,24 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         scope.resolve(|expander| self.fill(expander, &context)).await
     }
 
+    /// Evaluates the `when` of a group for one item. `None` if it cannot be known yet.
+    pub async fn condition(&self) -> Result<Option<bool>, Unresolved> {
+        let mut context = self.layered(None)?;
+        self.check_labels(&context)?;
+        let Some(when) = self.step.loaded.spec.when.as_ref().filter(|_| !self.plan.mode.shell)
+        else {
+            return Ok(Some(true));
+        };
+        let has_transformers = !self.step.loaded.transformers.is_empty();
+        if self.transforms && has_transformers {
+            Box::pin(self.transform(&mut context)).await?;
+        }
+        let mut scope = self.scope(&context);
+        scope.has_unknown_state |= has_transformers && !self.transforms;
+        let value = scope.resolve(|expander| expander.condition(when)).await?;
+        Ok((!value.is_template()).then(|| holds(&value)))
+    }
+
     pub(super) fn scope<'c>(&'c self, context: &'c Context) -> Scope<'c, H> {
         Scope {
             has_unknown_state: self.has_unknown_state,
@@ -75,7 +95,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
     /// The task's context without `docker.vars` and without the command line's overrides.
     pub(super) fn below_overrides(&self) -> Context {
         let mut context = self.plan.top.clone();
-        for layer in [&self.step.context].into_iter().chain(&self.layers) {
+        for layer in self.outer.iter().chain([&self.step.context]).chain(&self.layers) {
             context.push(layer);
         }
         context
@@ -109,13 +129,13 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         let mut filled = Vec::new();
         let mut left_out = Vec::new();
         for entry in raw.templated() {
-            let is_top = self
-                .plan
-                .top
-                .get(&entry.identity())
-                .is_some_and(|top| top.value.span == entry.value.span);
+            let key = entry.identity();
+            let of_groups = self.outer.iter().map(|layer| layer.get(&key));
+            let is_inherited = of_groups
+                .chain([self.plan.top.get(&key)])
+                .any(|outer| outer.is_some_and(|outer| outer.value.span == entry.value.span));
             match expander
-                .expand_unless_missing(entry, |name| is_top && self.is_for_others(name))?
+                .expand_unless_missing(entry, |name| is_inherited && self.is_for_others(name))?
             {
                 Some(entry) => filled.push(entry),
                 None => left_out.push(entry.name().to_owned()),
@@ -137,6 +157,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         expander.evaluated = Some(IndexMap::new());
         let operation = match &self.step.loaded.kind {
             _ if is_shell => Ok(Operation::Job(Action::Shell)),
+            StepKind::Group => Err(Unresolved::Unknown),
             StepKind::Call(action) => self.call(action, expander).map(Operation::Job),
             StepKind::Run(run) => script(run, &options, expander, &mut values).map(Operation::Job),
             StepKind::BuiltIn(name, _) if name == "sys_shell" => match built_in::shell_script(raw)?
@@ -193,13 +214,15 @@ impl<H: RunHistory> TaskResolver<'_, H> {
     }
 
     /// Whether other steps have, or may get, the variable `name`, which this step lacks. A
-    /// top-level value that uses the variable is then meant for those steps.
+    /// value of the top level or of a group that uses the variable is then meant for those steps.
     fn is_for_others(&self, name: &str) -> bool {
-        let is_final = self.step.number > self.plan.finally;
+        let is_final = self.step.is_final;
         self.plan.steps.iter().any(|other| {
             other.defines(name)
                 || other.sets_state()
-                    && (other.number >= self.step.number || is_final && other.is_fork())
+                    && (other.number >= self.step.number
+                        || other.group().is_some()
+                        || is_final && other.is_fork())
         })
     }
 

@@ -61,6 +61,7 @@ impl Plan {
             return false;
         }
         match &step.loaded.kind {
+            StepKind::Group => false,
             StepKind::Run(run) => options.shell.is_some() || !is_plain(run),
             StepKind::Call(action) => match &**action {
                 Action::Plugin { plugin, .. } => {

@@ -32,7 +32,7 @@ impl Plan {
             .steps
             .iter()
             .filter_map(|wanted| problems.ok(self.find(wanted)))
-            .map(|step| step.number)
+            .flat_map(|step| step.number..=step.end())
             .collect();
         let mut skips_finally = selection.skips_finally;
         if let Placement::Resume(index) = self.mode.placement {
@@ -69,6 +69,19 @@ impl Plan {
             } else {
                 Role::Skipped("--tags")
             };
+        }
+        // A group runs for the sake of any step inside, and so does its `finally`.
+        for index in (0..self.steps.len()).rev() {
+            let does_work = |step: &Step| step.role == Role::Runs && !step.prepares_others();
+            if self.inside(&self.steps[index]).iter().any(does_work) {
+                self.steps[index].role = Role::Runs;
+                let finally = self.level(Some(index)).finally;
+                for step in self.steps[finally].iter_mut().filter(|_| !skips_finally) {
+                    if step.role != Role::Skipped("--skip-tags") {
+                        step.role = Role::Runs;
+                    }
+                }
+            }
         }
     }
 

@@ -19,7 +19,9 @@ pub struct Step {
     /// The step's position in the playbook, counted from 1.
     pub number: usize,
     pub role: Role,
-    /// The indices of the steps that this step waits for directly.
+    /// Whether the step, or a group around it, is an entry of a `finally`.
+    pub is_final: bool,
+    /// The indices of the steps of the same list that this step waits for directly.
     pub waits: Vec<usize>,
     /// The indices of the steps that wait directly for this step.
     pub followers: Vec<usize>,
@@ -31,10 +33,13 @@ pub struct Step {
 
 impl Step {
     pub(super) fn new(number: usize, mut loaded: load::LoadedStep) -> Self {
-        let context = Layer::own(&std::mem::take(&mut loaded.spec.context));
+        let entries = std::mem::take(&mut loaded.spec.context);
+        let is_group = matches!(loaded.spec.work, Work::Group { .. });
+        let context = if is_group { Layer::shared(&entries) } else { Layer::own(&entries) };
         Self {
             number,
             role: Role::Runs,
+            is_final: false,
             waits: Vec::new(),
             followers: Vec::new(),
             key: String::new(),
@@ -43,7 +48,36 @@ impl Step {
         }
     }
 
+    pub fn index(&self) -> usize {
+        self.number - 1
+    }
+
+    /// The index of the first step that is neither this one nor inside it.
+    pub fn end(&self) -> usize {
+        if let Work::Group { end, .. } = self.loaded.spec.work { end } else { self.number }
+    }
+
+    /// The index of the group that the step stands in.
+    pub fn group(&self) -> Option<usize> {
+        self.loaded.spec.group
+    }
+
+    pub fn is_group(&self) -> bool {
+        matches!(self.loaded.spec.work, Work::Group { .. })
+    }
+
+    /// The variables that the step itself sets.
+    pub fn context(&self) -> &Arc<Layer> {
+        &self.context
+    }
+
+    /// The id that is unique in the playbook, such as `each.trim` for a step in a group.
     pub fn id(&self) -> Option<&str> {
+        self.loaded.spec.full_id.as_deref()
+    }
+
+    /// The id as it is written, by which the step's siblings know it.
+    pub fn own_id(&self) -> Option<&str> {
         self.loaded.spec.id.as_ref().map(|(id, _)| id.as_str())
     }
 
@@ -56,6 +90,7 @@ impl Step {
     pub fn label(&self, options: &StepOptions) -> String {
         match (options.name.as_deref().or(self.id()), &self.loaded.spec.work) {
             (Some(name), _) => shorten(name, 4 * MAX_LABEL).into(),
+            (None, Work::Group { .. }) => "group".into(),
             (None, Work::Action(name, ..)) => shorten(name, MAX_LABEL).into(),
             (None, Work::Run(run)) => {
                 shorten(run.texts().collect::<Vec<_>>().join(" ").trim(), MAX_LABEL).into()
@@ -107,17 +142,24 @@ impl Step {
     }
 }
 
-/// Sets each step's key: the id, or else the label with a count of the steps that share the label.
+/// Sets each step's key: the id, or else the label with a count of the siblings that share the label.
+/// In a group, the group's key comes first.
 pub(super) fn assign_keys(steps: &mut [Step]) {
-    let mut seen: HashMap<String, usize> = HashMap::new();
-    for step in steps {
-        let label = step.label(step.options());
-        step.key = if let Some(id) = step.id() {
-            id.into()
-        } else {
-            let count = seen.entry(label.clone()).or_default();
-            *count += 1;
-            format!("{label}#{count}")
+    let mut seen: HashMap<_, usize> = HashMap::new();
+    for index in 0..steps.len() {
+        let step = &steps[index];
+        let own = step.own_id().map_or_else(
+            || {
+                let label = step.label(step.options());
+                let count = seen.entry((step.group(), label.clone())).or_default();
+                *count += 1;
+                format!("{label}#{count}")
+            },
+            String::from,
+        );
+        steps[index].key = match step.group() {
+            Some(group) => format!("{}.{own}", steps[group].key),
+            None => own,
         };
     }
 }

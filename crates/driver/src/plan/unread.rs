@@ -104,8 +104,9 @@ impl UnreadSearch<'_> {
                     let own = other.step.loaded.spec.written.entry(entry.name());
                     own.is_some_and(|own| own.key.span == entry.key.span)
                 };
+                let with_inner = &self.readers[reader.step.index()..reader.step.end()];
                 let is_read = self.is_shared(entry.name())
-                    || reader.may_read(entry.name())
+                    || with_inner.iter().any(|reader| reader.may_read(entry.name()))
                     || self.readers.iter().filter(shares).any(|other| other.may_read(entry.name()));
                 if !is_read {
                     problems.push(error);

@@ -28,18 +28,13 @@ impl Plan {
         id: &str,
         span: &Span,
     ) -> Result<Option<usize>, Diagnostic> {
-        let is_final = step.number > self.finally;
-        match self.index_of(id) {
-            _ if root == Root::Status && id == "run" && is_final => Ok(None),
+        match self.index_seen_from(step, id) {
+            _ if root == Root::Status && id == "run" && step.is_final => Ok(None),
             None if root == Root::Status && id == "run" => {
                 Err(Diagnostic::error(span, "only a step of `finally` has `status.run`"))
             }
-            None => Err(self.unknown_id(id, span)),
-            Some(other)
-                if is_final
-                    && other < self.finally
-                    && self.steps[..other].iter().any(Step::is_fork) =>
-            {
+            None => Err(self.unknown_id(step, id, span)),
+            Some(other) if self.is_hidden_by_fork(step, &self.steps[other]) => {
                 Err(Diagnostic::error(
                     span,
                     format!("`{id}` runs once for each branch of a fork, and `finally` only once"),
@@ -51,13 +46,25 @@ impl Plan {
                 span,
                 format!("this step uses `{id}` without waiting for it"),
             )
-            .label(format!("add `{id}` to its `needs`, or move it below"))
+            .label(if self.steps[other].group() == step.group() {
+                format!("add `{id}` to its `needs`, or move it below")
+            } else {
+                format!("add `{id}` to the `needs` of its group, or move the group below")
+            })
             .related(self.steps[other].span(), format!("`{id}`"))),
         }
     }
 
+    /// Whether `other` runs in the branches of a fork, and `step` in the `finally` after them.
+    fn is_hidden_by_fork(&self, step: &Step, other: &Step) -> bool {
+        let level = self.level(other.group());
+        level.finally.contains(&step.index())
+            && level.steps.contains(&other.index())
+            && self.siblings(level.steps.start..other.index()).any(Step::is_fork)
+    }
+
     pub fn visible_ids(&self, step: &Step) -> Vec<String> {
-        let ids = self.steps.iter().filter_map(Step::id);
+        let ids = self.named_around(step).into_iter().filter_map(Step::own_id);
         ids.filter(|id| self.visible_step(step, Root::Steps, id, step.span()).is_ok())
             .map(Into::into)
             .collect()

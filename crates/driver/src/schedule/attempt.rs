@@ -1,37 +1,21 @@
-//! Runs a task as a job: the reuse check, the attempts, and the wait for a background task.
+//! Runs a task as a job: the reuse check and the attempts.
 
-use std::cell::RefCell;
-use std::collections::HashSet;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use playbook_format::paths;
 use playbook_format::spec::OnFailure;
-use playbook_protocol::{
-    Action, Cause, Failure, Fault, Hop, Job, Outcome, Query, Signal, Stdin, Value,
-};
+use playbook_protocol::{Action, Cause, Failure, Fault, Hop, Job, Outcome, Query, Stdin, Value};
 
 use super::artifacts::{Collector, Destination};
-use super::job_handle::{JobEnd, JobHandle};
+use super::job_handle::JobEnd;
 use super::reuse::{Fingerprint, Inputs, SuccessfulAttempt};
 use super::task::{Ending, Task};
-use super::{Scheduler, Status, TaskInfo, TaskRecord, UserInput};
+use super::{Scheduler, TaskInfo, UserInput};
 use crate::plan::{ResolvedTask, plain_paths};
 
 /// How long NFS may report a file as missing after another machine has created it.
 const SHARED_FOLDER_LAG: Duration = Duration::from_mins(1);
-
-/// A background task that is ready, so that its dependents may start, and that is still running.
-pub struct BackgroundTask {
-    handle: JobHandle,
-    destination: Option<Destination>,
-    info: Arc<TaskInfo>,
-    began: Instant,
-    on_failure: OnFailure,
-    /// The `failed_since` set of the task's branch.
-    failed: Rc<RefCell<HashSet<usize>>>,
-}
 
 impl Scheduler<'_> {
     pub(super) async fn run_job(
@@ -169,7 +153,9 @@ impl Scheduler<'_> {
                     u64::from(retries) + 1
                 ),
             );
-            self.jobs.unless_stopped(tokio::time::sleep(delay)).await;
+            if !delay.is_zero() {
+                self.wait_paused(task, self.jobs.unless_stopped(tokio::time::sleep(delay))).await;
+            }
         }
     }
 
@@ -271,16 +257,13 @@ impl Scheduler<'_> {
         }
         match (&mut end, &resolved.options.background) {
             (None, _) => {
-                self.in_background.send_modify(|count| *count += 1);
-                self.last_in_background.set(Some(Instant::now()));
-                let _ = self.background.send(BackgroundTask {
+                self.move_to_background(
+                    task,
+                    info,
                     handle,
-                    destination: destination.cloned(),
-                    info: Arc::clone(info),
-                    began: task.began,
-                    on_failure: resolved.options.on_failure,
-                    failed: Rc::clone(&task.branch.failed_since),
-                });
+                    destination,
+                    resolved.options.on_failure,
+                );
             }
             (Some(JobEnd { outcome: outcome @ Ok(_), .. }), Some(background))
                 if background.ready.is_some() && !self.plan.mode.shell =>
@@ -292,48 +275,11 @@ impl Scheduler<'_> {
         }
         Ok(end)
     }
-
-    /// Waits for a background task to end, and records its outcome.
-    pub(super) async fn watch_background(
-        &self,
-        BackgroundTask { handle, destination, info, began, on_failure, failed }: BackgroundTask,
-    ) {
-        let JobEnd { outcome, report } = handle.end().await;
-        let mut failure = outcome.err().filter(|_| !self.is_closing.get());
-        let delivered = self
-            .deliver_artifacts(report.artifacts, destination.as_ref(), failure.is_none(), &info)
-            .await;
-        let is_undelivered = delivered.is_err();
-        if let Err(undelivered) = delivered {
-            failure = Some(with_undelivered(failure, undelivered));
-        }
-        let mut record = TaskRecord::new(&info, began);
-        if let Some(Ending::Failed(mut error, cause)) = failure.map(Ending::from) {
-            error.message = format!("in the background, {}", error.message);
-            failed.borrow_mut().insert(info.step - 1);
-            let fault = error.fault.unwrap_or(Fault::Step);
-            self.record_failure(&mut record, error, cause, on_failure);
-            // Lost artifacts fail the task, even if only the end of the run has stopped it.
-            if is_undelivered && self.is_closing.get() && on_failure == OnFailure::Stop {
-                record.status = Status::Failed(fault);
-            }
-        }
-        // The task's dependents might wait for ever, so they are stopped. The steps of `finally`
-        // still run.
-        let stops = matches!(record.status, Status::Failed(_))
-            && !self.options.keep_going
-            && !self.in_finally.get();
-        self.finish_task(record);
-        if stops {
-            self.jobs.stop(Signal::Terminate);
-        }
-        self.in_background.send_modify(|count| *count -= 1);
-    }
 }
 
 /// The failure of a task whose artifacts could not be delivered. The task's `own` failure, if any,
 /// stays the main message.
-fn with_undelivered(own: Option<Failure>, undelivered: Failure) -> Failure {
+pub(super) fn with_undelivered(own: Option<Failure>, undelivered: Failure) -> Failure {
     let Some(mut failure) = own else { return undelivered };
     failure.hints.push(undelivered.message);
     failure.hints.extend(undelivered.hints);

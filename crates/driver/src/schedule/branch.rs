@@ -1,6 +1,6 @@
 //! What the steps of one branch share: variables, and each other's results.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -11,16 +11,33 @@ use playbook_format::expression::{Root, Unresolved};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Failure, Fault};
 
+use super::background::BackgroundTasks;
+use super::queue::{Lane, Position};
 use super::reuse::Lineage;
+use super::task::{Completion, Task};
 use super::{Scheduler, TaskInfo};
 use crate::load::RunHistory;
-use crate::plan::{Role, Step};
+use crate::plan::{Plan, Role, Step};
 
-/// The whole run, or the steps after a `sys_fork` with one combination of its grid.
+/// The whole run, one item of a group, or the steps after a `sys_fork` with one combination of its
+/// grid.
 #[derive(Default)]
 pub struct Branch {
     pub parent: Option<Rc<Branch>>,
-    /// The branch's values from its own fork and the enclosing forks.
+    /// Whether the branch is an item of a group.
+    pub is_item: bool,
+    /// What the rank of each of the branch's tasks starts with, so that an item ends before later
+    /// items begin.
+    pub rank: Vec<usize>,
+    /// For each group around the branch, outermost first, its context and its item's values.
+    pub outer: Vec<Arc<Layer>>,
+    /// Whether a group around the branch has `on_failure: continue`.
+    pub tolerates_failure: bool,
+    /// Whether a task of the branch has failed, and the failure is not tolerated.
+    pub has_failed: Cell<bool>,
+    /// The background tasks of an item, from the first one's start.
+    pub background: OnceCell<Rc<BackgroundTasks>>,
+    /// The branch's values from its own fork or group, and from the enclosing ones.
     pub parameters: Vec<Entry>,
     /// Whether other branches may run at the same time.
     pub is_concurrent: bool,
@@ -35,13 +52,13 @@ pub struct Branch {
     pub first_resources: Vec<Entry>,
     /// In a dry run, whether a step has set variables whose values are unknown.
     pub has_unknown_state: Cell<bool>,
-    /// The outcome of each finished step that has an id, by step index.
+    /// The outcome of each finished step that has an id or stands in a group, by step index.
     pub finished: RefCell<HashMap<usize, Finished>>,
     /// The lineage of each finished step, by step index.
     pub lineages: RefCell<HashMap<usize, Lineage>>,
     /// The indices of the background steps that have failed after they were ready.
-    pub failed_since: Rc<RefCell<HashSet<usize>>>,
-    /// Whether the run has failed. `None` until `finally` begins.
+    pub failed_since: RefCell<HashSet<usize>>,
+    /// Whether the run or the item has failed. `None` until its `finally` begins.
     pub run_failed: Cell<Option<bool>>,
 }
 
@@ -69,13 +86,50 @@ impl Finished {
 }
 
 impl Branch {
+    /// A branch for `task`, which stands for the item `index` of a group or a fork.
+    pub fn inside(task: &Task, index: usize) -> Self {
+        let parent = task.branch;
+        Self {
+            parent: Some(Rc::clone(parent)),
+            rank: [&parent.rank[..], &[task.step.index(), index]].concat(),
+            outer: parent.outer.clone(),
+            tolerates_failure: parent.tolerates_failure,
+            parameters: [&parent.parameters[..], &task.matrix_values].concat(),
+            is_concurrent: parent.is_concurrent,
+            repeats: [&parent.repeats[..], &task.repeats].concat(),
+            resources: parent.resources.clone(),
+            first_resources: parent.first_resources.clone(),
+            has_unknown_state: parent.has_unknown_state.clone(),
+            ..Self::default()
+        }
+    }
+
+    /// Where the item `index` of `step` stands in the queue.
+    pub fn position(&self, step: &Step, index: usize, lane: Lane) -> Position {
+        let rank = self.rank.iter().copied().chain([step.index(), index]).collect();
+        Position { step: step.index(), rank, lane, is_alone: false }
+    }
+
+    /// Records how `step` has ended, and returns whether its dependents may start.
+    pub fn record(&self, plan: &Plan, step: &Step, completion: Completion) -> bool {
+        self.record_lineage(plan, step, completion.fingerprint);
+        if step.id().is_some() || step.group().is_some() {
+            self.finished.borrow_mut().insert(step.index(), completion.finished);
+        }
+        completion.passed
+    }
+
+    pub fn mark_failed(&self) {
+        self.with_parents().for_each(|branch| branch.has_failed.set(true));
+    }
+
     /// This branch, and then the enclosing branches.
     pub fn with_parents(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |branch| branch.parent.as_deref())
     }
 
     /// How the step with `index` ended. A step that never began counts as skipped.
-    fn outcome_of(&self, index: usize) -> Finished {
+    pub fn outcome_of(&self, index: usize) -> Finished {
         let finished =
             self.with_parents().find_map(|branch| branch.finished.borrow().get(&index).cloned());
         finished.unwrap_or(Finished::Skipped)
@@ -121,8 +175,8 @@ impl RunHistory for StepView<'_, '_> {
         let Some(index) = plan.visible_step(self.step, root, key, span)? else {
             let failed = self
                 .branch
-                .run_failed
-                .get()
+                .with_parents()
+                .find_map(|branch| branch.run_failed.get())
                 .filter(|_| !self.scheduler.options.dry)
                 .ok_or(Unresolved::Unknown)?;
             return Ok(Some(Node::new_text(span, if failed { "failed" } else { "ok" })));
@@ -143,8 +197,9 @@ impl RunHistory for StepView<'_, '_> {
                 let outdated =
                     self.branch.lineage_of(index).and_then(|lineage| lineage.own.outdated);
                 if let Some(why) = outdated.filter(|_| self.step.role == Role::Runs) {
+                    let id = plan.steps[index].id().unwrap_or(key);
                     let warning = format!(
-                        "the result of `{key}` is out of date: {why}; add `--step {key}` to make it anew"
+                        "the result of `{key}` is out of date: {why}; add `--step {id}` to make it anew"
                     );
                     self.warn(warning, self.step.span());
                 }
@@ -156,9 +211,10 @@ impl RunHistory for StepView<'_, '_> {
                     Fault::Usage,
                     format!("it needs the result of `{key}`, which no earlier run has left"),
                 );
-                Err(Diagnostic::from(
-                    failure.hint(format!("run that step too, with `--step {key}`")),
-                )
+                Err(Diagnostic::from(failure.hint(format!(
+                    "run that step too, with `--step {}`",
+                    plan.steps[index].id().unwrap_or(key)
+                )))
                 .at(span)
                 .into())
             }
@@ -174,7 +230,7 @@ impl RunHistory for StepView<'_, '_> {
         let plan = self.scheduler.plan;
         let made_no_result =
             |index| matches!(self.branch.outcome_of(index).status(), Some("failed" | "skipped"));
-        self.step.number > plan.finally && plan.index_of(id).is_some_and(made_no_result)
+        self.step.is_final && plan.index_seen_from(self.step, id).is_some_and(made_no_result)
     }
 
     fn warn(&self, warning: String, span: &Span) {

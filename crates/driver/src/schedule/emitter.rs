@@ -26,8 +26,10 @@ impl StepInfo {
             number: step.number,
             id: step.id().map(|id| mask.text(id).into()),
             label: mask.text(&step.label(step.options())).into(),
+            group: step.group().map(|index| index + 1),
+            is_group: step.is_group(),
             needs: step.waits.iter().map(|index| index + 1).collect(),
-            is_finally: step.number > plan.finally,
+            is_finally: plan.is_under_finally(step),
         });
         steps.collect()
     }

@@ -69,11 +69,16 @@ pub struct RunInfo {
 pub struct StepInfo {
     /// The step's position in the playbook, from 1.
     pub number: usize,
+    /// The id, which for a step in a group starts with the group's, as in `each.trim`.
     pub id: Option<String>,
     pub label: String,
-    /// The numbers of the steps that this step waits for directly.
+    /// The number of the group that the step stands in. A group's steps follow it in the list.
+    pub group: Option<usize>,
+    /// Whether the step is a group, which has a task of its own only if it fails before its steps.
+    pub is_group: bool,
+    /// The numbers of the steps of the same list that this step waits for directly.
     pub needs: Vec<usize>,
-    /// Whether the step is listed under `finally`.
+    /// Whether the step is listed under the `finally` of the playbook or of its own group.
     pub is_finally: bool,
 }
 

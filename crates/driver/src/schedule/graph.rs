@@ -1,175 +1,154 @@
-//! Walks the graph of steps in dependency order, and expands matrices and forks.
+//! Turns steps into entries of the queue, and performs each entry when its turn comes.
+//!
+//! A step with a matrix, a group and a fork each have two entries. The first adds the entries that
+//! the step consists of, and makes the second wait for them. Later steps wait for the second.
 
-use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ops::Range;
 use std::rc::Rc;
 
-use futures_util::future::LocalBoxFuture;
-use futures_util::stream;
-use futures_util::stream::{FuturesUnordered, StreamExt};
-use playbook_format::context::Layer;
 use playbook_format::spec::Grid;
-use playbook_format::yaml::{Entry, Node};
-use playbook_protocol::Value;
 
 use super::Scheduler;
-use super::branch::{Branch, Finished};
-use super::reuse::Fingerprint;
+use super::branch::Branch;
+use super::expansion::Expansion;
+use super::group::Item;
+use super::queue::{Lane, Position, TaskId};
 use super::task::{Completion, Task};
-use crate::plan::{Fork, Step};
+use crate::plan::Step;
+
+/// An entry of the queue.
+pub enum Work {
+    /// Runs the step with this index, which has one task.
+    Step(Rc<Branch>, usize),
+    /// Adds the items of a matrix or a group, or the branches of a fork.
+    Open(Rc<Expansion>),
+    /// Runs the task for one item of a matrix.
+    Task(Rc<Expansion>, usize),
+    /// Adds the steps for one item of a group.
+    EnterItem(Rc<Expansion>, usize),
+    /// Adds the steps of a group's `finally` for one item.
+    CleanUpItem(Rc<Item>),
+    LeaveItem(Rc<Item>),
+    /// Ends a branch of a fork, and starts the next in its place.
+    LeaveBranch(Rc<Item>),
+    /// Ends a step whose items have all ended.
+    Close(Rc<Expansion>),
+}
 
 impl Scheduler<'_> {
-    /// Runs `steps` up to the first fork. The fork's branches run the remaining steps.
-    pub(super) fn run_steps<'s>(
-        &'s self,
-        branch: &'s Rc<Branch>,
-        steps: Range<usize>,
-    ) -> LocalBoxFuture<'s, ()> {
-        Box::pin(async move {
-            let all = &self.plan.steps;
-            let own = steps.start
-                ..steps
-                    .clone()
-                    .find(|index| all[*index].is_fork())
-                    .map_or(steps.end, |fork| fork + 1);
-            let mut waiting: Vec<_> = own
-                .clone()
-                .map(|index| all[index].waits.iter().filter(|other| own.contains(other)).count())
-                .collect();
-            let start =
-                |index: usize| async move { (index, self.run_step(branch, &all[index]).await) };
-            let mut running: FuturesUnordered<_> =
-                own.clone().filter(|index| waiting[index - own.start] == 0).map(start).collect();
-            while let Some((index, passed)) = running.next().await {
-                let unblocks = passed || index >= self.plan.finally;
-                for follower in all[index]
-                    .followers
-                    .iter()
-                    .filter(|follower| unblocks && own.contains(follower))
-                {
-                    waiting[follower - own.start] -= 1;
-                    if waiting[follower - own.start] == 0 && self.may_start() {
-                        running.push(start(*follower));
-                    }
+    /// Adds the steps of one list up to its first fork, whose branches add the remaining steps.
+    /// Returns the last entry of each step.
+    pub(super) fn add_steps(&self, branch: &Rc<Branch>, steps: Range<usize>) -> Vec<TaskId> {
+        let own = self.plan.up_to_fork(steps);
+        let entries: HashMap<_, _> =
+            own.iter().map(|step| (step.index(), self.add_step(branch, step))).collect();
+        let mut queue = self.dispatcher.queue.borrow_mut();
+        for step in &own {
+            for (_, need) in step.waits.iter().filter_map(|other| entries.get(other)) {
+                queue.add_need(entries[&step.index()].0, *need);
+            }
+        }
+        own.iter().map(|step| entries[&step.index()].1).collect()
+    }
+
+    /// Returns the step's first and last entry.
+    fn add_step(&self, branch: &Rc<Branch>, step: &Step) -> (TaskId, TaskId) {
+        if !step.has_matrix() && !step.is_group() && !step.is_fork() {
+            let position = self.task_position(branch, step, 0);
+            let id = self.add(position, Work::Step(Rc::clone(branch), step.index()), &[]);
+            return (id, id);
+        }
+        let expansion = Rc::new(Expansion::new(branch, step));
+        let free = branch.position(step, 0, Lane::Free);
+        let open = self.add(free.clone(), Work::Open(Rc::clone(&expansion)), &[]);
+        let close = self.add(free, Work::Close(Rc::clone(&expansion)), &[open]);
+        expansion.close.set(Some(close));
+        (open, close)
+    }
+
+    pub(super) fn add(&self, position: Position, work: Work, needs: &[TaskId]) -> TaskId {
+        let mut queue = self.dispatcher.queue.borrow_mut();
+        let id = queue.add(position, work);
+        for need in needs {
+            queue.add_need(id, *need);
+        }
+        id
+    }
+
+    /// Makes `entry`, which still waits for the running entry, wait for `needs` too.
+    pub(super) fn delay(&self, entry: Option<TaskId>, needs: &[TaskId]) {
+        let mut queue = self.dispatcher.queue.borrow_mut();
+        for (entry, need) in needs.iter().filter_map(|need| Some((entry?, *need))) {
+            queue.add_need(entry, need);
+        }
+    }
+
+    pub(super) fn task_position(&self, branch: &Branch, step: &Step, item: usize) -> Position {
+        let options = step.options();
+        if options.background.is_some() {
+            return branch.position(step, item, Lane::Free);
+        }
+        // A task that holds the terminal runs alone.
+        let is_alone = options.interactive || step.action() == Some("sys_shell");
+        Position { is_alone, ..branch.position(step, item, self.slots_for(step).0) }
+    }
+
+    /// Whether `work` belongs to a group's `finally`.
+    pub(super) fn is_cleanup(&self, work: &Work) -> bool {
+        match work {
+            Work::Step(_, index) => self.plan.steps[*index].is_final,
+            Work::Open(expansion) | Work::Task(expansion, _) | Work::EnterItem(expansion, _) => {
+                self.plan.steps[expansion.step].is_final
+            }
+            Work::CleanUpItem(_) | Work::LeaveItem(_) | Work::LeaveBranch(_) | Work::Close(_) => {
+                false
+            }
+        }
+    }
+
+    /// Performs an entry, and returns whether the entries that wait for it may start.
+    pub(super) async fn perform(&self, id: TaskId, work: Work, needs_passed: bool) -> bool {
+        // Every step of a `finally` runs, even after another has failed.
+        let may_start = |step: &Step| {
+            (needs_passed || self.plan.is_under_finally(step)) && self.may_start(step)
+        };
+        match work {
+            Work::Step(branch, index) => {
+                let step = &self.plan.steps[index];
+                if !may_start(step) {
+                    return false;
                 }
+                let task = Task::new(&branch, step, &Grid::default(), 0);
+                branch.record(self.plan, step, self.run_task(task, id).await)
             }
-        })
-    }
-
-    /// Runs all tasks of `step`, and returns whether its dependents may start.
-    async fn run_step(&self, branch: &Rc<Branch>, step: &Step) -> bool {
-        let Completion { finished, passed, fork, fingerprint } = if step.has_matrix() {
-            Box::pin(self.run_matrix(branch, step)).await
-        } else {
-            self.run_task(branch, step, &Grid::default(), 0).await
-        };
-        branch.record_lineage(step, fingerprint);
-        if step.id().is_some() {
-            branch.finished.borrow_mut().insert(step.number - 1, finished);
-        }
-        if step.is_fork() && passed {
-            // A skipped fork has a single branch.
-            Box::pin(self.run_fork(
-                branch,
-                step,
-                fork.unwrap_or(Fork { grid: Grid::default(), resources: Vec::new() }),
-            ))
-            .await;
-        }
-        passed
-    }
-
-    async fn run_matrix(&self, branch: &Rc<Branch>, step: &Step) -> Completion {
-        let grid = match self.matrix(branch, step).await {
-            Ok(grid) => grid,
-            Err(completion) => return completion,
-        };
-        let span = step.span();
-        let start = |index| {
-            let running = self.run_task(branch, step, &grid, index);
-            async move { (index, running.await) }
-        };
-        let mut tasks: Vec<_> = stream::iter(0..grid.len())
-            .map(start)
-            .buffer_unordered(self.slots_for(step).1)
-            .collect()
-            .await;
-        tasks.sort_by_key(|(index, _)| *index);
-
-        let each = || tasks.iter().map(|(_, task)| &task.finished);
-        let item = |(index, task): &(usize, Completion)| {
-            let result = if let Finished::Ok(result) = &task.finished {
-                result.clone()
-            } else {
-                Node::from_value(span, &Value::Null)
-            };
-            let status = Node::new_text(span, task.finished.status().unwrap_or_default());
-            let fields = [
-                ("matrix", Node::new_map(span, grid.combination(*index))),
-                ("status", status),
-                ("result", result),
-            ];
-            Node::new_map(span, fields.map(|(name, value)| Entry::named(name, value)))
-        };
-        let list = || Node::new_list(span, tasks.iter().filter(|_| step.id().is_some()).map(item));
-        let finished = match each().find(|task| matches!(task, Finished::Unknown)) {
-            Some(unusable) => unusable.clone(),
-            None if each().any(|task| matches!(task, Finished::Failed(_))) => {
-                Finished::Failed(list())
+            Work::Open(expansion) => {
+                may_start(&self.plan.steps[expansion.step]) && Box::pin(self.open(&expansion)).await
             }
-            None if tasks.is_empty() || each().any(|task| matches!(task, Finished::Ok(_))) => {
-                Finished::Ok(list())
+            Work::Task(expansion, index) => {
+                let step = &self.plan.steps[expansion.step];
+                let completion = if may_start(step) {
+                    self.run_task(expansion.task(step, index), id).await
+                } else {
+                    Completion::not_started()
+                };
+                expansion.record(index, completion)
             }
-            None => tasks[0].1.finished.clone(),
-        };
-        let by_item: Vec<_> = tasks
-            .iter()
-            .map(|(index, task)| (Task::new(branch, step, &grid, *index).item(), &task.fingerprint))
-            .collect();
-        Completion {
-            finished,
-            passed: tasks.iter().all(|(_, task)| task.passed),
-            fork: None,
-            fingerprint: Fingerprint::of_all(&by_item),
+            Work::EnterItem(expansion, index) if may_start(&self.plan.steps[expansion.step]) => {
+                Box::pin(self.enter_item(&expansion, index)).await
+            }
+            Work::EnterItem(expansion, index) => expansion.record(index, Completion::not_started()),
+            Work::CleanUpItem(item) => self.clean_up_item(&item, needs_passed),
+            Work::LeaveItem(item) => Box::pin(self.leave_item(&item, needs_passed)).await,
+            Work::LeaveBranch(item) => self.leave_branch(&item, needs_passed),
+            Work::Close(expansion) => {
+                self.close(&expansion);
+                needs_passed
+            }
         }
     }
 
-    async fn run_fork(&self, parent: &Rc<Branch>, step: &Step, Fork { grid, resources }: Fork) {
-        let width = resources
-            .iter()
-            .map(|pool| pool.value.items().len())
-            .fold(self.options.jobs.max(self.options.queued.unwrap_or(0)), usize::min);
-        let free = RefCell::new((0..width.min(grid.len())).rev().collect::<Vec<_>>());
-        let reserve = |slot: usize| {
-            resources.iter().map(move |pool| Entry {
-                key: pool.key.clone(),
-                value: pool.value.items()[slot].clone(),
-            })
-        };
-        let run_branch = async |index| {
-            // A slot is always free, since at most `width` branches run at once.
-            let slot = free.borrow_mut().pop().unwrap_or(0);
-            let own = grid.combination(index);
-            let parameters = [&parent.parameters[..], &own].concat();
-            let uuid = (!own.is_empty()).then(|| {
-                Entry::named("fork_uuid", Node::new_text(step.span(), &Fork::uuid(&parameters)))
-            });
-            let state: Vec<_> = own.into_iter().chain(uuid).collect();
-            let branch = Branch {
-                parent: Some(Rc::clone(parent)),
-                parameters,
-                is_concurrent: parent.is_concurrent || width.min(grid.len()) > 1,
-                repeats: [&parent.repeats[..], &grid.repeats(index)].concat(),
-                state: vec![(step.number, Layer::own(&state))].into(),
-                resources: parent.resources.iter().cloned().chain(reserve(slot)).collect(),
-                first_resources: parent.first_resources.iter().cloned().chain(reserve(0)).collect(),
-                has_unknown_state: parent.has_unknown_state.clone(),
-                ..Branch::default()
-            };
-            self.run_steps(&Rc::new(branch), step.number..self.plan.finally).await;
-            free.borrow_mut().push(slot);
-        };
-        let indices = stream::iter((0..grid.len()).take_while(|_| self.may_start()));
-        indices.for_each_concurrent(width, run_branch).await;
+    async fn run_task(&self, task: Task<'_>, id: TaskId) -> Completion {
+        Box::pin(self.execute(Task { queued_as: Some(id), ..task })).await
     }
 }

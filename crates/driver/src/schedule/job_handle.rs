@@ -1,6 +1,6 @@
 //! How a task waits for its job, and what it receives when the job ends.
 
-use playbook_protocol::{Failure, Outcome, Usage};
+use playbook_protocol::{Failure, JobId, Outcome, Usage};
 use tokio::sync::mpsc;
 
 use super::artifacts::Collector;
@@ -32,12 +32,15 @@ impl JobEnd {
 }
 
 /// A handle for waiting on a job that has started.
-pub struct JobHandle(pub(super) mpsc::UnboundedReceiver<Option<JobEnd>>);
+pub struct JobHandle {
+    pub id: JobId,
+    pub(super) updates: mpsc::UnboundedReceiver<Option<JobEnd>>,
+}
 
 impl JobHandle {
     /// Waits for the job to end. Returns `None` if it becomes ready in the background first.
     pub async fn next(&mut self) -> Option<JobEnd> {
-        self.0
+        self.updates
             .recv()
             .await
             .unwrap_or_else(|| Some(JobEnd::failed(Failure::system("the agent is gone"))))

@@ -121,7 +121,7 @@ impl<'a> Jobs<'a> {
             report: JobReport { artifacts: collector, ..JobReport::default() },
         };
         self.active.borrow_mut().insert(id, active);
-        Ok(JobHandle(handle))
+        Ok(JobHandle { id, updates: handle })
     }
 
     /// Shuts the agent down. With `interrupted`, the agent also stops what steps have left running.
@@ -142,7 +142,7 @@ impl<'a> Jobs<'a> {
         if interrupted {
             self.stop(Signal::Terminate);
         }
-        let _ = JobHandle(handle).end().await;
+        let _ = JobHandle { id, updates: handle }.end().await;
         let open: Vec<_> = self.masks.borrow().keys().map(|(id, _)| *id).collect();
         for id in open {
             self.flush_output(id);
@@ -163,6 +163,10 @@ impl<'a> Jobs<'a> {
         );
         self.active.borrow().keys().for_each(|id| self.gate.borrow().signal(*id, signal));
         self.signal.send_modify(|sent| *sent = (*sent).max(Some(signal)));
+    }
+
+    pub fn signal(&self, id: JobId, signal: Signal) {
+        self.gate.borrow().signal(id, signal);
     }
 
     /// Allows new jobs after `stop`. No job may be running.

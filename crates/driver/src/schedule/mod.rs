@@ -3,17 +3,23 @@
 
 mod artifacts;
 mod attempt;
+mod background;
 mod branch;
 mod control;
+mod dispatch;
 mod emitter;
 mod event;
+mod expansion;
+mod fork;
 mod frontend;
 mod graph;
+mod group;
 mod interrupts;
 mod job_handle;
 mod jobs;
 mod metrics;
 mod old_python;
+mod queue;
 mod recording;
 mod reuse;
 mod secrets;
@@ -27,21 +33,23 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use futures_util::StreamExt;
-use playbook_protocol::{Fault, Job, Query, Signal};
+use playbook_protocol::{Fault, Job, Query};
 use playbook_system::file_tree;
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::mpsc;
 
-use self::attempt::BackgroundTask;
+use self::background::{BackgroundTask, BackgroundTasks};
 use self::branch::Branch;
+use self::dispatch::Dispatcher;
 use self::emitter::Emitter;
 pub use self::event::{EventKind, LogSettings, MaskedContext, RunEvent, RunInfo, StepInfo};
 pub use self::frontend::{Frontend, Observer, UserInput};
 pub use self::interrupts::Interrupts;
 use self::jobs::Jobs;
 use self::old_python::OldPythons;
+use self::queue::Lane;
 pub use self::secrets::Secrets;
 pub use self::summary::{Stop, Summary};
 use self::sweeps::Sweeps;
@@ -50,9 +58,6 @@ use crate::plan::{Plan, Role, Step};
 use crate::policy::Gate;
 use crate::reuse::{ListingCache, ValueDigests};
 use crate::store::{DigestCache, Journal, Success};
-
-/// A background step runs for at least this long, so that a crash at start-up still fails the run.
-const MIN_BACKGROUND_TIME: Duration = Duration::from_millis(250);
 
 /// The command-line settings that steer the scheduler.
 #[derive(Clone, Copy)]
@@ -80,8 +85,7 @@ struct Scheduler<'a> {
     jobs: Jobs<'a>,
     /// Whether the run relies on an earlier run's steps, whose remote files must then stay.
     builds_on_earlier_run: bool,
-    slots: Semaphore,
-    queue_slots: Semaphore,
+    dispatcher: Dispatcher,
     secrets: Secrets,
     journal: RefCell<Journal>,
     digests: Arc<DigestCache>,
@@ -103,9 +107,7 @@ struct Scheduler<'a> {
     planned_outputs: RefCell<HashMap<PathBuf, usize>>,
     old_pythons: RefCell<OldPythons>,
     background: mpsc::UnboundedSender<BackgroundTask>,
-    /// How many background tasks have no record yet.
-    in_background: watch::Sender<usize>,
-    last_in_background: Cell<Option<Instant>>,
+    in_background: BackgroundTasks,
     /// The files that `sys_file` has written in this run, whose earlier edits are gone.
     rewritten_files: RefCell<HashSet<PathBuf>>,
     /// In a dry run, the full names of the images that would be rebuilt.
@@ -123,8 +125,6 @@ struct Scheduler<'a> {
     /// Whether no more steps are to start.
     halted: Cell<bool>,
     has_failed: Cell<bool>,
-    /// Whether the background steps are ending because the playbook is.
-    is_closing: Cell<bool>,
     in_finally: Cell<bool>,
     exit_code: Cell<Option<u8>>,
 }
@@ -157,8 +157,7 @@ pub async fn run(
         events: &events,
         jobs: Jobs::new(Gate::new(&plan.policy, &plan.volume_policies), &events, plan.run()),
         builds_on_earlier_run,
-        slots: Semaphore::new(options.jobs),
-        queue_slots: Semaphore::new(options.queued.unwrap_or(0)),
+        dispatcher: Dispatcher::new(options),
         secrets,
         digests: Arc::new(DigestCache::new(journal.digests_path())),
         journal: journal.into(),
@@ -167,14 +166,16 @@ pub async fn run(
         orphans: RefCell::default(),
         is_partial,
         has_artifacts: plan.steps.iter().any(|step| step.options().node.get("artifacts").is_some()),
-        last_used_result: chosen.flat_map(|step| plan.results_used_by(step)).max(),
+        last_used_result: chosen
+            .flat_map(|step| plan.results_used_by(step))
+            .map(|index| plan.steps[index].end() - 1)
+            .max(),
         before_selected: plan.before_selected(),
         invalidated_dependents: RefCell::default(),
         planned_outputs: RefCell::default(),
         old_pythons: RefCell::default(),
         background,
-        in_background: watch::Sender::new(0),
-        last_in_background: Cell::new(None),
+        in_background: BackgroundTasks::default(),
         rewritten_files: RefCell::default(),
         rebuilt_images: RefCell::default(),
         warned: RefCell::default(),
@@ -185,7 +186,6 @@ pub async fn run(
         tasks_planned: Cell::new(0),
         halted: Cell::new(false),
         has_failed: Cell::new(false),
-        is_closing: Cell::new(false),
         in_finally: Cell::new(false),
         exit_code: Cell::new(None),
     };
@@ -209,7 +209,7 @@ pub async fn run(
     let not_run = plan
         .steps
         .iter()
-        .filter(|step| step.role != Role::Unselected && !has_begun[step.number])
+        .filter(|step| step.role != Role::Unselected && !step.is_group() && !has_begun[step.number])
         .count();
     let outcome = match frontend.interrupts.cause() {
         Some(signal) => Err(Stop::Signal(signal)),
@@ -229,10 +229,12 @@ impl Scheduler<'_> {
         if self.options.force && !self.options.dry {
             Box::pin(self.invalidate_forced(&root)).await;
         }
-        self.run_steps(&root, 0..self.plan.finally).await;
-        self.await_background_startup().await;
-        if self.jobs.is_stopping() {
-            self.end_background().await;
+        let level = self.plan.level(None);
+        self.add_steps(&root, level.steps);
+        self.run_added(true).await;
+        if self.dispatcher.readmit_postponed() {
+            self.halted.set(true);
+            self.run_added(false).await;
         }
         let failed = self.has_failed.get()
             || interrupts.cause().is_some()
@@ -240,18 +242,30 @@ impl Scheduler<'_> {
         root.run_failed.set(Some(failed));
         self.halted.set(false);
         self.in_finally.set(true);
-        self.run_steps(&root, self.plan.finally..self.plan.steps.len()).await;
-        self.await_background_startup().await;
-        self.is_closing.set(!self.jobs.is_stopping());
+        self.add_steps(&root, level.finally);
+        self.drain(false).await;
+        self.await_startup(&self.in_background).await;
+        self.in_background.is_closing.send_replace(!self.jobs.is_stopping());
         self.end_background().await;
         self.jobs.finish(interrupts.cause().is_some()).await;
+    }
+
+    /// Runs the steps in the queue. If they are stopped, the background steps end too, and jobs can
+    /// start again for `finally`.
+    async fn run_added(&self, postpones: bool) {
+        self.drain(postpones).await;
+        self.await_startup(&self.in_background).await;
+        if self.jobs.is_stopping() {
+            self.end_background().await;
+        }
     }
 
     /// Removes what killed runs have left behind. An engine is cleaned on first use anyway, so it
     /// is queried here only if a step on the host comes first.
     async fn remove_leftovers(&self) {
         file_tree::remove_abandoned(self.plan.run());
-        let mut steps = self.plan.steps.iter().filter(|step| step.role == Role::Runs);
+        let mut steps =
+            self.plan.steps.iter().filter(|step| step.role == Role::Runs && !step.is_group());
         let uses_engine = |step: &Step| self.plan.uses_usual_engine(step);
         if !steps.next().is_none_or(uses_engine)
             && steps.any(uses_engine)
@@ -262,39 +276,17 @@ impl Scheduler<'_> {
         }
     }
 
-    /// Gives the background step that started last its minimum running time.
-    async fn await_background_startup(&self) {
-        if let Some(started) = self.last_in_background.take() {
-            let mut count = self.in_background.subscribe();
-            let ended = async { drop(count.wait_for(|count| *count == 0).await) };
-            self.jobs
-                .unless_stopped(tokio::time::timeout_at(
-                    (started + MIN_BACKGROUND_TIME).into(),
-                    ended,
-                ))
-                .await;
-        }
-    }
-
-    async fn end_background(&self) {
-        if self.jobs.has_background() {
-            self.jobs.stop(Signal::Terminate);
-        }
-        let _ = self.in_background.subscribe().wait_for(|count| *count == 0).await;
-        self.jobs.resume();
-    }
-
-    /// The semaphore that the tasks of `step` wait for, and how many may run at once.
-    fn slots_for(&self, step: &Step) -> (&Semaphore, usize) {
+    /// The slots that the tasks of `step` take, and how many there are.
+    fn slots_for(&self, step: &Step) -> (Lane, usize) {
         match self.options.queued {
-            Some(width) if step.is_queued() => (&self.queue_slots, width),
-            _ => (&self.slots, self.options.jobs),
+            Some(width) if step.is_queued() => (Lane::Queued, width),
+            _ => (Lane::Local, self.options.jobs),
         }
     }
 
-    /// Whether a step may begin.
-    fn may_start(&self) -> bool {
-        !self.halted.get() && !self.jobs.is_stopping()
+    /// Whether a task of `step` may begin. A failure does not keep a group from cleaning up.
+    fn may_start(&self, step: &Step) -> bool {
+        (!self.halted.get() || step.is_final && !self.plan.mode.shell) && !self.jobs.is_stopping()
     }
 
     fn finish_task(&self, record: TaskRecord) {

@@ -66,6 +66,7 @@ impl Scheduler<'_> {
         // Without `--resume`, a step with no `sources` runs whatever its inputs turn out to be.
         let may_be_reused = (options.tracks_files() || self.options.resume) && !self.options.force;
         record.is_unsure = matches!(ending, Ending::Unsure(_)) && may_be_reused;
+        let mut stops_item = false;
         let finished = match ending {
             Ending::InBackground => {
                 return Completion {
@@ -104,7 +105,12 @@ impl Scheduler<'_> {
                 Finished::Unknown
             }
             Ending::Failed(error, cause) => {
-                self.record_failure(&mut record, error, cause, options.on_failure);
+                // A group that tolerates the failure still takes the item no further.
+                stops_item = options.on_failure != OnFailure::Continue;
+                let is_tolerated = task.branch.tolerates_failure;
+                let on_failure =
+                    if is_tolerated { OnFailure::Continue } else { options.on_failure };
+                self.record_failure(&mut record, error, cause, on_failure);
                 Finished::Failed(null())
             }
         };
@@ -112,9 +118,12 @@ impl Scheduler<'_> {
         if self.plan.mode.shell && !self.options.dry && !task.step.sets_state() {
             self.halted.set(true);
         }
-        let passed = !matches!(record.status, Status::Failed(_) | Status::Stopped);
+        let has_failed = matches!(record.status, Status::Failed(_) | Status::Stopped);
+        if has_failed {
+            task.branch.mark_failed();
+        }
         self.finish_task(record);
-        Completion { finished, passed, fork: None, fingerprint }
+        Completion { finished, passed: !has_failed && !stops_item, fork: None, fingerprint }
     }
 
     pub(super) fn record_failure(

@@ -1,6 +1,7 @@
-//! The life of a task: waiting for a slot, resolving its expressions, and running its operation.
+//! The life of a task: resolving its expressions, and running its operation.
 
 use std::cell::Cell;
+use std::rc::Rc;
 use std::time::Instant;
 
 use playbook_format::context::Layer;
@@ -9,15 +10,16 @@ use playbook_format::expression::Unresolved;
 use playbook_format::spec::{Grid, MAX_STEPS};
 use playbook_format::yaml::Entry;
 use playbook_protocol::{Cause, Failure, Fault, Value};
-use tokio::sync::SemaphorePermit;
 
 use super::Scheduler;
 use super::branch::{Branch, Finished, StepView};
+use super::queue::TaskId;
 use super::reuse::Fingerprint;
 use crate::plan::{Fork, Operation, ResolvedTask, Role, Step, TaskResolver};
 use crate::store::{TaskIdentity, short_name};
 
 /// What the graph needs to know of a task, or of all tasks of a step, that has ended.
+#[derive(Clone)]
 pub struct Completion {
     pub finished: Finished,
     /// Whether the step's dependents may start.
@@ -26,9 +28,31 @@ pub struct Completion {
     pub fingerprint: Fingerprint,
 }
 
+impl Completion {
+    /// The end of a task that a failure or a signal has kept from starting.
+    pub fn not_started() -> Self {
+        Self {
+            finished: Finished::Skipped,
+            passed: false,
+            fork: None,
+            fingerprint: Fingerprint::default(),
+        }
+    }
+
+    /// The end of a step that was not chosen, and whose items are not known.
+    pub fn absent() -> Self {
+        Self {
+            finished: Finished::Absent,
+            passed: true,
+            fork: None,
+            fingerprint: Fingerprint::of_label("absent"),
+        }
+    }
+}
+
 /// A task, which is one step for one item, while the scheduler works on it.
 pub struct Task<'a> {
-    pub branch: &'a Branch,
+    pub branch: &'a Rc<Branch>,
     pub step: &'a Step,
     /// The task's value for each axis of the step's matrix.
     pub matrix_values: Vec<Entry>,
@@ -36,6 +60,8 @@ pub struct Task<'a> {
     pub repeats: Vec<usize>,
     /// Whether the step's matrix has other tasks too.
     pub has_siblings: bool,
+    /// The task's entry in the queue. `None` for a task that is only described.
+    pub queued_as: Option<TaskId>,
     pub began: Instant,
     /// The task's fingerprint, which is set once the task has a key.
     pub fingerprint: Cell<Option<Fingerprint>>,
@@ -83,13 +109,14 @@ impl From<Unresolved> for Ending {
 
 impl<'a> Task<'a> {
     /// The task for combination number `index` of `grid`.
-    pub fn new(branch: &'a Branch, step: &'a Step, grid: &Grid, index: usize) -> Self {
+    pub fn new(branch: &'a Rc<Branch>, step: &'a Step, grid: &Grid, index: usize) -> Self {
         Self {
             branch,
             step,
             matrix_values: grid.combination(index),
             repeats: grid.repeats(index),
             has_siblings: grid.len() > 1,
+            queued_as: None,
             began: Instant::now(),
             fingerprint: Cell::new(None),
         }
@@ -131,38 +158,7 @@ impl<'a> Task<'a> {
 }
 
 impl<'s> Scheduler<'s> {
-    pub(super) async fn run_task(
-        &self,
-        branch: &Branch,
-        step: &Step,
-        grid: &Grid,
-        index: usize,
-    ) -> Completion {
-        let options = step.options();
-        // A task that holds the terminal runs alone.
-        let alone = options.interactive || step.action() == Some("sys_shell");
-        let (pool, width) = self.slots_for(step);
-        let slots = if options.background.is_some() {
-            0
-        } else if alone {
-            width
-        } else {
-            1
-        };
-        let slot = pool.acquire_many(slots.try_into().unwrap_or(u32::MAX)).await.ok();
-        if !self.may_start() {
-            return Completion {
-                finished: Finished::Skipped,
-                passed: false,
-                fork: None,
-                fingerprint: Fingerprint::default(),
-            };
-        }
-        Box::pin(self.execute(Task::new(branch, step, grid, index), slot)).await
-    }
-
-    /// The slot is held until the outcome is recorded, which may halt the run.
-    async fn execute(&self, task: Task<'_>, _slot: Option<SemaphorePermit<'_>>) -> Completion {
+    pub(super) async fn execute(&self, task: Task<'_>) -> Completion {
         let resolved = match task.step.role {
             Role::Unselected => return Box::pin(self.load_earlier_result(&task)).await,
             Role::Skipped(flag) => {
@@ -184,7 +180,7 @@ impl<'s> Scheduler<'s> {
                 self.events.task_start(&info);
                 let done = match resolved.operation.take() {
                     Some(Operation::Fork(planned)) => self
-                        .count_tasks(planned.grid.len() * (self.plan.finally - task.step.number))
+                        .count_tasks(planned.grid.len() * self.plan.after(task.step).len())
                         .map(|()| fork = Some(planned)),
                     Some(Operation::Vars(path)) => self.load_state(&task, &path),
                     Some(Operation::Log(logging)) if !self.options.dry => {
@@ -232,6 +228,7 @@ impl<'s> Scheduler<'s> {
         TaskResolver {
             plan: self.plan,
             step: task.step,
+            outer: task.branch.outer.clone(),
             layers: layers.collect(),
             labels: [&task.branch.parameters[..], &task.matrix_values].concat(),
             history,
@@ -241,10 +238,21 @@ impl<'s> Scheduler<'s> {
     }
 
     /// Resolves a step's matrix. `Err` is how the step has ended without any task.
-    pub(super) async fn matrix(&self, branch: &Branch, step: &Step) -> Result<Grid, Completion> {
+    pub(super) async fn matrix(
+        &self,
+        branch: &Rc<Branch>,
+        step: &Step,
+    ) -> Result<Grid, Completion> {
         let task = Task::new(branch, step, &Grid::default(), 0);
         let describe = || self.describe(&task, None);
         let history = StepView { scheduler: self, branch, step, describe: &describe };
+        let end = |ending| {
+            if step.is_group() {
+                self.end_group(&task, ending)
+            } else {
+                self.end(&task, &describe(), None, ending)
+            }
+        };
         let ending =
             match (step.role, self.resolver(&task, &branch.resources, &history).matrix().await) {
                 (Role::Skipped(flag), _) => Ending::Skipped(format!("{flag} leaves it out")),
@@ -252,33 +260,36 @@ impl<'s> Scheduler<'s> {
                     Unresolved::Unknown.into()
                 }
                 (Role::Runs, Ok(grid)) if grid.is_empty() => {
-                    self.end(
-                        &task,
-                        &describe(),
-                        None,
-                        Ending::Skipped("its matrix is empty".into()),
-                    );
+                    end(Ending::Skipped("its matrix is empty".into()));
                     return Ok(grid);
                 }
-                (_, Ok(grid)) => match self.count_tasks(grid.len()) {
-                    Ok(()) => return Ok(grid),
-                    Err(ending) => ending,
-                },
+                (_, Ok(grid)) => {
+                    match self.count_tasks(grid.len() * self.plan.inside(step).len().max(1)) {
+                        Ok(()) => return Ok(grid),
+                        Err(ending) => ending,
+                    }
+                }
                 (_, Err(unresolved)) => unresolved.into(),
             };
-        Err(match step.role {
-            Role::Unselected => Completion {
-                finished: Finished::Absent,
-                passed: true,
-                fork: None,
-                fingerprint: Fingerprint::of_label("absent"),
-            },
-            _ => self.end(&task, &describe(), None, ending),
-        })
+        Err(if step.role == Role::Unselected { Completion::absent() } else { end(ending) })
+    }
+
+    /// Evaluates a group's `when` for one item. `Err` is how the item has ended without any task.
+    pub(super) async fn check_condition(&self, task: &Task<'_>) -> Result<(), Ending> {
+        let Task { branch, step, .. } = *task;
+        let describe = || self.describe(task, None);
+        let history = StepView { scheduler: self, branch, step, describe: &describe };
+        let resolver = self.resolver(task, &branch.resources, &history);
+        let holds = self.jobs.unless_stopped(resolver.condition()).await;
+        match holds.ok_or_else(|| Failure::step("it was stopped"))?? {
+            Some(true) => Ok(()),
+            Some(false) => Err(Ending::Skipped("its `when` does not hold".into())),
+            None => Err(Unresolved::Unknown.into()),
+        }
     }
 
     /// Resolves a step's matrix before the step is due. `None` if that is not possible yet.
-    pub(super) async fn grid_in_advance(&self, branch: &Branch, step: &Step) -> Option<Grid> {
+    pub(super) async fn grid_in_advance(&self, branch: &Rc<Branch>, step: &Step) -> Option<Grid> {
         let task = Task::new(branch, step, &Grid::default(), 0);
         let describe = || self.describe(&task, None);
         let history = StepView { scheduler: self, branch, step, describe: &describe };
@@ -288,7 +299,7 @@ impl<'s> Scheduler<'s> {
 
     fn count_tasks(&self, tasks: usize) -> Result<(), Ending> {
         self.tasks_planned.set(self.tasks_planned.get() + tasks);
-        // A task in a fork is counted for the fork, and again for its own matrix.
+        // A task in a fork or a group is counted for that, and again for its own matrix.
         if self.tasks_planned.get() > 2 * MAX_STEPS {
             return Err(Failure::invalid(format!(
                 "with its sweeps, the run is past the limit of {MAX_STEPS} steps"

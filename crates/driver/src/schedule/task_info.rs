@@ -21,7 +21,7 @@ pub struct TaskInfo {
     pub is_named: bool,
     /// The prefix of the task's output lines: the step's id, or else its label.
     pub tag: String,
-    /// The task's values from forks and from its matrix.
+    /// The task's values from forks, from its groups and from its matrix.
     pub parameters: Vec<Entry>,
     pub span: Span,
     /// The image of the task's container. `None` outside containers.

@@ -106,7 +106,9 @@ pub fn if_unread(entry: &Entry, in_step: bool) -> Option<Diagnostic> {
         .or(advice(IF_UNREAD_IN_STEP, name).filter(|_| in_step))
         .map(String::from);
     let fix = fix.or_else(|| {
-        keys::names(&reserved).find(is_one_typo).map(|meant| format!("did you mean `{meant}`?"))
+        // A step that has its own work cannot have meant `steps`, and `step` is a common variable.
+        let mut meant = keys::names(&reserved).filter(|key| !in_step || *key != "steps");
+        meant.find(is_one_typo).map(|meant| format!("did you mean `{meant}`?"))
     })?;
     Some(mistake(
         entry,

@@ -8,7 +8,7 @@ use crate::yaml::{Entry, Node, Type};
 
 /// A sweep's axes, each a name with a list of values. A grid with no axes has one empty
 /// combination.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Grid {
     axes: Vec<Entry>,
     /// For each value of each axis, how many equal values precede it on that axis.

@@ -4,14 +4,10 @@ use super::StepSpec;
 use crate::diagnostic::{Diagnostic, Diagnostics, did_you_mean};
 use crate::yaml::{Entry, Node};
 
-const MAX_DEPTH: usize = 32;
-
 /// A playbook's hooks, while they are inserted among its steps.
 pub struct Hooks<'a> {
     /// The hooks whose step has not been found yet.
     waiting: Vec<&'a Entry>,
-    /// How many hooks enclose the step that is being read.
-    depth: usize,
 }
 
 impl<'a> Hooks<'a> {
@@ -27,47 +23,22 @@ impl<'a> Hooks<'a> {
                 .label("write `before_ID` or `after_ID`"),
             );
         }
-        Self { waiting, depth: 0 }
+        Self { waiting }
     }
 
-    /// Adds the steps of `nodes` to `steps`, each with its hooks around it.
-    pub fn splice(
-        &mut self,
-        nodes: &[Node],
-        steps: &mut Vec<StepSpec>,
-        read: &mut dyn FnMut(&Node, &mut Diagnostics) -> Option<StepSpec>,
-        problems: &mut Diagnostics,
-    ) {
-        for node in nodes {
-            let Some(step) = read(node, problems) else { continue };
-            let id =
-                step.id.as_ref().filter(|_| self.depth < MAX_DEPTH && !self.waiting.is_empty());
-            let [before, after] = ["before", "after"]
-                .map(|side| id.map_or(&[][..], |(id, _)| self.take(&format!("{side}_{id}"))));
-            let first = steps.len();
-            self.depth += 1;
-            self.splice(before, steps, read, problems);
-            let anchor = steps.len();
-            steps.push(step);
-            self.splice(after, steps, read, problems);
-            self.depth -= 1;
-            for index in (first..steps.len()).filter(|index| *index != anchor) {
-                let tags = steps[anchor].tags.clone();
-                steps[index].tags.extend(tags);
-                steps[index].hook_of.get_or_insert(anchor);
-            }
-        }
-    }
-
-    fn take(&mut self, name: &str) -> &'a [Node] {
-        let index = self.waiting.iter().position(|entry| entry.name() == name);
-        index.map_or(&[], |index| self.waiting.remove(index).value.items())
+    /// Removes the hooks of the step `id`, and returns the steps to insert before and after it.
+    pub fn take(&mut self, id: &str) -> [&'a [Node]; 2] {
+        ["before_", "after_"].map(|side| {
+            let is_named = |entry: &&Entry| entry.name().strip_prefix(side) == Some(id);
+            let index = self.waiting.iter().position(is_named);
+            index.map_or(&[][..], |index| self.waiting.remove(index).value.items())
+        })
     }
 
     pub fn report_unused(self, steps: &[StepSpec], problems: &mut Diagnostics) {
         for entry in self.waiting {
             let id = target_id(entry).unwrap_or_default();
-            let ids = steps.iter().filter_map(|step| Some(step.id.as_ref()?.0.as_str()));
+            let ids = steps.iter().filter_map(|step| step.full_id.as_deref());
             let fix = did_you_mean(id, ids).unwrap_or_else(|| format!("give a step `id: {id}`"));
             problems.push(
                 Diagnostic::error(

@@ -46,6 +46,8 @@ pub const STEP_ONLY: &[Field] = &[
     field("id", Text).about("The name by which `needs`, `steps.ID` and --step refer to the step"),
     field("action", Text).about("A marked function, a built-in action, or `PLUGIN.ACTION`"),
     field("run", TEXT_OR_TEXTS).about("A script, or a list of words to run with no shell"),
+    field("steps", List(&Any)).about("Makes the step a group of these steps"),
+    field("finally", List(&Any)).about("In a group, steps that always run last for each item"),
     field("cwd", Text).about("The step's working directory"),
     field("needs", TEXT_OR_TEXTS)
         .about("The ids of the steps to wait for; by default, every step above"),

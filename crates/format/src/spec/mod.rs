@@ -35,6 +35,7 @@ mod settings;
 mod shape;
 mod sockets;
 mod step;
+mod step_list;
 mod step_options;
 mod units;
 mod volume;

@@ -1,13 +1,11 @@
 //! A whole playbook, read from its merged tree.
 
-use std::collections::HashMap;
-
 use super::check::Level;
-use super::hooks::Hooks;
 use super::settings::StepSettings;
+use super::step_list::{Defaults, StepList};
 use super::step_options::StepOptions;
 use super::{MAX_STEPS, PluginDeclaration, Secret, StepSpec, check};
-use crate::diagnostic::{Diagnostic, Diagnostics, Span};
+use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::expression;
 use crate::yaml::{Entry, Node};
 
@@ -17,7 +15,8 @@ pub struct Playbook {
     pub secrets: Vec<Secret>,
     /// The top level's settings, which are checked even if every step overrides them.
     pub defaults: StepSettings,
-    /// The entries of `steps` and then of `finally`, with the hooks inserted.
+    /// The entries of `steps` and then of `finally`, with the hooks inserted. A group is followed
+    /// by the steps inside it.
     pub steps: Vec<StepSpec>,
     /// The index in `steps` of the first step of `finally`.
     pub finally: usize,
@@ -34,16 +33,13 @@ impl Playbook {
         let defaults = StepSettings::default().overridden_by(root);
         StepOptions::read(StepOptions::effective(root, &Node::new_map(&root.span, [])), problems);
 
-        let mut hooks = Hooks::read(root, problems);
-        let mut steps = Vec::new();
-        let mut read = |node: &Node, problems: &mut Diagnostics| {
-            StepSpec::read(node, root, &defaults, problems)
-        };
-        hooks.splice(step_nodes(root, problems), &mut steps, &mut read, problems);
-        let finally = steps.len();
-        hooks.splice(root.get_items("finally"), &mut steps, &mut read, problems);
-        hooks.report_unused(&steps, problems);
-        check_ids(&steps, problems);
+        let nodes = step_nodes(root, problems);
+        let top = Defaults::of_top(root, &defaults);
+        let mut list = StepList::new(root, problems);
+        list.add(nodes, &top);
+        let finally = list.len();
+        list.add(root.get_items("finally"), &top);
+        let steps = list.finish();
         Self {
             context,
             plugins: root
@@ -93,17 +89,4 @@ fn step_nodes<'a>(root: &'a Node, problems: &mut Diagnostics) -> &'a [Node] {
         return &[];
     }
     steps.items()
-}
-
-fn check_ids(steps: &[StepSpec], problems: &mut Diagnostics) {
-    let mut seen: HashMap<&str, &Span> = HashMap::new();
-    for (id, span) in steps.iter().filter_map(|step| step.id.as_ref()) {
-        if let Some(first) = seen.insert(id, span) {
-            problems.push(
-                Diagnostic::error(span, format!("two steps have the id `{id}`"))
-                    .label("give this one another")
-                    .related(first, "first used here"),
-            );
-        }
-    }
 }

@@ -20,6 +20,9 @@ pub fn schema() -> Value {
     });
 
     let mut step = properties(&[STEP_ONLY, SHARED]);
+    for key in ["steps", "finally"] {
+        step[key] = json!({"description": step[key]["description"], "allOf": [steps]});
+    }
     step["action"]["examples"] = json!(BuiltIn::names());
     let parameters = BUILT_INS.iter().filter_map(|BuiltIn { name, parameters, .. }| {
         let mut action_keys = describe(parameters.as_ref()?);
@@ -36,7 +39,7 @@ pub fn schema() -> Value {
             "step": {
                 "type": "object",
                 "properties": step,
-                "oneOf": [{"required": ["action"]}, {"required": ["run"]}],
+                "oneOf": [{"required": ["action"]}, {"required": ["run"]}, {"required": ["steps"]}],
                 "allOf": parameters.collect::<Vec<_>>(),
             },
             "expression": {"type": "string", "pattern": "\\$\\{\\{"},

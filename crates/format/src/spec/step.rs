@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::check::Level;
+use super::foreign::vars_hint;
 use super::settings::StepSettings;
+use super::step_list::Defaults;
 use super::step_options::StepOptions;
 use super::{built_in, check, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
@@ -12,9 +14,14 @@ use crate::yaml::{Entry, Node};
 /// A step as the playbook declares it, before any expression is expanded.
 pub struct StepSpec {
     pub span: Span,
-    /// The step as it is written, with the parameters of its built-in.
+    /// The step as it is written, with the parameters of its built-in, and without inner steps.
     pub written: Node,
     pub id: Option<(String, Span)>,
+    /// The id with those of the groups around the step, such as `each.trim`. A group that has no
+    /// id is named by its number.
+    pub full_id: Option<String>,
+    /// The index of the group that the step stands in.
+    pub group: Option<usize>,
     pub work: Work,
     /// The ids of the steps to wait for. With `None`, the step waits for every step above.
     pub needs: Option<Vec<(String, Span)>>,
@@ -34,24 +41,26 @@ pub struct StepSpec {
     top_network: Option<Node>,
 }
 
-/// What a step does: its `action` or its `run`.
+/// What a step does: its `action`, its `run` or its `steps`.
 pub enum Work {
     /// The action's name, the name's span, and the parameters. Only a built-in action with keys of
     /// its own has parameters.
     Action(String, Span, Node),
     /// A script, or a list of words.
     Run(Node),
+    /// A group, whose steps follow it. `finally` is the index of the first step of its `finally`,
+    /// and `end` that of the first step after the group.
+    Group { finally: usize, end: usize },
 }
 
 impl StepSpec {
-    /// Reads the step `node` of the playbook `top`. Returns `None` if the step has no valid
-    /// `action` or `run`.
+    /// Reads the step `node`. Returns `None` if the step has no valid `action`, `run` or `steps`.
     pub(super) fn read(
         node: &Node,
-        top: &Node,
-        defaults: &StepSettings,
+        defaults: &Defaults,
         problems: &mut Diagnostics,
     ) -> Option<Self> {
+        let top = &defaults.options;
         if !node.is_map() {
             let message = format!("a step must be a mapping, not {}", node.describe());
             problems.push(
@@ -60,12 +69,18 @@ impl StepSpec {
             );
             return None;
         }
-        let written = node.clone();
+        let is_group = node.entry("steps").is_some();
+        let written = if is_group { node.without(&["steps", "finally"]) } else { node.clone() };
         let (node, parameters) = built_in::split(node, problems);
         let context = check::level(&node, Level::Step, problems);
-        let settings = defaults.overridden_by(&node);
-        let options = StepOptions::read(StepOptions::effective(top, &node), problems);
+        let settings = defaults.settings.overridden_by(&node);
+        let mut options = StepOptions::read(StepOptions::effective(top, &node), problems);
         let work = problems.ok(work(&node, parameters))??;
+        if is_group {
+            // The other options are for the steps inside.
+            let own = ["name", "on_failure"].into_iter().filter_map(|key| node.entry(key).cloned());
+            options = StepOptions::read(Node::new_map(&node.span, own), problems);
+        }
         if let (Some(shell), Work::Run(run)) = (node.get("shell"), &work)
             && run.is_list()
         {
@@ -76,7 +91,7 @@ impl StepSpec {
             problems.push(warning.label("remove it, or write `run` as text"));
         }
         if let (Some(overrides), None) =
-            (node.entry("docker_overrides"), options.node.get("docker"))
+            (node.entry("docker_overrides").filter(|_| !is_group), options.node.get("docker"))
         {
             let message = "`docker_overrides` has no effect: this step runs on the host";
             problems.push(
@@ -88,6 +103,8 @@ impl StepSpec {
             span: node.span.clone(),
             written,
             id: node.get("id").and_then(Node::located_text),
+            full_id: None,
+            group: None,
             work,
             needs: node
                 .get("needs")
@@ -133,6 +150,15 @@ impl StepSpec {
 
 /// Reads `action` or `run`. Returns `None` for a wrong type, which the shape check reports.
 fn work(step: &Node, parameters: Node) -> Result<Option<Work>, Diagnostic> {
+    if let Some(steps) = step.entry("steps") {
+        return group(step, steps).map(Some);
+    } else if let Some(finally) = step.entry("finally") {
+        return Err(Diagnostic::error(
+            &finally.key.span,
+            "only a group or the playbook has `finally`",
+        )
+        .label("put this step's work under `steps`"));
+    }
     match (step.get("action"), step.get("run")) {
         (Some(action), Some(run)) => {
             Err(Diagnostic::error(&run.span, "a step has `action` or `run`, not both")
@@ -145,6 +171,36 @@ fn work(step: &Node, parameters: Node) -> Result<Option<Work>, Diagnostic> {
             Ok(action.located_text().map(|(name, span)| Work::Action(name, span, parameters)))
         }
         (None, Some(run)) => Ok((!run.is_map()).then(|| Work::Run(run.clone()))),
+    }
+}
+
+/// Checks the keys of a step that has `steps`.
+fn group(step: &Node, steps: &Entry) -> Result<Work, Diagnostic> {
+    let is_tolerance = |value: &Node| matches!(value.text(), Some("stop" | "continue"));
+    let of_one_step = [
+        "run",
+        "action",
+        "cwd",
+        "retry",
+        "timeout",
+        "background",
+        "sources",
+        "generates",
+        "artifacts",
+    ];
+    if let Some(entry) = of_one_step.into_iter().find_map(|key| step.entry(key)) {
+        let name = entry.name();
+        Err(Diagnostic::error(&entry.key.span, format!("a group cannot have `{name}`"))
+            .label("move it into one of the group's steps")
+            .related(&steps.key.span, "this makes the step a group")
+            .help(vars_hint("steps")))
+    } else if let Some(value) = step.get("on_failure").filter(|value| !is_tolerance(value)) {
+        Err(Diagnostic::error(&value.span, "a group's `on_failure` is `stop` or `continue`"))
+    } else if steps.value.is_null() || steps.value.is_list() && steps.value.items().is_empty() {
+        Err(Diagnostic::error(&steps.key.span, "this group has no steps")
+            .label("indent its steps under this key"))
+    } else {
+        Ok(Work::Group { finally: 0, end: 0 })
     }
 }
 
@@ -173,8 +229,17 @@ fn condition(when: &Node) -> Result<Node, Diagnostic> {
         .map_or(Ok(marked), |error| Err(Diagnostic { label: None, ..(*error).clone() }))
 }
 
-/// The steps of a file or a profile, with those of its hooks and of `finally`.
+/// The steps of a file or a profile, with those of its hooks, of `finally` and of groups.
 pub fn each_step(top: &Node) -> impl Iterator<Item = &Node> {
+    fn listed(holder: &Node) -> impl Iterator<Item = &Node> {
+        holder.get_items("steps").iter().chain(holder.get_items("finally"))
+    }
     let hooks = top.get_entries("hooks").iter().flat_map(|hook| hook.value.items());
-    top.get_items("steps").iter().chain(top.get_items("finally")).chain(hooks)
+    let mut steps: Vec<_> = listed(top).chain(hooks).collect();
+    let mut next = 0;
+    while let Some(step) = steps.get(next).copied() {
+        steps.extend(listed(step));
+        next += 1;
+    }
+    steps.into_iter()
 }

@@ -95,7 +95,9 @@ impl StepOptions {
             .cloned()
             .collect();
         let env = match (top.get("env"), step.get("env")) {
-            (Some(lower), Some(higher)) if lower.is_map() && higher.is_map() => {
+            (Some(lower), Some(higher))
+                if lower.is_map() && lower.child("=").is_none() && higher.is_map() =>
+            {
                 Some(lower.merged(higher))
             }
             // One `env` is an expression. Both wait under names that no variable can have, until
@@ -112,11 +114,9 @@ impl StepOptions {
 
     /// Validates and reads the options after their expressions have been expanded.
     pub fn read_expanded(node: &Node, problems: &mut Diagnostics) -> Self {
-        let node = match node.get("env").and_then(|env| env.child("=").zip(env.child("=="))) {
-            Some((lower, higher)) if !lower.is_template() && !higher.is_template() => {
-                node.with("env", lower.merged(higher))
-            }
-            Some(_) => node.without(&["env"]),
+        let node = match node.get("env").filter(|env| env.child("=").is_some()).map(merged_env) {
+            Some(Some(env)) => node.with("env", env),
+            Some(None) => node.without(&["env"]),
             None => node.clone(),
         };
         check::level(&node, Level::Step, problems);
@@ -319,4 +319,13 @@ pub(super) fn variable(
 pub fn is_shell(program: &str) -> bool {
     let name = program.rsplit('/').next().unwrap_or(program);
     ["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"].contains(&name)
+}
+
+/// Merges the layers of an `env` that `effective` has kept apart. Returns `None` while one of them
+/// is a template.
+fn merged_env(env: &Node) -> Option<Node> {
+    match env.child("=").zip(env.child("==")) {
+        Some((lower, higher)) => Some(merged_env(lower)?.merged(&merged_env(higher)?)),
+        None => (!env.is_template()).then(|| env.clone()),
+    }
 }

@@ -1,5 +1,6 @@
 //! Invalidates successes whose keys still match, but whose work may have been undone.
 
+use std::rc::Rc;
 use std::{fs, io};
 
 use playbook_format::spec::StepOptions;
@@ -18,23 +19,47 @@ const CLOCK_TICK: u64 = 10_000_000;
 impl Scheduler<'_> {
     /// Invalidates the chosen steps of a run with `--force`. Call this before the first step, since
     /// the run may die half-way.
-    pub(in crate::schedule) async fn invalidate_forced(&self, root: &Branch) {
+    pub(in crate::schedule) async fn invalidate_forced(&self, root: &Rc<Branch>) {
         let mut steps = Vec::new();
         let mut tasks = Vec::new();
         let mut has_state = false;
         for step in self.plan.steps.iter().filter(|step| step.role == Role::Runs) {
             has_state |= step.sets_state();
             // A narrowed sweep runs only some of its tasks, and the others keep their successes.
-            let is_predictable =
-                self.plan.narrows(step) && !has_state && self.plan.results_used_by(step).is_empty();
-            match if is_predictable { self.grid_in_advance(root, step).await } else { None } {
-                Some(grid) => tasks
-                    .extend((0..grid.len()).map(|index| Task::new(root, step, &grid, index).id())),
+            let is_predictable = self.plan.narrows(step)
+                && !has_state
+                && self
+                    .plan
+                    .with_groups(step)
+                    .all(|step| self.plan.results_used_by(step).is_empty());
+            match if is_predictable { self.tasks_in_advance(root, step).await } else { None } {
+                Some(ids) => tasks.extend(ids),
                 None => steps.push(step.key.clone()),
             }
         }
         // If this write fails, so does the one for the first attempt, which reports the error.
         let _ = self.journal.borrow_mut().invalidate(steps, tasks);
+    }
+
+    /// The ids of the tasks that `step` will have, or `None` if they cannot be known yet.
+    async fn tasks_in_advance(&self, root: &Rc<Branch>, step: &Step) -> Option<Vec<String>> {
+        let outermost_first = self.plan.with_groups(step).collect::<Vec<_>>().into_iter().rev();
+        let mut branches = vec![Rc::clone(root)];
+        let mut ids = Vec::new();
+        for level in outermost_first {
+            for branch in std::mem::take(&mut branches) {
+                let grid = self.grid_in_advance(&branch, level).await?;
+                for index in 0..grid.len() {
+                    let task = Task::new(&branch, level, &grid, index);
+                    if level.number == step.number {
+                        ids.push(task.id());
+                    } else {
+                        branches.push(Rc::new(Branch::of_item(&task, index)));
+                    }
+                }
+            }
+        }
+        Some(ids)
     }
 
     /// Invalidates the dependents of `step` in a partial run, since their keys cannot show that a

@@ -77,9 +77,9 @@ impl Fingerprint {
 
 impl Branch {
     /// Records the lineage of `step`. Call this once the step is done.
-    pub fn record_lineage(&self, step: &Step, own: Fingerprint) {
+    pub fn record_lineage(&self, plan: &Plan, step: &Step, own: Fingerprint) {
         let before: Vec<_> =
-            step.waits.iter().filter_map(|other| self.lineage_of(*other)).collect();
+            plan.predecessors(step).iter().filter_map(|other| self.lineage_of(*other)).collect();
         let first = |of: fn(&Lineage) -> Option<usize>, is_own: bool| {
             before.iter().find_map(of).or(is_own.then_some(step.number - 1))
         };
@@ -96,6 +96,15 @@ impl Branch {
         self.lineages.borrow_mut().insert(step.number - 1, lineage);
     }
 
+    /// The fingerprint of all of `steps` together, which does not depend on their names.
+    pub fn fingerprint_of(&self, steps: &[&Step]) -> Fingerprint {
+        let lineages = self.lineages.borrow();
+        let each = steps
+            .iter()
+            .filter_map(|step| Some((String::new(), &lineages.get(&step.index())?.own)));
+        Fingerprint::of_all(&each.collect::<Vec<_>>())
+    }
+
     pub fn lineage_of(&self, index: usize) -> Option<Lineage> {
         self.with_parents().find_map(|branch| branch.lineages.borrow().get(&index).cloned())
     }
@@ -105,7 +114,7 @@ impl Branch {
         let others = if has_sources {
             plan.named_dependencies(step).into_iter().collect()
         } else {
-            step.waits.clone()
+            plan.predecessors(step).to_vec()
         };
         for (index, other) in
             others.into_iter().filter_map(|index| Some((index, self.lineage_of(index)?)))

@@ -74,7 +74,7 @@ impl Scheduler<'_> {
             };
             if options.tracks_files() && lock.is_none() {
                 let has_waited;
-                (lock, has_waited) = self.lock_task(&inputs.identity.id, info).await?;
+                (lock, has_waited) = self.lock_task(task, &inputs.identity.id, info).await?;
                 if lock.is_some() && (self.journal.borrow_mut().refresh() || has_waited) {
                     continue;
                 }
@@ -102,7 +102,7 @@ impl Scheduler<'_> {
         job: &Job,
         info: &Arc<TaskInfo>,
     ) -> Option<String> {
-        let is_final = info.step > self.plan.finally;
+        let is_final = self.plan.steps[info.step - 1].is_final;
         // What the task left in the container is gone, and later steps may rely on it.
         let is_in_reused = job.route.container().is_some_and(|container| container.reuse);
         if let Some(glob) = inputs.sources.unmatched.first() {
@@ -250,10 +250,11 @@ impl Scheduler<'_> {
     /// Waits for the task's lock. Returns the lock, and whether another run held it.
     async fn lock_task(
         &self,
-        task: &str,
+        task: &Task<'_>,
+        id: &str,
         info: &Arc<TaskInfo>,
     ) -> Result<(Option<File>, bool), Failure> {
-        let Some(file) = self.journal.borrow().lock_file(task) else { return Ok((None, false)) };
+        let Some(file) = self.journal.borrow().lock_file(id) else { return Ok((None, false)) };
         let is_taken = || matches!(file.try_lock(), Err(TryLockError::WouldBlock));
         let must_wait = is_taken();
         if must_wait {
@@ -265,7 +266,9 @@ impl Scheduler<'_> {
                     tokio::time::sleep(LOCK_POLL).await;
                 }
             };
-            self.jobs.unless_stopped(wait).await.ok_or_else(|| Failure::step("it was stopped"))?;
+            self.wait_paused(task, self.jobs.unless_stopped(wait))
+                .await
+                .ok_or_else(|| Failure::step("it was stopped"))?;
         }
         Ok((Some(file), must_wait))
     }

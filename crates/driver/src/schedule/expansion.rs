@@ -1,0 +1,150 @@
+//! A step that has several items, from the expansion of its matrix to its combined result.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use playbook_format::spec::Grid;
+use playbook_format::yaml::{Entry, Node};
+use playbook_protocol::Value;
+
+use super::Scheduler;
+use super::branch::{Branch, Finished};
+use super::graph::Work;
+use super::queue::TaskId;
+use super::reuse::Fingerprint;
+use super::task::{Completion, Task};
+use crate::plan::Step;
+
+/// A step with a matrix, a group or a fork, in one branch.
+pub struct Expansion {
+    pub branch: Rc<Branch>,
+    /// The index of the step.
+    pub step: usize,
+    /// The entry that ends the step.
+    pub close: Cell<Option<TaskId>>,
+    pub grid: RefCell<Grid>,
+    /// How each item has ended, with its index.
+    items: RefCell<Vec<(usize, Completion)>>,
+    /// How the step has ended, if that does not follow from its items.
+    pub whole: RefCell<Option<Completion>>,
+    /// For a fork, the lists under `resource`.
+    pub resources: RefCell<Vec<Entry>>,
+    /// For a fork, how many branches have begun.
+    pub branches_begun: Cell<usize>,
+}
+
+impl Expansion {
+    pub fn new(branch: &Rc<Branch>, step: &Step) -> Self {
+        Self {
+            branch: Rc::clone(branch),
+            step: step.index(),
+            close: Cell::new(None),
+            grid: RefCell::default(),
+            items: RefCell::default(),
+            whole: RefCell::new(Some(Completion::not_started())),
+            resources: RefCell::default(),
+            branches_begun: Cell::new(0),
+        }
+    }
+
+    pub fn task<'a>(&'a self, step: &'a Step, index: usize) -> Task<'a> {
+        Task::new(&self.branch, step, &self.grid.borrow(), index)
+    }
+
+    /// Records how an item has ended, and returns whether it has passed.
+    pub fn record(&self, index: usize, completion: Completion) -> bool {
+        let passed = completion.passed;
+        self.items.borrow_mut().push((index, completion));
+        passed
+    }
+
+    fn fingerprint(&self, step: &Step, items: &[(usize, Completion)]) -> Fingerprint {
+        let each =
+            items.iter().map(|(index, item)| (self.task(step, *index).item(), &item.fingerprint));
+        Fingerprint::of_all(&each.collect::<Vec<_>>())
+    }
+
+    /// The list of `{matrix, status, result}` that later steps see.
+    fn combine(&self, step: &Step, items: &[(usize, Completion)]) -> Finished {
+        let span = step.span();
+        let describe = |(index, item): &(usize, Completion)| {
+            let result = match &item.finished {
+                Finished::Ok(result) | Finished::Failed(result) => result.clone(),
+                _ => Node::from_value(span, &Value::Null),
+            };
+            let fields = [
+                ("matrix", Node::new_map(span, self.grid.borrow().combination(*index))),
+                ("status", Node::new_text(span, item.finished.status().unwrap_or_default())),
+                ("result", result),
+            ];
+            Node::new_map(span, fields.map(|(name, value)| Entry::named(name, value)))
+        };
+        let list =
+            || Node::new_list(span, items.iter().filter(|_| step.id().is_some()).map(describe));
+        let any =
+            |holds: fn(&Finished) -> bool| items.iter().any(|(_, item)| holds(&item.finished));
+        if any(|item| matches!(item, Finished::Unknown)) {
+            Finished::Unknown
+        } else if any(|item| matches!(item, Finished::Failed(_))) {
+            Finished::Failed(list())
+        } else if items.is_empty() || any(|item| matches!(item, Finished::Ok(_))) {
+            Finished::Ok(list())
+        } else {
+            items[0].1.finished.clone()
+        }
+    }
+}
+
+impl Scheduler<'_> {
+    /// Adds an entry for each item of the step. Returns false if the step has failed already.
+    pub(super) async fn open(&self, expansion: &Rc<Expansion>) -> bool {
+        let Expansion { branch, .. } = &**expansion;
+        let step = &self.plan.steps[expansion.step];
+        if step.is_fork() {
+            return self.open_fork(expansion).await;
+        }
+        let grid = match self.matrix(branch, step).await {
+            Ok(grid) => grid,
+            Err(completion) => return expansion.whole.borrow_mut().insert(completion).passed,
+        };
+        let count = grid.len();
+        expansion.grid.replace(grid);
+        expansion.whole.take();
+        let add = |index| {
+            let expansion = Rc::clone(expansion);
+            if step.is_group() {
+                self.add(
+                    self.item_position(branch, step, index),
+                    Work::EnterItem(expansion, index),
+                    &[],
+                )
+            } else {
+                self.add(self.task_position(branch, step, index), Work::Task(expansion, index), &[])
+            }
+        };
+        self.delay(expansion.close.get(), &(0..count).map(add).collect::<Vec<_>>());
+        true
+    }
+
+    /// Records the step's outcome in its branch.
+    pub(super) fn close(&self, expansion: &Expansion) {
+        let step = &self.plan.steps[expansion.step];
+        let mut items = expansion.items.take();
+        items.sort_by_key(|(index, _)| *index);
+        let completion = match expansion.whole.take() {
+            Some(whole) => whole,
+            None if step.is_group() && !step.has_matrix() => items.swap_remove(0).1,
+            None => Completion {
+                finished: if step.is_fork() {
+                    expansion.branch.outcome_of(expansion.step)
+                } else {
+                    expansion.combine(step, &items)
+                },
+                passed: items.iter().all(|(_, item)| item.passed),
+                fork: None,
+                fingerprint: expansion.fingerprint(step, &items),
+            },
+        };
+        expansion.branch.record(self.plan, step, completion);
+    }
+}
