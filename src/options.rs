@@ -62,3 +62,39 @@ pub struct Options {
     /// `--agent-binary`: a build of `playbook` for images and machines of another architecture.
     pub foreign_agent_binary: Option<PathBuf>,
 }
+
+impl Options {
+    /// The command line that does what these options do with `playbook`, for the history.
+    pub(crate) fn command_line(&self, playbook: &str) -> Vec<String> {
+        let texts =
+            |paths: &[PathBuf]| paths.iter().map(|path| path.display().to_string()).collect();
+        let with_values: [(_, Vec<_>); 9] = [
+            ("--set", self.set.clone()),
+            ("--vars", texts(&self.vars)),
+            ("--profile", self.profiles.clone()),
+            ("--policy", texts(&self.policies)),
+            ("--from", self.importer.iter().cloned().collect()),
+            ("--step", self.steps.clone()),
+            ("--tags", self.tags.clone()),
+            ("--skip-tags", self.skip_tags.clone()),
+            ("--jobs", self.jobs.iter().map(ToString::to_string).collect()),
+        ];
+        let switches = [
+            ("--offline", self.offline),
+            ("--no-docker", self.no_docker),
+            ("--keep-going", self.keep_going),
+            ("--resume", self.resume),
+            ("--force", self.force),
+            ("--", !self.importer_args.is_empty()),
+        ];
+        let mut words = vec!["playbook".into(), playbook.into()];
+        for (flag, values) in with_values {
+            words.extend(values.into_iter().flat_map(|value| [flag.into(), value]));
+        }
+        words.extend(
+            switches.into_iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| flag.into()),
+        );
+        words.extend(self.importer_args.iter().cloned());
+        words
+    }
+}

@@ -53,8 +53,10 @@ impl Planner<'_> {
         }
         // An importer may change the working directory.
         mode.agent_binary = options.foreign_agent_binary.as_deref().map(paths::resolve);
+        mode.started_in = paths::resolve(".".as_ref());
         let Composed { root, policy, document, overrides, composition } =
             self.compose(problems).await?;
+        mode.source = Some(Arc::clone(&document.root.span.source));
         mode.variables.clone_from(&document.variables);
         mode.step_exit = if mode.shell { StepExit::Own } else { document.step_exit };
         let loaded = load::playbook(&root, &policy, &self.lock_file(), problems).await;

@@ -1,7 +1,9 @@
 //! Runs a plan to its summary, for the library and for the command line.
 
-use std::thread;
+use std::path::PathBuf;
+use std::{env, thread};
 
+use playbook_driver::history::{Invocation, Limits, Recorder};
 use playbook_driver::plan::{Plan, Step};
 use playbook_driver::schedule;
 use playbook_driver::schedule::{Frontend, Secrets, Summary};
@@ -17,6 +19,9 @@ pub struct RunnablePlan {
     pub plan: Plan,
     options: schedule::Options,
     secrets: Secrets,
+    /// The command line that the history shows for the run.
+    pub command: Vec<String>,
+    set: Vec<String>,
 }
 
 impl RunnablePlan {
@@ -31,7 +36,7 @@ impl RunnablePlan {
         };
         let has_own_queue =
             !is_serial && options.jobs.is_none() && plan.steps.iter().any(Step::is_queued);
-        let options = schedule::Options {
+        let scheduling = schedule::Options {
             jobs: jobs.map_or(1, usize::from),
             queued: has_own_queue.then_some(QUEUED),
             keep_going: options.keep_going,
@@ -39,12 +44,12 @@ impl RunnablePlan {
             force: options.force,
             dry: false,
         };
-        Self { secrets: Secrets::take_from_environment(&plan), plan, options }
+        Self::with(plan, scheduling, options)
     }
 
     /// For a dry run, which goes through the plan one task at a time, and starts no step.
     pub fn dry(plan: Plan, options: &Options) -> Self {
-        let options = schedule::Options {
+        let scheduling = schedule::Options {
             jobs: 1,
             queued: None,
             keep_going: true,
@@ -52,18 +57,42 @@ impl RunnablePlan {
             force: options.force,
             dry: true,
         };
-        Self { secrets: Secrets::take_from_environment(&plan), plan, options }
+        Self::with(plan, scheduling, options)
     }
 
-    /// Reads the secrets that need no command, so that a missing one is found before any step.
+    fn with(plan: Plan, scheduling: schedule::Options, options: &Options) -> Self {
+        let command = if plan.run().is_embedded() {
+            options.command_line(&plan.path)
+        } else {
+            let words = env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned());
+            let program = PathBuf::from(env::args_os().next().unwrap_or_default());
+            let name = program.file_name().unwrap_or_default().to_string_lossy().into_owned();
+            [name].into_iter().chain(words).collect()
+        };
+        let secrets = Secrets::take_from_environment(&plan);
+        Self { plan, options: scheduling, secrets, command, set: options.set.clone() }
+    }
+
+    /// Reads the secrets that need no command, and the history's limits, so that a fault in either
+    /// is found before any step.
     pub async fn read_secrets(&self, problems: &mut Diagnostics) {
+        problems.ok(Limits::of(self.plan.run()));
         Box::pin(self.secrets.read_ahead(&self.plan, problems)).await;
     }
 
     /// Call this once, since the run uses up the secrets.
     pub async fn run(&mut self, frontend: Frontend<'_>) -> Summary {
         let secrets = std::mem::take(&mut self.secrets);
-        Box::pin(schedule::run(&self.plan, self.options, secrets, frontend)).await
+        let is_recorded = !self.options.dry && !self.plan.mode.unrecorded;
+        let Some(limits) = Limits::of(self.plan.run()).ok().flatten().filter(|_| is_recorded)
+        else {
+            return Box::pin(schedule::run(&self.plan, self.options, secrets, frontend)).await;
+        };
+        let invocation = Invocation { command: self.command.clone(), set: self.set.clone() };
+        let recorder = Recorder::new(&self.plan, invocation, limits, frontend.observer);
+        let frontend = Frontend { observer: &recorder, ..frontend };
+        let run = Box::pin(schedule::run(&self.plan, self.options, secrets, frontend));
+        Box::pin(recorder.during(run)).await
     }
 }
 

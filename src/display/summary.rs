@@ -163,14 +163,7 @@ fn painted(status: Status, console: &Console) -> String {
 }
 
 pub fn status_word(status: Status) -> &'static str {
-    match status {
-        Status::Ok => "ok",
-        Status::Failed(_) | Status::Tolerated => "failed",
-        Status::Stopped => "stopped",
-        Status::Skipped => "skipped",
-        Status::Reused => "reused",
-        Status::Planned => "planned",
-    }
+    status.word()
 }
 
 pub fn duration(took: Duration) -> String {

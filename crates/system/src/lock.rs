@@ -47,6 +47,12 @@ pub fn hold(file: &File) -> io::Result<()> {
     Ok(fcntl(file, FcntlArg::F_SETLK(&whole_file())).map(drop)?)
 }
 
+/// Locks `file` until this descriptor is closed. Unlike after `hold`, the process may open the same
+/// file again, and then sees the lock as held elsewhere.
+pub fn hold_open(file: &File) -> io::Result<()> {
+    Ok(fcntl(file, FcntlArg::F_OFD_SETLK(&whole_file())).map(drop)?)
+}
+
 pub fn is_held_elsewhere(file: &File) -> bool {
     let mut lock = whole_file();
     fcntl(file, FcntlArg::F_GETLK(&mut lock)).is_ok() && i32::from(lock.l_type) != libc::F_UNLCK

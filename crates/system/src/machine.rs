@@ -10,16 +10,33 @@ pub fn user_identity() -> String {
 /// Identifies where this process runs, in four parts: a digest of the machine's name and id, the
 /// user's id, the boot id and the network namespace.
 pub fn identity_parts() -> [String; 4] {
-    let read = |path| fs::read_to_string(path).unwrap_or_default().trim().replace('/', "");
     // Two machines may share a name, and two clones an id. The id is hashed, since it is not meant
     // to be shown.
-    let machine = read("/proc/sys/kernel/hostname") + &read("/etc/machine-id");
+    let machine = host_name() + &read("/etc/machine-id");
     [
         format!("{:.16}", playbook_protocol::Digest::of(machine.as_bytes()).to_string()),
         nix::unistd::geteuid().to_string(),
-        read("/proc/sys/kernel/random/boot_id"),
+        boot_id(),
         fs::read_link("/proc/self/ns/net").unwrap_or_default().display().to_string(),
     ]
+}
+
+pub fn host_name() -> String {
+    read("/proc/sys/kernel/hostname")
+}
+
+/// Identifies the running kernel, which all containers of a machine share.
+pub fn boot_id() -> String {
+    read("/proc/sys/kernel/random/boot_id")
+}
+
+/// The boot id, and then the pid namespace. A pid means the same wherever this text is the same.
+pub fn process_space() -> String {
+    format!("{} {}", boot_id(), fs::read_link("/proc/self/ns/pid").unwrap_or_default().display())
+}
+
+fn read(path: &str) -> String {
+    fs::read_to_string(path).unwrap_or_default().trim().replace('/', "")
 }
 
 /// Converts an architecture's name from `uname`'s spelling to Go's, which images use.

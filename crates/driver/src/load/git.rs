@@ -9,18 +9,21 @@ use std::process::Stdio;
 
 use playbook_protocol::Value;
 use playbook_system::run_context::RunContext;
+use tokio::process::Command;
 
 use super::facts::text;
 
 /// Returns null unless the working directory is in a repository that has a commit.
 pub async fn facts(run: &RunContext) -> Value {
-    let Some(commit) = git(run, &[], "rev-parse --verify HEAD").await else { return Value::Null };
+    let Some(commit) = output(run, &[], "rev-parse --verify HEAD").await else {
+        return Value::Null;
+    };
     let (count, branch, changes, top, origin) = tokio::join!(
-        git(run, &[], "rev-list --count HEAD"),
-        git(run, &[], "symbolic-ref --short HEAD"),
+        output(run, &[], "rev-list --count HEAD"),
+        output(run, &[], "symbolic-ref --short HEAD"),
         changes(run),
-        git(run, &[], "rev-parse --show-toplevel"),
-        git(run, &[], "config remote.origin.url")
+        output(run, &[], "rev-parse --show-toplevel"),
+        output(run, &[], "config remote.origin.url")
     );
     let modified = changes.as_ref().zip(top.as_ref()).map(|(changes, top)| {
         let paths =
@@ -48,14 +51,14 @@ async fn changes(run: &RunContext) -> Option<String> {
     const STATUS: &str = "status --porcelain --untracked-files=no --no-renames -z";
     // A run under no policy may start anything, and needs the filters for an exact answer.
     if !run.only_inspects() && run.policy_paths().is_empty() {
-        return git(run, &[], STATUS).await;
+        return output(run, &[], STATUS).await;
     }
-    git(run, &without_filters(run).await?, &format!("{STATUS} --ignore-submodules=dirty")).await
+    output(run, &without_filters(run).await?, &format!("{STATUS} --ignore-submodules=dirty")).await
 }
 
 /// Returns the settings that turn each filter off, or `None` if `-c` cannot carry a filter's name.
-async fn without_filters(run: &RunContext) -> Option<Vec<String>> {
-    let keys = git(run, &[], "config --list --name-only -z").await?;
+pub async fn without_filters(run: &RunContext) -> Option<Vec<String>> {
+    let keys = output(run, &[], "config --list --name-only -z").await?;
     let names: BTreeSet<_> = keys
         .split('\0')
         .filter_map(|key| Some(key.strip_prefix("filter.")?.rsplit_once('.')?.0))
@@ -67,18 +70,23 @@ async fn without_filters(run: &RunContext) -> Option<Vec<String>> {
     can_be_named.then(|| names.iter().flat_map(settings).collect())
 }
 
-/// Runs git with `-c` for each of `settings`. Returns its stdout, or `None` if git fails.
-async fn git(run: &RunContext, settings: &[String], arguments: &str) -> Option<String> {
-    let output = run
-        .command("git")
+/// Runs git. Returns its stdout, or `None` if git fails.
+pub async fn output(run: &RunContext, settings: &[String], arguments: &str) -> Option<String> {
+    let output = command(run, settings, arguments).output().await;
+    let output = output.ok().filter(|output| output.status.success())?;
+    Some(String::from_utf8_lossy(&output.stdout).trim_end().to_owned())
+}
+
+/// Prepares a call of git, with `-c` for each of `settings`.
+pub fn command(run: &RunContext, settings: &[String], arguments: &str) -> Command {
+    let mut command = run.command("git");
+    command
         .args(["-c", "core.fsmonitor=false", "--no-optional-locks"])
         .args(settings.iter().flat_map(|setting| ["-c", setting]))
         .args(arguments.split(' '))
         // A partial clone fetches missing objects through a program that its configuration names.
         .envs([("GIT_NO_LAZY_FETCH", "1"), ("GIT_ALLOW_PROTOCOL", "none")])
         .stdin(Stdio::null())
-        .output()
-        .await;
-    let output = output.ok().filter(|output| output.status.success())?;
-    Some(String::from_utf8_lossy(&output.stdout).trim_end().to_owned())
+        .kill_on_drop(true);
+    command
 }

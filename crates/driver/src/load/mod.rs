@@ -5,7 +5,7 @@ mod compose;
 mod detect;
 mod document;
 mod facts;
-mod git;
+pub(crate) mod git;
 mod import;
 mod import_access;
 mod lock_file;

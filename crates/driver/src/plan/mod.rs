@@ -75,11 +75,15 @@ pub struct RunMode {
     pub attended: bool,
     /// Whether a shell replaces the selected step.
     pub shell: bool,
-    /// Whether the run writes no journal.
+    /// Whether the run writes no journal, and stays out of the history.
     pub unrecorded: bool,
     /// Variables that an importer provides, for the secrets that name them.
     pub variables: HashMap<String, String>,
     pub step_exit: StepExit,
+    /// The working directory before an importer has changed it.
+    pub started_in: PathBuf,
+    /// The playbook's own file, or what an importer has made of it.
+    pub source: Option<Arc<Source>>,
 }
 
 /// Where the steps that ask for a container run.
@@ -157,6 +161,13 @@ impl Plan {
     /// The run that this plan is for.
     pub fn run(&self) -> &RunContext {
         self.policy.run()
+    }
+
+    /// The playbook's file, and then the file of each top-level value and each step.
+    pub fn sources(&self) -> impl Iterator<Item = &Arc<Source>> {
+        let spans = self.top.entries().map(|entry| &entry.key.span);
+        let spans = spans.chain(self.steps.iter().map(Step::span));
+        self.mode.source.iter().chain(spans.map(|span| &span.source))
     }
 
     /// Returns `context` in a form that does not depend on how the playbook's path was typed, or

@@ -11,7 +11,7 @@ use super::artifacts::{Collector, Destination};
 use super::job_handle::JobEnd;
 use super::reuse::{Fingerprint, Inputs, SuccessfulAttempt};
 use super::task::{Ending, Task};
-use super::{Scheduler, TaskInfo, UserInput};
+use super::{Scheduler, TaskInfo, TaskNote, UserInput};
 use crate::plan::{ResolvedTask, plain_paths};
 
 /// How long NFS may report a file as missing after another machine has created it.
@@ -107,6 +107,7 @@ impl Scheduler<'_> {
             else {
                 return Ok(None);
             };
+            self.frontend.observer.note(info, TaskNote::Images(&report.images));
             let modules = report.usage.as_ref().map_or(&[][..], |usage| &usage.modules);
             let is_one_version = self.sweeps.borrow_mut().check_loaded(info, &job.action, modules);
             let agent_saw_success = outcome.is_ok();

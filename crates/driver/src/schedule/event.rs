@@ -10,6 +10,7 @@ use playbook_format::context::Context;
 use playbook_format::mask::Mask;
 use playbook_format::yaml::Writer;
 use playbook_protocol::{Level, Progress, Stream, Value};
+use serde::{Deserialize, Serialize};
 
 use super::{Summary, TaskInfo, TaskRecord};
 
@@ -65,7 +66,8 @@ pub struct RunInfo {
 }
 
 /// A step as it is planned.
-#[derive(Debug)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct StepInfo {
     /// The step's position in the playbook, from 1.
     pub number: usize,
@@ -100,6 +102,10 @@ pub struct MaskedContext {
 }
 
 impl MaskedContext {
+    pub(crate) fn already_masked(context: Context) -> Self {
+        Self { mask: Mask::default(), context }
+    }
+
     /// Returns the whole context as YAML.
     pub fn to_yaml(&self) -> String {
         self.write(Writer::new(false)).0

@@ -1,12 +1,14 @@
 //! What the caller of a run provides: an observer of events, interrupts, and the user's input.
 
 use std::future::{pending, ready};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::future::LocalBoxFuture;
 use playbook_protocol::{Input, Stdin};
 
-use super::{Interrupts, RunEvent};
+use super::{Interrupts, RunEvent, TaskInfo};
+use crate::store::{Declared, Items, Part, Success};
 
 /// The scheduler's interface to the user. The scheduler itself prints nothing and handles no
 /// signal.
@@ -22,6 +24,10 @@ pub struct Frontend<'a> {
 pub trait Observer {
     /// Takes the next event. This must not block: `room` is the way to slow the run down.
     fn observe(&self, event: RunEvent);
+
+    /// Takes what the history keeps of a task beside its events. Unlike an event, neither argument
+    /// is masked.
+    fn note(&self, _task: &TaskInfo, _note: TaskNote<'_>) {}
 
     /// Whether stdout and stderr go to one place, so that steps may write both to one pipe.
     fn merges_output(&self) -> bool {
@@ -42,6 +48,17 @@ pub trait Observer {
     fn closed(&self) -> LocalBoxFuture<'_, ()> {
         Box::pin(pending())
     }
+}
+
+/// What the scheduler has found out about a task that has not ended yet.
+#[derive(Clone, Copy)]
+pub enum TaskNote<'a> {
+    /// The task's key is known, as far as it can be before the task runs.
+    Inputs { context: &'a playbook_format::context::Context, declared: &'a Declared },
+    /// The ids of the images of an attempt that has ended.
+    Images(&'a str),
+    /// The task has succeeded, now or in an earlier run. `read` gives the items of a large part.
+    Success { success: &'a Success, is_reused: bool, read: &'a dyn Fn(&Part) -> Option<Arc<Items>> },
 }
 
 /// The source of an interactive step's stdin.

@@ -45,7 +45,7 @@ use self::branch::Branch;
 use self::dispatch::Dispatcher;
 use self::emitter::Emitter;
 pub use self::event::{EventKind, LogSettings, MaskedContext, RunEvent, RunInfo, StepInfo};
-pub use self::frontend::{Frontend, Observer, UserInput};
+pub use self::frontend::{Frontend, Observer, TaskNote, UserInput};
 pub use self::interrupts::Interrupts;
 use self::jobs::Jobs;
 use self::old_python::OldPythons;

@@ -8,6 +8,7 @@ use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Span};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Cause, Fault, HopKind};
+use serde::{Deserialize, Serialize};
 
 /// A task: one step for one item.
 #[derive(Debug)]
@@ -58,7 +59,8 @@ pub struct TaskRecord {
 }
 
 /// The outcome of a task.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Status {
     Ok,
     Failed(Fault),
@@ -71,6 +73,20 @@ pub enum Status {
     Reused,
     /// In a dry run: the task would run.
     Planned,
+}
+
+impl Status {
+    /// The word that summaries and events use.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Failed(_) | Self::Tolerated => "failed",
+            Self::Stopped => "stopped",
+            Self::Skipped => "skipped",
+            Self::Reused => "reused",
+            Self::Planned => "planned",
+        }
+    }
 }
 
 /// The context is left out, since it is large and not masked.

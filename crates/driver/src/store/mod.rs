@@ -2,7 +2,7 @@
 
 pub mod deliveries;
 mod digests;
-mod format;
+pub(crate) mod format;
 mod history;
 mod journal;
 mod key;
@@ -15,7 +15,10 @@ use serde::Serialize;
 pub use self::digests::{DigestCache, FileStat, is_trusted};
 pub use self::journal::Journal;
 pub use self::key::{Declared, Items, Observed, Part, TaskKey};
-pub use self::success::{StoredOutputs, StoredResult, Success, TaskIdentity};
+pub use self::success::{Origin, StoredOutputs, StoredResult, Success, TaskIdentity};
+
+/// The topic of the one warning that a run gives about a state folder that it cannot write to.
+pub(crate) const UNWRITABLE_STATE: &str = "unwritable state folder";
 
 /// A short name for a folder or a task, the same as in version 1. The name is a truncated digest,
 /// and must never identify contents.

@@ -35,6 +35,18 @@ pub struct Success {
     pub outputs: Option<StoredOutputs>,
     #[serde(flatten)]
     pub result: StoredResult,
+    /// Where the history has the attempt. `None` if a playbook without a history made it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub made_by: Option<Origin>,
+}
+
+/// A task of a certain run.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Origin {
+    /// The run's id.
+    pub run: String,
+    /// The task's number in that run.
+    pub task: usize,
 }
 
 /// What a task has made. The parts hold the digest of each file, by path.

@@ -78,6 +78,11 @@ impl Context {
         Ok(())
     }
 
+    /// The layers, lowest first.
+    pub fn layers(&self) -> &[Arc<Layer>] {
+        &self.layers
+    }
+
     pub fn get(&self, key: &Key) -> Option<&Entry> {
         self.layers.iter().rev().find_map(|layer| layer.get(key))
     }

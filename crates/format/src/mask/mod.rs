@@ -51,6 +51,11 @@ impl Mask {
         self.secrets().is_some()
     }
 
+    /// How many spellings are masked. The number rises with each new secret.
+    pub fn pattern_count(&self) -> usize {
+        self.secrets().map_or(0, |secrets| secrets.patterns.len())
+    }
+
     pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
         let Some(secrets) = self.secrets() else { return text.into() };
         let masked = Stream::default().pass_with(&secrets, text.as_bytes(), true);

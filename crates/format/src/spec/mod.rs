@@ -57,6 +57,7 @@ pub use secret::{Secret, SecretSource};
 pub use settings::Whitelisted;
 pub use step::{StepSpec, Work, each_step};
 pub use step_options::{OnFailure, StepOptions, is_shell};
+pub use units::size;
 
 /// The most tasks that a run may have, counting each item of a sweep.
 pub const MAX_STEPS: usize = 100_000;

@@ -42,6 +42,7 @@ struct Shared {
     /// The logins of `sys_login`, by server.
     logins: Mutex<HashMap<String, Login>>,
     policy_paths: Mutex<Vec<PathBuf>>,
+    private_files: Mutex<Arc<Vec<PathBuf>>>,
     timers: Timers,
     liveness: Mutex<Option<MachineLock>>,
     warned: Mutex<HashSet<&'static str>>,
@@ -176,6 +177,20 @@ impl RunContext {
     /// The files of the policies in force, and the folders in which a new one would be found.
     pub fn policy_paths(&self) -> Vec<PathBuf> {
         lock(&self.shared.policy_paths).clone()
+    }
+
+    /// Marks a file as one that holds secrets or variables, so that the run's record leaves it out.
+    pub fn add_private_file(&self, path: &Path) {
+        let path = playbook_format::paths::resolve(path);
+        let mut known = lock(&self.shared.private_files);
+        if !known.contains(&path) {
+            Arc::make_mut(&mut known).push(path);
+        }
+    }
+
+    /// The resolved paths that `add_private_file` was given.
+    pub fn private_files(&self) -> Arc<Vec<PathBuf>> {
+        Arc::clone(&lock(&self.shared.private_files))
     }
 
     /// Makes `is_alive` true for this run, until its last handle is dropped or its process ends.

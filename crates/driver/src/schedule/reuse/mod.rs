@@ -24,7 +24,7 @@ pub use self::lineage::{Fingerprint, Lineage};
 pub use self::record::SuccessfulAttempt;
 use self::remote::made_image;
 use super::task::{Ending, Task};
-use super::{Scheduler, TaskInfo};
+use super::{Scheduler, TaskInfo, TaskNote};
 use crate::plan::{ResolvedTask, plain_paths};
 use crate::store::Success;
 
@@ -63,10 +63,13 @@ impl Scheduler<'_> {
                 ))
                 .await);
             }
+            let note = TaskNote::Inputs { context: &resolved.context, declared: &inputs.declared };
+            self.frontend.observer.note(info, note);
             let missed = match must_run {
                 Some(_) => None,
                 None => match Box::pin(self.find_success(&inputs, job, info)).await {
                     Lookup::Reusable(success) => {
+                        self.note_success(info, &success, true);
                         return Err(self.reuse(task, &success, &inputs, options));
                     }
                     Lookup::Missed(missed) => missed,

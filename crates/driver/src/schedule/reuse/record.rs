@@ -13,8 +13,10 @@ use super::remote::made_image;
 use crate::plan::ResolvedTask;
 use crate::reuse::{Code, ProbeSubjects, describe_files};
 use crate::schedule::job_handle::JobReport;
-use crate::schedule::{Scheduler, TaskInfo};
-use crate::store::{FileStat, Items, Observed, StoredOutputs, StoredResult, Success, TaskKey};
+use crate::schedule::{Scheduler, TaskInfo, TaskNote};
+use crate::store::{
+    FileStat, Items, Observed, Origin, Part, StoredOutputs, StoredResult, Success, TaskKey,
+};
 
 const CHANGED: &str = "changed while it ran";
 
@@ -65,7 +67,9 @@ impl Scheduler<'_> {
             key: TaskKey { declared: inputs.declared, observed },
             outputs,
             result: StoredResult::of(&attempt.result, &info.span),
+            made_by: Some(Origin { run: self.plan.run().id().into(), task: info.id }),
         };
+        self.note_success(info, &success, false);
         let mut journal = self.journal.borrow_mut();
         let digest = success.fingerprint();
         let earlier = journal.last_known_success(&success.task.id).map(Success::fingerprint);
@@ -75,6 +79,11 @@ impl Scheduler<'_> {
             journal.record(success, false);
         }
         Fingerprint { has_changed: earlier != Some(digest), ..Fingerprint::of(digest) }
+    }
+
+    pub(super) fn note_success(&self, info: &TaskInfo, success: &Success, is_reused: bool) {
+        let read = &|part: &Part| self.items_of(part);
+        self.frontend.observer.note(info, TaskNote::Success { success, is_reused, read });
     }
 
     /// Marks the sources that changed while the task ran. The task may have read either version, so

@@ -20,7 +20,7 @@ use playbook_system::run_context::RunContext;
 use self::folder::{JournalFiles, JournalFolder};
 use self::parts::Parts;
 use super::history::{JournalHistory, Line};
-use super::{Items, Part, StoredResult, Success, format, short_name, version_1};
+use super::{Items, Part, StoredResult, Success, UNWRITABLE_STATE, format, short_name, version_1};
 
 /// A run compacts the journals when there are more than this many. A run that has not read them
 /// waits for `MAX_UNREAD_JOURNALS`.
@@ -40,7 +40,7 @@ pub struct Journal {
     /// The history and the files that it was read from. They are read on first use.
     history: Option<(JournalHistory, JournalFiles)>,
     results_of_version_1: Option<HashMap<String, StoredResult>>,
-    has_warned: bool,
+    run: RunContext,
 }
 
 /// This run's journal.
@@ -65,9 +65,7 @@ struct OpenJournal {
 
 impl Journal {
     pub fn open(run: &RunContext, playbook: &str, steps: Vec<String>, is_recorded: bool) -> Self {
-        let identity = [".", playbook]
-            .map(|path| paths::resolve(path.as_ref()).into_os_string().into_encoded_bytes());
-        let path = folders::state(run).map(|state| state.join("runs").join(short_name(&identity)));
+        let path = Self::folder_of(run, playbook);
         Self {
             parts: Parts::new(path.as_deref()),
             folder: path.map(JournalFolder),
@@ -76,8 +74,15 @@ impl Journal {
             own: OwnJournal::default(),
             history: None,
             results_of_version_1: None,
-            has_warned: false,
+            run: run.clone(),
         }
+    }
+
+    /// The folder with the journals of `playbook` in the working directory.
+    pub(super) fn folder_of(run: &RunContext, playbook: &str) -> Option<PathBuf> {
+        let identity = [".", playbook]
+            .map(|path| paths::resolve(path.as_ref()).into_os_string().into_encoded_bytes());
+        Some(folders::state(run)?.join("runs").join(short_name(&identity)))
     }
 
     pub fn history(&mut self) -> &JournalHistory {
@@ -272,9 +277,9 @@ impl Journal {
         written
     }
 
-    fn ok_or_warn<T>(&mut self, result: io::Result<T>) -> Option<T> {
+    fn ok_or_warn<T>(&self, result: io::Result<T>) -> Option<T> {
         if let Err(error) = &result
-            && !std::mem::replace(&mut self.has_warned, true)
+            && self.run.is_first_warning(UNWRITABLE_STATE)
         {
             tracing::warn!("This run is not recorded for --resume or `sources`: {error}");
         }

@@ -1,0 +1,200 @@
+//! The lines of a record. A field or a kind of line may be added, but none may change its meaning.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use playbook_protocol::Level;
+use serde::{Deserialize, Serialize};
+
+use super::{Json, TaskEnd, TaskHead};
+use crate::schedule::StepInfo;
+
+pub const VERSION: u32 = 1;
+pub const HEADER: &str = "playbook run ";
+
+/// A line of a record. `Start` is the first, and `End` the last unless the run was killed. A `time`
+/// is in microseconds since the start.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Line {
+    Start(Start),
+    Plan {
+        steps: Vec<StepInfo>,
+        /// The name and the text of each file that the playbook is made of.
+        sources: Vec<(String, PieceId)>,
+    },
+    /// A value that later lines refer to, which is either here or in a blob.
+    Piece {
+        id: PieceId,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        data: Option<Json>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        blob: Option<String>,
+    },
+    /// The piece that holds the `GitDiff`.
+    Diff(PieceId),
+    /// Describes a task, before any other line names it.
+    Task(TaskHead),
+    Context {
+        task: usize,
+        layers: Vec<StoredLayer>,
+    },
+    TaskStart {
+        time: u64,
+        task: usize,
+    },
+    CodeStart {
+        time: u64,
+        task: usize,
+    },
+    Metric {
+        time: u64,
+        task: usize,
+        values: Json,
+    },
+    Log {
+        time: u64,
+        task: Option<usize>,
+        level: Level,
+        message: String,
+    },
+    Situation {
+        time: u64,
+        task: usize,
+        text: String,
+    },
+    Retry {
+        time: u64,
+        task: usize,
+        message: String,
+    },
+    TaskEnd(TaskEnd),
+    End(End),
+}
+
+/// The number of a value that a record stores once, however many tasks have it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct PieceId(pub(super) usize);
+
+/// One layer of a context.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct StoredLayer {
+    /// A mapping, with null in place of each large value.
+    pub values: PieceId,
+    /// The keys that lead to each large value, and the value.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub large: Vec<(Vec<String>, PieceId)>,
+}
+
+/// What is known when a run starts.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Start {
+    pub id: String,
+    /// Nanoseconds since 1970.
+    pub started: u64,
+    pub command: Vec<String>,
+    /// The playbook's path, as it was typed.
+    pub playbook: String,
+    /// The playbook's resolved path.
+    pub file: String,
+    /// The run's working directory, from which the paths of its tasks start.
+    pub folder: String,
+    /// The values of `--set`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub set: Vec<String>,
+    pub commit: Option<String>,
+    pub branch: Option<String>,
+    /// The version of playbook.
+    pub version: String,
+    pub host: String,
+    pub pid: u32,
+    /// The boot id and the pid namespace, in which `pid` has its meaning.
+    pub process_space: String,
+    /// Whether the file system has refused the lock that shows the run to be alive.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_unlocked: bool,
+    /// The version of the journal that the record was made from, if an older playbook made the run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub journal_version: Option<u32>,
+}
+
+/// How a run has ended.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct End {
+    pub status: RunStatus,
+    pub exit_code: u8,
+    #[serde(with = "microseconds")]
+    pub took: Duration,
+    /// How many tasks have ended with each status.
+    pub counts: BTreeMap<String, usize>,
+    /// How many of the chosen steps never began.
+    pub not_run: usize,
+    /// The commit, if only git could tell it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub commit: Option<String>,
+    /// Whether tracked files differed from the commit. `None` if git has not told.
+    pub is_dirty: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RunStatus {
+    Ok,
+    Failed,
+    /// The run was interrupted by a signal, and has ended in order.
+    Stopped,
+    /// The run is gone, and has recorded no end.
+    Killed,
+    Running,
+}
+
+impl RunStatus {
+    pub const ALL: [Self; 5] = [Self::Ok, Self::Failed, Self::Stopped, Self::Killed, Self::Running];
+
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Failed => "failed",
+            Self::Stopped => "stopped",
+            Self::Killed => "killed",
+            Self::Running => "running",
+        }
+    }
+}
+
+/// How the tracked files differed from the commit.
+#[derive(Default, Serialize, Deserialize)]
+pub struct GitDiff {
+    /// The repository's top folder, from which the paths start.
+    pub top: String,
+    pub files: Vec<FileDiff>,
+    /// Whether the diff was too large to be read to its end.
+    pub is_cut: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct FileDiff {
+    pub path: String,
+    pub patch: String,
+    /// Why `patch` is empty.
+    pub left_out: Option<String>,
+}
+
+/// Stores a duration as a number.
+pub mod microseconds {
+    use serde::{Deserializer, Serializer};
+
+    use super::{Deserialize, Duration};
+
+    pub fn of(duration: Duration) -> u64 {
+        duration.as_micros().try_into().unwrap_or(u64::MAX)
+    }
+
+    pub fn serialize<S: Serializer>(duration: &Duration, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_u64(of(*duration))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(text: D) -> Result<Duration, D::Error> {
+        u64::deserialize(text).map(Duration::from_micros)
+    }
+}

@@ -1,0 +1,82 @@
+//! Masks the user's text in a record's lines, when they are written and again when the run learns
+//! of another secret. Ids and statuses stay, since a short secret must not make a record unreadable.
+
+use std::borrow::Cow;
+
+use playbook_format::mask::Mask;
+
+use super::line::Line;
+use super::{GitDiff, TaskEnd, TaskHead};
+
+fn mask_all<'a>(mask: &Mask, texts: impl IntoIterator<Item = &'a mut String>) {
+    for text in texts {
+        if let Cow::Owned(masked) = mask.text(text) {
+            *text = masked;
+        }
+    }
+}
+
+impl Line {
+    /// Pieces are left to the caller, since they may be in blobs.
+    pub fn mask(&mut self, mask: &Mask) {
+        match self {
+            Self::Start(start) => {
+                mask_all(mask, start.command.iter_mut().chain(&mut start.set));
+                mask_all(mask, [&mut start.playbook, &mut start.file, &mut start.folder]);
+                mask_all(mask, &mut start.branch);
+            }
+            Self::Plan { steps, sources } => {
+                for step in steps {
+                    mask_all(mask, step.id.iter_mut().chain([&mut step.label]));
+                }
+                mask_all(mask, sources.iter_mut().map(|(name, _)| name));
+            }
+            Self::Task(head) => head.mask(mask),
+            Self::Context { layers, .. } => {
+                let large = layers.iter_mut().flat_map(|layer| &mut layer.large);
+                mask_all(mask, large.flat_map(|(keys, _)| keys));
+            }
+            Self::Log { message: text, .. }
+            | Self::Situation { text, .. }
+            | Self::Retry { message: text, .. } => mask_all(mask, [text]),
+            Self::Metric { values, .. } => values.mask(mask),
+            Self::TaskEnd(end) => end.mask(mask),
+            Self::Piece { .. }
+            | Self::Diff(_)
+            | Self::TaskStart { .. }
+            | Self::CodeStart { .. }
+            | Self::End(_) => {}
+        }
+    }
+}
+
+impl TaskHead {
+    fn mask(&mut self, mask: &Mask) {
+        mask_all(mask, [&mut self.label, &mut self.tag, &mut self.position.0]);
+        mask_all(mask, [&mut self.image, &mut self.host, &mut self.callee].into_iter().flatten());
+        self.parameters.mask(mask);
+    }
+}
+
+impl TaskEnd {
+    fn mask(&mut self, mask: &Mask) {
+        mask_all(mask, [&mut self.reason, &mut self.provenance.images]);
+        if let Some(result) = &mut self.result {
+            result.mask(mask);
+        }
+        if let Some(failure) = &mut self.failure {
+            mask_all(mask, failure.help.iter_mut().chain([&mut failure.message]));
+            mask_all(mask, &mut failure.label);
+            mask_all(mask, failure.position.iter_mut().map(|position| &mut position.0));
+        }
+    }
+}
+
+impl GitDiff {
+    pub(super) fn mask(&mut self, mask: &Mask) {
+        mask_all(mask, [&mut self.top]);
+        for file in &mut self.files {
+            mask_all(mask, [&mut file.path, &mut file.patch]);
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! The record of every run: what was run, what it printed, and what came of it. Unlike the journals
+//! in `store`, a record never decides whether a task runs. docs/reference/stored-formats.md
+//! describes the format.
+
+mod folder;
+mod frame;
+mod growing_file;
+mod index;
+mod json;
+mod limits;
+mod line;
+mod masking;
+mod output;
+mod pieces;
+mod prune;
+mod record;
+mod recorder;
+mod replay;
+mod stored_run;
+mod task;
+
+pub use self::folder::History;
+pub use self::json::Json;
+pub use self::limits::Limits;
+pub use self::line::{End, FileDiff, GitDiff, PieceId, RunStatus, Start};
+pub use self::prune::Removed;
+pub use self::record::{Overview, Record};
+pub use self::recorder::{Invocation, Recorder};
+pub use self::replay::Replay;
+pub use self::stored_run::{StoredRun, StoredTask, TaskRow, steps_named};
+pub use self::task::{Provenance, StoredFailure, TaskEnd, TaskHead};
+pub use crate::store::Origin;

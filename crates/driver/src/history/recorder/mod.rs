@@ -1,0 +1,258 @@
+//! Records a run while it happens. An event is written before anyone else sees it, so a run that is
+//! killed has recorded what it has shown. No failure to record fails the run.
+
+mod contexts;
+mod diff;
+mod output_writer;
+mod piece_writer;
+mod record_file;
+mod repository;
+mod start;
+mod writer;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::pin::pin;
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use futures_util::FutureExt;
+use futures_util::future::{FusedFuture, LocalBoxFuture};
+use playbook_format::paths;
+use playbook_system::random;
+
+use self::writer::Writer;
+use super::record::HEARTBEAT;
+use super::{End, History, Limits, RunStatus};
+use crate::plan::Plan;
+use crate::schedule::{EventKind, Observer, RunEvent, Stop, Summary, TaskInfo, TaskNote};
+use crate::store::UNWRITABLE_STATE;
+
+/// How long output and lines may wait in memory.
+const TICK: Duration = Duration::from_millis(100);
+
+/// How long a run that has ended waits for git, and how long one that was interrupted.
+const GIT_WAIT: Duration = Duration::from_secs(5);
+const GIT_WAIT_WHEN_STOPPED: Duration = Duration::from_millis(500);
+
+/// The blocks that the smallest record takes, with its output.
+const MIN_RECORD_BYTES: u64 = 12 << 10;
+
+/// How a run was asked for.
+#[derive(Clone, Default)]
+pub struct Invocation {
+    pub command: Vec<String>,
+    /// The values of `--set`.
+    pub set: Vec<String>,
+}
+
+/// An observer that records each event, and passes it on.
+pub struct Recorder<'a> {
+    plan: &'a Plan,
+    next: &'a dyn Observer,
+    limits: Limits,
+    history: Option<History>,
+    writer: RefCell<Option<Writer>>,
+    /// `None` outside a repository.
+    git: RefCell<Option<GitState>>,
+    /// How much the run had added to the history when the history's size was last checked.
+    checked_at: Cell<u64>,
+    first_error: RefCell<Option<io::Error>>,
+}
+
+struct GitState {
+    commit: Option<String>,
+    is_dirty: Option<bool>,
+}
+
+impl<'a> Recorder<'a> {
+    /// Creates the run's record.
+    pub fn new(
+        plan: &'a Plan,
+        invocation: Invocation,
+        limits: Limits,
+        next: &'a dyn Observer,
+    ) -> Self {
+        let run = plan.run();
+        let folder = paths::resolve(".".as_ref());
+        let head = repository::head(run, &folder);
+        let git =
+            head.as_ref().map(|head| GitState { commit: head.commit.clone(), is_dirty: None });
+        start::add_private_files(plan);
+        let start = start::describe(plan, invocation, &folder, head.unwrap_or_default());
+        let history = History::of(run, &plan.mode.started_in);
+        let created = (history.clone().map_err(io::Error::other))
+            .and_then(|history| Writer::create(&history, start, limits, run));
+        let (writer, first_error) = match created {
+            Ok(writer) => (Some(writer), None),
+            Err(error) => (None, Some(error)),
+        };
+        Self {
+            plan,
+            next,
+            limits,
+            history: history.ok(),
+            git: git.filter(|_| writer.is_some()).into(),
+            writer: writer.into(),
+            checked_at: Cell::new(0),
+            first_error: first_error.into(),
+        }
+    }
+
+    /// Drives `run`, whose observer is this recorder, and then completes the record.
+    pub async fn during(&self, run: impl Future<Output = Summary>) -> Summary {
+        let mut run = pin!(run);
+        let mut git = pin!(self.record_changes().fuse());
+        let mut upkeep = pin!(self.keep_up());
+        let summary = loop {
+            tokio::select! {
+                biased;
+                summary = &mut run => break summary,
+                () = &mut git => {}
+                never = &mut upkeep => match never {},
+            }
+        };
+        self.mask_new_secrets(true);
+        let status = match summary.outcome {
+            Ok(()) => RunStatus::Ok,
+            Err(Stop::Signal(_)) => RunStatus::Stopped,
+            Err(_) => RunStatus::Failed,
+        };
+        if !git.is_terminated() {
+            let wait = if status == RunStatus::Stopped { GIT_WAIT_WHEN_STOPPED } else { GIT_WAIT };
+            let _ = tokio::time::timeout(wait, git).await;
+        }
+        self.write(|writer| writer.finish(self.end(&summary, status)));
+        // Small runs take turns by chance, so that none has to read or write a shared count.
+        if random::number() % self.limits.slack() < self.unchecked_bytes() + MIN_RECORD_BYTES {
+            self.check_size().await;
+        }
+        self.writer.take();
+        summary
+    }
+
+    fn end(&self, summary: &Summary, status: RunStatus) -> End {
+        let mut counts = BTreeMap::new();
+        for record in &summary.records {
+            *counts.entry(record.status.word()).or_default() += 1;
+        }
+        let git = self.git.take();
+        End {
+            status,
+            exit_code: summary.exit_code(),
+            took: summary.took,
+            counts: counts.into_iter().map(|(word, count)| (word.into(), count)).collect(),
+            not_run: summary.not_run,
+            is_dirty: git.as_ref().and_then(|git| git.is_dirty),
+            commit: git.and_then(|git| git.commit),
+        }
+    }
+
+    async fn record_changes(&self) {
+        let Some(known) = self.git.borrow().as_ref().map(|git| git.commit.clone()) else { return };
+        // The first step is started before git is.
+        tokio::task::yield_now().await;
+        let run = self.plan.run();
+        let commit = if known.is_some() { known } else { diff::commit(run).await };
+        let Some(commit) = commit else { return };
+        self.git.replace(Some(GitState { commit: Some(commit.clone()), is_dirty: None }));
+        if let Some(diff) = Box::pin(diff::changes(run, &commit)).await {
+            let is_dirty = Some(!diff.files.is_empty());
+            self.git.replace(Some(GitState { commit: Some(commit), is_dirty }));
+            self.write(|writer| writer.diff(diff));
+        }
+    }
+
+    async fn keep_up(&self) -> Infallible {
+        let mut touched = Instant::now();
+        loop {
+            tokio::time::sleep(TICK).await;
+            self.mask_new_secrets(false);
+            self.write(Writer::flush);
+            if touched.elapsed() > HEARTBEAT {
+                touched = Instant::now();
+                self.writer.borrow().iter().for_each(|writer| writer.file.touch());
+            }
+            if self.unchecked_bytes() >= self.limits.slack() {
+                self.check_size().await;
+            }
+        }
+    }
+
+    fn unchecked_bytes(&self) -> u64 {
+        let added = self.writer.borrow().as_ref().map_or(0, Writer::added);
+        added.saturating_sub(self.checked_at.get())
+    }
+
+    async fn check_size(&self) {
+        let Some(history) = self.history.clone() else { return };
+        let added = self.checked_at.get() + self.unchecked_bytes();
+        let limit = self.limits.total;
+        let id = self.plan.run().id().to_owned();
+        let _ = tokio::task::spawn_blocking(move || history.remove_old_output(limit, &id)).await;
+        self.checked_at.set(added);
+    }
+
+    /// A record that cannot be masked is removed.
+    fn mask_new_secrets(&self, is_over: bool) {
+        if !self.write(|writer| writer.mask_new_secrets(is_over))
+            && let Some(history) = &self.history
+        {
+            self.writer.take();
+            let _ = fs::remove_dir_all(history.outputs().join(self.plan.run().id()));
+            let _ = fs::remove_file(history.records().join(self.plan.run().id()));
+        }
+    }
+
+    /// Returns false if `write` has failed.
+    fn write(&self, write: impl FnOnce(&mut Writer) -> io::Result<()>) -> bool {
+        let Some(Err(error)) = self.writer.borrow_mut().as_mut().map(write) else { return true };
+        self.first_error.borrow_mut().get_or_insert(error);
+        false
+    }
+
+    /// The warning comes last, since the journal has more to say about the same folder.
+    fn warn_of_failure(&self) {
+        if let Some(error) = &*self.first_error.borrow()
+            && self.plan.run().is_first_warning(UNWRITABLE_STATE)
+        {
+            let how = if self.writer.borrow().is_some() { "only partly" } else { "not" };
+            tracing::warn!("This run is {how} recorded for `playbook runs`: {error}");
+        }
+    }
+}
+
+impl Observer for Recorder<'_> {
+    fn observe(&self, event: RunEvent) {
+        self.mask_new_secrets(false);
+        match &event.kind {
+            EventKind::RunStart(run) => {
+                self.write(|writer| writer.plan(run.steps.clone(), &start::sources(self.plan)));
+            }
+            EventKind::RunEnd(_) => self.warn_of_failure(),
+            _ => drop(self.write(|writer| writer.event(&event))),
+        }
+        self.next.observe(event);
+    }
+
+    fn note(&self, task: &TaskInfo, note: TaskNote<'_>) {
+        self.write(|writer| writer.note(task, note));
+    }
+
+    fn merges_output(&self) -> bool {
+        self.next.merges_output()
+    }
+
+    fn room(&self) -> Option<LocalBoxFuture<'_, ()>> {
+        self.next.room()
+    }
+
+    fn flush(&self) -> LocalBoxFuture<'_, ()> {
+        self.next.flush()
+    }
+
+    fn closed(&self) -> LocalBoxFuture<'_, ()> {
+        self.next.closed()
+    }
+}

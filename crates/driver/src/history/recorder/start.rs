@@ -1,0 +1,75 @@
+//! Collects what is known about a run before its first step.
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use playbook_format::diagnostic::Source;
+use playbook_format::paths;
+use playbook_format::spec::SecretSource;
+use playbook_net::docker_config;
+use playbook_system::machine;
+
+use super::repository::Head;
+use super::{Invocation, diff};
+use crate::history::Start;
+use crate::plan::Plan;
+
+pub fn describe(plan: &Plan, invocation: Invocation, folder: &Path, head: Head) -> Start {
+    let text = |path: &Path| path.to_string_lossy().into_owned();
+    let started = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    Start {
+        id: plan.run().id().into(),
+        started: started.as_nanos().try_into().unwrap_or(0),
+        command: invocation.command,
+        playbook: plan.path.clone(),
+        file: text(&paths::resolve(&plan.mode.started_in.join(&plan.path))),
+        folder: text(folder),
+        set: invocation.set,
+        commit: head.commit,
+        branch: head.branch,
+        version: env!("CARGO_PKG_VERSION").into(),
+        host: machine::host_name(),
+        pid: std::process::id(),
+        process_space: machine::process_space(),
+        is_unlocked: false,
+        journal_version: None,
+    }
+}
+
+/// Marks the files that the playbook's secrets come from as private, whether or not a step uses
+/// them. A command such as `cat token` names its file in a word.
+pub fn add_private_files(plan: &Plan) {
+    let run = plan.run();
+    let add = |written: &str| run.add_private_file(&paths::expand_home(written));
+    // The name is enough for a file, but not for the target of a link.
+    if Path::new(".env").is_symlink() {
+        add(".env");
+    }
+    for secret in &plan.secrets {
+        match &secret.source {
+            SecretSource::Env(_) => {}
+            SecretSource::File(path, _) => add(path),
+            SecretSource::Run(script) => {
+                let words = script.split(|c: char| c.is_whitespace() || "\"'`<>|;&()=".contains(c));
+                words.filter(|word| paths::expand_home(word).is_file()).for_each(add);
+            }
+            SecretSource::Login(_) => {
+                let folder = docker_config::folder(run).unwrap_or_default();
+                run.add_private_file(&folder.join("config.json"));
+            }
+        }
+    }
+}
+
+/// The files that the playbook is made of, without any that a secret is read from.
+pub fn sources(plan: &Plan) -> Vec<Arc<Source>> {
+    let private = plan.run().private_files();
+    let is_private = |source: &Source| {
+        !private.is_empty() && diff::is_private(&paths::resolve(source.name.as_ref()), &private)
+    };
+    let mut seen = HashSet::new();
+    let all = plan.sources().filter(|source| !source.text.is_empty());
+    all.filter(|source| seen.insert(&source.name) && !is_private(source)).cloned().collect()
+}

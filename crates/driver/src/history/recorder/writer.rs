@@ -1,0 +1,281 @@
+//! Turns the events of a run into the lines and frames of its record.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use playbook_format::diagnostic::Source;
+use playbook_system::run_context::RunContext;
+
+use super::contexts::Contexts;
+use super::output_writer::OutputWriter;
+use super::piece_writer::PieceWriter;
+use super::record_file::RecordFile;
+use crate::history::frame::Frame;
+use crate::history::line::{Line, microseconds};
+use crate::history::{
+    End, GitDiff, History, Json, Limits, PieceId, Provenance, Start, TaskEnd, TaskHead,
+};
+use crate::schedule::{EventKind, RunEvent, StepInfo, TaskInfo, TaskNote};
+use crate::store::{Items, Part};
+
+/// Masking a record again takes at most one part in this many of the run's time.
+const MASKING_SHARE: u32 = 20;
+
+/// Masking that was this quick is repeated without a pause.
+const QUICK_MASKING: Duration = Duration::from_millis(5);
+
+/// Metrics that come faster than this share a write.
+const METRIC_INTERVAL: Duration = Duration::from_millis(1);
+
+pub struct Writer {
+    run: RunContext,
+    pub file: RecordFile,
+    pieces: PieceWriter,
+    contexts: Contexts,
+    output: OutputWriter,
+    /// The tasks that have their `Line::Task`.
+    described: HashSet<usize>,
+    /// What is known so far of the tasks that have not ended.
+    provenance: HashMap<usize, Provenance>,
+    /// The pieces of the large parts of keys, by the parts' digests.
+    large_parts: HashMap<String, PieceId>,
+    diff: Option<PieceId>,
+    /// What `secrets_known` was when the whole record was last masked.
+    masked_for: (usize, usize),
+    next_masking: Instant,
+    /// As a time since the run's start.
+    next_metric_write: Duration,
+    /// After a failure, as on a full disk, the room that is left is for the lines.
+    has_output_failed: bool,
+}
+
+impl Writer {
+    pub fn create(
+        history: &History,
+        start: Start,
+        limits: Limits,
+        run: &RunContext,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            run: run.clone(),
+            output: OutputWriter::new(history.outputs().join(&start.id), limits),
+            file: RecordFile::create(history, start, run.mask())?,
+            pieces: PieceWriter::new(history.blobs()),
+            contexts: Contexts::default(),
+            described: HashSet::new(),
+            provenance: HashMap::new(),
+            large_parts: HashMap::new(),
+            diff: None,
+            masked_for: secrets_known(run),
+            next_masking: Instant::now(),
+            next_metric_write: Duration::ZERO,
+            has_output_failed: false,
+        })
+    }
+
+    /// By how many bytes this run has grown the history.
+    pub fn added(&self) -> u64 {
+        self.file.length + self.pieces.added + self.output.added
+    }
+
+    pub fn plan(&mut self, steps: Vec<StepInfo>, files: &[Arc<Source>]) -> io::Result<()> {
+        let mut sources = Vec::new();
+        let stored = files.iter().try_for_each(|source| {
+            let text = Json::encode(&self.run.mask().text(&source.text));
+            sources.push((source.name.clone(), self.pieces.add(text, &mut self.file)?));
+            Ok(())
+        });
+        self.file.push(Line::Plan { steps, sources });
+        self.file.flush().and(stored)
+    }
+
+    pub fn diff(&mut self, mut diff: GitDiff) -> io::Result<()> {
+        diff.leave_out_private_files(&self.run.private_files());
+        diff.mask(self.run.mask());
+        let piece = self.pieces.add(Json::encode(&diff), &mut self.file)?;
+        self.diff = Some(piece);
+        self.file.push(Line::Diff(piece));
+        self.file.flush()
+    }
+
+    pub fn event(&mut self, event: &RunEvent) -> io::Result<()> {
+        let time = microseconds::of(event.time);
+        let mut flushed = Ok(());
+        let line = match &event.kind {
+            EventKind::Output { bytes, .. } if bytes.is_empty() => return Ok(()),
+            EventKind::Output { task, stream, bytes } => {
+                let task = task.as_ref().map_or(0, |task| self.describe(task));
+                let range = self.output.count(task, bytes.len());
+                self.file.flush()?;
+                let lines = self.file.lines;
+                let frame =
+                    Frame { lines, time, task, stream: *stream, range, bytes: bytes.clone() };
+                return self.with_output(|output| output.write(frame));
+            }
+            EventKind::TaskStart(task) => Line::TaskStart { time, task: self.describe(task) },
+            // The line can wait for the next one, which saves each task a write.
+            EventKind::CodeStart { task, .. } => {
+                self.file.push(Line::CodeStart { time, task: task.id });
+                return Ok(());
+            }
+            EventKind::Metric { task, values } => {
+                let line =
+                    Line::Metric { time, task: self.describe(task), values: Json::of(values) };
+                if event.time < self.next_metric_write {
+                    self.file.push(line);
+                    return Ok(());
+                }
+                self.next_metric_write = event.time + METRIC_INTERVAL;
+                line
+            }
+            EventKind::Log { task, level, message } => {
+                let task = task.as_ref().map(|task| self.describe(task));
+                Line::Log { time, task, level: *level, message: message.clone() }
+            }
+            EventKind::Situation { task, text } => {
+                Line::Situation { time, task: self.describe(task), text: text.clone() }
+            }
+            EventKind::Retry { task, message } => {
+                flushed = self.with_output(|output| output.flush(Some(task.id)));
+                Line::Retry { time, task: task.id, message: message.clone() }
+            }
+            EventKind::TaskEnd(record) => {
+                let task = self.describe(&record.task);
+                flushed = self.with_output(|output| output.flush(Some(task)));
+                Line::TaskEnd(TaskEnd {
+                    printed: self.output.printed(task),
+                    provenance: self.provenance.remove(&task).unwrap_or_default(),
+                    ..TaskEnd::of(time, record)
+                })
+            }
+            // The recorder writes the start and the end. The others only steer a live terminal.
+            EventKind::RunStart(_)
+            | EventKind::RunEnd(_)
+            | EventKind::Progress(_)
+            | EventKind::LogSettings(_) => return Ok(()),
+        };
+        self.file.push(line);
+        self.file.flush().and(flushed)
+    }
+
+    pub fn note(&mut self, task: &TaskInfo, note: TaskNote) -> io::Result<()> {
+        let task = self.describe(task);
+        let mut known = self.provenance.remove(&task).unwrap_or_default();
+        match note {
+            TaskNote::Inputs { context, declared } => {
+                let mut store = |json| self.pieces.add(json, &mut self.file);
+                let layers = self.contexts.layers(context, self.run.mask(), &mut store)?;
+                self.file.push(Line::Context { task, layers });
+                let mut part = |part| self.part(part, &|_| None);
+                known.values = part(&declared.values)?;
+                known.settings = part(&declared.settings)?;
+                known.code = part(&declared.code)?;
+                known.sources = part(&declared.sources)?;
+                known.upstream = part(&declared.upstream)?;
+            }
+            TaskNote::Images(ids) => known.images = ids.into(),
+            TaskNote::Success { success, is_reused, read } => {
+                let mut part = |part| self.part(part, read);
+                let observed = &success.key.observed;
+                known.local = part(&observed.local)?;
+                known.remote = part(&observed.remote)?;
+                known.images.clone_from(&observed.images);
+                if let Some(outputs) = &success.outputs {
+                    known.generated = part(&outputs.generated)?;
+                    known.artifacts = part(&outputs.artifacts)?;
+                }
+                known.made_by = success.made_by.clone().filter(|_| is_reused);
+            }
+        }
+        self.provenance.insert(task, known);
+        Ok(())
+    }
+
+    /// Writes all that waits in memory.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()?;
+        self.with_output(|output| output.flush(None))
+    }
+
+    pub fn finish(&mut self, end: End) -> io::Result<()> {
+        let flushed = self.flush();
+        self.file.finish(end).and(flushed)
+    }
+
+    /// Masks what has been written, if the run has learnt of a secret since. A run may compute a
+    /// secret for each task, so unless the run `is_over`, this pauses between rounds that are slow.
+    pub fn mask_new_secrets(&mut self, is_over: bool) -> io::Result<()> {
+        let known = secrets_known(&self.run);
+        if known == self.masked_for || !is_over && Instant::now() < self.next_masking {
+            return Ok(());
+        }
+        let began = Instant::now();
+        let mask = self.run.mask();
+        let private_files = self.run.private_files();
+        let mask_piece = |id, json: &mut Json| {
+            if Some(id) != self.diff {
+                return json.mask(mask);
+            }
+            let mut diff: GitDiff = json.decode().unwrap_or_default();
+            diff.leave_out_private_files(&private_files);
+            diff.mask(mask);
+            *json = Json::encode(&diff);
+        };
+        self.file.mask_again(|line| self.pieces.change(line, mask_piece))?;
+        if known.0 != self.masked_for.0 {
+            self.output.mask_again(mask)?;
+        }
+        self.masked_for = known;
+        self.next_masking =
+            Instant::now() + began.elapsed().saturating_sub(QUICK_MASKING) * MASKING_SHARE;
+        Ok(())
+    }
+
+    /// Writes the line that describes `task`, unless it has one, and returns the task's id.
+    fn describe(&mut self, task: &TaskInfo) -> usize {
+        if self.described.insert(task.id) {
+            self.file.push(Line::Task(TaskHead::of(task)));
+        }
+        task.id
+    }
+
+    fn part(
+        &mut self,
+        part: &Part,
+        read: &dyn Fn(&Part) -> Option<Arc<Items>>,
+    ) -> io::Result<Option<PieceId>> {
+        let digest = match part {
+            _ if part.is_empty() => return Ok(None),
+            Part::Inline(_) => None,
+            Part::External(external) => Some(&external.digest),
+        };
+        if let Some(piece) = digest.and_then(|digest| self.large_parts.get(digest)) {
+            return Ok(Some(*piece));
+        }
+        let json = part.items().map(Json::encode).or_else(|| Some(Json::encode(&*read(part)?)));
+        let Some(mut json) = json else { return Ok(None) };
+        if self.run.mask().is_active() {
+            json.mask(self.run.mask());
+        }
+        let piece = self.pieces.add(json, &mut self.file)?;
+        self.large_parts.extend(digest.map(|digest| (digest.clone(), piece)));
+        Ok(Some(piece))
+    }
+
+    fn with_output(
+        &mut self,
+        write: impl FnOnce(&mut OutputWriter) -> io::Result<()>,
+    ) -> io::Result<()> {
+        if self.has_output_failed {
+            return Ok(());
+        }
+        write(&mut self.output).inspect_err(|_| self.has_output_failed = true)
+    }
+}
+
+/// How many secrets and how many private files the run knows of. Neither number ever falls.
+fn secrets_known(run: &RunContext) -> (usize, usize) {
+    (run.mask().pattern_count(), run.private_files().len())
+}
