@@ -8,7 +8,7 @@ use std::{env, io};
 use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 use playbook_agent::AGENT_COMMAND;
 
-use super::plugin;
+use super::{history, plugin};
 use crate::Options;
 use crate::display::Verbosity;
 
@@ -49,6 +49,12 @@ pub enum Command {
     Plan(PlanArgs),
     /// Open a shell where a step would run, with its variables, mounts and services
     Shell(OneStep),
+    /// List the runs that were started in this folder, newest first
+    Runs(history::args::Runs),
+    /// Print a run's command, commit and summary
+    Show(history::args::Show),
+    /// Print the output of a run, or of one of its steps
+    Logs(history::args::Logs),
     /// Remove the containers, networks and volumes of killed runs, and this folder's caches
     Clean(Clean),
     /// Convert another tool's file to a playbook, and print it
@@ -220,6 +226,13 @@ pub struct Clean {
     /// Remove only the caches that have not been used for 30 days
     #[arg(long)]
     pub keep_caches: bool,
+    /// Instead, remove this folder's runs that are older than an age such as 30d, or than a date
+    #[arg(long, value_name = "OLDER_THAN", value_parser = history::args::moment)]
+    #[arg(conflicts_with_all = ["host", "keep_caches"])]
+    pub runs: Option<std::time::SystemTime>,
+    /// Remove the old runs of every folder
+    #[arg(long, requires = "runs")]
+    pub all_folders: bool,
 }
 
 #[derive(clap::Args)]

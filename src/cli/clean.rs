@@ -1,9 +1,13 @@
 //! `playbook clean`
 
+use std::time::SystemTime;
+
 use indicatif::HumanBytes;
 use playbook_docker::{CacheStore, Engine};
 use playbook_driver::DriverContext;
+use playbook_driver::history::History;
 use playbook_format::diagnostic::count;
+use playbook_protocol::Failure;
 
 use super::{Stop, args, print_failure};
 use crate::display::Console;
@@ -13,6 +17,11 @@ pub async fn run(
     driver: &DriverContext,
     console: &Console,
 ) -> Result<(), Stop> {
+    if let Some(time) = args.runs {
+        let removed = remove_runs(time, args.all_folders, driver);
+        console.print(removed.map_err(|failure| print_failure(failure, console))?);
+        return Ok(());
+    }
     let pruned = CacheStore::here(&driver.run)
         .map_or(Ok(Vec::new()), |store| store.prune(!args.keep_caches));
     let pruned = pruned.map_err(|error| print_failure(error.into(), console))?;
@@ -41,4 +50,25 @@ pub async fn run(
         lines.concat()
     });
     Ok(())
+}
+
+/// Returns the line that says what was removed.
+fn remove_runs(
+    time: SystemTime,
+    in_all_folders: bool,
+    driver: &DriverContext,
+) -> Result<String, Failure> {
+    let here = History::here(&driver.run)?;
+    let histories = if in_all_folders { here.of_all_folders() } else { vec![here] };
+    let mut runs = 0;
+    let mut bytes = 0;
+    for history in histories {
+        let removed = history.remove_runs(time)?;
+        runs += removed.runs;
+        bytes += removed.bytes;
+    }
+    Ok(match runs {
+        0 => "Nothing to remove\n".into(),
+        _ => format!("Removed {} ({})\n", count(runs, "run"), HumanBytes(bytes)),
+    })
 }

@@ -7,6 +7,7 @@ mod check;
 mod clean;
 mod context;
 mod exit;
+mod history;
 mod import;
 mod input;
 mod keyboard;
@@ -66,6 +67,7 @@ fn dispatch(args: &Args) -> io::Result<Result<(), Stop>> {
     };
     let console = Console::install(args.display.verbosity(), args.display.color(), run.mask())?;
     let driver = DriverContext::new(run, crate::backends);
+    let failed = |failure| print_failure(failure, &console);
     block_on(async {
         let outcome = match &args.command {
             None => return run::run(&args.run, &driver, &console).await,
@@ -76,6 +78,15 @@ fn dispatch(args: &Args) -> io::Result<Result<(), Stop>> {
             Some(Command::Import(input)) => import::run(input, &driver, &console).await,
             Some(Command::Plugin(command)) => plugin::run(command, &driver, &console).await,
             Some(Command::Plan(args)) => plan::run(args, &driver, &console).await,
+            Some(Command::Runs(args)) => {
+                history::runs::run(args, &driver, &console).await.map_err(failed)
+            }
+            Some(Command::Show(args)) => {
+                history::show::run(args, &driver, &console).map_err(failed)
+            }
+            Some(Command::Logs(args)) => {
+                history::logs::run(args, &driver, &console).await.map_err(failed)
+            }
             Some(Command::Schema) => {
                 console.print(format!("{:#}\n", playbook_format::spec::schema()));
                 Ok(())

@@ -2,6 +2,7 @@
 
 mod console;
 mod diagnostics;
+pub mod history;
 mod json;
 mod json_writer;
 mod lines;

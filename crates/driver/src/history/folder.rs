@@ -37,7 +37,7 @@ impl History {
     }
 
     /// The histories of all folders.
-    pub(super) fn of_all_folders(&self) -> Vec<Self> {
+    pub fn of_all_folders(&self) -> Vec<Self> {
         let root = self.path.parent().unwrap_or(&self.path);
         names_in(root).into_iter().map(|name| Self { path: root.join(name) }).collect()
     }
@@ -56,6 +56,15 @@ impl History {
 
     pub(super) fn indexes(&self) -> PathBuf {
         self.path.join("index")
+    }
+
+    pub(super) fn imported(&self) -> PathBuf {
+        self.path.join("imported")
+    }
+
+    /// Opens a run that `runs` has listed.
+    pub fn open(&self, id: &str) -> Result<Record, Failure> {
+        Record::open(self, id)
     }
 
     pub(super) fn ids(&self) -> Vec<String> {

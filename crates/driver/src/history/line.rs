@@ -136,6 +136,14 @@ pub struct End {
     pub is_dirty: Option<bool>,
 }
 
+impl End {
+    /// The end of a run that has nothing else to tell.
+    pub(super) fn new(status: RunStatus, exit_code: u8, took: Duration) -> Self {
+        let counts = BTreeMap::new();
+        Self { status, exit_code, took, counts, not_run: 0, commit: None, is_dirty: None }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RunStatus {

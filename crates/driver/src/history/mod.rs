@@ -18,6 +18,7 @@ mod recorder;
 mod replay;
 mod stored_run;
 mod task;
+mod version_1;
 
 pub use self::folder::History;
 pub use self::json::Json;
@@ -29,4 +30,5 @@ pub use self::recorder::{Invocation, Recorder};
 pub use self::replay::Replay;
 pub use self::stored_run::{StoredRun, StoredTask, TaskRow, steps_named};
 pub use self::task::{Provenance, StoredFailure, TaskEnd, TaskHead};
+pub use self::version_1::OldJournals;
 pub use crate::store::Origin;

@@ -116,6 +116,12 @@ impl Step {
         !self.loaded.runs_in_driver() && self.options().may_have_hop(HopKind::has_queue)
     }
 
+    /// The step's matrix as it is written, without `exclude` and with no expression expanded.
+    pub fn written_grid(&self) -> Option<playbook_format::spec::Grid> {
+        let matrix = self.loaded.spec.matrix.as_ref()?.without(&["exclude"]);
+        playbook_format::spec::Grid::new(matrix.entries(), self.span()).ok()
+    }
+
     pub fn has_matrix(&self) -> bool {
         self.loaded.spec.matrix.is_some()
     }

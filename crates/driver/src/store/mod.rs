@@ -7,7 +7,7 @@ mod history;
 mod journal;
 mod key;
 mod success;
-mod version_1;
+pub(crate) mod version_1;
 
 use playbook_protocol::{Digest, frame};
 use serde::Serialize;

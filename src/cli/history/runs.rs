@@ -1,0 +1,58 @@
+//! `playbook runs`
+
+use std::path::Path;
+
+use playbook_driver::DriverContext;
+use playbook_driver::history::{History, Overview};
+use playbook_driver::plan::RunMode;
+use playbook_format::diagnostic::Diagnostics;
+use playbook_format::paths;
+use playbook_protocol::Failure;
+
+use super::args::{Runs, RunsFormat};
+use crate::Options;
+use crate::display::Console;
+use crate::display::history::run_list::{self, ListedRun};
+use crate::planning::Planner;
+
+pub async fn run(args: &Runs, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
+    let history = History::here(&driver.run)?;
+    let file = args.file.as_deref().map(paths::resolve);
+    if let Some(path) = &args.file {
+        Box::pin(import_old_journals(path, &history, driver)).await;
+    }
+    let all = history.runs();
+    let is_wanted = |run: &&Overview| {
+        file.as_ref().is_none_or(|file| file.to_string_lossy() == run.start.file)
+            && args.since.is_none_or(|since| run.started() >= since)
+            && (args.status.is_empty() || args.status.contains(&run.status))
+    };
+    let wanted = all.iter().filter(is_wanted).take(args.limit.unwrap_or(usize::MAX));
+    let listed: Vec<_> = wanted
+        .map(|run| {
+            let is_old = run.start.journal_version.is_some();
+            let record = is_old.then(|| history.open(&run.start.id).ok()).flatten();
+            ListedRun { overview: run, old_results: record.map(|record| record.read()) }
+        })
+        .collect();
+    match args.format {
+        RunsFormat::Json => console.print(run_list::json(&listed)),
+        RunsFormat::Table if all.is_empty() => tracing::info!("No run is recorded in this folder"),
+        RunsFormat::Table if listed.is_empty() => {
+            tracing::info!("None of this folder's runs matches");
+        }
+        RunsFormat::Table => console.print(run_list::table(&listed)),
+    }
+    Ok(())
+}
+
+async fn import_old_journals(path: &Path, history: &History, driver: &DriverContext) {
+    let Some(journals) = history.old_journals(&driver.run, &path.to_string_lossy()) else { return };
+    let options = &Options { offline: true, ..Options::default() };
+    // Even a playbook with errors has the names of its steps.
+    let planner = Planner { path, options, driver };
+    let planned = planner.plan(RunMode::default(), &mut Diagnostics::default()).await;
+    if let Err(error) = journals.import(planned.as_ref().ok().map(|(plan, _)| plan)) {
+        tracing::warn!("The runs of an older playbook cannot be added to the history: {error}");
+    }
+}
