@@ -42,6 +42,8 @@ class Row:
     max_megabytes: int | None = None
     # How many bytes each command must write to stdout.
     output: int | None = None
+    # What follows `p.yml` on playbook's command line.
+    arguments: list[str] = field(default_factory=list)
 
 
 @contextmanager

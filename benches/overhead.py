@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import growth
+import pipelines
 import remote
 import rows
 from measure import Row, medians, megabytes, row_folder
@@ -20,7 +21,7 @@ SKLEARN_PYTHON = Path(__file__).resolve().parent.parent / "target/test-tools/lea
 
 def compare(row: Row, binary: str, rounds: int) -> Iterator[str]:
     """Measures a row, and yields a line of the table for each peer."""
-    ours = [binary, "p.yml"]
+    ours = [binary, "p.yml", *row.arguments]
     commands = [ours, *(command for peer in row.peers for command in peer.commands)]
     with row_folder(row) as folder:
         own, *others = medians(commands, folder, rounds, row.rounds_divisor, row.output)
@@ -108,7 +109,7 @@ def main() -> None:
         # The interpreter is bare, since a shim or installed packages would slow the peer down.
         venv.create(environment, symlinks=True)
         on_the_host = rows.on_the_host(f"{environment}/bin/python", str(SKLEARN_PYTHON))
-        local = [*on_the_host, *rows.in_containers(running)]
+        local = [*on_the_host, *pipelines.rows(binary), *rows.in_containers(running)]
         for row in [*local, *rows.output(), *rows.at_scale(binary), rows.build(), rows.over_ssh()]:
             if any(text in row.work for text in args.only or [""]):
                 print(*compare(row, binary, args.rounds), sep="\n", flush=True)

@@ -37,6 +37,22 @@ fn the_hello_example_greets_from_python_a_shell_and_a_plugin() {
 }
 
 #[test]
+fn the_pipeline_example_finds_each_samples_variants_and_reuses_its_work() {
+    let project = with_examples();
+    let run = |arguments| {
+        project.shell(&format!(
+            "cd examples/pipeline; '{}' -q run {arguments}",
+            env!("CARGO_BIN_EXE_playbook")
+        ))
+    };
+    let variants = "treated_1\t52\tT>C\ntreated_1\t117\tG>A\ntreated_2\t117\tG>A";
+    assert_eq!(run("").trim(), variants);
+    assert_eq!(run(""), "");
+    assert_eq!(run("min_depth=100"), "");
+    assert_eq!(project.read("examples/pipeline/out/variants.tsv"), "");
+}
+
+#[test]
 fn the_hello_example_runs_in_containers() {
     need!(engine());
     let project = with_examples();

@@ -7,12 +7,13 @@ use crate::support::docker::{PYTHON, engine};
 use crate::support::{Project, repository};
 
 /// The pages whose examples need only a shell and Python, and print the same in every run.
-const REPEATABLE_PAGES: [&str; 13] = [
+const REPEATABLE_PAGES: [&str; 14] = [
     "README.md",
     "concepts/context.md",
     "concepts/order.md",
     "concepts/reuse.md",
     "guides/experiments.md",
+    "guides/pipelines.md",
     "guides/python.md",
     "reference/built-ins.md",
     "reference/command-line.md",
