@@ -129,9 +129,15 @@ def at_scale(binary: str) -> Iterator[Row]:
         rest = (step.replace("THIS", str(n + 1)).replace("LAST", str(n)) for n in range(length - 1))
         return "steps:\n- {id: s0, run: echo 0 >$PLAYBOOK_OUTPUT}\n" + "".join(rest)
 
+    def reserving(count: int) -> str:
+        """Returns a sweep whose tasks all wait in line for the whole pool."""
+        matrix = f"matrix: {{n: {list(range(count))}}}"
+        return f"steps: [{{run: /bin/true, resources: {{cpus: 1, memory: 8t}}, {matrix}}}]\n"
+
     for work, steps, rounds_divisor in [
         ("10,000 steps", commands, 20),
         ("10,000 steps that pass results", chain, 20),
+        ("10,000 tasks that wait for resources", reserving, 20),
     ]:
         peer = Peer("our own 1,000", [[binary, "short.yml"]], 11)
         yield Row(

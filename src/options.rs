@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 
 /// How to plan and run a playbook. The default is like `playbook FILE` with no flags.
@@ -48,6 +48,12 @@ pub struct Options {
 
     /// `--jobs`: how many tasks may run at once. `None` stands for the number of cores.
     pub jobs: Option<NonZeroUsize>,
+    /// `--cpus`: the number of cores that `resources` reserves from on this machine. `None` stands
+    /// for those that the process may use.
+    pub cpus: Option<NonZeroU32>,
+    /// `--memory`: the bytes of memory that `resources` reserves from on this machine. `None`
+    /// stands for those that the process may use.
+    pub memory: Option<NonZeroU64>,
     /// `--keep-going`: whether the steps that do not wait for a failed step still run.
     pub keep_going: bool,
     /// `--resume`: whether to skip the steps that have succeeded before and have not changed.

@@ -32,13 +32,16 @@ impl RunnablePlan {
         let jobs = if is_serial {
             None
         } else {
-            options.jobs.or_else(|| thread::available_parallelism().ok())
+            let cpus = options.cpus.and_then(|cpus| cpus.try_into().ok());
+            options.jobs.or(cpus).or_else(|| thread::available_parallelism().ok())
         };
         let has_own_queue =
             !is_serial && options.jobs.is_none() && plan.steps.iter().any(Step::is_queued);
         let scheduling = schedule::Options {
             jobs: jobs.map_or(1, usize::from),
             queued: has_own_queue.then_some(QUEUED),
+            cpus: options.cpus,
+            memory: options.memory,
             keep_going: options.keep_going,
             resume: options.resume,
             force: options.force,
@@ -52,6 +55,8 @@ impl RunnablePlan {
         let scheduling = schedule::Options {
             jobs: 1,
             queued: None,
+            cpus: None,
+            memory: None,
             keep_going: true,
             resume: options.resume,
             force: options.force,

@@ -93,8 +93,16 @@ impl CaseRunner<'_> {
                 [Entry::named("plugins", plugins), Entry::named("steps", steps)],
             ))
             .await?;
-        let options =
-            Options { jobs: 1, queued: None, keep_going: false, resume: false, force: false, dry };
+        let options = Options {
+            jobs: 1,
+            queued: None,
+            cpus: None,
+            memory: None,
+            keep_going: false,
+            resume: false,
+            force: false,
+            dry,
+        };
         let capture = Capture::default();
         let mut summary = Box::pin(schedule::run(
             &plan,

@@ -1,12 +1,13 @@
 //! The command line's arguments. The doc comments on fields and variants are the `--help` texts.
 
 use std::io::IsTerminal;
-use std::num::NonZeroU16;
+use std::num::{NonZeroU16, NonZeroU32, NonZeroU64};
 use std::path::PathBuf;
 use std::{env, io};
 
 use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 use playbook_agent::AGENT_COMMAND;
+use playbook_format::spec;
 
 use super::{history, plugin};
 use crate::Options;
@@ -85,6 +86,13 @@ pub struct Run {
     /// How many tasks may run at once [default: the number of cores]
     #[arg(short, long, value_name = "N")]
     pub jobs: Option<NonZeroU16>,
+    /// How many cores the steps' `resources` may reserve here [default: all that playbook may use]
+    #[arg(long, value_name = "N")]
+    pub cpus: Option<NonZeroU32>,
+    /// How much memory the steps' `resources` may reserve here, such as 16g [default: all that
+    /// playbook may use]
+    #[arg(long, value_name = "SIZE", value_parser = memory)]
+    pub memory: Option<NonZeroU64>,
     /// After a failure, go on with the steps that do not wait for it
     #[arg(long)]
     pub keep_going: bool,
@@ -106,10 +114,17 @@ impl Run {
     pub fn options(&self) -> Options {
         Options {
             jobs: self.jobs.map(Into::into),
+            cpus: self.cpus,
+            memory: self.memory,
             keep_going: self.keep_going,
             ..self.selection.options(&self.input)
         }
     }
+}
+
+fn memory(text: &str) -> Result<NonZeroU64, &'static str> {
+    let bytes = spec::size(text).filter(|bytes| *bytes >= spec::MIN_MEMORY);
+    bytes.and_then(NonZeroU64::new).ok_or("write a size of at least 1m with its unit, like 16g")
 }
 
 /// The flags that select which steps run.

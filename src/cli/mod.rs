@@ -27,6 +27,7 @@ use nix::sys::signal::Signal;
 use playbook_driver::DriverContext;
 use playbook_driver::schedule::Stop;
 use playbook_protocol::{Failure, Fault};
+use playbook_system::process::descriptors;
 use playbook_system::process::tree::Guardian;
 use playbook_system::run_context::RunContext;
 
@@ -54,6 +55,7 @@ fn parse_and_dispatch() -> io::Result<Result<(), Stop>> {
 }
 
 fn dispatch(args: &Args) -> io::Result<Result<(), Stop>> {
+    descriptors::raise_limit();
     if let Some(Command::Agent(agent)) = &args.command {
         return agent::run(agent).map(Ok);
     }

@@ -11,6 +11,7 @@ const REPEATABLE_PAGES: [&str; 14] = [
     "README.md",
     "concepts/context.md",
     "concepts/order.md",
+    "concepts/resources.md",
     "concepts/reuse.md",
     "guides/experiments.md",
     "guides/pipelines.md",

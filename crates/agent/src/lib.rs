@@ -177,7 +177,10 @@ async fn reserve_gpus(job: &mut Job, link: &JobLink) -> Result<GpuReservation, F
         return Ok(GpuReservation::default());
     }
     let pool = Visibility::with(link.run(), &options.variables).pool().await?;
-    let reservation = GpuReservation::take(&pool, options.gpus as usize, link).await?;
+    let mut reservation = GpuReservation::take(&pool, options.gpus as usize, link).await?;
+    if options.background.is_some() {
+        reservation.mark_as_background()?;
+    }
     options.variables.extend(reservation.variables());
     options.has_reserved_gpus = true;
     Ok(reservation)

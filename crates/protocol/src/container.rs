@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Resources;
+
 /// A container as the playbook asks for it. The agent on the machine that starts the container
 /// resolves its paths, user and variables.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -28,6 +30,9 @@ pub struct Container {
     /// Whether a Slurm job starts the container. The container then gets that job's GPUs and no
     /// others.
     pub is_in_slurm_job: bool,
+    /// Whether `options.nano_cpus` comes from `resources`. Such a limit is lowered to what the
+    /// engine can give, where a written `cpus` would be refused.
+    pub has_reserved_cpus: bool,
     pub volumes: Vec<Volume>,
     /// Pairs of a container's or service's name, and whether its mounts may stay writable.
     pub volumes_from: Vec<(String, bool)>,
@@ -258,6 +263,21 @@ impl Container {
     /// Yields the containers of the services, and then this container.
     pub fn with_services(&self) -> impl Iterator<Item = &Self> {
         self.services.iter().map(|service| &service.container).chain([self])
+    }
+
+    /// Fills in the limits that the playbook has not written with the task's `resources`.
+    pub(crate) fn limit_to(&mut self, resources: Resources) {
+        // A reused container serves many tasks, which must all ask for the same container.
+        if self.reuse {
+            return;
+        }
+        if self.options.nano_cpus.is_none() && resources.cpus.thousandths > 0 {
+            self.options.nano_cpus = Some(resources.cpus.nanos());
+            self.has_reserved_cpus = true;
+        }
+        if resources.memory > 0 {
+            self.options.memory.get_or_insert(resources.memory);
+        }
     }
 
     /// Whether a process in the container may get more rights than the step starts with, as through

@@ -21,6 +21,11 @@ pub enum JobEvent {
     Artifact(Piece),
     /// Text for the user on where the job is, or why it waits.
     Situation(String),
+    /// The job waits for something that another task holds, such as a GPU. Meanwhile its task needs
+    /// no slot, cores or memory.
+    Blocked,
+    /// The wait after `Blocked` is over. The job goes on once it gets `Input::Proceed`.
+    Unblocked,
     /// A keep-alive message from the agent. The event belongs to no job.
     Heartbeat,
     /// A background step has passed its `ready`.

@@ -30,6 +30,8 @@ pub enum AgentRequest {
 pub enum Input {
     /// The answer to a `JobEvent::Review`: the allowed mounts, in the order of the review.
     Verdict(Result<Vec<Mount>, Failure>),
+    /// The answer to a `JobEvent::Unblocked`: the job's task has its slot again.
+    Proceed,
     /// Bytes for the step's stdin. An empty chunk marks the end of the input.
     Stdin(Bytes),
     Resize(TerminalSize),

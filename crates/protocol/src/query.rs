@@ -19,6 +19,10 @@ pub enum Query {
     RemoveLeftovers,
     /// Returns a map from the text of each subject to its current value.
     Probe { subjects: Vec<ProbeSubject> },
+    /// Returns the cores and memory of the machine at the end of the route, as
+    /// `Resources::to_value` encodes them. For a container whose engine runs on the machine that
+    /// starts the container, the answer is null.
+    Capacity,
     /// Returns `paths` with their symlinks resolved.
     ResolvePaths { paths: Vec<PathBuf> },
     /// Ends once something accepts a connection at the address.

@@ -13,6 +13,9 @@ use nix::fcntl::{FcntlArg, fcntl};
 /// targets, but its value is the same on every Linux target of Rust.
 pub const F_SETSIG: libc::c_int = 10;
 
+/// The start of the socket name of every `MachineLock`.
+const NAMESPACE: &str = "playbook/";
+
 /// A lock that all users of this machine share, and that ends with its process. The lock is the
 /// name of an abstract socket. Unlike a lock file, such a name has no owner, no permissions and no
 /// folder that someone could clear.
@@ -32,13 +35,31 @@ impl MachineLock {
 
     /// Returns `None` if the lock is held already.
     pub fn try_take(name: &str) -> io::Result<Option<Self>> {
-        match UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!("playbook/{name}"))?)
-        {
+        match UnixDatagram::bind_addr(&address(name)?) {
             Ok(socket) => Ok(Some(Self { _socket: socket })),
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => Ok(None),
             Err(error) => Err(error),
         }
     }
+
+    /// Whether any process holds the lock. Unlike `try_take`, the check gets in no one's way.
+    pub fn is_held(name: &str) -> bool {
+        let connect = || UnixDatagram::unbound()?.connect_addr(&address(name)?);
+        connect().is_ok()
+    }
+
+    /// The names of the locks that are held and start with `prefix`. The list may miss a lock while
+    /// others come and go, and is empty without `/proc`.
+    pub fn list(prefix: &str) -> Vec<String> {
+        let table = std::fs::read("/proc/net/unix").unwrap_or_default();
+        let table = String::from_utf8_lossy(&table);
+        let names = table.lines().filter_map(|row| row.split_once(" @")?.1.strip_prefix(NAMESPACE));
+        names.filter(|name| name.starts_with(prefix)).map(Into::into).collect()
+    }
+}
+
+fn address(name: &str) -> io::Result<SocketAddr> {
+    SocketAddr::from_abstract_name(format!("{NAMESPACE}{name}"))
 }
 
 /// Locks `file` until this process closes the file or ends. An `flock` would last longer: a child

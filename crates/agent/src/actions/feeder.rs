@@ -58,7 +58,7 @@ async fn feed(mut to: Sender, is_terminal: bool, link: JobLink) -> io::Result<()
             Input::Resize(size) => {
                 let _ = playbook_system::terminal::resize(&to, size);
             }
-            Input::Verdict(_) => {}
+            Input::Verdict(_) | Input::Proceed => {}
         }
     }
 }

@@ -27,6 +27,7 @@ use std::sync::{Arc, Mutex};
 
 use playbook_format::paths;
 use playbook_protocol::{Action, Job, JobEvent, Outcome, ProcessOptions, Query, Value};
+use playbook_system::capacity;
 use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
 use playbook_system::sync::lock;
@@ -147,6 +148,7 @@ impl Actions {
                     found.map(|(name, value)| (Value::Text(name), Value::Text(value))).collect(),
                 ))
             }
+            Query::Capacity => Ok(capacity::measure().to_value()),
             Query::ResolvePaths { paths } => {
                 let resolved = |path| Value::Text(paths::resolve(path).display().to_string());
                 Ok(Value::List(paths.iter().map(PathBuf::as_path).map(resolved).collect()))

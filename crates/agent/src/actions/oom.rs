@@ -22,5 +22,9 @@ pub fn out_of_memory(failure: &Failure, limit: u64) -> Failure {
         bytes(limit),
         failure.message
     );
-    Failure { message, hints: vec!["raise `memory` under `docker`".into()], ..failure.clone() }
+    Failure {
+        message,
+        hints: vec!["raise `memory` under `docker` or `resources`".into()],
+        ..failure.clone()
+    }
 }

@@ -10,7 +10,7 @@ use bollard::models::SystemVersion;
 use bollard::{API_DEFAULT_VERSION, BollardRequest, ClientVersion, Docker};
 use nix::errno::Errno;
 use playbook_net::docker_config::CliConfig;
-use playbook_protocol::Failure;
+use playbook_protocol::{Cpus, Failure, Resources};
 use playbook_system::run_context::RunContext;
 use tokio::sync::OnceCell;
 
@@ -130,6 +130,19 @@ impl Engine {
     pub async fn has_own_host_network(&self) -> Result<bool, Failure> {
         let is_desktop = self.info().await?.operating_system.contains("Docker Desktop");
         Ok(is_desktop || self.podman.is_none() && self.is_rootless().await?)
+    }
+
+    /// The cores and memory of the engine's machine.
+    pub async fn capacity(&self) -> Result<Resources, Failure> {
+        let info = self.info().await?;
+        Ok(Resources { cpus: Cpus::whole(info.cpus), memory: info.mem_total })
+    }
+
+    /// Lowers a CPU limit to one that the engine accepts. Docker refuses a limit above its number
+    /// of cores, and any limit if its control groups have no CPU controller.
+    pub async fn accepted_cpu_limit(&self, nano_cpus: u64) -> Result<Option<u64>, Failure> {
+        let info = self.info().await?;
+        Ok(info.cpu_cfs_quota.then(|| nano_cpus.min(Cpus::whole(info.cpus).nanos())))
     }
 
     pub(super) async fn has_containerd_store(&self) -> Result<bool, Failure> {

@@ -164,6 +164,10 @@ pub struct ListedImage {
 pub struct Info {
     pub operating_system: String,
     pub mem_total: u64,
+    #[serde(rename = "NCPU")]
+    pub cpus: u32,
+    /// Whether the engine can limit a container's CPU time.
+    pub cpu_cfs_quota: bool,
     pub security_options: Vec<String>,
     pub driver_status: Vec<Vec<String>>,
     pub runtimes: HashMap<String, Value>,

@@ -46,6 +46,11 @@ impl DockerHost {
         Ok(Self { engine, binary, caller: caller?, base, shares_files, shipped: Mutex::default() })
     }
 
+    /// Whether the containers use this machine's cores, memory and GPUs.
+    pub fn is_on_this_machine(&self) -> bool {
+        self.shares_files || self.engine.address.starts_with("unix://")
+    }
+
     pub async fn finish(&self, link: &JobLink) {
         if let Some((resources, _)) = self.shipped.lock().await.take() {
             resources.remove(link).await;

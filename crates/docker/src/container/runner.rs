@@ -32,9 +32,41 @@ pub struct Containers {
     swept: Mutex<HashSet<String>>,
     pub built_images: BuiltImages,
     pub precreated: PrecreatedContainer,
-    reused: Mutex<Vec<(Container, Arc<OnceCell<ContainerSession>>)>>,
+    reused: Mutex<Vec<(Container, Arc<ReusedContainer>)>>,
     /// Removing a container takes as long as starting one, and the next step need not wait.
     removals: Mutex<JoinSet<()>>,
+}
+
+/// A container with `reuse: true`, which the first job that needs it opens.
+#[derive(Default)]
+struct ReusedContainer {
+    session: OnceCell<ContainerSession>,
+    /// Held by the job that is opening the session.
+    opening: Mutex<()>,
+}
+
+impl ReusedContainer {
+    async fn session(
+        &self,
+        host: &Arc<DockerHost>,
+        container: &Container,
+        link: &JobLink,
+    ) -> Result<&ContainerSession, Failure> {
+        if let Some(session) = self.session.get() {
+            return Ok(session);
+        }
+        // The opening job may wait for a GPU, and then needs a slot that this job must not hold.
+        let has_gpus = container.with_services().any(|container| container.gpu_count() > 0);
+        let _opening = match self.opening.try_lock() {
+            Err(_) if has_gpus => {
+                let turn = link.while_blocked(async { Ok(self.opening.lock().await) });
+                Some(link.unless_signalled(turn).await?)
+            }
+            guard => guard.ok(),
+        };
+        let open = || Box::pin(ContainerSession::open(host, container, None, link));
+        self.session.get_or_try_init(open).await
+    }
 }
 
 impl Containers {
@@ -50,6 +82,12 @@ impl Containers {
                     link,
                 )))
                 .await;
+        }
+        if matches!(job.action, Action::Query(Query::Capacity)) {
+            if host.is_on_this_machine() {
+                return Ok(Value::Null);
+            }
+            return Ok(link.unless_signalled(host.engine.capacity()).await?.to_value());
         }
         self.sweep(&host.engine, link).await;
         if container.reuse {
@@ -101,8 +139,9 @@ impl Containers {
     /// Removes the run's remaining containers. Call this once all jobs are done.
     pub async fn finish(&self, link: &JobLink) {
         let reused = std::mem::take(&mut *self.reused.lock().await);
-        let sessions =
-            reused.into_iter().filter_map(|(_, cell)| Arc::into_inner(cell)?.into_inner());
+        let sessions = reused
+            .into_iter()
+            .filter_map(|(_, reused)| Arc::into_inner(reused)?.session.into_inner());
         join_all(sessions.map(|session| async move {
             session.stop_agent(false, link).await;
             session.close(link).await;
@@ -122,7 +161,7 @@ impl Containers {
         job: Job,
         link: &JobLink,
     ) -> Outcome {
-        let cell = {
+        let shared = {
             let mut reused = self.reused.lock().await;
             let index =
                 reused.iter().position(|(other, _)| other == container).unwrap_or_else(|| {
@@ -131,9 +170,7 @@ impl Containers {
                 });
             Arc::clone(&reused[index].1)
         };
-        let session = cell
-            .get_or_try_init(|| Box::pin(ContainerSession::open(host, container, None, link)))
-            .await?;
+        let session = shared.session(host, container, link).await?;
         let commit = job.keep.commit.clone();
         self.save(session, commit.as_deref(), None, session.run(job, link).await, link).await
     }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use playbook_agent::backends::peer::{Peer, PeerLocation};
 use playbook_protocol::{
-    AgentRequest, Commit, Container, Failure, Job, JobEvent, Level, Outcome, Query, Value,
+    Action, AgentRequest, Commit, Container, Failure, Job, JobEvent, Level, Outcome, Query, Value,
 };
 use playbook_system::channel::{Connection, JobLink};
 use playbook_system::gpu::{Gpu, GpuReservation, Visibility};
@@ -94,12 +94,16 @@ impl ContainerSession {
         let Started { container, peer, adapter, services, uploads, gpus, reservation, .. } =
             &self.started;
         let first = reservation.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let _reservation = if let Some(reservation) = first {
+        let mut reservation = if let Some(reservation) = first {
             reservation
         } else {
             link.unless_signalled(async { uploads.lock().await.send(link).await }).await?;
-            link.unless_signalled(GpuReservation::take(gpus, gpus.len(), link)).await?
+            let wanted = if matches!(job.action, Action::Query(_)) { 0 } else { gpus.len() };
+            link.unless_signalled(GpuReservation::take(gpus, wanted, link)).await?
         };
+        if job.process.background.is_some() {
+            reservation.mark_as_background()?;
+        }
         if job.keep.commit.is_some() {
             let query =
                 Box::new(Job::query(Query::ResolvePaths { paths: adapter.traces.paths.clone() }));
@@ -319,7 +323,7 @@ async fn reserve_gpus(
     if wanted == 0 {
         return Ok(GpuReservation::default());
     }
-    if !host.shares_files && !host.engine.address.starts_with("unix://") {
+    if !host.is_on_this_machine() {
         link.log(
             Level::Warn,
             "The GPUs of another machine cannot be lent, so other steps may get the same ones",

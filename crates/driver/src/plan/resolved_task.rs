@@ -10,7 +10,7 @@ use playbook_format::paths;
 use playbook_format::spec::StepOptions;
 use playbook_format::yaml::Node;
 use playbook_protocol::{
-    Action, Container, Hop, HopKind, Job, Keep, ProcessOptions, Route, Stdin, TaskNeeds,
+    Action, Container, Cpus, Hop, HopKind, Job, Keep, ProcessOptions, Route, Stdin, TaskNeeds,
 };
 
 use super::{Fork, Plan, Role, Step, plain_paths};
@@ -81,6 +81,7 @@ impl ResolvedTask {
         let containers = options.container().into_iter().flat_map(Container::with_services);
         route.complete(&TaskNeeds {
             name: &step.id().map_or_else(|| format!("playbook-{}", step.number), String::from),
+            resources: options.resources,
             gpus: options.gpus,
             total_gpus: self.gpus().max(containers.map(Container::gpu_count).sum()),
             agent_binary: plan.mode.agent_binary.as_deref(),
@@ -114,6 +115,8 @@ impl ResolvedTask {
         let options = &self.options;
         let route = self.route(plan, step);
         let values = self.values.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
+        let cpus = options.resources.cpus.rounded_up();
+        let cpus = cpus.map(|cpus| (Cpus::VARIABLE.into(), Some(cpus.to_string())));
         let reserves_gpus = route.container().is_none()
             && !route.any(HopKind::assigns_gpus)
             && !step.loaded.runs_in_driver();
@@ -135,7 +138,11 @@ impl ResolvedTask {
             action,
             context: playbook_protocol::Context::default(),
             process: ProcessOptions {
-                variables: options.env.iter().cloned().chain(values).collect(),
+                variables: cpus
+                    .into_iter()
+                    .chain(options.env.iter().cloned())
+                    .chain(values)
+                    .collect(),
                 cwd: options.cwd.clone(),
                 python: options.python.clone(),
                 stdin: Stdin::Empty,
@@ -190,6 +197,7 @@ fn precreate_next(plan: &Plan, step: &Step) -> bool {
         matches!(next.role, Role::Runs)
             && next.loaded.spec.when.is_none()
             && !next.options().tracks_files()
+            && next.options().resources == step.options().resources
             && plan.container(next, next.options()) == Some(own)
     })
 }

@@ -74,7 +74,10 @@ impl Policy {
                 self.ceiling().violations(plugin, on_host)
             }
             Action::Query(
-                Query::IdentifyImages | Query::Probe { subjects: _ } | Query::RemoveLeftovers,
+                Query::IdentifyImages
+                | Query::Probe { subjects: _ }
+                | Query::RemoveLeftovers
+                | Query::Capacity,
             ) => Vec::new(),
             Action::Query(
                 Query::Noop

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use playbook_agent::actions::editable_folders;
 use playbook_format::pattern::glob_matches;
-use playbook_protocol::{Action, Container, Digest, Function, Job, Plugin, ProbeSubject};
+use playbook_protocol::{Action, Container, Cpus, Digest, Function, Job, Plugin, ProbeSubject};
 
 use super::commands::Scan;
 use super::imports::Language;
@@ -166,7 +166,8 @@ pub fn variables_in(text: &str, location: &TaskLocation) -> Vec<ProbeSubject> {
         return likely_variables(text).collect();
     }
     let inherited = location.run.variables();
-    let named: BTreeSet<_> = words_of(text).filter(|word| inherited.get(word).is_some()).collect();
+    let may_be_set = |word: &&str| inherited.get(word).is_some() || *word == Cpus::VARIABLE;
+    let named: BTreeSet<_> = words_of(text).filter(may_be_set).collect();
     named.into_iter().filter_map(variable).collect()
 }
 
@@ -183,10 +184,11 @@ fn words_of(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
 }
 
-/// The subject for a variable. `None` for playbook's own variables, and for those that a shell
-/// sets.
+/// The subject for a variable. `None` for those that a shell sets, and for playbook's own, except
+/// that a step's result may depend on its number of cores.
 pub fn variable(name: &str) -> Option<ProbeSubject> {
-    let is_own = name.starts_with("PLAYBOOK_") || ["_", "OLDPWD", "PWD", "SHLVL"].contains(&name);
+    let is_own = name.starts_with("PLAYBOOK_") && name != Cpus::VARIABLE
+        || ["_", "OLDPWD", "PWD", "SHLVL"].contains(&name);
     (!is_own).then(|| ProbeSubject::Variable(name.into()))
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use playbook_protocol::{Action, Job, ProbeSubject, Usage};
+use playbook_protocol::{Action, Cpus, Job, ProbeSubject, Usage};
 
 use super::TaskLocation;
 use super::code::{Code, likely_variables, variable, variables_in};
@@ -161,13 +161,16 @@ impl ProbeSubjects {
     }
 
     /// Adds `subjects` unless the step is in a container, whose programs and variables come from
-    /// its image and settings.
+    /// its image and settings. The one exception is the number of cores, which is no setting.
     fn add_unless_in_container(
         &mut self,
         location: &TaskLocation,
         subjects: impl IntoIterator<Item = ProbeSubject>,
     ) {
-        if !location.is_in_container() {
+        if location.is_in_container() {
+            let cpus = ProbeSubject::Variable(Cpus::VARIABLE.into());
+            self.local.extend(subjects.into_iter().find(|subject| *subject == cpus));
+        } else {
             self.of_machine(location).extend(subjects);
         }
     }

@@ -18,14 +18,15 @@ use crate::plan::{ResolvedTask, plain_paths};
 const SHARED_FOLDER_LAG: Duration = Duration::from_mins(1);
 
 impl Scheduler<'_> {
+    /// Returns `None` if the run has halted while the task waited for its turn.
     pub(super) async fn run_job(
         &self,
         task: &Task<'_>,
         info: &Arc<TaskInfo>,
         resolved: &ResolvedTask,
         action: &Action,
-    ) -> Ending {
-        self.try_job(task, info, resolved, action).await.unwrap_or_else(|ending| ending)
+    ) -> Option<Ending> {
+        self.try_job(task, info, resolved, action).await.unwrap_or_else(Some)
     }
 
     async fn try_job(
@@ -34,7 +35,7 @@ impl Scheduler<'_> {
         info: &Arc<TaskInfo>,
         resolved: &ResolvedTask,
         action: &Action,
-    ) -> Result<Ending, Ending> {
+    ) -> Result<Option<Ending>, Ending> {
         let mut job = resolved.job(action, self.plan, task.step).map_err(Failure::from)?;
         let destination = match &mut job.keep.artifacts {
             Some(artifacts) => {
@@ -43,7 +44,19 @@ impl Scheduler<'_> {
             None => None,
         };
         self.sweeps.borrow_mut().claim_outputs(info, &resolved.options.generates)?;
-        let pending = Box::pin(self.decide(task, info, resolved, &job)).await?;
+        let mut pending = Box::pin(self.decide(task, info, resolved, &job)).await?;
+        let reserved = self.reserve_resources(task, info, resolved, &job).await;
+        // A machine that cannot be reached is left to the attempts, if there may be several.
+        if resolved.options.retry.0 == 0 {
+            reserved?;
+        }
+        if task.waits.has_waited() {
+            if !self.may_start(task.step) {
+                return Ok(None);
+            }
+            // The task's files may have changed meanwhile.
+            pending.inputs = Box::pin(self.inputs(task, resolved, &job)).await?;
+        }
         match Box::pin(self.attempts(
             task,
             info,
@@ -59,12 +72,17 @@ impl Scheduler<'_> {
                     Box::pin(self.record_success(pending.inputs, &attempt, resolved, &job, info))
                         .await;
                 task.fingerprint.set(Some(fingerprint));
-                Ok(Ending::Returned(attempt.result, None))
+                Ok(Some(Ending::Returned(attempt.result, None)))
+            }
+            Err(_) if task.waits.is_withdrawn.get() => {
+                let why = "the run has stopped before it had a GPU";
+                self.end(task, info, Some(resolved), Ending::Skipped(why.into()));
+                Ok(None)
             }
             unfinished => {
                 task.fingerprint
                     .set(Some(Fingerprint::of(self.unfinished_digest(&pending.inputs, &job))));
-                unfinished.map(|_| Ending::InBackground).map_err(Ending::from)
+                unfinished.map(|_| Some(Ending::InBackground)).map_err(Ending::from)
             }
         }
     }
@@ -103,7 +121,7 @@ impl Scheduler<'_> {
             attempt += 1;
             let began = self.journal.borrow_mut().start_attempt(&inputs.identity.id)?;
             let Some(JobEnd { outcome, mut report }) =
-                self.attempt(task, info, resolved, job.clone(), destination).await?
+                self.attempt(task, info, resolved, job, destination).await?
             else {
                 return Ok(None);
             };
@@ -231,30 +249,30 @@ impl Scheduler<'_> {
         task: &Task<'_>,
         info: &Arc<TaskInfo>,
         resolved: &ResolvedTask,
-        job: Job,
+        job: &Job,
         destination: Option<&Destination>,
     ) -> Result<Option<JobEnd>, Failure> {
-        let is_python = matches!(job.action, Action::Python(_));
-        let job_to_resend = is_python.then(|| job.clone());
-        let start = |job| {
-            self.jobs.start(self.old_pythons.borrow().reroute(job), info, Some(&resolved.context))
+        if let Err(failure) = self.reserve_resources(task, info, resolved, job).await {
+            return Ok(Some(JobEnd::failed(failure)));
+        }
+        let start = || {
+            let job = self.old_pythons.borrow().reroute(job.clone());
+            self.jobs.start(job, info, Some(&resolved.context))
         };
-        let mut handle = start(job)?;
-        let mut end = handle.next().await;
-        if let (
-            Some(JobEnd {
-                outcome: Err(Failure { cause: Some(Cause::OldPython(program)), message, .. }),
-                ..
-            }),
-            Some(job),
-        ) = (&end, job_to_resend)
+        let mut handle = start()?;
+        let mut end = self.follow(task, info, resolved, job, &mut handle).await?;
+        if let Some(JobEnd {
+            outcome: Err(Failure { cause: Some(Cause::OldPython(program)), message, .. }),
+            ..
+        }) = &end
+            && matches!(job.action, Action::Python(_))
         {
             tracing::info!("Going through the plugin `interpreters`: {message}");
             let plugin =
                 Box::pin(super::old_python::runner(task.step, program, &self.plan.policy)).await?;
-            self.old_pythons.borrow_mut().learn(&job, plugin);
-            handle = start(job)?;
-            end = handle.next().await;
+            self.old_pythons.borrow_mut().learn(job, plugin);
+            handle = start()?;
+            end = self.follow(task, info, resolved, job, &mut handle).await?;
         }
         match (&mut end, &resolved.options.background) {
             (None, _) => {

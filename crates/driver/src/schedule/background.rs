@@ -14,6 +14,7 @@ use super::artifacts::Destination;
 use super::attempt::with_undelivered;
 use super::branch::Branch;
 use super::job_handle::{JobEnd, JobHandle};
+use super::queue::Kept;
 use super::task::{Ending, Task};
 use super::{Scheduler, Status, TaskInfo, TaskRecord};
 
@@ -30,6 +31,8 @@ pub struct BackgroundTask {
     branch: Rc<Branch>,
     /// The background tasks of the group's item that this task belongs to.
     of_item: Option<Rc<BackgroundTasks>>,
+    /// The cores and memory that the task has reserved.
+    kept: Option<Kept>,
 }
 
 /// The background tasks of the whole run, or of one item of a group.
@@ -68,7 +71,7 @@ impl Scheduler<'_> {
             handle,
             destination: destination.cloned(),
             info: Arc::clone(info),
-            began: task.began,
+            began: task.timed_from(),
             on_failure: if task.branch.tolerates_failure {
                 OnFailure::Continue
             } else {
@@ -76,14 +79,19 @@ impl Scheduler<'_> {
             },
             branch: Rc::clone(task.branch),
             of_item,
+            kept: task.queued_as.and_then(|id| self.dispatcher.change(|queue| queue.keep(id))),
         });
     }
 
     /// Waits for a background task to end, and records its outcome.
     pub(super) async fn watch_background(&self, task: BackgroundTask) {
-        let BackgroundTask { handle, destination, info, began, on_failure, branch, of_item } = task;
+        let BackgroundTask { handle, destination, info, began, on_failure, branch, of_item, kept } =
+            task;
         let owners = || of_item.as_deref().into_iter().chain([&self.in_background]);
         let JobEnd { outcome, report } = self.end_with_item(handle, of_item.as_deref()).await;
+        if let Some(kept) = kept {
+            self.dispatcher.change(|queue| queue.give_back(kept));
+        }
         let is_closing = owners().any(|tasks| *tasks.is_closing.borrow());
         let mut failure = outcome.err().filter(|_| !is_closing);
         let delivered = self

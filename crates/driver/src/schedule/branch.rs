@@ -107,7 +107,7 @@ impl Branch {
     /// Where the item `index` of `step` stands in the queue.
     pub fn position(&self, step: &Step, index: usize, lane: Lane) -> Position {
         let rank = self.rank.iter().copied().chain([step.index(), index]).collect();
-        Position { step: step.index(), rank, lane, is_alone: false }
+        Position { step: step.index(), rank, lane, is_alone: false, may_reserve: false }
     }
 
     /// Records how `step` has ended, and returns whether its dependents may start.

@@ -33,6 +33,12 @@ impl Dispatcher {
         }
     }
 
+    /// Changes the queue from within a running task, and has `drain` look at the queue again.
+    pub fn change<T>(&self, change: impl FnOnce(&mut Queue<Work>) -> T) -> T {
+        self.changed.notify_one();
+        change(&mut self.queue.borrow_mut())
+    }
+
     /// Puts the postponed steps back into the queue, and returns whether there were any.
     pub fn readmit_postponed(&self) -> bool {
         let postponed = self.postponed.take();
@@ -90,22 +96,17 @@ impl Scheduler<'_> {
         }
     }
 
-    /// Gives up the task's slot and resources until `reserve`.
-    pub(super) fn pause(&self, task: &Task<'_>) {
-        if let Some(id) = task.queued_as {
-            self.dispatcher.queue.borrow_mut().pause(id);
-            self.dispatcher.changed.notify_one();
-        }
-    }
-
     /// Waits for a slot together with `request`, or with `None` for what the task had before.
-    pub(super) async fn reserve(&self, task: &Task<'_>, request: Option<Request>) {
-        let Some(id) = task.queued_as else { return };
+    /// Returns whether the task has had to wait.
+    pub(super) async fn reserve(&self, task: &Task<'_>, request: Option<Request>) -> bool {
+        let Some(id) = task.queued_as else { return false };
+        if self.dispatcher.change(|queue| queue.reserve(id, request)) {
+            return false;
+        }
         let (wake, granted) = oneshot::channel();
         self.dispatcher.waiting.borrow_mut().insert(id, wake);
-        self.dispatcher.queue.borrow_mut().reserve(id, request);
-        self.dispatcher.changed.notify_one();
         let _ = granted.await;
+        true
     }
 
     /// Lets other tasks have the task's slot and resources while it waits for `event`.
@@ -114,7 +115,9 @@ impl Scheduler<'_> {
         task: &Task<'_>,
         event: impl Future<Output = T>,
     ) -> T {
-        self.pause(task);
+        if let Some(id) = task.queued_as {
+            self.dispatcher.change(|queue| queue.pause(id));
+        }
         let outcome = event.await;
         self.reserve(task, None).await;
         outcome

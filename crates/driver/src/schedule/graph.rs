@@ -91,7 +91,8 @@ impl Scheduler<'_> {
         }
         // A task that holds the terminal runs alone.
         let is_alone = options.interactive || step.action() == Some("sys_shell");
-        Position { is_alone, ..branch.position(step, item, self.slots_for(step).0) }
+        let may_reserve = options.may_reserve();
+        Position { is_alone, may_reserve, ..branch.position(step, item, self.slots_for(step).0) }
     }
 
     /// Whether `work` belongs to a group's `finally`.

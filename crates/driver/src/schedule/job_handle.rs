@@ -31,19 +31,34 @@ impl JobEnd {
     }
 }
 
+/// What a task learns of its job.
+#[expect(clippy::large_enum_variant, reason = "nearly every update is an end")]
+pub enum JobUpdate {
+    /// The job is ready in the background.
+    Ready,
+    /// The job has sent `JobEvent::Blocked`.
+    Blocked,
+    /// The job waits for `Jobs::proceed`.
+    Unblocked,
+    Ended(JobEnd),
+}
+
 /// A handle for waiting on a job that has started.
 pub struct JobHandle {
     pub id: JobId,
-    pub(super) updates: mpsc::UnboundedReceiver<Option<JobEnd>>,
+    pub(super) updates: mpsc::UnboundedReceiver<JobUpdate>,
 }
 
 impl JobHandle {
-    /// Waits for the job to end. Returns `None` if it becomes ready in the background first.
+    /// Waits for the next update. The call is safe to cancel.
+    pub async fn update(&mut self) -> JobUpdate {
+        let gone = || JobUpdate::Ended(JobEnd::failed(Failure::system("the agent is gone")));
+        self.updates.recv().await.unwrap_or_else(gone)
+    }
+
+    /// Waits for the job to end. Returns `None` after any other update.
     pub async fn next(&mut self) -> Option<JobEnd> {
-        self.updates
-            .recv()
-            .await
-            .unwrap_or_else(|| Some(JobEnd::failed(Failure::system("the agent is gone"))))
+        if let JobUpdate::Ended(end) = self.update().await { Some(end) } else { None }
     }
 
     pub async fn end(mut self) -> JobEnd {

@@ -12,7 +12,7 @@ use futures_util::future::OptionFuture;
 use playbook_format::context::Context;
 use playbook_format::mask;
 use playbook_protocol::{
-    AgentMessage, Failure, Job, JobEvent, JobId, Level, Signal, Stdin, Stream,
+    AgentMessage, Failure, Input, Job, JobEvent, JobId, Level, Signal, Stdin, Stream,
 };
 use playbook_system::run_context::RunContext;
 use tokio::sync::{mpsc, watch};
@@ -20,7 +20,7 @@ use tokio::time::Instant;
 
 use super::artifacts::Collector;
 use super::emitter::Emitter;
-use super::job_handle::{JobEnd, JobHandle, JobReport};
+use super::job_handle::{JobEnd, JobHandle, JobReport, JobUpdate};
 use super::metrics::MetricLines;
 use super::{Frontend, TaskInfo};
 use crate::policy::Gate;
@@ -46,8 +46,7 @@ pub struct Jobs<'a> {
 }
 
 struct ActiveJob {
-    /// Receives `None` when the job is ready in the background, and `Some` when it ends.
-    updates: mpsc::UnboundedSender<Option<JobEnd>>,
+    updates: mpsc::UnboundedSender<JobUpdate>,
     /// The context to report once the job has started.
     context: Option<Context>,
     stdin: Stdin,
@@ -167,6 +166,11 @@ impl<'a> Jobs<'a> {
 
     pub fn signal(&self, id: JobId, signal: Signal) {
         self.gate.borrow().signal(id, signal);
+    }
+
+    /// Lets a job go on after `JobUpdate::Unblocked`.
+    pub fn proceed(&self, id: JobId) {
+        self.gate.borrow().feed(id, Input::Proceed);
     }
 
     /// Allows new jobs after `stop`. No job may be running.
@@ -293,7 +297,7 @@ impl<'a> Jobs<'a> {
                     self.events.code_start(&info, context);
                 }
                 if active.ready_at_once {
-                    let _ = active.updates.send(None);
+                    let _ = active.updates.send(JobUpdate::Ready);
                 }
             }
             (
@@ -304,7 +308,11 @@ impl<'a> Jobs<'a> {
                     self.events.log(owner.as_ref(), Level::Warn, &warning);
                 }
             }
-            (JobEvent::Ready, Some(active)) => drop(active.updates.send(None)),
+            (JobEvent::Ready, Some(active)) => drop(active.updates.send(JobUpdate::Ready)),
+            (JobEvent::Blocked, Some(active)) => drop(active.updates.send(JobUpdate::Blocked)),
+            // A job of playbook's own has no slot to wait for.
+            (JobEvent::Unblocked, Some(ActiveJob { captures: true, .. })) => self.proceed(job),
+            (JobEvent::Unblocked, Some(active)) => drop(active.updates.send(JobUpdate::Unblocked)),
             (JobEvent::Images(ids), Some(active)) => active.report.images = ids,
             (JobEvent::Used(usage), Some(active)) => active.report.usage = Some(usage),
             (JobEvent::Done(outcome), _) => {
@@ -319,7 +327,7 @@ impl<'a> Jobs<'a> {
                     } else {
                         Err(Failure::step("it printed more than 1 MiB"))
                     };
-                    let _ = updates.send(Some(JobEnd { outcome, report }));
+                    let _ = updates.send(JobUpdate::Ended(JobEnd { outcome, report }));
                 }
             }
             _ => {}

@@ -19,8 +19,10 @@ mod job_handle;
 mod jobs;
 mod metrics;
 mod old_python;
+mod pools;
 mod queue;
 mod recording;
+mod resources;
 mod reuse;
 mod secrets;
 mod summary;
@@ -30,6 +32,7 @@ mod task_info;
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeSet, HashMap, HashSet};
+use std::num::{NonZeroU32, NonZeroU64};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -49,6 +52,7 @@ pub use self::frontend::{Frontend, Observer, TaskNote, UserInput};
 pub use self::interrupts::Interrupts;
 use self::jobs::Jobs;
 use self::old_python::OldPythons;
+use self::pools::Pools;
 use self::queue::Lane;
 pub use self::secrets::Secrets;
 pub use self::summary::{Stop, Summary};
@@ -68,6 +72,10 @@ pub struct Options {
     /// How many more jobs may be in a back end's queue. With `None`, queued jobs count against
     /// `jobs`.
     pub queued: Option<usize>,
+    /// The number of cores in this machine's pool, if not the measured one.
+    pub cpus: Option<NonZeroU32>,
+    /// The bytes of memory in this machine's pool, if not the measured amount.
+    pub memory: Option<NonZeroU64>,
     pub keep_going: bool,
     pub resume: bool,
     /// Whether steps run even if they are up to date.
@@ -86,6 +94,7 @@ struct Scheduler<'a> {
     /// Whether the run relies on an earlier run's steps, whose remote files must then stay.
     builds_on_earlier_run: bool,
     dispatcher: Dispatcher,
+    pools: Pools,
     secrets: Secrets,
     journal: RefCell<Journal>,
     digests: Arc<DigestCache>,
@@ -112,7 +121,7 @@ struct Scheduler<'a> {
     rewritten_files: RefCell<HashSet<PathBuf>>,
     /// In a dry run, the full names of the images that would be rebuilt.
     rebuilt_images: RefCell<HashSet<String>>,
-    /// The warnings already logged for expressions, which may be evaluated many times.
+    /// The warnings already logged for expressions and resources, which many tasks may share.
     warned: RefCell<HashSet<String>>,
     sweeps: RefCell<Sweeps>,
     /// The key of every step, collected when the first task with artifacts starts.
@@ -158,6 +167,7 @@ pub async fn run(
         jobs: Jobs::new(Gate::new(&plan.policy, &plan.volume_policies), &events, plan.run()),
         builds_on_earlier_run,
         dispatcher: Dispatcher::new(options),
+        pools: Pools::default(),
         secrets,
         digests: Arc::new(DigestCache::new(journal.digests_path())),
         journal: journal.into(),

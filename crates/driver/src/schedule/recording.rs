@@ -54,7 +54,7 @@ impl Scheduler<'_> {
         let options =
             Arc::clone(resolved.map_or(task.step.options(), |resolved| &resolved.options));
         let null = || Node::from_value(task.step.span(), &Value::Null);
-        let mut record = TaskRecord::new(info, task.began);
+        let mut record = TaskRecord::new(info, task.timed_from());
         record.context =
             resolved.filter(|_| self.options.dry).map(|resolved| resolved.context.clone());
         let fingerprint = task.fingerprint.take().unwrap_or_else(|| match ending {

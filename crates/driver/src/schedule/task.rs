@@ -14,6 +14,7 @@ use playbook_protocol::{Cause, Failure, Fault, Value};
 use super::Scheduler;
 use super::branch::{Branch, Finished, StepView};
 use super::queue::TaskId;
+use super::resources::Waits;
 use super::reuse::Fingerprint;
 use crate::plan::{Fork, Operation, ResolvedTask, Role, Step, TaskResolver};
 use crate::store::{TaskIdentity, short_name};
@@ -63,6 +64,7 @@ pub struct Task<'a> {
     /// The task's entry in the queue. `None` for a task that is only described.
     pub queued_as: Option<TaskId>,
     pub began: Instant,
+    pub waits: Waits,
     /// The task's fingerprint, which is set once the task has a key.
     pub fingerprint: Cell<Option<Fingerprint>>,
 }
@@ -118,8 +120,14 @@ impl<'a> Task<'a> {
             has_siblings: grid.len() > 1,
             queued_as: None,
             began: Instant::now(),
+            waits: Waits::default(),
             fingerprint: Cell::new(None),
         }
+    }
+
+    /// The time from which the task's duration counts, which leaves out its waits for other tasks.
+    pub fn timed_from(&self) -> Instant {
+        self.began + self.waits.time()
     }
 
     /// The id that the journal knows the task by, which is the same in every run.
@@ -175,7 +183,11 @@ impl<'s> Scheduler<'s> {
         let mut fork = None;
         let ending = match &resolved.operation {
             _ if !resolved.is_known => Unresolved::Unknown.into(),
-            Some(Operation::Job(action)) => self.run_job(&task, &info, &resolved, action).await,
+            Some(Operation::Job(action)) => {
+                let ending = self.run_job(&task, &info, &resolved, action).await;
+                let Some(ending) = ending else { return Completion::not_started() };
+                ending
+            }
             _ => {
                 self.events.task_start(&info);
                 let done = match resolved.operation.take() {

@@ -49,6 +49,7 @@ pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Containe
     }
     Container {
         is_in_slurm_job: false,
+        has_reserved_cpus: false,
         image: image.unwrap_or_default(),
         pull: pull(docker),
         caches: keep::caches(docker, problems),

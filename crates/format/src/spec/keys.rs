@@ -3,6 +3,7 @@
 use super::docker_keys::READY;
 use super::grant::ALLOW;
 use super::hops;
+use super::resources::RESOURCES;
 use super::shape::Shape::{
     Any, Count, Duration, Either, Flag, List, MapOf, Null, Record, Text, Word,
 };
@@ -36,8 +37,7 @@ pub const SHARED: &[Field] = &[
     field("vars", MapOf(&Any)).about("Context variables of any name, even a reserved one"),
     hops::ssh::KEY.field,
     hops::slurm::KEY.field,
-    field("resources", Record(&[&[field("gpus", Count).about("The number of GPUs to reserve")]]))
-        .about("What to reserve for each task"),
+    field("resources", RESOURCES).about("What to reserve for each task"),
     field("transform", TEXT_OR_TEXTS).about("Plugins that change the context before a step"),
 ];
 

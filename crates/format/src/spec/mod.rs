@@ -28,6 +28,7 @@ mod playbook;
 mod plugin;
 mod policy;
 mod port;
+mod resources;
 mod schema;
 mod secret;
 mod service;
@@ -57,7 +58,7 @@ pub use secret::{Secret, SecretSource};
 pub use settings::Whitelisted;
 pub use step::{StepSpec, Work, each_step};
 pub use step_options::{OnFailure, StepOptions, is_shell};
-pub use units::size;
+pub use units::{MIN_MEMORY, size};
 
 /// The most tasks that a run may have, counting each item of a sweep.
 pub const MAX_STEPS: usize = 100_000;

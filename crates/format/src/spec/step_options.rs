@@ -1,12 +1,13 @@
 //! The keys of a step that may depend on earlier results, and so are read again as a task starts.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use playbook_protocol::{Background, Container, HopKind, Keep, Route};
+use playbook_protocol::{Background, Container, HopKind, Keep, Resources, Route};
 
 use super::check::Level;
-use super::{HOP_KEYS, HopKey, check, docker, hops, keep, service, units};
+use super::{HOP_KEYS, HopKey, check, docker, hops, keep, resources, service, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
@@ -35,6 +36,10 @@ pub struct StepOptions {
     pub interactive: bool,
     /// The number of GPUs that `resources.gpus` reserves.
     pub gpus: u32,
+    /// `resources.cpus` and `resources.memory`.
+    pub resources: Resources,
+    /// `resources.parallel`: how many tasks of the step may run at once.
+    pub parallel: Option<NonZeroU32>,
     pub python: Option<String>,
     /// Whether `python.worker` is `shared`.
     pub shares_worker: bool,
@@ -135,14 +140,14 @@ impl StepOptions {
             .iter()
             .filter(|entry| !["=", "=="].contains(&entry.name()) || entry.value.text().is_some());
         let retry = node.get("retry");
+        let request = node.get("resources");
         let options = Self {
             name: written.get_text("name").map(Into::into),
             route: hops::read(&node, &written, problems),
             interactive: docker.is_some_and(|docker| docker::flag(docker, "interactive")),
-            gpus: node
-                .get("resources")
-                .and_then(|resources| resources.get_text("gpus")?.parse().ok())
-                .unwrap_or(0),
+            gpus: request.and_then(|node| node.get_text("gpus")?.parse().ok()).unwrap_or(0),
+            resources: request.map(|node| resources::read(node, problems)).unwrap_or_default(),
+            parallel: request.and_then(|node| resources::parallel(node, problems)),
             python: node
                 .get("python")
                 .and_then(|python| python.get_or_self("path")?.text())
@@ -193,6 +198,12 @@ impl StepOptions {
         problems.ok(options.check_background());
         problems.ok(hops::check_reuse(&options));
         options
+    }
+
+    /// Whether the step asks for anything besides a slot, or has an expression that may.
+    pub fn may_reserve(&self) -> bool {
+        self.node.get("resources").is_some()
+            || self.node.get("docker").is_some_and(|docker| docker.get("gpus").is_some())
     }
 
     pub fn tracks_files(&self) -> bool {

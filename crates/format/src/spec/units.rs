@@ -4,6 +4,9 @@ use std::time::Duration;
 
 pub use crate::yaml::flag;
 
+/// The least memory that may be asked for, in bytes.
+pub const MIN_MEMORY: u64 = 1 << 20;
+
 /// Parses a duration such as `30s`, `1.5h` or `1h 30m`. A number with no unit is refused.
 pub fn duration(text: &str) -> Option<Duration> {
     let has_unit = text.ends_with(char::is_alphabetic);

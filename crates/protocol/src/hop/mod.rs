@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 pub use slurm::Slurm;
 pub use ssh::Ssh;
 
-use crate::{Container, Gpus};
+use crate::{Container, Gpus, Resources};
 
 /// A leg of the route to where a job runs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,6 +34,8 @@ pub enum HopKind {
 pub struct TaskNeeds<'a> {
     /// The name that a queue shows for the task.
     pub name: &'a str,
+    /// The step's `resources.cpus` and `resources.memory`.
+    pub resources: Resources,
     /// The step's `resources.gpus`.
     pub gpus: u32,
     /// The number of GPUs for the step together with its container and its services.
@@ -174,6 +176,7 @@ impl Hop {
                 container.code = needs.code.into();
                 container.agent_binary = needs.agent_binary.map(Into::into);
                 container.is_in_slurm_job = has_assigned_gpus;
+                container.limit_to(needs.resources);
                 // A container that names no GPUs gets all that were assigned.
                 if needs.gpus > 0 && !has_assigned_gpus {
                     container.gpus.get_or_insert(Gpus::Count(needs.gpus));

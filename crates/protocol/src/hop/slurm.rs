@@ -24,9 +24,28 @@ pub struct Slurm {
 impl Slurm {
     pub(super) fn complete(&mut self, needs: &TaskNeeds) {
         self.name = needs.name.into();
+        if !self.asks_for_cpus() {
+            self.cpus = needs.resources.cpus.rounded_up();
+        }
+        if needs.resources.memory > 0 && !self.asks_for_memory() {
+            self.memory = Some(needs.resources.memory);
+        }
         if needs.total_gpus > 0 && !self.asks_for_gpus() {
             self.gpus = Some(needs.total_gpus.to_string());
         }
+    }
+
+    /// Whether `cpus` or one of the options sets the job's number of CPUs.
+    pub fn asks_for_cpus(&self) -> bool {
+        let asks = |option: &String| option.starts_with("--cpus-per") || option.starts_with("-c");
+        self.cpus.is_some() || self.options.iter().any(asks)
+    }
+
+    /// Whether `memory` or one of the options sets the job's memory. `srun` refuses `--mem` beside
+    /// `--mem-per-cpu` or `--mem-per-gpu`.
+    pub fn asks_for_memory(&self) -> bool {
+        let asks = |option: &String| option.starts_with("--mem") && !option.starts_with("--mem-b");
+        self.memory.is_some() || self.options.iter().any(asks)
     }
 
     /// Whether `gpus` or one of the options gives the job GPUs.

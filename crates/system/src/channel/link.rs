@@ -104,6 +104,19 @@ impl JobLink {
         }
     }
 
+    /// Runs `wait` while the job's task gives up its slot, cores and memory. Returns once the task
+    /// has them again. The call is safe to cancel only if the job then ends.
+    pub async fn while_blocked<T>(
+        &self,
+        wait: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        self.emit(JobEvent::Blocked);
+        let awaited = wait.await?;
+        self.emit(JobEvent::Unblocked);
+        while !matches!(self.input().await, Input::Proceed) {}
+        Ok(awaited)
+    }
+
     /// Waits for the next input. The call is safe to cancel.
     pub async fn input(&self) -> Input {
         match self.input.lock().await.recv().await {

@@ -1,6 +1,7 @@
 //! This machine's GPUs, and reservations that keep two steps from getting the same GPU.
 
 mod drivers;
+mod line;
 mod pool;
 mod reservation;
 

@@ -18,6 +18,7 @@ use nix::unistd::Pid;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::child::Child;
+use super::descriptors;
 use super::tree::{Mark, ProcessTree};
 use crate::run_context::Variables;
 
@@ -189,6 +190,7 @@ impl Launch<'_> {
             if let Some(cwd) = &self.cwd {
                 Errno::result(libc::chdir(cwd.as_ptr()))?;
             }
+            descriptors::restore_limit();
             SigSet::empty().thread_set_mask()?;
             // Unlike `execve`, `execvpe` gives a script with no `#!` line to the shell.
             libc::execvpe(self.program.as_ptr(), self.argv.as_ptr(), self.variables.as_ptr());

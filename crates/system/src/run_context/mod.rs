@@ -19,6 +19,7 @@ use self::timers::Timers;
 pub use self::variables::Variables;
 use crate::gpu::Gpu;
 use crate::lock::MachineLock;
+use crate::process::descriptors;
 use crate::random;
 use crate::sync::lock;
 
@@ -143,6 +144,7 @@ impl RunContext {
         for name in lock(&self.shared.withheld).iter() {
             command.env_remove(name);
         }
+        descriptors::restore_limit_in_child(&mut command);
         command
     }
 

@@ -141,11 +141,8 @@ fn step_options(job: &str, slurm: &Slurm, run: &RunContext) -> Vec<String> {
     let has = |start: &str| slurm.options.iter().any(|option| option.starts_with(start));
     let options = [
         (true, "--exact"),
-        (slurm.cpus.is_none() && !has("--cpus-per") && !has("-c"), "--cpus-per-task=1"),
-        (
-            slurm.memory.is_none() && !has("--mem") && run.var_os("SLURM_MEM_PER_NODE").is_some(),
-            "--mem=0",
-        ),
+        (!slurm.asks_for_cpus(), "--cpus-per-task=1"),
+        (!slurm.asks_for_memory() && run.var_os("SLURM_MEM_PER_NODE").is_some(), "--mem=0"),
         (!slurm.asks_for_gpus() && !has("--gres"), "--gres=none"),
         (is_in_a_step(run), "--overlap"),
     ];

@@ -125,7 +125,10 @@ impl SshBackend {
         let is_read_only = matches!(
             job.action,
             Action::Query(
-                Query::IdentifyImages | Query::IdentifyDelivery { .. } | Query::Probe { .. }
+                Query::IdentifyImages
+                    | Query::IdentifyDelivery { .. }
+                    | Query::Probe { .. }
+                    | Query::Capacity
             )
         );
         let has_artifacts = job.keep.artifacts.is_some();

@@ -181,6 +181,9 @@ impl<'a> ContainerBuilder<'a> {
             options: container.options.clone(),
             ..ContainerSpec::idle(&image)
         };
+        if let Some(limit) = spec.options.nano_cpus.filter(|_| container.has_reserved_cpus) {
+            spec.options.nano_cpus = host.engine.accepted_cpu_limit(limit).await?;
+        }
         spec.options.security_opt = container
             .options
             .security_opt

@@ -6,17 +6,27 @@
 //! task may give its slot back, and wait for a slot together with its request.
 
 mod pool;
+#[cfg(test)]
+mod tests;
+mod waiting;
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap};
 use std::rc::Rc;
 
 use self::pool::Pool;
-pub use self::pool::{Amounts, Request};
+pub use self::pool::{Amounts, Kept, PoolId, Request};
 
-/// How many tasks of one step may have started and be without a slot. Each holds its context in
-/// memory, so the step's other tasks do not start until there are fewer.
-const MAX_PAUSED: usize = 256;
+/// How many tasks may have started and be without a slot. Each holds its context in memory and its
+/// lock open, so further tasks are deferred until there are fewer.
+#[derive(Clone, Copy)]
+struct Lookahead {
+    of_step: usize,
+    /// The limit for all steps together, which defers only tasks that `may_reserve`.
+    of_run: usize,
+}
+
+const LOOKAHEAD: Lookahead = Lookahead { of_step: 64, of_run: 256 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TaskId(usize);
@@ -44,6 +54,8 @@ pub struct Position {
     pub lane: Lane,
     /// Whether the task takes all slots of its lane.
     pub is_alone: bool,
+    /// Whether the task is likely to wait for resources once it has started.
+    pub may_reserve: bool,
 }
 
 /// What may happen next.
@@ -61,10 +73,14 @@ pub struct Queue<T> {
     checked: usize,
     lanes: [Slots; 3],
     steps: HashMap<usize, StepLoad>,
-    pools: HashMap<String, Pool>,
+    pools: Vec<Pool>,
     /// The tasks that wait for a slot and their request, by when they first started.
-    waiting: BTreeMap<usize, Waiter>,
+    waiting: BTreeMap<usize, TaskId>,
     started: usize,
+    paused: usize,
+    lookahead: Lookahead,
+    /// The ready tasks that `Lookahead::of_run` holds back.
+    deferred: ByRank,
 }
 
 struct Task<T> {
@@ -77,7 +93,7 @@ struct Task<T> {
     followers: Vec<TaskId>,
     /// How many tasks had started before this one.
     ticket: usize,
-    request: Option<Box<Request>>,
+    reservation: Option<Box<Reservation>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -101,18 +117,21 @@ struct Slots {
 
 #[derive(Default)]
 struct StepLoad {
-    /// How many of the step's tasks hold a request.
-    reserved: usize,
+    /// How many of the step's tasks count towards its `parallel`.
+    in_parallel: usize,
     paused: usize,
-    /// The ready tasks that `MAX_PAUSED` holds back.
+    /// The ready tasks that `Lookahead::of_step` holds back.
     deferred: ByRank,
 }
 
-struct Waiter {
-    id: TaskId,
-    /// The part of the request that later tasks must leave free: each amount that has ever been
-    /// short. A task that waits for a GPU thus leaves the cores to others, and still cannot starve.
-    claimed: Amounts,
+/// A task's request, and how much of it the task holds.
+#[derive(Clone, Copy, Default)]
+struct Reservation {
+    request: Request,
+    /// What the task takes from the request's pool while it runs.
+    share: Amounts,
+    /// Whether the task counts towards its step's `parallel`.
+    is_in_parallel: bool,
 }
 
 impl<T> Queue<T> {
@@ -123,9 +142,12 @@ impl<T> Queue<T> {
             checked: 0,
             lanes: [usize::MAX, local_slots, queued_slots].map(slots),
             steps: HashMap::new(),
-            pools: HashMap::new(),
+            pools: Vec::new(),
             waiting: BTreeMap::new(),
             started: 0,
+            paused: 0,
+            lookahead: LOOKAHEAD,
+            deferred: ByRank::new(),
         }
     }
 
@@ -139,7 +161,7 @@ impl<T> Queue<T> {
             needs_passed: true,
             followers: Vec::new(),
             ticket: 0,
-            request: None,
+            reservation: None,
         });
         TaskId(self.tasks.len() - 1)
     }
@@ -152,12 +174,6 @@ impl<T> Queue<T> {
             self.tasks[need.0].followers.push(task);
             self.tasks[task.0].open_needs += 1;
         }
-    }
-
-    /// Gives a pool its size, unless it has one. A pool without a size has no limit.
-    #[allow(dead_code)]
-    pub fn add_pool(&mut self, name: &str, capacity: Amounts) {
-        self.pools.entry(name.into()).or_insert_with(|| Pool::new(capacity));
     }
 
     /// Returns what may happen now, or `None` until a task is added, pauses or ends.
@@ -179,29 +195,10 @@ impl<T> Queue<T> {
         open.find_map(|lane| self.start_next(lane))
     }
 
-    /// Takes back the slot and the request of a task that has started.
-    pub fn pause(&mut self, id: TaskId) {
-        if matches!(self.tasks[id.0].state, State::Running(_)) {
-            self.release(id);
-            self.tasks[id.0].state = State::Paused;
-            self.load_of(id).paused += 1;
-        }
-    }
-
-    /// Pauses a task until a slot is free together with `request`. With `None`, the task asks for
-    /// what it had before.
-    pub fn reserve(&mut self, id: TaskId, request: Option<Request>) {
-        self.pause(id);
-        let task = &mut self.tasks[id.0];
-        if let Some(request) = request {
-            task.request = Some(Box::new(request));
-        }
-        self.waiting.entry(task.ticket).or_insert(Waiter { id, claimed: Amounts::default() });
-    }
-
     /// Makes a task that has started ready again, as if it had not.
     pub fn put_back(&mut self, id: TaskId, work: T) {
         self.release(id);
+        self.leave_parallel(id);
         self.tasks[id.0].state = State::Unstarted;
         self.tasks[id.0].work = Some(work);
         self.mark_ready(id);
@@ -210,9 +207,10 @@ impl<T> Queue<T> {
     /// Ends a task that has started, whether it runs, is paused or waits.
     pub fn finish(&mut self, id: TaskId, passed: bool) {
         self.release(id);
+        self.leave_parallel(id);
         let task = &mut self.tasks[id.0];
         task.state = State::Ended { passed };
-        task.request = None;
+        task.reservation = None;
         for follower in std::mem::take(&mut task.followers) {
             let next = &mut self.tasks[follower.0];
             next.needs_passed &= passed;
@@ -239,8 +237,12 @@ impl<T> Queue<T> {
             let Reverse((_, id)) = *slots.ready.peek()?;
             let task = &mut self.tasks[id.0];
             let load = self.steps.get_mut(&task.position.step);
-            if let Some(load) = load.filter(|load| load.paused >= MAX_PAUSED) {
+            if let Some(load) = load.filter(|load| load.paused >= self.lookahead.of_step) {
                 load.deferred.extend(slots.ready.pop());
+                continue;
+            }
+            if task.position.may_reserve && self.paused >= self.lookahead.of_run {
+                self.deferred.extend(slots.ready.pop());
                 continue;
             }
             let wanted = if task.position.is_alone { slots.width } else { 1 };
@@ -254,85 +256,6 @@ impl<T> Queue<T> {
                 work: task.work.take()?,
                 needs_passed: task.needs_passed,
             });
-        }
-    }
-
-    /// Resumes the first waiting task that can have its request. `is_closed` is set for each lane
-    /// in which a task lacks only slots, which no later task may then take.
-    fn resume_next(&mut self, is_closed: &mut [bool; 3]) -> Option<TaskId> {
-        let mut claims: HashMap<&str, Amounts> = HashMap::new();
-        let mut found = None;
-        for (ticket, waiter) in &mut self.waiting {
-            let Task { position, request, .. } = &self.tasks[waiter.id.0];
-            let lane = position.lane as usize;
-            let mut is_alone = position.is_alone;
-            if let Some(request) = request {
-                let reserved = self.steps.get(&position.step).map_or(0, |load| load.reserved);
-                if request.parallel.is_some_and(|limit| reserved >= limit) {
-                    continue;
-                }
-                if let Some(pool) = self.pools.get(&request.pool) {
-                    is_alone |=
-                        pool.is_too_small_for(request.amounts) && position.lane != Lane::Free;
-                    let claimed = claims.entry(&request.pool).or_default();
-                    let short = pool.shortage(request.amounts, *claimed);
-                    waiter.claimed = waiter.claimed.max(short);
-                    *claimed = claimed.plus(waiter.claimed);
-                    if short != Amounts::default() {
-                        continue;
-                    }
-                }
-            }
-            let wanted = if is_alone { self.lanes[lane].width } else { 1 };
-            is_closed[lane] |= self.lanes[lane].free < wanted;
-            if !is_closed[lane] {
-                found = Some((*ticket, waiter.id, wanted));
-                break;
-            }
-        }
-        let (ticket, id, slots) = found?;
-        self.waiting.remove(&ticket);
-        self.load_of(id).paused -= 1;
-        let task = &mut self.tasks[id.0];
-        task.state = State::Running(slots);
-        self.lanes[task.position.lane as usize].free -= slots;
-        if let Some(request) = &task.request {
-            if let Some(pool) = self.pools.get_mut(&request.pool) {
-                pool.take(request.amounts);
-            }
-            self.load_of(id).reserved += 1;
-        }
-        self.admit_deferred(id);
-        Some(id)
-    }
-
-    /// Takes back all that a task holds or waits for. The caller sets the task's new state.
-    fn release(&mut self, id: TaskId) {
-        let task = &self.tasks[id.0];
-        match task.state {
-            State::Running(slots) => {
-                self.lanes[task.position.lane as usize].free += slots;
-                if let Some(request) = &task.request {
-                    if let Some(pool) = self.pools.get_mut(&request.pool) {
-                        pool.give_back(request.amounts);
-                    }
-                    self.load_of(id).reserved -= 1;
-                }
-            }
-            State::Paused => {
-                self.waiting.remove(&task.ticket);
-                self.load_of(id).paused -= 1;
-            }
-            State::Unstarted | State::Ended { .. } => {}
-        }
-    }
-
-    /// Makes two deferred tasks of the step of `id` ready. One would only replace `id`, and the
-    /// step would never fill more slots again.
-    fn admit_deferred(&mut self, id: TaskId) {
-        let Some(load) = self.steps.get_mut(&self.tasks[id.0].position.step) else { return };
-        for Reverse((_, id)) in [load.deferred.pop(), load.deferred.pop()].into_iter().flatten() {
-            self.mark_ready(id);
         }
     }
 }

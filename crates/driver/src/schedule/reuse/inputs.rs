@@ -13,8 +13,8 @@ use playbook_system::folders;
 use super::lineage::Upstream;
 use crate::plan::ResolvedTask;
 use crate::reuse::{Code, Files, Patterns, ProbeSubjects, TaskLocation, describe_files};
-use crate::schedule::Scheduler;
 use crate::schedule::task::{Ending, Task};
+use crate::schedule::{Scheduler, TaskInfo};
 use crate::store::{Declared, Items, Part, TaskIdentity};
 use crate::{plan, reuse};
 
@@ -33,7 +33,7 @@ pub struct Inputs {
 }
 
 impl Scheduler<'_> {
-    pub(super) async fn inputs(
+    pub(in crate::schedule) async fn inputs(
         &self,
         task: &Task<'_>,
         resolved: &ResolvedTask,
@@ -49,6 +49,18 @@ impl Scheduler<'_> {
             return Ok(self.inputs_of(task, &other, &other_job).await?);
         }
         Ok(self.inputs_of(task, resolved, job).await?)
+    }
+
+    /// Fails if the code of the task's sweep has been edited since the task's inputs were collected.
+    pub(in crate::schedule) async fn check_code_again(
+        &self,
+        task: &Task<'_>,
+        info: &TaskInfo,
+        resolved: &ResolvedTask,
+        job: &Job,
+    ) -> Result<(), Failure> {
+        let now = self.inputs_of(task, resolved, job).await?;
+        self.sweeps.borrow_mut().check_code(info, &job.action, &now.code)
     }
 
     async fn inputs_of(

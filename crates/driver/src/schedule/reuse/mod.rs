@@ -11,7 +11,7 @@ mod remote;
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use playbook_format::paths;
 use playbook_format::spec::StepOptions;
@@ -269,9 +269,10 @@ impl Scheduler<'_> {
                     tokio::time::sleep(LOCK_POLL).await;
                 }
             };
-            self.wait_paused(task, self.jobs.unless_stopped(wait))
-                .await
-                .ok_or_else(|| Failure::step("it was stopped"))?;
+            let since = Instant::now();
+            let waited = self.wait_paused(task, self.jobs.unless_stopped(wait)).await;
+            task.waits.add(since);
+            waited.ok_or_else(|| Failure::step("it was stopped"))?;
         }
         Ok((Some(file), must_wait))
     }

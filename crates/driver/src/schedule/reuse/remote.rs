@@ -106,7 +106,11 @@ impl Scheduler<'_> {
         Ok(texts.collect())
     }
 
-    async fn run_query(&self, mut query_job: Job, info: &Arc<TaskInfo>) -> JobEnd {
+    pub(in crate::schedule) async fn run_query(
+        &self,
+        mut query_job: Job,
+        info: &Arc<TaskInfo>,
+    ) -> JobEnd {
         query_job.route.set_continues(self.builds_on_earlier_run);
         match self.jobs.start(query_job, info, None) {
             Ok(handle) => handle.end().await,

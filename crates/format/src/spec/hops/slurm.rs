@@ -6,7 +6,7 @@ use super::{HopKey, OPTIONS, ReuseSetting, is_off, option_words};
 use crate::diagnostic::Diagnostic;
 use crate::spec::shape::Shape::{Count, Either, Flag, Record, Size, Text};
 use crate::spec::shape::{Shape, field};
-use crate::spec::{StepOptions, units};
+use crate::spec::{StepOptions, resources, units};
 use crate::yaml::Node;
 
 pub const KEY: HopKey = HopKey {
@@ -71,10 +71,7 @@ fn read(node: &Node) -> Result<Option<Slurm>, Diagnostic> {
     }) {
         return Err(wrong("gpus", "this is no number of GPUs", "write it like `2` or `a100:2`"));
     }
-    let memory = node.get_text("memory").and_then(units::size);
-    if memory.is_some_and(|bytes| (1..1 << 20).contains(&bytes)) {
-        return Err(wrong("memory", "this is less than a megabyte", "give its unit, like `500m`"));
-    }
+    let memory = node.get("memory").map(resources::memory).transpose()?;
     Ok(Some(Slurm {
         name: String::new(),
         partition: text("partition"),
