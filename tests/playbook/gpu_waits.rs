@@ -29,12 +29,13 @@ fn a_task_that_waits_for_another_runs_gpu_holds_no_slot_and_no_cores() {
     let project = with_fake_gpus(
         1,
         "steps:
-- {resources: {gpus: 1, cpus: 1}, run: 'mkdir busy; echo gpu'}
-- {needs: [], resources: {cpus: 1}, run: 'mkdir busy; touch go; sleep 0.3; rmdir busy; echo cpu'}",
+- {resources: {gpus: 1, cpus: 1}, run: 'mkdir busy; echo gpu >>order'}
+- {needs: [], resources: {cpus: 1}, run: 'mkdir busy; touch go; sleep 0.3; rmdir busy; echo cpu >>order'}",
     );
     let mut other = start_taking(&project, "other", 1);
     other.wait_for("started");
-    project.run("p.yml -j1 --cpus 1").code(0).out("cpu\ngpu\n");
+    project.run("p.yml -j1 --cpus 1").code(0);
+    assert_eq!(project.read("order"), "other\ncpu\ngpu\n");
     other.wait().code(0);
 }
 
@@ -44,15 +45,16 @@ fn a_later_task_leaves_the_gpus_that_an_earlier_one_waits_for() {
         2,
         &format!(
             "steps:
-- {{resources: {{gpus: 1}}, run: '{UNTIL_GO}; echo first'}}
-- {{needs: [], resources: {{gpus: 2}}, run: echo large}}
-- {{needs: [], resources: {{gpus: 1}}, run: echo small}}"
+- {{resources: {{gpus: 1}}, run: '{UNTIL_GO}; echo first >>order'}}
+- {{needs: [], resources: {{gpus: 2}}, run: echo large >>order}}
+- {{needs: [], resources: {{gpus: 1}}, run: echo small >>order}}"
         ),
     );
     let running = project.start("p.yml -j2");
     wait_for_log(&running, "1 of 2 in use, and an earlier task waits for GPUs too");
     project.write("go", "");
-    running.wait().code(0).out("first\nlarge\nsmall\n");
+    running.wait().code(0);
+    assert_eq!(project.read("order"), "first\nlarge\nsmall\n");
 }
 
 #[test]
@@ -141,7 +143,7 @@ fn containers_that_wait_for_a_gpu_share_one_slot() {
     let project = with_fake_gpus(1, &playbook).env("DOCKER_HOST", engine.address());
     let mut other = start_taking(&project, "other", 1);
     other.wait_for("started");
-    project.run("p.yml -j1").code(0).out(&"ran\n".repeat(4));
+    assert_eq!(project.run("p.yml -j1").code(0).out.matches("ran\n").count(), 4);
     other.wait().code(0);
 }
 

@@ -98,12 +98,13 @@ fn the_pool_respects_the_control_group() {
 fn small_tasks_do_not_overtake_a_large_one_but_a_task_without_resources_does() {
     let project = Project::new(
         "steps:
-- {resources: {cpus: 1}, timeout: 60s, run: 'until test -e go; do sleep 0.02; done; echo first'}
-- {needs: [], resources: {cpus: 2}, run: echo large}
-- {needs: [], resources: {cpus: 1}, run: echo small}
+- {resources: {cpus: 1}, timeout: 60s, run: 'until test -e go; do sleep 0.02; done; echo first >>order'}
+- {needs: [], resources: {cpus: 2}, run: echo large >>order}
+- {needs: [], resources: {cpus: 1}, run: echo small >>order}
 - {needs: [], run: 'sleep 0.2; touch go'}",
     );
-    project.run("p.yml -j2 --cpus 2").code(0).out("first\nlarge\nsmall\n");
+    project.run("p.yml -j2 --cpus 2").code(0);
+    assert_eq!(project.read("order"), "first\nlarge\nsmall\n");
 }
 
 #[test]
@@ -166,11 +167,14 @@ fn only_a_step_that_reads_its_number_of_cores_runs_again_when_the_number_changes
     );
     project.run("p.yml -j1").code(0).out("plain\nboxed\nscript 1\ncontainer 1\nhost 1\nimage 1\n");
     project
-        .run("p.yml -j1 --set size=200m --cpus 7 --memory 1m")
+        .run("p.yml -j1 --resume --set size=200m --cpus 7 --memory 1m")
         .code(0)
         .out("")
         .err_lacks("alone");
-    project.run("p.yml -j1 --set n=2").code(0).out("script 2\ncontainer 2\nhost 2\nimage 2\n");
+    project
+        .run("p.yml -j1 --resume --set n=2")
+        .code(0)
+        .out("script 2\ncontainer 2\nhost 2\nimage 2\n");
 }
 
 #[test]
@@ -258,7 +262,7 @@ fn over_ssh_the_pool_is_the_remote_machines() {
     project.write(
         "p.yml",
         "steps:
-- {remote: far, resources: {cpus: 2}, run: 'until test -e ~/go; do sleep 0.02; done; echo $PLAYBOOK_CPUS'}
+- {remote: far, resources: {cpus: 2}, run: 'until test -e ~/go; do sleep 0.02; done; test $PLAYBOOK_CPUS = 2'}
 - {id: local, needs: [], resources: {cpus: 1}, run: 'until test -e go; do sleep 0.02; done'}
 - {needs: [local], run: touch done}",
     );
@@ -267,5 +271,5 @@ fn over_ssh_the_pool_is_the_remote_machines() {
     project.write("go", "");
     eventually("the local steps", || project.has("done"));
     machine.shell("touch go");
-    running.wait().code(0).out("2\n");
+    running.wait().code(0);
 }
