@@ -10,6 +10,7 @@ pub mod markers;
 pub mod mask;
 pub mod paths;
 pub mod pattern;
+pub mod sheet;
 pub mod spec;
 pub mod yaml;
 

@@ -2,12 +2,13 @@
 
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Span};
-use playbook_format::expression::{Expander, Need, Root, Unresolved, World};
+use playbook_format::expression::{Expander, FileQuery, Need, Root, Unresolved, World};
 use playbook_format::mask::{MASK, Mask};
 use playbook_format::yaml::{Key, Node};
 
 use super::facts;
 use crate::DriverContext;
+use crate::plan::StepFiles;
 
 /// Provides `steps`, `status` and `secrets` to expressions.
 pub trait RunHistory {
@@ -41,14 +42,23 @@ pub struct Scope<'a, H> {
     /// Whether any variable may still be added or changed, so that no variable counts as known.
     pub has_unknown_state: bool,
     pub masks_secrets: bool,
+    /// What `table` and `glob` read. `None` for the keys that are read before the run.
+    pub files: Option<StepFiles<'a>>,
 }
 
 impl<'a, H: RunHistory> Scope<'a, H> {
     pub fn new(driver: &'a DriverContext, context: &'a Context, history: &'a H) -> Self {
-        Self { driver, context, history, has_unknown_state: false, masks_secrets: false }
+        Self {
+            driver,
+            context,
+            history,
+            has_unknown_state: false,
+            masks_secrets: false,
+            files: None,
+        }
     }
 
-    /// Calls `work`. Whenever `work` needs a fact or a secret, fetches that and calls `work` again.
+    /// Calls `work`. Whenever `work` needs something, fetches that and calls `work` again.
     pub async fn resolve<T>(
         &self,
         work: impl Fn(&mut Expander) -> Result<T, Unresolved>,
@@ -60,6 +70,9 @@ impl<'a, H: RunHistory> Scope<'a, H> {
                 }
                 Err(Unresolved::Need(Need::Secret(name))) => {
                     Box::pin(self.history.fetch_secret(&name)).await?;
+                }
+                Err(Unresolved::Need(Need::Review(path))) if let Some(files) = self.files => {
+                    Box::pin(files.review(path)).await;
                 }
                 settled => return settled,
             }
@@ -108,6 +121,11 @@ impl<H: RunHistory> World for Scope<'_, H> {
             Root::Facts => facts::NAMES.map(Into::into).into(),
             _ => self.history.names(root),
         }
+    }
+
+    fn read(&self, query: &FileQuery, span: &Span) -> Result<Node, Unresolved> {
+        let message = "this key is read before the run, so it cannot use `table` or `glob`";
+        self.files.ok_or_else(|| Diagnostic::error(span, message))?.read(query, span)
     }
 
     fn failed(&self, error: Diagnostic) -> Unresolved {

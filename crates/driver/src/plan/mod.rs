@@ -2,9 +2,12 @@
 
 mod built_in;
 mod check;
+mod data_files;
 mod dependencies;
+mod file_cache;
 mod graph;
 mod levels;
+mod makers;
 mod matrix;
 mod outputs;
 mod permission;
@@ -26,6 +29,7 @@ use std::sync::Arc;
 
 pub use built_in::Fork;
 pub use levels::Level;
+pub use data_files::{DataFiles, StepFiles};
 pub use outputs::{ClaimedOutputs, plain_paths};
 use playbook_format::context::{Context, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
@@ -57,6 +61,7 @@ pub struct Plan {
     /// The volume policies that the playbook declares.
     pub volume_policies: Vec<Plugin>,
     pub mode: RunMode,
+    pub files: DataFiles,
     /// For the top level and each group, the index of each of its steps that has an id.
     ids: HashMap<Option<usize>, HashMap<String, usize>>,
     top: Context,
@@ -140,6 +145,7 @@ impl Plan {
             policy,
             volume_policies: Vec::new(),
             mode,
+            files: DataFiles::default(),
             ids,
             top,
             top_by_name,

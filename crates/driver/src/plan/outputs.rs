@@ -14,9 +14,9 @@ pub struct ClaimedOutputs(HashMap<PathBuf, String>);
 impl ClaimedOutputs {
     /// Fails if an earlier task has claimed one of the plain paths among `globs`.
     pub fn claim(&mut self, globs: &[String], values: &[Entry]) -> Result<(), Failure> {
-        let values = values
-            .iter()
-            .map(|entry| format!("{}={}", entry.name(), shorten(&entry.value.spelled(), 40)));
+        let values = values.iter().map(|entry| {
+            format!("{}={}", entry.name(), shorten(&entry.value.label().spelled(), 40))
+        });
         let task = values.collect::<Vec<_>>().join(" ");
         // A glob such as `model.p[t]` names its files just as a plain path does.
         let paths: Vec<PathBuf> = globs

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use playbook_format::context::{Context, Layer};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
-use playbook_format::expression::{Expander, Unresolved, holds};
+use playbook_format::expression::{Expander, Missing, Unresolved, holds};
 use playbook_format::spec;
 use playbook_format::spec::StepOptions;
 use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::Action;
 
 use super::script::script;
-use super::{Operation, Placement, Plan, ResolvedTask, Step, built_in, built_in_entry};
+use super::{Operation, Placement, Plan, ResolvedTask, Step, StepFiles, built_in, built_in_entry};
 use crate::load::{RunHistory, Scope, StepKind};
 
 /// The inputs from which one task is resolved.
@@ -47,7 +47,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             let context = self.layered(None)?;
             let entry = Entry::named("docker", template.clone());
             // A transformer may supply the image's name. Otherwise `fill` reports the error.
-            let may_lack = |_: &str| !self.step.loaded.transformers.is_empty();
+            let may_lack = |_: &Missing| !self.step.loaded.transformers.is_empty();
             let scope = self.scope(&context);
             let early =
                 scope.resolve(|expander| expander.expand_unless_missing(&entry, may_lack)).await?;
@@ -88,8 +88,13 @@ impl<H: RunHistory> TaskResolver<'_, H> {
     pub(super) fn scope<'c>(&'c self, context: &'c Context) -> Scope<'c, H> {
         Scope {
             has_unknown_state: self.has_unknown_state,
+            files: Some(self.files()),
             ..Scope::new(self.plan.policy.driver(), context, self.history)
         }
+    }
+
+    fn files(&self) -> StepFiles<'_> {
+        StepFiles { plan: self.plan, step: self.step }
     }
 
     /// The task's context without `docker.vars` and without the command line's overrides.
@@ -135,7 +140,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
                 .chain([self.plan.top.get(&key)])
                 .any(|outer| outer.is_some_and(|outer| outer.value.span == entry.value.span));
             match expander
-                .expand_unless_missing(entry, |name| is_inherited && self.is_for_others(name))?
+                .expand_unless_missing(entry, |missing| is_inherited && self.is_for_others(missing))?
             {
                 Some(entry) => filled.push(entry),
                 None => left_out.push(entry.name().to_owned()),
@@ -213,9 +218,13 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         }))
     }
 
-    /// Whether other steps have, or may get, the variable `name`, which this step lacks. A
-    /// value of the top level or of a group that uses the variable is then meant for those steps.
-    fn is_for_others(&self, name: &str) -> bool {
+    /// Whether other steps have, or may get, the variable or the file that this step lacks. A
+    /// value of the top level or of a group that uses it is then meant for those steps.
+    fn is_for_others(&self, missing: &Missing) -> bool {
+        let name = match missing {
+            Missing::Variable(name) => name,
+            Missing::File(query) => return self.files().is_awaited(query),
+        };
         let is_final = self.step.is_final;
         self.plan.steps.iter().any(|other| {
             other.defines(name)

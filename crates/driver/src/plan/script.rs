@@ -20,7 +20,7 @@ pub(super) fn script(
         return Ok(Action::Script { text: text.into(), shell });
     }
     if run.is_list() || expander.expand(run)?.is_list() {
-        let words = expand_public(expander, run)?;
+        let words = expand_public(expander, run)?.spliced();
         let word = |word: &Node| match word.text() {
             _ if word.has_templates() => Err(Unresolved::Unknown),
             Some(text) if !text.contains('\0') => Ok(text.to_owned()),
@@ -39,7 +39,7 @@ pub(super) fn script(
     }
     let words = expander.words(run)?;
     if shell.as_ref().is_some_and(|words| !words.iter().any(|word| is_shell(word)))
-        && words.iter().any(|word| matches!(word, ScriptPart::Value(_)))
+        && words.iter().any(|word| !matches!(word, ScriptPart::Code(_)))
     {
         let error = Diagnostic::error(
             &run.span,

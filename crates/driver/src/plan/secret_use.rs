@@ -7,6 +7,7 @@ use playbook_format::spec::SecretSource;
 use playbook_format::yaml::Node;
 use playbook_protocol::{Action, Container};
 
+use super::makers::Wanted;
 use super::{Plan, Role, Step};
 use crate::load::StepKind;
 
@@ -36,20 +37,22 @@ impl Plan {
 
     /// Whether a step that runs before the step `number` may write the file `path`.
     pub fn may_be_made_before(&self, number: usize, path: &Path) -> bool {
-        let is_earlier =
-            |step: &&Step| step.number < number || self.waits_for(number - 1, step.number - 1);
-        let mut earlier =
-            self.steps.iter().filter(|step| step.role == Role::Runs).filter(is_earlier);
-        earlier.any(|step| self.may_make(step, path))
+        let wanted = Wanted::file(&path.to_string_lossy(), ".".as_ref());
+        self.steps_before(number)
+            .any(|step| wanted.is_named_by(step) || self.may_make_unnamed(step))
     }
 
-    fn may_make(&self, step: &Step, path: &Path) -> bool {
+    /// The selected steps that may run before the step `number`.
+    pub(super) fn steps_before(&self, number: usize) -> impl Iterator<Item = &Step> {
+        let is_earlier =
+            move |step: &&Step| step.number < number || self.waits_for(number - 1, step.number - 1);
+        self.steps.iter().filter(|step| step.role == Role::Runs).filter(is_earlier)
+    }
+
+    /// Whether `step` may write a file whose name it does not spell out.
+    pub(super) fn may_make_unnamed(&self, step: &Step) -> bool {
         let options = step.options();
-        let written = &step.loaded.spec.written;
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        let is_separator = |c: char| c.is_whitespace() || "/'\"<>=;&|".contains(c);
-        if written.any_scalar(&|scalar| scalar.text.split(is_separator).any(|word| word == name))
-            || !options.generates.is_empty()
+        if !options.generates.is_empty()
             || options.keep.artifacts.is_some()
             || options.node.has_templates()
         {

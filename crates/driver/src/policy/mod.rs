@@ -91,6 +91,11 @@ impl Policy {
         Some(Violation::new(Subject::Step, message, "remove its `path`").by(rule))
     }
 
+    /// Whether the operator has a volume policy, which reviews the files that a playbook reads.
+    pub fn reviews_paths(&self) -> bool {
+        self.files.iter().any(|rules| !rules.volume_policies.is_empty())
+    }
+
     /// The location of the first `host_steps: false`.
     fn no_host_steps(&self) -> Option<&Span> {
         self.files.iter().find_map(|rules| rules.no_host_steps.as_ref())

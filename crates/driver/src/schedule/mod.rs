@@ -147,6 +147,7 @@ pub async fn run(
 ) -> Summary {
     let events = Emitter::new(frontend.observer, plan.run().mask());
     events.run_start(plan);
+    plan.files.start_run(options.dry);
     let began = Instant::now();
     let builds_on_earlier_run =
         options.resume || plan.steps.iter().any(|step| step.role != Role::Runs);

@@ -32,7 +32,7 @@ impl Scheduler<'_> {
                 .parameters
                 .iter()
                 .chain(&task.matrix_values)
-                .map(|entry| mask.entry(entry))
+                .map(|entry| mask.entry(&entry.labelled()))
                 .collect(),
             span: step.span().clone(),
             image: self.plan.container(step, options).map(|container| container.image.clone()),
@@ -66,6 +66,8 @@ impl Scheduler<'_> {
         // Without `--resume`, a step with no `sources` runs whatever its inputs turn out to be.
         let may_be_reused = (options.tracks_files() || self.options.resume) && !self.options.force;
         record.is_unsure = matches!(ending, Ending::Unsure(_)) && may_be_reused;
+        let is_planned = matches!(ending, Ending::Planned(_) | Ending::Unsure(_));
+        self.plan.files.task_ended(task.step.number, is_planned);
         let mut stops_item = false;
         let finished = match ending {
             Ending::InBackground => {

@@ -156,7 +156,7 @@ impl<'a> Task<'a> {
     fn name_with(&self, step: &str) -> String {
         let values = self.branch.parameters.iter().chain(&self.matrix_values);
         let parameters: Vec<_> =
-            values.map(|entry| (entry.name(), entry.value.spelled())).collect();
+            values.map(|entry| (entry.name(), entry.value.label().spelled())).collect();
         let repeats = [&self.branch.repeats[..], &self.repeats].concat();
         if repeats.iter().any(|count| *count > 0) {
             return short_name(&(step, parameters, repeats));

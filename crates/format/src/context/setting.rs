@@ -172,7 +172,7 @@ pub(super) fn narrowed(chosen: &Node, axis: &Node, converts: bool) -> Result<Nod
     let is_several = chosen.is_list() && !items.is_empty() && !items.iter().any(Node::is_list);
     let values = if is_several { chosen.items() } else { std::slice::from_ref(chosen) };
     let convert = |value: &Node| {
-        if converts || is_several {
+        if converts || is_several || items.first().is_some_and(Node::has_row_key) {
             typing::convert_like_items(value, items)
         } else {
             Ok(value.clone())

@@ -20,6 +20,8 @@ pub enum WrongKind {
     List { item: String },
     #[error("a mapping, such as `{{KEY: VALUE}}`")]
     Mapping,
+    #[error("the key of one of its rows")]
+    RowKey,
     #[error("a list or a mapping with its brackets closed, or text in quotes")]
     Unclosed,
 }
@@ -65,9 +67,12 @@ pub fn convert_like(typed: &Node, old: Option<&Node>) -> Result<Node, WrongKind>
 /// `items` share.
 pub fn convert_like_items(typed: &Node, items: &[Node]) -> Result<Node, WrongKind> {
     if let Some(item) =
-        items.iter().find(|item| item.text().is_some() && item.text() == typed.text())
+        items.iter().find(|item| typed.text().is_some() && item.label().text() == typed.text())
     {
         return Ok(item.clone());
+    }
+    if typed.text().is_some() && !typed.is_template() && items.iter().any(Node::has_row_key) {
+        return Err(WrongKind::RowKey);
     }
     let mut others = items.iter().filter(|item| !item.is_null());
     let first = others.next();

@@ -55,6 +55,8 @@ pub struct Span {
     /// Whether the value was computed from a secret or an inherited variable. Only the digest of
     /// such a value is stored.
     pub is_sensitive: bool,
+    /// Whether the text at this span names the `key` column of a sheet. See `Node::label`.
+    pub is_key_column: bool,
 }
 
 impl Span {
@@ -70,6 +72,7 @@ impl Span {
             width: saturate(width),
             is_private: false,
             is_sensitive: false,
+            is_key_column: false,
         }
     }
 

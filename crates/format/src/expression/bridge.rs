@@ -13,6 +13,7 @@ use playbook_protocol::{MAX_DEPTH, MAX_NODES, Value as Data};
 use super::compare;
 use super::compare::{invalid, require};
 use super::evaluation_state::EvaluationState;
+use super::files::FileQuery;
 use super::filters::ENVIRONMENT;
 use super::interpreter::Interpreter;
 use super::number::Number;
@@ -83,18 +84,23 @@ pub fn check_names(references: &References) -> Result<(), CheckError> {
     Ok(())
 }
 
-/// Evaluates `source`. See `Interpreter` for `errors_are_null`.
+/// Evaluates `source`. See `Interpreter` for `errors_are_null`. `read` answers the calls of `table`
+/// and `glob`, and keeps the reason if it has no answer.
 pub fn evaluate(
     source: &str,
     variables: &IndexMap<&str, Node>,
     purpose: Purpose,
     errors_are_null: bool,
+    read: &dyn Fn(FileQuery) -> Option<Node>,
     span: &Span,
 ) -> Result<Evaluated, EvalError> {
     let as_text = purpose == Purpose::Spelling;
     let variables = variables.iter().map(|(name, node)| (*name, to_value(node, as_text))).collect();
     let state = ENVIRONMENT.empty_state();
-    let interpreter = Interpreter { state: &state, variables, errors_are_null };
+    let read = |query| {
+        read(query).map(|node| to_value(&node, as_text)).ok_or_else(|| invalid("a file is unread"))
+    };
+    let interpreter = Interpreter { state: &state, variables, errors_are_null, read: &read };
     let expression = parse_expr(source)?;
     let evaluated = match purpose {
         Purpose::Condition => interpreter.condition(&expression)?.into(),

@@ -8,10 +8,10 @@ use minijinja::machinery::ast::BinOpKind;
 use minijinja::value::{Kwargs, Rest, ValueKind};
 use minijinja::{Environment, Error, State, UndefinedBehavior, Value};
 
-use super::compare::{attribute, attributes, invalid, items_for, require, show};
+use super::compare::{attribute, attributes, invalid, is_list, items_for, require, show};
 use super::evaluation_state::{EvaluationState, VALUE_BYTES, size};
 use super::number::Number;
-use super::{arithmetic, best, compare, sorting};
+use super::{arithmetic, best, compare, path_filters, sorting};
 
 /// Rust's formatting panics on a width that does not fit 16 bits.
 const MAX_FORMAT_WIDTH: usize = 10_000;
@@ -25,6 +25,8 @@ pub static ENVIRONMENT: LazyLock<Environment> = LazyLock::new(|| {
     let mut environment = strict();
     // `raw` matters only in a script, where it is detected before evaluation.
     environment.add_filter("raw", |value: Value| value);
+    environment.add_filter("words", words);
+    path_filters::add_to(&mut environment);
     add_ordering(&mut environment);
     add_numeric(&mut environment);
     add_selecting(&mut environment);
@@ -49,6 +51,20 @@ pub fn text(value: &Value) -> Result<String, Error> {
         ValueKind::Undefined => stock("string", std::slice::from_ref(value)).map(|_| String::new()),
         _ => Ok(require(value)?.to_string()),
     }
+}
+
+/// Checks that each item of `list` can be a word. The expander splits the list into words.
+fn words(list: Value) -> Result<Value, Error> {
+    if !is_list(require(&list)?) {
+        return Err(invalid(format!("`words` takes a list, not {}", show(&list))));
+    }
+    for (item, position) in list.try_iter()?.zip(1..) {
+        if !matches!(item.kind(), ValueKind::String | ValueKind::Number | ValueKind::Bool) {
+            let item = show(&item);
+            return Err(invalid(format!("`words` takes texts, and item {position} is {item}")));
+        }
+    }
+    Ok(list)
 }
 
 fn add_ordering(environment: &mut Environment) {
@@ -109,6 +125,16 @@ fn number(caller: &str, value: &Value) -> Result<Number, Error> {
     .ok_or_else(|| invalid(format!("`{caller}` takes a number, not {}", show(value))))
 }
 
+/// The items of `list` as numbers, or their values under the `attribute` in `options`.
+fn numbers(filter: &str, list: &Value, options: &Kwargs) -> Result<Vec<Number>, Error> {
+    let mut items = items_for(filter, list)?;
+    if let Some(path) = options.get::<Option<&str>>("attribute")? {
+        items = attributes(&items, path)?;
+    }
+    options.assert_all_used()?;
+    items.iter().map(|item| number(filter, item)).collect()
+}
+
 fn add_numeric(environment: &mut Environment) {
     environment.add_filter("bool", |value: &Value| require(value).map(compare::holds));
     environment
@@ -130,14 +156,18 @@ fn add_numeric(environment: &mut Environment) {
         Ok::<_, Error>(if overflowed { exact } else { rounded })
     });
     environment.add_filter("sum", |list: &Value, options: Kwargs| {
-        let mut items = items_for("sum", list)?;
-        if let Some(path) = options.get::<Option<&str>>("attribute")? {
-            items = attributes(&items, path)?;
-        }
-        options.assert_all_used()?;
-        items.iter().try_fold(Value::from(0), |total, item| {
-            arithmetic::calculate(BinOpKind::Add, &number("sum", &total)?, &number("sum", item)?)
+        numbers("sum", list, &options)?.iter().try_fold(Value::from(0), |total, item| {
+            arithmetic::calculate(BinOpKind::Add, &number("sum", &total)?, item)
         })
+    });
+    environment.add_filter("mean", |list: &Value, options: Kwargs| {
+        let numbers = numbers("mean", list, &options)?;
+        match u32::try_from(numbers.len()) {
+            Ok(count @ 1..) if is_list(list) => {
+                Ok(numbers.iter().map(Number::float).sum::<f64>() / f64::from(count))
+            }
+            _ => Err(invalid("`mean` takes a list of at least one number")),
+        }
     });
     for name in ["odd", "even", "divisibleby"] {
         environment.add_test(name, move |arguments: Rest<Value>| {

@@ -11,6 +11,7 @@ use minijinja::{Error, ErrorKind, State, Value};
 
 use super::arithmetic::Operand;
 use super::compare::{invalid, is_list, require, show};
+use super::files::FileQuery;
 use super::filters::ENVIRONMENT;
 use super::number::Number;
 use super::{arithmetic, compare, filters};
@@ -20,6 +21,7 @@ pub struct Interpreter<'a> {
     pub variables: IndexMap<&'a str, Value>,
     /// Whether a subexpression that fails counts as null, so that the rest is still evaluated.
     pub errors_are_null: bool,
+    pub read: &'a dyn Fn(FileQuery) -> Result<Value, Error>,
 }
 
 impl Interpreter<'_> {
@@ -182,7 +184,9 @@ impl Interpreter<'_> {
         let mut arguments = self.arguments(None, &call.args)?;
         match call.identify_call() {
             CallType::Function(name) => {
-                if name == "range" {
+                if let Some(query) = FileQuery::of_call(name, &arguments)? {
+                    return (self.read)(query);
+                } else if name == "range" {
                     arguments = arguments.iter().map(as_index).collect();
                 }
                 let unknown =

@@ -7,10 +7,12 @@ mod bridge;
 mod compare;
 mod evaluation_state;
 mod expander;
+mod files;
 mod filters;
 mod interpreter;
 mod missing;
 mod number;
+mod path_filters;
 mod quoting;
 mod references;
 mod secrecy;
@@ -21,7 +23,8 @@ mod template;
 mod world;
 
 pub use bridge::holds;
-pub use expander::Expander;
+pub use expander::{Expander, Missing};
+pub use files::FileQuery;
 pub use references::{mentions, paths_in, plain_references, refuse_secrets};
 pub use shell::{Script, ScriptPart};
 pub use template::{

@@ -16,6 +16,8 @@ const BEFORE_COMMANDS: [&str; 13] = [
 #[derive(Clone, Copy, PartialEq)]
 pub enum Quoting {
     Bare,
+    /// Outside quotes in a word such as `name=VALUE`. A second word there might be run as a command.
+    Assigned,
     Double,
     Single,
     /// Bare or in double quotes, but Bash goes on to read the value as arithmetic.
@@ -191,7 +193,7 @@ impl<'a> ScriptScanner<'a> {
     fn mark_arithmetic(&mut self, first: usize) {
         for quoting in &mut self.quotings[first..] {
             *quoting = match *quoting {
-                Quoting::Bare | Quoting::Double => {
+                Quoting::Bare | Quoting::Assigned | Quoting::Double => {
                     Quoting::Number { quoted: *quoting == Quoting::Double }
                 }
                 Quoting::Single => Quoting::Unsafe("arithmetic"),
@@ -203,7 +205,11 @@ impl<'a> ScriptScanner<'a> {
     fn word(&mut self) -> &'a str {
         let start = self.rest;
         let first = self.quotings.len();
+        let mut outside_quotes = Quoting::Bare;
         while self.rest.starts_with(|c| !" \t\n;&|()<>".contains(c)) {
+            if self.rest.starts_with('=') && !start.starts_with('-') {
+                outside_quotes = Quoting::Assigned;
+            }
             if self.eat("'") {
                 self.until('\'', Quoting::Single);
             } else if self.eat("\"") {
@@ -211,7 +217,7 @@ impl<'a> ScriptScanner<'a> {
             } else if self.eat("$'") {
                 self.enclosed(None, '\'', 1, "`$'...'`");
             } else {
-                self.unit(Quoting::Bare);
+                self.unit(outside_quotes);
             }
         }
         let word = &start[..start.len() - self.rest.len()];

@@ -12,11 +12,11 @@ const KEYWORDS: [&str; 13] = [
 ];
 
 /// Filters that give the same text whether a scalar comes to them as a number or as it is spelled.
-const JOINING: [&str; 12] = [
-    "first", "join", "last", "list", "lower", "map", "raw", "replace", "reverse", "string", "trim",
-    "upper",
+const JOINING: [&str; 15] = [
+    "basename", "dirname", "stem", "first", "join", "last", "list", "lower", "map", "raw",
+    "replace", "reverse", "string", "trim", "upper",
 ];
-const CONVERTING: [&str; 7] = ["abs", "count", "float", "int", "length", "round", "sum"];
+const CONVERTING: [&str; 8] = ["abs", "count", "float", "int", "length", "mean", "round", "sum"];
 const HANDLING_MISSING: [&str; 6] = ["d", "default", "defined", "undefined", "if", "status"];
 
 /// What the tokens of an expression reveal about it.

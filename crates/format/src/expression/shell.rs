@@ -7,11 +7,29 @@ use super::quoting::{PLACEHOLDER, Quoting, quotings};
 /// Linux allows 128 KiB in one variable.
 const MAX_VALUE_BYTES: usize = 120 << 10;
 
+/// Linux allows 2 MiB for a program's variables and arguments together, and a word is in both.
+const MAX_WORDS_BYTES: usize = 900 << 10;
+
+/// What a word takes in the environment beside its text: its variable's name, and a pointer.
+const WORD_OVERHEAD: usize = 32;
+
 /// A part of a script: code, or the value of an expression.
 pub enum ScriptPart {
     Code(String),
     /// The value is `None` if it is not known before the run.
     Value(Option<String>),
+    /// The items of a list that has passed through `words`.
+    Words(Vec<String>),
+}
+
+impl ScriptPart {
+    fn texts(&self) -> &[String] {
+        match self {
+            Self::Code(text) => std::slice::from_ref(text),
+            Self::Value(value) => value.as_slice(),
+            Self::Words(words) => words,
+        }
+    }
 }
 
 /// A script, and the environment variables that carry its values.
@@ -30,18 +48,14 @@ impl Script {
         let mut code = String::new();
         let mut values = Vec::new();
         for part in parts {
-            match part {
-                ScriptPart::Code(text) | ScriptPart::Value(Some(text))
-                    if text.contains(PLACEHOLDER) =>
-                {
-                    let why = "a value holds a NUL, which no script can".into();
-                    return Err((values.len(), (why, "read it from $PLAYBOOK_CONTEXT")));
-                }
-                ScriptPart::Code(text) => code.push_str(&text),
-                ScriptPart::Value(value) => {
-                    code.push(PLACEHOLDER);
-                    values.push(value);
-                }
+            if part.texts().iter().any(|text| text.contains(PLACEHOLDER)) {
+                let why = "a value holds a NUL, which no script can".into();
+                return Err((values.len(), (why, "read it from $PLAYBOOK_CONTEXT")));
+            } else if let ScriptPart::Code(text) = part {
+                code.push_str(&text);
+            } else {
+                code.push(PLACEHOLDER);
+                values.push(part);
             }
         }
         let quotings = quotings(&code);
@@ -49,18 +63,31 @@ impl Script {
         let mut script =
             Self { text: fragments.next().unwrap_or_default().into(), variables: Vec::new() };
         for (index, (value, after)) in values.into_iter().zip(fragments).enumerate() {
-            script
-                .add(
-                    value,
-                    quotings
-                        .get(index)
-                        .copied()
-                        .unwrap_or(Quoting::Unsafe("a part of the script that cannot be read")),
-                )
-                .map_err(|refusal| (index, refusal))?;
+            let quoting = quotings
+                .get(index)
+                .copied()
+                .unwrap_or(Quoting::Unsafe("a part of the script that cannot be read"));
+            let added = match value {
+                ScriptPart::Words(words) if quoting == Quoting::Bare => script.add_words(words),
+                ScriptPart::Value(value) => script.add(value, quoting),
+                other => script.add(Some(other.texts().join(" ")), quoting),
+            };
+            added.map_err(|refusal| (index, refusal))?;
             script.text.push_str(after);
         }
         Ok(script)
+    }
+
+    fn add_words(&mut self, words: Vec<String>) -> Result<(), Refusal> {
+        if words.iter().map(|word| word.len() + WORD_OVERHEAD).sum::<usize>() > MAX_WORDS_BYTES {
+            let why = format!("these {} words are too many for a command line", words.len());
+            return Err((why, "keep them in the context, and read them from $PLAYBOOK_CONTEXT"));
+        }
+        for (index, word) in words.into_iter().enumerate() {
+            self.text.extend((index > 0).then_some(' '));
+            self.add(Some(word), Quoting::Bare)?;
+        }
+        Ok(())
     }
 
     fn add(&mut self, value: Option<String>, quoting: Quoting) -> Result<(), Refusal> {
@@ -85,7 +112,9 @@ impl Script {
                     "add `| int`, or compare it with `[ ]`",
                 ));
             }
-            Quoting::Bare | Quoting::Number { quoted: false } => format!("\"${{{name}}}\""),
+            Quoting::Bare | Quoting::Assigned | Quoting::Number { quoted: false } => {
+                format!("\"${{{name}}}\"")
+            }
             Quoting::Double | Quoting::Number { quoted: true } => format!("${{{name}}}"),
             Quoting::Single => format!("'\"${{{name}}}\"'"),
         };

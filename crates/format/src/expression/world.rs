@@ -1,5 +1,8 @@
 //! What expressions can look up, and why a lookup may have no value.
 
+use std::path::PathBuf;
+
+use super::FileQuery;
 use crate::diagnostic::{Diagnostic, Span};
 use crate::mask::Mask;
 use crate::yaml::Node;
@@ -33,10 +36,12 @@ pub enum Unresolved {
     Need(Need),
 }
 
-/// A secret or a fact that is fetched only when an expression uses it.
+/// Something that is fetched only when an expression uses it.
 pub enum Need {
     Secret(String),
     Fact(&'static str),
+    /// The policy's verdict on reading this path.
+    Review(PathBuf),
 }
 
 /// Everything outside an expression: the variables, the roots and the handling of errors.
@@ -46,6 +51,10 @@ pub trait World {
     /// The value of `root` under `key`, for the template at `span`.
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved>;
     fn provided_names(&self, root: Root) -> Vec<String>;
+    /// The value of a call of `table` or `glob`, for the template at `span`.
+    fn read(&self, _query: &FileQuery, _span: &Span) -> Result<Node, Unresolved> {
+        Err(Unresolved::Unknown)
+    }
     /// Handles an expression's error. A check records the error, and goes on to find more.
     fn failed(&self, error: Diagnostic) -> Unresolved;
 

@@ -6,7 +6,7 @@ mod search;
 
 pub use ignore::Ignore;
 pub use net::{NetRule, is_internal};
-pub use search::{Search, is_glob};
+pub use search::{Found, Search, fixed_part, is_glob};
 use url::{Host, Url};
 use wildmatch::WildMatch;
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::{fs, io};
 
-use globset::{GlobBuilder, GlobMatcher};
+use globset::{Glob, GlobBuilder, GlobMatcher};
 
 use crate::paths::expand_home;
 
@@ -14,13 +14,37 @@ pub struct Search<'a> {
     /// The folder that a relative glob and its matches start from.
     base: &'a Path,
     matcher: GlobMatcher,
-    /// Whether a folder that matches stands for the files in it.
-    only_files: bool,
+    folders: MatchingFolder,
     /// Whether to leave out a path, with everything below it.
     skips: &'a dyn Fn(&Path) -> bool,
-    found: Vec<PathBuf>,
+    found: Vec<Found>,
     /// The device and inode of each folder that is being visited. A symlink may lead back to one.
     ancestors: Vec<(u64, u64)>,
+}
+
+/// What a search does with a folder that matches.
+#[derive(Clone, Copy, PartialEq)]
+enum MatchingFolder {
+    StandsForItsFiles,
+    /// The folder is a match, and is not searched.
+    EndsTheSearch,
+    /// The folder is a match, and may have more matches in it.
+    IsSearched,
+}
+
+/// A path that matches.
+pub struct Found {
+    pub path: PathBuf,
+    pub is_folder: bool,
+}
+
+/// The components of `glob` before its first wildcard.
+pub fn fixed_part(glob: &str) -> PathBuf {
+    Path::new(glob).iter().take_while(|part| !is_glob(&part.to_string_lossy())).collect()
+}
+
+fn paths(found: Vec<Found>) -> Vec<PathBuf> {
+    found.into_iter().map(|found| found.path).collect()
 }
 
 pub fn is_glob(text: &str) -> bool {
@@ -30,7 +54,7 @@ pub fn is_glob(text: &str) -> bool {
 impl<'a> Search<'a> {
     /// The files that match, and the files inside the folders that match.
     pub fn files(base: &'a Path, glob: &str) -> io::Result<Vec<PathBuf>> {
-        Self::run(base, glob, true, &|_| false)
+        Self::files_except(base, glob, &|_| false)
     }
 
     /// Like `files`, without the paths that `skips` accepts. `skips` is not called for a path that
@@ -40,23 +64,36 @@ impl<'a> Search<'a> {
         glob: &str,
         skips: &'a dyn Fn(&Path) -> bool,
     ) -> io::Result<Vec<PathBuf>> {
-        Self::run(base, glob, true, skips)
+        Self::run(base, glob, MatchingFolder::StandsForItsFiles, skips).map(paths)
     }
 
     /// The files and folders that match, sorted, without the contents of the folders.
     pub fn matches(base: &'a Path, glob: &str) -> io::Result<Vec<PathBuf>> {
-        Self::run(base, glob, false, &|_| false).map(|mut found| {
-            found.sort();
-            found
-        })
+        let mut found = paths(Self::run(base, glob, MatchingFolder::EndsTheSearch, &|_| false)?);
+        found.sort();
+        Ok(found)
+    }
+
+    /// Every file, folder and dangling symlink that matches. As in a shell, a name that starts with
+    /// a dot matches only a part of the glob that starts with one.
+    pub fn visible(base: &Path, glob: &str) -> io::Result<Vec<Found>> {
+        let dotted = glob.split('/').filter(|part| part.starts_with('.'));
+        let dotted: Vec<_> =
+            dotted.filter_map(|part| Some(Glob::new(part).ok()?.compile_matcher())).collect();
+        let is_hidden = |path: &Path| {
+            let name = path.file_name().unwrap_or_default();
+            name.as_encoded_bytes().starts_with(b".")
+                && !dotted.iter().any(|part| part.is_match(name))
+        };
+        Search::run(base, glob, MatchingFolder::IsSearched, &is_hidden)
     }
 
     fn run(
         base: &'a Path,
         glob: &str,
-        only_files: bool,
+        folders: MatchingFolder,
         skips: &'a dyn Fn(&Path) -> bool,
-    ) -> io::Result<Vec<PathBuf>> {
+    ) -> io::Result<Vec<Found>> {
         let whole: PathBuf =
             expand_home(glob).components().filter(|part| *part != Component::CurDir).collect();
         let is_literal = |part: &&OsStr| !is_glob(&part.to_string_lossy());
@@ -73,7 +110,7 @@ impl<'a> Search<'a> {
             whole.iter().count() - start.iter().count()
         };
         let mut search =
-            Self { base, matcher, only_files, skips, found: Vec::new(), ancestors: Vec::new() };
+            Self { base, matcher, folders, skips, found: Vec::new(), ancestors: Vec::new() };
         search.visit(&start, start == whole, depth, None)?;
         Ok(search.found)
     }
@@ -90,8 +127,18 @@ impl<'a> Search<'a> {
         let real = self.base.join(path);
         let metadata =
             (!kind.as_ref().is_some_and(fs::FileType::is_file)).then(|| fs::metadata(&real).ok());
+        if matched && self.folders != MatchingFolder::StandsForItsFiles {
+            let is_folder = metadata.iter().flatten().any(fs::Metadata::is_dir);
+            let is_dangling = matches!(metadata, Some(None));
+            if !is_dangling || self.folders == MatchingFolder::IsSearched && real.is_symlink() {
+                self.found.push(Found { path: path.into(), is_folder });
+            }
+            if self.folders == MatchingFolder::EndsTheSearch {
+                return Ok(());
+            }
+            matched = false;
+        }
         match metadata {
-            Some(Some(_)) if matched && !self.only_files => self.found.push(path.into()),
             Some(Some(folder))
                 if folder.is_dir()
                     && (matched || depth > 0)
@@ -121,7 +168,7 @@ impl<'a> Search<'a> {
                 self.ancestors.pop();
             }
             Some(other) if !other.as_ref().is_some_and(fs::Metadata::is_file) => {}
-            _ => self.found.extend(matched.then(|| path.to_owned())),
+            _ => self.found.extend(matched.then(|| Found { path: path.into(), is_folder: false })),
         }
         Ok(())
     }

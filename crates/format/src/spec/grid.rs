@@ -40,7 +40,7 @@ impl Grid {
             let mut seen = HashMap::new();
             let earlier = values.items().iter().map(|value| {
                 *seen
-                    .entry(value.spelled().into_owned())
+                    .entry(value.label().spelled().into_owned())
                     .and_modify(|count| *count += 1)
                     .or_insert(0)
             });
@@ -171,7 +171,8 @@ pub fn exclusions(matrix: &Node) -> Result<Option<&[Node]>, Diagnostic> {
 fn matching_values(rule: &Node, axis: &Entry) -> Vec<bool> {
     let values = axis.value.items();
     let Some(wanted) = rule.child(axis.name()) else { return vec![true; values.len()] };
-    let exact: Vec<_> = values.iter().map(|value| value.spelled() == wanted.spelled()).collect();
+    let exact: Vec<_> =
+        values.iter().map(|value| value.label().spelled() == wanted.spelled()).collect();
     if exact.contains(&true) && !wanted.is_map() {
         return exact;
     }

@@ -119,11 +119,16 @@ impl StepOptions {
 
     /// Validates and reads the options after their expressions have been expanded.
     pub fn read_expanded(node: &Node, problems: &mut Diagnostics) -> Self {
-        let node = match node.get("env").filter(|env| env.child("=").is_some()).map(merged_env) {
+        let mut node = match node.get("env").filter(|env| env.child("=").is_some()).map(merged_env) {
             Some(Some(env)) => node.with("env", env),
             Some(None) => node.without(&["env"]),
             None => node.clone(),
         };
+        for key in ["sources", "generates"] {
+            if let Some(list) = node.get(key).filter(|list| list.is_list()) {
+                node = node.with(key, list.spliced());
+            }
+        }
         check::level(&node, Level::Step, problems);
         Self::read(node, problems)
     }

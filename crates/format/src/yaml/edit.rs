@@ -43,6 +43,12 @@ impl Node {
         )
     }
 
+    /// Returns a copy of this list in which each item that is a list is replaced by its items.
+    #[must_use]
+    pub fn spliced(&self) -> Self {
+        Self::new_list(&self.span, self.items().iter().flat_map(Self::one_or_many).cloned())
+    }
+
     /// Merges two mappings. `merge` gives the value of each key that both have. If either node is
     /// not a mapping, the result is `higher`.
     #[must_use]

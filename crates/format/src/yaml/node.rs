@@ -76,6 +76,18 @@ impl Node {
         &self.items().iter().find(|node| item.is_some() && node.text() == item).unwrap_or(self).span
     }
 
+    /// What stands for this value in the name of a task: the key of a sheet's row, and for any other
+    /// value the value itself.
+    pub fn label(&self) -> &Self {
+        let key = self.entries().iter().find(|entry| entry.key.span.is_key_column);
+        key.map_or(self, |key| &key.value)
+    }
+
+    /// Whether this is a row of a sheet that was read with a `key`.
+    pub fn has_row_key(&self) -> bool {
+        self.entries().iter().any(|entry| entry.key.span.is_key_column)
+    }
+
     pub fn is_template(&self) -> bool {
         self.scalar_type() == Some(Type::Template)
     }
@@ -226,6 +238,12 @@ impl Node {
 impl Entry {
     pub fn from_values(span: &Span, key: &Value, value: &Value) -> Self {
         Self { key: Node::from_value(span, key), value: Node::from_value(span, value) }
+    }
+
+    /// This entry with the label of its value. See `Node::label`.
+    #[must_use]
+    pub fn labelled(&self) -> Self {
+        Self { key: self.key.clone(), value: self.value.label().clone() }
     }
 
     /// The key as it is spelled.

@@ -1,11 +1,13 @@
 //! Evaluates one expression of a template: explains its errors, tracks secrets through it, and
 //! limits the size of its value.
 
+use std::cell::Cell;
+
 use indexmap::IndexMap;
 use playbook_protocol::{MAX_DEPTH, MAX_NODES, Value};
 
-use super::Expander;
 use super::variables::insert_at;
+use super::{Expander, Missing};
 use crate::diagnostic::{Diagnostic, Span, shorten};
 use crate::expression::bridge::{EvalError, Evaluated, Purpose};
 use crate::expression::missing::{missing, not_data};
@@ -132,8 +134,12 @@ impl Expander<'_> {
         let mask = self.world.mask();
         let mut results = paths.iter().filter(|path| path[0] == "steps").filter_map(value_at);
         let is_tainted = self.used_secret || results.any(|result| mask.holds_secret(result));
+        let unread = Cell::new(None);
+        let read = |query| {
+            self.world.read(&query, span).map_err(|why| unread.set(Some((query, why)))).ok()
+        };
         let evaluate =
-            |purpose| bridge::evaluate(source, &variables, purpose, errors_are_null, span);
+            |purpose| bridge::evaluate(source, &variables, purpose, errors_are_null, &read, span);
         let value = match paths.first().filter(|_| *is_path).and_then(value_at) {
             Some(found) => Ok(found.clone()),
             None => evaluate(purpose).map(|Evaluated { value, warnings }| {
@@ -145,14 +151,19 @@ impl Expander<'_> {
                 spelling::restore(value, inputs, references, span, as_text)
             }),
         };
-        if let (Err(_), Some(id)) = (&value, skipped) {
+        if let Some((query, why)) = unread.take() {
+            self.missing = Some(Missing::File(query));
+            bridge::check_names(references).map_err(|error| cannot_evaluate(error.to_string()))?;
+            return Err(why);
+        } else if let (Err(_), Some(id)) = (&value, skipped) {
             return Err(Unresolved::Skipped(id));
         }
         let mut value = value.map_err(|failed| {
             let absent = paths.iter().find(|path| value_at(path).is_none());
-            self.missing_variable = absent
+            self.missing = absent
                 .map(|path| path[0].clone())
-                .filter(|name| !variables.contains_key(name.as_str()));
+                .filter(|name| !variables.contains_key(name.as_str()))
+                .map(Missing::Variable);
             match (failed, absent) {
                 (EvalError::Other(why), None) if is_tainted => {
                     cannot_evaluate(secrecy::without_values(&why))

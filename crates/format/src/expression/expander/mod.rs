@@ -9,6 +9,7 @@ use indexmap::IndexMap;
 use playbook_protocol::MAX_DEPTH;
 
 use super::bridge::Purpose;
+use super::files::FileQuery;
 use super::references::references;
 use super::shell::ScriptPart;
 use super::template::{Piece, pieces};
@@ -30,8 +31,8 @@ pub struct Expander<'a> {
     pub evaluated: Option<IndexMap<String, Node>>,
     /// Whether errors go to the caller, which may ignore them, and not to `World::failed`.
     returns_errors: bool,
-    /// The undefined variable that caused the last error.
-    missing_variable: Option<String>,
+    /// What the last error lacked.
+    missing: Option<Missing>,
     /// The templates that have been expanded, keyed by the address of their text.
     cache: HashMap<usize, Expansion>,
     /// The templates that are being expanded, outermost first. A repeat is a cycle.
@@ -40,6 +41,12 @@ pub struct Expander<'a> {
     nodes: usize,
     /// The size of the text in all values so far.
     text_bytes: usize,
+}
+
+/// Something that an expression lacks, and that other steps may have.
+pub enum Missing {
+    Variable(String),
+    File(FileQuery),
 }
 
 /// The cached value of a template.
@@ -54,6 +61,18 @@ fn address(template: &Node) -> usize {
     template.text().map_or(0, |text| text.as_ptr() as usize)
 }
 
+/// Whether the expression `source` asks for its `value` to be several words.
+fn is_words(source: &str, value: &Node) -> bool {
+    value.is_list() && references(source).applied.iter().any(|(_, name)| name == "words")
+}
+
+/// The `value` of the expression `source` as a part of a text. Words are quoted as a shell reads
+/// them, since the text may be a command.
+fn as_text(source: &str, value: &Node) -> String {
+    let words = is_words(source, value).then(|| shlex::try_join(value.texts()).ok()).flatten();
+    words.unwrap_or_else(|| value.spelled().into())
+}
+
 impl<'a> Expander<'a> {
     pub fn new(world: &'a dyn World) -> Self {
         Self {
@@ -63,7 +82,7 @@ impl<'a> Expander<'a> {
             used_variable: false,
             evaluated: None,
             returns_errors: false,
-            missing_variable: None,
+            missing: None,
             cache: HashMap::new(),
             stack: Vec::new(),
             nodes: 0,
@@ -100,21 +119,19 @@ impl<'a> Expander<'a> {
         Ok(Entry { key: entry.key.clone(), value: self.expand(&entry.value)? })
     }
 
-    /// Expands `entry`. Returns `None` if the entry needs an undefined variable that
-    /// `may_be_missing` accepts.
+    /// Expands `entry`. Returns `None` if the entry lacks something that `may_be_missing`
+    /// accepts.
     pub fn expand_unless_missing(
         &mut self,
         entry: &Entry,
-        may_be_missing: impl Fn(&str) -> bool,
+        may_be_missing: impl Fn(&Missing) -> bool,
     ) -> Result<Option<Entry>, Unresolved> {
         self.returns_errors = true;
-        self.missing_variable = None;
+        self.missing = None;
         let tried = self.expand_entry(entry);
         self.returns_errors = false;
         match tried {
-            Err(Unresolved::Error(_))
-                if self.missing_variable.as_deref().is_some_and(may_be_missing) =>
-            {
+            Err(Unresolved::Error(_)) if self.missing.as_ref().is_some_and(may_be_missing) => {
                 Ok(None)
             }
             Err(Unresolved::Error(_)) => self.expand_entry(entry).map(Some),
@@ -155,7 +172,10 @@ impl<'a> Expander<'a> {
                     );
                     return Err(error.label("remove `| raw`").into());
                 }
-                Ok(value) if references(source).is_raw => ScriptPart::Code(value.spelled().into()),
+                Ok(value) if references(source).is_raw => ScriptPart::Code(as_text(source, &value)),
+                Ok(value) if is_words(source, &value) => ScriptPart::Words(
+                    value.items().iter().map(|word| word.spelled().into()).collect(),
+                ),
                 Ok(value) => ScriptPart::Value(Some(value.spelled().into())),
                 Err(Unresolved::Unknown) if references(source).is_raw => {
                     return Err(Unresolved::Unknown);
@@ -242,7 +262,7 @@ impl<'a> Expander<'a> {
                         Err(unresolved) => return Err(unresolved),
                         Ok(value) => {
                             span = span.with_secrecy_of(&value.span);
-                            text.push_str(&value.spelled());
+                            text.push_str(&as_text(source, &value));
                         }
                     }
                 }

@@ -1,0 +1,249 @@
+//! Reads the files that a step's expressions ask for: the sheets of `table`, and the lists of
+//! `glob`.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use playbook_format::diagnostic::{Diagnostic, Span};
+use playbook_format::expression::{FileQuery, Need, Unresolved};
+use playbook_format::paths;
+use playbook_format::pattern::{Search, fixed_part};
+use playbook_format::sheet::{self, SheetOptions};
+use playbook_format::yaml::Node;
+use playbook_protocol::{Failure, Mount, MountReview};
+
+use super::file_cache::FileCache;
+use super::makers::Wanted;
+use super::{Plan, Step};
+
+/// The most paths that one `glob` may list.
+const MAX_PATHS: usize = 1_000_000;
+
+/// What one plan has read so far.
+#[derive(Default)]
+pub struct DataFiles {
+    phase: Cell<Phase>,
+    sheets: FileCache<SheetOptions, Node>,
+    /// The lists of `glob`, by the number of the step that has asked and then by pattern.
+    lists: RefCell<HashMap<usize, HashMap<String, Node>>>,
+    /// The policy's verdict on each path: the path to read in its place, or the refusal.
+    verdicts: RefCell<HashMap<PathBuf, Result<PathBuf, Failure>>>,
+    /// In a dry run, the numbers of the steps that would run.
+    planned: RefCell<HashSet<usize>>,
+    warned: RefCell<HashSet<String>>,
+}
+
+/// Whether the steps before a reader have done their work.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Phase {
+    #[default]
+    Check,
+    DryRun,
+    Run,
+}
+
+impl DataFiles {
+    /// Call this once the check is over, before the first task.
+    pub fn start_run(&self, is_dry: bool) {
+        self.phase.set(if is_dry { Phase::DryRun } else { Phase::Run });
+        self.lists.take();
+        self.planned.take();
+    }
+
+    /// Call this whenever a task of the step `number` ends. The tasks of one step do not wait for
+    /// each other, so they share a list until a task of another step may have changed the files.
+    pub fn task_ended(&self, number: usize, is_planned: bool) {
+        self.lists.borrow_mut().retain(|step, _| *step == number);
+        self.planned.borrow_mut().extend(is_planned.then_some(number));
+    }
+
+    fn warn_once(&self, warning: &str) {
+        if self.warned.borrow_mut().insert(warning.into()) {
+            tracing::warn!("{warning}");
+        }
+    }
+}
+
+/// The file system, as one step's expressions see it.
+#[derive(Clone, Copy)]
+pub struct StepFiles<'a> {
+    pub plan: &'a Plan,
+    pub step: &'a Step,
+}
+
+impl StepFiles<'_> {
+    /// The folder that the step's relative paths start from.
+    pub(super) fn folder(&self) -> &Path {
+        ".".as_ref()
+    }
+
+    /// Answers `query`, for the template at `span`. The answer is unknown while an earlier step may
+    /// still write the files.
+    pub fn read(&self, query: &FileQuery, span: &Span) -> Result<Node, Unresolved> {
+        let read = match query {
+            FileQuery::Table { path, options } => self.sheet(path, options),
+            FileQuery::Glob { pattern } => self.list(pattern, span),
+        };
+        let read = read.map_err(|unresolved| located(unresolved, span))?;
+        if self.may_change(|| Wanted::of(query, self.folder())) {
+            if let Err(error) = &read
+                && error.span.is_some()
+                && !self.is_named(query)
+            {
+                let warning = format!(
+                    "{error}; step {} fails unless an earlier step changes that",
+                    self.step.number
+                );
+                self.plan.files.warn_once(&warning);
+            }
+            return Err(Unresolved::Unknown);
+        }
+        read.map_err(|error| located(error.into(), span))
+    }
+
+    /// The outer error is the policy's. The inner one is the sheet's, which an earlier step may
+    /// still mend.
+    fn sheet(&self, written: &str, options: &SheetOptions) -> Result<Outcome, Unresolved> {
+        let path = self.allowed(&paths::locate(self.folder(), written))?;
+        let parse = |bytes| sheet::parse(written.as_ref(), bytes, options);
+        Ok(self.plan.files.sheets.get(&path, written, options, parse))
+    }
+
+    fn list(&self, pattern: &str, span: &Span) -> Result<Outcome, Unresolved> {
+        let lists = &self.plan.files.lists;
+        if let Some(list) = lists.borrow().get(&self.step.number).and_then(|own| own.get(pattern)) {
+            return Ok(Ok(list.clone()));
+        }
+        let start = paths::locate(self.folder(), &fixed_part(pattern).to_string_lossy());
+        self.allow_listing(&start)?;
+        let found = match self.search(pattern) {
+            Ok(found) => found,
+            Err(failure) => return Ok(Err(failure.into())),
+        };
+        if self.plan.policy.reviews_paths() {
+            // A symlink may lead a wildcard out of the folder that the policy has allowed.
+            let folders: BTreeSet<_> =
+                found.iter().filter_map(|path| Path::new(path).parent()).collect();
+            for folder in folders.iter().map(|folder| paths::resolve(&self.folder().join(folder))) {
+                if !folder.starts_with(&start) {
+                    self.allow_listing(&folder)?;
+                }
+            }
+        }
+        let list = Node::new_list(span, found.iter().map(|path| Node::new_text(span, path)));
+        lists
+            .borrow_mut()
+            .entry(self.step.number)
+            .or_default()
+            .insert(pattern.into(), list.clone());
+        Ok(Ok(list))
+    }
+
+    /// The files that match, or the folders for a pattern that ends in `/`.
+    fn search(&self, pattern: &str) -> Result<Vec<String>, Failure> {
+        let failure = |why: &str| Failure::invalid(format!("cannot list `{pattern}`: {why}"));
+        let found =
+            Search::visible(self.folder(), pattern).map_err(|error| failure(&error.to_string()))?;
+        let (wanted, others): (Vec<_>, Vec<_>) =
+            found.into_iter().partition(|found| found.is_folder == pattern.ends_with('/'));
+        if wanted.len() > MAX_PATHS {
+            return Err(failure(&format!("it is past the limit of {MAX_PATHS} paths")));
+        } else if wanted.is_empty() && others.iter().any(|other| other.is_folder) {
+            self.plan.files.warn_once(&format!(
+                "`{pattern}` matches folders and no file; to list folders, end it with `/`"
+            ));
+        }
+        let texts = wanted.into_iter().map(|found| found.path.into_os_string().into_string());
+        let mut texts = texts
+            .collect::<Result<Vec<_>, _>>()
+            .map_err(|name| failure(&format!("the name {} is not in UTF-8", name.display())))?;
+        texts.sort_unstable();
+        Ok(texts)
+    }
+
+    /// The path to read in place of `path`. Reading a file exposes as much as a read-only mount
+    /// does, so the operator's volume policies decide.
+    pub(super) fn allowed(&self, path: &Path) -> Result<PathBuf, Unresolved> {
+        if !self.plan.policy.reviews_paths() {
+            return Ok(path.into());
+        }
+        match self.plan.files.verdicts.borrow().get(path) {
+            Some(verdict) => Ok(verdict.clone()?),
+            None => Err(Unresolved::Need(Need::Review(path.into()))),
+        }
+    }
+
+    fn allow_listing(&self, folder: &Path) -> Result<(), Unresolved> {
+        if self.allowed(folder)? != folder {
+            let message =
+                format!("the policy redirects {}, so it cannot be listed", folder.display());
+            return Err(Failure::new(playbook_protocol::Fault::Refused, message).into());
+        }
+        Ok(())
+    }
+
+    /// Fetches the verdict that `allowed` has reported as needed.
+    pub async fn review(&self, path: PathBuf) {
+        let source = path.display().to_string();
+        let mounts = vec![Mount::bind(&source, &source, false)];
+        let label = self.step.label(self.step.options());
+        let reviewed =
+            self.plan.policy.review(&[], &label, MountReview { mounts, ..MountReview::default() });
+        let verdict = reviewed
+            .await
+            .map(|mut allowed| allowed.pop().map(|mount| mount.source.into()).unwrap_or_default());
+        self.plan.files.verdicts.borrow_mut().insert(path, verdict);
+    }
+
+    /// Whether a step that has yet to run before this one may write the `wanted` files.
+    pub(super) fn may_change(&self, wanted: impl FnOnce() -> Wanted) -> bool {
+        let files = &self.plan.files;
+        let phase = files.phase.get();
+        if phase == Phase::Run {
+            return false;
+        }
+        let wanted = wanted();
+        let is_to_come =
+            |step: &&Step| phase == Phase::Check || files.planned.borrow().contains(&step.number);
+        let earlier = self.plan.steps_before(self.step.number);
+        earlier.filter(is_to_come).any(|step| self.plan.may_write(step, &wanted))
+    }
+
+    /// Whether any step spells out the file that `query` reads, and so is likely to make it.
+    fn is_named(&self, query: &FileQuery) -> bool {
+        let wanted = Wanted::of(query, self.folder());
+        self.plan.steps.iter().any(|step| wanted.is_named_by(step))
+    }
+
+    /// Whether this step or a later one may make the file that `query` cannot read. A top-level
+    /// value that reads the file is then meant for the steps after that one.
+    pub(super) fn is_awaited(&self, query: &FileQuery) -> bool {
+        let wanted = Wanted::of(query, self.folder());
+        let Some((_, before_last)) = self.plan.steps.split_last() else { return false };
+        let mut makers = before_last.iter().skip(self.step.number - 1);
+        let is_awaited = makers.any(|step| self.plan.may_write(step, &wanted));
+        if is_awaited && self.plan.files.phase.get() == Phase::Run && !self.is_named(query) {
+            self.plan.files.warn_once(&format!(
+                "{} cannot be read yet, so step {} does not get the top-level value that reads it",
+                query.written(),
+                self.step.number
+            ));
+        }
+        is_awaited
+    }
+}
+
+/// A file's value, or what is wrong with the file.
+type Outcome = Result<Node, Diagnostic>;
+
+/// Points an error at the template at `span`, besides any place in a sheet.
+fn located(unresolved: Unresolved, span: &Span) -> Unresolved {
+    match unresolved {
+        Unresolved::Error(error) if error.span.is_none() => error.at(span).into(),
+        Unresolved::Error(error) if error.related.is_none() => {
+            error.related(span, "it is read here").into()
+        }
+        other => other,
+    }
+}

@@ -1,0 +1,65 @@
+//! Whether a step may write a file that a later step's expressions read.
+
+use std::path::{Path, PathBuf};
+
+use playbook_format::expression::{FileQuery, literal_parts};
+use playbook_format::paths;
+use playbook_format::pattern::{fixed_part, glob_matches};
+use playbook_format::yaml::Scalar;
+
+use super::{Plan, Step};
+
+/// A file, or the files of a glob, that a step reads before it starts.
+pub(super) struct Wanted {
+    /// The folder that relative paths start from.
+    folder: PathBuf,
+    /// The resolved path of the file, or of the folder in which the glob's first wildcard stands.
+    fixed: PathBuf,
+    /// A pattern of `*` and `?` that the names of the files match.
+    name: String,
+}
+
+impl Wanted {
+    pub fn file(written: &str, folder: &Path) -> Self {
+        let name = written.rsplit('/').next().unwrap_or(written).into();
+        Self { folder: folder.into(), fixed: paths::locate(folder, written), name }
+    }
+
+    pub fn of(query: &FileQuery, folder: &Path) -> Self {
+        let FileQuery::Glob { pattern } = query else { return Self::file(query.written(), folder) };
+        let last = pattern.trim_end_matches('/').rsplit('/').next().unwrap_or(pattern);
+        let name = if last.contains(['[', '{', '\\']) { "*" } else { last };
+        Self { name: name.into(), ..Self::file(&fixed_part(pattern).to_string_lossy(), folder) }
+    }
+
+    /// Whether the text of `step` has the name of a wanted file, outside its expressions and
+    /// its `sources`.
+    pub fn is_named_by(&self, step: &Step) -> bool {
+        let is_separator = |c: char| c.is_whitespace() || "/'\"<>=;&|".contains(c);
+        step.loaded.spec.written.without(&["sources"]).any_scalar(&|scalar: &Scalar| {
+            let mut words = literal_parts(&scalar.text).flat_map(|text| text.split(is_separator));
+            words.any(|word| glob_matches(&self.name, word))
+        })
+    }
+
+    /// Whether `glob`, which may have expressions in it, may match a wanted file.
+    fn overlaps(&self, glob: &str) -> bool {
+        let other = paths::locate(&self.folder, &fixed_part(glob).to_string_lossy());
+        other.starts_with(&self.fixed) || self.fixed.starts_with(other)
+    }
+}
+
+impl Plan {
+    /// Whether `step` may write one of the `wanted` files. A step with `generates` is taken at its
+    /// word, unless the files are missing.
+    pub(super) fn may_write(&self, step: &Step, wanted: &Wanted) -> bool {
+        let options = &step.options().node;
+        match options.get("generates") {
+            _ if wanted.is_named_by(step) => true,
+            Some(globs) if wanted.fixed.exists() && options.get("artifacts").is_none() => {
+                globs.texts().any(|glob| wanted.overlaps(glob))
+            }
+            _ => self.may_make_unnamed(step),
+        }
+    }
+}

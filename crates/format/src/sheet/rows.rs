@@ -1,0 +1,98 @@
+//! Splits a sheet's text into rows of cells, each with its line.
+
+use csv::{Reader, ReaderBuilder, StringRecord};
+
+use crate::diagnostic::Source;
+
+/// One record of a sheet.
+#[derive(Clone)]
+pub struct Row {
+    /// The line on which the row starts, counted from 1.
+    pub line: usize,
+    /// The cells, without the spaces around them unless those are inside quotes.
+    pub cells: Vec<String>,
+    /// Whether a quote is left open or has text after it. The `csv` crate accepts both, and then
+    /// merges rows or drops the quotes.
+    pub has_stray_quote: bool,
+}
+
+impl Row {
+    /// The number of cells up to the last one that is not empty.
+    pub fn width(&self) -> usize {
+        self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
+    }
+
+    /// The number of cells that are not empty.
+    pub fn filled(&self) -> usize {
+        self.cells.iter().filter(|cell| !cell.is_empty()).count()
+    }
+}
+
+/// An iterator over the rows of a sheet. It leaves out empty lines.
+pub struct Rows<'a> {
+    text: &'a str,
+    reader: Reader<&'a [u8]>,
+    record: StringRecord,
+    separator: char,
+    /// The offset in `text` at which the last row has ended.
+    offset: usize,
+    /// The number of the line at `offset`.
+    line: usize,
+}
+
+impl<'a> Rows<'a> {
+    /// The rows from the line `first` on.
+    pub fn from_line(source: &'a Source, separator: u8, first: usize) -> Self {
+        let skipped: usize = source.text.split_inclusive('\n').take(first - 1).map(str::len).sum();
+        let text = &source.text[skipped..];
+        let reader = ReaderBuilder::new()
+            .has_headers(false)
+            .flexible(true)
+            .delimiter(separator)
+            .from_reader(text.as_bytes());
+        let record = StringRecord::new();
+        Self { text, reader, record, separator: separator.into(), offset: 0, line: first }
+    }
+
+    /// The rows after the one that starts on the line `header`.
+    pub fn below(source: &'a Source, separator: u8, header: usize) -> impl Iterator<Item = Row> {
+        Self::from_line(source, separator, header).skip(1)
+    }
+}
+
+impl Iterator for Rows<'_> {
+    type Item = Row;
+
+    fn next(&mut self) -> Option<Row> {
+        // A flexible reader of valid UTF-8 in memory has no errors.
+        self.reader.read_record(&mut self.record).ok().filter(|has_read| *has_read)?;
+        let end = usize::try_from(self.reader.position().byte()).ok()?;
+        let consumed = &self.text[self.offset..end];
+        let mut written = Some(consumed.trim_start_matches('\n'));
+        let line = self.line + consumed.len() - written?.len();
+        self.offset = end;
+        self.line += consumed.matches('\n').count();
+        let mut cells = Vec::with_capacity(self.record.len());
+        for field in &self.record {
+            let parts = written.and_then(|written| split_cell(written, field));
+            cells.push(parts.map_or(field.trim(), |(cell, _)| cell).to_owned());
+            written = parts.map(|(_, rest)| rest.strip_prefix(self.separator).unwrap_or(rest));
+        }
+        Some(Row { line, cells, has_stray_quote: written.is_none() })
+    }
+}
+
+/// Returns the cell that the reader has read as `field` from the start of `written`, and the text
+/// after that cell. Returns `None` if the cell has a stray quote.
+fn split_cell<'f, 'w>(written: &'w str, field: &'f str) -> Option<(&'f str, &'w str)> {
+    if !written.starts_with('"') {
+        // The reader keeps the quotes of a cell that has a space before them, as in `a, "b"`.
+        let cell = field.trim();
+        let unquoted = cell.strip_prefix('"').and_then(|cell| cell.strip_suffix('"'));
+        return Some((unquoted.unwrap_or(cell), written.get(field.len()..)?));
+    }
+    [field, field.trim_end()].into_iter().find_map(|cell| {
+        let quoted = format!("\"{}\"{}", cell.replace('"', "\"\""), &field[cell.len()..]);
+        Some((cell, written.strip_prefix(&quoted)?))
+    })
+}
