@@ -44,7 +44,7 @@ fn glob_sees_what_earlier_steps_have_made_and_a_new_file_runs_a_step_again() {
     project.run("p.yml -j1").code(0).out("first a.part\neach a\neach b\nall a.part b.part\n");
     project.ok().out("first a.part\n");
     project.write("c.part", "");
-    project.ok().out("first a.part\neach c\nall a.part b.part c.part\n");
+    project.run("p.yml -j1").code(0).out("first a.part\neach c\nall a.part b.part c.part\n");
 }
 
 #[test]

@@ -5,6 +5,7 @@
 
 pub mod context;
 pub mod diagnostic;
+pub mod env_file;
 pub mod expression;
 pub mod markers;
 pub mod mask;

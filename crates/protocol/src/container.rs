@@ -247,9 +247,18 @@ pub struct Service {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Ready {
     pub ports: Vec<u16>,
+    /// A path that the first of `ports` must serve.
+    pub http: Option<String>,
     pub run: Option<Vec<String>>,
     pub healthcheck: bool,
     pub timeout: Duration,
+}
+
+impl Ready {
+    /// The port and the path of the HTTP check, if there is one.
+    pub fn request(&self) -> Option<(u16, &str)> {
+        self.ports.first().copied().zip(self.http.as_deref())
+    }
 }
 
 impl Device {

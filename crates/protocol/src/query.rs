@@ -27,6 +27,8 @@ pub enum Query {
     ResolvePaths { paths: Vec<PathBuf> },
     /// Ends once something accepts a connection at the address.
     AwaitPort { host: String, port: u16 },
+    /// Sends one HTTP request. Returns null if the answer is good, and otherwise a description.
+    CheckHttp { host: String, port: u16, path: String },
     /// Records what the root folder holds, for `SendChanges`.
     ListRoot {
         /// Whether a folder that cannot be entered is taken to stay as it is.

@@ -5,6 +5,7 @@ mod changes;
 mod chown;
 mod feeder;
 mod files;
+mod http_check;
 mod leftovers;
 mod metrics;
 mod mirror;
@@ -35,6 +36,7 @@ use playbook_system::sync::lock;
 use self::artifacts::ArtifactCollector;
 pub use self::artifacts::readable_folders;
 pub use self::chown::walk as find_foreign_files;
+pub use self::http_check::await_http;
 use self::leftovers::{JobProcesses, Leftovers};
 pub use self::mirror::TREE as MIRROR_TREE;
 pub use self::plugin::host_call;
@@ -155,6 +157,10 @@ impl Actions {
             }
             Query::AwaitPort { host, port } => {
                 link.unless_signalled(port::await_port(host, *port)).await
+            }
+            Query::CheckHttp { host, port, path } => {
+                let check = async { Ok(http_check::check_http(host, *port, path).await) };
+                link.unless_signalled(Box::pin(check)).await
             }
             Query::ListRoot { skips_closed } => Box::pin(self.root.list(*skips_closed)).await,
             Query::SendChanges => Box::pin(self.root.send_changes(link)).await,

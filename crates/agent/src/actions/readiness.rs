@@ -8,6 +8,7 @@ use playbook_protocol::{Failure, JobEvent, ProcessOptions, Ready};
 use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 
+use super::http_check::{await_http, check_http};
 use super::port::await_port;
 use super::process_env::ProcessEnv;
 
@@ -43,10 +44,14 @@ async fn check(
 ) -> Result<(), Failure> {
     for &port in &ready.ports {
         *missing = format!("nothing listens on port {port}");
-        tokio::select! {
-            reached = await_port("127.0.0.1", port) => reached?,
-            reached = await_port("::1", port) => reached?,
+        let host = tokio::select! {
+            reached = await_port("127.0.0.1", port) => reached.map(|_| "127.0.0.1")?,
+            reached = await_port("::1", port) => reached.map(|_| "::1")?,
         };
+        if let Some((_, path)) = ready.request().filter(|(asked, _)| *asked == port) {
+            let check = || async { Ok(check_http(host, port, path).await) };
+            Box::pin(await_http(port, path, missing, check)).await?;
+        }
     }
     let Some([name, arguments @ ..]) = ready.run.as_deref() else { return Ok(()) };
     *missing = "its `run` does not succeed".into();

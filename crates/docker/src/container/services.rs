@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::future::join_all;
+use playbook_agent::actions::await_http;
 use playbook_agent::backends::peer::Peer;
 use playbook_format::diagnostic::shorten;
 use playbook_protocol::{AgentRequest, Cause, Failure, Job, Level, Outcome, Query, Ready, Service};
@@ -141,13 +142,20 @@ impl RunningService {
 
     /// Waits until the service is ready, and keeps a description of the pending check in `missing`.
     async fn check(&self, ready: &Ready, peer: &Peer, missing: &mut String) -> Result<(), Failure> {
-        for &port in &ready.ports {
-            *missing = format!("nothing listens on port {port} of its network address");
-            let job = Box::new(Job::query(Query::AwaitPort { host: self.address.clone(), port }));
+        let ask = |query| async move {
+            let job = Box::new(Job::query(query));
             let gone = || Failure::system("the step's container ended while its services started");
             peer.request(|id| AgentRequest::Start(id, job), &JobLink::detached(peer.run()))
                 .await
-                .ok_or_else(gone)??;
+                .ok_or_else(gone)?
+        };
+        for &port in &ready.ports {
+            *missing = format!("nothing listens on port {port} of its network address");
+            ask(Query::AwaitPort { host: self.address.clone(), port }).await?;
+        }
+        if let Some((port, path)) = ready.request() {
+            let query = || Query::CheckHttp { host: self.address.clone(), port, path: path.into() };
+            await_http(port, path, missing, || ask(query())).await?;
         }
         let whose = format!("the image of the service `{}`", self.service.name);
         await_checks(&self.container, ready, &whose, missing).await

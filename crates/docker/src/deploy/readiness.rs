@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use playbook_agent::actions::await_http;
 use playbook_protocol::{Container, Failure, Job, Network, Query, Ready, User};
 use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
@@ -29,13 +30,16 @@ impl Readiness {
     pub fn to_label(&self) -> String {
         let mut label =
             json!({"version": 1, "settle": self.settle.as_secs_f64(), "may_exit": self.may_exit});
-        if let Some(Ready { ports, run, healthcheck, timeout }) = &self.ready {
+        if let Some(Ready { ports, http, run, healthcheck, timeout }) = &self.ready {
             label["ready"] = json!({
                 "ports": ports,
                 "run": run,
                 "healthcheck": healthcheck,
                 "timeout": timeout.as_secs_f64(),
             });
+            if let Some(path) = http {
+                label["ready"]["http"] = path.as_str().into();
+            }
         }
         label.to_string()
     }
@@ -47,6 +51,7 @@ impl Readiness {
         Self {
             ready: time(&ready["timeout"]).map(|timeout| Ready {
                 ports: serde_json::from_value(ready["ports"].clone()).unwrap_or_default(),
+                http: ready["http"].as_str().map(Into::into),
                 run: serde_json::from_value(ready["run"].clone()).ok(),
                 healthcheck: ready["healthcheck"] == true,
                 timeout,
@@ -169,7 +174,12 @@ async fn check(
         let Some(probe) = probe else { break };
         let host = container.ip_address().await?.unwrap_or("localhost".into());
         *missing = format!("nothing listens on port {port} of {host}");
-        probe.run(Job::query(Query::AwaitPort { host, port }), &JobLink::detached(run)).await?;
+        let link = JobLink::detached(run);
+        probe.run(Job::query(Query::AwaitPort { host: host.clone(), port }), &link).await?;
+        if let Some((_, path)) = ready.request().filter(|(asked, _)| *asked == port) {
+            let query = || Query::CheckHttp { host: host.clone(), port, path: path.into() };
+            await_http(port, path, missing, || probe.run(Job::query(query()), &link)).await?;
+        }
     }
     await_checks(container, ready, "its image", missing).await
 }

@@ -210,8 +210,13 @@ impl<'a> Rollout<'a> {
         let Self { docker_host, containers, link, .. } = self;
         let container = &mut service.container;
         let image = pin_image(container, &docker_host.engine, containers, link).await?;
-        let by_health =
-            || Ready { ports: Vec::new(), run: None, healthcheck: true, timeout: HEALTH_TIMEOUT };
+        let by_health = || Ready {
+            ports: Vec::new(),
+            http: None,
+            run: None,
+            healthcheck: true,
+            timeout: HEALTH_TIMEOUT,
+        };
         let ready = service.ready.clone().or(image.has_health_check().then(by_health));
         let readiness = Readiness { ready, settle: member.settle, may_exit: member.may_exit };
         let linked = container.links.iter_mut().map(|(other, _)| other);

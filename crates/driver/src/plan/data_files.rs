@@ -4,17 +4,19 @@
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use playbook_format::diagnostic::{Diagnostic, Span};
+use playbook_format::env_file::Assignments;
 use playbook_format::expression::{FileQuery, Need, Unresolved};
 use playbook_format::paths;
 use playbook_format::pattern::{Search, fixed_part};
 use playbook_format::sheet::{self, SheetOptions};
 use playbook_format::yaml::Node;
-use playbook_protocol::{Failure, Mount, MountReview};
+use playbook_protocol::{Failure, Fault, Mount, MountReview};
 
 use super::file_cache::FileCache;
-use super::makers::Wanted;
+use super::makers::{Makers, Wanted};
 use super::{Plan, Step};
 
 /// The most paths that one `glob` may list.
@@ -25,6 +27,10 @@ const MAX_PATHS: usize = 1_000_000;
 pub struct DataFiles {
     phase: Cell<Phase>,
     sheets: FileCache<SheetOptions, Node>,
+    pub(super) env_files: FileCache<(), Assignments>,
+    /// The values that an `env_file` has for the variables of secrets.
+    pub(super) secrets: RefCell<HashMap<String, String>>,
+    makers: RefCell<HashMap<Wanted, Rc<Makers>>>,
     /// The lists of `glob`, by the number of the step that has asked and then by pattern.
     lists: RefCell<HashMap<usize, HashMap<String, Node>>>,
     /// The policy's verdict on each path: the path to read in its place, or the refusal.
@@ -58,6 +64,11 @@ impl DataFiles {
         self.planned.borrow_mut().extend(is_planned.then_some(number));
     }
 
+    /// The value of a secret's variable, if the check has found it in an `env_file`.
+    pub fn secret(&self, variable: &str) -> Option<String> {
+        self.secrets.borrow().get(variable).cloned()
+    }
+
     fn warn_once(&self, warning: &str) {
         if self.warned.borrow_mut().insert(warning.into()) {
             tracing::warn!("{warning}");
@@ -86,16 +97,14 @@ impl StepFiles<'_> {
             FileQuery::Glob { pattern } => self.list(pattern, span),
         };
         let read = read.map_err(|unresolved| located(unresolved, span))?;
-        if self.may_change(|| Wanted::of(query, self.folder())) {
-            if let Err(error) = &read
-                && error.span.is_some()
-                && !self.is_named(query)
+        let makers = self.makers_to_come(|| Wanted::of(query, self.folder()));
+        if makers.is_possible {
+            if let Some(error) = read.err().filter(|error| error.span.is_some() && !makers.is_named)
             {
-                let warning = format!(
-                    "{error}; step {} fails unless an earlier step changes that",
-                    self.step.number
-                );
-                self.plan.files.warn_once(&warning);
+                let number = self.step.number;
+                self.plan.files.warn_once(&format!(
+                    "{error}; step {number} fails unless an earlier step changes that"
+                ));
             }
             return Err(Unresolved::Unknown);
         }
@@ -178,7 +187,7 @@ impl StepFiles<'_> {
         if self.allowed(folder)? != folder {
             let message =
                 format!("the policy redirects {}, so it cannot be listed", folder.display());
-            return Err(Failure::new(playbook_protocol::Fault::Refused, message).into());
+            return Err(Failure::new(Fault::Refused, message).into());
         }
         Ok(())
     }
@@ -196,36 +205,38 @@ impl StepFiles<'_> {
         self.plan.files.verdicts.borrow_mut().insert(path, verdict);
     }
 
-    /// Whether a step that has yet to run before this one may write the `wanted` files.
-    pub(super) fn may_change(&self, wanted: impl FnOnce() -> Wanted) -> bool {
-        let files = &self.plan.files;
-        let phase = files.phase.get();
+    /// What the steps that have yet to run before this one may do to the `wanted` files.
+    pub(super) fn makers_to_come(&self, wanted: impl FnOnce() -> Wanted) -> Outlook {
+        let Self { plan, step } = *self;
+        let phase = plan.files.phase.get();
         if phase == Phase::Run {
-            return false;
+            return Outlook::default();
         }
-        let wanted = wanted();
-        let is_to_come =
-            |step: &&Step| phase == Phase::Check || files.planned.borrow().contains(&step.number);
-        let earlier = self.plan.steps_before(self.step.number);
-        earlier.filter(is_to_come).any(|step| self.plan.may_write(step, &wanted))
+        let is_to_come = |number: &usize| {
+            (phase == Phase::Check || plan.files.planned.borrow().contains(number))
+                && plan.may_run_before(*number, step.number)
+        };
+        let makers = self.makers(wanted());
+        Outlook {
+            is_possible: makers.possible.iter().any(is_to_come),
+            is_named: makers.naming.iter().any(is_to_come),
+        }
     }
 
-    /// Whether any step spells out the file that `query` reads, and so is likely to make it.
-    fn is_named(&self, query: &FileQuery) -> bool {
-        let wanted = Wanted::of(query, self.folder());
-        self.plan.steps.iter().any(|step| wanted.is_named_by(step))
+    fn makers(&self, wanted: Wanted) -> Rc<Makers> {
+        let mut known = self.plan.files.makers.borrow_mut();
+        Rc::clone(known.entry(wanted).or_insert_with_key(|wanted| self.plan.makers(wanted).into()))
     }
 
     /// Whether this step or a later one may make the file that `query` cannot read. A top-level
     /// value that reads the file is then meant for the steps after that one.
     pub(super) fn is_awaited(&self, query: &FileQuery) -> bool {
-        let wanted = Wanted::of(query, self.folder());
-        let Some((_, before_last)) = self.plan.steps.split_last() else { return false };
-        let mut makers = before_last.iter().skip(self.step.number - 1);
-        let is_awaited = makers.any(|step| self.plan.may_write(step, &wanted));
-        if is_awaited && self.plan.files.phase.get() == Phase::Run && !self.is_named(query) {
+        let makers = self.makers(Wanted::of(query, self.folder()));
+        let with_readers = self.step.number..self.plan.steps.len();
+        let is_awaited = makers.possible.iter().rev().any(|number| with_readers.contains(number));
+        if is_awaited && makers.naming.is_empty() && self.plan.files.phase.get() == Phase::Run {
             self.plan.files.warn_once(&format!(
-                "{} cannot be read yet, so step {} does not get the top-level value that reads it",
+                "{} cannot be read yet, so step {} does not get the value that reads it",
                 query.written(),
                 self.step.number
             ));
@@ -234,11 +245,20 @@ impl StepFiles<'_> {
     }
 }
 
+/// What earlier steps may still do to a file.
+#[derive(Default)]
+pub(super) struct Outlook {
+    /// Whether one of them may write the file.
+    pub is_possible: bool,
+    /// Whether one of them spells out the file's name, and so is likely to write the file.
+    pub is_named: bool,
+}
+
 /// A file's value, or what is wrong with the file.
 type Outcome = Result<Node, Diagnostic>;
 
 /// Points an error at the template at `span`, besides any place in a sheet.
-fn located(unresolved: Unresolved, span: &Span) -> Unresolved {
+pub(super) fn located(unresolved: Unresolved, span: &Span) -> Unresolved {
     match unresolved {
         Unresolved::Error(error) if error.span.is_none() => error.at(span).into(),
         Unresolved::Error(error) if error.related.is_none() => {

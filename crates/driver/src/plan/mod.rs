@@ -4,6 +4,7 @@ mod built_in;
 mod check;
 mod data_files;
 mod dependencies;
+mod env_files;
 mod file_cache;
 mod graph;
 mod levels;
@@ -28,8 +29,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use built_in::Fork;
-pub use levels::Level;
 pub use data_files::{DataFiles, StepFiles};
+pub use levels::Level;
 pub use outputs::{ClaimedOutputs, plain_paths};
 use playbook_format::context::{Context, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};

@@ -27,6 +27,8 @@ pub struct ResolvedTask {
     pub evaluated: IndexMap<String, Node>,
     /// The environment variables that carry values into the task's script.
     pub values: Vec<(String, String)>,
+    /// The environment variables that come from the step's `env_file`.
+    pub file_variables: Vec<(String, String)>,
     /// Whether all the task's values are known. False only during the check.
     pub is_known: bool,
     /// Whether the step's `when` is known to hold. False only during the check.
@@ -114,7 +116,11 @@ impl ResolvedTask {
     pub(super) fn job_without_context(&self, action: &Action, plan: &Plan, step: &Step) -> Job {
         let options = &self.options;
         let route = self.route(plan, step);
-        let values = self.values.iter().map(|(name, value)| (name.clone(), Some(value.clone())));
+        let values = self
+            .file_variables
+            .iter()
+            .chain(&self.values)
+            .map(|(name, value)| (name.clone(), Some(value.clone())));
         let cpus = options.resources.cpus.rounded_up();
         let cpus = cpus.map(|cpus| (Cpus::VARIABLE.into(), Some(cpus.to_string())));
         let reserves_gpus = route.container().is_none()

@@ -139,9 +139,9 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             let is_inherited = of_groups
                 .chain([self.plan.top.get(&key)])
                 .any(|outer| outer.is_some_and(|outer| outer.value.span == entry.value.span));
-            match expander
-                .expand_unless_missing(entry, |missing| is_inherited && self.is_for_others(missing))?
-            {
+            match expander.expand_unless_missing(entry, |missing| {
+                is_inherited && self.is_for_others(missing)
+            })? {
                 Some(entry) => filled.push(entry),
                 None => left_out.push(entry.name().to_owned()),
             }
@@ -156,6 +156,10 @@ impl<H: RunHistory> TaskResolver<'_, H> {
                 spec::check_container_beyond(hop, &options)?;
             }
         }
+        let file_variables = match self.files().variables(&options) {
+            Err(Unresolved::Unknown) => None,
+            variables => Some(variables?),
+        };
         let mut values = Vec::new();
         let mut secrets_known = true;
         let mut expanded_parameters = None;
@@ -203,6 +207,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         let is_known = operation.is_some()
             && details_known
             && secrets_known
+            && file_variables.is_some()
             && is_certain
             && !filled.iter().any(|entry| entry.value.has_templates());
         let evaluated = expander.evaluated.take().unwrap_or_default();
@@ -213,6 +218,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             parameters: expanded_parameters,
             evaluated,
             values,
+            file_variables: file_variables.unwrap_or_default(),
             is_known,
             is_certain,
         }))

@@ -38,15 +38,10 @@ impl Plan {
     /// Whether a step that runs before the step `number` may write the file `path`.
     pub fn may_be_made_before(&self, number: usize, path: &Path) -> bool {
         let wanted = Wanted::file(&path.to_string_lossy(), ".".as_ref());
-        self.steps_before(number)
-            .any(|step| wanted.is_named_by(step) || self.may_make_unnamed(step))
-    }
-
-    /// The selected steps that may run before the step `number`.
-    pub(super) fn steps_before(&self, number: usize) -> impl Iterator<Item = &Step> {
         let is_earlier =
-            move |step: &&Step| step.number < number || self.waits_for(number - 1, step.number - 1);
-        self.steps.iter().filter(|step| step.role == Role::Runs).filter(is_earlier)
+            |step: &&Step| step.role == Role::Runs && self.may_run_before(step.number, number);
+        let mut earlier = self.steps.iter().filter(is_earlier);
+        earlier.any(|step| wanted.is_named_by(step) || self.may_make_unnamed(step))
     }
 
     /// Whether `step` may write a file whose name it does not spell out.

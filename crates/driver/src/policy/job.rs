@@ -82,6 +82,7 @@ impl Policy {
             Action::Query(
                 Query::Noop
                 | Query::AwaitPort { host: _, port: _ }
+                | Query::CheckHttp { host: _, port: _, path: _ }
                 | Query::ResolvePaths { paths: _ }
                 | Query::ListRoot { skips_closed: _ }
                 | Query::SendChanges
@@ -114,8 +115,9 @@ impl Policy {
         } = process;
         let Background { ready, stop_signal: _ } = background.as_ref()?;
         // `ports` only connects to loopback, and `healthcheck` belongs to a service.
-        let Ready { run, ports: _, healthcheck: _, timeout: _ } = ready.as_ref()?;
-        let violation = self.native_code("the `run` of its `ready`").filter(|_| run.is_some())?;
+        let Ready { run, http, ports: _, healthcheck: _, timeout: _ } = ready.as_ref()?;
+        let of_run = self.native_code("the `run` of its `ready`").filter(|_| run.is_some());
+        let violation = of_run.or_else(|| self.host_request().filter(|_| http.is_some()))?;
         Some(violation.about(Subject::Key("background")))
     }
 

@@ -91,6 +91,14 @@ impl Policy {
         Some(Violation::new(Subject::Step, message, "remove its `path`").by(rule))
     }
 
+    /// The violation, if any, of sending a request to a server on the host for `ready.http`.
+    fn host_request(&self) -> Option<Violation> {
+        let rule = self.no_host_steps()?;
+        let message = "the `http` of its `ready` sends a request from the host, \
+            which the operator's policy forbids";
+        Some(Violation::new(Subject::Step, message.into(), "wait for its `port` alone").by(rule))
+    }
+
     /// Whether the operator has a volume policy, which reviews the files that a playbook reads.
     pub fn reviews_paths(&self) -> bool {
         self.files.iter().any(|rules| !rules.volume_policies.is_empty())

@@ -11,6 +11,7 @@ pub const READY: Shape = Either(&[
     Word(&["healthcheck"]),
     Record(&[&[
         field("port", Either(&[Count, List(&Count)])).about("Ports that must accept a connection"),
+        field("http", Text).about("A path on the first `port` that must answer with 200 to 399"),
         field("run", TEXT_OR_TEXTS).about("A command that must succeed"),
         field("healthcheck", Flag)
             .about("Waits for the image's health check; not for a background step"),

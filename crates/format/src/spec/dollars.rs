@@ -9,8 +9,9 @@ use crate::expression::{literal_parts, map_literal_text, plain_references};
 use crate::yaml::{Entry, Kind, Node};
 
 /// The keys that hold paths, at any depth below them. `*` stands for any key.
-const PATHS: [&str; 21] = [
+const PATHS: [&str; 22] = [
     "cwd",
+    "env_file",
     "sources",
     "generates",
     "artifacts",

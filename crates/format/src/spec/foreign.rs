@@ -35,7 +35,7 @@ const IF_UNREAD: AdviceTable = &[
     (&["dir", "workdir", "working_dir", "chdir"], "write `cwd`, in a step"),
     (&["retries"], "write `retry`, in a step"),
     (&["gpus", "gpu"], "write `resources: {gpus: N}`"),
-    (&["env_file", "dotenv"], "use the plugin `dotenv`, or write `env`"),
+    (&["dotenv"], "write `env_file`"),
     (&["includes"], "write `include`"),
 ];
 

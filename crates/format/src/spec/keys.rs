@@ -2,12 +2,12 @@
 
 use super::docker_keys::READY;
 use super::grant::ALLOW;
-use super::hops;
 use super::resources::RESOURCES;
 use super::shape::Shape::{
     Any, Count, Duration, Either, Flag, List, MapOf, Null, Record, Text, Word,
 };
 use super::shape::{Field, Shape, TEXT_OR_TEXTS, TEXTS, field};
+use super::{env_file, hops};
 
 /// Keys with this prefix are reserved for later features.
 pub const RESERVED_PREFIX: &str = "sys_";
@@ -34,6 +34,8 @@ pub const SHARED: &[Field] = &[
     field("shell", TEXT_OR_TEXTS).about("The program that runs a `run` script"),
     field("env", MapOf(&Either(&[Text, Null])))
         .about("Environment variables; null unsets a variable"),
+    field(env_file::KEY, env_file::SHAPE)
+        .about("Files of environment variables, which the caller's variables and `env` override"),
     field("vars", MapOf(&Any)).about("Context variables of any name, even a reserved one"),
     hops::ssh::KEY.field,
     hops::slurm::KEY.field,

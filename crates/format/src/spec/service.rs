@@ -65,6 +65,20 @@ pub fn command(node: &Node) -> Vec<String> {
     shell.chain(node.texts()).map(Into::into).collect()
 }
 
+/// Reads the `http` of `ready`.
+fn http_path(path: &Node, ready: &Node) -> Result<String, Diagnostic> {
+    let text = path.text().unwrap_or_default();
+    let is_allowed = |c: char| c.is_ascii_graphic() && !"\"#<>`".contains(c);
+    if !text.starts_with('/') || !text.chars().all(is_allowed) {
+        return Err(Diagnostic::error(&path.span, "`http` must be a path, as it stands in a URL")
+            .label("write it like `{http: /health, port: 8080}`, with `%20` for a space"));
+    } else if ready.entry("port").is_none() {
+        return Err(Diagnostic::error(&path.span, "`http` needs a `port` to ask")
+            .label("write it like `{http: /health, port: 8080}`"));
+    }
+    Ok(text.into())
+}
+
 pub fn ready(node: &Node) -> Result<Ready, Diagnostic> {
     let ports = node
         .get("port")
@@ -79,6 +93,7 @@ pub fn ready(node: &Node) -> Result<Ready, Diagnostic> {
         });
     let ready = Ready {
         ports: ports.collect::<Result<_, _>>()?,
+        http: node.get("http").map(|path| http_path(path, node)).transpose()?,
         run: node.get("run").map(command),
         healthcheck: !node.is_map() || docker::flag(node, "healthcheck"),
         timeout: node.get_text("timeout").and_then(units::duration).unwrap_or(READY_TIMEOUT),

@@ -7,7 +7,9 @@ use nix::sys::signal::Signal;
 use playbook_protocol::{Background, Container, HopKind, Keep, Resources, Route};
 
 use super::check::Level;
-use super::{HOP_KEYS, HopKey, check, docker, hops, keep, resources, service, units};
+use super::{
+    EnvFile, HOP_KEYS, HopKey, check, docker, env_file, hops, keep, resources, service, units,
+};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
@@ -46,6 +48,7 @@ pub struct StepOptions {
     pub shell: Option<Vec<String>>,
     /// The environment variables. A value of `None` unsets its variable.
     pub env: Vec<(String, Option<String>)>,
+    pub env_files: Vec<EnvFile>,
     pub cwd: Option<String>,
     pub timeout: Option<Duration>,
     /// The number of extra attempts, and the delay before each.
@@ -114,17 +117,19 @@ impl StepOptions {
             (lower, higher) => higher.or(lower).cloned(),
         };
         entries.extend(env.map(|env| Entry::named("env", env)));
+        entries.extend(env_file::effective(top, step));
         Node::new_map(&step.span, entries)
     }
 
     /// Validates and reads the options after their expressions have been expanded.
     pub fn read_expanded(node: &Node, problems: &mut Diagnostics) -> Self {
-        let mut node = match node.get("env").filter(|env| env.child("=").is_some()).map(merged_env) {
+        let mut node = match node.get("env").filter(|env| env.child("=").is_some()).map(merged_env)
+        {
             Some(Some(env)) => node.with("env", env),
             Some(None) => node.without(&["env"]),
             None => node.clone(),
         };
-        for key in ["sources", "generates"] {
+        for key in ["sources", "generates", env_file::KEY] {
             if let Some(list) = node.get(key).filter(|list| list.is_list()) {
                 node = node.with(key, list.spliced());
             }
@@ -169,6 +174,7 @@ impl StepOptions {
                     problems.ok(variable(entry.name(), entry.value.text(), &entry.key.span))
                 })
                 .collect(),
+            env_files: env_file::read(&node),
             cwd: text("cwd"),
             timeout: node.get_text("timeout").and_then(units::duration),
             retry: (
@@ -273,7 +279,7 @@ fn background(node: &Node) -> Result<Option<Background>, Diagnostic> {
     let ready = node.get("ready").map(|ready| match service::ready(ready)? {
         read if read.healthcheck => {
             Err(Diagnostic::error(&ready.span, "only a service has a health check")
-                .label("use `port` or `run`"))
+                .label("use `port`, `http` or `run`"))
         }
         read => Ok(read),
     });

@@ -94,6 +94,9 @@ impl Scheduler<'_> {
         code.files.retain(|path, _| !generated.paths.contains(&location.relative(path)));
         let mask = self.plan.run().mask();
         let mut settings = reuse::settings(options, resolved.parameters.as_ref(), job, mask);
+        settings.extend(resolved.file_variables.iter().map(|(name, value)| {
+            (format!("env_file.{name}"), Digest::of(value.as_bytes()).to_string())
+        }));
         if let Some(artifacts) = &job.keep.artifacts {
             let folder = location.relative(artifacts.folder.as_ref());
             settings.insert("artifacts.folder".into(), format!("={}", folder.display()));
