@@ -39,6 +39,11 @@ pub struct Options {
     /// The arguments for the importer.
     pub importer_args: Vec<String>,
 
+    /// The words after `--` in `playbook run`, which expressions read as `args`.
+    pub args: Vec<String>,
+
+    /// The steps that `playbook run` names, which run with all that they wait for.
+    pub targets: Vec<String>,
     /// `--step`: the only steps to run, by id, name or number. Empty stands for all.
     pub steps: Vec<String>,
     /// `--tags`: only the steps that have one of these tags run.

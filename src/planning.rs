@@ -73,6 +73,12 @@ impl Planner<'_> {
 
     pub async fn compose(&self, problems: &mut Diagnostics) -> Result<Composed, NoPlaybook> {
         let Self { path, options, driver } = *self;
+        let driver = &driver.with_args(&options.args);
+        let lock = path.with_file_name("playbook.lock");
+        for file in options.vars.iter().chain(&options.policies).chain([&lock]) {
+            driver.watchlist.add_file(file);
+        }
+        driver.watchlist.add_file(path);
         let policy = Policy::read(driver, &options.policies, options.offline, problems);
         let policy = Arc::new(policy.ok_or(NoPlaybook::Invalid)?);
         let overrides = Overrides::read(&options.vars, &options.set, problems);

@@ -1,5 +1,6 @@
 //! The command line's arguments. The doc comments on fields and variants are the `--help` texts.
 
+use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::num::{NonZeroU16, NonZeroU32, NonZeroU64};
 use std::path::PathBuf;
@@ -9,7 +10,7 @@ use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 use playbook_agent::AGENT_COMMAND;
 use playbook_format::spec;
 
-use super::{history, plugin};
+use super::{history, list, plugin, targets};
 use crate::Options;
 use crate::display::Verbosity;
 
@@ -42,6 +43,10 @@ pub struct Args {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Run steps of the nearest playbook.yml, with all that they wait for
+    Run(Box<targets::Targets>),
+    /// Print the ids and names of a playbook's steps, and its profiles
+    List(list::ListArgs),
     /// Report every error and warning, and run nothing
     Check(Input),
     /// Print a step's context, with the place that each value comes from
@@ -70,6 +75,15 @@ pub enum Command {
         /// The shell to print the script for
         shell: clap_complete::Shell,
     },
+    /// Print the candidates for the last word of a command line
+    #[command(name = "__complete", hide = true)]
+    Complete {
+        #[arg(last = true)]
+        line: Vec<OsString>,
+    },
+    /// `--help` for a command line that has a playbook.
+    #[command(skip)]
+    Help { usage: String, playbook: PathBuf, profiles: Vec<String> },
     /// Write the man pages into a folder
     #[command(name = "__man", hide = true)]
     Man { folder: PathBuf },
@@ -108,6 +122,9 @@ pub struct Run {
     /// Give each step the terminal and no timeout, as for a debugger
     #[arg(long)]
     pub interactive: bool,
+    /// Keep running, and run again what a changed source, code file or playbook reaches
+    #[arg(long)]
+    pub watch: bool,
 }
 
 impl Run {
@@ -130,6 +147,9 @@ fn memory(text: &str) -> Result<NonZeroU64, &'static str> {
 /// The flags that select which steps run.
 #[derive(clap::Args)]
 pub struct SelectionArgs {
+    /// The steps that `playbook run` names.
+    #[arg(skip)]
+    pub targets: Vec<String>,
     /// Run only this step, using the last results of the other steps
     #[arg(long = "step", value_name = "ID")]
     steps: Vec<String>,
@@ -150,6 +170,7 @@ pub struct SelectionArgs {
 impl SelectionArgs {
     pub fn options(&self, input: &Input) -> Options {
         Options {
+            targets: self.targets.clone(),
             steps: self.steps.clone(),
             tags: self.tags.clone(),
             skip_tags: self.skip_tags.clone(),
@@ -205,6 +226,9 @@ pub struct Input {
     /// Arguments for the importer
     #[arg(last = true, value_name = "IMPORTER ARGS")]
     pub importer_args: Vec<String>,
+    /// The words after `--` in `playbook run`.
+    #[arg(skip)]
+    pub args: Vec<String>,
 }
 
 #[derive(clap::Args)]

@@ -31,6 +31,7 @@ impl Input {
             no_docker: self.no_docker,
             importer: self.from.clone(),
             importer_args: self.importer_args.clone(),
+            args: self.args.clone(),
             foreign_agent_binary: self.agent_binary.clone(),
             ..Options::default()
         }

@@ -5,17 +5,22 @@ mod alias;
 mod args;
 mod check;
 mod clean;
+mod completion;
 mod context;
 mod exit;
 mod history;
 mod import;
 mod input;
 mod keyboard;
+mod list;
+mod nearest;
 mod parse;
 mod plan;
 mod plugin;
 mod run;
 mod signals;
+mod targets;
+mod watch;
 
 use std::io;
 use std::io::Write;
@@ -49,17 +54,21 @@ pub fn command_line() -> ExitCode {
 fn parse_and_dispatch() -> io::Result<Result<(), Stop>> {
     let words: Vec<_> = std::env::args_os().collect();
     let Some((words, codes)) = alias::translate(&words) else {
-        return dispatch(&parse::parse(words));
+        return dispatch(parse::parse(&words));
     };
-    Ok(dispatch(&parse::parse(words))?.map_err(|stop| exit::for_other_tool(stop, codes)))
+    Ok(dispatch(parse::parse(&words))?.map_err(|stop| exit::for_other_tool(stop, codes)))
 }
 
-fn dispatch(args: &Args) -> io::Result<Result<(), Stop>> {
+fn dispatch(mut args: Args) -> io::Result<Result<(), Stop>> {
     descriptors::raise_limit();
     if let Some(Command::Agent(agent)) = &args.command {
         return agent::run(agent).map(Ok);
     }
     let mut run = RunContext::from_process();
+    let mut entered = Ok(());
+    if let Some(Command::Run(targets)) = args.command.take_if(|it| matches!(it, Command::Run(_))) {
+        entered = targets.enter(&mut run).map(|entered| args.run = entered);
+    }
     let _guardian = match &args.command {
         None | Some(Command::Shell(_) | Command::Plugin(_)) => Some(Guardian::start()?),
         _ => {
@@ -71,7 +80,13 @@ fn dispatch(args: &Args) -> io::Result<Result<(), Stop>> {
     let driver = DriverContext::new(run, crate::backends);
     let failed = |failure| print_failure(failure, &console);
     block_on(async {
+        if let Err(failure) = entered {
+            return finish(Err(print_failure(failure, &console)), &console).await;
+        }
         let outcome = match &args.command {
+            None if args.run.watch => {
+                return Box::pin(watch::run(&args.run, &driver, &console)).await;
+            }
             None => return run::run(&args.run, &driver, &console).await,
             Some(Command::Shell(args)) => return run::shell(args, &driver, &console).await,
             Some(Command::Clean(args)) => clean::run(args, &driver, &console).await,
@@ -94,14 +109,21 @@ fn dispatch(args: &Args) -> io::Result<Result<(), Stop>> {
                 Ok(())
             }
             Some(Command::Completions { shell }) => {
-                let mut script = Vec::new();
-                clap_complete::generate(*shell, &mut Args::command(), "playbook", &mut script);
-                console.print(String::from_utf8_lossy(&script).into());
+                console.print(completion::script(*shell));
+                Ok(())
+            }
+            Some(Command::Complete { line }) => {
+                console.print(completion::candidates(line, &driver).await);
+                Ok(())
+            }
+            Some(Command::List(args)) => list::run(args, &driver, &console).await,
+            Some(Command::Help { usage, playbook, profiles }) => {
+                list::help(usage, playbook, profiles, &driver, &console).await;
                 Ok(())
             }
             Some(Command::Man { folder }) => clap_mangen::generate_to(Args::command(), folder)
                 .map_err(|error| print_failure(error.into(), &console)),
-            Some(Command::Agent(_)) => Ok(()),
+            Some(Command::Agent(_) | Command::Run(_)) => Ok(()),
         };
         finish(outcome, &console).await
     })

@@ -1,12 +1,15 @@
 //! Tells `playbook FILE` from `playbook COMMAND`, and parses the words as the one or the other.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use clap::{Parser, Subcommand};
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser, Subcommand};
 use playbook_driver::load;
+use playbook_format::paths::expand_home;
 
 use super::args::{Args, Command, DisplayArgs, Run};
+use super::nearest;
 
 /// The commands that win over a playbook of the same name when they are the first word. Any other
 /// command gives way, so that a new command never changes what `playbook FILE` does.
@@ -16,28 +19,99 @@ const RESERVED: [&str; 9] =
 /// `playbook FILE`, in which no word is a command.
 #[derive(Parser)]
 #[command(name = "playbook")]
-struct FileForm {
+pub struct FileForm {
     #[command(flatten)]
     run: Run,
     #[command(flatten)]
     display: DisplayArgs,
 }
 
-/// Parses the process's arguments. Exits after `--help`, `--version` or a usage error.
-pub fn parse(mut words: Vec<OsString>) -> Args {
-    let Some(position) = command_position(&words) else { return Args::parse_from(words) };
+/// What can be read from a command line that is unfinished, or that asks for help.
+#[derive(Default)]
+pub struct Partial {
+    command: Option<String>,
+    pub file: Option<PathBuf>,
+    profiles: Vec<String>,
+}
+
+/// Parses the process's arguments. Exits after `--version`, a usage error, or a `--help` that is
+/// about no playbook.
+pub fn parse(words: &[OsString]) -> Args {
+    let parsed = match command_position(words) {
+        None => Args::try_parse_from(words),
+        Some(position) => match as_file(words, position) {
+            Some(FileForm { run, display }) => Ok(Args { command: None, run, display }),
+            None => Args::try_parse_from(command_first(words, position)),
+        },
+    };
+    parsed.unwrap_or_else(|error| help_with_playbook(words, &error).unwrap_or_else(|| error.exit()))
+}
+
+/// Parses `words` as `playbook FILE`, if the command at `position` is the name of a playbook too.
+fn as_file(words: &[OsString], position: usize) -> Option<FileForm> {
     let name = &words[position];
     let is_reserved = position == 1 && RESERVED.iter().any(|reserved| name == *reserved);
-    if !is_reserved
-        && Path::new(name).is_file()
-        && let Ok(FileForm { run, display }) = FileForm::try_parse_from(&words)
-        && (run.input.from.is_some() || load::is_playbook(name.as_ref()))
-    {
-        return Args { command: None, run, display };
+    if is_reserved || !Path::new(name).is_file() {
+        return None;
     }
-    // After any flag, clap would take the command's name for the file.
+    let form = FileForm::try_parse_from(words).ok()?;
+    (form.run.input.from.is_some() || load::is_playbook(name.as_ref())).then_some(form)
+}
+
+/// Moves the command before the flags, after which clap would take its name for the file.
+fn command_first(words: &[OsString], position: usize) -> Vec<OsString> {
+    let mut words = words.to_vec();
     words[1..=position].rotate_right(1);
-    Args::parse_from(words)
+    words
+}
+
+fn help_with_playbook(words: &[OsString], error: &clap::Error) -> Option<Args> {
+    if error.kind() != ErrorKind::DisplayHelp {
+        return None;
+    }
+    let others: Vec<_> =
+        words.iter().filter(|word| *word != "--help" && *word != "-h").cloned().collect();
+    let partial = Partial::parse(&others);
+    let playbook = partial.playbook()?;
+    let usage = error.render().to_string();
+    let command = Some(Command::Help { usage, playbook, profiles: partial.profiles });
+    Some(Args { command, ..Args::try_parse_from(["playbook", "-"]).ok()? })
+}
+
+impl Partial {
+    pub fn parse(words: &[OsString]) -> Self {
+        let words = match command_position(words) {
+            Some(position) if as_file(words, position).is_some() => {
+                return Self { file: Some(words[position].clone().into()), ..Self::default() };
+            }
+            Some(position) => command_first(words, position),
+            None => words.to_vec(),
+        };
+        let Ok(all) = Args::command().ignore_errors(true).try_get_matches_from(words) else {
+            return Self::default();
+        };
+        let mut matches = &all;
+        while let Some((_, inner)) = matches.subcommand() {
+            matches = inner;
+        }
+        let profiles = matches.try_get_many::<String>("profile").ok().flatten();
+        Self {
+            command: all.subcommand_name().map(Into::into),
+            file: matches.try_get_one::<PathBuf>("file").ok().flatten().cloned(),
+            profiles: profiles.into_iter().flatten().cloned().collect(),
+        }
+    }
+
+    /// The playbook that the command line is about.
+    pub fn playbook(&self) -> Option<PathBuf> {
+        match &self.file {
+            Some(file) if file.exists() => Some(file.clone()),
+            // A word that is being completed still has its quotes and its `~`.
+            Some(file) => Some(expand_home(&shlex::split(file.to_str()?)?.join(" "))),
+            None if matches!(self.command.as_deref(), Some("run" | "list")) => nearest::find().ok(),
+            None => None,
+        }
+    }
 }
 
 /// The index of the word that names a command, if only the flags of `DisplayArgs` precede it.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use playbook_driver::DriverContext;
 use playbook_driver::plan::{Placement, RunMode};
-use playbook_driver::schedule::Frontend;
+use playbook_driver::schedule::{Frontend, Interrupts};
 use playbook_format::diagnostic::Diagnostics;
 use playbook_format::paths;
 use playbook_protocol::{Failure, Fault};
@@ -14,37 +14,48 @@ use playbook_protocol::{Failure, Fault};
 use super::input::report;
 use super::keyboard::Keyboard;
 use super::{Stop, args, finish, print_failure, signals};
+use crate::Options;
 use crate::display::{Console, Observers, RunKind};
 use crate::runnable::RunnablePlan;
 
 /// How long a stalled reader of the output may delay the exit after a signal.
-const LAST_WRITE: Duration = Duration::from_secs(2);
+pub const LAST_WRITE: Duration = Duration::from_secs(2);
+
+/// A run that is ready to start, with those who will observe it.
+pub type Prepared<'a> = (RunnablePlan, Observers<'a>);
 
 pub async fn run(args: &args::Run, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
-    let prepared = async {
-        check_output_paths(args).map_err(|failure| print_failure(failure, console))?;
-        // An importer may change the working directory.
-        let from_here = |path: &PathBuf| {
-            if path == Path::new("-") {
-                path.clone()
-            } else {
-                std::path::absolute(path).unwrap_or(path.clone())
-            }
-        };
-        let json = args.json.as_ref().map(from_here);
-        let page = args.report.as_ref().map(from_here);
-        let options = args.options();
-        let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
-        let mode = RunMode { placement, attended: args.interactive, ..RunMode::default() };
-        let (plan, _) = args.input.plan(&options, mode, driver, console).await?;
-        let runnable = RunnablePlan::new(plan, &options);
-        let mut problems = Diagnostics::default();
-        runnable.read_secrets(&mut problems).await;
-        report(&problems, console)?;
-        let observers = Observers::with_files(console, json.as_deref(), page.as_deref());
-        Ok((runnable, observers.map_err(|error| print_failure(error.into(), console))?))
+    start(prepare(args, &args.options(), driver, console).await, console).await
+}
+
+/// Plans the run, and creates its output files.
+pub async fn prepare<'a>(
+    args: &args::Run,
+    options: &Options,
+    driver: &DriverContext,
+    console: &'a Console,
+) -> Result<Prepared<'a>, Stop> {
+    check_output_paths(args).map_err(|failure| print_failure(failure, console))?;
+    // An importer may change the working directory.
+    let from_here = |path: &PathBuf| {
+        if path == Path::new("-") {
+            path.clone()
+        } else {
+            std::path::absolute(path).unwrap_or(path.clone())
+        }
     };
-    execute(prepared.await, console).await
+    let json = args.json.as_ref().map(from_here);
+    let page = args.report.as_ref().map(from_here);
+    json.iter().chain(&page).for_each(|path| driver.watchlist.add_output(path));
+    let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
+    let mode = RunMode { placement, attended: args.interactive, ..RunMode::default() };
+    let (plan, _) = args.input.plan(options, mode, driver, console).await?;
+    let runnable = RunnablePlan::new(plan, options);
+    let mut problems = Diagnostics::default();
+    runnable.read_secrets(&mut problems).await;
+    report(&problems, console)?;
+    let observers = Observers::with_files(console, json.as_deref(), page.as_deref());
+    Ok((runnable, observers.map_err(|error| print_failure(error.into(), console))?))
 }
 
 /// Fails if an output file is the playbook, since `--json` is easily taken for a flag with no
@@ -72,24 +83,27 @@ pub async fn shell(
     let prepared = planned.map(|(plan, _)| {
         (RunnablePlan::new(plan, &options), Observers::terminal(console, RunKind::Shell))
     });
-    execute(prepared, console).await
+    start(prepared, console).await
 }
 
-async fn execute(
-    prepared: Result<(RunnablePlan, Observers<'_>), Stop>,
-    console: &Console,
-) -> Result<(), Stop> {
+async fn start(prepared: Result<Prepared<'_>, Stop>, console: &Console) -> Result<(), Stop> {
     // Until the plan stands there is nothing to clean up, so a signal just ends the process.
     let listen = |prepared| {
         Ok((prepared, signals::listen().map_err(|error| print_failure(error.into(), console))?))
     };
-    let ((mut runnable, observers), interrupts) = match prepared.and_then(listen) {
-        Ok(listening) => listening,
-        Err(stop) => return finish(Err(stop), console).await,
-    };
+    match prepared.and_then(listen) {
+        Ok((prepared, interrupts)) => execute(prepared, &interrupts, console).await,
+        Err(stop) => finish(Err(stop), console).await,
+    }
+}
+
+pub async fn execute(
+    (mut runnable, observers): Prepared<'_>,
+    interrupts: &Interrupts,
+    console: &Console,
+) -> Result<(), Stop> {
     let keyboard = Keyboard::default();
-    let frontend =
-        Frontend { observer: &observers, interrupts: &interrupts, input: Some(&keyboard) };
+    let frontend = Frontend { observer: &observers, interrupts, input: Some(&keyboard) };
     let summary = tokio::select! {
         biased;
         never = observers.animate() => match never {},

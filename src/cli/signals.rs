@@ -3,7 +3,7 @@
 use std::io;
 use std::task::Poll;
 
-use futures_util::stream;
+use futures_util::{Stream, stream};
 use nix::sys::signal::Signal;
 use playbook_driver::schedule::Interrupts;
 use playbook_system::signals;
@@ -12,6 +12,11 @@ use tokio::signal::unix::SignalKind;
 
 /// Installs the signal handlers, which stay until the process ends.
 pub fn listen() -> io::Result<Interrupts> {
+    stream().map(Interrupts::new)
+}
+
+/// Like `listen`, as a stream of the signals that come from here on.
+pub fn stream() -> io::Result<impl Stream<Item = Signal>> {
     let mut listeners = Vec::new();
     for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGQUIT, Signal::SIGHUP] {
         // Under `nohup`, SIGHUP is ignored already and stays so.
@@ -19,10 +24,10 @@ pub fn listen() -> io::Result<Interrupts> {
             listeners.push((signal, unix::signal(SignalKind::from_raw(signal as i32))?));
         }
     }
-    Ok(Interrupts::new(stream::poll_fn(move |context| {
+    Ok(stream::poll_fn(move |context| {
         let first = listeners.iter_mut().find_map(|(signal, listener)| {
             listener.poll_recv(context).is_ready().then_some(*signal)
         });
         if first.is_some() { Poll::Ready(first) } else { Poll::Pending }
-    })))
+    }))
 }

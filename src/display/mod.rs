@@ -1,5 +1,6 @@
 //! Everything that the user sees. Stdout gets what the steps write there; the rest goes to stderr.
 
+mod comments;
 mod console;
 mod diagnostics;
 pub mod history;
@@ -9,6 +10,7 @@ mod lines;
 mod log;
 mod metrics;
 mod observers;
+pub mod outline;
 mod page;
 pub mod preview;
 mod printer;

@@ -10,5 +10,6 @@ pub mod policy;
 pub mod reuse;
 pub mod schedule;
 pub mod store;
+pub mod watch;
 
 pub use self::context::DriverContext;

@@ -170,6 +170,7 @@ impl<'a> Composer<'a> {
                 Diagnostic::error(span, error.message).label("give a path relative to this file")
             }
         };
+        self.driver.watchlist.add_file(path);
         // An included file named `-` is a file, and not stdin.
         let source = self.problems.ok(yaml::read_source(&if path == "-" {
             "./-".into()

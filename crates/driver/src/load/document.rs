@@ -78,11 +78,10 @@ impl InputFile<'_> {
         problems.append(&file_problems);
         if !self.importer_args.is_empty() {
             let failure = Failure::new(Fault::Usage, "the words after `--` are for an importer");
-            problems.push(
-                failure.hint(
-                    "a playbook takes `--set KEY=VALUE`; for another tool's file, add --from",
-                ),
-            );
+            problems.push(failure.hint(
+                "a playbook takes `--set KEY=VALUE`, and `args` from `playbook run -f FILE`; \
+                    for another tool's file, add --from",
+            ));
         }
         Some(ReadOutcome::Playbook(Document {
             root: root?,

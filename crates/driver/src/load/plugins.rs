@@ -32,6 +32,9 @@ impl LoadedPlugin {
         policy: &Policy,
         problems: &mut Diagnostics,
     ) -> Option<Self> {
+        if let Some(PluginSource::File(path)) = &declaration.source {
+            policy.driver().watchlist.add_file(path);
+        }
         let (plugin, description) = policy.load(&declaration, problems).await?;
         Some(Self { plugin, description, declaration })
     }

@@ -1,7 +1,7 @@
 //! What an expression can read: a context, environment variables, facts, and the run's history.
 
 use playbook_format::context::Context;
-use playbook_format::diagnostic::{Diagnostic, Span};
+use playbook_format::diagnostic::{Diagnostic, Source, Span};
 use playbook_format::expression::{Expander, FileQuery, Need, Root, Unresolved, World};
 use playbook_format::mask::{MASK, Mask};
 use playbook_format::yaml::{Key, Node};
@@ -9,6 +9,9 @@ use playbook_format::yaml::{Key, Node};
 use super::facts;
 use crate::DriverContext;
 use crate::plan::StepFiles;
+
+/// The name of the words after `--`, unless the context has a variable of that name.
+pub const ARGS: &str = "args";
 
 /// Provides `steps`, `status` and `secrets` to expressions.
 pub trait RunHistory {
@@ -85,7 +88,8 @@ impl<H: RunHistory> World for Scope<'_, H> {
         if self.has_unknown_state {
             return Err(Unresolved::Unknown);
         }
-        Ok(self.context.get(&Key::text(name)).map(|entry| entry.value.clone()))
+        let own = self.context.get(&Key::text(name)).map(|entry| entry.value.clone());
+        Ok(own.or_else(|| (name == ARGS).then(|| args(&self.driver.args))))
     }
 
     fn variable_names(&self) -> Vec<String> {
@@ -147,6 +151,11 @@ impl<H: RunHistory> World for Scope<'_, H> {
     fn warn(&self, warning: String, span: &Span) {
         self.history.warn(warning, span);
     }
+}
+
+fn args(words: &[String]) -> Node {
+    let span = Span::new(&Source::named("the command line", ""), 1, 0, 0);
+    Node::new_list(&span, words.iter().map(|word| Node::new_text(&span, word)))
 }
 
 /// The history for keys that are read before the run, which rejects every use.

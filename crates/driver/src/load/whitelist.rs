@@ -46,6 +46,7 @@ impl WhitelistedFiles {
     ) {
         for entry in whitelist {
             if !self.0.contains_key(&entry.path) {
+                policy.driver().watchlist.add_file(&entry.path);
                 let file = WhitelistedFile::read(entry, plugins, policy, problems).await;
                 self.0.insert(entry.path.clone(), problems.ok(file).flatten());
             }

@@ -12,8 +12,8 @@ use playbook_format::spec::foreign;
 use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::{Failure, Fault};
 
-use super::{Plan, Step};
-use crate::load::{ClashPlace, ContextReads, StepKind};
+use super::{Plan, Role, Step};
+use crate::load::{ARGS, ClashPlace, ContextReads, StepKind};
 
 /// How many keys are compared. Each key of an overlay is compared with each top-level key.
 const MAX_OVERLAY_KEYS: usize = 200;
@@ -67,6 +67,7 @@ impl Plan {
             UnreadSearch { plan: self, readers: self.steps.iter().map(reader).collect(), shared };
         search.keys(problems);
         search.clashes(problems);
+        search.args(problems);
         search.overlay(&self.overrides.file_entries().collect::<Vec<_>>(), problems);
         search.overlay(&self.composition.profile_variables.iter().collect::<Vec<_>>(), problems);
         for setting in self.overrides.settings().iter().filter(|setting| !setting.is_forced) {
@@ -117,6 +118,25 @@ impl UnreadSearch<'_> {
                 break;
             }
         }
+    }
+
+    /// Warns if no step that runs can read the words after `--`.
+    fn args(&self, problems: &mut Diagnostics) {
+        if self.plan.policy.driver().args.is_empty() {
+            return;
+        }
+        let reads = |reader: &StepReader| {
+            reader.step.role == Role::Runs && reader.references().iter().any(|path| path[0] == ARGS)
+        };
+        let hint = if self.plan.top.get(&Key::text(ARGS)).is_some() {
+            "the playbook's own key `args` hides them"
+        } else if self.is_shared(ARGS) || self.readers.iter().any(reads) {
+            return;
+        } else {
+            "a script takes them as `${{ args | words }}`"
+        };
+        let failure = Failure::invalid("no step that runs reads the words after `--`").hint(hint);
+        problems.push(Diagnostic { fault: None, ..failure.into() });
     }
 
     fn clashes(&self, problems: &mut Diagnostics) {

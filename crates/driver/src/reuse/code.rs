@@ -27,6 +27,11 @@ pub struct Code {
     pub maybe_made: HashSet<PathBuf>,
     /// Whether the task executes a file that does not exist yet, and that the task may create.
     pub has_missing_files: bool,
+    /// The paths at which the code looks for such a file.
+    pub missing: Vec<PathBuf>,
+    /// The files that the task is seen to write: the targets of redirections, and the compiled
+    /// programs that it may build.
+    pub written: HashSet<PathBuf>,
     /// The local modules that a Python function's file names, with their texts. A module's contents
     /// count only if the function turns out to load it.
     pub mentioned: BTreeMap<PathBuf, String>,
@@ -104,6 +109,9 @@ impl Code {
                 .map_or_else(|error| error.kind().to_string(), |digest| digest.to_string());
             code.files.insert(path, digest + if is_executable { " x" } else { "" });
         }
+        code.missing = scan.found.missing;
+        code.written = scan.found.written;
+        code.written.extend(scan.found.compiled);
         code.maybe_made = scan.found.maybe_made;
         code.has_missing_files = scan.found.has_missing_files;
         code.names_context = scan.found.texts.iter().any(|text| text.contains("PLAYBOOK_CONTEXT"));

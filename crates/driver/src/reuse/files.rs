@@ -16,7 +16,7 @@ use crate::store::{DigestCache, Items};
 const NEVER_COUNTED: [&str; 2] = ["__pycache__", ".git"];
 
 /// The globs of `sources` or of `generates`.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Patterns {
     pub included: Vec<String>,
     pub excluded: Vec<String>,
@@ -36,6 +36,11 @@ pub struct Files {
 impl Patterns {
     /// Finds the matching files. A matching folder stands for all files in it.
     pub fn find(&self) -> io::Result<Files> {
+        self.find_noting(&|_| {})
+    }
+
+    /// Like `find`, and calls `note` with each path that the search meets and does not skip.
+    pub fn find_noting(&self, note: &dyn Fn(&Path)) -> io::Result<Files> {
         let mut files = Files::default();
         if self.included.is_empty() {
             return Ok(files);
@@ -47,10 +52,14 @@ impl Patterns {
         let skips = |path: &Path| {
             let name = path.file_name().unwrap_or_default();
             let path = path.strip_prefix(&base).unwrap_or(path);
-            NEVER_COUNTED.iter().any(|never| name == *never)
+            let is_skipped = NEVER_COUNTED.iter().any(|never| name == *never)
                 || name.as_encoded_bytes().starts_with(STAGING.as_bytes())
                 || own_folders.iter().any(|folder| folder == path)
-                || excluded.is_match(path)
+                || excluded.is_match(path);
+            if !is_skipped {
+                note(path);
+            }
+            is_skipped
         };
         for glob in &self.included {
             let found = Search::files_except(Path::new("."), glob, &skips)?;

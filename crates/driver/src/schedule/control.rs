@@ -43,6 +43,7 @@ impl Scheduler<'_> {
 
     pub(super) fn load_state(&self, task: &Task, path: &Path) -> Result<(), Ending> {
         let mut problems = Diagnostics::default();
+        self.watchlist().add_file(path);
         let variables = context::data_file(path, &mut problems);
         match problems.first_error() {
             Some(_) if self.options.dry => {

@@ -235,6 +235,7 @@ impl Scheduler<'_> {
     async fn run_phases(&self, interrupts: &Interrupts) {
         if !self.options.dry {
             self.remove_leftovers().await;
+            self.watch_plan();
         }
         let root = Rc::new(Branch::default());
         if self.options.force && !self.options.dry {

@@ -64,6 +64,15 @@ impl RunContext {
         Self::new(std::env::vars_os())
     }
 
+    /// Another run with the variables that this run has now. The two share their mask, since they
+    /// print to the same place.
+    #[must_use]
+    pub fn another(&self) -> Self {
+        let variables = Mutex::new(self.variables());
+        let shared = Shared { variables, mask: self.mask().clone(), ..Shared::default() };
+        Self { shared: Arc::new(shared), ..self.clone() }
+    }
+
     /// Marks the run as an inspection, such as `check`, which must be safe on a playbook that no
     /// one has read.
     #[must_use]

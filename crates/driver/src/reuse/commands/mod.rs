@@ -39,8 +39,14 @@ pub struct ScanResult {
     pub files: BTreeSet<PathBuf>,
     /// The files that an earlier command names too, and so may have made.
     pub maybe_made: HashSet<PathBuf>,
+    /// Those of `maybe_made` that are not text.
+    pub compiled: Vec<PathBuf>,
     /// Whether the code executes a file that does not exist yet.
     pub has_missing_files: bool,
+    /// The paths at which such a file would be, unless an earlier command names it.
+    pub missing: Vec<PathBuf>,
+    /// The files that commands redirect to. Their contents follow from the script.
+    pub written: HashSet<PathBuf>,
     /// The interpreters that the code starts, by name or path.
     pub interpreters: BTreeSet<(String, Language)>,
     /// The text of every script and module that was found.
@@ -67,8 +73,6 @@ pub struct Scan<'a> {
     variables: HashMap<String, Vec<String>>,
     /// The expansions of the earlier commands' arguments.
     named: HashSet<String>,
-    /// The files that earlier commands redirect to. Their contents follow from the script.
-    written: HashSet<PathBuf>,
     depth: usize,
     pub found: ScanResult,
 }
@@ -85,7 +89,6 @@ impl<'a> Scan<'a> {
             folders: Vec::from_iter(location.cwd.clone()),
             variables,
             named: HashSet::new(),
-            written: HashSet::new(),
             depth: 0,
             found: ScanResult::default(),
         }
@@ -118,7 +121,7 @@ impl<'a> Scan<'a> {
     /// from.
     pub fn file(&mut self, path: &Path, language: Option<Language>, roots: &[PathBuf]) {
         let path = resolve(path);
-        if self.written.contains(&path) || !self.found.files.insert(path.clone()) {
+        if self.found.written.contains(&path) || !self.found.files.insert(path.clone()) {
             return;
         }
         let text = text_of(&path);
@@ -131,7 +134,11 @@ impl<'a> Scan<'a> {
             }
             Some(language) => self.imports(text, language, &[&folder, roots].concat()),
             // A compiled program is one that the step may build for itself.
-            None => self.found.maybe_made.extend(text.is_empty().then_some(path)),
+            None if text.is_empty() => {
+                self.found.compiled.push(path.clone());
+                self.found.maybe_made.insert(path);
+            }
+            None => {}
         }
     }
 
@@ -228,7 +235,7 @@ impl<'a> Scan<'a> {
             command.written.iter().flat_map(|word| self.expansions(word)).collect::<Vec<_>>()
         {
             let paths = self.paths(&target);
-            self.written.extend(paths.iter().map(|path| resolve(path)));
+            self.found.written.extend(paths.iter().map(|path| resolve(path)));
         }
     }
 }

@@ -184,6 +184,9 @@ impl Scan<'_> {
             let files: Vec<_> =
                 self.paths(expansion).into_iter().filter(|path| path.is_file()).collect();
             self.found.has_missing_files |= files.is_empty();
+            if files.is_empty() && !self.named.contains(expansion.trim_start_matches("./")) {
+                self.found.missing.extend(self.paths(expansion));
+            }
             for path in files {
                 self.found.maybe_made.extend(
                     self.named.contains(expansion.trim_start_matches("./")).then(|| resolve(&path)),

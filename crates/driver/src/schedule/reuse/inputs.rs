@@ -128,7 +128,7 @@ impl Scheduler<'_> {
         })
     }
 
-    fn source_patterns(&self, options: &StepOptions, job: &Job) -> Patterns {
+    pub(super) fn source_patterns(&self, options: &StepOptions, job: &Job) -> Patterns {
         let mut own_folders = self.own_folders();
         if let Some(artifacts) = &job.keep.artifacts {
             own_folders.push(PathBuf::from(&artifacts.folder));
@@ -149,7 +149,7 @@ impl Scheduler<'_> {
     }
 
     /// The folders that playbook itself writes to.
-    fn own_folders(&self) -> Vec<PathBuf> {
+    pub(super) fn own_folders(&self) -> Vec<PathBuf> {
         let artifacts = self.has_artifacts.then(|| PathBuf::from(Artifacts::FOLDER));
         artifacts
             .into_iter()

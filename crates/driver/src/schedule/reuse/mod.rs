@@ -7,6 +7,7 @@ mod left_out;
 mod lineage;
 mod record;
 mod remote;
+mod watching;
 
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -51,6 +52,7 @@ impl Scheduler<'_> {
         let mut lock = None;
         loop {
             let mut inputs = self.inputs(task, resolved, job).await?;
+            self.watch_task(&inputs, options, job);
             let must_run = self.reason_to_run(&inputs, options, job, info);
             if self.options.dry {
                 return Err(Box::pin(self.predict(
@@ -68,8 +70,16 @@ impl Scheduler<'_> {
             let missed = match must_run {
                 Some(_) => None,
                 None => match Box::pin(self.find_success(&inputs, job, info)).await {
+                    // `--watch` resumes only from its own runs.
+                    Lookup::Reusable(success)
+                        if !options.tracks_files()
+                            && self.watchlist().predates_session(success.began) =>
+                    {
+                        None
+                    }
                     Lookup::Reusable(success) => {
                         self.note_success(info, &success, true);
+                        self.watch_success(&success);
                         return Err(self.reuse(task, &success, &inputs, options));
                     }
                     Lookup::Missed(missed) => missed,

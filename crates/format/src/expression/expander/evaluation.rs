@@ -160,10 +160,12 @@ impl Expander<'_> {
         }
         let mut value = value.map_err(|failed| {
             let absent = paths.iter().find(|path| value_at(path).is_none());
-            self.missing = absent
-                .map(|path| path[0].clone())
-                .filter(|name| !variables.contains_key(name.as_str()))
-                .map(Missing::Variable);
+            // The list of the command line's words stands in wherever `args` is no variable.
+            let is_missing = |name: &String| {
+                variables.get(name.as_str()).is_none_or(|value| name == "args" && value.is_list())
+            };
+            self.missing =
+                absent.map(|path| path[0].clone()).filter(is_missing).map(Missing::Variable);
             match (failed, absent) {
                 (EvalError::Other(why), None) if is_tainted => {
                     cannot_evaluate(secrecy::without_values(&why))

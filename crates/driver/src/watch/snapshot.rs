@@ -1,0 +1,127 @@
+//! Compares the files that a run has read with the disk.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::path::{Path, PathBuf};
+
+use playbook_format::paths::{expand_home, resolve, trace};
+use playbook_format::pattern::is_glob;
+
+use super::version::Version;
+use crate::reuse::Patterns;
+
+/// The files that a run has read. All paths are absolute.
+#[derive(Default)]
+pub struct Snapshot {
+    files: BTreeMap<PathBuf, Version>,
+    /// The `sources` of the tasks that the run has reached. A file that starts to match is a change.
+    pub(super) sources: HashSet<Patterns>,
+    /// The `sources` of all chosen steps. Their files count only from the first scan on.
+    pub(super) planned: HashSet<Patterns>,
+    /// What the run itself may have written, which the first scan does not take for a change.
+    pub(super) outputs: HashSet<Patterns>,
+    written: HashSet<PathBuf>,
+    pub(super) has_task_files: bool,
+}
+
+/// A file that differs from the snapshot.
+pub struct Change {
+    pub path: PathBuf,
+    /// Whether the file has started to match a glob.
+    pub is_new: bool,
+}
+
+/// The outcome of comparing a snapshot with the disk.
+pub struct Scan {
+    pub changes: Vec<Change>,
+    /// The folders in which the next change can show.
+    pub folders: BTreeSet<PathBuf>,
+}
+
+impl Snapshot {
+    /// Adds a file, unless the run has seen it before. The oldest version that is in use decides
+    /// whether the run is out of date.
+    pub(super) fn add(&mut self, path: &Path, version: impl FnOnce(&Path) -> Version) {
+        self.files.entry(absolute(path)).or_insert_with_key(|path| version(path));
+    }
+
+    /// Forgets the version of a file that the run is about to write. A later task that reads the
+    /// file adds the new version.
+    pub(super) fn expect_write(&mut self, path: &Path) {
+        let path = absolute(path);
+        self.files.remove(&path);
+        self.written.insert(path);
+    }
+
+    /// How many of the watched files exist.
+    pub fn file_count(&self) -> usize {
+        self.files.values().filter(|version| version.description.is_some()).count()
+    }
+
+    /// Whether any step has `sources` or code files.
+    pub fn has_task_files(&self) -> bool {
+        self.has_task_files
+    }
+
+    /// Returns what has changed since the last scan, or since the run read it.
+    pub fn scan(&mut self) -> Scan {
+        let mut changes = Vec::new();
+        for (path, version) in &mut self.files {
+            let now = version.refreshed(path);
+            if now.description != version.description {
+                changes.push(Change { path: path.clone(), is_new: false });
+            }
+            *version = now;
+        }
+        let mut folders = BTreeSet::new();
+        let mut written = std::mem::take(&mut self.written);
+        for outputs in std::mem::take(&mut self.outputs) {
+            written.extend(matches(&outputs, &mut BTreeSet::new()));
+        }
+        let planned = std::mem::take(&mut self.planned);
+        let reached = self.sources.iter().map(|patterns| (patterns, true));
+        let unreached = planned.difference(&self.sources).map(|patterns| (patterns, false));
+        for (patterns, is_reached) in reached.chain(unreached) {
+            for path in matches(patterns, &mut folders) {
+                self.files.entry(path).or_insert_with_key(|path| {
+                    if is_reached && !written.contains(path) && !written.contains(&resolve(path)) {
+                        changes.push(Change { path: path.clone(), is_new: true });
+                    }
+                    Version::of(path)
+                });
+            }
+        }
+        self.has_task_files |= !planned.is_empty();
+        self.sources.extend(planned);
+        for path in self.files.keys() {
+            folders.extend(path.parent().map(PathBuf::from));
+            if path.is_symlink() {
+                folders.extend(trace(path).path.parent().map(PathBuf::from));
+            }
+        }
+        // A missing folder will appear in the nearest folder above it.
+        let nearest = |folder: PathBuf| Some(folder.ancestors().find(|up| up.is_dir())?.to_owned());
+        Scan { changes, folders: folders.into_iter().filter_map(nearest).collect() }
+    }
+}
+
+/// The files that `patterns` match. Adds the folders that the search has met to `folders`.
+fn matches(patterns: &Patterns, folders: &mut BTreeSet<PathBuf>) -> Vec<PathBuf> {
+    let met = RefCell::new(Vec::new());
+    // The next run reports a folder that cannot be read.
+    let found = patterns.find_noting(&|path| met.borrow_mut().push(path.to_owned()));
+    let found = found.unwrap_or_default().paths;
+    let others = met.into_inner().into_iter().filter(|path| !found.contains(path));
+    folders.extend(others.filter(|path| path.is_dir()).map(|path| absolute(&path)));
+    for glob in &patterns.included {
+        let whole = expand_home(glob);
+        let literal = whole.iter().take_while(|part| !is_glob(&part.to_string_lossy()));
+        folders.insert(absolute(&literal.collect::<PathBuf>()));
+    }
+    found.iter().map(|path| absolute(path)).collect()
+}
+
+/// Keeps the symlinks in `path`, so that pointing one elsewhere is a change too.
+fn absolute(path: &Path) -> PathBuf {
+    std::path::absolute(Path::new(".").join(path)).unwrap_or_else(|_| path.into())
+}
