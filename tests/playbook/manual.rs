@@ -7,7 +7,7 @@ use crate::support::docker::{PYTHON, engine};
 use crate::support::{Project, repository};
 
 /// The pages whose examples need only a shell and Python, and print the same in every run.
-const REPEATABLE_PAGES: [&str; 14] = [
+const REPEATABLE_PAGES: [&str; 15] = [
     "README.md",
     "concepts/context.md",
     "concepts/order.md",
@@ -16,6 +16,7 @@ const REPEATABLE_PAGES: [&str; 14] = [
     "guides/experiments.md",
     "guides/pipelines.md",
     "guides/python.md",
+    "guides/task-runner.md",
     "reference/built-ins.md",
     "reference/command-line.md",
     "reference/environment.md",

@@ -20,14 +20,23 @@ pub struct Terminal {
 
 impl Terminal {
     pub fn start(project: &Project, arguments: &str) -> Self {
+        Self::of_words(
+            project,
+            [env!("CARGO_BIN_EXE_playbook")].into_iter().chain(arguments.split(' ')),
+        )
+    }
+
+    /// Starts another program, such as a shell, with its arguments.
+    pub fn of_program(project: &Project, line: &str) -> Self {
+        Self::of_words(project, line.split(' '))
+    }
+
+    fn of_words<'a>(project: &Project, words: impl Iterator<Item = &'a str>) -> Self {
         let pty = openpty(&Winsize { ws_row: 30, ws_col: 100, ws_xpixel: 0, ws_ypixel: 0 }, None)
             .unwrap();
         let slave = || pty.slave.try_clone().unwrap();
         let mut command = project.command("setsid");
-        command
-            .args(["-cw", env!("CARGO_BIN_EXE_playbook")])
-            .args(arguments.split(' '))
-            .env("TERM", "vt100");
+        command.arg("-cw").args(words).env("TERM", "vt100");
         let child = command.stdin(slave()).stdout(slave()).stderr(slave()).spawn().unwrap();
         let master = File::from(pty.master);
         let screen = Arc::<Mutex<String>>::default();

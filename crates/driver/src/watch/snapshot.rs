@@ -21,6 +21,8 @@ pub struct Snapshot {
     /// What the run itself may have written, which the first scan does not take for a change.
     pub(super) outputs: HashSet<Patterns>,
     written: HashSet<PathBuf>,
+    /// Those of `written` that the run has read too. They count from the first scan on.
+    rewritten: HashSet<PathBuf>,
     pub(super) has_task_files: bool,
 }
 
@@ -49,7 +51,7 @@ impl Snapshot {
     /// file adds the new version.
     pub(super) fn expect_write(&mut self, path: &Path) {
         let path = absolute(path);
-        self.files.remove(&path);
+        self.rewritten.extend(self.files.remove_entry(&path).map(|(path, _)| path));
         self.written.insert(path);
     }
 
@@ -72,6 +74,9 @@ impl Snapshot {
                 changes.push(Change { path: path.clone(), is_new: false });
             }
             *version = now;
+        }
+        for path in std::mem::take(&mut self.rewritten) {
+            self.add(&path, Version::of);
         }
         let mut folders = BTreeSet::new();
         let mut written = std::mem::take(&mut self.written);

@@ -1,0 +1,24 @@
+# This project's own tasks. `playbook list` shows them, and `playbook run` lints and tests.
+steps:
+- id: lint
+  name: Run the formatters, linters and type checkers
+  needs: []
+  run: scripts/lint
+- id: manual
+  name: Build the manual, and check its links
+  needs: []
+  run: scripts/manual
+- id: test
+  name: Run the tests; the words after -- choose some
+  needs: []
+  run: scripts/test ${{ args | words }}
+- id: package
+  name: Build the tarball and the wheel into target/packages
+  needs: []
+  tags: [never]
+  run: scripts/package
+- id: release
+  name: Lint, test and package, and then install the packages
+  needs: [lint, manual, test, package]
+  tags: [never]
+  run: scripts/check-install tarball wheel
