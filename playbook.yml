@@ -1,16 +1,19 @@
 # This project's own tasks. `playbook list` shows them, and `playbook run` lints and tests.
 steps:
+- id: tools
+  name: Install what the linters and the tests need
+  run: scripts/install-test-tools
 - id: lint
   name: Run the formatters, linters and type checkers
-  needs: []
+  needs: [tools]
   run: scripts/lint
 - id: manual
   name: Build the manual, and check its links
-  needs: []
+  needs: [tools]
   run: scripts/manual
 - id: test
   name: Run the tests; the words after -- choose some
-  needs: []
+  needs: [tools]
   run: scripts/test ${{ args | words }}
 - id: package
   name: Build the tarball and the wheel into target/packages
@@ -19,6 +22,6 @@ steps:
   run: scripts/package
 - id: release
   name: Lint, test and package, and then install the packages
-  needs: [lint, manual, test, package]
+  needs: [lint, manual, test]
   tags: [never]
   run: scripts/check-install tarball wheel

@@ -53,7 +53,8 @@ MANY_KEYS = 20
 
 
 def output(binary: str, *words: str) -> str:
-    return subprocess.check_output([binary, *words], text=True)
+    # Inside a project, the help of `run` also describes that project's playbook.
+    return subprocess.check_output([Path(binary).resolve(), *words], text=True, cwd="/")
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:

@@ -206,15 +206,15 @@ fn plan_shows_the_ids_that_step_takes() {
 #[test]
 fn this_projects_own_playbook_runs_its_scripts() {
     let mut project = project(&std::fs::read_to_string(repository("playbook.yml")).unwrap());
-    for name in ["lint", "manual", "test", "package", "check-install"] {
+    for name in ["install-test-tools", "lint", "manual", "test", "package", "check-install"] {
         let path = format!("scripts/{name}");
         assert!(repository(&path).is_file(), "{path}");
         project = project.executable(&path, &format!("#!/bin/sh\necho {name} \"$@\"\n"));
     }
     project.run("check playbook.yml").code(0).err_lacks("warning");
-    project.run("run -j1").code(0).out("lint\nmanual\ntest\n");
-    project.run("run test -- --unit yaml").code(0).out("test --unit yaml\n");
+    project.run("run -j1").code(0).out("install-test-tools\nlint\nmanual\ntest\n");
+    project.run("run test -- --unit yaml").code(0).out("install-test-tools\ntest --unit yaml\n");
     project.run("run package").code(0).out("package\n");
-    let all = "lint\nmanual\ntest\npackage\ncheck-install tarball wheel\n";
+    let all = "install-test-tools\nlint\nmanual\ntest\ncheck-install tarball wheel\n";
     project.run("run release -j1").code(0).out(all);
 }
