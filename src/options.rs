@@ -90,22 +90,28 @@ impl Options {
             ("--skip-tags", self.skip_tags.clone()),
             ("--jobs", self.jobs.iter().map(ToString::to_string).collect()),
         ];
+        let last_words = [&self.importer_args[..], &self.args].concat();
         let switches = [
             ("--offline", self.offline),
             ("--no-docker", self.no_docker),
             ("--keep-going", self.keep_going),
             ("--resume", self.resume),
             ("--force", self.force),
-            ("--", !self.importer_args.is_empty()),
+            ("--", !last_words.is_empty()),
         ];
-        let mut words = vec!["playbook".into(), playbook.into()];
+        let mut words = vec!["playbook".into()];
+        if !self.targets.is_empty() || !self.args.is_empty() {
+            words.extend(["run".into(), "--file".into()]);
+        }
+        words.push(playbook.into());
+        words.extend(self.targets.iter().cloned());
         for (flag, values) in with_values {
             words.extend(values.into_iter().flat_map(|value| [flag.into(), value]));
         }
         words.extend(
             switches.into_iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| flag.into()),
         );
-        words.extend(self.importer_args.iter().cloned());
+        words.extend(last_words);
         words
     }
 }

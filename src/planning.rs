@@ -61,6 +61,7 @@ impl Planner<'_> {
         mode.step_exit = if mode.shell { StepExit::Own } else { document.step_exit };
         let loaded = load::playbook(&root, &policy, &self.lock_file(), problems).await;
         let selection = Selection {
+            targets: options.targets.clone(),
             steps: options.steps.clone(),
             tags: options.tags.clone(),
             skip_tags: options.skip_tags.clone(),

@@ -54,7 +54,8 @@ impl Input {
 
     /// Plans all steps of the playbook, as they are written.
     pub async fn whole_plan(&self, driver: &DriverContext, console: &Console) -> Planned {
-        self.plan(&self.options(), RunMode::default(), driver, console).await
+        let mode = RunMode { checks_all_steps: true, ..RunMode::default() };
+        self.plan(&self.options(), mode, driver, console).await
     }
 }
 

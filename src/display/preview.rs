@@ -34,7 +34,10 @@ pub fn as_table(plan: &Plan, summary: &Summary) -> String {
             .map_or("host", |image| if image.is_empty() { "a container" } else { image });
         rows.push(vec![
             task.step.to_string(),
-            format!("{}{}", task.label, task.suffix()),
+            match step.id().filter(|id| *id != task.label) {
+                Some(id) => format!("{id}: {}{}", task.label, task.suffix()),
+                None => format!("{}{}", task.label, task.suffix()),
+            },
             match (task.machine(), &task.image) {
                 (Some(machine), Some(_)) => format!("{place} on {machine}"),
                 (machine, _) => machine.unwrap_or(place.into()),

@@ -94,6 +94,7 @@ mod silent_failures;
 mod slurm;
 mod slurm_limits;
 mod sweeps;
+mod targets;
 mod task_runner;
 mod transformers;
 mod up_to_date;

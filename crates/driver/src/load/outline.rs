@@ -47,16 +47,15 @@ impl Outline {
         };
         let top =
             Place { prefix: Some(String::new()), tags: Vec::new(), is_finally: false, depth: 0 };
-        outline.add_parts(root, &top);
+        outline.add_parts(root, &top, &mut root.get_entries("hooks").iter().collect());
         outline
     }
 
     /// Adds the steps of `holder`, which is a playbook or a group.
-    fn add_parts(&mut self, holder: &Node, place: &Place) {
-        let mut hooks = holder.get_entries("hooks").iter().collect();
-        self.add_steps(holder.get_items("steps"), place, &mut hooks);
+    fn add_parts(&mut self, holder: &Node, place: &Place, hooks: &mut Vec<&Entry>) {
+        self.add_steps(holder.get_items("steps"), place, hooks);
         let last = Place { is_finally: true, ..place.clone() };
-        self.add_steps(holder.get_items("finally"), &last, &mut hooks);
+        self.add_steps(holder.get_items("finally"), &last, hooks);
     }
 
     fn add_steps(&mut self, steps: &[Node], place: &Place, hooks: &mut Vec<&Entry>) {
@@ -70,16 +69,16 @@ impl Outline {
             let inside = Place { prefix: id.as_ref().map(|id| format!("{id}.")), ..beside.clone() };
             let keys = variables(step).chain(step.get_entries("matrix"));
 
-            self.add_steps(take_hook(hooks, "before_", own_id), &beside, hooks);
+            self.add_steps(take_hook(hooks, "before_", id.as_deref()), &beside, hooks);
             self.steps.push(OutlineStep {
-                id,
+                id: id.clone(),
                 name: step.get_text("name").map(Into::into),
                 tags,
                 is_finally: place.is_finally,
                 keys: keys.map(|entry| entry.name().into()).collect(),
             });
-            self.add_parts(step, &inside);
-            self.add_steps(take_hook(hooks, "after_", own_id), &beside, hooks);
+            self.add_parts(step, &inside, hooks);
+            self.add_steps(take_hook(hooks, "after_", id.as_deref()), &beside, hooks);
         }
     }
 }

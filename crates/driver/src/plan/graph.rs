@@ -63,13 +63,13 @@ impl Plan {
     }
 
     /// The step that `index` is a hook of, followed by that step's own anchors.
-    fn anchors(&self, index: usize) -> impl Iterator<Item = usize> {
+    pub(super) fn anchors(&self, index: usize) -> impl Iterator<Item = usize> {
         std::iter::successors(self.steps[index].loaded.spec.hook_of, |anchor| {
             self.steps[*anchor].loaded.spec.hook_of
         })
     }
 
-    fn waits_for_all(&self, index: usize) -> bool {
+    pub(super) fn waits_for_all(&self, index: usize) -> bool {
         let has_needs = |index: usize| self.steps[index].loaded.spec.needs.is_some();
         self.steps[index].is_fork() || !has_needs(index) && !self.anchors(index).any(has_needs)
     }

@@ -18,6 +18,7 @@ mod script;
 mod secret_use;
 mod selection;
 mod step;
+mod targets;
 #[cfg(test)]
 pub(crate) mod tests;
 mod transform;
@@ -74,6 +75,7 @@ pub struct Plan {
 
 /// What the command line changes about how steps run.
 #[derive(Default)]
+#[allow(clippy::struct_excessive_bools, reason = "each is a choice of its own")]
 pub struct RunMode {
     pub placement: Placement,
     pub agent_binary: Option<PathBuf>,
@@ -81,6 +83,8 @@ pub struct RunMode {
     pub attended: bool,
     /// Whether a shell replaces the selected step.
     pub shell: bool,
+    /// Whether the plan is only checked, and so includes the steps with the tag `never`.
+    pub checks_all_steps: bool,
     /// Whether the run writes no journal, and stays out of the history.
     pub unrecorded: bool,
     /// Variables that an importer provides, for the secrets that name them.

@@ -1,4 +1,4 @@
-//! Selects steps by `--step`, `--tags` and `--skip-tags`.
+//! Selects steps by targets, `--step`, `--tags` and `--skip-tags`.
 
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, count, did_you_mean};
 use playbook_protocol::{Failure, Fault};
@@ -8,6 +8,8 @@ use super::{Placement, Plan, Step};
 /// The command line's choice of steps.
 #[derive(Default)]
 pub struct Selection {
+    /// The steps to run with all that they wait for, by id, name or number.
+    pub targets: Vec<String>,
     /// The ids, names or numbers given to `--step`.
     pub steps: Vec<String>,
     pub tags: Vec<String>,
@@ -24,17 +26,30 @@ pub enum Role {
     Skipped(&'static str),
     /// `--step` has not selected the step, whose result is taken from an earlier run.
     Unselected,
+    /// The run does not reach the step, which counts as skipped: the step has the tag `never`, or no
+    /// target waits for it.
+    Omitted,
+}
+
+impl Role {
+    /// Whether a run reports the step, as run or as skipped.
+    pub fn is_reported(self) -> bool {
+        matches!(self, Self::Runs | Self::Skipped(_))
+    }
 }
 
 impl Plan {
     pub(super) fn select(&mut self, selection: &Selection, problems: &mut Diagnostics) {
-        let mut selected: Vec<_> = selection
-            .steps
-            .iter()
-            .filter_map(|wanted| problems.ok(self.find(wanted)))
-            .flat_map(|step| step.number..=step.end())
-            .collect();
+        let mut find_all = |names: &[String]| -> Vec<_> {
+            names.iter().filter_map(|name| problems.ok(self.find(name))).map(Step::index).collect()
+        };
+        let targets = find_all(&selection.targets);
+        let mut only = find_all(&selection.steps);
         let mut skips_finally = selection.skips_finally;
+        if !targets.is_empty() && !only.is_empty() {
+            let message = "--step runs a step alone, so it cannot be combined with other ids";
+            problems.push(Failure::new(Fault::Usage, message).hint("name all steps in one way"));
+        }
         if let Placement::Resume(index) = self.mode.placement {
             if index >= self.steps.len() {
                 let message = format!(
@@ -43,45 +58,101 @@ impl Plan {
                 );
                 problems
                     .push(Failure::new(Fault::Usage, message).hint("--arg-resume counts from 0"));
+                self.steps.iter_mut().for_each(|step| step.role = Role::Unselected);
+                return;
             }
-            selected = vec![index.saturating_add(1)];
+            only = vec![index];
             skips_finally = true;
         }
         self.check_tags(selection, problems);
-        let last = selected.iter().max().copied();
-        for (index, step) in self.steps.iter_mut().enumerate() {
-            let has = |tags: &[String]| step.loaded.spec.tags.iter().any(|tag| tags.contains(tag));
-            // A step that prepares the selected steps runs along with them.
-            let prepares = step.prepares_others() && last.is_none_or(|last| step.number < last);
-            let is_final = index >= self.finally && !skips_finally;
-            step.role = if selected.contains(&step.number) {
-                Role::Runs
-            } else if has(&selection.skip_tags) {
-                Role::Skipped("--skip-tags")
-            } else if last.is_some() && !prepares && !is_final {
-                Role::Unselected
-            } else if selection.tags.is_empty()
-                || has(&selection.tags)
-                || is_final
-                || prepares && step.loaded.spec.tags.is_empty()
-            {
-                Role::Runs
-            } else {
-                Role::Skipped("--tags")
-            };
+
+        let named = [&targets[..], &only].concat();
+        let by_flags = |step| self.role_by_flags(step, selection, &named, &only, skips_finally);
+        let mut roles: Vec<_> = self.steps.iter().map(by_flags).collect();
+        let omits = !targets.is_empty()
+            || !self.mode.checks_all_steps && self.steps.iter().any(Step::is_never);
+        if omits {
+            let running = self.with_running_groups(roles.clone(), skips_finally);
+            let reached = self.reached(&named, targets.is_empty(), &running);
+            for (role, _) in roles.iter_mut().zip(reached).filter(|(_, is_reached)| !is_reached) {
+                *role = Role::Omitted;
+            }
         }
-        // A group runs for the sake of any step inside, and so does its `finally`.
-        for index in (0..self.steps.len()).rev() {
-            let does_work = |step: &Step| step.role == Role::Runs && !step.prepares_others();
-            if self.inside(&self.steps[index]).iter().any(does_work) {
-                self.steps[index].role = Role::Runs;
-                let finally = self.level(Some(index)).finally;
-                for step in self.steps[finally].iter_mut().filter(|_| !skips_finally) {
-                    if step.role != Role::Skipped("--skip-tags") {
-                        step.role = Role::Runs;
+        let roles = self.with_running_groups(roles, skips_finally);
+        self.steps.iter_mut().zip(roles).for_each(|(step, role)| step.role = role);
+        if omits {
+            self.drop_omitted_needs();
+            self.warn_of_tagged_never_steps(&selection.tags, problems);
+        }
+    }
+
+    /// `named` are the indices of all steps that the command line names, and `only` of those that
+    /// `--step` does.
+    fn role_by_flags(
+        &self,
+        step: &Step,
+        selection: &Selection,
+        named: &[usize],
+        only: &[usize],
+        skips_finally: bool,
+    ) -> Role {
+        let has = |tags: &[String]| step.loaded.spec.tags.iter().any(|tag| tags.contains(tag));
+        let last = only.iter().map(|index| self.steps[*index].end()).max();
+        // A step that prepares the selected steps runs along with them.
+        let prepares = step.prepares_others() && last.is_none_or(|last| step.number < last);
+        let is_final = step.index() >= self.finally && !skips_finally;
+        let is_chosen =
+            only.is_empty() || self.with_groups(step).any(|around| only.contains(&around.index()));
+        if named.contains(&step.index()) {
+            Role::Runs
+        } else if has(&selection.skip_tags) {
+            Role::Skipped("--skip-tags")
+        } else if !is_chosen && !prepares && !is_final {
+            Role::Unselected
+        } else if selection.tags.is_empty()
+            || has(&selection.tags)
+            || is_final
+            || prepares && !self.has_tags_beyond_groups(step)
+        {
+            Role::Runs
+        } else {
+            Role::Skipped("--tags")
+        }
+    }
+
+    /// Whether `step` has a tag that its group does not give to all the steps inside.
+    fn has_tags_beyond_groups(&self, step: &Step) -> bool {
+        let shared = step.group().map_or(&[][..], |group| &self.steps[group].loaded.spec.tags);
+        step.loaded.spec.tags.iter().any(|tag| !shared.contains(tag))
+    }
+
+    /// A group runs for the sake of any step inside, and so does its `finally`.
+    fn with_running_groups(&self, mut roles: Vec<Role>, skips_finally: bool) -> Vec<Role> {
+        for group in self.steps.iter().rev().filter(|step| step.is_group()) {
+            let does_work =
+                |step: &Step| roles[step.index()] == Role::Runs && !step.prepares_others();
+            if self.inside(group).iter().any(does_work) {
+                roles[group.index()] = Role::Runs;
+                let finally = self.level(Some(group.index())).finally;
+                for role in roles[finally].iter_mut().filter(|_| !skips_finally) {
+                    if matches!(role, Role::Unselected | Role::Skipped("--tags")) {
+                        *role = Role::Runs;
                     }
                 }
             }
+        }
+        roles
+    }
+
+    fn warn_of_tagged_never_steps(&self, tags: &[String], problems: &mut Diagnostics) {
+        let is_left_out = |step: &&Step| {
+            let is_tagged = step.loaded.spec.tags.iter().any(|tag| tags.contains(tag));
+            is_tagged && step.is_never() && step.role == Role::Omitted
+        };
+        for step in self.steps.iter().filter(is_left_out) {
+            let message = "--tags does not run a step that has the tag `never`";
+            problems
+                .push(Diagnostic::warning(step.span(), message).label("name the step to run it"));
         }
     }
 
@@ -125,7 +196,9 @@ impl Plan {
             .steps
             .iter()
             .flat_map(|step| step.id().into_iter().chain(step.options().name.as_deref()));
-        let hint = did_you_mean(wanted, names).unwrap_or_else(|| {
+        let inner = self.steps.iter().find(|step| step.own_id() == Some(wanted)).and_then(Step::id);
+        let inner = inner.map(|id| format!("did you mean `{id}`?"));
+        let hint = inner.or_else(|| did_you_mean(wanted, names)).unwrap_or_else(|| {
             format!("give an id, a name, or a number from 1 to {}", self.steps.len())
         });
         Err(Failure::new(Fault::Usage, format!("there is no step `{wanted}`")).hint(hint))

@@ -133,6 +133,12 @@ impl Step {
             || matrix.is_some_and(|matrix| matrix.entry(name).is_some())
     }
 
+    /// Whether the step itself has the tag `never`, and not only its group.
+    pub(super) fn is_never(&self) -> bool {
+        let tags = self.loaded.spec.written.get("tags");
+        tags.is_some_and(|tags| tags.texts().any(|tag| tag == "never"))
+    }
+
     pub fn is_fork(&self) -> bool {
         self.action() == Some("sys_fork")
     }

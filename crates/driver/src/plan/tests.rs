@@ -174,6 +174,7 @@ async fn roles(selection: Selection) -> Vec<&'static str> {
     let roles = plan.steps.iter().map(|step| match step.role {
         Role::Runs => "runs",
         Role::Unselected => "unselected",
+        Role::Omitted => "omitted",
         Role::Skipped(flag) => flag,
     });
     roles.collect()

@@ -111,7 +111,7 @@ impl Code {
         }
         code.missing = scan.found.missing;
         code.written = scan.found.written;
-        code.written.extend(scan.found.compiled);
+        code.written.extend(scan.found.appended.into_iter().chain(scan.found.compiled));
         code.maybe_made = scan.found.maybe_made;
         code.has_missing_files = scan.found.has_missing_files;
         code.names_context = scan.found.texts.iter().any(|text| text.contains("PLAYBOOK_CONTEXT"));

@@ -15,7 +15,7 @@ use super::expansion::Expansion;
 use super::group::Item;
 use super::queue::{Lane, Position, TaskId};
 use super::task::{Completion, Task};
-use crate::plan::Step;
+use crate::plan::{Role, Step};
 
 /// An entry of the queue.
 pub enum Work {
@@ -86,7 +86,7 @@ impl Scheduler<'_> {
 
     pub(super) fn task_position(&self, branch: &Branch, step: &Step, item: usize) -> Position {
         let options = step.options();
-        if options.background.is_some() {
+        if options.background.is_some() || step.role == Role::Omitted {
             return branch.position(step, item, Lane::Free);
         }
         // A task that holds the terminal runs alone.

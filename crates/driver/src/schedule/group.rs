@@ -113,7 +113,10 @@ impl Scheduler<'_> {
             _ => return self.end(task, &self.describe(task, None), None, ending),
         };
         let branch = Rc::new(Branch::inside(task, 0));
-        let is_shown = |step: &&Step| !step.is_group() && step.role != Role::Unselected;
+        let is_shown = |step: &&Step| {
+            !step.is_group()
+                && (step.role.is_reported() || self.options.dry && step.role == Role::Omitted)
+        };
         for step in self.plan.inside(task.step).iter().filter(is_shown) {
             let inner = Task::new(&branch, step, &Grid::default(), 0);
             let ending = match &ending {

@@ -149,8 +149,8 @@ pub async fn run(
     events.run_start(plan);
     plan.files.start_run(options.dry);
     let began = Instant::now();
-    let builds_on_earlier_run =
-        options.resume || plan.steps.iter().any(|step| step.role != Role::Runs);
+    let builds_on_earlier_run = options.resume
+        || plan.steps.iter().any(|step| !matches!(step.role, Role::Runs | Role::Omitted));
     let keys = plan.steps.iter().map(|step| step.key.clone()).collect();
     let mut journal =
         Journal::open(plan.run(), &plan.path, keys, !options.dry && !plan.mode.unrecorded);
@@ -220,7 +220,7 @@ pub async fn run(
     let not_run = plan
         .steps
         .iter()
-        .filter(|step| step.role != Role::Unselected && !step.is_group() && !has_begun[step.number])
+        .filter(|step| step.role.is_reported() && !step.is_group() && !has_begun[step.number])
         .count();
     let outcome = match frontend.interrupts.cause() {
         Some(signal) => Err(Stop::Signal(signal)),

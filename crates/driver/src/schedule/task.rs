@@ -19,6 +19,9 @@ use super::reuse::Fingerprint;
 use crate::plan::{Fork, Operation, ResolvedTask, Role, Step, TaskResolver};
 use crate::store::{TaskIdentity, short_name};
 
+/// Why a dry run, which has no targets, omits a step.
+const NEVER: &str = "it has the tag `never`, and is neither named nor needed";
+
 /// What the graph needs to know of a task, or of all tasks of a step, that has ended.
 #[derive(Clone)]
 pub struct Completion {
@@ -30,6 +33,12 @@ pub struct Completion {
 }
 
 impl Completion {
+    /// The step is no part of the run, and has no record.
+    pub fn omitted() -> Self {
+        let fingerprint = Fingerprint::of_label("skipped");
+        Self { finished: Finished::Skipped, passed: true, fork: None, fingerprint }
+    }
+
     /// The end of a task that a failure or a signal has kept from starting.
     pub fn not_started() -> Self {
         Self {
@@ -169,6 +178,8 @@ impl<'s> Scheduler<'s> {
     pub(super) async fn execute(&self, task: Task<'_>) -> Completion {
         let resolved = match task.step.role {
             Role::Unselected => return Box::pin(self.load_earlier_result(&task)).await,
+            Role::Omitted if self.options.dry => Err(Ending::Skipped(NEVER.into())),
+            Role::Omitted => return Completion::omitted(),
             Role::Skipped(flag) => {
                 task.fingerprint.set(Some(Box::pin(self.left_out_fingerprint(&task)).await));
                 Err(Ending::Skipped(format!("{flag} leaves it out")))
@@ -265,6 +276,14 @@ impl<'s> Scheduler<'s> {
                 self.end(&task, &describe(), None, ending)
             }
         };
+        if step.role == Role::Omitted {
+            let is_shown = self.options.dry;
+            return Err(if is_shown {
+                end(Ending::Skipped(NEVER.into()))
+            } else {
+                Completion::omitted()
+            });
+        }
         let ending =
             match (step.role, self.resolver(&task, &branch.resources, &history).matrix().await) {
                 (Role::Skipped(flag), _) => Ending::Skipped(format!("{flag} leaves it out")),

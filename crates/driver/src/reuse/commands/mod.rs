@@ -47,6 +47,7 @@ pub struct ScanResult {
     pub missing: Vec<PathBuf>,
     /// The files that commands redirect to. Their contents follow from the script.
     pub written: HashSet<PathBuf>,
+    pub appended: Vec<PathBuf>,
     /// The interpreters that the code starts, by name or path.
     pub interpreters: BTreeSet<(String, Language)>,
     /// The text of every script and module that was found.
@@ -237,6 +238,9 @@ impl<'a> Scan<'a> {
             let paths = self.paths(&target);
             self.found.written.extend(paths.iter().map(|path| resolve(path)));
         }
+        let appended = command.appended.iter().flat_map(|word| self.expansions(word));
+        let appended: Vec<_> = appended.flat_map(|target| self.paths(&target)).collect();
+        self.found.appended.extend(appended.iter().map(|path| resolve(path)));
     }
 }
 

@@ -22,6 +22,8 @@ pub struct Command {
     pub words: Vec<Word>,
     /// The files that the command's output is redirected to.
     pub written: Vec<Word>,
+    /// The files that the command's output is appended to.
+    pub appended: Vec<Word>,
     /// The command's here-document.
     pub input: String,
 }
@@ -100,6 +102,7 @@ impl Parser<'_> {
         match (operator.as_str(), &target[..]) {
             ("<<" | "<<-", [Piece::Text(ending)]) => endings.push(ending.clone()),
             (">" | ">|", _) => command.written.push(target),
+            (">>", _) => command.appended.push(target),
             _ => {}
         }
     }
