@@ -26,7 +26,7 @@ fn check(project: &Project, cases: &[(&str, &str)]) {
         words.join(" ")
     };
     for (arguments, expected) in cases {
-        let run = project.run(&format!("run -j1 {arguments}")).code(0).err_lacks("not run");
+        let run = project.run(&format!("run -j1 {arguments}")).code(0).err_lacks("not run in");
         assert_eq!(sorted(&run.out), sorted(expected), "run {arguments}");
     }
 }
@@ -134,7 +134,7 @@ fn a_target_and_the_whole_playbook_reuse_each_others_work() {
         steps:
         - {setup!}
         - {wipe!, tags: [never]}
-        - {build!, generates: []}
+        - {build!, generates: [playbook.yml]}
         - {test!, needs: [setup], sources: [playbook.yml]}
         - {other!, needs: []}
     "});

@@ -44,6 +44,10 @@ async fn run_and_wait(
     let mut feedback = Feedback::default();
     let mut is_first = true;
     loop {
+        // The shell may have sent playbook's output to a file among the sources.
+        for stream in ["/proc/self/fd/1", "/proc/self/fd/2"] {
+            watchlist.add_output(stream.as_ref());
+        }
         let driver = driver.for_watched_run(watchlist.clone());
         let interrupts = signals::listen().map_err(|error| fail(error.into()))?;
         let prepared = tokio::select! {

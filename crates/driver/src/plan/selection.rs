@@ -146,7 +146,7 @@ impl Plan {
 
     fn warn_of_tagged_never_steps(&self, tags: &[String], problems: &mut Diagnostics) {
         let is_left_out = |step: &&Step| {
-            let is_tagged = step.loaded.spec.tags.iter().any(|tag| tags.contains(tag));
+            let is_tagged = tags.iter().any(|tag| step.has_own_tag(tag));
             is_tagged && step.is_never() && step.role == Role::Omitted
         };
         for step in self.steps.iter().filter(is_left_out) {

@@ -135,8 +135,12 @@ impl Step {
 
     /// Whether the step itself has the tag `never`, and not only its group.
     pub(super) fn is_never(&self) -> bool {
+        self.has_own_tag("never")
+    }
+
+    pub(super) fn has_own_tag(&self, wanted: &str) -> bool {
         let tags = self.loaded.spec.written.get("tags");
-        tags.is_some_and(|tags| tags.texts().any(|tag| tag == "never"))
+        tags.is_some_and(|tags| tags.texts().any(|tag| tag == wanted))
     }
 
     pub fn is_fork(&self) -> bool {

@@ -65,7 +65,7 @@ impl Watchlist {
 
     /// Declares a file that playbook itself writes during the run.
     pub fn add_output(&self, path: &Path) {
-        self.with(|snapshot| snapshot.expect_write(path));
+        self.with(|snapshot| snapshot.ignore(path));
     }
 
     pub(crate) fn is_active(&self) -> bool {

@@ -23,6 +23,8 @@ pub struct Snapshot {
     written: HashSet<PathBuf>,
     /// Those of `written` that the run has read too. They count from the first scan on.
     rewritten: HashSet<PathBuf>,
+    /// The files that playbook itself writes, which never count.
+    ignored: HashSet<PathBuf>,
     pub(super) has_task_files: bool,
 }
 
@@ -44,7 +46,14 @@ impl Snapshot {
     /// Adds a file, unless the run has seen it before. The oldest version that is in use decides
     /// whether the run is out of date.
     pub(super) fn add(&mut self, path: &Path, version: impl FnOnce(&Path) -> Version) {
-        self.files.entry(absolute(path)).or_insert_with_key(|path| version(path));
+        let path = absolute(path);
+        if !self.ignored.contains(&path) {
+            self.files.entry(path).or_insert_with_key(|path| version(path));
+        }
+    }
+
+    pub(super) fn ignore(&mut self, path: &Path) {
+        self.ignored.extend([absolute(path), resolve(path)]);
     }
 
     /// Forgets the version of a file that the run is about to write. A later task that reads the
@@ -87,7 +96,8 @@ impl Snapshot {
         let reached = self.sources.iter().map(|patterns| (patterns, true));
         let unreached = planned.difference(&self.sources).map(|patterns| (patterns, false));
         for (patterns, is_reached) in reached.chain(unreached) {
-            for path in matches(patterns, &mut folders) {
+            let found = matches(patterns, &mut folders);
+            for path in found.into_iter().filter(|path| !self.ignored.contains(path)) {
                 self.files.entry(path).or_insert_with_key(|path| {
                     if is_reached && !written.contains(path) && !written.contains(&resolve(path)) {
                         changes.push(Change { path: path.clone(), is_new: true });
