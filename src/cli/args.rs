@@ -53,6 +53,10 @@ pub enum Command {
     Context(OneStep),
     /// Print what would run, where and why
     Plan(PlanArgs),
+    /// Show a run's output from its start, follow it, and exit with its code; Ctrl-C only leaves
+    Attach(OneRun),
+    /// Stop a run as Ctrl-C would, and wait for its end
+    Stop(OneRun),
     /// Open a shell where a step would run, with its variables, mounts and services
     Shell(OneStep),
     /// List the runs that were started in this folder, newest first
@@ -116,6 +120,9 @@ pub struct Run {
     /// Write an HTML page with the run's timeline, output and results
     #[arg(long, value_name = "FILE.html")]
     pub report: Option<PathBuf>,
+    /// Write a report in JUnit's XML, with a test case for each task
+    #[arg(long, value_name = "FILE.xml")]
+    pub junit: Option<PathBuf>,
     /// Run only step N, counted from 0, on the host but with its container's context
     #[arg(long, value_name = "N", visible_alias = "docker-step", conflicts_with = "no_docker")]
     pub arg_resume: Option<usize>,
@@ -125,6 +132,9 @@ pub struct Run {
     /// Keep running, and run again what a changed source, code file or playbook reaches
     #[arg(long)]
     pub watch: bool,
+    /// Check the playbook, print the run's id, and go on in the background
+    #[arg(long, conflicts_with_all = ["interactive", "watch"])]
+    pub detach: bool,
 }
 
 impl Run {
@@ -245,6 +255,12 @@ impl OneStep {
     pub fn options(&self) -> Options {
         Options { steps: vec![self.step.clone()], ..self.input.options() }
     }
+}
+
+#[derive(clap::Args)]
+pub struct OneRun {
+    /// A run's id, the start of an id, or `last`
+    pub run: String,
 }
 
 #[derive(clap::Args)]

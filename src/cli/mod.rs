@@ -3,10 +3,12 @@
 mod agent;
 mod alias;
 mod args;
+mod attach;
 mod check;
 mod clean;
 mod completion;
 mod context;
+mod detach;
 mod exit;
 mod history;
 mod import;
@@ -19,6 +21,7 @@ mod plan;
 mod plugin;
 mod run;
 mod signals;
+mod stop;
 mod targets;
 mod watch;
 
@@ -37,6 +40,7 @@ use playbook_system::process::tree::Guardian;
 use playbook_system::run_context::RunContext;
 
 use self::args::{Args, Command};
+use self::detach::Forked;
 use crate::display::Console;
 
 /// The `playbook` command: parses the arguments of the process, and does what they ask.
@@ -69,7 +73,13 @@ fn dispatch(mut args: Args) -> io::Result<Result<(), Stop>> {
     if let Some(Command::Run(targets)) = args.command.take_if(|it| matches!(it, Command::Run(_))) {
         entered = targets.enter(&mut run).map(|entered| args.run = entered);
     }
+    let handover = match args.run.detach.then(detach::fork).transpose()? {
+        Some(Forked::Parent(outcome)) => return Ok(outcome),
+        Some(Forked::Child(handover)) => Some(handover),
+        None => None,
+    };
     let _guardian = match &args.command {
+        None if handover.is_some() => Some(Guardian::start_without_streams()?),
         None | Some(Command::Shell(_) | Command::Plugin(_)) => Some(Guardian::start()?),
         _ => {
             run = run.only_inspecting();
@@ -87,9 +97,11 @@ fn dispatch(mut args: Args) -> io::Result<Result<(), Stop>> {
             None if args.run.watch => {
                 return Box::pin(watch::run(&args.run, &driver, &console)).await;
             }
-            None => return run::run(&args.run, &driver, &console).await,
+            None => return run::run(&args.run, handover, &driver, &console).await,
             Some(Command::Shell(args)) => return run::shell(args, &driver, &console).await,
             Some(Command::Clean(args)) => clean::run(args, &driver, &console).await,
+            Some(Command::Attach(args)) => attach::run(&args.run, &driver, &console).await,
+            Some(Command::Stop(args)) => stop::run(&args.run, &driver).await.map_err(failed),
             Some(Command::Check(input)) => check::run(input, &driver, &console).await,
             Some(Command::Context(args)) => context::run(args, &driver, &console).await,
             Some(Command::Import(input)) => import::run(input, &driver, &console).await,

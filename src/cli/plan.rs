@@ -5,7 +5,7 @@ use playbook_driver::plan::RunMode;
 use playbook_driver::schedule::{Frontend, Interrupts, Summary};
 
 use super::{Stop, args};
-use crate::display::{Console, Observers, RunKind, preview};
+use crate::display::{Console, Observers, RunKind, graph, preview};
 use crate::runnable::RunnablePlan;
 
 pub async fn run(
@@ -16,12 +16,12 @@ pub async fn run(
     let options = args.selection.options(&args.input);
     let (plan, _) = args.input.plan(&options, RunMode::default(), driver, console).await?;
     if args.graph {
-        console.print(preview::as_mermaid(&plan));
+        console.print(graph::as_mermaid(&plan));
         return Ok(());
     }
     let mut runnable = RunnablePlan::dry(plan, &options);
     let summary = dry_run(&mut runnable, console).await;
-    console.print(preview::as_table(&runnable.plan, &summary));
+    console.print(preview::as_table(&runnable.plan, &summary, console));
     summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))
 }
 

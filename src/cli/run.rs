@@ -11,11 +11,12 @@ use playbook_format::diagnostic::Diagnostics;
 use playbook_format::paths;
 use playbook_protocol::{Failure, Fault};
 
+use super::detach::Handover;
 use super::input::report;
 use super::keyboard::Keyboard;
-use super::{Stop, args, finish, print_failure, signals};
+use super::{Stop, args, detach, finish, print_failure, signals};
 use crate::Options;
-use crate::display::{Console, Observers, RunKind};
+use crate::display::{Console, Observers, OutputFiles, RunKind};
 use crate::runnable::RunnablePlan;
 
 /// How long a stalled reader of the output may delay the exit after a signal.
@@ -24,8 +25,33 @@ pub const LAST_WRITE: Duration = Duration::from_secs(2);
 /// A run that is ready to start, with those who will observe it.
 pub type Prepared<'a> = (RunnablePlan, Observers<'a>);
 
-pub async fn run(args: &args::Run, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
-    start(prepare(args, &args.options(), driver, console).await, console).await
+pub async fn run(
+    args: &args::Run,
+    handover: Option<Handover>,
+    driver: &DriverContext,
+    console: &Console,
+) -> Result<(), Stop> {
+    let prepared = match (prepare(args, &args.options(), driver, console).await, handover) {
+        (Ok(prepared), Some(handover)) => detached(prepared, args, handover, console).await,
+        (prepared, _) => prepared,
+    };
+    start(prepared, console).await
+}
+
+/// Makes the run leave the terminal once it is recorded.
+async fn detached<'a>(
+    (runnable, observers): Prepared<'a>,
+    args: &args::Run,
+    handover: Handover,
+    console: &'a Console,
+) -> Result<Prepared<'a>, Stop> {
+    let history = detach::check(args, &runnable.plan).map_err(|refusal| {
+        console.diagnostic(&refusal);
+        Stop::Fault(refusal.fault.unwrap_or(Fault::Usage))
+    })?;
+    console.printer.flush().await;
+    let leave = move |id: &str| handover.complete(&history, id, console);
+    Ok((runnable, observers.detached(console, leave)))
 }
 
 /// Plans the run, and creates its output files.
@@ -44,9 +70,12 @@ pub async fn prepare<'a>(
             std::path::absolute(path).unwrap_or(path.clone())
         }
     };
-    let json = args.json.as_ref().map(from_here);
-    let page = args.report.as_ref().map(from_here);
-    json.iter().chain(&page).for_each(|path| driver.watchlist.add_output(path));
+    let files = OutputFiles {
+        json: args.json.as_ref().map(from_here),
+        page: args.report.as_ref().map(from_here),
+        junit: args.junit.as_ref().map(from_here),
+    };
+    files.paths().for_each(|path| driver.watchlist.add_output(path));
     let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
     let mode = RunMode { placement, attended: args.interactive, ..RunMode::default() };
     let (plan, _) = args.input.plan(options, mode, driver, console).await?;
@@ -54,7 +83,7 @@ pub async fn prepare<'a>(
     let mut problems = Diagnostics::default();
     runnable.read_secrets(&mut problems).await;
     report(&problems, console)?;
-    let observers = Observers::with_files(console, json.as_deref(), page.as_deref());
+    let observers = Observers::with_files(console, &files);
     Ok((runnable, observers.map_err(|error| print_failure(error.into(), console))?))
 }
 
@@ -62,7 +91,9 @@ pub async fn prepare<'a>(
 /// value.
 fn check_output_paths(args: &args::Run) -> Result<(), Failure> {
     let playbook = args.input.file.as_deref().filter(|path| path.is_file()).map(paths::resolve);
-    for (flag, path) in [("--json", &args.json), ("--report", &args.report)] {
+    for (flag, path) in
+        [("--json", &args.json), ("--report", &args.report), ("--junit", &args.junit)]
+    {
         if path.is_some() && path.as_deref().map(paths::resolve) == playbook {
             let message = format!("{flag} would overwrite the playbook itself");
             return Err(Failure::new(Fault::Usage, message).hint("give it a file of its own"));

@@ -69,5 +69,9 @@ impl Targets {
 fn paths_of(run: &mut Run) -> impl Iterator<Item = &mut PathBuf> {
     let input = &mut run.input;
     let lists = input.vars.iter_mut().chain(&mut input.policy);
-    lists.chain([&mut input.agent_binary, &mut run.json, &mut run.report].into_iter().flatten())
+    lists.chain(
+        [&mut input.agent_binary, &mut run.json, &mut run.report, &mut run.junit]
+            .into_iter()
+            .flatten(),
+    )
 }

@@ -2,15 +2,18 @@
 
 use std::fmt::Display;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
 
 use anstyle::Style;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, count};
 use playbook_format::mask::Mask;
 use playbook_protocol::Stream;
+use playbook_system::sync::lock;
 
+use super::ci::{Ci, github};
 use super::printer::Printer;
 use super::{diagnostics, log};
 
@@ -38,12 +41,15 @@ pub struct Console {
 struct LogStyle {
     color: AtomicBool,
     time: AtomicBool,
+    /// The time to show in place of the present, while a record is replayed.
+    moment: Mutex<Option<SystemTime>>,
 }
 
 impl Console {
     /// Creates the console, and makes it the destination of `tracing` events.
     pub fn install(verbosity: Verbosity, color: bool, mask: &Mask) -> io::Result<Self> {
-        let style = Arc::new(LogStyle { color: color.into(), time: true.into() });
+        let style =
+            Arc::new(LogStyle { color: color.into(), time: true.into(), moment: Mutex::default() });
         let console = Self { printer: Printer::start()?, verbosity, mask: mask.clone(), style };
         log::install(&console);
         Ok(console)
@@ -51,13 +57,27 @@ impl Console {
 
     /// Prints a subcommand's result to stdout.
     pub fn print(&self, text: String) {
+        let text = if self.printer.merged { self.printer.defused(text) } else { text };
         self.printer.output(Stream::Stdout, text.into());
     }
 
     pub fn diagnostic(&self, diagnostic: &Diagnostic) {
+        self.printer.note(
+            self.mask.text(&diagnostics::render(&diagnostic.masked(&self.mask), false)).into(),
+        );
+        self.diagnostic_after(diagnostic, &[]);
+    }
+
+    /// Prints a diagnostic that follows a task's `last_lines`, which an annotation repeats.
+    pub(super) fn diagnostic_after(&self, diagnostic: &Diagnostic, last_lines: &[String]) {
         let rendered =
             diagnostics::render(&diagnostic.masked(&self.mask), self.style.color.load(Relaxed));
         self.printer.lines(self.mask.text(&rendered).into_owned());
+        if self.printer.ci == Some(Ci::GitHub)
+            && let Some(command) = github::annotation(diagnostic, last_lines, &self.mask)
+        {
+            self.printer.command(command);
+        }
     }
 
     pub fn diagnostics(&self, problems: &Diagnostics) {
@@ -73,6 +93,15 @@ impl Console {
         for (setting, value) in [(&self.style.time, time), (&self.style.color, color)] {
             setting.store(value.unwrap_or(setting.load(Relaxed)), Relaxed);
         }
+    }
+
+    /// Makes log lines show `moment`, or with `None` the present.
+    pub fn show_time(&self, moment: Option<SystemTime>) {
+        *lock(&self.style.moment) = moment;
+    }
+
+    pub(super) fn now(&self) -> SystemTime {
+        lock(&self.style.moment).unwrap_or_else(SystemTime::now)
     }
 
     pub(super) fn shows_time(&self) -> bool {

@@ -2,14 +2,14 @@
 //! docs/reference/events.md has the format, which only ever gains keys and types.
 
 use chrono::{DateTime, Local, SecondsFormat};
-use playbook_driver::schedule::{EventKind, RunEvent, RunInfo, Stop, TaskInfo, TaskRecord};
+use playbook_driver::schedule::{EventKind, RunEvent, RunInfo, TaskInfo, TaskRecord};
 use playbook_format::context::json;
 use playbook_format::yaml::Node;
 use playbook_protocol::{HopKind, Stream, Value};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::summary::status_word;
+use super::summary::{outcome_word, status_word};
 use super::text::Decoded;
 
 const VERSION: u32 = 1;
@@ -61,6 +61,7 @@ enum Event<'a> {
         reason: Option<&'a str>,
         result: Option<Box<RawValue>>,
         error: Option<&'a str>,
+        hints: &'a [String],
         exit_code: Option<u8>,
         peak_memory: Option<u64>,
     },
@@ -113,15 +114,11 @@ pub fn line(event: &RunEvent) -> Option<String> {
         }
         EventKind::Retry { task, message } => Event::StepRetry { run: task.id, message },
         EventKind::TaskEnd(record) => step_end(record),
-        EventKind::RunEnd(summary) => Event::RunEnd {
-            status: match summary.outcome {
-                Ok(()) => "ok",
-                Err(Stop::Signal(_)) => "stopped",
-                Err(_) => "failed",
-            },
-            exit_code: summary.exit_code(),
-        },
+        EventKind::RunEnd(summary) => {
+            Event::RunEnd { status: outcome_word(summary), exit_code: summary.exit_code() }
+        }
         EventKind::CodeStart { .. }
+        | EventKind::Items { .. }
         | EventKind::Output { .. }
         | EventKind::Progress(_)
         | EventKind::LogSettings(_) => return None,
@@ -168,6 +165,7 @@ fn step_end(record: &TaskRecord) -> Event<'_> {
         reason: Some(record.reason.as_str()).filter(|reason| !reason.is_empty()),
         result: record.result.as_ref().map(raw),
         error: record.failure.as_ref().map(|failure| failure.message.as_str()),
+        hints: record.failure.as_ref().map_or(&[], |failure| &failure.help),
         exit_code: record.exit_code(),
         peak_memory: record.peak_memory,
     }

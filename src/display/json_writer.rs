@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use playbook_driver::schedule::RunEvent;
 use playbook_protocol::{Failure, Stream};
 
+use super::ci::Ci;
 use super::json;
 use super::printer::Printer;
 use super::text::Decoder;
@@ -55,7 +56,12 @@ impl JsonWriter {
 
     fn write(&mut self, line: String) {
         match &mut self.sink {
-            Sink::Stdout(printer) => printer.whole_lines(Stream::Stdout, line.into()),
+            Sink::Stdout(printer) => {
+                // These signs can stand only in a string, which an escape leaves the same.
+                let is_read = printer.ci == Some(Ci::GitHub);
+                let line = if is_read { line.replace("##[", "#\\u0023[") } else { line };
+                printer.whole_lines(Stream::Stdout, line.into());
+            }
             Sink::File(path, file) => {
                 if let Err(error) = file.write_all(line.as_bytes()) {
                     let message = format!("cannot write {}: {error}", path.display());

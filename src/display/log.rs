@@ -1,9 +1,10 @@
 //! `tracing` events as lines such as `[2026-01-31 10:51:15] INFO Step 1: Train`.
 
 use std::sync::{Mutex, PoisonError};
+use std::time::SystemTime;
 
 use anstyle::{AnsiColor, Style};
-use chrono::{Local, Utc};
+use chrono::{DateTime, Local, Utc};
 use playbook_format::diagnostic::escape_controls;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
@@ -12,6 +13,9 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use super::{Console, Verbosity};
 use crate::log_line::{LogLine, OWN_TARGETS};
+
+/// The modules whose log lines show a run's events, which the run's record has too.
+const SHOWN_EVENTS: [&str; 2] = ["playbook::display::run", "playbook_format::diagnostic"];
 
 pub fn install(console: &Console) {
     let (own, libraries) = match console.verbosity {
@@ -31,7 +35,14 @@ struct LogLayer(Console);
 impl<S: Subscriber> Layer<S> for LogLayer {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         match LogLine::of(event) {
-            LogLine::Message(message) => self.0.log(*event.metadata().level(), &message),
+            LogLine::Message(message) => {
+                let level = *event.metadata().level();
+                if level <= Level::WARN && !SHOWN_EVENTS.contains(&event.metadata().target()) {
+                    let time = timestamp(self.0.now());
+                    self.0.printer.note(format!("{time} {level} {}\n", self.0.mask.text(&message)));
+                }
+                self.0.log(level, &message);
+            }
             LogLine::Progress(progress) => self.0.progress(progress, true),
         }
     }
@@ -46,7 +57,7 @@ impl Console {
             _ => AnsiColor::Cyan,
         };
         let time = if self.shows_time() {
-            self.paint(Style::new().dimmed(), now()) + " "
+            self.paint(Style::new().dimmed(), timestamp(self.now())) + " "
         } else {
             String::new()
         };
@@ -58,9 +69,9 @@ impl Console {
 
 /// Returns the timestamp of a log line. The text is cached for a second, since formatting it costs
 /// a quick step much of its time.
-fn now() -> String {
+fn timestamp(moment: SystemTime) -> String {
     static LAST: Mutex<(i64, String)> = Mutex::new((i64::MIN, String::new()));
-    let now = Utc::now();
+    let now = DateTime::<Utc>::from(moment);
     let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
     if last.0 != now.timestamp() {
         *last =

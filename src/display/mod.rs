@@ -1,12 +1,17 @@
 //! Everything that the user sees. Stdout gets what the steps write there; the rest goes to stderr.
 
+mod ci;
 mod comments;
 mod console;
 mod diagnostics;
+mod failures;
+pub mod graph;
 pub mod history;
 mod json;
 mod json_writer;
+mod junit;
 mod lines;
+mod live;
 mod log;
 mod metrics;
 mod observers;
@@ -16,10 +21,13 @@ pub mod preview;
 mod printer;
 mod progress;
 mod run;
+mod stages;
 mod summary;
+mod sweep_table;
 mod table;
+mod tail;
 mod text;
 
 pub use console::{Console, Verbosity};
-pub use observers::Observers;
+pub use observers::{Observers, OutputFiles};
 pub use run::RunKind;

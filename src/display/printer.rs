@@ -17,6 +17,8 @@ use playbook_protocol::{Progress, Stream};
 use playbook_system::channel::queue;
 use tokio::sync::{oneshot, watch};
 
+use super::ci;
+use super::ci::Ci;
 use super::progress::Bar;
 
 /// Small pieces for one stream are joined up to this size, to spare system calls.
@@ -32,8 +34,10 @@ pub struct Printer {
     items: queue::Sender<Item>,
     writer: Thread,
     stdout_error: watch::Receiver<Option<Errno>>,
-    /// Whether stdout and stderr are one terminal, pipe or file.
+    /// Whether stdout and stderr are one terminal, pipe or file, or one job's log.
     pub merged: bool,
+    /// The service that reads commands from what is printed.
+    pub(super) ci: Option<Ci>,
 }
 
 enum Item {
@@ -42,10 +46,16 @@ enum Item {
     CopyTo(Arc<fs_err::File>),
     /// Lines of a step, which start on a fresh line.
     WholeLines(Stream, Bytes),
-    /// Rows that stay at the foot of the terminal until anything else is printed.
+    /// Rows that stay at the foot of the terminal, until the next `Status` or `Flush`.
     Status(String),
     /// playbook's own lines, which start on a fresh line.
     Lines(String),
+    /// A line for the CI service, which is no part of the log's copy.
+    Command(String),
+    /// From here on, only notes are written, and the copy.
+    Detach,
+    /// A message that no event carries, which is written only after `Detach`.
+    Note(String),
     Progress(Progress),
     Flush(oneshot::Sender<()>),
 }
@@ -53,22 +63,26 @@ enum Item {
 impl Printer {
     pub fn start() -> io::Result<Self> {
         let identity = |file: BorrowedFd| fstat(file).map(|stat| (stat.st_dev, stat.st_ino));
-        let merged = identity(io::stdout().as_fd())? == identity(io::stderr().as_fd())?;
+        let ci = Ci::detect();
+        let merged = identity(io::stdout().as_fd())? == identity(io::stderr().as_fd())?
+            || ci.is_some() && ci::has_both_streams();
         let (items, queued) = queue::new();
         let (failed, stdout_error) = watch::channel(None);
         let writer = Writer {
             merged,
+            is_detached: false,
             failed,
             batch: Vec::new(),
             stream: Stream::Stderr,
             mid_line: false,
             stdout_mid_line: false,
             bar: None,
+            status: String::new(),
             status_rows: 0,
             copy: None,
         };
         let writer = thread::Builder::new().name("printer".into()).spawn(|| writer.run(queued))?;
-        Ok(Self { items, writer: writer.thread().clone(), stdout_error, merged })
+        Ok(Self { items, writer: writer.thread().clone(), stdout_error, merged, ci })
     }
 
     pub fn output(&self, stream: Stream, bytes: Bytes) {
@@ -91,13 +105,32 @@ impl Printer {
         self.items.send(Item::Status(rows), 0);
     }
 
+    /// Prints nothing more but notes, since `attach` shows the rest from the run's record.
+    pub fn detach(&self) {
+        self.items.send(Item::Detach, 0);
+    }
+
+    pub(super) fn note(&self, text: String) {
+        self.items.send(Item::Note(text), 0);
+    }
+
     pub fn has_room(&self) -> bool {
         self.items.has_room()
     }
 
     pub fn lines(&self, text: String) {
         let length = text.len();
-        self.send(Item::Lines(text), length);
+        self.send(Item::Lines(self.defused(text)), length);
+    }
+
+    /// Returns playbook's own `text`, in which no user's text is a command for the CI service.
+    pub fn defused(&self, text: String) -> String {
+        if self.ci.is_some() { ci::defuse(&text).into() } else { text }
+    }
+
+    pub(super) fn command(&self, line: String) {
+        let length = line.len();
+        self.send(Item::Command(line), length);
     }
 
     fn send(&self, item: Item, length: usize) {
@@ -135,6 +168,7 @@ impl Printer {
 /// The state of the printing thread.
 struct Writer {
     merged: bool,
+    is_detached: bool,
     failed: watch::Sender<Option<Errno>>,
     batch: Vec<u8>,
     /// The stream that `batch` is for.
@@ -143,6 +177,8 @@ struct Writer {
     mid_line: bool,
     stdout_mid_line: bool,
     bar: Option<Bar>,
+    status: String,
+    /// How many rows of `status` are on the screen.
     status_rows: usize,
     copy: Option<(Arc<fs_err::File>, StripBytes)>,
 }
@@ -154,6 +190,10 @@ impl Writer {
                 self.handle(item);
             }
             self.flush();
+            // Through a pipe, stdout might reach the terminal later, and land among the rows.
+            if self.merged {
+                self.draw_status();
+            }
             thread::park_timeout(LINGER);
         }
     }
@@ -174,28 +214,49 @@ impl Writer {
                 }
                 self.push(stream, &bytes);
             }
-            Item::Status(rows) if rows.is_empty() || self.mid_line || self.bar.is_some() => {}
             Item::Status(rows) => {
-                self.status_rows = rows.lines().count();
-                // With no wrapping, the rows can be counted whatever the terminal's width.
-                self.write_control(&format!("\x1b[?7l{rows}\x1b[?7h"));
+                self.status = rows;
+                self.draw_status();
             }
             Item::Output(stream, bytes) => self.push(stream, &bytes),
             Item::CopyTo(file) => self.copy = Some((file, StripBytes::new())),
             Item::Lines(text) => {
-                if self.mid_line {
-                    self.push(Stream::Stderr, b"\n");
-                }
+                self.end_line();
                 self.push(Stream::Stderr, text.as_bytes());
             }
+            Item::Command(line) => {
+                self.end_line();
+                let copy = self.copy.take();
+                self.push(Stream::Stderr, line.as_bytes());
+                self.copy = copy;
+            }
+            Item::Detach => self.is_detached = true,
+            Item::Note(text) if self.is_detached => self.write_control(&text),
+            Item::Note(_) => {}
             Item::Progress(progress) => {
                 self.flush();
                 self.bar.get_or_insert_with(Bar::new).show(progress);
             }
             Item::Flush(done) => {
+                self.status.clear();
                 self.flush();
                 let _ = done.send(());
             }
+        }
+    }
+
+    fn draw_status(&mut self) {
+        if self.status_rows == 0 && !self.status.is_empty() && !self.mid_line && self.bar.is_none()
+        {
+            self.status_rows = self.status.lines().count();
+            // With no wrapping, the rows can be counted whatever the terminal's width.
+            self.write_control(&format!("\x1b[?7l{}\x1b[?7h", self.status));
+        }
+    }
+
+    fn end_line(&mut self) {
+        if self.mid_line {
+            self.push(Stream::Stderr, b"\n");
         }
     }
 
@@ -215,6 +276,9 @@ impl Writer {
                 Stream::Stderr,
                 format!("warning: the copy of the log ends here: {error}\n").as_bytes(),
             );
+        }
+        if self.is_detached {
+            return;
         }
         let stream = if self.merged { Stream::Stdout } else { stream };
         if self.merged || stream == Stream::Stderr {

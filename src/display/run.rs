@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::convert::Infallible;
 use std::future::pending;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anstyle::AnsiColor;
 use bytes::Bytes;
@@ -13,19 +13,26 @@ use playbook_driver::schedule::{
     EventKind, MaskedContext, RunEvent, Status, Summary, TaskInfo, TaskRecord,
 };
 use playbook_format::context::json;
-use playbook_format::diagnostic::{Diagnostic, count, escape_controls, log, shorten};
+use playbook_format::diagnostic::{Diagnostic, escape_controls, log, shorten};
 use playbook_format::yaml::Writer;
-use playbook_protocol::Stream;
+use playbook_protocol::{Level, Stream};
+use playbook_system::terminal;
 
+use super::ci::{Ci, Folds, Piece, github};
+use super::failures::Failures;
 use super::lines::LineBuffer;
+use super::live::RunningTask;
 use super::metrics::LatestMetrics;
-use super::{Console, Verbosity, summary};
+use super::stages::Stages;
+use super::{Console, Verbosity, live, summary};
 
 const CONTEXT_LINES: usize = 40;
 const CONTEXT_WIDTH: usize = 200;
 const RESULT_WIDTH: usize = 2000;
 const MAX_LOGGED_REUSE: usize = 3;
-const LIVE_ROWS: usize = 8;
+
+/// In a group with more items than this, the live rows take the place of each task's log line.
+const MAX_LOGGED_ITEMS: usize = 20;
 
 /// How often the live rows are redrawn.
 const TICK: Duration = Duration::from_millis(200);
@@ -37,6 +44,8 @@ const COLORS: [AnsiColor; 5] =
 #[derive(Clone, Copy, PartialEq)]
 pub enum RunKind {
     Run,
+    /// A run in the background, whose text reaches only the copy that `sys_log` asks for.
+    Detached,
     /// A shell has no summary, and its exit code is no failure.
     Shell,
     /// Only failures are shown.
@@ -54,21 +63,20 @@ pub struct RunDisplay<'a> {
     lines: RefCell<HashMap<(usize, bool), LineBuffer>>,
     /// The id of the task whose Output block is open.
     in_block: Cell<Option<usize>>,
+    /// Whether live rows are drawn.
+    animates: bool,
+    stages: RefCell<Stages>,
+    failures: RefCell<Failures>,
+    /// The folds of the job's log, under a CI service.
+    folds: Option<RefCell<Folds>>,
     ended: Cell<usize>,
     reused: Cell<usize>,
 }
 
-struct RunningTask {
-    task: Arc<TaskInfo>,
-    since: Instant,
-    /// Once a task has run beside another, its lines keep their prefix until it ends.
-    is_prefixed: bool,
-    situation: Option<String>,
-    metrics: LatestMetrics,
-}
-
 impl<'a> RunDisplay<'a> {
     pub fn new(console: &'a Console, run_kind: RunKind, shows_stdout: bool) -> Self {
+        let may_fold = run_kind == RunKind::Run && console.verbosity > Verbosity::Quiet;
+        let ci = console.printer.ci.filter(|_| may_fold);
         Self {
             console,
             run_kind,
@@ -76,16 +84,22 @@ impl<'a> RunDisplay<'a> {
             running: RefCell::default(),
             lines: RefCell::default(),
             in_block: Cell::default(),
+            animates: run_kind == RunKind::Run && console.animates(),
+            stages: RefCell::default(),
+            failures: RefCell::default(),
+            folds: ci.map(|ci| Folds::new(ci, &console.printer).into()),
             ended: Cell::default(),
             reused: Cell::default(),
         }
     }
 
     pub fn read(&self, event: &RunEvent) {
+        let last_lines = self.failures.borrow_mut().read(event, &self.console.mask);
+        self.stages.borrow_mut().read(event);
         match &event.kind {
-            EventKind::RunStart(_) => {}
+            EventKind::RunStart(_) | EventKind::Items { .. } => {}
             EventKind::TaskStart(_) if self.run_kind == RunKind::DryRun => {}
-            EventKind::TaskStart(task) => self.begin(task),
+            EventKind::TaskStart(task) => self.begin(task, self.time_of(event)),
             EventKind::CodeStart { task, context } => self.print_context(task, context),
             EventKind::Output { stream: Stream::Stdout, .. } if !self.shows_stdout => {}
             EventKind::Output { task, stream, bytes } => {
@@ -97,9 +111,17 @@ impl<'a> RunDisplay<'a> {
                 }
             }
             EventKind::Log { task, level, message } => {
+                match level {
+                    Level::Debug => {}
+                    Level::Info => {
+                        self.fold(|folds| folds.close_unless(task.as_ref().map(|task| task.id)))
+                    }
+                    Level::Warn | Level::Error => self.fold(Folds::close),
+                }
                 log(*level, &(self.prefix(task.as_deref()).unwrap_or_default() + message));
             }
             EventKind::Situation { task, text } => {
+                self.fold(|folds| folds.close_unless(Some(task.id)));
                 tracing::info!("{}{text}", self.prefix(Some(task)).unwrap_or_default());
                 if let Some(running) = self.running.borrow_mut().get_mut(&task.id) {
                     running.situation = Some(text.clone());
@@ -110,6 +132,7 @@ impl<'a> RunDisplay<'a> {
             }
             EventKind::Retry { task, message } => {
                 self.finish_lines(task);
+                self.fold(|folds| folds.flush(task.id));
                 tracing::warn!("Step {}{} failed: {message}", task.step, task.suffix());
             }
             EventKind::LogSettings(settings) => {
@@ -118,46 +141,115 @@ impl<'a> RunDisplay<'a> {
                     self.console.printer.copy_to(Arc::clone(file));
                 }
             }
-            EventKind::TaskEnd(record) => self.end(record),
+            EventKind::TaskEnd(record) => self.end(record, &last_lines),
             EventKind::RunEnd(summary) => self.close(summary),
         }
     }
 
-    /// Redraws the live rows at intervals, if the terminal can show them.
+    /// Redraws the live rows at intervals, if the terminal can show them, and prints the output that
+    /// has waited too long for its fold.
     pub async fn animate(&self) -> Infallible {
-        if self.run_kind != RunKind::Run || !self.console.animates() {
+        if !self.animates && self.folds.is_none() {
             return pending().await;
         }
         let mut ticks = tokio::time::interval_at((Instant::now() + TICK).into(), TICK);
         loop {
             ticks.tick().await;
-            self.console.printer.status(self.live_rows());
+            self.fold(Folds::release_overdue);
+            if self.animates {
+                self.console.printer.status(self.live_rows());
+            }
         }
     }
 
+    fn time_of(&self, event: &RunEvent) -> SystemTime {
+        self.stages
+            .borrow()
+            .run
+            .as_ref()
+            .map_or_else(SystemTime::now, |run| run.started + event.time)
+    }
+
+    /// Whether the task's start needs no log line, since a live row counts it.
+    fn is_only_counted(&self, task: &TaskInfo) -> bool {
+        let stages = self.stages.borrow();
+        let in_group = stages.step(task.step).filter(|step| step.group.is_some());
+        self.animates
+            && self.console.verbosity == Verbosity::Normal
+            && in_group.is_some_and(|step| stages.expected(step) > MAX_LOGGED_ITEMS)
+    }
+
+    fn fold(&self, change: impl FnOnce(&mut Folds)) {
+        if let Some(folds) = &self.folds {
+            change(&mut folds.borrow_mut());
+        }
+    }
+
+    /// Prints a piece of a task's text, under a CI service in the task's fold.
+    fn write(&self, task: usize, piece: Piece) {
+        let Some(folds) = &self.folds else { return piece.print(&self.console.printer) };
+        let is_alone = self.running.borrow().get(&task).is_some_and(|own| !own.is_prefixed);
+        folds.borrow_mut().write(task, piece, is_alone);
+    }
+
     fn close(&self, summary: &Summary) {
+        self.console.printer.status(String::new());
         for ((_, is_stdout), lines) in self.lines.take() {
             self.console.printer.whole_lines(
                 if is_stdout { Stream::Stdout } else { Stream::Stderr },
                 lines.finish("").into(),
             );
         }
-        if self.console.verbosity > Verbosity::Quiet && self.run_kind == RunKind::Run {
-            self.console
-                .printer
-                .lines(self.console.mask.text(&summary::render(summary, self.console)).into());
+        let stages = self.stages.borrow();
+        let Some(run) = stages
+            .run
+            .as_ref()
+            .filter(|_| matches!(self.run_kind, RunKind::Run | RunKind::Detached))
+        else {
+            return;
+        };
+        let Console { mask, printer, .. } = self.console;
+        let text = summary::render(summary, &stages, &self.failures.borrow(), self.console);
+        let text = mask.text(&text);
+        if printer.ci == Some(Ci::GitHub) && self.run_kind == RunKind::Run {
+            let heading = format!("{}: {}", run.playbook, summary::outcome_word(summary));
+            let plain = anstream::adapter::strip_str(&text).to_string();
+            if let Err(error) = github::append_summary(&mask.text(&heading), &plain) {
+                tracing::warn!("The job's summary is not written: {error}");
+            }
+        }
+        if self.console.verbosity > Verbosity::Quiet {
+            printer.lines(self.console.banner("Summary") + &text);
         }
     }
 
-    fn begin(&self, task: &Arc<TaskInfo>) {
+    fn begin(&self, task: &Arc<TaskInfo>, since: SystemTime) {
+        if task.is_interactive {
+            self.console.printer.status(String::new());
+        }
         self.close_block();
-        let machine = task.machine().map(|machine| format!(" (on {machine})")).unwrap_or_default();
-        tracing::info!("Step {}: {}{}{machine}", task.step, task.label, task.suffix());
-        if let Some(image) = &task.image {
-            tracing::info!("Entering Docker: {image}");
+        self.fold(|folds| {
+            folds.close();
+            if !task.is_interactive {
+                let title = format!("Step {}: {}{}", task.step, task.label, task.suffix());
+                folds.begin(
+                    task.id,
+                    &escape_controls(&self.console.mask.text(&title)).replace('\n', " "),
+                );
+            }
+        });
+        let is_logged = task.is_interactive || !self.is_only_counted(task);
+        if is_logged {
+            let machine =
+                task.machine().map(|machine| format!(" (on {machine})")).unwrap_or_default();
+            tracing::info!("Step {}: {}{}{machine}", task.step, task.label, task.suffix());
+            if let Some(image) = &task.image {
+                tracing::info!("Entering Docker: {image}");
+            }
         }
         let mut running = self.running.borrow_mut();
-        let is_prefixed = (task.is_concurrent || !running.is_empty()) && !task.is_interactive;
+        let is_prefixed =
+            (task.is_concurrent || !running.is_empty() || !is_logged) && !task.is_interactive;
         // Only one task can be without a prefix, and only while it runs alone.
         if let Some(mut alone) =
             running.first_entry().filter(|alone| !alone.get().task.is_interactive)
@@ -168,7 +260,7 @@ impl<'a> RunDisplay<'a> {
             task.id,
             RunningTask {
                 task: Arc::clone(task),
-                since: Instant::now(),
+                since,
                 is_prefixed,
                 situation: task.machine(),
                 metrics: LatestMetrics::default(),
@@ -186,10 +278,10 @@ impl<'a> RunDisplay<'a> {
             .get(&task.id)
             .map_or_else(|| running.values().any(|other| other.is_prefixed), |own| own.is_prefixed);
         is_prefixed.then(|| {
-            format!(
+            self.console.printer.defused(format!(
                 "[{}] ",
                 escape_controls(&self.console.mask.text(&format!("{}{}", task.tag, task.suffix())))
-            )
+            ))
         })
     }
 
@@ -211,9 +303,12 @@ impl<'a> RunDisplay<'a> {
                     .entry((task.id, stream == Stream::Stdout))
                     .or_default()
                     .push(bytes, &self.painted(&prefix, task, stream));
-                self.console.printer.whole_lines(stream, lines.into());
+                self.write(task.id, Piece::WholeLines(stream, lines.into()));
             }
-            None => self.console.printer.output(stream, bytes.clone()),
+            // No task has the id 0.
+            None => {
+                self.write(task.map_or(0, |task| task.id), Piece::Output(stream, bytes.clone()))
+            }
         }
     }
 
@@ -224,7 +319,7 @@ impl<'a> RunDisplay<'a> {
             {
                 let prefix =
                     self.painted(&self.prefix(Some(task)).unwrap_or_default(), task, stream);
-                self.console.printer.whole_lines(stream, lines.finish(&prefix).into());
+                self.write(task.id, Piece::WholeLines(stream, lines.finish(&prefix).into()));
             }
         }
         if self.in_block.get() == Some(task.id) {
@@ -250,33 +345,33 @@ impl<'a> RunDisplay<'a> {
         let open = self.console.banner("Context");
         let close = self.console.banner("EOF");
         let output = if is_alone { self.console.banner("Output") } else { String::new() };
-        self.console.printer.lines(format!(
-            "{open}# ctx({}) =\n---\n{yaml}{more}{close}{output}",
-            escape_controls(callee)
-        ));
+        let callee = escape_controls(callee);
+        let block = format!("{open}# ctx({callee}) =\n---\n{yaml}{more}{close}{output}");
+        self.write(task.id, Piece::Lines(block));
         if is_alone {
             self.in_block.set(Some(task.id));
         }
     }
 
     fn close_block(&self) {
-        if self.in_block.take().is_some() {
-            self.console.printer.lines(self.console.banner("EOF"));
+        if let Some(task) = self.in_block.take() {
+            self.write(task, Piece::Lines(self.console.banner("EOF")));
         }
     }
 
-    fn end(&self, record: &TaskRecord) {
+    fn end(&self, record: &TaskRecord, last_lines: &[String]) {
         let task = &*record.task;
         self.finish_lines(task);
+        self.fold(|folds| folds.end(task.id));
         self.running.borrow_mut().remove(&task.id);
         self.ended.set(self.ended.get() + 1);
         match (record.status, &record.failure) {
             (Status::Failed(_) | Status::Tolerated, Some(failure))
                 if self.run_kind != RunKind::Shell || record.exit_code().is_none() =>
             {
-                self.console.diagnostic(&with_step_context(record, failure));
+                self.console.diagnostic_after(&with_step_context(record, failure), last_lines);
             }
-            _ if self.run_kind == RunKind::DryRun => {}
+            _ if self.run_kind == RunKind::DryRun || self.is_only_counted(task) => {}
             (Status::Reused, _) if self.has_logged_enough_reuse() => {}
             (Status::Skipped | Status::Reused, _) => tracing::info!(
                 "Step {}: {}{} is skipped: {}",
@@ -303,26 +398,17 @@ impl<'a> RunDisplay<'a> {
         self.reused.get() > MAX_LOGGED_REUSE && self.console.verbosity <= Verbosity::Normal
     }
 
-    /// Returns the rows at the foot of the terminal, which list the running tasks.
+    /// Returns the rows for the foot of the terminal.
     fn live_rows(&self) -> String {
-        let running = self.running.borrow();
-        if running.is_empty() || running.values().any(|running| running.task.is_interactive) {
+        // A terminal that does not know its size reports no rows.
+        let height = terminal::size().rows.checked_sub(1).map_or(usize::MAX, usize::from);
+        let rows =
+            live::rows(&self.running.borrow(), &self.stages.borrow(), self.ended.get(), height);
+        let shown = |row: &String| escape_controls(&self.console.mask.text(row)).replace('\n', " ");
+        let rows: Vec<_> = rows.iter().map(shown).collect();
+        if rows.is_empty() {
             return String::new();
         }
-        let row = |RunningTask { task, since, situation, metrics, .. }: &RunningTask| {
-            let situation =
-                situation.as_ref().map(|text| format!("  ({text})")).unwrap_or_default();
-            let text = format!(
-                "{:>8}  Step {}: {}{}{metrics}{situation}",
-                summary::duration(Duration::from_secs(since.elapsed().as_secs().max(1))),
-                task.step,
-                task.label,
-                task.suffix()
-            );
-            escape_controls(&self.console.mask.text(&text)).into_owned()
-        };
-        let totals = format!("{} running, {} done", count(running.len(), "step"), self.ended.get());
-        let rows: Vec<_> = running.values().take(LIVE_ROWS).map(row).chain([totals]).collect();
         self.console.paint(anstyle::Style::new().dimmed(), rows.join("\n"))
     }
 }

@@ -1,158 +1,159 @@
 //! Renders the summary that is printed at the end of a run.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::fmt::Write as _;
 use std::time::Duration;
 
 use anstyle::AnsiColor;
-use indexmap::IndexSet;
-use playbook_driver::schedule::{Status, Summary, TaskRecord};
-use playbook_format::diagnostic::escape_controls;
-use playbook_format::yaml::{Node, Type};
+use playbook_driver::schedule::{Status, StepInfo, Stop, Summary, TaskRecord};
+use playbook_format::diagnostic::{count, escape_controls};
 
-use super::{Console, table};
+use super::failures::Failures;
+use super::stages::{Stages, list_counts};
+use super::{Console, sweep_table};
 
-/// In a longer run, only the steps that went wrong get a row.
+/// In a longer run, only the steps that went wrong or never ran get a row.
 const MAX_ROWS: usize = 20;
-const MAX_SWEEP_ROWS: usize = 100;
-const MAX_REUSED_ROWS: usize = 8;
-const MAX_RESULT_COLUMNS: usize = 6;
+pub const MAX_REUSED_ROWS: usize = 8;
 
-pub fn render(summary: &Summary, console: &Console) -> String {
-    let mut text = console.banner("Summary");
-    let mut steps: BTreeMap<usize, Vec<&TaskRecord>> = BTreeMap::new();
-    summary
-        .records
-        .iter()
-        .for_each(|record| steps.entry(record.task.step).or_default().push(record));
-    let reused = summary.records.iter().filter(|record| record.status == Status::Reused).count();
-    let has_worked = summary
-        .records
-        .iter()
-        .any(|record| !matches!(record.status, Status::Reused | Status::Skipped));
-    let is_short = steps.len() <= MAX_ROWS && (has_worked || reused <= MAX_REUSED_ROWS);
-    for (number, mut records) in steps
-        .into_iter()
-        .filter(|(_, records)| is_short || records.iter().any(|record| went_wrong(record)))
-    {
-        records.sort_by_key(|record| record.task.id);
-        let label = escape_controls(&records[0].task.label).into_owned();
-        match records[..] {
-            [record] if record.task.parameters.is_empty() => {
-                let _ = writeln!(
-                    text,
-                    "{} {:>8}  Step {number}: {label}",
-                    painted(record.status, console),
-                    duration(record.took)
-                );
-            }
-            _ => {
-                let _ =
-                    write!(text, "{:16}  Step {number}: {label}\n{}", "", sweep(&records, console));
-            }
-        }
+/// A step in a group gets a table only if it has results, and at most this many tasks.
+const MAX_GROUP_TABLE_ROWS: usize = 8;
+
+/// The width of the columns with the status and the time.
+const MARGIN: usize = 18;
+
+pub fn render(
+    summary: &Summary,
+    stages: &Stages,
+    failures: &Failures,
+    console: &Console,
+) -> String {
+    let mut by_step: BTreeMap<usize, Vec<&TaskRecord>> = BTreeMap::new();
+    for record in &summary.records {
+        by_step.entry(record.task.step).or_default().push(record);
     }
     let with =
         |word| summary.records.iter().filter(|record| status_word(record.status) == word).count();
-    let counts = ["ok", "reused", "skipped", "failed", "stopped"]
-        .map(|word| (with(word), word))
-        .into_iter()
-        .chain([(summary.not_run, "not run")]);
-    let counts: Vec<_> = counts
-        .filter(|(count, _)| *count > 0)
-        .map(|(count, word)| format!("{count} {word}"))
-        .collect();
-    let counts = if counts.is_empty() { "No steps".into() } else { counts.join(", ") };
+    let has_worked = with("reused") + with("skipped") < summary.records.len();
+    let is_short = by_step.len() <= MAX_ROWS && (has_worked || with("reused") <= MAX_REUSED_ROWS);
+    by_step.retain(|_, records| is_short || records.iter().any(|record| went_wrong(record)));
+    let not_run = never_begun(stages.steps(), summary);
+    by_step.extend(not_run.iter().take(MAX_ROWS).map(|step| (step.number, Vec::new())));
+    for step in by_step.keys().filter_map(|number| stages.step(*number)).collect::<Vec<_>>() {
+        for group in stages.groups_of(step) {
+            by_step.entry(group.number).or_default();
+        }
+    }
+
+    let mut text = String::new();
+    for (number, mut records) in by_step {
+        records.sort_by_key(|record| record.task.id);
+        if let Some(step) = stages.step(number) {
+            text += &step_rows(step, &records, stages, console);
+        }
+    }
+    if not_run.len() > MAX_ROWS {
+        let more = count(not_run.len() - MAX_ROWS, "more step");
+        let _ = writeln!(text, "{}... and {more}", margin_of_not_run(stages, console));
+    }
+    text += &failures.render(console);
+    let counts = ["ok", "reused", "skipped", "failed", "stopped"].map(|word| (with(word), word));
+    let counts = list_counts(counts.into_iter().chain([(summary.not_run, "not run")]));
+    let counts = if counts.is_empty() { "No steps" } else { &counts };
     let _ = writeln!(text, "{counts} in {}", duration(summary.took));
     text
 }
 
-fn went_wrong(record: &TaskRecord) -> bool {
-    matches!(record.status, Status::Failed(_) | Status::Tolerated | Status::Stopped)
-}
-
-/// Renders a table of the parameters and results of a sweep's tasks.
-fn sweep(all: &[&TaskRecord], console: &Console) -> String {
-    // A reused task has a row only to be compared with the tasks that have run.
-    let any_ran = all.iter().any(|record| record.status != Status::Reused);
-    let deserves_row = |record: &TaskRecord| {
-        record.status != Status::Reused
-            || all.len() <= MAX_REUSED_ROWS
-            || any_ran && record.result.is_some()
-    };
-    let row_count = all.iter().filter(|record| deserves_row(record)).count();
-    let shown: Vec<_> = all
-        .iter()
-        .filter(|record| row_count <= MAX_SWEEP_ROWS && deserves_row(record) || went_wrong(record))
-        .take(MAX_SWEEP_ROWS)
-        .collect();
-    let parameters: IndexSet<_> = shown
-        .iter()
-        .flat_map(|record| &record.task.parameters)
-        .map(playbook_format::yaml::Entry::name)
-        .collect();
-    let results = shown.iter().filter_map(|record| record.result.as_ref());
-    let keys = results.flat_map(|result| {
-        if result.is_map() {
-            result.entries().iter().map(|entry| Some(entry.name())).collect()
-        } else {
-            vec![None]
+fn step_rows(
+    step: &StepInfo,
+    records: &[&TaskRecord],
+    stages: &Stages,
+    console: &Console,
+) -> String {
+    let shared = records.first().map(|first| &first.task.label);
+    let shared = shared.filter(|label| records.iter().all(|record| record.task.label == **label));
+    let title = stages.title(step, &escape_controls(shared.unwrap_or(&step.label)));
+    let indent = "  ".repeat(stages.groups_of(step).count());
+    let expected = stages.expected(step);
+    let missing = expected.saturating_sub(records.len());
+    let has_table = records.len() <= MAX_GROUP_TABLE_ROWS
+        && records.iter().any(|record| record.result.is_some());
+    match (records, stages.tally(step)) {
+        ([], _) if step.is_group && expected > 1 => {
+            format!("{:MARGIN$}{title} ({expected} items)\n", "")
         }
-    });
-    let keys: Vec<_> = keys.collect::<IndexSet<_>>().into_iter().take(MAX_RESULT_COLUMNS).collect();
-
-    let mut rows = vec![
-        parameters
-            .iter()
-            .copied()
-            .chain(keys.iter().map(|key| key.unwrap_or("result")))
-            .map(String::from)
-            .collect::<Vec<_>>(),
-    ];
-    for record in &shown {
-        let given = parameters.iter().map(|name| {
-            record
-                .task
-                .parameters
-                .iter()
-                .rfind(|entry| entry.name() == *name)
-                .map(|entry| entry.value.spelled().into())
-        });
-        let result = record.result.as_ref();
-        let got = keys.iter().map(|key| {
-            key.map_or(result.filter(|result| !result.is_map()), |key| result?.child(key)).map(cell)
-        });
-        rows.push(given.chain(got).map(Option::unwrap_or_default).collect());
+        ([], _) if step.is_group => format!("{:MARGIN$}{title}\n", ""),
+        ([], _) => format!("{}{title}\n", margin_of_not_run(stages, console)),
+        ([record], _) if record.task.parameters.is_empty() => {
+            format!("{} {:>8}  {title}\n", painted(record.status, console), duration(record.took))
+        }
+        (_, Some(tally)) if step.group.is_some() && !has_table => {
+            let status =
+                records.iter().map(|record| record.status).max_by_key(|status| weight(*status));
+            let status = painted(status.unwrap_or(Status::Ok), console);
+            let took = duration(records.iter().map(|record| record.took).sum());
+            let counts =
+                list_counts(tally.counts().into_iter().chain([(missing, stages.unended_word())]));
+            let mut text = format!("{status} {took:>8}  {title} ({counts})\n");
+            if tally.failed > 0 {
+                let _ = writeln!(
+                    text,
+                    "{:MARGIN$}{indent}  failed: {}",
+                    "",
+                    escape_controls(&tally.failed_items())
+                );
+            }
+            text
+        }
+        _ => {
+            let mut text = format!(
+                "{:MARGIN$}{title}\n{}",
+                "",
+                sweep_table::render(records, &indent, console)
+            );
+            if missing > 0 && !step.is_group {
+                let _ = writeln!(
+                    text,
+                    "{}{indent}  {}",
+                    margin_of_not_run(stages, console),
+                    count(missing, "more task")
+                );
+            }
+            text
+        }
     }
-    let starts = shown
+}
+
+fn margin_of_not_run(stages: &Stages, console: &Console) -> String {
+    console.paint(anstyle::Style::new().dimmed(), format_args!("{:MARGIN$}", stages.unended_word()))
+}
+
+/// The selected steps of which no task has begun. A group counts only through its steps.
+pub fn never_begun<'a>(steps: &'a [StepInfo], summary: &Summary) -> Vec<&'a StepInfo> {
+    let begun: HashSet<_> = summary.records.iter().map(|record| record.task.step).collect();
+    steps
         .iter()
-        .map(|record| format!("{} {:>8}", painted(record.status, console), duration(record.took)));
-    let lines = [" ".repeat(16)].into_iter().chain(starts).zip(table::align(&rows, 30));
-    let mut text: String = lines
-        .filter(|_| !shown.is_empty())
-        .flat_map(|(start, row)| [start, "    ".into(), row, "\n".into()])
-        .collect();
-    if shown.len() < all.len() {
-        let _ = writeln!(
-            text,
-            "{:20}... and {} more: --report has them all",
-            "",
-            all.len() - shown.len()
-        );
+        .filter(|step| step.is_selected && !step.is_group && !begun.contains(&step.number))
+        .collect()
+}
+
+pub fn went_wrong(record: &TaskRecord) -> bool {
+    weight(record.status) > weight(Status::Ok)
+}
+
+/// Of the statuses of a step's tasks, the heaviest stands for the step.
+fn weight(status: Status) -> u8 {
+    match status {
+        Status::Skipped | Status::Planned => 0,
+        Status::Reused => 1,
+        Status::Ok => 2,
+        Status::Stopped => 3,
+        Status::Tolerated => 4,
+        Status::Failed(_) => 5,
     }
-    text
 }
 
-/// Formats a result for a table. A float is rounded to six significant digits.
-fn cell(value: &Node) -> String {
-    let spelled = value.spelled();
-    let number = spelled.parse::<f64>().ok().filter(|_| value.scalar_type() == Some(Type::Float));
-    number
-        .and_then(|number| format!("{number:.5e}").parse::<f64>().ok())
-        .map_or_else(|| spelled.into(), |rounded| format!("{rounded:?}"))
-}
-
-fn painted(status: Status, console: &Console) -> String {
+pub fn painted(status: Status, console: &Console) -> String {
     let color = match status {
         Status::Ok | Status::Reused => AnsiColor::Green,
         Status::Failed(_) => AnsiColor::Red,
@@ -164,6 +165,14 @@ fn painted(status: Status, console: &Console) -> String {
 
 pub fn status_word(status: Status) -> &'static str {
     status.word()
+}
+
+pub fn outcome_word(summary: &Summary) -> &'static str {
+    match summary.outcome {
+        Ok(()) => "ok",
+        Err(Stop::Signal(_)) => "stopped",
+        Err(_) => "failed",
+    }
 }
 
 pub fn duration(took: Duration) -> String {

@@ -103,7 +103,8 @@ fn the_summary_of_a_long_run_lists_only_its_failures() {
     .fails(4);
     let summary = mask_times(run.err.split_once("== Summary").unwrap().1);
     assert!(
-        summary.ends_with("=\nfailed T Step 31: false\n30 ok, 1 failed, 1 not run in T\n"),
+        summary.contains("=\nfailed T Step 31: false\nnot T Step 32: x\n")
+            && summary.ends_with("\n30 ok, 1 failed, 1 not run in T\n"),
         "{summary}"
     );
 }

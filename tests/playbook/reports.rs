@@ -43,13 +43,13 @@ fn events_have_their_documented_form() {
             json!({"type": "step_start", "run": 1, "step": 1, "label": "a", "parameters": {"n": 1}, "image": null, "remote": null, "slurm": false}),
             json!({"type": "output", "run": 1, "stream": "stdout", "text": "é\u{FFFD}!"}),
             json!({"type": "step_end", "run": 1, "step": 1, "label": "a", "parameters": {"n": 1}, "status": "ok",
-            "duration": "...", "reason": null, "result": [1], "error": null, "exit_code": null}),
+            "duration": "...", "reason": null, "result": [1], "error": null, "hints": [], "exit_code": null}),
             json!({"type": "step_end", "run": 2, "step": 2, "label": "Never", "parameters": {}, "status": "skipped",
-            "duration": "...", "reason": "its `when` does not hold", "result": null, "error": null, "exit_code": null}),
+            "duration": "...", "reason": "its `when` does not hold", "result": null, "error": null, "hints": [], "exit_code": null}),
             json!({"type": "step_start", "run": 3, "step": 3, "label": "c", "parameters": {}, "image": null, "remote": null, "slurm": false}),
             json!({"type": "step_retry", "run": 3, "message": "..."}),
             json!({"type": "step_end", "run": 3, "step": 3, "label": "c", "parameters": {}, "status": "failed",
-            "duration": "...", "reason": null, "result": null, "error": "...", "exit_code": 7}),
+            "duration": "...", "reason": null, "result": null, "error": "...", "hints": [], "exit_code": 7}),
             json!({"type": "run_end", "status": "failed", "exit_code": 4}),
         ]
     );
@@ -68,7 +68,7 @@ fn events_are_live_and_can_go_to_stdout() {
 #[test]
 fn an_unwritable_event_or_report_file_fails_the_run() {
     let project = Project::new("steps: [{run: echo ran}]");
-    for flag in ["--json", "--report"] {
+    for flag in ["--json", "--report", "--junit"] {
         project.run(&format!("p.yml {flag} p.yml/out")).code(1).out("").err_has(&["p.yml/out"]);
         project.run(&format!("p.yml {flag} /dev/full")).code(1).err_has(&["/dev/full"]);
         project.run(&format!("p.yml {flag} p.yml")).code(2).err_has(&["the playbook itself"]);
@@ -133,6 +133,14 @@ fn a_report_keeps_both_ends_of_a_long_output_and_may_have_no_steps() {
     );
     let mut page = need!(Browser::open(&project, "empty.html"));
     assert_eq!((page.texts("h1"), &page.errors_and_requests), (vec!["empty.yml".into()], &vec![]));
+}
+
+#[test]
+fn the_report_shows_the_hints_of_an_error() {
+    let project = Project::new("steps: [{run: 'true', generates: model}]");
+    project.run("p.yml --report page.html").code(4);
+    let error = need!(Browser::open(&project, "page.html")).texts("#run-1 pre").remove(0);
+    assert!(error.starts_with("it did not make model") && error.contains("\ncheck the name"));
 }
 
 /// Each event must still have every field that a reader of version 1 relies on.

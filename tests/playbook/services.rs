@@ -78,12 +78,13 @@ fn a_service_that_never_gets_ready_fails_the_step_and_its_log_is_shown() {
             "",
             "echo ran",
         );
-        project.fails(4).out("").errors(1).err_has(&[
+        project.run("p.yml --json events --junit junit").code(4).out("").errors(1).err_has(&[
             "the service `db`",
             message,
-            "its log ends:",
-            "bad config",
+            "\n  its log ends:\n  | bad config\n",
         ]);
+        assert!(project.read("events").contains(r#""hints":["its log ends:\nbad config"]"#));
+        assert!(project.read("junit").contains("bad config"));
         project.left_nothing();
     }
     with_services("db: {image: IMAGE, command: [absent]}", "", "echo ran")

@@ -9,7 +9,9 @@ use playbook_format::diagnostic::{escape_controls, shorten};
 use playbook_protocol::ProbeSubject;
 
 use super::{start_time, task_title};
+use crate::display::failures::Failures;
 use crate::display::run::with_step_context;
+use crate::display::stages::Stages;
 use crate::display::{Console, Verbosity, summary};
 
 /// Without `-v`, a list has at most this many items.
@@ -19,9 +21,12 @@ const MAX_RESULT: usize = 200;
 pub fn render(record: &Record, console: &Console) -> String {
     let run = record.read();
     let mut replay = record.replay().without_contexts();
-    let ended = replay.by_ref().find_map(|event| match event.kind {
-        EventKind::RunEnd(summary) => Some(summary),
-        _ => None,
+    let mut stages = Stages::default();
+    let mut last_lines = Failures::default();
+    let ended = replay.by_ref().find_map(|event| {
+        stages.read(&event);
+        last_lines.read(&event, &console.mask);
+        if let EventKind::RunEnd(summary) = event.kind { Some(summary) } else { None }
     });
     let summary = ended.unwrap_or_else(|| replay.summary_so_far());
     let failures = summary.records.iter().filter(|task| task.status != Status::Stopped);
@@ -54,7 +59,7 @@ pub fn render(record: &Record, console: &Console) -> String {
     if run.is_damaged {
         tracing::warn!("The record is damaged, so parts of the run are missing");
     }
-    text + &summary::render(&summary, console)
+    text + &console.banner("Summary") + &summary::render(&summary, &stages, &last_lines, console)
 }
 
 fn facts(run: &Overview) -> Vec<(&'static str, Vec<String>)> {

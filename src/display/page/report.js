@@ -185,7 +185,7 @@ const plain = (output) => output.replace(/\x1b\[[0-9;?]*[A-Za-z]/g, "").split("\
 function details(run) {
   const shown = data.runs[run.run] ?? {head: "", tail: ""};
   const parts = {
-    Error: run.error,
+    Error: run.error && [run.error, ...(run.hints ?? [])].join("\n"),
     Log: notes.get(run.run)?.map((note) => note.message).join("\n"),
     Context: shown.context,
     Output: plain(shown.head + (shown.omitted ? `\n[${shown.omitted} bytes are left out]\n` : "") + shown.tail),

@@ -116,6 +116,10 @@ impl Project {
             "PYTHONDONTWRITEBYTECODE",
             "RUST_BACKTRACE",
             "CUDA_VISIBLE_DEVICES",
+            "GITHUB_ACTIONS",
+            "GITHUB_STEP_SUMMARY",
+            "GITHUB_WORKSPACE",
+            "GITLAB_CI",
         ] {
             command.env_remove(name);
         }

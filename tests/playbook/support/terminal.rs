@@ -59,6 +59,11 @@ impl Terminal {
         self.screen.lock().unwrap().clear();
     }
 
+    /// What the terminal has received since the screen was last cleared.
+    pub fn screen(&self) -> String {
+        self.screen.lock().unwrap().clone()
+    }
+
     /// Waits for the run to end, asserts that it restored the terminal, and returns its exit code.
     pub fn wait(mut self) -> Option<i32> {
         eventually("the end of the run", || self.child.try_wait().unwrap().is_some());

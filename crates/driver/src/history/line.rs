@@ -39,6 +39,11 @@ pub enum Line {
         task: usize,
         layers: Vec<StoredLayer>,
     },
+    Items {
+        time: u64,
+        step: usize,
+        count: usize,
+    },
     TaskStart {
         time: u64,
         task: usize,
@@ -108,6 +113,10 @@ pub struct Start {
     pub version: String,
     pub host: String,
     pub pid: u32,
+    /// When the process started, in clock ticks since the boot. `None` if the run is part of another
+    /// program, which no signal may disturb.
+    #[serde(default)]
+    pub process_started: Option<u64>,
     /// The boot id and the pid namespace, in which `pid` has its meaning.
     pub process_space: String,
     /// Whether the file system has refused the lock that shows the run to be alive.

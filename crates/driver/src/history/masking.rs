@@ -43,6 +43,7 @@ impl Line {
             Self::TaskEnd(end) => end.mask(mask),
             Self::Piece { .. }
             | Self::Diff(_)
+            | Self::Items { .. }
             | Self::TaskStart { .. }
             | Self::CodeStart { .. }
             | Self::End(_) => {}

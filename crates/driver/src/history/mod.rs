@@ -10,6 +10,7 @@ mod json;
 mod limits;
 mod line;
 mod masking;
+mod notes;
 mod output;
 mod pieces;
 mod prune;

@@ -200,6 +200,7 @@ impl Replay {
                 self.tasks.insert(task.id, Arc::new(task));
             }
             Line::Context { task, layers } => drop(self.contexts.insert(task, layers)),
+            Line::Items { time, step, count } => self.emit(time, EventKind::Items { step, count }),
             Line::TaskStart { time, task } => {
                 self.running.insert(task, time);
                 self.emit_for(time, task, EventKind::TaskStart);

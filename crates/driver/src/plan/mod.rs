@@ -7,6 +7,7 @@ mod dependencies;
 mod env_files;
 mod file_cache;
 mod graph;
+mod label;
 mod levels;
 mod makers;
 mod matrix;

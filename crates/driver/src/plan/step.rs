@@ -12,7 +12,7 @@ use playbook_protocol::HopKind;
 use super::Role;
 use crate::load;
 
-const MAX_LABEL: usize = 60;
+pub(super) const MAX_LABEL: usize = 60;
 
 /// A step of the playbook. A matrix or a fork makes several tasks of one step.
 pub struct Step {

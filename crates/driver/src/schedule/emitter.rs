@@ -15,7 +15,7 @@ use super::{
     EventKind, LogSettings, MaskedContext, Observer, RunEvent, RunInfo, StepInfo, Summary,
     TaskInfo, TaskRecord,
 };
-use crate::plan::Plan;
+use crate::plan::{Plan, Role};
 
 impl StepInfo {
     /// Describes each step of `plan`, with the secrets that are known so far masked.
@@ -28,6 +28,7 @@ impl StepInfo {
             label: mask.text(&step.label(step.options())).into(),
             group: step.group().map(|index| index + 1),
             is_group: step.is_group(),
+            is_selected: step.role != Role::Unselected,
             needs: step.waits.iter().map(|index| index + 1).collect(),
             is_finally: plan.is_under_finally(step),
         });
@@ -63,6 +64,10 @@ impl<'a> Emitter<'a> {
             started: SystemTime::now(),
             steps: StepInfo::of_plan(plan),
         })));
+    }
+
+    pub fn items(&self, step: usize, count: usize) {
+        self.emit(EventKind::Items { step, count });
     }
 
     pub fn task_start(&self, task: &Arc<TaskInfo>) {

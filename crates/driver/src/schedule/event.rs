@@ -29,6 +29,9 @@ pub struct RunEvent {
 pub enum EventKind {
     /// The first event of every run.
     RunStart(Arc<RunInfo>),
+    /// A step's matrix has been expanded into this many items. Inside a group or after a fork, that
+    /// happens once for each item or branch.
+    Items { step: usize, count: usize },
     /// A task is about to be handed to the agent. A skipped or reused task has only a `TaskEnd`.
     TaskStart(Arc<TaskInfo>),
     /// The step's own code starts, with this context. Each attempt has such an event.
@@ -78,6 +81,8 @@ pub struct StepInfo {
     pub group: Option<usize>,
     /// Whether the step is a group, which has a task of its own only if it fails before its steps.
     pub is_group: bool,
+    /// Whether the run is to reach the step, which `--step` or `--tags` may leave out.
+    pub is_selected: bool,
     /// The numbers of the steps of the same list that this step waits for directly.
     pub needs: Vec<usize>,
     /// Whether the step is listed under the `finally` of the playbook or of its own group.

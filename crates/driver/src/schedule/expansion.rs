@@ -108,6 +108,9 @@ impl Scheduler<'_> {
             Err(completion) => return expansion.whole.borrow_mut().insert(completion).passed,
         };
         let count = grid.len();
+        if step.has_matrix() {
+            self.events.items(step.number, count);
+        }
         expansion.grid.replace(grid);
         expansion.whole.take();
         let add = |index| {

@@ -18,9 +18,10 @@ impl Scheduler<'_> {
     pub(super) fn describe(&self, task: &Task, resolved: Option<&ResolvedTask>) -> Arc<TaskInfo> {
         let Task { step, branch, .. } = *task;
         let options = resolved.map_or(step.options(), |resolved| &resolved.options);
-        let label = step.label(options);
         self.tasks_begun.set(self.tasks_begun.get() + 1);
         let mask = self.plan.run().mask();
+        let label =
+            resolved.map_or_else(|| step.label(options), |task| step.task_label(task, mask));
         let in_sweep = task.has_siblings || branch.is_concurrent;
         Arc::new(TaskInfo {
             id: self.tasks_begun.get(),

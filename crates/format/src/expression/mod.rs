@@ -28,6 +28,7 @@ pub use files::FileQuery;
 pub use references::{mentions, paths_in, plain_references, refuse_secrets};
 pub use shell::{Script, ScriptPart};
 pub use template::{
-    in_double_quotes, is_whole, literal, literal_parts, map_literal_text, mark, span_of_value,
+    in_double_quotes, is_whole, literal, literal_parts, map_expressions, map_literal_text, mark,
+    span_of_value,
 };
 pub use world::{Need, Root, Unresolved, World};

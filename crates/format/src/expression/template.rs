@@ -81,6 +81,17 @@ pub fn map_literal_text(template: &str, mut change: impl FnMut(&str) -> String) 
     changed.collect()
 }
 
+/// Replaces each expression of `template` for whose source `value` returns a text.
+pub fn map_expressions(template: &str, value: impl Fn(&str) -> Option<String>) -> String {
+    let changed = pieces(template).unwrap_or_default().into_iter().map(|piece| match piece {
+        Piece::Text(text) => text.into(),
+        Piece::Expression(source) => {
+            value(source).unwrap_or_else(|| format!("{OPEN} {source} }}}}"))
+        }
+    });
+    changed.collect()
+}
+
 /// Quotes a template as one word of a script.
 pub fn in_double_quotes(template: &str) -> String {
     format!("\"{}\"", map_literal_text(template, |text| text.replace('"', "\\\"")))

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::io::ErrorKind;
-use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 
@@ -110,13 +110,9 @@ impl Drop for Child {
 }
 
 fn open_pidfd(pid: Pid) -> io::Result<AsyncFd<OwnedFd>> {
-    // SAFETY: the call takes no pointers.
-    let opened = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0) })?;
-    let opened = RawFd::try_from(opened).map_err(io::Error::other)?;
+    let opened = super::known::open_pidfd(pid)?;
     // SAFETY: the descriptor is new, so nothing else owns it or can close it.
-    Ok(unsafe {
-        AsyncFd::register_with_interest(OwnedFd::from_raw_fd(opened), Interest::READABLE)
-    }?)
+    Ok(unsafe { AsyncFd::register_with_interest(opened, Interest::READABLE) }?)
 }
 
 fn reap(pid: Pid, flags: libc::c_int) -> nix::Result<Option<Exit>> {

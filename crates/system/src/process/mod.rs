@@ -4,6 +4,7 @@ pub mod append_file;
 pub mod child;
 pub mod current;
 pub mod descriptors;
+pub mod known;
 pub mod memory_file;
 pub mod memory_use;
 pub mod spawn;

@@ -10,6 +10,7 @@ use playbook_format::paths;
 use playbook_format::spec::SecretSource;
 use playbook_net::docker_config;
 use playbook_system::machine;
+use playbook_system::process::known::KnownProcess;
 
 use super::repository::Head;
 use super::{Invocation, diff};
@@ -19,6 +20,7 @@ use crate::plan::Plan;
 pub fn describe(plan: &Plan, invocation: Invocation, folder: &Path, head: Head) -> Start {
     let text = |path: &Path| path.to_string_lossy().into_owned();
     let started = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let process = KnownProcess::with_id(std::process::id()).filter(|_| !plan.run().is_embedded());
     Start {
         id: plan.run().id().into(),
         started: started.as_nanos().try_into().unwrap_or(0),
@@ -32,6 +34,7 @@ pub fn describe(plan: &Plan, invocation: Invocation, folder: &Path, head: Head) 
         version: env!("CARGO_PKG_VERSION").into(),
         host: machine::host_name(),
         pid: std::process::id(),
+        process_started: process.map(|process| process.started),
         process_space: machine::process_space(),
         is_unlocked: false,
         journal_version: None,

@@ -114,6 +114,7 @@ impl Writer {
                     Frame { lines, time, task, stream: *stream, range, bytes: bytes.clone() };
                 return self.with_output(|output| output.write(frame));
             }
+            &EventKind::Items { step, count } => Line::Items { time, step, count },
             EventKind::TaskStart(task) => Line::TaskStart { time, task: self.describe(task) },
             // The line can wait for the next one, which saves each task a write.
             EventKind::CodeStart { task, .. } => {

@@ -34,6 +34,16 @@ pub struct Guardian {
 impl Guardian {
     /// Forks the guardian. Call this once, while the process has one thread.
     pub fn start() -> io::Result<Self> {
+        Self::start_with(None)
+    }
+
+    /// Forks a guardian that does not keep the standard streams open, for a process that is about
+    /// to leave them.
+    pub fn start_without_streams() -> io::Result<Self> {
+        Self::start_with(Some(std::fs::File::open("/dev/null")?))
+    }
+
+    fn start_with(streams: Option<std::fs::File>) -> io::Result<Self> {
         let (watched, lifeline) = io::pipe()?;
         let shared = map_shared()?;
         LazyLock::force(&PREFIX);
@@ -45,6 +55,11 @@ impl Guardian {
             }
             ForkResult::Child => {
                 drop(lifeline);
+                if let Some(file) = &streams {
+                    let _ = unistd::dup2_stdin(file);
+                    let _ = unistd::dup2_stdout(file);
+                    let _ = unistd::dup2_stderr(file);
+                }
                 watch(watched, shared);
                 // SAFETY: the call ends the child without running the parent's clean-up.
                 unsafe { libc::_exit(0) }
