@@ -7,7 +7,7 @@ use crate::support::docker::{PYTHON, engine};
 use crate::support::{Project, repository};
 
 /// The pages whose examples need only a shell and Python, and print the same in every run.
-const REPEATABLE_PAGES: [&str; 15] = [
+const REPEATABLE_PAGES: &[&str] = &[
     "README.md",
     "concepts/context.md",
     "concepts/order.md",
