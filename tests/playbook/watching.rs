@@ -132,6 +132,30 @@ fn the_playbook_is_read_again_and_may_be_invalid_for_a_while() {
 }
 
 #[test]
+fn sheets_globs_and_env_files_are_watched() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {matrix: {row: \"${{ table('s.csv', key='name') }}\"}, run: 'echo ${{ row.name }}'}
+        - {needs: [], matrix: {file: \"${{ glob('in/*') }}\"}, run: 'echo ${{ file }}'}
+        - {needs: [], env_file: [{path: .env, optional: true}], run: 'echo ${WORD:-none}'}
+    "})
+    .file("s.csv", "name\na\n")
+    .file("in/x", "");
+    let mut watch = Watch::start(&project, "p.yml");
+    assert_eq!(watch.next(), "a\nin/x\nnone\n");
+    for (name, contents, printed) in [
+        ("s.csv", "name\na\na\n", ""),
+        ("s.csv", "name\na\nb\n", "b\n"),
+        ("in/y", "", "in/y\n"),
+        (".env", "WORD=set", "set\n"),
+    ] {
+        save(&project, name, contents);
+        assert_eq!(watch.next(), printed, "{name}: {contents}");
+    }
+    watch.interrupt();
+}
+
+#[test]
 fn a_change_during_a_run_starts_another() {
     let project = Project::new(indoc! {"
         steps:

@@ -92,6 +92,15 @@ impl StepFiles<'_> {
     /// Answers `query`, for the template at `span`. The answer is unknown while an earlier step may
     /// still write the files.
     pub fn read(&self, query: &FileQuery, span: &Span) -> Result<Node, Unresolved> {
+        if self.is_watched(|| Wanted::of(query, self.folder())) {
+            let watchlist = &self.plan.policy.driver().watchlist;
+            match query {
+                FileQuery::Table { path, .. } => {
+                    watchlist.add_file(&self.folder().join(paths::expand_home(path)));
+                }
+                FileQuery::Glob { pattern } => watchlist.add_listing(self.folder(), pattern),
+            }
+        }
         let read = match query {
             FileQuery::Table { path, options } => self.sheet(path, options),
             FileQuery::Glob { pattern } => self.list(pattern, span),
@@ -109,6 +118,12 @@ impl StepFiles<'_> {
             return Err(Unresolved::Unknown);
         }
         read.map_err(|error| located(error.into(), span))
+    }
+
+    /// Whether `--watch` is to take the `wanted` files as they are now, which it does once no earlier
+    /// step can write them any more.
+    pub(super) fn is_watched(&self, wanted: impl FnOnce() -> Wanted) -> bool {
+        self.plan.policy.driver().watchlist.is_active() && !self.makers_to_come(wanted).is_possible
     }
 
     /// The outer error is the policy's. The inner one is the sheet's, which an earlier step may

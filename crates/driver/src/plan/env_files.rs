@@ -55,6 +55,10 @@ impl StepFiles<'_> {
         variables: &mut IndexMap<String, String>,
     ) -> Result<(), Unresolved> {
         let path = self.allowed(&paths::locate(self.folder(), &file.path))?;
+        if self.is_watched(|| Wanted::file(&file.path, self.folder())) {
+            let written = self.folder().join(paths::expand_home(&file.path));
+            self.plan.policy.driver().watchlist.add_file(&written);
+        }
         let makers = self.makers_to_come(|| Wanted::file(&file.path, self.folder()));
         if makers.is_named {
             return Err(Unresolved::Unknown);

@@ -63,6 +63,11 @@ impl Watchlist {
         self.with(|snapshot| snapshot.add(path, Version::of));
     }
 
+    /// Adds the names that `glob` lists in `folder`. The files' contents do not count.
+    pub(crate) fn add_listing(&self, folder: &Path, glob: &str) {
+        self.with(|snapshot| snapshot.add_listing(folder, glob));
+    }
+
     /// Declares a file that playbook itself writes during the run.
     pub fn add_output(&self, path: &Path) {
         self.with(|snapshot| snapshot.ignore(path));

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::path::{Path, PathBuf};
 
 use playbook_format::paths::{expand_home, resolve, trace};
-use playbook_format::pattern::is_glob;
+use playbook_format::pattern::{Search, fixed_part};
 
 use super::version::Version;
 use crate::reuse::Patterns;
@@ -14,6 +14,8 @@ use crate::reuse::Patterns;
 #[derive(Default)]
 pub struct Snapshot {
     files: BTreeMap<PathBuf, Version>,
+    /// What each call of `glob` has listed, by its folder and its pattern.
+    listings: BTreeMap<(PathBuf, String), BTreeSet<PathBuf>>,
     /// The `sources` of the tasks that the run has reached. A file that starts to match is a change.
     pub(super) sources: HashSet<Patterns>,
     /// The `sources` of all chosen steps. Their files count only from the first scan on.
@@ -50,6 +52,13 @@ impl Snapshot {
         if !self.ignored.contains(&path) {
             self.files.entry(path).or_insert_with_key(|path| version(path));
         }
+    }
+
+    pub(super) fn add_listing(&mut self, folder: &Path, glob: &str) {
+        self.listings
+            .entry((absolute(folder), glob.into()))
+            .or_insert_with(|| listed(folder, glob));
+        self.has_task_files = true;
     }
 
     pub(super) fn ignore(&mut self, path: &Path) {
@@ -92,6 +101,18 @@ impl Snapshot {
         for outputs in std::mem::take(&mut self.outputs) {
             written.extend(matches(&outputs, &mut BTreeSet::new()));
         }
+        let is_written = |path: &Path| written.contains(path) || written.contains(&resolve(path));
+        for ((folder, glob), before) in &mut self.listings {
+            let now = listed(folder, glob);
+            let differing = now.symmetric_difference(before);
+            for path in differing.filter(|path| !is_written(path) && !self.ignored.contains(*path))
+            {
+                changes.push(Change { path: path.clone(), is_new: now.contains(path) });
+            }
+            folders.insert(start_of(folder, glob));
+            folders.extend(now.iter().filter_map(|path| path.parent()).map(PathBuf::from));
+            *before = now;
+        }
         let planned = std::mem::take(&mut self.planned);
         let reached = self.sources.iter().map(|patterns| (patterns, true));
         let unreached = planned.difference(&self.sources).map(|patterns| (patterns, false));
@@ -99,7 +120,7 @@ impl Snapshot {
             let found = matches(patterns, &mut folders);
             for path in found.into_iter().filter(|path| !self.ignored.contains(path)) {
                 self.files.entry(path).or_insert_with_key(|path| {
-                    if is_reached && !written.contains(path) && !written.contains(&resolve(path)) {
+                    if is_reached && !is_written(path) {
                         changes.push(Change { path: path.clone(), is_new: true });
                     }
                     Version::of(path)
@@ -116,6 +137,8 @@ impl Snapshot {
         }
         // A missing folder will appear in the nearest folder above it.
         let nearest = |folder: PathBuf| Some(folder.ancestors().find(|up| up.is_dir())?.to_owned());
+        changes.sort_by(|one, other| one.path.cmp(&other.path));
+        changes.dedup_by(|one, other| one.path == other.path);
         Scan { changes, folders: folders.into_iter().filter_map(nearest).collect() }
     }
 }
@@ -129,11 +152,21 @@ fn matches(patterns: &Patterns, folders: &mut BTreeSet<PathBuf>) -> Vec<PathBuf>
     let others = met.into_inner().into_iter().filter(|path| !found.contains(path));
     folders.extend(others.filter(|path| path.is_dir()).map(|path| absolute(&path)));
     for glob in &patterns.included {
-        let whole = expand_home(glob);
-        let literal = whole.iter().take_while(|part| !is_glob(&part.to_string_lossy()));
-        folders.insert(absolute(&literal.collect::<PathBuf>()));
+        folders.insert(start_of(Path::new(""), glob));
     }
     found.iter().map(|path| absolute(path)).collect()
+}
+
+/// The paths that the function `glob` lists.
+fn listed(folder: &Path, glob: &str) -> BTreeSet<PathBuf> {
+    let found = Search::visible(folder, glob).unwrap_or_default().into_iter();
+    let wanted = found.filter(|found| found.is_folder == glob.ends_with('/'));
+    wanted.map(|found| absolute(&folder.join(found.path))).collect()
+}
+
+/// The folder in which the search for `glob` starts.
+fn start_of(folder: &Path, glob: &str) -> PathBuf {
+    absolute(&folder.join(expand_home(&fixed_part(glob).to_string_lossy())))
 }
 
 /// Keeps the symlinks in `path`, so that pointing one elsewhere is a change too.
