@@ -19,6 +19,7 @@ def lines(line: str, count: int) -> str:
 SHAPES: dict[str, Callable[[int], str]] = {
     "steps": lambda n: "steps:\n" + lines("- run: echo THIS", n),
     "needs": lambda n: FIRST + lines("- {id: sTHIS, run: a, needs: sLAST}", n),
+    "never steps": lambda n: FIRST + lines("- {id: sTHIS, run: a, needs: sLAST, tags: never}", n),
     "results": lambda n: FIRST + lines("- {id: sTHIS, run: 'a ${{ steps.sLAST }}'}", n),
     "matrix values": lambda n: "steps:\n- run: a\n  matrix:\n    n:\n" + lines("    - THIS", n),
     "keys": lambda n: STEP + lines("keyTHIS: THIS", n),

@@ -73,7 +73,7 @@ fn help_with_playbook(words: &[OsString], error: &clap::Error) -> Option<Args> {
         words.iter().filter(|word| *word != "--help" && *word != "-h").cloned().collect();
     let partial = Partial::parse(&others);
     let playbook = partial.playbook()?;
-    let usage = error.render().to_string();
+    let usage = Some(error.render().to_string()).filter(|usage| usage.contains("--set"))?;
     let command = Some(Command::Help { usage, playbook, profiles: partial.profiles });
     Some(Args { command, ..Args::try_parse_from(["playbook", "-"]).ok()? })
 }

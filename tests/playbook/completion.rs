@@ -89,6 +89,13 @@ fn fish_completes_ids_keys_and_profiles() {
 }
 
 #[test]
+fn other_shells_get_the_flags_alone() {
+    let project = Project::new("");
+    assert!(project.run("completions elvish").code(0).out.contains("--keep-going"));
+    project.run("completions tcsh").code(2);
+}
+
+#[test]
 fn a_broken_playbook_or_a_pipe_completes_nothing_and_prints_no_error() {
     let project = Project::new("steps: [");
     project.shell("mkfifo pipe");

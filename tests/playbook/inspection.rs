@@ -3,7 +3,7 @@
 
 use indoc::indoc;
 
-use crate::support::{Project, Terminal, installed, repository};
+use crate::support::{Project, Terminal, repository};
 
 fn pipeline() -> Project {
     Project::new(indoc! {r#"
@@ -115,18 +115,6 @@ fn the_schema_accepts_the_examples_and_rejects_invalid_playbooks() {
             "{playbook}"
         );
     }
-}
-
-#[test]
-fn completions_complete_in_real_shells() {
-    let project = Project::new("");
-    let script = "source <($PLAYBOOK completions bash); COMP_WORDS=(playbook --res) COMP_CWORD=1; _playbook playbook --res playbook; echo $COMPREPLY";
-    assert_eq!(project.shell(script), "--resume\n");
-    project.run("completions tcsh").code(2);
-    need!(installed("zsh"));
-    project.shell(
-        "$PLAYBOOK completions zsh >_playbook; zsh -n _playbook; grep -q keep-going _playbook",
-    );
 }
 
 #[test]

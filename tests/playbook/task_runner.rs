@@ -25,7 +25,7 @@ fn run_finds_the_nearest_playbook_and_runs_in_its_folder() {
         project.shell("mkdir -p a/b; cd a/b; $PLAYBOOK run test mode=fast -- -k 'a b' '$(id)' x=1"),
         "build in project\ntest fast\n[-k][a b][$(id)][x=1]\n"
     );
-    project.run("run").code(0).out("build in project\nlint\ntest slow\n[]\n");
+    project.run("run -j1").code(0).out("build in project\nlint\ntest slow\n[]\n");
     project.write("a/playbook.yaml", "steps: [{run: [printenv, PWD]}]");
     let folder = format!("{}\n", project.path("a").display());
     assert_eq!(project.shell("cd a/b; $PLAYBOOK run"), folder);
