@@ -61,6 +61,9 @@ fn a_missing_artifact_fails_a_successful_step_and_a_timeout_loses_no_artifact() 
     Project::new("steps: [{run: 'true', artifacts: absent}]")
         .fails(4)
         .err_has(&["`absent` is missing"]);
+    Project::new("steps: [{run: touch model.pth, artifacts: '*.pt'}]")
+        .fails(4)
+        .err_has(&["`*.pt` matches nothing", "optional: true"]);
     Project::new("steps: [{run: touch f, artifacts: f}]")
         .file("artifacts", "")
         .fails(1)

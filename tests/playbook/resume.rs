@@ -349,3 +349,32 @@ fn resume_does_not_reuse_the_results_of_another_playbook() {
     project.run("twin.yml --resume").code(0).out("ran\n");
     project.run("p.yml --resume").code(0).out("");
 }
+
+#[test]
+fn sys_file_runs_again_when_its_file_is_gone_or_changed() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {action: sys_file, path: f, contents: a}
+        - run: cat f
+    "});
+    project.ok().out("a");
+    project.run("p.yml --resume").code(0).out("").err_lacks("runs again");
+    for (damage, why) in [("rm f", "f is gone"), ("echo b >f", "f has changed")] {
+        project.shell(damage);
+        project.run("p.yml --resume").code(0).out("").err_has(&[why]);
+        assert_eq!(project.read("f"), "a");
+    }
+}
+
+#[test]
+fn a_script_repeats_its_edit_when_sys_file_writes_the_file_again() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {action: sys_file, path: f, contents: a}
+        - run: printf b >>f
+    "});
+    for _ in 0..3 {
+        resume(&project, "");
+        assert_eq!(project.read("f"), "ab");
+    }
+}

@@ -277,3 +277,23 @@ fn a_secret_in_a_steps_id_is_masked_in_the_events_and_the_report() {
         assert!(text.contains("\"***\"") && !text.contains(SECRET), "{file}");
     }
 }
+
+#[test]
+fn an_error_before_the_run_shows_no_part_of_a_secrets_variable() {
+    for keys in [
+        "action: '${{ env.API_TOKEN }}'",
+        "action: '${{ env.API_TOKEN | upper }}'",
+        "run: x, needs: ['${{ env.API_TOKEN }}']",
+        "run: x, tags: '${{ env.API_TOKEN | int }}'",
+        "run: x, whitelist: ['${{ env.API_TOKEN }}']",
+        "run: x, timeout: '${{ env.API_TOKEN }}'",
+        "run: 'echo ${{ env.API_TOKEN + 1 }}'",
+    ] {
+        let project =
+            Project::new(&format!("secrets: {{token: {{env: API_TOKEN}}}}\nsteps: [{{{keys}}}]"))
+                .env("API_TOKEN", format!("{SECRET}{}", "x".repeat(60)));
+        for command in ["p.yml", "check p.yml"] {
+            project.run(command).code(3).err_lacks("hunter").err_lacks("HUNTER");
+        }
+    }
+}

@@ -280,3 +280,17 @@ fn no_subcommand_shows_a_secret() {
         assert!(!out.is_empty() && !out.contains("hush"), "{out}");
     }
 }
+
+#[test]
+fn the_bare_name_of_a_secrets_variable_is_refused_in_a_containers_environment() {
+    for keys in [
+        "run: x, docker: {image: a, environment: [OTHER, SOURCE]}",
+        "run: x, docker: {image: a, services: {db: {image: a, environment: [SOURCE]}}}",
+        "action: sys_run, container: {image: a, environment: [SOURCE]}",
+    ] {
+        with_secret(&format!("- run: echo ran\n- {{{keys}}}"))
+            .fails(3)
+            .out("")
+            .err_has(&["passes nothing", "SOURCE: ${{ secrets.s }}"]);
+    }
+}

@@ -25,7 +25,7 @@ pub use policy::AgentPolicy;
 pub use serve::{ServeOptions, serve};
 use tokio::sync::mpsc;
 
-use self::backends::{Backend, Backends, misrouted};
+use self::backends::{Backend, Backends, own_bug};
 use self::deadline::Deadlines;
 use crate::actions::Actions;
 
@@ -111,9 +111,7 @@ impl Agent {
             .catch_unwind();
         let own_controls = controls.clone();
         let task = tokio::spawn(async move {
-            let bug =
-                |_| Err(Failure::system("playbook hit a bug of its own").hint("please report it"));
-            let work = work.map(|outcome| outcome.unwrap_or_else(bug));
+            let work = work.map(|outcome| outcome.unwrap_or_else(|_| Err(own_bug())));
             link.emit(JobEvent::Done(
                 deadline::within(deadlines, work, &link, &own_controls).await,
             ));
@@ -137,7 +135,7 @@ impl Executor {
         }
         let outcome = match (job.route.take_first(), chosen) {
             (Some(hop), Some(index)) => self.backends[index].run(hop, job, link).await,
-            (Some(_), None) => Err(misrouted()),
+            (Some(_), None) => Err(own_bug()),
             (None, Some(index)) => self.backends[index].perform(&job.action, link).await,
             (None, None) => Box::pin(self.run_here(job, link)).await,
         };

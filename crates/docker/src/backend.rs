@@ -1,7 +1,7 @@
 //! Connects containers and the engine's built-in actions to an agent.
 
 use futures_util::future::BoxFuture;
-use playbook_agent::backends::{Backend, misrouted};
+use playbook_agent::backends::{Backend, own_bug};
 use playbook_protocol::{Action, Hop, HopKind, Job, Outcome, Query, Value};
 use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
@@ -25,7 +25,7 @@ impl Backend for DockerBackend {
 
     fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
-            let Hop::Docker(container) = hop else { return Err(misrouted()) };
+            let Hop::Docker(container) = hop else { return Err(own_bug()) };
             if container.reuse {
                 self.containers.precreated.discard(link).await;
             }
@@ -50,7 +50,7 @@ impl Backend for DockerBackend {
                     containers.sweep(&containers.engine(None, link).await?, link).await;
                     Ok(Value::Null)
                 }
-                _ => Err(misrouted()),
+                _ => Err(own_bug()),
             }
         })
     }

@@ -45,7 +45,8 @@ impl ArtifactCollector {
         }
         if outcome.is_ok() && !sender.errors.is_empty() {
             return Err(Failure::step(sender.errors.join("; "))
-                .hint("the paths of `artifacts` start from the step's working directory"));
+                .hint("the paths of `artifacts` start from the step's working directory")
+                .hint("if a path or glob may match nothing, add `optional: true`"));
         }
         for error in sender.errors {
             link.log(Level::Warn, format!("After the failure, {error}"));
@@ -124,9 +125,7 @@ impl ArtifactSender<'_> {
             }
             match (matches.is_empty(), is_glob(glob)) {
                 _ if artifacts.are_optional => {}
-                (true, true) => {
-                    self.link.log(Level::Warn, format!("`{glob}` of `artifacts` matches nothing"));
-                }
+                (true, true) => self.errors.push(format!("its artifact `{glob}` matches nothing")),
                 (true, false) => self.errors.push(format!("its artifact `{glob}` is missing")),
                 _ => {}
             }

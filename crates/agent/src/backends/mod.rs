@@ -31,7 +31,7 @@ pub trait Backend: Send + Sync {
 
     /// Performs an action that this back end owns, for a job with no hop left.
     fn perform<'a>(&'a self, _action: &'a Action, _link: &'a JobLink) -> BoxFuture<'a, Outcome> {
-        Box::pin(async { Err(misrouted()) })
+        Box::pin(async { Err(own_bug()) })
     }
 
     /// Called before a job that runs on this machine or through another back end. The job still
@@ -59,7 +59,7 @@ pub trait Backend: Send + Sync {
     fn close<'a>(&'a self, link: &'a JobLink) -> BoxFuture<'a, ()>;
 }
 
-/// The failure of a job that has not reached the back end that it needs.
-pub fn misrouted() -> Failure {
+/// The failure of a job that has panicked, or has not reached the back end that it needs.
+pub fn own_bug() -> Failure {
     Failure::system("playbook hit a bug of its own").hint("please report it")
 }

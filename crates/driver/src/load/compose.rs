@@ -101,11 +101,12 @@ impl<'a> Composer<'a> {
     }
 
     /// Keeps the variables of the secrets of `file` from programs such as git, which an expression
-    /// can start long before the run reads its secrets.
+    /// can start long before the run reads its secrets, and from the errors of loading.
     fn withhold_secrets(&self, file: &Node) {
         for secret in file.get_entries("secrets") {
             if let Some(name) = secret.value.get_text("env") {
                 self.driver.run.withhold_from_commands(name);
+                self.driver.run.mask().add(&self.driver.run.var(name).unwrap_or_default());
             }
         }
     }

@@ -33,6 +33,11 @@ pub trait RunHistory {
         false
     }
 
+    /// Whether the environment variable `name` will be gone by the time that the step runs.
+    fn hides_variable(&self, _name: &str) -> bool {
+        false
+    }
+
     /// See `World::warn`.
     fn warn(&self, _warning: String, _span: &Span) {}
 }
@@ -99,6 +104,7 @@ impl<H: RunHistory> World for Scope<'_, H> {
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
         match root {
             Root::Env if key.is_empty() || key.contains(['=', '\0']) => Ok(None),
+            Root::Env if self.history.hides_variable(key) => Ok(None),
             Root::Env => Ok(self
                 .driver
                 .run

@@ -54,6 +54,10 @@ impl RunHistory for UnknownResults<'_> {
         self.plan.visible_ids(self.step)
     }
 
+    fn hides_variable(&self, name: &str) -> bool {
+        self.plan.secret_from_variable(name).is_some()
+    }
+
     fn failed(&self, error: Diagnostic) -> Unresolved {
         let is_elsewhere =
             error.span.as_ref().is_some_and(|span| span.position() < self.step.span().position());

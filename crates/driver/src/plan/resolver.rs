@@ -64,7 +64,11 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         let mut scope = self.scope(&context);
         scope.has_unknown_state |= docker.as_ref().is_some_and(Node::is_template)
             || !self.transforms && !self.step.loaded.transformers.is_empty();
-        scope.resolve(|expander| self.fill(expander, &context)).await
+        let task = scope.resolve(|expander| self.fill(expander, &context)).await?;
+        if let Some(task) = &task {
+            self.plan.check_passed_variables(self.step, task)?;
+        }
+        Ok(task)
     }
 
     /// Evaluates the `when` of a group for one item. `None` if it cannot be known yet.

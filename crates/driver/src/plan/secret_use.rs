@@ -2,14 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
+use playbook_format::diagnostic::Diagnostic;
 use playbook_format::paths;
-use playbook_format::spec::SecretSource;
+use playbook_format::spec::{Secret, SecretSource};
 use playbook_format::yaml::Node;
-use playbook_protocol::{Action, Container};
+use playbook_protocol::{Action, Container, HopKind};
 
 use super::makers::Wanted;
-use super::{Plan, Role, Step};
+use super::{Operation, Plan, ResolvedTask, Role, Step};
 use crate::load::StepKind;
+use crate::reuse::passed_variables;
 
 /// Commands that write only the files that their command line names.
 const PLAIN_COMMANDS: [&str; 12] = [
@@ -33,6 +35,45 @@ impl Plan {
             SecretSource::File(path, _) => Some(paths::locate(".".as_ref(), path)),
             _ => None,
         })
+    }
+
+    /// The secret whose source is the environment variable `name`.
+    pub(super) fn secret_from_variable(&self, name: &str) -> Option<&Secret> {
+        let is_source = |source: &_| matches!(source, SecretSource::Env(own) if own == name);
+        self.secrets.iter().find(|secret| is_source(&secret.source))
+    }
+
+    /// Refuses a name without a value that stands for a secret's variable, since the run removes
+    /// that variable and the container would get nothing.
+    pub(super) fn check_passed_variables(
+        &self,
+        step: &Step,
+        task: &ResolvedTask,
+    ) -> Result<(), Diagnostic> {
+        if self.secrets.is_empty() {
+            return Ok(());
+        }
+        let unknown = Action::Command(Vec::new());
+        let action = match &task.operation {
+            Some(Operation::Job(action)) => action,
+            _ => &unknown,
+        };
+        let job = task.job_without_context(action, self, step);
+        // A remote machine passes its own variable of that name.
+        if job.route.any(HopKind::is_remote) {
+            return Ok(());
+        }
+        for name in passed_variables(&job) {
+            if let Some(secret) = self.secret_from_variable(&name) {
+                let listed = task.options.node.get("docker").and_then(|own| own.get("environment"));
+                let span = listed.map_or(step.span(), |listed| listed.span_of(Some(&name)));
+                let message = format!("`{name}` holds a secret, so its name alone passes nothing");
+                return Err(Diagnostic::error(span, message)
+                    .related(&secret.span, "no step inherits the variable of this secret")
+                    .help(format!("write `{name}: ${{{{ secrets.{} }}}}`", secret.name)));
+            }
+        }
+        Ok(())
     }
 
     /// Whether a step that runs before the step `number` may write the file `path`.

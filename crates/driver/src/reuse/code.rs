@@ -116,7 +116,8 @@ impl Code {
         code.has_missing_files = scan.found.has_missing_files;
         code.names_context = scan.found.texts.iter().any(|text| text.contains("PLAYBOOK_CONTEXT"));
         code.subjects.extend(scan.found.texts.iter().flat_map(|text| variables_in(text, location)));
-        code.passed_variables = passed_variables(job);
+        code.passed_variables =
+            passed_variables(job).into_iter().map(ProbeSubject::Variable).collect();
         code
     }
 
@@ -200,7 +201,8 @@ pub fn variable(name: &str) -> Option<ProbeSubject> {
     (!is_own).then(|| ProbeSubject::Variable(name.into()))
 }
 
-fn passed_variables(job: &Job) -> BTreeSet<ProbeSubject> {
+/// The variables that the job names without a value, for a container or an image to inherit.
+pub fn passed_variables(job: &Job) -> Vec<String> {
     let mut action = matches!(job.action, Action::Deliver(_)).then(|| job.action.clone());
     let deployed = action.iter_mut().flat_map(Action::containers).map(|container| &*container);
     let containers =
@@ -208,9 +210,5 @@ fn passed_variables(job: &Job) -> BTreeSet<ProbeSubject> {
     let lists = containers
         .map(|container| &container.environment)
         .chain(job.keep.commit.iter().map(|commit| &commit.env));
-    lists
-        .flatten()
-        .filter(|(_, value)| value.is_none())
-        .map(|(name, _)| ProbeSubject::Variable(name.clone()))
-        .collect()
+    lists.flatten().filter(|(_, value)| value.is_none()).map(|(name, _)| name.clone()).collect()
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use playbook_format::paths::{expand_home, locate, resolve};
-use playbook_protocol::{Container, HopKind, Job, VolumeSource};
+use playbook_protocol::{Action, Change, Container, FileEdit, HopKind, Job, VolumeSource};
 use playbook_system::run_context::RunContext;
 
 use super::ListingCache;
@@ -77,6 +77,20 @@ impl TaskLocation {
         let is_ours =
             self.is_on_host() && !SYSTEM_FOLDERS.iter().any(|folder| path.starts_with(folder));
         (is_ours || path.starts_with(&self.base)).then_some(path)
+    }
+
+    /// The file on the host that `job` writes, if the job is a `sys_file`.
+    pub fn written_by(&self, job: &Job) -> Option<PathBuf> {
+        let path = match &job.action {
+            Action::File(FileEdit { path, change: Change::Write { .. }, .. }) => path,
+            _ => return None,
+        };
+        let on_host = if self.is_on_host() {
+            locate(&locate(&self.base, job.process.cwd.as_deref().unwrap_or(".")), path)
+        } else {
+            self.file(self.cwd.as_deref(), path).filter(|_| !self.is_remote)?
+        };
+        Some(on_host.strip_prefix(&self.base).unwrap_or(&on_host).into())
     }
 
     /// The host path that the container sees at `inside`.

@@ -13,7 +13,7 @@ mod tests;
 mod usage;
 mod values;
 
-pub use self::code::Code;
+pub use self::code::{Code, passed_variables};
 pub use self::files::{Files, Patterns, describe_files};
 pub use self::imports::ListingCache;
 pub use self::location::TaskLocation;

@@ -7,7 +7,7 @@ use playbook_protocol::{Digest, Value};
 use serde::{Deserialize, Serialize};
 
 use super::key::digest_of_json;
-use super::{Part, TaskKey};
+use super::{Items, Part, TaskKey};
 
 /// What identifies a task from one run to the next.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -33,6 +33,9 @@ pub struct Success {
     /// The task's outputs, or `None` if the step declares none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub outputs: Option<StoredOutputs>,
+    /// The digest of the file that a `sys_file` has written, by its path.
+    #[serde(default, skip_serializing_if = "Items::is_empty")]
+    pub written: Items,
     #[serde(flatten)]
     pub result: StoredResult,
     /// Where the history has the attempt. `None` if a playbook without a history made it.
@@ -64,7 +67,10 @@ impl Success {
     pub fn fingerprint(&self) -> Digest {
         match &self.outputs {
             Some(outputs) => digest_of_json(&(outputs, &self.result)),
-            None => digest_of_json(&(self.key.digest().to_string(), &self.result)),
+            None if self.written.is_empty() => {
+                digest_of_json(&(self.key.digest().to_string(), &self.result))
+            }
+            None => digest_of_json(&(self.key.digest().to_string(), &self.written)),
         }
     }
 

@@ -9,10 +9,10 @@ use playbook_format::paths::locate;
 use playbook_net::http::{Method, Request};
 use playbook_protocol::{Contents, Digest, Failure, Fault, JobEvent, Progress};
 use playbook_system::channel::JobLink;
-use sha2::{Digest as _, Sha256};
 
 use super::cannot;
 use super::replacement::{Owner, Replacement};
+use crate::actions::probe::digest_of_contents;
 
 pub async fn write(
     path: &Path,
@@ -56,9 +56,8 @@ pub async fn write(
         }
     }
     if let Some(pin) = pin {
-        let mut hasher = Sha256::new();
-        file.rewind().and_then(|()| io::copy(file, &mut hasher))?;
-        let found = Digest(hasher.finalize().into());
+        file.rewind()?;
+        let (found, _) = digest_of_contents(file)?;
         if found != pin {
             let message = format!(
                 "{} was not written: its contents are not those of `sha256`",

@@ -28,7 +28,7 @@ use self::srun::{Placement, Srun, SrunExit};
 use self::throttle::{Throttle, Ticket};
 use super::binary::Binary;
 use super::peer::{Peer, PeerLocation};
-use crate::backends::{Backend, misrouted};
+use crate::backends::{Backend, own_bug};
 
 /// The delay before the first `squeue`. Most Slurm jobs start sooner, and are never polled.
 const FIRST_POLL: Duration = Duration::from_secs(2);
@@ -54,7 +54,7 @@ impl Backend for SlurmBackend {
 
     fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
-            let Hop::Slurm(slurm) = hop else { return Err(misrouted()) };
+            let Hop::Slurm(slurm) = hop else { return Err(own_bug()) };
             self.run_in_job(&slurm, job, link).await
         })
     }

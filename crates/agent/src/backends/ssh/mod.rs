@@ -29,7 +29,7 @@ use self::workspace::Workspace;
 use super::peer::{Peer, PeerLocation};
 use super::transport::Transport;
 use crate::actions::MIRROR_TREE;
-use crate::backends::{Backend, misrouted};
+use crate::backends::{Backend, own_bug};
 
 /// Holds `None` until the remote machine is connected.
 type SessionSlot = Arc<Mutex<Option<Arc<SshSession>>>>;
@@ -65,7 +65,7 @@ impl Backend for SshBackend {
 
     fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
-            let Hop::Ssh(remote) = hop else { return Err(misrouted()) };
+            let Hop::Ssh(remote) = hop else { return Err(own_bug()) };
             self.run_remotely(&remote, job, link).await
         })
     }

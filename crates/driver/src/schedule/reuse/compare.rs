@@ -140,7 +140,9 @@ impl Scheduler<'_> {
             Some(outputs) => self.output_change(outputs, is_latest, inputs, job).await,
             None => (!is_latest).then(|| "another attempt has started since it succeeded".into()),
         };
-        why.map(MissReason::Stale)
+        let written = self.describe_written(inputs).await;
+        why.or_else(|| difference(PartKind::Generated, &success.written, &written))
+            .map(MissReason::Stale)
     }
 
     fn declared_change(&self, old: &Declared, inputs: &Inputs) -> Option<String> {

@@ -30,6 +30,8 @@ pub struct Inputs {
     pub sources: Files,
     /// What `generates` matches now.
     pub generated: Files,
+    /// The file on this machine that a `sys_file` writes.
+    pub written: Option<PathBuf>,
 }
 
 impl Scheduler<'_> {
@@ -121,11 +123,20 @@ impl Scheduler<'_> {
             declared,
             upstream,
             code,
+            written: location.written_by(job),
             location,
             context,
             sources,
             generated,
         })
+    }
+
+    /// The digest that the file of a `sys_file` has now. A file that cannot be read is left out.
+    pub(super) async fn describe_written(&self, inputs: &Inputs) -> Items {
+        let Some(path) = inputs.written.clone() else { return Items::new() };
+        let digests = Arc::clone(&self.digests);
+        let step = inputs.identity.number;
+        self.blocking(move || describe_files([&path], &digests, step)).await.unwrap_or_default()
     }
 
     pub(super) fn source_patterns(&self, options: &StepOptions, job: &Job) -> Patterns {

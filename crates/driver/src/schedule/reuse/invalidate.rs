@@ -85,21 +85,23 @@ impl Scheduler<'_> {
     /// the edit even if the task makes the same file as before. Call this before the task runs
     /// again.
     pub(super) fn invalidate_editors(&self, last: &Success, inputs: &Inputs) -> io::Result<()> {
-        let Some(made) =
-            last.outputs.as_ref().and_then(|outputs| self.items_of(&outputs.generated))
-        else {
+        let generated = last.outputs.as_ref().and_then(|outputs| self.items_of(&outputs.generated));
+        let made =
+            |path| generated.as_ref().and_then(|all| all.get(path)).or(last.written.get(path));
+        if generated.is_none() && last.written.is_empty() {
             return Ok(());
-        };
+        }
         let changed_at =
             |path| fs::metadata(path).ok().map(|file| FileStat::of(&file).changed_at());
         let touched = inputs
             .generated
             .paths
             .iter()
+            .chain(&inputs.written)
             .filter(|path| changed_at(*path) > Some(last.ended.saturating_sub(CLOCK_TICK)));
         let now = describe_files(touched, &self.digests, inputs.identity.number)?;
         let edited =
-            now.iter().filter(|(path, digest)| made.get(*path).is_some_and(|old| old != *digest));
+            now.iter().filter(|(path, digest)| made(*path).is_some_and(|old| old != *digest));
         let times: Vec<_> = edited
             .filter_map(|(path, _)| fs::metadata(path).ok())
             .map(|file| FileStat::of(&file).changed_at())

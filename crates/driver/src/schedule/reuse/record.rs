@@ -61,6 +61,7 @@ impl Scheduler<'_> {
             }
         };
         let success = Success {
+            written: self.describe_written(&inputs).await,
             task: inputs.identity,
             began: attempt.began,
             ended: attempt.began,
