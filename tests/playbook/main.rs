@@ -77,6 +77,7 @@ mod pushing;
 mod pyats;
 mod python;
 mod python_isolation;
+mod python_package;
 mod quoting;
 mod remote;
 mod reports;

@@ -1,4 +1,4 @@
-//! Parses and applies `--set a.b=VALUE`.
+//! Parses and applies `--set a.b=VALUE` and `--set a.b:=YAML`.
 
 use playbook_protocol::{Failure, Fault, MAX_DEPTH};
 
@@ -23,6 +23,7 @@ pub struct Setting {
 impl Setting {
     pub fn parse(argument: &str, problems: &mut Diagnostics) -> Option<Self> {
         let well_formed = |(key, _): &(&str, &str)| {
+            let key = key.strip_suffix(':').unwrap_or(key);
             key.split('.').all(|part| !part.is_empty()) && key.split('.').count() <= MAX_DEPTH
         };
         let unforced = argument.strip_prefix('+');
@@ -33,6 +34,11 @@ impl Setting {
             problems.push(failure.hint("write it like `--set epochs=3` or `--set model.depth=50`"));
             return None;
         };
+        if let Some(key) = key.strip_suffix(':') {
+            let value = exact_value(key, text, problems)?;
+            let path = key.split('.').map(str::to_owned).collect();
+            return Some(Self { path, is_forced: unforced.is_some(), value, is_bare: false });
+        }
         let source = Source::named(format!("--set {key}"), text);
         let is_between =
             |open, close| text.trim_start().starts_with(open) && text.trim_end().ends_with(close);
@@ -163,6 +169,16 @@ impl Setting {
         };
         Ok(Node { span: current.span.clone(), kind })
     }
+}
+
+/// Parses the value of `KEY:=YAML`, which keeps its own type and holds no expressions.
+fn exact_value(key: &str, text: &str, problems: &mut Diagnostics) -> Option<Node> {
+    let mut syntax_problems = Diagnostics::default();
+    let value = yaml::parse(&Source::named(format!("--set {key}"), text), &mut syntax_problems);
+    for problem in syntax_problems.in_file_order() {
+        problems.push(problem.clone().fault(Fault::Usage));
+    }
+    value
 }
 
 /// Returns the list of values that `chosen` selects for `axis`. With `converts`, a scalar takes the
