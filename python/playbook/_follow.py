@@ -12,6 +12,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from ._echo import Echo, show
 from ._values import with_floats
 
 Event = dict[str, Any]
@@ -34,6 +35,7 @@ class Follower:
         """The end of the binary's stderr."""
         self._process = process
         self._on_event = on_event
+        self._echo = Echo()
         self._partial_line = bytearray()
         self._output_bytes = 0
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
@@ -77,7 +79,7 @@ class Follower:
     def _read_errors(self, chunk: bytes) -> None:
         text = self._decoder.decode(chunk)
         self.errors = (self.errors + text)[-_MAX_KEPT_ERRORS:]
-        _show(text, sys.stderr)
+        show(text, sys.stderr)
 
     def _read_events(self, chunk: bytes) -> None:
         self._partial_line += chunk
@@ -93,15 +95,6 @@ class Follower:
         self._output_bytes += size * is_output
         if not is_output or self._output_bytes <= _MAX_KEPT_OUTPUT:
             self.events.append(event)
-        # The binary itself prints what the steps write to stderr.
-        if is_output and event["stream"] == "stdout":
-            _show(event["text"], sys.stdout)
+        self._echo.take(event)
         if self._on_event:
             self._on_event(event)
-
-
-def _show(text: str, stream: Any) -> None:
-    """Prints `text`. A character that the stream's encoding lacks must not stop the run."""
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    stream.write(text.encode(encoding, "replace").decode(encoding))
-    stream.flush()

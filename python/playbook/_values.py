@@ -25,10 +25,10 @@ def to_yaml(value: object) -> str:
         return "{" + ", ".join(pairs) + "}"
     if isinstance(value, (list, tuple, range)):
         return "[" + ", ".join(map(to_yaml, value)) + "]"
-    return to_yaml(plain(value))
+    return to_yaml(_plain(value))
 
 
-def plain(value: Any) -> object:
+def _plain(value: Any) -> object:
     """Returns the numbers in an array, a tensor or one of their scalars."""
     converted = value.tolist() if hasattr(value, "tolist") else value
     if type(converted) is type(value):

@@ -61,6 +61,22 @@ fn a_run_gives_its_output_results_and_events_on_the_oldest_python() {
 }
 
 #[test]
+fn lines_of_tasks_that_run_side_by_side_stay_whole_and_name_their_tasks() {
+    let project = with_package(Project::new(indoc! {"
+        steps:
+        - id: a
+          matrix: {n: [1, 2]}
+          run: |
+            meet() { touch $1${{ n }}; until [ -e ${1}1 -a -e ${1}2 ]; do sleep 0.02; done; }
+            meet x; printf 'one '; meet y; printf 'line\\nend'
+    "}));
+    let out = start(&project, "python3", "playbook.run('p.yml', jobs=2)").wait().code(0).out;
+    let mut lines: Vec<_> = out.lines().collect();
+    lines.sort_unstable();
+    assert_eq!(lines, ["[a n=1] end", "[a n=1] one line", "[a n=2] end", "[a n=2] one line"]);
+}
+
+#[test]
 fn values_in_set_keep_their_types_whatever_they_replace() {
     let code = indoc! {r#"
         import math, pathlib

@@ -25,6 +25,7 @@ mod world;
 pub use bridge::holds;
 pub use expander::{Expander, Missing};
 pub use files::FileQuery;
+pub use number::Number;
 pub use references::{mentions, paths_in, plain_references, refuse_secrets};
 pub use shell::{Script, ScriptPart};
 pub use template::{

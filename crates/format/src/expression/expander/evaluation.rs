@@ -130,9 +130,10 @@ impl Expander<'_> {
             return Err(error.into());
         }
         // A secret in a result taints what is computed from the secret, but not the result's other
-        // values.
+        // values. So does a secret's variable, which the keys that are read before the run can see.
         let mask = self.world.mask();
-        let mut results = paths.iter().filter(|path| path[0] == "steps").filter_map(value_at);
+        let may_hold_secret = |path: &&Vec<_>| path[0] == "steps" || path[0] == "env" && !is_path;
+        let mut results = paths.iter().filter(may_hold_secret).filter_map(value_at);
         let is_tainted = self.used_secret || results.any(|result| mask.holds_secret(result));
         let unread = Cell::new(None);
         let read = |query| {
