@@ -65,6 +65,12 @@ pub enum Command {
     Show(history::args::Show),
     /// Print the output of a run, or of one of its steps
     Logs(history::args::Logs),
+    /// Print a step's parameters and results, from its last run or from all runs
+    Results(history::results::Args),
+    /// Print the values, code, packages and results that differ between two runs
+    Diff(history::diff::Args),
+    /// Print the run, task, values and inputs that made a file, and so on upstream
+    Why(history::why::Args),
     /// Remove the containers, networks and volumes of killed runs, and this folder's caches
     Clean(Clean),
     /// Convert another tool's file to a playbook, and print it

@@ -116,6 +116,13 @@ fn dispatch(mut args: Args) -> io::Result<Result<(), Stop>> {
             Some(Command::Logs(args)) => {
                 history::logs::run(args, &driver, &console).await.map_err(failed)
             }
+            Some(Command::Results(args)) => {
+                history::results::run(args, &driver, &console).map_err(failed)
+            }
+            Some(Command::Diff(args)) => {
+                history::diff::run(args, &driver, &console).map_err(failed)
+            }
+            Some(Command::Why(args)) => history::why::run(args, &driver, &console).map_err(failed),
             Some(Command::Schema) => {
                 console.print(format!("{:#}\n", playbook_format::spec::schema()));
                 Ok(())

@@ -31,3 +31,5 @@ mod text;
 pub use console::{Console, Verbosity};
 pub use observers::{Observers, OutputFiles};
 pub use run::RunKind;
+pub use sweep_table::rounded;
+pub use table::align;

@@ -88,7 +88,10 @@ pub fn render(all: &[&TaskRecord], indent: &str, console: &Console) -> String {
 fn cell(value: &Node) -> String {
     let spelled = value.spelled();
     let number = spelled.parse::<f64>().ok().filter(|_| value.scalar_type() == Some(Type::Float));
-    number
-        .and_then(|number| format!("{number:.5e}").parse::<f64>().ok())
-        .map_or_else(|| spelled.into(), |rounded| format!("{rounded:?}"))
+    number.map_or_else(|| spelled.into(), rounded)
+}
+
+/// Formats a float with six significant digits.
+pub fn rounded(number: f64) -> String {
+    format!("{:?}", format!("{number:.5e}").parse().unwrap_or(number))
 }

@@ -1,9 +1,13 @@
 //! The commands that read the history of runs.
 
 pub mod args;
+pub mod diff;
 pub mod logs;
+pub mod results;
 pub mod runs;
 pub mod show;
+mod values;
+pub mod why;
 
 use playbook_driver::history::steps_named;
 use playbook_driver::schedule::StepInfo;

@@ -9,8 +9,8 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{History, Overview, Record, RunStatus, TaskRow, folder};
-use crate::store::{format, short_name};
+use super::{History, Overview, Record, RunStatus, folder};
+use crate::store::format;
 
 const HEADER: &str = concat!("playbook index 1 ", env!("CARGO_PKG_VERSION"), "\n");
 
@@ -24,17 +24,6 @@ impl History {
         let indexed = self.indexed("runs", |record| record.overview.clone());
         let mut runs: Vec<_> = indexed.into_iter().map(|(_, overview)| overview).collect();
         runs.sort_by_cached_key(|run| Reverse(run.start.started));
-        runs
-    }
-
-    /// The tasks of `step` in each run that has any, newest first.
-    pub fn results(&self, step: &str) -> Vec<(Overview, Vec<TaskRow>)> {
-        let indexed = self.indexed(&format!("results-{}", short_name(&step)), |record| {
-            let rows = record.read().rows(step);
-            (!rows.is_empty()).then(|| (record.overview.clone(), rows))
-        });
-        let mut runs: Vec<_> = indexed.into_iter().filter_map(|(_, rows)| rows).collect();
-        runs.sort_by_cached_key(|(run, _)| Reverse(run.start.started));
         runs
     }
 

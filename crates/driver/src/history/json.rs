@@ -20,7 +20,7 @@ impl Json {
         Self(raw.unwrap_or_default())
     }
 
-    pub(super) fn encode(value: &impl Serialize) -> Self {
+    pub fn encode(value: &impl Serialize) -> Self {
         Self(serde_json::value::to_raw_value(value).unwrap_or_default())
     }
 

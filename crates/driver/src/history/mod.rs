@@ -29,7 +29,7 @@ pub use self::prune::Removed;
 pub use self::record::{Overview, Record};
 pub use self::recorder::{Invocation, Recorder};
 pub use self::replay::Replay;
-pub use self::stored_run::{StoredRun, StoredTask, TaskRow, steps_named};
+pub use self::stored_run::{StoredRun, StoredTask, steps_named};
 pub use self::task::{Provenance, StoredFailure, TaskEnd, TaskHead};
 pub use self::version_1::OldJournals;
 pub use crate::store::Origin;

@@ -1,16 +1,14 @@
 //! All that a record holds about a run's tasks, other than their output and their events.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use playbook_format::yaml::Entry;
-use serde::{Deserialize, Serialize};
 
 use super::growing_file::GrowingFile;
-use super::line::{Line, StoredLayer, microseconds};
+use super::line::{Line, StoredLayer};
 use super::pieces::Pieces;
-use super::{GitDiff, Json, PieceId, Record, TaskEnd, TaskHead};
-use crate::schedule::{Status, StepInfo};
+use super::{GitDiff, PieceId, Record, TaskEnd, TaskHead};
+use crate::schedule::StepInfo;
 use crate::store::{Items, format};
 
 /// The kinds of line that a run may have millions of, and that only a replay needs.
@@ -32,18 +30,6 @@ pub struct StoredTask {
     pub end: Option<TaskEnd>,
     layers: Vec<StoredLayer>,
     has_started: bool,
-}
-
-/// A task, as a table of results shows it.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct TaskRow {
-    pub task: usize,
-    pub status: Status,
-    pub parameters: Json,
-    pub result: Option<Json>,
-    #[serde(with = "microseconds")]
-    pub took: Duration,
-    pub peak_memory: Option<u64>,
 }
 
 impl Record {
@@ -110,24 +96,6 @@ impl StoredRun {
 
     pub fn steps_named(&self, name: &str) -> Vec<usize> {
         steps_named(&self.steps, name)
-    }
-
-    /// The tasks of the step with this `name` that have ended.
-    pub fn rows(&self, name: &str) -> Vec<TaskRow> {
-        let steps = self.steps_named(name);
-        let row = |task: &StoredTask| {
-            let end = task.end.as_ref()?;
-            Some(TaskRow {
-                task: task.head.id,
-                status: end.status,
-                parameters: task.head.parameters.clone(),
-                result: end.result.clone(),
-                took: end.took,
-                peak_memory: end.peak_memory,
-            })
-        };
-        let tasks = self.tasks.iter().filter(|task| steps.binary_search(&task.head.step).is_ok());
-        tasks.filter_map(row).collect()
     }
 
     /// The values that were in effect for `task`. They are empty if it never became a job.

@@ -187,6 +187,9 @@ impl Writer {
                     known.generated = part(&outputs.generated)?;
                     known.artifacts = part(&outputs.artifacts)?;
                 }
+                if known.generated.is_none() {
+                    known.generated = part(&success.written.clone().into())?;
+                }
                 known.made_by = success.made_by.clone().filter(|_| is_reused);
             }
         }

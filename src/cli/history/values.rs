@@ -1,0 +1,96 @@
+//! Flattens contexts and results into short values by path, which can be compared and shown.
+
+use indexmap::IndexMap;
+use playbook_driver::history::{Json, StoredRun, StoredTask};
+use playbook_driver::reuse::ValueDigests;
+use playbook_format::diagnostic::{count, shorten};
+use playbook_format::mask::Mask;
+use playbook_format::yaml::{Entry, Node};
+use playbook_protocol::Value;
+
+/// A larger value is described, and told from others by its digest.
+const MAX_BYTES: usize = 200;
+
+/// A larger or deeper mapping is data, and counts as one value.
+const MAX_ENTRIES: usize = 64;
+const MAX_DEPTH: usize = 4;
+
+/// The variables that playbook itself adds to a context.
+const BUILT_IN: [&str; 4] = ["playbook", "arg-resume", "docker-step", "fork_uuid"];
+
+/// Values by their paths, such as `model.depth`.
+pub type Values = IndexMap<String, Json>;
+
+/// Remembers the digests of large values, which many tasks share.
+pub struct Flattener(ValueDigests);
+
+impl Default for Flattener {
+    fn default() -> Self {
+        Self(ValueDigests::new(&Mask::default()))
+    }
+}
+
+impl Flattener {
+    pub fn context(&self, run: &StoredRun, task: &StoredTask) -> Values {
+        let mut values = Values::new();
+        for entry in run.context(task).iter().filter(|entry| !BUILT_IN.contains(&entry.name())) {
+            self.add(entry.name().into(), &entry.value, 1, &mut values);
+        }
+        values
+    }
+
+    /// A result that is not a mapping has the path `result`.
+    pub fn result(&self, task: &StoredTask) -> Values {
+        let mut values = Values::new();
+        match task.end.as_ref().and_then(|end| end.result.as_ref()).map(Json::node) {
+            Some(result) if result.is_map() => {
+                for entry in result.entries() {
+                    self.add(entry.name().into(), &entry.value, 1, &mut values);
+                }
+            }
+            Some(result) if !result.is_null() => self.add("result".into(), &result, 1, &mut values),
+            _ => {}
+        }
+        values
+    }
+
+    fn add(&self, path: String, node: &Node, depth: usize, values: &mut Values) {
+        if (1..=MAX_ENTRIES).contains(&node.entries().len()) && depth < MAX_DEPTH {
+            for entry in node.entries() {
+                self.add(format!("{path}.{}", entry.name()), &entry.value, depth + 1, values);
+            }
+        } else if room_left(node, MAX_BYTES).is_some() {
+            values.insert(path, Json::of(&node.to_value()));
+        } else {
+            let what = match node.text() {
+                Some(text) => shorten(text, 30).into(),
+                None => count(node.items().len() + node.entries().len(), "item"),
+            };
+            let described = format!("{what} (digest {:.8})", self.0.item(node));
+            values.insert(path, Json::of(&Value::Text(described)));
+        }
+    }
+}
+
+/// How much of `room` is left after `node`. The cost is bounded by `room`, however large `node` is.
+fn room_left(node: &Node, room: usize) -> Option<usize> {
+    let room = room.checked_sub(1 + node.text().map_or(0, str::len))?;
+    let parts = node.entries().iter().flat_map(|Entry { key, value }| [key, value]);
+    node.items().iter().chain(parts).try_fold(room, |room, part| room_left(part, room))
+}
+
+/// The id of the task's step, or else its label.
+pub fn step_name<'a>(run: &'a StoredRun, task: &'a StoredTask) -> &'a str {
+    let step = run.step(task.head.step);
+    step.map_or(&task.head.label, |step| step.id.as_ref().unwrap_or(&step.label))
+}
+
+/// The task's step with its parameters, as in `fit lr=0.1`.
+pub fn task_name(run: &StoredRun, task: &StoredTask) -> String {
+    let parameters = task.head.parameters.node();
+    let each = parameters
+        .entries()
+        .iter()
+        .map(|entry| format!(" {}={}", entry.name(), shorten(&entry.value.spelled(), 40)));
+    [step_name(run, task).to_owned()].into_iter().chain(each).collect()
+}
