@@ -39,8 +39,26 @@ fn values_files_and_results_that_differ_are_listed() {
         diff(&project),
         indoc! {r#"
             Values
-              model.depth  2 → 3     in fit, check
-              lr           1, 2 → 2  in fit
+              model.depth  2 → 3       in fit, check
+              lr           1, 2 → 2    in fit
+              lr           (none) → 2  in check
+
+            Settings
+              generates  "m1", "m2" → "m2"  in fit
+              env.MODE   "d2" → "d3"        in check
+
+            Input files
+              data  # → #  in fit
+
+            Output files
+              m1  # → (none)        in fit
+              m2  # → #  in fit
+
+            Results
+              fit lr=1  status  ok → not run
+              fit lr=1  score   "2" → (none)
+              fit lr=2  score   "4" → "6"
+              check     status  ok → failed
         "#}
     );
 }
