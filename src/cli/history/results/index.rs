@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 
+use chrono::{DateTime, Local, SecondsFormat};
 use playbook_driver::history::{History, Json, Record, StoredRun, StoredTask};
 use playbook_driver::schedule::Status;
 use playbook_driver::store::short_name;
@@ -19,6 +20,9 @@ pub struct StepRun {
     pub id: String,
     /// Nanoseconds since 1970.
     pub started: u64,
+    /// The id and the start, as the cells of every row have them.
+    pub id_cell: Json,
+    pub started_cell: Json,
     /// The playbook's resolved path.
     pub file: String,
     /// The keys that `--set` has named.
@@ -46,7 +50,7 @@ pub struct Task {
 impl StepRun {
     /// The runs that have a task of `step`, newest first.
     pub fn all(history: &History, step: &str) -> Vec<Self> {
-        let name = format!("step-{}", short_name(&step));
+        let name = format!("results-{}", short_name(&step));
         let indexed = history.indexed(&name, |record| Self::of(record, step));
         let mut runs: Vec<_> =
             indexed.into_iter().filter_map(|(id, run)| Some(Self { id, ..run? })).collect();
@@ -71,10 +75,13 @@ impl StepRun {
         let set: Vec<_> =
             keys.map(|(key, _)| key.trim_start_matches('+').trim_end_matches(':').into()).collect();
         let (values, varying) = shared_values(&run, &tasks, &set);
+        let started = DateTime::<Local>::from(record.overview.started());
         let unended = record.overview.status.word();
         Some(Self {
             id: start.id.clone(),
             started: start.started,
+            id_cell: Json::encode(&start.id),
+            started_cell: Json::encode(&started.to_rfc3339_opts(SecondsFormat::Millis, false)),
             file: start.file.clone(),
             set,
             values: Json::encode(&values),

@@ -1,5 +1,6 @@
 //! `playbook results STEP`
 
+mod cell;
 mod index;
 mod output;
 mod sorting;

@@ -5,7 +5,8 @@ use std::io;
 
 use playbook_format::expression::Number;
 
-use super::table::{Table, text_in};
+use super::cell::text_in;
+use super::table::Table;
 use crate::display::{align, rounded};
 
 const WIDEST_CELL: usize = 40;

@@ -2,13 +2,12 @@
 
 use std::cmp::Ordering;
 
-use indexmap::IndexMap;
 use playbook_format::diagnostic::did_you_mean;
 use playbook_format::expression::Number;
 use playbook_protocol::{Failure, Fault};
-use serde_json::value::RawValue;
 
-use super::table::{Table, text_in};
+use super::cell::{mapping, text_in};
+use super::table::Table;
 
 /// What a row is sorted by. The kinds keep this order in both directions.
 enum SortKey {
@@ -82,6 +81,5 @@ pub fn sort(table: &mut Table, key: &str, is_descending: bool) -> Result<(), Fai
 }
 
 fn child<'a>(json: &'a str, key: &str) -> Option<&'a str> {
-    let entries: IndexMap<String, &RawValue> = serde_json::from_str(json).ok()?;
-    entries.get(key).map(|value| value.get())
+    mapping(json).into_iter().find(|(name, _)| name == key).map(|(_, value)| value)
 }

@@ -3,12 +3,11 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 
-use chrono::{DateTime, Local, SecondsFormat};
 use indexmap::{IndexMap, IndexSet};
 use playbook_driver::history::Json;
 use playbook_format::paths;
-use serde_json::value::RawValue;
 
+use super::cell::{Mapping, mapping};
 use super::index::{StepRun, is_set};
 
 /// The columns that every table has, before and after the users' columns.
@@ -17,8 +16,6 @@ const TRAILING: [&str; 2] = ["duration", "peak_memory"];
 
 /// The JSON of a value.
 pub type Cell<'a> = Cow<'a, str>;
-
-type Mapping<'a> = IndexMap<String, &'a RawValue>;
 
 pub struct Table<'a> {
     pub columns: Vec<String>,
@@ -58,8 +55,6 @@ impl<'a> Table<'a> {
         let listed: HashSet<_> = runs.iter().map(|run| &run.id).collect();
         let mut rows = Vec::new();
         for (run, context) in runs.iter().zip(&contexts) {
-            let time = DateTime::from_timestamp_nanos(run.started.try_into().unwrap_or_default());
-            let time = time.with_timezone(&Local).to_rfc3339_opts(SecondsFormat::Millis, false);
             // A result that was reused would otherwise count once for each run.
             let own = run.tasks.iter().filter(|task| {
                 task.made_by
@@ -67,7 +62,11 @@ impl<'a> Table<'a> {
                     .is_none_or(|maker| *maker == run.id || !listed.contains(maker))
             });
             for task in own {
-                let mut row = vec![(id, quoted(&run.id)), (started, quoted(&time))];
+                let mut row = Vec::with_capacity(16);
+                row.extend([
+                    (id, run.id_cell.text().into()),
+                    (started, run.started_cell.text().into()),
+                ]);
                 row.push((status, task.status.text().into()));
                 row.extend(task.seconds.as_ref().map(|took| (seconds, took.text().into())));
                 row.extend(task.peak_memory.map(|bytes| (memory, bytes.to_string().into())));
@@ -76,18 +75,18 @@ impl<'a> Table<'a> {
                 }));
                 let parameters = mapping(task.parameters.text());
                 for (name, value) in &parameters {
-                    row.push((columns.of(Origin::Parameter, name), value.get().into()));
+                    row.push((columns.of(Origin::Parameter, name), (*value).into()));
                 }
                 for (path, value) in context {
-                    if telling.contains(path.as_str()) && !is_below_any(path, &parameters) {
-                        row.push((columns.of(Origin::Context, path), value.get().into()));
+                    if telling.contains(&**path) && !is_below_any(path, &parameters) {
+                        row.push((columns.of(Origin::Context, path), (*value).into()));
                     }
                 }
                 match task.result.as_ref().map(Json::text) {
                     None | Some("null") => {}
                     Some(result) if result.starts_with('{') => {
-                        for (key, value) in mapping(result) {
-                            row.push((columns.of(Origin::Result, &key), value.get().into()));
+                        for (key, value) in &mapping(result) {
+                            row.push((columns.of(Origin::Result, key), (*value).into()));
                         }
                     }
                     Some(result) => row.push((columns.of(Origin::Result, "result"), result.into())),
@@ -98,7 +97,9 @@ impl<'a> Table<'a> {
         let (columns, places) = columns.arranged();
         for row in &mut rows {
             row.iter_mut().for_each(|(column, _)| *column = places[*column]);
-            row.sort_unstable_by_key(|(column, _)| *column);
+            row.sort_by_key(|(column, _)| *column);
+            // The keys `1` and `"1"` of one result are the same key in JSON.
+            row.dedup_by_key(|(column, _)| *column);
         }
         Self { columns, rows }
     }
@@ -160,15 +161,16 @@ impl Columns {
 fn telling_paths<'a>(runs: &[StepRun], contexts: &'a [Mapping]) -> HashSet<&'a str> {
     let mut seen = IndexMap::<&str, (&str, usize)>::new();
     for (path, value) in contexts.iter().flatten() {
-        let (first, equal) = seen.entry(path).or_insert((value.get(), 0));
-        *equal += usize::from(*first == value.get());
+        let (first, equal) = seen.entry(path).or_insert((*value, 0));
+        *equal += usize::from(*first == *value);
     }
     let set: IndexSet<_> = runs.iter().flat_map(|run| &run.set).collect();
     let set: Vec<_> = set.into_iter().collect();
     let varying: HashSet<_> =
         runs.iter().flat_map(|run| &run.varying).map(String::as_str).collect();
     let axes: HashSet<_> = runs.iter().map(|run| run.tasks[0].parameters.text()).collect();
-    let axes: HashSet<_> = axes.into_iter().flat_map(|text| mapping(text).into_keys()).collect();
+    let axes: HashSet<_> =
+        axes.into_iter().flat_map(|text| mapping(text).into_iter().map(|(name, _)| name)).collect();
     let with_context = contexts.iter().filter(|context| !context.is_empty()).count();
     let tells = |path: &str, equal| {
         axes.contains(path) || is_set(path, &set) || equal < with_context && !varying.contains(path)
@@ -181,20 +183,10 @@ fn telling_paths<'a>(runs: &[StepRun], contexts: &'a [Mapping]) -> HashSet<&'a s
 
 /// Whether `path` is one of the `parameters`, or a part of one.
 fn is_below_any(path: &str, parameters: &Mapping) -> bool {
-    parameters.contains_key(path)
-        || path.split_once('.').is_some_and(|(name, _)| parameters.contains_key(name))
-}
-
-fn mapping(json: &str) -> Mapping<'_> {
-    serde_json::from_str(json).unwrap_or_default()
+    let first = path.split('.').next().unwrap_or(path);
+    parameters.iter().any(|(name, _)| name == path || name == first)
 }
 
 fn quoted(text: &str) -> Cell<'static> {
     serde_json::to_string(text).unwrap_or_default().into()
-}
-
-/// The text of a cell that holds a string.
-pub fn text_in(cell: &str) -> Option<Cow<'_, str>> {
-    let inner = cell.strip_prefix('"')?.strip_suffix('"')?;
-    if inner.contains('\\') { serde_json::from_str(cell).ok() } else { Some(inner.into()) }
 }

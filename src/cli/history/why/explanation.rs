@@ -11,8 +11,9 @@ use playbook_driver::schedule::Status;
 use playbook_format::diagnostic::{escape_controls, shorten};
 use playbook_protocol::{Failure, ProbeSubject};
 
+use super::Contents;
 use super::makers::{Maker, Makers, joined};
-use super::{Contents, upstream};
+use super::upstream::Workers;
 use crate::cli::history::values::{Flattener, Values, task_name};
 
 /// Without `--all`, no more tasks than this are described, and no more lines of one kind.
@@ -24,10 +25,16 @@ pub struct Explanation<'a> {
     makers: &'a Makers,
     here: &'a Path,
     shows_all: bool,
-    runs: HashMap<String, Rc<(Overview, StoredRun)>>,
+    runs: HashMap<String, Rc<ReadRun>>,
     /// The run and the id of each task that has been named. A task's number is its place here.
     tasks: IndexSet<(String, usize)>,
     flattener: Flattener,
+}
+
+struct ReadRun {
+    overview: Overview,
+    run: StoredRun,
+    workers: Workers,
 }
 
 /// A file that a task has read, with its recorded digest.
@@ -48,27 +55,24 @@ impl<'a> Explanation<'a> {
     }
 
     pub fn of(mut self, files: &[PathBuf]) -> Result<String, Failure> {
-        let mut lines = Vec::new();
-        for file in files {
+        let makers = self.makers;
+        let (made, others): (Vec<_>, Vec<_>) = files.iter().partition(|file| makers.knows(file));
+        let mut states = Vec::new();
+        for file in made {
             let now = Contents::of(file);
-            let maker = self.makers.find(file, now.digest(), u64::MAX);
-            let is_same = maker.is_some_and(|maker| maker.has_made(now.digest()));
-            let name = self.shown(file);
-            lines.push((
-                is_same,
-                match maker {
-                    Some(maker) => format!(
-                        "{name} was made by {}, and {}",
-                        self.maker(maker)?,
-                        now.state(is_same)
-                    ),
-                    None => format!("{name} was made by no recorded run"),
-                },
-            ));
+            let maker = makers.find(file, now.digest(), u64::MAX);
+            states.extend(maker.map(|maker| (maker.has_made(now.digest()), file, maker, now)));
         }
         // The files that are not as they were made must not be among those that are left out.
-        lines.sort_by_key(|(is_same, _)| *is_same);
-        let lines = self.first_of(lines.into_iter(), |_, (_, line)| Ok(line))?;
+        states.sort_by_key(|(is_same, ..)| *is_same);
+        let mut lines =
+            self.first_of(states.into_iter(), |this, (is_same, file, maker, now)| {
+                let name = this.shown(file);
+                Ok(format!("{name} was made by {}, and {}", this.maker(maker)?, now.state(is_same)))
+            })?;
+        lines.extend(self.first_of(others.into_iter(), |this, file| {
+            Ok(format!("{} was made by no recorded run", this.shown(file)))
+        })?);
         let mut text = lines.join("\n") + "\n";
         let mut described = 0;
         while let Some((run, task)) = self.tasks.get_index(described).cloned() {
@@ -83,7 +87,7 @@ impl<'a> Explanation<'a> {
     }
 
     fn describe(&mut self, id: &str, task: usize) -> Result<String, Failure> {
-        let (overview, run) = &*self.read(id)?;
+        let ReadRun { overview, run, workers } = &*self.read(id)?;
         let Some((task, end)) = run.task(task).and_then(|task| Some((task, task.end.as_ref()?)))
         else {
             return Ok(format!("The record of the run {id} is damaged\n"));
@@ -100,7 +104,7 @@ impl<'a> Explanation<'a> {
         });
         let image = task.head.image.as_ref().map(|image| format!("{image} {}", known.images));
         // A step with `sources` depends on an earlier step only if it names that step.
-        let earlier = known.upstream.map(|_| upstream::waited_for(run, task)).unwrap_or_default();
+        let earlier = known.upstream.map(|_| workers.waited_for(run, task)).unwrap_or_default();
         let parts = [
             ("Command", vec![overview.command()]),
             ("Commit", commit.into_iter().collect()),
@@ -110,10 +114,7 @@ impl<'a> Explanation<'a> {
             ("Result", self.listed(&self.flattener.result(task))?),
             ("Code", self.inputs(code, time)?),
             ("Inputs", self.inputs(sources, time)?),
-            (
-                "After",
-                self.first_of(earlier.into_iter(), |this, other| this.task(id, other.head.id))?,
-            ),
+            ("After", self.first_of(earlier.into_iter(), |this, other| this.task(id, other))?),
         ];
         let mut text = format!(
             "{}: step {} of the run {id}{}\n",
@@ -188,7 +189,7 @@ impl<'a> Explanation<'a> {
 
     /// Names a task, and queues its description. A reused task stands for the one that did the work.
     fn task(&mut self, id: &str, task: usize) -> Result<String, Failure> {
-        let (_, run) = &*self.read(id)?;
+        let run = &self.read(id)?.run;
         let stored = run.task(task);
         let origin = stored.and_then(|task| task.end.as_ref()?.provenance.made_by.as_ref());
         let key = match origin.filter(|origin| self.read(&origin.run).is_ok()) {
@@ -199,11 +200,14 @@ impl<'a> Explanation<'a> {
         Ok(format!("{name} [{}]", self.tasks.insert_full(key).0 + 1))
     }
 
-    fn read(&mut self, id: &str) -> Result<Rc<(Overview, StoredRun)>, Failure> {
+    fn read(&mut self, id: &str) -> Result<Rc<ReadRun>, Failure> {
         if !self.runs.contains_key(id) {
-            let record = self.history.find(id)?;
+            let record = self.history.open(id).or_else(|_| self.history.find(id))?;
             let run = record.read();
-            self.runs.insert(id.into(), Rc::new((record.overview, run)));
+            self.runs.insert(
+                id.into(),
+                Rc::new(ReadRun { overview: record.overview, workers: Workers::of(&run), run }),
+            );
         }
         Ok(Rc::clone(&self.runs[id]))
     }

@@ -48,6 +48,10 @@ impl Makers {
         }
     }
 
+    pub fn knows(&self, path: &Path) -> bool {
+        self.0.contains_key(&of_path(path))
+    }
+
     /// The last task that made `path` no later than `time`. One that made these `contents` comes
     /// before all others, and then one that did the work before one that was reused.
     pub fn find(&self, path: &Path, contents: &str, time: u64) -> Option<&Maker> {

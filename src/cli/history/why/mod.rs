@@ -38,8 +38,7 @@ pub fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(),
     for folder in folders {
         makers.add(&History::of(&driver.run, folder)?);
     }
-    let is_made = |path: &&PathBuf| makers.find(path, "", u64::MAX).is_some();
-    let files = match [&typed, &resolved].into_iter().find(is_made) {
+    let files = match [&typed, &resolved].into_iter().find(|path| makers.knows(path)) {
         Some(file) => vec![file.clone()],
         None if resolved.is_dir() => {
             let included = vec![globset::escape(&typed.to_string_lossy())];
@@ -48,7 +47,7 @@ pub fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(),
         }
         None => Vec::new(),
     };
-    if !files.iter().any(|file| is_made(&file)) {
+    if !files.iter().any(|file| makers.knows(file)) {
         let path = args.path.display();
         let message = format!("no recorded run has made {path}");
         return Err(Failure::new(Fault::Usage, message).hint(if resolved.exists() {
