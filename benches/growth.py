@@ -22,6 +22,7 @@ SHAPES: dict[str, Callable[[int], str]] = {
     "never steps": lambda n: FIRST + lines("- {id: sTHIS, run: a, needs: sLAST, tags: never}", n),
     "results": lambda n: FIRST + lines("- {id: sTHIS, run: 'a ${{ steps.sLAST }}'}", n),
     "matrix values": lambda n: "steps:\n- run: a\n  matrix:\n    n:\n" + lines("    - THIS", n),
+    "sub-workflows": lambda n: "steps:\n" + lines("- {include: sub.yml, a: THIS}", n // 4),
     "keys": lambda n: STEP + lines("keyTHIS: THIS", n),
     "nested keys": lambda n: STEP + "a:\n" + lines("  keyTHIS: THIS", n),
     "anchors": lambda n: STEP + "a:\n" + lines("- [&aTHIS {b: 1}, {<<: *aTHIS}]", n),
@@ -36,7 +37,8 @@ def report(binary: str) -> str:
     """Times `playbook plan`, which does all that a run does before it starts the steps."""
     ratios = []
     for name, shape in SHAPES.items():
-        with row_folder(Row(name, shape(SMALL), [], {"large.yml": shape(10 * SMALL)})) as folder:
+        files = {"large.yml": shape(10 * SMALL), "sub.yml": "a: 0\n" + STEP}
+        with row_folder(Row(name, shape(SMALL), [], files)) as folder:
             commands = [[binary, "plan", file] for file in ["p.yml", "large.yml"]]
             small, large = medians(commands, folder, rounds=9, rounds_divisor=3)
         ratios.append(f"{name} {large / small:.0f}x")

@@ -28,7 +28,7 @@ pub struct Composed {
     pub root: Node,
     pub policy: Arc<Policy>,
     document: Document,
-    overrides: Overrides,
+    pub overrides: Overrides,
     composition: Composition,
 }
 
@@ -59,7 +59,7 @@ impl Planner<'_> {
         mode.source = Some(Arc::clone(&document.root.span.source));
         mode.variables.clone_from(&document.variables);
         mode.step_exit = if mode.shell { StepExit::Own } else { document.step_exit };
-        let loaded = load::playbook(&root, &policy, &self.lock_file(), problems).await;
+        let loaded = load::playbook(&root, &overrides, &policy, &self.lock_file(), problems).await;
         let selection = Selection {
             targets: options.targets.clone(),
             steps: options.steps.clone(),

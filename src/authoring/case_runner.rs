@@ -122,7 +122,8 @@ impl CaseRunner<'_> {
         let (root, composition) =
             Composer::new(self.policy.driver(), &overrides, &mut problems).compose(root, &[]).await;
         let lock = LockFile::beside(path.as_ref(), &[]);
-        let loaded = load::playbook(&root, self.policy, &lock, &mut problems).await;
+        let loaded =
+            load::playbook(&root, &Overrides::default(), self.policy, &lock, &mut problems).await;
         let mode = RunMode { unrecorded: true, ..RunMode::default() };
         let request = PlanRequest {
             path,

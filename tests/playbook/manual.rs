@@ -17,6 +17,7 @@ const REPEATABLE_PAGES: &[&str] = &[
     "guides/pipelines.md",
     "guides/python.md",
     "guides/task-runner.md",
+    "guides/sub-workflows.md",
     "reference/built-ins.md",
     "reference/command-line.md",
     "reference/environment.md",

@@ -24,6 +24,13 @@ pub fn resolve(path: &Path) -> PathBuf {
     trace(path).path
 }
 
+/// The relative path that leads from `base` to `path`. Both must be resolved.
+pub fn between(base: &Path, path: &Path) -> PathBuf {
+    let shared = base.iter().zip(path).take_while(|(ours, theirs)| ours == theirs).count();
+    let climbs = base.iter().skip(shared).map(|_| "..".as_ref());
+    climbs.chain(path.iter().skip(shared)).collect()
+}
+
 /// A resolved path, and the symlinks that led to it.
 #[derive(Default)]
 pub struct Trace {

@@ -29,10 +29,10 @@ impl Dockerfile {
 
     /// The path of the Dockerfile of `build`. `None` for an inline Dockerfile or an import.
     pub fn path(build: &Build) -> Option<PathBuf> {
-        let context = locate(".".as_ref(), build.context.as_deref().unwrap_or("."));
+        let context = locate(&build.folder, build.context.as_deref().unwrap_or("."));
         let candidates = match &build.source {
             BuildSource::Usual => ["Dockerfile", "dockerfile"].map(|name| locate(&context, name)),
-            BuildSource::File(path) => [locate(".".as_ref(), path), locate(&context, path)],
+            BuildSource::File(path) => [locate(&build.folder, path), locate(&context, path)],
             BuildSource::Inline(_) | BuildSource::Import(_) => return None,
         };
         candidates.iter().find(|path| path.exists()).or(candidates.first()).cloned()

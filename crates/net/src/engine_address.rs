@@ -16,3 +16,11 @@ pub fn ssh_login(url: &str) -> Option<String> {
     let user = authority.as_str().rsplit_once('@').map(|(user, _)| format!("{user}@"));
     Some(user.unwrap_or_default() + authority.host().trim_matches(['[', ']']))
 }
+
+/// The folder that the option `certs` of `address` names, if that is a relative path.
+pub fn relative_certificates(address: &str) -> Option<String> {
+    let options = address[without_options(address).len()..].strip_prefix('?')?;
+    url::form_urlencoded::parse(options.as_bytes())
+        .find(|(name, path)| name == "certs" && !path.starts_with(['/', '~']))
+        .map(|(_, path)| path.into())
+}

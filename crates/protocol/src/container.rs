@@ -21,6 +21,9 @@ pub struct Container {
     /// Another build of playbook, for images of that build's architecture.
     pub agent_binary: Option<PathBuf>,
     pub name: Option<String>,
+    /// The folder that is the workspace, and that relative paths start from. See
+    /// [`Job::set_folder`](crate::Job::set_folder).
+    pub folder: PathBuf,
     pub workspace: Option<Workspace>,
     /// Folders of whitelisted code, which the step must be able to read.
     pub code: Vec<PathBuf>,

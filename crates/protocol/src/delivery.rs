@@ -1,6 +1,7 @@
 //! Work on images and deployed containers. An agent does this work through an engine, and runs no
 //! step's code.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,8 @@ pub struct Build {
     /// The engine's address. `None` selects the default engine.
     pub host: Option<String>,
     pub image: Option<String>,
+    /// The folder that relative paths start from. See [`Job::set_folder`](crate::Job::set_folder).
+    pub folder: PathBuf,
     pub source: BuildSource,
     /// The folder of the build context. `None` stands for an empty context.
     pub context: Option<String>,
@@ -55,7 +58,7 @@ pub struct Build {
     /// Whether the step's `sources` decide when the build context has changed.
     pub has_sources: bool,
     /// The files that hold secrets, which are left out of the context.
-    pub withheld: Vec<std::path::PathBuf>,
+    pub withheld: Vec<PathBuf>,
 }
 
 /// What an image is built from.

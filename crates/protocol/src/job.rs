@@ -139,10 +139,11 @@ impl Function {
     }
 }
 
-/// The environment, streams and limits of a job's processes. Paths are relative to the agent's
-/// working directory.
+/// The environment, streams and limits of a job's processes. Paths are relative to `folder`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ProcessOptions {
+    /// The folder that the job treats as the working directory. See [`Job::set_folder`].
+    pub folder: PathBuf,
     /// Changes to the agent's own variables, as names and values in order. `None` unsets a
     /// variable.
     pub variables: Vec<(String, Option<String>)>,
@@ -238,6 +239,22 @@ impl Job {
 
     pub fn query(query: Query) -> Self {
         Self::of(Action::Query(query))
+    }
+
+    /// Makes all relative paths of the job start from `folder`, as a sub-workflow's do. `folder`
+    /// leads from the agent's working directory without a symlink, so it also holds in a remote
+    /// machine's copy. The empty path stands for the working directory itself.
+    pub fn set_folder(&mut self, folder: &Path) {
+        self.process.folder = folder.into();
+        if let Some(Delivery::Build(build)) = self.action.delivery_mut() {
+            build.folder = folder.into();
+        }
+        for container in self.route.container_mut().into_iter().chain(self.action.containers()) {
+            container.folder = folder.into();
+            for service in &mut container.services {
+                service.container.folder = folder.into();
+            }
+        }
     }
 
     /// Every list of secret files that a part of the job must not see, except the SSH hop's list.

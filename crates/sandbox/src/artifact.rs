@@ -5,8 +5,8 @@ use std::io;
 
 use bytes::Bytes;
 use oci_spec::image::{
-    ANNOTATION_DESCRIPTION, ANNOTATION_TITLE, ANNOTATION_VERSION, ImageManifestBuilder, MediaType,
-    SCHEMA_VERSION,
+    ANNOTATION_DESCRIPTION, ANNOTATION_TITLE, ANNOTATION_VERSION, ImageManifest,
+    ImageManifestBuilder, MediaType, SCHEMA_VERSION,
 };
 use playbook_format::diagnostic::shorten;
 use playbook_format::spec::OciAddress;
@@ -23,6 +23,22 @@ use crate::wasm::MAX_BYTES;
 const CONFIG: &str = "application/vnd.wasm.config.v0+json";
 const LAYER: &str = "application/wasm";
 
+/// A kind of artifact whose content is a single layer.
+pub struct ArtifactKind {
+    pub max_bytes: u64,
+    /// Whether a layer is the one with the content.
+    pub holds_content: fn(&Layer) -> bool,
+    /// What an error says of a manifest that has no such layer, or several.
+    pub mismatch: &'static str,
+}
+
+pub const PLUGIN: ArtifactKind = ArtifactKind {
+    max_bytes: MAX_BYTES,
+    // Older tools have types of their own, such as `application/vnd.wasm.content.layer.v1+wasm`.
+    holds_content: |layer| layer.media_type == LAYER || layer.media_type.ends_with("+wasm"),
+    mismatch: "it is no Wasm artifact, which has one layer of application/wasm",
+};
+
 /// The part of a manifest that a pull needs. `oci_spec` would reject a manifest that lacks a
 /// `config` or a `size`.
 #[derive(Deserialize)]
@@ -33,15 +49,17 @@ struct Manifest {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Layer {
-    media_type: String,
+pub struct Layer {
+    pub media_type: String,
     digest: String,
+    pub annotations: Option<HashMap<String, String>>,
 }
 
-/// Pulls a plugin's component. With a `pin`, the tag is used only if the repository lacks the
+/// Pulls an artifact's content. With a `pin`, the tag is used only if the repository lacks the
 /// pinned blob.
 pub async fn pull(
     address: &OciAddress,
+    kind: &ArtifactKind,
     pin: Option<Digest>,
     label: &str,
     run: &RunContext,
@@ -49,33 +67,27 @@ pub async fn pull(
     let mut repository =
         Repository::open(&address.registry, &address.repository, false, false, run).await?;
     if let Some(pin) = pin.filter(|_| address.digest.is_none()) {
-        match repository.blob(pin, MAX_BYTES, label).await {
+        match repository.blob(pin, kind.max_bytes, label).await {
             Err(failure) if failure.fault == Fault::Invalid => {}
             pulled => return pulled,
         }
     }
-    let digest = component_digest(&repository.manifest(&address.version()).await?)?;
-    repository.blob(digest, MAX_BYTES, label).await
+    let digest = content_digest(&repository.manifest(&address.version()).await?, kind)?;
+    repository.blob(digest, kind.max_bytes, label).await
 }
 
-/// The digest of the only Wasm layer in `manifest`.
-fn component_digest(manifest: &[u8]) -> Result<Digest, Failure> {
+/// The digest of the only layer of `manifest` that holds content of this `kind`.
+fn content_digest(manifest: &[u8], kind: &ArtifactKind) -> Result<Digest, Failure> {
     let layers =
         serde_json::from_slice(manifest).map_or(Vec::new(), |manifest: Manifest| manifest.layers);
-    // Older tools have types of their own, such as `application/vnd.wasm.content.layer.v1+wasm`.
-    let mut found = layers
-        .iter()
-        .filter(|layer| layer.media_type == LAYER || layer.media_type.ends_with("+wasm"));
+    let mut found = layers.iter().filter(|layer| (kind.holds_content)(layer));
     let only = found.next().filter(|_| found.next().is_none());
     only.and_then(|layer| Digest::parse(layer.digest.strip_prefix("sha256:")?)).ok_or_else(|| {
         let other = layers
             .first()
             .map(|layer| format!("; its first is {}", shorten(&layer.media_type, 80)));
-        Failure::invalid(format!(
-            "it is no Wasm artifact, which has one layer of {LAYER}{}",
-            other.unwrap_or_default()
-        ))
-        .hint("publish it with `playbook plugin push`")
+        Failure::invalid(format!("{}{}", kind.mismatch, other.unwrap_or_default()))
+            .hint("publish it with `playbook plugin push`")
     })
 }
 
@@ -111,12 +123,23 @@ pub async fn push(
         .layers([layer])
         .annotations(annotations)
         .build();
-    let manifest = to_json(&manifest.map_err(io::Error::other)?)?;
+    upload(address, wasm, config, &manifest.map_err(io::Error::other)?, run).await
+}
+
+/// Uploads an artifact's only layer, its config and its manifest. Returns the manifest's digest.
+pub async fn upload(
+    address: &OciAddress,
+    content: Bytes,
+    config: String,
+    manifest: &ImageManifest,
+    run: &RunContext,
+) -> Result<Digest, Failure> {
+    let manifest = to_json(manifest)?;
     let digest = Digest::of(manifest.as_bytes());
 
     let mut repository =
         Repository::open(&address.registry, &address.repository, true, false, run).await?;
-    repository.put_blob(wasm, Some(format!("Pushing {}", address.repository))).await?;
+    repository.put_blob(content, Some(format!("Pushing {}", address.repository))).await?;
     repository.put_blob(config.into(), None).await?;
     repository
         .put_manifest(&address.version(), MediaType::ImageManifest.as_ref(), manifest.into())

@@ -1,10 +1,10 @@
 //! `playbook plugin fetch FILE`
 
 use playbook_driver::DriverContext;
-use playbook_driver::load::{LockFile, Pins};
+use playbook_driver::load::{FoundPlaybook, LockFile, Pins, RemotePlaybooks, Workflow};
 use playbook_format::diagnostic::{Diagnostics, one_of};
-use playbook_format::spec::{Playbook, PluginDeclaration};
-use playbook_protocol::{Failure, Fault};
+use playbook_format::spec::PluginDeclaration;
+use playbook_protocol::{Digest, Failure, Fault};
 
 use crate::cli::Stop;
 use crate::cli::args::Input;
@@ -16,7 +16,7 @@ use crate::planning::{Composed, Planner};
 pub struct FetchArgs {
     #[command(flatten)]
     input: Input,
-    /// Pin the current contents of the tag or URL, for all plugins or the named ones
+    /// Pin the current contents of the tag or URL, for all plugins and sub-workflows or the named ones
     #[arg(long, value_name = "NAME", num_args = 0.., require_equals = true)]
     #[arg(value_delimiter = ',', conflicts_with = "offline")]
     update: Option<Vec<String>>,
@@ -35,20 +35,30 @@ pub async fn run(args: &FetchArgs, driver: &DriverContext, console: &Console) ->
 
 async fn fetch(
     args: &FetchArgs,
-    Composed { root, policy, .. }: &Composed,
+    Composed { root, policy, overrides, .. }: &Composed,
     lock: &LockFile,
     console: &Console,
     problems: &mut Diagnostics,
 ) {
-    let mut declarations = Playbook::read(root, problems).plugins;
-    declarations.retain(|declaration| declaration.address().is_some());
+    let is_updated = |id: Option<&str>, address: &str| {
+        let is_named = |name: &String| name == address || Some(name.as_str()) == id;
+        args.update.as_ref().is_some_and(|names| names.is_empty() || names.iter().any(is_named))
+    };
+    let mut playbooks = RemotePlaybooks::fetching(lock, &is_updated);
+    let workflow =
+        Box::pin(Workflow::read(root, overrides, policy, &mut playbooks, problems)).await;
+    let remote =
+        workflow.plugins().into_iter().filter(|declaration| declaration.address().is_some());
+    let mut declarations: Vec<_> = remote.cloned().collect();
     lock.apply(&mut declarations, problems);
-    check_names(args.update.iter().flatten(), &declarations, problems);
+    if problems.fault().is_none() {
+        check_names(args.update.iter().flatten(), &declarations, &playbooks, problems);
+    }
     if problems.fault().is_some() {
         return;
     }
-    if declarations.is_empty() {
-        tracing::info!("The playbook has no remote plugin");
+    if declarations.is_empty() && playbooks.found.is_empty() {
+        tracing::info!("The playbook has no remote plugin or sub-workflow");
     }
     // Plugins with the same address share their pin.
     let is_named = |declaration: &&PluginDeclaration| {
@@ -62,35 +72,37 @@ async fn fetch(
         .filter_map(PluginDeclaration::address)
         .map(ToString::to_string)
         .collect();
-    let mut new = Pins::new();
+    let mut new = Pins::default();
     let mut lines = Vec::new();
+    for (address, FoundPlaybook { digest, old_pin, needs_lock_entry, .. }) in playbooks.found {
+        let state = state(digest, old_pin, needs_lock_entry, lock);
+        lines.push(format!("{address} (sha256:{digest}) {state}\n"));
+        if needs_lock_entry && old_pin != Some(digest) {
+            new.playbooks.insert(address, digest);
+        }
+    }
     for mut declaration in declarations {
         let old = declaration.pin;
         let address = declaration.address().map(ToString::to_string).unwrap_or_default();
-        if chosen.contains(&address) && declaration.needs_lock_entry() {
-            declaration.pin = new.get(&address).copied();
+        if (old.is_none() || chosen.contains(&address)) && declaration.needs_lock_entry() {
+            declaration.pin = new.plugins.get(&address).copied();
         }
         let Some((plugin, description)) = policy.fetch(&declaration, problems).await else {
             continue;
         };
         let digest = plugin.compiled.digest;
-        let state = match old {
-            _ if !declaration.needs_lock_entry() => "is pinned by the playbook itself".into(),
-            Some(old) if old == digest => "is unchanged".into(),
-            Some(old) => format!("is updated from sha256:{old}"),
-            None => format!("is pinned in {}", lock.path.display()),
-        };
+        let state = state(digest, old, declaration.needs_lock_entry(), lock);
         lines.push(format!(
             "{} {} (sha256:{digest}) {state}\n",
             declaration.name, description.version
         ));
         if declaration.needs_lock_entry() && old != Some(digest) {
-            new.insert(address, digest);
+            new.plugins.insert(address, digest);
         }
     }
     // The operator's own plugins are needed offline too.
     policy.expect_containers(problems).await;
-    if problems.fault().is_none() && !new.is_empty() {
+    if problems.fault().is_none() {
         lock.add(new, problems);
     }
     if problems.fault().is_none() {
@@ -98,19 +110,39 @@ async fn fetch(
     }
 }
 
+/// Says what has become of the pin of a download with `digest`.
+fn state(
+    digest: Digest,
+    old_pin: Option<Digest>,
+    needs_lock_entry: bool,
+    lock: &LockFile,
+) -> String {
+    match old_pin {
+        _ if !needs_lock_entry => "is pinned by the playbook itself".into(),
+        Some(old) if old == digest => "is unchanged".into(),
+        Some(old) => format!("is updated from sha256:{old}"),
+        None => format!("is pinned in {}", lock.path.display()),
+    }
+}
+
 fn check_names<'a>(
     names: impl Iterator<Item = &'a String>,
     declarations: &[PluginDeclaration],
+    playbooks: &RemotePlaybooks,
     problems: &mut Diagnostics,
 ) {
     let known = || {
+        let locked = playbooks.found.iter().filter(|(_, found)| found.needs_lock_entry);
+        let of_playbooks = locked.flat_map(|(address, found)| found.ids.iter().chain([address]));
         declarations
             .iter()
             .filter(|declaration| declaration.needs_lock_entry())
             .map(|declaration| declaration.name.as_str())
+            .chain(of_playbooks.map(String::as_str))
     };
     for name in names.filter(|name| !known().any(|known| known == *name)) {
-        let message = format!("`{name}` is no remote plugin that the lock file pins");
+        let message =
+            format!("`{name}` is no remote plugin or sub-workflow that the lock file pins");
         problems.push(
             Failure::new(Fault::Usage, message).hint(format!("there is {}", one_of(known()))),
         );

@@ -30,9 +30,9 @@ pub enum PluginCommand {
     Test(Test),
     /// Print a plugin's digest, what it can do, and what it asks for
     Inspect(inspect::InspectArgs),
-    /// Publish a plugin in a registry, and print the lines that declare it
+    /// Publish a plugin or a sub-workflow in a registry, and print the lines that use it
     Push(push::PushArgs),
-    /// Download a playbook's remote plugins, and pin them in playbook.lock
+    /// Download a playbook's remote plugins and sub-workflows, and pin them in playbook.lock
     Fetch(fetch::FetchArgs),
 }
 

@@ -17,6 +17,7 @@ use playbook_system::file_tree::{Walk, is_staging};
 /// The artifacts of a job, and the place that they are taken from.
 pub struct ArtifactCollector {
     artifacts: Artifacts,
+    folder: PathBuf,
     cwd: Option<String>,
     /// The grant of the job's plugin, if it has one.
     grant: Option<Grant>,
@@ -25,12 +26,12 @@ pub struct ArtifactCollector {
 impl ArtifactCollector {
     pub fn of(artifacts: Artifacts, job: &Job) -> Self {
         let grant = job.action.plugin().map(|plugin| plugin.grant.clone());
-        Self { artifacts, cwd: job.process.cwd.clone(), grant }
+        Self { artifacts, folder: job.process.folder.clone(), cwd: job.process.cwd.clone(), grant }
     }
 
     /// Sends the artifacts. Returns the step's outcome, which a missing path turns into a failure.
     pub async fn send(&self, outcome: Outcome, link: &JobLink) -> Outcome {
-        let cwd = &locate(".".as_ref(), self.cwd.as_deref().unwrap_or("."));
+        let cwd = &locate(&self.folder, self.cwd.as_deref().unwrap_or("."));
         let mut excluded: Vec<_> =
             self.artifacts.withheld.iter().map(|file| resolve(file)).collect();
         excluded.push(cwd.join(Artifacts::FOLDER));

@@ -22,7 +22,7 @@ pub struct ProcessEnv {
     pub inherited: Arc<Variables>,
     /// Changes to `inherited`. `None` unsets a variable.
     pub variables: BTreeMap<String, Option<OsString>>,
-    /// The agent's working directory.
+    /// The job's folder, which is the agent's working directory except in a sub-workflow.
     pub base: PathBuf,
     pub cwd: PathBuf,
     /// The interpreter that `python:` names, as a path or as a name to look up.
@@ -35,12 +35,19 @@ pub struct ProcessEnv {
     pub exclusive: bool,
     pub stop_signal: Signal,
     is_embedded: bool,
+    /// Whether `base` differs from the agent's working directory.
+    has_own_folder: bool,
 }
 
 impl ProcessEnv {
     pub fn resolve(options: &ProcessOptions, run: &RunContext) -> Result<Self, Failure> {
-        let base = env::current_dir()
-            .map_err(|error| Failure::system(format!("the working directory is gone: {error}")))?;
+        let has_own_folder = !options.folder.as_os_str().is_empty();
+        let base =
+            if has_own_folder { fs_err::canonicalize(&options.folder) } else { env::current_dir() }
+                .map_err(|error| {
+                    Failure::system(format!("the working directory is gone: {error}"))
+                })?;
+        let pwd = has_own_folder.then(|| ("PWD".into(), Some(base.clone().into())));
         let variables = options
             .variables
             .iter()
@@ -48,7 +55,8 @@ impl ProcessEnv {
         let mut new = Self {
             inherited: run.variables(),
             is_embedded: run.is_embedded(),
-            variables: variables.collect(),
+            has_own_folder,
+            variables: pwd.into_iter().chain(variables).collect(),
             cwd: match &options.cwd {
                 Some(cwd) => resolve_cwd(&base, cwd)?,
                 None => base.clone(),
@@ -137,6 +145,7 @@ impl ProcessEnv {
             argv: vec![program.into()],
             base_variables: Arc::clone(&self.inherited),
             variables: variables.collect(),
+            cwd: self.has_own_folder.then(|| self.base.clone()),
             avoids_signal_handler: self.is_embedded,
             ..Command::default()
         }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
+use playbook_format::paths;
 use playbook_protocol::Digest;
 use playbook_system::folders;
 use playbook_system::run_context::RunContext;
@@ -28,9 +29,14 @@ impl CacheStore {
 
     /// Returns the store of the working directory.
     pub fn here(run: &RunContext) -> io::Result<Self> {
+        Self::of(Path::new(""), run)
+    }
+
+    /// Returns the store that a run in `folder` has.
+    pub fn of(folder: &Path, run: &RunContext) -> io::Result<Self> {
         let cache =
             folders::cache(run).ok_or_else(|| io::Error::other("there is no home folder"))?;
-        let project = Digest::of(std::env::current_dir()?.as_os_str().as_encoded_bytes());
+        let project = Digest::of(paths::resolve(folder).as_os_str().as_encoded_bytes());
         Ok(Self(cache.join(FOLDER).join(format!("{:.32}", project.to_string()))))
     }
 

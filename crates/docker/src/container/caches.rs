@@ -124,9 +124,9 @@ impl Caches {
 /// user's choice as if it were a writable mount.
 async fn store_of(container: &Container, link: &JobLink) -> Result<Option<CacheStore>, Failure> {
     let Some(written) = &container.cache_folder else {
-        return Ok(CacheStore::here(link.run()).ok());
+        return Ok(CacheStore::of(&container.folder, link.run()).ok());
     };
-    let mounts = vec![Mount::bind(utf8(&locate(".".as_ref(), written))?, "/caches", true)];
+    let mounts = vec![Mount::bind(utf8(&locate(&container.folder, written))?, "/caches", true)];
     let review = MountReview { image: container.image.clone(), mounts, ..MountReview::default() };
     match link.unless_signalled(link.review(review)).await?.pop().filter(|mount| mount.writable) {
         Some(mount) => Ok(Some(CacheStore::at(mount.source.into()))),

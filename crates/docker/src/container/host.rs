@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::env;
-use std::path::PathBuf;
 
 use playbook_agent::backends::binary::Binary;
 use playbook_protocol::{Failure, Level};
@@ -17,8 +16,6 @@ pub struct DockerHost {
     pub engine: Engine,
     pub binary: Binary,
     pub caller: Caller,
-    /// The working directory, with symlinks resolved.
-    pub base: PathBuf,
     /// Whether the engine sees this machine's files.
     pub shares_files: bool,
     /// The volume that each agent binary has been uploaded to, if the engine does not see the
@@ -43,7 +40,7 @@ impl DockerHost {
                 ),
             );
         }
-        Ok(Self { engine, binary, caller: caller?, base, shares_files, shipped: Mutex::default() })
+        Ok(Self { engine, binary, caller: caller?, shares_files, shipped: Mutex::default() })
     }
 
     /// Whether the containers use this machine's cores, memory and GPUs.

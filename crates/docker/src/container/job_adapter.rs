@@ -30,6 +30,8 @@ pub struct JobAdapter {
 
 impl JobAdapter {
     pub fn adapt(&self, job: &mut Job, run: &RunContext) -> Result<(), Failure> {
+        // The container's agent starts in the workspace, which is the job's folder.
+        job.set_folder("".as_ref());
         let process = &mut job.process;
         process.variables.splice(..0, self.variables.iter().cloned());
         process

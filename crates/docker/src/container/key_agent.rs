@@ -8,7 +8,7 @@ use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 use playbook_format::paths::locate;
-use playbook_protocol::{Failure, KeySource, Mount, MountReview, SshKey};
+use playbook_protocol::{Container, Failure, KeySource, Mount, MountReview, SshKey};
 use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
 use playbook_system::signals;
@@ -30,7 +30,7 @@ pub struct KeyAgent {
 }
 
 impl KeyAgent {
-    pub async fn start(keys: &[SshKey], link: &JobLink) -> Result<Self, Failure> {
+    pub async fn start(container: &Container, link: &JobLink) -> Result<Self, Failure> {
         let folder = tempfile::Builder::new()
             .prefix("playbook-")
             .permissions(Permissions::from_mode(0o700))
@@ -53,8 +53,8 @@ impl KeyAgent {
         if let Some(stdout) = &mut agent.stdout {
             BufReader::new(stdout).read_line(&mut String::new()).await?;
         }
-        for key in keys {
-            add(key, folder.path(), link).await?;
+        for key in &container.ssh_keys {
+            add(key, &container.folder, folder.path(), link).await?;
         }
         let mut new = Self { _agent: agent, relay_task: JoinSet::new(), folder };
         let listener = UnixListener::bind(new.socket())?;
@@ -81,15 +81,13 @@ async fn relay(listener: UnixListener, agent: PathBuf) {
     }
 }
 
-async fn add(key: &SshKey, folder: &Path, link: &JobLink) -> Result<(), Failure> {
+/// Adds `key` to the agent in `folder`. The path of a key's file starts from `base`.
+async fn add(key: &SshKey, base: &Path, folder: &Path, link: &JobLink) -> Result<(), Failure> {
     let (name, text) = match &key.source {
         KeySource::Text(text) => ("an SSH key", text.clone()),
         KeySource::File(written) => {
-            let mounts = vec![Mount::bind(
-                utf8(&locate(".".as_ref(), written))?,
-                "/run/secrets/ssh-key",
-                false,
-            )];
+            let mounts =
+                vec![Mount::bind(utf8(&locate(base, written))?, "/run/secrets/ssh-key", false)];
             let allowed = link.review(MountReview { mounts, ..MountReview::default() }).await?;
             (
                 written.as_str(),

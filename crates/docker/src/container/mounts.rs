@@ -25,6 +25,8 @@ pub struct Mounts {
 /// Maps the host's workspace and folders of code to their paths in the container.
 #[derive(Default)]
 pub struct PathMap {
+    /// The folder of this machine that relative paths start from, with symlinks resolved.
+    pub base: PathBuf,
     /// Where the workspace is in the container, if it has one.
     pub workspace: Option<String>,
     /// Folders of this machine that hold code, and where the container has them.
@@ -40,13 +42,15 @@ impl Mounts {
         services: &HashMap<String, String>,
     ) -> Result<Self, Failure> {
         let mut mounts = Self { list: sockets, ..Self::default() };
+        let base = resolve(&container.folder);
+        mounts.path_map.base.clone_from(&base);
         for volume in &container.volumes {
-            if !(volume.is_optional && is_missing(volume, host).await) {
+            if !(volume.is_optional && is_missing(volume, &base, host).await) {
                 mounts.add_volume(volume, host)?;
             }
         }
         if let Some(workspace) = &container.workspace {
-            mounts.add_workspace(workspace, &host.base, &host.caller.home)?;
+            mounts.add_workspace(workspace, &base, &host.caller.home)?;
         }
         for cache in &container.caches {
             if mounts.list.iter().any(|other| other.target == cache.target) {
@@ -101,7 +105,7 @@ impl Mounts {
                 self.add_engine_mount(mount, host)?;
             }
             VolumeSource::Path(path) => {
-                self.list.push(mount(utf8(&source(path, &host.base, volume.writable)?)?));
+                self.list.push(mount(utf8(&source(path, &self.path_map.base, volume.writable)?)?));
             }
         }
         Ok(())
@@ -169,8 +173,8 @@ impl Mounts {
 
 impl PathMap {
     /// Whether `mount` exposes files that the playbook has not named: the mount is the workspace, a
-    /// folder of code, or a folder around the working directory `base`.
-    pub fn is_implicit(&self, mount: &Mount, base: &Path) -> bool {
+    /// folder of code, or a folder around `base`.
+    pub fn is_implicit(&self, mount: &Mount) -> bool {
         let has_its_place = |(source, target): &(PathBuf, PathBuf)| {
             Path::new(&mount.source)
                 .strip_prefix(source)
@@ -178,7 +182,7 @@ impl PathMap {
         };
         mount.kind == MountKind::Bind
             && Path::new(&mount.source).is_dir()
-            && (base.starts_with(&mount.source) || self.code.iter().any(has_its_place))
+            && (self.base.starts_with(&mount.source) || self.code.iter().any(has_its_place))
     }
 
     /// Returns the container's path for a file of code. Any other path is taken to be the image's
@@ -194,12 +198,12 @@ impl PathMap {
     }
 }
 
-async fn is_missing(volume: &Volume, host: &DockerHost) -> bool {
+async fn is_missing(volume: &Volume, base: &Path, host: &DockerHost) -> bool {
     match &volume.source {
         VolumeSource::Path(path) if path.starts_with('/') && !host.shares_files => {
             host.engine.lacks_path(path).await
         }
-        VolumeSource::Path(path) => !locate(&host.base, path).exists(),
+        VolumeSource::Path(path) => !locate(base, path).exists(),
         VolumeSource::Named(_) => false,
     }
 }

@@ -117,7 +117,7 @@ pub async fn gather(build: &Build, link: &JobLink) -> Result<BuildInputs, Failur
 
 fn requested_paths(build: &Build, run: &RunContext) -> Result<BuildPaths, Failure> {
     let mut paths = BuildPaths::default();
-    let local_path = |written: &str| locate(".".as_ref(), written);
+    let local_path = |written: &str| locate(&build.folder, written);
     let missing = |key: &str, what: &str| {
         Failure::invalid(format!("its `{key}` {what}"))
             .hint("its paths start from the working directory")
@@ -137,8 +137,9 @@ fn requested_paths(build: &Build, run: &RunContext) -> Result<BuildPaths, Failur
     if let Some(file) = Dockerfile::path(build) {
         paths.add(&file, "/Dockerfile", false)?;
     }
+    let base = resolve(&build.folder);
     for (glob, destination) in &build.inject {
-        let matches = Search::matches(".".as_ref(), glob)?;
+        let matches = Search::matches(&base, glob)?;
         if matches.is_empty() {
             return Err(missing("inject", &format!("`{glob}` matches nothing")));
         }
@@ -148,7 +149,7 @@ fn requested_paths(build: &Build, run: &RunContext) -> Result<BuildPaths, Failur
                 .iter()
                 .filter(|part| *part != ".")
                 .collect();
-            paths.add(&Path::new(".").join(path), &format!("/context/{}", utf8(&name)?), false)?;
+            paths.add(&base.join(path), &format!("/context/{}", utf8(&name)?), false)?;
         }
     }
     for (image_path, destination) in &build.extract {

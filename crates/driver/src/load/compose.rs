@@ -2,10 +2,11 @@
 //! keys that decide which steps and plugins the run has.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use playbook_format::context::{Context, Overrides};
-use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, Source, Span, did_you_mean, one_of};
 use playbook_format::expression::Unresolved;
 use playbook_format::paths::{expand_home, resolve};
 use playbook_format::spec::{Playbook, dollars, indentation, overlay};
@@ -13,6 +14,7 @@ use playbook_format::yaml::{Entry, Node};
 use playbook_format::{expression, spec, yaml};
 use playbook_protocol::{Failure, Fault};
 
+use super::arguments::{Arguments, not_known_yet, without_forwarded};
 use super::clashes::Clash;
 use super::scope::{BeforeTheRun, Scope};
 use crate::DriverContext;
@@ -20,12 +22,15 @@ use crate::DriverContext;
 const MAX_DEPTH: usize = 64;
 
 const EARLY_AT_TOP: [&str; 5] = ["whitelist", "transform", "plugins", "secrets", "include"];
-const EARLY_IN_STEP: [&str; 6] = ["whitelist", "transform", "id", "action", "needs", "tags"];
+const EARLY_IN_STEP: [&str; 7] =
+    ["whitelist", "transform", "include", "id", "action", "needs", "tags"];
 
 /// Builds the single tree of a playbook from its files.
 pub struct Composer<'a> {
     driver: &'a DriverContext,
     overrides: &'a Overrides,
+    /// For a sub-workflow, what its step passes.
+    arguments: Option<&'a Arguments>,
     problems: &'a mut Diagnostics,
     /// The files included so far. A file that two others include is merged once.
     seen: HashSet<PathBuf>,
@@ -60,10 +65,16 @@ impl<'a> Composer<'a> {
         Self {
             driver,
             overrides,
+            arguments: None,
             problems,
             seen: HashSet::new(),
             composition: Composition::default(),
         }
+    }
+
+    /// Composes a sub-workflow, whose top-level values `arguments` override.
+    pub(super) fn given(self, arguments: &'a Arguments) -> Self {
+        Self { arguments: Some(arguments), ..self }
     }
 
     pub async fn compose(mut self, root: &Node, profiles: &[String]) -> (Node, Composition) {
@@ -100,6 +111,12 @@ impl<'a> Composer<'a> {
         (root, self.composition)
     }
 
+    fn top_context(&self, file: &Node) -> Context {
+        let mut context = context_of(file, &Context::default());
+        self.arguments.iter().for_each(|arguments| context.push(&arguments.values));
+        context
+    }
+
     /// Keeps the variables of the secrets of `file` from programs such as git, which an expression
     /// can start long before the run reads its secrets, and from the errors of loading.
     fn withhold_secrets(&self, file: &Node) {
@@ -117,7 +134,7 @@ impl<'a> Composer<'a> {
         self.withhold_secrets(file);
         let file = expression::mark(file, self.problems);
         let Some(list) = file.get("include") else { return file };
-        let list = self.fill(list, &context_of(&file, &Context::default())).await;
+        let list = self.fill(list, &self.top_context(&file)).await;
         let mut merged = Node::new_map(&file.span, []);
         let mut siblings = Vec::new();
         for (text, span) in list
@@ -163,22 +180,8 @@ impl<'a> Composer<'a> {
         overlay::include(&merged, &file)
     }
 
-    fn read(&mut self, path: &std::path::Path, span: &Span) -> Option<Node> {
-        let with_span = |error: Diagnostic| {
-            if error.span.is_some() {
-                error
-            } else {
-                Diagnostic::error(span, error.message).label("give a path relative to this file")
-            }
-        };
-        self.driver.watchlist.add_file(path);
-        // An included file named `-` is a file, and not stdin.
-        let source = self.problems.ok(yaml::read_source(&if path == "-" {
-            "./-".into()
-        } else {
-            path.to_owned()
-        })
-        .map_err(with_span))?;
+    fn read(&mut self, path: &Path, span: &Span) -> Option<Node> {
+        let source = self.problems.ok(read_included(path, span, self.driver))?;
         let root = yaml::parse(&source, self.problems).filter(|root| !root.is_null())?;
         if !root.is_map() {
             self.problems.push(Diagnostic::error(
@@ -215,7 +218,7 @@ impl<'a> Composer<'a> {
         if !root.has_templates() {
             return root;
         }
-        let context = context_of(&root, &Context::default());
+        let context = self.top_context(&root);
         for key in EARLY_AT_TOP {
             if let Some(value) = root.get(key).filter(|_| key != "include") {
                 root = root.with(
@@ -267,7 +270,8 @@ impl<'a> Composer<'a> {
             let mut step = self.refuse_template(step.clone());
             for key in EARLY_IN_STEP {
                 if let Some(value) = step.get(key).filter(|value| value.has_templates()) {
-                    step = step.with(key, self.fill(value, &context_of(&step, top)).await);
+                    let own = without_forwarded(&step);
+                    step = step.with(key, self.fill(value, &context_of(&own, top)).await);
                 }
             }
             for key in ["steps", "finally"] {
@@ -303,10 +307,13 @@ impl<'a> Composer<'a> {
         let mut context = context.clone();
         // The check reports an invalid `--set` later, for the step that it affects.
         let _ = self.overrides.apply(&mut context, &[], &|name| self.driver.run.var(name));
-        match Scope::new(self.driver, &context, &BeforeTheRun)
-            .resolve(|expander| expander.expand(node))
-            .await
-        {
+        let scope =
+            Scope { arguments: self.arguments, ..Scope::new(self.driver, &context, &BeforeTheRun) };
+        match scope.resolve(|expander| expander.expand(node)).await {
+            Ok(filled) if filled.has_templates() => {
+                self.problems.push(not_known_yet(&node.span));
+                Node::new_list(&node.span, [])
+            }
             Ok(filled) => filled,
             Err(unresolved) => {
                 if let Unresolved::Error(error) = unresolved {
@@ -316,6 +323,21 @@ impl<'a> Composer<'a> {
             }
         }
     }
+}
+
+/// Reads the file that the `include` at `span` names.
+pub(super) fn read_included(
+    path: &Path,
+    span: &Span,
+    driver: &DriverContext,
+) -> Result<Arc<Source>, Diagnostic> {
+    driver.watchlist.add_file(path);
+    // An included file named `-` is a file, and not stdin.
+    let path = if path == "-" { "./-".as_ref() } else { path };
+    yaml::read_source(path).map_err(|error| match error.span {
+        Some(_) => error,
+        None => Diagnostic::error(span, error.message).label("give a path relative to this file"),
+    })
 }
 
 /// Returns `lower`, overridden by the variables of `node`, which is a playbook or a step.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::env;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use nix::unistd;
@@ -20,17 +21,23 @@ const COSTLY: [&str; 3] = ["docker", "gpus", "git"];
 
 /// A cache of the facts that one run has resolved so far.
 #[derive(Default)]
-pub struct KnownFacts(Mutex<BTreeMap<&'static str, Value>>);
+pub struct KnownFacts(Mutex<BTreeMap<(String, PathBuf), Value>>);
 
 impl KnownFacts {
-    pub fn get(&self, name: &str) -> Option<Value> {
-        lock(&self.0).get(name).cloned()
+    pub fn get(&self, name: &str, folder: &Path) -> Option<Value> {
+        lock(&self.0).get(&key(name, folder)).cloned()
     }
 }
 
-pub async fn resolve(name: &'static str, driver: &DriverContext) -> Value {
+/// Only `git` differs from one folder to another.
+fn key(name: &str, folder: &Path) -> (String, PathBuf) {
+    (name.into(), if name == "git" { folder.into() } else { PathBuf::new() })
+}
+
+/// Resolves a fact for a playbook whose steps run in `folder`.
+pub async fn resolve(name: &'static str, folder: &Path, driver: &DriverContext) -> Value {
     let run = &driver.run;
-    let value = match (driver.facts.get(name), name) {
+    let value = match (driver.facts.get(name, folder), name) {
         (Some(known), _) => known,
         (_, "os") => text(env::consts::OS),
         (_, "arch") => text(env::consts::ARCH),
@@ -48,9 +55,9 @@ pub async fn resolve(name: &'static str, driver: &DriverContext) -> Value {
             let pool = gpu::Visibility::with(run, &[]).pool().await;
             Value::integer(&pool.map_or(0, |pool| pool.len()).to_string())
         }
-        _ => Box::pin(super::git::facts(run)).await,
+        _ => Box::pin(super::git::facts(run, folder)).await,
     };
-    lock(&driver.facts.0).insert(name, value.clone());
+    lock(&driver.facts.0).insert(key(name, folder), value.clone());
     value
 }
 
@@ -63,7 +70,7 @@ pub async fn all(costly: Option<&[String]>, driver: &DriverContext) -> Value {
     let found = NAMES
         .into_iter()
         .filter(is_wanted)
-        .map(async |name| (text(name), resolve(name, driver).await));
+        .map(async |name| (text(name), resolve(name, Path::new(""), driver).await));
     Value::Map(futures_util::future::join_all(found).await)
 }
 

@@ -1,4 +1,4 @@
-//! The `git` fact, about the working directory. A repository's configuration can name programs, and
+//! The `git` fact, about a playbook's folder. A repository's configuration can name programs, and
 //! an unpacked archive brings its own configuration, so git is kept from starting such programs
 //! during an inspection or under a policy.
 
@@ -13,17 +13,17 @@ use tokio::process::Command;
 
 use super::facts::text;
 
-/// Returns null unless the working directory is in a repository that has a commit.
-pub async fn facts(run: &RunContext) -> Value {
-    let Some(commit) = output(run, &[], "rev-parse --verify HEAD").await else {
+/// Returns null unless `folder` is in a repository that has a commit.
+pub async fn facts(run: &RunContext, folder: &Path) -> Value {
+    let Some(commit) = output(run, folder, &[], "rev-parse --verify HEAD").await else {
         return Value::Null;
     };
     let (count, branch, changes, top, origin) = tokio::join!(
-        output(run, &[], "rev-list --count HEAD"),
-        output(run, &[], "symbolic-ref --short HEAD"),
-        changes(run),
-        output(run, &[], "rev-parse --show-toplevel"),
-        output(run, &[], "config remote.origin.url")
+        output(run, folder, &[], "rev-list --count HEAD"),
+        output(run, folder, &[], "symbolic-ref --short HEAD"),
+        changes(run, folder),
+        output(run, folder, &[], "rev-parse --show-toplevel"),
+        output(run, folder, &[], "config remote.origin.url")
     );
     let modified = changes.as_ref().zip(top.as_ref()).map(|(changes, top)| {
         let paths =
@@ -47,18 +47,24 @@ pub async fn facts(run: &RunContext) -> Value {
 }
 
 /// Lists the changed files. To compare a file, git runs the file's filter, also in a submodule.
-async fn changes(run: &RunContext) -> Option<String> {
+async fn changes(run: &RunContext, folder: &Path) -> Option<String> {
     const STATUS: &str = "status --porcelain --untracked-files=no --no-renames -z";
     // A run under no policy may start anything, and needs the filters for an exact answer.
     if !run.only_inspects() && run.policy_paths().is_empty() {
-        return output(run, &[], STATUS).await;
+        return output(run, folder, &[], STATUS).await;
     }
-    output(run, &without_filters(run).await?, &format!("{STATUS} --ignore-submodules=dirty")).await
+    output(
+        run,
+        folder,
+        &without_filters(run, folder).await?,
+        &format!("{STATUS} --ignore-submodules=dirty"),
+    )
+    .await
 }
 
 /// Returns the settings that turn each filter off, or `None` if `-c` cannot carry a filter's name.
-pub async fn without_filters(run: &RunContext) -> Option<Vec<String>> {
-    let keys = output(run, &[], "config --list --name-only -z").await?;
+pub async fn without_filters(run: &RunContext, folder: &Path) -> Option<Vec<String>> {
+    let keys = output(run, folder, &[], "config --list --name-only -z").await?;
     let names: BTreeSet<_> = keys
         .split('\0')
         .filter_map(|key| Some(key.strip_prefix("filter.")?.rsplit_once('.')?.0))
@@ -71,16 +77,22 @@ pub async fn without_filters(run: &RunContext) -> Option<Vec<String>> {
 }
 
 /// Runs git. Returns its stdout, or `None` if git fails.
-pub async fn output(run: &RunContext, settings: &[String], arguments: &str) -> Option<String> {
-    let output = command(run, settings, arguments).output().await;
+pub async fn output(
+    run: &RunContext,
+    folder: &Path,
+    settings: &[String],
+    arguments: &str,
+) -> Option<String> {
+    let output = command(run, folder, settings, arguments).output().await;
     let output = output.ok().filter(|output| output.status.success())?;
     Some(String::from_utf8_lossy(&output.stdout).trim_end().to_owned())
 }
 
-/// Prepares a call of git, with `-c` for each of `settings`.
-pub fn command(run: &RunContext, settings: &[String], arguments: &str) -> Command {
+/// Prepares a call of git in `folder`, with `-c` for each of `settings`.
+pub fn command(run: &RunContext, folder: &Path, settings: &[String], arguments: &str) -> Command {
     let mut command = run.command("git");
     command
+        .current_dir(Path::new(".").join(folder))
         .args(["-c", "core.fsmonitor=false", "--no-optional-locks"])
         .args(settings.iter().flat_map(|setting| ["-c", setting]))
         .args(arguments.split(' '))

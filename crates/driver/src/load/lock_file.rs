@@ -1,4 +1,5 @@
-//! `playbook.lock`: the digest of each remote plugin that the playbooks of a folder use.
+//! `playbook.lock`: the digest of each remote plugin and sub-workflow that the playbooks of a
+//! folder use.
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
@@ -19,13 +20,17 @@ const VERSION: &str = "1";
 /// The longest key that is written plainly. YAML accepts a longer key only after a `?`.
 const MAX_PLAIN_KEY: usize = 1000;
 
-/// The digests of remote plugins, by address.
-pub type Pins = BTreeMap<String, Digest>;
+/// The digests of what is remote, by address.
+#[derive(Default)]
+pub struct Pins {
+    pub plugins: BTreeMap<String, Digest>,
+    pub playbooks: BTreeMap<String, Digest>,
+}
 
 pub struct LockFile {
     pub path: PathBuf,
     /// The command that pins this playbook's plugins, for error messages.
-    command: String,
+    pub(super) command: String,
 }
 
 impl LockFile {
@@ -50,17 +55,19 @@ impl LockFile {
                 declaration.source = None;
                 continue;
             };
-            declaration.pin =
-                declaration.address().and_then(|address| pins.get(&address.to_string())).copied();
+            declaration.pin = declaration
+                .address()
+                .and_then(|address| pins.plugins.get(&address.to_string()))
+                .copied();
             declaration.fetch_command = Some(self.command.clone());
         }
     }
 
     /// Returns `None` after reporting an error. A missing file has no pins.
-    fn read(&self, problems: &mut Diagnostics) -> Option<Pins> {
+    pub(super) fn read(&self, problems: &mut Diagnostics) -> Option<Pins> {
         if self.path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
         {
-            return Some(Pins::new());
+            return Some(Pins::default());
         }
         let mut file_problems = Diagnostics::default();
         let pins = yaml::read(&self.path, &mut file_problems)
@@ -75,22 +82,21 @@ impl LockFile {
 
     /// Adds `new`, and keeps what the folder's other playbooks have pinned.
     pub fn add(&self, new: Pins, problems: &mut Diagnostics) {
+        if new.plugins.is_empty() && new.playbooks.is_empty() {
+            return;
+        }
         let path = paths::resolve(&self.path);
         let folder = path.parent().unwrap_or(&path);
         // The lock serialises concurrent fetches, where the file system supports locks.
         let _lock = File::open(folder).inspect(|folder| drop(folder.lock()));
         let Some(mut pins) = self.read(problems) else { return };
-        pins.extend(new);
-        let mut text = format!(
-            "# Written by `playbook plugin fetch`. Commit it.\nversion: {VERSION}\nplugins:\n"
+        pins.plugins.extend(new.plugins);
+        pins.playbooks.extend(new.playbooks);
+        let text = format!(
+            "# Written by `playbook plugin fetch`. Commit it.\nversion: {VERSION}\n{}{}",
+            write_section("plugins", &pins.plugins),
+            write_section("playbooks", &pins.playbooks)
         );
-        for (address, digest) in pins {
-            let mut key = flow_text(&address);
-            if key.len() > MAX_PLAIN_KEY {
-                key = format!("? {key}\n  ");
-            }
-            let _ = writeln!(text, "  {key}:\n    sha256: \"{digest}\"");
-        }
         let write = || {
             let mut file = tempfile::Builder::new()
                 .permissions(Permissions::from_mode(0o666))
@@ -104,6 +110,18 @@ impl LockFile {
     }
 }
 
+fn write_section(name: &str, pins: &BTreeMap<String, Digest>) -> String {
+    let mut text = if pins.is_empty() { String::new() } else { format!("{name}:\n") };
+    for (address, digest) in pins {
+        let mut key = flow_text(address);
+        if key.len() > MAX_PLAIN_KEY {
+            key = format!("? {key}\n  ");
+        }
+        let _ = writeln!(text, "  {key}:\n    sha256: \"{digest}\"");
+    }
+    text
+}
+
 fn pins(root: &Node) -> Result<Pins, Diagnostic> {
     match root.get("version") {
         Some(version) if version.text() == Some(VERSION) => {}
@@ -113,12 +131,19 @@ fn pins(root: &Node) -> Result<Pins, Diagnostic> {
         }
         None => return Err(Diagnostic::error(&root.span, "this lock file has no `version`")),
     }
-    if let Some(plugins) = root.get("plugins").filter(|plugins| !plugins.is_map()) {
-        return Err(Diagnostic::error(&plugins.span, "`plugins` must be a mapping"));
+    Ok(Pins {
+        plugins: read_section(root, "plugins")?,
+        playbooks: read_section(root, "playbooks")?,
+    })
+}
+
+fn read_section(root: &Node, name: &str) -> Result<BTreeMap<String, Digest>, Diagnostic> {
+    if let Some(section) = root.get(name).filter(|section| !section.is_map()) {
+        return Err(Diagnostic::error(&section.span, format!("`{name}` must be a mapping")));
     }
     let pin = |entry: &yaml::Entry| {
         let digest = entry.value.get("sha256").unwrap_or(&entry.key);
         Ok((entry.name().into(), spec::digest(digest.text().unwrap_or_default(), &digest.span)?))
     };
-    root.get_entries("plugins").iter().map(pin).collect()
+    root.get_entries(name).iter().map(pin).collect()
 }

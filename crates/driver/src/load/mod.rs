@@ -1,10 +1,12 @@
 //! Loads a playbook: reads its files and plugins, and resolves the action of every step.
 
+mod arguments;
 mod clashes;
 mod compose;
 mod detect;
 mod document;
 mod facts;
+mod flatten;
 pub(crate) mod git;
 mod import;
 mod import_access;
@@ -12,13 +14,16 @@ mod lock_file;
 mod outline;
 mod plugins;
 mod reads;
+mod remote_playbooks;
 mod scope;
 mod whitelist;
+mod workflow;
 
-use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub use arguments::Arguments;
+pub(crate) use arguments::not_known_yet;
 pub use clashes::ClashPlace;
 pub use compose::{Composer, Composition};
 pub use detect::is_playbook;
@@ -26,15 +31,19 @@ pub use document::{Document, InputFile, ReadOutcome, StepExit};
 pub(crate) use facts::KnownFacts;
 pub use lock_file::{LockFile, Pins};
 pub use outline::Outline;
+use playbook_format::context::{Context, Overrides};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
 use playbook_format::spec;
-use playbook_format::spec::{BuiltIn, BuiltInPlace, Playbook, Secret, SecretSource, Work};
+use playbook_format::spec::{BuiltIn, BuiltInPlace, Secret, Work};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::Action;
 pub use plugins::LoadedPlugin;
 pub use reads::ContextReads;
+pub use remote_playbooks::{FoundPlaybook, RemotePlaybooks};
 pub use scope::{ARGS, BeforeTheRun, RunHistory, Scope};
+pub use workflow::{SubWorkflowFile, Workflow};
 
+use self::flatten::Flattener;
 use self::plugins::Plugins;
 use self::whitelist::WhitelistedFiles;
 use crate::policy::Policy;
@@ -64,6 +73,21 @@ pub struct LoadedStep {
     /// The folders that a container or a remote machine needs for the step: the folders of the
     /// step's code, and the base of a relative grant.
     pub code: Vec<PathBuf>,
+    /// The folder that the step treats as the working directory, as a path from the real one. It
+    /// is empty except in a sub-workflow.
+    pub folder: PathBuf,
+    /// The index of the step that includes this step's playbook. `None` in the main playbook.
+    pub within: Option<usize>,
+    /// The playbook that this step includes, whose steps follow it.
+    pub included: Option<Box<SubWorkflow>>,
+}
+
+/// The top level of a playbook that a step includes.
+pub struct SubWorkflow {
+    pub file: SubWorkflowFile,
+    /// The variables at the playbook's top level.
+    pub top: Context,
+    pub volume_policies: Vec<Arc<LoadedPlugin>>,
 }
 
 /// What a step does.
@@ -103,52 +127,14 @@ impl LoadedStep {
 /// Loads the composed playbook `root`. The result may run only if no error was added to `problems`.
 pub async fn playbook(
     root: &Node,
+    overrides: &Overrides,
     policy: &Policy,
     lock: &LockFile,
     problems: &mut Diagnostics,
 ) -> LoadedPlaybook {
-    let Playbook { context, mut plugins, secrets, defaults, steps: written, finally } =
-        Playbook::read(root, problems);
-    lock.apply(&mut plugins, problems);
-    let plugins = Plugins::load(plugins, policy, problems).await;
-    let mut loader = Loader { plugins, files: WhitelistedFiles::default(), policy, problems };
-    loader.files.read(&defaults.whitelist, &loader.plugins, policy, loader.problems).await;
-    loader.transformers(&defaults.transform);
-
-    let mut steps = Vec::with_capacity(written.len());
-    // The index at which the `finally` of each group begins.
-    let mut finally_of = HashMap::from([(None, finally)]);
-    for (index, spec) in written.into_iter().enumerate() {
-        if let Work::Group { finally, .. } = spec.work {
-            finally_of.insert(Some(index), finally);
-        }
-        let is_final = index >= finally_of[&spec.group];
-        steps.extend(loader.step(spec, is_final).await);
-    }
-    let needs_review = steps.iter().any(|step: &LoadedStep| {
-        step.is_delivery()
-            || matches!(&step.kind, StepKind::BuiltIn(name, _) if name == "sys_log")
-            || step.spec.options.node.get("artifacts").is_some()
-            || step.spec.options.mentions_hop(|kind| !kind.shares_files())
-    }) || secrets
-        .iter()
-        .any(|secret| matches!(secret.source, SecretSource::File(..) | SecretSource::Login(_)));
-    let reviewers = loader
-        .plugins
-        .loaded()
-        .filter(|declared| needs_review && declared.description.exports("volume-policy"));
-    let volume_policies: Vec<_> = reviewers.cloned().collect();
-    for declared in &volume_policies {
-        declared.check_on_host(policy, problems);
-    }
-    LoadedPlaybook {
-        context,
-        steps,
-        finally,
-        secrets,
-        volume_policies,
-        is_complete: problems.fault().is_none(),
-    }
+    let mut remote = RemotePlaybooks::pinned(lock);
+    let workflow = Workflow::read(root, overrides, policy, &mut remote, problems).await;
+    Flattener::load(workflow, policy, lock, problems).await
 }
 
 /// Resolves the steps of one playbook, and reads each whitelisted file on first use.
@@ -198,7 +184,17 @@ impl Loader<'_> {
             let grant = plugin.as_ref().map(|declared| &declared.plugin.grant);
             code.extend(grant.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));
         }
-        Some(LoadedStep { spec, kind, callee, plugin, transformers, code })
+        Some(LoadedStep {
+            spec,
+            kind,
+            callee,
+            plugin,
+            transformers,
+            code,
+            folder: PathBuf::new(),
+            within: None,
+            included: None,
+        })
     }
 
     fn transformers(&mut self, names: &[(String, Span)]) -> Vec<Arc<LoadedPlugin>> {

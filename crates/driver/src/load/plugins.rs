@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 use playbook_format::context::json;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean, one_of};
 use playbook_format::expression::{Expander, Unresolved};
@@ -80,18 +80,24 @@ impl LoadedPlugin {
 }
 
 impl Plugins {
+    /// The folders that any of `declarations` may write to.
+    pub fn exposed(declarations: &[&PluginDeclaration]) -> Vec<PathBuf> {
+        let grants = declarations.iter().map(|declaration| &declaration.grant);
+        let folders = grants
+            .flat_map(|grant| grant.write.iter().map(|name| grant.base.join(expand_home(name))));
+        folders.collect::<IndexSet<_>>().into_iter().collect()
+    }
+
+    /// Loads one playbook's plugins. `exposed` covers the plugins of all playbooks of the run.
     pub async fn load(
         declarations: Vec<PluginDeclaration>,
+        exposed: &[PathBuf],
         policy: &Policy,
         problems: &mut Diagnostics,
     ) -> Self {
-        let grants = declarations.iter().map(|declaration| &declaration.grant);
-        let exposed: Vec<PathBuf> = grants
-            .flat_map(|grant| grant.write.iter().map(|name| grant.base.join(expand_home(name))))
-            .collect();
         let mut plugins = IndexMap::new();
         for mut declaration in declarations {
-            declaration.grant.exposed.clone_from(&exposed);
+            declaration.grant.exposed = exposed.into();
             let name = declaration.name.clone();
             plugins.insert(
                 name,

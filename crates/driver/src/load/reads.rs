@@ -107,7 +107,7 @@ fn text_of(path: &Path) -> String {
 
 /// Whether a script, or a file that the script names, mentions `PLAYBOOK_CONTEXT`.
 fn opens_the_context(run: &Node, step: &LoadedStep) -> bool {
-    let cwd = locate(".".as_ref(), step.spec.options.cwd.as_deref().unwrap_or("."));
+    let cwd = locate(&step.folder, step.spec.options.cwd.as_deref().unwrap_or("."));
     let words = run
         .texts()
         .flat_map(|text| text.split(|c: char| c.is_whitespace() || "\"';&|()<>=".contains(c)));

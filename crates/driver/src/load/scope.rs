@@ -1,12 +1,14 @@
 //! What an expression can read: a context, environment variables, facts, and the run's history.
 
+use std::path::Path;
+
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Source, Span};
-use playbook_format::expression::{Expander, FileQuery, Need, Root, Unresolved, World};
+use playbook_format::expression::{Bindings, Expander, FileQuery, Need, Root, Unresolved, World};
 use playbook_format::mask::{MASK, Mask};
 use playbook_format::yaml::{Key, Node};
 
-use super::facts;
+use super::{Arguments, facts};
 use crate::DriverContext;
 use crate::plan::StepFiles;
 
@@ -52,6 +54,8 @@ pub struct Scope<'a, H> {
     pub masks_secrets: bool,
     /// What `table` and `glob` read. `None` for the keys that are read before the run.
     pub files: Option<StepFiles<'a>>,
+    /// In a sub-workflow, what its step has passed.
+    pub arguments: Option<&'a Arguments>,
 }
 
 impl<'a, H: RunHistory> Scope<'a, H> {
@@ -63,7 +67,12 @@ impl<'a, H: RunHistory> Scope<'a, H> {
             has_unknown_state: false,
             masks_secrets: false,
             files: None,
+            arguments: None,
         }
+    }
+
+    fn folder(&self) -> &Path {
+        self.arguments.map_or(Path::new(""), |arguments| &arguments.folder)
     }
 
     /// Calls `work`. Whenever `work` needs something, fetches that and calls `work` again.
@@ -74,7 +83,7 @@ impl<'a, H: RunHistory> Scope<'a, H> {
         loop {
             match work(&mut Expander::new(self)) {
                 Err(Unresolved::Need(Need::Fact(name))) => {
-                    drop(Box::pin(facts::resolve(name, self.driver)).await);
+                    drop(Box::pin(facts::resolve(name, self.folder(), self.driver)).await);
                 }
                 Err(Unresolved::Need(Need::Secret(name))) => {
                     Box::pin(self.history.fetch_secret(&name)).await?;
@@ -114,7 +123,7 @@ impl<H: RunHistory> World for Scope<'_, H> {
                 let fact = |name| {
                     self.driver
                         .facts
-                        .get(name)
+                        .get(name, self.folder())
                         .map(|value| Node::from_value(span, &value))
                         .ok_or(Unresolved::Need(Need::Fact(name)))
                 };
@@ -140,6 +149,10 @@ impl<H: RunHistory> World for Scope<'_, H> {
 
     fn failed(&self, error: Diagnostic) -> Unresolved {
         self.history.failed(error)
+    }
+
+    fn bindings(&self) -> Option<&Bindings> {
+        self.arguments.map(|arguments| &arguments.bindings)
     }
 
     fn mask(&self) -> &Mask {

@@ -16,7 +16,7 @@ use super::{
     ClaimedOutputs, Fork, Operation, Placement, Plan, ResolvedTask, Role, SecretUse, Step,
     TaskResolver,
 };
-use crate::load::RunHistory;
+use crate::load::{Arguments, RunHistory};
 
 /// How many tasks of one step are checked. The others are checked as they start.
 const MAX_CHECKED_TASKS: usize = 500;
@@ -36,7 +36,7 @@ impl RunHistory for UnknownResults<'_> {
     fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
         let Self { plan, step, .. } = *self;
         if root == Root::Secrets {
-            let secret = plan.secret(key, span)?;
+            let secret = plan.secret(step, key, span)?;
             if let (SecretSource::Run(_), Some(violation)) =
                 (&secret.source, plan.policy.native_code("this secret's `run`"))
             {
@@ -61,10 +61,11 @@ impl RunHistory for UnknownResults<'_> {
     fn failed(&self, error: Diagnostic) -> Unresolved {
         let is_elsewhere =
             error.span.as_ref().is_some_and(|span| span.position() < self.step.span().position());
-        self.errors.borrow_mut().push(if is_elsewhere && error.related.is_none() {
-            error.related(self.step.span(), "for this step")
-        } else {
-            error
+        self.errors.borrow_mut().push(match self.plan.includer_of(self.step) {
+            _ if error.related.is_some() => error,
+            Some(includer) => error.related(includer.span(), "its playbook is included here"),
+            None if is_elsewhere => error.related(self.step.span(), "for this step"),
+            None => error,
         });
         Unresolved::Unknown
     }
@@ -125,7 +126,11 @@ impl CheckState {
 
     fn note_secret_names(&mut self, history: &UnknownResults, is_certain: bool) {
         for name in history.secrets.take() {
-            match self.secret_uses.iter_mut().find(|known| known.name == name) {
+            let is_same = |known: &&mut SecretUse| {
+                known.name == name
+                    && history.plan.steps[known.step - 1].within() == history.step.within()
+            };
+            match self.secret_uses.iter_mut().find(is_same) {
                 Some(known) if known.is_certain || !is_certain => {}
                 Some(known) => *known = SecretUse { name, step: history.step.number, is_certain },
                 None => {
@@ -143,6 +148,7 @@ impl CheckState {
 /// A branch of the forks so far, as the check sees it.
 #[derive(Clone, Default)]
 struct CheckedBranch {
+    arguments: Option<Arc<Arguments>>,
     outer: Vec<Arc<Layer>>,
     state: Vec<Arc<Layer>>,
     labels: Vec<Entry>,
@@ -173,7 +179,7 @@ impl CheckedBranch {
         });
         let uuid = super::built_in_entry("fork_uuid", &Fork::uuid(&labels));
         let layer = Layer::own(&own.into_iter().chain(reserved).chain([uuid]).collect::<Vec<_>>());
-        Self { outer: self.outer.clone(), state: [&self.state[..], &[layer]].concat(), labels }
+        Self { state: [&self.state[..], &[layer]].concat(), labels, ..self.clone() }
     }
 }
 
@@ -182,7 +188,7 @@ impl Plan {
     pub(super) async fn check(&self, problems: &mut Diagnostics) -> Vec<SecretUse> {
         let is_variable = |name: &str| {
             self.top.get(&Key::text(name)).is_some()
-                || self.steps.iter().any(|step| step.defines(name))
+                || self.steps_of(None).any(|step| step.defines(name))
         };
         self.overrides.check_names(is_variable, problems);
         self.check_unread(problems);
@@ -281,6 +287,7 @@ impl Plan {
         let mut resolver = TaskResolver {
             plan: self,
             step: history.step,
+            arguments: branch.arguments.clone(),
             outer: branch.outer.clone(),
             layers: branch.state.clone(),
             labels: branch.labels.clone(),
@@ -324,7 +331,12 @@ impl Plan {
                 if holds != Some(false) {
                     let outer = [&branch.outer[..], &[Arc::clone(&group.context), own]].concat();
                     let labels = resolver.labels.clone();
-                    inner.forks.push(CheckedBranch { outer, state: branch.state.clone(), labels });
+                    inner.forks.push(match resolver.pass(&grid.combination(index)).await? {
+                        None => CheckedBranch { outer, labels, ..branch.clone() },
+                        arguments => {
+                            CheckedBranch { arguments, labels, ..CheckedBranch::default() }
+                        }
+                    });
                 }
             }
         }

@@ -12,10 +12,13 @@ impl Plan {
     pub fn results_used_by(&self, step: &Step) -> BTreeSet<usize> {
         let spec = &step.loaded.spec;
         let mut paths = Vec::new();
-        let of_groups = self.with_groups(step).skip(1).flat_map(|group| group.context.entries());
-        let inherited = self.top.templated().chain(of_groups).chain(self.overrides.file_entries());
+        let of_groups =
+            self.with_own_groups(step).skip(1).flat_map(|group| group.context.entries());
+        let overrides = self.overrides_for(step);
+        let inherited =
+            self.top_of(step).templated().chain(of_groups).chain(overrides.file_entries());
         let inherited = inherited.map(|entry| &entry.value);
-        let set = self.overrides.settings().iter().map(playbook_format::context::Setting::value);
+        let set = overrides.settings().iter().map(playbook_format::context::Setting::value);
         for node in
             inherited.chain(set).chain(&spec.when).chain([&spec.written, &spec.options.node])
         {
@@ -26,7 +29,8 @@ impl Plan {
                 Some(id) => Vec::from_iter(self.index_seen_from(step, id)),
                 None => self.named_around(step).into_iter().map(Step::index).collect(),
             });
-        named.filter(|other| self.waits_for(step.number - 1, *other)).collect()
+        let passed = self.includer_of(step).into_iter().flat_map(|at| self.results_used_by(at));
+        named.filter(|other| self.waits_for(step.number - 1, *other)).chain(passed).collect()
     }
 
     /// The dependencies of a step with `sources`: the steps in its `needs` and in those of its
@@ -109,7 +113,8 @@ impl Plan {
 
     /// Whether the command line gives an axis of the step's `matrix`, or of a group's, other values.
     pub fn narrows(&self, step: &Step) -> bool {
-        let matrices = self.with_groups(step).filter_map(|step| step.loaded.spec.matrix.as_ref());
+        let in_main = self.with_groups(step).filter(|step| step.within().is_none());
+        let matrices = in_main.filter_map(|step| step.loaded.spec.matrix.as_ref());
         let mut axes = matrices.flat_map(playbook_format::yaml::Node::entries);
         axes.any(|axis| self.overrides.replaces(axis.name()))
     }

@@ -103,9 +103,19 @@ impl Plan {
 
     /// The error for an `id` that names no step where `step` stands.
     pub fn unknown_id(&self, step: &Step, id: &str, span: &Span) -> Diagnostic {
+        if let Some(includer) = self.includer_of(step)
+            && self.index_seen_from(includer, id).is_some()
+        {
+            let message =
+                format!("`{id}` is a step of the including playbook, which this one cannot see");
+            return Diagnostic::error(span, message)
+                .label("use a value of this playbook instead")
+                .related(includer.span(), "and set that value here");
+        }
+        let own = self.includer_of(step).map_or(&self.steps[..], |includer| self.inside(includer));
         let is_meant = |other: &&Step| other.own_id() == Some(id) || other.id() == Some(id);
         if let Some(inner) =
-            self.steps.iter().find(is_meant).filter(|inner| inner.group().is_some())
+            own.iter().find(is_meant).filter(|inner| inner.group() != step.within())
         {
             let message =
                 format!("`{id}` is inside a group, and only the group's steps can name it");

@@ -57,14 +57,14 @@ impl Plan {
     }
 
     /// The index of the step that `id` means in `step`: a sibling, or else a sibling of a group
-    /// around it.
+    /// around it in the same playbook.
     pub fn index_seen_from(&self, step: &Step, id: &str) -> Option<usize> {
-        self.with_groups(step).find_map(|at| self.ids.get(&at.group())?.get(id).copied())
+        self.with_own_groups(step).find_map(|at| self.ids.get(&at.group())?.get(id).copied())
     }
 
     /// The steps whose ids `step` can use, each id once.
     pub fn named_around<'a>(&'a self, step: &'a Step) -> Vec<&'a Step> {
-        let levels = self.with_groups(step).filter_map(|at| self.ids.get(&at.group()));
+        let levels = self.with_own_groups(step).filter_map(|at| self.ids.get(&at.group()));
         let named =
             levels.flatten().filter(|(id, index)| self.index_seen_from(step, id) == Some(**index));
         let mut steps: Vec<_> = named.map(|(_, index)| &self.steps[*index]).collect();

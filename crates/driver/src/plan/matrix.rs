@@ -49,7 +49,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             .resolve(|expander| self.grid(axes.entries(), &written.span, expander))
             .await?;
         let is_narrowed = !grid.is_empty()
-            && axes.entries().iter().any(|axis| self.plan.overrides.replaces(axis.name()));
+            && axes.entries().iter().any(|axis| self.overrides().replaces(axis.name()));
         let grid = grid.excluding(rules.unwrap_or_default());
         if is_narrowed && grid.is_empty() {
             let message = "`exclude` leaves out every run that --set or --vars asks for";
@@ -68,7 +68,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         expander: &mut Expander,
     ) -> Result<Grid, Unresolved> {
         let narrow = |axis| {
-            let narrowed = self.plan.overrides.narrow(axis)?;
+            let narrowed = self.overrides().narrow(axis)?;
             Ok(Entry { value: expand_public(expander, &narrowed.value)?, ..narrowed })
         };
         Ok(Grid::new(&axes.iter().map(narrow).collect::<Result<Vec<_>, Unresolved>>()?, span)?)
@@ -77,7 +77,8 @@ impl<H: RunHistory> TaskResolver<'_, H> {
     /// Fails if a higher layer overrides an axis. The result would otherwise be labelled with a
     /// value that the task never saw.
     pub(super) fn check_labels(&self, context: &Context) -> Result<(), Diagnostic> {
-        for label in self.labels.iter().filter(|label| !label.value.has_templates()) {
+        let outside = self.arguments.as_ref().map_or(0, |arguments| arguments.labels);
+        for label in self.labels.iter().skip(outside).filter(|label| !label.value.has_templates()) {
             let used = context.get(&label.identity());
             if used.is_none_or(|used| used.value.spelled() != label.value.spelled()) {
                 let name = label.name();
@@ -105,7 +106,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             .iter()
             .filter_map(|axis| context.get(&axis.identity()).filter(|entry| entry.value.is_list()));
         let kept: Vec<_> = lists.chain(&self.labels).cloned().collect();
-        self.plan.overrides.apply(&mut context, &kept, &|name| self.plan.run().var(name))?;
+        self.overrides().apply(&mut context, &kept, &|name| self.plan.run().var(name))?;
         Ok(context)
     }
 }

@@ -6,6 +6,7 @@ mod data_files;
 mod dependencies;
 mod env_files;
 mod file_cache;
+mod folder;
 mod graph;
 mod label;
 mod levels;
@@ -19,6 +20,7 @@ mod script;
 mod secret_use;
 mod selection;
 mod step;
+mod sub_workflow;
 mod targets;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -38,7 +40,7 @@ use playbook_format::context::{Context, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
 use playbook_format::spec::{Secret, StepOptions};
 use playbook_format::yaml::{Entry, Node};
-use playbook_protocol::{Container, Hop, Plugin};
+use playbook_protocol::{Container, Hop};
 use playbook_system::run_context::RunContext;
 pub use resolved_task::{Logging, Operation, ResolvedTask};
 pub use resolver::TaskResolver;
@@ -46,7 +48,7 @@ pub use secret_use::SecretUse;
 pub use selection::{Role, Selection};
 pub use step::Step;
 
-use crate::load::{BeforeTheRun, Composition, LoadedPlaybook, LoadedPlugin, Scope, StepExit};
+use crate::load::{Composition, LoadedPlaybook, StepExit};
 use crate::policy::Policy;
 
 /// A checked playbook, with the order of its steps and the command line's choices.
@@ -61,8 +63,6 @@ pub struct Plan {
     /// The uses of secrets that the check has found.
     pub secret_uses: Vec<SecretUse>,
     pub policy: Arc<Policy>,
-    /// The volume policies that the playbook declares.
-    pub volume_policies: Vec<Plugin>,
     pub mode: RunMode,
     pub files: DataFiles,
     /// For the top level and each group, the index of each of its steps that has an id.
@@ -149,7 +149,6 @@ impl Plan {
             secrets: loaded.secrets,
             secret_uses: Vec::new(),
             policy,
-            volume_policies: Vec::new(),
             mode,
             files: DataFiles::default(),
             ids,
@@ -164,9 +163,10 @@ impl Plan {
             plan.select(&selection, problems);
             step::assign_keys(&mut plan.steps);
             pool_code(&mut plan.steps);
+            plan.name_artifact_folders(problems);
+            plan.assign_volume_policies(&loaded.volume_policies, problems).await;
             plan.secret_uses = plan.check(problems).await;
         }
-        plan.configure_volume_policies(&loaded.volume_policies, problems).await;
         plan
     }
 
@@ -220,27 +220,10 @@ impl Plan {
                 || options.mentions_hop(|kind| !kind.is_container());
         starts_one && !names_another && step.loaded.spec.when.is_none()
     }
-
-    async fn configure_volume_policies(
-        &mut self,
-        declared: &[Arc<LoadedPlugin>],
-        problems: &mut Diagnostics,
-    ) {
-        let mut context = self.top.clone();
-        let _ = self.overrides.apply(&mut context, &[], &|name| self.run().var(name));
-        let scope = Scope::new(self.policy.driver(), &context, &BeforeTheRun);
-        for declared in declared {
-            match scope.resolve(|expander| declared.configured(expander)).await {
-                Ok(plugin) => self.volume_policies.push(plugin),
-                Err(playbook_format::expression::Unresolved::Error(error)) => problems.push(*error),
-                Err(_) => {}
-            }
-        }
-    }
 }
 
 /// Creates a variable that playbook itself adds to a context.
-fn built_in_entry(name: &str, value: &str) -> Entry {
+pub(crate) fn built_in_entry(name: &str, value: &str) -> Entry {
     Entry::named(name, Node::new_text(&Span::new(&Source::named("built in", ""), 1, 0, 0), value))
 }
 

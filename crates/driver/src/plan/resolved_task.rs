@@ -163,17 +163,18 @@ impl ResolvedTask {
             timeout: options.timeout.filter(|_| !plan.mode.attended),
             policy_files: Vec::new(),
         };
-        self.withhold_secrets(&mut job, plan);
+        job.set_folder(step.folder());
+        self.withhold_secrets(&mut job, plan, step);
         job
     }
 
     /// Withholds the files of secrets from the job, except a file that the step `generates`.
-    fn withhold_secrets(&self, job: &mut Job, plan: &Plan) {
+    fn withhold_secrets(&self, job: &mut Job, plan: &Plan, step: &Step) {
         let mut files: Vec<_> = plan.secret_files().collect();
         if files.is_empty() {
             return;
         }
-        let cwd = paths::locate(".".as_ref(), self.options.cwd.as_deref().unwrap_or("."));
+        let cwd = paths::locate(step.folder(), self.options.cwd.as_deref().unwrap_or("."));
         if let Action::File(edit) = &mut job.action {
             edit.is_secret |=
                 edit.copied().is_some_and(|from| files.contains(&paths::locate(&cwd, from)));
@@ -183,12 +184,13 @@ impl ResolvedTask {
         let sharing = plan
             .steps
             .iter()
+            .filter(|other| other.folder() == step.folder())
             .map(Step::options)
             .filter(|other| is_reused && other.container() == self.options.container());
         for path in
             sharing.chain([&self.options]).flat_map(|options| plain_paths(&options.generates))
         {
-            files.retain(|file| *file != paths::locate(".".as_ref(), path));
+            files.retain(|file| *file != paths::locate(step.folder(), path));
         }
         for list in job.withheld() {
             list.clone_from(&files);
@@ -201,6 +203,7 @@ fn precreate_next(plan: &Plan, step: &Step) -> bool {
     let Some(own) = plan.container(step, step.options()) else { return false };
     step.followers.iter().map(|index| &plan.steps[*index]).any(|next| {
         matches!(next.role, Role::Runs)
+            && next.folder() == step.folder()
             && next.loaded.spec.when.is_none()
             && !next.options().tracks_files()
             && next.options().resources == step.options().resources

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use indexmap::IndexMap;
-use playbook_format::context::{Context, Layer};
+use playbook_format::context::{Context, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::expression::{Expander, Missing, Unresolved, holds};
 use playbook_format::spec;
@@ -14,13 +14,16 @@ use playbook_protocol::Action;
 
 use super::script::script;
 use super::{Operation, Placement, Plan, ResolvedTask, Step, StepFiles, built_in, built_in_entry};
-use crate::load::{RunHistory, Scope, StepKind};
+use crate::load::{Arguments, RunHistory, Scope, StepKind};
 
 /// The inputs from which one task is resolved.
 pub struct TaskResolver<'a, H> {
     pub plan: &'a Plan,
     pub step: &'a Step,
-    /// For each group around the step, outermost first, its context and its item's values.
+    /// In a sub-workflow, what its step has passed.
+    pub arguments: Option<Arc<Arguments>>,
+    /// For each group around the step in its own playbook, outermost first, its context and its
+    /// item's values.
     pub outer: Vec<Arc<Layer>>,
     /// The task's matrix values, and then the state from `sys_vars` and `sys_fork`.
     pub layers: Vec<Arc<Layer>>,
@@ -67,6 +70,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         let task = scope.resolve(|expander| self.fill(expander, &context)).await?;
         if let Some(task) = &task {
             self.plan.check_passed_variables(self.step, task)?;
+            self.step.check_paths(task)?;
         }
         Ok(task)
     }
@@ -93,6 +97,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         Scope {
             has_unknown_state: self.has_unknown_state,
             files: Some(self.files()),
+            arguments: self.arguments.as_deref(),
             ..Scope::new(self.plan.policy.driver(), context, self.history)
         }
     }
@@ -101,9 +106,14 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         StepFiles { plan: self.plan, step: self.step }
     }
 
+    pub(super) fn overrides(&self) -> &Overrides {
+        self.plan.overrides_for(self.step)
+    }
+
     /// The task's context without `docker.vars` and without the command line's overrides.
     pub(super) fn below_overrides(&self) -> Context {
-        let mut context = self.plan.top.clone();
+        let mut context = self.plan.top_of(self.step).clone();
+        self.arguments.iter().for_each(|arguments| context.push(&arguments.values));
         for layer in self.outer.iter().chain([&self.step.context]).chain(&self.layers) {
             context.push(layer);
         }
@@ -111,7 +121,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
     }
 
     /// The task's context with all its layers, before any expression is expanded.
-    fn layered(&self, docker: Option<&Node>) -> Result<Context, Diagnostic> {
+    pub(super) fn layered(&self, docker: Option<&Node>) -> Result<Context, Diagnostic> {
         let mut context = self.below_overrides();
         if let Some(docker) = docker {
             context.push_own(
@@ -120,7 +130,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             );
             context.push_own(&self.step.loaded.spec.settings.container_context(docker));
         }
-        self.plan.overrides.apply(&mut context, &self.labels, &|name| self.plan.run().var(name))?;
+        self.overrides().apply(&mut context, &self.labels, &|name| self.plan.run().var(name))?;
         Ok(context)
     }
 
@@ -141,7 +151,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             let key = entry.identity();
             let of_groups = self.outer.iter().map(|layer| layer.get(&key));
             let is_inherited = of_groups
-                .chain([self.plan.top.get(&key)])
+                .chain([self.plan.top_of(self.step).get(&key)])
                 .any(|outer| outer.is_some_and(|outer| outer.value.span == entry.value.span));
             match expander.expand_unless_missing(entry, |missing| {
                 is_inherited && self.is_for_others(missing)
@@ -236,11 +246,11 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             Missing::File(query) => return self.files().is_awaited(query),
         };
         let is_final = self.step.is_final;
-        self.plan.steps.iter().any(|other| {
+        self.plan.steps_of(self.plan.includer_of(self.step)).any(|other| {
             other.defines(name)
                 || other.sets_state()
                     && (other.number >= self.step.number
-                        || other.group().is_some()
+                        || other.group() != other.within()
                         || is_final && other.is_fork())
         })
     }

@@ -32,7 +32,7 @@ impl Plan {
     /// The resolved path of each secret's file.
     pub(super) fn secret_files(&self) -> impl Iterator<Item = PathBuf> {
         self.secrets.iter().filter_map(|secret| match &secret.source {
-            SecretSource::File(path, _) => Some(paths::locate(".".as_ref(), path)),
+            SecretSource::File(path, _) => Some(paths::locate(&secret.folder, path)),
             _ => None,
         })
     }

@@ -7,7 +7,7 @@ use playbook_format::context::Layer;
 use playbook_format::diagnostic::{Span, shorten};
 use playbook_format::spec::{StepOptions, Work};
 use playbook_format::yaml::Key;
-use playbook_protocol::HopKind;
+use playbook_protocol::{HopKind, Plugin};
 
 use super::Role;
 use crate::load;
@@ -27,6 +27,10 @@ pub struct Step {
     pub followers: Vec<usize>,
     /// Identifies the step from one run to the next, even if steps are added around it.
     pub key: String,
+    /// The volume policies that the step's playbook, and those around it, declare.
+    pub volume_policies: Arc<[Plugin]>,
+    /// The name of the step's default folder under `artifacts`, if the step has any.
+    pub artifacts_name: String,
     pub(super) context: Arc<Layer>,
     pub(super) loaded: load::LoadedStep,
 }
@@ -43,6 +47,8 @@ impl Step {
             waits: Vec::new(),
             followers: Vec::new(),
             key: String::new(),
+            volume_policies: Arc::default(),
+            artifacts_name: String::new(),
             context,
             loaded,
         }
@@ -90,7 +96,14 @@ impl Step {
     pub fn label(&self, options: &StepOptions) -> String {
         match (options.name.as_deref().or(self.id()), &self.loaded.spec.work) {
             (Some(name), _) => shorten(name, 4 * MAX_LABEL).into(),
-            (None, Work::Group { .. }) => "group".into(),
+            (None, Work::Group { .. }) => {
+                let file = self.loaded.spec.written.get("include");
+                shorten(
+                    file.and_then(|file| file.get_or_self("src")?.text()).unwrap_or("group"),
+                    MAX_LABEL,
+                )
+                .into()
+            }
             (None, Work::Action(name, ..)) => shorten(name, MAX_LABEL).into(),
             (None, Work::Run(run)) => {
                 shorten(run.texts().collect::<Vec<_>>().join(" ").trim(), MAX_LABEL).into()

@@ -35,7 +35,7 @@ pub(crate) async fn try_plan(text: &str, flags: Flags) -> (Plan, Diagnostics) {
     let (root, composition) =
         Composer::new(policy.driver(), &overrides, &mut problems).compose(&root, &[]).await;
     let lock_file = LockFile::beside(Path::new(PATH), &[]);
-    let loaded = load::playbook(&root, &policy, &lock_file, &mut problems).await;
+    let loaded = load::playbook(&root, &overrides, &policy, &lock_file, &mut problems).await;
     let mode = RunMode { placement: flags.placement, ..RunMode::default() };
     let selection = flags.selection;
     let request =
@@ -71,6 +71,7 @@ fn resolver<'a>(plan: &'a Plan, item: &[Entry]) -> TaskResolver<'a, BeforeTheRun
     TaskResolver {
         plan,
         step: &plan.steps[0],
+        arguments: None,
         layers: vec![Layer::own(item)],
         labels: item.to_vec(),
         history: &BeforeTheRun,

@@ -4,7 +4,7 @@
 use std::cell::OnceCell;
 use std::collections::HashSet;
 
-use playbook_format::context::Setting;
+use playbook_format::context::{Context, Setting};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, did_you_mean};
 use playbook_format::expression::paths_in;
 use playbook_format::spec;
@@ -13,7 +13,7 @@ use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::{Failure, Fault};
 
 use super::{Plan, Role, Step};
-use crate::load::{ARGS, ClashPlace, ContextReads, StepKind};
+use crate::load::{ARGS, ClashPlace, Composition, ContextReads, StepKind};
 
 /// How many keys are compared. Each key of an overlay is compared with each top-level key.
 const MAX_OVERLAY_KEYS: usize = 200;
@@ -47,9 +47,11 @@ impl StepReader<'_> {
     }
 }
 
-/// The search for unread values in one plan.
+/// The search for unread values in one playbook of a plan.
 struct UnreadSearch<'a> {
     plan: &'a Plan,
+    top: &'a Context,
+    composition: &'a Composition,
     readers: Vec<StepReader<'a>>,
     /// The paths that expressions outside the steps refer to. Every step expands those expressions.
     shared: Vec<KeyPath>,
@@ -57,41 +59,87 @@ struct UnreadSearch<'a> {
 
 impl Plan {
     pub(super) fn check_unread(&self, problems: &mut Diagnostics) {
-        let mut shared = self.composition.references.clone();
+        let mut search = UnreadSearch::new(self, None);
         let files = self.overrides.file_entries().map(|entry| &entry.value);
         files
             .chain(self.overrides.settings().iter().map(Setting::value))
-            .for_each(|value| paths_in(value, &mut shared));
-        let reader = |step| StepReader { step, references: OnceCell::new(), code: OnceCell::new() };
-        let search =
-            UnreadSearch { plan: self, readers: self.steps.iter().map(reader).collect(), shared };
-        search.keys(problems);
-        search.clashes(problems);
+            .for_each(|value| paths_in(value, &mut search.shared));
+        search.playbook(problems);
         search.args(problems);
         search.overlay(&self.overrides.file_entries().collect::<Vec<_>>(), problems);
-        search.overlay(&self.composition.profile_variables.iter().collect::<Vec<_>>(), problems);
         for setting in self.overrides.settings().iter().filter(|setting| !setting.is_forced) {
             problems.ok(search.setting(setting));
         }
     }
 }
 
-impl UnreadSearch<'_> {
+impl<'a> UnreadSearch<'a> {
+    /// The search in the playbook that `includer` includes, or with `None` in the main playbook.
+    fn new(plan: &'a Plan, includer: Option<&'a Step>) -> Self {
+        let (top, composition) = match includer.and_then(Step::included) {
+            Some(included) => (&included.top, &included.file.composition),
+            None => (&plan.top, &plan.composition),
+        };
+        let reader = |step| StepReader { step, references: OnceCell::new(), code: OnceCell::new() };
+        let readers = plan.steps_of(includer).map(reader).collect();
+        Self { plan, top, composition, readers, shared: composition.references.clone() }
+    }
+
+    fn playbook(&self, problems: &mut Diagnostics) {
+        self.keys(problems);
+        self.clashes(problems);
+        self.overlay(&self.composition.profile_variables.iter().collect::<Vec<_>>(), problems);
+        for reader in self.readers.iter().filter(|reader| reader.step.included().is_some()) {
+            let inner = Self::new(self.plan, Some(reader.step));
+            inner.playbook(problems);
+            self.arguments(reader, &inner, problems);
+        }
+    }
+
+    /// Reports each key of an including step that means nothing in its sub-workflow, `inner`.
+    fn arguments(&self, includer: &StepReader, inner: &Self, problems: &mut Diagnostics) {
+        let Some(file) = includer.step.included().map(|included| &included.file) else { return };
+        for entry in file.parameters.entries() {
+            let name = entry.name();
+            let is_for_step =
+                includer.step.defines(name) && (self.is_shared(name) || includer.may_read(name));
+            if is_for_step || inner.top.get(&entry.identity()).is_some() || inner.reads(name) {
+                continue;
+            }
+            let span = &entry.key.span;
+            let message = format!("{} neither sets nor reads `{name}`", file.source.name);
+            let foreign = foreign::if_unread(entry, true);
+            problems.push(match did_you_mean(name, inner.top.entries().map(Entry::name)) {
+                Some(suggestion) => Diagnostic::error(span, message).label(suggestion),
+                None => {
+                    foreign.unwrap_or_else(|| Diagnostic::warning(span, message).label("remove it"))
+                }
+            });
+        }
+    }
+
+    /// Whether any expression or step of the playbook may read `key`.
+    fn reads(&self, key: &str) -> bool {
+        self.is_shared(key) || self.readers.iter().any(|reader| reader.may_read(key))
+    }
+
     fn is_shared(&self, key: &str) -> bool {
         self.shared.iter().any(|path| path[0] == key)
     }
 
     fn keys(&self, problems: &mut Diagnostics) {
-        for entry in &self.plan.composition.loose {
-            let is_read = || {
-                self.is_shared(entry.name())
-                    || self.readers.iter().any(|reader| reader.may_read(entry.name()))
-            };
-            if let Some(error) = foreign::if_unread(entry, false).filter(|_| !is_read()) {
+        for entry in &self.composition.loose {
+            if let Some(error) =
+                foreign::if_unread(entry, false).filter(|_| !self.reads(entry.name()))
+            {
                 problems.push(error);
             }
         }
-        for reader in &self.readers {
+        for (position, reader) in self.readers.iter().enumerate() {
+            // `arguments` checks the keys of a step with `include`.
+            if reader.step.included().is_some() {
+                continue;
+            }
             let written = &reader.step.loaded.spec.written;
             // The parameters of a built-in are not part of the context.
             let loose = written.entries().iter().filter(|entry| reader.step.defines(entry.name()));
@@ -105,9 +153,11 @@ impl UnreadSearch<'_> {
                     let own = other.step.loaded.spec.written.entry(entry.name());
                     own.is_some_and(|own| own.key.span == entry.key.span)
                 };
-                let with_inner = &self.readers[reader.step.index()..reader.step.end()];
+                let mut with_inner = self.readers[position..]
+                    .iter()
+                    .take_while(|inner| inner.step.index() < reader.step.end());
                 let is_read = self.is_shared(entry.name())
-                    || with_inner.iter().any(|reader| reader.may_read(entry.name()))
+                    || with_inner.any(|reader| reader.may_read(entry.name()))
                     || self.readers.iter().filter(shares).any(|other| other.may_read(entry.name()));
                 if !is_read {
                     problems.push(error);
@@ -125,12 +175,9 @@ impl UnreadSearch<'_> {
         if self.plan.policy.driver().args.is_empty() {
             return;
         }
-        let reads = |reader: &StepReader| {
-            reader.step.role == Role::Runs && reader.references().iter().any(|path| path[0] == ARGS)
-        };
         let hint = if self.plan.top.get(&Key::text(ARGS)).is_some() {
             "the playbook's own key `args` hides them"
-        } else if self.is_shared(ARGS) || self.readers.iter().any(reads) {
+        } else if self.reads_args() {
             return;
         } else {
             "a script takes them as `${{ args | words }}`"
@@ -139,8 +186,18 @@ impl UnreadSearch<'_> {
         problems.push(Diagnostic { fault: None, ..failure.into() });
     }
 
+    fn reads_args(&self) -> bool {
+        let reads = |reader: &StepReader| {
+            reader.references().iter().any(|path| path[0] == ARGS)
+                || reader.step.included().is_some()
+                    && Self::new(self.plan, Some(reader.step)).reads_args()
+        };
+        self.is_shared(ARGS)
+            || self.readers.iter().filter(|reader| reader.step.role == Role::Runs).any(reads)
+    }
+
     fn clashes(&self, problems: &mut Diagnostics) {
-        for clash in &self.plan.composition.clashes {
+        for clash in &self.composition.clashes {
             let name = clash.name();
             let is_context = clash.place == ClashPlace::Context;
             let is_affected = |reader: &&StepReader| {
@@ -148,7 +205,7 @@ impl UnreadSearch<'_> {
                 clash.steps.contains(&spec.span)
                     && !clash.is_overridden_by(&spec.written)
                     && (!is_context
-                        || !self.plan.overrides.replaces(name)
+                        || !self.plan.overrides_for(reader.step).replaces(name)
                             && (self.is_shared(name) || reader.may_read(name)))
             };
             if let Some(reader) = self.readers.iter().find(is_affected) {
@@ -164,15 +221,13 @@ impl UnreadSearch<'_> {
         let is_replaceable = |name: &&str| name.len() > 3 && !names.contains(name);
         for entry in entries.iter().take(MAX_OVERLAY_KEYS) {
             let name = entry.name();
-            let top = self.plan.top.entries().map(Entry::name);
+            let top = self.top.entries().map(Entry::name);
             let is_one_typo = |other: &&str| strsim::osa_distance(name, other) == 1;
             let Some(meant) = top.take(MAX_OVERLAY_KEYS).filter(is_replaceable).find(is_one_typo)
             else {
                 continue;
             };
-            let is_read =
-                |key| self.is_shared(key) || self.readers.iter().any(|reader| reader.may_read(key));
-            if !is_read(name) && is_read(meant) {
+            if !self.reads(name) && self.reads(meant) {
                 let error = Diagnostic::error(&entry.key.span, format!("no step reads `{name}`"));
                 problems.push(error.label(format!("did you mean `{meant}`?")));
             }
@@ -253,7 +308,7 @@ impl UnreadSearch<'_> {
             .chain(plan.overrides.file_entries())
             .cloned()
             .collect();
-        for step in &plan.steps {
+        for step in plan.steps_of(None) {
             let spec = &step.loaded.spec;
             entries.extend(step.context.entries().cloned());
             entries.extend(

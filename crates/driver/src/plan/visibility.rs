@@ -7,10 +7,11 @@ use playbook_format::spec::Secret;
 use super::{Plan, Step};
 
 impl Plan {
-    /// Looks up the declaration of a secret. The error for an unknown `name` points at `span`.
-    pub fn secret(&self, name: &str, span: &Span) -> Result<&Secret, Diagnostic> {
-        self.secrets.iter().find(|secret| secret.name == name).ok_or_else(|| {
-            let fix = did_you_mean(name, self.secrets.iter().map(|secret| secret.name.as_str()));
+    /// Looks up a secret that the playbook of `step` declares. The error for an unknown `name` points at `span`.
+    pub fn secret(&self, step: &Step, name: &str, span: &Span) -> Result<&Secret, Diagnostic> {
+        let own = || self.secrets.iter().filter(|secret| secret.within == step.within());
+        own().find(|secret| secret.name == name).ok_or_else(|| {
+            let fix = did_you_mean(name, own().map(|secret| secret.name.as_str()));
             Diagnostic::error(span, format!("there is no secret `{name}`")).label(
                 fix.unwrap_or_else(|| {
                     format!("declare it as `secrets: {{{name}: {{env: NAME}}}}`")

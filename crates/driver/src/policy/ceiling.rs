@@ -61,12 +61,18 @@ impl Ceiling<'_> {
         source: &str,
         digest: Option<Digest>,
     ) -> Vec<Violation> {
+        self.unlisted(&format!("the plugin `{name}`"), source, digest)
+    }
+
+    /// Lists the `sources` rules that have neither `source` nor `digest`. `subject` is what comes
+    /// from there.
+    pub fn unlisted(self, subject: &str, source: &str, digest: Option<Digest>) -> Vec<Violation> {
         let lists = self.files.iter().filter_map(|rules| rules.sources.as_ref());
         let forbidding =
             lists.filter(|list| !list.patterns.iter().any(|glob| is_named(source, digest, glob)));
         let violation = |list: &AllowList| {
             let message = format!(
-                "the plugin `{name}` comes from {source}, which the operator's policy does not allow"
+                "{subject} comes from {source}, which the operator's policy does not allow"
             );
             let fix = digest.map_or_else(
                 || "ask the operator to list it; if its digest is listed, give that as its `sha256`".into(),

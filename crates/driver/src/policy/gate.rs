@@ -13,30 +13,30 @@ use super::Policy;
 /// mounts.
 pub struct Gate {
     policy: Arc<Policy>,
-    /// The volume policies that the playbook declares.
-    volume_policies: Arc<[Plugin]>,
+    /// The declared volume policies that apply to each step, by the step's index.
+    volume_policies: Vec<Arc<[Plugin]>>,
     agent: Agent,
     messages: queue::Receiver<AgentMessage>,
-    /// The names of the steps that are running.
-    names: HashMap<JobId, String>,
+    /// The index and the name of each running job's step.
+    steps: HashMap<JobId, (usize, String)>,
 }
 
 impl Gate {
     #[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
-    pub fn new(policy: &Arc<Policy>, volume_policies: &[Plugin]) -> Self {
+    pub fn new(policy: &Arc<Policy>, volume_policies: Vec<Arc<[Plugin]>>) -> Self {
         let (agent, messages) = Agent::new(policy.run(), policy.driver.backends);
-        Self {
-            policy: Arc::clone(policy),
-            volume_policies: volume_policies.into(),
-            agent,
-            messages,
-            names: HashMap::new(),
-        }
+        Self { policy: Arc::clone(policy), volume_policies, agent, messages, steps: HashMap::new() }
     }
 
-    pub fn start(&mut self, id: JobId, name: String, job: Job) -> Result<(), Failure> {
+    /// Starts `job`. `step` is the index and the name of its step, if it has one.
+    pub fn start(
+        &mut self,
+        id: JobId,
+        step: Option<(usize, String)>,
+        job: Job,
+    ) -> Result<(), Failure> {
         self.agent.start(id, self.policy.admit(job)?);
-        self.names.insert(id, name);
+        self.steps.extend(step.map(|step| (id, step)));
         Ok(())
     }
 
@@ -65,13 +65,13 @@ impl Gate {
             let message = self.messages.recv().await?;
             let JobEvent::Review(review) = message.event else {
                 if matches!(message.event, JobEvent::Done(_)) {
-                    self.names.remove(&message.job);
+                    self.steps.remove(&message.job);
                 }
                 return Some(message);
             };
             let policy = Arc::clone(&self.policy);
-            let declared = Arc::clone(&self.volume_policies);
-            let name = self.names.get(&message.job).cloned().unwrap_or_default();
+            let (index, name) = self.steps.get(&message.job).cloned().unwrap_or_default();
+            let declared = self.volume_policies.get(index).cloned().unwrap_or_default();
             let Some(input) = self.agent.input(message.job) else { continue };
             tokio::spawn(async move {
                 let verdict = policy.review(&declared, &name, *review).await;

@@ -110,6 +110,7 @@ impl Policy {
         #[rustfmt::skip]
         let ProcessOptions {
             background,
+            folder: _,
             variables: _, cwd: _, python: _, merge_output: _, captures: _, stdin: _, gpus: _,
             has_reserved_gpus: _, files: _, memory_limit: _, change_owner: _, retried_task: _,
         } = process;
@@ -133,7 +134,7 @@ impl Policy {
         } = artifacts;
         let rule = self.no_host_steps().filter(|_| !is_native(&job.action))?;
         let allowed = readable_folders(job.action.plugin().map(|plugin| &plugin.grant));
-        let cwd = locate(".".as_ref(), job.process.cwd.as_deref().unwrap_or("."));
+        let cwd = locate(&job.process.folder, job.process.cwd.as_deref().unwrap_or("."));
         let is_outside = |glob: &&String| {
             let start: Vec<_> = glob.split('/').take_while(|part| !is_glob(part)).collect();
             let start = locate(

@@ -11,6 +11,7 @@ mod host_calls;
 mod job;
 mod loading;
 mod local;
+mod remote_playbook;
 #[cfg(test)]
 pub(crate) mod tests;
 mod violation;

@@ -6,7 +6,7 @@ use std::path::{Component, Path, PathBuf};
 use std::{fs, io};
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
-use playbook_format::paths::{expand_home, resolve};
+use playbook_format::paths::{between, expand_home, resolve};
 use playbook_format::pattern::Search;
 use playbook_system::file_tree::STAGING;
 
@@ -18,6 +18,8 @@ const NEVER_COUNTED: [&str; 2] = ["__pycache__", ".git"];
 /// The globs of `sources` or of `generates`.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Patterns {
+    /// The step's folder, which the globs start from.
+    pub folder: PathBuf,
     pub included: Vec<String>,
     pub excluded: Vec<String>,
     /// Playbook's own folders, which count only for a glob that spells them out.
@@ -45,10 +47,18 @@ impl Patterns {
         if self.included.is_empty() {
             return Ok(files);
         }
-        let base = resolve(".".as_ref());
+        let top = resolve(".".as_ref());
+        let base = resolve(&self.folder);
         let relative = |path: &Path| path.strip_prefix(&base).unwrap_or(path).to_owned();
         let excluded = self.exclusions(&relative)?;
-        let own_folders: Vec<_> = self.own_folders.iter().map(|folder| relative(folder)).collect();
+        let own_folders: Vec<_> =
+            self.own_folders.iter().map(|folder| relative(&join(&top, folder))).collect();
+        let name_in_run = |path: PathBuf| {
+            if base == top || path.is_absolute() && !path.starts_with(&top) {
+                return path;
+            }
+            between(&top, &join(&base, &path))
+        };
         let skips = |path: &Path| {
             let name = path.file_name().unwrap_or_default();
             let path = path.strip_prefix(&base).unwrap_or(path);
@@ -62,14 +72,16 @@ impl Patterns {
             is_skipped
         };
         for glob in &self.included {
-            let found = Search::files_except(Path::new("."), glob, &skips)?;
+            let found = Search::files_except(&Path::new(".").join(&self.folder), glob, &skips)?;
             if found.is_empty() {
                 files.unmatched.push(glob.clone());
             }
             let is_kept = |path: &PathBuf| {
                 excluded.is_empty() || !path.ancestors().any(|path| excluded.is_match(path))
             };
-            files.paths.extend(found.iter().map(|path| relative(path)).filter(is_kept));
+            files
+                .paths
+                .extend(found.iter().map(|path| relative(path)).filter(is_kept).map(name_in_run));
         }
         Ok(files)
     }
@@ -86,6 +98,13 @@ impl Patterns {
         }
         set.build().map_err(io::Error::other)
     }
+}
+
+/// Joins `path` to the resolved `folder`, and takes a leading `..` as a step up from there.
+fn join(folder: &Path, path: &Path) -> PathBuf {
+    let climbs = path.components().take_while(|part| *part == Component::ParentDir).count();
+    let start = folder.ancestors().nth(climbs).unwrap_or("/".as_ref());
+    start.join(path.components().skip(climbs).collect::<PathBuf>())
 }
 
 /// Each file's digest, followed by ` x` if the file is executable. A missing file is left out.

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use playbook_format::paths::{expand_home, locate, resolve};
+use playbook_format::paths::{between, expand_home, locate, resolve};
 use playbook_protocol::{Action, Change, Container, FileEdit, HopKind, Job, VolumeSource};
 use playbook_system::run_context::RunContext;
 
@@ -18,8 +18,10 @@ const WORKSPACE: &str = "current-ro";
 
 /// Where a task runs, as far as that decides which files its paths refer to.
 pub struct TaskLocation {
-    /// The working directory, with links resolved.
+    /// The step's folder, with links resolved.
     pub base: PathBuf,
+    /// The run's working directory, if the step is in a sub-workflow with another folder.
+    top: Option<PathBuf>,
     /// The step's working directory on the host. `None` if it exists only in the container.
     pub cwd: Option<PathBuf>,
     /// The mounts of the step's container. `None` if the step has no container.
@@ -38,10 +40,11 @@ struct HostMount {
 
 impl TaskLocation {
     pub fn of(job: &Job, run: &RunContext, listings: &Rc<ListingCache>) -> Self {
-        let base = resolve(".".as_ref());
+        let base = resolve(&job.process.folder);
         let container = job.route.container();
         let mut location = Self {
             mounts: container.map(|container| mounts(container, &base)),
+            top: (!job.process.folder.as_os_str().is_empty()).then(|| resolve(".".as_ref())),
             cwd: None,
             run: run.clone(),
             listings: Rc::clone(listings),
@@ -109,7 +112,12 @@ impl TaskLocation {
         Some(source.join(inside.strip_prefix(target).ok()?).components().collect())
     }
 
-    /// Makes `path` relative to the working directory, so that a key is the same in any folder.
+    /// The name of the resolved `path` among the `Files` of all steps, whatever their folders are.
+    pub fn name_in_run(&self, path: &Path) -> PathBuf {
+        self.top.as_ref().map_or_else(|| self.relative(path), |top| between(top, path))
+    }
+
+    /// Makes `path` relative to the step's folder, so that a key is the same in any folder.
     pub fn relative(&self, path: &Path) -> PathBuf {
         let shared = self.base.iter().zip(path).take_while(|(ours, its)| ours == its).count();
         let climbs = self.base.iter().count() - shared;
@@ -117,7 +125,7 @@ impl TaskLocation {
         if !path.is_absolute() || climbs > 2 || shared <= 1 && climbs > 0 {
             return path.into();
         }
-        std::iter::repeat_n("..".as_ref(), climbs).chain(path.iter().skip(shared)).collect()
+        between(&self.base, path)
     }
 }
 

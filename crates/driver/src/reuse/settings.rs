@@ -65,6 +65,9 @@ pub fn settings(options: &StepOptions, parameters: Option<&Node>, job: &Job, mas
         });
         items.extend(digests);
     }
+    if !job.process.folder.as_os_str().is_empty() {
+        items.insert("folder".into(), format!("={}", job.process.folder.display()));
+    }
     if options.on_failure == OnFailure::Expect {
         items.insert("on_failure".into(), "=expect".into());
     }

@@ -127,7 +127,7 @@ impl Scheduler<'_> {
             };
             self.frontend.observer.note(info, TaskNote::Images(&report.images));
             let modules = report.usage.as_ref().map_or(&[][..], |usage| &usage.modules);
-            let is_one_version = self.sweeps.borrow_mut().check_loaded(info, &job.action, modules);
+            let is_one_version = self.sweeps.borrow_mut().check_loaded(info, job, modules);
             let agent_saw_success = outcome.is_ok();
             let outcome =
                 self.check_outcome(outcome, info, resolved, report.artifacts.as_ref()).await;
@@ -183,6 +183,7 @@ impl Scheduler<'_> {
     async fn stop_descendants(&self, job: &Job, info: &Arc<TaskInfo>) {
         let agent_outlives_job = !job.route.hops().any(Hop::ends_with_job);
         let mut query = Job { route: job.route.clone(), ..Job::query(Query::Noop) };
+        query.set_folder(&job.process.folder);
         query.process.retried_task = job.process.retried_task;
         if agent_outlives_job
             && !self.jobs.is_stopping()
@@ -222,13 +223,13 @@ impl Scheduler<'_> {
         artifacts: Option<&Collector>,
     ) -> Result<(), Failure> {
         let options = &resolved.options;
+        let step = &self.plan.steps[info.step - 1];
         let missing = || {
             plain_paths(&options.generates).find(|path| {
-                let path = paths::locate(".".as_ref(), path);
+                let path = paths::locate(step.folder(), path);
                 !path.exists() && !artifacts.is_some_and(|artifacts| artifacts.will_deliver(&path))
             })
         };
-        let step = &self.plan.steps[info.step - 1];
         let may_lag = self.plan.hops(step, options).any(|hop| hop.kind().shares_files());
         let deadline = Instant::now() + if may_lag { SHARED_FOLDER_LAG } else { Duration::ZERO };
         while missing().is_some() && Instant::now() < deadline && !self.jobs.is_stopping() {

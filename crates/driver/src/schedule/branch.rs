@@ -16,7 +16,7 @@ use super::queue::{Lane, Position};
 use super::reuse::Lineage;
 use super::task::{Completion, Task};
 use super::{Scheduler, TaskInfo};
-use crate::load::RunHistory;
+use crate::load::{Arguments, RunHistory};
 use crate::plan::{Plan, Role, Step};
 
 /// The whole run, one item of a group, or the steps after a `sys_fork` with one combination of its
@@ -29,7 +29,9 @@ pub struct Branch {
     /// What the rank of each of the branch's tasks starts with, so that an item ends before later
     /// items begin.
     pub rank: Vec<usize>,
-    /// For each group around the branch, outermost first, its context and its item's values.
+    /// In a sub-workflow, what its step has passed.
+    pub arguments: Option<Arc<Arguments>>,
+    /// For each group around the branch in its own playbook, outermost first, its context and its item's values.
     pub outer: Vec<Arc<Layer>>,
     /// Whether a group around the branch has `on_failure: continue`.
     pub tolerates_failure: bool,
@@ -92,6 +94,7 @@ impl Branch {
         Self {
             parent: Some(Rc::clone(parent)),
             rank: [&parent.rank[..], &[task.step.index(), index]].concat(),
+            arguments: parent.arguments.clone(),
             outer: parent.outer.clone(),
             tolerates_failure: parent.tolerates_failure,
             parameters: [&parent.parameters[..], &task.matrix_values].concat(),
@@ -135,15 +138,16 @@ impl Branch {
         finished.unwrap_or(Finished::Skipped)
     }
 
-    /// The layers of `state` that `step` sees, lowest first.
+    /// The layers of `state` that `step` sees, lowest first. They are its own playbook's.
     pub fn state_for(&self, step: &Step) -> Vec<Arc<Layer>> {
+        let first = step.within().map_or(0, |index| index + 1);
         let mut layers =
             self.parent.as_ref().map_or_else(Vec::new, |parent| parent.state_for(step));
         layers.extend(
             self.state
                 .borrow()
                 .iter()
-                .filter(|(number, _)| *number < step.number)
+                .filter(|(number, _)| (first..step.number).contains(number))
                 .map(|(_, layer)| Arc::clone(layer)),
         );
         layers
@@ -167,7 +171,7 @@ impl RunHistory for StepView<'_, '_> {
                 .scheduler
                 .secrets
                 .value(
-                    plan.secret(key, span)?,
+                    plan.secret(self.step, key, span)?,
                     self.scheduler.options.dry || self.step.role == Role::Unselected,
                 )
                 .map(|value| Some(Node::new_text(span, &value)));
@@ -241,7 +245,7 @@ impl RunHistory for StepView<'_, '_> {
     }
 
     async fn fetch_secret(&self, name: &str) -> Result<(), Unresolved> {
-        let secret = self.scheduler.plan.secret(name, self.step.span())?;
+        let secret = self.scheduler.plan.secret(self.step, name, self.step.span())?;
         Ok(self.scheduler.secrets.fetch(secret, self.scheduler, &(self.describe)()).await?)
     }
 }

@@ -16,6 +16,7 @@ use super::graph::Work;
 use super::queue::{Lane, Position, TaskId};
 use super::reuse::Fingerprint;
 use super::task::{Completion, Ending, Task};
+use crate::load::Arguments;
 use crate::plan::{Role, Step};
 
 /// An item of a group, or a branch of a fork, that has begun.
@@ -37,12 +38,24 @@ impl Item {
 }
 
 impl Branch {
-    /// The branch for `task`, which stands for the item `index` of a group.
-    pub fn of_item(task: &Task, index: usize) -> Self {
+    /// The branch for `task`, which stands for the item `index` of a group. `arguments` are what
+    /// the group passes, if it has `include`.
+    pub fn of_item(task: &Task, index: usize, arguments: Option<Arc<Arguments>>) -> Self {
         let group = task.step;
         let mut branch = Self::inside(task, index);
         branch.is_item = true;
-        branch.outer.extend([Arc::clone(group.context()), Layer::own(&task.matrix_values)]);
+        if arguments.is_some() {
+            // A sub-workflow gets no other value from the playbook around it.
+            branch = Self {
+                arguments,
+                outer: Vec::new(),
+                resources: Vec::new(),
+                first_resources: Vec::new(),
+                ..branch
+            };
+        } else {
+            branch.outer.extend([Arc::clone(group.context()), Layer::own(&task.matrix_values)]);
+        }
         branch.is_concurrent |= task.has_siblings;
         branch.tolerates_failure |= group.options().on_failure == OnFailure::Continue;
         branch
@@ -60,10 +73,15 @@ impl Scheduler<'_> {
     pub(super) async fn enter_item(&self, expansion: &Rc<Expansion>, index: usize) -> bool {
         let group = &self.plan.steps[expansion.step];
         let task = expansion.task(group, index);
-        if let Err(ending) = self.check_condition(&task).await {
-            return expansion.record(index, self.end_group(&task, ending));
-        }
-        let item = Rc::new(Item::new(expansion, index, Rc::new(Branch::of_item(&task, index))));
+        let entered = async {
+            self.check_condition(&task).await?;
+            self.arguments(&task).await
+        };
+        let branch = match Box::pin(entered).await {
+            Ok(arguments) => Branch::of_item(&task, index, arguments),
+            Err(ending) => return expansion.record(index, self.end_group(&task, ending)),
+        };
+        let item = Rc::new(Item::new(expansion, index, Rc::new(branch)));
 
         let level = self.plan.level(Some(expansion.step));
         let position = expansion.branch.position(group, index, Lane::Free);

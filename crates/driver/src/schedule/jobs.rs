@@ -106,7 +106,7 @@ impl<'a> Jobs<'a> {
             job.keep.artifacts.as_ref().map(|artifacts| Collector::new(artifacts, self.run));
         self.gate.borrow_mut().start(
             id,
-            info.map(|info| info.label.clone()).unwrap_or_default(),
+            info.map(|info| (info.step - 1, info.label.clone())),
             job,
         )?;
         let (updates, handle) = mpsc::unbounded_channel();

@@ -104,8 +104,7 @@ struct Scheduler<'a> {
     orphans: RefCell<Option<HashMap<String, Vec<Rc<Success>>>>>,
     /// Whether `--step` or `--tags` has left a step out.
     is_partial: bool,
-    /// Whether any step has `artifacts`, so that their folder is playbook's own.
-    has_artifacts: bool,
+    artifact_folders: Vec<PathBuf>,
     /// The highest index of a step whose result a chosen step uses.
     last_used_result: Option<usize>,
     /// When only some steps are chosen, the indices of those that they wait for.
@@ -160,12 +159,13 @@ pub async fn run(
     let is_partial = plan.is_partial();
     let chosen = plan.steps.iter().filter(|step| is_partial && step.role == Role::Runs);
     let (background, mut started) = mpsc::unbounded_channel();
+    let volume_policies = plan.steps.iter().map(|step| Arc::clone(&step.volume_policies));
     let scheduler = Scheduler {
         plan,
         options,
         frontend,
         events: &events,
-        jobs: Jobs::new(Gate::new(&plan.policy, &plan.volume_policies), &events, plan.run()),
+        jobs: Jobs::new(Gate::new(&plan.policy, volume_policies.collect()), &events, plan.run()),
         builds_on_earlier_run,
         dispatcher: Dispatcher::new(options),
         pools: Pools::default(),
@@ -176,7 +176,7 @@ pub async fn run(
         listings: Rc::default(),
         orphans: RefCell::default(),
         is_partial,
-        has_artifacts: plan.steps.iter().any(|step| step.options().node.get("artifacts").is_some()),
+        artifact_folders: plan.artifact_folders(),
         last_used_result: chosen
             .flat_map(|step| plan.results_used_by(step))
             .map(|index| plan.steps[index].end() - 1)

@@ -19,15 +19,22 @@ use tokio::sync::Mutex;
 
 use super::job_handle::JobEnd;
 use super::{Scheduler, TaskInfo};
-use crate::plan::{Plan, SecretUse};
+use crate::plan::{Plan, SecretUse, Step};
 
 const MAX_BYTES: u64 = 1 << 20;
+
+/// A secret's `within` and its name, since each playbook has names of its own.
+type SecretKey = (Option<usize>, String);
+
+fn key_of(secret: &Secret) -> SecretKey {
+    (secret.within, secret.name.clone())
+}
 
 /// The secrets that a run has read so far.
 #[derive(Default)]
 pub struct Secrets {
     mask: Mask,
-    values: RefCell<HashMap<String, String>>,
+    values: RefCell<HashMap<SecretKey, String>>,
     /// Two steps that need a secret at once must not both run its command.
     fetching: Mutex<()>,
 }
@@ -70,22 +77,21 @@ impl Secrets {
     /// the run before its first step.
     pub async fn read_ahead(&self, plan: &Plan, problems: &mut Diagnostics) {
         for SecretUse { name, step, is_certain } in &plan.secret_uses {
-            let Some(secret) = plan.secrets.iter().find(|secret| secret.name == *name) else {
-                continue;
-            };
+            let user = &plan.steps[step - 1];
+            let Ok(secret) = plan.secret(user, name, user.span()) else { continue };
             let (value, may_change) = match &secret.source {
-                _ if self.values.borrow().contains_key(name) => continue,
+                _ if self.values.borrow().contains_key(&key_of(secret)) => continue,
                 SecretSource::Env(variable) => (Err(unset(variable)), false),
                 SecretSource::File(path, keys) => {
-                    let path = paths::locate(".".as_ref(), path);
-                    let user = &plan.steps[step - 1];
+                    let path = paths::locate(&secret.folder, path);
                     let may_change = plan.may_be_made_before(*step, &path);
                     // Reading a pipe could wait for ever, or take the value from the step.
                     if path.exists() && !path.is_file() && (may_change || !is_certain) {
                         continue;
                     }
                     (
-                        read_file(secret, &path, keys, plan, &user.label(user.options())).await,
+                        read_file(secret, &path, keys, plan, (user, &user.label(user.options())))
+                            .await,
                         may_change,
                     )
                 }
@@ -110,7 +116,7 @@ impl Secrets {
 
     fn keep(&self, secret: &Secret, value: String) {
         self.mask.add(&value);
-        self.values.borrow_mut().insert(secret.name.clone(), value);
+        self.values.borrow_mut().insert(key_of(secret), value);
     }
 
     /// Returns a secret that has been read, or else asks for it to be fetched. A dry run never
@@ -123,7 +129,7 @@ impl Secrets {
                 Unresolved::Need(Need::Secret(secret.name.clone()))
             }
         };
-        self.values.borrow().get(&secret.name).cloned().ok_or_else(missing)
+        self.values.borrow().get(&key_of(secret)).cloned().ok_or_else(missing)
     }
 
     pub(super) async fn fetch(
@@ -133,7 +139,7 @@ impl Secrets {
         info: &Arc<TaskInfo>,
     ) -> Result<(), Diagnostic> {
         let _lock = self.fetching.lock().await;
-        if !self.values.borrow().contains_key(&secret.name) {
+        if !self.values.borrow().contains_key(&key_of(secret)) {
             let value = read(secret, scheduler, info)
                 .await
                 .map_err(|failure| unreadable(secret, failure))?;
@@ -149,14 +155,13 @@ async fn read(
     info: &Arc<TaskInfo>,
 ) -> Result<String, Failure> {
     let mask = scheduler.plan.run().mask();
+    let step = (&scheduler.plan.steps[info.step - 1], info.label.as_str());
     match &secret.source {
         SecretSource::Env(name) => Err(unset(name)),
         SecretSource::Run(text) => {
-            let JobEnd { outcome, report } = scheduler
-                .jobs
-                .start(Job::of(Action::Script { text: text.clone(), shell: None }), info, None)?
-                .end()
-                .await;
+            let mut job = Job::of(Action::Script { text: text.clone(), shell: None });
+            job.set_folder(&secret.folder);
+            let JobEnd { outcome, report } = scheduler.jobs.start(job, info, None)?.end().await;
             // The command's stderr may contain the secret, as under `set -x`.
             mask.add(&String::from_utf8_lossy(&report.stdout));
             let stderr = mask::Stream::default().pass(mask, report.stderr.into(), true);
@@ -164,13 +169,13 @@ async fn read(
             outcome.and_then(|_| decode(report.stdout))
         }
         SecretSource::File(path, keys) => {
-            read_file(secret, &paths::locate(".".as_ref(), path), keys, scheduler.plan, &info.label)
+            read_file(secret, &paths::locate(&secret.folder, path), keys, scheduler.plan, step)
                 .await
         }
         SecretSource::Login(registry) => {
             let folder =
                 paths::resolve(&docker_config::folder(scheduler.plan.run()).unwrap_or_default());
-            allowed(&folder, secret, scheduler.plan, &info.label).await?;
+            allowed(&folder, secret, scheduler.plan, step).await?;
             let found = credentials::find(registry, scheduler.plan.run())
                 .await
                 .map_err(|error| Failure::system(format!("{error:#}")))?;
@@ -187,13 +192,13 @@ async fn read(
     }
 }
 
-/// Reads a `file` secret. `step` is the label of the step that needs the secret.
+/// Reads a `file` secret. `step` is the step that needs the secret, and its label.
 async fn read_file(
     secret: &Secret,
     path: &Path,
     keys: &[String],
     plan: &Plan,
-    step: &str,
+    step: (&Step, &str),
 ) -> Result<String, Failure> {
     let path = allowed(path, secret, plan, step).await?;
     let value = if keys.is_empty() {
@@ -242,12 +247,12 @@ async fn allowed(
     path: &Path,
     secret: &Secret,
     plan: &Plan,
-    step: &str,
+    (step, label): (&Step, &str),
 ) -> Result<PathBuf, Failure> {
     let mount =
         Mount::bind(&path.display().to_string(), &format!("/run/secrets/{}", secret.name), false);
     let review = MountReview { mounts: vec![mount], ..MountReview::default() };
-    let mut allowed = plan.policy.review(&plan.volume_policies, step, review).await?;
+    let mut allowed = plan.policy.review(&step.volume_policies, label, review).await?;
     Ok(allowed.pop().map(|mount| mount.source.into()).unwrap_or_default())
 }
 

@@ -4,7 +4,7 @@
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
-use playbook_protocol::{Action, Digest, Failure, Function, Module};
+use playbook_protocol::{Action, Digest, Failure, Function, Job, Module};
 
 use super::TaskInfo;
 use crate::plan::ClaimedOutputs;
@@ -68,13 +68,13 @@ impl Sweeps {
     pub fn check_loaded(
         &mut self,
         info: &TaskInfo,
-        action: &Action,
+        job: &Job,
         modules: &[Module],
     ) -> Result<(), Failure> {
-        let Some(function) = function_of(info, action) else { return Ok(()) };
+        let Some(function) = function_of(info, &job.action) else { return Ok(()) };
         let sweep = self.0.entry(info.step).or_default();
         let roots: Vec<_> =
-            function.roots(&playbook_format::paths::resolve(".".as_ref())).collect();
+            function.roots(&playbook_format::paths::resolve(&job.process.folder)).collect();
         for module in modules {
             let file =
                 module.within.as_ref().and_then(|(root, path)| Some(roots.get(*root)?.join(path)));

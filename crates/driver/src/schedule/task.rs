@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use playbook_format::context::Layer;
@@ -16,6 +17,7 @@ use super::branch::{Branch, Finished, StepView};
 use super::queue::TaskId;
 use super::resources::Waits;
 use super::reuse::Fingerprint;
+use crate::load::Arguments;
 use crate::plan::{Fork, Operation, ResolvedTask, Role, Step, TaskResolver};
 use crate::store::{TaskIdentity, short_name};
 
@@ -251,6 +253,7 @@ impl<'s> Scheduler<'s> {
         TaskResolver {
             plan: self.plan,
             step: task.step,
+            arguments: task.branch.arguments.clone(),
             outer: task.branch.outer.clone(),
             layers: layers.collect(),
             labels: [&task.branch.parameters[..], &task.matrix_values].concat(),
@@ -317,6 +320,22 @@ impl<'s> Scheduler<'s> {
             Some(false) => Err(Ending::Skipped("its `when` does not hold".into())),
             None => Err(Unresolved::Unknown.into()),
         }
+    }
+
+    /// Evaluates what one item of a group passes, if the group has `include`.
+    pub(super) async fn arguments(
+        &self,
+        task: &Task<'_>,
+    ) -> Result<Option<Arc<Arguments>>, Ending> {
+        let Task { branch, step, .. } = *task;
+        if step.included().is_none() {
+            return Ok(None);
+        }
+        let describe = || self.describe(task, None);
+        let history = StepView { scheduler: self, branch, step, describe: &describe };
+        let resolver = self.resolver(task, &branch.resources, &history);
+        let passed = self.jobs.unless_stopped(resolver.pass(&task.matrix_values)).await;
+        Ok(passed.ok_or_else(|| Failure::step("it was stopped"))??)
     }
 
     /// Resolves a step's matrix before the step is due. `None` if that is not possible yet.

@@ -25,6 +25,11 @@ impl Source {
         })
     }
 
+    /// Creates the source of a downloaded file, whose relative paths start from `folder`.
+    pub fn remote(address: String, folder: &Path, text: String) -> Arc<Self> {
+        Arc::new(Self { name: address, folder: folder.into(), text, is_file: true })
+    }
+
     /// Creates a source that is not a file.
     pub fn named(name: impl Into<String>, text: impl Into<String>) -> Arc<Self> {
         Arc::new(Self {

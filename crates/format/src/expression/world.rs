@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::FileQuery;
+use super::{Bindings, FileQuery};
 use crate::diagnostic::{Diagnostic, Span};
 use crate::mask::Mask;
 use crate::yaml::Node;
@@ -57,6 +57,11 @@ pub trait World {
     }
     /// Handles an expression's error. A check records the error, and goes on to find more.
     fn failed(&self, error: Diagnostic) -> Unresolved;
+
+    /// In a sub-workflow, the values of the templates that the including step has passed.
+    fn bindings(&self) -> Option<&Bindings> {
+        None
+    }
 
     /// The run's secrets. A value that an expression computes from a secret is added to the mask.
     fn mask(&self) -> &Mask;

@@ -1,11 +1,11 @@
-//! The address of a remote plugin: a URL, or a reference into an OCI registry.
+//! The address of a remote plugin or playbook: a URL, or a reference into an OCI registry.
 
 use std::fmt;
 
 use playbook_protocol::{Digest, Failure};
 use url::{Host, Url};
 
-/// The place that a remote plugin is downloaded from.
+/// The place that a remote plugin or playbook is downloaded from.
 #[derive(Clone)]
 pub enum Address {
     Web(Url),
@@ -23,15 +23,25 @@ pub struct OciAddress {
 }
 
 impl Address {
+    /// Parses the address of a plugin.
     pub fn parse(text: &str) -> Result<Self, Failure> {
+        Self::parse_for("plugin", "a path, `bundled:NAME`", text)
+    }
+
+    pub fn parse_for_playbook(text: &str) -> Result<Self, Failure> {
+        Self::parse_for("playbook", "a path", text)
+    }
+
+    /// `local_forms` are what an error offers in place of an address.
+    fn parse_for(subject: &str, local_forms: &str, text: &str) -> Result<Self, Failure> {
         let wrong = |why: &str, fix: &str| {
-            Failure::invalid(format!("this is no plugin's address: {why}")).hint(fix)
+            Failure::invalid(format!("this is no {subject}'s address: {why}")).hint(fix)
         };
         if let Some(rest) = text.strip_prefix("oci://") {
             let fix = "write it like `oci://registry.example/team/name:1.0`";
             return OciAddress::parse(rest).map(Self::Oci).map_err(|why| wrong(why, fix));
         }
-        let fix = "give a path, `bundled:NAME`, `oci://...` or `https://...`";
+        let fix = &format!("give {local_forms}, `oci://...` or `https://...`");
         let mut url = Url::parse(text).map_err(|error| wrong(&error.to_string(), fix))?;
         url.set_fragment(None);
         match url.scheme() {

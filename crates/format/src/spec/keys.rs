@@ -50,6 +50,8 @@ pub const STEP_ONLY: &[Field] = &[
     field("run", TEXT_OR_TEXTS).about("A script, or a list of words to run with no shell"),
     field("steps", List(&Any)).about("Makes the step a group of these steps"),
     field("finally", List(&Any)).about("In a group, steps that always run last for each item"),
+    field("include", Either(&[Text, INCLUSION]))
+        .about("Runs another playbook as a group, with its own values, ids and folder"),
     field("cwd", Text).about("The step's working directory"),
     field("needs", TEXT_OR_TEXTS)
         .about("The ids of the steps to wait for; by default, every step above"),
@@ -69,6 +71,11 @@ pub const STEP_ONLY: &[Field] = &[
         .about("Files to copy back from where the step ran"),
 ];
 
+const INCLUSION: Shape = Record(&[&[
+    field("src", Text).required().about("A file, `oci://...` or `https://...`"),
+    field("sha256", Text).about("The digest that a remote playbook must have"),
+    field("profiles", TEXT_OR_TEXTS).about("The profiles of that playbook to apply"),
+]]);
 const ARTIFACTS: Shape = Record(&[&[
     field("paths", TEXT_OR_TEXTS).required().about("The paths and globs to copy"),
     field("to", Text).about("A folder to copy into, in place of `artifacts/ID`"),

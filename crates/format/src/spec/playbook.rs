@@ -26,6 +26,12 @@ impl Playbook {
     /// Reads as much of a playbook as `root` holds. The result may run only if no error was added
     /// to `problems`.
     pub fn read(root: &Node, problems: &mut Diagnostics) -> Self {
+        Self::read_under(root, &Node::new_map(&root.span, []), problems)
+    }
+
+    /// Like `read`, for a sub-workflow. `given` has the defaults that the including step sets, which
+    /// override those of `root` as a group's would.
+    pub fn read_under(root: &Node, given: &Node, problems: &mut Diagnostics) -> Self {
         let context = check::level(root, Level::Top, problems);
         for entry in &context {
             expression::refuse_secrets(&entry.value, "the top-level context", problems);
@@ -34,7 +40,8 @@ impl Playbook {
         StepOptions::read(StepOptions::effective(root, &Node::new_map(&root.span, [])), problems);
 
         let nodes = step_nodes(root, problems);
-        let top = Defaults::of_top(root, &defaults);
+        let top =
+            Defaults::of_top(StepOptions::effective(root, given), defaults.overridden_by(given));
         let mut list = StepList::new(root, problems);
         list.add(nodes, &top);
         let finally = list.len();

@@ -39,7 +39,7 @@ pub fn schema() -> Value {
             "step": {
                 "type": "object",
                 "properties": step,
-                "oneOf": [{"required": ["action"]}, {"required": ["run"]}, {"required": ["steps"]}],
+                "oneOf": [{"required": ["action"]}, {"required": ["run"]}, {"required": ["steps"]}, {"required": ["include"]}],
                 "allOf": parameters.collect::<Vec<_>>(),
             },
             "expression": {"type": "string", "pattern": "\\$\\{\\{"},

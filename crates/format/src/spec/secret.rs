@@ -1,5 +1,7 @@
 //! An entry of `secrets`.
 
+use std::path::PathBuf;
+
 use crate::diagnostic::{Diagnostic, Span};
 use crate::yaml::{Entry, Node};
 
@@ -9,6 +11,11 @@ pub struct Secret {
     pub span: Span,
     pub source: SecretSource,
     pub allows_empty: bool,
+    /// The folder that a `file` starts from and that a `run` runs in. It is empty except in a
+    /// sub-workflow.
+    pub folder: PathBuf,
+    /// The index of the step that includes the secret's playbook. `None` in the main playbook.
+    pub within: Option<usize>,
 }
 
 pub enum SecretSource {
@@ -48,6 +55,13 @@ impl Secret {
             }
         };
         let allows_empty = super::flag(&entry.value, "allow_empty");
-        Ok(Self { name: entry.name().into(), span: entry.key.span.clone(), source, allows_empty })
+        Ok(Self {
+            name: entry.name().into(),
+            span: entry.key.span.clone(),
+            source,
+            allows_empty,
+            folder: PathBuf::new(),
+            within: None,
+        })
     }
 }

@@ -11,6 +11,10 @@ use super::{built_in, check, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
+/// The keys that no group has, since they describe the work of one step.
+const OF_ONE_STEP: [&str; 9] =
+    ["run", "action", "cwd", "retry", "timeout", "background", "sources", "generates", "artifacts"];
+
 /// A step as the playbook declares it, before any expression is expanded.
 pub struct StepSpec {
     pub span: Span,
@@ -49,7 +53,8 @@ pub enum Work {
     /// A script, or a list of words.
     Run(Node),
     /// A group, whose steps follow it. `finally` is the index of the first step of its `finally`,
-    /// and `end` that of the first step after the group.
+    /// and `end` that of the first step after the group. A step with `include` is a group that is
+    /// empty until its playbook is loaded.
     Group { finally: usize, end: usize },
 }
 
@@ -69,7 +74,7 @@ impl StepSpec {
             );
             return None;
         }
-        let is_group = node.entry("steps").is_some();
+        let is_group = node.entry("steps").is_some() || node.get("include").is_some();
         let written = if is_group { node.without(&["steps", "finally"]) } else { node.clone() };
         let (node, parameters) = built_in::split(node, problems);
         let context = check::level(&node, Level::Step, problems);
@@ -150,7 +155,9 @@ impl StepSpec {
 
 /// Reads `action` or `run`. Returns `None` for a wrong type, which the shape check reports.
 fn work(step: &Node, parameters: Node) -> Result<Option<Work>, Diagnostic> {
-    if let Some(steps) = step.entry("steps") {
+    if let Some(include) = step.entry("include").filter(|include| !include.value.is_null()) {
+        return sub_workflow(step, include).map(Some);
+    } else if let Some(steps) = step.entry("steps") {
         return group(step, steps).map(Some);
     } else if let Some(finally) = step.entry("finally") {
         return Err(Diagnostic::error(
@@ -174,28 +181,43 @@ fn work(step: &Node, parameters: Node) -> Result<Option<Work>, Diagnostic> {
     }
 }
 
+/// Checks the keys of a step that has `include`.
+fn sub_workflow(step: &Node, include: &Entry) -> Result<Work, Diagnostic> {
+    let fix = |name: &str| match name {
+        "steps" | "finally" => Some("put the `include` into a step of this group"),
+        "run" | "action" => Some("make this a step of its own"),
+        "cwd" => Some("remove it: a sub-workflow runs in its own folder"),
+        "whitelist" | "transform" => Some("move it into the included playbook"),
+        _ => OF_ONE_STEP.contains(&name).then_some("move it into a step of the included playbook"),
+    };
+    if let Some((key, fix)) = step.entries().iter().find_map(|at| Some((at, fix(at.name())?))) {
+        let message = format!("a step with `include` cannot have `{}`", key.name());
+        return Err(Diagnostic::error(&key.key.span, message)
+            .label(fix)
+            .related(&include.key.span, "this runs a playbook")
+            .help(vars_hint("include")));
+    }
+    check_tolerance(step).map(|()| Work::Group { finally: 0, end: 0 })
+}
+
+fn check_tolerance(group: &Node) -> Result<(), Diagnostic> {
+    match group.get("on_failure") {
+        Some(value) if !matches!(value.text(), Some("stop" | "continue")) => {
+            Err(Diagnostic::error(&value.span, "a group's `on_failure` is `stop` or `continue`"))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// Checks the keys of a step that has `steps`.
 fn group(step: &Node, steps: &Entry) -> Result<Work, Diagnostic> {
-    let is_tolerance = |value: &Node| matches!(value.text(), Some("stop" | "continue"));
-    let of_one_step = [
-        "run",
-        "action",
-        "cwd",
-        "retry",
-        "timeout",
-        "background",
-        "sources",
-        "generates",
-        "artifacts",
-    ];
-    if let Some(entry) = of_one_step.into_iter().find_map(|key| step.entry(key)) {
+    check_tolerance(step)?;
+    if let Some(entry) = OF_ONE_STEP.into_iter().find_map(|key| step.entry(key)) {
         let name = entry.name();
         Err(Diagnostic::error(&entry.key.span, format!("a group cannot have `{name}`"))
             .label("move it into one of the group's steps")
             .related(&steps.key.span, "this makes the step a group")
             .help(vars_hint("steps")))
-    } else if let Some(value) = step.get("on_failure").filter(|value| !is_tolerance(value)) {
-        Err(Diagnostic::error(&value.span, "a group's `on_failure` is `stop` or `continue`"))
     } else if steps.value.is_null() || steps.value.is_list() && steps.value.items().is_empty() {
         Err(Diagnostic::error(&steps.key.span, "this group has no steps")
             .label("indent its steps under this key"))

@@ -32,13 +32,8 @@ pub(super) struct StepList<'a> {
 }
 
 impl Defaults {
-    pub fn of_top(root: &Node, settings: &StepSettings) -> Self {
-        Self {
-            options: root.clone(),
-            settings: settings.clone(),
-            group: None,
-            prefix: String::new(),
-        }
+    pub fn of_top(options: Node, settings: StepSettings) -> Self {
+        Self { options, settings, group: None, prefix: String::new() }
     }
 }
 

@@ -8,6 +8,7 @@ mod throttle;
 
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::path::Path;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -109,7 +110,10 @@ impl SlurmBackend {
         Ok(Value::Null)
     }
 
-    async fn submit(&self, slurm: &Slurm, job: Job, link: &JobLink) -> Outcome {
+    async fn submit(&self, slurm: &Slurm, mut job: Job, link: &JobLink) -> Outcome {
+        // `srun` starts in the job's folder, and so do its `setup` and the node's agent.
+        let folder = std::mem::take(&mut job.process.folder);
+        job.set_folder(Path::new(""));
         let install = || {
             let run = link.run().clone();
             blocking(move || {
@@ -127,7 +131,7 @@ impl SlurmBackend {
         let _overlap_guard = link.unless_signalled(overlap_guard).await?;
         let mut ticket = link.unless_signalled(async { Ok(self.throttle.enter().await) }).await?;
         let (srun, connection, greeted) = loop {
-            let (mut srun, streams) = Srun::start(slurm, launch, link)?;
+            let (mut srun, streams) = Srun::start(slurm, launch, &folder, link)?;
             let mut connection = Connection::new(streams.into());
             let greeting = async { Ok(connection.read_greeting().await?) };
             let placement = srun.placement.clone();

@@ -1,5 +1,6 @@
 //! Starts one Slurm job with `srun`. The job's only process is an agent.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -61,10 +62,18 @@ pub struct SrunExit {
 
 impl Srun {
     /// Submits the Slurm job. `launch` is the shell command that starts the agent.
-    pub fn start(slurm: &Slurm, launch: &str, link: &JobLink) -> Result<(Self, Streams), Failure> {
+    pub fn start(
+        slurm: &Slurm,
+        launch: &str,
+        folder: &Path,
+        link: &JobLink,
+    ) -> Result<(Self, Streams), Failure> {
         let (placement_sender, placement) = watch::channel(Placement::default());
         let is_set_up = Arc::new(AtomicBool::new(false));
         let mut command = command(slurm, launch, link.run());
+        if !folder.as_os_str().is_empty() {
+            command.current_dir(folder).env("PWD", fs_err::canonicalize(folder)?);
+        }
         let link = link.clone();
         let set_up = Arc::clone(&is_set_up);
         let on_line = move |line: &str| {

@@ -48,7 +48,13 @@ pub struct Login {
 /// The remote `sh`, before the agent replaces it.
 struct RemoteShell(Streams);
 
-pub async fn log_in(remote: &Ssh, base: &Path, link: &JobLink) -> Result<Login, Failure> {
+/// Starts `ssh` in the folder `start`, and the remote agent in its copy of the folder `base`.
+pub async fn log_in(
+    remote: &Ssh,
+    base: &Path,
+    start: &Path,
+    link: &JobLink,
+) -> Result<Login, Failure> {
     let own = Binary::own(link.run())?;
     // Early output of `ssh` may be a prompt for the user. Later output only explains its exit.
     let is_starting = Arc::new(AtomicBool::new(true));
@@ -60,10 +66,13 @@ pub async fn log_in(remote: &Ssh, base: &Path, link: &JobLink) -> Result<Login, 
         }
         true
     };
-    let (mut ssh, streams) =
-        Transport::start(&mut command(remote, link.run()), on_line).map_err(|error| {
-            Failure::system(format!("cannot start `ssh`: {error}")).hint("install OpenSSH's client")
-        })?;
+    let (mut ssh, streams) = Transport::start(
+        command(remote, link.run()).current_dir(start),
+        on_line,
+    )
+    .map_err(|error| {
+        Failure::system(format!("cannot start `ssh`: {error}")).hint("install OpenSSH's client")
+    })?;
     let started = RemoteShell(streams).start_agent(remote, &own, base, link).await;
     let has_logged_in = started.is_ok();
     let why = match started {

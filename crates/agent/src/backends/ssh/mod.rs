@@ -31,14 +31,16 @@ use super::transport::Transport;
 use crate::actions::MIRROR_TREE;
 use crate::backends::{Backend, own_bug};
 
+/// A host, the options of `ssh`, and the folder that `ssh` starts in.
+type SessionKey = (String, Vec<String>, PathBuf);
+
 /// Holds `None` until the remote machine is connected.
 type SessionSlot = Arc<Mutex<Option<Arc<SshSession>>>>;
 
 /// Runs jobs on remote machines, in a copy of the workspace.
 #[derive(Default)]
 pub struct SshBackend {
-    /// The sessions, by host and `ssh` options.
-    sessions: Mutex<HashMap<(String, Vec<String>), SessionSlot>>,
+    sessions: Mutex<HashMap<SessionKey, SessionSlot>>,
     /// How many running jobs may be changing local files.
     active_writers: AtomicUsize,
     /// How many such jobs have ended. While this stays equal and none runs, there is nothing new to
@@ -99,7 +101,7 @@ impl SshBackend {
     }
 
     async fn run_remotely(&self, remote: &Ssh, mut job: Job, link: &JobLink) -> Outcome {
-        let base = std::env::current_dir()?;
+        let base = paths::resolve(&job.process.folder);
         let selection = select_files(remote, &job, &base);
         let generates: Vec<_> =
             remote.generates.iter().filter_map(|glob| relative_glob(glob, &base)).collect();
@@ -107,7 +109,7 @@ impl SshBackend {
             let copied = selection.roots.iter().map(|root| (root.clone(), false));
             review_copies(
                 copied
-                    .chain(generates.iter().map(|glob| (glob_root(glob), true)))
+                    .chain(generates.iter().map(|glob| (glob_root(glob, &base), true)))
                     .collect::<Vec<_>>(),
                 link,
             )
@@ -146,20 +148,23 @@ impl SshBackend {
     }
 
     /// The session for `remote`. Connects if there is none, or if its connection is lost.
+    /// Sub-workflows share the session, and so one copy of the files, whatever their `base` is.
     async fn session(
         &self,
         remote: &Ssh,
         base: &Path,
         link: &JobLink,
     ) -> Result<Arc<SshSession>, Failure> {
-        let key = (remote.host.clone(), remote.ssh_options.clone());
+        let top = std::env::current_dir()?;
+        let start = if names_a_file(&remote.ssh_options, [base, &top]) { base } else { &top };
+        let key = (remote.host.clone(), remote.ssh_options.clone(), start.to_owned());
         let slot = Arc::clone(self.sessions.lock().await.entry(key).or_default());
         let mut slot = slot.lock().await;
         if let Some(session) = slot.as_ref().filter(|session| !session.is_lost()) {
             return Ok(Arc::clone(session));
         }
         link.log(Level::Info, format!("Connecting to {}", remote.host));
-        let Login { ssh, connection, root, is_foreign } = log_in(remote, base, link).await?;
+        let Login { ssh, connection, root, is_foreign } = log_in(remote, &top, start, link).await?;
         let workspace = Workspace::new(!remote.continues && slot.is_none());
         let host = remote.host.clone();
         let peer = Peer::new(connection, PeerLocation::Network, link.run());
@@ -267,6 +272,16 @@ fn select_files(remote: &Ssh, job: &Job, base: &Path) -> FileSelection {
     }
 }
 
+/// Whether one of the `options` of `ssh` has a relative path to a file in one of `folders`, as in
+/// `-i key`, `-Fconfig` or `IdentityFile=key`.
+fn names_a_file(options: &[String], folders: [&Path; 2]) -> bool {
+    let words = options.iter().flat_map(|option| option.split([' ', '=']));
+    words
+        .filter_map(|word| if word.starts_with('-') { word.get(2..) } else { Some(word) })
+        .filter(|word| !word.starts_with('/'))
+        .any(|word| folders.iter().any(|folder| folder.join(word).is_file()))
+}
+
 /// `glob` relative to `base`, or `None` if the glob leads outside `base`.
 fn relative_glob(glob: &str, base: &Path) -> Option<String> {
     let path = Path::new(glob).strip_prefix(base).unwrap_or(glob.as_ref());
@@ -276,9 +291,9 @@ fn relative_glob(glob: &str, base: &Path) -> Option<String> {
 }
 
 /// The path under which all matches of `glob` lie.
-fn glob_root(glob: &str) -> PathBuf {
+fn glob_root(glob: &str, base: &Path) -> PathBuf {
     let plain = Path::new(glob).iter().take_while(|part| !is_glob(&part.to_string_lossy()));
-    paths::resolve(&plain.collect::<PathBuf>())
+    paths::resolve(&base.join(plain.collect::<PathBuf>()))
 }
 
 /// Has the volume policy review `paths`, each with whether it is written. An upload counts as a

@@ -6,7 +6,7 @@ mod storage;
 mod user;
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use playbook_protocol::{
     Container, DeployOptions, Device, Failure, Mount, MountReview, Service, User,
@@ -188,7 +188,7 @@ impl<'a> ContainerBuilder<'a> {
             .options
             .security_opt
             .iter()
-            .map(|option| with_profile(option))
+            .map(|option| with_profile(option, &container.folder))
             .collect::<Result<_, _>>()?;
         self.networking.configure(&mut spec, service, host.engine.podman.is_some());
         if self.deploy_options.is_none() {
@@ -209,7 +209,9 @@ impl<'a> ContainerBuilder<'a> {
             self.ownership.watch(&spec.mounts, helper).await?;
         }
         let links = match &mounts.path_map.workspace {
-            Some(at) => links::mount_inner_links(&host.base, at, &mut spec.mounts).await?,
+            Some(at) => {
+                links::mount_inner_links(&mounts.path_map.base, at, &mut spec.mounts).await?
+            }
             None => OutwardLinks::default(),
         };
         let files = self.name_user(&identity, &image, &mut spec, service.is_none()).await?;
@@ -242,7 +244,7 @@ impl<'a> ContainerBuilder<'a> {
             }
         }
         if !container.ssh_keys.is_empty() {
-            let agent = link.unless_signalled(KeyAgent::start(&container.ssh_keys, link)).await?;
+            let agent = link.unless_signalled(KeyAgent::start(container, link)).await?;
             let (mount, variable) = ssh_agent_mount(&agent.socket())?;
             spec.mounts.push(mount);
             spec.env.push(variable);
@@ -304,10 +306,10 @@ fn may_be_another_user(container: &Container, is_service: bool) -> bool {
 }
 
 /// The engine takes a seccomp profile's text, where the Docker CLI takes its path.
-fn with_profile(option: &str) -> Result<String, Failure> {
+fn with_profile(option: &str, folder: &Path) -> Result<String, Failure> {
     match option.split_once(['=', ':']) {
         Some(("seccomp", path)) if !["unconfined", "builtin"].contains(&path) => {
-            Ok(format!("seccomp={}", fs_err::read_to_string(path)?))
+            Ok(format!("seccomp={}", fs_err::read_to_string(folder.join(path))?))
         }
         _ => Ok(option.into()),
     }

@@ -61,8 +61,7 @@ impl ContainerBuilder<'_> {
     ) -> Result<Vec<Mount>, Failure> {
         let files =
             container.withheld.iter().filter(|file| self.host.shares_files && file.is_file());
-        let implicit =
-            || mounts.iter().filter(|mount| path_map.is_implicit(mount, &self.host.base));
+        let implicit = || mounts.iter().filter(|mount| path_map.is_implicit(mount));
         let targets: Vec<_> = files
             .flat_map(|file| implicit().filter_map(|mount| visible_at(file, mount, mounts)))
             .collect();
@@ -163,8 +162,7 @@ impl ContainerBuilder<'_> {
                     or use a named volume or an absolute path on the engine's machine",
             ));
         } else {
-            let is_implicit =
-                |mount: &Mount| requested.path_map.is_implicit(mount, &self.host.base);
+            let is_implicit = |mount: &Mount| requested.path_map.is_implicit(mount);
             mounts.extend(
                 self.container_resources
                     .uploads

@@ -23,14 +23,16 @@ const DIFF: &str = "-c core.quotePath=false -c core.bigFileThreshold=8m diff-ind
     --ignore-submodules=dirty --src-prefix=a/ --dst-prefix=b/";
 
 pub async fn commit(run: &RunContext) -> Option<String> {
-    git::output(run, &[], "rev-parse --verify HEAD").await
+    git::output(run, ".".as_ref(), &[], "rev-parse --verify HEAD").await
 }
 
 /// Compares the tracked files with `commit`. Returns `None` if git fails.
 pub async fn changes(run: &RunContext, commit: &str) -> Option<GitDiff> {
-    let (top, settings) =
-        tokio::join!(git::output(run, &[], "rev-parse --show-toplevel"), git::without_filters(run));
-    let mut command = git::command(run, &settings?, &format!("{DIFF} {commit} --"));
+    let (top, settings) = tokio::join!(
+        git::output(run, ".".as_ref(), &[], "rev-parse --show-toplevel"),
+        git::without_filters(run, ".".as_ref())
+    );
+    let mut command = git::command(run, ".".as_ref(), &settings?, &format!("{DIFF} {commit} --"));
     let mut child = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().ok()?;
     let mut bytes = Vec::new();
     child.stdout.take()?.take(MAX_READ_BYTES).read_to_end(&mut bytes).await.ok()?;

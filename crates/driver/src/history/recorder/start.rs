@@ -45,18 +45,19 @@ pub fn describe(plan: &Plan, invocation: Invocation, folder: &Path, head: Head) 
 /// them. A command such as `cat token` names its file in a word.
 pub fn add_private_files(plan: &Plan) {
     let run = plan.run();
-    let add = |written: &str| run.add_private_file(&paths::expand_home(written));
     // The name is enough for a file, but not for the target of a link.
     if Path::new(".env").is_symlink() {
-        add(".env");
+        run.add_private_file(".env".as_ref());
     }
     for secret in &plan.secrets {
+        let locate = |written: &str| secret.folder.join(paths::expand_home(written));
         match &secret.source {
             SecretSource::Env(_) => {}
-            SecretSource::File(path, _) => add(path),
+            SecretSource::File(path, _) => run.add_private_file(&locate(path)),
             SecretSource::Run(script) => {
                 let words = script.split(|c: char| c.is_whitespace() || "\"'`<>|;&()=".contains(c));
-                words.filter(|word| paths::expand_home(word).is_file()).for_each(add);
+                let files = words.map(locate).filter(|path| path.is_file());
+                files.for_each(|path| run.add_private_file(&path));
             }
             SecretSource::Login(_) => {
                 let folder = docker_config::folder(run).unwrap_or_default();

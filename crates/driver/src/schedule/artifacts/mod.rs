@@ -34,13 +34,13 @@ impl Scheduler<'_> {
         info: &TaskInfo,
     ) -> Result<Destination, Failure> {
         // An earlier step may have created the link, so the policy must check its target.
-        let all = if Path::new(Artifacts::FOLDER).is_symlink() {
+        let usual = task.step.folder().join(Artifacts::FOLDER);
+        let all = if usual.is_symlink() {
             self.allowed_for_writing(Artifacts::FOLDER, info).await?
         } else {
-            paths::resolve(Artifacts::FOLDER.as_ref())
+            paths::resolve(&usual)
         };
-        let default_folder =
-            all.join(task.step.id().map_or_else(|| task.step.number.to_string(), file_name));
+        let default_folder = all.join(file_name(&task.step.artifacts_name));
         let mut folder = if artifacts.is_shared {
             self.allowed_for_writing(&artifacts.folder, info).await?
         } else {
@@ -95,13 +95,13 @@ impl Scheduler<'_> {
         written: &str,
         info: &TaskInfo,
     ) -> Result<PathBuf, Failure> {
-        let folder = paths::locate(".".as_ref(), written).display().to_string();
+        let step = &self.plan.steps[info.step - 1];
+        let folder = paths::locate(step.folder(), written).display().to_string();
         let review = MountReview {
             mounts: vec![Mount::bind(&folder, "/artifacts", true)],
             ..MountReview::default()
         };
-        let allowed =
-            self.plan.policy.review(&self.plan.volume_policies, &info.label, review).await?;
+        let allowed = self.plan.policy.review(&step.volume_policies, &info.label, review).await?;
         let writable =
             allowed.into_iter().find(|mount| mount.writable).map(|mount| mount.source.into());
         writable.ok_or_else(|| {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use playbook_agent::actions::probe;
 use playbook_format::context::Context;
 use playbook_format::spec::StepOptions;
-use playbook_protocol::{Action, Artifacts, Digest, Failure, Job, ProbeSubject};
+use playbook_protocol::{Action, Digest, Failure, Job, ProbeSubject};
 use playbook_system::folders;
 
 use super::lineage::Upstream;
@@ -79,7 +79,7 @@ impl Scheduler<'_> {
         let mut described = Items::new();
         if options.tracks_files() {
             let source_patterns = self.source_patterns(options, job);
-            let output_patterns = self.output_patterns(options);
+            let output_patterns = self.output_patterns(options, job);
             let digests = Arc::clone(&self.digests);
             let number = step.number;
             (sources, generated, described) = self
@@ -93,7 +93,7 @@ impl Scheduler<'_> {
                 .await?;
         }
         let mut code = Code::of(job, &resolved.values, &location, &self.digests, step.number);
-        code.files.retain(|path, _| !generated.paths.contains(&location.relative(path)));
+        code.files.retain(|path, _| !generated.paths.contains(&location.name_in_run(path)));
         let mask = self.plan.run().mask();
         let mut settings = reuse::settings(options, resolved.parameters.as_ref(), job, mask);
         settings.extend(resolved.file_variables.iter().map(|(name, value)| {
@@ -145,14 +145,16 @@ impl Scheduler<'_> {
             own_folders.push(PathBuf::from(&artifacts.folder));
         }
         Patterns {
+            folder: job.process.folder.clone(),
             included: options.sources.clone(),
             excluded: options.not_sources.clone(),
             own_folders,
         }
     }
 
-    pub(super) fn output_patterns(&self, options: &StepOptions) -> Patterns {
+    pub(super) fn output_patterns(&self, options: &StepOptions, job: &Job) -> Patterns {
         Patterns {
+            folder: job.process.folder.clone(),
             included: options.generates.clone(),
             excluded: options.not_generated.clone(),
             own_folders: self.own_folders(),
@@ -161,9 +163,9 @@ impl Scheduler<'_> {
 
     /// The folders that playbook itself writes to.
     pub(super) fn own_folders(&self) -> Vec<PathBuf> {
-        let artifacts = self.has_artifacts.then(|| PathBuf::from(Artifacts::FOLDER));
-        artifacts
-            .into_iter()
+        self.artifact_folders
+            .iter()
+            .cloned()
             .chain(folders::state(self.plan.run()))
             .chain(folders::cache(self.plan.run()))
             .collect()

@@ -54,7 +54,8 @@ impl Scheduler<'_> {
                     if level.number == step.number {
                         ids.push(task.id());
                     } else {
-                        branches.push(Rc::new(Branch::of_item(&task, index)));
+                        let arguments = self.arguments(&task).await.ok()?;
+                        branches.push(Rc::new(Branch::of_item(&task, index, arguments)));
                     }
                 }
             }

@@ -209,11 +209,12 @@ impl Scheduler<'_> {
         task.fingerprint.set(Some(fingerprint));
         self.rewritten_files.borrow_mut().extend(edited_file(job, true));
         self.rebuilt_images.borrow_mut().extend(made_image(job));
-        let plain = plain_paths(&options.generates).map(|path| paths::locate(".".as_ref(), path));
+        let plain =
+            plain_paths(&options.generates).map(|path| paths::locate(task.step.folder(), path));
         let folder = job.keep.artifacts.as_ref().map(|artifacts| PathBuf::from(&artifacts.folder));
         let outputs = plain
             .chain(folder)
-            .map(|path| inputs.location.relative(&path))
+            .map(|path| inputs.location.name_in_run(&path))
             .chain(inputs.generated.paths.iter().cloned());
         self.planned_outputs.borrow_mut().extend(outputs.map(|path| (path, info.step - 1)));
         if let Some(Lookup::Missed(Some((last, _)))) = &lookup {
@@ -240,7 +241,7 @@ impl Scheduler<'_> {
         };
         let of_sources = inputs.sources.paths.iter().find_map(|path| maker(path));
         let of_code =
-            inputs.code.files.keys().find_map(|path| maker(&inputs.location.relative(path)));
+            inputs.code.files.keys().find_map(|path| maker(&inputs.location.name_in_run(path)));
         let first = inputs.upstream.unknown.or(of_sources).or(of_code)?;
         if let Some(last) =
             self.journal.borrow_mut().history().successes_of(&inputs.identity.id).next()
@@ -300,7 +301,7 @@ impl Scheduler<'_> {
 /// edits.
 fn edited_file(job: &Job, overwrites: bool) -> Option<PathBuf> {
     let Action::File(edit) = &job.action else { return None };
-    let cwd = paths::locate(".".as_ref(), job.process.cwd.as_deref().unwrap_or("."));
+    let cwd = paths::locate(&job.process.folder, job.process.cwd.as_deref().unwrap_or("."));
     (matches!(edit.change, Change::Write { .. }) == overwrites)
         .then(|| paths::locate(&cwd, &edit.path))
 }

@@ -132,7 +132,7 @@ impl Scheduler<'_> {
         // A file that changed during the attempt may differ from the version that the task loaded.
         for subject in &subjects.local {
             if let ProbeSubject::File(path) = subject
-                && fs::metadata(path)
+                && fs::metadata(job.process.folder.join(path))
                     .is_ok_and(|file| FileStat::of(&file).changed_at() > attempt.began)
             {
                 local.insert(subject.to_string(), CHANGED.into());
@@ -168,7 +168,7 @@ impl Scheduler<'_> {
         if !resolved.options.declares_outputs() {
             return Ok(None);
         }
-        let patterns = self.output_patterns(&resolved.options);
+        let patterns = self.output_patterns(&resolved.options, job);
         let delivered = attempt.artifacts.clone();
         let digests = Arc::clone(&self.digests);
         let step = info.step;

@@ -63,6 +63,7 @@ impl Scheduler<'_> {
         };
         let keep = Keep { artifacts: None, commit: job.keep.commit.clone() };
         let mut query_job = Job { route: job.route.clone(), keep, ..Job::query(query) };
+        query_job.set_folder(&job.process.folder);
         if let Some(container) = query_job.route.container_mut().filter(|_| self.options.dry) {
             container.services.iter_mut().for_each(|service| service.container.pull = Pull::Never);
             container.pull = Pull::Never;
@@ -85,10 +86,11 @@ impl Scheduler<'_> {
         job: &Job,
         info: &Arc<TaskInfo>,
     ) -> Result<Items, Failure> {
-        let ProcessOptions { variables, python, cwd, .. } = job.process.clone();
+        let ProcessOptions { folder, variables, python, cwd, .. } = job.process.clone();
         let query_job = Job {
             route: job.route.to_remote_machine(),
             process: ProcessOptions {
+                folder,
                 variables,
                 python,
                 cwd: cwd.filter(|_| job.route.container().is_none()),

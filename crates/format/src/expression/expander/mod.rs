@@ -1,5 +1,6 @@
 //! Replaces templates with their values. Templates may refer to each other in any order.
 
+mod bindings;
 mod evaluation;
 mod variables;
 
@@ -8,6 +9,7 @@ use std::collections::HashMap;
 use indexmap::IndexMap;
 use playbook_protocol::MAX_DEPTH;
 
+pub use self::bindings::Bindings;
 use super::bridge::Purpose;
 use super::files::FileQuery;
 use super::references::references;
@@ -188,7 +190,10 @@ impl<'a> Expander<'a> {
     }
 
     fn template(&mut self, template: &Node) -> Result<Node, Unresolved> {
-        if let Some(Expansion { value, used_secret, .. }) = self.cache.get(&address(template)) {
+        let bound = self.world.bindings().and_then(|bindings| bindings.get(template));
+        if let Some(Expansion { value, used_secret, .. }) =
+            bound.or_else(|| self.cache.get(&address(template)))
+        {
             self.used_secret |= used_secret;
             self.used_variable |= value.span.is_sensitive;
             return Ok(value.clone());
