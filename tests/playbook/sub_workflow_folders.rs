@@ -97,6 +97,29 @@ fn artifacts_go_where_they_would_if_the_playbook_ran_alone() {
 }
 
 #[test]
+fn sheets_globs_and_env_files_are_read_from_the_folder_of_the_playbook_that_names_them() {
+    let playbook = indoc! {"
+        env_file: .env
+        secrets: {token: {env: TOKEN}}
+        steps:
+        - run: echo $PLACE ${{ table('s.csv')[0].a }} ${{ glob('*.csv') | words }} ${{ given }}
+        - run: echo ${{ secrets.token }} >seen
+    "};
+    let project = Project::new(indoc! {"
+        steps:
+        - {include: api, given: '${{ glob(\"*/s.csv\")[0] }}'}
+        - {include: web, given: '${{ table(\"api/s.csv\")[0].a }}'}
+    "});
+    for part in ["api", "web"] {
+        project.write(&format!("{part}/playbook.yml"), playbook);
+        project.write(&format!("{part}/.env"), format!("PLACE={part}\nTOKEN=token-of-{part}"));
+        project.write(&format!("{part}/s.csv"), format!("a,b\n{part}-cell,1"));
+    }
+    project.ok().out("api api-cell s.csv api/s.csv\nweb web-cell s.csv api-cell\n");
+    assert_eq!(project.shell("cat {api,web}/seen"), "token-of-api\ntoken-of-web\n");
+}
+
+#[test]
 fn the_git_fact_is_about_the_folder() {
     let project = beside("steps: [{run: 'echo ${{ facts.git.branch }}'}]");
     project.write("p.yml", "steps: [{run: 'echo ${{ facts.git.branch }}'}, {include: ../lib}]");

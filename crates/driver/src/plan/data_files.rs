@@ -12,6 +12,7 @@ use playbook_format::expression::{FileQuery, Need, Unresolved};
 use playbook_format::paths;
 use playbook_format::pattern::{Search, fixed_part};
 use playbook_format::sheet::{self, SheetOptions};
+use playbook_format::spec::Secret;
 use playbook_format::yaml::Node;
 use playbook_protocol::{Failure, Fault, Mount, MountReview};
 
@@ -28,8 +29,9 @@ pub struct DataFiles {
     phase: Cell<Phase>,
     sheets: FileCache<SheetOptions, Node>,
     pub(super) env_files: FileCache<(), Assignments>,
-    /// The values that an `env_file` has for the variables of secrets.
-    pub(super) secrets: RefCell<HashMap<String, String>>,
+    /// The values that an `env_file` has for the variables of secrets, by each secret's `within`
+    /// and its variable.
+    pub(super) secrets: RefCell<HashMap<(Option<usize>, String), String>>,
     makers: RefCell<HashMap<Wanted, Rc<Makers>>>,
     /// The lists of `glob`, by the number of the step that has asked and then by pattern.
     lists: RefCell<HashMap<usize, HashMap<String, Node>>>,
@@ -64,9 +66,9 @@ impl DataFiles {
         self.planned.borrow_mut().extend(is_planned.then_some(number));
     }
 
-    /// The value of a secret's variable, if the check has found it in an `env_file`.
-    pub fn secret(&self, variable: &str) -> Option<String> {
-        self.secrets.borrow().get(variable).cloned()
+    /// The value of the `variable` of `secret`, if the check has found it in an `env_file`.
+    pub fn secret(&self, secret: &Secret, variable: &str) -> Option<String> {
+        self.secrets.borrow().get(&(secret.within, variable.into())).cloned()
     }
 
     fn warn_once(&self, warning: &str) {
@@ -86,7 +88,7 @@ pub struct StepFiles<'a> {
 impl StepFiles<'_> {
     /// The folder that the step's relative paths start from.
     pub(super) fn folder(&self) -> &Path {
-        ".".as_ref()
+        Some(self.step.folder()).filter(|own| !own.as_os_str().is_empty()).unwrap_or(".".as_ref())
     }
 
     /// Answers `query`, for the template at `span`. The answer is unknown while an earlier step may

@@ -22,6 +22,7 @@ impl StepFiles<'_> {
             return Ok(Vec::new());
         }
         let secrets: Vec<_> = (self.plan.secrets.iter())
+            .filter(|secret| secret.within == self.step.within())
             .filter_map(|secret| match &secret.source {
                 SecretSource::Env(name) => Some(name.as_str()),
                 _ => None,
@@ -34,7 +35,12 @@ impl StepFiles<'_> {
         }
         for name in secrets {
             if let Some(value) = variables.shift_remove(name) {
-                self.plan.files.secrets.borrow_mut().entry(name.into()).or_insert(value);
+                self.plan
+                    .files
+                    .secrets
+                    .borrow_mut()
+                    .entry((self.step.within(), name.into()))
+                    .or_insert(value);
             }
         }
         let container = self.plan.container(self.step, options);

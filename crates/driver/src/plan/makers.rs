@@ -12,8 +12,6 @@ use super::{Plan, Role, Step};
 /// A file, or the files of a glob, that a step reads before it starts.
 #[derive(PartialEq, Eq, Hash)]
 pub(super) struct Wanted {
-    /// The folder that relative paths start from.
-    folder: PathBuf,
     /// The resolved path of the file, or of the folder in which the glob's first wildcard stands.
     fixed: PathBuf,
     /// A pattern of `*` and `?` that the names of the files match.
@@ -30,7 +28,7 @@ pub(super) struct Makers {
 impl Wanted {
     pub fn file(written: &str, folder: &Path) -> Self {
         let name = written.rsplit('/').next().unwrap_or(written).into();
-        Self { folder: folder.into(), fixed: paths::locate(folder, written), name }
+        Self { fixed: paths::locate(folder, written), name }
     }
 
     pub fn of(query: &FileQuery, folder: &Path) -> Self {
@@ -50,9 +48,9 @@ impl Wanted {
         })
     }
 
-    /// Whether `glob`, which may have expressions in it, may match a wanted file.
-    fn overlaps(&self, glob: &str) -> bool {
-        let other = paths::locate(&self.folder, &fixed_part(glob).to_string_lossy());
+    /// Whether `glob` of `step`, which may have expressions in it, may match a wanted file.
+    fn overlaps(&self, step: &Step, glob: &str) -> bool {
+        let other = paths::locate(step.folder(), &fixed_part(glob).to_string_lossy());
         other.starts_with(&self.fixed) || self.fixed.starts_with(other)
     }
 }
@@ -80,7 +78,7 @@ impl Plan {
         match options.get("generates") {
             _ if wanted.is_named_by(step) => true,
             Some(globs) if wanted.fixed.exists() && options.get("artifacts").is_none() => {
-                globs.texts().any(|glob| wanted.overlaps(glob))
+                globs.texts().any(|glob| wanted.overlaps(step, glob))
             }
             _ => self.may_make_unnamed(step),
         }

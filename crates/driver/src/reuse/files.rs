@@ -67,7 +67,7 @@ impl Patterns {
                 || own_folders.iter().any(|folder| folder == path)
                 || excluded.is_match(path);
             if !is_skipped {
-                note(path);
+                note(&name_in_run(path.into()));
             }
             is_skipped
         };

@@ -58,7 +58,7 @@ impl Secrets {
         for (secret, name) in variables() {
             let inherited =
                 plan.run().var_os(name).map(|value| value.to_string_lossy().into_owned());
-            match (given.get(name), inherited.or_else(|| plan.files.secret(name))) {
+            match (given.get(name), inherited.or_else(|| plan.files.secret(secret, name))) {
                 (Some(value), _) => secrets.keep(secret, value.clone()),
                 (None, Some(value)) if check_content(secret, &value).is_ok() => {
                     secrets.keep(secret, value);

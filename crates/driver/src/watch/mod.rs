@@ -112,12 +112,15 @@ impl Watchlist {
         });
     }
 
-    /// Adds the modules that a task was seen to load. `probed` is the `local` part of its key.
-    pub(crate) fn add_observed(&self, probed: &Items) {
+    /// Adds the modules that a task was seen to load. `probed` is the `local` part of its key,
+    /// whose paths start from `folder`.
+    pub(crate) fn add_observed(&self, probed: &Items, folder: &Path) {
         self.with(|snapshot| {
             for (name, digest) in probed {
                 if let Some(ProbeSubject::File(path)) = ProbeSubject::parse(name) {
-                    snapshot.add(&path, |path| Version::probed(path, digest, self.run_began));
+                    snapshot.add(&folder.join(path), |path| {
+                        Version::probed(path, digest, self.run_began)
+                    });
                 }
             }
         });

@@ -152,7 +152,7 @@ fn matches(patterns: &Patterns, folders: &mut BTreeSet<PathBuf>) -> Vec<PathBuf>
     let others = met.into_inner().into_iter().filter(|path| !found.contains(path));
     folders.extend(others.filter(|path| path.is_dir()).map(|path| absolute(&path)));
     for glob in &patterns.included {
-        folders.insert(start_of(Path::new(""), glob));
+        folders.insert(start_of(&patterns.folder, glob));
     }
     found.iter().map(|path| absolute(path)).collect()
 }

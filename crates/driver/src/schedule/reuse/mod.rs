@@ -79,7 +79,7 @@ impl Scheduler<'_> {
                     }
                     Lookup::Reusable(success) => {
                         self.note_success(info, &success, true);
-                        self.watch_success(&success);
+                        self.watch_success(&success, info.step);
                         return Err(self.reuse(task, &success, &inputs, options));
                     }
                     Lookup::Missed(missed) => missed,

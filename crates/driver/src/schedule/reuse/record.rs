@@ -71,7 +71,7 @@ impl Scheduler<'_> {
             made_by: Some(Origin { run: self.plan.run().id().into(), task: info.id }),
         };
         self.note_success(info, &success, false);
-        self.watch_success(&success);
+        self.watch_success(&success, info.step);
         let mut journal = self.journal.borrow_mut();
         let digest = success.fingerprint();
         let earlier = journal.last_known_success(&success.task.id).map(Success::fingerprint);

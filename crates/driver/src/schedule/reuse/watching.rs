@@ -25,6 +25,7 @@ impl Scheduler<'_> {
             let options = step.options();
             if options.node.get("sources").is_some_and(|sources| !sources.has_templates()) {
                 self.watchlist().add_planned(Patterns {
+                    folder: step.folder().into(),
                     included: options.sources.clone(),
                     excluded: options.not_sources.clone(),
                     own_folders: self.own_folders(),
@@ -47,11 +48,11 @@ impl Scheduler<'_> {
         }
     }
 
-    pub(super) fn watch_success(&self, success: &Success) {
+    pub(super) fn watch_success(&self, success: &Success, step: usize) {
         if self.watchlist().is_active()
             && let Some(probed) = self.items_of(&success.key.observed.local)
         {
-            self.watchlist().add_observed(&probed);
+            self.watchlist().add_observed(&probed, self.plan.steps[step - 1].folder());
         }
     }
 }
