@@ -226,3 +226,23 @@ fn sub_workflows_are_refused_past_their_limits() {
         project.fails(3).errors(1).err_has(&[limit]);
     }
 }
+
+#[test]
+fn a_step_of_a_sub_workflow_can_be_a_target() {
+    let project = including(
+        "steps:\n- {id: lib, include: sub}\n- {id: extra, include: sub, tags: [never]}",
+        indoc! {"
+            steps:
+            - {id: build, run: echo build}
+            - {id: ship, tags: [never], run: 'echo ship ${{ args | words }}'}
+            - {id: test, run: echo test}
+        "},
+    );
+    project.ok().out("build\ntest\n");
+    project
+        .run("run -f p.yml lib.ship -- now")
+        .code(0)
+        .out("build\nship now\n")
+        .err_lacks("warning");
+    project.run("run -f p.yml extra").code(0).out("build\ntest\nbuild\ntest\n");
+}

@@ -249,3 +249,24 @@ fn a_mistake_on_the_command_line_ends_the_watch_at_once() {
     watch.next();
     watch.interrupt().err_has(&["only the playbook is watched"]);
 }
+
+#[test]
+fn the_file_the_sources_and_the_modules_of_a_sub_workflow_are_watched() {
+    let playbook = "whitelist: [f.py]\nsteps: [{action: f, sources: ['data/*']}]";
+    let project = Project::new("steps: [{include: sub}]")
+        .file("sub/playbook.yml", playbook)
+        .file("sub/f.py", "#[playbook(f)]\ndef f(ctx): print(__import__('help' + 'er').N)")
+        .file("sub/helper.py", "N = 1")
+        .file("sub/data/a", "");
+    let mut watch = Watch::start(&project, "p.yml");
+    assert_eq!(watch.next(), "1\n");
+    for (name, contents, printed) in [
+        ("sub/data/b", "", "1\n"),
+        ("sub/helper.py", "N = 22", "22\n"),
+        ("sub/playbook.yml", "steps: [{run: echo new}]", "new\n"),
+    ] {
+        save(&project, name, contents);
+        assert_eq!(watch.next(), printed);
+    }
+    watch.interrupt();
+}

@@ -187,7 +187,7 @@ impl<'a> UnreadSearch<'a> {
     }
 
     fn reads_args(&self) -> bool {
-        let reads = |reader: &StepReader| {
+        let reads = |reader: &StepReader<'a>| {
             reader.references().iter().any(|path| path[0] == ARGS)
                 || reader.step.included().is_some()
                     && Self::new(self.plan, Some(reader.step)).reads_args()

@@ -40,7 +40,7 @@ impl Scheduler<'_> {
                 source_patterns: self.source_patterns(options, job),
                 sources: &inputs.sources,
                 described: inputs.declared.sources.items(),
-                output_patterns: self.output_patterns(options),
+                output_patterns: self.output_patterns(options, job),
                 generated: &inputs.generated,
                 code: &inputs.code,
                 edited: edited_file(job, true).or_else(|| edited_file(job, false)),
