@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import growth
+import history
 import pipelines
 import remote
 import rows
@@ -98,6 +99,7 @@ def main() -> None:
     parser.add_argument("binary", type=Path)
     parser.add_argument("--rounds", type=int, default=60)
     parser.add_argument("--only", action="append", help="just the rows that have this text")
+    parser.add_argument("--runs", type=int, default=10_000, help="the length of the history")
     args = parser.parse_args()
     binary = str(args.binary.resolve())
     print("| Work | Beside | playbook | Peer | Ratio | Peak memory | Target |\n" + "|---" * 7 + "|")
@@ -116,6 +118,9 @@ def main() -> None:
     if any(text in rows.commit().work for text in args.only or [""]):
         with large_image():
             print(*compare(rows.commit(), binary, args.rounds), flush=True)
+    if any(text in "history" for text in args.only or [""]):
+        print("", *history.recording(binary, args.rounds), sep="\n", flush=True)
+        print(*history.queries(binary, str(SKLEARN_PYTHON), args.rounds, args.runs), sep="\n")
     if not args.only:
         print(
             "",

@@ -44,6 +44,7 @@ mod group_displays;
 mod group_reuse;
 mod groups;
 mod habitus;
+mod history;
 mod history_diff;
 mod history_results;
 mod history_why;

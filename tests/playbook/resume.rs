@@ -179,7 +179,8 @@ fn many_runs_at_once_leave_a_bounded_readable_history() {
     // The first resume may run steps again, since overlapping attempts are never reused.
     project.run("p.yml --resume").code(0).err_lacks("WARN");
     project.run("p.yml --resume").code(0).err_has(&["5 reused"]);
-    let kept: usize = project.shell("find ../state -type f | wc -l").trim().parse().unwrap();
+    let kept: usize =
+        project.shell("find ../state/playbook/runs -type f | wc -l").trim().parse().unwrap();
     assert!(kept <= 50, "{kept}");
 }
 

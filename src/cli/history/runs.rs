@@ -6,6 +6,7 @@ use playbook_driver::DriverContext;
 use playbook_driver::history::{History, Overview};
 use playbook_driver::plan::RunMode;
 use playbook_format::diagnostic::Diagnostics;
+use playbook_format::mask::MASK;
 use playbook_format::paths;
 use playbook_protocol::Failure;
 
@@ -23,7 +24,7 @@ pub async fn run(args: &Runs, driver: &DriverContext, console: &Console) -> Resu
     }
     let all = history.runs();
     let is_wanted = |run: &&Overview| {
-        file.as_ref().is_none_or(|file| file.to_string_lossy() == run.start.file)
+        file.as_ref().is_none_or(|file| is_of_file(run, file))
             && args.since.is_none_or(|since| run.started() >= since)
             && (args.status.is_empty() || args.status.contains(&run.status))
     };
@@ -44,6 +45,14 @@ pub async fn run(args: &Runs, driver: &DriverContext, console: &Console) -> Resu
         RunsFormat::Table => console.print(run_list::table(&listed)),
     }
     Ok(())
+}
+
+fn is_of_file(run: &Overview, file: &Path) -> bool {
+    // A folder's name may happen to hold a secret, which the record has masked.
+    if run.start.file.contains(MASK) {
+        return paths::resolve(run.start.playbook.as_ref()) == file;
+    }
+    file.to_string_lossy() == run.start.file
 }
 
 async fn import_old_journals(path: &Path, history: &History, driver: &DriverContext) {

@@ -109,7 +109,8 @@ impl OutputWriter {
 
     /// Masks all output again, and replaces the files in which that changes anything.
     pub fn mask_again(&mut self, mask: &Mask) -> io::Result<()> {
-        self.flush(None)?;
+        // Output that cannot be written needs no masking.
+        let _ = self.flush(None);
         self.shared.open = None;
         let mut paths = Vec::new();
         for (series, numbers) in frame::list(&self.folder) {
@@ -136,7 +137,10 @@ impl OutputWriter {
                 has_changed |= bytes != frame.bytes;
                 Frame { bytes, ..frame }.encode(&mut contents);
             }
-            if has_changed {
+            // A failed write may have left half a frame, which cannot be masked.
+            if has_changed
+                || fs::metadata(path).is_ok_and(|file| file.len() != contents.len() as u64)
+            {
                 folder::replace(path, &contents).or_else(|_| fs::remove_file(path))?;
             }
         }

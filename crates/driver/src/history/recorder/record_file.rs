@@ -96,7 +96,8 @@ impl RecordFile {
         &mut self,
         mut mask_piece: impl FnMut(&mut Line) -> io::Result<()>,
     ) -> io::Result<()> {
-        self.flush()?;
+        // Lines that cannot be written need no masking.
+        let _ = self.flush();
         let mut masked = |text: &[u8]| -> io::Result<Option<String>> {
             let Some(mut line) = format::parse::<Line>(text) else { return Ok(None) };
             line.mask(&self.mask);
