@@ -24,7 +24,8 @@ fn spreading(source: &str, last_step: &str) -> Project {
         - name: with hunter22
           matrix: {{n: [hunter22]}}
           run: |
-            printf hunt; sleep 0.1; echo er22 first; seq 3000; echo hunter22 last; test -n ${{{{ given }}}}
+            printf %.4s hunter22; sleep 0.1; echo hunter22 first | cut -c5-
+            seq 3000; echo hunter22 last; test -n ${{{{ given }}}}
             echo '{{"note": "hunter22"}}' >>$PLAYBOOK_METRICS; echo '["hunter22"]' >$PLAYBOOK_OUTPUT
         - run: 'test -n ${{{{ secrets.token }}}}; echo known; {last_step}'
     "#};
@@ -92,6 +93,20 @@ fn files_that_may_hold_secrets_have_no_patch() {
     assert_not_stored(&project, "hunter");
     let shown = project.run("show last --diff").code(0).err_has(&files);
     assert_has(&shown.out, &["+shown"]);
+}
+
+#[test]
+fn an_env_file_has_no_patch_even_if_its_step_does_not_run_or_its_name_is_known_late() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {id: name, run: 'sleep 0.3; echo file=late >$PLAYBOOK_OUTPUT'}
+        - {run: 'true', env_file: '${{ steps.name.file }}'}
+        - {run: 'true', env_file: skipped, tags: [slow]}
+    "});
+    let project = committed(project.file("late", "").file("skipped", ""));
+    project.shell("echo A=hunter22 | tee late skipped; $PLAYBOOK p.yml --skip-tags slow");
+    assert_not_stored(&project, "hunter");
+    project.run("show last --diff").code(0).out("").err_has(&["late", "skipped"]);
 }
 
 #[test]

@@ -65,6 +65,7 @@ impl StepFiles<'_> {
             let written = self.folder().join(paths::expand_home(&file.path));
             self.plan.policy.driver().watchlist.add_file(&written);
         }
+        self.plan.run().add_private_file(&path);
         let makers = self.makers_to_come(|| Wanted::file(&file.path, self.folder()));
         if makers.is_named {
             return Err(Unresolved::Unknown);

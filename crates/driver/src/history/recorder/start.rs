@@ -41,13 +41,21 @@ pub fn describe(plan: &Plan, invocation: Invocation, folder: &Path, head: Head) 
     }
 }
 
-/// Marks the files that the playbook's secrets come from as private, whether or not a step uses
-/// them. A command such as `cat token` names its file in a word.
+/// Marks the files that secrets and variables come from as private, whether or not a step that runs
+/// uses them. A command such as `cat token` names its file in a word.
 pub fn add_private_files(plan: &Plan) {
     let run = plan.run();
     // The name is enough for a file, but not for the target of a link.
     if Path::new(".env").is_symlink() {
         run.add_private_file(".env".as_ref());
+    }
+    let env_files = plan.steps.iter().flat_map(|step| &step.options().env_files);
+    let env_files: HashSet<_> =
+        env_files.map(|file| (&file.span.source.folder, &file.path)).collect();
+    for (folder, path) in env_files {
+        add(path);
+        // The paths of a step's `include` start from that file's folder.
+        run.add_private_file(&paths::locate(folder, path));
     }
     for secret in &plan.secrets {
         let locate = |written: &str| secret.folder.join(paths::expand_home(written));

@@ -212,7 +212,9 @@ impl Writer {
     /// secret for each task, so unless the run `is_over`, this pauses between rounds that are slow.
     pub fn mask_new_secrets(&mut self, is_over: bool) -> io::Result<()> {
         let known = secrets_known(&self.run);
-        if known == self.masked_for || !is_over && Instant::now() < self.next_masking {
+        let is_due =
+            known.0 != self.masked_for.0 || self.diff.is_some() && known != self.masked_for;
+        if !is_due || !is_over && Instant::now() < self.next_masking {
             return Ok(());
         }
         let began = Instant::now();
