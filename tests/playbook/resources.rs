@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use crate::support::docker::{Image, PYTHON, SHELL, engine};
+use crate::support::engines::OtherEngine;
 use crate::support::remote::{RemoteMachine, SlurmCluster};
 use crate::support::{Project, eventually};
 
@@ -231,6 +232,22 @@ fn a_container_is_limited_to_the_request_unless_it_has_limits_of_its_own() {
     assert_eq!(limits("cpus: 5000", ""), json!([1_000_000_000, null]));
     project.write("../proxy/info.json", r#"{"CpuCfsQuota": false}"#);
     assert_eq!(limits("cpus: 1", ""), json!([null, null]));
+}
+
+#[test]
+fn a_remote_engine_has_a_pool_of_its_own() {
+    // The engine listens on the loopback interface of its own network namespace.
+    let other = need!(OtherEngine::start("apart", &["--host", "tcp://127.0.0.1:2375"]));
+    let project = Project::new(&format!(
+        "docker: {{image: {SHELL}, host: 'tcp://127.0.0.1:2375'}}\nsteps:
+- {{resources: {{memory: 100m}}, run: 'true'}}\n- {{resources: {{cpus: 5000}}, run: 'true'}}"
+    ));
+    let log = project.shell(&format!(
+        "nsenter --net=/proc/{}/ns/net $PLAYBOOK p.yml --memory 1m 2>&1",
+        other.process.id()
+    ));
+    assert!(!log.contains("Step 1 asks"), "{log}");
+    assert!(log.contains("`cpus: 5000`, and the pool of the engine that this machine"), "{log}");
 }
 
 #[test]

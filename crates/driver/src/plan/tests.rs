@@ -72,6 +72,7 @@ fn resolver<'a>(plan: &'a Plan, item: &[Entry]) -> TaskResolver<'a, BeforeTheRun
         plan,
         step: &plan.steps[0],
         arguments: None,
+        outer: Vec::new(),
         layers: vec![Layer::own(item)],
         labels: item.to_vec(),
         history: &BeforeTheRun,
