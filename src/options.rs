@@ -79,7 +79,7 @@ impl Options {
     pub(crate) fn command_line(&self, playbook: &str) -> Vec<String> {
         let texts =
             |paths: &[PathBuf]| paths.iter().map(|path| path.display().to_string()).collect();
-        let with_values: [(_, Vec<_>); 9] = [
+        let with_values: [(_, Vec<_>); 11] = [
             ("--set", self.set.clone()),
             ("--vars", texts(&self.vars)),
             ("--profile", self.profiles.clone()),
@@ -89,6 +89,8 @@ impl Options {
             ("--tags", self.tags.clone()),
             ("--skip-tags", self.skip_tags.clone()),
             ("--jobs", self.jobs.iter().map(ToString::to_string).collect()),
+            ("--cpus", self.cpus.iter().map(ToString::to_string).collect()),
+            ("--memory", self.memory.iter().map(|bytes| format!("{bytes}B")).collect()),
         ];
         let last_words = [&self.importer_args[..], &self.args].concat();
         let switches = [

@@ -49,13 +49,12 @@ pub fn add_private_files(plan: &Plan) {
     if Path::new(".env").is_symlink() {
         run.add_private_file(".env".as_ref());
     }
-    let env_files = plan.steps.iter().flat_map(|step| &step.options().env_files);
-    let env_files: HashSet<_> =
-        env_files.map(|file| (&file.span.source.folder, &file.path)).collect();
-    for (folder, path) in env_files {
-        add(path);
-        // The paths of a step's `include` start from that file's folder.
-        run.add_private_file(&paths::locate(folder, path));
+    let env_files = plan.steps.iter().flat_map(|step| {
+        let files = step.options().env_files.iter();
+        files.map(|file| step.folder().join(paths::expand_home(&file.path)))
+    });
+    for path in env_files.collect::<HashSet<_>>() {
+        run.add_private_file(&path);
     }
     for secret in &plan.secrets {
         let locate = |written: &str| secret.folder.join(paths::expand_home(written));
