@@ -127,6 +127,7 @@ def main() -> None:
             plugin_load(binary, args.rounds),
             large_files(binary),
             growth.report(binary),
+            growth.sweep_report(binary),
             sep="\n",
         )
         print(remote.slurm_sweep(Path(binary)))

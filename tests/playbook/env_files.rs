@@ -65,11 +65,24 @@ fn a_changed_value_runs_a_step_again_and_is_neither_shown_nor_stored() {
     project.write(".env", "REGION=south");
     project.shell(
         "$PLAYBOOK plan p.yml >../plan; $PLAYBOOK context p.yml 1 >../context
-        $PLAYBOOK p.yml --json --report ../report.html >../events 2>../log",
+        $PLAYBOOK p.yml --json ../events --report ../report.html 2>../log",
     );
     assert!(project.read("../plan").contains("`env_file.REGION` has changed"));
     assert_eq!(project.read("seen"), "south\n");
     assert_eq!(project.shell("cd ..; grep -rlE 'north|south' --exclude-dir project . || true"), "");
+}
+
+#[test]
+fn an_edit_of_the_file_stays_out_of_the_recorded_diff() {
+    let project = Project::new(indoc! {r"
+        stage: prod
+        steps: [{env_file: 'config/${{ stage }}', run: sleep 0.5}]
+    "});
+    project.file("config/prod", "REGION=north\n").file("notes", "").shell(
+        "git init -q; git add .; git -c user.name=a -c user.email=a@example commit -qm first
+        echo REGION=south >config/prod; echo westward >notes; $PLAYBOOK p.yml
+        grep -rq westward ../state; test -z \"$(grep -rlE 'north|south' ../state)\"",
+    );
 }
 
 #[test]

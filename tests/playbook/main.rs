@@ -54,6 +54,7 @@ mod importers;
 mod inspection;
 mod junit;
 mod language_runners;
+mod large_sweeps;
 mod library;
 mod lists;
 mod manual;

@@ -16,6 +16,7 @@ const REPEATABLE_PAGES: &[&str] = &[
     "guides/experiments.md",
     "guides/pipelines.md",
     "guides/python.md",
+    "guides/sample-sheets.md",
     "guides/task-runner.md",
     "guides/sub-workflows.md",
     "reference/built-ins.md",

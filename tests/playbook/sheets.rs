@@ -56,6 +56,7 @@ fn a_wrong_sheet_is_an_error_with_its_line_before_the_first_step() {
         ("sample,reads\n1,\"a\nb\"\n,c\n", ["s.csv:4", "this row has no `sample`"]),
         ("sample,reads\n1,a,b\n", ["s.csv:2", "this row has 3 cells, and the header has 2"]),
         ("sample,reads\n1,a\nTotal: 1\n", ["s.csv:3", "this row has 1 cell"]),
+        ("sample,reads,n\n1,a,2\nTotal,,2\n", ["s.csv:3", "seems to sum up the others"]),
         ("sample,reads\n1,\"a\n2,b\n", ["s.csv:2", "never closed"]),
         ("sample,reads\n1,a\nsample,reads\n", ["s.csv:3", "repeats the header"]),
         ("sample,reads,reads\n1,a,b\n", ["s.csv:1", "columns 2 and 3 are both called `reads`"]),

@@ -4,7 +4,9 @@ use std::path::Path;
 
 use playbook_format::context::Context;
 use playbook_format::diagnostic::{Diagnostic, Source, Span};
-use playbook_format::expression::{Bindings, Expander, FileQuery, Need, Root, Unresolved, World};
+use playbook_format::expression::{
+    Bindings, Expander, FileQuery, LargeValues, Need, Root, Unresolved, World,
+};
 use playbook_format::mask::{MASK, Mask};
 use playbook_format::yaml::{Key, Node};
 
@@ -56,6 +58,7 @@ pub struct Scope<'a, H> {
     pub files: Option<StepFiles<'a>>,
     /// In a sub-workflow, what its step has passed.
     pub arguments: Option<&'a Arguments>,
+    pub large_values: Option<&'a LargeValues>,
 }
 
 impl<'a, H: RunHistory> Scope<'a, H> {
@@ -68,6 +71,7 @@ impl<'a, H: RunHistory> Scope<'a, H> {
             masks_secrets: false,
             files: None,
             arguments: None,
+            large_values: None,
         }
     }
 
@@ -157,6 +161,10 @@ impl<H: RunHistory> World for Scope<'_, H> {
 
     fn mask(&self) -> &Mask {
         self.driver.run.mask()
+    }
+
+    fn large_values(&self) -> Option<&LargeValues> {
+        self.large_values
     }
 
     fn has_private_values(&self) -> bool {

@@ -2,7 +2,7 @@
 //! `glob`.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -10,18 +10,15 @@ use playbook_format::diagnostic::{Diagnostic, Span};
 use playbook_format::env_file::Assignments;
 use playbook_format::expression::{FileQuery, Need, Unresolved};
 use playbook_format::paths;
-use playbook_format::pattern::{Search, fixed_part};
 use playbook_format::sheet::{self, SheetOptions};
 use playbook_format::spec::Secret;
 use playbook_format::yaml::Node;
-use playbook_protocol::{Failure, Fault, Mount, MountReview};
+use playbook_protocol::{Failure, Mount, MountReview};
 
 use super::file_cache::FileCache;
+use super::file_lists::FileLists;
 use super::makers::{Makers, Wanted};
 use super::{Plan, Step};
-
-/// The most paths that one `glob` may list.
-const MAX_PATHS: usize = 1_000_000;
 
 /// What one plan has read so far.
 #[derive(Default)]
@@ -33,8 +30,7 @@ pub struct DataFiles {
     /// and its variable.
     pub(super) secrets: RefCell<HashMap<(Option<usize>, String), String>>,
     makers: RefCell<HashMap<Wanted, Rc<Makers>>>,
-    /// The lists of `glob`, by the number of the step that has asked and then by pattern.
-    lists: RefCell<HashMap<usize, HashMap<String, Node>>>,
+    pub(super) lists: FileLists,
     /// The policy's verdict on each path: the path to read in its place, or the refusal.
     verdicts: RefCell<HashMap<PathBuf, Result<PathBuf, Failure>>>,
     /// In a dry run, the numbers of the steps that would run.
@@ -55,14 +51,13 @@ impl DataFiles {
     /// Call this once the check is over, before the first task.
     pub fn start_run(&self, is_dry: bool) {
         self.phase.set(if is_dry { Phase::DryRun } else { Phase::Run });
-        self.lists.take();
+        self.lists.clear();
         self.planned.take();
     }
 
-    /// Call this whenever a task of the step `number` ends. The tasks of one step do not wait for
-    /// each other, so they share a list until a task of another step may have changed the files.
+    /// Call this whenever a task of the step `number` ends.
     pub fn task_ended(&self, number: usize, is_planned: bool) {
-        self.lists.borrow_mut().retain(|step, _| *step == number);
+        self.lists.task_ended(number);
         self.planned.borrow_mut().extend(is_planned.then_some(number));
     }
 
@@ -71,7 +66,11 @@ impl DataFiles {
         self.secrets.borrow().get(&(secret.within, variable.into())).cloned()
     }
 
-    fn warn_once(&self, warning: &str) {
+    pub(super) fn is_running(&self) -> bool {
+        self.phase.get() == Phase::Run
+    }
+
+    pub(super) fn warn_once(&self, warning: &str) {
         if self.warned.borrow_mut().insert(warning.into()) {
             tracing::warn!("{warning}");
         }
@@ -136,58 +135,6 @@ impl StepFiles<'_> {
         Ok(self.plan.files.sheets.get(&path, written, options, parse))
     }
 
-    fn list(&self, pattern: &str, span: &Span) -> Result<Outcome, Unresolved> {
-        let lists = &self.plan.files.lists;
-        if let Some(list) = lists.borrow().get(&self.step.number).and_then(|own| own.get(pattern)) {
-            return Ok(Ok(list.clone()));
-        }
-        let start = paths::locate(self.folder(), &fixed_part(pattern).to_string_lossy());
-        self.allow_listing(&start)?;
-        let found = match self.search(pattern) {
-            Ok(found) => found,
-            Err(failure) => return Ok(Err(failure.into())),
-        };
-        if self.plan.policy.reviews_paths() {
-            // A symlink may lead a wildcard out of the folder that the policy has allowed.
-            let folders: BTreeSet<_> =
-                found.iter().filter_map(|path| Path::new(path).parent()).collect();
-            for folder in folders.iter().map(|folder| paths::resolve(&self.folder().join(folder))) {
-                if !folder.starts_with(&start) {
-                    self.allow_listing(&folder)?;
-                }
-            }
-        }
-        let list = Node::new_list(span, found.iter().map(|path| Node::new_text(span, path)));
-        lists
-            .borrow_mut()
-            .entry(self.step.number)
-            .or_default()
-            .insert(pattern.into(), list.clone());
-        Ok(Ok(list))
-    }
-
-    /// The files that match, or the folders for a pattern that ends in `/`.
-    fn search(&self, pattern: &str) -> Result<Vec<String>, Failure> {
-        let failure = |why: &str| Failure::invalid(format!("cannot list `{pattern}`: {why}"));
-        let found =
-            Search::visible(self.folder(), pattern).map_err(|error| failure(&error.to_string()))?;
-        let (wanted, others): (Vec<_>, Vec<_>) =
-            found.into_iter().partition(|found| found.is_folder == pattern.ends_with('/'));
-        if wanted.len() > MAX_PATHS {
-            return Err(failure(&format!("it is past the limit of {MAX_PATHS} paths")));
-        } else if wanted.is_empty() && others.iter().any(|other| other.is_folder) {
-            self.plan.files.warn_once(&format!(
-                "`{pattern}` matches folders and no file; to list folders, end it with `/`"
-            ));
-        }
-        let texts = wanted.into_iter().map(|found| found.path.into_os_string().into_string());
-        let mut texts = texts
-            .collect::<Result<Vec<_>, _>>()
-            .map_err(|name| failure(&format!("the name {} is not in UTF-8", name.display())))?;
-        texts.sort_unstable();
-        Ok(texts)
-    }
-
     /// The path to read in place of `path`. Reading a file exposes as much as a read-only mount
     /// does, so the operator's volume policies decide.
     pub(super) fn allowed(&self, path: &Path) -> Result<PathBuf, Unresolved> {
@@ -198,15 +145,6 @@ impl StepFiles<'_> {
             Some(verdict) => Ok(verdict.clone()?),
             None => Err(Unresolved::Need(Need::Review(path.into()))),
         }
-    }
-
-    fn allow_listing(&self, folder: &Path) -> Result<(), Unresolved> {
-        if self.allowed(folder)? != folder {
-            let message =
-                format!("the policy redirects {}, so it cannot be listed", folder.display());
-            return Err(Failure::new(Fault::Refused, message).into());
-        }
-        Ok(())
     }
 
     /// Fetches the verdict that `allowed` has reported as needed.
@@ -251,7 +189,7 @@ impl StepFiles<'_> {
         let makers = self.makers(Wanted::of(query, self.folder()));
         let with_readers = self.step.number..self.plan.steps.len();
         let is_awaited = makers.possible.iter().rev().any(|number| with_readers.contains(number));
-        if is_awaited && makers.naming.is_empty() && self.plan.files.phase.get() == Phase::Run {
+        if is_awaited && makers.naming.is_empty() && self.plan.files.is_running() {
             self.plan.files.warn_once(&format!(
                 "{} cannot be read yet, so step {} does not get the value that reads it",
                 query.written(),
@@ -272,7 +210,7 @@ pub(super) struct Outlook {
 }
 
 /// A file's value, or what is wrong with the file.
-type Outcome = Result<Node, Diagnostic>;
+pub(super) type Outcome = Result<Node, Diagnostic>;
 
 /// Points an error at the template at `span`, besides any place in a sheet.
 pub(super) fn located(unresolved: Unresolved, span: &Span) -> Unresolved {

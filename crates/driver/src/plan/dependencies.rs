@@ -10,6 +10,11 @@ use super::{Plan, Role, Step};
 impl Plan {
     /// The indices of the steps whose results an expression of `step` names.
     pub fn results_used_by(&self, step: &Step) -> BTreeSet<usize> {
+        let mut known = self.used_results.borrow_mut();
+        known.entry(step.index()).or_insert_with(|| self.find_used_results(step)).clone()
+    }
+
+    fn find_used_results(&self, step: &Step) -> BTreeSet<usize> {
         let spec = &step.loaded.spec;
         let mut paths = Vec::new();
         let of_groups =

@@ -151,10 +151,14 @@ impl Plan {
         let other = other.index();
         let mut pending = vec![own.index()];
         let mut seen = HashSet::new();
+        // In a chain whose steps all use the first one's result, each search ends at the last.
+        let mut known = self.known_waits.borrow_mut();
         while let Some(index) = pending.pop() {
-            if other < index && self.waits_for_all(index)
+            if known.contains(&(index, other))
+                || other < index && self.waits_for_all(index)
                 || self.steps[index].waits.contains(&other)
             {
+                known.insert((own.index(), other));
                 return true;
             }
             pending.extend(self.steps[index].waits.iter().filter(|next| seen.insert(**next)));

@@ -6,6 +6,7 @@ mod data_files;
 mod dependencies;
 mod env_files;
 mod file_cache;
+mod file_lists;
 mod folder;
 mod graph;
 mod label;
@@ -28,7 +29,8 @@ mod transform;
 mod unread;
 mod visibility;
 
-use std::collections::{BTreeSet, HashMap};
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -36,8 +38,9 @@ pub use built_in::Fork;
 pub use data_files::{DataFiles, StepFiles};
 pub use levels::Level;
 pub use outputs::{ClaimedOutputs, plain_paths};
-use playbook_format::context::{Context, Layer, Overrides};
+use playbook_format::context::{Context, Encodings, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
+use playbook_format::expression::LargeValues;
 use playbook_format::spec::{Secret, StepOptions};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Container, Hop};
@@ -65,6 +68,12 @@ pub struct Plan {
     pub policy: Arc<Policy>,
     pub mode: RunMode,
     pub files: DataFiles,
+    large_values: LargeValues,
+    encodings: Encodings,
+    /// The pairs of indices for which `waits_for` has held.
+    known_waits: RefCell<HashSet<(usize, usize)>>,
+    /// The answers of `results_used_by`, by the step's index.
+    used_results: RefCell<HashMap<usize, BTreeSet<usize>>>,
     /// For the top level and each group, the index of each of its steps that has an id.
     ids: HashMap<Option<usize>, HashMap<String, usize>>,
     top: Context,
@@ -151,6 +160,10 @@ impl Plan {
             policy,
             mode,
             files: DataFiles::default(),
+            large_values: LargeValues::default(),
+            encodings: Encodings::default(),
+            known_waits: RefCell::default(),
+            used_results: RefCell::default(),
             ids,
             top,
             top_by_name,

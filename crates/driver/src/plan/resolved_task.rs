@@ -109,7 +109,7 @@ impl ResolvedTask {
                 commit.image
             )));
         }
-        Ok(Job { context: self.context.to_protocol()?, ..job })
+        Ok(Job { context: self.context.to_protocol(&plan.encodings)?, ..job })
     }
 
     /// Builds the job without its context, which the policy does not check.

@@ -98,6 +98,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             has_unknown_state: self.has_unknown_state,
             files: Some(self.files()),
             arguments: self.arguments.as_deref(),
+            large_values: Some(&self.plan.large_values),
             ..Scope::new(self.plan.policy.driver(), context, self.history)
         }
     }

@@ -38,7 +38,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
                 &expanded.await?.iter().map(|entry| mask.entry(entry)).collect::<Vec<_>>(),
             );
             let json = shown
-                .to_protocol()
+                .to_protocol(&self.plan.encodings)
                 .and_then(|wire| json::context_to_string(&wire))
                 .map_err(Failure::from)?;
             let changes = self.plan.policy.transform(&plugin, json).await?;

@@ -7,9 +7,10 @@ use std::{fs, io};
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 use playbook_format::paths::{between, expand_home, resolve};
-use playbook_format::pattern::Search;
+use playbook_format::pattern::{Lister, Search, list_folder};
 use playbook_system::file_tree::STAGING;
 
+use super::FolderIndex;
 use crate::store::{DigestCache, Items};
 
 /// Folders whose contents change without an edit.
@@ -41,8 +42,17 @@ impl Patterns {
         self.find_noting(&|_| {})
     }
 
+    /// Like `find`, for a search that each task of a sweep repeats in the same folders.
+    pub fn find_in(&self, index: &FolderIndex) -> io::Result<Files> {
+        self.search(&|_| {}, &|folder, ends| index.list(folder, ends))
+    }
+
     /// Like `find`, and calls `note` with each path that the search meets and does not skip.
     pub fn find_noting(&self, note: &dyn Fn(&Path)) -> io::Result<Files> {
+        self.search(note, &list_folder)
+    }
+
+    fn search(&self, note: &dyn Fn(&Path), list: Lister) -> io::Result<Files> {
         let mut files = Files::default();
         if self.included.is_empty() {
             return Ok(files);
@@ -72,7 +82,8 @@ impl Patterns {
             is_skipped
         };
         for glob in &self.included {
-            let found = Search::files_except(&Path::new(".").join(&self.folder), glob, &skips)?;
+            let found =
+                Search::files_except(&Path::new(".").join(&self.folder), glob, &skips, list)?;
             if found.is_empty() {
                 files.unmatched.push(glob.clone());
             }

@@ -4,6 +4,7 @@
 mod code;
 mod commands;
 mod files;
+mod folder_index;
 mod imports;
 mod location;
 mod reasons;
@@ -15,6 +16,7 @@ mod values;
 
 pub use self::code::{Code, passed_variables};
 pub use self::files::{Files, Patterns, describe_files};
+pub use self::folder_index::FolderIndex;
 pub use self::imports::ListingCache;
 pub use self::location::TaskLocation;
 pub use self::reasons::{PartKind, difference};

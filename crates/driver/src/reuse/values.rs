@@ -36,17 +36,12 @@ impl ValueDigests {
     }
 
     pub fn item(&self, value: &Node) -> String {
-        let address = match &value.kind {
-            Kind::Scalar(scalar) if scalar.text.len() < MIN_CACHED => {
-                return item(value, &self.mask);
-            }
-            Kind::Scalar(scalar) => scalar.text.as_ptr() as usize,
-            Kind::List(items) => items.as_ptr() as usize,
-            Kind::Map(entries) => entries.as_ptr() as usize,
-        };
+        if matches!(&value.kind, Kind::Scalar(scalar) if scalar.text.len() < MIN_CACHED) {
+            return item(value, &self.mask);
+        }
         self.digests
             .borrow_mut()
-            .entry(address)
+            .entry(value.address())
             .or_insert_with(|| (value.clone(), item(value, &self.mask)))
             .1
             .clone()

@@ -60,7 +60,7 @@ use self::sweeps::Sweeps;
 pub use self::task_info::{Status, TaskInfo, TaskRecord};
 use crate::plan::{Plan, Role, Step};
 use crate::policy::Gate;
-use crate::reuse::{ListingCache, ValueDigests};
+use crate::reuse::{FolderIndex, ListingCache, ValueDigests};
 use crate::store::{DigestCache, Journal, Success};
 
 /// The command-line settings that steer the scheduler.
@@ -100,6 +100,7 @@ struct Scheduler<'a> {
     digests: Arc<DigestCache>,
     values: ValueDigests,
     listings: Rc<ListingCache>,
+    folders: Arc<FolderIndex>,
     /// The successes that a renamed step may adopt, by item. They are collected on first use.
     orphans: RefCell<Option<HashMap<String, Vec<Rc<Success>>>>>,
     /// Whether `--step` or `--tags` has left a step out.
@@ -174,6 +175,7 @@ pub async fn run(
         journal: journal.into(),
         values: ValueDigests::new(plan.run().mask()),
         listings: Rc::default(),
+        folders: Arc::default(),
         orphans: RefCell::default(),
         is_partial,
         artifact_folders: plan.artifact_folders(),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::path::{Path, PathBuf};
 
 use playbook_format::paths::{expand_home, resolve, trace};
-use playbook_format::pattern::{Search, fixed_part};
+use playbook_format::pattern::{Search, fixed_part, list_folder};
 
 use super::version::Version;
 use crate::reuse::Patterns;
@@ -159,7 +159,7 @@ fn matches(patterns: &Patterns, folders: &mut BTreeSet<PathBuf>) -> Vec<PathBuf>
 
 /// The paths that the function `glob` lists.
 fn listed(folder: &Path, glob: &str) -> BTreeSet<PathBuf> {
-    let found = Search::visible(folder, glob).unwrap_or_default().into_iter();
+    let found = Search::visible(folder, glob, &list_folder).unwrap_or_default().into_iter();
     let wanted = found.filter(|found| found.is_folder == glob.ends_with('/'));
     wanted.map(|found| absolute(&folder.join(found.path))).collect()
 }

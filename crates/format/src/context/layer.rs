@@ -55,15 +55,14 @@ impl Layer {
         self.templated.iter().map(|index| &self.entries[*index])
     }
 
-    pub(super) fn to_protocol(&self) -> io::Result<playbook_protocol::Layer> {
-        let values = || self.entries.values().map(Entry::to_values).collect();
-        let Some(encoded) = &self.encoded else {
-            return Ok(playbook_protocol::Layer::Own(values()));
-        };
+    /// The encoding of a layer that many steps use. `None` for any other layer.
+    pub(super) fn shared_encoding(&self) -> io::Result<Option<playbook_protocol::Layer>> {
+        let Some(encoded) = &self.encoded else { return Ok(None) };
         if let Some(layer) = encoded.get() {
-            return Ok(layer.clone());
+            return Ok(Some(layer.clone()));
         }
-        let layer = playbook_protocol::Layer::shared(&values())?;
-        Ok(encoded.get_or_init(|| layer).clone())
+        let values = self.entries.values().map(Entry::to_values).collect();
+        let layer = playbook_protocol::Layer::shared(&values)?;
+        Ok(Some(encoded.get_or_init(|| layer).clone()))
     }
 }

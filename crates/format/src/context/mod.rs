@@ -1,5 +1,6 @@
 //! A step's context: layers of values, each of which knows where it was written.
 
+mod encodings;
 pub mod json;
 mod layer;
 pub mod output;
@@ -12,6 +13,7 @@ use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 
+pub use encodings::Encodings;
 pub use layer::Layer;
 pub use overrides::{Overrides, data_file};
 pub use pieces::pieces;
@@ -121,9 +123,14 @@ impl Context {
         writer.mapping(shown.iter())
     }
 
-    pub fn to_protocol(&self) -> io::Result<playbook_protocol::Context> {
-        let layers =
-            self.layers.iter().map(|layer| layer.to_protocol()).collect::<io::Result<_>>()?;
+    pub fn to_protocol(&self, encodings: &Encodings) -> io::Result<playbook_protocol::Context> {
+        let mut layers = Vec::new();
+        for layer in &self.layers {
+            match layer.shared_encoding()? {
+                Some(shared) => layers.push(shared),
+                None => encodings.append(layer.entries(), &mut layers)?,
+            }
+        }
         Ok(playbook_protocol::Context { layers })
     }
 }

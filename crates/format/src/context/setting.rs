@@ -139,7 +139,7 @@ impl Setting {
             return self.replacing(current);
         };
         let Some(current) = current.filter(|node| !node.is_null()) else {
-            let kind = Kind::Map([self.entry(None, depth)?].into());
+            let kind = Kind::Map(vec![self.entry(None, depth)?].into());
             return Ok(Node { span: self.value.span.clone(), kind });
         };
         let index = part.parse::<usize>().ok().filter(|&index| index < current.items().len());

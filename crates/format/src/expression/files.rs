@@ -8,7 +8,7 @@ use super::compare::{invalid, require, show};
 use crate::sheet::SheetOptions;
 
 /// What an expression asks of the file system.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum FileQuery {
     Table { path: String, options: SheetOptions },
     Glob { pattern: String },

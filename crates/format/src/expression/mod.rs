@@ -23,7 +23,7 @@ mod template;
 mod world;
 
 pub use bridge::holds;
-pub use expander::{Bindings, Expander, Missing};
+pub use expander::{Bindings, Expander, LargeValues, Missing};
 pub use files::FileQuery;
 pub use number::Number;
 pub use references::{mentions, paths_in, plain_references, refuse_secrets};

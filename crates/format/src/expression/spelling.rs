@@ -1,5 +1,7 @@
 //! Restores the spelling of a number such as `3.10`, which minijinja knows only by its value.
 
+use std::cell::LazyCell;
+
 use super::references::References;
 use crate::diagnostic::Span;
 use crate::yaml::{Entry, Kind, Node, Scalar, Type};
@@ -19,24 +21,34 @@ pub fn restore<'a>(
     if references.only_joins && value.scalar_type() == Some(Type::Text) {
         return as_text().unwrap_or(value);
     }
-    let mut unusual = Vec::new();
     // A list or mapping that passed through unchanged still has its own span and spelling.
-    if !references.converts
-        && value.span == *span
-        && value.any_scalar(&|scalar| matches!(scalar.ty, Type::Int | Type::Float))
+    if references.converts
+        || value.span != *span
+        || !value.any_scalar(&|scalar| matches!(scalar.ty, Type::Int | Type::Float))
     {
-        given.for_each(|node| collect(node, &mut unusual));
-    }
-    if unusual.is_empty() {
         return value;
     }
     // The second evaluation distinguishes `3.1` from `3.10` if both were given.
-    let exact = value.is_number().then(as_text).flatten().and_then(|spelled| {
+    let exact = LazyCell::new(|| {
+        let spelled = value.is_number().then(as_text).flatten()?;
         let text = spelled.text()?;
         let kind = Kind::Scalar(Scalar { text: text.into(), ty: Type::of_plain(text) });
         Some(Node { kind, ..spelled }).filter(|number| number.to_value() == value.to_value())
     });
-    exact.unwrap_or_else(|| respell(&value, &unusual))
+    let mut unusual = Vec::new();
+    for input in given {
+        // Each task of a sweep may pick one number from a large input, and must not search it all.
+        if input.is_large()
+            && let Some(exact) = &*exact
+        {
+            return exact.clone();
+        }
+        collect(input, &mut unusual);
+    }
+    if unusual.is_empty() {
+        return value.clone();
+    }
+    exact.clone().unwrap_or_else(|| respell(&value, &unusual))
 }
 
 /// Collects the numbers that are not written the way that they print.

@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
-use super::{Bindings, FileQuery};
+use super::{Bindings, FileQuery, LargeValues};
 use crate::diagnostic::{Diagnostic, Span};
 use crate::mask::Mask;
 use crate::yaml::Node;
 
 /// A name that expressions can read beside the context's variables.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Root {
     Steps,
     Status,
@@ -73,6 +73,11 @@ pub trait World {
     /// Whether the step `id` produced no whole result, and the missing parts count as null.
     fn missing_result_is_null(&self, _id: &str) -> bool {
         false
+    }
+
+    /// Where expansions share their large values with those of other tasks.
+    fn large_values(&self) -> Option<&LargeValues> {
+        None
     }
 
     /// Called each time that an expression raises a warning, so the same warning may repeat.

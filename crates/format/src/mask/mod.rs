@@ -4,7 +4,8 @@ mod forms;
 mod stream;
 
 use std::borrow::Cow;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use aho_corasick::AhoCorasick;
 pub use stream::Stream;
@@ -12,6 +13,8 @@ pub use stream::Stream;
 use crate::yaml::{Entry, Kind, Node};
 
 pub const MASK: &str = "***";
+
+const MAX_VERDICTS: usize = 256;
 
 /// The secrets of one run. Clones share them, so a secret that one clone adds is masked by all.
 #[derive(Clone, Default)]
@@ -21,14 +24,20 @@ struct Secrets {
     /// The spellings of all secrets. Line breaks are removed, since text is compared without them.
     patterns: Vec<Vec<u8>>,
     finder: AhoCorasick,
+    /// Whether a large tree holds a secret, by its address. Each task of a sweep may ask again.
+    verdicts: Mutex<HashMap<usize, (Node, bool)>>,
 }
 
 impl Secrets {
     fn new(mut patterns: Vec<Vec<u8>>) -> Option<Self> {
         patterns.sort();
         patterns.dedup();
-        Some(Self { finder: AhoCorasick::new(&patterns).ok()?, patterns })
-            .filter(|secrets| !secrets.patterns.is_empty())
+        Some(Self {
+            finder: AhoCorasick::new(&patterns).ok()?,
+            patterns,
+            verdicts: Mutex::default(),
+        })
+        .filter(|secrets| !secrets.patterns.is_empty())
     }
 }
 
@@ -67,8 +76,16 @@ impl Mask {
     }
 
     pub fn holds_secret(&self, node: &Node) -> bool {
-        self.is_active()
-            && node.any_scalar(&|scalar| matches!(self.text(&scalar.text), Cow::Owned(_)))
+        let Some(secrets) = self.secrets() else { return false };
+        let search = || node.any_scalar(&|scalar| matches!(self.text(&scalar.text), Cow::Owned(_)));
+        if !node.is_large() {
+            return search();
+        }
+        let mut verdicts = secrets.verdicts.lock().unwrap_or_else(PoisonError::into_inner);
+        if verdicts.len() >= MAX_VERDICTS {
+            verdicts.clear();
+        }
+        verdicts.entry(node.address()).or_insert_with(|| (node.clone(), search())).1
     }
 
     /// Masks the secrets in `tree`. Call this before a tree is written or shortened, since either
@@ -96,8 +113,7 @@ impl Mask {
 }
 
 pub fn has_private_part(tree: &Node) -> bool {
-    let mut children = tree.items().iter().chain(tree.entries().iter().map(|entry| &entry.value));
-    tree.span.is_private || children.any(has_private_part)
+    tree.summary().has_private_part
 }
 
 /// Returns `entry` with `***` in place of each private value.

@@ -1,10 +1,12 @@
 //! The patterns that grants, policies and lists of files are written in.
 
 mod ignore;
+mod listing;
 mod net;
 mod search;
 
 pub use ignore::Ignore;
+pub use listing::{Lister, Listing, NameEnds, list_folder};
 pub use net::{NetRule, is_internal};
 pub use search::{Found, Search, fixed_part, is_glob};
 use url::{Host, Url};

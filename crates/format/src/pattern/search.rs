@@ -7,13 +7,16 @@ use std::{fs, io};
 
 use globset::{Glob, GlobBuilder, GlobMatcher};
 
+use super::listing::{Lister, NameEnds, list_folder};
 use crate::paths::expand_home;
 
 /// One walk of the file system for a glob.
 pub struct Search<'a> {
     /// The folder that a relative glob and its matches start from.
     base: &'a Path,
+    glob: &'a Path,
     matcher: GlobMatcher,
+    list: Lister<'a>,
     folders: MatchingFolder,
     /// Whether to leave out a path, with everything below it.
     skips: &'a dyn Fn(&Path) -> bool,
@@ -54,7 +57,7 @@ pub fn is_glob(text: &str) -> bool {
 impl<'a> Search<'a> {
     /// The files that match, and the files inside the folders that match.
     pub fn files(base: &'a Path, glob: &str) -> io::Result<Vec<PathBuf>> {
-        Self::files_except(base, glob, &|_| false)
+        Self::files_except(base, glob, &|_| false, &list_folder)
     }
 
     /// Like `files`, without the paths that `skips` accepts. `skips` is not called for a path that
@@ -63,20 +66,22 @@ impl<'a> Search<'a> {
         base: &'a Path,
         glob: &str,
         skips: &'a dyn Fn(&Path) -> bool,
+        list: Lister<'a>,
     ) -> io::Result<Vec<PathBuf>> {
-        Self::run(base, glob, MatchingFolder::StandsForItsFiles, skips).map(paths)
+        Self::run(base, glob, MatchingFolder::StandsForItsFiles, skips, list).map(paths)
     }
 
     /// The files and folders that match, sorted, without the contents of the folders.
     pub fn matches(base: &'a Path, glob: &str) -> io::Result<Vec<PathBuf>> {
-        let mut found = paths(Self::run(base, glob, MatchingFolder::EndsTheSearch, &|_| false)?);
+        let mut found =
+            paths(Self::run(base, glob, MatchingFolder::EndsTheSearch, &|_| false, &list_folder)?);
         found.sort();
         Ok(found)
     }
 
     /// Every file, folder and dangling symlink that matches. As in a shell, a name that starts with
     /// a dot matches only a part of the glob that starts with one.
-    pub fn visible(base: &Path, glob: &str) -> io::Result<Vec<Found>> {
+    pub fn visible(base: &Path, glob: &str, list: Lister) -> io::Result<Vec<Found>> {
         let dotted = glob.split('/').filter(|part| part.starts_with('.'));
         let dotted: Vec<_> =
             dotted.filter_map(|part| Some(Glob::new(part).ok()?.compile_matcher())).collect();
@@ -85,7 +90,7 @@ impl<'a> Search<'a> {
             name.as_encoded_bytes().starts_with(b".")
                 && !dotted.iter().any(|part| part.is_match(name))
         };
-        Search::run(base, glob, MatchingFolder::IsSearched, &is_hidden)
+        Search::run(base, glob, MatchingFolder::IsSearched, &is_hidden, list)
     }
 
     fn run(
@@ -93,6 +98,7 @@ impl<'a> Search<'a> {
         glob: &str,
         folders: MatchingFolder,
         skips: &'a dyn Fn(&Path) -> bool,
+        list: Lister<'a>,
     ) -> io::Result<Vec<Found>> {
         let whole: PathBuf =
             expand_home(glob).components().filter(|part| *part != Component::CurDir).collect();
@@ -109,8 +115,16 @@ impl<'a> Search<'a> {
         } else {
             whole.iter().count() - start.iter().count()
         };
-        let mut search =
-            Self { base, matcher, folders, skips, found: Vec::new(), ancestors: Vec::new() };
+        let mut search = Search {
+            base,
+            glob: &whole,
+            matcher,
+            list,
+            folders,
+            skips,
+            found: Vec::new(),
+            ancestors: Vec::new(),
+        };
         search.visit(&start, start == whole, depth, None)?;
         Ok(search.found)
     }
@@ -146,23 +160,22 @@ impl<'a> Search<'a> {
             {
                 // A wildcard skips a folder that it may not read, as in a shell.
                 let is_needed = matched || self.ancestors.is_empty();
-                let entries = match fs_err::read_dir(real) {
+                let ends = if matched {
+                    NameEnds::default()
+                } else {
+                    NameEnds::of(self.glob, path.iter().count())
+                };
+                let entries = match (self.list)(&real, &ends) {
                     Err(error) if error.kind() == io::ErrorKind::PermissionDenied && !is_needed => {
                         return Ok(());
                     }
                     entries => entries?,
                 };
                 self.ancestors.push((folder.dev(), folder.ino()));
-                for entry in entries {
-                    let entry = entry?;
-                    let path = path.join(entry.file_name());
+                for (name, kind) in entries {
+                    let path = path.join(name);
                     if !(self.skips)(&path) {
-                        self.visit(
-                            &path,
-                            matched,
-                            depth.saturating_sub(1),
-                            entry.file_type().ok(),
-                        )?;
+                        self.visit(&path, matched, depth.saturating_sub(1), kind)?;
                     }
                 }
                 self.ancestors.pop();

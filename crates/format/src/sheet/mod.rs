@@ -17,6 +17,8 @@ use crate::yaml::{self, Entry, Node};
 /// How the files of Excel and LibreOffice begin, which hold no text.
 const WORKBOOK_SIGNATURES: [&[u8]; 2] = [b"PK\x03\x04", b"\xD0\xCF\x11\xE0"];
 
+const TOTALS: [&str; 4] = ["total", "totals", "grand total", "sum"];
+
 /// The named arguments of `table`.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct SheetOptions {
@@ -54,6 +56,7 @@ pub fn parse(name: &Path, bytes: Vec<u8>, options: &SheetOptions) -> Result<Node
         }
         rows.push(row);
     }
+    check_for_totals(&rows, &source)?;
     let columns = columns(&header, &rows, options.key.as_deref(), &source)?;
     if let Some(key) = columns.iter().find(|column| column.name.span.is_key_column) {
         check_keys(&rows, key, &source)?;
@@ -105,6 +108,24 @@ fn columns(
         columns.push(Column { index, name: Node::new_text(&name_span, name) });
     }
     Ok(columns)
+}
+
+/// Fails if the last row sums up the others. Such a row is called "Total" or the like, and lacks a
+/// cell that all the others have.
+fn check_for_totals(rows: &[Row], source: &Arc<Source>) -> Result<(), Diagnostic> {
+    let [others @ .., last] = rows else { return Ok(()) };
+    let title = last.cells.iter().find(|cell| !cell.is_empty()).map(|cell| cell.to_lowercase());
+    let is_filled =
+        |index, row: &Row| row.cells.get(index).is_some_and(|cell: &String| !cell.is_empty());
+    let is_gap = |index| !is_filled(index, last) && others.iter().all(|row| is_filled(index, row));
+    if title.is_some_and(|title| TOTALS.contains(&title.trim_end_matches(':')))
+        && !others.is_empty()
+        && (0..last.cells.len()).any(is_gap)
+    {
+        return Err(Diagnostic::error(&last.span(source), "this row seems to sum up the others")
+            .label("remove it, or move it up if it is an item like them"));
+    }
+    Ok(())
 }
 
 fn check_keys(rows: &[Row], key: &Column, source: &Arc<Source>) -> Result<(), Diagnostic> {

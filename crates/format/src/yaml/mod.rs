@@ -2,6 +2,7 @@
 //! back as text.
 
 mod builder;
+mod children;
 mod edit;
 mod encoding;
 mod node;
@@ -16,6 +17,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use builder::parse;
+pub use children::{Children, Summary};
 pub use encoding::{decode, normalize, read_text};
 pub use node::{Entry, Key, Kind, Node};
 use playbook_protocol::Failure;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use playbook_protocol::Value;
 
-use super::{Scalar, Type};
+use super::{Children, Scalar, Type};
 use crate::diagnostic::{Span, shorten};
 
 /// A value and where it was written. Clones share their contents, and so do aliases.
@@ -17,9 +17,9 @@ pub struct Node {
 #[derive(Clone, Debug)]
 pub enum Kind {
     Scalar(Scalar),
-    List(Arc<[Node]>),
+    List(Children<Node>),
     /// A mapping's entries in the file's order, with `<<` merged in. Keys are unique scalars.
-    Map(Arc<[Entry]>),
+    Map(Children<Entry>),
 }
 
 /// One key of a mapping, with its value.
@@ -93,7 +93,7 @@ impl Node {
     }
 
     pub fn has_templates(&self) -> bool {
-        self.any_scalar(&|scalar| scalar.ty == Type::Template)
+        self.summary().has_templates
     }
 
     /// Whether any scalar passes `test`, at any depth and including keys.

@@ -33,7 +33,7 @@ pub struct Contexts {
     layers: HashMap<*const Layer, (Weak<Layer>, StoredLayer)>,
     /// How many layers were left when those of finished tasks were last removed.
     layers_in_use: usize,
-    large_values: HashMap<*const (), (Node, PieceId)>,
+    large_values: HashMap<usize, (Node, PieceId)>,
     /// The size of `large_values`, without the largest.
     cached_bytes: usize,
     largest_bytes: usize,
@@ -99,9 +99,7 @@ impl Contexts {
             Kind::Map(entries) if entries.len() <= MAX_ENTRIES && walk.keys.len() < MAX_DEPTH => {
                 return self.mapping(entries.iter(), walk);
             }
-            Kind::Scalar(scalar) => Some(Arc::as_ptr(&scalar.text).cast()),
-            Kind::List(items) => Some(Arc::as_ptr(items).cast()),
-            Kind::Map(entries) => Some(Arc::as_ptr(entries).cast()),
+            _ => Some(node.address()),
         };
         let Some(address) = address else { return Ok(storable(node, walk.mask)) };
         let piece = if let Some((_, piece)) = self.large_values.get(&address) {

@@ -81,11 +81,12 @@ impl Scheduler<'_> {
             let source_patterns = self.source_patterns(options, job);
             let output_patterns = self.output_patterns(options, job);
             let digests = Arc::clone(&self.digests);
+            let folders = Arc::clone(&self.folders);
             let number = step.number;
             (sources, generated, described) = self
                 .blocking(move || {
-                    let mut sources = source_patterns.find()?;
-                    let generated = output_patterns.find()?;
+                    let mut sources = source_patterns.find_in(&folders)?;
+                    let generated = output_patterns.find_in(&folders)?;
                     sources.paths.retain(|path| !generated.paths.contains(path));
                     let described = describe_files(&sources.paths, &digests, number)?;
                     Ok((sources, generated, described))

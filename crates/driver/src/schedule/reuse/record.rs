@@ -170,11 +170,12 @@ impl Scheduler<'_> {
         }
         let patterns = self.output_patterns(&resolved.options, job);
         let delivered = attempt.artifacts.clone();
+        let folders = Arc::clone(&self.folders);
         let digests = Arc::clone(&self.digests);
         let step = info.step;
         let (unmatched, generated, artifacts) = self
             .blocking(move || {
-                let made = patterns.find()?;
+                let made = patterns.find_in(&folders)?;
                 Ok((
                     made.unmatched,
                     describe_files(&made.paths, &digests, step)?,

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Expander, Expansion, address};
+use super::{Expander, Expansion};
 use crate::expression::world::Unresolved;
 use crate::yaml::{Entry, Kind, Node};
 
@@ -13,7 +13,17 @@ pub struct Bindings(HashMap<usize, Expansion>);
 
 impl Bindings {
     pub(super) fn get(&self, template: &Node) -> Option<&Expansion> {
-        self.0.get(&address(template))
+        self.0.get(&template.address())
+    }
+
+    /// Whether the templates in `node` are bound. One stands for all, since they are bound together.
+    pub(super) fn covers(&self, node: &Node) -> bool {
+        let mut children =
+            node.items().iter().chain(node.entries().iter().map(|entry| &entry.value));
+        match children.find(|child| child.has_templates()) {
+            Some(child) => self.covers(child),
+            None => self.get(node).is_some(),
+        }
     }
 
     /// Binds each template in `node` to its value under `expander`, or to being unknown.
@@ -63,6 +73,6 @@ impl Bindings {
 
     fn insert(&mut self, template: &Node, value: Node, used_secret: bool) {
         let expansion = Expansion { _template: template.clone(), value, used_secret };
-        self.0.insert(address(template), expansion);
+        self.0.insert(template.address(), expansion);
     }
 }

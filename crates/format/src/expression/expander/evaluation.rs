@@ -191,7 +191,7 @@ impl Expander<'_> {
                 .is_some_and(|root| secrecy::reaches_private(root, &path[1..]))
         };
         value.span.is_private |= self.world.has_private_values() && paths.iter().any(is_private);
-        self.count_towards_limits(&value, 0).ok_or_else(|| {
+        self.count_towards_limits(&value).ok_or_else(|| {
             Diagnostic::error(
                 span,
                 format!(
@@ -206,14 +206,12 @@ impl Expander<'_> {
 
     /// Counts `node` towards the limits, and returns `None` past one. A few values that repeat each
     /// other could otherwise fill the memory.
-    fn count_towards_limits(&mut self, node: &Node, depth: usize) -> Option<()> {
-        self.nodes += 1;
-        self.text_bytes += node.text().map_or(0, str::len);
-        (depth <= MAX_DEPTH && self.nodes <= MAX_NODES && self.text_bytes <= MAX_TEXT_BYTES)
-            .then_some(())?;
-        let mut children =
-            node.items().iter().chain(node.entries().iter().map(|entry| &entry.value));
-        children.try_for_each(|child| self.count_towards_limits(child, depth + 1))
+    fn count_towards_limits(&mut self, node: &Node) -> Option<()> {
+        let summary = node.summary();
+        self.nodes += summary.nodes as usize;
+        self.text_bytes += summary.text_bytes as usize;
+        let is_shallow = usize::from(summary.depth) <= MAX_DEPTH;
+        (is_shallow && self.nodes <= MAX_NODES && self.text_bytes <= MAX_TEXT_BYTES).then_some(())
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod bindings;
 mod evaluation;
+mod large_values;
 mod variables;
 
 use std::collections::HashMap;
@@ -10,6 +11,7 @@ use indexmap::IndexMap;
 use playbook_protocol::MAX_DEPTH;
 
 pub use self::bindings::Bindings;
+pub use self::large_values::LargeValues;
 use super::bridge::Purpose;
 use super::files::FileQuery;
 use super::references::references;
@@ -29,10 +31,14 @@ pub struct Expander<'a> {
     pub used_secret: bool,
     /// Set whenever a value is computed from an inherited environment variable.
     used_variable: bool,
+    /// Set whenever a value is taken from the world's `Bindings`.
+    used_binding: bool,
     /// If `Some`, records the value of each expression under its source text.
     pub evaluated: Option<IndexMap<String, Node>>,
     /// Whether errors go to the caller, which may ignore them, and not to `World::failed`.
     returns_errors: bool,
+    /// Whether this expander works for `LargeValues`, which must not start another inside it.
+    is_recording: bool,
     /// What the last error lacked.
     missing: Option<Missing>,
     /// The templates that have been expanded, keyed by the address of their text.
@@ -59,10 +65,6 @@ struct Expansion {
     used_secret: bool,
 }
 
-fn address(template: &Node) -> usize {
-    template.text().map_or(0, |text| text.as_ptr() as usize)
-}
-
 /// Whether the expression `source` asks for its `value` to be several words.
 fn is_words(source: &str, value: &Node) -> bool {
     value.is_list() && references(source).applied.iter().any(|(_, name)| name == "words")
@@ -82,8 +84,10 @@ impl<'a> Expander<'a> {
             lenient: false,
             used_secret: false,
             used_variable: false,
+            used_binding: false,
             evaluated: None,
             returns_errors: false,
+            is_recording: false,
             missing: None,
             cache: HashMap::new(),
             stack: Vec::new(),
@@ -111,14 +115,19 @@ impl<'a> Expander<'a> {
                 Kind::List(items.iter().map(|item| self.expand(item)).collect::<Result<_, _>>()?)
             }
             Kind::Map(entries) => Kind::Map(
-                entries.iter().map(|entry| self.expand_entry(entry)).collect::<Result<_, _>>()?,
+                (entries.iter())
+                    .map(|Entry { key, value }| {
+                        Ok(Entry { key: key.clone(), value: self.expand(value)? })
+                    })
+                    .collect::<Result<_, Unresolved>>()?,
             ),
         };
         Ok(Node { span: node.span.clone(), kind })
     }
 
+    /// Expands a variable of a context.
     pub fn expand_entry(&mut self, entry: &Entry) -> Result<Entry, Unresolved> {
-        Ok(Entry { key: entry.key.clone(), value: self.expand(&entry.value)? })
+        Ok(Entry { key: entry.key.clone(), value: self.expand_variable(&entry.value)? })
     }
 
     /// Expands `entry`. Returns `None` if the entry lacks something that `may_be_missing`
@@ -191,8 +200,9 @@ impl<'a> Expander<'a> {
 
     fn template(&mut self, template: &Node) -> Result<Node, Unresolved> {
         let bound = self.world.bindings().and_then(|bindings| bindings.get(template));
+        self.used_binding |= bound.is_some();
         if let Some(Expansion { value, used_secret, .. }) =
-            bound.or_else(|| self.cache.get(&address(template)))
+            bound.or_else(|| self.cache.get(&template.address()))
         {
             self.used_secret |= used_secret;
             self.used_variable |= value.span.is_sensitive;
@@ -214,7 +224,7 @@ impl<'a> Expander<'a> {
                 value: value.clone(),
                 used_secret: self.used_secret,
             };
-            self.cache.insert(address(template), expansion);
+            self.cache.insert(template.address(), expansion);
         }
         self.used_secret |= outer;
         value
@@ -222,7 +232,8 @@ impl<'a> Expander<'a> {
 
     /// Pushes `template` on the stack. Fails on a cycle, and past the depth limit.
     fn enter(&mut self, template: &Node) -> Result<(), Diagnostic> {
-        if let Some(start) = self.stack.iter().position(|outer| address(outer) == address(template))
+        if let Some(start) =
+            self.stack.iter().position(|outer| outer.address() == template.address())
         {
             let mut error = Diagnostic::error(
                 &template.span,

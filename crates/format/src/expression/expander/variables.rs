@@ -1,7 +1,5 @@
 //! Loads the variables that an expression reads, and expands only the parts that it reads.
 
-use std::sync::Arc;
-
 use indexmap::IndexMap;
 
 use super::Expander;
@@ -61,30 +59,27 @@ impl Expander<'_> {
     /// Returns `node` with only the value at `path` expanded.
     fn expand_at(&mut self, node: &Node, path: &[String]) -> Result<Node, Unresolved> {
         let kind = match (path.split_first(), &node.kind) {
+            (Some((key, _)), Kind::Map(_) | Kind::List(_))
+                if !node.has_templates() || !node.child(key).is_some_and(Node::has_templates) =>
+            {
+                return Ok(node.clone());
+            }
             (Some((key, rest)), Kind::Map(entries)) => {
-                let mut entries = Arc::clone(entries);
-                if let Some(index) = entries
-                    .iter()
-                    .position(|entry| entry.name() == key && entry.value.has_templates())
-                {
-                    Arc::make_mut(&mut entries)[index].value =
-                        self.expand_at(&entries[index].value, rest)?;
+                let mut entries = entries.to_vec();
+                if let Some(entry) = entries.iter_mut().find(|entry| entry.name() == key) {
+                    entry.value = self.expand_at(&entry.value, rest)?;
                 }
-                Kind::Map(entries)
+                Kind::Map(entries.into())
             }
             (Some((key, rest)), Kind::List(items)) => {
-                let mut items = Arc::clone(items);
-                if let Some(index) = key
-                    .parse::<usize>()
-                    .ok()
-                    .filter(|index| items.get(*index).is_some_and(Node::has_templates))
-                {
-                    Arc::make_mut(&mut items)[index] = self.expand_at(&items[index], rest)?;
+                let mut items = items.to_vec();
+                if let Some(item) = key.parse().ok().and_then(|index: usize| items.get_mut(index)) {
+                    *item = self.expand_at(item, rest)?;
                 }
-                Kind::List(items)
+                Kind::List(items.into())
             }
             _ => {
-                return Some(self.expand(node)?)
+                return Some(self.expand_variable(node)?)
                     .filter(|value| !value.has_templates())
                     .ok_or(Unresolved::Unknown);
             }
