@@ -6,19 +6,19 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use playbook_driver::DriverContext;
-use playbook_driver::history::{History, Record};
+use playbook_driver::history::Record;
 use playbook_driver::schedule::{EventKind, Observer, RunEvent};
 use playbook_format::diagnostic::escape_controls;
 use playbook_system::lock;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Stop, print_failure};
+use super::{Stop, nearest, print_failure};
 use crate::display::{Console, Observers, RunKind};
 
 pub const POLL: Duration = Duration::from_millis(50);
 
 pub async fn run(name: &str, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
-    let found = History::here(&driver.run).and_then(|history| history.find(name));
+    let found = nearest::history(&driver.run).and_then(|history| history.find(name));
     let record = found.map_err(|failure| print_failure(failure, console))?;
     let mut interrupts =
         signal(SignalKind::interrupt()).map_err(|error| print_failure(error.into(), console))?;

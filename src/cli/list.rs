@@ -36,7 +36,7 @@ pub async fn run(args: &ListArgs, driver: &DriverContext, console: &Console) -> 
     }
     report(&problems, console)?;
     let root = composed.map_err(|why| stop_for(why, console))?.root;
-    console.print(outline::as_list(&Outline::of(&root)));
+    console.print(outline::as_list(&Outline::of(&root, driver).await));
     Ok(())
 }
 
@@ -81,5 +81,5 @@ pub async fn read_outline(
     };
     let overrides = Overrides::default();
     let (root, _) = Composer::new(driver, &overrides, problems).compose(&root, profiles).await;
-    Outline::of(&root)
+    Outline::of(&root, driver).await
 }

@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use nix::unistd::geteuid;
+use playbook_driver::history::History;
 use playbook_protocol::{Failure, Fault};
+use playbook_system::run_context::RunContext;
 
 const NAMES: [&str; 2] = ["playbook.yml", "playbook.yaml"];
 
@@ -25,6 +27,16 @@ pub fn find() -> Result<PathBuf, Failure> {
     }
     let message = format!("there is no playbook.yml in {} or above it", here.display());
     Err(Failure::system(message).hint("create one, or name another file"))
+}
+
+/// The runs of the working directory. If it has none, these are the runs of the nearest playbook's
+/// folder, where `playbook run` starts them.
+pub fn history(run: &RunContext) -> Result<History, Failure> {
+    let here = History::here(run)?;
+    if here.exists() {
+        return Ok(here);
+    }
+    find().map_or(Ok(here), |playbook| History::of(run, &playbook.with_file_name("")))
 }
 
 /// Refuses a stranger's playbook above the working directory, since anyone can put one in /tmp.

@@ -2,14 +2,16 @@
 
 use nix::sys::signal::Signal;
 use playbook_driver::DriverContext;
-use playbook_driver::history::{History, Overview, RunStatus};
+use playbook_driver::history::{Overview, RunStatus};
 use playbook_protocol::{Failure, Fault};
 use playbook_system::process::known::KnownProcess;
 
 use super::attach::POLL;
 
+use super::nearest;
+
 pub async fn run(name: &str, driver: &DriverContext) -> Result<(), Failure> {
-    let history = History::here(&driver.run)?;
+    let history = nearest::history(&driver.run)?;
     let run = history.find(name)?.overview;
     let id = &run.start.id;
     if run.status != RunStatus::Running {

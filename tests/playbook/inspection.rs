@@ -1,5 +1,4 @@
-//! Tests of the commands `plan`, `context`, `schema` and `completions`, and of the live display on
-//! a terminal.
+//! Tests of the commands `plan`, `context` and `schema`, and of the live display on a terminal.
 
 use indoc::indoc;
 

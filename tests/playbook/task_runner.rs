@@ -33,6 +33,34 @@ fn run_finds_the_nearest_playbook_and_runs_in_its_folder() {
 }
 
 #[test]
+fn a_folder_without_runs_shows_those_of_the_nearest_playbook() {
+    let script = "mkdir a; cd a; $PLAYBOOK run build >/dev/null; \
+        $PLAYBOOK logs last build; $PLAYBOOK runs --format json | wc -l";
+    assert_eq!(project(TASKS).shell(script), "build in project\n1\n");
+}
+
+#[test]
+fn the_steps_of_a_sub_workflow_are_listed_and_can_be_named() {
+    let project = project("steps: [{id: docs, include: docs/p.yml}, {run: echo last}]").file(
+        "docs/p.yml",
+        indoc! {"
+            hooks: {after_html: [{id: index, run: echo index}]}
+            steps:
+            - {id: html, run: echo html}
+            - {id: pdf, needs: [], run: echo pdf}
+            - {id: upload, tags: [never], needs: [html], run: echo upload}
+        "},
+    );
+    let listed = project.run("list").code(0).out;
+    let ids: Vec<_> = listed.split_whitespace().filter(|word| word.starts_with("docs")).collect();
+    assert_eq!(ids, ["docs", "docs.html", "docs.index", "docs.pdf", "docs.upload"]);
+    project.run("run -j1 docs.upload").code(0).out("html\nindex\nupload\n");
+    project.run("run -j1").code(0).out("html\nindex\npdf\nlast\n");
+    project.write("docs/p.yml", "steps: [{id: again, include: p.yml}]");
+    assert!(project.run("list").code(0).out.contains("docs.again\n"));
+}
+
+#[test]
 fn the_paths_of_flags_start_from_where_they_were_typed() {
     let project = project(TASKS).file("a/v.yml", "mode: mine");
     let printed =

@@ -11,6 +11,7 @@ use playbook_protocol::Failure;
 
 use super::args::Logs;
 use super::chosen_steps;
+use crate::cli::nearest;
 use crate::display::Console;
 use crate::display::history::LogDisplay;
 
@@ -22,7 +23,7 @@ const POLL: Duration = Duration::from_millis(50);
 const MAX_DETOURS: usize = 32;
 
 pub async fn run(args: &Logs, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
-    let history = History::here(&driver.run)?;
+    let history = nearest::history(&driver.run)?;
     let record = history.find(&args.run)?;
     let mut replay = record.replay().without_contexts();
     let mut display = LogDisplay::new(console);

@@ -12,12 +12,17 @@ use playbook_protocol::Failure;
 
 use super::args::{Runs, RunsFormat};
 use crate::Options;
+use crate::cli::nearest;
 use crate::display::Console;
 use crate::display::history::run_list::{self, ListedRun};
 use crate::planning::Planner;
 
 pub async fn run(args: &Runs, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
-    let history = History::here(&driver.run)?;
+    let history = if args.file.is_some() {
+        History::here(&driver.run)?
+    } else {
+        nearest::history(&driver.run)?
+    };
     let file = args.file.as_deref().map(paths::resolve);
     if let Some(path) = &args.file {
         Box::pin(import_old_journals(path, &history, driver)).await;

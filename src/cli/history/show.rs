@@ -3,18 +3,19 @@
 use std::fmt::Write as _;
 
 use playbook_driver::DriverContext;
-use playbook_driver::history::{History, Record};
+use playbook_driver::history::Record;
 use playbook_format::diagnostic::escape_controls;
 use playbook_format::yaml::Writer;
 use playbook_protocol::{Failure, Fault};
 
 use super::args::Show;
 use super::chosen_steps;
+use crate::cli::nearest;
 use crate::display::Console;
 use crate::display::history::{run_summary, task_title};
 
 pub fn run(args: &Show, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
-    let history = History::here(&driver.run)?;
+    let history = nearest::history(&driver.run)?;
     let records: Vec<_> =
         args.runs.iter().map(|run| history.find(run)).collect::<Result<_, _>>()?;
     for (index, record) in records.iter().enumerate() {

@@ -36,6 +36,11 @@ impl History {
         Ok(Self { path: state.join("history").join(name) })
     }
 
+    /// Whether any run has ever been recorded here.
+    pub fn exists(&self) -> bool {
+        self.records().exists()
+    }
+
     /// The histories of all folders.
     pub fn of_all_folders(&self) -> Vec<Self> {
         let root = self.path.parent().unwrap_or(&self.path);

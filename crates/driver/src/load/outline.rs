@@ -1,10 +1,18 @@
 //! What a playbook offers on the command line: its ids, profiles and values. Reading an outline
 //! loads no plugin, and works on a playbook with mistakes too.
 
-use playbook_format::spec;
-use playbook_format::yaml::{Entry, Node};
+use std::collections::HashMap;
+use std::path::PathBuf;
 
-/// How deep hooks are followed, since a hook may name itself.
+use playbook_format::context::Overrides;
+use playbook_format::diagnostic::Diagnostics;
+use playbook_format::yaml::{Entry, Node};
+use playbook_format::{paths, spec, yaml};
+
+use super::Composer;
+use crate::DriverContext;
+
+/// How deep hooks, groups and sub-workflows are followed.
 const MAX_DEPTH: usize = 64;
 
 /// The names in a composed playbook.
@@ -38,28 +46,63 @@ struct Place {
     depth: usize,
 }
 
+/// The walk through a playbook and its sub-workflows.
+struct Walk<'a> {
+    sub_workflows: &'a SubWorkflows,
+    /// The sub-workflows that enclose the current step, so that a cycle ends.
+    open: Vec<PathBuf>,
+    steps: Vec<OutlineStep>,
+}
+
+/// The composed local sub-workflows by their resolved paths. `None` stands for an unreadable one.
+type SubWorkflows = HashMap<PathBuf, Option<Node>>;
+
 impl Outline {
-    pub fn of(root: &Node) -> Self {
-        let mut outline = Self {
-            steps: Vec::new(),
-            profiles: root.get_entries("profiles").to_vec(),
-            values: variables(root).cloned().collect(),
-        };
+    /// `root` is a composed playbook. The steps inside a remote sub-workflow are left out.
+    pub async fn of(root: &Node, driver: &DriverContext) -> Self {
+        let sub_workflows = read_sub_workflows(root, driver).await;
+        let mut walk = Walk { sub_workflows: &sub_workflows, open: Vec::new(), steps: Vec::new() };
         let top =
             Place { prefix: Some(String::new()), tags: Vec::new(), is_finally: false, depth: 0 };
-        outline.add_parts(root, &top, &mut root.get_entries("hooks").iter().collect());
-        outline
+        walk.add_playbook(root, &top);
+        Self {
+            steps: walk.steps,
+            profiles: root.get_entries("profiles").to_vec(),
+            values: variables(root).cloned().collect(),
+        }
+    }
+}
+
+impl Walk<'_> {
+    fn add_playbook(&mut self, root: &Node, place: &Place) {
+        let entries = root.get_entries("hooks").iter();
+        let by_name = entries.map(|entry| (entry.name(), entry.value.items())).collect();
+        let prefix_length = place.prefix.as_ref().map_or(0, String::len);
+        self.add_parts(root, place, &mut Hooks { by_name, prefix_length });
+    }
+
+    fn add_sub_workflow(&mut self, step: &Node, place: &Place) {
+        if let Some(path) = included_file(step).filter(|path| !self.open.contains(path))
+            && let Some(Some(root)) = self.sub_workflows.get(&path)
+        {
+            self.open.push(path);
+            self.add_playbook(root, place);
+            self.open.pop();
+        }
     }
 
     /// Adds the steps of `holder`, which is a playbook or a group.
-    fn add_parts(&mut self, holder: &Node, place: &Place, hooks: &mut Vec<&Entry>) {
+    fn add_parts(&mut self, holder: &Node, place: &Place, hooks: &mut Hooks) {
         self.add_steps(holder.get_items("steps"), place, hooks);
         let last = Place { is_finally: true, ..place.clone() };
         self.add_steps(holder.get_items("finally"), &last, hooks);
     }
 
-    fn add_steps(&mut self, steps: &[Node], place: &Place, hooks: &mut Vec<&Entry>) {
-        for step in steps.iter().filter(|_| place.depth < MAX_DEPTH) {
+    fn add_steps(&mut self, steps: &[Node], place: &Place, hooks: &mut Hooks) {
+        for step in steps {
+            if place.depth >= MAX_DEPTH || self.steps.len() >= spec::MAX_STEPS {
+                return;
+            }
             let own_id = step.get_text("id");
             let id = place.prefix.as_ref().zip(own_id).map(|(prefix, id)| format!("{prefix}{id}"));
             let own_tags = step.get("tags").into_iter().flat_map(Node::texts);
@@ -69,7 +112,7 @@ impl Outline {
             let inside = Place { prefix: id.as_ref().map(|id| format!("{id}.")), ..beside.clone() };
             let keys = variables(step).chain(step.get_entries("matrix"));
 
-            self.add_steps(take_hook(hooks, "before_", id.as_deref()), &beside, hooks);
+            self.add_steps(hooks.take("before_", id.as_deref()), &beside, hooks);
             self.steps.push(OutlineStep {
                 id: id.clone(),
                 name: step.get_text("name").map(Into::into),
@@ -78,14 +121,55 @@ impl Outline {
                 keys: keys.map(|entry| entry.name().into()).collect(),
             });
             self.add_parts(step, &inside, hooks);
-            self.add_steps(take_hook(hooks, "after_", id.as_deref()), &beside, hooks);
+            self.add_sub_workflow(step, &inside);
+            self.add_steps(hooks.take("after_", id.as_deref()), &beside, hooks);
         }
     }
 }
 
-fn take_hook<'a>(hooks: &mut Vec<&'a Entry>, side: &str, id: Option<&str>) -> &'a [Node] {
-    let is_wanted = |hook: &&Entry| id.is_some() && hook.name().strip_prefix(side) == id;
-    hooks.iter().position(is_wanted).map_or(&[], |index| hooks.swap_remove(index).value.items())
+/// The hooks of one playbook whose steps have not been met yet.
+struct Hooks<'a> {
+    by_name: HashMap<&'a str, &'a [Node]>,
+    /// How much of an id the including steps have added, which the playbook's hooks leave out.
+    prefix_length: usize,
+}
+
+impl<'a> Hooks<'a> {
+    fn take(&mut self, side: &str, id: Option<&str>) -> &'a [Node] {
+        let name = id.map(|id| format!("{side}{}", &id[self.prefix_length..]));
+        name.and_then(|name| self.by_name.remove(name.as_str())).unwrap_or_default()
+    }
+}
+
+/// Reads each file once. A run reports the mistakes in these files.
+async fn read_sub_workflows(root: &Node, driver: &DriverContext) -> SubWorkflows {
+    let mut files = SubWorkflows::new();
+    let mut holders = vec![root.clone()];
+    while let Some(holder) = holders.pop() {
+        let hooks = holder.get_entries("hooks").iter().flat_map(|hook| hook.value.items());
+        for step in holder.get_items("steps").iter().chain(holder.get_items("finally")).chain(hooks)
+        {
+            holders.push(step.clone());
+            if let Some(path) = included_file(step).filter(|path| !files.contains_key(path)) {
+                let mut composed = None;
+                if let Some(file) = yaml::read_leniently(&path) {
+                    let overrides = Overrides::default();
+                    let mut problems = Diagnostics::default();
+                    let composer = Composer::new(driver, &overrides, &mut problems);
+                    composed = Some(composer.compose(&file, &[]).await.0);
+                }
+                holders.extend(composed.clone());
+                files.insert(path, composed);
+            }
+        }
+    }
+    files
+}
+
+/// The regular file that the `include` of `step` names, if any.
+fn included_file(step: &Node) -> Option<PathBuf> {
+    let (text, span) = step.get("include")?.get_or_self("src")?.located_text()?;
+    Some(paths::locate(&span.source.folder, &text)).filter(|path| path.is_file())
 }
 
 /// The variables of a playbook or of a step. An entry of `vars` overrides a key beside it.

@@ -6,11 +6,12 @@ mod patch;
 mod results;
 
 use playbook_driver::DriverContext;
-use playbook_driver::history::{History, Overview, StoredRun};
+use playbook_driver::history::{Overview, StoredRun};
 use playbook_format::diagnostic::escape_controls;
 use playbook_protocol::Failure;
 
 use self::facts::Kind;
+use crate::cli::nearest;
 use crate::display::{Console, align};
 
 /// Stands for a value that one run lacks.
@@ -32,7 +33,7 @@ struct Side {
 }
 
 pub fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
-    let history = History::here(&driver.run)?;
+    let history = nearest::history(&driver.run)?;
     let read = |name| {
         let record = history.find(name)?;
         let run = record.read();

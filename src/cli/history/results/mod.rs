@@ -17,6 +17,7 @@ use playbook_protocol::{Failure, Fault};
 use self::index::StepRun;
 use self::output::Format;
 use self::table::Table;
+use crate::cli::nearest;
 use crate::display::Console;
 
 #[derive(clap::Args)]
@@ -44,7 +45,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
-    let history = History::here(&driver.run)?;
+    let history = nearest::history(&driver.run)?;
     let mut runs = match &args.run {
         Some(name) => StepRun::of(&history.find(name)?, &args.step).into_iter().collect(),
         None => StepRun::all(&history, &args.step),
