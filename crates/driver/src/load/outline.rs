@@ -151,15 +151,15 @@ async fn read_sub_workflows(root: &Node, driver: &DriverContext) -> SubWorkflows
         {
             holders.push(step.clone());
             if let Some(path) = included_file(step).filter(|path| !files.contains_key(path)) {
-                let mut composed = None;
+                let mut inner = None;
                 if let Some(file) = yaml::read_leniently(&path) {
                     let overrides = Overrides::default();
                     let mut problems = Diagnostics::default();
                     let composer = Composer::new(driver, &overrides, &mut problems);
-                    composed = Some(composer.compose(&file, &[]).await.0);
+                    inner = Some(composer.compose(&file, &[]).await.0);
                 }
-                holders.extend(composed.clone());
-                files.insert(path, composed);
+                holders.extend(inner.clone());
+                files.insert(path, inner);
             }
         }
     }

@@ -161,12 +161,7 @@ impl Expander<'_> {
         }
         let mut value = value.map_err(|failed| {
             let absent = paths.iter().find(|path| value_at(path).is_none());
-            // The list of the command line's words stands in wherever `args` is no variable.
-            let is_missing = |name: &String| {
-                variables.get(name.as_str()).is_none_or(|value| name == "args" && value.is_list())
-            };
-            self.missing =
-                absent.map(|path| path[0].clone()).filter(is_missing).map(Missing::Variable);
+            self.missing = absent.and_then(|path| missing_variable(&path[0], &variables));
             match (failed, absent) {
                 (EvalError::Other(why), None) if is_tainted => {
                     cannot_evaluate(secrecy::without_values(&why))
@@ -213,6 +208,13 @@ impl Expander<'_> {
         let is_shallow = usize::from(summary.depth) <= MAX_DEPTH;
         (is_shallow && self.nodes <= MAX_NODES && self.text_bytes <= MAX_TEXT_BYTES).then_some(())
     }
+}
+
+/// The list of the command line's words counts as missing, since it only stands in for a variable
+/// `args` that other steps may have.
+fn missing_variable(name: &str, variables: &IndexMap<&str, Node>) -> Option<Missing> {
+    let is_missing = variables.get(name).is_none_or(|value| name == "args" && value.is_list());
+    is_missing.then(|| Missing::Variable(name.into()))
 }
 
 /// Whether `path` leads into a result whose missing parts count as null.
