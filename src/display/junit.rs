@@ -112,7 +112,7 @@ impl Junit {
         for step in never_begun(&run.steps, summary) {
             self.cases.push(Case {
                 order: (step.number, 0),
-                name: step.label.clone(),
+                name: step.foreseen_label.as_ref().unwrap_or(&step.label).clone(),
                 verdict: Some(Verdict::new("skipped", "the run did not reach it")),
                 ..Case::default()
             });

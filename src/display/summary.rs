@@ -72,7 +72,10 @@ fn step_rows(
 ) -> String {
     let shared = records.first().map(|first| &first.task.label);
     let shared = shared.filter(|label| records.iter().all(|record| record.task.label == **label));
-    let title = stages.title(step, &escape_controls(shared.unwrap_or(&step.label)));
+    let title = stages.title(
+        step,
+        &escape_controls(shared.or(step.foreseen_label.as_ref()).unwrap_or(&step.label)),
+    );
     let indent = "  ".repeat(stages.groups_of(step).count());
     let expected = stages.expected(step);
     let missing = expected.saturating_sub(records.len());

@@ -99,6 +99,18 @@ fn labels_show_values_but_nothing_secret_or_inherited() {
 }
 
 #[test]
+fn a_step_that_never_ran_has_the_values_that_were_known() {
+    let project = Project::new(indoc! {"
+        to: prod
+        steps:
+        - {id: a, run: 'false'}
+        - {name: 'Deploy to ${{ to }}', run: x}
+        - run: x ${{ to }} ${{ steps.a }}
+    "});
+    project.fails(4).err_has(&["Step 2: Deploy to prod\n", "Step 3: x prod ${{ steps.a }}\n"]);
+}
+
+#[test]
 fn a_value_in_a_label_does_not_make_it_another_step() {
     let project = Project::new("{n: 1, steps: [{run: 'echo ${{ n }}'}]}");
     project.ok();

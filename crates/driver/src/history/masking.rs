@@ -28,6 +28,7 @@ impl Line {
             Self::Plan { steps, sources } => {
                 for step in steps {
                     mask_all(mask, step.id.iter_mut().chain([&mut step.label]));
+                    mask_all(mask, &mut step.foreseen_label);
                 }
                 mask_all(mask, sources.iter_mut().map(|(name, _)| name));
             }

@@ -379,6 +379,9 @@ impl Plan {
                 let task = resolver.prepare().await?;
                 state.note_secrets(history, task.as_ref());
                 let Some(task) = task else { continue };
+                if resolver.labels.is_empty() && !step.has_matrix() {
+                    step.foresee_label(&task, self.run().mask());
+                }
                 self.check_permission(step, &task, problems);
                 state.has_containers |=
                     step.loaded.is_delivery() || self.container(step, &task.options).is_some();

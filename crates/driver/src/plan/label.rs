@@ -11,6 +11,14 @@ use super::step::MAX_LABEL;
 use super::{ResolvedTask, Step};
 
 impl Step {
+    /// Keeps the label of the step's only task, for the case that the run does not reach the step.
+    pub(super) fn foresee_label(&self, task: &ResolvedTask, mask: &Mask) {
+        let label = self.task_label(task, mask);
+        if label != self.label(self.options()) {
+            let _ = self.foreseen_label.set(label);
+        }
+    }
+
     /// The label of one task. A step's key comes from `label` instead, which no value changes.
     pub fn task_label(&self, task: &ResolvedTask, mask: &Mask) -> String {
         let is_named = task.options.name.is_some() || self.id().is_some();

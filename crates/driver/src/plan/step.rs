@@ -1,7 +1,7 @@
 //! A step of a plan, and its stable key.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use playbook_format::context::Layer;
 use playbook_format::diagnostic::{Span, shorten};
@@ -31,6 +31,8 @@ pub struct Step {
     pub volume_policies: Arc<[Plugin]>,
     /// The name of the step's default folder under `artifacts`, if the step has any.
     pub artifacts_name: String,
+    /// The label of the step's only task, as far as the check knows its values.
+    pub foreseen_label: OnceLock<String>,
     pub(super) context: Arc<Layer>,
     pub(super) loaded: load::LoadedStep,
 }
@@ -49,6 +51,7 @@ impl Step {
             key: String::new(),
             volume_policies: Arc::default(),
             artifacts_name: String::new(),
+            foreseen_label: OnceLock::new(),
             context,
             loaded,
         }

@@ -26,6 +26,7 @@ impl StepInfo {
             number: step.number,
             id: step.id().map(|id| mask.text(id).into()),
             label: mask.text(&step.label(step.options())).into(),
+            foreseen_label: step.foreseen_label.get().map(|label| mask.text(label).into()),
             group: step.group().map(|index| index + 1),
             is_group: step.is_group(),
             is_selected: step.role != Role::Unselected,

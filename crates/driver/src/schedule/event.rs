@@ -77,6 +77,8 @@ pub struct StepInfo {
     /// The id, which for a step in a group starts with the group's, as in `each.trim`.
     pub id: Option<String>,
     pub label: String,
+    /// The label with the values that are known before the run, if it has any.
+    pub foreseen_label: Option<String>,
     /// The number of the group that the step stands in. A group's steps follow it in the list.
     pub group: Option<usize>,
     /// Whether the step is a group, which has a task of its own only if it fails before its steps.

@@ -20,8 +20,8 @@ impl Scheduler<'_> {
         let options = resolved.map_or(step.options(), |resolved| &resolved.options);
         self.tasks_begun.set(self.tasks_begun.get() + 1);
         let mask = self.plan.run().mask();
-        let label =
-            resolved.map_or_else(|| step.label(options), |task| step.task_label(task, mask));
+        let foreseen = || step.foreseen_label.get().cloned().unwrap_or_else(|| step.label(options));
+        let label = resolved.map_or_else(foreseen, |task| step.task_label(task, mask));
         let in_sweep = task.has_siblings || branch.is_concurrent;
         Arc::new(TaskInfo {
             id: self.tasks_begun.get(),

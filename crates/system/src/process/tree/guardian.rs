@@ -40,10 +40,10 @@ impl Guardian {
     /// Forks a guardian that does not keep the standard streams open, for a process that is about
     /// to leave them.
     pub fn start_without_streams() -> io::Result<Self> {
-        Self::start_with(Some(std::fs::File::open("/dev/null")?))
+        Self::start_with(Some(&std::fs::File::open("/dev/null")?))
     }
 
-    fn start_with(streams: Option<std::fs::File>) -> io::Result<Self> {
+    fn start_with(streams: Option<&std::fs::File>) -> io::Result<Self> {
         let (watched, lifeline) = io::pipe()?;
         let shared = map_shared()?;
         LazyLock::force(&PREFIX);
@@ -55,7 +55,7 @@ impl Guardian {
             }
             ForkResult::Child => {
                 drop(lifeline);
-                if let Some(file) = &streams {
+                if let Some(file) = streams {
                     let _ = unistd::dup2_stdin(file);
                     let _ = unistd::dup2_stdout(file);
                     let _ = unistd::dup2_stderr(file);
