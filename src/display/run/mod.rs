@@ -1,4 +1,6 @@
-//! A run as it happens: log lines, the Context and Output blocks, and the steps' own output.
+//! A run as it happens: log lines, errors, the steps' output, the live rows and the summary.
+
+mod output;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
@@ -7,18 +9,13 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use anstyle::AnsiColor;
-use bytes::Bytes;
-use playbook_driver::schedule::{
-    EventKind, MaskedContext, RunEvent, Status, Summary, TaskInfo, TaskRecord,
-};
+use playbook_driver::schedule::{EventKind, RunEvent, Status, Summary, TaskInfo, TaskRecord};
 use playbook_format::context::json;
 use playbook_format::diagnostic::{Diagnostic, escape_controls, log, shorten};
-use playbook_format::yaml::Writer;
 use playbook_protocol::{Level, Stream};
 use playbook_system::terminal;
 
-use super::ci::{Ci, Folds, Piece, github};
+use super::ci::{Ci, Folds, github};
 use super::failures::Failures;
 use super::lines::LineBuffer;
 use super::live::RunningTask;
@@ -26,8 +23,6 @@ use super::metrics::LatestMetrics;
 use super::stages::Stages;
 use super::{Console, Verbosity, live, summary};
 
-const CONTEXT_LINES: usize = 40;
-const CONTEXT_WIDTH: usize = 200;
 const RESULT_WIDTH: usize = 2000;
 const MAX_LOGGED_REUSE: usize = 3;
 
@@ -36,9 +31,6 @@ const MAX_LOGGED_ITEMS: usize = 20;
 
 /// How often the live rows are redrawn.
 const TICK: Duration = Duration::from_millis(200);
-
-const COLORS: [AnsiColor; 5] =
-    [AnsiColor::Cyan, AnsiColor::Magenta, AnsiColor::Green, AnsiColor::Yellow, AnsiColor::Blue];
 
 /// The kind of run that a display shows.
 #[derive(Clone, Copy, PartialEq)]
@@ -114,7 +106,7 @@ impl<'a> RunDisplay<'a> {
                 match level {
                     Level::Debug => {}
                     Level::Info => {
-                        self.fold(|folds| folds.close_unless(task.as_ref().map(|task| task.id)))
+                        self.fold(|folds| folds.close_unless(task.as_ref().map(|task| task.id)));
                     }
                     Level::Warn | Level::Error => self.fold(Folds::close),
                 }
@@ -185,13 +177,6 @@ impl<'a> RunDisplay<'a> {
         }
     }
 
-    /// Prints a piece of a task's text, under a CI service in the task's fold.
-    fn write(&self, task: usize, piece: Piece) {
-        let Some(folds) = &self.folds else { return piece.print(&self.console.printer) };
-        let is_alone = self.running.borrow().get(&task).is_some_and(|own| !own.is_prefixed);
-        folds.borrow_mut().write(task, piece, is_alone);
-    }
-
     fn close(&self, summary: &Summary) {
         self.console.printer.status(String::new());
         for ((_, is_stdout), lines) in self.lines.take() {
@@ -248,8 +233,9 @@ impl<'a> RunDisplay<'a> {
             }
         }
         let mut running = self.running.borrow_mut();
+        let needs_name = !is_logged && self.console.printer.merged;
         let is_prefixed =
-            (task.is_concurrent || !running.is_empty() || !is_logged) && !task.is_interactive;
+            (task.is_concurrent || !running.is_empty() || needs_name) && !task.is_interactive;
         // Only one task can be without a prefix, and only while it runs alone.
         if let Some(mut alone) =
             running.first_entry().filter(|alone| !alone.get().task.is_interactive)
@@ -266,97 +252,6 @@ impl<'a> RunDisplay<'a> {
                 metrics: LatestMetrics::default(),
             },
         );
-    }
-
-    /// Returns the prefix of the task's lines, or `None` while its output passes through byte for
-    /// byte.
-    fn prefix(&self, task: Option<&TaskInfo>) -> Option<String> {
-        let task = task?;
-        let running = self.running.borrow();
-        // What a step has left running may print on after its end.
-        let is_prefixed = running
-            .get(&task.id)
-            .map_or_else(|| running.values().any(|other| other.is_prefixed), |own| own.is_prefixed);
-        is_prefixed.then(|| {
-            self.console.printer.defused(format!(
-                "[{}] ",
-                escape_controls(&self.console.mask.text(&format!("{}{}", task.tag, task.suffix())))
-            ))
-        })
-    }
-
-    fn painted(&self, prefix: &str, task: &TaskInfo, stream: Stream) -> String {
-        let is_ours = stream == Stream::Stderr || self.console.printer.merged;
-        if is_ours {
-            self.console.paint(COLORS[task.id % COLORS.len()].on_default(), prefix)
-        } else {
-            prefix.into()
-        }
-    }
-
-    fn output(&self, task: Option<&TaskInfo>, stream: Stream, bytes: &Bytes) {
-        match task.zip(self.prefix(task)) {
-            Some((task, prefix)) => {
-                let lines = self
-                    .lines
-                    .borrow_mut()
-                    .entry((task.id, stream == Stream::Stdout))
-                    .or_default()
-                    .push(bytes, &self.painted(&prefix, task, stream));
-                self.write(task.id, Piece::WholeLines(stream, lines.into()));
-            }
-            // No task has the id 0.
-            None => {
-                self.write(task.map_or(0, |task| task.id), Piece::Output(stream, bytes.clone()))
-            }
-        }
-    }
-
-    fn finish_lines(&self, task: &TaskInfo) {
-        for stream in [Stream::Stdout, Stream::Stderr] {
-            if let Some(lines) =
-                self.lines.borrow_mut().remove(&(task.id, stream == Stream::Stdout))
-            {
-                let prefix =
-                    self.painted(&self.prefix(Some(task)).unwrap_or_default(), task, stream);
-                self.write(task.id, Piece::WholeLines(stream, lines.finish(&prefix).into()));
-            }
-        }
-        if self.in_block.get() == Some(task.id) {
-            self.close_block();
-        }
-    }
-
-    fn print_context(&self, task: &TaskInfo, context: &MaskedContext) {
-        let Some(callee) =
-            task.callee.as_ref().filter(|_| self.console.verbosity > Verbosity::Quiet)
-        else {
-            return;
-        };
-        let is_alone = self.prefix(Some(task)).is_none();
-        let writer = match self.console.verbosity {
-            // A sweep's tasks differ by their parameters, which their log lines give.
-            Verbosity::Normal if !is_alone && !task.parameters.is_empty() => return,
-            Verbosity::Normal => Writer::new(false).shortened(CONTEXT_LINES, CONTEXT_WIDTH),
-            _ => Writer::new(true),
-        };
-        let (yaml, cut) = context.write(writer);
-        let more = if cut { "# ... and more: -v shows all of it\n" } else { "" };
-        let open = self.console.banner("Context");
-        let close = self.console.banner("EOF");
-        let output = if is_alone { self.console.banner("Output") } else { String::new() };
-        let callee = escape_controls(callee);
-        let block = format!("{open}# ctx({callee}) =\n---\n{yaml}{more}{close}{output}");
-        self.write(task.id, Piece::Lines(block));
-        if is_alone {
-            self.in_block.set(Some(task.id));
-        }
-    }
-
-    fn close_block(&self) {
-        if let Some(task) = self.in_block.take() {
-            self.write(task, Piece::Lines(self.console.banner("EOF")));
-        }
     }
 
     fn end(&self, record: &TaskRecord, last_lines: &[String]) {
