@@ -11,7 +11,7 @@ use super::{Console, Verbosity, table};
 const MAX_TASK_ROWS: usize = 20;
 
 /// The tasks of an outcome that is this rare still get a row each.
-const MAX_RARE: usize = 3;
+const MAX_RARE: usize = 5;
 
 /// What would become of a task.
 struct Forecast<'a> {
@@ -136,9 +136,11 @@ impl<'a> Forecast<'a> {
 }
 
 fn verdict(record: &TaskRecord, step: &Step, follows_changes: bool) -> (&'static str, String) {
+    // Before the run, a path with an expression is missing from `sources`.
+    let has_sources = step.options().node.get("sources").is_some();
     match record.status {
         Status::Planned if record.is_unsure => ("may run", record.reason.clone()),
-        Status::Reused if follows_changes && !step.options().sources.is_empty() => {
+        Status::Reused if follows_changes && has_sources => {
             ("skip", format!("{}, unless an earlier step changes its files", record.reason))
         }
         Status::Reused | Status::Skipped => ("skip", record.reason.clone()),

@@ -165,10 +165,11 @@ impl<'a> RunDisplay<'a> {
     /// Whether the task's start needs no log line, since a live row counts it.
     fn is_only_counted(&self, task: &TaskInfo) -> bool {
         let stages = self.stages.borrow();
+        let is_large = |step| stages.expected(step) > MAX_LOGGED_ITEMS;
         let in_group = stages.step(task.step).filter(|step| step.group.is_some());
         self.animates
             && self.console.verbosity == Verbosity::Normal
-            && in_group.is_some_and(|step| stages.expected(step) > MAX_LOGGED_ITEMS)
+            && in_group.is_some_and(|step| is_large(step) || stages.groups_of(step).any(is_large))
     }
 
     fn fold(&self, change: impl FnOnce(&mut Folds)) {
