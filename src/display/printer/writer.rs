@@ -21,6 +21,7 @@ use crate::display::progress::Bar;
 const LINGER: Duration = Duration::from_millis(10);
 
 /// The state of the printing thread.
+#[expect(clippy::struct_excessive_bools, reason = "the flags are independent")]
 pub struct Writer {
     merged: bool,
     is_detached: bool,
