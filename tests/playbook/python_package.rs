@@ -78,18 +78,18 @@ fn lines_of_tasks_that_run_side_by_side_stay_whole_and_name_their_tasks() {
 
 #[test]
 fn values_in_set_keep_their_types_whatever_they_replace() {
-    let code = indoc! {r#"
-        import math, pathlib
+    let code = indoc! {r"
+        import json, math, pathlib
         values = ['3.10', 'no', '', '${{ 1 + 1 }}', 'a: b # c\n\x7f\x85é😀', '[1]', 3, 1.0, 1e-07, 1e+22, 2**80,
             -math.inf, True, None, [1, '1', []], {0: 1.5, 'k': {'null': None}}]
         old = ['text', 1, 0.5, False, [1], None]
         pairs = {f'k{i}_{j}': pair for i, a in enumerate(old) for j, pair in enumerate((a, b) for b in values)}
-        pathlib.Path('old.json').write_text(__import__('json').dumps({key: a for key, (a, _) in pairs.items()}))
+        pathlib.Path('old.json').write_text(json.dumps({key: a for key, (a, _) in pairs.items()}))
         given = {key: b for key, (_, b) in pairs.items()}
         run = playbook.run(pathlib.Path('p.yml'), set={**given, 'model.path': pathlib.Path('a b')}, vars='old.json')
         for key, value in given.items(): assert run.results['f'][key] == repr(value), (value, run.results['f'][key])
         print(run.results['f']['model'])
-    "#};
+    "};
     let project = with_package(Project::python(
         "#[playbook(f)]\ndef f(ctx): return {key: repr(value) for key, value in dict(ctx).items()}",
         "model: {depth: 2}\nsteps: [{id: f, action: f}]",

@@ -84,9 +84,8 @@ impl TaskLocation {
 
     /// The file on the host that `job` writes, if the job is a `sys_file`.
     pub fn written_by(&self, job: &Job) -> Option<PathBuf> {
-        let path = match &job.action {
-            Action::File(FileEdit { path, change: Change::Write { .. }, .. }) => path,
-            _ => return None,
+        let Action::File(FileEdit { path, change: Change::Write { .. }, .. }) = &job.action else {
+            return None;
         };
         let on_host = if self.is_on_host() {
             locate(&locate(&self.base, job.process.cwd.as_deref().unwrap_or(".")), path)

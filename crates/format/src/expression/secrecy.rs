@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::references::References;
 use crate::mask;
 use crate::mask::Mask;
 use crate::yaml::{Node, Type};
@@ -9,6 +10,24 @@ use crate::yaml::{Node, Type};
 /// The shortest value that is masked. Masking a shorter one in all output would garble ordinary
 /// text, and give the value away.
 const MIN_MASKED: usize = 4;
+
+/// Whether an expression reads a secret that is not named as one. That is a secret in a result, which
+/// does not taint the result's other values, or a secret's variable, which the keys that are read
+/// before the run can see.
+pub fn reads_secret<'a>(
+    mask: &Mask,
+    references: &References,
+    value_at: impl Fn(&Vec<String>) -> Option<&'a Node>,
+) -> bool {
+    let may_hold_one =
+        |path: &&Vec<_>| path[0] == "steps" || path[0] == "env" && !references.is_path;
+    references
+        .paths
+        .iter()
+        .filter(may_hold_one)
+        .filter_map(value_at)
+        .any(|read| mask.holds_secret(read))
+}
 
 /// Masks the scalars of `value` that the expression `source` has computed, and not just picked from
 /// its own text or its `inputs`. Returns whether any such scalar is too short to mask.

@@ -43,7 +43,9 @@ fn aligned(table: &Table) -> String {
     let mut rows = vec![table.columns.clone()];
     rows.extend(table.full_rows().map(|row| row.map(shown).collect()));
     // The id of a run starts with its time, so the column `started` would only take up room.
-    rows.iter_mut().for_each(|row| drop(row.remove(1)));
+    for row in &mut rows {
+        row.remove(1);
+    }
     align(&rows, WIDEST_CELL).join("\n") + "\n"
 }
 

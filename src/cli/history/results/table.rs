@@ -96,7 +96,9 @@ impl<'a> Table<'a> {
         }
         let (columns, places) = columns.arranged();
         for row in &mut rows {
-            row.iter_mut().for_each(|(column, _)| *column = places[*column]);
+            for (column, _) in row.iter_mut() {
+                *column = places[*column];
+            }
             row.sort_by_key(|(column, _)| *column);
             // The keys `1` and `"1"` of one result are the same key in JSON.
             row.dedup_by_key(|(column, _)| *column);

@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use indexmap::{IndexMap, IndexSet};
-use playbook_driver::history::{History, Overview, Provenance, StoredRun, StoredTask, TaskEnd};
+use playbook_driver::history::{
+    History, Json, Overview, Provenance, StoredRun, StoredTask, TaskEnd,
+};
 use playbook_driver::schedule::Status;
 use playbook_format::diagnostic::{escape_controls, shorten};
 use playbook_protocol::{Failure, ProbeSubject};
@@ -141,7 +143,7 @@ impl<'a> Explanation<'a> {
         let expressions = run.items(known.values);
         let mut values = IndexMap::new();
         for (source, value) in &expressions {
-            let value = context.get(source).map(|value| value.text()).or(value.strip_prefix('='));
+            let value = context.get(source).map(Json::text).or(value.strip_prefix('='));
             values.extend(value.map(|value| (source, value)));
         }
         values.extend(context.iter().map(|(path, value)| (path, value.text())));

@@ -129,12 +129,8 @@ impl Expander<'_> {
         if let Some(error) = paths.iter().find_map(|path| not_data(path, &variables, span)) {
             return Err(error.into());
         }
-        // A secret in a result taints what is computed from the secret, but not the result's other
-        // values. So does a secret's variable, which the keys that are read before the run can see.
         let mask = self.world.mask();
-        let may_hold_secret = |path: &&Vec<_>| path[0] == "steps" || path[0] == "env" && !is_path;
-        let mut results = paths.iter().filter(may_hold_secret).filter_map(value_at);
-        let is_tainted = self.used_secret || results.any(|result| mask.holds_secret(result));
+        let is_tainted = self.used_secret || secrecy::reads_secret(mask, references, value_at);
         let unread = Cell::new(None);
         let read = |query| {
             self.world.read(&query, span).map_err(|why| unread.set(Some((query, why)))).ok()
