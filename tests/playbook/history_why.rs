@@ -127,3 +127,23 @@ fn in_a_group_only_the_tasks_of_the_same_item_are_upstream() {
     let text = why(&project, "all");
     assert!(text.contains("each.align s=a") && text.contains("each.align s=b"), "{text}");
 }
+
+#[test]
+fn the_files_of_a_sub_workflow_are_found_in_its_folder() {
+    let project =
+        Project::new("steps: [{id: lib, include: sub}]").file("sub/make.sh", "cp in out").file(
+            "sub/playbook.yml",
+            indoc! {"
+            steps:
+            - {id: write, action: sys_file, path: in, contents: a}
+            - {id: copy, run: sh make.sh, sources: in, generates: out}
+        "},
+        );
+    project.ok();
+    let text = why(&project, "sub/out");
+    for part in ["sub/make.sh is unchanged", "sub/in, made by lib.write [2], is unchanged"] {
+        assert!(text.contains(part), "{part}: {text}");
+    }
+    project.shell("rm sub/in");
+    project.run("p.yml --resume").code(0).err_has(&["sub/in is gone"]);
+}

@@ -105,6 +105,9 @@ pub struct Provenance {
     pub generated: Option<PieceId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub artifacts: Option<PieceId>,
+    /// In a sub-workflow, the folder that the paths of `code` and `local` start from.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub folder: String,
     /// The ids of the task's images.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub images: String,

@@ -92,7 +92,8 @@ impl TaskLocation {
         } else {
             self.file(self.cwd.as_deref(), path).filter(|_| !self.is_remote)?
         };
-        Some(on_host.strip_prefix(&self.base).unwrap_or(&on_host).into())
+        let top = self.top.as_ref().unwrap_or(&self.base);
+        Some(on_host.strip_prefix(top).unwrap_or(&on_host).into())
     }
 
     /// The host path that the container sees at `inside`.

@@ -1,6 +1,7 @@
 //! What the caller of a run provides: an observer of events, interrupts, and the user's input.
 
 use std::future::{pending, ready};
+use std::path::Path;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -54,7 +55,11 @@ pub trait Observer {
 #[derive(Clone, Copy)]
 pub enum TaskNote<'a> {
     /// The task's key is known, as far as it can be before the task runs.
-    Inputs { context: &'a playbook_format::context::Context, declared: &'a Declared },
+    Inputs {
+        context: &'a playbook_format::context::Context,
+        declared: &'a Declared,
+        folder: &'a Path,
+    },
     /// The ids of the images of an attempt that has ended.
     Images(&'a str),
     /// The task has succeeded, now or in an earlier run. `read` gives the items of a large part.

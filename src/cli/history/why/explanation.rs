@@ -238,7 +238,7 @@ fn code_files(run: &StoredRun, known: &Provenance) -> IndexMap<String, String> {
     let items = [known.code, known.local].into_iter().flat_map(|piece| run.items(piece));
     let file = |(name, digest): (String, String)| match ProbeSubject::parse(&name)? {
         ProbeSubject::File(path) if digest != "none" && digest != "present" => {
-            Some((path.to_string_lossy().into(), digest))
+            Some((Path::new(&known.folder).join(path).to_string_lossy().into(), digest))
         }
         _ => None,
     };

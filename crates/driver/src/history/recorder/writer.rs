@@ -165,7 +165,8 @@ impl Writer {
         let task = self.describe(task);
         let mut known = self.provenance.remove(&task).unwrap_or_default();
         match note {
-            TaskNote::Inputs { context, declared } => {
+            TaskNote::Inputs { context, declared, folder } => {
+                known.folder = self.run.mask().text(&folder.to_string_lossy()).into();
                 let mut store = |json| self.pieces.add(json, &mut self.file);
                 let layers = self.contexts.layers(context, self.run.mask(), &mut store)?;
                 self.file.push(Line::Context { task, layers });

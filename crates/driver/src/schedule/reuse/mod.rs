@@ -65,7 +65,11 @@ impl Scheduler<'_> {
                 ))
                 .await);
             }
-            let note = TaskNote::Inputs { context: &resolved.context, declared: &inputs.declared };
+            let note = TaskNote::Inputs {
+                context: &resolved.context,
+                declared: &inputs.declared,
+                folder: &job.process.folder,
+            };
             self.frontend.observer.note(info, note);
             let missed = match must_run {
                 Some(_) => None,
