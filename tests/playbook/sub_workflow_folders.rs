@@ -72,6 +72,15 @@ fn reuse_follows_the_sources_outputs_scripts_and_modules_of_the_folder() {
 }
 
 #[test]
+fn a_resumed_run_writes_a_file_of_the_folder_again_once_it_is_gone() {
+    let project = beside("steps: [{action: sys_file, path: copy, from: in}]");
+    project.ok();
+    project.shell("mv ../lib/copy .");
+    project.run("p.yml --resume").code(0);
+    assert_eq!(project.read("../lib/copy"), "inner\n");
+}
+
+#[test]
 fn a_plan_sees_that_a_sub_workflow_will_change_the_source_of_a_later_step() {
     let project = Project::new("steps:\n- include: sub\n- {run: cat sub/out, sources: sub/out}")
         .file("sub/playbook.yml", "steps: [{run: cp in out, sources: in, generates: out}]")

@@ -83,8 +83,9 @@ impl<'a> RemotePlaybooks<'a> {
         let first = FoundPlaybook { digest, old_pin, needs_lock_entry, ids: Vec::new() };
         let found = self.found.entry(name).or_insert(first);
         if needs_lock_entry {
-            let ids = std::mem::take(&mut found.ids).into_iter().chain(id.map(Into::into));
-            *found = FoundPlaybook { digest, old_pin, needs_lock_entry, ids: ids.collect() };
+            let ids = std::mem::take(&mut found.ids);
+            *found = FoundPlaybook { digest, old_pin, needs_lock_entry, ids };
+            found.ids.extend(id.map(Into::into));
         }
         Some(bytes)
     }
