@@ -128,7 +128,8 @@ fn a_registry_error_comes_with_a_hint() {
         "MANIFEST_UNKNOWN",
         "check the name",
     ]);
-    project.run(&format!("plugin push p.yml {address}")).code(3);
+    project.write("text.wasm", "no component");
+    project.run(&format!("plugin push text.wasm {address}")).code(3);
     project.run("plugin push one.wasm https://example.com/a.wasm").code(2).err_has(&["oci://"]);
     for config in [stored_login(&registry.address, "wrong"), "{}".into()] {
         project.write("docker/config.json", config);

@@ -189,7 +189,7 @@ fn mistakes_in_an_including_step_are_found_before_the_first_step() {
     project.write("early.yml", "whitelist: ['${{ code }}']\nsteps: [{run: echo}]");
     for (keys, message) in [
         ("include: absent.yml", "absent.yml"),
-        ("include: [sub]", "`include` must be"),
+        ("include: [sub]", "names one playbook"),
         ("include: sub, run: echo", "cannot have `run`"),
         ("include: sub, cwd: there", "runs in its own folder"),
         ("include: sub, thme: dark", "did you mean `theme`?"),

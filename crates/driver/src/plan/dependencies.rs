@@ -8,10 +8,15 @@ use playbook_format::expression::paths_in;
 use super::{Plan, Role, Step};
 
 impl Plan {
-    /// The indices of the steps whose results an expression of `step` names.
+    /// The indices of the steps whose results an expression of `step` names, or one of a step that
+    /// includes its playbook.
     pub fn results_used_by(&self, step: &Step) -> BTreeSet<usize> {
         let mut known = self.used_results.borrow_mut();
-        known.entry(step.index()).or_insert_with(|| self.find_used_results(step)).clone()
+        let with_includers = std::iter::successors(Some(step), |step| self.includer_of(step));
+        let own = |step: &Step| {
+            known.entry(step.index()).or_insert_with(|| self.find_used_results(step)).clone()
+        };
+        with_includers.flat_map(own).collect()
     }
 
     fn find_used_results(&self, step: &Step) -> BTreeSet<usize> {
@@ -34,8 +39,7 @@ impl Plan {
                 Some(id) => Vec::from_iter(self.index_seen_from(step, id)),
                 None => self.named_around(step).into_iter().map(Step::index).collect(),
             });
-        let passed = self.includer_of(step).into_iter().flat_map(|at| self.results_used_by(at));
-        named.filter(|other| self.waits_for(step.number - 1, *other)).chain(passed).collect()
+        named.filter(|other| self.waits_for(step.number - 1, *other)).collect()
     }
 
     /// The dependencies of a step with `sources`: the steps in its `needs` and in those of its

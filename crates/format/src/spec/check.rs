@@ -29,6 +29,12 @@ pub fn level(node: &Node, level: Level, problems: &mut Diagnostics) -> Vec<Entry
             context.push(entry.clone());
             continue;
         };
+        // The top level's `include` takes a list, which makes this an easy mistake.
+        if level == Level::Step && field.name == "include" && entry.value.is_list() {
+            let error = Diagnostic::error(&entry.key.span, "a step's `include` names one playbook");
+            problems.push(error.label("write a step for each").help(vars_hint(field.name)));
+            continue;
+        }
         let mut checker = Checker::new(problems);
         checker.help = Some(vars_hint(field.name));
         checker.field(field, entry);

@@ -156,6 +156,9 @@ impl StepSpec {
 /// Reads `action` or `run`. Returns `None` for a wrong type, which the shape check reports.
 fn work(step: &Node, parameters: Node) -> Result<Option<Work>, Diagnostic> {
     if let Some(include) = step.entry("include").filter(|include| !include.value.is_null()) {
+        if include.value.is_list() {
+            return Ok(None);
+        }
         return sub_workflow(step, include).map(Some);
     } else if let Some(steps) = step.entry("steps") {
         return group(step, steps).map(Some);
