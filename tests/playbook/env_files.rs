@@ -100,13 +100,13 @@ fn an_earlier_step_may_make_the_file() {
 
 #[test]
 fn the_variable_of_a_secret_goes_only_to_the_steps_that_name_the_secret() {
-    let project = Project::new(indoc! {r#"
+    let project = Project::new(indoc! {r"
         env_file: .env
         secrets: {token: {env: TOKEN}}
         steps:
         - run: echo ${TOKEN-unset}
         - run: echo ${{ secrets.token }} | tee seen
-    "#})
+    "})
     .file(".env", "TOKEN=hunter2");
     project.ok().out("unset\n***\n");
     assert_eq!(project.read("seen"), "hunter2\n");

@@ -41,7 +41,7 @@ fn with_one_slot_each_item_ends_before_the_next_begins() {
 
 #[test]
 fn a_groups_keys_are_defaults_for_the_steps_inside() {
-    let project = Project::new(indoc! {r#"
+    let project = Project::new(indoc! {r"
         a: top
         b: top
         c: top
@@ -59,7 +59,7 @@ fn a_groups_keys_are_defaults_for_the_steps_inside() {
               env: {D: own}
               run: echo ${{ a }} ${{ b }} ${{ c }} ${{ both }} $A $B $C $D
         - run: echo ${{ b }} $B
-    "#});
+    "});
     project.ok().out("top outer own top+own top outer inner own\ntop top\n");
     project
         .run("p.yml --set b=set")

@@ -42,19 +42,11 @@ pub async fn run(args: &Logs, driver: &DriverContext, console: &Console) -> Resu
             }
             match &event.kind {
                 EventKind::TaskEnd(end) if end.status == Status::Reused => {
-                    match replay.origin_of(end.task.id) {
-                        Some(origin) => {
-                            reused
-                                .waiting
-                                .entry(origin.run.clone())
-                                .or_default()
-                                .insert(origin.task);
-                        }
-                        None => tracing::warn!(
-                            "Step {}{} is reused from a run that has no record",
-                            end.task.step,
-                            end.task.suffix()
-                        ),
+                    if let Some(origin) = replay.origin_of(end.task.id) {
+                        reused.waiting.entry(origin.run.clone()).or_default().insert(origin.task);
+                    } else {
+                        let (step, item) = (end.task.step, end.task.suffix());
+                        tracing::warn!("Step {step}{item} is reused from a run that has no record");
                     }
                 }
                 EventKind::TaskStart(_) if reused.detours < MAX_DETOURS => reused.print().await,

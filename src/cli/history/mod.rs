@@ -18,8 +18,8 @@ use playbook_protocol::{Failure, Fault};
 fn chosen_steps(steps: &[StepInfo], name: &str) -> Result<Vec<usize>, Failure> {
     let named = steps_named(steps, name);
     if named.is_empty() {
-        let names = steps.iter().map(|step| step.id.as_ref().unwrap_or(&step.label).as_str());
-        let hint = did_you_mean(name, names)
+        let known = steps.iter().map(|step| step.id.as_ref().unwrap_or(&step.label).as_str());
+        let hint = did_you_mean(name, known)
             .unwrap_or_else(|| "give a step's id, name or number, as `playbook show` lists".into());
         return Err(Failure::new(Fault::Usage, format!("the run has no step `{name}`")).hint(hint));
     }

@@ -65,8 +65,8 @@ async fn import_old_journals(path: &Path, history: &History, driver: &DriverCont
     let options = &Options { offline: true, ..Options::default() };
     // Even a playbook with errors has the names of its steps.
     let planner = Planner { path, options, driver };
-    let planned = planner.plan(RunMode::default(), &mut Diagnostics::default()).await;
-    if let Err(error) = journals.import(planned.as_ref().ok().map(|(plan, _)| plan)) {
+    let outcome = planner.plan(RunMode::default(), &mut Diagnostics::default()).await;
+    if let Err(error) = journals.import(outcome.as_ref().ok().map(|(plan, _)| plan)) {
         tracing::warn!("The runs of an older playbook cannot be added to the history: {error}");
     }
 }

@@ -61,14 +61,14 @@ fn a_run_is_named_by_its_id_by_a_prefix_or_as_last() {
 
 #[test]
 fn show_prints_the_summary_and_the_playbook_and_contexts_as_they_were() {
-    let playbook = indoc! {r#"
+    let playbook = indoc! {r"
         rate: 1
         nested: {deep: {twice: '${{ rate * 2 }}'}}
         steps:
         - {id: count, run: 'echo [7] >$PLAYBOOK_OUTPUT'}
         - {id: fit, matrix: {seed: [1, 2]}, run: 'test ${{ seed }} = 1'}
         - {id: never, run: 'true'}
-    "#};
+    "};
     let project = Project::new(playbook);
     project.run("p.yml -j1 --set rate=4").code(4);
     project.write("p.yml", "steps: []");

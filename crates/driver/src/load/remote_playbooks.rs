@@ -9,14 +9,17 @@ use playbook_protocol::{Digest, Failure, Fault};
 use super::{LockFile, Pins};
 use crate::policy::Policy;
 
+/// Decides by a step's id and its address whether to replace a pin.
+type UpdateChoice<'a> = &'a dyn Fn(Option<&str>, &str) -> bool;
+
 /// The remote playbooks of one run, or of one `plugin fetch`.
 pub struct RemotePlaybooks<'a> {
     pub(super) lock: &'a LockFile,
     /// The lock file's pins, which are read on first use. The inner `None` stands for an error.
     #[expect(clippy::option_option, reason = "the error is reported once")]
     pins: Option<Option<Pins>>,
-    /// In a fetch, decides by a step's id and its address whether to replace the pin.
-    updates: Option<&'a dyn Fn(Option<&str>, &str) -> bool>,
+    /// `None` outside a fetch.
+    updates: Option<UpdateChoice<'a>>,
     /// What has been downloaded or found in the cache, by address.
     pub found: BTreeMap<String, FoundPlaybook>,
 }

@@ -183,7 +183,7 @@ impl Reader<'_, '_> {
         }
         let mut problems = Diagnostics::default();
         let composer = Composer::new(self.policy.driver(), overrides, &mut problems).given(early);
-        let composed = composer.compose(&root, &inclusion.profiles).await;
+        let merged = composer.compose(&root, &inclusion.profiles).await;
         for problem in problems.in_file_order().into_iter().cloned() {
             // A profile that is missing is a mistake of the step, and not of the command line.
             self.problems.push(match problem.fault {
@@ -191,7 +191,7 @@ impl Reader<'_, '_> {
                 _ => problem,
             });
         }
-        Some(composed)
+        Some(merged)
     }
 
     /// Evaluates the arguments as far as possible before the run, for the sub-workflow's early keys.

@@ -232,7 +232,7 @@ impl Plan {
                 // `finally` runs once, whatever has forked before it.
                 let scope = &mut state.scope;
                 scope.branches = entered.branches;
-                scope.forks.truncate(if scope.branches == 1 { 1 } else { 0 });
+                scope.forks.truncate(usize::from(scope.branches == 1));
                 match scope.forks.first_mut().zip(entered.forks.first()) {
                     Some((first, entered)) => first.labels.clone_from(&entered.labels),
                     None => scope.forks.clone_from(&entered.forks),

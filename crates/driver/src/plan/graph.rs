@@ -30,7 +30,12 @@ impl Plan {
         problems.ok(self.check_for_cycle());
     }
 
-    fn connect_list(&mut self, list: Range<usize>, last: &[usize], problems: &mut Diagnostics) {
+    fn connect_list(
+        &mut self,
+        list: Range<usize>,
+        last_hooks: &[usize],
+        problems: &mut Diagnostics,
+    ) {
         let siblings: Vec<_> = self.siblings(list.clone()).map(Step::index).collect();
         let mut barrier = 0;
         let mut state = None;
@@ -40,9 +45,9 @@ impl Plan {
             // A step and its hooks run one after the other.
             let previous = previous.filter(|other| outermost(*other) == outermost(index));
             let mut waits: Vec<_> = state.into_iter().chain(previous).collect();
-            waits.extend(self.needed(index, last, problems));
+            waits.extend(self.needed(index, last_hooks, problems));
             if previous.is_none() && outermost(index) != index {
-                waits.extend(self.needed(outermost(index), last, problems));
+                waits.extend(self.needed(outermost(index), last_hooks, problems));
             }
             // An edge to the last step that waited for all others stands for the steps before it.
             if self.waits_for_all(index) {

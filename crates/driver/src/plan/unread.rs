@@ -77,7 +77,7 @@ impl<'a> UnreadSearch<'a> {
     /// The search in the playbook that `includer` includes, or with `None` in the main playbook.
     fn new(plan: &'a Plan, includer: Option<&'a Step>) -> Self {
         let (top, composition) = match includer.and_then(Step::included) {
-            Some(included) => (&included.top, &included.file.composition),
+            Some(inner) => (&inner.top, &inner.file.composition),
             None => (&plan.top, &plan.composition),
         };
         let reader = |step| StepReader { step, references: OnceCell::new(), code: OnceCell::new() };

@@ -14,7 +14,7 @@ use self::rows::{Row, Rows};
 use crate::diagnostic::{Diagnostic, Source, Span, count, shorten};
 use crate::yaml::{self, Entry, Node};
 
-/// How the files of Excel and LibreOffice begin, which hold no text.
+/// How spreadsheets' own files begin, which hold no text.
 const WORKBOOK_SIGNATURES: [&[u8]; 2] = [b"PK\x03\x04", b"\xD0\xCF\x11\xE0"];
 
 const TOTALS: [&str; 4] = ["total", "totals", "grand total", "sum"];

@@ -182,16 +182,7 @@ impl Expander<'_> {
                 .is_some_and(|root| secrecy::reaches_private(root, &path[1..]))
         };
         value.span.is_private |= self.world.has_private_values() && paths.iter().any(is_private);
-        self.count_towards_limits(&value).ok_or_else(|| {
-            Diagnostic::error(
-                span,
-                format!(
-                    "the values of expressions are past the limit of {MAX_NODES} values, \
-                {} MiB or depth {MAX_DEPTH}",
-                    MAX_TEXT_BYTES >> 20
-                ),
-            )
-        })?;
+        self.count_towards_limits(&value).ok_or_else(|| past_the_limits(span))?;
         Ok(value)
     }
 
@@ -211,6 +202,11 @@ impl Expander<'_> {
 fn missing_variable(name: &str, variables: &IndexMap<&str, Node>) -> Option<Missing> {
     let is_missing = variables.get(name).is_none_or(|value| name == "args" && value.is_list());
     is_missing.then(|| Missing::Variable(name.into()))
+}
+
+fn past_the_limits(span: &Span) -> Diagnostic {
+    let limits = format!("{MAX_NODES} values, {} MiB or depth {MAX_DEPTH}", MAX_TEXT_BYTES >> 20);
+    Diagnostic::error(span, format!("the values of expressions are past the limit of {limits}"))
 }
 
 /// Whether `path` leads into a result whose missing parts count as null.
