@@ -32,7 +32,7 @@ EXPLAINED_IN = {
     "../concepts/reuse.md": "sources generates",
     "../concepts/secrets.md": "secrets",
     "../guides/artifacts.md": "artifacts",
-    "../guides/gpus.md": "resources",
+    "../concepts/resources.md": "resources",
     "../guides/python.md": "whitelist python",
     "built-ins.md": "sys_command sys_file sys_log sys_merge sys_replace sys_serve",
     "containers.md": "docker docker_overrides",
