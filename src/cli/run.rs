@@ -141,7 +141,8 @@ pub async fn execute(
         summary = runnable.run(frontend) => summary,
     };
     drop(keyboard);
-    let recorded = observers.finish().map_err(|failure| print_failure(failure, console));
+    let recorded =
+        observers.finish(runnable.plan.run()).map_err(|failure| print_failure(failure, console));
     let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));
 
     if interrupts.cause().is_none() {

@@ -76,6 +76,8 @@ struct PlannedStep<'a> {
     step: usize,
     id: Option<&'a str>,
     label: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    group: Option<usize>,
     needs: &'a [usize],
     finally: bool,
 }
@@ -142,6 +144,7 @@ fn run_start(run: &RunInfo) -> Event<'_> {
         step: step.number,
         id: step.id.as_deref(),
         label: &step.label,
+        group: step.group,
         needs: &step.needs,
         finally: step.is_finally,
     });

@@ -16,7 +16,7 @@ mod log;
 mod metrics;
 mod observers;
 pub mod outline;
-mod page;
+pub mod page;
 pub mod preview;
 mod printer;
 mod progress;

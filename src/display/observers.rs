@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use futures_util::future::LocalBoxFuture;
 use playbook_driver::schedule::{EventKind, Observer, RunEvent};
 use playbook_protocol::Failure;
+use playbook_system::run_context::RunContext;
 
 use super::Console;
 use super::json_writer::JsonWriter;
@@ -96,8 +97,8 @@ impl<'a> Observers<'a> {
     }
 
     /// Writes the reports. Fails if any file could not be written.
-    pub fn finish(self) -> Result<(), Failure> {
-        let page = self.page.map_or(Ok(()), |page| page.into_inner().finish());
+    pub fn finish(self, run: &RunContext) -> Result<(), Failure> {
+        let page = self.page.map_or(Ok(()), |page| page.into_inner().finish(run));
         self.junit.map_or(Ok(()), |junit| junit.into_inner().finish()).and(page)?;
         self.json.map_or(Ok(()), |json| json.into_inner().finish())
     }

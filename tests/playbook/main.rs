@@ -86,6 +86,7 @@ mod python_package;
 mod quoting;
 mod remote;
 mod remote_playbooks;
+mod report_pages;
 mod reports;
 mod resources;
 mod results;

@@ -14,6 +14,7 @@ const REPEATABLE_PAGES: &[&str] = &[
     "concepts/resources.md",
     "concepts/reuse.md",
     "guides/experiments.md",
+    "guides/metrics.md",
     "guides/pipelines.md",
     "guides/python.md",
     "guides/sample-sheets.md",

@@ -104,7 +104,7 @@ fn the_report_works_in_a_real_browser() {
     assert!(page.texts("#run-1 pre").iter().all(|text| text.contains(MARKUP)));
     assert_eq!(page.texts("details[open] .status"), ["failed"]);
 
-    assert_eq!(page.texts("th"), ["status", "n", "loss", MARKUP, "seconds"]);
+    assert_eq!(page.texts("th"), ["status", "n", "loss", MARKUP, "seconds", "peak MiB"]);
     for losses in [["5", "10", "50", ""], ["50", "10", "5", ""]] {
         page.evaluate("document.querySelectorAll('th button')[2].click()");
         assert_eq!(page.texts("td:nth-child(3)"), losses);

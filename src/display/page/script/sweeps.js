@@ -1,0 +1,80 @@
+// The table and the plot of a step's tasks, by their parameters.
+
+const MAX_PLOTTED = 2000;
+
+// Returns the fields that tell `tasks` apart: the run in a comparison, and the parameters.
+function givenFields(tasks) {
+  const parameters = keys(tasks.map((task) => task.parameters)).map((name) => ({name, of: (task) => at(task.parameters, name)}));
+  return tasks[0].letter ? [{name: "run", of: (task) => task.letter}, ...parameters] : parameters;
+}
+
+// Returns the fields of the results, and of each metric's last value.
+function resultFields(tasks) {
+  const fields = keys(tasks.map((task) => task.result)).map((name) => ({name, of: (task) => at(task.result, name)}));
+  if (tasks.some((task) => task.result !== null && !isMapping(task.result))) fields.push({name: "result", of: (task) => task.result ?? undefined});
+  const last = (name) => ({name: `last ${name}`, of: (task) => task.series.find((series) => series.name === name)?.last});
+  return [...fields, ...metricNames(tasks).map(last)];
+}
+
+function costFields(tasks) {
+  const time = {name: "seconds", of: (task) => +task.duration.toFixed(3)};
+  const peak = {name: "peak MiB", of: (task) => (task.peak_memory ? Math.ceil(task.peak_memory / 2 ** 20) : undefined)};
+  return tasks.some((task) => task.peak_memory) ? [time, peak] : [time];
+}
+
+// The x axis has the values of a parameter, evenly spaced as in a grid. The y axis has a number.
+// A line joins the tasks that differ in that parameter alone.
+function scatter(tasks, given, across, up) {
+  const [width, height, left, bottom] = [440, 250, 62, 28];
+  const points = tasks.filter((task) => typeof up.of(task) === "number");
+  const values = [...new Map(points.map((task) => [text(across.of(task)), across.of(task)]))];
+  const labels = values.sort(([, a], [, b]) => (typeof a === "number" && typeof b === "number" ? a - b : 0)).map(([label]) => label);
+  const places = new Map(labels.map((label, index) => [label, left + ((index + 0.5) * (width - left)) / labels.length]));
+  const [low, high] = [Math.min, Math.max].map((pick) => points.map(up.of).reduce((a, b) => pick(a, b)));
+  const x = (task) => places.get(text(across.of(task)));
+  const y = (value) => 12 + (height - bottom - 24) * (high > low ? (high - value) / (high - low) : 0.5);
+  const others = (task) => given.filter((field) => field !== across).map((field) => `${field.name}=${text(field.of(task))}`).join(" ");
+  const lines = [...groupBy(points, others)].map(([name, all]) => {
+    const corners = all.map((task) => [x(task), y(up.of(task))]).sort(([a], [b]) => a - b);
+    return svg("polyline", {points: corners.join(" ")}, svg("title", {}, name));
+  });
+  const levels = unique([0, 1, 2, 3, 4].map((part) => low + ((high - low) * part) / 4));
+  const isCrowded = points.length > PAGE;
+  const dot = (task) => svg("a", {class: task.status, href: `#${task.anchor}`},
+    svg("circle", {cx: x(task), cy: y(up.of(task)), r: isCrowded ? 2 : 5}, svg("title", {}, `${task.title}: ${text(up.of(task))}`)));
+  return svg("svg", {width, height, role: "img", "aria-label": `${up.name} by ${across.name}`},
+    levels.map((level) => [
+      svg("path", {class: "grid", d: `M${left} ${y(level)} H${width}`}),
+      svg("text", {class: "tick", x: left - 6, y: y(level) + 4, "text-anchor": "end"}, text(+level.toPrecision(4)))]),
+    labels.filter((_, index) => index % Math.ceil(labels.length / 6) === 0).map((label) =>
+      svg("text", {class: "tick", x: places.get(label), y: height - 8, "text-anchor": "middle"}, label.slice(0, 10))),
+    !isCrowded && lines,
+    points.length <= MAX_PLOTTED ? points.map(dot) :
+      svg("path", {class: "dots", d: points.map((task) => `M${x(task).toFixed(0)} ${y(up.of(task)).toFixed(0)}h0`).join("")}));
+}
+
+function plot(tasks, given, got) {
+  const numeric = got.filter((field) => tasks.some((task) => typeof field.of(task) === "number"));
+  const [up, across] = [numeric, given].map((fields) => choice(fields.map((field) => field.name)));
+  const figure = html("div", {});
+  const draw = () => refill(figure, scatter(tasks, given, given[across.selectedIndex], numeric[up.selectedIndex]));
+  across.selectedIndex = given.length - 1;
+  up.onchange = across.onchange = draw;
+  draw();
+  return html("div", {}, html("label", {}, "Plot", up), html("label", {}, "by", across), figure);
+}
+
+function sweep(tasks) {
+  const given = givenFields(tasks);
+  const got = [...resultFields(tasks), ...costFields(tasks)];
+  const status = {name: "status", of: (task) => task.status, show: (task) => html("a", {href: `#${task.anchor}`}, badge(task.status))};
+  const hasParameters = keys(tasks.map((task) => task.parameters)).length > 0;
+  return html("div", {class: "sweep"}, table(tasks, [status, ...given, ...got]), hasParameters && plot(tasks, given, got));
+}
+
+// Inside a group, a step without results or axes of its own adds nothing to the group's table.
+function hasSweep(step) {
+  const names = keys(step.tasks.map((task) => task.parameters));
+  if (!names.length || isGroup(step)) return false;
+  return !step.outer || names.length > step.outer.itemNames.length || !step.outer.hasTable || resultFields(step.tasks).length > 0;
+}
