@@ -23,11 +23,12 @@ function stepBox(step) {
   const width = inside ? inside.width + 2 * BOX.padding : BOX.width;
   const height = BOX.height + (inside ? inside.height + BOX.padding : 0);
   const detail = [tasks.length > 1 ? tally(tasks) : status.replace("-", " "), step.finally && "finally"].filter(Boolean).join(" · ");
+  const name = step.outer?.id ? step.title.replace(`. ${step.outer.id}.`, ". ") : step.title;
   const room = Math.floor(width / 7.6);
   const box = svg("a", {class: inside ? `${status} group` : status, href: step.anchor ? `#${step.anchor}` : linkTo(tasks)},
     svg("title", {}, `${step.label}: ${detail}`),
     svg("rect", {width, height, rx: 6}),
-    svg("text", {x: 9, y: 18}, shorten(step.title, room)),
+    svg("text", {x: 9, y: 18}, shorten(name, room)),
     svg("text", {x: 9, y: 35, class: "tick"}, shorten(detail, room + 3)));
   return {width, height, parts: [box, inside && svg("g", {transform: `translate(${BOX.padding} ${BOX.height})`}, inside.parts)]};
 }
@@ -58,6 +59,8 @@ function level(siblings) {
 
 function graph({steps}) {
   const {width, height, parts} = level(steps.filter((step) => !step.outer));
-  const size = {width: Math.max(0, width) + 4, height: height + 4, role: "img"};
+  // A graph that is too wide shrinks a little, and then scrolls.
+  const outer = Math.max(0, width) + 4;
+  const size = {class: "graph", width: outer, viewBox: `0 0 ${outer} ${height + 4}`, style: `min-width: ${0.75 * outer}px`, role: "img"};
   return [html("h2", {}, "Graph"), html("div", {class: "scroll"}, svg("svg", size, svg("g", {transform: "translate(2 2)"}, parts)))];
 }

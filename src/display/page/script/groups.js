@@ -1,13 +1,14 @@
 // A group's items by its stages: a map of all items, and a table that starts with the failures.
 
-// Returns one row for each item, with its values and its tasks by stage.
-function itemsOf(group, stages) {
+// Returns one row for each item, with its values and its tasks by stage. In a run that was cut short,
+// an item that lacks a stage counts as stopped.
+function itemsOf(group, stages, isCutShort) {
   const values = (task) => Object.fromEntries(group.itemNames.map((name) => [name, at(task.parameters, name)]));
   const inOrder = tasksWithin(group).sort((a, b) => a.run - b.run);
   return [...groupBy(inOrder, (task) => JSON.stringify(values(task))).values()].map((tasks) => {
     const byStep = groupBy(tasks, (task) => task.step);
     const cells = stages.map((stage) => byStep.get(stage.step) ?? []);
-    const isUnfinished = worst(tasks) !== "failed" && cells.some((cell) => !cell.length);
+    const isUnfinished = isCutShort && worst(tasks) !== "failed" && cells.some((cell) => !cell.length);
     return {tasks, cells, values: values(tasks[0]), status: isUnfinished ? "stopped" : worst(tasks)};
   });
 }
@@ -74,9 +75,9 @@ function markGroups(steps) {
   }
 }
 
-function groupSection(group) {
+function groupSection(group, run) {
   const stages = stagesOf(group);
-  const items = itemsOf(group, stages);
+  const items = itemsOf(group, stages, run.end.status !== "ok");
   return html("section", {class: "group", id: group.anchor},
     html("h2", {}, `Group: ${group.title}`),
     html("p", {class: "tally"}, `${count(items.length, "item")}: ${tally(items)}`),

@@ -1,7 +1,7 @@
 // Puts the page together.
 
-function stepSection(step) {
-  if (step.anchor) return groupSection(step);
+function stepSection(step, run) {
+  if (step.anchor) return groupSection(step, run);
   const charts = curves(step.tasks);
   if (hasSweep(step)) return [html("h2", {}, `Sweep: ${step.title}`), sweep(step.tasks), charts];
   return charts instanceof Node && [html("h2", {}, `Metrics: ${step.title}`), charts];
@@ -9,7 +9,7 @@ function stepSection(step) {
 
 function report(run) {
   markGroups(run.steps);
-  return [header(run), failures(run.tasks), timeline(run), graph(run), run.steps.map(stepSection)];
+  return [header(run), failures(run.tasks), timeline(run), graph(run), run.steps.map((step) => stepSection(step, run))];
 }
 
 // Runs are named A to Z, then AA, AB and so on.

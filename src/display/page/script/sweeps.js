@@ -8,9 +8,12 @@ function givenFields(tasks) {
   return tasks[0].letter ? [{name: "run", of: (task) => task.letter}, ...parameters] : parameters;
 }
 
+// A script's `key=value` lines give text. Text that spells a number exactly sorts and plots as one.
+const asNumber = (value) => (typeof value === "string" && /^-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d{1,2})?$/.test(value) ? +value : value);
+
 // Returns the fields of the results, and of each metric's last value.
 function resultFields(tasks) {
-  const fields = keys(tasks.map((task) => task.result)).map((name) => ({name, of: (task) => at(task.result, name)}));
+  const fields = keys(tasks.map((task) => task.result)).map((name) => ({name, of: (task) => asNumber(at(task.result, name))}));
   if (tasks.some((task) => task.result !== null && !isMapping(task.result))) fields.push({name: "result", of: (task) => task.result ?? undefined});
   const last = (name) => ({name: `last ${name}`, of: (task) => task.series.find((series) => series.name === name)?.last});
   return [...fields, ...metricNames(tasks).map(last)];
