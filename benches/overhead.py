@@ -112,6 +112,7 @@ def main() -> None:
         venv.create(environment, symlinks=True)
         on_the_host = rows.on_the_host(f"{environment}/bin/python", str(SKLEARN_PYTHON))
         local = [*on_the_host, *pipelines.rows(binary), *rows.in_containers(running)]
+        local.append(rows.metrics(binary))
         for row in [*local, *rows.output(), *rows.at_scale(binary), rows.build(), rows.over_ssh()]:
             if any(text in row.work for text in args.only or [""]):
                 print(*compare(row, binary, args.rounds), sep="\n", flush=True)

@@ -162,6 +162,21 @@ def at_scale(binary: str) -> Iterator[Row]:
     )
 
 
+def metrics(binary: str) -> Row:
+    def sweep(tasks: int) -> str:
+        log = """seq -f '{"step": %g, "loss": 0.5}' 1000 >>$PLAYBOOK_METRICS"""
+        return json.dumps({"steps": [{"run": log, "matrix": {"n": list(range(tasks))}}]})
+
+    return Row(
+        "A million points of metrics from 1,000 tasks",
+        sweep(1000),
+        [Peer("our own 100,000", [[binary, "short.yml"]], 11)],
+        {"short.yml": sweep(100)},
+        rounds_divisor=20,
+        max_megabytes=60,
+    )
+
+
 def build() -> Row:
     # Debian's own client has BuildKit built in. Newer ones need the buildx plugin for it.
     docker = os.environ.get("DOCKER", "/usr/bin/docker")

@@ -155,3 +155,78 @@ fn the_one_failure_among_a_groups_thousand_items_is_easy_to_find() {
     assert_eq!(page.texts(".caption"), ["n=777 · 2. each.trim: 1 failed"]);
     assert_eq!(page.errors_and_requests, [""; 0]);
 }
+
+/// The ids of the project's runs, oldest first, as words of a command.
+fn run_ids(project: &Project) -> String {
+    let listed = project.run("runs --format json").code(0).out;
+    let ids = listed.lines().rev().map(|line| serde_json::from_str::<Value>(line).unwrap()["id"].to_string());
+    ids.collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn a_page_that_is_written_afterwards_shows_what_the_runs_own_page_does() {
+    let project = Project::python(FIT, SWEEP);
+    project.run("p.yml -j1 --report own.html").code(0);
+    project.run("show last --report new/later.html").code(0).out("");
+    let shown = |page: &mut Browser| page.texts("h2, td, .tick, .key, summary, pre");
+    let own = shown(&mut need!(Browser::open(&project, "own.html")));
+    let mut later = need!(Browser::open(&project, "new/later.html"));
+    assert_eq!(shown(&mut later), own);
+    assert_eq!(later.texts("code"), ["playbook p.yml -j1 --report own.html"]);
+    assert_eq!(later.errors_and_requests, [""; 0]);
+
+    project.run("show last --report p.yml").code(2).err_has(&["the playbook itself"]);
+    project.run("show last --report p.yml/out").code(1).err_has(&["p.yml/out"]);
+}
+
+#[test]
+fn a_running_or_killed_run_has_a_page_with_its_curves_so_far() {
+    let project = Project::new(indoc! {r#"
+        steps:
+        - run: seq -f '{"loss": %g}' 3 >>$PLAYBOOK_METRICS; sleep 600
+    "#});
+    let running = project.start("p.yml");
+    let write = |file: &str| {
+        project.run(&format!("show last --report {file}"));
+        project.read(file)
+    };
+    eventually("three points", || write("running.html").contains(r#""count":3"#));
+    drop(running);
+    write("killed.html");
+    for status in ["running", "killed"] {
+        let mut page = need!(Browser::open(&project, &format!("{status}.html")));
+        assert_eq!(page.texts("h1 + p .status"), [status]);
+        assert_eq!(page.texts(".across"), ["1", "2", "3"]);
+        assert_eq!(page.errors_and_requests, [""; 0]);
+    }
+}
+
+#[test]
+fn a_page_of_several_runs_compares_their_values_results_and_curves() {
+    let project = Project::python(FIT, SWEEP);
+    project.run("p.yml -j1").code(0);
+    project.run("p.yml --set model.depth=4 --set rate=[0.5] --set '+note=</script><img src=x>'").code(0);
+    project.run(&format!("show {} --report page.html", run_ids(&project))).code(0);
+    let mut page = need!(Browser::open(&project, "page.html"));
+
+    assert_eq!(page.texts("h2"), ["Runs", "Values that differ", "Outcomes", "Results: fit", "Steps"]);
+    assert_eq!(page.texts("#runs .status"), ["ok", "ok"]);
+    let mut values = page.texts("#values td").chunks(4).map(|row| row.join(" | ")).collect::<Vec<_>>();
+    values.sort();
+    assert_eq!(
+        values,
+        [
+            "model.depth | 2 | 4 | fit",
+            "note | (none) | \"</script><img src=x>\" | fit",
+            "rate | 0.5, 0.9 | 0.5 | fit"
+        ]
+    );
+    assert_eq!(page.texts(".results td:nth-child(2)"), ["A", "B", "A"]);
+    assert_eq!(page.texts(".results td:nth-child(4)"), ["1", "2", "1.8"]);
+    assert_eq!(page.texts(".key"), ["run=A rate=0.5", "run=A rate=0.9", "run=B rate=0.5"]);
+    choose(&mut page, "run");
+    assert_eq!(page.texts(".key"), ["A", "B"]);
+    assert_eq!(colors_drawn(&mut page)[1], true);
+    assert!(page.texts("#run-B1 pre").iter().any(|text| text.contains("depth: 4")));
+    assert_eq!((page.texts("img").len(), page.errors_and_requests.len()), (0, 0));
+}

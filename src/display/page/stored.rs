@@ -23,7 +23,7 @@ struct Facts<'a> {
 #[derive(Serialize)]
 pub struct Difference {
     pub name: String,
-    /// The value in each run, or `None` where the run lacks it.
+    /// The value in each run, or `None` for a run that has not reached the steps.
     pub values: Vec<Option<String>>,
     pub steps: Vec<String>,
 }
@@ -38,14 +38,11 @@ pub fn write_report(
     let read = |(record, run): &(&Record, StoredRun)| {
         let mut data = RunData::default();
         let mut replay = record.replay();
-        let mut time = std::time::Duration::ZERO;
-        for event in replay.by_ref() {
-            time = event.time;
-            data.read(&event);
-        }
+        replay.by_ref().for_each(|event| data.read(&event));
         if !replay.is_over() {
-            let kind = EventKind::RunEnd(replay.summary_so_far());
-            data.read(&RunEvent { sequence: 0, time, kind });
+            let summary = replay.summary_so_far();
+            let time = summary.took;
+            data.read(&RunEvent { sequence: 0, time, kind: EventKind::RunEnd(summary) });
         }
         add_reused(&mut data, history, run);
         data.into_json(&Facts {

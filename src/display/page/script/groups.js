@@ -8,7 +8,7 @@ function itemsOf(group, stages, isCutShort) {
   return [...groupBy(inOrder, (task) => JSON.stringify(values(task))).values()].map((tasks) => {
     const byStep = groupBy(tasks, (task) => task.step);
     const cells = stages.map((stage) => byStep.get(stage.step) ?? []);
-    const isUnfinished = isCutShort && worst(tasks) !== "failed" && cells.some((cell) => !cell.length);
+    const isUnfinished = isCutShort && !["failed", "running"].includes(worst(tasks)) && cells.some((cell) => !cell.length);
     return {tasks, cells, values: values(tasks[0]), status: isUnfinished ? "stopped" : worst(tasks)};
   });
 }
@@ -56,7 +56,7 @@ function itemTable(group, items, stages) {
   const rank = (item) => STATUSES.indexOf(item.status);
   const status = {name: "status", of: rank, show: (item) => html("a", {href: linkTo(item.tasks)}, badge(item.status))};
   const fields = [status, ...group.itemNames.map((name) => ({name, of: (item) => item.values[name]})), ...stages.map(stageField)];
-  const failuresFirst = [...items].sort((a, b) => Math.min(rank(a), 2) - Math.min(rank(b), 2));
+  const failuresFirst = [...items].sort((a, b) => Math.min(rank(a), STATUSES.indexOf("ok")) - Math.min(rank(b), STATUSES.indexOf("ok")));
   const search = html("input", {type: "search", placeholder: "Find an item", "aria-label": "Find an item"});
   const holder = html("div", {});
   const words = (item) => Object.values(item.values).map(text).join(" ").toLowerCase();

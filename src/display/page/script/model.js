@@ -1,7 +1,7 @@
 // Turns the page's data into runs, steps and tasks that refer to each other.
 
 // The status of several tasks is the first of these that any of them has.
-const STATUSES = ["failed", "stopped", "ok", "reused", "skipped", "not-run"];
+const STATUSES = ["failed", "stopped", "running", "ok", "reused", "skipped", "not-run"];
 const worst = (tasks) => STATUSES.find((word) => tasks.some((task) => task.status === word)) ?? "not-run";
 const hasFailed = (task) => task.status === "failed";
 const spell = (parameters) => Object.entries(parameters).map(([name, value]) => `${name}=${shorten(text(value), 60)}`).join(" ");
@@ -22,7 +22,10 @@ function readRun({events, details, curves, facts}, letter) {
     step.needs = step.needs.map((number) => run.steps[number - 1]);
   }
   const notes = groupBy(events.filter((event) => event.message && event.level !== "debug"), (event) => event.run);
-  const ends = events.filter((event) => event.type === "step_end").sort((a, b) => a.run - b.run);
+  // A recorded run may still be going on, so a task's start stands in for a missing end.
+  const latest = new Map(events.filter((event) => ["step_start", "step_end"].includes(event.type)).map((event) => [event.run, event]));
+  const soFar = (start) => ({...start, status: "running", result: null, time: run.end.time, duration: run.end.time - start.time});
+  const ends = [...latest.values()].map((event) => (event.status ? event : soFar(event))).sort((a, b) => a.run - b.run);
   run.tasks = ends.map((end) => ({
     ...end,
     letter,
