@@ -159,7 +159,10 @@ fn the_one_failure_among_a_groups_thousand_items_is_easy_to_find() {
 /// The ids of the project's runs, oldest first, as words of a command.
 fn run_ids(project: &Project) -> String {
     let listed = project.run("runs --format json").code(0).out;
-    let ids = listed.lines().rev().map(|line| serde_json::from_str::<Value>(line).unwrap()["id"].to_string());
+    let ids = listed
+        .lines()
+        .rev()
+        .map(|line| serde_json::from_str::<Value>(line).unwrap()["id"].to_string());
     ids.collect::<Vec<_>>().join(" ")
 }
 
@@ -205,13 +208,19 @@ fn a_running_or_killed_run_has_a_page_with_its_curves_so_far() {
 fn a_page_of_several_runs_compares_their_values_results_and_curves() {
     let project = Project::python(FIT, SWEEP);
     project.run("p.yml -j1").code(0);
-    project.run("p.yml --set model.depth=4 --set rate=[0.5] --set '+note=</script><img src=x>'").code(0);
+    project
+        .run("p.yml --set model.depth=4 --set rate=[0.5] --set '+note=</script><img src=x>'")
+        .code(0);
     project.run(&format!("show {} --report page.html", run_ids(&project))).code(0);
     let mut page = need!(Browser::open(&project, "page.html"));
 
-    assert_eq!(page.texts("h2"), ["Runs", "Values that differ", "Outcomes", "Results: fit", "Steps"]);
+    assert_eq!(
+        page.texts("h2"),
+        ["Runs", "Values that differ", "Outcomes", "Results: fit", "Steps"]
+    );
     assert_eq!(page.texts("#runs .status"), ["ok", "ok"]);
-    let mut values = page.texts("#values td").chunks(4).map(|row| row.join(" | ")).collect::<Vec<_>>();
+    let mut values =
+        page.texts("#values td").chunks(4).map(|row| row.join(" | ")).collect::<Vec<_>>();
     values.sort();
     assert_eq!(
         values,

@@ -45,6 +45,9 @@ pub struct Show {
     /// Print the context of each task of a step
     #[arg(long, value_name = "STEP", group = "part")]
     pub context: Option<String>,
+    /// Write the run's HTML report to FILE; given several runs, the page compares them
+    #[arg(long, value_name = "FILE", group = "part")]
+    pub report: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]

@@ -3,6 +3,7 @@
 pub mod args;
 pub mod diff;
 pub mod logs;
+mod report;
 pub mod results;
 pub mod runs;
 pub mod show;

@@ -18,6 +18,9 @@ pub fn run(args: &Show, driver: &DriverContext, console: &Console) -> Result<(),
     let history = nearest::history(&driver.run)?;
     let records: Vec<_> =
         args.runs.iter().map(|run| history.find(run)).collect::<Result<_, _>>()?;
+    if let Some(path) = &args.report {
+        return super::report::write(path, &history, &records);
+    }
     for (index, record) in records.iter().enumerate() {
         let text = match &args.context {
             Some(step) => contexts(record, step)?,

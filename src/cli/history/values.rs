@@ -1,6 +1,6 @@
 //! Flattens contexts and results into short values by path, which can be compared and shown.
 
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 use playbook_driver::history::{Json, StoredRun, StoredTask};
 use playbook_driver::reuse::ValueDigests;
 use playbook_format::diagnostic::{count, shorten};
@@ -17,6 +17,9 @@ const MAX_DEPTH: usize = 4;
 
 /// The variables that playbook itself adds to a context.
 const BUILT_IN: [&str; 4] = ["playbook", "arg-resume", "docker-step", "fork_uuid"];
+
+/// How many steps, or values of a sweep, a row lists.
+const MAX_LISTED: usize = 6;
 
 /// Values by their paths, such as `model.depth`.
 pub type Values = IndexMap<String, Json>;
@@ -77,6 +80,15 @@ fn room_left(node: &Node, room: usize) -> Option<usize> {
     let room = room.checked_sub(1 + node.text().map_or(0, str::len))?;
     let parts = node.entries().iter().flat_map(|Entry { key, value }| [key, value]);
     node.items().iter().chain(parts).try_fold(room, |room, part| room_left(part, room))
+}
+
+/// Joins the first of `values`, and counts the rest.
+pub fn listed(values: &IndexSet<String>) -> String {
+    let shown: Vec<_> = values.iter().take(MAX_LISTED).map(String::as_str).collect();
+    match values.len() - shown.len() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
 }
 
 /// The id of the task's step, or else its label.

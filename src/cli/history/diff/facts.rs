@@ -8,10 +8,7 @@ use playbook_driver::schedule::{Status, StepInfo};
 use playbook_protocol::ProbeSubject;
 
 use super::{ABSENT, indented};
-use crate::cli::history::values::{Flattener, step_name};
-
-/// How many steps, or values of a sweep, a row lists.
-const MAX_LISTED: usize = 6;
+use crate::cli::history::values::{Flattener, listed, step_name};
 
 #[derive(Clone, Copy)]
 pub enum Kind {
@@ -77,14 +74,6 @@ pub fn changes(kind: Kind, old: &StoredRun, new: &StoredRun, pairs: &[Pair]) -> 
     }
     let row = |((name, change), steps)| vec![name, change, format!("in {}", listed(&steps))];
     indented(&changed.into_iter().map(row).collect::<Vec<_>>())
-}
-
-fn listed(values: &IndexSet<String>) -> String {
-    let shown: Vec<_> = values.iter().take(MAX_LISTED).map(String::as_str).collect();
-    match values.len() - shown.len() {
-        0 => shown.join(", "),
-        more => format!("{} and {more} more", shown.join(", ")),
-    }
 }
 
 /// Returns `None` if no task got far enough to record this `kind`, which is then unknown and not
