@@ -7,7 +7,7 @@ function runTable(runs) {
     {name: "id", of: (run) => run.start.run_id},
     {name: "started", of: (run) => Date.parse(run.start.started), show: (run) => new Date(run.start.started).toLocaleString()},
     {name: "took", of: (run) => run.end.time, show: (run) => seconds(run.end.time)},
-    {name: "commit", of: (run) => run.facts.commit ?? undefined},
+    {name: "commit", of: (run) => run.facts.commit?.slice(0, 12)},
     {name: "command", of: (run) => run.facts.command},
   ]);
 }

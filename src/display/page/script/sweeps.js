@@ -67,12 +67,12 @@ function plot(tasks, given, got) {
   return html("div", {}, html("label", {}, "Plot", up), html("label", {}, "by", across), figure);
 }
 
+// A comparison has no plot, whose dots would not tell the runs apart.
 function sweep(tasks) {
   const given = givenFields(tasks);
   const got = [...resultFields(tasks), ...costFields(tasks)];
   const status = {name: "status", of: (task) => task.status, show: (task) => html("a", {href: `#${task.anchor}`}, badge(task.status))};
-  const hasParameters = keys(tasks.map((task) => task.parameters)).length > 0;
-  return html("div", {class: "sweep"}, table(tasks, [status, ...given, ...got]), hasParameters && plot(tasks, given, got));
+  return html("div", {class: "sweep"}, table(tasks, [status, ...given, ...got]), !tasks[0].letter && plot(tasks, given, got));
 }
 
 // Inside a group, a step without results or axes of its own adds nothing to the group's table.
