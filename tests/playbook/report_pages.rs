@@ -12,7 +12,7 @@ const FIT: &str = indoc! {"
     def fit(ctx):
         print('fitting', ctx.rate)
         for epoch in range(11):
-            loss = 100 * ctx.rate**epoch if epoch < 8 or ctx.rate < 0.9 else float('nan')
+            loss = 50 * ctx.model.depth * ctx.rate**epoch if epoch < 8 or ctx.rate < 0.9 else float('nan')
             playbook.log({'<img src=x>': {'a': 1}}, epoch=epoch, loss=loss, phase='train')
         return {'score': ctx.rate * ctx.model.depth}
 "};
@@ -186,7 +186,8 @@ fn a_page_that_is_written_afterwards_shows_what_the_runs_own_page_does() {
 fn a_running_or_killed_run_has_a_page_with_its_curves_so_far() {
     let project = Project::new(indoc! {r#"
         steps:
-        - run: seq -f '{"loss": %g}' 3 >>$PLAYBOOK_METRICS; sleep 600
+        - run: |
+            seq -f '{"loss": %g}' 3 >>$PLAYBOOK_METRICS; sleep 600
     "#});
     let running = project.start("p.yml");
     let write = |file: &str| {
