@@ -71,8 +71,10 @@ macro_rules! invoke {
     }};
 }
 
+pub(crate) use invoke;
+
 /// Gives every export's answer the same shape, since `describe` is the only one that cannot fail.
-trait Fallible<T> {
+pub(crate) trait Fallible<T> {
     fn into_result(self) -> Result<T, action::Failure>;
 }
 
@@ -165,7 +167,7 @@ pub(super) async fn describe(
     invoke!(call, 0, info.call_describe(), Ok)
 }
 
-fn parse_result(json: &str) -> Result<Value, AnswerError> {
+pub(crate) fn parse_result(json: &str) -> Result<Value, AnswerError> {
     if json.len() > MAX_RESULT_BYTES {
         return Err(AnswerError::TooLarge);
     }

@@ -8,6 +8,7 @@ use crate::causes::unmet_import;
 use crate::state::State;
 
 const PACKAGE: &str = "playbook:plugin/";
+const VERSION: &str = "1.1.0";
 
 /// Checks that `bytes` are a component. Each error completes "FILE is not a plugin: ...".
 pub fn check_header(bytes: &[u8]) -> Result<()> {
@@ -36,7 +37,7 @@ pub fn link(linker: &Linker<State>, component: &Component) -> Result<InstancePre
     if let Some(other) = names().filter_map(version).find(|version| !version.starts_with("1.")) {
         bail!(
             "it was built for version {other} of the contract, \
-             and this playbook has 1.0.0; upgrade playbook"
+             and this playbook has {VERSION}; upgrade playbook"
         );
     }
     if !exports(component).any(|name| name == "info") {
@@ -46,8 +47,8 @@ pub fn link(linker: &Linker<State>, component: &Component) -> Result<InstancePre
     }
     linker.instantiate_pre(component).map_err(|error| {
         match unmet_import(&error, ty.imports(engine).map(|(name, _)| name)) {
-            Some(import) if version(import).is_some_and(|version| version != "1.0.0") => anyhow!(
-                "it imports `{import}`, from a newer contract than this playbook's 1.0.0; upgrade playbook"
+            Some(import) if version(import).is_some_and(|version| is_newer(&version)) => anyhow!(
+                "it imports `{import}`, from a newer contract than this playbook's {VERSION}; upgrade playbook"
             ),
             Some(import) => anyhow!(
                 "the component imports `{import}`, which playbook does not provide in that form"
@@ -55,6 +56,11 @@ pub fn link(linker: &Linker<State>, component: &Component) -> Result<InstancePre
             None => anyhow!("{error:#}"),
         }
     })
+}
+
+fn is_newer(version: &str) -> bool {
+    let minor = |version: &str| version.split('.').nth(1)?.parse::<u32>().ok();
+    minor(version) > minor(VERSION)
 }
 
 pub fn imports(component: &Component) -> Vec<String> {

@@ -7,12 +7,12 @@ wit_bindgen::generate!({
         package test:probe;
 
         world probe {
-            include playbook:plugin/base@1.0.0;
-            export playbook:plugin/action@1.0.0;
-            export playbook:plugin/context-transformer@1.0.0;
-            export playbook:plugin/volume-policy@1.0.0;
-            export playbook:plugin/language-runner@1.0.0;
-            export playbook:plugin/importer@1.0.0;
+            include playbook:plugin/base@1.1.0;
+            export playbook:plugin/action@1.1.0;
+            export playbook:plugin/context-transformer@1.1.0;
+            export playbook:plugin/volume-policy@1.1.0;
+            export playbook:plugin/language-runner@1.1.0;
+            export playbook:plugin/importer@1.1.0;
         }
     ",
     world: "test:probe/probe",

@@ -31,7 +31,7 @@ for codec in ["ascii", "cp1252", "idna", "latin_1", "unicode_escape", "utf_8_sig
 importlib.import_module("_strptime")
 DESCRIPTION = json.loads(Path(__file__).parents[1].joinpath("plugin.json").read_text("utf-8-sig"))
 for interface, name in INTERFACES.items():
-    line = f"`export playbook:plugin/{interface}@1.0.0;`"
+    line = f"`export playbook:plugin/{interface}@1.1.0;`"
     if interface in marked and not hasattr(exports, name):
         raise TypeError(f"plugin.py has a function for {interface}: add {line} to wit/world.wit")
     if interface not in marked and hasattr(exports, name):

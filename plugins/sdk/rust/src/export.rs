@@ -40,6 +40,11 @@ macro_rules! export {
         $(, volume_policy: $policy:path)?
         $(, runner: $runner:path)?
         $(, importer: $importer:path)?
+        $(, observer: $observer:path)?
+        $(, secret_source: $secret_source:path)?
+        $(, admission: $admission:path)?
+        $(, sampler: $sampler:path)?
+        $(, launcher: $launcher:path)?
         $(,)?
     ) => {
         const _: () = {
@@ -112,6 +117,11 @@ macro_rules! export {
                 }
                 $crate::__export!(importer, export_importer);
             )?
+            $($crate::__export_observer!(__Plugin, $observer);)?
+            $($crate::__export_secret_source!(__Plugin, $secret_source);)?
+            $($crate::__export_admission!(__Plugin, $admission);)?
+            $($crate::__export_sampler!(__Plugin, $sampler);)?
+            $($crate::__export_launcher!(__Plugin, $launcher);)?
         };
     };
 }
