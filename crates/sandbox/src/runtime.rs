@@ -123,7 +123,7 @@ impl Runtime {
     }
 
     /// Starts the epoch ticker, which runs while any guard lives.
-    fn begin_call(&self, holds_pool: bool) -> CallGuard {
+    pub fn begin_call(&self, holds_pool: bool) -> CallGuard {
         RUNNING_CALLS.fetch_add(1, SeqCst);
         self.ticker.unpark();
         CallGuard { holds_pool }

@@ -2,6 +2,7 @@
 
 use std::future::pending;
 use std::sync::Arc;
+use std::time::Duration;
 
 use playbook_protocol::{Failure, Level, Plugin};
 use playbook_system::channel::JobLink;
@@ -36,19 +37,10 @@ impl<'a> Sandbox<'a> {
         link: &JobLink,
         input: usize,
     ) -> Result<Self, Failure> {
-        let (linked, guard) = Runtime::get()?.for_call(plugin).map_err(|error| {
-            Failure::system(format!("cannot load the plugin `{}`: {error:#}", plugin.name))
-        })?;
-        let state = State::new(plugin, plugin_host, link).map_err(|mut failure| {
-            failure.message = format!("the plugin `{}` {}", plugin.name, failure.message);
-            failure
-        })?;
-        let mut store = Store::new(linked.engine(), state);
-        store.limiter(|state| &mut state.limiter);
+        let (linked, guard) =
+            Runtime::get()?.for_call(plugin).map_err(|error| load_failure(plugin, &error))?;
+        let mut store = new_store(plugin, plugin_host, link, &linked)?;
         store.set_hostcall_fuel(hostcall_bytes(input));
-        store.set_max_component_handles(MAX_HANDLES);
-        store.set_epoch_deadline(1);
-        store.epoch_deadline_async_yield_and_update(1);
         Ok(Self { plugin, store, linked, _guard: guard })
     }
 
@@ -56,29 +48,8 @@ impl<'a> Sandbox<'a> {
         self.linked.instantiate_async(&mut self.store).await
     }
 
-    /// Resolves when the call has to end, whether the guest computes, sleeps or waits.
     pub fn interruption(&self) -> impl Future<Output = CallError> + use<> {
-        let State { link, exec, .. } = self.store.data();
-        let link = link.clone();
-        let idle = exec.idle();
-        let timeout = self.plugin.grant.timeout;
-        async move {
-            let timed_out = async {
-                let Some(timeout) = timeout else { return pending().await };
-                tokio::time::sleep(timeout).await;
-                CallError::TimedOut(timeout)
-            };
-            let stopped = async {
-                link.signal_after(None).await;
-                // A program that the plugin started has received the signal, and gets time to end.
-                idle.await;
-                CallError::Stopped
-            };
-            tokio::select! {
-                error = timed_out => error,
-                error = stopped => error,
-            }
-        }
+        interruption(self.store.data(), self.plugin.grant.timeout)
     }
 
     /// Turns the end of a call into its result. `check` validates the answer, which is untrusted
@@ -90,16 +61,73 @@ impl<'a> Sandbox<'a> {
         grants: Grants,
     ) -> Result<U, Failure> {
         let state = self.store.data();
-        let checked = match answer {
-            Ok(Ok(Ok(value))) => check(value).map_err(CallError::Malformed),
-            Ok(Ok(Err(failure))) => Err(CallError::Failed(failure)),
-            Ok(Err(trap)) => Err(CallError::Trapped(trap)),
-            Err(error) => Err(error),
-        };
+        let checked = judge(answer, check);
         let value = checked.map_err(|error| explain::failure(self.plugin, state, error, grants))?;
         for denial in explain::denials(self.plugin, state, Grants::Adjustable) {
             state.link.log(Level::Warn, format!("{}: {denial}", self.plugin.name));
         }
         Ok(value)
+    }
+}
+
+pub fn load_failure(plugin: &Plugin, error: &anyhow::Error) -> Failure {
+    Failure::system(format!("cannot load the plugin `{}`: {error:#}", plugin.name))
+}
+
+/// Creates the store of one instance, with the limits of the plugin's grant.
+pub fn new_store(
+    plugin: &Plugin,
+    plugin_host: Option<Arc<dyn PluginHost>>,
+    link: &JobLink,
+    linked: &InstancePre<State>,
+) -> Result<Store<State>, Failure> {
+    let state = State::new(plugin, plugin_host, link).map_err(|mut failure| {
+        failure.message = format!("the plugin `{}` {}", plugin.name, failure.message);
+        failure
+    })?;
+    let mut store = Store::new(linked.engine(), state);
+    store.limiter(|state| &mut state.limiter);
+    store.set_max_component_handles(MAX_HANDLES);
+    store.set_epoch_deadline(1);
+    store.epoch_deadline_async_yield_and_update(1);
+    Ok(store)
+}
+
+/// Resolves when a call has to end, whether the guest computes, sleeps or waits.
+pub fn interruption(
+    state: &State,
+    timeout: Option<Duration>,
+) -> impl Future<Output = CallError> + use<> {
+    let State { link, exec, .. } = state;
+    let link = link.clone();
+    let idle = exec.idle();
+    async move {
+        let timed_out = async {
+            let Some(timeout) = timeout else { return pending().await };
+            tokio::time::sleep(timeout).await;
+            CallError::TimedOut(timeout)
+        };
+        let stopped = async {
+            link.signal_after(None).await;
+            // A program that the plugin started has received the signal, and gets time to end.
+            idle.await;
+            CallError::Stopped
+        };
+        tokio::select! {
+            error = timed_out => error,
+            error = stopped => error,
+        }
+    }
+}
+
+/// Sorts the end of a call into the checked answer, or the reason that there is none.
+pub fn judge<T, U>(
+    answer: Result<Answer<T>, CallError>,
+    check: impl FnOnce(T) -> Result<U, AnswerError>,
+) -> Result<U, CallError> {
+    match answer? {
+        Ok(Ok(value)) => check(value).map_err(CallError::Malformed),
+        Ok(Err(failure)) => Err(CallError::Failed(failure)),
+        Err(trap) => Err(CallError::Trapped(trap)),
     }
 }
