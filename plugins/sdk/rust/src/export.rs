@@ -5,6 +5,7 @@
 ///
 /// | Key | Takes |
 /// |---|---|
+/// | `config` | The type of the plugin's `config`, which derives `JsonSchema`. |
 /// | `actions` | A list of `fn(C) -> Result<R>`. Each is called by its name. |
 /// | `transformer` | `fn(C) -> Result<Changes>` |
 /// | `volume_policy` | `fn(&Step, &[Mount]) -> Result<Vec<Verdict>>` |
@@ -31,10 +32,43 @@
 /// );
 /// # assert_eq!(forget_debug(Map::new()).unwrap().remove, ["debug"]);
 /// ```
+///
+/// # Schemas
+///
+/// An action whose `C` derives `JsonSchema` declares its keys, and `config` does the same for the
+/// plugin's `config`. playbook then checks the keys before the first step, and passes no others.
+/// Doc comments become the help that `playbook plugin inspect` prints. A schema does not know a
+/// `#[serde(alias)]`. To get the whole context too, add a `#[serde(flatten)]` field of type `Map`.
+///
+/// ```
+/// use playbook_sdk::schemars::{self, JsonSchema};
+/// use playbook_sdk::{Result, host};
+///
+/// #[derive(serde::Deserialize, JsonSchema)]
+/// struct Config {
+///     /// The word before the name.
+///     greeting: Option<String>,
+/// }
+///
+/// #[derive(serde::Deserialize, JsonSchema)]
+/// struct Hello {
+///     /// The person to greet.
+///     who: String,
+/// }
+///
+/// fn hello(Hello { who }: Hello) -> Result<String> {
+///     let Config { greeting } = host::config()?;
+///     Ok(format!("{}, {who}!", greeting.as_deref().unwrap_or("Hello")))
+/// }
+///
+/// playbook_sdk::export!(r#"{"name": "greet", "version": "1.0.0"}"#, config: Config, actions: [hello]);
+/// # assert_eq!(hello(Hello { who: "Ada".into() }), Ok("Hello, Ada!".into()));
+/// ```
 #[macro_export]
 macro_rules! export {
     (
         $description:expr
+        $(, config: $config:ty)?
         $(, actions: [$($action:ident),+ $(,)?])?
         $(, transformer: $transformer:path)?
         $(, volume_policy: $policy:path)?
@@ -55,7 +89,16 @@ macro_rules! export {
 
             impl __bindings::base::exports::playbook::plugin::info::Guest for __Plugin {
                 fn describe() -> String {
-                    __glue::describe($description, &[$($(stringify!($action).trim_start_matches("r#")),+)?])
+                    #[allow(unused_imports)]
+                    use $crate::schema::Undeclared as _;
+                    __glue::describe(
+                        $description,
+                        &[$($crate::schema::of::<$config>())?],
+                        &[$($((
+                            stringify!($action).trim_start_matches("r#"),
+                            $crate::schema::context_of($action).schema(),
+                        )),+)?],
+                    )
                 }
             }
             $crate::__export!(base, export_info);

@@ -29,15 +29,29 @@ fn answer<T>(work: impl FnOnce() -> Result<T>) -> Answer<T> {
     work().map_err(Error::into_host)
 }
 
-/// Returns `description` with the names of the actions added.
-pub fn describe(description: &str, actions: &[&str]) -> String {
-    match serde_json::from_str::<Map>(description) {
-        Ok(mut described) if !actions.is_empty() => {
-            described.insert("actions".into(), actions.into());
-            Value::Object(described).to_string()
-        }
-        _ => description.into(),
+/// Returns `description` with the actions' names and the derived schemas added. `config` holds one
+/// schema or none. A malformed description is returned as it is, for playbook to report.
+pub fn describe(description: &str, config: &[Value], actions: &[(&str, Option<Value>)]) -> String {
+    fn child<'a>(parent: &'a mut Map, key: &str) -> Option<&'a mut Map> {
+        parent.entry(key).or_insert_with(|| Map::new().into()).as_object_mut()
     }
+    let complete = || {
+        let mut described: Map = serde_json::from_str(description).ok()?;
+        if !actions.is_empty() {
+            described.insert("actions".into(), actions.iter().map(|(name, _)| *name).collect());
+        }
+        if let Some(schema) = config.first() {
+            child(&mut described, "schemas")?.insert("config".into(), schema.clone());
+        }
+        for (name, schema) in actions {
+            if let Some(schema) = schema {
+                let schemas = child(child(&mut described, "schemas")?, "actions")?;
+                schemas.insert((*name).into(), schema.clone());
+            }
+        }
+        Some(Value::Object(described).to_string())
+    };
+    complete().unwrap_or_else(|| description.into())
 }
 
 pub fn action<C: DeserializeOwned, R: Serialize>(

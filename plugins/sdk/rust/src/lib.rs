@@ -25,6 +25,7 @@
 //! | Errors | `?` on any error, [`bail!`], [`Explain`], [`Error::hint`] |
 //! | Output and the log | `println!`, [`info!`], [`warn!`], [`debug!`] |
 //! | The plugin's `config` | [`host::config`] |
+//! | Schemas, which `playbook check` enforces | [`schemars`], as [`export!`] shows |
 //! | Granted folders and variables | `std::fs`, [`fs::open`], `std::env` |
 //! | The network | `http`, with the feature of that name |
 //! | Programs | [`process`] |
@@ -49,6 +50,8 @@ mod macros;
 pub mod process;
 pub mod results;
 mod review;
+#[doc(hidden)]
+pub mod schema;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
 
@@ -57,6 +60,7 @@ pub use changes::Changes;
 pub use error::{Error, Explain, Result};
 pub use import::{Imported, Options, Wants};
 pub use review::{Mount, MountKind, Step, Verdict};
+pub use schemars;
 pub use serde_json::{self, Value, json};
 
 /// A JSON object, in the order of its keys.
