@@ -1,4 +1,4 @@
-//! The contract's `host` and `process` interfaces.
+//! The contract's `host`, `process` and `capture` interfaces.
 
 use playbook_format::context::json;
 use playbook_format::diagnostic::{Diagnostics, shorten};
@@ -7,8 +7,8 @@ use playbook_format::yaml::{Kind, Node};
 use playbook_protocol::{Level, Value};
 
 use crate::bindings::playbook::plugin::types::Failure;
-use crate::bindings::playbook::plugin::{host, process, types};
-use crate::capability::Command;
+use crate::bindings::playbook::plugin::{capture, host, process, types};
+use crate::capability::{Command, Exit};
 use crate::state::State;
 
 const MAX_LOG_LINE: usize = 16 << 10;
@@ -69,12 +69,25 @@ fn spelled(node: &Node) -> Value {
 
 impl process::Host for State {
     async fn run(&mut self, command: process::Command) -> Result<process::Outcome, Failure> {
-        let process::Command { program, args, env, stdin, input } = command;
-        match self.exec.run(Command { program: program.into(), args, env, stdin, input }).await {
-            Ok(exit) => Ok(process::Outcome { exit_code: exit.code, reply: exit.reply }),
-            Err(mut failure) => {
-                Err(Failure { message: failure.message, hint: failure.hints.pop() })
-            }
-        }
+        let exit = run_program(self, command, false).await?;
+        Ok(process::Outcome { exit_code: exit.code, reply: exit.reply })
     }
+}
+
+impl capture::Host for State {
+    async fn run(&mut self, command: process::Command) -> Result<capture::Captured, Failure> {
+        let exit = run_program(self, command, true).await?;
+        Ok(capture::Captured { exit_code: exit.code, stdout: exit.stdout, stderr: exit.stderr })
+    }
+}
+
+async fn run_program(
+    state: &mut State,
+    command: process::Command,
+    captures: bool,
+) -> Result<Exit, Failure> {
+    let process::Command { program, args, env, stdin, input } = command;
+    let command = Command { program: program.into(), args, env, stdin, input, captures };
+    let exit = state.exec.run(command).await;
+    exit.map_err(|mut failure| Failure { message: failure.message, hint: failure.hints.pop() })
 }

@@ -1,6 +1,7 @@
 //! What a job does once it has reached the place where it runs.
 
 mod artifacts;
+mod captured_output;
 mod changes;
 mod chown;
 mod feeder;

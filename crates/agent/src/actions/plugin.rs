@@ -15,6 +15,7 @@ use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
 
 use super::JobProcesses;
+use super::captured_output::CapturedOutput;
 use super::process::{Process, cannot_start, exit_code};
 use super::process_env::ProcessEnv;
 use super::python::step_module;
@@ -105,7 +106,7 @@ impl PluginHost for LocalHost {
 impl LocalHost {
     async fn run(&self, asked: Command) -> Result<Exit, Failure> {
         let Self { env, processes, link } = self;
-        let name = asked.program.display();
+        let name = asked.program.display().to_string();
         let program = env.find(&asked.program, &env.cwd).ok_or_else(|| {
             Failure::step(format!("there is no program `{name}` where the step runs"))
                 .hint("install it, or use an image that has it")
@@ -118,19 +119,39 @@ impl LocalHost {
             command.env(name, value);
         }
         command.env("PLAYBOOK_CONTEXT", input.path()).env("PLAYBOOK_OUTPUT", output.path());
-        let relayed = if asked.stdin.is_some() { Stdin::Empty } else { env.stdin };
+        let relayed =
+            if asked.captures || asked.stdin.is_some() { Stdin::Empty } else { env.stdin };
         if let Some(stdin) = asked.stdin {
             command.streams[0] =
                 Some(std::fs::File::open(MemoryFile::new("stdin", &stdin)?.path())?.into());
         }
+        let mut captured = None;
+        if asked.captures {
+            let (stdout, to_stdout) = CapturedOutput::new("stdout")?;
+            let (stderr, to_stderr) = CapturedOutput::new("stderr")?;
+            command.streams[1] = Some(to_stdout);
+            command.streams[2] = Some(to_stderr);
+            captured = Some((stdout, stderr));
+        }
         let mut process = Process::spawn(command, env, relayed, link)
             .map_err(|error| cannot_start(&program, &error))?;
-        let status = process.wait_or_kill(link).await?;
+        let (status, stdout, stderr) = match captured {
+            None => (process.wait_or_kill(link).await?, Vec::new(), Vec::new()),
+            Some((mut stdout, mut stderr)) => {
+                let status = tokio::select! {
+                    biased;
+                    status = process.wait_or_kill(link) => status?,
+                    failure = stdout.follow(&name) => return Err(failure),
+                    failure = stderr.follow(&name) => return Err(failure),
+                };
+                (status, stdout.finish(&name)?, stderr.finish(&name)?)
+            }
+        };
         processes.add(process);
         let reply = output.read(MAX_REPLY)?.ok_or_else(|| {
             let limit = MAX_REPLY >> 20;
             Failure::step(format!("`{name}` wrote more than {limit} MiB to $PLAYBOOK_OUTPUT"))
         })?;
-        Ok(Exit { code: exit_code(status).into(), reply })
+        Ok(Exit { code: exit_code(status).into(), reply, stdout, stderr })
     }
 }

@@ -38,7 +38,7 @@ pub struct Process {
 }
 
 impl Process {
-    /// Starts `command`. With `Stdin::Empty`, the command keeps the stdin and stdout that it has.
+    /// Starts `command`. With `Stdin::Empty`, the command keeps the streams that it has.
     pub fn spawn(
         mut command: Command,
         env: &ProcessEnv,
@@ -185,7 +185,7 @@ fn connect(
     }
     let (pump, [stdout, stderr]) = Pump::start(link, merge)?;
     command.streams[1].get_or_insert(stdout.into());
-    command.streams[2] = Some(stderr.into());
+    command.streams[2].get_or_insert(stderr.into());
     if stdin == Stdin::Empty {
         return Ok((pump, None));
     }

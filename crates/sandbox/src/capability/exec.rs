@@ -1,4 +1,4 @@
-//! The `exec` capability: the programs that `process.run` may start.
+//! The `exec` capability: the programs that `process.run` and `capture.run` may start.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -19,6 +19,8 @@ pub struct Command {
     pub env: Vec<(String, String)>,
     pub stdin: Option<Vec<u8>>,
     pub input: Vec<u8>,
+    /// Whether the program's output goes to the plugin instead of the user.
+    pub captures: bool,
 }
 
 /// How a plugin's program ended.
@@ -26,6 +28,9 @@ pub struct Exit {
     /// The exit code, or 128 plus the number of the signal that ended the program.
     pub code: i32,
     pub reply: Vec<u8>,
+    /// Empty unless the command `captures`, as is `stderr`.
+    pub stdout: Vec<u8>,
+    pub stderr: Vec<u8>,
 }
 
 /// Checks a plugin's commands against its grant, and runs them one at a time.
@@ -107,6 +112,7 @@ mod tests {
             env: vec![(variable.into(), String::new())],
             stdin: None,
             input: Vec::new(),
+            captures: false,
         };
         Some(Exec::new(&grant, None, &Denials::default()).authorize(command).ok()?.program)
     }

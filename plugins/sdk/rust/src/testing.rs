@@ -24,7 +24,7 @@ use std::cell::RefCell;
 
 #[cfg(feature = "http")]
 use crate::http::{Request, Response};
-use crate::process::{Command, Outcome};
+use crate::process::{Captured, Command, Outcome};
 use crate::{Error, Result, Value};
 
 type Handler<Q, A> = RefCell<Option<Box<dyn FnMut(&Q) -> Result<A>>>>;
@@ -33,6 +33,7 @@ thread_local! {
     static CONFIG: RefCell<String> = RefCell::new("{}".into());
     static LOG: RefCell<Vec<String>> = RefCell::default();
     static COMMANDS: Handler<Command, Outcome> = RefCell::default();
+    static CAPTURES: Handler<Command, Captured> = RefCell::default();
     #[cfg(feature = "http")]
     static REQUESTS: Handler<Request, Response> = RefCell::default();
 }
@@ -52,6 +53,11 @@ pub fn on_command(answer: impl FnMut(&Command) -> Result<Outcome> + 'static) {
     COMMANDS.set(Some(Box::new(answer)));
 }
 
+/// Makes the fake host call `answer` instead of starting a program whose output is captured.
+pub fn on_capture(answer: impl FnMut(&Command) -> Result<Captured> + 'static) {
+    CAPTURES.set(Some(Box::new(answer)));
+}
+
 /// Makes the fake host call `answer` instead of sending a request.
 #[cfg(feature = "http")]
 pub fn on_request(answer: impl FnMut(&Request) -> Result<Response> + 'static) {
@@ -60,6 +66,10 @@ pub fn on_request(answer: impl FnMut(&Request) -> Result<Response> + 'static) {
 
 pub(crate) fn run(command: &Command) -> Result<Outcome> {
     COMMANDS.with(|handler| call_handler(handler, command, "on_command"))
+}
+
+pub(crate) fn capture(command: &Command) -> Result<Captured> {
+    CAPTURES.with(|handler| call_handler(handler, command, "on_capture"))
 }
 
 #[cfg(feature = "http")]
