@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Blob, Change, Container, Contents, Context, Delivery, FileEdit, HttpServer, Keep, Plugin,
-    Query, Ready, Route,
+    Query, Ready, Resources, Route,
 };
 
 /// Everything that an agent needs to execute one attempt of a task, or one query.
@@ -156,6 +156,8 @@ pub struct ProcessOptions {
     /// Whether a command's stdout is its result, and is not shown.
     pub captures: bool,
     pub stdin: Stdin,
+    /// The cores and memory that the driver has reserved, which a policy may limit.
+    pub resources: Resources,
     /// The number of GPUs to reserve for a job outside a container.
     pub gpus: u32,
     /// Whether GPUs are reserved for the job, so that none of its processes may be kept for a later

@@ -24,6 +24,9 @@ pub struct Plugin {
     /// Trusted certificates, for a machine or container that may have none.
     pub roots: Option<Blob>,
     pub tls: Option<Tls>,
+    /// The fingerprints of the keys whose signatures the driver has verified, for the policies of
+    /// remote machines.
+    pub signers: Vec<String>,
 }
 
 /// TLS settings for a server that this machine's trusted certificates do not cover.

@@ -160,6 +160,7 @@ pub(super) async fn describe(
         config: "{}".into(),
         grant: Grant { timeout: Some(DESCRIBE_TIMEOUT), ..Grant::default() },
         wants: Vec::new(),
+        signers: Vec::new(),
         roots: None,
         tls: None,
     };

@@ -152,6 +152,7 @@ impl ResolvedTask {
                 cwd: options.cwd.clone(),
                 python: options.python.clone(),
                 stdin: Stdin::Empty,
+                resources: options.resources,
                 gpus: if reserves_gpus { self.gpus() } else { 0 },
                 background: options.background.clone().filter(|_| !plan.mode.shell),
                 ..ProcessOptions::default()

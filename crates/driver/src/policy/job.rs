@@ -110,7 +110,7 @@ impl Policy {
         #[rustfmt::skip]
         let ProcessOptions {
             background,
-            folder: _,
+            folder: _, resources: _,
             variables: _, cwd: _, python: _, merge_output: _, captures: _, stdin: _, gpus: _,
             has_reserved_gpus: _, files: _, memory_limit: _, change_owner: _, retried_task: _,
         } = process;

@@ -172,6 +172,7 @@ async fn prepare(
         config: problems.ok(config.transpose().map_err(Failure::from))?.unwrap_or("{}".into()),
         grant: declaration.grant.clone(),
         wants: Vec::new(),
+        signers: Vec::new(),
         roots: None,
         tls: problems.ok(tls_of(declaration))?,
     };

@@ -142,6 +142,7 @@ fn plugin(grant: Grant) -> Plugin {
         config: "{}".into(),
         grant,
         wants: Vec::new(),
+        signers: Vec::new(),
         roots: None,
         tls: None,
     }
