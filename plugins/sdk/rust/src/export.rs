@@ -11,6 +11,8 @@
 /// | `volume_policy` | `fn(&Step, &[Mount]) -> Result<Vec<Verdict>>` |
 /// | `runner` | `fn(&Source, function: &str, C) -> Result<R>` |
 /// | `importer` | `fn(path: &str, text: &str, &Options) -> Result<Imported>` |
+/// | `observer` | A type that implements [`Observer`](crate::observer::Observer). |
+/// | `secret_source` | `fn(T) -> Result<String>`, where `T` is deserialized from the secret's `ref`. |
 ///
 /// `C` is deserialized from the step's context, and `R` is serialized as the step's result.
 ///

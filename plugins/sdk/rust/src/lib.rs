@@ -47,11 +47,14 @@ pub mod host;
 pub mod http;
 mod import;
 mod macros;
+pub mod observer;
 pub mod process;
 pub mod results;
 mod review;
 #[doc(hidden)]
 pub mod schema;
+#[doc(hidden)]
+pub mod secret_source;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
 

@@ -19,6 +19,7 @@
 //! assert_eq!(post("hi").unwrap_err().message, "the server answered 403: no");
 //! ```
 
+mod retry;
 #[cfg_attr(not(target_family = "wasm"), allow(dead_code))]
 mod wasi;
 
