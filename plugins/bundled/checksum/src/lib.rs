@@ -2,20 +2,24 @@
 
 use std::io::{self, BufReader};
 
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Error, Result, fs};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-playbook_sdk::export!(include_str!("../plugin.json"), actions: [sha256, verify]);
+playbook_sdk::export!(include_str!("../plugin.json"), config: playbook_sdk::NoConfig, actions: [sha256, verify]);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct HashRequest {
+    /// The file to read.
     path: String,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct VerifyRequest {
+    /// The file to read.
     path: String,
+    /// The digest that the file must have, as 64 hexadecimal digits.
     sha256: String,
 }
 

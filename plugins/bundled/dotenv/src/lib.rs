@@ -6,16 +6,18 @@ mod syntax;
 
 use std::io::Read;
 
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Changes, Error, Map, Result, Value, fs, host};
 use serde::Deserialize;
 
 use crate::syntax::{Assignment, SyntaxError};
 
-playbook_sdk::export!(include_str!("../plugin.json"), transformer: transform);
+playbook_sdk::export!(include_str!("../plugin.json"), config: Config, transformer: transform);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Config {
+    /// The file to read. The default is `.env`.
     file: Option<String>,
     /// Whether the file overrides keys that the context already has.
     #[serde(default, rename = "override")]

@@ -4,12 +4,13 @@ mod accept;
 
 use fluent_uri::{Uri, UriRef};
 use playbook_sdk::http::{Request, Response};
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Error, Map, Result, Value, json, results};
 use serde::Deserialize;
 
 use crate::accept::Accept;
 
-playbook_sdk::export!(include_str!("../plugin.json"), actions: [request]);
+playbook_sdk::export!(include_str!("../plugin.json"), config: playbook_sdk::NoConfig, actions: [request]);
 
 const MAX_REDIRECTS: usize = 10;
 
@@ -19,19 +20,28 @@ const MAX_BODY: u64 = 8 << 20;
 const STANDARD_METHODS: [&str; 9] =
     ["CONNECT", "DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT", "TRACE"];
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Parameters {
+    /// Where to send the request.
     url: String,
+    /// The default is POST if there is a `body`, and GET otherwise.
     method: Option<String>,
+    /// The request's headers.
     headers: Option<Map>,
     /// The request's body. Text is sent as it is, and any other value as JSON.
     body: Option<Value>,
     /// The statuses from 400 on that do not fail the step.
     #[serde(default)]
     accept: Value,
-    /// The rest of the step's context.
-    #[serde(flatten)]
-    others: Map,
+    /// Not sent: write `body`.
+    #[schemars(extend("deprecated" = true))]
+    json: Option<Value>,
+    /// Not sent: write `body`.
+    #[schemars(extend("deprecated" = true))]
+    data: Option<Value>,
+    /// Not sent: write `body`.
+    #[schemars(extend("deprecated" = true))]
+    payload: Option<Value>,
 }
 
 fn request(parameters: Parameters) -> Result<Value> {
@@ -53,14 +63,15 @@ fn request(parameters: Parameters) -> Result<Value> {
 
 /// Rejects a body that is called `json`, `data` or `payload`, as in other clients. Such a key would
 /// be an ordinary part of the context, and the request would be sent empty.
-fn reject_misnamed_body(Parameters { method, body, others, .. }: &Parameters) -> Result<()> {
+fn reject_misnamed_body(parameters: &Parameters) -> Result<()> {
+    let Parameters { method, body, json, data, payload, .. } = parameters;
     let takes_body = |method: &String| ["POST", "PUT", "PATCH"].contains(&&*method.to_uppercase());
     let lacks_body = body.is_none() && method.as_ref().is_some_and(takes_body);
-    match ["json", "data", "payload"]
+    match [("json", json), ("data", data), ("payload", payload)]
         .into_iter()
-        .find(|name| lacks_body && others.contains_key(*name))
+        .find(|(_, value)| lacks_body && value.is_some())
     {
-        Some(name) => {
+        Some((name, _)) => {
             Err(Error::new(format!("`{name}` is not sent, and the request has no `body`"))
                 .hint("call it `body`, or write `body: ''` to send nothing"))
         }

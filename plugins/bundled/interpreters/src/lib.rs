@@ -11,11 +11,12 @@ mod r;
 use std::path::Path;
 
 use playbook_sdk::process::Command;
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::serde_json::value::RawValue;
 use playbook_sdk::{Error, Result, Source, host, results, serde_json};
 use serde::Deserialize;
 
-playbook_sdk::export!(include_str!("../plugin.json"), runner: run);
+playbook_sdk::export!(include_str!("../plugin.json"), config: Config, runner: run);
 
 /// Unparsed JSON, so that numbers pass through with all their digits.
 type Json = Box<RawValue>;
@@ -31,7 +32,7 @@ const NODE_BOOT: &str = concat!(
 
 const PYTHON_BOOT: &str = concat!(include_str!("boot/simplify.py"), include_str!("boot/python.py"));
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Config {
     /// The interpreter for `.py` files.

@@ -1,16 +1,20 @@
 //! A volume policy that denies mounts, or makes them read-only, by their source.
 
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Error, Mount, MountKind, Result, Step, Verdict, host};
 use serde::Deserialize;
 use wildmatch::WildMatch;
 
-playbook_sdk::export!(include_str!("../plugin.json"), volume_policy: review);
+playbook_sdk::export!(include_str!("../plugin.json"), config: Config, volume_policy: review);
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 struct Config {
+    /// Denies these paths, and any folder that contains one.
     deny: Vec<String>,
+    /// Makes these paths read-only, and any folder that contains one.
     read_only: Vec<String>,
+    /// Denies every mount outside these paths.
     only: Option<Vec<String>>,
 }
 

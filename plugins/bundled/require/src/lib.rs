@@ -2,16 +2,19 @@
 
 mod rule;
 
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Changes, Error, Map, Result, Value, host};
 use serde::Deserialize;
 
 use crate::rule::Rule;
 
-playbook_sdk::export!(include_str!("../plugin.json"), transformer: transform);
+playbook_sdk::export!(include_str!("../plugin.json"), config: Config, transformer: transform);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Config {
+    /// The rule for each key of the context. A dot in a name leads to a nested key.
+    #[schemars(with = "std::collections::BTreeMap<String, Option<rule::Written>>")]
     keys: Map,
 }
 

@@ -1,16 +1,20 @@
 //! The rule for one key of the context: its type, default, choices and range.
 
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Value, json};
 use serde::Deserialize;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rule {
+    /// The type of the value.
     #[serde(rename = "type")]
+    #[schemars(with = "KindName")]
     kind: Kind,
-    /// The value of a missing key. `Some(Null)` makes the key optional.
+    /// The value of a missing key. A default of null makes the key optional.
     #[serde(deserialize_with = "present")]
     pub default: Option<Value>,
+    /// The allowed values.
     choices: Option<Vec<Value>>,
     /// The lowest and highest allowed numbers, both included. Null leaves that end open.
     range: Option<[Option<f64>; 2]>,
@@ -33,6 +37,31 @@ enum Kind {
     List,
     #[serde(alias = "map", alias = "dict", alias = "object")]
     Mapping,
+}
+
+/// The schema of a rule as it is written: a type, or a mapping.
+#[derive(JsonSchema)]
+#[serde(untagged)]
+#[expect(dead_code, reason = "only the schema is used")]
+pub enum Written {
+    Kind(KindName),
+    Rule(Rule),
+}
+
+/// The schema of `Kind`, which a derived schema would give without the aliases.
+pub struct KindName;
+
+impl JsonSchema for KindName {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "Kind".into()
+    }
+
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        schemars::json_schema!({"enum": [
+            "string", "integer", "number", "boolean", "list", "mapping", "any",
+            "str", "text", "int", "float", "bool", "array", "map", "dict", "object",
+        ]})
+    }
 }
 
 /// Deserializes null as `Some(Null)`, so that `default: null` differs from no `default`.

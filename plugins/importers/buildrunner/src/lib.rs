@@ -21,6 +21,7 @@ use self::steps::BuildInputs;
 
 playbook_sdk::export!(
     include_str!("../plugin.json"),
+    config: playbook_sdk::NoConfig,
     actions: [clean_caches, collect, prepare, record_image, upload],
     importer: convert,
 );

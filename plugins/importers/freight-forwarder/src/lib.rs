@@ -17,6 +17,7 @@ use self::flags::{Command, HELP};
 
 playbook_sdk::export!(
     include_str!("../plugin.json"),
+    config: playbook_sdk::NoConfig,
     actions: [add_user, delete_user, inject, search, tags],
     importer: convert,
 );

@@ -13,7 +13,7 @@ use self::flags::Flags;
 use self::manifest::Manifest;
 use self::steps::LocatedStep;
 
-playbook_sdk::export!(include_str!("../plugin.json"), importer: convert);
+playbook_sdk::export!(include_str!("../plugin.json"), config: playbook_sdk::NoConfig, importer: convert);
 
 const VERSION: &str = concat!("playbook's importer for Habitus ", env!("CARGO_PKG_VERSION"));
 

@@ -15,7 +15,7 @@ use self::commands::Steps;
 use self::config::Config;
 use self::flags::{Flags, HELP};
 
-playbook_sdk::export!(include_str!("../plugin.json"), importer: convert);
+playbook_sdk::export!(include_str!("../plugin.json"), config: playbook_sdk::NoConfig, importer: convert);
 
 fn convert(path: &str, text: &str, options: &Options) -> Result<Imported> {
     let mut imported = Imported { pass_exit_code: true, ..Imported::default() };

@@ -7,6 +7,7 @@ use std::path::Path;
 
 use fancy_regex::Regex;
 use glob::{MatchOptions, Pattern};
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -17,7 +18,7 @@ const MARKER_LINES: usize = 10;
 /// fill the plugin's memory.
 const MARKER_BYTES: u64 = 1 << 20;
 
-#[derive(Default, Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rules {
     #[serde(rename = "match", skip_serializing_if = "Option::is_none")]

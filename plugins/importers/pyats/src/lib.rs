@@ -22,6 +22,7 @@ use self::flags::{Flags, HELP};
 
 playbook_sdk::export!(
     include_str!("../plugin.json"),
+    config: playbook_sdk::NoConfig,
     actions: [add, clone, discover],
     importer: convert,
 );

@@ -7,6 +7,10 @@ use schemars::generate::SchemaSettings;
 
 use crate::{Result, Value};
 
+/// The `config` of a plugin that has no settings. Declaring it makes any setting an error.
+#[derive(JsonSchema)]
+pub struct NoConfig {}
+
 /// Returns the schema of `T`, with no references unless `T` is recursive.
 pub fn of<T: JsonSchema>() -> Value {
     let settings = SchemaSettings::draft2020_12().with(|settings| {
@@ -15,8 +19,9 @@ pub fn of<T: JsonSchema>() -> Value {
     });
     let mut schema = settings.into_generator().into_root_schema_for::<T>().to_value();
     if let Value::Object(keywords) = &mut schema {
-        // The title is the name of the Rust type, which means nothing to the plugin's users.
+        // The name and the comment of the Rust type mean nothing to the plugin's users.
         keywords.shift_remove("title");
+        keywords.shift_remove("description");
     }
     schema
 }

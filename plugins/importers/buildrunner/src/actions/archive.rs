@@ -8,6 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use chrono::{Datelike, Timelike};
 use lzma_rust2::{LzipOptions, LzipWriter, LzmaOptions, LzmaWriter, XzOptions, XzWriter};
 use playbook_sdk::Result;
+use playbook_sdk::schemars::{self, JsonSchema};
 use serde::{Deserialize, Serialize};
 use zip::write::{SimpleFileOptions, ZipWriter};
 
@@ -16,7 +17,7 @@ use zip::write::{SimpleFileOptions, ZipWriter};
 const LZMA_PRESET: u32 = 3;
 
 /// The `archive` options of an artifact.
-#[derive(Default, Deserialize, PartialEq, Serialize)]
+#[derive(Default, Deserialize, PartialEq, Serialize, JsonSchema)]
 #[serde(default)]
 pub struct Archive {
     /// The archive's file name without its suffix, which also names the top folder in the archive.
@@ -27,7 +28,7 @@ pub struct Archive {
 }
 
 /// An archive's format. All but `Zip` are tar archives, which differ in their compression.
-#[derive(Clone, Copy, Default, Deserialize, PartialEq, Serialize)]
+#[derive(Clone, Copy, Default, Deserialize, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Packing {
     Tar,

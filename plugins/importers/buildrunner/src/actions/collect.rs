@@ -6,6 +6,7 @@ use std::fs;
 use std::ops::Not;
 use std::path::{Path, PathBuf};
 
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Explain, Map, Result, Value, info, json};
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +21,7 @@ pub const INCOMING: &str = ".incoming";
 pub const MODES: &str = "modes.json";
 
 /// An entry of `artifacts`.
-#[derive(Default, Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
 pub struct Rule {
     /// The glob of the files, relative to the root of the source.
@@ -39,13 +40,15 @@ pub struct Rule {
     pub properties: Option<Map>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct CollectRequest {
+    /// The folder of results.
     results: PathBuf,
     /// The step's folder inside the results.
     folder: String,
-    /// The root of the source, relative to [`INCOMING`].
+    /// The root of the source, relative to `.incoming` in the results.
     root: String,
+    /// The entries of the step's `artifacts`.
     rules: Vec<Rule>,
 }
 

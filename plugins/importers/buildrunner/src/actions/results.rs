@@ -4,6 +4,7 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Explain, Map, Result, Value, json};
 use serde::Deserialize;
 
@@ -12,8 +13,9 @@ use super::INCOMING;
 const MANIFEST: &str = "artifacts.json";
 pub const LOG: &str = "build.log";
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct PrepareRequest {
+    /// The folder of results.
     results: PathBuf,
     /// The folder to create for each step.
     folders: Vec<String>,
@@ -32,8 +34,9 @@ pub fn prepare(PrepareRequest { results, folders, keep }: PrepareRequest) -> Res
     add_to_manifest(&results, Map::from_iter([(LOG.into(), json!({"type": "log"}))]))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct CleanCachesRequest {
+    /// The folder of caches.
     folder: PathBuf,
 }
 
@@ -43,16 +46,20 @@ pub fn clean_caches(CleanCachesRequest { folder }: CleanCachesRequest) -> Result
     children(&folder)?.iter().filter(is_cache).try_for_each(|path| remove(path))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct TaggedImage {
+    /// The folder of results.
     results: PathBuf,
+    /// The step's folder inside the results.
     folder: String,
     /// The image's id.
     image: String,
     /// For a multi-platform build, a map from each platform to the id of its image.
     #[serde(default)]
     platforms: Map,
+    /// The image's repository.
     repository: String,
+    /// The image's tags.
     image_tags: Vec<String>,
 }
 

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use playbook_sdk::http::{Request, Response};
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Explain, Result, info, warn};
 use serde::Deserialize;
 use uuid::Uuid;
@@ -22,16 +23,22 @@ const ALREADY_EXISTS: [(u16, &str); 5] = [
     (400, "already been taken"),
 ];
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Upload {
+    /// The index's address for uploads.
     url: String,
+    /// The files to upload.
     packages: Vec<PathBuf>,
+    /// Whether a file that the index already has is no error.
     #[serde(default)]
     skip_existing: bool,
+    /// The user. The default is `__token__`.
     username: Option<String>,
+    /// The password or token.
     password: Option<String>,
     /// The text of `~/.pypirc`, which holds the login under `section`.
     pypirc: Option<String>,
+    /// The section of `pypirc` to use.
     section: Option<String>,
 }
 

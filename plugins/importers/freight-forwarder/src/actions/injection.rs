@@ -2,13 +2,14 @@
 //! service's image, with the injector's volumes mounted.
 
 use playbook_sdk::process::Command;
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Error, Explain, Result, Value, bail, info, serde_json, warn};
 use serde::Deserialize;
 
 /// The programs that `inject` starts, for its `exec` grant.
 pub const PROGRAMS: [&str; 4] = ["mkdir", "cp", "chown", "chmod"];
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Injection {
     /// The injector's output, a JSON list of files.
     response: String,

@@ -2,6 +2,7 @@
 
 use base64::prelude::*;
 use playbook_sdk::http::{Request, Response};
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Error, Explain, Map, Result, bail};
 use serde::Deserialize;
 
@@ -10,8 +11,9 @@ use super::with_query;
 /// The limit on the pages of a listing, in case a registry's pages link in a circle.
 const MAX_PAGES: usize = 10_000;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Query {
+    /// The registry's URL.
     registry: String,
     /// The text to search for, or the image whose tags are listed.
     subject: String,

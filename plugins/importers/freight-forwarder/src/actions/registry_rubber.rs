@@ -2,15 +2,19 @@
 //! registry logins that last for one run.
 
 use playbook_sdk::http::Request;
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Explain, Result};
 use serde::Deserialize;
 
 use super::with_query;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Account {
+    /// The URL of Registry Rubber.
     server: String,
+    /// The name of the one-time user.
     user: String,
+    /// That user's password.
     password: String,
 }
 

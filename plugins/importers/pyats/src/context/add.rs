@@ -1,6 +1,7 @@
 //! The action `add`, which copies or downloads an item of `files` into the build context.
 
 use playbook_sdk::process::Command;
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Error, Result};
 use serde::Deserialize;
 
@@ -45,10 +46,14 @@ impl Origin {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Request {
+    /// The folder of the build context.
+    #[schemars(with = "String")]
     folder: Folder,
+    /// A path, or a URL of http, https, ftp, ftps or scp.
     from: String,
+    /// The path of the copy in the build context.
     to: String,
 }
 

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use playbook_sdk::Result;
 use playbook_sdk::process::Command;
+use playbook_sdk::schemars::{self, JsonSchema};
 use serde::{Deserialize, Serialize};
 
 use super::{Folder, in_image, run};
@@ -20,7 +21,7 @@ git config --local --get-regexp '^remote\..*\.url$' || true
 "#;
 
 /// An entry of `repos.json`.
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 pub struct Checkout {
     pub commit: String,
     pub heads: Vec<String>,

@@ -5,6 +5,7 @@ use std::fs;
 use std::path::Path;
 
 use playbook_sdk::process::Command;
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Explain, Result, warn};
 use serde::Deserialize;
 
@@ -24,16 +25,24 @@ const SSH: &str = "ssh -o BatchMode=yes -o IdentitiesOnly=no -o IdentityAgent=SS
     -o StrictHostKeyChecking=accept-new -o 'UserKnownHostsFile=/dev/null ~/.ssh/known_hosts' \
     ${socks_proxy:+-o \"ProxyCommand=nc -x $socks_proxy %h %p\"}";
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Request {
+    /// The folder of the build context.
+    #[schemars(with = "String")]
     folder: Folder,
+    /// The repository to clone.
     url: String,
     /// The URL without credentials, which messages and `repos.json` show in place of `url`.
     public_url: Option<String>,
+    /// The path of the checkout in the build context.
     to: String,
+    /// The commit, branch or tag to check out.
     commit_id: Option<String>,
+    /// The user for HTTPS.
     username: Option<String>,
+    /// That user's password.
     password: Option<String>,
+    /// The text of a private key for SSH.
     ssh_key: Option<String>,
     /// The path in the build context for a copy of the repository's `requirements.txt`.
     requirements_to: Option<String>,

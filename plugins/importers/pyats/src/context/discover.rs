@@ -4,6 +4,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Explain, Map, Result, Value, json, warn};
 use serde::{Deserialize, Serialize};
 use walkdir::WalkDir;
@@ -13,9 +14,12 @@ use super::{Folder, in_image, manifest};
 use crate::INSTALLATION;
 use crate::jobs::Rules;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Request {
+    /// The folder of the build context.
+    #[schemars(with = "String")]
     folder: Folder,
+    /// How to recognise the files of jobs.
     #[serde(default)]
     jobfiles: Rules,
     /// The results of `clone`.

@@ -1,12 +1,15 @@
 //! An action that greets someone.
 
+use playbook_sdk::schemars::{self, JsonSchema};
 use playbook_sdk::{Result, Value, bail, json};
 
 playbook_sdk::export!(include_str!("../plugin.json"), actions: [greet]);
 
-/// The keys that the action reads from the step's context.
-#[derive(serde::Deserialize)]
+/// The keys that the action gets from the step's context. `JsonSchema` lets `playbook check` find a
+/// wrong key before the run, and makes the comments below the help of `playbook plugin inspect`.
+#[derive(serde::Deserialize, JsonSchema)]
 struct Context {
+    /// The person to greet.
     who: String,
 }
 
