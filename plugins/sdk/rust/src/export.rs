@@ -11,6 +11,7 @@
 /// | `volume_policy` | `fn(&Step, &[Mount]) -> Result<Vec<Verdict>>` |
 /// | `runner` | `fn(&Source, function: &str, C) -> Result<R>` |
 /// | `importer` | `fn(path: &str, text: &str, &Options) -> Result<Imported>` |
+/// | `admission` | `fn(&Task) -> Result<Decision>`, with the types of [`admission`](crate::admission) |
 /// | `observer` | A type that implements [`Observer`](crate::observer::Observer). |
 /// | `secret_source` | `fn(T) -> Result<String>`, where `T` is deserialized from the secret's `ref`. |
 ///
@@ -39,8 +40,9 @@
 ///
 /// An action whose `C` derives `JsonSchema` declares its keys, and `config` does the same for the
 /// plugin's `config`. playbook then checks the keys before the first step, and passes no others.
-/// Doc comments become the help that `playbook plugin inspect` prints. A schema does not know a
-/// `#[serde(alias)]`. To get the whole context too, add a `#[serde(flatten)]` field of type `Map`.
+/// The comments of fields become the help that `playbook plugin inspect` prints. A schema does not
+/// know a `#[serde(alias)]`. To get the whole context too, add a `#[serde(flatten)]` field of type
+/// `Map`.
 ///
 /// ```
 /// use playbook_sdk::schemars::{self, JsonSchema};

@@ -34,6 +34,7 @@
 
 #![warn(missing_docs)]
 
+pub mod admission;
 #[doc(hidden)]
 pub mod bindings;
 mod changes;
@@ -63,6 +64,7 @@ pub use changes::Changes;
 pub use error::{Error, Explain, Result};
 pub use import::{Imported, Options, Wants};
 pub use review::{Mount, MountKind, Step, Verdict};
+pub use schema::NoConfig;
 pub use schemars;
 pub use serde_json::{self, Value, json};
 
