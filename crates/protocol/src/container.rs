@@ -33,9 +33,11 @@ pub struct Container {
     /// Whether a Slurm job starts the container. The container then gets that job's GPUs and no
     /// others.
     pub is_in_slurm_job: bool,
-    /// Whether `options.nano_cpus` comes from `resources`. Such a limit is lowered to what the
-    /// engine can give, where a written `cpus` would be refused.
+    /// Whether `options.nano_cpus` comes from `resources` or a policy. Such a limit is lowered to
+    /// what the engine and other policies allow, where a written `cpus` would be refused.
     pub has_reserved_cpus: bool,
+    /// Whether `options.memory` comes from `resources` or a policy, so that a policy may lower it.
+    pub has_implied_memory: bool,
     pub volumes: Vec<Volume>,
     /// Pairs of a container's or service's name, and whether its mounts may stay writable.
     pub volumes_from: Vec<(String, bool)>,
@@ -287,8 +289,9 @@ impl Container {
             self.options.nano_cpus = Some(resources.cpus.nanos());
             self.has_reserved_cpus = true;
         }
-        if resources.memory > 0 {
-            self.options.memory.get_or_insert(resources.memory);
+        if self.options.memory.is_none() && resources.memory > 0 {
+            self.options.memory = Some(resources.memory);
+            self.has_implied_memory = true;
         }
     }
 

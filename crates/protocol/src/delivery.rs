@@ -52,6 +52,8 @@ pub struct Build {
     /// The resource limits of `RUN` instructions, as pairs of the engine's name for a limit and its
     /// value.
     pub limits: Vec<(String, String)>,
+    /// Whether the memory in `limits` comes from a policy, so that another policy may lower it.
+    pub has_implied_memory: bool,
     pub squash: bool,
     /// Pairs of a path in the image and the local path to extract it to.
     pub extract: Vec<(String, String)>,

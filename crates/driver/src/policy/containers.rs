@@ -104,7 +104,7 @@ fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
         is_in_slurm_job: _, volumes: _, volumes_from: _, environment: _, user: _, ports: _,
         runtime: _, gui: _, ssh_agent: _, keep_entrypoint: _, reuse: _, services: _,
         caches: _, cache_folder: _, links: _, ssh_keys: _, engine_socket: _, init: _,
-        is_unhardened: _, has_reserved_cpus: _, folder: _,
+        is_unhardened: _, has_reserved_cpus: _, has_implied_memory: _, folder: _,
     } = container;
     #[rustfmt::skip]
     let DockerOptions {
