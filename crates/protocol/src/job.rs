@@ -291,6 +291,7 @@ impl Job {
         };
         let of_plugin = plugin
             .into_iter()
+            .chain(self.route.launcher_mut())
             .flat_map(|plugin| plugin.roots.iter_mut().chain([&mut plugin.compiled]));
         self.context.blobs().chain(of_plugin).chain(text)
     }

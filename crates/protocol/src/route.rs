@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Container, Hop, HopKind, TaskNeeds};
+use crate::{Container, Hop, HopKind, Launch, Plugin, TaskNeeds};
 
 /// The hops that are still ahead of a job, outermost first. Each agent removes one hop and passes
 /// the job on. The agent that finds no hop executes the job.
@@ -55,6 +55,20 @@ impl Route {
 
     pub fn container_mut(&mut self) -> Option<&mut Container> {
         self.0.iter_mut().find_map(Hop::container_mut)
+    }
+
+    /// The hop through a launcher plugin.
+    pub fn launch(&self) -> Option<&Launch> {
+        self.hops().find_map(Hop::launch)
+    }
+
+    pub fn launch_mut(&mut self) -> Option<&mut Launch> {
+        self.0.iter_mut().find_map(Hop::launch_mut)
+    }
+
+    /// The plugin that submits the job to a scheduler.
+    pub fn launcher_mut(&mut self) -> Option<&mut Plugin> {
+        self.launch_mut()?.plugin.as_mut()
     }
 
     /// The part of the route that ends on the remote machine.

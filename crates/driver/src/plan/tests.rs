@@ -281,6 +281,7 @@ async fn route(keys: &str, placement: Placement) -> Vec<String> {
     let hops = job.route.hops().map(|hop| match hop {
         Hop::Ssh(ssh) => format!("ssh {}", ssh.host),
         Hop::Slurm(slurm) => format!("slurm {}", slurm.partition.as_deref().unwrap_or_default()),
+        Hop::Launch(launch) => format!("launcher {}", launch.launcher),
         Hop::Docker(container) => format!("docker {}", container.image),
     });
     hops.collect()

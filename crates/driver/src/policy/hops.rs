@@ -4,7 +4,7 @@
 use playbook_format::diagnostic::Span;
 use playbook_format::pattern::glob_matches;
 use playbook_format::spec::Rules;
-use playbook_protocol::{Hop, Slurm, Ssh};
+use playbook_protocol::{Hop, Launch, Slurm, Ssh};
 
 use super::{Policy, Subject, Violation, containers};
 
@@ -13,6 +13,7 @@ impl Policy {
         match hop {
             Hop::Ssh(ssh) => self.ssh_violations(ssh),
             Hop::Slurm(slurm) => self.slurm_violations(slurm),
+            Hop::Launch(launch) => self.launch_violations(launch),
             Hop::Docker(container) => self
                 .files
                 .iter()
@@ -53,6 +54,29 @@ impl Policy {
         }
         if !options.is_empty() {
             violations.extend(self.program_violation("slurm", "options"));
+        }
+        violations
+    }
+
+    fn launch_violations(&self, launch: &Launch) -> Vec<Violation> {
+        // The scheduler enforces its own limits, and the listener admits only the job's own agent.
+        #[rustfmt::skip]
+        let Launch {
+            plugin, setup, options,
+            launcher: _, name: _, queue: _, cpus: _, memory: _, gpus: _, time: _, address: _,
+            ports: _,
+        } = launch;
+        let mut violations = Vec::new();
+        if let Some(plugin) = plugin {
+            // A bundled launcher submits only playbook's agent, as `srun` does. Any other launcher
+            // could submit code of its own, so its programs count as code on the host.
+            violations.extend(self.ceiling().violations(plugin, !plugin.is_bundled()));
+        }
+        if setup.is_some() {
+            violations.extend(self.program_violation("remote", "setup"));
+        }
+        if options.is_some() {
+            violations.extend(self.program_violation("remote", "options"));
         }
         violations
     }

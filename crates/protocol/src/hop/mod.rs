@@ -3,11 +3,13 @@
 //! Code outside a back end asks for a property, and does not name a kind. No match here has a
 //! wildcard, so a new kind does not compile until each property is decided for it.
 
+mod launch;
 mod slurm;
 mod ssh;
 
 use std::path::{Path, PathBuf};
 
+pub use launch::Launch;
 use serde::{Deserialize, Serialize};
 pub use slurm::Slurm;
 pub use ssh::Ssh;
@@ -19,6 +21,7 @@ use crate::{Container, Gpus, Resources};
 pub enum Hop {
     Ssh(Box<Ssh>),
     Slurm(Box<Slurm>),
+    Launch(Box<Launch>),
     Docker(Box<Container>),
 }
 
@@ -27,6 +30,7 @@ pub enum Hop {
 pub enum HopKind {
     Ssh,
     Slurm,
+    Launch,
     Docker,
 }
 
@@ -55,6 +59,7 @@ impl HopKind {
         match self {
             Self::Ssh => "SSH",
             Self::Slurm => "Slurm",
+            Self::Launch => "Launcher",
             Self::Docker => "Docker",
         }
     }
@@ -64,7 +69,7 @@ impl HopKind {
     pub fn is_remote(self) -> bool {
         match self {
             Self::Ssh => true,
-            Self::Slurm | Self::Docker => false,
+            Self::Slurm | Self::Launch | Self::Docker => false,
         }
     }
 
@@ -72,7 +77,7 @@ impl HopKind {
     pub fn is_container(self) -> bool {
         match self {
             Self::Docker => true,
-            Self::Ssh | Self::Slurm => false,
+            Self::Ssh | Self::Slurm | Self::Launch => false,
         }
     }
 
@@ -80,7 +85,7 @@ impl HopKind {
     /// hop copies or mounts the files that the job needs.
     pub fn shares_files(self) -> bool {
         match self {
-            Self::Slurm => true,
+            Self::Slurm | Self::Launch => true,
             Self::Ssh | Self::Docker => false,
         }
     }
@@ -88,7 +93,7 @@ impl HopKind {
     /// Whether the hop queues jobs by itself, so that they need not take the driver's slots.
     pub fn has_queue(self) -> bool {
         match self {
-            Self::Slurm => true,
+            Self::Slurm | Self::Launch => true,
             Self::Ssh | Self::Docker => false,
         }
     }
@@ -97,14 +102,15 @@ impl HopKind {
     pub fn assigns_gpus(self) -> bool {
         match self {
             Self::Slurm => true,
-            Self::Ssh | Self::Docker => false,
+            // Some schedulers only count GPUs. The agent reserves among those that its job sees.
+            Self::Ssh | Self::Launch | Self::Docker => false,
         }
     }
 
     /// Whether taking the hop always starts another program, such as `ssh` or `srun`.
     pub fn starts_program(self) -> bool {
         match self {
-            Self::Ssh | Self::Slurm => true,
+            Self::Ssh | Self::Slurm | Self::Launch => true,
             Self::Docker => false,
         }
     }
@@ -115,6 +121,7 @@ impl Hop {
         match self {
             Self::Ssh(_) => HopKind::Ssh,
             Self::Slurm(_) => HopKind::Slurm,
+            Self::Launch(_) => HopKind::Launch,
             Self::Docker(_) => HopKind::Docker,
         }
     }
@@ -123,21 +130,35 @@ impl Hop {
     pub fn host(&self) -> Option<&str> {
         match self {
             Self::Ssh(ssh) => Some(&ssh.host),
-            Self::Slurm(_) | Self::Docker(_) => None,
+            Self::Slurm(_) | Self::Launch(_) | Self::Docker(_) => None,
         }
     }
 
     pub fn container(&self) -> Option<&Container> {
         match self {
             Self::Docker(container) => Some(container),
-            Self::Ssh(_) | Self::Slurm(_) => None,
+            Self::Ssh(_) | Self::Slurm(_) | Self::Launch(_) => None,
         }
     }
 
     pub fn container_mut(&mut self) -> Option<&mut Container> {
         match self {
             Self::Docker(container) => Some(container),
-            Self::Ssh(_) | Self::Slurm(_) => None,
+            Self::Ssh(_) | Self::Slurm(_) | Self::Launch(_) => None,
+        }
+    }
+
+    pub fn launch(&self) -> Option<&Launch> {
+        match self {
+            Self::Launch(launch) => Some(launch),
+            Self::Ssh(_) | Self::Slurm(_) | Self::Docker(_) => None,
+        }
+    }
+
+    pub fn launch_mut(&mut self) -> Option<&mut Launch> {
+        match self {
+            Self::Launch(launch) => Some(launch),
+            Self::Ssh(_) | Self::Slurm(_) | Self::Docker(_) => None,
         }
     }
 
@@ -145,7 +166,7 @@ impl Hop {
     pub fn ends_with_job(&self) -> bool {
         match self {
             Self::Ssh(_) => false,
-            Self::Slurm(_) => true,
+            Self::Slurm(_) | Self::Launch(_) => true,
             Self::Docker(container) => !container.reuse,
         }
     }
@@ -155,6 +176,7 @@ impl Hop {
         match self {
             Self::Ssh(ssh) => &ssh.host,
             Self::Slurm(slurm) => slurm.setup.as_deref().unwrap_or_default(),
+            Self::Launch(launch) => launch.setup.as_deref().unwrap_or_default(),
             Self::Docker(container) => &container.image,
         }
     }
@@ -163,7 +185,7 @@ impl Hop {
     pub(crate) fn set_continues(&mut self, continues: bool) {
         match self {
             Self::Ssh(ssh) => ssh.continues = continues,
-            Self::Slurm(_) | Self::Docker(_) => {}
+            Self::Slurm(_) | Self::Launch(_) | Self::Docker(_) => {}
         }
     }
 
@@ -172,6 +194,7 @@ impl Hop {
         match self {
             Self::Ssh(ssh) => ssh.complete(needs),
             Self::Slurm(slurm) => slurm.complete(needs),
+            Self::Launch(launch) => launch.complete(needs),
             Self::Docker(container) => {
                 container.code = needs.code.into();
                 container.agent_binary = needs.agent_binary.map(Into::into);

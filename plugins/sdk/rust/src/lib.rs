@@ -47,6 +47,7 @@ pub mod host;
 #[cfg(feature = "http")]
 pub mod http;
 mod import;
+pub mod launcher;
 mod macros;
 pub mod observer;
 pub mod process;

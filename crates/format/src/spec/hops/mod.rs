@@ -81,7 +81,7 @@ pub(super) fn check_reuse(options: &StepOptions) -> Result<(), Diagnostic> {
 pub fn check_container_beyond(hop: &Hop, options: &StepOptions) -> Result<(), Diagnostic> {
     match hop {
         Hop::Slurm(slurm) => slurm::check_gpus(slurm, options),
-        Hop::Ssh(_) | Hop::Docker(_) => Ok(()),
+        Hop::Ssh(_) | Hop::Launch(_) | Hop::Docker(_) => Ok(()),
     }
 }
 
