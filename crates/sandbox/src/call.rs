@@ -13,6 +13,7 @@ use crate::bindings::exports::playbook::plugin::{
 };
 use crate::capability::PluginHost;
 use crate::explain::{AnswerError, Grants, truncate};
+use crate::last_words::LastWords;
 use crate::limits::MAX_RESULT_BYTES;
 use crate::sandbox::{Answer, Sandbox};
 
@@ -164,8 +165,10 @@ pub(super) async fn describe(
         roots: None,
         tls: None,
     };
-    let call = Call { plugin: &plugin, plugin_host: None, link: &JobLink::detached(run) };
-    invoke!(call, 0, info.call_describe(), Ok)
+    let (link, last_words) = LastWords::listen(run);
+    let call = Call { plugin: &plugin, plugin_host: None, link: &link };
+    let answer = async { invoke!(call, 0, info.call_describe(), Ok, Grants::Fixed) };
+    last_words.explain(Box::pin(answer)).await
 }
 
 pub(crate) fn parse_result(json: &str) -> Result<Value, AnswerError> {

@@ -72,18 +72,32 @@ pub fn failure(plugin: &Plugin, state: &State, call_error: CallError, grants: Gr
         hints.extend(exceeded.hint.clone().filter(|_| is_adjustable));
     }
     hints.extend(denials(plugin, state, grants));
-    // The host cannot observe a denied path or variable. A bundled plugin's `wants` shows whether
-    // the plugin uses any.
-    let is_unobservable = |(key, _): &(String, String)| !["net", "exec"].contains(&key.as_str());
-    if is_adjustable
-        && may_lack_a_grant
-        && (!plugin.is_bundled() || plugin.wants.iter().any(is_unobservable))
-    {
-        hints.push(describe_grant(&plugin.grant));
-        let wants = plugin.wants.iter().take(MAX_LINES);
-        hints.extend(wants.map(|(key, why)| truncate(&format!("it wants `{key}`: {why}"))));
+    if is_adjustable && may_lack_a_grant {
+        hints.extend(guesses(plugin, state));
     }
     Failure { hints, ..Failure::step(format!("the plugin `{}` {why}", plugin.name)) }
+}
+
+/// Describes the plugin's grant and what it wants beyond that, since the host cannot observe a
+/// denied path or variable.
+fn guesses(plugin: &Plugin, state: &State) -> Vec<String> {
+    let denials = state.denials.list();
+    // A bundled plugin's `wants` shows whether the plugin uses any path or variable.
+    let is_unobservable = |(key, _): &(String, String)| !["net", "exec"].contains(&key.as_str());
+    if denials.iter().any(|denial| denial.grant.is_none())
+        || plugin.is_bundled() && (!denials.is_empty() || !plugin.wants.iter().any(is_unobservable))
+    {
+        return Vec::new();
+    }
+    let grant = &plugin.grant;
+    let has = |key: &str| match key {
+        "read" if !grant.write.is_empty() => true,
+        "memory" => grant.memory.is_some(),
+        _ => grant.lists().iter().any(|(own, items)| *own == key && !items.is_empty()),
+    };
+    let wants = plugin.wants.iter().filter(|(key, _)| !has(key)).take(MAX_LINES);
+    let wants = wants.map(|(key, why)| truncate(&format!("it wants `{key}`: {why}")));
+    [describe_grant(grant)].into_iter().chain(wants).collect()
 }
 
 /// Describes each denial, with the `allow` line that would permit the request.
@@ -95,7 +109,11 @@ pub fn denials(plugin: &Plugin, state: &State, grants: Grants) -> Vec<String> {
         None => denial.what,
         Some((key, item)) => {
             let granted = lists.iter().filter(|(other, _)| *other == key).flat_map(|list| list.1);
-            let items: Vec<_> = granted.cloned().chain([item]).collect();
+            let mut items: Vec<_> = granted.cloned().collect();
+            if items.contains(&item) {
+                return denial.what;
+            }
+            items.push(item);
             format!("{}; to permit that, give it `allow: {{{}}}`", denial.what, list(key, &items))
         }
     });

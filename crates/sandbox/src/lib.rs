@@ -2,6 +2,7 @@
 
 mod artifact;
 mod bindings;
+mod blank;
 pub mod bundled;
 mod cache;
 mod call;
@@ -12,6 +13,7 @@ mod description;
 mod download;
 mod explain;
 mod host;
+mod last_words;
 mod limits;
 mod output;
 mod playbook_artifact;
@@ -24,6 +26,7 @@ mod tool;
 mod wasm;
 
 pub use artifact::push;
+pub use blank::Blank;
 pub use call::{Call, Changes, Verdict};
 pub use capability::{Command, Exit, PluginHost, granted_folder};
 pub use description::{Description, Detects};

@@ -16,6 +16,15 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Returns a plugin's compiled code and its description, from the cache if possible.
 pub async fn prepare(wasm: Wasm, run: &RunContext) -> Result<(Blob, Description), Failure> {
+    prepare_with(wasm, None, run).await
+}
+
+/// Like `prepare`, with the `code` that compiling `wasm` would give, if that is known.
+pub(crate) async fn prepare_with(
+    wasm: Wasm,
+    code: Option<Bytes>,
+    run: &RunContext,
+) -> Result<(Blob, Description), Failure> {
     let name = wasm.name.clone();
     let digest = wasm.digest;
     let not_a_plugin =
@@ -26,8 +35,8 @@ pub async fn prepare(wasm: Wasm, run: &RunContext) -> Result<(Blob, Description)
     let key = format!("{digest}-{:016x}", runtime.compatibility());
     let cache = Cache::compiled(run);
     let cached = cache.as_ref().ok().and_then(|cache| cache.get(&key));
-    let bytes = match &cached {
-        Some(entry) => entry.bytes.clone(),
+    let bytes = match cached.as_ref().map(|entry| entry.bytes.clone()).or(code) {
+        Some(bytes) => bytes,
         None => compile(runtime, wasm).await.map_err(not_a_plugin)?,
     };
     // The blob carries the component's digest, to avoid hashing the much larger compiled code.
@@ -35,9 +44,10 @@ pub async fn prepare(wasm: Wasm, run: &RunContext) -> Result<(Blob, Description)
     let linked = runtime.link(&compiled).map_err(not_a_plugin)?;
     let json = match &cached {
         Some(entry) => entry.description.clone(),
-        None => call::describe(&name, &compiled, run)
-            .await
-            .map_err(|failure| not_a_plugin(anyhow!("asked for its description, {failure}")))?,
+        None => call::describe(&name, &compiled, run).await.map_err(|failure| Failure {
+            hints: failure.hints.clone(),
+            ..not_a_plugin(anyhow!("asked for its description, {failure}"))
+        })?,
     };
     let description = Description {
         interfaces: contract::exports(linked.component()).collect(),

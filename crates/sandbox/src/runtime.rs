@@ -17,6 +17,7 @@ use wasmtime::component::{Component, HasSelf, InstancePre, Linker};
 use wasmtime::{Config, Enabled, Engine, InstanceAllocationStrategy, PoolingAllocationConfig};
 
 use crate::bindings::Everything;
+use crate::capability::files;
 use crate::contract;
 use crate::limits::MAX_TABLE_ELEMENTS;
 use crate::state::State;
@@ -80,6 +81,7 @@ impl Runtime {
         let mut linker = Linker::new(&engine);
         wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
         wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;
+        files::add_to_linker(&mut linker)?;
         Everything::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)?;
 
         // The ticker has its own thread, since a guest that loops blocks the async runtime.

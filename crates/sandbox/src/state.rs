@@ -8,6 +8,8 @@ use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
+use crate::capability::files::GrantedFile;
+use crate::capability::folders::Opened;
 use crate::capability::{Denials, Exec, Net, PluginHost, env, folders};
 use crate::limits::{Limiter, MAX_HANDLES, MAX_HEADER_BYTES, MAX_RANDOM_BYTES};
 use crate::output::Output;
@@ -16,7 +18,8 @@ use crate::output::Output;
 pub struct State {
     wasi: WasiCtx,
     http: WasiHttpCtx,
-    table: ResourceTable,
+    pub table: ResourceTable,
+    pub files: Vec<GrantedFile>,
     net: Net,
     outputs: [Output; 2],
     pub name: String,
@@ -45,10 +48,11 @@ impl State {
         if let Some(plugin_host) = plugin_host.as_ref().filter(|_| !grant.env.is_empty()) {
             wasi.envs(&env::visible(&grant.env, plugin_host.variables()));
         }
-        for missing in folders::open(grant, &mut wasi)? {
+        let Opened { files, missing } = folders::open(grant, &mut wasi)?;
+        for missing in missing {
             link.log(
                 Level::Warn,
-                format!("{name} may read {missing}, but there is no such folder"),
+                format!("{name} may read {missing}, but there is no such file or folder"),
             );
         }
         let mut http = WasiHttpCtx::new();
@@ -60,7 +64,8 @@ impl State {
             wasi: wasi.build(),
             http,
             table,
-            net: Net::new(plugin, &denials),
+            files,
+            net: Net::new(plugin, link.run(), &denials),
             outputs,
             name: name.clone(),
             config: plugin.config.clone(),

@@ -46,6 +46,8 @@ fn config(input: &str) -> Result<Value, Failure> {
 
 impl info::Guest for Probe {
     fn describe() -> String {
+        // A test edits this text in the component, since `describe` takes no input.
+        assert!(std::hint::black_box("describe works").ends_with("ks"), "no description today");
         // `describe` must see no variable and no folder, whatever the plugin is granted.
         let seen = std::env::vars().count() + usize::from(std::fs::read_dir(".").is_ok());
         let wants = json!({"read": "to show files", "exec": "to start programs"});

@@ -1,6 +1,7 @@
 //! The operations that a test can ask the probe to perform, each by its name.
 
 use std::hint::black_box;
+use std::io::Write;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 use std::{env, fs};
@@ -35,6 +36,14 @@ pub fn perform(operation: &str, arguments: &Value, raw: &str) -> Result<Option<S
         "exit" => std::process::exit(1),
         "read" => print!("{}", fs::read_to_string(text).map_err(failure)?),
         "write" => fs::write(text, "written\n").map_err(failure)?,
+        "append" => {
+            let mut file =
+                fs::File::options().create(true).append(true).open(text).map_err(failure)?;
+            file.write_all(b"appended\n").map_err(failure)?;
+        }
+        "size" => println!("{}", fs::metadata(text).map_err(failure)?.len()),
+        "list" => println!("{}", fs::read_dir(text).map_err(failure)?.count()),
+        "remove" => fs::remove_file(text).map_err(failure)?,
         "link" => {
             let (folder, _) = preopens::get_directories().remove(0);
             folder.symlink_at(text, "link").map_err(failure)?;

@@ -100,6 +100,11 @@ impl NetRule {
         host.is_some_and(|host| self.covers(&Self { host, port: Some(port) }))
     }
 
+    /// Whether the rule's host is `*`, which leaves the choice of a name to the plugin.
+    pub fn is_for_any_host(&self) -> bool {
+        self.host == HostPattern::Any
+    }
+
     /// Whether the rule lists `address` itself. A rule for a name lists no address.
     pub fn lists_address(&self, address: IpAddr, port: u16) -> bool {
         let address = address.to_canonical();

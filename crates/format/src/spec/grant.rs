@@ -11,8 +11,8 @@ use crate::pattern::NetRule;
 use crate::yaml::Node;
 
 pub const ALLOW: Shape = Record(&[&[
-    field("read", TEXTS).about("Folders that the plugin may read"),
-    field("write", TEXTS).about("Folders that the plugin may read and write"),
+    field("read", TEXTS).about("Folders and files that the plugin may read"),
+    field("write", TEXTS).about("Folders and files that the plugin may read and write"),
     field("env", TEXTS).about("Environment variables that the plugin may read, by name or glob"),
     field("net", TEXTS).about("Hosts that the plugin may send HTTP and HTTPS requests to"),
     field("exec", TEXTS).about("Programs that the plugin may start, outside the sandbox"),
@@ -44,9 +44,10 @@ fn check_item(key: &str, item: &str, span: &Span) -> Result<String, Diagnostic> 
     let fix = match key {
         _ if item.is_empty() => Some("remove it, or write `.` for this file's folder".into()),
         "net" => item.parse::<NetRule>().err().map(|error| error.to_string()),
-        "read" | "write" if item.contains('*') => {
-            Some("name a folder, with no glob: all that is inside comes with it".into())
-        }
+        "read" | "write" if item.contains('*') => Some(
+            "name a file or a folder, with no glob: all that is inside a folder comes with it"
+                .into(),
+        ),
         "env" if item.contains('=') => {
             Some("give only the name; `env` in a step sets values".into())
         }

@@ -2,6 +2,7 @@
 //! trust.
 
 mod client;
+mod proxy;
 mod request;
 mod response;
 pub mod tls;
@@ -13,6 +14,7 @@ use std::time::Duration;
 use hyper::Uri;
 pub use hyper::{Method, StatusCode, header};
 use playbook_system::run_context::RunContext;
+pub use proxy::{Connection, Proxy};
 pub use request::Request;
 pub use response::Response;
 

@@ -1,6 +1,8 @@
-//! The `read` and `write` capabilities: folders, each under the name that it was granted by. WASI
-//! keeps a guest inside the folders, and this module makes sure that they are the intended ones.
+//! The `read` and `write` capabilities: folders and files, each under the name that it was granted
+//! by. WASI keeps a guest inside the folders, and this module makes sure that they are the intended
+//! ones.
 
+use std::fs::File;
 use std::io;
 use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
@@ -10,6 +12,8 @@ use std::path::{Path, PathBuf};
 use playbook_format::paths::{expand_home, resolve, trace};
 use playbook_protocol::{Failure, Fault, Grant};
 use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
+
+use super::files::GrantedFile;
 
 /// Resolves an item of `read` or `write` as the file system stands. Errors complete "the plugin
 /// ...".
@@ -34,49 +38,95 @@ pub fn granted_folder(grant: &Grant, name: &str) -> Result<PathBuf, Failure> {
     Ok(traced.path)
 }
 
-/// Opens the granted folders for the guest, and creates a missing `write` folder. Returns the names
-/// of the `read` folders that do not exist.
-pub fn open<'a>(grant: &'a Grant, wasi: &mut WasiCtxBuilder) -> Result<Vec<&'a str>, Failure> {
-    let mut missing = Vec::new();
+/// What a grant's paths come to, beside the folders that WASI holds.
+#[derive(Default)]
+pub struct Opened<'a> {
+    pub files: Vec<GrantedFile>,
+    /// The items of `read` that do not exist.
+    pub missing: Vec<&'a str>,
+}
+
+/// Opens the granted paths for the guest, and creates a missing `write` folder.
+pub fn open<'a>(grant: &'a Grant, wasi: &mut WasiCtxBuilder) -> Result<Opened<'a>, Failure> {
+    let mut opened = Opened::default();
     let writable: Vec<_> = (grant.write.iter())
         .map(|name| Ok((name, granted_folder(grant, name)?)))
         .collect::<Result<_, Failure>>()?;
     let readable = grant.read.iter().map(|name| Ok((name, granted_folder(grant, name)?)));
-    for folder in writable.iter().cloned().map(Ok::<_, Failure>).chain(readable) {
-        let (name, path) = folder?;
+    for item in writable.iter().cloned().map(Ok::<_, Failure>).chain(readable) {
+        let (name, path) = item?;
+        let failed = |error: io::Error| open_failure(name, &error);
         // A guest's libc takes the longest name that fits, so a folder inside a writable one
         // must not come out as read-only.
         let may_write = writable.iter().any(|(_, outer)| path.starts_with(outer));
-        if grant.write.contains(name) && !path.exists() {
-            std::fs::create_dir_all(&path).map_err(|error| open_failure(name, &error))?;
+        let perms = if may_write { FsPerms::ReadWrite } else { FsPerms::ReadOnly };
+        let is_new = grant.write.contains(name) && !path.exists();
+        // Whether a new `results.v2` is a file or a folder shows only when the guest uses it.
+        let may_be_file = !name.ends_with('/')
+            && if is_new { has_dot(&path) } else { path.exists() && !path.is_dir() };
+        if is_new {
+            let folder = path.parent().filter(|_| may_be_file).unwrap_or(&path);
+            std::fs::create_dir_all(folder).map_err(failed)?;
         }
-        match preopen(wasi, name, &path, may_write) {
-            Err(error) if error.kind() == ErrorKind::NotFound => missing.push(name.as_str()),
-            other => other.map_err(|error| open_failure(name, &error))?,
+        if !may_be_file {
+            match preopen(wasi, name, &path, perms) {
+                Err(error) if error.kind() == ErrorKind::NotFound => opened.missing.push(name),
+                other => other.map_err(failed)?,
+            }
+        } else if !is_in_writable_folder(name, &path, &writable) {
+            opened.files.push(GrantedFile::new(guest_name(name), &path, perms).map_err(failed)?);
         }
     }
-    Ok(missing)
+    Ok(opened)
 }
 
-fn preopen(wasi: &mut WasiCtxBuilder, name: &str, path: &Path, writable: bool) -> io::Result<()> {
-    let folder = std::fs::File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
-    let opened = PathBuf::from(format!("/proc/self/fd/{}", folder.as_raw_fd()));
-    if opened.read_link()? != path {
+fn has_dot(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name.as_encoded_bytes().contains(&b'.'))
+}
+
+/// Whether the guest finds the file `name` through a `write` folder, which lets it also rename and
+/// remove the file.
+fn is_in_writable_folder(name: &str, path: &Path, writable: &[(&String, PathBuf)]) -> bool {
+    writable.iter().any(|(outer_name, outer)| {
+        let inside = path.strip_prefix(outer).ok().filter(|inside| *inside != "");
+        inside.is_some_and(|inside| {
+            guest_name(&format!("{outer_name}/{}", inside.display())) == guest_name(name)
+        })
+    })
+}
+
+/// A guest's libc compares names as text, and drops a leading `./` from the path that it opens.
+fn guest_name(name: &str) -> String {
+    let name: PathBuf = Path::new(name).components().collect();
+    name.strip_prefix(".").ok().filter(|rest| *rest != "").unwrap_or(&name).to_string_lossy().into()
+}
+
+fn preopen(wasi: &mut WasiCtxBuilder, name: &str, path: &Path, perms: FsPerms) -> io::Result<()> {
+    let folder = open_exactly(path, 0)?;
+    wasi.preopened_dir(path_of(&folder), guest_name(name), perms)
+        .map(drop)
+        .map_err(io::Error::other)
+}
+
+/// Opens the folder at `path`, and fails if a symlink has been followed on the way.
+pub(super) fn open_exactly(path: &Path, flags: libc::c_int) -> io::Result<File> {
+    let folder = File::options().read(true).custom_flags(libc::O_DIRECTORY | flags).open(path)?;
+    if path_of(&folder).read_link()? != path {
         return Err(io::Error::other("it was replaced by a link just now"));
     }
-    // A guest's libc compares names as text, and drops a leading `./` from the path that it opens.
-    let name: PathBuf = Path::new(name).components().collect();
-    let name =
-        name.strip_prefix(".").ok().filter(|rest| *rest != "").unwrap_or(&name).to_string_lossy();
-    let permissions = if writable { FsPerms::ReadWrite } else { FsPerms::ReadOnly };
-    wasi.preopened_dir(opened, name, permissions).map(drop).map_err(io::Error::other)
+    Ok(folder)
+}
+
+/// A path that leads to `file`, wherever it has been moved.
+pub(super) fn path_of(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 fn open_failure(name: &str, error: &io::Error) -> Failure {
-    let message = format!("cannot be given the folder {name}: {error}");
+    let message = format!("cannot be given {name}: {error}");
     match error.kind() {
         ErrorKind::NotADirectory => {
-            Failure::invalid(message).hint("`read` and `write` take folders: name the file's")
+            Failure::invalid(message).hint("a file's name takes no `/` after it")
         }
         ErrorKind::ReadOnlyFilesystem => Failure::step(message)
             .hint("in a container, make it writable with `workspace` or a `:rw` volume"),

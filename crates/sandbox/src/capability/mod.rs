@@ -4,6 +4,7 @@
 mod denials;
 pub mod env;
 mod exec;
+pub mod files;
 pub mod folders;
 mod http;
 mod net;

@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use playbook_format::pattern::{NetRule, is_internal};
+use playbook_net::http::without_brackets;
 
 /// Why a request has no address to connect to.
 #[derive(Debug)]
@@ -12,6 +13,8 @@ pub enum Refusal {
     /// The name is granted, but resolves to an internal address that is not.
     Internal(SocketAddr),
     Unresolved(io::Error),
+    /// Only `*` grants the name, and only the proxy can resolve it, so its address is unknown.
+    Unverifiable,
 }
 
 /// The addresses to connect to. The name is resolved and checked once, so it cannot resolve
@@ -36,6 +39,47 @@ pub async fn destinations(
         Some(address) => Err(Refusal::Internal(*address)),
         None => Err(Refusal::Unresolved(io::ErrorKind::NotFound.into())),
     }
+}
+
+/// How a request for which the user has a proxy reaches its server.
+#[derive(Debug, PartialEq)]
+pub enum Route {
+    /// The addresses mean this machine or its link, and would mean something else to a proxy.
+    Direct(Vec<SocketAddr>),
+    /// The proxy is given the name, which the grant spells out. The address is the checked one.
+    Named(Option<SocketAddr>),
+    /// The proxy is given the checked address. Whoever owns the name could otherwise make it
+    /// resolve to an internal address for the proxy.
+    Pinned(SocketAddr),
+}
+
+/// Chooses the route, from what `destinations` has found.
+pub fn route(
+    rules: &[NetRule],
+    host: &str,
+    port: u16,
+    found: Result<Vec<SocketAddr>, Refusal>,
+) -> Result<Route, Refusal> {
+    let is_named = without_brackets(host).parse::<IpAddr>().is_ok()
+        || rules.iter().any(|rule| !rule.is_for_any_host() && rule.allows_host(host, port));
+    match found {
+        Ok(addresses) if addresses.iter().any(is_nearby) => Ok(Route::Direct(addresses)),
+        Ok(addresses) if is_named => Ok(Route::Named(addresses.first().copied())),
+        Ok(addresses) => addresses.first().copied().map(Route::Pinned).ok_or(Refusal::Unverifiable),
+        // Behind a proxy, a machine often cannot resolve outside names at all.
+        Err(Refusal::Unresolved(_)) if is_named => Ok(Route::Named(None)),
+        Err(Refusal::Unresolved(_)) => Err(Refusal::Unverifiable),
+        Err(refusal) => Err(refusal),
+    }
+}
+
+fn is_nearby(address: &SocketAddr) -> bool {
+    let address = address.ip().to_canonical();
+    let is_link_local = match address {
+        IpAddr::V4(v4) => v4.is_link_local(),
+        IpAddr::V6(v6) => v6.is_unicast_link_local(),
+    };
+    is_link_local || address.is_loopback() || address.is_unspecified()
 }
 
 #[cfg(test)]
