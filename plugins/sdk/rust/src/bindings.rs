@@ -3,7 +3,7 @@
 
 pub mod base {
     wit_bindgen::generate!({
-        path: "../../../wit",
+        path: "wit",
         world: "base",
         additional_derives: [PartialEq],
         pub_export_macro: true,
@@ -15,7 +15,7 @@ macro_rules! interface {
     ($module:ident, $export:tt, $wit:tt) => {
         pub mod $module {
             wit_bindgen::generate!({
-                path: "../../../wit",
+                path: "wit",
                 inline: $wit,
                 with: { "playbook:plugin/types@1.1.0": crate::bindings::base::playbook::plugin::types },
                 generate_all,

@@ -1,4 +1,4 @@
-//! Opens files in the folders of a `read` or `write` grant. `std::fs` works on those files too.
+//! Opens the files that a `read` or `write` grant covers. `std::fs` works on those files too.
 
 use std::fs::File;
 use std::path::{Component, Path, PathBuf};

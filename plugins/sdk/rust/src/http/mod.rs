@@ -18,16 +18,33 @@
 //! testing::on_request(|_| Ok(Response::new(403, "no")));
 //! assert_eq!(post("hi").unwrap_err().message, "the server answered 403: no");
 //! ```
+//!
+//! [`Request::upload`] and [`Request::open`] stream their bodies, which may then have any size.
+//!
+//! ```
+//! use playbook_sdk::http::{Request, Response};
+//! use playbook_sdk::testing;
+//!
+//! testing::on_request(|request| Ok(Response::new(200, request.body.to_ascii_uppercase())));
+//! let request = Request::new("PUT", "https://store.example/model");
+//! let mut response = request.upload(&b"weights"[..], Some(7)).unwrap().success().unwrap();
+//! let mut copy = Vec::new();
+//! std::io::copy(&mut response, &mut copy).unwrap();
+//! assert_eq!(copy, b"WEIGHTS");
+//! ```
 
 mod retry;
+mod streamed;
 #[cfg_attr(not(target_family = "wasm"), allow(dead_code))]
 mod wasi;
 
 use std::borrow::Cow;
+use std::io::Read;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use self::streamed::StreamedResponse;
 use crate::{Result, bail, glue};
 
 /// An HTTP request.
@@ -41,7 +58,7 @@ pub struct Request {
     pub headers: Vec<(String, String)>,
     /// The body, which is empty by default.
     pub body: Vec<u8>,
-    /// The limit on the response's body, 64 MiB by default. A longer body is an error.
+    /// The most bytes of the response's body to hold in memory, 64 MiB by default. More is an error.
     pub max_response_bytes: u64,
 }
 
@@ -85,11 +102,42 @@ impl Request {
 
     /// Sends the request. A redirect is returned like any other response, and is not followed.
     pub fn send(&self) -> Result<Response> {
-        #[cfg(target_family = "wasm")]
-        return self.exchange();
-        #[cfg(not(target_family = "wasm"))]
-        crate::testing::send(self)
+        self.open()?.read_all()
     }
+
+    /// Sends the request, and returns as soon as the response's headers have come.
+    pub fn open(&self) -> Result<StreamedResponse> {
+        self.upload(&self.body[..], Some(self.body.len() as u64))
+    }
+
+    /// Like `open`, but streams the request's body from `body`. Without a `length`, the body is sent
+    /// in chunks, which some servers refuse.
+    pub fn upload(&self, mut body: impl Read, length: Option<u64>) -> Result<StreamedResponse> {
+        #[cfg(target_family = "wasm")]
+        return self.exchange(&mut body, length);
+        #[cfg(not(target_family = "wasm"))]
+        {
+            let mut whole = Self { body: Vec::new(), ..self.clone() };
+            body.read_to_end(&mut whole.body)?;
+            check_length(whole.body.len() as u64, length)?;
+            let Response { status, headers, body } = crate::testing::send(&whole)?;
+            let body = std::io::Cursor::new(body);
+            Ok(StreamedResponse::new(status, headers, body, self.max_response_bytes))
+        }
+    }
+}
+
+fn check_length(actual: u64, announced: Option<u64>) -> Result<()> {
+    match announced {
+        Some(announced) if actual != announced => {
+            bail!("the request's body does not have the {announced} bytes that were announced")
+        }
+        _ => Ok(()),
+    }
+}
+
+fn first_header<'a>(headers: &'a [(String, String)], name: &str) -> Option<&'a str> {
+    headers.iter().find(|(other, _)| other == name).map(|(_, value)| value.as_str())
 }
 
 impl Response {
@@ -100,7 +148,7 @@ impl Response {
 
     /// Returns the first value of the header `name`, which must be given in lower case.
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|(other, _)| other == name).map(|(_, value)| value.as_str())
+        first_header(&self.headers, name)
     }
 
     /// Returns the response if its status is from 200 to 299, and otherwise an error.
