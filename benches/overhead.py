@@ -14,7 +14,7 @@ import history
 import pipelines
 import remote
 import rows
-from measure import Row, medians, megabytes, row_folder
+from measure import Row, medians, megabytes, row_folder, seconds
 from rows import BUILT, GIGABYTE, GREET, IMAGE, LARGE
 
 SKLEARN_PYTHON = Path(__file__).resolve().parent.parent / "target/test-tools/learning/bin/python"
@@ -46,6 +46,24 @@ def plugin_load(binary: str, rounds: int) -> str:
     with row_folder(Row("", f"{one}  b: '{GREET}'", [], {"one.yml": one})) as folder:
         with_two, with_one = medians([[binary, "p.yml"], [binary, "one.yml"]], folder, rounds)
     return f"A small plugin loads from the cache in {with_two - with_one:.1f} ms."
+
+
+def python_edit_loop(binary: str) -> str:
+    """Compares `plugin test` after an edit of a Python plugin with its first, full build."""
+    tools = SKLEARN_PYTHON.parents[2] / "venv/bin"
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        variables = [f"XDG_CACHE_HOME={folder}/cache", f"PATH={tools}:{os.environ['PATH']}"]
+        test = ["env", *variables, binary, "plugin", "test", "a"]
+        seconds([binary, "plugin", "new", "a", "--lang", "python"], folder)
+        first = seconds(test, folder)
+        edit = ["sh", "-c", 'echo "# $$" >>a/plugin.py && exec "$@"', "sh", *test]
+        [later] = medians([edit], folder, 5)
+    ratio = later / 1000 / first
+    return (
+        f"Testing a Python plugin after an edit takes {later / 1000:.1f} s, which is {ratio:.2f}x "
+        f"its first build (target 0.1x{', missed' if ratio > 0.1 else ''})."
+    )
 
 
 def large_files(binary: str) -> str:
@@ -122,6 +140,8 @@ def main() -> None:
     if any(text in "history" for text in args.only or [""]):
         print("", *history.recording(binary, args.rounds), sep="\n", flush=True)
         print(*history.queries(binary, str(SKLEARN_PYTHON), args.rounds, args.runs), sep="\n")
+    if any(text in "Python plugin" for text in args.only or [""]):
+        print("", python_edit_loop(binary), sep="\n", flush=True)
     if not args.only:
         print(
             "",

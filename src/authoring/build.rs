@@ -1,6 +1,5 @@
 //! Builds a plugin's folder with its language's own tool.
 
-use std::io;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::{Output, Stdio};
@@ -14,10 +13,9 @@ use playbook_system::run_context::RunContext;
 use serde_json::Value;
 use tokio::process::Command;
 
-use super::Project;
+use super::{Project, python};
 
 const TARGET: &str = "wasm32-wasip2";
-const COMPONENTIZE: &str = "componentize-py";
 
 impl Project {
     /// Builds the component, and returns its path. A component that is not a valid plugin does not
@@ -29,7 +27,8 @@ impl Project {
         if folder.join("Cargo.toml").exists() {
             fs_err::write(&staged, fs_err::read(cargo(&folder, run).await?)?)?;
         } else if folder.join("plugin.py").exists() {
-            componentize(&folder, &staged, run).await?;
+            let name = self.wasm().display().to_string();
+            python::Builder::new(&folder, &name, &staged, run).build().await?;
         } else {
             return Err(Failure::invalid(format!(
                 "{} has neither Cargo.toml nor plugin.py",
@@ -107,34 +106,12 @@ async fn lacks_target(folder: &Path, run: &RunContext) -> bool {
     })
 }
 
-async fn componentize(folder: &Path, staged: &Path, run: &RunContext) -> Result<(), Failure> {
-    let environment = Some(folder.join(".venv")).filter(|path| path.is_dir());
-    let own = environment
-        .as_ref()
-        .map(|path| path.join("bin").join(COMPONENTIZE))
-        .filter(|path| path.exists());
-    let mut command = run.command(own.unwrap_or(COMPONENTIZE.into()));
-    // `componentize-py` bundles the packages of the virtual environment into the component.
-    command.envs(environment.map(|path| ("VIRTUAL_ENV", path)));
-    command
-        .args([
-            "--quiet",
-            "-d",
-            "wit",
-            "-w",
-            "plugin-world",
-            "componentize",
-            "playbook_sdk.exports",
-            "-o",
-        ])
-        .arg(staged);
-    let install =
-        format!("python3 -m venv .venv && .venv/bin/pip install '{COMPONENTIZE}~=0.25.1'");
-    run_tool(command.stdout(io::stderr()), folder, &install).await.map(drop)
-}
-
 /// Runs a build tool, whose stderr goes to the user unchanged.
-async fn run_tool(command: &mut Command, folder: &Path, install: &str) -> Result<Output, Failure> {
+pub(super) async fn run_tool(
+    command: &mut Command,
+    folder: &Path,
+    install: &str,
+) -> Result<Output, Failure> {
     let name = command.as_std().get_program().to_string_lossy().into_owned();
     let child = command.current_dir(folder).stdin(Stdio::null()).spawn().map_err(|error| {
         match error.kind() {

@@ -4,6 +4,8 @@ mod build;
 mod capture;
 mod case_runner;
 mod project;
+mod python;
+mod refresh;
 mod scaffold;
 mod test;
 

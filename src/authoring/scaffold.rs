@@ -46,23 +46,30 @@ macro_rules! kind {
     };
 }
 
-pub const KINDS: [Kind; 5] = [
+pub const KINDS: [Kind; 8] = [
     kind!("action", "tests/playbook.yml"),
     kind!("context-transformer", "tests/playbook.yml"),
     kind!("volume-policy", "tests/playbook.yml"),
     kind!("language-runner", "tests/playbook.yml", "tests/hello.say"),
     kind!("importer", "tests/playbook.tasks"),
+    kind!("observer", "tests/playbook.yml"),
+    kind!("secret-source", "tests/playbook.yml", "tests/secrets.txt"),
+    kind!("admission", "tests/playbook.yml"),
 ];
 
 const RUST: Files = files!("templates/rust"; "Cargo.toml.in", "README.md", ".gitignore.in");
 const PYTHON: Files = files!("templates/python"; "wit/world.wit.in", "README.md", ".gitignore.in");
-const PYTHON_SDK: Files = files!("python"; "playbook_sdk/__init__.py", "playbook_sdk/exports.py");
+const PYTHON_WIT: Files = files!("python/wit"; "http.wit", "io.wit");
+const PYTHON_SDK: Files = files!(
+    "python/playbook_sdk"; "__init__.py", "annotations.py", "errors.py", "exports.py", "http.py",
+    "kinds.py", "loading.py", "process.py", "py.typed", "schema.py", "slot.py", "values.py", "wasi_http.py"
+);
 const RUST_SDK: Files = files!(
     "rust"; "Cargo.toml", "src/bindings.rs", "src/changes.rs", "src/error.rs", "src/export.rs", "src/results.rs",
     "src/fs.rs", "src/glue.rs", "src/host.rs", "src/http/mod.rs", "src/http/wasi.rs", "src/import.rs",
     "src/launcher.rs", "src/lib.rs", "src/macros.rs", "src/process.rs", "src/review.rs", "src/schema.rs", "src/admission.rs",
     "src/http/retry.rs", "src/observer/event.rs", "src/observer/mod.rs", "src/secret_source.rs",
-    "src/testing.rs"
+    "src/testing.rs", "src/http/streamed.rs"
 );
 
 pub fn scaffold(folder: &Path, kind: &Kind, language: Language) -> Result<(), Failure> {
@@ -77,29 +84,42 @@ pub fn scaffold(folder: &Path, kind: &Kind, language: Language) -> Result<(), Fa
             return Err(Failure::new(Fault::Usage, message).hint("choose another name"));
         }
     }
-    let write = |path: &str, text: &str| -> io::Result<()> {
-        let path = folder.join(path);
-        path.parent().map(fs_err::create_dir_all).transpose()?;
-        fs_err::write(path, text)
+    let templates = match language {
+        Language::Rust => [kind.shared, kind.rust, RUST],
+        Language::Python => [kind.shared, kind.python, PYTHON],
     };
-    let (templates, contract) = match language {
-        Language::Rust => ([kind.shared, kind.rust, RUST, &[]], "wit/plugin.wit"),
-        Language::Python => {
-            ([kind.shared, kind.python, PYTHON, PYTHON_SDK], "wit/deps/playbook/plugin.wit")
-        }
-    };
-    write(contract, CONTRACT)?;
     for (path, text) in templates.concat() {
-        write(
-            path.trim_end_matches(".in"),
-            &text.replace("my-kind", kind.name).replace(PLACEHOLDER, &name),
-        )?;
+        let text = text.replace("my-kind", kind.name).replace(PLACEHOLDER, &name);
+        write_file(folder, path.trim_end_matches(".in"), &text)?;
     }
-    if let Language::Rust = language {
-        for (path, text) in RUST_SDK {
-            let standalone = text.split("\n# A scaffold's copy ends").next().unwrap_or(text);
-            write(&format!("sdk/{path}"), &standalone.replace("\"../../../wit\"", "\"../wit\""))?;
-        }
+    for (path, text) in copied_files(language) {
+        write_file(folder, &path, &text)?;
     }
     Ok(())
+}
+
+/// The path and text of each file of the SDK and the contract, in a plugin's folder.
+pub(super) fn copied_files(language: Language) -> Vec<(String, String)> {
+    let under = |folder: &'static str, files: Files| {
+        files.iter().map(move |(path, text)| (format!("{folder}/{path}"), (*text).to_owned()))
+    };
+    match language {
+        Language::Rust => {
+            let standalone = under("sdk", RUST_SDK).map(|(path, text)| {
+                let text = text.split("\n# A scaffold's copy ends").next().unwrap_or(&text);
+                (path, text.replace("path: \"wit\"", "path: \"../wit\""))
+            });
+            standalone.chain([("wit/plugin.wit".into(), CONTRACT.into())]).collect()
+        }
+        Language::Python => under("playbook_sdk", PYTHON_SDK)
+            .chain(under("wit/deps", PYTHON_WIT))
+            .chain([("wit/deps/playbook/plugin.wit".into(), CONTRACT.into())])
+            .collect(),
+    }
+}
+
+pub(super) fn write_file(folder: &Path, path: &str, text: &str) -> io::Result<()> {
+    let path = folder.join(path);
+    path.parent().map(fs_err::create_dir_all).transpose()?;
+    fs_err::write(path, text)
 }

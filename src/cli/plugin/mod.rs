@@ -28,6 +28,12 @@ pub enum PluginCommand {
     },
     /// Build a plugin, and run its tests/cases.yml in the sandbox
     Test(Test),
+    /// Replace a plugin's copies of the SDK and the contract with this playbook's
+    Refresh {
+        /// The plugin's folder
+        #[arg(default_value = ".")]
+        folder: PathBuf,
+    },
     /// Print a plugin's digest, what it can do, and what it asks for
     Inspect(inspect::InspectArgs),
     /// Publish a plugin or a sub-workflow in a registry, and print the lines that use it
@@ -60,6 +66,7 @@ pub async fn run(
             build(folder, &driver.run).await.map(|file| format!("{}\n", file.display()))
         }
         PluginCommand::Test(args) => return test(args, driver, console).await,
+        PluginCommand::Refresh { folder } => refresh(folder),
         PluginCommand::Inspect(args) => Ok(inspect::run(args, driver, console).await?),
         PluginCommand::Push(args) => push::run(args, &driver.run).await,
         PluginCommand::Fetch(args) => return fetch::run(args, driver, console).await,
@@ -73,6 +80,14 @@ async fn build(
     run: &RunContext,
 ) -> Result<PathBuf, playbook_protocol::Failure> {
     Project::open(folder)?.build(run).await
+}
+
+fn refresh(folder: &std::path::Path) -> Result<String, playbook_protocol::Failure> {
+    let changed = Project::open(folder)?.refresh()?;
+    if changed.is_empty() {
+        return Ok("The SDK and the contract are up to date.\n".into());
+    }
+    Ok(format!("Wrote {}\n", changed.join("\nWrote ")))
 }
 
 async fn test(args: &Test, driver: &DriverContext, console: &Console) -> Result<(), Stop> {

@@ -1,125 +1,105 @@
-"""Write plugins for playbook in Python: mark plain functions of plugin.py with these decorators.
+"""Write plugins for playbook in Python: mark functions and classes of plugin.py with decorators.
+
+A value from playbook arrives as plain JSON data. If its parameter is annotated with a dataclass, it
+arrives as an instance instead. For an action and for `config`, that type also becomes a schema,
+which `playbook check` enforces. The module `schema` lists the types that a field may have.
 
 Outside playbook, as in a unit test, `config()` returns `test_config` and `log` prints.
 """
 
 import json
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, Callable, Literal, NamedTuple, Optional, TypeVar
+from typing import Any, Literal, Optional, TypeVar, overload
+
+from .errors import Error, outside_playbook
+from .kinds import (
+    ALLOW,
+    READ_ONLY,
+    RUNNING,
+    Busy,
+    Changes,
+    JobState,
+    Mapping,
+    Mount,
+    Source,
+    Verdict,
+    action,
+    admission,
+    config_type,
+    deny,
+    ended,
+    importer,
+    launcher,
+    observer,
+    redirect,
+    runner,
+    sampler,
+    secret_source,
+    transformer,
+    value_at,
+    volume_policy,
+    waiting,
+)
+from .process import Captured, capture, run
+from .values import convert
 
 if sys.platform == "wasi":
-    from componentize_py_types import Err
-    from wit_world.imports import host, process
+    from wit_world.imports import host
 
-Mapping = dict[str, Any]
-Function = TypeVar("Function", bound=Callable[..., Any])
+    from .errors import call_host
+
+__all__ = [
+    "ALLOW",
+    "READ_ONLY",
+    "RUNNING",
+    "Busy",
+    "Captured",
+    "Changes",
+    "Error",
+    "JobState",
+    "Mapping",
+    "Mount",
+    "Source",
+    "Verdict",
+    "action",
+    "admission",
+    "capture",
+    "config",
+    "config_type",
+    "deny",
+    "ended",
+    "importer",
+    "launcher",
+    "log",
+    "observer",
+    "parse_yaml",
+    "redirect",
+    "run",
+    "runner",
+    "sampler",
+    "secret_source",
+    "transformer",
+    "value_at",
+    "volume_policy",
+    "waiting",
+]
+
+T = TypeVar("T")
 
 test_config: Mapping = {}
 
-# The marked functions, by their interface and then by name.
-marked: dict[str, dict[str, Callable[..., Any]]] = {}
 
-
-class Error(Exception):
-    """Fails the call with a message, and no traceback. `hint` says what the user can do."""
-
-    def __init__(self, message: str, hint: Optional[str] = None) -> None:
-        super().__init__(message)
-        self.hint = hint
-
-
-@dataclass
-class Changes:
-    """What a transformer does to the top-level keys of a context."""
-
-    set: Mapping = field(default_factory=dict)
-    remove: list[str] = field(default_factory=list)
-
-
-class Mount(NamedTuple):
-    kind: str  # "bind", "volume" or "device"
-    source: str
-    target: str
-    writable: bool
-
-
-class Verdict(NamedTuple):
-    kind: Literal["allow", "read-only", "redirect", "deny"]
-    text: str = ""
-
-
-class Source(NamedTuple):
-    path: str
-    text: str
-
-
-ALLOW = Verdict("allow")
-READ_ONLY = Verdict("read-only")
-
-
-def deny(why: str) -> Verdict:
-    return Verdict("deny", why)
-
-
-def redirect(source: str) -> Verdict:
-    """Mounts the folder `source` instead, which must lie inside the plugin's own grant."""
-    return Verdict("redirect", source)
-
-
-def _mark(interface: str, function: Function) -> Function:
-    others = marked.setdefault(interface, {})
-    if interface != "action" and others.keys() - {function.__name__}:
-        raise TypeError(f"a plugin has only one {interface}")
-    others[function.__name__] = function
-    return function
-
-
-def action(function: Function) -> Function:
-    """Marks an action, `(context) -> result`, that steps call as `PLUGIN.NAME`.
-
-    A plugin may have several actions.
-    """
-    return _mark("action", function)
-
-
-def transformer(function: Function) -> Function:
-    """Marks the plugin's context transformer, `(context) -> Changes`."""
-    return _mark("context-transformer", function)
-
-
-def volume_policy(function: Function) -> Function:
-    """Marks the plugin's volume policy, `(step, Mount) -> Verdict`.
-
-    The policy is called once for each mount. `step` has `name`, `image` and `user`.
-    """
-    return _mark("volume-policy", function)
-
-
-def runner(function: Function) -> Function:
-    """Marks the plugin's language runner, `(Source, function, context) -> result`.
-
-    The runner is called for files with one of the `extensions` in plugin.json.
-    """
-    return _mark("language-runner", function)
-
-
-def importer(function: Function) -> Function:
-    """Marks the plugin's importer, `(path, text, options) -> result`.
-
-    The contract's `importer` interface lists the keys of `options` and of the result.
-    """
-    return _mark("importer", function)
-
-
-def config() -> Mapping:
-    """Returns the plugin's `config` mapping."""
+@overload
+def config() -> Mapping: ...
+@overload
+def config(kind: type[T]) -> T: ...
+def config(kind: Optional[type] = None) -> Any:
+    """Returns the plugin's `config` mapping, or an instance of the dataclass `kind`."""
     if sys.platform == "wasi":
-        given: Mapping = json.loads(host.config())
-        return given
+        given = json.loads(host.config())
     else:
-        return test_config
+        given = test_config
+    return convert(kind, given, "config") if kind else given
 
 
 def log(message: str, level: Literal["debug", "info", "warn", "error"] = "info") -> None:
@@ -132,29 +112,6 @@ def log(message: str, level: Literal["debug", "info", "warn", "error"] = "info")
 def parse_yaml(text: str, as_text: bool = False) -> Any:
     """Reads YAML as playbook does. With `as_text`, each scalar but null stays as it is spelled."""
     if sys.platform == "wasi":
-        return json.loads(_call_host(host.parse_yaml, text, as_text))
+        return json.loads(call_host(host.parse_yaml, text, as_text))
     else:
-        raise Error("only playbook can read YAML", "test this with `playbook plugin test`")
-
-
-def run(program: str, args: Sequence[str] = (), stdin: Optional[bytes] = None) -> tuple[int, bytes]:
-    """Starts a program that `exec` grants.
-
-    Returns the exit code, and the bytes that the program wrote to $PLAYBOOK_OUTPUT. The program's
-    output becomes the step's output.
-    """
-    if sys.platform == "wasi":
-        sys.stdout.flush()
-        outcome = _call_host(process.run, process.Command(program, list(args), [], stdin, b""))
-        return outcome.exit_code, outcome.reply
-    else:
-        raise Error("only playbook can start a program", "test this with `playbook plugin test`")
-
-
-if sys.platform == "wasi":
-
-    def _call_host(function: Callable[..., Any], *arguments: object) -> Any:
-        try:
-            return function(*arguments)
-        except Err as error:
-            raise Error(error.value.message, error.value.hint) from None
+        raise outside_playbook("read YAML")

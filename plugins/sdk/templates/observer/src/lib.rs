@@ -22,7 +22,10 @@ impl Observer for Slowest {
             if let Kind::StepEnd(task) = event.kind
                 && task.duration >= self.seconds
             {
-                *self = Self { label: Some(task.label), seconds: task.duration };
+                *self = Self {
+                    label: Some(task.label),
+                    seconds: task.duration,
+                };
             }
         }
         Ok(())
@@ -43,6 +46,8 @@ fn it_keeps_the_slowest_task() {
         r#"{"type": "step_end", "label": "report", "duration": 1}"#,
     ];
     let mut slowest = Slowest::default();
-    slowest.observe(events.map(|json| Event::parse(json).unwrap()).into()).unwrap();
+    slowest
+        .observe(events.map(|json| Event::parse(json).unwrap()).into())
+        .unwrap();
     assert_eq!(slowest.label.as_deref(), Some("train"));
 }

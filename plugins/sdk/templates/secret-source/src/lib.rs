@@ -20,10 +20,14 @@ fn fetch(name: String) -> Result<String> {
 }
 
 fn look_up(text: &str, name: &str) -> Option<String> {
-    text.lines().find_map(|line| Some(line.strip_prefix(name)?.strip_prefix('=')?.into()))
+    text.lines()
+        .find_map(|line| Some(line.strip_prefix(name)?.strip_prefix('=')?.into()))
 }
 
 #[test]
 fn a_name_must_match_as_a_whole() {
-    assert_eq!(look_up("db2=first\ndb=second\n", "db").as_deref(), Some("second"));
+    assert_eq!(
+        look_up("db2=first\ndb=second\n", "db").as_deref(),
+        Some("second")
+    );
 }
