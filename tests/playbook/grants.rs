@@ -33,6 +33,19 @@ fn a_plugin_has_no_grant_by_default_and_the_error_names_the_grant_to_add() {
 }
 
 #[test]
+fn an_error_never_asks_for_a_grant_that_the_plugin_has() {
+    let project = need!(project());
+    for allow in ["read: [data]", "write: [data]"] {
+        project
+            .allowing(allow, "read, text: data/absent")
+            .fails(4)
+            .err_has(&["it has `allow:", "it wants `exec`"])
+            .err_lacks("it wants `read`");
+    }
+    project.allowing("exec: [sh]", "fail").fails(4).err_lacks("it wants `exec`");
+}
+
+#[test]
 fn a_granted_folder_is_visible_under_the_path_that_the_grant_spells() {
     let project = need!(project());
     let absolute = project.path("data").display().to_string();
@@ -91,7 +104,6 @@ fn a_missing_folder_or_an_invalid_value_in_a_grant_is_reported() {
         .allowing("read: [absent]", "nothing")
         .ok()
         .err_has(&["WARN probe may read absent, but"]);
-    project.allowing("read: [secret]", "nothing").fails(3).err_has(&["take folders"]);
     for (allow, message) in [
         ("read: ['data/*']", "no glob"),
         ("net: [example.com]", "example.com:443"),

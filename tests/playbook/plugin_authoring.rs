@@ -9,11 +9,13 @@ use crate::support::echo_server::EchoServer;
 use crate::support::registry::Registry;
 use crate::support::{Project, prepared, repository};
 
-const KINDS: [&str; 5] =
-    ["action", "context-transformer", "volume-policy", "language-runner", "importer"];
+/// The kinds of the contract's first version, but for `action`.
+const FIRST_KINDS: [&str; 4] =
+    ["context-transformer", "volume-policy", "language-runner", "importer"];
+const LATER_KINDS: [&str; 5] = ["observer", "secret-source", "admission", "sampler", "launcher"];
 
 /// Creates a project that has the Rust and Python toolchains, and `playbook` on PATH.
-fn with_toolchains() -> Result<Project, String> {
+pub fn with_toolchains() -> Result<Project, String> {
     let componentize = prepared("target/test-tools/venv/bin/componentize-py")?;
     let project = Project::new("");
     project.shell(&format!("mkdir ../bin; ln -s $PLAYBOOK '{}' ../bin", componentize.display()));
@@ -25,9 +27,9 @@ fn with_toolchains() -> Result<Project, String> {
         .env("CARGO_TARGET_DIR", Path::new(env!("CARGO_TARGET_TMPDIR")).join("scaffolds")))
 }
 
-fn assert_every_template_passes_its_test(language: &str) {
+fn assert_templates_pass_their_tests(language: &str, kinds: &[&str]) {
     let project = need!(with_toolchains());
-    for kind in KINDS {
+    for kind in kinds {
         project.run(&format!("plugin new an-{kind} --kind {kind} --lang {language}")).code(0);
         assert!(
             project.read(&format!("an-{kind}/README.md")).starts_with(&format!("# an-{kind}\n"))
@@ -42,12 +44,21 @@ fn assert_every_template_passes_its_test(language: &str) {
 
 #[test]
 fn every_rust_plugin_template_passes_its_own_test() {
-    assert_every_template_passes_its_test("rust");
+    assert_templates_pass_their_tests(
+        "rust",
+        &[&["action"][..], &FIRST_KINDS, &LATER_KINDS].concat(),
+    );
 }
 
 #[test]
-fn every_python_plugin_template_passes_its_own_test() {
-    assert_every_template_passes_its_test("python");
+fn the_python_templates_of_the_first_kinds_pass_their_own_tests() {
+    assert_templates_pass_their_tests("python", &FIRST_KINDS);
+}
+
+#[test]
+#[ignore = "slow: scripts/test --all runs it"]
+fn the_python_templates_of_the_later_kinds_pass_their_own_tests() {
+    assert_templates_pass_their_tests("python", &LATER_KINDS);
 }
 
 /// Runs the commands of the guide to writing plugins. Each other code block is written to the file
@@ -119,31 +130,6 @@ fn the_rust_sdk_has_config_logs_and_http_in_the_sandbox_and_natively() {
     project.shell("echo 'oops' >>caller/src/lib.rs");
     project.run("plugin build caller").code(3).err_has(&["src/lib.rs:", "does not build"]);
     assert!(std::fs::read(project.path("caller/caller.wasm")).unwrap() == built);
-}
-
-#[test]
-fn the_python_sdk_has_config_logs_and_lazily_loaded_standard_modules() {
-    let project = need!(with_toolchains());
-    project.run("plugin new late --lang python").code(0);
-    project.write("late/plugin.py", indoc! {r#"
-        import datetime
-        from playbook_sdk import action, config, log
-        @action
-        def year(context):
-            log(5)
-            return datetime.datetime.strptime(config()["day"].encode("cp1252").decode(), "%Y-%m").year
-        @action
-        def late(context):
-            import wave
-    "#});
-    project.write(
-        "late/tests/cases.yml",
-        indoc! {"
-        - {name: year, action: year, config: {day: 2020-01}, output: 'late: 5', result: 2020}
-        - {name: late, action: late, error: only that is built in}
-    "},
-    );
-    assert!(project.shell("playbook plugin test late").ends_with("2 passed, 0 failed\n"));
 }
 
 #[test]

@@ -156,7 +156,7 @@ fn oras_reads_a_pushed_plugin_and_playbook_reads_what_oras_pushes() {
     assert_eq!(manifest["layers"][0]["mediaType"], "application/wasm");
     assert_eq!([&config["architecture"], &config["os"]], ["wasm", "wasip2"]);
     assert_eq!(config["layerDigests"][0], manifest["layers"][0]["digest"]);
-    assert!(config["component"]["exports"].to_string().contains("playbook:plugin/action@1.0.0"));
+    assert!(config["component"]["exports"].to_string().contains("playbook:plugin/action@1.1.0"));
     oras(&format!("pull -o pulled {name}"));
     project.shell("cmp pulled/greet.wasm one.wasm");
 

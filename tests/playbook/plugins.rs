@@ -126,7 +126,7 @@ fn plugin_inspect_prints_a_plugins_interfaces_and_the_grants_that_it_wants() {
         "interfaces: [action, context-transformer, volume-policy, language-runner, importer]",
         "extensions: [probe]",
         "  exec: to start programs  # full trust",
-        "- playbook:plugin/process@1.0.0  # ",
+        "- playbook:plugin/process@1.1.0  # ",
         "# never granted",
     ] {
         assert!(seen.contains(part), "{part}:\n{seen}");

@@ -185,6 +185,17 @@ fn an_import_that_cannot_be_linked_is_explained() {
 }
 
 #[test]
+fn a_trap_in_describe_shows_its_cause() {
+    let mut probe = need!(crate::support::plugins::built("test_probe"));
+    let switch = probe.windows(14).position(|bytes| bytes == b"describe works").unwrap();
+    probe[switch..switch + 14].copy_from_slice(b"describe traps");
+    with_component(probe)
+        .fails(3)
+        .err_has(&["asked for its description", "aborted", "it printed", "no description today"])
+        .err_lacks("give it");
+}
+
+#[test]
 fn a_plugins_size_and_digest_are_checked_before_compiling() {
     let project = with_component(Vec::new());
     project.shell("truncate -s 129M w.wasm");
