@@ -67,7 +67,7 @@ const PYTHON_SDK: Files = files!(
 const RUST_SDK: Files = files!(
     "rust"; "Cargo.toml", "src/bindings.rs", "src/changes.rs", "src/error.rs", "src/export.rs", "src/results.rs",
     "src/fs.rs", "src/glue.rs", "src/host.rs", "src/http/mod.rs", "src/http/wasi.rs", "src/import.rs",
-    "src/launcher.rs", "src/lib.rs", "src/macros.rs", "src/process.rs", "src/review.rs", "src/schema.rs", "src/admission.rs",
+    "src/launcher.rs", "src/sampler.rs", "src/lib.rs", "src/macros.rs", "src/process.rs", "src/review.rs", "src/schema.rs", "src/admission.rs",
     "src/http/retry.rs", "src/observer/event.rs", "src/observer/mod.rs", "src/secret_source.rs",
     "src/testing.rs", "src/http/streamed.rs"
 );

@@ -14,6 +14,7 @@
 /// | `admission` | `fn(&Task) -> Result<Decision>`, with the types of [`admission`](crate::admission) |
 /// | `observer` | A type that implements [`Observer`](crate::observer::Observer). |
 /// | `secret_source` | `fn(T) -> Result<String>`, where `T` is deserialized from the secret's `ref`. |
+/// | `sampler` | A type that implements [`Sampler`](crate::sampler::Sampler). |
 /// | `launcher` | A type that implements [`Launcher`](crate::launcher::Launcher) |
 ///
 /// `C` is deserialized from the step's context, and `R` is serialized as the step's result.

@@ -53,6 +53,7 @@ pub mod observer;
 pub mod process;
 pub mod results;
 mod review;
+pub mod sampler;
 #[doc(hidden)]
 pub mod schema;
 #[doc(hidden)]
