@@ -11,6 +11,7 @@ from pathlib import Path
 
 import growth
 import history
+import observers
 import pipelines
 import remote
 import rows
@@ -142,6 +143,8 @@ def main() -> None:
         print(*history.queries(binary, str(SKLEARN_PYTHON), args.rounds, args.runs), sep="\n")
     if any(text in "Python plugin" for text in args.only or [""]):
         print("", python_edit_loop(binary), sep="\n", flush=True)
+    if any(text in "observers" for text in args.only or [""]):
+        print("", *observers.overhead(binary, args.rounds), sep="\n", flush=True)
     if not args.only:
         print(
             "",

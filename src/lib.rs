@@ -43,6 +43,7 @@ mod authoring;
 mod cli;
 mod display;
 mod log_line;
+mod observing;
 mod options;
 mod planning;
 mod runnable;

@@ -14,7 +14,8 @@ use playbook_format::diagnostic::Diagnostics;
 use playbook_format::paths;
 use playbook_format::yaml::Node;
 
-use crate::Options;
+use crate::observing::About;
+use crate::{Options, observing};
 
 pub struct Planner<'a> {
     pub path: &'a Path,
@@ -41,9 +42,40 @@ pub enum NoPlaybook {
 }
 
 impl Planner<'_> {
-    /// Plans the playbook. The plan may run only if no errors were added to `problems`.
+    /// Plans the playbook. The plan may run only if no errors were added to `problems`. If a run
+    /// is refused, the policy's observers hear of it.
     pub async fn plan(
         &self,
+        mut mode: RunMode,
+        problems: &mut Diagnostics,
+    ) -> Result<(Plan, Document), NoPlaybook> {
+        let Self { path, options, driver } = *self;
+        let started_in = paths::resolve(".".as_ref());
+        mode.started_in.clone_from(&started_in);
+        let policy = self.policy(problems);
+        let planned = match &policy {
+            Some(policy) => Box::pin(self.plan_under(Arc::clone(policy), mode, problems)).await,
+            None => Err(NoPlaybook::Invalid),
+        };
+        if problems.fault().is_some() && !driver.run.only_inspects() {
+            let valid = || Policy::of_valid_files(driver, &options.policies, options.offline);
+            let policy = policy.unwrap_or_else(|| Arc::new(valid()));
+            let about = || {
+                let path = path.to_string_lossy();
+                let command = observing::command_line(&driver.run, options, &path);
+                match &planned {
+                    Ok((plan, _)) => About::plan(plan, &command),
+                    Err(_) => About::new(&driver.run, &path, &started_in, &command),
+                }
+            };
+            Box::pin(observing::report_refusals(&policy, about, problems)).await;
+        }
+        planned
+    }
+
+    async fn plan_under(
+        &self,
+        policy: Arc<Policy>,
         mut mode: RunMode,
         problems: &mut Diagnostics,
     ) -> Result<(Plan, Document), NoPlaybook> {
@@ -53,9 +85,8 @@ impl Planner<'_> {
         }
         // An importer may change the working directory.
         mode.agent_binary = options.foreign_agent_binary.as_deref().map(paths::resolve);
-        mode.started_in = paths::resolve(".".as_ref());
         let Composed { root, policy, document, overrides, composition } =
-            self.compose(problems).await?;
+            self.compose_under(policy, problems).await?;
         mode.source = Some(Arc::clone(&document.root.span.source));
         mode.variables.clone_from(&document.variables);
         mode.step_exit = if mode.shell { StepExit::Own } else { document.step_exit };
@@ -73,6 +104,12 @@ impl Planner<'_> {
     }
 
     pub async fn compose(&self, problems: &mut Diagnostics) -> Result<Composed, NoPlaybook> {
+        let policy = self.policy(problems).ok_or(NoPlaybook::Invalid)?;
+        self.compose_under(policy, problems).await
+    }
+
+    /// Reads the policy, and notes the files that `--watch` is to watch whether or not they are valid.
+    fn policy(&self, problems: &mut Diagnostics) -> Option<Arc<Policy>> {
         let Self { path, options, driver } = *self;
         let driver = &driver.with_args(&options.args);
         let lock = path.with_file_name("playbook.lock");
@@ -80,8 +117,15 @@ impl Planner<'_> {
             driver.watchlist.add_file(file);
         }
         driver.watchlist.add_file(path);
-        let policy = Policy::read(driver, &options.policies, options.offline, problems);
-        let policy = Arc::new(policy.ok_or(NoPlaybook::Invalid)?);
+        Policy::read(driver, &options.policies, options.offline, problems).map(Arc::new)
+    }
+
+    async fn compose_under(
+        &self,
+        policy: Arc<Policy>,
+        problems: &mut Diagnostics,
+    ) -> Result<Composed, NoPlaybook> {
+        let Self { path, options, .. } = *self;
         let overrides = Overrides::read(&options.vars, &options.set, problems);
         let origin = InputFile {
             path,
@@ -92,7 +136,7 @@ impl Planner<'_> {
             ReadOutcome::Playbook(document) => document,
             ReadOutcome::Text(text) => return Err(NoPlaybook::Text(text)),
         };
-        let (root, composition) = Composer::new(driver, &overrides, problems)
+        let (root, composition) = Composer::new(policy.driver(), &overrides, problems)
             .compose(&document.root, &options.profiles)
             .await;
         Ok(Composed { root, policy, document, overrides, composition })

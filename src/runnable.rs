@@ -1,7 +1,6 @@
 //! Runs a plan to its summary, for the library and for the command line.
 
-use std::path::PathBuf;
-use std::{env, thread};
+use std::thread;
 
 use playbook_driver::history::{Invocation, Limits, Recorder};
 use playbook_driver::plan::{Plan, Step};
@@ -9,7 +8,8 @@ use playbook_driver::schedule;
 use playbook_driver::schedule::{Frontend, Secrets, Summary};
 use playbook_format::diagnostic::Diagnostics;
 
-use crate::Options;
+use crate::observing::{About, PluginObservers, Relay};
+use crate::{Options, observing};
 
 /// How many jobs may be in a back end's queue, unless `jobs` is given.
 const QUEUED: usize = 64;
@@ -66,14 +66,7 @@ impl RunnablePlan {
     }
 
     fn with(plan: Plan, scheduling: schedule::Options, options: &Options) -> Self {
-        let command = if plan.run().is_embedded() {
-            options.command_line(&plan.path)
-        } else {
-            let words = env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned());
-            let program = PathBuf::from(env::args_os().next().unwrap_or_default());
-            let name = program.file_name().unwrap_or_default().to_string_lossy().into_owned();
-            [name].into_iter().chain(words).collect()
-        };
+        let command = observing::command_line(plan.run(), options, &plan.path);
         let secrets = Secrets::take_from_environment(&plan);
         Self { plan, options: scheduling, secrets, command, set: options.set.clone() }
     }
@@ -83,10 +76,39 @@ impl RunnablePlan {
     pub async fn read_secrets(&self, problems: &mut Diagnostics) {
         problems.ok(Limits::of(self.plan.run()));
         Box::pin(self.secrets.read_ahead(&self.plan, problems)).await;
+        let about = || About::plan(&self.plan, &self.command);
+        Box::pin(observing::report_refusals(&self.plan.policy, about, problems)).await;
     }
 
-    /// Call this once, since the run uses up the secrets.
-    pub async fn run(&mut self, frontend: Frontend<'_>) -> Summary {
+    /// Runs the plan with its observers. Fails, before any event, if one that the policy imposes
+    /// cannot start. Call this once, since the run uses up the secrets.
+    pub async fn run(&mut self, frontend: Frontend<'_>) -> Result<Summary, Diagnostics> {
+        let Self { plan, secrets, command, .. } = &*self;
+        let mut plugins = PluginObservers::default();
+        if !self.options.dry {
+            plugins = Box::pin(PluginObservers::imposed(plan, command)).await?;
+            tokio::select! {
+                biased;
+                () = Box::pin(plugins.add_declared(plan, secrets, command)) => {}
+                () = frontend.interrupts.arrives() => {}
+            }
+        }
+        if plugins.is_empty() {
+            return Ok(self.record_and_run(frontend).await);
+        }
+        let relay = Relay::new(plugins, frontend.observer);
+        let summary = self.record_and_run(Frontend { observer: &relay, ..frontend }).await;
+        relay.finish(frontend.interrupts).await;
+        Ok(summary)
+    }
+
+    /// Like `run`, for a plan that `dry` has made. No observer follows a dry run.
+    pub async fn predict(&mut self, frontend: Frontend<'_>) -> Summary {
+        assert!(self.options.dry, "a real run must go through `run`, which starts its observers");
+        self.record_and_run(frontend).await
+    }
+
+    async fn record_and_run(&mut self, frontend: Frontend<'_>) -> Summary {
         let secrets = std::mem::take(&mut self.secrets);
         let is_recorded = !self.options.dry && !self.plan.mode.unrecorded;
         let Some(limits) = Limits::of(self.plan.run()).ok().flatten().filter(|_| is_recorded)

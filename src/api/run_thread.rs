@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use nix::sys::signal::Signal;
 use playbook_driver::DriverContext;
 use playbook_driver::plan::RunMode;
-use playbook_driver::schedule::{Frontend, Interrupts, RunEvent, StepInfo, Summary};
+use playbook_driver::schedule::{self, Frontend, Interrupts, RunEvent, StepInfo, Summary};
 use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::{Failure, Fault};
 use playbook_system::channel::queue;
@@ -102,9 +102,9 @@ impl RunThread {
         self.planned.send(Ok(Outline { steps, warnings: problems, journal_lock })).ok()?;
         let _journal_lock = self.started.await.ok()?;
         let interrupts = interrupts(self.cancelled);
-        Some(
-            runnable.run(Frontend { observer: events, interrupts: &interrupts, input: None }).await,
-        )
+        let frontend = Frontend { observer: events, interrupts: &interrupts, input: None };
+        let outcome = runnable.run(frontend).await;
+        Some(outcome.unwrap_or_else(|refusal| schedule::refuse(&runnable.plan, &refusal, events)))
     }
 }
 

@@ -5,12 +5,11 @@ use std::path::Path;
 use std::process::Stdio;
 use std::sync::Arc;
 
-use playbook_driver::load::{Composer, InputFile, LoadedPlugin, LockFile, ReadOutcome};
+use playbook_driver::load::{self, Composer, InputFile, LoadedPlugin, LockFile, ReadOutcome};
 use playbook_driver::plan::{Plan, PlanRequest, RunMode, Selection};
 use playbook_driver::policy::Policy;
-use playbook_driver::schedule::{Frontend, Interrupts, Options, Secrets, TaskRecord};
-use playbook_driver::{load, schedule};
-use playbook_format::context::Overrides;
+use playbook_driver::schedule::{Frontend, Interrupts, TaskRecord};
+use playbook_format::context::{Overrides, json};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::paths;
 use playbook_format::spec::{CallKind, Case, PluginDeclaration};
@@ -19,6 +18,9 @@ use playbook_protocol::{Failure, Mount, MountReview, Value};
 
 use super::Project;
 use super::capture::Capture;
+use crate::Options;
+use crate::observing::About;
+use crate::runnable::RunnablePlan;
 
 pub struct CaseRunner<'a> {
     pub project: &'a Project,
@@ -41,6 +43,8 @@ impl CaseRunner<'_> {
         match call {
             CallKind::Review => return self.review().await,
             CallKind::Import => return self.import().await,
+            CallKind::Observe => return self.observe().await,
+            CallKind::Fetch => return self.fetch().await,
             CallKind::Playbook => return self.playbook().await,
             CallKind::Action => {
                 step.push(Entry::named("action", text(&format!("{name}.{}", subject.spelled()))));
@@ -87,30 +91,24 @@ impl CaseRunner<'_> {
         let span = &self.case.node.span;
         let plugins = Node::new_map(span, [Entry::named(&self.project.name, self.declaration())]);
         let steps = Node::new_list(span, [Node::new_map(span, keys)]);
-        let plan = self
+        let mut plan = self
             .plan(&Node::new_map(
                 span,
                 [Entry::named("plugins", plugins), Entry::named("steps", steps)],
             ))
             .await?;
-        let options = Options {
-            jobs: 1,
-            queued: None,
-            cpus: None,
-            memory: None,
-            keep_going: false,
-            resume: false,
-            force: false,
-            dry,
-        };
+        // A plugin of several kinds is tested as one kind at a time.
+        plan.run_plugins.observers.clear();
+        let options = Options::default();
         let capture = Capture::default();
-        let mut summary = Box::pin(schedule::run(
-            &plan,
-            options,
-            Secrets::take_from_environment(&plan),
-            Frontend { observer: &capture, interrupts: &Interrupts::never(), input: None },
-        ))
-        .await;
+        let frontend =
+            Frontend { observer: &capture, interrupts: &Interrupts::never(), input: None };
+        let mut summary = if dry {
+            Box::pin(RunnablePlan::dry(plan, &options).predict(frontend)).await
+        } else {
+            let outcome = Box::pin(RunnablePlan::new(plan, &options).run(frontend)).await;
+            outcome.map_err(|refusal| refusal.first_failure())?
+        };
         self.output = capture.text();
         Ok(summary.records.pop().ok_or_else(|| Failure::system("its step did not run"))?)
     }
@@ -137,8 +135,8 @@ impl CaseRunner<'_> {
         problems.first_error().cloned().map_or(Ok(plan), Err)
     }
 
-    /// Calls the volume policy, and returns the mounts that it allows.
-    async fn review(&self) -> CaseOutcome {
+    /// Loads the plugin, which must export `interface`.
+    async fn load(&self, interface: &str) -> Result<LoadedPlugin, Failure> {
         let mut problems = Diagnostics::default();
         let declaration =
             PluginDeclaration::read(&self.project.name, &self.declaration(), &mut problems);
@@ -146,9 +144,38 @@ impl CaseRunner<'_> {
         let declared = declared
             .filter(|_| problems.fault().is_none())
             .ok_or_else(|| problems.first_failure())?;
-        if !declared.description.exports("volume-policy") {
-            return Err(Failure::invalid("the plugin does not export `volume-policy`").into());
+        if !declared.description.exports(interface) {
+            return Err(Failure::invalid(format!("the plugin does not export `{interface}`")));
         }
+        Ok(declared)
+    }
+
+    /// Takes the observer through a run that has the case's events.
+    async fn observe(&mut self) -> CaseOutcome {
+        let declared = self.load("observer").await?;
+        let observer = self.policy.admit_observer(&declared, &declared.plugin)?;
+        let events =
+            self.case.subject.items().iter().map(|event| json::to_string(&event.to_value()));
+        let events = events.collect::<Result<Vec<_>, _>>().map_err(Failure::from)?;
+        let folder = paths::resolve(self.folder());
+        let run = About::new(self.policy.run(), "playbook.yml", &folder, &[]).to_json();
+        let (outcome, output) = Box::pin(observer.replay(&run, &events)).await;
+        self.output = output;
+        outcome?;
+        Ok(Value::Null)
+    }
+
+    /// Calls the secret source, and returns the secret.
+    async fn fetch(&self) -> CaseOutcome {
+        let declared = self.load("secret-source").await?;
+        let reference = json::to_string(&self.case.subject.to_value()).map_err(Failure::from)?;
+        let secret = Box::pin(self.policy.fetch_secret(&declared.plugin, &reference)).await?;
+        Ok(Value::Text(secret))
+    }
+
+    /// Calls the volume policy, and returns the mounts that it allows.
+    async fn review(&self) -> CaseOutcome {
+        let declared = self.load("volume-policy").await?;
         let of_step = |key, default| {
             self.case.node.get("step").and_then(|step| step.get_text(key)).unwrap_or(default)
         };

@@ -29,6 +29,6 @@ pub async fn run(
 pub async fn dry_run(runnable: &mut RunnablePlan, console: &Console) -> Summary {
     let observers = Observers::terminal(console, RunKind::DryRun);
     runnable
-        .run(Frontend { observer: &observers, interrupts: &Interrupts::never(), input: None })
+        .predict(Frontend { observer: &observers, interrupts: &Interrupts::never(), input: None })
         .await
 }

@@ -141,6 +141,10 @@ pub async fn execute(
         summary = runnable.run(frontend) => summary,
     };
     drop(keyboard);
+    let summary = match summary {
+        Ok(summary) => summary,
+        Err(refusal) => return finish(report(&refusal, console), console).await,
+    };
     let recorded =
         observers.finish(runnable.plan.run()).map_err(|failure| print_failure(failure, console));
     let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));

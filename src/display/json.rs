@@ -2,8 +2,9 @@
 //! docs/reference/events.md has the format, which only ever gains keys and types.
 
 use chrono::{DateTime, Local, SecondsFormat};
-use playbook_driver::schedule::{EventKind, RunEvent, RunInfo, TaskInfo, TaskRecord};
+use playbook_driver::schedule::{EventKind, RunEvent, RunInfo, Status, TaskInfo, TaskRecord};
 use playbook_format::context::json;
+use playbook_format::diagnostic::Diagnostic;
 use playbook_format::yaml::Node;
 use playbook_protocol::{HopKind, Stream, Value};
 use serde::Serialize;
@@ -64,10 +65,19 @@ enum Event<'a> {
         hints: &'a [String],
         exit_code: Option<u8>,
         peak_memory: Option<u64>,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        refused: bool,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        tolerated: bool,
     },
     RunEnd {
         status: &'a str,
         exit_code: u8,
+    },
+    Refusal {
+        error: &'a str,
+        place: Option<String>,
+        rule: Option<String>,
     },
 }
 
@@ -115,7 +125,7 @@ pub fn line(event: &RunEvent) -> Option<String> {
             Event::Log { run: Some(task.id), level: "info", message: text }
         }
         EventKind::Retry { task, message } => Event::StepRetry { run: task.id, message },
-        EventKind::TaskEnd(record) => step_end(record),
+        EventKind::TaskEnd(record) => step_end(record, record.result.as_ref()),
         EventKind::RunEnd(summary) => {
             Event::RunEnd { status: outcome_word(summary), exit_code: summary.exit_code() }
         }
@@ -132,6 +142,21 @@ pub fn line(event: &RunEvent) -> Option<String> {
 pub fn output_line(event: &RunEvent, output: &Decoded) -> String {
     let stream = if output.stream == Stream::Stdout { "stdout" } else { "stderr" };
     encode(event, Event::Output { run: output.task, stream, text: &output.text })
+}
+
+/// Returns the line for the end of a task, with null for its result.
+pub fn line_without_result(event: &RunEvent, record: &TaskRecord) -> String {
+    encode(event, step_end(record, None))
+}
+
+/// Returns the line for an error that refuses a run before its start, which only observers get.
+pub fn refusal_line(error: &Diagnostic) -> String {
+    let event = Event::Refusal {
+        error: &error.message,
+        place: error.span.as_ref().map(ToString::to_string),
+        rule: error.related.as_ref().map(|(span, _)| span.to_string()),
+    };
+    serde_json::to_string(&Line { version: VERSION, time: 0.0, event }).unwrap_or_default() + "\n"
 }
 
 fn encode(source: &RunEvent, event: Event) -> String {
@@ -156,7 +181,7 @@ fn run_start(run: &RunInfo) -> Event<'_> {
     }
 }
 
-fn step_end(record: &TaskRecord) -> Event<'_> {
+fn step_end<'a>(record: &'a TaskRecord, result: Option<&Node>) -> Event<'a> {
     let task = &record.task;
     Event::StepEnd {
         run: task.id,
@@ -166,11 +191,13 @@ fn step_end(record: &TaskRecord) -> Event<'_> {
         status: status_word(record.status),
         duration: record.took.as_secs_f64(),
         reason: Some(record.reason.as_str()).filter(|reason| !reason.is_empty()),
-        result: record.result.as_ref().map(raw),
+        result: result.map(raw),
         error: record.failure.as_ref().map(|failure| failure.message.as_str()),
         hints: record.failure.as_ref().map_or(&[], |failure| &failure.help),
         exit_code: record.exit_code(),
         peak_memory: record.peak_memory,
+        refused: record.is_refused(),
+        tolerated: record.status == Status::Tolerated,
     }
 }
 

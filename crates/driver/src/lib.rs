@@ -5,6 +5,7 @@
 mod context;
 pub mod history;
 pub mod load;
+pub mod observers;
 pub mod plan;
 pub mod policy;
 pub mod reuse;

@@ -20,6 +20,7 @@ macro_rules! bundle {
 }
 
 pub static ALL: &[Bundled] = bundle!(
+    "audit",
     "buildrunner",
     "checksum",
     "dotenv",
@@ -27,10 +28,14 @@ pub static ALL: &[Bundled] = bundle!(
     "habitus",
     "http",
     "interpreters",
+    "mlflow",
     "mount-guard",
+    "otlp",
     "pups",
     "pyats",
-    "require"
+    "require",
+    "vault",
+    "webhook"
 );
 
 /// The bundled plugin that is active without being declared.

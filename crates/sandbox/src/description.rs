@@ -19,6 +19,8 @@ pub struct Description {
     pub wants: IndexMap<String, String>,
     #[serde(default, deserialize_with = "or_default")]
     pub detects: Detects,
+    /// The types of event that an observer takes. `None` stands for all.
+    pub events: Option<Vec<String>>,
     /// Whether the values that the plugin adds as a transformer are hidden in the contexts that a
     /// run shows.
     #[serde(default, rename = "private", deserialize_with = "or_default")]

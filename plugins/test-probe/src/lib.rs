@@ -13,6 +13,7 @@ wit_bindgen::generate!({
             export playbook:plugin/volume-policy@1.1.0;
             export playbook:plugin/language-runner@1.1.0;
             export playbook:plugin/importer@1.1.0;
+            export playbook:plugin/secret-source@1.1.0;
         }
     ",
     world: "test:probe/probe",
@@ -20,6 +21,7 @@ wit_bindgen::generate!({
 });
 
 mod operations;
+mod secrets;
 
 use exports::playbook::plugin::volume_policy::{Mount, Verdict};
 use exports::playbook::plugin::{

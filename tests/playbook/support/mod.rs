@@ -6,6 +6,7 @@ pub mod docker_project;
 pub mod echo_server;
 pub mod engines;
 mod inherited;
+pub mod mock_server;
 pub mod plugins;
 mod project;
 pub mod registry;

@@ -13,7 +13,7 @@ use playbook_format::yaml::Entry;
 use super::plugins::Plugins;
 use super::whitelist::WhitelistedFiles;
 use super::{
-    LoadedPlaybook, LoadedPlugin, LoadedStep, Loader, LockFile, StepKind, SubWorkflow,
+    LoadedPlaybook, LoadedPlugin, LoadedStep, Loader, LockFile, RunPlugins, StepKind, SubWorkflow,
     SubWorkflowFile, Workflow,
 };
 use crate::plan::built_in_entry;
@@ -26,6 +26,7 @@ pub(super) struct Flattener<'a> {
     exposed: Vec<PathBuf>,
     steps: Vec<LoadedStep>,
     secrets: Vec<Secret>,
+    run_plugins: RunPlugins,
 }
 
 /// What remains of a playbook once its steps and secrets have been added.
@@ -44,15 +45,30 @@ impl<'a> Flattener<'a> {
         problems: &mut Diagnostics,
     ) -> LoadedPlaybook {
         let exposed = Plugins::exposed(&workflow.plugins());
-        let mut list = Self { policy, lock, exposed, steps: Vec::new(), secrets: Vec::new() };
+        let mut list = Self {
+            policy,
+            lock,
+            exposed,
+            steps: Vec::new(),
+            secrets: Vec::new(),
+            run_plugins: RunPlugins::default(),
+        };
         let TopLevel { context, finally, volume_policies } =
             list.add(workflow, None, problems).await;
-        let Self { mut steps, secrets, .. } = list;
+        let Self { mut steps, secrets, run_plugins, .. } = list;
         let is_complete = problems.fault().is_none();
         if is_complete {
             assign_full_ids(&mut steps);
         }
-        LoadedPlaybook { context, steps, finally, secrets, volume_policies, is_complete }
+        LoadedPlaybook {
+            context,
+            steps,
+            finally,
+            secrets,
+            volume_policies,
+            run_plugins,
+            is_complete,
+        }
     }
 
     /// Adds the steps and secrets of `workflow`, which the step with the index `within` includes.
@@ -68,6 +84,7 @@ impl<'a> Flattener<'a> {
         let policy = self.policy;
         self.lock.apply(&mut plugins, problems);
         let plugins = Plugins::load(plugins, &self.exposed, policy, problems).await;
+        self.run_plugins.add(&plugins, &secrets, within, policy, problems);
         let mut loader = Loader { plugins, files: WhitelistedFiles::default(), policy, problems };
         loader.files.read(&defaults.whitelist, &loader.plugins, policy, loader.problems).await;
         loader.transformers(&defaults.transform);

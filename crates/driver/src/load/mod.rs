@@ -15,6 +15,7 @@ mod outline;
 mod plugins;
 mod reads;
 mod remote_playbooks;
+mod run_plugins;
 mod scope;
 mod whitelist;
 mod workflow;
@@ -40,6 +41,7 @@ use playbook_protocol::Action;
 pub use plugins::LoadedPlugin;
 pub use reads::ContextReads;
 pub use remote_playbooks::{FoundPlaybook, RemotePlaybooks};
+pub use run_plugins::RunPlugins;
 pub use scope::{ARGS, BeforeTheRun, RunHistory, Scope};
 pub use workflow::{SubWorkflowFile, Workflow};
 
@@ -57,6 +59,7 @@ pub struct LoadedPlaybook {
     pub finally: usize,
     pub secrets: Vec<Secret>,
     pub volume_policies: Vec<Arc<LoadedPlugin>>,
+    pub run_plugins: RunPlugins,
     /// False if loading has reported errors, so that steps may be missing.
     pub is_complete: bool,
 }

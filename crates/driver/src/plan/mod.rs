@@ -17,6 +17,7 @@ mod outputs;
 mod permission;
 mod resolved_task;
 mod resolver;
+mod run_plugins;
 mod script;
 mod secret_use;
 mod selection;
@@ -47,11 +48,12 @@ use playbook_protocol::{Container, Hop};
 use playbook_system::run_context::RunContext;
 pub use resolved_task::{Logging, Operation, ResolvedTask};
 pub use resolver::TaskResolver;
+pub(crate) use run_plugins::needs_itself;
 pub use secret_use::SecretUse;
 pub use selection::{Role, Selection};
 pub use step::Step;
 
-use crate::load::{Composition, LoadedPlaybook, StepExit};
+use crate::load::{Composition, LoadedPlaybook, RunPlugins, StepExit};
 use crate::policy::Policy;
 
 /// A checked playbook, with the order of its steps and the command line's choices.
@@ -65,6 +67,7 @@ pub struct Plan {
     pub secrets: Vec<Secret>,
     /// The uses of secrets that the check has found.
     pub secret_uses: Vec<SecretUse>,
+    pub run_plugins: RunPlugins,
     pub policy: Arc<Policy>,
     pub mode: RunMode,
     pub files: DataFiles,
@@ -157,6 +160,7 @@ impl Plan {
             finally: loaded.finally,
             secrets: loaded.secrets,
             secret_uses: Vec::new(),
+            run_plugins: loaded.run_plugins,
             policy,
             mode,
             files: DataFiles::default(),
@@ -179,6 +183,7 @@ impl Plan {
             plan.name_artifact_folders(problems);
             plan.assign_volume_policies(&loaded.volume_policies, problems).await;
             plan.secret_uses = plan.check(problems).await;
+            Box::pin(plan.check_run_plugins(problems)).await;
         }
         plan
     }

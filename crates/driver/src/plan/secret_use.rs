@@ -85,6 +85,16 @@ impl Plan {
         earlier.any(|step| wanted.is_named_by(step) || self.may_make_unnamed(step))
     }
 
+    /// Whether a step that runs before the step `number` may leave a server running.
+    pub fn may_be_served_before(&self, number: usize) -> bool {
+        self.steps.iter().any(|step| {
+            step.role == Role::Runs
+                && (step.options().background.is_some()
+                    || matches!(step.action(), Some("sys_run" | "sys_deploy" | "sys_serve")))
+                && self.may_run_before(step.number, number)
+        })
+    }
+
     /// Whether `step` may write a file whose name it does not spell out.
     pub(super) fn may_make_unnamed(&self, step: &Step) -> bool {
         let options = step.options();

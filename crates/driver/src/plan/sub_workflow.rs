@@ -65,8 +65,7 @@ impl Plan {
         declared: &[Arc<LoadedPlugin>],
         problems: &mut Diagnostics,
     ) {
-        let mut context = self.top.clone();
-        let _ = self.overrides.apply(&mut context, &[], &|name| self.run().var(name));
+        let context = self.top_level();
         let main: Arc<[_]> = self.configure(declared, &context, None, problems).await.into();
         self.steps.iter_mut().for_each(|step| step.volume_policies = Arc::clone(&main));
         for index in 0..self.steps.len() {

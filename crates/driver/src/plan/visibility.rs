@@ -9,7 +9,17 @@ use super::{Plan, Step};
 impl Plan {
     /// Looks up a secret that the playbook of `step` declares. The error for an unknown `name` points at `span`.
     pub fn secret(&self, step: &Step, name: &str, span: &Span) -> Result<&Secret, Diagnostic> {
-        let own = || self.secrets.iter().filter(|secret| secret.within == step.within());
+        self.secret_within(step.within(), name, span)
+    }
+
+    /// Like `secret`, for the playbook that the step with the index `within` includes.
+    pub(super) fn secret_within(
+        &self,
+        within: Option<usize>,
+        name: &str,
+        span: &Span,
+    ) -> Result<&Secret, Diagnostic> {
+        let own = || self.secrets.iter().filter(|secret| secret.within == within);
         own().find(|secret| secret.name == name).ok_or_else(|| {
             let fix = did_you_mean(name, own().map(|secret| secret.name.as_str()));
             Diagnostic::error(span, format!("there is no secret `{name}`")).label(

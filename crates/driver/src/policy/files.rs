@@ -36,11 +36,9 @@ pub fn read(given: &[PathBuf], run: &RunContext, problems: &mut Diagnostics) -> 
         paths.iter().filter_map(|path| read_file(path, &mut file_problems)).collect();
     if !files.is_empty() {
         let plugins =
-            files.iter().flat_map(|rules| &rules.volume_policies).filter_map(|declared| {
-                match &declared.source {
-                    Some(PluginSource::File(path)) => Some(path),
-                    _ => None,
-                }
+            files.iter().flat_map(Rules::plugins).filter_map(|declared| match &declared.source {
+                Some(PluginSource::File(path)) => Some(path),
+                _ => None,
             });
         // A new file in a standard folder could bring a volume policy that runs any program.
         let places = paths
@@ -61,6 +59,17 @@ pub fn read(given: &[PathBuf], run: &RunContext, problems: &mut Diagnostics) -> 
     file_problems.fault().is_none().then_some(files)
 }
 
+/// Reads the files that have no mistake, and reports nothing.
+pub fn read_valid(given: &[PathBuf], run: &RunContext) -> Vec<Rules> {
+    let folders = [SYSTEM_FOLDER.into()].into_iter().chain(folders::configuration(run));
+    let paths = folders.map(|folder: PathBuf| folder.join(NAME)).chain(given.iter().cloned());
+    let read = |path: PathBuf| {
+        let mut problems = Diagnostics::default();
+        read_file(&path, &mut problems).filter(|_| problems.fault().is_none())
+    };
+    paths.filter(|path| path.is_file()).filter_map(read).collect()
+}
+
 /// Reads one policy file. An empty file is an error, because a full disk or a step has most likely
 /// truncated it.
 fn read_file(path: &Path, problems: &mut Diagnostics) -> Option<Rules> {
@@ -79,7 +88,7 @@ fn check_bundled_names(rules: &Rules, problems: &mut Diagnostics) {
         rules.sources.iter().flat_map(|list| list.patterns.iter().map(|glob| (glob, &list.span)));
     let special = rules.max_for.iter().map(|(glob, max)| (glob, &max.entry.key.span));
     let operator_policies =
-        rules.volume_policies.iter().map(|declared| (&declared.name, declared.locate("src", None)));
+        rules.plugins().map(|declared| (&declared.name, declared.locate("src", None)));
     let names = || bundled::ALL.iter().map(|bundled| bundled.name);
     for (source, span) in sources.chain(special).chain(operator_policies) {
         if let Some(glob) = source

@@ -1,10 +1,11 @@
-//! Calls to plugins that belong to no job: transformers, importers and volume policies.
+//! Calls to plugins that belong to no job: transformers, importers, volume policies and secret
+//! sources.
 
 use std::time::Duration;
 
 use playbook_agent::actions::host_call;
-use playbook_format::diagnostic::log;
-use playbook_protocol::{AgentMessage, Failure, JobEvent, JobId, Plugin, Value};
+use playbook_format::spec::Secret;
+use playbook_protocol::{AgentMessage, Failure, JobEvent, JobId, Level, Plugin, Value};
 use playbook_sandbox::Changes;
 use playbook_system::channel::{JobLink, queue};
 use playbook_system::run_context::RunContext;
@@ -23,6 +24,25 @@ impl Policy {
         let (plugin, link, log) =
             admit(self.ceiling(), &restrict_for_inspection(plugin, self.run()))?;
         log.during(host_call(&plugin, &link)?.transform(context)).await
+    }
+
+    /// Returns the secret for `reference`, which is masked from here on.
+    #[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
+    pub async fn fetch_secret(&self, plugin: &Plugin, reference: &str) -> Result<String, Failure> {
+        let (plugin, link, log) = admit(self.ceiling(), plugin)?;
+        // What the plugin prints may hold the secret, so it waits until that is masked.
+        let (answer, lines) = log.holding(host_call(&plugin, &link)?.fetch_secret(reference)).await;
+        let answer = answer.and_then(|secret| {
+            if secret.len() as u64 > Secret::MAX_BYTES {
+                return Err(Failure::system("it is over the limit of 1 MiB"));
+            }
+            self.run().mask().add(&secret);
+            Ok(secret)
+        });
+        for (level, line) in lines {
+            log_line(level, &line);
+        }
+        answer
     }
 
     /// Fails unless `plugin` may read `files`. Receiving a file's text counts as reading the file.
@@ -61,12 +81,22 @@ pub(super) fn admit(
     ceiling: Ceiling,
     plugin: &Plugin,
 ) -> Result<(Plugin, JobLink, CallLog), Failure> {
+    admit_for(DEFAULT_TIMEOUT, ceiling, plugin)
+}
+
+/// Like `admit`, for a kind of plugin whose calls have another default `timeout`.
+pub(super) fn admit_for(
+    timeout: Duration,
+    ceiling: Ceiling,
+    plugin: &Plugin,
+) -> Result<(Plugin, JobLink, CallLog), Failure> {
     Violation::refuse(ceiling.violations(plugin, true))?;
     let mut plugin = plugin.clone();
-    plugin.grant.timeout.get_or_insert(DEFAULT_TIMEOUT);
+    plugin.grant.timeout.get_or_insert(timeout);
     ceiling.apply_limits(&mut plugin);
     let (sender, messages) = queue::new();
-    let log = CallLog { name: plugin.name.clone(), messages, line: Vec::new(), bytes: 0 };
+    let log =
+        CallLog { name: plugin.name.clone(), messages, line: Vec::new(), bytes: 0, held: None };
     Ok((plugin, JobLink::new(ceiling.run, JobId(0), sender, None).0, log))
 }
 
@@ -76,11 +106,23 @@ pub(super) struct CallLog {
     messages: queue::Receiver<AgentMessage>,
     line: Vec<u8>,
     bytes: usize,
+    /// The lines so far, if they are not to be logged at once.
+    held: Option<Vec<(Level, String)>>,
 }
 
 impl CallLog {
     /// Awaits `call`, and logs its output meanwhile.
     pub async fn during<T>(mut self, call: impl Future<Output = T>) -> T {
+        self.drive(call).await
+    }
+
+    /// Awaits `call`, and returns its output as lines instead of logging it.
+    pub async fn holding<T>(mut self, call: impl Future<Output = T>) -> (T, Vec<(Level, String)>) {
+        self.held = Some(Vec::new());
+        (self.drive(call).await, self.held.unwrap_or_default())
+    }
+
+    async fn drive<T>(&mut self, call: impl Future<Output = T>) -> T {
         let mut call = Box::pin(call);
         let answer = loop {
             tokio::select! {
@@ -102,7 +144,7 @@ impl CallLog {
         match event {
             JobEvent::Log(level, message) => {
                 self.bytes += message.len();
-                log(level, &message);
+                self.add(level, message);
             }
             JobEvent::Output(_, bytes) => {
                 self.bytes += bytes.len();
@@ -124,7 +166,26 @@ impl CallLog {
     fn end_line(&mut self) {
         let line = std::mem::take(&mut self.line);
         if !line.trim_ascii().is_empty() {
-            tracing::info!("{}: {}", self.name, String::from_utf8_lossy(&line).trim_end());
+            let text = String::from_utf8_lossy(&line);
+            self.add(Level::Info, format!("{}: {}", self.name, text.trim_end()));
         }
+    }
+
+    fn add(&mut self, level: Level, line: String) {
+        match &mut self.held {
+            Some(held) => held.push((level, line)),
+            None => log_line(level, &line),
+        }
+    }
+}
+
+/// Unlike a job's, these lines are no events. Logging them from this module makes a detached run
+/// keep the warnings among them.
+fn log_line(level: Level, line: &str) {
+    match level {
+        Level::Debug => tracing::debug!("{line}"),
+        Level::Info => tracing::info!("{line}"),
+        Level::Warn => tracing::warn!("{line}"),
+        Level::Error => tracing::error!("{line}"),
     }
 }

@@ -11,6 +11,7 @@ mod host_calls;
 mod job;
 mod loading;
 mod local;
+mod observers;
 mod remote_playbook;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -21,6 +22,7 @@ use std::path::PathBuf;
 
 pub use gate::Gate;
 pub use local::LocalPolicy;
+pub use observers::AdmittedObserver;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
 use playbook_format::spec::Rules;
 use playbook_system::run_context::RunContext;
@@ -51,12 +53,17 @@ impl Policy {
         offline: bool,
         problems: &mut Diagnostics,
     ) -> Option<Self> {
-        Some(Self {
-            driver: driver.clone(),
-            files: files::read(given, &driver.run, problems)?,
-            offline,
-            volume_policies: OnceCell::new(),
-        })
+        Some(Self::new(driver, files::read(given, &driver.run, problems)?, offline))
+    }
+
+    /// The policy of the files that have no mistake. It serves only to tell their observers that
+    /// another file has refused the run.
+    pub fn of_valid_files(driver: &DriverContext, given: &[PathBuf], offline: bool) -> Self {
+        Self::new(driver, files::read_valid(given, &driver.run), offline)
+    }
+
+    fn new(driver: &DriverContext, files: Vec<Rules>, offline: bool) -> Self {
+        Self { driver: driver.clone(), files, offline, volume_policies: OnceCell::new() }
     }
 
     pub fn driver(&self) -> &DriverContext {

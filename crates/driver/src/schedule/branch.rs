@@ -246,6 +246,6 @@ impl RunHistory for StepView<'_, '_> {
 
     async fn fetch_secret(&self, name: &str) -> Result<(), Unresolved> {
         let secret = self.scheduler.plan.secret(self.step, name, self.step.span())?;
-        Ok(self.scheduler.secrets.fetch(secret, self.scheduler, &(self.describe)()).await?)
+        self.scheduler.secrets.fetch(secret, self.scheduler, &(self.describe)()).await
     }
 }

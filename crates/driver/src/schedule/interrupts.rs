@@ -16,6 +16,8 @@ pub struct Interrupts {
     /// The first signal that was received.
     cause: Cell<Option<Unix>>,
     is_urgent: Cell<bool>,
+    /// A signal that `arrives` has seen, and that is yet to be acted on.
+    held: Cell<Option<Unix>>,
 }
 
 impl Interrupts {
@@ -25,6 +27,7 @@ impl Interrupts {
             requests: requests.fuse().boxed_local().into(),
             cause: Cell::new(None),
             is_urgent: Cell::new(false),
+            held: Cell::new(None),
         }
     }
 
@@ -67,7 +70,21 @@ impl Interrupts {
         if received == Unix::SIGINT { Signal::Interrupt } else { Signal::Terminate }
     }
 
+    /// Waits for a request, and leaves it for `next`. Safe to cancel.
+    pub async fn arrives(&self) {
+        self.held.set(Some(self.received().await));
+    }
+
+    /// Waits for a request when no step is left to stop. Safe to cancel.
+    pub async fn cut_short(&self) {
+        let received = self.received().await;
+        self.cause.set(self.cause().or(Some(received)));
+    }
+
     async fn received(&self) -> Unix {
+        if let Some(signal) = self.held.take() {
+            return signal;
+        }
         poll_fn(|context| match self.requests.borrow_mut().poll_next_unpin(context) {
             Poll::Ready(Some(signal)) => Poll::Ready(signal),
             _ => Poll::Pending,

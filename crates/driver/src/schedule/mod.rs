@@ -24,6 +24,8 @@ mod queue;
 mod recording;
 mod resources;
 mod reuse;
+mod secret_command;
+mod secret_plugins;
 mod secrets;
 mod summary;
 mod sweeps;
@@ -36,10 +38,11 @@ use std::num::{NonZeroU32, NonZeroU64};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
-use playbook_protocol::{Fault, Job, Query};
+use playbook_format::diagnostic::Diagnostics;
+use playbook_protocol::{Fault, Job, Level, Query};
 use playbook_system::file_tree;
 use tokio::sync::mpsc;
 
@@ -229,6 +232,19 @@ pub async fn run(
         None => summary::outcome(&records, exit_code, plan.mode.step_exit),
     };
     let summary = Summary { records, not_run, outcome, took: began.elapsed() };
+    events.run_end(&summary);
+    summary
+}
+
+/// Gives `observer` the events of a run that `problems` keep from starting, and returns its summary.
+pub fn refuse(plan: &Plan, problems: &Diagnostics, observer: &dyn Observer) -> Summary {
+    let events = Emitter::new(observer, plan.run().mask());
+    events.run_start(plan);
+    events.log(None, Level::Error, &problems.to_string());
+    let not_run =
+        plan.steps.iter().filter(|step| step.role.is_reported() && !step.is_group()).count();
+    let outcome = Err(Stop::Fault(Fault::Refused));
+    let summary = Summary { records: Vec::new(), not_run, outcome, took: Duration::ZERO };
     events.run_end(&summary);
     summary
 }

@@ -12,16 +12,23 @@ use playbook_format::expression::{Need, Unresolved};
 use playbook_format::mask::Mask;
 use playbook_format::spec::{Secret, SecretSource};
 use playbook_format::yaml::Node;
-use playbook_format::{mask, paths, yaml};
+use playbook_format::{paths, yaml};
 use playbook_net::{credentials, docker_config};
-use playbook_protocol::{Action, Failure, Job, Mount, MountReview, Stream};
+use playbook_protocol::{Failure, Mount, MountReview, Plugin};
 use tokio::sync::Mutex;
 
-use super::job_handle::JobEnd;
-use super::{Scheduler, TaskInfo};
+use super::{Scheduler, TaskInfo, secret_command};
 use crate::plan::{Plan, SecretUse, Step};
 
-const MAX_BYTES: u64 = 1 << 20;
+/// When a secret is read, and for whom.
+#[derive(Clone, Copy)]
+pub(super) enum Moment<'a, 's> {
+    /// Before the run, for this step. No command may start yet.
+    Ahead(&'a Step),
+    /// At the run's start, for an observer.
+    Start,
+    Task(&'a Scheduler<'s>, &'a Arc<TaskInfo>),
+}
 
 /// A secret's `within` and its name, since each playbook has names of its own.
 type SecretKey = (Option<usize>, String);
@@ -73,8 +80,8 @@ impl Secrets {
         secrets
     }
 
-    /// Reads the `env` and `file` secrets that the run will need, so that a missing secret stops
-    /// the run before its first step.
+    /// Reads the secrets that the run will need and that take no command, so that a missing secret
+    /// stops the run before its first step.
     pub async fn read_ahead(&self, plan: &Plan, problems: &mut Diagnostics) {
         for SecretUse { name, step, is_certain } in &plan.secret_uses {
             let user = &plan.steps[step - 1];
@@ -90,12 +97,30 @@ impl Secrets {
                         continue;
                     }
                     (
-                        read_file(secret, &path, keys, plan, (user, &user.label(user.options())))
-                            .await,
+                        read_file(
+                            secret,
+                            &path,
+                            keys,
+                            plan,
+                            (&user.volume_policies, &user.label(user.options())),
+                        )
+                        .await,
                         may_change,
                     )
                 }
-                SecretSource::Run(_) | SecretSource::Login(_) => continue,
+                // A source is not asked for a secret that the run may never use.
+                SecretSource::Plugin { .. } if *is_certain && !plan.may_be_served_before(*step) => {
+                    if problems.fault().is_none()
+                        && let Err(Unresolved::Error(error)) =
+                            self.obtain(secret, plan, Moment::Ahead(user), &[]).await
+                    {
+                        problems.push(*error);
+                    }
+                    continue;
+                }
+                SecretSource::Run(_) | SecretSource::Login(_) | SecretSource::Plugin { .. } => {
+                    continue;
+                }
             };
             match value {
                 Ok(value) if may_change => self.mask.add(&value),
@@ -137,46 +162,79 @@ impl Secrets {
         secret: &Secret,
         scheduler: &Scheduler<'_>,
         info: &Arc<TaskInfo>,
-    ) -> Result<(), Diagnostic> {
+    ) -> Result<(), Unresolved> {
         let _lock = self.fetching.lock().await;
-        if !self.values.borrow().contains_key(&key_of(secret)) {
-            let value = read(secret, scheduler, info)
-                .await
-                .map_err(|failure| unreadable(secret, failure))?;
-            self.keep(secret, value);
+        self.obtain(secret, scheduler.plan, Moment::Task(scheduler, info), &[]).await
+    }
+
+    /// Reads `secret` unless it is known. `Unresolved::Unknown` means that it is too early for
+    /// that. `waiting` names the secrets whose plugins need this one.
+    pub(super) async fn obtain(
+        &self,
+        secret: &Secret,
+        plan: &Plan,
+        moment: Moment<'_, '_>,
+        waiting: &[String],
+    ) -> Result<(), Unresolved> {
+        if self.values.borrow().contains_key(&key_of(secret)) {
+            return Ok(());
         }
+        let value = match (&secret.source, moment) {
+            (SecretSource::Plugin { reference, .. }, _) => {
+                Box::pin(self.ask_plugin(secret, reference, plan, moment, waiting)).await?
+            }
+            (SecretSource::Run(_) | SecretSource::Login(_), Moment::Ahead(_)) => {
+                return Err(Unresolved::Unknown);
+            }
+            (SecretSource::File(path, _), Moment::Ahead(step))
+                if plan.may_be_made_before(step.number, &paths::locate(&secret.folder, path)) =>
+            {
+                return Err(Unresolved::Unknown);
+            }
+            _ => read(secret, plan, moment).await.map_err(|failure| unreadable(secret, failure))?,
+        };
+        self.keep(secret, value);
         Ok(())
+    }
+
+    /// Awaits `work`, and then forgets the files that it has read, which a step may still rewrite.
+    pub(super) async fn forgetting_files<T>(
+        &self,
+        plan: &Plan,
+        work: impl Future<Output = T>,
+    ) -> T {
+        let files = plan.secrets.iter().filter(|it| matches!(it.source, SecretSource::File(..)));
+        let unread: Vec<_> =
+            files.map(key_of).filter(|key| !self.values.borrow().contains_key(key)).collect();
+        let outcome = work.await;
+        self.values.borrow_mut().retain(|key, _| !unread.contains(key));
+        outcome
     }
 }
 
-async fn read(
-    secret: &Secret,
-    scheduler: &Scheduler<'_>,
-    info: &Arc<TaskInfo>,
-) -> Result<String, Failure> {
-    let mask = scheduler.plan.run().mask();
-    let step = (&scheduler.plan.steps[info.step - 1], info.label.as_str());
+/// Reads a secret that comes from no plugin.
+async fn read(secret: &Secret, plan: &Plan, moment: Moment<'_, '_>) -> Result<String, Failure> {
+    let mask = plan.run().mask();
+    let (step, label) = match moment {
+        Moment::Ahead(step) => (Some(step), step.label(step.options())),
+        // The first step has the volume policies of the main playbook.
+        Moment::Start => (plan.steps.first(), String::new()),
+        Moment::Task(_, info) => (Some(&plan.steps[info.step - 1]), info.label.clone()),
+    };
+    let step = (step.map_or(&[][..], |step| &step.volume_policies[..]), label.as_str());
     match &secret.source {
         SecretSource::Env(name) => Err(unset(name)),
-        SecretSource::Run(text) => {
-            let mut job = Job::of(Action::Script { text: text.clone(), shell: None });
-            job.set_folder(&secret.folder);
-            let JobEnd { outcome, report } = scheduler.jobs.start(job, info, None)?.end().await;
-            // The command's stderr may contain the secret, as under `set -x`.
-            mask.add(&String::from_utf8_lossy(&report.stdout));
-            let stderr = mask::Stream::default().pass(mask, report.stderr.into(), true);
-            scheduler.events.output(Some(scheduler.events.masked(info)), Stream::Stderr, stderr);
-            outcome.and_then(|_| decode(report.stdout))
+        SecretSource::Plugin { .. } => Err(Failure::system("its plugin has not been asked")),
+        SecretSource::Run(script) => {
+            decode(secret_command::output(secret, script, plan, moment).await?)
         }
         SecretSource::File(path, keys) => {
-            read_file(secret, &paths::locate(&secret.folder, path), keys, scheduler.plan, step)
-                .await
+            read_file(secret, &paths::locate(&secret.folder, path), keys, plan, step).await
         }
         SecretSource::Login(registry) => {
-            let folder =
-                paths::resolve(&docker_config::folder(scheduler.plan.run()).unwrap_or_default());
-            allowed(&folder, secret, scheduler.plan, step).await?;
-            let found = credentials::find(registry, scheduler.plan.run())
+            let folder = paths::resolve(&docker_config::folder(plan.run()).unwrap_or_default());
+            allowed(&folder, secret, plan, step).await?;
+            let found = credentials::find(registry, plan.run())
                 .await
                 .map_err(|error| Failure::system(format!("{error:#}")))?;
             let (user, password) =
@@ -192,18 +250,18 @@ async fn read(
     }
 }
 
-/// Reads a `file` secret. `step` is the step that needs the secret, and its label.
+/// Reads a `file` secret. `step` has the volume policies and the label of the step that needs it.
 async fn read_file(
     secret: &Secret,
     path: &Path,
     keys: &[String],
     plan: &Plan,
-    step: (&Step, &str),
+    step: (&[Plugin], &str),
 ) -> Result<String, Failure> {
     let path = allowed(path, secret, plan, step).await?;
     let value = if keys.is_empty() {
         let mut bytes = Vec::new();
-        fs_err::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+        fs_err::File::open(path)?.take(Secret::MAX_BYTES + 1).read_to_end(&mut bytes)?;
         decode(bytes)?
     } else {
         value_in(&path, keys)?
@@ -212,7 +270,7 @@ async fn read_file(
 }
 
 /// Rejects an empty value, which is what a CI system gives for a secret that it lacks.
-fn check_content(secret: &Secret, value: &str) -> Result<(), Failure> {
+pub(super) fn check_content(secret: &Secret, value: &str) -> Result<(), Failure> {
     if value.trim().is_empty() && !secret.allows_empty {
         return Err(
             Failure::system("it is empty").hint("if that is meant, add `allow_empty: true`")
@@ -226,13 +284,13 @@ fn unset(variable: &str) -> Failure {
         .hint("export it before the run; if it may be empty, add `allow_empty: true`")
 }
 
-fn unreadable(secret: &Secret, failure: Failure) -> Diagnostic {
+pub(super) fn unreadable(secret: &Secret, failure: Failure) -> Diagnostic {
     let message = format!("the secret `{}` cannot be read: {}", secret.name, failure.message);
     Diagnostic::from(Failure { message, ..failure }).at(&secret.span)
 }
 
-fn decode(bytes: Vec<u8>) -> Result<String, Failure> {
-    if bytes.len() as u64 > MAX_BYTES {
+pub(super) fn decode(bytes: Vec<u8>) -> Result<String, Failure> {
+    if bytes.len() as u64 > Secret::MAX_BYTES {
         return Err(Failure::system("it is over the limit of 1 MiB"));
     }
     let text = String::from_utf8(bytes)
@@ -247,12 +305,12 @@ async fn allowed(
     path: &Path,
     secret: &Secret,
     plan: &Plan,
-    (step, label): (&Step, &str),
+    (volume_policies, label): (&[Plugin], &str),
 ) -> Result<PathBuf, Failure> {
     let mount =
         Mount::bind(&path.display().to_string(), &format!("/run/secrets/{}", secret.name), false);
     let review = MountReview { mounts: vec![mount], ..MountReview::default() };
-    let mut allowed = plan.policy.review(&step.volume_policies, label, review).await?;
+    let mut allowed = plan.policy.review(volume_policies, label, review).await?;
     Ok(allowed.pop().map(|mount| mount.source.into()).unwrap_or_default())
 }
 

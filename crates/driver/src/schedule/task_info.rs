@@ -103,6 +103,11 @@ impl fmt::Debug for TaskRecord {
 }
 
 impl TaskRecord {
+    /// Whether the task has failed because a policy has refused it.
+    pub fn is_refused(&self) -> bool {
+        self.status == Status::Failed(Fault::Refused)
+    }
+
     /// The exit code of the task's process, if that is why the task failed.
     pub fn exit_code(&self) -> Option<u8> {
         if let Some(Cause::Exit(code)) = self.cause { Some(code) } else { None }

@@ -4,7 +4,7 @@ use playbook_protocol::{Mount, MountKind};
 
 use super::check;
 use super::grant::ALLOW;
-use super::shape::Shape::{Any, MapOf, Record, Text};
+use super::shape::Shape::{Any, List, MapOf, Record, Text};
 use super::shape::{Field, Shape, TEXTS, field};
 use crate::diagnostic::{Diagnostic, Diagnostics, one_of};
 use crate::yaml::Node;
@@ -17,7 +17,7 @@ const STEP_CALL: &[Field] =
 const STEP: Shape = Record(&[&[field("name", Text), field("image", Text), field("user", Text)]]);
 
 /// The kinds of test case: the key that selects each kind, and the keys that the kind takes.
-const CALLS: [(&str, CallKind, Shape); 6] = [
+const CALLS: [(&str, CallKind, Shape); 8] = [
     (
         "action",
         CallKind::Action,
@@ -54,6 +54,16 @@ const CALLS: [(&str, CallKind, Shape); 6] = [
         ]),
     ),
     (
+        "observe",
+        CallKind::Observe,
+        Record(&[
+            COMMON,
+            DECLARATION,
+            &[field("observe", List(&MapOf(&Any))), field("output", Text)],
+        ]),
+    ),
+    ("fetch", CallKind::Fetch, Record(&[COMMON, RESULT, DECLARATION, &[field("fetch", Any)]])),
+    (
         "playbook",
         CallKind::Playbook,
         Record(&[COMMON, &[field("playbook", Text), field("args", TEXTS), field("output", Text)]]),
@@ -68,6 +78,8 @@ pub enum CallKind {
     Transform,
     Review,
     Import,
+    Observe,
+    Fetch,
     Playbook,
 }
 

@@ -90,6 +90,8 @@ const SECRET: Shape = Record(&[&[
     field("key", TEXT_OR_TEXTS).about("The keys that lead to the secret, if `file` is YAML"),
     field("run", Text).about("A command that prints the secret"),
     field("login", Text).about("A registry whose stored `USER:PASSWORD` is the secret"),
+    field("plugin", Text).about("A secret source among `plugins`, which fetches the secret"),
+    field("ref", Any).about("What `plugin` is to fetch"),
     field("allow_empty", Flag).about("Accepts an empty value"),
 ]]);
 const WHITELISTED: Shape = Record(&[&[

@@ -14,6 +14,7 @@ use crate::yaml::{Entry, Node};
 const POLICY: Shape = Record(&[&[
     field("plugins", PLUGINS),
     field("volume_policies", List(&Either(&[Text, PLUGIN]))),
+    field("observers", List(&Either(&[Text, PLUGIN]))),
     field("docker", DOCKER),
     field("remote_hosts", TEXTS),
     field("host_steps", Flag),
@@ -39,6 +40,8 @@ pub struct Rules {
     /// Overrides of `max`, for the plugins that match a glob as in `sources`.
     pub max_for: Vec<(String, MaxGrant)>,
     pub volume_policies: Vec<PluginDeclaration>,
+    /// The observers that every run gets.
+    pub observers: Vec<PluginDeclaration>,
     pub images: Option<AllowList>,
     /// Capabilities, in upper case and without `CAP_`.
     pub cap_add: Option<AllowList>,
@@ -72,12 +75,9 @@ impl Rules {
         let plugins = root.get("plugins");
         let docker = root.get("docker");
         let max_for = plugins.map_or(&[][..], |plugins| plugins.get_entries("max_for"));
-        let volume_policies = root.get_items("volume_policies").iter().map(|node| {
-            let name = node.get_or_self("src").and_then(Node::text).unwrap_or_default();
-            PluginDeclaration::read(name, node, problems)
-        });
         Self {
-            volume_policies: volume_policies.collect(),
+            volume_policies: declarations(root, "volume_policies", problems),
+            observers: declarations(root, "observers", problems),
             sources: allowed(plugins, "sources", |item| source_glob(item, problems)),
             max: plugins.and_then(|plugins| Some(MaxGrant::read(plugins.entry("max")?, problems))),
             max_for: (max_for.iter())
@@ -92,6 +92,20 @@ impl Rules {
             no_host_steps: forbidden(Some(root), "host_steps"),
         }
     }
+
+    /// The plugins that the file itself declares.
+    pub fn plugins(&self) -> impl Iterator<Item = &PluginDeclaration> {
+        self.volume_policies.iter().chain(&self.observers)
+    }
+}
+
+/// Reads the list of plugins under `key`. Each is named after its source.
+fn declarations(root: &Node, key: &str, problems: &mut Diagnostics) -> Vec<PluginDeclaration> {
+    let read = |node: &Node| {
+        let name = node.get_or_self("src").and_then(Node::text).unwrap_or_default();
+        PluginDeclaration::read(name, node, problems)
+    };
+    root.get_items(key).iter().map(read).collect()
 }
 
 impl MaxGrant {

@@ -59,7 +59,7 @@ pub fn add_private_files(plan: &Plan) {
     for secret in &plan.secrets {
         let locate = |written: &str| secret.folder.join(paths::expand_home(written));
         match &secret.source {
-            SecretSource::Env(_) => {}
+            SecretSource::Env(_) | SecretSource::Plugin { .. } => {}
             SecretSource::File(path, _) => run.add_private_file(&locate(path)),
             SecretSource::Run(script) => {
                 let words = script.split(|c: char| c.is_whitespace() || "\"'`<>|;&()=".contains(c));

@@ -74,7 +74,7 @@ impl Event {
 }
 
 /// Reads a step's own data. Data that nests too deeply to read must not hide the rest of the event.
-fn or_empty<'de, D, T>(deserializer: D) -> std::result::Result<T, D::Error>
+pub(super) fn or_empty<'de, D, T>(deserializer: D) -> std::result::Result<T, D::Error>
 where
     D: Deserializer<'de>,
     T: Deserialize<'de> + Default,

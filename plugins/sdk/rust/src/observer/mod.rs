@@ -79,6 +79,7 @@ pub struct Run {
     /// The version of playbook.
     pub version: String,
     /// The top-level variables with the command line's overrides, without the large ones.
+    #[serde(deserialize_with = "event::or_empty")]
     pub context: Map,
     /// Whether the run has been refused, so that only `refusal` events follow.
     pub refused: bool,

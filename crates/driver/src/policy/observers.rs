@@ -1,0 +1,116 @@
+//! Admits a playbook's observers, and loads those that the policy imposes on every run.
+
+use std::time::Duration;
+
+use playbook_agent::actions::host_call;
+use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
+use playbook_format::paths::locate;
+use playbook_format::spec::PluginDeclaration;
+use playbook_protocol::{Failure, Plugin};
+use playbook_sandbox::{Description, Session};
+use playbook_system::channel::JobLink;
+
+use super::ceiling::Ceiling;
+use super::host_calls::{self, CallLog};
+use super::{Policy, files};
+use crate::load::LoadedPlugin;
+
+/// An observer holds up nothing, so its calls may take longer than those of the other kinds.
+const DEFAULT_TIMEOUT: Duration = Duration::from_mins(1);
+
+/// An observer that the policy allows, with its limits applied.
+pub struct AdmittedObserver {
+    plugin: Plugin,
+    link: JobLink,
+    log: CallLog,
+    pub(crate) types: Option<Vec<String>>,
+    /// Where the observer is declared.
+    pub(crate) span: Span,
+}
+
+impl AdmittedObserver {
+    fn new(
+        ceiling: Ceiling,
+        plugin: &Plugin,
+        description: &Description,
+        declaration: &PluginDeclaration,
+    ) -> Result<Self, Failure> {
+        let (mut plugin, link, log) = host_calls::admit_for(DEFAULT_TIMEOUT, ceiling, plugin)?;
+        // A plugin that also serves steps may be granted folders that exist only in a container.
+        if description.exports("action") || description.exports("language-runner") {
+            let grant = &mut plugin.grant;
+            for folders in [&mut grant.read, &mut grant.write] {
+                folders.retain(|name| locate(&grant.base, name).exists());
+            }
+        }
+        let span = declaration.locate("src", None).clone();
+        Ok(Self { plugin, link, log, types: description.events.clone(), span })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.plugin.name
+    }
+
+    /// Gives `work` the observer's one instance, and logs what the instance prints meanwhile.
+    #[expect(clippy::disallowed_methods, reason = "the policy has been applied")]
+    pub(crate) async fn with_session(self, work: impl AsyncFnOnce(Result<Session, Failure>)) {
+        let session = host_call(&self.plugin, &self.link).and_then(Session::new);
+        self.log.during(work(session)).await;
+    }
+
+    /// Takes the observer through a run that has these `events`, as a test of the plugin. Returns
+    /// the first failure, and what the plugin has printed.
+    #[expect(clippy::disallowed_methods, reason = "the policy has been applied")]
+    pub async fn replay(self, run: &str, events: &[String]) -> (Result<(), Failure>, String) {
+        let calls = async {
+            let mut session = Session::new(host_call(&self.plugin, &self.link)?)?;
+            session.start_observer(run).await?;
+            session.observe(events).await?;
+            session.finish_observer(0).await
+        };
+        let (outcome, lines) = self.log.holding(calls).await;
+        (outcome, lines.into_iter().map(|(_, line)| line + "\n").collect())
+    }
+}
+
+impl Policy {
+    /// Admits an observer of the playbook. `configured` is its plugin with the `config` expanded.
+    pub fn admit_observer(
+        &self,
+        declared: &LoadedPlugin,
+        configured: &Plugin,
+    ) -> Result<AdmittedObserver, Failure> {
+        let LoadedPlugin { description, declaration, .. } = declared;
+        AdmittedObserver::new(self.ceiling(), configured, description, declaration)
+    }
+
+    pub fn imposes_observers(&self) -> bool {
+        self.files.iter().any(|rules| !rules.observers.is_empty())
+    }
+
+    /// Loads the observers of all policy files. Only earlier files limit an observer, so no later
+    /// file can switch it off. One that does not load adds a refusal to `problems`.
+    pub async fn imposed_observers(&self, problems: &mut Diagnostics) -> Vec<AdmittedObserver> {
+        let mut observers = Vec::new();
+        let mut found = Diagnostics::default();
+        for (file, rules) in self.files.iter().enumerate() {
+            for declaration in &rules.observers {
+                let ceiling = self.ceiling_before(file);
+                let loaded = self.load_under(ceiling, declaration, &mut found).await;
+                let Some((plugin, description)) = loaded else { continue };
+                let span = declaration.locate("src", None);
+                if !description.exports("observer") {
+                    let error = Diagnostic::error(span, "this plugin is not an observer");
+                    found.push(error.label("remove it, or name another"));
+                    continue;
+                }
+                let admitted = AdmittedObserver::new(ceiling, &plugin, &description, declaration);
+                observers.extend(found.ok(admitted.map_err(|why| Diagnostic::from(why).at(span))));
+            }
+        }
+        for problem in found.in_file_order() {
+            problems.push(files::refusal(problem.clone()));
+        }
+        observers
+    }
+}
