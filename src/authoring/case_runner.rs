@@ -42,6 +42,7 @@ impl CaseRunner<'_> {
             given("context", "vars").into_iter().chain(given("env", "env")).collect();
         match call {
             CallKind::Review => return self.review().await,
+            CallKind::Admit => return self.admit().await,
             CallKind::Import => return self.import().await,
             CallKind::Observe => return self.observe().await,
             CallKind::Fetch => return self.fetch().await,
@@ -88,15 +89,7 @@ impl CaseRunner<'_> {
     /// Runs a playbook of one step with these `keys`. With `dry`, only the step's context is
     /// resolved.
     async fn step(&mut self, keys: Vec<Entry>, dry: bool) -> Result<Arc<TaskRecord>, Diagnostic> {
-        let span = &self.case.node.span;
-        let plugins = Node::new_map(span, [Entry::named(&self.project.name, self.declaration())]);
-        let steps = Node::new_list(span, [Node::new_map(span, keys)]);
-        let mut plan = self
-            .plan(&Node::new_map(
-                span,
-                [Entry::named("plugins", plugins), Entry::named("steps", steps)],
-            ))
-            .await?;
+        let mut plan = self.plan_step(Node::new_map(&self.case.node.span, keys)).await?;
         // A plugin of several kinds is tested as one kind at a time.
         plan.run_plugins.observers.clear();
         let options = Options::default();
@@ -111,6 +104,24 @@ impl CaseRunner<'_> {
         };
         self.output = capture.text();
         Ok(summary.records.pop().ok_or_else(|| Failure::system("its step did not run"))?)
+    }
+
+    /// Plans a playbook that declares the plugin, and has only `step`.
+    async fn plan_step(&self, step: Node) -> Result<Plan, Diagnostic> {
+        let span = &self.case.node.span;
+        let plugins = Node::new_map(span, [Entry::named(&self.project.name, self.declaration())]);
+        let steps = Node::new_list(span, [step]);
+        let root = [Entry::named("plugins", plugins), Entry::named("steps", steps)];
+        self.plan(&Node::new_map(span, root)).await
+    }
+
+    /// Checks the case's step, which the admission plugin judges. The step does not run.
+    async fn admit(&self) -> CaseOutcome {
+        let plan = self.plan_step(self.case.subject.clone()).await?;
+        if plan.steps.iter().all(|step| step.admission_plugins.is_empty()) {
+            return Err(Failure::invalid("the plugin does not export `admission`").into());
+        }
+        Ok(Value::Null)
     }
 
     async fn plan(&self, root: &Node) -> Result<Plan, Diagnostic> {

@@ -10,7 +10,7 @@ use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 use playbook_agent::AGENT_COMMAND;
 use playbook_format::spec;
 
-use super::{history, list, plugin, targets};
+use super::{history, list, plugin, schema, targets};
 use crate::Options;
 use crate::display::Verbosity;
 
@@ -79,7 +79,7 @@ pub enum Command {
     #[command(subcommand)]
     Plugin(plugin::PluginCommand),
     /// Print the format's JSON Schema, for editors
-    Schema,
+    Schema(schema::SchemaArgs),
     /// Print the script that completes playbook's commands in a shell
     Completions {
         /// The shell to print the script for

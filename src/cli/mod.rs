@@ -20,6 +20,7 @@ mod parse;
 mod plan;
 mod plugin;
 mod run;
+mod schema;
 mod signals;
 mod stop;
 mod targets;
@@ -123,10 +124,7 @@ fn dispatch(mut args: Args) -> io::Result<Result<(), Stop>> {
                 history::diff::run(args, &driver, &console).map_err(failed)
             }
             Some(Command::Why(args)) => history::why::run(args, &driver, &console).map_err(failed),
-            Some(Command::Schema) => {
-                console.print(format!("{:#}\n", playbook_format::spec::schema()));
-                Ok(())
-            }
+            Some(Command::Schema(args)) => schema::run(args, &driver, &console).await,
             Some(Command::Completions { shell }) => {
                 console.print(completion::script(*shell));
                 Ok(())

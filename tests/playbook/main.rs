@@ -6,6 +6,7 @@
 #[macro_use]
 mod support;
 
+mod admission;
 mod artifact_overwrites;
 mod artifacts;
 mod background;
@@ -71,6 +72,7 @@ mod plugin_http;
 mod plugin_network;
 mod plugin_packages;
 mod plugin_rules;
+mod plugin_schemas;
 mod plugins;
 mod policy;
 mod policy_bypasses;

@@ -42,7 +42,7 @@ fn the_http_plugin_sends_the_given_method_headers_and_body() {
     send("/", r#"headers: {a: "b\r\nc: d"}"#).code(4).err_has(&["the header `a`"]);
     send("/", "headers: {Host: other}").code(4).err_has(&["the header `host`"]);
     request(&project, "", "url: 'ftp://a/'").code(4).err_has(&["not an HTTP URL"]);
-    request(&project, "", "method: GET").code(4).err_has(&["missing field `url`"]);
+    request(&project, "", "method: GET").code(3).err_has(&["needs `url`"]);
 }
 
 #[test]

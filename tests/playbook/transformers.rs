@@ -99,7 +99,7 @@ fn dotenv_adds_keys_however_the_file_was_saved() {
         .file(".env", text)
         .fails(4)
         .err_has(&["allow: {read:", "it wants `read`"]);
-    bundled("dotenv", "config: {fiel: a}", "").fails(4).err_has(&["unknown field `fiel`"]);
+    bundled("dotenv", "config: {fiel: a}", "").fails(3).err_has(&["did you mean `file`?"]);
 }
 
 #[test]
@@ -122,13 +122,13 @@ fn require_checks_keys_and_fills_in_defaults() {
     bundled("require", "config: {keys: {m.lr: {default: 1}, m.a.b: {default: 2}}}", "m: {lr: 5}")
         .ok()
         .out(r#"{"playbook":"p.yml","m":{"lr":5,"a":{"b":2}}}"#);
-    for (rule, message) in [
-        ("integr", "unknown variant"),
-        ("{rnage: [0, 1]}", "unknown field"),
-        ("{type: int, default: a}", "its default"),
+    for (rule, code, message) in [
+        ("integr", 3, "did you mean `integer`?"),
+        ("{rnage: [0, 1]}", 3, "did you mean `range`?"),
+        ("{type: int, default: a}", 4, "its default"),
     ] {
         bundled("require", &format!("config: {{keys: {{n: {rule}}}}}"), "")
-            .fails(4)
-            .err_has(&["`keys.n`", message]);
+            .fails(code)
+            .err_has(&["keys.n`", message]);
     }
 }

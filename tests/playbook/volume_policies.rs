@@ -119,7 +119,7 @@ fn mount_guard_matches_paths_after_resolving_links() {
     guarded("only: [data]", "./data/inner:/data:rw").code(0);
     guarded("only: [data]", "./safe:/data").code(5).err_has(&["only these"]);
     guarded("only: [data]", "named:/data").code(5);
-    guarded("dney: [data]", "./safe:/data").code(5).err_has(&["unknown field `dney`"]);
+    guarded("dney: [data]", "./safe:/data").code(5).err_has(&["did you mean `deny`?"]);
 }
 
 #[test]

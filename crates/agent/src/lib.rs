@@ -49,6 +49,8 @@ struct Executor {
 struct RunningJob {
     controls: JobControls,
     task: tokio::task::JoinHandle<()>,
+    /// The job, if it is a build that this machine's policy judges again by its Dockerfile.
+    build: Option<Arc<Job>>,
 }
 
 impl Agent {
@@ -117,7 +119,7 @@ impl Agent {
             ));
         });
         self.running.retain(|_, running| !running.task.is_finished());
-        self.running.insert(id, RunningJob { controls, task });
+        self.running.insert(id, RunningJob { controls, task, build: None });
     }
 }
 

@@ -10,6 +10,14 @@ pub trait AgentPolicy: Send + Sync {
     /// Called for each job before it starts. Returns the job with its defaults shrunk to fit.
     fn admit(&self, job: Job) -> Result<Job, Failure>;
 
+    /// Called after `admit`, before the job does anything. Fails if an admission plugin denies the
+    /// job. A build is judged again with the `images` of its review.
+    fn judge<'a>(
+        &'a self,
+        job: &'a Job,
+        images: Option<&'a [String]>,
+    ) -> BoxFuture<'a, Result<(), Failure>>;
+
     /// Called once the driver has `allowed` the mounts of `asked`. Returns the mounts that this
     /// policy allows too.
     fn review(

@@ -11,13 +11,15 @@ use std::time::Duration;
 use std::{io, thread};
 
 use playbook_protocol::{
-    AgentMessage, AgentRequest, Input, JobEvent, JobId, KnownBlobs, Signal, frame,
+    Action, AgentMessage, AgentRequest, Delivery, Input, Job, JobEvent, JobId, KnownBlobs, Signal,
+    frame,
 };
 use playbook_system::channel::{MAX_MISSED_HEARTBEATS, greeting, queue};
 use playbook_system::run_context::RunContext;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
+use crate::deadline::Deadlines;
 use crate::policy::OpenReviews;
 use crate::{Agent, AgentPolicy};
 
@@ -106,7 +108,7 @@ impl Agent {
                     None => Ok(*job),
                 };
                 match admitted {
-                    Ok(job) => self.start(id, job),
+                    Ok(job) => self.start_judged(id, job, policy.cloned()),
                     Err(refusal) => {
                         self.messages
                             .send(AgentMessage { job: id, event: JobEvent::Done(Err(refusal)) }, 0);
@@ -118,8 +120,15 @@ impl Agent {
             {
                 let asked = reviews.take(id);
                 let job = self.input(id);
+                let build = self.running.get(&id).and_then(|running| running.build.clone());
                 tokio::spawn(async move {
-                    let verdict = Input::Verdict(policy.review(asked, allowed).await);
+                    let verdict = async {
+                        if let Some(build) = build.filter(|_| !asked.images.is_empty()) {
+                            policy.judge(&build, Some(&asked.images)).await?;
+                        }
+                        policy.review(asked, allowed).await
+                    };
+                    let verdict = Input::Verdict(verdict.await);
                     job.map(|job| job.send(verdict).is_ok())
                 });
             }
@@ -129,6 +138,19 @@ impl Agent {
             AgentRequest::Heartbeat => {}
         }
         Ok(())
+    }
+
+    /// Starts `job`, which first waits for the decision of this machine's admission plugins.
+    fn start_judged(&mut self, id: JobId, mut job: Job, policy: Option<Arc<dyn AgentPolicy>>) {
+        let Some(policy) = policy else { return self.start(id, job) };
+        let build = matches!(job.action, Action::Deliver(Delivery::Build(_))).then(|| job.clone());
+        self.spawn(id, None, Deadlines::take_from(&mut job), |executor, link| async move {
+            link.unless_signalled(policy.judge(&job, None)).await?;
+            executor.run(job, &link).await
+        });
+        if let Some(running) = self.running.get_mut(&id) {
+            running.build = build.map(Arc::new);
+        }
     }
 
     /// Asks all jobs to stop and waits for the grace time, as an interrupt of the driver would.

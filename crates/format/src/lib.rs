@@ -7,6 +7,7 @@ pub mod context;
 pub mod diagnostic;
 pub mod env_file;
 pub mod expression;
+pub mod json_schema;
 pub mod markers;
 pub mod mask;
 pub mod paths;

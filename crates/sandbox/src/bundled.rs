@@ -31,6 +31,7 @@ pub static ALL: &[Bundled] = bundle!(
     "mlflow",
     "mount-guard",
     "otlp",
+    "pinned-images",
     "pups",
     "pyats",
     "require",
@@ -46,7 +47,8 @@ pub fn find(name: &str) -> Option<&'static Bundled> {
 }
 
 impl Bundled {
-    /// The plugin's description, which is available without starting the sandbox.
+    /// The plugin's `plugin.json`, which is available without starting the sandbox. The actions and
+    /// schemas are not in it: the component derives them from its types.
     pub fn description(&self) -> Description {
         Description::parse(self.description).unwrap_or_default()
     }

@@ -4,6 +4,8 @@ use anyhow::{Context, Result, ensure};
 use indexmap::IndexMap;
 use serde::{Deserialize, Deserializer};
 
+use crate::Schemas;
+
 const MAX_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Default, Deserialize)]
@@ -25,6 +27,11 @@ pub struct Description {
     /// run shows.
     #[serde(default, rename = "private", deserialize_with = "or_default")]
     pub is_private: bool,
+    /// Whether the plugin, for `admission`, also judges tasks that are known only in part.
+    #[serde(default, rename = "partial_tasks", deserialize_with = "or_default")]
+    pub takes_partial_tasks: bool,
+    #[serde(skip)]
+    pub schemas: Schemas,
     /// The contract's interfaces that the component really exports, by their short names.
     #[serde(skip)]
     pub interfaces: Vec<String>,
@@ -60,7 +67,9 @@ impl Description {
             "its description is over the limit of {} KiB",
             MAX_BYTES >> 10
         );
-        serde_json::from_str(json).context("what its `describe` returns is not valid")
+        let description: Self =
+            serde_json::from_str(json).context("what its `describe` returns is not valid")?;
+        Ok(Self { schemas: Schemas::parse(json, description.actions.as_deref())?, ..description })
     }
 
     pub fn exports(&self, interface: &str) -> bool {

@@ -1,5 +1,6 @@
 //! The sandbox in which plugins run. No other module names wasmtime.
 
+mod admission;
 mod artifact;
 mod bindings;
 mod blank;
@@ -21,12 +22,14 @@ mod playbook_artifact;
 mod prepare;
 mod runtime;
 mod sandbox;
+mod schemas;
 mod secret_source;
 mod session;
 mod state;
 mod tool;
 mod wasm;
 
+pub use admission::Decision;
 pub use artifact::push;
 pub use blank::Blank;
 pub use call::{Call, Changes, Verdict};
@@ -35,6 +38,7 @@ pub use description::{Description, Detects};
 pub use download::{download, download_playbook};
 pub use playbook_artifact::push_playbook;
 pub use prepare::{describe, prepare};
+pub use schemas::Schemas;
 pub use session::Session;
 pub use tool::{CommandLine, ExitCodes, Reads, Tool, flag_values};
 pub use wasm::Wasm;

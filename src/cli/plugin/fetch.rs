@@ -102,6 +102,7 @@ async fn fetch(
     }
     // The operator's own plugins are needed offline too.
     policy.expect_containers(problems).await;
+    policy.expect_admission(problems).await;
     if problems.fault().is_none() {
         lock.add(new, problems);
     }

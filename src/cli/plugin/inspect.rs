@@ -105,6 +105,7 @@ async fn render(wasm: Wasm, run: &RunContext) -> Result<String, Failure> {
         let warning = comment((key == "exec").then_some(FULL_TRUST));
         let _ = writeln!(text, "  {}: {}{warning}", flow_text(key), flow_text(why));
     }
+    text += &super::schema_help::render(&description.schemas);
     text += if description.imports.is_empty() { "imports: []\n" } else { "imports:\n" };
     for import in &description.imports {
         let reach = IMPORTS.iter().find(|(start, _)| import.starts_with(start));

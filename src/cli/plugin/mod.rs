@@ -4,6 +4,7 @@ mod fetch;
 mod inspect;
 mod new;
 mod push;
+mod schema_help;
 
 use std::path::PathBuf;
 

@@ -8,6 +8,16 @@ pub fn built(name: &str) -> Result<Vec<u8>, String> {
     Ok(std::fs::read(path).unwrap())
 }
 
+/// Returns the test plugin for admission and schemas, with `keys` added to its description.
+pub fn rules_with(keys: &serde_json::Value) -> Result<Vec<u8>, String> {
+    const ROOM: usize = 2048;
+    let mut wasm = built("test_rules")?;
+    let start = wasm.windows(ROOM).position(|bytes| bytes.iter().all(|byte| *byte == b'~'));
+    let text = format!("{:ROOM$}", keys.to_string());
+    wasm[start.unwrap()..][..ROOM].copy_from_slice(text.as_bytes());
+    Ok(wasm)
+}
+
 impl Project {
     /// Creates a project that has the probe as `probe.wasm`.
     pub fn with_probe(playbook: &str) -> Result<Self, String> {

@@ -35,6 +35,7 @@ struct TopLevel {
     /// The index of the first step of `finally`.
     finally: usize,
     volume_policies: Vec<Arc<LoadedPlugin>>,
+    admission: Vec<Arc<LoadedPlugin>>,
 }
 
 impl<'a> Flattener<'a> {
@@ -53,7 +54,7 @@ impl<'a> Flattener<'a> {
             secrets: Vec::new(),
             run_plugins: RunPlugins::default(),
         };
-        let TopLevel { context, finally, volume_policies } =
+        let TopLevel { context, finally, volume_policies, admission } =
             list.add(workflow, None, problems).await;
         let Self { mut steps, secrets, run_plugins, .. } = list;
         let is_complete = problems.fault().is_none();
@@ -66,6 +67,7 @@ impl<'a> Flattener<'a> {
             finally,
             secrets,
             volume_policies,
+            admission,
             run_plugins,
             is_complete,
         }
@@ -119,10 +121,12 @@ impl<'a> Flattener<'a> {
             .loaded()
             .filter(|declared| needs_review && declared.description.exports("volume-policy"));
         let volume_policies: Vec<_> = reviewers.cloned().collect();
-        for declared in &volume_policies {
+        let judges = loader.plugins.loaded().filter(|it| it.description.exports("admission"));
+        let admission: Vec<_> = judges.cloned().collect();
+        for declared in volume_policies.iter().chain(&admission) {
             declared.check_on_host(policy, problems);
         }
-        TopLevel { context, finally: moved[finally], volume_policies }
+        TopLevel { context, finally: moved[finally], volume_policies, admission }
     }
 
     /// Makes the last step the group of the steps of `workflow`.
@@ -133,14 +137,15 @@ impl<'a> Flattener<'a> {
         problems: &mut Diagnostics,
     ) {
         let index = self.steps.len() - 1;
-        let TopLevel { context, finally, volume_policies } =
+        let TopLevel { context, finally, volume_policies, admission } =
             self.add(workflow, Some(index), problems).await;
         let mut top = Context::default();
         top.push(&Layer::shared(
             &[&[built_in_entry("playbook", &file.name)], &context[..]].concat(),
         ));
         self.steps[index].spec.work = Work::Group { finally, end: self.steps.len() };
-        self.steps[index].included = Some(Box::new(SubWorkflow { file, top, volume_policies }));
+        self.steps[index].included =
+            Some(Box::new(SubWorkflow { file, top, volume_policies, admission }));
     }
 
     /// Turns the indices that one playbook's steps hold into indices of the whole list.

@@ -34,6 +34,7 @@ pub use lock_file::{LockFile, Pins};
 pub use outline::Outline;
 use playbook_format::context::{Context, Overrides};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
+use playbook_format::json_schema::Schema;
 use playbook_format::spec;
 use playbook_format::spec::{BuiltIn, BuiltInPlace, Secret, Work};
 use playbook_format::yaml::{Entry, Node};
@@ -60,6 +61,8 @@ pub struct LoadedPlaybook {
     pub secrets: Vec<Secret>,
     pub volume_policies: Vec<Arc<LoadedPlugin>>,
     pub run_plugins: RunPlugins,
+    /// The playbook's own admission plugins.
+    pub admission: Vec<Arc<LoadedPlugin>>,
     /// False if loading has reported errors, so that steps may be missing.
     pub is_complete: bool,
 }
@@ -91,6 +94,8 @@ pub struct SubWorkflow {
     /// The variables at the playbook's top level.
     pub top: Context,
     pub volume_policies: Vec<Arc<LoadedPlugin>>,
+    /// The playbook's own admission plugins.
+    pub admission: Vec<Arc<LoadedPlugin>>,
 }
 
 /// What a step does.
@@ -114,6 +119,15 @@ impl LoadedStep {
     /// Whether the step acts on the run itself or on an engine, and so needs no container.
     pub fn runs_in_driver(&self) -> bool {
         self.place() != BuiltInPlace::Route
+    }
+
+    /// The step's `action` and its schema, if it is a plugin's action that declares one.
+    pub fn schema(&self) -> Option<(&str, &Schema)> {
+        let (StepKind::Call(call), Work::Action(name, ..)) = (&self.kind, &self.spec.work) else {
+            return None;
+        };
+        let Action::Plugin { action, .. } = &**call else { return None };
+        Some((name, self.plugin.as_ref()?.description.schemas.actions.get(action)?))
     }
 
     fn place(&self) -> BuiltInPlace {

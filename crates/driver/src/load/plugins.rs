@@ -63,9 +63,16 @@ impl LoadedPlugin {
         if let Some(config) =
             self.declaration.node.get("config").filter(|config| config.has_templates())
         {
-            let config = Some(expander.expand(config)?)
-                .filter(|config| !config.has_templates())
-                .ok_or(Unresolved::Unknown)?;
+            let config = expander.expand(config)?;
+            if let Some(schema) = &self.description.schemas.config
+                && let Some(error) =
+                    schema.check_config(&plugin.name, &config, expander.mask()).into_iter().next()
+            {
+                return Err(error.into());
+            }
+            if config.has_templates() {
+                return Err(Unresolved::Unknown);
+            }
             plugin.config = json::to_string(&config.to_value()).map_err(Failure::from)?;
         }
         Ok(plugin)

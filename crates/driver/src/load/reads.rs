@@ -40,7 +40,13 @@ impl ContextReads {
                 Action::Python(function) | Action::Runner { function, .. } => {
                     Self::of_function(&text_of(&function.source), &function.name)
                 }
-                _ => whole(true),
+                _ => match step.schema() {
+                    Some((_, schema)) => Self {
+                        is_whole: !schema.is_closed(),
+                        ..named(&schema.keys().collect::<Vec<_>>())
+                    },
+                    None => whole(true),
+                },
             },
             StepKind::Run(run) => whole(opens_the_context(run, step)),
             StepKind::BuiltIn(name, _) => match name.as_str() {

@@ -17,6 +17,7 @@ use super::{
     TaskResolver,
 };
 use crate::load::{Arguments, RunHistory};
+use crate::policy::Stage;
 
 /// How many tasks of one step are checked. The others are checked as they start.
 const MAX_CHECKED_TASKS: usize = 500;
@@ -94,6 +95,8 @@ struct CheckState {
     /// How many tasks the steps so far have.
     tasks: usize,
     has_containers: bool,
+    /// Whether an admission plugin is out of order, so that asking again would only cost time.
+    is_admission_broken: bool,
     /// The indices of the steps that are sure to run.
     certain: HashSet<usize>,
     secret_uses: Vec<SecretUse>,
@@ -207,6 +210,7 @@ impl Plan {
             ..CheckedScope::default()
         };
         let mut state = CheckState { scope, ..CheckState::default() };
+        state.is_admission_broken = !self.policy.expect_admission(problems).await;
         self.check_level(None, &mut state, problems).await;
         if state.tasks > MAX_STEPS {
             return Vec::new();
@@ -383,6 +387,17 @@ impl Plan {
                     step.foresee_label(&task, self.run().mask());
                 }
                 self.check_permission(step, &task, problems);
+                if self.has_admission(step) && !state.is_admission_broken {
+                    // A transformer or an earlier step may still add to the context.
+                    let is_partial = !task.is_known
+                        || resolver.has_unknown_state
+                        || !step.loaded.transformers.is_empty();
+                    let asked = self.admit(step, &task, Stage::Check, is_partial);
+                    if let Err(denial) = Box::pin(asked).await {
+                        state.is_admission_broken = denial.is_malfunction;
+                        problems.push(denial.at(step.span()));
+                    }
+                }
                 state.has_containers |=
                     step.loaded.is_delivery() || self.container(step, &task.options).is_some();
                 if task.is_certain && !state.scope.may_be_skipped {

@@ -1,5 +1,6 @@
 //! The planner: decides which steps run, in what order, where, and with what context.
 
+mod admission;
 mod built_in;
 mod check;
 mod data_files;
@@ -14,6 +15,7 @@ mod levels;
 mod makers;
 mod matrix;
 mod outputs;
+mod parameters;
 mod permission;
 mod resolved_task;
 mod resolver;
@@ -182,6 +184,7 @@ impl Plan {
             pool_code(&mut plan.steps);
             plan.name_artifact_folders(problems);
             plan.assign_volume_policies(&loaded.volume_policies, problems).await;
+            plan.assign_admission_plugins(&loaded.admission, problems).await;
             plan.secret_uses = plan.check(problems).await;
             Box::pin(plan.check_run_plugins(problems)).await;
         }

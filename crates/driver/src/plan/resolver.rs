@@ -67,8 +67,9 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         let mut scope = self.scope(&context);
         scope.has_unknown_state |= docker.as_ref().is_some_and(Node::is_template)
             || !self.transforms && !self.step.loaded.transformers.is_empty();
-        let task = scope.resolve(|expander| self.fill(expander, &context)).await?;
-        if let Some(task) = &task {
+        let mut task = scope.resolve(|expander| self.fill(expander, &context)).await?;
+        if let Some(task) = &mut task {
+            self.apply_schema(task, scope.has_unknown_state)?;
             self.plan.check_passed_variables(self.step, task)?;
             self.step.check_paths(task)?;
         }

@@ -11,6 +11,7 @@ use playbook_protocol::{HopKind, Plugin};
 
 use super::Role;
 use crate::load;
+use crate::policy::AdmissionPlugin;
 
 pub(super) const MAX_LABEL: usize = 60;
 
@@ -29,6 +30,8 @@ pub struct Step {
     pub key: String,
     /// The volume policies that the step's playbook, and those around it, declare.
     pub volume_policies: Arc<[Plugin]>,
+    /// The admission plugins that the step's playbook, and those around it, declare.
+    pub admission_plugins: Arc<[AdmissionPlugin]>,
     /// The name of the step's default folder under `artifacts`, if the step has any.
     pub artifacts_name: String,
     /// The label of the step's only task, as far as the check knows its values.
@@ -50,6 +53,7 @@ impl Step {
             followers: Vec::new(),
             key: String::new(),
             volume_policies: Arc::default(),
+            admission_plugins: Arc::default(),
             artifacts_name: String::new(),
             foreseen_label: OnceLock::new(),
             context,

@@ -70,7 +70,7 @@ impl Plan {
         self.steps.iter_mut().for_each(|step| step.volume_policies = Arc::clone(&main));
         for index in 0..self.steps.len() {
             let step = &self.steps[index];
-            let Some(SubWorkflow { file, top, volume_policies }) = step.included() else {
+            let Some(SubWorkflow { file, top, volume_policies, .. }) = step.included() else {
                 continue;
             };
             let mut context = top.clone();
@@ -84,7 +84,7 @@ impl Plan {
         }
     }
 
-    async fn configure(
+    pub(super) async fn configure(
         &self,
         declared: &[Arc<LoadedPlugin>],
         context: &Context,

@@ -12,6 +12,7 @@ use playbook_format::spec::foreign;
 use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::{Failure, Fault};
 
+use super::parameters::{is_misspelt, undeclared_keys};
 use super::{Plan, Role, Step};
 use crate::load::{ARGS, ClashPlace, Composition, ContextReads, StepKind};
 
@@ -145,9 +146,8 @@ impl<'a> UnreadSearch<'a> {
             let loose = written.entries().iter().filter(|entry| reader.step.defines(entry.name()));
             let suspects =
                 loose.filter_map(|entry| Some((entry, foreign::if_unread(entry, true)?)));
-            for (entry, error) in
-                suspects.chain(written.get("matrix").into_iter().flat_map(suspect_axes))
-            {
+            let axes = written.get("matrix").into_iter().flat_map(suspect_axes);
+            for (entry, error) in suspects.chain(axes).chain(undeclared_keys(reader.step)) {
                 // An anchor may bring the key to several steps, of which one reads it.
                 let shares = |other: &&StepReader| {
                     let own = other.step.loaded.spec.written.entry(entry.name());
@@ -163,9 +163,24 @@ impl<'a> UnreadSearch<'a> {
                     problems.push(error);
                 }
             }
+            self.keys_behind_transformers(reader, problems);
             // Each error costs a search of all steps, and no one reads more than a hundred.
             if problems.dropped() > 0 {
                 break;
+            }
+        }
+    }
+
+    /// Warns of a misspelt parameter in a step with transformers, any of which might read the key.
+    fn keys_behind_transformers(&self, reader: &StepReader, problems: &mut Diagnostics) {
+        let step = reader.step;
+        let schema = step.loaded.schema().filter(|_| !step.loaded.transformers.is_empty());
+        let Some((_, schema)) = schema else { return };
+        for (entry, error) in undeclared_keys(step) {
+            let name = entry.name();
+            let is_named = reader.references().iter().any(|path| path[0] == name);
+            if is_misspelt(name, step, schema) && !is_named && !self.is_shared(name) {
+                problems.push(Diagnostic { fault: None, ..error });
             }
         }
     }
@@ -269,7 +284,10 @@ impl<'a> UnreadSearch<'a> {
             let named = references()
                 .filter(|path| path.starts_with(parent))
                 .filter_map(|path| path.get(depth));
+            let schemas = self.readers.iter().filter_map(|reader| reader.step.loaded.schema());
+            let declared = schemas.filter(|_| depth == 0).flat_map(|(_, schema)| schema.keys());
             let known = siblings.iter().map(|entry| entry.name()).chain(named.map(String::as_str));
+            let known = known.chain(declared);
             // Any two names of one or two letters are a typo apart.
             let suggestion = did_you_mean(
                 key,

@@ -4,10 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use playbook_agent::Agent;
-use playbook_protocol::{AgentMessage, Failure, Input, Job, JobEvent, JobId, Plugin, Signal};
+use playbook_protocol::{
+    Action, AgentMessage, Delivery, Failure, Input, Job, JobEvent, JobId, Plugin, Signal,
+};
 use playbook_system::channel::queue;
 
-use super::Policy;
+use super::{AdmissionStep, Candidate, Policy, Stage};
 
 /// Checks each job against the policy as the job starts, and answers the agent's requests to review
 /// mounts.
@@ -15,6 +17,10 @@ pub struct Gate {
     policy: Arc<Policy>,
     /// The declared volume policies that apply to each step, by the step's index.
     volume_policies: Vec<Arc<[Plugin]>>,
+    /// What admission plugins know of each step, by the step's index.
+    admission_steps: Arc<[AdmissionStep]>,
+    /// The running builds, which are judged again once they have read their Dockerfiles.
+    builds: HashMap<JobId, Arc<Job>>,
     agent: Agent,
     messages: queue::Receiver<AgentMessage>,
     /// The index and the name of each running job's step.
@@ -23,9 +29,21 @@ pub struct Gate {
 
 impl Gate {
     #[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
-    pub fn new(policy: &Arc<Policy>, volume_policies: Vec<Arc<[Plugin]>>) -> Self {
+    pub fn new(
+        policy: &Arc<Policy>,
+        volume_policies: Vec<Arc<[Plugin]>>,
+        admission_steps: Arc<[AdmissionStep]>,
+    ) -> Self {
         let (agent, messages) = Agent::new(policy.run(), policy.driver.backends);
-        Self { policy: Arc::clone(policy), volume_policies, agent, messages, steps: HashMap::new() }
+        Self {
+            policy: Arc::clone(policy),
+            volume_policies,
+            admission_steps,
+            builds: HashMap::new(),
+            agent,
+            messages,
+            steps: HashMap::new(),
+        }
     }
 
     /// Starts `job`. `step` is the index and the name of its step, if it has one.
@@ -35,7 +53,9 @@ impl Gate {
         step: Option<(usize, String)>,
         job: Job,
     ) -> Result<(), Failure> {
+        let build = matches!(job.action, Action::Deliver(Delivery::Build(_))).then(|| job.clone());
         self.agent.start(id, self.policy.admit(job)?);
+        self.builds.extend(build.map(|build| (id, Arc::new(build))));
         self.steps.extend(step.map(|step| (id, step)));
         Ok(())
     }
@@ -66,6 +86,7 @@ impl Gate {
             let JobEvent::Review(review) = message.event else {
                 if matches!(message.event, JobEvent::Done(_)) {
                     self.steps.remove(&message.job);
+                    self.builds.remove(&message.job);
                 }
                 return Some(message);
             };
@@ -73,9 +94,20 @@ impl Gate {
             let (index, name) = self.steps.get(&message.job).cloned().unwrap_or_default();
             let declared = self.volume_policies.get(index).cloned().unwrap_or_default();
             let Some(input) = self.agent.input(message.job) else { continue };
+            let build =
+                self.builds.get(&message.job).filter(|_| !review.images.is_empty()).cloned();
+            let steps = Arc::clone(&self.admission_steps);
             tokio::spawn(async move {
-                let verdict = policy.review(&declared, &name, *review).await;
-                let _ = input.send(Input::Verdict(verdict));
+                let verdict = async {
+                    if let Some(job) = &build {
+                        let stage = Stage::Build(&review.images);
+                        let step = steps.get(index);
+                        let task = Candidate { job, name: &name, step, stage, is_partial: false };
+                        policy.ask_admission(&task).await.map_err(Failure::from)?;
+                    }
+                    policy.review(&declared, &name, *review).await
+                };
+                let _ = input.send(Input::Verdict(verdict.await));
             });
         }
     }

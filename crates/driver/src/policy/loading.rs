@@ -5,6 +5,7 @@ use playbook_format::context::json;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::paths::resolve;
 use playbook_format::spec::{PluginDeclaration, PluginSource};
+use playbook_format::yaml::Node;
 use playbook_net::http::tls;
 use playbook_protocol::{Blob, Failure, Fault, Grant, Plugin, Tls};
 use playbook_sandbox::{Description, Wasm};
@@ -58,7 +59,25 @@ impl Policy {
         problems.ok(require_pin(declaration))?;
         let wasm =
             problems.ok(self.read_verified(declaration.source.as_ref()?, declaration).await)?;
-        prepare(ceiling, declaration, wasm, problems).await
+        let (plugin, description) = prepare(ceiling, declaration, wasm, problems).await?;
+        self.check_config(declaration, &description, problems)?;
+        Some((plugin, description))
+    }
+
+    /// Holds the `config` as it is written to the plugin's schema. Returns `None` after an error.
+    fn check_config(
+        &self,
+        declaration: &PluginDeclaration,
+        description: &Description,
+        problems: &mut Diagnostics,
+    ) -> Option<()> {
+        let Some(schema) = &description.schemas.config else { return Some(()) };
+        let empty = Node::new_map(declaration.locate("src", None), []);
+        let config = declaration.node.get("config").unwrap_or(&empty);
+        let errors = schema.check_config(&declaration.name, config, self.run().mask());
+        let is_valid = errors.is_empty();
+        errors.into_iter().for_each(|error| problems.push(error));
+        is_valid.then_some(())
     }
 
     #[expect(clippy::disallowed_methods, reason = "the policy is applied here")]

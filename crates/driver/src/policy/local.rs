@@ -6,7 +6,7 @@ use playbook_agent::AgentPolicy;
 use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::{Action, Failure, Fault, Job, Mount, MountReview, Query};
 
-use super::Policy;
+use super::{Candidate, Policy, Stage};
 use crate::DriverContext;
 
 /// An agent's own policy. If the policy could not be read, the error refuses every job.
@@ -50,6 +50,23 @@ impl AgentPolicy for LocalPolicy {
             _ => policy.and_then(|policy| policy.admit(job)),
         }
         .map_err(with_machine_name)
+    }
+
+    fn judge<'a>(
+        &'a self,
+        job: &'a Job,
+        images: Option<&'a [String]>,
+    ) -> BoxFuture<'a, Result<(), Failure>> {
+        Box::pin(async move {
+            let policy = self.0.as_ref().map_err(Clone::clone)?;
+            // A query is playbook's own work, and no task.
+            if matches!(job.action, Action::Query(_)) {
+                return Ok(());
+            }
+            let stage = images.map_or(Stage::Start, Stage::Build);
+            let task = Candidate { job, name: "", step: None, stage, is_partial: false };
+            policy.ask_admission(&task).await.map_err(|denial| with_machine_name(denial.into()))
+        })
     }
 
     fn review(

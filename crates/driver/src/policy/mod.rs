@@ -1,6 +1,8 @@
 //! Enforces the operator's policy. No plugin is loaded or called, and no job reaches an agent,
 //! except through this module.
 
+mod admission;
+mod candidate;
 mod ceiling;
 mod containers;
 mod delivery;
@@ -20,6 +22,8 @@ mod volumes;
 
 use std::path::PathBuf;
 
+pub use admission::{AdmissionPlugin, AdmissionStep, Denial};
+pub use candidate::{Candidate, Stage};
 pub use gate::Gate;
 pub use local::LocalPolicy;
 pub use observers::AdmittedObserver;
@@ -37,6 +41,8 @@ use crate::DriverContext;
 pub struct Policy {
     driver: DriverContext,
     files: Vec<Rules>,
+    /// The operator's admission plugins, which the check or the first task loads.
+    admission: OnceCell<Result<Vec<AdmissionPlugin>, Vec<Diagnostic>>>,
     /// Whether remote plugins may come only from the cache.
     offline: bool,
     /// The operator's volume policies, in the order in which they are applied. The first container
@@ -63,7 +69,13 @@ impl Policy {
     }
 
     fn new(driver: &DriverContext, files: Vec<Rules>, offline: bool) -> Self {
-        Self { driver: driver.clone(), files, offline, volume_policies: OnceCell::new() }
+        Self {
+            driver: driver.clone(),
+            files,
+            admission: OnceCell::new(),
+            offline,
+            volume_policies: OnceCell::new(),
+        }
     }
 
     pub fn driver(&self) -> &DriverContext {

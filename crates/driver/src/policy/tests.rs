@@ -32,7 +32,13 @@ pub(crate) fn policy(texts: &[&str]) -> Policy {
     }
     assert_eq!(errors(&problems), [""; 0]);
     let driver = DriverContext::new(RunContext::new([]), Vec::new);
-    Policy { driver, files, offline: false, volume_policies: OnceCell::new() }
+    Policy {
+        driver,
+        files,
+        admission: OnceCell::new(),
+        offline: false,
+        volume_policies: OnceCell::new(),
+    }
 }
 
 /// The errors that the planner reports for a `run` step that also has `keys`.

@@ -169,7 +169,11 @@ pub async fn run(
         options,
         frontend,
         events: &events,
-        jobs: Jobs::new(Gate::new(&plan.policy, volume_policies.collect()), &events, plan.run()),
+        jobs: Jobs::new(
+            Gate::new(&plan.policy, volume_policies.collect(), plan.admission_steps()),
+            &events,
+            plan.run(),
+        ),
         builds_on_earlier_run,
         dispatcher: Dispatcher::new(options),
         pools: Pools::default(),

@@ -30,7 +30,7 @@ pub(super) async fn output(
 
 /// The command's stderr has no task to go to, so it becomes the hint of a failure.
 async fn without_a_task(job: Job, plan: &Plan) -> Result<Vec<u8>, Failure> {
-    let mut gate = Gate::new(&plan.policy, Vec::new());
+    let mut gate = Gate::new(&plan.policy, Vec::new(), Vec::new().into());
     gate.start(JobId(1), None, job)?;
     let mut stdout = Vec::new();
     let mut stderr = Vec::new();

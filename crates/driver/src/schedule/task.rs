@@ -19,6 +19,7 @@ use super::resources::Waits;
 use super::reuse::Fingerprint;
 use crate::load::Arguments;
 use crate::plan::{Fork, Operation, ResolvedTask, Role, Step, TaskResolver};
+use crate::policy::Stage;
 use crate::store::{TaskIdentity, short_name};
 
 /// Why a dry run, which has no targets, omits a step.
@@ -193,6 +194,11 @@ impl<'s> Scheduler<'s> {
             Err(ending) => return self.end(&task, &self.describe(&task, None), None, ending),
         };
         let info = self.describe(&task, Some(&resolved));
+        if self.plan.has_admission(task.step)
+            && let Err(refusal) = Box::pin(self.admit(&task, &resolved)).await
+        {
+            return self.end(&task, &info, Some(&resolved), refusal.into());
+        }
         let mut fork = None;
         let ending = match &resolved.operation {
             _ if !resolved.is_known => Unresolved::Unknown.into(),
@@ -221,6 +227,18 @@ impl<'s> Scheduler<'s> {
             }
         };
         Completion { fork, ..self.end(&task, &info, Some(&resolved), ending) }
+    }
+
+    /// Asks the admission plugins whether the task may start. Only a dry run has unknown values.
+    async fn admit(&self, task: &Task<'_>, resolved: &ResolvedTask) -> Result<(), Failure> {
+        let stage = if self.options.dry { Stage::Check } else { Stage::Start };
+        let is_partial = !resolved.is_known || task.branch.has_unknown_state.get();
+        let asked = self.plan.admit(task.step, resolved, stage, is_partial && self.options.dry);
+        Ok(self
+            .jobs
+            .unless_stopped(asked)
+            .await
+            .ok_or_else(|| Failure::step("it was stopped"))??)
     }
 
     pub(super) async fn resolve(

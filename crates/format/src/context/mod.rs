@@ -69,6 +69,13 @@ impl Context {
         }
     }
 
+    /// Returns a context with only the entries in effect that `keeps` accepts.
+    #[must_use]
+    pub fn filtered(&self, keeps: impl Fn(&Entry) -> bool) -> Self {
+        let kept: Vec<_> = self.entries().filter(|entry| keeps(entry)).cloned().collect();
+        Self { layers: vec![Layer::own(&kept)], ..*self }
+    }
+
     /// Applies one `--set`, whose key may be nested.
     pub fn set(&mut self, setting: &Setting, getenv: Getenv) -> Result<(), Diagnostic> {
         let current = self.get(&Key::text(setting.name()));

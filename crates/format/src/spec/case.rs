@@ -17,7 +17,7 @@ const STEP_CALL: &[Field] =
 const STEP: Shape = Record(&[&[field("name", Text), field("image", Text), field("user", Text)]]);
 
 /// The kinds of test case: the key that selects each kind, and the keys that the kind takes.
-const CALLS: [(&str, CallKind, Shape); 8] = [
+const CALLS: [(&str, CallKind, Shape); 9] = [
     (
         "action",
         CallKind::Action,
@@ -44,6 +44,7 @@ const CALLS: [(&str, CallKind, Shape); 8] = [
         CallKind::Review,
         Record(&[COMMON, RESULT, DECLARATION, &[field("review", TEXTS), field("step", STEP)]]),
     ),
+    ("admit", CallKind::Admit, Record(&[COMMON, DECLARATION, &[field("admit", MapOf(&Any))]])),
     (
         "import",
         CallKind::Import,
@@ -77,6 +78,7 @@ pub enum CallKind {
     Function,
     Transform,
     Review,
+    Admit,
     Import,
     Observe,
     Fetch,

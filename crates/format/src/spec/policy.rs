@@ -15,6 +15,7 @@ const POLICY: Shape = Record(&[&[
     field("plugins", PLUGINS),
     field("volume_policies", List(&Either(&[Text, PLUGIN]))),
     field("observers", List(&Either(&[Text, PLUGIN]))),
+    field("admission", List(&Either(&[Text, PLUGIN]))),
     field("docker", DOCKER),
     field("remote_hosts", TEXTS),
     field("host_steps", Flag),
@@ -42,6 +43,8 @@ pub struct Rules {
     pub volume_policies: Vec<PluginDeclaration>,
     /// The observers that every run gets.
     pub observers: Vec<PluginDeclaration>,
+    /// The plugins that allow or deny each task.
+    pub admission: Vec<PluginDeclaration>,
     pub images: Option<AllowList>,
     /// Capabilities, in upper case and without `CAP_`.
     pub cap_add: Option<AllowList>,
@@ -78,6 +81,7 @@ impl Rules {
         Self {
             volume_policies: declarations(root, "volume_policies", problems),
             observers: declarations(root, "observers", problems),
+            admission: declarations(root, "admission", problems),
             sources: allowed(plugins, "sources", |item| source_glob(item, problems)),
             max: plugins.and_then(|plugins| Some(MaxGrant::read(plugins.entry("max")?, problems))),
             max_for: (max_for.iter())
@@ -95,7 +99,7 @@ impl Rules {
 
     /// The plugins that the file itself declares.
     pub fn plugins(&self) -> impl Iterator<Item = &PluginDeclaration> {
-        self.volume_policies.iter().chain(&self.observers)
+        self.volume_policies.iter().chain(&self.observers).chain(&self.admission)
     }
 }
 

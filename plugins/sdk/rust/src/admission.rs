@@ -6,7 +6,9 @@
 //!
 //! fn admit(task: &Task) -> Result<Decision> {
 //!     Ok(match task.timeout {
-//!         None if task.resources.gpus > 0 => Decision::Deny("a GPU needs a `timeout`".into()),
+//!         None if task.resources.gpus > 0 && !task.partial => {
+//!             Decision::Deny("a GPU needs a `timeout`".into())
+//!         }
 //!         _ => Decision::Allow,
 //!     })
 //! }
@@ -26,11 +28,11 @@ use crate::{Error, Map, Result};
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct Task {
-    /// `check` before the run, `start` as the task starts, or `build` once a build has read its
-    /// Dockerfile.
+    /// `check` before the run, `start` as the task starts, `build` once a build has read its
+    /// Dockerfile, or `remote` if the policy of a machine that the task was sent to asks.
     pub stage: String,
-    /// Whether values that are not known yet are left out. Only a plugin whose description has
-    /// `"partial_tasks": true` gets such a task.
+    /// Whether values that are not known are left out. In `check`, only a plugin whose description
+    /// has `"partial_tasks": true` gets such a task. In `remote`, every task is partial.
     pub partial: bool,
     /// The step's label.
     pub name: String,

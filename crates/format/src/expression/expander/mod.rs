@@ -19,6 +19,7 @@ use super::shell::ScriptPart;
 use super::template::{Piece, pieces};
 use super::world::{Unresolved, World};
 use crate::diagnostic::Diagnostic;
+use crate::mask::Mask;
 use crate::yaml::{Entry, Kind, Node};
 
 /// Expands templates against one `World`, and caches their values.
@@ -123,6 +124,10 @@ impl<'a> Expander<'a> {
             ),
         };
         Ok(Node { span: node.span.clone(), kind })
+    }
+
+    pub fn mask(&self) -> &Mask {
+        self.world.mask()
     }
 
     /// Expands a variable of a context.
