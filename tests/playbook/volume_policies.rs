@@ -45,6 +45,11 @@ fn a_volume_policy_that_fails_or_returns_too_few_verdicts_denies_the_mounts() {
             .out("")
             .err_has(&["`probe`", message]);
     }
+    project
+        .probing("config: {do: fail}, allow: {read: [absent]}", &step("true", "./new:/data:rw"))
+        .fails(5)
+        .err_has(&["it is granted absent, which does not exist"])
+        .err_lacks("it wants `read`");
     assert!(!project.has("new"), "a denied source must not be created");
     project.left_nothing();
 }

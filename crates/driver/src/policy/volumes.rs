@@ -173,13 +173,20 @@ async fn apply(
     let about = json!({"name": step, "image": image, "user": user, "paths": paths(&plugin)});
     // A plugin that also has actions may be granted folders that exist only in a container.
     let mut caller = plugin.clone();
+    let mut missing = Vec::new();
     for folders in [&mut caller.grant.read, &mut caller.grant.write] {
-        folders.retain(|name| locate(&plugin.grant.base, name).exists());
+        missing.extend(folders.extract_if(.., |name| !locate(&plugin.grant.base, name).exists()));
+    }
+    if !missing.is_empty() {
+        // The plugin has a grant of paths, so a failure must not ask for one.
+        caller.wants.retain(|(key, _)| !["read", "write"].contains(&key.as_str()));
     }
     let verdicts =
         log.during(host_call(&caller, &link)?.review(about.to_string(), &review.mounts)).await;
     let verdicts = verdicts.map_err(|failure| Failure {
-        hints: failure.hints,
+        hints: (failure.hints.into_iter())
+            .chain(missing.iter().map(|name| format!("it is granted {name}, which does not exist")))
+            .collect(),
         ..denial(format!("its mounts are denied, since {}", failure.message))
     })?;
     for (mount, verdict) in review.mounts.iter_mut().zip(verdicts) {
