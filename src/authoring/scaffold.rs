@@ -46,7 +46,7 @@ macro_rules! kind {
     };
 }
 
-pub const KINDS: [Kind; 8] = [
+pub const KINDS: [Kind; 9] = [
     kind!("action", "tests/playbook.yml"),
     kind!("context-transformer", "tests/playbook.yml"),
     kind!("volume-policy", "tests/playbook.yml"),
@@ -55,6 +55,7 @@ pub const KINDS: [Kind; 8] = [
     kind!("observer", "tests/playbook.yml"),
     kind!("secret-source", "tests/playbook.yml", "tests/secrets.txt"),
     kind!("admission", "tests/playbook.yml"),
+    kind!("sampler", "tests/playbook.yml"),
 ];
 
 const RUST: Files = files!("templates/rust"; "Cargo.toml.in", "README.md", ".gitignore.in");

@@ -9,10 +9,18 @@ use crate::support::echo_server::EchoServer;
 use crate::support::registry::Registry;
 use crate::support::{Project, prepared, repository};
 
-/// The kinds of the contract's first version, but for `action`.
-const FIRST_KINDS: [&str; 4] =
-    ["context-transformer", "volume-policy", "language-runner", "importer"];
-const LATER_KINDS: [&str; 5] = ["observer", "secret-source", "admission", "sampler", "launcher"];
+pub const KINDS: [&str; 10] = [
+    "action",
+    "context-transformer",
+    "volume-policy",
+    "language-runner",
+    "importer",
+    "observer",
+    "secret-source",
+    "admission",
+    "sampler",
+    "launcher",
+];
 
 /// Creates a project that has the Rust and Python toolchains, and `playbook` on PATH.
 pub fn with_toolchains() -> Result<Project, String> {
@@ -27,9 +35,9 @@ pub fn with_toolchains() -> Result<Project, String> {
         .env("CARGO_TARGET_DIR", Path::new(env!("CARGO_TARGET_TMPDIR")).join("scaffolds")))
 }
 
-fn assert_templates_pass_their_tests(language: &str, kinds: &[&str]) {
+fn assert_every_template_passes_its_test(language: &str) {
     let project = need!(with_toolchains());
-    for kind in kinds {
+    for kind in KINDS {
         project.run(&format!("plugin new an-{kind} --kind {kind} --lang {language}")).code(0);
         assert!(
             project.read(&format!("an-{kind}/README.md")).starts_with(&format!("# an-{kind}\n"))
@@ -44,21 +52,13 @@ fn assert_templates_pass_their_tests(language: &str, kinds: &[&str]) {
 
 #[test]
 fn every_rust_plugin_template_passes_its_own_test() {
-    assert_templates_pass_their_tests(
-        "rust",
-        &[&["action"][..], &FIRST_KINDS, &LATER_KINDS].concat(),
-    );
-}
-
-#[test]
-fn the_python_templates_of_the_first_kinds_pass_their_own_tests() {
-    assert_templates_pass_their_tests("python", &FIRST_KINDS);
+    assert_every_template_passes_its_test("rust");
 }
 
 #[test]
 #[ignore = "slow: scripts/test --all runs it"]
-fn the_python_templates_of_the_later_kinds_pass_their_own_tests() {
-    assert_templates_pass_their_tests("python", &LATER_KINDS);
+fn every_python_plugin_template_passes_its_own_test() {
+    assert_every_template_passes_its_test("python");
 }
 
 /// Runs the commands of the guide to writing plugins. Each other code block is written to the file

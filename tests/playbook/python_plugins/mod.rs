@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use indoc::{formatdoc, indoc};
 
-use crate::plugin_authoring::with_toolchains;
+use crate::plugin_authoring::{KINDS, with_toolchains};
 use crate::plugin_http::Servers;
 use crate::support::{Finished, Project};
 
@@ -91,6 +91,27 @@ fn each_call_has_its_own_randomness(project: &Project) {
     project.write("p.yml", "plugins: {a: a/a.wasm}\nsteps: [{action: a.draw}, {action: a.draw}]");
     let printed = project.ok().out + &project.ok().out;
     assert_eq!(printed.split_whitespace().collect::<BTreeSet<_>>().len(), 20, "{printed}");
+}
+
+/// The templates share one blank here, whose world exports every kind.
+#[test]
+fn the_code_of_every_python_template_passes_its_own_test() {
+    let project = need!(with_toolchains());
+    let exports = KINDS.map(|kind| format!("export playbook:plugin/{kind}@1.1.0;")).join(" ");
+    let mut failures = Vec::new();
+    for kind in KINDS {
+        project.run(&format!("plugin new {kind} --kind {kind} --lang python")).code(0);
+        project.write(&format!("{kind}/other_kinds.py"), include_str!("other_kinds.py"));
+        project.shell(&format!(
+            "cd {kind}; echo import other_kinds >>plugin.py
+            sed -i 's|export playbook.*|{exports}|' wit/world.wit"
+        ));
+        let tested = project.run(&format!("plugin test {kind}"));
+        if tested.status != Some(0) || tested.err.contains("Building") != (kind == KINDS[0]) {
+            failures.push(format!("{kind}:\n{}{}", tested.out, tested.err));
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
 #[test]
