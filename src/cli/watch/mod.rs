@@ -5,6 +5,7 @@ mod folders;
 
 use std::env;
 use std::path::Path;
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use playbook_driver::DriverContext;
@@ -92,9 +93,9 @@ async fn wait(
     warns_if_empty: bool,
 ) -> Result<Vec<Change>, Failure> {
     let (snapshot, first) = scan(snapshot).await?;
-    let during_run = feedback.without_own_writes(first.changes);
-    if !during_run.is_empty() {
-        return Ok(during_run);
+    let pause = feedback.pause_for(&first.changes);
+    if pause.is_none() && !first.changes.is_empty() {
+        return Ok(first.changes);
     }
     if warns_if_empty && !snapshot.has_task_files() {
         tracing::warn!(
@@ -104,7 +105,10 @@ async fn wait(
     }
     let files = count(snapshot.file_count(), "file");
     tracing::info!("Watching {files} for changes; Ctrl-C stops");
-    let changes = next_changes(snapshot, first.folders).await?;
+    let next =
+        tokio::time::timeout(pause.unwrap_or(Duration::MAX), next_changes(snapshot, first.folders));
+    let Ok(changes) = next.await else { return Ok(first.changes) };
+    let changes = changes?;
     feedback.note_edits(&changes);
     Ok(changes)
 }
