@@ -19,13 +19,17 @@ use crate::planning::Planner;
 pub struct ListArgs {
     /// The playbook [default: the nearest playbook.yml]
     file: Option<PathBuf>,
+    /// The playbook, as `playbook run` takes it
+    #[arg(short = 'f', long = "file", value_name = "FILE", conflicts_with = "file")]
+    flagged_file: Option<PathBuf>,
     /// Apply one of the playbook's profiles
     #[arg(short, long, value_name = "NAME")]
     profile: Vec<String>,
 }
 
 pub async fn run(args: &ListArgs, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
-    let path = args.file.clone().map_or_else(nearest::find, Ok);
+    let path =
+        args.file.as_ref().or(args.flagged_file.as_ref()).cloned().map_or_else(nearest::find, Ok);
     let path = path.map_err(|failure| print_failure(failure, console))?;
     let options = Options { profiles: args.profile.clone(), ..Options::default() };
     let mut problems = Diagnostics::default();

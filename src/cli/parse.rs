@@ -1,5 +1,6 @@
 //! Tells `playbook FILE` from `playbook COMMAND`, and parses the words as the one or the other.
 
+use std::cell::LazyCell;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -94,10 +95,11 @@ impl Partial {
         while let Some((_, inner)) = matches.subcommand() {
             matches = inner;
         }
+        let path = |id: &str| matches.try_get_one::<PathBuf>(id).ok().flatten().cloned();
         let profiles = matches.try_get_many::<String>("profile").ok().flatten();
         Self {
             command: all.subcommand_name().map(Into::into),
-            file: matches.try_get_one::<PathBuf>("file").ok().flatten().cloned(),
+            file: path("file").or_else(|| path("flagged_file")),
             profiles: profiles.into_iter().flatten().cloned().collect(),
         }
     }
@@ -114,20 +116,34 @@ impl Partial {
     }
 }
 
-/// The index of the word that names a command, if only the flags of `DisplayArgs` precede it.
+/// The index of the word that names a command, if only flags and their values precede it.
 pub fn command_position(words: &[OsString]) -> Option<usize> {
-    let is_cluster = |word: &str| {
-        word.strip_prefix('-').is_some_and(|letters| {
-            !letters.is_empty() && letters.chars().all(|letter| "qv".contains(letter))
-        })
-    };
+    let command = LazyCell::new(Args::command);
     let mut position = 1;
     loop {
-        position += match words.get(position)?.to_str()? {
-            "--color" => 2,
-            "--quiet" | "--verbose" => 1,
-            word if word.starts_with("--color=") || is_cluster(word) => 1,
-            word => return Command::has_subcommand(word).then_some(position),
-        };
+        let word = words.get(position)?.to_str()?;
+        if !word.starts_with('-') {
+            return Command::has_subcommand(word).then_some(position);
+        }
+        position += words_of_flag(word, &command)?;
     }
+}
+
+/// How many words the flag `word` takes up with its value. `None` if it is no flag of a run.
+fn words_of_flag(word: &str, command: &clap::Command) -> Option<usize> {
+    let run = command.find_subcommand("run")?;
+    let flags = || command.get_arguments().chain(run.get_arguments());
+    if let Some(long) = word.strip_prefix("--") {
+        let name = long.split('=').next()?;
+        let flag = flags().find(|flag| {
+            flag.get_long_and_visible_aliases().is_some_and(|names| names.contains(&name))
+        })?;
+        return Some(1 + usize::from(flag.get_action().takes_values() && name == long));
+    }
+    for (offset, letter) in word.char_indices().skip(1) {
+        if flags().find(|flag| flag.get_short() == Some(letter))?.get_action().takes_values() {
+            return Some(1 + usize::from(offset + 1 == word.len()));
+        }
+    }
+    (word != "-").then_some(1)
 }
