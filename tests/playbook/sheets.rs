@@ -87,6 +87,9 @@ fn an_ambiguous_sheet_is_read_once_an_argument_settles_it() {
     for arguments in [", header=2", ", key='a'"] {
         printing(arguments, sheet).ok().out("[{\"a\":\"1\",\"b\":\"2\",\"c\":\"3\"}]\n");
     }
+    let sheet = "# Exported today\n# by the lab\nname\nx\n";
+    printing("", sheet).fails(3).err_has(&["header, or a title", "`header=3`"]);
+    printing(", key='name'", sheet).ok().out("[{\"name\":\"x\"}]\n");
     printing(", kye='a'", sheet).fails(3).err_has(&["kye"]);
 }
 

@@ -153,10 +153,15 @@ impl Reading {
             || header.cells.iter().any(|cell| cell.parse::<f32>().is_ok_and(f32::is_finite));
         // A spreadsheet pads a title's row, so a row of one cell may head a single column.
         let has_bare_title = self.rows[..self.header].iter().any(|row| row.cells.len() == 1);
+        let is_comment = |row: &Row| row.filled() == 1 && row.cells[0].starts_with('#');
+        let below_comments = self.data().iter().find(|row| !is_comment(row));
         let other = match self.data() {
             _ if has_bare_title && looks_like_data => &self.rows[0],
             [next, _, ..] if header.filled() == 1 && next.line > header.line + 1 => next,
-            _ => return Ok(()),
+            _ => match below_comments {
+                Some(row) if is_comment(header) => row,
+                _ => return Ok(()),
+            },
         };
         let [first, second] =
             if other.line < header.line { [other, header] } else { [header, other] };
