@@ -246,3 +246,27 @@ fn this_projects_own_playbook_runs_its_scripts() {
     let all = "install-test-tools\nlint\nmanual\ntest\ncheck-install tarball wheel\n";
     project.run("run release -j1").code(0).out(all);
 }
+
+#[test]
+fn list_and_completion_go_into_a_folder_that_a_step_includes() {
+    let project = project("steps: [{id: docs, include: docs, theme: dark}]")
+        .file("docs/playbook.yml", "steps: [{id: api, include: api, inner: 1}]")
+        .file("docs/api/playbook.yml", "steps: [{id: html, run: echo}]");
+    project.run("list").code(0).out("Steps:\n  docs\n  docs.api\n  docs.api.html\n");
+    let offered = project.run("__complete -- playbook run ''").code(0).out;
+    let offered: Vec<_> = offered.split_whitespace().collect();
+    assert_eq!(offered, ["docs", "docs.api", "docs.api.html", "theme="]);
+}
+
+#[test]
+fn flags_may_come_before_a_command_and_list_takes_the_file_as_run_does() {
+    let project = project(TASKS).file("other.yml", "steps: [{id: run, run: echo other}]");
+    for flags in ["-j1", "-qj 1", "--jobs=1 --keep-going", "--skip-tags list -f playbook.yml"] {
+        project.run(&format!("{flags} run build")).code(0).out("build in project\n");
+    }
+    project.run("--step run other.yml").code(0).out("other\n");
+    for line in ["list -f other.yml", "-f other.yml list", "list --file=other.yml"] {
+        project.run(line).code(0).out("Steps:\n  run\n");
+    }
+    project.run("-j1 list").code(2).err_has(&["'-j'", "playbook list"]);
+}

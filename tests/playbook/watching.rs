@@ -187,19 +187,21 @@ fn a_runs_own_outputs_start_no_run() {
     assert_eq!(watch.next(), "ran\n");
     save(&project, "in", "2");
     assert_eq!(watch.next(), "ran\n");
-    watch.interrupt().err_lacks("Not running again");
+    watch.interrupt().err_lacks("which every run changes");
 }
 
 #[test]
-fn a_step_that_writes_its_sources_undeclared_does_not_loop() {
+fn a_step_that_writes_its_sources_undeclared_is_repeated_after_ever_longer_pauses() {
     for write in ["date +%N | tee src/log >/dev/null", "mktemp -p src >/dev/null"] {
         let playbook = format!("steps: [{{sources: [src], run: 'echo ran; {write}'}}]");
         let project = Project::new(&playbook).file("src/a", "1").file("src/log", "");
         let mut watch = Watch::start(&project, "p.yml");
-        assert_eq!(watch.next(), "ran\n".repeat(4));
-        save(&project, "src/a", "2");
-        assert_eq!(watch.next(), "ran\n");
-        watch.interrupt().err_has(&["Not running again for src/", "`generates`"]);
+        assert_eq!(watch.next() + &watch.next(), "ran\n".repeat(5));
+        watch.interrupt().err_has(&[
+            "Waiting 3s to run again for src/",
+            "Waiting 12s",
+            "`generates`",
+        ]);
     }
 }
 
@@ -269,4 +271,36 @@ fn the_file_the_sources_and_the_modules_of_a_sub_workflow_are_watched() {
         assert_eq!(watch.next(), printed);
     }
     watch.interrupt();
+}
+
+#[test]
+fn a_file_that_is_saved_during_every_run_is_run_in_its_last_version() {
+    let project = Project::new(indoc! {"
+        steps: [{sources: [in], run: 'cat in; until rm go 2>/dev/null; do sleep 0.02; done'}]
+    "})
+    .file("in", "v0\n");
+    let mut watch = Watch::start(&project, "p.yml");
+    for version in 0..4 {
+        watch.running.wait_for(&format!("v{version}\n"));
+        save(&project, "in", &format!("v{}\n", version + 1));
+        project.write("go", "");
+    }
+    watch.running.wait_for("v4\n");
+    watch.interrupt().out("v0\nv1\nv2\nv3\nv4\n");
+}
+
+#[test]
+fn an_included_folder_may_be_missing_for_a_while() {
+    let project = Project::new("steps: [{include: sub}]")
+        .file("../one/playbook.yml", "steps: [{run: echo one}]")
+        .file("../two.yml", "steps: [{run: echo two}]");
+    let mut watch = Watch::start(&project, "p.yml");
+    assert_eq!(watch.next(), "");
+    for (change, printed) in
+        [("mv ../one sub", "one\n"), ("mv sub ../one", ""), ("mv ../two.yml sub", "two\n")]
+    {
+        project.shell(change);
+        assert_eq!(watch.next(), printed, "{change}");
+    }
+    watch.interrupt().errors(2);
 }

@@ -10,6 +10,7 @@ use playbook_format::yaml::{Entry, Node};
 use playbook_format::{paths, spec, yaml};
 
 use super::Composer;
+use super::workflow::playbook_at;
 use crate::DriverContext;
 
 /// How deep hooks, groups and sub-workflows are followed.
@@ -33,7 +34,8 @@ pub struct OutlineStep {
     /// The step's tags, with those of its groups and of the step that it is a hook of.
     pub tags: Vec<String>,
     pub is_finally: bool,
-    /// The names of the step's own variables and axes.
+    /// The names of the step's own variables and axes. There are none inside a sub-workflow, which
+    /// the command line's values do not reach.
     pub keys: Vec<String>,
 }
 
@@ -118,7 +120,10 @@ impl Walk<'_> {
                 name: step.get_text("name").map(Into::into),
                 tags,
                 is_finally: place.is_finally,
-                keys: keys.map(|entry| entry.name().into()).collect(),
+                keys: keys
+                    .filter(|_| self.open.is_empty())
+                    .map(|entry| entry.name().into())
+                    .collect(),
             });
             self.add_parts(step, &inside, hooks);
             self.add_sub_workflow(step, &inside);
@@ -169,7 +174,7 @@ async fn read_sub_workflows(root: &Node, driver: &DriverContext) -> SubWorkflows
 /// The regular file that the `include` of `step` names, if any.
 fn included_file(step: &Node) -> Option<PathBuf> {
     let (text, span) = step.get("include")?.get_or_self("src")?.located_text()?;
-    Some(paths::locate(&span.source.folder, &text)).filter(|path| path.is_file())
+    Some(playbook_at(&paths::locate(&span.source.folder, &text))).filter(|path| path.is_file())
 }
 
 /// The variables of a playbook or of a step. An entry of `vars` overrides a key beside it.

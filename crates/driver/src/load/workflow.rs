@@ -20,6 +20,8 @@ use super::remote_playbooks::RemotePlaybooks;
 use super::{BeforeTheRun, Composer, Composition, Scope};
 use crate::policy::Policy;
 
+/// The playbook that a folder stands for.
+const FILE_OF_FOLDER: &str = "playbook.yml";
 const MAX_DEPTH: usize = 32;
 const MAX_INCLUSIONS: usize = 10_000;
 /// The limit on the text of all sub-workflows, in which a file counts each time that it is used.
@@ -130,7 +132,11 @@ impl Reader<'_, '_> {
         let span = &inclusion.span;
         let (source, name, identity, folder) = match &inclusion.source {
             PlaybookSource::File(path) => {
-                let path = if path.is_dir() { path.join("playbook.yml") } else { path.clone() };
+                // A path that is missing now may come back as a file or as a folder.
+                for candidate in [path, &path.join(FILE_OF_FOLDER)] {
+                    self.policy.driver().watchlist.add_file(candidate);
+                }
+                let path = playbook_at(path);
                 let source = self.problems.ok(read_included(&path, span, self.policy.driver()))?;
                 let folder = between(&resolve(".".as_ref()), &resolve(&source.folder));
                 (source, path.file_name()?.to_string_lossy().into(), resolve(&path), folder)
@@ -257,6 +263,11 @@ impl Holder<'_> {
             .label("remove it")
             .help(format!("by way of {}", lines.join(", "))))
     }
+}
+
+/// The file that a step's `include` means by `path`.
+pub(super) fn playbook_at(path: &Path) -> PathBuf {
+    if path.is_dir() { path.join(FILE_OF_FOLDER) } else { path.into() }
 }
 
 fn axes(step: &spec::StepSpec) -> &[yaml::Entry] {
