@@ -60,6 +60,7 @@ mod lists;
 mod manual;
 mod metrics;
 mod misconfiguration;
+mod output_clashes;
 mod ownership;
 mod plugin_authoring;
 mod plugin_contract;

@@ -246,3 +246,38 @@ fn a_step_of_a_sub_workflow_can_be_a_target() {
         .err_lacks("warning");
     project.run("run -f p.yml extra").code(0).out("build\ntest\nbuild\ntest\n");
 }
+
+#[test]
+fn a_step_with_sources_runs_again_when_a_passed_result_changes() {
+    let project = including(
+        indoc! {"
+            n: 1
+            steps:
+            - {id: first, run: 'echo v=${{ n }} >$PLAYBOOK_OUTPUT'}
+            - {id: lib, include: sub, v: '${{ steps.first.v }}'}
+        "},
+        "steps: [{id: deep, include: deep.yml, w: '${{ v }}'}]",
+    );
+    project.write("sub/deep.yml", "steps: [{id: a, sources: deep.yml, run: 'echo ${{ w }}'}]");
+    project.ok().out("1\n");
+    project.ok().out("");
+    project.run("p.yml --set n=2").code(0).out("2\n");
+    project.run("p.yml --step lib.deep.a --force").code(0).out("2\n");
+}
+
+#[test]
+fn set_overrides_the_key_of_an_including_step_as_that_of_any_step() {
+    let project = including(
+        indoc! {"
+            night: dark
+            steps:
+            - {theme: own, run: 'echo ${{ theme }}'}
+            - {theme: own, include: sub}
+            - {theme: '${{ night }}', include: sub}
+            - {include: sub}
+        "},
+        "theme: light\nsteps: [{run: 'echo ${{ theme }}'}]",
+    );
+    project.run("p.yml --set theme=red").code(0).out("red\nred\nred\nlight\n");
+    project.run("p.yml --set night=red").code(0).out("own\nown\nred\nlight\n");
+}

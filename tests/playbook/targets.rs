@@ -217,3 +217,30 @@ fn random_playbooks_run_what_the_rules_say() {
         check(&project(&playbook), &[(&target.to_string(), &expected.join(" "))]);
     }
 }
+
+#[test]
+fn a_named_step_that_lacks_the_result_of_a_never_step_is_an_error() {
+    let project = project(indoc! {"
+        steps:
+        - {first!}
+        - {id: n, tags: [never], run: echo v=made >$PLAYBOOK_OUTPUT}
+        - {id: h, run: 'echo ${{ steps.n.v }}; echo v=on >$PLAYBOOK_OUTPUT'}
+        - {id: far, run: 'echo ${{ steps.h.v }}'}
+        - {id: g, steps: [{id: in, run: 'echo ${{ steps.n.v }}'}]}
+        - {id: spare, run: 'echo ${{ steps.n.v | default(\"none\") }}'}
+        - {id: guarded, when: status.n == 'ok', run: 'echo ${{ steps.n.v }}'}
+        - {id: late, when: status.first == 'ok', run: 'echo ${{ steps.n.v }}'}
+    "});
+    let message = ["result of `n`, which the tag `never` leaves out", "`needs`"];
+    for named in ["h", "far", "g", "g.in", "--step h"] {
+        project.run(&format!("run {named}")).code(3).out("").errors(1).err_has(&message);
+    }
+    project.run("run late").code(3).err_has(&message);
+    let cases = [
+        ("n h", "first made"),
+        ("", "first none"),
+        ("spare", "first none"),
+        ("guarded", "first none"),
+    ];
+    check(&project, &cases);
+}

@@ -142,3 +142,11 @@ fn a_step_with_sources_is_out_of_date_once_its_image_changes() {
     project.sh(&format!("docker tag {PYTHON} NAME"));
     project.ok().out("ran\n");
 }
+
+#[test]
+fn an_empty_generates_does_not_make_a_step_up_to_date_and_plan_says_so() {
+    let project = Project::new("steps: [{run: echo ran, generates: []}]");
+    project.ok().out("ran\n");
+    project.ok().out("ran\n");
+    assert!(project.run("plan p.yml").code(0).out.contains("its `generates` lists no file"));
+}

@@ -46,6 +46,13 @@ impl RunHistory for UnknownResults<'_> {
         } else {
             let other = plan.visible_step(step, root, key, span)?;
             self.results.borrow_mut().extend(other.filter(|_| root == Root::Steps));
+            // Behind a `when`, only the run can tell whether the result is asked for.
+            if root == Root::Steps
+                && plan.missed_result(step, key).is_some()
+                && plan.with_groups(step).all(|step| step.loaded.spec.when.is_none())
+            {
+                return Err(Unresolved::Skipped(key.into()));
+            }
         }
         Err(Unresolved::Unknown)
     }
@@ -97,6 +104,8 @@ struct CheckState {
     /// The indices of the steps that are sure to run.
     certain: HashSet<usize>,
     secret_uses: Vec<SecretUse>,
+    /// The outputs of the steps that are sure to run.
+    outputs: ClaimedOutputs,
 }
 
 impl CheckState {
@@ -152,9 +161,15 @@ struct CheckedBranch {
     outer: Vec<Arc<Layer>>,
     state: Vec<Arc<Layer>>,
     labels: Vec<Entry>,
+    /// The index of each group and fork around the branch, each with its item.
+    place: Vec<usize>,
 }
 
 impl CheckedBranch {
+    fn place_of(&self, step: &Step, item: usize) -> Vec<usize> {
+        [&self.place[..], &[step.index(), item]].concat()
+    }
+
     /// Makes `resolver` resolve the item `index` of `grid`, and returns the layer of its values.
     fn give_item<H>(
         &self,
@@ -170,7 +185,7 @@ impl CheckedBranch {
     }
 
     /// The branch that `fork` makes from this branch, for the item `index`.
-    fn forked(&self, fork: &Fork, index: usize) -> Self {
+    fn forked(&self, step: &Step, fork: &Fork, index: usize) -> Self {
         let own = fork.grid.combination(index);
         let labels = [&self.labels[..], &own].concat();
         let reserved = fork.resources.iter().map(|pool| {
@@ -179,7 +194,8 @@ impl CheckedBranch {
         });
         let uuid = super::built_in_entry("fork_uuid", &Fork::uuid(&labels));
         let layer = Layer::own(&own.into_iter().chain(reserved).chain([uuid]).collect::<Vec<_>>());
-        Self { state: [&self.state[..], &[layer]].concat(), labels, ..self.clone() }
+        let place = self.place_of(step, index);
+        Self { state: [&self.state[..], &[layer]].concat(), labels, place, ..self.clone() }
     }
 }
 
@@ -234,7 +250,10 @@ impl Plan {
                 scope.branches = entered.branches;
                 scope.forks.truncate(usize::from(scope.branches == 1));
                 match scope.forks.first_mut().zip(entered.forks.first()) {
-                    Some((first, entered)) => first.labels.clone_from(&entered.labels),
+                    Some((first, entered)) => {
+                        first.labels.clone_from(&entered.labels);
+                        first.place.clone_from(&entered.place);
+                    }
                     None => scope.forks.clone_from(&entered.forks),
                 }
             }
@@ -256,6 +275,9 @@ impl Plan {
                     problems.push(error.at(step.span()));
                 }
                 Err(Unresolved::Error(error)) => problems.push(*error),
+                Err(Unresolved::Skipped(id)) => {
+                    problems.ok(self.missed_result(step, &id).map_or(Ok(()), Err));
+                }
                 Ok(Some(inner)) if !inner.forks.is_empty() => {
                     let outer = std::mem::replace(&mut state.scope, inner);
                     Box::pin(self.check_level(Some(step.index()), state, problems)).await;
@@ -331,10 +353,11 @@ impl Plan {
                 if holds != Some(false) {
                     let outer = [&branch.outer[..], &[Arc::clone(&group.context), own]].concat();
                     let labels = resolver.labels.clone();
+                    let place = branch.place_of(group, index);
                     inner.forks.push(match resolver.pass(&grid.combination(index)).await? {
-                        None => CheckedBranch { outer, labels, ..branch.clone() },
+                        None => CheckedBranch { outer, labels, place, ..branch.clone() },
                         arguments => {
-                            CheckedBranch { arguments, labels, ..CheckedBranch::default() }
+                            CheckedBranch { arguments, labels, place, ..CheckedBranch::default() }
                         }
                     });
                 }
@@ -363,7 +386,9 @@ impl Plan {
             || step.options().node.get("generates").is_some();
         let branches =
             state.scope.forks[..if differs { state.scope.forks.len() } else { 1 }].to_vec();
-        let mut outputs = ClaimedOutputs::default();
+        let mut own_outputs = ClaimedOutputs::default();
+        // `playbook check` looks at all `never` steps, of which a run may choose only one.
+        let is_optional = self.mode.checks_all_steps && self.with_groups(step).any(Step::is_never);
         let mut forks = Vec::new();
         let mut checked = 0;
         for (number, branch) in branches.iter().enumerate() {
@@ -388,13 +413,16 @@ impl Plan {
                 if task.is_certain && !state.scope.may_be_skipped {
                     let at =
                         task.options.node.get("generates").map_or(step.span(), |paths| &paths.span);
+                    let is_certain = !is_optional && state.certain.contains(&step.index());
+                    let outputs = if is_certain { &mut state.outputs } else { &mut own_outputs };
+                    let place = branch.place_of(step, index);
                     outputs
-                        .claim(&task.options.generates, &resolver.labels)
+                        .claim(self, step, place, &task.options.generates, &resolver.labels)
                         .map_err(|clash| Diagnostic::from(clash).at(at))?;
                 }
                 if let Some(Operation::Fork(fork)) = &task.operation {
                     let count = fork.grid.len().max(1).min(MAX_CHECKED_TASKS - forks.len());
-                    forks.extend((0..count).map(|index| branch.forked(fork, index)));
+                    forks.extend((0..count).map(|index| branch.forked(step, fork, index)));
                     if number == 0 {
                         state.scope.branches = state.scope.branches.saturating_mul(fork.grid.len());
                     }

@@ -13,6 +13,7 @@ mod label;
 mod levels;
 mod makers;
 mod matrix;
+mod missed_results;
 mod outputs;
 mod permission;
 mod resolved_task;
@@ -74,6 +75,8 @@ pub struct Plan {
     known_waits: RefCell<HashSet<(usize, usize)>>,
     /// The answers of `results_used_by`, by the step's index.
     used_results: RefCell<HashMap<usize, BTreeSet<usize>>>,
+    /// The index of each step that cannot do without an omitted step's result, with that step's.
+    missed_results: HashSet<(usize, usize)>,
     /// For the top level and each group, the index of each of its steps that has an id.
     ids: HashMap<Option<usize>, HashMap<String, usize>>,
     top: Context,
@@ -164,6 +167,7 @@ impl Plan {
             encodings: Encodings::default(),
             known_waits: RefCell::default(),
             used_results: RefCell::default(),
+            missed_results: HashSet::new(),
             ids,
             top,
             top_by_name,

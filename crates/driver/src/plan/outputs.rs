@@ -1,41 +1,92 @@
-//! Detects two tasks of one step that declare the same file under `generates`.
+//! Detects two tasks that may run at once, and that declare the same file under `generates`.
 
 use std::collections::HashMap;
-use std::path::{Component, Path, PathBuf};
+use std::path::PathBuf;
+use std::rc::Rc;
 
 use playbook_format::diagnostic::shorten;
+use playbook_format::paths;
 use playbook_format::yaml::Entry;
 use playbook_protocol::Failure;
 
-/// The paths claimed so far, each with the item of the task that generates it.
+use super::{Plan, Step};
+
+/// The resolved paths claimed so far, each with the last task that generates it.
 #[derive(Default)]
-pub struct ClaimedOutputs(HashMap<PathBuf, String>);
+pub struct ClaimedOutputs(HashMap<PathBuf, Rc<Claimant>>);
+
+/// A task that generates files.
+struct Claimant {
+    /// The index of the task's step.
+    step: usize,
+    /// The index of each group and fork around the task, and then of its step, each with its item.
+    place: Vec<usize>,
+    /// The task's values, as in `seed=1 lr=0.1`.
+    values: String,
+}
 
 impl ClaimedOutputs {
-    /// Fails if an earlier task has claimed one of the plain paths among `globs`.
-    pub fn claim(&mut self, globs: &[String], values: &[Entry]) -> Result<(), Failure> {
+    /// Fails if one of the plain paths among `globs` is claimed by a task that may run at the same
+    /// time as the task of `step` at `place`. See `Claimant` for `place`.
+    pub fn claim(
+        &mut self,
+        plan: &Plan,
+        step: &Step,
+        place: Vec<usize>,
+        globs: &[String],
+        values: &[Entry],
+    ) -> Result<(), Failure> {
+        if globs.is_empty() {
+            return Ok(());
+        }
         let values = values.iter().map(|entry| {
             format!("{}={}", entry.name(), shorten(&entry.value.label().spelled(), 40))
         });
-        let task = values.collect::<Vec<_>>().join(" ");
+        let values = values.collect::<Vec<_>>().join(" ");
+        let task = Rc::new(Claimant { step: step.index(), place, values });
         // A glob such as `model.p[t]` names its files just as a plain path does.
-        let paths: Vec<PathBuf> = globs
-            .iter()
-            .filter(|glob| !glob.contains(['*', '?']) && !has_class(glob))
-            .map(|path| {
-                Path::new(path).components().filter(|part| *part != Component::CurDir).collect()
-            })
-            .collect();
-        if let Some((path, other)) = paths.iter().find_map(|path| self.0.get_key_value(path)) {
-            let message = format!(
-                "two runs of this step generate {}: `{other}` and `{task}`",
-                path.display()
-            );
-            return Err(Failure::invalid(message)
-                .hint("put each axis into the path, as in `model-${{ seed }}.pt`"));
+        for glob in globs.iter().filter(|glob| !glob.contains(['*', '?']) && !has_class(glob)) {
+            let path = paths::locate(step.folder(), glob);
+            if let Some(other) = self.0.get(&path).filter(|other| other.may_overlap(&task, plan)) {
+                let shown = paths::between(&paths::resolve(".".as_ref()), &path);
+                return Err(other.clash(&task, &shown.to_string_lossy(), plan));
+            }
+            self.0.insert(path, Rc::clone(&task));
         }
-        self.0.extend(paths.into_iter().map(|path| (path, task.clone())));
         Ok(())
+    }
+}
+
+impl Claimant {
+    fn may_overlap(&self, other: &Self, plan: &Plan) -> bool {
+        let mut pairs = self.place.iter().zip(&other.place).enumerate();
+        match pairs.find(|(_, (ours, theirs))| ours != theirs) {
+            None => false,
+            // The tasks belong to two items of one step.
+            Some((position, _)) if position % 2 == 1 => true,
+            Some((_, (ours, theirs))) => {
+                !plan.waits_for(*theirs, *ours) && !plan.waits_for(*ours, *theirs)
+            }
+        }
+    }
+
+    fn clash(&self, later: &Self, path: &str, plan: &Plan) -> Failure {
+        if self.step == later.step {
+            let message = format!(
+                "two runs of this step generate {path}: `{}` and `{}`",
+                self.values, later.values
+            );
+            return Failure::invalid(message)
+                .hint("put each axis into the path, as in `model-${{ seed }}.pt`");
+        }
+        let [first, second] = [self, later].map(|task| {
+            let step = &plan.steps[task.step];
+            let name = step.id().map_or_else(|| format!("step {}", step.number), String::from);
+            format!("{name} {}", task.values).trim_end().to_owned()
+        });
+        let message = format!("`{first}` and `{second}` both generate {path}, and may run at once");
+        Failure::invalid(message)
+            .hint("give each a path of its own, or make one wait for the other with `needs`")
     }
 }
 

@@ -82,6 +82,7 @@ impl Plan {
         self.steps.iter_mut().zip(roles).for_each(|(step, role)| step.role = role);
         if omits {
             self.drop_omitted_needs();
+            self.find_missed_results(&named);
             self.warn_of_tagged_never_steps(&selection.tags, problems);
         }
     }

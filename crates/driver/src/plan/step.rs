@@ -150,7 +150,7 @@ impl Step {
     }
 
     /// Whether the step itself has the tag `never`, and not only its group.
-    pub(super) fn is_never(&self) -> bool {
+    pub fn is_never(&self) -> bool {
         self.has_own_tag("never")
     }
 

@@ -43,7 +43,14 @@ impl Scheduler<'_> {
             }
             None => None,
         };
-        self.sweeps.borrow_mut().claim_outputs(info, &resolved.options.generates)?;
+        let globs = &resolved.options.generates;
+        self.outputs.borrow_mut().claim(
+            self.plan,
+            task.step,
+            task.place(),
+            globs,
+            &info.parameters,
+        )?;
         let mut pending = Box::pin(self.decide(task, info, resolved, &job)).await?;
         let reserved = self.reserve_resources(task, info, resolved, &job).await;
         // A machine that cannot be reached is left to the attempts, if there may be several.

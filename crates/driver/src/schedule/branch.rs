@@ -13,7 +13,7 @@ use playbook_protocol::{Failure, Fault};
 
 use super::background::BackgroundTasks;
 use super::queue::{Lane, Position};
-use super::reuse::Lineage;
+use super::reuse::{Lineage, Trial};
 use super::task::{Completion, Task};
 use super::{Scheduler, TaskInfo};
 use crate::load::{Arguments, RunHistory};
@@ -37,6 +37,10 @@ pub struct Branch {
     pub tolerates_failure: bool,
     /// Whether a task of the branch has failed, and the failure is not tolerated.
     pub has_failed: Cell<bool>,
+    /// Whether a failure that a group tolerates has ended the branch early.
+    pub has_tolerated_failure: Cell<bool>,
+    /// For an item of a group that has a `finally`, the state of its reuse.
+    pub trial: Option<Trial>,
     /// The background tasks of an item, from the first one's start.
     pub background: OnceCell<Rc<BackgroundTasks>>,
     /// The branch's values from its own fork or group, and from the enclosing ones.
@@ -124,6 +128,11 @@ impl Branch {
 
     pub fn mark_failed(&self) {
         self.with_parents().for_each(|branch| branch.has_failed.set(true));
+    }
+
+    pub fn mark_tolerated_failure(&self) {
+        let tolerant = self.with_parents().take_while(|branch| branch.tolerates_failure);
+        tolerant.for_each(|branch| branch.has_tolerated_failure.set(true));
     }
 
     /// This branch, and then the enclosing branches.

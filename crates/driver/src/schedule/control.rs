@@ -13,7 +13,10 @@ use super::{LogSettings, Scheduler, TaskInfo};
 use crate::plan::Logging;
 
 impl Scheduler<'_> {
-    pub(super) fn exit(&self, code: u8) {
+    pub(super) fn exit(&self, task: &Task, code: u8) {
+        if code != 0 {
+            task.branch.mark_failed();
+        }
         self.exit_code.set(Some(code));
         // Every step of `finally` runs, even after a `sys_exit`.
         self.halted.set(!self.in_finally.get());

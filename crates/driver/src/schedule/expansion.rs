@@ -11,7 +11,7 @@ use super::Scheduler;
 use super::branch::{Branch, Finished};
 use super::graph::Work;
 use super::queue::TaskId;
-use super::reuse::Fingerprint;
+use super::reuse::{Fingerprint, Report};
 use super::task::{Completion, Task};
 use crate::plan::Step;
 
@@ -109,7 +109,7 @@ impl Scheduler<'_> {
         };
         let count = grid.len();
         if step.has_matrix() {
-            self.events.items(step.number, count);
+            self.report(Report::Items { step: step.number, count }, branch);
         }
         expansion.grid.replace(grid);
         expansion.whole.take();

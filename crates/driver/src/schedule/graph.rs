@@ -86,13 +86,23 @@ impl Scheduler<'_> {
 
     pub(super) fn task_position(&self, branch: &Branch, step: &Step, item: usize) -> Position {
         let options = step.options();
-        if options.background.is_some() || step.role == Role::Omitted {
+        let is_free = options.background.is_some() && !self.holds_up_item(branch, step);
+        if is_free || step.role == Role::Omitted {
             return branch.position(step, item, Lane::Free);
         }
         // A task that holds the terminal runs alone.
         let is_alone = options.interactive || step.action() == Some("sys_shell");
         let may_reserve = options.may_reserve();
         Position { is_alone, may_reserve, ..branch.position(step, item, self.slots_for(step).0) }
+    }
+
+    /// Whether the rest of an item of a sweep waits for the background `step`. The step then keeps a
+    /// slot until it is ready, or else all items would start their servers at once.
+    fn holds_up_item(&self, branch: &Branch, step: &Step) -> bool {
+        let waits = |later: &Step| self.plan.waits_for(later.index(), step.index());
+        branch.is_item
+            && !branch.parameters.is_empty()
+            && self.plan.siblings(self.plan.after(step)).all(waits)
     }
 
     /// Whether `work` belongs to a group's `finally`.
@@ -136,7 +146,7 @@ impl Scheduler<'_> {
                 expansion.record(index, completion)
             }
             Work::EnterItem(expansion, index) if may_start(&self.plan.steps[expansion.step]) => {
-                Box::pin(self.enter_item(&expansion, index)).await
+                Box::pin(self.enter_item(&expansion, index, false)).await
             }
             Work::EnterItem(expansion, index) => expansion.record(index, Completion::not_started()),
             Work::CleanUpItem(item) => self.clean_up_item(&item, needs_passed),

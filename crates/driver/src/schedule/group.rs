@@ -14,7 +14,7 @@ use super::branch::{Branch, Finished};
 use super::expansion::Expansion;
 use super::graph::Work;
 use super::queue::{Lane, Position, TaskId};
-use super::reuse::Fingerprint;
+use super::reuse::{Fingerprint, Trial};
 use super::task::{Completion, Ending, Task};
 use crate::load::Arguments;
 use crate::plan::{Role, Step};
@@ -69,21 +69,29 @@ impl Scheduler<'_> {
         branch.position(group, index, self.slots_for(first.unwrap_or(group)).0)
     }
 
-    /// Adds the group's steps for one item, if the group's `when` holds for it.
-    pub(super) async fn enter_item(&self, expansion: &Rc<Expansion>, index: usize) -> bool {
+    /// Adds the group's steps for one item, if the group's `when` holds for it. With `is_repeat`,
+    /// the item's `Trial` has been abandoned.
+    pub(super) async fn enter_item(
+        &self,
+        expansion: &Rc<Expansion>,
+        index: usize,
+        is_repeat: bool,
+    ) -> bool {
         let group = &self.plan.steps[expansion.step];
         let task = expansion.task(group, index);
         let entered = async {
             self.check_condition(&task).await?;
             self.arguments(&task).await
         };
-        let branch = match Box::pin(entered).await {
+        let mut branch = match Box::pin(entered).await {
             Ok(arguments) => Branch::of_item(&task, index, arguments),
             Err(ending) => return expansion.record(index, self.end_group(&task, ending)),
         };
+        let level = self.plan.level(Some(expansion.step));
+        let cleans_up = self.plan.siblings(level.finally.clone()).any(|step| !step.is_never());
+        branch.trial = cleans_up.then(|| Trial::new(group, is_repeat));
         let item = Rc::new(Item::new(expansion, index, Rc::new(branch)));
 
-        let level = self.plan.level(Some(expansion.step));
         let position = expansion.branch.position(group, index, Lane::Free);
         let mut last = self.add_steps(&item.branch, level.steps);
         if !level.finally.is_empty() {
@@ -96,10 +104,24 @@ impl Scheduler<'_> {
     }
 
     pub(super) fn clean_up_item(&self, item: &Item, passed: bool) -> bool {
-        item.branch.run_failed.set(Some(!passed || item.branch.has_failed.get()));
+        match &item.branch.trial {
+            Some(trial) if trial.is_abandoned() => return false,
+            Some(trial) => self.settle(trial, &item.branch),
+            None => {}
+        }
+        item.branch.run_failed.set(Some(self.has_item_failed(&item.branch, passed)));
         let level = self.plan.level(Some(item.expansion.step));
         self.delay(item.leave.get(), &self.add_steps(&item.branch, level.finally));
         passed
+    }
+
+    /// An item that has not `passed` all its steps has failed, unless a `sys_exit` of 0 is why.
+    fn has_item_failed(&self, branch: &Branch, passed: bool) -> bool {
+        let has_ended_well = self.exit_code.get() == Some(0)
+            && !branch.has_tolerated_failure.get()
+            && (self.options.keep_going || !self.has_failed.get())
+            && self.frontend.interrupts.cause().is_none();
+        branch.has_failed.get() || !passed && !has_ended_well
     }
 
     /// Stops the item's background steps, and records the item's result.
@@ -107,7 +129,10 @@ impl Scheduler<'_> {
         let Item { expansion, branch, .. } = item;
         let group = &self.plan.steps[expansion.step];
         self.end_background_of(branch).await;
-        let has_succeeded = steps_passed && !branch.has_failed.get();
+        if branch.trial.as_ref().is_some_and(Trial::is_abandoned) {
+            return Box::pin(self.enter_item(expansion, item.index, true)).await;
+        }
+        let has_succeeded = !self.has_item_failed(branch, steps_passed);
         let is_tolerated =
             group.options().on_failure == OnFailure::Continue && !branch.has_failed.get();
         let level = self.plan.level(Some(expansion.step));
@@ -115,7 +140,7 @@ impl Scheduler<'_> {
         let fingerprint = branch.fingerprint_of(&steps);
         steps.extend(self.plan.up_to_fork(level.finally));
         let finished = result_of(group, &steps, branch, has_succeeded);
-        let passed = has_succeeded || is_tolerated;
+        let passed = has_succeeded && steps_passed || is_tolerated;
         expansion.record(item.index, Completion { finished, passed, fork: None, fingerprint })
     }
 

@@ -58,7 +58,7 @@ pub use self::secrets::Secrets;
 pub use self::summary::{Stop, Summary};
 use self::sweeps::Sweeps;
 pub use self::task_info::{Status, TaskInfo, TaskRecord};
-use crate::plan::{Plan, Role, Step};
+use crate::plan::{ClaimedOutputs, Plan, Role, Step};
 use crate::policy::Gate;
 use crate::reuse::{FolderIndex, ListingCache, ValueDigests};
 use crate::store::{DigestCache, Journal, Success};
@@ -124,6 +124,7 @@ struct Scheduler<'a> {
     /// The warnings already logged for expressions and resources, which many tasks may share.
     warned: RefCell<HashSet<String>>,
     sweeps: RefCell<Sweeps>,
+    outputs: RefCell<ClaimedOutputs>,
     /// The key of every step, collected when the first task with artifacts starts.
     step_keys: OnceCell<Arc<HashSet<String>>>,
     records: RefCell<Vec<Arc<TaskRecord>>>,
@@ -193,6 +194,7 @@ pub async fn run(
         rebuilt_images: RefCell::default(),
         warned: RefCell::default(),
         sweeps: RefCell::default(),
+        outputs: RefCell::default(),
         step_keys: OnceCell::new(),
         records: RefCell::default(),
         tasks_begun: Cell::new(0),

@@ -9,7 +9,7 @@ use playbook_format::yaml::Node;
 use playbook_protocol::{Cause, Fault, Hop, Level, Value};
 
 use super::branch::Finished;
-use super::reuse::Fingerprint;
+use super::reuse::{Fingerprint, Report};
 use super::task::{Completion, Ending, Task};
 use super::{Scheduler, Status, TaskInfo, TaskRecord};
 use crate::plan::ResolvedTask;
@@ -52,6 +52,10 @@ impl Scheduler<'_> {
         resolved: Option<&ResolvedTask>,
         ending: Ending,
     ) -> Completion {
+        let is_work = matches!(ending, Ending::Failed(..) | Ending::Planned(_) | Ending::Unsure(_));
+        if is_work && !self.begin_work(task) {
+            return Completion::not_started();
+        }
         let options =
             Arc::clone(resolved.map_or(task.step.options(), |resolved| &resolved.options));
         let null = || Node::from_value(task.step.span(), &Value::Null);
@@ -124,8 +128,10 @@ impl Scheduler<'_> {
         let has_failed = matches!(record.status, Status::Failed(_) | Status::Stopped);
         if has_failed {
             task.branch.mark_failed();
+        } else if stops_item {
+            task.branch.mark_tolerated_failure();
         }
-        self.finish_task(record);
+        self.report(Report::Task(Box::new(record)), task.branch);
         Completion { finished, passed: !has_failed && !stops_item, fork: None, fingerprint }
     }
 

@@ -1,5 +1,4 @@
-//! Checks that the tasks of a sweep all run the same version of their code, and that no two of them
-//! generate the same file.
+//! Checks that the tasks of a sweep all run the same version of their code.
 
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -7,7 +6,6 @@ use std::path::{Path, PathBuf};
 use playbook_protocol::{Action, Digest, Failure, Function, Job, Module};
 
 use super::TaskInfo;
-use crate::plan::ClaimedOutputs;
 use crate::reuse::Code;
 
 /// The state of each sweep, by step number.
@@ -16,7 +14,6 @@ pub struct Sweeps(HashMap<usize, Sweep>);
 
 #[derive(Default)]
 struct Sweep {
-    outputs: ClaimedOutputs,
     /// The digest of each file of code, from when the first task began or first loaded the file.
     versions: HashMap<PathBuf, Digest>,
     /// The files that a task is known to load. An edit to any other changes no result.
@@ -24,14 +21,6 @@ struct Sweep {
 }
 
 impl Sweeps {
-    /// Fails if another task of the step generates one of `paths` too.
-    pub fn claim_outputs(&mut self, info: &TaskInfo, paths: &[String]) -> Result<(), Failure> {
-        if info.parameters.is_empty() {
-            return Ok(());
-        }
-        self.0.entry(info.step).or_default().outputs.claim(paths, &info.parameters)
-    }
-
     /// Fails if the step's code has changed since its first task. Call this before a task starts.
     pub fn check_code(
         &mut self,

@@ -66,6 +66,8 @@ impl Completion {
 pub struct Task<'a> {
     pub branch: &'a Rc<Branch>,
     pub step: &'a Step,
+    /// The item's position in the step's grid.
+    pub index: usize,
     /// The task's value for each axis of the step's matrix.
     pub matrix_values: Vec<Entry>,
     /// For each matrix value, how often its axis has had that value before.
@@ -126,6 +128,7 @@ impl<'a> Task<'a> {
         Self {
             branch,
             step,
+            index,
             matrix_values: grid.combination(index),
             repeats: grid.repeats(index),
             has_siblings: grid.len() > 1,
@@ -139,6 +142,11 @@ impl<'a> Task<'a> {
     /// The time from which the task's duration counts, which leaves out its waits for other tasks.
     pub fn timed_from(&self) -> Instant {
         self.began + self.waits.time()
+    }
+
+    /// The index of each group and fork around the task, and then of its step, each with its item.
+    pub fn place(&self) -> Vec<usize> {
+        [&self.branch.rank[..], &[self.step.index(), self.index]].concat()
     }
 
     /// The id that the journal knows the task by, which is the same in every run.
@@ -179,6 +187,7 @@ impl<'a> Task<'a> {
 impl<'s> Scheduler<'s> {
     pub(super) async fn execute(&self, task: Task<'_>) -> Completion {
         let resolved = match task.step.role {
+            _ if task.branch.is_abandoned() => return Completion::not_started(),
             Role::Unselected => return Box::pin(self.load_earlier_result(&task)).await,
             Role::Omitted if self.options.dry => Err(Ending::Skipped(NEVER.into())),
             Role::Omitted => return Completion::omitted(),
@@ -202,7 +211,11 @@ impl<'s> Scheduler<'s> {
                 ending
             }
             _ => {
-                self.events.task_start(&info);
+                // A failure may abandon the item's trial, which must leave no task unended.
+                let is_tentative = task.branch.doubtful_trial().is_some();
+                if !is_tentative {
+                    self.events.task_start(&info);
+                }
                 let done = match resolved.operation.take() {
                     Some(Operation::Fork(planned)) => self
                         .count_tasks(planned.grid.len() * self.plan.after(task.step).len())
@@ -212,11 +225,14 @@ impl<'s> Scheduler<'s> {
                         Box::pin(self.change_log(&logging, &info)).await.map_err(Ending::from)
                     }
                     Some(Operation::Exit(code)) => {
-                        self.exit(code);
+                        self.exit(&task, code);
                         Ok(())
                     }
                     _ => Ok(()),
                 };
+                if is_tentative && (done.is_ok() || self.begin_work(&task)) {
+                    self.events.task_start(&info);
+                }
                 done.err().unwrap_or(Ending::Returned(Value::Null, None))
             }
         };
@@ -237,7 +253,18 @@ impl<'s> Scheduler<'s> {
             .unless_stopped(task_resolver.prepare())
             .await
             .ok_or_else(|| Failure::step("it was stopped"))?;
-        resolved?.ok_or_else(|| Ending::Skipped("its `when` does not hold".into()))
+        let resolved = resolved.map_err(|why| self.unresolved(task.step, why))?;
+        resolved.ok_or_else(|| Ending::Skipped("its `when` does not hold".into()))
+    }
+
+    /// How a task of `step` ends if its expressions have no value.
+    fn unresolved(&self, step: &Step, why: Unresolved) -> Ending {
+        if let Unresolved::Skipped(id) = &why
+            && let Some(error) = self.plan.missed_result(step, id)
+        {
+            return Ending::Failed(error, None);
+        }
+        why.into()
     }
 
     fn resolver<'o>(
@@ -303,7 +330,7 @@ impl<'s> Scheduler<'s> {
                         Err(ending) => ending,
                     }
                 }
-                (_, Err(unresolved)) => unresolved.into(),
+                (_, Err(why)) => self.unresolved(step, why),
             };
         Err(if step.role == Role::Unselected { Completion::absent() } else { end(ending) })
     }
@@ -315,7 +342,8 @@ impl<'s> Scheduler<'s> {
         let history = StepView { scheduler: self, branch, step, describe: &describe };
         let resolver = self.resolver(task, &branch.resources, &history);
         let holds = self.jobs.unless_stopped(resolver.condition()).await;
-        match holds.ok_or_else(|| Failure::step("it was stopped"))?? {
+        let holds = holds.ok_or_else(|| Failure::step("it was stopped"))?;
+        match holds.map_err(|why| self.unresolved(step, why))? {
             Some(true) => Ok(()),
             Some(false) => Err(Ending::Skipped("its `when` does not hold".into())),
             None => Err(Unresolved::Unknown.into()),
@@ -335,7 +363,9 @@ impl<'s> Scheduler<'s> {
         let history = StepView { scheduler: self, branch, step, describe: &describe };
         let resolver = self.resolver(task, &branch.resources, &history);
         let passed = self.jobs.unless_stopped(resolver.pass(&task.matrix_values)).await;
-        Ok(passed.ok_or_else(|| Failure::step("it was stopped"))??)
+        passed
+            .ok_or_else(|| Failure::step("it was stopped"))?
+            .map_err(|why| self.unresolved(step, why))
     }
 
     /// Resolves a step's matrix before the step is due. `None` if that is not possible yet.

@@ -66,7 +66,8 @@ pub const STEP_ONLY: &[Field] = &[
     field("background", Either(&[Flag, BACKGROUND]))
         .about("Keeps the step running while later steps run"),
     field("sources", TEXT_OR_TEXTS).about("Globs of the files that the step reads"),
-    field("generates", TEXT_OR_TEXTS).about("Globs of the files that the step writes"),
+    field("generates", TEXT_OR_TEXTS)
+        .about("Globs of the files that the step writes, or `[]` if it writes none"),
     field("artifacts", Either(&[Text, TEXTS, ARTIFACTS]))
         .about("Files to copy back from where the step ran"),
 ];

@@ -1,5 +1,6 @@
 //! Decides whether a task has to run, or an earlier success can be reused.
 
+mod cleanup;
 mod compare;
 mod inputs;
 mod invalidate;
@@ -18,6 +19,8 @@ use playbook_format::paths;
 use playbook_format::spec::StepOptions;
 use playbook_protocol::{Action, Change, Failure, Job, Level, Value};
 
+use self::cleanup::CLEANED_UP;
+pub use self::cleanup::{Report, Trial};
 use self::compare::{Lookup, MissReason};
 pub use self::inputs::Inputs;
 use self::lineage::name_of;
@@ -53,7 +56,7 @@ impl Scheduler<'_> {
         loop {
             let mut inputs = self.inputs(task, resolved, job).await?;
             self.watch_task(&inputs, options, job);
-            let must_run = self.reason_to_run(&inputs, options, job, info);
+            let must_run = self.reason_to_run(task, &inputs, options, job, info);
             if self.options.dry {
                 return Err(Box::pin(self.predict(
                     task,
@@ -81,6 +84,9 @@ impl Scheduler<'_> {
                     {
                         None
                     }
+                    Lookup::Reusable(success) if !self.survives_cleanup(task, options) => {
+                        Some((success, MissReason::Stale(CLEANED_UP.into())))
+                    }
                     Lookup::Reusable(success) => {
                         self.note_success(info, &success, true);
                         self.watch_success(&success, info.step);
@@ -95,6 +101,9 @@ impl Scheduler<'_> {
                 if lock.is_some() && (self.journal.borrow_mut().refresh() || has_waited) {
                     continue;
                 }
+            }
+            if !self.begin_work(task) {
+                return Err(Ending::Skipped("its item begins again".into()));
             }
             if let Some((last, miss)) = missed {
                 self.invalidate_editors(&last, &inputs).map_err(Failure::from)?;
@@ -114,33 +123,36 @@ impl Scheduler<'_> {
     /// Why the task runs whatever its earlier successes are.
     fn reason_to_run(
         &self,
+        task: &Task<'_>,
         inputs: &Inputs,
         options: &StepOptions,
         job: &Job,
         info: &Arc<TaskInfo>,
     ) -> Option<String> {
-        let is_final = self.plan.steps[info.step - 1].is_final;
+        let is_final = task.step.is_final;
         // What the task left in the container is gone, and later steps may rely on it.
         let is_in_reused = job.route.container().is_some_and(|container| container.reuse);
         if let Some(glob) = inputs.sources.unmatched.first() {
             let aside =
                 if options.cwd.is_some() { " (globs do not start from its `cwd`)" } else { "" };
             let why = format!("`{glob}` of its `sources` matches nothing{aside}");
-            if !self.options.dry {
+            if !self.options.dry && (is_final || task.branch.doubtful_trial().is_none()) {
                 self.warn_never_reused(info, &why);
             }
             return Some(why);
         }
         let is_rewritten = edited_file(job, false)
             .is_some_and(|path| self.rewritten_files.borrow().contains(&path));
+        let untracked = if options.node.get("generates").is_some() {
+            "its `generates` lists no file, and it has no `sources` to be up to date with"
+        } else {
+            "it has no `sources` to be up to date with"
+        };
         let reasons = [
             (self.plan.mode.shell || options.background.is_some(), "it is in the background"),
             (self.options.force, "--force is given"),
             (is_final && options.sources.is_empty(), "it is a step of `finally`"),
-            (
-                !options.tracks_files() && !self.options.resume,
-                "it has no `sources` to be up to date with",
-            ),
+            (!options.tracks_files() && !self.options.resume, untracked),
             (!options.tracks_files() && is_in_reused, "it is in a reused container"),
             (is_rewritten, "an earlier step writes its file anew"),
         ];
@@ -184,7 +196,14 @@ impl Scheduler<'_> {
         let uncertainty = self.assume_no_change_upstream(inputs);
         let is_cheap = inputs.location.is_on_host() && !matches!(job.action, Action::Deliver(_));
         let lookup = if must_run.is_none() || is_cheap {
-            Some(self.find_success(inputs, job, info).await)
+            Some(match self.find_success(inputs, job, info).await {
+                Lookup::Reusable(success)
+                    if must_run.is_none() && !self.survives_cleanup(task, options) =>
+                {
+                    Lookup::Missed(Some((success, MissReason::Stale(CLEANED_UP.into()))))
+                }
+                lookup => lookup,
+            })
         } else {
             None
         };

@@ -1,0 +1,140 @@
+//! Keeps a task from building on files that the `finally` of its group has removed.
+//!
+//! In a group with a `finally`, a task without declared outputs is reused only if its whole item is.
+//! That shows only at the item's end, so the item is first tried with reuse. If a task then has work
+//! to do, the trial is abandoned before anything has run, and the item begins again.
+
+use std::cell::{Cell, RefCell};
+
+use playbook_format::spec::StepOptions;
+
+use crate::plan::Step;
+use crate::schedule::branch::Branch;
+use crate::schedule::task::Task;
+use crate::schedule::{Scheduler, Status, TaskRecord};
+
+/// Why a task runs although its key is unchanged.
+pub(super) const CLEANED_UP: &str =
+    "it has no `generates`, so the `finally` of its group may have removed its files";
+
+/// One pass through an item of a group that has a `finally`.
+pub struct Trial {
+    /// The index of the group.
+    group: usize,
+    state: Cell<State>,
+    /// Whether a task has been reused whose files may be gone.
+    has_doubtful_reuse: Cell<bool>,
+    /// What is reported once the pass is settled.
+    held: RefCell<Vec<Report>>,
+}
+
+/// An event that an abandoned pass must not leave behind.
+pub enum Report {
+    /// A task has ended.
+    Task(Box<TaskRecord>),
+    /// The matrix of the step with this number has `count` items.
+    Items { step: usize, count: usize },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    /// No task of the item has had work to do so far.
+    Open,
+    /// The pass counts, and reuses no more tasks whose files may be gone.
+    Settled,
+    /// The pass starts no more tasks, and another takes its place.
+    Abandoned,
+}
+
+impl Trial {
+    /// With `is_repeat`, the pass follows an abandoned one.
+    pub fn new(group: &Step, is_repeat: bool) -> Self {
+        Self {
+            group: group.index(),
+            state: Cell::new(if is_repeat { State::Settled } else { State::Open }),
+            has_doubtful_reuse: Cell::new(false),
+            held: RefCell::default(),
+        }
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.state.get() == State::Abandoned
+    }
+}
+
+impl Branch {
+    /// The trials of this branch and of those around it, innermost first.
+    fn trials(&self) -> impl Iterator<Item = &Trial> {
+        self.with_parents().filter_map(|branch| branch.trial.as_ref())
+    }
+
+    /// Whether the branch belongs to an item that will begin again.
+    pub fn is_abandoned(&self) -> bool {
+        self.trials().any(Trial::is_abandoned)
+    }
+
+    /// The outermost trial that a task with work to do would abandon.
+    pub fn doubtful_trial(&self) -> Option<&Trial> {
+        let is_doubtful =
+            |trial: &&Trial| trial.state.get() != State::Settled && trial.has_doubtful_reuse.get();
+        self.trials().filter(is_doubtful).last()
+    }
+}
+
+impl Scheduler<'_> {
+    /// Whether the clean-ups around `task` let it reuse a success that is otherwise reusable.
+    pub(super) fn survives_cleanup(&self, task: &Task, options: &StepOptions) -> bool {
+        if options.declares_outputs() || task.step.is_final {
+            return true;
+        }
+        // A step with `sources` that ends its item, such as a test, leaves nothing for later steps.
+        let is_last_in = |trial: &Trial| {
+            let mut inside =
+                self.plan.with_groups(task.step).take_while(|step| step.index() != trial.group);
+            inside.all(|step| step.followers.is_empty())
+        };
+        let at_risk =
+            || task.branch.trials().filter(|trial| !(options.tracks_files() && is_last_in(trial)));
+        if at_risk().any(|trial| trial.state.get() == State::Settled) {
+            return false;
+        }
+        at_risk().for_each(|trial| trial.has_doubtful_reuse.set(true));
+        true
+    }
+
+    /// Call this before `task` runs or fails. Returns false if its item must begin again instead.
+    pub(in crate::schedule) fn begin_work(&self, task: &Task) -> bool {
+        let branch = task.branch;
+        // The steps of a `finally` run every time, and so do not show that an item has work left.
+        if task.step.is_final {
+            return true;
+        } else if let Some(trial) = branch.doubtful_trial() {
+            trial.state.set(State::Abandoned);
+            return false;
+        }
+        for trial in branch.trials().collect::<Vec<_>>().into_iter().rev() {
+            self.settle(trial, branch);
+        }
+        true
+    }
+
+    /// Lets `trial`, which is that of `branch` or of one around it, count.
+    pub(in crate::schedule) fn settle(&self, trial: &Trial, branch: &Branch) {
+        trial.state.set(State::Settled);
+        for report in trial.held.take() {
+            self.report(report, branch);
+        }
+    }
+
+    /// Sends `report`, or holds it back while `branch` may yet begin again.
+    pub(in crate::schedule) fn report(&self, report: Report, branch: &Branch) {
+        let has_run = matches!(&report, Report::Task(record)
+            if !matches!(record.status, Status::Reused | Status::Skipped));
+        let holder = branch.trials().find(|trial| !has_run && trial.state.get() != State::Settled);
+        match (holder, report) {
+            (Some(trial), report) => trial.held.borrow_mut().push(report),
+            (None, Report::Task(record)) => self.finish_task(*record),
+            (None, Report::Items { step, count }) => self.events.items(step, count),
+        }
+    }
+}

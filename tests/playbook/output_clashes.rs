@@ -1,0 +1,62 @@
+//! Tests of tasks that list the same file under `generates`.
+
+use crate::support::Project;
+
+/// A project in which `MAKES` stands for the keys of a step that generates the file `out`.
+fn project(steps: &str) -> Project {
+    let steps = steps.replace("MAKES", "run: echo ran; touch out, generates: out");
+    Project::new(&format!("steps: [{steps}]")).file(
+        "sub/playbook.yml",
+        "to: out\nsteps: [{id: make, run: 'echo ran; touch ${{ to }}', generates: '${{ to }}'}]",
+    )
+}
+
+#[test]
+fn tasks_that_may_run_at_once_are_refused_before_the_first_step() {
+    for (steps, message) in [
+        (
+            "{id: a, include: sub}, {id: b, include: sub, needs: []}",
+            "`a.make` and `b.make` both generate sub/out",
+        ),
+        ("{id: a, MAKES}, {needs: [], MAKES}", "`a` and `step 2` both generate out"),
+        ("{MAKES}, {include: sub, needs: [], to: ../out}", "both generate out"),
+        ("{MAKES}, {include: sub, needs: [], to: ../link/out}", "both generate out"),
+        (
+            "{matrix: {n: [1, 2]}, steps: [{id: a, when: n == 1, MAKES}, {id: b, when: n == 2, MAKES}]}",
+            "n=2` both generate out",
+        ),
+    ] {
+        let project = project(steps);
+        project.shell("ln -s . link");
+        project.fails(3).out("").errors(1).err_has(&[message, "`needs`"]);
+    }
+}
+
+#[test]
+fn a_path_that_only_the_run_knows_fails_the_later_task() {
+    let project = project(
+        "{id: pick, run: echo to=out >$PLAYBOOK_OUTPUT}, {id: a, include: sub}, \
+        {id: b, include: sub, needs: [pick], to: '${{ steps.pick.to }}'}",
+    );
+    project.run("p.yml -j1").code(3).out("ran\n").err_has(&["both generate sub/out"]);
+}
+
+#[test]
+fn tasks_that_take_turns_or_exclude_each_other_may_share_a_path() {
+    for (steps, runs) in [
+        ("{include: sub}, {include: sub}", 2),
+        ("{needs: [b], MAKES}, {id: b, needs: [], MAKES}", 2),
+        ("{MAKES}, {include: sub, needs: []}", 2),
+        ("{steps: [{MAKES}], finally: [{MAKES}]}", 2),
+        ("{MAKES}, {needs: [], when: false, MAKES}", 1),
+        ("{MAKES}, {needs: [], tags: [never], MAKES}", 1),
+        (
+            "{matrix: {to: [x, y]}, steps: [{include: sub, to: '${{ to }}'}, {include: sub, to: '${{ to }}'}]}",
+            4,
+        ),
+    ] {
+        let project = project(steps);
+        project.run("check p.yml").code(0);
+        assert_eq!(project.run("p.yml -j1").code(0).out.matches("ran").count(), runs, "{steps}");
+    }
+}
