@@ -39,8 +39,9 @@ fn a_failure_names_the_links_that_leave_the_workspace_and_suggests_a_volume_for_
         .err_lacks("`system`")
         .err_lacks("`broken`")
         .err;
+    let hints = err.lines().filter(|line| line.contains("= help:"));
     let volumes: Vec<_> =
-        err.lines().filter_map(|line| line.split("add `").nth(1)?.split('`').next()).collect();
+        hints.filter_map(|line| line.split("add `").nth(1)?.split('`').next()).collect();
     project.write("p.yml", step(&volumes.join(", ")));
     project.ok().out("xx");
 }

@@ -68,7 +68,8 @@ impl Curves {
             let is_new = !task.series.contains_key(&name);
             if COUNTERS.contains(&name.as_str()) && task.counters.contains(&name) {
                 continue;
-            } else if is_new && task.series.len() == MAX_NAMES {
+            }
+            if is_new && task.series.len() == MAX_NAMES {
                 task.has_more_names = true;
                 continue;
             }

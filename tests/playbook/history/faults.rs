@@ -158,7 +158,7 @@ fn a_disk_that_fills_up_leaves_the_run_and_its_status_intact() {
         "full.sh",
         "mkdir disk; mount -t tmpfs -o size=64k tmpfs disk; export XDG_STATE_HOME=$PWD/disk
          $PLAYBOOK -q p.yml 2>err | tail -n1; $PLAYBOOK runs --status ok --format json | wc -l
-         mount -o remount,ro disk; $PLAYBOOK logs last >logged; head -n1 logged",
+         mount -o remount,ro disk; $PLAYBOOK logs last 2>&1 | grep -c 'history lacks'",
     );
     assert_eq!(project.shell("unshare --mount bash -eo pipefail full.sh"), "100000\n1\n1\n");
     assert_eq!(project.read("err").matches("No space left").count(), 1, "{}", project.read("err"));

@@ -161,6 +161,9 @@ fn work(step: &Node, parameters: Node) -> Result<Option<Work>, Diagnostic> {
         }
         return sub_workflow(step, include).map(Some);
     } else if let Some(steps) = step.entry("steps") {
+        if !steps.value.is_list() && !steps.value.is_null() {
+            return Ok(None);
+        }
         return group(step, steps).map(Some);
     } else if let Some(finally) = step.entry("finally") {
         return Err(Diagnostic::error(
