@@ -6,7 +6,7 @@ use std::{env, thread};
 use playbook_driver::history::{Invocation, Limits, Recorder};
 use playbook_driver::plan::{Plan, Step};
 use playbook_driver::schedule;
-use playbook_driver::schedule::{Frontend, Secrets, Summary};
+use playbook_driver::schedule::{Frontend, Secrets, Stop, Summary};
 use playbook_format::diagnostic::Diagnostics;
 
 use crate::Options;
@@ -87,17 +87,28 @@ impl RunnablePlan {
 
     /// Call this once, since the run uses up the secrets.
     pub async fn run(&mut self, frontend: Frontend<'_>) -> Summary {
+        self.run_and_conclude(frontend, std::future::ready).await
+    }
+
+    /// Like `run`. `conclude` gets the outcome of the steps, and returns the one to record.
+    pub async fn run_and_conclude(
+        &mut self,
+        frontend: Frontend<'_>,
+        conclude: impl AsyncFnOnce(Result<(), Stop>) -> Result<(), Stop>,
+    ) -> Summary {
         let secrets = std::mem::take(&mut self.secrets);
         let is_recorded = !self.options.dry && !self.plan.mode.unrecorded;
         let Some(limits) = Limits::of(self.plan.run()).ok().flatten().filter(|_| is_recorded)
         else {
-            return Box::pin(schedule::run(&self.plan, self.options, secrets, frontend)).await;
+            let summary =
+                Box::pin(schedule::run(&self.plan, self.options, secrets, frontend)).await;
+            return Summary { outcome: conclude(summary.outcome).await, ..summary };
         };
         let invocation = Invocation { command: self.command.clone(), set: self.set.clone() };
         let recorder = Recorder::new(&self.plan, invocation, limits, frontend.observer);
         let frontend = Frontend { observer: &recorder, ..frontend };
         let run = Box::pin(schedule::run(&self.plan, self.options, secrets, frontend));
-        Box::pin(recorder.during(run)).await
+        Box::pin(recorder.during(run, conclude)).await
     }
 }
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import os
 import sys
+from collections.abc import Iterable
+from datetime import date, timedelta
 from typing import Any
 
 from ._binary import Error, StrPath, flags, start
@@ -14,13 +16,16 @@ from ._values import with_floats
 def runs(
     file: StrPath | None = None,
     *,
-    since: str | None = None,
-    status: str | None = None,
+    since: str | date | timedelta | None = None,
+    status: str | Iterable[str] | None = None,
     cwd: StrPath | None = None,
 ) -> list[dict[str, Any]]:
-    """Returns a row for each run of the folder `cwd`, newest first, as `playbook runs` does."""
+    """Returns a row for each run of the folder `cwd`, newest first, as `playbook runs` does.
+
+    `since` is an age or a time. A datetime without a time zone, and a date, are in local time.
+    """
     files = [] if file is None else [file]
-    return _rows("runs", flags(since=since, status=status), files, cwd)
+    return _rows("runs", flags(since=_moment(since), status=status), files, cwd)
 
 
 def results(
@@ -37,6 +42,14 @@ def results(
     `playbook results` does. The rows are of the step's last run, of `run`, or of `all` runs."""
     options = flags(all=all, run=run, file=file, sort=sort, descending=descending)
     return [with_floats(row) for row in _rows("results", options, [step], cwd)]
+
+
+def _moment(since: str | date | timedelta | None) -> str | None:
+    if isinstance(since, timedelta):
+        if since < timedelta(0):
+            raise ValueError("`since` is an age, which cannot be negative: write timedelta(days=2)")
+        return f"{since.days}d {since.seconds}s {since.microseconds}us"
+    return since.isoformat() if isinstance(since, date) else since
 
 
 def _rows(

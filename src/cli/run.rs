@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use playbook_driver::DriverContext;
 use playbook_driver::plan::{Placement, RunMode};
-use playbook_driver::schedule::{Frontend, Interrupts};
+use playbook_driver::schedule::{Frontend, Interrupts, UserInput};
 use playbook_format::diagnostic::Diagnostics;
 use playbook_format::paths;
 use playbook_protocol::{Failure, Fault};
+use playbook_system::run_context::RunContext;
 
 use super::detach::Handover;
 use super::input::report;
@@ -83,7 +84,7 @@ pub async fn prepare<'a>(
     let mut problems = Diagnostics::default();
     runnable.read_secrets(&mut problems).await;
     report(&problems, console)?;
-    let observers = Observers::with_files(console, &files);
+    let observers = Observers::with_files(console, &files, runnable.plan.run());
     Ok((runnable, observers.map_err(|error| print_failure(error.into(), console))?))
 }
 
@@ -135,20 +136,30 @@ pub async fn execute(
 ) -> Result<(), Stop> {
     let keyboard = Keyboard::default();
     let frontend = Frontend { observer: &observers, interrupts, input: Some(&keyboard) };
-    let summary = tokio::select! {
+    let run = runnable.plan.run().clone();
+    let conclude = async |outcome: Result<(), Stop>| {
+        keyboard.release();
+        wait_for_output(outcome.and(observers.finish()), interrupts, &run, console).await
+    };
+    tokio::select! {
         biased;
         never = observers.animate() => match never {},
-        summary = runnable.run(frontend) => summary,
-    };
-    drop(keyboard);
-    let recorded =
-        observers.finish(runnable.plan.run()).map_err(|failure| print_failure(failure, console));
-    let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));
+        summary = runnable.run_and_conclude(frontend, conclude) => summary.outcome,
+    }
+}
 
+/// Waits until all is printed, or after a signal for `LAST_WRITE` at most.
+async fn wait_for_output(
+    outcome: Result<(), Stop>,
+    interrupts: &Interrupts,
+    run: &RunContext,
+    console: &Console,
+) -> Result<(), Stop> {
+    let stop = || interrupts.cause().map_or(Ok(()), |signal| Err(Stop::Signal(signal)));
     if interrupts.cause().is_none() {
         tokio::select! {
-            outcome = finish(summary.outcome.and(recorded), console) => return outcome,
-            _ = interrupts.next(pending(), runnable.plan.run()) => {}
+            outcome = finish(outcome, console) => return outcome,
+            _ = interrupts.next(pending(), run) => {}
         }
     }
     tokio::time::timeout(LAST_WRITE, finish(stop(), console)).await.unwrap_or_else(|_| stop())

@@ -61,6 +61,15 @@ impl Console {
         self.printer.output(Stream::Stdout, text.into());
     }
 
+    /// Like `print`, for a result that need not be UTF-8, and that only a job's log gets changed.
+    pub fn print_bytes(&self, bytes: Vec<u8>) {
+        if self.printer.merged && self.printer.ci.is_some() {
+            self.print(String::from_utf8_lossy(&bytes).into());
+        } else {
+            self.printer.output(Stream::Stdout, bytes.into());
+        }
+    }
+
     pub fn diagnostic(&self, diagnostic: &Diagnostic) {
         self.printer.note(
             self.mask.text(&diagnostics::render(&diagnostic.masked(&self.mask), false)).into(),

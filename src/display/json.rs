@@ -4,6 +4,8 @@
 use chrono::{DateTime, Local, SecondsFormat};
 use playbook_driver::schedule::{EventKind, RunEvent, RunInfo, TaskInfo, TaskRecord};
 use playbook_format::context::json;
+use playbook_format::diagnostic::{Source, Span};
+use playbook_format::mask::Mask;
 use playbook_format::yaml::Node;
 use playbook_protocol::{HopKind, Stream, Value};
 use serde::Serialize;
@@ -13,6 +15,21 @@ use super::summary::{outcome_word, status_word};
 use super::text::Decoded;
 
 const VERSION: u32 = 1;
+
+/// The keys of events and of planned steps that hold the user's text or values.
+const USER_KEYS: [&str; 11] = [
+    "error",
+    "hints",
+    "id",
+    "image",
+    "label",
+    "message",
+    "parameters",
+    "playbook",
+    "reason",
+    "remote",
+    "result",
+];
 
 #[derive(Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -132,6 +149,30 @@ pub fn line(event: &RunEvent) -> Option<String> {
 pub fn output_line(event: &RunEvent, output: &Decoded) -> String {
     let stream = if output.stream == Stream::Stdout { "stdout" } else { "stderr" };
     encode(event, Event::Output { run: output.task, stream, text: &output.text })
+}
+
+/// Returns what `line` has returned, with more secrets masked. A line that cannot be checked is an
+/// empty object.
+pub fn masked_line(line: &str, mask: &Mask) -> String {
+    fn mask_values(object: &mut Value, mask: &Mask, span: &Span) {
+        let Value::Map(entries) = object else { return };
+        for entry in entries {
+            match entry {
+                (Value::Text(key), value) if USER_KEYS.contains(&key.as_str()) => {
+                    *value = mask.node(&Node::from_value(span, value)).to_value();
+                }
+                (_, Value::List(steps)) => {
+                    for step in steps {
+                        mask_values(step, mask, span);
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+    let mut event = json::parse(line).unwrap_or(Value::Map(Vec::new()));
+    mask_values(&mut event, mask, &Span::new(&Source::named("event", ""), 1, 0, 0));
+    raw_value(&event).get().into()
 }
 
 fn encode(source: &RunEvent, event: Event) -> String {

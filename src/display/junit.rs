@@ -222,7 +222,7 @@ fn verdict(record: &TaskRecord) -> Option<Verdict> {
         Status::Ok | Status::Reused => return None,
         Status::Skipped | Status::Planned => return Some(Verdict::new("skipped", &record.reason)),
         Status::Failed(Fault::Step) | Status::Tolerated => "failure",
-        Status::Failed(_) | Status::Stopped => "error",
+        Status::Failed(_) | Status::Stopped | Status::Killed => "error",
     };
     let Some(failure) = &record.failure else { return Some(Verdict::new(element, "")) };
     let place = failure.span.as_ref().unwrap_or(&record.task.span);

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use super::ci::{self, Ci};
+
 /// A longer line is broken, so that one task cannot fill the memory.
 const MAX_LINE: usize = 1 << 20;
 
@@ -17,12 +19,19 @@ pub struct LineBuffer {
     /// The latest state of a progress bar, if the state has not been shown.
     withheld: Vec<u8>,
     last_progress: Option<Instant>,
+    /// Whether a workflow command gets no prefix, behind which GitHub would not see it.
+    passes_commands: bool,
 }
 
 impl LineBuffer {
+    pub fn new(ci: Option<Ci>) -> Self {
+        Self { passes_commands: ci == Some(Ci::GitHub), ..Self::default() }
+    }
+
     /// Returns the lines that `bytes` complete, each after `prefix`.
     pub fn push(&mut self, bytes: &[u8], prefix: &str) -> Vec<u8> {
         let mut output = Vec::with_capacity(bytes.len() + prefix.len());
+        let prefix = Prefix { text: prefix, passes_commands: self.passes_commands };
         for piece in bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')) {
             let after_return = std::mem::replace(&mut self.after_return, piece.ends_with(b"\r"));
             match piece.split_last() {
@@ -56,6 +65,7 @@ impl LineBuffer {
     /// Returns the text that is left at the end of the stream.
     pub fn finish(mut self, prefix: &str) -> Vec<u8> {
         let mut output = Vec::new();
+        let prefix = Prefix { text: prefix, passes_commands: self.passes_commands };
         emit(
             if self.partial.is_empty() { &mut self.withheld } else { &mut self.partial },
             prefix,
@@ -66,9 +76,17 @@ impl LineBuffer {
     }
 }
 
-fn emit(line: &mut Vec<u8>, prefix: &str, output: &mut Vec<u8>, even_if_empty: bool) {
+#[derive(Clone, Copy)]
+struct Prefix<'a> {
+    text: &'a str,
+    passes_commands: bool,
+}
+
+fn emit(line: &mut Vec<u8>, prefix: Prefix, output: &mut Vec<u8>, even_if_empty: bool) {
     if even_if_empty || !line.is_empty() {
-        output.extend(prefix.as_bytes());
+        if !prefix.passes_commands || ci::command_name(line).is_none() {
+            output.extend(prefix.text.as_bytes());
+        }
         output.append(line);
         output.push(b'\n');
     }

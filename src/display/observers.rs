@@ -6,7 +6,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use futures_util::future::LocalBoxFuture;
-use playbook_driver::schedule::{EventKind, Observer, RunEvent};
+use playbook_driver::schedule::{EventKind, Observer, RunEvent, Stop, Summary};
 use playbook_protocol::Failure;
 use playbook_system::run_context::RunContext;
 
@@ -14,7 +14,6 @@ use super::Console;
 use super::json_writer::JsonWriter;
 use super::junit::Junit;
 use super::page::Page;
-use super::printer::Printer;
 use super::run::{RunDisplay, RunKind};
 
 /// The files of `--json`, `--report` and `--junit`.
@@ -35,11 +34,13 @@ type OnStart<'a> = Box<dyn FnOnce(&str) + 'a>;
 
 /// The command's observers of one run.
 pub struct Observers<'a> {
-    printer: &'a Printer,
+    console: &'a Console,
     terminal: RunDisplay<'a>,
-    json: Option<RefCell<JsonWriter>>,
-    page: Option<RefCell<Page>>,
-    junit: Option<RefCell<Junit>>,
+    json: RefCell<Option<JsonWriter>>,
+    page: RefCell<Option<Page>>,
+    junit: RefCell<Option<Junit>>,
+    /// An error once a file could not be written.
+    written: Cell<Result<(), Stop>>,
     is_detached: bool,
     on_start: Cell<Option<OnStart<'a>>>,
 }
@@ -49,33 +50,39 @@ impl<'a> Observers<'a> {
     pub fn terminal(console: &'a Console, run_kind: RunKind) -> Self {
         let terminal = RunDisplay::new(console, run_kind, true);
         Self {
-            printer: &console.printer,
+            console,
             terminal,
-            json: None,
-            page: None,
-            junit: None,
+            json: RefCell::default(),
+            page: RefCell::default(),
+            junit: RefCell::default(),
+            written: Cell::new(Ok(())),
             is_detached: false,
             on_start: Cell::new(None),
         }
     }
 
     /// Creates the files at once, so that a wrong path does not show only after a long run.
-    pub fn with_files(console: &'a Console, files: &OutputFiles) -> io::Result<Self> {
+    pub fn with_files(
+        console: &'a Console,
+        files: &OutputFiles,
+        run: &RunContext,
+    ) -> io::Result<Self> {
         let [json, page, junit] = [&files.json, &files.page, &files.junit].map(Option::as_deref);
         for folder in files.paths().filter_map(Path::parent) {
             // If this fails, so does creating the file, with the better message.
             let _ = std::fs::create_dir_all(folder);
         }
         let json = json.map(|path| JsonWriter::create(path, &console.printer)).transpose()?;
-        let page = page.map(Page::create).transpose()?;
+        let page = page.map(|path| Page::create(path, run)).transpose()?;
         let junit = junit.map(|path| Junit::create(path, &console.mask)).transpose()?;
         let shows_stdout = !json.as_ref().is_some_and(JsonWriter::takes_stdout);
         Ok(Self {
-            printer: &console.printer,
+            console,
             terminal: RunDisplay::new(console, RunKind::Run, shows_stdout),
-            json: json.map(RefCell::new),
-            page: page.map(RefCell::new),
-            junit: junit.map(RefCell::new),
+            json: json.into(),
+            page: page.into(),
+            junit: junit.into(),
+            written: Cell::new(Ok(())),
             is_detached: false,
             on_start: Cell::new(None),
         })
@@ -96,22 +103,49 @@ impl<'a> Observers<'a> {
         self.terminal.animate().await
     }
 
-    /// Writes the reports. Fails if any file could not be written.
-    pub fn finish(self, run: &RunContext) -> Result<(), Failure> {
-        let page = self.page.map_or(Ok(()), |page| page.into_inner().finish(run));
-        self.junit.map_or(Ok(()), |junit| junit.into_inner().finish()).and(page)?;
-        self.json.map_or(Ok(()), |json| json.into_inner().finish())
+    /// Fails if any file could not be written, which has been reported by then.
+    pub fn finish(&self) -> Result<(), Stop> {
+        if let Some(json) = self.json.take() {
+            self.report(json.finish());
+        }
+        self.written.get()
+    }
+
+    fn report(&self, written: Result<(), Failure>) {
+        if let Err(failure) = written {
+            self.written.set(Err(Stop::Fault(failure.fault)));
+            self.console.diagnostic(&failure.into());
+        }
     }
 
     fn record(&self, event: &RunEvent) {
-        if let Some(json) = &self.json {
-            json.borrow_mut().read(event);
+        if let Some(json) = &mut *self.json.borrow_mut() {
+            json.read(event);
         }
-        if let Some(page) = &self.page {
-            page.borrow_mut().read(event);
+        if let Some(page) = &mut *self.page.borrow_mut() {
+            page.read(event);
         }
-        if let Some(junit) = &self.junit {
-            junit.borrow_mut().read(event);
+        if let Some(junit) = &mut *self.junit.borrow_mut() {
+            junit.read(event);
+        }
+    }
+
+    /// Completes the files. Each gets an outcome that counts the failures of those before it.
+    fn record_end(&self, event: &RunEvent, summary: &Summary) {
+        let end = || {
+            let outcome = summary.outcome.and(self.written.get());
+            RunEvent { kind: EventKind::RunEnd(Summary { outcome, ..summary.clone() }), ..*event }
+        };
+        if let Some(mut junit) = self.junit.take() {
+            junit.read(event);
+            self.report(junit.finish().map_err(Into::into));
+        }
+        if let Some(mut page) = self.page.take() {
+            page.read(&end());
+            self.report(page.finish().map_err(Into::into));
+        }
+        if let Some(json) = &mut *self.json.borrow_mut() {
+            json.read(&end());
         }
     }
 }
@@ -123,10 +157,10 @@ impl Observer for Observers<'_> {
         {
             on_start(&run.id);
         }
-        if matches!(event.kind, EventKind::RunEnd(_)) {
+        if let EventKind::RunEnd(summary) = &event.kind {
             // Where JSON and the summary share a pipe, `run_end` is the last line.
             self.terminal.read(&event);
-            self.record(&event);
+            self.record_end(&event, summary);
         } else {
             self.record(&event);
             self.terminal.read(&event);
@@ -134,22 +168,22 @@ impl Observer for Observers<'_> {
     }
 
     fn merges_output(&self) -> bool {
-        self.printer.merged
+        self.console.printer.merged
             && !self.is_detached
-            && self.json.is_none()
-            && self.page.is_none()
-            && self.junit.is_none()
+            && self.json.borrow().is_none()
+            && self.page.borrow().is_none()
+            && self.junit.borrow().is_none()
     }
 
     fn room(&self) -> Option<LocalBoxFuture<'_, ()>> {
-        (!self.printer.has_room()).then(|| Box::pin(self.printer.room()) as _)
+        (!self.console.printer.has_room()).then(|| Box::pin(self.console.printer.room()) as _)
     }
 
     fn flush(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(self.printer.flush())
+        Box::pin(self.console.printer.flush())
     }
 
     fn closed(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(self.printer.stdout_failed())
+        Box::pin(self.console.printer.stdout_failed())
     }
 }

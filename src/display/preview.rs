@@ -150,6 +150,6 @@ fn verdict(record: &TaskRecord, step: &Step, follows_changes: bool) -> (&'static
         ),
         Status::Ok if step.sets_state() => ("run", "it sets the context of later steps".into()),
         Status::Ok => ("run", "it ends the run".into()),
-        Status::Planned | Status::Stopped => ("run", record.reason.clone()),
+        Status::Planned | Status::Stopped | Status::Killed => ("run", record.reason.clone()),
     }
 }

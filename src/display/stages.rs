@@ -24,6 +24,7 @@ pub struct Tally {
     skipped: usize,
     pub failed: usize,
     stopped: usize,
+    killed: usize,
     first_failed: Vec<Arc<TaskInfo>>,
 }
 
@@ -92,6 +93,7 @@ impl Tally {
             Status::Skipped => &mut self.skipped,
             Status::Failed(_) | Status::Tolerated => &mut self.failed,
             Status::Stopped => &mut self.stopped,
+            Status::Killed => &mut self.killed,
         } += 1;
         if self.first_failed.len() < self.failed.min(MAX_NAMED) {
             self.first_failed.push(Arc::clone(task));
@@ -102,13 +104,14 @@ impl Tally {
         self.counts().iter().map(|(count, _)| count).sum()
     }
 
-    pub fn counts(&self) -> [(usize, &'static str); 5] {
+    pub fn counts(&self) -> [(usize, &'static str); 6] {
         [
             (self.ok, "ok"),
             (self.reused, "reused"),
             (self.skipped, "skipped"),
             (self.failed, "failed"),
             (self.stopped, "stopped"),
+            (self.killed, "killed"),
         ]
     }
 

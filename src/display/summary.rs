@@ -5,6 +5,7 @@ use std::fmt::Write as _;
 use std::time::Duration;
 
 use anstyle::AnsiColor;
+use nix::sys::signal::Signal;
 use playbook_driver::schedule::{Status, StepInfo, Stop, Summary, TaskRecord};
 use playbook_format::diagnostic::{count, escape_controls};
 
@@ -57,10 +58,12 @@ pub fn render(
         let _ = writeln!(text, "{}... and {more}", margin_of_not_run(stages, console));
     }
     text += &failures.render(console);
-    let counts = ["ok", "reused", "skipped", "failed", "stopped"].map(|word| (with(word), word));
+    let counts =
+        ["ok", "reused", "skipped", "failed", "stopped", "killed"].map(|word| (with(word), word));
     let counts = list_counts(counts.into_iter().chain([(summary.not_run, "not run")]));
     let counts = if counts.is_empty() { "No steps" } else { &counts };
-    let _ = writeln!(text, "{counts} in {}", duration(summary.took));
+    let bound = if was_killed(summary) { "at least " } else { "" };
+    let _ = writeln!(text, "{counts} in {bound}{}", duration(summary.took));
     text
 }
 
@@ -88,13 +91,13 @@ fn step_rows(
         ([], _) if step.is_group => format!("{:MARGIN$}{title}\n", ""),
         ([], _) => format!("{}{title}\n", margin_of_not_run(stages, console)),
         ([record], _) if record.task.parameters.is_empty() => {
-            format!("{} {:>8}  {title}\n", painted(record.status, console), duration(record.took))
+            format!("{} {:>8}  {title}\n", painted(record.status, console), time_of(&[record]))
         }
         (_, Some(tally)) if step.group.is_some() && !has_table => {
             let status =
                 records.iter().map(|record| record.status).max_by_key(|status| weight(*status));
             let status = painted(status.unwrap_or(Status::Ok), console);
-            let took = duration(records.iter().map(|record| record.took).sum());
+            let took = time_of(records);
             let counts =
                 list_counts(tally.counts().into_iter().chain([(missing, stages.unended_word())]));
             let mut text = format!("{status} {took:>8}  {title} ({counts})\n");
@@ -150,7 +153,7 @@ fn weight(status: Status) -> u8 {
         Status::Skipped | Status::Planned => 0,
         Status::Reused => 1,
         Status::Ok => 2,
-        Status::Stopped => 3,
+        Status::Stopped | Status::Killed => 3,
         Status::Tolerated => 4,
         Status::Failed(_) => 5,
     }
@@ -160,7 +163,7 @@ pub fn painted(status: Status, console: &Console) -> String {
     let color = match status {
         Status::Ok | Status::Reused => AnsiColor::Green,
         Status::Failed(_) => AnsiColor::Red,
-        Status::Stopped | Status::Tolerated => AnsiColor::Yellow,
+        Status::Stopped | Status::Killed | Status::Tolerated => AnsiColor::Yellow,
         Status::Skipped | Status::Planned => AnsiColor::Blue,
     };
     console.paint(color.on_default(), format_args!("{:<7}", status_word(status)))
@@ -173,9 +176,23 @@ pub fn status_word(status: Status) -> &'static str {
 pub fn outcome_word(summary: &Summary) -> &'static str {
     match summary.outcome {
         Ok(()) => "ok",
+        Err(_) if was_killed(summary) => "killed",
         Err(Stop::Signal(_)) => "stopped",
         Err(_) => "failed",
     }
+}
+
+/// Only a recorded run can have this outcome. Its times end with the last that it has recorded.
+fn was_killed(summary: &Summary) -> bool {
+    summary.outcome == Err(Stop::Signal(Signal::SIGKILL))
+}
+
+/// The time that `records` took together, which is unknown if one was killed.
+pub fn time_of(records: &[&TaskRecord]) -> String {
+    if records.iter().any(|record| record.status == Status::Killed) {
+        return "?".into();
+    }
+    duration(records.iter().map(|record| record.took).sum())
 }
 
 pub fn duration(took: Duration) -> String {

@@ -6,7 +6,7 @@ use indexmap::IndexSet;
 use playbook_driver::schedule::{Status, TaskRecord};
 use playbook_format::yaml::{Node, Type};
 
-use super::summary::{MAX_REUSED_ROWS, duration, painted, went_wrong};
+use super::summary::{MAX_REUSED_ROWS, painted, time_of, went_wrong};
 use super::{Console, table};
 
 const MAX_SWEEP_ROWS: usize = 100;
@@ -67,7 +67,7 @@ pub fn render(all: &[&TaskRecord], indent: &str, console: &Console) -> String {
     }
     let starts = shown
         .iter()
-        .map(|record| format!("{} {:>8}", painted(record.status, console), duration(record.took)));
+        .map(|record| format!("{} {:>8}", painted(record.status, console), time_of(&[**record])));
     let lines = [" ".repeat(16)].into_iter().chain(starts).zip(table::align(&rows, 30));
     let mut text: String = lines
         .filter(|_| !shown.is_empty())

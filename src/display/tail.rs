@@ -72,7 +72,8 @@ impl Tail {
     /// of each progress bar. Removing these may join a secret's parts, so the text is masked again.
     pub fn text(&self, mask: &Mask) -> String {
         let mut text = String::new();
-        for line in String::from_utf8_lossy(&self.bytes).lines() {
+        let start = if self.omitted > 0 { mask.split_off_rest(&self.bytes) } else { 0 };
+        for line in String::from_utf8_lossy(&self.bytes[start..]).lines() {
             let shown = line.rsplit('\r').find(|state| !state.is_empty()).unwrap_or_default();
             text.extend(anstream::adapter::strip_str(shown));
             text.push('\n');

@@ -236,6 +236,8 @@ fn a_users_text_in_playbooks_own_lines_is_no_command() {
     for flags in ["-v -j2", "--json - -j2"] {
         let log = log(&project, flags);
         let own = commands(&log).into_iter().filter(|line| !line.starts_with("[##\\["));
+        let (of_tracebacks, own): (Vec<_>, Vec<_>) = own.partition(|it| *it == "  ::warning::one");
+        assert_eq!(of_tracebacks.len(), 2, "{log}");
         for line in own {
             let is_ours = ["::group::Step", "::endgroup::", "::error file=", "::warning file="];
             assert!(is_ours.iter().any(|start| line.starts_with(start)), "{line}");
@@ -272,4 +274,40 @@ fn the_jobs_summary_is_appended_as_text_and_masked() {
     project.fails(4);
     assert!(project.read("summary.md").len() <= 1 << 20);
     project.fails(4).err_has(&["The job's summary is not written"]);
+}
+
+#[test]
+fn a_command_of_a_sweeps_task_gets_no_prefix_and_a_mask_is_not_held_back() {
+    let project = on_github(indoc! {"
+        steps:
+        - id: s
+          matrix: {n: [1, 2]}
+          run: |
+            if [ ${{ n }} = 1 ]; then
+              echo ::add-mask::word; echo '  ::notice title=a::b'; echo ::1 is no command
+              until grep -q 'the word' log; do sleep 0.02; done
+            else
+              until grep -q add-mask log; do sleep 0.02; done; echo the word
+            fi
+    "});
+    let log = project.shell("$PLAYBOOK p.yml -j2 >log 2>&1; cat log");
+    let replayed = project.run("logs last").code(0).out;
+    for text in [log, replayed] {
+        for line in ["::add-mask::word", "  ::notice title=a::b", "[s n=1] ::1 is no command"] {
+            assert_eq!(text.lines().filter(|own| *own == line).count(), 1, "{line}:\n{text}");
+        }
+    }
+    let elsewhere = project.shell("env -u GITHUB_ACTIONS $PLAYBOOK logs last");
+    assert!(elsewhere.contains("[s n=1] ::add-mask::word\n"), "{elsewhere}");
+}
+
+#[test]
+fn no_parameter_becomes_a_command_when_a_run_is_read_again() {
+    let project = on_github("steps: [{id: s, matrix: {n: ['##[error]a', b]}, run: echo hi}]");
+    log(&project, "-j2");
+    for command in ["logs last", "show last", "results s", "runs"] {
+        let text = project.shell(&format!("$PLAYBOOK {command} 2>&1"));
+        assert_eq!(commands(&text), [""; 0], "{command}");
+    }
+    assert!(project.run("logs last").out.contains("[s n=##\\[error]a] hi\n"));
 }

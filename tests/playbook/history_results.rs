@@ -172,3 +172,34 @@ fn a_step_in_a_group_is_named_after_the_group() {
     assert_eq!(rows(&project, "each.count", &["sample", "name"]), json!([["a", "a"], ["b", "b"]]));
     project.run("results count").code(2).err_has(&["did you mean `each.count`"]);
 }
+
+#[test]
+fn in_csv_a_signed_infinity_or_nan_is_guarded() {
+    let code = "['-inf', '+Infinity', '-nan', '-.inf', -float('inf'), '-1e-3', 'inf']";
+    let step = format!("{{id: fit, action: fit, code: \"dict(zip('abcdefg', {code}))\"}}");
+    let project = Project::python(RETURNS, &format!("steps: [{step}]"));
+    project.ok();
+    let text = project.run("results fit --format csv").code(0).out;
+    assert!(text.contains(",ok,'-inf,'+Infinity,'-nan,'-.inf,'-Infinity,-1e-3,inf,"), "{text}");
+}
+
+#[test]
+fn one_run_has_a_column_for_each_value_that_the_command_line_has_chosen() {
+    let project = Project::new(indoc! {"
+        model: {depth: 1, width: 2, a: {b: {c: {d: 3, e: 4}}}}
+        layers: [{size: 5}]
+        wide: ${{ 0 }}
+        data: {name: x}
+        epochs: 1
+        other: 0
+        profiles: {long: {epochs: 9}}
+        steps: [{id: fit, run: 'cat $PLAYBOOK_CONTEXT'}]
+    "})
+    .file("vars.yml", "{data: {name: y}, wide: 6}");
+    let set = "--set model.depth=7 --set model.a.b.c.d=8 --set layers.0.size=2";
+    project.run(&format!("p.yml {set} --vars vars.yml --profile long")).code(0);
+    let columns = ["model.depth", "model.a.b.c.d", "layers.0.size", "data.name", "wide", "epochs"];
+    assert_eq!(rows(&project, "fit", &columns), json!([[7, 8, 2, "y", 6, 9]]));
+    let header = header(&project, "fit");
+    assert!(!header.contains("other") && !header.contains("width"), "{header}");
+}

@@ -147,3 +147,29 @@ fn the_files_of_a_sub_workflow_are_found_in_its_folder() {
     project.shell("rm sub/in");
     project.run("p.yml --resume").code(0).err_has(&["sub/in is gone"]);
 }
+
+#[test]
+fn a_file_that_only_stood_in_a_generated_folder_is_not_the_tasks() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {id: first, run: 'echo 1 | tee out/kept out/replaced', sources: p.yml, generates: out/kept}
+        - {id: second, run: 'echo 2 | tee out/new out/replaced out/same', sources: p.yml, generates: out}
+    "})
+    .file("out/by-hand", "")
+    .file("out/same", "2\n");
+    // The second run reuses both tasks.
+    for _ in 0..2 {
+        project.ok();
+        project.run("why out/by-hand").code(2).err_has(&["no recorded run has made"]);
+        let text = why(&project, "out");
+        for line in [
+            "out/kept was made by first",
+            "out/new was made by second",
+            "out/replaced was made by second",
+            "out/same was made by second",
+            "out/by-hand was made by no recorded run",
+        ] {
+            assert!(text.contains(line), "{line}:\n{text}");
+        }
+    }
+}

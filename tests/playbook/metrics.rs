@@ -264,3 +264,17 @@ fn each_task_has_its_own_peak_memory() {
     // So small a program must not be given the size of playbook, which has started it.
     assert!(ends[5]["peak_memory"].as_u64().is_none_or(|bytes| bytes < 4 << 20), "{}", ends[5]);
 }
+
+#[test]
+fn a_step_whose_shell_or_command_is_a_python_has_the_module() {
+    let project = Project::new(indoc! {"
+        env: {PYTHONPATH: lib}
+        steps:
+        - {shell: python3, run: 'import own, playbook; playbook.log(n=own.n)'}
+        - {shell: env python3 -uc, run: 'import playbook; playbook.log(n=2)', env: {PYTHONPATH: null}}
+        - run: [python3, -c, 'import playbook; playbook.log(n=3)']
+        - run: test $PYTHONPATH = lib
+    "})
+    .file("lib/own.py", "n = 1");
+    assert_eq!(logged(&project), json!([{"n": 1}, {"n": 2}, {"n": 3}]));
+}

@@ -195,3 +195,19 @@ fn log_makes_a_metric_in_a_script_and_in_a_function_and_nothing_outside_a_step()
     "};
     start(&project, "python3", code).wait().code(0).out("[{'loss': 0.5}, {'loss': inf}]\n");
 }
+
+#[test]
+fn since_takes_an_age_or_a_time() {
+    let project = with_package(Project::new("steps: []")).env("TZ", "EST5");
+    let code = indoc! {"
+        from datetime import date, datetime, timedelta, timezone
+        playbook.run('p.yml')
+        between = datetime.now()
+        playbook.run('p.yml')
+        day = timedelta(days=1, microseconds=1)
+        for since in [between, between.astimezone(timezone.utc), date.today() - day, date.today() + day * 2, day, timedelta(0), '1h']:
+            print(len(playbook.runs(since=since)), end='')
+        playbook.runs(since=-day)
+    "};
+    start(&project, "python3", code).wait().code(1).out("1120202").err_has(&["cannot be negative"]);
+}

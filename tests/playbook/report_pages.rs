@@ -200,6 +200,8 @@ fn a_running_or_killed_run_has_a_page_with_its_curves_so_far() {
     for status in ["running", "killed"] {
         let mut page = need!(Browser::open(&project, &format!("{status}.html")));
         assert_eq!(page.texts("h1 + p .status"), [status]);
+        assert_eq!(page.texts("summary .status"), [status]);
+        assert_eq!(page.texts("summary")[0].contains('≥'), status == "killed");
         assert_eq!(page.texts(".across"), ["1", "2", "3"]);
         assert_eq!(page.errors_and_requests, [""; 0]);
     }
@@ -239,4 +241,38 @@ fn a_page_of_several_runs_compares_their_values_results_and_curves() {
     assert_eq!(colors_drawn(&mut page)[1], true);
     assert!(page.texts("#run-B1 pre").iter().any(|text| text.contains("depth: 4")));
     assert_eq!((page.texts("img").len(), page.errors_and_requests.len()), (0, 0));
+}
+
+#[test]
+fn a_metric_is_drawn_against_its_own_counter_and_the_legend_is_in_order() {
+    let code = indoc! {"
+        import playbook
+        #[playbook(fit)]
+        def fit(ctx):
+            for step in range(6):
+                playbook.log(step=step, loss=ctx.rate)
+                if step % 2:
+                    playbook.log(epoch=step // 2, score=step)
+    "};
+    let sweep = "steps: [{action: fit, matrix: {rate: [0.1, 0.01, 0.05], seed: [1, 2]}}]";
+    let project = Project::python(code, sweep);
+    project.run("p.yml --report page.html").code(0);
+    let mut page = need!(Browser::open(&project, "page.html"));
+    assert_eq!(page.texts(".axis"), ["step", "epoch"]);
+    assert_eq!(
+        page.texts(".key")[..3],
+        ["rate=0.01 seed=1", "rate=0.01 seed=2", "rate=0.05 seed=1"]
+    );
+    assert_eq!(page.texts(".sweep option:checked"), ["last loss", "rate"]);
+}
+
+#[test]
+fn a_curve_does_not_hide_the_equal_curve_of_another_run() {
+    let project =
+        Project::new(r#"steps: [{run: "seq -f '{\"loss\": %g}' 3 >>$PLAYBOOK_METRICS"}]"#);
+    project.ok();
+    project.ok();
+    project.run(&format!("show {} --report page.html", run_ids(&project))).code(0);
+    let mut page = need!(Browser::open(&project, "page.html"));
+    assert_eq!(colors_drawn(&mut page)[0], true);
 }

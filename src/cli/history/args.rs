@@ -76,7 +76,7 @@ pub fn moment(text: &str) -> Result<SystemTime, String> {
         return Ok(time.into());
     }
     let spaced = text.replace('T', " ");
-    let local = NaiveDateTime::parse_from_str(&spaced, "%F %T")
+    let local = NaiveDateTime::parse_from_str(&spaced, "%F %T%.f")
         .or_else(|_| NaiveDateTime::parse_from_str(&spaced, "%F %R"))
         .or_else(|_| NaiveDate::parse_from_str(text, "%F").map(|day| day.and_time(NaiveTime::MIN)));
     let time = local.ok().and_then(|time| time.and_local_timezone(Local).earliest());

@@ -3,7 +3,7 @@
 use std::fmt::Write as _;
 
 use playbook_driver::DriverContext;
-use playbook_driver::history::Record;
+use playbook_driver::history::{FileDiff, Record};
 use playbook_format::diagnostic::escape_controls;
 use playbook_format::yaml::Writer;
 use playbook_protocol::{Failure, Fault};
@@ -25,7 +25,10 @@ pub fn run(args: &Show, driver: &DriverContext, console: &Console) -> Result<(),
         let text = match &args.context {
             Some(step) => contexts(record, step)?,
             None if args.playbook => playbook(record)?,
-            None if args.diff => diff(record)?,
+            None if args.diff => {
+                console.print_bytes(diff(record)?);
+                continue;
+            }
             None => run_summary::render(record, console),
         };
         console.print(if index == 0 { text } else { format!("\n{text}") });
@@ -44,7 +47,7 @@ fn playbook(record: &Record) -> Result<String, Failure> {
     }
 }
 
-fn diff(record: &Record) -> Result<String, Failure> {
+fn diff(record: &Record) -> Result<Vec<u8>, Failure> {
     let diff = record.read().diff().ok_or_else(|| {
         missing(record, "diff").hint(match record.overview.commit() {
             Some(_) => "git has failed, or had not answered when the run ended",
@@ -59,7 +62,7 @@ fn diff(record: &Record) -> Result<String, Failure> {
     if diff.is_cut {
         tracing::warn!("The changes to further files are left out, since the diff is too large");
     }
-    Ok(diff.files.into_iter().map(|file| file.patch).collect())
+    Ok(diff.files.iter().flat_map(FileDiff::bytes).collect())
 }
 
 fn contexts(record: &Record, step: &str) -> Result<String, Failure> {

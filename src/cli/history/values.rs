@@ -42,6 +42,23 @@ impl Flattener {
         values
     }
 
+    /// Like `context`, and each of `paths` is a value of its own even inside a larger one.
+    pub fn context_with(&self, run: &StoredRun, task: &StoredTask, paths: &[String]) -> Values {
+        let mut values = self.context(run, task);
+        let inner: Vec<_> =
+            paths.iter().filter(|path| path.contains('.') && !values.contains_key(*path)).collect();
+        let entries = if inner.is_empty() { Vec::new() } else { run.context(task) };
+        for path in inner {
+            let mut keys = path.split('.');
+            let first = keys.next();
+            let top = entries.iter().find(|entry| Some(entry.name()) == first);
+            if let Some(node) = top.and_then(|top| keys.try_fold(&top.value, Node::child)) {
+                self.add(path.clone(), node, path.split('.').count(), &mut values);
+            }
+        }
+        values
+    }
+
     /// A result that is not a mapping has the path `result`.
     pub fn result(&self, task: &StoredTask) -> Values {
         let mut values = Values::new();

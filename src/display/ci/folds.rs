@@ -8,7 +8,7 @@ use bytes::Bytes;
 use chrono::Utc;
 use playbook_protocol::Stream;
 
-use super::{Ci, defuse, github};
+use super::{Ci, command_name, defuse, github};
 use crate::display::printer::Printer;
 
 /// Output is held for no longer than this, so that a step that hangs shows where it does.
@@ -87,6 +87,24 @@ impl Folds {
         let is_in_log = stream == Stream::Stderr || self.printer.merged;
         if length == 0 || !is_in_log || self.open == Some(id) {
             return piece.print(&self.printer);
+        }
+        // Another task may print the value before this one has its turn.
+        if let Piece::WholeLines(stream, lines) = &piece
+            && self.ci == Ci::GitHub
+        {
+            let is_mask = |line: &&[u8]| {
+                command_name(line).is_some_and(|name| name.eq_ignore_ascii_case(b"add-mask"))
+            };
+            let split = || lines.split_inclusive(|byte| *byte == b'\n');
+            if split().any(|line| is_mask(&line)) {
+                let (masks, others): (Vec<_>, Vec<_>) = split().partition(is_mask);
+                self.printer.whole_lines(*stream, masks.concat().into());
+                return self.write(
+                    id,
+                    Piece::WholeLines(*stream, others.concat().into()),
+                    is_alone,
+                );
+            }
         }
         let share = MAX_HELD_BYTES / self.tasks.len().max(1);
         let Some(task) = self.tasks.get_mut(&id) else {

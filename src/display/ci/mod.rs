@@ -30,6 +30,15 @@ fn variable(name: &str) -> Option<OsString> {
     std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
+/// The name of the workflow command that `line` is, in the form `::name ...::data`.
+pub fn command_name(line: &[u8]) -> Option<&[u8]> {
+    let rest = line.trim_ascii_start().strip_prefix(b"::")?;
+    let end = rest.windows(2).position(|pair| pair == b"::")?;
+    let name = rest[..end].split(|byte| *byte == b' ').next()?;
+    let is_name = name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte));
+    (is_name && !name.is_empty()).then_some(name)
+}
+
 /// Returns `text` with a backslash in whatever a service would take for a command.
 ///
 /// GitHub's runner takes `::name::` at the start of a line, after any white space, and `##[name]`

@@ -50,7 +50,8 @@ impl<'a> LogDisplay<'a> {
             EventKind::Output { task: Some(task), stream, bytes } if self.is_prefixed(task) => {
                 let new = || {
                     let prefix = format!("[{}{}] ", task.tag, task.suffix());
-                    (escape_controls(&prefix).into_owned(), LineBuffer::default())
+                    let printer = &self.console.printer;
+                    (printer.defused(escape_controls(&prefix).into()), LineBuffer::new(printer.ci))
                 };
                 let key = (task.id, *stream == Stream::Stdout);
                 let (prefix, line) = self.lines.entry(key).or_insert_with(new);

@@ -73,6 +73,9 @@ fn facts(run: &Overview) -> Vec<(&'static str, Vec<String>)> {
     }
     if let Some(end) = run.end.as_ref().filter(|end| end.exit_code != 0) {
         let _ = write!(status, ", with exit code {}", end.exit_code);
+        if end.has_failed_to_write {
+            status += ", since it could not write its output or a report";
+        }
     }
     let commit = run.commit().map(|commit| match &start.branch {
         Some(branch) => format!("{commit} on {branch}"),

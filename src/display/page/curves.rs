@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use indexmap::IndexMap;
+use playbook_format::mask::Mask;
 use playbook_protocol::Value;
 use serde::Serialize;
 
@@ -64,6 +65,9 @@ impl Curves {
         task.advance_counters(&numbers);
         let time = time.saturating_sub(task.started).as_secs_f64();
         let counters = task.latest.map(|latest| latest.unwrap_or(f64::NAN));
+        let given = std::array::from_fn(|index| {
+            numbers.iter().any(|(name, _)| task.counters.get(index) == Some(name))
+        });
         for (name, value) in numbers {
             let is_new = !task.series.contains_key(&name);
             if COUNTERS.contains(&name.as_str()) && task.counters.contains(&name) {
@@ -74,7 +78,32 @@ impl Curves {
                 continue;
             }
             self.count += usize::from(is_new);
-            task.series.entry(name).or_default().push(Point { value, time, counters }, limit);
+            task.series.entry(name).or_default().push(
+                Point { value, time, counters },
+                given,
+                limit,
+            );
+        }
+    }
+
+    /// Masks the secrets in names, and drops the points whose values hold one.
+    pub fn mask(&mut self, mask: &Mask) {
+        // Spelling out every point takes long, and most secrets cannot be part of a number.
+        let is_numeric =
+            |text: &String| text.chars().all(|c| c.is_ascii_digit() || "-.".contains(c));
+        let has_numeric = mask.spellings().iter().any(is_numeric);
+        for task in self.tasks.values_mut() {
+            for name in &mut task.counters {
+                *name = mask.text(name).into();
+            }
+            for (name, mut series) in std::mem::take(&mut task.series) {
+                if has_numeric {
+                    series.retain(|value| mask.text(&value.to_string()) == value.to_string());
+                }
+                if !series.is_empty() {
+                    task.series.insert(mask.text(&name).into(), series);
+                }
+            }
         }
     }
 

@@ -39,13 +39,15 @@ const SCRIPT: &str = concat!(
 /// The report of `--report`, which is collected during the run and written at its end.
 pub struct Page {
     file: fs_err::File,
+    run: RunContext,
     data: RunData,
     has_reused: bool,
 }
 
 impl Page {
-    pub fn create(path: &Path) -> io::Result<Self> {
-        Ok(Self { file: fs_err::File::create(path)?, data: RunData::default(), has_reused: false })
+    pub fn create(path: &Path, run: &RunContext) -> io::Result<Self> {
+        let file = fs_err::File::create(path)?;
+        Ok(Self { file, run: run.clone(), data: RunData::default(), has_reused: false })
     }
 
     pub fn read(&mut self, event: &RunEvent) {
@@ -54,13 +56,15 @@ impl Page {
             matches!(&event.kind, EventKind::TaskEnd(end) if end.status == Status::Reused);
     }
 
-    pub fn finish(mut self, run: &RunContext) -> io::Result<()> {
+    pub fn finish(mut self) -> io::Result<()> {
+        let run = &self.run;
         if self.has_reused
             && let Ok(history) = History::here(run)
             && let Ok(record) = history.find(run.id())
         {
             stored::add_reused(&mut self.data, &history, &record.read());
         }
+        self.data.mask(run.mask());
         let data = self.data.into_json(&())?;
         self.file.write_all(render(&[data], "[]").as_bytes())
     }

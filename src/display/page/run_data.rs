@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use playbook_driver::schedule::{EventKind, MaskedContext, RunEvent};
+use playbook_format::mask::Mask;
 use playbook_format::yaml::Writer;
 use serde::Serialize;
 
@@ -21,7 +22,8 @@ const SOFT_LIMIT_BYTES: usize = 32 << 20;
 #[derive(Default)]
 pub struct RunData {
     decoder: Decoder,
-    events: String,
+    /// The JSON of each event.
+    events: Vec<String>,
     tasks: BTreeMap<usize, TaskDetails>,
     curves: Curves,
     bytes: usize,
@@ -37,13 +39,29 @@ struct TaskDetails {
     tail: String,
 }
 
+impl TaskDetails {
+    fn mask(&mut self, mask: &Mask) {
+        if self.omitted == 0 {
+            self.head += &std::mem::take(&mut self.tail);
+        } else {
+            // The cut may have split a secret. The mask finds the start of one before an ellipsis.
+            self.head = mask.text(&format!("{}…", self.head)).trim_end_matches('…').into();
+            let rest = self.tail.ceil_char_boundary(mask.split_off_rest(self.tail.as_bytes()));
+            self.omitted += rest;
+            self.tail = mask.text(&self.tail[rest..]).into();
+        }
+        self.head = mask.text(&self.head).into();
+        self.context = mask.text(&self.context).into();
+    }
+}
+
 impl RunData {
     pub fn read(&mut self, event: &RunEvent) {
         self.read_details(event, Some);
         if !matches!(event.kind, EventKind::Metric { .. })
             && let Some(line) = json::line(event)
         {
-            self.events.extend([if self.events.is_empty() { "" } else { "," }, &line]);
+            self.events.push(line);
         }
     }
 
@@ -104,11 +122,25 @@ impl RunData {
         }
     }
 
+    /// Masks the secrets that the run has read only after the events that hold them.
+    pub fn mask(&mut self, mask: &Mask) {
+        if !mask.is_active() {
+            return;
+        }
+        for line in &mut self.events {
+            *line = json::masked_line(line, mask);
+        }
+        for details in self.tasks.values_mut() {
+            details.mask(mask);
+        }
+        self.curves.mask(mask);
+    }
+
     /// Returns the run as the page's script reads it. Only a stored run has `facts`.
     pub fn into_json(mut self, facts: &impl Serialize) -> serde_json::Result<String> {
         Ok(format!(
             r#"{{"events":[{}],"details":{},"curves":{},"facts":{}}}"#,
-            self.events,
+            self.events.join(","),
             serde_json::to_string(&self.tasks)?,
             serde_json::to_string(&self.curves.finish())?,
             serde_json::to_string(facts)?,

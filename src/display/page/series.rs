@@ -22,6 +22,8 @@ pub struct Series {
     count: usize,
     /// For each counter, whether it has failed to rise between two points of one attempt.
     stalls: [bool; MAX_COUNTERS],
+    /// For each counter, whether a point has been logged without it.
+    lacks: [bool; MAX_COUNTERS],
     /// Whether the next point belongs to the same attempt as the last one.
     continues: bool,
 }
@@ -42,12 +44,18 @@ pub struct Columns<'a> {
 struct Counter<'a> {
     name: &'a str,
     rises: bool,
+    /// Whether every point was logged together with this counter.
+    is_own: bool,
     values: Vec<f64>,
 }
 
 impl Series {
-    /// Adds a point, and keeps at most about twice `limit` of them.
-    pub fn push(&mut self, point: Point, limit: usize) {
+    /// Adds a point, and keeps at most about twice `limit` of them. `given` tells which counters
+    /// were logged in the same line.
+    pub fn push(&mut self, point: Point, given: [bool; MAX_COUNTERS], limit: usize) {
+        for (lacks, is_given) in self.lacks.iter_mut().zip(given) {
+            *lacks |= !is_given;
+        }
         if let Some((_, last)) = self.points.last().filter(|_| self.continues) {
             for (index, stalls) in self.stalls.iter_mut().enumerate() {
                 let rises = point.counters[index] > last.counters[index];
@@ -60,6 +68,15 @@ impl Series {
         if self.points.len() > 2 * limit {
             self.thin(limit);
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.points.is_empty()
+    }
+
+    /// Keeps the points whose values pass `test`.
+    pub fn retain(&mut self, test: impl Fn(f64) -> bool) {
+        self.points.retain(|(_, point)| test(point.value));
     }
 
     /// Notes that another attempt begins, whose counters may start again.
@@ -96,6 +113,7 @@ impl Series {
         let counters = counters.iter().enumerate().map(|(index, name)| Counter {
             name,
             rises: !self.stalls[index],
+            is_own: !self.lacks[index],
             values: column(&|point| point.counters[index]),
         });
         let last = self.points.last().map_or(f64::NAN, |(_, point)| point.value);

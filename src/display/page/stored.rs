@@ -16,6 +16,7 @@ struct Facts<'a> {
     status: &'a str,
     command: String,
     commit: Option<&'a str>,
+    is_dirty: bool,
     step_names: Vec<String>,
 }
 
@@ -49,6 +50,7 @@ pub fn write_report(
             status: record.overview.status.word(),
             command: record.overview.command(),
             commit: record.overview.commit(),
+            is_dirty: record.overview.end.as_ref().is_some_and(|end| end.is_dirty == Some(true)),
             step_names: step_names(&run.steps),
         })
     };

@@ -10,6 +10,7 @@ use playbook_protocol::Stream;
 use super::RunDisplay;
 use crate::display::Verbosity;
 use crate::display::ci::Piece;
+use crate::display::lines::LineBuffer;
 
 const CONTEXT_LINES: usize = 40;
 const CONTEXT_WIDTH: usize = 200;
@@ -51,7 +52,7 @@ impl RunDisplay<'_> {
                     .lines
                     .borrow_mut()
                     .entry((task.id, stream == Stream::Stdout))
-                    .or_default()
+                    .or_insert_with(|| LineBuffer::new(self.console.printer.ci))
                     .push(bytes, &self.painted(&prefix, task, stream));
                 self.write(task.id, Piece::WholeLines(stream, lines.into()));
             }

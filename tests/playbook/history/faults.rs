@@ -22,7 +22,12 @@ fn a_killed_run_is_listed_as_such_with_what_it_printed() {
     project.run("logs last").code(0).out("one\ntwo\n").err_has(&["was killed"]);
     assert_has(
         &stdout(&project, "show last"),
-        &["killed", "Cut off   Step 2: wait", "1 ok, 1 stopped"],
+        &[
+            "killed",
+            "Cut off   Step 2: wait",
+            "killed         ?  Step 2",
+            "1 ok, 1 killed in at least",
+        ],
     );
 }
 
@@ -156,10 +161,29 @@ fn a_disk_that_fills_up_leaves_the_run_and_its_status_intact() {
     ))
     .file(
         "full.sh",
-        "mkdir disk; mount -t tmpfs -o size=64k tmpfs disk; export XDG_STATE_HOME=$PWD/disk
+        "mkdir disk; mount -t tmpfs -o size=128k tmpfs disk; export XDG_STATE_HOME=$PWD/disk
          $PLAYBOOK -q p.yml 2>err | tail -n1; $PLAYBOOK runs --status ok --format json | wc -l
          mount -o remount,ro disk; $PLAYBOOK logs last 2>&1 | grep -c 'history lacks'",
     );
     assert_eq!(project.shell("unshare --mount bash -eo pipefail full.sh"), "100000\n1\n1\n");
     assert_eq!(project.read("err").matches("No space left").count(), 1, "{}", project.read("err"));
+}
+
+#[test]
+fn the_record_has_the_exit_code_of_a_run_that_could_not_write_a_file() {
+    let project = Project::new("steps: [{run: echo hello}]");
+    for flags in ["--junit /dev/full", "--report /dev/full", "--json /dev/full", ">/dev/full"] {
+        let code = project.shell(&format!("$PLAYBOOK p.yml {flags} || echo $?"));
+        assert!(code.ends_with("1\n") && !code.ends_with("141\n"), "{flags}: {code}");
+        assert_eq!(super::runs(&project, "")[0]["exit_code"], 1, "{flags}");
+        project.run("attach last").code(1);
+        assert_has(&stdout(&project, "show last"), &["failed, with exit code 1"]);
+    }
+    project.run("p.yml --junit /dev/full --json events --report page.html").code(1);
+    assert_has(&stdout(&project, "show last"), &["could not write its output or a report"]);
+    for file in ["events", "page.html"] {
+        assert_has(&project.read(file), &[r#""type":"run_end","status":"failed","exit_code":1"#]);
+    }
+    project.run("p.yml --detach --report /dev/full").code(0);
+    project.run("attach last").code(1).err_has(&["/dev/full"]).errors(1);
 }

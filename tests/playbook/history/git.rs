@@ -97,3 +97,22 @@ fn a_huge_change_is_named_and_left_out() {
     let diff = project.run("show last --diff").code(0).err_has(&["huge", "too large"]).out;
     assert!(diff.len() < 200 && diff.contains("+kept"), "{diff}");
 }
+
+#[test]
+fn the_diff_restores_text_of_any_encoding_beside_a_binary_file() {
+    let project = Project::new("secrets: {key: {env: KEY}}\nsteps: [{run: 'true'}]")
+        .file("latin", b"caf\xe9\r\n")
+        .file("binary", b"\0a")
+        .file("leaky", "");
+    let project = committed(project).env("KEY", "hünter22");
+    project.ok();
+    project.write("latin", b"caf\xe9\r\nna\xefve \xc3\xa9\r\n");
+    project.write("binary", b"\0b");
+    project.write("leaky", b"\xff h\xc3\xbcnter22 h\xfcnter22\n");
+    project.shell("cp latin ../wanted; $PLAYBOOK p.yml; git reset -q --hard");
+    project.shell("$PLAYBOOK show last --diff | git apply; cmp latin ../wanted");
+    assert_eq!(std::fs::read(project.path("leaky")).unwrap(), b"\xff *** ***\n");
+    project.run("show last --diff").code(0).err_has(&["binary", "not text"]);
+    let first = &column(&project, "id")[1];
+    assert_has(&stdout(&project, &format!("diff {first}")), &["+na\\xefve é"]);
+}

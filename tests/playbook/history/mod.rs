@@ -3,7 +3,10 @@
 mod commands;
 mod faults;
 mod git;
+mod inherited_values;
+mod late_secrets;
 mod limits;
+mod private_files;
 mod secrets;
 
 use serde_json::Value;

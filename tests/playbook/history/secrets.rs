@@ -8,7 +8,7 @@ use super::{WAIT, assert_has, column, stdout};
 use crate::support::Project;
 
 #[track_caller]
-fn assert_not_stored(project: &Project, text: &str) {
+pub fn assert_not_stored(project: &Project, text: &str) {
     assert_eq!(project.shell(&format!("grep -rl {text} ../state/playbook/history || true")), "");
 }
 

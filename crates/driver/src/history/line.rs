@@ -107,6 +107,9 @@ pub struct Start {
     /// The values of `--set`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub set: Vec<String>,
+    /// The names of the variables that `--profile` and `--vars` have set.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub chosen: Vec<String>,
     pub commit: Option<String>,
     pub branch: Option<String>,
     /// The version of playbook.
@@ -143,13 +146,25 @@ pub struct End {
     pub commit: Option<String>,
     /// Whether tracked files differed from the commit. `None` if git has not told.
     pub is_dirty: Option<bool>,
+    /// Whether the steps had succeeded, and only writing the output or a report has failed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_failed_to_write: bool,
 }
 
 impl End {
     /// The end of a run that has nothing else to tell.
     pub(super) fn new(status: RunStatus, exit_code: u8, took: Duration) -> Self {
         let counts = BTreeMap::new();
-        Self { status, exit_code, took, counts, not_run: 0, commit: None, is_dirty: None }
+        Self {
+            status,
+            exit_code,
+            took,
+            counts,
+            not_run: 0,
+            commit: None,
+            is_dirty: None,
+            has_failed_to_write: false,
+        }
     }
 }
 
@@ -192,9 +207,38 @@ pub struct GitDiff {
 #[derive(Serialize, Deserialize)]
 pub struct FileDiff {
     pub path: String,
-    pub patch: String,
+    pub(super) patch: String,
+    /// Whether the patch is not UTF-8, so that each character of `patch` stands for one byte.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_bytes: bool,
     /// Why `patch` is empty.
     pub left_out: Option<String>,
+}
+
+impl FileDiff {
+    pub(super) fn new(path: String, patch: Vec<u8>) -> Self {
+        let (patch, is_bytes) = match String::from_utf8(patch) {
+            Ok(text) => (text, false),
+            Err(error) => (error.as_bytes().iter().copied().map(char::from).collect(), true),
+        };
+        Self { path, patch, is_bytes, left_out: None }
+    }
+
+    /// The patch as git has printed it.
+    pub fn bytes(&self) -> Vec<u8> {
+        if self.is_bytes {
+            self.patch.chars().filter_map(|byte| u8::try_from(byte).ok()).collect()
+        } else {
+            self.patch.clone().into()
+        }
+    }
+
+    /// The patch for a reader, with an escape such as `\xe9` for each byte that is not UTF-8.
+    pub fn text(&self) -> String {
+        let bytes = self.bytes();
+        let chunks = bytes.utf8_chunks();
+        chunks.flat_map(|it| [it.valid().into(), it.invalid().escape_ascii().to_string()]).collect()
+    }
 }
 
 /// Stores a duration as a number.

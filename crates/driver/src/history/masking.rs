@@ -3,10 +3,10 @@
 
 use std::borrow::Cow;
 
-use playbook_format::mask::Mask;
+use playbook_format::mask::{Mask, Stream};
 
 use super::line::Line;
-use super::{GitDiff, TaskEnd, TaskHead};
+use super::{FileDiff, GitDiff, TaskEnd, TaskHead};
 
 fn mask_all<'a>(mask: &Mask, texts: impl IntoIterator<Item = &'a mut String>) {
     for text in texts {
@@ -23,7 +23,7 @@ impl Line {
             Self::Start(start) => {
                 mask_all(mask, start.command.iter_mut().chain(&mut start.set));
                 mask_all(mask, [&mut start.playbook, &mut start.file, &mut start.folder]);
-                mask_all(mask, &mut start.branch);
+                mask_all(mask, start.branch.iter_mut().chain(&mut start.chosen));
             }
             Self::Plan { steps, sources } => {
                 for step in steps {
@@ -78,7 +78,12 @@ impl GitDiff {
     pub(super) fn mask(&mut self, mask: &Mask) {
         mask_all(mask, [&mut self.top]);
         for file in &mut self.files {
+            // In a patch that is not UTF-8, a secret may be spelled in Latin-1 or in UTF-8.
             mask_all(mask, [&mut file.path, &mut file.patch]);
+            if file.left_out.is_none() {
+                let patch = Stream::default().pass(mask, file.bytes().into(), true);
+                *file = FileDiff::new(std::mem::take(&mut file.path), patch.into());
+            }
         }
     }
 }

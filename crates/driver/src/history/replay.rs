@@ -257,9 +257,11 @@ impl Replay {
     }
 
     fn close(&mut self, end: Option<&End>) {
+        // A run that has ended lacks the end of a task only if that line is damaged.
+        let status = if end.is_some() { Status::Stopped } else { Status::Killed };
         for (task, since) in std::mem::take(&mut self.running) {
             let took = Duration::from_micros(self.time.saturating_sub(since));
-            self.end_task(TaskEnd::new(self.time, task, Status::Stopped, took));
+            self.end_task(TaskEnd::new(self.time, task, status, took));
         }
         let outcome = end.map_or(Err(Stop::Signal(Signal::SIGKILL)), |end| {
             match (end.status, Signal::try_from(i32::from(end.exit_code) - 128)) {

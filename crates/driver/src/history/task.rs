@@ -103,6 +103,9 @@ pub struct Provenance {
     pub remote: Option<PieceId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub generated: Option<PieceId>,
+    /// The files of `generated` that were there before the task, and that it did not write.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub untouched: Option<PieceId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub artifacts: Option<PieceId>,
     /// In a sub-workflow, the folder that the paths of `code` and `local` start from.
@@ -147,6 +150,7 @@ impl TaskHead {
             id: self.id,
             step: self.step,
             label: self.label,
+            written_label: None,
             is_named: self.is_named,
             tag: self.tag,
             parameters: self.parameters.node().entries().to_vec(),

@@ -16,6 +16,7 @@ use playbook_protocol::{Failure, Fault};
 
 use super::arguments::{Arguments, not_known_yet, without_forwarded};
 use super::clashes::Clash;
+use super::private_paths::{self, PrivatePath};
 use super::scope::{BeforeTheRun, Scope};
 use crate::DriverContext;
 
@@ -34,10 +35,13 @@ pub struct Composer<'a> {
     problems: &'a mut Diagnostics,
     /// The files included so far. A file that two others include is merged once.
     seen: HashSet<PathBuf>,
+    /// The files as they were before any was merged.
+    files: Vec<Node>,
     composition: Composition,
 }
 
-/// What the planner needs from the composer in order to find keys that nothing reads.
+/// What the merged tree no longer shows, for the search for keys that nothing reads and for the
+/// history.
 #[derive(Default)]
 pub struct Composition {
     /// The paths that expressions refer to outside the steps, or in early keys.
@@ -46,7 +50,10 @@ pub struct Composition {
     pub loose: Vec<Entry>,
     /// The variables of all profiles, whether selected or not.
     pub profile_variables: Vec<Entry>,
+    /// The names of the variables that the selected profiles set.
+    pub set_by_profiles: Vec<String>,
     pub clashes: Vec<Clash>,
+    pub private_paths: HashSet<PrivatePath>,
 }
 
 /// A file in a chain of includes.
@@ -68,6 +75,7 @@ impl<'a> Composer<'a> {
             arguments: None,
             problems,
             seen: HashSet::new(),
+            files: Vec::new(),
             composition: Composition::default(),
         }
     }
@@ -86,13 +94,21 @@ impl<'a> Composer<'a> {
         }
         for name in profiles {
             match root.get("profiles").and_then(|profiles| profiles.child(name)) {
-                Some(profile) if profile.is_map() => root = overlay::profile(&root, profile),
+                Some(profile) if profile.is_map() => {
+                    let own = context_of(profile, &Context::default());
+                    let names = own.entries().map(|entry| entry.name().to_owned());
+                    self.composition.set_by_profiles.extend(names);
+                    root = overlay::profile(&root, profile);
+                }
                 Some(_) => {}
                 None => self.problems.push(no_profile(name, &root)),
             }
         }
         dollars::check(&root, self.problems);
         let composition = &mut self.composition;
+        let folder = self.arguments.map_or(Path::new(""), |arguments| &arguments.folder);
+        composition.private_paths =
+            private_paths::find(&self.files, folder, self.overrides, &self.driver.run);
         composition.clashes.retain(|clash| clash.persists_in(&root));
         composition.loose = root.entries().to_vec();
         for profile in root.get_entries("profiles") {
@@ -133,6 +149,7 @@ impl<'a> Composer<'a> {
         indentation::check(file, self.problems);
         self.withhold_secrets(file);
         let file = expression::mark(file, self.problems);
+        self.files.push(file.clone());
         let Some(list) = file.get("include") else { return file };
         let list = self.fill(list, &self.top_context(&file)).await;
         let mut merged = Node::new_map(&file.span, []);

@@ -4,7 +4,7 @@ use indexmap::IndexMap;
 use playbook_format::diagnostic::shorten;
 use playbook_format::expression::{is_whole, map_expressions};
 use playbook_format::mask::{Mask, has_private_part};
-use playbook_format::spec::Work;
+use playbook_format::spec::{StepOptions, Work};
 use playbook_format::yaml::Node;
 
 use super::step::MAX_LABEL;
@@ -14,9 +14,16 @@ impl Step {
     /// Keeps the label of the step's only task, for the case that the run does not reach the step.
     pub(super) fn foresee_label(&self, task: &ResolvedTask, mask: &Mask) {
         let label = self.task_label(task, mask);
-        if label != self.label(self.options()) {
+        if label != self.label(self.options())
+            && self.label_without_variables(&task.options).is_none()
+        {
             let _ = self.foreseen_label.set(label);
         }
+    }
+
+    /// The `name` as it is written, if the one in `options` must not be stored.
+    pub fn label_without_variables(&self, options: &StepOptions) -> Option<String> {
+        options.node.get("name").is_some_and(is_hidden).then(|| self.label(self.options()))
     }
 
     /// The label of one task. A step's key comes from `label` instead, which no value changes.

@@ -44,9 +44,10 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             .into());
         }
         let axes = if rules.is_some() { matrix.without(&["exclude"]) } else { matrix.clone() };
+        let span = written.span.clone().with_secrecy_of(&matrix.span);
         let grid = self
             .scope(&context)
-            .resolve(|expander| self.grid(axes.entries(), &written.span, expander))
+            .resolve(|expander| self.grid(axes.entries(), &span, expander))
             .await?;
         let is_narrowed = !grid.is_empty()
             && axes.entries().iter().any(|axis| self.overrides().replaces(axis.name()));

@@ -52,7 +52,7 @@ pub use secret_use::SecretUse;
 pub use selection::{Role, Selection};
 pub use step::Step;
 
-use crate::load::{Composition, LoadedPlaybook, StepExit};
+use crate::load::{Composition, LoadedPlaybook, PrivatePath, StepExit};
 use crate::policy::Policy;
 
 /// A checked playbook, with the order of its steps and the command line's choices.
@@ -197,6 +197,19 @@ impl Plan {
         let spans = self.top.entries().map(|entry| &entry.key.span);
         let spans = spans.chain(self.steps.iter().map(Step::span));
         self.mode.source.iter().chain(spans.map(|span| &span.source))
+    }
+
+    /// The paths that the playbook and its sub-workflows may read secrets or variables from.
+    pub fn private_paths(&self) -> HashSet<&PrivatePath> {
+        let included = self.steps.iter().filter_map(|step| step.loaded.included.as_ref());
+        let all = included.map(|included| &included.file.composition).chain([&self.composition]);
+        all.flat_map(|composition| &composition.private_paths).collect()
+    }
+
+    /// The names of the variables that `--profile` and `--vars` have set.
+    pub fn chosen_variables(&self) -> impl Iterator<Item = &str> {
+        let of_profiles = self.composition.set_by_profiles.iter().map(String::as_str);
+        of_profiles.chain(self.overrides.file_entries().map(Entry::name))
     }
 
     /// Returns `context` in a form that does not depend on how the playbook's path was typed, or

@@ -151,7 +151,7 @@ pub fn describe_files<'a>(
 }
 
 /// The item name for `path`. A name that is not UTF-8 is escaped, so that no two names collide.
-fn name_of(path: &Path) -> String {
+pub fn name_of(path: &Path) -> String {
     path.to_str()
         .map_or_else(|| path.as_os_str().as_encoded_bytes().escape_ascii().to_string(), Into::into)
 }

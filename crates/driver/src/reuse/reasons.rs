@@ -3,7 +3,7 @@
 use playbook_format::diagnostic::shorten;
 use playbook_protocol::ProbeSubject;
 
-use crate::store::Items;
+use crate::store::{Items, is_digest};
 
 /// What the items of a part are.
 #[derive(Clone, Copy)]
@@ -64,9 +64,7 @@ fn subject(kind: PartKind, name: &str) -> String {
 
 /// The value as a message shows it. `None` for a digest.
 fn shown(kind: PartKind, value: &str) -> Option<&str> {
-    let is_digest =
-        value.get(..64).is_some_and(|start| start.bytes().all(|byte| byte.is_ascii_hexdigit()));
     value
         .strip_prefix('=')
-        .or(Some(value).filter(|_| matches!(kind, PartKind::ProbeSubjects) && !is_digest))
+        .or(Some(value).filter(|_| matches!(kind, PartKind::ProbeSubjects) && !is_digest(value)))
 }

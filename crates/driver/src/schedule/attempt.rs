@@ -64,6 +64,7 @@ impl Scheduler<'_> {
             // The task's files may have changed meanwhile.
             pending.inputs = Box::pin(self.inputs(task, resolved, &job)).await?;
         }
+        let standing = Box::pin(self.standing_files(&pending.inputs)).await;
         match Box::pin(self.attempts(
             task,
             info,
@@ -75,9 +76,15 @@ impl Scheduler<'_> {
         .await
         {
             Ok(Some(attempt)) => {
-                let fingerprint =
-                    Box::pin(self.record_success(pending.inputs, &attempt, resolved, &job, info))
-                        .await;
+                let fingerprint = Box::pin(self.record_success(
+                    pending.inputs,
+                    standing,
+                    &attempt,
+                    resolved,
+                    &job,
+                    info,
+                ))
+                .await;
                 task.fingerprint.set(Some(fingerprint));
                 Ok(Some(Ending::Returned(attempt.result, None)))
             }

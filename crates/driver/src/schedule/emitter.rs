@@ -148,6 +148,7 @@ impl<'a> Emitter<'a> {
         let optional = |text: &Option<String>| text.as_deref().map(|text| self.text(text));
         Arc::new(TaskInfo {
             label: self.text(&task.label),
+            written_label: optional(&task.written_label),
             tag: self.text(&task.tag),
             parameters: task.parameters.clone(),
             span: task.span.clone(),

@@ -26,8 +26,9 @@ impl Scheduler<'_> {
         Arc::new(TaskInfo {
             id: self.tasks_begun.get(),
             step: step.number,
-            tag: shorten(step.id().unwrap_or(&label), 30).into(),
+            tag: shorten(step.id().unwrap_or(&label), TaskInfo::MAX_TAG).into(),
             label,
+            written_label: step.label_without_variables(options),
             is_named: options.name.is_some() || step.id().is_some(),
             parameters: branch
                 .parameters

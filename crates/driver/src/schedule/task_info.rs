@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use playbook_format::context::Context;
-use playbook_format::diagnostic::{Diagnostic, Span};
+use playbook_format::diagnostic::{Diagnostic, Span, shorten};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Cause, Fault, HopKind};
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,8 @@ pub struct TaskInfo {
     /// The number of the task's step.
     pub step: usize,
     pub label: String,
+    /// The step's `name` as it is written, if `label` has the value of an inherited variable.
+    pub written_label: Option<String>,
     /// Whether the label is the step's name or id, rather than derived from its command.
     pub is_named: bool,
     /// The prefix of the task's output lines: the step's id, or else its label.
@@ -68,6 +70,9 @@ pub enum Status {
     Tolerated,
     /// The task was stopped by a signal to the run.
     Stopped,
+    /// Only in a recorded run: the task was running when the run was killed. Its time is the least
+    /// that it can have taken.
+    Killed,
     Skipped,
     /// The task did not have to run again, and has its earlier result.
     Reused,
@@ -82,6 +87,7 @@ impl Status {
             Self::Ok => "ok",
             Self::Failed(_) | Self::Tolerated => "failed",
             Self::Stopped => "stopped",
+            Self::Killed => "killed",
             Self::Skipped => "skipped",
             Self::Reused => "reused",
             Self::Planned => "planned",
@@ -110,6 +116,9 @@ impl TaskRecord {
 }
 
 impl TaskInfo {
+    /// The most characters of a `tag`.
+    pub(crate) const MAX_TAG: usize = 30;
+
     /// Where the task runs, such as `Slurm at login.example`. `None` on this machine.
     pub fn machine(&self) -> Option<String> {
         let host =
@@ -123,13 +132,10 @@ impl TaskInfo {
 
     /// The task's parameters as they follow its label, such as ` lr=0.1 seed=2`.
     pub fn suffix(&self) -> String {
-        let each = self.parameters.iter().map(|entry| {
-            format!(
-                " {}={}",
-                entry.name(),
-                playbook_format::diagnostic::shorten(&entry.value.spelled(), 40)
-            )
-        });
-        each.collect()
+        self.parameters.iter().map(Self::parameter).collect()
+    }
+
+    pub(crate) fn parameter(entry: &Entry) -> String {
+        format!(" {}={}", entry.name(), shorten(&entry.value.spelled(), 40))
     }
 }

@@ -3,8 +3,8 @@
 //!
 //! The stored form is `HEADER`, the CRC-32 of the rest, and a list of `Delivery` as postcard.
 
-use std::collections::BTreeMap;
-use std::ffi::OsString;
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::{OsStr, OsString};
 use std::fs::DirBuilder;
 use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
@@ -17,9 +17,12 @@ use playbook_system::folders;
 use playbook_system::run_context::RunContext;
 use serde::{Deserialize, Serialize};
 
-use super::short_name;
+use super::{Salt, short_name};
 
 const HEADER: &[u8] = b"playbook deliveries 1\n";
+
+/// This byte, which no path has, and a salted digest stand in for a path that holds a secret.
+const STAND_IN: &str = "\0";
 
 /// What is at a path.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -49,6 +52,22 @@ pub struct Delivery {
     pub files: BTreeMap<OsString, Vec<Contents>>,
     /// The files of the last success, until a copy of them has been set aside.
     pub last_success: BTreeMap<OsString, Contents>,
+}
+
+impl Delivery {
+    fn with_paths(&self, change: &dyn Fn(&OsString) -> Option<OsString>) -> Self {
+        fn changed<T: Clone>(
+            files: &BTreeMap<OsString, T>,
+            change: &dyn Fn(&OsString) -> Option<OsString>,
+        ) -> BTreeMap<OsString, T> {
+            files.iter().filter_map(|(path, value)| Some((change(path)?, value.clone()))).collect()
+        }
+        Self {
+            sender: self.sender.clone(),
+            files: changed(&self.files, change),
+            last_success: changed(&self.last_success, change),
+        }
+    }
 }
 
 impl Contents {
@@ -82,13 +101,43 @@ pub fn read(run: &RunContext, folder: &Path) -> Vec<Delivery> {
     let bytes = record_of(run, folder).and_then(|path| fs::read(path).ok()).unwrap_or_default();
     let parts = bytes.strip_prefix(HEADER).and_then(<[u8]>::split_first_chunk);
     let body = parts.filter(|(sum, body)| crc32fast::hash(body).to_le_bytes() == **sum);
-    body.and_then(|(_, body)| frame::from_bytes(body).ok()).unwrap_or_default()
+    let stored: Vec<Delivery> =
+        body.and_then(|(_, body)| frame::from_bytes(body).ok()).unwrap_or_default();
+    let is_stand_in = |path: &OsString| path.as_encoded_bytes().starts_with(STAND_IN.as_bytes());
+    if !stored.iter().flat_map(|it| it.files.keys().chain(it.last_success.keys())).any(is_stand_in)
+    {
+        return stored;
+    }
+    // The folder still has the names, also when the secret has changed or is not known yet.
+    let salt = Salt::of(run);
+    let mut originals = HashMap::new();
+    let mut pending = vec![PathBuf::new()];
+    while let Some(inner) = pending.pop() {
+        for entry in fs::read_dir(folder.join(&inner)).into_iter().flatten().flatten() {
+            let path = inner.join(entry.file_name());
+            pending.extend(entry.file_type().is_ok_and(|kind| kind.is_dir()).then(|| path.clone()));
+            originals.insert(stand_in(path.as_os_str(), &salt), path.into_os_string());
+        }
+    }
+    let original =
+        |path: &OsString| if is_stand_in(path) { originals.get(path) } else { Some(path) }.cloned();
+    stored.iter().map(|delivery| delivery.with_paths(&original)).collect()
+}
+
+fn stand_in(path: &OsStr, salt: &Salt) -> OsString {
+    format!("{STAND_IN}{}", salt.digest(path.as_encoded_bytes())).into()
 }
 
 pub fn write(run: &RunContext, folder: &Path, deliveries: &[Delivery]) -> io::Result<()> {
     let path = record_of(run, folder).ok_or_else(|| io::Error::other("there is no home folder"))?;
     let records = path.parent().unwrap_or(&path);
     DirBuilder::new().recursive(true).mode(0o700).create(records)?;
+    let salt = Salt::of(run);
+    let stored = |path: &OsString| {
+        let is_plain = run.mask().find_in(&path.to_string_lossy()).is_empty();
+        Some(if is_plain { path.clone() } else { stand_in(path, &salt) })
+    };
+    let deliveries: Vec<_> = deliveries.iter().map(|it| it.with_paths(&stored)).collect();
     let body = frame::to_bytes(&deliveries)?;
     let mut file = tempfile::NamedTempFile::new_in(records)?;
     file.write_all(&[HEADER, &crc32fast::hash(&body).to_le_bytes(), &body].concat())?;

@@ -103,6 +103,10 @@ impl JournalHistory {
         }
     }
 
+    pub(super) fn successes_mut(&mut self) -> impl Iterator<Item = &mut Rc<Success>> {
+        self.successes.values_mut().flatten()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.successes.is_empty()
     }

@@ -94,6 +94,12 @@ impl TaskKey {
         let Observed { context, local, remote, has_whole_context: _, images: _ } = &self.observed;
         [values, settings, code, sources, upstream, context, local, remote]
     }
+
+    pub(super) fn parts_mut(&mut self) -> [&mut Part; 8] {
+        let Declared { values, settings, code, sources, upstream } = &mut self.declared;
+        let Observed { context, local, remote, .. } = &mut self.observed;
+        [values, settings, code, sources, upstream, context, local, remote]
+    }
 }
 
 impl Part {

@@ -6,6 +6,7 @@ pub(crate) mod format;
 mod history;
 mod journal;
 mod key;
+mod salt;
 mod success;
 pub(crate) mod version_1;
 
@@ -15,6 +16,7 @@ use serde::Serialize;
 pub use self::digests::{DigestCache, FileStat, is_trusted};
 pub use self::journal::Journal;
 pub use self::key::{Declared, Items, Observed, Part, TaskKey};
+pub use self::salt::{Salt, is_digest};
 pub use self::success::{Origin, StoredOutputs, StoredResult, Success, TaskIdentity};
 
 /// The topic of the one warning that a run gives about a state folder that it cannot write to.

@@ -1,6 +1,7 @@
 //! The journal's record of a successful attempt.
 
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
+use playbook_format::mask::Mask;
 use playbook_format::yaml;
 use playbook_format::yaml::{Entry as Pair, Node, Writer};
 use playbook_protocol::{Digest, Value};
@@ -36,6 +37,10 @@ pub struct Success {
     /// The digest of the file that a `sys_file` has written, by its path.
     #[serde(default, skip_serializing_if = "Items::is_empty")]
     pub written: Items,
+    /// The generated files that were there before the attempt, and that it did not write. Only the
+    /// history reads this part, whose values are empty.
+    #[serde(default, skip_serializing_if = "Part::is_empty")]
+    pub untouched: Part,
     #[serde(flatten)]
     pub result: StoredResult,
     /// Where the history has the attempt. `None` if a playbook without a history made it.
@@ -77,7 +82,13 @@ impl Success {
     pub(super) fn parts(&self) -> impl Iterator<Item = &Part> {
         let outputs =
             self.outputs.iter().flat_map(|outputs| [&outputs.generated, &outputs.artifacts]);
-        self.key.parts().into_iter().chain(outputs)
+        self.key.parts().into_iter().chain(outputs).chain([&self.untouched])
+    }
+
+    pub(super) fn parts_mut(&mut self) -> impl Iterator<Item = &mut Part> {
+        let outputs = (self.outputs.iter_mut())
+            .flat_map(|outputs| [&mut outputs.generated, &mut outputs.artifacts]);
+        self.key.parts_mut().into_iter().chain(outputs).chain([&mut self.untouched])
     }
 }
 
@@ -112,6 +123,11 @@ impl StoredResult {
 
     pub fn is_null(&self) -> bool {
         self.result.is_empty()
+    }
+
+    pub(super) fn holds_secret(&self, mask: &Mask) -> bool {
+        let span = Span::new(&Source::named("journal", ""), 1, 0, 0);
+        self.value().is_none_or(|value| mask.holds_secret(&Node::from_value(&span, &value)))
     }
 
     /// Parses the result. Returns `None` if the stored text is invalid.

@@ -70,6 +70,12 @@ pub fn reaches_private(root: &Node, keys: &[String]) -> bool {
     }
 }
 
+/// Whether `root` has a sensitive value on the way to `keys`, or at their end.
+pub fn reaches_sensitive(root: &Node, keys: &[String]) -> bool {
+    let next = || keys.split_first().and_then(|(key, rest)| Some((root.child(key)?, rest)));
+    root.span.is_sensitive || next().is_some_and(|(child, rest)| reaches_sensitive(child, rest))
+}
+
 /// Collects the text of each scalar. A boolean or a null reveals too little to be a secret.
 fn gather_texts<'a>(tree: &'a Node, texts: &mut Vec<&'a str>) {
     texts.extend(tree.text().filter(|_| tree.scalar_type() != Some(Type::Bool)));

@@ -5,9 +5,11 @@ mod stream;
 
 use std::borrow::Cow;
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use aho_corasick::AhoCorasick;
+use stream::MAX_HARMLESS_PREFIX;
 pub use stream::Stream;
 
 use crate::yaml::{Entry, Kind, Node};
@@ -63,6 +65,32 @@ impl Mask {
     /// How many spellings are masked. The number rises with each new secret.
     pub fn pattern_count(&self) -> usize {
         self.secrets().map_or(0, |secrets| secrets.patterns.len())
+    }
+
+    /// Every spelling that is masked.
+    pub fn spellings(&self) -> Vec<String> {
+        let text = |pattern: &Vec<u8>| String::from_utf8_lossy(pattern).into_owned();
+        self.secrets().map(|known| known.patterns.iter().map(text).collect()).unwrap_or_default()
+    }
+
+    /// Where `text` has one of the `spellings`, from left to right. Of two that overlap, the
+    /// earlier counts, or else the longer.
+    pub fn find_in(&self, text: &str) -> Vec<Range<usize>> {
+        let Some(secrets) = self.secrets() else { return Vec::new() };
+        let mut found: Vec<_> =
+            secrets.finder.find_overlapping_iter(text).map(|found| found.range()).collect();
+        found.sort_by_key(|range| (range.start, usize::MAX - range.end));
+        found.dedup_by(|later, earlier| later.start < earlier.end);
+        found
+    }
+
+    /// How many bytes at the start of `text` may be the rest of a secret that a cut has split.
+    pub fn split_off_rest(&self, text: &[u8]) -> usize {
+        let Some(secrets) = self.secrets() else { return 0 };
+        let rests = secrets.patterns.iter().filter_map(|pattern| {
+            (1..pattern.len()).map(|cut| &pattern[cut..]).find(|rest| text.starts_with(rest))
+        });
+        rests.map(<[u8]>::len).filter(|length| *length > MAX_HARMLESS_PREFIX).max().unwrap_or(0)
     }
 
     pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {

@@ -7,7 +7,7 @@ use super::{MASK, Mask, Secrets};
 /// A line that ends in at most this many of a secret's first bytes is shown at once. Such a match
 /// is nearly always chance, and holding it would delay the line. If the match is real, only those
 /// bytes are given away.
-const MAX_HARMLESS_PREFIX: usize = 3;
+pub(super) const MAX_HARMLESS_PREFIX: usize = 3;
 
 /// The most bytes that are held back, so that line breaks alone cannot hold output without end.
 const MAX_HELD: usize = 1 << 20;

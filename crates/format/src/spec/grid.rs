@@ -30,7 +30,13 @@ impl Grid {
                 );
                 return Err(error.label(format!("write it like `{name}: [1, 2]`")));
             }
-            let values = Node::new_list(&value.span, value.one_or_many().iter().cloned());
+            // An item leaves its list, and must still show that a variable went into it.
+            let is_sensitive = span.is_sensitive || value.span.is_sensitive;
+            let items = value.one_or_many().iter().cloned().map(|mut item| {
+                item.span.is_sensitive |= is_sensitive;
+                item
+            });
+            let values = Node::new_list(&value.span, items);
             if grid.axes.iter().any(|axis| axis.name() == name) {
                 return Err(Diagnostic::error(
                     &key.span,

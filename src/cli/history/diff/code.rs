@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use indexmap::IndexMap;
-use playbook_driver::history::GitDiff;
+use playbook_driver::history::{FileDiff, GitDiff};
 use playbook_format::paths;
 use similar::TextDiff;
 
@@ -67,7 +67,8 @@ fn uncommitted(
     }
     let mut text = String::new();
     for (path, sides) in files {
-        let patches = sides.map(|file| file.map_or("", |file| &file.patch));
+        let patches = sides.map(|file| file.map(FileDiff::text).unwrap_or_default());
+        let patches = patches.each_ref().map(String::as_str);
         if let Some(why) = sides.iter().flatten().find_map(|file| file.left_out.as_ref()) {
             let _ = writeln!(text, "  {path} has uncommitted changes that are not recorded: {why}");
         } else if patches[0] == patches[1] {

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use indexmap::{IndexMap, IndexSet};
 use playbook_driver::history::{StoredRun, StoredTask};
 use playbook_driver::schedule::{Status, StepInfo};
+use playbook_driver::store::is_digest;
 use playbook_protocol::ProbeSubject;
 
 use super::{ABSENT, indented};
@@ -143,11 +144,9 @@ fn as_shown(kind: Kind, (name, value): (String, String)) -> Option<(String, Stri
         (Kind::Code, None) if name == "script" || name == "command" => return None,
         _ => name,
     };
-    let is_digest =
-        value.get(..64).is_some_and(|start| start.bytes().all(|byte| byte.is_ascii_hexdigit()));
     let value = match value.strip_prefix('=') {
         Some(literal) => literal.into(),
-        None if is_digest => {
+        None if is_digest(&value) => {
             format!("{}{}", &value[..12], value[64..].replace(" x", " (executable)"))
         }
         None if value == "none" => ABSENT.into(),

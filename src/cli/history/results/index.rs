@@ -25,7 +25,7 @@ pub struct StepRun {
     pub started_cell: Json,
     /// The playbook's resolved path.
     pub file: String,
-    /// The keys that `--set` has named.
+    /// The keys that `--set`, `--vars` and `--profile` have named.
     pub set: Vec<String>,
     /// A mapping of the context's values that all the tasks share, by their paths.
     pub values: Json,
@@ -72,8 +72,8 @@ impl StepRun {
             return None;
         }
         let keys = start.set.iter().filter_map(|setting| setting.split_once('='));
-        let set: Vec<_> =
-            keys.map(|(key, _)| key.trim_start_matches('+').trim_end_matches(':').into()).collect();
+        let keys = keys.map(|(key, _)| key.trim_start_matches('+').trim_end_matches(':').into());
+        let set: Vec<_> = keys.chain(start.chosen.iter().cloned()).collect();
         let (values, varying) = shared_values(&run, &tasks, &set);
         let started = DateTime::<Local>::from(record.overview.started());
         let unended = record.overview.status.word();
@@ -120,8 +120,10 @@ pub fn is_set(path: &str, keys: &[impl AsRef<str>]) -> bool {
 /// Returns the values that all `tasks` share, and the paths of the others.
 fn shared_values(run: &StoredRun, tasks: &[&StoredTask], set: &[String]) -> (Values, Vec<String>) {
     let flattener = Flattener::default();
-    let mut contexts =
-        tasks.iter().map(|task| flattener.context(run, task)).filter(|values| !values.is_empty());
+    let mut contexts = tasks
+        .iter()
+        .map(|task| flattener.context_with(run, task, set))
+        .filter(|values| !values.is_empty());
     let mut shared = contexts.next().unwrap_or_default();
     let mut others = 0;
     shared.retain(|path, _| {

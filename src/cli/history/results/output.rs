@@ -64,10 +64,12 @@ fn csv(table: &Table) -> io::Result<String> {
 }
 
 /// Puts an apostrophe before a text that a spreadsheet would evaluate. A shell step can return a
-/// number only as text, so a text that spells a number stays as it is.
+/// number only as text, so a text that spells a finite number stays as it is. A spreadsheet has no
+/// infinity and no NaN, and takes `-inf` for a formula.
 fn as_text(text: Cow<str>) -> Cow<str> {
+    let is_number = || Number::parse(&text).is_some_and(|number| number.float().is_finite());
     let is_formula = text.starts_with(['\t', '\r', '\n'])
-        || text.trim_start().starts_with(FORMULA_STARTS) && Number::parse(&text).is_none();
+        || text.trim_start().starts_with(FORMULA_STARTS) && !is_number();
     if is_formula { format!("'{text}").into() } else { text }
 }
 

@@ -73,8 +73,10 @@ fn outputs(record: &Record) -> Vec<Outputs> {
     let ends = run.tasks.iter().filter_map(|task| task.end.as_ref());
     let all = ends.map(|end| {
         let pieces = [end.provenance.generated, end.provenance.artifacts];
+        let untouched = run.items(end.provenance.untouched);
+        let items = pieces.into_iter().flat_map(|piece| run.items(piece));
         let files =
-            pieces.into_iter().flat_map(|piece| run.items(piece)).map(|(path, contents)| {
+            items.filter(|(path, _)| !untouched.contains_key(path)).map(|(path, contents)| {
                 Output(
                     of_path(&joined(start.folder.as_ref(), path.as_ref())),
                     of_contents(&contents),

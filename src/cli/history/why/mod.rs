@@ -51,7 +51,7 @@ pub fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(),
         let path = args.path.display();
         let message = format!("no recorded run has made {path}");
         return Err(Failure::new(Fault::Usage, message).hint(if resolved.exists() {
-            "playbook knows the files that a step lists under `generates` or `artifacts`"
+            "playbook knows the files that a step writes and lists under `generates` or `artifacts`"
         } else {
             "there is no such file either: check the path"
         }));

@@ -74,6 +74,8 @@ function chart(name, axisName, curves, scale) {
   lines.globalAlpha = curves.length > 100 ? 0.35 : 0.9;
   for (const curve of curves) {
     lines.strokeStyle = curve.color;
+    // In a comparison, a solid line would hide an equal curve of the first run.
+    lines.setLineDash(["", "A"].includes(curve.task.letter) ? [] : [6, 3]);
     lines.stroke(outline(curve, x, y));
   }
   const frame = svg("svg", {width, height, role: "img", "aria-label": `${name} by ${axisName}, ${count(curves.length, "curve")}`},

@@ -6,8 +6,8 @@ function runTable(runs) {
     {name: "status", of: (run) => run.facts.status, show: (run) => badge(run.facts.status)},
     {name: "id", of: (run) => run.start.run_id},
     {name: "started", of: (run) => Date.parse(run.start.started), show: (run) => new Date(run.start.started).toLocaleString()},
-    {name: "took", of: (run) => run.end.time, show: (run) => seconds(run.end.time)},
-    {name: "commit", of: (run) => run.facts.commit?.slice(0, 12)},
+    {name: "took", of: (run) => run.end.time, show: (run) => took(run.facts.status, run.end.time)},
+    {name: "commit", of: (run) => run.facts.commit && run.facts.commit.slice(0, 12) + (run.facts.is_dirty ? "+" : "")},
     {name: "command", of: (run) => run.facts.command},
   ]);
 }
@@ -38,7 +38,7 @@ function comparison(runs, differences) {
     of: (step) => STATUSES.indexOf(worst(step.tasks.filter((task) => task.letter === run.letter))),
     show(step) {
       const own = step.tasks.filter((task) => task.letter === run.letter);
-      return html("a", {class: "cell", href: linkTo(own)}, badge(worst(own)), own.length > 0 && soft(own.length > 1 ? tally(own) : seconds(own[0].duration)));
+      return html("a", {class: "cell", href: linkTo(own)}, badge(worst(own)), own.length > 0 && soft(own.length > 1 ? tally(own) : took(own[0].status, own[0].duration)));
     },
   });
   return [

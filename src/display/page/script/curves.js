@@ -13,7 +13,7 @@ function metricNames(tasks) {
 function axesOf(all) {
   const counter = (name) => {
     const find = (series) => series.counters.find((own) => own.name === name);
-    return {name, suits: (series) => name !== series.name && find(series)?.rises && find(series).values[0] !== null, of: (series) => find(series)?.values ?? series.values.map(() => null)};
+    return {name, isOwn: (series) => find(series)?.is_own, suits: (series) => name !== series.name && find(series)?.rises && find(series).values[0] !== null, of: (series) => find(series)?.values ?? series.values.map(() => null)};
   };
   return [
     ...unique(all.flatMap((series) => series.counters.map(({name}) => name))).map(counter),
@@ -24,7 +24,8 @@ function axesOf(all) {
 
 // Returns each task's colour by `field`, and the legend. Many values share a gradient in their order.
 function colors(tasks, field) {
-  const labels = unique(tasks.map(field.of).sort(ascending).map(text));
+  const byParts = (a, b) => (field.parts ?? [field]).map(({of}) => ascending(asNumber(of(a)), asNumber(of(b)))).find(Boolean) ?? 0;
+  const labels = unique([...tasks].sort(byParts).map(field.of).map(text));
   const gradient = (index) => `hsl(${265 - (235 * index) / (labels.length - 1)} 70% 48%)`;
   const isFew = labels.length <= PALETTE.length;
   const byLabel = new Map(labels.map((label, index) => [label, isFew ? PALETTE[index] : gradient(index)]));
@@ -40,7 +41,7 @@ function curves(ofStep) {
   const all = tasks.flatMap((task) => task.series);
   const axes = axesOf(all);
   const varying = givenFields(tasks).filter((field) => unique(tasks.map((task) => text(field.of(task)))).length > 1);
-  const whole = {name: "task", of: (task) => varying.map((field) => `${field.name}=${text(field.of(task))}`).join(" ")};
+  const whole = {name: "task", parts: varying, of: (task) => varying.map((field) => `${field.name}=${text(field.of(task))}`).join(" ")};
   const fields = tasks.length <= PALETTE.length || !varying.length ? [whole, ...varying] : [...varying, whole];
 
   const across = choice(["automatic", ...axes.map((axis) => axis.name)]);
@@ -54,7 +55,8 @@ function curves(ofStep) {
     const wanted = names.filter((name) => name.toLowerCase().includes(search.value.toLowerCase()));
     const chartOf = (name) => {
       const own = tasks.flatMap((task) => task.series.filter((series) => series.name === name).map((series) => ({task, series})));
-      const axis = axes[across.selectedIndex - 1] ?? axes.find(({suits}) => own.every(({series}) => suits(series)));
+      const suited = axes.filter(({suits}) => own.every(({series}) => suits(series)));
+      const axis = axes[across.selectedIndex - 1] ?? suited.find(({isOwn}) => own.every(({series}) => isOwn?.(series))) ?? suited[0];
       const lines = own.map(({task, series}) => ({task, color: palette.of(task), across: axis.of(series), up: series.values}));
       return chart(name, axis.name, lines, scale.value);
     };

@@ -6,11 +6,11 @@ function header({start, end, tasks, facts}) {
   const status = facts?.status ?? end.status;
   document.title = `${start.playbook}: ${status}`;
   const exit = !["killed", "running"].includes(status) && `exit code ${end.exit_code}`;
-  const parts = [tally(tasks), seconds(end.time), exit, new Date(start.started).toLocaleString(), start.run_id];
+  const parts = [tally(tasks), took(status, end.time), exit, new Date(start.started).toLocaleString(), start.run_id];
   return [
     html("h1", {}, start.playbook),
     html("p", {}, badge(status), " ", soft(parts.filter(Boolean).join(" · "))),
-    facts && html("p", {class: "soft"}, html("code", {}, facts.command), facts.commit && ` · commit ${facts.commit}`),
+    facts && html("p", {class: "soft"}, html("code", {}, facts.command), facts.commit && ` · commit ${facts.commit}${facts.is_dirty ? ", with uncommitted changes" : ""}`),
   ];
 }
 

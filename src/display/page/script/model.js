@@ -1,8 +1,10 @@
 // Turns the page's data into runs, steps and tasks that refer to each other.
 
 // The status of several tasks is the first of these that any of them has.
-const STATUSES = ["failed", "stopped", "running", "ok", "reused", "skipped", "not-run"];
+const STATUSES = ["failed", "killed", "stopped", "running", "ok", "reused", "skipped", "not-run"];
 const worst = (tasks) => STATUSES.find((word) => tasks.some((task) => task.status === word)) ?? "not-run";
+// A killed run has not recorded its end, so only the least that it took is known.
+const took = (status, time) => `${status === "killed" ? "≥ " : ""}${seconds(time)}`;
 const hasFailed = (task) => task.status === "failed";
 const spell = (parameters) => Object.entries(parameters).map(([name, value]) => `${name}=${shorten(text(value), 60)}`).join(" ");
 

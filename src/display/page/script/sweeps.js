@@ -20,7 +20,7 @@ function resultFields(tasks) {
 }
 
 function costFields(tasks) {
-  const time = {name: "seconds", of: (task) => +task.duration.toFixed(3)};
+  const time = {name: "seconds", of: (task) => (task.status === "killed" ? undefined : +task.duration.toFixed(3))};
   const peak = {name: "peak MiB", of: (task) => (task.peak_memory ? Math.ceil(task.peak_memory / 2 ** 20) : undefined)};
   return tasks.some((task) => task.peak_memory) ? [time, peak] : [time];
 }
@@ -61,7 +61,8 @@ function plot(tasks, given, got) {
   const [up, across] = [numeric, given].map((fields) => choice(fields.map((field) => field.name)));
   const figure = html("div", {});
   const draw = () => refill(figure, scatter(tasks, given, given[across.selectedIndex], numeric[up.selectedIndex]));
-  across.selectedIndex = given.length - 1;
+  const sizes = given.map((field) => unique(tasks.map((task) => text(field.of(task)))).length);
+  across.selectedIndex = sizes.lastIndexOf(largest(sizes));
   up.onchange = across.onchange = draw;
   draw();
   return html("div", {}, html("label", {}, "Plot", up), html("label", {}, "by", across), figure);

@@ -12,7 +12,7 @@ function details(task) {
     Output: plain(head + (omitted ? `\n[${omitted} bytes are left out]\n` : "") + tail),
     Result: task.result !== null && JSON.stringify(task.result, null, 2),
   };
-  const facts = [task.reason ?? seconds(task.duration), task.peak_memory && memory(task.peak_memory)];
+  const facts = [task.reason ?? took(task.status, task.duration), task.peak_memory && memory(task.peak_memory)];
   return html("details", {id: task.anchor, open: hasFailed(task) ? "" : undefined},
     html("summary", {}, badge(task.status), " ", task.title, " ", soft(facts.filter(Boolean).join(" · "))),
     Object.entries(parts).filter(([, part]) => part).map(([name, part]) => [html("h3", {}, name), html("pre", {}, part)]));

@@ -9,7 +9,7 @@ function timeline({tasks, steps, end}) {
   const taskLane = (task) => lane([task], task.title,
     html("span", {class: "track"},
       html("span", {class: "bar", style: `left: ${share(task.time - task.duration)}%; width: ${share(task.duration)}%`})),
-    ["skipped", "reused"].includes(task.status) ? task.status : seconds(task.duration));
+    ["skipped", "reused"].includes(task.status) ? task.status : took(task.status, task.duration));
 
   // The tasks stand below each other in the order in which they began, and failures are drawn last.
   function stepLane(step) {

@@ -3,6 +3,7 @@
 //! The module is in a zip archive in memory, which `sys.path` can name. An entry there also reaches
 //! the interpreters that `multiprocessing` spawns, which a module in `sys.modules` would not.
 
+use std::ffi::OsString;
 use std::io;
 use std::sync::OnceLock;
 
@@ -27,6 +28,26 @@ pub fn search_path() -> io::Result<&'static str> {
     let archive = MemoryFile::new("playbook.zip", &bytes)?;
     let path = format!("{}/{FOLDER}", archive.path().display());
     Ok(&ARCHIVE.get_or_init(|| (archive, path)).1)
+}
+
+/// Whether one of the `words` of a command names a Python, as in `uv run python3.12`.
+pub fn names_python(words: &[String]) -> bool {
+    words.iter().any(|word| {
+        let name = word.rsplit('/').next().unwrap_or(word);
+        let version = ["python", "pypy", "ipython"].iter().find_map(|it| name.strip_prefix(it));
+        let is_version = |text: &str| text.chars().all(|c| c.is_ascii_digit() || c == '.');
+        // A build without the global lock ends in `t`.
+        version.is_some_and(|version| is_version(version.trim_end_matches('t')))
+    })
+}
+
+/// Returns a step's `PYTHONPATH` with the module's entry at its end.
+pub fn appended_to(python_path: Option<OsString>) -> io::Result<OsString> {
+    let mut all = python_path.unwrap_or_default();
+    // An empty entry would stand for the working directory.
+    all.extend((!all.is_empty()).then(|| OsString::from(":")));
+    all.push(search_path()?);
+    Ok(all)
 }
 
 /// An archive of one uncompressed file, as section 4.3 of PKWARE's APPNOTE.TXT lays it out.

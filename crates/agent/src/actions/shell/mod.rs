@@ -18,6 +18,7 @@ use playbook_system::process::memory_file::MemoryFile;
 use self::capture::Capture;
 use super::process::{Process, cannot_start, exit_code, exit_failure};
 use super::process_env::ProcessEnv;
+use super::python::step_module;
 use super::{JobProcesses, metrics};
 
 /// The longest script that is passed as an argument. Linux allows 128 KiB in one argument.
@@ -46,20 +47,20 @@ impl ShellJob<'_> {
                     .hint("check the name and PATH; in a list, each argument is an item of its own")
             });
         };
-        self.run(&program, argv.iter().map(Into::into).collect()).await
+        self.run(&program, argv.iter().map(Into::into).collect(), argv).await
     }
 
     /// Runs an interactive shell.
     pub async fn session(&self) -> Outcome {
         let (program, argv) = self.shell(None)?;
-        self.run(&program, argv[..1].to_vec()).await
+        self.run(&program, argv[..1].to_vec(), &[]).await
     }
 
     pub async fn script(&self, text: &str, shell: Option<&[String]>) -> Outcome {
         if shell.is_none()
             && let Some((program, argv)) = plain::command(text, self.env)
         {
-            return self.run(&program, argv).await;
+            return self.run(&program, argv, &[]).await;
         }
         let (program, mut argv) = self.shell(shell)?;
         let takes_text = argv.last().and_then(|word| word.to_str()).is_some_and(is_command_flag);
@@ -69,7 +70,7 @@ impl ShellJob<'_> {
             argv.extend((!takes_text).then(|| "-c".into()));
             argv.extend(shell.is_none().then(|| "--".into()));
             argv.push(text.into());
-            return self.run(&program, argv).await;
+            return self.run(&program, argv, shell.unwrap_or_default()).await;
         }
         // Every interpreter runs a file, while `-c` makes Perl, Ruby and Node.js only check one.
         let on_disk;
@@ -81,7 +82,7 @@ impl ShellJob<'_> {
             in_memory = MemoryFile::new("script", text.as_bytes())?;
             in_memory.path().into()
         });
-        self.run(&program, argv).await
+        self.run(&program, argv, shell.unwrap_or_default()).await
     }
 
     fn shell(&self, chosen: Option<&[String]>) -> Result<(PathBuf, Vec<OsString>), Failure> {
@@ -112,8 +113,9 @@ impl ShellJob<'_> {
         self.env.find(name, &self.env.cwd)
     }
 
-    /// Runs `program`. `words` start with the name that the program is called by.
-    async fn run(&self, program: &Path, argv: Vec<OsString>) -> Outcome {
+    /// Runs `program`. `argv` starts with the name that the program is called by. `named` is the
+    /// step's `shell`, or its `run` if that is a list.
+    async fn run(&self, program: &Path, argv: Vec<OsString>, named: &[String]) -> Outcome {
         let context = MemoryFile::of_pieces("context.json", &context::pieces(self.context)?)?;
         context.watch()?;
         let mut output = MemoryFile::new("output", &[])?;
@@ -122,6 +124,9 @@ impl ShellJob<'_> {
             argv.last().is_some_and(|script| metrics::is_overwritten_by(script));
         command.argv = argv;
         command.env("PLAYBOOK_CONTEXT", context.path()).env("PLAYBOOK_OUTPUT", output.path());
+        if step_module::names_python(named) {
+            command.env("PYTHONPATH", step_module::appended_to(self.env.variable("PYTHONPATH"))?);
+        }
         let (mut capture, stdout) = self.env.captures.then(Capture::new).transpose()?.unzip();
         command.streams[1] = stdout.map(Into::into);
         let stdin = if capture.is_some() { Stdin::Empty } else { self.env.stdin };

@@ -8,10 +8,11 @@ use std::sync::{Arc, Weak};
 use playbook_format::context::{Context, Layer};
 use playbook_format::mask::{MASK, Mask};
 use playbook_format::yaml::{Entry, Kind, Node};
-use playbook_protocol::{Digest, Value};
+use playbook_protocol::Value;
 
 use crate::history::line::StoredLayer;
 use crate::history::{Json, PieceId};
+use crate::store::Salt;
 
 /// A larger value is a piece of its own.
 const MAX_SMALL_BYTES: usize = 1024;
@@ -28,8 +29,8 @@ const MAX_CACHED_BYTES: usize = 32 << 20;
 type Store<'a> = &'a mut dyn FnMut(Json) -> io::Result<PieceId>;
 
 /// The caches keep their keys' allocations alive, so that no other value gets the same address.
-#[derive(Default)]
 pub struct Contexts {
+    salt: Salt,
     layers: HashMap<*const Layer, (Weak<Layer>, StoredLayer)>,
     /// How many layers were left when those of finished tasks were last removed.
     layers_in_use: usize,
@@ -48,6 +49,17 @@ struct Walk<'a> {
 }
 
 impl Contexts {
+    pub fn new(salt: Salt) -> Self {
+        Self {
+            salt,
+            layers: HashMap::new(),
+            layers_in_use: 0,
+            large_values: HashMap::new(),
+            cached_bytes: 0,
+            largest_bytes: 0,
+        }
+    }
+
     pub fn layers(
         &mut self,
         context: &Context,
@@ -101,11 +113,11 @@ impl Contexts {
             }
             _ => Some(node.address()),
         };
-        let Some(address) = address else { return Ok(storable(node, walk.mask)) };
+        let Some(address) = address else { return Ok(storable(node, walk.mask, &self.salt)) };
         let piece = if let Some((_, piece)) = self.large_values.get(&address) {
             *piece
         } else {
-            let value = storable(node, walk.mask);
+            let value = storable(node, walk.mask, &self.salt);
             let json = Json::of(&value);
             let size = json.text().len();
             if size <= MAX_SMALL_BYTES {
@@ -124,17 +136,21 @@ impl Contexts {
 
 /// Converts `node` without its secrets and private values. A value that comes from an inherited
 /// variable may be a password too, so it becomes a digest that only tells it from other values.
-fn storable(node: &Node, mask: &Mask) -> Value {
+pub fn storable(node: &Node, mask: &Mask, salt: &Salt) -> Value {
     match &node.kind {
         _ if node.span.is_private => Value::Text(MASK.into()),
         _ if node.span.is_sensitive => Value::Text(match mask.node(node).spelled() {
             masked if masked == MASK => MASK.into(),
-            masked => format!("{MASK} (digest {:.6})", Digest::of(masked.as_bytes()).to_string()),
+            masked => format!("{MASK} (digest {:.6})", salt.digest(masked.as_bytes())),
         }),
         Kind::Scalar(_) => mask.node(node).to_value(),
-        Kind::List(items) => Value::List(items.iter().map(|item| storable(item, mask)).collect()),
+        Kind::List(items) => {
+            Value::List(items.iter().map(|item| storable(item, mask, salt)).collect())
+        }
         Kind::Map(entries) => {
-            let pair = |entry: &Entry| (storable(&entry.key, mask), storable(&entry.value, mask));
+            let pair = |entry: &Entry| {
+                (storable(&entry.key, mask, salt), storable(&entry.value, mask, salt))
+            };
             Value::Map(entries.iter().map(pair).collect())
         }
     }

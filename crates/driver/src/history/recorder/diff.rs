@@ -1,7 +1,7 @@
 //! Asks git for the uncommitted changes, without any program that the repository's configuration
 //! names.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Stdio;
 
 use playbook_format::paths;
@@ -15,7 +15,8 @@ const MAX_READ_BYTES: u64 = 32 << 20;
 const MAX_FILE_BYTES: usize = 1 << 20;
 const MAX_KEPT_BYTES: usize = 4 << 20;
 
-const FILE_HEADER: &str = "diff --git ";
+const FILE_HEADER: &[u8] = b"diff --git ";
+const BINARY: &str = "Binary files ";
 
 /// Unlike `git diff`, this command never writes the index, and so runs no hook.
 const DIFF: &str = "-c core.quotePath=false -c core.bigFileThreshold=8m diff-index --patch \
@@ -40,7 +41,7 @@ pub async fn changes(run: &RunContext, commit: &str) -> Option<GitDiff> {
     if !is_cut && !child.wait().await.ok()?.success() {
         return None;
     }
-    let mut files = split(&String::from_utf8_lossy(&bytes));
+    let mut files = split(&bytes);
     if let Some(last) = files.last_mut().filter(|_| is_cut) {
         last.leave_out("it is too large");
     }
@@ -48,6 +49,9 @@ pub async fn changes(run: &RunContext, commit: &str) -> Option<GitDiff> {
     for file in &mut files {
         if file.patch.len() > MAX_FILE_BYTES.min(MAX_KEPT_BYTES - kept) {
             file.leave_out("it is too large");
+        } else if file.patch.lines().any(|line| line.starts_with(BINARY)) {
+            // Such a patch has no contents, and would make `git apply` refuse all the others.
+            file.leave_out("it is not text");
         }
         kept += file.patch.len();
     }
@@ -55,17 +59,17 @@ pub async fn changes(run: &RunContext, commit: &str) -> Option<GitDiff> {
 }
 
 /// Every line of a file's contents has a prefix in a patch, so none can be taken for a header.
-fn split(patch: &str) -> Vec<FileDiff> {
-    let mut files: Vec<FileDiff> = Vec::new();
-    for line in patch.split_inclusive('\n') {
+fn split(patch: &[u8]) -> Vec<FileDiff> {
+    let mut files: Vec<(String, Vec<u8>)> = Vec::new();
+    for line in patch.split_inclusive(|byte| *byte == b'\n') {
         if let Some(names) = line.strip_prefix(FILE_HEADER) {
-            files.push(FileDiff { path: path_in(names), patch: String::new(), left_out: None });
+            files.push((path_in(&String::from_utf8_lossy(names)), Vec::new()));
         }
-        if let Some(file) = files.last_mut() {
-            file.patch += line;
+        if let Some((_, patch)) = files.last_mut() {
+            patch.extend(line);
         }
     }
-    files
+    files.into_iter().map(|(path, patch)| FileDiff::new(path, patch)).collect()
 }
 
 /// The path in `a/PATH b/PATH`. Git quotes both halves as C does if the path has a control
@@ -107,22 +111,14 @@ impl FileDiff {
 impl GitDiff {
     /// Masking cannot hide a secret's old value, nor its neighbours in a file, so such files have
     /// no patch at all.
-    pub(super) fn leave_out_private_files(&mut self, private: &[PathBuf]) {
+    pub(super) fn leave_out_private_files(&mut self, is_private: impl Fn(&Path) -> bool) {
         let top = paths::resolve(self.top.as_ref());
         for file in &mut self.files {
-            if is_private(&top.join(&file.path), private) {
+            if is_private(&top.join(&file.path)) {
                 file.leave_out("it may hold secrets");
             }
         }
     }
-}
-
-/// Whether `path` is one of the `private` files, or is named like a file of variables.
-pub fn is_private(path: &Path, private: &[PathBuf]) -> bool {
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-    name.split('.').skip(1).any(|part| part == "env" || part == "envrc")
-        || name.starts_with(".env")
-        || private.iter().any(|private| private == path)
 }
 
 #[cfg(test)]

@@ -5,9 +5,11 @@ mod contexts;
 mod diff;
 mod output_writer;
 mod piece_writer;
+mod private_files;
 mod record_file;
 mod repository;
 mod start;
+mod task_names;
 mod writer;
 
 use std::cell::{Cell, RefCell};
@@ -22,6 +24,7 @@ use futures_util::future::{FusedFuture, LocalBoxFuture};
 use playbook_format::paths;
 use playbook_system::random;
 
+use self::private_files::PossiblyPrivate;
 use self::writer::Writer;
 use super::record::HEARTBEAT;
 use super::{End, History, Limits, RunStatus};
@@ -100,12 +103,17 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// Drives `run`, whose observer is this recorder, and then completes the record.
-    pub async fn during(&self, run: impl Future<Output = Summary>) -> Summary {
+    /// Drives `run`, whose observer is this recorder, and then completes the record. `conclude` does
+    /// all else that can still fail, and returns the outcome that the run ends with.
+    pub async fn during(
+        &self,
+        run: impl Future<Output = Summary>,
+        conclude: impl AsyncFnOnce(Result<(), Stop>) -> Result<(), Stop>,
+    ) -> Summary {
         let mut run = pin!(run);
         let mut git = pin!(self.record_changes().fuse());
         let mut upkeep = pin!(self.keep_up());
-        let summary = loop {
+        let mut summary = loop {
             tokio::select! {
                 biased;
                 summary = &mut run => break summary,
@@ -114,6 +122,16 @@ impl<'a> Recorder<'a> {
             }
         };
         self.mask_new_secrets(true);
+        let have_steps_succeeded = summary.outcome.is_ok();
+        let mut concluding = pin!(conclude(summary.outcome));
+        summary.outcome = loop {
+            tokio::select! {
+                biased;
+                outcome = &mut concluding => break outcome,
+                () = &mut git => {}
+                never = &mut upkeep => match never {},
+            }
+        };
         let status = match summary.outcome {
             Ok(()) => RunStatus::Ok,
             Err(Stop::Signal(_)) => RunStatus::Stopped,
@@ -123,7 +141,10 @@ impl<'a> Recorder<'a> {
             let wait = if status == RunStatus::Stopped { GIT_WAIT_WHEN_STOPPED } else { GIT_WAIT };
             let _ = tokio::time::timeout(wait, git).await;
         }
-        self.write(|writer| writer.finish(self.end(&summary, status)));
+        let has_failed_to_write = have_steps_succeeded && status == RunStatus::Failed;
+        self.write(|writer| {
+            writer.finish(End { has_failed_to_write, ..self.end(&summary, status) })
+        });
         // Small runs take turns by chance, so that none has to read or write a shared count.
         if random::number() % self.limits.slack() < self.unchecked_bytes() + MIN_RECORD_BYTES {
             self.check_size().await;
@@ -146,6 +167,7 @@ impl<'a> Recorder<'a> {
             not_run: summary.not_run,
             is_dirty: git.as_ref().and_then(|git| git.is_dirty),
             commit: git.and_then(|git| git.commit),
+            has_failed_to_write: false,
         }
     }
 
@@ -157,9 +179,11 @@ impl<'a> Recorder<'a> {
         let commit = if known.is_some() { known } else { diff::commit(run).await };
         let Some(commit) = commit else { return };
         self.git.replace(Some(GitState { commit: Some(commit.clone()), is_dirty: None }));
-        if let Some(diff) = Box::pin(diff::changes(run, &commit)).await {
+        if let Some(mut diff) = Box::pin(diff::changes(run, &commit)).await {
             let is_dirty = Some(!diff.files.is_empty());
             self.git.replace(Some(GitState { commit: Some(commit), is_dirty }));
+            let possibly_private = PossiblyPrivate::of(self.plan.private_paths());
+            diff.leave_out_private_files(|path| possibly_private.contains(path));
             self.write(|writer| writer.diff(diff));
         }
     }

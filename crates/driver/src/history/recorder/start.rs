@@ -13,9 +13,13 @@ use playbook_system::machine;
 use playbook_system::process::known::KnownProcess;
 
 use super::repository::Head;
-use super::{Invocation, diff};
+use super::{Invocation, private_files};
 use crate::history::Start;
+use crate::load::PrivatePath;
 use crate::plan::Plan;
+
+/// A larger file of `--vars` is data, and only its first names are recorded as chosen.
+const MAX_CHOSEN: usize = 200;
 
 pub fn describe(plan: &Plan, invocation: Invocation, folder: &Path, head: Head) -> Start {
     let text = |path: &Path| path.to_string_lossy().into_owned();
@@ -29,6 +33,7 @@ pub fn describe(plan: &Plan, invocation: Invocation, folder: &Path, head: Head) 
         file: text(&paths::resolve(&plan.mode.started_in.join(&plan.path))),
         folder: text(folder),
         set: invocation.set,
+        chosen: plan.chosen_variables().take(MAX_CHOSEN).map(Into::into).collect(),
         commit: head.commit,
         branch: head.branch,
         version: env!("CARGO_PKG_VERSION").into(),
@@ -42,12 +47,15 @@ pub fn describe(plan: &Plan, invocation: Invocation, folder: &Path, head: Head) 
 }
 
 /// Marks the files that secrets and variables come from as private, whether or not a step that runs
-/// uses them. A command such as `cat token` names its file in a word.
+/// uses them.
 pub fn add_private_files(plan: &Plan) {
     let run = plan.run();
     // The name is enough for a file, but not for the target of a link.
     if Path::new(".env").is_symlink() {
         run.add_private_file(".env".as_ref());
+    }
+    for path in plan.private_paths().into_iter().filter_map(PrivatePath::exact) {
+        run.add_private_file(&path);
     }
     let env_files = plan.steps.iter().flat_map(|step| {
         let files = step.options().env_files.iter();
@@ -56,14 +64,14 @@ pub fn add_private_files(plan: &Plan) {
     for path in env_files.collect::<HashSet<_>>() {
         run.add_private_file(&path);
     }
+    // Only the plan has the values of the expressions in the secrets that are in force.
     for secret in &plan.secrets {
         let locate = |written: &str| secret.folder.join(paths::expand_home(written));
         match &secret.source {
             SecretSource::Env(_) => {}
             SecretSource::File(path, _) => run.add_private_file(&locate(path)),
             SecretSource::Run(script) => {
-                let words = script.split(|c: char| c.is_whitespace() || "\"'`<>|;&()=".contains(c));
-                let files = words.map(locate).filter(|path| path.is_file());
+                let files = PrivatePath::words(script).map(locate).filter(|path| path.is_file());
                 files.for_each(|path| run.add_private_file(&path));
             }
             SecretSource::Login(_) => {
@@ -78,7 +86,8 @@ pub fn add_private_files(plan: &Plan) {
 pub fn sources(plan: &Plan) -> Vec<Arc<Source>> {
     let private = plan.run().private_files();
     let is_private = |source: &Source| {
-        !private.is_empty() && diff::is_private(&paths::resolve(source.name.as_ref()), &private)
+        !private.is_empty()
+            && private_files::is_private(&paths::resolve(source.name.as_ref()), &private)
     };
     let mut seen = HashSet::new();
     let all = plan.sources().filter(|source| !source.text.is_empty());

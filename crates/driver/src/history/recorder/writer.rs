@@ -6,19 +6,20 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use playbook_format::diagnostic::Source;
+use playbook_protocol::ProbeSubject;
 use playbook_system::run_context::RunContext;
 
 use super::contexts::Contexts;
 use super::output_writer::OutputWriter;
 use super::piece_writer::PieceWriter;
+use super::private_files::is_private;
 use super::record_file::RecordFile;
+use super::task_names::TaskNames;
 use crate::history::frame::Frame;
 use crate::history::line::{Line, microseconds};
-use crate::history::{
-    End, GitDiff, History, Json, Limits, PieceId, Provenance, Start, TaskEnd, TaskHead,
-};
+use crate::history::{End, GitDiff, History, Json, Limits, PieceId, Provenance, Start, TaskEnd};
 use crate::schedule::{EventKind, RunEvent, StepInfo, TaskInfo, TaskNote};
-use crate::store::{Items, Part};
+use crate::store::{Items, Part, Salt, is_digest};
 
 /// Masking a record again takes at most one part in this many of the run's time.
 const MASKING_SHARE: u32 = 20;
@@ -29,11 +30,22 @@ const QUICK_MASKING: Duration = Duration::from_millis(5);
 /// Metrics that come faster than this share a write.
 const METRIC_INTERVAL: Duration = Duration::from_millis(1);
 
+/// What the digests in a part of a key stand for.
+#[derive(Clone, Copy)]
+enum Digests {
+    /// Files or tasks. `why` compares the digest of a file with the file as it is now.
+    OfFiles,
+    /// Mostly values, which may be passwords, so the record gets salted digests.
+    OfValues,
+}
+
 pub struct Writer {
     run: RunContext,
     pub file: RecordFile,
     pieces: PieceWriter,
     contexts: Contexts,
+    names: TaskNames,
+    salt: Salt,
     output: OutputWriter,
     /// The tasks that have their `Line::Task`.
     described: HashSet<usize>,
@@ -58,12 +70,15 @@ impl Writer {
         limits: Limits,
         run: &RunContext,
     ) -> io::Result<Self> {
+        let salt = Salt::of(run);
         Ok(Self {
             run: run.clone(),
             output: OutputWriter::new(history.outputs().join(&start.id), limits),
             file: RecordFile::create(history, start, run.mask())?,
             pieces: PieceWriter::new(history.blobs()),
-            contexts: Contexts::default(),
+            contexts: Contexts::new(salt.clone()),
+            names: TaskNames::new(salt.clone()),
+            salt,
             described: HashSet::new(),
             provenance: HashMap::new(),
             large_parts: HashMap::new(),
@@ -92,7 +107,8 @@ impl Writer {
     }
 
     pub fn diff(&mut self, mut diff: GitDiff) -> io::Result<()> {
-        diff.leave_out_private_files(&self.run.private_files());
+        let private_files = self.run.private_files();
+        diff.leave_out_private_files(|path| is_private(path, &private_files));
         diff.mask(self.run.mask());
         let piece = self.pieces.add(Json::encode(&diff), &mut self.file)?;
         self.diff = Some(piece);
@@ -133,22 +149,29 @@ impl Writer {
             }
             EventKind::Log { task, level, message } => {
                 let task = task.as_ref().map(|task| self.describe(task));
-                Line::Log { time, task, level: *level, message: message.clone() }
+                Line::Log { time, task, level: *level, message: self.names.in_message(message) }
             }
             EventKind::Situation { task, text } => {
-                Line::Situation { time, task: self.describe(task), text: text.clone() }
+                let task = self.describe(task);
+                Line::Situation { time, task, text: self.names.in_message(text) }
             }
             EventKind::Retry { task, message } => {
                 flushed = self.with_output(|output| output.flush(Some(task.id)));
-                Line::Retry { time, task: task.id, message: message.clone() }
+                Line::Retry { time, task: task.id, message: self.names.in_message(message) }
             }
             EventKind::TaskEnd(record) => {
                 let task = self.describe(&record.task);
                 flushed = self.with_output(|output| output.flush(Some(task)));
+                let mut end = TaskEnd::of(time, record);
+                if let Some(failure) = &mut end.failure {
+                    for text in failure.help.iter_mut().chain([&mut failure.message]) {
+                        *text = self.names.in_message(text);
+                    }
+                }
                 Line::TaskEnd(TaskEnd {
                     printed: self.output.printed(task),
                     provenance: self.provenance.remove(&task).unwrap_or_default(),
-                    ..TaskEnd::of(time, record)
+                    ..end
                 })
             }
             // The recorder writes the start and the end. The others only steer a live terminal.
@@ -170,27 +193,28 @@ impl Writer {
                 let mut store = |json| self.pieces.add(json, &mut self.file);
                 let layers = self.contexts.layers(context, self.run.mask(), &mut store)?;
                 self.file.push(Line::Context { task, layers });
-                let mut part = |part| self.part(part, &|_| None);
-                known.values = part(&declared.values)?;
-                known.settings = part(&declared.settings)?;
-                known.code = part(&declared.code)?;
-                known.sources = part(&declared.sources)?;
-                known.upstream = part(&declared.upstream)?;
+                let mut part = |part, digests| self.part(part, digests, &|_| None);
+                known.values = part(&declared.values, Digests::OfValues)?;
+                known.settings = part(&declared.settings, Digests::OfValues)?;
+                known.code = part(&declared.code, Digests::OfValues)?;
+                known.sources = part(&declared.sources, Digests::OfFiles)?;
+                known.upstream = part(&declared.upstream, Digests::OfFiles)?;
             }
             TaskNote::Images(ids) => known.images = ids.into(),
             TaskNote::Success { success, is_reused, read } => {
-                let mut part = |part| self.part(part, read);
+                let mut part = |part: &Part, digests| self.part(part, digests, read);
                 let observed = &success.key.observed;
-                known.local = part(&observed.local)?;
-                known.remote = part(&observed.remote)?;
+                known.local = part(&observed.local, Digests::OfValues)?;
+                known.remote = part(&observed.remote, Digests::OfValues)?;
                 known.images.clone_from(&observed.images);
                 if let Some(outputs) = &success.outputs {
-                    known.generated = part(&outputs.generated)?;
-                    known.artifacts = part(&outputs.artifacts)?;
+                    known.generated = part(&outputs.generated, Digests::OfFiles)?;
+                    known.artifacts = part(&outputs.artifacts, Digests::OfFiles)?;
                 }
                 if known.generated.is_none() {
-                    known.generated = part(&success.written.clone().into())?;
+                    known.generated = part(&success.written.clone().into(), Digests::OfFiles)?;
                 }
+                known.untouched = part(&success.untouched, Digests::OfFiles)?;
                 known.made_by = success.made_by.clone().filter(|_| is_reused);
             }
         }
@@ -226,7 +250,7 @@ impl Writer {
                 return json.mask(mask);
             }
             let mut diff: GitDiff = json.decode().unwrap_or_default();
-            diff.leave_out_private_files(&private_files);
+            diff.leave_out_private_files(|path| is_private(path, &private_files));
             diff.mask(mask);
             *json = Json::encode(&diff);
         };
@@ -243,7 +267,7 @@ impl Writer {
     /// Writes the line that describes `task`, unless it has one, and returns the task's id.
     fn describe(&mut self, task: &TaskInfo) -> usize {
         if self.described.insert(task.id) {
-            self.file.push(Line::Task(TaskHead::of(task)));
+            self.file.push(Line::Task(self.names.head(task, self.run.mask())));
         }
         task.id
     }
@@ -251,6 +275,7 @@ impl Writer {
     fn part(
         &mut self,
         part: &Part,
+        digests: Digests,
         read: &dyn Fn(&Part) -> Option<Arc<Items>>,
     ) -> io::Result<Option<PieceId>> {
         let digest = match part {
@@ -261,7 +286,11 @@ impl Writer {
         if let Some(piece) = digest.and_then(|digest| self.large_parts.get(digest)) {
             return Ok(Some(*piece));
         }
-        let json = part.items().map(Json::encode).or_else(|| Some(Json::encode(&*read(part)?)));
+        let encode = |items: &Items| match digests {
+            Digests::OfFiles => Json::encode(items),
+            Digests::OfValues => Json::encode(&salted(items, &self.salt)),
+        };
+        let json = part.items().map(encode).or_else(|| Some(encode(&*read(part)?)));
         let Some(mut json) = json else { return Ok(None) };
         if self.run.mask().is_active() {
             json.mask(self.run.mask());
@@ -280,6 +309,16 @@ impl Writer {
         }
         write(&mut self.output).inspect_err(|_| self.has_output_failed = true)
     }
+}
+
+fn salted(items: &Items, salt: &Salt) -> Items {
+    let mut items = items.clone();
+    for (name, value) in &mut items {
+        if is_digest(value) && !matches!(ProbeSubject::parse(name), Some(ProbeSubject::File(_))) {
+            *value = salt.digest(value.as_bytes());
+        }
+    }
+    items
 }
 
 /// How many secrets and how many private files the run knows of. Neither number ever falls.

@@ -8,6 +8,7 @@ mod left_out;
 mod lineage;
 mod record;
 mod remote;
+mod standing_files;
 mod watching;
 
 use std::fs::{File, TryLockError};

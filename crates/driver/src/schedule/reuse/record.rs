@@ -10,6 +10,7 @@ use playbook_protocol::{Action, Digest, Failure, Job, ProbeSubject, Usage, Value
 use super::inputs::Inputs;
 use super::lineage::Fingerprint;
 use super::remote::made_image;
+use super::standing_files::StandingFiles;
 use crate::plan::ResolvedTask;
 use crate::reuse::{Code, ProbeSubjects, describe_files};
 use crate::schedule::job_handle::JobReport;
@@ -34,6 +35,7 @@ impl Scheduler<'_> {
     pub(in crate::schedule) async fn record_success(
         &self,
         mut inputs: Inputs,
+        standing: StandingFiles,
         attempt: &SuccessfulAttempt,
         resolved: &ResolvedTask,
         job: &Job,
@@ -62,6 +64,7 @@ impl Scheduler<'_> {
         };
         let success = Success {
             written: self.describe_written(&inputs).await,
+            untouched: self.untouched(standing).await.into(),
             task: inputs.identity,
             began: attempt.began,
             ended: attempt.began,

@@ -1,8 +1,10 @@
 //! The journals of one playbook in one working directory. Each run that starts a step writes its
 //! own. Nothing is synced to the disk, which would cost as much as a step.
 
+mod disguise;
 mod folder;
 mod parts;
+mod secrets;
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
@@ -17,8 +19,10 @@ use playbook_format::paths;
 use playbook_system::folders;
 use playbook_system::run_context::RunContext;
 
+use self::disguise::Disguise;
 use self::folder::{JournalFiles, JournalFolder};
 use self::parts::Parts;
+use self::secrets::SecretsKnown;
 use super::history::{JournalHistory, Line};
 use super::{Items, Part, StoredResult, Success, UNWRITABLE_STATE, format, short_name, version_1};
 
@@ -32,6 +36,8 @@ pub struct Journal {
     /// The playbook's folder of journals. `None` if there is no home folder.
     folder: Option<JournalFolder>,
     parts: Parts,
+    disguise: Disguise,
+    secrets_known: SecretsKnown,
     /// Whether the run leaves a journal. A dry run only pretends to.
     is_recorded: bool,
     /// The key of every step of the playbook.
@@ -66,8 +72,11 @@ struct OpenJournal {
 impl Journal {
     pub fn open(run: &RunContext, playbook: &str, steps: Vec<String>, is_recorded: bool) -> Self {
         let path = Self::folder_of(run, playbook);
+        let disguise = Disguise::of(run);
         Self {
-            parts: Parts::new(path.as_deref()),
+            parts: Parts::new(path.as_deref(), disguise.clone()),
+            disguise,
+            secrets_known: SecretsKnown::default(),
             folder: path.map(JournalFolder),
             is_recorded,
             steps,
@@ -86,15 +95,17 @@ impl Journal {
     }
 
     pub fn history(&mut self) -> &JournalHistory {
-        let Self { folder, own, history, .. } = self;
-        let read = || {
+        if self.history.is_none() {
+            let Self { folder, own, .. } = self;
             let own_path = own.file.as_ref().map(|open| open.path.as_path());
             let (mut history, listing) =
                 folder.as_ref().map(|folder| folder.read(own_path)).unwrap_or_default();
             own.lines.iter().for_each(|line| history.add(line.clone()));
-            (history, listing)
-        };
-        &history.get_or_insert_with(read).0
+            self.history = Some((history, listing));
+            self.secrets_known.at_reading = 0;
+        }
+        self.restore_secrets();
+        &self.history.get_or_insert_default().0
     }
 
     /// The task's last success, if the history has been read already.
@@ -143,6 +154,7 @@ impl Journal {
     /// Records the start of an attempt, which may leave its work half done, and returns the time.
     /// Fails only if an earlier success would otherwise be trusted.
     pub fn start_attempt(&mut self, task: &str) -> io::Result<u64> {
+        self.remove_late_secrets(false);
         self.begin();
         if !std::mem::replace(&mut self.own.has_written_steps, true) {
             // This line stays out of the run's own history, where a renamed step has yet to find
@@ -190,14 +202,18 @@ impl Journal {
             success.began = success.ended;
         }
         let stored = success.parts().try_for_each(|part| self.parts.write(part, self.is_recorded));
+        let disguised = self.disguise.mask.is_active().then(|| self.disguise.success(&success));
+        let disguised = disguised.map(|success| Line::Success(Rc::new(success)));
         let line = Line::Success(Rc::new(success));
-        let written = stored.and_then(|()| self.append(&format::line(&line)));
+        let text = format::line(disguised.as_ref().unwrap_or(&line));
+        let written = stored.and_then(|()| self.append(&text));
         self.ok_or_warn(written);
         self.add(line);
     }
 
     /// Compacts the journals if there are many. Call this once the run is over.
     pub fn close(mut self) {
+        self.remove_late_secrets(true);
         let is_due = match &self.history {
             Some((_, listing)) => {
                 listing.len() + usize::from(self.own.file.is_some()) > MAX_READ_JOURNALS

@@ -8,8 +8,10 @@ use std::{fs, io};
 
 use playbook_protocol::Digest;
 
+use super::disguise::Disguise;
 use super::folder::publish;
 use crate::store::history::Line;
+use crate::store::key::digest_of_json;
 use crate::store::{Items, Part};
 
 /// Younger files are kept, since a run that has just begun may be about to refer to them.
@@ -20,15 +22,17 @@ pub struct Parts {
     folder: Option<PathBuf>,
     /// The parts that have been read, by digest.
     known: HashMap<String, Arc<Items>>,
-    written: HashSet<String>,
+    written: HashMap<String, Arc<Items>>,
+    disguise: Disguise,
 }
 
 impl Parts {
-    pub fn new(playbooks_folder: Option<&Path>) -> Self {
+    pub fn new(playbooks_folder: Option<&Path>, disguise: Disguise) -> Self {
         Self {
             folder: playbooks_folder.map(|folder| folder.join("parts")),
             known: HashMap::new(),
-            written: HashSet::new(),
+            written: HashMap::new(),
+            disguise,
         }
     }
 
@@ -40,23 +44,38 @@ impl Parts {
         if let Some(items) = external.items.as_ref().or(self.known.get(&external.digest)) {
             return Some(Arc::clone(items));
         }
-        let items = Arc::new(serde_json::from_slice(&self.contents(&external.digest)?).ok()?);
+        let items = Arc::new(self.contents(&external.digest)?);
         Some(Arc::clone(self.known.entry(external.digest.clone()).or_insert(items)))
     }
 
     pub fn write(&mut self, part: &Part, is_recorded: bool) -> io::Result<()> {
-        let (Part::External(external), Some(folder), true) = (part, &self.folder, is_recorded)
-        else {
-            return Ok(());
-        };
-        if let Some(items) = &external.items
-            && !self.written.contains(&external.digest)
+        if let Part::External(external) = part
+            && let Some(items) = &external.items
+            && is_recorded
+            && !self.written.contains_key(&external.digest)
         {
-            if self.contents(&external.digest).is_none() {
-                fs::create_dir_all(folder)?;
-                publish(&folder.join(&external.digest), &serde_json::to_string(&**items)?)?;
-            }
-            self.written.insert(external.digest.clone());
+            self.store(&external.digest, items)?;
+            self.written.insert(external.digest.clone(), Arc::clone(items));
+        }
+        Ok(())
+    }
+
+    /// Takes the secrets that have become known out of the parts that this run has written.
+    pub fn write_again(&self) -> io::Result<()> {
+        self.written.iter().try_for_each(|(digest, items)| self.store(digest, items))
+    }
+
+    fn store(&self, digest: &str, items: &Items) -> io::Result<()> {
+        let Some(folder) = &self.folder else { return Ok(()) };
+        let text = if self.disguise.mask.is_active() {
+            serde_json::to_string(&self.disguise.items(items))?
+        } else {
+            serde_json::to_string(items)?
+        };
+        let path = folder.join(digest);
+        if !fs::read(&path).is_ok_and(|stored| stored == text.as_bytes()) {
+            fs::create_dir_all(folder)?;
+            publish(&path, &text)?;
         }
         Ok(())
     }
@@ -86,11 +105,15 @@ impl Parts {
         }
     }
 
-    /// Reads the file for `digest`. Returns `None` if the file is missing or damaged.
-    fn contents(&self, digest: &str) -> Option<Vec<u8>> {
+    /// Reads the file for `digest`. Returns `None` if the file is missing or damaged, or stands in
+    /// for a secret that the run does not know.
+    fn contents(&self, digest: &str) -> Option<Items> {
         let wanted = Digest::parse(digest)?;
-        fs::read(self.folder.as_ref()?.join(digest))
-            .ok()
-            .filter(|bytes| Digest::of(bytes) == wanted)
+        let bytes = fs::read(self.folder.as_ref()?.join(digest)).ok()?;
+        let items = serde_json::from_slice(&bytes).ok()?;
+        if Digest::of(&bytes) == wanted {
+            return Some(items);
+        }
+        Some(self.disguise.originals().items(&items)).filter(|all| digest_of_json(all) == wanted)
     }
 }

@@ -182,6 +182,11 @@ impl Expander<'_> {
                 .is_some_and(|root| secrecy::reaches_private(root, &path[1..]))
         };
         value.span.is_private |= self.world.has_private_values() && paths.iter().any(is_private);
+        // A value of a sweep is expanded already, and has only its mark to show where it came from.
+        self.used_variable |= paths.iter().any(|path| {
+            let root = variables.get(path[0].as_str());
+            root.is_some_and(|root| secrecy::reaches_sensitive(root, &path[1..]))
+        });
         self.count_towards_limits(&value).ok_or_else(|| past_the_limits(span))?;
         Ok(value)
     }
