@@ -25,6 +25,9 @@ const KEPT_BYTES: usize = 32 << 10;
 /// none does. GitLab reads no file of more than 30 MB.
 const SOFT_LIMIT_BYTES: usize = 4 << 20;
 
+/// Ends the line that stands for the start of a long output.
+const CUT: &str = " bytes are left out]\n";
+
 /// The report, which is collected during the run and written at its end.
 pub struct Junit {
     file: fs_err::File,
@@ -86,7 +89,7 @@ impl Junit {
                 "[the output is left out, since the report is full]\n".into()
             }
             (text, 0) => text,
-            (text, omitted) => format!("[{omitted} bytes are left out]\n{text}"),
+            (text, omitted) => format!("[{omitted}{CUT}{text}"),
         };
         let (stdout, stderr) = (output(&tail.stdout), output(&tail.stderr));
         let mut verdict = verdict(record);
@@ -141,7 +144,7 @@ impl Junit {
             }
         }
         let clean = |text: &str| {
-            escape_controls(&self.mask.text(text)).replace(['\u{FFFE}', '\u{FFFF}'], "\u{FFFD}")
+            escape_controls(&masked(text, &self.mask)).replace(['\u{FFFE}', '\u{FFFF}'], "\u{FFFD}")
         };
         let playbook = clean(&run.playbook);
         let with = |element| self.cases.iter().filter(|case| case.is(element)).count().to_string();
@@ -229,6 +232,16 @@ fn verdict(record: &TaskRecord) -> Option<Verdict> {
     let mut text = format!("{place}: {}\n", failure.message);
     text.extend(failure.label.iter().chain(&failure.help).flat_map(|help| [help, "\n"]));
     Some(Verdict { element, message: failure.message.clone(), text })
+}
+
+/// A cut may have split a secret that the run has read only afterwards.
+fn masked(text: &str, mask: &Mask) -> String {
+    let mut parts = text.split_inclusive(CUT);
+    let mut whole = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        whole += &part[part.ceil_char_boundary(mask.split_off_rest(part.as_bytes()))..];
+    }
+    mask.text(&whole).into()
 }
 
 fn seconds(time: Duration) -> String {

@@ -233,11 +233,12 @@ fn a_users_text_in_playbooks_own_lines_is_no_command() {
     )
     .env("GITHUB_ACTIONS", "true");
     // The traceback is the step's own output, which may hold commands.
+    let raised = ["  ::warning::one", "::warning::two ##[warning]three"];
     for flags in ["-v -j2", "--json - -j2"] {
         let log = log(&project, flags);
         let own = commands(&log).into_iter().filter(|line| !line.starts_with("[##\\["));
-        let (of_tracebacks, own): (Vec<_>, Vec<_>) = own.partition(|it| *it == "  ::warning::one");
-        assert_eq!(of_tracebacks.len(), 2, "{log}");
+        let (of_tracebacks, own): (Vec<_>, Vec<_>) = own.partition(|line| raised.contains(line));
+        assert_eq!(of_tracebacks.len(), 4, "{log}");
         for line in own {
             let is_ours = ["::group::Step", "::endgroup::", "::error file=", "::warning file="];
             assert!(is_ours.iter().any(|start| line.starts_with(start)), "{line}");

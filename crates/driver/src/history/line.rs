@@ -216,12 +216,12 @@ pub struct FileDiff {
 }
 
 impl FileDiff {
-    pub(super) fn new(path: String, patch: Vec<u8>) -> Self {
-        let (patch, is_bytes) = match String::from_utf8(patch) {
+    pub(super) fn new(path: String, bytes: Vec<u8>) -> Self {
+        let (text, is_bytes) = match String::from_utf8(bytes) {
             Ok(text) => (text, false),
             Err(error) => (error.as_bytes().iter().copied().map(char::from).collect(), true),
         };
-        Self { path, patch, is_bytes, left_out: None }
+        Self { path, patch: text, is_bytes, left_out: None }
     }
 
     /// The patch as git has printed it.
