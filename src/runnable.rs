@@ -1,11 +1,12 @@
 //! Runs a plan to its summary, for the library and for the command line.
 
+use std::future::ready;
 use std::thread;
 
 use playbook_driver::history::{Invocation, Limits, Recorder};
 use playbook_driver::plan::{Plan, Step};
 use playbook_driver::schedule;
-use playbook_driver::schedule::{Frontend, Secrets, Summary};
+use playbook_driver::schedule::{Frontend, Secrets, Stop, Summary};
 use playbook_format::diagnostic::Diagnostics;
 
 use crate::observing::{About, PluginObservers, Relay};
@@ -83,6 +84,15 @@ impl RunnablePlan {
     /// Runs the plan with its observers. Fails, before any event, if one that the policy imposes
     /// cannot start. Call this once, since the run uses up the secrets.
     pub async fn run(&mut self, frontend: Frontend<'_>) -> Result<Summary, Diagnostics> {
+        self.run_and_conclude(frontend, ready).await
+    }
+
+    /// Like `run`. `conclude` gets the outcome of the steps, and returns the one to record.
+    pub async fn run_and_conclude(
+        &mut self,
+        frontend: Frontend<'_>,
+        conclude: impl AsyncFnOnce(Result<(), Stop>) -> Result<(), Stop>,
+    ) -> Result<Summary, Diagnostics> {
         let Self { plan, secrets, command, .. } = &*self;
         let mut plugins = PluginObservers::default();
         if !self.options.dry {
@@ -94,32 +104,41 @@ impl RunnablePlan {
             }
         }
         if plugins.is_empty() {
-            return Ok(self.record_and_run(frontend).await);
+            return Ok(Box::pin(self.record_and_run(frontend, conclude)).await);
         }
         let relay = Relay::new(plugins, frontend.observer);
-        let summary = self.record_and_run(Frontend { observer: &relay, ..frontend }).await;
-        relay.finish(frontend.interrupts).await;
-        Ok(summary)
+        let interrupts = frontend.interrupts;
+        let conclude = async |outcome: Result<(), Stop>| {
+            relay.finish(interrupts).await;
+            conclude(outcome).await
+        };
+        Ok(Box::pin(self.record_and_run(Frontend { observer: &relay, ..frontend }, conclude)).await)
     }
 
     /// Like `run`, for a plan that `dry` has made. No observer follows a dry run.
     pub async fn predict(&mut self, frontend: Frontend<'_>) -> Summary {
         assert!(self.options.dry, "a real run must go through `run`, which starts its observers");
-        self.record_and_run(frontend).await
+        self.record_and_run(frontend, ready).await
     }
 
-    async fn record_and_run(&mut self, frontend: Frontend<'_>) -> Summary {
+    async fn record_and_run(
+        &mut self,
+        frontend: Frontend<'_>,
+        conclude: impl AsyncFnOnce(Result<(), Stop>) -> Result<(), Stop>,
+    ) -> Summary {
         let secrets = std::mem::take(&mut self.secrets);
         let is_recorded = !self.options.dry && !self.plan.mode.unrecorded;
         let Some(limits) = Limits::of(self.plan.run()).ok().flatten().filter(|_| is_recorded)
         else {
-            return Box::pin(schedule::run(&self.plan, self.options, secrets, frontend)).await;
+            let summary =
+                Box::pin(schedule::run(&self.plan, self.options, secrets, frontend)).await;
+            return Summary { outcome: conclude(summary.outcome).await, ..summary };
         };
         let invocation = Invocation { command: self.command.clone(), set: self.set.clone() };
         let recorder = Recorder::new(&self.plan, invocation, limits, frontend.observer);
         let frontend = Frontend { observer: &recorder, ..frontend };
         let run = Box::pin(schedule::run(&self.plan, self.options, secrets, frontend));
-        Box::pin(recorder.during(run)).await
+        Box::pin(recorder.during(run, conclude)).await
     }
 }
 

@@ -26,13 +26,13 @@ impl<'a> Relay<'a> {
     }
 
     /// Gives the plugins their time to finish, or until the next signal, and then ends the run.
-    pub async fn finish(self, interrupts: &Interrupts) {
+    pub async fn finish(&self, interrupts: &Interrupts) {
         tokio::select! {
             biased;
             () = self.plugins.finish() => {}
             () = interrupts.cut_short() => {}
         }
-        self.run_end.into_inner().into_iter().for_each(|event| self.next.observe(event));
+        self.run_end.take().into_iter().for_each(|event| self.next.observe(event));
     }
 
     fn copy(&self, event: &RunEvent) {

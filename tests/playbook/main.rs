@@ -63,6 +63,7 @@ mod manual;
 mod metrics;
 mod misconfiguration;
 mod observers;
+mod output_clashes;
 mod ownership;
 mod plugin_authoring;
 mod plugin_contract;

@@ -14,6 +14,7 @@ mod label;
 mod levels;
 mod makers;
 mod matrix;
+mod missed_results;
 mod outputs;
 mod parameters;
 mod permission;
@@ -55,7 +56,7 @@ pub use secret_use::SecretUse;
 pub use selection::{Role, Selection};
 pub use step::Step;
 
-use crate::load::{Composition, LoadedPlaybook, RunPlugins, StepExit};
+use crate::load::{Composition, LoadedPlaybook, PrivatePath, RunPlugins, StepExit};
 use crate::policy::Policy;
 
 /// A checked playbook, with the order of its steps and the command line's choices.
@@ -79,6 +80,8 @@ pub struct Plan {
     known_waits: RefCell<HashSet<(usize, usize)>>,
     /// The answers of `results_used_by`, by the step's index.
     used_results: RefCell<HashMap<usize, BTreeSet<usize>>>,
+    /// The index of each step that cannot do without an omitted step's result, with that step's.
+    missed_results: HashSet<(usize, usize)>,
     /// For the top level and each group, the index of each of its steps that has an id.
     ids: HashMap<Option<usize>, HashMap<String, usize>>,
     top: Context,
@@ -170,6 +173,7 @@ impl Plan {
             encodings: Encodings::default(),
             known_waits: RefCell::default(),
             used_results: RefCell::default(),
+            missed_results: HashSet::new(),
             ids,
             top,
             top_by_name,
@@ -201,6 +205,19 @@ impl Plan {
         let spans = self.top.entries().map(|entry| &entry.key.span);
         let spans = spans.chain(self.steps.iter().map(Step::span));
         self.mode.source.iter().chain(spans.map(|span| &span.source))
+    }
+
+    /// The paths that the playbook and its sub-workflows may read secrets or variables from.
+    pub fn private_paths(&self) -> HashSet<&PrivatePath> {
+        let included = self.steps.iter().filter_map(|step| step.loaded.included.as_ref());
+        let all = included.map(|included| &included.file.composition).chain([&self.composition]);
+        all.flat_map(|composition| &composition.private_paths).collect()
+    }
+
+    /// The names of the variables that `--profile` and `--vars` have set.
+    pub fn chosen_variables(&self) -> impl Iterator<Item = &str> {
+        let of_profiles = self.composition.set_by_profiles.iter().map(String::as_str);
+        of_profiles.chain(self.overrides.file_entries().map(Entry::name))
     }
 
     /// Returns `context` in a form that does not depend on how the playbook's path was typed, or

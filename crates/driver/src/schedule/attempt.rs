@@ -43,7 +43,14 @@ impl Scheduler<'_> {
             }
             None => None,
         };
-        self.sweeps.borrow_mut().claim_outputs(info, &resolved.options.generates)?;
+        let globs = &resolved.options.generates;
+        self.outputs.borrow_mut().claim(
+            self.plan,
+            task.step,
+            task.place(),
+            globs,
+            &info.parameters,
+        )?;
         let mut pending = Box::pin(self.decide(task, info, resolved, &job)).await?;
         let reserved = self.reserve_resources(task, info, resolved, &job).await;
         // A machine that cannot be reached is left to the attempts, if there may be several.
@@ -57,6 +64,7 @@ impl Scheduler<'_> {
             // The task's files may have changed meanwhile.
             pending.inputs = Box::pin(self.inputs(task, resolved, &job)).await?;
         }
+        let standing = Box::pin(self.standing_files(&pending.inputs)).await;
         match Box::pin(self.attempts(
             task,
             info,
@@ -68,9 +76,15 @@ impl Scheduler<'_> {
         .await
         {
             Ok(Some(attempt)) => {
-                let fingerprint =
-                    Box::pin(self.record_success(pending.inputs, &attempt, resolved, &job, info))
-                        .await;
+                let fingerprint = Box::pin(self.record_success(
+                    pending.inputs,
+                    standing,
+                    &attempt,
+                    resolved,
+                    &job,
+                    info,
+                ))
+                .await;
                 task.fingerprint.set(Some(fingerprint));
                 Ok(Some(Ending::Returned(attempt.result, None)))
             }
