@@ -13,7 +13,7 @@ use crate::display::{Decoder, json};
 const MAX_STEP_END_BYTES: usize = 4 << 20;
 
 pub struct Relay<'a> {
-    plugins: PluginObservers,
+    plugins: RefCell<PluginObservers>,
     next: &'a dyn Observer,
     decoder: RefCell<Decoder>,
     /// The frontend gets the run's end last, after the warnings about observers.
@@ -22,23 +22,32 @@ pub struct Relay<'a> {
 
 impl<'a> Relay<'a> {
     pub fn new(plugins: PluginObservers, next: &'a dyn Observer) -> Self {
-        Self { plugins, next, decoder: RefCell::default(), run_end: Cell::new(None) }
+        Self {
+            plugins: plugins.into(),
+            next,
+            decoder: RefCell::default(),
+            run_end: Cell::new(None),
+        }
     }
 
     /// Gives the plugins their time to finish, or until the next signal, and then ends the run.
     pub async fn finish(&self, interrupts: &Interrupts) {
         tokio::select! {
             biased;
-            () = self.plugins.finish() => {}
+            () = self.plugins.take().finish() => {}
             () = interrupts.cut_short() => {}
         }
         self.run_end.take().into_iter().for_each(|event| self.next.observe(event));
     }
 
     fn copy(&self, event: &RunEvent) {
-        if self.plugins.take("output") {
+        if self.plugins.borrow().take("output") {
             for text in self.decoder.borrow_mut().decode(event) {
-                self.plugins.send("output", Lane::Output, &json::output_line(event, &text));
+                self.plugins.borrow().send(
+                    "output",
+                    Lane::Output,
+                    &json::output_line(event, &text),
+                );
             }
         }
         let (name, lane) = match &event.kind {
@@ -56,7 +65,7 @@ impl<'a> Relay<'a> {
             | EventKind::Progress(_)
             | EventKind::LogSettings(_) => return,
         };
-        if self.plugins.take(name)
+        if self.plugins.borrow().take(name)
             && let Some(mut line) = json::line(event)
         {
             if let EventKind::TaskEnd(record) = &event.kind
@@ -64,7 +73,7 @@ impl<'a> Relay<'a> {
             {
                 line = json::line_without_result(event, record);
             }
-            self.plugins.send(name, lane, &line);
+            self.plugins.borrow().send(name, lane, &line);
         }
     }
 }
@@ -73,7 +82,7 @@ impl Observer for Relay<'_> {
     fn observe(&self, event: RunEvent) {
         self.copy(&event);
         if let EventKind::RunEnd(_) = event.kind {
-            self.plugins.0.iter().for_each(ObserverThread::close);
+            self.plugins.borrow().0.iter().for_each(ObserverThread::close);
             self.run_end.set(Some(event));
         } else {
             self.next.observe(event);
