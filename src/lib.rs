@@ -53,6 +53,7 @@ use std::path::Path;
 
 pub use nix::sys::signal::Signal;
 use playbook_agent::backends::Backend;
+use playbook_agent::backends::launcher::LauncherBackend;
 use playbook_agent::backends::slurm::SlurmBackend;
 use playbook_agent::backends::ssh::SshBackend;
 use playbook_docker::DockerBackend;
@@ -102,6 +103,7 @@ fn backends() -> Vec<Box<dyn Backend>> {
     vec![
         Box::<SshBackend>::default(),
         Box::<SlurmBackend>::default(),
+        Box::<LauncherBackend>::default(),
         Box::<DockerBackend>::default(),
     ]
 }

@@ -57,6 +57,12 @@ impl CaseRunner<'_> {
                     Entry::named("whitelist", file),
                 ]);
             }
+            CallKind::Launch => {
+                let none = Node::new_map(&node.span, []);
+                let remote = node.get("remote").unwrap_or(&none).with("plugin", text(name));
+                step.extend([Entry::named("run", subject.clone()), Entry::named("remote", remote)]);
+                step.extend(given("resources", "resources"));
+            }
             CallKind::Transform => {
                 let keys =
                     [("run", text("true")), ("transform", text(name)), ("vars", subject.clone())];

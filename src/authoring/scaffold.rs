@@ -46,7 +46,7 @@ macro_rules! kind {
     };
 }
 
-pub const KINDS: [Kind; 9] = [
+pub const KINDS: [Kind; 10] = [
     kind!("action", "tests/playbook.yml"),
     kind!("context-transformer", "tests/playbook.yml"),
     kind!("volume-policy", "tests/playbook.yml"),
@@ -56,6 +56,7 @@ pub const KINDS: [Kind; 9] = [
     kind!("secret-source", "tests/playbook.yml", "tests/secrets.txt"),
     kind!("admission", "tests/playbook.yml"),
     kind!("sampler", "tests/playbook.yml"),
+    kind!("launcher", "tests/playbook.yml"),
 ];
 
 const RUST: Files = files!("templates/rust"; "Cargo.toml.in", "README.md", ".gitignore.in");

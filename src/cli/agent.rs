@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use playbook_agent::ServeOptions;
+use playbook_agent::backends::launcher::relay;
 use playbook_driver::DriverContext;
 use playbook_driver::policy::LocalPolicy;
 use playbook_system::file_tree;
@@ -14,6 +15,9 @@ use playbook_system::run_context::RunContext;
 use super::{args, block_on};
 
 pub fn run(args: &args::Agent) -> io::Result<()> {
+    if let Some(ticket) = &args.relay {
+        return block_on(relay(ticket, &RunContext::from_process()))?;
+    }
     // A container needs no guardian, since it ends with its agent. The policy of the machine that
     // created the container has reviewed it already.
     let _guardian = if let Some(startup) = &args.startup {

@@ -274,6 +274,9 @@ pub struct OneRun {
 pub struct Agent {
     /// The encoded start-up settings, in a container
     pub startup: Option<String>,
+    /// The ticket of a scheduler's job, whose agent this process is to start
+    #[arg(long)]
+    pub relay: Option<std::path::PathBuf>,
     #[arg(long = "far")]
     pub is_remote: bool,
     #[arg(long = "pulse", value_parser = humantime::parse_duration)]

@@ -48,6 +48,8 @@ enum Event<'a> {
         image: Option<&'a str>,
         remote: Option<&'a str>,
         slurm: bool,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        launcher: Option<&'a str>,
     },
     Output {
         run: Option<usize>,
@@ -129,6 +131,7 @@ pub fn line(event: &RunEvent) -> Option<String> {
             image: task.image.as_deref(),
             remote: task.host.as_deref(),
             slurm: task.queue == Some(HopKind::Slurm),
+            launcher: task.launcher.as_deref(),
         },
         EventKind::Metric { task, values } => {
             Event::Metric { run: task.id, step: task.step, values: raw_value(values) }

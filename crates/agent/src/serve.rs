@@ -166,7 +166,7 @@ impl Agent {
 }
 
 /// Resolves on TERM, HUP or INT if the agent is remote, and otherwise never.
-fn stop_signal(is_remote: bool) -> io::Result<impl Future<Output = ()>> {
+pub(crate) fn stop_signal(is_remote: bool) -> io::Result<impl Future<Output = ()>> {
     let kinds = [SignalKind::terminate(), SignalKind::hangup(), SignalKind::interrupt()];
     let mut listeners =
         kinds.into_iter().filter(|_| is_remote).map(signal).collect::<io::Result<Vec<_>>>()?;

@@ -8,4 +8,5 @@ pub mod dockerfile;
 pub mod engine_address;
 pub mod http;
 pub mod image_name;
+pub mod pinned;
 pub mod registry;

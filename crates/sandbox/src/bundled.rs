@@ -25,6 +25,7 @@ pub static ALL: &[Bundled] = bundle!(
     "checksum",
     "dotenv",
     "freight-forwarder",
+    "grid-engine",
     "habitus",
     "http",
     "interpreters",

@@ -32,6 +32,8 @@ pub enum AnswerError {
     NotJson(#[from] serde_json::Error),
     #[error("answered with a `set` that is not an object")]
     SetIsNoObject,
+    #[error("returned `{0}`, but a job's id has 1 to 200 bytes and no spaces")]
+    NoJobId(String),
     #[error("gave {} for {}", count(*.verdicts, "verdict"), count(*.mounts, "mount"))]
     Miscounted { verdicts: usize, mounts: usize },
 }

@@ -15,5 +15,6 @@ pub mod protected;
 pub mod random;
 pub mod run_context;
 pub mod signals;
+pub mod socket;
 pub mod sync;
 pub mod terminal;

@@ -14,12 +14,14 @@ wit_bindgen::generate!({
             export playbook:plugin/language-runner@1.1.0;
             export playbook:plugin/importer@1.1.0;
             export playbook:plugin/secret-source@1.1.0;
+            export playbook:plugin/launcher@1.1.0;
         }
     ",
     world: "test:probe/probe",
     generate_all,
 });
 
+mod launching;
 mod operations;
 mod secrets;
 

@@ -11,7 +11,7 @@ use wasip2::filesystem::preopens;
 use wasip2::sockets::network::IpAddressFamily;
 use wasip2::sockets::{tcp_create_socket, udp_create_socket};
 
-use crate::playbook::plugin::{host, process};
+use crate::playbook::plugin::{capture, host, process};
 use crate::{Failure, failure};
 
 /// Performs the named operation. `raw` is the JSON that the call was given. A returned text is the
@@ -50,6 +50,7 @@ pub fn perform(operation: &str, arguments: &Value, raw: &str) -> Result<Option<S
         }
         "env" => println!("{}", env::var(text).as_deref().unwrap_or("unset")),
         "exec" => exec(text, arguments)?,
+        "capture" => show_captured(text, arguments)?,
         "shrug" => drop(exec(text, arguments)),
         "socket" => {
             let tcp = tcp_create_socket::create_tcp_socket(IpAddressFamily::Ipv4).err();
@@ -61,14 +62,25 @@ pub fn perform(operation: &str, arguments: &Value, raw: &str) -> Result<Option<S
     Ok(None)
 }
 
-fn exec(program: &str, arguments: &Value) -> Result<(), Failure> {
-    let outcome = process::run(&process::Command {
+fn command(program: &str, arguments: &Value) -> process::Command {
+    process::Command {
         program: program.into(),
         args: serde_json::from_value(arguments["args"].clone()).unwrap_or_default(),
         env: serde_json::from_value(arguments["pairs"].clone()).unwrap_or_default(),
         stdin: arguments["stdin"].as_str().map(Into::into),
         input: b"input".into(),
-    })?;
+    }
+}
+
+fn show_captured(program: &str, arguments: &Value) -> Result<(), Failure> {
+    let captured = capture::run(&command(program, arguments))?;
+    let stdout = String::from_utf8_lossy(&captured.stdout);
+    println!("{} {stdout:?} {:?}", captured.exit_code, String::from_utf8_lossy(&captured.stderr));
+    Ok(())
+}
+
+fn exec(program: &str, arguments: &Value) -> Result<(), Failure> {
+    let outcome = process::run(&command(program, arguments))?;
     println!("{} {}", outcome.exit_code, String::from_utf8_lossy(&outcome.reply));
     Ok(())
 }

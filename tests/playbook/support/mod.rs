@@ -12,6 +12,7 @@ mod project;
 pub mod registry;
 pub mod remote;
 mod running;
+pub mod schedulers;
 mod terminal;
 
 use std::io::Write;

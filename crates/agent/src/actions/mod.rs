@@ -40,6 +40,7 @@ pub use self::chown::walk as find_foreign_files;
 pub use self::http_check::await_http;
 use self::leftovers::{JobProcesses, Leftovers};
 pub use self::mirror::TREE as MIRROR_TREE;
+pub(crate) use self::plugin::call_in_folder;
 pub use self::plugin::host_call;
 pub use self::probe::{digest_of_contents, digest_of_file, editable_folders, probe};
 use self::process_env::ProcessEnv;

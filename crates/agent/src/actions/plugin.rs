@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -65,6 +65,16 @@ pub fn host_call<'a>(plugin: &'a Plugin, link: &'a JobLink) -> Result<Call<'a>, 
         Arc::default(),
         link,
     ))
+}
+
+/// A call to a plugin that the policy has admitted with a job, whose programs start in `folder`.
+pub fn call_in_folder<'a>(
+    plugin: &'a Plugin,
+    folder: &Path,
+    link: &'a JobLink,
+) -> Result<Call<'a>, Failure> {
+    let options = ProcessOptions { folder: folder.into(), ..ProcessOptions::default() };
+    Ok(call(plugin, ProcessEnv::resolve(&options, link.run())?, Arc::default(), link))
 }
 
 fn call<'a>(

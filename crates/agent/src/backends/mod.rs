@@ -1,6 +1,8 @@
 //! The back ends that take a job one hop further, to another agent.
 
 pub mod binary;
+pub mod launcher;
+mod node;
 mod os_error;
 pub mod peer;
 pub mod slurm;

@@ -38,7 +38,7 @@ pub struct Peer {
 pub enum PeerLocation {
     /// In a container. Such an agent starts no containers, so its mount reviews are ignored.
     Container,
-    /// In a Slurm job. Slurm watches over the agent, and may suspend it for any time.
+    /// In a scheduler's job. The scheduler watches over the agent, and may suspend it for any time.
     Cluster,
     /// Behind a network connection, which can break silently and so needs heartbeats.
     Network,

@@ -55,7 +55,12 @@ impl Line {
 impl TaskHead {
     fn mask(&mut self, mask: &Mask) {
         mask_all(mask, [&mut self.label, &mut self.tag, &mut self.position.0]);
-        mask_all(mask, [&mut self.image, &mut self.host, &mut self.callee].into_iter().flatten());
+        mask_all(
+            mask,
+            [&mut self.image, &mut self.host, &mut self.launcher, &mut self.callee]
+                .into_iter()
+                .flatten(),
+        );
         self.parameters.mask(mask);
     }
 }

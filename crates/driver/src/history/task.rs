@@ -32,6 +32,8 @@ pub struct TaskHead {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub launcher: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub callee: Option<String>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_on_slurm: bool,
@@ -137,6 +139,7 @@ impl TaskHead {
             position: Position::of(&task.span),
             image: task.image.clone(),
             host: task.host.clone(),
+            launcher: task.launcher.clone(),
             callee: task.callee.clone(),
             is_on_slurm: task.queue == Some(HopKind::Slurm),
             is_named: task.is_named,
@@ -157,7 +160,11 @@ impl TaskHead {
             span: locate(&self.position),
             image: self.image,
             host: self.host,
-            queue: self.is_on_slurm.then_some(HopKind::Slurm),
+            queue: match self.launcher {
+                Some(_) => Some(HopKind::Launch),
+                None => self.is_on_slurm.then_some(HopKind::Slurm),
+            },
+            launcher: self.launcher,
             callee: self.callee,
             is_concurrent: self.is_concurrent,
             is_interactive: self.is_interactive,

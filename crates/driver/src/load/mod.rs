@@ -39,7 +39,7 @@ use playbook_format::json_schema::Schema;
 use playbook_format::spec;
 use playbook_format::spec::{BuiltIn, BuiltInPlace, Secret, Work};
 use playbook_format::yaml::{Entry, Node};
-use playbook_protocol::Action;
+use playbook_protocol::{Action, HopKind};
 pub use plugins::LoadedPlugin;
 pub use private_paths::PrivatePath;
 pub use reads::ContextReads;
@@ -78,6 +78,8 @@ pub struct LoadedStep {
     /// The plugin that provides the step's action, or runs the step's function.
     pub plugin: Option<Arc<LoadedPlugin>>,
     pub transformers: Vec<Arc<LoadedPlugin>>,
+    /// The launchers that the step's `remote.plugin` names, or may name once it is expanded.
+    pub launchers: Vec<Arc<LoadedPlugin>>,
     /// The folders that a container or a remote machine needs for the step: the folders of the
     /// step's code, and the base of a relative grant.
     pub code: Vec<PathBuf>,
@@ -169,6 +171,7 @@ impl Loader<'_> {
         let whitelist = &spec.settings.whitelist;
         self.files.read(whitelist, &self.plugins, self.policy, self.problems).await;
         let transformers = self.transformers(&spec.settings.transform);
+        let launchers = self.launchers(&spec.options)?;
         let (kind, callee, plugin) = match &spec.work {
             Work::Group { .. } => (StepKind::Group, None, None),
             Work::Run(run) => (StepKind::Run(run.clone()), None, None),
@@ -202,6 +205,8 @@ impl Loader<'_> {
             code = self.files.folders(whitelist);
             let grant = plugin.as_ref().map(|declared| &declared.plugin.grant);
             code.extend(grant.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));
+            let grants = launchers.iter().map(|declared| &declared.plugin.grant);
+            code.extend(grants.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));
         }
         Some(LoadedStep {
             spec,
@@ -209,11 +214,28 @@ impl Loader<'_> {
             callee,
             plugin,
             transformers,
+            launchers,
             code,
             folder: PathBuf::new(),
             within: None,
             included: None,
         })
+    }
+
+    /// Returns `None` if the launcher that `options` names is missing or did not load.
+    fn launchers(&mut self, options: &spec::StepOptions) -> Option<Vec<Arc<LoadedPlugin>>> {
+        if !options.mentions_hop(|kind| kind == HopKind::Launch) {
+            return Some(Vec::new());
+        }
+        let written = options.node.get("remote").and_then(|remote| remote.get("plugin"));
+        let known = written.filter(|name| !name.is_template()).and_then(Node::located_text);
+        let Some((name, span)) = known.filter(|(name, _)| !name.is_empty()) else {
+            let loaded = self.plugins.loaded();
+            return Some(
+                loaded.filter(|own| own.description.exports("launcher")).cloned().collect(),
+            );
+        };
+        Some(vec![self.problems.ok(self.plugins.get(&name, &span, "launcher"))??])
     }
 
     fn transformers(&mut self, names: &[(String, Span)]) -> Vec<Arc<LoadedPlugin>> {

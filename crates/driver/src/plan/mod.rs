@@ -11,6 +11,7 @@ mod file_lists;
 mod folder;
 mod graph;
 mod label;
+mod launcher;
 mod levels;
 mod makers;
 mod matrix;

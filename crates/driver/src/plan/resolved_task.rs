@@ -10,7 +10,8 @@ use playbook_format::paths;
 use playbook_format::spec::StepOptions;
 use playbook_format::yaml::Node;
 use playbook_protocol::{
-    Action, Container, Cpus, Hop, HopKind, Job, Keep, ProcessOptions, Route, Stdin, TaskNeeds,
+    Action, Container, Cpus, Hop, HopKind, Job, Keep, Plugin, ProcessOptions, Route, Stdin,
+    TaskNeeds,
 };
 
 use super::{Fork, Plan, Role, Step, plain_paths};
@@ -29,6 +30,8 @@ pub struct ResolvedTask {
     pub values: Vec<(String, String)>,
     /// The environment variables that come from the step's `env_file`.
     pub file_variables: Vec<(String, String)>,
+    /// The plugin that submits the task to a scheduler.
+    pub(super) launcher: Option<Plugin>,
     /// Whether all the task's values are known. False only during the check.
     pub is_known: bool,
     /// Whether the step's `when` is known to hold. False only during the check.
@@ -79,6 +82,9 @@ impl ResolvedTask {
         let mut route: Route = plan.hops(step, options).cloned().collect();
         if route.is_empty() {
             return route;
+        }
+        if let Some(launch) = route.launch_mut() {
+            launch.plugin.clone_from(&self.launcher);
         }
         let containers = options.container().into_iter().flat_map(Container::with_services);
         route.complete(&TaskNeeds {

@@ -172,6 +172,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
                 spec::check_container_beyond(hop, &options)?;
             }
         }
+        let launcher = self.plan.launcher(self.step, &options, expander)?;
         let file_variables = match self.files().variables(&options) {
             Err(Unresolved::Unknown) => None,
             variables => Some(variables?),
@@ -235,6 +236,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             evaluated,
             values,
             file_variables: file_variables.unwrap_or_default(),
+            launcher,
             is_known,
             is_certain,
         }))

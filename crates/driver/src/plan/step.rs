@@ -133,7 +133,9 @@ impl Step {
 
     /// Whether the step's tasks may wait in the queue of a back end.
     pub fn is_queued(&self) -> bool {
-        !self.loaded.runs_in_driver() && self.options().may_have_hop(HopKind::has_queue)
+        let has_launcher = !self.loaded.launchers.is_empty();
+        let queues = |kind: HopKind| kind.has_queue() && (kind != HopKind::Launch || has_launcher);
+        !self.loaded.runs_in_driver() && self.options().may_have_hop(queues)
     }
 
     /// The step's matrix as it is written, without `exclude` and with no expression expanded.

@@ -70,7 +70,15 @@ impl Policy {
         if let Some(plugin) = plugin {
             // A bundled launcher submits only playbook's agent, as `srun` does. Any other launcher
             // could submit code of its own, so its programs count as code on the host.
-            violations.extend(self.ceiling().violations(plugin, !plugin.is_bundled()));
+            for violation in self.ceiling().violations(plugin, !plugin.is_bundled()) {
+                let violation = match violation.subject {
+                    Subject::Plugin { key: "exec", item: None } => {
+                        violation.fixed_by("use a bundled launcher, or `slurm`")
+                    }
+                    _ => violation,
+                };
+                violations.push(violation.about(Subject::Key("remote")));
+            }
         }
         if setup.is_some() {
             violations.extend(self.program_violation("remote", "setup"));

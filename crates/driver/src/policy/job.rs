@@ -47,7 +47,7 @@ impl Policy {
         self.run().add_policy_paths(&job.policy_files);
         Violation::refuse(self.violations(&job))?;
         job.policy_files = self.run().policy_paths();
-        if let Some(plugin) = job.action.plugin_mut() {
+        for plugin in job.action.plugin_mut().into_iter().chain(job.route.launcher_mut()) {
             self.ceiling().apply_limits(plugin);
         }
         if job.route.container().is_none()

@@ -42,6 +42,10 @@ impl Violation {
         Self { subject, ..self }
     }
 
+    pub(super) fn fixed_by(self, fix: &str) -> Self {
+        Self { fix: fix.into(), ..self }
+    }
+
     /// Returns an error at `span` in the playbook, which also points at the policy's rule.
     pub fn at(self, span: &Span) -> Diagnostic {
         let error = Diagnostic::error(span, self.message).fault(Fault::Refused).label(self.fix);

@@ -154,6 +154,7 @@ impl<'a> Emitter<'a> {
             span: task.span.clone(),
             image: optional(&task.image),
             host: optional(&task.host),
+            launcher: optional(&task.launcher),
             callee: optional(&task.callee),
             ..**task
         })

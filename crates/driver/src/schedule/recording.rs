@@ -40,6 +40,11 @@ impl Scheduler<'_> {
             image: self.plan.container(step, options).map(|container| container.image.clone()),
             host: self.plan.hops(step, options).find_map(Hop::host).map(Into::into),
             queue: self.plan.hops(step, options).map(Hop::kind).find(|kind| kind.has_queue()),
+            launcher: self
+                .plan
+                .hops(step, options)
+                .find_map(Hop::launch)
+                .map(|launch| launch.launcher.clone()),
             callee: step.callee().filter(|_| !self.plan.mode.shell).map(Into::into),
             is_concurrent: in_sweep && self.slots_for(step).1 > 1 || options.background.is_some(),
             is_interactive: resolved.is_some_and(|resolved| resolved.is_interactive(self.plan)),

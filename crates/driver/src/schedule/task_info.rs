@@ -33,6 +33,8 @@ pub struct TaskInfo {
     pub host: Option<String>,
     /// The hop in whose queue the task waits.
     pub queue: Option<HopKind>,
+    /// The plugin that submits the task to a scheduler, by its key under `plugins`.
+    pub launcher: Option<String>,
     /// What a function or plugin step calls, as `function@file`.
     pub callee: Option<String>,
     /// Whether the task is in the background, or in a sweep whose tasks run side by side.
@@ -128,7 +130,8 @@ impl TaskInfo {
     pub fn machine(&self) -> Option<String> {
         let host =
             self.host.as_deref().map(|host| if host.is_empty() { "another machine" } else { host });
-        match (host, self.queue.map(HopKind::label)) {
+        let launcher = self.launcher.as_deref().filter(|name| !name.is_empty());
+        match (host, launcher.or(self.queue.map(HopKind::label))) {
             (Some(host), Some(queue)) => Some(format!("{queue} at {host}")),
             (None, Some(queue)) => Some(queue.into()),
             (host, None) => host.map(Into::into),

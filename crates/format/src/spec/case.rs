@@ -17,7 +17,7 @@ const STEP_CALL: &[Field] =
 const STEP: Shape = Record(&[&[field("name", Text), field("image", Text), field("user", Text)]]);
 
 /// The kinds of test case: the key that selects each kind, and the keys that the kind takes.
-const CALLS: [(&str, CallKind, Shape); 9] = [
+const CALLS: [(&str, CallKind, Shape); 10] = [
     (
         "action",
         CallKind::Action,
@@ -65,6 +65,20 @@ const CALLS: [(&str, CallKind, Shape); 9] = [
     ),
     ("fetch", CallKind::Fetch, Record(&[COMMON, RESULT, DECLARATION, &[field("fetch", Any)]])),
     (
+        "launch",
+        CallKind::Launch,
+        Record(&[
+            COMMON,
+            DECLARATION,
+            &[
+                field("launch", Text),
+                field("remote", MapOf(&Any)),
+                field("resources", MapOf(&Any)),
+                field("output", Text),
+            ],
+        ]),
+    ),
+    (
         "playbook",
         CallKind::Playbook,
         Record(&[COMMON, &[field("playbook", Text), field("args", TEXTS), field("output", Text)]]),
@@ -82,6 +96,7 @@ pub enum CallKind {
     Import,
     Observe,
     Fetch,
+    Launch,
     Playbook,
 }
 

@@ -79,9 +79,10 @@ impl StepOptions {
         self.route.container()
     }
 
-    /// Whether the step has the key of a hop with `property`, whatever the key's value is.
+    /// Whether the step has the key of a hop with `property`, even if the value turns the hop off.
     pub fn mentions_hop(&self, property: impl Fn(HopKind) -> bool) -> bool {
-        HOP_KEYS.iter().any(|key| property(key.kind) && self.node.get(key.name()).is_some())
+        let is_mentioned = |key: &HopKey| self.node.get(key.name()).is_some_and(key.applies);
+        HOP_KEYS.iter().any(|key| property(key.kind) && is_mentioned(key))
     }
 
     /// Whether the step has a hop with `property`, or an expression that may yield one.
@@ -95,6 +96,8 @@ impl StepOptions {
     pub(super) fn effective(top: &Node, step: &Node) -> Node {
         let inherited = HOP_KEYS
             .iter()
+            // The launcher's row shares its key with the row of SSH.
+            .filter(|key| key.kind != HopKind::Launch)
             .map(HopKey::name)
             .chain(INHERITED)
             .filter_map(|key| step.entry(key).or_else(|| top.entry(key)));

@@ -80,10 +80,14 @@ pub fn settings(folder: Option<&Path>, verifies: bool) -> io::Result<Tls> {
     }
 }
 
+/// The ring provider lacks post-quantum key exchange, but is the provider that bollard brings.
+#[allow(deprecated)]
+pub(crate) fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 pub fn configure(roots: Option<&Blob>, own: &Tls) -> anyhow::Result<ClientConfig> {
-    // The ring provider lacks post-quantum key exchange, but is the provider that bollard brings.
-    #[allow(deprecated)]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = provider();
     let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
         .with_safe_default_protocol_versions()?;
     let parse =

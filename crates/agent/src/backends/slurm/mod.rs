@@ -6,28 +6,23 @@ mod queue;
 mod srun;
 mod throttle;
 
-use std::collections::HashMap;
 use std::convert::Infallible;
 use std::path::Path;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use playbook_protocol::{
-    Action, AgentRequest, Container, Failure, Hop, HopKind, Job, JobEvent, Outcome, Query, Slurm,
-    Value,
-};
+use playbook_protocol::{AgentRequest, Failure, Hop, HopKind, Job, JobEvent, Outcome, Slurm};
 use playbook_system::channel::{Connection, JobLink};
 use playbook_system::run_context::RunContext;
-use playbook_system::sync::blocking;
-use tokio::sync::{Mutex, OnceCell, watch};
+use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 
 use self::causes::EndCause;
 use self::queue::Queue;
 use self::srun::{Placement, Srun, SrunExit};
 use self::throttle::{Throttle, Ticket};
-use super::binary::Binary;
+use super::node::{NodeImages, SharedBinary};
 use super::peer::{Peer, PeerLocation};
 use crate::backends::{Backend, own_bug};
 
@@ -38,14 +33,12 @@ const MAX_POLL_INTERVAL: Duration = Duration::from_mins(1);
 /// Runs each job through an `srun` of its own.
 #[derive(Default)]
 pub struct SlurmBackend {
-    /// The shell command that starts the agent on a node.
-    launch: OnceCell<String>,
+    binary: SharedBinary,
     queue: Queue,
     throttle: Throttle,
     /// Slurm gives overlapping job steps the same GPUs, so this lock lets only one run at a time.
     overlapping: Mutex<()>,
-    /// The ids of images by their names. Each lookup costs a Slurm job.
-    images: Mutex<HashMap<Vec<String>, String>>,
+    images: NodeImages,
 }
 
 impl Backend for SlurmBackend {
@@ -56,14 +49,14 @@ impl Backend for SlurmBackend {
     fn run<'a>(&'a self, hop: Hop, job: Job, link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
             let Hop::Slurm(slurm) = hop else { return Err(own_bug()) };
-            self.run_in_job(&slurm, job, link).await
+            self.images.run("", job, link, |job| Box::pin(self.submit(&slurm, job, link))).await
         })
     }
 
     fn after_other_job(&self, may_have_changed_images: bool) -> BoxFuture<'_, ()> {
         Box::pin(async move {
             if may_have_changed_images {
-                self.forget_images().await;
+                self.images.forget().await;
             }
         })
     }
@@ -74,55 +67,11 @@ impl Backend for SlurmBackend {
 }
 
 impl SlurmBackend {
-    async fn run_in_job(&self, slurm: &Slurm, job: Job, link: &JobLink) -> Outcome {
-        let commits = job.keep.commit.is_some();
-        let outcome = match &job.action {
-            Action::Query(Query::IdentifyImages) if !commits => {
-                Box::pin(self.identify(slurm, job, link)).await
-            }
-            _ => Box::pin(self.submit(slurm, job, link)).await,
-        };
-        if commits {
-            self.forget_images().await;
-        }
-        outcome
-    }
-
-    /// Clears the cached image ids. Call this when a step may have changed an image.
-    async fn forget_images(&self) {
-        self.images.lock().await.clear();
-    }
-
-    /// Identifies the job's images, with one Slurm job for all tasks of a sweep.
-    async fn identify(&self, slurm: &Slurm, job: Job, link: &JobLink) -> Outcome {
-        let containers = job.route.container().into_iter().flat_map(Container::with_services);
-        let names: Vec<_> = containers
-            .map(|container| {
-                format!("{:?}", (&container.image, &container.platform, &container.host))
-            })
-            .collect();
-        let mut images = self.images.lock().await;
-        if !images.contains_key(&names) {
-            self.submit(slurm, job, link).await?;
-            images.insert(names.clone(), link.images());
-        }
-        link.emit(JobEvent::Images(images[&names].clone()));
-        Ok(Value::Null)
-    }
-
     async fn submit(&self, slurm: &Slurm, mut job: Job, link: &JobLink) -> Outcome {
         // `srun` starts in the job's folder, and so do its `setup` and the node's agent.
         let folder = std::mem::take(&mut job.process.folder);
         job.set_folder(Path::new(""));
-        let install = || {
-            let run = link.run().clone();
-            blocking(move || {
-                Ok(Binary::own(&run)
-                    .and_then(|own| own.launch_command(&own.copy_to_cache(&run)?, "--far")))
-            })
-        };
-        let launch =
-            link.unless_signalled(self.launch.get_or_try_init(async || install().await?)).await?;
+        let launch = self.binary.command("--far", link).await?;
         let shares_gpus = slurm.asks_for_gpus()
             && srun::is_in_a_step(link.run())
             && srun::allocation(slurm, link.run()).is_some();
@@ -131,7 +80,7 @@ impl SlurmBackend {
         let _overlap_guard = link.unless_signalled(overlap_guard).await?;
         let mut ticket = link.unless_signalled(async { Ok(self.throttle.enter().await) }).await?;
         let (srun, connection, greeted) = loop {
-            let (mut srun, streams) = Srun::start(slurm, launch, &folder, link)?;
+            let (mut srun, streams) = Srun::start(slurm, &launch, &folder, link)?;
             let mut connection = Connection::new(streams.into());
             let greeting = async { Ok(connection.read_greeting().await?) };
             let placement = srun.placement.clone();

@@ -17,6 +17,7 @@ use tokio::process::Command;
 use tokio::sync::watch;
 
 use super::causes::accepted_job;
+use crate::backends::node::{SHELL_ARGUMENTS, setup_script};
 use crate::backends::transport::{Streams, Transport};
 
 /// The start of the first line that the script prints on the node. The job's id and the node's name
@@ -175,11 +176,8 @@ fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
     );
     command
         .args(allocation(slurm, run).map(|id| step_options(&id, slurm, run)).unwrap_or_default());
-    command.args(&slurm.options).args(["--nodes=1", "--ntasks=1", "--unbuffered", "/bin/sh", "-c"]);
-    command.args([
-        r#"command -v bash >/dev/null && exec bash -c "$0"; eval "$0""#,
-        &script(slurm, launch),
-    ]);
+    command.args(&slurm.options).args(["--nodes=1", "--ntasks=1", "--unbuffered", "/bin/sh"]);
+    command.args(SHELL_ARGUMENTS).arg(script(slurm, launch));
     // The variables of an enclosing Slurm job would pass for options, and for the new job's GPUs.
     let is_in_slurm_job = run.var_os("SLURM_JOB_ID").is_some();
     for name in run.variables().names() {
@@ -200,19 +198,11 @@ fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
     command
 }
 
-/// The script that runs on the node. Its `setup` must neither read nor write the agent's channel.
+/// The script that runs on the node.
 fn script(slurm: &Slurm, launch: &str) -> String {
-    // Only a login shell has `module`, unless it was exported.
-    let profile = "command -v module >/dev/null || { own=$PATH; \
-        . /etc/profile >/dev/null 2>&1 </dev/null; PATH=$own:$PATH; }";
-    let setup = slurm.setup.as_ref().map(|setup| {
-        format!(
-            "{profile}\nstart=$PWD; set -e; {{ :\n{setup}\n}} </dev/null >&2; set +e; cd \"$start\""
-        )
-    });
     format!(
         "echo \"{PLACEMENT_PREFIX}$SLURM_JOB_ID $SLURMD_NODENAME\" >&2\n{}\n\
         printf '\\n{SETUP_DONE}\\n' >&2\n{launch}",
-        setup.unwrap_or_default()
+        setup_script(slurm.setup.as_deref())
     )
 }

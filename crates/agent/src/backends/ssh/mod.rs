@@ -17,7 +17,7 @@ use playbook_format::paths;
 use playbook_format::pattern::is_glob;
 use playbook_protocol::{
     Action, AgentRequest, Failure, Fault, Hop, HopKind, Job, JobEvent, Level, Mount, MountReview,
-    Outcome, Query, Ssh,
+    Outcome, Plugin, Query, Ssh,
 };
 use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
@@ -244,7 +244,11 @@ impl SshSession {
             container.code.iter_mut().for_each(map_path);
             container.agent_binary = None;
         }
-        if let Some(plugin) = job.action.plugin_mut().filter(|_| self.is_foreign) {
+        if let Some(Plugin { grant, .. }) = job.route.launcher_mut() {
+            grant.exposed.iter_mut().chain([&mut grant.base]).for_each(map_path);
+        }
+        let plugins = job.action.plugin_mut().into_iter().chain(job.route.launcher_mut());
+        for plugin in plugins.filter(|_| self.is_foreign) {
             plugin.compiled = playbook_sandbox::Wasm::portable(plugin, self.peer.run())?;
         }
         Ok(())

@@ -16,6 +16,7 @@ pub const KEY: HopKey = HopKey {
         .about("The container to run in, or null for the host"),
     short_for: Some("image"),
     options: None,
+    applies: |_| true,
     read: |node, problems| Some(Hop::Docker(docker::read(node, problems)?.into())),
     reuse_settings,
 };

@@ -1,6 +1,7 @@
 //! The table of the keys that each add a hop to a step's route.
 
 pub(super) mod docker;
+mod launch;
 pub(super) mod slurm;
 pub(super) mod ssh;
 
@@ -13,7 +14,8 @@ use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::Node;
 
 /// One row for each kind of hop, outermost first. `keys::SHARED` reserves each row's `field`.
-pub const HOP_KEYS: &[HopKey] = &[ssh::KEY, slurm::KEY, docker::KEY];
+/// The first two rows share the key `remote`.
+pub const HOP_KEYS: &[HopKey] = &[ssh::KEY, launch::KEY, slurm::KEY, docker::KEY];
 
 /// The options of a program, as a list, as one text or as a mapping.
 const OPTIONS: Shape = Either(&[TEXTS, Text, MapOf(&Either(&[Text, Null]))]);
@@ -26,6 +28,8 @@ pub struct HopKey {
     pub(super) short_for: Option<&'static str>,
     /// The inner key that holds a program's options.
     options: Option<&'static str>,
+    /// Whether the value of the key, as it is written, may ask for this kind of hop.
+    pub(super) applies: fn(&Node) -> bool,
     /// Returns `None` after an error, or if the value turns the hop off.
     read: fn(&Node, &mut Diagnostics) -> Option<Hop>,
     /// Returns the parts of the key's value that can change a task's result.
@@ -51,9 +55,10 @@ impl HopKey {
 
 /// Reads the hops of a step. `known` is `written` without its templates.
 pub(super) fn read(known: &Node, written: &Node, problems: &mut Diagnostics) -> Route {
+    problems.ok(launch::check_keys(written));
     let read_hop = |key: &HopKey| {
         let value = known.get(key.name())?;
-        let written = written.get(key.name())?;
+        let written = written.get(key.name()).filter(|written| (key.applies)(written))?;
         // With a word missing, the rest of a list of options would be misread.
         match key.options.filter(|name| written.get(name).is_some_and(Node::has_templates)) {
             Some(options) => (key.read)(&value.without(&[options]), problems),
@@ -70,10 +75,9 @@ pub(super) fn check_reuse(options: &StepOptions) -> Result<(), Diagnostic> {
     let hop = options.route.outer_hops().find(|hop| hop.ends_with_job());
     let key = hop.and_then(|hop| HOP_KEYS.iter().find(|key| key.kind == hop.kind()));
     let (true, Some(entry), Some(key)) = (is_reused, entry, key) else { return Ok(()) };
-    let message = format!(
-        "a container cannot be reused under `{}`, where each step is a job of its own",
-        key.name()
-    );
+    let name = if key.kind == HopKind::Launch { "remote.plugin" } else { key.name() };
+    let message =
+        format!("a container cannot be reused under `{name}`, where each step is a job of its own");
     Err(Diagnostic::error(&entry.key.span, message).label("remove one"))
 }
 
@@ -81,7 +85,8 @@ pub(super) fn check_reuse(options: &StepOptions) -> Result<(), Diagnostic> {
 pub fn check_container_beyond(hop: &Hop, options: &StepOptions) -> Result<(), Diagnostic> {
     match hop {
         Hop::Slurm(slurm) => slurm::check_gpus(slurm, options),
-        Hop::Ssh(_) | Hop::Launch(_) | Hop::Docker(_) => Ok(()),
+        Hop::Launch(_) => launch::check_gpus(options),
+        Hop::Ssh(_) | Hop::Docker(_) => Ok(()),
     }
 }
 

@@ -14,6 +14,7 @@ pub const KEY: HopKey = HopKey {
     field: field("slurm", SHAPE).about("Runs each task as a Slurm job"),
     short_for: None,
     options: Some("options"),
+    applies: |_| true,
     read: |node, problems| Some(Hop::Slurm(problems.ok(read(node))??.into())),
     reuse_settings,
 };

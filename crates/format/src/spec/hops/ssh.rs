@@ -2,7 +2,7 @@
 
 use playbook_protocol::{Hop, HopKind, Ssh};
 
-use super::{HopKey, OPTIONS, is_off, option_words};
+use super::{HopKey, OPTIONS, is_off, launch, option_words};
 use crate::diagnostic::Diagnostic;
 use crate::spec::shape::Shape::{Either, Record, Text};
 use crate::spec::shape::{Shape, field};
@@ -11,9 +11,11 @@ use crate::yaml::Node;
 
 pub const KEY: HopKey = HopKey {
     kind: HopKind::Ssh,
-    field: field("remote", SHAPE).about("The machine to run on, through SSH"),
+    field: field("remote", SHAPE)
+        .about("The machine to run on through SSH, or a scheduler's launcher"),
     short_for: Some("host"),
     options: Some("ssh_options"),
+    applies: |remote| remote.get("host").is_some() || remote.get("plugin").is_none(),
     read: |node, problems| Some(Hop::Ssh(problems.ok(read(node))??.into())),
     // Only `remote.host` counts, and a task key holds it in place of the host's platform.
     reuse_settings: |_| Vec::new(),
@@ -21,10 +23,13 @@ pub const KEY: HopKey = HopKey {
 
 const SHAPE: Shape = Either(&[
     Text,
-    Record(&[&[
-        field("host", Text).required().about("The machine, as `[USER@]HOST`"),
-        field("ssh_options", OPTIONS).about("Arguments for `ssh`, such as `[-p, 2222]`"),
-    ]]),
+    Record(&[
+        &[
+            field("host", Text).about("The machine, as `[USER@]HOST`"),
+            field("ssh_options", OPTIONS).about("Arguments for `ssh`, such as `[-p, 2222]`"),
+        ],
+        launch::FIELDS,
+    ]),
 ]);
 
 /// The options of `ssh` that take a value.

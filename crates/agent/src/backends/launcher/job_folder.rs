@@ -1,0 +1,99 @@
+//! The private folder of one job, in the cache that the nodes share. It holds the job's script,
+//! ticket and log.
+
+use std::fs::{DirBuilder, File};
+use std::io;
+use std::io::{Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use playbook_format::diagnostic::escape_controls;
+use playbook_protocol::{Failure, frame};
+use playbook_system::run_context::RunContext;
+use playbook_system::{folders, random};
+
+use super::wire::Ticket;
+
+/// The age at which the folder that a killed run has left is removed.
+const MAX_AGE: Duration = Duration::from_hours(90 * 24);
+const LOG_TAIL_BYTES: u64 = 2 << 10;
+
+/// A job's folder, which is removed when this value is dropped.
+pub struct JobFolder {
+    path: PathBuf,
+    /// Whether the job may still start. Its script must then stay, since a scheduler may keep a job
+    /// that cannot start in its queue for ever.
+    pub may_be_queued: bool,
+}
+
+impl JobFolder {
+    pub fn create(run: &RunContext) -> Result<Self, Failure> {
+        let all = all_folders(run).ok_or_else(|| {
+            Failure::system("there is no home folder for the nodes to find their jobs in")
+                .hint("set XDG_CACHE_HOME")
+        })?;
+        let path = all.join(format!("{:016x}", random::number()));
+        DirBuilder::new().recursive(true).mode(0o700).create(&all)?;
+        DirBuilder::new().mode(0o700).create(&path)?;
+        Ok(Self { path, may_be_queued: false })
+    }
+
+    /// Removes the folders that killed runs have left long ago.
+    pub fn remove_old(run: &RunContext) {
+        if let Some(all) = all_folders(run) {
+            folders::remove_old(&all, MAX_AGE);
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn script(&self) -> PathBuf {
+        self.path.join("script")
+    }
+
+    pub fn ticket(&self) -> PathBuf {
+        self.path.join("ticket")
+    }
+
+    pub fn log(&self) -> PathBuf {
+        self.path.join("log")
+    }
+
+    /// Writes the ticket, and the script that runs the shell command `relay`.
+    pub fn fill(&self, ticket: &Ticket, relay: &str) -> io::Result<()> {
+        let write = |path: PathBuf, mode, bytes: &[u8]| {
+            File::options().write(true).create_new(true).mode(mode).open(path)?.write_all(bytes)
+        };
+        write(self.ticket(), 0o600, &frame::to_bytes(ticket)?)?;
+        write(self.log(), 0o600, &[])?;
+        write(self.script(), 0o700, format!("#!/bin/sh\n{relay}\n").as_bytes())
+    }
+
+    /// The end of the job's stdout and stderr. Empty if there is none.
+    pub fn log_tail(&self) -> String {
+        let read = || -> io::Result<Vec<u8>> {
+            let mut log = File::open(self.log())?;
+            log.seek(SeekFrom::Start(log.metadata()?.len().saturating_sub(LOG_TAIL_BYTES)))?;
+            let mut bytes = Vec::new();
+            log.take(LOG_TAIL_BYTES).read_to_end(&mut bytes)?;
+            Ok(bytes)
+        };
+        escape_controls(String::from_utf8_lossy(&read().unwrap_or_default()).trim()).into_owned()
+    }
+}
+
+impl Drop for JobFolder {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(self.ticket());
+        if !self.may_be_queued {
+            let _ = std::fs::remove_dir_all(&self.path);
+        }
+    }
+}
+
+fn all_folders(run: &RunContext) -> Option<PathBuf> {
+    Some(folders::cache(run)?.join("jobs"))
+}

@@ -1,0 +1,56 @@
+//! What the back end and the relay in a job tell each other.
+//!
+//! The back end sends one `Start`, and then the agent's input as it is. The relay sends `Report`s.
+
+use std::ffi::OsString;
+use std::io;
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use playbook_net::pinned::{KeyPair, PublicKey};
+use playbook_protocol::{Stream, frame};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+/// All that a relay needs to reach the back end. It is in a file that only the user can read.
+#[derive(Serialize, Deserialize)]
+pub struct Ticket {
+    pub host: String,
+    pub port: u16,
+    pub listener: PublicKey,
+    /// The job's own key, which the listener accepts once.
+    pub key: KeyPair,
+}
+
+/// How the relay is to start the agent.
+#[derive(Serialize, Deserialize)]
+pub struct Start {
+    /// The shell commands that run the step's `setup`, and then the agent.
+    pub script: String,
+    pub folder: PathBuf,
+    /// The variables of the run. They travel here, since a scheduler shows a job's to other users.
+    pub variables: Vec<(OsString, OsString)>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Report {
+    /// The node's name, which is the first report.
+    Node(String),
+    Output(Stream, Bytes),
+    /// Whether the script has succeeded, which is the last report.
+    Exit(bool),
+}
+
+pub async fn send(to: &mut (impl AsyncWrite + Unpin), message: &impl Serialize) -> io::Result<()> {
+    to.write_all(&frame::encode(message)?).await?;
+    to.flush().await
+}
+
+pub async fn receive<T: DeserializeOwned>(from: &mut (impl AsyncRead + Unpin)) -> io::Result<T> {
+    let mut header = [0; frame::HEADER];
+    from.read_exact(&mut header).await?;
+    let mut body = vec![0; frame::body_length(header)?];
+    from.read_exact(&mut body).await?;
+    frame::from_bytes(&body)
+}
