@@ -46,6 +46,7 @@ impl Candidate<'_> {
         let described: Vec<_> =
             containers.iter().map(|(container, _)| describe(container)).collect();
         let queue = job.route.hops().map(Hop::kind).find(|kind| kind.has_queue());
+        let launcher = job.route.launch().map(|launch| launch.launcher.as_str());
         let resources = job.process.resources;
         let mut task = json!({
             "stage": match self.stage {
@@ -72,7 +73,7 @@ impl Candidate<'_> {
             "images": images,
             "containers": described,
             "host": job.route.host(),
-            "scheduler": queue.map(HopKind::label),
+            "scheduler": launcher.or(queue.map(HopKind::label)),
             "resources": {
                 "cpus": resources.cpus.to_string().parse::<f64>().unwrap_or_default(),
                 "memory": resources.memory,
