@@ -77,8 +77,8 @@ fn pipes(stream: PinnedStream, succeeded: Arc<OnceLock<bool>>, link: &JobLink) -
                 Report::Output(stream, bytes) => {
                     if stream == Stream::Stderr {
                         link.room().await;
-                        let line = String::from_utf8_lossy(&bytes);
-                        link.log(Level::Info, escape_controls(line.trim_end()));
+                        let text = String::from_utf8_lossy(&bytes);
+                        link.log(Level::Info, escape_controls(text.trim_end()));
                     }
                     Some((Ok((stream, bytes)), reports))
                 }
