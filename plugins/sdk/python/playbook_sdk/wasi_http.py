@@ -13,6 +13,8 @@ from wit_world.imports import wasi_http_types as types
 from .errors import Error
 
 CHUNK = 64 << 10
+# The data of a `bytes` object starts this far into it. The basic size includes a final zero byte.
+BYTES_HEADER = bytes.__basicsize__ - 1
 REASONS: dict[type, str] = {
     types.ErrorCode_HttpRequestDenied: "the request is not allowed",
     types.ErrorCode_DestinationIpProhibited: "the address is not allowed",
@@ -70,15 +72,17 @@ class _Response(io.RawIOBase):
 
     def send(self, piece: bytes, output: streams.OutputStream) -> bool:
         """Sends a piece of the request. Returns false if the server wants no more."""
-        rest = memoryview(piece)
-        while rest:
+        piece = bytes(memoryview(piece))
+        start = 0
+        while start < len(piece):
             try:
-                room = output.check_write()
-                output.write(bytes(rest[:room]))
+                room = min(output.check_write(), len(piece) - start)
+                # `io.wit` says why the bytes are passed by their address.
+                output.write((id(piece) + BYTES_HEADER + start, room))
             except Err:
                 # A refused request closes its body, and the response has the reason.
                 return False
-            rest = rest[room:]
+            start += room
             if not room:
                 self.wait(output)
             if self.status >= 300:
