@@ -98,7 +98,6 @@ fn each_call_has_its_own_randomness(project: &Project) {
 fn the_code_of_every_python_template_passes_its_own_test() {
     let project = need!(with_toolchains());
     let exports = KINDS.map(|kind| format!("export playbook:plugin/{kind}@1.1.0;")).join(" ");
-    let mut failures = Vec::new();
     for kind in KINDS {
         project.run(&format!("plugin new {kind} --kind {kind} --lang python")).code(0);
         project.write(&format!("{kind}/other_kinds.py"), include_str!("other_kinds.py"));
@@ -106,12 +105,9 @@ fn the_code_of_every_python_template_passes_its_own_test() {
             "cd {kind}; echo import other_kinds >>plugin.py
             sed -i 's|export playbook.*|{exports}|' wit/world.wit"
         ));
-        let tested = project.run(&format!("plugin test {kind}"));
-        if tested.status != Some(0) || tested.err.contains("Building") != (kind == KINDS[0]) {
-            failures.push(format!("{kind}:\n{}{}", tested.out, tested.err));
-        }
+        let tested = project.run(&format!("plugin test {kind}")).code(0);
+        assert_eq!(tested.err.contains("Building"), kind == KINDS[0], "{kind}: {}", tested.err);
     }
-    assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
 #[test]
