@@ -40,11 +40,12 @@ impl Code {
                 code.modules.insert(module);
             }
             for (name, path) in own {
-                if !code.files.contains_key(&name) {
-                    let text = fs_err::read_to_string(path)?;
-                    pending.extend(scan(&text));
-                    code.files.insert(name, text);
+                if code.files.contains_key(&name) {
+                    continue;
                 }
+                let text = fs_err::read_to_string(path)?;
+                pending.extend(scan(&text));
+                code.files.insert(name, text);
             }
         }
         let manifest = fs_err::read_to_string(folder.join("plugin.json"))?;

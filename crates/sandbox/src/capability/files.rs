@@ -5,6 +5,7 @@
 //! marker that leads nowhere. The few calls that this module replaces take `.` to the file, and any
 //! other call fails, so the file's neighbours stay out of reach.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::io::ErrorKind;
@@ -47,7 +48,7 @@ pub struct GrantedFile {
 impl GrantedFile {
     /// Grants `path`, in which no symlink is left.
     pub fn new(name: String, path: &Path, perms: FsPerms) -> io::Result<Self> {
-        let leaf = path.file_name().and_then(|leaf| leaf.to_str());
+        let leaf = path.file_name().and_then(OsStr::to_str);
         let (parent, leaf) = path.parent().zip(leaf).ok_or(ErrorKind::InvalidFilename)?;
         let parent = open_exactly(parent, libc::O_PATH)?;
         let nowhere = File::from(OwnedFd::from(io::pipe()?.0));
