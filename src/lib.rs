@@ -71,8 +71,10 @@ pub use self::api::{Plan, RunHandle};
 pub use self::cli::command_line;
 pub use self::options::Options;
 
-/// Reads and checks the playbook at `path`, and reads the secrets that need no command. No step
-/// runs. A relative `path` starts from [`Options::folder`].
+/// Reads and checks the playbook at `path`, and reads the secrets that need no command, also those
+/// from plugins. No step runs.
+///
+/// A relative `path` starts from [`Options::folder`].
 ///
 /// # Errors
 ///
