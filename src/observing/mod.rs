@@ -74,13 +74,13 @@ impl PluginObservers {
     }
 
     /// Whether any observer takes events of the type `name`.
-    fn take(&self, name: &str) -> bool {
+    fn wants(&self, name: &str) -> bool {
         self.0.iter().any(|observer| observer.takes(name))
     }
 
-    fn send(&self, name: &str, lane: Lane, line: &str) {
+    fn send(&self, name: &str, lane: Lane, event: &str) {
         for observer in self.0.iter().filter(|observer| observer.takes(name)) {
-            observer.send(lane, line.trim_end());
+            observer.send(lane, event.trim_end());
         }
     }
 

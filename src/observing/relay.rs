@@ -41,13 +41,10 @@ impl<'a> Relay<'a> {
     }
 
     fn copy(&self, event: &RunEvent) {
-        if self.plugins.borrow().take("output") {
+        let plugins = self.plugins.borrow();
+        if plugins.wants("output") {
             for text in self.decoder.borrow_mut().decode(event) {
-                self.plugins.borrow().send(
-                    "output",
-                    Lane::Output,
-                    &json::output_line(event, &text),
-                );
+                plugins.send("output", Lane::Output, &json::output_line(event, &text));
             }
         }
         let (name, lane) = match &event.kind {
@@ -65,7 +62,7 @@ impl<'a> Relay<'a> {
             | EventKind::Progress(_)
             | EventKind::LogSettings(_) => return,
         };
-        if self.plugins.borrow().take(name)
+        if plugins.wants(name)
             && let Some(mut line) = json::line(event)
         {
             if let EventKind::TaskEnd(record) = &event.kind
@@ -73,7 +70,7 @@ impl<'a> Relay<'a> {
             {
                 line = json::line_without_result(event, record);
             }
-            self.plugins.borrow().send(name, lane, &line);
+            plugins.send(name, lane, &line);
         }
     }
 }

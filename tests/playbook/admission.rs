@@ -106,7 +106,7 @@ fn a_policy_whose_admission_plugin_is_unusable_refuses_every_run() {
     for (entry, message) in [
         ("absent.wasm", "absent.wasm"),
         ("'bundled:pinned-image'", "there is no bundled plugin"),
-        ("'bundled:checksum'", "does not export `admission`"),
+        ("'bundled:checksum'", "is not an admission plugin"),
         ("{src: 'bundled:pinned-images', config: {exept: []}}", "did you mean `except`?"),
     ] {
         project.under(&format!("admission: [{entry}]")).code(5).out("").err_has(&[message]);

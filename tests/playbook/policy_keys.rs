@@ -58,6 +58,7 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("background.ready", "healthcheck port timeout", NeedsNoRule("they only wait")),
     ("secrets", "run", Refused(NO_HOST, "secrets: {s: {run: echo s}}\nsteps: [{SUM, s: '${{ secrets.s }}'}]")),
     ("secrets", "file key", Refused(GUARD, "secrets: {s: {file: ../denied/f, key: a}}\nsteps: [{SUM, s: '${{ secrets.s }}'}]")),
+    ("secrets", "plugin ref", Refused(MAX, "plugins: {v: {src: 'bundled:vault', allow: {net: [localhost]}}}\nsecrets: {s: {plugin: v, ref: a}}\nsteps: [{action: sys_exit}]")),
     ("secrets", "login", NeedsNoRule("Docker's configuration is reviewed as a mount, like a `file`")),
     ("secrets", "env allow_empty", NeedsNoRule("a playbook can read any variable of its user")),
     ("remote", "host", Refused("remote_hosts: []", "steps: [{SUM, remote: a.test}]")),

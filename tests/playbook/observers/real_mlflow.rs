@@ -68,7 +68,7 @@ fn runs_and_a_trace_reach_a_real_server() {
     let trace = &ask(&format!("3.0/mlflow/traces/get?trace_id=tr-{id}"))["trace"];
     assert_eq!(trace["trace_info"]["state"], "ERROR", "{trace}");
     let spans = trace["spans"].as_array().unwrap().iter();
-    let mut names: Vec<_> = spans.map(|span| span["name"].as_str().unwrap()).collect();
-    names.sort_unstable();
-    assert_eq!(names, ["broken", "fit", "fit", "never", "p.yml"]);
+    let mut labels: Vec<_> = spans.map(|span| span["name"].as_str().unwrap()).collect();
+    labels.sort_unstable();
+    assert_eq!(labels, ["broken", "fit", "fit", "never", "p.yml"]);
 }

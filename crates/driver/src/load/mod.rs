@@ -62,9 +62,9 @@ pub struct LoadedPlaybook {
     pub finally: usize,
     pub secrets: Vec<Secret>,
     pub volume_policies: Vec<Arc<LoadedPlugin>>,
-    pub run_plugins: RunPlugins,
     /// The playbook's own admission plugins.
     pub admission: Vec<Arc<LoadedPlugin>>,
+    pub run_plugins: RunPlugins,
     /// False if loading has reported errors, so that steps may be missing.
     pub is_complete: bool,
 }

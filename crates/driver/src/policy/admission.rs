@@ -9,7 +9,8 @@ use playbook_format::spec::PluginDeclaration;
 use playbook_protocol::{Failure, Fault, Plugin};
 use playbook_sandbox::{Decision, Description};
 
-use super::{Candidate, Policy, files, host_calls};
+use super::listed::ListedPlugin;
+use super::{Candidate, Policy, host_calls};
 
 /// A plugin that exports `admission`, with its `config` expanded.
 #[derive(Clone)]
@@ -97,30 +98,18 @@ impl Policy {
     }
 
     async fn load_operator_admission(&self) -> Result<Vec<AdmissionPlugin>, Vec<Diagnostic>> {
-        let mut plugins = Vec::new();
-        let mut problems = Diagnostics::default();
-        for (file, rules) in self.files.iter().enumerate() {
-            for declaration in &rules.admission {
-                let ceiling = self.ceiling_before(file);
-                let loaded = self.load_under(ceiling, declaration, &mut problems).await;
-                let Some((plugin, description)) = loaded else { continue };
-                if !description.exports("admission") {
-                    let span = declaration.locate("src", None);
-                    let error = Diagnostic::error(span, "this plugin does not export `admission`");
-                    problems.push(error.label("remove it, or name another"));
-                }
-                for violation in ceiling.violations(&plugin, true) {
-                    problems.push(violation.in_declaration(declaration));
-                }
-                let plugin = AdmissionPlugin::new(plugin, &description, declaration);
-                plugins.push(AdmissionPlugin { file: Some(file), ..plugin });
+        let (listed, refusals) =
+            self.load_listed(|rules| &rules.admission, "admission", "an admission plugin").await;
+        let plugin = |ListedPlugin { plugin, description, declaration, file }: ListedPlugin| {
+            AdmissionPlugin {
+                file: Some(file),
+                ..AdmissionPlugin::new(plugin, &description, declaration)
             }
-        }
-        match problems.fault() {
-            None => Ok(plugins),
-            Some(_) => {
-                Err(problems.in_file_order().into_iter().cloned().map(files::refusal).collect())
-            }
+        };
+        if refusals.is_empty() {
+            Ok(listed.into_iter().map(plugin).collect())
+        } else {
+            Err(refusals)
         }
     }
 

@@ -11,6 +11,7 @@ mod gate;
 mod hops;
 mod host_calls;
 mod job;
+mod listed;
 mod loading;
 mod local;
 mod observers;

@@ -3,16 +3,17 @@
 use std::time::Duration;
 
 use playbook_agent::actions::host_call;
-use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
+use playbook_format::diagnostic::{Diagnostics, Span};
 use playbook_format::paths::locate;
 use playbook_format::spec::PluginDeclaration;
 use playbook_protocol::{Failure, Plugin};
 use playbook_sandbox::{Description, Session};
 use playbook_system::channel::JobLink;
 
+use super::Policy;
 use super::ceiling::Ceiling;
 use super::host_calls::{self, CallLog};
-use super::{Policy, files};
+use super::listed::ListedPlugin;
 use crate::load::LoadedPlugin;
 
 /// An observer holds up nothing, so its calls may take longer than those of the other kinds.
@@ -91,25 +92,20 @@ impl Policy {
     /// Loads the observers of all policy files. Only earlier files limit an observer, so no later
     /// file can switch it off. One that does not load adds a refusal to `problems`.
     pub async fn imposed_observers(&self, problems: &mut Diagnostics) -> Vec<AdmittedObserver> {
-        let mut observers = Vec::new();
-        let mut found = Diagnostics::default();
-        for (file, rules) in self.files.iter().enumerate() {
-            for declaration in &rules.observers {
-                let ceiling = self.ceiling_before(file);
-                let loaded = self.load_under(ceiling, declaration, &mut found).await;
-                let Some((plugin, description)) = loaded else { continue };
-                let span = declaration.locate("src", None);
-                if !description.exports("observer") {
-                    let error = Diagnostic::error(span, "this plugin is not an observer");
-                    found.push(error.label("remove it, or name another"));
-                    continue;
-                }
-                let admitted = AdmittedObserver::new(ceiling, &plugin, &description, declaration);
-                observers.extend(found.ok(admitted.map_err(|why| Diagnostic::from(why).at(span))));
-            }
+        let (listed, refusals) =
+            self.load_listed(|rules| &rules.observers, "observer", "an observer").await;
+        for refusal in refusals {
+            problems.push(refusal);
         }
-        for problem in found.in_file_order() {
-            problems.push(files::refusal(problem.clone()));
+        let mut observers = Vec::new();
+        for ListedPlugin { plugin, description, declaration, file } in listed {
+            let ceiling = self.ceiling_before(file);
+            observers.extend(problems.ok(AdmittedObserver::new(
+                ceiling,
+                &plugin,
+                &description,
+                declaration,
+            )));
         }
         observers
     }

@@ -1,6 +1,7 @@
 //! Has the volume policies review a container's mounts: first the playbook's policies, and then the
 //! operator's.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use playbook_agent::actions::host_call;
@@ -15,7 +16,8 @@ use serde_json::{Value, json};
 
 use super::ceiling::Ceiling;
 use super::containers::DockerChecker;
-use super::{Policy, Violation, files, host_calls};
+use super::listed::ListedPlugin;
+use super::{Policy, Violation, host_calls};
 
 /// A plugin from the `volume_policies` of a policy file.
 pub struct OperatorVolumePolicy {
@@ -47,33 +49,18 @@ impl Policy {
     async fn load_operator_volume_policies(
         &self,
     ) -> Result<Vec<OperatorVolumePolicy>, Vec<Diagnostic>> {
-        let mut operator_policies = Vec::new();
-        let mut problems = Diagnostics::default();
-        for (file, rules) in self.files.iter().enumerate().rev() {
-            for declaration in &rules.volume_policies {
-                let ceiling = self.ceiling_before(file);
-                let loaded = self.load_under(ceiling, declaration, &mut problems).await;
-                let Some((plugin, description)) = loaded else { continue };
-                let span = declaration.locate("src", None).clone();
-                if !description.exports("volume-policy") {
-                    let error = Diagnostic::error(&span, "this plugin is not a volume policy");
-                    problems.push(error.label("remove it, or name another"));
-                }
-                for violation in ceiling.violations(&plugin, true) {
-                    problems.push(violation.in_declaration(declaration));
-                }
-                operator_policies.push(OperatorVolumePolicy { plugin, file, span });
-            }
+        let (mut listed, refusals) = self
+            .load_listed(|rules| &rules.volume_policies, "volume-policy", "a volume policy")
+            .await;
+        listed.sort_by_key(|listed| Reverse(listed.file));
+        let policy = |ListedPlugin { plugin, declaration, file, .. }: ListedPlugin| {
+            OperatorVolumePolicy { plugin, file, span: declaration.locate("src", None).clone() }
+        };
+        if refusals.is_empty() {
+            Ok(listed.into_iter().map(policy).collect())
+        } else {
+            Err(refusals)
         }
-        if problems.fault().is_some() {
-            return Err(problems
-                .in_file_order()
-                .into_iter()
-                .cloned()
-                .map(files::refusal)
-                .collect());
-        }
-        Ok(operator_policies)
     }
 
     /// Returns the mounts as they may be made. Any failure during the review denies the mounts.

@@ -4,7 +4,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use playbook_sdk::http::{Request, Response};
 use playbook_sdk::{Error, Explain, Result, Value, json, serde_json};
 
-use crate::{Config, Role};
+use crate::{Config, Login};
 
 pub struct Client {
     url: String,
@@ -40,7 +40,7 @@ impl Client {
         Ok(client)
     }
 
-    fn token_of(&self, Role { role_id, secret_id, mount }: Role) -> Result<String> {
+    fn token_of(&self, Login { role_id, secret_id, mount }: Login) -> Result<String> {
         let path = format!("auth/{}/login", encoded(mount.as_deref().unwrap_or("approle")));
         let body = json!({"role_id": role_id, "secret_id": secret_id});
         let answer = body_of(&self.request("POST", &path).json(&body)?.send_with_retries()?)?;

@@ -19,13 +19,13 @@ struct Config {
     /// The token to read with. The default is `VAULT_TOKEN`, if the plugin is granted that variable.
     token: Option<String>,
     /// A role to log in with, in place of `token`.
-    approle: Option<Role>,
+    approle: Option<Login>,
     /// The namespace. The default is `VAULT_NAMESPACE`, if the plugin is granted that variable.
     namespace: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Role {
+struct Login {
     role_id: String,
     secret_id: Option<String>,
     /// Where the method is mounted under `auth`. The default is `approle`.
