@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 use playbook_format::paths::{between, expand_home, resolve};
-use playbook_format::pattern::{Lister, Search, list_folder};
+use playbook_format::pattern::{Lister, Search, is_glob, list_folder};
 use playbook_system::file_tree::STAGING;
 
 use super::FolderIndex;
@@ -15,6 +15,10 @@ use crate::store::{DigestCache, Items};
 
 /// Folders whose contents change without an edit.
 const NEVER_COUNTED: [&str; 2] = ["__pycache__", ".git"];
+
+/// Up to this many files of up to this size are read in less time than a thread takes to answer.
+const FEW_FILES: usize = 8;
+const SMALL_FILE: u64 = 16 << 10;
 
 /// The globs of `sources` or of `generates`.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
@@ -45,6 +49,14 @@ impl Patterns {
     /// Like `find`, for a search that each task of a sweep repeats in the same folders.
     pub fn find_in(&self, index: &FolderIndex) -> io::Result<Files> {
         self.search(&|_| {}, &|folder, ends| index.list(folder, ends))
+    }
+
+    /// Whether the patterns spell out a few small files.
+    pub fn are_quick_to_read(&self) -> bool {
+        !self.included.iter().any(|glob| is_glob(glob))
+            && are_quick_to_read(
+                self.included.iter().map(|path| self.folder.join(expand_home(path))),
+            )
     }
 
     /// Like `find`, and calls `note` with each path that the search meets and does not skip.
@@ -116,6 +128,14 @@ fn join(folder: &Path, path: &Path) -> PathBuf {
     let climbs = path.components().take_while(|part| *part == Component::ParentDir).count();
     let start = folder.ancestors().nth(climbs).unwrap_or("/".as_ref());
     start.join(path.components().skip(climbs).collect::<PathBuf>())
+}
+
+/// Whether `paths` are a few files, each of which is small or missing.
+pub fn are_quick_to_read(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> bool {
+    let is_small = |file: fs::Metadata| file.is_file() && file.len() <= SMALL_FILE;
+    let mut paths = paths.into_iter();
+    paths.by_ref().take(FEW_FILES).all(|path| fs::metadata(path).ok().is_none_or(is_small))
+        && paths.next().is_none()
 }
 
 /// Each file's digest, followed by ` x` if the file is executable. A missing file is left out.

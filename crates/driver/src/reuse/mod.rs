@@ -15,7 +15,7 @@ mod usage;
 mod values;
 
 pub use self::code::{Code, passed_variables};
-pub use self::files::{Files, Patterns, describe_files, name_of};
+pub use self::files::{Files, Patterns, are_quick_to_read, describe_files, name_of};
 pub use self::folder_index::FolderIndex;
 pub use self::imports::ListingCache;
 pub use self::location::TaskLocation;

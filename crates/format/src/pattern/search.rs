@@ -15,7 +15,8 @@ pub struct Search<'a> {
     /// The folder that a relative glob and its matches start from.
     base: &'a Path,
     glob: &'a Path,
-    matcher: GlobMatcher,
+    /// A path that is spelled out needs no matcher, which is slow to compile.
+    matcher: Option<GlobMatcher>,
     list: Lister<'a>,
     folders: MatchingFolder,
     /// Whether to leave out a path, with everything below it.
@@ -109,7 +110,8 @@ impl<'a> Search<'a> {
             whole.iter().take_while(is_literal).collect()
         };
         let matcher = GlobBuilder::new(&whole.to_string_lossy()).literal_separator(true).build();
-        let matcher = matcher.map_err(io::Error::other)?.compile_matcher();
+        let matcher = matcher.map_err(io::Error::other)?;
+        let matcher = (start != whole).then(|| matcher.compile_matcher());
         let depth = if glob.contains("**") {
             usize::MAX
         } else {
@@ -137,7 +139,8 @@ impl<'a> Search<'a> {
         depth: usize,
         kind: Option<fs::FileType>,
     ) -> io::Result<()> {
-        matched = matched || !path.as_os_str().is_empty() && self.matcher.is_match(path);
+        let fits = |matcher: &GlobMatcher| !path.as_os_str().is_empty() && matcher.is_match(path);
+        matched = matched || self.matcher.as_ref().is_some_and(fits);
         let real = self.base.join(path);
         let metadata =
             (!kind.as_ref().is_some_and(fs::FileType::is_file)).then(|| fs::metadata(&real).ok());

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use playbook_protocol::Job;
 
 use super::inputs::Inputs;
-use crate::reuse::{PartKind, ProbeSubjects, describe_files, difference};
+use crate::reuse::{PartKind, ProbeSubjects, are_quick_to_read, describe_files, difference};
 use crate::schedule::{Scheduler, TaskInfo};
 use crate::store::{Declared, Items, Observed, Part, StoredOutputs, Success};
 
@@ -224,7 +224,8 @@ impl Scheduler<'_> {
         let delivered = artifacts.keys().map(PathBuf::from).collect::<Vec<_>>();
         let digests = Arc::clone(&self.digests);
         let step = inputs.identity.number;
-        let described = self.blocking(move || {
+        let is_quick = are_quick_to_read(made.iter().chain(&delivered));
+        let described = self.blocking_unless(is_quick, move || {
             Ok((
                 describe_files(&made, &digests, step)?,
                 describe_files(&delivered, &digests, step)?,

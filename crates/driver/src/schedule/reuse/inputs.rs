@@ -83,8 +83,10 @@ impl Scheduler<'_> {
             let digests = Arc::clone(&self.digests);
             let folders = Arc::clone(&self.folders);
             let number = step.number;
+            let is_quick =
+                source_patterns.are_quick_to_read() && output_patterns.are_quick_to_read();
             (sources, generated, described) = self
-                .blocking(move || {
+                .blocking_unless(is_quick, move || {
                     let mut sources = source_patterns.find_in(&folders)?;
                     let generated = output_patterns.find_in(&folders)?;
                     sources.paths.retain(|path| !generated.paths.contains(path));
@@ -197,6 +199,18 @@ impl Scheduler<'_> {
             && !inputs.code.names_context;
         let context = (!is_script).then(|| Part::from(self.values.of_whole(&inputs.context)));
         Digest::of(&serde_json::to_vec(&(&inputs.declared, found, context)).unwrap_or_default())
+    }
+
+    /// Like `blocking`, but work that `is_quick` stays on this thread.
+    pub(super) async fn blocking_unless<T: Send + 'static>(
+        &self,
+        is_quick: bool,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Result<T, Failure> {
+        if !is_quick {
+            return self.blocking(work).await;
+        }
+        Ok(work()?)
     }
 
     /// Runs `work` on another thread, and fails if the run is stopped first.
