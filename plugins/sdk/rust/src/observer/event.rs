@@ -173,7 +173,7 @@ pub struct StepEnd {
     /// The task's values from its sweeps.
     #[serde(deserialize_with = "or_empty")]
     pub parameters: Map,
-    /// `ok`, `failed`, `stopped`, `skipped` or `reused`.
+    /// `ok`, `failed`, `stopped`, `pruned`, `skipped` or `reused`.
     pub status: String,
     /// How long the task took, in seconds.
     pub duration: f64,
