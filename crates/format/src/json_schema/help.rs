@@ -70,7 +70,7 @@ impl Schema {
         if holder.get_items("required").iter().any(|required| required.text() == Some(name)) {
             notes.push("required".into());
         }
-        let default = rule.get("default");
+        let default = rule.get("default").filter(|value| value.text() != Some(""));
         notes.extend(default.map(|value| format!("default {}", shorten(&value.spelled(), 60))));
         if rule.get_text("deprecated") == Some("true") {
             notes.push("deprecated".into());
