@@ -67,8 +67,8 @@ impl<'a> Flattener<'a> {
             finally,
             secrets,
             volume_policies,
-            admission,
             run_plugins,
+            admission,
             is_complete,
         }
     }

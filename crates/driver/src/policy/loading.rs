@@ -76,7 +76,9 @@ impl Policy {
         let config = declaration.node.get("config").unwrap_or(&empty);
         let errors = schema.check_config(&declaration.name, config, self.run().mask());
         let is_valid = errors.is_empty();
-        errors.into_iter().for_each(|error| problems.push(error));
+        for error in errors {
+            problems.push(error);
+        }
         is_valid.then_some(())
     }
 

@@ -65,7 +65,8 @@ impl EditorSchema {
             [] => json!({}),
             [rule] => or_expression(rule, &home),
             _ => {
-                json!({"anyOf": Value::from_iter(rules.iter().map(|at| or_expression(at, &home)))})
+                let forms: Vec<_> = rules.iter().map(|rule| or_expression(rule, &home)).collect();
+                json!({"anyOf": forms})
             }
         };
         let keys = schema.keys.iter().map(|(key, rules)| (key.clone(), property(rules))).collect();
