@@ -67,8 +67,8 @@ impl<'a> Flattener<'a> {
             finally,
             secrets,
             volume_policies,
-            run_plugins,
             admission,
+            run_plugins,
             is_complete,
         }
     }
