@@ -124,6 +124,13 @@ class KeyTables:
             return name
         if "$ref" in schema:
             return link_to_heading("step", "Keys of a step")
+        if "properties" in schema and isinstance(schema.get("additionalProperties"), dict):
+            fixed = [
+                f"{key}: {self.type_of(value, f'{path}.{key}')}"
+                for key, value in schema["properties"].items()
+            ]
+            others = self.type_of(schema["additionalProperties"], f"{path}.NAME")
+            return f"{{NAME: {others}, {', '.join(fixed)}}}"
         if "properties" in schema:
             known = (name for name, other in self.mappings.items() if other == schema)
             name = next(known, path)

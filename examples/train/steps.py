@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import playbook
 from network import Network
 
 
@@ -42,6 +43,7 @@ def train(ctx: Any) -> None:
             network.learn(point, label, lr, ctx.optimizer.momentum, velocity)
             for point, label in examples
         )
+        playbook.log(epoch=epoch, loss=loss / len(examples))
         if epoch % 10 == 0 or epoch == ctx.epochs:
             print(f"{ctx.model}: epoch {epoch}, loss {loss / len(examples):.4f}")
     # The context is plain data, so a checkpoint can record exactly how it was made.

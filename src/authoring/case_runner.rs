@@ -1,6 +1,7 @@
 //! Runs one test case of a plugin. Each call takes the same path as in a user's playbook, under the
 //! same policy.
 
+use std::num::NonZeroUsize;
 use std::path::Path;
 use std::process::Stdio;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use playbook_driver::schedule::{Frontend, Interrupts, TaskRecord};
 use playbook_format::context::{Overrides, json};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::paths;
-use playbook_format::spec::{CallKind, Case, PluginDeclaration};
+use playbook_format::spec::{CallKind, Case, PluginDeclaration, SAMPLER_KEY};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Failure, Mount, MountReview, Value};
 
@@ -46,6 +47,7 @@ impl CaseRunner<'_> {
             CallKind::Import => return self.import().await,
             CallKind::Observe => return self.observe().await,
             CallKind::Fetch => return self.fetch().await,
+            CallKind::Search => return self.search().await,
             CallKind::Playbook => return self.playbook().await,
             CallKind::Action => {
                 step.push(Entry::named("action", text(&format!("{name}.{}", subject.spelled()))));
@@ -95,21 +97,50 @@ impl CaseRunner<'_> {
     /// Runs a playbook of one step with these `keys`. With `dry`, only the step's context is
     /// resolved.
     async fn step(&mut self, keys: Vec<Entry>, dry: bool) -> Result<Arc<TaskRecord>, Diagnostic> {
+        let mut records = self.tasks(keys, dry).await?;
+        Ok(records.pop().ok_or_else(|| Failure::system("its step did not run"))?)
+    }
+
+    /// Runs the case's search, one trial at a time, and returns the values and status of each.
+    async fn search(&mut self) -> CaseOutcome {
+        let Case { subject, node, .. } = self.case;
+        let name = Node::new_text(&subject.span, &self.project.name);
+        let empty = Node::new_map(&subject.span, []);
+        let settings = subject.get(SAMPLER_KEY).unwrap_or(&empty).with("plugin", name);
+        let mut keys = vec![Entry::named("matrix", subject.with(SAMPLER_KEY, settings))];
+        keys.extend(node.entry("run").cloned());
+        let describe = |record: &Arc<TaskRecord>| {
+            let values = Value::Map(record.task.parameters.iter().map(Entry::to_values).collect());
+            let fields = [("matrix", values), ("status", Value::Text(record.status.word().into()))];
+            let trial =
+                Value::Map(fields.map(|(key, value)| (Value::Text(key.into()), value)).into());
+            record.failure.clone().map_or(Ok(trial), Err)
+        };
+        let records = self.tasks(keys, false).await?;
+        records.iter().map(describe).collect::<Result<_, _>>().map(Value::List)
+    }
+
+    /// Like `step`, and returns all of the step's tasks.
+    async fn tasks(
+        &mut self,
+        keys: Vec<Entry>,
+        dry: bool,
+    ) -> Result<Vec<Arc<TaskRecord>>, Diagnostic> {
         let mut plan = self.plan_step(Node::new_map(&self.case.node.span, keys)).await?;
         // A plugin of several kinds is tested as one kind at a time.
         plan.run_plugins.observers.clear();
-        let options = Options::default();
+        let options = Options { jobs: Some(NonZeroUsize::MIN), ..Options::default() };
         let capture = Capture::default();
         let frontend =
             Frontend { observer: &capture, interrupts: &Interrupts::never(), input: None };
-        let mut summary = if dry {
+        let summary = if dry {
             Box::pin(RunnablePlan::dry(plan, &options).predict(frontend)).await
         } else {
             let outcome = Box::pin(RunnablePlan::new(plan, &options).run(frontend)).await;
             outcome.map_err(|refusal| refusal.first_failure())?
         };
         self.output = capture.text();
-        Ok(summary.records.pop().ok_or_else(|| Failure::system("its step did not run"))?)
+        Ok(summary.records)
     }
 
     /// Plans a playbook that declares the plugin, and has only `step`.

@@ -223,7 +223,9 @@ impl Verdict {
 fn verdict(record: &TaskRecord) -> Option<Verdict> {
     let element = match record.status {
         Status::Ok | Status::Reused => return None,
-        Status::Skipped | Status::Planned => return Some(Verdict::new("skipped", &record.reason)),
+        Status::Skipped | Status::Planned | Status::Pruned => {
+            return Some(Verdict::new("skipped", &record.reason));
+        }
         Status::Failed(Fault::Step) | Status::Tolerated => "failure",
         Status::Failed(_) | Status::Stopped | Status::Killed => "error",
     };

@@ -92,7 +92,8 @@ fn stage_rows(
         };
         let total = expected.max(tally.ended()).to_string();
         let running = busy.get(&step.number).copied().unwrap_or(0);
-        let others = list_counts([(running, "running"), (tally.failed, "failed")]);
+        let others =
+            list_counts([(running, "running"), (tally.pruned, "pruned"), (tally.failed, "failed")]);
         let comma = if others.is_empty() { "" } else { ", " };
         let colon = if tally.failed == 0 { "" } else { ": " };
         let done = format!("{:>1$} of {total} done", tally.ended(), total.len());

@@ -143,7 +143,7 @@ fn verdict(record: &TaskRecord, step: &Step, follows_changes: bool) -> (&'static
         Status::Reused if follows_changes && has_sources => {
             ("skip", format!("{}, unless an earlier step changes its files", record.reason))
         }
-        Status::Reused | Status::Skipped => ("skip", record.reason.clone()),
+        Status::Reused | Status::Skipped | Status::Pruned => ("skip", record.reason.clone()),
         Status::Failed(_) | Status::Tolerated => (
             "fail",
             record.failure.as_ref().map(|failure| failure.message.clone()).unwrap_or_default(),

@@ -21,6 +21,7 @@ pub struct Tally {
     items: Option<usize>,
     ok: usize,
     reused: usize,
+    pub pruned: usize,
     skipped: usize,
     pub failed: usize,
     stopped: usize,
@@ -90,6 +91,7 @@ impl Tally {
         *match status {
             Status::Ok | Status::Planned => &mut self.ok,
             Status::Reused => &mut self.reused,
+            Status::Pruned => &mut self.pruned,
             Status::Skipped => &mut self.skipped,
             Status::Failed(_) | Status::Tolerated => &mut self.failed,
             Status::Stopped => &mut self.stopped,
@@ -104,10 +106,11 @@ impl Tally {
         self.counts().iter().map(|(count, _)| count).sum()
     }
 
-    pub fn counts(&self) -> [(usize, &'static str); 6] {
+    pub fn counts(&self) -> [(usize, &'static str); 7] {
         [
             (self.ok, "ok"),
             (self.reused, "reused"),
+            (self.pruned, "pruned"),
             (self.skipped, "skipped"),
             (self.failed, "failed"),
             (self.stopped, "stopped"),

@@ -58,8 +58,8 @@ pub fn render(
         let _ = writeln!(text, "{}... and {more}", margin_of_not_run(stages, console));
     }
     text += &failures.render(console);
-    let counts =
-        ["ok", "reused", "skipped", "failed", "stopped", "killed"].map(|word| (with(word), word));
+    let counts = ["ok", "reused", "pruned", "skipped", "failed", "stopped", "killed"]
+        .map(|word| (with(word), word));
     let counts = list_counts(counts.into_iter().chain([(summary.not_run, "not run")]));
     let counts = if counts.is_empty() { "No steps" } else { &counts };
     let bound = if was_killed(summary) { "at least " } else { "" };
@@ -150,7 +150,7 @@ pub fn went_wrong(record: &TaskRecord) -> bool {
 /// Of the statuses of a step's tasks, the heaviest stands for the step.
 fn weight(status: Status) -> u8 {
     match status {
-        Status::Skipped | Status::Planned => 0,
+        Status::Skipped | Status::Planned | Status::Pruned => 0,
         Status::Reused => 1,
         Status::Ok => 2,
         Status::Stopped | Status::Killed => 3,
@@ -164,7 +164,7 @@ pub fn painted(status: Status, console: &Console) -> String {
         Status::Ok | Status::Reused => AnsiColor::Green,
         Status::Failed(_) => AnsiColor::Red,
         Status::Stopped | Status::Killed | Status::Tolerated => AnsiColor::Yellow,
-        Status::Skipped | Status::Planned => AnsiColor::Blue,
+        Status::Skipped | Status::Planned | Status::Pruned => AnsiColor::Blue,
     };
     console.paint(color.on_default(), format_args!("{:<7}", status_word(status)))
 }

@@ -71,6 +71,19 @@ fn the_hello_example_runs_in_containers() {
 }
 
 #[test]
+fn the_search_example_tests_its_best_network_and_keeps_its_trials() {
+    let project = with_examples();
+    let file = "examples/train/search.yml";
+    let written = project.read(file);
+    let run = |trials| {
+        project.write(file, written.replace("trials: 20", &format!("trials: {trials}")));
+        project.run(file).code(0)
+    };
+    assert!(run(2).err_lacks("warning").out.contains("has a test accuracy of"));
+    run(3).err_has(&["3 ok, 3 reused"]);
+}
+
+#[test]
 fn the_training_example_learns_with_its_layered_settings() {
     let project = with_examples();
     let out = project.run("examples/train/train.yml").code(0).err_lacks("warning").out;

@@ -18,6 +18,7 @@ const REPEATABLE_PAGES: &[&str] = &[
     "guides/pipelines.md",
     "guides/python.md",
     "guides/sample-sheets.md",
+    "guides/search.md",
     "guides/task-runner.md",
     "guides/sub-workflows.md",
     "reference/built-ins.md",

@@ -36,6 +36,7 @@ pub static ALL: &[Bundled] = bundle!(
     "pups",
     "pyats",
     "require",
+    "search",
     "vault",
     "webhook"
 );

@@ -13,6 +13,7 @@ wit_bindgen::generate!({
             export playbook:plugin/volume-policy@1.1.0;
             export playbook:plugin/language-runner@1.1.0;
             export playbook:plugin/importer@1.1.0;
+            export playbook:plugin/sampler@1.1.0;
             export playbook:plugin/secret-source@1.1.0;
             export playbook:plugin/launcher@1.1.0;
         }
@@ -23,6 +24,7 @@ wit_bindgen::generate!({
 
 mod launching;
 mod operations;
+mod sampler;
 mod secrets;
 
 use exports::playbook::plugin::volume_policy::{Mount, Verdict};

@@ -269,11 +269,12 @@ impl<'a> RunDisplay<'a> {
             }
             _ if self.run_kind == RunKind::DryRun || self.is_only_counted(task) => {}
             (Status::Reused, _) if self.has_logged_enough_reuse() => {}
-            (Status::Skipped | Status::Reused, _) => tracing::info!(
-                "Step {}: {}{} is skipped: {}",
+            (Status::Skipped | Status::Reused | Status::Pruned, _) => tracing::info!(
+                "Step {}: {}{} is {}: {}",
                 task.step,
                 task.label,
                 task.suffix(),
+                if record.status == Status::Pruned { "pruned" } else { "skipped" },
                 record.reason
             ),
             _ => {}

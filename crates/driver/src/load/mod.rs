@@ -80,6 +80,8 @@ pub struct LoadedStep {
     pub transformers: Vec<Arc<LoadedPlugin>>,
     /// The launchers that the step's `remote.plugin` names, or may name once it is expanded.
     pub launchers: Vec<Arc<LoadedPlugin>>,
+    /// The plugin that chooses the items of the step's matrix.
+    pub sampler: Option<Arc<LoadedPlugin>>,
     /// The folders that a container or a remote machine needs for the step: the folders of the
     /// step's code, and the base of a relative grant.
     pub code: Vec<PathBuf>,
@@ -172,6 +174,7 @@ impl Loader<'_> {
         self.files.read(whitelist, &self.plugins, self.policy, self.problems).await;
         let transformers = self.transformers(&spec.settings.transform);
         let launchers = self.launchers(&spec.options)?;
+        let sampler = self.sampler(&spec);
         let (kind, callee, plugin) = match &spec.work {
             Work::Group { .. } => (StepKind::Group, None, None),
             Work::Run(run) => (StepKind::Run(run.clone()), None, None),
@@ -215,6 +218,7 @@ impl Loader<'_> {
             plugin,
             transformers,
             launchers,
+            sampler,
             code,
             folder: PathBuf::new(),
             within: None,
@@ -236,6 +240,27 @@ impl Loader<'_> {
             );
         };
         Some(vec![self.problems.ok(self.plugins.get(&name, &span, "launcher"))??])
+    }
+
+    fn sampler(&mut self, step: &spec::StepSpec) -> Option<Arc<LoadedPlugin>> {
+        let settings = step.sampler.as_ref()?;
+        let name = settings.get("plugin").or(settings.is_template().then_some(settings))?;
+        if name.is_template() {
+            let message = "a sampler is loaded before the run, so its name cannot be an expression";
+            self.problems
+                .push(Diagnostic::error(&name.span, message).label("write `plugin: NAME`"));
+            return None;
+        }
+        if let Some(background) =
+            step.options.background.as_ref().and(step.written.get("background"))
+        {
+            let message = "a step in the background has no result for a search to rank it by";
+            self.problems.push(Diagnostic::error(&background.span, message).label("remove this"));
+        }
+        let declared =
+            self.problems.ok(self.plugins.get(name.text()?, &name.span, "sampler"))??;
+        declared.check_on_host(self.policy, self.problems);
+        Some(declared)
     }
 
     fn transformers(&mut self, names: &[(String, Span)]) -> Vec<Arc<LoadedPlugin>> {

@@ -112,7 +112,9 @@ impl Walk<'_> {
             tags.extend(own_tags.map(String::from).filter(|tag| !place.tags.contains(tag)));
             let beside = Place { tags: tags.clone(), depth: place.depth + 1, ..place.clone() };
             let inside = Place { prefix: id.as_ref().map(|id| format!("{id}.")), ..beside.clone() };
-            let keys = variables(step).chain(step.get_entries("matrix"));
+            let axes = step.get_entries("matrix").iter();
+            let keys = variables(step)
+                .chain(axes.filter(|axis| axis.name() != playbook_format::spec::SAMPLER_KEY));
 
             self.add_steps(hooks.take("before_", id.as_deref()), &beside, hooks);
             self.steps.push(OutlineStep {

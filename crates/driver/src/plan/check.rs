@@ -328,6 +328,11 @@ impl Plan {
             }
             grid => grid?,
         };
+        if grid.search().is_some()
+            && let Err(error @ Unresolved::Error(_)) = resolver.sampler().await
+        {
+            return Err(error);
+        }
         // A matrix that is empty has no values for the expressions that name its axes.
         resolver.has_unknown_state |= grid.is_empty();
         Ok((resolver, grid))
@@ -347,7 +352,7 @@ impl Plan {
                 self.items_in(branch, history, state.scope.has_unknown_state).await?;
             inner.has_unknown_state |= resolver.has_unknown_state;
             if number == 0 {
-                inner.branches = inner.branches.saturating_mul(grid.len());
+                inner.branches = inner.branches.saturating_mul(grid.planned());
             }
             for index in 0..grid.len().max(1).min(MAX_CHECKED_TASKS - checked) {
                 checked += 1;
@@ -400,7 +405,7 @@ impl Plan {
                 self.items_in(branch, history, state.scope.has_unknown_state).await?;
             if number == 0 {
                 state.tasks =
-                    state.tasks.saturating_add(grid.len().saturating_mul(state.scope.branches));
+                    state.tasks.saturating_add(grid.planned().saturating_mul(state.scope.branches));
             }
             for index in 0..grid.len().max(1).min(MAX_CHECKED_TASKS - checked) {
                 checked += 1;

@@ -17,6 +17,9 @@ impl<H: RunHistory> TaskResolver<'_, H> {
     pub async fn matrix(&self) -> Result<Grid, Unresolved> {
         let Some(written) = &self.step.loaded.spec.matrix else { return Ok(Grid::default()) };
         let context = self.before_matrix(written)?;
+        if let Some(settings) = &self.step.loaded.spec.sampler {
+            return Box::pin(self.search(written, settings, &context)).await;
+        }
         let matrix =
             self.scope(&context).resolve(|expander| expand_public(expander, written)).await?;
         if matrix.is_template() {
@@ -28,6 +31,13 @@ impl<H: RunHistory> TaskResolver<'_, H> {
                 format!("`matrix` must be a mapping, not {}", matrix.describe()),
             )
             .into());
+        }
+        if matrix.entry(spec::SAMPLER_KEY).is_some() {
+            let message =
+                "a sampler is loaded before the run, so it cannot come from an expression";
+            return Err(Diagnostic::error(&written.span, message)
+                .label("write `sys_sampler` in the step's own `matrix`")
+                .into());
         }
         let rules = spec::exclusions(&matrix)?;
         if let Some(empty) = written
@@ -100,7 +110,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
 
     /// The context in which `matrix` is evaluated. An override that narrows an axis is left out,
     /// since `lr: ${{ lr }}` makes an axis from a list of the same name.
-    fn before_matrix(&self, matrix: &Node) -> Result<Context, Diagnostic> {
+    pub(super) fn before_matrix(&self, matrix: &Node) -> Result<Context, Diagnostic> {
         let mut context = self.below_overrides();
         let lists = matrix
             .entries()

@@ -23,6 +23,7 @@ mod resolved_task;
 mod resolver;
 mod run_plugins;
 mod script;
+mod search;
 mod secret_use;
 mod selection;
 mod step;

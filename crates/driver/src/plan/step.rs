@@ -148,6 +148,11 @@ impl Step {
         self.loaded.spec.matrix.is_some()
     }
 
+    /// Where the step names its sampler, or else the step itself.
+    pub fn sampler_span(&self) -> &Span {
+        self.loaded.spec.sampler.as_ref().map_or(self.span(), |sampler| &sampler.span)
+    }
+
     /// Whether the step's own context or its matrix has the variable `name`.
     pub fn defines(&self, name: &str) -> bool {
         let matrix = self.loaded.spec.matrix.as_ref();

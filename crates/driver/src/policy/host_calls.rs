@@ -122,7 +122,8 @@ impl CallLog {
         (self.drive(call).await, self.held.unwrap_or_default())
     }
 
-    async fn drive<T>(&mut self, call: impl Future<Output = T>) -> T {
+    /// Like `during`, for one of many calls to the same instance.
+    pub async fn drive<T>(&mut self, call: impl Future<Output = T>) -> T {
         let mut call = Box::pin(call);
         let answer = loop {
             tokio::select! {

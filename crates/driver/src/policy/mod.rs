@@ -16,6 +16,7 @@ mod loading;
 mod local;
 mod observers;
 mod remote_playbook;
+mod sampler;
 #[cfg(test)]
 pub(crate) mod tests;
 mod violation;
@@ -31,6 +32,7 @@ pub use observers::AdmittedObserver;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
 use playbook_format::spec::Rules;
 use playbook_system::run_context::RunContext;
+pub use sampler::Sampler;
 use tokio::sync::OnceCell;
 pub use violation::{Subject, Violation};
 

@@ -94,8 +94,13 @@ impl Scheduler<'_> {
                 Ok(None)
             }
             unfinished => {
-                task.fingerprint
-                    .set(Some(Fingerprint::of(self.unfinished_digest(&pending.inputs, &job))));
+                let digest = self.unfinished_digest(&pending.inputs, &job);
+                if let Some(trial) =
+                    task.trial().filter(|trial| trial.is_pruned() && unfinished.is_err())
+                {
+                    return Ok(Some(trial.stopped(&pending.inputs.identity.id, digest)));
+                }
+                task.fingerprint.set(Some(Fingerprint::of(digest)));
                 unfinished.map(|_| Some(Ending::InBackground)).map_err(Ending::from)
             }
         }
@@ -143,8 +148,11 @@ impl Scheduler<'_> {
             let modules = report.usage.as_ref().map_or(&[][..], |usage| &usage.modules);
             let is_one_version = self.sweeps.borrow_mut().check_loaded(info, job, modules);
             let agent_saw_success = outcome.is_ok();
-            let outcome =
-                self.check_outcome(outcome, info, resolved, report.artifacts.as_ref()).await;
+            let outcome = if task.is_pruned() {
+                Err(Failure::step("it was pruned"))
+            } else {
+                self.check_outcome(outcome, info, resolved, report.artifacts.as_ref()).await
+            };
             let has_succeeded = outcome.is_ok() && is_one_version.is_ok();
             let delivered = self
                 .deliver_artifacts(report.artifacts.take(), destination, has_succeeded, info)
@@ -161,7 +169,9 @@ impl Scheduler<'_> {
                 (Ok(result), Ok(artifacts)) => {
                     return Ok(Some(SuccessfulAttempt { began, result, report, artifacts }));
                 }
-                (Err(failure), _) if self.jobs.is_stopping() => return Err(failure),
+                (Err(failure), _) if self.jobs.is_stopping() || task.is_pruned() => {
+                    return Err(failure);
+                }
                 (Err(failure), _) => failure,
             };
             if attempt > retries || !matches!(failure.fault, Fault::Step | Fault::System) {

@@ -1,7 +1,6 @@
 //! Background tasks: watches each from when it is ready, and stops it when its group or the run ends.
 
 use std::cell::Cell;
-use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -126,19 +125,14 @@ impl Scheduler<'_> {
     }
 
     /// Waits for a job to end, and stops it if its `item` ends first.
-    async fn end_with_item(&self, handle: JobHandle, item: Option<&BackgroundTasks>) -> JobEnd {
+    async fn end_with_item(&self, mut handle: JobHandle, item: Option<&BackgroundTasks>) -> JobEnd {
         let Some(item) = item else { return handle.end().await };
-        let id = handle.id;
-        let stop = pin!(async {
-            let _ = item.is_closing.subscribe().wait_for(|is_closing| *is_closing).await;
-            self.jobs.signal(id, Signal::Terminate);
-            tokio::time::sleep(self.plan.run().grace()).await;
-            self.jobs.signal(id, Signal::Kill);
-            std::future::pending().await
-        });
+        let mut is_closing = item.is_closing.subscribe();
         tokio::select! {
-            end = handle.end() => end,
-            never = stop => never,
+            end = handle.wait() => end,
+            () = async { drop(is_closing.wait_for(|is_closing| *is_closing).await) } => {
+                self.jobs.terminate(&mut handle).await
+            }
         }
     }
 

@@ -14,6 +14,7 @@ use playbook_protocol::{Failure, Fault};
 use super::background::BackgroundTasks;
 use super::queue::{Lane, Position};
 use super::reuse::{Lineage, Trial};
+use super::search;
 use super::task::{Completion, Task};
 use super::{Scheduler, TaskInfo};
 use crate::load::{Arguments, RunHistory};
@@ -41,6 +42,8 @@ pub struct Branch {
     pub has_tolerated_failure: Cell<bool>,
     /// For an item of a group that has a `finally`, the state of its reuse.
     pub trial: Option<Trial>,
+    /// The trial of the innermost search whose group is around the branch.
+    pub search_trial: Option<Rc<search::Trial>>,
     /// The background tasks of an item, from the first one's start.
     pub background: OnceCell<Rc<BackgroundTasks>>,
     /// The branch's values from its own fork or group, and from the enclosing ones.
@@ -75,6 +78,8 @@ pub enum Finished {
     /// Holds null, or for a matrix the list of its tasks.
     Failed(Node),
     Skipped,
+    /// A sampler has stopped the trial.
+    Pruned,
     /// The step was not chosen, and no earlier run has left a result of it.
     Absent,
     Unknown,
@@ -86,6 +91,7 @@ impl Finished {
             Self::Ok(_) => Some("ok"),
             Self::Failed(_) => Some("failed"),
             Self::Skipped | Self::Absent => Some("skipped"),
+            Self::Pruned => Some("pruned"),
             Self::Unknown => None,
         }
     }
@@ -101,6 +107,7 @@ impl Branch {
             arguments: parent.arguments.clone(),
             outer: parent.outer.clone(),
             tolerates_failure: parent.tolerates_failure,
+            search_trial: task.own_trial.clone().or_else(|| parent.search_trial.clone()),
             parameters: [&parent.parameters[..], &task.matrix_values].concat(),
             is_concurrent: parent.is_concurrent,
             repeats: [&parent.repeats[..], &task.repeats].concat(),
@@ -218,7 +225,7 @@ impl RunHistory for StepView<'_, '_> {
                 }
                 Ok(Some(result))
             }
-            (_, Finished::Skipped) => Err(Unresolved::Skipped(key.into())),
+            (_, Finished::Skipped | Finished::Pruned) => Err(Unresolved::Skipped(key.into())),
             (_, Finished::Absent) if !self.scheduler.options.dry => {
                 let failure = Failure::new(
                     Fault::Usage,
@@ -241,8 +248,9 @@ impl RunHistory for StepView<'_, '_> {
 
     fn missing_result_is_null(&self, id: &str) -> bool {
         let plan = self.scheduler.plan;
-        let made_no_result =
-            |index| matches!(self.branch.outcome_of(index).status(), Some("failed" | "skipped"));
+        let made_no_result = |index| {
+            matches!(self.branch.outcome_of(index).status(), Some("failed" | "skipped" | "pruned"))
+        };
         self.step.is_final && plan.index_seen_from(self.step, id).is_some_and(made_no_result)
     }
 

@@ -86,12 +86,14 @@ impl<'a> Emitter<'a> {
         self.emit(EventKind::Output { task, stream, bytes });
     }
 
-    /// The caller has masked `task`.
-    pub fn metric(&self, task: &Arc<TaskInfo>, mut values: Value) {
+    /// The caller has masked `task`. Returns the masked values.
+    pub fn metric(&self, task: &Arc<TaskInfo>, mut values: Value) -> Arc<Value> {
         if self.mask.is_active() {
             values = self.mask.node(&Node::from_value(&task.span, &values)).to_value();
         }
-        self.emit(EventKind::Metric { task: Arc::clone(task), values: Arc::new(values) });
+        let values = Arc::new(values);
+        self.emit(EventKind::Metric { task: Arc::clone(task), values: Arc::clone(&values) });
+        values
     }
 
     /// Notes the peak memory of one of the task's attempts, for the task's `TaskEnd`.

@@ -1,6 +1,7 @@
 //! A step that has several items, from the expansion of its matrix to its combined result.
 
 use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::rc::Rc;
 
 use playbook_format::spec::Grid;
@@ -10,8 +11,9 @@ use playbook_protocol::Value;
 use super::Scheduler;
 use super::branch::{Branch, Finished};
 use super::graph::Work;
-use super::queue::TaskId;
+use super::queue::{Position, TaskId};
 use super::reuse::{Fingerprint, Report};
+use super::search::{Point, Search};
 use super::task::{Completion, Task};
 use crate::plan::Step;
 
@@ -27,6 +29,12 @@ pub struct Expansion {
     items: RefCell<Vec<(usize, Completion)>>,
     /// How the step has ended, if that does not follow from its items.
     pub whole: RefCell<Option<Completion>>,
+    /// For a search, the values of each item so far, by index. They take the place of `grid`.
+    pub points: RefCell<HashMap<usize, Point>>,
+    /// The step's search, while that is going on.
+    pub search: RefCell<Option<Rc<Search>>>,
+    /// Whether the step has failed, whatever its items have done.
+    has_failed: Cell<bool>,
     /// For a fork, the lists under `resource`.
     pub resources: RefCell<Vec<Entry>>,
     /// For a fork, how many branches have begun.
@@ -42,13 +50,29 @@ impl Expansion {
             grid: RefCell::default(),
             items: RefCell::default(),
             whole: RefCell::new(Some(Completion::not_started())),
+            points: RefCell::default(),
+            search: RefCell::default(),
+            has_failed: Cell::new(false),
             resources: RefCell::default(),
             branches_begun: Cell::new(0),
         }
     }
 
     pub fn task<'a>(&'a self, step: &'a Step, index: usize) -> Task<'a> {
-        Task::new(&self.branch, step, &self.grid.borrow(), index)
+        match self.points.borrow().get(&index) {
+            Some(point) => Task { index, ..Task::at(&self.branch, step, point) },
+            None => Task::new(&self.branch, step, &self.grid.borrow(), index),
+        }
+    }
+
+    /// Records a failure of the step that is none of an item, and returns whether it is tolerated.
+    pub fn fail(&self, completion: Completion) -> bool {
+        let passed = completion.passed;
+        self.has_failed.set(true);
+        if let Some(whole) = &mut *self.whole.borrow_mut() {
+            *whole = completion;
+        }
+        passed
     }
 
     /// Records how an item has ended, and returns whether it has passed.
@@ -73,7 +97,7 @@ impl Expansion {
                 _ => Node::from_value(span, &Value::Null),
             };
             let fields = [
-                ("matrix", Node::new_map(span, self.grid.borrow().combination(*index))),
+                ("matrix", Node::new_map(span, self.task(step, *index).matrix_values)),
                 ("status", Node::new_text(span, item.finished.status().unwrap_or_default())),
                 ("result", result),
             ];
@@ -85,9 +109,10 @@ impl Expansion {
             |holds: fn(&Finished) -> bool| items.iter().any(|(_, item)| holds(&item.finished));
         if any(|item| matches!(item, Finished::Unknown)) {
             Finished::Unknown
-        } else if any(|item| matches!(item, Finished::Failed(_))) {
+        } else if self.has_failed.get() || any(|item| matches!(item, Finished::Failed(_))) {
             Finished::Failed(list())
-        } else if items.is_empty() || any(|item| matches!(item, Finished::Ok(_))) {
+        } else if items.is_empty() || any(|item| matches!(item, Finished::Ok(_) | Finished::Pruned))
+        {
             Finished::Ok(list())
         } else {
             items[0].1.finished.clone()
@@ -107,26 +132,36 @@ impl Scheduler<'_> {
             Ok(grid) => grid,
             Err(completion) => return expansion.whole.borrow_mut().insert(completion).passed,
         };
+        // A shell opens on one of the search's examples.
+        if let Some(search) = grid.search().filter(|_| !self.plan.mode.shell).cloned() {
+            return Box::pin(self.open_search(expansion, search)).await;
+        }
         let count = grid.len();
         if step.has_matrix() {
             self.report(Report::Items { step: step.number, count }, branch);
         }
         expansion.grid.replace(grid);
         expansion.whole.take();
-        let add = |index| {
-            let expansion = Rc::clone(expansion);
-            if step.is_group() {
-                self.add(
-                    self.item_position(branch, step, index),
-                    Work::EnterItem(expansion, index),
-                    &[],
-                )
-            } else {
-                self.add(self.task_position(branch, step, index), Work::Task(expansion, index), &[])
-            }
-        };
-        self.delay(expansion.close.get(), &(0..count).map(add).collect::<Vec<_>>());
+        let entries: Vec<_> = (0..count).map(|index| self.add_item(expansion, index)).collect();
+        self.delay(expansion.close.get(), &entries);
         true
+    }
+
+    /// Adds the entry for an item whose values are known.
+    pub(super) fn add_item(&self, expansion: &Rc<Expansion>, index: usize) -> TaskId {
+        let step = &self.plan.steps[expansion.step];
+        let position = self.position_of_item(expansion, index);
+        let work = if step.is_group() { Work::EnterItem } else { Work::Task };
+        self.add(position, work(Rc::clone(expansion), index), &[])
+    }
+
+    pub(super) fn position_of_item(&self, expansion: &Expansion, index: usize) -> Position {
+        let step = &self.plan.steps[expansion.step];
+        if step.is_group() {
+            self.item_position(&expansion.branch, step, index)
+        } else {
+            self.task_position(&expansion.branch, step, index)
+        }
     }
 
     /// Records the step's outcome in its branch.

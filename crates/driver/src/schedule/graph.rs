@@ -27,6 +27,8 @@ pub enum Work {
     Task(Rc<Expansion>, usize),
     /// Adds the steps for one item of a group.
     EnterItem(Rc<Expansion>, usize),
+    /// Has a sampler propose one item of a search, and then goes on as `Task` or `EnterItem`.
+    Trial(Rc<Expansion>, usize),
     /// Adds the steps of a group's `finally` for one item.
     CleanUpItem(Rc<Item>),
     LeaveItem(Rc<Item>),
@@ -109,9 +111,10 @@ impl Scheduler<'_> {
     pub(super) fn is_cleanup(&self, work: &Work) -> bool {
         match work {
             Work::Step(_, index) => self.plan.steps[*index].is_final,
-            Work::Open(expansion) | Work::Task(expansion, _) | Work::EnterItem(expansion, _) => {
-                self.plan.steps[expansion.step].is_final
-            }
+            Work::Open(expansion)
+            | Work::Task(expansion, _)
+            | Work::EnterItem(expansion, _)
+            | Work::Trial(expansion, _) => self.plan.steps[expansion.step].is_final,
             Work::CleanUpItem(_) | Work::LeaveItem(_) | Work::LeaveBranch(_) | Work::Close(_) => {
                 false
             }
@@ -149,17 +152,19 @@ impl Scheduler<'_> {
                 Box::pin(self.enter_item(&expansion, index, false)).await
             }
             Work::EnterItem(expansion, index) => expansion.record(index, Completion::not_started()),
+            Work::Trial(expansion, index) => Box::pin(self.run_trial(&expansion, index, id)).await,
             Work::CleanUpItem(item) => self.clean_up_item(&item, needs_passed),
             Work::LeaveItem(item) => Box::pin(self.leave_item(&item, needs_passed)).await,
             Work::LeaveBranch(item) => self.leave_branch(&item, needs_passed),
             Work::Close(expansion) => {
+                let has_search_passed = self.close_search(&expansion);
                 self.close(&expansion);
-                needs_passed
+                needs_passed && has_search_passed
             }
         }
     }
 
-    async fn run_task(&self, task: Task<'_>, id: TaskId) -> Completion {
+    pub(super) async fn run_task(&self, task: Task<'_>, id: TaskId) -> Completion {
         Box::pin(self.execute(Task { queued_as: Some(id), ..task })).await
     }
 }

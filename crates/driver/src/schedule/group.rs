@@ -85,7 +85,9 @@ impl Scheduler<'_> {
         };
         let mut branch = match Box::pin(entered).await {
             Ok(arguments) => Branch::of_item(&task, index, arguments),
-            Err(ending) => return expansion.record(index, self.end_group(&task, ending)),
+            Err(ending) => {
+                return self.end_item(expansion, index, self.end_group(&task, ending)).await;
+            }
         };
         let level = self.plan.level(Some(expansion.step));
         let cleans_up = self.plan.siblings(level.finally.clone()).any(|step| !step.is_never());
@@ -141,7 +143,8 @@ impl Scheduler<'_> {
         steps.extend(self.plan.up_to_fork(level.finally));
         let finished = result_of(group, &steps, branch, has_succeeded);
         let passed = has_succeeded && steps_passed || is_tolerated;
-        expansion.record(item.index, Completion { finished, passed, fork: None, fingerprint })
+        let completion = Completion { finished, passed, fork: None, fingerprint };
+        self.end_item(expansion, item.index, completion).await
     }
 
     /// Ends a group, or one of its items, before any of its steps has begun. A group has a record
@@ -152,7 +155,7 @@ impl Scheduler<'_> {
                 return Completion::absent();
             }
             Ending::Skipped(_) => (Finished::Skipped, Fingerprint::of_label("skipped")),
-            Ending::Unsure(_) => (Finished::Unknown, Fingerprint::default()),
+            Ending::Planned(_) | Ending::Unsure(_) => (Finished::Unknown, Fingerprint::default()),
             _ => return self.end(task, &self.describe(task, None), None, ending),
         };
         let branch = Rc::new(Branch::inside(task, 0));
@@ -164,6 +167,7 @@ impl Scheduler<'_> {
             let inner = Task::new(&branch, step, &Grid::default(), 0);
             let ending = match &ending {
                 Ending::Skipped(why) => Ending::Skipped(format!("its group is skipped: {why}")),
+                Ending::Planned(why) => Ending::Planned(why.clone()),
                 _ => Ending::Unsure("its group depends on what is known only in the run".into()),
             };
             self.end(&inner, &self.describe(&inner, None), None, ending);

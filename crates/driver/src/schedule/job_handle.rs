@@ -1,6 +1,8 @@
 //! How a task waits for its job, and what it receives when the job ends.
 
-use playbook_protocol::{Failure, JobId, Outcome, Usage};
+use std::sync::Arc;
+
+use playbook_protocol::{Failure, JobId, Outcome, Usage, Value};
 use tokio::sync::mpsc;
 
 use super::artifacts::Collector;
@@ -40,6 +42,10 @@ pub enum JobUpdate {
     Blocked,
     /// The job waits for `Jobs::proceed`.
     Unblocked,
+    /// The step's own code starts. Only a job that is watched sends this.
+    Started,
+    /// A masked line of the job's metrics. Only a job that is watched sends this.
+    Metrics(Arc<Value>),
     Ended(JobEnd),
 }
 
@@ -56,12 +62,22 @@ impl JobHandle {
         self.updates.recv().await.unwrap_or_else(gone)
     }
 
+    /// How many updates have yet to be taken.
+    pub fn backlog(&self) -> usize {
+        self.updates.len()
+    }
+
     /// Waits for the job to end. Returns `None` after any other update.
     pub async fn next(&mut self) -> Option<JobEnd> {
         if let JobUpdate::Ended(end) = self.update().await { Some(end) } else { None }
     }
 
     pub async fn end(mut self) -> JobEnd {
+        self.wait().await
+    }
+
+    /// Waits for the job to end, and drops the other updates.
+    pub async fn wait(&mut self) -> JobEnd {
         loop {
             if let Some(end) = self.next().await {
                 return end;

@@ -45,6 +45,7 @@ pub struct Jobs<'a> {
     kill_at: Cell<Option<Instant>>,
 }
 
+#[allow(clippy::struct_excessive_bools, reason = "each is a fact of its own")]
 struct ActiveJob {
     updates: mpsc::UnboundedSender<JobUpdate>,
     /// The context to report once the job has started.
@@ -54,6 +55,8 @@ struct ActiveJob {
     ready_at_once: bool,
     is_background: bool,
     captures: bool,
+    /// Whether the job's task is told of its start and its metrics.
+    is_watched: bool,
     report: JobReport,
 }
 
@@ -117,6 +120,7 @@ impl<'a> Jobs<'a> {
             ready_at_once,
             is_background,
             captures: context.is_none(),
+            is_watched: false,
             report: JobReport { artifacts: collector, ..JobReport::default() },
         };
         self.active.borrow_mut().insert(id, active);
@@ -135,6 +139,7 @@ impl<'a> Jobs<'a> {
             ready_at_once: false,
             is_background: false,
             captures: false,
+            is_watched: false,
             report: JobReport::default(),
         };
         self.active.borrow_mut().insert(id, active);
@@ -166,6 +171,27 @@ impl<'a> Jobs<'a> {
 
     pub fn signal(&self, id: JobId, signal: Signal) {
         self.gate.borrow().signal(id, signal);
+    }
+
+    /// Asks one job to end, kills it after the grace period, and returns how it has ended.
+    pub async fn terminate(&self, handle: &mut JobHandle) -> JobEnd {
+        self.signal(handle.id, Signal::Terminate);
+        if let Ok(end) = tokio::time::timeout(self.run.grace(), handle.wait()).await {
+            return end;
+        }
+        self.signal(handle.id, Signal::Kill);
+        handle.wait().await
+    }
+
+    /// Makes a job send `JobUpdate::Started` and `JobUpdate::Metrics`.
+    pub fn watch(&self, id: JobId) {
+        if let Some(active) = self.active.borrow_mut().get_mut(&id) {
+            active.is_watched = true;
+        }
+    }
+
+    pub fn is_running(&self, id: JobId) -> bool {
+        self.active.borrow().contains_key(&id)
     }
 
     /// Lets a job go on after `JobUpdate::Unblocked`.
@@ -272,9 +298,10 @@ impl<'a> Jobs<'a> {
                     active.is_some_and(|active| matches!(active.stdin, Stdin::Terminal(_)));
                 self.events.output(owner, stream, mask.pass(self.run.mask(), bytes, false));
             }
-            (JobEvent::Metrics(bytes), Some(ActiveJob { captures: false, .. })) => {
+            (JobEvent::Metrics(bytes), Some(active)) if !active.captures => {
                 if let Some(task) = owner {
-                    let start = || MetricLines::new(self.events, self.run.mask(), task);
+                    let watcher = active.is_watched.then(|| active.updates.clone());
+                    let start = || MetricLines::new(self.events, self.run.mask(), task, watcher);
                     self.metrics.borrow_mut().entry(job).or_insert_with(start).push(&bytes);
                 }
             }
@@ -295,6 +322,9 @@ impl<'a> Jobs<'a> {
             (JobEvent::Started, Some(active)) => {
                 if let Some((info, context)) = owner.zip(active.context.take()) {
                     self.events.code_start(&info, context);
+                }
+                if active.is_watched {
+                    let _ = active.updates.send(JobUpdate::Started);
                 }
                 if active.ready_at_once {
                     let _ = active.updates.send(JobUpdate::Ready);

@@ -6,9 +6,11 @@ use playbook_format::context::json;
 use playbook_format::diagnostic::{count, shorten};
 use playbook_format::mask::Mask;
 use playbook_protocol::{Level, Value};
+use tokio::sync::mpsc::UnboundedSender;
 
 use super::TaskInfo;
 use super::emitter::Emitter;
+use super::job_handle::JobUpdate;
 
 const MAX_LINE_BYTES: usize = 1 << 20;
 
@@ -21,6 +23,8 @@ pub struct MetricLines<'a> {
     mask: &'a Mask,
     /// The job's task, masked.
     task: Arc<TaskInfo>,
+    /// Where each line goes besides the events, if the job is watched.
+    watcher: Option<UnboundedSender<JobUpdate>>,
     /// The start of the current line. It holds at most one byte more than a line may have.
     partial: Vec<u8>,
     lines: usize,
@@ -28,8 +32,13 @@ pub struct MetricLines<'a> {
 }
 
 impl<'a> MetricLines<'a> {
-    pub fn new(events: &'a Emitter<'a>, mask: &'a Mask, task: Arc<TaskInfo>) -> Self {
-        Self { events, mask, task, partial: Vec::new(), lines: 0, wrong: 0 }
+    pub fn new(
+        events: &'a Emitter<'a>,
+        mask: &'a Mask,
+        task: Arc<TaskInfo>,
+        watcher: Option<UnboundedSender<JobUpdate>>,
+    ) -> Self {
+        Self { events, mask, task, watcher, partial: Vec::new(), lines: 0, wrong: 0 }
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
@@ -55,7 +64,12 @@ impl<'a> MetricLines<'a> {
     fn end_line(&mut self) {
         self.lines += 1;
         match parse(&self.partial) {
-            Ok(Some(values)) => self.events.metric(&self.task, values),
+            Ok(Some(values)) => {
+                let masked = self.events.metric(&self.task, values);
+                if let Some(watcher) = &self.watcher {
+                    let _ = watcher.send(JobUpdate::Metrics(masked));
+                }
+            }
             Ok(None) => {}
             Err(why) => {
                 self.wrong += 1;

@@ -24,6 +24,7 @@ mod queue;
 mod recording;
 mod resources;
 mod reuse;
+mod search;
 mod secret_command;
 mod secret_plugins;
 mod secrets;

@@ -71,6 +71,7 @@ impl Scheduler<'_> {
         let fingerprint = task.fingerprint.take().unwrap_or_else(|| match ending {
             Ending::Returned(..) | Ending::InBackground => Fingerprint::of_label("ok"),
             Ending::Skipped(_) => Fingerprint::of_label("skipped"),
+            Ending::Pruned(_) => Fingerprint::of_label("pruned"),
             Ending::Failed(..) => Fingerprint::of_label("failed"),
             Ending::Planned(_) | Ending::Unsure(_) => Fingerprint::default(),
         });
@@ -109,6 +110,11 @@ impl Scheduler<'_> {
                 record.reason = why;
                 Finished::Skipped
             }
+            Ending::Pruned(why) => {
+                record.status = Status::Pruned;
+                record.reason = why;
+                Finished::Pruned
+            }
             Ending::Planned(why) | Ending::Unsure(why) => {
                 record.status = Status::Planned;
                 record.reason = why;
@@ -136,6 +142,9 @@ impl Scheduler<'_> {
             task.branch.mark_failed();
         } else if stops_item {
             task.branch.mark_tolerated_failure();
+        }
+        if let Some(trial) = task.trial() {
+            trial.note(record.status);
         }
         self.report(Report::Task(Box::new(record)), task.branch);
         Completion { finished, passed: !has_failed && !stops_item, fork: None, fingerprint }

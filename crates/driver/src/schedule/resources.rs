@@ -108,7 +108,7 @@ impl Scheduler<'_> {
         handle: &mut JobHandle,
     ) -> Result<Option<JobEnd>, Failure> {
         loop {
-            let mut update = handle.update().await;
+            let mut update = self.next_update(task, handle).await;
             // A job in a back end's queue keeps its slot, which limits the length of that queue.
             if matches!(update, JobUpdate::Blocked) && info.queue.is_none() {
                 let waited = Box::pin(self.wait_at_agent(task, info, resolved, job, handle)).await;
@@ -119,7 +119,7 @@ impl Scheduler<'_> {
                 update = waited?;
             }
             match update {
-                JobUpdate::Blocked => {}
+                JobUpdate::Blocked | JobUpdate::Started | JobUpdate::Metrics(_) => {}
                 JobUpdate::Unblocked => self.jobs.proceed(handle.id),
                 JobUpdate::Ready => return Ok(None),
                 JobUpdate::Ended(end) => {

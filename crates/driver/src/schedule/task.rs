@@ -10,13 +10,14 @@ use playbook_format::diagnostic::Diagnostic;
 use playbook_format::expression::Unresolved;
 use playbook_format::spec::{Grid, MAX_STEPS};
 use playbook_format::yaml::Entry;
-use playbook_protocol::{Cause, Failure, Fault, Value};
+use playbook_protocol::{Cause, Failure, Fault, Plugin, Value};
 
 use super::Scheduler;
 use super::branch::{Branch, Finished, StepView};
 use super::queue::TaskId;
 use super::resources::Waits;
 use super::reuse::Fingerprint;
+use super::search::{Point, Trial};
 use crate::load::Arguments;
 use crate::plan::{Fork, Operation, ResolvedTask, Role, Step, TaskResolver};
 use crate::policy::Stage;
@@ -52,6 +53,12 @@ impl Completion {
         }
     }
 
+    /// The end of a trial that its sampler has stopped.
+    pub fn pruned() -> Self {
+        let fingerprint = Fingerprint::of_label("pruned");
+        Self { finished: Finished::Pruned, passed: true, fork: None, fingerprint }
+    }
+
     /// The end of a step that was not chosen, and whose items are not known.
     pub fn absent() -> Self {
         Self {
@@ -75,6 +82,8 @@ pub struct Task<'a> {
     pub repeats: Vec<usize>,
     /// Whether the step's matrix has other tasks too.
     pub has_siblings: bool,
+    /// The trial that the task is, if its step is a search. See `Task::trial`.
+    pub own_trial: Option<Rc<Trial>>,
     /// The task's entry in the queue. `None` for a task that is only described.
     pub queued_as: Option<TaskId>,
     pub began: Instant,
@@ -90,6 +99,8 @@ pub enum Ending {
     /// The task is ready in the background. Its record is written when it ends.
     InBackground,
     Skipped(String),
+    /// Why a sampler has stopped the task.
+    Pruned(String),
     /// In a dry run: why the task would run.
     Planned(String),
     /// In a dry run: why the task may run.
@@ -133,10 +144,22 @@ impl<'a> Task<'a> {
             matrix_values: grid.combination(index),
             repeats: grid.repeats(index),
             has_siblings: grid.len() > 1,
+            own_trial: None,
             queued_as: None,
             began: Instant::now(),
             waits: Waits::default(),
             fingerprint: Cell::new(None),
+        }
+    }
+
+    /// The task for an item of a search.
+    pub fn at(branch: &'a Rc<Branch>, step: &'a Step, point: &Point) -> Self {
+        Self {
+            matrix_values: point.values.clone(),
+            repeats: vec![point.repeat],
+            has_siblings: true,
+            own_trial: point.trial.clone(),
+            ..Self::new(branch, step, &Grid::default(), 0)
         }
     }
 
@@ -196,7 +219,10 @@ impl<'s> Scheduler<'s> {
                 task.fingerprint.set(Some(Box::pin(self.left_out_fingerprint(&task)).await));
                 Err(Ending::Skipped(format!("{flag} leaves it out")))
             }
-            Role::Runs => self.resolve(&task, &task.branch.resources).await,
+            Role::Runs => match task.skipped_by_pruning() {
+                Some(ending) => Err(ending),
+                None => self.resolve(&task, &task.branch.resources).await,
+            },
         };
         let mut resolved = match resolved {
             Ok(resolved) => resolved,
@@ -214,7 +240,7 @@ impl<'s> Scheduler<'s> {
             Some(Operation::Job(action)) => {
                 let ending = self.run_job(&task, &info, &resolved, action).await;
                 let Some(ending) = ending else { return Completion::not_started() };
-                ending
+                task.require_objective(ending)
             }
             _ => {
                 // A failure may abandon the item's trial, which must leave no task unended.
@@ -343,7 +369,7 @@ impl<'s> Scheduler<'s> {
                     return Ok(grid);
                 }
                 (_, Ok(grid)) => {
-                    match self.count_tasks(grid.len() * self.plan.inside(step).len().max(1)) {
+                    match self.count_tasks(grid.planned() * self.plan.inside(step).len().max(1)) {
                         Ok(()) => return Ok(grid),
                         Err(ending) => ending,
                     }
@@ -386,12 +412,23 @@ impl<'s> Scheduler<'s> {
             .map_err(|why| self.unresolved(step, why))
     }
 
+    /// Returns the sampler of a search, with its `config` expanded.
+    pub(super) async fn sampler_of(&self, task: &Task<'_>) -> Result<Plugin, Ending> {
+        let Task { branch, step, .. } = *task;
+        let describe = || self.describe(task, None);
+        let history = StepView { scheduler: self, branch, step, describe: &describe };
+        let resolver = self.resolver(task, &branch.resources, &history);
+        let plugin = self.jobs.unless_stopped(resolver.sampler()).await;
+        Ok(plugin.ok_or_else(|| Failure::step("it was stopped"))??)
+    }
+
     /// Resolves a step's matrix before the step is due. `None` if that is not possible yet.
     pub(super) async fn grid_in_advance(&self, branch: &Rc<Branch>, step: &Step) -> Option<Grid> {
         let task = Task::new(branch, step, &Grid::default(), 0);
         let describe = || self.describe(&task, None);
         let history = StepView { scheduler: self, branch, step, describe: &describe };
         let grid = self.resolver(&task, &[], &history).matrix().await.ok();
+        let grid = grid.filter(|grid| grid.search().is_none());
         grid.filter(|grid| !grid.axes().iter().any(|axis| axis.value.has_templates()))
     }
 

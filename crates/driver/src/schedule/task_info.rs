@@ -46,7 +46,7 @@ pub struct TaskInfo {
 pub struct TaskRecord {
     pub task: Arc<TaskInfo>,
     pub status: Status,
-    /// Why the task was skipped or reused, or would run.
+    /// Why the task was skipped, reused or pruned, or would run.
     pub reason: String,
     /// In a dry run: whether only a real run can tell if the task runs.
     pub is_unsure: bool,
@@ -75,6 +75,8 @@ pub enum Status {
     /// Only in a recorded run: the task was running when the run was killed. Its time is the least
     /// that it can have taken.
     Killed,
+    /// The task belongs to a trial that its sampler has stopped, which is no failure.
+    Pruned,
     Skipped,
     /// The task did not have to run again, and has its earlier result.
     Reused,
@@ -90,6 +92,7 @@ impl Status {
             Self::Failed(_) | Self::Tolerated => "failed",
             Self::Stopped => "stopped",
             Self::Killed => "killed",
+            Self::Pruned => "pruned",
             Self::Skipped => "skipped",
             Self::Reused => "reused",
             Self::Planned => "planned",

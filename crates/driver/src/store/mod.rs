@@ -14,7 +14,7 @@ use playbook_protocol::{Digest, frame};
 use serde::Serialize;
 
 pub use self::digests::{DigestCache, FileStat, is_trusted};
-pub use self::journal::Journal;
+pub use self::journal::{Journal, StoredTrial, TrialFile, TrialStatus};
 pub use self::key::{Declared, Items, Observed, Part, TaskKey};
 pub use self::salt::{Salt, is_digest};
 pub use self::success::{Origin, StoredOutputs, StoredResult, Success, TaskIdentity};

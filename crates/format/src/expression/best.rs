@@ -50,10 +50,11 @@ pub fn best(
     };
     let winner = winner.ok_or_else(|| match tasks.len() {
         0 => invalid(format!("`{call}` has no runs to pick from")),
+        _ if left_out.is_empty() => invalid(format!("`{call}` has only pruned runs to pick from")),
         _ => invalid(format!("`{call}` has no run left to pick from: {reasons}")),
     })?;
     if !left_out.is_empty() {
-        let left = tasks.len() - scored.len();
+        let left: usize = left_out.values().sum();
         let all = count(tasks.len(), "run");
         let basis = attribute(&winner, "runs")
             .len()
@@ -70,7 +71,9 @@ fn score(tasks: &[Value], key: Option<&str>) -> Result<Scores, Error> {
     let mut scored = Vec::new();
     let mut left_out = IndexMap::new();
     let mut has_key = false;
-    for entry in tasks {
+    // A pruned trial is left out on purpose, which needs no warning.
+    for entry in tasks.iter().filter(|entry| attribute(entry, "status").as_str() != Some("pruned"))
+    {
         let value = metric(entry, key);
         has_key |= !value.is_undefined();
         let why = match (attribute(entry, "status").as_str(), Number::of(&value)) {

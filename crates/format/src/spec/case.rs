@@ -17,7 +17,7 @@ const STEP_CALL: &[Field] =
 const STEP: Shape = Record(&[&[field("name", Text), field("image", Text), field("user", Text)]]);
 
 /// The kinds of test case: the key that selects each kind, and the keys that the kind takes.
-const CALLS: [(&str, CallKind, Shape); 10] = [
+const CALLS: [(&str, CallKind, Shape); 11] = [
     (
         "action",
         CallKind::Action,
@@ -79,6 +79,16 @@ const CALLS: [(&str, CallKind, Shape); 10] = [
         ]),
     ),
     (
+        "search",
+        CallKind::Search,
+        Record(&[
+            COMMON,
+            RESULT,
+            DECLARATION,
+            &[field("search", MapOf(&Any)), field("run", Text).required(), field("output", Text)],
+        ]),
+    ),
+    (
         "playbook",
         CallKind::Playbook,
         Record(&[COMMON, &[field("playbook", Text), field("args", TEXTS), field("output", Text)]]),
@@ -97,6 +107,7 @@ pub enum CallKind {
     Observe,
     Fetch,
     Launch,
+    Search,
     Playbook,
 }
 

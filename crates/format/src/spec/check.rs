@@ -3,7 +3,7 @@
 use super::foreign::vars_hint;
 use super::keys::{RESERVED_PREFIX, SHARED, STEP_ONLY, TOP_ONLY};
 use super::shape::{Field, Shape};
-use super::{foreign, keys};
+use super::{foreign, keys, search};
 use crate::diagnostic::{Diagnostic, Diagnostics, did_you_mean, one_of};
 use crate::yaml::{Entry, Kind, Node};
 
@@ -124,8 +124,27 @@ impl<'a> Checker<'a> {
                     self.value(&entry.value, value, &format!("`{}` in {subject}", entry.name()));
                 }
             }
+            Some(Shape::Matrix) => self.matrix(node, subject),
             Some(Shape::Record(groups)) => self.record(node, groups, subject, help),
             Some(_) => {}
+        }
+    }
+
+    fn matrix(&mut self, node: &Node, subject: &str) {
+        let is_search = node.get(search::SAMPLER_KEY).is_some();
+        for entry in node.entries() {
+            let subject = format!("`{}` in {subject}", entry.name());
+            if entry.name() == search::SAMPLER_KEY {
+                let help = "a sampler's own settings go under `config`, where it is declared";
+                self.help = entry.value.is_map().then(|| help.into());
+                self.field(&search::SAMPLER, entry);
+            } else if is_search {
+                self.value(&entry.value, &search::AXIS, &subject);
+            } else if let Some(error) = search::lacks_sampler(entry) {
+                self.report(error, None);
+            } else {
+                self.value(&entry.value, &search::VALUES, &subject);
+            }
         }
     }
 

@@ -1,8 +1,9 @@
 //! The axes of a `matrix` or of `sys_fork`, and their combinations.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
-use super::MAX_STEPS;
+use super::{MAX_STEPS, Search};
 use crate::diagnostic::{Diagnostic, Span, did_you_mean, one_of};
 use crate::yaml::{Entry, Node, Type};
 
@@ -15,6 +16,8 @@ pub struct Grid {
     repeats: Vec<Vec<usize>>,
     /// The indices of the combinations that `exclude` leaves, or `None` without `exclude`.
     kept: Option<Vec<usize>>,
+    /// The search whose examples the combinations are. Each takes the same position on every axis.
+    search: Option<Arc<Search>>,
 }
 
 impl Grid {
@@ -63,6 +66,22 @@ impl Grid {
         Ok(grid)
     }
 
+    /// The grid that stands for the trials of `search` until they are proposed.
+    pub fn of_search(search: Search) -> Self {
+        let axes = search.examples();
+        let repeats = axes.iter().map(|axis| vec![0; axis.value.items().len()]).collect();
+        Self { axes, repeats, kept: None, search: Some(search.into()) }
+    }
+
+    pub fn search(&self) -> Option<&Arc<Search>> {
+        self.search.as_ref()
+    }
+
+    /// How many items the run will have, which for a search is more than the grid's examples.
+    pub fn planned(&self) -> usize {
+        self.search.as_ref().map_or_else(|| self.len(), |search| search.trials)
+    }
+
     /// The grid without the combinations that match all the keys of one of `rules`.
     #[must_use]
     pub fn excluding(mut self, rules: &[Node]) -> Self {
@@ -89,6 +108,8 @@ impl Grid {
     pub fn len(&self) -> usize {
         if let Some(kept) = &self.kept {
             return kept.len();
+        } else if self.search.is_some() {
+            return self.axes.first().map_or(0, |axis| axis.value.items().len());
         }
         self.axes.iter().fold(1, |product, axis| product.saturating_mul(axis.value.items().len()))
     }
@@ -118,6 +139,9 @@ impl Grid {
     /// The position of the combination `index` on each axis, or no positions if an axis is empty.
     /// The last axis changes fastest.
     fn positions(&self, index: usize) -> Vec<usize> {
+        if self.search.is_some() {
+            return vec![index; self.axes.len()];
+        }
         let Some(mut index) =
             self.kept.as_ref().map_or(Some(index), |kept| kept.get(index).copied())
         else {

@@ -57,7 +57,7 @@ pub const STEP_ONLY: &[Field] = &[
         .about("The ids of the steps to wait for; by default, every step above"),
     field("when", Text).about("An expression; the step is skipped unless it is true"),
     field("tags", TEXT_OR_TEXTS).about("Labels for --tags and --skip-tags"),
-    field("matrix", MapOf(&List(&Any)))
+    field("matrix", Shape::Matrix)
         .about("Lists of values by name; each combination runs as one task"),
     field("retry", Either(&[Count, RETRY])).about("The number of extra attempts after a failure"),
     field("timeout", Duration).about("The time limit for each attempt, with its unit"),

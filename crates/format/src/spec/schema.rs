@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 
 use super::built_in_table::{BUILT_INS, BuiltIn};
 use super::keys::{SHARED, STEP_ONLY, TOP_ONLY};
+use super::search;
 use super::shape::{Field, Shape};
 
 pub fn schema() -> Value {
@@ -85,6 +86,11 @@ fn describe(shape: &Shape) -> Value {
         Shape::MapOf(value) => {
             json!({"type": "object", "additionalProperties": or_expression(value)})
         }
+        Shape::Matrix => json!({
+            "type": "object",
+            "properties": properties(&[&[search::SAMPLER]]),
+            "additionalProperties": or_expression(&search::AXIS),
+        }),
         Shape::Record(groups) => {
             let required: Vec<_> = groups
                 .iter()

@@ -21,6 +21,8 @@ pub enum Shape {
     List(&'static Shape),
     /// A mapping with keys of the user's choice.
     MapOf(&'static Shape),
+    /// A mapping of axes, which may have `sys_sampler` and then ranges.
+    Matrix,
     /// A mapping with only these keys. Records that have keys in common share a group.
     Record(&'static [&'static [Field]]),
     Either(&'static [Shape]),
@@ -67,7 +69,7 @@ impl Shape {
             Self::Size => text(&|text| units::size(text).is_some()),
             Self::Word(words) => text(&|text| words.contains(&text)),
             Self::List(_) => matches!(node.kind, Kind::List(_)),
-            Self::MapOf(_) | Self::Record(_) => node.is_map(),
+            Self::MapOf(_) | Self::Matrix | Self::Record(_) => node.is_map(),
             Self::Either(shapes) => shapes.iter().any(|shape| shape.admits(node)),
         }
     }
@@ -85,7 +87,7 @@ impl Shape {
             Self::Size => "a size".into(),
             Self::Word(words) => one_of(words.iter().copied()),
             Self::List(_) => "a list".into(),
-            Self::MapOf(_) | Self::Record(_) => "a mapping".into(),
+            Self::MapOf(_) | Self::Matrix | Self::Record(_) => "a mapping".into(),
             Self::Either(shapes) => {
                 let parts: Vec<_> = shapes.iter().map(Self::describe).collect();
                 let plain = parts.len() == 2 && !parts.iter().any(|part| part.contains(" or "));
@@ -115,6 +117,7 @@ impl Shape {
             Self::Word(words) => words[0].into(),
             Self::List(item) => format!("[{}]", item.example()),
             Self::MapOf(value) => format!("{{NAME: {}}}", value.example()),
+            Self::Matrix => "{NAME: [...]}".into(),
             Self::Record(groups) => {
                 let first = &groups[0][0];
                 format!("{{{}: {}}}", first.name, first.shape.example())

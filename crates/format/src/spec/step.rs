@@ -7,7 +7,7 @@ use super::foreign::vars_hint;
 use super::settings::StepSettings;
 use super::step_list::Defaults;
 use super::step_options::StepOptions;
-use super::{built_in, check, units};
+use super::{SAMPLER_KEY, built_in, check, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
 
@@ -32,7 +32,10 @@ pub struct StepSpec {
     pub tags: Vec<String>,
     /// The condition: a template, unless it was written as true or false.
     pub when: Option<Node>,
+    /// The step's `matrix`, without `sys_sampler`.
     pub matrix: Option<Node>,
+    /// The value of `sys_sampler` in the step's `matrix`.
+    pub sampler: Option<Node>,
     pub context: Vec<Entry>,
     /// The step's settings, with the top level's defaults filled in.
     pub settings: StepSettings,
@@ -104,6 +107,7 @@ impl StepSpec {
                     .label("use `vars`, or add `docker`"),
             );
         }
+        let matrix = node.get("matrix");
         Some(Self {
             span: node.span.clone(),
             written,
@@ -116,7 +120,11 @@ impl StepSpec {
                 .map(|needs| needs.one_or_many().iter().filter_map(Node::located_text).collect()),
             tags: node.get("tags").into_iter().flat_map(Node::texts).map(Into::into).collect(),
             when: node.get("when").and_then(|when| problems.ok(condition(when))),
-            matrix: node.get("matrix").cloned(),
+            matrix: matrix.map(|matrix| match matrix.entry(SAMPLER_KEY) {
+                Some(_) => matrix.without(&[SAMPLER_KEY]),
+                None => matrix.clone(),
+            }),
+            sampler: matrix.and_then(|matrix| matrix.get(SAMPLER_KEY)).cloned(),
             context,
             settings,
             options: Arc::new(options),

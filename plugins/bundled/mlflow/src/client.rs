@@ -88,7 +88,7 @@ impl Client {
     pub fn end(&self, run: &str, status: &str, time: i64) -> Result<()> {
         let status = match status {
             "failed" => "FAILED",
-            "stopped" => "KILLED",
+            "stopped" | "pruned" => "KILLED",
             _ => "FINISHED",
         };
         let body = json!({"run_id": run, "status": status, "end_time": time});

@@ -51,12 +51,12 @@ function itemTable(group, items, stages) {
     name: stage.label,
     of: ({cells}) => (cells[index].length ? time(cells[index]) : undefined),
     show: ({cells: {[index]: cell}}) => html("a", {class: "cell", href: linkTo(cell)},
-      badge(worst(cell)), cell.length > 1 ? soft(tally(cell)) : ["ok", "failed", "stopped"].includes(worst(cell)) && soft(seconds(time(cell)))),
+      badge(worst(cell)), cell.length > 1 ? soft(tally(cell)) : ["ok", "failed", "stopped", "pruned"].includes(worst(cell)) && soft(seconds(time(cell)))),
   });
   const rank = (item) => STATUSES.indexOf(item.status);
   const status = {name: "status", of: rank, show: (item) => html("a", {href: linkTo(item.tasks)}, badge(item.status))};
   const fields = [status, ...group.itemNames.map((name) => ({name, of: (item) => item.values[name]})), ...stages.map(stageField)];
-  const failuresFirst = [...items].sort((a, b) => Math.min(rank(a), STATUSES.indexOf("ok")) - Math.min(rank(b), STATUSES.indexOf("ok")));
+  const failuresFirst = [...items].sort((a, b) => Math.min(rank(a), STATUSES.indexOf("pruned")) - Math.min(rank(b), STATUSES.indexOf("pruned")));
   const search = html("input", {type: "search", placeholder: "Find an item", "aria-label": "Find an item"});
   const holder = html("div", {});
   const words = (item) => Object.values(item.values).map(text).join(" ").toLowerCase();

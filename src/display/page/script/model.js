@@ -1,7 +1,7 @@
 // Turns the page's data into runs, steps and tasks that refer to each other.
 
 // The status of several tasks is the first of these that any of them has.
-const STATUSES = ["failed", "killed", "stopped", "running", "ok", "reused", "skipped", "not-run"];
+const STATUSES = ["failed", "killed", "stopped", "running", "pruned", "ok", "reused", "skipped", "not-run"];
 const worst = (tasks) => STATUSES.find((word) => tasks.some((task) => task.status === word)) ?? "not-run";
 // A killed run has not recorded its end, so only the least that it took is known.
 const took = (status, time) => `${status === "killed" ? "≥ " : ""}${seconds(time)}`;

@@ -25,16 +25,37 @@ function costFields(tasks) {
   return tasks.some((task) => task.peak_memory) ? [time, peak] : [time];
 }
 
-// The x axis has the values of a parameter, evenly spaced as in a grid. The y axis has a number.
+// A parameter with more numbers than this, as from a search, is plotted on a scale.
+const MAX_EVENLY_SPACED = 12;
+
+// Returns the share of the x axis at which each of `values` stands, and the ticks. A range that is
+// mostly covered in its lowest tenth gets a logarithmic scale.
+function numberScale(values) {
+  const [low, middle, high] = [values[0], values[values.length >> 1], values.at(-1)];
+  const [forth, back] = low > 0 && high > 50 * low && middle < high / 10 ? [Math.log, Math.exp] : [Number, Number];
+  const span = forth(high) - forth(low);
+  const share = (value) => 0.05 + (0.9 * (forth(value) - forth(low))) / span;
+  const ticks = [0, 1, 2, 3, 4].map((part) => back(forth(low) + (span * part) / 4));
+  return {share, ticks: ticks.map((value) => [text(+value.toPrecision(3)), share(value)])};
+}
+
+// Like `numberScale`, with the values evenly spaced as in a grid.
+function gridScale(values) {
+  const shares = new Map(values.map((value, index) => [text(value), (index + 0.5) / values.length]));
+  return {share: (value) => shares.get(text(value)), ticks: [...shares].filter((_, index) => index % Math.ceil(values.length / 6) === 0)};
+}
+
+// The x axis has the values of a parameter, and the y axis has a number.
 // A line joins the tasks that differ in that parameter alone.
 function scatter(tasks, given, across, up) {
   const [width, height, left, bottom] = [440, 250, 62, 28];
   const points = tasks.filter((task) => typeof up.of(task) === "number");
-  const values = [...new Map(points.map((task) => [text(across.of(task)), across.of(task)]))];
-  const labels = values.sort(([, a], [, b]) => (typeof a === "number" && typeof b === "number" ? a - b : 0)).map(([label]) => label);
-  const places = new Map(labels.map((label, index) => [label, left + ((index + 0.5) * (width - left)) / labels.length]));
+  const values = [...new Map(points.map((task) => [text(across.of(task)), across.of(task)])).values()];
+  values.sort((a, b) => (typeof a === "number" && typeof b === "number" ? a - b : 0));
+  const {share, ticks} = (values.length > MAX_EVENLY_SPACED && values.every(Number.isFinite) ? numberScale : gridScale)(values);
+  const place = (part) => left + part * (width - left);
   const [low, high] = [Math.min, Math.max].map((pick) => points.map(up.of).reduce((a, b) => pick(a, b)));
-  const x = (task) => places.get(text(across.of(task)));
+  const x = (task) => place(share(across.of(task)));
   const y = (value) => 12 + (height - bottom - 24) * (high > low ? (high - value) / (high - low) : 0.5);
   const others = (task) => given.filter((field) => field !== across).map((field) => `${field.name}=${text(field.of(task))}`).join(" ");
   const lines = [...groupBy(points, others)].map(([name, all]) => {
@@ -49,8 +70,8 @@ function scatter(tasks, given, across, up) {
     levels.map((level) => [
       svg("path", {class: "grid", d: `M${left} ${y(level)} H${width}`}),
       svg("text", {class: "tick", x: left - 6, y: y(level) + 4, "text-anchor": "end"}, text(+level.toPrecision(4)))]),
-    labels.filter((_, index) => index % Math.ceil(labels.length / 6) === 0).map((label) =>
-      svg("text", {class: "tick", x: places.get(label), y: height - 8, "text-anchor": "middle"}, label.slice(0, 10))),
+    ticks.map(([label, part]) =>
+      svg("text", {class: "tick", x: place(part), y: height - 8, "text-anchor": "middle"}, label.slice(0, 10))),
     !isCrowded && lines,
     points.length <= MAX_PLOTTED ? points.map(dot) :
       svg("path", {class: "dots", d: points.map((task) => `M${x(task).toFixed(0)} ${y(up.of(task)).toFixed(0)}h0`).join("")}));

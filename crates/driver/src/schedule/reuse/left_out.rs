@@ -75,7 +75,7 @@ impl Scheduler<'_> {
     }
 
     /// The task's last success, unless an attempt has started since.
-    fn current_success(&self, task: &Task<'_>) -> Option<Rc<Success>> {
+    pub(super) fn current_success(&self, task: &Task<'_>) -> Option<Rc<Success>> {
         let mut journal = self.journal.borrow_mut();
         let id = task.id();
         let history = journal.history();

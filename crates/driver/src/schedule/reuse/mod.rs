@@ -9,6 +9,7 @@ mod lineage;
 mod record;
 mod remote;
 mod standing_files;
+mod trials;
 mod watching;
 
 use std::fs::{File, TryLockError};
@@ -102,6 +103,10 @@ impl Scheduler<'_> {
                 if lock.is_some() && (self.journal.borrow_mut().refresh() || has_waited) {
                     continue;
                 }
+            }
+            if let Some(trial) = task.trial() {
+                let digest = || self.unfinished_digest(&inputs, job);
+                trial.prune_as_before(&inputs.identity.id, digest).map_or(Ok(()), Err)?;
             }
             if !self.begin_work(task) {
                 return Err(Ending::Skipped("its item begins again".into()));

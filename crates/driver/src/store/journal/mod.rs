@@ -5,6 +5,7 @@ mod disguise;
 mod folder;
 mod parts;
 mod secrets;
+mod trials;
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
@@ -23,6 +24,7 @@ use self::disguise::Disguise;
 use self::folder::{JournalFiles, JournalFolder};
 use self::parts::Parts;
 use self::secrets::SecretsKnown;
+pub use self::trials::{StoredTrial, TrialFile, TrialStatus};
 use super::history::{JournalHistory, Line};
 use super::{Items, Part, StoredResult, Success, UNWRITABLE_STATE, format, short_name, version_1};
 

@@ -1,0 +1,33 @@
+//! Tells whether a trial of an earlier search was run with the code and inputs of this one.
+
+use std::collections::BTreeMap;
+
+use super::compare::MissReason;
+use crate::plan::Operation;
+use crate::schedule::Scheduler;
+use crate::schedule::task::Task;
+
+impl Scheduler<'_> {
+    /// Whether the task's key is known to differ from the one that it last ran with. `stopped` has
+    /// the digests of the tasks that were pruned, which have left no success.
+    pub(in crate::schedule) async fn has_changed(
+        &self,
+        task: &Task<'_>,
+        stopped: &BTreeMap<String, String>,
+    ) -> bool {
+        let Ok(resolved) = self.resolve(task, &task.branch.resources).await else { return false };
+        let Some(Operation::Job(action)) = &resolved.operation else { return false };
+        let Ok(mut job) = resolved.job(action, self.plan, task.step) else { return false };
+        if let Some(artifacts) = &mut job.keep.artifacts {
+            let info = self.describe(task, Some(&resolved));
+            let _ = self.artifact_destination(artifacts, task, &info).await;
+        }
+        let Ok(inputs) = self.inputs(task, &resolved, &job).await else { return false };
+        if let Some(digest) = stopped.get(&inputs.identity.id) {
+            return *digest != self.unfinished_digest(&inputs, &job).to_string();
+        }
+        let Some(success) = self.current_success(task) else { return false };
+        let miss = self.local_miss_reason(&success, &inputs, &job).await;
+        matches!(miss, Some(MissReason::Changed(_)))
+    }
+}
