@@ -5,6 +5,7 @@ use std::net::{TcpListener, TcpStream};
 
 use nix::sys::signal::Signal;
 
+use crate::gpus::with_fake_gpus;
 use crate::support::docker::{SHELL, engine};
 use crate::support::remote::RemoteMachine;
 use crate::support::schedulers::{GRID, StandIn};
@@ -86,6 +87,21 @@ fn a_sweep_reports_metrics_and_is_reused_until_its_setup_changes() {
     let plan = project.run("plan p.yml").code(0).out;
     assert!(plan.contains(" grid ") && plan.contains("remote.setup"), "{plan}");
     assert_eq!(scheduler.calls("qsub").len(), 2);
+}
+
+#[test]
+fn two_jobs_on_one_node_get_different_gpus() {
+    let scheduler = StandIn::start();
+    let project = with_fake_gpus(2, "");
+    let folders = [scheduler.path("bin"), project.path("bin"), "/usr/bin".into(), "/bin".into()];
+    let project = project.env("PATH", std::env::join_paths(folders).unwrap());
+    let step =
+        "matrix: {n: [1, 2]}, resources: {gpus: 1}, run: 'echo $CUDA_VISIBLE_DEVICES >got${{ n }};
+        until [ -e got1 -a -e got2 ]; do sleep 0.02; done'";
+    write_step(&project, "", step);
+    project.ok();
+    assert_eq!(project.shell("sort got?"), "0\n1\n");
+    assert!(scheduler.calls("qsub")[0].contains(" -l gpu=1 "));
 }
 
 #[test]
