@@ -10,7 +10,7 @@ use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 use playbook_agent::AGENT_COMMAND;
 use playbook_format::spec;
 
-use super::{history, list, plugin, schema, targets};
+use super::{history, list, plugin, policy, schema, targets};
 use crate::Options;
 use crate::display::Verbosity;
 
@@ -78,6 +78,9 @@ pub enum Command {
     /// Work with plugins
     #[command(subcommand)]
     Plugin(plugin::PluginCommand),
+    /// Work with the operator's policy
+    #[command(subcommand)]
+    Policy(policy::PolicyCommand),
     /// Print the format's JSON Schema, for editors
     Schema(schema::SchemaArgs),
     /// Print the script that completes playbook's commands in a shell

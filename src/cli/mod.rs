@@ -19,6 +19,7 @@ mod nearest;
 mod parse;
 mod plan;
 mod plugin;
+mod policy;
 mod run;
 mod schema;
 mod signals;
@@ -107,6 +108,7 @@ fn dispatch(mut args: Args) -> io::Result<Result<(), Stop>> {
             Some(Command::Context(args)) => context::run(args, &driver, &console).await,
             Some(Command::Import(input)) => import::run(input, &driver, &console).await,
             Some(Command::Plugin(command)) => plugin::run(command, &driver, &console).await,
+            Some(Command::Policy(command)) => policy::run(command, &driver, &console),
             Some(Command::Plan(args)) => plan::run(args, &driver, &console).await,
             Some(Command::Runs(args)) => {
                 history::runs::run(args, &driver, &console).await.map_err(failed)

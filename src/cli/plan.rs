@@ -5,7 +5,7 @@ use playbook_driver::plan::RunMode;
 use playbook_driver::schedule::{Frontend, Interrupts, Summary};
 
 use super::{Stop, args};
-use crate::display::{Console, Observers, RunKind, graph, preview};
+use crate::display::{Console, Observers, RunKind, grants, graph, preview};
 use crate::runnable::RunnablePlan;
 
 pub async fn run(
@@ -22,6 +22,10 @@ pub async fn run(
     let mut runnable = RunnablePlan::dry(plan, &options);
     let summary = dry_run(&mut runnable, console).await;
     console.print(preview::as_table(&runnable.plan, &summary, console));
+    let plugins = grants::list(&runnable.plan.policy.granted(), console);
+    if !plugins.is_empty() {
+        console.print(format!("\n{plugins}"));
+    }
     summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))
 }
 

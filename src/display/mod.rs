@@ -5,6 +5,7 @@ mod comments;
 mod console;
 mod diagnostics;
 mod failures;
+pub mod grants;
 pub mod graph;
 pub mod history;
 pub mod json;

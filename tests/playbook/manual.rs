@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::support::docker::{PYTHON, engine};
-use crate::support::{Project, repository};
+use crate::support::{Project, installed, repository};
 
 /// The pages whose examples need only a shell and Python, and print the same in every run.
 const REPEATABLE_PAGES: &[&str] = &[
@@ -115,6 +115,15 @@ fn the_examples_of_other_pages_print_what_they_say() {
         let commands = follow(&read_page(name), &Project::new(""), "exec 2>&1");
         assert!(commands > 0, "{name}");
     }
+}
+
+#[test]
+fn the_policy_for_a_shared_machine_allows_and_refuses_what_its_guide_says() {
+    need!(installed("ssh-keygen"));
+    let project = Project::new("");
+    project.shell("mkdir ../keys; ssh-keygen -q -N '' -t ed25519 -f ../keys/signers");
+    let page = read_page("guides/shared-machine.md").replace("/etc/playbook/", "../keys/");
+    assert_eq!(follow(&page.replace("/var/log/playbook", "../log"), &project, ""), 3);
 }
 
 /// An excerpt may lean on files and steps that it does not show, but not have a wrong key or type.

@@ -50,7 +50,7 @@ fn a_plugin_runs_once_it_is_pinned_and_a_moved_tag_changes_nothing_until_an_upda
         "{lock}"
     );
 
-    project.run(&format!("plugin push two.wasm {address}")).code(0);
+    project.run(&format!("plugin push two.wasm {address} --force")).code(0);
     project.shell("rm -r ../cache");
     project.run("p.yml --offline").code(1).err_has(&["not in the cache", "plugin fetch"]);
     project.ok().err_has(&["Downloading"]);
@@ -100,9 +100,27 @@ fn a_plugin_folder_is_pushed_only_while_its_build_is_up_to_date() {
     let registry = need!(Registry::start());
     let Published { project, address } = publish_greet(&registry);
     project.shell("echo 'name: one' >plugin.json; touch -d yesterday plugin.json");
-    project.run(&format!("plugin push {address}")).code(0).err_has(&["Pushed greet 1.0.0"]);
+    project.run(&format!("plugin push {address} --force")).code(0).err_has(&["Pushed greet 1.0.0"]);
     project.shell("mkdir src; touch -d tomorrow src/lib.rs");
     project.run(&format!("plugin push {address}")).code(3).err_has(&["older than", "src/lib.rs"]);
+}
+
+#[test]
+fn a_push_replaces_a_version_only_if_it_is_forced() {
+    let registry = need!(Registry::start());
+    let Published { project, address } = publish_greet(&registry);
+    project.write("other.yml", "steps: []");
+    let stored = || registry.home.shell("find storage -type f | sort | xargs sha256sum");
+    let before = stored();
+    for file in ["two.wasm", "other.yml"] {
+        let refused = project.run(&format!("plugin push {file} {address}")).code(1);
+        refused.out("").err_has(&["exists already", "--force"]);
+    }
+    project.run(&format!("plugin push one.wasm {address}")).code(0).err_has(&["is there already"]);
+    assert_eq!(stored(), before);
+    project.run(&format!("plugin push --force two.wasm {address}")).code(0);
+    let described = project.run(&format!("plugin inspect {address}")).code(0).out;
+    assert!(described.contains(&Digest::of(&modified_greet()).to_string()), "{described}");
 }
 
 #[test]
@@ -111,7 +129,7 @@ fn an_update_reports_every_plugin_that_it_changes() {
     let Published { project, address } = publish_greet(&registry);
     project.write("p.yml", format!("plugins: {{a: '{address}', b: '{address}'}}\nsteps: []"));
     project.run("plugin fetch p.yml").code(0);
-    project.run(&format!("plugin push two.wasm {address}")).code(0);
+    project.run(&format!("plugin push two.wasm {address} --force")).code(0);
     assert_eq!(
         project.run("plugin fetch p.yml --update=b").code(0).out.matches("is updated").count(),
         2

@@ -220,7 +220,7 @@ fn a_push_fails_if_the_server_responds_200_to_every_request() {
     let server = FaultyServer::start(Project::new(""));
     server
         .project
-        .run(&format!("plugin push greet.wasm oci://{}/page:1", server.plain))
+        .run(&format!("plugin push greet.wasm oci://{}/page:1 --force", server.plain))
         .code(1)
         .err_has(&["would say 201"]);
 }

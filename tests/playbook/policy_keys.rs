@@ -22,6 +22,8 @@ const NO_PRIVILEGES: &str = "docker: {privileged: false}";
 const IMAGES: &str = "docker: {images: [scratch]}";
 const NO_IMAGES: &str = "docker: {images: []}";
 const MAX: &str = "plugins: {max: {memory: 64MiB, timeout: 1s}}";
+const STEP_MAX: &str = "steps: {max: {gpus: 0, cpus: 1, memory: 64MiB, timeout: 1m}}";
+const NO_NAMES: &str = "docker: {push: []}";
 const GUARD: &str =
     "volume_policies: [{src: 'bundled:mount-guard', config: {deny: [../denied, /dev/zero]}}]";
 
@@ -34,7 +36,8 @@ const GUARD: &str =
 const TABLE: &[(&str, &str, Treatment)] = &[
     ("", "artifacts background docker env_file include plugins python remote resources retry secrets slurm whitelist", Nested),
     ("", "steps finally hooks profiles", NeedsNoRule("they only bring steps, each of which is judged")),
-    ("", "id name needs tags when matrix on_failure timeout vars docker_overrides", NeedsNoRule("they choose steps and values")),
+    ("", "id name needs tags when matrix on_failure vars docker_overrides", NeedsNoRule("they choose steps and values")),
+    ("", "timeout", Refused(STEP_MAX, "steps: [{SUM, timeout: 1h}]")),
     ("", "cwd env shell", NeedsNoRule("they shape a process that was allowed to start")),
     ("", "sources", NeedsNoRule("it tells only whether files have changed")),
     ("", "generates", NeedsNoRule("what comes back from a remote step is reviewed as a writable mount")),
@@ -46,7 +49,8 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("include", "src", Refused("plugins: {sources: []}", "steps: [{include: {src: 'https://localhost:1/p.yml'}}]")),
     ("include", "profiles sha256", NeedsNoRule("one chooses values, and the other only narrows")),
     ("env_file", "optional path", Refused(GUARD, "steps: [{run: 'true', env_file: {path: ../denied/f, optional: true}}]")),
-    ("resources", "cpus gpus memory parallel", NeedsNoRule("they only reserve a part of the machine")),
+    ("resources", "parallel", NeedsNoRule("it only holds tasks back")),
+    ("resources", "cpus gpus memory", Refused(STEP_MAX, "steps: [{SUM, resources: {gpus: 1}}]")),
     ("retry", "delay times", NeedsNoRule("each attempt is judged")),
     ("artifacts", "paths", Refused(NO_HOST, "steps: [{SUM, artifacts: ../denied}]")),
     ("artifacts", "to", Refused(GUARD, "steps: [{SUM, artifacts: {paths: p.yml, to: ../denied}}]")),
@@ -66,11 +70,13 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("remote", "plugin", Refused("plugins: {sources: []}", "plugins: {grid: 'bundled:grid-engine'}\nsteps: [{run: x, docker: scratch, remote: {plugin: grid}}]")),
     ("remote", "setup", Refused(NO_HOST, "plugins: {grid: 'bundled:grid-engine'}\nsteps: [{run: x, docker: scratch, remote: {plugin: grid, setup: x}}]")),
     ("remote", "options", Refused(NO_HOST, "plugins: {grid: 'bundled:grid-engine'}\nsteps: [{run: x, docker: scratch, remote: {plugin: grid, options: [-h]}}]")),
-    ("remote", "queue time", NeedsNoRule("the scheduler limits them")),
+    ("remote", "time", Refused(STEP_MAX, "plugins: {grid: 'bundled:grid-engine'}\nsteps: [{run: x, remote: {plugin: grid, time: 1h}}]")),
+    ("remote", "queue", NeedsNoRule("the scheduler limits it")),
     ("remote", "address ports", NeedsNoRule("only the run's own jobs can use the port")),
     ("slurm", "setup", Refused(NO_HOST, "steps: [{SUM, slurm: {setup: 'true'}}]")),
     ("slurm", "options", Refused(NO_HOST, "steps: [{SUM, slurm: {options: [--account=a]}}]")),
-    ("slurm", "cpus gpus memory partition time", NeedsNoRule("Slurm limits them")),
+    ("slurm", "cpus gpus memory time", Refused(STEP_MAX, "steps: [{SUM, slurm: {cpus: 2}}]")),
+    ("slurm", "partition", NeedsNoRule("Slurm limits it")),
     ("plugins", "allow tls", Nested),
     ("plugins", "src", Refused("plugins: {sources: []}", "steps: [{SUM}]")),
     ("plugins", "config sha256", NeedsNoRule("one is data, and the other only narrows")),
@@ -99,11 +105,16 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("docker", "cache_folder", Refused(GUARD, "DOCKER cache_folder: ../denied, caches: {/c: k}")),
     ("docker", "caches gui volumes_from workspace", NeedsNoRule("they become mounts, which are reviewed like `volumes`")),
     ("docker", "hardened", NeedsNoRule("`privileged: false` keeps `no-new-privileges` on")),
-    ("docker", "cap_drop cpu_shares cpus memory memory_swap read_only shm_size stop_timeout tmpfs", NeedsNoRule("they only limit the container")),
-    ("docker", "aliases container_name dns dns_search domainname expose extra_hosts hostname labels name ports publish_all", NeedsNoRule("they name the container, or lead into it")),
-    ("docker", "command docker_overrides entrypoint environment impersonate init interactive stdin_open tty vars workdir", NeedsNoRule("they act inside the container")),
-    ("docker", "log_driver log_options platform pull restart reuse runtime", NeedsNoRule("they choose among what the engine offers")),
-    ("docker.commit", "cmd entrypoint env expose image labels user workdir", NeedsNoRule("they describe an image of a container that was allowed")),
+    ("docker", "cpus memory memory_swap", Refused(STEP_MAX, "DOCKER memory: 1g")),
+    ("docker", "impersonate", Refused("docker: {users: [self]}", "DOCKER impersonate: root")),
+    ("docker", "ports publish_all", Refused("docker: {ports: []}", "DOCKER ports: ['80']")),
+    ("docker", "runtime", Refused(STEP_MAX, "DOCKER runtime: nvidia")),
+    ("docker", "cap_drop cpu_shares read_only shm_size stop_timeout tmpfs", NeedsNoRule("they only limit the container")),
+    ("docker", "aliases container_name dns dns_search domainname expose extra_hosts hostname labels name", NeedsNoRule("they name the container, or lead into it")),
+    ("docker", "command docker_overrides entrypoint environment init interactive stdin_open tty vars workdir", NeedsNoRule("they act inside the container")),
+    ("docker", "log_driver log_options platform pull restart reuse", NeedsNoRule("they choose among what the engine offers")),
+    ("docker.commit", "image", Refused(NO_NAMES, "DOCKER commit: a")),
+    ("docker.commit", "cmd entrypoint env expose labels user workdir", NeedsNoRule("they describe an image of a container that was allowed")),
     ("docker.engine_socket", "at remove", NeedsNoRule("the socket is left out under any limit on containers or host steps")),
     ("docker.ready", "healthcheck http port run timeout", NeedsNoRule("they run inside the container")),
     ("docker.ssh_agent", "keys", Nested),
@@ -120,7 +131,9 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("sys_build", "inject", Refused(GUARD, "BUILD inject: {../denied/f: f}")),
     ("sys_build", "extract", Refused(GUARD, "BUILD extract: {/f: ../denied/f}")),
     ("sys_build", "ssh_agent", NeedsNoRule("its socket is reviewed as a mount")),
-    ("sys_build", "args build_secrets cpu_shares cpuset extra_hosts image labels memory no_cache platform pull squash target", NeedsNoRule("they act inside the build")),
+    ("sys_build", "image", Refused(NO_NAMES, "BUILD no_cache: true")),
+    ("sys_build", "build_secrets memory", Refused(STEP_MAX, "BUILD memory: 1g")),
+    ("sys_build", "args cpu_shares cpuset extra_hosts labels no_cache platform pull squash target", NeedsNoRule("they act inside the build")),
     ("sys_command", "capture", NeedsNoRule("it acts on a container that was allowed")),
     ("sys_commit", "container host image", Refused(NO_IMAGES, "steps: [{action: sys_commit, container: a, image: b}]")),
     ("sys_deploy", "container hosts service services", Refused(IMAGES, "steps: [{action: sys_deploy, service: a, container: {image: other}}]")),

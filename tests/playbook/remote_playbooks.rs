@@ -10,13 +10,13 @@ const ONE: &str = "who: nobody\nsteps: [{run: 'echo one for ${{ who }}; cat in'}
 const TWO: &str = "who: nobody\nsteps: [{run: echo two}]";
 
 /// A project whose folder `../site` is served at `url`.
-struct Site {
-    server: Running,
-    project: Project,
-    url: String,
+pub struct Site {
+    pub server: Running,
+    pub project: Project,
+    pub url: String,
 }
 
-fn site() -> Site {
+pub fn site() -> Site {
     let project = Project::new("").file("../site/a.yml", ONE).file("in", "local\n");
     let port = free_port();
     let mut command = project.command("python3");
@@ -65,7 +65,7 @@ fn a_fetch_pins_all_that_sub_workflows_include_and_declare() {
         "../site/ci/b.yml",
         format!("plugins: {{greet: '{url}/greet.wasm'}}\nsteps: {steps}"),
     );
-    assert_eq!(project.run("plugin fetch p.yml").code(0).out.lines().count(), 3);
+    assert_eq!(project.run("plugin fetch p.yml").code(0).out.matches("is pinned in").count(), 3);
     drop(server);
     project
         .run("p.yml --offline")
@@ -130,9 +130,9 @@ fn a_pushed_playbook_is_included_from_a_registry_even_after_its_tag_has_moved() 
     project.run(&format!("plugin push bad.yml {address}")).code(3).err_has(&["bad.yml:1"]);
     project.run(&format!("plugin push greet.wasm {address}")).code(0);
     project.run("plugin fetch p.yml").code(3).err_has(&["it is no playbook"]);
-    project.run(&format!("plugin push one.yml {address}")).code(0);
+    project.run(&format!("plugin push one.yml {address} --force")).code(0);
     project.run("plugin fetch p.yml").code(0);
-    let step = project.run(&format!("plugin push two.yml {address}")).code(0).out;
+    let step = project.run(&format!("plugin push two.yml {address} --force")).code(0).out;
     project.shell("rm -r ../cache");
     project.ok().out("one for nobody\nlocal\n");
     project.write("p.yml", format!("steps:\n{step}"));

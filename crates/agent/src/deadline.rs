@@ -12,6 +12,8 @@ use crate::actions;
 #[derive(Default)]
 pub struct Deadlines {
     timeout: Option<Duration>,
+    /// Whether a policy applies, which may be what has set `timeout`.
+    has_policy: bool,
     /// The process options of a background step that runs on this machine and has a `ready`.
     readiness: Option<Box<ProcessOptions>>,
 }
@@ -21,7 +23,7 @@ impl Deadlines {
         let has_check =
             job.process.background.as_ref().is_some_and(|background| background.ready.is_some());
         let readiness = (has_check && job.route.is_empty()).then(|| job.process.clone().into());
-        Self { timeout: job.timeout.take(), readiness }
+        Self { timeout: job.timeout.take(), has_policy: !job.policy_files.is_empty(), readiness }
     }
 
     /// Resolves when a deadline is missed. Time counts from the start of the step's own code, so a
@@ -34,7 +36,12 @@ impl Deadlines {
                 return pending().await;
             }
             Failure::step(format!("it timed out after {}", humantime::format_duration(timeout)))
-                .hint("for more time, raise its `timeout`")
+                .hint(if self.has_policy {
+                    "for more time, raise its `timeout`, \
+                     up to any limit that `playbook policy show` prints where the step runs"
+                } else {
+                    "for more time, raise its `timeout`"
+                })
         };
         let Some(options) = &self.readiness else { return late.await };
         tokio::select! {

@@ -12,6 +12,7 @@ pub mod markers;
 pub mod mask;
 pub mod paths;
 pub mod pattern;
+pub mod public_key;
 pub mod sheet;
 pub mod spec;
 pub mod yaml;

@@ -10,3 +10,4 @@ pub mod http;
 pub mod image_name;
 pub mod pinned;
 pub mod registry;
+pub mod signature;

@@ -77,7 +77,7 @@ pub async fn pull(
 }
 
 /// The digest of the only layer of `manifest` that holds content of this `kind`.
-fn content_digest(manifest: &[u8], kind: &ArtifactKind) -> Result<Digest, Failure> {
+pub fn content_digest(manifest: &[u8], kind: &ArtifactKind) -> Result<Digest, Failure> {
     let layers =
         serde_json::from_slice(manifest).map_or(Vec::new(), |manifest: Manifest| manifest.layers);
     let mut found = layers.iter().filter(|layer| (kind.holds_content)(layer));
@@ -91,13 +91,27 @@ fn content_digest(manifest: &[u8], kind: &ArtifactKind) -> Result<Digest, Failur
     })
 }
 
-/// Pushes a plugin, and returns the digest of its manifest.
+/// What a push does if its tag exists.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Existing {
+    Keep,
+    Replace,
+}
+
+/// The outcome of a push.
+pub struct Pushed {
+    pub manifest: Digest,
+    /// Whether the tag held the same content already, so that nothing was sent.
+    pub was_there: bool,
+}
+
 pub async fn push(
     address: &OciAddress,
     wasm: Bytes,
     description: &Description,
+    existing: Existing,
     run: &RunContext,
-) -> Result<Digest, Failure> {
+) -> Result<Pushed, Failure> {
     let Description { name, version, summary, imports, exports, .. } = description;
     let created = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Secs, true);
     let mut layer = descriptor(LAYER.into(), &wasm)?;
@@ -123,26 +137,40 @@ pub async fn push(
         .layers([layer])
         .annotations(annotations)
         .build();
-    upload(address, wasm, config, &manifest.map_err(io::Error::other)?, run).await
+    upload(address, wasm, config, &manifest.map_err(io::Error::other)?, existing, run).await
 }
 
-/// Uploads an artifact's only layer, its config and its manifest. Returns the manifest's digest.
+/// Uploads an artifact's only layer, its config and its manifest.
 pub async fn upload(
     address: &OciAddress,
     content: Bytes,
     config: String,
     manifest: &ImageManifest,
+    existing: Existing,
     run: &RunContext,
-) -> Result<Digest, Failure> {
+) -> Result<Pushed, Failure> {
     let manifest = to_json(manifest)?;
     let digest = Digest::of(manifest.as_bytes());
 
     let mut repository =
         Repository::open(&address.registry, &address.repository, true, false, run).await?;
+    if existing == Existing::Keep
+        && let Some(old) = repository.find_manifest(&address.version()).await?
+        // A sign-in page in front of the registry is no manifest, and fails the upload instead.
+        && let Ok(Manifest { layers }) = serde_json::from_slice(&old)
+    {
+        // A new manifest for the same content would leave the old one's signatures behind.
+        let own = format!("sha256:{}", Digest::of(&content));
+        if matches!(&layers[..], [only] if only.digest == own) {
+            return Ok(Pushed { manifest: Digest::of(&old), was_there: true });
+        }
+        return Err(Failure::system("that version exists already, with other contents")
+            .hint("push a new version, or replace that one with --force"));
+    }
     repository.put_blob(content, Some(format!("Pushing {}", address.repository))).await?;
     repository.put_blob(config.into(), None).await?;
     repository
         .put_manifest(&address.version(), MediaType::ImageManifest.as_ref(), manifest.into())
         .await?;
-    Ok(digest)
+    Ok(Pushed { manifest: digest, was_there: false })
 }

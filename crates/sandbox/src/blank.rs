@@ -36,7 +36,13 @@ impl Blank {
     pub fn kept(key: Digest, name: &str, capacity: usize, run: &RunContext) -> Option<Self> {
         let bytes = Vec::from(Cache::downloads(run).ok()?.get(&entry_name(key))?.bytes);
         let digest = Digest::of(&bytes);
-        let wasm = Wasm { name: name.into(), source: name.into(), digest, bytes: bytes.into() };
+        let wasm = Wasm {
+            name: name.into(),
+            source: name.into(),
+            digest,
+            bytes: bytes.into(),
+            signers: Vec::new(),
+        };
         Self::new(wasm, capacity)
     }
 
@@ -75,6 +81,7 @@ impl Blank {
             source: self.wasm.source.clone(),
             digest: Digest::of(&bytes),
             bytes: bytes.into(),
+            signers: Vec::new(),
         };
         let (_, description) = prepare_with(wasm.clone(), code.map(Into::into), run).await?;
         Ok((wasm, description))

@@ -13,11 +13,12 @@ use crate::{Wasm, artifact, describe, playbook_artifact};
 
 /// Returns a remote plugin, from the cache if possible. The caller must still compare the plugin's
 /// digest with `pin`. With `pin_overrides_tag`, the pinned blob is requested directly, even if the
-/// tag has moved.
+/// tag has moved. A plugin that `must_be_signed` is not compiled here.
 pub async fn download(
     address: &Address,
     pin: Option<Digest>,
     pin_overrides_tag: bool,
+    must_be_signed: bool,
     offline: bool,
     run: &RunContext,
 ) -> Result<Wasm, Failure> {
@@ -26,8 +27,8 @@ pub async fn download(
     }
     let blob = pin.filter(|_| pin_overrides_tag);
     let wasm = Wasm::remote(address, fetch(address, &artifact::PLUGIN, blob, offline, run).await?);
-    if pin.is_none() {
-        // Without a length or a pin, a truncated download would go unnoticed.
+    if pin.is_none() && !must_be_signed {
+        // Without a length, a pin or a signature, a truncated download would go unnoticed.
         describe(wasm.clone(), run).await?;
     }
     if pin.is_none_or(|pin| pin == wasm.digest) {

@@ -8,10 +8,10 @@ use bytes::Bytes;
 use oci_spec::image::{ANNOTATION_TITLE, ImageManifestBuilder, MediaType, SCHEMA_VERSION};
 use playbook_format::spec::OciAddress;
 use playbook_net::registry::manifest::descriptor;
-use playbook_protocol::{Digest, Failure};
+use playbook_protocol::Failure;
 use playbook_system::run_context::RunContext;
 
-use crate::artifact::{ArtifactKind, Layer, upload};
+use crate::artifact::{ArtifactKind, Existing, Layer, Pushed, upload};
 
 const ARTIFACT_TYPE: &str = "application/vnd.playbook.v1";
 const LAYER: &str = "application/yaml";
@@ -30,20 +30,39 @@ fn is_playbook(layer: &Layer) -> bool {
     layer.media_type == LAYER || extension.is_some_and(|found| found == "yml" || found == "yaml")
 }
 
-/// Pushes the bytes of a playbook, and returns the digest of its manifest.
 pub async fn push_playbook(
     address: &OciAddress,
     file: Bytes,
+    existing: Existing,
     run: &RunContext,
-) -> Result<Digest, Failure> {
-    let mut layer = descriptor(LAYER.into(), &file)?;
-    layer.set_annotations(Some(HashMap::from([(ANNOTATION_TITLE.into(), "playbook.yml".into())])));
+) -> Result<Pushed, Failure> {
+    let kind = FileKind { artifact_type: ARTIFACT_TYPE, layer_type: LAYER, title: "playbook.yml" };
+    push_file(address, file, &kind, existing, run).await
+}
+
+/// How the manifest of a plain file labels the file.
+pub struct FileKind {
+    pub artifact_type: &'static str,
+    pub layer_type: &'static str,
+    pub title: &'static str,
+}
+
+pub async fn push_file(
+    address: &OciAddress,
+    file: Bytes,
+    kind: &FileKind,
+    existing: Existing,
+    run: &RunContext,
+) -> Result<Pushed, Failure> {
+    let mut layer = descriptor(kind.layer_type.into(), &file)?;
+    layer.set_annotations(Some(HashMap::from([(ANNOTATION_TITLE.into(), kind.title.into())])));
     let manifest = ImageManifestBuilder::default()
         .schema_version(SCHEMA_VERSION)
         .media_type(MediaType::ImageManifest)
-        .artifact_type(MediaType::from(ARTIFACT_TYPE))
+        .artifact_type(MediaType::from(kind.artifact_type))
         .config(descriptor(MediaType::EmptyJSON, EMPTY_CONFIG.as_bytes())?)
         .layers([layer])
-        .build();
-    upload(address, file, EMPTY_CONFIG.into(), &manifest.map_err(io::Error::other)?, run).await
+        .build()
+        .map_err(io::Error::other)?;
+    upload(address, file, EMPTY_CONFIG.into(), &manifest, existing, run).await
 }

@@ -23,6 +23,8 @@ pub struct Wasm {
     pub source: String,
     pub digest: Digest,
     pub bytes: Cow<'static, [u8]>,
+    /// The fingerprints of the keys whose signatures have been verified.
+    pub signers: Vec<String>,
 }
 
 impl Wasm {
@@ -42,7 +44,7 @@ impl Wasm {
                 Cow::Owned(read_file(path)?),
             ),
         };
-        Ok(Self { name, source, digest: Digest::of(&bytes), bytes })
+        Ok(Self { name, source, digest: Digest::of(&bytes), bytes, signers: Vec::new() })
     }
 
     pub(super) fn remote(address: &Address, bytes: Vec<u8>) -> Self {
@@ -51,6 +53,7 @@ impl Wasm {
             source: address.to_string(),
             digest: Digest::of(&bytes),
             bytes: bytes.into(),
+            signers: Vec::new(),
         }
     }
 

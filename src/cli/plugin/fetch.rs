@@ -2,14 +2,17 @@
 
 use playbook_driver::DriverContext;
 use playbook_driver::load::{FoundPlaybook, LockFile, Pins, RemotePlaybooks, Workflow};
+use playbook_driver::policy::Policy;
 use playbook_format::diagnostic::{Diagnostics, one_of};
 use playbook_format::spec::PluginDeclaration;
 use playbook_protocol::{Digest, Failure, Fault};
+use playbook_sandbox::Description;
 
+use super::changes;
 use crate::cli::Stop;
 use crate::cli::args::Input;
 use crate::cli::input::{report, stop_for};
-use crate::display::Console;
+use crate::display::{Console, grants};
 use crate::planning::{Composed, Planner};
 
 #[derive(clap::Args)]
@@ -72,7 +75,7 @@ async fn fetch(
         .filter_map(PluginDeclaration::address)
         .map(ToString::to_string)
         .collect();
-    let mut new = Pins::default();
+    let mut new = Pins { grants: workflow.remote_grants(), ..Pins::default() };
     let mut lines = Vec::new();
     for (address, FoundPlaybook { digest, old_pin, needs_lock_entry, .. }) in playbooks.found {
         let state = state(digest, old_pin, needs_lock_entry, lock);
@@ -98,17 +101,34 @@ async fn fetch(
         ));
         if declaration.needs_lock_entry() && old != Some(digest) {
             new.plugins.insert(address, digest);
+            if old.is_some() {
+                let pinned = PluginDeclaration { pin: old, ..declaration };
+                lines
+                    .push(changes::between(describe(&pinned, policy).await.as_ref(), &description));
+            }
         }
     }
     // The operator's own plugins are needed offline too.
     policy.expect_containers(problems).await;
     policy.expect_admission(problems).await;
     if problems.fault().is_none() {
-        lock.add(new, problems);
+        for (address, plugin) in lock.add(new, problems) {
+            let path = lock.path.display();
+            lines
+                .push(format!("{address} gives `{plugin}` new grants, which {path} now records\n"));
+        }
     }
     if problems.fault().is_none() {
         console.print(playbook_format::diagnostic::escape_controls(&lines.concat()).into());
+        let declared = workflow.plugins().into_iter().cloned();
+        console.print(grants::list(&declared.chain(policy.granted()).collect::<Vec<_>>(), console));
     }
+}
+
+/// Describes a version that is being replaced. That it cannot be had any more is no error.
+async fn describe(pinned: &PluginDeclaration, policy: &Policy) -> Option<Description> {
+    let wasm = policy.wasm(pinned, &mut Diagnostics::default()).await?;
+    playbook_sandbox::describe(wasm, policy.run()).await.ok()
 }
 
 /// Says what has become of the pin of a download with `digest`.

@@ -1,5 +1,6 @@
 //! `playbook plugin ...`
 
+mod changes;
 mod fetch;
 mod inspect;
 mod new;

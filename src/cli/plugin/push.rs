@@ -7,7 +7,7 @@ use playbook_format::spec::{Address, Inclusion, Playbook, PluginSource};
 use playbook_format::yaml::flow_text;
 use playbook_format::{expression, yaml};
 use playbook_protocol::{Digest, Failure, Fault};
-use playbook_sandbox::Wasm;
+use playbook_sandbox::{Existing, Pushed, Wasm};
 use playbook_system::run_context::RunContext;
 
 use crate::authoring::Project;
@@ -21,11 +21,14 @@ pub struct PushArgs {
     /// The address to push to, such as oci://registry.example/team/name:1.0
     #[allow(clippy::doc_markdown, reason = "it is shown as plain text")]
     address: String,
+    /// Replace the version if it exists already
+    #[arg(long)]
+    force: bool,
 }
 
 /// Pushes the plugin or the playbook, and returns the YAML lines that use it.
 pub async fn run(
-    PushArgs { file, address }: &PushArgs,
+    PushArgs { file, address, force }: &PushArgs,
     run: &RunContext,
 ) -> Result<String, Failure> {
     let usage = |failure| Failure { fault: Fault::Usage, ..failure };
@@ -44,25 +47,35 @@ pub async fn run(
         fault: Fault::System,
         ..failure
     };
+    let existing = if *force { Existing::Replace } else { Existing::Keep };
+    let log = |what: &str, Pushed { manifest, was_there }: Pushed| {
+        if was_there {
+            tracing::info!("{what} is there already, as {whole}@sha256:{manifest}");
+        } else {
+            tracing::info!("Pushed {what} as {whole}@sha256:{manifest}");
+        }
+    };
     if file.extension().is_some_and(|extension| extension == "yml" || extension == "yaml") {
         let bytes = read_playbook(file)?;
         let digest = Digest::of(&bytes);
-        let manifest =
-            playbook_sandbox::push_playbook(address, bytes.into(), run).await.map_err(failed)?;
-        tracing::info!("Pushed {} as {whole}@sha256:{manifest}", file.display());
+        let pushed = playbook_sandbox::push_playbook(address, bytes.into(), existing, run).await;
+        log(&file.to_string_lossy(), pushed.map_err(failed)?);
         return Ok(format!("- include:\n    src: {whole}\n    sha256: \"{digest}\"\n"));
     }
-    let wasm = Wasm::read(&PluginSource::File(built(file)?))?;
+    let file = built(file)?;
+    let wasm = Wasm::read(&PluginSource::File(file.clone()))?;
+    let signature = read_signature(&file, &wasm)?;
     let bytes = wasm.bytes.to_vec();
     let digest = wasm.digest;
     let description = playbook_sandbox::describe(wasm, run).await?;
-    let manifest =
-        playbook_sandbox::push(address, bytes.into(), &description, run).await.map_err(failed)?;
-    tracing::info!(
-        "Pushed {} {} as {whole}@sha256:{manifest}",
-        description.name,
-        description.version
-    );
+    let pushed = playbook_sandbox::push(address, bytes.into(), &description, existing, run).await;
+    log(&format!("{} {}", description.name, description.version), pushed.map_err(failed)?);
+    if let Some(signature) = signature {
+        playbook_sandbox::push_ssh_signature(address, digest, &signature, run)
+            .await
+            .map_err(failed)?;
+        tracing::info!("Pushed its signature");
+    }
     let name = flow_text(&description.name.replace('.', "-"));
     Ok(format!("plugins:\n  {name}:\n    src: {whole}\n    sha256: \"{digest}\"\n"))
 }
@@ -78,6 +91,17 @@ fn read_playbook(path: &Path) -> Result<Vec<u8>, Failure> {
         Some(_) => Err(problems.first_failure()),
         None => Ok(std::fs::read(path)?),
     }
+}
+
+/// Reads the signature that `ssh-keygen -Y sign` has left beside `file`, if there is one.
+fn read_signature(file: &Path, wasm: &Wasm) -> Result<Option<String>, Failure> {
+    let path = file.with_added_extension("sig");
+    if !path.exists() {
+        return Ok(None);
+    }
+    let signature = String::from_utf8_lossy(&fs_err::read(&path)?).into_owned();
+    playbook_sandbox::check_ssh_signature(&path.to_string_lossy(), &signature, wasm)?;
+    Ok(Some(signature))
 }
 
 fn built(path: &Path) -> Result<std::path::PathBuf, Failure> {

@@ -1,5 +1,5 @@
 //! `playbook.lock`: the digest of each remote plugin and sub-workflow that the playbooks of a
-//! folder use.
+//! folder use, and the grants that those sub-workflows give.
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
@@ -15,6 +15,8 @@ use playbook_format::yaml::{Node, flow_text};
 use playbook_format::{paths, spec, yaml};
 use playbook_protocol::{Digest, Failure};
 
+use super::remote_grants::{RecordedGrant, RecordedGrants};
+
 const VERSION: &str = "1";
 
 /// The longest key that is written plainly. YAML accepts a longer key only after a `?`.
@@ -25,6 +27,7 @@ const MAX_PLAIN_KEY: usize = 1000;
 pub struct Pins {
     pub plugins: BTreeMap<String, Digest>,
     pub playbooks: BTreeMap<String, Digest>,
+    pub grants: RecordedGrants,
 }
 
 pub struct LockFile {
@@ -80,22 +83,42 @@ impl LockFile {
         pins.filter(|_| file_problems.fault().is_none())
     }
 
-    /// Adds `new`, and keeps what the folder's other playbooks have pinned.
-    pub fn add(&self, new: Pins, problems: &mut Diagnostics) {
-        if new.plugins.is_empty() && new.playbooks.is_empty() {
-            return;
+    /// Adds `new`, and keeps what the folder's other playbooks have pinned. Returns the address of
+    /// the playbook and the name of the plugin for each grant that is wider than before.
+    pub fn add(&self, new: Pins, problems: &mut Diagnostics) -> Vec<(String, String)> {
+        let mut widened = Vec::new();
+        if new.plugins.is_empty() && new.playbooks.is_empty() && new.grants.is_empty() {
+            return widened;
         }
         let path = paths::resolve(&self.path);
         let folder = path.parent().unwrap_or(&path);
         // The lock serialises concurrent fetches, where the file system supports locks.
         let _lock = File::open(folder).inspect(|folder| drop(folder.lock()));
-        let Some(mut pins) = self.read(problems) else { return };
+        let Some(mut pins) = self.read(problems) else { return widened };
+        for (address, grants) in &new.grants {
+            let recorded = pins.grants.entry(address.clone()).or_default();
+            for grant in grants {
+                if grant.clone().add_to(recorded) {
+                    widened.push((address.clone(), grant.plugin().to_owned()));
+                }
+            }
+        }
+        if new.plugins.is_empty() && new.playbooks.is_empty() && widened.is_empty() {
+            return widened;
+        }
+        // What was accepted for one version of a playbook is not accepted for the next.
+        for address in new.playbooks.keys().filter(|address| pins.playbooks.contains_key(*address))
+        {
+            pins.grants.remove(address);
+            pins.grants.extend(new.grants.get(address).map(|all| (address.clone(), all.clone())));
+        }
         pins.plugins.extend(new.plugins);
         pins.playbooks.extend(new.playbooks);
         let text = format!(
-            "# Written by `playbook plugin fetch`. Commit it.\nversion: {VERSION}\n{}{}",
+            "# Written by `playbook plugin fetch`. Commit it.\nversion: {VERSION}\n{}{}{}",
             write_section("plugins", &pins.plugins),
-            write_section("playbooks", &pins.playbooks)
+            write_section("playbooks", &pins.playbooks),
+            write_grants(&pins.grants)
         );
         let write = || {
             let mut file = tempfile::Builder::new()
@@ -107,17 +130,30 @@ impl LockFile {
         problems.ok(write().map_err(|error| {
             Failure::system(format!("cannot write {}: {}", self.path.display(), error.kind()))
         }));
+        widened
     }
+}
+
+fn write_key(address: &str) -> String {
+    let key = flow_text(address);
+    if key.len() > MAX_PLAIN_KEY { format!("? {key}\n  ") } else { key }
+}
+
+fn write_grants(grants: &RecordedGrants) -> String {
+    let mut text = if grants.is_empty() { String::new() } else { "grants:\n".into() };
+    for (address, recorded) in grants {
+        let _ = writeln!(text, "  {}:", write_key(address));
+        for grant in recorded {
+            grant.write(&mut text);
+        }
+    }
+    text
 }
 
 fn write_section(name: &str, pins: &BTreeMap<String, Digest>) -> String {
     let mut text = if pins.is_empty() { String::new() } else { format!("{name}:\n") };
     for (address, digest) in pins {
-        let mut key = flow_text(address);
-        if key.len() > MAX_PLAIN_KEY {
-            key = format!("? {key}\n  ");
-        }
-        let _ = writeln!(text, "  {key}:\n    sha256: \"{digest}\"");
+        let _ = writeln!(text, "  {}:\n    sha256: \"{digest}\"", write_key(address));
     }
     text
 }
@@ -134,16 +170,29 @@ fn pins(root: &Node) -> Result<Pins, Diagnostic> {
     Ok(Pins {
         plugins: read_section(root, "plugins")?,
         playbooks: read_section(root, "playbooks")?,
+        grants: read_grants(root)?,
     })
 }
 
-fn read_section(root: &Node, name: &str) -> Result<BTreeMap<String, Digest>, Diagnostic> {
+fn section<'a>(root: &'a Node, name: &str) -> Result<&'a [yaml::Entry], Diagnostic> {
     if let Some(section) = root.get(name).filter(|section| !section.is_map()) {
         return Err(Diagnostic::error(&section.span, format!("`{name}` must be a mapping")));
     }
+    Ok(root.get_entries(name))
+}
+
+fn read_grants(root: &Node) -> Result<RecordedGrants, Diagnostic> {
+    let read = |entry: &yaml::Entry| {
+        let grants = entry.value.one_or_many().iter().map(RecordedGrant::read);
+        Ok((entry.name().into(), grants.collect::<Result<_, _>>()?))
+    };
+    section(root, "grants")?.iter().map(read).collect()
+}
+
+fn read_section(root: &Node, name: &str) -> Result<BTreeMap<String, Digest>, Diagnostic> {
     let pin = |entry: &yaml::Entry| {
         let digest = entry.value.get("sha256").unwrap_or(&entry.key);
         Ok((entry.name().into(), spec::digest(digest.text().unwrap_or_default(), &digest.span)?))
     };
-    root.get_entries(name).iter().map(pin).collect()
+    section(root, name)?.iter().map(pin).collect()
 }

@@ -15,6 +15,7 @@ mod outline;
 mod plugins;
 mod private_paths;
 mod reads;
+mod remote_grants;
 mod remote_playbooks;
 mod run_plugins;
 mod scope;
@@ -43,6 +44,7 @@ use playbook_protocol::{Action, HopKind};
 pub use plugins::LoadedPlugin;
 pub use private_paths::PrivatePath;
 pub use reads::ContextReads;
+pub use remote_grants::{RecordedGrants, grant_settings};
 pub use remote_playbooks::{FoundPlaybook, RemotePlaybooks};
 pub use run_plugins::RunPlugins;
 pub use scope::{ARGS, BeforeTheRun, RunHistory, Scope};
@@ -157,6 +159,7 @@ pub async fn playbook(
 ) -> LoadedPlaybook {
     let mut remote = RemotePlaybooks::pinned(lock);
     let workflow = Workflow::read(root, overrides, policy, &mut remote, problems).await;
+    workflow.check_remote_grants(lock, problems);
     Flattener::load(workflow, policy, lock, problems).await
 }
 

@@ -40,6 +40,7 @@ pub struct Workflow {
 pub struct SubWorkflowFile {
     /// The playbook's path from its own folder, or its address.
     pub name: String,
+    pub is_remote: bool,
     pub source: Arc<Source>,
     pub parameters: Parameters,
     /// What is known of the arguments before the run.
@@ -172,7 +173,11 @@ impl Reader<'_, '_> {
             arguments: Some(&early),
         };
         let workflow = self.workflow(playbook, &holder).await;
-        Some((SubWorkflowFile { name, source, parameters, early, composition }, workflow))
+        let is_remote = inclusion.address().is_some();
+        Some((
+            SubWorkflowFile { name, is_remote, source, parameters, early, composition },
+            workflow,
+        ))
     }
 
     async fn compose(

@@ -28,6 +28,13 @@ impl Plan {
         let job = resolved.job_without_context(action, self, step);
         let is_undecided = |violation: &Violation| match &violation.subject {
             Subject::Docker { key: "image", item, .. } => item.is_empty(),
+            // Without its value, such a key would be judged by its default.
+            Subject::Docker { service, key: key @ ("impersonate" | "gpus"), .. } => {
+                let keys = docker.map(|docker| keys_of(docker, service.as_deref()));
+                let reserved = resolved.options.node.get("resources").filter(|_| *key == "gpus");
+                keys.is_some_and(|keys| keys.get(key).unwrap_or(keys).is_template())
+                    || reserved.is_some_and(|keys| keys.get(key).unwrap_or(keys).is_template())
+            }
             _ => false,
         };
         if !docker.is_some_and(Node::is_template) {
@@ -43,6 +50,11 @@ impl Plan {
     }
 }
 
+/// The keys of the step's `service`, or else those of the step's own container.
+fn keys_of<'a>(docker: &'a Node, service: Option<&str>) -> &'a Node {
+    service.and_then(|name| docker.get("services")?.get(name)).unwrap_or(docker)
+}
+
 /// Reports a violation at the part of `step` that causes it.
 fn locate(violation: Violation, step: &Step, docker: Option<&Node>) -> Diagnostic {
     let docker = match &step.loaded.kind {
@@ -54,10 +66,7 @@ fn locate(violation: Violation, step: &Step, docker: Option<&Node>) -> Diagnosti
     match (&violation.subject, &step.loaded.plugin, docker) {
         (Subject::Plugin { .. }, Some(plugin), _) => violation.in_declaration(&plugin.declaration),
         (Subject::Docker { service, key, item }, _, Some(docker)) => {
-            let docker = service
-                .as_ref()
-                .and_then(|name| docker.get("services")?.get(name))
-                .unwrap_or(docker);
+            let docker = keys_of(docker, service.as_deref());
             let span = docker.get(key).unwrap_or(docker).span_of(Some(item));
             violation.at(span)
         }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use playbook_format::diagnostic::bytes;
 use playbook_format::paths::locate;
 use playbook_format::pattern::{NetRule, glob_covers, source_matches};
-use playbook_format::spec::{AllowList, MaxGrant, Rules};
+use playbook_format::spec::{AllowList, MaxGrant, Rules, Signers};
 use playbook_protocol::{Digest, Grant, Plugin};
 use playbook_sandbox::granted_folder;
 use playbook_system::protected;
@@ -33,6 +33,7 @@ impl Ceiling<'_> {
             &plugin.source,
             Some(plugin.compiled.digest),
         ));
+        violations.extend(self.signature_violations(&plugin.name, &plugin.source, &plugin.signers));
         for rules in self.files {
             violations.extend(list_violations(rules, plugin));
             violations.extend(amount_violations(rules, plugin));
@@ -62,6 +63,29 @@ impl Ceiling<'_> {
         digest: Option<Digest>,
     ) -> Vec<Violation> {
         self.unlisted(&format!("the plugin `{name}`"), source, digest)
+    }
+
+    /// Lists the `signers` rules of which no key has signed a remote plugin. `signers` are the
+    /// fingerprints of the keys that have.
+    pub fn signature_violations(
+        self,
+        name: &str,
+        source: &str,
+        signers: &[String],
+    ) -> Vec<Violation> {
+        let lists = self.files.iter().filter_map(|rules| rules.signers.as_ref());
+        let unmet = lists.filter(|list| {
+            source.contains("://")
+                && !list.keys.iter().any(|key| signers.contains(&key.fingerprint()))
+        });
+        let violation = |list: &Signers| {
+            let message = format!(
+                "the plugin `{name}` has no signature by a key that the operator's policy lists"
+            );
+            let fix = "have it signed, or ask the operator to list its signer";
+            Violation::new(Subject::Plugin { key: "src", item: None }, message, fix).by(&list.span)
+        };
+        unmet.map(violation).collect()
     }
 
     /// Lists the `sources` rules that have neither `source` nor `digest`. `subject` is what comes
@@ -148,7 +172,7 @@ fn list_violations(rules: &Rules, plugin: &Plugin) -> Vec<Violation> {
 }
 
 /// Whether `max` allows `item`, which `grant` lists under `key`.
-fn covers(max: &Grant, key: &str, grant: &Grant, item: &str) -> bool {
+pub fn covers(max: &Grant, key: &str, grant: &Grant, item: &str) -> bool {
     let path = |base: &PathBuf, text: &str| locate(base, text).display().to_string();
     let mut allowed = max.lists().into_iter().filter(|list| list.0 == key).flat_map(|list| list.1);
     allowed.any(|outer| match key {

@@ -1,14 +1,17 @@
 //! Checks containers against the policy's `docker` keys.
 
+use std::net::Ipv4Addr;
+
 use playbook_format::diagnostic::Span;
 use playbook_format::pattern::glob_matches;
 use playbook_format::spec::{AllowList, Rules};
 use playbook_net::engine_address::{ssh_login, without_options};
 use playbook_net::image_name::ImageName;
-use playbook_protocol::{Container, DockerOptions, Gpus, Network};
+use playbook_protocol::{Container, DockerOptions, Gpus, Network, Port};
 use playbook_system::run_context::RunContext;
 
-use super::{Subject, Violation, hops};
+use super::users::NO_NEW_PRIVILEGES;
+use super::{Subject, Violation, hops, users};
 
 /// Checks Docker settings against the rules of one policy file, and collects the violations.
 pub struct DockerChecker<'a> {
@@ -25,6 +28,49 @@ impl<'a> DockerChecker<'a> {
 
     pub fn image(&mut self, image: &str) {
         self.listed("image", image, self.rules.images.as_ref(), image_matches);
+    }
+
+    /// Checks a name that an image is given or pushed under. `key` is where the playbook has it.
+    pub fn new_name(&mut self, key: &'static str, name: &str) {
+        // The name is empty while its expression has no value. The gate checks the name later.
+        if !name.is_empty() {
+            self.listed(key, name, self.rules.push.as_ref(), image_matches);
+        }
+    }
+
+    fn user(&mut self, container: &Container) {
+        let Some(list) = &self.rules.users else { return };
+        for (key, item) in users::forbidden(list, container) {
+            if (key, item) == ("impersonate", "false") {
+                let message =
+                    "the operator's policy does not let a container run as its image's user";
+                let fix =
+                    "give it an `impersonate` that the policy lists, such as `true` for `self`";
+                let subject =
+                    Subject::Docker { service: self.service.cloned(), key, item: item.into() };
+                self.violations.push(Violation::new(subject, message.into(), fix).by(&list.span));
+            } else {
+                self.refuse(key, item, &list.span);
+            }
+        }
+    }
+
+    fn ports(&mut self, container: &Container, is_deployed: bool) {
+        let Some(list) = &self.rules.ports else { return };
+        let usual = if is_deployed { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST }.into();
+        // One error is enough for a range of ports.
+        if let Some(port) = container.ports.iter().find(|port| !list.allows(port, usual)) {
+            self.refuse("ports", &port_text(port), &list.span);
+        }
+        let allows_any = |protocol: &str| {
+            list.allows(
+                &Port { address: None, host: None, container: 0, protocol: protocol.into() },
+                usual,
+            )
+        };
+        if container.options.publish_all && !["tcp", "udp", "sctp"].into_iter().all(allows_any) {
+            self.refuse("publish_all", "true", &list.span);
+        }
     }
 
     pub fn host(&mut self, host: Option<&str>) {
@@ -70,8 +116,8 @@ impl<'a> DockerChecker<'a> {
     }
 }
 
-/// Lists the violations of `container` and its services. `companions` names the other containers
-/// that the same step deploys.
+/// Lists the violations of `container` and its services. `companions` names all containers that
+/// the same step deploys, and is empty for a container that is not deployed.
 pub fn violations(rules: &Rules, container: &Container, companions: &[&str]) -> Vec<Violation> {
     let is_own = |name: &str| {
         companions.contains(&name) || container.services.iter().any(|service| service.name == name)
@@ -82,6 +128,8 @@ pub fn violations(rules: &Rules, container: &Container, companions: &[&str]) -> 
     for (service, container) in services.chain([(None, container)]) {
         checker.service = service;
         check(rules, container, &mut checker);
+        checker.user(container);
+        checker.ports(container, !companions.is_empty());
         // A link shows the other container's variables, and may lead onto its network.
         if let Some(rule) = rules.no_privileges.as_ref().or(rules.no_host_network.as_ref()) {
             container
@@ -96,7 +144,8 @@ pub fn violations(rules: &Rules, container: &Container, companions: &[&str]) -> 
 
 fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
     // The patterns have no `..`, so that a new key cannot compile until someone has decided how the
-    // policy treats it. The volume policies review the mounts.
+    // policy treats it. The volume policies review the mounts. The user, the ports and the amounts
+    // have checks of their own.
     #[rustfmt::skip]
     let Container {
         image, host, devices, network, gpus, options,
@@ -134,7 +183,7 @@ fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
         ipc.as_deref().is_some_and(|ipc| !["private", "shareable", "none"].contains(&ipc));
     for (key, is_asked) in [
         ("privileged", *privileged),
-        ("security_opt", !security_opt.is_empty()),
+        ("security_opt", security_opt.iter().any(|option| option != NO_NEW_PRIVILEGES)),
         ("devices", !devices.is_empty()),
         ("gpus", other_devices),
         ("ipc", shared_ipc),
@@ -158,11 +207,21 @@ pub fn apply_limits(rules: &Rules, container: &mut Container, run: &RunContext) 
         container.network = Network::Private;
     }
     if rules.no_privileges.is_some() && container.is_unhardened {
-        container.options.security_opt.push("no-new-privileges".into());
+        users::forbid_new_privileges(container);
+    }
+    if let Some(list) = &rules.users {
+        users::confine(list, container, run);
+        for service in &mut container.services {
+            users::confine(list, &mut service.container, run);
+        }
     }
     // Through the engine's socket, a container could do all that these rules forbid.
-    let lists =
-        [&rules.images, &rules.cap_add, &rules.hosts].into_iter().flatten().map(|list| &list.span);
+    let lists = [&rules.images, &rules.cap_add, &rules.hosts, &rules.users, &rules.push]
+        .into_iter()
+        .flatten()
+        .map(|list| &list.span)
+        .chain(rules.ports.iter().map(|list| &list.span))
+        .chain(rules.step_limits.iter().map(|limit| &limit.entry.key.span));
     let bans =
         [&rules.no_privileges, &rules.no_host_network, &rules.no_host_steps].into_iter().flatten();
     let Some(rule) = bans.chain(lists).next() else { return };
@@ -175,6 +234,19 @@ pub fn apply_limits(rules: &Rules, container: &mut Container, run: &RunContext) 
             "The Docker socket is left out, since the operator's policy sets limits ({rule})"
         );
     }
+}
+
+/// Writes `port` as an item of `ports`.
+fn port_text(Port { address, host, container, protocol }: &Port) -> String {
+    let host = host.map(|host| host.to_string()).unwrap_or_default();
+    let start = match address {
+        Some(address) if address.is_ipv6() => format!("[{address}]:{host}:"),
+        Some(address) => format!("{address}:{host}:"),
+        None if host.is_empty() => host,
+        None => host + ":",
+    };
+    let end = if protocol == "tcp" { String::new() } else { format!("/{protocol}") };
+    format!("{start}{container}{end}")
 }
 
 /// Whether `network` may be the host's network. Another container or a namespace may be on the

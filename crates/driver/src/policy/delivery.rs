@@ -13,6 +13,7 @@ pub fn violations(rules: &Rules, delivery: &Delivery) -> Vec<Violation> {
     match delivery {
         Delivery::Build(build) => {
             checker.host(build.host.as_deref());
+            build.image.iter().for_each(|name| checker.new_name("image", name));
             checker.network(&build.network.clone().map_or(Network::Usual, Network::Named));
             if rules.images.is_some() {
                 // The agent has the images checked again, for the exact text that it builds.
@@ -25,6 +26,7 @@ pub fn violations(rules: &Rules, delivery: &Delivery) -> Vec<Violation> {
         // A push also renames the image, which must not turn a forbidden image into an allowed one.
         Delivery::Push(push) => {
             checker.host(push.host.as_deref());
+            push.to.iter().for_each(|name| checker.new_name("to", name));
             push.images.iter().for_each(|image| checker.image(image));
         }
         Delivery::Remove(removal) => {
@@ -60,11 +62,13 @@ pub fn violations(rules: &Rules, delivery: &Delivery) -> Vec<Violation> {
         Delivery::Tag(tag) => {
             checker.host(tag.host.as_deref());
             checker.image(&tag.image);
+            tag.to.iter().for_each(|name| checker.new_name("to", name));
         }
         // A saved container may hold anything, so it counts as `scratch`.
         Delivery::Save(saving) => {
             checker.host(saving.host.as_deref());
             checker.image("scratch");
+            checker.new_name("image", &saving.image);
         }
         Delivery::Login(_) => {}
     }

@@ -15,8 +15,17 @@ use playbook_system::run_context::RunContext;
 const SYSTEM_FOLDER: &str = "/etc/playbook";
 const NAME: &str = "policy.yml";
 
+/// The files that apply to every run, if they exist.
+pub fn standard_paths(run: &RunContext) -> Vec<PathBuf> {
+    standard_folders(run).into_iter().flatten().map(|folder| folder.join(NAME)).collect()
+}
+
+fn standard_folders(run: &RunContext) -> [Option<PathBuf>; 2] {
+    [Some(SYSTEM_FOLDER.into()), folders::configuration(run)]
+}
+
 pub fn read(given: &[PathBuf], run: &RunContext, problems: &mut Diagnostics) -> Option<Vec<Rules>> {
-    let standard = [Some(SYSTEM_FOLDER.into()), folders::configuration(run)];
+    let standard = standard_folders(run);
     let mut file_problems = Diagnostics::default();
     for misnamed in standard
         .iter()
@@ -44,6 +53,7 @@ pub fn read(given: &[PathBuf], run: &RunContext, problems: &mut Diagnostics) -> 
         let places = paths
             .iter()
             .chain(plugins)
+            .chain(files.iter().flat_map(|rules| &rules.signers).flat_map(|signers| &signers.files))
             .filter(|path| path.is_file())
             .chain(standard.iter().flatten());
         run.add_policy_paths(

@@ -45,7 +45,7 @@ impl Policy {
     }
 
     fn slurm_violations(&self, slurm: &Slurm) -> Vec<Violation> {
-        // The cluster enforces its own limits on the other fields.
+        // `step_limits` checks the amounts, and the cluster has its own rules for the partition.
         let Slurm { setup, options, name: _, partition: _, cpus: _, memory: _, gpus: _, time: _ } =
             slurm;
         let mut violations = Vec::new();

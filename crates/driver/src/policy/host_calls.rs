@@ -60,6 +60,7 @@ impl Policy {
         text: &str,
         options: String,
     ) -> Result<Value, Failure> {
+        self.note_importer_grant(plugin);
         let (plugin, link, log) =
             admit(self.ceiling(), &restrict_for_inspection(plugin, self.run()))?;
         log.during(host_call(&plugin, &link)?.convert(path, text, options)).await

@@ -8,12 +8,13 @@ use playbook_protocol::{
     Action, Artifacts, Background, Failure, Job, Keep, ProcessOptions, Query, Ready,
 };
 
-use super::{Policy, Subject, Violation, containers, delivery};
+use super::containers::DockerChecker;
+use super::{Policy, Subject, Violation, containers, delivery, step_limits};
 
 impl Policy {
     /// Lists the violations of running `job`.
     pub fn violations(&self, job: &Job) -> Vec<Violation> {
-        // The context is only data. The other ignored fields limit the job, or are set by playbook.
+        // The context is only data, `step_limits` checks the timeout, and playbook sets the rest.
         let Job {
             action,
             process,
@@ -24,14 +25,21 @@ impl Policy {
             precreate_next: _,
             policy_files: _,
         } = job;
-        // A commit saves a container that has been checked already.
-        let Keep { artifacts, commit: _ } = keep;
+        let Keep { artifacts, commit } = keep;
         let on_host = route.container().is_none();
         let mut violations: Vec<_> =
             route.outer_hops().flat_map(|hop| self.hop_violations(hop)).collect();
         violations.extend(self.action_violations(action, on_host));
         let inner_hops = route.hops().filter(|hop| hop.kind().is_container());
         violations.extend(inner_hops.flat_map(|hop| self.hop_violations(hop)));
+        for rules in &self.files {
+            violations.extend(step_limits::violations(rules, job));
+            let mut checker = DockerChecker::new(rules);
+            if let Some(commit) = commit {
+                checker.new_name("commit", &commit.image);
+            }
+            violations.extend(checker.violations);
+        }
         if on_host {
             violations.extend(self.process_violation(process));
             violations.extend(
@@ -60,6 +68,9 @@ impl Policy {
             self.files
                 .iter()
                 .for_each(|rules| containers::apply_limits(rules, container, self.run()));
+        }
+        for rules in &self.files {
+            step_limits::apply(rules, &mut job);
         }
         Ok(job)
     }

@@ -20,6 +20,7 @@ impl Policy {
         declaration: &PluginDeclaration,
         problems: &mut Diagnostics,
     ) -> Option<(Plugin, Description)> {
+        self.note_grant(declaration);
         self.load_under(self.ceiling(), declaration, problems).await
     }
 
@@ -34,14 +35,14 @@ impl Policy {
     }
 
     /// Reads a plugin's bytes, pinned or not. The policy only decides whether they may be
-    /// downloaded.
+    /// downloaded, and who must have signed them.
     pub async fn wasm(
         &self,
         declaration: &PluginDeclaration,
         problems: &mut Diagnostics,
     ) -> Option<Wasm> {
         may_download(self.ceiling(), declaration, problems)?;
-        problems.ok(self.read_verified(declaration.source.as_ref()?, declaration).await)
+        self.read_signed(self.ceiling(), declaration, problems).await
     }
 
     /// Lists the violations of calling `plugin` on the host, outside any step.
@@ -57,8 +58,7 @@ impl Policy {
     ) -> Option<(Plugin, Description)> {
         may_download(ceiling, declaration, problems)?;
         problems.ok(require_pin(declaration))?;
-        let wasm =
-            problems.ok(self.read_verified(declaration.source.as_ref()?, declaration).await)?;
+        let wasm = self.read_signed(ceiling, declaration, problems).await?;
         let (plugin, description) = prepare(ceiling, declaration, wasm, problems).await?;
         self.check_config(declaration, &description, problems)?;
         Some((plugin, description))
@@ -82,11 +82,43 @@ impl Policy {
         is_valid.then_some(())
     }
 
+    /// Reads a plugin, and verifies its pin and its signatures before anything looks inside it.
+    async fn read_signed(
+        &self,
+        ceiling: Ceiling<'_>,
+        declaration: &PluginDeclaration,
+        problems: &mut Diagnostics,
+    ) -> Option<Wasm> {
+        let signers = ceiling.files.iter().filter_map(|rules| rules.signers.as_ref());
+        let lists: Vec<_> = signers.map(|signers| &signers.keys[..]).collect();
+        let source = declaration.source.as_ref()?;
+        let mut wasm =
+            problems.ok(self.read_verified(source, declaration, !lists.is_empty()).await)?;
+        let Some(address) = declaration.address().filter(|_| !lists.is_empty()) else {
+            return Some(wasm);
+        };
+        let search =
+            playbook_sandbox::find_signers(address, &wasm, &lists, self.offline, self.run());
+        let found = Box::pin(search).await;
+        wasm.signers = problems.ok(found.map_err(|failure| at_source(failure, declaration)))?;
+        let unmet = ceiling.signature_violations(&declaration.name, &wasm.source, &wasm.signers);
+        let is_signed = unmet.is_empty();
+        for violation in unmet {
+            let mut error = violation.in_declaration(declaration);
+            if self.offline {
+                error = error.help("with --offline, only the signatures in the cache count");
+            }
+            problems.push(error);
+        }
+        is_signed.then_some(wasm)
+    }
+
     #[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
     async fn read_verified(
         &self,
         source: &PluginSource,
         declaration: &PluginDeclaration,
+        must_be_signed: bool,
     ) -> Result<Wasm, Diagnostic> {
         let wasm = match source {
             PluginSource::Remote(address) => {
@@ -94,6 +126,7 @@ impl Policy {
                     address,
                     declaration.pin,
                     declaration.needs_lock_entry(),
+                    must_be_signed,
                     self.offline,
                     self.run(),
                 ))
@@ -193,7 +226,7 @@ async fn prepare(
         config: problems.ok(config.transpose().map_err(Failure::from))?.unwrap_or("{}".into()),
         grant: declaration.grant.clone(),
         wants: Vec::new(),
-        signers: Vec::new(),
+        signers: wasm.signers.clone(),
         roots: None,
         tls: problems.ok(tls_of(declaration))?,
     };

@@ -6,7 +6,7 @@ use playbook_agent::AgentPolicy;
 use playbook_format::diagnostic::Diagnostics;
 use playbook_protocol::{Action, Failure, Fault, Job, Mount, MountReview, Query};
 
-use super::{Candidate, Policy, Stage};
+use super::{Candidate, Policy, Stage, Violation};
 use crate::DriverContext;
 
 /// An agent's own policy. If the policy could not be read, the error refuses every job.
@@ -44,6 +44,18 @@ impl LocalPolicy {
 impl AgentPolicy for LocalPolicy {
     fn admit(&self, job: Job) -> Result<Job, Failure> {
         let policy = self.0.as_ref().map_err(Clone::clone);
+        if let (Ok(policy), Some(plugin)) = (&policy, job.action.plugin()) {
+            // Only the driver downloads signatures, and only for the keys that it knows.
+            let unmet = policy.ceiling().signature_violations(
+                &plugin.name,
+                &plugin.source,
+                &plugin.signers,
+            );
+            Violation::refuse(unmet).map_err(|refusal| {
+                with_machine_name(refusal)
+                    .hint("if it is signed, list the same key in a policy here")
+            })?;
+        }
         match job.action {
             // Copying the workspace is playbook's own work, and runs none of the user's code.
             Action::Query(Query::Mirror(_)) => policy.map(|_| job),

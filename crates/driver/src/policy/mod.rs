@@ -8,6 +8,7 @@ mod containers;
 mod delivery;
 mod files;
 mod gate;
+mod grants;
 mod hops;
 mod host_calls;
 mod job;
@@ -17,20 +18,26 @@ mod local;
 mod observers;
 mod remote_playbook;
 mod sampler;
+mod slurm_requests;
+mod step_limits;
 #[cfg(test)]
 pub(crate) mod tests;
+mod users;
 mod violation;
 mod volumes;
 
 use std::path::PathBuf;
+use std::sync::Mutex;
 
 pub use admission::{AdmissionPlugin, AdmissionStep, Denial};
 pub use candidate::{Candidate, Stage};
+pub(crate) use ceiling::covers;
+pub use files::standard_paths;
 pub use gate::Gate;
 pub use local::LocalPolicy;
 pub use observers::AdmittedObserver;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
-use playbook_format::spec::Rules;
+use playbook_format::spec::{PluginDeclaration, Rules};
 use playbook_system::run_context::RunContext;
 pub use sampler::Sampler;
 use tokio::sync::OnceCell;
@@ -48,6 +55,8 @@ pub struct Policy {
     admission: OnceCell<Result<Vec<AdmissionPlugin>, Vec<Diagnostic>>>,
     /// Whether remote plugins may come only from the cache.
     offline: bool,
+    /// The declaration of each plugin that has been loaded for the playbook.
+    granted: Mutex<Vec<PluginDeclaration>>,
     /// The operator's volume policies, in the order in which they are applied. The first container
     /// loads them.
     volume_policies: OnceCell<Result<Vec<volumes::OperatorVolumePolicy>, Vec<Diagnostic>>>,
@@ -77,6 +86,7 @@ impl Policy {
             files,
             admission: OnceCell::new(),
             offline,
+            granted: Mutex::default(),
             volume_policies: OnceCell::new(),
         }
     }
@@ -88,6 +98,11 @@ impl Policy {
     /// The run that this policy applies to.
     pub fn run(&self) -> &RunContext {
         &self.driver.run
+    }
+
+    /// The rules of each file, in the order in which the files are read.
+    pub fn files(&self) -> &[Rules] {
+        &self.files
     }
 
     pub fn is_offline(&self) -> bool {

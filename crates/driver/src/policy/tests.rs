@@ -37,6 +37,7 @@ pub(crate) fn policy(texts: &[&str]) -> Policy {
         files,
         admission: OnceCell::new(),
         offline: false,
+        granted: std::sync::Mutex::default(),
         volume_policies: OnceCell::new(),
     }
 }

@@ -4,6 +4,7 @@ use playbook_protocol::Grant;
 
 use super::grant::ALLOW;
 use super::keys::PLUGIN;
+use super::policy_limits::{self, Measure, PortList, STEPS, Signers, StepLimit};
 use super::shape::Shape::{Either, Flag, List, MapOf, Record, Text};
 use super::shape::{Shape, TEXTS, field};
 use super::{PluginDeclaration, check, docker_options, grant, plugin, units};
@@ -16,13 +17,18 @@ const POLICY: Shape = Record(&[&[
     field("volume_policies", List(&Either(&[Text, PLUGIN]))),
     field("observers", List(&Either(&[Text, PLUGIN]))),
     field("admission", List(&Either(&[Text, PLUGIN]))),
+    field("steps", STEPS),
     field("docker", DOCKER),
     field("remote_hosts", TEXTS),
     field("host_steps", Flag),
 ]]);
 
-const PLUGINS: Shape =
-    Record(&[&[field("sources", TEXTS), field("max", ALLOW), field("max_for", MapOf(&ALLOW))]]);
+const PLUGINS: Shape = Record(&[&[
+    field("sources", TEXTS),
+    field("signers", TEXTS),
+    field("max", ALLOW),
+    field("max_for", MapOf(&ALLOW)),
+]]);
 
 const DOCKER: Shape = Record(&[&[
     field("images", TEXTS),
@@ -30,12 +36,18 @@ const DOCKER: Shape = Record(&[&[
     field("host_network", Flag),
     field("cap_add", TEXTS),
     field("hosts", TEXTS),
+    field("users", TEXTS),
+    field("ports", Either(&[TEXTS, Flag])),
+    field("push", TEXTS),
 ]]);
 
 /// The rules of one policy file. A field that is `None` sets no limit.
 pub struct Rules {
+    /// The file as it is written.
+    pub root: Node,
     /// Globs over `bundled:NAME`, `sha256:DIGEST`, URLs and absolute paths.
     pub sources: Option<AllowList>,
+    pub signers: Option<Signers>,
     /// The largest grant that any plugin may have.
     pub max: Option<MaxGrant>,
     /// Overrides of `max`, for the plugins that match a glob as in `sources`.
@@ -49,10 +61,15 @@ pub struct Rules {
     /// Capabilities, in upper case and without `CAP_`.
     pub cap_add: Option<AllowList>,
     pub hosts: Option<AllowList>,
+    pub users: Option<AllowList>,
+    pub ports: Option<PortList>,
+    /// Globs over the names that an image may be given, or be pushed under.
+    pub push: Option<AllowList>,
+    pub step_limits: Vec<StepLimit>,
     pub remote_hosts: Option<AllowList>,
     /// The span of `docker.privileged: false`, if the policy has that rule.
     pub no_privileges: Option<Span>,
-    /// The span of `docker.host_network: false`.
+    /// The span of `docker.host_network: false`, or of the `docker.ports` that implies it.
     pub no_host_network: Option<Span>,
     /// The span of `host_steps: false`.
     pub no_host_steps: Option<Span>,
@@ -77,11 +94,22 @@ impl Rules {
         refuse_nulls(root, problems);
         let plugins = root.get("plugins");
         let docker = root.get("docker");
+        let ports = PortList::read(docker, problems);
+        // On the host's network, a container could listen on any port.
+        let no_host_network = match docker.and_then(|docker| docker.get("host_network")) {
+            Some(_) => forbidden(docker, "host_network"),
+            None => ports.as_ref().map(|ports| ports.span.clone()),
+        };
         let max_for = plugins.map_or(&[][..], |plugins| plugins.get_entries("max_for"));
         Self {
             volume_policies: declarations(root, "volume_policies", problems),
             observers: declarations(root, "observers", problems),
             admission: declarations(root, "admission", problems),
+            root: root.clone(),
+            signers: Signers::read(plugins, problems),
+            step_limits: StepLimit::read_all(root, problems),
+            users: allowed(docker, "users", |item| policy_limits::user(item, problems)),
+            push: allowed(docker, "push", text),
             sources: allowed(plugins, "sources", |item| source_glob(item, problems)),
             max: plugins.and_then(|plugins| Some(MaxGrant::read(plugins.entry("max")?, problems))),
             max_for: (max_for.iter())
@@ -92,9 +120,15 @@ impl Rules {
             hosts: allowed(docker, "hosts", text),
             remote_hosts: allowed(Some(root), "remote_hosts", text),
             no_privileges: forbidden(docker, "privileged"),
-            no_host_network: forbidden(docker, "host_network"),
+            ports,
+            no_host_network,
             no_host_steps: forbidden(Some(root), "host_steps"),
         }
+    }
+
+    /// The limit that `steps.max` sets on `measure`.
+    pub fn step_limit(&self, measure: Measure) -> Option<&StepLimit> {
+        self.step_limits.iter().find(|limit| limit.measure == measure)
     }
 
     /// The plugins that the file itself declares.

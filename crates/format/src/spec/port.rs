@@ -37,7 +37,7 @@ fn parse(text: &str) -> Result<Vec<Port>, &'static str> {
     Ok(container.map(port).collect())
 }
 
-fn range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
+pub(super) fn range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
     match (first.parse(), last.parse()) {
         (Ok(first @ 1..), Ok(last)) if first <= last => Ok(first..=last),

@@ -39,7 +39,7 @@ pub fn parallel(resources: &Node, problems: &mut Diagnostics) -> Option<NonZeroU
 }
 
 #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "the range is checked")]
-fn cpus(node: &Node) -> Result<Cpus, Diagnostic> {
+pub(super) fn cpus(node: &Node) -> Result<Cpus, Diagnostic> {
     // The shape check has already reported a value that is not a number.
     let number = node.text().and_then(|text| text.parse::<f64>().ok());
     let number = number.filter(|number| number.is_finite()).unwrap_or(0.0);

@@ -71,6 +71,39 @@ impl Repository {
         Ok(manifest)
     }
 
+    /// Like `manifest`, but returns `None` if the repository has no such version.
+    pub async fn find_manifest(&mut self, version: &str) -> Result<Option<Vec<u8>>, Failure> {
+        match self.manifest(version).await {
+            Err(failure) if failure.fault == Fault::Invalid => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    /// Downloads the index of the manifests that refer to the manifest `subject`. A registry that
+    /// lacks the API for that keeps the index under a tag.
+    pub async fn referrers(&mut self, subject: Digest) -> Result<Option<Vec<u8>>, Failure> {
+        let request = self.request(Method::GET, &format!("referrers/sha256:{subject}"))?;
+        let mut response = self.send_authorized(request).await?;
+        if response.status == StatusCode::OK {
+            return Ok(Some(response.bytes(MAX_MANIFEST_BYTES, None).await?));
+        }
+        self.find_manifest(&format!("sha256-{subject}")).await
+    }
+
+    /// Lists the first page of the repository's tags, or none if the registry does not tell.
+    pub async fn tags(&mut self) -> Result<Vec<String>, Failure> {
+        #[derive(Deserialize)]
+        struct List {
+            tags: Vec<String>,
+        }
+        let mut response = self.send_authorized(self.request(Method::GET, "tags/list")?).await?;
+        let body = response.bytes(MAX_MANIFEST_BYTES, None).await?;
+        let mut tags = serde_json::from_slice(&body).map_or(Vec::new(), |list: List| list.tags);
+        // A tag goes into the path of a request.
+        tags.retain(|tag| tag.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c)));
+        Ok(tags)
+    }
+
     /// Downloads a blob and verifies its digest. `label` is for the progress bar.
     pub async fn blob(
         &mut self,
