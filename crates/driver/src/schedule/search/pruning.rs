@@ -89,7 +89,7 @@ impl Scheduler<'_> {
                 None => return JobUpdate::Ended(self.jobs.terminate(handle).await),
                 Some(JobUpdate::Started) => self.note_start(&trial.search, trial.index),
                 Some(JobUpdate::Metrics(line)) => {
-                    Box::pin(self.pass_on(trial, &line, handle)).await
+                    Box::pin(self.pass_on(trial, &line, handle)).await;
                 }
                 Some(other) => return other,
             }
