@@ -1,9 +1,9 @@
 //! Detects a reserved mapping that is empty because its keys are not indented under it.
 
-use super::keys;
 use super::keys::{SHARED, STEP_ONLY, TOP_ONLY};
 use super::shape::Shape;
 use super::step::each_step;
+use super::{keys, search};
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::{Entry, Kind, Node, Type};
 
@@ -41,12 +41,14 @@ fn is_meant_for(holder: &Entry, next: &Entry) -> bool {
     if !is_blank || keys::is_reserved(next.name()) || holder.name() == "vars" {
         return false;
     }
+    let fits = |value: &Shape| {
+        let is_next_line = next.key.span.line() == holder.key.span.line() + 1;
+        value.admits(&next.value) && (is_next_line || !next.name().contains(char::is_lowercase))
+    };
     let takes = |shape: &Shape| match shape {
         Shape::Record(groups) => keys::find(groups, next.name()).is_some(),
-        Shape::MapOf(value) => {
-            let is_next_line = next.key.span.line() == holder.key.span.line() + 1;
-            value.admits(&next.value) && (is_next_line || !next.name().contains(char::is_lowercase))
-        }
+        Shape::MapOf(value) => fits(value),
+        Shape::Matrix => fits(&search::VALUES),
         _ => false,
     };
     keys::find(&[TOP_ONLY, SHARED, STEP_ONLY], holder.name()).is_some_and(|field| {

@@ -78,7 +78,7 @@ fn describe(shape: &Shape) -> Value {
         Shape::Text => json!({"type": ["string", "number", "boolean"]}),
         Shape::Flag => json!({"enum": [true, false, "yes", "no", "on", "off"]}),
         Shape::Count => json!({"type": "integer", "minimum": 0}),
-        Shape::Number => number_or_text("number", "^-?[0-9.]+$"),
+        Shape::Number => number_or_text("number", "^-?[0-9.]+([eE][-+]?[0-9]+)?$"),
         Shape::Duration => json!({"type": "string", "pattern": "^[0-9].*[a-zA-Z]$"}),
         Shape::Size => number_or_text("integer", "^[0-9.]+ ?([kKmMgGtT]i?)?[bB]?$"),
         Shape::Word(words) => json!({"enum": words}),
