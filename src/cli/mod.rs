@@ -108,7 +108,7 @@ fn dispatch(mut args: Args) -> io::Result<Result<(), Stop>> {
             Some(Command::Context(args)) => context::run(args, &driver, &console).await,
             Some(Command::Import(input)) => import::run(input, &driver, &console).await,
             Some(Command::Plugin(command)) => plugin::run(command, &driver, &console).await,
-            Some(Command::Policy(command)) => policy::run(command, &driver, &console),
+            Some(Command::Policy(command)) => policy::run(command, &driver, &console).await,
             Some(Command::Plan(args)) => plan::run(args, &driver, &console).await,
             Some(Command::Runs(args)) => {
                 history::runs::run(args, &driver, &console).await.map_err(failed)

@@ -23,10 +23,17 @@ pub enum PolicyCommand {
     },
 }
 
-pub fn run(command: &PolicyCommand, driver: &DriverContext, console: &Console) -> Result<(), Stop> {
+pub async fn run(
+    command: &PolicyCommand,
+    driver: &DriverContext,
+    console: &Console,
+) -> Result<(), Stop> {
     let PolicyCommand::Show { policy: given } = command;
     let mut problems = Diagnostics::default();
     let policy = Policy::read(driver, given, false, &mut problems);
+    if let Some(policy) = &policy {
+        Box::pin(policy.check_listed(&mut problems)).await;
+    }
     report(&problems, console)?;
     let documents: Vec<_> = policy.iter().flat_map(Policy::files).map(document).collect();
     console.print(match documents.len() {

@@ -123,7 +123,7 @@ fn the_policy_for_a_shared_machine_allows_and_refuses_what_its_guide_says() {
     let project = Project::new("");
     project.shell("mkdir ../keys; ssh-keygen -q -N '' -t ed25519 -f ../keys/signers");
     let page = read_page("guides/shared-machine.md").replace("/etc/playbook/", "../keys/");
-    assert_eq!(follow(&page.replace("/var/log/playbook", "../log"), &project, ""), 3);
+    assert_eq!(follow(&page.replace("/var/log/playbook", "../log"), &project, ""), 4);
 }
 
 /// An excerpt may lean on files and steps that it does not show, but not have a wrong key or type.

@@ -365,3 +365,51 @@ fn policy_show_prints_each_rule_with_its_file() {
     project.write("more.yml", "host_step: false");
     project.run("policy show --policy more.yml").code(5).out("").err_has(&["more.yml:1"]);
 }
+
+#[test]
+fn policy_show_finds_a_mistake_in_a_plugins_config() {
+    let project = Project::new("");
+    for (key, name, config) in [
+        ("observers", "audit", "file: log"),
+        ("admission", "pinned-images", "except: []"),
+        ("volume_policies", "mount-guard", "deny: [/etc]"),
+    ] {
+        let show = |more: &str| {
+            let plugin = format!("{{src: 'bundled:{name}', config: {{{config}{more}}}}}");
+            project.write("policy.yml", format!("{key}: [{plugin}]"));
+            project.run("policy show --policy policy.yml")
+        };
+        show("").code(0);
+        show(", colour: red").code(5).err_has(&["unknown key `colour`", "policy.yml:1"]);
+    }
+}
+
+#[test]
+fn no_archive_is_imported_while_names_are_limited() {
+    let step = "action: sys_build, import: p.yml, image: team/a";
+    let refused = check("docker: {push: ['team/*']}", step).code(5);
+    refused.errors(1).err_has(&["`import` could bring any name", "p.yml:1", "policy.yml:1"]);
+    check("docker: {push: ['*']}", step).code(0);
+}
+
+#[test]
+fn a_listed_uid_is_not_in_the_group_of_root() {
+    let project = need!(DockerProject::new());
+    let step = "- {run: id -G, docker: {image: BASE, impersonate: 4321}}";
+    project.steps(step).under("docker: {users: ['4321']}").code(0).out("4321\n");
+}
+
+#[test]
+fn no_unpinned_image_gets_a_name_that_needs_no_digest() {
+    let policy = "admission: [{src: 'bundled:pinned-images', config: {except: ['localhost/*']}}]";
+    let pinned = format!("a@sha256:{}", "ab".repeat(32));
+    for action in ["sys_tag", "sys_push"] {
+        let rename = |image: &str, to: &str| {
+            check(policy, &format!("action: {action}, image: '{image}', to: {to}"))
+        };
+        rename("a", "localhost/b").code(5).err_has(&["`a` is not pinned"]);
+        rename("a", "team/b").code(0);
+        rename("localhost/a", "localhost/b").code(0);
+    }
+    check(policy, &format!("action: sys_tag, image: '{pinned}', to: localhost/b")).code(0);
+}

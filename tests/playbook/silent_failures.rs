@@ -211,3 +211,21 @@ steps: [{action: http.request, url: 'http://127.0.0.1:9', method: POST, json: {a
     .fails(4)
     .err_has(&["`json` is not sent"]);
 }
+
+#[test]
+fn a_deprecated_key_is_reported_only_in_the_step_itself() {
+    let check = |top: &str, keys: &str| {
+        Project::new(&format!(
+            "plugins: {{http: {{src: 'bundled:http', allow: {{net: ['127.0.0.1:9']}}}}}}\n{top}\n\
+             steps: [{{action: http.request, url: 'http://127.0.0.1:9', {keys}}}]"
+        ))
+        .run("check p.yml")
+        .code(0)
+    };
+    for key in ["json", "data", "payload"] {
+        let message = format!("the key `{key}` of `http.request` is deprecated");
+        check("", &format!("{key}: {{a: 1}}")).err_has(&[&message, "write `body`", "p.yml:3"]);
+    }
+    check("data: a", "").err_lacks("deprecated");
+    check("", "data: a, body: '${{ data }}'").err_lacks("deprecated");
+}

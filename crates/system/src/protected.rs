@@ -1,4 +1,5 @@
-//! The paths that no mount, grant or artifact may change, since they decide what later runs may do.
+//! The paths that no mount, grant or artifact may change, since they decide what later runs may do,
+//! or record what runs have done.
 
 use std::path::{Path, PathBuf};
 
@@ -20,6 +21,8 @@ pub struct ProtectedPath {
 pub enum ProtectedKind {
     PluginCache,
     Policy,
+    /// A path that an observer of a policy writes to.
+    ObserverOutput,
 }
 
 impl ProtectedPath {
@@ -39,11 +42,14 @@ impl ProtectedPath {
         match self.kind {
             ProtectedKind::PluginCache => "playbook's cache of compiled plugins".into(),
             ProtectedKind::Policy => format!("the policy at {}", self.path.display()),
+            ProtectedKind::ObserverOutput => {
+                format!("the output of the policy's observer at {}", self.path.display())
+            }
         }
     }
 }
 
-/// The protected paths of `run`: the plugin cache and the policies.
+/// The protected paths of `run`: the plugin cache, the policies and their observers' output.
 pub fn all(run: &RunContext) -> Vec<ProtectedPath> {
     let cache = folders::plugin_cache(run).map(|cache| (cache, ProtectedKind::PluginCache));
     let protect = |(path, kind): (PathBuf, ProtectedKind)| {
@@ -53,6 +59,7 @@ pub fn all(run: &RunContext) -> Vec<ProtectedPath> {
     cache
         .into_iter()
         .chain(run.policy_paths().into_iter().map(|path| (path, ProtectedKind::Policy)))
+        .chain(run.observer_paths().into_iter().map(|path| (path, ProtectedKind::ObserverOutput)))
         .map(protect)
         .collect()
 }

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::{declaration, json_lines, observed, options, types};
 use crate::support::Project;
+use crate::support::docker_project::DockerProject;
 
 const AUDIT: &str =
     "observers: [{src: 'bundled:audit', config: {file: log/audit}, allow: {write: [log]}}]\n";
@@ -138,4 +139,31 @@ fn the_library_is_audited_and_refused_like_the_command() {
     let is_reason = |event: playbook::RunEvent| matches!(event.kind, EventKind::Log { message, .. } if message.contains("cannot append"));
     assert!(run.events().any(is_reason));
     assert_eq!(run.wait().outcome, Err(Stop::Fault(Fault::Refused)));
+}
+
+#[test]
+fn no_plugin_of_a_playbook_may_write_where_an_imposed_observer_does() {
+    let project = Project::new("");
+    for (path, code) in [("log", 5), ("log/audit", 5), ("other", 0)] {
+        let plugin = format!(
+            "{{src: 'bundled:audit', config: {{file: {path}}}, allow: {{write: [{path}]}}}}"
+        );
+        project.write("p.yml", format!("plugins: {{mine: {plugin}}}\nsteps: []"));
+        let run = project.under(AUDIT).code(code);
+        assert_eq!(run.err.contains("the output of the policy's observer"), code == 5);
+    }
+    assert_eq!(types(&log(&project)), ["refusal", "refusal", "start", "end"]);
+}
+
+#[test]
+fn no_container_may_write_where_an_imposed_observer_does() {
+    let project = need!(DockerProject::new());
+    let policy = AUDIT.replace("log", "out/log");
+    let step = |folder: &str| {
+        let script = "touch /x/free; echo >/x/log/audit || echo kept";
+        format!("- {{run: '{script}', docker: {{image: BASE, volumes: ['./{folder}:/x:rw']}}}}")
+    };
+    project.steps(&step("out")).under(&policy).code(0).out("kept\n");
+    project.steps(&step("out/log")).under(&policy).code(5).err_has(&["the policy's observer"]);
+    assert_eq!(project.sh("ls out"), "free\nlog\n");
 }

@@ -94,3 +94,14 @@ fn an_imposed_webhook_posts_a_refusal() {
     let notice = server.take().remove(0).body;
     assert!(notice["status"] == "refused" && notice["error"].as_str().unwrap().contains("host"));
 }
+
+#[test]
+fn a_server_that_repeats_the_path_of_a_secret_url_does_not_get_it_printed() {
+    let server = MockServer::start(|request| (404, json!(request.path)));
+    let plugins = declare("webhook", "${{ secrets.hook }}", "on: always");
+    Project::new(&format!("{plugins}secrets: {{hook: {{env: HOOK}}}}\nsteps: []"))
+        .env("HOOK", format!("{}/hooks/hunter2hunter2", server.url))
+        .ok()
+        .err_has(&["the server answered 404"])
+        .err_lacks("hunter2");
+}

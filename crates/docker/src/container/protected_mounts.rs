@@ -55,7 +55,9 @@ fn refuse_if_exposed(mount: &Mount, place: &ProtectedPath) -> Result<(), Failure
     let is_exposed = source.starts_with(&place.path)
         || match place.kind {
             ProtectedKind::PluginCache => Some(source) == place.path.parent(),
-            ProtectedKind::Policy => place.links.iter().any(|link| link.starts_with(source)),
+            ProtectedKind::Policy | ProtectedKind::ObserverOutput => {
+                place.links.iter().any(|link| link.starts_with(source))
+            }
         };
     if !is_exposed {
         return Ok(());
@@ -70,7 +72,7 @@ fn create(place: &ProtectedPath) -> Result<(), Failure> {
         return Ok(());
     }
     // Every user must be able to see that a policy's folder is empty.
-    let mode = if place.kind == ProtectedKind::Policy { 0o755 } else { 0o700 };
+    let mode = if place.kind == ProtectedKind::PluginCache { 0o700 } else { 0o755 };
     std::fs::DirBuilder::new().recursive(true).mode(mode).create(&place.path).map_err(|error| {
         Failure::system(format!(
             "cannot protect {} from the container: {error}",

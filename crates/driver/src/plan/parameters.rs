@@ -60,6 +60,16 @@ pub(super) fn undeclared_keys(step: &Step) -> Vec<(&Entry, Diagnostic)> {
     found
 }
 
+/// Lists the keys that `step` itself sets and that its action has deprecated, each with its warning.
+pub(super) fn deprecated_keys(step: &Step) -> Vec<(&Entry, Diagnostic)> {
+    let Some((action, schema)) = step.loaded.schema() else { return Vec::new() };
+    let written = step.loaded.spec.written.entries().iter();
+    written
+        .filter(|entry| !is_reserved(entry.name()))
+        .filter_map(|entry| Some((entry, schema.deprecated_parameter(action, entry)?)))
+        .collect()
+}
+
 /// Whether `name` looks like a key of `schema` that `step` does not set.
 pub(super) fn is_misspelt(name: &str, step: &Step, schema: &Schema) -> bool {
     // Any two names of one or two letters are a typo apart.

@@ -12,7 +12,7 @@ use playbook_format::spec::foreign;
 use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::{Failure, Fault};
 
-use super::parameters::{is_misspelt, undeclared_keys};
+use super::parameters::{deprecated_keys, is_misspelt, undeclared_keys};
 use super::{Plan, Role, Step};
 use crate::load::{ARGS, ClashPlace, Composition, ContextReads, StepKind};
 
@@ -161,6 +161,13 @@ impl<'a> UnreadSearch<'a> {
                     || self.readers.iter().filter(shares).any(|other| other.may_read(entry.name()));
                 if !is_read {
                     problems.push(error);
+                }
+            }
+            // The action gets a deprecated key, so only an expression gives it another purpose.
+            for (entry, warning) in deprecated_keys(reader.step) {
+                let is_named = reader.references().iter().any(|path| path[0] == entry.name());
+                if !is_named && !self.is_shared(entry.name()) {
+                    problems.push(warning);
                 }
             }
             self.keys_behind_transformers(reader, problems);

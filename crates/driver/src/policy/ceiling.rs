@@ -21,13 +21,15 @@ const FIX: &str = "remove it, or ask the operator";
 pub struct Ceiling<'a> {
     pub files: &'a [Rules],
     pub run: &'a RunContext,
+    /// Whether a policy file lists the plugin, which may then write where the observers do.
+    pub is_for_operator: bool,
 }
 
 impl Ceiling<'_> {
     /// Lists the violations of running `plugin`, on the host or else in a container.
     pub fn violations(self, plugin: &Plugin, on_host: bool) -> Vec<Violation> {
         let mut violations =
-            if on_host { protected_path_violations(plugin, self.run) } else { Vec::new() };
+            if on_host { protected_path_violations(plugin, self) } else { Vec::new() };
         violations.extend(self.source_violations(
             &plugin.name,
             &plugin.source,
@@ -208,14 +210,16 @@ fn amount_violations(rules: &Rules, plugin: &Plugin) -> Vec<Violation> {
     memory.into_iter().chain(timeout).collect()
 }
 
-/// Lists the `write` grants that are forbidden even without a rule: grants that reach a policy, or
-/// the compiled plugins that later runs load.
-fn protected_path_violations(plugin: &Plugin, run: &RunContext) -> Vec<Violation> {
+/// Lists the `write` grants that are forbidden even without a rule: grants that reach a policy, its
+/// observers' output, or the compiled plugins that later runs load.
+fn protected_path_violations(plugin: &Plugin, ceiling: Ceiling) -> Vec<Violation> {
     let grant = &plugin.grant;
     let violation = |item: &String| {
         let folder = granted_folder(grant, item).ok()?;
-        let place =
-            protected::all(run).into_iter().find(|place| place.is_reachable_from(&folder))?;
+        let place = protected::all(ceiling.run)
+            .into_iter()
+            .filter(|place| !ceiling.is_for_operator || place.kind != ProtectedKind::ObserverOutput)
+            .find(|place| place.is_reachable_from(&folder))?;
         let message = format!(
             "the plugin `{}` cannot be granted `write: [{item}]`: {} is there",
             plugin.name,
@@ -224,6 +228,7 @@ fn protected_path_violations(plugin: &Plugin, run: &RunContext) -> Vec<Violation
         let fix = match place.kind {
             ProtectedKind::PluginCache => "grant a narrower folder, or move XDG_CACHE_HOME",
             ProtectedKind::Policy => "grant a narrower folder, or move the policy",
+            ProtectedKind::ObserverOutput => "grant a narrower folder, or another one",
         };
         Some(Violation::new(
             Subject::Plugin { key: "write", item: Some(item.clone()) },

@@ -38,6 +38,18 @@ impl<'a> DockerChecker<'a> {
         }
     }
 
+    /// Refuses an archive while names are limited, since the engine gives the images in a saved
+    /// archive whatever names it holds.
+    pub fn import(&mut self, archive: &str) {
+        let is_limited = |list: &&AllowList| list.patterns.iter().all(|glob| glob != "*");
+        let Some(list) = self.rules.push.as_ref().filter(is_limited) else { return };
+        let message = "the operator's policy limits the names of images, \
+            and an `import` could bring any name";
+        let fix = "pull the image, or unpack a file system with `ADD` in a Dockerfile";
+        let subject = Subject::Docker { service: None, key: "import", item: archive.into() };
+        self.violations.push(Violation::new(subject, message.into(), fix).by(&list.span));
+    }
+
     fn user(&mut self, container: &Container) {
         let Some(list) = &self.rules.users else { return };
         for (key, item) in users::forbidden(list, container) {

@@ -3,7 +3,7 @@
 
 use playbook_format::spec::Rules;
 use playbook_net::dockerfile::Dockerfile;
-use playbook_protocol::{Delivery, Network};
+use playbook_protocol::{BuildSource, Delivery, Network};
 
 use super::containers::DockerChecker;
 use super::{Violation, containers};
@@ -14,6 +14,9 @@ pub fn violations(rules: &Rules, delivery: &Delivery) -> Vec<Violation> {
         Delivery::Build(build) => {
             checker.host(build.host.as_deref());
             build.image.iter().for_each(|name| checker.new_name("image", name));
+            if let BuildSource::Import(archive) = &build.source {
+                checker.import(archive);
+            }
             checker.network(&build.network.clone().map_or(Network::Usual, Network::Named));
             if rules.images.is_some() {
                 // The agent has the images checked again, for the exact text that it builds.

@@ -4,6 +4,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, one_of};
+use playbook_format::paths::expand_home;
 use playbook_format::pattern::glob_matches;
 use playbook_format::spec::{PluginSource, Rules};
 use playbook_format::yaml;
@@ -60,6 +61,10 @@ pub fn read(given: &[PathBuf], run: &RunContext, problems: &mut Diagnostics) -> 
             &places.filter_map(|path| std::path::absolute(path).ok()).collect::<Vec<_>>(),
         );
     }
+    let grants = files.iter().flat_map(|rules| &rules.observers).map(|observer| &observer.grant);
+    let written =
+        grants.flat_map(|grant| grant.write.iter().map(|name| grant.base.join(expand_home(name))));
+    run.set_observer_paths(written.filter_map(|path| std::path::absolute(path).ok()).collect());
     for rules in &files {
         check_bundled_names(rules, &mut file_problems);
     }

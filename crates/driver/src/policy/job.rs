@@ -52,9 +52,12 @@ impl Policy {
     /// Returns `job` with its defaults lowered to the policy's limits, or fails if `job` is
     /// forbidden.
     pub(super) fn admit(&self, mut job: Job) -> Result<Job, Failure> {
+        // A job carries both kinds of path in one list, and may be admitted more than once.
+        let observer_paths = self.run().observer_paths();
+        job.policy_files.retain(|path| !observer_paths.contains(path));
         self.run().add_policy_paths(&job.policy_files);
         Violation::refuse(self.violations(&job))?;
-        job.policy_files = self.run().policy_paths();
+        job.policy_files = [self.run().policy_paths(), observer_paths].concat();
         for plugin in job.action.plugin_mut().into_iter().chain(job.route.launcher_mut()) {
             self.ceiling().apply_limits(plugin);
         }

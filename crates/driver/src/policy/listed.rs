@@ -17,6 +17,13 @@ pub(super) struct ListedPlugin<'a> {
 }
 
 impl Policy {
+    /// Loads every plugin that the files list, and reports those that would refuse a run.
+    pub async fn check_listed(&self, problems: &mut Diagnostics) {
+        self.imposed_observers(problems).await;
+        self.expect_admission(problems).await;
+        self.expect_containers(problems).await;
+    }
+
     /// Loads the plugins that `list` picks from each file, which must export `interface`. `kind`
     /// names such a plugin in a message. Returns those that can be used, and the refusals that the
     /// others cause.

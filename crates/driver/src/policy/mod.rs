@@ -153,6 +153,10 @@ impl Policy {
 
     /// The plugin limits of the policy files that come before the index `file`.
     fn ceiling_before(&self, file: usize) -> Ceiling<'_> {
-        Ceiling { files: &self.files[..file], run: self.run() }
+        Ceiling {
+            files: &self.files[..file],
+            run: self.run(),
+            is_for_operator: file < self.files.len(),
+        }
     }
 }

@@ -50,6 +50,12 @@ pub fn confine(users: &AllowList, container: &mut Container, run: &RunContext) {
     }
     // An image may hold a program with the setuid bit.
     forbid_new_privileges(container);
+    // The engine puts a uid that the image does not know into root's group.
+    if let User::Named(name) = &mut container.user
+        && is_uid(name)
+    {
+        *name = format!("{name}:{name}");
+    }
     // `dynamic` starts as root, when an image's entrypoint or its `ld.so.preload` could take over.
     if container.user == User::Dynamic {
         container.user = User::Caller;
@@ -93,7 +99,12 @@ fn allows(users: &AllowList, user: &User) -> bool {
 fn names_match(pattern: &str, user: &str) -> bool {
     let (allowed_name, allowed_group) = parts(pattern);
     let (name, group) = parts(user);
-    allowed_name == name && (allowed_group == Some("*") || allowed_group == group)
+    let is_implied = allowed_group.is_none() && is_uid(name) && group == Some(name);
+    allowed_name == name && (allowed_group == Some("*") || allowed_group == group || is_implied)
+}
+
+fn is_uid(name: &str) -> bool {
+    name.parse::<u32>().is_ok()
 }
 
 /// Splits `USER[:GROUP]`, with one spelling for root.

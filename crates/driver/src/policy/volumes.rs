@@ -134,7 +134,7 @@ impl Policy {
 fn protect_policy_files(mounts: &[Mount], run: &RunContext) -> Result<(), Failure> {
     for mount in mounts.iter().filter(|mount| mount.writable && mount.kind == MountKind::Bind) {
         let is_hit = |place: &ProtectedPath| {
-            place.kind == ProtectedKind::Policy && place.includes(mount.source.as_ref())
+            place.kind != ProtectedKind::PluginCache && place.includes(mount.source.as_ref())
         };
         if let Some(place) = protected::all(run).into_iter().find(is_hit) {
             return Err(denial(format!(

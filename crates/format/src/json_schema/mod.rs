@@ -89,6 +89,19 @@ impl Schema {
         unknown_key(entry, &format!("`{action}`"), &self.keys().collect::<Vec<_>>())
     }
 
+    /// The warning for `entry`, a key of a step, if `action` has deprecated that key.
+    pub fn deprecated_parameter(&self, action: &str, entry: &Entry) -> Option<Diagnostic> {
+        let name = entry.name();
+        let mut rules = self.keys.get(name)?.iter().flat_map(|rule| self.parts(rule));
+        let rule = rules.find(|rule| rule.get_text("deprecated") == Some("true"))?;
+        let message = format!("the key `{name}` of `{action}` is deprecated");
+        let advice = help::description(rule).unwrap_or_else(|| "do without it".into());
+        Some(Diagnostic {
+            fault: None,
+            ..Diagnostic::error(&entry.key.span, message).label(advice)
+        })
+    }
+
     /// Validates the `config` of the plugin that is declared as `plugin`.
     pub fn check_config(&self, plugin: &str, config: &Node, mask: &Mask) -> Vec<Diagnostic> {
         let mut validator = Validator::new(self, format!("the plugin `{plugin}`"), mask);

@@ -43,6 +43,7 @@ struct Shared {
     /// The logins of `sys_login`, by server.
     logins: Mutex<HashMap<String, Login>>,
     policy_paths: Mutex<Vec<PathBuf>>,
+    observer_paths: Mutex<Vec<PathBuf>>,
     private_files: Mutex<Arc<Vec<PathBuf>>>,
     timers: Timers,
     liveness: Mutex<Option<MachineLock>>,
@@ -188,6 +189,16 @@ impl RunContext {
     /// The files of the policies in force, and the folders in which a new one would be found.
     pub fn policy_paths(&self) -> Vec<PathBuf> {
         lock(&self.shared.policy_paths).clone()
+    }
+
+    /// Sets the paths that `observer_paths` returns. The `paths` must be absolute.
+    pub fn set_observer_paths(&self, paths: Vec<PathBuf>) {
+        *lock(&self.shared.observer_paths) = paths;
+    }
+
+    /// The paths that the policies' observers write to, such as the folder of an audit log.
+    pub fn observer_paths(&self) -> Vec<PathBuf> {
+        lock(&self.shared.observer_paths).clone()
     }
 
     /// Marks a file as one that holds secrets or variables, so that the run's record leaves it out.

@@ -17,9 +17,13 @@ struct Config {
 
 fn admit(task: &Task) -> Result<Decision> {
     let Config { except } = host::config()?;
+    let is_excepted = |name: &str| except.iter().any(|glob| matches(glob, name));
+    // An image that gets an excepted name can be run by that name, so it counts as used.
+    let gives_exception =
+        task.images.iter().any(|image| image.role == "output" && is_excepted(&image.name));
     let mut unpinned: Vec<_> = (task.images.iter())
-        .filter(|image| image.is_used() && !is_pinned(&image.name))
-        .filter(|image| !except.iter().any(|glob| matches(glob, &image.name)))
+        .filter(|image| image.is_used() || gives_exception && image.role != "output")
+        .filter(|image| !is_pinned(&image.name) && !is_excepted(&image.name))
         .map(|image| format!("`{}`", image.name))
         .collect();
     unpinned.sort();

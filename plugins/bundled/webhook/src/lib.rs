@@ -5,10 +5,10 @@ mod tail;
 
 use std::collections::{BTreeMap, HashMap};
 
-use playbook_sdk::http::{Request, Response};
+use playbook_sdk::http::Request;
 use playbook_sdk::observer::{Event, Kind, Observer, Run, StepEnd};
 use playbook_sdk::schemars::{self, JsonSchema};
-use playbook_sdk::{Explain, Result, host};
+use playbook_sdk::{Explain, Result, bail, host};
 use serde::{Deserialize, Serialize};
 
 use crate::notice::{FailedTask, Notice};
@@ -153,7 +153,11 @@ impl Webhook {
         };
         let mut request = Request::new("POST", &self.config.url).json(&body)?;
         request.headers.extend(self.config.headers.clone());
-        let response = request.send_with_retries().and_then(Response::success);
-        response.map(drop).explain("the notice was not delivered")
+        let status = request.send_with_retries().explain("the notice was not delivered")?.status;
+        // The answer's body is left out. It may repeat a part of a secret URL, which no mask knows.
+        if !(200..300).contains(&status) {
+            bail!("the notice was not delivered: the server answered {status}");
+        }
+        Ok(())
     }
 }
